@@ -1,0 +1,9 @@
+{
+  "targets": [
+    {
+      "target_name": "offload",
+      "sources": ["offload.c"],
+      "cflags": ["-Wall", "-Wextra"]
+    }
+  ]
+}

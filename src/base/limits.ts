@@ -1,0 +1,16 @@
+/** Limits that clients and nodes share. docs/limits.md lists them with the local ones. */
+export const KIB = 1024;
+export const MIB = 1024 * KIB;
+
+export const MAX_NODES = 250;
+export const MAX_DATA_SHARDS = 24;
+export const MAX_PARITY_SHARDS = 6;
+/** What a node accepts. Clients write packs of half this size. */
+export const MAX_PACK_BYTES = 16 * MIB;
+export const MAX_NAME_BYTES = 255;
+export const MAX_PATH_BYTES = 4096;
+export const MAX_LABEL_BYTES = 64;
+/** In one log entry, so that applying it never stalls a node for long. */
+export const MAX_OPERATIONS = 2000;
+export const MAX_EXTENTS = 4096;
+export const MAX_COMMAND_BYTES = 4 * MIB;

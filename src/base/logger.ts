@@ -1,0 +1,13 @@
+type Write = (facts: Record<string, unknown>, message: string) => void;
+
+/** The part of pino that we use. Facts never include keys, invites or tickets. */
+export interface Logger {
+  debug: Write;
+  info: Write;
+  warn: Write;
+  error: Write;
+}
+
+const ignore: Write = () => undefined;
+
+export const silentLogger: Logger = { debug: ignore, info: ignore, warn: ignore, error: ignore };

@@ -1,0 +1,99 @@
+import { closeSync, fdatasync, openSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { promisify } from 'node:util';
+import Sqlite, { type Database } from 'better-sqlite3';
+import { checkFormat, errnoOf, LanStoreError } from '../base/errors.js';
+import { syncFolderNow } from './durable-file.js';
+
+export type { Database };
+
+export interface Layout {
+  /** The database's name in messages. */
+  what: string;
+  format: number;
+  schema: string;
+}
+
+const CACHE_KIB = 8192;
+const WAL_KEPT_BYTES = 16 * 1024 * 1024;
+
+/**
+ * Opens or creates a database that this process alone uses. Commits are atomic and ordered across a
+ * power cut, but not yet durable: a `WalSyncer` makes them so without blocking the event loop.
+ */
+export function openDatabase(path: string, layout: Layout): Database {
+  const onDisk = path !== ':memory:';
+  // SQLite gives its side files the mode of the main one.
+  if (onDisk) createPrivately(path);
+  const database = new Sqlite(path, { timeout: 0 });
+  try {
+    database.pragma('locking_mode = EXCLUSIVE');
+    database.pragma('journal_mode = WAL');
+    database.pragma('synchronous = NORMAL');
+    database.pragma('temp_store = MEMORY');
+    database.pragma(`cache_size = -${CACHE_KIB}`);
+    database.pragma(`journal_size_limit = ${WAL_KEPT_BYTES}`);
+    database.transaction(() => createOrCheck(database, layout)).exclusive();
+    if (onDisk) syncFolderNow(dirname(path));
+    return database;
+  } catch (error) {
+    database.close();
+    throw explain(error, path, layout);
+  }
+}
+
+/** Never opens a file that exists: closing it would drop this process's lock on it. */
+function createPrivately(path: string): void {
+  try {
+    closeSync(openSync(path, 'wx', 0o600));
+  } catch (error) {
+    if (errnoOf(error) !== 'EEXIST') throw error;
+  }
+}
+
+function createOrCheck(database: Database, { what, format, schema }: Layout): void {
+  const found = database.pragma('user_version', { simple: true }) as number;
+  checkFormat(what, found, format);
+  if (found !== 0) return;
+  database.exec(schema);
+  database.pragma(`user_version = ${format}`);
+}
+
+function explain(error: unknown, path: string, { what }: Layout): unknown {
+  const code = errnoOf(error) ?? '';
+  if (code.startsWith('SQLITE_BUSY')) {
+    return new LanStoreError(
+      'busy',
+      `Another LanStore node is running on ${dirname(path)}. Stop it, or give this one its own folder.`,
+    );
+  }
+  if (code === 'SQLITE_NOTADB' || code.startsWith('SQLITE_CORRUPT')) {
+    return new LanStoreError(
+      'corrupt',
+      `${what} in ${path} is damaged. Join this machine again with a new data folder.`,
+      { cause: error },
+    );
+  }
+  return error;
+}
+
+/** Makes a database's commits durable by syncing its write-ahead log on the thread pool. */
+export class WalSyncer {
+  readonly #path: string;
+  #descriptor: number | undefined;
+
+  constructor(databasePath: string) {
+    this.#path = `${databasePath}-wal`;
+  }
+
+  async sync(): Promise<void> {
+    // The exclusive lock keeps this one file in place for as long as the database is open.
+    this.#descriptor ??= openSync(this.#path, 'r+');
+    await promisify(fdatasync)(this.#descriptor);
+  }
+
+  close(): void {
+    if (this.#descriptor !== undefined) closeSync(this.#descriptor);
+    this.#descriptor = undefined;
+  }
+}

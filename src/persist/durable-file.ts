@@ -1,0 +1,68 @@
+import { closeSync, fsyncSync, openSync } from 'node:fs';
+import { mkdir, open, rename, rm } from 'node:fs/promises';
+import { dirname, resolve } from 'node:path';
+
+/** Ends the name of a file that is still being written. */
+export const PARTIAL_SUFFIX = '.partial';
+
+// Windows cannot open a folder, and needs no sync of one.
+const SYNCS_FOLDERS = process.platform !== 'win32';
+
+let writeCount = 0;
+
+/** Makes the names in a folder durable. */
+export async function syncFolder(path: string): Promise<void> {
+  if (!SYNCS_FOLDERS) return;
+  const folder = await open(path, 'r');
+  try {
+    await folder.sync();
+  } finally {
+    await folder.close();
+  }
+}
+
+export function syncFolderNow(path: string): void {
+  if (!SYNCS_FOLDERS) return;
+  const folder = openSync(path, 'r');
+  try {
+    fsyncSync(folder);
+  } finally {
+    closeSync(folder);
+  }
+}
+
+/** Creates a private folder and its parents, so that they outlast a power cut. */
+export async function makeFolderDurably(path: string): Promise<void> {
+  const first = await mkdir(path, { recursive: true, mode: 0o700 });
+  if (first === undefined) return;
+  const top = dirname(resolve(first));
+  for (let made = resolve(path); made !== top && made !== dirname(made); made = dirname(made)) {
+    await syncFolder(dirname(made));
+  }
+}
+
+/**
+ * Writes a private file that a power cut leaves either as it was or whole. The order matters: the
+ * content is synced before it gets its name, and the name before this resolves.
+ */
+export async function writeDurably(path: string, parts: Buffer[]): Promise<void> {
+  const partial = `${path}.${process.pid}-${writeCount++}${PARTIAL_SUFFIX}`;
+  try {
+    const file = await open(partial, 'w', 0o600);
+    try {
+      const { bytesWritten } = await file.writev(parts);
+      const totalBytes = parts.reduce((sum, part) => sum + part.length, 0);
+      // A short write hides its cause. Writing the rest either finishes or throws it.
+      if (bytesWritten < totalBytes)
+        await file.writeFile(Buffer.concat(parts).subarray(bytesWritten));
+      await file.datasync();
+    } finally {
+      await file.close();
+    }
+    await rename(partial, path);
+  } catch (error) {
+    await rm(partial, { force: true });
+    throw error;
+  }
+  await syncFolder(dirname(path));
+}

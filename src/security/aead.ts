@@ -1,0 +1,48 @@
+/** ChaCha20-Poly1305 (RFC 8439) with a counter as the nonce. A key never uses a counter twice. */
+import { sodium } from './sodium.js';
+
+export const TAG_BYTES = 16;
+
+const nonceSpace = Buffer.alloc(12);
+
+/** Valid until the next call. */
+export function nonceFor(counter: number): Buffer {
+  nonceSpace.writeUIntLE(counter, 4, 6);
+  return nonceSpace;
+}
+
+/** Encrypts in place. The last TAG_BYTES of `box` are room for the tag. */
+export function sealInPlace(box: Buffer, key: Buffer, counter: number, context?: Buffer): void {
+  const plain = box.subarray(0, box.length - TAG_BYTES);
+  sodium.crypto_aead_chacha20poly1305_ietf_encrypt(
+    box,
+    plain,
+    context ?? null,
+    null,
+    nonceFor(counter),
+    key,
+  );
+}
+
+/** Decrypts `box` into `plain`, which may be its own start. False if it is not what was sealed. */
+export function openInto(
+  plain: Buffer,
+  box: Buffer,
+  key: Buffer,
+  counter: number,
+  context?: Buffer,
+): boolean {
+  try {
+    sodium.crypto_aead_chacha20poly1305_ietf_decrypt(
+      plain,
+      null,
+      box,
+      context ?? null,
+      nonceFor(counter),
+      key,
+    );
+    return true;
+  } catch {
+    return false;
+  }
+}

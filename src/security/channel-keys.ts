@@ -1,0 +1,111 @@
+/** The Noise IK handshake, and the keys that it leaves each end of a channel with. */
+import { createCipheriv, createDecipheriv } from 'node:crypto';
+import { createRequire } from 'node:module';
+import { derive } from '../base/hash.js';
+import type { Random } from '../base/random.js';
+import { nonceFor, openInto, sealInPlace, TAG_BYTES } from './aead.js';
+import { channelKeyPair, KEY_BYTES, type KeyPair } from './keys.js';
+
+interface Noise {
+  e: KeyPair;
+  rs: Buffer;
+  tx: Buffer;
+  rx: Buffer;
+  initialise(prologue: Buffer, responderKey?: Buffer): void;
+  send(payload: Buffer): Buffer;
+  recv(message: Buffer): Buffer;
+}
+
+const NoiseState = createRequire(import.meta.url)('noise-handshake') as new (
+  pattern: 'IK',
+  initiator: boolean,
+  keys: KeyPair,
+) => Noise;
+
+const PROLOGUE = Buffer.from('lanstore 1 channel');
+
+/** One direction of a channel. */
+export class DirectionKeys {
+  readonly #datagramKey: Buffer;
+  readonly #messageKey: Buffer;
+
+  constructor(noiseKey: Buffer) {
+    this.#datagramKey = derive('datagram key', noiseKey);
+    this.#messageKey = derive('message key', noiseKey);
+  }
+
+  /** Encrypts a control datagram in place after its header, which is only authenticated. */
+  sealDatagram(datagram: Buffer, headerBytes: number, counter: number): void {
+    sealInPlace(
+      datagram.subarray(headerBytes),
+      this.#datagramKey,
+      counter,
+      datagram.subarray(0, headerBytes),
+    );
+  }
+
+  openDatagram(datagram: Buffer, headerBytes: number, counter: number): Buffer | undefined {
+    const box = datagram.subarray(headerBytes);
+    const plain = box.subarray(0, box.length - TAG_BYTES);
+    return openInto(plain, box, this.#datagramKey, counter, datagram.subarray(0, headerBytes))
+      ? plain
+      : undefined;
+  }
+
+  /** AES-256-GCM: the head is encrypted, and the body, being ciphertext, only authenticated. */
+  sealMessage(id: number, head: Buffer, body: Buffer): { head: Buffer; tag: Buffer } {
+    const cipher = createCipheriv('aes-256-gcm', this.#messageKey, nonceFor(id)).setAAD(body);
+    const sealed = cipher.update(head);
+    cipher.final();
+    return { head: sealed, tag: cipher.getAuthTag() };
+  }
+
+  openMessage(id: number, head: Buffer, body: Buffer, tag: Buffer): Buffer | undefined {
+    const decipher = createDecipheriv('aes-256-gcm', this.#messageKey, nonceFor(id));
+    const plain = decipher.setAuthTag(tag).setAAD(body).update(head);
+    try {
+      decipher.final();
+      return plain;
+    } catch {
+      return undefined;
+    }
+  }
+}
+
+export interface ChannelKeys {
+  send: DirectionKeys;
+  receive: DirectionKeys;
+}
+
+export class Handshake {
+  readonly #noise: Noise;
+
+  /** With `responderKey` this end begins; without, it answers. */
+  constructor(own: KeyPair, random: Random, responderKey?: Buffer) {
+    this.#noise = new NoiseState('IK', responderKey !== undefined, own);
+    this.#noise.e = channelKeyPair(random.bytes(KEY_BYTES));
+    this.#noise.initialise(PROLOGUE, responderKey);
+  }
+
+  write(payload: Buffer): Buffer {
+    return this.#noise.send(payload);
+  }
+
+  /** The payload, or undefined for a message that is not authentic. That spoils the handshake. */
+  read(message: Buffer): Buffer | undefined {
+    try {
+      // The library wipes parts of what it reads, so it gets a copy.
+      return this.#noise.recv(Buffer.from(message));
+    } catch {
+      return undefined;
+    }
+  }
+
+  get remoteKey(): Buffer {
+    return this.#noise.rs;
+  }
+
+  keys(): ChannelKeys {
+    return { send: new DirectionKeys(this.#noise.tx), receive: new DirectionKeys(this.#noise.rx) };
+  }
+}
