@@ -1,0 +1,99 @@
+import { MOST_GAP_SLOTS, TICKS } from './limits.js';
+import type { Log } from './log.js';
+import type { MessageOf, Outgoing } from './messages.js';
+import { majorityAgrees, type Voters } from './quorum.js';
+import { planRecovery } from './recovery.js';
+
+/** How far one acceptor's promise has been read. */
+interface Reading {
+  nextSlot: number;
+  askAtTick: number;
+}
+
+/**
+ * Phase 1, for the ballot that the log has just promised to its own node. Promises are merged into
+ * the log page by page, so a candidate that is far behind catches up in bounded memory.
+ */
+export class Candidate {
+  readonly kind = 'candidate';
+  readonly #log: Log;
+  readonly #readings = new Map<number, Reading>();
+  readonly #complete: Set<number>;
+  #electorates: Voters[] = [];
+  #ticks = 0;
+  #lastPageTick = 0;
+
+  constructor(id: number, log: Log) {
+    this.#log = log;
+    this.#complete = new Set([id]);
+    this.#findElectorates();
+  }
+
+  /** A majority of every voter set that decides a slot to be recovered has told all it holds. */
+  get isElected(): boolean {
+    return this.#electorates.every((voters) =>
+      majorityAgrees(voters, (id) => this.#complete.has(id)),
+    );
+  }
+
+  get isStuck(): boolean {
+    return this.#ticks - this.#lastPageTick >= TICKS.candidacy;
+  }
+
+  tick(): void {
+    if (this.#log.isPromiseDurable) this.#ticks++;
+  }
+
+  receive(from: number, page: MessageOf<'promise'>): void {
+    const reading = this.#readings.get(from);
+    if (!reading || page.ballot !== this.#log.promised || !isCoherent(page)) return;
+    if (page.firstSlot > this.#firstUnread(reading)) return;
+    const nextSlot = (page.proposals.at(-1)?.slot ?? 0) + 1;
+    if (page.more && nextSlot <= reading.nextSlot) return;
+
+    for (const proposal of page.proposals) {
+      const isNextChosen = proposal.slot <= page.chosen && proposal.slot === this.#log.chosen + 1;
+      if (isNextChosen) this.#log.learn(proposal);
+      else this.#log.adopt(proposal);
+    }
+    if (!page.more) this.#complete.add(from);
+    this.#readings.set(from, { nextSlot, askAtTick: this.#ticks });
+    this.#lastPageTick = this.#ticks;
+    this.#findElectorates();
+  }
+
+  /**
+   * To be sent after the sync: a ballot that a crash could erase might be used twice. Waiting also
+   * keeps pages from arriving faster than the disk takes them.
+   */
+  takePrepares(): Outgoing[] {
+    const prepares: Outgoing[] = [];
+    for (const to of new Set(this.#electorates.flat())) {
+      const reading = this.#readings.get(to) ?? { nextSlot: 1, askAtTick: 0 };
+      if (this.#complete.has(to) || reading.askAtTick > this.#ticks) continue;
+      this.#readings.set(to, { ...reading, askAtTick: this.#ticks + TICKS.prepareAgain });
+      const firstSlot = this.#firstUnread(reading);
+      prepares.push({ to, message: { kind: 'prepare', ballot: this.#log.promised, firstSlot } });
+    }
+    return prepares;
+  }
+
+  #firstUnread(reading: Reading): number {
+    return Math.max(reading.nextSlot, this.#log.chosen + 1);
+  }
+
+  #findElectorates(): void {
+    const { changes } = planRecovery(this.#log);
+    this.#electorates = [this.#log.voters, ...changes.map(({ voters }) => voters)];
+  }
+}
+
+/** Whether an acceptor could have written this page. */
+function isCoherent({ ballot, firstSlot, chosen, proposals }: MessageOf<'promise'>): boolean {
+  return proposals.every((proposal, index) => {
+    const previous = proposals[index - 1]?.slot ?? firstSlot - 1;
+    const step = proposal.slot - previous;
+    const mostStep = previous < chosen ? 1 : MOST_GAP_SLOTS;
+    return step >= 1 && step <= mostStep && proposal.ballot <= ballot;
+  });
+}

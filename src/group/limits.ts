@@ -1,0 +1,37 @@
+const KIB = 1024;
+const MIB = 1024 * KIB;
+
+export const MOST_COMMAND_BYTES = 4 * MIB;
+/** A bound of the format. How many seats to fill is the driver's policy. */
+export const MOST_VOTERS = 15;
+/** Charged for each entry beside its content, so a bound on bytes also bounds the count. */
+export const ENTRY_OVERHEAD_BYTES = 32;
+/** How far beyond a gap an acceptor takes entries, and so the longest gap that recovery fills. */
+export const MOST_GAP_SLOTS = 8192;
+
+/** Sizes that a test shrinks, so that short logs need many pages and fill the window. */
+export interface Sizes {
+  /** The entries of one message, unless a single entry is larger. */
+  pageBytes: number;
+  /** What one follower may have been sent and not yet synced. One page may overshoot it. */
+  windowBytes: number;
+  applyBytes: number;
+}
+
+export const SIZES: Sizes = { pageBytes: MIB, windowBytes: 4 * MIB, applyBytes: 256 * KIB };
+export const MOST_PAGE_ENTRIES = SIZES.pageBytes / ENTRY_OVERHEAD_BYTES;
+
+export const TICKS = {
+  electionLeast: 5,
+  electionMost: 9,
+  /** One less than the shortest election timeout, since nodes do not tick in step. */
+  loyalty: 4,
+  idleHeartbeat: 8,
+  /** Outlasts two lost idle heartbeats. */
+  learnerTimeout: 28,
+  /** A leader gives up on a follower, or on its majority, after this much silence. */
+  absence: 12,
+  prepareAgain: 3,
+  /** Long, because the promises may be waiting for slow disks. */
+  candidacy: 40,
+} as const;

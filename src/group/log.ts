@@ -1,0 +1,191 @@
+import { invariant, LanStoreError, present } from '../base/errors.js';
+import type { Ballot } from './ballot.js';
+import { entryBytes, type Proposal, type Value } from './entries.js';
+import { MOST_GAP_SLOTS } from './limits.js';
+import type { Voters } from './quorum.js';
+import type { LogStorage, Writes } from './storage.js';
+
+interface Marks {
+  promised: Ballot;
+  chosen: number;
+  /** Every slot up to this one is chosen, or accepted in the promised ballot. */
+  matched: number;
+}
+
+/**
+ * The acceptor's state: its promise, its accepted values and its chosen mark, both as they are now
+ * and as far as they are durable. Only slots above the durable chosen mark are kept in memory.
+ */
+export class Log {
+  readonly #storage: LogStorage;
+  readonly #tail = new Map<number, Proposal>();
+  readonly #unsaved = new Map<number, Proposal>();
+  readonly #now: Marks;
+  #saving: Marks | undefined;
+  #durable: Marks;
+  #voters: Voters;
+  #lastSlot: number;
+
+  constructor(storage: LogStorage) {
+    const { promised, chosen, voters } = storage.state();
+    this.#storage = storage;
+    this.#voters = voters;
+    this.#now = { promised, chosen, matched: chosen };
+    this.#lastSlot = chosen;
+    for (const proposal of storage.proposalsFrom(chosen + 1)) {
+      this.#tail.set(proposal.slot, proposal);
+      this.#lastSlot = proposal.slot;
+    }
+    this.#extendMatch();
+    this.#durable = { ...this.#now };
+  }
+
+  get promised(): Ballot {
+    return this.#now.promised;
+  }
+
+  get chosen(): number {
+    return this.#now.chosen;
+  }
+
+  get matched(): number {
+    return this.#now.matched;
+  }
+
+  get lastSlot(): number {
+    return this.#lastSlot;
+  }
+
+  /** Those who decide the slot after the chosen mark. */
+  get voters(): Voters {
+    return this.#voters;
+  }
+
+  get isSaving(): boolean {
+    return this.#saving !== undefined;
+  }
+
+  get isPromiseDurable(): boolean {
+    return this.#durable.promised === this.promised;
+  }
+
+  get durableChosen(): number {
+    return this.#durable.chosen;
+  }
+
+  /** What was matched in an earlier ballot says nothing about this one, unless it is chosen. */
+  get durableMatched(): number {
+    return this.isPromiseDurable ? this.#durable.matched : this.#durable.chosen;
+  }
+
+  /** What is accepted in a slot above the chosen mark. */
+  unchosen(slot: number): Proposal | undefined {
+    return this.#tail.get(slot);
+  }
+
+  promise(ballot: Ballot): void {
+    invariant(ballot > this.promised, 'promises only rise');
+    this.#now.promised = ballot;
+    this.#now.matched = this.chosen;
+  }
+
+  /** Accepts values for consecutive slots in the promised ballot. They may arrive out of order. */
+  accept(firstSlot: number, values: readonly Value[]): void {
+    if (firstSlot > this.matched + MOST_GAP_SLOTS) return;
+    const ballot = this.promised;
+    values.forEach((value, index) => this.adopt({ slot: firstSlot + index, ballot, value }));
+    this.#extendMatch();
+  }
+
+  /** Keeps a proposal unless its slot is chosen or holds one of at least the same ballot. */
+  adopt(proposal: Proposal): void {
+    if (proposal.slot <= this.chosen) return;
+    const held = this.#tail.get(proposal.slot);
+    if (!held || held.ballot < proposal.ballot) this.#put(proposal);
+  }
+
+  /** Takes another acceptor's word that the slot after the chosen mark has this value. */
+  learn(proposal: Proposal): void {
+    invariant(proposal.slot === this.chosen + 1, 'slots are learned in order');
+    this.#put(proposal);
+    this.#now.matched = Math.max(this.matched, proposal.slot);
+    this.choose(proposal.slot);
+  }
+
+  /** Raises the chosen mark, but never over a value that another ballot left here. */
+  choose(throughSlot: number): void {
+    const end = Math.min(throughSlot, this.matched);
+    while (this.chosen < end) {
+      const { value } = present(this.#tail.get(++this.#now.chosen));
+      if (value.kind === 'voters') this.#voters = value.voters;
+    }
+  }
+
+  /** The proposals in a range of slots that fit in `mostBytes`, or the first if it alone is larger. */
+  page(firstSlot: number, lastSlot: number, mostBytes: number): Proposal[] {
+    const page: Proposal[] = [];
+    let bytes = 0;
+    for (const proposal of this.#range(firstSlot, Math.min(lastSlot, this.#lastSlot))) {
+      bytes += entryBytes(proposal);
+      if (bytes > mostBytes && page.length > 0) break;
+      page.push(proposal);
+    }
+    return page;
+  }
+
+  /** Everything that changed since the last call. It counts as durable after `persisted`. */
+  takeWrites(): Writes | undefined {
+    invariant(!this.isSaving, 'one save at a time');
+    const { promised, chosen } = this.#now;
+    if (this.#unsaved.size === 0 && this.isPromiseDurable && chosen === this.durableChosen) {
+      return undefined;
+    }
+    const proposals = [...this.#unsaved.values()];
+    this.#unsaved.clear();
+    this.#saving = { ...this.#now };
+    return { state: { promised, chosen, voters: this.#voters }, proposals };
+  }
+
+  persisted(): void {
+    if (!this.#saving) return;
+    for (let slot = this.durableChosen + 1; slot <= this.#saving.chosen; slot++) {
+      this.#tail.delete(slot);
+    }
+    this.#durable = this.#saving;
+    this.#saving = undefined;
+  }
+
+  #put(proposal: Proposal): void {
+    this.#tail.set(proposal.slot, proposal);
+    this.#unsaved.set(proposal.slot, proposal);
+    this.#lastSlot = Math.max(this.#lastSlot, proposal.slot);
+  }
+
+  #extendMatch(): void {
+    while (this.#tail.get(this.matched + 1)?.ballot === this.promised) this.#now.matched++;
+  }
+
+  *#range(firstSlot: number, lastSlot: number): Generator<Proposal> {
+    let slot = Math.max(firstSlot, 1);
+    const lastStored = Math.min(lastSlot, this.durableChosen);
+    if (slot <= lastStored) {
+      for (const proposal of this.#storage.proposalsFrom(slot)) {
+        if (proposal.slot !== slot) break;
+        yield proposal;
+        if (++slot > lastStored) break;
+      }
+      if (slot <= lastStored) throw damagedLog(`lacks entry ${slot}`);
+    }
+    for (; slot <= lastSlot; slot++) {
+      const proposal = this.#tail.get(slot);
+      if (proposal) yield proposal;
+    }
+  }
+}
+
+export function damagedLog(fault: string): LanStoreError {
+  return new LanStoreError(
+    'corrupt',
+    `The consensus log ${fault}. Join this machine again with a new data folder.`,
+  );
+}

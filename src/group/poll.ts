@@ -1,0 +1,55 @@
+import type { Ballot } from './ballot.js';
+import type { Log } from './log.js';
+import type { MessageOf, Outgoing } from './messages.js';
+import { majorityAgrees } from './quorum.js';
+
+/**
+ * The pre-vote: asks whether a majority would welcome a new ballot before making one, so that a node
+ * that is cut off, or cannot hear, never raises anyone's promise. Safety does not depend on it.
+ */
+export class Poll {
+  readonly kind = 'poll';
+  readonly #log: Log;
+  readonly #number: number;
+  readonly #granted: Set<number>;
+  #highestBallot: Ballot;
+  #ageTicks = 0;
+  #isDue = true;
+
+  constructor(id: number, log: Log, number: number, ballotToBeat: Ballot) {
+    this.#log = log;
+    this.#number = number;
+    this.#granted = new Set([id]);
+    this.#highestBallot = Math.max(log.promised, ballotToBeat);
+  }
+
+  get isWon(): boolean {
+    return majorityAgrees(this.#log.voters, (id) => this.#granted.has(id));
+  }
+
+  get highestBallot(): Ballot {
+    return this.#highestBallot;
+  }
+
+  get ageTicks(): number {
+    return this.#ageTicks;
+  }
+
+  tick(): void {
+    this.#ageTicks++;
+    this.#isDue = true;
+  }
+
+  receive(from: number, { poll, promised }: MessageOf<'preVoteGranted'>): void {
+    if (poll !== this.#number) return;
+    this.#granted.add(from);
+    this.#highestBallot = Math.max(this.#highestBallot, promised);
+  }
+
+  takeMessages(): Outgoing[] {
+    if (!this.#isDue) return [];
+    this.#isDue = false;
+    const message = { kind: 'preVote', poll: this.#number, chosen: this.#log.chosen } as const;
+    return this.#log.voters.filter((id) => !this.#granted.has(id)).map((to) => ({ to, message }));
+  }
+}

@@ -1,0 +1,96 @@
+import { TICKS } from './limits.js';
+import type { MessageOf } from './messages.js';
+
+const LEAST_PATIENCE_TICKS = 2;
+const MOST_BACKOFF = 8;
+/** A pessimistic rate (8 Mbit/s), so that a large batch on a shared link is not taken for lost. */
+const SLOW_BYTES_PER_TICK = 256 * 1024;
+const MOST_BATCHES = 64;
+
+interface Batch {
+  lastSlot: number;
+  bytes: number;
+}
+
+/**
+ * What the leader knows of one follower, and how much it may send there. A follower starts out
+ * probed: it gets heartbeats only, until it says where its log ends. It is probed again whenever
+ * entries seem lost, so nothing large is sent twice to a node that does not answer.
+ */
+export class Progress {
+  /** These three only rise, so a late report does no harm. */
+  synced = 0;
+  chosen = 0;
+  round = 0;
+
+  silentTicks = 0;
+  isHeartbeatDue = true;
+  /** The highest chosen mark that was sent along with or after the entries it covers. */
+  toldChosen = 0;
+
+  #isProbed = true;
+  #sent = 0;
+  /** Falls when the follower restarts and loses what it had not synced. */
+  #received = 0;
+  #unsynced: Batch[] = [];
+  #stalledTicks = 0;
+  #backoff = 1;
+
+  get isProbed(): boolean {
+    return this.#isProbed;
+  }
+
+  get isAbsent(): boolean {
+    return this.silentTicks >= TICKS.absence;
+  }
+
+  get sent(): number {
+    return this.#sent;
+  }
+
+  hasRoom(windowBytes: number): boolean {
+    return this.#unsynced.length < MOST_BATCHES && this.#unsyncedBytes() < windowBytes;
+  }
+
+  recordSent(batch: Batch): void {
+    this.#unsynced.push(batch);
+    this.#sent = batch.lastSlot;
+  }
+
+  recordReport(report: MessageOf<'accepted'>): void {
+    this.silentTicks = 0;
+    this.synced = Math.max(this.synced, report.synced);
+    this.chosen = Math.max(this.chosen, report.chosen);
+    this.round = Math.max(this.round, report.round);
+
+    const received = Math.max(report.received, this.synced);
+    if (received > this.#received) {
+      this.#stalledTicks = 0;
+      this.#backoff = 1;
+    }
+    this.#received = received;
+    this.#sent = this.#isProbed ? received : Math.max(this.#sent, received);
+    this.#isProbed = false;
+    this.#unsynced = this.#unsynced.filter(
+      ({ lastSlot }) => lastSlot > this.synced && lastSlot <= this.#sent,
+    );
+  }
+
+  tick(): void {
+    this.silentTicks++;
+    // A follower that has everything in memory is waiting for its disk: resending would not help.
+    if (this.#isProbed || this.#received >= this.#sent) {
+      this.#stalledTicks = 0;
+      return;
+    }
+    const transferTicks = Math.floor(this.#unsyncedBytes() / SLOW_BYTES_PER_TICK);
+    if (++this.#stalledTicks <= LEAST_PATIENCE_TICKS * this.#backoff + transferTicks) return;
+    this.#isProbed = true;
+    this.#stalledTicks = 0;
+    this.#backoff = Math.min(this.#backoff * 2, MOST_BACKOFF);
+  }
+
+  #unsyncedBytes(): number {
+    return this.#unsynced.reduce((sum, { bytes }) => sum + bytes, 0);
+  }
+}

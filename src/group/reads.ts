@@ -1,0 +1,32 @@
+export interface Confirmation {
+  token: number;
+  /** A state that has applied this slot reflects all that was chosen before the request. */
+  slot: number;
+}
+
+/** Requests to confirm leadership, each waiting for a heartbeat round that begins after it. */
+export class ReadRounds {
+  #round = 0;
+  #waiting: { token: number; round: number }[] = [];
+
+  get round(): number {
+    return this.#round;
+  }
+
+  request(token: number): void {
+    this.#waiting.push({ token, round: this.#round + 1 });
+  }
+
+  /** Begins a round if any request waits for one. */
+  begin(): boolean {
+    if (this.#waiting.at(-1)?.round !== this.#round + 1) return false;
+    this.#round++;
+    return true;
+  }
+
+  takeConfirmed(answeredRound: number, slot: number): Confirmation[] {
+    const confirmed = this.#waiting.filter(({ round }) => round <= answeredRound);
+    this.#waiting = this.#waiting.slice(confirmed.length);
+    return confirmed.map(({ token }) => ({ token, slot }));
+  }
+}

@@ -1,0 +1,42 @@
+import type { Value } from './entries.js';
+import type { Log } from './log.js';
+import type { MessageOf } from './messages.js';
+import { mayFollow, type Voters } from './quorum.js';
+
+export interface VoterChange {
+  slot: number;
+  voters: Voters;
+}
+
+/** What a new leader must propose again, for each slot from its chosen mark to its log's end. */
+export interface Recovery {
+  values: Value[];
+  changes: VoterChange[];
+}
+
+/** Reads the recovery from a log into which the promises have been merged. */
+export function planRecovery(log: Log): Recovery {
+  const recovery: Recovery = { values: [], changes: [] };
+  let voters = log.voters;
+  for (let slot = log.chosen + 1; slot <= log.lastSlot; slot++) {
+    let value: Value = log.unchosen(slot)?.value ?? { kind: 'noop' };
+    if (value.kind === 'voters') {
+      if (mayFollow(voters, value.voters)) {
+        voters = value.voters;
+        recovery.changes.push({ slot, voters });
+      } else {
+        // It was proposed on top of a history that lost, so it cannot have been chosen.
+        value = { kind: 'noop' };
+      }
+    }
+    recovery.values.push(value);
+  }
+  return recovery;
+}
+
+/** One page of an acceptor's answer to the ballot it has promised. */
+export function promisePage(log: Log, firstSlot: number, pageBytes: number): MessageOf<'promise'> {
+  const proposals = log.page(firstSlot, log.lastSlot, pageBytes);
+  const more = (proposals.at(-1)?.slot ?? log.lastSlot) < log.lastSlot;
+  return { kind: 'promise', ballot: log.promised, firstSlot, chosen: log.chosen, proposals, more };
+}

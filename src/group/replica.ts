@@ -1,0 +1,299 @@
+import { invariant, LanStoreError } from '../base/errors.js';
+import type { Random } from '../base/random.js';
+import { type Ballot, ballotAbove, MOST_NODE_ID, NO_BALLOT, ownerOf } from './ballot.js';
+import { Candidate } from './candidate.js';
+import type { Entry } from './entries.js';
+import { Follower } from './follower.js';
+import { Leader } from './leader.js';
+import { MOST_COMMAND_BYTES, SIZES, type Sizes, TICKS } from './limits.js';
+import { damagedLog, Log } from './log.js';
+import type { Message, MessageOf, Outgoing } from './messages.js';
+import { Poll } from './poll.js';
+import type { Confirmation } from './reads.js';
+import { promisePage } from './recovery.js';
+import type { LogStorage, Writes } from './storage.js';
+
+/** A voter would rather stand itself than wait for one that is further behind to catch up. */
+const MOST_CANDIDATE_LAG_SLOTS = 256;
+
+export interface ReplicaOptions {
+  id: number;
+  storage: LogStorage;
+  random: Pick<Random, 'fraction'>;
+  /** What the state machine has already applied. */
+  appliedSlot: number;
+  sizes?: Sizes;
+}
+
+/** Work for the driver, which calls `persisted` when it has done all of it. */
+export interface Ready {
+  writes?: Writes;
+  sendNow: Outgoing[];
+  sendAfterSync: Outgoing[];
+  /** Chosen, in order, and durable here together with the chosen mark. */
+  apply: Entry[];
+  /** A confirmation may name a slot that only a later Ready applies. */
+  confirmed: Confirmation[];
+}
+
+/** Every role belongs to the promised ballot, and ends when a higher one is promised. */
+type Role = { kind: 'waiting' } | Follower | Poll | Candidate | Leader;
+
+/** One member's part in Multi-Paxos. It does no I/O: see docs/consensus.md for how to drive it. */
+export class Replica {
+  readonly #id: number;
+  readonly #log: Log;
+  readonly #random: Pick<Random, 'fraction'>;
+  readonly #sizes: Sizes;
+  /** Only the latest answer to each node is kept, which bounds the queue. */
+  readonly #answers = new Map<number, Message>();
+  #role: Role = { kind: 'waiting' };
+  #members: readonly number[] = [];
+  #appliedSlot: number;
+  /** Where the page starts that the owner of the promised ballot has asked for. */
+  #askedFromSlot: number | undefined;
+  /** Since the last word from a leader, or the last new promise. */
+  #silentTicks = 0;
+  #timeoutTicks: number;
+  #polls = 0;
+
+  constructor({ id, storage, random, appliedSlot, sizes = SIZES }: ReplicaOptions) {
+    invariant(Number.isInteger(id) && id >= 1 && id <= MOST_NODE_ID, 'a node id fits in a ballot');
+    this.#id = id;
+    this.#log = new Log(storage);
+    this.#random = random;
+    this.#sizes = sizes;
+    this.#appliedSlot = appliedSlot;
+    this.#timeoutTicks = this.#drawTimeout();
+    // Entries are applied only once durable, so this log has forgotten something, perhaps a vote.
+    if (appliedSlot > this.#log.chosen) throw damagedLog('is older than the catalog');
+    if (this.#isVoter() && this.voters.length === 1) this.#startPoll();
+  }
+
+  /** Whom this replica believes to lead. */
+  get leader(): number | undefined {
+    if (this.#role.kind === 'leader') return this.#id;
+    return this.#role.kind === 'follower' ? this.#role.leader : undefined;
+  }
+
+  get voters(): readonly number[] {
+    return this.#log.voters;
+  }
+
+  /** How many entries this leader has proposed that are not yet chosen. */
+  get backlog(): number {
+    return this.#leading() ? this.#log.lastSlot - this.#log.chosen : 0;
+  }
+
+  /** All enrolled members. Those that are not voters are learners, which the leader feeds. */
+  setMembers(ids: readonly number[]): void {
+    this.#members = [...ids];
+    this.#leading()?.setMembers(ids);
+  }
+
+  /** Returns the slot, which a later leader may give to another value, or undefined if not leading. */
+  propose(command: Buffer): number | undefined {
+    if (command.length > MOST_COMMAND_BYTES) {
+      throw new LanStoreError(
+        'limit-exceeded',
+        `A command of ${command.length} bytes is over the limit of ${MOST_COMMAND_BYTES}. Split it.`,
+      );
+    }
+    return this.#leading()?.propose({ kind: 'command', command });
+  }
+
+  /** Promotes a learner that is caught up and answering. After a refusal, ask again a tick later. */
+  proposeVoter(id: number): boolean {
+    return this.#leading()?.proposeVoter(id) ?? false;
+  }
+
+  /** Asks for the token to appear in `Ready.confirmed`. It is dropped if leadership is lost. */
+  confirmLeadership(token: number): boolean {
+    const leader = this.#leading();
+    leader?.confirm(token);
+    return leader !== undefined;
+  }
+
+  /** The highest slot that `count` members durably hold and know to be chosen; 0 unless leading. */
+  heldThrough(count: number): number {
+    return this.#leading()?.heldThrough(count) ?? 0;
+  }
+
+  tick(): void {
+    const role = this.#role;
+    // An election that waits for this disk has not failed.
+    if (role.kind === 'follower' || this.#log.isPromiseDurable) this.#silentTicks++;
+    switch (role.kind) {
+      case 'leader':
+        role.tick();
+        if (!role.hasMajority) this.#wait();
+        return;
+      case 'candidate':
+        role.tick();
+        if (role.isStuck) this.#startPoll();
+        return;
+      case 'poll':
+        role.tick();
+        if (role.ageTicks >= this.#timeoutTicks) this.#startPoll(role.highestBallot);
+        return;
+      case 'follower':
+      case 'waiting':
+        if (this.#isVoter()) {
+          if (this.#silentTicks >= this.#timeoutTicks) this.#startPoll();
+        } else if (this.#silentTicks >= TICKS.learnerTimeout) {
+          this.#role = { kind: 'waiting' };
+        }
+    }
+  }
+
+  /** Keeps the message's buffers, so the caller must not reuse them. */
+  receive(from: number, message: Message): void {
+    if (from === this.#id) return;
+    const role = this.#role;
+    switch (message.kind) {
+      case 'preVote':
+        this.#answerPoll(from, message);
+        break;
+      case 'preVoteGranted':
+        if (role.kind === 'poll') role.receive(from, message);
+        this.#advanceElection();
+        break;
+      case 'prepare':
+        if (this.#admit(from, message.ballot)) this.#askedFromSlot = message.firstSlot;
+        break;
+      case 'promise':
+        if (role.kind === 'candidate') role.receive(from, message);
+        this.#advanceElection();
+        break;
+      case 'accept':
+      case 'heartbeat':
+        if (this.#admit(from, message.ballot)) this.#follow(message);
+        break;
+      case 'accepted':
+        this.#leading()?.receive(from, message);
+        break;
+      case 'refused':
+        this.#giveWayTo(message.promised);
+        break;
+    }
+  }
+
+  /** Undefined when there is nothing to do, and until the last Ready's writes are `persisted`. */
+  takeReady(): Ready | undefined {
+    if (this.#log.isSaving) return undefined;
+    const ready = {
+      sendNow: this.takeUrgent(),
+      sendAfterSync: this.#takePhaseOne(),
+      apply: this.#takeApplicable(),
+      confirmed: this.#leading()?.takeConfirmed() ?? [],
+    };
+    const writes = this.#log.takeWrites();
+    if (writes) return { ...ready, writes };
+    return Object.values(ready).some((work) => work.length > 0) ? ready : undefined;
+  }
+
+  /** The messages that need no durability, for the driver to send while it waits for a sync. */
+  takeUrgent(): Outgoing[] {
+    const answers = Array.from(this.#answers, ([to, message]) => ({ to, message }));
+    this.#answers.clear();
+    const role = this.#role;
+    if (role.kind === 'waiting' || role.kind === 'candidate') return answers;
+    return [...answers, ...role.takeMessages()];
+  }
+
+  /** The last Ready's writes are durable. This usually makes another Ready. */
+  persisted(): void {
+    this.#log.persisted();
+    this.#leading()?.advanceChosen();
+  }
+
+  /** The acceptor's rule. It holds for learners too: they may be voters and not know it yet. */
+  #admit(from: number, ballot: Ballot): boolean {
+    if (ownerOf(ballot) !== from) return false;
+    const { promised } = this.#log;
+    if (ballot < promised) this.#answers.set(from, { kind: 'refused', promised });
+    if (ballot > promised) this.#promise(ballot);
+    return ballot >= promised;
+  }
+
+  #promise(ballot: Ballot): void {
+    this.#log.promise(ballot);
+    this.#askedFromSlot = undefined;
+    this.#wait();
+  }
+
+  #follow(message: MessageOf<'accept' | 'heartbeat'>): void {
+    if (this.#role.kind !== 'follower') this.#role = new Follower(this.#log);
+    this.#silentTicks = 0;
+    this.#role.receive(message);
+  }
+
+  #answerPoll(from: number, { poll, chosen }: MessageOf<'preVote'>): void {
+    const { promised } = this.#log;
+    const isLoyal = this.#silentTicks < TICKS.loyalty && from !== ownerOf(promised);
+    const isBetterPlaced = this.#isVoter() && this.#log.chosen > chosen + MOST_CANDIDATE_LAG_SLOTS;
+    if (this.#leading() || isLoyal || isBetterPlaced) return;
+    this.#answers.set(from, { kind: 'preVoteGranted', poll, promised });
+  }
+
+  /**
+   * The higher ballot may be left over from a failed election, so a leader polls at once. Its
+   * followers agree unless they have moved on, and it is back within two round trips.
+   */
+  #giveWayTo(ballot: Ballot): void {
+    if (ballot <= this.#log.promised) return;
+    if (this.#role.kind === 'leader') this.#startPoll(ballot);
+    else if (this.#role.kind === 'candidate') this.#wait();
+  }
+
+  #wait(): void {
+    this.#role = { kind: 'waiting' };
+    this.#silentTicks = 0;
+    this.#timeoutTicks = this.#drawTimeout();
+  }
+
+  #startPoll(ballotToBeat = NO_BALLOT): void {
+    this.#role = new Poll(this.#id, this.#log, ++this.#polls, ballotToBeat);
+    this.#timeoutTicks = this.#drawTimeout();
+    this.#advanceElection();
+  }
+
+  #advanceElection(): void {
+    if (this.#role.kind === 'poll' && this.#role.isWon) {
+      this.#promise(ballotAbove(this.#role.highestBallot, this.#id));
+      this.#role = new Candidate(this.#id, this.#log);
+    }
+    if (this.#role.kind === 'candidate' && this.#role.isElected) {
+      this.#role = new Leader(this.#id, this.#log, this.#sizes, this.#members);
+    }
+  }
+
+  /** A promise is read from the log in the same step as the writes that make it true. */
+  #takePhaseOne(): Outgoing[] {
+    if (this.#role.kind === 'candidate') return this.#role.takePrepares();
+    if (this.#askedFromSlot === undefined) return [];
+    const message = promisePage(this.#log, this.#askedFromSlot, this.#sizes.pageBytes);
+    this.#askedFromSlot = undefined;
+    return [{ to: ownerOf(message.ballot), message }];
+  }
+
+  #takeApplicable(): Entry[] {
+    const { durableChosen } = this.#log;
+    const page = this.#log.page(this.#appliedSlot + 1, durableChosen, this.#sizes.applyBytes);
+    this.#appliedSlot += page.length;
+    return page.map(({ slot, value }) => ({ slot, value }));
+  }
+
+  #leading(): Leader | undefined {
+    return this.#role.kind === 'leader' ? this.#role : undefined;
+  }
+
+  #isVoter(): boolean {
+    return this.#log.voters.includes(this.#id);
+  }
+
+  #drawTimeout(): number {
+    const choices = TICKS.electionMost - TICKS.electionLeast + 1;
+    return TICKS.electionLeast + Math.floor(this.#random.fraction() * choices);
+  }
+}

@@ -1,0 +1,79 @@
+import { decode, encode, list, struct, uint, versioned } from '../base/codec.js';
+import {
+  EMPTY_STATE,
+  type LogState,
+  type LogStorage,
+  MOST_VOTERS,
+  type Proposal,
+  valueCodec,
+  type Writes,
+} from '../group/index.js';
+import { type Database, openDatabase, WalSyncer } from './database.js';
+
+const LAYOUT = {
+  what: 'The consensus log',
+  format: 1,
+  schema: `
+    CREATE TABLE state (only INTEGER PRIMARY KEY CHECK (only = 1), state BLOB NOT NULL) STRICT;
+    CREATE TABLE entries (slot INTEGER PRIMARY KEY, entry BLOB NOT NULL) STRICT;`,
+};
+
+const storedState = versioned(
+  'The consensus state',
+  1,
+  struct({ promised: uint, chosen: uint, voters: list(uint, MOST_VOTERS) }),
+);
+const storedEntry = versioned('A log entry', 1, struct({ ballot: uint, value: valueCodec }));
+
+/** The consensus log in SQLite. A save is atomic at once, and durable after the next `sync`. */
+export class LogStore implements LogStorage {
+  readonly #database: Database;
+  readonly #syncer: WalSyncer;
+  readonly #selectState;
+  readonly #selectEntries;
+  readonly #save: (writes: Writes) => void;
+
+  constructor(path: string) {
+    const database = openDatabase(path, LAYOUT);
+    // A killed process leaves saves that can be read but were never synced. The replica will vouch
+    // for all it reads, so they are made durable first.
+    database.pragma('wal_checkpoint(FULL)');
+    this.#database = database;
+    this.#syncer = new WalSyncer(path);
+    this.#selectState = database.prepare<[], { state: Buffer }>('SELECT state FROM state');
+    this.#selectEntries = database.prepare<[number], { slot: number; entry: Buffer }>(
+      'SELECT slot, entry FROM entries WHERE slot >= ? ORDER BY slot',
+    );
+    const putState = database.prepare('INSERT OR REPLACE INTO state VALUES (1, ?)');
+    const putEntry = database.prepare('INSERT OR REPLACE INTO entries VALUES (?, ?)');
+    this.#save = database.transaction(({ state, proposals }: Writes) => {
+      for (const proposal of proposals) putEntry.run(proposal.slot, encode(storedEntry, proposal));
+      putState.run(encode(storedState, { ...state, voters: [...state.voters] }));
+    });
+  }
+
+  state(): LogState {
+    const row = this.#selectState.get();
+    return row ? decode(storedState, row.state) : EMPTY_STATE;
+  }
+
+  /** The database is busy until the caller finishes or leaves its loop. */
+  *proposalsFrom(firstSlot: number): Generator<Proposal> {
+    for (const { slot, entry } of this.#selectEntries.iterate(firstSlot)) {
+      yield { slot, ...decode(storedEntry, entry) };
+    }
+  }
+
+  save(writes: Writes): void {
+    this.#save(writes);
+  }
+
+  sync(): Promise<void> {
+    return this.#syncer.sync();
+  }
+
+  close(): void {
+    this.#syncer.close();
+    this.#database.close();
+  }
+}
