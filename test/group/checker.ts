@@ -1,0 +1,106 @@
+import assert from 'node:assert/strict';
+import type { Confirmation, Entry, Outgoing, Value, Writes } from '../../src/group/index.js';
+import type { MemoryStorage } from './memory-storage.js';
+
+export function describe(value: Value): string {
+  if (value.kind === 'noop') return 'noop';
+  if (value.kind === 'voters') return `voters ${value.voters.join()}`;
+  return value.command.toString('latin1', 0, 32).trim();
+}
+
+/**
+ * Watches a group from outside, and holds every claim that a replica makes against what all the
+ * disks durably contain.
+ */
+export class Checker {
+  readonly #disks: ReadonlyMap<number, MemoryStorage>;
+  /** By slot. `voters` decide the slot after. */
+  readonly #decided: { value: string; voters: readonly number[] }[] = [{ value: '', voters: [] }];
+  readonly #acceptors = new Map<number, Map<number, { value: Value; ids: Set<number> }>>();
+  readonly #proposed = new Map<string, string>();
+  readonly #readFloors: number[] = [];
+  readonly #marks = new Map<number, number>();
+  #highestApplied = 0;
+  confirmedReads = 0;
+
+  constructor(disks: ReadonlyMap<number, MemoryStorage>, genesis: Writes) {
+    this.#disks = disks;
+    for (const { value } of genesis.proposals) this.#decide(value);
+  }
+
+  /** Each ballot proposes one value for a slot, and nothing is promised before it is durable. */
+  sent(from: number, { message }: Outgoing): void {
+    if (message.kind === 'prepare' || message.kind === 'promise' || message.kind === 'accept') {
+      const { promised } = this.#disks.get(from)!.durable.state;
+      assert(promised >= message.ballot, `${message.kind} sent before its ballot was durable`);
+    }
+    if (message.kind !== 'accept') return;
+    message.values.forEach((value, index) => {
+      const key = `${message.ballot}/${message.firstSlot + index}`;
+      assert.equal(this.#proposed.get(key) ?? describe(value), describe(value), 'ballot reused');
+      this.#proposed.set(key, describe(value));
+    });
+  }
+
+  synced(id: number, { state, proposals }: Writes): void {
+    for (const { slot, ballot, value } of proposals) {
+      const ballots = this.#acceptors.get(slot) ?? new Map();
+      const { ids } = ballots.get(ballot) ?? { ids: new Set() };
+      this.#acceptors.set(slot, ballots.set(ballot, { value, ids: ids.add(id) }));
+    }
+    const { slots } = this.#disks.get(id)!.durable;
+    for (let slot = (this.#marks.get(id) ?? 0) + 1; slot <= state.chosen; slot++) {
+      const { value } = slots[slot]!;
+      if (slot === this.#decided.length) {
+        assert(this.#majorityValues(slot).includes(describe(value)), 'chosen without a majority');
+        this.#decide(value);
+      }
+      assert.equal(describe(value), this.#decided[slot]!.value, 'a slot was decided twice');
+    }
+    assert(state.chosen >= (this.#marks.get(id) ?? 0), 'the chosen mark fell');
+    this.#marks.set(id, state.chosen);
+  }
+
+  applied(id: number, { slot, value }: Entry, previousSlot: number): void {
+    assert.equal(slot, previousSlot + 1, 'applied out of order');
+    assert(this.#disks.get(id)!.durable.state.chosen >= slot, 'applied before it was durable');
+    assert.equal(describe(value), this.#decided[slot]?.value, 'applied logs disagree');
+    this.#highestApplied = Math.max(this.#highestApplied, slot);
+  }
+
+  /** Returns the token for a read that begins now. */
+  beginRead(): number {
+    return this.#readFloors.push(this.#highestApplied) - 1;
+  }
+
+  confirmed({ token, slot }: Confirmation): void {
+    assert(slot >= this.#readFloors[token]!, 'a stale read was confirmed');
+    this.confirmedReads++;
+  }
+
+  held(count: number, slot: number): void {
+    if (slot === 0) return;
+    let holders = 0;
+    for (const { durable } of this.#disks.values()) {
+      if (durable.state.chosen >= slot && durable.slots[slot]) holders++;
+    }
+    assert(holders >= count, 'heldThrough overstates');
+  }
+
+  /** The values that a majority of a slot's voters have accepted in one ballot. */
+  #majorityValues(slot: number): string[] {
+    const { voters } = this.#decided[slot - 1]!;
+    return [...(this.#acceptors.get(slot)?.values() ?? [])]
+      .filter(({ ids }) => voters.filter((id) => ids.has(id)).length * 2 > voters.length)
+      .map(({ value }) => describe(value));
+  }
+
+  #decide(value: Value): void {
+    const before = this.#decided.at(-1)!.voters;
+    const voters = value.kind === 'voters' ? value.voters : before;
+    if (value.kind === 'voters') {
+      assert.deepEqual(voters.slice(0, -1), before, 'voters changed by other than one addition');
+    }
+    this.#decided.push({ value: describe(value), voters });
+  }
+}
