@@ -1,0 +1,74 @@
+import * as c from '../base/codec.js';
+import { KEY_BYTES } from '../security/keys.js';
+import {
+  type Address,
+  addressCodec,
+  distinct,
+  isV6,
+  sameAddress,
+  withoutScope,
+} from './address.js';
+
+const MAX_KEYS = 1024;
+const MAX_SEEN = 3;
+export const MAX_ADDRESSES = 8;
+
+/** A node and where it may be. */
+export const contactCodec = c.struct({
+  key: c.fixed(KEY_BYTES),
+  addresses: c.list(addressCodec, MAX_ADDRESSES),
+});
+export type Contact = c.Infer<typeof contactCodec>;
+
+interface Page {
+  /** Source addresses of its datagrams, latest first. */
+  seen: Address[];
+  /** What it, or another node, says its addresses are. */
+  told: Address[];
+}
+
+/** Where keys were last found. These are only hints: a handshake proves who is there. */
+export class AddressBook {
+  readonly #pages = new Map<string, Page>();
+
+  /** True if the address is news. */
+  see(key: Buffer, address: Address): boolean {
+    const page = this.#page(key);
+    const isNews = !page.seen.some((seen) => sameAddress(seen, address));
+    page.seen = distinct([address, ...page.seen]).slice(0, MAX_SEEN);
+    return isNews;
+  }
+
+  learn({ key, addresses }: Contact): void {
+    if (addresses.length > 0) this.#page(key).told = addresses.slice(0, MAX_ADDRESSES);
+  }
+
+  /** Likeliest first: a source address before an advertised one, and IPv4 before IPv6. */
+  addressesOf(key: Buffer): Address[] {
+    const { seen = [], told = [] } = this.#pages.get(key.toString('hex')) ?? {};
+    const ranked = seen.toSorted((a, b) => Number(isV6(a.host)) - Number(isV6(b.host)));
+    return distinct([...ranked, ...told]);
+  }
+
+  /** For telling others. */
+  contactOf(key: Buffer): Contact {
+    return {
+      key,
+      addresses: distinct(this.addressesOf(key).map(withoutScope)).slice(0, MAX_ADDRESSES),
+    };
+  }
+
+  contacts(): Contact[] {
+    return [...this.#pages.keys()].map((key) => this.contactOf(Buffer.from(key, 'hex')));
+  }
+
+  #page(key: Buffer): Page {
+    const name = key.toString('hex');
+    const page = this.#pages.get(name) ?? { seen: [], told: [] };
+    // A Map keeps its order, so the first page is the one left alone longest.
+    this.#pages.delete(name);
+    const [oldest] = this.#pages.set(name, page).keys();
+    if (oldest !== undefined && this.#pages.size > MAX_KEYS) this.#pages.delete(oldest);
+    return page;
+  }
+}

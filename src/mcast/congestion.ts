@@ -1,0 +1,78 @@
+/** All windows are in datagrams. */
+const FIRST_WINDOW = 48;
+const LEAST_WINDOW = 8;
+const MOST_WINDOW = 2048;
+const GROWTH_PER_ROUND = 4;
+
+/** A loss while the queue is shorter than this is more likely damage than congestion. */
+const QUEUE_SEEN_MS = 2;
+/** Above a switch port's queue, so that we do not give way to every TCP flow. */
+const QUEUE_TOO_LONG_MS = 40;
+const CONGESTED_FACTOR = 0.7;
+const GENTLE_FACTOR = 0.92;
+
+/** Timers are this coarse, so pacing lets that much time's worth go at once. */
+const PACING_SLACK_MS = 1.5;
+const PACING_GAIN = 2;
+
+const LEAST_TIMEOUT_MS = 5;
+
+/** How much one direction of a channel may have in flight, and how fast it may send that. */
+export class Congestion {
+  window = FIRST_WINDOW;
+  #threshold = Infinity;
+  #smoothRttMs: number;
+  #leastRttMs: number;
+  /** The window shrinks once a round: only for what was sent after it last did. */
+  #shrunkAtMs = -Infinity;
+  #nextSendMs = 0;
+
+  constructor(rttMs: number) {
+    this.#smoothRttMs = this.#leastRttMs = rttMs;
+  }
+
+  /** How long to wait for an answer before asking. */
+  get timeoutMs(): number {
+    return Math.max(LEAST_TIMEOUT_MS, 2 * this.#smoothRttMs);
+  }
+
+  get #queueMs(): number {
+    return this.#smoothRttMs - this.#leastRttMs;
+  }
+
+  onRoundTrip(rttMs: number): void {
+    this.#leastRttMs = Math.min(this.#leastRttMs, rttMs);
+    this.#smoothRttMs += (rttMs - this.#smoothRttMs) / 8;
+  }
+
+  /** `inFlight` is from before this acknowledgement: a window that is not used does not grow. */
+  onAcknowledged(count: number, inFlight: number, sentAtMs: number, nowMs: number): void {
+    if (this.#queueMs > QUEUE_TOO_LONG_MS) this.#shrink(GENTLE_FACTOR, sentAtMs, nowMs);
+    else if (2 * inFlight >= this.window) {
+      const growth =
+        this.window < this.#threshold ? count : (GROWTH_PER_ROUND * count) / this.window;
+      this.window = Math.min(MOST_WINDOW, this.window + growth);
+    }
+  }
+
+  onLost(sentAtMs: number, nowMs: number): void {
+    this.#shrink(this.#queueMs > QUEUE_SEEN_MS ? CONGESTED_FACTOR : GENTLE_FACTOR, sentAtMs, nowMs);
+  }
+
+  /** Spreads a window over half a round trip. */
+  onSent(count: number, nowMs: number): void {
+    const costMs = (count * this.#smoothRttMs) / (PACING_GAIN * this.window);
+    this.#nextSendMs = Math.max(this.#nextSendMs, nowMs - PACING_SLACK_MS) + costMs;
+  }
+
+  /** Zero or less when sending is due. */
+  pauseMs(nowMs: number): number {
+    return this.#nextSendMs - nowMs - PACING_SLACK_MS;
+  }
+
+  #shrink(factor: number, sentAtMs: number, nowMs: number): void {
+    if (sentAtMs <= this.#shrunkAtMs) return;
+    this.#shrunkAtMs = nowMs;
+    this.window = this.#threshold = Math.max(LEAST_WINDOW, this.window * factor);
+  }
+}

@@ -1,0 +1,203 @@
+import { onAbort, Scope, throwIfAborted } from '../base/abort.js';
+import * as c from '../base/codec.js';
+import { LanStoreError, messageOf, toErrorCode } from '../base/errors.js';
+import {
+  Channel,
+  type ChannelHost,
+  type ChannelTerms,
+  type ChannelUser,
+  NO_BYTES,
+  type Peer,
+} from './channel.js';
+import { MAX_INLINE_BYTES } from './frames.js';
+import type { Release } from './inbox.js';
+import type { Outgoing } from './outbox.js';
+
+const MAX_CALLS_SERVED = 1024;
+const MAX_GUEST_CALLS_SERVED = 2;
+const MAX_ERROR_CHARACTERS = 10_000;
+
+/** The head of every message. */
+export const envelopeCodec = c.union({
+  request: [1, { call: c.uint, method: c.uint, head: c.bytes }],
+  response: [2, { call: c.uint, head: c.bytes }],
+  failure: [3, { call: c.uint, code: c.text(64), message: c.text(4 * MAX_ERROR_CHARACTERS) }],
+  cancel: [4, { call: c.uint }],
+  /** A request that gets no response. */
+  tell: [5, { method: c.uint, head: c.bytes }],
+});
+type Envelope = c.Infer<typeof envelopeCodec>;
+
+/** The head is encrypted on the wire. The body is only authenticated, so it must be ciphertext. */
+export interface Payload {
+  head: Buffer;
+  body: Buffer;
+}
+
+export interface Request extends Payload {
+  method: number;
+  connection: Connection;
+  /** Aborts when the caller cancels or is gone. */
+  signal: AbortSignal;
+}
+
+export interface Response extends Payload {
+  /** Called once the body is no longer read. */
+  onFinished?: (() => void) | undefined;
+}
+
+export interface Service {
+  onRequest(request: Request): Promise<Response>;
+  onTell(method: number, head: Buffer, connection: Connection): void;
+}
+
+interface PendingCall {
+  resolve(response: Payload): void;
+  reject(error: LanStoreError): void;
+}
+
+/** Calls in both directions over one channel. A call runs at most once. */
+export class Connection implements ChannelUser {
+  readonly channel: Channel;
+  readonly #pending = new Map<number, PendingCall>();
+  /** How to cancel each call that we are answering. */
+  readonly #served = new Map<number, () => void>();
+  #nextCall = 0;
+
+  constructor(
+    host: ChannelHost,
+    terms: ChannelTerms,
+    private readonly service: Service,
+    private readonly onGone: (connection: Connection) => void,
+  ) {
+    this.channel = new Channel(host, terms, this);
+  }
+
+  get peer(): Peer {
+    return this.channel.peer;
+  }
+
+  /** Fails with `unreachable` once the peer is silent. The request's body is free when it settles. */
+  async call(method: number, { head, body }: Payload, signal?: AbortSignal): Promise<Payload> {
+    throwIfAborted(signal);
+    const call = this.#nextCall++;
+    const request = this.#send({ kind: 'request', call, method, head }, body);
+    let stopListening: (() => void) | undefined;
+    try {
+      return await new Promise<Payload>((resolve, reject) => {
+        this.#pending.set(call, { resolve, reject });
+        stopListening = onAbort(signal, (error) => {
+          this.#trySend({ kind: 'cancel', call });
+          reject(error);
+        });
+      });
+    } finally {
+      stopListening?.();
+      this.#pending.delete(call);
+      this.channel.withdraw(request);
+    }
+  }
+
+  /** With `mayBeLost`, a small message is sent once and costs no acknowledgement. */
+  tell(method: number, head: Buffer, mayBeLost: boolean): void {
+    const message = c.encode(envelopeCodec, { kind: 'tell', method, head });
+    if (mayBeLost && message.length <= MAX_INLINE_BYTES) this.channel.sendNote(message);
+    else this.channel.send({ head: message, body: NO_BYTES });
+  }
+
+  isWaiting(): boolean {
+    return this.#pending.size > 0;
+  }
+
+  onMessage(head: Buffer, body: Buffer, release: Release): void {
+    const envelope = c.tryDecode(envelopeCodec, head);
+    if (envelope?.kind === 'request') {
+      void this.#serve(envelope, body).finally(release);
+      return;
+    }
+    release();
+    switch (envelope?.kind) {
+      case 'response':
+        return this.#pending.get(envelope.call)?.resolve({ head: envelope.head, body });
+      case 'failure':
+        return this.#pending
+          .get(envelope.call)
+          ?.reject(new LanStoreError(toErrorCode(envelope.code), envelope.message));
+      case 'cancel':
+        return this.#served.get(envelope.call)?.();
+      case 'tell':
+        return this.service.onTell(envelope.method, envelope.head, this);
+      case undefined:
+        return this.channel.close('sent a message that this release cannot read');
+    }
+  }
+
+  onClosed(reason: LanStoreError): void {
+    for (const call of this.#pending.values()) call.reject(reason);
+    for (const cancel of this.#served.values()) cancel();
+    this.onGone(this);
+  }
+
+  async #serve(
+    { call, method, head }: Extract<Envelope, { kind: 'request' }>,
+    body: Buffer,
+  ): Promise<void> {
+    const most = this.peer.certificate ? MAX_CALLS_SERVED : MAX_GUEST_CALLS_SERVED;
+    if (this.#served.size >= most || this.#served.has(call)) {
+      this.#fail(call, new LanStoreError('busy', 'The node has too many calls from this client.'));
+      return;
+    }
+    const scope = new Scope();
+    this.#served.set(call, () => scope.end());
+    let response: Response | undefined;
+    try {
+      response = await this.service.onRequest({
+        method,
+        head,
+        body,
+        connection: this,
+        signal: scope.signal,
+      });
+      throwIfAborted(scope.signal);
+      const { onFinished } = response;
+      const sent = this.#send(
+        { kind: 'response', call, head: response.head },
+        response.body,
+        () => {
+          this.#served.delete(call);
+          onFinished?.();
+        },
+      );
+      this.#served.set(call, () => this.channel.withdraw(sent));
+    } catch (error) {
+      this.#served.delete(call);
+      response?.onFinished?.();
+      if (!scope.signal.aborted) this.#fail(call, error);
+    }
+  }
+
+  #fail(call: number, error: unknown): void {
+    const code = error instanceof LanStoreError ? error.code : 'internal';
+    this.#trySend({
+      kind: 'failure',
+      call,
+      code,
+      message: messageOf(error).slice(0, MAX_ERROR_CHARACTERS),
+    });
+  }
+
+  /** Where nobody could be told of a failure, the channel closes, which the peer notices. */
+  #trySend(envelope: Envelope): void {
+    try {
+      this.#send(envelope, NO_BYTES);
+    } catch {
+      this.channel.close('does not take its messages');
+    }
+  }
+
+  #send(envelope: Envelope, body: Buffer, onFinished?: () => void): Outgoing {
+    const message = { head: c.encode(envelopeCodec, envelope), body, onFinished };
+    this.channel.send(message);
+    return message;
+  }
+}

@@ -1,0 +1,90 @@
+/**
+ * Every datagram starts with
+ *
+ *     | 0xB5 | format | kind | length (2) |
+ *
+ * Numbers are little-endian. The length is the whole datagram's, since receive offload hands over
+ * several end to end. The first two bytes keep their meaning in every format.
+ */
+import { timingSafeEqual } from 'node:crypto';
+import * as c from '../base/codec.js';
+import { keyedHash } from '../base/hash.js';
+
+export const MAGIC = 0xb5;
+export const DATAGRAM_FORMAT = 1;
+export const HEADER_BYTES = 5;
+
+export const Kind = {
+  /** `| header | notice | padding | mark (16) |`: what is said before there is a channel. */
+  notice: 1,
+  /** `| header | channel (4) | counter (6) | encrypted frames | tag (16) |` */
+  control: 2,
+  /** `| header | channel (4) | sequence (4) | message (4) | offset (4) | bytes |` */
+  piece: 3,
+  /** A piece whose sender wants an acknowledgement now. */
+  lastPiece: 4,
+  /** `| header | channel (4) |`: "I know no such channel". Anyone can forge it, so it is a hint. */
+  reset: 5,
+} as const;
+
+export const CHANNEL_HEADER_BYTES = HEADER_BYTES + 4;
+export const CONTROL_HEADER_BYTES = CHANNEL_HEADER_BYTES + 6;
+export const PIECE_HEADER_BYTES = CHANNEL_HEADER_BYTES + 12;
+
+/** Fits the smallest MTU that IPv6 allows, 1280. Only pieces are ever larger. */
+export const SMALL_DATAGRAM_BYTES = 1232;
+
+const MARK_BYTES = 16;
+
+export function writeHeader(buffer: Buffer, at: number, kind: number, length: number): void {
+  buffer[at] = MAGIC;
+  buffer[at + 1] = DATAGRAM_FORMAT;
+  buffer[at + 2] = kind;
+  buffer.writeUInt16LE(length, at + 3);
+}
+
+/** A zeroed datagram with its header and channel filled in. */
+export function channelDatagram(kind: number, channel: number, length: number): Buffer {
+  const datagram = Buffer.allocUnsafe(length).fill(0);
+  writeHeader(datagram, 0, kind, length);
+  datagram.writeUInt32LE(channel, HEADER_BYTES);
+  return datagram;
+}
+
+const channelId = c.uintUpTo(0xffff_ffff);
+
+export const noticeCodec = c.union({
+  /** Asks nodes for their hello. */
+  query: [1, {}],
+  hello: [2, { key: c.fixed(32), leading: c.bool, multicast: c.bool }],
+  /** The two messages of a handshake. `caller` is the caller's id for the channel. */
+  dial: [3, { caller: channelId, noise: c.bytes }],
+  answer: [4, { caller: channelId, noise: c.bytes }],
+});
+export type Notice = c.Infer<typeof noticeCodec>;
+
+/** A notice that asks for a reply is padded to at least the reply's size: no amplification. */
+const PADDED_BYTES: Record<Notice['kind'], number> = { query: 96, hello: 0, dial: 384, answer: 0 };
+
+function markOf(datagram: Buffer, discoveryKey: Buffer): Buffer {
+  return keyedHash(discoveryKey, datagram.subarray(0, -MARK_BYTES)).subarray(0, MARK_BYTES);
+}
+
+export function encodeNotice(notice: Notice, discoveryKey: Buffer): Buffer {
+  const content = c.encode(noticeCodec, notice);
+  const length = Math.max(HEADER_BYTES + content.length + MARK_BYTES, PADDED_BYTES[notice.kind]);
+  const datagram = Buffer.alloc(length);
+  writeHeader(datagram, 0, Kind.notice, length);
+  datagram.set(content, HEADER_BYTES);
+  datagram.set(markOf(datagram, discoveryKey), length - MARK_BYTES);
+  return datagram;
+}
+
+/** Undefined unless the notice is well-formed and from this cluster. */
+export function decodeNotice(datagram: Buffer, discoveryKey: Buffer): Notice | undefined {
+  if (datagram.length < HEADER_BYTES + MARK_BYTES) return undefined;
+  if (!timingSafeEqual(markOf(datagram, discoveryKey), datagram.subarray(-MARK_BYTES)))
+    return undefined;
+  const notice = c.tryDecode(noticeCodec, datagram.subarray(HEADER_BYTES, -MARK_BYTES));
+  return notice && datagram.length >= PADDED_BYTES[notice.kind] ? notice : undefined;
+}

@@ -1,0 +1,70 @@
+import type { Clock } from '../base/clock.js';
+import type { Address } from './address.js';
+import type { AddressBook } from './address-book.js';
+import { encodeNotice, type Notice } from './datagram.js';
+import type { Credentials } from './handshakes.js';
+import type { Network } from './network.js';
+
+/** A node has said where it is. Until a handshake, that is a claim by a holder of the discovery key. */
+export interface Sighting {
+  key: Buffer;
+  address: Address;
+  leading: boolean;
+  /** The address is not the one that we knew. */
+  isNews: boolean;
+}
+
+interface DiscoveryHost {
+  clock: Clock;
+  network: Network;
+  book: AddressBook;
+  credentials: Credentials;
+}
+
+/** Hellos and queries, by multicast and, for where that is filtered, by unicast. */
+export class Discovery {
+  /** When another node's multicast last reached us. */
+  multicastHeardAtMs = -Infinity;
+  /** Set on a node, which answers queries. */
+  isLeading: (() => boolean) | undefined;
+  readonly #watchers = new Set<(sighting: Sighting) => void>();
+
+  constructor(private readonly host: DiscoveryHost) {}
+
+  watch(watcher: (sighting: Sighting) => void): () => void {
+    this.#watchers.add(watcher);
+    return () => this.#watchers.delete(watcher);
+  }
+
+  /** Asks the group and these addresses for hellos. */
+  query(addresses: Address[]): void {
+    const { network, credentials } = this.host;
+    const datagram = encodeNotice({ kind: 'query' }, credentials.cluster.discovery);
+    network.multicast(datagram);
+    for (const address of addresses) network.send(datagram, address);
+  }
+
+  announce(): void {
+    this.host.network.multicast(this.#hello(true));
+  }
+
+  onQuery(from: Address): void {
+    if (this.isLeading) this.host.network.send(this.#hello(false), from);
+  }
+
+  onHello({ key, leading, multicast }: Extract<Notice, { kind: 'hello' }>, address: Address): void {
+    if (key.equals(this.host.credentials.keyPair.publicKey)) return;
+    if (multicast) this.multicastHeardAtMs = this.host.clock.nowMs();
+    const isNews = this.host.book.see(key, address);
+    for (const watcher of this.#watchers) watcher({ key, address, leading, isNews });
+  }
+
+  #hello(multicast: boolean): Buffer {
+    const { keyPair, cluster } = this.host.credentials;
+    const leading = this.isLeading?.() ?? false;
+    return encodeNotice(
+      { kind: 'hello', key: keyPair.publicKey, leading, multicast },
+      cluster.discovery,
+    );
+  }
+}

@@ -1,0 +1,237 @@
+import { type Cancel, type Clock, every } from '../base/clock.js';
+import { deferred, unwatched } from '../base/deferred.js';
+import { LanStoreError } from '../base/errors.js';
+import { MIB } from '../base/limits.js';
+import type { Random } from '../base/random.js';
+import { MINUTE_MS } from '../base/units.js';
+import { TAG_BYTES } from '../security/aead.js';
+import type { Address } from './address.js';
+import { AddressBook } from './address-book.js';
+import type { ChannelHost, ChannelTerms } from './channel.js';
+import { Connection, type Service } from './connection.js';
+import {
+  CHANNEL_HEADER_BYTES,
+  channelDatagram,
+  CONTROL_HEADER_BYTES,
+  DATAGRAM_FORMAT,
+  decodeNotice,
+  HEADER_BYTES,
+  Kind,
+  MAGIC,
+  PIECE_HEADER_BYTES,
+} from './datagram.js';
+import { Discovery } from './discovery.js';
+import { type Credentials, Handshakes } from './handshakes.js';
+import { Intake } from './intake.js';
+import type { Network } from './network.js';
+import { Scheduler } from './scheduler.js';
+
+const MAX_CONNECTIONS = 4096;
+const MAX_GUESTS = 256;
+const IDLE_MS = 2 * MINUTE_MS;
+
+export interface EndpointOptions {
+  clock: Clock;
+  random: Random;
+  network: Network;
+  credentials: Credentials;
+  /** Memory for bulk data that is arriving or being handled. */
+  bulkBytes?: number;
+  onNetworkChange?: () => void;
+}
+
+/** Datagrams that were ignored. */
+export interface Ignored {
+  /** From other software or another cluster, damaged, forged or replayed. */
+  foreign: number;
+  /** From a later release. */
+  newerFormat: number;
+}
+
+const NO_SERVICE: Service = {
+  onRequest: () => Promise.reject(new LanStoreError('denied', 'A client takes no calls.')),
+  onTell: () => undefined,
+};
+
+/** One process's place on the network: its connections, and the datagrams that belong to them. */
+export class Endpoint {
+  readonly network: Network;
+  readonly book = new AddressBook();
+  readonly discovery: Discovery;
+  readonly ignored: Ignored = { foreign: 0, newerFormat: 0 };
+  readonly #host: ChannelHost;
+  readonly #handshakes: Handshakes;
+  readonly #byId = new Map<number, Connection>();
+  readonly #guests = new Set<Connection>();
+  /** The latest connection with each node, by key. */
+  readonly #toNodes = new Map<string, Connection>();
+  readonly #dialling = new Map<string, Promise<Connection>>();
+  readonly #stopSweeping: Cancel;
+  #service = NO_SERVICE;
+  #isClosed = false;
+
+  constructor(private readonly options: EndpointOptions) {
+    const { clock, network, bulkBytes = 64 * MIB } = options;
+    this.network = network;
+    this.#host = {
+      clock,
+      network,
+      scheduler: new Scheduler(clock),
+      intake: new Intake(network.receiveBufferBytes, bulkBytes),
+      onAltered: () => this.ignored.foreign++,
+    };
+    this.discovery = new Discovery({ ...options, book: this.book });
+    this.#handshakes = new Handshakes({
+      ...options,
+      book: this.book,
+      isChannelIdUsed: (id) => this.#byId.has(id),
+    });
+    this.#stopSweeping = every(clock, IDLE_MS / 2, () => this.#closeIdle());
+    network.listen(
+      (datagrams, from) => this.#receive(datagrams, from),
+      () => options.onNetworkChange?.(),
+    );
+  }
+
+  /** Makes this a node: it answers queries, dials and calls. */
+  serve(service: Service, isLeading: () => boolean): void {
+    this.#service = service;
+    this.discovery.isLeading = isLeading;
+  }
+
+  connectionTo(key: Buffer): Connection | undefined {
+    return this.#toNodes.get(key.toString('hex'));
+  }
+
+  /** The connection with a node, made if there is none. Fails with `unreachable` in about 2 s. */
+  connect(key: Buffer): Promise<Connection> {
+    if (this.#isClosed)
+      return Promise.reject(
+        new LanStoreError('aborted', 'The connection to the cluster is closed.'),
+      );
+    const name = key.toString('hex');
+    const known = this.#toNodes.get(name) ?? this.#dialling.get(name);
+    if (known) return Promise.resolve(known);
+    const { promise, resolve, reject } = deferred<Connection>();
+    this.#dialling.set(name, unwatched(promise));
+    this.#handshakes.dial(key, (outcome) => {
+      this.#dialling.delete(name);
+      if (outcome instanceof LanStoreError) reject(outcome);
+      else resolve(this.#adopt(outcome));
+    });
+    return promise;
+  }
+
+  async close(): Promise<void> {
+    this.#isClosed = true;
+    this.#stopSweeping();
+    this.#handshakes.close();
+    for (const { channel } of this.#byId.values()) channel.close();
+    this.#host.scheduler.close();
+    await this.network.close();
+  }
+
+  #receive(datagrams: Buffer, from: Address): void {
+    for (let at = 0; at < datagrams.length && !this.#isClosed;) {
+      const isOurs = datagrams[at] === MAGIC && at + HEADER_BYTES <= datagrams.length;
+      const format = isOurs ? (datagrams[at + 1] ?? 0) : 0;
+      const end = format === DATAGRAM_FORMAT ? at + datagrams.readUInt16LE(at + 3) : 0;
+      if (end < at + CHANNEL_HEADER_BYTES || end > datagrams.length) {
+        this.ignored[format > DATAGRAM_FORMAT ? 'newerFormat' : 'foreign']++;
+        return;
+      }
+      if (!this.#onDatagram(datagrams, at, end, from)) this.ignored.foreign++;
+      at = end;
+    }
+  }
+
+  /** False for a datagram that is not what it claims to be. One that is merely late is fine. */
+  #onDatagram(datagrams: Buffer, at: number, end: number, from: Address): boolean {
+    const channelId = datagrams.readUInt32LE(at + HEADER_BYTES);
+    switch (datagrams[at + 2]) {
+      case Kind.piece:
+      case Kind.lastPiece:
+        if (end - at <= PIECE_HEADER_BYTES) return false;
+        this.#byId.get(channelId)?.channel.onPiece(datagrams, at, end);
+        return true;
+      case Kind.control:
+        return (
+          end - at > CONTROL_HEADER_BYTES + TAG_BYTES &&
+          this.#onControl(channelId, datagrams.subarray(at, end), from)
+        );
+      case Kind.notice:
+        return this.#onNotice(datagrams.subarray(at, end), from);
+      case Kind.reset:
+        for (const { channel } of this.#byId.values())
+          if (channel.terms.remoteId === channelId) channel.onReset();
+        return true;
+      default:
+        return false;
+    }
+  }
+
+  #onControl(channelId: number, datagram: Buffer, from: Address): boolean {
+    const connection = this.#byId.get(channelId);
+    if (connection) return connection.channel.onControl(datagram, from);
+    const terms = this.#handshakes.unproven(channelId);
+    if (!terms) {
+      this.network.send(channelDatagram(Kind.reset, channelId, CHANNEL_HEADER_BYTES), from);
+      return true;
+    }
+    // A replayed dial gets this far, but only its true sender can seal a datagram.
+    const counter = datagram.readUIntLE(CHANNEL_HEADER_BYTES, 6);
+    if (!terms.keys.receive.openDatagram(Buffer.from(datagram), CONTROL_HEADER_BYTES, counter))
+      return false;
+    this.#handshakes.markProven(channelId);
+    return this.#adopt({ ...terms, address: from }).channel.onControl(datagram, from);
+  }
+
+  #onNotice(datagram: Buffer, from: Address): boolean {
+    const notice = decodeNotice(datagram, this.options.credentials.cluster.discovery);
+    switch (notice?.kind) {
+      case 'query':
+        this.discovery.onQuery(from);
+        return true;
+      case 'hello':
+        this.discovery.onHello(notice, from);
+        return true;
+      case 'dial':
+        return this.#service === NO_SERVICE || this.#handshakes.onDial(notice, from);
+      case 'answer':
+        return this.#handshakes.onAnswer(notice, from);
+      case undefined:
+        return false;
+    }
+  }
+
+  #adopt(terms: ChannelTerms): Connection {
+    const { key, certificate } = terms.peer;
+    const name = key.toString('hex');
+    const connection = new Connection(this.#host, terms, this.#service, (gone) => {
+      this.#byId.delete(terms.localId);
+      this.#guests.delete(gone);
+      if (this.#toNodes.get(name) === gone) this.#toNodes.delete(name);
+    });
+    if (!certificate && this.#guests.size >= MAX_GUESTS) closeQuietest(this.#guests);
+    if (this.#byId.size >= MAX_CONNECTIONS) closeQuietest(this.#byId.values());
+    this.#byId.set(terms.localId, connection);
+    if (!certificate) this.#guests.add(connection);
+    if (certificate?.role === 'member') {
+      this.#toNodes.set(name, connection);
+      this.book.see(key, terms.address);
+    }
+    return connection;
+  }
+
+  #closeIdle(): void {
+    const longAgoMs = this.options.clock.nowMs() - IDLE_MS;
+    for (const { channel } of this.#byId.values()) {
+      if (channel.heardAtMs < longAgoMs && !channel.isBusy) channel.close('was idle');
+    }
+  }
+}
+
+function closeQuietest(connections: Iterable<Connection>): void {
+  const [quietest] = [...connections].sort((a, b) => a.channel.heardAtMs - b.channel.heardAtMs);
+  quietest?.channel.close('made way for another');
+}

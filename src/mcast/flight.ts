@@ -1,0 +1,83 @@
+import type { RangeSet } from './range-set.js';
+
+/** So many later datagrams must have arrived before a missing one counts as lost. */
+const REORDER_TOLERANCE = 3;
+
+/** Consecutive datagrams that carried consecutive bytes of one message. */
+export interface Run {
+  sequence: number;
+  count: number;
+  /** Where lost bytes go back to. */
+  unsent: RangeSet;
+  start: number;
+  end: number;
+  pieceBytes: number;
+  sentAtMs: number;
+}
+
+export interface Outcome {
+  acknowledged: number;
+  /** Of those, how many filled a datagram of the size in use. */
+  acknowledgedFull: number;
+  lost: number;
+  /** When the latest acknowledged, and the latest lost, datagram was sent. */
+  acknowledgedSentAtMs: number;
+  lostSentAtMs: number;
+}
+
+/** The pieces that have been sent and are neither acknowledged nor lost. */
+export class Flight {
+  count = 0;
+  #runs: Run[] = [];
+
+  add(run: Run): void {
+    this.#runs.push(run);
+    this.count += run.count;
+  }
+
+  /**
+   * Settles what an `ack` tells about, and returns lost bytes to their messages. Anything missing
+   * before an acknowledged probe is lost: the probe was sent a timeout later.
+   */
+  settle(ranges: readonly number[], acknowledgedProbe: number): Outcome {
+    const outcome = {
+      acknowledged: 0,
+      acknowledgedFull: 0,
+      lost: 0,
+      acknowledgedSentAtMs: 0,
+      lostSentAtMs: 0,
+    };
+    const lostBelow = Math.max((ranges.at(-1) ?? 0) - REORDER_TOLERANCE, acknowledgedProbe);
+    const kept: Run[] = [];
+    let bound = 0;
+    for (const run of this.#runs) {
+      const runEnd = run.sequence + run.count;
+      for (let from = run.sequence; from < runEnd;) {
+        while ((ranges[bound] ?? Infinity) <= from) bound++;
+        const arrived = bound % 2 === 1;
+        const isLost = !arrived && from < lostBelow;
+        const to = Math.min(runEnd, ranges[bound] ?? Infinity, isLost ? lostBelow : Infinity);
+        const part = to - from === run.count ? run : partOf(run, from, to);
+        if (arrived) {
+          outcome.acknowledged += part.count;
+          outcome.acknowledgedFull += Math.floor((part.end - part.start) / part.pieceBytes);
+          outcome.acknowledgedSentAtMs = part.sentAtMs;
+        } else if (isLost) {
+          part.unsent.add(part.start, part.end);
+          outcome.lost += part.count;
+          outcome.lostSentAtMs = part.sentAtMs;
+        } else kept.push(part);
+        from = to;
+      }
+    }
+    this.#runs = kept;
+    this.count -= outcome.acknowledged + outcome.lost;
+    return outcome;
+  }
+}
+
+function partOf(run: Run, from: number, to: number): Run {
+  const start = run.start + (from - run.sequence) * run.pieceBytes;
+  const end = Math.min(run.end, start + (to - from) * run.pieceBytes);
+  return { ...run, sequence: from, count: to - from, start, end };
+}

@@ -1,0 +1,67 @@
+/** What an endpoint can take in, shared among all who send to it. */
+import { MIB } from '../base/limits.js';
+
+/** What the kernel charges a socket buffer for one full datagram. */
+const DATAGRAM_COST_BYTES = 2304;
+/** The rest of the socket buffer is left for control datagrams. */
+const BUFFER_SHARE = 0.8;
+/** About what a gigabit switch port queues. */
+const MOST_CREDIT = 900;
+const LEAST_CREDIT = 2;
+
+const CONTROL_BYTES = 16 * MIB;
+
+export interface Claim {
+  bytes: number;
+  onGranted(): void;
+}
+
+/** Memory for large messages, granted in order of asking. One too large for it goes alone. */
+export class Room {
+  readonly #waiting = new Set<Claim>();
+  readonly #granted = new Set<Claim>();
+  #usedBytes = 0;
+
+  constructor(private readonly capacityBytes: number) {}
+
+  claim(claim: Claim): void {
+    this.#waiting.add(claim);
+    this.#grant();
+  }
+
+  release(claim: Claim): void {
+    this.#waiting.delete(claim);
+    if (this.#granted.delete(claim)) this.#usedBytes -= claim.bytes;
+    this.#grant();
+  }
+
+  #grant(): void {
+    for (const claim of this.#waiting) {
+      if (this.#usedBytes > 0 && this.#usedBytes + claim.bytes > this.capacityBytes) return;
+      this.#waiting.delete(claim);
+      this.#granted.add(claim);
+      this.#usedBytes += claim.bytes;
+      claim.onGranted();
+    }
+  }
+}
+
+export class Intake {
+  /** Held until a message has been handled, so a slow disk slows its senders. */
+  readonly bulk: Room;
+  /** Held only until a message has arrived: its handler may be waiting for another one. */
+  readonly control = new Room(CONTROL_BYTES);
+  /** The inboxes that are in the middle of a message. */
+  readonly receiving = new Set<unknown>();
+  readonly #credit: number;
+
+  constructor(receiveBufferBytes: number, bulkBytes: number) {
+    this.bulk = new Room(bulkBytes);
+    this.#credit = Math.min(MOST_CREDIT, (receiveBufferBytes * BUFFER_SHARE) / DATAGRAM_COST_BYTES);
+  }
+
+  /** How many datagrams each sender may have on their way. */
+  get creditEach(): number {
+    return Math.max(LEAST_CREDIT, Math.floor(this.#credit / Math.max(1, this.receiving.size)));
+  }
+}

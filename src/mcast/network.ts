@@ -1,0 +1,26 @@
+import type { Address } from './address.js';
+
+/** `blocked`: nothing was sent, try again shortly. `too-big`: the path's MTU is smaller. */
+export type SendResult = 'sent' | 'blocked' | 'too-big';
+
+/** One or more datagrams from one sender, end to end. The receiver may keep and change them. */
+export type Receiver = (datagrams: Buffer, from: Address) => void;
+
+/** What the protocol needs of UDP. It may lose, duplicate and reorder anything. */
+export interface Network {
+  /** The largest IP packet that our interfaces carry. */
+  readonly mtu: number;
+  /** What the kernel granted, which may be far less than we asked for. */
+  readonly receiveBufferBytes: number;
+  /** `on`, or why batches are sent and received a datagram at a time. */
+  readonly offload: string;
+  /** Where others may reach us. */
+  addresses(): Address[];
+  /** `onChange` is called when an interface or address comes or goes. */
+  listen(receiver: Receiver, onChange: () => void): void;
+  send(datagram: Buffer, to: Address): void;
+  /** Sends `batch` cut into datagrams of `datagramBytes`. The caller may reuse it at once. */
+  sendBatch(batch: Buffer, datagramBytes: number, to: Address): SendResult;
+  multicast(datagram: Buffer): void;
+  close(): Promise<void>;
+}

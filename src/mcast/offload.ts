@@ -1,0 +1,18 @@
+import { createRequire } from 'node:module';
+
+/** The addon in native/offload.c. A negative result is an errno. */
+export interface Offload {
+  open(host: string, port: number): number;
+  send(descriptor: number, host: string, port: number, bytes: Buffer, segmentBytes: number): number;
+}
+
+/** The addon, or why there is none. */
+export function loadOffload(): Offload | string {
+  if (process.env.LANSTORE_OFFLOAD === '0') return 'off: LANSTORE_OFFLOAD=0 is set';
+  if (process.platform !== 'linux') return 'off: it needs Linux';
+  try {
+    return createRequire(import.meta.url)('../../native/build/Release/offload.node') as Offload;
+  } catch {
+    return 'off: the addon is not built';
+  }
+}
