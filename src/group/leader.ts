@@ -11,6 +11,8 @@ import { planRecovery, type VoterChange } from './recovery.js';
 const ANSWERING_TICKS = 2;
 /** How long a learner that was named for promotion gets a voter's heartbeats. */
 const NOMINATION_TICKS = 64;
+/** Learners wait while this many windows are in transit, as when a whole lab starts together. */
+const MOST_TRANSIT_WINDOWS = 8;
 
 /** Phase 2, for the ballot that the log has promised to its own node and that a candidate won. */
 export class Leader {
@@ -136,13 +138,20 @@ export class Leader {
   takeMessages(): Outgoing[] {
     // A sole voter leads before its ballot is durable, and a crash could make it use it again.
     if (!this.#log.isPromiseDurable) return [];
-    const askedForRound = this.#reads.begin() ? this.#seated() : [];
+    const isNewRound = this.#reads.begin();
+    const seated = this.#seated();
+    let spareBytes = MOST_TRANSIT_WINDOWS * this.#sizes.windowBytes;
+    for (const follower of this.#followers.values()) spareBytes -= follower.transitBytes;
     const outgoing: Outgoing[] = [];
     for (const [to, follower] of this.#followers) {
-      if (follower.isHeartbeatDue || askedForRound.includes(to)) {
+      const isSeated = seated.includes(to);
+      if (follower.isHeartbeatDue || (isNewRound && isSeated)) {
         outgoing.push({ to, message: this.#heartbeat(follower) });
       }
+      if (!isSeated && spareBytes <= 0) continue;
+      spareBytes += follower.transitBytes;
       for (const message of this.#feed(follower)) outgoing.push({ to, message });
+      spareBytes -= follower.transitBytes;
     }
     return outgoing;
   }

@@ -48,6 +48,15 @@ export class Progress {
     return this.#sent;
   }
 
+  /** What is on its way there, and so held by the transport. */
+  get transitBytes(): number {
+    if (this.#isProbed || this.#received >= this.#sent) return 0;
+    return this.#unsynced.reduce(
+      (sum, { lastSlot, bytes }) => (lastSlot > this.#received ? sum + bytes : sum),
+      0,
+    );
+  }
+
   hasRoom(windowBytes: number): boolean {
     return this.#unsynced.length < MOST_BATCHES && this.#unsyncedBytes() < windowBytes;
   }

@@ -34,6 +34,12 @@ export class Checker {
       const { promised } = this.#disks.get(from)!.durable.state;
       assert(promised >= message.ballot, `${message.kind} sent before its ballot was durable`);
     }
+    if (message.kind === 'accepted') {
+      const { state, slots } = this.#disks.get(from)!.durable;
+      for (let slot = state.chosen + 1; slot <= message.synced; slot++) {
+        assert.equal(slots[slot]?.ballot, message.ballot, 'accepted before it was durable');
+      }
+    }
     if (message.kind !== 'accept') return;
     message.values.forEach((value, index) => {
       const key = `${message.ballot}/${message.firstSlot + index}`;
@@ -66,6 +72,13 @@ export class Checker {
     assert(this.#disks.get(id)!.durable.state.chosen >= slot, 'applied before it was durable');
     assert.equal(describe(value), this.#decided[slot]?.value, 'applied logs disagree');
     this.#highestApplied = Math.max(this.#highestApplied, slot);
+  }
+
+  /** A new leader's ballot is its own promise, which a majority of its voters must share. */
+  elected(id: number, voters: readonly number[]): void {
+    const promiseOf = (voter: number): number => this.#disks.get(voter)!.durable.state.promised;
+    const promised = voters.filter((voter) => promiseOf(voter) >= promiseOf(id));
+    assert(promised.length * 2 > voters.length, 'elected without a majority');
   }
 
   /** Returns the token for a read that begins now. */

@@ -176,7 +176,10 @@ export class Cluster {
 
   deliver(packet: Packet, message: Message = packet.message): void {
     const machine = this.node(packet.to);
-    if (machine.isOn && !this.drops(packet)) machine.replica.receive(packet.from, message);
+    if (!machine.isOn || this.drops(packet)) return;
+    const wasLeading = machine.isLeading;
+    machine.replica.receive(packet.from, message);
+    if (machine.isLeading && !wasLeading) this.checker.elected(machine.id, machine.replica.voters);
   }
 
   /** Lets disks and the network finish all they can, with no time passing. */

@@ -80,6 +80,21 @@ t.test('a dead follower is only probed, and catches up in bounded pages', async 
   t.same(cluster.node(3).applied, cluster.node(1).applied);
 });
 
+t.test('many learners that return together share a bounded amount in transit', async (t) => {
+  const sizes = { pageBytes: KIB, windowBytes: 4 * KIB, applyBytes: KIB };
+  const cluster = Cluster.of(1, 40, { sizes });
+  cluster.isolate(1);
+  const slot = cluster.write(1, ...commands(100, 200));
+  cluster.tick(20);
+  cluster.takeTraffic();
+  cluster.drops = ({ message }) => message.kind === 'accept';
+  cluster.tick(4);
+  const sent = cluster.takeTraffic().reduce((sum, packet) => sum + bytesOf(packet), 0);
+  t.ok(sent > 24 * KIB && sent < 40 * KIB, 'about eight windows');
+  cluster.heal();
+  cluster.tickUntil('all hold it', () => cluster.node(1).replica.heldThrough(41) === slot);
+});
+
 t.test('a restarted replica applies the rest of its log in bounded steps', async (t) => {
   const cluster = Cluster.of(1);
   cluster.write(1, ...commands(4, 100 * KIB), ...commands(1, MIB));

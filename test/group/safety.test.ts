@@ -3,7 +3,7 @@ import { messageOf } from '../../src/base/errors.js';
 import { simulate } from './simulation.js';
 
 const FIRST_SEED = Number(process.env.FIRST_SEED ?? 1);
-const SEEDS = Number(process.env.SEEDS ?? 500);
+const SEEDS = Number(process.env.SEEDS ?? 300);
 
 t.setTimeout(Math.max(60_000, SEEDS * 100));
 

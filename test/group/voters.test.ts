@@ -78,7 +78,10 @@ t.test('a candidate that recovers a change asks the voters it adds', async (t) =
   cluster.node(1).crash();
   cluster.isolate(4);
   cluster.tick(30);
-  t.same(cluster.leaders, []);
+  t.notOk(
+    cluster.takeTraffic().some(({ from, message }) => from !== 1 && message.kind === 'heartbeat'),
+    'nobody leads',
+  );
   cluster.heal();
   cluster.tickUntil('4 votes', () => cluster.node(4).replica.voters.includes(4));
 });
