@@ -193,7 +193,7 @@ export function union<const V extends Variants>(variants: V): Codec<Union<V>> {
   const all = Object.entries(variants).map(([kind, [tag, fields]]) => ({
     kind,
     tag,
-    codec: struct(fields) as Codec<Record<string, unknown>>,
+    codec: struct(fields),
   }));
   const byKind = new Map<unknown, (typeof all)[number]>(all.map((one) => [one.kind, one]));
   const byTag = new Map(all.map((one) => [one.tag, one]));

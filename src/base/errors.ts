@@ -9,6 +9,7 @@ export const ERROR_CODES = [
   'denied',
   'ticket-expired',
   'transaction-ended',
+  'outdated',
   'no-space',
   'unreachable',
   'not-leader',

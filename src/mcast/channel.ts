@@ -181,29 +181,50 @@ export class Channel {
 
   #onFrame(frame: Frame): void {
     switch (frame.kind) {
-      case 'inline':
-        return this.#inbox.onInline(frame);
+      case 'inline': {
+        this.#inbox.onInline(frame);
+        return;
+      }
       case 'offer':
         this.#inbox.onOffer(frame);
-        return this.#watch();
-      case 'withdraw':
-        return this.#inbox.onWithdraw(frame);
-      case 'probe':
-        return this.#inbox.onProbe(frame);
-      case 'accept':
-        return this.#outbox.onAccept(frame);
-      case 'done':
-        return this.#outbox.onDone(frame);
-      case 'ack':
-        return this.#outbox.onAck(frame);
-      case 'note':
-        return this.user.onMessage(frame.head, NO_BYTES, () => undefined);
-      case 'ping':
-        return this.#sendFrame({ kind: 'pong' });
+        {
+          this.#watch();
+          return;
+        }
+      case 'withdraw': {
+        this.#inbox.onWithdraw(frame);
+        return;
+      }
+      case 'probe': {
+        this.#inbox.onProbe(frame);
+        return;
+      }
+      case 'accept': {
+        this.#outbox.onAccept(frame);
+        return;
+      }
+      case 'done': {
+        this.#outbox.onDone(frame);
+        return;
+      }
+      case 'ack': {
+        this.#outbox.onAck(frame);
+        return;
+      }
+      case 'note': {
+        this.user.onMessage(frame.head, NO_BYTES, () => undefined);
+        return;
+      }
+      case 'ping': {
+        this.#sendFrame({ kind: 'pong' });
+        return;
+      }
       case 'pong':
         return;
-      case 'close':
-        return this.close('closed the channel', false);
+      case 'close': {
+        this.close('closed the channel', false);
+        return;
+      }
     }
   }
 

@@ -125,10 +125,14 @@ export class Connection implements ChannelUser {
           ?.reject(new LanStoreError(toErrorCode(envelope.code), envelope.message));
       case 'cancel':
         return this.#served.get(envelope.call)?.();
-      case 'tell':
-        return this.service.onTell(envelope.method, envelope.head, this);
-      case undefined:
-        return this.channel.close('sent a message that this release cannot read');
+      case 'tell': {
+        this.service.onTell(envelope.method, envelope.head, this);
+        return;
+      }
+      case undefined: {
+        this.channel.close('sent a message that this release cannot read');
+        return;
+      }
     }
   }
 

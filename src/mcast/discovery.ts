@@ -38,10 +38,12 @@ export class Discovery {
 
   /** Asks the group and these addresses for hellos. */
   query(addresses: Address[]): void {
-    const { network, credentials } = this.host;
-    const datagram = encodeNotice({ kind: 'query' }, credentials.cluster.discovery);
-    network.multicast(datagram);
-    for (const address of addresses) network.send(datagram, address);
+    this.host.network.multicast(this.#query());
+    this.queryOnly(addresses);
+  }
+
+  queryOnly(addresses: Address[]): void {
+    for (const address of addresses) this.host.network.send(this.#query(), address);
   }
 
   announce(): void {
@@ -57,6 +59,10 @@ export class Discovery {
     if (multicast) this.multicastHeardAtMs = this.host.clock.nowMs();
     const isNews = this.host.book.see(key, address);
     for (const watcher of this.#watchers) watcher({ key, address, leading, isNews });
+  }
+
+  #query(): Buffer {
+    return encodeNotice({ kind: 'query' }, this.host.credentials.cluster.discovery);
   }
 
   #hello(multicast: boolean): Buffer {

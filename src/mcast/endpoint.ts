@@ -148,7 +148,7 @@ export class Endpoint {
   /** False for a datagram that is not what it claims to be. One that is merely late is fine. */
   #onDatagram(datagrams: Buffer, at: number, end: number, from: Address): boolean {
     const channelId = datagrams.readUInt32LE(at + HEADER_BYTES);
-    switch (datagrams[at + 2]) {
+    switch (datagrams.readUInt8(at + 2)) {
       case Kind.piece:
       case Kind.lastPiece:
         if (end - at <= PIECE_HEADER_BYTES) return false;

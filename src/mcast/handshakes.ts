@@ -72,7 +72,8 @@ export class Handshakes {
       const pauseMs = RETRY_MS[tries];
       if (pauseMs === undefined) {
         const where = addresses[0] ? formatAddress(addresses[0]) : 'A node with no known address';
-        return this.#endDial(caller, new LanStoreError('unreachable', `${where} does not answer.`));
+        this.#endDial(caller, new LanStoreError('unreachable', `${where} does not answer.`));
+        return;
       }
       dial.sentAtMs = clock.nowMs();
       dial.cancelRetry = clock.after(pauseMs, () => attempt(tries + 1));

@@ -1,4 +1,4 @@
-import { createSocket, type Socket, type SocketOptions } from 'node:dgram';
+import { createSocket, type Socket } from 'node:dgram';
 import { once } from 'node:events';
 import { constants } from 'node:os';
 import { getSystemErrorName } from 'node:util';
@@ -44,7 +44,7 @@ export class UdpSocket {
       ipv6Only: isV6(plan.host),
       reuseAddr: plan.shared ?? false,
       // Hosts are numeric. Answering at once keeps sends in order with the addon's.
-      lookup: ((host, _, done) => done(null, host, isV6(host) ? 6 : 4)) as SocketOptions['lookup'],
+      lookup: (host, _, done) => done(null, host, isV6(host) ? 6 : 4),
     });
     const listening = once(raw, 'listening');
     if (typeof addon === 'string') raw.bind(plan.port, plan.host);

@@ -11,9 +11,14 @@ export function nonceFor(counter: number): Buffer {
   return nonceSpace;
 }
 
-/** Encrypts in place. The last TAG_BYTES of `box` are room for the tag. */
-export function sealInPlace(box: Buffer, key: Buffer, counter: number, context?: Buffer): void {
-  const plain = box.subarray(0, box.length - TAG_BYTES);
+/** Encrypts `plain` into `box`, which is TAG_BYTES longer and may start with it. */
+export function sealInto(
+  box: Buffer,
+  plain: Uint8Array,
+  key: Buffer,
+  counter: number,
+  context?: Buffer,
+): void {
   sodium.crypto_aead_chacha20poly1305_ietf_encrypt(
     box,
     plain,

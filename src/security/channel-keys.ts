@@ -3,7 +3,7 @@ import { createCipheriv, createDecipheriv } from 'node:crypto';
 import { createRequire } from 'node:module';
 import { derive } from '../base/hash.js';
 import type { Random } from '../base/random.js';
-import { nonceFor, openInto, sealInPlace, TAG_BYTES } from './aead.js';
+import { nonceFor, openInto, sealInto, TAG_BYTES } from './aead.js';
 import { channelKeyPair, KEY_BYTES, type KeyPair } from './keys.js';
 
 interface Noise {
@@ -36,12 +36,9 @@ export class DirectionKeys {
 
   /** Encrypts a control datagram in place after its header, which is only authenticated. */
   sealDatagram(datagram: Buffer, headerBytes: number, counter: number): void {
-    sealInPlace(
-      datagram.subarray(headerBytes),
-      this.#datagramKey,
-      counter,
-      datagram.subarray(0, headerBytes),
-    );
+    const box = datagram.subarray(headerBytes);
+    const plain = box.subarray(0, box.length - TAG_BYTES);
+    sealInto(box, plain, this.#datagramKey, counter, datagram.subarray(0, headerBytes));
   }
 
   openDatagram(datagram: Buffer, headerBytes: number, counter: number): Buffer | undefined {

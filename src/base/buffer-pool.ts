@@ -1,0 +1,32 @@
+const STEP_BYTES = 64 * 1024;
+
+/**
+ * Reuses large buffers. Fresh ones cost a page fault for every 4 KiB, and the collector lets dead
+ * ones pile up by the hundred megabytes.
+ */
+export class BufferPool {
+  /** Oldest first. */
+  #free: ArrayBufferLike[] = [];
+  #freeBytes = 0;
+
+  constructor(private readonly mostFreeBytes: number) {}
+
+  /** Holds whatever it held before. */
+  take(bytes: number): Buffer {
+    const size = Math.ceil(bytes / STEP_BYTES) * STEP_BYTES;
+    const at = this.#free.findLastIndex(
+      ({ byteLength }) => byteLength >= size && byteLength <= 2 * size,
+    );
+    const [reused] = at < 0 ? [] : this.#free.splice(at, 1);
+    this.#freeBytes -= reused?.byteLength ?? 0;
+    return Buffer.from(reused ?? Buffer.allocUnsafeSlow(size).buffer, 0, bytes);
+  }
+
+  /** Takes back what `take` returned, once nothing reads any part of it. */
+  give({ buffer }: Buffer): void {
+    this.#free.push(buffer);
+    this.#freeBytes += buffer.byteLength;
+    while (this.#freeBytes > this.mostFreeBytes)
+      this.#freeBytes -= this.#free.shift()?.byteLength ?? 0;
+  }
+}

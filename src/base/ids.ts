@@ -1,0 +1,34 @@
+import { derive } from './hash.js';
+
+export const UUID_BYTES = 16;
+export const TRANSACTION_ID_BYTES = 12;
+export const PACK_ID_BYTES = 16;
+
+/** Tied to the device's key, so that nobody can open another's transaction. */
+export function transactionIdFor(deviceKey: Buffer, upload: Buffer): Buffer {
+  return derive('transaction id', deviceKey, upload).subarray(0, TRANSACTION_ID_BYTES);
+}
+
+/** `| transaction (12) | number (4, big-endian) |`, so that packs sort in the order of their upload. */
+export function packIdFor(transaction: Buffer, number: number): Buffer {
+  const id = Buffer.alloc(PACK_ID_BYTES);
+  id.writeUInt32BE(number, transaction.copy(id));
+  return id;
+}
+
+export function transactionOf(pack: Buffer): Buffer {
+  return pack.subarray(0, TRANSACTION_ID_BYTES);
+}
+
+/** A version 7 UUID (RFC 9562). Those made at one time are neighbours in an index. */
+export function uuidFrom(timeMs: number, randomness: Buffer): Buffer {
+  const id = randomness.subarray(0, UUID_BYTES);
+  id.writeUIntBE(timeMs % 2 ** 48, 0, 6);
+  id.writeUInt8(0x70 | (id.readUInt8(6) & 0x0f), 6);
+  id.writeUInt8(0x80 | (id.readUInt8(8) & 0x3f), 8);
+  return id;
+}
+
+export function formatUuid(id: Buffer): string {
+  return id.toString('hex').replace(/^(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-');
+}

@@ -1,0 +1,37 @@
+import { LanStoreError } from './errors.js';
+import { MAX_LABEL_BYTES } from './limits.js';
+
+/** Checks the name of a node or a zone. */
+export function checkLabel(what: string, label: string): string {
+  if (label.trim() !== '' && Buffer.byteLength(label) <= MAX_LABEL_BYTES && !/\p{Cc}/u.test(label))
+    return label;
+  throw new LanStoreError(
+    'invalid-argument',
+    `A ${what} has 1 to ${MAX_LABEL_BYTES} bytes and no control characters, and "${label}" does not fit that.`,
+  );
+}
+
+/** `a, b and c`, or the first few and a count. */
+export function listed(items: readonly string[], most = 8): string {
+  const shown =
+    items.length > most ? [...items.slice(0, most), `${items.length - most} more`] : items;
+  return shown.length < 2
+    ? shown.join('')
+    : `${shown.slice(0, -1).join(', ')} and ${shown.slice(-1).join('')}`;
+}
+
+/** Decodes text as editors and shells save it: UTF-8, or UTF-16 with or without its mark. */
+export function decodeText(bytes: Buffer): string {
+  const isBigEndian =
+    (bytes[0] === 0xfe && bytes[1] === 0xff) || (bytes[0] === 0 && bytes[1] !== 0);
+  const isLittleEndian = (bytes[0] === 0xff && bytes[1] === 0xfe) || bytes[1] === 0;
+  const encoding = isBigEndian ? 'utf-16be' : isLittleEndian ? 'utf-16le' : 'utf-8';
+  try {
+    return new TextDecoder(encoding, { fatal: true }).decode(bytes);
+  } catch {
+    throw new LanStoreError(
+      'invalid-argument',
+      'The text is neither UTF-8 nor UTF-16. Save it as UTF-8.',
+    );
+  }
+}

@@ -1,0 +1,163 @@
+import { LanStoreError, present } from '../base/errors.js';
+import { transactionOf } from '../base/ids.js';
+import { type Database, openDatabase } from '../persist/database.js';
+import { Sql } from '../persist/sql.js';
+import { Extents } from './extents.js';
+import { Packs } from './packs.js';
+import { Roster } from './roster.js';
+import { CATALOG_LAYOUT } from './schema.js';
+import { type CodePolicy, Settings } from './settings.js';
+import { Transactions } from './transactions.js';
+import { Tree } from './tree.js';
+import { TreeEdit } from './tree-edit.js';
+import type { CommandOf, Failure, Outcome, Proposal } from './types.js';
+
+/** Counted in slots and not in time, so that a jump of a clock cannot make a retry apply twice. */
+const REQUESTS_KEPT_SLOTS = 100_000;
+
+/**
+ * The replicated state. Every member applies the same proposals in the same order and gets the same
+ * result. It is never synced: after a power cut it is some earlier whole state, and the log has the rest.
+ */
+export class Catalog {
+  readonly settings: Settings;
+  readonly roster: Roster;
+  readonly packs: Packs;
+  readonly transactions: Transactions;
+  readonly extents: Extents;
+  readonly tree: Tree;
+  appliedSlot: number;
+  readonly #database: Database;
+  readonly #sql: Sql;
+
+  constructor(path: string) {
+    this.#database = openDatabase(path, CATALOG_LAYOUT);
+    const sql = (this.#sql = new Sql(this.#database));
+    this.settings = new Settings(sql);
+    this.roster = new Roster(sql);
+    this.packs = new Packs(sql);
+    this.transactions = new Transactions(sql, this.packs);
+    this.extents = new Extents(sql, this.packs);
+    this.tree = new Tree(sql);
+    this.appliedSlot = present(
+      sql.get<{ slot: number }>('SELECT applied_slot AS slot FROM progress'),
+    ).slot;
+  }
+
+  /** Undefined on a new member until the first entries have reached it. */
+  clusterSeed(): Buffer | undefined {
+    return this.#sql.get<{ seed: Buffer }>('SELECT seed FROM cluster')?.seed;
+  }
+
+  codePolicy(): CodePolicy {
+    return this.settings.codePolicy(this.roster.nodes().length);
+  }
+
+  /** Applies the next slot, which has no proposal if it belongs to the consensus itself. */
+  apply(slot: number, proposal: Proposal | undefined): Outcome {
+    const outcome = this.#sql.atomically(() => {
+      this.#sql.run('UPDATE progress SET applied_slot = ?', slot);
+      return proposal ? this.#applyOnce(slot, proposal) : {};
+    });
+    this.appliedSlot = slot;
+    return outcome;
+  }
+
+  close(): void {
+    this.#database.close();
+  }
+
+  #applyOnce(slot: number, proposal: Proposal): Outcome {
+    const earlier = this.#sql.get<{ outcome: string }>(
+      'SELECT outcome FROM requests WHERE id = ?',
+      proposal.request,
+    );
+    if (earlier) return JSON.parse(earlier.outcome) as Outcome;
+    let outcome: Outcome;
+    try {
+      outcome = this.#sql.atomically(() => this.#execute(proposal));
+    } catch (error) {
+      outcome = { failure: toFailure(error) };
+    }
+    this.#sql.run(
+      'INSERT INTO requests VALUES (?, ?, ?)',
+      slot,
+      proposal.request,
+      JSON.stringify(outcome),
+    );
+    this.#sql.run('DELETE FROM requests WHERE slot < ?', slot - REQUESTS_KEPT_SLOTS);
+    return outcome;
+  }
+
+  #execute(proposal: Proposal): Outcome {
+    const { command, user, timeMs } = proposal;
+    switch (command.kind) {
+      case 'createCluster':
+        this.#sql.run('INSERT INTO cluster VALUES (?, ?)', command.seed, timeMs);
+        this.settings.set('code', command.code);
+        this.roster.found(command);
+        this.#edit(proposal).createRoot();
+        return {};
+      case 'createInvite':
+        this.roster.createInvite(command, timeMs);
+        return {};
+      case 'enrolNode':
+        return { id: this.roster.enrolNode(command, timeMs) };
+      case 'enrolDevice':
+        return { id: this.roster.enrolDevice(command, timeMs) };
+      case 'describeNode':
+        this.roster.describeNode(command);
+        return {};
+      case 'setSetting':
+        this.settings.set(command.key, command.value);
+        return {};
+      case 'openTransaction':
+        this.transactions.open(command.transaction, user, timeMs);
+        return {};
+      case 'commitPack':
+        this.transactions.touch(transactionOf(command.pack.id), user, timeMs);
+        this.packs.commit(command.pack, command.shardBytes);
+        return {};
+      case 'stageExtents':
+        this.transactions.touch(command.transaction, user, timeMs);
+        this.extents.stage(command);
+        return {};
+      case 'publish':
+        return this.#publish(command, proposal);
+      case 'expireTransactions':
+        for (const id of this.expirable(timeMs)) this.transactions.end(id, timeMs);
+        return {};
+    }
+  }
+
+  /** Transactions whose clients have vanished. */
+  expirable(timeMs: number): Buffer[] {
+    return this.transactions.idleSince(timeMs - this.settings.durationMs('upload.timeout'));
+  }
+
+  #publish({ transaction, operations, ends }: CommandOf<'publish'>, proposal: Proposal): Outcome {
+    if (transaction) this.transactions.touch(transaction, proposal.user, proposal.timeMs);
+    const edit = this.#edit(proposal);
+    const refusals: Outcome['refusals'] = [];
+    operations.forEach((operation, index) => {
+      try {
+        edit.apply(operation, transaction);
+      } catch (error) {
+        refusals.push({ index, ...toFailure(error) });
+      }
+    });
+    edit.writeTotals();
+    if (transaction && ends) this.transactions.end(transaction, proposal.timeMs);
+    return { refusals };
+  }
+
+  #edit(proposal: Proposal): TreeEdit {
+    return new TreeEdit(this.#sql, this.tree, this.extents, proposal);
+  }
+}
+
+/** Only a refusal is the same on every node. A full disk or a bug must stop this one instead. */
+function toFailure(error: unknown): Failure {
+  if (!(error instanceof LanStoreError) || error.code === 'internal') throw error;
+  return { code: error.code, message: error.message };
+}

@@ -1,0 +1,129 @@
+import type { Layout } from '../persist/database.js';
+
+export const ROOT_FOLDER = 1;
+
+export const CATALOG_LAYOUT: Layout = {
+  what: 'The catalog',
+  format: 1,
+  schema: `
+    CREATE TABLE progress (applied_slot INTEGER NOT NULL) STRICT;
+    INSERT INTO progress VALUES (0);
+
+    CREATE TABLE requests (
+      slot INTEGER PRIMARY KEY,
+      id BLOB NOT NULL UNIQUE,
+      outcome TEXT NOT NULL
+    ) STRICT;
+
+    CREATE TABLE cluster (seed BLOB NOT NULL, created_ms INTEGER NOT NULL) STRICT;
+    CREATE TABLE settings (key TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT;
+
+    CREATE TABLE nodes (
+      id INTEGER PRIMARY KEY AUTOINCREMENT,
+      key BLOB NOT NULL UNIQUE,
+      signing_key BLOB NOT NULL,
+      name TEXT NOT NULL UNIQUE,
+      asked_name TEXT NOT NULL,
+      zone TEXT NOT NULL DEFAULT '',
+      capacity_bytes INTEGER NOT NULL DEFAULT 0,
+      stored_bytes INTEGER NOT NULL DEFAULT 0
+    ) STRICT;
+
+    CREATE TABLE users (id INTEGER PRIMARY KEY AUTOINCREMENT, name TEXT NOT NULL UNIQUE) STRICT;
+    CREATE TABLE devices (key BLOB PRIMARY KEY, user INTEGER NOT NULL) STRICT;
+
+    -- An invite with no user admits nodes.
+    CREATE TABLE invites (
+      digest BLOB PRIMARY KEY,
+      user INTEGER,
+      uses_left INTEGER NOT NULL,
+      expires_ms INTEGER NOT NULL
+    ) STRICT;
+
+    -- Ended ones stay: they are the log's word that a shard with no pack may be removed.
+    CREATE TABLE transactions (
+      id BLOB PRIMARY KEY,
+      user INTEGER NOT NULL,
+      active_ms INTEGER NOT NULL,
+      ended_ms INTEGER
+    ) STRICT, WITHOUT ROWID;
+    CREATE INDEX transactions_by_end ON transactions (ended_ms);
+
+    CREATE TABLE packs (
+      number INTEGER PRIMARY KEY,
+      id BLOB NOT NULL UNIQUE,
+      bytes INTEGER NOT NULL,
+      codec TEXT NOT NULL,
+      k INTEGER NOT NULL,
+      m INTEGER NOT NULL,
+      shard_bytes INTEGER NOT NULL,
+      published INTEGER NOT NULL DEFAULT 0
+    ) STRICT;
+    CREATE TABLE pack_counts (m INTEGER PRIMARY KEY, packs INTEGER NOT NULL) STRICT;
+
+    CREATE TABLE shards (
+      pack INTEGER NOT NULL,
+      position INTEGER NOT NULL,
+      node INTEGER NOT NULL,
+      root BLOB NOT NULL,
+      PRIMARY KEY (pack, position)
+    ) STRICT, WITHOUT ROWID;
+    CREATE INDEX shards_by_node ON shards (node);
+
+    -- A removed entry keeps its row, and all below it, with removed_ms set.
+    -- A folder's size, files and folders count all that is below it and not removed.
+    CREATE TABLE entries (
+      number INTEGER PRIMARY KEY,
+      id BLOB NOT NULL UNIQUE,
+      parent INTEGER NOT NULL,
+      name TEXT NOT NULL,
+      name_key TEXT NOT NULL,
+      type TEXT NOT NULL,
+      size INTEGER NOT NULL DEFAULT 0,
+      files INTEGER NOT NULL DEFAULT 0,
+      folders INTEGER NOT NULL DEFAULT 0,
+      mtime_ms INTEGER NOT NULL,
+      version INTEGER,
+      target TEXT,
+      removed_ms INTEGER
+    ) STRICT;
+    CREATE UNIQUE INDEX entries_by_name ON entries (parent, name_key) WHERE removed_ms IS NULL;
+
+    CREATE TABLE versions (
+      number INTEGER PRIMARY KEY,
+      id BLOB NOT NULL UNIQUE,
+      entry INTEGER NOT NULL,
+      ordinal INTEGER NOT NULL,
+      parent INTEGER,
+      size INTEGER NOT NULL,
+      blake3 BLOB NOT NULL,
+      mtime_ms INTEGER NOT NULL,
+      executable INTEGER NOT NULL,
+      user INTEGER NOT NULL,
+      created_ms INTEGER NOT NULL
+    ) STRICT;
+
+    CREATE TABLE extents (
+      version INTEGER NOT NULL,
+      position INTEGER NOT NULL,
+      bytes INTEGER NOT NULL,
+      pack INTEGER NOT NULL,
+      offset INTEGER NOT NULL,
+      key BLOB NOT NULL,
+      first_chunk INTEGER NOT NULL,
+      PRIMARY KEY (version, position)
+    ) STRICT, WITHOUT ROWID;
+
+    CREATE TABLE staged_extents (
+      transaction_id BLOB NOT NULL,
+      draft INTEGER NOT NULL,
+      position INTEGER NOT NULL,
+      bytes INTEGER NOT NULL,
+      pack INTEGER NOT NULL,
+      offset INTEGER NOT NULL,
+      key BLOB NOT NULL,
+      first_chunk INTEGER NOT NULL,
+      PRIMARY KEY (transaction_id, draft, position)
+    ) STRICT, WITHOUT ROWID;
+  `,
+};

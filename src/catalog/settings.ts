@@ -1,0 +1,82 @@
+import { LanStoreError } from '../base/errors.js';
+import { MAX_DATA_SHARDS, MAX_PARITY_SHARDS } from '../base/limits.js';
+import { MINUTE_MS, parseDuration } from '../base/units.js';
+import type { Sql } from '../persist/sql.js';
+
+const AUTO_MOST_K = 10;
+/** Several times the pause between a client's signs of life. */
+const LEAST_UPLOAD_TIMEOUT_MS = 10 * MINUTE_MS;
+
+/** What `code` means for a cluster of some size: m is fixed, and k shrinks with the live nodes. */
+export interface CodePolicy {
+  mostK: number;
+  m: number;
+}
+
+function parseCode(typed: string): CodePolicy | 'auto' {
+  if (typed === 'auto') return typed;
+  const [, k = NaN, m = NaN] = (/^(\d+)\+(\d+)$/.exec(typed) ?? []).map(Number);
+  if (k >= 1 && k <= MAX_DATA_SHARDS && m <= MAX_PARITY_SHARDS) return { mostK: k, m };
+  throw new LanStoreError(
+    'invalid-argument',
+    `"${typed}" is not a code. Write auto, or K+M such as 7+3, with K from 1 to ${MAX_DATA_SHARDS} and M up to ${MAX_PARITY_SHARDS}.`,
+  );
+}
+
+function checkUploadTimeout(typed: string): void {
+  if (parseDuration(typed) >= LEAST_UPLOAD_TIMEOUT_MS) return;
+  throw new LanStoreError('invalid-argument', 'upload.timeout must be at least 10m.');
+}
+
+const SETTINGS = {
+  code: { standard: 'auto', check: parseCode },
+  'gc.grace': { standard: '1h', check: parseDuration },
+  'upload.timeout': { standard: '6h', check: checkUploadTimeout },
+};
+type Key = keyof typeof SETTINGS;
+const KEYS = Object.keys(SETTINGS) as Key[];
+
+/** The value as it is stored. Throws if the key is unknown or the value makes no sense for it. */
+export function checkSetting(key: string, typed: string): string {
+  const known = KEYS.find((name) => name === key);
+  if (!known) {
+    throw new LanStoreError(
+      'invalid-argument',
+      `There is no setting "${key}". The settings are ${KEYS.join(', ')}.`,
+    );
+  }
+  const value = typed
+    .trim()
+    .toLowerCase()
+    .replace(/\s*\+\s*/, '+');
+  SETTINGS[known].check(value);
+  return value;
+}
+
+export class Settings {
+  constructor(private readonly sql: Sql) {}
+
+  all(): { key: string; value: string }[] {
+    return KEYS.map((key) => ({ key, value: this.get(key) }));
+  }
+
+  get(key: Key): string {
+    const row = this.sql.get<{ value: string }>('SELECT value FROM settings WHERE key = ?', key);
+    return row?.value ?? SETTINGS[key].standard;
+  }
+
+  durationMs(key: 'gc.grace' | 'upload.timeout'): number {
+    return parseDuration(this.get(key));
+  }
+
+  codePolicy(enrolledNodes: number): CodePolicy {
+    const code = parseCode(this.get('code'));
+    if (code !== 'auto') return code;
+    return { mostK: AUTO_MOST_K, m: [2, 5, 10].filter((from) => enrolledNodes >= from).length };
+  }
+
+  /** The leader has checked it. Checking here would let releases with other settings disagree. */
+  set(key: string, value: string): void {
+    this.sql.run('INSERT OR REPLACE INTO settings VALUES (?, ?)', key, value);
+  }
+}

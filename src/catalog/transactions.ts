@@ -1,0 +1,69 @@
+import { LanStoreError } from '../base/errors.js';
+import type { Sql } from '../persist/sql.js';
+import type { Packs } from './packs.js';
+
+const MAX_OPEN_TRANSACTIONS = 100_000;
+const EXPIRED_AT_ONCE = 100;
+
+/** Uploads. While one is open its packs are pinned; when it ends, those that no version uses go. */
+export class Transactions {
+  constructor(
+    private readonly sql: Sql,
+    private readonly packs: Packs,
+  ) {}
+
+  /** Opening an open transaction keeps it from expiring. */
+  open(id: Buffer, user: number, timeMs: number): void {
+    if (this.#row(id)) {
+      this.touch(id, user, timeMs);
+      return;
+    }
+    const open = this.sql.get<{ count: number }>(
+      'SELECT count(*) AS count FROM transactions WHERE ended_ms IS NULL',
+    );
+    if ((open?.count ?? 0) >= MAX_OPEN_TRANSACTIONS) {
+      throw new LanStoreError(
+        'busy',
+        `${MAX_OPEN_TRANSACTIONS} uploads are unfinished. Try again later.`,
+      );
+    }
+    this.sql.run('INSERT INTO transactions VALUES (?, ?, ?, NULL)', id, user, timeMs);
+  }
+
+  /** Throws unless the transaction is this user's and open. */
+  touch(id: Buffer, user: number, timeMs: number): void {
+    const row = this.#row(id);
+    if (row?.user !== user) throw new LanStoreError('denied', 'There is no such upload of yours.');
+    if (row.endedMs !== null) {
+      throw new LanStoreError(
+        'transaction-ended',
+        'The upload was idle for longer than upload.timeout. Start it again.',
+      );
+    }
+    this.sql.run('UPDATE transactions SET active_ms = ? WHERE id = ?', timeMs, id);
+  }
+
+  end(id: Buffer, timeMs: number): void {
+    this.sql.run('UPDATE transactions SET ended_ms = ? WHERE id = ?', timeMs, id);
+    this.sql.run('DELETE FROM staged_extents WHERE transaction_id = ?', id);
+    this.packs.dropUnpublished(id);
+  }
+
+  idleSince(timeMs: number): Buffer[] {
+    const rows = this.sql.all<{ id: Buffer }>(
+      'SELECT id FROM transactions WHERE ended_ms IS NULL AND active_ms < ? ORDER BY id LIMIT ?',
+      timeMs,
+      EXPIRED_AT_ONCE,
+    );
+    return rows.map(({ id }) => id);
+  }
+
+  /** Undefined for one that is open, and for one that this catalog has not heard of yet. */
+  endedAtMs(id: Buffer): number | undefined {
+    return this.#row(id)?.endedMs ?? undefined;
+  }
+
+  #row(id: Buffer): { user: number; endedMs: number | null } | undefined {
+    return this.sql.get('SELECT user, ended_ms AS endedMs FROM transactions WHERE id = ?', id);
+  }
+}

@@ -1,0 +1,281 @@
+import { LanStoreError, present } from '../base/errors.js';
+import { blake3 } from '../base/hash.js';
+import { uuidFrom } from '../base/ids.js';
+import { nameKey, pathOf, splitPath } from '../base/paths.js';
+import type { Sql } from '../persist/sql.js';
+import type { Extents } from './extents.js';
+import { ROOT_FOLDER } from './schema.js';
+import { type EntryRow, notAFolder, notFound, type Tree } from './tree.js';
+import type { EntryType, Operation, Proposal, PutFile } from './types.js';
+
+type OperationOf<K extends Operation['kind']> = Extract<Operation, { kind: K }>;
+type Totals = Pick<EntryRow, 'size' | 'files' | 'folders'>;
+
+/** A folder, with the way up from it. */
+interface Folder {
+  number: number;
+  parent: Folder | undefined;
+  /** The subfolders looked up so far, by name key. */
+  known: Map<string, Folder>;
+}
+
+/** A name in a folder, and what has it now. */
+interface Place {
+  names: string[];
+  name: string;
+  folder: Folder;
+  row: EntryRow | undefined;
+}
+
+/**
+ * Applies the operations of one command. An operation makes all its checks before its first write,
+ * so one that throws has changed nothing. Missing parents are no exception: below a folder that was
+ * just made, nothing can be in the way.
+ */
+export class TreeEdit {
+  readonly #root: Folder = { number: ROOT_FOLDER, parent: undefined, known: new Map() };
+  /** Changes to folders' totals, written once for all operations. */
+  readonly #deltas = new Map<number, Totals>();
+  #idCount = 0;
+
+  constructor(
+    private readonly sql: Sql,
+    private readonly tree: Tree,
+    private readonly extents: Extents,
+    private readonly proposal: Proposal,
+  ) {}
+
+  createRoot(): void {
+    this.#insert(0, '', 'directory', this.proposal.timeMs);
+  }
+
+  apply(operation: Operation, transaction: Buffer | undefined): void {
+    switch (operation.kind) {
+      case 'putFile': {
+        this.#putFile(operation, transaction);
+        return;
+      }
+      case 'putSymlink': {
+        this.#putSymlink(operation);
+        return;
+      }
+      case 'makeFolder': {
+        this.#makeFolder(operation);
+        return;
+      }
+      case 'move': {
+        this.#move(operation);
+        return;
+      }
+      case 'remove': {
+        this.#remove(operation);
+        return;
+      }
+    }
+  }
+
+  /** Must follow the last operation. */
+  writeTotals(): void {
+    for (const [number, { size, files, folders }] of this.#deltas) {
+      this.sql.run(
+        'UPDATE entries SET size = size + ?, files = files + ?, folders = folders + ? WHERE number = ?',
+        size,
+        files,
+        folders,
+        number,
+      );
+    }
+    this.#deltas.clear();
+  }
+
+  #putFile(file: PutFile, transaction: Buffer | undefined): void {
+    const { size, mtimeMs } = file;
+    const attachExtents = this.extents.prepare(file, transaction);
+    const place = this.#placeForLeaf(file.path);
+    const old = place.row?.type === 'file' ? place.row : undefined;
+    if (place.row && !old) this.#discard(place.folder, place.row);
+    const entry = old?.number ?? this.#insert(place.folder.number, place.name, 'file', mtimeMs);
+    const parent = old?.version ?? null;
+    const version = this.sql.run(
+      `INSERT INTO versions VALUES
+       (NULL, ?, ?, 1 + coalesce((SELECT ordinal FROM versions WHERE number = ?), 0), ?, ?, ?, ?, ?, ?, ?)`,
+      this.#newId(),
+      entry,
+      parent,
+      parent,
+      size,
+      file.blake3,
+      mtimeMs,
+      Number(file.executable),
+      this.proposal.user,
+      this.proposal.timeMs,
+    );
+    attachExtents(version);
+    this.sql.run(
+      'UPDATE entries SET version = ?, size = ?, mtime_ms = ? WHERE number = ?',
+      version,
+      size,
+      mtimeMs,
+      entry,
+    );
+    this.#count(place.folder, { size: size - (old?.size ?? 0), files: old ? 0 : 1, folders: 0 }, 1);
+  }
+
+  #putSymlink({ path, target, mtimeMs }: OperationOf<'putSymlink'>): void {
+    const { folder, name, row } = this.#placeForLeaf(path);
+    if (row) this.#discard(folder, row);
+    this.#insert(folder.number, name, 'symlink', mtimeMs, target);
+    this.#count(folder, { size: 0, files: 1, folders: 0 }, 1);
+  }
+
+  #makeFolder({ path, parents, mtimeMs }: OperationOf<'makeFolder'>): void {
+    const names = splitPath(path);
+    if (!parents && (names.length === 0 || this.#place(names, false).row)) {
+      throw new LanStoreError('exists', `${pathOf(names)} exists already.`);
+    }
+    const { number } = this.#folder(names, true);
+    if (mtimeMs !== undefined)
+      this.sql.run('UPDATE entries SET mtime_ms = ? WHERE number = ?', mtimeMs, number);
+  }
+
+  /** As mv does: into the target if that is a folder, and otherwise in its place. */
+  #move({ from, to }: OperationOf<'move'>): void {
+    const source = this.#existing(from, 'moved');
+    const names = splitPath(to);
+    const named = names.length > 0 ? this.#place(names, false) : undefined;
+    const isRespelling = named?.row?.number === source.row.number;
+    const goesInside =
+      !named || to.endsWith('/') || (named.row?.type === 'directory' && !isRespelling);
+    const target = goesInside ? this.#place([...names, source.name], false) : named;
+    for (let above: Folder | undefined = target.folder; above; above = above.parent) {
+      if (above.number !== source.row.number) continue;
+      throw new LanStoreError(
+        'invalid-argument',
+        `${pathOf(source.names)} cannot be moved into itself.`,
+      );
+    }
+    if (target.row && target.row.number !== source.row.number) {
+      if (target.row.type === 'directory' || source.row.type === 'directory') {
+        throw new LanStoreError(
+          'exists',
+          `${pathOf(target.names)} exists already. Remove it first, or choose another name.`,
+        );
+      }
+      this.#discard(target.folder, target.row);
+    }
+    this.sql.run(
+      'UPDATE entries SET parent = ?, name = ?, name_key = ? WHERE number = ?',
+      target.folder.number,
+      target.name,
+      nameKey(target.name),
+      source.row.number,
+    );
+    source.folder.known.clear();
+    this.#count(source.folder, weightOf(source.row), -1);
+    this.#count(target.folder, weightOf(source.row), 1);
+  }
+
+  #remove({ path, recursive }: OperationOf<'remove'>): void {
+    const { names, folder, row } = this.#existing(path, 'removed');
+    if (!recursive && row.files + row.folders > 0) {
+      throw new LanStoreError(
+        'is-a-directory',
+        `${pathOf(names)} is a folder that is not empty. Use -r to remove it all.`,
+      );
+    }
+    this.#discard(folder, row);
+  }
+
+  #discard(folder: Folder, row: EntryRow): void {
+    this.sql.run(
+      'UPDATE entries SET removed_ms = ? WHERE number = ?',
+      this.proposal.timeMs,
+      row.number,
+    );
+    folder.known.clear();
+    this.#count(folder, weightOf(row), -1);
+  }
+
+  /** With its totals up to date. */
+  #existing(path: string, verb: string): Place & { row: EntryRow } {
+    const names = splitPath(path);
+    if (names.length === 0) throw new LanStoreError('invalid-argument', `/ cannot be ${verb}.`);
+    this.writeTotals();
+    const place = this.#place(names, false);
+    if (!place.row) throw notFound(names);
+    return { ...place, row: place.row };
+  }
+
+  #placeForLeaf(path: string): Place {
+    const names = splitPath(path);
+    const place = names.length > 0 ? this.#place(names, true) : undefined;
+    if (place && place.row?.type !== 'directory') return place;
+    throw new LanStoreError(
+      'is-a-directory',
+      `${pathOf(names)} is a folder, and a file cannot replace it.`,
+    );
+  }
+
+  #place(names: string[], makeParents: boolean): Place {
+    const folder = this.#folder(names.slice(0, -1), makeParents);
+    const name = present(names.at(-1));
+    return { names, name, folder, row: this.tree.child(folder.number, name) };
+  }
+
+  #folder(names: string[], make: boolean): Folder {
+    return names.reduce((parent: Folder, name, at) => {
+      const known = parent.known.get(nameKey(name));
+      if (known) return known;
+      const row = this.tree.child(parent.number, name);
+      if (row && row.type !== 'directory') throw notAFolder(names.slice(0, at + 1), row);
+      if (!row && !make) throw notFound(names.slice(0, at + 1));
+      const number =
+        row?.number ?? this.#insert(parent.number, name, 'directory', this.proposal.timeMs);
+      if (!row) this.#count(parent, { size: 0, files: 0, folders: 1 }, 1);
+      const folder = { number, parent, known: new Map<string, Folder>() };
+      parent.known.set(nameKey(name), folder);
+      return folder;
+    }, this.#root);
+  }
+
+  #insert(
+    parent: number,
+    name: string,
+    type: EntryType,
+    mtimeMs: number,
+    target: string | null = null,
+  ): number {
+    return this.sql.run(
+      'INSERT INTO entries (id, parent, name, name_key, type, mtime_ms, target) VALUES (?, ?, ?, ?, ?, ?, ?)',
+      this.#newId(),
+      parent,
+      name,
+      nameKey(name),
+      type,
+      mtimeMs,
+      target,
+    );
+  }
+
+  #count(from: Folder, change: Totals, sign: 1 | -1): void {
+    for (let folder: Folder | undefined = from; folder; folder = folder.parent) {
+      const delta = this.#deltas.get(folder.number) ?? { size: 0, files: 0, folders: 0 };
+      delta.size += sign * change.size;
+      delta.files += sign * change.files;
+      delta.folders += sign * change.folders;
+      this.#deltas.set(folder.number, delta);
+    }
+  }
+
+  #newId(): Buffer {
+    const { seed, timeMs } = this.proposal;
+    return uuidFrom(timeMs, blake3(Buffer.from(`uuid ${seed.toString('hex')} ${this.#idCount++}`)));
+  }
+}
+
+/** What an entry adds to the totals of the folders above it. */
+function weightOf({ type, size, files, folders }: EntryRow): Totals {
+  return type === 'directory'
+    ? { size, files, folders: folders + 1 }
+    : { size, files: 1, folders: 0 };
+}

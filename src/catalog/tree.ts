@@ -1,0 +1,93 @@
+import { LanStoreError, present } from '../base/errors.js';
+import { nameKey, pathOf, splitPath } from '../base/paths.js';
+import type { Sql } from '../persist/sql.js';
+import { ROOT_FOLDER } from './schema.js';
+import type { Entry, EntryType } from './types.js';
+
+/** What changing the tree needs to know of an entry. */
+export interface EntryRow {
+  number: number;
+  type: EntryType;
+  size: number;
+  files: number;
+  folders: number;
+  version: number | null;
+}
+
+interface FullRow extends EntryRow {
+  id: Buffer;
+  name: string;
+  mtimeMs: number;
+  target: string | null;
+  versionId: Buffer | null;
+  ordinal: number;
+  blake3: Buffer;
+  executable: number;
+}
+
+const SELECT_FULL = `
+  SELECT e.id, name, type, e.size, files, folders, e.mtime_ms AS mtimeMs, target,
+    v.id AS versionId, ordinal, blake3, executable
+  FROM entries e LEFT JOIN versions v ON v.number = e.version`;
+
+export function notFound(names: readonly string[]): LanStoreError {
+  return new LanStoreError('not-found', `${pathOf(names)} does not exist.`);
+}
+
+export function notAFolder(names: readonly string[], { type }: EntryRow): LanStoreError {
+  return new LanStoreError('not-a-directory', `${pathOf(names)} is a ${type}, not a folder.`);
+}
+
+/** Reads the names. Symlinks are stored and never followed. */
+export class Tree {
+  constructor(private readonly sql: Sql) {}
+
+  child(folder: number, name: string): EntryRow | undefined {
+    return this.sql.get<EntryRow>(
+      `SELECT number, type, size, files, folders, version FROM entries
+       WHERE parent = ? AND name_key = ? AND removed_ms IS NULL`,
+      folder,
+      nameKey(name),
+    );
+  }
+
+  stat(path: string): Entry {
+    const names = splitPath(path);
+    let number = ROOT_FOLDER;
+    names.forEach((name, at) => {
+      const row = this.child(number, name);
+      if (!row) throw notFound(names);
+      if (at < names.length - 1 && row.type !== 'directory')
+        throw notAFolder(names.slice(0, at + 1), row);
+      number = row.number;
+    });
+    return toEntry(present(this.sql.get<FullRow>(`${SELECT_FULL} WHERE e.number = ?`, number)));
+  }
+
+  /** Up to `most` entries of a folder, by name, from the first after `after`. */
+  list(folder: Buffer, after: string, most: number): Entry[] {
+    const rows = this.sql.all<FullRow>(
+      `${SELECT_FULL} WHERE e.parent = (SELECT number FROM entries WHERE id = ?)
+         AND name_key > ? AND removed_ms IS NULL ORDER BY name_key LIMIT ?`,
+      folder,
+      nameKey(after),
+      most,
+    );
+    return rows.map(toEntry);
+  }
+}
+
+function toEntry(row: FullRow): Entry {
+  const { id, name, type, size, mtimeMs, versionId, blake3 } = row;
+  const entry: Entry = { id, name, type, size, mtimeMs };
+  if (versionId)
+    entry.version = {
+      id: versionId,
+      number: row.ordinal,
+      blake3,
+      executable: row.executable === 1,
+    };
+  if (row.target !== null) entry.target = row.target;
+  if (type === 'directory') entry.holds = { files: row.files, folders: row.folders };
+  return entry;
+}

@@ -1,0 +1,123 @@
+/** The commands of the replicated state and the records that it answers with. */
+import type { ErrorCode } from '../base/errors.js';
+
+/** A run of a file's chunks that lie end to end in one pack. */
+export interface Extent {
+  /** In the file. */
+  position: number;
+  /** Before sealing. */
+  bytes: number;
+  pack: Buffer;
+  /** In the pack. */
+  offset: number;
+  key: Buffer;
+  /** The nonce of the first chunk. The others count on from it. */
+  firstChunk: number;
+}
+
+export interface Pack {
+  id: Buffer;
+  bytes: number;
+  code: { codec: string; k: number; m: number };
+  /** By index: k data shards, then m parity shards. */
+  shards: { node: number; root: Buffer }[];
+}
+
+export type EntryType = 'file' | 'directory' | 'symlink';
+
+export interface Entry {
+  id: Buffer;
+  name: string;
+  type: EntryType;
+  /** Of a folder, the size of all files below it. */
+  size: number;
+  mtimeMs: number;
+  /** Of a file. */
+  version?: { id: Buffer; number: number; blake3: Buffer; executable: boolean } | undefined;
+  /** Of a symlink. */
+  target?: string | undefined;
+  /** What is below a folder, at any depth. */
+  holds?: { files: number; folders: number } | undefined;
+}
+
+export interface PutFile {
+  kind: 'putFile';
+  path: string;
+  size: number;
+  blake3: Buffer;
+  mtimeMs: number;
+  executable: boolean;
+  /** Extents that were too many for one command, and come before `extents`. */
+  draft?: number | undefined;
+  extents: Extent[];
+}
+
+export type Operation =
+  | PutFile
+  | { kind: 'putSymlink'; path: string; target: string; mtimeMs: number }
+  /** With `parents` it works as `mkdir -p`. */
+  | { kind: 'makeFolder'; path: string; parents: boolean; mtimeMs?: number | undefined }
+  | { kind: 'move'; from: string; to: string }
+  | { kind: 'remove'; path: string; recursive: boolean };
+
+export interface NewNode {
+  key: Buffer;
+  signingKey: Buffer;
+  name: string;
+}
+
+export type Command =
+  | { kind: 'createCluster'; seed: Buffer; code: string; node: NewNode; adminKey: Buffer }
+  | {
+      kind: 'createInvite';
+      digest: Buffer;
+      user?: string | undefined;
+      uses: number;
+      lifeMs: number;
+    }
+  | { kind: 'enrolNode'; digest: Buffer; node: NewNode }
+  | { kind: 'enrolDevice'; digest: Buffer; key: Buffer }
+  | { kind: 'describeNode'; node: number; name: string; zone: string; capacityBytes: number }
+  | { kind: 'setSetting'; key: string; value: string }
+  | { kind: 'openTransaction'; transaction: Buffer }
+  | { kind: 'commitPack'; pack: Pack; shardBytes: number }
+  | { kind: 'stageExtents'; transaction: Buffer; draft: number; extents: Extent[] }
+  /** The transaction commit. Operations that need no packs need no transaction. */
+  | { kind: 'publish'; transaction?: Buffer | undefined; operations: Operation[]; ends: boolean }
+  | { kind: 'expireTransactions' };
+
+export type CommandOf<K extends Command['kind']> = Extract<Command, { kind: K }>;
+
+/** A log entry. Whatever is not the same on every node comes in it: the time and the randomness. */
+export interface Proposal {
+  /** A repeat of a request gets the first one's outcome and changes nothing. */
+  request: Buffer;
+  timeMs: number;
+  seed: Buffer;
+  /** 0 for the cluster itself. */
+  user: number;
+  command: Command;
+}
+
+export interface Failure {
+  code: ErrorCode;
+  message: string;
+}
+
+export interface Outcome {
+  /** The command as a whole was refused, and changed nothing. */
+  failure?: Failure;
+  /** The operations of a `publish` that were refused. The others took effect. */
+  refusals?: (Failure & { index: number })[];
+  /** Of the node or user that was enrolled. */
+  id?: number;
+}
+
+export interface NodeRecord extends NewNode {
+  id: number;
+  /** `name` is this, or this with a number if another node had it first. */
+  askedName: string;
+  zone: string;
+  /** As last recorded, for when the node is down. */
+  capacityBytes: number;
+}

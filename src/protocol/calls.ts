@@ -1,0 +1,191 @@
+/** Every call that a client or a node makes, declared once. */
+import * as c from '../base/codec.js';
+import { toErrorCode } from '../base/errors.js';
+import { MAX_NAME_BYTES, MAX_NODES, MAX_OPERATIONS, MAX_PACK_BYTES } from '../base/limits.js';
+import { addressCodec } from '../mcast/address.js';
+import { contactCodec, MAX_ADDRESSES } from '../mcast/address-book.js';
+import * as r from './records.js';
+import { statusCodec } from './status.js';
+
+/** Entries in one answer to `list`, and folders or versions in one question. */
+export const PAGE_ITEMS = 2000;
+/** Packs in one answer to `findContent`. */
+export const PAGE_PACKS = 256;
+export const MAX_INVITE_USES = 100_000;
+
+/** The only method that is told and not called: a message of the consensus. */
+export const CONSENSUS_METHOD = 0;
+
+/** Who may make a call. `anyone` includes guests, who hold no more than an invite. */
+export type Audience = 'anyone' | 'enrolled' | 'user' | 'member';
+
+export interface Call<Request, Response> {
+  method: number;
+  audience: Audience;
+  request: c.Codec<Request>;
+  response: c.Codec<Response>;
+}
+
+type Fields = Record<string, c.Codec<unknown>>;
+
+function call<Q extends Fields, A extends Fields>(
+  method: number,
+  audience: Audience,
+  request: Q,
+  response: A,
+): Call<c.Struct<Q>, c.Struct<A>> {
+  return { method, audience, request: c.struct(request), response: c.struct(response) };
+}
+
+/** A node that stores shards, as the answering member sees it. */
+const holder = c.struct({ id: c.uint, name: c.text(256), isUp: c.bool, contact: contactCodec });
+export type Holder = c.Infer<typeof holder>;
+const holders = c.list(holder, MAX_NODES);
+const contacts = c.list(contactCodec, MAX_NODES);
+
+const report = c.struct({
+  /** Left out to keep what the catalog has. */
+  name: c.optional(r.label),
+  zone: c.optional(r.label),
+  capacityBytes: c.uint,
+  usedBytes: c.uint,
+  addresses: c.list(addressCodec, MAX_ADDRESSES),
+  offload: c.text(256),
+  hearsMulticast: c.optional(c.bool),
+  ignoredDatagrams: c.uint,
+  newerDatagrams: c.uint,
+});
+export type Report = c.Infer<typeof report>;
+
+/** Makes a change idempotent: a retry carries the same id. */
+const change = { request: r.requestId };
+/** Without `stale`, only a leader that has just heard from a quorum answers. */
+const lookup = { stale: c.bool };
+const inviteSecret = c.fixed(16);
+const shard = { ticket: c.bytes, pack: r.packId, index: r.shardIndex };
+const shardOffset = c.uintUpTo(2 * MAX_PACK_BYTES);
+
+const refusal = c.struct({
+  index: c.uint,
+  code: c.mapped(c.text(64), String, toErrorCode),
+  message: c.text(16_384),
+});
+
+export const calls = {
+  /** A guest is told only of the leader. */
+  locate: call(
+    1,
+    'anyone',
+    {},
+    { leader: c.optional(contactCodec), appliedSlot: c.uint, contacts },
+  ),
+  ping: call(2, 'enrolled', {}, {}),
+  /** `contacts` is left out if the node has those with this digest. */
+  report: call(
+    3,
+    'member',
+    { report, digest: c.bytes },
+    { timeMs: c.uint, digest: c.bytes, contacts: c.optional(contacts) },
+  ),
+
+  createInvite: call(
+    10,
+    'user',
+    {
+      ...change,
+      digest: r.hash,
+      user: c.optional(r.label),
+      uses: c.uintUpTo(MAX_INVITE_USES),
+      lifeMs: c.uintUpTo(2 ** 42),
+    },
+    { contacts },
+  ),
+  joinNode: call(
+    11,
+    'anyone',
+    { ...change, secret: inviteSecret, signingKey: r.key, name: r.label },
+    { certificate: c.bytes, contacts },
+  ),
+  joinDevice: call(
+    12,
+    'anyone',
+    { ...change, secret: inviteSecret },
+    { certificate: c.bytes, contacts },
+  ),
+  status: call(13, 'user', lookup, { status: statusCodec }),
+  getSettings: call(14, 'user', lookup, {
+    settings: c.list(c.struct({ key: r.label, value: r.settingValue }), 1024),
+  }),
+  setSetting: call(15, 'user', { ...change, key: r.label, value: r.settingValue }, {}),
+
+  stat: call(20, 'user', { ...lookup, path: r.path }, { entry: r.entry }),
+  /** Lists the folders in turn, the first from after a name, until a page is full. */
+  list: call(
+    21,
+    'user',
+    { ...lookup, folders: c.list(r.uuid, PAGE_ITEMS), after: c.text(MAX_NAME_BYTES) },
+    { listings: c.list(c.list(r.entry, PAGE_ITEMS), PAGE_ITEMS), lastIsPartial: c.bool },
+  ),
+  /** The extents of the ranges in turn, until a page is full, and read tickets for their packs. */
+  findContent: call(
+    22,
+    'user',
+    {
+      ...lookup,
+      ranges: c.list(c.struct({ version: r.uuid, start: c.uint, end: c.uint }), PAGE_ITEMS),
+    },
+    {
+      found: c.list(r.extents, PAGE_ITEMS),
+      packs: c.list(c.struct({ pack: r.pack, ticket: c.bytes }), PAGE_PACKS),
+      holders,
+    },
+  ),
+
+  /** Also renews the ticket, and keeps the transaction from expiring. */
+  openTransaction: call(30, 'user', { ...change, upload: c.fixed(16) }, { ticket: c.bytes }),
+  /** The first k+m holders get the shards in order, and the rest are spares. */
+  placePack: call(
+    31,
+    'user',
+    { bytes: r.packBytes, avoid: c.list(c.uint, MAX_NODES) },
+    { code: r.code, holders },
+  ),
+  commitPack: call(
+    32,
+    'user',
+    { ...change, pack: r.pack, receipts: c.list(c.bytes, r.MAX_SHARDS) },
+    {},
+  ),
+  stageExtents: call(
+    33,
+    'user',
+    { ...change, transaction: r.transactionId, draft: c.uint, extents: r.extents },
+    {},
+  ),
+  publish: call(
+    34,
+    'user',
+    { ...change, transaction: c.optional(r.transactionId), operations: r.operations, ends: c.bool },
+    { refusals: c.list(refusal, MAX_OPERATIONS) },
+  ),
+
+  /** The request's body is the shard. */
+  writeShard: call(
+    40,
+    'enrolled',
+    { ...shard, packBytes: r.packBytes, code: r.code, root: r.hash },
+    { receipt: c.bytes },
+  ),
+  /** The response's body is that part of the shard. */
+  readShard: call(41, 'enrolled', { ...shard, start: shardOffset, end: shardOffset }, {}),
+};
+
+export type CallName = keyof typeof calls;
+export type RequestOf<N extends CallName> = c.Infer<(typeof calls)[N]['request']>;
+export type ResponseOf<N extends CallName> = c.Infer<(typeof calls)[N]['response']>;
+
+type NamesWith<Field extends string> = {
+  [N in CallName]: Field extends keyof RequestOf<N> ? N : never;
+}[CallName];
+export type ChangeName = NamesWith<'request'>;
+export type LookupName = NamesWith<'stale'>;

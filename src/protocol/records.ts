@@ -1,0 +1,96 @@
+/** How the catalog's records are encoded, in calls and in the log alike. */
+import * as c from '../base/codec.js';
+import { HASH_BYTES } from '../base/hash.js';
+import { PACK_ID_BYTES, TRANSACTION_ID_BYTES, UUID_BYTES } from '../base/ids.js';
+import {
+  MAX_DATA_SHARDS,
+  MAX_EXTENTS,
+  MAX_LABEL_BYTES,
+  MAX_NAME_BYTES,
+  MAX_OPERATIONS,
+  MAX_PACK_BYTES,
+  MAX_PARITY_SHARDS,
+  MAX_PATH_BYTES,
+} from '../base/limits.js';
+import type { Entry, Extent, NewNode, Operation, Pack, PutFile } from '../catalog/types.js';
+
+export type { Entry, Extent, Operation, Pack, PutFile };
+
+export const MAX_SHARDS = MAX_DATA_SHARDS + MAX_PARITY_SHARDS;
+
+export const key = c.fixed(32);
+export const hash = c.fixed(HASH_BYTES);
+export const uuid = c.fixed(UUID_BYTES);
+export const requestId = c.fixed(16);
+export const transactionId = c.fixed(TRANSACTION_ID_BYTES);
+export const packId = c.fixed(PACK_ID_BYTES);
+export const path = c.text(MAX_PATH_BYTES);
+export const label = c.text(MAX_LABEL_BYTES);
+export const settingValue = c.text(256);
+export const packBytes = c.checked(c.uintUpTo(MAX_PACK_BYTES), 'pack size', (bytes) => bytes > 0);
+export const shardIndex = c.uintUpTo(MAX_SHARDS - 1);
+
+const name = c.checked(c.text(MAX_NAME_BYTES), 'name', (text) => !/^\.\.?$|[/\0]/.test(text));
+const linkTarget = c.checked(path, 'link target', (target) => /^[^\0]+$/.test(target));
+
+export const code = c.struct({
+  codec: label,
+  k: c.checked(c.uintUpTo(MAX_DATA_SHARDS), 'k', (k) => k > 0),
+  m: c.uintUpTo(MAX_PARITY_SHARDS),
+});
+
+export const pack: c.Codec<Pack> = c.checked(
+  c.struct({
+    id: packId,
+    bytes: packBytes,
+    code,
+    shards: c.list(c.struct({ node: c.uint, root: hash }), MAX_SHARDS),
+  }),
+  'number of shards',
+  (one) => one.shards.length === one.code.k + one.code.m,
+);
+
+export const extents: c.Codec<Extent[]> = c.list(
+  c.struct({
+    position: c.uint,
+    bytes: c.uintUpTo(MAX_PACK_BYTES),
+    pack: packId,
+    offset: c.uintUpTo(MAX_PACK_BYTES),
+    key,
+    firstChunk: c.uintUpTo(2 ** 40),
+  }),
+  MAX_EXTENTS,
+);
+
+export const entry: c.Codec<Entry> = c.struct({
+  id: uuid,
+  name,
+  type: c.oneOf('file', 'directory', 'symlink'),
+  size: c.uint,
+  mtimeMs: c.int,
+  version: c.optional(c.struct({ id: uuid, number: c.uint, blake3: hash, executable: c.bool })),
+  target: c.optional(linkTarget),
+  holds: c.optional(c.struct({ files: c.uint, folders: c.uint })),
+});
+
+export const operation: c.Codec<Operation> = c.union({
+  putFile: [
+    1,
+    {
+      path,
+      size: c.uint,
+      blake3: hash,
+      mtimeMs: c.int,
+      executable: c.bool,
+      draft: c.optional(c.uint),
+      extents,
+    },
+  ],
+  putSymlink: [2, { path, target: linkTarget, mtimeMs: c.int }],
+  makeFolder: [3, { path, parents: c.bool, mtimeMs: c.optional(c.int) }],
+  move: [4, { from: path, to: path }],
+  remove: [5, { path, recursive: c.bool }],
+});
+export const operations = c.list(operation, MAX_OPERATIONS);
+
+export const newNode: c.Codec<NewNode> = c.struct({ key, signingKey: key, name: label });

@@ -1,0 +1,76 @@
+import * as c from '../base/codec.js';
+import { MAX_NODES } from '../base/limits.js';
+import { label, settingValue } from './records.js';
+
+export interface NodeStatus {
+  name: string;
+  state: 'up' | 'down';
+  role: 'leader' | 'voter' | 'learner' | 'storage';
+  capacityBytes: number;
+  usedBytes: number;
+  /** Empty if it has none. */
+  zone: string;
+  /** The rest is known only while the node reports to a leader. */
+  address?: string | undefined;
+  /** `on`, or why the node sends and receives a datagram at a time. */
+  offload?: string | undefined;
+  /** Whether the other nodes' multicast reaches it. Unknown while there are none. */
+  multicast?: boolean | undefined;
+  /** Datagrams of other software, other clusters or later releases. */
+  ignoredDatagrams?: number | undefined;
+}
+
+export interface ClusterStatus {
+  /** `unavailable`: some data cannot be read, or there is no quorum. */
+  health: 'healthy' | 'degraded' | 'unavailable';
+  writable: boolean;
+  leader: string | null;
+  /** Further failures that every pack survives now. */
+  tolerates: number;
+  /** The size of all files. */
+  logicalBytes: number;
+  /** The size of all shards: parity, old versions and removed files included. */
+  storedBytes: number;
+  /** About how much more fits, after parity. */
+  availableBytes: number;
+  packs: { total: number; degraded: number; unavailable: number };
+  /** The setting, and the code that a write gets now. k is 0 while there are too few nodes. */
+  code: { setting: string; k: number; m: number };
+  nodes: NodeStatus[];
+  /** What needs attention, in sentences. */
+  warnings: string[];
+}
+
+const name = c.text(256);
+
+export const statusCodec: c.Codec<ClusterStatus> = c.struct({
+  health: c.oneOf('healthy', 'degraded', 'unavailable'),
+  writable: c.bool,
+  leader: c.mapped(
+    c.optional(name),
+    (leader: string | null) => leader ?? undefined,
+    (leader) => leader ?? null,
+  ),
+  tolerates: c.uint,
+  logicalBytes: c.uint,
+  storedBytes: c.uint,
+  availableBytes: c.uint,
+  packs: c.struct({ total: c.uint, degraded: c.uint, unavailable: c.uint }),
+  code: c.struct({ setting: settingValue, k: c.uint, m: c.uint }),
+  nodes: c.list(
+    c.struct({
+      name,
+      state: c.oneOf('up', 'down'),
+      role: c.oneOf('leader', 'voter', 'learner', 'storage'),
+      capacityBytes: c.uint,
+      usedBytes: c.uint,
+      zone: label,
+      address: c.optional(name),
+      offload: c.optional(name),
+      multicast: c.optional(c.bool),
+      ignoredDatagrams: c.optional(c.uint),
+    }),
+    MAX_NODES,
+  ),
+  warnings: c.list(c.text(32_768), 64),
+});
