@@ -1,0 +1,215 @@
+import { abortable, throwIfAborted } from '../base/abort.js';
+import { type Clock, sleep } from '../base/clock.js';
+import { hasCode, LanStoreError } from '../base/errors.js';
+import type { Random } from '../base/random.js';
+import type { Address } from '../mcast/address.js';
+import type { Connection } from '../mcast/connection.js';
+import type { Endpoint } from '../mcast/endpoint.js';
+import type {
+  CallName,
+  ChangeName,
+  Holder,
+  LookupName,
+  RequestOf,
+  ResponseOf,
+} from '../protocol/calls.js';
+import { invoke } from '../protocol/invoke.js';
+import { Scout } from './scout.js';
+
+/** With the time to find out why, a failure is reported within 10 s. */
+const PATIENCE_MS = 7000;
+/** Longer than an election takes. After it, a lookup makes do without a leader. */
+const ELECTION_MS = 3500;
+/** Work that has begun waits this long for a new leader, as long as some node answers. */
+const HANDOVER_MS = 20_000;
+const RETRY_PAUSE_MS = 50;
+const RECHECK_MS = 2000;
+
+export interface LinkParts {
+  clock: Clock;
+  random: Random;
+  endpoint: Endpoint;
+  peers: () => Promise<Address[]>;
+  onWarning?: ((message: string) => void) | undefined;
+}
+
+/** Gets calls to the node that can answer them, across elections and lost machines. */
+export class ClusterLink {
+  readonly #scout: Scout;
+  /** Answers lookups while there is no leader. */
+  #standIn: Buffer | undefined;
+  #recheckAtMs = 0;
+  #hasHadLeader = false;
+
+  constructor(private readonly parts: LinkParts) {
+    this.#scout = new Scout(parts.clock, parts.endpoint, parts.peers);
+  }
+
+  /** A change applies once, however often it has to be sent. */
+  change<N extends ChangeName>(
+    name: N,
+    fields: Omit<RequestOf<N>, 'request'>,
+    signal?: AbortSignal,
+  ): Promise<ResponseOf<N>> {
+    return this.askLeader(
+      name,
+      { ...fields, request: this.parts.random.bytes(16) } as RequestOf<N>,
+      signal,
+    );
+  }
+
+  async askLeader<N extends CallName>(
+    name: N,
+    request: RequestOf<N>,
+    signal?: AbortSignal,
+  ): Promise<ResponseOf<N>> {
+    const sent = { times: 0 };
+    const patienceMs = this.#hasHadLeader ? HANDOVER_MS : PATIENCE_MS;
+    const answer = await this.#tryLeader(patienceMs, signal, (connection) => {
+      sent.times++;
+      return invoke(connection, name, request, { signal });
+    });
+    if (answer) return answer;
+    const { code, message } = await this.#whyNoLeader(signal);
+    const doubt =
+      sent.times > 0 && name === 'publish'
+        ? ' The last change may or may not have taken effect.'
+        : '';
+    throw new LanStoreError(code, message + doubt);
+  }
+
+  /** Without a leader the answer comes from the freshest member, and is marked as possibly stale. */
+  async lookup<N extends LookupName>(
+    name: N,
+    fields: Omit<RequestOf<N>, 'stale'>,
+    signal?: AbortSignal,
+  ): Promise<ResponseOf<N> & { stale: boolean }> {
+    const ask = async (
+      connection: Connection,
+      stale: boolean,
+    ): Promise<ResponseOf<N> & { stale: boolean }> => ({
+      ...(await invoke(connection, name, { ...fields, stale } as RequestOf<N>, { signal })),
+      stale,
+    });
+    if (this.#standIn) this.#recheck();
+    if (!this.#standIn || this.#scout.leader) {
+      const answer = await this.#tryLeader(ELECTION_MS, signal, (connection) =>
+        ask(connection, false),
+      );
+      if (answer) return answer;
+    }
+    return this.#askStandIn(signal, (connection) => ask(connection, true), true);
+  }
+
+  /** Calls a node that holds shards. */
+  async askHolder<N extends 'readShard' | 'writeShard'>(
+    holder: Holder,
+    name: N,
+    request: RequestOf<N>,
+    options: { body?: Buffer; signal: AbortSignal },
+  ): Promise<ResponseOf<N> & { body: Buffer }> {
+    const { endpoint } = this.parts;
+    const { key } = holder.contact;
+    if (!endpoint.connectionTo(key)) endpoint.book.learn(holder.contact);
+    return invoke(await this.#connect(key, options.signal), name, request, options);
+  }
+
+  close(): void {
+    this.#scout.close();
+  }
+
+  #connect(key: Buffer, signal: AbortSignal | undefined): Promise<Connection> {
+    return abortable(this.parts.endpoint.connect(key), signal);
+  }
+
+  /** Undefined if no leader answers in time. `patienceMs` holds while other nodes do answer. */
+  async #tryLeader<T>(
+    patienceMs: number,
+    signal: AbortSignal | undefined,
+    call: (connection: Connection) => Promise<T>,
+  ): Promise<T | undefined> {
+    const { clock } = this.parts;
+    const startMs = clock.nowMs();
+    let failedAtMs: number | undefined;
+    for (;;) {
+      throwIfAborted(signal);
+      if (!this.#scout.leader) await this.#scout.search(signal);
+      const key = this.#scout.leader;
+      try {
+        if (key) {
+          const answer = await call(await this.#connect(key, signal));
+          [this.#hasHadLeader, this.#standIn] = [true, undefined];
+          return answer;
+        }
+      } catch (error) {
+        if (!hasCode(error, 'unreachable', 'not-leader', 'busy')) throw error;
+        if (this.#scout.leader === key) this.#scout.leader = undefined;
+        failedAtMs ??= clock.nowMs();
+        await sleep(clock, RETRY_PAUSE_MS, signal);
+      }
+      const limitMs = this.#scout.sighted().length > 0 ? patienceMs : PATIENCE_MS;
+      if (clock.nowMs() > Math.max(startMs + limitMs, (failedAtMs ?? 0) + ELECTION_MS))
+        return undefined;
+    }
+  }
+
+  async #askStandIn<T>(
+    signal: AbortSignal | undefined,
+    call: (connection: Connection) => Promise<T>,
+    warns: boolean,
+  ): Promise<T> {
+    for (let tries = 0; tries < 3; tries++) {
+      if (tries > 0) await this.#scout.search(signal);
+      const isNew = !this.#standIn;
+      const key = (this.#standIn ??= await this.#scout.freshestMember(signal));
+      if (!key) break;
+      if (isNew && warns)
+        this.parts.onWarning?.('The cluster has no leader, so what it answers may be stale.');
+      try {
+        return await call(await this.#connect(key, signal));
+      } catch (error) {
+        if (!hasCode(error, 'unreachable')) throw error;
+        this.#standIn = undefined;
+      }
+    }
+    throw this.#noAnswer();
+  }
+
+  #recheck(): void {
+    if (this.parts.clock.nowMs() < this.#recheckAtMs) return;
+    this.#recheckAtMs = this.parts.clock.nowMs() + RECHECK_MS;
+    void this.#scout.search();
+  }
+
+  async #whyNoLeader(signal: AbortSignal | undefined): Promise<LanStoreError> {
+    if (this.#scout.sighted().length === 0) return this.#noAnswer();
+    // A guest may not ask, and gets the general answer.
+    const answer = await this.#askStandIn(
+      signal,
+      (connection) => invoke(connection, 'status', { stale: true }, { signal }),
+      false,
+    ).catch(() => undefined);
+    throwIfAborted(signal);
+    this.#standIn = undefined;
+    return new LanStoreError(
+      'unavailable',
+      answer?.status.warnings[0] ?? 'The cluster has no leader. Switch on more of its nodes.',
+    );
+  }
+
+  #noAnswer(): LanStoreError {
+    const { endpoint } = this.parts;
+    if (endpoint.ignored.newerFormat > 0) {
+      return new LanStoreError(
+        'newer-format',
+        'The nodes run a later release of LanStore. Upgrade this one.',
+      );
+    }
+    const from = endpoint.network.addresses()[0]?.host;
+    return new LanStoreError(
+      'unreachable',
+      `No node of the cluster answers ${from === undefined ? '(this machine has no network address)' : `(asked from ${from})`}. ` +
+        'Check that "lanstore serve" is running. Where multicast is filtered, name a node with --peer.',
+    );
+  }
+}

@@ -1,0 +1,202 @@
+import { abortable, throwIfAborted } from '../base/abort.js';
+import { CHUNK_BYTES, CHUNK_TAG_BYTES, sealedBytes } from '../base/chunks.js';
+import { unwatched } from '../base/deferred.js';
+import { hasCode, LanStoreError, present } from '../base/errors.js';
+import { createHasher, type Hasher } from '../base/hash.js';
+import { MIB } from '../base/limits.js';
+import { STRIPE_BYTES } from '../fec/layout.js';
+import { openInto } from '../security/aead.js';
+import type { PackReader, StripeRange } from './pack-reader.js';
+import type { Session } from './session.js';
+import { relocate, type Slice, type Span, spansOf, type Wanted } from './spans.js';
+
+/** Reading ahead grows with what has been used, so a reader that leaves early wastes little. */
+const FIRST_AHEAD_BYTES = 2 * MIB;
+const MOST_AHEAD_BYTES = 24 * MIB;
+const MOST_AHEAD_SPANS = 128;
+/** After a second try has failed too, later failures within this time get none. */
+const IMPATIENT_MS = 10_000;
+
+export interface WantedContent extends Wanted {
+  /** Given when the whole version is wanted, and then checked before its last bytes are handed over. */
+  blake3?: Buffer | undefined;
+}
+
+/** The next bytes of a file, or why it has no more. */
+export type Piece<W> =
+  { wanted: W; data: Buffer[]; isLast: boolean } | { wanted: W; error: LanStoreError };
+
+interface Opened {
+  /** For each slice of a span. */
+  results: (Buffer[] | LanStoreError)[];
+  buffer?: Buffer;
+}
+
+export interface DownloadOptions {
+  signal?: AbortSignal | undefined;
+  /** The caller is done with a piece when it asks for the next, so its memory can be used again. */
+  borrows?: boolean;
+}
+
+/** Reads ranges of versions: fetched ahead, decoded, opened and checked. */
+export class Downloader {
+  #impatientUntilMs = -Infinity;
+
+  constructor(
+    private readonly session: Session,
+    private readonly reader: PackReader,
+  ) {}
+
+  /** A file that cannot be read ends with an error piece, and the others go on. */
+  async *read<W extends WantedContent>(
+    all: AsyncIterable<W> | Iterable<W>,
+    options: DownloadOptions,
+  ): AsyncGenerator<Piece<W>> {
+    const scope = this.session.scope(options.signal);
+    const assembly = new Assembly<W>();
+    try {
+      for await (const { span, opened } of this.#readAhead(
+        spansOf(this.session, all, scope.signal),
+        assembly,
+        scope.signal,
+      )) {
+        for (const [at, slice] of span.slices.entries()) {
+          throwIfAborted(scope.signal);
+          const piece = assembly.next(slice, present(opened.results[at]));
+          if (piece) yield piece;
+        }
+        if (options.borrows && opened.buffer) this.session.pool.give(opened.buffer);
+      }
+    } finally {
+      scope.end();
+    }
+  }
+
+  async *#readAhead<W extends WantedContent>(
+    spans: AsyncIterable<Span<W>>,
+    assembly: Assembly<W>,
+    signal: AbortSignal,
+  ): AsyncGenerator<{ span: Span<W>; opened: Opened }> {
+    const ahead: { span: Span<W>; opening: Promise<Opened> }[] = [];
+    let [aheadBytes, allowedBytes] = [0, FIRST_AHEAD_BYTES];
+    const takeFirst = async (): Promise<{ span: Span<W>; opened: Opened }> => {
+      const { span, opening } = present(ahead.shift());
+      aheadBytes -= span.end - span.start;
+      allowedBytes = Math.min(MOST_AHEAD_BYTES, allowedBytes + 2 * (span.end - span.start));
+      return { span, opened: await abortable(opening, signal) };
+    };
+    for await (const span of spans) {
+      if (span.slices.every(({ wanted }) => assembly.hasFailed(wanted))) continue;
+      ahead.push({ span, opening: unwatched(this.#openOrExplain(span, signal)) });
+      aheadBytes += span.end - span.start;
+      while (aheadBytes >= allowedBytes || ahead.length >= MOST_AHEAD_SPANS)
+        yield await takeFirst();
+    }
+    while (ahead.length > 0) yield await takeFirst();
+  }
+
+  async #openOrExplain(span: Span<Wanted>, signal: AbortSignal): Promise<Opened> {
+    try {
+      return await this.#openPatiently(span, signal);
+    } catch (error) {
+      if (
+        signal.aborted ||
+        !hasCode(error, 'corrupt', 'unavailable', 'newer-format', 'ticket-expired')
+      )
+        throw error;
+      if (error.code !== 'corrupt' || span.slices.length === 1)
+        return { results: span.slices.map(() => error) };
+    }
+    // A stripe beyond repair must cost only the files that lie in it.
+    const results: Opened['results'] = [];
+    for (const slice of span.slices) {
+      const { offset, bytes } = slice.extent;
+      const alone = { ...span, start: offset, end: offset + sealedBytes(bytes), slices: [slice] };
+      const [result] = (await this.#openOrExplain(alone, signal)).results;
+      results.push(Array.isArray(result) ? [Buffer.concat(result)] : present(result));
+    }
+    return { results };
+  }
+
+  /** Tries again with a new ticket and new addresses: nodes may have restarted or moved. */
+  async #openPatiently(span: Span<Wanted>, signal: AbortSignal): Promise<Opened> {
+    const { clock } = this.session;
+    try {
+      return await this.#open(span, signal);
+    } catch (error) {
+      const isWorthIt = hasCode(error, 'unavailable') && clock.nowMs() >= this.#impatientUntilMs;
+      if (!isWorthIt && !hasCode(error, 'ticket-expired')) throw error;
+    }
+    Object.assign(span.located, await relocate(this.session, span, signal));
+    this.reader.forgetSilence();
+    return this.#open(span, signal).catch((error: unknown) => {
+      if (hasCode(error, 'unavailable')) this.#impatientUntilMs = clock.nowMs() + IMPATIENT_MS;
+      throw error;
+    });
+  }
+
+  async #open({ located, start, end, slices }: Span<Wanted>, signal: AbortSignal): Promise<Opened> {
+    const stripes: StripeRange = [Math.floor(start / STRIPE_BYTES), Math.ceil(end / STRIPE_BYTES)];
+    const buffer = this.session.pool.take((stripes[1] - stripes[0]) * STRIPE_BYTES);
+    for (const read of ['read', 'readCarefully'] as const) {
+      await this.reader[read](located, stripes, buffer, signal);
+      const results = slices.map((slice) => openSlice(slice, buffer, stripes[0] * STRIPE_BYTES));
+      if (results.every((result) => result !== undefined)) return { results, buffer };
+    }
+    throw new LanStoreError('corrupt', 'Its stored data does not match its key.');
+  }
+}
+
+/** Decrypts in place, and cuts off what is not wanted. `buffer` is the pack from byte `base` on. */
+function openSlice(
+  { wanted, extent }: Slice<Wanted>,
+  buffer: Buffer,
+  base: number,
+): Buffer[] | undefined {
+  const chunks: Buffer[] = [];
+  for (let done = 0; done < extent.bytes; done += CHUNK_BYTES) {
+    const at = extent.offset + sealedBytes(done) - base;
+    const plain = buffer.subarray(at, at + Math.min(CHUNK_BYTES, extent.bytes - done));
+    const box = buffer.subarray(at, at + plain.length + CHUNK_TAG_BYTES);
+    if (!openInto(plain, box, extent.key, extent.firstChunk + done / CHUNK_BYTES)) return undefined;
+    const position = extent.position + done;
+    chunks.push(plain.subarray(Math.max(0, wanted.start - position), wanted.end - position));
+  }
+  return chunks;
+}
+
+/** Follows the file whose slices are coming in, to check that they add up to it. */
+class Assembly<W extends WantedContent> {
+  #current: { wanted: W; position: number; hasher: Hasher | undefined } | undefined;
+  #failed: W | undefined;
+
+  hasFailed(wanted: W): boolean {
+    return wanted === this.#failed;
+  }
+
+  /** Undefined for the rest of a file that has failed. */
+  next({ wanted, extent }: Slice<W>, data: Buffer[] | LanStoreError): Piece<W> | undefined {
+    if (this.hasFailed(wanted)) return undefined;
+    if (data instanceof LanStoreError) return this.#fail(wanted, data);
+    if (this.#current?.wanted !== wanted)
+      this.#current = { wanted, position: wanted.start, hasher: wanted.blake3 && createHasher() };
+    const file = this.#current;
+    const isInPlace = Math.max(extent.position, wanted.start) === file.position;
+    for (const part of data) {
+      file.hasher?.update(part);
+      file.position += part.length;
+    }
+    const isLast = file.position === wanted.end;
+    if (isInPlace && !(isLast && file.hasher && !wanted.blake3?.equals(file.hasher.digestBuffer())))
+      return { wanted, data, isLast };
+    return this.#fail(
+      wanted,
+      new LanStoreError('corrupt', 'Its content does not match its checksum.'),
+    );
+  }
+
+  #fail(wanted: W, error: LanStoreError): Piece<W> {
+    this.#failed = wanted;
+    return { wanted, error };
+  }
+}

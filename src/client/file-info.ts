@@ -1,0 +1,47 @@
+import { formatUuid } from '../base/ids.js';
+import type { Listed } from './listing.js';
+
+export interface FileInfo {
+  path: string;
+  /** As it was saved. Empty for `/`. */
+  name: string;
+  type: 'file' | 'directory' | 'symlink';
+  /** A UUID that stays through moves and new versions. */
+  id: string;
+  /** Of a folder, the size of all files below it. */
+  size: number;
+  mtime: Date;
+  /** Of a file: its version, counted from 1, and that version's UUID and checksum in hex. */
+  version?: number;
+  versionId?: string;
+  blake3?: string;
+  executable?: boolean;
+  /** Of a symlink. */
+  target?: string;
+  /** Of a folder: what is below it, at any depth. */
+  files?: number;
+  folders?: number;
+  /** Set when there was no leader, so that a newer state may exist. */
+  stale?: true;
+}
+
+export function toFileInfo({ path, entry, stale }: Listed): FileInfo {
+  const { name, type, size, version, target, holds } = entry;
+  return {
+    path,
+    name,
+    type,
+    id: formatUuid(entry.id),
+    size,
+    mtime: new Date(entry.mtimeMs),
+    ...(version && {
+      version: version.number,
+      versionId: formatUuid(version.id),
+      blake3: version.blake3.toString('hex'),
+      executable: version.executable,
+    }),
+    ...(target !== undefined && { target }),
+    ...holds,
+    ...(stale && { stale }),
+  };
+}

@@ -1,0 +1,217 @@
+import { mkdirSync, statSync, utimesSync } from 'node:fs';
+import { dirname, posix, sep } from 'node:path';
+import { throwIfAborted } from '../../base/abort.js';
+import { errnoOf, LanStoreError, present } from '../../base/errors.js';
+import { normalizePath } from '../../base/paths.js';
+import type { Downloader, Piece, WantedContent } from '../download.js';
+import { entriesBelow, type Listed, lookUp } from '../listing.js';
+import type { Session } from '../session.js';
+import { Tally, type TransferOptions, type TransferReport } from '../transfer.js';
+import type { FileFacts } from '../upload.js';
+import { breather } from './breather.js';
+import { localFailure } from './failures.js';
+import { isStream, secondsOf, TargetFile } from './target-file.js';
+import { makeFolder, makeSymlink, NameGuard } from './target-tree.js';
+
+interface WantedFile extends WantedContent, FileFacts {
+  remote: string;
+  local: string;
+}
+
+/** Fetches a file or tree, naming its target as cp does. */
+export function get(
+  session: Session,
+  downloader: Downloader,
+  remote: string,
+  local: string,
+  options: TransferOptions,
+): Promise<TransferReport> {
+  return session.within(options.signal, async (signal) => {
+    const top = await lookUp(session, normalizePath(remote), signal);
+    const isFolder = top.entry.type === 'directory';
+    if (isFolder && !options.recursive) {
+      throw new LanStoreError(
+        'is-a-directory',
+        `${top.path} is a folder. Use -r to fetch it with all that it holds.`,
+      );
+    }
+    const fetch = new Fetch(session, top, prepareTarget(top, remote, local), options, signal);
+    await fetch.run(downloader);
+    return fetch.tally.finish();
+  });
+}
+
+interface Target {
+  path: string;
+  /** The user named it, so it may be a symlink to a folder, or a device. */
+  isNamed: boolean;
+  inPlace: boolean;
+}
+
+function prepareTarget({ entry }: Listed, remote: string, local: string): Target {
+  try {
+    if (local === '') throw new LanStoreError('invalid-argument', 'The local path is empty.');
+    const isFolder = statSync(local, { throwIfNoEntry: false })?.isDirectory() ?? false;
+    const endsInSlash = local.endsWith(sep) || local.endsWith('/');
+    // As with cp, `folder/.` stands for what the folder holds.
+    const name = /(^|\/)\.\.?\/*$/.test(remote) ? '' : entry.name;
+    const goesInside = name !== '' && (isFolder || (endsInSlash && entry.type !== 'directory'));
+    if (goesInside) new NameGuard().check(local, name);
+    const path = goesInside ? below(local, name) : local;
+    mkdirSync(entry.type === 'directory' && !goesInside ? path : dirname(path), {
+      recursive: true,
+    });
+    return { path, isNamed: !goesInside, inPlace: !goesInside && isStream(path) };
+  } catch (error) {
+    throw localFailure('write', local, error);
+  }
+}
+
+/** Not `join`, which would resolve a `..` of the user's without regard to symlinks. */
+function below(folder: string, name: string): string {
+  return folder.endsWith(sep) ? folder + name : folder + sep + name;
+}
+
+/** One run of `get`. */
+class Fetch {
+  readonly tally: Tally;
+  readonly #breathe: () => Promise<void>;
+  /** The folders that have been made, by remote path. Nothing is written below any other. */
+  readonly #folders = new Map<string, { local: string; mtimeMs: number }>();
+  #writing: { wanted: WantedFile; file?: TargetFile } | undefined;
+
+  constructor(
+    private readonly session: Session,
+    private readonly top: Listed,
+    private readonly target: Target,
+    options: TransferOptions,
+    private readonly signal: AbortSignal,
+  ) {
+    this.tally = new Tally(target.path, options);
+    this.#breathe = breather(session.clock);
+  }
+
+  async run(downloader: Downloader): Promise<void> {
+    this.tally.expect(this.top.entry.size);
+    try {
+      for await (const piece of downloader.read(this.#wantedFiles(), {
+        signal: this.signal,
+        borrows: true,
+      })) {
+        await this.#breathe();
+        await this.#take(piece);
+      }
+    } finally {
+      this.#writing?.file?.discard();
+    }
+    // Last, since writing into a folder changes its time.
+    for (const { local, mtimeMs } of this.#folders.values()) {
+      await this.#breathe();
+      this.#attempt(local, () => utimesSync(local, new Date(), secondsOf(mtimeMs)), 'EPERM');
+    }
+  }
+
+  /** Makes all that has no content on the way, and yields the rest. */
+  async *#wantedFiles(): AsyncGenerator<WantedFile> {
+    const { top, target, signal } = this;
+    const first = this.#attempt(target.path, () => this.#make(top, target.path));
+    if (first) yield first;
+    if (!this.#folders.has(top.path)) return;
+    const guard = new NameGuard();
+    for await (const listed of entriesBelow(this.session, top, {
+      signal,
+      descends: ({ path }) => this.#folders.has(path),
+    })) {
+      await this.#breathe();
+      throwIfAborted(signal);
+      const folder = present(this.#folders.get(posix.dirname(listed.path))).local;
+      const local = below(folder, listed.entry.name);
+      const wanted = this.#attempt(local, () => {
+        guard.check(folder, listed.entry.name);
+        return this.#make(listed, local);
+      });
+      if (wanted) yield wanted;
+    }
+  }
+
+  #make(listed: Listed, local: string): WantedFile | undefined {
+    const { type, size, mtimeMs, version, target } = listed.entry;
+    if (type === 'directory') {
+      if (listed !== this.top || !this.target.isNamed) makeFolder(local);
+      this.#folders.set(listed.path, { local, mtimeMs });
+      this.tally.countFolder();
+      return undefined;
+    }
+    if (type === 'file') {
+      const { id, blake3, executable } = present(version);
+      const wanted = {
+        version: id,
+        start: 0,
+        end: size,
+        blake3,
+        remote: listed.path,
+        local,
+        mtimeMs,
+        executable,
+      };
+      if (size > 0) return wanted;
+      this.#open(wanted).finish();
+    } else if (this.target.inPlace) {
+      throw new LanStoreError(
+        'invalid-argument',
+        `${listed.path} is a symlink, and cannot be written to ${local}.`,
+      );
+    } else makeSymlink(local, present(target), mtimeMs);
+    this.tally.countFile(0);
+    return undefined;
+  }
+
+  #open(wanted: WantedFile): TargetFile {
+    return new TargetFile(wanted.local, wanted, this.target.inPlace);
+  }
+
+  async #take(piece: Piece<WantedFile>): Promise<void> {
+    const { wanted } = piece;
+    if (this.#writing?.wanted !== wanted) {
+      this.#writing = {
+        wanted,
+        file: 'error' in piece ? undefined : this.#attempt(wanted.local, () => this.#open(wanted)),
+      };
+    } else if (!this.#writing.file) return;
+    const { file } = this.#writing;
+    try {
+      if ('error' in piece)
+        throw new LanStoreError(
+          piece.error.code,
+          `Cannot read ${wanted.remote}. ${piece.error.message}`,
+        );
+      if (!file) return;
+      await file.write(piece.data);
+      this.tally.advance(piece.data.reduce((sum, part) => sum + part.length, 0));
+      if (!piece.isLast) return;
+      file.finish();
+      this.#writing = undefined;
+      this.tally.countFile(wanted.end);
+    } catch (error) {
+      this.#writing = { wanted };
+      file?.discard();
+      this.#leaveOut('error' in piece ? wanted.remote : wanted.local, error);
+    }
+  }
+
+  #attempt<T>(local: string, work: () => T, harmless?: string): T | undefined {
+    try {
+      return work();
+    } catch (error) {
+      if (harmless === undefined || errnoOf(error) !== harmless) this.#leaveOut(local, error);
+      return undefined;
+    }
+  }
+
+  /** With the disk full, the rest would fail too. */
+  #leaveOut(path: string, error: unknown): void {
+    const failure = localFailure('write', path, error);
+    if (failure.code === 'no-space') throw failure;
+    this.tally.leaveOut(path, failure);
+  }
+}

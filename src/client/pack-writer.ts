@@ -1,0 +1,186 @@
+import { abortable } from '../base/abort.js';
+import { sleep } from '../base/clock.js';
+import { hasCode, LanStoreError, present } from '../base/errors.js';
+import type { Code } from '../fec/codec.js';
+import { ShardLayout } from '../fec/layout.js';
+import { encodePack } from '../fec/stripes.js';
+import type { Holder, RequestOf, ResponseOf } from '../protocol/calls.js';
+import type { Pack } from '../protocol/records.js';
+import { Penalties } from './penalties.js';
+import type { Session } from './session.js';
+import { deliverShards } from './shard-delivery.js';
+import type { Transaction } from './transaction.js';
+
+/** Each try but the last few loses at least one node. */
+const MOST_TRIES = 32;
+/** Tries on nodes that have failed already, when there are no others. */
+const MOST_SECOND_CHANCES = 2;
+const SECOND_CHANCE_PAUSE_MS = 300;
+
+type Placement = ResponseOf<'placePack'>;
+
+/** Stores packs on k+m distinct machines. */
+export class PackWriter {
+  /** Of the latest pack. */
+  code: Code | undefined;
+  readonly #penalties: Penalties;
+  /** The nodes that hold something of this upload. */
+  readonly #holders = new Set<number>();
+
+  constructor(
+    private readonly session: Session,
+    private readonly transaction: Transaction,
+    private readonly signal: AbortSignal,
+  ) {
+    this.#penalties = new Penalties(session.clock);
+  }
+
+  /** Resolves with the pack's id once every shard is durable and the pack is in the log. */
+  async store(content: Buffer): Promise<Buffer> {
+    const troubles = new Troubles();
+    for (let tries = 0; tries < MOST_TRIES; tries++) {
+      const [placement] = await Promise.all([
+        this.#place(content.length, troubles),
+        this.transaction.ticket(),
+      ]);
+      const stored = await this.#send(content, placement, troubles);
+      if (stored && (await this.#commit(stored.pack, stored.receipts))) return stored.pack.id;
+    }
+    throw troubles.toError();
+  }
+
+  /** Without the nodes in trouble if that is possible, and otherwise with them. */
+  async #place(bytes: number, troubles: Troubles): Promise<Placement> {
+    const { link, clock } = this.session;
+    const avoid = [...new Set([...this.#penalties.current(), ...troubles.nodes])];
+    try {
+      return await link.askLeader('placePack', { bytes, avoid }, this.signal);
+    } catch (error) {
+      if (avoid.length === 0 || !hasCode(error, 'unavailable', 'no-space')) throw error;
+    }
+    if (troubles.nodes.length > 0) await sleep(clock, SECOND_CHANCE_PAUSE_MS, this.signal);
+    const placement = await link.askLeader('placePack', { bytes, avoid: [] }, this.signal);
+    if (++troubles.secondChances > MOST_SECOND_CHANCES) throw troubles.toError();
+    return placement;
+  }
+
+  async #send(
+    content: Buffer,
+    { code, holders }: Placement,
+    troubles: Troubles,
+  ): Promise<{ pack: Pack; receipts: Buffer[] } | undefined> {
+    const { clock, codec, pool } = this.session;
+    const id = this.transaction.newPackId();
+    const layout = new ShardLayout(content.length, code.k);
+    this.code = code;
+    const shards = await encodePack(codec, code, content, (bytes) => pool.take(bytes));
+    const roots = shards.map((shard) => layout.rootOf(shard));
+    const sending: Promise<unknown>[] = [];
+    try {
+      const votes = await deliverShards({
+        clock,
+        k: code.k,
+        holders: holders.slice(0, shards.length),
+        spares: holders.slice(shards.length),
+        signal: this.signal,
+        send: (index, holder, signal) => {
+          const description = {
+            pack: id,
+            index,
+            packBytes: content.length,
+            code,
+            root: present(roots[index]),
+          };
+          const sent = this.#sendShard(holder, description, present(shards[index]), signal);
+          sending.push(sent);
+          return sent;
+        },
+        onTrouble: (holder, error) => this.#onTrouble(holder, error, troubles),
+      });
+      if (!votes) return undefined;
+      for (const { holder } of votes) {
+        this.#holders.add(holder.id);
+        this.#penalties.didWell(holder.id);
+      }
+      const placed = votes.map(({ holder }, index) => ({
+        node: holder.id,
+        root: present(roots[index]),
+      }));
+      return {
+        pack: { id, bytes: content.length, code, shards: placed },
+        receipts: votes.map(({ receipt }) => receipt),
+      };
+    } finally {
+      // Aborted calls read their shards until they have settled.
+      await Promise.allSettled(sending);
+      for (const shard of shards) pool.give(shard);
+    }
+  }
+
+  async #sendShard(
+    holder: Holder,
+    description: Omit<RequestOf<'writeShard'>, 'ticket'>,
+    body: Buffer,
+    signal: AbortSignal,
+  ): Promise<Buffer> {
+    const write = async (ticket: Promise<Buffer>): Promise<Buffer> => {
+      const request = { ...description, ticket: await abortable(ticket, signal) };
+      return (await this.session.link.askHolder(holder, 'writeShard', request, { body, signal }))
+        .receipt;
+    };
+    try {
+      return await write(this.transaction.ticket());
+    } catch (error) {
+      if (!hasCode(error, 'ticket-expired')) throw error;
+      return await write(this.transaction.renew());
+    }
+  }
+
+  /** False if the cluster has grown meanwhile and now asks for more parity. */
+  async #commit(pack: Pack, receipts: Buffer[]): Promise<boolean> {
+    try {
+      await this.session.link.change('commitPack', { pack, receipts }, this.signal);
+      return true;
+    } catch (error) {
+      if (hasCode(error, 'outdated')) return false;
+      throw error;
+    }
+  }
+
+  #onTrouble(holder: Holder, error: Error, troubles: Troubles): void {
+    this.#penalties.add(holder.id);
+    troubles.add(holder, error);
+    if (this.#holders.delete(holder.id) && !hasCode(error, 'no-space')) {
+      this.session.warn(
+        `${holder.name} dropped out of the upload (${error.message}) If it is down, what it had taken by then survives one failure fewer until it is back.`,
+      );
+    }
+  }
+}
+
+/** What went wrong with the nodes that one pack was offered to. */
+class Troubles {
+  secondChances = 0;
+  readonly #byNode = new Map<number, { name: string; error: Error }>();
+
+  get nodes(): number[] {
+    return [...this.#byNode.keys()];
+  }
+
+  add({ id, name }: Holder, error: Error): void {
+    this.#byNode.set(id, { name, error });
+  }
+
+  toError(): LanStoreError {
+    const all = [...this.#byNode.values()];
+    const causes = all.slice(0, 8).map(({ name, error }) => `${name}: ${error.message}`);
+    const code =
+      all.length > 0 && all.every(({ error }) => hasCode(error, 'no-space'))
+        ? 'no-space'
+        : 'unavailable';
+    return new LanStoreError(
+      code,
+      `Too few nodes took the data. ${causes.join(' ')} See "lanstore status".`,
+    );
+  }
+}

@@ -1,0 +1,30 @@
+import type { Clock } from '../base/clock.js';
+
+const FIRST_MS = 5000;
+const LONGEST_MS = 120_000;
+
+/** The nodes that have lately been slow or failed. Each is left alone for longer every time. */
+export class Penalties {
+  readonly #nodes = new Map<number, { untilMs: number; lengthMs: number }>();
+
+  constructor(private readonly clock: Clock) {}
+
+  has(node: number): boolean {
+    return this.clock.nowMs() < (this.#nodes.get(node)?.untilMs ?? -Infinity);
+  }
+
+  current(): number[] {
+    return [...this.#nodes.keys()].filter((node) => this.has(node));
+  }
+
+  /** What was under way when a penalty began neither lengthens nor ends it. */
+  add(node: number): void {
+    if (this.has(node)) return;
+    const lengthMs = Math.min(LONGEST_MS, 2 * (this.#nodes.get(node)?.lengthMs ?? FIRST_MS / 2));
+    this.#nodes.set(node, { untilMs: this.clock.nowMs() + lengthMs, lengthMs });
+  }
+
+  didWell(node: number): void {
+    if (!this.has(node)) this.#nodes.delete(node);
+  }
+}

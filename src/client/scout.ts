@@ -1,0 +1,126 @@
+import { abortable, Scope } from '../base/abort.js';
+import { type Clock, sleep } from '../base/clock.js';
+import { type Deferred, deferred } from '../base/deferred.js';
+import type { Address } from '../mcast/address.js';
+import type { Contact } from '../mcast/address-book.js';
+import type { Endpoint } from '../mcast/endpoint.js';
+import { invoke } from '../protocol/invoke.js';
+
+const FIRST_ROUND_MS = 25;
+const LONGEST_ROUND_MS = 250;
+/** Known nodes asked by unicast in one round, in turn. */
+const ASKED_NODES = 24;
+const SIGHTING_LIFE_MS = 3000;
+const POLL_MS = 1000;
+
+/** Finds the nodes that are up, and the leader among them. */
+export class Scout {
+  /** A node that said it leads, until a call to it fails. */
+  leader: Buffer | undefined;
+  readonly #sightings = new Map<string, { key: Buffer; atMs: number }>();
+  #round: Deferred<undefined> | undefined;
+  #roundMs = FIRST_ROUND_MS;
+  #askedSoFar = 0;
+  #peerAddresses: Address[] = [];
+  #isLookingUp = false;
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly endpoint: Endpoint,
+    private readonly peers: () => Promise<Address[]>,
+  ) {
+    endpoint.discovery.watch(({ key, leading }) => {
+      this.#sightings.set(key.toString('hex'), { key, atMs: clock.nowMs() });
+      if (!leading) return;
+      this.leader = key;
+      this.#round?.resolve(undefined);
+    });
+  }
+
+  /** The nodes that have answered lately. */
+  sighted(): Buffer[] {
+    for (const [name, { atMs }] of this.#sightings) {
+      if (this.clock.nowMs() - atMs > SIGHTING_LIFE_MS) this.#sightings.delete(name);
+    }
+    return [...this.#sightings.values()].map(({ key }) => key);
+  }
+
+  /** Asks around once. Resolves when a leader has answered, or after a short while. */
+  search(signal?: AbortSignal): Promise<undefined> {
+    this.#round ??= this.#startRound();
+    return abortable(this.#round.promise, signal);
+  }
+
+  /** The sighted member that has applied the most of the log, and so every acknowledged write. */
+  async freshestMember(signal?: AbortSignal): Promise<Buffer | undefined> {
+    const scope = new Scope(signal);
+    let best: { key: Buffer; slot: number } | undefined;
+    const polls = this.sighted().map(async (key) => {
+      const slot = await this.#askWay(key, scope.signal);
+      if (slot > (best?.slot ?? 0)) best = { key, slot };
+    });
+    try {
+      await Promise.race([Promise.allSettled(polls), sleep(this.clock, POLL_MS, scope.signal)]);
+    } finally {
+      scope.end();
+    }
+    return best?.key;
+  }
+
+  close(): void {
+    this.#round?.resolve(undefined);
+  }
+
+  #startRound(): Deferred<undefined> {
+    const round = deferred<undefined>();
+    const known = this.endpoint.book.contacts();
+    const first = this.#askedSoFar % Math.max(1, known.length);
+    const asked = [...known.slice(first), ...known.slice(0, first)].slice(0, ASKED_NODES);
+    this.#askedSoFar += ASKED_NODES;
+    this.endpoint.discovery.query([
+      ...this.#peerAddresses,
+      ...asked.flatMap(({ addresses }) => addresses),
+    ]);
+    this.#lookUpPeers();
+
+    const cancel = this.clock.after(this.#roundMs, () => {
+      // The leader may be out of reach of our multicast, and known to a node that is not.
+      const sighted = this.sighted();
+      const guide = sighted[(this.#askedSoFar / ASKED_NODES) % Math.max(1, sighted.length)];
+      if (guide) this.#askWay(guide).catch(() => undefined);
+      round.resolve(undefined);
+    });
+    void round.promise.then(() => {
+      cancel();
+      this.#round = undefined;
+      this.#roundMs = this.leader ? FIRST_ROUND_MS : Math.min(LONGEST_ROUND_MS, 2 * this.#roundMs);
+    });
+    return round;
+  }
+
+  /** In the background: a name server that is slow must not hold up the rest. */
+  #lookUpPeers(): void {
+    if (this.#isLookingUp) return;
+    this.#isLookingUp = true;
+    void this.peers().then((addresses) => {
+      if (this.#peerAddresses.length === 0) this.endpoint.discovery.queryOnly(addresses);
+      this.#peerAddresses = addresses;
+      this.#isLookingUp = false;
+    });
+  }
+
+  /** Learns what one node knows of the others. Returns its applied slot. */
+  async #askWay(key: Buffer, signal?: AbortSignal): Promise<number> {
+    const { endpoint } = this;
+    const { leader, contacts, appliedSlot } = await invoke(
+      await endpoint.connect(key),
+      'locate',
+      {},
+      { signal },
+    );
+    const all: Contact[] = leader ? [...contacts, leader] : contacts;
+    for (const contact of all) endpoint.book.learn(contact);
+    if (leader && !this.leader) endpoint.discovery.queryOnly(leader.addresses);
+    return appliedSlot;
+  }
+}

@@ -1,0 +1,79 @@
+import { Scope } from '../base/abort.js';
+import { BufferPool } from '../base/buffer-pool.js';
+import type { Clock } from '../base/clock.js';
+import { LanStoreError } from '../base/errors.js';
+import { MIB } from '../base/limits.js';
+import type { Random } from '../base/random.js';
+import type { ErasureCodec } from '../fec/codec.js';
+import type { Address } from '../mcast/address.js';
+import type { Contact } from '../mcast/address-book.js';
+import { Endpoint } from '../mcast/endpoint.js';
+import type { Network } from '../mcast/network.js';
+import { type ClusterKeys, identityFrom } from '../security/keys.js';
+import { ClusterLink } from './cluster-link.js';
+
+const POOLED_BYTES = 40 * MIB;
+
+/** All that a client touches outside itself, so that a test can supply any of it. */
+export interface SessionParts {
+  keys: { seed: Buffer; cluster: ClusterKeys; certificate?: Buffer | undefined };
+  clock: Clock;
+  random: Random;
+  network: Network;
+  codec: ErasureCodec;
+  contacts: Contact[];
+  peers: () => Promise<Address[]>;
+  onWarning?: ((message: string) => void) | undefined;
+}
+
+/** What the parts of one client share. */
+export class Session {
+  readonly clock: Clock;
+  readonly random: Random;
+  readonly codec: ErasureCodec;
+  /** This device's. */
+  readonly key: Buffer;
+  readonly cluster: ClusterKeys;
+  readonly endpoint: Endpoint;
+  readonly link: ClusterLink;
+  readonly pool = new BufferPool(POOLED_BYTES);
+  readonly warn: (message: string) => void;
+  readonly #lifetime = new Scope();
+
+  constructor(parts: SessionParts) {
+    const { seed, cluster, certificate } = parts.keys;
+    const keyPair = identityFrom(seed).channel;
+    this.clock = parts.clock;
+    this.random = parts.random;
+    this.codec = parts.codec;
+    this.key = keyPair.publicKey;
+    this.cluster = cluster;
+    this.warn = parts.onWarning ?? (() => undefined);
+    this.endpoint = new Endpoint({ ...parts, credentials: { cluster, keyPair, certificate } });
+    for (const contact of parts.contacts) this.endpoint.book.learn(contact);
+    this.link = new ClusterLink({ ...parts, endpoint: this.endpoint });
+  }
+
+  /** Ends when the signal aborts or the session closes. Its owner must end it too. */
+  scope(signal: AbortSignal | undefined): Scope {
+    return new Scope(this.#lifetime.signal, signal);
+  }
+
+  async within<T>(
+    signal: AbortSignal | undefined,
+    work: (signal: AbortSignal) => Promise<T>,
+  ): Promise<T> {
+    const scope = this.scope(signal);
+    try {
+      return await work(scope.signal);
+    } finally {
+      scope.end();
+    }
+  }
+
+  async close(): Promise<void> {
+    this.#lifetime.end(new LanStoreError('aborted', 'The connection to the cluster is closed.'));
+    this.link.close();
+    await this.endpoint.close();
+  }
+}

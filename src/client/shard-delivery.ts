@@ -1,0 +1,111 @@
+import { abortError, Scope } from '../base/abort.js';
+import type { Cancel, Clock } from '../base/clock.js';
+import { deferred } from '../base/deferred.js';
+import { LanStoreError, toError } from '../base/errors.js';
+import type { Holder } from '../protocol/calls.js';
+
+/** A node is late once it has taken this many times as long as half of the others. */
+const LATE_FACTOR = 4;
+/** A spare costs little. A narrower code costs disk for good, so it waits longer. */
+const LEAST_WAIT_FOR_SPARE_MS = 500;
+const LEAST_WAIT_FOR_NARROWER_MS = 2500;
+/** Even where nothing could take its place. */
+const LONGEST_WAIT_MS = 300_000;
+
+export interface Vote {
+  holder: Holder;
+  receipt: Buffer;
+}
+
+export interface Delivery {
+  clock: Clock;
+  k: number;
+  /** In shard order. */
+  holders: Holder[];
+  spares: Holder[];
+  send(index: number, holder: Holder, signal: AbortSignal): Promise<Buffer>;
+  onTrouble(holder: Holder, error: Error): void;
+  signal: AbortSignal;
+}
+
+const TOO_SLOW = new LanStoreError('unavailable', 'It is too slow.');
+
+/**
+ * Gets every shard of a pack onto a node of its own, with spares for those that fail or lag.
+ * Undefined if the spares do not suffice, and the pack has to be placed anew.
+ */
+export async function deliverShards(delivery: Delivery): Promise<Vote[] | undefined> {
+  const { clock, holders, signal } = delivery;
+  const spares = [...delivery.spares];
+  const votes: Vote[] = [];
+  /** For each shard without a vote, the nodes that it is on its way to. */
+  const open = new Map(holders.map((_, index) => [index, new Map<Holder, Scope>()]));
+  const outcome = deferred<Vote[] | undefined>();
+  const startMs = clock.nowMs();
+  let isOver = false;
+  let cancelTimer: Cancel = clock.after(LONGEST_WAIT_MS, giveUp);
+
+  function send(index: number, holder: Holder): void {
+    const scope = new Scope(signal);
+    open.get(index)?.set(holder, scope);
+    delivery.send(index, holder, scope.signal).then(
+      (receipt) => onVote(index, { holder, receipt }),
+      (error: unknown) => onFailure(index, holder, toError(error)),
+    );
+  }
+
+  function onVote(index: number, vote: Vote): void {
+    const rivals = open.get(index);
+    if (isOver || !rivals) return;
+    open.delete(index);
+    votes[index] = vote;
+    for (const [holder, scope] of rivals) {
+      scope.end();
+      if (holder === holders[index] && holder !== vote.holder) delivery.onTrouble(holder, TOO_SLOW);
+    }
+    if (open.size === 0) outcome.resolve(votes);
+    else if (open.size === Math.floor(holders.length / 2)) watchLaggards();
+  }
+
+  function onFailure(index: number, holder: Holder, error: Error): void {
+    const rivals = open.get(index);
+    if (signal.aborted) outcome.reject(abortError(signal));
+    if (isOver || signal.aborted || !rivals) return;
+    rivals.get(holder)?.end();
+    rivals.delete(holder);
+    delivery.onTrouble(holder, error);
+    if (rivals.size > 0) return;
+    const spare = spares.shift();
+    if (spare) send(index, spare);
+    else outcome.resolve(undefined);
+  }
+
+  function watchLaggards(): void {
+    const leastMs = spares.length > 0 ? LEAST_WAIT_FOR_SPARE_MS : LEAST_WAIT_FOR_NARROWER_MS;
+    const waitMs = Math.max(leastMs, (LATE_FACTOR - 1) * (clock.nowMs() - startMs));
+    cancelTimer();
+    cancelTimer = clock.after(Math.min(waitMs, LONGEST_WAIT_MS), () => {
+      if (spares.length > 0) {
+        const late = [...open.keys()];
+        spares.splice(0, late.length).forEach((spare, at) => send(late[at] ?? 0, spare));
+        watchLaggards();
+      } else if (open.size < delivery.k) giveUp();
+      else cancelTimer = clock.after(LONGEST_WAIT_MS, giveUp);
+    });
+  }
+
+  function giveUp(): void {
+    for (const rivals of open.values())
+      for (const holder of rivals.keys()) delivery.onTrouble(holder, TOO_SLOW);
+    outcome.resolve(undefined);
+  }
+
+  holders.forEach((holder, index) => send(index, holder));
+  try {
+    return await outcome.promise;
+  } finally {
+    isOver = true;
+    cancelTimer();
+    for (const rivals of open.values()) for (const scope of rivals.values()) scope.end();
+  }
+}

@@ -1,0 +1,197 @@
+import type { Readable, Writable } from 'node:stream';
+import { buffer } from 'node:stream/consumers';
+import { LanStoreError } from '../base/errors.js';
+import { normalizePath } from '../base/paths.js';
+import type { Operation } from '../protocol/records.js';
+import type { ClusterStatus } from '../protocol/status.js';
+import { createInvite, getSettings, type InviteOptions, setSetting } from './admin.js';
+import { Downloader } from './download.js';
+import { type FileInfo, toFileInfo } from './file-info.js';
+import { entriesBelow, lookUp } from './listing.js';
+import { get } from './local/get.js';
+import { put } from './local/put.js';
+import { PackReader } from './pack-reader.js';
+import type { Session } from './session.js';
+import {
+  type ReadOptions,
+  readStream,
+  writeFrom,
+  type WriteOptions,
+  writeStream,
+} from './streams.js';
+import type { TransferOptions, TransferReport } from './transfer.js';
+import type { Blocks } from './upload.js';
+
+export interface Abortable {
+  signal?: AbortSignal | undefined;
+}
+
+export interface DiskUsage {
+  path: string;
+  bytes: number;
+  files: number;
+  folders: number;
+}
+
+export interface DiskFree {
+  /** Of the nodes that are up, parity included. */
+  capacityBytes: number;
+  usedBytes: number;
+  /** About how much more fits, after parity. */
+  availableBytes: number;
+  /** The size of all files. */
+  logicalBytes: number;
+}
+
+/** A connection to a cluster. Remote paths are absolute, and failures are `LanStoreError`s. */
+export class LanStore {
+  readonly #session: Session;
+  readonly #downloader: Downloader;
+  readonly #beforeClose: (() => Promise<void>) | undefined;
+
+  /** Use `connect`. */
+  constructor(session: Session, beforeClose?: () => Promise<void>) {
+    this.#session = session;
+    this.#downloader = new Downloader(session, new PackReader(session));
+    this.#beforeClose = beforeClose;
+  }
+
+  /** Stores a local file or tree. What the report counts survives m failures and a power cut. */
+  put(local: string, remote: string, options: TransferOptions = {}): Promise<TransferReport> {
+    return put(this.#session, local, remote, options);
+  }
+
+  /** Fetches a file or tree. A file appears under its name only whole and checked. */
+  get(remote: string, local: string, options: TransferOptions = {}): Promise<TransferReport> {
+    return get(this.#session, this.#downloader, remote, local, options);
+  }
+
+  /** Stores bytes, text or a stream of unknown length as a file's next version. */
+  writeFile(
+    path: string,
+    content: Uint8Array | string | Blocks,
+    options: WriteOptions = {},
+  ): Promise<TransferReport> {
+    const blocks =
+      typeof content === 'string'
+        ? [Buffer.from(content)]
+        : content instanceof Uint8Array
+          ? [content]
+          : content;
+    return writeFrom(this.#session, path, blocks, options);
+  }
+
+  readFile(path: string, options: ReadOptions = {}): Promise<Buffer> {
+    return buffer(this.createReadStream(path, options));
+  }
+
+  createReadStream(path: string, options: ReadOptions = {}): Readable {
+    return readStream(this.#session, this.#downloader, path, options);
+  }
+
+  createWriteStream(path: string, options: WriteOptions = {}): Writable {
+    return writeStream(this.#session, path, options);
+  }
+
+  stat(path: string, { signal }: Abortable = {}): Promise<FileInfo> {
+    return this.#session.within(signal, async (within) =>
+      toFileInfo(await lookUp(this.#session, normalizePath(path), within)),
+    );
+  }
+
+  /** A folder's entries by name, or a file itself. With `recursive`, level by level. */
+  async *list(
+    path: string,
+    options: Abortable & { recursive?: boolean | undefined } = {},
+  ): AsyncGenerator<FileInfo> {
+    const scope = this.#session.scope(options.signal);
+    try {
+      const top = await lookUp(this.#session, normalizePath(path), scope.signal);
+      const walk = { signal: scope.signal, descends: () => options.recursive === true };
+      const all = top.entry.type === 'directory' ? entriesBelow(this.#session, top, walk) : [top];
+      for await (const listed of all) yield toFileInfo(listed);
+    } finally {
+      scope.end();
+    }
+  }
+
+  async mkdir(
+    path: string,
+    { parents = false, signal }: Abortable & { parents?: boolean | undefined } = {},
+  ): Promise<void> {
+    await this.#change({ kind: 'makeFolder', path: normalizePath(path), parents }, signal);
+  }
+
+  /** As mv does: into `to` if that is a folder, and otherwise in its place. */
+  async move(from: string, to: string, { signal }: Abortable = {}): Promise<void> {
+    const target = normalizePath(to);
+    await this.#change(
+      { kind: 'move', from: normalizePath(from), to: to.endsWith('/') ? `${target}/` : target },
+      signal,
+    );
+  }
+
+  /** A folder that is not empty needs `recursive`. */
+  async remove(
+    path: string,
+    { recursive = false, signal }: Abortable & { recursive?: boolean | undefined } = {},
+  ): Promise<void> {
+    await this.#change({ kind: 'remove', path: normalizePath(path), recursive }, signal);
+  }
+
+  async du(path: string, options: Abortable = {}): Promise<DiskUsage> {
+    const { size, files = 1, folders = 0 } = await this.stat(path, options);
+    return { path: normalizePath(path), bytes: size, files, folders };
+  }
+
+  async df(options: Abortable = {}): Promise<DiskFree> {
+    const { nodes, availableBytes, logicalBytes } = await this.status(options);
+    const up = nodes.filter(({ state }) => state === 'up');
+    const total = (field: 'capacityBytes' | 'usedBytes'): number =>
+      up.reduce((sum, node) => sum + node[field], 0);
+    return {
+      capacityBytes: total('capacityBytes'),
+      usedBytes: total('usedBytes'),
+      availableBytes,
+      logicalBytes,
+    };
+  }
+
+  status({ signal }: Abortable = {}): Promise<ClusterStatus> {
+    return this.#session.within(
+      signal,
+      async (within) => (await this.#session.link.lookup('status', {}, within)).status,
+    );
+  }
+
+  getSettings({ signal }: Abortable = {}): Promise<Record<string, string>> {
+    return this.#session.within(signal, (within) => getSettings(this.#session, within));
+  }
+
+  setSetting(key: string, value: string, { signal }: Abortable = {}): Promise<void> {
+    return this.#session.within(signal, (within) => setSetting(this.#session, key, value, within));
+  }
+
+  /** An invite for `lanstore serve --join`. */
+  inviteNode(options: InviteOptions = {}): Promise<string> {
+    return createInvite(this.#session, undefined, options);
+  }
+
+  /** An invite for `login`, which adds a device of this user. */
+  inviteUser(name: string, options: InviteOptions = {}): Promise<string> {
+    return createInvite(this.#session, name, options);
+  }
+
+  /** Aborts what is still running, and lets the process exit. */
+  async close(): Promise<void> {
+    await Promise.all([this.#beforeClose?.(), this.#session.close()]);
+  }
+
+  async #change(operation: Operation, signal: AbortSignal | undefined): Promise<void> {
+    const commit = { operations: [operation], ends: false };
+    const { refusals } = await this.#session.within(signal, (within) =>
+      this.#session.link.change('publish', commit, within),
+    );
+    if (refusals[0]) throw new LanStoreError(refusals[0].code, refusals[0].message);
+  }
+}
