@@ -1,0 +1,130 @@
+/** What the commands share in reading their arguments. */
+import { buffer } from 'node:stream/consumers';
+import { type Command, InvalidArgumentError, Option } from 'commander';
+import { abortable } from '../base/abort.js';
+import { hasCode, LanStoreError } from '../base/errors.js';
+import { splitPath } from '../base/paths.js';
+import { decodeText } from '../base/text.js';
+import { connect } from '../client/connect.js';
+import { fromEnvironment, type NetworkOptions } from '../client/profile.js';
+import type { LanStore } from '../client/store.js';
+import { parsePeer } from '../mcast/peer-option.js';
+import { interruption } from './interrupt.js';
+import { printWarning } from './output.js';
+
+const MAX_TOKEN_BYTES = 64 * 1024;
+
+export interface Reporting {
+  json?: boolean;
+  quiet?: boolean;
+}
+
+export interface NetworkFlags {
+  interface?: string | undefined;
+  ipv6?: boolean | undefined;
+  peer?: string[] | undefined;
+}
+
+/** A subcommand with its example, and the options that all have. */
+export function subcommand(
+  parent: Command,
+  usage: string,
+  summary: string,
+  ...examples: string[]
+): Command {
+  const command = parent
+    .command(usage)
+    .description(summary)
+    .option('-q, --quiet', 'print no progress and no summaries')
+    .addHelpText('after', `\nExample:\n${examples.map((example) => `  ${example}`).join('\n')}`);
+  // `--quiet` may also come before the command's name.
+  return command.hook('preAction', () => {
+    if (command.optsWithGlobals<Reporting>().quiet) command.setOptionValue('quiet', true);
+  });
+}
+
+export function jsonOption(): Option {
+  return new Option('--json', 'print the result as JSON');
+}
+
+/** Makes a parser's complaint one about usage. */
+export function usage<T>(parse: (typed: string) => T): (typed: string) => T {
+  return (typed) => {
+    try {
+      return parse(typed);
+    } catch (error) {
+      throw hasCode(error, 'invalid-argument') ? new InvalidArgumentError(error.message) : error;
+    }
+  };
+}
+
+/** Keeps the path as typed, since a slash at its end has a meaning. */
+export const remotePath = usage((typed) => {
+  splitPath(typed);
+  return typed;
+});
+
+export function wholeNumber(least: number, most: number): (typed: string) => number {
+  return (typed) => {
+    const number = /^\s*\d+\s*$/.test(typed) ? Number(typed) : NaN;
+    if (number >= least && number <= most) return number;
+    throw new LanStoreError(
+      'invalid-argument',
+      `"${typed}" is not a whole number from ${least} to ${most}.`,
+    );
+  };
+}
+
+export function checkPeer(typed: string): string {
+  parsePeer(typed);
+  return typed.trim();
+}
+
+export function withNetworkOptions(command: Command): Command {
+  return command
+    .option(
+      '--interface <name>',
+      'use only this network interface; lo keeps all traffic on this machine',
+    )
+    .option('--ipv6', 'use IPv6 only')
+    .option(
+      '--peer <address>',
+      'a node to ask where multicast is filtered (may be repeated)',
+      (typed, earlier: string[] | undefined) => [...(earlier ?? []), usage(checkPeer)(typed)],
+    );
+}
+
+export function networkOptions(flags: NetworkFlags): NetworkOptions {
+  return {
+    interface: flags.interface ?? fromEnvironment('LANSTORE_INTERFACE'),
+    ipv6: flags.ipv6,
+    peers: flags.peer,
+  };
+}
+
+/** A token given as `-` comes from stdin, which keeps it out of the process list. */
+export async function readToken(typed: string): Promise<string> {
+  if (typed !== '-') return typed;
+  async function* bounded(): AsyncGenerator<Buffer> {
+    let bytes = 0;
+    for await (const block of process.stdin as AsyncIterable<Buffer>) {
+      bytes += block.length;
+      if (bytes > MAX_TOKEN_BYTES)
+        throw new LanStoreError('limit-exceeded', 'The input is far too long for an invite.');
+      yield block;
+    }
+  }
+  return decodeText(await abortable(buffer(bounded()), interruption.signal));
+}
+
+/** Runs a command's work on the user's cluster. */
+export async function withStore(
+  work: (store: LanStore, stop: { signal: AbortSignal }) => Promise<void>,
+): Promise<void> {
+  const store = await connect({ onWarning: printWarning });
+  try {
+    await work(store, { signal: interruption.signal });
+  } finally {
+    await store.close();
+  }
+}

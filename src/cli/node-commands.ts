@@ -1,0 +1,159 @@
+/** The commands that run nodes. They load the node's code only when used, so that the others start fast. */
+import type { Command } from 'commander';
+import { checkSetting } from '../catalog/settings.js';
+import { defaultHome } from '../client/profile.js';
+import { checkInterfaceExists } from '../mcast/interfaces.js';
+import {
+  jsonOption,
+  type NetworkFlags,
+  networkOptions,
+  readToken,
+  type Reporting,
+  subcommand,
+  usage,
+  wholeNumber,
+  withNetworkOptions,
+} from './arguments.js';
+import { interruption } from './interrupt.js';
+import { print, printJson, printWarning, shellWord } from './output.js';
+import { type ServeFlags, VALUE_PARSERS } from './serve-flags.js';
+
+const MOST_DEMO_NODES = 32;
+
+export function addNodeCommands(program: Command): void {
+  subcommand(
+    program,
+    'demo',
+    'run a cluster on this machine alone, until Ctrl-C',
+    'lanstore demo --nodes 10',
+  )
+    .option('--nodes <count>', 'how many nodes', usage(wholeNumber(1, MOST_DEMO_NODES)), 6)
+    .action(async ({ nodes }: { nodes: number }) =>
+      (await import('./demo.js')).demo(nodes, interruption.signal),
+    );
+
+  withNetworkOptions(
+    subcommand(
+      program,
+      'init',
+      'create a cluster in a folder, and log in as its admin',
+      'lanstore init --data /var/lib/lanstore',
+    )
+      .requiredOption('--data <dir>', "the first node's data folder")
+      .option(
+        '--code <code>',
+        'auto, or K+M data and parity shards',
+        usage((typed) => checkSetting('code', typed)),
+        'auto',
+      ),
+  )
+    .addOption(jsonOption())
+    .action(init);
+
+  withNetworkOptions(
+    subcommand(
+      program,
+      'serve',
+      'run a node in the foreground',
+      'lanstore serve --data /var/lib/lanstore --join INVITE --capacity 50G',
+    )
+      .option('--data <dir>', "the node's data folder")
+      .option(
+        '--join <invite>',
+        'join a cluster (- reads the invite from stdin); ignored once enrolled',
+      )
+      .option(
+        '--name <name>',
+        'what to call the node; at first its host name',
+        usage(VALUE_PARSERS.name),
+      )
+      .option(
+        '--zone <room>',
+        'machines that may fail together, such as a room',
+        usage(VALUE_PARSERS.zone),
+      )
+      .option(
+        '--capacity <size>',
+        'the most disk that shards may take',
+        usage(VALUE_PARSERS.capacity),
+      )
+      .option(
+        '--reserve <size>',
+        "free disk to leave for the PC's owner (default: 5%, up to 20G)",
+        usage(VALUE_PARSERS.reserve),
+      ),
+  )
+    .option(
+      '--port <number>',
+      'the UDP port (default: 7421, or a free one)',
+      usage(VALUE_PARSERS.port),
+    )
+    .option('--log-level <level>', 'debug, info, warn or error', usage(VALUE_PARSERS['log-level']))
+    .option(
+      '--log-format <format>',
+      'text or json (default: text on a terminal)',
+      usage(VALUE_PARSERS['log-format']),
+    )
+    .option('--config <file>', 'read these options from lines of "key = value"')
+    .action(serve);
+}
+
+async function init(
+  flags: NetworkFlags & Reporting & { data: string; code: string },
+): Promise<void> {
+  const { foundCluster } = await import('../node/found.js');
+  const [home, network] = [defaultHome(), networkOptions(flags)];
+  checkInterfaceExists(network);
+  const { clusterId, earlierProfile } = await foundCluster({
+    ...network,
+    data: flags.data,
+    code: flags.code,
+    home,
+  });
+  if (earlierProfile !== undefined)
+    printWarning(`Your earlier login is kept as ${earlierProfile}.`);
+  if (flags.json) return printJson({ clusterId, home, data: flags.data });
+  if (flags.quiet) return;
+  const sameNetwork = `${flags.interface === undefined ? '' : ` --interface ${shellWord(flags.interface)}`}${flags.ipv6 ? ' --ipv6' : ''}`;
+  await print(
+    `Created cluster ${clusterId}. You are its admin, and your key is in ${home}.`,
+    'Start its first node, and then invite the other machines:',
+    `  lanstore serve --data ${shellWord(flags.data)}${sameNetwork}`,
+    '  lanstore invite node --uses 10',
+  );
+}
+
+async function serve(
+  given: ServeFlags & Reporting & { config?: string },
+  command: Command,
+): Promise<void> {
+  const fromFile =
+    given.config === undefined
+      ? {}
+      : await (await import('./config-file.js')).readConfigFile(given.config);
+  const flags = { ...fromFile, ...given };
+  const { data, join, name, zone, port } = flags;
+  if (data === undefined || data === '')
+    command.error("error: required option '--data <dir>' not specified");
+  const [node, { createLogger }] = await Promise.all([
+    import('../node/serve.js'),
+    import('./log.js'),
+  ]);
+  const logger = await createLogger(
+    flags.logLevel ?? (flags.quiet ? 'warn' : undefined),
+    flags.logFormat,
+  );
+  await node.serve({
+    ...networkOptions(flags),
+    data,
+    name,
+    zone,
+    port,
+    capacityBytes: flags.capacity,
+    reserveBytes: flags.reserve,
+    invite: join === undefined ? undefined : () => readToken(join),
+    logger,
+    signal: interruption.signal,
+  });
+  logger.info({}, 'The node has stopped');
+}

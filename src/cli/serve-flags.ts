@@ -1,0 +1,41 @@
+import { LanStoreError } from '../base/errors.js';
+import { checkLabel } from '../base/text.js';
+import { parseSize } from '../base/units.js';
+import { type NetworkFlags, wholeNumber } from './arguments.js';
+
+export type LogLevel = 'debug' | 'info' | 'warn' | 'error';
+export type LogFormat = 'text' | 'json';
+
+export interface ServeFlags extends NetworkFlags {
+  data?: string;
+  join?: string;
+  name?: string;
+  zone?: string;
+  capacity?: number;
+  reserve?: number;
+  port?: number;
+  logLevel?: LogLevel;
+  logFormat?: LogFormat;
+}
+
+function oneOf<T extends string>(...words: T[]): (typed: string) => T {
+  return (typed) => {
+    const word = words.find((known) => known === typed.toLowerCase());
+    if (word) return word;
+    throw new LanStoreError('invalid-argument', `"${typed}" is none of ${words.join(', ')}.`);
+  };
+}
+
+/** The options of `serve` that take one value, on the command line and in the config file. */
+export const VALUE_PARSERS = {
+  data: String,
+  join: String,
+  name: (typed: string): string => checkLabel('node name', typed),
+  zone: (typed: string): string => checkLabel('zone', typed),
+  capacity: parseSize,
+  reserve: parseSize,
+  interface: String,
+  port: wholeNumber(1, 0xffff),
+  'log-level': oneOf<LogLevel>('debug', 'info', 'warn', 'error'),
+  'log-format': oneOf<LogFormat>('text', 'json'),
+};

@@ -1,0 +1,132 @@
+import type { Command } from 'commander';
+import { abortable } from '../base/abort.js';
+import { LanStoreError } from '../base/errors.js';
+import { formatSize, plural } from '../base/units.js';
+import type { LanStore } from '../client/store.js';
+import type { ReadOptions } from '../client/streams.js';
+import type { TransferOptions, TransferReport } from '../client/transfer.js';
+import {
+  jsonOption,
+  remotePath,
+  type Reporting,
+  subcommand,
+  usage,
+  withStore,
+} from './arguments.js';
+import { isTerminal, printError, printJson, printNote, write } from './output.js';
+import { ProgressLine } from './progress.js';
+
+interface TransferFlags extends Reporting {
+  recursive?: boolean;
+}
+
+export function addTransferCommands(program: Command): void {
+  subcommand(
+    program,
+    'put',
+    'store a file, a folder or stdin, naming the target as cp does',
+    'lanstore put -r lectures /video',
+    'tar c src | lanstore put - /backup/src.tar',
+  )
+    .argument('<local>', 'a local path, or - for stdin')
+    .argument('<remote>', 'an absolute path in the store; missing parents are made', remotePath)
+    .option('-r, --recursive', 'store a folder with all that it holds')
+    .addOption(jsonOption())
+    .action((local: string, remote: string, flags: TransferFlags) =>
+      transfer('Stored', flags, (store, options) =>
+        local === '-'
+          ? store.writeFile(remote, process.stdin, options)
+          : store.put(local, remote, options),
+      ),
+    );
+
+  subcommand(
+    program,
+    'get',
+    'fetch a file or a folder, naming the target as cp does',
+    'lanstore get -r /video/lectures .',
+  )
+    .argument('<remote>', 'an absolute path in the store', remotePath)
+    .argument('<local>', 'a local path, whose missing parents are made, or - for stdout')
+    .option('-r, --recursive', 'fetch a folder with all that it holds')
+    .addOption(jsonOption())
+    .action((remote: string, local: string, flags: TransferFlags) =>
+      local === '-'
+        ? cat(remote, {})
+        : transfer('Fetched', flags, (store, options) => store.get(remote, local, options)),
+    );
+
+  subcommand(
+    program,
+    'cat',
+    'write a file to stdout',
+    'lanstore cat /video/intro.mp4 --range 0-1023',
+  )
+    .argument('<remote>', 'an absolute path in the store', remotePath)
+    .option(
+      '--range <first-last>',
+      'only these bytes, inclusive as in HTTP; also FIRST- and -COUNT',
+      usage(parseRange),
+    )
+    .action(cat);
+}
+
+function transfer(
+  verb: string,
+  { recursive, json, quiet }: TransferFlags,
+  run: (store: LanStore, options: TransferOptions) => Promise<TransferReport>,
+): Promise<void> {
+  return withStore(async (store, stop) => {
+    const startMs = performance.now();
+    const isWatched = isTerminal() && !quiet;
+    const line = isWatched ? new ProgressLine() : undefined;
+    const report = await run(store, {
+      ...stop,
+      recursive,
+      onProgress: line?.update,
+      onProblem: ({ error }) => printError(error.message),
+    }).finally(() => line?.stop());
+    const { files, bytes, problemCount, target } = report;
+    if (json) {
+      await printJson({
+        ...report,
+        problems: report.problems.map(({ path, error }) => ({
+          path,
+          code: error.code,
+          message: error.message,
+        })),
+      });
+    }
+    const done = `${verb} ${plural(files, 'file')}, ${formatSize(bytes)}`;
+    const seconds = (performance.now() - startMs) / 1000;
+    if (problemCount > 0) process.exitCode = 1;
+    if (problemCount > 0 && recursive)
+      printError(`${done}, and left out ${plural(problemCount, 'item')} named above.`);
+    if (problemCount === 0 && isWatched)
+      printNote(
+        `${done}, as ${target} in ${seconds.toFixed(1)} s (${formatSize(bytes / seconds)}/s).`,
+      );
+  });
+}
+
+type Range = Pick<ReadOptions, 'start' | 'end'>;
+
+function parseRange(typed: string): Range {
+  const [, first = '', last = ''] =
+    /^(?:bytes=)?(\d{0,15})\s*-\s*(\d{0,15})$/.exec(typed.trim()) ?? [];
+  if (first === '' && Number(last) > 0) return { start: -Number(last) };
+  if (first !== '' && last === '') return { start: Number(first) };
+  if (first !== '' && Number(first) <= Number(last))
+    return { start: Number(first), end: Number(last) };
+  throw new LanStoreError(
+    'invalid-argument',
+    'Write the first and the last byte, like 0-1023, or 1024-, or -500 for the last 500.',
+  );
+}
+
+function cat(remote: string, { range }: { range?: Range }): Promise<void> {
+  return withStore(async (store, stop) => {
+    for await (const block of store.createReadStream(remote, { ...stop, ...range }))
+      await abortable(write(block as Buffer), stop.signal);
+  });
+}

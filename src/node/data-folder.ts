@@ -1,0 +1,67 @@
+/** What a node keeps in its `--data` folder. */
+import { existsSync } from 'node:fs';
+import { join, resolve } from 'node:path';
+import { LanStoreError } from '../base/errors.js';
+import { clusterKeysField } from '../client/profile.js';
+import { field, RecordFile } from '../persist/record-file.js';
+import { type ClusterKeys, KEY_BYTES } from '../security/keys.js';
+
+export interface NodeKeys {
+  seed: Buffer;
+  cluster: ClusterKeys;
+  /** Missing while the node is still joining. */
+  certificate?: Buffer | undefined;
+}
+
+const keysFile = new RecordFile<NodeKeys>(
+  1,
+  field.object({
+    seed: field.bytes(KEY_BYTES),
+    cluster: clusterKeysField,
+    certificate: field.optional(field.bytes()),
+  }),
+);
+
+export class DataFolder {
+  readonly path: string;
+  readonly log: string;
+  readonly catalog: string;
+  readonly shards: string;
+  readonly #keys: string;
+
+  constructor(path: string) {
+    this.path = resolve(path);
+    this.log = join(this.path, 'log.db');
+    this.catalog = join(this.path, 'catalog.db');
+    this.shards = join(this.path, 'shards');
+    this.#keys = join(this.path, 'node.json');
+  }
+
+  readKeys(): Promise<NodeKeys | undefined> {
+    return keysFile.read(this.#keys);
+  }
+
+  writeKeys(keys: NodeKeys): Promise<void> {
+    return keysFile.write(this.#keys, keys);
+  }
+
+  /** A new node must not build on what another one left. */
+  checkUnused(): void {
+    if (![this.#keys, this.log, this.catalog, this.shards].some((path) => existsSync(path))) return;
+    throw new LanStoreError(
+      'exists',
+      existsSync(this.#keys)
+        ? `${this.path} holds a node already. Run it with "lanstore serve --data ${this.path}", or choose another folder.`
+        : `${this.path} holds a node's data without its node.json. Put that file back, or choose another folder.`,
+    );
+  }
+
+  /** A voter that has forgotten its promises must not vote again under the same key. */
+  checkLogExists(): void {
+    if (existsSync(this.log)) return;
+    throw new LanStoreError(
+      'corrupt',
+      `${this.log} is missing. Put it back, or join this machine again with a new data folder.`,
+    );
+  }
+}

@@ -1,0 +1,103 @@
+import { hostname } from 'node:os';
+import { systemClock } from '../base/clock.js';
+import { encode } from '../base/codec.js';
+import { MAX_LABEL_BYTES } from '../base/limits.js';
+import { systemRandom } from '../base/random.js';
+import { checkSetting } from '../catalog/settings.js';
+import { type NetworkOptions, saveProfile } from '../client/profile.js';
+import { genesis, type Writes } from '../group/index.js';
+import { makeFolderDurably } from '../persist/durable-file.js';
+import { LogStore } from '../persist/log-store.js';
+import { proposalCodec } from '../protocol/proposal.js';
+import { certificates } from '../security/credentials.js';
+import {
+  authorityFrom,
+  clusterIdOf,
+  clusterKeysFrom,
+  identityFrom,
+  KEY_BYTES,
+} from '../security/keys.js';
+import { DataFolder, type NodeKeys } from './data-folder.js';
+import type { Random } from '../base/random.js';
+
+/** The catalog numbers nodes and users from 1. */
+const FIRST_ID = 1;
+
+export function machineName(): string {
+  return (
+    hostname()
+      .replace(/\..*/, '')
+      .replace(/[^\w-]/g, '')
+      .slice(0, MAX_LABEL_BYTES) || 'node'
+  );
+}
+
+export interface Founding {
+  log: Writes;
+  node: Required<NodeKeys>;
+  admin: Required<NodeKeys> & { certificate: Buffer };
+}
+
+/** The keys and the first log entries of a new cluster, with one node and one admin. */
+export function planCluster(code: string, name: string, random: Random, timeMs: number): Founding {
+  const seed = random.bytes(KEY_BYTES);
+  const enrol = (role: 'member' | 'user'): Founding['admin'] => {
+    const own = random.bytes(KEY_BYTES);
+    const key = identityFrom(own).channel.publicKey;
+    const certificate = certificates.issue({ key, role, id: FIRST_ID }, authorityFrom(seed));
+    return { seed: own, cluster: clusterKeysFrom(seed), certificate };
+  };
+  const [node, admin] = [enrol('member'), enrol('user')];
+  const { channel, signing } = identityFrom(node.seed);
+  const proposal = encode(proposalCodec, {
+    request: random.bytes(16),
+    timeMs,
+    seed: random.bytes(16),
+    user: FIRST_ID,
+    command: {
+      kind: 'createCluster',
+      seed,
+      code: checkSetting('code', code),
+      node: { key: channel.publicKey, signingKey: signing.publicKey, name },
+      adminKey: identityFrom(admin.seed).channel.publicKey,
+    },
+  });
+  return { log: genesis(FIRST_ID, proposal), node, admin };
+}
+
+export interface FoundOptions extends NetworkOptions {
+  data: string;
+  /** Where the admin's key goes. */
+  home: string;
+  code: string;
+}
+
+export interface Founded {
+  clusterId: string;
+  /** Where an earlier login was moved to. */
+  earlierProfile: string | undefined;
+}
+
+/** Creates a cluster in a data folder and logs in as its admin. It uses no network. */
+export async function foundCluster({
+  data,
+  home,
+  code,
+  ...network
+}: FoundOptions): Promise<Founded> {
+  const folder = new DataFolder(data);
+  folder.checkUnused();
+  const { log, node, admin } = planCluster(code, machineName(), systemRandom, systemClock.wallMs());
+  await makeFolderDurably(folder.path);
+  // The admin's key first: a cluster without it could never be used.
+  const earlierProfile = await saveProfile(home, { ...admin, ...network, nodeFolder: folder.path });
+  const store = new LogStore(folder.log);
+  try {
+    store.save(log);
+    await store.sync();
+    await folder.writeKeys(node);
+  } finally {
+    store.close();
+  }
+  return { clusterId: clusterIdOf(node.cluster), earlierProfile };
+}

@@ -1,0 +1,69 @@
+import { sleep, systemClock } from '../base/clock.js';
+import { hasCode, LanStoreError } from '../base/errors.js';
+import type { Logger } from '../base/logger.js';
+import { systemRandom } from '../base/random.js';
+import { asGuest } from '../client/login.js';
+import type { NetworkOptions } from '../client/profile.js';
+import type { Contact } from '../mcast/address-book.js';
+import { makeFolderDurably } from '../persist/durable-file.js';
+import { parseInvite, type Invite } from '../security/invite.js';
+import { identityFrom, KEY_BYTES } from '../security/keys.js';
+import type { DataFolder, NodeKeys } from './data-folder.js';
+
+const RETRY_PAUSE_MS = 2000;
+
+function readNodeInvite(folder: DataFolder, typed: string | undefined): Invite {
+  if (typed === undefined) {
+    throw new LanStoreError(
+      'not-found',
+      `${folder.path} holds no node. Create a cluster with "lanstore init --data DIR", or join one with --join INVITE.`,
+    );
+  }
+  const invite = parseInvite(typed);
+  if (invite.admits === 'node') return invite;
+  throw new LanStoreError(
+    'invalid-argument',
+    'That invite is for "lanstore login". A node needs one from "lanstore invite node".',
+  );
+}
+
+/** The key is on disk before the cluster hears of it, so a join that is cut short can be repeated. */
+export async function prepareJoin(
+  folder: DataFolder,
+  earlier: NodeKeys | undefined,
+  typed: string | undefined,
+): Promise<{ keys: NodeKeys; invite: Invite }> {
+  const invite = readNodeInvite(folder, typed);
+  if (!earlier) folder.checkUnused();
+  await makeFolderDurably(folder.path);
+  const keys = { seed: earlier?.seed ?? systemRandom.bytes(KEY_BYTES), cluster: invite.cluster };
+  await folder.writeKeys(keys);
+  return { keys, invite };
+}
+
+export interface JoinOptions extends NetworkOptions {
+  name: string;
+  logger: Logger;
+  signal?: AbortSignal | undefined;
+}
+
+/** Enrols the node. A service may start before the network or the cluster, so it keeps trying. */
+export async function join(
+  invite: Invite,
+  { seed }: NodeKeys,
+  options: JoinOptions,
+): Promise<{ certificate: Buffer; contacts: Contact[] }> {
+  const { name, logger, signal } = options;
+  const request = { secret: invite.secret, signingKey: identityFrom(seed).signing.publicKey, name };
+  for (;;) {
+    try {
+      return await asGuest(invite, seed, options, (leader) =>
+        leader.change('joinNode', request, signal),
+      );
+    } catch (error) {
+      if (!hasCode(error, 'unreachable', 'unavailable', 'busy')) throw error;
+      logger.warn({ cause: error.message }, 'Cannot join yet, and will keep trying');
+      await sleep(systemClock, RETRY_PAUSE_MS, signal);
+    }
+  }
+}

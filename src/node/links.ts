@@ -1,0 +1,84 @@
+import type { Clock } from '../base/clock.js';
+import { hasCode } from '../base/errors.js';
+import type { Roster } from '../catalog/roster.js';
+import type { Peer } from '../mcast/channel.js';
+import type { Connection } from '../mcast/connection.js';
+import type { Endpoint } from '../mcast/endpoint.js';
+import { CONSENSUS_METHOD } from '../protocol/calls.js';
+
+/** A node that is off is dialled less and less often. When it starts, it calls us. */
+const FIRST_PAUSE_MS = 500;
+const LONGEST_PAUSE_MS = 20_000;
+
+/** This node's connections with the other members, by node id. */
+export class Links {
+  /** From certificates, since a new member hears from nodes that its catalog does not have yet. */
+  readonly #keys = new Map<number, Buffer>();
+  readonly #heardAtMs = new Map<number, number>();
+  readonly #pauses = new Map<string, { untilMs: number; lengthMs: number }>();
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly endpoint: Endpoint,
+    private readonly roster: Roster,
+  ) {
+    endpoint.discovery.watch(({ key, isNews }) => {
+      if (isNews) this.#pauses.delete(key.toString('hex'));
+    });
+  }
+
+  keyOf(id: number): Buffer | undefined {
+    return this.#keys.get(id) ?? this.roster.node(id)?.key;
+  }
+
+  /** Notes a sign of life. Returns the node's id, if the peer is a member. */
+  hear({ key, certificate }: Peer): number | undefined {
+    if (certificate?.role !== 'member') return undefined;
+    this.#keys.set(certificate.id, key);
+    this.#heardAtMs.set(certificate.id, this.clock.nowMs());
+    return certificate.id;
+  }
+
+  silenceMs(id: number): number {
+    return this.clock.nowMs() - (this.#heardAtMs.get(id) ?? -Infinity);
+  }
+
+  /** Undefined if the node does not answer, or did not a moment ago. */
+  async connect(id: number, evenIfPaused = false): Promise<Connection | undefined> {
+    const key = this.keyOf(id);
+    if (!key) return undefined;
+    const name = key.toString('hex');
+    const pause = this.#pauses.get(name);
+    const isPaused = pause && !evenIfPaused && this.clock.nowMs() < pause.untilMs;
+    if (isPaused && !this.endpoint.connectionTo(key)) return undefined;
+    try {
+      const connection = await this.endpoint.connect(key);
+      this.#pauses.delete(name);
+      return connection;
+    } catch {
+      const lengthMs = Math.min(LONGEST_PAUSE_MS, pause ? 2 * pause.lengthMs : FIRST_PAUSE_MS);
+      this.#pauses.set(name, { untilMs: this.clock.nowMs() + lengthMs, lengthMs });
+      return undefined;
+    }
+  }
+
+  /** Sends a message of the consensus, which copes with losing it. */
+  tell(id: number, message: Buffer, mayBeLost: boolean): void {
+    const send = (connection: Connection | undefined): void => {
+      try {
+        connection?.tell(CONSENSUS_METHOD, message, mayBeLost);
+      } catch (error) {
+        if (!hasCode(error, 'busy', 'unreachable')) throw error;
+      }
+    };
+    const key = this.keyOf(id);
+    const connection = key && this.endpoint.connectionTo(key);
+    if (connection) send(connection);
+    else void this.connect(id).then(send);
+  }
+
+  /** After a change of our own network, old failures say nothing. */
+  forgetFailures(): void {
+    this.#pauses.clear();
+  }
+}

@@ -1,0 +1,65 @@
+import { present } from '../base/errors.js';
+import { MAX_EXTENTS } from '../base/limits.js';
+import type { Entry, Extent, Pack } from '../catalog/types.js';
+import { PAGE_ITEMS, PAGE_PACKS } from '../protocol/calls.js';
+import type { Handlers } from '../protocol/invoke.js';
+import { type Context, holderOf } from './context.js';
+import { readyToRead } from './ordering.js';
+
+/** Reading the names, and finding a version's bytes. */
+export function lookupCalls(context: Context): Handlers<'stat' | 'list' | 'findContent'> {
+  const { catalog, authority } = context;
+  return {
+    async stat({ stale, path }) {
+      await readyToRead(context, stale);
+      return { entry: catalog.tree.stat(path) };
+    },
+
+    async list({ stale, folders, after }) {
+      await readyToRead(context, stale);
+      const listings: Entry[][] = [];
+      let room = PAGE_ITEMS;
+      for (const folder of folders) {
+        const entries = catalog.tree.list(folder, listings.length === 0 ? after : '', room);
+        listings.push(entries);
+        room -= entries.length;
+        if (room === 0) break;
+      }
+      return { listings, lastIsPartial: room === 0 };
+    },
+
+    async findContent({ stale, ranges }, { key }) {
+      await readyToRead(context, stale);
+      const found: Extent[][] = [];
+      const packs = new Map<string, Pack>();
+      let extentRoom = MAX_EXTENTS;
+      for (const { version, start, end } of ranges) {
+        // Each extent may bring a new pack.
+        const room = Math.min(extentRoom, PAGE_PACKS - packs.size);
+        if (room === 0) break;
+        const extents = catalog.extents.between(version, start, end, room);
+        found.push(extents);
+        extentRoom -= extents.length;
+        for (const { pack } of extents) {
+          const name = pack.toString('hex');
+          if (!packs.has(name)) packs.set(name, present(catalog.packs.get(pack)));
+        }
+        if (extents.length === room) break;
+      }
+      const nodes = new Set(
+        [...packs.values()].flatMap(({ shards }) => shards.map(({ node }) => node)),
+      );
+      return {
+        found,
+        packs: [...packs.values()].map((pack) => ({
+          pack,
+          ticket: authority.ticket(key, 'read', pack.id),
+        })),
+        holders: catalog.roster
+          .nodes()
+          .filter(({ id }) => nodes.has(id))
+          .map((node) => holderOf(context, node)),
+      };
+    },
+  };
+}

@@ -1,0 +1,91 @@
+import type { Clock } from '../base/clock.js';
+import type { Random } from '../base/random.js';
+import type { Roster } from '../catalog/roster.js';
+import type { Address } from '../mcast/address.js';
+import type { Endpoint } from '../mcast/endpoint.js';
+import { invoke } from '../protocol/invoke.js';
+
+const HELLO_SECONDS = 5;
+/** In a large cluster each node speaks less often, so that all together send this many a second. */
+const HELLOS_PER_SECOND = 10;
+const LONGEST_SEARCH_PAUSE_SECONDS = 8;
+/** Known nodes asked by unicast in one search. */
+const ASKED_NODES = 12;
+const MULTICAST_LOST_MS = 17_000;
+const MULTICAST_NEVER_MS = 7000;
+
+export interface NeighbourParts {
+  clock: Clock;
+  random: Random;
+  endpoint: Endpoint;
+  roster: Roster;
+  /** The `--peer` addresses, looked up anew each time. */
+  peers(): Promise<Address[]>;
+}
+
+/** Keeps this node findable, and finds the others while it has no leader. */
+export class Neighbours {
+  #seconds = 0;
+  #nextHello = 0;
+  #nextSearch = 0;
+  #searchPause = 1;
+  /** Set during a search, until a node has answered. */
+  #isAsking = false;
+  #companySinceMs: number | undefined;
+
+  constructor(private readonly parts: NeighbourParts) {
+    parts.endpoint.discovery.watch(({ key, leading }) => {
+      if (this.#nextSearch === 0 || !(this.#isAsking || leading)) return;
+      this.#isAsking = false;
+      // A node that does not answer is as good as one that was not seen.
+      this.#introduce(key).catch(() => undefined);
+    });
+  }
+
+  /** Undefined while it is too early to tell. */
+  get hearsMulticast(): boolean | undefined {
+    const nowMs = this.parts.clock.nowMs();
+    if (nowMs - this.parts.endpoint.discovery.multicastHeardAtMs < MULTICAST_LOST_MS) return true;
+    return nowMs - (this.#companySinceMs ?? Infinity) > MULTICAST_NEVER_MS ? false : undefined;
+  }
+
+  everySecond(hasLeader: boolean): void {
+    const { endpoint, roster, clock } = this.parts;
+    this.#seconds++;
+    if (roster.nodes().length > 1) this.#companySinceMs ??= clock.nowMs();
+    if (this.#seconds >= this.#nextHello) {
+      this.#nextHello =
+        this.#seconds + Math.max(HELLO_SECONDS, roster.nodes().length / HELLOS_PER_SECOND);
+      endpoint.discovery.announce();
+    }
+    if (hasLeader) [this.#nextSearch, this.#searchPause] = [0, 1];
+    else if (this.#seconds >= this.#nextSearch) {
+      this.#nextSearch = this.#seconds + this.#searchPause;
+      this.#searchPause = Math.min(LONGEST_SEARCH_PAUSE_SECONDS, this.#searchPause + 0.5);
+      this.#search();
+    }
+  }
+
+  /** With a new address or link, say hello and look around at once. */
+  onNetworkChange(): void {
+    [this.#nextHello, this.#nextSearch, this.#searchPause] = [0, 0, 1];
+  }
+
+  #search(): void {
+    const { endpoint, random } = this.parts;
+    const known = endpoint.book.contacts();
+    const asked = known.filter(() => random.fraction() * known.length < ASKED_NODES);
+    this.#isAsking = true;
+    endpoint.discovery.query(asked.flatMap(({ addresses }) => addresses));
+    void this.parts.peers().then((peers) => endpoint.discovery.queryOnly(peers));
+  }
+
+  /** Learns where the others are from one node. Calling the leader tells it where we are. */
+  async #introduce(key: Buffer): Promise<void> {
+    const { endpoint } = this.parts;
+    const { leader, contacts } = await invoke(await endpoint.connect(key), 'locate', {});
+    for (const contact of contacts) endpoint.book.learn(contact);
+    if (leader && !leader.key.equals(key))
+      await invoke(await endpoint.connect(leader.key), 'ping', {});
+  }
+}

@@ -1,0 +1,83 @@
+/** How a call gets its place among the cluster's reads and writes. */
+import { LanStoreError } from '../base/errors.js';
+import { derive } from '../base/hash.js';
+import { listed } from '../base/text.js';
+import { plural } from '../base/units.js';
+import type { Command, Outcome } from '../catalog/types.js';
+import type { Peer } from '../mcast/channel.js';
+import { notLeader } from './consensus.js';
+import type { Context } from './context.js';
+
+/** How safe a change must be before it is answered. */
+export type Durability =
+  /** Chosen. Enough for the steps of an upload, since its commit covers all before it. */
+  | 'step'
+  /** On m+1 members, or on all that are up: a cluster must be able to grow to m+1. */
+  | 'setting'
+  /** On m+1 members, so that a file's name is as safe as its bytes. */
+  | 'data';
+
+/** Who asks for a change, and the id that makes a retry apply once. */
+export interface Origin {
+  peer: Peer;
+  request: Buffer;
+}
+
+/** Puts a command through the log. Without an origin it is the cluster's own. */
+export async function submit(
+  context: Context,
+  command: Command,
+  durability: Durability,
+  origin?: Origin,
+): Promise<Outcome> {
+  const { consensus, random, time } = context;
+  const holders = await holdersFor(context, durability);
+  const certificate = origin?.peer.certificate;
+  const request = origin
+    ? derive('request id', origin.peer.key, origin.request).subarray(0, 16)
+    : random.bytes(16);
+  const user = certificate?.role === 'user' ? certificate.id : 0;
+  return consensus.submit(
+    { request, timeMs: time.nowMs(), seed: random.bytes(16), user, command },
+    holders,
+  );
+}
+
+/** Resolves once this node leads, with a full catalog and a view of who is up. */
+export async function readyToLead({ consensus, presence }: Context): Promise<void> {
+  await consensus.confirmFresh();
+  await presence.known();
+}
+
+/** Resolves once the catalog is fit to answer a lookup. */
+export async function readyToRead({ consensus, catalog }: Context, stale: boolean): Promise<void> {
+  if (!stale) await consensus.confirmFresh();
+  else if (!catalog.clusterSeed()) {
+    throw new LanStoreError('unavailable', 'This node has not caught up with the cluster yet.');
+  }
+}
+
+/** Why writes are refused for want of nodes, if they are. */
+export function tooFewNodes({ catalog, presence }: Context): string | undefined {
+  const { m } = catalog.codePolicy();
+  const upCount = presence.upNodes().length;
+  if (upCount > m) return undefined;
+  const down = presence.downNodes().map(({ name }) => name);
+  const remedy =
+    down.length > 0
+      ? `Switch on more of ${listed(down)}`
+      : 'Add nodes, or set a code with fewer parity shards';
+  return `Writes need ${m + 1} nodes to survive ${plural(m, 'failure')}, and ${upCount} ${upCount === 1 ? 'is' : 'are'} up. ${remedy}.`;
+}
+
+async function holdersFor(context: Context, durability: Durability): Promise<number> {
+  const { consensus, presence, catalog } = context;
+  if (!consensus.isLeading) throw notLeader();
+  if (durability === 'step') return 1;
+  await presence.known();
+  const wanted = catalog.codePolicy().m + 1;
+  if (durability === 'setting') return Math.max(1, Math.min(wanted, presence.upNodes().length));
+  const refusal = tooFewNodes(context);
+  if (refusal !== undefined) throw new LanStoreError('unavailable', refusal);
+  return wanted;
+}

@@ -1,0 +1,99 @@
+import { LanStoreError } from '../base/errors.js';
+import { transactionIdFor } from '../base/ids.js';
+import type { Pack } from '../catalog/types.js';
+import { ShardLayout } from '../fec/layout.js';
+import { RONOMON } from '../fec/ronomon.js';
+import type { Handlers } from '../protocol/invoke.js';
+import { isValidReceipt } from '../security/credentials.js';
+import { type Context, holderOf } from './context.js';
+import { readyToLead, submit, tooFewNodes } from './ordering.js';
+import { place } from './placement.js';
+import { spaceOf } from './status.js';
+
+/** The leader's side of a transaction: placement, the vote on each pack, and the commit. */
+export function uploadCalls(
+  context: Context,
+): Handlers<'openTransaction' | 'placePack' | 'commitPack' | 'stageExtents' | 'publish'> {
+  const { catalog, presence, authority, random } = context;
+  return {
+    async openTransaction({ request, upload }, peer) {
+      const transaction = transactionIdFor(peer.key, upload);
+      await submit(context, { kind: 'openTransaction', transaction }, 'step', { peer, request });
+      return { ticket: authority.ticket(peer.key, 'write', transaction) };
+    },
+
+    async placePack({ bytes, avoid }) {
+      await readyToLead(context);
+      const refusal = tooFewNodes(context);
+      if (refusal !== undefined) throw new LanStoreError('unavailable', refusal);
+      const policy = catalog.codePolicy();
+      const stored = catalog.packs.storedBytesByNode();
+      const candidates = presence
+        .upNodes()
+        .filter(({ id }) => !avoid.includes(id))
+        .map((node) => {
+          const { capacityBytes, usedBytes } = spaceOf(context, node, stored);
+          return { ...node, freeBytes: capacityBytes - usedBytes };
+        });
+      const placement = place(candidates, policy, bytes, random);
+      if (!placement) {
+        throw candidates.length > policy.m
+          ? new LanStoreError(
+              'no-space',
+              `The cluster is full: a write needs room on ${policy.m + 1} of its nodes. Add a node or raise --capacity; see "lanstore df".`,
+            )
+          : new LanStoreError(
+              'unavailable',
+              `A write needs ${policy.m + 1} nodes that take its data.`,
+            );
+      }
+      return {
+        code: { codec: RONOMON, k: placement.k, m: policy.m },
+        holders: placement.nodes.map((node) => holderOf(context, node)),
+      };
+    },
+
+    async commitPack({ request, pack, receipts }, peer) {
+      await readyToLead(context);
+      checkVotes(context, pack, receipts);
+      const { shardBytes } = new ShardLayout(pack.bytes, pack.code.k);
+      await submit(context, { kind: 'commitPack', pack, shardBytes }, 'step', { peer, request });
+      return {};
+    },
+
+    async stageExtents({ request, ...staged }, peer) {
+      await submit(context, { kind: 'stageExtents', ...staged }, 'step', { peer, request });
+      return {};
+    },
+
+    async publish({ request, ...commit }, peer) {
+      const durability = commit.operations.length > 0 ? 'data' : 'step';
+      const { refusals = [] } = await submit(context, { kind: 'publish', ...commit }, durability, {
+        peer,
+        request,
+      });
+      return { refusals };
+    },
+  };
+}
+
+/** A pack is committed only with the signed votes of k+m different nodes. */
+function checkVotes(
+  { catalog }: Context,
+  { id, bytes, code, shards }: Pack,
+  receipts: Buffer[],
+): void {
+  if (code.m < catalog.codePolicy().m) {
+    throw new LanStoreError('outdated', 'The pack has less parity than the cluster now asks for.');
+  }
+  if (new Set(shards.map(({ node }) => node)).size < shards.length) {
+    throw new LanStoreError('denied', 'Two shards of the pack are on one node.');
+  }
+  shards.forEach(({ node, root }, index) => {
+    const [signer, receipt] = [catalog.roster.node(node), receipts[index]];
+    const vote = { pack: id, packBytes: bytes, k: code.k, index, root };
+    if (!signer || !receipt || !isValidReceipt(vote, receipt, signer.signingKey)) {
+      throw new LanStoreError('denied', `Shard ${index} of the pack has no valid receipt.`);
+    }
+  });
+}
