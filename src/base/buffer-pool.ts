@@ -13,6 +13,7 @@ export class BufferPool {
 
   /** Holds whatever it held before. */
   take(bytes: number): Buffer {
+    if (bytes < STEP_BYTES) return Buffer.allocUnsafe(bytes);
     const size = Math.ceil(bytes / STEP_BYTES) * STEP_BYTES;
     const at = this.#free.findLastIndex(
       ({ byteLength }) => byteLength >= size && byteLength <= 2 * size,
@@ -23,7 +24,8 @@ export class BufferPool {
   }
 
   /** Takes back what `take` returned, once nothing reads any part of it. */
-  give({ buffer }: Buffer): void {
+  give({ buffer, length }: Buffer): void {
+    if (length < STEP_BYTES) return;
     this.#free.push(buffer);
     this.#freeBytes += buffer.byteLength;
     while (this.#freeBytes > this.mostFreeBytes)

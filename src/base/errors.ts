@@ -9,7 +9,6 @@ export const ERROR_CODES = [
   'denied',
   'ticket-expired',
   'transaction-ended',
-  'outdated',
   'no-space',
   'unreachable',
   'not-leader',

@@ -5,7 +5,14 @@ const native = createRequire(import.meta.url)('@napi-rs/blake-hash') as typeof B
 
 export const HASH_BYTES = 32;
 
-export const blake3: (data: Uint8Array) => Buffer = native.blake3;
+/** The library returns text sooner than a Buffer, which also burdens the collector. */
+export function blake3Into(target: Buffer, at: number, data: Uint8Array): void {
+  target.write(native.blake3UrlSafeBase64(data), at, 'base64url');
+}
+
+export function blake3(data: Uint8Array): Buffer {
+  return Buffer.from(native.blake3UrlSafeBase64(data), 'base64url');
+}
 
 export interface Hasher {
   update(data: Uint8Array): unknown;

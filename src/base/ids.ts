@@ -20,12 +20,16 @@ export function transactionOf(pack: Buffer): Buffer {
   return pack.subarray(0, TRANSACTION_ID_BYTES);
 }
 
-/** A version 7 UUID (RFC 9562). Those made at one time are neighbours in an index. */
-export function uuidFrom(timeMs: number, randomness: Buffer): Buffer {
-  const id = randomness.subarray(0, UUID_BYTES);
+/**
+ * A version 7 UUID (RFC 9562): the time, 50 bits of `randomness`, and 24 bits that count on from a
+ * random start. Those of one command are neighbours in an index.
+ */
+export function uuidFrom(timeMs: number, randomness: Buffer, count: number): Buffer {
+  const id = Buffer.from(randomness.subarray(0, UUID_BYTES));
   id.writeUIntBE(timeMs % 2 ** 48, 0, 6);
   id.writeUInt8(0x70 | (id.readUInt8(6) & 0x0f), 6);
   id.writeUInt8(0x80 | (id.readUInt8(8) & 0x3f), 8);
+  id.writeUIntBE((id.readUIntBE(13, 3) + count) % 2 ** 24, 13, 3);
   return id;
 }
 

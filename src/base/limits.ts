@@ -13,4 +13,4 @@ export const MAX_LABEL_BYTES = 64;
 /** In one log entry, so that applying it never stalls a node for long. */
 export const MAX_OPERATIONS = 2000;
 export const MAX_EXTENTS = 4096;
-export const MAX_COMMAND_BYTES = 4 * MIB;
+export const MAX_COMMITTED_PACKS = 64;

@@ -9,7 +9,8 @@ export function splitPath(path: string): string[] {
       `Remote paths start with "/", and "${path}" does not.`,
     );
   }
-  if (Buffer.byteLength(path) > MAX_PATH_BYTES) {
+  const bytes = Buffer.byteLength(path);
+  if (bytes > MAX_PATH_BYTES) {
     throw new LanStoreError(
       'limit-exceeded',
       `The path ${path.slice(0, 80)}… is longer than ${MAX_PATH_BYTES} bytes.`,
@@ -20,7 +21,7 @@ export function splitPath(path: string): string[] {
   }
   const names: string[] = [];
   for (const name of path.split('/')) {
-    if (Buffer.byteLength(name) > MAX_NAME_BYTES) {
+    if (bytes > MAX_NAME_BYTES && Buffer.byteLength(name) > MAX_NAME_BYTES) {
       throw new LanStoreError(
         'limit-exceeded',
         `The name "${name}" is longer than ${MAX_NAME_BYTES} bytes.`,

@@ -2,7 +2,7 @@ import { LanStoreError, present } from '../base/errors.js';
 import { transactionOf } from '../base/ids.js';
 import { type Database, openDatabase } from '../persist/database.js';
 import { Sql } from '../persist/sql.js';
-import { Extents } from './extents.js';
+import { ExtentWriter } from './extent-writer.js';
 import { Packs } from './packs.js';
 import { Roster } from './roster.js';
 import { CATALOG_LAYOUT } from './schema.js';
@@ -24,7 +24,6 @@ export class Catalog {
   readonly roster: Roster;
   readonly packs: Packs;
   readonly transactions: Transactions;
-  readonly extents: Extents;
   readonly tree: Tree;
   appliedSlot: number;
   readonly #database: Database;
@@ -37,7 +36,6 @@ export class Catalog {
     this.roster = new Roster(sql);
     this.packs = new Packs(sql);
     this.transactions = new Transactions(sql, this.packs);
-    this.extents = new Extents(sql, this.packs);
     this.tree = new Tree(sql);
     this.appliedSlot = present(
       sql.get<{ slot: number }>('SELECT applied_slot AS slot FROM progress'),
@@ -112,15 +110,14 @@ export class Catalog {
         this.settings.set(command.key, command.value);
         return {};
       case 'openTransaction':
-        this.transactions.open(command.transaction, user, timeMs);
+        this.transactions.open(command.transaction, user, timeMs, this.codePolicy().m);
         return {};
-      case 'commitPack':
-        this.transactions.touch(transactionOf(command.pack.id), user, timeMs);
-        this.packs.commit(command.pack, command.shardBytes);
+      case 'commitPacks':
+        this.#commitPacks(command, proposal);
         return {};
       case 'stageExtents':
         this.transactions.touch(command.transaction, user, timeMs);
-        this.extents.stage(command);
+        this.#extentWriter(command.transaction).stage(command.draft, command.extents);
         return {};
       case 'publish':
         return this.#publish(command, proposal);
@@ -135,13 +132,32 @@ export class Catalog {
     return this.transactions.idleSince(timeMs - this.settings.durationMs('upload.timeout'));
   }
 
+  #commitPacks({ transaction, packs }: CommandOf<'commitPacks'>, { user, timeMs }: Proposal): void {
+    // The cluster may have grown, and so ask for more parity, since the packs were coded.
+    const leastM = Math.min(
+      this.transactions.touch(transaction, user, timeMs).m,
+      this.codePolicy().m,
+    );
+    for (const { pack, shardBytes } of packs) {
+      if (!transactionOf(pack.id).equals(transaction))
+        throw new LanStoreError('denied', 'The pack is of another upload.');
+      if (pack.code.m < leastM) {
+        throw new LanStoreError(
+          'denied',
+          `The data has less parity than the cluster asks for (m = ${leastM}). Store it again.`,
+        );
+      }
+      this.packs.commit(pack, shardBytes);
+    }
+  }
+
   #publish({ transaction, operations, ends }: CommandOf<'publish'>, proposal: Proposal): Outcome {
     if (transaction) this.transactions.touch(transaction, proposal.user, proposal.timeMs);
-    const edit = this.#edit(proposal);
+    const edit = this.#edit(proposal, transaction);
     const refusals: Outcome['refusals'] = [];
     operations.forEach((operation, index) => {
       try {
-        edit.apply(operation, transaction);
+        edit.apply(operation);
       } catch (error) {
         refusals.push({ index, ...toFailure(error) });
       }
@@ -151,8 +167,12 @@ export class Catalog {
     return { refusals };
   }
 
-  #edit(proposal: Proposal): TreeEdit {
-    return new TreeEdit(this.#sql, this.tree, this.extents, proposal);
+  #extentWriter(transaction: Buffer | undefined): ExtentWriter {
+    return new ExtentWriter(this.#sql, this.packs, transaction);
+  }
+
+  #edit(proposal: Proposal, transaction?: Buffer): TreeEdit {
+    return new TreeEdit(this.#sql, this.tree, this.#extentWriter(transaction), proposal);
   }
 }
 

@@ -44,6 +44,7 @@ export const CATALOG_LAYOUT: Layout = {
     CREATE TABLE transactions (
       id BLOB PRIMARY KEY,
       user INTEGER NOT NULL,
+      m INTEGER NOT NULL,
       active_ms INTEGER NOT NULL,
       ended_ms INTEGER
     ) STRICT, WITHOUT ROWID;

@@ -13,7 +13,7 @@ export class Transactions {
   ) {}
 
   /** Opening an open transaction keeps it from expiring. */
-  open(id: Buffer, user: number, timeMs: number): void {
+  open(id: Buffer, user: number, timeMs: number, m: number): void {
     if (this.#row(id)) {
       this.touch(id, user, timeMs);
       return;
@@ -27,11 +27,11 @@ export class Transactions {
         `${MAX_OPEN_TRANSACTIONS} uploads are unfinished. Try again later.`,
       );
     }
-    this.sql.run('INSERT INTO transactions VALUES (?, ?, ?, NULL)', id, user, timeMs);
+    this.sql.run('INSERT INTO transactions VALUES (?, ?, ?, ?, NULL)', id, user, m, timeMs);
   }
 
-  /** Throws unless the transaction is this user's and open. */
-  touch(id: Buffer, user: number, timeMs: number): void {
+  /** Throws unless the transaction is this user's and open. Returns the m that it began with. */
+  touch(id: Buffer, user: number, timeMs: number): { m: number } {
     const row = this.#row(id);
     if (row?.user !== user) throw new LanStoreError('denied', 'There is no such upload of yours.');
     if (row.endedMs !== null) {
@@ -41,6 +41,7 @@ export class Transactions {
       );
     }
     this.sql.run('UPDATE transactions SET active_ms = ? WHERE id = ?', timeMs, id);
+    return row;
   }
 
   end(id: Buffer, timeMs: number): void {
@@ -63,7 +64,7 @@ export class Transactions {
     return this.#row(id)?.endedMs ?? undefined;
   }
 
-  #row(id: Buffer): { user: number; endedMs: number | null } | undefined {
-    return this.sql.get('SELECT user, ended_ms AS endedMs FROM transactions WHERE id = ?', id);
+  #row(id: Buffer): { user: number; m: number; endedMs: number | null } | undefined {
+    return this.sql.get('SELECT user, m, ended_ms AS endedMs FROM transactions WHERE id = ?', id);
   }
 }

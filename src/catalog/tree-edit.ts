@@ -1,9 +1,8 @@
 import { LanStoreError, present } from '../base/errors.js';
-import { blake3 } from '../base/hash.js';
 import { uuidFrom } from '../base/ids.js';
 import { nameKey, pathOf, splitPath } from '../base/paths.js';
 import type { Sql } from '../persist/sql.js';
-import type { Extents } from './extents.js';
+import type { ExtentWriter } from './extent-writer.js';
 import { ROOT_FOLDER } from './schema.js';
 import { type EntryRow, notAFolder, notFound, type Tree } from './tree.js';
 import type { EntryType, Operation, Proposal, PutFile } from './types.js';
@@ -37,11 +36,12 @@ export class TreeEdit {
   /** Changes to folders' totals, written once for all operations. */
   readonly #deltas = new Map<number, Totals>();
   #idCount = 0;
+  #lastVersion: number | undefined;
 
   constructor(
     private readonly sql: Sql,
     private readonly tree: Tree,
-    private readonly extents: Extents,
+    private readonly extents: ExtentWriter,
     private readonly proposal: Proposal,
   ) {}
 
@@ -49,10 +49,10 @@ export class TreeEdit {
     this.#insert(0, '', 'directory', this.proposal.timeMs);
   }
 
-  apply(operation: Operation, transaction: Buffer | undefined): void {
+  apply(operation: Operation): void {
     switch (operation.kind) {
       case 'putFile': {
-        this.#putFile(operation, transaction);
+        this.#putFile(operation);
         return;
       }
       case 'putSymlink': {
@@ -88,20 +88,34 @@ export class TreeEdit {
     this.#deltas.clear();
   }
 
-  #putFile(file: PutFile, transaction: Buffer | undefined): void {
+  #putFile(file: PutFile): void {
     const { size, mtimeMs } = file;
-    const attachExtents = this.extents.prepare(file, transaction);
-    const place = this.#placeForLeaf(file.path);
-    const old = place.row?.type === 'file' ? place.row : undefined;
-    if (place.row && !old) this.#discard(place.folder, place.row);
-    const entry = old?.number ?? this.#insert(place.folder.number, place.name, 'file', mtimeMs);
+    const attachExtents = this.extents.prepare(file);
+    const { folder, name, row } = this.#placeForLeaf(file.path);
+    const old = row?.type === 'file' ? row : undefined;
+    if (row && !old) this.#discard(folder, row);
+    const version = this.#newVersionNumber();
+    const entry =
+      old?.number ?? this.#insert(folder.number, name, 'file', mtimeMs, { size, version });
     const parent = old?.version ?? null;
-    const version = this.sql.run(
-      `INSERT INTO versions VALUES
-       (NULL, ?, ?, 1 + coalesce((SELECT ordinal FROM versions WHERE number = ?), 0), ?, ?, ?, ?, ?, ?, ?)`,
+    if (old) {
+      this.sql.run(
+        'UPDATE entries SET version = ?, size = ?, mtime_ms = ? WHERE number = ?',
+        version,
+        size,
+        mtimeMs,
+        entry,
+      );
+    }
+    const earlier =
+      old &&
+      this.sql.get<{ ordinal: number }>('SELECT ordinal FROM versions WHERE number = ?', parent);
+    this.sql.run(
+      'INSERT INTO versions VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)',
+      version,
       this.#newId(),
       entry,
-      parent,
+      1 + (earlier?.ordinal ?? 0),
       parent,
       size,
       file.blake3,
@@ -111,20 +125,13 @@ export class TreeEdit {
       this.proposal.timeMs,
     );
     attachExtents(version);
-    this.sql.run(
-      'UPDATE entries SET version = ?, size = ?, mtime_ms = ? WHERE number = ?',
-      version,
-      size,
-      mtimeMs,
-      entry,
-    );
-    this.#count(place.folder, { size: size - (old?.size ?? 0), files: old ? 0 : 1, folders: 0 }, 1);
+    this.#count(folder, { size: size - (old?.size ?? 0), files: old ? 0 : 1, folders: 0 }, 1);
   }
 
   #putSymlink({ path, target, mtimeMs }: OperationOf<'putSymlink'>): void {
     const { folder, name, row } = this.#placeForLeaf(path);
     if (row) this.#discard(folder, row);
-    this.#insert(folder.number, name, 'symlink', mtimeMs, target);
+    this.#insert(folder.number, name, 'symlink', mtimeMs, { target });
     this.#count(folder, { size: 0, files: 1, folders: 0 }, 1);
   }
 
@@ -224,7 +231,8 @@ export class TreeEdit {
 
   #folder(names: string[], make: boolean): Folder {
     return names.reduce((parent: Folder, name, at) => {
-      const known = parent.known.get(nameKey(name));
+      const key = nameKey(name);
+      const known = parent.known.get(key);
       if (known) return known;
       const row = this.tree.child(parent.number, name);
       if (row && row.type !== 'directory') throw notAFolder(names.slice(0, at + 1), row);
@@ -233,7 +241,7 @@ export class TreeEdit {
         row?.number ?? this.#insert(parent.number, name, 'directory', this.proposal.timeMs);
       if (!row) this.#count(parent, { size: 0, files: 0, folders: 1 }, 1);
       const folder = { number, parent, known: new Map<string, Folder>() };
-      parent.known.set(nameKey(name), folder);
+      parent.known.set(key, folder);
       return folder;
     }, this.#root);
   }
@@ -243,17 +251,20 @@ export class TreeEdit {
     name: string,
     type: EntryType,
     mtimeMs: number,
-    target: string | null = null,
+    leaf: { size?: number; version?: number; target?: string } = {},
   ): number {
     return this.sql.run(
-      'INSERT INTO entries (id, parent, name, name_key, type, mtime_ms, target) VALUES (?, ?, ?, ?, ?, ?, ?)',
+      `INSERT INTO entries (id, parent, name, name_key, type, mtime_ms, size, version, target)
+       VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)`,
       this.#newId(),
       parent,
       name,
       nameKey(name),
       type,
       mtimeMs,
-      target,
+      leaf.size ?? 0,
+      leaf.version ?? null,
+      leaf.target ?? null,
     );
   }
 
@@ -267,9 +278,14 @@ export class TreeEdit {
     }
   }
 
+  #newVersionNumber(): number {
+    this.#lastVersion ??=
+      this.sql.get<{ last: number | null }>('SELECT max(number) AS last FROM versions')?.last ?? 0;
+    return ++this.#lastVersion;
+  }
+
   #newId(): Buffer {
-    const { seed, timeMs } = this.proposal;
-    return uuidFrom(timeMs, blake3(Buffer.from(`uuid ${seed.toString('hex')} ${this.#idCount++}`)));
+    return uuidFrom(this.proposal.timeMs, this.proposal.seed, this.#idCount++);
   }
 }
 

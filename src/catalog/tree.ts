@@ -2,7 +2,7 @@ import { LanStoreError, present } from '../base/errors.js';
 import { nameKey, pathOf, splitPath } from '../base/paths.js';
 import type { Sql } from '../persist/sql.js';
 import { ROOT_FOLDER } from './schema.js';
-import type { Entry, EntryType } from './types.js';
+import type { Entry, EntryType, Extent } from './types.js';
 
 /** What changing the tree needs to know of an entry. */
 export interface EntryRow {
@@ -38,7 +38,7 @@ export function notAFolder(names: readonly string[], { type }: EntryRow): LanSto
   return new LanStoreError('not-a-directory', `${pathOf(names)} is a ${type}, not a folder.`);
 }
 
-/** Reads the names. Symlinks are stored and never followed. */
+/** Reads the names and versions. Symlinks are stored and never followed. */
 export class Tree {
   constructor(private readonly sql: Sql) {}
 
@@ -62,6 +62,27 @@ export class Tree {
       number = row.number;
     });
     return toEntry(present(this.sql.get<FullRow>(`${SELECT_FULL} WHERE e.number = ?`, number)));
+  }
+
+  /** Up to `most` extents of a version, from the one that holds `start` to the one before `end`. */
+  extents(version: Buffer, start: number, end: number, most: number): Extent[] {
+    const row = this.sql.get<{ number: number }>(
+      'SELECT number FROM versions WHERE id = ?',
+      version,
+    );
+    if (!row) throw new LanStoreError('not-found', 'There is no such version.');
+    return this.sql.all<Extent>(
+      `SELECT position, e.bytes, packs.id AS pack, offset, key, first_chunk AS firstChunk
+       FROM extents e JOIN packs ON packs.number = pack
+       WHERE version = ? AND position < ?
+         AND position >= (SELECT max(position) FROM extents WHERE version = ? AND position <= ?)
+       ORDER BY position LIMIT ?`,
+      row.number,
+      end,
+      row.number,
+      start,
+      most,
+    );
   }
 
   /** Up to `most` entries of a folder, by name, from the first after `after`. */

@@ -80,7 +80,7 @@ export type Command =
   | { kind: 'describeNode'; node: number; name: string; zone: string; capacityBytes: number }
   | { kind: 'setSetting'; key: string; value: string }
   | { kind: 'openTransaction'; transaction: Buffer }
-  | { kind: 'commitPack'; pack: Pack; shardBytes: number }
+  | { kind: 'commitPacks'; transaction: Buffer; packs: { pack: Pack; shardBytes: number }[] }
   | { kind: 'stageExtents'; transaction: Buffer; draft: number; extents: Extent[] }
   /** The transaction commit. Operations that need no packs need no transaction. */
   | { kind: 'publish'; transaction?: Buffer | undefined; operations: Operation[]; ends: boolean }

@@ -3,6 +3,7 @@ import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
 import { errnoOf, hasCode, LanStoreError, messageOf } from '../base/errors.js';
 import { addClusterCommands } from './cluster-commands.js';
+import { tuneEngine } from './engine.js';
 import { addFileCommands } from './file-commands.js';
 import { interruption } from './interrupt.js';
 import { addNodeCommands } from './node-commands.js';
@@ -55,6 +56,7 @@ process.stdout.on('error', (error) => {
 });
 process.stderr.on('error', () => undefined);
 
+tuneEngine();
 try {
   await buildProgram().parseAsync();
 } catch (error) {

@@ -4,8 +4,7 @@ import { hasCode, LanStoreError, present } from '../base/errors.js';
 import type { Code } from '../fec/codec.js';
 import { ShardLayout } from '../fec/layout.js';
 import { encodePack } from '../fec/stripes.js';
-import type { Holder, RequestOf, ResponseOf } from '../protocol/calls.js';
-import type { Pack } from '../protocol/records.js';
+import type { Holder, RequestOf, ResponseOf, VotedPack } from '../protocol/calls.js';
 import { Penalties } from './penalties.js';
 import type { Session } from './session.js';
 import { deliverShards } from './shard-delivery.js';
@@ -35,16 +34,17 @@ export class PackWriter {
     this.#penalties = new Penalties(session.clock);
   }
 
-  /** Resolves with the pack's id once every shard is durable and the pack is in the log. */
-  async store(content: Buffer): Promise<Buffer> {
+  /** Resolves once every shard is durable. */
+  async store(content: Buffer): Promise<VotedPack> {
     const troubles = new Troubles();
+    await this.transaction.ticket();
     for (let tries = 0; tries < MOST_TRIES; tries++) {
-      const [placement] = await Promise.all([
-        this.#place(content.length, troubles),
-        this.transaction.ticket(),
-      ]);
-      const stored = await this.#send(content, placement, troubles);
-      if (stored && (await this.#commit(stored.pack, stored.receipts))) return stored.pack.id;
+      const voted = await this.#send(
+        content,
+        await this.#place(content.length, troubles),
+        troubles,
+      );
+      if (voted) return voted;
     }
     throw troubles.toError();
   }
@@ -68,7 +68,7 @@ export class PackWriter {
     content: Buffer,
     { code, holders }: Placement,
     troubles: Troubles,
-  ): Promise<{ pack: Pack; receipts: Buffer[] } | undefined> {
+  ): Promise<VotedPack | undefined> {
     const { clock, codec, pool } = this.session;
     const id = this.transaction.newPackId();
     const layout = new ShardLayout(content.length, code.k);
@@ -133,17 +133,6 @@ export class PackWriter {
     } catch (error) {
       if (!hasCode(error, 'ticket-expired')) throw error;
       return await write(this.transaction.renew());
-    }
-  }
-
-  /** False if the cluster has grown meanwhile and now asks for more parity. */
-  async #commit(pack: Pack, receipts: Buffer[]): Promise<boolean> {
-    try {
-      await this.session.link.change('commitPack', { pack, receipts }, this.signal);
-      return true;
-    } catch (error) {
-      if (hasCode(error, 'outdated')) return false;
-      throw error;
     }
   }
 

@@ -1,5 +1,6 @@
 import { type Scope, throwIfAborted } from '../base/abort.js';
 import { MIB } from '../base/limits.js';
+import type { VotedPack } from '../protocol/calls.js';
 import type { PackWriter } from './pack-writer.js';
 import type { Session } from './session.js';
 
@@ -30,7 +31,7 @@ export class Packer {
     private readonly session: Session,
     private readonly writer: PackWriter,
     private readonly scope: Scope,
-    private readonly onStored: (plainBytes: number) => void,
+    private readonly onStored: (voted: VotedPack, plainBytes: number) => void,
   ) {}
 
   fits(sealedBytes: number): boolean {
@@ -79,8 +80,9 @@ export class Packer {
   }
 
   async #store({ pack, buffer, usedBytes, plainBytes }: Filling): Promise<void> {
-    pack.id = await this.writer.store(buffer.subarray(0, usedBytes));
+    const voted = await this.writer.store(buffer.subarray(0, usedBytes));
+    pack.id = voted.pack.id;
     this.session.pool.give(buffer);
-    this.onStored(plainBytes);
+    this.onStored(voted, plainBytes);
   }
 }

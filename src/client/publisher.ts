@@ -1,6 +1,8 @@
 import { type Scope, throwIfAborted } from '../base/abort.js';
+import type { Cancel } from '../base/clock.js';
 import { LanStoreError, present } from '../base/errors.js';
-import { MAX_EXTENTS, MAX_OPERATIONS, MIB } from '../base/limits.js';
+import { MAX_COMMITTED_PACKS, MAX_EXTENTS, MAX_OPERATIONS, MIB } from '../base/limits.js';
+import type { VotedPack } from '../protocol/calls.js';
 import type { Extent, Operation, PutFile } from '../protocol/records.js';
 import type { PendingPack } from './packer.js';
 import type { Session } from './session.js';
@@ -8,6 +10,8 @@ import type { Transaction } from './transaction.js';
 
 /** Well below the limit of a log entry, as estimated from above. */
 const BATCH_BYTES = MIB;
+/** Every member syncs its log twice for each commit, so a long upload gathers this much time's worth. */
+const ROUND_MS = 1000;
 const OPERATION_BYTES = 100;
 const EXTENT_BYTES = 100;
 
@@ -26,7 +30,9 @@ export type OnPublished = (operation: Pending, refusal: LanStoreError | undefine
 /** Commits operations in order and in batches, each once the packs that it needs are stored. */
 export class Publisher {
   readonly #queue: Pending[] = [];
-  #running: Promise<void> | undefined;
+  readonly #packs: VotedPack[] = [];
+  #rounds = Promise.resolve();
+  #cancelRound: Cancel | undefined;
   #draftCount = 0;
 
   /** A failure to commit ends `scope`. */
@@ -45,40 +51,55 @@ export class Publisher {
     this.#queue.push(operation);
   }
 
-  /** Commits what is ready. Resolves when nothing more is, and never rejects. */
+  /** Takes a stored pack, which is committed ahead of the operations that need it. */
+  addPack(voted: VotedPack): void {
+    this.#packs.push(voted);
+    this.#cancelRound ??= this.session.clock.after(ROUND_MS, () => void this.publishReady());
+  }
+
+  /** Commits what is ready now. Never rejects. */
   publishReady(): Promise<void> {
-    this.#running ??= this.#run(false)
-      .catch((error: unknown) => this.scope.end(error))
-      .finally(() => (this.#running = undefined));
-    return this.#running;
+    this.stopRounds();
+    this.#rounds = this.#rounds
+      .then(() => this.#round(false))
+      .catch((error: unknown) => this.scope.end(error));
+    return this.#rounds;
   }
 
   /** Commits the rest and ends the transaction. All packs must be stored. */
   async finish(): Promise<void> {
-    await this.#running;
-    await this.#run(true);
+    this.stopRounds();
+    await this.#rounds;
+    await this.#round(true);
   }
 
-  async #run(isFinishing: boolean): Promise<void> {
-    for (;;) {
-      throwIfAborted(this.scope.signal);
-      const batch = this.#takeBatch();
-      const ends = isFinishing && this.#queue.length === 0;
-      if (batch.length > 0 || (ends && this.transaction.isUsed)) await this.#commit(batch, ends);
-      if (ends || batch.length === 0) return;
-    }
+  stopRounds(): void {
+    this.#cancelRound?.();
+    this.#cancelRound = undefined;
   }
 
-  #takeBatch(): Pending[] {
-    let [count, bytes] = [0, 0];
-    for (const operation of this.#queue) {
-      const isReady =
-        operation.kind !== 'putFile' || operation.extents.every(({ pack }) => pack.id);
-      if (!isReady || count === MAX_OPERATIONS || bytes >= BATCH_BYTES) break;
-      count++;
-      bytes += estimatedBytes(operation);
+  async #round(isLast: boolean): Promise<void> {
+    const { session, transaction, scope } = this;
+    throwIfAborted(scope.signal);
+    // Taken together: every pack that these operations need is among these, or committed.
+    const [packs, ready] = [this.#packs.splice(0), this.#queue.splice(0, this.#readyCount())];
+    while (packs.length > 0) {
+      const commit = { transaction: transaction.id, packs: packs.splice(0, MAX_COMMITTED_PACKS) };
+      await session.link.change('commitPacks', commit, scope.signal);
     }
-    return this.#queue.splice(0, count);
+    const endsTransaction = isLast && transaction.isUsed;
+    if (ready.length === 0 && !endsTransaction) return;
+    do {
+      const batch = takeBatch(ready);
+      await this.#commit(batch, endsTransaction && ready.length === 0);
+    } while (ready.length > 0);
+  }
+
+  #readyCount(): number {
+    const firstWaiting = this.#queue.findIndex(
+      (operation) => operation.kind === 'putFile' && operation.extents.some(({ pack }) => !pack.id),
+    );
+    return firstWaiting < 0 ? this.#queue.length : firstWaiting;
   }
 
   async #commit(batch: Pending[], ends: boolean): Promise<void> {
@@ -113,6 +134,16 @@ export class Publisher {
     }
     return { ...file, draft, extents };
   }
+}
+
+function takeBatch(operations: Pending[]): Pending[] {
+  let bytes = 0;
+  const tooMany = operations.findIndex((operation, count) => {
+    if (count === MAX_OPERATIONS || bytes >= BATCH_BYTES) return true;
+    bytes += estimatedBytes(operation);
+    return false;
+  });
+  return operations.splice(0, tooMany < 0 ? operations.length : tooMany);
 }
 
 function estimatedBytes(operation: Pending): number {

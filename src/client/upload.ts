@@ -39,8 +39,6 @@ export class Upload {
   readonly #publisher: Publisher;
   /** Gathers a chunk that does not lie whole in one block. */
   readonly #carry = Buffer.allocUnsafe(CHUNK_BYTES);
-  /** Set once the last pack is off: what is left is committed in one go. */
-  #isFinishing = false;
 
   private constructor(
     private readonly session: Session,
@@ -53,9 +51,9 @@ export class Upload {
       tally.countPublished(operation, refusal),
     );
     const writer = new PackWriter(session, this.#transaction, scope.signal);
-    this.#packer = new Packer(session, writer, scope, (plainBytes) => {
+    this.#packer = new Packer(session, writer, scope, (voted, plainBytes) => {
+      this.#publisher.addPack(voted);
       tally.advance(plainBytes);
-      if (!this.#isFinishing) void this.#publisher.publishReady();
     });
   }
 
@@ -77,6 +75,7 @@ export class Upload {
       throw error;
     } finally {
       upload.#transaction.stopRenewing();
+      upload.#publisher.stopRounds();
       upload.#scope.end();
     }
   }
@@ -147,7 +146,6 @@ export class Upload {
 
   async #finish(): Promise<void> {
     await this.#packer.flush();
-    this.#isFinishing = true;
     await this.#packer.settled();
     await this.#publisher.finish();
   }

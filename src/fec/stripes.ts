@@ -1,5 +1,5 @@
 import { invariant, present } from '../base/errors.js';
-import { blake3, HASH_BYTES } from '../base/hash.js';
+import { blake3Into, HASH_BYTES } from '../base/hash.js';
 import type { Code, ErasureCodec, StripeBuffers } from './codec.js';
 import { ShardLayout, STRIPE_BYTES } from './layout.js';
 
@@ -68,7 +68,7 @@ export async function encodePack(
     shards.forEach((shard, index) => {
       const fragment = lane.fragment(index, fragmentBytes);
       shard.set(fragment, layout.fragmentStart(stripe));
-      shard.set(blake3(fragment), stripe * HASH_BYTES);
+      blake3Into(shard, stripe * HASH_BYTES, fragment);
     });
   });
   return shards;

@@ -34,6 +34,7 @@ export interface Payload {
   body: Buffer;
 }
 
+/** Its body is valid until it has been answered, and must not be the response's. */
 export interface Request extends Payload {
   method: number;
   connection: Connection;
@@ -112,10 +113,10 @@ export class Connection implements ChannelUser {
   onMessage(head: Buffer, body: Buffer, release: Release): void {
     const envelope = c.tryDecode(envelopeCodec, head);
     if (envelope?.kind === 'request') {
-      void this.#serve(envelope, body).finally(release);
+      void this.#serve(envelope, body).finally(() => release(false));
       return;
     }
-    release();
+    release(true);
     switch (envelope?.kind) {
       case 'response':
         return this.#pending.get(envelope.call)?.resolve({ head: envelope.head, body });

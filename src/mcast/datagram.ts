@@ -22,7 +22,7 @@ export const Kind = {
   /** `| header | channel (4) | sequence (4) | message (4) | offset (4) | bytes |` */
   piece: 3,
   /** A piece whose sender wants an acknowledgement now. */
-  lastPiece: 4,
+  askingPiece: 4,
   /** `| header | channel (4) |`: "I know no such channel". Anyone can forge it, so it is a hint. */
   reset: 5,
 } as const;

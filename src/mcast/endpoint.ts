@@ -150,7 +150,7 @@ export class Endpoint {
     const channelId = datagrams.readUInt32LE(at + HEADER_BYTES);
     switch (datagrams.readUInt8(at + 2)) {
       case Kind.piece:
-      case Kind.lastPiece:
+      case Kind.askingPiece:
         if (end - at <= PIECE_HEADER_BYTES) return false;
         this.#byId.get(channelId)?.channel.onPiece(datagrams, at, end);
         return true;

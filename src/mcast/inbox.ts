@@ -15,8 +15,8 @@ const MAX_SEQUENCE_JUMP = 8192;
 /** Far more than any window of losses leaves in one message. */
 const MAX_HOLES = 8192;
 
-/** Called once the handler has no more use for the message. */
-export type Release = () => void;
+/** Called once, when a message has been handled. Unless its body `isKept`, the memory is used again. */
+export type Release = (isKept: boolean) => void;
 
 export interface InboxLink {
   intake: Intake;
@@ -100,7 +100,7 @@ export class Inbox {
 
     this.#sequences.add(sequence);
     if (sequence !== expected) this.#sequences.dropOldest(MAX_ACK_RANGES);
-    if (sequence !== expected || datagrams[at + 2] === Kind.lastPiece) this.#oweAck();
+    if (sequence !== expected || datagrams[at + 2] === Kind.askingPiece) this.#oweAck();
     if (arrival?.buffer && arrival.received.covers(0, arrival.bytes))
       this.#complete(arrival, arrival.buffer);
   }
@@ -128,7 +128,7 @@ export class Inbox {
       room: offer.bodyBytes > 0 ? intake.bulk : intake.control,
       received: new RangeSet(),
       onGranted: () => {
-        arrival.buffer = Buffer.allocUnsafe(bytes);
+        arrival.buffer = intake.pool.take(bytes);
         intake.receiving.add(this);
         this.link.sendFrame({ kind: 'accept', id: offer.id });
         this.#oweAck();
@@ -145,9 +145,13 @@ export class Inbox {
     if (!head) this.#rememberAltered(id);
     this.#finish(id);
     this.#oweAck();
-    const release = (): void => arrival.room.release(arrival);
-    if (!head || body.length === 0) release();
-    if (head) this.link.deliver(head, body, release);
+    const release: Release = (isKept) => {
+      if (!isKept) this.link.intake.pool.give(buffer);
+      arrival.room.release(arrival);
+    };
+    if (head && body.length > 0) return this.link.deliver(head, body, release);
+    release(false);
+    if (head) this.link.deliver(head, body, NOTHING_HELD);
   }
 
   #rememberAltered(id: number): void {

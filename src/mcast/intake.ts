@@ -1,4 +1,5 @@
 /** What an endpoint can take in, shared among all who send to it. */
+import { BufferPool } from '../base/buffer-pool.js';
 import { MIB } from '../base/limits.js';
 
 /** What the kernel charges a socket buffer for one full datagram. */
@@ -10,6 +11,7 @@ const MOST_CREDIT = 900;
 const LEAST_CREDIT = 2;
 
 const CONTROL_BYTES = 16 * MIB;
+const POOLED_BYTES = 8 * MIB;
 
 export interface Claim {
   bytes: number;
@@ -53,6 +55,7 @@ export class Intake {
   readonly control = new Room(CONTROL_BYTES);
   /** The inboxes that are in the middle of a message. */
   readonly receiving = new Set<unknown>();
+  readonly pool = new BufferPool(POOLED_BYTES);
   readonly #credit: number;
 
   constructor(receiveBufferBytes: number, bulkBytes: number) {

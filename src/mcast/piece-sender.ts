@@ -17,6 +17,7 @@ import type { BatchSource, Scheduler } from './scheduler.js';
 const BATCH_BYTES = 65_000;
 /** Rounds in which probes arrive and full pieces do not, before the path counts as too narrow. */
 const BLACK_HOLE_ROUNDS = 6;
+const ACKS_PER_WINDOW = 3;
 
 /** Batches are built and sent in one step, so one buffer serves the process. */
 const batchSpace = Buffer.allocUnsafeSlow(BATCH_BYTES);
@@ -46,6 +47,7 @@ export class PieceSender implements BatchSource {
   #creditLimit = 0;
   #lastProbe = -1;
   #heardAtMs = 0;
+  #sentSinceAsking = 0;
   #roundsWithoutFullPiece = 0;
   #cancelPause: Cancel | undefined;
 
@@ -95,19 +97,22 @@ export class PieceSender implements BatchSource {
     if (!cargo || room === 0 || this.#pauses(nowMs)) return 'idle';
 
     const runs = this.#plan(cargo, room, nowMs);
-    const result = this.link.sendBatch(this.#build(cargo, runs), this.datagramBytes);
+    const count = runs.reduce((sum, run) => sum + run.count, 0);
+    const wantsAck = this.#wantsAck(count);
+    const result = this.link.sendBatch(this.#build(cargo, runs, wantsAck), this.datagramBytes);
     if (result === 'blocked') return result;
     if (result === 'too-big' && this.datagramBytes > SMALL_DATAGRAM_BYTES) {
       this.datagramBytes = SMALL_DATAGRAM_BYTES;
       return 'sent';
     }
     if (this.#flight.count === 0) this.#heardAtMs = nowMs;
+    this.#sentSinceAsking = wantsAck ? 0 : this.#sentSinceAsking + count;
     for (const run of runs) {
       cargo.unsent.remove(run.start, run.end);
       this.#flight.add(run);
-      this.nextSequence += run.count;
-      congestion.onSent(run.count, nowMs);
     }
+    this.nextSequence += count;
+    congestion.onSent(count, nowMs);
     return 'sent';
   }
 
@@ -127,6 +132,15 @@ export class PieceSender implements BatchSource {
     const byWindow = Math.floor(this.link.congestion.window) - inFlight;
     const room = Math.min(byWindow, this.#creditLimit - this.nextSequence, most);
     return room <= 0 || (room < most && 2 * room < inFlight) ? 0 : room;
+  }
+
+  /** A few times a window is enough. A message's last piece is acknowledged unasked. */
+  #wantsAck(count: number): boolean {
+    const credit = this.#creditLimit - this.nextSequence + this.#flight.count;
+    return (
+      ACKS_PER_WINDOW * (this.#sentSinceAsking + count) >=
+      Math.min(credit, this.link.congestion.window)
+    );
   }
 
   #pauses(nowMs: number): boolean {
@@ -162,7 +176,7 @@ export class PieceSender implements BatchSource {
     return runs;
   }
 
-  #build({ id, head, body }: Cargo, runs: Run[]): Buffer {
+  #build({ id, head, body }: Cargo, runs: Run[], wantsAck: boolean): Buffer {
     let [at, lastAt] = [0, 0];
     for (const run of runs) {
       for (
@@ -183,7 +197,7 @@ export class PieceSender implements BatchSource {
           at += body.copy(batchSpace, at, Math.max(0, start - head.length), end - head.length);
       }
     }
-    writeHeader(batchSpace, lastAt, Kind.lastPiece, at - lastAt);
+    if (wantsAck) writeHeader(batchSpace, lastAt, Kind.askingPiece, at - lastAt);
     return batchSpace.subarray(0, at);
   }
 }

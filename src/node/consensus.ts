@@ -64,6 +64,7 @@ export class Consensus {
   #members: unknown;
   #isStepDue = false;
   #syncing: Promise<void> | undefined;
+  #isCaughtUp = false;
   #isStopped = false;
 
   constructor(private readonly parts: ConsensusParts) {
@@ -127,6 +128,12 @@ export class Consensus {
     this.#checkRoom();
     if (!this.#replica.confirmLeadership(token)) throw notLeader();
     await this.#wait(token, 0);
+    this.#isCaughtUp = this.isLeading;
+  }
+
+  /** Resolves once the catalog has all that earlier leaders chose. This one may be deposed unawares. */
+  async confirmCaughtUp(): Promise<void> {
+    if (!this.#isCaughtUp || !this.isLeading) await this.confirmFresh();
   }
 
   /** False if the learner is not ready for a seat yet. */
@@ -217,6 +224,7 @@ export class Consensus {
     if (!this.isLeading) this.#rejectAll();
     if (this.leader === this.#lastLeader) return;
     this.#lastLeader = this.leader;
+    this.#isCaughtUp = false;
     this.parts.onLeaderChange();
   }
 

@@ -37,7 +37,7 @@ export function lookupCalls(context: Context): Handlers<'stat' | 'list' | 'findC
         // Each extent may bring a new pack.
         const room = Math.min(extentRoom, PAGE_PACKS - packs.size);
         if (room === 0) break;
-        const extents = catalog.extents.between(version, start, end, room);
+        const extents = catalog.tree.extents(version, start, end, room);
         found.push(extents);
         extentRoom -= extents.length;
         for (const { pack } of extents) {

@@ -45,7 +45,7 @@ export async function submit(
 
 /** Resolves once this node leads, with a full catalog and a view of who is up. */
 export async function readyToLead({ consensus, presence }: Context): Promise<void> {
-  await consensus.confirmFresh();
+  await consensus.confirmCaughtUp();
   await presence.known();
 }
 

@@ -13,7 +13,7 @@ import { spaceOf } from './status.js';
 /** The leader's side of a transaction: placement, the vote on each pack, and the commit. */
 export function uploadCalls(
   context: Context,
-): Handlers<'openTransaction' | 'placePack' | 'commitPack' | 'stageExtents' | 'publish'> {
+): Handlers<'openTransaction' | 'placePack' | 'commitPacks' | 'stageExtents' | 'publish'> {
   const { catalog, presence, authority, random } = context;
   return {
     async openTransaction({ request, upload }, peer) {
@@ -53,11 +53,13 @@ export function uploadCalls(
       };
     },
 
-    async commitPack({ request, pack, receipts }, peer) {
+    async commitPacks({ request, transaction, packs: voted }, peer) {
       await readyToLead(context);
-      checkVotes(context, pack, receipts);
-      const { shardBytes } = new ShardLayout(pack.bytes, pack.code.k);
-      await submit(context, { kind: 'commitPack', pack, shardBytes }, 'step', { peer, request });
+      const packs = voted.map(({ pack, receipts }) => {
+        checkVotes(context, pack, receipts);
+        return { pack, shardBytes: new ShardLayout(pack.bytes, pack.code.k).shardBytes };
+      });
+      await submit(context, { kind: 'commitPacks', transaction, packs }, 'step', { peer, request });
       return {};
     },
 
@@ -83,9 +85,6 @@ function checkVotes(
   { id, bytes, code, shards }: Pack,
   receipts: Buffer[],
 ): void {
-  if (code.m < catalog.codePolicy().m) {
-    throw new LanStoreError('outdated', 'The pack has less parity than the cluster now asks for.');
-  }
   if (new Set(shards.map(({ node }) => node)).size < shards.length) {
     throw new LanStoreError('denied', 'Two shards of the pack are on one node.');
   }

@@ -1,7 +1,13 @@
 /** Every call that a client or a node makes, declared once. */
 import * as c from '../base/codec.js';
 import { toErrorCode } from '../base/errors.js';
-import { MAX_NAME_BYTES, MAX_NODES, MAX_OPERATIONS, MAX_PACK_BYTES } from '../base/limits.js';
+import {
+  MAX_COMMITTED_PACKS,
+  MAX_NAME_BYTES,
+  MAX_NODES,
+  MAX_OPERATIONS,
+  MAX_PACK_BYTES,
+} from '../base/limits.js';
 import { addressCodec } from '../mcast/address.js';
 import { contactCodec, MAX_ADDRESSES } from '../mcast/address-book.js';
 import * as r from './records.js';
@@ -64,6 +70,10 @@ const lookup = { stale: c.bool };
 const inviteSecret = c.fixed(16);
 const shard = { ticket: c.bytes, pack: r.packId, index: r.shardIndex };
 const shardOffset = c.uintUpTo(2 * MAX_PACK_BYTES);
+
+/** A pack with its nodes' votes, in shard order. */
+const votedPack = c.struct({ pack: r.pack, receipts: c.list(c.bytes, r.MAX_SHARDS) });
+export type VotedPack = c.Infer<typeof votedPack>;
 
 const refusal = c.struct({
   index: c.uint,
@@ -150,10 +160,10 @@ export const calls = {
     { bytes: r.packBytes, avoid: c.list(c.uint, MAX_NODES) },
     { code: r.code, holders },
   ),
-  commitPack: call(
+  commitPacks: call(
     32,
     'user',
-    { ...change, pack: r.pack, receipts: c.list(c.bytes, r.MAX_SHARDS) },
+    { ...change, transaction: r.transactionId, packs: c.list(votedPack, MAX_COMMITTED_PACKS) },
     {},
   ),
   stageExtents: call(

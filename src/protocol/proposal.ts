@@ -1,4 +1,5 @@
 import * as c from '../base/codec.js';
+import { MAX_COMMITTED_PACKS } from '../base/limits.js';
 import type { Command, Proposal } from '../catalog/types.js';
 import {
   extents,
@@ -21,7 +22,13 @@ const command: c.Codec<Command> = c.union({
   describeNode: [5, { node: c.uint, name: label, zone: label, capacityBytes: c.uint }],
   setSetting: [6, { key: label, value: settingValue }],
   openTransaction: [7, { transaction: transactionId }],
-  commitPack: [8, { pack, shardBytes: c.uint }],
+  commitPacks: [
+    8,
+    {
+      transaction: transactionId,
+      packs: c.list(c.struct({ pack, shardBytes: c.uint }), MAX_COMMITTED_PACKS),
+    },
+  ],
   stageExtents: [9, { transaction: transactionId, draft: c.uint, extents }],
   publish: [10, { transaction: c.optional(transactionId), operations, ends: c.bool }],
   expireTransactions: [11, {}],
