@@ -1,9 +1,7 @@
 {
+  "target_defaults": { "cflags": ["-Wall", "-Wextra"] },
   "targets": [
-    {
-      "target_name": "offload",
-      "sources": ["offload.c"],
-      "cflags": ["-Wall", "-Wextra"]
-    }
+    { "target_name": "offload", "sources": ["offload.c"] },
+    { "target_name": "memory", "sources": ["memory.c"] }
   ]
 }

@@ -61,6 +61,10 @@ export class Catalog {
     return outcome;
   }
 
+  dropCache(): void {
+    this.#database.pragma('shrink_memory');
+  }
+
   close(): void {
     this.#database.close();
   }

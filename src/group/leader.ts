@@ -95,8 +95,9 @@ export class Leader {
       follower.tick();
       const isNominated = this.#ticks <= (this.#nominatedUntilTick.get(id) ?? 0);
       const isBehind = follower.chosen < this.#log.lastSlot && !follower.isAbsent;
+      const isVotersTurn = seated.includes(id) && this.#ticks % TICKS.voterHeartbeat === 0;
       const isIdleTurn = (this.#ticks + id) % TICKS.idleHeartbeat === 0;
-      follower.isHeartbeatDue ||= seated.includes(id) || isNominated || isBehind || isIdleTurn;
+      follower.isHeartbeatDue ||= isVotersTurn || isNominated || isBehind || isIdleTurn;
     }
   }
 

@@ -26,6 +26,8 @@ export const TICKS = {
   electionMost: 9,
   /** One less than the shortest election timeout, since nodes do not tick in step. */
   loyalty: 4,
+  /** Two fit into `loyalty`, so one lost heartbeat changes nothing. */
+  voterHeartbeat: 2,
   idleHeartbeat: 8,
   /** Outlasts two lost idle heartbeats. */
   learnerTimeout: 28,

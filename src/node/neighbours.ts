@@ -5,14 +5,18 @@ import type { Address } from '../mcast/address.js';
 import type { Endpoint } from '../mcast/endpoint.js';
 import { invoke } from '../protocol/invoke.js';
 
+/**
+ * A node says hello at most this often, and holds it back while it hears others.
+ * So a cluster of any size sends about one a second, enough to tell that multicast works.
+ */
 const HELLO_SECONDS = 5;
-/** In a large cluster each node speaks less often, so that all together send this many a second. */
-const HELLOS_PER_SECOND = 10;
+const LONGEST_SILENCE_SECONDS = 300;
+const QUIET_MS = 2000;
 const LONGEST_SEARCH_PAUSE_SECONDS = 8;
 /** Known nodes asked by unicast in one search. */
 const ASKED_NODES = 12;
-const MULTICAST_LOST_MS = 17_000;
-const MULTICAST_NEVER_MS = 7000;
+const MULTICAST_LOST_MS = 20_000;
+const MULTICAST_NEVER_MS = 8000;
 
 export interface NeighbourParts {
   clock: Clock;
@@ -26,7 +30,7 @@ export interface NeighbourParts {
 /** Keeps this node findable, and finds the others while it has no leader. */
 export class Neighbours {
   #seconds = 0;
-  #nextHello = 0;
+  #lastHello = -Infinity;
   #nextSearch = 0;
   #searchPause = 1;
   /** Set during a search, until a node has answered. */
@@ -53,9 +57,10 @@ export class Neighbours {
     const { endpoint, roster, clock } = this.parts;
     this.#seconds++;
     if (roster.nodes().length > 1) this.#companySinceMs ??= clock.nowMs();
-    if (this.#seconds >= this.#nextHello) {
-      this.#nextHello =
-        this.#seconds + Math.max(HELLO_SECONDS, roster.nodes().length / HELLOS_PER_SECOND);
+    const silence = this.#seconds - this.#lastHello;
+    const isQuiet = clock.nowMs() - endpoint.discovery.multicastHeardAtMs > QUIET_MS;
+    if (silence >= (isQuiet ? HELLO_SECONDS : LONGEST_SILENCE_SECONDS)) {
+      this.#lastHello = this.#seconds;
       endpoint.discovery.announce();
     }
     if (hasLeader) [this.#nextSearch, this.#searchPause] = [0, 1];
@@ -68,7 +73,7 @@ export class Neighbours {
 
   /** With a new address or link, say hello and look around at once. */
   onNetworkChange(): void {
-    [this.#nextHello, this.#nextSearch, this.#searchPause] = [0, 0, 1];
+    [this.#lastHello, this.#nextSearch, this.#searchPause] = [-Infinity, 0, 1];
   }
 
   #search(): void {

@@ -18,11 +18,12 @@ import { clusterIdOf } from '../security/keys.js';
 import { allContacts } from './context.js';
 import { DataFolder, type NodeKeys } from './data-folder.js';
 import { machineName } from './found.js';
+import { releaseMemoryWhenIdle } from './idle-memory.js';
 import { join, prepareJoin } from './join.js';
 import { Node } from './node.js';
 import type { Description } from './reporter.js';
 
-const SAVE_HINTS_MS = 3000;
+const SAVE_HINTS_MS = 10_000;
 
 export interface ServeOptions extends NetworkOptions, SpaceLimits, Description {
   data: string;
@@ -122,6 +123,9 @@ async function run(
       );
   };
   saveHints();
+  cleanUps.push(
+    releaseMemoryWhenIdle(() => [log, catalog].forEach((database) => database.dropCache())),
+  );
   cleanUps.push(every(systemClock, SAVE_HINTS_MS, saveHints));
   logger.info(
     {

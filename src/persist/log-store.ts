@@ -72,6 +72,10 @@ export class LogStore implements LogStorage {
     return this.#syncer.sync();
   }
 
+  dropCache(): void {
+    this.#database.pragma('shrink_memory');
+  }
+
   close(): void {
     this.#syncer.close();
     this.#database.close();

@@ -21,7 +21,7 @@ t.test('an idle group writes nothing, and learners hear every eighth heartbeat',
   t.same(saves(), before);
   t.same(
     [2, 3, 4].map((id) => traffic.filter(({ to }) => to === id).length),
-    [80, 80, 10],
+    [40, 40, 10],
   );
   t.equal(cluster.node(1).replica.takeReady(), undefined);
 });

@@ -1,0 +1,47 @@
+import { createRequire } from 'node:module';
+import { setFlagsFromString } from 'node:v8';
+import { runInNewContext } from 'node:vm';
+import { type Cancel, every, systemClock } from '../base/clock.js';
+import { MIB } from '../base/limits.js';
+
+const CHECK_MS = 5000;
+const IDLE_CPU_SHARE = 0.05;
+const WORTHWHILE_BYTES = 8 * MIB;
+
+/** The addon in native/memory.c. Without it, freed memory is only reused and not returned. */
+function trimAllocator(): void {
+  try {
+    (
+      createRequire(import.meta.url)('../../native/build/Release/memory.node') as { trim(): void }
+    ).trim();
+  } catch {
+    return;
+  }
+}
+
+/**
+ * Gives memory back to the PC's owner once a burst of work is over. Left alone, V8 keeps dead
+ * buffers until it next allocates, and malloc keeps them even then.
+ */
+export function releaseMemoryWhenIdle(dropCaches: () => void): Cancel {
+  let cpu = process.cpuUsage();
+  let restingBytes = process.memoryUsage.rss();
+  let collect: (() => void) | undefined;
+  /** V8 frees a collection's buffers in the background, and shrinks its heap only at the next. */
+  let roundsLeft = 0;
+  return every(systemClock, CHECK_MS, () => {
+    const { user, system } = process.cpuUsage(cpu);
+    cpu = process.cpuUsage();
+    if ((user + system) / 1000 > IDLE_CPU_SHARE * CHECK_MS) return;
+    if (roundsLeft === 0 && process.memoryUsage.rss() > restingBytes + WORTHWHILE_BYTES)
+      roundsLeft = 2;
+    if (roundsLeft === 0) return;
+    roundsLeft--;
+    if (!collect) setFlagsFromString('--expose-gc');
+    collect ??= runInNewContext('gc') as () => void;
+    dropCaches();
+    collect();
+    trimAllocator();
+    restingBytes = process.memoryUsage.rss();
+  });
+}
