@@ -6,16 +6,16 @@ const native = createRequire(import.meta.url)('@napi-rs/blake-hash') as typeof B
 export const HASH_BYTES = 32;
 
 /** The library returns text sooner than a Buffer, which also burdens the collector. */
-export function blake3Into(target: Buffer, at: number, data: Uint8Array): void {
+export function blake3Into(target: Buffer, at: number, data: Buffer): void {
   target.write(native.blake3UrlSafeBase64(data), at, 'base64url');
 }
 
-export function blake3(data: Uint8Array): Buffer {
+export function blake3(data: Buffer): Buffer {
   return Buffer.from(native.blake3UrlSafeBase64(data), 'base64url');
 }
 
 export interface Hasher {
-  update(data: Uint8Array): unknown;
+  update(data: Buffer): unknown;
   digestBuffer(): Buffer;
 }
 
@@ -28,6 +28,6 @@ export function derive(purpose: string, ...material: Uint8Array[]): Buffer {
   return native.Blake3Hasher.deriveKey(`lanstore 1 ${purpose}`, Buffer.concat(material));
 }
 
-export function keyedHash(key: Buffer, data: Uint8Array): Buffer {
+export function keyedHash(key: Buffer, data: Buffer): Buffer {
   return native.Blake3Hasher.newKeyed(key).update(data).digestBuffer();
 }

@@ -92,7 +92,7 @@ export class Upload {
     let carried = 0;
     for await (const block of blocks) {
       throwIfAborted(this.signal);
-      hasher.update(block);
+      hasher.update(Buffer.from(block.buffer, block.byteOffset, block.length));
       for (let at = 0; at < block.length;) {
         const part = block.subarray(at, (at += CHUNK_BYTES - carried));
         if (part.length < CHUNK_BYTES) this.#carry.set(part, carried);
