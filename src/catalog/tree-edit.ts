@@ -51,26 +51,16 @@ export class TreeEdit {
 
   apply(operation: Operation): void {
     switch (operation.kind) {
-      case 'putFile': {
-        this.#putFile(operation);
-        return;
-      }
-      case 'putSymlink': {
-        this.#putSymlink(operation);
-        return;
-      }
-      case 'makeFolder': {
-        this.#makeFolder(operation);
-        return;
-      }
-      case 'move': {
-        this.#move(operation);
-        return;
-      }
-      case 'remove': {
-        this.#remove(operation);
-        return;
-      }
+      case 'putFile':
+        return this.#putFile(operation);
+      case 'putSymlink':
+        return this.#putSymlink(operation);
+      case 'makeFolder':
+        return this.#makeFolder(operation);
+      case 'move':
+        return this.#move(operation);
+      case 'remove':
+        return this.#remove(operation);
     }
   }
 

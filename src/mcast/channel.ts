@@ -26,6 +26,8 @@ const BEAT_MS = 200;
 const BEATS_UNTIL_DEAD = 20;
 /** After a `reset`, which may be forged, the peer gets this long to prove that it is there. */
 const BEATS_AFTER_RESET = 2;
+/** A peer that answers and sends none of what it offered would hold our memory for good. */
+const BEATS_UNTIL_STALLED = 50;
 const UNANSWERED_NOTES = 8;
 const REPLAY_RANGES = 128;
 
@@ -76,6 +78,7 @@ export class Channel {
   #frames: Frame[] = [];
   #isFlushDue = false;
   #silentBeats = 0;
+  #stalledBeats = 0;
   #notesSinceHeard = 0;
   #stopWatching: Cancel | undefined;
 
@@ -181,50 +184,30 @@ export class Channel {
 
   #onFrame(frame: Frame): void {
     switch (frame.kind) {
-      case 'inline': {
+      case 'inline':
         this.#inbox.onInline(frame);
-        return;
-      }
+        return this.#watch();
       case 'offer':
         this.#inbox.onOffer(frame);
-        {
-          this.#watch();
-          return;
-        }
-      case 'withdraw': {
-        this.#inbox.onWithdraw(frame);
-        return;
-      }
-      case 'probe': {
-        this.#inbox.onProbe(frame);
-        return;
-      }
-      case 'accept': {
-        this.#outbox.onAccept(frame);
-        return;
-      }
-      case 'done': {
-        this.#outbox.onDone(frame);
-        return;
-      }
-      case 'ack': {
-        this.#outbox.onAck(frame);
-        return;
-      }
-      case 'note': {
-        this.user.onMessage(frame.head, NO_BYTES, () => undefined);
-        return;
-      }
-      case 'ping': {
-        this.#sendFrame({ kind: 'pong' });
-        return;
-      }
+        return this.#watch();
+      case 'withdraw':
+        return this.#inbox.onWithdraw(frame);
+      case 'probe':
+        return this.#inbox.onProbe(frame);
+      case 'accept':
+        return this.#outbox.onAccept(frame);
+      case 'done':
+        return this.#outbox.onDone(frame);
+      case 'ack':
+        return this.#outbox.onAck(frame);
+      case 'note':
+        return this.user.onMessage(frame.head, NO_BYTES, () => undefined);
+      case 'ping':
+        return this.#sendFrame({ kind: 'pong' });
       case 'pong':
         return;
-      case 'close': {
-        this.close('closed the channel', false);
-        return;
-      }
+      case 'close':
+        return this.close('closed the channel', false);
     }
   }
 
@@ -232,11 +215,13 @@ export class Channel {
   #watch(): void {
     if (this.isClosed) return;
     this.#stopWatching ??= every(this.host.clock, BEAT_MS, () => {
+      this.#stalledBeats = this.#inbox.takeStall() ? this.#stalledBeats + 1 : 0;
       if (!this.isBusy && this.#notesSinceHeard <= UNANSWERED_NOTES) {
         this.#stopWatching?.();
         this.#stopWatching = undefined;
         this.#silentBeats = 0;
       } else if (++this.#silentBeats > BEATS_UNTIL_DEAD) this.close('does not answer');
+      else if (this.#stalledBeats > BEATS_UNTIL_STALLED) this.close('gets no data through');
       else if (this.#silentBeats > 1) this.#sendFrame({ kind: 'ping' });
     });
   }

@@ -107,7 +107,7 @@ export class Connection implements ChannelUser {
   }
 
   isWaiting(): boolean {
-    return this.#pending.size > 0;
+    return this.#pending.size + this.#served.size > 0;
   }
 
   onMessage(head: Buffer, body: Buffer, release: Release): void {
@@ -126,14 +126,10 @@ export class Connection implements ChannelUser {
           ?.reject(new LanStoreError(toErrorCode(envelope.code), envelope.message));
       case 'cancel':
         return this.#served.get(envelope.call)?.();
-      case 'tell': {
-        this.service.onTell(envelope.method, envelope.head, this);
-        return;
-      }
-      case undefined: {
-        this.channel.close('sent a message that this release cannot read');
-        return;
-      }
+      case 'tell':
+        return this.#hear(envelope);
+      case undefined:
+        return this.channel.close('sent a message that this release cannot read');
     }
   }
 
@@ -141,6 +137,14 @@ export class Connection implements ChannelUser {
     for (const call of this.#pending.values()) call.reject(reason);
     for (const cancel of this.#served.values()) cancel();
     this.onGone(this);
+  }
+
+  #hear({ method, head }: Extract<Envelope, { kind: 'tell' }>): void {
+    try {
+      this.service.onTell(method, head, this);
+    } catch (error) {
+      this.channel.close(`sent a bad message: ${messageOf(error)}`);
+    }
   }
 
   async #serve(

@@ -35,6 +35,11 @@ export class Flight {
     this.count += run.count;
   }
 
+  /** Whether any piece of the message with these unsent bytes is on its way. */
+  carries(unsent: RangeSet): boolean {
+    return this.#runs.some((run) => run.unsent === unsent);
+  }
+
   /**
    * Settles what an `ack` tells about, and returns lost bytes to their messages. Anything missing
    * before an acknowledged probe is lost: the probe was sent a timeout later.

@@ -63,6 +63,7 @@ export class Handshakes {
     const caller = this.#newChannelId();
     const handshake = new Handshake(credentials.keyPair, random, key);
     const noise = handshake.write(this.#greeting(caller));
+    if (!noise) return onEnd(new LanStoreError('unreachable', 'A node has a key that is no key.'));
     const datagram = encodeNotice({ kind: 'dial', caller, noise }, credentials.cluster.discovery);
     const dial: Dial = { handshake, sentAtMs: 0, onEnd };
     this.#dials.set(caller, dial);
@@ -110,6 +111,7 @@ export class Handshakes {
     const greeted = this.#readGreeting(handshake, noise);
     if (!greeted) return false;
     const reply = handshake.write(this.#greeting(localId));
+    if (!reply) return false;
     const answer = encodeNotice(
       { kind: 'answer', caller, noise: reply },
       credentials.cluster.discovery,

@@ -10,8 +10,6 @@ import {
 import type { Claim, Intake, Room } from './intake.js';
 import { RangeSet } from './range-set.js';
 
-/** A piece further ahead than any credit allows is forged. */
-const MAX_SEQUENCE_JUMP = 8192;
 /** Far more than any window of losses leaves in one message. */
 const MAX_HOLES = 8192;
 
@@ -49,6 +47,9 @@ export class Inbox {
   readonly #altered = new Set<number>();
   readonly #sequences = new RangeSet();
   #owesAck = false;
+  /** The most credit ever granted. A piece beyond it is forged. */
+  #creditLimit = 0;
+  #hasProgressed = false;
 
   constructor(private readonly link: InboxLink) {}
 
@@ -56,7 +57,15 @@ export class Inbox {
     return this.#arriving.size > 0;
   }
 
+  /** Whether we have set memory aside, and no piece has come since the last time of asking. */
+  takeStall(): boolean {
+    const isStalled = !this.#hasProgressed && this.link.intake.receiving.has(this);
+    this.#hasProgressed = false;
+    return isStalled;
+  }
+
   onInline({ id, head, body }: FrameOf<'inline'>): void {
+    if (this.#arriving.has(id)) return this.link.onViolation('a message id was used twice');
     const isNew = !this.#finished.covers(id);
     this.#finish(id);
     if (isNew) this.link.deliver(head, body, NOTHING_HELD);
@@ -93,11 +102,12 @@ export class Inbox {
     const sequence = datagrams.readUInt32LE(at + HEADER_BYTES + 4);
     const id = datagrams.readUInt32LE(at + HEADER_BYTES + 8);
     const expected = this.#sequences.end;
-    if (sequence > expected + MAX_SEQUENCE_JUMP) return;
+    if (sequence >= this.#creditLimit) return;
     const arrival = this.#arriving.get(id);
     // A piece of a withdrawn message is acknowledged too, or its sender would take it for lost.
     if (!(arrival ? fill(arrival, datagrams, at, end) : this.#finished.covers(id))) return;
 
+    this.#hasProgressed = true;
     this.#sequences.add(sequence);
     if (sequence !== expected) this.#sequences.dropOldest(MAX_ACK_RANGES);
     if (sequence !== expected || datagrams[at + 2] === Kind.askingPiece) this.#oweAck();
@@ -109,6 +119,7 @@ export class Inbox {
     if (!this.#owesAck) return undefined;
     this.#owesAck = false;
     const limit = this.#sequences.end + this.link.intake.creditEach;
+    this.#creditLimit = Math.max(this.#creditLimit, limit);
     return { kind: 'ack', ranges: this.#sequences.bounds, limit };
   }
 

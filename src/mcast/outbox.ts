@@ -82,9 +82,10 @@ export class Outbox {
 
   onAccept({ id }: FrameOf<'accept'>): void {
     const open = this.#open.get(id);
-    if (!open?.cargo || open.isAccepted) return;
-    open.isAccepted = true;
+    if (!open?.cargo) return;
     this.link.scheduler.wake(this.pieces);
+    if (open.isAccepted) return this.pieces.resendIfSettled(open.cargo);
+    open.isAccepted = true;
     this.#onProgress();
   }
 

@@ -57,6 +57,8 @@ export class PieceSender implements BatchSource {
   ) {}
 
   onAck({ ranges, limit }: FrameOf<'ack'>): void {
+    // Numbers that we have not used yet came from altered pieces.
+    while ((ranges.at(-2) ?? -1) >= this.nextSequence) ranges.splice(-2);
     const { clock, congestion, scheduler } = this.link;
     const nowMs = (this.#heardAtMs = clock.nowMs());
     const inFlight = this.#flight.count;
@@ -78,6 +80,15 @@ export class PieceSender implements BatchSource {
       this.datagramBytes = SMALL_DATAGRAM_BYTES;
     }
     scheduler.wake(this);
+  }
+
+  /**
+   * The receiver still lacks a part. If all has been acknowledged, a piece's header was altered on its
+   * way, and nobody knows which.
+   */
+  resendIfSettled({ head, body, unsent }: Cargo): void {
+    if (unsent.rangeCount === 0 && !this.#flight.carries(unsent))
+      unsent.add(0, head.length + body.length);
   }
 
   /** Asks what arrived, if an acknowledgement is overdue. Nothing is resent on a guess. */

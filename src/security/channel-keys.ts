@@ -84,8 +84,13 @@ export class Handshake {
     this.#noise.initialise(PROLOGUE, responderKey);
   }
 
-  write(payload: Buffer): Buffer {
-    return this.#noise.send(payload);
+  /** Undefined if the other end's key is not a usable point of the curve. */
+  write(payload: Buffer): Buffer | undefined {
+    try {
+      return this.#noise.send(payload);
+    } catch {
+      return undefined;
+    }
   }
 
   /** The payload, or undefined for a message that is not authentic. That spoils the handshake. */

@@ -1,0 +1,223 @@
+/**
+ * A switched LAN in memory. A datagram passes
+ *
+ *     the sender's buffer and link -> the faults -> the receiver's switch port -> its socket buffer
+ */
+import { KIB, MIB } from '../../src/base/limits.js';
+import { type Address, isV6, NODE_PORT, sameAddress } from '../../src/mcast/address.js';
+import type { Network, Receiver, SendResult } from '../../src/mcast/network.js';
+import type { VirtualClock } from './clock.js';
+import type { SeededRandom } from './random.js';
+
+/** Ethernet's framing, and the IPv4 and UDP headers. */
+const WIRE_OVERHEAD_BYTES = 66;
+const SEND_BUFFER_BYTES = 512 * KIB;
+
+/** What happens to any datagram. A test may change these at any time. */
+export interface Faults {
+  loss: number;
+  duplication: number;
+  /** The chance that a datagram is held back, for up to `reorderMs`. */
+  reordering: number;
+  reorderMs: number;
+  /** One way. */
+  delayMs: number;
+  /** Larger IP packets vanish, and nobody is told. */
+  pathMtu: number;
+  filtersMulticast: boolean;
+}
+
+export interface Hardware {
+  megabitsPerSecond: number;
+  /** What the switch queues for this machine's port. */
+  portQueueBytes: number;
+  receiveBufferBytes: number;
+  mtu: number;
+}
+
+export interface Packet {
+  bytes: Buffer;
+  from: Address;
+  to: Address;
+}
+
+interface Unread {
+  datagrams: Parameters<Receiver>[];
+  chargedBytes: number;
+}
+
+export const NO_FAULTS: Faults = {
+  loss: 0,
+  duplication: 0,
+  reordering: 0,
+  reorderMs: 2,
+  delayMs: 0.1,
+  pathMtu: Infinity,
+  filtersMulticast: false,
+};
+
+const GIGABIT_PC: Hardware = {
+  megabitsPerSecond: 1000,
+  portQueueBytes: 1.5 * MIB,
+  receiveBufferBytes: 8 * MIB,
+  mtu: 1500,
+};
+
+export class VirtualLan {
+  readonly faults: Faults;
+  readonly sockets = new Set<VirtualSocket>();
+  /** Sees every datagram before the faults do, and returns what travels on: nothing, to drop it. */
+  intercept: (packet: Packet) => Buffer | undefined = ({ bytes }) => bytes;
+  #addressesGiven = 0;
+
+  constructor(
+    readonly clock: VirtualClock,
+    private readonly random: SeededRandom,
+    faults: Partial<Faults> = {},
+  ) {
+    this.faults = { ...NO_FAULTS, ...faults };
+  }
+
+  newAddress(): Address {
+    const number = ++this.#addressesGiven;
+    return { host: `10.0.${number >> 8}.${number & 0xff}`, port: NODE_PORT };
+  }
+
+  attach(hardware: Partial<Hardware> = {}, address = this.newAddress()): VirtualSocket {
+    const socket = new VirtualSocket(this, { ...GIGABIT_PC, ...hardware }, address);
+    this.sockets.add(socket);
+    return socket;
+  }
+
+  /** Takes a packet that leaves its sender's link at `leavesAtMs`. */
+  carry(packet: Packet, leavesAtMs: number): void {
+    const { faults, random } = this;
+    const bytes = this.intercept(packet);
+    if (!bytes || random.chance(faults.loss)) return;
+    if (bytes.length + (isV6(packet.to.host) ? 48 : 28) > faults.pathMtu) return;
+    for (let copies = random.chance(faults.duplication) ? 2 : 1; copies > 0; copies--) {
+      const heldMs = random.chance(faults.reordering) ? random.fraction() * faults.reorderMs : 0;
+      const copy = Buffer.from(bytes);
+      this.clock.at(leavesAtMs + faults.delayMs + heldMs, () => {
+        for (const socket of this.sockets)
+          if (sameAddress(socket.address, packet.to)) socket.enterPort(copy, packet.from);
+      });
+    }
+  }
+}
+
+/** One machine's place on a VirtualLan. */
+export class VirtualSocket implements Network {
+  readonly offload = 'off: the network is simulated';
+  readonly mtu: number;
+  readonly receiveBufferBytes: number;
+  /** Datagrams for this machine that found no room. */
+  readonly overflows = { port: 0, buffer: 0 };
+  isPlugged = true;
+  readonly #bytesPerMs: number;
+  #receiver: Receiver | undefined;
+  #onChange: (() => void) | undefined;
+  #linkFreeAtMs = 0;
+  #portFreeAtMs = 0;
+  /** Set while the process does not read. */
+  #unread: Unread | undefined;
+
+  constructor(
+    private readonly lan: VirtualLan,
+    private readonly hardware: Hardware,
+    public address: Address,
+  ) {
+    this.mtu = hardware.mtu;
+    this.receiveBufferBytes = hardware.receiveBufferBytes;
+    this.#bytesPerMs = (hardware.megabitsPerSecond * 1000) / 8;
+  }
+
+  addresses(): Address[] {
+    return [this.address];
+  }
+
+  listen(receiver: Receiver, onChange: () => void): void {
+    [this.#receiver, this.#onChange] = [receiver, onChange];
+  }
+
+  send(bytes: Buffer, to: Address): void {
+    if (!this.isPlugged) return;
+    this.lan.carry({ bytes, from: this.address, to }, this.#occupyLink(bytes));
+  }
+
+  sendBatch(batch: Buffer, datagramBytes: number, to: Address): SendResult {
+    if (this.#backlogBytes(this.#linkFreeAtMs) > SEND_BUFFER_BYTES) return 'blocked';
+    for (let at = 0; at < batch.length; at += datagramBytes)
+      this.send(batch.subarray(at, at + datagramBytes), to);
+    return 'sent';
+  }
+
+  multicast(bytes: Buffer): void {
+    if (!this.isPlugged || this.lan.faults.filtersMulticast) return;
+    const leavesAtMs = this.#occupyLink(bytes);
+    for (const { address } of this.lan.sockets)
+      this.lan.carry({ bytes, from: this.address, to: address }, leavesAtMs);
+  }
+
+  close(): Promise<void> {
+    this.isPlugged = false;
+    this.lan.sockets.delete(this);
+    return Promise.resolve();
+  }
+
+  /** As when DHCP hands out another address. */
+  changeAddress(): void {
+    this.address = this.lan.newAddress();
+    this.#onChange?.();
+  }
+
+  /** The process is busy for a while, and datagrams pile up in its socket buffer. */
+  stopReading(durationMs: number): void {
+    if (this.#unread) return;
+    const datagrams: Unread['datagrams'] = [];
+    this.#unread = { datagrams, chargedBytes: 0 };
+    this.lan.clock.after(durationMs, () => {
+      this.#unread = undefined;
+      for (const [bytes, from] of datagrams) this.deliver(bytes, from);
+    });
+  }
+
+  enterPort(bytes: Buffer, from: Address): void {
+    if (this.#backlogBytes(this.#portFreeAtMs) > this.hardware.portQueueBytes) {
+      this.overflows.port++;
+      return;
+    }
+    this.#portFreeAtMs = this.#afterSending(bytes, this.#portFreeAtMs);
+    this.lan.clock.at(this.#portFreeAtMs, () => this.deliver(bytes, from));
+  }
+
+  /** Puts a datagram in the socket now, past the LAN and its faults. */
+  deliver(bytes: Buffer, from: Address): void {
+    if (!this.isPlugged) return;
+    if (!this.#unread) return this.#receiver?.(bytes, from);
+    const chargedBytes = this.#unread.chargedBytes + kernelCostBytes(bytes);
+    if (chargedBytes > this.receiveBufferBytes) this.overflows.buffer++;
+    else {
+      this.#unread.chargedBytes = chargedBytes;
+      this.#unread.datagrams.push([bytes, from]);
+    }
+  }
+
+  #occupyLink(bytes: Buffer): number {
+    return (this.#linkFreeAtMs = this.#afterSending(bytes, this.#linkFreeAtMs));
+  }
+
+  #afterSending(bytes: Buffer, freeAtMs: number): number {
+    const startMs = Math.max(freeAtMs, this.lan.clock.nowMs());
+    return startMs + (bytes.length + WIRE_OVERHEAD_BYTES) / this.#bytesPerMs;
+  }
+
+  #backlogBytes(freeAtMs: number): number {
+    return (freeAtMs - this.lan.clock.nowMs()) * this.#bytesPerMs;
+  }
+}
+
+/** Linux charges a socket buffer for whole allocations. */
+function kernelCostBytes({ length }: Buffer): number {
+  return length < 200 ? 832 : 2304;
+}
