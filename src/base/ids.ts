@@ -16,6 +16,10 @@ export function packIdFor(transaction: Buffer, number: number): Buffer {
   return id;
 }
 
+export function packNumberOf(pack: Buffer): number {
+  return pack.readUInt32BE(TRANSACTION_ID_BYTES);
+}
+
 export function transactionOf(pack: Buffer): Buffer {
   return pack.subarray(0, TRANSACTION_ID_BYTES);
 }

@@ -142,8 +142,9 @@ export class Catalog {
       this.transactions.touch(transaction, user, timeMs).m,
       this.codePolicy().m,
     );
-    for (const { pack, shardBytes } of packs) {
-      if (!transactionOf(pack.id).equals(transaction))
+    for (const commit of packs) {
+      const { pack, replaces = pack.id } = commit;
+      if (![pack.id, replaces].every((id) => transactionOf(id).equals(transaction)))
         throw new LanStoreError('denied', 'The pack is of another upload.');
       if (pack.code.m < leastM) {
         throw new LanStoreError(
@@ -151,7 +152,7 @@ export class Catalog {
           `The data has less parity than the cluster asks for (m = ${leastM}). Store it again.`,
         );
       }
-      this.packs.commit(pack, shardBytes);
+      this.packs.commit(commit);
     }
   }
 

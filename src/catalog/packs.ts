@@ -1,7 +1,7 @@
 import { LanStoreError } from '../base/errors.js';
 import { packIdFor } from '../base/ids.js';
 import type { Sql } from '../persist/sql.js';
-import type { Pack } from './types.js';
+import type { Pack, PackCommit } from './types.js';
 
 interface PackRow {
   number: number;
@@ -10,9 +10,10 @@ interface PackRow {
   k: number;
   m: number;
   shardBytes: number;
+  published: number;
 }
 
-const PACK_COLUMNS = 'number, bytes, codec, k, m, shard_bytes AS shardBytes';
+const PACK_COLUMNS = 'number, bytes, codec, k, m, shard_bytes AS shardBytes, published';
 
 export interface PackHealth {
   total: number;
@@ -41,16 +42,23 @@ export class Packs {
     return { id, bytes, code: { codec, k, m }, shards };
   }
 
-  commit({ id, bytes, code, shards }: Pack, shardBytes: number): void {
+  commit({ pack: { id, bytes, code, shards }, shardBytes, replaces }: PackCommit): void {
     if (this.row(id)) throw new LanStoreError('exists', 'The pack is committed already.');
+    const old = replaces && this.row(replaces);
+    if (replaces && old?.bytes !== bytes)
+      throw new LanStoreError('not-found', 'There is no such pack to replace.');
+    if (old) this.#drop(old);
+    // Extents know a pack by its number.
     const number = this.sql.run(
-      'INSERT INTO packs (id, bytes, codec, k, m, shard_bytes) VALUES (?, ?, ?, ?, ?, ?)',
+      'INSERT INTO packs VALUES (?, ?, ?, ?, ?, ?, ?, ?)',
+      old?.number ?? null,
       id,
       bytes,
       code.codec,
       code.k,
       code.m,
       shardBytes,
+      old?.published ?? 0,
     );
     shards.forEach(({ node, root }, index) => {
       this.sql.run('INSERT INTO shards VALUES (?, ?, ?, ?)', number, index, node, root);
@@ -65,11 +73,21 @@ export class Packs {
       packIdFor(transaction, 0),
       packIdFor(transaction, 0xffff_ffff),
     );
-    for (const row of rows) {
-      this.#count(row, -1);
-      this.sql.run('DELETE FROM shards WHERE pack = ?', row.number);
-      this.sql.run('DELETE FROM packs WHERE number = ?', row.number);
-    }
+    for (const row of rows) this.#drop(row);
+  }
+
+  /** Up to `most` packs with ids from `first` and below `end` that have a shard on one of these nodes. */
+  onNodes(nodes: number[], first: Buffer, end: Buffer, most: number): Pack[] {
+    const rows = this.sql.all<{ id: Buffer }>(
+      `SELECT id FROM packs WHERE id >= ? AND id < ? AND EXISTS
+         (SELECT 1 FROM shards WHERE pack = number AND +node IN (SELECT value FROM json_each(?)))
+       ORDER BY id LIMIT ?`,
+      first,
+      end,
+      JSON.stringify(nodes),
+      most,
+    );
+    return rows.flatMap(({ id }) => this.get(id) ?? []);
   }
 
   storedBytesByNode(): Map<number, number> {
@@ -100,6 +118,12 @@ export class Packs {
       unavailable: sum(harmed.filter(({ margin }) => margin < 0)),
       margin: margins.length > 0 ? Math.max(0, Math.min(...margins)) : undefined,
     };
+  }
+
+  #drop(row: PackRow): void {
+    this.#count(row, -1);
+    this.sql.run('DELETE FROM shards WHERE pack = ?', row.number);
+    this.sql.run('DELETE FROM packs WHERE number = ?', row.number);
   }
 
   #count(

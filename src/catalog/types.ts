@@ -23,6 +23,13 @@ export interface Pack {
   shards: { node: number; root: Buffer }[];
 }
 
+export interface PackCommit {
+  pack: Pack;
+  shardBytes: number;
+  /** A pack of the same upload with the same bytes, whose extents this one takes over. */
+  replaces?: Buffer | undefined;
+}
+
 export type EntryType = 'file' | 'directory' | 'symlink';
 
 export interface Entry {
@@ -80,7 +87,7 @@ export type Command =
   | { kind: 'describeNode'; node: number; name: string; zone: string; capacityBytes: number }
   | { kind: 'setSetting'; key: string; value: string }
   | { kind: 'openTransaction'; transaction: Buffer }
-  | { kind: 'commitPacks'; transaction: Buffer; packs: { pack: Pack; shardBytes: number }[] }
+  | { kind: 'commitPacks'; transaction: Buffer; packs: PackCommit[] }
   | { kind: 'stageExtents'; transaction: Buffer; draft: number; extents: Extent[] }
   /** The transaction commit. Operations that need no packs need no transaction. */
   | { kind: 'publish'; transaction?: Buffer | undefined; operations: Operation[]; ends: boolean }

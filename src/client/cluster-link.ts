@@ -102,7 +102,7 @@ export class ClusterLink {
   }
 
   /** Calls a node that holds shards. */
-  async askHolder<N extends 'readShard' | 'writeShard'>(
+  async askHolder<N extends 'readShard' | 'writeShard' | 'ping'>(
     holder: Holder,
     name: N,
     request: RequestOf<N>,

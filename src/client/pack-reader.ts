@@ -3,7 +3,7 @@ import { throwIfAborted } from '../base/abort.js';
 import { listed } from '../base/text.js';
 import { matchesChecksum, ShardLayout } from '../fec/layout.js';
 import { decodeStripes, type Fragments } from '../fec/stripes.js';
-import type { Holder } from '../protocol/calls.js';
+import type { Holder, ResponseOf } from '../protocol/calls.js';
 import type { Pack } from '../protocol/records.js';
 import { Penalties } from './penalties.js';
 import type { Session } from './session.js';
@@ -19,6 +19,17 @@ export interface LocatedPack {
   pack: Pack;
   ticket: Buffer;
   holders: Map<number, Holder>;
+}
+
+/** By the packs' ids in hex. */
+export function locatePacks({
+  packs,
+  holders,
+}: Pick<ResponseOf<'findContent'>, 'packs' | 'holders'>): Map<string, LocatedPack> {
+  const byId = new Map(holders.map((holder) => [holder.id, holder]));
+  return new Map(
+    packs.map(({ pack, ticket }) => [pack.id.toString('hex'), { pack, ticket, holders: byId }]),
+  );
 }
 
 export type StripeRange = [first: number, end: number];
@@ -119,6 +130,13 @@ export class PackReader {
       (stripe) => present(sound[stripe]),
       output,
     );
+  }
+
+  giveUpOn(node: number): void {
+    this.#silent.set(node, {
+      untilMs: Infinity,
+      error: new LanStoreError('unreachable', 'It is off.'),
+    });
   }
 
   /** Gives every node another chance. */

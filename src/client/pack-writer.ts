@@ -24,7 +24,7 @@ export class PackWriter {
   code: Code | undefined;
   readonly #penalties: Penalties;
   /** The nodes that hold something of this upload. */
-  readonly #holders = new Set<number>();
+  readonly holders = new Map<number, Holder>();
 
   constructor(
     private readonly session: Session,
@@ -99,7 +99,7 @@ export class PackWriter {
       });
       if (!votes) return undefined;
       for (const { holder } of votes) {
-        this.#holders.add(holder.id);
+        this.holders.set(holder.id, holder);
         this.#penalties.didWell(holder.id);
       }
       const placed = votes.map(({ holder }, index) => ({
@@ -139,11 +139,6 @@ export class PackWriter {
   #onTrouble(holder: Holder, error: Error, troubles: Troubles): void {
     this.#penalties.add(holder.id);
     troubles.add(holder, error);
-    if (this.#holders.delete(holder.id) && !hasCode(error, 'no-space')) {
-      this.session.warn(
-        `${holder.name} dropped out of the upload (${error.message}) If it is down, what it had taken by then survives one failure fewer until it is back.`,
-      );
-    }
   }
 }
 

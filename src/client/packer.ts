@@ -12,6 +12,8 @@ const PACKS_BEFORE_FIRST_CODE = 2;
 /** A pack gets its id when it is stored, since one that is coded again gets another. */
 export interface PendingPack {
   id?: Buffer;
+  /** A committed pack of this upload with the same bytes. */
+  replaces?: Buffer;
 }
 
 interface Filling {
@@ -38,7 +40,7 @@ export class Packer {
     return (this.#filling?.usedBytes ?? 0) + sealedBytes <= PACK_BYTES;
   }
 
-  /** Room for a chunk that `fits`. The caller fills it before its next await. */
+  /** Room for a chunk that `fits`. The caller fills it before the next `flush`. */
   reserve(
     sealedBytes: number,
     plainBytes: number,
@@ -83,6 +85,6 @@ export class Packer {
     const voted = await this.writer.store(buffer.subarray(0, usedBytes));
     pack.id = voted.pack.id;
     this.session.pool.give(buffer);
-    this.onStored(voted, plainBytes);
+    this.onStored({ ...voted, replaces: pack.replaces }, plainBytes);
   }
 }

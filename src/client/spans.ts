@@ -5,7 +5,7 @@ import { KIB, MIB } from '../base/limits.js';
 import { STRIPE_BYTES } from '../fec/layout.js';
 import { PAGE_ITEMS, type ResponseOf } from '../protocol/calls.js';
 import type { Extent } from '../protocol/records.js';
-import type { LocatedPack } from './pack-reader.js';
+import { type LocatedPack, locatePacks } from './pack-reader.js';
 import type { Session } from './session.js';
 
 /** Spans start small, so that the first bytes come at once, and double up to the largest. */
@@ -33,23 +33,17 @@ export interface Span<W extends Wanted> {
   slices: Slice<W>[];
 }
 
-function packsOf({ packs, holders }: ResponseOf<'findContent'>): Map<string, LocatedPack> {
-  const byId = new Map(holders.map((holder) => [holder.id, holder]));
-  return new Map(
-    packs.map(({ pack, ticket }) => [pack.id.toString('hex'), { pack, ticket, holders: byId }]),
-  );
-}
-
-/** Looks a span's pack up again, for a new ticket and the nodes' present addresses. */
+/** Looks a span's pack up again, for a new ticket and the nodes' present addresses. It may have a new id. */
 export async function relocate(
   session: Session,
-  { slices, located }: Span<Wanted>,
+  { slices }: Span<Wanted>,
   signal: AbortSignal,
 ): Promise<LocatedPack> {
   const { wanted, extent } = present(slices[0]);
   const ranges = [{ version: wanted.version, start: extent.position, end: extent.position + 1 }];
   const answer = await session.link.lookup('findContent', { ranges }, signal);
-  return present(packsOf(answer).get(located.pack.id.toString('hex')));
+  const [located] = locatePacks(answer).values();
+  return present(located);
 }
 
 /** The spans of all that is wanted. One file's come in order and together; files may be reordered. */
@@ -118,7 +112,7 @@ async function* located<W extends Wanted>(
       end: wanted.end,
     }));
     const answer = await session.link.lookup('findContent', { ranges }, signal);
-    const packs = packsOf(answer);
+    const packs = locatePacks(answer);
     const [continued, whole, unfinished]: [Found<W>[], Found<W>[], Found<W>[]] = [[], [], []];
     answer.found.forEach((extents, at) => {
       const asked = present(queue[at]);

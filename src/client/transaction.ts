@@ -10,17 +10,18 @@ const RENEW_MS = 3 * MINUTE_MS;
 /** An upload's transaction. It is opened with the first byte, so names alone need none. */
 export class Transaction {
   readonly id: Buffer;
-  readonly #upload: Buffer;
+  readonly upload: Buffer;
+  packCount = 0;
   #ticket: Promise<Buffer> | undefined;
-  #packCount = 0;
+
   #stopRenewing: Cancel | undefined;
 
   constructor(
     private readonly session: Session,
     private readonly signal: AbortSignal,
   ) {
-    this.#upload = session.random.bytes(16);
-    this.id = transactionIdFor(session.key, this.#upload);
+    this.upload = session.random.bytes(16);
+    this.id = transactionIdFor(session.key, this.upload);
   }
 
   /** Whether opening it has begun. */
@@ -46,7 +47,7 @@ export class Transaction {
   }
 
   newPackId(): Buffer {
-    return packIdFor(this.id, this.#packCount++);
+    return packIdFor(this.id, this.packCount++);
   }
 
   stopRenewing(): void {
@@ -54,8 +55,7 @@ export class Transaction {
   }
 
   async #open(): Promise<Buffer> {
-    return (
-      await this.session.link.change('openTransaction', { upload: this.#upload }, this.signal)
-    ).ticket;
+    return (await this.session.link.change('openTransaction', { upload: this.upload }, this.signal))
+      .ticket;
   }
 }

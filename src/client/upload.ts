@@ -10,6 +10,7 @@ import { type Pending, type PendingExtent, Publisher } from './publisher.js';
 import type { Session } from './session.js';
 import { Transaction } from './transaction.js';
 import type { Tally } from './transfer.js';
+import { restoreMargin } from './margin.js';
 
 /** With this many tiny files waiting, their pack goes off although it is not full. */
 const MOST_WAITING_OPERATIONS = 8 * MAX_OPERATIONS;
@@ -35,6 +36,7 @@ interface Sealing {
 export class Upload {
   readonly #scope: Scope;
   readonly #transaction: Transaction;
+  readonly #writer: PackWriter;
   readonly #packer: Packer;
   readonly #publisher: Publisher;
   /** Gathers a chunk that does not lie whole in one block. */
@@ -50,8 +52,8 @@ export class Upload {
     this.#publisher = new Publisher(session, this.#transaction, scope, (operation, refusal) =>
       tally.countPublished(operation, refusal),
     );
-    const writer = new PackWriter(session, this.#transaction, scope.signal);
-    this.#packer = new Packer(session, writer, scope, (voted, plainBytes) => {
+    this.#writer = new PackWriter(session, this.#transaction, scope.signal);
+    this.#packer = new Packer(session, this.#writer, scope, (voted, plainBytes) => {
       this.#publisher.addPack(voted);
       tally.advance(plainBytes);
     });
@@ -147,6 +149,14 @@ export class Upload {
   async #finish(): Promise<void> {
     await this.#packer.flush();
     await this.#packer.settled();
+    await restoreMargin({
+      session: this.session,
+      transaction: this.#transaction,
+      writer: this.#writer,
+      packer: this.#packer,
+      publisher: this.#publisher,
+      signal: this.signal,
+    });
     await this.#publisher.finish();
   }
 

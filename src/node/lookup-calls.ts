@@ -1,14 +1,32 @@
 import { present } from '../base/errors.js';
 import { MAX_EXTENTS } from '../base/limits.js';
 import type { Entry, Extent, Pack } from '../catalog/types.js';
-import { PAGE_ITEMS, PAGE_PACKS } from '../protocol/calls.js';
+import { PAGE_ITEMS, PAGE_PACKS, type ResponseOf } from '../protocol/calls.js';
 import type { Handlers } from '../protocol/invoke.js';
 import { type Context, holderOf } from './context.js';
 import { readyToRead } from './ordering.js';
+import { packIdFor, packNumberOf, transactionIdFor } from '../base/ids.js';
+
+/** Few enough to be read and stored again within the life of their tickets. */
+const OWN_PAGE_PACKS = 8;
 
 /** Reading the names, and finding a version's bytes. */
-export function lookupCalls(context: Context): Handlers<'stat' | 'list' | 'findContent'> {
+export function lookupCalls(
+  context: Context,
+): Handlers<'stat' | 'list' | 'findContent' | 'findOwnPacks'> {
   const { catalog, authority } = context;
+
+  function readable(packs: Pack[], reader: Buffer): Omit<ResponseOf<'findContent'>, 'found'> {
+    const nodes = new Set(packs.flatMap(({ shards }) => shards.map(({ node }) => node)));
+    return {
+      packs: packs.map((pack) => ({ pack, ticket: authority.ticket(reader, 'read', pack.id) })),
+      holders: catalog.roster
+        .nodes()
+        .filter(({ id }) => nodes.has(id))
+        .map((node) => holderOf(context, node)),
+    };
+  }
+
   return {
     async stat({ stale, path }) {
       await readyToRead(context, stale);
@@ -46,20 +64,20 @@ export function lookupCalls(context: Context): Handlers<'stat' | 'list' | 'findC
         }
         if (extents.length === room) break;
       }
-      const nodes = new Set(
-        [...packs.values()].flatMap(({ shards }) => shards.map(({ node }) => node)),
+      return { found, ...readable([...packs.values()], key) };
+    },
+
+    async findOwnPacks({ upload, nodes, first, end }, { key }) {
+      await readyToRead(context, false);
+      const transaction = transactionIdFor(key, upload);
+      const packs = catalog.packs.onNodes(
+        nodes,
+        packIdFor(transaction, first),
+        packIdFor(transaction, end),
+        OWN_PAGE_PACKS,
       );
-      return {
-        found,
-        packs: [...packs.values()].map((pack) => ({
-          pack,
-          ticket: authority.ticket(key, 'read', pack.id),
-        })),
-        holders: catalog.roster
-          .nodes()
-          .filter(({ id }) => nodes.has(id))
-          .map((node) => holderOf(context, node)),
-      };
+      const last = packs[OWN_PAGE_PACKS - 1];
+      return { ...readable(packs, key), next: last ? packNumberOf(last.id) + 1 : end };
     },
   };
 }

@@ -55,9 +55,9 @@ export function uploadCalls(
 
     async commitPacks({ request, transaction, packs: voted }, peer) {
       await readyToLead(context);
-      const packs = voted.map(({ pack, receipts }) => {
+      const packs = voted.map(({ pack, receipts, replaces }) => {
         checkVotes(context, pack, receipts);
-        return { pack, shardBytes: new ShardLayout(pack.bytes, pack.code.k).shardBytes };
+        return { pack, replaces, shardBytes: new ShardLayout(pack.bytes, pack.code.k).shardBytes };
       });
       await submit(context, { kind: 'commitPacks', transaction, packs }, 'step', { peer, request });
       return {};

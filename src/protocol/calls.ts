@@ -72,9 +72,18 @@ const shard = { ticket: c.bytes, pack: r.packId, index: r.shardIndex };
 const shardOffset = c.uintUpTo(2 * MAX_PACK_BYTES);
 
 /** A pack with its nodes' votes, in shard order. */
-const votedPack = c.struct({ pack: r.pack, receipts: c.list(c.bytes, r.MAX_SHARDS) });
+const votedPack = c.struct({
+  pack: r.pack,
+  receipts: c.list(c.bytes, r.MAX_SHARDS),
+  replaces: c.optional(r.packId),
+});
 export type VotedPack = c.Infer<typeof votedPack>;
 
+const readablePacks = {
+  packs: c.list(c.struct({ pack: r.pack, ticket: c.bytes }), PAGE_PACKS),
+  holders,
+};
+const packNumber = c.uintUpTo(0xffff_ffff);
 const refusal = c.struct({
   index: c.uint,
   code: c.mapped(c.text(64), String, toErrorCode),
@@ -146,8 +155,7 @@ export const calls = {
     },
     {
       found: c.list(r.extents, PAGE_ITEMS),
-      packs: c.list(c.struct({ pack: r.pack, ticket: c.bytes }), PAGE_PACKS),
-      holders,
+      ...readablePacks,
     },
   ),
 
@@ -177,6 +185,14 @@ export const calls = {
     'user',
     { ...change, transaction: c.optional(r.transactionId), operations: r.operations, ends: c.bool },
     { refusals: c.list(refusal, MAX_OPERATIONS) },
+  ),
+
+  /** Of the caller's upload, the packs with numbers in a range that have a shard on these nodes. */
+  findOwnPacks: call(
+    35,
+    'user',
+    { upload: c.fixed(16), nodes: c.list(c.uint, MAX_NODES), first: packNumber, end: packNumber },
+    { ...readablePacks, next: packNumber },
   ),
 
   /** The request's body is the shard. */

@@ -9,6 +9,7 @@ import {
   newNode,
   operations,
   pack,
+  packId,
   requestId,
   settingValue,
   transactionId,
@@ -26,7 +27,10 @@ const command: c.Codec<Command> = c.union({
     8,
     {
       transaction: transactionId,
-      packs: c.list(c.struct({ pack, shardBytes: c.uint }), MAX_COMMITTED_PACKS),
+      packs: c.list(
+        c.struct({ pack, shardBytes: c.uint, replaces: c.optional(packId) }),
+        MAX_COMMITTED_PACKS,
+      ),
     },
   ],
   stageExtents: [9, { transaction: transactionId, draft: c.uint, extents }],
