@@ -1,0 +1,39 @@
+/**
+ * The first three have the counts and sizes of the evaluation in Bilicki, "LanStore" (2005). `tree`
+ * is about as large as a kernel's source. Contents are seeded noise, so nothing can be compressed.
+ */
+import { appendFileSync, mkdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { SeededRandom } from '../test/sim/random.js';
+
+export const WORKLOADS = {
+  dirs: { folders: 615, files: 0, leastBytes: 0, totalBytes: 0 },
+  small: { folders: 40, files: 200, leastBytes: 3800, totalBytes: 4_080_000 },
+  tree: { folders: 1200, files: 18_000, leastBytes: 1000, totalBytes: 250_000_000 },
+  video: { folders: 15, files: 75, leastBytes: 3_800_000, totalBytes: 1_030_000_000 },
+};
+export type Workload = keyof typeof WORKLOADS;
+
+const PARETO_SHAPE = 1.05;
+const LONGEST_TAIL = 2000;
+const BLOCK_BYTES = 16 * 1024 * 1024;
+
+/** Each folder and file goes into a random earlier folder. A few files hold most of the bytes. */
+export function writeWorkload(name: Workload, root: string): void {
+  const { folders, files, leastBytes, totalBytes } = WORKLOADS[name];
+  const random = new SeededRandom(name);
+  const paths = [root];
+  while (paths.length <= folders) paths.push(join(random.pick(paths), `d${paths.length}`));
+  for (const path of paths) mkdirSync(path, { recursive: true });
+
+  const weights = Array.from(
+    { length: files },
+    () => Math.min(LONGEST_TAIL, (1 - random.fraction()) ** (-1 / PARETO_SHAPE)) - 1,
+  );
+  const bytesPerWeight = (totalBytes - files * leastBytes) / weights.reduce((a, b) => a + b, 0);
+  for (const [index, weight] of weights.entries()) {
+    const path = join(random.pick(paths), `f${index}.bin`);
+    for (let left = leastBytes + Math.floor(weight * bytesPerWeight); left > 0; left -= BLOCK_BYTES)
+      appendFileSync(path, random.bytes(Math.min(left, BLOCK_BYTES)));
+  }
+}

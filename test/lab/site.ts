@@ -1,0 +1,14 @@
+/** Where test processes run. Every site keeps their traffic on this machine. */
+export interface Site {
+  /** Wraps a command so that it runs on a host. */
+  command(host: number, command: string[]): string[];
+  readonly env: Record<string, string>;
+  close(): void;
+}
+
+/** Needs no root. All hosts are this one, and multicast has a TTL of 0. */
+export const LOOPBACK: Site = {
+  command: (_, command) => command,
+  env: { LANSTORE_INTERFACE: 'lo' },
+  close: () => undefined,
+};
