@@ -16,6 +16,7 @@ interface Event {
 /** Time that jumps from one event to the next. Promises settle between any two events. */
 export class VirtualClock implements Clock {
   readonly #events = new EventHeap();
+  readonly #realWork: Promise<unknown>[] = [];
   #nowMs = 0;
   #scheduled = 0;
   #eventsAtOnce = 0;
@@ -44,6 +45,12 @@ export class VirtualClock implements Clock {
     return () => (event.run = undefined);
   }
 
+  /** Real work, such as coding on the thread pool, takes no virtual time and ends in order. */
+  inOrder<T>(work: Promise<T>): Promise<T> {
+    this.#realWork.push(work.catch(() => undefined));
+    return new Promise((resolve) => this.soon(() => resolve(work)));
+  }
+
   /** Events that are still to come. */
   get pending(): number {
     return this.#events.items.filter(({ run }) => run).length;
@@ -53,6 +60,7 @@ export class VirtualClock implements Clock {
   async until(holds: () => boolean, patienceMs = PATIENCE_MS): Promise<void> {
     const deadlineMs = this.#nowMs + patienceMs;
     for (await nextTurn(); !holds(); await nextTurn()) {
+      if (this.#realWork.length > 0) await Promise.all(this.#realWork.splice(0));
       if (!this.#step(deadlineMs)) throw new Error(`Still waiting after ${patienceMs} virtual ms`);
     }
   }

@@ -1,0 +1,212 @@
+import t from 'tap';
+import { sealedBytes } from '../../src/base/chunks.js';
+import { packIdFor } from '../../src/base/ids.js';
+import { HOUR_MS } from '../../src/base/units.js';
+import { Catalog } from '../../src/catalog/catalog.js';
+import type { Command, Extent, Operation } from '../../src/catalog/types.js';
+import { SeededRandom } from '../sim/random.js';
+
+const KEY = Buffer.alloc(32);
+const transaction = Buffer.alloc(12, 1);
+const mkdir = (path: string): Operation => ({ kind: 'makeFolder', path, parents: true });
+const move = (from: string, to: string): Operation => ({ kind: 'move', from, to });
+const extent = (bytes: number, more: Partial<Extent> = {}): Extent => ({
+  position: 0,
+  bytes,
+  pack: packIdFor(transaction, 0),
+  offset: 0,
+  key: KEY,
+  firstChunk: 0,
+  ...more,
+});
+const put = (path: string, size: number, extents = [extent(size)], draft?: number): Operation => ({
+  kind: 'putFile',
+  path,
+  size,
+  blake3: KEY,
+  mtimeMs: 0,
+  executable: false,
+  extents,
+  draft,
+});
+
+/** A catalog with an open transaction that has committed pack 0. */
+function prepared() {
+  const [catalog, random] = [new Catalog(':memory:'), new SeededRandom(1)];
+  const apply = (command: Command, more = {}) =>
+    catalog.apply(catalog.appliedSlot + 1, {
+      request: random.bytes(16),
+      timeMs: 0,
+      seed: random.bytes(16),
+      user: 1,
+      command,
+      ...more,
+    });
+  const commit = (
+    number: number,
+    { m = 1, bytes = sealedBytes(1000), replaces = undefined as Buffer | undefined } = {},
+  ) => {
+    const shards = Array.from({ length: 1 + m }, (_, node) => ({ node: node + 1, root: KEY }));
+    const pack = {
+      id: packIdFor(transaction, number),
+      bytes,
+      code: { codec: 'x', k: 1, m },
+      shards,
+    };
+    return apply({ kind: 'commitPacks', transaction, packs: [{ pack, shardBytes: 10, replaces }] })
+      .failure?.code;
+  };
+  const refusals = (...operations: Operation[]) =>
+    apply({ kind: 'publish', transaction, operations, ends: false }).refusals?.map(
+      ({ code }) => code,
+    );
+  apply({
+    kind: 'createCluster',
+    seed: KEY,
+    code: '1+1',
+    node: { key: KEY, signingKey: KEY, name: 'a' },
+    adminKey: KEY,
+  });
+  apply({ kind: 'openTransaction', transaction });
+  commit(0);
+  const names = (path: string) =>
+    catalog.tree.list(catalog.tree.stat(path).id, '', 1000).map(({ name }) => name);
+  return { catalog, random, apply, commit, refusals, names };
+}
+
+t.test('a file keeps its UUID through new versions and moves', async (t) => {
+  const { catalog, refusals } = prepared();
+  refusals(put('/a/f', 10));
+  const before = catalog.tree.stat('/a/f');
+  t.same(refusals(put('/a/f', 20), move('/a', '/b')), []);
+  const after = catalog.tree.stat('/b/f');
+  t.match(after, { id: before.id, size: 20, version: { number: 2 } });
+  t.notSame(after.version?.id, before.version?.id);
+  t.match(
+    catalog.tree.extents(before.version!.id, 0, 10, 5),
+    [{ bytes: 10 }],
+    'the old version is kept',
+  );
+});
+
+t.test('a name in NFC finds the one saved in NFD, which keeps its spelling', async (t) => {
+  const { catalog, refusals, names } = prepared();
+  refusals(put('/e\u0301', 1), put('/\u00e9', 2));
+  t.same(names('/'), ['e\u0301']);
+  t.equal(catalog.tree.stat('/\u00e9').size, 2);
+});
+
+t.test('a refused operation changes nothing, and the rest of its commit stands', async (t) => {
+  const { refusals, names } = prepared();
+  refusals(mkdir('/a/b'), put('/f', 1));
+  t.same(
+    refusals(
+      move('/a', '/a/b/c'),
+      move('/a', '/a'),
+      move('/', '/x'),
+      move('/gone', '/x'),
+      move('/a', '/f'),
+      put('/a', 1),
+      put('/f/g', 1),
+      { kind: 'remove', path: '/a', recursive: false },
+      mkdir('/made'),
+    ).filter((code) => code !== 'invalid-argument'),
+    ['not-found', 'exists', 'is-a-directory', 'not-a-directory', 'is-a-directory'],
+  );
+  t.same([names('/'), names('/a'), names('/a/b')], [['a', 'f', 'made'], ['b'], []]);
+});
+
+t.test("extents must cover the file with the upload's own packs", async (t) => {
+  const { refusals, names } = prepared();
+  const bad = [
+    [extent(9)],
+    [extent(5), extent(5, { position: 6 })],
+    [extent(10, { offset: 1000 })],
+    [extent(10, { pack: packIdFor(transaction, 7) })],
+  ];
+  t.same(refusals(...bad.map((extents) => put('/new/f', 10, extents))), Array(4).fill('malformed'));
+  t.same(names('/'), []);
+});
+
+t.test('a long extent list arrives in parts, and any range of it can be looked up', async (t) => {
+  const { catalog, apply, refusals } = prepared();
+  const all = Array.from({ length: 12_000 }, (_, n) => extent(1000, { position: n * 1000 }));
+  for (const at of [0, 4000])
+    apply({ kind: 'stageExtents', transaction, draft: 0, extents: all.slice(at, at + 4000) });
+  t.same(refusals(put('/big', 12_000_000, all.slice(8000), 0)), []);
+  t.same(
+    catalog.tree.extents(catalog.tree.stat('/big').version!.id, 7_999_500, 8_001_001, 99),
+    all.slice(7999, 8002),
+  );
+});
+
+t.test('a repeated request applies once, and gets the first outcome', async (t) => {
+  const { apply, names } = prepared();
+  const command: Command = {
+    kind: 'publish',
+    ends: false,
+    operations: [{ kind: 'makeFolder', path: '/a', parents: false }],
+  };
+  for (let round = 0; round < 2; round++)
+    t.same(apply(command, { request: Buffer.alloc(16) }), { refusals: [] });
+  t.match(apply(command), { refusals: [{ code: 'exists' }] });
+  t.same(names('/'), ['a']);
+});
+
+t.test('an idle transaction expires with the packs that no file uses', async (t) => {
+  const { catalog, apply, commit, refusals } = prepared();
+  commit(1);
+  refusals(put('/f', 10));
+  apply({ kind: 'expireTransactions' }, { timeMs: 5 * HOUR_MS });
+  t.equal(catalog.packs.health([]).total, 2);
+  apply({ kind: 'expireTransactions' }, { timeMs: 7 * HOUR_MS });
+  t.same(
+    [0, 1].map((number) => catalog.packs.get(packIdFor(transaction, number)) !== undefined),
+    [true, false],
+  );
+  t.equal(commit(2), 'transaction-ended');
+});
+
+t.test('a pack needs enough parity, and replaces only one of its own size', async (t) => {
+  const { catalog, apply, commit, refusals } = prepared();
+  const replaces = packIdFor(transaction, 0);
+  refusals(put('/f', 10));
+  t.equal(commit(1, { m: 0 }), 'denied');
+  t.equal(commit(1, { replaces, bytes: 5 }), 'not-found');
+  t.equal(commit(1, { replaces: Buffer.alloc(16) }), 'denied');
+  t.equal(commit(1, { replaces, m: 2 }), undefined);
+  apply({ kind: 'publish', transaction, operations: [], ends: true });
+  t.match(catalog.tree.extents(catalog.tree.stat('/f').version!.id, 0, 10, 5), [
+    { pack: packIdFor(transaction, 1) },
+  ]);
+  t.same(catalog.packs.health([1]), { total: 1, degraded: 1, unavailable: 0, margin: 1 });
+});
+
+t.test("folders' totals equal a recount after seeded operations", async (t) => {
+  const { catalog, random, refusals } = prepared();
+  const path = () =>
+    Array.from({ length: 1 + random.below(3) }, () => `/${random.pick(['a', 'b', 'c'])}`).join('');
+  const makers = [
+    () => put(path(), 1 + random.below(999)),
+    () => mkdir(path()),
+    () => move(path(), path()),
+    (): Operation => ({ kind: 'putSymlink', path: path(), target: 'x', mtimeMs: 0 }),
+    (): Operation => ({ kind: 'remove', path: path(), recursive: random.chance(0.5) }),
+  ];
+  const wrong: string[] = [];
+  function recount(at: string): number[] {
+    const { id, type, size, holds } = catalog.tree.stat(at || '/');
+    if (type !== 'directory') return [size, 1, 0];
+    const below = catalog.tree.list(id, '', 99).map(({ name }) => recount(`${at}/${name}`));
+    const [bytes, files, folders] = [0, 1, 2].map((column) =>
+      below.reduce((sum, row) => sum + row[column], 0),
+    );
+    if (bytes !== size || files !== holds?.files || folders !== holds.folders) wrong.push(at);
+    return [bytes, files, folders + 1];
+  }
+  for (let round = 0; round < 400; round++) {
+    refusals(...Array.from({ length: 1 + random.below(12) }, () => random.pick(makers)()));
+    recount('');
+  }
+  t.same(wrong, []);
+});

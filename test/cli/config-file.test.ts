@@ -1,0 +1,46 @@
+import t from 'tap';
+import { parseConfig } from '../../src/cli/config-file.js';
+
+const TEXT =
+  '# The lab\ndata = /srv/lan store\ncapacity = 50G  # or more\nzone = "Röm #1"\nipv6 = yes\npeer = a, b:9\n';
+const FLAGS = {
+  data: '/srv/lan store',
+  capacity: 50 * 2 ** 30,
+  zone: 'Röm #1',
+  ipv6: true,
+  peer: ['a', 'b:9'],
+};
+
+t.test('a config file is read as any editor saves it', async (t) => {
+  const utf16 = (text: string) => Buffer.from(text, 'utf16le');
+  const versions = [
+    ...[
+      TEXT,
+      `\ufeff${TEXT}`,
+      TEXT.replaceAll('\n', '\r\n'),
+      TEXT.replaceAll('\n', ' \t\r  '),
+      TEXT.replace(/"(.*)"/, '“$1”'),
+      TEXT.replaceAll(' = ', ':'),
+    ].map((text) => Buffer.from(text)),
+    utf16(TEXT),
+    utf16(`\ufeff${TEXT}`),
+    utf16(`\ufeff${TEXT}`).swap16(),
+  ];
+  for (const bytes of versions) t.same(parseConfig(bytes, 'f'), FLAGS);
+});
+
+t.test('a mistake is named with its line', async (t) => {
+  const mistakes = {
+    'capcity = 1G': /f, line 2: There is no key "capcity"/,
+    'capacity = much': /line 2: "much" is not a size/,
+    'name = b': /line 2: "name" is set twice/,
+    'zone = "open': /line 2: A quote is not closed/,
+    'zone =': /line 2: "zone" has no value/,
+    '[node]': /line 2: Write "key = value"/,
+  };
+  for (const [line, message] of Object.entries(mistakes))
+    t.throws(() => parseConfig(Buffer.from(`name = a\n${line}`), 'f'), {
+      code: 'invalid-argument',
+      message,
+    });
+});

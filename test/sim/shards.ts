@@ -1,0 +1,57 @@
+import { sleep, type Clock } from '../../src/base/clock.js';
+import { LanStoreError } from '../../src/base/errors.js';
+import {
+  type ShardDescription,
+  shardFileName,
+  type ShardId,
+} from '../../src/persist/shard-file.js';
+import type { ShardStore, Space } from '../../src/persist/shard-store.js';
+
+/** A disk for shards. Like the real one, it has a shard whole or not at all. */
+export class MemoryShards implements ShardStore {
+  readonly files = new Map<string, ShardId & { bytes: Buffer }>();
+  capacityBytes = 1e12;
+  delayMs = 2;
+  /** Thrown by every read and write while it is set. */
+  fault: LanStoreError | undefined;
+
+  constructor(private readonly clock: Clock) {}
+
+  get usedBytes(): number {
+    return [...this.files.values()].reduce((sum, { bytes }) => sum + bytes.length, 0);
+  }
+
+  async scan(onShard: (shard: ShardId) => void): Promise<void> {
+    for (const shard of this.files.values()) onShard(shard);
+  }
+
+  async space(): Promise<Space> {
+    return { usedBytes: this.usedBytes, capacityBytes: this.capacityBytes };
+  }
+
+  async write({ pack, index }: ShardDescription, shard: Buffer): Promise<void> {
+    const file = { pack: Buffer.from(pack), index, bytes: Buffer.from(shard) };
+    await this.#work();
+    if (this.usedBytes + shard.length > this.capacityBytes)
+      throw new LanStoreError('no-space', 'The node is full.');
+    this.files.set(shardFileName(file), file);
+  }
+
+  async read(shard: ShardId, start: number, target: Buffer): Promise<void> {
+    await this.#work();
+    const file = this.files.get(shardFileName(shard));
+    if (!file) throw new LanStoreError('not-found', 'The shard file is missing.');
+    if (start + target.length > file.bytes.length)
+      throw new LanStoreError('corrupt', 'The shard file is too short.');
+    file.bytes.copy(target, 0, start);
+  }
+
+  async remove(shard: ShardId): Promise<void> {
+    this.files.delete(shardFileName(shard));
+  }
+
+  async #work(): Promise<void> {
+    await sleep(this.clock, this.delayMs);
+    if (this.fault) throw this.fault;
+  }
+}
