@@ -39,7 +39,8 @@ if (lack || !(runs >= 1) || !chosen.every((name) => name in WORKLOADS)) {
   );
   process.exit(lack ? 1 : 2);
 }
-process.on('SIGINT', () => process.exit(130));
+// Exiting runs the clean-ups, and a signal's default does not.
+for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(1));
 
 const folder = scratchFolder();
 const lan = new Lan({ hosts: NODES + 2, rate: '1gbit' });

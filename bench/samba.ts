@@ -49,10 +49,9 @@ export class Samba {
     await new Process(onServer('smbpasswd', '-c', this.#config, '-s', '-a', USER), {
       input: `${PASSWORD}\n${PASSWORD}\n`,
     }).succeeded();
-    // It gets a session of its own, since it signals its whole process group when it ends.
-    this.#server = new Process(onServer('smbd', '--foreground', '-s', this.#config), {
-      input: 'open',
-    });
+    // It would take a socket on stdin for a client, and it signals its whole process group when it ends.
+    const script = 'exec setsid smbd --foreground --no-process-group -s "$0" </dev/null';
+    this.#server = new Process(onServer('sh', '-c', script, this.#config));
     await until(
       'Samba answers',
       async () => (await new Process(this.#client('ls')).result).code === 0,
