@@ -3,7 +3,7 @@ import { CHUNK_BYTES, SEALED_CHUNK_BYTES, sealedBytes } from '../base/chunks.js'
 import { LanStoreError, present } from '../base/errors.js';
 import { KIB, MIB } from '../base/limits.js';
 import { STRIPE_BYTES } from '../fec/layout.js';
-import { PAGE_ITEMS, type ResponseOf } from '../protocol/calls.js';
+import { PAGE_ITEMS } from '../protocol/calls.js';
 import type { Extent } from '../protocol/records.js';
 import { type LocatedPack, locatePacks } from './pack-reader.js';
 import type { Session } from './session.js';
