@@ -1,6 +1,7 @@
 import { ownerOf } from './ballot.js';
 import type { Log } from './log.js';
 import type { MessageOf, Outgoing } from './messages.js';
+import { TICKS } from './limits.js';
 
 /**
  * Follows the leader of the promised ballot, as a voter or a learner alike. It reports only what is
@@ -9,9 +10,14 @@ import type { MessageOf, Outgoing } from './messages.js';
 export class Follower {
   readonly kind = 'follower';
   readonly leader: number;
+  /** The longest pause between the leader's heartbeats. */
+  idleTicks: number = TICKS.idleHeartbeat;
   readonly #log: Log;
   /** Remembered because the mark may overtake the entries it covers. */
   #leaderChosen = 0;
+  #leaderFloor = 0;
+  /** The leader waits to hear of the slots up to this one, which it sent here itself. */
+  #owedSlot = 0;
   #round = 0;
   #isAsked = false;
   #reported = { synced: 0, chosen: 0 };
@@ -21,24 +27,38 @@ export class Follower {
     this.leader = ownerOf(log.promised);
   }
 
-  receive(message: MessageOf<'accept' | 'heartbeat'>): void {
-    if (message.kind === 'accept') {
-      this.#log.accept(message.firstSlot, message.values);
-    } else {
+  get needsSnapshot(): boolean {
+    return this.#log.matched < this.#leaderFloor;
+  }
+
+  receive(message: MessageOf<'accept' | 'broadcast' | 'heartbeat'>): void {
+    if (message.kind === 'heartbeat') {
       this.#round = Math.max(this.#round, message.round);
+      this.#leaderFloor = Math.max(this.#leaderFloor, message.floor);
+      this.idleTicks = message.idleTicks;
       this.#isAsked = true;
+      this.#learn(message.chosen);
+      return;
     }
-    this.#leaderChosen = Math.max(this.#leaderChosen, message.chosen);
-    this.#log.choose(this.#leaderChosen);
+    const lastSlot = message.firstSlot + message.values.length - 1;
+    this.#log.accept(message.firstSlot, message.values);
+    if (message.kind === 'accept') this.#owedSlot = Math.max(this.#owedSlot, lastSlot);
+    else this.#isAsked ||= this.#log.matched < lastSlot;
+    this.#learn(message.kind === 'accept' ? message.chosen : lastSlot);
   }
 
   takeMessages(): Outgoing[] {
     const { promised: ballot, matched, durableMatched: synced, durableChosen: chosen } = this.#log;
     const hasNews = synced > this.#reported.synced || chosen > this.#reported.chosen;
-    if (!hasNews && !this.#isAsked) return [];
+    if (!(hasNews && this.#reported.chosen < this.#owedSlot) && !this.#isAsked) return [];
     this.#isAsked = false;
     this.#reported = { synced, chosen };
     const report = { ballot, round: this.#round, received: matched, synced, chosen };
     return [{ to: this.leader, message: { kind: 'accepted', ...report } }];
+  }
+
+  #learn(chosen: number): void {
+    this.#leaderChosen = Math.max(this.#leaderChosen, chosen);
+    this.#log.choose(this.#leaderChosen);
   }
 }

@@ -1,18 +1,25 @@
 import { entryBytes, type Value } from './entries.js';
-import { type Sizes, TICKS } from './limits.js';
+import { LISTENERS_PER_TICK, type Sizes, TICKS } from './limits.js';
 import type { Log } from './log.js';
 import type { Message, MessageOf, Outgoing } from './messages.js';
 import { Progress } from './progress.js';
 import { majorityAgrees, mayFollow, reachedBy, reachedByMajority } from './quorum.js';
 import { type Confirmation, ReadRounds } from './reads.js';
 import { planRecovery, type VoterChange } from './recovery.js';
+import { Broadcasts } from './broadcasts.js';
 
 /** A learner that answered this recently may be promoted. */
 const ANSWERING_TICKS = 2;
-/** How long a learner that was named for promotion gets a voter's heartbeats. */
+/** How long a learner that the driver has asked about is fed like a voter. */
 const NOMINATION_TICKS = 64;
 /** Learners wait while this many windows are in transit, as when a whole lab starts together. */
 const MOST_TRANSIT_WINDOWS = 8;
+
+export interface Members {
+  ids: readonly number[];
+  /** So many must hold a write promptly. Learners beyond those are listeners. */
+  holders: number;
+}
 
 /** Phase 2, for the ballot that the log has promised to its own node and that a candidate won. */
 export class Leader {
@@ -22,6 +29,7 @@ export class Leader {
   readonly #sizes: Sizes;
   readonly #followers = new Map<number, Progress>();
   readonly #reads = new ReadRounds();
+  readonly #broadcasts: Broadcasts;
   readonly #nominatedUntilTick = new Map<number, number>();
   /** Proposed and not yet chosen, in order. Only recovery can leave more than one. */
   readonly #changes: VoterChange[];
@@ -30,8 +38,14 @@ export class Leader {
   /** What a learner must know to count as caught up. It trails the chosen mark by up to a tick. */
   #caughtUpSlot: number;
   #ticks = 0;
+  #members: Members;
+  #heir: number | undefined;
+  /** The longest pause between a follower's heartbeats. */
+  idleTicks: number = TICKS.idleHeartbeat;
 
-  constructor(id: number, log: Log, sizes: Sizes, members: readonly number[]) {
+  constructor(id: number, log: Log, sizes: Sizes, members: Members) {
+    this.#members = members;
+    this.#broadcasts = new Broadcasts(log, sizes);
     this.#id = id;
     this.#log = log;
     this.#sizes = sizes;
@@ -43,14 +57,12 @@ export class Leader {
   }
 
   get hasMajority(): boolean {
-    return majorityAgrees(
-      this.#log.voters,
-      (id) => id === this.#id || this.#followers.get(id)?.isAbsent === false,
-    );
+    return this.#isMostlyPresent(this.#log.voters);
   }
 
-  setMembers(members: readonly number[]): void {
-    const ids = new Set([...members, ...this.#seated()]);
+  setMembers(members: Members): void {
+    this.#members = members;
+    const ids = new Set([...members.ids, ...this.#seated()]);
     ids.delete(this.#id);
     for (const id of this.#followers.keys()) {
       if (ids.has(id)) continue;
@@ -58,6 +70,7 @@ export class Leader {
       this.#nominatedUntilTick.delete(id);
     }
     for (const id of ids) if (!this.#followers.has(id)) this.#followers.set(id, new Progress());
+    this.#sortListeners();
   }
 
   propose(value: Value): number {
@@ -65,16 +78,36 @@ export class Leader {
     return this.#log.lastSlot;
   }
 
+  /** Feeds a listener directly for a while. */
+  attend(id: number): void {
+    const follower = this.#followers.get(id);
+    if (!follower) return;
+    this.#nominatedUntilTick.set(id, this.#ticks + NOMINATION_TICKS);
+    follower.isHeartbeatDue ||= follower.isListener;
+    follower.isListener = false;
+  }
+
+  chosenBy(id: number): number {
+    return this.#followers.get(id)?.chosen ?? 0;
+  }
+
   proposeVoter(id: number): boolean {
     const learner = this.#followers.get(id);
     if (!learner || this.#seated().includes(id)) return false;
     // An idle learner is asked too seldom to tell whether it is answering now.
-    this.#nominatedUntilTick.set(id, this.#ticks + NOMINATION_TICKS);
-    const voters = [...this.#log.voters, id];
-    const isSettled = this.#changes.length === 0 && this.#isRecovered();
-    const isFit = learner.chosen >= this.#caughtUpSlot && learner.silentTicks <= ANSWERING_TICKS;
-    if (!isSettled || !isFit || !mayFollow(this.#log.voters, voters)) return false;
-    this.#changes.push({ slot: this.propose({ kind: 'voters', voters }), voters });
+    this.attend(id);
+    return this.#isFit(learner) && this.#proposeChange([...this.#log.voters, id]);
+  }
+
+  proposeRemoval(id: number): boolean {
+    const voters = this.#log.voters.filter((voter) => voter !== id);
+    return id !== this.#id && this.#isMostlyPresent(voters) && this.#proposeChange(voters);
+  }
+
+  handOver(id: number): boolean {
+    const heir = this.#followers.get(id);
+    if (!heir || !this.#log.voters.includes(id) || !this.#isFit(heir)) return false;
+    this.#heir = id;
     return true;
   }
 
@@ -90,14 +123,16 @@ export class Leader {
   tick(): void {
     this.#ticks++;
     this.#caughtUpSlot = Math.max(this.#caughtUpSlot, this.#log.chosen);
+    this.#broadcasts.tick(this.#sortListeners() > 0);
     const seated = this.#seated();
     for (const [id, follower] of this.#followers) {
       follower.tick();
-      const isNominated = this.#ticks <= (this.#nominatedUntilTick.get(id) ?? 0);
-      const isBehind = follower.chosen < this.#log.lastSlot && !follower.isAbsent;
-      const isVotersTurn = seated.includes(id) && this.#ticks % TICKS.voterHeartbeat === 0;
-      const isIdleTurn = (this.#ticks + id) % TICKS.idleHeartbeat === 0;
-      follower.isHeartbeatDue ||= isVotersTurn || isNominated || isBehind || isIdleTurn;
+      const isBehind = follower.chosen < this.#lastSlotFor(follower) && !follower.isAbsent;
+      const isTurn = seated.includes(id)
+        ? this.#ticks % TICKS.voterHeartbeat === 0
+        : (this.#ticks + id) % (follower.isListener ? this.idleTicks : TICKS.idleHeartbeat) === 0;
+      follower.isHeartbeatDue ||=
+        isTurn || isBehind || (this.#isNominated(id) && !seated.includes(id));
     }
   }
 
@@ -105,7 +140,10 @@ export class Leader {
     const { ballot, round, received, synced, chosen } = report;
     const isPossible = chosen <= synced && synced <= received && received <= this.#log.lastSlot;
     if (ballot !== this.#log.promised || !isPossible || round > this.#reads.round) return;
-    this.#followers.get(from)?.recordReport(report);
+    const follower = this.#followers.get(from);
+    if (!follower) return;
+    follower.recordReport(report);
+    follower.dueSlot = this.#broadcasts.deliveredSlot;
     this.advanceChosen();
   }
 
@@ -119,6 +157,7 @@ export class Leader {
       this.#log.choose(Math.min(synced, changeSlot));
       if (this.#log.chosen < changeSlot) return;
       this.#changes.shift();
+      this.setMembers(this.#members);
       this.#caughtUpSlot = Math.max(this.#caughtUpSlot, changeSlot);
     }
   }
@@ -143,7 +182,10 @@ export class Leader {
     const seated = this.#seated();
     let spareBytes = MOST_TRANSIT_WINDOWS * this.#sizes.windowBytes;
     for (const follower of this.#followers.values()) spareBytes -= follower.transitBytes;
-    const outgoing: Outgoing[] = [];
+    const outgoing = this.#broadcasts.take();
+    if (this.#heir !== undefined)
+      outgoing.push({ to: this.#heir, message: { kind: 'handOver', ballot: this.#log.promised } });
+    this.#heir = undefined;
     for (const [to, follower] of this.#followers) {
       const isSeated = seated.includes(to);
       if (follower.isHeartbeatDue || (isNewRound && isSeated)) {
@@ -158,14 +200,22 @@ export class Leader {
   }
 
   #heartbeat(follower: Progress): Message {
-    const { promised: ballot, chosen } = this.#log;
+    const { promised: ballot, chosen, floor } = this.#log;
     follower.isHeartbeatDue = false;
-    return { kind: 'heartbeat', ballot, chosen, round: this.#reads.round };
+    return {
+      kind: 'heartbeat',
+      ballot,
+      chosen,
+      round: this.#reads.round,
+      floor,
+      idleTicks: this.idleTicks,
+    };
   }
 
   #feed(follower: Progress): Message[] {
-    if (follower.isProbed || follower.isAbsent) return [];
-    const { promised: ballot, chosen, lastSlot } = this.#log;
+    const { promised: ballot, chosen, floor } = this.#log;
+    if (follower.isProbed || follower.isAbsent || follower.sent < floor) return [];
+    const lastSlot = this.#lastSlotFor(follower);
     const accepts: Message[] = [];
     while (follower.sent < lastSlot && follower.hasRoom(this.#sizes.windowBytes)) {
       const firstSlot = follower.sent + 1;
@@ -175,12 +225,58 @@ export class Leader {
       const values = page.map(({ value }) => value);
       accepts.push({ kind: 'accept', ballot, firstSlot, chosen, values });
     }
-    const usable = Math.min(chosen, follower.sent);
+    const usable = Math.min(chosen, follower.sent, lastSlot);
     if (accepts.length === 0 && usable > Math.max(follower.toldChosen, follower.chosen)) {
       accepts.push({ kind: 'accept', ballot, firstSlot: follower.sent + 1, chosen, values: [] });
     }
     follower.toldChosen = usable;
     return accepts;
+  }
+
+  #lastSlotFor({ isListener, dueSlot }: Progress): number {
+    return isListener ? dueSlot : this.#log.lastSlot;
+  }
+
+  /** Keeps one more member directly fed than a write needs. Returns the number of listeners. */
+  #sortListeners(): number {
+    const seated = this.#seated();
+    let lacking = this.#members.holders + 1 - seated.filter((id) => this.#isPresent(id)).length;
+    let listeners = 0;
+    const all = [...this.#followers];
+    // Those that are fed directly now come first, so that the choice is steady.
+    for (const [id, follower] of all.sort(
+      ([, a], [, b]) => Number(a.isListener) - Number(b.isListener),
+    )) {
+      const isWanted = lacking > 0 && !seated.includes(id);
+      if (isWanted && !follower.isAbsent && follower.chosen >= this.#log.floor) lacking--;
+      follower.isListener = !isWanted && !seated.includes(id) && !this.#isNominated(id);
+      listeners += Number(follower.isListener);
+    }
+    this.idleTicks = Math.max(TICKS.idleHeartbeat, Math.ceil(all.length / LISTENERS_PER_TICK));
+    return listeners;
+  }
+
+  #proposeChange(voters: number[]): boolean {
+    if (this.#changes.length > 0 || !this.#isRecovered() || !mayFollow(this.#log.voters, voters))
+      return false;
+    this.#changes.push({ slot: this.propose({ kind: 'voters', voters }), voters });
+    return true;
+  }
+
+  #isFit({ chosen, silentTicks }: Progress): boolean {
+    return chosen >= this.#caughtUpSlot && silentTicks <= ANSWERING_TICKS;
+  }
+
+  #isNominated(id: number): boolean {
+    return this.#ticks <= (this.#nominatedUntilTick.get(id) ?? -1);
+  }
+
+  #isPresent(id: number): boolean {
+    return id === this.#id || this.#followers.get(id)?.isAbsent === false;
+  }
+
+  #isMostlyPresent(voters: readonly number[]): boolean {
+    return majorityAgrees(voters, (id) => this.#isPresent(id));
   }
 
   #isRecovered(): boolean {

@@ -21,6 +21,9 @@ export interface Sizes {
 export const SIZES: Sizes = { pageBytes: MIB, windowBytes: 4 * MIB, applyBytes: 256 * KIB };
 export const MOST_PAGE_ENTRIES = SIZES.pageBytes / ENTRY_OVERHEAD_BYTES;
 
+/** Heartbeats to all listeners together, so that a large group costs its leader little more than a small one. */
+export const LISTENERS_PER_TICK = 2.5;
+
 export const TICKS = {
   electionLeast: 5,
   electionMost: 9,
@@ -28,9 +31,8 @@ export const TICKS = {
   loyalty: 4,
   /** Two fit into `loyalty`, so one lost heartbeat changes nothing. */
   voterHeartbeat: 2,
+  /** For learners. In a large group, listeners get theirs less often. */
   idleHeartbeat: 8,
-  /** Outlasts two lost idle heartbeats. */
-  learnerTimeout: 28,
   /** A leader gives up on a follower, or on its majority, after this much silence. */
   absence: 12,
   prepareAgain: 3,

@@ -10,6 +10,7 @@ interface Marks {
   chosen: number;
   /** Every slot up to this one is chosen, or accepted in the promised ballot. */
   matched: number;
+  floor: number;
 }
 
 /**
@@ -20,6 +21,7 @@ export class Log {
   readonly #storage: LogStorage;
   readonly #tail = new Map<number, Proposal>();
   readonly #unsaved = new Map<number, Proposal>();
+  readonly #epoch: number;
   readonly #now: Marks;
   #saving: Marks | undefined;
   #durable: Marks;
@@ -27,10 +29,11 @@ export class Log {
   #lastSlot: number;
 
   constructor(storage: LogStorage) {
-    const { promised, chosen, voters } = storage.state();
+    const { promised, chosen, voters, floor, epoch } = storage.state();
+    this.#epoch = epoch;
     this.#storage = storage;
     this.#voters = voters;
-    this.#now = { promised, chosen, matched: chosen };
+    this.#now = { promised, chosen, matched: chosen, floor };
     this.#lastSlot = chosen;
     for (const proposal of storage.proposalsFrom(chosen + 1)) {
       this.#tail.set(proposal.slot, proposal);
@@ -50,6 +53,10 @@ export class Log {
 
   get matched(): number {
     return this.#now.matched;
+  }
+
+  get floor(): number {
+    return this.#now.floor;
   }
 
   get lastSlot(): number {
@@ -121,6 +128,10 @@ export class Log {
     }
   }
 
+  discardThrough(slot: number): void {
+    this.#now.floor = Math.max(this.floor, Math.min(slot, this.durableChosen));
+  }
+
   /** The proposals in a range of slots that fit in `mostBytes`, or the first if it alone is larger. */
   page(firstSlot: number, lastSlot: number, mostBytes: number): Proposal[] {
     const page: Proposal[] = [];
@@ -136,14 +147,16 @@ export class Log {
   /** Everything that changed since the last call. It counts as durable after `persisted`. */
   takeWrites(): Writes | undefined {
     invariant(!this.isSaving, 'one save at a time');
-    const { promised, chosen } = this.#now;
-    if (this.#unsaved.size === 0 && this.isPromiseDurable && chosen === this.durableChosen) {
-      return undefined;
-    }
+    const { promised, chosen, floor } = this.#now;
+    const hasSameMarks = chosen === this.durableChosen && floor === this.#durable.floor;
+    if (this.#unsaved.size === 0 && this.isPromiseDurable && hasSameMarks) return undefined;
     const proposals = [...this.#unsaved.values()];
     this.#unsaved.clear();
     this.#saving = { ...this.#now };
-    return { state: { promised, chosen, voters: this.#voters }, proposals };
+    return {
+      state: { promised, chosen, voters: this.#voters, floor, epoch: this.#epoch },
+      proposals,
+    };
   }
 
   persisted(): void {

@@ -23,7 +23,7 @@ export const messageCodec = union({
     { ballot, firstSlot: slot, chosen: count, values: list(valueCodec, MOST_PAGE_ENTRIES) },
   ],
   /** Answered at once with `accepted`, which echoes the highest `round` seen. */
-  heartbeat: [6, { ballot, chosen: count, round: count }],
+  heartbeat: [6, { ballot, chosen: count, round: count, floor: count, idleTicks: count }],
   /**
    * Phase 2b, cumulative. The sender has the leader's log up to `received` in memory and up to
    * `synced` on disk. Its `chosen` is on disk too.
@@ -31,10 +31,17 @@ export const messageCodec = union({
   accepted: [7, { ballot, round: count, received: count, synced: count, chosen: count }],
   /** The sender has promised a higher ballot than the one it was sent. */
   refused: [8, { promised: ballot }],
+  /** Chosen values, for all listeners at once. It is answered only by one that finds a gap. */
+  broadcast: [9, { ballot, firstSlot: slot, values: list(valueCodec, MOST_PAGE_ENTRIES) }],
+  /** The leader asks a voter to stand at once. */
+  handOver: [10, { ballot }],
 });
 
 export type Message = Infer<typeof messageCodec>;
 export type MessageOf<K extends Message['kind']> = Extract<Message, { kind: K }>;
+
+/** The address of a `broadcast`. */
+export const EVERYONE = 0;
 
 export interface Outgoing {
   to: number;

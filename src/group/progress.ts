@@ -27,6 +27,10 @@ export class Progress {
   isHeartbeatDue = true;
   /** The highest chosen mark that was sent along with or after the entries it covers. */
   toldChosen = 0;
+  /** Follows by the broadcasts, and is sent only what it turns out to lack. */
+  isListener = false;
+  /** What a listener should have had when it last reported. */
+  dueSlot = 0;
 
   #isProbed = true;
   #sent = 0;

@@ -19,11 +19,13 @@ export function reachedByMajority(voters: Voters, markOf: (id: number) => number
   return reachedBy(majorityOf(voters), voters.map(markOf));
 }
 
-/** Whether `next` may follow `voters` in the log: it must add exactly one voter. */
+/** Whether `next` may follow `voters` in the log: it must add or remove exactly one voter. */
 export function mayFollow(voters: Voters, next: Voters): boolean {
+  const [fewer, more] = next.length < voters.length ? [next, voters] : [voters, next];
   return (
-    next.length === voters.length + 1 &&
-    next.length <= MOST_VOTERS &&
-    voters.every((id) => next.includes(id))
+    fewer.length > 0 &&
+    more.length === fewer.length + 1 &&
+    more.length <= MOST_VOTERS &&
+    fewer.every((id) => more.includes(id))
   );
 }

@@ -4,7 +4,7 @@ import { type Ballot, ballotAbove, MOST_NODE_ID, NO_BALLOT, ownerOf } from './ba
 import { Candidate } from './candidate.js';
 import type { Entry } from './entries.js';
 import { Follower } from './follower.js';
-import { Leader } from './leader.js';
+import { Leader, type Members } from './leader.js';
 import { MOST_COMMAND_BYTES, SIZES, type Sizes, TICKS } from './limits.js';
 import { damagedLog, Log } from './log.js';
 import type { Message, MessageOf, Outgoing } from './messages.js';
@@ -48,7 +48,7 @@ export class Replica {
   /** Only the latest answer to each node is kept, which bounds the queue. */
   readonly #answers = new Map<number, Message>();
   #role: Role = { kind: 'waiting' };
-  #members: readonly number[] = [];
+  #members: Members = { ids: [], holders: Infinity };
   #appliedSlot: number;
   /** Where the page starts that the owner of the promised ballot has asked for. */
   #askedFromSlot: number | undefined;
@@ -80,15 +80,30 @@ export class Replica {
     return this.#log.voters;
   }
 
+  /** The ballot of the leader, if there is one. It rises with every election. */
+  get promised(): Ballot {
+    return this.#log.promised;
+  }
+
+  /** The leader no longer has the entries that this replica lacks. */
+  get needsSnapshot(): boolean {
+    return this.#role.kind === 'follower' && this.#role.needsSnapshot;
+  }
+
+  /** The longest that this leader leaves a follower without a heartbeat. */
+  get idleTicks(): number {
+    return this.#leading()?.idleTicks ?? TICKS.idleHeartbeat;
+  }
+
   /** How many entries this leader has proposed that are not yet chosen. */
   get backlog(): number {
     return this.#leading() ? this.#log.lastSlot - this.#log.chosen : 0;
   }
 
-  /** All enrolled members. Those that are not voters are learners, which the leader feeds. */
-  setMembers(ids: readonly number[]): void {
-    this.#members = [...ids];
-    this.#leading()?.setMembers(ids);
+  /** All enrolled members, and how many of them must hold a write promptly. */
+  setMembers(ids: readonly number[], holders = Infinity): void {
+    this.#members = { ids: [...ids], holders };
+    this.#leading()?.setMembers(this.#members);
   }
 
   /** Returns the slot, which a later leader may give to another value, or undefined if not leading. */
@@ -105,6 +120,31 @@ export class Replica {
   /** Promotes a learner that is caught up and answering. After a refusal, ask again a tick later. */
   proposeVoter(id: number): boolean {
     return this.#leading()?.proposeVoter(id) ?? false;
+  }
+
+  /** Takes another voter's seat away, unless that would leave no majority that answers. */
+  proposeRemoval(id: number): boolean {
+    return this.#leading()?.proposeRemoval(id) ?? false;
+  }
+
+  /** Asks a voter that is caught up to take over. This one leads until that has happened. */
+  handOver(id: number): boolean {
+    return this.#leading()?.handOver(id) ?? false;
+  }
+
+  /** Keeps a learner promptly up to date for some seconds. */
+  attend(id: number): void {
+    this.#leading()?.attend(id);
+  }
+
+  /** The chosen mark that a follower has reported to this leader. */
+  chosenBy(id: number): number {
+    return this.#leading()?.chosenBy(id) ?? 0;
+  }
+
+  /** The state machine must have these slots durably. */
+  discardThrough(slot: number): void {
+    this.#log.discardThrough(Math.min(slot, this.#appliedSlot));
   }
 
   /** Asks for the token to appear in `Ready.confirmed`. It is dropped if leadership is lost. */
@@ -134,13 +174,16 @@ export class Replica {
         return;
       case 'poll':
         role.tick();
-        if (role.ageTicks >= this.#timeoutTicks) this.#startPoll(role.highestBallot);
+        if (role.ageTicks < this.#timeoutTicks) return;
+        if (this.#isVoter()) this.#startPoll(role.highestBallot);
+        else this.#wait();
         return;
       case 'follower':
       case 'waiting':
         if (this.#isVoter()) {
           if (this.#silentTicks >= this.#timeoutTicks) this.#startPoll();
-        } else if (this.#silentTicks >= TICKS.learnerTimeout) {
+        } else if (role.kind === 'follower' && this.#silentTicks >= 3.5 * role.idleTicks) {
+          // That outlasts two lost heartbeats.
           this.#role = { kind: 'waiting' };
         }
     }
@@ -159,6 +202,7 @@ export class Replica {
         this.#advanceElection();
         break;
       case 'prepare':
+        if (message.firstSlot <= this.#log.floor) break;
         if (this.#admit(from, message.ballot)) this.#askedFromSlot = message.firstSlot;
         break;
       case 'promise':
@@ -166,11 +210,17 @@ export class Replica {
         this.#advanceElection();
         break;
       case 'accept':
+      case 'broadcast':
       case 'heartbeat':
         if (this.#admit(from, message.ballot)) this.#follow(message);
         break;
       case 'accepted':
         this.#leading()?.receive(from, message);
+        break;
+      case 'handOver':
+        if (role.kind === 'follower' && message.ballot === this.#log.promised && this.#isVoter())
+          this.#stand(message.ballot);
+        this.#advanceElection();
         break;
       case 'refused':
         this.#giveWayTo(message.promised);
@@ -222,7 +272,7 @@ export class Replica {
     this.#wait();
   }
 
-  #follow(message: MessageOf<'accept' | 'heartbeat'>): void {
+  #follow(message: MessageOf<'accept' | 'broadcast' | 'heartbeat'>): void {
     if (this.#role.kind !== 'follower') this.#role = new Follower(this.#log);
     this.#silentTicks = 0;
     this.#role.receive(message);
@@ -232,7 +282,7 @@ export class Replica {
     const { promised } = this.#log;
     const isLoyal = this.#silentTicks < TICKS.loyalty && from !== ownerOf(promised);
     const isBetterPlaced = this.#isVoter() && this.#log.chosen > chosen + MOST_CANDIDATE_LAG_SLOTS;
-    if (this.#leading() || isLoyal || isBetterPlaced) return;
+    if (this.#leading() || isLoyal || isBetterPlaced || chosen < this.#log.floor) return;
     this.#answers.set(from, { kind: 'preVoteGranted', poll, promised });
   }
 
@@ -258,11 +308,13 @@ export class Replica {
     this.#advanceElection();
   }
 
+  #stand(ballotToBeat: Ballot): void {
+    this.#promise(ballotAbove(ballotToBeat, this.#id));
+    this.#role = new Candidate(this.#id, this.#log);
+  }
+
   #advanceElection(): void {
-    if (this.#role.kind === 'poll' && this.#role.isWon) {
-      this.#promise(ballotAbove(this.#role.highestBallot, this.#id));
-      this.#role = new Candidate(this.#id, this.#log);
-    }
+    if (this.#role.kind === 'poll' && this.#role.isWon) this.#stand(this.#role.highestBallot);
     if (this.#role.kind === 'candidate' && this.#role.isElected) {
       this.#role = new Leader(this.#id, this.#log, this.#sizes, this.#members);
     }
@@ -271,7 +323,7 @@ export class Replica {
   /** A promise is read from the log in the same step as the writes that make it true. */
   #takePhaseOne(): Outgoing[] {
     if (this.#role.kind === 'candidate') return this.#role.takePrepares();
-    if (this.#askedFromSlot === undefined) return [];
+    if (this.#askedFromSlot === undefined || this.#askedFromSlot <= this.#log.floor) return [];
     const message = promisePage(this.#log, this.#askedFromSlot, this.#sizes.pageBytes);
     this.#askedFromSlot = undefined;
     return [{ to: ownerOf(message.ballot), message }];

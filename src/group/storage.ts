@@ -4,18 +4,30 @@ import type { Voters } from './quorum.js';
 
 export interface LogState {
   promised: Ballot;
-  /** Every slot up to this one is stored here with its chosen value. */
+  /** Every slot above `floor` and up to this one is stored here with its chosen value. */
   chosen: number;
   /** The last voters entry up to `chosen`. */
   voters: Voters;
+  /** The slots up to this one are no longer stored. Only a snapshot can stand in for them. */
+  floor: number;
+  /** Names the history. It changes only when a cluster is recovered without its majority. */
+  epoch: number;
 }
 
-export const EMPTY_STATE: LogState = { promised: NO_BALLOT, chosen: 0, voters: [] };
+export const EMPTY_STATE: LogState = {
+  promised: NO_BALLOT,
+  chosen: 0,
+  voters: [],
+  floor: 0,
+  epoch: 0,
+};
 
 /** To be saved all or nothing. Each proposal replaces whatever its slot held. */
 export interface Writes {
   state: LogState;
   proposals: Proposal[];
+  /** Drops all that is stored, and not only what lies at or below the floor. */
+  forgetsAll?: boolean;
 }
 
 /** What a storage holds when a replica is made from it must be durable. */
@@ -26,10 +38,36 @@ export interface LogStorage {
   save(writes: Writes): void;
 }
 
+/** Where in a history a state machine is. */
+export interface Position {
+  epoch: number;
+  slot: number;
+  voters: Voters;
+  /** At least as high as every ballot that chose a slot up to here. */
+  ballot: Ballot;
+}
+
+/**
+ * Moves a log, while no replica uses it, to the position of a snapshot. Undefined if it is there already.
+ * The promise rises too, or an old leader could take the new mark for a vote for its own values.
+ */
+export function skipTo(
+  state: LogState,
+  { epoch, slot, voters, ballot }: Position,
+): Writes | undefined {
+  if (epoch === state.epoch && slot <= state.chosen) return undefined;
+  const promised = Math.max(state.promised, ballot);
+  return {
+    state: { promised, chosen: slot, voters, floor: slot, epoch },
+    proposals: [],
+    forgetsAll: epoch !== state.epoch,
+  };
+}
+
 /** The log of a new cluster, whose only voter is its founder. */
 export function genesis(nodeId: number, command: Buffer): Writes {
   return {
-    state: { promised: NO_BALLOT, chosen: 2, voters: [nodeId] },
+    state: { ...EMPTY_STATE, chosen: 2, voters: [nodeId] },
     proposals: [
       { slot: 1, ballot: NO_BALLOT, value: { kind: 'voters', voters: [nodeId] } },
       { slot: 2, ballot: NO_BALLOT, value: { kind: 'command', command } },

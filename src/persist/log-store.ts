@@ -15,13 +15,20 @@ const LAYOUT = {
   format: 1,
   schema: `
     CREATE TABLE state (only INTEGER PRIMARY KEY CHECK (only = 1), state BLOB NOT NULL) STRICT;
+    CREATE TABLE notes (only INTEGER PRIMARY KEY CHECK (only = 1), notes BLOB NOT NULL) STRICT;
     CREATE TABLE entries (slot INTEGER PRIMARY KEY, entry BLOB NOT NULL) STRICT;`,
 };
 
 const storedState = versioned(
   'The consensus state',
   1,
-  struct({ promised: uint, chosen: uint, voters: list(uint, MOST_VOTERS) }),
+  struct({
+    promised: uint,
+    chosen: uint,
+    voters: list(uint, MOST_VOTERS),
+    floor: uint,
+    epoch: uint,
+  }),
 );
 const storedEntry = versioned('A log entry', 1, struct({ ballot: uint, value: valueCodec }));
 
@@ -46,7 +53,9 @@ export class LogStore implements LogStorage {
     );
     const putState = database.prepare('INSERT OR REPLACE INTO state VALUES (1, ?)');
     const putEntry = database.prepare('INSERT OR REPLACE INTO entries VALUES (?, ?)');
-    this.#save = database.transaction(({ state, proposals }: Writes) => {
+    const discard = database.prepare('DELETE FROM entries WHERE slot <= ?');
+    this.#save = database.transaction(({ state, proposals, forgetsAll }: Writes) => {
+      discard.run(forgetsAll ? Number.MAX_SAFE_INTEGER : state.floor);
       for (const proposal of proposals) putEntry.run(proposal.slot, encode(storedEntry, proposal));
       putState.run(encode(storedState, { ...state, voters: [...state.voters] }));
     });
@@ -66,6 +75,15 @@ export class LogStore implements LogStorage {
 
   save(writes: Writes): void {
     this.#save(writes);
+  }
+
+  /** What the node remembers of itself. It lies here so that it is as old as the promises. */
+  notes(): Buffer | undefined {
+    return this.#database.prepare<[], { notes: Buffer }>('SELECT notes FROM notes').get()?.notes;
+  }
+
+  saveNotes(notes: Buffer): void {
+    this.#database.prepare('INSERT OR REPLACE INTO notes VALUES (1, ?)').run(notes);
   }
 
   sync(): Promise<void> {

@@ -40,7 +40,7 @@ export class Checker {
         assert.equal(slots[slot]?.ballot, message.ballot, 'accepted before it was durable');
       }
     }
-    if (message.kind !== 'accept') return;
+    if (message.kind !== 'accept' && message.kind !== 'broadcast') return;
     message.values.forEach((value, index) => {
       const key = `${message.ballot}/${message.firstSlot + index}`;
       assert.equal(this.#proposed.get(key) ?? describe(value), describe(value), 'ballot reused');
@@ -55,7 +55,11 @@ export class Checker {
       this.#acceptors.set(slot, ballots.set(ballot, { value, ids: ids.add(id) }));
     }
     const { slots } = this.#disks.get(id)!.durable;
-    for (let slot = (this.#marks.get(id) ?? 0) + 1; slot <= state.chosen; slot++) {
+    for (
+      let slot = Math.max(this.#marks.get(id) ?? 0, state.floor) + 1;
+      slot <= state.chosen;
+      slot++
+    ) {
       const { value } = slots[slot]!;
       if (slot === this.#decided.length) {
         assert(this.#majorityValues(slot).includes(describe(value)), 'chosen without a majority');
@@ -95,7 +99,8 @@ export class Checker {
     if (slot === 0) return;
     let holders = 0;
     for (const { durable } of this.#disks.values()) {
-      if (durable.state.chosen >= slot && durable.slots[slot]) holders++;
+      if (durable.state.chosen >= slot && (durable.slots[slot] || durable.state.floor >= slot))
+        holders++;
     }
     assert(holders >= count, 'heldThrough overstates');
   }
@@ -112,7 +117,10 @@ export class Checker {
     const before = this.#decided.at(-1)!.voters;
     const voters = value.kind === 'voters' ? value.voters : before;
     if (value.kind === 'voters') {
-      assert.deepEqual(voters.slice(0, -1), before, 'voters changed by other than one addition');
+      const changed = [...voters, ...before].filter(
+        (id) => voters.includes(id) !== before.includes(id),
+      );
+      assert.equal(changed.length, 1, 'voters changed by other than one');
     }
     this.#decided.push({ value: describe(value), voters });
   }

@@ -1,7 +1,10 @@
 import assert from 'node:assert/strict';
 import { decode, encode } from '../../src/base/codec.js';
 import {
+  EVERYONE,
   genesis,
+  type Position,
+  skipTo,
   type Message,
   messageCodec,
   type Outgoing,
@@ -32,6 +35,7 @@ export class Machine {
   readonly storage = new MemoryStorage();
   readonly applied: string[] = [];
   readonly confirmed: Ready['confirmed'] = [];
+  position: Position = { epoch: 0, slot: 0, voters: [], ballot: 0 };
   isDiskStalled = false;
   #replica: Replica | undefined;
   #syncing: Ready | undefined;
@@ -59,7 +63,26 @@ export class Machine {
     const { id, storage, applied } = this;
     const random = { fraction };
     this.#replica = new Replica({ id, storage, random, appliedSlot: applied.length, sizes });
-    this.#replica.setMembers(ids);
+    this.#replica.setMembers(ids, this.cluster.holders);
+  }
+
+  /** Drops all but the last few applied entries. */
+  trim(kept: number): void {
+    this.replica.discardThrough(this.applied.length - kept);
+  }
+
+  /** Restarts from another machine's applied state, as a driver does with a snapshot. */
+  restoreFrom({ storage, applied, position }: Machine): void {
+    if (applied.length !== position.slot || applied.length < this.storage.durable.state.floor)
+      return;
+    assert(storage.durable.state.chosen >= position.slot);
+    this.crash();
+    const writes = skipTo(this.storage.state(), position);
+    if (writes) this.storage.save(writes);
+    this.storage.sync();
+    this.applied.splice(0, Infinity, ...applied);
+    this.position = position;
+    this.start();
   }
 
   crash(): void {
@@ -100,6 +123,12 @@ export class Machine {
     for (const entry of ready.apply) {
       checker.applied(this.id, entry, this.applied.length);
       this.applied.push(describe(entry.value));
+      const voters = this.applied
+        .findLast((value) => value.startsWith('voters '))!
+        .slice(7)
+        .split(',')
+        .map(Number);
+      this.position = { epoch: 0, slot: entry.slot, voters, ballot: this.replica.promised };
     }
     for (const confirmation of ready.confirmed) checker.confirmed(confirmation);
     this.confirmed.push(...ready.confirmed);
@@ -116,9 +145,16 @@ export class Machine {
   #send(messages: Outgoing[]): void {
     for (const outgoing of messages) {
       this.cluster.checker.sent(this.id, outgoing);
-      this.cluster.inFlight.push({ from: this.id, ...outgoing });
+      for (const to of outgoing.to === EVERYONE ? this.cluster.ids : [outgoing.to])
+        this.cluster.inFlight.push({ from: this.id, to, message: outgoing.message });
     }
   }
+}
+
+interface Options {
+  seed?: number;
+  sizes?: Sizes;
+  holders?: number;
 }
 
 /** Machines 1 to `size`, founded by machine 1, on a network that the test controls. */
@@ -128,12 +164,14 @@ export class Cluster {
   readonly checker: Checker;
   readonly fraction: () => number;
   readonly sizes: Sizes | undefined;
+  readonly holders: number | undefined;
   readonly inFlight: Packet[] = [];
   /** What `settle` has carried or dropped since `takeTraffic`. */
   #traffic: Packet[] = [];
   drops: (packet: Packet) => boolean = () => false;
 
-  constructor(size: number, { seed = 1, sizes }: { seed?: number; sizes?: Sizes } = {}) {
+  constructor(size: number, { seed = 1, sizes, holders }: Options = {}) {
+    this.holders = holders;
     this.fraction = seeded(seed);
     this.sizes = sizes;
     this.ids = Array.from({ length: size }, (_, index) => index + 1);
@@ -146,10 +184,12 @@ export class Cluster {
   }
 
   /** A settled cluster that machine 1 leads, with machines 1 to `voters` as its voters. */
-  static of(voters: number, learners = 0, options?: { seed?: number; sizes?: Sizes }): Cluster {
+  static of(voters: number, learners = 0, options?: Options): Cluster {
     const cluster = new Cluster(voters + learners, options);
     cluster.settle();
     for (let id = 2; id <= voters; id++) {
+      cluster.node(1).replica.attend(id);
+      cluster.settle();
       assert(cluster.node(1).replica.proposeVoter(id));
       cluster.settle();
     }
@@ -200,7 +240,10 @@ export class Cluster {
   /** Passes time on the given machines, or on all. */
   tick(count = 1, ids = this.ids): void {
     for (let done = 0; done < count; done++) {
-      for (const id of ids) if (this.node(id).isOn) this.node(id).replica.tick();
+      for (const machine of ids.map((id) => this.node(id)).filter(({ isOn }) => isOn)) {
+        machine.replica.tick();
+        if (machine.replica.needsSnapshot) machine.restoreFrom(this.node(machine.replica.leader!));
+      }
       this.settle();
     }
   }

@@ -11,7 +11,9 @@ interface Image {
   slots: (Proposal | undefined)[];
 }
 
-function write(image: Image, { state, proposals }: Writes): void {
+function write(image: Image, { state, proposals, forgetsAll }: Writes): void {
+  if (forgetsAll) image.slots = [];
+  image.slots.fill(undefined, image.state.floor, state.floor + 1);
   image.state = state;
   for (const proposal of proposals) image.slots[proposal.slot] = proposal;
 }

@@ -40,7 +40,16 @@ const message: fc.Arbitrary<Message> = fc.oneof(
     more: fc.boolean(),
   }),
   plain({ kind: kind('accept'), ballot, firstSlot: slot, chosen: count, values: fc.array(value) }),
-  plain({ kind: kind('heartbeat'), ballot, chosen: count, round: count }),
+  plain({
+    kind: kind('heartbeat'),
+    ballot,
+    chosen: count,
+    round: count,
+    floor: count,
+    idleTicks: count,
+  }),
+  plain({ kind: kind('broadcast'), ballot, firstSlot: slot, values: fc.array(value) }),
+  plain({ kind: kind('handOver'), ballot }),
   plain({
     kind: kind('accepted'),
     ballot,

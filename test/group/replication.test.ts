@@ -14,6 +14,7 @@ const commands = (count: number, bytes: number): Buffer[] =>
 
 t.test('an idle group writes nothing, and learners hear every eighth heartbeat', async (t) => {
   const cluster = Cluster.of(3, 1);
+
   const saves = (): number[] => cluster.machines.map(({ storage }) => storage.saves);
   const before = saves();
   cluster.tick(80);

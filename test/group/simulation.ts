@@ -38,7 +38,11 @@ class Storm {
     const sizes = { pageBytes, windowBytes: pageBytes * 3, applyBytes: 200 };
     const size = [3, 4, 5, 5, 7][seed % 5]!;
     const voters = [1, 1, 1, 2, 3, 3, size][seed % 7]!;
-    this.cluster = Cluster.of(voters, size - voters, { seed, sizes });
+    this.cluster = Cluster.of(voters, size - voters, {
+      seed,
+      sizes,
+      holders: [1, 2, Infinity, Infinity][seed % 4],
+    });
     this.#lossRate = this.#pick([0, 0, 0.02, 0.1, 0.3]);
     this.#reorderRate = this.#pick([0, 0.1, 1]);
     this.#actions = [
@@ -48,6 +52,16 @@ class Storm {
       [this.#pick([0.5, 2, 5]), () => this.#onLeader((leader) => this.#propose(leader))],
       [2, () => this.#onLeader((leader) => this.#read(leader))],
       [this.#pick([0.1, 0.5, 3]), () => this.#onLeader((leader) => this.#promote(leader))],
+      [
+        this.#pick([0, 0.3, 3]),
+        () => this.#onLeader(({ replica }) => replica.proposeRemoval(this.#pick(this.cluster.ids))),
+      ],
+      [
+        this.#pick([0, 0.2, 1]),
+        () => this.#onLeader(({ replica }) => replica.handOver(this.#pick(this.cluster.ids))),
+      ],
+      [this.#pick([0, 0, 1]), () => this.#on((machine) => machine.trim(this.#pick([4, 12])))],
+      [this.#pick([0.1, 1]), () => this.#on((machine) => this.#restore(machine))],
       [this.#pick([0, 1, 4]), () => this.#deliverLate()],
       [this.#pick([0, 0.1, 0.5]), () => this.#on((machine) => this.#crash(machine))],
       [this.#pick([0, 0.1, 0.3]), () => this.#onLeader((leader) => this.#crash(leader))],
@@ -100,8 +114,20 @@ class Storm {
     if (!machine.isOn) return;
     if (this.#chance(0.3)) machine.finishSync();
     machine.crash();
-    machine.applied.length = Math.max(0, machine.applied.length - this.#below(4));
+    machine.applied.length = Math.max(
+      machine.storage.state().floor,
+      machine.applied.length - this.#below(4),
+    );
     this.crashes++;
+  }
+
+  #restore(machine: Machine): void {
+    const source = this.#pick(this.cluster.machines);
+    if (
+      source.applied.length > machine.applied.length &&
+      (machine.replica.needsSnapshot || this.#chance(0.1))
+    )
+      machine.restoreFrom(source);
   }
 
   #restart(): void {

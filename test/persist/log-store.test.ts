@@ -21,7 +21,7 @@ t.test('a new log is empty, and can be synced', async (t) => {
 
 t.test('state and proposals survive reopening, and a later save replaces a slot', async (t) => {
   const path = join(t.testdir(), 'log.db');
-  const state = { promised: 2 ** 40, chosen: 2, voters: [1] };
+  const state = { promised: 2 ** 40, chosen: 2, voters: [1], floor: 0, epoch: 7 };
   const first = new LogStore(path);
   first.save(FOUNDING);
   first.save({ state, proposals: [command(5, 7, 'after a gap'), command(3, 7, 'old')] });

@@ -1,0 +1,45 @@
+import type { Sizes } from './limits.js';
+import type { Log } from './log.js';
+import { EVERYONE, type Outgoing } from './messages.js';
+
+/** A log that outruns the broadcasts for this long is left to unicast, which has flow control. */
+const MOST_LAGGING_TICKS = 40;
+
+/** Sends what has been chosen to all listeners at once: half a page a tick, and each entry one time. */
+export class Broadcasts {
+  /** A listener that lacks any slot up to this one has missed it: it went out two ticks ago. */
+  deliveredSlot: number;
+  #lastTickSlot: number;
+  #sentSlot: number;
+  #isDue = false;
+  #laggingTicks = 0;
+
+  constructor(
+    private readonly log: Log,
+    private readonly sizes: Sizes,
+  ) {
+    this.deliveredSlot = this.#lastTickSlot = this.#sentSlot = log.chosen;
+  }
+
+  tick(hasListeners: boolean): void {
+    this.deliveredSlot = this.#lastTickSlot;
+    this.#lastTickSlot = this.#sentSlot;
+    this.#isDue = hasListeners;
+    if (!hasListeners || this.#laggingTicks > MOST_LAGGING_TICKS) this.#sentSlot = this.log.chosen;
+  }
+
+  take(): Outgoing[] {
+    const { promised: ballot, chosen, floor } = this.log;
+    this.#sentSlot = Math.max(this.#sentSlot, floor);
+    if (this.#sentSlot >= chosen) this.#laggingTicks = 0;
+    if (!this.#isDue || this.#sentSlot >= chosen) return [];
+    this.#isDue = false;
+    const firstSlot = this.#sentSlot + 1;
+    const values = this.log
+      .page(firstSlot, chosen, this.sizes.pageBytes / 2)
+      .map(({ value }) => value);
+    this.#sentSlot += values.length;
+    this.#laggingTicks = this.#sentSlot < chosen ? this.#laggingTicks + 1 : 0;
+    return [{ to: EVERYONE, message: { kind: 'broadcast', ballot, firstSlot, values } }];
+  }
+}
