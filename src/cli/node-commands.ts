@@ -117,6 +117,7 @@ async function init(
   const sameNetwork = `${flags.interface === undefined ? '' : ` --interface ${shellWord(flags.interface)}`}${flags.ipv6 ? ' --ipv6' : ''}`;
   await print(
     `Created cluster ${clusterId}. You are its admin, and your key is in ${home}.`,
+    'Keep a copy of that folder on another machine: the files cannot be read without a key.',
     'Start its first node, and then invite the other machines:',
     `  lanstore serve --data ${shellWord(flags.data)}${sameNetwork}`,
     '  lanstore invite node --uses 10',

@@ -1,6 +1,9 @@
+import { createReadStream, fstatSync, writeFileSync } from 'node:fs';
+import type { Readable } from 'node:stream';
 import type { Command } from 'commander';
 import { abortable } from '../base/abort.js';
 import { LanStoreError } from '../base/errors.js';
+import { MIB } from '../base/limits.js';
 import { formatSize, plural } from '../base/units.js';
 import type { LanStore } from '../client/store.js';
 import type { ReadOptions } from '../client/streams.js';
@@ -35,7 +38,7 @@ export function addTransferCommands(program: Command): void {
     .action((local: string, remote: string, flags: TransferFlags) =>
       transfer('Stored', flags, (store, options) =>
         local === '-'
-          ? store.writeFile(remote, process.stdin, options)
+          ? store.writeFile(remote, standardInput(), options)
           : store.put(local, remote, options),
       ),
     );
@@ -87,6 +90,8 @@ function transfer(
       onProblem: ({ error }) => printError(error.message),
     }).finally(() => line?.stop());
     const { files, bytes, problemCount, target } = report;
+    // First, since a reader that leaves early ends the process.
+    if (problemCount > 0) process.exitCode = 1;
     if (json) {
       await printJson({
         ...report,
@@ -99,7 +104,6 @@ function transfer(
     }
     const done = `${verb} ${plural(files, 'file')}, ${formatSize(bytes)}`;
     const seconds = (performance.now() - startMs) / 1000;
-    if (problemCount > 0) process.exitCode = 1;
     if (problemCount > 0 && recursive)
       printError(`${done}, and left out ${plural(problemCount, 'item')} named above.`);
     if (problemCount === 0 && isWatched)
@@ -107,6 +111,19 @@ function transfer(
         `${done}, as ${target} in ${seconds.toFixed(1)} s (${formatSize(bytes / seconds)}/s).`,
       );
   });
+}
+
+/** For a block device or a folder, Node's stdin is empty and its stdout discards. */
+function standardInput(): Readable {
+  const stats = fstatSync(0);
+  if (stats.isDirectory())
+    throw new LanStoreError(
+      'is-a-directory',
+      'The input is a folder. Use "put -r FOLDER" to store one.',
+    );
+  return stats.isBlockDevice()
+    ? createReadStream('', { fd: 0, highWaterMark: MIB })
+    : process.stdin;
 }
 
 type Range = Pick<ReadOptions, 'start' | 'end'>;
@@ -126,7 +143,10 @@ function parseRange(typed: string): Range {
 
 function cat(remote: string, { range }: { range?: Range }): Promise<void> {
   return withStore(async (store, stop) => {
-    for await (const block of store.createReadStream(remote, { ...stop, ...range }))
-      await abortable(write(block as Buffer), stop.signal);
+    const isDevice = fstatSync(1).isBlockDevice();
+    for await (const block of store.createReadStream(remote, { ...stop, ...range })) {
+      if (isDevice) writeFileSync(1, block as Buffer);
+      else await abortable(write(block as Buffer), stop.signal);
+    }
   });
 }

@@ -32,9 +32,7 @@ export async function restoreMargin(upload: UploadParts): Promise<void> {
     const absent = await absentHolders(upload);
     if (absent.length === 0) return;
     const names = listed(absent.map(({ name }) => name));
-    upload.session.warn(
-      `${names} went away during the upload. What was there is being stored again.`,
-    );
+    upload.session.warn(`${names} failed during the upload. What was there is being stored again.`);
     await storeWithout(absent, upload).catch((error: unknown) => {
       if (!hasCode(error, 'unavailable', 'corrupt', 'no-space')) throw error;
       throw new LanStoreError(
@@ -51,6 +49,7 @@ export async function restoreMargin(upload: UploadParts): Promise<void> {
 
 async function absentHolders({ session, writer, signal }: UploadParts): Promise<Holder[]> {
   const isThere = async (holder: Holder, tries: number): Promise<boolean> => {
+    if (writer.broken.has(holder.id)) return false;
     const heardAtMs = session.endpoint.connectionTo(holder.contact.key)?.channel.heardAtMs;
     if (session.clock.nowMs() - (heardAtMs ?? -Infinity) < RECENT_MS) return true;
     try {
@@ -72,9 +71,10 @@ async function storeWithout(absent: Holder[], upload: UploadParts): Promise<void
   const reader = new PackReader(session);
   for (const { id } of absent) {
     writer.holders.delete(id);
+    writer.broken.delete(id);
     reader.giveUpOn(id);
   }
-  await publisher.publishReady();
+  await publisher.commit('packs');
   for await (const located of packsOn(absent, upload)) {
     const { id, bytes } = located.pack;
     const { pack, box } = packer.reserve(bytes, 0);

@@ -22,6 +22,8 @@ type Placement = ResponseOf<'placePack'>;
 export class PackWriter {
   /** Of the latest pack. */
   code: Code | undefined;
+  /** The nodes whose disks have failed a write, so that what they took before is in doubt. */
+  readonly broken = new Set<number>();
   readonly #penalties: Penalties;
   /** The nodes that hold something of this upload. */
   readonly holders = new Map<number, Holder>();
@@ -32,6 +34,11 @@ export class PackWriter {
     private readonly signal: AbortSignal,
   ) {
     this.#penalties = new Penalties(session.clock);
+  }
+
+  /** Whether a node that holds some of this upload has been in trouble lately. */
+  get isShaken(): boolean {
+    return [...this.broken, ...this.#penalties.current()].some((node) => this.holders.has(node));
   }
 
   /** Resolves once every shard is durable. */
@@ -52,7 +59,7 @@ export class PackWriter {
   /** Without the nodes in trouble if that is possible, and otherwise with them. */
   async #place(bytes: number, troubles: Troubles): Promise<Placement> {
     const { link, clock } = this.session;
-    const avoid = [...new Set([...this.#penalties.current(), ...troubles.nodes])];
+    const avoid = [...new Set([...this.#penalties.current(), ...this.broken, ...troubles.nodes])];
     try {
       return await link.askLeader('placePack', { bytes, avoid }, this.signal);
     } catch (error) {
@@ -100,6 +107,7 @@ export class PackWriter {
       if (!votes) return undefined;
       for (const { holder } of votes) {
         this.holders.set(holder.id, holder);
+
         this.#penalties.didWell(holder.id);
       }
       const placed = votes.map(({ holder }, index) => ({
@@ -139,6 +147,7 @@ export class PackWriter {
   #onTrouble(holder: Holder, error: Error, troubles: Troubles): void {
     this.#penalties.add(holder.id);
     troubles.add(holder, error);
+    if (hasCode(error, 'local-io')) this.broken.add(holder.id);
   }
 }
 

@@ -1,12 +1,13 @@
 /** A client's identity and network options, kept in its home folder. */
-import { rename } from 'node:fs/promises';
+import { existsSync } from 'node:fs';
+import { readFile } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { errnoOf, LanStoreError } from '../base/errors.js';
 import type { Address } from '../mcast/address.js';
 import type { InterfaceChoice } from '../mcast/interfaces.js';
 import { parsePeer, resolvePeer } from '../mcast/peer-option.js';
-import { makeFolderDurably } from '../persist/durable-file.js';
+import { makeFolderDurably, writeDurably } from '../persist/durable-file.js';
 import { field, RecordFile } from '../persist/record-file.js';
 import { type ClusterKeys, KEY_BYTES } from '../security/keys.js';
 
@@ -65,15 +66,11 @@ export async function saveProfile(home: string, profile: Profile): Promise<strin
   const path = join(home, 'profile.json');
   await makeFolderDurably(home);
   const earlier = join(home, `profile-${new Date().toISOString().replace(/[:.]/g, '-')}.json`);
-  const isKept = await rename(path, earlier).then(
-    () => true,
-    (error: unknown) => {
-      if (errnoOf(error) === 'ENOENT') return false;
-      throw error;
-    },
-  );
+  // The old one stays in place until the new one is whole.
+  const old = existsSync(path) ? await readFile(path) : undefined;
+  if (old) await writeDurably(earlier, [old]);
   await profileFile.write(path, profile);
-  return isKept ? earlier : undefined;
+  return old && earlier;
 }
 
 /** Checks the peers' spelling now, and looks their names up on each call. */

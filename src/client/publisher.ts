@@ -7,6 +7,7 @@ import type { Extent, Operation, PutFile } from '../protocol/records.js';
 import type { PendingPack } from './packer.js';
 import type { Session } from './session.js';
 import type { Transaction } from './transaction.js';
+import { unwatched } from '../base/deferred.js';
 
 /** Well below the limit of a log entry, as estimated from above. */
 const BATCH_BYTES = MIB;
@@ -31,6 +32,8 @@ export type OnPublished = (operation: Pending, refusal: LanStoreError | undefine
 export class Publisher {
   readonly #queue: Pending[] = [];
   readonly #packs: VotedPack[] = [];
+  /** The packs that were stored again, by their first ids in hex. */
+  readonly #successors = new Map<string, Buffer>();
   #rounds = Promise.resolve();
   #cancelRound: Cancel | undefined;
   #draftCount = 0;
@@ -40,6 +43,7 @@ export class Publisher {
     private readonly session: Session,
     private readonly transaction: Transaction,
     private readonly scope: Scope,
+    private readonly isShaken: () => boolean,
     private readonly onPublished: OnPublished,
   ) {}
 
@@ -54,23 +58,28 @@ export class Publisher {
   /** Takes a stored pack, which is committed ahead of the operations that need it. */
   addPack(voted: VotedPack): void {
     this.#packs.push(voted);
-    this.#cancelRound ??= this.session.clock.after(ROUND_MS, () => void this.publishReady());
+    if (voted.replaces) this.#successors.set(voted.replaces.toString('hex'), voted.pack.id);
+    // A file whose packs are in doubt must not take the place of one that can be read.
+    this.#cancelRound ??= this.session.clock.after(
+      ROUND_MS,
+      () => void unwatched(this.commit(this.isShaken() ? 'packs' : 'all')),
+    );
   }
 
-  /** Commits what is ready now. Never rejects. */
-  publishReady(): Promise<void> {
+  /** Commits the packs that are stored, and with `all` the operations that need no others. */
+  async commit(what: 'packs' | 'all'): Promise<void> {
     this.stopRounds();
     this.#rounds = this.#rounds
-      .then(() => this.#round(false))
+      .then(() => this.#round(what))
       .catch((error: unknown) => this.scope.end(error));
-    return this.#rounds;
+    await this.#rounds;
+    throwIfAborted(this.scope.signal);
   }
 
   /** Commits the rest and ends the transaction. All packs must be stored. */
   async finish(): Promise<void> {
-    this.stopRounds();
-    await this.#rounds;
-    await this.#round(true);
+    await this.commit('all');
+    if (this.transaction.isUsed) await this.#publish([], true);
   }
 
   stopRounds(): void {
@@ -78,21 +87,19 @@ export class Publisher {
     this.#cancelRound = undefined;
   }
 
-  async #round(isLast: boolean): Promise<void> {
+  async #round(what: 'packs' | 'all'): Promise<void> {
     const { session, transaction, scope } = this;
     throwIfAborted(scope.signal);
     // Taken together: every pack that these operations need is among these, or committed.
-    const [packs, ready] = [this.#packs.splice(0), this.#queue.splice(0, this.#readyCount())];
+    const [packs, ready] = [
+      this.#packs.splice(0),
+      this.#queue.splice(0, what === 'all' ? this.#readyCount() : 0),
+    ];
     while (packs.length > 0) {
       const commit = { transaction: transaction.id, packs: packs.splice(0, MAX_COMMITTED_PACKS) };
       await session.link.change('commitPacks', commit, scope.signal);
     }
-    const endsTransaction = isLast && transaction.isUsed;
-    if (ready.length === 0 && !endsTransaction) return;
-    do {
-      const batch = takeBatch(ready);
-      await this.#commit(batch, endsTransaction && ready.length === 0);
-    } while (ready.length > 0);
+    while (ready.length > 0) await this.#publish(takeBatch(ready), false);
   }
 
   #readyCount(): number {
@@ -102,7 +109,7 @@ export class Publisher {
     return firstWaiting < 0 ? this.#queue.length : firstWaiting;
   }
 
-  async #commit(batch: Pending[], ends: boolean): Promise<void> {
+  async #publish(batch: Pending[], ends: boolean): Promise<void> {
     const operations: Operation[] = [];
     for (const pending of batch)
       operations.push(pending.kind === 'putFile' ? await this.#resolve(pending) : pending);
@@ -119,9 +126,17 @@ export class Publisher {
     batch.forEach((operation, index) => this.onPublished(operation, byIndex.get(index)));
   }
 
+  #latest(pack: Buffer): Buffer {
+    const successor = this.#successors.size > 0 && this.#successors.get(pack.toString('hex'));
+    return successor ? this.#latest(successor) : pack;
+  }
+
   /** Fills in the packs' ids, and sends ahead the extents that do not fit into the commit. */
   async #resolve(file: Extract<Pending, { kind: 'putFile' }>): Promise<PutFile> {
-    const extents = file.extents.map((extent) => ({ ...extent, pack: present(extent.pack.id) }));
+    const extents = file.extents.map((extent) => ({
+      ...extent,
+      pack: this.#latest(present(extent.pack.id)),
+    }));
     if (extents.length <= MAX_EXTENTS) return { ...file, extents };
     const draft = this.#draftCount++;
     while (extents.length > MAX_EXTENTS) {

@@ -136,6 +136,11 @@ export class LanStore {
     path: string,
     { recursive = false, signal }: Abortable & { recursive?: boolean | undefined } = {},
   ): Promise<void> {
+    if (/\/\.\.?\/*$/.test(path))
+      throw new LanStoreError(
+        'invalid-argument',
+        `${path} ends in . or .., and is not removed. Give the folder's own name.`,
+      );
     await this.#change({ kind: 'remove', path: normalizePath(path), recursive }, signal);
   }
 

@@ -49,8 +49,12 @@ export class Upload {
   ) {
     const scope = (this.#scope = session.scope(signal));
     this.#transaction = new Transaction(session, scope.signal);
-    this.#publisher = new Publisher(session, this.#transaction, scope, (operation, refusal) =>
-      tally.countPublished(operation, refusal),
+    this.#publisher = new Publisher(
+      session,
+      this.#transaction,
+      scope,
+      () => this.#writer.isShaken,
+      (operation, refusal) => tally.countPublished(operation, refusal),
     );
     this.#writer = new PackWriter(session, this.#transaction, scope.signal);
     this.#packer = new Packer(session, this.#writer, scope, (voted, plainBytes) => {
@@ -118,10 +122,7 @@ export class Upload {
   async add(operation: Pending): Promise<void> {
     throwIfAborted(this.signal);
     this.#publisher.add(operation);
-    if (this.#publisher.waitingCount < MOST_WAITING_OPERATIONS) return;
-    await this.#packer.flush();
-    await this.#packer.settled();
-    await this.#publisher.publishReady();
+    if (this.#publisher.waitingCount >= MOST_WAITING_OPERATIONS) await this.#publishAll();
   }
 
   async #seal(file: Sealing, plain: Uint8Array): Promise<void> {
@@ -147,9 +148,21 @@ export class Upload {
   }
 
   async #finish(): Promise<void> {
+    await this.#publishAll();
+    // Again, since the commit may have had to wait for the successor of a leader that held shards.
+    await this.#restoreMargin();
+    await this.#publisher.finish();
+  }
+
+  async #publishAll(): Promise<void> {
     await this.#packer.flush();
     await this.#packer.settled();
-    await restoreMargin({
+    await this.#restoreMargin();
+    await this.#publisher.commit('all');
+  }
+
+  #restoreMargin(): Promise<void> {
+    return restoreMargin({
       session: this.session,
       transaction: this.#transaction,
       writer: this.#writer,
@@ -157,7 +170,6 @@ export class Upload {
       publisher: this.#publisher,
       signal: this.signal,
     });
-    await this.#publisher.finish();
   }
 
   /** Ends the transaction, so that its packs are collected without waiting for it to expire. */

@@ -1,5 +1,6 @@
 /** What a node keeps in its `--data` folder. */
 import { existsSync } from 'node:fs';
+import { rm } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { LanStoreError } from '../base/errors.js';
 import { clusterKeysField } from '../client/profile.js';
@@ -54,6 +55,11 @@ export class DataFolder {
         ? `${this.path} holds a node already. Run it with "lanstore serve --data ${this.path}", or choose another folder.`
         : `${this.path} holds a node's data without its node.json. Put that file back, or choose another folder.`,
     );
+  }
+
+  /** Only for an `init` that found the folder unused, and failed. */
+  async undoFounding(): Promise<void> {
+    for (const path of [this.#keys, `${this.log}-wal`, this.log]) await rm(path, { force: true });
   }
 
   /** A voter that has forgotten its promises must not vote again under the same key. */

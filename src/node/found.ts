@@ -19,6 +19,7 @@ import {
 } from '../security/keys.js';
 import { DataFolder, type NodeKeys } from './data-folder.js';
 import type { Random } from '../base/random.js';
+import { hasCode } from '../base/errors.js';
 
 /** The catalog numbers nodes and users from 1. */
 const FIRST_ID = 1;
@@ -89,15 +90,21 @@ export async function foundCluster({
   folder.checkUnused();
   const { log, node, admin } = planCluster(code, machineName(), systemRandom, systemClock.wallMs());
   await makeFolderDurably(folder.path);
-  // The admin's key first: a cluster without it could never be used.
-  const earlierProfile = await saveProfile(home, { ...admin, ...network, nodeFolder: folder.path });
-  const store = new LogStore(folder.log);
+  let earlierProfile: string | undefined;
   try {
-    store.save(log);
-    await store.sync();
+    const store = new LogStore(folder.log);
+    try {
+      store.save(log);
+      await store.sync();
+    } finally {
+      store.close();
+    }
     await folder.writeKeys(node);
-  } finally {
-    store.close();
+    // Last, so that a failure leaves an earlier login in use.
+    earlierProfile = await saveProfile(home, { ...admin, ...network, nodeFolder: folder.path });
+  } catch (error) {
+    if (!hasCode(error, 'busy')) await folder.undoFounding();
+    throw error;
   }
   return { clusterId: clusterIdOf(node.cluster), earlierProfile };
 }

@@ -3,6 +3,8 @@ import type { Context } from './context.js';
 import { submit } from './ordering.js';
 
 const MOST_VOTERS = 7;
+/** After a jump of the time, live uploads look idle until their clients have renewed them. */
+const STEADY_MS = 7 * 60_000;
 
 /** Enough to keep a majority through m failures. */
 export function wantedVoters(m: number): number {
@@ -25,6 +27,7 @@ export function fillSeat({ catalog, consensus, presence, logger }: Context): voi
 
 /** Ends the transactions of clients that have vanished, so that their packs can be collected. */
 export async function expireTransactions(context: Context): Promise<void> {
+  if (context.time.steadyMs() < STEADY_MS) return;
   if (!context.consensus.isLeading || context.catalog.expirable(context.time.nowMs()).length === 0)
     return;
   await submit(context, { kind: 'expireTransactions' }, 'step');

@@ -69,7 +69,8 @@ export function uploadCalls(
     },
 
     async publish({ request, ...commit }, peer) {
-      const durability = commit.operations.length > 0 ? 'data' : 'step';
+      // Ending an upload must work with too few nodes for a write, or its packs would stay pinned.
+      const durability = commit.operations.length > 0 ? 'data' : 'setting';
       const { refusals = [] } = await submit(context, { kind: 'publish', ...commit }, durability, {
         peer,
         request,

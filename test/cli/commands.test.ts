@@ -98,6 +98,7 @@ t.test('failures exit with 1 and wrong usage with 2, naming the cause', async (t
     ['get /video x', 1, /Use -r/],
     ['rm /video', 1, /Use -r/],
     ['mv /video /video/inside', 1, /into itself/],
+    ['rm -r /video/old/..', 1, /not removed/],
     ['mkdir /video', 1, /exists already/],
     ['put /no/such/file /f', 1, /no such file/],
     ['login lanstore_abc', 1, /cut short/],
@@ -165,6 +166,38 @@ t.test(
     const { stdout, stderr } = await shell(script, [scratchFolder()], ['unshare', '--mount']);
     t.equal(stdout, '1\na.mp4\nold\n');
     t.match(stderr, /^lanstore: Cannot write \S+: the local disk is full\.\n$/);
+  },
+);
+
+t.test(
+  'a block device is read and written through stdin and stdout',
+  needs('root', 'losetup'),
+  async (t) => {
+    const script = `cd "$1"; truncate -s 20M disk; device=$(losetup -f --show disk); trap 'losetup -d $device' EXIT
+    lanstore cat /video/a.mp4 > $device && lanstore put - /image < $device`;
+    t.match(await shell(script, [scratchFolder()]), { code: 0 });
+    t.ok(video.equals((await cluster.run('cat', '/image')).bytes));
+    t.match(await shell('lanstore put - /image < /'), { code: 1, stderr: /is a folder/ });
+  },
+);
+
+t.test('get keeps a private file private', async (t) => {
+  const target = join(writeTree({ f: 'old' }), 'f');
+  fs.chmodSync(target, 0o600);
+  await cluster.ok('get', '/cp/f', target);
+  t.equal(fs.statSync(target).mode & 0o777, 0o600);
+});
+
+t.test(
+  'an init that fails leaves the login in use, and can be repeated',
+  needs('root'),
+  async (t) => {
+    const script = `mount -t tmpfs -o size=8k none "$1"; lanstore init --data "$1"; echo $?; lanstore ls /video
+    mount -o remount,size=9m "$1"; LANSTORE_HOME="$1/home" lanstore init -q --data "$1"; echo $?`;
+    t.equal(
+      (await shell(script, [scratchFolder()], ['unshare', '--mount'])).stdout,
+      '1\na.mp4\n0\n',
+    );
   },
 );
 

@@ -1,5 +1,5 @@
+import { finished } from 'node:stream/promises';
 import t from 'tap';
-import { unwatched } from '../../src/base/deferred.js';
 import { LanStoreError } from '../../src/base/errors.js';
 import { KIB, MIB } from '../../src/base/limits.js';
 import { DAY_MS, MINUTE_MS } from '../../src/base/units.js';
@@ -174,7 +174,7 @@ t.test(
     await sim.clock.advance(3000);
     await vanishing.endpoint.network.close();
     await sim.clock.until(() => shardCount(sim) === 2, 12 * MINUTE_MS);
-    await sim.do(new Promise((resolve) => slow.end(resolve)));
+    await sim.do(finished(slow.end()));
     await sim.clock.advance(MINUTE_MS);
     t.ok(await sim.holds('/0', content));
     await t.rejects(sim.do(sim.store.stat('/1')), { code: 'not-found' });
@@ -195,9 +195,7 @@ t.test(
     await sim.clock.until(() => shardCount(sim) === 4);
     await sim.clock.advance(100);
     victim.cutPower();
-    await sim.do(
-      unwatched(new Promise((resolve, reject) => stream.on('error', reject).end(resolve))),
-    );
+    await sim.do(finished(stream.end()));
     t.match(await sim.status(), { tolerates: 1, packs: { total: 2, degraded: 0 } });
     victim.start();
     await sim.clock.until(() => shardCount(sim) === 6);
@@ -234,3 +232,68 @@ t.test('neither the wire nor a shard shows content, and the wire shows no name',
     [...seen, ...stored].some((bytes) => bytes.includes('exam.txt') || bytes.includes('answers')),
   );
 });
+
+t.test('a write ends with full margin when the leader dies as its last shard lands', async (t) => {
+  const sim = await SimCluster.start(5, '3+2');
+  const written = sim.store.writeFile('/f', sim.random.bytes(100 * KIB));
+  await sim.clock.until(() => shardCount(sim) === 5);
+  await sim.clock.advance(1);
+  sim.leader.cutPower();
+  await sim.do(written);
+  t.match(await sim.status(), { tolerates: 2 });
+});
+
+t.test("a write ends with full margin when a holder's disk fails", async (t) => {
+  const sim = await SimCluster.start(4, '3+1');
+  const [content, stream, [broken, next]] = [
+    sim.random.bytes(8 * MIB + 100 * KIB),
+    sim.store.createWriteStream('/f'),
+    sim.followers,
+  ];
+  stream.write(content);
+  await sim.clock.until(() => shardCount(sim) === 4);
+  broken.shards.fault = new LanStoreError('local-io', 'EIO');
+  await sim.do(finished(stream.end()));
+  next.cutPower();
+  t.ok(await sim.holds('/f', content));
+});
+
+t.test('an overwrite that cannot be made safe leaves the old version', async (t) => {
+  const sim = await SimCluster.start(7, '2+1');
+  await sim.write('/f', 0);
+  const stream = sim.store.createWriteStream('/f');
+  stream.write(sim.random.bytes(8 * MIB + 100 * KIB));
+  await sim.clock.until(() => shardCount(sim) === 3);
+  await sim.clock.advance(100);
+  const holders = sim.machines.filter(({ shards }) => shards.files.size > 0);
+  for (const machine of holders) machine.shards.fault = new LanStoreError('local-io', 'EIO');
+  for (const machine of holders
+    .toSorted((a, b) => Number(a.isVoter) - Number(b.isVoter))
+    .slice(0, 2))
+    machine.cutPower();
+  await t.rejects(sim.do(finished(stream.end())), { message: /not safe/ });
+  t.match(await sim.do(sim.store.stat('/f')), { version: 1 });
+});
+
+t.test(
+  'a jump of the clocks ends no upload, and a wrong one stops no read without a leader',
+  async (t) => {
+    const sim = await SimCluster.start(5, '1+2');
+    const [content, stream] = [sim.random.bytes(100 * KIB), sim.store.createWriteStream('/f')];
+    stream.write(content);
+    await sim.clock.advance(8 * MINUTE_MS);
+    sim.leader.skewMs = DAY_MS;
+    await sim.clock.advance(30_000);
+    await sim.do(finished(stream.end()));
+
+    const holder = sim.machines.find(({ shards }) => shards.files.size > 0)!;
+    const slow = sim.machines.find(({ shards }) => shards.files.size === 0)!;
+    for (const machine of sim.machines) machine.cutPower();
+    [holder.skewMs, slow.skewMs] = [DAY_MS, -DAY_MS];
+    slow.start();
+    await sim.do(sim.store.stat('/f'));
+    holder.start();
+    await sim.clock.advance(3000);
+    t.ok(await sim.holds('/f', content));
+  },
+);

@@ -35,6 +35,10 @@ export class SimMachine {
     this.shards = new MemoryShards(sim.clock);
   }
 
+  get isVoter(): boolean {
+    return this.node.context.consensus.voters.includes(this.node.context.id);
+  }
+
   get node(): Node {
     return present(this.running).node;
   }

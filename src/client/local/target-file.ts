@@ -1,6 +1,9 @@
 import {
   closeSync,
+  fchmodSync,
+  fdatasyncSync,
   futimesSync,
+  lstatSync,
   openSync,
   renameSync,
   rmSync,
@@ -74,7 +77,15 @@ export class TargetFile {
       return;
     }
     try {
-      futimesSync(Number(this.#descriptor), new Date(), secondsOf(this.facts.mtimeMs));
+      const descriptor = Number(this.#descriptor);
+      const old = lstatSync(this.path, { throwIfNoEntry: false });
+      if (old?.isFile()) {
+        // As with cp, a private file stays private. The sync keeps a power cut from losing both copies.
+        const mode = old.mode & 0o666;
+        fchmodSync(descriptor, this.facts.executable ? mode | ((mode & 0o444) >> 2) : mode);
+        fdatasyncSync(descriptor);
+      }
+      futimesSync(descriptor, new Date(), secondsOf(this.facts.mtimeMs));
       this.#close();
       renameSync(this.#temporary, this.path);
     } catch (error) {
