@@ -1,6 +1,7 @@
 // Runs `npm ci` unless the installed packages are those of the lockfile.
 import { spawnSync } from 'node:child_process';
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync, readFileSync, realpathSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 
 const packagesIn = (file) => JSON.parse(readFileSync(file, 'utf8')).packages;
 
@@ -13,6 +14,10 @@ function isInstalled() {
       path === '' || wanted.optional || installed[path]?.version === wanted.version,
   );
 }
+
+// With the headers that came with Node, compiling needs no download.
+const prefix = dirname(dirname(realpathSync(process.execPath)));
+if (existsSync(join(prefix, 'include/node/node_api.h'))) process.env.npm_config_nodedir ??= prefix;
 
 if (!isInstalled()) {
   console.error('Installing dependencies. Compiling SQLite can take two minutes.');

@@ -14,3 +14,5 @@ export const MAX_LABEL_BYTES = 64;
 export const MAX_OPERATIONS = 2000;
 export const MAX_EXTENTS = 4096;
 export const MAX_COMMITTED_PACKS = 64;
+export const MAX_REPAIRED_PACKS = 256;
+export const MAX_REPORTED_SHARDS = 2000;

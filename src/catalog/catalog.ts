@@ -4,42 +4,90 @@ import { type Database, openDatabase } from '../persist/database.js';
 import { Sql } from '../persist/sql.js';
 import { ExtentWriter } from './extent-writer.js';
 import { Packs } from './packs.js';
+import { Repairs } from './repairs.js';
 import { Roster } from './roster.js';
 import { CATALOG_LAYOUT } from './schema.js';
 import { type CodePolicy, Settings } from './settings.js';
 import { Transactions } from './transactions.js';
-import { Tree } from './tree.js';
 import { TreeEdit } from './tree-edit.js';
+import { Tree } from './tree.js';
 import type { CommandOf, Failure, Outcome, Proposal } from './types.js';
 
 /** Counted in slots and not in time, so that a jump of a clock cannot make a retry apply twice. */
 const REQUESTS_KEPT_SLOTS = 100_000;
 
+/** Where the catalog is in the log. */
+export interface Progress {
+  slot: number;
+  epoch: number;
+  /** At least as high as every ballot that chose an applied slot. */
+  ballot: number;
+  voters: number[];
+  /** Of the last command. */
+  timeMs: number;
+  isStart: boolean;
+}
+
 /**
  * The replicated state. Every member applies the same proposals in the same order and gets the same
- * result. It is never synced: after a power cut it is some earlier whole state, and the log has the rest.
+ * result. After a power cut it is some earlier whole state, and the log has the rest: it is synced only
+ * before the log drops entries.
  */
 export class Catalog {
   readonly settings: Settings;
   readonly roster: Roster;
   readonly packs: Packs;
   readonly transactions: Transactions;
+  readonly repairs: Repairs;
   readonly tree: Tree;
   appliedSlot: number;
   readonly #database: Database;
   readonly #sql: Sql;
 
-  constructor(path: string) {
-    this.#database = openDatabase(path, CATALOG_LAYOUT);
+  /** From a file, or in memory from an `image`. */
+  constructor(source: string | Buffer) {
+    this.#database = openDatabase(source, CATALOG_LAYOUT);
     const sql = (this.#sql = new Sql(this.#database));
     this.settings = new Settings(sql);
     this.roster = new Roster(sql);
     this.packs = new Packs(sql);
     this.transactions = new Transactions(sql, this.packs);
+    this.repairs = new Repairs(sql, this.packs, this.transactions);
     this.tree = new Tree(sql);
-    this.appliedSlot = present(
-      sql.get<{ slot: number }>('SELECT applied_slot AS slot FROM progress'),
-    ).slot;
+    this.appliedSlot = this.progress().slot;
+  }
+
+  progress(): Progress {
+    const { voters, isStart, ...row } = present(
+      this.#sql.get<Omit<Progress, 'voters' | 'isStart'> & { voters: string; isStart: number }>(
+        'SELECT applied_slot AS slot, epoch, ballot, voters, time_ms AS timeMs, is_start AS isStart FROM progress',
+      ),
+    );
+    return { ...row, voters: JSON.parse(voters) as number[], isStart: isStart === 1 };
+  }
+
+  /** Makes this copy one that a log must skip to: a snapshot, or with `history` the start of a new one. */
+  markAsStart(history?: { epoch: number; voters: number[] }): void {
+    const { epoch, voters } = history ?? this.progress();
+    this.#sql.run(
+      'UPDATE progress SET is_start = 1, epoch = ?, voters = ?',
+      epoch,
+      JSON.stringify(voters),
+    );
+  }
+
+  /** All of the work or none of it outlasts a crash. */
+  atomically(work: () => void): void {
+    this.#sql.atomically(work);
+  }
+
+  image(): Buffer {
+    return this.#database.serialize();
+  }
+
+  /** Copies a few pages at a time. The copy has every change up to its end. */
+  async copyTo(path: string): Promise<void> {
+    await this.#database.backup(path);
   }
 
   /** Undefined on a new member until the first entries have reached it. */
@@ -48,13 +96,20 @@ export class Catalog {
   }
 
   codePolicy(): CodePolicy {
-    return this.settings.codePolicy(this.roster.nodes().length);
+    return this.settings.codePolicy(this.roster.activeNodes().length);
   }
 
   /** Applies the next slot, which has no proposal if it belongs to the consensus itself. */
-  apply(slot: number, proposal: Proposal | undefined): Outcome {
+  apply(slot: number, proposal: Proposal | undefined, ballot = 0, voters?: number[]): Outcome {
     const outcome = this.#sql.atomically(() => {
-      this.#sql.run('UPDATE progress SET applied_slot = ?', slot);
+      this.#sql.run(
+        `UPDATE progress SET applied_slot = ?, ballot = max(ballot, ?), voters = ifnull(?, voters),
+           time_ms = ifnull(?, time_ms), is_start = 0`,
+        slot,
+        ballot,
+        voters ? JSON.stringify(voters) : null,
+        proposal?.timeMs ?? null,
+      );
       return proposal ? this.#applyOnce(slot, proposal) : {};
     });
     this.appliedSlot = slot;
@@ -95,7 +150,7 @@ export class Catalog {
     const { command, user, timeMs } = proposal;
     switch (command.kind) {
       case 'createCluster':
-        this.#sql.run('INSERT INTO cluster VALUES (?, ?)', command.seed, timeMs);
+        this.#sql.run('INSERT INTO cluster VALUES (?, ?, 0)', command.seed, timeMs);
         this.settings.set('code', command.code);
         this.roster.found(command);
         this.#edit(proposal).createRoot();
@@ -125,6 +180,23 @@ export class Catalog {
         return {};
       case 'publish':
         return this.#publish(command, proposal);
+      case 'notePresence':
+        this.roster.notePresence(command, timeMs);
+        return {};
+      case 'setStanding':
+        this.roster.setStanding(command);
+        return {};
+      case 'markInvalid':
+        this.packs.markInvalid(command);
+        return {};
+      case 'requestScrub':
+        return { id: this.repairs.requestScrub() };
+      case 'beginRepair':
+        this.repairs.begin(command, timeMs);
+        return {};
+      case 'endRepair':
+        this.repairs.end(command, timeMs);
+        return {};
       case 'expireTransactions':
         for (const id of this.expirable(timeMs)) this.transactions.end(id, timeMs);
         return {};

@@ -1,10 +1,12 @@
 import { LanStoreError } from '../base/errors.js';
-import { packIdFor } from '../base/ids.js';
+import { packIdFor, TRANSACTION_ID_BYTES } from '../base/ids.js';
+import type { ShardId } from '../persist/shard-file.js';
 import type { Sql } from '../persist/sql.js';
-import type { Pack, PackCommit } from './types.js';
+import type { CommandOf, Pack, PackCommit, ShardMove } from './types.js';
 
 interface PackRow {
   number: number;
+  id: Buffer;
   bytes: number;
   codec: string;
   k: number;
@@ -13,18 +15,28 @@ interface PackRow {
   published: number;
 }
 
-const PACK_COLUMNS = 'number, bytes, codec, k, m, shard_bytes AS shardBytes, published';
+const PACK_COLUMNS = 'number, id, bytes, codec, k, m, shard_bytes AS shardBytes, published';
 
-export interface PackHealth {
-  total: number;
-  degraded: number;
-  unavailable: number;
-  /** The fewest further failures that some pack survives. Undefined with no packs. */
-  margin: number | undefined;
+/** What deciding on a repair needs to know of a pack. */
+export interface PackFacts {
+  number: number;
+  id: Buffer;
+  bytes: number;
+  k: number;
+  m: number;
+  shardBytes: number;
+  /** Its upload is still going on, and knows it by this id. */
+  isOpen: boolean;
+  shards: { node: number; isInvalid: boolean }[];
 }
 
 /** The committed packs, and which node holds each shard. */
 export class Packs {
+  /** Rises with every change to a pack. */
+  changeCount = 0;
+  /** Told of a shard that a node may no longer need. The change may yet be undone. */
+  onReleased: ((node: number, shard: ShardId) => void) | undefined;
+
   constructor(private readonly sql: Sql) {}
 
   row(id: Buffer): PackRow | undefined {
@@ -61,9 +73,9 @@ export class Packs {
       old?.published ?? 0,
     );
     shards.forEach(({ node, root }, index) => {
-      this.sql.run('INSERT INTO shards VALUES (?, ?, ?, ?)', number, index, node, root);
+      this.sql.run('INSERT INTO shards VALUES (?, ?, ?, ?, 0)', number, index, node, root);
     });
-    this.#count({ number, m: code.m, shardBytes }, 1);
+    this.#count({ number, shardBytes }, 1);
   }
 
   /** Forgets the packs of an ended transaction that no version uses. */
@@ -97,44 +109,98 @@ export class Packs {
     return new Map(rows.map(({ id, bytes }) => [id, bytes]));
   }
 
-  /** Takes time in proportion to what the absent nodes hold. */
-  health(absentNodes: number[]): PackHealth {
-    const counts = this.sql.all<{ m: number; packs: number }>(
-      'SELECT m, packs FROM pack_counts WHERE packs > 0',
+  /** Up to `most` packs in order of their numbers, from `first` on. */
+  facts(first: number, most: number): PackFacts[] {
+    const rows = this.sql.all<
+      Omit<PackFacts, 'isOpen' | 'shards'> & { isOpen: number; shards: string }
+    >(
+      `SELECT number, id, bytes, k, m, shard_bytes AS shardBytes,
+         EXISTS (SELECT 1 FROM transactions t
+                 WHERE t.id = substr(packs.id, 1, ${TRANSACTION_ID_BYTES}) AND ended_ms IS NULL) AS isOpen,
+         (SELECT json_group_array(2 * node + invalid ORDER BY position) FROM shards WHERE pack = number) AS shards
+       FROM packs WHERE number >= ? ORDER BY number LIMIT ?`,
+      first,
+      most,
     );
-    const harmed = this.sql.all<{ margin: number; packs: number }>(
-      `SELECT m - absent AS margin, count(*) AS packs
-       FROM (SELECT pack, count(*) AS absent FROM shards
-             WHERE node IN (SELECT value FROM json_each(?)) GROUP BY pack)
-       JOIN packs ON number = pack GROUP BY margin`,
-      JSON.stringify(absentNodes),
+    return rows.map((row) => ({
+      ...row,
+      isOpen: row.isOpen === 1,
+      shards: (JSON.parse(row.shards) as number[]).map((both) => ({
+        node: both >> 1,
+        isInvalid: both % 2 === 1,
+      })),
+    }));
+  }
+
+  factsOf(id: Buffer): PackFacts | undefined {
+    const row = this.row(id);
+    return row && this.facts(row.number, 1)[0];
+  }
+
+  /** No fewer than there are. */
+  highestNumber(): number {
+    return (
+      this.sql.get<{ number: number | null }>('SELECT max(number) AS number FROM packs')?.number ??
+      0
     );
-    const sum = (rows: { packs: number }[]): number =>
-      rows.reduce((all, row) => all + row.packs, 0);
-    const margins = [...counts.map(({ m }) => m), ...harmed.map(({ margin }) => margin)];
-    return {
-      total: sum(counts),
-      degraded: sum(harmed.filter(({ margin }) => margin >= 0)),
-      unavailable: sum(harmed.filter(({ margin }) => margin < 0)),
-      margin: margins.length > 0 ? Math.max(0, Math.min(...margins)) : undefined,
-    };
+  }
+
+  /** Up to `most` of a node's shards, from the first in a pack with a number above `after`. */
+  shardsOn(node: number, after: number, most: number): (ShardId & { number: number })[] {
+    return this.sql.all(
+      `SELECT number, id AS pack, position AS "index" FROM shards JOIN packs ON number = pack
+       WHERE node = ? AND pack > ? ORDER BY shards.pack LIMIT ?`,
+      node,
+      after,
+      most,
+    );
+  }
+
+  /** Takes a node's word only for what it holds. */
+  markInvalid({ node, shards }: CommandOf<'markInvalid'>): void {
+    for (const { pack, index } of shards) {
+      this.sql.run(
+        'UPDATE shards SET invalid = 1 WHERE pack = ? AND position = ? AND node = ?',
+        this.row(pack)?.number ?? null,
+        index,
+        node,
+      );
+    }
+    this.changeCount++;
+  }
+
+  /** Does nothing if the pack has gone, or if the node would hold two of its shards. */
+  move({ pack, index, node }: ShardMove): void {
+    const [row, shards] = [this.row(pack), this.get(pack)?.shards ?? []];
+    const from = shards[index]?.node;
+    if (
+      !row ||
+      from === undefined ||
+      shards.some((shard, at) => shard.node === node && at !== index)
+    )
+      return;
+    this.#count(row, -1);
+    this.sql.run(
+      'UPDATE shards SET node = ?, invalid = 0 WHERE pack = ? AND position = ?',
+      node,
+      row.number,
+      index,
+    );
+    this.#count(row, 1);
+    this.onReleased?.(from, { pack, index });
   }
 
   #drop(row: PackRow): void {
+    this.get(row.id)?.shards.forEach(({ node }, index) =>
+      this.onReleased?.(node, { pack: row.id, index }),
+    );
     this.#count(row, -1);
     this.sql.run('DELETE FROM shards WHERE pack = ?', row.number);
     this.sql.run('DELETE FROM packs WHERE number = ?', row.number);
   }
 
-  #count(
-    { number, m, shardBytes }: Pick<PackRow, 'number' | 'm' | 'shardBytes'>,
-    sign: 1 | -1,
-  ): void {
-    this.sql.run(
-      'INSERT INTO pack_counts VALUES (?, ?) ON CONFLICT DO UPDATE SET packs = packs + excluded.packs',
-      m,
-      sign,
-    );
+  #count({ number, shardBytes }: Pick<PackRow, 'number' | 'shardBytes'>, sign: 1 | -1): void {
+    this.changeCount++;
     this.sql.run(
       'UPDATE nodes SET stored_bytes = stored_bytes + ? WHERE id IN (SELECT node FROM shards WHERE pack = ?)',
       sign * shardBytes,

@@ -1,26 +1,34 @@
 import { LanStoreError } from '../base/errors.js';
 import { MAX_NODES } from '../base/limits.js';
 import type { Sql } from '../persist/sql.js';
-import type { CommandOf, NewNode, NodeRecord } from './types.js';
+import type { CommandOf, NewNode, NodeRecord, Run } from './types.js';
 
 export const ADMIN = 'admin';
 
+type NodeRow = Omit<NodeRecord, 'saidGoodbye' | 'run'> & Run & { saidGoodbye: number };
+
 /** Who belongs to the cluster: nodes, users with their devices, and the invites that admit more. */
 export class Roster {
-  #nodes: NodeRecord[] | undefined;
+  #cache: { members: NodeRecord[]; byId: Map<number, NodeRecord> } | undefined;
 
   constructor(private readonly sql: Sql) {}
 
-  /** The same array until a node changes. */
+  /** All but the removed. The same array until a node changes. */
   nodes(): NodeRecord[] {
-    return (this.#nodes ??= this.sql.all<NodeRecord>(
-      `SELECT id, key, signing_key AS signingKey, name, asked_name AS askedName, zone,
-        capacity_bytes AS capacityBytes FROM nodes ORDER BY id`,
-    ));
+    return this.#load().members;
   }
 
+  /** Finds a removed one too: shards and a seat may still be in its name. */
   node(id: number): NodeRecord | undefined {
-    return this.nodes().find((node) => node.id === id);
+    return this.#load().byId.get(id);
+  }
+
+  everyNode(): NodeRecord[] {
+    return [...this.#load().byId.values()];
+  }
+
+  activeNodes(): NodeRecord[] {
+    return this.nodes().filter(({ standing }) => standing === 'active');
   }
 
   userOf(deviceKey: Buffer): number | undefined {
@@ -71,7 +79,7 @@ export class Roster {
 
   /** A key that is enrolled already keeps its id and uses up no invite, so a join can be repeated. */
   enrolNode({ digest, node }: CommandOf<'enrolNode'>, timeMs: number): number {
-    const known = this.nodes().find(({ key }) => key.equals(node.key));
+    const known = this.everyNode().find(({ key }) => key.equals(node.key));
     if (known) return known.id;
     if (this.nodes().length >= MAX_NODES) {
       throw new LanStoreError('limit-exceeded', `A cluster has at most ${MAX_NODES} nodes.`);
@@ -88,17 +96,60 @@ export class Roster {
     return user;
   }
 
-  describeNode({ node, name, zone, capacityBytes }: CommandOf<'describeNode'>): void {
+  describeNode({ node, name, zone, capacityBytes, run }: CommandOf<'describeNode'>): void {
     const known = this.node(node);
     this.sql.run(
-      'UPDATE nodes SET name = ?, asked_name = ?, zone = ?, capacity_bytes = ? WHERE id = ?',
+      'UPDATE nodes SET name = ?, asked_name = ?, zone = ?, capacity_bytes = ?, run_number = ?, run_token = ? WHERE id = ?',
       known?.askedName === name ? known.name : this.#freeName(name, node),
       name,
       zone,
       capacityBytes,
+      run.number,
+      run.token,
       node,
     );
-    this.#nodes = undefined;
+    this.#cache = undefined;
+  }
+
+  notePresence({ absent, back }: CommandOf<'notePresence'>, timeMs: number): void {
+    for (const { node, saidGoodbye } of absent)
+      this.sql.run(
+        'UPDATE nodes SET absent_since_ms = ?, said_goodbye = ? WHERE id = ?',
+        timeMs,
+        Number(saidGoodbye),
+        node,
+      );
+    for (const node of back)
+      this.sql.run('UPDATE nodes SET absent_since_ms = NULL, said_goodbye = 0 WHERE id = ?', node);
+    this.#cache = undefined;
+  }
+
+  /** Removal is for good, and frees the name. */
+  setStanding({ node, standing }: CommandOf<'setStanding'>): void {
+    this.sql.run(
+      "UPDATE nodes SET standing = ? WHERE id = ? AND standing != 'removed'",
+      standing,
+      node,
+    );
+    this.#cache = undefined;
+  }
+
+  #load(): { members: NodeRecord[]; byId: Map<number, NodeRecord> } {
+    if (this.#cache) return this.#cache;
+    const all = this.sql
+      .all<NodeRow>(
+        `SELECT id, key, signing_key AS signingKey, name, asked_name AS askedName, zone,
+         capacity_bytes AS capacityBytes, standing, absent_since_ms AS absentSinceMs,
+         said_goodbye AS saidGoodbye, run_number AS number, run_token AS token
+       FROM nodes ORDER BY id`,
+      )
+      .map(({ saidGoodbye, number, token, ...rest }) => ({
+        ...rest,
+        saidGoodbye: saidGoodbye === 1,
+        run: { number, token },
+      }));
+    const members = all.filter(({ standing }) => standing !== 'removed');
+    return (this.#cache = { members, byId: new Map(all.map((node) => [node.id, node])) });
   }
 
   #useInvite(digest: Buffer, admits: 'node' | 'user', timeMs: number): number | null {
@@ -115,7 +166,7 @@ export class Roster {
       this.#freeName(name),
       name,
     );
-    this.#nodes = undefined;
+    this.#cache = undefined;
     return id;
   }
 

@@ -6,8 +6,16 @@ export const CATALOG_LAYOUT: Layout = {
   what: 'The catalog',
   format: 1,
   schema: `
-    CREATE TABLE progress (applied_slot INTEGER NOT NULL) STRICT;
-    INSERT INTO progress VALUES (0);
+    -- is_start marks a snapshot or a recovery, which the log has to skip to.
+    CREATE TABLE progress (
+      applied_slot INTEGER NOT NULL,
+      epoch INTEGER NOT NULL,
+      ballot INTEGER NOT NULL,
+      voters TEXT NOT NULL,
+      time_ms INTEGER NOT NULL,
+      is_start INTEGER NOT NULL
+    ) STRICT;
+    INSERT INTO progress VALUES (0, 0, 0, '[]', 0, 0);
 
     CREATE TABLE requests (
       slot INTEGER PRIMARY KEY,
@@ -15,18 +23,27 @@ export const CATALOG_LAYOUT: Layout = {
       outcome TEXT NOT NULL
     ) STRICT;
 
-    CREATE TABLE cluster (seed BLOB NOT NULL, created_ms INTEGER NOT NULL) STRICT;
+    CREATE TABLE cluster (
+      seed BLOB NOT NULL,
+      created_ms INTEGER NOT NULL,
+      scrubs INTEGER NOT NULL DEFAULT 0
+    ) STRICT;
     CREATE TABLE settings (key TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT;
 
     CREATE TABLE nodes (
       id INTEGER PRIMARY KEY AUTOINCREMENT,
       key BLOB NOT NULL UNIQUE,
       signing_key BLOB NOT NULL,
-      name TEXT NOT NULL UNIQUE,
+      name TEXT NOT NULL,
       asked_name TEXT NOT NULL,
       zone TEXT NOT NULL DEFAULT '',
       capacity_bytes INTEGER NOT NULL DEFAULT 0,
-      stored_bytes INTEGER NOT NULL DEFAULT 0
+      stored_bytes INTEGER NOT NULL DEFAULT 0,
+      standing TEXT NOT NULL DEFAULT 'active',
+      absent_since_ms INTEGER,
+      said_goodbye INTEGER NOT NULL DEFAULT 0,
+      run_number INTEGER NOT NULL DEFAULT 0,
+      run_token INTEGER NOT NULL DEFAULT 0
     ) STRICT;
 
     CREATE TABLE users (id INTEGER PRIMARY KEY AUTOINCREMENT, name TEXT NOT NULL UNIQUE) STRICT;
@@ -60,16 +77,18 @@ export const CATALOG_LAYOUT: Layout = {
       shard_bytes INTEGER NOT NULL,
       published INTEGER NOT NULL DEFAULT 0
     ) STRICT;
-    CREATE TABLE pack_counts (m INTEGER PRIMARY KEY, packs INTEGER NOT NULL) STRICT;
 
     CREATE TABLE shards (
       pack INTEGER NOT NULL,
       position INTEGER NOT NULL,
       node INTEGER NOT NULL,
       root BLOB NOT NULL,
+      invalid INTEGER NOT NULL DEFAULT 0,
       PRIMARY KEY (pack, position)
     ) STRICT, WITHOUT ROWID;
     CREATE INDEX shards_by_node ON shards (node);
+    -- The packs of the one round of repair that is open.
+    CREATE TABLE pins (pack BLOB PRIMARY KEY, transaction_id BLOB NOT NULL) STRICT, WITHOUT ROWID;
 
     -- A removed entry keeps its row, and all below it, with removed_ms set.
     -- A folder's size, files and folders count all that is below it and not removed.
@@ -115,6 +134,7 @@ export const CATALOG_LAYOUT: Layout = {
       PRIMARY KEY (version, position)
     ) STRICT, WITHOUT ROWID;
 
+    CREATE INDEX extents_by_pack ON extents (pack);
     CREATE TABLE staged_extents (
       transaction_id BLOB NOT NULL,
       draft INTEGER NOT NULL,

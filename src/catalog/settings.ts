@@ -1,9 +1,10 @@
 import { LanStoreError } from '../base/errors.js';
 import { MAX_DATA_SHARDS, MAX_PARITY_SHARDS } from '../base/limits.js';
-import { MINUTE_MS, parseDuration } from '../base/units.js';
+import { MINUTE_MS, parseDuration, parseSize } from '../base/units.js';
 import type { Sql } from '../persist/sql.js';
 
 const AUTO_MOST_K = 10;
+const LEAST_REPAIR_RATE = 100_000;
 /** Several times the pause between a client's signs of life. */
 const LEAST_UPLOAD_TIMEOUT_MS = 10 * MINUTE_MS;
 
@@ -28,9 +29,20 @@ function checkUploadTimeout(typed: string): void {
   throw new LanStoreError('invalid-argument', 'upload.timeout must be at least 10m.');
 }
 
+function checkRate(typed: string): void {
+  if (parseSize(typed) >= LEAST_REPAIR_RATE) return;
+  throw new LanStoreError(
+    'invalid-argument',
+    'repair.rate is a size per second, of at least 100k.',
+  );
+}
+
 const SETTINGS = {
   code: { standard: 'auto', check: parseCode },
   'gc.grace': { standard: '1h', check: parseDuration },
+  'repair.after': { standard: '7d', check: parseDuration },
+  'repair.rate': { standard: '16m', check: checkRate },
+  'scrub.every': { standard: '14d', check: parseDuration },
   'upload.timeout': { standard: '6h', check: checkUploadTimeout },
 };
 type Key = keyof typeof SETTINGS;
@@ -48,7 +60,8 @@ export function checkSetting(key: string, typed: string): string {
   const value = typed
     .trim()
     .toLowerCase()
-    .replace(/\s*\+\s*/, '+');
+    .replace(/\s*\+\s*/, '+')
+    .replace(/\/s$/, '');
   SETTINGS[known].check(value);
   return value;
 }
@@ -65,7 +78,11 @@ export class Settings {
     return row?.value ?? SETTINGS[key].standard;
   }
 
-  durationMs(key: 'gc.grace' | 'upload.timeout'): number {
+  repairBytesPerSecond(): number {
+    return parseSize(this.get('repair.rate'));
+  }
+
+  durationMs(key: Exclude<Key, 'code' | 'repair.rate'>): number {
     return parseDuration(this.get(key));
   }
 

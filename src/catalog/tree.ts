@@ -1,4 +1,5 @@
 import { LanStoreError, present } from '../base/errors.js';
+import { MAX_PATH_BYTES } from '../base/limits.js';
 import { nameKey, pathOf, splitPath } from '../base/paths.js';
 import type { Sql } from '../persist/sql.js';
 import { ROOT_FOLDER } from './schema.js';
@@ -83,6 +84,25 @@ export class Tree {
       start,
       most,
     );
+  }
+
+  /** The paths of up to `most` files whose present versions have bytes in a pack. */
+  pathsUsing(packNumber: number, most: number): string[] {
+    const rows = this.sql.all<{ path: string }>(
+      `WITH RECURSIVE up (parent, path) AS (
+         SELECT parent, '/' || name FROM (
+           SELECT DISTINCT e.parent, name FROM extents x
+           JOIN versions v ON v.number = x.version
+           JOIN entries e ON e.number = v.entry AND e.version = v.number
+           WHERE pack = ? AND removed_ms IS NULL LIMIT ?)
+         UNION ALL
+         SELECT e.parent, '/' || name || path FROM up JOIN entries e ON number = up.parent
+         WHERE number != ${ROOT_FOLDER} AND removed_ms IS NULL AND length(path) < ${MAX_PATH_BYTES})
+       SELECT path FROM up WHERE parent = ${ROOT_FOLDER} ORDER BY path`,
+      packNumber,
+      most,
+    );
+    return rows.map(({ path }) => path);
   }
 
   /** Up to `most` entries of a folder, by name, from the first after `after`. */

@@ -26,7 +26,7 @@ export interface Pack {
 export interface PackCommit {
   pack: Pack;
   shardBytes: number;
-  /** A pack of the same upload with the same bytes, whose extents this one takes over. */
+  /** A pack with the same bytes, whose extents this one takes over. */
   replaces?: Buffer | undefined;
 }
 
@@ -67,6 +67,22 @@ export type Operation =
   | { kind: 'move'; from: string; to: string }
   | { kind: 'remove'; path: string; recursive: boolean };
 
+/** A node has made a shard of a pack, and is its holder from now on. */
+export interface ShardMove {
+  pack: Buffer;
+  index: number;
+  node: number;
+}
+
+/** A draining node gives its shards and its seat away. A removed one is no member any more. */
+export type Standing = 'active' | 'draining' | 'removed';
+
+/** One start of a node. Two with one number come from copies of one data folder. */
+export interface Run {
+  number: number;
+  token: number;
+}
+
 export interface NewNode {
   key: Buffer;
   signingKey: Buffer;
@@ -84,14 +100,28 @@ export type Command =
     }
   | { kind: 'enrolNode'; digest: Buffer; node: NewNode }
   | { kind: 'enrolDevice'; digest: Buffer; key: Buffer }
-  | { kind: 'describeNode'; node: number; name: string; zone: string; capacityBytes: number }
+  | {
+      kind: 'describeNode';
+      node: number;
+      name: string;
+      zone: string;
+      capacityBytes: number;
+      run: Run;
+    }
   | { kind: 'setSetting'; key: string; value: string }
   | { kind: 'openTransaction'; transaction: Buffer }
   | { kind: 'commitPacks'; transaction: Buffer; packs: PackCommit[] }
   | { kind: 'stageExtents'; transaction: Buffer; draft: number; extents: Extent[] }
   /** The transaction commit. Operations that need no packs need no transaction. */
   | { kind: 'publish'; transaction?: Buffer | undefined; operations: Operation[]; ends: boolean }
-  | { kind: 'expireTransactions' };
+  | { kind: 'expireTransactions' }
+  | { kind: 'notePresence'; absent: { node: number; saidGoodbye: boolean }[]; back: number[] }
+  | { kind: 'setStanding'; node: number; standing: Standing }
+  | { kind: 'markInvalid'; node: number; shards: { pack: Buffer; index: number }[] }
+  | { kind: 'requestScrub' }
+  /** Pins these packs, and ends any earlier round. */
+  | { kind: 'beginRepair'; transaction: Buffer; packs: Buffer[] }
+  | { kind: 'endRepair'; transaction: Buffer; moves: ShardMove[]; recoded: PackCommit[] };
 
 export type CommandOf<K extends Command['kind']> = Extract<Command, { kind: K }>;
 
@@ -116,7 +146,7 @@ export interface Outcome {
   failure?: Failure;
   /** The operations of a `publish` that were refused. The others took effect. */
   refusals?: (Failure & { index: number })[];
-  /** Of the node or user that was enrolled. */
+  /** Of the node or user that was enrolled, or of the scrub that was asked for. */
   id?: number;
 }
 
@@ -127,4 +157,9 @@ export interface NodeRecord extends NewNode {
   zone: string;
   /** As last recorded, for when the node is down. */
   capacityBytes: number;
+  standing: Standing;
+  /** By the leader's clock. Null while it is up. */
+  absentSinceMs: number | null;
+  saidGoodbye: boolean;
+  run: Run;
 }

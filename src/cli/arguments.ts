@@ -1,6 +1,6 @@
 /** What the commands share in reading their arguments. */
-import { buffer } from 'node:stream/consumers';
 import { type Command, InvalidArgumentError, Option } from 'commander';
+import { buffer } from 'node:stream/consumers';
 import { abortable } from '../base/abort.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
 import { splitPath } from '../base/paths.js';
@@ -45,6 +45,15 @@ export function subcommand(
 
 export function jsonOption(): Option {
   return new Option('--json', 'print the result as JSON');
+}
+
+/** An option that people type out of habit, and that asks for what happens anyway. */
+export function habit(flag: string): Option {
+  return new Option(flag).hideHelp();
+}
+
+export function capitalR(): Option {
+  return habit('-R').implies({ recursive: true });
 }
 
 /** Makes a parser's complaint one about usage. */

@@ -1,10 +1,9 @@
 import { type Command, Option } from 'commander';
 import { LanStoreError, messageOf } from '../base/errors.js';
-import { formatSize, parseDuration, plural } from '../base/units.js';
+import { parseDuration } from '../base/units.js';
 import { checkSetting } from '../catalog/settings.js';
 import { login } from '../client/login.js';
 import { MAX_INVITE_USES } from '../protocol/calls.js';
-import type { ClusterStatus } from '../protocol/status.js';
 import {
   jsonOption,
   type NetworkFlags,
@@ -18,7 +17,8 @@ import {
   withStore,
 } from './arguments.js';
 import { interruption } from './interrupt.js';
-import { print, printJson, printWarning, table } from './output.js';
+import { print, printJson, printWarning, table, warnOfEarlierLogin } from './output.js';
+import { describeStatus } from './status-text.js';
 
 interface InviteFlags extends Reporting {
   uses?: number;
@@ -89,7 +89,12 @@ export function addClusterCommands(program: Command): void {
     } catch (error) {
       command.error(`error: ${messageOf(error)}`);
     }
-    return withStore((store, stop) => store.setSetting(key, value, stop));
+    return withStore(async (store, stop) => {
+      await store.setSetting(key, value, stop);
+      if (key !== 'code') return;
+      const { writable, warnings } = await store.status(stop);
+      if (!writable) printWarning(warnings[0] ?? '');
+    });
   });
 }
 
@@ -119,8 +124,7 @@ async function logIn(typed: string, flags: NetworkFlags & Reporting): Promise<vo
     ...networkOptions(flags),
     signal: interruption.signal,
   });
-  if (earlierProfile !== undefined)
-    printWarning(`Your earlier login is kept as ${earlierProfile}.`);
+  if (earlierProfile !== undefined) warnOfEarlierLogin(earlierProfile);
   if (flags.json) await printJson({ clusterId, home });
   else if (!flags.quiet)
     await print(`Logged in to cluster ${clusterId}. This device's key is in ${home}.`);
@@ -139,58 +143,4 @@ function printSettings(key: string | undefined, { json }: Reporting): Promise<vo
     if (json) await printJson(Object.fromEntries(shown));
     else await print(...(key === undefined ? table(shown) : shown.map(([, value]) => value)));
   });
-}
-
-function describeStatus(status: ClusterStatus): string[] {
-  const { health, code, packs, nodes } = status;
-  const upCount = nodes.filter(({ state }) => state === 'up').length;
-  const safety =
-    packs.unavailable > 0
-      ? 'some data cannot be read'
-      : `data survives ${plural(status.tolerates, 'more failure')}`;
-  const summary = [
-    ['Health', `${health}: ${safety}`],
-    [
-      'Nodes',
-      `${upCount} of ${nodes.length} up, ${status.leader === null ? 'with no leader' : `led by ${status.leader}`}`,
-    ],
-    [
-      'Writes',
-      status.writable ? `coded as ${code.k}+${code.m} (setting: ${code.setting})` : 'refused',
-    ],
-    [
-      'Data',
-      `${formatSize(status.logicalBytes)} in files, ${formatSize(status.storedBytes)} on disks, room for ${formatSize(status.availableBytes)} more`,
-    ],
-    [
-      'Packs',
-      `${packs.total} in all, ${packs.degraded} degraded, ${packs.unavailable} unavailable`,
-    ],
-  ];
-  const rows = nodes
-    .toSorted((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true }))
-    .map((node) => [
-      node.name,
-      node.state,
-      node.role,
-      formatSize(node.usedBytes),
-      formatSize(node.capacityBytes),
-      node.address ?? '',
-      node.zone,
-    ]);
-  const heading = [
-    'NODE',
-    'STATE',
-    'ROLE',
-    'USED',
-    'CAPACITY',
-    'ADDRESS',
-    nodes.some(({ zone }) => zone !== '') ? 'ZONE' : '',
-  ];
-  return [
-    ...table(summary),
-    '',
-    ...table([heading, ...rows], [3, 4]),
-    ...status.warnings.flatMap((warning) => ['', warning]),
-  ];
 }

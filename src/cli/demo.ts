@@ -13,7 +13,8 @@ import { formatSize, plural } from '../base/units.js';
 import { connect } from '../client/connect.js';
 import type { LanStore } from '../client/store.js';
 import { foundCluster } from '../node/found.js';
-import { wantedVoters } from '../node/leader-duties.js';
+
+import { wantedVoters } from '../node/seat-policy.js';
 import type { ClusterStatus } from '../protocol/status.js';
 import { print, shellWord } from './output.js';
 

@@ -3,7 +3,15 @@ import { hasCode } from '../base/errors.js';
 import { normalizePath } from '../base/paths.js';
 import { formatSize, plural } from '../base/units.js';
 import type { FileInfo } from '../client/file-info.js';
-import { jsonOption, remotePath, type Reporting, subcommand, withStore } from './arguments.js';
+import {
+  capitalR,
+  habit,
+  jsonOption,
+  remotePath,
+  type Reporting,
+  subcommand,
+  withStore,
+} from './arguments.js';
 import { print, printError, printJson, table, toJson, write } from './output.js';
 
 const REMOTE = 'an absolute path in the store';
@@ -15,6 +23,7 @@ function remotePaths(typed: string, earlier: string[] | undefined): string[] {
 export function addFileCommands(program: Command): void {
   subcommand(program, 'ls', 'list a folder', 'lanstore ls -l /video')
     .argument('[remote]', REMOTE, remotePath, '/')
+    .addOption(habit('-h'))
     .option('-l, --long', 'show type, size and time too')
     .option('-R, --recursive', 'list all that is below it')
     .addOption(jsonOption())
@@ -60,13 +69,21 @@ export function addFileCommands(program: Command): void {
   subcommand(program, 'rm', 'remove files or folders', 'lanstore rm -r /video/2019')
     .argument('<remote...>', REMOTE, remotePaths)
     .option('-r, --recursive', 'remove a folder with all that it holds')
-    .action((paths: string[], { recursive }: { recursive?: boolean }) =>
+    .addOption(capitalR())
+    .option('-f, --force', 'accept a path that does not exist')
+    .action((paths: string[], { recursive, force }: { recursive?: boolean; force?: boolean }) =>
       withStore((store, stop) =>
-        forEachPath(paths, (path) => store.remove(path, { ...stop, recursive })),
+        forEachPath(paths, (path) =>
+          store.remove(path, { ...stop, recursive }).catch((error: unknown) => {
+            if (!force || !hasCode(error, 'not-found')) throw error;
+          }),
+        ),
       ),
     );
 
   subcommand(program, 'du', 'show the size of all files below a path', 'lanstore du /video')
+    .addOption(habit('-h'))
+    .addOption(habit('-s'))
     .argument('[remote]', REMOTE, remotePath, '/')
     .addOption(jsonOption())
     .action((remote: string, { json }: Reporting) =>
@@ -82,13 +99,18 @@ export function addFileCommands(program: Command): void {
     );
 
   subcommand(program, 'df', "show the cluster's space", 'lanstore df')
+    .addOption(habit('-h'))
     .addOption(jsonOption())
     .action(({ json }: Reporting) =>
       withStore(async (store, stop) => {
         const free = await store.df(stop);
         const rows = [
           ['Capacity', formatSize(free.capacityBytes), 'on the nodes that are up'],
-          ['Used', formatSize(free.usedBytes), 'with parity, old versions and removed files'],
+          [
+            'Used',
+            formatSize(free.usedBytes),
+            'on those nodes, with parity, old versions and removed files',
+          ],
           ['Files', formatSize(free.logicalBytes), ''],
           ['Available', formatSize(free.availableBytes), 'for more files, after parity'],
         ];

@@ -4,7 +4,12 @@ import { LanStoreError } from '../base/errors.js';
 const controller = new AbortController();
 
 /** Ctrl-C and SIGTERM, as a signal that lets a command clean up. */
-export const interruption: { signal: AbortSignal; exitCode: number | undefined } = {
+export const interruption: {
+  signal: AbortSignal;
+  exitCode: number | undefined;
+  ignoresHangUp: boolean;
+} = {
+  ignoresHangUp: false,
   signal: controller.signal,
   exitCode: undefined,
 };
@@ -20,6 +25,7 @@ let firstAtMs: number | undefined;
 
 for (const name of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) {
   process.on(name, () => {
+    if (name === 'SIGHUP' && interruption.ignoresHangUp) return;
     firstAtMs ??= performance.now();
     if (performance.now() - firstAtMs > REPEAT_MS) process.exit(interruption.exitCode);
     interrupt(name);

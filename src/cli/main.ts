@@ -1,6 +1,6 @@
 #!/usr/bin/env node
-import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
+import { createRequire } from 'node:module';
 import { errnoOf, hasCode, LanStoreError, messageOf } from '../base/errors.js';
 import { addClusterCommands } from './cluster-commands.js';
 import { tuneEngine } from './engine.js';
@@ -9,6 +9,7 @@ import { interruption } from './interrupt.js';
 import { addNodeCommands } from './node-commands.js';
 import { printable, printError } from './output.js';
 import { addTransferCommands } from './transfer-commands.js';
+import { addUpkeepCommands } from './upkeep-commands.js';
 
 const EXIT_FAILURE = 1;
 const EXIT_USAGE = 2;
@@ -30,6 +31,7 @@ function buildProgram(): Command {
   addClusterCommands(program);
   addTransferCommands(program);
   addFileCommands(program);
+  addUpkeepCommands(program);
   return program;
 }
 

@@ -1,8 +1,12 @@
 /** The commands that run nodes. They load the node's code only when used, so that the others start fast. */
 import type { Command } from 'commander';
+import { listed } from '../base/text.js';
+import { plural } from '../base/units.js';
 import { checkSetting } from '../catalog/settings.js';
 import { defaultHome } from '../client/profile.js';
 import { checkInterfaceExists } from '../mcast/interfaces.js';
+import { parseInvite } from '../security/invite.js';
+import { clusterIdOf } from '../security/keys.js';
 import {
   jsonOption,
   type NetworkFlags,
@@ -15,8 +19,8 @@ import {
   withNetworkOptions,
 } from './arguments.js';
 import { interruption } from './interrupt.js';
-import { print, printJson, printWarning, shellWord } from './output.js';
-import { type ServeFlags, VALUE_PARSERS } from './serve-flags.js';
+import { print, printJson, shellWord, warnOfEarlierLogin } from './output.js';
+import { expandHome, type ServeFlags, VALUE_PARSERS } from './serve-flags.js';
 
 const MOST_DEMO_NODES = 32;
 
@@ -39,7 +43,7 @@ export function addNodeCommands(program: Command): void {
       'create a cluster in a folder, and log in as its admin',
       'lanstore init --data /var/lib/lanstore',
     )
-      .requiredOption('--data <dir>', "the first node's data folder")
+      .requiredOption('--data <dir>', "the first node's data folder", expandHome)
       .option(
         '--code <code>',
         'auto, or K+M data and parity shards',
@@ -57,7 +61,7 @@ export function addNodeCommands(program: Command): void {
       'run a node in the foreground',
       'lanstore serve --data /var/lib/lanstore --join INVITE --capacity 50G',
     )
-      .option('--data <dir>', "the node's data folder")
+      .option('--data <dir>', "the node's data folder", expandHome)
       .option(
         '--join <invite>',
         'join a cluster (- reads the invite from stdin); ignored once enrolled',
@@ -96,6 +100,50 @@ export function addNodeCommands(program: Command): void {
     )
     .option('--config <file>', 'read these options from lines of "key = value"')
     .action(serve);
+
+  withNetworkOptions(
+    subcommand(
+      program,
+      'recover',
+      'when most voters are gone for good: start again from this stopped member, giving up the changes that it lacks',
+      'lanstore recover --data /var/lib/lanstore',
+    )
+      .requiredOption('--data <dir>', "the member's data folder", expandHome)
+      .option('--force', 'even if there is a leader, or another member knows more'),
+  )
+    .addOption(jsonOption())
+    .action(recover);
+}
+
+async function recover(
+  flags: NetworkFlags & Reporting & { data: string; force?: boolean },
+): Promise<void> {
+  const [node, { createLogger }] = await Promise.all([
+    import('../node/recover.js'),
+    import('./log.js'),
+  ]);
+  const { data, force = false } = flags;
+  const result = await node.recover({
+    ...networkOptions(flags),
+    data,
+    force,
+    logger: await createLogger('warn'),
+    signal: interruption.signal,
+  });
+  if (flags.json) return printJson(result);
+  const { fencedVoters, silent, unreadablePacks } = result;
+  await print(
+    `${result.node} is now the only voter.${fencedVoters.length > 0 ? ` Fenced: ${listed(fencedVoters)}. Any that return take this catalog in place of theirs.` : ''}`,
+    `Changes after ${result.lastChange.toISOString()} may be lost: that is the last one that this node knew of.`,
+    ...(unreadablePacks > 0
+      ? [
+          `${plural(unreadablePacks, 'pack')} cannot be read without some of ${listed(silent)}. "lanstore status" will name the files.`,
+        ]
+      : []),
+    'Start the node, and remove each machine that is gone for good:',
+    `  lanstore serve --data ${shellWord(data)}`,
+    `  lanstore node remove ${shellWord(silent[0] ?? 'NAME')}`,
+  );
 }
 
 async function init(
@@ -110,8 +158,7 @@ async function init(
     code: flags.code,
     home,
   });
-  if (earlierProfile !== undefined)
-    printWarning(`Your earlier login is kept as ${earlierProfile}.`);
+  if (earlierProfile !== undefined) warnOfEarlierLogin(earlierProfile);
   if (flags.json) return printJson({ clusterId, home, data: flags.data });
   if (flags.quiet) return;
   const sameNetwork = `${flags.interface === undefined ? '' : ` --interface ${shellWord(flags.interface)}`}${flags.ipv6 ? ' --ipv6' : ''}`;
@@ -140,6 +187,8 @@ async function serve(
     import('../node/serve.js'),
     import('./log.js'),
   ]);
+  // Under nohup, the end of the terminal is not the end of the node.
+  interruption.ignoresHangUp = !process.stderr.isTTY;
   const logger = await createLogger(
     flags.logLevel ?? (flags.quiet ? 'warn' : undefined),
     flags.logFormat,
@@ -153,8 +202,17 @@ async function serve(
     capacityBytes: flags.capacity,
     reserveBytes: flags.reserve,
     invite: join === undefined ? undefined : () => readToken(join),
+    invitedCluster: clusterOf(join),
     logger,
     signal: interruption.signal,
   });
   logger.info({}, 'The node has stopped');
+}
+
+function clusterOf(invite: string | undefined): string | undefined {
+  try {
+    return clusterIdOf(parseInvite(invite ?? '').cluster);
+  } catch {
+    return undefined;
+  }
 }

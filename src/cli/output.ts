@@ -78,3 +78,9 @@ export function table(rows: string[][], rightAligned: number[] = []): string[] {
 export function shellWord(text: string): string {
   return /^[\w@%+=:,./-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`;
 }
+
+export function warnOfEarlierLogin(path: string): void {
+  printWarning(
+    `This replaces your earlier login, which is kept as ${path}. To go back to it, rename that to profile.json.`,
+  );
+}

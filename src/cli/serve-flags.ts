@@ -1,3 +1,4 @@
+import { homedir } from 'node:os';
 import { LanStoreError } from '../base/errors.js';
 import { checkLabel } from '../base/text.js';
 import { parseSize } from '../base/units.js';
@@ -26,9 +27,14 @@ function oneOf<T extends string>(...words: T[]): (typed: string) => T {
   };
 }
 
+/** A shell leaves the `~` of `--data=~/x` alone, and a config file has no shell. */
+export function expandHome(path: string): string {
+  return path.replace(/^~(?=$|\/)/, () => homedir());
+}
+
 /** The options of `serve` that take one value, on the command line and in the config file. */
 export const VALUE_PARSERS = {
-  data: String,
+  data: expandHome,
   join: String,
   name: (typed: string): string => checkLabel('node name', typed),
   zone: (typed: string): string => checkLabel('zone', typed),

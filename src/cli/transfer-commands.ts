@@ -1,14 +1,16 @@
+import type { Command } from 'commander';
 import { createReadStream, fstatSync, writeFileSync } from 'node:fs';
 import type { Readable } from 'node:stream';
-import type { Command } from 'commander';
 import { abortable } from '../base/abort.js';
-import { LanStoreError } from '../base/errors.js';
+import { LanStoreError, messageOf, present } from '../base/errors.js';
 import { MIB } from '../base/limits.js';
+import { splitPath } from '../base/paths.js';
 import { formatSize, plural } from '../base/units.js';
 import type { LanStore } from '../client/store.js';
 import type { ReadOptions } from '../client/streams.js';
 import type { TransferOptions, TransferReport } from '../client/transfer.js';
 import {
+  capitalR,
   jsonOption,
   remotePath,
   type Reporting,
@@ -16,7 +18,7 @@ import {
   usage,
   withStore,
 } from './arguments.js';
-import { isTerminal, printError, printJson, printNote, write } from './output.js';
+import { isTerminal, print, printError, printJson, printNote, write } from './output.js';
 import { ProgressLine } from './progress.js';
 
 interface TransferFlags extends Reporting {
@@ -31,16 +33,32 @@ export function addTransferCommands(program: Command): void {
     'lanstore put -r lectures /video',
     'tar c src | lanstore put - /backup/src.tar',
   )
-    .argument('<local>', 'a local path, or - for stdin')
-    .argument('<remote>', 'an absolute path in the store; missing parents are made', remotePath)
+    .usage('[options] <local...> <remote>')
+    .argument('<local>', 'local paths, or - for stdin')
+    .argument('<remote...>', 'an absolute path in the store; missing parents are made')
     .option('-r, --recursive', 'store a folder with all that it holds')
+    .addOption(capitalR())
     .addOption(jsonOption())
-    .action((local: string, remote: string, flags: TransferFlags) =>
-      transfer('Stored', flags, (store, options) =>
-        local === '-'
-          ? store.writeFile(remote, standardInput(), options)
-          : store.put(local, remote, options),
-      ),
+    .action(put);
+
+  subcommand(
+    program,
+    'verify',
+    'read files and all their shards, and have bad shards repaired',
+    'lanstore verify /video',
+  )
+    .argument('[remote]', 'an absolute path in the store', remotePath, '/')
+    .addOption(jsonOption())
+    .action((remote: string, flags: TransferFlags) =>
+      transfer('Verified', { ...flags, recursive: true }, async (store, options) => {
+        const report = await store.verify(remote, options);
+        const { alive, offline, invalid } = report.shards;
+        if (!flags.json && !flags.quiet)
+          await print(
+            `${plural(report.files, 'file')} read right. Shards: ${alive} alive, ${offline} offline, ${invalid} invalid.`,
+          );
+        return report;
+      }),
     );
 
   subcommand(
@@ -52,6 +70,7 @@ export function addTransferCommands(program: Command): void {
     .argument('<remote>', 'an absolute path in the store', remotePath)
     .argument('<local>', 'a local path, whose missing parents are made, or - for stdout')
     .option('-r, --recursive', 'fetch a folder with all that it holds')
+    .addOption(capitalR())
     .addOption(jsonOption())
     .action((remote: string, local: string, flags: TransferFlags) =>
       local === '-'
@@ -72,6 +91,27 @@ export function addTransferCommands(program: Command): void {
       usage(parseRange),
     )
     .action(cat);
+}
+
+async function put(
+  first: string,
+  rest: string[],
+  flags: TransferFlags,
+  command: Command,
+): Promise<void> {
+  const [locals, remote] = [[first, ...rest.slice(0, -1)], present(rest.at(-1))];
+  try {
+    splitPath(remote);
+  } catch (error) {
+    command.error(`error: ${messageOf(error)}`);
+  }
+  if (locals.length > 1 && locals.includes('-'))
+    command.error('error: stdin cannot be stored along with files');
+  await transfer('Stored', flags, (store, options) =>
+    first === '-'
+      ? store.writeFile(remote, standardInput(), options)
+      : store.put(locals, remote, options),
+  );
 }
 
 function transfer(

@@ -1,5 +1,5 @@
-import { abortable, throwIfAborted } from '../base/abort.js';
-import { type Clock, sleep } from '../base/clock.js';
+import { abortable, Scope, throwIfAborted } from '../base/abort.js';
+import { type Clock, every, sleep } from '../base/clock.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
 import type { Random } from '../base/random.js';
 import type { Address } from '../mcast/address.js';
@@ -22,6 +22,10 @@ const PATIENCE_MS = 7000;
 const ELECTION_MS = 3500;
 /** Work that has begun waits this long for a new leader, as long as some node answers. */
 const HANDOVER_MS = 20_000;
+/** While nodes answer and none leads, a client that has not begun its work gives up after this. */
+const LEADERLESS_MS = 5000;
+/** While the leader keeps a call waiting, the client looks this often for a successor. */
+const SUCCESSOR_MS = 300;
 const RETRY_PAUSE_MS = 50;
 const RECHECK_MS = 2000;
 
@@ -64,12 +68,13 @@ export class ClusterLink {
     signal?: AbortSignal,
   ): Promise<ResponseOf<N>> {
     const sent = { times: 0 };
-    const patienceMs = this.#hasHadLeader ? HANDOVER_MS : PATIENCE_MS;
-    const answer = await this.#tryLeader(patienceMs, signal, (connection) => {
+    const patienceMs = this.#hasHadLeader ? HANDOVER_MS : LEADERLESS_MS;
+    const answer = await this.#tryLeader(patienceMs, signal, (connection, attempt) => {
       sent.times++;
-      return invoke(connection, name, request, { signal });
+      return invoke(connection, name, request, { signal: attempt });
     });
     if (answer) return answer;
+    this.#hasHadLeader = false;
     const { code, message } = await this.#whyNoLeader(signal);
     const doubt =
       sent.times > 0 && name === 'publish'
@@ -87,14 +92,17 @@ export class ClusterLink {
     const ask = async (
       connection: Connection,
       stale: boolean,
+      attempt = signal,
     ): Promise<ResponseOf<N> & { stale: boolean }> => ({
-      ...(await invoke(connection, name, { ...fields, stale } as RequestOf<N>, { signal })),
+      ...(await invoke(connection, name, { ...fields, stale } as RequestOf<N>, {
+        signal: attempt,
+      })),
       stale,
     });
     if (this.#standIn) this.#recheck();
     if (!this.#standIn || this.#scout.leader) {
-      const answer = await this.#tryLeader(ELECTION_MS, signal, (connection) =>
-        ask(connection, false),
+      const answer = await this.#tryLeader(ELECTION_MS, signal, (connection, attempt) =>
+        ask(connection, false, attempt),
       );
       if (answer) return answer;
     }
@@ -102,7 +110,7 @@ export class ClusterLink {
   }
 
   /** Calls a node that holds shards. */
-  async askHolder<N extends 'readShard' | 'writeShard' | 'ping'>(
+  async askHolder<N extends 'readShard' | 'writeShard' | 'checkShard' | 'ping'>(
     holder: Holder,
     name: N,
     request: RequestOf<N>,
@@ -112,6 +120,14 @@ export class ClusterLink {
     const { key } = holder.contact;
     if (!endpoint.connectionTo(key)) endpoint.book.learn(holder.contact);
     return invoke(await this.#connect(key, options.signal), name, request, options);
+  }
+
+  /** The nodes that answer within this time. */
+  async sightAll(durationMs: number, signal: AbortSignal): Promise<Buffer[]> {
+    const { clock } = this.parts;
+    for (const untilMs = clock.nowMs() + durationMs; clock.nowMs() < untilMs;)
+      await Promise.all([this.#scout.search(signal), sleep(clock, SUCCESSOR_MS, signal)]);
+    return this.#scout.sighted();
   }
 
   close(): void {
@@ -126,7 +142,7 @@ export class ClusterLink {
   async #tryLeader<T>(
     patienceMs: number,
     signal: AbortSignal | undefined,
-    call: (connection: Connection) => Promise<T>,
+    call: (connection: Connection, attempt: AbortSignal) => Promise<T>,
   ): Promise<T | undefined> {
     const { clock } = this.parts;
     const startMs = clock.nowMs();
@@ -137,19 +153,42 @@ export class ClusterLink {
       const key = this.#scout.leader;
       try {
         if (key) {
-          const answer = await call(await this.#connect(key, signal));
+          const answer = await this.#whileLeading(key, signal, async (attempt) =>
+            call(await this.#connect(key, attempt), attempt),
+          );
           [this.#hasHadLeader, this.#standIn] = [true, undefined];
           return answer;
         }
       } catch (error) {
         if (!hasCode(error, 'unreachable', 'not-leader', 'busy')) throw error;
-        if (this.#scout.leader === key) this.#scout.leader = undefined;
+        if (key && this.#scout.leader?.equals(key)) this.#scout.leader = undefined;
         failedAtMs ??= clock.nowMs();
         await sleep(clock, RETRY_PAUSE_MS, signal);
       }
       const limitMs = this.#scout.sighted().length > 0 ? patienceMs : PATIENCE_MS;
       if (clock.nowMs() > Math.max(startMs + limitMs, (failedAtMs ?? 0) + ELECTION_MS))
         return undefined;
+    }
+  }
+
+  /** A dead leader's channel takes longer to fail than its successor takes to be elected. */
+  async #whileLeading<T>(
+    key: Buffer,
+    signal: AbortSignal | undefined,
+    work: (attempt: AbortSignal) => Promise<T>,
+  ): Promise<T> {
+    const scope = new Scope(signal);
+    const stopLooking = every(this.parts.clock, SUCCESSOR_MS, () => {
+      void this.#scout.search().then(() => {
+        if (this.#scout.leader?.equals(key) === false)
+          scope.end(new LanStoreError('not-leader', 'Another node leads now.'));
+      });
+    });
+    try {
+      return await work(scope.signal);
+    } finally {
+      stopLooking();
+      scope.end();
     }
   }
 
@@ -209,7 +248,7 @@ export class ClusterLink {
     return new LanStoreError(
       'unreachable',
       `No node of the cluster answers ${from === undefined ? '(this machine has no network address)' : `(asked from ${from})`}. ` +
-        'Check that "lanstore serve" is running. Where multicast is filtered, name a node with --peer.',
+        'Check that "lanstore serve" is running. Where multicast is filtered, name a node with LANSTORE_PEER=ADDRESS, or with --peer on login and serve.',
     );
   }
 }

@@ -54,7 +54,11 @@ export async function connect(options: ConnectOptions = {}): Promise<LanStore> {
       profile.interface ??
       node?.interface,
     ipv6: options.ipv6 ?? profile.ipv6 ?? node?.ipv6,
-    peers: [...(options.peers ?? []), ...(profile.peers ?? [])],
+    peers: [
+      ...(options.peers ?? []),
+      ...(fromEnvironment('LANSTORE_PEER')?.split(',') ?? []),
+      ...(profile.peers ?? []),
+    ],
   };
   const ownNode =
     node?.port === undefined ? [] : [{ host: network.ipv6 ? '::1' : '127.0.0.1', port: node.port }];

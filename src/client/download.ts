@@ -118,7 +118,7 @@ export class Downloader {
     return { results };
   }
 
-  /** Tries again with a new ticket and new addresses: nodes may have restarted or moved. */
+  /** Tries again with a new ticket and new addresses: nodes may have restarted, and shards moved. */
   async #openPatiently(span: Span<Wanted>, signal: AbortSignal): Promise<Opened> {
     const { clock } = this.session;
     try {

@@ -1,5 +1,5 @@
-import { hasCode, LanStoreError, present, toError } from '../base/errors.js';
 import { throwIfAborted } from '../base/abort.js';
+import { hasCode, LanStoreError, present, toError } from '../base/errors.js';
 import { listed } from '../base/text.js';
 import { matchesChecksum, ShardLayout } from '../fec/layout.js';
 import { decodeStripes, type Fragments } from '../fec/stripes.js';
@@ -13,6 +13,10 @@ const LEAST_PATIENCE_MS = 300;
 const PATIENCE_FACTOR = 4;
 /** For this long a node that did not answer is not dialled again, so that failing is quick. */
 const SILENT_MS = 10_000;
+
+const DAMAGE = ['corrupt', 'malformed', 'not-found', 'local-io'] as const;
+
+export type ShardState = 'alive' | 'offline' | 'invalid';
 
 /** A pack with all that is needed to read it. */
 export interface LocatedPack {
@@ -88,9 +92,12 @@ export class PackReader {
       new Map<number, Buffer>(),
       new Map<number, Error>(),
     ];
+    const tellings: Promise<unknown>[] = [];
     const blame = (index: number): void => {
+      if (failed.has(index)) return;
       failed.set(index, new LanStoreError('corrupt', 'Its shard is damaged.'));
       this.#warnOfDamage(holderOf(located, index));
+      tellings.push(this.#tellHolder(located, index, signal));
     };
     const fetches = shards.map(async ({ root }, index) => {
       const [table, part] = await Promise.all([
@@ -120,8 +127,9 @@ export class PackReader {
         fragments.delete(index);
         blame(index);
       }
-      if (fragments.size < code.k) throw tooFewShards(located, failed);
     }
+    await Promise.all(tellings);
+    if (sound.some((fragments) => fragments.size < code.k)) throw tooFewShards(located, failed);
     await decodeStripes(
       this.session.codec,
       code,
@@ -129,6 +137,29 @@ export class PackReader {
       stripes,
       (stripe) => present(sound[stripe]),
       output,
+    );
+  }
+
+  /** Fetches every shard whole, and tells the holders of bad ones. */
+  inspect(located: LocatedPack, signal: AbortSignal): Promise<ShardState[]> {
+    const { code, bytes, shards } = located.pack;
+    const layout = new ShardLayout(bytes, code.k);
+    return Promise.all(
+      shards.map(async ({ root }, index) => {
+        if (!holderOf(located, index).isUp) return 'offline';
+        try {
+          if (
+            layout.isIntact(await this.#fetch(located, index, 0, layout.shardBytes, signal), root)
+          )
+            return 'alive';
+        } catch (error) {
+          throwIfAborted(signal);
+          if (!hasCode(error, ...DAMAGE)) return 'offline';
+        }
+        this.#warnOfDamage(holderOf(located, index));
+        await this.#tellHolder(located, index, signal);
+        return 'invalid';
+      }),
     );
   }
 
@@ -178,17 +209,26 @@ export class PackReader {
     } catch (error) {
       if (hasCode(error, 'unreachable'))
         this.#silent.set(holder.id, { untilMs: clock.nowMs() + SILENT_MS, error });
-      if (hasCode(error, 'corrupt', 'malformed', 'not-found', 'local-io'))
-        this.#warnOfDamage(holder);
+      if (hasCode(error, ...DAMAGE)) this.#warnOfDamage(holder);
       throw error;
     }
+  }
+
+  /** The holder checks for itself, and has the shard repaired. */
+  #tellHolder(located: LocatedPack, index: number, signal: AbortSignal): Promise<unknown> {
+    const request = { ticket: located.ticket, pack: located.pack.id, index };
+    return this.session.link
+      .askHolder(holderOf(located, index), 'checkShard', request, { signal })
+      .catch(() => undefined);
   }
 
   #warnOfDamage({ id, name }: Holder): void {
     this.#penalties.add(id);
     if (this.#warned.has(id)) return;
     this.#warned.add(id);
-    this.session.warn(`A shard on ${name} is damaged or missing. Check that machine's disk.`);
+    this.session.warn(
+      `A shard on ${name} is damaged or missing. It will be repaired. Check that machine's disk.`,
+    );
   }
 }
 
@@ -220,13 +260,15 @@ function tooFewShards(located: LocatedPack, failed: Map<number, Error>): LanStor
         .sort(),
     );
   const causes = [
-    errors.some(isSilent) ? `Switch on ${namesOf(true)}.` : '',
+    errors.some(isSilent)
+      ? `Switch on ${failed.size - m < errors.filter(isSilent).length ? `${failed.size - m} of ` : ''}${namesOf(true)}.`
+      : '',
     errors.every(isSilent)
       ? ''
       : `Shards cannot be read on ${namesOf(false)}: ${errors.find((error) => !isSilent(error))?.message ?? ''}`,
   ];
   return new LanStoreError(
-    errors.filter((error) => !isSilent(error)).length > m ? 'corrupt' : 'unavailable',
+    errors.filter((error) => hasCode(error, ...DAMAGE)).length > m ? 'corrupt' : 'unavailable',
     `It needs ${k} of its ${k + m} nodes, and ${failed.size} failed. ${causes.join(' ').trim()}`,
   );
 }

@@ -3,7 +3,7 @@ import { existsSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
-import { errnoOf, LanStoreError } from '../base/errors.js';
+import { LanStoreError } from '../base/errors.js';
 import type { Address } from '../mcast/address.js';
 import type { InterfaceChoice } from '../mcast/interfaces.js';
 import { parsePeer, resolvePeer } from '../mcast/peer-option.js';

@@ -1,8 +1,8 @@
 import { abortable, Scope } from '../base/abort.js';
 import { type Clock, sleep } from '../base/clock.js';
 import { type Deferred, deferred } from '../base/deferred.js';
-import type { Address } from '../mcast/address.js';
 import type { Contact } from '../mcast/address-book.js';
+import type { Address } from '../mcast/address.js';
 import type { Endpoint } from '../mcast/endpoint.js';
 import { invoke } from '../protocol/invoke.js';
 
@@ -19,6 +19,7 @@ export class Scout {
   leader: Buffer | undefined;
   readonly #sightings = new Map<string, { key: Buffer; atMs: number }>();
   #round: Deferred<undefined> | undefined;
+  #term = 0;
   #roundMs = FIRST_ROUND_MS;
   #askedSoFar = 0;
   #peerAddresses: Address[] = [];
@@ -29,10 +30,11 @@ export class Scout {
     private readonly endpoint: Endpoint,
     private readonly peers: () => Promise<Address[]>,
   ) {
-    endpoint.discovery.watch(({ key, leading }) => {
+    endpoint.discovery.watch(({ key, term }) => {
       this.#sightings.set(key.toString('hex'), { key, atMs: clock.nowMs() });
-      if (!leading) return;
-      this.leader = key;
+      // A leader that has been deposed may not know it yet.
+      if (term === undefined || (this.leader && term < this.#term)) return;
+      [this.leader, this.#term] = [key, term];
       this.#round?.resolve(undefined);
     });
   }
@@ -120,7 +122,7 @@ export class Scout {
     );
     const all: Contact[] = leader ? [...contacts, leader] : contacts;
     for (const contact of all) endpoint.book.learn(contact);
-    if (leader && !this.leader) endpoint.discovery.queryOnly(leader.addresses);
+    if (leader && !this.leader?.equals(leader.key)) endpoint.discovery.queryOnly(leader.addresses);
     return appliedSlot;
   }
 }

@@ -13,6 +13,7 @@ export interface Race {
   order: number[];
   /** How long the first half may take before more are asked. */
   patienceMs: number;
+  leastLagMs?: number;
   fetch(index: number, signal: AbortSignal): Promise<Buffer>;
   signal: AbortSignal;
 }
@@ -54,7 +55,7 @@ export async function raceShards(race: Race): Promise<RaceResult> {
     arrived.set(index, bytes);
     if (arrived.size === k || arrived.size + failed.size === order.length) ended.resolve();
     else if (arrived.size === Math.ceil(k / 2))
-      askMoreAfter(Math.max(LEAST_LAG_MS, clock.nowMs() - startMs));
+      askMoreAfter(Math.max(race.leastLagMs ?? LEAST_LAG_MS, clock.nowMs() - startMs));
   }
 
   function onFailure(index: number, error: Error): void {

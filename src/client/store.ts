@@ -20,7 +20,16 @@ import {
   writeStream,
 } from './streams.js';
 import type { TransferOptions, TransferReport } from './transfer.js';
+import {
+  drainNode,
+  removeNode,
+  scrub,
+  type ScrubReport,
+  setStanding,
+  type WaitOptions,
+} from './upkeep.js';
 import type { Blocks } from './upload.js';
+import { verify, type VerifyReport } from './verify.js';
 
 export interface Abortable {
   signal?: AbortSignal | undefined;
@@ -56,9 +65,13 @@ export class LanStore {
     this.#beforeClose = beforeClose;
   }
 
-  /** Stores a local file or tree. What the report counts survives m failures and a power cut. */
-  put(local: string, remote: string, options: TransferOptions = {}): Promise<TransferReport> {
-    return put(this.#session, local, remote, options);
+  /** Stores a local file or tree, or several in a folder. What the report counts survives m failures and a power cut. */
+  put(
+    local: string | string[],
+    remote: string,
+    options: TransferOptions = {},
+  ): Promise<TransferReport> {
+    return put(this.#session, [local].flat(), remote, options);
   }
 
   /** Fetches a file or tree. A file appears under its name only whole and checked. */
@@ -185,6 +198,33 @@ export class LanStore {
   /** An invite for `login`, which adds a device of this user. */
   inviteUser(name: string, options: InviteOptions = {}): Promise<string> {
     return createInvite(this.#session, name, options);
+  }
+
+  /** Reads all files below a path and all their shards. Bad shards are then repaired. */
+  verify(path: string, options: Omit<TransferOptions, 'recursive'> = {}): Promise<VerifyReport> {
+    return verify(this.#session, path, options);
+  }
+
+  /** Has every node check all its shards. */
+  scrub(options: WaitOptions = {}): Promise<ScrubReport> {
+    return scrub(this.#session, options);
+  }
+
+  /** Moves a node's shards and its seat to the others. */
+  drainNode(name: string, options: WaitOptions = {}): Promise<void> {
+    return drainNode(this.#session, name, options);
+  }
+
+  undrainNode(name: string, options: Abortable = {}): Promise<void> {
+    return setStanding(this.#session, name, 'active', options);
+  }
+
+  /** For good. With `force`, even if data that cannot be read now has shards on it. */
+  removeNode(
+    name: string,
+    options: Omit<WaitOptions, 'wait'> & { force?: boolean | undefined } = {},
+  ): Promise<void> {
+    return removeNode(this.#session, name, options);
   }
 
   /** Aborts what is still running, and lets the process exit. */

@@ -123,6 +123,8 @@ export async function writeFrom(
 async function* bytesOnly(
   blocks: AsyncIterable<unknown> | Iterable<unknown>,
 ): AsyncGenerator<Uint8Array> {
+  if (!(Symbol.asyncIterator in Object(blocks) || Symbol.iterator in Object(blocks)))
+    blocks = [blocks];
   for await (const block of blocks) {
     if (typeof block === 'string') yield Buffer.from(block);
     else if (block instanceof Uint8Array) yield block;

@@ -74,6 +74,32 @@ export async function encodePack(
   return shards;
 }
 
+/** Makes the shards with the `wanted` indexes, checksums included, from k whole ones. */
+export async function rebuildShards(
+  codec: ErasureCodec,
+  code: Code,
+  layout: ShardLayout,
+  sources: Map<number, Buffer>,
+  wanted: number[],
+): Promise<Buffer[]> {
+  invariant(sources.size === code.k, 'shards are rebuilt from k others');
+  const shards = wanted.map(() => Buffer.allocUnsafe(layout.shardBytes));
+  const missing = wanted.filter((index) => !sources.has(index));
+  await inLanes(code, [0, layout.stripeCount], async (stripe, lane) => {
+    const fragmentBytes = layout.fragmentBytes(stripe);
+    for (const [index, shard] of sources)
+      lane.fragment(index, fragmentBytes).set(layout.fragmentOf(shard, stripe));
+    if (missing.length > 0)
+      await codec.compute(code, lane.buffers(fragmentBytes), [...sources.keys()], missing);
+    shards.forEach((shard, at) => {
+      const fragment = lane.fragment(present(wanted[at]), fragmentBytes);
+      shard.set(fragment, layout.fragmentStart(stripe));
+      blake3Into(shard, stripe * HASH_BYTES, fragment);
+    });
+  });
+  return shards;
+}
+
 /**
  * Rebuilds stripes `first` up to `end` into the start of `output`, from any k fragments of each.
  * A stripe whose data fragments are all there is only copied.

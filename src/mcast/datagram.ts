@@ -25,6 +25,8 @@ export const Kind = {
   askingPiece: 4,
   /** `| header | channel (4) |`: "I know no such channel". Anyone can forge it, so it is a hint. */
   reset: 5,
+  /** `| header | stream (16) | counter (6) | encrypted: part (2), parts (2), bytes | tag (16) |` */
+  broadcast: 6,
 } as const;
 
 export const CHANNEL_HEADER_BYTES = HEADER_BYTES + 4;
@@ -56,7 +58,8 @@ const channelId = c.uintUpTo(0xffff_ffff);
 export const noticeCodec = c.union({
   /** Asks nodes for their hello. */
   query: [1, {}],
-  hello: [2, { key: c.fixed(32), leading: c.bool, multicast: c.bool }],
+  /** Only a leader gives its term, which rises with every election. */
+  hello: [2, { key: c.fixed(32), term: c.optional(c.uint), multicast: c.bool }],
   /** The two messages of a handshake. `caller` is the caller's id for the channel. */
   dial: [3, { caller: channelId, noise: c.bytes }],
   answer: [4, { caller: channelId, noise: c.bytes }],

@@ -1,6 +1,6 @@
 import type { Clock } from '../base/clock.js';
-import type { Address } from './address.js';
 import type { AddressBook } from './address-book.js';
+import type { Address } from './address.js';
 import { encodeNotice, type Notice } from './datagram.js';
 import type { Credentials } from './handshakes.js';
 import type { Network } from './network.js';
@@ -9,7 +9,8 @@ import type { Network } from './network.js';
 export interface Sighting {
   key: Buffer;
   address: Address;
-  leading: boolean;
+  /** Set if it leads. */
+  term: number | undefined;
   /** The address is not the one that we knew. */
   isNews: boolean;
 }
@@ -26,7 +27,7 @@ export class Discovery {
   /** When another node's multicast last reached us. */
   multicastHeardAtMs = -Infinity;
   /** Set on a node, which answers queries. */
-  isLeading: (() => boolean) | undefined;
+  termAsLeader: (() => number | undefined) | undefined;
   readonly #watchers = new Set<(sighting: Sighting) => void>();
 
   constructor(private readonly host: DiscoveryHost) {}
@@ -51,14 +52,14 @@ export class Discovery {
   }
 
   onQuery(from: Address): void {
-    if (this.isLeading) this.host.network.send(this.#hello(false), from);
+    if (this.termAsLeader) this.host.network.send(this.#hello(false), from);
   }
 
-  onHello({ key, leading, multicast }: Extract<Notice, { kind: 'hello' }>, address: Address): void {
+  onHello({ key, term, multicast }: Extract<Notice, { kind: 'hello' }>, address: Address): void {
     if (key.equals(this.host.credentials.keyPair.publicKey)) return;
     if (multicast) this.multicastHeardAtMs = this.host.clock.nowMs();
     const isNews = this.host.book.see(key, address);
-    for (const watcher of this.#watchers) watcher({ key, address, leading, isNews });
+    for (const watcher of this.#watchers) watcher({ key, address, term, isNews });
   }
 
   #query(): Buffer {
@@ -67,9 +68,9 @@ export class Discovery {
 
   #hello(multicast: boolean): Buffer {
     const { keyPair, cluster } = this.host.credentials;
-    const leading = this.isLeading?.() ?? false;
+    const term = this.termAsLeader?.();
     return encodeNotice(
-      { kind: 'hello', key: keyPair.publicKey, leading, multicast },
+      { kind: 'hello', key: keyPair.publicKey, term, multicast },
       cluster.discovery,
     );
   }

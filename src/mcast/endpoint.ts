@@ -5,8 +5,9 @@ import { MIB } from '../base/limits.js';
 import type { Random } from '../base/random.js';
 import { MINUTE_MS } from '../base/units.js';
 import { TAG_BYTES } from '../security/aead.js';
-import type { Address } from './address.js';
 import { AddressBook } from './address-book.js';
+import type { Address } from './address.js';
+import { Broadcaster } from './broadcaster.js';
 import type { ChannelHost, ChannelTerms } from './channel.js';
 import { Connection, type Service } from './connection.js';
 import {
@@ -58,6 +59,7 @@ export class Endpoint {
   readonly network: Network;
   readonly book = new AddressBook();
   readonly discovery: Discovery;
+  readonly broadcasts: Broadcaster;
   readonly ignored: Ignored = { foreign: 0, newerFormat: 0 };
   readonly #host: ChannelHost;
   readonly #handshakes: Handshakes;
@@ -81,6 +83,7 @@ export class Endpoint {
       onAltered: () => this.ignored.foreign++,
     };
     this.discovery = new Discovery({ ...options, book: this.book });
+    this.broadcasts = new Broadcaster(options);
     this.#handshakes = new Handshakes({
       ...options,
       book: this.book,
@@ -93,14 +96,23 @@ export class Endpoint {
     );
   }
 
+  get key(): Buffer {
+    return this.options.credentials.keyPair.publicKey;
+  }
+
   /** Makes this a node: it answers queries, dials and calls. */
-  serve(service: Service, isLeading: () => boolean): void {
+  serve(service: Service, termAsLeader: () => number | undefined): void {
     this.#service = service;
-    this.discovery.isLeading = isLeading;
+    this.discovery.termAsLeader = termAsLeader;
   }
 
   connectionTo(key: Buffer): Connection | undefined {
     return this.#toNodes.get(key.toString('hex'));
+  }
+
+  /** There are several after a restart, or if two machines have the key. */
+  connectionsWith(key: Buffer): Connection[] {
+    return [...this.#byId.values()].filter(({ peer }) => peer.key.equals(key));
   }
 
   /** The connection with a node, made if there is none. Fails with `unreachable` in about 2 s. */
@@ -126,6 +138,7 @@ export class Endpoint {
     this.#isClosed = true;
     this.#stopSweeping();
     this.#handshakes.close();
+    this.broadcasts.close();
     for (const { channel } of this.#byId.values()) channel.close();
     this.#host.scheduler.close();
     await this.network.close();
@@ -161,6 +174,8 @@ export class Endpoint {
         );
       case Kind.notice:
         return this.#onNotice(datagrams.subarray(at, end), from);
+      case Kind.broadcast:
+        return this.broadcasts.onDatagram(datagrams.subarray(at, end));
       case Kind.reset:
         for (const { channel } of this.#byId.values())
           if (channel.terms.remoteId === channelId) channel.onReset();
@@ -210,7 +225,10 @@ export class Endpoint {
     const connection = new Connection(this.#host, terms, this.#service, (gone) => {
       this.#byId.delete(terms.localId);
       this.#guests.delete(gone);
-      if (this.#toNodes.get(name) === gone) this.#toNodes.delete(name);
+      if (this.#toNodes.get(name) !== gone) return;
+      const other = this.connectionsWith(key).at(-1);
+      if (other) this.#toNodes.set(name, other);
+      else this.#toNodes.delete(name);
     });
     if (!certificate && this.#guests.size >= MAX_GUESTS) closeQuietest(this.#guests);
     if (this.#byId.size >= MAX_CONNECTIONS) closeQuietest(this.#byId.values());

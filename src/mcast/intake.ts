@@ -1,5 +1,7 @@
 /** What an endpoint can take in, shared among all who send to it. */
+import { abortable } from '../base/abort.js';
 import { BufferPool } from '../base/buffer-pool.js';
+import { deferred } from '../base/deferred.js';
 import { MIB } from '../base/limits.js';
 
 /** What the kernel charges a socket buffer for one full datagram. */
@@ -66,5 +68,23 @@ export class Intake {
   /** How many datagrams each sender may have on their way. */
   get creditEach(): number {
     return Math.max(LEAST_CREDIT, Math.floor(this.#credit / Math.max(1, this.receiving.size)));
+  }
+}
+
+/** Runs `work` once there is room for it. */
+export async function withRoom<T>(
+  room: Room,
+  bytes: number,
+  signal: AbortSignal,
+  work: () => Promise<T>,
+): Promise<T> {
+  const granted = deferred();
+  const claim = { bytes, onGranted: granted.resolve };
+  room.claim(claim);
+  try {
+    await abortable(granted.promise, signal);
+    return await work();
+  } finally {
+    room.release(claim);
   }
 }

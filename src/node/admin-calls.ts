@@ -1,16 +1,26 @@
+import { present } from '../base/errors.js';
 import { checkSetting } from '../catalog/settings.js';
 import type { Handlers } from '../protocol/invoke.js';
+import { notLeader } from './consensus.js';
 import type { Context } from './context.js';
-import { readyToRead, submit } from './ordering.js';
+import type { Foreman } from './healing/foreman.js';
+import { readyToLead, readyToRead, submit } from './ordering.js';
+import { checkEnoughRemain, checkRemovable, nodeNamed } from './retirement.js';
 import { clusterStatus } from './status.js';
 
 /** The cluster's state and settings. */
-export function adminCalls(context: Context): Handlers<'status' | 'getSettings' | 'setSetting'> {
+export function adminCalls(
+  context: Context,
+  foreman: Foreman,
+): Handlers<'status' | 'getSettings' | 'setSetting' | 'setStanding' | 'requestScrub'> {
   return {
     async status({ stale }) {
-      await context.presence.known();
+      if (!stale && !context.consensus.isLeading) throw notLeader();
+      await context.presence.refresh();
       await readyToRead(context, stale);
-      return { status: clusterStatus(context, !stale) };
+      return {
+        status: clusterStatus(context, !stale, await foreman.census(), foreman.bytesPerSecond),
+      };
     },
 
     async getSettings({ stale }) {
@@ -23,6 +33,25 @@ export function adminCalls(context: Context): Handlers<'status' | 'getSettings' 
       await submit(context, { kind: 'setSetting', key, value }, 'setting', { peer, request });
       context.logger.info({ key, value }, 'A setting has changed');
       return {};
+    },
+
+    async setStanding({ request, name, standing, force }, peer) {
+      await readyToLead(context);
+      const node = nodeNamed(context, name);
+      if (standing !== 'active') checkEnoughRemain(context, node);
+      if (standing === 'removed' && node.standing !== 'removed')
+        await checkRemovable(context, node, force);
+      await submit(context, { kind: 'setStanding', node: node.id, standing }, 'setting', {
+        peer,
+        request,
+      });
+      context.logger.info({ node: name, standing }, "A node's standing has changed");
+      return {};
+    },
+
+    async requestScrub({ request }, peer) {
+      const { id } = await submit(context, { kind: 'requestScrub' }, 'step', { peer, request });
+      return { number: present(id) };
     },
   };
 }

@@ -1,4 +1,5 @@
 import { LanStoreError } from '../base/errors.js';
+import { derive } from '../base/hash.js';
 import { MINUTE_MS } from '../base/units.js';
 import type { Catalog } from '../catalog/catalog.js';
 import { type Certificate, certificates, type Ticket, tickets } from '../security/credentials.js';
@@ -10,6 +11,7 @@ const TICKET_LIFE_MS = 15 * MINUTE_MS;
 /** Signs in the cluster's name, as every member can. */
 export class Authority {
   #pair: KeyPair | undefined;
+  #groupKey: Buffer | undefined;
 
   constructor(
     private readonly catalog: Catalog,
@@ -25,6 +27,12 @@ export class Authority {
       { holder, access, scope, expiresAtMs: this.time.nowMs() + TICKET_LIFE_MS },
       this.#signer(),
     );
+  }
+
+  /** For the broadcasts among members. Undefined until this one has caught up. */
+  groupKey(): Buffer | undefined {
+    const seed = this.#groupKey ? undefined : this.catalog.clusterSeed();
+    return (this.#groupKey ??= seed && derive('group key', seed));
   }
 
   #signer(): KeyPair {

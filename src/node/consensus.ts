@@ -1,30 +1,36 @@
 import type { Clock } from '../base/clock.js';
-import { decode, encode, tryDecode } from '../base/codec.js';
-import { type Deferred, deferred } from '../base/deferred.js';
+import { decode, encode, optional, struct, tryDecode, uint } from '../base/codec.js';
 import { LanStoreError } from '../base/errors.js';
 import type { Random } from '../base/random.js';
-import type { Catalog } from '../catalog/catalog.js';
+import type { Catalog, Progress } from '../catalog/catalog.js';
 import type { Outcome, Proposal } from '../catalog/types.js';
 import {
   type Entry,
+  EVERYONE,
   type LogStorage,
+  type Message,
   messageCodec,
   type Outgoing,
   Replica,
+  TICKS,
 } from '../group/index.js';
 import { proposalCodec } from '../protocol/proposal.js';
 import type { Links } from './links.js';
+import { LogTrimmer, type Retention, RETENTION } from './log-trimmer.js';
+import type { Notebook, Notes } from './notes.js';
+import type { CatalogDisk } from './snapshots.js';
+import { Waiters } from './waiters.js';
 
 export const TICK_MS = 250;
-const PATIENCE_TICKS = 32;
 /** For this long after an entry, acknowledgements are sent reliably: a write is waiting for them. */
 const BUSY_TICKS = 4;
 const MAX_WAITERS = 4096;
 const MAX_BACKLOG = 1024;
 
-export interface DurableLog extends LogStorage {
-  sync(): Promise<void>;
-}
+/** Around every message. One without a message only tells an outdated member of the newer history. */
+export const envelopeCodec = struct({ epoch: uint, from: uint, message: optional(messageCodec) });
+
+export interface DurableLog extends LogStorage, Notebook {}
 
 export interface ConsensusParts {
   id: number;
@@ -32,21 +38,14 @@ export interface ConsensusParts {
   random: Random;
   log: DurableLog;
   catalog: Catalog;
+  catalogDisk: CatalogDisk;
+  retention?: Retention | undefined;
+  notes: Notes;
   links: Links;
+  broadcast(bytes: Buffer): void;
   onLeaderChange(): void;
   /** The log or the catalog cannot be written. Going on could break a promise, so the node stops. */
   onFatal(error: unknown): void;
-}
-
-/** A call that waits for the log. */
-interface Waiter extends Deferred<Outcome> {
-  /** A request's id in hex, or a confirmation's token. */
-  key: string | number;
-  sinceTick: number;
-  /** How many members must hold the slot. 0 for a read, which waits only for our catalog. */
-  holders: number;
-  slot?: number;
-  outcome: Outcome;
 }
 
 export function notLeader(): LanStoreError {
@@ -55,58 +54,129 @@ export function notLeader(): LanStoreError {
 
 /** Does the I/O of the Paxos replica, and applies what it chooses to the catalog. */
 export class Consensus {
+  /** Cleared once no twin of this node has been found. Until then it neither listens nor speaks. */
+  isHeldBack = true;
   readonly #replica: Replica;
-  readonly #waiters = new Set<Waiter>();
+  readonly #waiters = new Waiters();
+  readonly #trimmer: LogTrimmer;
+  readonly #epoch: number;
+  readonly #chosenAtStart: number;
+  #floor: number;
   #ticks = 0;
   #busyUntilTick = 0;
   #nextToken = 0;
   #lastLeader: number | undefined;
-  #members: unknown;
+  #members: { nodes: unknown; atSlot: number; m: number } | undefined;
+  /** On an outdated member: the latest leader that it has heard from. */
+  #guide: number | undefined;
   #isStepDue = false;
   #syncing: Promise<void> | undefined;
+  #syncingSinceMs: number | undefined;
   #isCaughtUp = false;
   #isStopped = false;
 
   constructor(private readonly parts: ConsensusParts) {
-    const { id, log, random, catalog } = parts;
-    this.#replica = new Replica({ id, storage: log, random, appliedSlot: catalog.appliedSlot });
-    this.#stepSoon();
+    const { id, log, random, catalog, retention = RETENTION } = parts;
+    ({ epoch: this.#epoch, chosen: this.#chosenAtStart, floor: this.#floor } = log.state());
+    this.#trimmer = new LogTrimmer(retention);
+    this.#replica = new Replica({
+      id,
+      storage: log,
+      random,
+      appliedSlot: Math.max(this.#floor, catalog.appliedSlot),
+    });
   }
 
   get leader(): number | undefined {
-    return this.#replica.leader;
+    return this.#takesPart ? this.#replica.leader : undefined;
   }
 
   get isLeading(): boolean {
     return this.leader === this.parts.id;
   }
 
+  /** Undefined unless this node leads. */
+  get term(): number | undefined {
+    return this.isLeading ? this.#replica.promised : undefined;
+  }
+
   get voters(): readonly number[] {
     return this.#replica.voters;
   }
 
+  get floor(): number {
+    return this.#floor;
+  }
+
+  /** Its history has been replaced, or its catalog is lost. It takes no part until it has a snapshot. */
+  get isOutdated(): boolean {
+    return (
+      this.parts.notes.current.epoch > this.#epoch || this.parts.catalog.appliedSlot < this.#floor
+    );
+  }
+
+  /** The catalog has all that it had before this node last stopped. */
+  get isCurrent(): boolean {
+    return (
+      !this.isOutdated && !this.isHeldBack && this.parts.catalog.appliedSlot >= this.#chosenAtStart
+    );
+  }
+
+  /** Whom to ask for a snapshot, if this member needs one. */
+  get snapshotGuide(): number | undefined {
+    if (this.isOutdated) return this.#guide;
+    return this.#replica.needsSnapshot ? this.leader : undefined;
+  }
+
+  /** For how long the disk has kept the log waiting. */
+  get syncWaitMs(): number {
+    return this.parts.clock.nowMs() - (this.#syncingSinceMs ?? this.parts.clock.nowMs());
+  }
+
+  get #takesPart(): boolean {
+    return !this.isHeldBack && !this.isOutdated && !this.#isStopped;
+  }
+
+  /** Whether a snapshot with this progress would bring this member forward. */
+  isHelpedBy({ epoch, slot }: Progress): boolean {
+    if (epoch < Math.max(this.#epoch, this.parts.notes.current.epoch)) return false;
+    return epoch > this.#epoch || (slot >= this.#floor && slot > this.parts.catalog.appliedSlot);
+  }
+
+  /** On the leader: whether a member follows the log, and needs no snapshot. */
+  isFed(id: number): boolean {
+    return this.#replica.chosenBy(id) >= Math.max(1, this.#floor);
+  }
+
+  /** On the leader: the longest pause between a member's heartbeats. */
+  quietMs(id: number): number {
+    return TICK_MS * (this.voters.includes(id) ? TICKS.idleHeartbeat : this.#replica.idleTicks);
+  }
+
   tick(): void {
     this.#ticks++;
-    this.#guarded(() => this.#replica.tick());
-    for (const waiter of this.#waiters) {
-      if (this.#ticks - waiter.sinceTick <= PATIENCE_TICKS) break;
-      this.#waiters.delete(waiter);
-      const doubt = waiter.holders > 0 ? ' The change may still take effect.' : '';
-      waiter.reject(
-        new LanStoreError(
-          'unavailable',
-          `Too few nodes answered in time.${doubt} See "lanstore status".`,
-        ),
-      );
-    }
+    if (this.#takesPart) this.#guarded(() => this.#replica.tick());
+    this.#waiters.tick();
     this.#stepSoon();
   }
 
-  receive(from: number, bytes: Buffer): void {
-    const message = tryDecode(messageCodec, bytes);
-    if (!message) return;
-    if (message.kind === 'accept') this.#busyUntilTick = this.#ticks + BUSY_TICKS;
-    this.#guarded(() => this.#replica.receive(from, message));
+  /** `sender` is known for a message on a channel. A broadcast's is taken on trust, as all members are. */
+  receive(bytes: Buffer, sender?: number): void {
+    const { notes, links } = this.parts;
+    const envelope = tryDecode(envelopeCodec, bytes);
+    if (!envelope || this.isHeldBack || this.#isStopped) return;
+    const { epoch, message } = envelope;
+    const from = sender ?? envelope.from;
+    if (epoch > Math.max(this.#epoch, notes.current.epoch))
+      notes.change({ epoch }).catch((error: unknown) => this.#fail(error));
+    if (this.isOutdated) {
+      if (message?.kind === 'heartbeat' && epoch >= Math.max(this.#epoch, notes.current.epoch))
+        this.#guide = from;
+    } else if (epoch < this.#epoch) links.tell(from, this.#wrap(undefined), true);
+    else if (message) {
+      if (message.kind === 'accept') this.#busyUntilTick = this.#ticks + BUSY_TICKS;
+      this.#guarded(() => this.#replica.receive(from, message));
+    }
     this.#stepSoon();
   }
 
@@ -136,30 +206,54 @@ export class Consensus {
     if (!this.#isCaughtUp || !this.isLeading) await this.confirmFresh();
   }
 
-  /** False if the learner is not ready for a seat yet. */
+  /** These three are false if it cannot be done now. */
   promote(id: number): boolean {
     this.#stepSoon();
     return this.#replica.proposeVoter(id);
   }
 
+  demote(id: number): boolean {
+    this.#stepSoon();
+    return this.#replica.proposeRemoval(id);
+  }
+
+  handOver(id: number): boolean {
+    this.#stepSoon();
+    return this.#replica.handOver(id);
+  }
+
+  /** Keeps a learner promptly up to date for some seconds. */
+  attend(id: number): void {
+    this.#stepSoon();
+    this.#replica.attend(id);
+  }
+
+  /** Drops old entries, once the catalog durably has what they did. */
+  async trimLog(): Promise<void> {
+    const floor = this.#trimmer.nextFloor(this.#floor, this.parts.catalog.appliedSlot);
+    if (floor === undefined || !this.#takesPart) return;
+    await this.parts.catalogDisk.sync();
+    this.#floor = Math.max(this.#floor, floor);
+    this.#replica.discardThrough(floor);
+    this.#stepSoon();
+  }
+
   async stop(): Promise<void> {
     this.#isStopped = true;
-    this.#rejectAll();
+    this.#waiters.rejectAll(notLeader);
     await this.#syncing;
   }
 
   #checkRoom(): void {
-    if (this.#isStopped) throw notLeader();
+    if (!this.#takesPart) throw notLeader();
     if (this.#waiters.size >= MAX_WAITERS || this.#replica.backlog >= MAX_BACKLOG) {
       throw new LanStoreError('busy', 'The leader has too many changes waiting. Try again.');
     }
   }
 
-  #wait(key: Waiter['key'], holders: number): Promise<Outcome> {
-    const waiter = { ...deferred<Outcome>(), key, holders, sinceTick: this.#ticks, outcome: {} };
-    this.#waiters.add(waiter);
+  #wait(key: string | number, holders: number): Promise<Outcome> {
     this.#stepSoon();
-    return waiter.promise;
+    return this.#waiters.add(key, holders);
   }
 
   /** One step a turn of the event loop, so that catching up never starves the sockets. */
@@ -173,64 +267,65 @@ export class Consensus {
   }
 
   #step(): void {
-    const { log, catalog } = this.parts;
-    if (this.#members !== catalog.roster.nodes()) {
-      this.#members = catalog.roster.nodes();
-      this.#replica.setMembers(catalog.roster.nodes().map(({ id }) => id));
-    }
+    const { log, clock } = this.parts;
+    if (!this.#takesPart) return this.#settle();
+    this.#followRoster();
     const ready = this.#replica.takeReady();
     this.#send(ready ? ready.sendNow : this.#replica.takeUrgent());
     for (const entry of ready?.apply ?? []) this.#apply(entry);
-    for (const { token, slot } of ready?.confirmed ?? []) this.#reach(token, slot, {});
+    for (const { token, slot } of ready?.confirmed ?? []) this.#waiters.reach(token, slot, {});
     this.#settle();
     if (!ready) return;
 
     const finish = (): void => {
+      this.#syncingSinceMs = undefined;
       this.#send(ready.sendAfterSync);
       this.#replica.persisted();
       this.#stepSoon();
     };
-    if (!ready.writes) {
-      finish();
-      return;
-    }
+    if (!ready.writes) return finish();
     log.save(ready.writes);
+    this.#syncingSinceMs = clock.nowMs();
     this.#syncing = log.sync().then(
       () => this.#guarded(finish),
       (error: unknown) => this.#fail(error),
     );
   }
 
-  #apply({ slot, value }: Entry): void {
-    const proposal = value.kind === 'command' ? decode(proposalCodec, value.command) : undefined;
-    const outcome = this.parts.catalog.apply(slot, proposal);
-    if (proposal) this.#reach(proposal.request.toString('hex'), slot, outcome);
+  #followRoster(): void {
+    const { catalog } = this.parts;
+    const [known, nodes] = [this.#members, catalog.roster.nodes()];
+    if (known?.atSlot === catalog.appliedSlot) return;
+    const { m } = catalog.codePolicy();
+    this.#members = { nodes, atSlot: catalog.appliedSlot, m };
+    if (known?.nodes !== nodes || known.m !== m)
+      this.#replica.setMembers(
+        nodes.map(({ id }) => id),
+        m + 1,
+      );
   }
 
-  #reach(key: Waiter['key'], slot: number, outcome: Outcome): void {
-    for (const waiter of this.#waiters) {
-      if (waiter.key === key && waiter.slot === undefined) Object.assign(waiter, { slot, outcome });
-    }
+  #apply({ slot, value }: Entry): void {
+    const proposal = value.kind === 'command' ? decode(proposalCodec, value.command) : undefined;
+    const outcome = this.parts.catalog.apply(
+      slot,
+      proposal,
+      this.#replica.promised,
+      value.kind === 'voters' ? value.voters : undefined,
+    );
+    this.#trimmer.onApplied(slot, value.kind === 'command' ? value.command.length : 0);
+    if (proposal) this.#waiters.reach(proposal.request.toString('hex'), slot, outcome);
   }
 
   #settle(): void {
-    for (const waiter of this.#waiters) {
-      const { slot = Infinity, holders } = waiter;
-      if (slot > this.parts.catalog.appliedSlot) continue;
-      if (holders > 1 && this.#replica.heldThrough(holders) < slot) continue;
-      this.#waiters.delete(waiter);
-      waiter.resolve(waiter.outcome);
-    }
-    if (!this.isLeading) this.#rejectAll();
+    this.#waiters.settle(this.parts.catalog.appliedSlot, (holders) =>
+      this.#replica.heldThrough(holders),
+    );
+    if (!this.isLeading) this.#waiters.rejectAll(notLeader);
     if (this.leader === this.#lastLeader) return;
     this.#lastLeader = this.leader;
     this.#isCaughtUp = false;
     this.parts.onLeaderChange();
-  }
-
-  #rejectAll(): void {
-    for (const waiter of this.#waiters) waiter.reject(notLeader());
-    this.#waiters.clear();
   }
 
   #send(outgoing: Outgoing[]): void {
@@ -238,8 +333,13 @@ export class Consensus {
       const isRoutine =
         message.kind === 'heartbeat' ||
         (message.kind === 'accepted' && this.#ticks >= this.#busyUntilTick);
-      this.parts.links.tell(to, encode(messageCodec, message), isRoutine);
+      if (to === EVERYONE) this.parts.broadcast(this.#wrap(message));
+      else this.parts.links.tell(to, this.#wrap(message), isRoutine);
     }
+  }
+
+  #wrap(message: Message | undefined): Buffer {
+    return encode(envelopeCodec, { epoch: this.#epoch, from: this.parts.id, message });
   }
 
   #guarded(work: () => void): void {
@@ -252,7 +352,7 @@ export class Consensus {
 
   #fail(error: unknown): void {
     this.#isStopped = true;
-    this.#rejectAll();
+    this.#waiters.rejectAll(notLeader);
     this.parts.onFatal(error);
   }
 }

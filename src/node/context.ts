@@ -1,18 +1,21 @@
 import type { Clock } from '../base/clock.js';
+import { hasCode, LanStoreError } from '../base/errors.js';
 import type { Logger } from '../base/logger.js';
 import type { Random } from '../base/random.js';
 import type { Catalog } from '../catalog/catalog.js';
+import type { NodeRecord } from '../catalog/types.js';
+import type { ErasureCodec } from '../fec/codec.js';
 import type { Contact } from '../mcast/address-book.js';
 import { MAX_ADDRESSES } from '../mcast/address-book.js';
 import type { Endpoint } from '../mcast/endpoint.js';
-import type { ShardStore } from '../persist/shard-store.js';
+import type { ShardStore, Space } from '../persist/shard-store.js';
 import type { Holder } from '../protocol/calls.js';
-import type { NodeRecord } from '../catalog/types.js';
 import type { ClusterKeys, Identity } from '../security/keys.js';
 import type { Authority } from './authority.js';
 import type { ClusterTime } from './cluster-time.js';
 import type { Consensus } from './consensus.js';
 import type { Links } from './links.js';
+import type { Notes } from './notes.js';
 import type { Presence } from './presence.js';
 
 /** The parts of a running node, as its calls and its background work see them. */
@@ -31,6 +34,10 @@ export interface Context {
   consensus: Consensus;
   presence: Presence;
   authority: Authority;
+  codec: ErasureCodec;
+  notes: Notes;
+  /** Aborts when the node stops, after which the catalog may be closed. */
+  signal: AbortSignal;
 }
 
 export function contactOf({ identity, endpoint }: Context, key: Buffer): Contact {
@@ -43,7 +50,30 @@ export function allContacts(context: Context): Contact[] {
 }
 
 /** Only a leader knows who is down. Without one, a client finds out by trying. */
-export function holderOf(context: Context, { id, name, key }: NodeRecord): Holder {
-  const isUp = !context.consensus.isLeading || context.presence.isUp(id);
+export function holderOf(context: Context, { id, name, key, standing }: NodeRecord): Holder {
+  const isUp =
+    standing !== 'removed' && (!context.consensus.isLeading || context.presence.isUp(id));
   return { id, name, isUp, contact: contactOf(context, key) };
+}
+
+/** A node's own report if there is one, and otherwise what the catalog knows. */
+export function spaceOf(
+  { presence }: Context,
+  node: NodeRecord,
+  storedBytes: Map<number, number>,
+): Space {
+  const report = presence.reportOf(node.id);
+  return {
+    capacityBytes: report?.capacityBytes ?? node.capacityBytes,
+    // A report may be older than the latest packs.
+    usedBytes: Math.max(report?.usedBytes ?? 0, storedBytes.get(node.id) ?? 0),
+  };
+}
+
+/** For background work, which is simply tried again. */
+export function reportTrouble({ logger, signal }: Context, error: unknown, what: string): void {
+  if (signal.aborted || hasCode(error, 'not-leader')) return;
+  if (error instanceof LanStoreError && error.code !== 'internal')
+    logger.warn({ cause: error.message }, what);
+  else logger.error({ err: error }, what);
 }

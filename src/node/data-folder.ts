@@ -5,7 +5,8 @@ import { join, resolve } from 'node:path';
 import { LanStoreError } from '../base/errors.js';
 import { clusterKeysField } from '../client/profile.js';
 import { field, RecordFile } from '../persist/record-file.js';
-import { type ClusterKeys, KEY_BYTES } from '../security/keys.js';
+import { certificates } from '../security/credentials.js';
+import { type ClusterKeys, identityFrom, KEY_BYTES } from '../security/keys.js';
 
 export interface NodeKeys {
   seed: Buffer;
@@ -70,4 +71,14 @@ export class DataFolder {
       `${this.log} is missing. Put it back, or join this machine again with a new data folder.`,
     );
   }
+}
+
+/** The node's id, from its certificate. */
+export function idOf({ seed, cluster, certificate }: NodeKeys): number {
+  const certified = certificate && certificates.check(certificate, cluster.authority);
+  if (certified?.key.equals(identityFrom(seed).channel.publicKey)) return certified.id;
+  throw new LanStoreError(
+    'corrupt',
+    "The node's certificate does not match its key: node.json is damaged.",
+  );
 }

@@ -1,34 +1,174 @@
-/** What the leader does unasked. */
-import type { Context } from './context.js';
+import { MINUTE_MS } from '../base/units.js';
+import type { CommandOf, NodeRecord } from '../catalog/types.js';
+import { type Context, reportTrouble } from './context.js';
 import { submit } from './ordering.js';
+import { type Contender, heirsOf, nextSeatChange, wantedVoters } from './seat-policy.js';
 
-const MOST_VOTERS = 7;
 /** After a jump of the time, live uploads look idle until their clients have renewed them. */
-const STEADY_MS = 7 * 60_000;
+const STEADY_MS = 7 * MINUTE_MS;
+/** So that the lead does not flap: another must have been clearly better for this long. */
+const OUTCLASSED_MS = 2 * MINUTE_MS;
+const STALLED_DISK_MS = 5000;
+/** Reports have come in by then, and those who were slow to answer have done so. */
+const SETTLING_MS = 2000;
+const REVIEW_MS = 10_000;
+/** Nominating a learner costs heartbeats, so only the best few are asked at a time. */
+const MOST_NOMINEES = 3;
 
-/** Enough to keep a majority through m failures. */
-export function wantedVoters(m: number): number {
-  return Math.min(MOST_VOTERS, 2 * m + 1);
-}
+/** What the leader does unasked: it moves seats, hands over, and notes who is absent. */
+export class LeaderDuties {
+  #outclassedSinceMs: number | undefined;
+  #isNoting = false;
+  #reviewedAtMs = -Infinity;
+  /** What the last review saw, if it left nothing to do. */
+  #settled: unknown[] = [];
 
-/** Gives a seat to a learner while there are too few, preferring a zone with few voters. */
-export function fillSeat({ catalog, consensus, presence, logger }: Context): void {
-  const { voters } = consensus;
-  if (voters.length >= wantedVoters(catalog.codePolicy().m)) return;
-  const seatsIn = (zone: string): number =>
-    voters.filter((id) => catalog.roster.node(id)?.zone === zone).length;
-  const promoted = presence
-    .upNodes()
-    .filter(({ id }) => !voters.includes(id))
-    .sort((a, b) => seatsIn(a.zone) - seatsIn(b.zone))
-    .find(({ id }) => consensus.promote(id));
-  if (promoted) logger.info({ node: promoted.name }, 'A node becomes a voter');
-}
+  constructor(private readonly context: Context) {}
 
-/** Ends the transactions of clients that have vanished, so that their packs can be collected. */
-export async function expireTransactions(context: Context): Promise<void> {
-  if (context.time.steadyMs() < STEADY_MS) return;
-  if (!context.consensus.isLeading || context.catalog.expirable(context.time.nowMs()).length === 0)
-    return;
-  await submit(context, { kind: 'expireTransactions' }, 'step');
+  tick(): void {
+    const { consensus, presence, catalog, clock } = this.context;
+    if (!consensus.isLeading) {
+      [this.#outclassedSinceMs, this.#settled] = [undefined, []];
+      return;
+    }
+    const state = [
+      catalog.appliedSlot,
+      presence.changeCount,
+      consensus.syncWaitMs > STALLED_DISK_MS,
+    ];
+    if (
+      state.every((part, at) => part === this.#settled[at]) &&
+      clock.nowMs() - this.#reviewedAtMs < REVIEW_MS
+    )
+      return;
+    this.#reviewedAtMs = clock.nowMs();
+    const all = catalog.roster.everyNode().map((node) => this.#contender(node));
+    const isBusy = [
+      this.#noteAbsences(),
+      this.#considerHandingOver(all) || this.#moveSeat(all),
+      presence.calmMs < REVIEW_MS + SETTLING_MS,
+    ];
+    this.#settled = isBusy.includes(true) ? [] : state;
+  }
+
+  /** Whether a node that is shutting down has nothing more to wait for. */
+  mayLeave(id: number): boolean {
+    const { catalog, consensus, presence } = this.context;
+    if (!catalog.roster.node(id)?.saidGoodbye) return false;
+    const others = presence
+      .upNodes()
+      .filter((node) => node.id !== id && node.standing === 'active');
+    if (id === this.context.id) return others.length === 0;
+    const hasSuccessor = others.some((node) => !consensus.voters.includes(node.id));
+    return (
+      !consensus.voters.includes(id) ||
+      !(hasSuccessor || consensus.voters.length > wantedVoters(catalog.codePolicy().m))
+    );
+  }
+
+  /** Ends the transactions of clients that have vanished, so that their packs can be collected. */
+  async expireTransactions(): Promise<void> {
+    const { consensus, catalog, time } = this.context;
+    if (
+      !consensus.isLeading ||
+      time.steadyMs() < STEADY_MS ||
+      catalog.expirable(time.nowMs()).length === 0
+    )
+      return;
+    await submit(this.context, { kind: 'expireTransactions' }, 'step');
+  }
+
+  #contender({ id, zone, standing }: NodeRecord): Contender {
+    const { presence } = this.context;
+    const {
+      availability = 500,
+      load = 500,
+      uptimeMs = 0,
+      isLeaving = false,
+    } = presence.reportOf(id) ?? {};
+    const isUp = standing !== 'removed' && presence.isUp(id);
+    return {
+      id,
+      zone,
+      standing,
+      isUp,
+      absentMs: presence.absentMs(id),
+      isLeaving,
+      availability: availability / 1000,
+      load: load / 1000,
+      uptimeMs,
+    };
+  }
+
+  #considerHandingOver(all: Contender[]): boolean {
+    const { id, consensus, clock, logger, catalog } = this.context;
+    const self = all.find((one) => one.id === id);
+    if (!self) return false;
+    const mayStay =
+      !self.isLeaving &&
+      self.standing === 'active' &&
+      consensus.voters.includes(id) &&
+      consensus.syncWaitMs <= STALLED_DISK_MS;
+    const heirs = heirsOf(
+      self,
+      all.filter((one) => consensus.voters.includes(one.id)),
+      mayStay,
+    );
+    this.#outclassedSinceMs =
+      heirs.length > 0 ? (this.#outclassedSinceMs ?? clock.nowMs()) : undefined;
+    if (mayStay && clock.nowMs() - (this.#outclassedSinceMs ?? Infinity) < OUTCLASSED_MS)
+      return false;
+    // With no heir, one has to be seated first.
+    if (heirs.length === 0)
+      return all.some(
+        (one) =>
+          one.isUp &&
+          !one.isLeaving &&
+          one.standing === 'active' &&
+          one.id !== id &&
+          consensus.promote(one.id),
+      );
+    const heir = heirs.find((voter) => consensus.handOver(voter));
+    if (heir !== undefined)
+      logger.info({ node: catalog.roster.node(heir)?.name }, 'Handing the lead over');
+    return true;
+  }
+
+  #moveSeat(all: Contender[]): boolean {
+    const { id, consensus, catalog, logger } = this.context;
+    const change = nextSeatChange(all, consensus.voters, id, wantedVoters(catalog.codePolicy().m));
+    if (!change) return false;
+    const moved =
+      'add' in change
+        ? change.add.slice(0, MOST_NOMINEES).find((one) => consensus.promote(one))
+        : [change.remove].find((one) => consensus.demote(one));
+    if (moved !== undefined)
+      logger.info(
+        { node: catalog.roster.node(moved)?.name },
+        'add' in change ? 'A node becomes a voter' : 'A voter gives up its seat',
+      );
+    return true;
+  }
+
+  /** In the log, so that the wait for a node outlasts this leader. */
+  #noteAbsences(): boolean {
+    const { catalog, presence } = this.context;
+    const command: CommandOf<'notePresence'> = { kind: 'notePresence', absent: [], back: [] };
+    for (const { id: node, absentSinceMs, saidGoodbye } of catalog.roster.nodes()) {
+      const isLeaving = presence.reportOf(node)?.isLeaving ?? false;
+      const isNews = isLeaving
+        ? !saidGoodbye
+        : absentSinceMs === null && presence.absentMs(node) >= SETTLING_MS;
+      if (isNews) command.absent.push({ node, saidGoodbye: isLeaving });
+      else if (absentSinceMs !== null && presence.isUp(node) && presence.reportOf(node))
+        command.back.push(node);
+    }
+    if (command.absent.length + command.back.length === 0) return false;
+    if (this.#isNoting) return true;
+    this.#isNoting = true;
+    submit(this.context, command, 'step')
+      .catch((error: unknown) => reportTrouble(this.context, error, 'Cannot note who is absent'))
+      .finally(() => (this.#isNoting = false));
+    return true;
+  }
 }

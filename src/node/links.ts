@@ -1,10 +1,17 @@
+import { abortable } from '../base/abort.js';
 import type { Clock } from '../base/clock.js';
-import { hasCode } from '../base/errors.js';
+import { hasCode, LanStoreError } from '../base/errors.js';
 import type { Roster } from '../catalog/roster.js';
 import type { Peer } from '../mcast/channel.js';
 import type { Connection } from '../mcast/connection.js';
 import type { Endpoint } from '../mcast/endpoint.js';
-import { CONSENSUS_METHOD } from '../protocol/calls.js';
+import {
+  type CallName,
+  CONSENSUS_METHOD,
+  type RequestOf,
+  type ResponseOf,
+} from '../protocol/calls.js';
+import { invoke } from '../protocol/invoke.js';
 
 /** A node that is off is dialled less and less often. When it starts, it calls us. */
 const FIRST_PAUSE_MS = 500;
@@ -60,6 +67,24 @@ export class Links {
       this.#pauses.set(name, { untilMs: this.clock.nowMs() + lengthMs, lengthMs });
       return undefined;
     }
+  }
+
+  /** Tries the node even if it did not answer a moment ago. */
+  async call<N extends CallName>(
+    id: number,
+    name: N,
+    request: RequestOf<N>,
+    options: { body?: Buffer; signal?: AbortSignal } = {},
+  ): Promise<ResponseOf<N> & { body: Buffer }> {
+    const connection = await abortable(this.connect(id, true), options.signal);
+    if (!connection)
+      throw new LanStoreError(
+        'unreachable',
+        `${this.roster.node(id)?.name ?? 'A node'} does not answer.`,
+      );
+    const response = await invoke(connection, name, request, options);
+    this.hear(connection.peer);
+    return response;
   }
 
   /** Sends a message of the consensus, which copes with losing it. */

@@ -1,11 +1,11 @@
 import { present } from '../base/errors.js';
+import { packIdFor, packNumberOf, transactionIdFor } from '../base/ids.js';
 import { MAX_EXTENTS } from '../base/limits.js';
 import type { Entry, Extent, Pack } from '../catalog/types.js';
 import { PAGE_ITEMS, PAGE_PACKS, type ResponseOf } from '../protocol/calls.js';
 import type { Handlers } from '../protocol/invoke.js';
 import { type Context, holderOf } from './context.js';
 import { readyToRead } from './ordering.js';
-import { packIdFor, packNumberOf, transactionIdFor } from '../base/ids.js';
 
 /** Few enough to be read and stored again within the life of their tickets. */
 const OWN_PAGE_PACKS = 8;
@@ -21,7 +21,7 @@ export function lookupCalls(
     return {
       packs: packs.map((pack) => ({ pack, ticket: authority.ticket(reader, 'read', pack.id) })),
       holders: catalog.roster
-        .nodes()
+        .everyNode()
         .filter(({ id }) => nodes.has(id))
         .map((node) => holderOf(context, node)),
     };

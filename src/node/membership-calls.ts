@@ -3,24 +3,31 @@ import { present } from '../base/errors.js';
 import { blake3 } from '../base/hash.js';
 import { MAX_NODES } from '../base/limits.js';
 import { checkLabel } from '../base/text.js';
-import { contactCodec } from '../mcast/address-book.js';
+import { type Contact, contactCodec } from '../mcast/address-book.js';
 import type { Report } from '../protocol/calls.js';
 import type { Handlers } from '../protocol/invoke.js';
 import { inviteDigest } from '../security/credentials.js';
 import { notLeader } from './consensus.js';
-import { allContacts, type Context, contactOf } from './context.js';
+import { allContacts, contactOf, type Context } from './context.js';
+import type { LeaderDuties } from './leader-duties.js';
 import { readyToLead, submit } from './ordering.js';
+import { checkRun } from './twins.js';
 
 /** Free disk changes all day. The catalog follows only a change by more than this share. */
 const CAPACITY_DRIFT = 0.25;
+const DIRECTORY_MS_PER_NODE = 100;
 
 const contactsCodec = list(contactCodec, MAX_NODES);
 
 /** Finding nodes, and letting nodes and devices in. */
 export function membershipCalls(
   context: Context,
+  duties: LeaderDuties,
 ): Handlers<'locate' | 'ping' | 'report' | 'createInvite' | 'joinNode' | 'joinDevice'> {
   const { catalog, consensus, links, authority, time, logger, presence } = context;
+
+  /** Every node asks for these with each report, so they are not gathered each time. */
+  let directory: { contacts: Contact[]; digest: Buffer; untilMs: number } | undefined;
 
   /** Checked before the log, so that a guest with a bad invite cannot make it grow. */
   async function admit(
@@ -35,22 +42,34 @@ export function membershipCalls(
   }
 
   return {
-    locate(_, { certificate }) {
+    async locate({ run }, { certificate, key: callerKey }) {
+      if (run && certificate?.role === 'member')
+        await checkRun(context, certificate.id, callerKey, run);
       const key = consensus.leader === undefined ? undefined : links.keyOf(consensus.leader);
       const contacts = certificate ? allContacts(context) : [];
-      return { leader: key && contactOf(context, key), appliedSlot: catalog.appliedSlot, contacts };
+      return {
+        leader: key && contactOf(context, key),
+        appliedSlot: consensus.isOutdated ? 0 : catalog.appliedSlot,
+        contacts,
+      };
     },
 
-    ping: () => ({}),
+    ping: () => ({ run: context.notes.current.run }),
 
     async report({ report, digest: known }, { certificate }) {
-      await acceptReport(context, present(certificate).id, report);
-      const contacts = allContacts(context);
-      const digest = blake3(encode(contactsCodec, contacts));
+      const { id } = present(certificate);
+      await acceptReport(context, id, report);
+      if (!directory || context.clock.nowMs() > directory.untilMs) {
+        const contacts = allContacts(context);
+        const untilMs = context.clock.nowMs() + DIRECTORY_MS_PER_NODE * contacts.length;
+        directory = { contacts, digest: blake3(encode(contactsCodec, contacts)), untilMs };
+      }
+      const { contacts, digest } = directory;
       return {
         timeMs: time.nowMs(),
         digest,
         contacts: digest.equals(known) ? undefined : contacts,
+        mayLeave: report.isLeaving && duties.mayLeave(id),
       };
     },
 
@@ -97,11 +116,15 @@ export async function acceptReport(context: Context, id: number, report: Report)
   const { catalog, consensus, presence, endpoint } = context;
   const node = catalog.roster.node(id);
   if (!consensus.isLeading || !node) throw notLeader();
+  if (id !== context.id) await checkRun(context, id, node.key, report.run);
   presence.record(id, report);
   endpoint.book.learn({ key: node.key, addresses: report.addresses });
-  const { name = node.askedName, zone = node.zone, capacityBytes } = report;
+  const { name = node.askedName, zone = node.zone, capacityBytes, run, invalid } = report;
+  if (invalid.length > 0)
+    await submit(context, { kind: 'markInvalid', node: id, shards: invalid }, 'step');
   const hasDrifted =
     Math.abs(capacityBytes - node.capacityBytes) > CAPACITY_DRIFT * node.capacityBytes;
-  if (name === node.askedName && zone === node.zone && !hasDrifted) return;
-  await submit(context, { kind: 'describeNode', node: id, name, zone, capacityBytes }, 'step');
+  if (name === node.askedName && zone === node.zone && run.token === node.run.token && !hasDrifted)
+    return;
+  await submit(context, { kind: 'describeNode', node: id, name, zone, capacityBytes, run }, 'step');
 }

@@ -1,6 +1,8 @@
 import type { Clock } from '../base/clock.js';
+import { LanStoreError, hasCode } from '../base/errors.js';
 import type { Random } from '../base/random.js';
 import type { Roster } from '../catalog/roster.js';
+import type { Run } from '../catalog/types.js';
 import type { Address } from '../mcast/address.js';
 import type { Endpoint } from '../mcast/endpoint.js';
 import { invoke } from '../protocol/invoke.js';
@@ -15,6 +17,8 @@ const QUIET_MS = 2000;
 const LONGEST_SEARCH_PAUSE_SECONDS = 8;
 /** Known nodes asked by unicast in one search. */
 const ASKED_NODES = 12;
+/** A starting node that has found nobody after a second goes ahead, and so does one that gets no verdict. */
+const LONGEST_ADMISSION_SECONDS = 3;
 const MULTICAST_LOST_MS = 20_000;
 const MULTICAST_NEVER_MS = 8000;
 
@@ -25,6 +29,10 @@ export interface NeighbourParts {
   roster: Roster;
   /** The `--peer` addresses, looked up anew each time. */
   peers(): Promise<Address[]>;
+  run: Run;
+  /** No other machine is running as this node, as far as can be told. */
+  onAdmitted(): void;
+  onBanished(why: LanStoreError): void;
 }
 
 /** Keeps this node findable, and finds the others while it has no leader. */
@@ -35,14 +43,23 @@ export class Neighbours {
   #searchPause = 1;
   /** Set during a search, until a node has answered. */
   #isAsking = false;
+  #introductions = 0;
   #companySinceMs: number | undefined;
 
   constructor(private readonly parts: NeighbourParts) {
-    parts.endpoint.discovery.watch(({ key, leading }) => {
-      if (this.#nextSearch === 0 || !(this.#isAsking || leading)) return;
+    parts.endpoint.discovery.watch(({ key, term }) => {
+      if (this.#nextSearch === 0 || !(this.#isAsking || term !== undefined)) return;
       this.#isAsking = false;
-      // A node that does not answer is as good as one that was not seen.
-      this.#introduce(key).catch(() => undefined);
+      this.#introductions++;
+      this.#introduce(key)
+        .then(
+          () => parts.onAdmitted(),
+          (error: unknown) => {
+            // A node that does not answer is as good as one that was not seen.
+            if (hasCode(error, 'denied')) parts.onBanished(error);
+          },
+        )
+        .finally(() => this.#introductions--);
     });
   }
 
@@ -56,6 +73,8 @@ export class Neighbours {
   everySecond(hasLeader: boolean): void {
     const { endpoint, roster, clock } = this.parts;
     this.#seconds++;
+    if (this.#seconds > (this.#introductions > 0 ? LONGEST_ADMISSION_SECONDS : 1))
+      this.parts.onAdmitted();
     if (roster.nodes().length > 1) this.#companySinceMs ??= clock.nowMs();
     const silence = this.#seconds - this.#lastHello;
     const isQuiet = clock.nowMs() - endpoint.discovery.multicastHeardAtMs > QUIET_MS;
@@ -87,10 +106,11 @@ export class Neighbours {
 
   /** Learns where the others are from one node. Calling the leader tells it where we are. */
   async #introduce(key: Buffer): Promise<void> {
-    const { endpoint } = this.parts;
-    const { leader, contacts } = await invoke(await endpoint.connect(key), 'locate', {});
+    const { endpoint, run } = this.parts;
+    const { leader, contacts } = await invoke(await endpoint.connect(key), 'locate', { run });
     for (const contact of contacts) endpoint.book.learn(contact);
-    if (leader && !leader.key.equals(key))
-      await invoke(await endpoint.connect(leader.key), 'ping', {});
+    if (!leader || leader.key.equals(key) || leader.key.equals(endpoint.key)) return;
+    endpoint.book.learn(leader);
+    await invoke(await endpoint.connect(leader.key), 'locate', { run });
   }
 }

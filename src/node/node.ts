@@ -1,90 +1,129 @@
 import { Scope } from '../base/abort.js';
-import { type Cancel, type Clock, every } from '../base/clock.js';
-import { hasCode, LanStoreError, messageOf } from '../base/errors.js';
-import { MIB } from '../base/limits.js';
-import type { Logger } from '../base/logger.js';
-import type { Random } from '../base/random.js';
+import { type Cancel, every, sleep } from '../base/clock.js';
+import { LanStoreError } from '../base/errors.js';
 import { SECOND_MS } from '../base/units.js';
-import type { Catalog } from '../catalog/catalog.js';
-import type { Address } from '../mcast/address.js';
-import type { Contact } from '../mcast/address-book.js';
 import type { Service } from '../mcast/connection.js';
-import { Endpoint } from '../mcast/endpoint.js';
-import type { Network } from '../mcast/network.js';
-import type { ShardStore } from '../persist/shard-store.js';
 import { CONSENSUS_METHOD } from '../protocol/calls.js';
 import { dispatch, type Handlers } from '../protocol/invoke.js';
-import { certificates } from '../security/credentials.js';
-import { identityFrom } from '../security/keys.js';
 import { adminCalls } from './admin-calls.js';
-import { Authority } from './authority.js';
-import { ClusterTime } from './cluster-time.js';
-import { Collector } from './collector.js';
-import { Consensus, type DurableLog, TICK_MS } from './consensus.js';
-import type { Context } from './context.js';
-import type { NodeKeys } from './data-folder.js';
-import { expireTransactions, fillSeat } from './leader-duties.js';
-import { Links } from './links.js';
+import { assemble, type NodeParts } from './assemble.js';
+import { TICK_MS } from './consensus.js';
+import { type Context, reportTrouble } from './context.js';
+import { Collector } from './healing/collector.js';
+import { Foreman } from './healing/foreman.js';
+import { Mender } from './healing/mender.js';
+import { Scrubber } from './healing/scrubber.js';
+import { LeaderDuties } from './leader-duties.js';
 import { lookupCalls } from './lookup-calls.js';
-import { membershipCalls } from './membership-calls.js';
+import { acceptReport, membershipCalls } from './membership-calls.js';
 import { Neighbours } from './neighbours.js';
-import { Presence } from './presence.js';
-import { type Description, Reporter } from './reporter.js';
+import { Reporter } from './reporter.js';
 import { shardCalls } from './shard-calls.js';
+import { ShardKeeper } from './shard-keeper.js';
+import { Snapshots } from './snapshots.js';
 import { uploadCalls } from './upload-calls.js';
 
-/** Memory for shards that are arriving or being written. */
-const ARRIVING_BYTES = 32 * MIB;
 const TICKS_PER_SECOND = SECOND_MS / TICK_MS;
-const CHORE_TICKS = 10 * TICKS_PER_SECOND;
-
-/** All that a node touches outside itself, so that a test can supply any of it. */
-export interface NodeParts extends Description {
-  keys: NodeKeys;
-  clock: Clock;
-  random: Random;
-  logger: Logger;
-  network: Network;
-  log: DurableLog;
-  catalog: Catalog;
-  shards: ShardStore;
-  /** Where other nodes were last seen. */
-  contacts: Contact[];
-  peers(): Promise<Address[]>;
-  onFatal(error: unknown): void;
-}
+const SWEEP_SECONDS = 2;
+const CHORE_SECONDS = 10;
+const UPTIME_SECONDS = 600;
+const LEAVING_MS = 3000;
+const LEAVING_POLL_MS = 50;
+/** A hand-over leaves the cluster without a leader for a moment. Any longer, and there is nobody to tell. */
+const LEADERLESS_MS = 1000;
 
 /** A member of the cluster: it stores shards, keeps the catalog and may lead. */
 export class Node {
   readonly context: Context;
+  readonly #lifetime = new Scope();
   readonly #neighbours: Neighbours;
   readonly #reporter: Reporter;
   readonly #collector: Collector;
-  readonly #lifetime = new Scope();
+  readonly #scrubber: Scrubber;
+  readonly #snapshots: Snapshots;
+  readonly #duties: LeaderDuties;
+  readonly #foreman: Foreman;
   readonly #stopTicking: Cancel;
   #ticks = 0;
+  #scrubSlot = -1;
   #chores: Promise<void> | undefined;
 
-  constructor(parts: NodeParts) {
-    const { clock, shards, name, zone } = parts;
-    const context = (this.context = this.#assemble(parts));
-    for (const contact of parts.contacts) context.endpoint.book.learn(contact);
-    this.#neighbours = new Neighbours({
-      ...parts,
-      endpoint: context.endpoint,
-      roster: context.catalog.roster,
+  constructor(private readonly parts: NodeParts) {
+    const { signal } = this.#lifetime;
+    const context = (this.context = assemble(parts, {
+      signal,
+      onNetworkChange: () => this.#onNetworkChange(),
+      onLeaderChange: () => this.#onLeaderChange(),
+    }));
+    const { id, endpoint, consensus, catalog, notes } = context;
+    const onBanished = (why: LanStoreError): void => this.#onBanished(why);
+    const collector = (this.#collector = new Collector(context));
+    const scrubber = (this.#scrubber = new Scrubber(context));
+    const duties = (this.#duties = new LeaderDuties(context));
+    const keeper = new ShardKeeper(context, (shard) => {
+      scrubber.forget(shard);
+      collector.watch(shard);
     });
-    this.#reporter = new Reporter(context, this.#neighbours, { name, zone });
-    this.#collector = new Collector(context);
-    shards
+    const mender = new Mender(context, keeper, scrubber);
+    this.#foreman = new Foreman(context, mender);
+    this.#snapshots = new Snapshots(context, parts.catalogDisk, () => parts.onSnapshot());
+    const neighbours = (this.#neighbours = new Neighbours({
+      ...parts,
+      endpoint,
+      roster: catalog.roster,
+      run: notes.current.run,
+      onAdmitted: () => this.#admit(),
+      onBanished,
+    }));
+    this.#reporter = new Reporter(context, {
+      ...parts,
+      neighbours,
+      collector,
+      scrubber,
+      onBanished,
+      accept: (report) =>
+        acceptReport(context, id, report).then(() => report.isLeaving && duties.mayLeave(id)),
+    });
+
+    parts.shards
       .scan((shard) => {
-        if (!this.#lifetime.signal.aborted) this.#collector.watch(shard);
+        if (!signal.aborted) collector.watch(shard);
       })
       .catch((error: unknown) => parts.onFatal(error));
-    context.endpoint.serve(this.#service(), () => context.consensus.isLeading);
+    const handlers: Handlers = {
+      ...membershipCalls(context, duties),
+      ...adminCalls(context, this.#foreman),
+      ...lookupCalls(context),
+      ...uploadCalls(context),
+      ...shardCalls(context, keeper, scrubber),
+      ...this.#snapshots.calls(),
+      mendPack: (job, caller) => mender.mend(job, caller.signal),
+    };
+    endpoint.serve(serviceOf(context, handlers), () => consensus.term);
     // One timer for everything: each wake-up costs an idle PC more than the work it does.
-    this.#stopTicking = every(clock, TICK_MS, () => this.#tick());
-    this.#neighbours.everySecond(false);
+    this.#stopTicking = every(parts.clock, TICK_MS, () => this.#tick());
+    if (catalog.roster.nodes().length <= 1) this.#admit();
+    neighbours.everySecond(false);
+  }
+
+  get isLeaving(): boolean {
+    return this.#reporter.isLeaving;
+  }
+
+  /** Says goodbye, and waits a few seconds at most for the lead and the seat to pass to others. */
+  async leave(): Promise<void> {
+    const { clock, consensus } = this.context;
+    const startMs = clock.nowMs();
+    this.#reporter.isLeaving = true;
+    for (
+      let ledAtMs = consensus.leader === undefined ? -Infinity : startMs;
+      clock.nowMs() - startMs < LEAVING_MS;
+    ) {
+      if (consensus.leader !== undefined) ledAtMs = clock.nowMs();
+      if (this.#reporter.mayLeave || clock.nowMs() - ledAtMs > LEADERLESS_MS) return;
+      this.#reporter.reportNow();
+      await sleep(clock, LEAVING_POLL_MS);
+    }
   }
 
   /** The caller then closes the log and the catalog. */
@@ -94,120 +133,63 @@ export class Node {
     await Promise.all([this.context.consensus.stop(), this.context.endpoint.close(), this.#chores]);
   }
 
-  #assemble(parts: NodeParts): Context {
-    const { keys, clock, random, logger, network, catalog, shards } = parts;
-    const { cluster, certificate } = keys;
-    const identity = identityFrom(keys.seed);
-    const certified = certificate && certificates.check(certificate, cluster.authority);
-    if (!certified?.key.equals(identity.channel.publicKey)) {
-      throw new LanStoreError(
-        'corrupt',
-        "The node's certificate does not match its key: node.json is damaged.",
-      );
-    }
-    const { id } = certified;
-    const { roster } = catalog;
-    const endpoint = new Endpoint({
-      clock,
-      random,
-      network,
-      credentials: { cluster, keyPair: identity.channel, certificate },
-      bulkBytes: ARRIVING_BYTES,
-      onNetworkChange: () => this.#onNetworkChange(),
-    });
-    const links = new Links(clock, endpoint, roster);
-    const time = new ClusterTime(clock);
-    const consensus = new Consensus({
-      ...parts,
-      id,
-      links,
-      onLeaderChange: () => this.#onLeaderChange(),
-    });
-    const presence = new Presence({ id, clock, logger, roster, links });
-    const authority = new Authority(catalog, time);
-    return {
-      id,
-      identity,
-      cluster,
-      clock,
-      random,
-      logger,
-      time,
-      endpoint,
-      links,
-      catalog,
-      shards,
-      consensus,
-      presence,
-      authority,
-    };
+  #admit(): void {
+    const { consensus, notes } = this.context;
+    if (!consensus.isHeldBack || notes.current.banishment !== undefined) return;
+    consensus.isHeldBack = false;
+    consensus.tick();
   }
 
-  #service(): Service {
-    const { context } = this;
-    const handlers: Handlers = {
-      ...membershipCalls(context),
-      ...adminCalls(context),
-      ...lookupCalls(context),
-      ...uploadCalls(context),
-      ...shardCalls(context, this.#collector),
-    };
-    return {
-      async onRequest(request) {
-        context.links.hear(request.connection.peer);
-        try {
-          return await dispatch(handlers, request);
-        } catch (error) {
-          if (!(error instanceof LanStoreError) || error.code === 'internal') {
-            context.logger.error({ err: error, method: request.method }, 'A call failed');
-          }
-          throw error;
-        }
-      },
-      onTell(method, head, { peer }) {
-        const from = context.links.hear(peer);
-        if (from !== undefined && method === CONSENSUS_METHOD)
-          context.consensus.receive(from, head);
-      },
-    };
+  /** Noted, or a service that is restarted again and again would get in once its run counts higher. */
+  #onBanished(why: LanStoreError): void {
+    const { consensus, notes, signal } = this.context;
+    if (signal.aborted) return;
+    consensus.isHeldBack = true;
+    const stop = (): void => this.parts.onFatal(why);
+    notes.change({ banishment: why.message }).then(stop, stop);
   }
 
   #tick(): void {
-    const { consensus, presence } = this.context;
+    const { consensus, presence, catalog } = this.context;
     consensus.tick();
-    if (consensus.isLeading) fillSeat(this.context);
+    this.#duties.tick();
     if (++this.#ticks % TICKS_PER_SECOND !== 0) return;
-    if (consensus.isLeading) presence.watch();
+
+    const seconds = this.#ticks / TICKS_PER_SECOND;
+    if (consensus.isLeading) presence.watch((id) => consensus.quietMs(id));
     this.#neighbours.everySecond(consensus.leader !== undefined);
     this.#reporter.everySecond();
-    if (this.#ticks % CHORE_TICKS === 0)
-      this.#chores ??= this.#doChores().finally(() => (this.#chores = undefined));
+    this.#snapshots.everySecond();
+    this.#foreman.everySecond();
+    if (this.#scrubSlot !== catalog.appliedSlot || seconds % CHORE_SECONDS === 0)
+      this.#scrubber.work();
+    this.#scrubSlot = catalog.appliedSlot;
+    if (seconds % (this.#collector.isIdle ? CHORE_SECONDS : SWEEP_SECONDS) !== 0) return;
+    this.#chores ??= this.#doChores(seconds)
+      .catch((error: unknown) => reportTrouble(this.context, error, 'A chore failed'))
+      .finally(() => (this.#chores = undefined));
   }
 
-  async #doChores(): Promise<void> {
-    try {
-      await this.#collector.sweep(this.#lifetime.signal);
-      await expireTransactions(this.context);
-    } catch (error) {
-      if (!hasCode(error, 'not-leader'))
-        this.context.logger.warn({ cause: messageOf(error) }, 'Collection failed');
-    }
+  async #doChores(seconds: number): Promise<void> {
+    const { consensus, notes, signal } = this.context;
+    if (seconds % UPTIME_SECONDS === 0) await notes.countUptime();
+    if (!this.#collector.isIdle) await this.#collector.sweep();
+    if (signal.aborted || seconds % CHORE_SECONDS !== 0) return;
+    await consensus.trimLog();
+    await this.#duties.expireTransactions();
   }
 
   #onLeaderChange(): void {
     const { consensus, presence, catalog, time, logger } = this.context;
     const { leader, isLeading } = consensus;
     if (isLeading) time.lead();
+    if (isLeading) this.context.endpoint.discovery.announce();
     presence.onLeaderChange(isLeading);
     this.#reporter.reportNow();
     if (leader === undefined) logger.warn({}, 'There is no leader');
     else if (isLeading)
       logger.info({ voters: consensus.voters.length }, 'This node leads the cluster');
-    else
-      logger.info(
-        { leader: catalog.roster.node(leader)?.name ?? `node ${leader}` },
-        'Following the leader',
-      );
+    else logger.info({ leader: catalog.roster.node(leader)?.name }, 'Following the leader');
   }
 
   #onNetworkChange(): void {
@@ -220,4 +202,25 @@ export class Node {
     this.#neighbours.onNetworkChange();
     this.#reporter.reportNow();
   }
+}
+
+function serviceOf({ links, consensus, logger, signal }: Context, handlers: Handlers): Service {
+  return {
+    async onRequest(request) {
+      links.hear(request.connection.peer);
+      try {
+        return await dispatch(handlers, request);
+      } catch (error) {
+        // The caller tries another node, which it would not do for a failure of the call itself.
+        if (signal.aborted) throw new LanStoreError('unreachable', 'The node is stopping.');
+        if (!(error instanceof LanStoreError) || error.code === 'internal')
+          logger.error({ err: error, method: request.method }, 'A call failed');
+        throw error;
+      }
+    },
+    onTell(method, head, { peer }) {
+      const from = links.hear(peer);
+      if (from !== undefined && method === CONSENSUS_METHOD) consensus.receive(head, from);
+    },
+  };
 }

@@ -44,15 +44,15 @@ export async function submit(
 }
 
 /** Resolves once this node leads, with a full catalog and a view of who is up. */
-export async function readyToLead({ consensus, presence }: Context): Promise<void> {
+export async function readyToLead({ consensus, presence, catalog }: Context): Promise<void> {
   await consensus.confirmCaughtUp();
-  await presence.known();
+  await presence.known(catalog.codePolicy().m + 1);
 }
 
 /** Resolves once the catalog is fit to answer a lookup. */
 export async function readyToRead({ consensus, catalog }: Context, stale: boolean): Promise<void> {
   if (!stale) await consensus.confirmFresh();
-  else if (!catalog.clusterSeed()) {
+  else if (!catalog.clusterSeed() || consensus.isOutdated) {
     throw new LanStoreError('unavailable', 'This node has not caught up with the cluster yet.');
   }
 }
@@ -60,12 +60,14 @@ export async function readyToRead({ consensus, catalog }: Context, stale: boolea
 /** Why writes are refused for want of nodes, if they are. */
 export function tooFewNodes({ catalog, presence }: Context): string | undefined {
   const { m } = catalog.codePolicy();
-  const upCount = presence.upNodes().length;
+  const upCount = presence.upNodes().filter(({ standing }) => standing === 'active').length;
   if (upCount > m) return undefined;
-  const down = presence.downNodes().map(({ name }) => name);
+  const down = presence
+    .downNodes()
+    .flatMap(({ name, standing }) => (standing === 'active' ? [name] : []));
   const remedy =
-    down.length > 0
-      ? `Switch on more of ${listed(down)}`
+    upCount + down.length > m
+      ? `Switch on ${m + 1 - upCount} of ${listed(down)}`
       : 'Add nodes, or set a code with fewer parity shards';
   return `Writes need ${m + 1} nodes to survive ${plural(m, 'failure')}, and ${upCount} ${upCount === 1 ? 'is' : 'are'} up. ${remedy}.`;
 }
@@ -74,8 +76,8 @@ async function holdersFor(context: Context, durability: Durability): Promise<num
   const { consensus, presence, catalog } = context;
   if (!consensus.isLeading) throw notLeader();
   if (durability === 'step') return 1;
-  await presence.known();
   const wanted = catalog.codePolicy().m + 1;
+  await presence.known(wanted);
   if (durability === 'setting') return Math.max(1, Math.min(wanted, presence.upNodes().length));
   const refusal = tooFewNodes(context);
   if (refusal !== undefined) throw new LanStoreError('unavailable', refusal);

@@ -2,12 +2,16 @@
 import type { Random } from '../base/random.js';
 import type { CodePolicy } from '../catalog/settings.js';
 import { ShardLayout } from '../fec/layout.js';
+import type { Space } from '../persist/shard-store.js';
 
 /** A shard's header, and the rounding of its file to whole blocks. */
 const SHARD_OVERHEAD_BYTES = 8192;
 const MOST_SPARES = 6;
+/** Of each node's capacity, what uploads leave for repair. */
+const HEADROOM = 0.05;
 
 export interface Candidate {
+  id: number;
   zone: string;
   freeBytes: number;
 }
@@ -18,18 +22,52 @@ export interface Placement<C> {
   nodes: C[];
 }
 
+/** What a shard takes of a node's capacity. */
+export function roomOf(shardBytes: number): number {
+  return shardBytes + SHARD_OVERHEAD_BYTES;
+}
+
+export function roomForUploads({ capacityBytes, usedBytes }: Space): number {
+  return capacityBytes * (1 - HEADROOM) - usedBytes;
+}
+
+/** A machine with no zone fails alone. */
+export function zoneOf({ id, zone }: Pick<Candidate, 'id' | 'zone'>): string | number {
+  return zone === '' ? id : zone;
+}
+
+/**
+ * The k for these machines, below 1 if they are too few. It is narrower if that keeps every zone within
+ * m shards, unless data would then take more than twice its size.
+ */
+export function widthOn(
+  machines: Pick<Candidate, 'id' | 'zone'>[],
+  { mostK, m }: CodePolicy,
+): { k: number; keepsZones: boolean } {
+  const sizes = new Map<string | number, number>();
+  for (const machine of machines) sizes.set(zoneOf(machine), (sizes.get(zoneOf(machine)) ?? 0) + 1);
+  const k = Math.min(mostK, machines.length - m);
+  const safeK = Math.min(
+    k,
+    [...sizes.values()].reduce((sum, size) => sum + Math.min(size, m), 0) - m,
+  );
+  const keepsZones = m > 0 && safeK >= Math.min(k, m);
+  return { k: keepsZones ? safeK : k, keepsZones };
+}
+
 /** The widest code for which enough candidates have room. Undefined if not even 1+m fits. */
 export function place<C extends Candidate>(
   candidates: C[],
-  { mostK, m }: CodePolicy,
+  code: CodePolicy,
   packBytes: number,
   random: Random,
 ): Placement<C> | undefined {
-  for (let k = Math.min(mostK, candidates.length - m); k >= 1; k--) {
-    const neededBytes = new ShardLayout(packBytes, k).shardBytes + SHARD_OVERHEAD_BYTES;
+  const { m } = code;
+  for (let k = widthOn(candidates, code).k; k >= 1; k--) {
+    const neededBytes = roomOf(new ShardLayout(packBytes, k).shardBytes);
     const roomy = candidates.filter(({ freeBytes }) => freeBytes >= neededBytes);
-    if (roomy.length < k + m) continue;
-    const ranked = acrossZones(byFreeSpace(roomy, random));
+    if (widthOn(roomy, code).k < k) continue;
+    const ranked = acrossZones(byFreeSpace(roomy, random), m);
     // Healthy reads ask only for data shards, so every holder gets its turn at parity.
     const holders = sortedBy(ranked.slice(0, k + m), () => random.fraction());
     return { k, nodes: [...holders, ...ranked.slice(k + m, k + m + MOST_SPARES)] };
@@ -42,13 +80,14 @@ function byFreeSpace<C extends Candidate>(nodes: C[], random: Random): C[] {
   return sortedBy(nodes, ({ freeBytes }) => -Math.log(1 - random.fraction()) / freeBytes);
 }
 
-/** One node of each zone, then a second of each, and so on. */
-function acrossZones<C extends Candidate>(nodes: C[]): C[] {
-  const taken = new Map<string, number>();
-  return sortedBy(nodes, ({ zone }) => {
+/** Up to m nodes of each zone, and then one more of each, and so on. */
+function acrossZones<C extends Candidate>(nodes: C[], m: number): C[] {
+  const taken = new Map<string | number, number>();
+  return sortedBy(nodes, (node) => {
+    const zone = zoneOf(node);
     const round = taken.get(zone) ?? 0;
     taken.set(zone, round + 1);
-    return round;
+    return round < m ? 0 : round;
   });
 }
 

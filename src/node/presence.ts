@@ -1,16 +1,19 @@
 import { type Clock, sleep } from '../base/clock.js';
-import { Scope } from '../base/abort.js';
+import { unwatched } from '../base/deferred.js';
 import type { Logger } from '../base/logger.js';
 import type { Roster } from '../catalog/roster.js';
 import type { NodeRecord } from '../catalog/types.js';
 import type { Report } from '../protocol/calls.js';
-import { invoke } from '../protocol/invoke.js';
 import type { Links } from './links.js';
 
-/** Longer than the pause between an idle learner's heartbeats. */
-const SUSPECT_MS = 2300;
-const DOWN_MS = 4000;
-const ROLL_CALL_MS = 700;
+/** Beyond the pause between a node's heartbeats, before it is asked. */
+const OVERDUE_MS = 300;
+const ANSWER_MS = 1700;
+/** Writes wait for a new leader's roll call, so it is short. A late answer still counts. */
+const ROLL_CALL_MS = 400;
+const POLL_MS = 20;
+/** What a status may be behind by. */
+const FRESH_MS = 2300;
 
 interface PresenceParts {
   id: number;
@@ -18,19 +21,49 @@ interface PresenceParts {
   logger: Logger;
   roster: Roster;
   links: Links;
+  signal: AbortSignal;
 }
 
-/** Which nodes are up, and what they report. A leader keeps track; another member asks when it must. */
+/**
+ * Which nodes are up, and what they report. A node is down once it has failed to answer, and not for
+ * silence alone, which a stall of our own would cause too. A leader keeps track; another member asks when it must.
+ */
 export class Presence {
+  /** Rises when a node comes, goes or says goodbye. */
+  changeCount = 0;
   readonly #reports = new Map<number, Report>();
-  readonly #pinging = new Map<number, Promise<void>>();
-  readonly #wasUp = new Map<number, boolean>();
+  readonly #questions = new Map<number, { askedAtMs: number; dueAtMs: number }>();
+  readonly #pinging = new Set<number>();
+  readonly #downSinceMs = new Map<number, number>();
+  #ledSinceMs: number | undefined;
+  #changedAtMs = 0;
   #firstRollCall: Promise<void> | undefined;
 
   constructor(private readonly parts: PresenceParts) {}
 
+  get ledMs(): number {
+    return this.parts.clock.nowMs() - (this.#ledSinceMs ?? this.parts.clock.nowMs());
+  }
+
+  /** Since a node last came or went, or this leader began. */
+  get calmMs(): number {
+    return Math.min(this.ledMs, this.parts.clock.nowMs() - this.#changedAtMs);
+  }
+
   isUp(id: number): boolean {
-    return id === this.parts.id || this.parts.links.silenceMs(id) < DOWN_MS;
+    if (this.#reports.get(id)?.isLeaving) return false;
+    if (id === this.parts.id) return true;
+    const question = this.#openQuestion(id);
+    return (
+      this.parts.links.silenceMs(id) < Infinity &&
+      !(question && this.parts.clock.nowMs() >= question.dueAtMs)
+    );
+  }
+
+  /** As far as this leader has seen. */
+  absentMs(id: number): number {
+    const nowMs = this.parts.clock.nowMs();
+    return this.isUp(id) ? 0 : nowMs - (this.#downSinceMs.get(id) ?? nowMs);
   }
 
   upNodes(): NodeRecord[] {
@@ -46,48 +79,96 @@ export class Presence {
   }
 
   record(id: number, report: Report): void {
+    const earlier = this.#reports.get(id);
+    if (earlier?.isLeaving !== report.isLeaving || earlier.offered.length !== report.offered.length)
+      this.changeCount++;
     this.#reports.set(id, report);
   }
 
   onLeaderChange(isLeading: boolean): void {
     this.#reports.clear();
-    this.#wasUp.clear();
-    this.#firstRollCall = isLeading ? this.#rollCall() : undefined;
+    this.#downSinceMs.clear();
+    this.#ledSinceMs = isLeading ? this.parts.clock.nowMs() : undefined;
+    this.#firstRollCall = isLeading
+      ? unwatched(this.#rollCall(this.parts.roster.nodes(), OVERDUE_MS, ROLL_CALL_MS))
+      : undefined;
   }
 
-  /** Resolves once `isUp` can be believed. */
-  known(): Promise<void> {
-    return this.#firstRollCall ?? this.#rollCall();
+  /** Resolves once `isUp` can be believed. While fewer than `needed` are up, it waits a little for more. */
+  async known(needed = 0): Promise<void> {
+    const { clock, roster, signal } = this.parts;
+    await (this.#firstRollCall ?? this.#rollCall(roster.nodes(), OVERDUE_MS, ROLL_CALL_MS));
+    while (
+      this.#ledSinceMs !== undefined &&
+      this.ledMs < ANSWER_MS &&
+      this.upNodes().length < needed
+    )
+      await sleep(clock, POLL_MS, signal);
   }
 
-  /** The leader's round, once a second. */
-  watch(): void {
-    for (const { id, name } of this.parts.roster.nodes()) {
-      const [isUp, wasUp] = [this.isUp(id), this.#wasUp.get(id)];
-      this.#wasUp.set(id, isUp);
-      if (wasUp === false && isUp) this.parts.logger.info({ node: name }, 'A node is up');
-      if (wasUp === true && !isUp) this.parts.logger.warn({ node: name }, 'A node is down');
-      if (isUp) void this.#pingIfQuiet(id);
+  /** In a large cluster heartbeats are rare, so whoever must know now has the quiet nodes asked. */
+  async refresh(): Promise<void> {
+    await this.known();
+    await this.#rollCall(this.upNodes(), FRESH_MS, ANSWER_MS);
+  }
+
+  /** A client could not reach these. */
+  doubt(ids: number[]): void {
+    for (const id of ids)
+      if (this.parts.roster.node(id) && this.isUp(id)) this.#ask(id, FRESH_MS, ANSWER_MS);
+  }
+
+  /** The leader's round, once a second. `quietMs` is the pause between a node's heartbeats. */
+  watch(quietMs: (id: number) => number): void {
+    const { roster, logger, clock } = this.parts;
+    for (const { id, name } of roster.nodes()) {
+      const isUp = this.isUp(id);
+      if (isUp) this.#ask(id, quietMs(id) + OVERDUE_MS, ANSWER_MS);
+      if (isUp !== this.#downSinceMs.has(id)) continue;
+      this.changeCount++;
+      this.#changedAtMs = clock.nowMs();
+      if (isUp) this.#downSinceMs.delete(id);
+      else this.#downSinceMs.set(id, clock.nowMs());
+      if (isUp) logger.info({ node: name }, 'A node is up');
+      else if (this.#reports.get(id)?.isLeaving)
+        logger.info({ node: name }, 'A node has said goodbye');
+      else logger.warn({ node: name }, 'A node is down');
     }
   }
 
-  async #rollCall(): Promise<void> {
-    const scope = new Scope();
-    const pings = this.parts.roster.nodes().map(({ id }) => this.#pingIfQuiet(id));
-    await Promise.race([Promise.all(pings), sleep(this.parts.clock, ROLL_CALL_MS, scope.signal)]);
-    scope.end();
+  #openQuestion(id: number): { dueAtMs: number } | undefined {
+    const question = this.#questions.get(id);
+    return question &&
+      this.parts.links.silenceMs(id) > this.parts.clock.nowMs() - question.askedAtMs
+      ? question
+      : undefined;
   }
 
-  async #pingIfQuiet(id: number): Promise<void> {
-    if (id === this.parts.id || this.parts.links.silenceMs(id) < SUSPECT_MS) return;
-    const ping = this.#pinging.get(id) ?? this.#ping(id).finally(() => this.#pinging.delete(id));
-    this.#pinging.set(id, ping);
-    await ping;
+  async #rollCall(nodes: NodeRecord[], quietMs: number, patienceMs: number): Promise<void> {
+    const { clock, signal } = this.parts;
+    for (const { id } of nodes) this.#ask(id, quietMs, patienceMs);
+    const isAwaited = ({ id }: NodeRecord): boolean =>
+      (this.#openQuestion(id)?.dueAtMs ?? 0) > clock.nowMs();
+    while (nodes.some(isAwaited)) await sleep(clock, POLL_MS, signal);
   }
 
-  async #ping(id: number): Promise<void> {
-    const connection = await this.parts.links.connect(id, true);
-    const isThere = connection && (await invoke(connection, 'ping', {}).catch(() => undefined));
-    if (isThere) this.parts.links.hear(connection.peer);
+  #ask(id: number, quietMs: number, patienceMs: number): void {
+    const { links, clock } = this.parts;
+    if (id === this.parts.id || links.silenceMs(id) < quietMs) return;
+    const askedAtMs = clock.nowMs();
+    // An old question says nothing on a member that does not keep asking.
+    const open =
+      this.#ledSinceMs === undefined || this.ledMs < ROLL_CALL_MS
+        ? undefined
+        : this.#openQuestion(id);
+    if (!open) this.#questions.set(id, { askedAtMs, dueAtMs: askedAtMs + patienceMs });
+    if (this.#pinging.has(id)) return;
+    this.#pinging.add(id);
+    // The first try may only find out that the node has restarted.
+    const ping = (): Promise<unknown> => links.call(id, 'ping', {});
+    void ping()
+      .catch(ping)
+      .catch(() => undefined)
+      .finally(() => this.#pinging.delete(id));
   }
 }

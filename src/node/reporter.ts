@@ -1,20 +1,39 @@
-import { LanStoreError } from '../base/errors.js';
+import { throwIfAborted } from '../base/abort.js';
+import { LanStoreError, hasCode } from '../base/errors.js';
+import { MAX_REPORTED_SHARDS } from '../base/limits.js';
 import { MAX_ADDRESSES } from '../mcast/address-book.js';
 import type { Report } from '../protocol/calls.js';
-import { invoke } from '../protocol/invoke.js';
 import type { Context } from './context.js';
-import { acceptReport } from './membership-calls.js';
+import type { Collector } from './healing/collector.js';
+import type { Scrubber } from './healing/scrubber.js';
 import type { Neighbours } from './neighbours.js';
 
 const IDLE_SECONDS = 10;
+/** In a large cluster, the leader gets about this many routine reports a second from all nodes together. */
+const REPORTS_PER_SECOND = 2;
 
 export interface Description {
   name?: string | undefined;
   zone?: string | undefined;
 }
 
-/** Tells the leader how this node is, and learns the time and the others' addresses in return. */
+export interface ReporterParts extends Description {
+  neighbours: Neighbours;
+  collector: Collector;
+  scrubber: Scrubber;
+  /** The larger of this machine's CPU and memory load, from 0 to 1. */
+  load(): number;
+  /** On the leader, for its own report. */
+  accept(report: Report): Promise<boolean>;
+  onBanished(why: LanStoreError): void;
+}
+
+/** Tells the leader how this node is and what has changed, and learns the time and the others' addresses in return. */
 export class Reporter {
+  isLeaving = false;
+  /** The leader has said that nothing waits for this node any more. */
+  mayLeave = false;
+  readonly #startedAtMs: number;
   #secondsLeft = 0;
   #lastNews = '';
   #contactsDigest: Buffer = Buffer.alloc(0);
@@ -23,51 +42,89 @@ export class Reporter {
 
   constructor(
     private readonly context: Context,
-    private readonly neighbours: Neighbours,
-    private readonly description: Description,
-  ) {}
-
-  everySecond(): void {
-    const { catalog, endpoint } = this.context;
-    // Any write, and any new node, shows in the applied slot.
-    const news = `${catalog.appliedSlot} ${endpoint.network.offload} ${String(this.neighbours.hearsMulticast)}`;
-    if (--this.#secondsLeft <= 0 || news !== this.#lastNews) this.reportNow();
-    this.#lastNews = news;
+    private readonly parts: ReporterParts,
+  ) {
+    this.#startedAtMs = context.clock.nowMs();
   }
 
-  reportNow(): void {
-    const { leader } = this.context.consensus;
+  everySecond(): void {
+    const { endpoint, notes, catalog } = this.context;
+    const { neighbours, collector, scrubber } = this.parts;
+    const { offered, creatingShards, surplusShards } = collector.report();
+    // While many nodes take an upload, each need not say so every second.
+    const hasTurn =
+      this.#secondsLeft %
+        Math.ceil(catalog.roster.nodes().length / (4 * REPORTS_PER_SECOND) || 1) ===
+      0;
+    const news = [
+      endpoint.network.offload,
+      neighbours.hearsMulticast,
+      notes.current.scrub.number,
+      offered.length,
+      creatingShards,
+      surplusShards,
+    ].join();
+    if (--this.#secondsLeft > 0 && !scrubber.hasFindings && (news === this.#lastNews || !hasTurn))
+      return;
+    if (this.reportNow()) this.#lastNews = news;
+  }
+
+  /** False if there is no leader, or a report is on its way already. */
+  reportNow(): boolean {
+    const { consensus, catalog } = this.context;
+    const { leader } = consensus;
     this.#secondsLeft = 0;
-    if (leader === undefined || leader === this.#reportingTo) return;
+    if (leader === undefined || leader === this.#reportingTo) return false;
     this.#reportingTo = leader;
-    this.#secondsLeft = IDLE_SECONDS;
+    this.#secondsLeft = Math.max(
+      IDLE_SECONDS,
+      Math.ceil(catalog.roster.nodes().length / REPORTS_PER_SECOND),
+    );
     this.#report(leader)
-      .catch(() => (this.#secondsLeft = 0))
+      .catch((error: unknown) => {
+        this.#secondsLeft = 0;
+        if (hasCode(error, 'denied')) this.parts.onBanished(error);
+      })
       .finally(() => (this.#reportingTo = undefined));
+    return true;
   }
 
   async #report(leader: number): Promise<void> {
-    const { id, links, endpoint, time } = this.context;
+    const { id, links, endpoint, time, consensus } = this.context;
     const report = await this.#compose();
-    if (leader === id) return acceptReport(this.context, id, report);
-    const connection = await links.connect(leader);
-    if (!connection) throw new LanStoreError('unreachable', 'The leader does not answer.');
-    const answer = await invoke(connection, 'report', { report, digest: this.#contactsDigest });
-    if (!this.context.consensus.isLeading) time.follow(answer.timeMs);
-    this.#contactsDigest = answer.digest;
+    if (leader === id) {
+      this.mayLeave = await this.parts.accept(report);
+      return;
+    }
+    const answer = await links.call(leader, 'report', { report, digest: this.#contactsDigest });
+    if (!consensus.isLeading) time.follow(answer.timeMs);
+    [this.#contactsDigest, this.mayLeave] = [answer.digest, answer.mayLeave];
     for (const contact of answer.contacts ?? []) endpoint.book.learn(contact);
   }
 
   async #compose(): Promise<Report> {
-    const { shards, endpoint } = this.context;
+    const { shards, endpoint, notes, clock, signal } = this.context;
+    const { name, zone, neighbours, collector, scrubber } = this.parts;
+    const space = await shards.space();
+    throwIfAborted(signal);
+    const [unsettled, found] = [collector.report(), scrubber.report()];
     return {
-      ...this.description,
-      ...(await shards.space()),
+      name,
+      zone,
+      ...space,
+      ...unsettled,
+      ...found,
+      offered: [...found.offered, ...unsettled.offered].slice(0, MAX_REPORTED_SHARDS),
       addresses: endpoint.network.addresses().slice(0, MAX_ADDRESSES),
       offload: endpoint.network.offload,
-      hearsMulticast: this.neighbours.hearsMulticast,
+      hearsMulticast: neighbours.hearsMulticast,
       ignoredDatagrams: endpoint.ignored.foreign + endpoint.ignored.newerFormat,
       newerDatagrams: endpoint.ignored.newerFormat,
+      run: notes.current.run,
+      availability: Math.round(notes.current.availability / 1000),
+      load: Math.round(1000 * Math.min(1, this.parts.load())),
+      uptimeMs: Math.round(clock.nowMs() - this.#startedAtMs),
+      isLeaving: this.isLeaving,
     };
   }
 }

@@ -1,34 +1,45 @@
 /** Runs a node on the real clock, network and disk. */
+import { availableParallelism, freemem, loadavg, totalmem } from 'node:os';
 import { abortable } from '../base/abort.js';
-import { every, systemClock } from '../base/clock.js';
-import { deferred } from '../base/deferred.js';
-import { hasCode, messageOf } from '../base/errors.js';
+import { every, sleep, systemClock } from '../base/clock.js';
+import { type Deferred, deferred } from '../base/deferred.js';
+import { hasCode, messageOf, toError } from '../base/errors.js';
 import type { Logger } from '../base/logger.js';
 import { systemRandom } from '../base/random.js';
-import { Catalog } from '../catalog/catalog.js';
 import { HintsFile } from '../client/hints.js';
 import { type NetworkOptions, peerLookup } from '../client/profile.js';
-import { NODE_PORT } from '../mcast/address.js';
+import { ronomonCodec } from '../fec/ronomon.js';
 import type { Contact } from '../mcast/address-book.js';
+import { NODE_PORT } from '../mcast/address.js';
 import { checkInterfaceExists } from '../mcast/interfaces.js';
 import { UdpNetwork } from '../mcast/udp-network.js';
+import { Ballast } from '../persist/ballast.js';
+import { isDiskFull } from '../persist/database.js';
 import { LogStore } from '../persist/log-store.js';
 import { FileShardStore, type SpaceLimits } from '../persist/shard-store.js';
 import { clusterIdOf } from '../security/keys.js';
+import { CatalogFiles } from './catalog-files.js';
 import { allContacts } from './context.js';
 import { DataFolder, type NodeKeys } from './data-folder.js';
 import { machineName } from './found.js';
 import { releaseMemoryWhenIdle } from './idle-memory.js';
 import { join, prepareJoin } from './join.js';
 import { Node } from './node.js';
+import { Notes } from './notes.js';
 import type { Description } from './reporter.js';
+import { alignLog } from './snapshots.js';
 
 const SAVE_HINTS_MS = 10_000;
+const FULL_DISK_PAUSE_MS = 5000;
+
+type CleanUp = () => unknown;
 
 export interface ServeOptions extends NetworkOptions, SpaceLimits, Description {
   data: string;
   /** Not asked for once the node is enrolled. */
   invite?: (() => Promise<string>) | undefined;
+  /** The id of the invite's cluster, if that is known without asking. */
+  invitedCluster?: string | undefined;
   port?: number | undefined;
   logger: Logger;
   /** Stops the node. */
@@ -38,7 +49,7 @@ export interface ServeOptions extends NetworkOptions, SpaceLimits, Description {
 /** Resolves when the signal has stopped the node, and rejects if the node cannot go on. */
 export async function serve(options: ServeOptions): Promise<void> {
   const folder = new DataFolder(options.data);
-  const cleanUps: (() => unknown)[] = [];
+  const cleanUps: CleanUp[] = [];
   try {
     checkInterfaceExists(options);
     const found = await folder.readKeys();
@@ -48,7 +59,8 @@ export async function serve(options: ServeOptions): Promise<void> {
     if (!invite) folder.checkLogExists();
 
     // The log's lock keeps a second node out of the folder.
-    const log = new LogStore(folder.log);
+    const ballast = new Ballast(folder.path);
+    const log = await openLog(folder, ballast);
     cleanUps.push(() => log.close());
     let contacts: Contact[] = [];
     if (invite) {
@@ -57,7 +69,8 @@ export async function serve(options: ServeOptions): Promise<void> {
       await log.sync();
       await folder.writeKeys(keys);
     }
-    await run({ folder, keys, log, contacts, cleanUps }, options);
+    if (found?.certificate) warnOfOtherCluster(found, options);
+    while (!options.signal.aborted) await run({ folder, keys, log, contacts, ballast }, options);
   } catch (error) {
     if (!(options.signal.aborted && hasCode(error, 'aborted'))) throw error;
   } finally {
@@ -65,21 +78,75 @@ export async function serve(options: ServeOptions): Promise<void> {
   }
 }
 
+async function openLog(folder: DataFolder, ballast: Ballast): Promise<LogStore> {
+  try {
+    return new LogStore(folder.log);
+  } catch (error) {
+    if (!isDiskFull(error) || !(await ballast.drop())) throw error;
+    return new LogStore(folder.log);
+  }
+}
+
+function warnOfOtherCluster(
+  { cluster }: NodeKeys,
+  { invitedCluster, logger, data }: ServeOptions,
+): void {
+  if (invitedCluster === undefined || invitedCluster === clusterIdOf(cluster)) return;
+  logger.warn(
+    { data, cluster: clusterIdOf(cluster), invitedCluster },
+    '--join is ignored: this folder belongs to another cluster. To join, give an empty folder',
+  );
+}
+
 interface Enrolled {
   folder: DataFolder;
   keys: NodeKeys;
   log: LogStore;
   contacts: Contact[];
-  cleanUps: (() => unknown)[];
+  ballast: Ballast;
 }
 
-async function run(
-  { folder, keys, log, contacts, cleanUps }: Enrolled,
+/** One life of the node. It resolves if the node is to be started again. */
+async function run(enrolled: Enrolled, options: ServeOptions): Promise<void> {
+  const { logger, signal } = options;
+  const cleanUps: CleanUp[] = [];
+  let failure: unknown;
+  try {
+    const ended = deferred();
+    const node = await start(enrolled, options, ended, cleanUps);
+    await abortable(ended.promise, signal).catch(async (error: unknown) => {
+      if (signal.aborted) await node.leave();
+      throw error;
+    });
+  } catch (error) {
+    failure = error;
+  }
+  for (const cleanUp of cleanUps.reverse()) await cleanUp();
+  if (failure === undefined) return;
+  if (!isDiskFull(failure)) throw toError(failure);
+  const hadBallast = await enrolled.ballast.drop();
+  logger.error(
+    { data: enrolled.folder.path },
+    hadBallast
+      ? 'The disk is full. The node goes on with its emergency space'
+      : 'The disk is full. The node waits for room',
+  );
+  if (!hadBallast) await sleep(systemClock, FULL_DISK_PAUSE_MS, signal);
+}
+
+async function start(
+  { folder, keys, log, contacts, ballast }: Enrolled,
   options: ServeOptions,
-): Promise<void> {
-  const { logger, signal, name, zone } = options;
-  const catalog = new Catalog(folder.catalog);
-  cleanUps.push(() => catalog.close());
+  ended: Deferred<void>,
+  cleanUps: CleanUp[],
+): Promise<Node> {
+  const { logger, name, zone } = options;
+  const notes = new Notes(log, systemClock);
+  await notes.beginRun(systemRandom, options);
+  const catalogDisk = await CatalogFiles.open(folder.catalog, logger);
+  const { catalog } = catalogDisk;
+  cleanUps.push(() => catalogDisk.close());
+  await alignLog(log, catalog);
   const hintsFile = new HintsFile(folder.path);
   const hints = await hintsFile.read();
   // The port of the last run comes first: it is where the others will look.
@@ -88,21 +155,25 @@ async function run(
   const network = await UdpNetwork.open({ ...options, ports, joinGroups: true });
   cleanUps.push(() => network.close());
 
-  const fatal = deferred<never>();
   const node = new Node({
     keys,
     name,
     zone,
-    clock: systemClock,
-    random: systemRandom,
     logger,
     network,
     log,
+    notes,
     catalog,
-    shards: new FileShardStore(folder.shards, options),
+    catalogDisk,
+    clock: systemClock,
+    random: systemRandom,
+    codec: ronomonCodec,
+    shards: new FileShardStore(folder.shards, notes.current),
     contacts: [...hints.contacts, ...contacts],
     peers: peerLookup(options),
-    onFatal: fatal.reject,
+    load: machineLoad,
+    onSnapshot: ended.resolve,
+    onFatal: ended.reject,
   });
   cleanUps.push(() => node.stop());
 
@@ -121,6 +192,7 @@ async function run(
       .catch((error: unknown) =>
         logger.warn({ cause: messageOf(error) }, 'Cannot note where the other nodes are'),
       );
+    void ballast.restore();
   };
   saveHints();
   cleanUps.push(
@@ -137,5 +209,10 @@ async function run(
     },
     'The node is running',
   );
-  await abortable(fatal.promise, signal);
+  return node;
+}
+
+function machineLoad(): number {
+  const [, fiveMinutes = 0] = loadavg();
+  return Math.max(fiveMinutes / availableParallelism(), 1 - freemem() / totalmem());
 }

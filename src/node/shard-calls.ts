@@ -1,26 +1,27 @@
 import { abortable } from '../base/abort.js';
 import { BufferPool } from '../base/buffer-pool.js';
-import { deferred } from '../base/deferred.js';
-import { hasCode, LanStoreError, messageOf } from '../base/errors.js';
+import { deferred, unwatched } from '../base/deferred.js';
+import { hasCode, LanStoreError } from '../base/errors.js';
 import { MIB } from '../base/limits.js';
-import { ShardLayout } from '../fec/layout.js';
 import { Room } from '../mcast/intake.js';
-import { shardFileName, type ShardId } from '../persist/shard-file.js';
 import type { Handlers } from '../protocol/invoke.js';
-import { checkTicket, signReceipt, type Ticket } from '../security/credentials.js';
-import type { Collector } from './collector.js';
+import { checkTicket, type Ticket } from '../security/credentials.js';
+
 import type { Context } from './context.js';
+import type { Scrubber } from './healing/scrubber.js';
+import type { ShardKeeper } from './shard-keeper.js';
 
 /** Memory for shards that have been read and not yet sent. */
 const READING_BYTES = 64 * MIB;
 const POOLED_BYTES = 8 * MIB;
 
-/** Storing and serving shards. It needs a ticket and a disk, and neither the catalog nor a leader. */
+/** Storing and serving shards. It needs a ticket and a disk, and no leader. */
 export function shardCalls(
   context: Context,
-  collector: Collector,
-): Handlers<'writeShard' | 'readShard'> {
-  const { shards, identity, cluster, time, logger } = context;
+  keeper: ShardKeeper,
+  scrubber: Scrubber,
+): Handlers<'writeShard' | 'readShard' | 'checkShard'> {
+  const { id, catalog, shards, cluster, time } = context;
   const reading = new Room(READING_BYTES);
   const pool = new BufferPool(POOLED_BYTES);
 
@@ -30,26 +31,20 @@ export function shardCalls(
     checkTicket(ticket, cluster.authority, { holder, access, pack, nowMs });
   }
 
-  function logTrouble(error: unknown, shard: ShardId, what: string): void {
-    if (hasCode(error, 'aborted')) return;
-    logger.warn({ shard: shardFileName(shard), cause: messageOf(error) }, what);
-  }
-
   return {
-    async writeShard({ ticket, ...description }, { key, body }) {
-      const { pack, index, packBytes, code, root } = description;
-      authorize(ticket, key, 'write', pack);
-      if (index >= code.k + code.m || !new ShardLayout(packBytes, code.k).isIntact(body, root)) {
-        throw new LanStoreError('corrupt', 'The shard does not match its checksums.');
-      }
-      await shards.write(description, body).catch((error: unknown) => {
-        logTrouble(error, description, 'Cannot store a shard');
-        throw error;
-      });
-      collector.watch(description);
-      return {
-        receipt: signReceipt({ pack, packBytes, k: code.k, index, root }, identity.signing),
-      };
+    writeShard({ ticket, round, ...description }, { key, certificate, body, signal }) {
+      authorize(ticket, key, 'write', description.pack);
+      return keeper.store(
+        description,
+        body,
+        certificate?.role === 'member' ? round : undefined,
+        signal,
+      );
+    },
+
+    async checkShard({ ticket, ...shard }, { key }) {
+      authorize(ticket, key, 'read', shard.pack);
+      return { isIntact: await scrubber.check(shard) };
     },
 
     async readShard({ ticket, start, end, ...shard }, { key, signal }) {
@@ -70,7 +65,11 @@ export function shardCalls(
         return { body, onFinished };
       } catch (error) {
         reading.release(claim);
-        logTrouble(error, shard, 'Cannot read a shard');
+        if (hasCode(error, 'aborted') || context.signal.aborted) throw error;
+        const holder = catalog.packs.get(shard.pack)?.shards[shard.index]?.node;
+        if (holder !== id && hasCode(error, 'not-found'))
+          throw new LanStoreError('unavailable', 'The shard has moved.');
+        void unwatched(scrubber.check(shard));
         throw error;
       }
     },

@@ -2,70 +2,107 @@ import { listed } from '../base/text.js';
 import { plural } from '../base/units.js';
 import type { NodeRecord } from '../catalog/types.js';
 import { formatAddress } from '../mcast/address.js';
-import type { Space } from '../persist/shard-store.js';
 import type { ClusterStatus, NodeStatus } from '../protocol/status.js';
-import { type Context, contactOf } from './context.js';
+import { type Context, contactOf, spaceOf } from './context.js';
+import type { Census } from './healing/census.js';
 import { tooFewNodes } from './ordering.js';
-import { roomForFiles } from './placement.js';
+import { roomForFiles, roomForUploads, widthOn } from './placement.js';
 
-/** A node's own report if there is one, and otherwise what the catalog knows. */
-export function spaceOf(
-  { presence }: Context,
-  node: NodeRecord,
-  storedBytes: Map<number, number>,
-): Space {
-  const report = presence.reportOf(node.id);
-  return {
-    capacityBytes: report?.capacityBytes ?? node.capacityBytes,
-    // A report may be a second older than the latest packs.
-    usedBytes: Math.max(report?.usedBytes ?? 0, storedBytes.get(node.id) ?? 0),
-  };
-}
+const MOST_FILES_AT_RISK = 50;
 
 /** `hasQuorum`: this node leads, and a majority has just said so. */
-export function clusterStatus(context: Context, hasQuorum: boolean): ClusterStatus {
+export function clusterStatus(
+  context: Context,
+  hasQuorum: boolean,
+  census: Census,
+  bytesPerSecond: number,
+): ClusterStatus {
   const { catalog, presence } = context;
   const stored = catalog.packs.storedBytesByNode();
   const nodes = catalog.roster.nodes().map((node) => nodeStatus(context, node, stored, hasQuorum));
-  const up = nodes.filter(({ state }) => state === 'up');
-  const { margin, ...packs } = catalog.packs.health(presence.downNodes().map(({ id }) => id));
+  const takers = presence.upNodes().filter(({ standing }) => standing === 'active');
+  const { packs, packsLeft, bytesLeft, packsWaiting } = census;
   const policy = catalog.codePolicy();
-  const availableBytes = roomForFiles(
-    up.map((node) => node.capacityBytes - node.usedBytes),
-    policy,
-  );
-  const refusal = hasQuorum ? tooFewNodes(context) : noQuorum(nodes);
+  const k = Math.max(0, widthOn(takers, policy).k);
+  const refusal = hasQuorum
+    ? tooFewNodes(context)
+    : noQuorum(nodes, context.consensus.voters.length);
   const writable = refusal === undefined;
   const isWhole = writable && packs.degraded === 0;
+  const reported = (field: 'creatingShards' | 'surplusShards'): number =>
+    presence.upNodes().reduce((sum, { id }) => sum + (presence.reportOf(id)?.[field] ?? 0), 0);
+  const isRepairing = packsLeft > 0 && bytesPerSecond > 0;
   return {
     health: !hasQuorum || packs.unavailable > 0 ? 'unavailable' : isWhole ? 'healthy' : 'degraded',
     writable,
     leader: nodes.find(({ role }) => role === 'leader')?.name ?? null,
-    tolerates: margin ?? Math.min(policy.m, up.length - 1),
+    tolerates: Math.max(0, census.margin ?? Math.min(policy.m, takers.length - 1)),
     logicalBytes: catalog.tree.stat('/').size,
     storedBytes: [...stored.values()].reduce((sum, bytes) => sum + bytes, 0),
-    availableBytes,
+    availableBytes: roomForFiles(
+      takers.map((node) => roomForUploads(spaceOf(context, node, stored))),
+      { ...policy, mostK: k },
+    ),
     packs,
-    code: {
-      setting: catalog.settings.get('code'),
-      k: Math.max(0, Math.min(policy.mostK, up.length - policy.m)),
-      m: policy.m,
+    shards: {
+      ...census.shards,
+      creating: reported('creatingShards'),
+      surplus: reported('surplusShards'),
     },
+    repair: {
+      packsLeft,
+      bytesLeft,
+      packsWaiting,
+      bytesPerSecond: isRepairing ? bytesPerSecond : 0,
+      secondsLeft: isRepairing ? Math.ceil(bytesLeft / bytesPerSecond) : undefined,
+    },
+    filesAtRisk: filesAtRisk(context, census),
+    code: { setting: catalog.settings.get('code'), k, m: policy.m },
     nodes,
     warnings: [
       refusal,
-      packs.unavailable > 0
-        ? `${plural(packs.unavailable, 'pack')} cannot be read. Switch on ${names(nodes, isDown)}.`
-        : undefined,
-      policy.m === 0
-        ? 'New data has no redundancy: one failed disk loses it. Add a node, or set a code with parity.'
-        : undefined,
-      margin !== undefined && margin < policy.m && packs.degraded + packs.unavailable === 0
-        ? `Some data was stored with less parity than new data gets, and survives ${plural(margin, 'failure')}.`
-        : undefined,
-      ...networkWarnings(context, up),
+      ...dataWarnings(context, census),
+      ...networkWarnings(
+        context,
+        nodes.filter((node) => !isDown(node)),
+      ),
     ].filter((warning) => warning !== undefined),
   };
+}
+
+function filesAtRisk({ catalog }: Context, { worst }: Census): ClusterStatus['filesAtRisk'] {
+  const files = new Map<string, number>();
+  for (const { number, margin } of worst) {
+    for (const path of catalog.tree.pathsUsing(number, MOST_FILES_AT_RISK - files.size))
+      if (!files.has(path)) files.set(path, Math.max(-1, margin));
+  }
+  return [...files].map(([path, tolerates]) => ({ path, tolerates }));
+}
+
+function dataWarnings({ catalog }: Context, census: Census): (string | undefined)[] {
+  const { packs, margin, missedNodes, exposedPacks, keepsZones } = census;
+  const { m } = catalog.codePolicy();
+  const missed = catalog.roster
+    .nodes()
+    .flatMap(({ id, name }) => (missedNodes.has(id) ? [name] : []));
+  const hasZones = catalog.roster.activeNodes().some(({ zone }) => zone !== '');
+  return [
+    packs.unavailable > 0
+      ? `${plural(packs.unavailable, 'pack')} cannot be read. ${missed.length > 0 ? `Switch on ${listed(missed)}.` : 'Too many of their shards are lost.'}`
+      : undefined,
+    m === 0
+      ? 'New data has no redundancy: one failed disk loses it. Add a node, or set a code with parity.'
+      : undefined,
+    margin !== undefined && margin < m && packs.degraded + packs.unavailable === 0
+      ? `Some data has less parity than new data gets, and survives ${plural(margin, 'failure')} until it has been coded again.`
+      : undefined,
+    hasZones && m > 0 && !keepsZones
+      ? `The zones are too few or too uneven to keep each within ${plural(m, 'shard')} of a pack: the outage of one zone can make data unreadable. Add nodes in other zones.`
+      : undefined,
+    keepsZones && exposedPacks > 0
+      ? `${plural(exposedPacks, 'pack')} would not yet survive the outage of one zone.`
+      : undefined,
+  ];
 }
 
 function nodeStatus(
@@ -85,6 +122,10 @@ function nodeStatus(
     role: hasQuorum && node.id === context.id ? 'leader' : seat,
     ...spaceOf(context, node, stored),
     zone: node.zone,
+    storedBytes: stored.get(node.id) ?? 0,
+    draining: node.standing === 'draining',
+    saidGoodbye: !isUp && node.saidGoodbye,
+    scrub: report?.scrub,
     address: address && formatAddress(address),
     offload: report?.offload,
     multicast: presence.upNodes().length > 1 ? report?.hearsMulticast : undefined,
@@ -100,12 +141,13 @@ function names(nodes: NodeStatus[], matches: (node: NodeStatus) => boolean): str
   return listed(nodes.filter(matches).map(({ name }) => name));
 }
 
-function noQuorum(nodes: NodeStatus[]): string {
+function noQuorum(nodes: NodeStatus[], voterCount: number): string {
   const voters = nodes.filter(({ role }) => role === 'voter');
-  const lacking =
-    Math.floor(voters.length / 2) + 1 - voters.filter((voter) => !isDown(voter)).length;
+  const lacking = Math.floor(voterCount / 2) + 1 - voters.filter((voter) => !isDown(voter)).length;
   const remedy =
-    lacking > 0 ? `Switch on ${lacking} of ${names(voters, isDown)}` : 'An election is under way';
+    lacking > 0
+      ? `Switch on ${lacking} of ${names(voters, isDown)}. If they are gone for good, see "lanstore recover --help"`
+      : 'An election is under way';
   return `There is no leader, so nothing can be written. ${remedy}.`;
 }
 

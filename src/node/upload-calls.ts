@@ -5,10 +5,9 @@ import { ShardLayout } from '../fec/layout.js';
 import { RONOMON } from '../fec/ronomon.js';
 import type { Handlers } from '../protocol/invoke.js';
 import { isValidReceipt } from '../security/credentials.js';
-import { type Context, holderOf } from './context.js';
+import { type Context, holderOf, spaceOf } from './context.js';
 import { readyToLead, submit, tooFewNodes } from './ordering.js';
-import { place } from './placement.js';
-import { spaceOf } from './status.js';
+import { place, roomForUploads } from './placement.js';
 
 /** The leader's side of a transaction: placement, the vote on each pack, and the commit. */
 export function uploadCalls(
@@ -26,15 +25,13 @@ export function uploadCalls(
       await readyToLead(context);
       const refusal = tooFewNodes(context);
       if (refusal !== undefined) throw new LanStoreError('unavailable', refusal);
+      presence.doubt(avoid);
       const policy = catalog.codePolicy();
       const stored = catalog.packs.storedBytesByNode();
       const candidates = presence
         .upNodes()
-        .filter(({ id }) => !avoid.includes(id))
-        .map((node) => {
-          const { capacityBytes, usedBytes } = spaceOf(context, node, stored);
-          return { ...node, freeBytes: capacityBytes - usedBytes };
-        });
+        .filter(({ id, standing }) => standing === 'active' && !avoid.includes(id))
+        .map((node) => ({ ...node, freeBytes: roomForUploads(spaceOf(context, node, stored)) }));
       const placement = place(candidates, policy, bytes, random);
       if (!placement) {
         throw candidates.length > policy.m
@@ -92,6 +89,11 @@ function checkVotes(
   shards.forEach(({ node, root }, index) => {
     const [signer, receipt] = [catalog.roster.node(node), receipts[index]];
     const vote = { pack: id, packBytes: bytes, k: code.k, index, root };
+    if (signer?.standing === 'removed')
+      throw new LanStoreError(
+        'unavailable',
+        `${signer.name} was removed during the upload. Start it again.`,
+      );
     if (!signer || !receipt || !isValidReceipt(vote, receipt, signer.signingKey)) {
       throw new LanStoreError('denied', `Shard ${index} of the pack has no valid receipt.`);
     }

@@ -1,7 +1,7 @@
+import Sqlite, { type Database } from 'better-sqlite3';
 import { closeSync, fdatasync, openSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { promisify } from 'node:util';
-import Sqlite, { type Database } from 'better-sqlite3';
 import { checkFormat, errnoOf, LanStoreError } from '../base/errors.js';
 import { syncFolderNow } from './durable-file.js';
 
@@ -21,11 +21,12 @@ const WAL_KEPT_BYTES = 16 * 1024 * 1024;
  * Opens or creates a database that this process alone uses. Commits are atomic and ordered across a
  * power cut, but not yet durable: a `WalSyncer` makes them so without blocking the event loop.
  */
-export function openDatabase(path: string, layout: Layout): Database {
+export function openDatabase(source: string | Buffer, layout: Layout): Database {
+  const path = typeof source === 'string' ? source : ':memory:';
   const onDisk = path !== ':memory:';
   // SQLite gives its side files the mode of the main one.
   if (onDisk) createPrivately(path);
-  const database = new Sqlite(path, { timeout: 0 });
+  const database = new Sqlite(source, { timeout: 0 });
   try {
     database.pragma('locking_mode = EXCLUSIVE');
     database.pragma('journal_mode = WAL');
@@ -59,6 +60,14 @@ function createOrCheck(database: Database, { what, format, schema }: Layout): vo
   database.pragma(`user_version = ${format}`);
 }
 
+export function isDamage(error: unknown): boolean {
+  return /^SQLITE_(NOTADB|CORRUPT)/.test(errnoOf(error) ?? '');
+}
+
+export function isDiskFull(error: unknown): boolean {
+  return /^(SQLITE_FULL|ENOSPC|EDQUOT)$/.test(errnoOf(error) ?? '');
+}
+
 function explain(error: unknown, path: string, { what }: Layout): unknown {
   const code = errnoOf(error) ?? '';
   if (code.startsWith('SQLITE_BUSY')) {
@@ -67,7 +76,7 @@ function explain(error: unknown, path: string, { what }: Layout): unknown {
       `Another LanStore node is running on ${dirname(path)}. Stop it, or give this one its own folder.`,
     );
   }
-  if (code === 'SQLITE_NOTADB' || code.startsWith('SQLITE_CORRUPT')) {
+  if (isDamage(error)) {
     return new LanStoreError(
       'corrupt',
       `${what} in ${path} is damaged. Join this machine again with a new data folder.`,

@@ -36,8 +36,8 @@ export interface ShardStore {
   /** Finds what is stored. It must be called once, and writes wait until it has finished. */
   scan(onShard: (shard: ShardId) => void): Promise<void>;
   space(): Promise<Space>;
-  /** Resolves once the shard survives a power cut. A stored shard is never replaced by another. */
-  write(description: ShardDescription, shard: Buffer): Promise<void>;
+  /** Resolves once the shard survives a power cut. Only a repair `replaces` one that has another header. */
+  write(description: ShardDescription, shard: Buffer, replaces?: boolean): Promise<void>;
   /** Fills `target` from byte `start` of the shard. */
   read(shard: ShardId, start: number, target: Buffer): Promise<void>;
   remove(shard: ShardId): Promise<void>;
@@ -66,7 +66,7 @@ export class FileShardStore implements ShardStore {
     return this.#spaceOn(await statfs(this.root));
   }
 
-  async write(description: ShardDescription, shard: Buffer): Promise<void> {
+  async write(description: ShardDescription, shard: Buffer, replaces = false): Promise<void> {
     await this.#scanned;
     const path = this.#pathOf(description);
     const header = encodeShardHeader(description);
@@ -74,7 +74,7 @@ export class FileShardStore implements ShardStore {
       await this.#inTurn(path, async () => {
         await this.#makeFolder(dirname(path));
         const oldBytes = await diskBytesOf(path);
-        if (oldBytes > 0 && !(await this.#readHeader(path)).equals(header)) {
+        if (oldBytes > 0 && !replaces && !(await this.#readHeader(path)).equals(header)) {
           throw new LanStoreError('exists', 'Another shard with this name is stored already.');
         }
         // A repeat is written again: the first try may have ended before its last sync.
@@ -106,6 +106,7 @@ export class FileShardStore implements ShardStore {
   }
 
   async remove(shard: ShardId): Promise<void> {
+    // No await before this takes its turn: a write that is asked for later must come after it.
     const path = this.#pathOf(shard);
     await this.#inTurn(path, async () => {
       const bytes = await diskBytesOf(path);
@@ -148,7 +149,8 @@ export class FileShardStore implements ShardStore {
     const disk = await statfs(this.root);
     // No await between the check and the count, or two writes could both take the last room.
     const { usedBytes, capacityBytes } = this.#spaceOn(disk);
-    if (usedBytes + bytes > capacityBytes) throw new LanStoreError('no-space', 'The node is full.');
+    if (bytes > 0 && usedBytes + bytes > capacityBytes)
+      throw new LanStoreError('no-space', 'The node is full.');
     this.#usedBytes += bytes;
     this.#arrivingBytes += bytes;
     try {

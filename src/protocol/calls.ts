@@ -8,8 +8,8 @@ import {
   MAX_OPERATIONS,
   MAX_PACK_BYTES,
 } from '../base/limits.js';
-import { addressCodec } from '../mcast/address.js';
 import { contactCodec, MAX_ADDRESSES } from '../mcast/address-book.js';
+import { addressCodec } from '../mcast/address.js';
 import * as r from './records.js';
 import { statusCodec } from './status.js';
 
@@ -60,6 +60,21 @@ const report = c.struct({
   hearsMulticast: c.optional(c.bool),
   ignoredDatagrams: c.uint,
   newerDatagrams: c.uint,
+  run: r.run,
+  /** In thousandths: the share of the last weeks that it was on, and the larger of its CPU and memory load. */
+  availability: c.uintUpTo(1000),
+  load: c.uintUpTo(1000),
+  uptimeMs: c.uint,
+  /** It is shutting down. */
+  isLeaving: c.bool,
+  /** Shards that the catalog takes for good, and are not. */
+  invalid: r.shardIds,
+  /** Shards that it has, and that the catalog misses. */
+  offered: r.shardIds,
+  creatingShards: c.uint,
+  surplusShards: c.uint,
+  /** The last scrub that it has finished, and how many bad shards it found in that. */
+  scrub: c.struct({ number: c.uint, found: c.uint }),
 });
 export type Report = c.Infer<typeof report>;
 
@@ -83,6 +98,9 @@ const readablePacks = {
   packs: c.list(c.struct({ pack: r.pack, ticket: c.bytes }), PAGE_PACKS),
   holders,
 };
+/** A round of repair, and the slot in which it began. */
+const round = c.struct({ transaction: r.transactionId, slot: c.uint });
+export type Round = c.Infer<typeof round>;
 const packNumber = c.uintUpTo(0xffff_ffff);
 const refusal = c.struct({
   index: c.uint,
@@ -91,20 +109,29 @@ const refusal = c.struct({
 });
 
 export const calls = {
-  /** A guest is told only of the leader. */
+  /** A guest is told only of the leader. A member that is starting gives its run, and may be refused. */
   locate: call(
     1,
     'anyone',
-    {},
+    { run: c.optional(r.run) },
     { leader: c.optional(contactCodec), appliedSlot: c.uint, contacts },
   ),
-  ping: call(2, 'enrolled', {}, {}),
+  ping: call(2, 'enrolled', {}, { run: r.run }),
   /** `contacts` is left out if the node has those with this digest. */
   report: call(
     3,
     'member',
     { report, digest: c.bytes },
-    { timeMs: c.uint, digest: c.bytes, contacts: c.optional(contacts) },
+    { timeMs: c.uint, digest: c.bytes, contacts: c.optional(contacts), mayLeave: c.bool },
+  ),
+  /** The leader names a member to take a snapshot from. */
+  findSnapshot: call(4, 'member', {}, { source: contactCodec }),
+  /** Without an id it begins a copy. The bytes are in the head, since they hold keys. */
+  readSnapshot: call(
+    5,
+    'member',
+    { id: c.optional(c.uint), start: c.uint },
+    { id: c.uint, totalBytes: c.uint, bytes: c.bytes },
   ),
 
   createInvite: call(
@@ -136,6 +163,14 @@ export const calls = {
     settings: c.list(c.struct({ key: r.label, value: r.settingValue }), 1024),
   }),
   setSetting: call(15, 'user', { ...change, key: r.label, value: r.settingValue }, {}),
+
+  setStanding: call(
+    16,
+    'user',
+    { ...change, name: c.text(256), standing: r.standing, force: c.bool },
+    {},
+  ),
+  requestScrub: call(17, 'user', change, { number: c.uint }),
 
   stat: call(20, 'user', { ...lookup, path: r.path }, { entry: r.entry }),
   /** Lists the folders in turn, the first from after a name, until a page is full. */
@@ -199,11 +234,31 @@ export const calls = {
   writeShard: call(
     40,
     'enrolled',
-    { ...shard, packBytes: r.packBytes, code: r.code, root: r.hash },
+    { ...shard, packBytes: r.packBytes, code: r.code, root: r.hash, round: c.optional(round) },
     { receipt: c.bytes },
   ),
   /** The response's body is that part of the shard. */
   readShard: call(41, 'enrolled', { ...shard, start: shardOffset, end: shardOffset }, {}),
+  /** A reader doubts a shard. Its holder looks for itself, and tells the leader. */
+  checkShard: call(42, 'enrolled', shard, { isIntact: c.bool }),
+  /** The leader has a member make the shards at `targets`: of this pack, or with `recode` of a new one. */
+  mendPack: call(
+    43,
+    'member',
+    {
+      round,
+      pack: r.pack,
+      holders,
+      targets: c.list(c.struct({ index: r.shardIndex, node: c.uint }), r.MAX_SHARDS),
+      recode: c.optional(c.struct({ id: r.packId, code: r.code })),
+    },
+    {
+      votes: c.list(
+        c.struct({ index: r.shardIndex, root: r.hash, receipt: c.bytes }),
+        r.MAX_SHARDS,
+      ),
+    },
+  ),
 };
 
 export type CallName = keyof typeof calls;

@@ -1,41 +1,67 @@
 import * as c from '../base/codec.js';
-import { MAX_COMMITTED_PACKS } from '../base/limits.js';
+import { MAX_COMMITTED_PACKS, MAX_NODES, MAX_REPAIRED_PACKS } from '../base/limits.js';
 import type { Command, Proposal } from '../catalog/types.js';
 import {
   extents,
   hash,
   key,
   label,
+  MAX_SHARDS,
   newNode,
   operations,
   pack,
   packId,
   requestId,
+  run,
   settingValue,
+  shardIds,
+  shardIndex,
+  standing,
   transactionId,
 } from './records.js';
+
+const packCommit = c.struct({ pack, shardBytes: c.uint, replaces: c.optional(packId) });
 
 const command: c.Codec<Command> = c.union({
   createCluster: [1, { seed: key, code: settingValue, node: newNode, adminKey: key }],
   createInvite: [2, { digest: hash, user: c.optional(label), uses: c.uint, lifeMs: c.uint }],
   enrolNode: [3, { digest: hash, node: newNode }],
   enrolDevice: [4, { digest: hash, key }],
-  describeNode: [5, { node: c.uint, name: label, zone: label, capacityBytes: c.uint }],
+  describeNode: [5, { node: c.uint, name: label, zone: label, capacityBytes: c.uint, run }],
   setSetting: [6, { key: label, value: settingValue }],
   openTransaction: [7, { transaction: transactionId }],
   commitPacks: [
     8,
     {
       transaction: transactionId,
-      packs: c.list(
-        c.struct({ pack, shardBytes: c.uint, replaces: c.optional(packId) }),
-        MAX_COMMITTED_PACKS,
-      ),
+      packs: c.list(packCommit, MAX_COMMITTED_PACKS),
     },
   ],
   stageExtents: [9, { transaction: transactionId, draft: c.uint, extents }],
   publish: [10, { transaction: c.optional(transactionId), operations, ends: c.bool }],
   expireTransactions: [11, {}],
+  notePresence: [
+    12,
+    {
+      absent: c.list(c.struct({ node: c.uint, saidGoodbye: c.bool }), MAX_NODES),
+      back: c.list(c.uint, MAX_NODES),
+    },
+  ],
+  setStanding: [13, { node: c.uint, standing }],
+  markInvalid: [14, { node: c.uint, shards: shardIds }],
+  requestScrub: [15, {}],
+  beginRepair: [16, { transaction: transactionId, packs: c.list(packId, MAX_REPAIRED_PACKS) }],
+  endRepair: [
+    17,
+    {
+      transaction: transactionId,
+      moves: c.list(
+        c.struct({ pack: packId, index: shardIndex, node: c.uint }),
+        MAX_REPAIRED_PACKS * MAX_SHARDS,
+      ),
+      recoded: c.list(packCommit, MAX_REPAIRED_PACKS),
+    },
+  ],
 });
 
 /** The command of a log entry. */

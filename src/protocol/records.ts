@@ -11,6 +11,7 @@ import {
   MAX_PACK_BYTES,
   MAX_PARITY_SHARDS,
   MAX_PATH_BYTES,
+  MAX_REPORTED_SHARDS,
 } from '../base/limits.js';
 import type { Entry, Extent, NewNode, Operation, Pack, PutFile } from '../catalog/types.js';
 
@@ -94,3 +95,7 @@ export const operation: c.Codec<Operation> = c.union({
 export const operations = c.list(operation, MAX_OPERATIONS);
 
 export const newNode: c.Codec<NewNode> = c.struct({ key, signingKey: key, name: label });
+
+export const shardIds = c.list(c.struct({ pack: packId, index: shardIndex }), MAX_REPORTED_SHARDS);
+export const run = c.struct({ number: c.uint, token: c.uint });
+export const standing = c.oneOf('active', 'draining', 'removed');

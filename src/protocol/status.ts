@@ -10,6 +10,12 @@ export interface NodeStatus {
   usedBytes: number;
   /** Empty if it has none. */
   zone: string;
+  /** Of the shards that the catalog has on it. */
+  storedBytes: number;
+  /** It is giving its shards and its seat away. */
+  draining: boolean;
+  /** It is down after a clean shutdown. */
+  saidGoodbye: boolean;
   /** The rest is known only while the node reports to a leader. */
   address?: string | undefined;
   /** `on`, or why the node sends and receives a datagram at a time. */
@@ -18,6 +24,20 @@ export interface NodeStatus {
   multicast?: boolean | undefined;
   /** Datagrams of other software, other clusters or later releases. */
   ignoredDatagrams?: number | undefined;
+  /** The last scrub on demand that it has finished, and the bad shards that it found. */
+  scrub?: { number: number; found: number } | undefined;
+}
+
+/** Rebuilding, recoding and moving. */
+export interface RepairStatus {
+  packsLeft: number;
+  /** What that work has to read. */
+  bytesLeft: number;
+  /** Degraded packs that are waiting for their nodes to return, or for room. */
+  packsWaiting: number;
+  bytesPerSecond: number;
+  /** Unknown until some work has been done. */
+  secondsLeft?: number | undefined;
 }
 
 export interface ClusterStatus {
@@ -34,6 +54,11 @@ export interface ClusterStatus {
   /** About how much more fits, after parity. */
   availableBytes: number;
   packs: { total: number; degraded: number; unavailable: number };
+  /** `creating` and `surplus` ones lie on disks and not in the catalog: not yet, or no longer. */
+  shards: { creating: number; alive: number; offline: number; invalid: number; surplus: number };
+  repair: RepairStatus;
+  /** Files in the packs that have lost the most, worst first. -1 stands for unreadable. */
+  filesAtRisk: { path: string; tolerates: number }[];
   /** The setting, and the code that a write gets now. k is 0 while there are too few nodes. */
   code: { setting: string; k: number; m: number };
   nodes: NodeStatus[];
@@ -56,6 +81,21 @@ export const statusCodec: c.Codec<ClusterStatus> = c.struct({
   storedBytes: c.uint,
   availableBytes: c.uint,
   packs: c.struct({ total: c.uint, degraded: c.uint, unavailable: c.uint }),
+  shards: c.struct({
+    creating: c.uint,
+    alive: c.uint,
+    offline: c.uint,
+    invalid: c.uint,
+    surplus: c.uint,
+  }),
+  repair: c.struct({
+    packsLeft: c.uint,
+    bytesLeft: c.uint,
+    packsWaiting: c.uint,
+    bytesPerSecond: c.uint,
+    secondsLeft: c.optional(c.uint),
+  }),
+  filesAtRisk: c.list(c.struct({ path: c.text(32_768), tolerates: c.int }), 1000),
   code: c.struct({ setting: settingValue, k: c.uint, m: c.uint }),
   nodes: c.list(
     c.struct({
@@ -65,10 +105,14 @@ export const statusCodec: c.Codec<ClusterStatus> = c.struct({
       capacityBytes: c.uint,
       usedBytes: c.uint,
       zone: label,
+      storedBytes: c.uint,
+      draining: c.bool,
+      saidGoodbye: c.bool,
       address: c.optional(name),
       offload: c.optional(name),
       multicast: c.optional(c.bool),
       ignoredDatagrams: c.optional(c.uint),
+      scrub: c.optional(c.struct({ number: c.uint, found: c.uint })),
     }),
     MAX_NODES,
   ),

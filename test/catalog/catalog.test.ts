@@ -158,7 +158,7 @@ t.test('an idle transaction expires with the packs that no file uses', async (t)
   commit(1);
   refusals(put('/f', 10));
   apply({ kind: 'expireTransactions' }, { timeMs: 5 * HOUR_MS });
-  t.equal(catalog.packs.health([]).total, 2);
+  t.equal(catalog.packs.facts(0, 9).length, 2);
   apply({ kind: 'expireTransactions' }, { timeMs: 7 * HOUR_MS });
   t.same(
     [0, 1].map((number) => catalog.packs.get(packIdFor(transaction, number)) !== undefined),
@@ -179,7 +179,7 @@ t.test('a pack needs enough parity, and replaces only one of its own size', asyn
   t.match(catalog.tree.extents(catalog.tree.stat('/f').version!.id, 0, 10, 5), [
     { pack: packIdFor(transaction, 1) },
   ]);
-  t.same(catalog.packs.health([1]), { total: 1, degraded: 1, unavailable: 0, margin: 1 });
+  t.match(catalog.packs.facts(0, 9), [{ m: 2, isOpen: false }]);
 });
 
 t.test("folders' totals equal a recount after seeded operations", async (t) => {

@@ -1,7 +1,7 @@
 import t from 'tap';
 import { ShardLayout, STRIPE_BYTES } from '../../src/fec/layout.js';
 import { RONOMON, ronomonCodec } from '../../src/fec/ronomon.js';
-import { decodeStripes, encodePack } from '../../src/fec/stripes.js';
+import { decodeStripes, encodePack, rebuildShards } from '../../src/fec/stripes.js';
 import { flipBit } from '../sim/damage.js';
 import { SeededRandom } from '../sim/random.js';
 
@@ -21,7 +21,12 @@ async function coded(k: number, m: number, bytes: number) {
     const fragments = (stripe: number) =>
       new Map(kept.map((index) => [index, layout.fragmentOf(shards[index], stripe)]));
     await decodeStripes(ronomonCodec, code, layout, [first, layout.stripeCount], fragments, output);
-    return output.equals(pack.subarray(first * STRIPE_BYTES));
+    const sources = new Map(kept.slice(0, k).map((index) => [index, shards[index]]));
+    const rebuilt = await rebuildShards(ronomonCodec, code, layout, sources, lost);
+    return (
+      output.equals(pack.subarray(first * STRIPE_BYTES)) &&
+      rebuilt.every((shard, at) => shard.equals(shards[lost[at]]))
+    );
   }
   return { layout, shards, survives };
 }

@@ -147,7 +147,7 @@ t.test('a leader outbid by a failed election is back without a timeout', async (
   cluster.tick(9, [3]);
   t.ok(promises(cluster)[2]! > promises(cluster)[0]!);
   cluster.heal();
-  cluster.tick(1, [1]);
+  cluster.tick(2, [1]);
   t.same(leaderIds(cluster), [1]);
   t.equal(cluster.node(3).replica.leader, 1);
 });

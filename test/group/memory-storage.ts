@@ -22,6 +22,8 @@ function write(image: Image, { state, proposals, forgetsAll }: Writes): void {
 export class MemoryStorage implements LogStorage {
   readonly durable: Image = { state: EMPTY_STATE, slots: [] };
   saves = 0;
+  notes: Buffer | undefined;
+  #durableNotes: Buffer | undefined;
   #cached: Image = { state: EMPTY_STATE, slots: [] };
   #unsynced: Writes[] = [];
 
@@ -42,11 +44,23 @@ export class MemoryStorage implements LogStorage {
     this.#unsynced.push(writes);
   }
 
-  sync(): void {
-    for (const writes of this.#unsynced.splice(0)) write(this.durable, writes);
+  /** A sync covers only the saves that came before it began. */
+  sync(saves = this.saves): void {
+    for (const writes of this.#unsynced.splice(0, this.#unsynced.length - (this.saves - saves)))
+      write(this.durable, writes);
+    this.#durableNotes = this.notes;
+  }
+
+  copy(): MemoryStorage {
+    const copy = new MemoryStorage();
+    copy.save({ state: this.state(), proposals: [...this.proposalsFrom(1)] });
+    copy.notes = this.notes;
+    copy.sync();
+    return copy;
   }
 
   cutPower(): void {
+    this.notes = this.#durableNotes;
     this.#unsynced = [];
     this.#cached = { state: this.durable.state, slots: [...this.durable.slots] };
   }

@@ -76,7 +76,7 @@ t.test('a dead follower is only probed, and catches up in bounded pages', async 
   cluster.tick(100);
   t.ok(bytesTo(3, cluster.takeTraffic()) < 2 * KIB);
   cluster.node(3).start();
-  cluster.tick();
+  cluster.tick(2);
   t.ok(cluster.takeTraffic().every((packet) => bytesOf(packet) <= MIB));
   t.same(cluster.node(3).applied, cluster.node(1).applied);
 });

@@ -84,7 +84,7 @@ export class Machine<N extends Network = VirtualSocket> {
   ) {
     this.key = credentials.keyPair.publicKey;
     this.endpoint = new Endpoint({ ...parts, network, credentials });
-    if (role === 'member') this.endpoint.serve(this.service, () => false);
+    if (role === 'member') this.endpoint.serve(this.service, () => undefined);
   }
 
   dial(node: Machine<Network>): Promise<Connection> {

@@ -56,10 +56,9 @@ t.test(
   'an acknowledged write outlasts a power cut of all and the loss of m machines',
   async (t) => {
     for (let seed = 1; seed <= 6; seed++) {
-      const sim = await SimCluster.start(5, '3+2', seed, {
-        loss: 0.03,
-        reordering: 0.1,
-        duplication: 0.03,
+      const sim = await SimCluster.start(5, '3+2', {
+        seed,
+        faults: { loss: 0.03, reordering: 0.1, duplication: 0.03 },
       });
       const content = await sim.write('/f', 100 * KIB);
       const lost = [sim.leader, sim.random.pick(sim.followers)];

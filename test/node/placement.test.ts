@@ -36,7 +36,7 @@ t.test('shards go to different nodes, by free space, and parity rotates', async 
 });
 
 t.test('shards are spread over zones', async (t) => {
-  const candidates = [...'aaaaaabbbccc'].map((zone) => ({ zone, freeBytes: 100 * MIB }));
+  const candidates = [...'aaaaaabbbccc'].map((zone, id) => ({ id, zone, freeBytes: 100 * MIB }));
   const chosen = place(candidates, { mostK: 4, m: 2 }, MIB, random)?.nodes.slice(0, 6) ?? [];
   t.equal(
     chosen

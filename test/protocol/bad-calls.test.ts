@@ -11,8 +11,9 @@ import { calls, CONSENSUS_METHOD } from '../../src/protocol/calls.js';
 import { invoke } from '../../src/protocol/invoke.js';
 import { proposalCodec } from '../../src/protocol/proposal.js';
 import { parseInvite } from '../../src/security/invite.js';
-import { SimCluster, type SimMachine } from '../sim/cluster.js';
+import { SimCluster } from '../sim/cluster.js';
 import { damage } from '../sim/damage.js';
+import type { SimMachine } from '../sim/machine.js';
 
 const ROUNDS = Number(process.env.ROUNDS ?? 150);
 const recorded = new Map<number, { request: Payload; response: Buffer }>();

@@ -1,4 +1,3 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Cancel, Clock } from '../../src/base/clock.js';
 import { present } from '../../src/base/errors.js';
 
@@ -6,6 +5,9 @@ const START_WALL_MS = Date.UTC(2030, 0, 1);
 const PATIENCE_MS = 60_000;
 /** More than this at one instant is a loop that would spin a real processor. */
 const MAX_EVENTS_AT_ONCE = 100_000;
+
+/** Node runs this only once no promise has anything left to do. */
+const nextTurn = () => new Promise<void>((resolve) => process.nextTick(resolve));
 
 interface Event {
   atMs: number;
@@ -46,9 +48,9 @@ export class VirtualClock implements Clock {
   }
 
   /** Real work, such as coding on the thread pool, takes no virtual time and ends in order. */
-  inOrder<T>(work: Promise<T>): Promise<T> {
+  inOrder<T>(work: Promise<T>, clock: Clock = this): Promise<T> {
     this.#realWork.push(work.catch(() => undefined));
-    return new Promise((resolve) => this.soon(() => resolve(work)));
+    return new Promise((resolve) => clock.soon(() => resolve(work)));
   }
 
   /** Events that are still to come. */

@@ -1,125 +1,94 @@
 /** Production nodes and clients on a simulated clock, LAN and disks. */
+import assert from 'node:assert';
+import { isDeepStrictEqual } from 'node:util';
 import type { Clock } from '../../src/base/clock.js';
 import { present } from '../../src/base/errors.js';
-import { silentLogger } from '../../src/base/logger.js';
-import { Catalog } from '../../src/catalog/catalog.js';
+import type { Catalog } from '../../src/catalog/catalog.js';
 import { Session } from '../../src/client/session.js';
 import { LanStore } from '../../src/client/store.js';
 import type { ErasureCodec } from '../../src/fec/codec.js';
 import { ronomonCodec } from '../../src/fec/ronomon.js';
+import type { Value } from '../../src/group/index.js';
 import type { NodeKeys } from '../../src/node/data-folder.js';
 import { planCluster } from '../../src/node/found.js';
-import { Node } from '../../src/node/node.js';
+import type { Retention } from '../../src/node/log-trimmer.js';
+import { wantedVoters } from '../../src/node/seat-policy.js';
+import type { ClusterStatus } from '../../src/protocol/status.js';
 import { parseInvite } from '../../src/security/invite.js';
 import { identityFrom } from '../../src/security/keys.js';
-import { MemoryStorage } from '../group/memory-storage.js';
 import { VirtualClock } from './clock.js';
+import { SimMachine } from './machine.js';
 import { type Faults, VirtualLan, type VirtualSocket } from './network.js';
 import { SeededRandom } from './random.js';
-import { MemoryShards } from './shards.js';
 
-const SYNC_MS = 2;
-
-export class SimMachine {
-  readonly log = new MemoryStorage();
-  readonly shards: MemoryShards;
-  /** What this PC's time of day is off by. */
-  skewMs = 0;
-  running: { node: Node; socket: VirtualSocket; catalog: Catalog } | undefined;
-
-  constructor(
-    private readonly sim: SimCluster,
-    readonly name: string,
-    readonly keys: NodeKeys,
-  ) {
-    this.shards = new MemoryShards(sim.clock);
-  }
-
-  get isVoter(): boolean {
-    return this.node.context.consensus.voters.includes(this.node.context.id);
-  }
-
-  get node(): Node {
-    return present(this.running).node;
-  }
-
-  /** The catalog is never synced, so the worst that a power cut can do is to lose all of it. */
-  start(): void {
-    const { clock: time, lan, random } = this.sim;
-    const [socket, catalog] = [lan.attach(), new Catalog(':memory:')];
-    const clock: Clock = {
-      nowMs: () => time.nowMs(),
-      wallMs: () => time.wallMs() + this.skewMs,
-      after: (delayMs, run) => time.after(delayMs, run),
-      soon: (run) => time.soon(run),
-    };
-    const node = new Node({
-      name: this.name,
-      keys: this.keys,
-      clock,
-      random,
-      logger: { ...silentLogger, error: (facts) => this.sim.errors.push(facts.err) },
-      network: socket,
-      log: {
-        state: () => this.log.state(),
-        proposalsFrom: (slot) => this.log.proposalsFrom(slot),
-        save: (writes) => this.log.save(writes),
-        sync: async () => {
-          await new Promise<void>((resolve) => time.after(SYNC_MS, resolve));
-          if (socket.isPlugged || this.running?.socket === socket) this.log.sync();
-        },
-      },
-      catalog,
-      shards: this.shards,
-      contacts: [],
-      peers: async () => [],
-      onFatal: (error) => this.sim.errors.push(error),
-    });
-    this.running = { node, socket, catalog };
-  }
-
-  cutPower(): void {
-    const { node, socket } = present(this.running);
-    this.running = undefined;
-    socket.isPlugged = false;
-    void node.stop();
-    this.log.cutPower();
-  }
+export interface SimOptions {
+  seed?: number;
+  faults?: Partial<Faults>;
+  retention?: Retention;
+  zones?: string[];
 }
 
 export class SimCluster {
   readonly clock = new VirtualClock();
   readonly random: SeededRandom;
   readonly lan: VirtualLan;
+  readonly retention: Retention | undefined;
   readonly machines: SimMachine[] = [];
-  /** What nodes took for a bug or a reason to stop. */
+  /** What nodes took for a bug or a reason to stop, and slots that were decided twice. */
   readonly errors: unknown[] = [];
   readonly warnings: string[] = [];
   readonly admin: NodeKeys;
   readonly store: LanStore;
+  /** By host. */
+  readonly owners = new Map<string, SimMachine>();
+  readonly #decided = new Map<string, Value>();
+  readonly #checkedSlots = new Map<SimMachine, number>();
+  readonly #catalogs: Catalog[] = [];
 
-  private constructor(code: string, seed: number, faults: Partial<Faults>) {
-    this.random = new SeededRandom(seed);
-    this.lan = new VirtualLan(this.clock, this.random.fork('lan'), faults);
+  private constructor(
+    code: string,
+    private readonly options: SimOptions,
+  ) {
+    this.random = new SeededRandom(options.seed ?? 1);
+    this.lan = new VirtualLan(this.clock, this.random.fork('lan'), options.faults);
+    this.retention = options.retention;
     const { log, node, admin } = planCluster(code, 'pc-1', this.random, this.clock.wallMs());
-    const founder = new SimMachine(this, 'pc-1', node);
+    const founder = this.#add(node);
     founder.log.save(log);
     founder.log.sync();
     founder.start();
-    this.machines.push(founder);
     this.admin = admin;
     this.store = new LanStore(this.session());
   }
 
-  static async start(nodes: number, code = 'auto', seed = 1, faults: Partial<Faults> = {}) {
-    const sim = new SimCluster(code, seed, faults);
-    while (sim.machines.length < nodes) await sim.addNode();
-    await sim.clock.advance(5000);
+  /** Resolves once all nodes are up and the seats are filled. */
+  static async start(nodes: number, code = 'auto', options: SimOptions = {}): Promise<SimCluster> {
+    const sim = new SimCluster(code, options);
+    const invite = await sim.do(sim.store.inviteNode({ uses: 1000 }));
+    while (sim.machines.length < nodes) await sim.do(sim.join(invite));
+    await sim.clock.until(() => {
+      const { consensus, catalog, presence } = sim.findLeader()?.node.context ?? {};
+      if (!consensus || !catalog || !presence) return false;
+      const hasSeats =
+        consensus.voters.length === Math.min(nodes, wantedVoters(catalog.codePolicy().m));
+      return hasSeats && sim.machines.every(({ id }) => presence.reportOf(id));
+    });
+    await sim.clock.advance(100);
     return sim;
   }
 
+  /** Of several that believe that they lead, the latest. */
+  findLeader(): SimMachine | undefined {
+    let [found, highest]: [SimMachine | undefined, number] = [undefined, 0];
+    for (const machine of this.machines) {
+      const term = machine.running?.node?.context.consensus.term ?? 0;
+      if (term > highest) [found, highest] = [machine, term];
+    }
+    return found;
+  }
+
   get leader(): SimMachine {
-    return present(this.machines.find(({ running }) => running?.node.context.consensus.isLeading));
+    return present(this.findLeader(), 'there is a leader');
   }
 
   get followers(): SimMachine[] {
@@ -128,17 +97,13 @@ export class SimCluster {
 
   session(keys = this.admin): Session {
     const { clock, random } = this;
-    const codec: ErasureCodec = {
-      compute: (...work) => clock.inOrder(ronomonCodec.compute(...work)),
-    };
     const onWarning = (message: string) => this.warnings.push(message);
-    const network = this.lan.attach();
     return new Session({
       keys,
       clock,
       random,
-      codec,
-      network,
+      codec: this.codecOn(clock),
+      network: this.lan.attach(),
       contacts: [],
       peers: async () => [],
       onWarning,
@@ -150,17 +115,26 @@ export class SimCluster {
     return this.clock.finish(work, patienceMs);
   }
 
-  async addNode(invite?: string): Promise<SimMachine> {
-    const { cluster, secret } = parseInvite(invite ?? (await this.do(this.store.inviteNode())));
-    const [seed, name] = [this.random.bytes(32), `pc-${this.machines.length + 1}`];
+  /** Enrols a machine and starts it. The caller runs the simulation. */
+  async join(invite: string): Promise<SimMachine> {
+    const { cluster, secret } = parseInvite(invite);
+    const seed = this.random.bytes(32);
     const guest = this.session({ seed, cluster });
-    const request = { secret, name, signingKey: identityFrom(seed).signing.publicKey };
-    const { certificate } = await this.do(
-      guest.link.change('joinNode', request).finally(() => guest.close()),
-    );
-    const machine = new SimMachine(this, name, { seed, cluster, certificate });
-    this.machines.push(machine);
+    const request = {
+      secret,
+      name: `pc-${this.machines.length + 1}`,
+      signingKey: identityFrom(seed).signing.publicKey,
+    };
+    const { certificate } = await guest.link
+      .change('joinNode', request)
+      .finally(() => guest.close());
+    const machine = this.#add({ seed, cluster, certificate });
     machine.start();
+    return machine;
+  }
+
+  async addNode(invite?: string): Promise<SimMachine> {
+    const machine = await this.do(this.join(invite ?? (await this.do(this.store.inviteNode()))));
     await this.clock.advance(1000);
     return machine;
   }
@@ -176,7 +150,74 @@ export class SimCluster {
     return content.equals(await this.do(this.store.readFile(path)));
   }
 
-  status() {
+  set(key: string, value: string): Promise<void> {
+    return this.do(this.store.setSetting(key, value));
+  }
+
+  status(): Promise<ClusterStatus> {
     return this.do(this.store.status());
+  }
+
+  async untilStatus(
+    holds: (status: ClusterStatus) => unknown,
+    patienceMs = 120_000,
+  ): Promise<ClusterStatus> {
+    for (const untilMs = this.clock.nowMs() + patienceMs; ; await this.clock.advance(1000)) {
+      const status = await this.status();
+      if (holds(status)) return status;
+      assert(
+        this.clock.nowMs() < untilMs,
+        `Still ${JSON.stringify({ ...status, nodes: status.nodes.map(({ name, state, role }) => [name, state, role].join()) })}`,
+      );
+    }
+  }
+
+  /** For the machines. */
+  attach(machine: SimMachine): VirtualSocket {
+    const socket = this.lan.attach();
+    this.owners.set(socket.address.host, machine);
+    return socket;
+  }
+
+  codecOn(clock: Clock): ErasureCodec {
+    return { compute: (...work) => this.clock.inOrder(ronomonCodec.compute(...work), clock) };
+  }
+
+  track(catalog: Catalog): Catalog {
+    this.#catalogs.push(catalog);
+    return catalog;
+  }
+
+  trace(who: string, message: string, facts: object = {}): void {
+    if (process.env.TRACE)
+      console.error((this.clock.nowMs() / 1000).toFixed(3), who, message, JSON.stringify(facts));
+  }
+
+  /** Holds every entry that a disk knows to be chosen against the first that was seen in its slot. */
+  onSynced(machine: SimMachine): void {
+    const { state, slots } = machine.log.durable;
+    for (
+      let slot = Math.max(state.floor, this.#checkedSlots.get(machine) ?? 0) + 1;
+      slot <= state.chosen;
+      slot++
+    ) {
+      const [key, { value }] = [`${state.epoch}/${slot}`, present(slots[slot])];
+      if (!isDeepStrictEqual(this.#decided.get(key) ?? value, value))
+        this.errors.push(new Error(`Slot ${slot} was decided twice`));
+      this.#decided.set(key, value);
+    }
+    this.#checkedSlots.set(machine, state.chosen);
+  }
+
+  /** Frees the databases. The simulation must not run on. */
+  close(): void {
+    for (const catalog of this.#catalogs) catalog.close();
+  }
+
+  #add(keys: NodeKeys): SimMachine {
+    const machine = new SimMachine(this, `pc-${this.machines.length + 1}`, keys);
+    machine.zone = this.options.zones?.[this.machines.length];
+    this.machines.push(machine);
+    return machine;
   }
 }

@@ -4,7 +4,7 @@
  *     the sender's buffer and link -> the faults -> the receiver's switch port -> its socket buffer
  */
 import { KIB, MIB } from '../../src/base/limits.js';
-import { type Address, isV6, NODE_PORT, sameAddress } from '../../src/mcast/address.js';
+import { type Address, isV6, NODE_PORT } from '../../src/mcast/address.js';
 import type { Network, Receiver, SendResult } from '../../src/mcast/network.js';
 import type { VirtualClock } from './clock.js';
 import type { SeededRandom } from './random.js';
@@ -25,6 +25,8 @@ export interface Faults {
   /** Larger IP packets vanish, and nobody is told. */
   pathMtu: number;
   filtersMulticast: boolean;
+  /** For each receiver on its own. */
+  multicastLoss: number;
 }
 
 export interface Hardware {
@@ -54,6 +56,7 @@ export const NO_FAULTS: Faults = {
   delayMs: 0.1,
   pathMtu: Infinity,
   filtersMulticast: false,
+  multicastLoss: 0,
 };
 
 const GIGABIT_PC: Hardware = {
@@ -65,14 +68,15 @@ const GIGABIT_PC: Hardware = {
 
 export class VirtualLan {
   readonly faults: Faults;
-  readonly sockets = new Set<VirtualSocket>();
+  /** By host. */
+  readonly sockets = new Map<string, VirtualSocket>();
   /** Sees every datagram before the faults do, and returns what travels on: nothing, to drop it. */
   intercept: (packet: Packet) => Buffer | undefined = ({ bytes }) => bytes;
   #addressesGiven = 0;
 
   constructor(
     readonly clock: VirtualClock,
-    private readonly random: SeededRandom,
+    readonly random: SeededRandom,
     faults: Partial<Faults> = {},
   ) {
     this.faults = { ...NO_FAULTS, ...faults };
@@ -85,7 +89,7 @@ export class VirtualLan {
 
   attach(hardware: Partial<Hardware> = {}, address = this.newAddress()): VirtualSocket {
     const socket = new VirtualSocket(this, { ...GIGABIT_PC, ...hardware }, address);
-    this.sockets.add(socket);
+    this.sockets.set(address.host, socket);
     return socket;
   }
 
@@ -99,8 +103,7 @@ export class VirtualLan {
       const heldMs = random.chance(faults.reordering) ? random.fraction() * faults.reorderMs : 0;
       const copy = Buffer.from(bytes);
       this.clock.at(leavesAtMs + faults.delayMs + heldMs, () => {
-        for (const socket of this.sockets)
-          if (sameAddress(socket.address, packet.to)) socket.enterPort(copy, packet.from);
+        this.sockets.get(packet.to.host)?.enterPort(copy, packet.from);
       });
     }
   }
@@ -114,6 +117,8 @@ export class VirtualSocket implements Network {
   /** Datagrams for this machine that found no room. */
   readonly overflows = { port: 0, buffer: 0 };
   isPlugged = true;
+  /** Datagrams. A multicast counts once for its sender. */
+  readonly counts = { sent: 0, received: 0 };
   readonly #bytesPerMs: number;
   #receiver: Receiver | undefined;
   #onChange: (() => void) | undefined;
@@ -155,19 +160,23 @@ export class VirtualSocket implements Network {
   multicast(bytes: Buffer): void {
     if (!this.isPlugged || this.lan.faults.filtersMulticast) return;
     const leavesAtMs = this.#occupyLink(bytes);
-    for (const { address } of this.lan.sockets)
-      this.lan.carry({ bytes, from: this.address, to: address }, leavesAtMs);
+    for (const { address } of this.lan.sockets.values())
+      if (!this.lan.random.chance(this.lan.faults.multicastLoss))
+        this.lan.carry({ bytes, from: this.address, to: address }, leavesAtMs);
   }
 
   close(): Promise<void> {
     this.isPlugged = false;
-    this.lan.sockets.delete(this);
+    if (this.lan.sockets.get(this.address.host) === this)
+      this.lan.sockets.delete(this.address.host);
     return Promise.resolve();
   }
 
   /** As when DHCP hands out another address. */
   changeAddress(): void {
+    this.lan.sockets.delete(this.address.host);
     this.address = this.lan.newAddress();
+    this.lan.sockets.set(this.address.host, this);
     this.#onChange?.();
   }
 
@@ -194,6 +203,7 @@ export class VirtualSocket implements Network {
   /** Puts a datagram in the socket now, past the LAN and its faults. */
   deliver(bytes: Buffer, from: Address): void {
     if (!this.isPlugged) return;
+    this.counts.received++;
     if (!this.#unread) return this.#receiver?.(bytes, from);
     const chargedBytes = this.#unread.chargedBytes + kernelCostBytes(bytes);
     if (chargedBytes > this.receiveBufferBytes) this.overflows.buffer++;
@@ -204,6 +214,7 @@ export class VirtualSocket implements Network {
   }
 
   #occupyLink(bytes: Buffer): number {
+    this.counts.sent++;
     return (this.#linkFreeAtMs = this.#afterSending(bytes, this.#linkFreeAtMs));
   }
 

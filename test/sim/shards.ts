@@ -15,7 +15,8 @@ export class MemoryShards implements ShardStore {
   /** Thrown by every read and write while it is set. */
   fault: LanStoreError | undefined;
 
-  constructor(private readonly clock: Clock) {}
+  /** That of the machine's present boot, so that a power cut ends what is under way. */
+  clock!: Clock;
 
   get usedBytes(): number {
     return [...this.files.values()].reduce((sum, { bytes }) => sum + bytes.length, 0);
@@ -32,9 +33,11 @@ export class MemoryShards implements ShardStore {
   async write({ pack, index }: ShardDescription, shard: Buffer): Promise<void> {
     const file = { pack: Buffer.from(pack), index, bytes: Buffer.from(shard) };
     await this.#work();
-    if (this.usedBytes + shard.length > this.capacityBytes)
+    if (!this.files.has(shardFileName(file)) && this.usedBytes + shard.length > this.capacityBytes)
       throw new LanStoreError('no-space', 'The node is full.');
     this.files.set(shardFileName(file), file);
+    // The folder's sync: a cut now leaves a shard that nobody was told of.
+    await this.#work();
   }
 
   async read(shard: ShardId, start: number, target: Buffer): Promise<void> {

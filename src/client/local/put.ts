@@ -1,8 +1,8 @@
 import { isUtf8 } from 'node:buffer';
 import { createReadStream, lstatSync, readlinkSync, type Stats, statSync } from 'node:fs';
 import { basename } from 'node:path';
-import { LanStoreError } from '../../base/errors.js';
-import { childPath, normalizePath, splitPath } from '../../base/paths.js';
+import { LanStoreError, present } from '../../base/errors.js';
+import { childPath, nameKey, normalizePath, splitPath } from '../../base/paths.js';
 import { findIfThere } from '../listing.js';
 import type { Session } from '../session.js';
 import { Tally, type TransferOptions, type TransferReport } from '../transfer.js';
@@ -12,32 +12,68 @@ import { localFailure } from './failures.js';
 import { BLOCK_BYTES, factsOf, SourceFile } from './source-file.js';
 import { escapeBytes, type LocalItem, type Pair, walkLocal } from './walk.js';
 
-/** Stores a local file or tree, naming its target as cp does. A symlink given as `local` is followed. */
+interface Source extends Pair {
+  stats: Stats;
+}
+
+/** Stores local files or trees, naming their targets as cp does. A symlink given as a source is followed. */
 export async function put(
   session: Session,
-  local: string,
+  locals: string[],
   remote: string,
   options: TransferOptions,
 ): Promise<TransferReport> {
-  const stats = statSource(local);
-  if (stats.isDirectory() && !options.recursive) {
-    throw new LanStoreError(
-      'is-a-directory',
-      `${local} is a folder. Use -r to store it with all that it holds.`,
-    );
-  }
-  const top = await session.within(options.signal, async (signal) => ({
-    local,
-    remote: await targetOf(session, local, stats, remote, signal),
-  }));
-  const tally = new Tally(top.remote, options);
+  const sources = await session.within(options.signal, (signal) =>
+    findSources(session, locals, remote, options, signal),
+  );
+  const tally = new Tally(
+    sources.length === 1 ? present(sources[0]).remote : normalizePath(remote),
+    options,
+  );
   await Upload.run(session, tally, options.signal, async (upload) => {
-    if (stats.isDirectory()) {
-      if (options.onProgress) void measure(session, top, tally, upload.signal);
-      await addTree(session, upload, top, stats, tally);
-    } else await addLone(upload, top, stats, tally);
+    if (options.onProgress) void measure(session, sources, tally, upload.signal);
+    for (const source of sources) {
+      if (source.stats.isDirectory()) await addTree(session, upload, source, source.stats, tally);
+      else await addLone(upload, source, source.stats);
+    }
   });
   return tally.finish();
+}
+
+async function findSources(
+  session: Session,
+  locals: string[],
+  remote: string,
+  { recursive }: TransferOptions,
+  signal: AbortSignal,
+): Promise<Source[]> {
+  const sources = locals.map((local) => ({ local, remote, stats: statSource(local) }));
+  const folder = sources.find(({ stats }) => stats.isDirectory());
+  if (folder && !recursive)
+    throw new LanStoreError(
+      'is-a-directory',
+      `${folder.local} is a folder. Use -r to store it with all that it holds.`,
+    );
+  const path = normalizePath(remote);
+  const found = await findIfThere(session, path, signal);
+  const isFolder = found?.entry.type === 'directory';
+  if (found && !isFolder && (folder || remote.endsWith('/') || sources.length > 1)) {
+    throw new LanStoreError('not-a-directory', `${path} is a ${found.entry.type}, not a folder.`);
+  }
+  const taken = new Map<string, string>();
+  for (const source of sources) {
+    const name = basename(source.local);
+    const goesInside = isFolder || sources.length > 1 || (remote.endsWith('/') && !folder);
+    source.remote = goesInside && name !== '..' ? normalizePath(childPath(path, name)) : path;
+    const twin = taken.get(nameKey(source.remote));
+    if (twin !== undefined)
+      throw new LanStoreError(
+        'exists',
+        `${twin} and ${source.local} would both be ${source.remote}.`,
+      );
+    taken.set(nameKey(source.remote), source.local);
+  }
+  return sources;
 }
 
 function statSource(local: string): Stats {
@@ -53,29 +89,10 @@ function statSource(local: string): Stats {
   }
 }
 
-async function targetOf(
-  session: Session,
-  local: string,
-  stats: Stats,
-  remote: string,
-  signal: AbortSignal,
-): Promise<string> {
-  const path = normalizePath(remote);
-  const found = await findIfThere(session, path, signal);
-  const isFolder = found?.entry.type === 'directory';
-  if (found && !isFolder && (stats.isDirectory() || remote.endsWith('/'))) {
-    throw new LanStoreError('not-a-directory', `${path} is a ${found.entry.type}, not a folder.`);
-  }
-  const name = basename(local);
-  const goesInside = isFolder || (remote.endsWith('/') && !stats.isDirectory());
-  return goesInside && name !== '..' ? normalizePath(childPath(path, name)) : path;
-}
-
 /** A file, or a pipe or device that was named outright. */
-async function addLone(upload: Upload, top: Pair, stats: Stats, tally: Tally): Promise<void> {
+async function addLone(upload: Upload, top: Pair, stats: Stats): Promise<void> {
   try {
     if (stats.isFile()) {
-      tally.expect(stats.size);
       await addFile(upload, top, Buffer.allocUnsafe(BLOCK_BYTES), true);
     } else {
       const stream = createReadStream(top.local, { signal: upload.signal });
@@ -158,23 +175,25 @@ async function addFile(
   }
 }
 
-/** Adds up the tree beside the upload, which does not wait for it. */
+/** Adds up the sources beside the upload, which does not wait for it. */
 async function measure(
   session: Session,
-  top: Pair,
+  sources: Source[],
   tally: Tally,
   signal: AbortSignal,
 ): Promise<void> {
+  if (!sources.every(({ stats }) => stats.isFile() || stats.isDirectory())) return;
   const breathe = breather(session.clock);
-  let totalBytes = 0;
-  for (const item of walkLocal(top)) {
-    await breathe();
-    if (signal.aborted) return;
-    try {
-      if (item.kind === 'file') totalBytes += lstatSync(item.local).size;
-    } catch {
-      // The upload reports it when it gets there.
+  let totalBytes = sources.reduce((sum, { stats }) => sum + (stats.isFile() ? stats.size : 0), 0);
+  for (const top of sources.filter(({ stats }) => stats.isDirectory()))
+    for (const item of walkLocal(top)) {
+      await breathe();
+      if (signal.aborted) return;
+      try {
+        if (item.kind === 'file') totalBytes += lstatSync(item.local).size;
+      } catch {
+        // The upload reports it when it gets there.
+      }
     }
-  }
   tally.expect(totalBytes);
 }

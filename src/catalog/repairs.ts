@@ -1,0 +1,63 @@
+import { LanStoreError } from '../base/errors.js';
+import type { Sql } from '../persist/sql.js';
+import type { Packs } from './packs.js';
+import type { Transactions } from './transactions.js';
+import type { CommandOf } from './types.js';
+
+/** Transactions of the cluster itself. */
+const NO_USER = 0;
+
+/**
+ * Rounds of repair, one at a time. A node takes a shard for a round only once its own catalog shows the
+ * round, and removes none of a pinned pack. So no new shard is collected before it is committed.
+ */
+export class Repairs {
+  constructor(
+    private readonly sql: Sql,
+    private readonly packs: Packs,
+    private readonly transactions: Transactions,
+  ) {}
+
+  isPinned(pack: Buffer): boolean {
+    return this.sql.get('SELECT 1 FROM pins WHERE pack = ?', pack) !== undefined;
+  }
+
+  /** The transaction of the round that is open. */
+  current(): Buffer | undefined {
+    return this.sql.get<{ id: Buffer }>('SELECT transaction_id AS id FROM pins LIMIT 1')?.id;
+  }
+
+  begin({ transaction, packs }: CommandOf<'beginRepair'>, timeMs: number): void {
+    this.#close(timeMs);
+    this.transactions.open(transaction, NO_USER, timeMs, 0);
+    for (const pack of packs)
+      this.sql.run('INSERT OR IGNORE INTO pins VALUES (?, ?)', pack, transaction);
+  }
+
+  end({ transaction, moves, recoded }: CommandOf<'endRepair'>, timeMs: number): void {
+    if (!this.current()?.equals(transaction))
+      throw new LanStoreError('transaction-ended', 'The round of repair is over.');
+    // A round whose transaction has expired may have lost its new packs.
+    const isLive = this.transactions.endedAtMs(transaction) === undefined;
+    for (const move of moves) if (this.isPinned(move.pack)) this.packs.move(move);
+    for (const commit of recoded)
+      if (isLive && commit.replaces && this.packs.row(commit.replaces)) this.packs.commit(commit);
+    this.#close(timeMs);
+  }
+
+  /** How many scrubs have been asked for. */
+  scrubCount(): number {
+    return this.sql.get<{ scrubs: number }>('SELECT scrubs FROM cluster')?.scrubs ?? 0;
+  }
+
+  requestScrub(): number {
+    this.sql.run('UPDATE cluster SET scrubs = scrubs + 1');
+    return this.scrubCount();
+  }
+
+  #close(timeMs: number): void {
+    const transaction = this.current();
+    if (transaction) this.transactions.end(transaction, timeMs);
+    this.sql.run('DELETE FROM pins');
+  }
+}

@@ -1,0 +1,119 @@
+/** An admin's requests that take a while: each is made once, and then watched in the status. */
+import { sleep } from '../base/clock.js';
+import { LanStoreError } from '../base/errors.js';
+import { MAX_LABEL_BYTES } from '../base/limits.js';
+import type { ClusterStatus } from '../protocol/status.js';
+import type { Session } from './session.js';
+
+const POLL_MS = 500;
+/** With nothing left that repair could do for this long, the wait is in vain. */
+const STUCK_MS = 30_000;
+
+export interface WaitOptions {
+  /** Resolve only once the work is done. It goes on either way. */
+  wait?: boolean | undefined;
+  onStatus?: ((status: ClusterStatus) => void) | undefined;
+  signal?: AbortSignal | undefined;
+}
+
+export interface ScrubReport {
+  /** The rest is known only with `wait`. */
+  number: number;
+  badShards?: number;
+  /** Bad shards that could not be repaired. */
+  unrepairedShards?: number;
+  /** The nodes that are down. They scrub when they are back. */
+  absentNodes?: string[];
+}
+
+/** Resolves with the first status that `isDone`, or with the last if repair is stuck and `needsRepair`. */
+async function watch(
+  session: Session,
+  options: WaitOptions,
+  isDone: (status: ClusterStatus) => boolean,
+  needsRepair: boolean,
+): Promise<ClusterStatus> {
+  const { clock, link } = session;
+  return session.within(options.signal, async (signal) => {
+    for (let last = { bytesLeft: -1, sinceMs: 0 }; ; await sleep(clock, POLL_MS, signal)) {
+      const { status } = await link.askLeader('status', { stale: false }, signal);
+      options.onStatus?.(status);
+      const { bytesLeft, bytesPerSecond } = status.repair;
+      if (bytesLeft !== last.bytesLeft || bytesPerSecond > 0)
+        last = { bytesLeft, sinceMs: clock.nowMs() };
+      if (isDone(status) || (needsRepair && clock.nowMs() - last.sinceMs > STUCK_MS)) return status;
+    }
+  });
+}
+
+export async function scrub(session: Session, options: WaitOptions): Promise<ScrubReport> {
+  const { number } = await session.within(options.signal, (signal) =>
+    session.link.change('requestScrub', {}, signal),
+  );
+  if (!options.wait) return { number };
+  const { nodes } = await watch(
+    session,
+    options,
+    (status) =>
+      status.nodes.every(({ state, scrub }) => state === 'down' || (scrub?.number ?? 0) >= number),
+    false,
+  );
+  const badShards = nodes.reduce((sum, node) => sum + (node.scrub?.found ?? 0), 0);
+  // The report that says that a scrub has finished may be seen before its findings are in the log.
+  if (badShards > 0) await sleep(session.clock, 2 * POLL_MS, options.signal);
+  const { shards } = await watch(
+    session,
+    options,
+    ({ shards, repair }) => shards.invalid === 0 || repair.packsLeft === 0,
+    true,
+  );
+  return {
+    number,
+    badShards,
+    unrepairedShards: shards.invalid,
+    absentNodes: nodes.filter(({ state }) => state === 'down').map(({ name }) => name),
+  };
+}
+
+export async function setStanding(
+  session: Session,
+  name: string,
+  standing: 'active' | 'draining' | 'removed',
+  { signal, force = false }: { signal?: AbortSignal | undefined; force?: boolean | undefined },
+): Promise<void> {
+  if (Buffer.byteLength(name) > 2 * MAX_LABEL_BYTES)
+    throw new LanStoreError('not-found', 'No node has so long a name.');
+  await session.within(signal, (within) =>
+    session.link.change('setStanding', { name, standing, force }, within),
+  );
+}
+
+export async function drainNode(
+  session: Session,
+  name: string,
+  options: WaitOptions,
+): Promise<void> {
+  await setStanding(session, name, 'draining', options);
+  if (!options.wait) return;
+  const isEmpty = ({ nodes }: ClusterStatus): boolean =>
+    nodes.every(
+      (node) => node.name !== name || (node.storedBytes === 0 && node.role === 'learner'),
+    );
+  if (isEmpty(await watch(session, options, isEmpty, true))) return;
+  throw new LanStoreError(
+    'unavailable',
+    `${name} cannot give all its shards away now: the other nodes are too few or too full, or an upload is unfinished. It keeps draining. See "lanstore status".`,
+  );
+}
+
+/** A node that is up is drained first. The shards of one that is down are rebuilt afterwards. */
+export async function removeNode(
+  session: Session,
+  name: string,
+  options: Omit<WaitOptions, 'wait'> & { force?: boolean | undefined },
+): Promise<void> {
+  const { nodes } = await watch(session, options, () => true, false);
+  if (nodes.some((node) => node.name === name && node.state === 'up'))
+    await drainNode(session, name, { ...options, wait: true });
+  await setStanding(session, name, 'removed', options);
+}

@@ -1,0 +1,71 @@
+import { LanStoreError } from '../base/errors.js';
+import { normalizePath } from '../base/paths.js';
+import { Downloader, type WantedContent } from './download.js';
+import { entriesBelow, lookUp } from './listing.js';
+import { PackReader, type ShardState } from './pack-reader.js';
+import type { Session } from './session.js';
+import { spansOf } from './spans.js';
+import { Tally, type TransferOptions, type TransferReport } from './transfer.js';
+
+/** Packs that have been inspected are remembered up to this many, so that shared ones are fetched once. */
+const MOST_REMEMBERED_PACKS = 100_000;
+
+export interface VerifyReport extends TransferReport {
+  shards: Record<ShardState, number>;
+}
+
+/** Reads every file below a path against its checksum, and then every shard of theirs, parity included. */
+export function verify(
+  session: Session,
+  remote: string,
+  options: TransferOptions,
+): Promise<VerifyReport> {
+  return session.within(options.signal, async (signal) => {
+    const top = await lookUp(session, normalizePath(remote), signal);
+    const [tally, reader] = [new Tally(top.path, options), new PackReader(session)];
+    async function* files(): AsyncGenerator<WantedContent & { path: string }> {
+      const all =
+        top.entry.type === 'directory'
+          ? entriesBelow(session, top, { signal, descends: () => true })
+          : [top];
+      for await (const {
+        path,
+        entry: { version, size },
+      } of all)
+        if (version)
+          yield { path, version: version.id, start: 0, end: size, blake3: version.blake3 };
+    }
+    async function* withContent(onEmpty?: () => void): ReturnType<typeof files> {
+      for await (const file of files()) {
+        if (file.end > 0) yield file;
+        else onEmpty?.();
+      }
+    }
+
+    tally.expect(2 * top.entry.size);
+    for await (const piece of new Downloader(session, reader).read(
+      withContent(() => tally.countFile(0)),
+      { signal, borrows: true },
+    )) {
+      const { path, end } = piece.wanted;
+      if ('error' in piece)
+        tally.leaveOut(
+          path,
+          new LanStoreError(piece.error.code, `Cannot read ${path}. ${piece.error.message}`),
+        );
+      else tally.advance(piece.data.reduce((sum, part) => sum + part.length, 0));
+      if ('isLast' in piece && piece.isLast) tally.countFile(end);
+    }
+
+    const [shards, seen] = [{ alive: 0, offline: 0, invalid: 0 }, new Set<string>()];
+    for await (const { located, slices } of spansOf(session, withContent(), signal)) {
+      const name = located.pack.id.toString('hex');
+      if (!seen.has(name))
+        for (const state of await reader.inspect(located, signal)) shards[state]++;
+      if (seen.size >= MOST_REMEMBERED_PACKS) seen.clear();
+      seen.add(name);
+      tally.advance(slices.reduce((sum, { extent }) => sum + extent.bytes, 0));
+    }
+    return { ...tally.finish(), shards };
+  });
+}

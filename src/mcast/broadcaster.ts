@@ -1,0 +1,106 @@
+import type { Cancel, Clock } from '../base/clock.js';
+import { derive } from '../base/hash.js';
+import { MIB } from '../base/limits.js';
+import type { Random } from '../base/random.js';
+import { TAG_BYTES } from '../security/aead.js';
+import { DirectionKeys } from '../security/channel-keys.js';
+import { HEADER_BYTES, Kind, SMALL_DATAGRAM_BYTES, writeHeader } from './datagram.js';
+import type { Network } from './network.js';
+
+const STREAM_BYTES = 16;
+const COUNTER_AT = HEADER_BYTES + STREAM_BYTES;
+const SEALED_AT = COUNTER_AT + 6;
+const CONTENT_AT = SEALED_AT + 4;
+const PART_BYTES = SMALL_DATAGRAM_BYTES - CONTENT_AT - TAG_BYTES;
+const MAX_WAITING_PARTS = (8 * MIB) / PART_BYTES;
+/** Multicast has no flow control. This is 5 MB/s for each IP family, which a 100 Mbit/s port can take. */
+const BURST_PARTS = 8;
+const BURST_PAUSE_MS = 2;
+
+export interface Audience {
+  /** Shared by all who may send and listen. Undefined while this node does not know it yet. */
+  key(): Buffer | undefined;
+  onMessage(message: Buffer): void;
+}
+
+/** Encrypted messages to the multicast groups. One may be lost or replayed, and arrives whole or not at all. */
+export class Broadcaster {
+  audience: Audience | undefined;
+  #own: { stream: Buffer; keys: DirectionKeys } | undefined;
+  #counter = 0;
+  readonly #waiting: Buffer[] = [];
+  #cancelPause: Cancel | undefined;
+  /** The last sender that was heard, and its latest message, known by the counter of its first part. */
+  #heard:
+    | { stream: Buffer; keys: DirectionKeys; first: number; parts: Map<number, Buffer> | undefined }
+    | undefined;
+
+  constructor(private readonly host: { clock: Clock; random: Random; network: Network }) {}
+
+  send(message: Buffer): void {
+    const key = this.audience?.key();
+    const count = Math.ceil(message.length / PART_BYTES);
+    if (!key || this.#waiting.length + count > MAX_WAITING_PARTS) return;
+    // Each run has a key of its own, so a counter from 0 repeats no nonce.
+    const stream = this.#own?.stream ?? this.host.random.bytes(STREAM_BYTES);
+    const { keys } = (this.#own ??= { stream, keys: keysOf(key, stream) });
+    for (let index = 0; index < count; index++) {
+      const part = message.subarray(index * PART_BYTES, (index + 1) * PART_BYTES);
+      const datagram = Buffer.alloc(CONTENT_AT + part.length + TAG_BYTES);
+      writeHeader(datagram, 0, Kind.broadcast, datagram.length);
+      datagram.set(stream, HEADER_BYTES);
+      datagram.writeUIntLE(this.#counter, COUNTER_AT, 6);
+      datagram.writeUInt16LE(count, datagram.writeUInt16LE(index, SEALED_AT));
+      datagram.set(part, CONTENT_AT);
+      keys.sealDatagram(datagram, SEALED_AT, this.#counter++);
+      this.#waiting.push(datagram);
+    }
+    if (!this.#cancelPause) this.#sendBurst();
+  }
+
+  /** False if it is not from our audience. */
+  onDatagram(datagram: Buffer): boolean {
+    const key = this.audience?.key();
+    if (datagram.length < CONTENT_AT + TAG_BYTES) return false;
+    const stream = datagram.subarray(HEADER_BYTES, COUNTER_AT);
+    if (!key || this.#own?.stream.equals(stream)) return true;
+    const sender = this.#heard?.stream.equals(stream)
+      ? this.#heard
+      : { stream, keys: keysOf(key, stream), first: -1, parts: undefined };
+    const counter = datagram.readUIntLE(COUNTER_AT, 6);
+    const plain = sender.keys.openDatagram(datagram, SEALED_AT, counter);
+    if (!plain) return false;
+    this.#heard = sender;
+    const [index, count] = [plain.readUInt16LE(0), plain.readUInt16LE(2)];
+    if (counter - index > sender.first) [sender.first, sender.parts] = [counter - index, new Map()];
+    const { parts } = sender;
+    if (
+      !parts ||
+      counter - index < sender.first ||
+      parts.set(index, plain.subarray(4)).size < count
+    )
+      return true;
+    sender.parts = undefined;
+    this.audience?.onMessage(
+      Buffer.concat([...parts].sort(([a], [b]) => a - b).map(([, part]) => part)),
+    );
+    return true;
+  }
+
+  close(): void {
+    this.#cancelPause?.();
+  }
+
+  #sendBurst(): void {
+    const burst = this.#waiting.splice(0, BURST_PARTS);
+    for (const datagram of burst) this.host.network.multicast(datagram);
+    this.#cancelPause =
+      this.#waiting.length > 0
+        ? this.host.clock.after(BURST_PAUSE_MS, () => this.#sendBurst())
+        : undefined;
+  }
+}
+
+function keysOf(key: Buffer, stream: Buffer): DirectionKeys {
+  return new DirectionKeys(derive('broadcast stream', key, stream));
+}

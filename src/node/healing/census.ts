@@ -1,0 +1,149 @@
+/** One walk over all packs: how they are, and what is to be done. */
+import { throwIfAborted } from '../../base/abort.js';
+import type { PackFacts } from '../../catalog/packs.js';
+import type { ClusterStatus } from '../../protocol/status.js';
+import { type Context, spaceOf } from '../context.js';
+import { type Machine, type Remedy, RepairPolicy, type Target } from './policy.js';
+
+/** Between two turns of the event loop. */
+const PAGE_PACKS = 500;
+/** The next census finds the rest. */
+const MOST_QUEUED = 20_000;
+const WORST_KEPT = 100;
+
+export interface Ranked {
+  number: number;
+  margin: number;
+}
+
+export interface Census {
+  packs: ClusterStatus['packs'];
+  shards: { alive: number; offline: number; invalid: number };
+  /** The least of any pack. Undefined with no packs. */
+  margin: number | undefined;
+  /** Degraded or unreadable packs, worst first. */
+  worst: Ranked[];
+  /** The absent nodes that unreadable packs are on. */
+  missedNodes: Set<number>;
+  exposedPacks: number;
+  keepsZones: boolean;
+  /** Packs with a remedy, most endangered first. */
+  queue: Ranked[];
+  packsLeft: number;
+  bytesLeft: number;
+  packsWaiting: number;
+}
+
+/** `isReliable` is false for nodes that are not to be given shards. */
+export function policyNow(context: Context, isReliable: (node: number) => boolean): RepairPolicy {
+  const { catalog, presence, time, random } = context;
+  const stored = catalog.packs.storedBytesByNode();
+  const machines = catalog.roster.everyNode().map((node): Machine => {
+    const { id, zone, standing, saidGoodbye, absentSinceMs } = node;
+    const { capacityBytes, usedBytes } = spaceOf(context, node, stored);
+    return {
+      id,
+      zone,
+      standing,
+      saidGoodbye,
+      capacityBytes,
+      isUp: standing !== 'removed' && presence.isUp(id),
+      // The log has it from earlier leaders too, but by clocks that may be wrong.
+      absentMs: Math.max(presence.absentMs(id), time.nowMs() - (absentSinceMs ?? Infinity)),
+      isReliable: isReliable(id),
+      storedBytes: stored.get(id) ?? 0,
+      freeBytes: capacityBytes - usedBytes,
+    };
+  });
+  const repairAfterMs = catalog.settings.durationMs('repair.after');
+  return new RepairPolicy({
+    machines,
+    code: catalog.codePolicy(),
+    repairAfterMs,
+    ledMs: presence.ledMs,
+    calmMs: presence.calmMs,
+    random,
+  });
+}
+
+/** By pack id in hex. */
+export function offersNow({ presence }: Context): Map<string, Target[]> {
+  const offers = new Map<string, Target[]>();
+  for (const { id: node } of presence.upNodes()) {
+    for (const { pack, index } of presence.reportOf(node)?.offered ?? [])
+      offers.set(pack.toString('hex'), [
+        ...(offers.get(pack.toString('hex')) ?? []),
+        { index, node },
+      ]);
+  }
+  return offers;
+}
+
+export async function takeCensus(context: Context, policy: RepairPolicy): Promise<Census> {
+  const { catalog, clock, presence, signal } = context;
+  const offers = offersNow(context);
+  const up = new Set(presence.upNodes().map(({ id }) => id));
+  const known = new Set(catalog.roster.everyNode().map(({ id }) => id));
+  const census: Census = {
+    packs: { total: 0, degraded: 0, unavailable: 0 },
+    shards: { alive: 0, offline: 0, invalid: 0 },
+    margin: undefined,
+    worst: [],
+    missedNodes: new Set(),
+    exposedPacks: 0,
+    keepsZones: policy.keepsZones,
+    queue: [],
+    packsLeft: 0,
+    bytesLeft: 0,
+    packsWaiting: 0,
+  };
+
+  function count(pack: PackFacts): void {
+    const { number } = pack;
+    const margin = policy.marginOf(pack);
+    const remedy = policy.prescribe(pack, offers.get(pack.id.toString('hex')));
+    census.packs.total++;
+    census.margin = Math.min(margin, census.margin ?? margin);
+    census.exposedPacks += Number(policy.isExposed(pack));
+    for (const { node, isInvalid } of pack.shards) {
+      census.shards[isInvalid ? 'invalid' : up.has(node) ? 'alive' : 'offline']++;
+      if (margin < 0 && !isInvalid && !up.has(node)) census.missedNodes.add(node);
+    }
+    if (margin < pack.m) {
+      census.packs[margin < 0 ? 'unavailable' : 'degraded']++;
+      census.packsWaiting += Number(!remedy);
+      keep(census.worst, { number, margin }, WORST_KEPT);
+    }
+    if (!remedy) return;
+    census.packsLeft++;
+    census.bytesLeft += costOf(pack, remedy, margin);
+    keep(census.queue, { number, margin }, MOST_QUEUED);
+  }
+
+  for (let first = 0; ;) {
+    const page = catalog.packs.facts(first, PAGE_PACKS);
+    // A node that has joined since this began is not in the policy's picture.
+    for (const pack of page) if (pack.shards.every(({ node }) => known.has(node))) count(pack);
+    const last = page[PAGE_PACKS - 1];
+    if (!last) break;
+    first = last.number + 1;
+    await new Promise<void>((resolve) => clock.soon(resolve));
+    throwIfAborted(signal);
+  }
+  trim(census.worst, WORST_KEPT);
+  trim(census.queue, MOST_QUEUED);
+  return census;
+}
+
+/** What a remedy reads: a shard that moves is copied, and any other is made from k. */
+export function costOf(pack: PackFacts, { code, targets }: Remedy, margin: number): number {
+  return code || margin < pack.m ? pack.k * pack.shardBytes : targets.length * pack.shardBytes;
+}
+
+function keep(list: Ranked[], item: Ranked, most: number): void {
+  if (list.push(item) >= 2 * most) trim(list, most);
+}
+
+function trim(list: Ranked[], most: number): void {
+  list.sort((a, b) => a.margin - b.margin).splice(most);
+}

@@ -1,0 +1,108 @@
+import { Scope, throwIfAborted } from '../../base/abort.js';
+import { hasCode, messageOf, present } from '../../base/errors.js';
+import { packIdFor } from '../../base/ids.js';
+import type { CommandOf, Pack } from '../../catalog/types.js';
+import { Penalties } from '../../client/penalties.js';
+import { ShardLayout } from '../../fec/layout.js';
+import { RONOMON } from '../../fec/ronomon.js';
+import type { ResponseOf, Round } from '../../protocol/calls.js';
+import { isValidReceipt } from '../../security/credentials.js';
+import { type Context, holderOf } from '../context.js';
+import type { Mender } from './mender.js';
+import type { Remedy } from './policy.js';
+
+export const TASK_MS = 30_000;
+
+export interface Task {
+  pack: Pack;
+  remedy: Remedy;
+  bytes: number;
+}
+
+export type Results = Pick<CommandOf<'endRepair'>, 'moves' | 'recoded'>;
+
+/** On the leader: gives a task to a node, and checks the receipts that it comes back with. */
+export class Crew {
+  readonly penalties: Penalties;
+
+  constructor(
+    private readonly context: Context,
+    private readonly mender: Mender,
+  ) {
+    this.penalties = new Penalties(context.clock);
+  }
+
+  /** The first target does the work, so a lone shard is written where it is made. True if any was stored. */
+  async carryOut(
+    { pack, remedy: { targets, code } }: Task,
+    round: Round,
+    number: number,
+    results: Results,
+  ): Promise<boolean> {
+    const { context } = this;
+    const { catalog, consensus, clock } = context;
+    const worker = present(targets[0]).node;
+    const recode = code && {
+      id: packIdFor(round.transaction, number),
+      code: { ...code, codec: RONOMON },
+    };
+    const nodes = new Set([...pack.shards, ...targets].map(({ node }) => node));
+    const holders = [...nodes].map((id) => holderOf(context, present(catalog.roster.node(id))));
+    for (const { node } of targets) consensus.attend(node);
+
+    const scope = new Scope(context.signal);
+    const cancel = clock.after(TASK_MS, () => scope.end());
+    let votes: ResponseOf<'mendPack'>['votes'] = [];
+    try {
+      const request = { round, pack, holders, targets, recode };
+      if (worker === context.id) ({ votes } = await this.mender.mend(request, scope.signal));
+      else
+        ({ votes } = await context.links.call(worker, 'mendPack', request, {
+          signal: scope.signal,
+        }));
+      for (const { index, node } of targets)
+        if (!votes.some((vote) => vote.index === index)) this.penalties.add(node);
+    } catch (error) {
+      throwIfAborted(context.signal);
+      // Too few sources are no fault of the worker's.
+      if (!hasCode(error, 'unavailable')) this.penalties.add(worker);
+      context.logger.warn(
+        { pack: pack.id.toString('hex'), cause: messageOf(error) },
+        'Cannot repair a pack',
+      );
+    } finally {
+      cancel();
+      scope.end();
+    }
+
+    const {
+      id,
+      code: { k },
+    } = recode ?? pack;
+    const stored = targets.flatMap(({ index, node }) => {
+      const { root, receipt } = votes.find((vote) => vote.index === index) ?? {};
+      if (!root || !receipt || !(recode ?? pack.shards[index]?.root.equals(root))) return [];
+      const { signingKey } = present(catalog.roster.node(node));
+      return isValidReceipt(
+        { pack: id, packBytes: pack.bytes, k, index, root },
+        receipt,
+        signingKey,
+      )
+        ? { index, node, root }
+        : [];
+    });
+    for (const { node } of stored) this.penalties.didWell(node);
+    if (!recode)
+      results.moves.push(...stored.map(({ index, node }) => ({ pack: id, index, node })));
+    else if (stored.length < targets.length) return false;
+    else {
+      const shards = stored.map(({ node, root }) => ({ node, root }));
+      results.recoded.push({
+        pack: { ...recode, bytes: pack.bytes, shards },
+        shardBytes: new ShardLayout(pack.bytes, k).shardBytes,
+        replaces: pack.id,
+      });
+    }
+    return stored.length > 0;
+  }
+}

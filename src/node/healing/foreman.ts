@@ -1,0 +1,222 @@
+import { sleep } from '../../base/clock.js';
+import { unwatched } from '../../base/deferred.js';
+import { present } from '../../base/errors.js';
+import { TRANSACTION_ID_BYTES } from '../../base/ids.js';
+import { MAX_REPAIRED_PACKS } from '../../base/limits.js';
+import { type Context, reportTrouble } from '../context.js';
+import { readyToLead, submit } from '../ordering.js';
+import { type Census, costOf, offersNow, policyNow, type Ranked, takeCensus } from './census.js';
+import { Crew, type Results, type Task, TASK_MS } from './crew.js';
+import type { Mender } from './mender.js';
+import { CALM_MS, type RepairPolicy } from './policy.js';
+
+/** So many nodes share one lane, in which one pack is repaired at a time. */
+const NODES_PER_LANE = 4;
+const PACKS_PER_LANE = 4;
+/** A census of up to this many packs takes a moment, so `status` gets one of its own. */
+const QUICK_CENSUS_PACKS = 10_000;
+/** Rest for each millisecond that a census took: when nodes have changed, and when only packs have. */
+const [URGENT_REST, ROUTINE_REST] = [4, 200];
+const LEAST_ROUTINE_REST_MS = 2000;
+/** With no change, time alone may make a repair due. */
+const IDLE_REST_MS = 60_000;
+const LONGEST_SETBACK_MS = 120_000;
+const RATE_WINDOW_MS = 20_000;
+
+/** On the leader: finds what needs repair, and has the nodes do it in rounds. */
+export class Foreman {
+  readonly #crew: Crew;
+  #last:
+    | { census: Census; atMs: number; costMs: number; situation: string; changeCount: number }
+    | undefined;
+  #work: Promise<void> | undefined;
+  #seenSlot = 0;
+  /** After rounds that achieved nothing. */
+  #setback = { untilMs: 0, lengthMs: 0 };
+  #done: { startMs: number; bytes: number }[] = [];
+
+  constructor(
+    private readonly context: Context,
+    mender: Mender,
+  ) {
+    this.#crew = new Crew(context, mender);
+  }
+
+  everySecond(): void {
+    if (!this.context.consensus.isLeading) this.#last = undefined;
+    else if (!this.#work && this.#hasWork()) {
+      this.#work = this.#step()
+        .catch((error: unknown) => reportTrouble(this.context, error, 'Repair failed'))
+        .finally(() => (this.#work = undefined));
+    }
+  }
+
+  /** Of a large catalog, the latest that there is. */
+  async census(): Promise<Census> {
+    const { context } = this;
+    if (this.#last && context.catalog.packs.highestNumber() > QUICK_CENSUS_PACKS)
+      return this.#last.census;
+    return takeCensus(
+      context,
+      policyNow(context, () => true),
+    );
+  }
+
+  get bytesPerSecond(): number {
+    const nowMs = this.context.clock.nowMs();
+    this.#done = this.#done.filter(
+      ({ startMs }, at, all) =>
+        nowMs - (all[at + 1]?.startMs ?? startMs + TASK_MS) < RATE_WINDOW_MS,
+    );
+    const bytes = this.#done.reduce((sum, round) => sum + round.bytes, 0);
+    return Math.round((1000 * bytes) / Math.max(1000, nowMs - (this.#done[0]?.startMs ?? nowMs)));
+  }
+
+  #situation(): string {
+    const { catalog, presence } = this.context;
+    const nodes = catalog.roster
+      .nodes()
+      .map(({ id, standing, zone, capacityBytes }) => [
+        presence.isUp(id),
+        standing,
+        zone,
+        capacityBytes,
+        presence.reportOf(id)?.offered.length,
+      ]);
+    return JSON.stringify([nodes, catalog.settings.all(), presence.calmMs > CALM_MS]);
+  }
+
+  #hasWork(): boolean {
+    if (!this.#last) return true;
+    const { clock, catalog, presence } = this.context;
+    const { census, atMs, costMs, changeCount } = this.#last;
+    const ageMs = clock.nowMs() - atMs;
+    // Cheap checks first: an idle leader asks this every second.
+    const isQuiet =
+      catalog.appliedSlot === this.#seenSlot &&
+      presence.calmMs > 2 * CALM_MS &&
+      census.packsWaiting + census.packsLeft === 0;
+    if (
+      isQuiet &&
+      this.#last.changeCount === catalog.packs.changeCount &&
+      ageMs < Math.max(IDLE_REST_MS, ROUTINE_REST * costMs)
+    )
+      return false;
+    if (ageMs >= URGENT_REST * costMs) {
+      this.#seenSlot = catalog.appliedSlot;
+      if (this.#situation() !== this.#last.situation) {
+        this.#setback = { untilMs: 0, lengthMs: 0 };
+        census.queue.length = 0;
+        return true;
+      }
+    }
+    if (clock.nowMs() < this.#setback.untilMs) return false;
+    if (census.queue.length > 0) return true;
+    const mayHaveNews =
+      changeCount !== catalog.packs.changeCount || census.packsWaiting + census.packsLeft > 0;
+    return (
+      ageMs >= Math.max(mayHaveNews ? LEAST_ROUTINE_REST_MS : IDLE_REST_MS, ROUTINE_REST * costMs)
+    );
+  }
+
+  async #step(): Promise<void> {
+    const { context } = this;
+    const { clock, catalog } = context;
+    await readyToLead(context);
+    if (!this.#last?.census.queue.length) {
+      const [startMs, situation, { changeCount }] = [
+        clock.nowMs(),
+        this.#situation(),
+        catalog.packs,
+      ];
+      const census = await takeCensus(context, this.#policy());
+      this.#last = {
+        census,
+        atMs: clock.nowMs(),
+        costMs: clock.nowMs() - startMs,
+        situation,
+        changeCount,
+      };
+    }
+    const { census, situation } = this.#last;
+    while (
+      census.queue.length > 0 &&
+      clock.nowMs() >= this.#setback.untilMs &&
+      this.#situation() === situation
+    )
+      await this.#round(census);
+    // An earlier leader may have left one open, which keeps surplus shards from going.
+    const transaction = catalog.repairs.current();
+    if (transaction)
+      await submit(context, { kind: 'endRepair', transaction, moves: [], recoded: [] }, 'step');
+  }
+
+  #policy(): RepairPolicy {
+    return policyNow(this.context, (node) => !this.#crew.penalties.has(node));
+  }
+
+  async #round(census: Census): Promise<void> {
+    const { context } = this;
+    const { catalog, presence, random, clock, logger } = context;
+    const lanes = Math.ceil(presence.upNodes().length / NODES_PER_LANE);
+    const taken = census.queue.splice(0, Math.min(MAX_REPAIRED_PACKS, lanes * PACKS_PER_LANE));
+    const tasks = this.#plan(taken);
+    if (tasks.length === 0) return new Promise((resolve) => clock.soon(resolve));
+
+    const [transaction, startMs] = [random.bytes(TRANSACTION_ID_BYTES), clock.nowMs()];
+    await submit(
+      context,
+      { kind: 'beginRepair', transaction, packs: tasks.map(({ pack }) => pack.id) },
+      'step',
+    );
+    const round = { transaction, slot: catalog.appliedSlot };
+    const results: Results = { moves: [], recoded: [] };
+    let [bytes, packs] = [0, 0];
+    const lane = async (): Promise<void> => {
+      for (let task = tasks.shift(); task; task = tasks.shift()) {
+        const rest = unwatched(
+          sleep(
+            clock,
+            (1000 * task.bytes) / catalog.settings.repairBytesPerSecond(),
+            context.signal,
+          ),
+        );
+        if (await this.#crew.carryOut(task, round, tasks.length, results))
+          [bytes, packs] = [bytes + task.bytes, packs + 1];
+        await rest;
+      }
+    };
+    await Promise.all(Array.from({ length: lanes }, lane));
+    // A reader without a leader must find the new places on any member that survives.
+    await submit(context, { kind: 'endRepair', transaction, ...results }, 'setting');
+
+    census.packsLeft -= packs;
+    census.bytesLeft = Math.max(0, census.bytesLeft - bytes);
+    this.#done.push({ startMs, bytes });
+    const lengthMs =
+      packs > 0 ? 0 : Math.min(LONGEST_SETBACK_MS, Math.max(1000, 2 * this.#setback.lengthMs));
+    this.#setback = { untilMs: clock.nowMs() + lengthMs, lengthMs };
+    logger[census.queue.length === 0 && packs > 0 ? 'info' : 'debug'](
+      { packsLeft: census.packsLeft, bytesPerSecond: this.bytesPerSecond },
+      'Packs have been repaired or moved',
+    );
+  }
+
+  /** Looks at each pack again, since the census may be old. */
+  #plan(taken: Ranked[]): Task[] {
+    const { packs } = this.context.catalog;
+    const [policy, offers] = [this.#policy(), offersNow(this.context)];
+    return taken.flatMap(({ number }) => {
+      const [facts] = packs.facts(number, 1);
+      if (facts?.number !== number) return [];
+      const remedy = policy.prescribe(facts, offers.get(facts.id.toString('hex')));
+      return remedy
+        ? {
+            pack: present(packs.get(facts.id)),
+            remedy,
+            bytes: costOf(facts, remedy, policy.marginOf(facts)),
+          }
+        : [];
+    });
+  }
+}

@@ -1,0 +1,176 @@
+import { LanStoreError, present } from '../../base/errors.js';
+import { MIB } from '../../base/limits.js';
+import type { Pack } from '../../catalog/types.js';
+import { raceShards } from '../../client/shard-race.js';
+import type { Code } from '../../fec/codec.js';
+import { ShardLayout } from '../../fec/layout.js';
+import { decodeStripes, encodePack, rebuildShards } from '../../fec/stripes.js';
+import { Room, withRoom } from '../../mcast/intake.js';
+import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
+import type { Context } from '../context.js';
+import type { ShardKeeper } from '../shard-keeper.js';
+import { loadIntact } from './intact.js';
+import type { Scrubber } from './scrubber.js';
+
+/** Two packs of the usual size at once. */
+const WORKING_BYTES = 16 * MIB;
+const PATIENCE_MS = 2000;
+
+type Job = RequestOf<'mendPack'>;
+type Votes = ResponseOf<'mendPack'>;
+
+/** Makes shards for the leader. It works on ciphertext, and uses no byte that the catalog's roots do not vouch for. */
+export class Mender {
+  readonly #room = new Room(WORKING_BYTES);
+
+  constructor(
+    private readonly context: Context,
+    private readonly keeper: ShardKeeper,
+    private readonly scrubber: Scrubber,
+  ) {}
+
+  /** A target that fails is left out of the votes. */
+  mend(job: Job, signal: AbortSignal): Promise<Votes> {
+    for (const { contact } of job.holders) this.context.endpoint.book.learn(contact);
+    return withRoom(this.#room, job.pack.bytes, signal, async () => {
+      const shards = await (job.recode
+        ? this.#recode(job, job.recode.code, signal)
+        : this.#remake(job, signal));
+      const stored = job.targets.map(({ index, node }, at) =>
+        this.#store(job, index, node, present(shards[at]), signal),
+      );
+      return {
+        votes: (await Promise.allSettled(stored)).flatMap((one) =>
+          one.status === 'fulfilled' ? [one.value] : [],
+        ),
+      };
+    });
+  }
+
+  async #recode(job: Job, code: Code, signal: AbortSignal): Promise<Buffer[]> {
+    const { pack } = job;
+    const layout = new ShardLayout(pack.bytes, pack.code.k);
+    const [sources, content] = [await this.#gather(job, signal), Buffer.allocUnsafe(pack.bytes)];
+    const fragments = (stripe: number): Map<number, Buffer> =>
+      new Map([...sources].map(([index, shard]) => [index, layout.fragmentOf(shard, stripe)]));
+    await decodeStripes(
+      this.context.codec,
+      pack.code,
+      layout,
+      [0, layout.stripeCount],
+      fragments,
+      content,
+    );
+    return encodePack(this.context.codec, code, content);
+  }
+
+  /** From a copy that is here or on its holder, and otherwise from k others. */
+  async #remake(job: Job, signal: AbortSignal): Promise<Buffer[]> {
+    const { pack, targets } = job;
+    const copies = await Promise.all(targets.map(({ index }) => this.#copyOf(job, index, signal)));
+    if (copies.every((copy) => copy !== undefined)) return copies;
+    const layout = new ShardLayout(pack.bytes, pack.code.k);
+    const wanted = targets.map(({ index }) => index);
+    const shards = await rebuildShards(
+      this.context.codec,
+      pack.code,
+      layout,
+      await this.#gather(job, signal),
+      wanted,
+    );
+    if (
+      shards.every((shard, at) =>
+        pack.shards[present(wanted[at])]?.root.equals(layout.rootOf(shard)),
+      )
+    )
+      return shards;
+    throw new LanStoreError('unavailable', 'The shards of the pack do not belong together.');
+  }
+
+  async #copyOf(job: Job, index: number, signal: AbortSignal): Promise<Buffer | undefined> {
+    const { node } = present(job.pack.shards[index]);
+    const own = await loadIntact(this.context.shards, job.pack, index);
+    if (own || node === this.context.id || !isUp(job, node)) return own;
+    return this.#fetch(job.pack, index, signal).catch(() => undefined);
+  }
+
+  async #gather(job: Job, signal: AbortSignal): Promise<Map<number, Buffer>> {
+    const { pack } = job;
+    const { id, clock, random } = this.context;
+    // Ours first. The others in a random order, which spreads the reading.
+    const order = pack.shards
+      .map(({ node }, index) => ({
+        index,
+        rank: node === id ? 0 : random.fraction() + (isUp(job, node) ? 1 : 2),
+      }))
+      .sort((a, b) => a.rank - b.rank)
+      .map(({ index }) => index);
+    const { arrived } = await raceShards({
+      clock,
+      k: pack.code.k,
+      order,
+      patienceMs: PATIENCE_MS,
+      leastLagMs: PATIENCE_MS / 4,
+      signal,
+      fetch: (index, racing) => this.#fetch(pack, index, racing),
+    });
+    if (arrived.size === pack.code.k) return arrived;
+    throw new LanStoreError(
+      'unavailable',
+      `Only ${arrived.size} of the ${pack.code.k} shards that it needs can be read.`,
+    );
+  }
+
+  async #fetch(pack: Pack, index: number, signal: AbortSignal): Promise<Buffer> {
+    const { id, links } = this.context;
+    const { node, root } = present(pack.shards[index]);
+    const layout = new ShardLayout(pack.bytes, pack.code.k);
+    const shard = { ticket: this.#ticket('read', pack.id), pack: pack.id, index };
+    const bytes =
+      node === id
+        ? await loadIntact(this.context.shards, pack, index)
+        : (
+            await links.call(
+              node,
+              'readShard',
+              { ...shard, start: 0, end: layout.shardBytes },
+              { signal },
+            )
+          ).body;
+    if (bytes && (node === id || layout.isIntact(bytes, root))) return bytes;
+    await (node === id
+      ? this.scrubber.check(shard)
+      : links.call(node, 'checkShard', shard, { signal }));
+    throw new LanStoreError('corrupt', 'The shard does not match its checksums.');
+  }
+
+  async #store(
+    { pack: old, recode, round }: Job,
+    index: number,
+    node: number,
+    body: Buffer,
+    signal: AbortSignal,
+  ): Promise<Votes['votes'][number]> {
+    const { id: pack, code } = recode ?? old;
+    const root = new ShardLayout(old.bytes, code.k).rootOf(body);
+    const description = { pack, index, packBytes: old.bytes, code, root };
+    const { receipt } =
+      node === this.context.id
+        ? await this.keeper.store(description, body, round, signal)
+        : await this.context.links.call(
+            node,
+            'writeShard',
+            { ...description, round, ticket: this.#ticket('write', pack) },
+            { body, signal },
+          );
+    return { index, root, receipt };
+  }
+
+  #ticket(access: 'read' | 'write', pack: Buffer): Buffer {
+    return this.context.authority.ticket(this.context.identity.channel.publicKey, access, pack);
+  }
+}
+
+function isUp({ holders }: Job, node: number): boolean {
+  return holders.some((holder) => holder.id === node && holder.isUp);
+}

@@ -1,0 +1,203 @@
+/** Starts a new history from one member, when the majority of the voters is gone for good. */
+import { systemClock } from '../base/clock.js';
+import { decode } from '../base/codec.js';
+import { LanStoreError, present } from '../base/errors.js';
+import type { Logger } from '../base/logger.js';
+import { systemRandom } from '../base/random.js';
+import { plural } from '../base/units.js';
+import type { Catalog } from '../catalog/catalog.js';
+import type { NodeRecord } from '../catalog/types.js';
+import { openSession } from '../client/connect.js';
+import { HintsFile } from '../client/hints.js';
+import type { NetworkOptions } from '../client/profile.js';
+import { LogStore } from '../persist/log-store.js';
+import { invoke } from '../protocol/invoke.js';
+import { proposalCodec } from '../protocol/proposal.js';
+import { KEY_BYTES } from '../security/keys.js';
+import { CatalogFiles } from './catalog-files.js';
+import type { DurableLog } from './consensus.js';
+import { DataFolder, idOf, type NodeKeys } from './data-folder.js';
+import { Notes } from './notes.js';
+import { alignLog, type CatalogDisk } from './snapshots.js';
+
+const LISTEN_MS = 2500;
+
+export interface RecoverOptions extends NetworkOptions {
+  data: string;
+  /** Go ahead although the cluster has a leader, or another member knows more. */
+  force: boolean;
+  logger: Logger;
+  signal: AbortSignal;
+}
+
+export interface Recovered {
+  node: string;
+  /** They lose their seats, and take this member's catalog if they come back. */
+  fencedVoters: string[];
+  /** Changes after this one are lost. */
+  lastChange: Date;
+  /** The other nodes that answered, and those that did not. */
+  answering: string[];
+  silent: string[];
+  /** What cannot be read unless some of the silent nodes come back. */
+  unreadablePacks: number;
+}
+
+/**
+ * Takes all that this member has accepted for chosen, and makes it the only voter of a new epoch. A member
+ * that hears of a higher epoch stops voting for good, and catches up by snapshot.
+ */
+export async function startEpoch(
+  log: DurableLog,
+  catalog: Catalog,
+  disk: CatalogDisk,
+  id: number,
+  wallMs: number,
+  heardEpoch: number,
+): Promise<void> {
+  const { promised, epoch } = log.state();
+  // One step, or a crash could leave a catalog that is ahead of its log.
+  catalog.atomically(() => {
+    for (const { slot, value } of log.proposalsFrom(catalog.appliedSlot + 1)) {
+      if (slot !== catalog.appliedSlot + 1) break;
+      catalog.apply(
+        slot,
+        value.kind === 'command' ? decode(proposalCodec, value.command) : undefined,
+        promised,
+      );
+    }
+    // The time makes it differ from that of a recovery on another member.
+    catalog.markAsStart({
+      epoch: Math.max(epoch + 1, heardEpoch + 1, Math.round(wallMs)),
+      voters: [id],
+    });
+  });
+  await disk.sync();
+  await alignLog(log, catalog);
+}
+
+/** The node must be stopped. */
+export async function recover(options: RecoverOptions): Promise<Recovered> {
+  const folder = new DataFolder(options.data);
+  const keys = await folder.readKeys();
+  if (!keys?.certificate)
+    throw new LanStoreError(
+      'not-found',
+      `${folder.path} holds no node. Give the data folder of a member that has survived.`,
+    );
+  folder.checkLogExists();
+  const log = new LogStore(folder.log);
+  let files: CatalogFiles | undefined;
+  try {
+    files = await CatalogFiles.open(folder.catalog, options.logger);
+    const { catalog } = files;
+    await alignLog(log, catalog);
+    const [id, notes, { voters, chosen, floor }] = [
+      idOf(keys),
+      new Notes(log, systemClock),
+      log.state(),
+    ];
+    if (
+      chosen === 0 ||
+      catalog.appliedSlot < floor ||
+      catalog.roster.node(id)?.standing === 'removed'
+    ) {
+      throw new LanStoreError(
+        'unavailable',
+        `${folder.path} has no whole catalog of a member. Recover from another node.`,
+      );
+    }
+    const others = await askAround(folder, keys, options);
+    if (!options.force) checkIsBest(others, chosen, catalog);
+
+    await startEpoch(log, catalog, files, id, systemClock.wallMs(), notes.current.epoch);
+    await notes.change({ banishment: undefined });
+    const members = catalog.roster.nodes();
+    const isThere = (node: NodeRecord): boolean =>
+      node.id === id || others.some(({ key }) => key.equals(node.key));
+    const namesOf = (matches: (node: NodeRecord) => boolean): string[] =>
+      members.flatMap((node) => (node.id !== id && matches(node) ? [node.name] : []));
+    return {
+      node: catalog.roster.node(id)?.name ?? '',
+      fencedVoters: namesOf((node) => voters.includes(node.id)),
+      lastChange: new Date(catalog.progress().timeMs),
+      answering: namesOf(isThere),
+      silent: namesOf((node) => !isThere(node)),
+      unreadablePacks: countUnreadable(
+        catalog,
+        new Set(members.filter(isThere).map((node) => node.id)),
+      ),
+    };
+  } finally {
+    files?.close();
+    log.close();
+  }
+}
+
+interface Answer {
+  key: Buffer;
+  leads: boolean;
+  appliedSlot: number;
+}
+
+/** As a guest, so that nobody takes this process for the node. */
+async function askAround(
+  folder: DataFolder,
+  { cluster }: NodeKeys,
+  options: RecoverOptions,
+): Promise<Answer[]> {
+  const hints = await new HintsFile(folder.path).read();
+  const network = {
+    interface: options.interface ?? hints.interface,
+    ipv6: options.ipv6 ?? hints.ipv6,
+    peers: options.peers,
+  };
+  const { endpoint, link } = await openSession(
+    { keys: { seed: systemRandom.bytes(KEY_BYTES), cluster }, contacts: hints.contacts },
+    network,
+    [],
+  );
+  try {
+    const answers = (await link.sightAll(LISTEN_MS, options.signal)).map(async (key) => {
+      const { leader, appliedSlot } = await invoke(await endpoint.connect(key), 'locate', {});
+      return { key, leads: leader?.key.equals(key) ?? false, appliedSlot };
+    });
+    return (await Promise.allSettled(answers)).flatMap((one) =>
+      one.status === 'fulfilled' ? [one.value] : [],
+    );
+  } finally {
+    link.close();
+    await endpoint.close();
+  }
+}
+
+function checkIsBest(others: Answer[], chosen: number, { roster }: Catalog): void {
+  const nameOf = ({ key }: Answer): string =>
+    roster.nodes().find((node) => node.key.equals(key))?.name ?? 'A newer node';
+  const leader = others.find(({ leads }) => leads);
+  if (leader)
+    throw new LanStoreError(
+      'unavailable',
+      `${nameOf(leader)} leads the cluster, so it needs no recovery. Start this node as usual.`,
+    );
+  const [freshest] = others.toSorted((a, b) => b.appliedSlot - a.appliedSlot);
+  if (!freshest || freshest.appliedSlot <= chosen) return;
+  throw new LanStoreError(
+    'unavailable',
+    `${nameOf(freshest)} has ${plural(freshest.appliedSlot - chosen, 'change')} that this node lacks. Stop it and recover there, or give them up with --force.`,
+  );
+}
+
+function countUnreadable({ packs }: Catalog, up: Set<number>): number {
+  let count = 0;
+  for (
+    let page = packs.facts(0, 1000);
+    page.length > 0;
+    page = packs.facts(present(page.at(-1)).number + 1, 1000)
+  )
+    count += page.filter(
+      ({ k, shards }) =>
+        shards.filter(({ node, isInvalid }) => up.has(node) && !isInvalid).length < k,
+    ).length;
+  return count;
+}

@@ -1,0 +1,54 @@
+/** The checks before a node is drained or removed. */
+import { LanStoreError } from '../base/errors.js';
+import { listed } from '../base/text.js';
+import { plural } from '../base/units.js';
+import type { NodeRecord } from '../catalog/types.js';
+import type { Context } from './context.js';
+import { policyNow, takeCensus } from './healing/census.js';
+
+/** A removed node is found too if no member has its name, so that a removal can be repeated. */
+export function nodeNamed({ catalog: { roster } }: Context, name: string): NodeRecord {
+  const node = [...roster.nodes(), ...roster.everyNode()].find((one) => one.name === name);
+  if (node) return node;
+  throw new LanStoreError(
+    'not-found',
+    `There is no node "${name}". The nodes are ${listed(roster.nodes().map((one) => one.name))}.`,
+  );
+}
+
+export function checkEnoughRemain({ catalog }: Context, { id, name }: NodeRecord): void {
+  const count = catalog.roster.activeNodes().filter((node) => node.id !== id).length;
+  const { m } = catalog.settings.codePolicy(count);
+  if (count > m) return;
+  throw new LanStoreError(
+    'unavailable',
+    `Without ${name} there would be ${plural(count, 'node')}, and the code needs ${m + 1}. Add a node first, or set a code with fewer parity shards.`,
+  );
+}
+
+export async function checkRemovable(
+  context: Context,
+  { id, name }: NodeRecord,
+  force: boolean,
+): Promise<void> {
+  const { catalog, consensus, presence } = context;
+  await presence.refresh();
+  if (presence.isUp(id)) {
+    if (!consensus.voters.includes(id) && catalog.packs.shardsOn(id, 0, 1).length === 0) return;
+    throw new LanStoreError('unavailable', `${name} still has shards or a seat. Drain it first.`);
+  }
+  if (
+    force ||
+    !(
+      await takeCensus(
+        context,
+        policyNow(context, () => true),
+      )
+    ).missedNodes.has(id)
+  )
+    return;
+  throw new LanStoreError(
+    'unavailable',
+    `Some data cannot be read now, and ${name} has shards of it. Switch on more nodes first. If ${name} is gone for good, use --force.`,
+  );
+}

@@ -1,0 +1,136 @@
+/** Catching up from a copy of another member's catalog, when the log no longer reaches back far enough. */
+import { throwIfAborted } from '../base/abort.js';
+import { sleep } from '../base/clock.js';
+import { LanStoreError } from '../base/errors.js';
+import { MIB } from '../base/limits.js';
+import type { Catalog, Progress } from '../catalog/catalog.js';
+import { skipTo } from '../group/storage.js';
+import { type Handlers, invoke } from '../protocol/invoke.js';
+import { type DurableLog, notLeader } from './consensus.js';
+import { contactOf, type Context, reportTrouble } from './context.js';
+
+const PAGE_BYTES = MIB;
+/** A copy serves all who ask within this time of its last use. */
+const KEPT_MS = 30_000;
+const RETRY_MS = 2000;
+
+/** The catalog's files. */
+export interface CatalogDisk {
+  sync(): Promise<void>;
+  /** Copies the catalog as a snapshot, in place of an earlier one. Resolves to its size. */
+  export(): Promise<number>;
+  readExport(start: number, bytes: number): Promise<Buffer>;
+  dropExport(): Promise<void>;
+  /** Once this has resolved, the next start uses the snapshot as its catalog. */
+  import(pages: AsyncIterable<Buffer>, check: (progress: Progress) => void): Promise<void>;
+}
+
+/** Before a node starts: moves the log to a catalog that is a snapshot, or the start of a new history. */
+export async function alignLog(log: DurableLog, catalog: Catalog): Promise<void> {
+  const progress = catalog.progress();
+  const writes = progress.isStart ? skipTo(log.state(), progress) : undefined;
+  if (!writes) return;
+  log.save(writes);
+  await log.sync();
+}
+
+export class Snapshots {
+  #export: { id: number; slot: number; totalBytes: Promise<number>; usedAtMs: number } | undefined;
+  #isExporting = false;
+  #isFetching = false;
+
+  constructor(
+    private readonly context: Context,
+    private readonly disk: CatalogDisk,
+    private readonly onFetched: () => void,
+  ) {}
+
+  calls(): Handlers<'findSnapshot' | 'readSnapshot'> {
+    const { context } = this;
+    const { consensus, presence, random, catalog, clock } = context;
+    return {
+      /** A learner if there is one, so that no write waits for the copying. */
+      findSnapshot(_, { key }) {
+        if (!consensus.isLeading) throw notLeader();
+        const fresh = presence
+          .upNodes()
+          .filter((node) => !node.key.equals(key) && consensus.isFed(node.id));
+        const learners = fresh.filter(({ id }) => !consensus.voters.includes(id));
+        const choice = learners.length > 0 ? learners : fresh;
+        const source = choice[Math.floor(random.fraction() * choice.length)];
+        return { source: contactOf(context, source?.key ?? context.identity.channel.publicKey) };
+      },
+
+      readSnapshot: async ({ id, start }) => {
+        if (consensus.isOutdated)
+          throw new LanStoreError('unavailable', 'This node is catching up itself.');
+        if (
+          id === undefined &&
+          (!this.#export || this.#export.slot < consensus.floor) &&
+          !this.#isExporting
+        ) {
+          this.#isExporting = true;
+          const totalBytes = this.disk.export().finally(() => (this.#isExporting = false));
+          this.#export = {
+            id: random.bytes(6).readUIntLE(0, 6),
+            slot: catalog.appliedSlot,
+            totalBytes,
+            usedAtMs: 0,
+          };
+        }
+        const copy = this.#export;
+        const gone = new LanStoreError('not-found', 'That snapshot is gone.');
+        if (!copy || copy.id !== (id ?? copy.id)) throw gone;
+        const totalBytes = await copy.totalBytes.finally(() => (copy.usedAtMs = clock.nowMs()));
+        const bytes = await this.disk.readExport(
+          start,
+          Math.max(0, Math.min(PAGE_BYTES, totalBytes - start)),
+        );
+        if (this.#export !== copy) throw gone;
+        return { id: copy.id, totalBytes, bytes };
+      },
+    };
+  }
+
+  everySecond(): void {
+    const { consensus, clock, logger, signal } = this.context;
+    if (this.#export && !this.#isExporting && clock.nowMs() - this.#export.usedAtMs > KEPT_MS) {
+      this.#export = undefined;
+      this.#isExporting = true;
+      void this.disk
+        .dropExport()
+        .catch(() => undefined)
+        .finally(() => (this.#isExporting = false));
+    }
+    const guide = consensus.snapshotGuide;
+    if (guide === undefined || this.#isFetching) return;
+    this.#isFetching = true;
+    logger.info({}, 'Catching up from a snapshot');
+    this.#fetch(guide).then(this.onFetched, async (error: unknown) => {
+      reportTrouble(this.context, error, 'Cannot fetch a snapshot');
+      await sleep(clock, RETRY_MS, signal).catch(() => undefined);
+      this.#isFetching = false;
+    });
+  }
+
+  async #fetch(guide: number): Promise<void> {
+    const { links, endpoint, consensus, signal } = this.context;
+    const { source } = await links.call(guide, 'findSnapshot', {}, { signal });
+    endpoint.book.learn(source);
+    const connection = await endpoint.connect(source.key);
+    async function* pages(): AsyncGenerator<Buffer> {
+      for (let id: number | undefined, start = 0, end = 1; start < end;) {
+        const page = await invoke(connection, 'readSnapshot', { id, start }, { signal });
+        if (page.bytes.length === 0)
+          throw new LanStoreError('corrupt', 'The snapshot is cut short.');
+        [id, start, end] = [page.id, start + page.bytes.length, page.totalBytes];
+        yield page.bytes;
+      }
+    }
+    await this.disk.import(pages(), (progress) => {
+      throwIfAborted(signal);
+      if (!consensus.isHelpedBy(progress))
+        throw new LanStoreError('unavailable', 'The snapshot is too old.');
+    });
+  }
+}

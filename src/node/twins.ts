@@ -1,0 +1,58 @@
+/** Keeps a copy of a data folder, or an old backup of one, from voting as the node that it was. */
+import { Scope } from '../base/abort.js';
+import { LanStoreError } from '../base/errors.js';
+import type { Run } from '../catalog/types.js';
+import { invoke } from '../protocol/invoke.js';
+import type { Context } from './context.js';
+
+const LATELY_MS = 60_000;
+const ANSWER_MS = 500;
+const REMEDY =
+  'Remove the data folder and join again with a new invite. Make disk images without it.';
+
+/** Throws `denied` if the member that is running as `run` must stop for good. */
+export async function checkRun(context: Context, id: number, key: Buffer, run: Run): Promise<void> {
+  const known = context.catalog.roster.node(id);
+  const name = known?.name ?? `node ${id}`;
+  if (known?.standing === 'removed')
+    throw new LanStoreError(
+      'denied',
+      `${name} has been removed from the cluster. To bring it back, join again with a new data folder.`,
+    );
+  if (known?.run.token === run.token) return;
+  if (known && known.run.number >= run.number) {
+    throw new LanStoreError(
+      'denied',
+      `This data folder is a copy or an old state of that of ${name}, which has run since. ${REMEDY}`,
+    );
+  }
+  if (await runsElsewhere(context, key, run))
+    throw new LanStoreError(
+      'denied',
+      `This data folder is a copy of that of ${name}, which is running. ${REMEDY}`,
+    );
+}
+
+/** Only an earlier run counts, or two copies could each have the other refused. */
+async function runsElsewhere(
+  { endpoint, clock, signal }: Context,
+  key: Buffer,
+  run: Run,
+): Promise<boolean> {
+  const connections = endpoint
+    .connectionsWith(key)
+    .filter(({ channel }) => clock.nowMs() - channel.heardAtMs < LATELY_MS);
+  if (connections.length < 2) return false;
+  const scope = new Scope(signal);
+  const cancel = clock.after(ANSWER_MS, () => scope.end());
+  const answers = await Promise.allSettled(
+    connections.map((connection) => invoke(connection, 'ping', {}, { signal: scope.signal })),
+  );
+  cancel();
+  scope.end();
+  return answers.some(
+    (answer) =>
+      answer.status === 'fulfilled' &&
+      (answer.value.run.number - run.number || answer.value.run.token - run.token) < 0,
+  );
+}

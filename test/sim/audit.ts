@@ -1,0 +1,67 @@
+/** What is really on the simulated disks, whatever the nodes say. */
+import assert from 'node:assert';
+import { isDeepStrictEqual } from 'node:util';
+import Sqlite from 'better-sqlite3';
+import { present } from '../../src/base/errors.js';
+import { transactionOf } from '../../src/base/ids.js';
+import type { Catalog } from '../../src/catalog/catalog.js';
+import type { Pack } from '../../src/catalog/types.js';
+import { ShardLayout } from '../../src/fec/layout.js';
+import { shardFileName } from '../../src/persist/shard-file.js';
+import type { SimCluster } from './cluster.js';
+import type { SimMachine } from './machine.js';
+
+/** Of the machines that are on, the catalog that is furthest ahead. */
+export function freshestCatalog({ machines }: SimCluster): Catalog | undefined {
+  return machines
+    .flatMap(({ running }) => running?.catalog ?? [])
+    .sort((a, b) => b.appliedSlot - a.appliedSlot)[0];
+}
+
+export function packsOf(catalog: Catalog, path: string): Pack[] {
+  const { version, size } = catalog.tree.stat(path);
+  return catalog.tree
+    .extents(present(version).id, 0, size, 100)
+    .map(({ pack }) => present(catalog.packs.get(pack)));
+}
+
+/** How many more machines a pack could lose, whether they are on or off. Those in `excused` count as whole. */
+export function trueMargin(
+  { machines }: SimCluster,
+  pack: Pack,
+  excused = new Set<SimMachine>(),
+): number {
+  const layout = new ShardLayout(pack.bytes, pack.code.k);
+  const holders = pack.shards.flatMap(({ node, root }, index) => {
+    const machine = machines.find(({ id }) => id === node);
+    const file = machine?.shards.files.get(shardFileName({ pack: pack.id, index }));
+    return machine && (excused.has(machine) || (file && layout.isIntact(file.bytes, root)))
+      ? [machine]
+      : [];
+  });
+  return new Set(holders).size - pack.code.k;
+}
+
+/** Shards on a disk that the catalog does not have there, unless their upload is unfinished. */
+export function strayShards({ shards, id }: SimMachine, catalog: Catalog): number {
+  return [...shards.files.values()].filter(
+    ({ pack, index }) =>
+      catalog.packs.get(pack)?.shards[index]?.node !== id &&
+      catalog.transactions.endedAtMs(transactionOf(pack)) !== undefined,
+  ).length;
+}
+
+export function assertCatalogsAgree(catalogs: Catalog[]): void {
+  const dumps = catalogs.map((catalog) => {
+    const database = new Sqlite(catalog.image());
+    const tables = database
+      .prepare("SELECT name FROM sqlite_schema WHERE type = 'table' AND name != 'progress'")
+      .pluck()
+      .all();
+    const rows = tables.map((table) => database.prepare(`SELECT * FROM ${table}`).raw().all());
+    database.close();
+    return rows;
+  });
+  for (const dump of dumps.slice(1))
+    assert(isDeepStrictEqual(dump, dumps[0]), 'two catalogs disagree');
+}

@@ -1,0 +1,258 @@
+/** A PC that runs a production node, and can lose power, pause and lose its disk. */
+import { type Cancel, type Clock, sleep } from '../../src/base/clock.js';
+import { hasCode, present } from '../../src/base/errors.js';
+import type { Logger } from '../../src/base/logger.js';
+import { Catalog } from '../../src/catalog/catalog.js';
+import type { DurableLog } from '../../src/node/consensus.js';
+import { idOf, type NodeKeys } from '../../src/node/data-folder.js';
+import { Node } from '../../src/node/node.js';
+import { Notes } from '../../src/node/notes.js';
+import { startEpoch } from '../../src/node/recover.js';
+import { alignLog, type CatalogDisk } from '../../src/node/snapshots.js';
+import { MemoryStorage } from '../group/memory-storage.js';
+import type { VirtualClock } from './clock.js';
+import type { SimCluster } from './cluster.js';
+import type { VirtualSocket } from './network.js';
+import { MemoryShards } from './shards.js';
+
+/** One boot's view of time. Its timers wait during a pause, and never fire after a power cut. */
+class BootClock implements Clock {
+  isOn = true;
+  #held: (() => void)[] | undefined;
+  #sleptMs = 0;
+
+  constructor(
+    private readonly time: VirtualClock,
+    private readonly machine: SimMachine,
+  ) {}
+
+  nowMs = () => this.time.nowMs() - this.#sleptMs;
+  wallMs = () => this.time.wallMs() + this.machine.skewMs;
+  soon = (run: () => void) => this.time.soon(() => this.#fire(run));
+
+  after(delayMs: number, run: () => void): Cancel {
+    let isCancelled = false;
+    const cancel = this.time.after(delayMs, () => this.#fire(() => isCancelled || run()));
+    return () => ((isCancelled = true), cancel());
+  }
+
+  get isPaused(): boolean {
+    return this.#held !== undefined;
+  }
+
+  /** In a suspend, the monotonic clock stands still. */
+  pause(durationMs: number, suspends: boolean): void {
+    const held = (this.#held = [] as (() => void)[]);
+    this.time.after(durationMs, () => {
+      this.#held = undefined;
+      if (suspends) this.#sleptMs += durationMs;
+      held.forEach(this.soon);
+    });
+  }
+
+  #fire(run: () => void): void {
+    if (this.#held) this.#held.push(run);
+    else if (this.isOn) run();
+  }
+}
+
+interface Boot {
+  clock: BootClock;
+  socket: VirtualSocket;
+  catalog: Catalog;
+  node?: Node;
+}
+
+export class SimMachine {
+  readonly id: number;
+  log = new MemoryStorage();
+  readonly shards = new MemoryShards();
+  /** What this PC's time of day is off by. */
+  skewMs = 0;
+  load = 0.1;
+  syncMs = 2;
+  zone: string | undefined;
+  running: Boot | undefined;
+  /** Why the node has stopped by itself. */
+  banishment: string | undefined;
+  snapshotCount = 0;
+  /** The catalog as it was last synced, and a snapshot that is to replace it. */
+  catalogImage: Buffer | undefined;
+  #nextImage: Buffer | undefined;
+
+  constructor(
+    private readonly sim: SimCluster,
+    readonly name: string,
+    readonly keys: NodeKeys,
+  ) {
+    this.id = idOf(keys);
+  }
+
+  get node(): Node {
+    return present(this.running?.node);
+  }
+
+  get isVoter(): boolean {
+    return this.sim.leader.node.context.consensus.voters.includes(this.id);
+  }
+
+  start(): void {
+    const boot = this.#boot();
+    this.#run(boot).catch((error) => this.#onFatal(boot, error));
+  }
+
+  /** Each unsynced write is lost, or has reached the disk, in order. */
+  cutPower(): void {
+    const { random } = this.sim;
+    if (random.chance(0.3)) this.log.sync();
+    if (random.chance(0.7)) this.catalogImage = this.running?.catalog.image();
+    this.#halt();
+  }
+
+  async shutDown(): Promise<void> {
+    const boot = this.running;
+    await boot?.node?.leave();
+    if (boot === this.running) this.cutPower();
+  }
+
+  pause(durationMs: number, suspends = false): void {
+    const { clock, socket } = present(this.running);
+    if (clock.isPaused) return;
+    clock.pause(durationMs, suspends);
+    socket.stopReading(durationMs);
+  }
+
+  /** As `lanstore recover` does, on a machine that is off. */
+  async recover(): Promise<void> {
+    const boot = this.#boot();
+    const log = this.#durableLog(boot);
+    await alignLog(log, boot.catalog);
+    await startEpoch(log, boot.catalog, this.#catalogDisk(boot), this.id, boot.clock.wallMs(), 0);
+    this.#halt();
+  }
+
+  /** A machine with a copy of this one's disk, as it is now. */
+  clone(): SimMachine {
+    const twin = new SimMachine(this.sim, this.name, this.keys);
+    twin.log = this.log.copy();
+    twin.catalogImage = this.running?.catalog.image() ?? this.catalogImage;
+    return twin;
+  }
+
+  #boot(): Boot {
+    [this.catalogImage, this.#nextImage] = [this.#nextImage ?? this.catalogImage, undefined];
+    const catalog = this.sim.track(new Catalog(this.catalogImage ?? ':memory:'));
+    const boot = {
+      clock: new BootClock(this.sim.clock, this),
+      socket: this.sim.attach(this),
+      catalog,
+    };
+    this.shards.clock = boot.clock;
+    return (this.running = boot);
+  }
+
+  #halt(): void {
+    const { clock, socket, node } = present(this.running);
+    this.running = undefined;
+    clock.isOn = false;
+    void socket.close();
+    void node?.stop();
+    this.log.cutPower();
+  }
+
+  #onFatal(boot: Boot, error: unknown): void {
+    if (boot !== this.running) return;
+    if (hasCode(error, 'denied')) this.banishment = error.message;
+    else this.sim.errors.push(error);
+    this.#halt();
+  }
+
+  async #run(boot: Boot): Promise<void> {
+    const { sim, name, zone, keys, shards } = this;
+    const { random, retention } = sim;
+    const { clock, catalog, socket } = boot;
+    const log = this.#durableLog(boot);
+    const notes = new Notes(log, clock);
+    await notes.beginRun(random, {});
+    await alignLog(log, catalog);
+    const say = (facts: Record<string, unknown>, message: string) =>
+      sim.trace(name, message, facts);
+    const logger: Logger = {
+      debug: say,
+      info: say,
+      warn: say,
+      error: (facts) => boot === this.running && sim.errors.push(facts.err),
+    };
+    boot.node = new Node({
+      name,
+      zone,
+      keys,
+      clock,
+      random,
+      logger,
+      log,
+      retention,
+      notes,
+      catalog,
+      shards,
+      network: socket,
+      codec: sim.codecOn(clock),
+      catalogDisk: this.#catalogDisk(boot),
+      contacts: [],
+      peers: async () => [],
+      load: () => this.load,
+      onSnapshot: () => {
+        if (boot !== this.running) return;
+        this.snapshotCount++;
+        this.log.sync();
+        this.#halt();
+        this.start();
+      },
+      onFatal: (error) => this.#onFatal(boot, error),
+    });
+  }
+
+  #durableLog({ clock }: Boot): DurableLog {
+    const { log } = this;
+    return {
+      state: () => log.state(),
+      proposalsFrom: (slot) => log.proposalsFrom(slot),
+      save: (writes) => clock.isOn && log.save(writes),
+      notes: () => log.notes,
+      saveNotes: (notes) => clock.isOn && (log.notes = notes),
+      sync: async () => {
+        const { saves } = log;
+        await sleep(clock, this.syncMs);
+        log.sync(saves);
+        this.sim.onSynced(this);
+      },
+    };
+  }
+
+  #catalogDisk({ clock, catalog }: Boot): CatalogDisk {
+    let exported: Buffer = Buffer.alloc(0);
+    return {
+      sync: async () => {
+        const image = catalog.image();
+        await sleep(clock, this.syncMs);
+        this.catalogImage = image;
+      },
+      export: async () => {
+        await sleep(clock, this.syncMs);
+        const copy = this.sim.track(new Catalog(catalog.image()));
+        copy.markAsStart();
+        return (exported = copy.image()).length;
+      },
+      readExport: async (start, bytes) => exported.subarray(start, start + bytes),
+      dropExport: async () => undefined,
+      import: async (pages, check) => {
+        const parts = [];
+        for await (const page of pages) parts.push(Buffer.from(page));
+        await sleep(clock, this.syncMs);
+        const image = Buffer.concat(parts);
+        check(this.sim.track(new Catalog(image)).progress());
+        this.#nextImage = image;
+      },
+    };
+  }
+}
