@@ -11,6 +11,7 @@ const LONGEST_ROUND_MS = 250;
 /** Known nodes asked by unicast in one round, in turn. */
 const ASKED_NODES = 24;
 const SIGHTING_LIFE_MS = 3000;
+const FULL_QUERY_MS = 1000;
 const POLL_MS = 1000;
 
 /** Finds the nodes that are up, and the leader among them. */
@@ -20,6 +21,8 @@ export class Scout {
   readonly #sightings = new Map<string, { key: Buffer; atMs: number }>();
   #round: Deferred<undefined> | undefined;
   #term = 0;
+  #fullQueryAtMs = 0;
+  #guideCount = 0;
   #roundMs = FIRST_ROUND_MS;
   #askedSoFar = 0;
   #peerAddresses: Address[] = [];
@@ -79,16 +82,21 @@ export class Scout {
     const first = this.#askedSoFar % Math.max(1, known.length);
     const asked = [...known.slice(first), ...known.slice(0, first)].slice(0, ASKED_NODES);
     this.#askedSoFar += ASKED_NODES;
-    this.endpoint.discovery.query([
-      ...this.#peerAddresses,
-      ...asked.flatMap(({ addresses }) => addresses),
-    ]);
+    // Every node answers a full query, which in a large cluster is worth sparing them.
+    const isFirst = this.#askedSoFar === ASKED_NODES;
+    const isFull =
+      !isFirst && (this.clock.nowMs() >= this.#fullQueryAtMs || this.sighted().length === 0);
+    if (isFull) this.#fullQueryAtMs = this.clock.nowMs() + FULL_QUERY_MS;
+    this.endpoint.discovery.query(
+      [...this.#peerAddresses, ...asked.flatMap(({ addresses }) => addresses)],
+      !isFull,
+    );
     this.#lookUpPeers();
 
     const cancel = this.clock.after(this.#roundMs, () => {
       // The leader may be out of reach of our multicast, and known to a node that is not.
       const sighted = this.sighted();
-      const guide = sighted[(this.#askedSoFar / ASKED_NODES) % Math.max(1, sighted.length)];
+      const guide = isFull ? sighted[this.#guideCount++ % Math.max(1, sighted.length)] : undefined;
       if (guide) this.#askWay(guide).catch(() => undefined);
       round.resolve(undefined);
     });

@@ -102,7 +102,7 @@ export async function drainNode(
   if (isEmpty(await watch(session, options, isEmpty, true))) return;
   throw new LanStoreError(
     'unavailable',
-    `${name} cannot give all its shards away now: the other nodes are too few or too full, or an upload is unfinished. It keeps draining. See "lanstore status".`,
+    `${name} cannot give its shards and its seat away now: the other nodes are down, too few or too full, or an upload is unfinished. It keeps draining. See "lanstore status".`,
   );
 }
 

@@ -57,7 +57,7 @@ const channelId = c.uintUpTo(0xffff_ffff);
 
 export const noticeCodec = c.union({
   /** Asks nodes for their hello. */
-  query: [1, {}],
+  query: [1, { leaderOnly: c.optional(c.bool) }],
   /** Only a leader gives its term, which rises with every election. */
   hello: [2, { key: c.fixed(32), term: c.optional(c.uint), multicast: c.bool }],
   /** The two messages of a handshake. `caller` is the caller's id for the channel. */

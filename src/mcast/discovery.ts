@@ -30,7 +30,13 @@ export class Discovery {
   termAsLeader: (() => number | undefined) | undefined;
   readonly #watchers = new Set<(sighting: Sighting) => void>();
 
-  constructor(private readonly host: DiscoveryHost) {}
+  readonly #queries: Record<'all' | 'leader', Buffer>;
+
+  constructor(private readonly host: DiscoveryHost) {
+    const query = (leaderOnly: boolean): Buffer =>
+      encodeNotice({ kind: 'query', leaderOnly }, host.credentials.cluster.discovery);
+    this.#queries = { all: query(false), leader: query(true) };
+  }
 
   watch(watcher: (sighting: Sighting) => void): () => void {
     this.#watchers.add(watcher);
@@ -38,21 +44,23 @@ export class Discovery {
   }
 
   /** Asks the group and these addresses for hellos. */
-  query(addresses: Address[]): void {
-    this.host.network.multicast(this.#query());
-    this.queryOnly(addresses);
+  query(addresses: Address[], leaderOnly = false): void {
+    this.host.network.multicast(this.#queries[leaderOnly ? 'leader' : 'all']);
+    this.queryOnly(addresses, leaderOnly);
   }
 
-  queryOnly(addresses: Address[]): void {
-    for (const address of addresses) this.host.network.send(this.#query(), address);
+  queryOnly(addresses: Address[], leaderOnly = false): void {
+    for (const address of addresses)
+      this.host.network.send(this.#queries[leaderOnly ? 'leader' : 'all'], address);
   }
 
   announce(): void {
     this.host.network.multicast(this.#hello(true));
   }
 
-  onQuery(from: Address): void {
-    if (this.termAsLeader) this.host.network.send(this.#hello(false), from);
+  onQuery({ leaderOnly }: Extract<Notice, { kind: 'query' }>, from: Address): void {
+    if (leaderOnly ? this.termAsLeader?.() !== undefined : this.termAsLeader)
+      this.host.network.send(this.#hello(false), from);
   }
 
   onHello({ key, term, multicast }: Extract<Notice, { kind: 'hello' }>, address: Address): void {
@@ -60,10 +68,6 @@ export class Discovery {
     if (multicast) this.multicastHeardAtMs = this.host.clock.nowMs();
     const isNews = this.host.book.see(key, address);
     for (const watcher of this.#watchers) watcher({ key, address, term, isNews });
-  }
-
-  #query(): Buffer {
-    return encodeNotice({ kind: 'query' }, this.host.credentials.cluster.discovery);
   }
 
   #hello(multicast: boolean): Buffer {

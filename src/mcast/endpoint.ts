@@ -205,7 +205,7 @@ export class Endpoint {
     const notice = decodeNotice(datagram, this.options.credentials.cluster.discovery);
     switch (notice?.kind) {
       case 'query':
-        this.discovery.onQuery(from);
+        this.discovery.onQuery(notice, from);
         return true;
       case 'hello':
         this.discovery.onHello(notice, from);

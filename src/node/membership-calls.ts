@@ -10,7 +10,7 @@ import { inviteDigest } from '../security/credentials.js';
 import { notLeader } from './consensus.js';
 import { allContacts, contactOf, type Context } from './context.js';
 import type { LeaderDuties } from './leader-duties.js';
-import { readyToLead, submit } from './ordering.js';
+import { readyToRead, submit } from './ordering.js';
 import { checkRun } from './twins.js';
 
 /** Free disk changes all day. The catalog follows only a change by more than this share. */
@@ -35,7 +35,7 @@ export function membershipCalls(
     admits: 'node' | 'user',
     isEnrolled: () => boolean,
   ): Promise<Buffer> {
-    await readyToLead(context);
+    await readyToRead(context, false);
     const digest = inviteDigest(secret);
     if (!isEnrolled()) catalog.roster.checkInvite(digest, admits, time.nowMs());
     return digest;

@@ -101,7 +101,7 @@ export class Presence {
     while (
       this.#ledSinceMs !== undefined &&
       this.ledMs < ANSWER_MS &&
-      this.upNodes().length < needed
+      this.upNodes().length < Math.min(needed, roster.nodes().length)
     )
       await sleep(clock, POLL_MS, signal);
   }

@@ -72,8 +72,11 @@ export function nextSeatChange(
     .sort((a, b) => merit(b, worst) - merit(a, worst))
     .map(({ id }) => id);
   if (add.length > 0) return { add };
-  // Only an admin's word makes the voters fewer.
-  const retired = voters.find(({ id, standing }) => id !== leader && standing !== 'active');
+  // Only an admin's word makes the voters fewer, and a working one stays while others are missing.
+  const isComplete = all.every(({ standing, isUp }) => isUp || standing !== 'active');
+  const retired = voters.find(
+    ({ id, standing, isUp }) => id !== leader && standing !== 'active' && (isComplete || !isUp),
+  );
   return retired && { remove: retired.id };
 }
 

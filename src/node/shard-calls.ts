@@ -44,7 +44,8 @@ export function shardCalls(
 
     async checkShard({ ticket, ...shard }, { key }) {
       authorize(ticket, key, 'read', shard.pack);
-      return { isIntact: await scrubber.check(shard) };
+      const isOurs = (): boolean => catalog.packs.get(shard.pack)?.shards[shard.index]?.node === id;
+      return { isIntact: isOurs() && (await scrubber.check(shard)) && isOurs() };
     },
 
     async readShard({ ticket, start, end, ...shard }, { key, signal }) {

@@ -3,7 +3,7 @@ import t from 'tap';
 import * as c from '../../src/base/codec.js';
 import { hasCode, present } from '../../src/base/errors.js';
 import { transactionIdFor } from '../../src/base/ids.js';
-import { messageCodec } from '../../src/group/index.js';
+import { envelopeCodec } from '../../src/node/consensus.js';
 import { NO_BYTES } from '../../src/mcast/channel.js';
 import { Connection, type Payload } from '../../src/mcast/connection.js';
 import { decodeShardHeader, encodeShardHeader } from '../../src/persist/shard-file.js';
@@ -36,9 +36,8 @@ await sim.do(
   Promise.all([store.status(), store.getSettings(), store.setSetting('gc.grace', '2h')]),
 );
 const { cluster, secret } = parseInvite(await sim.do(store.inviteUser('admin')));
-await sim.do(
-  sim.session({ seed: random.bytes(32), cluster }).link.change('joinDevice', { secret }),
-);
+const device = { seed: random.bytes(32), cluster };
+const { certificate } = await sim.do(sim.session(device).link.change('joinDevice', { secret }));
 await sim.do(session.link.askLeader('findOwnPacks', { upload, nodes: [1], first: 0, end: 9 }));
 await sim.do(session.link.change('openTransaction', { upload }));
 await sim.do(
@@ -49,6 +48,13 @@ await sim.do(
   }),
 );
 await sim.do(session.link.askLeader('ping', {}));
+const [source, reader] = sim.followers.map(({ node }) => node.context);
+await sim.do(reader.links.call(sim.leader.id, 'findSnapshot', {}));
+await sim.do(reader.links.call(source.id, 'readSnapshot', { start: 0 }));
+await sim.do(store.undrainNode('pc-2'));
+for (const { bytes } of sim.followers[0].shards.files.values()) bytes[100] ^= 1;
+await sim.do(store.verify('/'));
+await sim.do(store.scrub({ wait: true }));
 await sim.write('/other', 3000);
 Connection.prototype.call = call;
 
@@ -113,9 +119,9 @@ t.test('a guest may only ask the way and join, and a ticket serves only its hold
         name,
       );
   }
-  const member = await sim.do(sim.followers[0].node.context.endpoint.connect(keyOf(sim.leader)));
+  const borrower = await dialLeader({ ...device, certificate });
   for (const { method } of [calls.readShard, calls.writeShard])
-    await t.rejects(sim.do(member.call(method, requestOf(method))), { code: 'denied' });
+    await t.rejects(sim.do(borrower.call(method, requestOf(method))), { code: 'denied' });
 });
 
 t.test('a pack is committed only with true votes of different nodes', async (t) => {
@@ -160,12 +166,20 @@ t.test('damaged calls from a user harm no node and no stored file', async (t) =>
   }
   user.tell(
     CONSENSUS_METHOD,
-    c.encode(messageCodec, { kind: 'refused', promised: 2 ** 50 }),
+    c.encode(envelopeCodec, {
+      epoch: 0,
+      from: sim.followers[0].id,
+      message: { kind: 'refused', promised: 2 ** 50 },
+    }),
     false,
   );
   await sim.clock.advance(1000);
   t.same(sim.errors, []);
   t.ok(sim.leader.log.state().promised < 2 ** 50, 'a user has no say in the consensus');
   t.ok(await sim.holds('/d/kept', content));
+  await sim.clock.until(
+    () =>
+      new Set(sim.machines.flatMap(({ running }) => running?.catalog.appliedSlot ?? [])).size === 1,
+  );
   t.equal(new Set(sim.machines.map(({ node }) => node.context.catalog.appliedSlot)).size, 1);
 });

@@ -44,6 +44,7 @@ export class SimCluster {
   readonly #decided = new Map<string, Value>();
   readonly #checkedSlots = new Map<SimMachine, number>();
   readonly #catalogs: Catalog[] = [];
+  #nameCount = 1;
 
   private constructor(
     code: string,
@@ -53,7 +54,7 @@ export class SimCluster {
     this.lan = new VirtualLan(this.clock, this.random.fork('lan'), options.faults);
     this.retention = options.retention;
     const { log, node, admin } = planCluster(code, 'pc-1', this.random, this.clock.wallMs());
-    const founder = this.#add(node);
+    const founder = this.#add('pc-1', node);
     founder.log.save(log);
     founder.log.sync();
     founder.start();
@@ -118,17 +119,17 @@ export class SimCluster {
   /** Enrols a machine and starts it. The caller runs the simulation. */
   async join(invite: string): Promise<SimMachine> {
     const { cluster, secret } = parseInvite(invite);
-    const seed = this.random.bytes(32);
+    const [seed, name] = [this.random.bytes(32), `pc-${++this.#nameCount}`];
     const guest = this.session({ seed, cluster });
     const request = {
       secret,
-      name: `pc-${this.machines.length + 1}`,
+      name,
       signingKey: identityFrom(seed).signing.publicKey,
     };
     const { certificate } = await guest.link
       .change('joinNode', request)
       .finally(() => guest.close());
-    const machine = this.#add({ seed, cluster, certificate });
+    const machine = this.#add(name, { seed, cluster, certificate });
     machine.start();
     return machine;
   }
@@ -214,8 +215,8 @@ export class SimCluster {
     for (const catalog of this.#catalogs) catalog.close();
   }
 
-  #add(keys: NodeKeys): SimMachine {
-    const machine = new SimMachine(this, `pc-${this.machines.length + 1}`, keys);
+  #add(name: string, keys: NodeKeys): SimMachine {
+    const machine = new SimMachine(this, name, keys);
     machine.zone = this.options.zones?.[this.machines.length];
     this.machines.push(machine);
     return machine;

@@ -111,7 +111,7 @@ export class VirtualLan {
 
 /** One machine's place on a VirtualLan. */
 export class VirtualSocket implements Network {
-  readonly offload = 'off: the network is simulated';
+  readonly offload = 'on';
   readonly mtu: number;
   readonly receiveBufferBytes: number;
   /** Datagrams for this machine that found no room. */

@@ -11,7 +11,8 @@ import { NO_FAULTS } from './network.js';
 import { SeededRandom } from './random.js';
 import { Users } from './users.js';
 
-const STORM_MS = 20_000;
+/** Most storms are short: many beginnings find more than a few long ones. */
+const STORMS_MS = [4000, 6000, 8000, 10_000, 30_000];
 const HEALING_MS = 240_000;
 
 export interface Outcome {
@@ -22,8 +23,8 @@ export interface Outcome {
 
 export async function simulate(seed: number): Promise<Outcome> {
   const plan = new SeededRandom(`plan ${seed}`);
-  const m = plan.pick([1, 1, 1, 2]);
-  const nodes = 2 * m + 1 + plan.pick([0, 1, 1, 2, 3]);
+  const m = plan.pick([1, 1, 1, 1, 2]);
+  const nodes = 2 * m + 1 + plan.pick([0, 0, 1, 1, 2]);
   const retention = plan.chance(0.5) ? { slots: 8, bytes: 1e9 } : undefined;
   const sim = await SimCluster.start(nodes, `${plan.pick([1, 2, 3, 10])}+${m}`, {
     seed,
@@ -74,9 +75,9 @@ class Storm {
     );
     const restart = ['restart', () => this.#restart()];
     faults.push(...Array(1 + random.below(12)).fill(restart));
-    const pauseMs = random.pick([400, 1500, 3000]);
+    const pauseMs = random.pick([400, 1500, 2500]);
     for (
-      const untilMs = clock.nowMs() + STORM_MS;
+      const untilMs = clock.nowMs() + random.pick(STORMS_MS);
       clock.nowMs() < untilMs && sim.errors.length === 0;
     ) {
       await clock.advance(1 + random.below(pauseMs));
@@ -186,7 +187,7 @@ class Storm {
         }),
       multicastLoss: () => (lan.faults.multicastLoss = random.pick([0, 0.2, 0.7])),
       join: () =>
-        sim.machines.length < 9 &&
+        sim.machines.length < 2 * this.m + 4 &&
         this.#chore(sim.store.inviteNode().then((invite) => sim.join(invite))),
       drain: on((machine) => {
         if (this.#isRetiring || this.#members.length - this.m <= 2 * this.m) return false;

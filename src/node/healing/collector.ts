@@ -1,3 +1,4 @@
+import { throwIfAborted } from '../../base/abort.js';
 import { transactionOf } from '../../base/ids.js';
 import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
 import { shardFileName, type ShardId } from '../../persist/shard-file.js';
@@ -63,15 +64,21 @@ export class Collector {
       catalog.settings.durationMs('gc.grace'),
       isDraining ? DRAINING_GRACE_MS : Infinity,
     );
+    const silent = new Set<number>();
     let [left, removed] = [Math.min(MOST_JUDGED, this.#unsettled.size), 0];
     for (const [name, earlier] of this.#unsettled) {
       if (left-- === 0 || signal.aborted || !consensus.isCurrent) break;
       const { shard } = earlier;
+      const isRipe =
+        earlier.state === 'surplus' &&
+        clock.nowMs() - earlier.sinceMs >= graceMs &&
+        (await this.#hasSuccessor(shard, silent));
+      if (this.#unsettled.get(name) !== earlier) continue;
       const state = this.#judge(shard);
       const sinceMs = state === earlier.state ? earlier.sinceMs : clock.nowMs();
       this.#unsettled.delete(name);
       // No await between the judgement and the removal: the next entry may want the shard again.
-      if (state === 'surplus' && clock.nowMs() - sinceMs >= graceMs) {
+      if (state === 'surplus' && isRipe) {
         await shards.remove(shard);
         removed++;
       } else if (state !== 'alive') {
@@ -81,6 +88,22 @@ export class Collector {
       }
     }
     if (removed > 0) logger.debug({ shards: removed }, 'Removed surplus shards');
+  }
+
+  /** The catalog may not know yet that the new holder has gone, so that one is asked to check its bytes. */
+  async #hasSuccessor({ pack, index }: ShardId, silent: Set<number>): Promise<boolean> {
+    const { catalog, links, authority, endpoint, signal } = this.context;
+    const node = catalog.packs.get(pack)?.shards[index]?.node;
+    if (node === undefined) return true;
+    if (silent.has(node) || node === this.context.id) return false;
+    try {
+      const ticket = authority.ticket(endpoint.key, 'read', pack);
+      return (await links.call(node, 'checkShard', { ticket, pack, index }, { signal })).isIntact;
+    } catch {
+      throwIfAborted(signal);
+      silent.add(node);
+      return false;
+    }
   }
 
   async #isIntact({ pack: id, index }: ShardId): Promise<boolean> {

@@ -1,0 +1,60 @@
+import t from 'tap';
+import { Process } from '../lab/process.js';
+import { type Access, findViolation } from './linearizability.js';
+import { simulate } from './storm.js';
+
+t.test(
+  'the promises hold through 200 seeded storms, which use every kind of fault',
+  { timeout: 280_000 },
+  async (t) => {
+    const main = new URL('main.ts', import.meta.url).pathname;
+    const { code, stdout, stderr } = await new Process([
+      process.execPath,
+      '--import=tsx',
+      main,
+      '200',
+      '--jobs',
+      '2',
+    ]).result;
+    t.equal(code, 0, stdout + stderr);
+    const counts = [...stdout.matchAll(/(\w+): (\d+)/g)].filter(([, name]) => name !== 'failed');
+    t.equal(counts.length, 21);
+    t.same(
+      counts.filter(([, , count]) => Number(count) < 5).map(([, name]) => name),
+      [],
+    );
+  },
+);
+
+t.test('a seed replays exactly', async (t) => {
+  const [first, other, again] = [await simulate(7), await simulate(8), await simulate(7)];
+  t.equal(again.digest, first.digest);
+  t.not(other.digest, first.digest);
+});
+
+t.test('the history checker tells good from bad', async (t) => {
+  const check = (...steps: [Access['kind'], string, number, number][]) =>
+    findViolation(steps.map(([kind, value, startMs, endMs]) => ({ kind, value, startMs, endMs })));
+  t.equal(
+    check(['write', 'a', 0, 1], ['write', 'b', 2, 9], ['read', 'a', 3, 4], ['read', 'b', 5, 6]),
+    undefined,
+  );
+  t.equal(
+    check(
+      ['write', 'a', 0, Infinity],
+      ['write', 'b', 2, 3],
+      ['read', 'b', 4, 5],
+      ['read', 'a', 6, 7],
+    ),
+    undefined,
+  );
+  t.match(
+    check(['write', 'a', 0, 1], ['write', 'b', 2, 3], ['read', 'a', 4, 5]),
+    /before the other/,
+  );
+  t.match(
+    check(['write', 'a', 0, 1], ['write', 'b', 2, 9], ['read', 'b', 3, 4], ['read', 'a', 5, 6]),
+    /before the other/,
+  );
+  t.match(check(['read', 'a', 0, 1], ['write', 'a', 2, 3]), /before it was written/);
+});
