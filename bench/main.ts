@@ -11,7 +11,8 @@ import { fingerprint, scratchFolder } from '../test/lab/files.js';
 import { Lan } from '../test/lab/lan.js';
 import { missing, NAMESPACES } from '../test/lab/needs.js';
 import { LANSTORE } from '../test/lab/process.js';
-import { cpuSecondsOf, median, megabytesOf, timed, type Timing } from './measure.js';
+import { cpuSecondsOf, median, megabytesOf, timed, type Timing, verdict } from './measure.js';
+import { measureRepair } from './repair.js';
 import { Samba } from './samba.js';
 import { type Workload, WORKLOADS, writeWorkload } from './workloads.js';
 
@@ -31,11 +32,13 @@ const { values, positionals } = parseArgs({
   allowPositionals: true,
 });
 const runs = Number(values.runs);
-const chosen = (positionals.length > 0 ? positionals : Object.keys(WORKLOADS)) as Workload[];
+const PARTS = [...Object.keys(WORKLOADS), 'repair'];
+const parts = positionals.length > 0 ? positionals : PARTS;
+const chosen = parts.filter((name) => name !== 'repair') as Workload[];
 const lack = missing(...NAMESPACES, 'smbd', 'smbclient', 'time');
-if (lack || !(runs >= 1) || !chosen.every((name) => name in WORKLOADS)) {
+if (lack || !(runs >= 1) || !parts.every((name) => PARTS.includes(name))) {
   console.error(
-    lack ? `The benchmark ${lack}.` : 'Usage: npm run bench -- [--runs 3] [dirs small tree video]',
+    lack ? `The benchmark ${lack}.` : `Usage: npm run bench -- [--runs 3] [${PARTS.join(' ')}]`,
   );
   process.exit(lack ? 1 : 2);
 }
@@ -49,7 +52,6 @@ const samba = new Samba(lan, NODES + 2, cluster.clientHost);
 const clientPeaks: number[] = [];
 let copyCount = 0;
 
-const verdict = (isMet: boolean) => (isMet ? 'met' : 'MISSED');
 const nodeCpuSeconds = () =>
   [...cluster.nodes.values()].filter((node) => node.isRunning).map(cpuSecondsOf);
 const sum = (numbers: number[]) => numbers.reduce((a, b) => a + b, 0);
@@ -134,7 +136,7 @@ async function afterLosingThree(name: Workload): Promise<string> {
   return `${name} get, begun as the leader and two more voters are killed: ${seconds.toFixed(2)} s, every byte the same`;
 }
 
-try {
+async function besideSamba(): Promise<void> {
   await Promise.all([samba.start(), cluster.found().then(() => cluster.fill())]);
   const rows = [
     ['', 'Samba s', 'LanStore s', 'ratio', 'target', 'client CPU s', 'nodes CPU s', ''],
@@ -148,7 +150,16 @@ try {
   console.log(await afterLosingThree(chosen[chosen.length - 1]));
   const peak = Math.max(...clientPeaks);
   console.log(`Client, memory: at most ${peak.toFixed(0)} MB (target 300: ${verdict(peak < 300)})`);
+}
+
+try {
+  if (chosen.length > 0) await besideSamba();
 } finally {
   await samba.stop();
   await cluster.close();
+}
+if (parts.includes('repair')) {
+  const video = join(folder, 'video');
+  if (!chosen.includes('video')) writeWorkload('video', video);
+  console.log((await measureRepair(video, runs)).join('\n'));
 }

@@ -43,3 +43,7 @@ export function megabytesOf({ child: { pid } }: Process): number {
     (Number(/VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))?.[1]) * 1024) / 1e6
   );
 }
+
+export function verdict(isMet: boolean): string {
+  return isMet ? 'met' : 'MISSED';
+}

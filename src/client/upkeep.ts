@@ -35,13 +35,14 @@ async function watch(
 ): Promise<ClusterStatus> {
   const { clock, link } = session;
   return session.within(options.signal, async (signal) => {
-    for (let last = { bytesLeft: -1, sinceMs: 0 }; ; await sleep(clock, POLL_MS, signal)) {
+    for (let last = { bytesLeft: -1, sinceMs: 0 }; ;) {
       const { status } = await link.askLeader('status', { stale: false }, signal);
       options.onStatus?.(status);
       const { bytesLeft, bytesPerSecond } = status.repair;
       if (bytesLeft !== last.bytesLeft || bytesPerSecond > 0)
         last = { bytesLeft, sinceMs: clock.nowMs() };
       if (isDone(status) || (needsRepair && clock.nowMs() - last.sinceMs > STUCK_MS)) return status;
+      await sleep(clock, POLL_MS, signal);
     }
   });
 }

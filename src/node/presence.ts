@@ -36,7 +36,9 @@ export class Presence {
   readonly #pinging = new Set<number>();
   readonly #downSinceMs = new Map<number, number>();
   #ledSinceMs: number | undefined;
-  #changedAtMs = 0;
+  /** For each node, when it last came or went. */
+  readonly #changedAtMs = new Map<number, number>();
+  #lastChangeMs = 0;
   #firstRollCall: Promise<void> | undefined;
 
   constructor(private readonly parts: PresenceParts) {}
@@ -47,7 +49,13 @@ export class Presence {
 
   /** Since a node last came or went, or this leader began. */
   get calmMs(): number {
-    return Math.min(this.ledMs, this.parts.clock.nowMs() - this.#changedAtMs);
+    return Math.min(this.ledMs, this.parts.clock.nowMs() - this.#lastChangeMs);
+  }
+
+  /** How many nodes have come or gone within this time. */
+  changedWithin(durationMs: number): number {
+    const sinceMs = this.parts.clock.nowMs() - durationMs;
+    return [...this.#changedAtMs.values()].filter((atMs) => atMs > sinceMs).length;
   }
 
   isUp(id: number): boolean {
@@ -126,7 +134,7 @@ export class Presence {
       if (isUp) this.#ask(id, quietMs(id) + OVERDUE_MS, ANSWER_MS);
       if (isUp !== this.#downSinceMs.has(id)) continue;
       this.changeCount++;
-      this.#changedAtMs = clock.nowMs();
+      this.#changedAtMs.set(id, (this.#lastChangeMs = clock.nowMs()));
       if (isUp) this.#downSinceMs.delete(id);
       else this.#downSinceMs.set(id, clock.nowMs());
       if (isUp) logger.info({ node: name }, 'A node is up');

@@ -192,7 +192,13 @@ class Storm {
       drain: on((machine) => {
         if (this.#isRetiring || this.#members.length - this.m <= 2 * this.m) return false;
         this.#isRetiring = true;
-        return this.#chore(sim.store.removeNode(machine.name, { signal: this.#calmed.signal }));
+        // Drained first, since removing a node that happens to be off would be one more loss.
+        const { signal } = this.#calmed;
+        return this.#chore(
+          sim.store
+            .drainNode(machine.name, { wait: true, signal })
+            .then(() => sim.store.removeNode(machine.name, { signal })),
+        );
       }),
       recode: () =>
         this.#chore(sim.store.setSetting('code', `${random.pick([1, 2, 3, 10])}+${this.m}`)),
@@ -288,7 +294,13 @@ class Storm {
 
   async #readWithMachinesOff(): Promise<void> {
     const { sim } = this;
-    await sim.clock.until(() => sim.findLeader() !== undefined);
+    await sim.clock
+      .until(() => sim.findLeader() !== undefined)
+      .catch(() =>
+        assert.fail(
+          `No leader: ${sim.machines.map(({ name, log }) => `${name} ${JSON.stringify(log.state())}`)}; gone: ${[...this.#gone].map(({ name }) => name)}`,
+        ),
+      );
     await sim.clock.advance(1000);
     const sound = this.#members.filter((machine) => machine.running && !this.#damaged.has(machine));
     const off = sim.random.sample(sound, this.m - this.#damaged.size);

@@ -1,6 +1,8 @@
+import { readFileSync } from 'node:fs';
 import t from 'tap';
 import { Process } from '../lab/process.js';
 import { type Access, findViolation } from './linearizability.js';
+import { PLANTED_BUGS } from './planted-bugs.js';
 import { simulate } from './storm.js';
 
 t.test(
@@ -57,4 +59,13 @@ t.test('the history checker tells good from bad', async (t) => {
     /before the other/,
   );
   t.match(check(['read', 'a', 0, 1], ['write', 'a', 2, 3]), /before it was written/);
+});
+
+t.test('each planted bug still has one place in the source', async (t) => {
+  for (const { name, file, good } of PLANTED_BUGS)
+    t.equal(
+      readFileSync(new URL(`../../${file}`, import.meta.url), 'utf8').split(good).length,
+      2,
+      name,
+    );
 });

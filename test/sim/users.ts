@@ -69,7 +69,10 @@ export class Users {
       try {
         await random.pick(actions)();
       } catch (error) {
-        if (!hasCode(error, ...EXCUSES)) errors.push(error);
+        // Without a leader, a member that is behind may answer. The client warns of that.
+        const mayBeStale =
+          hasCode(error, 'not-found') && this.sim.warnings.some((warning) => /stale/.test(warning));
+        if (!hasCode(error, ...EXCUSES) && !mayBeStale) errors.push(error);
       }
       await sleep(clock, random.pick([5, 500, 2500]));
     }
@@ -87,19 +90,10 @@ export class Users {
   }
 
   async #readFile(store: LanStore, path: string): Promise<void> {
-    const { stale } = await store
-      .stat(path)
-      .catch((error) =>
-        hasCode(error, 'not-found') ? { stale: 'missing' } : Promise.reject(error),
-      );
-    // Only a member without a leader may be behind, and the client does not say which answered.
-    if (stale === 'missing' && !this.#isOver) return;
-    const content = await store
-      .readFile(path)
-      .catch((error) =>
-        hasCode(error, 'not-found') && !this.#isOver ? undefined : Promise.reject(error),
-      );
-    assert(!content || content.equals(present(this.files.get(path))), `${path} came back changed`);
+    assert(
+      (await store.readFile(path)).equals(present(this.files.get(path))),
+      `${path} came back changed`,
+    );
   }
 
   async #writeRegister(store: LanStore, path: string): Promise<void> {
@@ -117,13 +111,7 @@ export class Users {
 
   async #readRegister(store: LanStore, path: string): Promise<void> {
     const startMs = this.sim.clock.nowMs();
-    const info = await store
-      .stat(path)
-      .catch((error) =>
-        hasCode(error, 'not-found') && !this.#isOver ? undefined : Promise.reject(error),
-      );
-    if (!info) return;
-    const { blake3: value = '', version, stale } = info;
+    const { blake3: value = '', version, stale } = await store.stat(path);
     assert.equal(this.#versions.get(value) ?? version, version, 'one write made two versions');
     this.#versions.set(value, version);
     if (!stale)

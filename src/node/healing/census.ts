@@ -3,7 +3,7 @@ import { throwIfAborted } from '../../base/abort.js';
 import type { PackFacts } from '../../catalog/packs.js';
 import type { ClusterStatus } from '../../protocol/status.js';
 import { type Context, spaceOf } from '../context.js';
-import { type Machine, type Remedy, RepairPolicy, type Target } from './policy.js';
+import { type Machine, type Remedy, RepairPolicy, type Target, TIDE_MS } from './policy.js';
 
 /** Between two turns of the event loop. */
 const PAGE_PACKS = 500;
@@ -62,6 +62,7 @@ export function policyNow(context: Context, isReliable: (node: number) => boolea
     repairAfterMs,
     ledMs: presence.ledMs,
     calmMs: presence.calmMs,
+    recentChanges: presence.changedWithin(TIDE_MS),
     random,
   });
 }

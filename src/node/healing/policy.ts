@@ -12,6 +12,9 @@ const WAITS_MS = [15 * MINUTE_MS, 18 * HOUR_MS, 3 * DAY_MS];
 const WAITS_AFTER_GOODBYE_MS = [18 * HOUR_MS, 3 * DAY_MS, 7 * DAY_MS];
 /** A new leader may be the first sign of morning, with the other machines about to start. */
 const MORNING_MS = 15 * MINUTE_MS;
+/** When so many machines are absent, or come or go within `TIDE_MS`, that is the lab's day and no failure. */
+const [NIGHT_SHARE, TIDE_SHARE, LEAST_CROWD] = [0.25, 0.1, 4];
+export const TIDE_MS = 30 * MINUTE_MS;
 /** Since a node last came or went: before tidying up, and before settling for less than the full width. */
 export const CALM_MS = 5000;
 const LONG_CALM_MS = HOUR_MS;
@@ -38,6 +41,8 @@ export interface Circumstances {
   repairAfterMs: number;
   ledMs: number;
   calmMs: number;
+  /** How many nodes have come or gone within `TIDE_MS`. */
+  recentChanges: number;
   random: Random;
 }
 
@@ -62,6 +67,8 @@ export class RepairPolicy {
   readonly #fullK: number;
   readonly #presentK: number;
   readonly #leastFullness: number;
+  readonly #isNight: boolean;
+  readonly #isChangeOfDay: boolean;
   /** Whether the zones can keep each room's outage within m. */
   readonly keepsZones: boolean;
 
@@ -69,6 +76,10 @@ export class RepairPolicy {
     this.#machines = new Map(now.machines.map((machine) => [machine.id, machine]));
     const active = now.machines.filter(({ standing }) => standing === 'active');
     this.#takers = active.filter(({ isUp, isReliable }) => isUp && isReliable);
+    const isCrowd = (count: number, share: number): boolean =>
+      count >= Math.max(LEAST_CROWD, share * active.length);
+    this.#isNight = isCrowd(active.filter(({ isUp }) => !isUp).length, NIGHT_SHARE);
+    this.#isChangeOfDay = isCrowd(now.recentChanges, TIDE_SHARE);
     const full = widthOn(active, now.code);
     [this.#fullK, this.keepsZones] = [full.k, full.keepsZones];
     this.#presentK = widthOn(this.#takers, now.code).k;
@@ -121,10 +132,14 @@ export class RepairPolicy {
   #isDue({ node, isInvalid }: Pack['shards'][number], margin: number): boolean {
     const { standing, isUp, absentMs, saidGoodbye } = this.#machine(node);
     if (isInvalid || standing !== 'active') return true;
-    const waits = saidGoodbye ? WAITS_AFTER_GOODBYE_MS : WAITS_MS;
+    if (isUp) return false;
     const { repairAfterMs, ledMs } = this.now;
-    const waitMs = Math.min(repairAfterMs, present(waits[Math.min(margin, waits.length - 1)]));
-    return !isUp && absentMs >= waitMs && ledMs >= Math.min(repairAfterMs, MORNING_MS);
+    if (ledMs < Math.min(repairAfterMs, MORNING_MS)) return false;
+    const waits = saidGoodbye || this.#isNight ? WAITS_AFTER_GOODBYE_MS : WAITS_MS;
+    const waitMs = this.#isChangeOfDay
+      ? Infinity
+      : present(waits[Math.min(margin, waits.length - 1)]);
+    return absentMs >= Math.min(repairAfterMs, waitMs);
   }
 
   /** Finds homes for the shards that are due. With too few, a narrower code has room for all its shards. */

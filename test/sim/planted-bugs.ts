@@ -1,0 +1,51 @@
+/** Mistakes that the simulator must notice. Each replaces one piece of the source. */
+export const PLANTED_BUGS = [
+  {
+    name: 'the log answers before its sync',
+    file: 'src/node/consensus.ts',
+    good: 'this.#syncing = log.sync().then(',
+    bad: 'clock.after(300, () => void log.sync()); this.#syncing = Promise.resolve().then(',
+  },
+  {
+    name: 'a new ballot ignores accepted values',
+    file: 'src/group/candidate.ts',
+    good: 'else this.#log.adopt(proposal);',
+    bad: '',
+  },
+  {
+    name: 'a receipt is signed before the shard is on disk',
+    file: 'src/node/shard-keeper.ts',
+    good: 'await shards.write(description, body, round !== undefined)',
+    bad: 'void shards.write(description, body, round !== undefined).catch(() => 0); await Promise.resolve()',
+  },
+  {
+    name: 'a repeated request is applied again',
+    file: 'src/node/ordering.ts',
+    good: 'const request = origin',
+    bad: 'const request = origin && false',
+  },
+  {
+    name: 'a leader answers reads without asking a majority',
+    file: 'src/node/ordering.ts',
+    good: 'if (!stale) await consensus.confirmFresh();',
+    bad: 'if (!stale) await consensus.confirmCaughtUp();',
+  },
+  {
+    name: 'the shards of an unfinished upload are collected',
+    file: 'src/node/healing/collector.ts',
+    good: 'catalog.transactions.endedAtMs(transactionOf(pack)) === undefined',
+    bad: 'false',
+  },
+  {
+    name: 'repair does not check its sources',
+    file: 'src/node/healing/mender.ts',
+    good: 'bytes && (node === id || layout.isIntact(bytes, root))',
+    bad: 'bytes',
+  },
+  {
+    name: 'a write is acknowledged with one copy of its name',
+    file: 'src/node/ordering.ts',
+    good: 'return wanted;',
+    bad: 'return 1;',
+  },
+];
