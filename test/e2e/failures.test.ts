@@ -88,7 +88,7 @@ t.test('ten nodes coding 7+3', ON_LAN, async (t) => {
     const target = newTarget();
     const { code, stderr } = await cluster.run('get', '/first/video.bin', target);
     t.equal(code, 1);
-    t.match(stderr, /Switch on pc-2, pc-4, pc-6 and pc-8/);
+    t.match(stderr, /Switch on 1 of pc-2, pc-4, pc-6 and pc-8/);
     t.notOk(existsSync(target));
     await cluster.untilStatus('it is unavailable', ({ health }) => health === 'unavailable');
   });
