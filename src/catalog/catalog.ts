@@ -45,9 +45,9 @@ export class Catalog {
   readonly #sql: Sql;
 
   /** From a file, or in memory from an `image`. */
-  constructor(source: string | Buffer) {
+  constructor(source: string | Buffer, onDamage?: (error: unknown) => void) {
     this.#database = openDatabase(source, CATALOG_LAYOUT);
-    const sql = (this.#sql = new Sql(this.#database));
+    const sql = (this.#sql = new Sql(this.#database, onDamage));
     this.settings = new Settings(sql);
     this.roster = new Roster(sql);
     this.packs = new Packs(sql);
@@ -196,6 +196,12 @@ export class Catalog {
         return {};
       case 'endRepair':
         this.repairs.end(command, timeMs);
+        return {};
+      case 'readmitNodes':
+        this.roster.readmit(command);
+        return {};
+      case 'adoptPack':
+        this.repairs.adopt(command);
         return {};
       case 'expireTransactions':
         for (const id of this.expirable(timeMs)) this.transactions.end(id, timeMs);

@@ -17,6 +17,8 @@ interface PackRow {
 
 const PACK_COLUMNS = 'number, id, bytes, codec, k, m, shard_bytes AS shardBytes, published';
 
+const REMOVED_NODES = "SELECT id FROM nodes WHERE standing = 'removed'";
+
 /** What deciding on a repair needs to know of a pack. */
 export interface PackFacts {
   number: number;
@@ -60,6 +62,8 @@ export class Packs {
     if (replaces && old?.bytes !== bytes)
       throw new LanStoreError('not-found', 'There is no such pack to replace.');
     if (old) this.#drop(old);
+    if (old?.published)
+      this.sql.run('INSERT OR REPLACE INTO former_packs VALUES (?, ?)', old.id, old.number);
     // Extents know a pack by its number.
     const number = this.sql.run(
       'INSERT INTO packs VALUES (?, ?, ?, ?, ?, ?, ?, ?)',
@@ -76,6 +80,34 @@ export class Packs {
       this.sql.run('INSERT INTO shards VALUES (?, ?, ?, ?, 0)', number, index, node, root);
     });
     this.#count({ number, shardBytes }, 1);
+  }
+
+  /** The pack that has taken the place of this one. */
+  successorOf(id: Buffer): Pack | undefined {
+    const row = this.sql.get<{ id: Buffer }>(
+      'SELECT packs.id FROM former_packs JOIN packs USING (number) WHERE former_packs.id = ?',
+      id,
+    );
+    return row && this.get(row.id);
+  }
+
+  /** More than m of its shards are invalid or on removed nodes. */
+  isLost(id: Buffer): boolean {
+    const sql = `SELECT 1 FROM packs WHERE id = ? AND m <
+      (SELECT count(*) FROM shards WHERE pack = number AND (invalid OR +node IN (${REMOVED_NODES})))`;
+    return this.sql.get(sql, id) !== undefined;
+  }
+
+  /** Up to `most` of those, with numbers above `after`. */
+  lost(after: number, most: number): { id: Buffer; number: number }[] {
+    return this.sql.all(
+      `SELECT id, number FROM
+        (SELECT pack, position FROM shards INDEXED BY invalid_shards WHERE invalid
+          UNION SELECT pack, position FROM shards INDEXED BY shards_by_node WHERE node IN (${REMOVED_NODES}))
+        CROSS JOIN packs ON number = pack WHERE number > ? GROUP BY number HAVING count(*) > m ORDER BY number LIMIT ?`,
+      after,
+      most,
+    );
   }
 
   /** Forgets the packs of an ended transaction that no version uses. */
@@ -146,10 +178,15 @@ export class Packs {
   }
 
   /** Up to `most` of a node's shards, from the first in a pack with a number above `after`. */
-  shardsOn(node: number, after: number, most: number): (ShardId & { number: number })[] {
+  shardsOn(
+    node: number,
+    after: number,
+    most: number,
+    onlyInvalid = false,
+  ): (ShardId & { number: number })[] {
     return this.sql.all(
       `SELECT number, id AS pack, position AS "index" FROM shards JOIN packs ON number = pack
-       WHERE node = ? AND pack > ? ORDER BY shards.pack LIMIT ?`,
+        WHERE ${onlyInvalid ? 'invalid AND' : ''} node = ? AND pack > ? ORDER BY shards.pack LIMIT ?`,
       node,
       after,
       most,

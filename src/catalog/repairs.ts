@@ -45,6 +45,19 @@ export class Repairs {
     this.#close(timeMs);
   }
 
+  /** The scrub finds out which of its shards are still there. */
+  adopt(commit: CommandOf<'adoptPack'>): void {
+    if (!this.packs.isLost(commit.replaces)) return;
+    this.packs.commit(commit);
+    this.requestScrub();
+  }
+
+  /** For a recovery. The round may have ended unseen, so its shards must never count as abandoned. */
+  forgetRound(): void {
+    this.sql.run('DELETE FROM transactions WHERE id IN (SELECT transaction_id FROM pins)');
+    this.sql.run('DELETE FROM pins');
+  }
+
   /** How many scrubs have been asked for. */
   scrubCount(): number {
     return this.sql.get<{ scrubs: number }>('SELECT scrubs FROM cluster')?.scrubs ?? 0;

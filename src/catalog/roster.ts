@@ -88,6 +88,20 @@ export class Roster {
     return this.#addNode(node);
   }
 
+  readmit({ nodes }: CommandOf<'readmitNodes'>): void {
+    for (const node of nodes) {
+      const isKnown = this.everyNode().some(
+        ({ id, key }) => id === node.id || key.equals(node.key),
+      );
+      if (!isKnown && this.nodes().length < MAX_NODES) this.#addNode(node, node.id);
+    }
+  }
+
+  /** For a recovery: nodes that it does not know of may have the next ids. */
+  skipIds(count: number): void {
+    this.sql.run("UPDATE sqlite_sequence SET seq = seq + ? WHERE name = 'nodes'", count);
+  }
+
   enrolDevice({ digest, key }: CommandOf<'enrolDevice'>, timeMs: number): number {
     const known = this.userOf(key);
     if (known !== undefined) return known;
@@ -158,9 +172,10 @@ export class Roster {
     return user;
   }
 
-  #addNode({ key, signingKey, name }: NewNode): number {
+  #addNode({ key, signingKey, name }: NewNode, formerId?: number): number {
     const id = this.sql.run(
-      'INSERT INTO nodes (key, signing_key, name, asked_name) VALUES (?, ?, ?, ?)',
+      'INSERT INTO nodes (id, key, signing_key, name, asked_name) VALUES (?, ?, ?, ?, ?)',
+      formerId ?? null,
       key,
       signingKey,
       this.#freeName(name),

@@ -87,6 +87,9 @@ export const CATALOG_LAYOUT: Layout = {
       PRIMARY KEY (pack, position)
     ) STRICT, WITHOUT ROWID;
     CREATE INDEX shards_by_node ON shards (node);
+    CREATE INDEX invalid_shards ON shards (node) WHERE invalid;
+    -- The ids that published packs had before they were coded again.
+    CREATE TABLE former_packs (id BLOB PRIMARY KEY, number INTEGER NOT NULL) STRICT, WITHOUT ROWID;
     -- The packs of the one round of repair that is open.
     CREATE TABLE pins (pack BLOB PRIMARY KEY, transaction_id BLOB NOT NULL) STRICT, WITHOUT ROWID;
 

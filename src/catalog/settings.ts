@@ -41,7 +41,7 @@ const SETTINGS = {
   code: { standard: 'auto', check: parseCode },
   'gc.grace': { standard: '1h', check: parseDuration },
   'repair.after': { standard: '7d', check: parseDuration },
-  'repair.rate': { standard: '16m', check: checkRate },
+  'repair.rate': { standard: '16 MiB', check: checkRate },
   'scrub.every': { standard: '14d', check: parseDuration },
   'upload.timeout': { standard: '6h', check: checkUploadTimeout },
 };

@@ -94,11 +94,11 @@ export class Tree {
            SELECT DISTINCT e.parent, name FROM extents x
            JOIN versions v ON v.number = x.version
            JOIN entries e ON e.number = v.entry AND e.version = v.number
-           WHERE pack = ? AND removed_ms IS NULL LIMIT ?)
+           WHERE pack = ? AND removed_ms IS NULL)
          UNION ALL
          SELECT e.parent, '/' || name || path FROM up JOIN entries e ON number = up.parent
          WHERE number != ${ROOT_FOLDER} AND removed_ms IS NULL AND length(path) < ${MAX_PATH_BYTES})
-       SELECT path FROM up WHERE parent = ${ROOT_FOLDER} ORDER BY path`,
+       SELECT path FROM up WHERE parent = ${ROOT_FOLDER} ORDER BY path LIMIT ?`,
       packNumber,
       most,
     );

@@ -89,6 +89,11 @@ export interface NewNode {
   name: string;
 }
 
+/** A member that a recovery may have forgotten. */
+export interface KnownNode extends NewNode {
+  id: number;
+}
+
 export type Command =
   | { kind: 'createCluster'; seed: Buffer; code: string; node: NewNode; adminKey: Buffer }
   | {
@@ -121,7 +126,10 @@ export type Command =
   | { kind: 'requestScrub' }
   /** Pins these packs, and ends any earlier round. */
   | { kind: 'beginRepair'; transaction: Buffer; packs: Buffer[] }
-  | { kind: 'endRepair'; transaction: Buffer; moves: ShardMove[]; recoded: PackCommit[] };
+  | { kind: 'endRepair'; transaction: Buffer; moves: ShardMove[]; recoded: PackCommit[] }
+  | { kind: 'readmitNodes'; nodes: KnownNode[] }
+  /** Takes effect only if the pack that it replaces is lost. */
+  | { kind: 'adoptPack'; pack: Pack; shardBytes: number; replaces: Buffer };
 
 export type CommandOf<K extends Command['kind']> = Extract<Command, { kind: K }>;
 
@@ -150,8 +158,7 @@ export interface Outcome {
   id?: number;
 }
 
-export interface NodeRecord extends NewNode {
-  id: number;
+export interface NodeRecord extends KnownNode {
   /** `name` is this, or this with a number if another node had it first. */
   askedName: string;
   zone: string;

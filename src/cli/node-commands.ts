@@ -109,31 +109,33 @@ export function addNodeCommands(program: Command): void {
       'lanstore recover --data /var/lib/lanstore',
     )
       .requiredOption('--data <dir>', "the member's data folder", expandHome)
-      .option('--force', 'even if there is a leader, or another member knows more'),
+      .option('--force', 'even if there is a leader, or another member knows more')
+      .option('--undo', 'go back to what this member knew before a recovery replaced it'),
   )
     .addOption(jsonOption())
     .action(recover);
 }
 
 async function recover(
-  flags: NetworkFlags & Reporting & { data: string; force?: boolean },
+  flags: NetworkFlags & Reporting & { data: string; force?: boolean; undo?: boolean },
 ): Promise<void> {
   const [node, { createLogger }] = await Promise.all([
     import('../node/recover.js'),
     import('./log.js'),
   ]);
-  const { data, force = false } = flags;
+  const { data, force = false, undo = false } = flags;
   const result = await node.recover({
     ...networkOptions(flags),
     data,
     force,
+    undo,
     logger: await createLogger('warn'),
     signal: interruption.signal,
   });
   if (flags.json) return printJson(result);
   const { fencedVoters, silent, unreadablePacks } = result;
   await print(
-    `${result.node} is now the only voter.${fencedVoters.length > 0 ? ` Fenced: ${listed(fencedVoters)}. Any that return take this catalog in place of theirs.` : ''}`,
+    `${result.node} is now the only voter.${fencedVoters.length > 0 ? ` Fenced: ${listed(fencedVoters)}. Any that return take this catalog, and put theirs aside for "recover --undo".` : ''}`,
     `Changes after ${result.lastChange.toISOString()} may be lost: that is the last one that this node knew of.`,
     ...(unreadablePacks > 0
       ? [
@@ -141,7 +143,7 @@ async function recover(
         ]
       : []),
     'Start the node, and remove each machine that is gone for good:',
-    `  lanstore serve --data ${shellWord(data)}`,
+    `  ${serveCommand(flags)}`,
     `  lanstore node remove ${shellWord(silent[0] ?? 'NAME')}`,
   );
 }
@@ -161,12 +163,11 @@ async function init(
   if (earlierProfile !== undefined) warnOfEarlierLogin(earlierProfile);
   if (flags.json) return printJson({ clusterId, home, data: flags.data });
   if (flags.quiet) return;
-  const sameNetwork = `${flags.interface === undefined ? '' : ` --interface ${shellWord(flags.interface)}`}${flags.ipv6 ? ' --ipv6' : ''}`;
   await print(
     `Created cluster ${clusterId}. You are its admin, and your key is in ${home}.`,
     'Keep a copy of that folder on another machine: the files cannot be read without a key.',
     'Start its first node, and then invite the other machines:',
-    `  lanstore serve --data ${shellWord(flags.data)}${sameNetwork}`,
+    `  ${serveCommand(flags)}`,
     '  lanstore invite node --uses 10',
   );
 }
@@ -215,4 +216,9 @@ function clusterOf(invite: string | undefined): string | undefined {
   } catch {
     return undefined;
   }
+}
+
+function serveCommand(flags: NetworkFlags & { data: string }): string {
+  const sameNetwork = `${flags.interface === undefined ? '' : ` --interface ${shellWord(flags.interface)}`}${flags.ipv6 ? ' --ipv6' : ''}`;
+  return `lanstore serve --data ${shellWord(flags.data)}${sameNetwork}`;
 }

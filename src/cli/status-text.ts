@@ -14,7 +14,7 @@ export function describeStatus(status: ClusterStatus): string[] {
         ? 'one more failure makes data unreadable'
         : `data survives ${plural(status.tolerates, 'more failure')}`;
   const summary = [
-    ['Health', `${health}: ${safety}`],
+    ['Health', `${health}: ${status.leader === null ? 'there is no leader, and ' : ''}${safety}`],
     [
       'Nodes',
       `${upCount} of ${nodes.length} up, ${status.leader === null ? 'with no leader' : `led by ${status.leader}`}`,
@@ -35,9 +35,17 @@ export function describeStatus(status: ClusterStatus): string[] {
       'Shards',
       Object.entries(status.shards)
         .map(([state, count]) => `${count} ${state}`)
-        .join(', '),
+        .join(', ') + describeSurplus(status),
     ],
     ['Repair', describeRepair(status.repair)],
+    ...(status.survivesZoneOutage
+      ? [
+          [
+            'Zones',
+            `data survives the outage of any one, since none gets more than ${plural(code.m, 'shard')} of a pack`,
+          ],
+        ]
+      : []),
   ];
   const rows = nodes
     .toSorted((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true }))
@@ -68,8 +76,14 @@ export function describeStatus(status: ClusterStatus): string[] {
   ];
 }
 
-function describeState({ state, draining, saidGoodbye }: NodeStatus): string {
-  return [state, ...(saidGoodbye ? ['shut down'] : []), ...(draining ? ['draining'] : [])].join(
+function describeSurplus({ shards, nodes }: ClusterStatus): string {
+  const bytes = nodes.reduce((sum, node) => sum + node.usedBytes - node.storedBytes, 0);
+  return shards.surplus > 0 ? ` (about ${formatSize(bytes)}, freed after gc.grace)` : '';
+}
+
+function describeState({ state, draining, saidGoodbye, storedBytes, role }: NodeStatus): string {
+  const retirement = storedBytes === 0 && role === 'learner' ? 'drained' : 'draining';
+  return [state, ...(saidGoodbye ? ['shut down'] : []), ...(draining ? [retirement] : [])].join(
     ', ',
   );
 }
@@ -89,7 +103,11 @@ export function describeRepair({
     ...(packsLeft > 0
       ? [`${plural(packsLeft, 'pack')} to do, ${formatSize(bytesLeft)}${pace}`]
       : []),
-    ...(packsWaiting > 0 ? [`${plural(packsWaiting, 'pack')} waiting for nodes to return`] : []),
+    ...(packsWaiting > 0
+      ? [
+          `${plural(packsWaiting, 'pack')} waiting for nodes to return, at most repair.after, or for room`,
+        ]
+      : []),
   ];
   return parts.join('; ') || 'nothing to do';
 }
@@ -102,5 +120,10 @@ function describeRisks({ filesAtRisk }: ClusterStatus): string[] {
       tolerates < 0 ? 'unreadable' : `survives ${tolerates} more`,
       path,
     ]);
-  return ['', 'The files most at risk:', ...table(rows).map((row) => `  ${row}`)];
+  return [
+    '',
+    'The files most at risk:',
+    ...table(rows).map((row) => `  ${row}`),
+    ...(filesAtRisk.length > rows.length ? ['  and more'] : []),
+  ];
 }

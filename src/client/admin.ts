@@ -1,7 +1,7 @@
 import { LanStoreError } from '../base/errors.js';
 import { MAX_LABEL_BYTES } from '../base/limits.js';
 import { checkLabel } from '../base/text.js';
-import { DAY_MS } from '../base/units.js';
+import { DAY_MS, plural } from '../base/units.js';
 import { MAX_INVITE_USES } from '../protocol/calls.js';
 import { inviteDigest } from '../security/credentials.js';
 import { formatInvite, INVITE_SECRET_BYTES, MAX_INVITE_ADDRESSES } from '../security/invite.js';
@@ -74,5 +74,11 @@ export async function setSetting(
       `A setting's name and value have at most ${MAX_LABEL_BYTES} bytes each.`,
     );
   }
-  await session.link.change('setSetting', { key, value }, signal);
+  const { formerM, m } = await session.link.change('setSetting', { key, value }, signal);
+  if (m >= formerM) return;
+  session.warn(
+    m === 0
+      ? 'New data, and writing itself, will survive no failure. Stored data keeps its parity.'
+      : `All data is being coded again, and will survive ${plural(m, 'failure')} and not ${formerM}.`,
+  );
 }

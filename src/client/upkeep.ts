@@ -2,6 +2,7 @@
 import { sleep } from '../base/clock.js';
 import { LanStoreError } from '../base/errors.js';
 import { MAX_LABEL_BYTES } from '../base/limits.js';
+import { plural } from '../base/units.js';
 import type { ClusterStatus } from '../protocol/status.js';
 import type { Session } from './session.js';
 
@@ -84,9 +85,13 @@ export async function setStanding(
 ): Promise<void> {
   if (Buffer.byteLength(name) > 2 * MAX_LABEL_BYTES)
     throw new LanStoreError('not-found', 'No node has so long a name.');
-  await session.within(signal, (within) =>
+  const { formerM, m } = await session.within(signal, (within) =>
     session.link.change('setStanding', { name, standing, force }, within),
   );
+  if (m < formerM)
+    session.warn(
+      `With one node fewer, code auto has m = ${m}: data will survive ${plural(m, 'failure')} and not ${formerM}.${m > 0 ? ` To keep that, run "lanstore config set code 10+${formerM}".` : ' Add a node.'}`,
+    );
 }
 
 export async function drainNode(

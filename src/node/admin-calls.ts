@@ -29,15 +29,15 @@ export function adminCalls(
     },
 
     async setSetting({ request, key, value: typed }, peer) {
-      const value = checkSetting(key, typed);
+      const [value, formerM] = [checkSetting(key, typed), context.catalog.codePolicy().m];
       await submit(context, { kind: 'setSetting', key, value }, 'setting', { peer, request });
       context.logger.info({ key, value }, 'A setting has changed');
-      return {};
+      return { formerM, m: context.catalog.codePolicy().m };
     },
 
     async setStanding({ request, name, standing, force }, peer) {
       await readyToLead(context);
-      const node = nodeNamed(context, name);
+      const [node, formerM] = [nodeNamed(context, name), context.catalog.codePolicy().m];
       if (standing !== 'active') checkEnoughRemain(context, node);
       if (standing === 'removed' && node.standing !== 'removed')
         await checkRemovable(context, node, force);
@@ -46,7 +46,7 @@ export function adminCalls(
         request,
       });
       context.logger.info({ node: name, standing }, "A node's standing has changed");
-      return {};
+      return { formerM, m: context.catalog.codePolicy().m };
     },
 
     async requestScrub({ request }, peer) {

@@ -1,17 +1,19 @@
-import { existsSync } from 'node:fs';
+import { existsSync, readdirSync } from 'node:fs';
 import { open, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import { hasCode } from '../base/errors.js';
+import { hasCode, present } from '../base/errors.js';
 import type { Logger } from '../base/logger.js';
 import { Catalog, type Progress } from '../catalog/catalog.js';
 import { isDamage, WalSyncer } from '../persist/database.js';
-import { syncFolder } from '../persist/durable-file.js';
+import { renameDurably, syncFolder } from '../persist/durable-file.js';
 import type { CatalogDisk } from './snapshots.js';
 
-/** `catalog.db`, and beside it the snapshots on their way in and out. */
+/** `catalog.db`, and beside it the snapshots on their way in and out, and the catalogs of replaced histories. */
 export class CatalogFiles implements CatalogDisk {
   readonly #syncer: WalSyncer;
   readonly #outgoing: string;
+  /** Of the latest history that has been replaced. */
+  readonly #fenced: string | undefined;
 
   private constructor(
     readonly catalog: Catalog,
@@ -19,11 +21,21 @@ export class CatalogFiles implements CatalogDisk {
   ) {
     this.#syncer = new WalSyncer(path);
     this.#outgoing = `${path}.outgoing`;
+    const epochs = readdirSync(dirname(path)).flatMap(
+      (name) => /\.epoch-(\d+)$/.exec(name)?.[1] ?? [],
+    );
+    this.#fenced =
+      epochs.length > 0 ? `${path}.epoch-${Math.max(...epochs.map(Number))}` : undefined;
   }
 
   /** The caller holds the log's lock. A damaged catalog is put aside: the log or a snapshot brings it back. */
-  static async open(path: string, logger: Logger): Promise<CatalogFiles> {
-    for (const stale of ['outgoing', 'incoming']) await removeDatabase(`${path}.${stale}`);
+  static async open(
+    path: string,
+    logger: Logger,
+    onDamage?: (error: unknown) => void,
+  ): Promise<CatalogFiles> {
+    for (const stale of ['outgoing', 'incoming', 'fencing'])
+      await removeDatabase(`${path}.${stale}`);
     if (existsSync(`${path}.next`)) {
       // The old catalog's write-ahead log must not be played into the new one.
       await removeDatabase(path);
@@ -31,11 +43,11 @@ export class CatalogFiles implements CatalogDisk {
       await rename(`${path}.next`, path);
     }
     try {
-      return new CatalogFiles(new Catalog(path), path);
+      return new CatalogFiles(new Catalog(path, onDamage), path);
     } catch (error) {
       if (!hasCode(error, 'corrupt') && !isDamage(error)) throw error;
       await CatalogFiles.putAside(path, logger);
-      return new CatalogFiles(new Catalog(path), path);
+      return new CatalogFiles(new Catalog(path, onDamage), path);
     }
   }
 
@@ -43,6 +55,26 @@ export class CatalogFiles implements CatalogDisk {
     logger.error({ keptAs: `${path}.damaged` }, 'The catalog is damaged, and is being built again');
     await rename(path, `${path}.damaged`);
     await removeDatabase(path);
+  }
+
+  get hasFenced(): boolean {
+    return this.#fenced !== undefined && existsSync(this.#fenced);
+  }
+
+  withFenced<T>(use: (fenced: Catalog) => T): T {
+    const fenced = new Catalog(present(this.#fenced));
+    try {
+      return use(fenced);
+    } finally {
+      fenced.close();
+    }
+  }
+
+  /** Has the next start use the fenced catalog, as `prepare` leaves it, and keeps the present one instead. */
+  async revive(prepare: (fenced: Catalog) => void): Promise<void> {
+    await this.#keepAsFenced();
+    this.withFenced(prepare);
+    await this.#makeNext(present(this.#fenced));
   }
 
   sync(): Promise<void> {
@@ -76,19 +108,13 @@ export class CatalogFiles implements CatalogDisk {
   async import(pages: AsyncIterable<Buffer>, check: (progress: Progress) => void): Promise<void> {
     const incoming = `${this.path}.incoming`;
     try {
-      const file = await open(incoming, 'w', 0o600);
-      try {
-        await writeFile(file, pages);
-        await file.datasync();
-      } finally {
-        await file.close();
-      }
+      await writeFile(incoming, pages, { mode: 0o600 });
       const copy = new Catalog(incoming);
       const progress = copy.progress();
       copy.close();
       check(progress);
-      await rename(incoming, `${this.path}.next`);
-      await syncFolder(dirname(this.path));
+      if (progress.epoch !== this.catalog.progress().epoch) await this.#keepAsFenced();
+      await this.#makeNext(incoming);
     } finally {
       await removeDatabase(incoming);
     }
@@ -97,6 +123,18 @@ export class CatalogFiles implements CatalogDisk {
   close(): void {
     this.#syncer.close();
     this.catalog.close();
+  }
+
+  async #keepAsFenced(): Promise<void> {
+    if (!this.catalog.clusterSeed()) return;
+    const [copy, { epoch }] = [`${this.path}.fencing`, this.catalog.progress()];
+    await writeFile(copy, '', { mode: 0o600 });
+    await this.catalog.copyTo(copy);
+    await renameDurably(copy, `${this.path}.epoch-${epoch}`);
+  }
+
+  #makeNext(path: string): Promise<void> {
+    return renameDurably(path, `${this.path}.next`);
   }
 }
 

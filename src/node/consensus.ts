@@ -104,6 +104,10 @@ export class Consensus {
     return this.#replica.voters;
   }
 
+  get epoch(): number {
+    return this.#epoch;
+  }
+
   get floor(): number {
     return this.#floor;
   }
@@ -137,10 +141,16 @@ export class Consensus {
     return !this.isHeldBack && !this.isOutdated && !this.#isStopped;
   }
 
+  /** Of a snapshot that would help. Slots of different epochs cannot be compared. */
+  get leastHelpfulSlot(): number {
+    const { notes, catalog } = this.parts;
+    return notes.current.epoch > this.#epoch ? 0 : Math.max(this.#floor, catalog.appliedSlot + 1);
+  }
+
   /** Whether a snapshot with this progress would bring this member forward. */
   isHelpedBy({ epoch, slot }: Progress): boolean {
     if (epoch < Math.max(this.#epoch, this.parts.notes.current.epoch)) return false;
-    return epoch > this.#epoch || (slot >= this.#floor && slot > this.parts.catalog.appliedSlot);
+    return epoch > this.#epoch || slot >= this.leastHelpfulSlot;
   }
 
   /** On the leader: whether a member follows the log, and needs no snapshot. */

@@ -4,7 +4,7 @@ import { blake3 } from '../base/hash.js';
 import { MAX_NODES } from '../base/limits.js';
 import { checkLabel } from '../base/text.js';
 import { type Contact, contactCodec } from '../mcast/address-book.js';
-import type { Report } from '../protocol/calls.js';
+import type { Introduction, Report } from '../protocol/calls.js';
 import type { Handlers } from '../protocol/invoke.js';
 import { inviteDigest } from '../security/credentials.js';
 import { notLeader } from './consensus.js';
@@ -41,10 +41,22 @@ export function membershipCalls(
     return digest;
   }
 
+  async function welcome(
+    id: number,
+    key: Buffer,
+    { run, epoch, signingKey, name }: Introduction,
+  ): Promise<void> {
+    // A history that has been replaced has no say in who belongs to the new one.
+    if (epoch > consensus.epoch || consensus.isOutdated) return;
+    await checkRun(context, id, key, run);
+    if (!consensus.isLeading || catalog.roster.node(id)) return;
+    await submit(context, { kind: 'readmitNodes', nodes: [{ id, key, signingKey, name }] }, 'step');
+  }
+
   return {
-    async locate({ run }, { certificate, key: callerKey }) {
-      if (run && certificate?.role === 'member')
-        await checkRun(context, certificate.id, callerKey, run);
+    async locate({ member }, { certificate, key: callerKey }) {
+      if (member && certificate?.role === 'member')
+        await welcome(certificate.id, callerKey, member);
       const key = consensus.leader === undefined ? undefined : links.keyOf(consensus.leader);
       const contacts = certificate ? allContacts(context) : [];
       return {

@@ -5,6 +5,7 @@ import type { Roster } from '../catalog/roster.js';
 import type { Run } from '../catalog/types.js';
 import type { Address } from '../mcast/address.js';
 import type { Endpoint } from '../mcast/endpoint.js';
+import type { Introduction } from '../protocol/calls.js';
 import { invoke } from '../protocol/invoke.js';
 
 /**
@@ -29,7 +30,7 @@ export interface NeighbourParts {
   roster: Roster;
   /** The `--peer` addresses, looked up anew each time. */
   peers(): Promise<Address[]>;
-  run: Run;
+  introduction(): Introduction;
   /** No other machine is running as this node, as far as can be told. */
   onAdmitted(): void;
   onBanished(why: LanStoreError): void;
@@ -106,11 +107,12 @@ export class Neighbours {
 
   /** Learns where the others are from one node. Calling the leader tells it where we are. */
   async #introduce(key: Buffer): Promise<void> {
-    const { endpoint, run } = this.parts;
-    const { leader, contacts } = await invoke(await endpoint.connect(key), 'locate', { run });
+    const { endpoint } = this.parts;
+    const member = this.parts.introduction();
+    const { leader, contacts } = await invoke(await endpoint.connect(key), 'locate', { member });
     for (const contact of contacts) endpoint.book.learn(contact);
     if (!leader || leader.key.equals(key) || leader.key.equals(endpoint.key)) return;
     endpoint.book.learn(leader);
-    await invoke(await endpoint.connect(leader.key), 'locate', { run });
+    await invoke(await endpoint.connect(leader.key), 'locate', { member });
   }
 }

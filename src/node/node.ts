@@ -12,6 +12,7 @@ import { type Context, reportTrouble } from './context.js';
 import { Collector } from './healing/collector.js';
 import { Foreman } from './healing/foreman.js';
 import { Mender } from './healing/mender.js';
+import { adoptPack, Salvager } from './healing/salvage.js';
 import { Scrubber } from './healing/scrubber.js';
 import { LeaderDuties } from './leader-duties.js';
 import { lookupCalls } from './lookup-calls.js';
@@ -41,6 +42,7 @@ export class Node {
   readonly #collector: Collector;
   readonly #scrubber: Scrubber;
   readonly #snapshots: Snapshots;
+  readonly #salvager: Salvager;
   readonly #duties: LeaderDuties;
   readonly #foreman: Foreman;
   readonly #stopTicking: Cancel;
@@ -67,11 +69,17 @@ export class Node {
     const mender = new Mender(context, keeper, scrubber);
     this.#foreman = new Foreman(context, mender);
     this.#snapshots = new Snapshots(context, parts.catalogDisk, () => parts.onSnapshot());
+    this.#salvager = new Salvager(context, parts.catalogDisk);
     const neighbours = (this.#neighbours = new Neighbours({
       ...parts,
       endpoint,
       roster: catalog.roster,
-      run: notes.current.run,
+      introduction: () => ({
+        run: notes.current.run,
+        epoch: consensus.epoch,
+        signingKey: context.identity.signing.publicKey,
+        name: catalog.roster.node(id)?.askedName ?? `node-${id}`,
+      }),
       onAdmitted: () => this.#admit(),
       onBanished,
     }));
@@ -97,11 +105,18 @@ export class Node {
       ...uploadCalls(context),
       ...shardCalls(context, keeper, scrubber),
       ...this.#snapshots.calls(),
+      adoptPack: (find) => adoptPack(context, find).then(() => ({})),
       mendPack: (job, caller) => mender.mend(job, caller.signal),
     };
     endpoint.serve(serviceOf(context, handlers), () => consensus.term);
     // One timer for everything: each wake-up costs an idle PC more than the work it does.
-    this.#stopTicking = every(parts.clock, TICK_MS, () => this.#tick());
+    this.#stopTicking = every(parts.clock, TICK_MS, () => {
+      try {
+        this.#tick();
+      } catch (error) {
+        parts.onFatal(error);
+      }
+    });
     if (catalog.roster.nodes().length <= 1) this.#admit();
     neighbours.everySecond(false);
   }
@@ -177,6 +192,7 @@ export class Node {
     if (signal.aborted || seconds % CHORE_SECONDS !== 0) return;
     await consensus.trimLog();
     await this.#duties.expireTransactions();
+    if (!this.#lifetime.signal.aborted) await this.#salvager.work();
   }
 
   #onLeaderChange(): void {

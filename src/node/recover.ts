@@ -21,11 +21,14 @@ import { Notes } from './notes.js';
 import { alignLog, type CatalogDisk } from './snapshots.js';
 
 const LISTEN_MS = 2500;
+const LEAST_SKIPPED_IDS = 1024;
 
 export interface RecoverOptions extends NetworkOptions {
   data: string;
   /** Go ahead although the cluster has a leader, or another member knows more. */
   force: boolean;
+  /** Start from the catalog that this member had before a recovery replaced it. */
+  undo: boolean;
   logger: Logger;
   signal: AbortSignal;
 }
@@ -66,14 +69,20 @@ export async function startEpoch(
         promised,
       );
     }
-    // The time makes it differ from that of a recovery on another member.
-    catalog.markAsStart({
-      epoch: Math.max(epoch + 1, heardEpoch + 1, Math.round(wallMs)),
-      voters: [id],
-    });
+    beginHistory(catalog, id, Math.max(epoch, heardEpoch), wallMs);
   });
   await disk.sync();
   await alignLog(log, catalog);
+}
+
+function beginHistory(catalog: Catalog, id: number, lastEpoch: number, wallMs: number): void {
+  // The time makes the epoch and the ids differ from those of a recovery on another member.
+  const epoch = Math.max(lastEpoch + 1, Math.round(wallMs));
+  catalog.atomically(() => {
+    catalog.repairs.forgetRound();
+    catalog.roster.skipIds(LEAST_SKIPPED_IDS + (epoch % 4096));
+    catalog.markAsStart({ epoch, voters: [id] });
+  });
 }
 
 /** The node must be stopped. */
@@ -90,13 +99,18 @@ export async function recover(options: RecoverOptions): Promise<Recovered> {
   let files: CatalogFiles | undefined;
   try {
     files = await CatalogFiles.open(folder.catalog, options.logger);
-    const { catalog } = files;
+    let { catalog } = files;
     await alignLog(log, catalog);
-    const [id, notes, { voters, chosen, floor }] = [
+    const [id, notes, { voters, chosen, floor, epoch }] = [
       idOf(keys),
       new Notes(log, systemClock),
       log.state(),
     ];
+    if (options.undo && !files.hasFenced)
+      throw new LanStoreError(
+        'not-found',
+        `No recovery has replaced the catalog in ${folder.path}. Undo it on one of the nodes that it fenced.`,
+      );
     if (
       chosen === 0 ||
       catalog.appliedSlot < floor ||
@@ -108,9 +122,18 @@ export async function recover(options: RecoverOptions): Promise<Recovered> {
       );
     }
     const others = await askAround(folder, keys, options);
-    if (!options.force) checkIsBest(others, chosen, catalog);
-
-    await startEpoch(log, catalog, files, id, systemClock.wallMs(), notes.current.epoch);
+    if (options.undo) {
+      await files.revive((fenced) =>
+        beginHistory(fenced, id, Math.max(epoch, notes.current.epoch), systemClock.wallMs()),
+      );
+      files.close();
+      files = await CatalogFiles.open(folder.catalog, options.logger);
+      ({ catalog } = files);
+      await alignLog(log, catalog);
+    } else {
+      if (!options.force) checkIsBest(others, chosen, catalog);
+      await startEpoch(log, catalog, files, id, systemClock.wallMs(), notes.current.epoch);
+    }
     await notes.change({ banishment: undefined });
     const members = catalog.roster.nodes();
     const isThere = (node: NodeRecord): boolean =>

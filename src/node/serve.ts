@@ -106,15 +106,21 @@ interface Enrolled {
   ballast: Ballast;
 }
 
+interface Life {
+  ended: Deferred<void>;
+  cleanUps: CleanUp[];
+  hasDamagedCatalog: boolean;
+}
+
 /** One life of the node. It resolves if the node is to be started again. */
 async function run(enrolled: Enrolled, options: ServeOptions): Promise<void> {
   const { logger, signal } = options;
   const cleanUps: CleanUp[] = [];
   let failure: unknown;
+  const life: Life = { ended: deferred(), cleanUps, hasDamagedCatalog: false };
   try {
-    const ended = deferred();
-    const node = await start(enrolled, options, ended, cleanUps);
-    await abortable(ended.promise, signal).catch(async (error: unknown) => {
+    const node = await start(enrolled, options, life);
+    await abortable(life.ended.promise, signal).catch(async (error: unknown) => {
       if (signal.aborted) await node.leave();
       throw error;
     });
@@ -122,6 +128,7 @@ async function run(enrolled: Enrolled, options: ServeOptions): Promise<void> {
     failure = error;
   }
   for (const cleanUp of cleanUps.reverse()) await cleanUp();
+  if (life.hasDamagedCatalog) return CatalogFiles.putAside(enrolled.folder.catalog, logger);
   if (failure === undefined) return;
   if (!isDiskFull(failure)) throw toError(failure);
   const hadBallast = await enrolled.ballast.drop();
@@ -137,13 +144,17 @@ async function run(enrolled: Enrolled, options: ServeOptions): Promise<void> {
 async function start(
   { folder, keys, log, contacts, ballast }: Enrolled,
   options: ServeOptions,
-  ended: Deferred<void>,
-  cleanUps: CleanUp[],
+  life: Life,
 ): Promise<Node> {
+  const { ended, cleanUps } = life;
   const { logger, name, zone } = options;
   const notes = new Notes(log, systemClock);
   await notes.beginRun(systemRandom, options);
-  const catalogDisk = await CatalogFiles.open(folder.catalog, logger);
+
+  const catalogDisk = await CatalogFiles.open(folder.catalog, logger, () => {
+    life.hasDamagedCatalog = true;
+    ended.resolve();
+  });
   const { catalog } = catalogDisk;
   cleanUps.push(() => catalogDisk.close());
   await alignLog(log, catalog);

@@ -1,7 +1,7 @@
 /** Catching up from a copy of another member's catalog, when the log no longer reaches back far enough. */
 import { throwIfAborted } from '../base/abort.js';
 import { sleep } from '../base/clock.js';
-import { LanStoreError } from '../base/errors.js';
+import { LanStoreError, messageOf } from '../base/errors.js';
 import { MIB } from '../base/limits.js';
 import type { Catalog, Progress } from '../catalog/catalog.js';
 import { skipTo } from '../group/storage.js';
@@ -21,6 +21,9 @@ export interface CatalogDisk {
   export(): Promise<number>;
   readExport(start: number, bytes: number): Promise<Buffer>;
   dropExport(): Promise<void>;
+  /** Whether a catalog is kept that a recovery has replaced. */
+  readonly hasFenced: boolean;
+  withFenced<T>(use: (fenced: Catalog) => T): T;
   /** Once this has resolved, the next start uses the snapshot as its catalog. */
   import(pages: AsyncIterable<Buffer>, check: (progress: Progress) => void): Promise<void>;
 }
@@ -61,16 +64,19 @@ export class Snapshots {
         return { source: contactOf(context, source?.key ?? context.identity.channel.publicKey) };
       },
 
-      readSnapshot: async ({ id, start }) => {
+      readSnapshot: async ({ id, start, leastSlot }) => {
         if (consensus.isOutdated)
           throw new LanStoreError('unavailable', 'This node is catching up itself.');
-        if (
-          id === undefined &&
-          (!this.#export || this.#export.slot < consensus.floor) &&
-          !this.#isExporting
-        ) {
+        const wantedSlot = Math.min(catalog.appliedSlot, Math.max(consensus.floor, leastSlot));
+        if (id === undefined && (this.#export?.slot ?? -1) < wantedSlot && !this.#isExporting) {
           this.#isExporting = true;
-          const totalBytes = this.disk.export().finally(() => (this.#isExporting = false));
+          const totalBytes = this.disk
+            .export()
+            .catch((error: unknown) => {
+              this.#export = undefined;
+              throw new LanStoreError('local-io', `Cannot copy the catalog: ${messageOf(error)}`);
+            })
+            .finally(() => (this.#isExporting = false));
           this.#export = {
             id: random.bytes(6).readUIntLE(0, 6),
             slot: catalog.appliedSlot,
@@ -105,6 +111,11 @@ export class Snapshots {
     const guide = consensus.snapshotGuide;
     if (guide === undefined || this.#isFetching) return;
     this.#isFetching = true;
+    if (this.context.notes.current.epoch > consensus.epoch && this.context.catalog.clusterSeed())
+      logger.warn(
+        {},
+        'The cluster has been recovered from another node. This catalog is put aside for "lanstore recover --undo"',
+      );
     logger.info({}, 'Catching up from a snapshot');
     this.#fetch(guide).then(this.onFetched, async (error: unknown) => {
       reportTrouble(this.context, error, 'Cannot fetch a snapshot');
@@ -120,7 +131,12 @@ export class Snapshots {
     const connection = await endpoint.connect(source.key);
     async function* pages(): AsyncGenerator<Buffer> {
       for (let id: number | undefined, start = 0, end = 1; start < end;) {
-        const page = await invoke(connection, 'readSnapshot', { id, start }, { signal });
+        const page = await invoke(
+          connection,
+          'readSnapshot',
+          { id, start, leastSlot: consensus.leastHelpfulSlot },
+          { signal },
+        );
         if (page.bytes.length === 0)
           throw new LanStoreError('corrupt', 'The snapshot is cut short.');
         [id, start, end] = [page.id, start + page.bytes.length, page.totalBytes];

@@ -37,6 +37,9 @@ export function clusterStatus(
     writable,
     leader: nodes.find(({ role }) => role === 'leader')?.name ?? null,
     tolerates: Math.max(0, census.margin ?? Math.min(policy.m, takers.length - 1)),
+    survivesZoneOutage: nodes.some(({ zone }) => zone !== '')
+      ? census.keepsZones && census.exposedPacks === 0
+      : undefined,
     logicalBytes: catalog.tree.stat('/').size,
     storedBytes: [...stored.values()].reduce((sum, bytes) => sum + bytes, 0),
     availableBytes: roomForFiles(
@@ -88,7 +91,7 @@ function dataWarnings({ catalog }: Context, census: Census): (string | undefined
   const hasZones = catalog.roster.activeNodes().some(({ zone }) => zone !== '');
   return [
     packs.unavailable > 0
-      ? `${plural(packs.unavailable, 'pack')} cannot be read. ${missed.length > 0 ? `Switch on ${listed(missed)}.` : 'Too many of their shards are lost.'}`
+      ? `${plural(packs.unavailable, 'pack')} cannot be read. ${missed.length > 0 ? `Switch on ${missed.length > 1 ? 'some of ' : ''}${listed(missed)}.` : 'Too many of their shards are lost: store the files again, or remove them.'}`
       : undefined,
     m === 0
       ? 'New data has no redundancy: one failed disk loses it. Add a node, or set a code with parity.'

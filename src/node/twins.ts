@@ -14,6 +14,11 @@ const REMEDY =
 export async function checkRun(context: Context, id: number, key: Buffer, run: Run): Promise<void> {
   const known = context.catalog.roster.node(id);
   const name = known?.name ?? `node ${id}`;
+  if (known && !known.key.equals(key))
+    throw new LanStoreError(
+      'denied',
+      `Since a recovery, the place of this node belongs to ${name}. Join again with a new data folder.`,
+    );
   if (known?.standing === 'removed')
     throw new LanStoreError(
       'denied',

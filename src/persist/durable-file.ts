@@ -66,3 +66,15 @@ export async function writeDurably(path: string, parts: Buffer[]): Promise<void>
   }
   await syncFolder(dirname(path));
 }
+
+/** Gives a file that is closed its new name once its content is durable. */
+export async function renameDurably(from: string, to: string): Promise<void> {
+  const file = await open(from, 'r+');
+  try {
+    await file.datasync();
+  } finally {
+    await file.close();
+  }
+  await rename(from, to);
+  await syncFolder(dirname(to));
+}

@@ -63,7 +63,8 @@ export class FileShardStore implements ShardStore {
 
   async space(): Promise<Space> {
     await this.#scanned;
-    return this.#spaceOn(await statfs(this.root));
+    // A folder that has vanished or cannot be read has no room, which the leader must get to hear.
+    return this.#spaceOn(await statfs(this.root).catch(() => ({ bsize: 0, blocks: 0, bavail: 0 })));
   }
 
   async write(description: ShardDescription, shard: Buffer, replaces = false): Promise<void> {

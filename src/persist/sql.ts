@@ -1,5 +1,5 @@
-import type { Statement } from 'better-sqlite3';
-import type { Database } from './database.js';
+import type { RunResult, Statement } from 'better-sqlite3';
+import { type Database, isDamage } from './database.js';
 
 type Value = string | number | Buffer | null;
 
@@ -9,22 +9,35 @@ export class Sql {
   /** Undoes all that `work` did if it throws. May be nested. */
   readonly atomically: <T>(work: () => T) => T;
 
-  constructor(private readonly database: Database) {
+  /** `onDamage` hears of a damaged file before the caller does. */
+  constructor(
+    private readonly database: Database,
+    private readonly onDamage?: (error: unknown) => void,
+  ) {
     this.atomically = database.transaction((work: () => unknown) => work()) as Sql['atomically'];
   }
 
   /** Returns the row id of the last insert. */
   run(sql: string, ...values: Value[]): number {
-    return Number(this.#prepared(sql).run(...values).lastInsertRowid);
+    return Number((this.#execute(sql, 'run', values) as RunResult).lastInsertRowid);
   }
 
   // eslint-disable-next-line @typescript-eslint/no-unnecessary-type-parameters -- the caller knows its query's columns
   get<Row>(sql: string, ...values: Value[]): Row | undefined {
-    return this.#prepared(sql).get(...values) as Row | undefined;
+    return this.#execute(sql, 'get', values) as Row | undefined;
   }
 
   all<Row>(sql: string, ...values: Value[]): Row[] {
-    return this.#prepared(sql).all(...values) as Row[];
+    return this.#execute(sql, 'all', values) as Row[];
+  }
+
+  #execute(sql: string, how: 'run' | 'get' | 'all', values: Value[]): unknown {
+    try {
+      return this.#prepared(sql)[how](...values);
+    } catch (error) {
+      if (isDamage(error)) this.onDamage?.(error);
+      throw error;
+    }
   }
 
   #prepared(sql: string): Statement<Value[]> {

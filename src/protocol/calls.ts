@@ -78,10 +78,14 @@ const report = c.struct({
 });
 export type Report = c.Infer<typeof report>;
 
+const member = c.struct({ run: r.run, epoch: c.uint, signingKey: r.key, name: c.text(256) });
+export type Introduction = c.Infer<typeof member>;
+
 /** Makes a change idempotent: a retry carries the same id. */
 const change = { request: r.requestId };
 /** Without `stale`, only a leader that has just heard from a quorum answers. */
 const lookup = { stale: c.bool };
+const parityChange = { formerM: c.uint, m: c.uint };
 const inviteSecret = c.fixed(16);
 const shard = { ticket: c.bytes, pack: r.packId, index: r.shardIndex };
 const shardOffset = c.uintUpTo(2 * MAX_PACK_BYTES);
@@ -109,11 +113,11 @@ const refusal = c.struct({
 });
 
 export const calls = {
-  /** A guest is told only of the leader. A member that is starting gives its run, and may be refused. */
+  /** A guest is told only of the leader. A member that is starting says who it is, and may be refused. */
   locate: call(
     1,
     'anyone',
-    { run: c.optional(r.run) },
+    { member: c.optional(member) },
     { leader: c.optional(contactCodec), appliedSlot: c.uint, contacts },
   ),
   ping: call(2, 'enrolled', {}, { run: r.run }),
@@ -126,14 +130,16 @@ export const calls = {
   ),
   /** The leader names a member to take a snapshot from. */
   findSnapshot: call(4, 'member', {}, { source: contactCodec }),
-  /** Without an id it begins a copy. The bytes are in the head, since they hold keys. */
+  /** Without an id it begins a copy, which should reach `leastSlot`. The bytes are in the head, since they hold keys. */
   readSnapshot: call(
     5,
     'member',
-    { id: c.optional(c.uint), start: c.uint },
+    { id: c.optional(c.uint), start: c.uint, leastSlot: c.uint },
     { id: c.uint, totalBytes: c.uint, bytes: c.bytes },
   ),
 
+  /** A member knows the successor of a pack that a recovery has lost. */
+  adoptPack: call(6, 'member', { pack: r.pack, replaces: r.packId, nodes: r.knownNodes }, {}),
   createInvite: call(
     10,
     'user',
@@ -162,13 +168,13 @@ export const calls = {
   getSettings: call(14, 'user', lookup, {
     settings: c.list(c.struct({ key: r.label, value: r.settingValue }), 1024),
   }),
-  setSetting: call(15, 'user', { ...change, key: r.label, value: r.settingValue }, {}),
+  setSetting: call(15, 'user', { ...change, key: r.label, value: r.settingValue }, parityChange),
 
   setStanding: call(
     16,
     'user',
     { ...change, name: c.text(256), standing: r.standing, force: c.bool },
-    {},
+    parityChange,
   ),
   requestScrub: call(17, 'user', change, { number: c.uint }),
 

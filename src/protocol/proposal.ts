@@ -5,6 +5,7 @@ import {
   extents,
   hash,
   key,
+  knownNodes,
   label,
   MAX_SHARDS,
   newNode,
@@ -62,6 +63,8 @@ const command: c.Codec<Command> = c.union({
       recoded: c.list(packCommit, MAX_REPAIRED_PACKS),
     },
   ],
+  readmitNodes: [18, { nodes: knownNodes }],
+  adoptPack: [19, { pack, shardBytes: c.uint, replaces: packId }],
 });
 
 /** The command of a log entry. */

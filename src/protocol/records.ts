@@ -99,3 +99,8 @@ export const newNode: c.Codec<NewNode> = c.struct({ key, signingKey: key, name: 
 export const shardIds = c.list(c.struct({ pack: packId, index: shardIndex }), MAX_REPORTED_SHARDS);
 export const run = c.struct({ number: c.uint, token: c.uint });
 export const standing = c.oneOf('active', 'draining', 'removed');
+
+export const knownNodes = c.list(
+  c.struct({ id: c.uint, key, signingKey: key, name: c.text(256) }),
+  MAX_SHARDS,
+);

@@ -47,6 +47,8 @@ export interface ClusterStatus {
   leader: string | null;
   /** Further failures that every pack survives now. */
   tolerates: number;
+  /** Whether all data survives the outage of any one zone. Unknown without zones. */
+  survivesZoneOutage?: boolean | undefined;
   /** The size of all files. */
   logicalBytes: number;
   /** The size of all shards: parity, old versions and removed files included. */
@@ -77,6 +79,7 @@ export const statusCodec: c.Codec<ClusterStatus> = c.struct({
     (leader) => leader ?? null,
   ),
   tolerates: c.uint,
+  survivesZoneOutage: c.optional(c.bool),
   logicalBytes: c.uint,
   storedBytes: c.uint,
   availableBytes: c.uint,

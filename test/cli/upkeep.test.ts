@@ -1,4 +1,5 @@
 /** Healing and its commands, on real processes and disks. */
+import Sqlite from 'better-sqlite3';
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
@@ -110,6 +111,20 @@ t.test('one cluster through its life', async (t) => {
       t.equal(await cluster.ok('ls', '/'), 'again\nlatest\nvideo\n');
       t.ok(await isWhole(cluster));
       t.match(cluster.nodes.get(first)?.stderr, /Catching up from a snapshot/);
+
+      await t.test('which a fenced member can undo', async (t) => {
+        await cluster.kill(other, survivor);
+        t.match(await cluster.run('recover', '--undo', '--data', cluster.dataOf(other)), {
+          code: 1,
+          stderr: /No recovery has replaced/,
+        });
+        await cluster.kill(first);
+        await cluster.ok('recover', '--undo', '--data', cluster.dataOf(first));
+        for (const number of [first, other, survivor]) cluster.serve(number);
+        await cluster.untilUp(3);
+        t.equal(await cluster.ok('ls', '/'), 'latest\nvideo\n');
+        t.ok(await isWhole(cluster));
+      });
     },
   );
 });
@@ -149,4 +164,31 @@ t.test('a limit on the capacity outlasts a restart without the option', async (t
     cluster.serve(1, ...flags);
     t.equal((await cluster.untilUp()).nodes[0].capacityBytes, 7 * MIB);
   }
+});
+
+t.test('a catalog that rots and a shards folder that vanishes are both made good', async (t) => {
+  const cluster = await Cluster.start({ nodes: 4, code: '2+1' }, t);
+  await cluster.launch(['put', '-', '/video'], { input: video }).succeeded();
+  await cluster.nodes.get(2)?.stop('SIGTERM');
+  const path = join(cluster.dataOf(2), 'catalog.db');
+  const database = new Sqlite(path);
+  const page = database
+    .prepare("SELECT rootpage FROM sqlite_schema WHERE name = 'nodes'")
+    .pluck()
+    .get();
+  database.close();
+  fs.writeFileSync(
+    path,
+    fs.readFileSync(path).fill(0, 4096 * (Number(page) - 1), 4096 * Number(page)),
+  );
+  const node = cluster.serve(2);
+  await cluster.untilUp();
+  t.match(node.stderr, /The catalog is damaged/);
+
+  const [fullest] = cluster.numbers.toSorted(
+    (a, b) => cluster.shardsOf(b).length - cluster.shardsOf(a).length,
+  );
+  fs.rmSync(join(cluster.dataOf(fullest), 'shards'), { recursive: true });
+  t.match(await cluster.ok('scrub', '--wait'), /now repaired/);
+  t.match(await json(cluster, 'verify'), { shards: { offline: 0, invalid: 0 } });
 });

@@ -1,3 +1,4 @@
+import { LanStoreError } from '../../src/base/errors.js';
 import t from 'tap';
 import { KIB, MIB } from '../../src/base/limits.js';
 import { HOUR_MS, MINUTE_MS } from '../../src/base/units.js';
@@ -302,4 +303,62 @@ t.test('when uploads have filled the cluster, deleting and repair still work', a
   const { files } = sim.followers[0].shards;
   for (const name of [...files.keys()].slice(0, 5)) files.delete(name);
   t.match(await sim.do(sim.store.scrub({ wait: true })), { badShards: 5, unrepairedShards: 0 });
+});
+
+t.test('shards count again when a disk that failed for a while works', async (t) => {
+  const { sim, isWhole } = await stocked(3, '2+1', { files: 1 });
+  for (const { shards } of sim.followers) shards.fault = new LanStoreError('local-io', 'EIO');
+  await t.rejects(isWhole());
+  await sim.untilStatus(({ packs }) => packs.unavailable === 1);
+  for (const { shards } of sim.followers) shards.fault = undefined;
+  await sim.clock.advance(11 * MINUTE_MS);
+  t.match(await sim.status(), { health: 'healthy', tolerates: 1 });
+});
+
+t.test('one missing shard has its node look for the others', async (t) => {
+  const { sim, margin } = await stocked(3, '2+1');
+  sim.followers[0].shards.files.clear();
+  await sim.do(sim.store.verify('/0'));
+  await sim.clock.advance(30_000);
+  t.equal(margin(), 1);
+});
+
+t.test('a drain that lowers the parity of code auto says so', async (t) => {
+  const sim = await SimCluster.start(5);
+  await sim.do(sim.store.drainNode('pc-5'));
+  t.match(sim.warnings, [/will survive 1 failure and not 2.*code 10\+2/]);
+});
+
+t.test(
+  'a code with less parity brings a warning, and one with none leaves stored data alone',
+  async (t) => {
+    const { sim, codes } = await stocked(4, '2+2');
+    await sim.set('code', '2+0');
+    await sim.clock.advance(30_000);
+    t.match(sim.warnings, [/no failure/]);
+    t.same(codes(), ['2+2']);
+  },
+);
+
+t.test('the cluster is healthy again once a file that is lost has been removed', async (t) => {
+  const { sim } = await stocked(3, '2+1', { files: 1 });
+  for (const { shards } of sim.followers) shards.files.clear();
+  await sim.do(sim.store.scrub({ wait: true }));
+  t.match(await sim.status(), {
+    health: 'unavailable',
+    filesAtRisk: [{ path: '/0', tolerates: -1 }],
+    warnings: [/store the files again/],
+  });
+  await sim.do(sim.store.remove('/0'));
+  t.match(await sim.status(), { health: 'healthy' });
+});
+
+t.test('a slow repair shows its progress, and a higher rate applies at once', async (t) => {
+  const { sim } = await stocked(4, '2+1', { files: 3, bytes: 6 * MIB });
+  await sim.set('repair.rate', '100k');
+  await sim.set('code', '3+1');
+  await sim.clock.advance(55_000);
+  t.match((await sim.status()).repair, { packsLeft: 2, bytesPerSecond: 100 * KIB });
+  await sim.set('repair.rate', '1g');
+  await sim.untilStatus(({ repair }) => repair.packsLeft === 0, 4000);
 });

@@ -3,6 +3,7 @@ import { KIB } from '../../src/base/limits.js';
 import { LanStore } from '../../src/client/store.js';
 import { assertCatalogsAgree } from '../sim/audit.js';
 import { SimCluster } from '../sim/cluster.js';
+import type { SimMachine } from '../sim/machine.js';
 
 const catalogsOf = (sim: SimCluster) =>
   sim.machines.flatMap(({ running }) => running?.catalog ?? []);
@@ -109,4 +110,87 @@ t.test('voters that have heard of a recovery never form a majority of their own'
   for (const machine of old) machine.start();
   await t.rejects(sim.do(new LanStore(sim.session()).mkdir('/split')));
   t.equal(sim.findLeader(), undefined);
+});
+
+/** Switches all off, recovers from one, and switches all on. */
+async function recoverFrom(sim: SimCluster, survivor: SimMachine): Promise<void> {
+  for (const machine of sim.machines) if (machine.running) machine.cutPower();
+  await sim.do(survivor.recover());
+  for (const machine of sim.machines) machine.start();
+  await agree(sim);
+}
+
+for (const moment of ['before', 'during']) {
+  t.test(`a recovery from a member that left ${moment} a recoding loses no old file`, async (t) => {
+    const sim = await SimCluster.start(4, '2+1');
+    await sim.set('gc.grace', '0s');
+    const content = await sim.write('/old', 200 * KIB);
+    await sim.clock.advance(5000);
+    const survivor =
+      sim.followers.find(({ shards }) => shards.files.size === 0) ?? sim.followers[0];
+    const [old] = sim.leader.node.context.catalog.packs.facts(0, 1);
+    if (moment === 'before') survivor.cutPower();
+    await sim.do(sim.store.mkdir('/unseen'));
+    for (let count = 0; count < 2; count++) await sim.addNode();
+    await sim.set('repair.after', '5s');
+    await sim.set('repair.rate', '100k');
+    await sim.set('code', '4+1');
+    if (moment === 'during') {
+      await sim.clock.until(() => survivor.running?.catalog.repairs.current() !== undefined);
+      survivor.log.sync();
+      survivor.cutPower();
+    }
+    await sim.clock.advance(60_000);
+    const stored = sim.machines.flatMap(({ running, shards }) =>
+      running ? [...shards.files.values()] : [],
+    );
+    t.notOk(
+      stored.some(({ pack }) => pack.equals(old.id)),
+      'the old shards are gone',
+    );
+
+    await recoverFrom(sim, survivor);
+    await sim.clock.advance(30_000);
+
+    t.ok(await sim.holds('/old', content));
+    t.same(sim.errors, []);
+  });
+}
+
+t.test('nodes that a recovery never knew get in again, and keep their ids', async (t) => {
+  const sim = await SimCluster.start(3, '1+1');
+  const [survivor] = sim.followers;
+  survivor.cutPower();
+  const forgotten = await sim.addNode();
+  for (const machine of sim.machines) if (machine.running) machine.cutPower();
+  await sim.do(survivor.recover());
+  for (const machine of sim.machines) if (machine !== forgotten) machine.start();
+  await agree(sim);
+  t.not((await sim.addNode()).id, forgotten.id);
+  forgotten.start();
+  await sim.untilStatus(({ nodes }) => nodes.filter(({ state }) => state === 'up').length === 5);
+  await agree(sim);
+  t.same([forgotten.snapshotCount, sim.errors], [1, []]);
+});
+
+t.test('a recovery from a backup is not refused by the members that it replaces', async (t) => {
+  const sim = await SimCluster.start(5, '1+2');
+  const [survivor, other] = sim.followers;
+  const backup = survivor.clone();
+  survivor.cutPower();
+  survivor.start();
+  await sim.clock.advance(5000);
+  for (const machine of sim.machines) if (machine !== other) machine.cutPower();
+  await sim.do(backup.recover());
+  backup.start();
+  await sim.clock.until(() => other.snapshotCount === 1);
+  t.equal(backup.banishment, undefined);
+});
+
+t.test('a copy of the catalog that fails is tried again', async (t) => {
+  const sim = await SimCluster.start(3, '1+1');
+  const [survivor] = sim.followers;
+  survivor.failingExports = 1;
+  await recoverFrom(sim, survivor);
+  t.same([survivor.failingExports < 0, sim.errors], [true, []]);
 });

@@ -11,6 +11,7 @@ import { calls, CONSENSUS_METHOD } from '../../src/protocol/calls.js';
 import { invoke } from '../../src/protocol/invoke.js';
 import { proposalCodec } from '../../src/protocol/proposal.js';
 import { parseInvite } from '../../src/security/invite.js';
+import { packsOf } from '../sim/audit.js';
 import { SimCluster } from '../sim/cluster.js';
 import { damage } from '../sim/damage.js';
 import type { SimMachine } from '../sim/machine.js';
@@ -50,7 +51,15 @@ await sim.do(
 await sim.do(session.link.askLeader('ping', {}));
 const [source, reader] = sim.followers.map(({ node }) => node.context);
 await sim.do(reader.links.call(sim.leader.id, 'findSnapshot', {}));
-await sim.do(reader.links.call(source.id, 'readSnapshot', { start: 0 }));
+await sim.do(reader.links.call(source.id, 'readSnapshot', { start: 0, leastSlot: 0 }));
+const [pack] = packsOf(source.catalog, '/d/kept');
+await sim.do(
+  reader.links.call(sim.leader.id, 'adoptPack', {
+    pack,
+    replaces: pack.id,
+    nodes: source.catalog.roster.nodes(),
+  }),
+);
 await sim.do(store.undrainNode('pc-2'));
 for (const { bytes } of sim.followers[0].shards.files.values()) bytes[100] ^= 1;
 await sim.do(store.verify('/'));

@@ -79,6 +79,9 @@ export class SimMachine {
   /** The catalog as it was last synced, and a snapshot that is to replace it. */
   catalogImage: Buffer | undefined;
   #nextImage: Buffer | undefined;
+  #fencedImage: Buffer | undefined;
+  /** So many copies of the catalog are still to fail. */
+  failingExports = 0;
 
   constructor(
     private readonly sim: SimCluster,
@@ -231,7 +234,10 @@ export class SimMachine {
 
   #catalogDisk({ clock, catalog }: Boot): CatalogDisk {
     let exported: Buffer = Buffer.alloc(0);
+    const fencedImage = this.#fencedImage;
     return {
+      hasFenced: fencedImage !== undefined,
+      withFenced: (use) => use(this.sim.track(new Catalog(present(fencedImage)))),
       sync: async () => {
         const image = catalog.image();
         await sleep(clock, this.syncMs);
@@ -239,6 +245,7 @@ export class SimMachine {
       },
       export: async () => {
         await sleep(clock, this.syncMs);
+        if (this.failingExports-- > 0) throw new Error('The disk is full');
         const copy = this.sim.track(new Catalog(catalog.image()));
         copy.markAsStart();
         return (exported = copy.image()).length;
@@ -250,7 +257,9 @@ export class SimMachine {
         for await (const page of pages) parts.push(Buffer.from(page));
         await sleep(clock, this.syncMs);
         const image = Buffer.concat(parts);
-        check(this.sim.track(new Catalog(image)).progress());
+        const progress = this.sim.track(new Catalog(image)).progress();
+        check(progress);
+        if (progress.epoch !== catalog.progress().epoch) this.#fencedImage = catalog.image();
         this.#nextImage = image;
       },
     };

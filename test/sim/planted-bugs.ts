@@ -26,9 +26,9 @@ export const PLANTED_BUGS = [
   },
   {
     name: 'a leader answers reads without asking a majority',
-    file: 'src/node/ordering.ts',
-    good: 'if (!stale) await consensus.confirmFresh();',
-    bad: 'if (!stale) await consensus.confirmCaughtUp();',
+    file: 'src/node/lookup-calls.ts',
+    good: 'async stat({ stale, path }) {',
+    bad: 'async stat({ stale, path }) { stale ||= context.consensus.isLeading;',
   },
   {
     name: 'the shards of an unfinished upload are collected',
@@ -45,7 +45,7 @@ export const PLANTED_BUGS = [
   {
     name: 'a write is acknowledged with one copy of its name',
     file: 'src/node/ordering.ts',
-    good: 'return wanted;',
+    good: "if (durability === 'step') return 1;",
     bad: 'return 1;',
   },
 ];

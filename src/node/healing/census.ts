@@ -102,17 +102,20 @@ export async function takeCensus(context: Context, policy: RepairPolicy): Promis
   function count(pack: PackFacts): void {
     const { number } = pack;
     const margin = policy.marginOf(pack);
+    const isLost = margin < 0 && catalog.packs.isLost(pack.id);
+    // Removing or replacing the files is how an admin accepts a loss.
+    if (isLost && catalog.tree.pathsUsing(number, 1).length === 0) return;
     const remedy = policy.prescribe(pack, offers.get(pack.id.toString('hex')));
     census.packs.total++;
     census.margin = Math.min(margin, census.margin ?? margin);
     census.exposedPacks += Number(policy.isExposed(pack));
     for (const { node, isInvalid } of pack.shards) {
       census.shards[isInvalid ? 'invalid' : up.has(node) ? 'alive' : 'offline']++;
-      if (margin < 0 && !isInvalid && !up.has(node)) census.missedNodes.add(node);
+      if (margin < 0 && !up.has(node)) census.missedNodes.add(node);
     }
     if (margin < pack.m) {
       census.packs[margin < 0 ? 'unavailable' : 'degraded']++;
-      census.packsWaiting += Number(!remedy);
+      census.packsWaiting += Number(!remedy && !isLost);
       keep(census.worst, { number, margin }, WORST_KEPT);
     }
     if (!remedy) return;

@@ -127,7 +127,8 @@ export class Collector {
     const shard = shards?.[index];
     if (shard?.node === id) return 'alive';
     if (!shards)
-      return catalog.transactions.endedAtMs(transactionOf(pack)) === undefined
+      return catalog.transactions.endedAtMs(transactionOf(pack)) === undefined &&
+        !catalog.packs.successorOf(pack)
         ? 'creating'
         : 'surplus';
     if (catalog.repairs.isPinned(pack)) return 'creating';

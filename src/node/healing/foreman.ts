@@ -2,7 +2,8 @@ import { sleep } from '../../base/clock.js';
 import { unwatched } from '../../base/deferred.js';
 import { present } from '../../base/errors.js';
 import { TRANSACTION_ID_BYTES } from '../../base/ids.js';
-import { MAX_REPAIRED_PACKS } from '../../base/limits.js';
+import { MAX_REPAIRED_PACKS, MIB } from '../../base/limits.js';
+import { SECOND_MS } from '../../base/units.js';
 import { type Context, reportTrouble } from '../context.js';
 import { readyToLead, submit } from '../ordering.js';
 import { type Census, costOf, offersNow, policyNow, type Ranked, takeCensus } from './census.js';
@@ -13,6 +14,9 @@ import { CALM_MS, type RepairPolicy } from './policy.js';
 /** So many nodes share one lane, in which one pack is repaired at a time. */
 const NODES_PER_LANE = 4;
 const PACKS_PER_LANE = 4;
+/** A round has fewer packs if the rate is low, since none is safe before it ends. */
+const ROUND_SECONDS = 4;
+const USUAL_PACK_BYTES = 8 * MIB;
 /** A census of up to this many packs takes a moment, so `status` gets one of its own. */
 const QUICK_CENSUS_PACKS = 10_000;
 /** Rest for each millisecond that a census took: when nodes have changed, and when only packs have. */
@@ -33,7 +37,8 @@ export class Foreman {
   #seenSlot = 0;
   /** After rounds that achieved nothing. */
   #setback = { untilMs: 0, lengthMs: 0 };
-  #done: { startMs: number; bytes: number }[] = [];
+  #done: { startMs: number; endMs: number; bytes: number }[] = [];
+  #mostBytesPerSecond = 0;
 
   constructor(
     private readonly context: Context,
@@ -64,12 +69,26 @@ export class Foreman {
 
   get bytesPerSecond(): number {
     const nowMs = this.context.clock.nowMs();
-    this.#done = this.#done.filter(
-      ({ startMs }, at, all) =>
-        nowMs - (all[at + 1]?.startMs ?? startMs + TASK_MS) < RATE_WINDOW_MS,
-    );
+    this.#forgetOldRounds();
     const bytes = this.#done.reduce((sum, round) => sum + round.bytes, 0);
-    return Math.round((1000 * bytes) / Math.max(1000, nowMs - (this.#done[0]?.startMs ?? nowMs)));
+    const seconds = Math.max(1, (nowMs - (this.#done[0]?.startMs ?? nowMs)) / 1000);
+    return Math.round(Math.min(this.#mostBytesPerSecond, bytes / seconds));
+  }
+
+  #forgetOldRounds(): void {
+    this.#done = this.#done.filter(
+      ({ endMs }) => this.context.clock.nowMs() - endMs < RATE_WINDOW_MS,
+    );
+  }
+
+  /** For as long as these bytes take at `repair.rate`, which may change meanwhile. */
+  async #rest(bytes: number): Promise<void> {
+    const { clock, catalog, signal } = this.context;
+    for (let left = bytes; left > 0;) {
+      const rate = catalog.settings.repairBytesPerSecond();
+      await sleep(clock, SECOND_MS * Math.min(1, left / rate), signal);
+      left -= rate;
+    }
   }
 
   #situation(): string {
@@ -159,7 +178,9 @@ export class Foreman {
     const { context } = this;
     const { catalog, presence, random, clock, logger } = context;
     const lanes = Math.ceil(presence.upNodes().length / NODES_PER_LANE);
-    const taken = census.queue.splice(0, Math.min(MAX_REPAIRED_PACKS, lanes * PACKS_PER_LANE));
+    const rate = catalog.settings.repairBytesPerSecond();
+    const perLane = Math.min(PACKS_PER_LANE, Math.ceil((ROUND_SECONDS * rate) / USUAL_PACK_BYTES));
+    const taken = census.queue.splice(0, Math.min(MAX_REPAIRED_PACKS, lanes * perLane));
     const tasks = this.#plan(taken);
     if (tasks.length === 0) return new Promise((resolve) => clock.soon(resolve));
 
@@ -172,18 +193,14 @@ export class Foreman {
     const round = { transaction, slot: catalog.appliedSlot };
     const results: Results = { moves: [], recoded: [] };
     let [bytes, packs] = [0, 0];
+    const rests: Promise<void>[] = [];
     const lane = async (): Promise<void> => {
       for (let task = tasks.shift(); task; task = tasks.shift()) {
-        const rest = unwatched(
-          sleep(
-            clock,
-            (1000 * task.bytes) / catalog.settings.repairBytesPerSecond(),
-            context.signal,
-          ),
-        );
+        const rest = unwatched(this.#rest(task.bytes));
+        rests.push(rest);
         if (await this.#crew.carryOut(task, round, tasks.length, results))
           [bytes, packs] = [bytes + task.bytes, packs + 1];
-        await rest;
+        if (tasks.length > 0) await rest;
       }
     };
     await Promise.all(Array.from({ length: lanes }, lane));
@@ -192,7 +209,10 @@ export class Foreman {
 
     census.packsLeft -= packs;
     census.bytesLeft = Math.max(0, census.bytesLeft - bytes);
-    this.#done.push({ startMs, bytes });
+    const done = { startMs, endMs: Infinity, bytes };
+    this.#forgetOldRounds();
+    this.#done.push(done);
+    this.#mostBytesPerSecond = lanes * rate;
     const lengthMs =
       packs > 0 ? 0 : Math.min(LONGEST_SETBACK_MS, Math.max(1000, 2 * this.#setback.lengthMs));
     this.#setback = { untilMs: clock.nowMs() + lengthMs, lengthMs };
@@ -200,6 +220,7 @@ export class Foreman {
       { packsLeft: census.packsLeft, bytesPerSecond: this.bytesPerSecond },
       'Packs have been repaired or moved',
     );
+    await Promise.all(rests).finally(() => (done.endMs = clock.nowMs()));
   }
 
   /** Looks at each pack again, since the census may be old. */

@@ -179,8 +179,11 @@ export class RepairPolicy {
     return margin === pack.m ? this.#shift(pack) : undefined;
   }
 
-  #recode({ bytes, isOpen }: Pack): Remedy | undefined {
+  #recode({ bytes, isOpen, m, shards }: Pack): Remedy | undefined {
     const { code, random } = this.now;
+    // A slip of the finger in a setting must not take all parity from what is stored.
+    const mustMove = shards.some(({ node }) => this.#machine(node).standing !== 'active');
+    if (code.m === 0 && m > 0 && !mustMove) return undefined;
     const placement = isOpen ? undefined : place(this.#takers, code, bytes, random);
     if (!placement) return undefined;
     const targets = placement.nodes

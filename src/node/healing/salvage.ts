@@ -1,0 +1,59 @@
+/**
+ * A recovery may go back to before a pack was coded again, when the shards that it then had are long
+ * gone. A member that was fenced still has the catalog that knows the new ones.
+ */
+import { present } from '../../base/errors.js';
+import { Catalog } from '../../catalog/catalog.js';
+import { ShardLayout } from '../../fec/layout.js';
+import type { RequestOf } from '../../protocol/calls.js';
+import type { Context } from '../context.js';
+import { submit } from '../ordering.js';
+import type { CatalogDisk } from '../snapshots.js';
+const PACKS_PER_ROUND = 256;
+
+type Find = RequestOf<'adoptPack'>;
+
+export class Salvager {
+  #afterPack = 0;
+
+  constructor(
+    private readonly context: Context,
+    private readonly disk: CatalogDisk,
+  ) {}
+
+  /** Tells the leader of the successors of packs that are lost. */
+  async work(): Promise<void> {
+    const { id, catalog, consensus, links, signal } = this.context;
+    const { leader } = consensus;
+    if (!this.disk.hasFenced || leader === undefined || !consensus.isCurrent) return;
+    const lost = catalog.packs.lost(this.#afterPack, PACKS_PER_ROUND);
+    this.#afterPack = lost[PACKS_PER_ROUND - 1]?.number ?? 0;
+    if (lost.length === 0) return;
+    const finds = this.disk.withFenced((fenced) =>
+      lost.flatMap((pack) => findIn(fenced, pack.id) ?? []),
+    );
+    for (const find of finds)
+      await (leader === id
+        ? adoptPack(this.context, find)
+        : links.call(leader, 'adoptPack', find, { signal }));
+  }
+}
+
+function findIn({ packs, roster }: Catalog, replaces: Buffer): Find | undefined {
+  const pack = packs.successorOf(replaces);
+  return (
+    pack && { pack, replaces, nodes: pack.shards.map(({ node }) => present(roster.node(node))) }
+  );
+}
+
+/** On the leader. */
+export async function adoptPack(context: Context, { pack, replaces, nodes }: Find): Promise<void> {
+  if (!context.catalog.packs.isLost(replaces)) return;
+  const { shardBytes } = new ShardLayout(pack.bytes, pack.code.k);
+  await submit(context, { kind: 'readmitNodes', nodes }, 'step');
+  await submit(context, { kind: 'adoptPack', pack, replaces, shardBytes }, 'setting');
+  context.logger.info(
+    { pack: pack.id.toString('hex') },
+    'A pack that the recovery had lost is back',
+  );
+}
