@@ -1,5 +1,5 @@
 /** Times the repair of one lost node, and downloads beside it. docs/performance.md has the method. */
-import { deepStrictEqual, strictEqual } from 'node:assert';
+import { deepStrictEqual } from 'node:assert';
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { Cluster } from '../test/lab/cluster.js';
@@ -31,13 +31,15 @@ async function loseOneNode(cluster: Cluster, lan: Lan, video: string): Promise<R
 
   await cluster.ok('put', '-r', video, '/video');
   const healthySeconds = await download();
+await cluster.untilStatus('the shards are balanced', ({ repair }) => repair.packsLeft === 0);
   const [lost] = (await cluster.status()).nodes.toSorted((a, b) => b.storedBytes - a.storedBytes);
   await cluster.kill(Number(lost.name.replace('pc-', '')));
   await cluster.untilUp(NODES - 1);
 
   // Asking for the status again and again would take CPU time from the work, so the log is watched.
-  const hasFinished = () => /"packsLeft":0,/.test(cluster.logs());
-  strictEqual(hasFinished(), false);
+  const endings = () => cluster.logs().split('"packsLeft":0,').length;
+const earlier = endings();
+const hasFinished = () => endings() > earlier;
   const startMs = performance.now();
   await cluster.ok('config', 'set', 'repair.after', '0s');
   const finished = until('the repair has finished', hasFinished).then(() => performance.now());
