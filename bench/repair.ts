@@ -1,4 +1,4 @@
-/** Times the repair of one lost node, and downloads beside it. docs/performance.md has the method. */
+/** Times the repair of a lost node, downloads beside it, and a change of leader. docs/performance.md has the method. */
 import { deepStrictEqual } from 'node:assert';
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
@@ -10,7 +10,7 @@ import { until } from '../test/lab/until.js';
 import { median, timed, verdict } from './measure.js';
 
 const NODES = 12;
-const TARGETS = { repairSeconds: 30, speedShare: 0.5 };
+const TARGETS = { repairSeconds: 30, speedShare: 0.5, resumeSeconds: 3 };
 
 interface Run {
   lostMegabytes: number;
@@ -18,6 +18,7 @@ interface Run {
   healthySeconds: number;
   /** Of the slowest download that began during the repair. */
   busySeconds: number;
+  resumeSeconds: number;
 }
 
 async function loseOneNode(cluster: Cluster, lan: Lan, video: string): Promise<Run> {
@@ -31,15 +32,15 @@ async function loseOneNode(cluster: Cluster, lan: Lan, video: string): Promise<R
 
   await cluster.ok('put', '-r', video, '/video');
   const healthySeconds = await download();
-await cluster.untilStatus('the shards are balanced', ({ repair }) => repair.packsLeft === 0);
+  await cluster.untilStatus('the shards are balanced', ({ repair }) => repair.packsLeft === 0);
   const [lost] = (await cluster.status()).nodes.toSorted((a, b) => b.storedBytes - a.storedBytes);
   await cluster.kill(Number(lost.name.replace('pc-', '')));
   await cluster.untilUp(NODES - 1);
 
   // Asking for the status again and again would take CPU time from the work, so the log is watched.
   const endings = () => cluster.logs().split('"packsLeft":0,').length;
-const earlier = endings();
-const hasFinished = () => endings() > earlier;
+  const earlier = endings();
+  const hasFinished = () => endings() > earlier;
   const startMs = performance.now();
   await cluster.ok('config', 'set', 'repair.after', '0s');
   const finished = until('the repair has finished', hasFinished).then(() => performance.now());
@@ -51,8 +52,21 @@ const hasFinished = () => endings() > earlier;
   deepStrictEqual([packs.degraded, packs.unavailable, tolerates], [0, 0, 3]);
   const expected = fingerprint(video);
   for (const copy of copies) deepStrictEqual(fingerprint(copy), expected);
+
+  await cluster.ok('config', 'set', 'repair.after', '7d');
+  const leader = await cluster.mostImportant(1);
+  const crashMs = performance.now();
+  await cluster.kill(...leader);
+  await cluster.ok('mkdir', '/after');
+  const resumeSeconds = (performance.now() - crashMs) / 1000;
   const lostMegabytes = lost.storedBytes / 1e6;
-  return { lostMegabytes, repairSeconds, healthySeconds, busySeconds: Math.max(...busy) };
+  return {
+    resumeSeconds,
+    lostMegabytes,
+    repairSeconds,
+    healthySeconds,
+    busySeconds: Math.max(...busy),
+  };
 }
 
 /** Each run has a cluster of its own. `video` is the folder of that workload. */
@@ -76,5 +90,6 @@ export async function measureRepair(video: string, runs: number): Promise<string
   return [
     `Repair of ${of('lostMegabytes').toFixed(0)} MB of shards, lost with one of ${NODES} nodes: ${of('repairSeconds').toFixed(1)} s (target ${TARGETS.repairSeconds}: ${verdict(of('repairSeconds') <= TARGETS.repairSeconds)})`,
     `video get meanwhile: ${of('busySeconds').toFixed(2)} s against ${of('healthySeconds').toFixed(2)} s, ${share.toFixed(2)} of the speed (target ${TARGETS.speedShare}: ${verdict(share >= TARGETS.speedShare)})`,
+    `mkdir, begun as the leader is killed: ${of('resumeSeconds').toFixed(2)} s (target ${TARGETS.resumeSeconds}: ${verdict(of('resumeSeconds') <= TARGETS.resumeSeconds)})`,
   ];
 }

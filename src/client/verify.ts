@@ -23,30 +23,32 @@ export function verify(
   return session.within(options.signal, async (signal) => {
     const top = await lookUp(session, normalizePath(remote), signal);
     const [tally, reader] = [new Tally(top.path, options), new PackReader(session)];
-    async function* files(): AsyncGenerator<WantedContent & { path: string }> {
+    async function* files(onFolder?: () => void): AsyncGenerator<WantedContent & { path: string }> {
       const all =
         top.entry.type === 'directory'
           ? entriesBelow(session, top, { signal, descends: () => true })
           : [top];
       for await (const {
         path,
-        entry: { version, size },
-      } of all)
+        entry: { version, size, type },
+      } of all) {
+        if (type === 'directory') onFolder?.();
         if (version)
           yield { path, version: version.id, start: 0, end: size, blake3: version.blake3 };
+      }
     }
-    async function* withContent(onEmpty?: () => void): ReturnType<typeof files> {
-      for await (const file of files()) {
+    async function* withContent(counts?: Tally): ReturnType<typeof files> {
+      for await (const file of files(() => counts?.countFolder())) {
         if (file.end > 0) yield file;
-        else onEmpty?.();
+        else counts?.countFile(0);
       }
     }
 
     tally.expect(2 * top.entry.size);
-    for await (const piece of new Downloader(session, reader).read(
-      withContent(() => tally.countFile(0)),
-      { signal, borrows: true },
-    )) {
+    for await (const piece of new Downloader(session, reader).read(withContent(tally), {
+      signal,
+      borrows: true,
+    })) {
       const { path, end } = piece.wanted;
       if ('error' in piece)
         tally.leaveOut(

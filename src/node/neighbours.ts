@@ -2,7 +2,6 @@ import type { Clock } from '../base/clock.js';
 import { LanStoreError, hasCode } from '../base/errors.js';
 import type { Random } from '../base/random.js';
 import type { Roster } from '../catalog/roster.js';
-import type { Run } from '../catalog/types.js';
 import type { Address } from '../mcast/address.js';
 import type { Endpoint } from '../mcast/endpoint.js';
 import type { Introduction } from '../protocol/calls.js';

@@ -11,7 +11,7 @@ const FLAGS = {
   peer: ['a', 'b:9'],
 };
 
-t.test('a config file is read as any editor saves it', async (t) => {
+t.test('a config file is read however an editor saves it', async (t) => {
   const utf16 = (text: string) => Buffer.from(text, 'utf16le');
   const versions = [
     ...[

@@ -126,21 +126,25 @@ for (const moment of ['before', 'during']) {
     await sim.set('gc.grace', '0s');
     const content = await sim.write('/old', 200 * KIB);
     await sim.clock.advance(5000);
-    const survivor =
-      sim.followers.find(({ shards }) => shards.files.size === 0) ?? sim.followers[0];
+    const [survivor] = sim.followers;
+    // So that no round of repair needs it.
+    await sim.do(sim.store.drainNode(survivor.name, { wait: true }));
     const [old] = sim.leader.node.context.catalog.packs.facts(0, 1);
     if (moment === 'before') survivor.cutPower();
     await sim.do(sim.store.mkdir('/unseen'));
     for (let count = 0; count < 2; count++) await sim.addNode();
     await sim.set('repair.after', '5s');
-    await sim.set('repair.rate', '100k');
+    await sim.clock.advance(20_000);
+    // The round stays open for long enough to be seen.
+    for (const { shards } of sim.machines) shards.delayMs = 400;
     await sim.set('code', '4+1');
     if (moment === 'during') {
       await sim.clock.until(() => survivor.running?.catalog.repairs.current() !== undefined);
       survivor.log.sync();
       survivor.cutPower();
     }
-    await sim.clock.advance(60_000);
+    for (const { shards } of sim.machines) shards.delayMs = 2;
+    await sim.clock.advance(40_000);
     const stored = sim.machines.flatMap(({ running, shards }) =>
       running ? [...shards.files.values()] : [],
     );

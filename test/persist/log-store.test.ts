@@ -1,9 +1,11 @@
-import { copyFileSync } from 'node:fs';
+import { deepStrictEqual } from 'node:assert';
+import { copyFileSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
 import t from 'tap';
 import { EMPTY_STATE, genesis, type Proposal, Replica } from '../../src/group/index.js';
 import { LogStore } from '../../src/persist/log-store.js';
+import { SeededRandom } from '../sim/random.js';
 
 const FOUNDING = genesis(1, Buffer.from('genesis'));
 
@@ -92,3 +94,46 @@ t.test('a replica runs on it, reading pages between saves, across a restart', as
   }
   t.same(applied, [1, 2, 3, 4, 5, 6, 7, 8]);
 });
+
+t.test(
+  'a power cut that tears unsynced saves leaves all synced ones, and whole ones only',
+  async (t) => {
+    const [folder, random] = [t.testdir(), new SeededRandom(1)];
+    const running = new LogStore(join(folder, 'running.db'));
+    const textOf = (slot: number) => `${slot} `.repeat(1500);
+    const save = (slot: number) =>
+      running.save({
+        state: { ...EMPTY_STATE, chosen: slot },
+        proposals: [command(slot, 1, textOf(slot))],
+      });
+    [1, 2].forEach(save);
+    await running.sync();
+    const syncedBytes = statSync(join(folder, 'running.db-wal')).size;
+    [3, 4, 5, 6].forEach(save);
+    const wal = readFileSync(join(folder, 'running.db-wal'));
+
+    const outcomes = new Set<number>();
+    for (let cut = 0; cut < 40; cut++) {
+      const [path, at] = [
+        join(folder, `${cut}.db`),
+        syncedBytes + random.below(wal.length - syncedBytes),
+      ];
+      // The file ends early, or one sector in the middle of it never reached the disk.
+      const torn = random.chance(0.5)
+        ? wal.subarray(0, at)
+        : Buffer.from(wal).fill(0x55, at, Math.min(wal.length, at + 512));
+      copyFileSync(join(folder, 'running.db'), path);
+      writeFileSync(`${path}-wal`, torn);
+      const restarted = new LogStore(path);
+      const { chosen } = restarted.state();
+      const whole = Array.from({ length: chosen }, (_, index) =>
+        command(index + 1, 1, textOf(index + 1)),
+      );
+      deepStrictEqual([...restarted.proposalsFrom(1)], whole);
+      outcomes.add(chosen);
+      restarted.close();
+    }
+    t.same([...outcomes].sort(), [2, 3, 4, 5]);
+    running.close();
+  },
+);

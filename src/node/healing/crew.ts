@@ -11,7 +11,7 @@ import { type Context, holderOf } from '../context.js';
 import type { Mender } from './mender.js';
 import type { Remedy } from './policy.js';
 
-export const TASK_MS = 30_000;
+const TASK_MS = 30_000;
 
 export interface Task {
   pack: Pack;

@@ -7,7 +7,7 @@ import { SECOND_MS } from '../../base/units.js';
 import { type Context, reportTrouble } from '../context.js';
 import { readyToLead, submit } from '../ordering.js';
 import { type Census, costOf, offersNow, policyNow, type Ranked, takeCensus } from './census.js';
-import { Crew, type Results, type Task, TASK_MS } from './crew.js';
+import { Crew, type Results, type Task } from './crew.js';
 import type { Mender } from './mender.js';
 import { CALM_MS, type RepairPolicy } from './policy.js';
 
