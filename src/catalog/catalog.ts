@@ -1,6 +1,6 @@
 import { LanStoreError, present } from '../base/errors.js';
 import { transactionOf } from '../base/ids.js';
-import { type Database, openDatabase } from '../persist/database.js';
+import { type Database, isDamage, openDatabase } from '../persist/database.js';
 import { Sql } from '../persist/sql.js';
 import { ExtentWriter } from './extent-writer.js';
 import { Packs } from './packs.js';
@@ -79,6 +79,16 @@ export class Catalog {
   /** All of the work or none of it outlasts a crash. */
   atomically(work: () => void): void {
     this.#sql.atomically(work);
+  }
+
+  /** Reads every page. */
+  isSound(): boolean {
+    try {
+      return this.#database.pragma('quick_check(1)', { simple: true }) === 'ok';
+    } catch (error) {
+      if (isDamage(error)) return false;
+      throw error;
+    }
   }
 
   image(): Buffer {

@@ -52,10 +52,10 @@ export class Repairs {
     this.requestScrub();
   }
 
-  /** For a recovery. The round may have ended unseen, so its shards must never count as abandoned. */
-  forgetRound(): void {
-    this.sql.run('DELETE FROM transactions WHERE id IN (SELECT transaction_id FROM pins)');
+  /** For a recovery. Every node then scrubs, also one that has counted further in the history that is replaced. */
+  restart(epoch: number): void {
     this.sql.run('DELETE FROM pins');
+    this.sql.run('UPDATE cluster SET scrubs = max(scrubs + 1, ?)', epoch);
   }
 
   /** How many scrubs have been asked for. */

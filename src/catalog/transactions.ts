@@ -50,6 +50,16 @@ export class Transactions {
     this.packs.dropUnpublished(id);
   }
 
+  /** For a recovery. They may have been committed unseen, so their shards must never count as abandoned. */
+  forgetOpen(): void {
+    for (const { id } of this.sql.all<{ id: Buffer }>(
+      'SELECT id FROM transactions WHERE ended_ms IS NULL',
+    )) {
+      this.end(id, 0);
+      this.sql.run('DELETE FROM transactions WHERE id = ?', id);
+    }
+  }
+
   idleSince(timeMs: number): Buffer[] {
     const rows = this.sql.all<{ id: Buffer }>(
       'SELECT id FROM transactions WHERE ended_ms IS NULL AND active_ms < ? ORDER BY id LIMIT ?',

@@ -1,7 +1,7 @@
 import { existsSync, readdirSync } from 'node:fs';
 import { open, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import { hasCode, present } from '../base/errors.js';
+import { hasCode, LanStoreError, present } from '../base/errors.js';
 import type { Logger } from '../base/logger.js';
 import { Catalog, type Progress } from '../catalog/catalog.js';
 import { isDamage, WalSyncer } from '../persist/database.js';
@@ -12,8 +12,8 @@ import type { CatalogDisk } from './snapshots.js';
 export class CatalogFiles implements CatalogDisk {
   readonly #syncer: WalSyncer;
   readonly #outgoing: string;
-  /** Of the latest history that has been replaced. */
-  readonly #fenced: string | undefined;
+  /** Of the histories that have been replaced, newest first. */
+  readonly #fenced: string[];
 
   private constructor(
     readonly catalog: Catalog,
@@ -21,11 +21,12 @@ export class CatalogFiles implements CatalogDisk {
   ) {
     this.#syncer = new WalSyncer(path);
     this.#outgoing = `${path}.outgoing`;
-    const epochs = readdirSync(dirname(path)).flatMap(
-      (name) => /\.epoch-(\d+)$/.exec(name)?.[1] ?? [],
-    );
-    this.#fenced =
-      epochs.length > 0 ? `${path}.epoch-${Math.max(...epochs.map(Number))}` : undefined;
+    this.#fenced = readdirSync(dirname(path))
+      .map((name) => Number(/\.epoch-(\d+)$/.exec(name)?.[1]))
+      // One of the present epoch is left from a swap that was cut short.
+      .filter((epoch) => epoch < catalog.progress().epoch)
+      .sort((a, b) => b - a)
+      .map((epoch) => `${path}.epoch-${epoch}`);
   }
 
   /** The caller holds the log's lock. A damaged catalog is put aside: the log or a snapshot brings it back. */
@@ -58,23 +59,20 @@ export class CatalogFiles implements CatalogDisk {
   }
 
   get hasFenced(): boolean {
-    return this.#fenced !== undefined && existsSync(this.#fenced);
+    return this.#fenced.length > 0;
   }
 
-  withFenced<T>(use: (fenced: Catalog) => T): T {
-    const fenced = new Catalog(present(this.#fenced));
-    try {
-      return use(fenced);
-    } finally {
-      fenced.close();
-    }
+  withFenced<T>(use: (fenced: Catalog) => T): T[] {
+    // An admin may have deleted one.
+    return this.#fenced.filter((path) => existsSync(path)).map((path) => withCatalog(path, use));
   }
 
-  /** Has the next start use the fenced catalog, as `prepare` leaves it, and keeps the present one instead. */
+  /** Has the next start use the newest fenced catalog, as `prepare` leaves it, and keeps the present one instead. */
   async revive(prepare: (fenced: Catalog) => void): Promise<void> {
     await this.#keepAsFenced();
-    this.withFenced(prepare);
-    await this.#makeNext(present(this.#fenced));
+    const newest = present(this.#fenced[0]);
+    withCatalog(newest, prepare);
+    await this.#makeNext(newest);
   }
 
   sync(): Promise<void> {
@@ -85,9 +83,7 @@ export class CatalogFiles implements CatalogDisk {
     await this.dropExport();
     await writeFile(this.#outgoing, '', { mode: 0o600 });
     await this.catalog.copyTo(this.#outgoing);
-    const copy = new Catalog(this.#outgoing);
-    copy.markAsStart();
-    copy.close();
+    withCatalog(this.#outgoing, (copy) => copy.markAsStart());
     return (await stat(this.#outgoing)).size;
   }
 
@@ -109,9 +105,8 @@ export class CatalogFiles implements CatalogDisk {
     const incoming = `${this.path}.incoming`;
     try {
       await writeFile(incoming, pages, { mode: 0o600 });
-      const copy = new Catalog(incoming);
-      const progress = copy.progress();
-      copy.close();
+      const progress = withCatalog(incoming, (copy) => copy.isSound() && copy.progress());
+      if (!progress) throw new LanStoreError('corrupt', 'The snapshot is damaged.');
       check(progress);
       if (progress.epoch !== this.catalog.progress().epoch) await this.#keepAsFenced();
       await this.#makeNext(incoming);
@@ -140,4 +135,13 @@ export class CatalogFiles implements CatalogDisk {
 
 async function removeDatabase(path: string): Promise<void> {
   for (const suffix of ['-wal', '-journal', '']) await rm(path + suffix, { force: true });
+}
+
+function withCatalog<T>(path: string, use: (catalog: Catalog) => T): T {
+  const catalog = new Catalog(path);
+  try {
+    return use(catalog);
+  } finally {
+    catalog.close();
+  }
 }

@@ -18,6 +18,7 @@ import { proposalCodec } from '../protocol/proposal.js';
 import type { Links } from './links.js';
 import { LogTrimmer, type Retention, RETENTION } from './log-trimmer.js';
 import type { Notebook, Notes } from './notes.js';
+import { replay } from './replay.js';
 import type { CatalogDisk } from './snapshots.js';
 import { Waiters } from './waiters.js';
 
@@ -246,6 +247,14 @@ export class Consensus {
     this.#floor = Math.max(this.#floor, floor);
     this.#replica.discardThrough(floor);
     this.#stepSoon();
+  }
+
+  /** A catalog that is to be kept must have all that its log has, though the replica has fallen silent. */
+  async completeIfFenced(): Promise<void> {
+    const { log, catalog, notes } = this.parts;
+    if (notes.current.epoch <= this.#epoch) return;
+    await log.sync();
+    if (!this.#isStopped) replay(log, catalog, log.state().chosen);
   }
 
   async stop(): Promise<void> {

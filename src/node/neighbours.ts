@@ -6,6 +6,7 @@ import type { Address } from '../mcast/address.js';
 import type { Endpoint } from '../mcast/endpoint.js';
 import type { Introduction } from '../protocol/calls.js';
 import { invoke } from '../protocol/invoke.js';
+import { isBanishment } from './twins.js';
 
 /**
  * A node says hello at most this often, and holds it back while it hears others.
@@ -56,7 +57,7 @@ export class Neighbours {
           () => parts.onAdmitted(),
           (error: unknown) => {
             // A node that does not answer is as good as one that was not seen.
-            if (hasCode(error, 'denied')) parts.onBanished(error);
+            if (isBanishment(error)) parts.onBanished(error);
           },
         )
         .finally(() => this.#introductions--);

@@ -155,13 +155,17 @@ export class Node {
     consensus.tick();
   }
 
-  /** Noted, or a service that is restarted again and again would get in once its run counts higher. */
+  /**
+   * A copy notes it, or a service that is restarted again and again would get in once its run counts higher.
+   * A removed node does not, since undoing a recovery may bring it back.
+   */
   #onBanished(why: LanStoreError): void {
     const { consensus, notes, signal } = this.context;
     if (signal.aborted) return;
     consensus.isHeldBack = true;
     const stop = (): void => this.parts.onFatal(why);
-    notes.change({ banishment: why.message }).then(stop, stop);
+    if (why.code === 'exists') notes.change({ banishment: why.message }).then(stop, stop);
+    else stop();
   }
 
   #tick(): void {

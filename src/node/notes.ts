@@ -20,6 +20,8 @@ const notesCodec = c.versioned(
     banishment: c.optional(c.text(4096)),
     /** The newest history that it has heard of. */
     epoch: c.uint,
+    /** The last history that began on this node. */
+    ownEpoch: c.optional(c.uint),
     /** In millionths, as of `seenMs`. */
     availability: c.uint,
     seenMs: c.uint,
@@ -64,7 +66,7 @@ export class Notes {
   /** Must be durable before the node says anything. */
   beginRun(random: Random, limits: SpaceLimits): Promise<void> {
     const { banishment, run, capacityBytes, reserveBytes } = this.current;
-    if (banishment !== undefined) throw new LanStoreError('denied', banishment);
+    if (banishment !== undefined) throw new LanStoreError('exists', banishment);
     return this.change({
       ...this.#counted(),
       run: { number: run.number + 1, token: random.bytes(6).readUIntLE(0, 6) },

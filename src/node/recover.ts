@@ -4,7 +4,7 @@ import { decode } from '../base/codec.js';
 import { LanStoreError, present } from '../base/errors.js';
 import type { Logger } from '../base/logger.js';
 import { systemRandom } from '../base/random.js';
-import { plural } from '../base/units.js';
+import { DAY_MS, plural } from '../base/units.js';
 import type { Catalog } from '../catalog/catalog.js';
 import type { NodeRecord } from '../catalog/types.js';
 import { openSession } from '../client/connect.js';
@@ -18,9 +18,12 @@ import { CatalogFiles } from './catalog-files.js';
 import type { DurableLog } from './consensus.js';
 import { DataFolder, idOf, type NodeKeys } from './data-folder.js';
 import { Notes } from './notes.js';
+import { replay } from './replay.js';
 import { alignLog, type CatalogDisk } from './snapshots.js';
 
 const LISTEN_MS = 2500;
+/** Going further back needs --force. */
+const UNDO_MS = 7 * DAY_MS;
 const LEAST_SKIPPED_IDS = 1024;
 
 export interface RecoverOptions extends NetworkOptions {
@@ -58,17 +61,10 @@ export async function startEpoch(
   wallMs: number,
   heardEpoch: number,
 ): Promise<void> {
-  const { promised, epoch } = log.state();
+  const { epoch } = log.state();
   // One step, or a crash could leave a catalog that is ahead of its log.
   catalog.atomically(() => {
-    for (const { slot, value } of log.proposalsFrom(catalog.appliedSlot + 1)) {
-      if (slot !== catalog.appliedSlot + 1) break;
-      catalog.apply(
-        slot,
-        value.kind === 'command' ? decode(proposalCodec, value.command) : undefined,
-        promised,
-      );
-    }
+    replay(log, catalog);
     beginHistory(catalog, id, Math.max(epoch, heardEpoch), wallMs);
   });
   await disk.sync();
@@ -79,7 +75,8 @@ function beginHistory(catalog: Catalog, id: number, lastEpoch: number, wallMs: n
   // The time makes the epoch and the ids differ from those of a recovery on another member.
   const epoch = Math.max(lastEpoch + 1, Math.round(wallMs));
   catalog.atomically(() => {
-    catalog.repairs.forgetRound();
+    catalog.transactions.forgetOpen();
+    catalog.repairs.restart(epoch);
     catalog.roster.skipIds(LEAST_SKIPPED_IDS + (epoch % 4096));
     catalog.markAsStart({ epoch, voters: [id] });
   });
@@ -106,15 +103,13 @@ export async function recover(options: RecoverOptions): Promise<Recovered> {
       new Notes(log, systemClock),
       log.state(),
     ];
-    if (options.undo && !files.hasFenced)
-      throw new LanStoreError(
-        'not-found',
-        `No recovery has replaced the catalog in ${folder.path}. Undo it on one of the nodes that it fenced.`,
-      );
+    if (options.undo) checkUndo(files, notes.current.ownEpoch === epoch, options);
+    const isFit = (base: Catalog): boolean =>
+      base.isSound() && base.roster.node(id)?.standing !== 'removed';
     if (
-      chosen === 0 ||
-      catalog.appliedSlot < floor ||
-      catalog.roster.node(id)?.standing === 'removed'
+      options.undo
+        ? !files.withFenced(isFit)[0]
+        : chosen === 0 || catalog.appliedSlot < floor || !isFit(catalog)
     ) {
       throw new LanStoreError(
         'unavailable',
@@ -134,7 +129,7 @@ export async function recover(options: RecoverOptions): Promise<Recovered> {
       if (!options.force) checkIsBest(others, chosen, catalog);
       await startEpoch(log, catalog, files, id, systemClock.wallMs(), notes.current.epoch);
     }
-    await notes.change({ banishment: undefined });
+    await notes.change({ banishment: undefined, ownEpoch: log.state().epoch });
     const members = catalog.roster.nodes();
     const isThere = (node: NodeRecord): boolean =>
       node.id === id || others.some(({ key }) => key.equals(node.key));
@@ -155,6 +150,20 @@ export async function recover(options: RecoverOptions): Promise<Recovered> {
     files?.close();
     log.close();
   }
+}
+
+function checkUndo(files: CatalogFiles, beganHere: boolean, { data, force }: RecoverOptions): void {
+  const [keptMs] = files.withFenced((fenced) => fenced.progress().timeMs);
+  if (keptMs === undefined)
+    throw new LanStoreError(
+      'not-found',
+      `No recovery has replaced the catalog in ${data}. Undo it on one of the nodes that it fenced.`,
+    );
+  if (force || (!beganHere && systemClock.wallMs() - keptMs < UNDO_MS)) return;
+  throw new LanStoreError(
+    'unavailable',
+    `${beganHere ? 'The last recovery began on this node, and is undone on one that it fenced. ' : ''}This would take the cluster back to ${new Date(keptMs).toISOString()}. If you mean that, add --force.`,
+  );
 }
 
 interface Answer {

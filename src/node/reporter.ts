@@ -7,6 +7,7 @@ import type { Context } from './context.js';
 import type { Collector } from './healing/collector.js';
 import type { Scrubber } from './healing/scrubber.js';
 import type { Neighbours } from './neighbours.js';
+import { isBanishment } from './twins.js';
 
 const IDLE_SECONDS = 10;
 /** In a large cluster, the leader gets about this many routine reports a second from all nodes together. */
@@ -83,7 +84,7 @@ export class Reporter {
     this.#report(leader)
       .catch((error: unknown) => {
         this.#secondsLeft = 0;
-        if (hasCode(error, 'denied')) this.parts.onBanished(error);
+        if (isBanishment(error)) this.parts.onBanished(error);
       })
       .finally(() => (this.#reportingTo = undefined));
     return true;

@@ -23,7 +23,8 @@ export interface CatalogDisk {
   dropExport(): Promise<void>;
   /** Whether a catalog is kept that a recovery has replaced. */
   readonly hasFenced: boolean;
-  withFenced<T>(use: (fenced: Catalog) => T): T;
+  /** Each of those in turn, newest first. */
+  withFenced<T>(use: (fenced: Catalog) => T): T[];
   /** Once this has resolved, the next start uses the snapshot as its catalog. */
   import(pages: AsyncIterable<Buffer>, check: (progress: Progress) => void): Promise<void>;
 }
@@ -126,6 +127,7 @@ export class Snapshots {
 
   async #fetch(guide: number): Promise<void> {
     const { links, endpoint, consensus, signal } = this.context;
+    await consensus.completeIfFenced();
     const { source } = await links.call(guide, 'findSnapshot', {}, { signal });
     endpoint.book.learn(source);
     const connection = await endpoint.connect(source.key);

@@ -1,6 +1,6 @@
 /** Keeps a copy of a data folder, or an old backup of one, from voting as the node that it was. */
 import { Scope } from '../base/abort.js';
-import { LanStoreError } from '../base/errors.js';
+import { hasCode, LanStoreError } from '../base/errors.js';
 import type { Run } from '../catalog/types.js';
 import { invoke } from '../protocol/invoke.js';
 import type { Context } from './context.js';
@@ -10,7 +10,11 @@ const ANSWER_MS = 500;
 const REMEDY =
   'Remove the data folder and join again with a new invite. Make disk images without it.';
 
-/** Throws `denied` if the member that is running as `run` must stop for good. */
+export function isBanishment(error: unknown): error is LanStoreError {
+  return hasCode(error, 'denied', 'exists');
+}
+
+/** Throws if the member that is running as `run` must stop: `exists` for a copy, and otherwise `denied`. */
 export async function checkRun(context: Context, id: number, key: Buffer, run: Run): Promise<void> {
   const known = context.catalog.roster.node(id);
   const name = known?.name ?? `node ${id}`;
@@ -27,13 +31,13 @@ export async function checkRun(context: Context, id: number, key: Buffer, run: R
   if (known?.run.token === run.token) return;
   if (known && known.run.number >= run.number) {
     throw new LanStoreError(
-      'denied',
+      'exists',
       `This data folder is a copy or an old state of that of ${name}, which has run since. ${REMEDY}`,
     );
   }
   if (await runsElsewhere(context, key, run))
     throw new LanStoreError(
-      'denied',
+      'exists',
       `This data folder is a copy of that of ${name}, which is running. ${REMEDY}`,
     );
 }

@@ -113,6 +113,8 @@ t.test('one cluster through its life', async (t) => {
       t.match(cluster.nodes.get(first)?.stderr, /Catching up from a snapshot/);
 
       await t.test('which a fenced member can undo', async (t) => {
+        await cluster.ok('node', 'remove', `pc-${second}`);
+        t.match(await cluster.serve(second).result, { code: 1, stderr: /has been removed/ });
         await cluster.kill(other, survivor);
         t.match(await cluster.run('recover', '--undo', '--data', cluster.dataOf(other)), {
           code: 1,
@@ -120,8 +122,8 @@ t.test('one cluster through its life', async (t) => {
         });
         await cluster.kill(first);
         await cluster.ok('recover', '--undo', '--data', cluster.dataOf(first));
-        for (const number of [first, other, survivor]) cluster.serve(number);
-        await cluster.untilUp(3);
+        for (const number of [first, other, survivor, second]) cluster.serve(number);
+        await cluster.untilUp(4);
         t.equal(await cluster.ok('ls', '/'), 'latest\nvideo\n');
         t.ok(await isWhole(cluster));
       });

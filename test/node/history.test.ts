@@ -1,7 +1,10 @@
+import { finished } from 'node:stream/promises';
 import t from 'tap';
-import { KIB } from '../../src/base/limits.js';
+import { LanStoreError, present } from '../../src/base/errors.js';
+import { KIB, MIB } from '../../src/base/limits.js';
+import { MINUTE_MS } from '../../src/base/units.js';
 import { LanStore } from '../../src/client/store.js';
-import { assertCatalogsAgree } from '../sim/audit.js';
+import { assertCatalogsAgree, packsOf, trueMargin } from '../sim/audit.js';
 import { SimCluster } from '../sim/cluster.js';
 import type { SimMachine } from '../sim/machine.js';
 
@@ -198,3 +201,57 @@ t.test('a copy of the catalog that fails is tried again', async (t) => {
   await recoverFrom(sim, survivor);
   t.same([survivor.failingExports < 0, sim.errors], [true, []]);
 });
+
+t.test(
+  'a pack that is out of reach is not given up for a successor that cannot be read',
+  async (t) => {
+    const sim = await SimCluster.start(6, '2+1');
+    await sim.set('gc.grace', '1h');
+    const content = await sim.write('/old', 200 * KIB);
+    const [survivor] = sim.followers;
+    await sim.do(sim.store.drainNode(survivor.name, { wait: true }));
+    const [old] = sim.leader.node.context.catalog.packs.facts(0, 1);
+    survivor.cutPower();
+    await sim.set('repair.after', '0s');
+    await sim.set('code', '4+1');
+    await sim.clock.advance(20_000);
+    const holders = sim.machines.filter(({ id }) => old.shards.some(({ node }) => node === id));
+    for (const { shards } of sim.machines.filter((machine) => !holders.includes(machine)))
+      shards.files.clear();
+
+    for (const { shards } of holders.slice(1)) shards.fault = new LanStoreError('local-io', 'EIO');
+    await recoverFrom(sim, survivor);
+    await sim.clock.advance(30_000);
+    for (const { shards } of holders) shards.fault = undefined;
+    t.same(sim.leader.node.context.catalog.packs.facts(0, 1)[0].id, old.id);
+    t.ok(await sim.holds('/old', content));
+  },
+);
+
+t.test(
+  'a recovery keeps the shards of an upload whose end it has not seen, and scrubs still work',
+  async (t) => {
+    const sim = await SimCluster.start(4, '2+1');
+    await sim.set('gc.grace', '0s');
+    await sim.set('upload.timeout', '10m');
+    await sim.write('/old', KIB);
+    const survivor = present(sim.followers.find(({ isVoter }) => isVoter));
+    const stream = sim.store.createWriteStream('/late');
+    stream.write(sim.random.bytes(9 * MIB));
+    await sim.clock.advance(5000);
+    survivor.cutPower();
+    await sim.do(finished(stream.end()));
+    for (let count = 0; count < 3; count++) await sim.do(sim.store.scrub({ wait: true }));
+    const [late] = packsOf(sim.leader.node.context.catalog, '/late');
+
+    await recoverFrom(sim, survivor);
+    await sim.clock.advance(12 * MINUTE_MS);
+    t.equal(trueMargin(sim, late), 1);
+    const [{ id, shards }] = packsOf(sim.leader.node.context.catalog, '/old');
+    await present(sim.machines.find(({ id }) => id === shards[0].node)).shards.remove({
+      pack: id,
+      index: 0,
+    });
+    t.match(await sim.do(sim.store.scrub({ wait: true })), { badShards: 1 });
+  },
+);

@@ -1,6 +1,7 @@
 /** A PC that runs a production node, and can lose power, pause and lose its disk. */
+import { isBanishment } from '../../src/node/twins.js';
 import { type Cancel, type Clock, sleep } from '../../src/base/clock.js';
-import { hasCode, present } from '../../src/base/errors.js';
+import { present } from '../../src/base/errors.js';
 import type { Logger } from '../../src/base/logger.js';
 import { Catalog } from '../../src/catalog/catalog.js';
 import type { DurableLog } from '../../src/node/consensus.js';
@@ -165,7 +166,7 @@ export class SimMachine {
 
   #onFatal(boot: Boot, error: unknown): void {
     if (boot !== this.running) return;
-    if (hasCode(error, 'denied')) this.banishment = error.message;
+    if (isBanishment(error)) this.banishment = error.message;
     else this.sim.errors.push(error);
     this.#halt();
   }
@@ -237,7 +238,7 @@ export class SimMachine {
     const fencedImage = this.#fencedImage;
     return {
       hasFenced: fencedImage !== undefined,
-      withFenced: (use) => use(this.sim.track(new Catalog(present(fencedImage)))),
+      withFenced: (use) => [use(this.sim.track(new Catalog(present(fencedImage))))],
       sync: async () => {
         const image = catalog.image();
         await sleep(clock, this.syncMs);

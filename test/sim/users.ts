@@ -3,7 +3,10 @@ import assert from 'node:assert';
 import { sleep } from '../../src/base/clock.js';
 import { hasCode, present } from '../../src/base/errors.js';
 import { blake3 } from '../../src/base/hash.js';
+import type { Session } from '../../src/client/session.js';
 import { LanStore } from '../../src/client/store.js';
+import { contactOf } from '../../src/node/context.js';
+import { invoke } from '../../src/protocol/invoke.js';
 import type { SimCluster } from './cluster.js';
 import { type Access, findViolation } from './linearizability.js';
 
@@ -17,6 +20,7 @@ export class Users {
   readonly files = new Map<string, Buffer>();
   readonly histories = new Map(REGISTERS.map((path) => [path, [] as Access[]]));
   readonly #versions = new Map<string, number | undefined>();
+  #prober: Session | undefined;
   #count = 0;
   #isOver = false;
   #loops: Promise<void>[] = [];
@@ -107,6 +111,26 @@ export class Users {
     this.histories.get(path)?.push(access);
     await store.writeFile(path, content);
     access.endMs = this.sim.clock.nowMs();
+    await this.#askDeposedLeaders(path);
+  }
+
+  /** A client soon hears of a new leader, so it would seldom ask one that has yet to. */
+  async #askDeposedLeaders(path: string): Promise<void> {
+    const { sim } = this;
+    for (const machine of sim.machines) {
+      const context = machine.running?.node?.context;
+      if (!context?.consensus.isLeading || machine === sim.findLeader()) continue;
+      const { endpoint } = (this.#prober ??= sim.session());
+      const [{ key }, startMs] = [context.endpoint, sim.clock.nowMs()];
+      endpoint.book.learn(contactOf(context, key));
+      const answer = await endpoint
+        .connect(key)
+        .then((connection) => invoke(connection, 'stat', { path, stale: false }))
+        .catch(() => undefined);
+      const value = answer?.entry.version?.blake3.toString('hex');
+      if (value)
+        this.histories.get(path)?.push({ kind: 'read', value, startMs, endMs: sim.clock.nowMs() });
+    }
   }
 
   async #readRegister(store: LanStore, path: string): Promise<void> {

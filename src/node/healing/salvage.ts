@@ -2,6 +2,8 @@
  * A recovery may go back to before a pack was coded again, when the shards that it then had are long
  * gone. A member that was fenced still has the catalog that knows the new ones.
  */
+import { throwIfAborted } from '../../base/abort.js';
+import type { Pack } from '../../catalog/types.js';
 import { present } from '../../base/errors.js';
 import { Catalog } from '../../catalog/catalog.js';
 import { ShardLayout } from '../../fec/layout.js';
@@ -9,6 +11,7 @@ import type { RequestOf } from '../../protocol/calls.js';
 import type { Context } from '../context.js';
 import { submit } from '../ordering.js';
 import type { CatalogDisk } from '../snapshots.js';
+import { loadIntact } from './intact.js';
 const PACKS_PER_ROUND = 256;
 
 type Find = RequestOf<'adoptPack'>;
@@ -23,20 +26,50 @@ export class Salvager {
 
   /** Tells the leader of the successors of packs that are lost. */
   async work(): Promise<void> {
-    const { id, catalog, consensus, links, signal } = this.context;
+    const { id, catalog, consensus, links, random, signal } = this.context;
     const { leader } = consensus;
     if (!this.disk.hasFenced || leader === undefined || !consensus.isCurrent) return;
     const lost = catalog.packs.lost(this.#afterPack, PACKS_PER_ROUND);
     this.#afterPack = lost[PACKS_PER_ROUND - 1]?.number ?? 0;
     if (lost.length === 0) return;
-    const finds = this.disk.withFenced((fenced) =>
-      lost.flatMap((pack) => findIn(fenced, pack.id) ?? []),
-    );
+    const finds = this.disk
+      .withFenced((fenced) => lost.flatMap((pack) => findIn(fenced, pack.id) ?? []))
+      .flat();
+    // Every fenced member does this, so each begins somewhere else.
+    finds.push(...finds.splice(0, Math.floor(random.fraction() * finds.length)));
     for (const find of finds)
-      await (leader === id
-        ? adoptPack(this.context, find)
-        : links.call(leader, 'adoptPack', find, { signal }));
+      if (catalog.packs.isLost(find.replaces) && (await isReadable(this.context, find.pack)))
+        await (leader === id
+          ? adoptPack(this.context, find)
+          : links.call(leader, 'adoptPack', find, { signal }));
   }
+}
+
+/** The pack that counts as lost may only be out of reach, and must not be given up for a worse one. */
+async function isReadable(
+  { id, shards, links, authority, endpoint, signal }: Context,
+  pack: Pack,
+): Promise<boolean> {
+  const layout = new ShardLayout(pack.bytes, pack.code.k);
+  const request = {
+    ticket: authority.ticket(endpoint.key, 'read', pack.id),
+    pack: pack.id,
+    start: 0,
+    end: layout.shardBytes,
+  };
+  let lacking = pack.code.k;
+  for (const [index, { node, root }] of pack.shards.entries()) {
+    const isIntact =
+      node === id
+        ? (await loadIntact(shards, pack, index)) !== undefined
+        : await links.call(node, 'readShard', { ...request, index }, { signal }).then(
+            ({ body }) => layout.isIntact(body, root),
+            () => false,
+          );
+    throwIfAborted(signal);
+    if (isIntact && --lacking === 0) return true;
+  }
+  return false;
 }
 
 function findIn({ packs, roster }: Catalog, replaces: Buffer): Find | undefined {
