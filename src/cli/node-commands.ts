@@ -142,9 +142,14 @@ async function recover(
           `${plural(unreadablePacks, 'pack')} cannot be read without some of ${listed(silent)}. "lanstore status" will name the files.`,
         ]
       : []),
-    'Start the node, and remove each machine that is gone for good:',
+    'Start the node:',
     `  ${serveCommand(flags)}`,
-    `  lanstore node remove ${shellWord(silent[0] ?? 'NAME')}`,
+    ...(silent.length > 0
+      ? [
+          `No answer came from ${listed(silent)}. For each that is gone for good:`,
+          `  lanstore node remove${unreadablePacks > 0 ? ' --force' : ''} NAME`,
+        ]
+      : []),
   );
 }
 

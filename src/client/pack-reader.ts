@@ -227,7 +227,7 @@ export class PackReader {
     if (this.#warned.has(id)) return;
     this.#warned.add(id);
     this.session.warn(
-      `A shard on ${name} is damaged or missing. It will be repaired. Check that machine's disk.`,
+      `A shard on ${name} is damaged or missing. It has been reported for repair. Check that machine's disk.`,
     );
   }
 }

@@ -105,10 +105,11 @@ export async function drainNode(
     nodes.every(
       (node) => node.name !== name || (node.storedBytes === 0 && node.role === 'learner'),
     );
-  if (isEmpty(await watch(session, options, isEmpty, true))) return;
+  const last = await watch(session, options, isEmpty, true);
+  if (isEmpty(last)) return;
   throw new LanStoreError(
     'unavailable',
-    `${name} cannot give its shards and its seat away now: the other nodes are down, too few or too full, or an upload is unfinished. It keeps draining. See "lanstore status".`,
+    `${name} cannot give its shards and its seat away now: the other nodes are down, too few or too full, or an upload is unfinished. It keeps draining. ${last.warnings.join(' ') || 'See "lanstore status".'}`,
   );
 }
 

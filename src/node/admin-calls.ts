@@ -37,8 +37,8 @@ export function adminCalls(
 
     async setStanding({ request, name, standing, force }, peer) {
       await readyToLead(context);
-      const [node, formerM] = [nodeNamed(context, name), context.catalog.codePolicy().m];
-      if (standing !== 'active') checkEnoughRemain(context, node);
+      const [node, formerM] = [nodeNamed(context, name, standing), context.catalog.codePolicy().m];
+      if (standing !== 'active') checkEnoughRemain(context, node, standing);
       if (standing === 'removed' && node.standing !== 'removed')
         await checkRemovable(context, node, force);
       await submit(context, { kind: 'setStanding', node: node.id, standing }, 'setting', {

@@ -2,13 +2,19 @@
 import { LanStoreError } from '../base/errors.js';
 import { listed } from '../base/text.js';
 import { plural } from '../base/units.js';
-import type { NodeRecord } from '../catalog/types.js';
+import type { NodeRecord, Standing } from '../catalog/types.js';
 import type { Context } from './context.js';
 import { policyNow, takeCensus } from './healing/census.js';
 
-/** A removed node is found too if no member has its name, so that a removal can be repeated. */
-export function nodeNamed({ catalog: { roster } }: Context, name: string): NodeRecord {
-  const node = [...roster.nodes(), ...roster.everyNode()].find((one) => one.name === name);
+/** For a removal, a removed node is found too if no member has its name, so that it can be repeated. */
+export function nodeNamed(
+  { catalog: { roster } }: Context,
+  name: string,
+  wanted: Standing,
+): NodeRecord {
+  const node = [...roster.nodes(), ...(wanted === 'removed' ? roster.everyNode() : [])].find(
+    (one) => one.name === name,
+  );
   if (node) return node;
   throw new LanStoreError(
     'not-found',
@@ -16,9 +22,18 @@ export function nodeNamed({ catalog: { roster } }: Context, name: string): NodeR
   );
 }
 
-export function checkEnoughRemain({ catalog }: Context, { id, name }: NodeRecord): void {
+export function checkEnoughRemain(
+  { catalog }: Context,
+  { id, name }: NodeRecord,
+  wanted: Standing,
+): void {
   const count = catalog.roster.activeNodes().filter((node) => node.id !== id).length;
   const { m } = catalog.settings.codePolicy(count);
+  if (wanted === 'draining' && m === 0 && catalog.codePolicy().m > 0)
+    throw new LanStoreError(
+      'unavailable',
+      `Without ${name}, all data would be on one disk. Add a node first, or if you mean that, set the code 1+0.`,
+    );
   if (count > m) return;
   throw new LanStoreError(
     'unavailable',

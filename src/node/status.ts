@@ -65,6 +65,7 @@ export function clusterStatus(
     warnings: [
       refusal,
       ...dataWarnings(context, census),
+      seatWarning(nodes),
       ...networkWarnings(
         context,
         nodes.filter((node) => !isDown(node)),
@@ -91,7 +92,7 @@ function dataWarnings({ catalog }: Context, census: Census): (string | undefined
   const hasZones = catalog.roster.activeNodes().some(({ zone }) => zone !== '');
   return [
     packs.unavailable > 0
-      ? `${plural(packs.unavailable, 'pack')} cannot be read. ${missed.length > 0 ? `Switch on ${missed.length > 1 ? 'some of ' : ''}${listed(missed)}.` : 'Too many of their shards are lost: store the files again, or remove them.'}`
+      ? `${plural(packs.unavailable, 'pack')} cannot be read. ${missed.length > 0 ? `Switch on ${missed.length > 1 ? 'some of ' : ''}${listed(missed)}.` : 'Too many of their shards are lost: fetch what you can, and store the files again or remove them.'}`
       : undefined,
     m === 0
       ? 'New data has no redundancy: one failed disk loses it. Add a node, or set a code with parity.'
@@ -152,6 +153,13 @@ function noQuorum(nodes: NodeStatus[], voterCount: number): string {
       ? `Switch on ${lacking} of ${names(voters, isDown)}. If they are gone for good, see "lanstore recover --help"`
       : 'An election is under way';
   return `There is no leader, so nothing can be written. ${remedy}.`;
+}
+
+function seatWarning(nodes: NodeStatus[]): string | undefined {
+  const stuck = names(nodes, (node) => node.draining && node.role !== 'learner' && !isDown(node));
+  const missed = names(nodes, (node) => isDown(node) && !node.draining);
+  if (stuck === '' || missed === '') return undefined;
+  return `With no learner to take it, ${stuck} cannot give up a seat until you switch on or remove ${missed}.`;
 }
 
 function networkWarnings({ catalog, presence }: Context, up: NodeStatus[]): (string | undefined)[] {

@@ -323,11 +323,18 @@ t.test('one missing shard has its node look for the others', async (t) => {
   t.equal(margin(), 1);
 });
 
-t.test('a drain that lowers the parity of code auto says so', async (t) => {
-  const sim = await SimCluster.start(5);
-  await sim.do(sim.store.drainNode('pc-5'));
-  t.match(sim.warnings, [/will survive 1 failure and not 2.*code 10\+2/]);
-});
+t.test(
+  'a drain that lowers the parity of code auto says so, and one that would end it is refused',
+  async (t) => {
+    const sim = await SimCluster.start(5);
+    await sim.do(sim.store.drainNode('pc-5'));
+    t.match(sim.warnings, [/will survive 1 failure and not 2.*code 10\+2/]);
+    for (const name of ['pc-4', 'pc-3']) await sim.do(sim.store.drainNode(name));
+    await t.rejects(sim.do(sim.store.drainNode('pc-2')), /all data would be on one disk/);
+    await sim.do(sim.store.removeNode('pc-5'));
+    await t.rejects(sim.do(sim.store.undrainNode('pc-5')), { code: 'not-found' });
+  },
+);
 
 t.test(
   'a code with less parity brings a warning, and one with none leaves stored data alone',
@@ -361,4 +368,15 @@ t.test('a slow repair shows its progress, and a higher rate applies at once', as
   t.match((await sim.status()).repair, { packsLeft: 2, bytesPerSecond: 100 * KIB });
   await sim.set('repair.rate', '1g');
   await sim.untilStatus(({ repair }) => repair.packsLeft === 0, 4000);
+});
+
+t.test('a drain that waits for an absent voter names it', async (t) => {
+  const sim = await SimCluster.start(5, '1+2');
+  const [absent, draining] = sim.followers;
+  absent.cutPower();
+  await sim.clock.advance(6000);
+  await t.rejects(
+    sim.do(sim.store.drainNode(draining.name, { wait: true })),
+    new RegExp(`switch on or remove ${absent.name}`),
+  );
 });
