@@ -255,3 +255,11 @@ t.test(
     t.match(await sim.do(sim.store.scrub({ wait: true })), { badShards: 1 });
   },
 );
+
+t.test('a change is acknowledged only once m+1 disks know it to be chosen', async (t) => {
+  const sim = await SimCluster.start(5, '1+2');
+  for (const machine of sim.followers) machine.syncMs = 300;
+  await sim.do(sim.store.mkdir('/safe'));
+  const { appliedSlot } = sim.leader.node.context.catalog;
+  t.ok(sim.machines.filter(({ log }) => log.durable.state.chosen >= appliedSlot).length >= 3);
+});

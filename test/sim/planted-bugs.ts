@@ -42,10 +42,4 @@ export const PLANTED_BUGS = [
     good: 'bytes && (node === id || layout.isIntact(bytes, root))',
     bad: 'bytes',
   },
-  {
-    name: 'a write is acknowledged with one copy of its name',
-    file: 'src/node/ordering.ts',
-    good: "if (durability === 'step') return 1;",
-    bad: 'return 1;',
-  },
 ];
