@@ -72,10 +72,11 @@ export function nextSeatChange(
     .sort((a, b) => merit(b, worst) - merit(a, worst))
     .map(({ id }) => id);
   if (add.length > 0) return { add };
-  // Only an admin's word makes the voters fewer, and a working one stays while others are missing.
+  // Only an admin's word makes the voters fewer, and one that can still vote stays while others are missing.
   const isComplete = all.every(({ standing, isUp }) => isUp || standing !== 'active');
   const retired = voters.find(
-    ({ id, standing, isUp }) => id !== leader && standing !== 'active' && (isComplete || !isUp),
+    ({ id, standing }) =>
+      id !== leader && (standing === 'removed' || (standing === 'draining' && isComplete)),
   );
   return retired && { remove: retired.id };
 }

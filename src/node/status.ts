@@ -156,7 +156,7 @@ function noQuorum(nodes: NodeStatus[], voterCount: number): string {
 }
 
 function seatWarning(nodes: NodeStatus[]): string | undefined {
-  const stuck = names(nodes, (node) => node.draining && node.role !== 'learner' && !isDown(node));
+  const stuck = names(nodes, (node) => node.draining && node.role !== 'learner');
   const missed = names(nodes, (node) => isDown(node) && !node.draining);
   if (stuck === '' || missed === '') return undefined;
   return `With no learner to take it, ${stuck} cannot give up a seat until you switch on or remove ${missed}.`;

@@ -162,3 +162,17 @@ t.test('a node that comes back from an old backup is refused', async (t) => {
   await sim.clock.until(() => !backup.running, 5000);
   t.match(backup.banishment, /an old state/);
 });
+
+t.test('a draining voter that is off keeps its seat while its successor is off too', async (t) => {
+  const sim = await SimCluster.start(4, '1+1');
+  const [learner, voter] = [false, true].map((votes) =>
+    sim.followers.find(({ isVoter }) => isVoter === votes)!,
+  );
+  for (const machine of [learner, voter]) machine.cutPower();
+  await sim.clock.advance(5000);
+  await sim.do(sim.store.drainNode(voter.name));
+  await sim.clock.advance(20_000);
+  t.ok(voter.isVoter);
+  learner.start();
+  await sim.clock.until(() => learner.isVoter && !voter.isVoter);
+});
