@@ -1,5 +1,5 @@
 import type { Clock } from '../base/clock.js';
-import { LanStoreError, hasCode } from '../base/errors.js';
+import { LanStoreError } from '../base/errors.js';
 import type { Random } from '../base/random.js';
 import type { Roster } from '../catalog/roster.js';
 import type { Address } from '../mcast/address.js';

@@ -1,6 +1,5 @@
 /** Starts a new history from one member, when the majority of the voters is gone for good. */
 import { systemClock } from '../base/clock.js';
-import { decode } from '../base/codec.js';
 import { LanStoreError, present } from '../base/errors.js';
 import type { Logger } from '../base/logger.js';
 import { systemRandom } from '../base/random.js';
@@ -12,7 +11,6 @@ import { HintsFile } from '../client/hints.js';
 import type { NetworkOptions } from '../client/profile.js';
 import { LogStore } from '../persist/log-store.js';
 import { invoke } from '../protocol/invoke.js';
-import { proposalCodec } from '../protocol/proposal.js';
 import { KEY_BYTES } from '../security/keys.js';
 import { CatalogFiles } from './catalog-files.js';
 import type { DurableLog } from './consensus.js';

@@ -1,5 +1,5 @@
 import { throwIfAborted } from '../base/abort.js';
-import { LanStoreError, hasCode } from '../base/errors.js';
+import { LanStoreError } from '../base/errors.js';
 import { MAX_REPORTED_SHARDS } from '../base/limits.js';
 import { MAX_ADDRESSES } from '../mcast/address-book.js';
 import type { Report } from '../protocol/calls.js';
