@@ -40,6 +40,8 @@ export class Leader {
   #ticks = 0;
   #members: Members;
   #heir: number | undefined;
+  /** The last voter that was asked to take over. */
+  askedHeir: number | undefined;
   /** The longest pause between a follower's heartbeats. */
   idleTicks: number = TICKS.idleHeartbeat;
 
@@ -107,7 +109,7 @@ export class Leader {
   handOver(id: number): boolean {
     const heir = this.#followers.get(id);
     if (!heir || !this.#log.voters.includes(id) || !this.#isFit(heir)) return false;
-    this.#heir = id;
+    this.#heir = this.askedHeir = id;
     return true;
   }
 

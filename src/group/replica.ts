@@ -292,8 +292,10 @@ export class Replica {
    */
   #giveWayTo(ballot: Ballot): void {
     if (ballot <= this.#log.promised) return;
-    if (this.#role.kind === 'leader') this.#startPoll(ballot);
-    else if (this.#role.kind === 'candidate') this.#wait();
+    const role = this.#role;
+    // An heir's refusal may overtake its prepare, and must not make the old leader win the lead back.
+    if (role.kind === 'leader' && role.askedHeir !== ownerOf(ballot)) this.#startPoll(ballot);
+    else if (role.kind === 'leader' || role.kind === 'candidate') this.#wait();
   }
 
   #wait(): void {

@@ -122,7 +122,10 @@ t.test('one cluster through its life', async (t) => {
         });
         await cluster.kill(first);
         await cluster.ok('recover', '--undo', '--data', cluster.dataOf(first));
-        for (const number of [first, other, survivor, second]) cluster.serve(number);
+        for (const number of [first, other, survivor]) cluster.serve(number);
+        // A member that has not yet heard of the undo would still refuse the node that it removed.
+        await cluster.untilUp(3);
+        cluster.serve(second);
         await cluster.untilUp(4);
         t.equal(await cluster.ok('ls', '/'), 'latest\nvideo\n');
         t.ok(await isWhole(cluster));

@@ -176,3 +176,15 @@ t.test('a draining voter that is off keeps its seat while its successor is off t
   learner.start();
   await sim.clock.until(() => learner.isVoter && !voter.isVoter);
 });
+
+t.test(
+  'a leader does not win the lead back from an heir that is still syncing its ballot',
+  async (t) => {
+    const sim = await SimCluster.start(3, '1+1');
+    const [old, [heir]] = [sim.leader, sim.followers];
+    await sim.clock.until(() => old.node.context.consensus.handOver(heir.id));
+    heir.syncMs = 600;
+    await sim.clock.advance(3000);
+    t.equal(sim.leader.name, heir.name);
+  },
+);
