@@ -45,7 +45,7 @@ export class Catalog {
   readonly #sql: Sql;
 
   /** From a file, or in memory from an `image`. */
-  constructor(source: string | Buffer, onDamage?: (error: unknown) => void) {
+  constructor(source: string | Buffer, onDamage?: () => void) {
     this.#database = openDatabase(source, CATALOG_LAYOUT);
     const sql = (this.#sql = new Sql(this.#database, onDamage));
     this.settings = new Settings(sql);

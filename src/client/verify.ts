@@ -23,24 +23,18 @@ export function verify(
   return session.within(options.signal, async (signal) => {
     const top = await lookUp(session, normalizePath(remote), signal);
     const [tally, reader] = [new Tally(top.path, options), new PackReader(session)];
-    async function* files(onFolder?: () => void): AsyncGenerator<WantedContent & { path: string }> {
+    /** The files that have content. The others, and folders, go straight to `counts`. */
+    async function* withContent(counts?: Tally): AsyncGenerator<WantedContent & { path: string }> {
       const all =
         top.entry.type === 'directory'
           ? entriesBelow(session, top, { signal, descends: () => true })
           : [top];
-      for await (const {
-        path,
-        entry: { version, size, type },
-      } of all) {
-        if (type === 'directory') onFolder?.();
-        if (version)
-          yield { path, version: version.id, start: 0, end: size, blake3: version.blake3 };
-      }
-    }
-    async function* withContent(counts?: Tally): ReturnType<typeof files> {
-      for await (const file of files(() => counts?.countFolder())) {
-        if (file.end > 0) yield file;
-        else counts?.countFile(0);
+      for await (const { path, entry } of all) {
+        const { version, size, type } = entry;
+        if (type === 'directory') counts?.countFolder();
+        if (!version) continue;
+        if (size === 0) counts?.countFile(0);
+        else yield { path, version: version.id, start: 0, end: size, blake3: version.blake3 };
       }
     }
 

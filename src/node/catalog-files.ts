@@ -21,20 +21,17 @@ export class CatalogFiles implements CatalogDisk {
   ) {
     this.#syncer = new WalSyncer(path);
     this.#outgoing = `${path}.outgoing`;
+    const { epoch: ownEpoch } = catalog.progress();
     this.#fenced = readdirSync(dirname(path))
       .map((name) => Number(/\.epoch-(\d+)$/.exec(name)?.[1]))
       // One of the present epoch is left from a swap that was cut short.
-      .filter((epoch) => epoch < catalog.progress().epoch)
+      .filter((epoch) => epoch < ownEpoch)
       .sort((a, b) => b - a)
       .map((epoch) => `${path}.epoch-${epoch}`);
   }
 
   /** The caller holds the log's lock. A damaged catalog is put aside: the log or a snapshot brings it back. */
-  static async open(
-    path: string,
-    logger: Logger,
-    onDamage?: (error: unknown) => void,
-  ): Promise<CatalogFiles> {
+  static async open(path: string, logger: Logger, onDamage?: () => void): Promise<CatalogFiles> {
     for (const stale of ['outgoing', 'incoming', 'fencing'])
       await removeDatabase(`${path}.${stale}`);
     if (existsSync(`${path}.next`)) {
@@ -81,8 +78,7 @@ export class CatalogFiles implements CatalogDisk {
 
   async export(): Promise<number> {
     await this.dropExport();
-    await writeFile(this.#outgoing, '', { mode: 0o600 });
-    await this.catalog.copyTo(this.#outgoing);
+    await this.#copyPrivately(this.#outgoing);
     withCatalog(this.#outgoing, (copy) => copy.markAsStart());
     return (await stat(this.#outgoing)).size;
   }
@@ -123,9 +119,13 @@ export class CatalogFiles implements CatalogDisk {
   async #keepAsFenced(): Promise<void> {
     if (!this.catalog.clusterSeed()) return;
     const [copy, { epoch }] = [`${this.path}.fencing`, this.catalog.progress()];
-    await writeFile(copy, '', { mode: 0o600 });
-    await this.catalog.copyTo(copy);
+    await this.#copyPrivately(copy);
     await renameDurably(copy, `${this.path}.epoch-${epoch}`);
+  }
+
+  async #copyPrivately(path: string): Promise<void> {
+    await writeFile(path, '', { mode: 0o600 });
+    await this.catalog.copyTo(path);
   }
 
   #makeNext(path: string): Promise<void> {

@@ -113,11 +113,14 @@ export class Consensus {
     return this.#floor;
   }
 
+  /** It has heard that a recovery has replaced its history. */
+  get isFenced(): boolean {
+    return this.parts.notes.current.epoch > this.#epoch;
+  }
+
   /** Its history has been replaced, or its catalog is lost. It takes no part until it has a snapshot. */
   get isOutdated(): boolean {
-    return (
-      this.parts.notes.current.epoch > this.#epoch || this.parts.catalog.appliedSlot < this.#floor
-    );
+    return this.isFenced || this.parts.catalog.appliedSlot < this.#floor;
   }
 
   /** The catalog has all that it had before this node last stopped. */
@@ -144,8 +147,7 @@ export class Consensus {
 
   /** Of a snapshot that would help. Slots of different epochs cannot be compared. */
   get leastHelpfulSlot(): number {
-    const { notes, catalog } = this.parts;
-    return notes.current.epoch > this.#epoch ? 0 : Math.max(this.#floor, catalog.appliedSlot + 1);
+    return this.isFenced ? 0 : Math.max(this.#floor, this.parts.catalog.appliedSlot + 1);
   }
 
   /** Whether a snapshot with this progress would bring this member forward. */
@@ -251,8 +253,8 @@ export class Consensus {
 
   /** A catalog that is to be kept must have all that its log has, though the replica has fallen silent. */
   async completeIfFenced(): Promise<void> {
-    const { log, catalog, notes } = this.parts;
-    if (notes.current.epoch <= this.#epoch) return;
+    const { log, catalog } = this.parts;
+    if (!this.isFenced) return;
     await log.sync();
     if (!this.#isStopped) replay(log, catalog, log.state().chosen);
   }

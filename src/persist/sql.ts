@@ -12,7 +12,7 @@ export class Sql {
   /** `onDamage` hears of a damaged file before the caller does. */
   constructor(
     private readonly database: Database,
-    private readonly onDamage?: (error: unknown) => void,
+    private readonly onDamage?: () => void,
   ) {
     this.atomically = database.transaction((work: () => unknown) => work()) as Sql['atomically'];
   }
@@ -35,7 +35,7 @@ export class Sql {
     try {
       return this.#prepared(sql)[how](...values);
     } catch (error) {
-      if (isDamage(error)) this.onDamage?.(error);
+      if (isDamage(error)) this.onDamage?.();
       throw error;
     }
   }
