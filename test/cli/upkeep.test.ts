@@ -17,25 +17,28 @@ const isWhole = async (cluster: Cluster) =>
 const json = async (cluster: Cluster, ...args: string[]) =>
   JSON.parse(await cluster.ok(...args, '--json'));
 
+t.test('scrub and verify find bad shard files, which are then repaired', async (t) => {
+  // With no spare node, balancing cannot move a shard away from under the test.
+  const cluster = await Cluster.start({ nodes: 4, code: '2+2' }, t);
+  await cluster.launch(['put', '-', '/video'], { input: video }).succeeded();
+  const [rotten, headless] = cluster.numbers.flatMap((number) => cluster.shardsOf(number));
+  const originals = [rotten, headless].map((path) => fs.readFileSync(path));
+  fs.writeFileSync(rotten, Buffer.from(originals[0]).fill(0, 9000, 9010));
+  fs.writeFileSync(headless, 'gone');
+  t.match(await cluster.ok('scrub', '--wait'), /found 2 bad shards, now repaired/);
+  t.same(
+    [rotten, headless].map((path, at) => originals[at].equals(fs.readFileSync(path))),
+    [true, true],
+  );
+  fs.rmSync(rotten);
+  t.match(await json(cluster, 'verify'), { files: 1, shards: { alive: 11, invalid: 1 } });
+  await until('it is back', () => fs.existsSync(rotten));
+});
+
 t.test('one cluster through its life', async (t) => {
   const cluster = await Cluster.start({ nodes: 6, code: '2+2' }, t);
   await cluster.ok('config', 'set', 'gc.grace', '0s');
   await cluster.launch(['put', '-', '/video'], { input: video }).succeeded();
-
-  await t.test('scrub and verify find bad shard files, which are then repaired', async (t) => {
-    const [rotten, headless] = cluster.numbers.flatMap((number) => cluster.shardsOf(number));
-    const originals = [rotten, headless].map((path) => fs.readFileSync(path));
-    fs.writeFileSync(rotten, Buffer.from(originals[0]).fill(0, 9000, 9010));
-    fs.writeFileSync(headless, 'gone');
-    t.match(await cluster.ok('scrub', '--wait'), /found 2 bad shards, now repaired/);
-    t.same(
-      [rotten, headless].map((path, at) => originals[at].equals(fs.readFileSync(path))),
-      [true, true],
-    );
-    fs.rmSync(rotten);
-    t.match(await json(cluster, 'verify'), { files: 1, shards: { alive: 11, invalid: 1 } });
-    await until('it is back', () => fs.existsSync(rotten));
-  });
 
   await t.test('a copy of a data folder is refused, with the remedy', async (t) => {
     const copy = join(scratchFolder(), 'copy');
