@@ -1,7 +1,13 @@
 {
+  "variables": { "with_gss%": "false" },
   "target_defaults": { "cflags": ["-Wall", "-Wextra"] },
   "targets": [
     { "target_name": "offload", "sources": ["offload.c"] },
     { "target_name": "memory", "sources": ["memory.c"] }
+  ],
+  "conditions": [
+    ["with_gss=='true'", {
+      "targets": [{ "target_name": "gss", "sources": ["gss.c"], "libraries": ["-lgssapi_krb5"] }]
+    }]
   ]
 }

@@ -5,12 +5,18 @@ import { fileURLToPath } from 'node:url';
 
 const folder = fileURLToPath(new URL('../native/', import.meta.url));
 const changedAt = (file) => statSync(folder + file, { throwIfNoEntry: false })?.mtimeMs ?? 0;
+const hasKerberos = spawnSync('krb5-config', ['--version']).status === 0;
 const isCurrent = readdirSync(folder)
   .filter((file) => /\.(c|gyp)$/.test(file))
-  .every((file) => changedAt(file) < changedAt('build/Release/offload.node'));
+  .every(
+    (file) => changedAt(file) < changedAt(`build/Release/${hasKerberos ? 'gss' : 'offload'}.node`),
+  );
 
 if (process.platform === 'linux' && !isCurrent) {
-  const build = spawnSync('node-gyp', ['rebuild'], { cwd: folder, encoding: 'utf8' });
+  const build = spawnSync('node-gyp', ['rebuild', `--with_gss=${hasKerberos}`], {
+    cwd: folder,
+    encoding: 'utf8',
+  });
   if (build.status !== 0) {
     console.error(build.error?.message ?? build.stderr);
     console.error('The addons were not built. LanStore works without them, using more CPU.');

@@ -20,6 +20,9 @@ export const ERROR_CODES = [
   'local-io',
   'aborted',
   'internal',
+  'revoked',
+  'rate-limited',
+  'over-quota',
 ] as const;
 
 export type ErrorCode = (typeof ERROR_CODES)[number];

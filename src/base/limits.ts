@@ -16,3 +16,5 @@ export const MAX_EXTENTS = 4096;
 export const MAX_COMMITTED_PACKS = 64;
 export const MAX_REPAIRED_PACKS = 256;
 export const MAX_REPORTED_SHARDS = 2000;
+export const MAX_REPORTED_REFUSALS = 64;
+export const MAX_INVITE_USES = 100_000;

@@ -1,17 +1,21 @@
-import { LanStoreError, present } from '../base/errors.js';
-import { transactionOf } from '../base/ids.js';
+import { present } from '../base/errors.js';
 import { type Database, isDamage, openDatabase } from '../persist/database.js';
 import { Sql } from '../persist/sql.js';
-import { ExtentWriter } from './extent-writer.js';
+import { Audit } from './audit.js';
+import { execute } from './execute.js';
+import { Grants } from './grants.js';
+import { Invites } from './invites.js';
+import { Keyring } from './keyring.js';
 import { Packs } from './packs.js';
+import { People } from './people.js';
 import { Repairs } from './repairs.js';
 import { Roster } from './roster.js';
 import { CATALOG_LAYOUT } from './schema.js';
 import { type CodePolicy, Settings } from './settings.js';
+import { Tokens } from './tokens.js';
 import { Transactions } from './transactions.js';
-import { TreeEdit } from './tree-edit.js';
 import { Tree } from './tree.js';
-import type { CommandOf, Failure, Outcome, Proposal } from './types.js';
+import type { Outcome, Proposal } from './types.js';
 
 /** Counted in slots and not in time, so that a jump of a clock cannot make a retry apply twice. */
 const REQUESTS_KEPT_SLOTS = 100_000;
@@ -40,6 +44,12 @@ export class Catalog {
   readonly transactions: Transactions;
   readonly repairs: Repairs;
   readonly tree: Tree;
+  readonly keyring: Keyring;
+  readonly people: People;
+  readonly invites: Invites;
+  readonly tokens: Tokens;
+  readonly grants: Grants;
+  readonly audit: Audit;
   appliedSlot: number;
   readonly #database: Database;
   readonly #sql: Sql;
@@ -54,6 +64,12 @@ export class Catalog {
     this.transactions = new Transactions(sql, this.packs);
     this.repairs = new Repairs(sql, this.packs, this.transactions);
     this.tree = new Tree(sql);
+    this.keyring = new Keyring(sql);
+    this.people = new People(sql, this.settings);
+    this.invites = new Invites(sql, this.people);
+    this.tokens = new Tokens(sql, this.people);
+    this.grants = new Grants(sql);
+    this.audit = new Audit(sql);
     this.appliedSlot = this.progress().slot;
   }
 
@@ -100,9 +116,13 @@ export class Catalog {
     await this.#database.backup(path);
   }
 
-  /** Undefined on a new member until the first entries have reached it. */
-  clusterSeed(): Buffer | undefined {
-    return this.#sql.get<{ seed: Buffer }>('SELECT seed FROM cluster')?.seed;
+  /** False on a new member until the first entries have reached it. */ get isFounded(): boolean {
+    return this.keyring.edition() !== undefined;
+  }
+
+  /** Transactions whose clients have vanished. */
+  expirable(timeMs: number): Buffer[] {
+    return this.transactions.idleSince(timeMs - this.settings.durationMs('upload.timeout'));
   }
 
   codePolicy(): CodePolicy {
@@ -140,12 +160,7 @@ export class Catalog {
       proposal.request,
     );
     if (earlier) return JSON.parse(earlier.outcome) as Outcome;
-    let outcome: Outcome;
-    try {
-      outcome = this.#sql.atomically(() => this.#execute(proposal));
-    } catch (error) {
-      outcome = { failure: toFailure(error) };
-    }
+    const outcome = execute(this, this.#sql, proposal);
     this.#sql.run(
       'INSERT INTO requests VALUES (?, ?, ?)',
       slot,
@@ -155,122 +170,4 @@ export class Catalog {
     this.#sql.run('DELETE FROM requests WHERE slot < ?', slot - REQUESTS_KEPT_SLOTS);
     return outcome;
   }
-
-  #execute(proposal: Proposal): Outcome {
-    const { command, user, timeMs } = proposal;
-    switch (command.kind) {
-      case 'createCluster':
-        this.#sql.run('INSERT INTO cluster VALUES (?, ?, 0)', command.seed, timeMs);
-        this.settings.set('code', command.code);
-        this.roster.found(command);
-        this.#edit(proposal).createRoot();
-        return {};
-      case 'createInvite':
-        this.roster.createInvite(command, timeMs);
-        return {};
-      case 'enrolNode':
-        return { id: this.roster.enrolNode(command, timeMs) };
-      case 'enrolDevice':
-        return { id: this.roster.enrolDevice(command, timeMs) };
-      case 'describeNode':
-        this.roster.describeNode(command);
-        return {};
-      case 'setSetting':
-        this.settings.set(command.key, command.value);
-        return {};
-      case 'openTransaction':
-        this.transactions.open(command.transaction, user, timeMs, this.codePolicy().m);
-        return {};
-      case 'commitPacks':
-        this.#commitPacks(command, proposal);
-        return {};
-      case 'stageExtents':
-        this.transactions.touch(command.transaction, user, timeMs);
-        this.#extentWriter(command.transaction).stage(command.draft, command.extents);
-        return {};
-      case 'publish':
-        return this.#publish(command, proposal);
-      case 'notePresence':
-        this.roster.notePresence(command, timeMs);
-        return {};
-      case 'setStanding':
-        this.roster.setStanding(command);
-        return {};
-      case 'markInvalid':
-        this.packs.markInvalid(command);
-        return {};
-      case 'requestScrub':
-        return { id: this.repairs.requestScrub() };
-      case 'beginRepair':
-        this.repairs.begin(command, timeMs);
-        return {};
-      case 'endRepair':
-        this.repairs.end(command, timeMs);
-        return {};
-      case 'readmitNodes':
-        this.roster.readmit(command);
-        return {};
-      case 'adoptPack':
-        this.repairs.adopt(command);
-        return {};
-      case 'expireTransactions':
-        for (const id of this.expirable(timeMs)) this.transactions.end(id, timeMs);
-        return {};
-    }
-  }
-
-  /** Transactions whose clients have vanished. */
-  expirable(timeMs: number): Buffer[] {
-    return this.transactions.idleSince(timeMs - this.settings.durationMs('upload.timeout'));
-  }
-
-  #commitPacks({ transaction, packs }: CommandOf<'commitPacks'>, { user, timeMs }: Proposal): void {
-    // The cluster may have grown, and so ask for more parity, since the packs were coded.
-    const leastM = Math.min(
-      this.transactions.touch(transaction, user, timeMs).m,
-      this.codePolicy().m,
-    );
-    for (const commit of packs) {
-      const { pack, replaces = pack.id } = commit;
-      if (![pack.id, replaces].every((id) => transactionOf(id).equals(transaction)))
-        throw new LanStoreError('denied', 'The pack is of another upload.');
-      if (pack.code.m < leastM) {
-        throw new LanStoreError(
-          'denied',
-          `The data has less parity than the cluster asks for (m = ${leastM}). Store it again.`,
-        );
-      }
-      this.packs.commit(commit);
-    }
-  }
-
-  #publish({ transaction, operations, ends }: CommandOf<'publish'>, proposal: Proposal): Outcome {
-    if (transaction) this.transactions.touch(transaction, proposal.user, proposal.timeMs);
-    const edit = this.#edit(proposal, transaction);
-    const refusals: Outcome['refusals'] = [];
-    operations.forEach((operation, index) => {
-      try {
-        edit.apply(operation);
-      } catch (error) {
-        refusals.push({ index, ...toFailure(error) });
-      }
-    });
-    edit.writeTotals();
-    if (transaction && ends) this.transactions.end(transaction, proposal.timeMs);
-    return { refusals };
-  }
-
-  #extentWriter(transaction: Buffer | undefined): ExtentWriter {
-    return new ExtentWriter(this.#sql, this.packs, transaction);
-  }
-
-  #edit(proposal: Proposal, transaction?: Buffer): TreeEdit {
-    return new TreeEdit(this.#sql, this.tree, this.#extentWriter(transaction), proposal);
-  }
-}
-
-/** Only a refusal is the same on every node. A full disk or a bug must stop this one instead. */
-function toFailure(error: unknown): Failure {
-  if (!(error instanceof LanStoreError) || error.code === 'internal') throw error;
-  return { code: error.code, message: error.message };
 }

@@ -169,6 +169,26 @@ export class Packs {
     return row && this.facts(row.number, 1)[0];
   }
 
+  holding({
+    pack,
+    index,
+  }: ShardId):
+    | (ShardId & { number: number; packBytes: number; k: number; root: Buffer; isInvalid: boolean })
+    | undefined {
+    const row = this.sql.get<{
+      number: number;
+      packBytes: number;
+      k: number;
+      root: Buffer;
+      invalid: number;
+    }>(
+      'SELECT number, bytes AS packBytes, k, root, invalid FROM packs JOIN shards ON pack = number WHERE id = ? AND position = ?',
+      pack,
+      index,
+    );
+    return row && { ...row, pack, index, isInvalid: row.invalid === 1 };
+  }
+
   /** No fewer than there are. */
   highestNumber(): number {
     return (

@@ -1,11 +1,8 @@
 import { LanStoreError } from '../base/errors.js';
 import type { Sql } from '../persist/sql.js';
 import type { Packs } from './packs.js';
-import type { Transactions } from './transactions.js';
+import { NO_USER, type Transactions } from './transactions.js';
 import type { CommandOf } from './types.js';
-
-/** Transactions of the cluster itself. */
-const NO_USER = 0;
 
 /**
  * Rounds of repair, one at a time. A node takes a shard for a round only once its own catalog shows the

@@ -24,9 +24,17 @@ export const CATALOG_LAYOUT: Layout = {
     ) STRICT;
 
     CREATE TABLE cluster (
-      seed BLOB NOT NULL,
       created_ms INTEGER NOT NULL,
-      scrubs INTEGER NOT NULL DEFAULT 0
+      scrubs INTEGER NOT NULL DEFAULT 0,
+      edition INTEGER NOT NULL DEFAULT 1,
+      -- How often a device or a node has been shut out, and whether a node since the last seed.
+      revocations INTEGER NOT NULL DEFAULT 0,
+      is_seed_due INTEGER NOT NULL DEFAULT 0
+    ) STRICT;
+    CREATE TABLE seeds (
+      number INTEGER PRIMARY KEY,
+      seed BLOB NOT NULL,
+      authority BLOB NOT NULL UNIQUE
     ) STRICT;
     CREATE TABLE settings (key TEXT PRIMARY KEY, value TEXT NOT NULL) STRICT;
 
@@ -36,6 +44,8 @@ export const CATALOG_LAYOUT: Layout = {
       signing_key BLOB NOT NULL,
       name TEXT NOT NULL,
       asked_name TEXT NOT NULL,
+      role TEXT NOT NULL,
+      invite INTEGER,
       zone TEXT NOT NULL DEFAULT '',
       capacity_bytes INTEGER NOT NULL DEFAULT 0,
       stored_bytes INTEGER NOT NULL DEFAULT 0,
@@ -46,26 +56,95 @@ export const CATALOG_LAYOUT: Layout = {
       run_token INTEGER NOT NULL DEFAULT 0
     ) STRICT;
 
-    CREATE TABLE users (id INTEGER PRIMARY KEY AUTOINCREMENT, name TEXT NOT NULL UNIQUE) STRICT;
-    CREATE TABLE devices (key BLOB PRIMARY KEY, user INTEGER NOT NULL) STRICT;
-
-    -- An invite with no user admits nodes.
+    -- A quota is NULL for that of the setting, and -1 for none.
+    CREATE TABLE users (
+      id INTEGER PRIMARY KEY AUTOINCREMENT,
+      name TEXT NOT NULL UNIQUE COLLATE NOCASE,
+      principal TEXT UNIQUE,
+      is_disabled INTEGER NOT NULL DEFAULT 0,
+      quota_bytes INTEGER
+    ) STRICT;
+    CREATE TABLE roles (
+      user INTEGER NOT NULL,
+      role TEXT NOT NULL,
+      PRIMARY KEY (user, role)
+    ) STRICT, WITHOUT ROWID;
+    CREATE INDEX roles_by_name ON roles (role);
+    CREATE TABLE devices (
+      id INTEGER PRIMARY KEY AUTOINCREMENT,
+      key BLOB NOT NULL UNIQUE,
+      user INTEGER NOT NULL,
+      name TEXT NOT NULL,
+      invite INTEGER,
+      created_ms INTEGER NOT NULL,
+      is_disabled INTEGER NOT NULL DEFAULT 0
+    ) STRICT;
+    CREATE INDEX devices_by_user ON devices (user);
+    -- The maker of an invite or a token is a device.
     CREATE TABLE invites (
-      digest BLOB PRIMARY KEY,
+      id INTEGER PRIMARY KEY AUTOINCREMENT,
+      digest BLOB NOT NULL UNIQUE,
+      admits TEXT NOT NULL,
       user INTEGER,
-      uses_left INTEGER NOT NULL,
+      maker INTEGER NOT NULL,
+      uses INTEGER NOT NULL,
+      used INTEGER NOT NULL DEFAULT 0,
+      expires_ms INTEGER NOT NULL,
+      is_withdrawn INTEGER NOT NULL DEFAULT 0
+    ) STRICT;
+    CREATE INDEX invites_by_maker ON invites (maker);
+    CREATE INDEX invites_by_end ON invites (expires_ms);
+    CREATE TABLE tokens (
+      id INTEGER PRIMARY KEY AUTOINCREMENT,
+      digest BLOB NOT NULL UNIQUE,
+      user INTEGER NOT NULL,
+      maker INTEGER NOT NULL,
+      name TEXT NOT NULL,
+      is_read_only INTEGER NOT NULL,
       expires_ms INTEGER NOT NULL
     ) STRICT;
+    CREATE INDEX tokens_by_user ON tokens (user);
+
+    -- The maker of a grant is a user.
+    CREATE TABLE grants (
+      entry INTEGER NOT NULL,
+      grantee TEXT NOT NULL,
+      access TEXT NOT NULL,
+      days INTEGER,
+      from_minute INTEGER,
+      to_minute INTEGER,
+      until_ms INTEGER,
+      maker INTEGER NOT NULL,
+      PRIMARY KEY (entry, grantee, access)
+    ) STRICT, WITHOUT ROWID;
+    CREATE INDEX grants_by_grantee ON grants (grantee);
+    CREATE INDEX grants_by_maker ON grants (maker);
+    CREATE INDEX timed_grants ON grants (entry) WHERE coalesce(days, from_minute, until_ms) IS NOT NULL;
+
+    -- Each ring keeps its own latest events, so that many of one kind do not push out the others.
+    CREATE TABLE audit (
+      number INTEGER PRIMARY KEY,
+      ring TEXT NOT NULL,
+      time_ms INTEGER NOT NULL,
+      device INTEGER,
+      action TEXT NOT NULL,
+      path TEXT,
+      detail TEXT,
+      refusal TEXT,
+      count INTEGER NOT NULL
+    ) STRICT;
+    CREATE TABLE audit_rings (ring TEXT PRIMARY KEY, count INTEGER NOT NULL) STRICT;
 
     -- Ended ones stay: they are the log's word that a shard with no pack may be removed.
     CREATE TABLE transactions (
       id BLOB PRIMARY KEY,
       user INTEGER NOT NULL,
       m INTEGER NOT NULL,
+      bytes INTEGER NOT NULL,
       active_ms INTEGER NOT NULL,
       ended_ms INTEGER
     ) STRICT, WITHOUT ROWID;
-    CREATE INDEX transactions_by_end ON transactions (ended_ms);
+    CREATE INDEX transactions_by_end ON transactions (ended_ms, user);
 
     CREATE TABLE packs (
       number INTEGER PRIMARY KEY,
@@ -107,11 +186,19 @@ export const CATALOG_LAYOUT: Layout = {
       folders INTEGER NOT NULL DEFAULT 0,
       mtime_ms INTEGER NOT NULL,
       version INTEGER,
+      writer INTEGER,
       target TEXT,
       removed_ms INTEGER
     ) STRICT;
     CREATE UNIQUE INDEX entries_by_name ON entries (parent, name_key) WHERE removed_ms IS NULL;
 
+    -- A folder's size, by the users who saved the files. That of the root counts against their quotas.
+    CREATE TABLE usage (
+      folder INTEGER NOT NULL,
+      user INTEGER NOT NULL,
+      bytes INTEGER NOT NULL,
+      PRIMARY KEY (folder, user)
+    ) STRICT, WITHOUT ROWID;
     CREATE TABLE versions (
       number INTEGER PRIMARY KEY,
       id BLOB NOT NULL UNIQUE,

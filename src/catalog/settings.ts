@@ -1,5 +1,6 @@
 import { LanStoreError } from '../base/errors.js';
 import { MAX_DATA_SHARDS, MAX_PARITY_SHARDS } from '../base/limits.js';
+import { checkTimeZone } from '../base/time-zone.js';
 import { MINUTE_MS, parseDuration, parseSize } from '../base/units.js';
 import type { Sql } from '../persist/sql.js';
 
@@ -37,12 +38,19 @@ function checkRate(typed: string): void {
   );
 }
 
+export function parseQuota(typed: string): number | undefined {
+  return /^(none|unlimited)$/i.test(typed.trim()) ? undefined : parseSize(typed);
+}
+
 const SETTINGS = {
   code: { standard: 'auto', check: parseCode },
   'gc.grace': { standard: '1h', check: parseDuration },
+  'quota.default': { standard: 'none', check: parseQuota },
   'repair.after': { standard: '7d', check: parseDuration },
   'repair.rate': { standard: '16 MiB', check: checkRate },
   'scrub.every': { standard: '14d', check: parseDuration },
+  'stale.limit': { standard: '14d', check: parseDuration },
+  timezone: { standard: 'UTC', check: checkTimeZone },
   'upload.timeout': { standard: '6h', check: checkUploadTimeout },
 };
 type Key = keyof typeof SETTINGS;
@@ -57,6 +65,7 @@ export function checkSetting(key: string, typed: string): string {
       `There is no setting "${key}". The settings are ${KEYS.join(', ')}.`,
     );
   }
+  if (known === 'timezone') return checkTimeZone(typed.trim());
   const value = typed
     .trim()
     .toLowerCase()
@@ -82,7 +91,7 @@ export class Settings {
     return parseSize(this.get('repair.rate'));
   }
 
-  durationMs(key: Exclude<Key, 'code' | 'repair.rate'>): number {
+  durationMs(key: Exclude<Key, 'code' | 'quota.default' | 'repair.rate' | 'timezone'>): number {
     return parseDuration(this.get(key));
   }
 

@@ -1,8 +1,11 @@
-import { LanStoreError } from '../base/errors.js';
+import { LanStoreError, present } from '../base/errors.js';
 import type { Sql } from '../persist/sql.js';
 import type { Packs } from './packs.js';
 
-const MAX_OPEN_TRANSACTIONS = 100_000;
+/** The owner of the cluster's own transactions. */
+export const NO_USER = 0;
+/** Of one user. */
+const MAX_OPEN_TRANSACTIONS = 2000;
 const EXPIRED_AT_ONCE = 100;
 
 /** Uploads. While one is open its packs are pinned; when it ends, those that no version uses go. */
@@ -19,15 +22,16 @@ export class Transactions {
       return;
     }
     const open = this.sql.get<{ count: number }>(
-      'SELECT count(*) AS count FROM transactions WHERE ended_ms IS NULL',
+      'SELECT count(*) AS count FROM transactions WHERE ended_ms IS NULL AND user = ?',
+      user,
     );
     if ((open?.count ?? 0) >= MAX_OPEN_TRANSACTIONS) {
       throw new LanStoreError(
-        'busy',
-        `${MAX_OPEN_TRANSACTIONS} uploads are unfinished. Try again later.`,
+        'limit-exceeded',
+        `You have ${MAX_OPEN_TRANSACTIONS} unfinished uploads. They expire after upload.timeout.`,
       );
     }
-    this.sql.run('INSERT INTO transactions VALUES (?, ?, ?, ?, NULL)', id, user, m, timeMs);
+    this.sql.run('INSERT INTO transactions VALUES (?, ?, ?, 0, ?, NULL)', id, user, m, timeMs);
   }
 
   /** Throws unless the transaction is this user's and open. Returns the m that it began with. */
@@ -42,6 +46,12 @@ export class Transactions {
     }
     this.sql.run('UPDATE transactions SET active_ms = ? WHERE id = ?', timeMs, id);
     return row;
+  }
+
+  /** Returns the size of all packs that it has committed. */
+  grow(id: Buffer, bytes: number): number {
+    const sql = 'UPDATE transactions SET bytes = bytes + ? WHERE id = ? RETURNING bytes';
+    return present(this.sql.get<{ bytes: number }>(sql, bytes, id)).bytes;
   }
 
   end(id: Buffer, timeMs: number): void {

@@ -3,12 +3,16 @@ import { uuidFrom } from '../base/ids.js';
 import { nameKey, pathOf, splitPath } from '../base/paths.js';
 import type { Sql } from '../persist/sql.js';
 import type { ExtentWriter } from './extent-writer.js';
+import { Gate } from './gate.js';
 import { ROOT_FOLDER } from './schema.js';
+import { checkQuota, Totals } from './totals.js';
 import { type EntryRow, notAFolder, notFound, type Tree } from './tree.js';
 import type { EntryType, Operation, Proposal, PutFile } from './types.js';
 
 type OperationOf<K extends Operation['kind']> = Extract<Operation, { kind: K }>;
-type Totals = Pick<EntryRow, 'size' | 'files' | 'folders'>;
+
+/** Deep paths make folders by the thousand. Beyond this, one command would stall the members. */
+const MOST_NEW_IDS = 50_000;
 
 /** A folder, with the way up from it. */
 interface Folder {
@@ -18,8 +22,15 @@ interface Folder {
   known: Map<string, Folder>;
 }
 
+/** Who edits, and within what bounds. */
+export interface Editor {
+  user: number;
+  quotaBytes: number | undefined;
+  gate: Gate;
+}
+
 /** A name in a folder, and what has it now. */
-interface Place {
+interface Spot {
   names: string[];
   name: string;
   folder: Folder;
@@ -33,8 +44,7 @@ interface Place {
  */
 export class TreeEdit {
   readonly #root: Folder = { number: ROOT_FOLDER, parent: undefined, known: new Map() };
-  /** Changes to folders' totals, written once for all operations. */
-  readonly #deltas = new Map<number, Totals>();
+
   #idCount = 0;
   #lastVersion: number | undefined;
 
@@ -42,14 +52,28 @@ export class TreeEdit {
     private readonly sql: Sql,
     private readonly tree: Tree,
     private readonly extents: ExtentWriter,
+    private readonly totals: Totals,
     private readonly proposal: Proposal,
+    private readonly editor: Editor,
   ) {}
 
   createRoot(): void {
     this.#insert(0, '', 'directory', this.proposal.timeMs);
   }
 
-  apply(operation: Operation): void {
+  /** False if all was as it asks already. The totals must be written after the last. */
+  apply(operation: Operation): boolean {
+    if (this.#idCount > MOST_NEW_IDS)
+      throw new LanStoreError(
+        'limit-exceeded',
+        `One commit makes at most ${MOST_NEW_IDS} files and folders.`,
+      );
+    const idsBefore = this.#idCount;
+    this.#apply(operation);
+    return operation.kind !== 'makeFolder' || this.#idCount > idsBefore;
+  }
+
+  #apply(operation: Operation): void {
     switch (operation.kind) {
       case 'putFile':
         return this.#putFile(operation);
@@ -64,38 +88,31 @@ export class TreeEdit {
     }
   }
 
-  /** Must follow the last operation. */
-  writeTotals(): void {
-    for (const [number, { size, files, folders }] of this.#deltas) {
-      this.sql.run(
-        'UPDATE entries SET size = size + ?, files = files + ?, folders = folders + ? WHERE number = ?',
-        size,
-        files,
-        folders,
-        number,
-      );
-    }
-    this.#deltas.clear();
-  }
-
   #putFile(file: PutFile): void {
     const { size, mtimeMs } = file;
+    const { user, gate } = this.editor;
+    const names = splitPath(file.path);
+    gate.check(names, 'write');
     const attachExtents = this.extents.prepare(file);
-    const { folder, name, row } = this.#placeForLeaf(file.path);
+    this.#checkQuota(names, size);
+    const { folder, name, row } = this.#placeForLeaf(names);
     const old = row?.type === 'file' ? row : undefined;
-    if (row && !old) this.#discard(folder, row);
+    if (row && !old) this.#discard({ names, folder, row });
     const version = this.#newVersionNumber();
     const entry =
-      old?.number ?? this.#insert(folder.number, name, 'file', mtimeMs, { size, version });
+      old?.number ??
+      this.#insert(folder.number, name, 'file', mtimeMs, { size, version, writer: user });
     const parent = old?.version ?? null;
     if (old) {
       this.sql.run(
-        'UPDATE entries SET version = ?, size = ?, mtime_ms = ? WHERE number = ?',
+        'UPDATE entries SET version = ?, size = ?, mtime_ms = ?, writer = ? WHERE number = ?',
         version,
         size,
         mtimeMs,
+        user,
         entry,
       );
+      this.totals.add(folder, this.totals.weightOf(old), -1);
     }
     const earlier =
       old &&
@@ -111,22 +128,33 @@ export class TreeEdit {
       file.blake3,
       mtimeMs,
       Number(file.executable),
-      this.proposal.user,
+      user,
       this.proposal.timeMs,
     );
     attachExtents(version);
-    this.#count(folder, { size: size - (old?.size ?? 0), files: old ? 0 : 1, folders: 0 }, 1);
+    this.totals.add(folder, { size, files: 1, folders: 0, byUser: [{ user, bytes: size }] }, 1);
+  }
+
+  #checkQuota(names: string[], size: number): void {
+    const { user, quotaBytes } = this.editor;
+    if (quotaBytes !== undefined)
+      checkQuota({ quotaBytes, usedBytes: this.totals.usedBy(user) }, size, () =>
+        this.tree.bytesSavedBy(user, names),
+      );
   }
 
   #putSymlink({ path, target, mtimeMs }: OperationOf<'putSymlink'>): void {
-    const { folder, name, row } = this.#placeForLeaf(path);
-    if (row) this.#discard(folder, row);
+    const names = splitPath(path);
+    this.editor.gate.check(names, 'write');
+    const { folder, name, row } = this.#placeForLeaf(names);
+    if (row) this.#discard({ names, folder, row });
     this.#insert(folder.number, name, 'symlink', mtimeMs, { target });
-    this.#count(folder, { size: 0, files: 1, folders: 0 }, 1);
+    this.totals.add(folder, { size: 0, files: 1, folders: 0, byUser: [] }, 1);
   }
 
   #makeFolder({ path, parents, mtimeMs }: OperationOf<'makeFolder'>): void {
     const names = splitPath(path);
+    this.editor.gate.check(names, 'write');
     if (!parents && (names.length === 0 || this.#place(names, false).row)) {
       throw new LanStoreError('exists', `${pathOf(names)} exists already.`);
     }
@@ -139,11 +167,14 @@ export class TreeEdit {
   #move({ from, to }: OperationOf<'move'>): void {
     const source = this.#existing(from, 'moved');
     const names = splitPath(to);
+    // First, so that no other error tells what is there.
+    this.editor.gate.check(names, 'write');
     const named = names.length > 0 ? this.#place(names, false) : undefined;
     const isRespelling = named?.row?.number === source.row.number;
     const goesInside =
       !named || to.endsWith('/') || (named.row?.type === 'directory' && !isRespelling);
     const target = goesInside ? this.#place([...names, source.name], false) : named;
+    this.#checkMayUnname(target.names);
     for (let above: Folder | undefined = target.folder; above; above = above.parent) {
       if (above.number !== source.row.number) continue;
       throw new LanStoreError(
@@ -158,7 +189,7 @@ export class TreeEdit {
           `${pathOf(target.names)} exists already. Remove it first, or choose another name.`,
         );
       }
-      this.#discard(target.folder, target.row);
+      this.#discard({ ...target, row: target.row });
     }
     this.sql.run(
       'UPDATE entries SET parent = ?, name = ?, name_key = ? WHERE number = ?',
@@ -168,8 +199,9 @@ export class TreeEdit {
       source.row.number,
     );
     source.folder.known.clear();
-    this.#count(source.folder, weightOf(source.row), -1);
-    this.#count(target.folder, weightOf(source.row), 1);
+    this.editor.gate.forget();
+    this.totals.add(source.folder, this.totals.weightOf(source.row), -1);
+    this.totals.add(target.folder, this.totals.weightOf(source.row), 1);
   }
 
   #remove({ path, recursive }: OperationOf<'remove'>): void {
@@ -180,31 +212,39 @@ export class TreeEdit {
         `${pathOf(names)} is a folder that is not empty. Use -r to remove it all.`,
       );
     }
-    this.#discard(folder, row);
+    this.#discard({ names, folder, row });
   }
 
-  #discard(folder: Folder, row: EntryRow): void {
+  /** A name belongs to its folder: a grant on the entry alone does not let it be taken away. */
+  #checkMayUnname(names: string[]): void {
+    this.editor.gate.check(names, 'write');
+    this.editor.gate.check(names.slice(0, -1), 'write');
+  }
+
+  #discard({ names, folder, row }: Omit<Spot, 'name'> & { row: EntryRow }): void {
+    this.#checkMayUnname(names);
     this.sql.run(
       'UPDATE entries SET removed_ms = ? WHERE number = ?',
       this.proposal.timeMs,
       row.number,
     );
     folder.known.clear();
-    this.#count(folder, weightOf(row), -1);
+    this.editor.gate.forget();
+    this.totals.add(folder, this.totals.weightOf(row), -1);
   }
 
   /** With its totals up to date. */
-  #existing(path: string, verb: string): Place & { row: EntryRow } {
+  #existing(path: string, verb: string): Spot & { row: EntryRow } {
     const names = splitPath(path);
     if (names.length === 0) throw new LanStoreError('invalid-argument', `/ cannot be ${verb}.`);
-    this.writeTotals();
+    this.#checkMayUnname(names);
+    this.totals.write();
     const place = this.#place(names, false);
     if (!place.row) throw notFound(names);
     return { ...place, row: place.row };
   }
 
-  #placeForLeaf(path: string): Place {
-    const names = splitPath(path);
+  #placeForLeaf(names: string[]): Spot {
     const place = names.length > 0 ? this.#place(names, true) : undefined;
     if (place && place.row?.type !== 'directory') return place;
     throw new LanStoreError(
@@ -213,7 +253,7 @@ export class TreeEdit {
     );
   }
 
-  #place(names: string[], makeParents: boolean): Place {
+  #place(names: string[], makeParents: boolean): Spot {
     const folder = this.#folder(names.slice(0, -1), makeParents);
     const name = present(names.at(-1));
     return { names, name, folder, row: this.tree.child(folder.number, name) };
@@ -229,7 +269,7 @@ export class TreeEdit {
       if (!row && !make) throw notFound(names.slice(0, at + 1));
       const number =
         row?.number ?? this.#insert(parent.number, name, 'directory', this.proposal.timeMs);
-      if (!row) this.#count(parent, { size: 0, files: 0, folders: 1 }, 1);
+      if (!row) this.totals.add(parent, { size: 0, files: 0, folders: 1, byUser: [] }, 1);
       const folder = { number, parent, known: new Map<string, Folder>() };
       parent.known.set(key, folder);
       return folder;
@@ -241,11 +281,11 @@ export class TreeEdit {
     name: string,
     type: EntryType,
     mtimeMs: number,
-    leaf: { size?: number; version?: number; target?: string } = {},
+    leaf: { size?: number; version?: number; writer?: number; target?: string } = {},
   ): number {
     return this.sql.run(
-      `INSERT INTO entries (id, parent, name, name_key, type, mtime_ms, size, version, target)
-       VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)`,
+      `INSERT INTO entries (id, parent, name, name_key, type, mtime_ms, size, version, writer, target)
+       VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)`,
       this.#newId(),
       parent,
       name,
@@ -254,18 +294,9 @@ export class TreeEdit {
       mtimeMs,
       leaf.size ?? 0,
       leaf.version ?? null,
+      leaf.writer ?? null,
       leaf.target ?? null,
     );
-  }
-
-  #count(from: Folder, change: Totals, sign: 1 | -1): void {
-    for (let folder: Folder | undefined = from; folder; folder = folder.parent) {
-      const delta = this.#deltas.get(folder.number) ?? { size: 0, files: 0, folders: 0 };
-      delta.size += sign * change.size;
-      delta.files += sign * change.files;
-      delta.folders += sign * change.folders;
-      this.#deltas.set(folder.number, delta);
-    }
   }
 
   #newVersionNumber(): number {
@@ -277,11 +308,4 @@ export class TreeEdit {
   #newId(): Buffer {
     return uuidFrom(this.proposal.timeMs, this.proposal.seed, this.#idCount++);
   }
-}
-
-/** What an entry adds to the totals of the folders above it. */
-function weightOf({ type, size, files, folders }: EntryRow): Totals {
-  return type === 'directory'
-    ? { size, files, folders: folders + 1 }
-    : { size, files: 1, folders: 0 };
 }

@@ -13,6 +13,8 @@ export interface EntryRow {
   files: number;
   folders: number;
   version: number | null;
+  /** Of a file: who saved its present version. */
+  writer: number | null;
 }
 
 interface FullRow extends EntryRow {
@@ -45,7 +47,7 @@ export class Tree {
 
   child(folder: number, name: string): EntryRow | undefined {
     return this.sql.get<EntryRow>(
-      `SELECT number, type, size, files, folders, version FROM entries
+      `SELECT number, type, size, files, folders, version, writer FROM entries
        WHERE parent = ? AND name_key = ? AND removed_ms IS NULL`,
       folder,
       nameKey(name),
@@ -53,7 +55,10 @@ export class Tree {
   }
 
   stat(path: string): Entry {
-    const names = splitPath(path);
+    return this.entry(this.numberAt(splitPath(path)));
+  }
+
+  numberAt(names: string[]): number {
     let number = ROOT_FOLDER;
     names.forEach((name, at) => {
       const row = this.child(number, name);
@@ -62,25 +67,54 @@ export class Tree {
         throw notAFolder(names.slice(0, at + 1), row);
       number = row.number;
     });
+    return number;
+  }
+
+  /** What a new version at this path would give back to a user's quota. */
+  bytesSavedBy(user: number, names: string[]): number {
+    const row = this.find(names);
+    return row?.writer === user ? row.size : 0;
+  }
+
+  find(names: string[]): Pick<EntryRow, 'number' | 'size' | 'writer'> | undefined {
+    let row: ReturnType<Tree['find']> = { number: ROOT_FOLDER, size: 0, writer: null };
+    for (const name of names) row &&= this.child(row.number, name);
+    return row;
+  }
+
+  numberOf(id: Buffer): number | undefined {
+    return this.sql.get<{ number: number }>('SELECT number FROM entries WHERE id = ?', id)?.number;
+  }
+
+  /** Where an entry is, or was when it was removed. */
+  link(number: number): { parent: number; name: string; isRemoved: number } {
+    return present(
+      this.sql.get(
+        'SELECT parent, name, removed_ms IS NOT NULL AS isRemoved FROM entries WHERE number = ?',
+        number,
+      ),
+    );
+  }
+
+  version(id: Buffer): { number: number; entry: number } | undefined {
+    return this.sql.get('SELECT number, entry FROM versions WHERE id = ?', id);
+  }
+
+  entry(number: number): Entry {
     return toEntry(present(this.sql.get<FullRow>(`${SELECT_FULL} WHERE e.number = ?`, number)));
   }
 
   /** Up to `most` extents of a version, from the one that holds `start` to the one before `end`. */
-  extents(version: Buffer, start: number, end: number, most: number): Extent[] {
-    const row = this.sql.get<{ number: number }>(
-      'SELECT number FROM versions WHERE id = ?',
-      version,
-    );
-    if (!row) throw new LanStoreError('not-found', 'There is no such version.');
+  extentsOf(version: number, start: number, end: number, most: number): Extent[] {
     return this.sql.all<Extent>(
       `SELECT position, e.bytes, packs.id AS pack, offset, key, first_chunk AS firstChunk
        FROM extents e JOIN packs ON packs.number = pack
        WHERE version = ? AND position < ?
          AND position >= (SELECT max(position) FROM extents WHERE version = ? AND position <= ?)
        ORDER BY position LIMIT ?`,
-      row.number,
+      version,
       end,
-      row.number,
+      version,
       start,
       most,
     );
@@ -106,9 +140,9 @@ export class Tree {
   }
 
   /** Up to `most` entries of a folder, by name, from the first after `after`. */
-  list(folder: Buffer, after: string, most: number): Entry[] {
+  list(folder: number, after: string, most: number): Entry[] {
     const rows = this.sql.all<FullRow>(
-      `${SELECT_FULL} WHERE e.parent = (SELECT number FROM entries WHERE id = ?)
+      `${SELECT_FULL} WHERE e.parent = ?
          AND name_key > ? AND removed_ms IS NULL ORDER BY name_key LIMIT ?`,
       folder,
       nameKey(after),

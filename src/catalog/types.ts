@@ -1,4 +1,5 @@
 /** The commands of the replicated state and the records that it answers with. */
+import type { AccessChange, NewDevice, Refusal, Voucher } from './access-types.js';
 import type { ErrorCode } from '../base/errors.js';
 
 /** A run of a file's chunks that lie end to end in one pack. */
@@ -83,6 +84,9 @@ export interface Run {
   token: number;
 }
 
+/** A storage-only node keeps no catalog. */
+export type NodeRole = 'member' | 'storage';
+
 export interface NewNode {
   key: Buffer;
   signingKey: Buffer;
@@ -92,19 +96,23 @@ export interface NewNode {
 /** A member that a recovery may have forgotten. */
 export interface KnownNode extends NewNode {
   id: number;
+  role: NodeRole;
 }
 
 export type Command =
-  | { kind: 'createCluster'; seed: Buffer; code: string; node: NewNode; adminKey: Buffer }
   | {
-      kind: 'createInvite';
-      digest: Buffer;
-      user?: string | undefined;
-      uses: number;
-      lifeMs: number;
+      kind: 'createCluster';
+      seed: Buffer;
+      code: string;
+      timeZone: string;
+      node: NewNode;
+      admin: NewDevice;
     }
+  | { kind: 'changeAccess'; change: AccessChange }
+  | { kind: 'renewSeed'; seed: Buffer }
+  | { kind: 'noteRefusals'; node: number; refusals: Refusal[] }
   | { kind: 'enrolNode'; digest: Buffer; node: NewNode }
-  | { kind: 'enrolDevice'; digest: Buffer; key: Buffer }
+  | { kind: 'enrolDevice'; device: NewDevice; voucher: Voucher }
   | {
       kind: 'describeNode';
       node: number;
@@ -139,8 +147,9 @@ export interface Proposal {
   request: Buffer;
   timeMs: number;
   seed: Buffer;
-  /** 0 for the cluster itself. */
-  user: number;
+  /** In the cluster's time zone. Left out while no grant has a schedule. */
+  localMs?: number | undefined;
+  /** Who asks. 0 for the cluster itself. */ device: number;
   command: Command;
 }
 
@@ -154,8 +163,9 @@ export interface Outcome {
   failure?: Failure;
   /** The operations of a `publish` that were refused. The others took effect. */
   refusals?: (Failure & { index: number })[];
-  /** Of the node or user that was enrolled, or of the scrub that was asked for. */
-  id?: number;
+  /** Of the node, device, invite, token or scrub that the command has made. */ id?: number;
+  /** It took effect, and may not be all that was meant. */
+  warning?: string;
 }
 
 export interface NodeRecord extends KnownNode {

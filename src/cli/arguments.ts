@@ -9,6 +9,7 @@ import { connect } from '../client/connect.js';
 import { fromEnvironment, type NetworkOptions } from '../client/profile.js';
 import type { LanStore } from '../client/store.js';
 import { parsePeer } from '../mcast/peer-option.js';
+import { checkName } from '../security/access.js';
 import { interruption } from './interrupt.js';
 import { printWarning } from './output.js';
 
@@ -67,11 +68,28 @@ export function usage<T>(parse: (typed: string) => T): (typed: string) => T {
   };
 }
 
-/** Keeps the path as typed, since a slash at its end has a meaning. */
-export const remotePath = usage((typed) => {
-  splitPath(typed);
-  return typed;
-});
+/** Checks an argument, and keeps it as it was typed. */
+export function asTyped(check: (typed: string) => unknown): (typed: string) => string {
+  return usage((typed) => {
+    check(typed);
+    return typed;
+  });
+}
+
+export const REMOTE = 'an absolute path in the store';
+/** A slash at its end has a meaning. */
+export const remotePath = asTyped(splitPath);
+export const userName = usage((typed) => checkName('user', typed.trim()));
+export const roleName = usage((typed) => checkName('role', typed.trim()));
+
+export function roleOption(): Option {
+  return new Option('--role <role>', 'give the user this role (may be repeated)').argParser(
+    (typed, earlier: string[] | undefined) => [
+      ...(earlier ?? []),
+      ...typed.split(',').map((one) => roleName(one)),
+    ],
+  );
+}
 
 export function wholeNumber(least: number, most: number): (typed: string) => number {
   return (typed) => {
@@ -119,11 +137,19 @@ export async function readToken(typed: string): Promise<string> {
     for await (const block of process.stdin as AsyncIterable<Buffer>) {
       bytes += block.length;
       if (bytes > MAX_TOKEN_BYTES)
-        throw new LanStoreError('limit-exceeded', 'The input is far too long for an invite.');
+        throw new LanStoreError(
+          'limit-exceeded',
+          'The input is far too long for an invite or a token.',
+        );
       yield block;
     }
   }
   return decodeText(await abortable(buffer(bounded()), interruption.signal));
+}
+
+/** An invite or a token, or its number in the list. */
+export async function numberOrSecret(typed: string): Promise<number | string> {
+  return /^\d{1,15}$/.test(typed) ? Number(typed) : readToken(typed);
 }
 
 /** Runs a command's work on the user's cluster. */

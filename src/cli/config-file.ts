@@ -25,7 +25,9 @@ export async function readConfigFile(path: string): Promise<ServeFlags> {
     );
   }
   const flags = parseConfig(bytes, path);
-  return flags.data === undefined ? flags : { ...flags, data: resolve(dirname(path), flags.data) };
+  for (const name of ['data', 'keytab'] as const)
+    if (flags[name] !== undefined) flags[name] = resolve(dirname(path), flags[name]);
+  return flags;
 }
 
 export function parseConfig(bytes: Buffer, path: string): ServeFlags {

@@ -15,7 +15,7 @@ import type { LanStore } from '../client/store.js';
 import { foundCluster } from '../node/found.js';
 
 import { wantedVoters } from '../node/seat-policy.js';
-import type { ClusterStatus } from '../protocol/status.js';
+import { type ClusterStatus, hasSeat } from '../protocol/status.js';
 import { print, shellWord } from './output.js';
 
 const PROGRAM = fileURLToPath(new URL('main.js', import.meta.url));
@@ -115,7 +115,7 @@ async function untilReady(
         ({ name, state, offload }) =>
           state === 'up' && offload && nodes.some((node) => node.name === name),
       ) ?? [];
-    const voterCount = up.filter(({ role }) => role !== 'learner').length;
+    const voterCount = up.filter(hasSeat).length;
     if (
       status?.writable &&
       up.length === nodes.length &&

@@ -7,14 +7,13 @@ import {
   capitalR,
   habit,
   jsonOption,
+  REMOTE,
   remotePath,
   type Reporting,
   subcommand,
   withStore,
 } from './arguments.js';
-import { print, printError, printJson, table, toJson, write } from './output.js';
-
-const REMOTE = 'an absolute path in the store';
+import { formatTime, print, printError, printJson, table, toJson, write } from './output.js';
 
 function remotePaths(typed: string, earlier: string[] | undefined): string[] {
   return [...(earlier ?? []), remotePath(typed)];
@@ -103,7 +102,10 @@ export function addFileCommands(program: Command): void {
     .addOption(jsonOption())
     .action(({ json }: Reporting) =>
       withStore(async (store, stop) => {
-        const free = await store.df(stop);
+        const [free, { usedBytes, quotaBytes }] = await Promise.all([
+          store.df(stop),
+          store.access.whoami(stop),
+        ]);
         const rows = [
           ['Capacity', formatSize(free.capacityBytes), 'on the nodes that are up'],
           [
@@ -113,6 +115,11 @@ export function addFileCommands(program: Command): void {
           ],
           ['Files', formatSize(free.logicalBytes), ''],
           ['Available', formatSize(free.availableBytes), 'for more files, after parity'],
+          ...(quotaBytes === undefined
+            ? []
+            : [
+                ['Your quota', formatSize(quotaBytes), `of which you use ${formatSize(usedBytes)}`],
+              ]),
         ];
         await (json ? printJson(free) : print(...table(rows, [1])));
       }),
@@ -123,7 +130,8 @@ export function addFileCommands(program: Command): void {
 async function forEachPath(paths: string[], act: (path: string) => Promise<void>): Promise<void> {
   for (const path of paths) {
     await act(path).catch((error: unknown) => {
-      if (!hasCode(error, 'not-found', 'exists', 'not-a-directory', 'is-a-directory')) throw error;
+      if (!hasCode(error, 'not-found', 'exists', 'not-a-directory', 'is-a-directory', 'denied'))
+        throw error;
       printError(error.message);
       process.exitCode = 1;
     });
@@ -149,8 +157,5 @@ function list(
 function describeEntry({ type, executable, size, mtime, target }: FileInfo, name: string): string {
   const kind =
     type === 'directory' ? 'dir' : type === 'symlink' ? 'link' : executable ? 'exec' : 'file';
-  const localTime = new Date(mtime.getTime() - mtime.getTimezoneOffset() * 60_000)
-    .toISOString()
-    .replace(/T(.{5}).*/, ' $1');
-  return `${kind.padEnd(4)}  ${formatSize(size).padStart(10)}  ${localTime}  ${name}${target === undefined ? '' : ` -> ${target}`}`;
+  return `${kind.padEnd(4)}  ${formatSize(size).padStart(10)}  ${formatTime(mtime)}  ${name}${target === undefined ? '' : ` -> ${target}`}`;
 }

@@ -4,7 +4,7 @@ import { printable } from './output.js';
 import type { LogFormat, LogLevel } from './serve-flags.js';
 
 /** A safety net: no call logs these. */
-const SECRET_FIELDS = ['seed', 'secret', 'invite', 'join', 'ticket'];
+const SECRET_FIELDS = ['seed', 'secret', 'invite', 'join', 'ticket', 'token'];
 
 /** Logs to stderr: as text on a terminal, and otherwise as a line of JSON an event. */
 export async function createLogger(

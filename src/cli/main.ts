@@ -5,11 +5,14 @@ import { errnoOf, hasCode, LanStoreError, messageOf } from '../base/errors.js';
 import { addClusterCommands } from './cluster-commands.js';
 import { tuneEngine } from './engine.js';
 import { addFileCommands } from './file-commands.js';
+import { addGrantCommands } from './grant-commands.js';
 import { interruption } from './interrupt.js';
+import { addInviteCommands } from './invite-commands.js';
 import { addNodeCommands } from './node-commands.js';
 import { printable, printError } from './output.js';
 import { addTransferCommands } from './transfer-commands.js';
 import { addUpkeepCommands } from './upkeep-commands.js';
+import { addUserCommands } from './user-commands.js';
 
 const EXIT_FAILURE = 1;
 const EXIT_USAGE = 2;
@@ -28,9 +31,12 @@ function buildProgram(): Command {
     .addHelpText('after', '\nTo try it on this machine alone:\n  lanstore demo')
     .exitOverride();
   addNodeCommands(program);
+  addInviteCommands(program);
   addClusterCommands(program);
   addTransferCommands(program);
   addFileCommands(program);
+  addUserCommands(program);
+  addGrantCommands(program);
   addUpkeepCommands(program);
   return program;
 }

@@ -92,6 +92,11 @@ export function addNodeCommands(program: Command): void {
       'the UDP port (default: 7421, or a free one)',
       usage(VALUE_PARSERS.port),
     )
+    .option(
+      '--keytab <file>',
+      'take "login --kerberos", with the key of lanstore/NAME in this file',
+      expandHome,
+    )
     .option('--log-level <level>', 'debug, info, warn or error', usage(VALUE_PARSERS['log-level']))
     .option(
       '--log-format <format>',
@@ -170,7 +175,7 @@ async function init(
   if (flags.quiet) return;
   await print(
     `Created cluster ${clusterId}. You are its admin, and your key is in ${home}.`,
-    'Keep a copy of that folder on another machine: the files cannot be read without a key.',
+    'If you lose it, "lanstore login --data DIR" on a member gets you back in.',
     'Start its first node, and then invite the other machines:',
     `  ${serveCommand(flags)}`,
     '  lanstore invite node --uses 10',
@@ -186,7 +191,7 @@ async function serve(
       ? {}
       : await (await import('./config-file.js')).readConfigFile(given.config);
   const flags = { ...fromFile, ...given };
-  const { data, join, name, zone, port } = flags;
+  const { data, join, name, zone, port, keytab } = flags;
   if (data === undefined || data === '')
     command.error("error: required option '--data <dir>' not specified");
   const [node, { createLogger }] = await Promise.all([
@@ -205,6 +210,7 @@ async function serve(
     name,
     zone,
     port,
+    keytab,
     capacityBytes: flags.capacity,
     reserveBytes: flags.reserve,
     invite: join === undefined ? undefined : () => readToken(join),

@@ -62,16 +62,38 @@ export function showTransientLine(text: string): void {
 export function table(rows: string[][], rightAligned: number[] = []): string[] {
   const cells = rows.map((row) => row.map(printable));
   const widthOf = (column: number): number =>
-    Math.max(...cells.map((row) => row[column]?.length ?? 0));
+    cells.reduce((width, row) => Math.max(width, row[column]?.length ?? 0), 0);
   const widths = (cells[0] ?? []).map((_, column) => widthOf(column));
   return cells.map((row) =>
     row
       .map((cell, column) =>
-        cell[rightAligned.includes(column) ? 'padStart' : 'padEnd'](widths[column] ?? 0),
+        rightAligned.includes(column)
+          ? cell.padStart(widths[column] ?? 0)
+          : cell.padEnd(column < row.length - 1 ? (widths[column] ?? 0) : 0),
       )
       .join('  ')
       .trimEnd(),
   );
+}
+
+/** A table with a heading, without the columns that are empty. */
+export async function printRecords<T>(
+  records: T[],
+  json: boolean | undefined,
+  columns: Record<string, (record: T) => string | number | undefined>,
+): Promise<void> {
+  if (json) return printJson(records);
+  const shown = Object.entries(columns).filter(
+    ([, cell]) => records.length === 0 || records.some((record) => (cell(record) ?? '') !== ''),
+  );
+  const rows = records.map((record) => shown.map(([, cell]) => String(cell(record) ?? '')));
+  for (const line of table([shown.map(([heading]) => heading), ...rows])) await print(line);
+}
+
+/** In this machine's time zone. */
+export function formatTime(time: Date, withSeconds = false): string {
+  const local = new Date(time.getTime() - time.getTimezoneOffset() * 60_000).toISOString();
+  return local.replace(withSeconds ? /T(.{8}).*/ : /T(.{5}).*/, ' $1');
 }
 
 /** One word for a POSIX shell. */

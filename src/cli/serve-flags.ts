@@ -15,6 +15,7 @@ export interface ServeFlags extends NetworkFlags {
   capacity?: number;
   reserve?: number;
   port?: number;
+  keytab?: string;
   logLevel?: LogLevel;
   logFormat?: LogFormat;
 }
@@ -40,6 +41,7 @@ export const VALUE_PARSERS = {
   zone: (typed: string): string => checkLabel('zone', typed),
   capacity: parseSize,
   reserve: parseSize,
+  keytab: expandHome,
   interface: String,
   port: wholeNumber(1, 0xffff),
   'log-level': oneOf<LogLevel>('debug', 'info', 'warn', 'error'),

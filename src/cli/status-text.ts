@@ -1,5 +1,10 @@
 import { formatDuration, formatSize, plural } from '../base/units.js';
-import type { ClusterStatus, NodeStatus, RepairStatus } from '../protocol/status.js';
+import {
+  type ClusterStatus,
+  isDrained,
+  type NodeStatus,
+  type RepairStatus,
+} from '../protocol/status.js';
 import { table } from './output.js';
 
 const MOST_FILES_SHOWN = 10;
@@ -81,8 +86,9 @@ function describeSurplus({ shards, nodes }: ClusterStatus): string {
   return shards.surplus > 0 ? ` (about ${formatSize(bytes)}, freed after gc.grace)` : '';
 }
 
-function describeState({ state, draining, saidGoodbye, storedBytes, role }: NodeStatus): string {
-  const retirement = storedBytes === 0 && role === 'learner' ? 'drained' : 'draining';
+function describeState(node: NodeStatus): string {
+  const { state, draining, saidGoodbye } = node;
+  const retirement = isDrained(node) ? 'drained' : 'draining';
   return [state, ...(saidGoodbye ? ['shut down'] : []), ...(draining ? [retirement] : [])].join(
     ', ',
   );

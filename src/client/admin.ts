@@ -1,46 +1,68 @@
 import { LanStoreError } from '../base/errors.js';
-import { MAX_LABEL_BYTES } from '../base/limits.js';
-import { checkLabel } from '../base/text.js';
+import { MAX_INVITE_USES, MAX_LABEL_BYTES } from '../base/limits.js';
 import { DAY_MS, plural } from '../base/units.js';
-import { MAX_INVITE_USES } from '../protocol/calls.js';
+import type { AccessChange } from '../protocol/access-records.js';
+import type { ResponseOf } from '../protocol/calls.js';
+import { checkName } from '../security/access.js';
 import { inviteDigest } from '../security/credentials.js';
 import { formatInvite, INVITE_SECRET_BYTES, MAX_INVITE_ADDRESSES } from '../security/invite.js';
-import type { Session } from './session.js';
+import type { Abortable, Session } from './session.js';
 
-const LONGEST_INVITE_MS = 3650 * DAY_MS;
+const LONGEST_LIFE_MS = 3650 * DAY_MS;
 
-export interface InviteOptions {
+export interface InviteOptions extends Abortable {
   /** How many may join with it. By default 1. */
   uses?: number | undefined;
   /** By default a day. */
   ttlMs?: number | undefined;
-  signal?: AbortSignal | undefined;
 }
 
-/** An invite for a device of `user`, or without one for nodes. The cluster learns only a digest of its secret. */
+export function checkLife(what: string, lifeMs: number): number {
+  if (Number.isInteger(lifeMs) && lifeMs >= 1 && lifeMs <= LONGEST_LIFE_MS) return lifeMs;
+  throw new LanStoreError('invalid-argument', `${what} lasts longer than 0s, and at most 3650d.`);
+}
+
+export async function changeAccess(
+  session: Session,
+  change: AccessChange,
+  signal: AbortSignal | undefined,
+  isUntilUtc = false,
+): Promise<ResponseOf<'changeAccess'>> {
+  const answer = await session.within(signal, (within) =>
+    session.link.change('changeAccess', { change, isUntilUtc }, within),
+  );
+  if (answer.warning !== undefined) session.warn(answer.warning);
+  return answer;
+}
+
+/** The cluster learns only a digest of its secret. */
 export async function createInvite(
   session: Session,
-  user: string | undefined,
-  options: InviteOptions,
+  {
+    admits,
+    user,
+    roles,
+  }: Pick<Extract<AccessChange, { kind: 'invite' }>, 'admits' | 'user' | 'roles'>,
+  { uses = 1, ttlMs = DAY_MS, signal }: InviteOptions,
 ): Promise<string> {
-  const { uses = 1, ttlMs: lifeMs = DAY_MS } = options;
-  if (user !== undefined) checkLabel('user name', user);
-  if (!Number.isInteger(uses) || uses < 1 || uses > MAX_INVITE_USES) {
+  if (!Number.isInteger(uses) || uses < 1 || uses > MAX_INVITE_USES)
     throw new LanStoreError('invalid-argument', `An invite has 1 to ${MAX_INVITE_USES} uses.`);
-  }
-  if (!Number.isInteger(lifeMs) || lifeMs < 1 || lifeMs > LONGEST_INVITE_MS) {
-    throw new LanStoreError(
-      'invalid-argument',
-      'An invite lasts longer than 0s, and at most 3650d.',
-    );
-  }
   const secret = session.random.bytes(INVITE_SECRET_BYTES);
-  const { contacts } = await session.within(options.signal, (signal) =>
-    session.link.change(
-      'createInvite',
-      { digest: inviteDigest(secret), user, uses, lifeMs },
-      signal,
-    ),
+  const names = {
+    user: user === undefined ? undefined : checkName('user', user),
+    roles: roles.map((role) => checkName('role', role)),
+  };
+  const { contacts, authority } = await changeAccess(
+    session,
+    {
+      kind: 'invite',
+      digest: inviteDigest(secret),
+      admits,
+      ...names,
+      uses,
+      lifeMs: checkLife('An invite', ttlMs),
+    },
+    signal,
   );
   // Each node's best address before anyone's second.
   const addresses = [0, 1].flatMap((rank) =>
@@ -48,7 +70,7 @@ export async function createInvite(
   );
   return formatInvite({
     admits: user === undefined ? 'node' : 'user',
-    cluster: session.cluster,
+    cluster: { authority, discovery: session.trust.discovery },
     secret,
     addresses,
   });

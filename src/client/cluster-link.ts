@@ -14,6 +14,8 @@ import type {
   ResponseOf,
 } from '../protocol/calls.js';
 import { invoke } from '../protocol/invoke.js';
+import { Trust } from '../security/trust.js';
+import { withinRateLimit } from './patience.js';
 import { Scout } from './scout.js';
 
 /** With the time to find out why, a failure is reported within 10 s. */
@@ -33,6 +35,8 @@ export interface LinkParts {
   clock: Clock;
   random: Random;
   endpoint: Endpoint;
+  /** Left out for a guest, who is told no bulletin. */
+  trust: Trust | undefined;
   peers: () => Promise<Address[]>;
   onWarning?: ((message: string) => void) | undefined;
 }
@@ -46,7 +50,7 @@ export class ClusterLink {
   #hasHadLeader = false;
 
   constructor(private readonly parts: LinkParts) {
-    this.#scout = new Scout(parts.clock, parts.endpoint, parts.peers);
+    this.#scout = new Scout(parts.clock, parts.endpoint, parts.trust, parts.peers);
   }
 
   /** A change applies once, however often it has to be sent. */
@@ -71,7 +75,7 @@ export class ClusterLink {
     const patienceMs = this.#hasHadLeader ? HANDOVER_MS : LEADERLESS_MS;
     const answer = await this.#tryLeader(patienceMs, signal, (connection, attempt) => {
       sent.times++;
-      return invoke(connection, name, request, { signal: attempt });
+      return this.#invoke(connection, name, request, { signal: attempt });
     });
     if (answer) return answer;
     this.#hasHadLeader = false;
@@ -94,7 +98,7 @@ export class ClusterLink {
       stale: boolean,
       attempt = signal,
     ): Promise<ResponseOf<N> & { stale: boolean }> => ({
-      ...(await invoke(connection, name, { ...fields, stale } as RequestOf<N>, {
+      ...(await this.#invoke(connection, name, { ...fields, stale } as RequestOf<N>, {
         signal: attempt,
       })),
       stale,
@@ -119,7 +123,12 @@ export class ClusterLink {
     const { endpoint } = this.parts;
     const { key } = holder.contact;
     if (!endpoint.connectionTo(key)) endpoint.book.learn(holder.contact);
-    return invoke(await this.#connect(key, options.signal), name, request, options);
+    return this.#invoke(
+      await abortable(endpoint.connect(key), options.signal),
+      name,
+      request,
+      options,
+    );
   }
 
   /** The nodes that answer within this time. */
@@ -134,8 +143,15 @@ export class ClusterLink {
     this.#scout.close();
   }
 
-  #connect(key: Buffer, signal: AbortSignal | undefined): Promise<Connection> {
-    return abortable(this.parts.endpoint.connect(key), signal);
+  #invoke<N extends CallName>(
+    connection: Connection,
+    name: N,
+    request: RequestOf<N>,
+    options: { body?: Buffer; signal: AbortSignal | undefined },
+  ): Promise<ResponseOf<N> & { body: Buffer }> {
+    return withinRateLimit(this.parts.clock, options.signal, () =>
+      invoke(connection, name, request, options),
+    );
   }
 
   /** Undefined if no leader answers in time. `patienceMs` holds while other nodes do answer. */
@@ -154,7 +170,7 @@ export class ClusterLink {
       try {
         if (key) {
           const answer = await this.#whileLeading(key, signal, async (attempt) =>
-            call(await this.#connect(key, attempt), attempt),
+            call(await this.#scout.connect(key, attempt), attempt),
           );
           [this.#hasHadLeader, this.#standIn] = [true, undefined];
           return answer;
@@ -205,7 +221,7 @@ export class ClusterLink {
       if (isNew && warns)
         this.parts.onWarning?.('The cluster has no leader, so what it answers may be stale.');
       try {
-        return await call(await this.#connect(key, signal));
+        return await call(await this.#scout.connect(key, signal));
       } catch (error) {
         if (!hasCode(error, 'unreachable')) throw error;
         this.#standIn = undefined;
@@ -227,7 +243,9 @@ export class ClusterLink {
       signal,
       (connection) => invoke(connection, 'status', { stale: true }, { signal }),
       false,
-    ).catch(() => undefined);
+    ).catch((error: unknown) => {
+      if (hasCode(error, 'revoked')) throw error;
+    });
     throwIfAborted(signal);
     this.#standIn = undefined;
     return new LanStoreError(

@@ -4,6 +4,7 @@ import { systemRandom } from '../base/random.js';
 import { ronomonCodec } from '../fec/ronomon.js';
 import type { Address } from '../mcast/address.js';
 import { UdpNetwork } from '../mcast/udp-network.js';
+import { BulletinFile } from './bulletin-file.js';
 import { HintsFile } from './hints.js';
 import {
   defaultHome,
@@ -23,7 +24,7 @@ export interface ConnectOptions extends NetworkOptions {
 }
 
 export async function openSession(
-  parts: Pick<SessionParts, 'keys' | 'contacts' | 'onWarning'>,
+  parts: Pick<SessionParts, 'keys' | 'bulletin' | 'contacts' | 'onWarning'>,
   options: NetworkOptions,
   addresses: Address[],
 ): Promise<Session> {
@@ -44,7 +45,8 @@ export async function connect(options: ConnectOptions = {}): Promise<LanStore> {
   const home = options.home ?? defaultHome();
   const profile = await loadProfile(home);
   const hintsFile = new HintsFile(home);
-  const { contacts } = await hintsFile.read();
+  const bulletinFile = new BulletinFile(home, profile);
+  const [{ contacts }, bulletin] = await Promise.all([hintsFile.read(), bulletinFile.read()]);
   const node =
     profile.nodeFolder === undefined ? undefined : await new HintsFile(profile.nodeFolder).read();
   const network = {
@@ -65,14 +67,23 @@ export async function connect(options: ConnectOptions = {}): Promise<LanStore> {
   const session = await openSession(
     {
       keys: profile,
+      bulletin,
       contacts: [...contacts, ...(node?.contacts ?? [])],
       onWarning: options.onWarning,
     },
     network,
     ownNode,
   );
+  // A home that is read-only or full costs only what these files would have saved.
+  let saving = Promise.resolve();
+  session.trust.watchers.add(
+    () =>
+      void (saving = saving
+        .then(() => bulletinFile.write(session.trust.bulletin))
+        .catch(() => undefined)),
+  );
   return new LanStore(session, async () => {
-    // A home that is read-only or full costs only the hints.
+    await saving;
     await hintsFile.write({ contacts: session.endpoint.book.contacts() }).catch(() => undefined);
   });
 }

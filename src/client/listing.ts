@@ -1,5 +1,6 @@
 import { hasCode, LanStoreError, present } from '../base/errors.js';
 import { childPath } from '../base/paths.js';
+import { MAX_CHECKED_WRITES } from '../protocol/access-calls.js';
 import { PAGE_ITEMS } from '../protocol/calls.js';
 import type { Entry } from '../protocol/records.js';
 import type { Session } from './session.js';
@@ -21,15 +22,29 @@ export async function lookUp(session: Session, path: string, signal: AbortSignal
   return { path, entry, stale };
 }
 
+/** For a target. One that may not be read counts as missing, since the check of the write has the better words. */
 export function findIfThere(
   session: Session,
   path: string,
   signal: AbortSignal,
 ): Promise<Listed | undefined> {
   return lookUp(session, path, signal).catch((error: unknown) => {
-    if (hasCode(error, 'not-found')) return undefined;
+    if (hasCode(error, 'not-found', 'denied')) return undefined;
     throw error;
   });
+}
+
+/** Before any data is sent. The commit decides, so a long list is checked only at its start. */
+export async function checkWritable(
+  session: Session,
+  targets: { path: string; bytes: number }[],
+  signal: AbortSignal,
+): Promise<void> {
+  await session.link.lookup(
+    'checkWrite',
+    { targets: targets.slice(0, MAX_CHECKED_WRITES) },
+    signal,
+  );
 }
 
 /** What is in a folder, level by level, each folder's entries together and by name. */

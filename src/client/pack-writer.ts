@@ -52,6 +52,7 @@ export class PackWriter {
         troubles,
       );
       if (voted) return voted;
+      if (troubles.toError().code === 'over-quota') break;
     }
     throw troubles.toError();
   }
@@ -166,6 +167,8 @@ class Troubles {
 
   toError(): LanStoreError {
     const all = [...this.#byNode.values()];
+    const { error: refusal } = all.find(({ error }) => hasCode(error, 'over-quota')) ?? {};
+    if (refusal instanceof LanStoreError) return refusal;
     const causes = all.slice(0, 8).map(({ name, error }) => `${name}: ${error.message}`);
     const code =
       all.length > 0 && all.every(({ error }) => hasCode(error, 'no-space'))

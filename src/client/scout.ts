@@ -1,10 +1,14 @@
 import { abortable, Scope } from '../base/abort.js';
 import { type Clock, sleep } from '../base/clock.js';
+import { decode } from '../base/codec.js';
 import { type Deferred, deferred } from '../base/deferred.js';
+import { hasCode } from '../base/errors.js';
 import type { Contact } from '../mcast/address-book.js';
 import type { Address } from '../mcast/address.js';
+import { Connection } from '../mcast/connection.js';
 import type { Endpoint } from '../mcast/endpoint.js';
 import { invoke } from '../protocol/invoke.js';
+import { bulletinCodec, Trust } from '../security/trust.js';
 
 const FIRST_ROUND_MS = 25;
 const LONGEST_ROUND_MS = 250;
@@ -13,6 +17,8 @@ const ASKED_NODES = 24;
 const SIGHTING_LIFE_MS = 3000;
 const FULL_QUERY_MS = 1000;
 const POLL_MS = 1000;
+/** A client that keeps running asks this often whether nodes have been removed. */
+const BULLETIN_MS = 60_000;
 
 /** Finds the nodes that are up, and the leader among them. */
 export class Scout {
@@ -20,7 +26,10 @@ export class Scout {
   leader: Buffer | undefined;
   readonly #sightings = new Map<string, { key: Buffer; atMs: number }>();
   #round: Deferred<undefined> | undefined;
-  #term = 0;
+  #claim = { term: 0, isSealed: false };
+  /** The last key that claimed to lead, and was no member. */
+  #impostor: { key: Buffer; untilMs: number } | undefined;
+  readonly #bulletinAtMs = new WeakMap<Connection, number>();
   #fullQueryAtMs = 0;
   #guideCount = 0;
   #roundMs = FIRST_ROUND_MS;
@@ -31,15 +40,48 @@ export class Scout {
   constructor(
     private readonly clock: Clock,
     private readonly endpoint: Endpoint,
+    private readonly trust: Trust | undefined,
     private readonly peers: () => Promise<Address[]>,
   ) {
-    endpoint.discovery.watch(({ key, term }) => {
+    endpoint.discovery.watch(({ key, term, isSealed }) => {
       this.#sightings.set(key.toString('hex'), { key, atMs: clock.nowMs() });
+      if (
+        term === undefined ||
+        (this.#impostor?.key.equals(key) && clock.nowMs() < this.#impostor.untilMs)
+      )
+        return;
       // A leader that has been deposed may not know it yet.
-      if (term === undefined || (this.leader && term < this.#term)) return;
-      [this.leader, this.#term] = [key, term];
+      const isWeaker = term < this.#claim.term && (this.#claim.isSealed || !isSealed);
+      if (this.leader && isWeaker) return;
+      [this.leader, this.#claim] = [key, { term, isSealed }];
       this.#round?.resolve(undefined);
     });
+  }
+
+  /** Fails with `unreachable` unless the key is a member's. */
+  async connect(key: Buffer, signal?: AbortSignal): Promise<Connection> {
+    const { endpoint, clock, trust } = this;
+    await abortable(endpoint.connect(key), signal);
+    const connection = await endpoint.connectMember(key).catch((error: unknown) => {
+      this.#impostor = { key, untilMs: clock.nowMs() + SIGHTING_LIFE_MS };
+      throw error;
+    });
+    if (!trust || clock.nowMs() - (this.#bulletinAtMs.get(connection) ?? -Infinity) < BULLETIN_MS)
+      return connection;
+    this.#bulletinAtMs.set(connection, clock.nowMs());
+    try {
+      const { bulletin } = await invoke(
+        connection,
+        'getBulletin',
+        { known: trust.bulletin.edition },
+        { signal },
+      );
+      if (bulletin) trust.adopt(decode(bulletinCodec, bulletin));
+    } catch (error) {
+      // The call that follows says why.
+      if (!hasCode(error, 'denied', 'revoked', 'rate-limited')) throw error;
+    }
+    return connection;
   }
 
   /** The nodes that have answered lately. */
@@ -60,7 +102,7 @@ export class Scout {
   async freshestMember(signal?: AbortSignal): Promise<Buffer | undefined> {
     const scope = new Scope(signal);
     let best: { key: Buffer; slot: number } | undefined;
-    const polls = this.sighted().map(async (key) => {
+    const polls = this.#sightedMembers().map(async (key) => {
       const slot = await this.#askWay(key, scope.signal);
       if (slot > (best?.slot ?? 0)) best = { key, slot };
     });
@@ -74,6 +116,10 @@ export class Scout {
 
   close(): void {
     this.#round?.resolve(undefined);
+  }
+
+  #sightedMembers(): Buffer[] {
+    return this.sighted().filter((key) => this.trust?.nodeWith(key)?.role !== 'storage');
   }
 
   #startRound(): Deferred<undefined> {
@@ -95,7 +141,7 @@ export class Scout {
 
     const cancel = this.clock.after(this.#roundMs, () => {
       // The leader may be out of reach of our multicast, and known to a node that is not.
-      const sighted = this.sighted();
+      const sighted = this.#sightedMembers();
       const guide = isFull ? sighted[this.#guideCount++ % Math.max(1, sighted.length)] : undefined;
       if (guide) this.#askWay(guide).catch(() => undefined);
       round.resolve(undefined);
@@ -123,7 +169,7 @@ export class Scout {
   async #askWay(key: Buffer, signal?: AbortSignal): Promise<number> {
     const { endpoint } = this;
     const { leader, contacts, appliedSlot } = await invoke(
-      await endpoint.connect(key),
+      await this.connect(key, signal),
       'locate',
       {},
       { signal },

@@ -9,7 +9,9 @@ import type { Address } from '../mcast/address.js';
 import type { Contact } from '../mcast/address-book.js';
 import { Endpoint } from '../mcast/endpoint.js';
 import type { Network } from '../mcast/network.js';
+import type { LookupName, RequestOf, ResponseOf } from '../protocol/calls.js';
 import { type ClusterKeys, identityFrom } from '../security/keys.js';
+import { type Bulletin, Trust } from '../security/trust.js';
 import { ClusterLink } from './cluster-link.js';
 
 const POOLED_BYTES = 40 * MIB;
@@ -17,6 +19,7 @@ const POOLED_BYTES = 40 * MIB;
 /** All that a client touches outside itself, so that a test can supply any of it. */
 export interface SessionParts {
   keys: { seed: Buffer; cluster: ClusterKeys; certificate?: Buffer | undefined };
+  bulletin?: Bulletin | undefined;
   clock: Clock;
   random: Random;
   network: Network;
@@ -26,6 +29,10 @@ export interface SessionParts {
   onWarning?: ((message: string) => void) | undefined;
 }
 
+export interface Abortable {
+  signal?: AbortSignal | undefined;
+}
+
 /** What the parts of one client share. */
 export class Session {
   readonly clock: Clock;
@@ -33,7 +40,7 @@ export class Session {
   readonly codec: ErasureCodec;
   /** This device's. */
   readonly key: Buffer;
-  readonly cluster: ClusterKeys;
+  readonly trust: Trust;
   readonly endpoint: Endpoint;
   readonly link: ClusterLink;
   readonly pool = new BufferPool(POOLED_BYTES);
@@ -47,11 +54,11 @@ export class Session {
     this.random = parts.random;
     this.codec = parts.codec;
     this.key = keyPair.publicKey;
-    this.cluster = cluster;
+    const trust = (this.trust = new Trust(cluster, parts.bulletin));
     this.warn = parts.onWarning ?? (() => undefined);
-    this.endpoint = new Endpoint({ ...parts, credentials: { cluster, keyPair, certificate } });
+    this.endpoint = new Endpoint({ ...parts, credentials: { trust, keyPair, certificate } });
     for (const contact of parts.contacts) this.endpoint.book.learn(contact);
-    this.link = new ClusterLink({ ...parts, endpoint: this.endpoint });
+    this.link = new ClusterLink({ ...parts, endpoint: this.endpoint, trust: certificate && trust });
   }
 
   /** Ends when the signal aborts or the session closes. Its owner must end it too. */
@@ -69,6 +76,14 @@ export class Session {
     } finally {
       scope.end();
     }
+  }
+
+  lookup<N extends LookupName>(
+    name: N,
+    fields: Omit<RequestOf<N>, 'stale'>,
+    signal: AbortSignal | undefined,
+  ): Promise<ResponseOf<N>> {
+    return this.within(signal, (within) => this.link.lookup(name, fields, within));
   }
 
   async close(): Promise<void> {

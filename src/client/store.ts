@@ -4,6 +4,7 @@ import { LanStoreError } from '../base/errors.js';
 import { normalizePath } from '../base/paths.js';
 import type { Operation } from '../protocol/records.js';
 import type { ClusterStatus } from '../protocol/status.js';
+import { Access } from './access.js';
 import { createInvite, getSettings, type InviteOptions, setSetting } from './admin.js';
 import { Downloader } from './download.js';
 import { type FileInfo, toFileInfo } from './file-info.js';
@@ -11,7 +12,7 @@ import { entriesBelow, lookUp } from './listing.js';
 import { get } from './local/get.js';
 import { put } from './local/put.js';
 import { PackReader } from './pack-reader.js';
-import type { Session } from './session.js';
+import type { Abortable, Session } from './session.js';
 import {
   type ReadOptions,
   readStream,
@@ -30,10 +31,6 @@ import {
 } from './upkeep.js';
 import type { Blocks } from './upload.js';
 import { verify, type VerifyReport } from './verify.js';
-
-export interface Abortable {
-  signal?: AbortSignal | undefined;
-}
 
 export interface DiskUsage {
   path: string;
@@ -54,12 +51,14 @@ export interface DiskFree {
 
 /** A connection to a cluster. Remote paths are absolute, and failures are `LanStoreError`s. */
 export class LanStore {
+  readonly access: Access;
   readonly #session: Session;
   readonly #downloader: Downloader;
   readonly #beforeClose: (() => Promise<void>) | undefined;
 
   /** Use `connect`. */
   constructor(session: Session, beforeClose?: () => Promise<void>) {
+    this.access = new Access(session);
     this.#session = session;
     this.#downloader = new Downloader(session, new PackReader(session));
     this.#beforeClose = beforeClose;
@@ -175,11 +174,8 @@ export class LanStore {
     };
   }
 
-  status({ signal }: Abortable = {}): Promise<ClusterStatus> {
-    return this.#session.within(
-      signal,
-      async (within) => (await this.#session.link.lookup('status', {}, within)).status,
-    );
+  async status({ signal }: Abortable = {}): Promise<ClusterStatus> {
+    return (await this.#session.lookup('status', {}, signal)).status;
   }
 
   getSettings({ signal }: Abortable = {}): Promise<Record<string, string>> {
@@ -191,13 +187,23 @@ export class LanStore {
   }
 
   /** An invite for `lanstore serve --join`. */
-  inviteNode(options: InviteOptions = {}): Promise<string> {
-    return createInvite(this.#session, undefined, options);
+  inviteNode(options: InviteOptions & { storageOnly?: boolean | undefined } = {}): Promise<string> {
+    return createInvite(
+      this.#session,
+      { admits: options.storageOnly ? 'storage' : 'member', roles: [] },
+      options,
+    );
   }
 
-  /** An invite for `login`, which adds a device of this user. */
-  inviteUser(name: string, options: InviteOptions = {}): Promise<string> {
-    return createInvite(this.#session, name, options);
+  /** An invite for `login`, which adds a device of this user. The user is made now if there is none, and gets the roles now. */ inviteUser(
+    name: string,
+    options: InviteOptions & { roles?: string[] | undefined } = {},
+  ): Promise<string> {
+    return createInvite(
+      this.#session,
+      { admits: 'user', user: name, roles: options.roles ?? [] },
+      options,
+    );
   }
 
   /** Reads all files below a path and all their shards. Bad shards are then repaired. */

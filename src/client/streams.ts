@@ -5,7 +5,7 @@ import { LanStoreError, toError } from '../base/errors.js';
 import { MIB } from '../base/limits.js';
 import { normalizePath } from '../base/paths.js';
 import type { Downloader } from './download.js';
-import { findIfThere, lookUp } from './listing.js';
+import { checkWritable, findIfThere, lookUp } from './listing.js';
 import type { Session } from './session.js';
 import { Tally, type TransferOptions, type TransferReport } from './transfer.js';
 import { type Blocks, Upload } from './upload.js';
@@ -113,6 +113,9 @@ export async function writeFrom(
   if (typed.endsWith('/') || found?.entry.type === 'directory') {
     throw new LanStoreError('is-a-directory', `${typed} names a folder. Give the file's own name.`);
   }
+  await session.within(options.signal, (signal) =>
+    checkWritable(session, [{ path, bytes: 0 }], signal),
+  );
   const tally = new Tally(path, options);
   await Upload.run(session, tally, options.signal, (upload) =>
     upload.addFile(path, bytesOnly(blocks), facts),

@@ -3,7 +3,7 @@ import { sleep } from '../base/clock.js';
 import { LanStoreError } from '../base/errors.js';
 import { MAX_LABEL_BYTES } from '../base/limits.js';
 import { plural } from '../base/units.js';
-import type { ClusterStatus } from '../protocol/status.js';
+import { type ClusterStatus, isDrained } from '../protocol/status.js';
 import type { Session } from './session.js';
 
 const POLL_MS = 500;
@@ -85,9 +85,10 @@ export async function setStanding(
 ): Promise<void> {
   if (Buffer.byteLength(name) > 2 * MAX_LABEL_BYTES)
     throw new LanStoreError('not-found', 'No node has so long a name.');
-  const { formerM, m } = await session.within(signal, (within) =>
+  const { formerM, m, warning } = await session.within(signal, (within) =>
     session.link.change('setStanding', { name, standing, force }, within),
   );
+  if (warning !== undefined) session.warn(warning);
   if (m < formerM)
     session.warn(
       `With one node fewer, code auto has m = ${m}: data will survive ${plural(m, 'failure')} and not ${formerM}.${m > 0 ? ` To keep that, run "lanstore config set code 10+${formerM}".` : ' Add a node.'}`,
@@ -102,9 +103,7 @@ export async function drainNode(
   await setStanding(session, name, 'draining', options);
   if (!options.wait) return;
   const isEmpty = ({ nodes }: ClusterStatus): boolean =>
-    nodes.every(
-      (node) => node.name !== name || (node.storedBytes === 0 && node.role === 'learner'),
-    );
+    nodes.every((node) => node.name !== name || isDrained(node));
   const last = await watch(session, options, isEmpty, true);
   if (isEmpty(last)) return;
   throw new LanStoreError(

@@ -26,13 +26,19 @@ export interface Audience {
 /** Encrypted messages to the multicast groups. One may be lost or replayed, and arrives whole or not at all. */
 export class Broadcaster {
   audience: Audience | undefined;
-  #own: { stream: Buffer; keys: DirectionKeys } | undefined;
+  #own: { key: Buffer; stream: Buffer; keys: DirectionKeys } | undefined;
   #counter = 0;
   readonly #waiting: Buffer[] = [];
   #cancelPause: Cancel | undefined;
   /** The last sender that was heard, and its latest message, known by the counter of its first part. */
   #heard:
-    | { stream: Buffer; keys: DirectionKeys; first: number; parts: Map<number, Buffer> | undefined }
+    | {
+        key: Buffer;
+        stream: Buffer;
+        keys: DirectionKeys;
+        first: number;
+        parts: Map<number, Buffer> | undefined;
+      }
     | undefined;
 
   constructor(private readonly host: { clock: Clock; random: Random; network: Network }) {}
@@ -42,8 +48,9 @@ export class Broadcaster {
     const count = Math.ceil(message.length / PART_BYTES);
     if (!key || this.#waiting.length + count > MAX_WAITING_PARTS) return;
     // Each run has a key of its own, so a counter from 0 repeats no nonce.
+    if (!this.#own?.key.equals(key)) this.#own = undefined;
     const stream = this.#own?.stream ?? this.host.random.bytes(STREAM_BYTES);
-    const { keys } = (this.#own ??= { stream, keys: keysOf(key, stream) });
+    const { keys } = (this.#own ??= { key, stream, keys: keysOf(key, stream) });
     for (let index = 0; index < count; index++) {
       const part = message.subarray(index * PART_BYTES, (index + 1) * PART_BYTES);
       const datagram = Buffer.alloc(CONTENT_AT + part.length + TAG_BYTES);
@@ -64,9 +71,10 @@ export class Broadcaster {
     if (datagram.length < CONTENT_AT + TAG_BYTES) return false;
     const stream = datagram.subarray(HEADER_BYTES, COUNTER_AT);
     if (!key || this.#own?.stream.equals(stream)) return true;
-    const sender = this.#heard?.stream.equals(stream)
-      ? this.#heard
-      : { stream, keys: keysOf(key, stream), first: -1, parts: undefined };
+    const sender =
+      this.#heard?.stream.equals(stream) && this.#heard.key.equals(key)
+        ? this.#heard
+        : { key, stream, keys: keysOf(key, stream), first: -1, parts: undefined };
     const counter = datagram.readUIntLE(COUNTER_AT, 6);
     const plain = sender.keys.openDatagram(datagram, SEALED_AT, counter);
     if (!plain) return false;

@@ -3,7 +3,7 @@ import * as c from '../base/codec.js';
 import { LanStoreError } from '../base/errors.js';
 import { TAG_BYTES } from '../security/aead.js';
 import type { ChannelKeys } from '../security/channel-keys.js';
-import type { Certificate } from '../security/credentials.js';
+import type { Certificate, Enrolment } from '../security/credentials.js';
 import { type Address, formatAddress, isV6 } from './address.js';
 import { Congestion } from './congestion.js';
 import {
@@ -14,7 +14,7 @@ import {
   SMALL_DATAGRAM_BYTES,
 } from './datagram.js';
 import { type Frame, FRAME_ROOM_BYTES, frameCodec, framesCodec, MAX_FRAMES } from './frames.js';
-import { Inbox, type Release } from './inbox.js';
+import { Inbox, type InboxLink, type Release } from './inbox.js';
 import type { Intake } from './intake.js';
 import type { Network } from './network.js';
 import { Outbox, type Outgoing } from './outbox.js';
@@ -33,10 +33,17 @@ const REPLAY_RANGES = 128;
 
 export const NO_BYTES: Buffer = Buffer.alloc(0);
 
-/** Who is at the other end. A guest, such as the bearer of an invite, has no certificate. */
+/** Who is at the other end. */
 export interface Peer {
   key: Buffer;
-  certificate: Certificate | undefined;
+  shown: Certificate | undefined;
+  /** Undefined for a guest, such as the bearer of an invite. The channel closes when it changes. */
+  enrolment: Enrolment | undefined;
+}
+
+/** Limits count a user's devices together. */
+function partyOf({ key, enrolment }: Peer): string {
+  return enrolment?.role === 'user' ? `user ${enrolment.user ?? 0}` : key.toString('hex');
 }
 
 /** What a handshake settles. */
@@ -48,6 +55,8 @@ export interface ChannelTerms {
   remoteId: number;
   mtu: number;
   rttMs: number;
+  /** We have dialled. */
+  isOurs: boolean;
 }
 
 export interface ChannelHost {
@@ -65,9 +74,16 @@ export interface ChannelUser {
   onClosed(reason: LanStoreError): void;
 }
 
+/** A node that we have dialled may be newer than all that we know, so it is heard out. */
+function allowanceOf({ peer: { enrolment }, isOurs }: ChannelTerms): InboxLink['allowance'] {
+  if (enrolment?.role === 'member') return 'any';
+  return enrolment || isOurs ? 'limited' : 'inline';
+}
+
 /** An authenticated, flow-controlled exchange of messages with one peer. */
 export class Channel {
   readonly peer: Peer;
+  readonly party: string;
   address: Address;
   heardAtMs: number;
   isClosed = false;
@@ -89,13 +105,15 @@ export class Channel {
   ) {
     const { clock, scheduler, network, intake } = host;
     this.peer = terms.peer;
+    this.party = partyOf(terms.peer);
     this.address = terms.address;
     this.heardAtMs = clock.nowMs();
     const sendFrame = (frame: Frame): void => this.#sendFrame(frame);
     this.#inbox = new Inbox({
       intake,
       keys: terms.keys.receive,
-      takesLargeMessages: terms.peer.certificate !== undefined,
+      party: this.party,
+      allowance: allowanceOf(terms),
       sendFrame,
       flushSoon: () => this.#flushSoon(),
       deliver: (head, body, release) => user.onMessage(head, body, release),

@@ -151,7 +151,7 @@ export class Connection implements ChannelUser {
     { call, method, head }: Extract<Envelope, { kind: 'request' }>,
     body: Buffer,
   ): Promise<void> {
-    const most = this.peer.certificate ? MAX_CALLS_SERVED : MAX_GUEST_CALLS_SERVED;
+    const most = this.peer.enrolment ? MAX_CALLS_SERVED : MAX_GUEST_CALLS_SERVED;
     if (this.#served.size >= most || this.#served.has(call)) {
       this.#fail(call, new LanStoreError('busy', 'The node has too many calls from this client.'));
       return;

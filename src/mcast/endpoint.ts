@@ -6,7 +6,7 @@ import type { Random } from '../base/random.js';
 import { MINUTE_MS } from '../base/units.js';
 import { TAG_BYTES } from '../security/aead.js';
 import { AddressBook } from './address-book.js';
-import type { Address } from './address.js';
+import { type Address, formatAddress } from './address.js';
 import { Broadcaster } from './broadcaster.js';
 import type { ChannelHost, ChannelTerms } from './channel.js';
 import { Connection, type Service } from './connection.js';
@@ -29,6 +29,7 @@ import { Scheduler } from './scheduler.js';
 
 const MAX_CONNECTIONS = 4096;
 const MAX_GUESTS = 256;
+const MAX_PER_PARTY = 512;
 const IDLE_MS = 2 * MINUTE_MS;
 
 export interface EndpointOptions {
@@ -61,6 +62,8 @@ export class Endpoint {
   readonly discovery: Discovery;
   readonly broadcasts: Broadcaster;
   readonly ignored: Ignored = { foreign: 0, newerFormat: 0 };
+  /** A second mark that this node answers to, for those who have no invite. */
+  doorKey: Buffer | undefined;
   readonly #host: ChannelHost;
   readonly #handshakes: Handshakes;
   readonly #byId = new Map<number, Connection>();
@@ -89,6 +92,7 @@ export class Endpoint {
       book: this.book,
       isChannelIdUsed: (id) => this.#byId.has(id),
     });
+    options.credentials.trust.watchers.add(() => this.#closeMisjudged());
     this.#stopSweeping = every(clock, IDLE_MS / 2, () => this.#closeIdle());
     network.listen(
       (datagrams, from) => this.#receive(datagrams, from),
@@ -132,6 +136,18 @@ export class Endpoint {
       else resolve(this.#adopt(outcome));
     });
     return promise;
+  }
+
+  /** For a key that only a hello has named: anyone who was ever invited can send one. */
+  async connectMember(key: Buffer): Promise<Connection> {
+    const connection = await this.connect(key);
+    if (connection.peer.enrolment?.role === 'member') return connection;
+    // A later handshake may find that it has caught up, or that we have.
+    if (!connection.peer.enrolment && !connection.channel.isBusy) connection.channel.close();
+    throw new LanStoreError(
+      'unreachable',
+      `${formatAddress(connection.channel.address)} is not a member of this cluster.`,
+    );
   }
 
   async close(): Promise<void> {
@@ -202,16 +218,20 @@ export class Endpoint {
   }
 
   #onNotice(datagram: Buffer, from: Address): boolean {
-    const notice = decodeNotice(datagram, this.options.credentials.cluster.discovery);
+    const { discovery } = this.options.credentials.trust;
+    const own = decodeNotice(datagram, discovery);
+    const mark = own ? discovery : this.doorKey;
+    const notice = own ?? (mark && decodeNotice(datagram, mark));
+    if (!mark || (!own && notice?.kind !== 'query' && notice?.kind !== 'dial')) return false;
     switch (notice?.kind) {
       case 'query':
-        this.discovery.onQuery(notice, from);
+        this.discovery.onQuery(notice, from, mark);
         return true;
       case 'hello':
         this.discovery.onHello(notice, from);
         return true;
       case 'dial':
-        return this.#service === NO_SERVICE || this.#handshakes.onDial(notice, from);
+        return this.#service === NO_SERVICE || this.#handshakes.onDial(notice, from, mark);
       case 'answer':
         return this.#handshakes.onAnswer(notice, from);
       case undefined:
@@ -220,7 +240,10 @@ export class Endpoint {
   }
 
   #adopt(terms: ChannelTerms): Connection {
-    const { key, certificate } = terms.peer;
+    const { peer } = terms;
+    // The bulletin may have changed since the handshake.
+    const enrolment = (peer.enrolment = this.options.credentials.trust.recognise(peer.shown));
+    const { key } = peer;
     const name = key.toString('hex');
     const connection = new Connection(this.#host, terms, this.#service, (gone) => {
       this.#byId.delete(terms.localId);
@@ -230,15 +253,30 @@ export class Endpoint {
       if (other) this.#toNodes.set(name, other);
       else this.#toNodes.delete(name);
     });
-    if (!certificate && this.#guests.size >= MAX_GUESTS) closeQuietest(this.#guests);
+    const isGuest = !enrolment && !terms.isOurs;
+    if (isGuest && this.#guests.size >= MAX_GUESTS) closeQuietest(this.#guests);
+    if (this.#byId.size >= MAX_PER_PARTY) {
+      const same = [...this.#byId.values()].filter(
+        (other) => other.channel.party === connection.channel.party,
+      );
+      if (same.length >= MAX_PER_PARTY) closeQuietest(same);
+    }
     if (this.#byId.size >= MAX_CONNECTIONS) closeQuietest(this.#byId.values());
     this.#byId.set(terms.localId, connection);
-    if (!certificate) this.#guests.add(connection);
-    if (certificate?.role === 'member') {
+    if (isGuest) this.#guests.add(connection);
+    if (terms.isOurs || (enrolment && enrolment.role !== 'user')) {
       this.#toNodes.set(name, connection);
       this.book.see(key, terms.address);
     }
     return connection;
+  }
+
+  /** Whoever has been shut out loses its channels, and all that is under way on them. */
+  #closeMisjudged(): void {
+    const { trust } = this.options.credentials;
+    for (const { channel, peer } of this.#byId.values())
+      if (trust.recognise(peer.shown)?.role !== peer.enrolment?.role)
+        channel.close('has a new standing in the cluster');
   }
 
   #closeIdle(): void {

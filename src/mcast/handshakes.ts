@@ -2,12 +2,14 @@ import type { Cancel, Clock } from '../base/clock.js';
 import * as c from '../base/codec.js';
 import { LanStoreError } from '../base/errors.js';
 import type { Random } from '../base/random.js';
+import { RateLimit } from '../base/rate-limit.js';
 import { Handshake } from '../security/channel-keys.js';
-import { certificates } from '../security/credentials.js';
-import type { ClusterKeys, KeyPair } from '../security/keys.js';
+import { readCertificate } from '../security/credentials.js';
+import { KEY_BYTES, type KeyPair } from '../security/keys.js';
+import { Trust } from '../security/trust.js';
 import { type Address, formatAddress } from './address.js';
 import type { AddressBook } from './address-book.js';
-import type { ChannelTerms, Peer } from './channel.js';
+import type { ChannelTerms } from './channel.js';
 import { encodeNotice, type Notice } from './datagram.js';
 import type { Network } from './network.js';
 
@@ -16,19 +18,26 @@ const RETRY_MS = [20, 30, 50, 100, 200, 200, 200, 200, 200, 200, 200, 200, 200, 
 /** Answered dials whose callers have not yet shown that they are live and not a replay. */
 const MAX_UNPROVEN = 512;
 const ASSUMED_RTT_MS = 2;
+/** From one host. A handshake takes most of a millisecond. */
+const [DIALS_PER_SECOND, DIAL_BURST] = [100, 500];
 
 /** What each end says inside its handshake message. */
 export const greetingCodec = c.struct({
   channel: c.uintUpTo(0xffff_ffff),
   mtu: c.uintUpTo(0xffff),
   certificate: c.optional(c.bytes),
+  /** The one that this end believes. */
+  authority: c.fixed(KEY_BYTES),
+  /** In the answer: the caller's certificate did not count. */
+  isDoubtful: c.optional(c.bool),
 });
 
 export interface Credentials {
-  cluster: ClusterKeys;
+  trust: Trust;
   keyPair: KeyPair;
-  /** A guest has none. */
-  certificate?: Buffer | undefined;
+  /** A guest has none. */ certificate?: Buffer | undefined;
+  /** A member can make one for each authority that the cluster has had, for those who know no other. */
+  certificateFrom?: ((authority: Buffer) => Buffer | undefined) | undefined;
 }
 
 export interface HandshakeHost {
@@ -41,10 +50,19 @@ export interface HandshakeHost {
 }
 
 interface Dial {
+  key: Buffer;
+  /** It is a second try, with a certificate that the other end should believe. */
+  isRepeat: boolean;
   handshake: Handshake;
   sentAtMs: number;
   cancelRetry?: Cancel;
-  onEnd(outcome: ChannelTerms | LanStoreError): void;
+  onEnd: (outcome: ChannelTerms | LanStoreError) => void;
+}
+
+interface Greeted {
+  terms: Pick<ChannelTerms, 'peer' | 'remoteId' | 'mtu'>;
+  authority: Buffer;
+  isDoubtful: boolean | undefined;
 }
 
 type NoticeOf<K extends Notice['kind']> = Extract<Notice, { kind: K }>;
@@ -55,17 +73,21 @@ export class Handshakes {
   /** By our channel id. `dial` recognises a repeat, which gets the same answer. */
   readonly #unproven = new Map<number, { terms: ChannelTerms; dial: Buffer; answer: Buffer }>();
 
-  constructor(private readonly host: HandshakeHost) {}
+  readonly #rate: RateLimit;
+
+  constructor(private readonly host: HandshakeHost) {
+    this.#rate = new RateLimit(host.clock, DIALS_PER_SECOND, DIAL_BURST);
+  }
 
   /** Calls the node with this key at its likeliest address, and then at all of them. */
-  dial(key: Buffer, onEnd: Dial['onEnd']): void {
+  dial(key: Buffer, onEnd: Dial['onEnd'], authority?: Buffer): void {
     const { clock, random, network, book, credentials } = this.host;
     const caller = this.#newChannelId();
     const handshake = new Handshake(credentials.keyPair, random, key);
-    const noise = handshake.write(this.#greeting(caller));
+    const noise = handshake.write(this.#greeting(caller, authority ?? credentials.trust.authority));
     if (!noise) return onEnd(new LanStoreError('unreachable', 'A node has a key that is no key.'));
-    const datagram = encodeNotice({ kind: 'dial', caller, noise }, credentials.cluster.discovery);
-    const dial: Dial = { handshake, sentAtMs: 0, onEnd };
+    const datagram = encodeNotice({ kind: 'dial', caller, noise }, credentials.trust.discovery);
+    const dial: Dial = { key, isRepeat: authority !== undefined, handshake, sentAtMs: 0, onEnd };
     this.#dials.set(caller, dial);
 
     const attempt = (tries: number): void => {
@@ -89,39 +111,54 @@ export class Handshakes {
     if (!dial) return true;
     const rttMs = this.host.clock.nowMs() - dial.sentAtMs;
     const greeted = this.#readGreeting(dial.handshake, noise);
-    const isNode = greeted?.peer.certificate?.role === 'member';
-    this.#endDial(
-      caller,
-      isNode
-        ? { ...greeted, keys: dial.handshake.keys(), address: from, localId: caller, rttMs }
-        : new LanStoreError('unreachable', `${formatAddress(from)} is not a node of this cluster.`),
-    );
-    return isNode;
+    if (!greeted) {
+      this.#endDial(
+        caller,
+        new LanStoreError('unreachable', `${formatAddress(from)} is not a node of this cluster.`),
+      );
+      return false;
+    }
+    const { terms, authority, isDoubtful } = greeted;
+    if (isDoubtful && !dial.isRepeat && this.host.credentials.certificateFrom?.(authority)) {
+      this.#dials.delete(caller);
+      dial.cancelRetry?.();
+      this.dial(dial.key, dial.onEnd, authority);
+    } else
+      this.#endDial(caller, {
+        ...terms,
+        keys: dial.handshake.keys(),
+        address: from,
+        localId: caller,
+        rttMs,
+        isOurs: true,
+      });
+    return true;
   }
 
-  onDial({ caller, noise }: NoticeOf<'dial'>, from: Address): boolean {
+  onDial({ caller, noise }: NoticeOf<'dial'>, from: Address, mark: Buffer): boolean {
     const { random, network, credentials } = this.host;
     for (const { dial, answer } of this.#unproven.values()) {
       if (!dial.equals(noise)) continue;
       network.send(answer, from);
       return true;
     }
+    if (!this.#rate.take(from.host)) return false;
     const localId = this.#newChannelId();
     const handshake = new Handshake(credentials.keyPair, random);
     const greeted = this.#readGreeting(handshake, noise);
     if (!greeted) return false;
-    const reply = handshake.write(this.#greeting(localId));
-    if (!reply) return false;
-    const answer = encodeNotice(
-      { kind: 'answer', caller, noise: reply },
-      credentials.cluster.discovery,
+    const reply = handshake.write(
+      this.#greeting(localId, greeted.authority, !greeted.terms.peer.enrolment),
     );
+    if (!reply) return false;
+    const answer = encodeNotice({ kind: 'answer', caller, noise: reply }, mark);
     const terms = {
-      ...greeted,
+      ...greeted.terms,
       keys: handshake.keys(),
       address: from,
       localId,
       rttMs: ASSUMED_RTT_MS,
+      isOurs: false,
     };
     const [oldest] = this.#unproven
       .set(localId, { terms, dial: Buffer.from(noise), answer })
@@ -151,30 +188,33 @@ export class Handshakes {
     dial?.onEnd(outcome);
   }
 
-  #greeting(channel: number): Buffer {
+  #greeting(channel: number, theirAuthority: Buffer, isDoubtful?: boolean): Buffer {
     const { network, credentials } = this.host;
     return c.encode(greetingCodec, {
       channel,
       mtu: network.mtu,
-      certificate: credentials.certificate,
+      certificate: credentials.certificateFrom?.(theirAuthority) ?? credentials.certificate,
+      authority: credentials.trust.authority,
+      isDoubtful,
     });
   }
 
   /** Undefined for a message that is forged, or that shows a certificate that is not its own. */
-  #readGreeting(
-    handshake: Handshake,
-    noise: Buffer,
-  ): Pick<ChannelTerms, 'peer' | 'remoteId' | 'mtu'> | undefined {
+  #readGreeting(handshake: Handshake, noise: Buffer): Greeted | undefined {
     const { network, credentials } = this.host;
     const payload = handshake.read(noise);
     const greeting = payload && c.tryDecode(greetingCodec, payload);
     if (!greeting) return undefined;
-    const peer: Peer = { key: Buffer.from(handshake.remoteKey), certificate: undefined };
-    if (greeting.certificate) {
-      peer.certificate = certificates.check(greeting.certificate, credentials.cluster.authority);
-      if (!peer.certificate?.key.equals(peer.key)) return undefined;
-    }
-    return { peer, remoteId: greeting.channel, mtu: Math.min(network.mtu, greeting.mtu) };
+    const { certificate, channel, mtu, authority, isDoubtful } = greeting;
+    const key = Buffer.from(handshake.remoteKey);
+    const shown = certificate && readCertificate(certificate, key);
+    if (certificate && !shown) return undefined;
+    const peer = { key, shown, enrolment: credentials.trust.recognise(shown) };
+    return {
+      terms: { peer, remoteId: channel, mtu: Math.min(network.mtu, mtu) },
+      authority,
+      isDoubtful,
+    };
   }
 
   #newChannelId(): number {

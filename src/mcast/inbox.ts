@@ -1,3 +1,4 @@
+import { MAX_PACK_BYTES, MIB } from '../base/limits.js';
 import type { DirectionKeys } from '../security/channel-keys.js';
 import { HEADER_BYTES, Kind, PIECE_HEADER_BYTES } from './datagram.js';
 import {
@@ -12,6 +13,9 @@ import { RangeSet } from './range-set.js';
 
 /** Far more than any window of losses leaves in one message. */
 const MAX_HOLES = 8192;
+/** From others than members: the largest shard, and the largest commit. Both leave room for other parties. */
+const LIMITED_BULK_BYTES = MAX_PACK_BYTES + MIB;
+const LIMITED_CONTROL_BYTES = 6 * MIB;
 
 /** Called once, when a message has been handled. Unless its body `isKept`, the memory is used again. */
 export type Release = (isKept: boolean) => void;
@@ -19,8 +23,9 @@ export type Release = (isKept: boolean) => void;
 export interface InboxLink {
   intake: Intake;
   keys: DirectionKeys;
-  /** Only enrolled keys may make us set memory aside. */
-  takesLargeMessages: boolean;
+  party: string;
+  /** How large the peer's messages may be. A guest must not make us set memory aside. */
+  allowance: 'inline' | 'limited' | 'any';
   sendFrame(frame: Frame): void;
   /** An `ack` will be taken with the next flush. */
   flushSoon(): void;
@@ -83,9 +88,9 @@ export class Inbox {
     if (this.#finished.covers(offer.id)) this.#finish(offer.id);
     else if (known?.buffer) this.link.sendFrame({ kind: 'accept', id: offer.id });
     else if (known) return;
-    else if (!this.link.takesLargeMessages)
+    else if (this.link.allowance === 'inline')
       this.link.onViolation('a guest offered a large message');
-    else if (bytes === 0 || bytes > MAX_MESSAGE_BYTES)
+    else if (bytes === 0 || bytes > this.#mostBytes(offer))
       this.link.onViolation('an offer has a bad size');
     else if (this.#arriving.size >= MAX_OPEN_MESSAGES) this.link.onViolation('too many offers');
     else this.#await(offer, bytes);
@@ -131,11 +136,17 @@ export class Inbox {
     for (const arrival of arrivals.reverse()) arrival.room.release(arrival);
   }
 
+  #mostBytes({ bodyBytes }: FrameOf<'offer'>): number {
+    if (this.link.allowance === 'any') return MAX_MESSAGE_BYTES;
+    return bodyBytes > 0 ? LIMITED_BULK_BYTES : LIMITED_CONTROL_BYTES;
+  }
+
   #await(offer: FrameOf<'offer'>, bytes: number): void {
     const { intake } = this.link;
     const arrival: Arrival = {
       offer,
       bytes,
+      party: this.link.party,
       room: offer.bodyBytes > 0 ? intake.bulk : intake.control,
       received: new RangeSet(),
       onGranted: () => {

@@ -17,6 +17,8 @@ const POOLED_BYTES = 8 * MIB;
 
 export interface Claim {
   bytes: number;
+  /** One party gets a second claim only within half of the room, so that it cannot shut out the others. */
+  party?: string;
   onGranted(): void;
 }
 
@@ -24,6 +26,7 @@ export interface Claim {
 export class Room {
   readonly #waiting = new Set<Claim>();
   readonly #granted = new Set<Claim>();
+  readonly #heldBytes = new Map<string, number>();
   #usedBytes = 0;
 
   constructor(private readonly capacityBytes: number) {}
@@ -35,16 +38,30 @@ export class Room {
 
   release(claim: Claim): void {
     this.#waiting.delete(claim);
-    if (this.#granted.delete(claim)) this.#usedBytes -= claim.bytes;
+    if (this.#granted.delete(claim)) this.#count(claim, -claim.bytes);
     this.#grant();
   }
 
+  #count({ party }: Claim, bytes: number): void {
+    this.#usedBytes += bytes;
+    if (party === undefined) return;
+    const heldBytes = (this.#heldBytes.get(party) ?? 0) + bytes;
+    if (heldBytes > 0) this.#heldBytes.set(party, heldBytes);
+    else this.#heldBytes.delete(party);
+  }
+
   #grant(): void {
+    const passedOver = new Set<string | undefined>();
     for (const claim of this.#waiting) {
+      const heldBytes = claim.party === undefined ? 0 : (this.#heldBytes.get(claim.party) ?? 0);
+      if (heldBytes > 0 && heldBytes + claim.bytes > this.capacityBytes / 2)
+        passedOver.add(claim.party);
+      if (passedOver.has(claim.party)) continue;
+
       if (this.#usedBytes > 0 && this.#usedBytes + claim.bytes > this.capacityBytes) return;
       this.#waiting.delete(claim);
       this.#granted.add(claim);
-      this.#usedBytes += claim.bytes;
+      this.#count(claim, claim.bytes);
       claim.onGranted();
     }
   }

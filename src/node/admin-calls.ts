@@ -1,9 +1,13 @@
 import { present } from '../base/errors.js';
+import { Gate } from '../catalog/gate.js';
 import { checkSetting } from '../catalog/settings.js';
+import { View } from '../catalog/view.js';
 import type { Handlers } from '../protocol/invoke.js';
+import { actorOf, momentIfNeeded } from './callers.js';
 import { notLeader } from './consensus.js';
 import type { Context } from './context.js';
 import type { Foreman } from './healing/foreman.js';
+import { LeaderDuties } from './leader-duties.js';
 import { readyToLead, readyToRead, submit } from './ordering.js';
 import { checkEnoughRemain, checkRemovable, nodeNamed } from './retirement.js';
 import { clusterStatus } from './status.js';
@@ -12,15 +16,19 @@ import { clusterStatus } from './status.js';
 export function adminCalls(
   context: Context,
   foreman: Foreman,
+  duties: LeaderDuties,
 ): Handlers<'status' | 'getSettings' | 'setSetting' | 'setStanding' | 'requestScrub'> {
   return {
-    async status({ stale }) {
+    async status({ stale }, peer) {
       if (!stale && !context.consensus.isLeading) throw notLeader();
       await context.presence.refresh();
       await readyToRead(context, stale);
-      return {
-        status: clusterStatus(context, !stale, await foreman.census(), foreman.bytesPerSecond),
-      };
+      const census = await foreman.census();
+      const view = new View(
+        context.catalog,
+        new Gate(context.catalog, actorOf(context, peer), momentIfNeeded(context)),
+      );
+      return { status: clusterStatus(context, !stale, census, foreman.bytesPerSecond, view) };
     },
 
     async getSettings({ stale }) {
@@ -41,12 +49,18 @@ export function adminCalls(
       if (standing !== 'active') checkEnoughRemain(context, node, standing);
       if (standing === 'removed' && node.standing !== 'removed')
         await checkRemovable(context, node, force);
-      await submit(context, { kind: 'setStanding', node: node.id, standing }, 'setting', {
-        peer,
-        request,
-      });
+      const { warning } = await submit(
+        context,
+        { kind: 'setStanding', node: node.id, standing },
+        'setting',
+        {
+          peer,
+          request,
+        },
+      );
       context.logger.info({ node: name, standing }, "A node's standing has changed");
-      return { formerM, m: context.catalog.codePolicy().m };
+      await duties.renewSeed();
+      return { warning, formerM, m: context.catalog.codePolicy().m };
     },
 
     async requestScrub({ request }, peer) {

@@ -1,111 +1,140 @@
-import { type Clock } from '../base/clock.js';
+import type { Clock } from '../base/clock.js';
 import { MIB } from '../base/limits.js';
 import type { Logger } from '../base/logger.js';
 import type { Random } from '../base/random.js';
 import type { Catalog } from '../catalog/catalog.js';
 import type { ErasureCodec } from '../fec/codec.js';
-import type { Contact } from '../mcast/address-book.js';
 import type { Address } from '../mcast/address.js';
+import type { Contact } from '../mcast/address-book.js';
 import { Endpoint } from '../mcast/endpoint.js';
+import type { Credentials } from '../mcast/handshakes.js';
 import type { Network } from '../mcast/network.js';
 import type { ShardStore } from '../persist/shard-store.js';
+import type { Keytab } from '../security/kerberos.js';
 import { identityFrom } from '../security/keys.js';
+import { Trust } from '../security/trust.js';
 import { Authority } from './authority.js';
 import { ClusterTime } from './cluster-time.js';
 import { Consensus, type DurableLog } from './consensus.js';
-import type { Context } from './context.js';
-import { idOf, type NodeKeys } from './data-folder.js';
+import type { Context, NodeBase } from './context.js';
+import { certificateOf, type NodeKeys } from './data-folder.js';
 import { Links } from './links.js';
 import type { Retention } from './log-trimmer.js';
 import type { Notes } from './notes.js';
 import { Presence } from './presence.js';
-import { type Description } from './reporter.js';
+import { Refusals } from './refusals.js';
+import type { Description } from './reporter.js';
 import type { CatalogDisk } from './snapshots.js';
 
 /** Memory for shards that are arriving or being written. */
 const ARRIVING_BYTES = 32 * MIB;
 
 /** All that a node touches outside itself, so that a test can supply any of it. */
-export interface NodeParts extends Description {
+export interface BaseParts extends Description {
   keys: NodeKeys;
   clock: Clock;
   random: Random;
   logger: Logger;
   network: Network;
-  codec: ErasureCodec;
-  /** Aligned with the catalog. */
-  log: DurableLog;
-  retention?: Retention;
   /** With this run begun. */
   notes: Notes;
-  catalog: Catalog;
-  catalogDisk: CatalogDisk;
   shards: ShardStore;
   /** Where other nodes were last seen. */
   contacts: Contact[];
   peers(): Promise<Address[]>;
   /** The larger of the machine's CPU and memory load, from 0 to 1. */
   load(): number;
-  /** The node must be stopped, and started again with the catalog that it has fetched. */
-  onSnapshot(): void;
   onFatal(error: unknown): void;
 }
 
-export interface NodeEvents {
-  signal: AbortSignal;
-  onNetworkChange(): void;
-  onLeaderChange(): void;
+export interface NodeParts extends BaseParts {
+  codec: ErasureCodec;
+  /** Aligned with the catalog. */
+  log: DurableLog;
+  retention?: Retention;
+  catalog: Catalog;
+  catalogDisk: CatalogDisk;
+  keytab?: Keytab | undefined;
+  /** The node must be stopped, and started again with the catalog that it has fetched. */
+  onSnapshot(): void;
 }
 
-export function assemble(parts: NodeParts, events: NodeEvents): Context {
-  const { keys, clock, random, logger, network, catalog, shards, codec, notes } = parts;
-  const { cluster, certificate } = keys;
-  const { signal } = events;
+interface BaseHooks
+  extends Pick<NodeBase, 'signal' | 'leader'>, Pick<Credentials, 'certificateFrom'> {
+  onNetworkChange(): void;
+  nameOf?: (id: number) => string | undefined;
+}
+
+export function assembleBase(parts: BaseParts, hooks: BaseHooks): NodeBase {
+  const { keys, clock, random, logger, network, shards, notes } = parts;
+  const { signal, leader, certificateFrom, nameOf } = hooks;
   const identity = identityFrom(keys.seed);
-  const id = idOf(keys);
-  const { roster } = catalog;
+  const trust = new Trust(keys.cluster, notes.current.bulletin);
   const endpoint = new Endpoint({
     clock,
     random,
     network,
-    credentials: { cluster, keyPair: identity.channel, certificate },
+    credentials: {
+      trust,
+      keyPair: identity.channel,
+      certificate: keys.certificate,
+      certificateFrom,
+    },
     bulkBytes: ARRIVING_BYTES,
-    onNetworkChange: () => events.onNetworkChange(),
+    onNetworkChange: () => hooks.onNetworkChange(),
   });
   for (const contact of parts.contacts)
     if (!contact.key.equals(endpoint.key)) endpoint.book.learn(contact);
-  const links = new Links(clock, endpoint, roster);
-  const time = new ClusterTime(clock);
-  const authority = new Authority(catalog, time);
-  const consensus = new Consensus({
+  return {
+    id: certificateOf(keys).id,
+    links: new Links(clock, endpoint, trust, nameOf),
+    time: new ClusterTime(clock),
+    refusals: new Refusals(logger),
+    identity,
+    trust,
+    clock,
+    random,
+    logger,
+    endpoint,
+    shards,
+    notes,
+    signal,
+    leader,
+  };
+}
+
+export function assemble(
+  parts: NodeParts,
+  events: Pick<BaseHooks, 'signal' | 'onNetworkChange'> & { onLeaderChange(): void },
+): Context {
+  const { catalog, codec } = parts;
+  const base: NodeBase = assembleBase(parts, {
+    ...events,
+    leader: () => consensus.leader,
+    certificateFrom: (key) => authority.ownCertificateFrom(key),
+    nameOf: (id) => catalog.roster.node(id)?.name,
+  });
+  const { id, links, endpoint, trust } = base;
+  const authority = new Authority(base, catalog);
+  const consensus: Consensus = new Consensus({
     ...parts,
     id,
     links,
     broadcast: (bytes) => endpoint.broadcasts.send(bytes),
+    onApplied: () => authority.follow(),
     onLeaderChange: () => events.onLeaderChange(),
   });
   endpoint.broadcasts.audience = {
-    key: () => authority.groupKey(),
+    key: () => authority.groupKey,
     onMessage: (bytes) => consensus.receive(bytes),
   };
-  const presence = new Presence({ id, clock, logger, roster, links, signal });
-  return {
-    id,
-    identity,
-    cluster,
-    clock,
-    random,
-    logger,
-    time,
-    endpoint,
-    links,
-    catalog,
-    shards,
-    consensus,
-    presence,
-    authority,
-    codec,
-    notes,
-    signal,
-  };
+  const presence = new Presence({
+    ...base,
+    roster: catalog.roster,
+    lead: () =>
+      consensus.isLeading
+        ? { slot: catalog.appliedSlot, edition: trust.bulletin.edition }
+        : undefined,
+  });
+  return { ...base, catalog, consensus, presence, authority, codec };
 }

@@ -117,7 +117,7 @@ export class CatalogFiles implements CatalogDisk {
   }
 
   async #keepAsFenced(): Promise<void> {
-    if (!this.catalog.clusterSeed()) return;
+    if (!this.catalog.isFounded) return;
     const [copy, { epoch }] = [`${this.path}.fencing`, this.catalog.progress()];
     await this.#copyPrivately(copy);
     await renameDurably(copy, `${this.path}.epoch-${epoch}`);

@@ -18,6 +18,7 @@ import { proposalCodec } from '../protocol/proposal.js';
 import type { Links } from './links.js';
 import { LogTrimmer, type Retention, RETENTION } from './log-trimmer.js';
 import type { Notebook, Notes } from './notes.js';
+import { IN_AUDIT } from './refusals.js';
 import { replay } from './replay.js';
 import type { CatalogDisk } from './snapshots.js';
 import { Waiters } from './waiters.js';
@@ -44,6 +45,7 @@ export interface ConsensusParts {
   notes: Notes;
   links: Links;
   broadcast(bytes: Buffer): void;
+  onApplied(): void;
   onLeaderChange(): void;
   /** The log or the catalog cannot be written. Going on could break a promise, so the node stops. */
   onFatal(error: unknown): void;
@@ -59,6 +61,7 @@ export class Consensus {
   isHeldBack = true;
   readonly #replica: Replica;
   readonly #waiters = new Waiters();
+  readonly #broadcasts: Extract<Message, { kind: 'broadcast' }>[] = [];
   readonly #trimmer: LogTrimmer;
   readonly #epoch: number;
   readonly #chosenAtStart: number;
@@ -201,7 +204,8 @@ export class Consensus {
     this.#checkRoom();
     if (this.#replica.propose(command) === undefined) throw notLeader();
     const outcome = await this.#wait(proposal.request.toString('hex'), holders);
-    if (outcome.failure) throw new LanStoreError(outcome.failure.code, outcome.failure.message);
+    if (outcome.failure)
+      throw new LanStoreError(outcome.failure.code, outcome.failure.message, { cause: IN_AUDIT });
     return outcome;
   }
 
@@ -294,6 +298,8 @@ export class Consensus {
     const ready = this.#replica.takeReady();
     this.#send(ready ? ready.sendNow : this.#replica.takeUrgent());
     for (const entry of ready?.apply ?? []) this.#apply(entry);
+    if (ready?.apply.length) this.parts.onApplied();
+    this.#broadcastApplied();
     for (const { token, slot } of ready?.confirmed ?? []) this.#waiters.reach(token, slot, {});
     this.#settle();
     if (!ready) return;
@@ -321,7 +327,7 @@ export class Consensus {
     this.#members = { nodes, atSlot: catalog.appliedSlot, m };
     if (known?.nodes !== nodes || known.m !== m)
       this.#replica.setMembers(
-        nodes.map(({ id }) => id),
+        catalog.roster.members().map(({ id }) => id),
         m + 1,
       );
   }
@@ -345,6 +351,7 @@ export class Consensus {
     if (!this.isLeading) this.#waiters.rejectAll(notLeader);
     if (this.leader === this.#lastLeader) return;
     this.#lastLeader = this.leader;
+    this.#broadcasts.length = 0;
     this.#isCaughtUp = false;
     this.parts.onLeaderChange();
   }
@@ -354,9 +361,20 @@ export class Consensus {
       const isRoutine =
         message.kind === 'heartbeat' ||
         (message.kind === 'accepted' && this.#ticks >= this.#busyUntilTick);
-      if (to === EVERYONE) this.parts.broadcast(this.#wrap(message));
-      else this.parts.links.tell(to, this.#wrap(message), isRoutine);
+      if (to !== EVERYONE) this.parts.links.tell(to, this.#wrap(message), isRoutine);
+      else if (message.kind === 'broadcast') this.#broadcasts.push(message);
     }
+  }
+
+  /** An entry that is not applied yet may remove a node, and those after it must not go out under the key that it knows. */
+  #broadcastApplied(): void {
+    const { appliedSlot } = this.parts.catalog;
+    const count =
+      this.#broadcasts.findLastIndex(
+        ({ firstSlot, values }) => firstSlot + values.length - 1 <= appliedSlot,
+      ) + 1;
+    for (const message of this.#broadcasts.splice(0, count))
+      this.parts.broadcast(this.#wrap(message));
   }
 
   #wrap(message: Message | undefined): Buffer {

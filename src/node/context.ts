@@ -10,34 +10,42 @@ import { MAX_ADDRESSES } from '../mcast/address-book.js';
 import type { Endpoint } from '../mcast/endpoint.js';
 import type { ShardStore, Space } from '../persist/shard-store.js';
 import type { Holder } from '../protocol/calls.js';
-import type { ClusterKeys, Identity } from '../security/keys.js';
+import type { Identity } from '../security/keys.js';
+import { Trust } from '../security/trust.js';
 import type { Authority } from './authority.js';
 import type { ClusterTime } from './cluster-time.js';
 import type { Consensus } from './consensus.js';
 import type { Links } from './links.js';
 import type { Notes } from './notes.js';
 import type { Presence } from './presence.js';
+import { Refusals } from './refusals.js';
 
-/** The parts of a running node, as its calls and its background work see them. */
-export interface Context {
+/** The parts of any running node, as its calls and its background work see them. */
+export interface NodeBase {
   id: number;
   identity: Identity;
-  cluster: ClusterKeys;
+  trust: Trust;
   clock: Clock;
   random: Random;
   logger: Logger;
   time: ClusterTime;
   endpoint: Endpoint;
   links: Links;
-  catalog: Catalog;
   shards: ShardStore;
+  notes: Notes;
+  refusals: Refusals;
+  leader: () => number | undefined;
+  /** Aborts when the node stops, after which the catalog may be closed. */
+  signal: AbortSignal;
+}
+
+/** Those of a member. */
+export interface Context extends NodeBase {
+  catalog: Catalog;
   consensus: Consensus;
   presence: Presence;
   authority: Authority;
   codec: ErasureCodec;
-  notes: Notes;
-  /** Aborts when the node stops, after which the catalog may be closed. */
-  signal: AbortSignal;
 }
 
 export function contactOf({ identity, endpoint }: Context, key: Buffer): Contact {
@@ -71,7 +79,7 @@ export function spaceOf(
 }
 
 /** For background work, which is simply tried again. */
-export function reportTrouble({ logger, signal }: Context, error: unknown, what: string): void {
+export function reportTrouble({ logger, signal }: NodeBase, error: unknown, what: string): void {
   if (signal.aborted || hasCode(error, 'not-leader')) return;
   if (error instanceof LanStoreError && error.code !== 'internal')
     logger.warn({ cause: error.message }, what);

@@ -5,7 +5,7 @@ import { join, resolve } from 'node:path';
 import { LanStoreError } from '../base/errors.js';
 import { clusterKeysField } from '../client/profile.js';
 import { field, RecordFile } from '../persist/record-file.js';
-import { certificates } from '../security/credentials.js';
+import { type Certificate, readCertificate } from '../security/credentials.js';
 import { type ClusterKeys, identityFrom, KEY_BYTES } from '../security/keys.js';
 
 export interface NodeKeys {
@@ -73,10 +73,10 @@ export class DataFolder {
   }
 }
 
-/** The node's id, from its certificate. */
-export function idOf({ seed, cluster, certificate }: NodeKeys): number {
-  const certified = certificate && certificates.check(certificate, cluster.authority);
-  if (certified?.key.equals(identityFrom(seed).channel.publicKey)) return certified.id;
+export function certificateOf({ seed, cluster, certificate }: NodeKeys): Certificate {
+  const certified =
+    certificate && readCertificate(certificate, identityFrom(seed).channel.publicKey);
+  if (certified?.authority.equals(cluster.authority)) return certified;
   throw new LanStoreError(
     'corrupt',
     "The node's certificate does not match its key: node.json is damaged.",

@@ -1,15 +1,15 @@
-import { hostname } from 'node:os';
 import { systemClock } from '../base/clock.js';
 import { encode } from '../base/codec.js';
-import { MAX_LABEL_BYTES } from '../base/limits.js';
+import { machineName } from '../base/machine-name.js';
 import { systemRandom } from '../base/random.js';
+import { machineTimeZone } from '../base/time-zone.js';
 import { checkSetting } from '../catalog/settings.js';
 import { type NetworkOptions, saveProfile } from '../client/profile.js';
 import { genesis, type Writes } from '../group/index.js';
 import { makeFolderDurably } from '../persist/durable-file.js';
 import { LogStore } from '../persist/log-store.js';
 import { proposalCodec } from '../protocol/proposal.js';
-import { certificates } from '../security/credentials.js';
+import { certify } from '../security/credentials.js';
 import {
   authorityFrom,
   clusterIdOf,
@@ -21,17 +21,8 @@ import { DataFolder, type NodeKeys } from './data-folder.js';
 import type { Random } from '../base/random.js';
 import { hasCode } from '../base/errors.js';
 
-/** The catalog numbers nodes and users from 1. */
+/** The catalog numbers nodes, users and devices from 1. */
 const FIRST_ID = 1;
-
-export function machineName(): string {
-  return (
-    hostname()
-      .replace(/\..*/, '')
-      .replace(/[^\w-]/g, '')
-      .slice(0, MAX_LABEL_BYTES) || 'node'
-  );
-}
 
 export interface Founding {
   log: Writes;
@@ -40,12 +31,21 @@ export interface Founding {
 }
 
 /** The keys and the first log entries of a new cluster, with one node and one admin. */
-export function planCluster(code: string, name: string, random: Random, timeMs: number): Founding {
+export function planCluster(
+  code: string,
+  name: string,
+  random: Random,
+  timeMs: number,
+  timeZone = 'UTC',
+): Founding {
   const seed = random.bytes(KEY_BYTES);
   const enrol = (role: 'member' | 'user'): Founding['admin'] => {
     const own = random.bytes(KEY_BYTES);
     const key = identityFrom(own).channel.publicKey;
-    const certificate = certificates.issue({ key, role, id: FIRST_ID }, authorityFrom(seed));
+    const certificate = certify(
+      { key, role, id: FIRST_ID, user: role === 'user' ? FIRST_ID : undefined },
+      authorityFrom(seed),
+    );
     return { seed: own, cluster: clusterKeysFrom(seed), certificate };
   };
   const [node, admin] = [enrol('member'), enrol('user')];
@@ -54,13 +54,14 @@ export function planCluster(code: string, name: string, random: Random, timeMs: 
     request: random.bytes(16),
     timeMs,
     seed: random.bytes(16),
-    user: FIRST_ID,
+    device: 0,
     command: {
       kind: 'createCluster',
       seed,
       code: checkSetting('code', code),
+      timeZone,
       node: { key: channel.publicKey, signingKey: signing.publicKey, name },
-      adminKey: identityFrom(admin.seed).channel.publicKey,
+      admin: { key: identityFrom(admin.seed).channel.publicKey, name },
     },
   });
   return { log: genesis(FIRST_ID, proposal), node, admin };
@@ -88,7 +89,13 @@ export async function foundCluster({
 }: FoundOptions): Promise<Founded> {
   const folder = new DataFolder(data);
   folder.checkUnused();
-  const { log, node, admin } = planCluster(code, machineName(), systemRandom, systemClock.wallMs());
+  const { log, node, admin } = planCluster(
+    code,
+    machineName(),
+    systemRandom,
+    systemClock.wallMs(),
+    machineTimeZone(),
+  );
   await makeFolderDurably(folder.path);
   let earlierProfile: string | undefined;
   try {

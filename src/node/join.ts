@@ -2,7 +2,7 @@ import { sleep, systemClock } from '../base/clock.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
 import type { Logger } from '../base/logger.js';
 import { systemRandom } from '../base/random.js';
-import { asGuest } from '../client/login.js';
+import { asGuest, enrolledKeys } from '../client/login.js';
 import type { NetworkOptions } from '../client/profile.js';
 import type { Contact } from '../mcast/address-book.js';
 import { makeFolderDurably } from '../persist/durable-file.js';
@@ -52,16 +52,17 @@ export async function join(
   invite: Invite,
   { seed }: NodeKeys,
   options: JoinOptions,
-): Promise<{ certificate: Buffer; contacts: Contact[] }> {
+): Promise<{ keys: NodeKeys; contacts: Contact[] }> {
   const { name, logger, signal } = options;
   const request = { secret: invite.secret, signingKey: identityFrom(seed).signing.publicKey, name };
   for (;;) {
     try {
-      return await asGuest(invite, seed, options, (leader) =>
-        leader.change('joinNode', request, signal),
+      const { certificate, contacts } = await asGuest(invite, seed, options, ({ link }) =>
+        link.change('joinNode', request, signal),
       );
+      return { keys: enrolledKeys(seed, invite.cluster.discovery, certificate), contacts };
     } catch (error) {
-      if (!hasCode(error, 'unreachable', 'unavailable', 'busy')) throw error;
+      if (!hasCode(error, 'unreachable', 'unavailable', 'busy', 'rate-limited')) throw error;
       logger.warn({ cause: error.message }, 'Cannot join yet, and will keep trying');
       await sleep(systemClock, RETRY_PAUSE_MS, signal);
     }

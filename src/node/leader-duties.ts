@@ -1,5 +1,6 @@
 import { MINUTE_MS } from '../base/units.js';
 import type { CommandOf, NodeRecord } from '../catalog/types.js';
+import { KEY_BYTES } from '../security/keys.js';
 import { type Context, reportTrouble } from './context.js';
 import { submit } from './ordering.js';
 import { type Contender, heirsOf, nextSeatChange, wantedVoters } from './seat-policy.js';
@@ -19,6 +20,7 @@ const MOST_NOMINEES = 3;
 export class LeaderDuties {
   #outclassedSinceMs: number | undefined;
   #isNoting = false;
+  #renewal: Promise<void> | undefined;
   #reviewedAtMs = -Infinity;
   /** What the last review saw, if it left nothing to do. */
   #settled: unknown[] = [];
@@ -42,8 +44,12 @@ export class LeaderDuties {
     )
       return;
     this.#reviewedAtMs = clock.nowMs();
-    const all = catalog.roster.everyNode().map((node) => this.#contender(node));
+    const all = catalog.roster
+      .everyNode()
+      .filter(({ role }) => role === 'member')
+      .map((node) => this.#contender(node));
     const isBusy = [
+      this.#renewSeedIfDue(),
       this.#noteAbsences(),
       this.#considerHandingOver(all) || this.#moveSeat(all),
       presence.calmMs < REVIEW_MS + SETTLING_MS,
@@ -56,7 +62,7 @@ export class LeaderDuties {
     const { catalog, consensus, presence } = this.context;
     if (!catalog.roster.node(id)?.saidGoodbye) return false;
     const others = presence
-      .upNodes()
+      .upMembers()
       .filter((node) => node.id !== id && node.standing === 'active');
     if (id === this.context.id) return others.length === 0;
     const hasSuccessor = others.some((node) => !consensus.voters.includes(node.id));
@@ -76,6 +82,26 @@ export class LeaderDuties {
     )
       return;
     await submit(this.context, { kind: 'expireTransactions' }, 'step');
+  }
+
+  /** Replaces the secrets that a removed node knows. */
+  async renewSeed(): Promise<void> {
+    const { catalog, random, logger } = this.context;
+    if (!catalog.keyring.isSeedDue) return;
+    await (this.#renewal ??= submit(
+      this.context,
+      { kind: 'renewSeed', seed: random.bytes(KEY_BYTES) },
+      'setting',
+    )
+      .then(() => logger.info({}, "The cluster's keys have been rotated"))
+      .finally(() => (this.#renewal = undefined)));
+  }
+
+  #renewSeedIfDue(): boolean {
+    this.renewSeed().catch((error: unknown) =>
+      reportTrouble(this.context, error, 'Cannot rotate the keys'),
+    );
+    return this.#renewal !== undefined;
   }
 
   #contender({ id, zone, standing }: NodeRecord): Contender {

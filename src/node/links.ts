@@ -1,7 +1,6 @@
 import { abortable } from '../base/abort.js';
 import type { Clock } from '../base/clock.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
-import type { Roster } from '../catalog/roster.js';
 import type { Peer } from '../mcast/channel.js';
 import type { Connection } from '../mcast/connection.js';
 import type { Endpoint } from '../mcast/endpoint.js';
@@ -12,14 +11,15 @@ import {
   type ResponseOf,
 } from '../protocol/calls.js';
 import { invoke } from '../protocol/invoke.js';
+import { Trust } from '../security/trust.js';
 
 /** A node that is off is dialled less and less often. When it starts, it calls us. */
 const FIRST_PAUSE_MS = 500;
 const LONGEST_PAUSE_MS = 20_000;
 
-/** This node's connections with the other members, by node id. */
+/** This node's connections with the other nodes, by node id. */
 export class Links {
-  /** From certificates, since a new member hears from nodes that its catalog does not have yet. */
+  /** From certificates, since a node may hear from others that its bulletin does not list yet. */
   readonly #keys = new Map<number, Buffer>();
   readonly #heardAtMs = new Map<number, number>();
   readonly #pauses = new Map<string, { untilMs: number; lengthMs: number }>();
@@ -27,23 +27,28 @@ export class Links {
   constructor(
     private readonly clock: Clock,
     private readonly endpoint: Endpoint,
-    private readonly roster: Roster,
+    private readonly trust: Trust,
+    private readonly nameOf?: (id: number) => string | undefined,
   ) {
+    trust.watchers.add(() => this.#keys.clear());
     endpoint.discovery.watch(({ key, isNews }) => {
       if (isNews) this.#pauses.delete(key.toString('hex'));
     });
   }
 
+  /** A removed node has none, so it is sent nothing. */
   keyOf(id: number): Buffer | undefined {
-    return this.#keys.get(id) ?? this.roster.node(id)?.key;
+    return this.trust.node(id)?.key ?? this.#keys.get(id);
   }
 
-  /** Notes a sign of life. Returns the node's id, if the peer is a member. */
-  hear({ key, certificate }: Peer): number | undefined {
-    if (certificate?.role !== 'member') return undefined;
-    this.#keys.set(certificate.id, key);
-    this.#heardAtMs.set(certificate.id, this.clock.nowMs());
-    return certificate.id;
+  /** Notes a sign of life. Returns the node's id, if the peer is a node. */ hear({
+    key,
+    enrolment,
+  }: Peer): number | undefined {
+    if (!enrolment || enrolment.role === 'user') return undefined;
+    this.#keys.set(enrolment.id, key);
+    this.#heardAtMs.set(enrolment.id, this.clock.nowMs());
+    return enrolment.id;
   }
 
   silenceMs(id: number): number {
@@ -78,10 +83,7 @@ export class Links {
   ): Promise<ResponseOf<N> & { body: Buffer }> {
     const connection = await abortable(this.connect(id, true), options.signal);
     if (!connection)
-      throw new LanStoreError(
-        'unreachable',
-        `${this.roster.node(id)?.name ?? 'A node'} does not answer.`,
-      );
+      throw new LanStoreError('unreachable', `${this.nameOf?.(id) ?? 'A node'} does not answer.`);
     const response = await invoke(connection, name, request, options);
     this.hear(connection.peer);
     return response;

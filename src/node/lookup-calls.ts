@@ -4,6 +4,7 @@ import { MAX_EXTENTS } from '../base/limits.js';
 import type { Entry, Extent, Pack } from '../catalog/types.js';
 import { PAGE_ITEMS, PAGE_PACKS, type ResponseOf } from '../protocol/calls.js';
 import type { Handlers } from '../protocol/invoke.js';
+import { readerFor } from './callers.js';
 import { type Context, holderOf } from './context.js';
 import { readyToRead } from './ordering.js';
 
@@ -28,17 +29,17 @@ export function lookupCalls(
   }
 
   return {
-    async stat({ stale, path }) {
-      await readyToRead(context, stale);
-      return { entry: catalog.tree.stat(path) };
+    async stat({ stale, path }, peer) {
+      const { view } = await readerFor(context, peer, stale);
+      return { entry: view.stat(path) };
     },
 
-    async list({ stale, folders, after }) {
-      await readyToRead(context, stale);
+    async list({ stale, folders, after }, peer) {
+      const { view } = await readerFor(context, peer, stale);
       const listings: Entry[][] = [];
       let room = PAGE_ITEMS;
       for (const folder of folders) {
-        const entries = catalog.tree.list(folder, listings.length === 0 ? after : '', room);
+        const entries = view.list(folder, listings.length === 0 ? after : '', room);
         listings.push(entries);
         room -= entries.length;
         if (room === 0) break;
@@ -46,8 +47,8 @@ export function lookupCalls(
       return { listings, lastIsPartial: room === 0 };
     },
 
-    async findContent({ stale, ranges }, { key }) {
-      await readyToRead(context, stale);
+    async findContent({ stale, ranges }, peer) {
+      const { view } = await readerFor(context, peer, stale);
       const found: Extent[][] = [];
       const packs = new Map<string, Pack>();
       let extentRoom = MAX_EXTENTS;
@@ -55,7 +56,7 @@ export function lookupCalls(
         // Each extent may bring a new pack.
         const room = Math.min(extentRoom, PAGE_PACKS - packs.size);
         if (room === 0) break;
-        const extents = catalog.tree.extents(version, start, end, room);
+        const extents = view.extents(version, start, end, room);
         found.push(extents);
         extentRoom -= extents.length;
         for (const { pack } of extents) {
@@ -64,7 +65,7 @@ export function lookupCalls(
         }
         if (extents.length === room) break;
       }
-      return { found, ...readable([...packs.values()], key) };
+      return { found, ...readable([...packs.values()], peer.key) };
     },
 
     async findOwnPacks({ upload, nodes, first, end }, { key }) {

@@ -1,11 +1,9 @@
-import type { Clock } from '../base/clock.js';
-import { LanStoreError } from '../base/errors.js';
-import type { Random } from '../base/random.js';
-import type { Roster } from '../catalog/roster.js';
+import { hasCode, LanStoreError } from '../base/errors.js';
 import type { Address } from '../mcast/address.js';
-import type { Endpoint } from '../mcast/endpoint.js';
-import type { Introduction } from '../protocol/calls.js';
+import type { Introduction, ResponseOf } from '../protocol/calls.js';
 import { invoke } from '../protocol/invoke.js';
+import { fetchBulletin } from './bulletins.js';
+import type { NodeBase } from './context.js';
 import { isBanishment } from './twins.js';
 
 /**
@@ -24,15 +22,12 @@ const MULTICAST_LOST_MS = 20_000;
 const MULTICAST_NEVER_MS = 8000;
 
 export interface NeighbourParts {
-  clock: Clock;
-  random: Random;
-  endpoint: Endpoint;
-  roster: Roster;
   /** The `--peer` addresses, looked up anew each time. */
   peers(): Promise<Address[]>;
   introduction(): Introduction;
   /** No other machine is running as this node, as far as can be told. */
-  onAdmitted(): void;
+  onAdmitted?(): void;
+  onLeaderFound?(id: number): void;
   onBanished(why: LanStoreError): void;
 }
 
@@ -47,14 +42,18 @@ export class Neighbours {
   #introductions = 0;
   #companySinceMs: number | undefined;
 
-  constructor(private readonly parts: NeighbourParts) {
-    parts.endpoint.discovery.watch(({ key, term }) => {
+  constructor(
+    private readonly node: NodeBase,
+    private readonly parts: NeighbourParts,
+  ) {
+    node.endpoint.discovery.watch(({ key, term }) => {
+      if (node.trust.nodeWith(key)?.role === 'storage') return;
       if (this.#nextSearch === 0 || !(this.#isAsking || term !== undefined)) return;
       this.#isAsking = false;
       this.#introductions++;
       this.#introduce(key)
         .then(
-          () => parts.onAdmitted(),
+          () => parts.onAdmitted?.(),
           (error: unknown) => {
             // A node that does not answer is as good as one that was not seen.
             if (isBanishment(error)) parts.onBanished(error);
@@ -66,17 +65,17 @@ export class Neighbours {
 
   /** Undefined while it is too early to tell. */
   get hearsMulticast(): boolean | undefined {
-    const nowMs = this.parts.clock.nowMs();
-    if (nowMs - this.parts.endpoint.discovery.multicastHeardAtMs < MULTICAST_LOST_MS) return true;
+    const nowMs = this.node.clock.nowMs();
+    if (nowMs - this.node.endpoint.discovery.multicastHeardAtMs < MULTICAST_LOST_MS) return true;
     return nowMs - (this.#companySinceMs ?? Infinity) > MULTICAST_NEVER_MS ? false : undefined;
   }
 
   everySecond(hasLeader: boolean): void {
-    const { endpoint, roster, clock } = this.parts;
+    const { endpoint, trust, clock } = this.node;
     this.#seconds++;
     if (this.#seconds > (this.#introductions > 0 ? LONGEST_ADMISSION_SECONDS : 1))
-      this.parts.onAdmitted();
-    if (roster.nodes().length > 1) this.#companySinceMs ??= clock.nowMs();
+      this.parts.onAdmitted?.();
+    if (trust.bulletin.nodes.length > 1) this.#companySinceMs ??= clock.nowMs();
     const silence = this.#seconds - this.#lastHello;
     const isQuiet = clock.nowMs() - endpoint.discovery.multicastHeardAtMs > QUIET_MS;
     if (silence >= (isQuiet ? HELLO_SECONDS : LONGEST_SILENCE_SECONDS)) {
@@ -97,7 +96,7 @@ export class Neighbours {
   }
 
   #search(): void {
-    const { endpoint, random } = this.parts;
+    const { endpoint, random } = this.node;
     const known = endpoint.book.contacts();
     const asked = known.filter(() => random.fraction() * known.length < ASKED_NODES);
     this.#isAsking = true;
@@ -107,12 +106,24 @@ export class Neighbours {
 
   /** Learns where the others are from one node. Calling the leader tells it where we are. */
   async #introduce(key: Buffer): Promise<void> {
-    const { endpoint } = this.parts;
-    const member = this.parts.introduction();
-    const { leader, contacts } = await invoke(await endpoint.connect(key), 'locate', { member });
+    const { endpoint, trust } = this.node;
+    const { leader, contacts } = await this.#greet(key);
     for (const contact of contacts) endpoint.book.learn(contact);
-    if (!leader || leader.key.equals(key) || leader.key.equals(endpoint.key)) return;
+    if (!leader || leader.key.equals(endpoint.key)) return;
     endpoint.book.learn(leader);
-    await invoke(await endpoint.connect(leader.key), 'locate', { member });
+    if (!leader.key.equals(key)) await this.#greet(leader.key);
+    const id = trust.nodeWith(leader.key)?.id;
+    if (id !== undefined) this.parts.onLeaderFound?.(id);
+  }
+
+  /** Only a member's word counts. */
+  async #greet(key: Buffer): Promise<ResponseOf<'locate'>> {
+    const connection = await this.node.endpoint.connectMember(key);
+    const answer = await invoke(connection, 'locate', { member: this.parts.introduction() });
+    await fetchBulletin(this.node, connection).catch((error: unknown) => {
+      // A member that is behind may not know this node yet, or may know it from a history that has been replaced.
+      if (!hasCode(error, 'denied', 'revoked')) throw error;
+    });
+    return answer;
   }
 }

@@ -5,6 +5,7 @@ import { LanStoreError } from '../base/errors.js';
 import type { Random } from '../base/random.js';
 import { DAY_MS } from '../base/units.js';
 import type { SpaceLimits } from '../persist/shard-store.js';
+import { bulletinCodec } from '../security/trust.js';
 
 /** Availability is an average over about this much of the past. */
 const MEMORY_MS = 14 * DAY_MS;
@@ -30,6 +31,10 @@ const notesCodec = c.versioned(
     /** As last given, so that a restart without the options lifts no limit. */
     capacityBytes: c.optional(c.uint),
     reserveBytes: c.optional(c.uint),
+    /** The newest that another node has told it. */
+    bulletin: c.optional(bulletinCodec),
+    /** When it last had a leader, by its own clock. */
+    ledAtMs: c.optional(c.uint),
   }),
 );
 export type Noted = c.Infer<typeof notesCodec>;
@@ -69,10 +74,20 @@ export class Notes {
     if (banishment !== undefined) throw new LanStoreError('exists', banishment);
     return this.change({
       ...this.#counted(),
+      ledAtMs: this.current.ledAtMs ?? this.current.seenMs,
       run: { number: run.number + 1, token: random.bytes(6).readUIntLE(0, 6) },
       capacityBytes: limits.capacityBytes ?? capacityBytes,
       reserveBytes: limits.reserveBytes ?? reserveBytes,
     });
+  }
+
+  /** It is saved with the next change. */
+  seeLeader(): void {
+    this.current.ledAtMs = this.#wallMs();
+  }
+
+  get leaderlessMs(): number {
+    return this.#wallMs() - (this.current.ledAtMs ?? this.current.seenMs);
   }
 
   countUptime(): Promise<void> {

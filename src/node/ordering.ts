@@ -5,6 +5,7 @@ import { listed } from '../base/text.js';
 import { plural } from '../base/units.js';
 import type { Command, Outcome } from '../catalog/types.js';
 import type { Peer } from '../mcast/channel.js';
+import { actorOf, momentIfNeeded } from './callers.js';
 import { notLeader } from './consensus.js';
 import type { Context } from './context.js';
 
@@ -32,36 +33,40 @@ export async function submit(
 ): Promise<Outcome> {
   const { consensus, random, time } = context;
   const holders = await holdersFor(context, durability);
-  const certificate = origin?.peer.certificate;
+  // Or this leader may not know yet that there are schedules.
+  if (command.kind === 'publish') await consensus.confirmCaughtUp();
+
   const request = origin
     ? derive('request id', origin.peer.key, origin.request).subarray(0, 16)
     : random.bytes(16);
-  const user = certificate?.role === 'user' ? certificate.id : 0;
+  const device = origin ? actorOf(context, origin.peer).device : 0;
+  const localMs = command.kind === 'publish' ? momentIfNeeded(context)?.localMs : undefined;
   return consensus.submit(
-    { request, timeMs: time.nowMs(), seed: random.bytes(16), user, command },
+    { request, timeMs: time.nowMs(), seed: random.bytes(16), device, command, localMs },
     holders,
   );
 }
 
 /** Resolves once this node leads, with a full catalog and a view of who is up. */
-export async function readyToLead({ consensus, presence, catalog }: Context): Promise<void> {
-  await consensus.confirmCaughtUp();
-  await presence.known(catalog.codePolicy().m + 1);
+export async function readyToLead(context: Context): Promise<void> {
+  await context.consensus.confirmCaughtUp();
+  await context.presence.known(context.catalog.codePolicy().m + 1, catalogCopies(context));
 }
 
 /** Resolves once the catalog is fit to answer a lookup. */
 export async function readyToRead({ consensus, catalog }: Context, stale: boolean): Promise<void> {
   if (!stale) await consensus.confirmFresh();
-  else if (!catalog.clusterSeed() || consensus.isOutdated) {
+  else if (!catalog.isFounded || consensus.isOutdated) {
     throw new LanStoreError('unavailable', 'This node has not caught up with the cluster yet.');
   }
 }
 
 /** Why writes are refused for want of nodes, if they are. */
-export function tooFewNodes({ catalog, presence }: Context): string | undefined {
+export function tooFewNodes(context: Context): string | undefined {
+  const { catalog, presence } = context;
   const { m } = catalog.codePolicy();
   const upCount = presence.upNodes().filter(({ standing }) => standing === 'active').length;
-  if (upCount > m) return undefined;
+  if (upCount > m) return tooFewMembers(context);
   const down = presence
     .downNodes()
     .flatMap(({ name, standing }) => (standing === 'active' ? [name] : []));
@@ -72,13 +77,27 @@ export function tooFewNodes({ catalog, presence }: Context): string | undefined 
   return `Writes need ${m + 1} nodes to survive ${plural(m, 'failure')}, and ${upCount} ${upCount === 1 ? 'is' : 'are'} up. ${remedy}.`;
 }
 
+/** How many members must hold a file's name. A cluster that has fewer than m+1 is warned of that in its status. */
+export function catalogCopies({ catalog }: Context): number {
+  const members = catalog.roster.members().filter(({ standing }) => standing === 'active');
+  return Math.max(1, Math.min(catalog.codePolicy().m + 1, members.length));
+}
+
+function tooFewMembers(context: Context): string | undefined {
+  const { catalog, presence } = context;
+  const [wanted, up] = [catalogCopies(context), presence.upMembers()];
+  if (up.length >= wanted) return undefined;
+  const down = catalog.roster.members().flatMap((node) => (up.includes(node) ? [] : [node.name]));
+  return `Writes need ${wanted} nodes that keep the catalog, and ${up.length} ${up.length === 1 ? 'is' : 'are'} up. Switch on ${wanted - up.length} of ${listed(down)}.`;
+}
+
 async function holdersFor(context: Context, durability: Durability): Promise<number> {
   const { consensus, presence, catalog } = context;
   if (!consensus.isLeading) throw notLeader();
   if (durability === 'step') return 1;
-  const wanted = catalog.codePolicy().m + 1;
-  await presence.known(wanted);
-  if (durability === 'setting') return Math.max(1, Math.min(wanted, presence.upNodes().length));
+  const wanted = catalogCopies(context);
+  await presence.known(catalog.codePolicy().m + 1, wanted);
+  if (durability === 'setting') return Math.max(1, Math.min(wanted, presence.upMembers().length));
   const refusal = tooFewNodes(context);
   if (refusal !== undefined) throw new LanStoreError('unavailable', refusal);
   return wanted;

@@ -3,7 +3,7 @@ import { unwatched } from '../base/deferred.js';
 import type { Logger } from '../base/logger.js';
 import type { Roster } from '../catalog/roster.js';
 import type { NodeRecord } from '../catalog/types.js';
-import type { Report } from '../protocol/calls.js';
+import type { Report, RequestOf } from '../protocol/calls.js';
 import type { Links } from './links.js';
 
 /** Beyond the pause between a node's heartbeats, before it is asked. */
@@ -21,6 +21,8 @@ interface PresenceParts {
   logger: Logger;
   roster: Roster;
   links: Links;
+  /** What a leader says with its pings. */
+  lead(): RequestOf<'ping'>['lead'];
   signal: AbortSignal;
 }
 
@@ -78,6 +80,10 @@ export class Presence {
     return this.parts.roster.nodes().filter(({ id }) => this.isUp(id));
   }
 
+  upMembers(): NodeRecord[] {
+    return this.upNodes().filter(({ role }) => role === 'member');
+  }
+
   downNodes(): NodeRecord[] {
     return this.parts.roster.nodes().filter(({ id }) => !this.isUp(id));
   }
@@ -103,13 +109,14 @@ export class Presence {
   }
 
   /** Resolves once `isUp` can be believed. While fewer than `needed` are up, it waits a little for more. */
-  async known(needed = 0): Promise<void> {
+  async known(needed = 0, neededMembers = 0): Promise<void> {
     const { clock, roster, signal } = this.parts;
     await (this.#firstRollCall ?? this.#rollCall(roster.nodes(), OVERDUE_MS, ROLL_CALL_MS));
     while (
       this.#ledSinceMs !== undefined &&
       this.ledMs < ANSWER_MS &&
-      this.upNodes().length < Math.min(needed, roster.nodes().length)
+      (this.upNodes().length < Math.min(needed, roster.nodes().length) ||
+        this.upMembers().length < neededMembers)
     )
       await sleep(clock, POLL_MS, signal);
   }
@@ -118,6 +125,11 @@ export class Presence {
   async refresh(): Promise<void> {
     await this.known();
     await this.#rollCall(this.upNodes(), FRESH_MS, ANSWER_MS);
+  }
+
+  /** Has the storage-only nodes learn of a new bulletin now. */
+  alert(): void {
+    for (const { id, role } of this.upNodes()) if (role === 'storage') this.#ask(id, 0, ANSWER_MS);
   }
 
   /** A client could not reach these. */
@@ -173,7 +185,7 @@ export class Presence {
     if (this.#pinging.has(id)) return;
     this.#pinging.add(id);
     // The first try may only find out that the node has restarted.
-    const ping = (): Promise<unknown> => links.call(id, 'ping', {});
+    const ping = (): Promise<unknown> => links.call(id, 'ping', { lead: this.parts.lead() });
     void ping()
       .catch(ping)
       .catch(() => undefined)

@@ -14,7 +14,7 @@ import { invoke } from '../protocol/invoke.js';
 import { KEY_BYTES } from '../security/keys.js';
 import { CatalogFiles } from './catalog-files.js';
 import type { DurableLog } from './consensus.js';
-import { DataFolder, idOf, type NodeKeys } from './data-folder.js';
+import { certificateOf, DataFolder, type NodeKeys } from './data-folder.js';
 import { Notes } from './notes.js';
 import { replay } from './replay.js';
 import { alignLog, type CatalogDisk } from './snapshots.js';
@@ -89,6 +89,11 @@ export async function recover(options: RecoverOptions): Promise<Recovered> {
       'not-found',
       `${folder.path} holds no node. Give the data folder of a member that has survived.`,
     );
+  if (certificateOf(keys).role === 'storage')
+    throw new LanStoreError(
+      'invalid-argument',
+      `${folder.path} is a storage-only node, which has no catalog. Recover from a member.`,
+    );
   folder.checkLogExists();
   const log = new LogStore(folder.log);
   let files: CatalogFiles | undefined;
@@ -97,7 +102,7 @@ export async function recover(options: RecoverOptions): Promise<Recovered> {
     let { catalog } = files;
     await alignLog(log, catalog);
     const [id, notes, { voters, chosen, floor, epoch }] = [
-      idOf(keys),
+      certificateOf(keys).id,
       new Notes(log, systemClock),
       log.state(),
     ];

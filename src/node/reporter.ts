@@ -1,9 +1,10 @@
 import { throwIfAborted } from '../base/abort.js';
 import { LanStoreError } from '../base/errors.js';
 import { MAX_REPORTED_SHARDS } from '../base/limits.js';
+import { MINUTE_MS } from '../base/units.js';
 import { MAX_ADDRESSES } from '../mcast/address-book.js';
-import type { Report } from '../protocol/calls.js';
-import type { Context } from './context.js';
+import type { Report, ResponseOf } from '../protocol/calls.js';
+import type { NodeBase } from './context.js';
 import type { Collector } from './healing/collector.js';
 import type { Scrubber } from './healing/scrubber.js';
 import type { Neighbours } from './neighbours.js';
@@ -24,8 +25,8 @@ export interface ReporterParts extends Description {
   scrubber: Scrubber;
   /** The larger of this machine's CPU and memory load, from 0 to 1. */
   load(): number;
-  /** On the leader, for its own report. */
-  accept(report: Report): Promise<boolean>;
+  /** Gets a report to the leader, which may be this node. */
+  deliver(leader: number, report: Report, digest: Buffer): Promise<ResponseOf<'report'>>;
   onBanished(why: LanStoreError): void;
 }
 
@@ -42,20 +43,19 @@ export class Reporter {
   #reportingTo: number | undefined;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: NodeBase,
     private readonly parts: ReporterParts,
   ) {
     this.#startedAtMs = context.clock.nowMs();
   }
 
   everySecond(): void {
-    const { endpoint, notes, catalog } = this.context;
+    const { endpoint, notes, trust, clock, refusals } = this.context;
     const { neighbours, collector, scrubber } = this.parts;
     const { offered, creatingShards, surplusShards } = collector.report();
     // While many nodes take an upload, each need not say so every second.
     const hasTurn =
-      this.#secondsLeft %
-        Math.ceil(catalog.roster.nodes().length / (4 * REPORTS_PER_SECOND) || 1) ===
+      this.#secondsLeft % Math.ceil(trust.bulletin.nodes.length / (4 * REPORTS_PER_SECOND) || 1) ===
       0;
     const news = [
       endpoint.network.offload,
@@ -64,22 +64,27 @@ export class Reporter {
       offered.length,
       creatingShards,
       surplusShards,
+      // After a suspend or a step of the clock, the cluster's time must be learned anew.
+      Math.round((clock.wallMs() - clock.nowMs()) / MINUTE_MS),
     ].join();
-    if (--this.#secondsLeft > 0 && !scrubber.hasFindings && (news === this.#lastNews || !hasTurn))
-      return;
+    const hasNews = news !== this.#lastNews || !refusals.isEmpty;
+    if (--this.#secondsLeft > 0 && !scrubber.hasFindings && !(hasNews && hasTurn)) return;
     if (this.reportNow()) this.#lastNews = news;
+  }
+
+  reportSoon(): void {
+    this.#lastNews = '';
   }
 
   /** False if there is no leader, or a report is on its way already. */
   reportNow(): boolean {
-    const { consensus, catalog } = this.context;
-    const { leader } = consensus;
+    const leader = this.context.leader();
     this.#secondsLeft = 0;
     if (leader === undefined || leader === this.#reportingTo) return false;
     this.#reportingTo = leader;
     this.#secondsLeft = Math.max(
       IDLE_SECONDS,
-      Math.ceil(catalog.roster.nodes().length / REPORTS_PER_SECOND),
+      Math.ceil(this.context.trust.bulletin.nodes.length / REPORTS_PER_SECOND),
     );
     this.#report(leader)
       .catch((error: unknown) => {
@@ -91,24 +96,22 @@ export class Reporter {
   }
 
   async #report(leader: number): Promise<void> {
-    const { id, links, endpoint, time, consensus } = this.context;
+    const { id, endpoint, time } = this.context;
     const report = await this.#compose();
-    if (leader === id) {
-      this.mayLeave = await this.parts.accept(report);
-      return;
-    }
-    const answer = await links.call(leader, 'report', { report, digest: this.#contactsDigest });
-    if (!consensus.isLeading) time.follow(answer.timeMs);
+    const answer = await this.context.refusals.flush((refusals) =>
+      this.parts.deliver(leader, { ...report, refusals }, this.#contactsDigest),
+    );
+    if (leader !== id && this.context.leader() !== id) time.follow(answer.timeMs);
     [this.#contactsDigest, this.mayLeave] = [answer.digest, answer.mayLeave];
     for (const contact of answer.contacts ?? []) endpoint.book.learn(contact);
   }
 
-  async #compose(): Promise<Report> {
+  async #compose(): Promise<Omit<Report, 'refusals'>> {
     const { shards, endpoint, notes, clock, signal } = this.context;
     const { name, zone, neighbours, collector, scrubber } = this.parts;
     const space = await shards.space();
     throwIfAborted(signal);
-    const [unsettled, found] = [collector.report(), scrubber.report()];
+    const [found, unsettled] = [await scrubber.report(), collector.report()];
     return {
       name,
       zone,
@@ -126,6 +129,7 @@ export class Reporter {
       load: Math.round(1000 * Math.min(1, this.parts.load())),
       uptimeMs: Math.round(clock.nowMs() - this.#startedAtMs),
       isLeaving: this.isLeaving,
+      wallMs: Math.max(0, Math.round(clock.wallMs())),
     };
   }
 }

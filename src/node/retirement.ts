@@ -27,7 +27,13 @@ export function checkEnoughRemain(
   { id, name }: NodeRecord,
   wanted: Standing,
 ): void {
-  const count = catalog.roster.activeNodes().filter((node) => node.id !== id).length;
+  const others = catalog.roster.activeNodes().filter((node) => node.id !== id);
+  const count = others.length;
+  if (!others.some(({ role }) => role === 'member') && count > 0)
+    throw new LanStoreError(
+      'unavailable',
+      `Without ${name}, no node would keep the catalog. Add one that is not storage-only first.`,
+    );
   const { m } = catalog.settings.codePolicy(count);
   if (wanted === 'draining' && m === 0 && catalog.codePolicy().m > 0)
     throw new LanStoreError(

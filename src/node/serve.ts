@@ -3,8 +3,9 @@ import { availableParallelism, freemem, loadavg, totalmem } from 'node:os';
 import { abortable } from '../base/abort.js';
 import { every, sleep, systemClock } from '../base/clock.js';
 import { type Deferred, deferred } from '../base/deferred.js';
-import { hasCode, messageOf, toError } from '../base/errors.js';
+import { hasCode, LanStoreError, messageOf, toError } from '../base/errors.js';
 import type { Logger } from '../base/logger.js';
+import { machineName } from '../base/machine-name.js';
 import { systemRandom } from '../base/random.js';
 import { HintsFile } from '../client/hints.js';
 import { type NetworkOptions, peerLookup } from '../client/profile.js';
@@ -17,17 +18,18 @@ import { Ballast } from '../persist/ballast.js';
 import { isDiskFull } from '../persist/database.js';
 import { LogStore } from '../persist/log-store.js';
 import { FileShardStore, type SpaceLimits } from '../persist/shard-store.js';
+import { type Keytab, openKeytab } from '../security/kerberos.js';
 import { clusterIdOf } from '../security/keys.js';
 import { CatalogFiles } from './catalog-files.js';
 import { allContacts } from './context.js';
-import { DataFolder, type NodeKeys } from './data-folder.js';
-import { machineName } from './found.js';
+import { certificateOf, DataFolder, type NodeKeys } from './data-folder.js';
 import { releaseMemoryWhenIdle } from './idle-memory.js';
 import { join, prepareJoin } from './join.js';
 import { Node } from './node.js';
 import { Notes } from './notes.js';
 import type { Description } from './reporter.js';
 import { alignLog } from './snapshots.js';
+import { StorageNode } from './storage-node.js';
 
 const SAVE_HINTS_MS = 10_000;
 const FULL_DISK_PAUSE_MS = 5000;
@@ -41,6 +43,8 @@ export interface ServeOptions extends NetworkOptions, SpaceLimits, Description {
   /** The id of the invite's cluster, if that is known without asking. */
   invitedCluster?: string | undefined;
   port?: number | undefined;
+  /** The file with the key for Kerberos logins. */
+  keytab?: string | undefined;
   logger: Logger;
   /** Stops the node. */
   signal: AbortSignal;
@@ -53,7 +57,8 @@ export async function serve(options: ServeOptions): Promise<void> {
   try {
     checkInterfaceExists(options);
     const found = await folder.readKeys();
-    const { keys, invite } = found?.certificate
+    const keytab = options.keytab === undefined ? undefined : openKeytab(options.keytab);
+    const { keys: first, invite } = found?.certificate
       ? { keys: found }
       : await prepareJoin(folder, found, await options.invite?.());
     if (!invite) folder.checkLogExists();
@@ -62,15 +67,21 @@ export async function serve(options: ServeOptions): Promise<void> {
     const ballast = new Ballast(folder.path);
     const log = await openLog(folder, ballast);
     cleanUps.push(() => log.close());
-    let contacts: Contact[] = [];
+    const { keys, contacts } = invite
+      ? await join(invite, first, { ...options, name: options.name ?? machineName() })
+      : { keys: first, contacts: [] };
     if (invite) {
-      const joined = await join(invite, keys, { ...options, name: options.name ?? machineName() });
-      [keys.certificate, contacts] = [joined.certificate, joined.contacts];
       await log.sync();
       await folder.writeKeys(keys);
     }
+    if (keytab && certificateOf(keys).role === 'storage')
+      throw new LanStoreError(
+        'invalid-argument',
+        'A storage-only node cannot take Kerberos logins. Give --keytab to a member.',
+      );
     if (found?.certificate) warnOfOtherCluster(found, options);
-    while (!options.signal.aborted) await run({ folder, keys, log, contacts, ballast }, options);
+    while (!options.signal.aborted)
+      await run({ folder, keys, log, contacts, ballast, keytab }, options);
   } catch (error) {
     if (!(options.signal.aborted && hasCode(error, 'aborted'))) throw error;
   } finally {
@@ -104,6 +115,7 @@ interface Enrolled {
   log: LogStore;
   contacts: Contact[];
   ballast: Ballast;
+  keytab: Keytab | undefined;
 }
 
 interface Life {
@@ -141,23 +153,34 @@ async function run(enrolled: Enrolled, options: ServeOptions): Promise<void> {
   if (!hadBallast) await sleep(systemClock, FULL_DISK_PAUSE_MS, signal);
 }
 
+async function openCatalog(
+  { folder, log }: Enrolled,
+  logger: Logger,
+  life: Life,
+): Promise<CatalogFiles> {
+  const files = await CatalogFiles.open(folder.catalog, logger, () => {
+    life.hasDamagedCatalog = true;
+    life.ended.resolve();
+  });
+  life.cleanUps.push(() => files.close());
+  await alignLog(log, files.catalog);
+  return files;
+}
+
 async function start(
-  { folder, keys, log, contacts, ballast }: Enrolled,
+  enrolled: Enrolled,
   options: ServeOptions,
   life: Life,
-): Promise<Node> {
+): Promise<Node | StorageNode> {
+  const { folder, keys, log, contacts, ballast, keytab } = enrolled;
   const { ended, cleanUps } = life;
   const { logger, name, zone } = options;
   const notes = new Notes(log, systemClock);
   await notes.beginRun(systemRandom, options);
+  const { role } = certificateOf(keys);
+  const catalogDisk = role === 'member' ? await openCatalog(enrolled, logger, life) : undefined;
+  const catalog = catalogDisk?.catalog;
 
-  const catalogDisk = await CatalogFiles.open(folder.catalog, logger, () => {
-    life.hasDamagedCatalog = true;
-    ended.resolve();
-  });
-  const { catalog } = catalogDisk;
-  cleanUps.push(() => catalogDisk.close());
-  await alignLog(log, catalog);
   const hintsFile = new HintsFile(folder.path);
   const hints = await hintsFile.read();
   // The port of the last run comes first: it is where the others will look.
@@ -166,33 +189,40 @@ async function start(
   const network = await UdpNetwork.open({ ...options, ports, joinGroups: true });
   cleanUps.push(() => network.close());
 
-  const node = new Node({
+  const parts = {
     keys,
     name,
     zone,
     logger,
     network,
-    log,
     notes,
-    catalog,
-    catalogDisk,
     clock: systemClock,
     random: systemRandom,
-    codec: ronomonCodec,
     shards: new FileShardStore(folder.shards, notes.current),
     contacts: [...hints.contacts, ...contacts],
     peers: peerLookup(options),
     load: machineLoad,
-    onSnapshot: ended.resolve,
     onFatal: ended.reject,
-  });
+  };
+  const node = catalogDisk
+    ? new Node({
+        ...parts,
+        log,
+        catalog: catalogDisk.catalog,
+        catalogDisk,
+        keytab,
+        codec: ronomonCodec,
+        onSnapshot: ended.resolve,
+      })
+    : new StorageNode(parts);
   cleanUps.push(() => node.stop());
 
   const saveHints = (): void => {
-    // Until the catalog has arrived, the address book is all that the node knows.
-    const known = catalog.clusterSeed()
-      ? allContacts(node.context)
-      : node.context.endpoint.book.contacts();
+    // Without a catalog, the address book is all that the node knows.
+    const known =
+      node instanceof Node && catalog?.isFounded
+        ? allContacts(node.context)
+        : node.context.endpoint.book.contacts();
     hintsFile
       .write({
         interface: options.interface,
@@ -207,7 +237,7 @@ async function start(
   };
   saveHints();
   cleanUps.push(
-    releaseMemoryWhenIdle(() => [log, catalog].forEach((database) => database.dropCache())),
+    releaseMemoryWhenIdle(() => [log, catalog].forEach((database) => database?.dropCache())),
   );
   cleanUps.push(every(systemClock, SAVE_HINTS_MS, saveHints));
   logger.info(
@@ -217,6 +247,8 @@ async function start(
       interfaces: network.interfaceNames,
       port: network.port,
       offload: network.offload,
+      role,
+      kerberos: keytab?.service,
     },
     'The node is running',
   );

@@ -4,56 +4,98 @@ import { deferred, unwatched } from '../base/deferred.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
 import { MIB } from '../base/limits.js';
 import { Room } from '../mcast/intake.js';
+import type { ShardId } from '../persist/shard-file.js';
 import type { Handlers } from '../protocol/invoke.js';
-import { checkTicket, type Ticket } from '../security/credentials.js';
 
-import type { Context } from './context.js';
+import { checkTicket, type Ticket } from '../security/tickets.js';
+import type { NodeBase } from './context.js';
+import type { Ledger } from './healing/ledger.js';
 import type { Scrubber } from './healing/scrubber.js';
 import type { ShardKeeper } from './shard-keeper.js';
 
 /** Memory for shards that have been read and not yet sent. */
 const READING_BYTES = 64 * MIB;
 const POOLED_BYTES = 8 * MIB;
+const MOST_COUNTED_UPLOADS = 10_000;
+/** What a shard takes on a disk, however small it is. */
+const LEAST_SHARD_BYTES = 4096;
 
 /** Storing and serving shards. It needs a ticket and a disk, and no leader. */
 export function shardCalls(
-  context: Context,
+  context: NodeBase,
+  ledger: Ledger,
   keeper: ShardKeeper,
   scrubber: Scrubber,
 ): Handlers<'writeShard' | 'readShard' | 'checkShard'> {
-  const { id, catalog, shards, cluster, time } = context;
+  const { shards, trust, time } = context;
   const reading = new Room(READING_BYTES);
   const pool = new BufferPool(POOLED_BYTES);
+  /** What has come with tickets that have a limit, by scope, the quietest first. */
+  const takenBytes = new Map<string, number>();
 
-  function authorize(ticket: Buffer, holder: Buffer, access: Ticket['access'], pack: Buffer): void {
-    // With no leader there is no common time, and nothing can have been revoked either.
-    const nowMs = context.consensus.leader === undefined ? 0 : time.nowMs();
-    checkTicket(ticket, cluster.authority, { holder, access, pack, nowMs });
+  function authorize(
+    ticket: Buffer,
+    holder: Buffer,
+    access: Ticket['access'],
+    pack: Buffer,
+  ): Ticket {
+    return checkTicket(ticket, trust, {
+      holder,
+      access,
+      pack,
+      nowMs: time.nowMs(),
+      hasLeader: context.leader() !== undefined,
+    });
   }
 
+  function count({ scope, mostBytes }: Ticket, bytes: number): void {
+    if (mostBytes === undefined) return;
+    const name = scope.toString('hex');
+    const allBytes = (takenBytes.get(name) ?? 0) + bytes;
+    if (allBytes > mostBytes)
+      throw new LanStoreError(
+        'over-quota',
+        'The upload is larger than your quota. Ask an admin for more.',
+      );
+    takenBytes.delete(name);
+    const [oldest] = takenBytes.set(name, allBytes).keys();
+    if (oldest !== undefined && takenBytes.size > MOST_COUNTED_UPLOADS) takenBytes.delete(oldest);
+  }
+
+  const isOurs = async (shard: ShardId): Promise<boolean> =>
+    (await ledger.judge([shard]))[0]?.state === 'alive';
+
   return {
-    writeShard({ ticket, round, ...description }, { key, certificate, body, signal }) {
-      authorize(ticket, key, 'write', description.pack);
+    writeShard({ ticket, round, ...description }, { key, enrolment, body, signal }) {
+      count(
+        authorize(ticket, key, 'write', description.pack),
+        Math.max(body.length, LEAST_SHARD_BYTES),
+      );
       return keeper.store(
         description,
         body,
-        certificate?.role === 'member' ? round : undefined,
+        enrolment?.role === 'member' ? round : undefined,
         signal,
       );
     },
 
     async checkShard({ ticket, ...shard }, { key }) {
       authorize(ticket, key, 'read', shard.pack);
-      const isOurs = (): boolean => catalog.packs.get(shard.pack)?.shards[shard.index]?.node === id;
-      return { isIntact: isOurs() && (await scrubber.check(shard)) && isOurs() };
+      return {
+        isIntact: (await isOurs(shard)) && (await scrubber.check(shard)) && (await isOurs(shard)),
+      };
     },
 
-    async readShard({ ticket, start, end, ...shard }, { key, signal }) {
+    async readShard({ ticket, start, end, ...shard }, { key, connection, signal }) {
       authorize(ticket, key, 'read', shard.pack);
       if (end <= start)
         throw new LanStoreError('invalid-argument', 'The range of the shard is empty.');
       const granted = deferred();
-      const claim = { bytes: end - start, onGranted: granted.resolve };
+      const claim = {
+        bytes: end - start,
+        party: connection.channel.party,
+        onGranted: granted.resolve,
+      };
       reading.claim(claim);
       try {
         await abortable(granted.promise, signal);
@@ -67,8 +109,7 @@ export function shardCalls(
       } catch (error) {
         reading.release(claim);
         if (hasCode(error, 'aborted') || context.signal.aborted) throw error;
-        const holder = catalog.packs.get(shard.pack)?.shards[shard.index]?.node;
-        if (holder !== id && hasCode(error, 'not-found'))
+        if (hasCode(error, 'not-found') && !(await isOurs(shard).catch(() => false)))
           throw new LanStoreError('unavailable', 'The shard has moved.');
         void unwatched(scrubber.check(shard));
         throw error;

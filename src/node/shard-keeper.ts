@@ -1,20 +1,21 @@
 import { throwIfAborted } from '../base/abort.js';
-import { sleep } from '../base/clock.js';
 import { LanStoreError, messageOf } from '../base/errors.js';
 import { ShardLayout } from '../fec/layout.js';
-import { type ShardDescription, shardFileName, type ShardId } from '../persist/shard-file.js';
+import { type ShardDescription, shardFileName } from '../persist/shard-file.js';
 import type { Round } from '../protocol/calls.js';
 import { signReceipt } from '../security/credentials.js';
-import type { Context } from './context.js';
-
-const CATCH_UP_MS = 5000;
-const CATCH_UP_POLL_MS = 10;
+import type { NodeBase } from './context.js';
+import { Collector } from './healing/collector.js';
+import type { Ledger } from './healing/ledger.js';
+import { Scrubber } from './healing/scrubber.js';
 
 /** Takes shards in, from clients and from repair. */
 export class ShardKeeper {
   constructor(
-    private readonly context: Context,
-    private readonly onStored: (shard: ShardId) => void,
+    private readonly context: NodeBase,
+    private readonly ledger: Ledger,
+    private readonly collector: Collector,
+    private readonly scrubber: Scrubber,
   ) {}
 
   /** Resolves with this node's vote once the shard is checked and durable. */
@@ -29,7 +30,8 @@ export class ShardKeeper {
     if (index >= code.k + code.m || !new ShardLayout(packBytes, code.k).isIntact(body, root)) {
       throw new LanStoreError('corrupt', 'The shard does not match its checksums.');
     }
-    if (round) await this.#awaitRound(round, signal);
+    if (round) await this.ledger.awaitRound(round, signal);
+    this.collector.spare(description);
     await shards.write(description, body, round !== undefined).catch((error: unknown) => {
       logger.warn(
         { shard: shardFileName(description), cause: messageOf(error) },
@@ -38,19 +40,8 @@ export class ShardKeeper {
       throw error;
     });
     throwIfAborted(this.context.signal);
-    this.onStored(description);
+    this.scrubber.forget(description);
+    this.collector.watch(description);
     return { receipt: signReceipt({ pack, packBytes, k: code.k, index, root }, identity.signing) };
-  }
-
-  /** With an older catalog, the collector would take the new shard for one that has moved away. */
-  async #awaitRound({ transaction, slot }: Round, signal: AbortSignal): Promise<void> {
-    const { catalog, clock } = this.context;
-    for (
-      const untilMs = clock.nowMs() + CATCH_UP_MS;
-      catalog.appliedSlot < slot && clock.nowMs() < untilMs;
-    )
-      await sleep(clock, CATCH_UP_POLL_MS, signal);
-    if (!catalog.repairs.current()?.equals(transaction))
-      throw new LanStoreError('busy', 'This node does not know of that round of repair.');
   }
 }

@@ -112,7 +112,7 @@ export class Snapshots {
     const guide = consensus.snapshotGuide;
     if (guide === undefined || this.#isFetching) return;
     this.#isFetching = true;
-    if (consensus.isFenced && this.context.catalog.clusterSeed())
+    if (consensus.isFenced && this.context.catalog.isFounded)
       logger.warn(
         {},
         'The cluster has been recovered from another node. This catalog is put aside for "lanstore recover --undo"',

@@ -1,14 +1,16 @@
 import { listed } from '../base/text.js';
-import { plural } from '../base/units.js';
+import { formatDuration, MINUTE_MS, plural } from '../base/units.js';
 import type { NodeRecord } from '../catalog/types.js';
+import { View } from '../catalog/view.js';
 import { formatAddress } from '../mcast/address.js';
-import type { ClusterStatus, NodeStatus } from '../protocol/status.js';
+import { type ClusterStatus, hasSeat, type NodeStatus } from '../protocol/status.js';
 import { type Context, contactOf, spaceOf } from './context.js';
 import type { Census } from './healing/census.js';
-import { tooFewNodes } from './ordering.js';
+import { catalogCopies, tooFewNodes } from './ordering.js';
 import { roomForFiles, roomForUploads, widthOn } from './placement.js';
 
 const MOST_FILES_AT_RISK = 50;
+const NOTABLE_SKEW_MS = 5 * MINUTE_MS;
 
 /** `hasQuorum`: this node leads, and a majority has just said so. */
 export function clusterStatus(
@@ -16,6 +18,7 @@ export function clusterStatus(
   hasQuorum: boolean,
   census: Census,
   bytesPerSecond: number,
+  view: View,
 ): ClusterStatus {
   const { catalog, presence } = context;
   const stored = catalog.packs.storedBytesByNode();
@@ -36,7 +39,13 @@ export function clusterStatus(
     health: !hasQuorum || packs.unavailable > 0 ? 'unavailable' : isWhole ? 'healthy' : 'degraded',
     writable,
     leader: nodes.find(({ role }) => role === 'leader')?.name ?? null,
-    tolerates: Math.max(0, census.margin ?? Math.min(policy.m, takers.length - 1)),
+    tolerates: Math.max(
+      0,
+      Math.min(
+        census.margin ?? Math.min(policy.m, takers.length - 1),
+        isCatalogScarce(context) ? catalogCopies(context) - 1 : Infinity,
+      ),
+    ),
     survivesZoneOutage: nodes.some(({ zone }) => zone !== '')
       ? census.keepsZones && census.exposedPacks === 0
       : undefined,
@@ -59,13 +68,15 @@ export function clusterStatus(
       bytesPerSecond: isRepairing ? bytesPerSecond : 0,
       secondsLeft: isRepairing ? Math.ceil(bytesLeft / bytesPerSecond) : undefined,
     },
-    filesAtRisk: filesAtRisk(context, census),
+    filesAtRisk: filesAtRisk(context, census, view),
     code: { setting: catalog.settings.get('code'), k, m: policy.m },
     nodes,
     warnings: [
       refusal,
       ...dataWarnings(context, census),
+      catalogWarning(context),
       seatWarning(nodes),
+      clockWarning(context),
       ...networkWarnings(
         context,
         nodes.filter((node) => !isDown(node)),
@@ -74,11 +85,43 @@ export function clusterStatus(
   };
 }
 
-function filesAtRisk({ catalog }: Context, { worst }: Census): ClusterStatus['filesAtRisk'] {
+/** Storage-only nodes have raised m beyond what the members can match. */
+function isCatalogScarce(context: Context): boolean {
+  const { catalog } = context;
+  return (
+    catalogCopies(context) <= catalog.codePolicy().m &&
+    catalog.roster.nodes().some(({ role }) => role === 'storage')
+  );
+}
+
+function catalogWarning(context: Context): string | undefined {
+  if (!isCatalogScarce(context)) return undefined;
+  const [copies, { m }] = [catalogCopies(context), context.catalog.codePolicy()];
+  return `The catalog is on only ${plural(copies, 'node')}, and without it no file can be read. To survive any ${plural(m, 'failure')}, add ${m + 1 - copies} that ${m === copies ? 'is' : 'are'} not storage-only.`;
+}
+
+function clockWarning({ presence, time }: Context): string | undefined {
+  const wrong = presence.upNodes().flatMap(({ id, name }) => {
+    const skewMs = time.skewMs(id);
+    return Math.abs(skewMs) > NOTABLE_SKEW_MS
+      ? `${name} (${formatDuration(Math.abs(skewMs))} ${skewMs > 0 ? 'ahead' : 'behind'})`
+      : [];
+  });
+  return wrong.length > 0
+    ? `These clocks differ from the cluster's time, which is that of most members: ${listed(wrong)}.`
+    : undefined;
+}
+
+/** Only those that the caller may read. */
+function filesAtRisk(
+  { catalog }: Context,
+  { worst }: Census,
+  view: View,
+): ClusterStatus['filesAtRisk'] {
   const files = new Map<string, number>();
   for (const { number, margin } of worst) {
     for (const path of catalog.tree.pathsUsing(number, MOST_FILES_AT_RISK - files.size))
-      if (!files.has(path)) files.set(path, Math.max(-1, margin));
+      if (!files.has(path) && view.mayRead(path)) files.set(path, Math.max(-1, margin));
   }
   return [...files].map(([path, tolerates]) => ({ path, tolerates }));
 }
@@ -119,7 +162,11 @@ function nodeStatus(
   const isUp = presence.isUp(node.id);
   const report = isUp ? presence.reportOf(node.id) : undefined;
   const [address] = contactOf(context, node.key).addresses;
-  const seat = consensus.voters.includes(node.id) ? 'voter' : 'learner';
+  const seat = consensus.voters.includes(node.id)
+    ? 'voter'
+    : node.role === 'storage'
+      ? 'storage'
+      : 'learner';
   return {
     name: node.name,
     state: isUp ? 'up' : 'down',
@@ -156,8 +203,8 @@ function noQuorum(nodes: NodeStatus[], voterCount: number): string {
 }
 
 function seatWarning(nodes: NodeStatus[]): string | undefined {
-  const stuck = names(nodes, (node) => node.draining && node.role !== 'learner');
-  const missed = names(nodes, (node) => isDown(node) && !node.draining);
+  const stuck = names(nodes, (node) => node.draining && hasSeat(node));
+  const missed = names(nodes, (node) => isDown(node) && !node.draining && node.role !== 'storage');
   if (stuck === '' || missed === '') return undefined;
   return `With no learner to take it, ${stuck} cannot give up a seat until you switch on or remove ${missed}.`;
 }

@@ -1,7 +1,7 @@
 /** Keeps a copy of a data folder, or an old backup of one, from voting as the node that it was. */
 import { Scope } from '../base/abort.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
-import type { Run } from '../catalog/types.js';
+import type { NodeRecord, Run } from '../catalog/types.js';
 import { invoke } from '../protocol/invoke.js';
 import type { Context } from './context.js';
 
@@ -11,23 +11,27 @@ const REMEDY =
   'Remove the data folder and join again with a new invite. Make disk images without it.';
 
 export function isBanishment(error: unknown): error is LanStoreError {
-  return hasCode(error, 'denied', 'exists');
+  return hasCode(error, 'revoked', 'exists');
 }
 
-/** Throws if the member that is running as `run` must stop: `exists` for a copy, and otherwise `denied`. */
+export function checkNotRemoved(node: NodeRecord | undefined): void {
+  if (node?.standing !== 'removed') return;
+  throw new LanStoreError(
+    'revoked',
+    `${node.name} has been removed from the cluster. To bring it back, join again with a new data folder.`,
+  );
+}
+
+/** Throws if the node that is running as `run` must stop: `exists` for a copy, and otherwise `revoked`. */
 export async function checkRun(context: Context, id: number, key: Buffer, run: Run): Promise<void> {
   const known = context.catalog.roster.node(id);
   const name = known?.name ?? `node ${id}`;
   if (known && !known.key.equals(key))
     throw new LanStoreError(
-      'denied',
+      'revoked',
       `Since a recovery, the place of this node belongs to ${name}. Join again with a new data folder.`,
     );
-  if (known?.standing === 'removed')
-    throw new LanStoreError(
-      'denied',
-      `${name} has been removed from the cluster. To bring it back, join again with a new data folder.`,
-    );
+  checkNotRemoved(known);
   if (known?.run.token === run.token) return;
   if (known && known.run.number >= run.number) {
     throw new LanStoreError(

@@ -1,13 +1,17 @@
 import { LanStoreError } from '../base/errors.js';
 import { transactionIdFor } from '../base/ids.js';
+import { mostUploadBytes } from '../catalog/execute.js';
 import type { Pack } from '../catalog/types.js';
 import { ShardLayout } from '../fec/layout.js';
 import { RONOMON } from '../fec/ronomon.js';
 import type { Handlers } from '../protocol/invoke.js';
 import { isValidReceipt } from '../security/credentials.js';
+import { actorOf } from './callers.js';
 import { type Context, holderOf, spaceOf } from './context.js';
 import { readyToLead, submit, tooFewNodes } from './ordering.js';
 import { place, roomForUploads } from './placement.js';
+
+const OPERATIONS_PER_POINT = 40;
 
 /** The leader's side of a transaction: placement, the vote on each pack, and the commit. */
 export function uploadCalls(
@@ -18,7 +22,15 @@ export function uploadCalls(
     async openTransaction({ request, upload }, peer) {
       const transaction = transactionIdFor(peer.key, upload);
       await submit(context, { kind: 'openTransaction', transaction }, 'step', { peer, request });
-      return { ticket: authority.ticket(peer.key, 'write', transaction) };
+      const { quotaBytes } = actorOf(context, peer);
+      return {
+        ticket: authority.ticket(
+          peer.key,
+          'write',
+          transaction,
+          quotaBytes === undefined ? undefined : mostUploadBytes(quotaBytes),
+        ),
+      };
     },
 
     async placePack({ bytes, avoid }) {
@@ -66,6 +78,7 @@ export function uploadCalls(
     },
 
     async publish({ request, ...commit }, peer) {
+      peer.charge(commit.operations.length / OPERATIONS_PER_POINT);
       // Ending an upload must work with too few nodes for a write, or its packs would stay pinned.
       const durability = commit.operations.length > 0 ? 'data' : 'setting';
       const { refusals = [] } = await submit(context, { kind: 'publish', ...commit }, durability, {

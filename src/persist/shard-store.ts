@@ -33,8 +33,9 @@ export interface Space {
 
 /** Where a node keeps its shards. */
 export interface ShardStore {
-  /** Finds what is stored. It must be called once, and writes wait until it has finished. */
-  scan(onShard: (shard: ShardId) => void): Promise<void>;
+  /** Measures what is stored. It must be called once, and writes wait until it has finished. */ scan(): Promise<void>;
+  /** The shards on the disk, some at a time. */
+  list(): AsyncIterable<ShardId[]>;
   space(): Promise<Space>;
   /** Resolves once the shard survives a power cut. Only a repair `replaces` one that has another header. */
   write(description: ShardDescription, shard: Buffer, replaces?: boolean): Promise<void>;
@@ -57,8 +58,14 @@ export class FileShardStore implements ShardStore {
     private readonly limits: SpaceLimits,
   ) {}
 
-  scan(onShard: (shard: ShardId) => void): Promise<void> {
-    return (this.#scanned = this.#scan(onShard));
+  scan(): Promise<void> {
+    return (this.#scanned = this.#scan());
+  }
+
+  async *list(): AsyncGenerator<ShardId[]> {
+    await this.#scanned;
+    for await (const { names } of this.#foldersOnDisk())
+      yield names.flatMap((name) => parseShardFileName(name) ?? []);
   }
 
   async space(): Promise<Space> {
@@ -116,19 +123,22 @@ export class FileShardStore implements ShardStore {
     });
   }
 
-  async #scan(onShard: (shard: ShardId) => void): Promise<void> {
+  async #scan(): Promise<void> {
     await makeFolderDurably(this.root);
-    for (const folder of await readdir(this.root, { withFileTypes: true })) {
-      if (!folder.isDirectory() || !/^[0-9a-f]{2}$/.test(folder.name)) continue;
-      for (const name of await readdir(join(this.root, folder.name))) {
-        const path = join(this.root, folder.name, name);
-        if (name.endsWith(PARTIAL_SUFFIX)) await rm(path, { force: true });
-        const shard = parseShardFileName(name);
-        if (!shard) continue;
-        const bytes = await diskBytesOf(path);
+    for await (const { folder, names } of this.#foldersOnDisk()) {
+      for (const name of names) {
+        if (name.endsWith(PARTIAL_SUFFIX)) await rm(join(folder, name), { force: true });
+        const bytes = parseShardFileName(name) ? await diskBytesOf(join(folder, name)) : 0;
         this.#usedBytes += bytes;
-        onShard(shard);
       }
+    }
+  }
+
+  async *#foldersOnDisk(): AsyncGenerator<{ folder: string; names: string[] }> {
+    for (const entry of await readdir(this.root, { withFileTypes: true })) {
+      const folder = join(this.root, entry.name);
+      if (entry.isDirectory() && /^[0-9a-f]{2}$/.test(entry.name))
+        yield { folder, names: await readdir(folder) };
     }
   }
 

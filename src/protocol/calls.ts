@@ -7,9 +7,14 @@ import {
   MAX_NODES,
   MAX_OPERATIONS,
   MAX_PACK_BYTES,
+  MAX_REPORTED_SHARDS,
 } from '../base/limits.js';
 import { contactCodec, MAX_ADDRESSES } from '../mcast/address-book.js';
 import { addressCodec } from '../mcast/address.js';
+import { accessCalls } from './access-calls.js';
+import { refusals } from './access-records.js';
+import { call, change, contacts, lookup } from './declare.js';
+import { briefing, holding, judgement, position } from './holdings.js';
 import * as r from './records.js';
 import { statusCodec } from './status.js';
 
@@ -17,37 +22,15 @@ import { statusCodec } from './status.js';
 export const PAGE_ITEMS = 2000;
 /** Packs in one answer to `findContent`. */
 export const PAGE_PACKS = 256;
-export const MAX_INVITE_USES = 100_000;
 
 /** The only method that is told and not called: a message of the consensus. */
 export const CONSENSUS_METHOD = 0;
-
-/** Who may make a call. `anyone` includes guests, who hold no more than an invite. */
-export type Audience = 'anyone' | 'enrolled' | 'user' | 'member';
-
-export interface Call<Request, Response> {
-  method: number;
-  audience: Audience;
-  request: c.Codec<Request>;
-  response: c.Codec<Response>;
-}
-
-type Fields = Record<string, c.Codec<unknown>>;
-
-function call<Q extends Fields, A extends Fields>(
-  method: number,
-  audience: Audience,
-  request: Q,
-  response: A,
-): Call<c.Struct<Q>, c.Struct<A>> {
-  return { method, audience, request: c.struct(request), response: c.struct(response) };
-}
 
 /** A node that stores shards, as the answering member sees it. */
 const holder = c.struct({ id: c.uint, name: c.text(256), isUp: c.bool, contact: contactCodec });
 export type Holder = c.Infer<typeof holder>;
 const holders = c.list(holder, MAX_NODES);
-const contacts = c.list(contactCodec, MAX_NODES);
+const edition = c.struct({ epoch: c.uint, number: c.uint });
 
 const report = c.struct({
   /** Left out to keep what the catalog has. */
@@ -75,18 +58,17 @@ const report = c.struct({
   surplusShards: c.uint,
   /** The last scrub that it has finished, and how many bad shards it found in that. */
   scrub: c.struct({ number: c.uint, found: c.uint }),
+  /** By its own clock. */
+  wallMs: c.uint,
+  refusals,
 });
 export type Report = c.Infer<typeof report>;
 
 const member = c.struct({ run: r.run, epoch: c.uint, signingKey: r.key, name: c.text(256) });
 export type Introduction = c.Infer<typeof member>;
 
-/** Makes a change idempotent: a retry carries the same id. */
-const change = { request: r.requestId };
-/** Without `stale`, only a leader that has just heard from a quorum answers. */
-const lookup = { stale: c.bool };
 const parityChange = { formerM: c.uint, m: c.uint };
-const inviteSecret = c.fixed(16);
+
 const shard = { ticket: c.bytes, pack: r.packId, index: r.shardIndex };
 const shardOffset = c.uintUpTo(2 * MAX_PACK_BYTES);
 
@@ -120,14 +102,26 @@ export const calls = {
     { member: c.optional(member) },
     { leader: c.optional(contactCodec), appliedSlot: c.uint, contacts },
   ),
-  ping: call(2, 'enrolled', {}, { run: r.run }),
-  /** `contacts` is left out if the node has those with this digest. */
-  report: call(
-    3,
-    'member',
-    { report, digest: c.bytes },
-    { timeMs: c.uint, digest: c.bytes, contacts: c.optional(contacts), mayLeave: c.bool },
+  /** The leader says that it leads, since a storage-only node gets no heartbeats. */
+  ping: call(
+    2,
+    'enrolled',
+    { lead: c.optional(c.struct({ slot: c.uint, edition })) },
+    { run: r.run },
   ),
+  /** `contacts` is left out if the node has those with this digest. Only a storage-only node gets a briefing. */ report:
+    call(
+      3,
+      'node',
+      { report, digest: c.bytes, since: c.optional(position) },
+      {
+        timeMs: c.uint,
+        digest: c.bytes,
+        contacts: c.optional(contacts),
+        mayLeave: c.bool,
+        briefing: c.optional(briefing),
+      },
+    ),
   /** The leader names a member to take a snapshot from. */
   findSnapshot: call(4, 'member', {}, { source: contactCodec }),
   /** Without an id it begins a copy, which should reach `leastSlot`. The bytes are in the head, since they hold keys. */
@@ -140,43 +134,27 @@ export const calls = {
 
   /** A member knows the successor of a pack that a recovery has lost. */
   adoptPack: call(6, 'member', { pack: r.pack, replaces: r.packId, nodes: r.knownNodes }, {}),
-  createInvite: call(
-    10,
-    'user',
-    {
-      ...change,
-      digest: r.hash,
-      user: c.optional(r.label),
-      uses: c.uintUpTo(MAX_INVITE_USES),
-      lifeMs: c.uintUpTo(2 ** 42),
-    },
-    { contacts },
-  ),
+  /** A member's bulletin, if it is newer than the one that the caller knows. */
+  getBulletin: call(7, 'enrolled', { known: edition }, { bulletin: c.optional(c.bytes) }),
   joinNode: call(
     11,
     'anyone',
-    { ...change, secret: inviteSecret, signingKey: r.key, name: r.label },
-    { certificate: c.bytes, contacts },
-  ),
-  joinDevice: call(
-    12,
-    'anyone',
-    { ...change, secret: inviteSecret },
+    { ...change, secret: r.inviteSecret, signingKey: r.key, name: r.label },
     { certificate: c.bytes, contacts },
   ),
   status: call(13, 'user', lookup, { status: statusCodec }),
   getSettings: call(14, 'user', lookup, {
     settings: c.list(c.struct({ key: r.label, value: r.settingValue }), 1024),
   }),
-  setSetting: call(15, 'user', { ...change, key: r.label, value: r.settingValue }, parityChange),
+  setSetting: call(15, 'admin', { ...change, key: r.label, value: r.settingValue }, parityChange),
 
   setStanding: call(
     16,
-    'user',
+    'admin',
     { ...change, name: c.text(256), standing: r.standing, force: c.bool },
-    parityChange,
+    { ...parityChange, warning: c.optional(c.text(1024)) },
   ),
-  requestScrub: call(17, 'user', change, { number: c.uint }),
+  requestScrub: call(17, 'admin', change, { number: c.uint }),
 
   stat: call(20, 'user', { ...lookup, path: r.path }, { entry: r.entry }),
   /** Lists the folders in turn, the first from after a name, until a page is full. */
@@ -265,6 +243,28 @@ export const calls = {
       ),
     },
   ),
+
+  /** A storage-only node asks the leader about the shards on its disk. */
+  judgeShards: call(
+    44,
+    'node',
+    { shards: r.shardIds },
+    { judgements: c.list(judgement, MAX_REPORTED_SHARDS) },
+  ),
+  confirmSurplus: call(
+    45,
+    'node',
+    { shards: r.shardIds },
+    { confirmed: c.list(c.bool, MAX_REPORTED_SHARDS) },
+  ),
+  listHoldings: call(
+    46,
+    'node',
+    { after: c.uint, most: c.uintUpTo(MAX_REPORTED_SHARDS), onlyInvalid: c.bool },
+    { holdings: c.list(holding, MAX_REPORTED_SHARDS) },
+  ),
+
+  ...accessCalls,
 };
 
 export type CallName = keyof typeof calls;

@@ -1,16 +1,10 @@
 /** Typed calls over a connection, at both ends. */
+import type { Call } from './declare.js';
 import * as c from '../base/codec.js';
 import { LanStoreError } from '../base/errors.js';
 import { NO_BYTES, type Peer } from '../mcast/channel.js';
-import type { Connection, Request, Response } from '../mcast/connection.js';
-import {
-  type Audience,
-  type Call,
-  type CallName,
-  calls,
-  type RequestOf,
-  type ResponseOf,
-} from './calls.js';
+import type { Connection, Response } from '../mcast/connection.js';
+import { type CallName, calls, type RequestOf, type ResponseOf } from './calls.js';
 
 type Declared<N extends CallName> = Call<RequestOf<N>, ResponseOf<N>>;
 
@@ -33,8 +27,11 @@ export async function invoke<N extends CallName>(
 }
 
 export interface Caller extends Peer {
+  connection: Connection;
   body: Buffer;
   signal: AbortSignal;
+  /** Counts work against the rate limit that the size of the call does not show. */
+  charge(points: number): void;
 }
 
 type Answer<N extends CallName> = ResponseOf<N> & Partial<Omit<Response, 'head'>>;
@@ -47,31 +44,8 @@ const namesByMethod = new Map(
   Object.entries(calls).map(([name, { method }]) => [method, name as CallName]),
 );
 
-function admits(audience: Audience, { certificate }: Peer): boolean {
-  if (audience === 'anyone') return true;
-  return audience === 'enrolled' ? certificate !== undefined : certificate?.role === audience;
-}
-
-/** Checks who is calling, decodes the request and hands it to its handler. */
-export async function dispatch(
-  handlers: Handlers,
-  { method, head, body, connection, signal }: Request,
-): Promise<Response> {
+export function callNamed(method: number): CallName {
   const name = namesByMethod.get(method);
-  if (!name)
-    throw new LanStoreError('newer-format', `The node does not know call ${method}. Upgrade it.`);
-  const declared = calls[name] as Call<never, unknown>;
-  if (!admits(declared.audience, connection.peer)) {
-    throw new LanStoreError('denied', `This key may not call ${name}. Log in with an invite.`);
-  }
-  const answer = await handlers[name](c.decode(declared.request, head), {
-    ...connection.peer,
-    body,
-    signal,
-  });
-  return {
-    head: c.encode(declared.response, answer),
-    body: answer.body ?? NO_BYTES,
-    onFinished: answer.onFinished,
-  };
+  if (name) return name;
+  throw new LanStoreError('newer-format', `The node does not know call ${method}. Upgrade it.`);
 }

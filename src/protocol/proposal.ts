@@ -1,6 +1,7 @@
 import * as c from '../base/codec.js';
 import { MAX_COMMITTED_PACKS, MAX_NODES, MAX_REPAIRED_PACKS } from '../base/limits.js';
 import type { Command, Proposal } from '../catalog/types.js';
+import { accessChange, newDevice, refusals, voucher } from './access-records.js';
 import {
   extents,
   hash,
@@ -24,10 +25,13 @@ import {
 const packCommit = c.struct({ pack, shardBytes: c.uint, replaces: c.optional(packId) });
 
 const command: c.Codec<Command> = c.union({
-  createCluster: [1, { seed: key, code: settingValue, node: newNode, adminKey: key }],
-  createInvite: [2, { digest: hash, user: c.optional(label), uses: c.uint, lifeMs: c.uint }],
+  createCluster: [
+    1,
+    { seed: key, code: settingValue, timeZone: settingValue, node: newNode, admin: newDevice },
+  ],
+  changeAccess: [2, { change: accessChange }],
   enrolNode: [3, { digest: hash, node: newNode }],
-  enrolDevice: [4, { digest: hash, key }],
+  enrolDevice: [4, { device: newDevice, voucher }],
   describeNode: [5, { node: c.uint, name: label, zone: label, capacityBytes: c.uint, run }],
   setSetting: [6, { key: label, value: settingValue }],
   openTransaction: [7, { transaction: transactionId }],
@@ -65,11 +69,20 @@ const command: c.Codec<Command> = c.union({
   ],
   readmitNodes: [18, { nodes: knownNodes }],
   adoptPack: [19, { pack, shardBytes: c.uint, replaces: packId }],
+  renewSeed: [20, { seed: key }],
+  noteRefusals: [21, { node: c.uint, refusals }],
 });
 
 /** The command of a log entry. */
 export const proposalCodec: c.Codec<Proposal> = c.versioned(
   'A log entry',
   1,
-  c.struct({ request: requestId, timeMs: c.uint, seed: c.fixed(16), user: c.uint, command }),
+  c.struct({
+    request: requestId,
+    timeMs: c.uint,
+    seed: c.fixed(16),
+    device: c.uint,
+    command,
+    localMs: c.optional(c.uint),
+  }),
 );

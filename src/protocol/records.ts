@@ -22,6 +22,7 @@ export const MAX_SHARDS = MAX_DATA_SHARDS + MAX_PARITY_SHARDS;
 export const key = c.fixed(32);
 export const hash = c.fixed(HASH_BYTES);
 export const uuid = c.fixed(UUID_BYTES);
+export const inviteSecret = c.fixed(16);
 export const requestId = c.fixed(16);
 export const transactionId = c.fixed(TRANSACTION_ID_BYTES);
 export const packId = c.fixed(PACK_ID_BYTES);
@@ -101,6 +102,12 @@ export const run = c.struct({ number: c.uint, token: c.uint });
 export const standing = c.oneOf('active', 'draining', 'removed');
 
 export const knownNodes = c.list(
-  c.struct({ id: c.uint, key, signingKey: key, name: c.text(256) }),
+  c.struct({
+    id: c.uint,
+    key,
+    signingKey: key,
+    name: c.text(256),
+    role: c.oneOf('member', 'storage'),
+  }),
   MAX_SHARDS,
 );

@@ -28,6 +28,14 @@ export interface NodeStatus {
   scrub?: { number: number; found: number } | undefined;
 }
 
+export function hasSeat({ role }: NodeStatus): boolean {
+  return role === 'leader' || role === 'voter';
+}
+
+export function isDrained(node: NodeStatus): boolean {
+  return node.storedBytes === 0 && !hasSeat(node);
+}
+
 /** Rebuilding, recoding and moving. */
 export interface RepairStatus {
   packsLeft: number;

@@ -1,13 +1,12 @@
 /** What the cluster's authority and its nodes put their signatures to. */
 import * as c from '../base/codec.js';
-import { LanStoreError } from '../base/errors.js';
 import { derive, HASH_BYTES } from '../base/hash.js';
 import { KEY_BYTES, type KeyPair, sign, SIGNATURE_BYTES, verify } from './keys.js';
 
 const FORMAT = 1;
 
-/** `| signature (64) | format | fields |` */
-class SignedForm<T> {
+/** `| signature (64) | format | fields |`. The fields say who signed them. */
+export class SignedForm<T> {
   readonly #codec: c.Codec<T>;
 
   constructor(
@@ -22,55 +21,42 @@ class SignedForm<T> {
     return Buffer.concat([sign(this.purpose, content, signer), content]);
   }
 
-  /** The content, if `publicKey` signed it. */
-  check(signed: Buffer, publicKey: Buffer): T | undefined {
-    const content = signed.subarray(SIGNATURE_BYTES);
-    const isSigned = verify(this.purpose, content, signed.subarray(0, SIGNATURE_BYTES), publicKey);
-    return isSigned ? c.tryDecode(this.#codec, content) : undefined;
+  /** The content, if the key that `signerOf` gives for it has signed it. */
+  check(signed: Buffer, signerOf: (content: T) => Buffer | undefined): T | undefined {
+    const bytes = signed.subarray(SIGNATURE_BYTES);
+    const content = c.tryDecode(this.#codec, bytes);
+    const signer = content && signerOf(content);
+    const isSigned =
+      signer && verify(this.purpose, bytes, signed.subarray(0, SIGNATURE_BYTES), signer);
+    return isSigned ? content : undefined;
   }
 }
 
 const certificateCodec = c.struct({
   key: c.fixed(KEY_BYTES),
-  role: c.oneOf('member', 'user'),
-  /** Of the node or the user. */
+  role: c.oneOf('member', 'user', 'storage'),
+  /** Of the node or the device. */
   id: c.uint,
+  /** Whose device it is. */
+  user: c.optional(c.uint),
+  authority: c.fixed(KEY_BYTES),
 });
-/** Says that a key is enrolled, and as whom. */
+
+/** Says that a key was enrolled, and as what. Whether it still is, is for `Trust` to say. */
 export type Certificate = c.Infer<typeof certificateCodec>;
-export const certificates = new SignedForm('certificate', certificateCodec);
+export type Enrolment = Omit<Certificate, 'authority'>;
 
-const ticketCodec = c.struct({
-  holder: c.fixed(KEY_BYTES),
-  access: c.oneOf('read', 'write'),
-  /** Covers the packs whose ids start with this: one pack, or those of one transaction. */
-  scope: c.bytes,
-  expiresAtMs: c.uint,
-});
-export type Ticket = c.Infer<typeof ticketCodec>;
-export const tickets = new SignedForm('ticket', ticketCodec);
+const certificates = new SignedForm('certificate', certificateCodec);
 
-export interface TicketUse {
-  holder: Buffer;
-  access: Ticket['access'];
-  pack: Buffer;
-  nowMs: number;
+export function certify(enrolment: Enrolment, authority: KeyPair): Buffer {
+  return certificates.issue({ ...enrolment, authority: authority.publicKey }, authority);
 }
 
-/** Throws unless the ticket allows this use. A node needs to ask nobody. */
-export function checkTicket(signed: Buffer, authority: Buffer, use: TicketUse): void {
-  const ticket = tickets.check(signed, authority);
-  const covers =
-    ticket?.access === use.access &&
-    ticket.holder.equals(use.holder) &&
-    ticket.scope.equals(use.pack.subarray(0, ticket.scope.length));
-  if (!covers) throw new LanStoreError('denied', `The ticket does not allow this ${use.access}.`);
-  if (ticket.expiresAtMs < use.nowMs) {
-    throw new LanStoreError(
-      'ticket-expired',
-      'The ticket has expired. If a new one has too, check the clocks of the nodes.',
-    );
-  }
+/** Undefined unless it is about this key, and signed by the authority that it names. */
+export function readCertificate(signed: Buffer, key: Buffer): Certificate | undefined {
+  return certificates.check(signed, (content) =>
+    content.key.equals(key) ? content.authority : undefined,
+  );
 }
 
 const voteCodec = c.struct({
@@ -80,6 +66,7 @@ const voteCodec = c.struct({
   index: c.uint,
   root: c.fixed(HASH_BYTES),
 });
+
 /** A node's word that it has checked and synced this shard. */
 export type ShardVote = c.Infer<typeof voteCodec>;
 
@@ -90,6 +77,12 @@ export function signReceipt(vote: ShardVote, node: KeyPair): Buffer {
 export function isValidReceipt(vote: ShardVote, receipt: Buffer, signingKey: Buffer): boolean {
   return verify('shard receipt', c.encode(voteCodec, vote), receipt, signingKey);
 }
+
+/** A member's word that a device is to be an admin's. Whoever has its data folder can give it. */
+export const rescues = new SignedForm(
+  'admin rescue',
+  c.struct({ node: c.uint, device: c.fixed(KEY_BYTES) }),
+);
 
 /** The catalog keeps this in place of an invite's secret. */
 export function inviteDigest(secret: Buffer): Buffer {

@@ -13,13 +13,13 @@ export interface KeyPair {
 export interface Identity {
   /** X25519, for handshakes. */
   channel: KeyPair;
-  /** Ed25519, for receipts. */
+  /** Ed25519, for receipts and tickets. */
   signing: KeyPair;
 }
 
 /** What every node and client of a cluster knows, and an invite tells. */
 export interface ClusterKeys {
-  /** Checks certificates and tickets. */
+  /** Checks certificates. It is the one of the time of the invite: a bulletin may name a newer one. */
   authority: Buffer;
   /** Shared. Marks hellos and handshakes as this cluster's, and grants nothing. */
   discovery: Buffer;
@@ -44,11 +44,17 @@ export function identityFrom(seed: Buffer): Identity {
   };
 }
 
-/** The pair that signs certificates and tickets. Only members have the cluster's seed. */
+/** The pair that signs certificates. Only members have the cluster's seeds. */
 export function authorityFrom(clusterSeed: Buffer): KeyPair {
   return signingKeyPair(derive('authority key', clusterSeed));
 }
 
+/** Nodes that take Kerberos logins also answer notices with this mark, which anyone can make. */
+export function kerberosDoorKey(): Buffer {
+  return derive('kerberos door');
+}
+
+/** From the seed that the cluster was founded with. */
 export function clusterKeysFrom(clusterSeed: Buffer): ClusterKeys {
   return {
     authority: authorityFrom(clusterSeed).publicKey,
@@ -57,8 +63,8 @@ export function clusterKeysFrom(clusterSeed: Buffer): ClusterKeys {
 }
 
 /** A short public name for a cluster. */
-export function clusterIdOf(keys: ClusterKeys): string {
-  return derive('cluster id', keys.authority).toString('hex', 0, 8);
+export function clusterIdOf({ discovery }: Pick<ClusterKeys, 'discovery'>): string {
+  return derive('cluster id', discovery).toString('hex', 0, 8);
 }
 
 export function sign(purpose: string, message: Buffer, signer: KeyPair): Buffer {

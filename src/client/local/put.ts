@@ -3,7 +3,7 @@ import { createReadStream, lstatSync, readlinkSync, type Stats, statSync } from 
 import { basename } from 'node:path';
 import { LanStoreError, present } from '../../base/errors.js';
 import { childPath, nameKey, normalizePath, splitPath } from '../../base/paths.js';
-import { findIfThere } from '../listing.js';
+import { checkWritable, findIfThere } from '../listing.js';
 import type { Session } from '../session.js';
 import { Tally, type TransferOptions, type TransferReport } from '../transfer.js';
 import { Upload } from '../upload.js';
@@ -73,6 +73,14 @@ async function findSources(
       );
     taken.set(nameKey(source.remote), source.local);
   }
+  await checkWritable(
+    session,
+    sources.map(({ remote: target, stats }) => ({
+      path: target,
+      bytes: stats.isFile() ? stats.size : 0,
+    })),
+    signal,
+  );
   return sources;
 }
 

@@ -1,50 +1,60 @@
-import { throwIfAborted } from '../../base/abort.js';
-import { transactionOf } from '../../base/ids.js';
+import { sleep } from '../../base/clock.js';
+import { present } from '../../base/errors.js';
 import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
 import { shardFileName, type ShardId } from '../../persist/shard-file.js';
 import type { Report } from '../../protocol/calls.js';
-import type { Context } from '../context.js';
+import type { Judgement } from '../../protocol/holdings.js';
+import { type NodeBase, reportTrouble } from '../context.js';
 import { loadIntact } from './intact.js';
+import type { Ledger } from './ledger.js';
 
-/** In one sweep. */
+/** In one sweep, and in one step of an inventory. */
 const MOST_JUDGED = 1000;
-/** Nobody should have to wait `gc.grace` for a disk that is being emptied. */
-const DRAINING_GRACE_MS = 10_000;
-
-/** Of a shard on this disk. A `spare` is a copy of one that the catalog misses. */
-type State = 'alive' | 'creating' | 'surplus' | 'kept' | 'spare';
+/** Few enough that the first new holder's word is still fresh after the last's. */
+export const MOST_CONFIRMED = 16;
+/** Rest for each millisecond of an inventory, whose work may be the leader's. */
+const REST_FACTOR = 4;
 
 interface Unsettled {
   shard: ShardId;
-  state: State;
+  state: Judgement['state'];
   sinceMs: number;
   /** The log releases damaged and missing shards too, which must not be offered. */
   isIntact?: boolean;
 }
 
 /**
- * Removes the shards that the log says this node does not need, `gc.grace` after it has said so: those of
- * a transaction that ended without them, and those that have moved. A copy stays while its pack is not
- * whole, and is offered to the leader if it would help. A catalog that is merely behind removes nothing.
+ * Removes the shards that the log says this node does not need, `gc.grace` after it has said so:
+ * those of a transaction that ended without them, and those that have moved. A copy stays while its
+ * pack is not whole, and is offered to the leader if it would help. A catalog that is merely behind
+ * removes nothing.
  */
 export class Collector {
-  /** By file name, the one judged longest ago first. */
+  /** Set while there may be shards on the disk that it has not been told of. */
+  isInventoryDue = true;
+  /** By file name, the one judged longest ago first. A new object in its place voids a judgement that is under way. */
   readonly #unsettled = new Map<string, Unsettled>();
+  #isTakingInventory = false;
 
-  constructor(private readonly context: Context) {
-    context.catalog.packs.onReleased = (node, shard) => {
-      if (node === context.id) this.#note(shard, 'kept');
-    };
-  }
+  constructor(
+    private readonly node: NodeBase,
+    private readonly ledger: Ledger,
+  ) {}
 
   get isIdle(): boolean {
     return this.#unsettled.size === 0;
   }
 
-  /** For a shard that is on the disk. */
-  watch(shard: ShardId): void {
-    const state = this.#judge(shard);
-    if (state !== 'alive') this.#note(shard, state);
+  /** For a shard that has been written, and with `kept` for one that the log has released. */
+  watch({ pack, index }: ShardId, state: Unsettled['state'] = 'creating'): void {
+    // A copy, or the id would keep the whole message that it came in alive.
+    const shard = { pack: Buffer.from(pack), index };
+    this.#unsettled.set(shardFileName(shard), { shard, state, sinceMs: this.node.clock.nowMs() });
+  }
+
+  /** Before a shard is written, so that no removal that was decided earlier comes after the write. */
+  spare(shard: ShardId): void {
+    if (this.#unsettled.has(shardFileName(shard))) this.watch(shard);
   }
 
   report(): Pick<Report, 'offered' | 'creatingShards' | 'surplusShards'> {
@@ -57,88 +67,72 @@ export class Collector {
     return report;
   }
 
+  everySecond(): void {
+    if (!this.isInventoryDue || this.#isTakingInventory || !this.ledger.orders()) return;
+    [this.isInventoryDue, this.#isTakingInventory] = [false, true];
+    this.#takeInventory()
+      .catch((error: unknown) => {
+        this.isInventoryDue = true;
+        reportTrouble(this.node, error, 'Cannot go through the shards');
+      })
+      .finally(() => (this.#isTakingInventory = false));
+  }
+
   async sweep(): Promise<void> {
-    const { id, catalog, consensus, shards, clock, logger, signal } = this.context;
-    const isDraining = catalog.roster.node(id)?.standing === 'draining';
-    const graceMs = Math.min(
-      catalog.settings.durationMs('gc.grace'),
-      isDraining ? DRAINING_GRACE_MS : Infinity,
-    );
-    const silent = new Set<number>();
-    let [left, removed] = [Math.min(MOST_JUDGED, this.#unsettled.size), 0];
-    for (const [name, earlier] of this.#unsettled) {
-      if (left-- === 0 || signal.aborted || !consensus.isCurrent) break;
-      const { shard } = earlier;
-      const isRipe =
-        earlier.state === 'surplus' &&
-        clock.nowMs() - earlier.sinceMs >= graceMs &&
-        (await this.#hasSuccessor(shard, silent));
-      if (this.#unsettled.get(name) !== earlier) continue;
-      const state = this.#judge(shard);
-      const sinceMs = state === earlier.state ? earlier.sinceMs : clock.nowMs();
+    const { shards, clock, logger } = this.node;
+    const graceMs = this.ledger.orders()?.graceMs;
+    if (graceMs === undefined) return;
+    const batch: Unsettled[] = [];
+    for (const one of this.#unsettled.values()) if (batch.push(one) === MOST_JUDGED) break;
+    const judgements = await this.ledger.judge(batch.map(({ shard }) => shard));
+
+    const [ripe, spares] = [[] as Unsettled[], new Map<Unsettled, Judgement>()];
+    for (const [at, one] of batch.entries()) {
+      const [name, judgement] = [shardFileName(one.shard), present(judgements[at])];
+      if (!this.#isCurrent(one)) continue;
       this.#unsettled.delete(name);
-      // No await between the judgement and the removal: the next entry may want the shard again.
-      if (state === 'surplus' && isRipe) {
-        await shards.remove(shard);
-        removed++;
-      } else if (state !== 'alive') {
-        const now = { ...earlier, state, sinceMs };
-        this.#unsettled.set(name, now);
-        if (state === 'spare') now.isIntact ??= await this.#isIntact(shard);
-      }
+      if (judgement.state === 'alive') continue;
+      this.#unsettled.set(name, one);
+      if (judgement.state !== one.state)
+        [one.state, one.sinceMs] = [judgement.state, clock.nowMs()];
+      else if (one.state === 'surplus' && clock.nowMs() - one.sinceMs >= graceMs) ripe.push(one);
+      if (one.state === 'spare') spares.set(one, judgement);
     }
+    for (const [one, { holding }] of spares)
+      one.isIntact ??= holding !== undefined && (await loadIntact(shards, holding)) !== undefined;
+
+    let removed = 0;
+    while (ripe.length > 0 && this.ledger.orders())
+      removed += await this.#remove(ripe.splice(0, MOST_CONFIRMED));
     if (removed > 0) logger.debug({ shards: removed }, 'Removed surplus shards');
   }
 
-  /** The catalog may not know yet that the new holder has gone, so that one is asked to check its bytes. */
-  async #hasSuccessor({ pack, index }: ShardId, silent: Set<number>): Promise<boolean> {
-    const { catalog, links, authority, endpoint, signal } = this.context;
-    const node = catalog.packs.get(pack)?.shards[index]?.node;
-    if (node === undefined) return true;
-    if (silent.has(node) || node === this.context.id) return false;
-    try {
-      const ticket = authority.ticket(endpoint.key, 'read', pack);
-      return (await links.call(node, 'checkShard', { ticket, pack, index }, { signal })).isIntact;
-    } catch {
-      throwIfAborted(signal);
-      silent.add(node);
-      return false;
+  async #remove(ripe: Unsettled[]): Promise<number> {
+    const confirmed = await this.ledger.confirmSurplus(ripe.map(({ shard }) => shard));
+    // No await between this check and the removal: a repair may want the shard again.
+    const going = ripe.filter((one, at) => confirmed[at] && this.#isCurrent(one));
+    for (const { shard } of going) this.#unsettled.delete(shardFileName(shard));
+    await Promise.all(going.map(({ shard }) => this.node.shards.remove(shard)));
+    return going.length;
+  }
+
+  #isCurrent(one: Unsettled): boolean {
+    return this.#unsettled.get(shardFileName(one.shard)) === one;
+  }
+
+  async #takeInventory(): Promise<void> {
+    const { shards, clock, signal } = this.node;
+    for await (const found of shards.list()) {
+      while (found.length > 0) {
+        const [page, startMs] = [found.splice(0, MOST_JUDGED), clock.nowMs()];
+        const judgements = await this.ledger.judge(page);
+        for (const [at, { state }] of judgements.entries()) {
+          const shard = present(page[at]);
+          if (state !== 'alive' && !this.#unsettled.has(shardFileName(shard)))
+            this.watch(shard, state);
+        }
+        await sleep(clock, REST_FACTOR * (clock.nowMs() - startMs), signal);
+      }
     }
-  }
-
-  async #isIntact({ pack: id, index }: ShardId): Promise<boolean> {
-    const pack = this.context.catalog.packs.get(id);
-    return pack !== undefined && (await loadIntact(this.context.shards, pack, index)) !== undefined;
-  }
-
-  #note({ pack, index }: ShardId, state: State): void {
-    // A copy, or the id would keep the whole message that it came in alive.
-    const shard = { pack: Buffer.from(pack), index };
-    this.#unsettled.set(shardFileName(shard), {
-      shard,
-      state,
-      sinceMs: this.context.clock.nowMs(),
-    });
-  }
-
-  #judge({ pack, index }: ShardId): State {
-    const { id, catalog } = this.context;
-    const shards = catalog.packs.factsOf(pack)?.shards;
-    const shard = shards?.[index];
-    if (shard?.node === id) return 'alive';
-    if (!shards)
-      return catalog.transactions.endedAtMs(transactionOf(pack)) === undefined &&
-        !catalog.packs.successorOf(pack)
-        ? 'creating'
-        : 'surplus';
-    if (catalog.repairs.isPinned(pack)) return 'creating';
-    const missed = shards.filter(({ node, isInvalid }) => {
-      const holder = catalog.roster.node(node);
-      return isInvalid || holder?.absentSinceMs !== null || holder.standing === 'removed';
-    });
-    if (missed.length === 0) return 'surplus';
-    return shard && missed.includes(shard) && !shards.some(({ node }) => node === id)
-      ? 'spare'
-      : 'kept';
   }
 }

@@ -32,7 +32,7 @@ export class Crew {
     this.penalties = new Penalties(context.clock);
   }
 
-  /** The first target does the work, so a lone shard is written where it is made. True if any was stored. */
+  /** The first target that is a member does the work, so a lone shard is written where it is made. True if any was stored. */
   async carryOut(
     { pack, remedy: { targets, code } }: Task,
     round: Round,
@@ -41,14 +41,14 @@ export class Crew {
   ): Promise<boolean> {
     const { context } = this;
     const { catalog, consensus, clock } = context;
-    const worker = present(targets[0]).node;
+    const worker = this.#workerFor(targets.map(({ node }) => node));
     const recode = code && {
       id: packIdFor(round.transaction, number),
       code: { ...code, codec: RONOMON },
     };
     const nodes = new Set([...pack.shards, ...targets].map(({ node }) => node));
     const holders = [...nodes].map((id) => holderOf(context, present(catalog.roster.node(id))));
-    for (const { node } of targets) consensus.attend(node);
+    for (const node of [worker, ...targets.map((target) => target.node)]) consensus.attend(node);
 
     const scope = new Scope(context.signal);
     const cancel = clock.after(TASK_MS, () => scope.end());
@@ -104,5 +104,13 @@ export class Crew {
       });
     }
     return stored.length > 0;
+  }
+
+  /** A storage-only node is not trusted with tickets for other nodes' shards. */
+  #workerFor(targets: number[]): number {
+    const { id, presence, random, catalog } = this.context;
+    const others = presence.upMembers().filter((node) => !this.penalties.has(node.id));
+    const target = targets.find((node) => catalog.roster.node(node)?.role === 'member');
+    return target ?? others[Math.floor(random.fraction() * others.length)]?.id ?? id;
   }
 }

@@ -1,19 +1,28 @@
 import type { Pack } from '../../catalog/types.js';
 import { ShardLayout } from '../../fec/layout.js';
 import type { ShardStore } from '../../persist/shard-store.js';
+import type { Holding } from '../../protocol/holdings.js';
 
 /** A shard from this disk, if it is byte for byte what the catalog says. */
 export async function loadIntact(
   shards: ShardStore,
-  pack: Pack,
-  index: number,
+  shard: Omit<Holding, 'number' | 'isInvalid'>,
 ): Promise<Buffer | undefined> {
-  const layout = new ShardLayout(pack.bytes, pack.code.k);
-  const [bytes, root] = [Buffer.allocUnsafe(layout.shardBytes), pack.shards[index]?.root];
+  const layout = new ShardLayout(shard.packBytes, shard.k);
+  const bytes = Buffer.allocUnsafe(layout.shardBytes);
   try {
-    await shards.read({ pack: pack.id, index }, 0, bytes);
+    await shards.read(shard, 0, bytes);
   } catch {
     return undefined;
   }
-  return root && layout.isIntact(bytes, root) ? bytes : undefined;
+  return layout.isIntact(bytes, shard.root) ? bytes : undefined;
+}
+
+export async function loadShardOf(
+  shards: ShardStore,
+  { id, bytes, code, shards: placed }: Pack,
+  index: number,
+): Promise<Buffer | undefined> {
+  const root = placed[index]?.root;
+  return root && loadIntact(shards, { pack: id, index, packBytes: bytes, k: code.k, root });
 }

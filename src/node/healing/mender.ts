@@ -9,7 +9,7 @@ import { Room, withRoom } from '../../mcast/intake.js';
 import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
 import type { Context } from '../context.js';
 import type { ShardKeeper } from '../shard-keeper.js';
-import { loadIntact } from './intact.js';
+import { loadShardOf } from './intact.js';
 import type { Scrubber } from './scrubber.js';
 
 /** Two packs of the usual size at once. */
@@ -64,10 +64,10 @@ export class Mender {
     return encodePack(this.context.codec, code, content);
   }
 
-  /** From a copy that is here or on its holder, and otherwise from k others. */
+  /** From a copy that is here, on its target or on its holder, and otherwise from k others. */
   async #remake(job: Job, signal: AbortSignal): Promise<Buffer[]> {
     const { pack, targets } = job;
-    const copies = await Promise.all(targets.map(({ index }) => this.#copyOf(job, index, signal)));
+    const copies = await Promise.all(targets.map((target) => this.#copyOf(job, target, signal)));
     if (copies.every((copy) => copy !== undefined)) return copies;
     const layout = new ShardLayout(pack.bytes, pack.code.k);
     const wanted = targets.map(({ index }) => index);
@@ -87,9 +87,18 @@ export class Mender {
     throw new LanStoreError('unavailable', 'The shards of the pack do not belong together.');
   }
 
-  async #copyOf(job: Job, index: number, signal: AbortSignal): Promise<Buffer | undefined> {
+  async #copyOf(
+    job: Job,
+    { index, node: target }: Job['targets'][number],
+    signal: AbortSignal,
+  ): Promise<Buffer | undefined> {
     const { node } = present(job.pack.shards[index]);
-    const own = await loadIntact(this.context.shards, job.pack, index);
+    const own =
+      (await loadShardOf(this.context.shards, job.pack, index)) ??
+      // A storage-only node may have come back with the shard, and cannot do this work itself.
+      (target !== node && this.context.trust.node(target)?.role === 'storage'
+        ? await this.#fetch(job.pack, index, signal, target).catch(() => undefined)
+        : undefined);
     if (own || node === this.context.id || !isUp(job, node)) return own;
     return this.#fetch(job.pack, index, signal).catch(() => undefined);
   }
@@ -121,14 +130,15 @@ export class Mender {
     );
   }
 
-  async #fetch(pack: Pack, index: number, signal: AbortSignal): Promise<Buffer> {
+  async #fetch(pack: Pack, index: number, signal: AbortSignal, from?: number): Promise<Buffer> {
     const { id, links } = this.context;
-    const { node, root } = present(pack.shards[index]);
+    const { node: holder, root } = present(pack.shards[index]);
+    const node = from ?? holder;
     const layout = new ShardLayout(pack.bytes, pack.code.k);
     const shard = { ticket: this.#ticket('read', pack.id), pack: pack.id, index };
     const bytes =
       node === id
-        ? await loadIntact(this.context.shards, pack, index)
+        ? await loadShardOf(this.context.shards, pack, index)
         : (
             await links.call(
               node,

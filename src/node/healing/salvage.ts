@@ -11,7 +11,7 @@ import type { RequestOf } from '../../protocol/calls.js';
 import type { Context } from '../context.js';
 import { submit } from '../ordering.js';
 import type { CatalogDisk } from '../snapshots.js';
-import { loadIntact } from './intact.js';
+import { loadShardOf } from './intact.js';
 const PACKS_PER_ROUND = 256;
 
 type Find = RequestOf<'adoptPack'>;
@@ -61,7 +61,7 @@ async function isReadable(
   for (const [index, { node, root }] of pack.shards.entries()) {
     const isIntact =
       node === id
-        ? (await loadIntact(shards, pack, index)) !== undefined
+        ? (await loadShardOf(shards, pack, index)) !== undefined
         : await links.call(node, 'readShard', { ...request, index }, { signal }).then(
             ({ body }) => layout.isIntact(body, root),
             () => false,

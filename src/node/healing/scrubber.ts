@@ -5,8 +5,10 @@ import { MINUTE_MS, SECOND_MS } from '../../base/units.js';
 import { ShardLayout } from '../../fec/layout.js';
 import { shardFileName, type ShardId } from '../../persist/shard-file.js';
 import type { Report } from '../../protocol/calls.js';
-import { type Context, reportTrouble } from '../context.js';
+import type { Holding, Judgement } from '../../protocol/holdings.js';
+import { type NodeBase, reportTrouble } from '../context.js';
 import { loadIntact } from './intact.js';
+import type { Ledger } from './ledger.js';
 
 const PAGE_SHARDS = 100;
 const MOST_CHECKS_AT_ONCE = 8;
@@ -32,20 +34,25 @@ export class Scrubber {
   #isPresenceDue = true;
   #isPassing = false;
 
-  constructor(private readonly context: Context) {}
+  constructor(
+    private readonly context: NodeBase,
+    private readonly ledger: Ledger,
+  ) {}
 
   /** Drops the findings that the catalog has caught up with. */
-  report(): Pick<Report, 'invalid' | 'offered' | 'scrub'> {
-    const { catalog, id, notes } = this.context;
+  async report(): Promise<Pick<Report, 'invalid' | 'offered' | 'scrub'>> {
     const report = {
       invalid: [] as ShardId[],
       offered: [] as ShardId[],
-      scrub: notes.current.scrub,
+      scrub: this.context.notes.current.scrub,
     };
-    for (const [name, { shard, isIntact }] of this.#findings) {
-      const known = catalog.packs.factsOf(shard.pack)?.shards[shard.index];
-      if (known?.node !== id || known.isInvalid !== isIntact) this.#findings.delete(name);
-      else report[isIntact ? 'offered' : 'invalid'].push(shard);
+    const findings = [...this.#findings];
+    const judgements =
+      findings.length > 0 ? await this.ledger.judge(findings.map(([, { shard }]) => shard)) : [];
+    for (const [at, [name, finding]] of findings.entries()) {
+      if (this.#findings.get(name) !== finding) continue;
+      if (ownHolding(judgements[at])?.isInvalid !== finding.isIntact) this.#findings.delete(name);
+      else report[finding.isIntact ? 'offered' : 'invalid'].push(finding.shard);
     }
     return report;
   }
@@ -63,9 +70,12 @@ export class Scrubber {
   async check(shard: ShardId): Promise<boolean> {
     const name = shardFileName(shard);
     while (this.#checks.size >= MOST_CHECKS_AT_ONCE && !this.#checks.has(name))
-      await Promise.race(this.#checks.values());
+      await Promise.race(this.#checks.values()).catch(() => undefined);
     const check =
-      this.#checks.get(name) ?? this.#examine(shard, true).finally(() => this.#checks.delete(name));
+      this.#checks.get(name) ??
+      this.#ownHolding(shard)
+        .then((holding) => this.#examine(holding, true))
+        .finally(() => this.#checks.delete(name));
     this.#checks.set(name, check);
     return check;
   }
@@ -81,34 +91,35 @@ export class Scrubber {
   }
 
   #duePass(): Pass | undefined {
-    const { catalog, consensus, notes, time, clock } = this.context;
-    if (!consensus.isCurrent) return undefined;
-    if (catalog.repairs.scrubCount() > notes.current.scrub.number) return 'requested';
+    const { notes, time, clock } = this.context;
+    const orders = this.ledger.orders();
+    if (!orders) return undefined;
+    if (orders.scrubCount > notes.current.scrub.number) return 'requested';
     if (this.#isPresenceDue) return 'presence';
     if (clock.nowMs() - this.#passedAtMs > RETRY_MS) return 'retry';
     const { afterPack, finishedMs } = notes.current.routineScrub;
     // A time in the future comes from a clock that was wrong.
     const isDue =
-      Math.abs(time.nowMs() - finishedMs) >=
-      Math.max(NOTE_EVERY_MS, catalog.settings.durationMs('scrub.every'));
+      Math.abs(time.nowMs() - finishedMs) >= Math.max(NOTE_EVERY_MS, orders.scrubEveryMs);
     return afterPack > 0 || isDue ? 'routine' : undefined;
   }
 
   async #run(pass: Pass): Promise<void> {
-    const { id, catalog, clock, notes, time, signal, logger } = this.context;
-    const number = catalog.repairs.scrubCount();
+    const { clock, notes, time, signal, logger } = this.context;
+    const scrubCount = (): number => this.ledger.orders()?.scrubCount ?? 0;
+    const number = scrubCount();
     let after = pass === 'routine' ? notes.current.routineScrub.afterPack : 0;
     let [found, owedMs, notedAtMs] = [0, 0, clock.nowMs()];
     const noteProgress = (): Promise<void> =>
       notes.change({ routineScrub: { ...notes.current.routineScrub, afterPack: after } });
     for (
       let page;
-      (page = catalog.packs.shardsOn(id, after, PAGE_SHARDS, pass === 'retry')).length > 0;
+      (page = await this.ledger.holdings(after, PAGE_SHARDS, pass === 'retry')).length > 0;
     ) {
       for (const shard of page) {
         while (this.#findings.size >= MAX_REPORTED_SHARDS / 2)
           await sleep(clock, SECOND_MS, signal);
-        if (pass !== 'requested' && catalog.repairs.scrubCount() > number) return;
+        if (pass !== 'requested' && scrubCount() > number) return;
         if (pass === 'routine' && this.#isPresenceDue) {
           await noteProgress();
           return;
@@ -135,25 +146,24 @@ export class Scrubber {
   }
 
   /** True also for a shard that is not ours. */
-  async #examine({ pack: packId, index }: ShardId, isThorough: boolean): Promise<boolean> {
-    const { id, catalog, shards, logger, signal } = this.context;
-    const shard = { pack: Buffer.from(packId), index };
-    const pack = catalog.packs.get(packId);
-    if (pack?.shards[index]?.node !== id) return true;
-    const readsAll = isThorough || catalog.packs.factsOf(packId)?.shards[index]?.isInvalid === true;
-    const lastByte = new ShardLayout(pack.bytes, pack.code.k).shardBytes - 1;
+  async #examine(holding: Holding | undefined, isThorough: boolean): Promise<boolean> {
+    if (!holding) return true;
+    const { shards, logger } = this.context;
+    const shard = { pack: Buffer.from(holding.pack), index: holding.index };
+    const lastByte = new ShardLayout(holding.packBytes, holding.k).shardBytes - 1;
+    const readsAll = isThorough || holding.isInvalid;
     const isIntact = readsAll
-      ? (await loadIntact(shards, pack, index)) !== undefined
+      ? (await loadIntact(shards, holding)) !== undefined
       : await shards.read(shard, lastByte, Buffer.alloc(1)).then(
           () => true,
           () => false,
         );
-    const known = signal.aborted ? undefined : catalog.packs.factsOf(packId)?.shards[index];
-    if (known?.node !== id) return true;
+    if (isIntact && !holding.isInvalid) return true;
+    const known = await this.#ownHolding(shard);
+    if (!known) return true;
     const name = shardFileName(shard);
     if (
       known.isInvalid === isIntact &&
-      (readsAll || !isIntact) &&
       this.#findings.size < MAX_REPORTED_SHARDS &&
       !this.#findings.has(name)
     ) {
@@ -163,4 +173,12 @@ export class Scrubber {
     }
     return isIntact;
   }
+
+  async #ownHolding(shard: ShardId): Promise<Holding | undefined> {
+    return ownHolding((await this.ledger.judge([shard]))[0]);
+  }
+}
+
+function ownHolding(judgement: Judgement | undefined): Holding | undefined {
+  return judgement?.state === 'alive' ? judgement.holding : undefined;
 }

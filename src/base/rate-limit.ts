@@ -1,0 +1,30 @@
+import type { Clock } from './clock.js';
+
+const MAX_PARTIES = 8192;
+
+/** Gives each party an allowance that refills at a steady rate. A party may overdraw it once. */
+export class RateLimit {
+  /** When each one's allowance will be full again, the one charged longest ago first. */
+  readonly #fullAtMs = new Map<string, number>();
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly perSecond: number,
+    private readonly burst: number,
+  ) {}
+
+  /** False, and nothing is charged, if the party has nothing left. */
+  take(party: string, cost = 1): boolean {
+    const owedMs = (this.#fullAtMs.get(party) ?? 0) - this.clock.nowMs();
+    if ((owedMs * this.perSecond) / 1000 >= this.burst) return false;
+    this.charge(party, cost);
+    return true;
+  }
+
+  charge(party: string, cost: number): void {
+    const fromMs = Math.max(this.#fullAtMs.get(party) ?? 0, this.clock.nowMs());
+    this.#fullAtMs.delete(party);
+    const [oldest] = this.#fullAtMs.set(party, fromMs + (1000 * cost) / this.perSecond).keys();
+    if (oldest !== undefined && this.#fullAtMs.size > MAX_PARTIES) this.#fullAtMs.delete(oldest);
+  }
+}

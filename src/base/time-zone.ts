@@ -1,0 +1,46 @@
+import { LanStoreError } from './errors.js';
+import { MINUTE_MS } from './units.js';
+
+let last: { zone: string; format: Intl.DateTimeFormat } | undefined;
+
+function formatFor(zone: string): Intl.DateTimeFormat {
+  if (last?.zone !== zone)
+    last = {
+      zone,
+      format: new Intl.DateTimeFormat('en', { timeZone: zone, timeZoneName: 'longOffset' }),
+    };
+  return last.format;
+}
+
+/** The zone's name in its proper spelling. */
+export function checkTimeZone(typed: string): string {
+  try {
+    const { timeZone } = formatFor(typed).resolvedOptions();
+    // Intl puts old names in place of some present ones, such as Asia/Calcutta.
+    return timeZone.toLowerCase() === typed.toLowerCase() ? timeZone : typed;
+  } catch {
+    throw new LanStoreError(
+      'invalid-argument',
+      `"${typed}" is not a time zone. Write it like Europe/Berlin or UTC.`,
+    );
+  }
+}
+
+export function machineTimeZone(): string {
+  try {
+    return checkTimeZone(new Intl.DateTimeFormat().resolvedOptions().timeZone.trim());
+  } catch {
+    return 'UTC';
+  }
+}
+
+/** What the zone's clocks show at a moment, counted as if that were UTC. */
+export function toLocalMs(zone: string, timeMs: number): number {
+  if (zone === 'UTC') return timeMs;
+  const [, sign, hours = 0, minutes = 0] =
+    /GMT([+-])(\d\d):(\d\d)/.exec(formatFor(zone).format(timeMs)) ?? [];
+  return Math.max(
+    0,
+    timeMs + (sign === '-' ? -1 : 1) * (60 * Number(hours) + Number(minutes)) * MINUTE_MS,
+  );
+}

@@ -1,0 +1,194 @@
+import { LanStoreError, present } from '../base/errors.js';
+import { pathOf, splitPath } from '../base/paths.js';
+import { ADMIN, checkAdmin, HOMES, splitGrantee } from '../security/access.js';
+import type { AccessChange, ChangeOf, NewDevice, Voucher } from './access-types.js';
+import type { Catalog } from './catalog.js';
+import type { Gate } from './gate.js';
+import type { Actor, User } from './people.js';
+import type { Outcome } from './types.js';
+
+/** Applies one command about users and rights. One that throws is undone as a whole. */
+export class AccessEdit {
+  constructor(
+    private readonly catalog: Catalog,
+    private readonly timeMs: number,
+    private readonly makeFolder: (path: string) => void,
+  ) {}
+
+  /** A key that is enrolled already keeps its id and uses up no invite, so a login can be repeated. */
+  enrol(device: NewDevice, voucher: Voucher): number {
+    const { people, invites } = this.catalog;
+    const known = people.deviceWith(device.key);
+    if (known) return people.actor(known).device;
+    switch (voucher.kind) {
+      case 'invite': {
+        const { id, user } = invites.use(voucher.digest, 'user', this.timeMs);
+        return people.addDevice(people.user(present(user)), device, this.timeMs, id);
+      }
+      case 'kerberos':
+        return people.addDevice(this.#userFor(voucher), device, this.timeMs);
+      case 'rescue':
+        return this.enrolAdmin(device);
+    }
+  }
+
+  /** Whatever has become of the user `admin`, it is an admin again. Its home is made by the first `put`. */
+  enrolAdmin(device: NewDevice): number {
+    const { people, keyring } = this.catalog;
+    const { id } = people.find(ADMIN) ?? people.addUser(ADMIN);
+    people.setDisabled('users', id, false);
+    people.setRole(id, ADMIN, true);
+    keyring.noteChange();
+    return people.addDevice(people.user(id), device, this.timeMs);
+  }
+
+  change(change: AccessChange, actor: Actor, gate: Gate): Outcome {
+    const { people, invites, tokens } = this.catalog;
+    switch (change.kind) {
+      case 'invite':
+        return { id: this.#invite(change, actor) };
+      case 'withdrawInvite':
+        return { id: invites.withdraw(change, actor) };
+      case 'addUser': {
+        checkAdmin(actor);
+        const user = this.#ensureUser(change.user, change.roles);
+        if (change.principal !== undefined) people.setPrincipal(user, change.principal);
+        return {};
+      }
+      case 'setUserState':
+        checkAdmin(actor);
+        this.#setDisabled('users', people.named(change.user).id, change.isDisabled);
+        return {};
+      case 'setQuota':
+        checkAdmin(actor);
+        people.setQuota(people.named(change.user), change);
+        return {};
+      case 'setRole':
+        checkAdmin(actor);
+        return this.#setRole(change);
+      case 'setDeviceState':
+        return this.#setDeviceState(change, actor);
+      case 'grant':
+        return this.#grant(change, actor, gate);
+      case 'revoke':
+        return this.#revoke(change, gate);
+      case 'createToken':
+        return { id: tokens.create(change, actor, this.timeMs) };
+      case 'revokeToken':
+        return { id: tokens.revoke(change, actor) };
+    }
+  }
+
+  /** A name that a user has already is never handed to a principal by its likeness alone. */
+  #userFor({ principal, user: name }: Extract<Voucher, { kind: 'kerberos' }>): User {
+    const { people } = this.catalog;
+    const known = people.withPrincipal(principal);
+    if (known) return known;
+    if (name === undefined || people.find(name))
+      throw new LanStoreError(
+        'denied',
+        `${principal} is not linked to a user${name === undefined ? '' : `, and there is a user ${name} already`}. An admin links it with "lanstore user add ${name ?? 'NAME'} --principal ${principal}".`,
+      );
+    const user = this.#ensureUser(name, []);
+    people.setPrincipal(user, principal);
+    return user;
+  }
+
+  #ensureUser(name: string, roles: string[]): User {
+    const { people } = this.catalog;
+    let user = people.find(name);
+    if (!user) {
+      user = people.addUser(name);
+      this.makeFolder(pathOf([HOMES, name]));
+    }
+    for (const role of roles) people.setRole(user.id, role, true);
+    return user;
+  }
+
+  /** Users may invite further devices of their own. */
+  #invite(change: ChangeOf<'invite'>, actor: Actor): number {
+    const { people, invites } = this.catalog;
+    const { admits, user: name, roles } = change;
+    if ((admits === 'user') !== (name !== undefined))
+      throw new LanStoreError('malformed', 'An invite names a user exactly if it is for one.');
+    if (name === undefined || roles.length > 0 || people.find(name)?.id !== actor.id)
+      checkAdmin(actor);
+    const user = name === undefined ? undefined : this.#ensureUser(name, roles);
+    if (user?.isDisabled)
+      throw new LanStoreError(
+        'invalid-argument',
+        `${user.name} is disabled. Run "lanstore user enable ${user.name}" first.`,
+      );
+    return invites.create(change, user?.id ?? null, actor, this.timeMs);
+  }
+
+  #setRole({ user: name, role, holds }: ChangeOf<'setRole'>): Outcome {
+    const { people } = this.catalog;
+    const user = people.named(name);
+    people.setRole(user.id, role, holds);
+    people.checkAdminRemains();
+    if (holds || user.roles.includes(role)) return {};
+    throw new LanStoreError('not-found', `${user.name} does not have the role ${role}.`);
+  }
+
+  /** Users may disable a device of their own, but a stolen one must not undo that. */
+  #setDeviceState({ id, isDisabled }: ChangeOf<'setDeviceState'>, actor: Actor): Outcome {
+    const { people, invites } = this.catalog;
+    const device = people.device(id);
+    if (!isDisabled || device?.user !== actor.id) checkAdmin(actor);
+    if (!device)
+      throw new LanStoreError('not-found', `There is no device ${id}. See "lanstore device list".`);
+    if (device.isDisabled !== isDisabled) this.#setDisabled('devices', id, isDisabled);
+    return isDisabled ? invites.warningOf(device.invite, this.timeMs) : {};
+  }
+
+  #setDisabled(what: 'users' | 'devices', id: number, isDisabled: boolean): void {
+    const { people, keyring } = this.catalog;
+    people.setDisabled(what, id, isDisabled);
+    people.checkAdminRemains();
+    keyring.noteChange(isDisabled ? 'device' : undefined);
+  }
+
+  #grant({ path, grant }: ChangeOf<'grant'>, actor: Actor, gate: Gate): Outcome {
+    const { people, grants } = this.catalog;
+    const { entry, grantee } = this.#managed(path, grant.grantee, gate);
+    grants.put(entry, { ...grant, grantee }, actor);
+    const { kind, name } = splitGrantee(grantee);
+    if (kind === 'role' && !people.hasRole(name))
+      return {
+        warning: `Nobody has the role ${name} yet. Give it with "lanstore role add ${name} USER".`,
+      };
+    if (
+      grant.access === 'read' &&
+      grants.on(entry).some((other) => other.grantee === grantee && other.access === 'write')
+    )
+      return { warning: `${grantee} keeps its grant to write ${path}. To end that, revoke first.` };
+    return {};
+  }
+
+  #revoke({ path, grantee: typed }: ChangeOf<'revoke'>, gate: Gate): Outcome {
+    const { entry, grantee } = this.#managed(path, typed, gate);
+    const wasThere = this.catalog.grants.remove(entry, grantee);
+    gate.forget();
+    const inherited = gate.placeOf(entry).grants.find(({ grant }) => grant.grantee === grantee);
+    const hint =
+      inherited &&
+      `${grantee} inherits the right to ${inherited.grant.access} from a folder above: see "lanstore acl ${path}".`;
+    if (!wasThere)
+      throw new LanStoreError(
+        'not-found',
+        `${path} has no grant to ${grantee}.${hint ? ` ${hint}` : ''}`,
+      );
+    return hint ? { warning: hint } : {};
+  }
+
+  #managed(path: string, typed: string, gate: Gate): { entry: number; grantee: string } {
+    const names = splitPath(path);
+    gate.check(names, 'manage');
+    const { kind, name } = splitGrantee(typed);
+    return {
+      entry: this.catalog.tree.numberAt(names),
+      grantee: kind === 'user' ? `user:${this.catalog.people.named(name).name}` : typed,
+    };
+  }
+}

@@ -1,0 +1,87 @@
+import { LanStoreError } from '../base/errors.js';
+import type { Sql } from '../persist/sql.js';
+import { checkAdmin } from '../security/access.js';
+import type { ChangeOf } from './access-types.js';
+import type { Actor, People } from './people.js';
+
+const MAX_TOKENS_EACH = 1000;
+
+export interface TokenRow {
+  id: number;
+  user: number;
+  maker: number;
+  name: string;
+  isReadOnly: number;
+  expiresMs: number;
+}
+
+const SELECT =
+  'SELECT id, user, maker, name, is_read_only AS isReadOnly, expires_ms AS expiresMs FROM tokens';
+
+/** Tokens for HTTP, known by their digests. One works only while the device that made it does. */
+export class Tokens {
+  constructor(
+    private readonly sql: Sql,
+    private readonly people: People,
+  ) {}
+
+  create(
+    { digest, name, isReadOnly, lifeMs }: ChangeOf<'createToken'>,
+    { id, device }: Actor,
+    timeMs: number,
+  ): number {
+    this.sql.run('DELETE FROM tokens WHERE user = ? AND expires_ms <= ?', id, timeMs);
+    if (
+      this.sql.get('SELECT 1 FROM tokens WHERE user = ? LIMIT 1 OFFSET ?', id, MAX_TOKENS_EACH - 1)
+    )
+      throw new LanStoreError(
+        'limit-exceeded',
+        `A user has at most ${MAX_TOKENS_EACH} tokens. Revoke some: see "lanstore token list".`,
+      );
+    if (this.#find({ digest }))
+      throw new LanStoreError('exists', 'That token has been made already.');
+    return this.sql.run(
+      'INSERT INTO tokens VALUES (NULL, ?, ?, ?, ?, ?, ?)',
+      digest,
+      id,
+      device,
+      name,
+      Number(isReadOnly),
+      timeMs + lifeMs,
+    );
+  }
+
+  /** Returns its id. */
+  revoke(which: ChangeOf<'revokeToken'>, actor: Actor): number {
+    const token = this.#find(which);
+    if (!token)
+      throw new LanStoreError('not-found', 'There is no such token. See "lanstore token list".');
+    if (token.user !== actor.id) checkAdmin(actor);
+    this.sql.run('DELETE FROM tokens WHERE id = ?', token.id);
+    return token.id;
+  }
+
+  /** Undefined unless it is good now. */
+  valid(digest: Buffer, timeMs: number): TokenRow | undefined {
+    const token = this.#find({ digest });
+    return token && token.expiresMs > timeMs && this.people.activeUserOf(token.maker)
+      ? token
+      : undefined;
+  }
+
+  /** Up to `most` that have not expired: all, or one user's. */
+  list(user: number | undefined, afterId: number, most: number, timeMs: number): TokenRow[] {
+    return this.sql.all(
+      `${SELECT} WHERE id > ? AND expires_ms > ? AND (? IS NULL OR user = ?) ORDER BY id LIMIT ?`,
+      afterId,
+      timeMs,
+      user ?? null,
+      user ?? null,
+      most,
+    );
+  }
+
+  #find({ id, digest }: Omit<ChangeOf<'revokeToken'>, 'kind'>): TokenRow | undefined {
+    return this.sql.get(`${SELECT} WHERE id = ? OR digest = ?`, id ?? null, digest ?? null);
+  }
+}

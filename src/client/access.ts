@@ -1,0 +1,354 @@
+import { LanStoreError } from '../base/errors.js';
+import { normalizePath } from '../base/paths.js';
+import { checkLabel } from '../base/text.js';
+import { DAY_MS } from '../base/units.js';
+import { type Acl, PAGE_RECORDS, type UserInfo } from '../protocol/access-calls.js';
+import type { AccessChange } from '../protocol/access-records.js';
+import type { RequestOf, ResponseOf } from '../protocol/calls.js';
+import { checkGrantee, checkName } from '../security/access.js';
+import { inviteDigest } from '../security/credentials.js';
+import { parseInvite } from '../security/invite.js';
+import { parseDays, parseHours, parseUntil } from '../security/schedule.js';
+import { MAX_TOKEN_BYTES, newToken, tokenDigest } from '../security/token.js';
+import { changeAccess, checkLife } from './admin.js';
+import type { Abortable, Session } from './session.js';
+
+const TOKEN_LIFE_MS = 30 * DAY_MS;
+
+export type { Acl, UserInfo };
+
+export interface DeviceInfo {
+  id: number;
+  user: string;
+  /** Its host name when it logged in. */
+  name: string;
+  disabled: boolean;
+  created: Date;
+}
+
+export interface InviteInfo {
+  id: number;
+  admits: 'member' | 'storage' | 'user';
+  user?: string | undefined;
+  madeBy: string;
+  uses: number;
+  used: number;
+  expires: Date;
+}
+
+export interface TokenInfo {
+  id: number;
+  user: string;
+  name: string;
+  readOnly: boolean;
+  expires: Date;
+}
+
+export interface AuditEvent extends Omit<ResponseOf<'readAudit'>['items'][number], 'timeMs'> {
+  time: Date;
+}
+
+/** In the cluster's time zone, written as for the command: `mon-fri`, `08:00-18:00`, `2027-01-31`. */
+export interface GrantOptions extends Abortable {
+  days?: string | undefined;
+  hours?: string | undefined;
+  until?: string | Date | undefined;
+}
+
+export interface TokenOptions extends Abortable {
+  /** By default 30 days. */
+  ttlMs?: number | undefined;
+  readOnly?: boolean | undefined;
+  /** What it is for, to tell it from others. */
+  name?: string | undefined;
+}
+
+export interface AuditOptions extends Abortable {
+  user?: string | undefined;
+  /** It, or anything below it. */
+  path?: string | undefined;
+  withinMs?: number | undefined;
+  refusedOnly?: boolean | undefined;
+}
+
+type ListName = 'listUsers' | 'listDevices' | 'listInvites' | 'listTokens';
+
+/** Users, roles, devices, grants, tokens and the audit. The nodes decide what the caller may do. */
+export class Access {
+  constructor(private readonly session: Session) {}
+
+  /** With the id of this device. */
+  async whoami({ signal }: Abortable = {}): Promise<UserInfo & { device: number }> {
+    const { user, device } = await this.session.lookup('describeUser', {}, signal);
+    return { ...user, device };
+  }
+
+  async user(name: string, { signal }: Abortable = {}): Promise<UserInfo> {
+    return (await this.session.lookup('describeUser', { name: checkName('user', name) }, signal))
+      .user;
+  }
+
+  users({ signal }: Abortable = {}): Promise<UserInfo[]> {
+    return this.#all('listUsers', signal);
+  }
+
+  /** Makes a user without an invite, or adds roles or a Kerberos principal to one. */
+  async addUser(
+    name: string,
+    {
+      roles = [],
+      principal,
+      signal,
+    }: Abortable & { roles?: string[] | undefined; principal?: string | undefined } = {},
+  ): Promise<void> {
+    if (principal !== undefined && !/^[^\s@]{1,255}@[^\s@]{1,80}$/u.test(principal))
+      throw new LanStoreError(
+        'invalid-argument',
+        `"${principal}" is not a Kerberos principal. Write it like alice@EXAMPLE.ORG.`,
+      );
+    await this.#change(
+      {
+        kind: 'addUser',
+        user: checkName('user', name),
+        roles: roles.map((role) => checkName('role', role)),
+        principal,
+      },
+      signal,
+    );
+  }
+
+  /** Shuts out all of the user's devices, invites and tokens. Their files stay. */
+  async disableUser(name: string, { signal }: Abortable = {}): Promise<void> {
+    await this.#change(
+      { kind: 'setUserState', user: checkName('user', name), isDisabled: true },
+      signal,
+    );
+  }
+
+  async enableUser(name: string, { signal }: Abortable = {}): Promise<void> {
+    await this.#change(
+      { kind: 'setUserState', user: checkName('user', name), isDisabled: false },
+      signal,
+    );
+  }
+
+  /** `default` is the setting `quota.default`. */
+  async setQuota(
+    name: string,
+    bytes: number | 'none' | 'default',
+    { signal }: Abortable = {},
+  ): Promise<void> {
+    const quota =
+      bytes === 'none' || bytes === 'default'
+        ? { quota: bytes, bytes: 0 }
+        : { quota: 'own' as const, bytes: checkCount('quota', bytes) };
+    await this.#change({ kind: 'setQuota', user: checkName('user', name), ...quota }, signal);
+  }
+
+  async addRole(role: string, user: string, { signal }: Abortable = {}): Promise<void> {
+    await this.#change(
+      {
+        kind: 'setRole',
+        role: checkName('role', role),
+        user: checkName('user', user),
+        holds: true,
+      },
+      signal,
+    );
+  }
+
+  async removeRole(role: string, user: string, { signal }: Abortable = {}): Promise<void> {
+    await this.#change(
+      {
+        kind: 'setRole',
+        role: checkName('role', role),
+        user: checkName('user', user),
+        holds: false,
+      },
+      signal,
+    );
+  }
+
+  /** Everyone's for an admin, and otherwise the caller's own. Invites and tokens likewise. */
+  async devices({ signal }: Abortable = {}): Promise<DeviceInfo[]> {
+    return (await this.#all('listDevices', signal)).map(({ createdMs, ...rest }) => ({
+      ...rest,
+      created: new Date(createdMs),
+    }));
+  }
+
+  async disableDevice(id: number, { signal }: Abortable = {}): Promise<void> {
+    await this.#change(
+      { kind: 'setDeviceState', id: checkCount('device number', id), isDisabled: true },
+      signal,
+    );
+  }
+
+  async enableDevice(id: number, { signal }: Abortable = {}): Promise<void> {
+    await this.#change(
+      { kind: 'setDeviceState', id: checkCount('device number', id), isDisabled: false },
+      signal,
+    );
+  }
+
+  /** Those that can still be used. */
+  async invites({ signal }: Abortable = {}): Promise<InviteInfo[]> {
+    return (await this.#all('listInvites', signal)).map(withExpiry);
+  }
+
+  /** By its number, or the invite itself. */
+  async withdrawInvite(invite: number | string, { signal }: Abortable = {}): Promise<void> {
+    const which =
+      typeof invite === 'string'
+        ? { digest: inviteDigest(parseInvite(invite).secret) }
+        : { id: checkCount('invite number', invite) };
+    await this.#change({ kind: 'withdrawInvite', ...which }, signal);
+  }
+
+  /** To `user:NAME` or `role:ROLE`, in place of a grant of the same access to them there. */
+  async grant(
+    grantee: string,
+    access: 'read' | 'write',
+    path: string,
+    { days, hours, until, signal }: GrantOptions = {},
+  ): Promise<void> {
+    if (!['read', 'write'].includes(access))
+      throw new LanStoreError(
+        'invalid-argument',
+        `A grant is to read or write, not to "${access}".`,
+      );
+    const end =
+      until === undefined
+        ? undefined
+        : parseUntil(typeof until === 'string' ? until : JSON.stringify(until).replaceAll('"', ''));
+    const grant = {
+      grantee: checkGrantee(grantee),
+      access,
+      days: days === undefined ? undefined : parseDays(days),
+      hours: hours === undefined ? undefined : parseHours(hours),
+      untilMs: end?.untilMs,
+    };
+    await changeAccess(
+      this.session,
+      { kind: 'grant', path: normalizePath(path), grant },
+      signal,
+      end?.isUtc,
+    );
+  }
+
+  async revoke(grantee: string, path: string, { signal }: Abortable = {}): Promise<void> {
+    await this.#change(
+      { kind: 'revoke', path: normalizePath(path), grantee: checkGrantee(grantee) },
+      signal,
+    );
+  }
+
+  /** What the caller or another user may do with a path, and why. */
+  async acl(
+    path: string,
+    { user, signal }: Abortable & { user?: string | undefined } = {},
+  ): Promise<Acl> {
+    const request = {
+      path: normalizePath(path),
+      user: user === undefined ? undefined : checkName('user', user),
+    };
+    return (await this.session.lookup('explainAccess', request, signal)).acl;
+  }
+
+  /** The cluster learns only a digest of it, so it cannot be shown again. */
+  async createToken({
+    ttlMs = TOKEN_LIFE_MS,
+    readOnly = false,
+    name,
+    signal,
+  }: TokenOptions = {}): Promise<string> {
+    const token = newToken(this.session.random);
+    const facts = {
+      name: name === undefined ? '' : checkLabel('token name', name),
+      isReadOnly: readOnly,
+      lifeMs: checkLife('A token', ttlMs),
+    };
+    await this.#change({ kind: 'createToken', digest: tokenDigest(token), ...facts }, signal);
+    return token;
+  }
+
+  async tokens({ signal }: Abortable = {}): Promise<TokenInfo[]> {
+    return (await this.#all('listTokens', signal)).map(withExpiry);
+  }
+
+  /** By its number, or the token itself. */
+  async revokeToken(token: number | string, { signal }: Abortable = {}): Promise<void> {
+    const which =
+      typeof token === 'string'
+        ? { digest: tokenDigest(token.trim()) }
+        : { id: checkCount('token number', token) };
+    await this.#change({ kind: 'revokeToken', ...which }, signal);
+  }
+
+  /** Throws `denied` unless the token is good now, and the caller's own or the caller an admin. */
+  async checkToken(token: string, { signal }: Abortable = {}): Promise<TokenInfo> {
+    const request = { token: Buffer.byteLength(token) > MAX_TOKEN_BYTES ? '' : token };
+    return withExpiry((await this.session.lookup('checkToken', request, signal)).token);
+  }
+
+  /** Latest first. */
+  async *audit({
+    user,
+    path,
+    withinMs,
+    refusedOnly = false,
+    signal,
+  }: AuditOptions = {}): AsyncGenerator<AuditEvent> {
+    const filter = {
+      user: user === undefined ? undefined : checkName('user', user),
+      path: path === undefined ? undefined : normalizePath(path),
+      withinMs: withinMs === undefined ? undefined : checkCount('duration', withinMs),
+      isRefusedOnly: refusedOnly,
+    };
+    for (let after: number | undefined = 0; after !== undefined;) {
+      const page: ResponseOf<'readAudit'> = await this.session.lookup(
+        'readAudit',
+        { ...filter, after, most: PAGE_RECORDS },
+        signal,
+      );
+      for (const { timeMs, ...event } of page.items) yield { time: new Date(timeMs), ...event };
+      after = page.next;
+    }
+  }
+
+  #change(change: AccessChange, signal: AbortSignal | undefined): Promise<unknown> {
+    return changeAccess(this.session, change, signal);
+  }
+
+  async #all<N extends ListName>(
+    name: N,
+    signal: AbortSignal | undefined,
+  ): Promise<ResponseOf<N>['items']> {
+    const all: unknown[] = [];
+    for (let after: number | undefined = 0; after !== undefined;) {
+      const page: ResponseOf<ListName> = await this.session.lookup<ListName>(
+        name,
+        { after } satisfies Omit<RequestOf<ListName>, 'stale'>,
+        signal,
+      );
+      all.push(...page.items);
+      after = page.next;
+    }
+    return all as ResponseOf<N>['items'];
+  }
+}
+
+function withExpiry<T extends { expiresMs: number }>({
+  expiresMs,
+  ...rest
+}: T): Omit<T, 'expiresMs'> & { expires: Date } {
+  return { ...rest, expires: new Date(expiresMs) };
+}
+
+function checkCount(what: string, count: number): number {
+  if (Number.isSafeInteger(count) && count >= 0) return count;
+  throw new LanStoreError(
+    'invalid-argument',
+    `${count} is not a ${what}: that is a whole number from 0.`,
+  );
+}

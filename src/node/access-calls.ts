@@ -1,0 +1,260 @@
+import { LanStoreError, present } from '../base/errors.js';
+import { pathOf, splitPath } from '../base/paths.js';
+import { checkLabel } from '../base/text.js';
+import { toLocalMs } from '../base/time-zone.js';
+import type { AccessChange } from '../catalog/access-types.js';
+import { Gate } from '../catalog/gate.js';
+import type { Actor, User } from '../catalog/people.js';
+import type { TokenRow } from '../catalog/tokens.js';
+import { checkQuota } from '../catalog/totals.js';
+import type { Peer } from '../mcast/channel.js';
+import {
+  type Acl,
+  MAX_SHOWN_GRANTS,
+  PAGE_RECORDS,
+  type UserInfo,
+} from '../protocol/access-calls.js';
+import type { ResponseOf } from '../protocol/calls.js';
+import type { Handlers } from '../protocol/invoke.js';
+import {
+  checkAdmin,
+  checkGrantee,
+  checkName,
+  granteesOf,
+  isAdmin,
+  pathOfPlace,
+} from '../security/access.js';
+import { formatSchedule, holdsAt } from '../security/schedule.js';
+import { tokenDigest } from '../security/token.js';
+import { momentNow, readerFor } from './callers.js';
+import { contactOf, type Context } from './context.js';
+import { submit } from './ordering.js';
+
+type Names =
+  | 'changeAccess'
+  | 'describeUser'
+  | 'listUsers'
+  | 'listDevices'
+  | 'listInvites'
+  | 'listTokens'
+  | 'checkToken'
+  | 'explainAccess'
+  | 'readAudit'
+  | 'checkWrite';
+
+/** Users, their rights, and the audit. */
+export function accessCalls(context: Context): Handlers<Names> {
+  const { catalog, time } = context;
+  const { people } = catalog;
+  const nameOf = (user: number): string => people.user(user).name;
+
+  /** Undefined stands for everyone. */
+  async function whose(peer: Peer, stale: boolean): Promise<number | undefined> {
+    const { actor } = await readerFor(context, peer, stale);
+    return isAdmin(actor) ? undefined : actor.id;
+  }
+
+  function userInfo({ id, name, roles, isDisabled, quotaBytes, principal }: User): UserInfo {
+    return {
+      name,
+      roles,
+      disabled: isDisabled,
+      usedBytes: people.usedBytes(id),
+      quotaBytes,
+      principal,
+    };
+  }
+
+  function tokenInfo({
+    id,
+    user,
+    name,
+    isReadOnly,
+    expiresMs,
+  }: TokenRow): ResponseOf<'checkToken'>['token'] {
+    return { id, user: nameOf(user), name, readOnly: isReadOnly === 1, expiresMs };
+  }
+
+  return {
+    async changeAccess({ request, change: asked, isUntilUtc }, peer) {
+      const change = withCheckedNames(asked);
+      if (change.kind === 'grant' && isUntilUtc)
+        change.grant.untilMs &&= Math.min(
+          2 ** 48,
+          toLocalMs(catalog.settings.get('timezone'), change.grant.untilMs),
+        );
+      const outcome = await submit(context, { kind: 'changeAccess', change }, 'setting', {
+        peer,
+        request,
+      });
+      const guides = change.kind === 'invite' ? context.presence.upMembers() : [];
+      const hasEnded =
+        change.kind === 'grant' &&
+        change.grant.untilMs !== undefined &&
+        change.grant.untilMs <= momentNow(context).localMs;
+      return {
+        id: outcome.id,
+        warning: hasEnded ? 'That date has passed, so the grant allows nothing.' : outcome.warning,
+        authority: context.trust.authority,
+        contacts: guides.map(({ key }) => contactOf(context, key)),
+      };
+    },
+
+    async describeUser({ stale, name }, peer) {
+      const { actor } = await readerFor(context, peer, stale);
+      if (name !== undefined && people.find(name)?.id !== actor.id) checkAdmin(actor);
+      return {
+        user: userInfo(name === undefined ? actor : people.named(name)),
+        device: actor.device,
+      };
+    },
+
+    async listUsers({ stale, after }, peer) {
+      checkAdmin((await readerFor(context, peer, stale)).actor);
+      const users = people.users(after, PAGE_RECORDS);
+      return { items: users.map(userInfo), next: users[PAGE_RECORDS - 1]?.id };
+    },
+
+    async listDevices({ stale, after }, peer) {
+      const devices = people.devices(await whose(peer, stale), after, PAGE_RECORDS);
+      const items = devices.map(({ id, user, name, isDisabled, createdMs }) => ({
+        id,
+        user: nameOf(user),
+        name,
+        disabled: isDisabled,
+        createdMs,
+      }));
+      return { items, next: devices[PAGE_RECORDS - 1]?.id };
+    },
+
+    async listInvites({ stale, after }, peer) {
+      const { rows, next } = catalog.invites.open(
+        await whose(peer, stale),
+        after,
+        PAGE_RECORDS,
+        time.nowMs(),
+      );
+      const items = rows.map((row) => ({
+        ...row,
+        user: row.user === null ? undefined : nameOf(row.user),
+        madeBy: nameOf(present(people.device(row.maker)).user),
+      }));
+      return { items, next };
+    },
+
+    async listTokens({ stale, after }, peer) {
+      const rows = catalog.tokens.list(await whose(peer, stale), after, PAGE_RECORDS, time.nowMs());
+      return { items: rows.map(tokenInfo), next: rows[PAGE_RECORDS - 1]?.id };
+    },
+
+    async checkToken({ stale, token }, peer) {
+      const user = await whose(peer, stale);
+      const row = catalog.tokens.valid(tokenDigest(token), time.nowMs());
+      if (row && row.user === (user ?? row.user)) return { token: tokenInfo(row) };
+      throw new LanStoreError(
+        'denied',
+        'The token is unknown, expired or revoked. Make one with "lanstore token".',
+      );
+    },
+
+    async explainAccess({ stale, path, user }, peer) {
+      const { actor, gate } = await readerFor(context, peer, stale);
+      return { acl: explain(context, splitPath(path), actor, gate, user) };
+    },
+
+    async readAudit({ stale, after, most, user, path, withinMs = Infinity, isRefusedOnly }, peer) {
+      if (!stale && !context.refusals.isEmpty)
+        await context.refusals.flush((refusals) =>
+          submit(context, { kind: 'noteRefusals', node: context.id, refusals }, 'step'),
+        );
+      checkAdmin((await readerFor(context, peer, stale)).actor);
+      const filter = {
+        user: user === undefined ? undefined : people.named(user).id,
+        path,
+        sinceMs: Math.max(0, time.nowMs() - withinMs),
+        isRefusedOnly,
+      };
+      const { rows, next } = catalog.audit.read(filter, after || Number.MAX_SAFE_INTEGER, most);
+      return { items: rows.map(withoutNulls), next };
+    },
+
+    async checkWrite({ stale, targets }, peer) {
+      const {
+        actor: { id, quotaBytes },
+        gate,
+      } = await readerFor(context, peer, stale);
+      for (const { path, bytes } of targets) {
+        const names = splitPath(path);
+        gate.check(names, 'write');
+        if (quotaBytes !== undefined)
+          checkQuota({ quotaBytes, usedBytes: people.usedBytes(id) }, bytes, () =>
+            catalog.tree.bytesSavedBy(id, names),
+          );
+      }
+      return {};
+    },
+  };
+}
+
+/** Here and not in the log, where releases with other Unicode tables could disagree. */
+function withCheckedNames(change: AccessChange): AccessChange {
+  const checked = { ...change };
+  if ('user' in checked && checked.user !== undefined)
+    checked.user = checkName('user', checked.user);
+  if ('role' in checked) checked.role = checkName('role', checked.role);
+  if ('roles' in checked) checked.roles = checked.roles.map((role) => checkName('role', role));
+  if ('grantee' in checked) checked.grantee = checkGrantee(checked.grantee);
+  if ('grant' in checked)
+    checked.grant = { ...checked.grant, grantee: checkGrantee(checked.grant.grantee) };
+  if ('name' in checked && checked.name !== '') checkLabel('token name', checked.name);
+  return checked;
+}
+
+/** Like a refusal, it tells those who may not manage a path nothing of whether it exists. */
+function explain(
+  context: Context,
+  names: string[],
+  actor: Actor,
+  own: Gate,
+  other: string | undefined,
+): Acl {
+  const { catalog } = context;
+  const isAboutOther = other !== undefined && catalog.people.find(other)?.id !== actor.id;
+  if (isAboutOther) own.check(names, 'manage');
+  const moment = momentNow(context);
+  const gate = new Gate(catalog, isAboutOther ? catalog.people.named(other) : actor, moment);
+  const answer = (right: 'read' | 'write'): Acl['read'] => {
+    const verdict = gate.verdict(names, right);
+    return { allowed: verdict.isAllowed, reason: verdict.reason() };
+  };
+  const [{ owner, grants }, mayManage] = [
+    gate.placeOf(names),
+    own.verdict(names, 'manage').isAllowed,
+  ];
+  return {
+    path: pathOf(names),
+    user: gate.subject.name,
+    owner,
+    read: answer('read'),
+    write: answer('write'),
+    timeZone: moment.zone,
+    grants: grants
+      .filter(({ grant }) => mayManage || granteesOf(actor).includes(grant.grantee))
+      .slice(0, MAX_SHOWN_GRANTS)
+      .map(({ grant, on }) => ({
+        grantee: grant.grantee,
+        access: grant.access,
+        path: pathOfPlace(on),
+        ...formatSchedule(grant),
+        inForce: holdsAt(grant, moment.localMs),
+      })),
+  };
+}
+
+type WithoutNulls<T> = { [K in keyof T]: null extends T[K] ? NonNullable<T[K]> | undefined : T[K] };
+
+function withoutNulls<T extends object>(row: T): WithoutNulls<T> {
+  return Object.fromEntries(
+    Object.entries(row).map(([name, value]) => [name, value ?? undefined]),
+  ) as WithoutNulls<T>;
+}

@@ -1,0 +1,188 @@
+import { throwIfAborted } from '../../base/abort.js';
+import { sleep } from '../../base/clock.js';
+import { LanStoreError, present } from '../../base/errors.js';
+import { transactionOf } from '../../base/ids.js';
+import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
+import type { ShardId } from '../../persist/shard-file.js';
+import type { Round } from '../../protocol/calls.js';
+import type { Briefing, Holding, Judgement, Orders, Position } from '../../protocol/holdings.js';
+import type { Context } from '../context.js';
+import { loadIntact } from './intact.js';
+
+/** Nobody should have to wait `gc.grace` for a disk that is being emptied. */
+const DRAINING_GRACE_MS = 10_000;
+const CATCH_UP_MS = 5000;
+const CATCH_UP_POLL_MS = 10;
+/** A storage-only node that is further behind than this many releases goes through its whole disk. */
+const MOST_KEPT_RELEASES = 20_000;
+
+/** What the catalog says of one node's shards. A member asks its own, and a storage-only node the leader's. */
+export interface Ledger {
+  /** Undefined while there is no catalog to go by. */
+  orders(): Orders | undefined;
+  judge(shards: ShardId[]): Promise<Judgement[]>;
+  /** Which of these surplus shards may go now: they still are surplus, and their new holders have them intact. */
+  confirmSurplus(shards: ShardId[]): Promise<boolean[]>;
+  /** Up to `most`, from the first in a pack with a number above `after`. */
+  holdings(after: number, most: number, onlyInvalid: boolean): Promise<Holding[]>;
+  /** Resolves once no judgement can be older than the round, or its new shards would count as surplus. */
+  awaitRound(round: Round, signal: AbortSignal): Promise<void>;
+}
+
+export class CatalogLedger implements Ledger {
+  constructor(
+    private readonly context: Context,
+    private readonly node: number,
+  ) {}
+
+  orders(): Orders | undefined {
+    const {
+      catalog: { settings, roster, repairs },
+      consensus,
+    } = this.context;
+    if (!consensus.isCurrent) return undefined;
+    const isDraining = roster.node(this.node)?.standing === 'draining';
+    return {
+      graceMs: Math.min(settings.durationMs('gc.grace'), isDraining ? DRAINING_GRACE_MS : Infinity),
+      scrubCount: repairs.scrubCount(),
+      scrubEveryMs: settings.durationMs('scrub.every'),
+    };
+  }
+
+  judge(shards: ShardId[]): Promise<Judgement[]> {
+    throwIfAborted(this.context.signal);
+    return Promise.resolve(
+      shards.map((shard) => {
+        const state = this.#stateOf(shard);
+        return {
+          state,
+          holding:
+            state === 'alive' || state === 'spare'
+              ? this.context.catalog.packs.holding(shard)
+              : undefined,
+        };
+      }),
+    );
+  }
+
+  async confirmSurplus(shards: ShardId[]): Promise<boolean[]> {
+    const [silent, answers] = [new Set<number>(), [] as boolean[]];
+    for (const shard of shards) answers.push(await this.#hasSuccessor(shard, silent));
+    return shards.map(
+      (shard, at) =>
+        answers[at] === true &&
+        this.context.consensus.isCurrent &&
+        this.#stateOf(shard) === 'surplus',
+    );
+  }
+
+  holdings(after: number, most: number, onlyInvalid: boolean): Promise<Holding[]> {
+    const { packs } = this.context.catalog;
+    return Promise.resolve(
+      packs
+        .shardsOn(this.node, after, most, onlyInvalid)
+        .map((shard) => present(packs.holding(shard))),
+    );
+  }
+
+  async awaitRound({ transaction, slot }: Round, signal: AbortSignal): Promise<void> {
+    const { catalog, clock } = this.context;
+    for (
+      const untilMs = clock.nowMs() + CATCH_UP_MS;
+      catalog.appliedSlot < slot && clock.nowMs() < untilMs;
+    )
+      await sleep(clock, CATCH_UP_POLL_MS, signal);
+    if (!catalog.repairs.current()?.equals(transaction))
+      throw new LanStoreError('busy', 'This node does not know of that round of repair.');
+  }
+
+  /** The catalog may not know yet that the new holder has gone, so that one is asked to check its bytes. */
+  async #hasSuccessor({ pack, index }: ShardId, silent: Set<number>): Promise<boolean> {
+    const { id, catalog, links, authority, endpoint, shards, signal } = this.context;
+    const known = catalog.packs.get(pack);
+    const node = known?.shards[index]?.node;
+    if (!known || node === undefined) return true;
+    if (silent.has(node) || node === this.node) return false;
+    try {
+      const ticket = authority.ticket(endpoint.key, 'read', pack);
+      return node === id
+        ? (await loadIntact(shards, present(catalog.packs.holding({ pack, index })))) !== undefined
+        : (await links.call(node, 'checkShard', { ticket, pack, index }, { signal })).isIntact;
+    } catch {
+      silent.add(node);
+      return false;
+    } finally {
+      throwIfAborted(signal);
+    }
+  }
+
+  #stateOf({ pack, index }: ShardId): Judgement['state'] {
+    const {
+      node: id,
+      context: { catalog },
+    } = this;
+    const shards = catalog.packs.factsOf(pack)?.shards;
+    const shard = shards?.[index];
+    if (shard?.node === id) return 'alive';
+    if (!shards)
+      return catalog.transactions.endedAtMs(transactionOf(pack)) === undefined &&
+        !catalog.packs.successorOf(pack)
+        ? 'creating'
+        : 'surplus';
+    if (catalog.repairs.isPinned(pack)) return 'creating';
+    const missed = shards.filter(({ node, isInvalid }) => {
+      const holder = catalog.roster.node(node);
+      return isInvalid || holder?.absentSinceMs !== null || holder.standing === 'removed';
+    });
+    if (missed.length === 0) return 'surplus';
+    return shard && missed.includes(shard) && !shards.some(({ node }) => node === id)
+      ? 'spare'
+      : 'kept';
+  }
+}
+
+/** The shards that the log has lately taken from storage-only nodes. Every member notes them, since it may lead next. */
+export class Releases {
+  readonly #latest: { node: number; slot: number; shard: ShardId }[] = [];
+  /** All after this slot are here. */
+  #completeAfter: number;
+
+  constructor(private readonly context: Context) {
+    this.#completeAfter = context.catalog.appliedSlot;
+  }
+
+  /** While the next slot is being applied. */
+  add(node: number, { pack, index }: ShardId): void {
+    const { catalog } = this.context;
+    if (catalog.roster.node(node)?.role !== 'storage') return;
+    if (
+      this.#latest.push({
+        node,
+        slot: catalog.appliedSlot + 1,
+        shard: { pack: Buffer.from(pack), index },
+      }) <
+      2 * MOST_KEPT_RELEASES
+    )
+      return;
+    this.#completeAfter = present(this.#latest.splice(0, MOST_KEPT_RELEASES).at(-1)).slot;
+  }
+
+  /** Undefined while the catalog is not fit for it. */
+  brief(node: number, since: Position | undefined): Briefing | undefined {
+    const { catalog, consensus } = this.context;
+    const orders = new CatalogLedger(this.context, node).orders();
+    const isKnown = since?.epoch === consensus.epoch && since.slot >= this.#completeAfter;
+    const released = isKnown
+      ? this.#latest
+          .filter((one) => one.node === node && one.slot > since.slot)
+          .map(({ shard }) => shard)
+      : undefined;
+    return (
+      orders && {
+        orders,
+        position: { epoch: consensus.epoch, slot: catalog.appliedSlot },
+        released: released && released.length <= MAX_REPORTED_SHARDS ? released : undefined,
+      }
+    );
+  }
+}

@@ -1,0 +1,72 @@
+/** How changes to users and rights are encoded, in calls and in the log alike. */
+import * as c from '../base/codec.js';
+import { MAX_INVITE_USES, MAX_PATH_BYTES, MAX_REPORTED_REFUSALS } from '../base/limits.js';
+import type { AccessChange, NewDevice, Refusal, Voucher } from '../catalog/access-types.js';
+import { hash, key, label, path } from './records.js';
+
+export type { AccessChange, Refusal };
+
+export const principal = c.text(1024);
+/** A path or a sentence, cut to MAX_PATH_BYTES characters. */
+export const longText = c.text(4 * MAX_PATH_BYTES);
+export const access = c.oneOf('read', 'write');
+export const admits = c.oneOf('member', 'user', 'storage');
+export const grantee = c.text(128);
+
+const roles = c.list(label, 256);
+/** Keeps every moment within the years that have four digits. */
+const lifeMs = c.uintUpTo(2 ** 42);
+const minute = c.uintUpTo(24 * 60);
+const which = { id: c.optional(c.uint), digest: c.optional(hash) };
+
+const grant = c.struct({
+  grantee,
+  access,
+  days: c.optional(c.checked(c.uintUpTo(0x7f), 'days', (days) => days > 0)),
+  hours: c.optional(c.struct({ from: minute, to: minute })),
+  untilMs: c.optional(c.uintUpTo(2 ** 48)),
+});
+
+export const accessChange: c.Codec<AccessChange> = c.union({
+  invite: [
+    1,
+    {
+      digest: hash,
+      admits,
+      user: c.optional(label),
+      roles,
+      uses: c.uintUpTo(MAX_INVITE_USES),
+      lifeMs,
+    },
+  ],
+  withdrawInvite: [2, which],
+  addUser: [3, { user: label, roles, principal: c.optional(principal) }],
+  setUserState: [4, { user: label, isDisabled: c.bool }],
+  setQuota: [5, { user: label, quota: c.oneOf('own', 'default', 'none'), bytes: c.uint }],
+  setRole: [6, { user: label, role: label, holds: c.bool }],
+  setDeviceState: [7, { id: c.uint, isDisabled: c.bool }],
+  grant: [8, { path, grant }],
+  revoke: [9, { path, grantee }],
+  createToken: [10, { digest: hash, name: label, isReadOnly: c.bool, lifeMs }],
+  revokeToken: [11, which],
+});
+
+export const newDevice: c.Codec<NewDevice> = c.struct({ key, name: label });
+
+export const voucher: c.Codec<Voucher> = c.union({
+  invite: [1, { digest: hash }],
+  kerberos: [2, { principal, user: c.optional(label) }],
+  rescue: [3, { node: c.uint }],
+});
+
+export const refusals: c.Codec<Refusal[]> = c.list(
+  c.struct({
+    key,
+    action: label,
+    path: c.optional(longText),
+    detail: c.optional(c.text(256)),
+    reason: c.text(4096),
+    count: c.uint,
+  }),
+  MAX_REPORTED_REFUSALS,
+);

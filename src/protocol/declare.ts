@@ -1,0 +1,32 @@
+/** The shape of a call's declaration, and the fields that many calls share. */
+import * as c from '../base/codec.js';
+import { MAX_NODES } from '../base/limits.js';
+import { contactCodec } from '../mcast/address-book.js';
+import { requestId } from './records.js';
+
+/** Who may make a call. `anyone` includes guests, who hold no more than an invite. A `node` is a member or a storage-only one. */
+export type Audience = 'anyone' | 'enrolled' | 'user' | 'admin' | 'node' | 'member';
+
+export interface Call<Request, Response> {
+  method: number;
+  audience: Audience;
+  request: c.Codec<Request>;
+  response: c.Codec<Response>;
+}
+
+type Fields = Record<string, c.Codec<unknown>>;
+
+export function call<Q extends Fields, A extends Fields>(
+  method: number,
+  audience: Audience,
+  request: Q,
+  response: A,
+): Call<c.Struct<Q>, c.Struct<A>> {
+  return { method, audience, request: c.struct(request), response: c.struct(response) };
+}
+
+/** Makes a change idempotent: a retry carries the same id. */
+export const change = { request: requestId };
+/** Without `stale`, only a leader that has just heard from a quorum answers. */
+export const lookup = { stale: c.bool };
+export const contacts = c.list(contactCodec, MAX_NODES);

@@ -1,0 +1,42 @@
+/** What the catalog says of the shards on one node's disk. */
+import * as c from '../base/codec.js';
+import { MAX_REPORTED_SHARDS } from '../base/limits.js';
+import * as r from './records.js';
+
+/** All that a node needs to check a shard. */
+export const holding = c.struct({
+  pack: r.packId,
+  index: r.shardIndex,
+  /** Of the pack. */
+  number: c.uint,
+  packBytes: r.packBytes,
+  k: c.uint,
+  root: r.hash,
+  isInvalid: c.bool,
+});
+export type Holding = c.Infer<typeof holding>;
+
+export const judgement = c.struct({
+  /** `alive` is this node's to hold. A `spare` is a copy of one that the catalog misses. */
+  state: c.oneOf('alive', 'creating', 'surplus', 'kept', 'spare'),
+  /** Of those two. */
+  holding: c.optional(holding),
+});
+export type Judgement = c.Infer<typeof judgement>;
+
+const orders = c.struct({ graceMs: c.uint, scrubCount: c.uint, scrubEveryMs: c.uint });
+export type Orders = c.Infer<typeof orders>;
+
+export const position = c.struct({ epoch: c.uint, slot: c.uint });
+export type Position = c.Infer<typeof position>;
+
+/** The leader's answer to a storage-only node's report. */
+export const briefing = c.struct({
+  orders,
+  position,
+  /** Shards that it may no longer need, since the position that it gave. Left out if that is not known. */
+  released: c.optional(
+    c.list(c.struct({ pack: r.packId, index: r.shardIndex }), MAX_REPORTED_SHARDS),
+  ),
+});
+export type Briefing = c.Infer<typeof briefing>;

@@ -1,0 +1,154 @@
+/** The one decision on who may do what. */
+import { LanStoreError } from '../base/errors.js';
+import { MAX_LABEL_BYTES } from '../base/limits.js';
+import { nameKey, pathOf } from '../base/paths.js';
+import {
+  describeSchedule,
+  formatLocalTime,
+  formatSchedule,
+  holdsAt,
+  isTimed,
+  type Schedule,
+} from './schedule.js';
+
+/** The founding user, and the role that may do everything. */
+export const ADMIN = 'admin';
+/** The role that every user has. */
+export const EVERYONE = 'everyone';
+export const HOMES = 'home';
+
+export interface Subject {
+  name: string;
+  roles: string[];
+  isDisabled: boolean;
+}
+
+export interface Grant extends Schedule {
+  /** `user:NAME` or `role:ROLE`. */
+  grantee: string;
+  /** `write` includes `read`. */
+  access: 'read' | 'write';
+}
+
+/** `manage` is to change the grants of a path, and `administer` to change the cluster. */
+export type Right = Grant['access'] | 'manage' | 'administer';
+
+/** A path, whether or not it exists, with all that bears on access to it. */
+export interface Place {
+  parent: Place | undefined;
+  name: string;
+  depth: number;
+  /** In whose home it is. */
+  owner: string | undefined;
+  /** Its own and the inherited ones. */
+  grants: { grant: Grant; on: Place }[];
+}
+
+export interface Moment {
+  localMs: number;
+  zone: string;
+}
+
+export interface Verdict {
+  isAllowed: boolean;
+  /** A sentence, made only when it is needed. */
+  reason(): string;
+}
+
+/** The root has no parent. What is granted on the root stops at `/home`, so that homes stay private. */
+export function placeIn(parent: Place | undefined, name: string, own: Grant[]): Place {
+  const depth = parent ? parent.depth + 1 : 0;
+  const place: Place = {
+    parent,
+    name,
+    depth,
+    owner: depth === 2 && parent?.name === HOMES ? nameKey(name) : parent?.owner,
+    grants: !parent || (depth === 1 && name === HOMES) ? [] : parent.grants,
+  };
+  if (own.length > 0)
+    place.grants = [...own.map((grant) => ({ grant, on: place })), ...place.grants];
+  return place;
+}
+
+export function pathOfPlace(place: Place): string {
+  const names: string[] = [];
+  for (let at = place; at.parent; at = at.parent) names.push(at.name);
+  return pathOf(names.reverse());
+}
+
+export function granteesOf({ name, roles }: Subject): string[] {
+  return [`user:${name}`, ...[...roles, EVERYONE].map((role) => `role:${role}`)];
+}
+
+/** Without a moment, no grant with a schedule holds. The place is looked up only if it matters. */
+export function decide(
+  subject: Subject,
+  right: Right,
+  where: () => Place | undefined,
+  moment: Moment | undefined,
+): Verdict {
+  const { name } = subject;
+  const verdict = (isAllowed: boolean, reason: () => string): Verdict => ({ isAllowed, reason });
+  if (subject.isDisabled) return verdict(false, () => `${name} is disabled.`);
+  if (subject.roles.includes(ADMIN)) return verdict(true, () => `${name} has the role admin.`);
+  const place = right === 'administer' ? undefined : where();
+  if (!place)
+    return verdict(false, () => `That needs the role admin, which ${name} does not have.`);
+  if (place.owner === name) return verdict(true, () => `It is in the home of ${name}.`);
+  if (right === 'manage')
+    return verdict(false, () => 'Only an admin changes grants, or the owner within a home.');
+
+  const grantees = granteesOf(subject);
+  const fitting = place.grants.filter(
+    ({ grant }) =>
+      grantees.includes(grant.grantee) && (right === 'read' || grant.access === 'write'),
+  );
+  const inForce = fitting.find(
+    ({ grant }) => !isTimed(grant) || (moment && holdsAt(grant, moment.localMs)),
+  );
+  const best = inForce ?? fitting[0];
+  if (!best) return verdict(false, () => `No grant lets ${name} ${right} there.`);
+  return verdict(inForce !== undefined, () => {
+    const { grant, on } = best;
+    const what = `${grant.grantee} may ${grant.access} ${pathOfPlace(on)}`;
+    if (!isTimed(grant)) return `${what}.`;
+    const now = moment
+      ? `, and the cluster's clock says ${formatLocalTime(moment.localMs)} (${moment.zone})`
+      : '';
+    return `${what} ${inForce ? '' : 'only '}${describeSchedule(formatSchedule(grant))}${now}.`;
+  });
+}
+
+export function isAdmin(subject: Subject): boolean {
+  return decide(subject, 'administer', () => undefined, undefined).isAllowed;
+}
+
+export function checkAdmin(subject: Subject): void {
+  const verdict = decide(subject, 'administer', () => undefined, undefined);
+  if (!verdict.isAllowed) throw new LanStoreError('denied', verdict.reason());
+}
+
+/** The name of a user or a role, as it is stored: a role's in lower case. A user's is also that of a folder. */
+export function checkName(what: 'user' | 'role', typed: string): string {
+  const name = what === 'role' ? nameKey(typed.toLowerCase()) : nameKey(typed);
+  if (
+    /^[\p{L}\p{N}_][\p{L}\p{M}\p{N}._@-]*$/u.test(name) &&
+    Buffer.byteLength(name) <= MAX_LABEL_BYTES
+  )
+    return name;
+  throw new LanStoreError(
+    'invalid-argument',
+    `"${typed}" cannot name a ${what}. Use up to ${MAX_LABEL_BYTES} bytes of letters, digits and . _ @ -, with a letter or digit first.`,
+  );
+}
+
+export function splitGrantee(grantee: string): { kind: string; name: string } {
+  return { kind: grantee.slice(0, 4), name: grantee.slice(5) };
+}
+
+/** As it is stored. */
+export function checkGrantee(typed: string): string {
+  const [, kind, name = ''] = /^(user|role):(.*)$/s.exec(typed.trim()) ?? [];
+  if (kind === 'user' || kind === 'role') return `${kind}:${checkName(kind, name.trim())}`;
+  throw new LanStoreError('invalid-argument', `Write user:NAME or role:ROLE, not "${typed}".`);
+}

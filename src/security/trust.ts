@@ -1,0 +1,102 @@
+/** Whom a node or a client takes for a part of the cluster. */
+import * as c from '../base/codec.js';
+import { MAX_NODES } from '../base/limits.js';
+import type { Certificate, Enrolment } from './credentials.js';
+import { type ClusterKeys, KEY_BYTES } from './keys.js';
+
+/** Of removed nodes, of their authorities and of barred devices, a bulletin has this many: the latest. */
+export const MAX_LISTED = 100_000;
+
+const key = c.fixed(KEY_BYTES);
+
+/** `epoch` changes with a recovery, and `number` with all else in a bulletin. */
+export const editionCodec = c.struct({ epoch: c.uint, number: c.uint });
+export type Edition = c.Infer<typeof editionCodec>;
+
+export const bulletinCodec = c.versioned(
+  'The bulletin',
+  1,
+  c.struct({
+    edition: editionCodec,
+    /** Only the first may vouch for a node. The others were known to nodes that have been removed. */
+    authorities: c.checked(c.list(key, MAX_LISTED), 'authority', (all) => all.length > 0),
+    /** Vouches for a leader's hellos. It changes whenever a device or a node is shut out. */
+    helloKey: c.optional(key),
+    nodes: c.list(
+      c.struct({ id: c.uint, key, signingKey: key, role: c.oneOf('member', 'storage') }),
+      MAX_NODES,
+    ),
+    removedNodes: c.list(c.uint, MAX_LISTED),
+    barredDevices: c.list(c.uint, MAX_LISTED),
+  }),
+);
+
+/** The part of the catalog that says who belongs. Members derive it, and tell it to the others. */
+export type Bulletin = c.Infer<typeof bulletinCodec>;
+export type ListedNode = Bulletin['nodes'][number];
+
+export function isNewer(one: Edition, other: Edition): boolean {
+  return (one.epoch - other.epoch || one.number - other.number) > 0;
+}
+
+export class Trust {
+  readonly discovery: Buffer;
+  /** Called with each newer bulletin. */
+  readonly watchers = new Set<() => void>();
+  #bulletin: Bulletin;
+  #barred: Set<number>;
+
+  /** Before its first bulletin, a machine knows only the authority that its invite named. */
+  constructor({ authority, discovery }: ClusterKeys, known?: Bulletin) {
+    this.discovery = discovery;
+    this.#bulletin = known ?? {
+      edition: { epoch: 0, number: 0 },
+      authorities: [authority],
+      nodes: [],
+      removedNodes: [],
+      barredDevices: [],
+    };
+    this.#barred = new Set(this.#bulletin.barredDevices);
+  }
+
+  get bulletin(): Bulletin {
+    return this.#bulletin;
+  }
+
+  get authority(): Buffer {
+    return this.#bulletin.authorities[0] as Buffer;
+  }
+
+  /** It must come from a member. */
+  adopt(bulletin: Bulletin): void {
+    if (!isNewer(bulletin.edition, this.#bulletin.edition)) return;
+    [this.#bulletin, this.#barred] = [bulletin, new Set(bulletin.barredDevices)];
+    for (const watcher of this.watchers) watcher();
+  }
+
+  node(id: number): ListedNode | undefined {
+    return this.#bulletin.nodes.find((node) => node.id === id);
+  }
+
+  nodeWith(key: Buffer): ListedNode | undefined {
+    return this.#bulletin.nodes.find((node) => node.key.equals(key));
+  }
+
+  bars(device: number): boolean {
+    return this.#barred.has(device);
+  }
+
+  /**
+   * What the holder of a certificate counts as now. A device's gets it no more than a channel:
+   * rights come from the catalog and from tickets. So an old authority is good enough for that.
+   */
+  recognise(shown: Certificate | undefined): Enrolment | undefined {
+    if (!shown) return undefined;
+    const { authorities, removedNodes } = this.#bulletin;
+    const isGood =
+      shown.role === 'user'
+        ? !this.bars(shown.id) && authorities.some((one) => one.equals(shown.authority))
+        : !removedNodes.includes(shown.id) && this.authority.equals(shown.authority);
+    return this.nodeWith(shown.key) ?? (isGood ? shown : undefined);
+  }
+}
