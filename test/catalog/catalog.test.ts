@@ -1,3 +1,4 @@
+import { splitPath } from '../../src/base/paths.js';
 import t from 'tap';
 import { sealedBytes } from '../../src/base/chunks.js';
 import { packIdFor } from '../../src/base/ids.js';
@@ -38,7 +39,7 @@ function prepared() {
       request: random.bytes(16),
       timeMs: 0,
       seed: random.bytes(16),
-      user: 1,
+      device: catalog.isFounded ? 1 : 0,
       command,
       ...more,
     });
@@ -65,12 +66,13 @@ function prepared() {
     seed: KEY,
     code: '1+1',
     node: { key: KEY, signingKey: KEY, name: 'a' },
-    adminKey: KEY,
+    timeZone: 'UTC',
+    admin: { key: KEY, name: 'a' },
   });
   apply({ kind: 'openTransaction', transaction });
   commit(0);
   const names = (path: string) =>
-    catalog.tree.list(catalog.tree.stat(path).id, '', 1000).map(({ name }) => name);
+    catalog.tree.list(catalog.tree.numberAt(splitPath(path)), '', 1000).map(({ name }) => name);
   return { catalog, random, apply, commit, refusals, names };
 }
 
@@ -83,7 +85,7 @@ t.test('a file keeps its UUID through new versions and moves', async (t) => {
   t.match(after, { id: before.id, size: 20, version: { number: 2 } });
   t.notSame(after.version?.id, before.version?.id);
   t.match(
-    catalog.tree.extents(before.version!.id, 0, 10, 5),
+    catalog.tree.extentsOf(catalog.tree.version(before.version!.id)!.number, 0, 10, 5),
     [{ bytes: 10 }],
     'the old version is kept',
   );
@@ -135,7 +137,12 @@ t.test('a long extent list arrives in parts, and any range of it can be looked u
     apply({ kind: 'stageExtents', transaction, draft: 0, extents: all.slice(at, at + 4000) });
   t.same(refusals(put('/big', 12_000_000, all.slice(8000), 0)), []);
   t.same(
-    catalog.tree.extents(catalog.tree.stat('/big').version!.id, 7_999_500, 8_001_001, 99),
+    catalog.tree.extentsOf(
+      catalog.tree.version(catalog.tree.stat('/big').version!.id)!.number,
+      7_999_500,
+      8_001_001,
+      99,
+    ),
     all.slice(7999, 8002),
   );
 });
@@ -176,9 +183,15 @@ t.test('a pack needs enough parity, and replaces only one of its own size', asyn
   t.equal(commit(1, { replaces: Buffer.alloc(16) }), 'denied');
   t.equal(commit(1, { replaces, m: 2 }), undefined);
   apply({ kind: 'publish', transaction, operations: [], ends: true });
-  t.match(catalog.tree.extents(catalog.tree.stat('/f').version!.id, 0, 10, 5), [
-    { pack: packIdFor(transaction, 1) },
-  ]);
+  t.match(
+    catalog.tree.extentsOf(
+      catalog.tree.version(catalog.tree.stat('/f').version!.id)!.number,
+      0,
+      10,
+      5,
+    ),
+    [{ pack: packIdFor(transaction, 1) }],
+  );
   t.match(catalog.packs.facts(0, 9), [{ m: 2, isOpen: false }]);
 });
 
@@ -197,7 +210,9 @@ t.test("folders' totals equal a recount after seeded operations", async (t) => {
   function recount(at: string): number[] {
     const { id, type, size, holds } = catalog.tree.stat(at || '/');
     if (type !== 'directory') return [size, 1, 0];
-    const below = catalog.tree.list(id, '', 99).map(({ name }) => recount(`${at}/${name}`));
+    const below = catalog.tree
+      .list(catalog.tree.numberOf(id)!, '', 99)
+      .map(({ name }) => recount(`${at}/${name}`));
     const [bytes, files, folders] = [0, 1, 2].map((column) =>
       below.reduce((sum, row) => sum + row[column], 0),
     );

@@ -63,7 +63,7 @@ export class Cluster {
     for (const number of this.numbers.slice(1)) this.serve(number, '--join', this.invite);
     await this.untilUp();
     await this.untilStatus('the seats are filled', ({ nodes, code }) => {
-      const voters = nodes.filter(({ role }) => role !== 'learner');
+      const voters = nodes.filter(({ role }) => role === 'leader' || role === 'voter');
       return voters.length >= Math.min(nodes.length, 7, 2 * code.m + 1);
     });
   }
@@ -114,6 +114,15 @@ export class Cluster {
 
   run(...args: string[]): Promise<Result> {
     return this.launch(args).result;
+  }
+
+  /** Runs commands with a home of their own, as another user or device does. */
+  device(name: string, env: Record<string, string> = {}) {
+    const home = join(this.folder, `home-${name}`);
+    const launch = (args: string[], input?: Buffer | string) =>
+      this.launch(args, { env: { LANSTORE_HOME: home, ...env }, input });
+    const ok = async (...args: string[]) => (await launch(args).succeeded()).stdout;
+    return { home, launch, ok, run: (...args: string[]) => launch(args).result };
   }
 
   /** The output of a command that must succeed. */

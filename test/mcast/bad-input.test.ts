@@ -230,7 +230,7 @@ t.test('damaged notices that bear the mark of the cluster harm nothing', async (
   for (let caller = 0; caller < 100; caller++) {
     const kind = lab.random.pick(['dial', 'answer'] as const);
     const notice = { kind, caller, noise: damage(dial, lab.random) };
-    const datagram = encodeNotice(notice, client.credentials.cluster.discovery);
+    const datagram = encodeNotice(notice, client.credentials.trust.discovery);
     node.network.deliver(datagram, client.network.address);
   }
   t.ok(await lab.clock.finish(echo(await lab.connect(lab.add('user'), node), HELLO)));
@@ -243,17 +243,24 @@ t.test('a dial to a key that is no key fails like any other, every time', async 
     await t.rejects(lab.clock.finish(endpoint.connect(Buffer.alloc(32))), UNREACHABLE);
 });
 
-t.test('a borrowed or foreign certificate opens no channel, and a user is no node', async (t) => {
-  const lab = new Lab();
-  const node = lab.add('member');
-  const { certificate } = node.credentials;
-  const borrower = lab.add('user', {}, { ...lab.credentials('guest'), certificate });
-  await t.rejects(lab.connect(borrower, node), UNREACHABLE);
-  const foreign = { ...new Lab({}, 2).credentials('member'), cluster: node.credentials.cluster };
-  await t.rejects(lab.connect(lab.add('user', {}, foreign), node), UNREACHABLE);
-  const pretender = lab.add('member', {}, lab.credentials('user'));
-  await t.rejects(lab.connect(node, pretender), { message: /not a node of this cluster/ });
-});
+t.test(
+  'a borrowed certificate opens no channel, a foreign one makes a guest, and a user is no node',
+  async (t) => {
+    const lab = new Lab();
+    const node = lab.add('member');
+    const { certificate } = node.credentials;
+    const borrower = lab.add('user', {}, { ...lab.credentials('guest'), certificate });
+    await t.rejects(lab.connect(borrower, node), UNREACHABLE);
+    const foreign = { ...new Lab({}, 2).credentials('member'), trust: node.credentials.trust };
+    await lab.clock.finish(echo(await lab.connect(lab.add('user', {}, foreign), node), content(1)));
+    t.equal(node.service.requests[0].connection.peer.enrolment, undefined);
+    const pretender = lab.add('member', {}, lab.credentials('user'));
+    await lab.connect(node, pretender);
+    await t.rejects(lab.clock.finish(node.endpoint.connectMember(pretender.key)), {
+      message: /not a member of this cluster/,
+    });
+  },
+);
 
 t.test('a guest makes two small calls at a time, and sends no large message', async (t) => {
   const lab = new Lab();

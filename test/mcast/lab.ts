@@ -12,7 +12,8 @@ import { Kind } from '../../src/mcast/datagram.js';
 import { Endpoint } from '../../src/mcast/endpoint.js';
 import type { Credentials } from '../../src/mcast/handshakes.js';
 import type { Network } from '../../src/mcast/network.js';
-import { certificates } from '../../src/security/credentials.js';
+import { Trust } from '../../src/security/trust.js';
+import { certify } from '../../src/security/credentials.js';
 import { authorityFrom, clusterKeysFrom, identityFrom } from '../../src/security/keys.js';
 import { VirtualClock } from '../sim/clock.js';
 import { type Faults, type Hardware, VirtualLan, type VirtualSocket } from '../sim/network.js';
@@ -42,8 +43,11 @@ export function credentialsFor(clusterSeed: Buffer, role: Role, random: Random):
   const certificate =
     role === 'guest'
       ? undefined
-      : certificates.issue({ key: keyPair.publicKey, role, id: 1 }, authorityFrom(clusterSeed));
-  return { cluster: clusterKeysFrom(clusterSeed), keyPair, certificate };
+      : certify(
+          { key: keyPair.publicKey, role, id: 1, user: keyPair.publicKey.readUInt32LE() },
+          authorityFrom(clusterSeed),
+        );
+  return { trust: new Trust(clusterKeysFrom(clusterSeed)), keyPair, certificate };
 }
 
 export class TestService implements Service {

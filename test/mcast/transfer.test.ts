@@ -244,13 +244,15 @@ t.test('a sender that dies with all the credit does not hold up the others', asy
 
 t.test('a slow handler slows its sender, and small calls pass meanwhile', async (t) => {
   const lab = new Lab();
-  const { node, connection } = await lab.pair({ bulkBytes: 250_000 });
+  const { node, connection } = await lab.pair({ bulkBytes: 500_000 });
   let sentBytes = 0;
   lab.lan.intercept = ({ bytes }) => ((sentBytes += isPiece(bytes) ? bytes.length : 0), bytes);
   const calls = times(8, () => hold(connection, 100_000));
   await lab.clock.advance(30_000);
   t.equal(node.service.held.length, 2);
   t.ok(sentBytes < 250_000);
+  const other = await lab.connect(lab.add('user'), node);
+  t.ok(await lab.clock.finish(upload(other, 100_000), 50), 'half of the room is left for others');
   t.ok(await lab.clock.finish(echo(connection, content(50_000)), 50));
   for (let answered = 0; answered < calls.length; answered++) {
     await lab.clock.until(() => node.service.held.length > answered, 50);

@@ -20,7 +20,8 @@ async function open(limits: SpaceLimits = {}, root = scratchFolder()) {
     new FileShardStore(root, { reserveBytes: 0, ...limits }),
     [] as unknown[],
   ];
-  await store.scan((shard) => found.push(shard));
+  await store.scan();
+  for await (const some of store.list()) found.push(...some);
   return { store, root, found };
 }
 

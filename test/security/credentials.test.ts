@@ -1,13 +1,11 @@
 import t from 'tap';
 import { openInto, sealInto, TAG_BYTES } from '../../src/security/aead.js';
-import {
-  checkTicket,
-  isValidReceipt,
-  signReceipt,
-  tickets,
-} from '../../src/security/credentials.js';
+import { HOUR_MS } from '../../src/base/units.js';
+import { isValidReceipt, signReceipt } from '../../src/security/credentials.js';
+import { checkTicket, tickets } from '../../src/security/tickets.js';
+import { Trust } from '../../src/security/trust.js';
 import { formatInvite, parseInvite } from '../../src/security/invite.js';
-import { authorityFrom, clusterKeysFrom } from '../../src/security/keys.js';
+import { authorityFrom, clusterKeysFrom, type KeyPair } from '../../src/security/keys.js';
 import { damage, flipBit } from '../sim/damage.js';
 import { SeededRandom } from '../sim/random.js';
 
@@ -29,31 +27,59 @@ t.test('a sealed chunk opens only unchanged, with its key and in its place', asy
   t.same(opened, plain);
 });
 
-t.test('a ticket is good for one holder, access, scope and time', async (t) => {
+t.test('a ticket is good for one holder, access, scope and time, from a member', async (t) => {
+  const node = (id: number, role: 'member' | 'storage', { publicKey }: KeyPair) => ({
+    id,
+    role,
+    key: random.bytes(32),
+    signingKey: publicKey,
+  });
+  const trust = new Trust(clusterKeysFrom(seed));
+  trust.adopt({
+    ...trust.bulletin,
+    edition: { epoch: 0, number: 1 },
+    nodes: [node(1, 'member', authority), node(2, 'storage', stranger)],
+    removedNodes: [3],
+  });
   const content = {
+    issuer: 1,
     holder,
     access: 'write',
     scope: pack.subarray(0, 12),
-    expiresAtMs: 1000,
+    expiresAtMs: HOUR_MS,
+    isLeaderless: false,
   } as const;
   const [ticket, use] = [
     tickets.issue(content, authority),
-    { holder, access: 'write', pack, nowMs: 1000 } as const,
+    { holder, access: 'write', pack, nowMs: HOUR_MS, hasLeader: true } as const,
   ];
-  t.doesNotThrow(() => checkTicket(ticket, authority.publicKey, use));
+  t.doesNotThrow(() => checkTicket(ticket, trust, use));
   for (const change of [{ holder: seed }, { access: 'read' as const }, { pack: random.bytes(16) }])
-    t.throws(() => checkTicket(ticket, authority.publicKey, { ...use, ...change }), {
-      code: 'denied',
+    t.throws(() => checkTicket(ticket, trust, { ...use, ...change }), { code: 'denied' });
+  for (const change of [
+    { nowMs: HOUR_MS + 1 },
+    { nowMs: 0 },
+    { nowMs: HOUR_MS + 1, hasLeader: false },
+  ])
+    t.throws(() => checkTicket(ticket, trust, { ...use, ...change }), {
+      code: 'ticket-expired',
+      message: /clock/,
     });
-  t.throws(() => checkTicket(ticket, authority.publicKey, { ...use, nowMs: 1001 }), {
+
+  const leaderless = tickets.issue({ ...content, isLeaderless: true }, authority);
+  t.doesNotThrow(() => checkTicket(leaderless, trust, { ...use, nowMs: 0, hasLeader: false }));
+  t.throws(() => checkTicket(leaderless, trust, { ...use, nowMs: HOUR_MS + 1 }), {
     code: 'ticket-expired',
   });
+
   const forged = [
     tickets.issue(content, stranger),
+    tickets.issue({ ...content, issuer: 2 }, stranger),
+    tickets.issue({ ...content, issuer: 3 }, stranger),
     ...Array.from({ length: 200 }, () => damage(ticket, random)),
   ];
   for (const one of forged.filter((one) => !one.equals(ticket)))
-    t.throws(() => checkTicket(one, authority.publicKey, use), { code: 'denied' });
+    t.throws(() => checkTicket(one, trust, use), { code: /denied|ticket-expired/ });
 });
 
 t.test('a receipt vouches for one shard of one pack', async (t) => {

@@ -21,7 +21,7 @@ export function freshestCatalog({ machines }: SimCluster): Catalog | undefined {
 export function packsOf(catalog: Catalog, path: string): Pack[] {
   const { version, size } = catalog.tree.stat(path);
   return catalog.tree
-    .extents(present(version).id, 0, size, 100)
+    .extentsOf(present(catalog.tree.version(present(version).id)).number, 0, size, 100)
     .map(({ pack }) => present(catalog.packs.get(pack)));
 }
 

@@ -1,10 +1,12 @@
 /** Production nodes and clients on a simulated clock, LAN and disks. */
+import { enrolledKeys } from '../../src/client/login.js';
+import type { Connection } from '../../src/mcast/connection.js';
 import assert from 'node:assert';
 import { isDeepStrictEqual } from 'node:util';
 import type { Clock } from '../../src/base/clock.js';
 import { present } from '../../src/base/errors.js';
 import type { Catalog } from '../../src/catalog/catalog.js';
-import { Session } from '../../src/client/session.js';
+import { Session, type SessionParts } from '../../src/client/session.js';
 import { LanStore } from '../../src/client/store.js';
 import type { ErasureCodec } from '../../src/fec/codec.js';
 import { ronomonCodec } from '../../src/fec/ronomon.js';
@@ -26,6 +28,8 @@ export interface SimOptions {
   faults?: Partial<Faults>;
   retention?: Retention;
   zones?: string[];
+  /** So many more nodes, which are storage-only. */
+  storageOnly?: number;
 }
 
 export class SimCluster {
@@ -67,6 +71,8 @@ export class SimCluster {
     const sim = new SimCluster(code, options);
     const invite = await sim.do(sim.store.inviteNode({ uses: 1000 }));
     while (sim.machines.length < nodes) await sim.do(sim.join(invite));
+    for (let count = 0; count < (options.storageOnly ?? 0); count++)
+      await sim.do(sim.join(await sim.do(sim.store.inviteNode({ storageOnly: true }))));
     await sim.clock.until(() => {
       const { consensus, catalog, presence } = sim.findLeader()?.node.context ?? {};
       if (!consensus || !catalog || !presence) return false;
@@ -82,7 +88,7 @@ export class SimCluster {
   findLeader(): SimMachine | undefined {
     let [found, highest]: [SimMachine | undefined, number] = [undefined, 0];
     for (const machine of this.machines) {
-      const term = machine.running?.node?.context.consensus.term ?? 0;
+      const term = machine.running?.node?.context.consensus?.term ?? 0;
       if (term > highest) [found, highest] = [machine, term];
     }
     return found;
@@ -97,9 +103,13 @@ export class SimCluster {
   }
 
   session(keys = this.admin): Session {
+    return new Session(this.partsOf(keys));
+  }
+
+  partsOf(keys: NodeKeys): SessionParts {
     const { clock, random } = this;
     const onWarning = (message: string) => this.warnings.push(message);
-    return new Session({
+    return {
       keys,
       clock,
       random,
@@ -108,7 +118,7 @@ export class SimCluster {
       contacts: [],
       peers: async () => [],
       onWarning,
-    });
+    };
   }
 
   /** Runs the simulation until the work has settled. */
@@ -129,9 +139,34 @@ export class SimCluster {
     const { certificate } = await guest.link
       .change('joinNode', request)
       .finally(() => guest.close());
-    const machine = this.#add(name, { seed, cluster, certificate });
+    const machine = this.#add(name, enrolledKeys(seed, cluster.discovery, certificate));
     machine.start();
     return machine;
+  }
+
+  /** Enrols a device with an invite, or with a new one for the user of that name. */
+  async login(
+    who: string,
+    ...roles: string[]
+  ): Promise<{ keys: NodeKeys; session: Session; store: LanStore }> {
+    const invite = who.startsWith('lanstore_')
+      ? who
+      : await this.do(this.store.inviteUser(who, { roles }));
+    const [{ cluster, secret }, seed] = [parseInvite(invite), this.random.bytes(32)];
+    const guest = this.session({ seed, cluster });
+    const { certificate } = await this.do(
+      guest.link.change('joinDevice', { secret, name: 'laptop' }).finally(() => guest.close()),
+    );
+    const keys = enrolledKeys(seed, cluster.discovery, certificate);
+    const session = this.session(keys);
+    return { keys, session, store: new LanStore(session) };
+  }
+
+  /** A channel of its own to a machine, for calls that the library would not make. */
+  dial(machine: SimMachine, keys = this.admin): Promise<Connection> {
+    const [{ endpoint }, { key }] = [this.session(keys), machine.node.context.endpoint];
+    endpoint.book.learn({ key, addresses: present(machine.running).socket.addresses() });
+    return this.do(endpoint.connect(key));
   }
 
   async addNode(invite?: string): Promise<SimMachine> {

@@ -1,11 +1,13 @@
 /** A PC that runs a production node, and can lose power, pause and lose its disk. */
+import type { Keytab } from '../../src/security/kerberos.js';
 import { isBanishment } from '../../src/node/twins.js';
 import { type Cancel, type Clock, sleep } from '../../src/base/clock.js';
 import { present } from '../../src/base/errors.js';
 import type { Logger } from '../../src/base/logger.js';
 import { Catalog } from '../../src/catalog/catalog.js';
 import type { DurableLog } from '../../src/node/consensus.js';
-import { idOf, type NodeKeys } from '../../src/node/data-folder.js';
+import { StorageNode } from '../../src/node/storage-node.js';
+import { certificateOf, type NodeKeys } from '../../src/node/data-folder.js';
 import { Node } from '../../src/node/node.js';
 import { Notes } from '../../src/node/notes.js';
 import { startEpoch } from '../../src/node/recover.js';
@@ -66,6 +68,8 @@ interface Boot {
 
 export class SimMachine {
   readonly id: number;
+  /** A storage-only one's catalog stays empty, and its node has only the parts that all have. */
+  readonly isMember: boolean;
   log = new MemoryStorage();
   readonly shards = new MemoryShards();
   /** What this PC's time of day is off by. */
@@ -73,6 +77,7 @@ export class SimMachine {
   load = 0.1;
   syncMs = 2;
   zone: string | undefined;
+  keytab: Keytab | undefined;
   running: Boot | undefined;
   /** Why the node has stopped by itself. */
   banishment: string | undefined;
@@ -89,7 +94,8 @@ export class SimMachine {
     readonly name: string,
     readonly keys: NodeKeys,
   ) {
-    this.id = idOf(keys);
+    const { id, role } = certificateOf(keys);
+    [this.id, this.isMember] = [id, role === 'member'];
   }
 
   get node(): Node {
@@ -187,7 +193,7 @@ export class SimMachine {
       warn: say,
       error: (facts) => boot === this.running && sim.errors.push(facts.err),
     };
-    boot.node = new Node({
+    boot.node = new (this.isMember ? Node : (StorageNode as unknown as typeof Node))({
       name,
       zone,
       keys,
@@ -200,6 +206,7 @@ export class SimMachine {
       catalog,
       shards,
       network: socket,
+      keytab: this.keytab,
       codec: sim.codecOn(clock),
       catalogDisk: this.#catalogDisk(boot),
       contacts: [],

@@ -27,12 +27,12 @@ export const PLANTED_BUGS = [
   {
     name: 'a leader answers reads without asking a majority',
     file: 'src/node/lookup-calls.ts',
-    good: 'async stat({ stale, path }) {',
-    bad: 'async stat({ stale, path }) { stale ||= context.consensus.isLeading;',
+    good: 'async stat({ stale, path }, peer) {',
+    bad: 'async stat({ stale, path }, peer) { stale ||= context.consensus.isLeading;',
   },
   {
     name: 'the shards of an unfinished upload are collected',
-    file: 'src/node/healing/collector.ts',
+    file: 'src/node/healing/ledger.ts',
     good: 'catalog.transactions.endedAtMs(transactionOf(pack)) === undefined',
     bad: 'false',
   },

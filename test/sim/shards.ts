@@ -22,8 +22,10 @@ export class MemoryShards implements ShardStore {
     return [...this.files.values()].reduce((sum, { bytes }) => sum + bytes.length, 0);
   }
 
-  async scan(onShard: (shard: ShardId) => void): Promise<void> {
-    for (const shard of this.files.values()) onShard(shard);
+  async scan(): Promise<void> {}
+
+  async *list(): AsyncGenerator<ShardId[]> {
+    yield [...this.files.values()];
   }
 
   async space(): Promise<Space> {

@@ -29,6 +29,7 @@ export async function simulate(seed: number): Promise<Outcome> {
   const sim = await SimCluster.start(nodes, `${plan.pick([1, 2, 3, 10])}+${m}`, {
     seed,
     retention,
+    storageOnly: plan.pick([0, 0, 1, 3]),
   });
   try {
     return await new Storm(sim, m).run();
@@ -190,7 +191,12 @@ class Storm {
         sim.machines.length < 2 * this.m + 4 &&
         this.#chore(sim.store.inviteNode().then((invite) => sim.join(invite))),
       drain: on((machine) => {
-        if (this.#isRetiring || this.#members.length - this.m <= 2 * this.m) return false;
+        if (
+          this.#isRetiring ||
+          this.#members.filter(({ isMember }) => isMember).length - Number(machine.isMember) <
+            3 * this.m
+        )
+          return false;
         this.#isRetiring = true;
         // Drained first, since removing a node that happens to be off would be one more loss.
         const { signal } = this.#calmed;
@@ -321,13 +327,14 @@ class Storm {
       const members = this.#members.filter(
         ({ id }) => catalog.roster.node(id)?.standing === 'active',
       );
+      const keepers = members.filter(({ isMember }) => isMember);
       const k = Math.min(catalog.codePolicy().mostK, members.length - m);
       // An upload that was cut off keeps its packs as they are until it expires.
       const packs = catalog.packs.facts(0, 1000).filter(({ isOpen }) => !isOpen);
       return (
-        consensus.voters.length >= Math.min(members.length, wantedVoters(m)) &&
+        consensus.voters.length >= Math.min(keepers.length, wantedVoters(m)) &&
         consensus.voters.every((id) => members.some((machine) => machine.id === id)) &&
-        members.every(({ running }) => running?.catalog.appliedSlot === catalog.appliedSlot) &&
+        keepers.every(({ running }) => running?.catalog.appliedSlot === catalog.appliedSlot) &&
         packs.every(
           (pack) =>
             pack.k === k &&
@@ -346,9 +353,7 @@ class Storm {
         nodes.every(
           ({ name, state }) =>
             (state === 'up') ===
-            this.#members.some(
-              (machine) => machine.running?.catalog.roster.node(machine.id)?.name === name,
-            ),
+            this.#members.some((machine) => machine.running && machine.name === name),
         ),
     );
     for (const { name, state } of nodes) if (state === 'down') await sim.do(store.removeNode(name));

@@ -119,7 +119,7 @@ export class Users {
     const { sim } = this;
     for (const machine of sim.machines) {
       const context = machine.running?.node?.context;
-      if (!context?.consensus.isLeading || machine === sim.findLeader()) continue;
+      if (!context?.consensus?.isLeading || machine === sim.findLeader()) continue;
       const { endpoint } = (this.#prober ??= sim.session());
       const [{ key }, startMs] = [context.endpoint, sim.clock.nowMs()];
       endpoint.book.learn(contactOf(context, key));

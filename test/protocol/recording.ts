@@ -1,0 +1,138 @@
+/** A simulated cluster on which every call has been made once, with the bytes of each. */
+import { present } from '../../src/base/errors.js';
+import { transactionIdFor } from '../../src/base/ids.js';
+import { authenticate } from '../../src/client/kerberos-login.js';
+import { Connection, type Payload } from '../../src/mcast/connection.js';
+import { invoke } from '../../src/protocol/invoke.js';
+import { rescues } from '../../src/security/credentials.js';
+import { packsOf } from '../sim/audit.js';
+import { SimCluster } from '../sim/cluster.js';
+
+export async function recordCalls() {
+  const recorded = new Map<number, { request: Payload; response: Buffer }>();
+  const { call } = Connection.prototype;
+  Connection.prototype.call = async function (method, request, signal) {
+    const copy = { head: Buffer.from(request.head), body: Buffer.from(request.body) };
+    const response = await call.call(this, method, request, signal);
+    const earlier = recorded.get(method);
+    // The longest has the most fields.
+    if (
+      !earlier ||
+      copy.head.length + response.head.length >=
+        earlier.request.head.length + earlier.response.length
+    )
+      recorded.set(method, { request: copy, response: Buffer.from(response.head) });
+    return response;
+  };
+  try {
+    const sim = await SimCluster.start(3, 'auto', { storageOnly: 1 });
+    await letPeopleIn(sim);
+    const content = await useFiles(sim);
+    return {
+      sim,
+      content,
+      recorded,
+      requestOf: (method: number) => present(recorded.get(method)).request,
+    };
+  } finally {
+    Connection.prototype.call = call;
+  }
+}
+
+async function letPeopleIn(sim: SimCluster): Promise<void> {
+  const { access } = sim.store;
+  const alice = await sim.login('alice', 'staff');
+  await sim.do(
+    access.grant('role:staff', 'read', '/home', {
+      days: 'mon-fri',
+      hours: '8-18',
+      until: '2099-01-01',
+    }),
+  );
+  await sim.do(access.checkToken(await sim.do(access.createToken({ name: 'tv' }))));
+  await sim.do(sim.store.inviteUser('bob'));
+  await sim.do(alice.store.stat('/closed')).catch(() => undefined);
+  await sim.do(
+    Promise.all([
+      access.whoami(),
+      access.users(),
+      access.devices(),
+      access.invites(),
+      access.tokens(),
+      access.acl('/home'),
+      access.audit().next(),
+    ]),
+  );
+
+  const { id, identity } = sim.leader.node.context;
+  const lost = sim.session({ seed: sim.random.bytes(32), cluster: sim.admin.cluster });
+  await sim.do(
+    lost.link.change('rescueAdmin', {
+      proof: rescues.issue({ node: id, device: lost.key }, identity.signing),
+      name: 'new',
+    }),
+  );
+
+  // Only the calls matter here, so this stands in for Kerberos.
+  const [door] = sim.followers;
+  const same = (bytes: Buffer) => bytes;
+  door.keytab = {
+    service: 'lanstore/lab@LAB',
+    accept: (reply) => ({ principal: 'carol@LAB', reply, wrap: same, unwrap: same }),
+  };
+  door.cutPower();
+  door.start();
+  await sim.clock.advance(3000);
+  const keys = { seed: sim.random.bytes(32), cluster: sim.admin.cluster };
+  const connection = await sim.dial(door, keys);
+  await sim.do(invoke(connection, 'kerberosService', {}));
+  await sim.do(
+    authenticate(
+      sim.session(keys),
+      connection,
+      { token: sim.random.bytes(40), finish: async (...parts) => parts[3] },
+      'pc',
+    ),
+  );
+}
+
+async function useFiles(sim: SimCluster): Promise<Buffer> {
+  const { store } = sim;
+  const [session, upload] = [sim.session(), sim.random.bytes(16)];
+  await sim.do(store.mkdir('/d'));
+  const content = await sim.write('/d/kept', 3000);
+  await sim.holds('/d/kept', content);
+  await sim.do(store.list('/d').next());
+  await sim.do(
+    Promise.all([store.status(), store.getSettings(), store.setSetting('gc.grace', '2h')]),
+  );
+  await sim.do(session.link.askLeader('findOwnPacks', { upload, nodes: [1], first: 0, end: 9 }));
+  await sim.do(session.link.change('openTransaction', { upload }));
+  await sim.do(
+    session.link.change('stageExtents', {
+      transaction: transactionIdFor(session.key, upload),
+      draft: 0,
+      extents: [],
+    }),
+  );
+  const [source, reader, storage] = sim.followers.map(({ node }) => node.context);
+  await sim.do(reader.links.call(sim.leader.id, 'findSnapshot', {}));
+  await sim.do(reader.links.call(source.id, 'readSnapshot', { start: 0, leastSlot: 0 }));
+  const [pack] = packsOf(source.catalog, '/d/kept');
+  await sim.do(
+    reader.links.call(sim.leader.id, 'adoptPack', {
+      pack,
+      replaces: pack.id,
+      nodes: source.catalog.roster.nodes(),
+    }),
+  );
+  await sim.do(
+    storage.links.call(sim.leader.id, 'confirmSurplus', { shards: [{ pack: pack.id, index: 0 }] }),
+  );
+  await sim.do(store.undrainNode('pc-2'));
+  for (const { bytes } of sim.followers[0].shards.files.values()) bytes[100] ^= 1;
+  await sim.do(store.verify('/'));
+  await sim.do(store.scrub({ wait: true }));
+  await sim.write('/other', 3000);
+  return content;
+}
