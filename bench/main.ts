@@ -1,3 +1,6 @@
+import { renameSync } from 'node:fs';
+import { measureVersions } from './versions.js';
+
 /** Times LanStore beside Samba on a LAN of namespaces. docs/performance.md has the method. */
 import { deepStrictEqual } from 'node:assert';
 import { mkdirSync, rmSync } from 'node:fs';
@@ -32,9 +35,9 @@ const { values, positionals } = parseArgs({
   allowPositionals: true,
 });
 const runs = Number(values.runs);
-const PARTS = [...Object.keys(WORKLOADS), 'repair'];
+const PARTS = [...Object.keys(WORKLOADS), 'repair', 'versions'];
 const parts = positionals.length > 0 ? positionals : PARTS;
-const chosen = parts.filter((name) => name !== 'repair') as Workload[];
+const chosen = parts.filter((name) => name in WORKLOADS) as Workload[];
 const lack = missing(...NAMESPACES, 'smbd', 'smbclient', 'time');
 if (lack || !(runs >= 1) || !parts.every((name) => PARTS.includes(name))) {
   console.error(
@@ -78,10 +81,13 @@ async function fetched<T>(name: Workload, fetch: (target: string) => Promise<T>)
 
 async function compare(name: Workload): Promise<string[][]> {
   const source = join(folder, name);
-  writeWorkload(name, source);
+
   const rounds = [];
   for (let run = 0; run < runs; run++) {
     const remote = `${name}-${run}`;
+    if (name === 'video') rmSync(source, { recursive: true, force: true });
+    else if (run > 0) renameSync(source, `${source}-${run - 1}`);
+    writeWorkload(name, source, run);
     console.error(`${name}, run ${run + 1} of ${runs}`);
     rounds.push({
       put: {
@@ -131,7 +137,7 @@ async function idle(): Promise<string[]> {
 async function afterLosingThree(name: Workload): Promise<string> {
   await cluster.kill(...(await cluster.mostImportant(3)));
   const { seconds } = await fetched(name, (target) =>
-    timeOurs('get', '-r', `/${name}-0/.`, target),
+    timeOurs('get', '-r', `/${name}-${runs - 1}/.`, target),
   );
   return `${name} get, begun as the leader and two more voters are killed: ${seconds.toFixed(2)} s, every byte the same`;
 }
@@ -163,3 +169,4 @@ if (parts.includes('repair')) {
   if (!chosen.includes('video')) writeWorkload('video', video);
   console.log((await measureRepair(video, runs)).join('\n'));
 }
+if (parts.includes('versions')) console.log((await measureVersions(folder)).join('\n'));

@@ -18,10 +18,10 @@ const PARETO_SHAPE = 1.05;
 const LONGEST_TAIL = 2000;
 const BLOCK_BYTES = 16 * 1024 * 1024;
 
-/** Each folder and file goes into a random earlier folder. A few files hold most of the bytes. */
-export function writeWorkload(name: Workload, root: string): void {
+/** Each folder and file goes into a random earlier folder. A few files hold most of the bytes. Each run has the same shape and other bytes, so that none is deduplicated. */
+export function writeWorkload(name: Workload, root: string, run = 0): void {
   const { folders, files, leastBytes, totalBytes } = WORKLOADS[name];
-  const random = new SeededRandom(name);
+  const [random, noise] = [new SeededRandom(name), new SeededRandom(`${name} ${run}`)];
   const paths = [root];
   while (paths.length <= folders) paths.push(join(random.pick(paths), `d${paths.length}`));
   for (const path of paths) mkdirSync(path, { recursive: true });
@@ -34,6 +34,6 @@ export function writeWorkload(name: Workload, root: string): void {
   for (const [index, weight] of weights.entries()) {
     const path = join(random.pick(paths), `f${index}.bin`);
     for (let left = leastBytes + Math.floor(weight * bytesPerWeight); left > 0; left -= BLOCK_BYTES)
-      appendFileSync(path, random.bytes(Math.min(left, BLOCK_BYTES)));
+      appendFileSync(path, noise.bytes(Math.min(left, BLOCK_BYTES)));
   }
 }

@@ -10,3 +10,6 @@ export const SEALED_CHUNK_BYTES = CHUNK_BYTES + CHUNK_TAG_BYTES;
 export function sealedBytes(plainBytes: number): number {
   return plainBytes + Math.ceil(plainBytes / CHUNK_BYTES) * CHUNK_TAG_BYTES;
 }
+
+/** The list of a file's chunks is stored with it, as if it began at this position. No file is as long. */
+export const INDEX_POSITION = 2 ** 50;

@@ -23,6 +23,8 @@ export const ERROR_CODES = [
   'revoked',
   'rate-limited',
   'over-quota',
+  'outdated',
+  'not-cached',
 ] as const;
 
 export type ErrorCode = (typeof ERROR_CODES)[number];

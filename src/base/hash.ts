@@ -16,11 +16,12 @@ export function blake3(data: Buffer): Buffer {
 
 export interface Hasher {
   update(data: Buffer): unknown;
+  /** Of all so far. More may follow. */
   digestBuffer(): Buffer;
 }
 
-export function createHasher(): Hasher {
-  return new native.Blake3Hasher();
+export function createHasher(key?: Buffer): Hasher {
+  return key ? native.Blake3Hasher.newKeyed(key) : new native.Blake3Hasher();
 }
 
 /** A key or id for one purpose, which says nothing about those for other purposes. */

@@ -1,3 +1,4 @@
+import { LanStoreError } from './errors.js';
 import { derive } from './hash.js';
 
 export const UUID_BYTES = 16;
@@ -39,4 +40,20 @@ export function uuidFrom(timeMs: number, randomness: Buffer, count: number): Buf
 
 export function formatUuid(id: Buffer): string {
   return id.toString('hex').replace(/^(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-');
+}
+
+/** The id in `uuid:ID`, or undefined for what does not begin so. */
+export function parseUuidPath(typed: string): Buffer | undefined {
+  if (!/^uuid:/i.test(typed)) return undefined;
+  const digits = typed.slice(5).trim().replaceAll('-', '');
+  if (/^[0-9a-f]{32}$/i.test(digits)) return Buffer.from(digits, 'hex');
+  throw new LanStoreError(
+    'invalid-argument',
+    `"${typed}" is not uuid: and a UUID, as "lanstore stat" and "lanstore versions" show them.`,
+  );
+}
+
+/** The same for every try at one content, so that a later one finds what an earlier one has stored. */
+export function draftIdFor(proof: Buffer): Buffer {
+  return derive('draft id', proof).subarray(0, 16);
 }

@@ -13,6 +13,11 @@ export const MAX_LABEL_BYTES = 64;
 /** In one log entry, so that applying it never stalls a node for long. */
 export const MAX_OPERATIONS = 2000;
 export const MAX_EXTENTS = 4096;
+export const MAX_COLLECTED = 2000;
+export const MAX_RELOCATIONS = 20_000;
+/** Versions that downloads keep from collection: one download's, and all at once. */
+export const MAX_HELD_BY_ONE = 6000;
+export const MAX_HELD = 100_000;
 export const MAX_COMMITTED_PACKS = 64;
 export const MAX_REPAIRED_PACKS = 256;
 export const MAX_REPORTED_SHARDS = 2000;

@@ -49,3 +49,23 @@ export function childPath(folder: string, name: string): string {
 export function nameKey(name: string): string {
   return name.normalize('NFC');
 }
+
+/** `report#1.txt`, within the limit on names. A folder's has no extension. */
+export function numberedName(name: string, number: number, isFolder: boolean): string {
+  const extension = isFolder ? '' : (/(?<=.)(\.tar)?\.[^.]{1,16}$/su.exec(name)?.[0] ?? '');
+  const [stem, end] = [
+    Array.from(name.slice(0, name.length - extension.length)),
+    `#${number}${extension}`,
+  ];
+  while (Buffer.byteLength(stem.join('') + end) > MAX_NAME_BYTES) stem.pop();
+  return stem.join('') + end;
+}
+
+export function isWithin(path: string, folder: string): boolean {
+  return folder === '/' || `${nameKey(path)}/`.startsWith(`${nameKey(folder)}/`);
+}
+
+/** Where a path at or below `from` is once that has become `to`. */
+export function rebased(path: string, from: string, to: string): string {
+  return splitPath(path).slice(splitPath(from).length).reduce(childPath, to);
+}

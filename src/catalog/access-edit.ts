@@ -35,7 +35,9 @@ export class AccessEdit {
   /** Whatever has become of the user `admin`, it is an admin again. Its home is made by the first `put`. */
   enrolAdmin(device: NewDevice): number {
     const { people, keyring } = this.catalog;
-    const { id } = people.find(ADMIN) ?? people.addUser(ADMIN);
+    const { id, isDisabled } = people.find(ADMIN) ?? people.addUser(ADMIN);
+    // It may have been disabled for a stolen key.
+    if (isDisabled) people.disableDevicesOf(id);
     people.setDisabled('users', id, false);
     people.setRole(id, ADMIN, true);
     keyring.noteChange();
@@ -84,10 +86,10 @@ export class AccessEdit {
     const { people } = this.catalog;
     const known = people.withPrincipal(principal);
     if (known) return known;
-    if (name === undefined || people.find(name))
+    if (name === undefined || people.find(name) || this.catalog.tree.find([HOMES, name]))
       throw new LanStoreError(
         'denied',
-        `${principal} is not linked to a user${name === undefined ? '' : `, and there is a user ${name} already`}. An admin links it with "lanstore user add ${name ?? 'NAME'} --principal ${principal}".`,
+        `${principal} is not linked to a user${name === undefined ? '' : `, and there is a user or a home ${name} already`}. If it is to log in, an admin runs "lanstore user add NAME --principal ${principal}".`,
       );
     const user = this.#ensureUser(name, []);
     people.setPrincipal(user, principal);
@@ -169,8 +171,9 @@ export class AccessEdit {
   #revoke({ path, grantee: typed }: ChangeOf<'revoke'>, gate: Gate): Outcome {
     const { entry, grantee } = this.#managed(path, typed, gate);
     const wasThere = this.catalog.grants.remove(entry, grantee);
-    gate.forget();
-    const inherited = gate.placeOf(entry).grants.find(({ grant }) => grant.grantee === grantee);
+    const inherited = gate
+      .placeOf(entry)
+      .parent?.grants.find(({ grant }) => grant.grantee === grantee);
     const hint =
       inherited &&
       `${grantee} inherits the right to ${inherited.grant.access} from a folder above: see "lanstore acl ${path}".`;

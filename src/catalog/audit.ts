@@ -1,3 +1,4 @@
+import { nameKey, normalizePath } from '../base/paths.js';
 import type { Sql } from '../persist/sql.js';
 import type { Deed } from './access-types.js';
 
@@ -37,6 +38,15 @@ export interface AuditFilter {
   isRefusedOnly: boolean;
 }
 
+/** No spelling of a path may hide an event from a search for it. */
+function canonical(path: string): string {
+  try {
+    return nameKey(normalizePath(path));
+  } catch {
+    return path;
+  }
+}
+
 /** Who changed what, and what was refused. It is part of the replicated state, so every member has the same. */
 export class Audit {
   constructor(private readonly sql: Sql) {}
@@ -50,8 +60,10 @@ export class Audit {
         timeMs,
         device ?? null,
         action,
-        path ?? null,
-        detail ?? null,
+        path === undefined ? null : canonical(path),
+        action === 'move' && detail !== undefined
+          ? `to ${canonical(detail.slice(3))}`
+          : (detail ?? null),
         refusal ?? null,
         count,
       );

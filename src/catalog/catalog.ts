@@ -2,8 +2,10 @@ import { present } from '../base/errors.js';
 import { type Database, isDamage, openDatabase } from '../persist/database.js';
 import { Sql } from '../persist/sql.js';
 import { Audit } from './audit.js';
+import { Contents } from './contents.js';
 import { execute } from './execute.js';
 import { Grants } from './grants.js';
+import { History } from './history.js';
 import { Invites } from './invites.js';
 import { Keyring } from './keyring.js';
 import { Packs } from './packs.js';
@@ -14,6 +16,7 @@ import { CATALOG_LAYOUT } from './schema.js';
 import { type CodePolicy, Settings } from './settings.js';
 import { Tokens } from './tokens.js';
 import { Transactions } from './transactions.js';
+import { Trash } from './trash.js';
 import { Tree } from './tree.js';
 import type { Outcome, Proposal } from './types.js';
 
@@ -44,6 +47,9 @@ export class Catalog {
   readonly transactions: Transactions;
   readonly repairs: Repairs;
   readonly tree: Tree;
+  readonly contents: Contents;
+  readonly history: History;
+  readonly trash: Trash;
   readonly keyring: Keyring;
   readonly people: People;
   readonly invites: Invites;
@@ -62,7 +68,10 @@ export class Catalog {
     this.roster = new Roster(sql);
     this.packs = new Packs(sql);
     this.transactions = new Transactions(sql, this.packs);
-    this.repairs = new Repairs(sql, this.packs, this.transactions);
+    this.contents = new Contents(sql, this.packs);
+    this.history = new History(sql, this.contents);
+    this.trash = new Trash(sql, this.history);
+    this.repairs = new Repairs(sql, this.packs, this.transactions, this.contents);
     this.tree = new Tree(sql);
     this.keyring = new Keyring(sql);
     this.people = new People(sql, this.settings);
@@ -120,11 +129,6 @@ export class Catalog {
     return this.keyring.edition() !== undefined;
   }
 
-  /** Transactions whose clients have vanished. */
-  expirable(timeMs: number): Buffer[] {
-    return this.transactions.idleSince(timeMs - this.settings.durationMs('upload.timeout'));
-  }
-
   codePolicy(): CodePolicy {
     return this.settings.codePolicy(this.roster.activeNodes().length);
   }
@@ -160,7 +164,7 @@ export class Catalog {
       proposal.request,
     );
     if (earlier) return JSON.parse(earlier.outcome) as Outcome;
-    const outcome = execute(this, this.#sql, proposal);
+    const outcome = execute(this, this.#sql, slot, proposal);
     this.#sql.run(
       'INSERT INTO requests VALUES (?, ?, ?)',
       slot,

@@ -1,15 +1,18 @@
+import type { Operation } from './operations.js';
+
 /** How the audit words commands. */
 import { formatDuration, formatSize, plural } from '../base/units.js';
 import { describeSchedule, formatSchedule } from '../security/schedule.js';
 import type { AccessChange, Deed, Voucher } from './access-types.js';
 import type { Roster } from './roster.js';
-import type { Command, Operation } from './types.js';
+import type { Command } from './types.js';
 
 /** Undefined for the cluster's own upkeep, and for the steps of an upload. `id` is that of its outcome. */
 export function deedOf(command: Command, roster: Roster, id?: number): Deed | undefined {
   if (command.kind === 'changeAccess') return deedOfChange(command.change, id);
   if (command.kind === 'createCluster') return { action: 'init' };
   if (command.kind === 'renewSeed') return { action: 'rotate keys' };
+  if (command.kind === 'requestCollection') return { action: 'gc' };
   if (command.kind === 'requestScrub') return { action: 'scrub' };
   if (command.kind === 'setSetting')
     return { action: 'config set', detail: `${command.key} ${command.value}` };
@@ -95,13 +98,20 @@ function deedOfChange(change: AccessChange, id: number | undefined): Deed {
 export function deedOfOperation(operation: Operation): Deed {
   switch (operation.kind) {
     case 'putFile':
+    case 'extendDraft':
       return { action: 'put', path: operation.path };
+    case 'linkFile':
+      return { action: operation.proof ? 'put' : 'copy', path: operation.path };
+    case 'updateFile':
+      return { action: 'update', path: operation.path };
+    case 'restore':
+      return { action: 'restore', path: operation.path };
     case 'putSymlink':
       return { action: 'symlink', path: operation.path };
     case 'makeFolder':
       return { action: 'mkdir', path: operation.path };
     case 'move':
-      return { action: 'move', path: operation.from, detail: `to ${operation.to}` };
+      return { action: 'move', path: operation.path, detail: `to ${operation.to}` };
     case 'remove':
       return { action: 'remove', path: operation.path };
   }

@@ -1,5 +1,12 @@
+import { MAX_COLLECTED } from '../base/limits.js';
+import { splitPath } from '../base/paths.js';
+import { isRefusal, toFailure } from './failures.js';
+import type { Journal } from './operations.js';
+import { Publication } from './publication.js';
+import type { Editor } from './tree-edit.js';
+
 /** What each command of the log does. Rights are checked here, in the log's order, whatever the leader has checked. */
-import { hasCode, LanStoreError, present } from '../base/errors.js';
+import { LanStoreError } from '../base/errors.js';
 import { transactionOf } from '../base/ids.js';
 import { MIB } from '../base/limits.js';
 import { formatSize } from '../base/units.js';
@@ -8,14 +15,12 @@ import { ADMIN, checkAdmin } from '../security/access.js';
 import { AccessEdit } from './access-edit.js';
 import type { AuditRecord } from './audit.js';
 import type { Catalog } from './catalog.js';
-import { deedOf, deedOfOperation } from './deeds.js';
-import { ExtentWriter } from './extent-writer.js';
+import { deedOf } from './deeds.js';
 import { Gate } from './gate.js';
 import type { Actor } from './people.js';
-import { Totals } from './totals.js';
 import { NO_USER } from './transactions.js';
 import { TreeEdit } from './tree-edit.js';
-import type { CommandOf, Failure, Outcome, Proposal } from './types.js';
+import type { CommandOf, Outcome, Proposal } from './types.js';
 
 /** The cluster itself, which acts for no user. */
 const CLUSTER: Actor = {
@@ -27,8 +32,6 @@ const CLUSTER: Actor = {
   principal: undefined,
   quotaBytes: undefined,
 };
-/** Of one commit's refused operations, the audit names this many and counts the rest. */
-const MOST_AUDITED_REFUSALS = 8;
 
 /** The most that one upload may store for a user with a quota: sealing and a retry add a little. */
 export function mostUploadBytes(quotaBytes: number): number {
@@ -36,13 +39,13 @@ export function mostUploadBytes(quotaBytes: number): number {
 }
 
 /** A command that is refused changes nothing but the audit. */
-export function execute(catalog: Catalog, sql: Sql, proposal: Proposal): Outcome {
+export function execute(catalog: Catalog, sql: Sql, slot: number, proposal: Proposal): Outcome {
   const { people, roster, audit } = catalog;
   const { command, timeMs } = proposal;
   const device = proposal.device === CLUSTER.device ? undefined : proposal.device;
   try {
     const actor = device === undefined ? CLUSTER : people.actor(people.device(device));
-    const outcome = sql.atomically(() => new Execution(catalog, sql, proposal, actor).run());
+    const outcome = sql.atomically(() => new Execution(catalog, sql, slot, proposal, actor).run());
     const deed = deedOf(command, roster, outcome.id);
     if (deed)
       audit.record('access', timeMs, [
@@ -63,27 +66,14 @@ export function execute(catalog: Catalog, sql: Sql, proposal: Proposal): Outcome
   }
 }
 
-export function isRefusal(error: unknown): error is LanStoreError {
-  return hasCode(error, 'denied', 'revoked', 'over-quota');
-}
-
-/** Only a refusal is the same on every node. A full disk or a bug must stop this one instead. */
-function toFailure(error: unknown): Failure {
-  if (!(error instanceof LanStoreError) || error.code === 'internal') throw error;
-  return { code: error.code, message: error.message };
-}
-
 class Execution {
-  readonly #totals: Totals;
-
   constructor(
     private readonly catalog: Catalog,
     private readonly sql: Sql,
+    private readonly slot: number,
     private readonly proposal: Proposal,
     private readonly actor: Actor,
-  ) {
-    this.#totals = new Totals(sql);
-  }
+  ) {}
 
   run(): Outcome {
     const { catalog, actor } = this;
@@ -95,7 +85,7 @@ class Execution {
         catalog.settings.set('code', command.code);
         catalog.settings.set('timezone', command.timeZone);
         roster.add({ ...command.node, role: 'member' });
-        this.#treeEdit(CLUSTER).createRoot();
+        this.#ownEdit().createRoot();
         this.#accessEdit().enrolAdmin(command.admin);
         return {};
       case 'changeAccess':
@@ -123,15 +113,13 @@ class Execution {
       case 'commitPacks':
         this.#commitPacks(command);
         return {};
-      case 'stageExtents':
-        transactions.touch(command.transaction, actor.id, timeMs);
-        new ExtentWriter(this.sql, catalog.packs, command.transaction).stage(
-          command.draft,
-          command.extents,
-        );
-        return {};
       case 'publish':
-        return this.#publish(command);
+        return new Publication(
+          catalog,
+          this.sql,
+          this.#editor(actor, command.journal),
+          command,
+        ).run();
       case 'notePresence':
         roster.notePresence(command, timeMs);
         return {};
@@ -157,8 +145,20 @@ class Execution {
       case 'adoptPack':
         repairs.adopt(command);
         return {};
-      case 'expireTransactions':
-        for (const id of catalog.expirable(timeMs)) transactions.end(id, timeMs);
+      case 'adoptCompaction':
+        repairs.adoptCompaction(command);
+        return {};
+      case 'endTransactions':
+        for (const id of command.transactions)
+          if (transactions.isOpen(id)) transactions.end(id, timeMs);
+        return {};
+      case 'requestCollection':
+        checkAdmin(actor);
+        return { id: repairs.requestCollection() };
+      case 'collect':
+        return { id: this.#collect(command) };
+      case 'noteCollection':
+        repairs.noteCollection(command.number);
         return {};
     }
   }
@@ -205,6 +205,7 @@ class Execution {
       catalog.transactions.touch(transaction, user, this.proposal.timeMs).m,
       catalog.codePolicy().m,
     );
+    const gate = this.#gate(this.actor);
     let newBytes = 0;
     for (const commit of packs) {
       const { pack, replaces = pack.id } = commit;
@@ -215,6 +216,11 @@ class Execution {
           'denied',
           `The data has less parity than the cluster asks for (m = ${leastM}). Store it again.`,
         );
+      // Nobody can check that the new pack has the old one's bytes, so this is a write to every file in it.
+      const replaced = commit.replaces && catalog.packs.row(commit.replaces);
+      if (replaced)
+        for (const entry of catalog.contents.entriesUsing(replaced.number))
+          gate.check(entry, 'write');
       catalog.packs.commit(commit);
       if (!commit.replaces) newBytes += pack.bytes;
     }
@@ -226,29 +232,16 @@ class Execution {
       );
   }
 
-  #publish({ transaction, operations, ends }: CommandOf<'publish'>): Outcome {
-    const { transactions, audit } = this.catalog;
-    const { timeMs, device } = this.proposal;
-    if (transaction) transactions.touch(transaction, this.actor.id, timeMs);
-    const edit = this.#treeEdit(this.actor, transaction);
-    const refusals: Outcome['refusals'] = [];
-    const [done, refused]: [AuditRecord[], AuditRecord[]] = [[], []];
-    operations.forEach((operation, index) => {
-      const record = { ...deedOfOperation(operation), device };
-      try {
-        if (edit.apply(operation)) done.push(record);
-      } catch (error) {
-        refusals.push({ index, ...toFailure(error) });
-        if (isRefusal(error)) refused.push({ ...record, refusal: error.message });
-      }
-    });
-    this.#totals.write();
-    const unnamed = refused.splice(MOST_AUDITED_REFUSALS);
-    if (unnamed.length > 0) present(refused.at(-1)).count = 1 + unnamed.length;
-    audit.record('files', timeMs, done);
-    audit.record('refused', timeMs, refused);
-    if (transaction && ends) transactions.end(transaction, timeMs);
-    return { refusals };
+  #collect({ pruned, trashMs, draftsMs, held }: CommandOf<'collect'>): number {
+    const { history, trash, contents } = this.catalog;
+    const heldIds = new Set(held.map((id) => id.toString('hex')));
+    const drafts = draftsMs === undefined ? [] : contents.idleDrafts(draftsMs, MAX_COLLECTED);
+    for (const draft of drafts) contents.orphan(draft);
+    const purged =
+      trashMs === undefined
+        ? 0
+        : trash.purge(trashMs, MAX_COLLECTED, (id) => heldIds.has(id.toString('hex')));
+    return history.prune(pruned) + drafts.length + purged + contents.sweep(MAX_COLLECTED);
   }
 
   #gate(actor: Actor): Gate {
@@ -260,23 +253,31 @@ class Execution {
     );
   }
 
-  #treeEdit(actor: Actor, transaction?: Buffer): TreeEdit {
-    const { catalog, sql } = this;
-    const editor = { user: actor.id, quotaBytes: actor.quotaBytes, gate: this.#gate(actor) };
-    return new TreeEdit(
-      sql,
-      catalog.tree,
-      new ExtentWriter(sql, catalog.packs, transaction),
-      this.#totals,
-      this.proposal,
-      editor,
-    );
+  #editor(actor: Actor, journal?: Journal): Editor {
+    const { id: user, device, quotaBytes } = actor;
+    const { timeMs, seed } = this.proposal;
+    return {
+      user,
+      device,
+      quotaBytes,
+      timeMs,
+      seed,
+      slot: this.slot,
+      author: journal ? 1 + journal.id.readUIntLE(0, 6) : 0,
+      gate: this.#gate(actor),
+      isUser: (name) => this.catalog.people.find(name)?.name === name,
+    };
+  }
+
+  #ownEdit(): TreeEdit {
+    return new TreeEdit(this.sql, this.catalog.tree, this.#editor(CLUSTER));
   }
 
   #accessEdit(): AccessEdit {
     return new AccessEdit(this.catalog, this.proposal.timeMs, (path) => {
-      this.#treeEdit(CLUSTER).apply({ kind: 'makeFolder', path, parents: true });
-      this.#totals.write();
+      const edit = this.#ownEdit();
+      edit.makeFolder(splitPath(path), { parents: true });
+      edit.totals.write();
     });
   }
 }

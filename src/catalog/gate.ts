@@ -2,6 +2,7 @@ import { LanStoreError, present } from '../base/errors.js';
 import { pathOf } from '../base/paths.js';
 import {
   decide,
+  type Grant,
   type Moment,
   pathOfPlace,
   type Place,
@@ -11,10 +12,10 @@ import {
   type Verdict,
 } from '../security/access.js';
 import type { Grants } from './grants.js';
-import { ROOT_FOLDER } from './schema.js';
+import { DOOMED, ROOT_FOLDER } from './schema.js';
 import type { Tree } from './tree.js';
 
-/** Folders that one call or command may look at, so that no deep tree stalls a member. */
+/** Folders and grants that one call or command may look at, so that no deep tree stalls a member. */
 const MOST_STEPS = 200_000;
 
 interface Step {
@@ -22,6 +23,12 @@ interface Step {
   /** Undefined for a path that does not exist. */
   number: number | undefined;
   next: Map<string, Step>;
+}
+
+interface Climbed {
+  place: Place;
+  isRemoved: boolean;
+  isDoomed: boolean;
 }
 
 const VERBS: Record<Right, string> = {
@@ -39,8 +46,10 @@ export function refusedPathOf({ cause }: LanStoreError): string | undefined {
 /** Brings the catalog's facts to the access decision, for one subject and one call or command. */
 export class Gate {
   #root: Step | undefined;
-  readonly #byNumber = new Map<number, { place: Place; isRemoved: boolean }>();
-  #steps = 0;
+  readonly #byNumber = new Map<number, Climbed>();
+  readonly #grants = new Map<number, Grant[]>();
+  /** Folders and grants that it has looked at. */
+  steps = 0;
 
   constructor(
     private readonly catalog: { tree: Tree; grants: Grants },
@@ -50,7 +59,12 @@ export class Gate {
 
   /** Of a path, which need not exist, or of an entry by its number. */
   verdict(target: string[] | number, right: Right): Verdict {
-    return decide(this.subject, right, () => this.placeOf(target), this.moment);
+    const where = (): Place => {
+      const place = this.placeOf(target);
+      this.#count(place.grants.length >> 6);
+      return place;
+    };
+    return decide(this.subject, right, where, this.moment);
   }
 
   check(target: string[] | number, right: Right): void {
@@ -78,6 +92,11 @@ export class Gate {
     return this.#climb(number).isRemoved;
   }
 
+  /** It is being purged. */
+  isDoomed(number: number): boolean {
+    return this.#climb(number).isDoomed;
+  }
+
   /** After a move or a removal. A new entry has no grants, and changes nothing. */
   forget(): void {
     this.#root = undefined;
@@ -101,14 +120,12 @@ export class Gate {
   }
 
   #stepTo(parent: Place | undefined, name: string, number: number | undefined): Step {
-    this.#count();
-    const own = number === undefined ? [] : this.catalog.grants.on(number);
-    return { place: placeIn(parent, name, own), number, next: new Map() };
+    return { place: this.#placeIn(parent, name, number), number, next: new Map() };
   }
 
   /** What has been removed is judged by where it was. Its own grants lapse, since no path is left to revoke them by. */
-  #climb(start: number): { place: Place; isRemoved: boolean } {
-    const chain: { number: number; name: string; isRemoved: number }[] = [];
+  #climb(start: number): Climbed {
+    const chain: { number: number; name: string; removedMs: number | null }[] = [];
     let number = start;
     while (number !== 0 && !this.#byNumber.has(number)) {
       this.#count();
@@ -118,22 +135,28 @@ export class Gate {
     }
     let above = this.#byNumber.get(number);
     for (const link of chain.reverse()) {
-      const isRemoved = link.isRemoved === 1 || above?.isRemoved === true;
+      const isRemoved = link.removedMs !== null || above?.isRemoved === true;
       above = {
-        place: placeIn(
-          above?.place,
-          link.name,
-          isRemoved ? [] : this.catalog.grants.on(link.number),
-        ),
+        place: this.#placeIn(above?.place, link.name, isRemoved ? undefined : link.number),
         isRemoved,
+        isDoomed: link.removedMs === DOOMED || above?.isDoomed === true,
       };
       this.#byNumber.set(link.number, above);
     }
     return present(above);
   }
 
-  #count(): void {
-    if (++this.#steps > MOST_STEPS)
+  #placeIn(parent: Place | undefined, name: string, number: number | undefined): Place {
+    const own =
+      number === undefined ? [] : (this.#grants.get(number) ?? this.catalog.grants.on(number));
+    if (number !== undefined && own.length > 0) this.#grants.set(number, own);
+    const place = placeIn(parent, name, own);
+    this.#count(own.length > 0 ? 1 + place.grants.length : 1);
+    return place;
+  }
+
+  #count(steps = 1): void {
+    if ((this.steps += steps) > MOST_STEPS)
       throw new LanStoreError('limit-exceeded', 'That is too many folders for one request.');
   }
 }

@@ -1,6 +1,6 @@
 import { LanStoreError } from '../base/errors.js';
 import type { Sql } from '../persist/sql.js';
-import { type Grant, isAdmin } from '../security/access.js';
+import { ADMIN, type Grant, isAdmin } from '../security/access.js';
 import type { Actor } from './people.js';
 
 export const MAX_GRANTS_ON_ENTRY = 1000;
@@ -33,12 +33,13 @@ export class Grants {
       }));
   }
 
-  /** Up to `most` entries, the oldest, that have a grant to one of these. */
+  /** Up to `most` entries that have a grant to one of these, those from admins first. */
   entriesFor(grantees: string[], most: number): number[] {
     return this.sql
       .all<{ entry: number }>(
-        `SELECT DISTINCT entry FROM grants JOIN entries ON number = entry
-         WHERE grantee IN (SELECT value FROM json_each(?)) AND removed_ms IS NULL ORDER BY entry LIMIT ?`,
+        `SELECT entry FROM grants JOIN entries ON number = entry
+         WHERE grantee IN (SELECT value FROM json_each(?)) AND removed_ms IS NULL GROUP BY entry
+         ORDER BY min(maker NOT IN (SELECT user FROM roles WHERE role = '${ADMIN}')), entry LIMIT ?`,
         JSON.stringify(grantees),
         most,
       )

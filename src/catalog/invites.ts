@@ -99,13 +99,13 @@ export class Invites {
     };
   }
 
-  /** Up to `most` of those that can be used now: all, or one user's. */
+  /** Up to `most` of those with uses and time left: all, or one user's. */
   open(
     user: number | undefined,
     afterId: number,
     most: number,
     timeMs: number,
-  ): { rows: InviteRow[]; next: number | undefined } {
+  ): { rows: (InviteRow & { suspended: boolean })[]; next: number | undefined } {
     const page = this.sql.all<InviteRow>(
       `${SELECT} WHERE id > ? AND (? IS NULL OR user = ?) ORDER BY id LIMIT ?`,
       afterId,
@@ -114,7 +114,12 @@ export class Invites {
       most,
     );
     return {
-      rows: page.filter((invite) => this.#flawOf(invite, timeMs) === undefined),
+      rows: page
+        .filter(
+          ({ isWithdrawn, used, uses, expiresMs }) =>
+            !isWithdrawn && used < uses && expiresMs > timeMs,
+        )
+        .map((invite) => ({ ...invite, suspended: this.#flawOf(invite, timeMs) !== undefined })),
       next: page[most - 1]?.id,
     };
   }

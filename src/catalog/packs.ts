@@ -1,7 +1,8 @@
-import { LanStoreError } from '../base/errors.js';
+import { LanStoreError, present } from '../base/errors.js';
 import { packIdFor, TRANSACTION_ID_BYTES } from '../base/ids.js';
 import type { ShardId } from '../persist/shard-file.js';
 import type { Sql } from '../persist/sql.js';
+import { TINY_PACK_BYTES } from './schema.js';
 import type { CommandOf, Pack, PackCommit, ShardMove } from './types.js';
 
 interface PackRow {
@@ -12,11 +13,14 @@ interface PackRow {
   k: number;
   m: number;
   shardBytes: number;
-  published: number;
+  isThinned: number;
 }
 
-const PACK_COLUMNS = 'number, id, bytes, codec, k, m, shard_bytes AS shardBytes, published';
+const PACK_COLUMNS =
+  'number, id, bytes, codec, k, m, shard_bytes AS shardBytes, is_thinned AS isThinned';
 
+const IS_USED = 'EXISTS (SELECT 1 FROM extents WHERE pack = packs.number)';
+const IS_OPEN = `EXISTS (SELECT 1 FROM transactions t WHERE t.id = substr(packs.id, 1, ${TRANSACTION_ID_BYTES}) AND ended_ms IS NULL)`;
 const REMOVED_NODES = "SELECT id FROM nodes WHERE standing = 'removed'";
 
 /** What deciding on a repair needs to know of a pack. */
@@ -56,14 +60,13 @@ export class Packs {
     return { id, bytes, code: { codec, k, m }, shards };
   }
 
-  commit({ pack: { id, bytes, code, shards }, shardBytes, replaces }: PackCommit): void {
+  commit({ pack: { id, bytes, code, shards }, shardBytes, replaces }: PackCommit): number {
     if (this.row(id)) throw new LanStoreError('exists', 'The pack is committed already.');
     const old = replaces && this.row(replaces);
     if (replaces && old?.bytes !== bytes)
       throw new LanStoreError('not-found', 'There is no such pack to replace.');
     if (old) this.#drop(old);
-    if (old?.published)
-      this.sql.run('INSERT OR REPLACE INTO former_packs VALUES (?, ?)', old.id, old.number);
+    if (old) this.sql.run('INSERT OR REPLACE INTO former_packs VALUES (?, ?)', old.id, old.number);
     // Extents know a pack by its number.
     const number = this.sql.run(
       'INSERT INTO packs VALUES (?, ?, ?, ?, ?, ?, ?, ?)',
@@ -74,12 +77,13 @@ export class Packs {
       code.k,
       code.m,
       shardBytes,
-      old?.published ?? 0,
+      old?.isThinned ?? 0,
     );
     shards.forEach(({ node, root }, index) => {
       this.sql.run('INSERT INTO shards VALUES (?, ?, ?, ?, 0)', number, index, node, root);
     });
     this.#count({ number, shardBytes }, 1);
+    return number;
   }
 
   /** The pack that has taken the place of this one. */
@@ -112,12 +116,38 @@ export class Packs {
 
   /** Forgets the packs of an ended transaction that no version uses. */
   dropUnpublished(transaction: Buffer): void {
-    const rows = this.sql.all<PackRow>(
-      `SELECT ${PACK_COLUMNS} FROM packs WHERE id BETWEEN ? AND ? AND NOT published`,
+    const rows = this.sql.all<{ number: number }>( // One that its extents fill needs no further look.
+      `SELECT number FROM packs WHERE id BETWEEN ? AND ?
+         AND (SELECT total(lead + bytes + trail) FROM extents WHERE pack = number) < 0.9 * packs.bytes`,
       packIdFor(transaction, 0),
       packIdFor(transaction, 0xffff_ffff),
     );
-    for (const row of rows) this.#drop(row);
+    this.dropIfUnused(rows.map(({ number }) => number));
+  }
+
+  /** For packs that may have lost extents. Those of an open upload stay: it may yet use them. */
+  dropIfUnused(numbers: number[]): void {
+    for (const number of new Set(numbers)) {
+      const row = this.sql.get<PackRow>(
+        `SELECT ${PACK_COLUMNS} FROM packs WHERE number = ? AND NOT ${IS_USED} AND NOT ${IS_OPEN}`,
+        number,
+      );
+      this.sql.run('UPDATE packs SET is_thinned = 1 WHERE number = ?', number);
+      if (!row) continue;
+      this.#drop(row);
+      this.sql.run('DELETE FROM former_packs WHERE number = ?', number);
+    }
+  }
+
+  /** Up to `most` numbers of packs that may be sparse or are tiny, above `after`. */
+  loose(after: number, most: number): number[] {
+    const sql = `SELECT number FROM packs WHERE (is_thinned OR bytes < ${TINY_PACK_BYTES}) AND number > ? ORDER BY number LIMIT ?`;
+    return this.sql.all<{ number: number }>(sql, after, most).map(({ number }) => number);
+  }
+
+  idOf(number: number): Buffer {
+    return present(this.sql.get<{ id: Buffer }>('SELECT id FROM packs WHERE number = ?', number))
+      .id;
   }
 
   /** Up to `most` packs with ids from `first` and below `end` that have a shard on one of these nodes. */
@@ -147,8 +177,7 @@ export class Packs {
       Omit<PackFacts, 'isOpen' | 'shards'> & { isOpen: number; shards: string }
     >(
       `SELECT number, id, bytes, k, m, shard_bytes AS shardBytes,
-         EXISTS (SELECT 1 FROM transactions t
-                 WHERE t.id = substr(packs.id, 1, ${TRANSACTION_ID_BYTES}) AND ended_ms IS NULL) AS isOpen,
+         ${IS_OPEN} AS isOpen,
          (SELECT json_group_array(2 * node + invalid ORDER BY position) FROM shards WHERE pack = number) AS shards
        FROM packs WHERE number >= ? ORDER BY number LIMIT ?`,
       first,

@@ -154,11 +154,17 @@ export class People {
     );
   }
 
-  setPrincipal({ id }: User, principal: string): void {
+  /** An empty one unlinks. */
+  setPrincipal({ id, name, principal: earlier }: User, principal: string): void {
+    if (principal !== '' && principal !== (earlier ?? principal))
+      throw new LanStoreError(
+        'exists',
+        `${name} is linked to ${earlier ?? ''}. To end that, use --principal none first.`,
+      );
     const holder = this.withPrincipal(principal);
     if (holder && holder.id !== id)
       throw new LanStoreError('exists', `${principal} logs in as ${holder.name} already.`);
-    this.sql.run('UPDATE users SET principal = ? WHERE id = ?', principal, id);
+    this.sql.run('UPDATE users SET principal = ? WHERE id = ?', principal || null, id);
   }
 
   setRole(user: number, role: string, holds: boolean): void {
@@ -185,6 +191,10 @@ export class People {
 
   setDisabled(what: 'users' | 'devices', id: number, isDisabled: boolean): void {
     this.sql.run(`UPDATE ${what} SET is_disabled = ? WHERE id = ?`, Number(isDisabled), id);
+  }
+
+  disableDevicesOf(user: number): void {
+    this.sql.run('UPDATE devices SET is_disabled = 1 WHERE user = ?', user);
   }
 
   checkAdminRemains(): void {

@@ -1,6 +1,10 @@
 import type { Layout } from '../persist/database.js';
 
 export const ROOT_FOLDER = 1;
+/** In place of the time of its removal: the entry is being purged. */
+export const DOOMED = -1;
+/** Smaller packs are worth merging. */
+export const TINY_PACK_BYTES = 1024 * 1024;
 
 export const CATALOG_LAYOUT: Layout = {
   what: 'The catalog',
@@ -26,6 +30,8 @@ export const CATALOG_LAYOUT: Layout = {
     CREATE TABLE cluster (
       created_ms INTEGER NOT NULL,
       scrubs INTEGER NOT NULL DEFAULT 0,
+      collections_asked INTEGER NOT NULL DEFAULT 0,
+      collections_done INTEGER NOT NULL DEFAULT 0,
       edition INTEGER NOT NULL DEFAULT 1,
       -- How often a device or a node has been shut out, and whether a node since the last seed.
       revocations INTEGER NOT NULL DEFAULT 0,
@@ -154,8 +160,10 @@ export const CATALOG_LAYOUT: Layout = {
       k INTEGER NOT NULL,
       m INTEGER NOT NULL,
       shard_bytes INTEGER NOT NULL,
-      published INTEGER NOT NULL DEFAULT 0
+      -- It has lost extents, and may be worth compacting.
+      is_thinned INTEGER NOT NULL DEFAULT 0
     ) STRICT;
+    CREATE INDEX loose_packs ON packs (number) WHERE is_thinned OR bytes < ${TINY_PACK_BYTES};
 
     CREATE TABLE shards (
       pack INTEGER NOT NULL,
@@ -169,6 +177,7 @@ export const CATALOG_LAYOUT: Layout = {
     CREATE INDEX invalid_shards ON shards (node) WHERE invalid;
     -- The ids that published packs had before they were coded again.
     CREATE TABLE former_packs (id BLOB PRIMARY KEY, number INTEGER NOT NULL) STRICT, WITHOUT ROWID;
+    CREATE INDEX former_packs_by_number ON former_packs (number);
     -- The packs of the one round of repair that is open.
     CREATE TABLE pins (pack BLOB PRIMARY KEY, transaction_id BLOB NOT NULL) STRICT, WITHOUT ROWID;
 
@@ -188,8 +197,16 @@ export const CATALOG_LAYOUT: Layout = {
       version INTEGER,
       writer INTEGER,
       target TEXT,
-      removed_ms INTEGER
+      removed_ms INTEGER,
+      slot INTEGER NOT NULL,
+      author INTEGER NOT NULL,
+      moved_slot INTEGER NOT NULL DEFAULT 0,
+      mover INTEGER NOT NULL DEFAULT 0,
+      contested_slot INTEGER NOT NULL DEFAULT 0,
+      below_slot INTEGER NOT NULL DEFAULT 0
     ) STRICT;
+    CREATE INDEX removed_by_name ON entries (parent, name_key) WHERE removed_ms IS NOT NULL;
+    CREATE INDEX removed_by_time ON entries (removed_ms) WHERE removed_ms IS NOT NULL;
     CREATE UNIQUE INDEX entries_by_name ON entries (parent, name_key) WHERE removed_ms IS NULL;
 
     -- A folder's size, by the users who saved the files. That of the root counts against their quotas.
@@ -204,37 +221,63 @@ export const CATALOG_LAYOUT: Layout = {
       id BLOB NOT NULL UNIQUE,
       entry INTEGER NOT NULL,
       ordinal INTEGER NOT NULL,
-      parent INTEGER,
+      parent BLOB,
+      content INTEGER NOT NULL,
       size INTEGER NOT NULL,
-      blake3 BLOB NOT NULL,
+      blake3 BLOB,
       mtime_ms INTEGER NOT NULL,
       executable INTEGER NOT NULL,
       user INTEGER NOT NULL,
-      created_ms INTEGER NOT NULL
+      device INTEGER NOT NULL,
+      author INTEGER NOT NULL,
+      created_ms INTEGER NOT NULL,
+      writer BLOB,
+      superseded_ms INTEGER
     ) STRICT;
+    CREATE INDEX versions_by_entry ON versions (entry, ordinal);
+    CREATE INDEX versions_by_content ON versions (content, size);
+    CREATE INDEX old_versions ON versions (superseded_ms) WHERE superseded_ms IS NOT NULL;
+    CREATE INDEX intermediate_versions ON versions (superseded_ms) WHERE superseded_ms IS NOT NULL AND writer IS NOT NULL;
 
+    -- A draft is the start of a content that has no version yet.
+    CREATE TABLE contents (
+      number INTEGER PRIMARY KEY,
+      "end" INTEGER NOT NULL,
+      size INTEGER NOT NULL,
+      blake3 BLOB,
+      proof BLOB,
+      user INTEGER NOT NULL,
+      upload BLOB,
+      index_bytes INTEGER NOT NULL,
+      draft BLOB,
+      active_ms INTEGER NOT NULL
+    ) STRICT;
+    CREATE INDEX contents_by_proof ON contents (proof) WHERE proof IS NOT NULL;
+    CREATE INDEX drafts ON contents (user, draft) WHERE draft IS NOT NULL;
+    -- Contents that have gone, and whose extents have yet to.
+    CREATE TABLE orphans (content INTEGER PRIMARY KEY) STRICT;
     CREATE TABLE extents (
-      version INTEGER NOT NULL,
+      content INTEGER NOT NULL,
       position INTEGER NOT NULL,
       bytes INTEGER NOT NULL,
       pack INTEGER NOT NULL,
       offset INTEGER NOT NULL,
       key BLOB NOT NULL,
       first_chunk INTEGER NOT NULL,
-      PRIMARY KEY (version, position)
+      lead INTEGER NOT NULL,
+      trail INTEGER NOT NULL,
+      is_part INTEGER NOT NULL,
+      PRIMARY KEY (content, position)
     ) STRICT, WITHOUT ROWID;
+    CREATE INDEX extents_by_pack ON extents (pack, offset);
 
-    CREATE INDEX extents_by_pack ON extents (pack);
-    CREATE TABLE staged_extents (
-      transaction_id BLOB NOT NULL,
-      draft INTEGER NOT NULL,
-      position INTEGER NOT NULL,
-      bytes INTEGER NOT NULL,
-      pack INTEGER NOT NULL,
-      offset INTEGER NOT NULL,
-      key BLOB NOT NULL,
-      first_chunk INTEGER NOT NULL,
-      PRIMARY KEY (transaction_id, draft, position)
-    ) STRICT, WITHOUT ROWID;
+    -- The last batch of each client's journal, for when the client did not hear how it came out.
+    CREATE TABLE journals (
+      user INTEGER NOT NULL,
+      id BLOB NOT NULL,
+      batch INTEGER NOT NULL,
+      outcome TEXT NOT NULL,
+      PRIMARY KEY (user, id)
+    ) STRICT;
   `,
 };

@@ -1,4 +1,4 @@
-import { LanStoreError } from '../base/errors.js';
+import { LanStoreError, messageOf } from '../base/errors.js';
 import { MAX_DATA_SHARDS, MAX_PARITY_SHARDS } from '../base/limits.js';
 import { checkTimeZone } from '../base/time-zone.js';
 import { MINUTE_MS, parseDuration, parseSize } from '../base/units.js';
@@ -42,8 +42,31 @@ export function parseQuota(typed: string): number | undefined {
   return /^(none|unlimited)$/i.test(typed.trim()) ? undefined : parseSize(typed);
 }
 
+function parseKeep(typed: string): number {
+  try {
+    return /^(forever|all)$/.test(typed) ? Infinity : parseDuration(typed);
+  } catch (error) {
+    throw new LanStoreError('invalid-argument', `${messageOf(error)} Or write forever.`);
+  }
+}
+
+function parseMost(typed: string): number {
+  if (/^(all|none|unlimited)$/.test(typed)) return Infinity;
+  if (/^[1-9]\d{0,8}$/.test(typed)) return Number(typed);
+  throw new LanStoreError('invalid-argument', 'versions.max is a whole number from 1, or all.');
+}
+
+function checkDedup(typed: string): void {
+  if (typed !== 'all' && typed !== 'own')
+    throw new LanStoreError(
+      'invalid-argument',
+      'dedup is all, or own for no sharing between users.',
+    );
+}
+
 const SETTINGS = {
   code: { standard: 'auto', check: parseCode },
+  dedup: { standard: 'all', check: checkDedup },
   'gc.grace': { standard: '1h', check: parseDuration },
   'quota.default': { standard: 'none', check: parseQuota },
   'repair.after': { standard: '7d', check: parseDuration },
@@ -51,7 +74,10 @@ const SETTINGS = {
   'scrub.every': { standard: '14d', check: parseDuration },
   'stale.limit': { standard: '14d', check: parseDuration },
   timezone: { standard: 'UTC', check: checkTimeZone },
+  'trash.keep': { standard: '30d', check: parseKeep },
   'upload.timeout': { standard: '6h', check: checkUploadTimeout },
+  'versions.keep': { standard: 'forever', check: parseKeep },
+  'versions.max': { standard: 'all', check: parseMost },
 };
 type Key = keyof typeof SETTINGS;
 const KEYS = Object.keys(SETTINGS) as Key[];
@@ -91,8 +117,17 @@ export class Settings {
     return parseSize(this.get('repair.rate'));
   }
 
-  durationMs(key: Exclude<Key, 'code' | 'quota.default' | 'repair.rate' | 'timezone'>): number {
-    return parseDuration(this.get(key));
+  get mostVersions(): number {
+    return parseMost(this.get('versions.max'));
+  }
+
+  durationMs(
+    key: Exclude<
+      Key,
+      'code' | 'dedup' | 'quota.default' | 'repair.rate' | 'timezone' | 'versions.max'
+    >,
+  ): number {
+    return parseKeep(this.get(key));
   }
 
   codePolicy(enrolledNodes: number): CodePolicy {

@@ -33,9 +33,14 @@ export function checkQuota(
 
 /** Changes to folders' totals, written once for all operations of a command. */
 export class Totals {
+  /** About how many rows' worth of work it has done. */
+  steps = 0;
   readonly #deltas = new Map<number, Counts & { byUser: Map<number, number> }>();
 
-  constructor(private readonly sql: Sql) {}
+  constructor(
+    private readonly sql: Sql,
+    private readonly slot: number,
+  ) {}
 
   /** A folder's row must have been read after the last `write`. */
   weightOf({ number, type, size, files, folders, writer }: EntryRow): Weight {
@@ -68,7 +73,17 @@ export class Totals {
       for (const { user, bytes } of weight.byUser)
         delta.byUser.set(user, (delta.byUser.get(user) ?? 0) + sign * bytes);
       this.#deltas.set(folder.number, delta);
+      this.steps += (1 + weight.byUser.length) / 32;
     }
+  }
+
+  /** For a change that leaves them as they are, so that caches find it. */
+  touch(from: Ancestry): void {
+    this.add(from, { size: 0, files: 0, folders: 0, byUser: [] }, 1);
+  }
+
+  forget(): void {
+    this.#deltas.clear();
   }
 
   /** With the changes that are not written yet. */
@@ -84,12 +99,14 @@ export class Totals {
   write(): void {
     for (const [number, { size, files, folders, byUser }] of this.#deltas) {
       this.sql.run(
-        'UPDATE entries SET size = size + ?, files = files + ?, folders = folders + ? WHERE number = ?',
+        'UPDATE entries SET size = size + ?, files = files + ?, folders = folders + ?, below_slot = ? WHERE number = ?',
         size,
         files,
         folders,
+        this.slot,
         number,
       );
+      this.steps += 1 + byUser.size;
       for (const [user, bytes] of byUser)
         this.sql.run(
           'INSERT INTO usage VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET bytes = bytes + excluded.bytes',

@@ -6,7 +6,6 @@ import type { Packs } from './packs.js';
 export const NO_USER = 0;
 /** Of one user. */
 const MAX_OPEN_TRANSACTIONS = 2000;
-const EXPIRED_AT_ONCE = 100;
 
 /** Uploads. While one is open its packs are pinned; when it ends, those that no version uses go. */
 export class Transactions {
@@ -41,7 +40,7 @@ export class Transactions {
     if (row.endedMs !== null) {
       throw new LanStoreError(
         'transaction-ended',
-        'The upload was idle for longer than upload.timeout. Start it again.',
+        'The upload was idle for longer than upload.timeout, or out of reach during a "lanstore gc". Start it again.',
       );
     }
     this.sql.run('UPDATE transactions SET active_ms = ? WHERE id = ?', timeMs, id);
@@ -56,7 +55,7 @@ export class Transactions {
 
   end(id: Buffer, timeMs: number): void {
     this.sql.run('UPDATE transactions SET ended_ms = ? WHERE id = ?', timeMs, id);
-    this.sql.run('DELETE FROM staged_extents WHERE transaction_id = ?', id);
+
     this.packs.dropUnpublished(id);
   }
 
@@ -70,13 +69,17 @@ export class Transactions {
     }
   }
 
-  idleSince(timeMs: number): Buffer[] {
-    const rows = this.sql.all<{ id: Buffer }>(
-      'SELECT id FROM transactions WHERE ended_ms IS NULL AND active_ms < ? ORDER BY id LIMIT ?',
+  /** The longest idle first. */
+  idleSince(timeMs: number, most: number): { id: Buffer; user: number; activeMs: number }[] {
+    return this.sql.all(
+      'SELECT id, user, active_ms AS activeMs FROM transactions WHERE ended_ms IS NULL AND active_ms <= ? ORDER BY active_ms, id LIMIT ?',
       timeMs,
-      EXPIRED_AT_ONCE,
+      most,
     );
-    return rows.map(({ id }) => id);
+  }
+
+  isOpen(id: Buffer): boolean {
+    return this.#row(id)?.endedMs === null;
   }
 
   /** Undefined for one that is open, and for one that this catalog has not heard of yet. */

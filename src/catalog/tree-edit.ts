@@ -1,18 +1,18 @@
 import { LanStoreError, present } from '../base/errors.js';
 import { uuidFrom } from '../base/ids.js';
-import { nameKey, pathOf, splitPath } from '../base/paths.js';
+import { nameKey, pathOf } from '../base/paths.js';
 import type { Sql } from '../persist/sql.js';
-import type { ExtentWriter } from './extent-writer.js';
-import { Gate } from './gate.js';
+import { HOMES } from '../security/access.js';
+import type { Gate } from './gate.js';
+import type { OperationOf } from './operations.js';
 import { ROOT_FOLDER } from './schema.js';
-import { checkQuota, Totals } from './totals.js';
+import { Totals } from './totals.js';
 import { type EntryRow, notAFolder, notFound, type Tree } from './tree.js';
-import type { EntryType, Operation, Proposal, PutFile } from './types.js';
-
-type OperationOf<K extends Operation['kind']> = Extract<Operation, { kind: K }>;
+import type { EntryType } from './types.js';
 
 /** Deep paths make folders by the thousand. Beyond this, one command would stall the members. */
 const MOST_NEW_IDS = 50_000;
+const MOST_TOTALS = 100_000;
 
 /** A folder, with the way up from it. */
 interface Folder {
@@ -22,15 +22,22 @@ interface Folder {
   known: Map<string, Folder>;
 }
 
-/** Who edits, and within what bounds. */
+/** Who edits, when, and within what bounds. */
 export interface Editor {
   user: number;
+  device: number;
+  /** The journal that the command comes from, or 0. */
+  author: number;
   quotaBytes: number | undefined;
   gate: Gate;
+  isUser(name: string): boolean;
+  slot: number;
+  timeMs: number;
+  seed: Buffer;
 }
 
 /** A name in a folder, and what has it now. */
-interface Spot {
+export interface Spot {
   names: string[];
   name: string;
   folder: Folder;
@@ -38,181 +45,205 @@ interface Spot {
 }
 
 /**
- * Applies the operations of one command. An operation makes all its checks before its first write,
- * so one that throws has changed nothing. Missing parents are no exception: below a folder that was
- * just made, nothing can be in the way.
+ * Changes the names, for one command. Each method makes all its checks before its first write, so one
+ * that throws has changed nothing. Missing parents are no exception: below a folder that was just made,
+ * nothing can be in the way. The totals must be written after the last.
  */
 export class TreeEdit {
+  readonly totals: Totals;
   readonly #root: Folder = { number: ROOT_FOLDER, parent: undefined, known: new Map() };
-
   #idCount = 0;
-  #lastVersion: number | undefined;
 
   constructor(
     private readonly sql: Sql,
     private readonly tree: Tree,
-    private readonly extents: ExtentWriter,
-    private readonly totals: Totals,
-    private readonly proposal: Proposal,
-    private readonly editor: Editor,
-  ) {}
+    readonly editor: Editor,
+  ) {
+    this.totals = new Totals(sql, editor.slot);
+  }
 
   createRoot(): void {
-    this.#insert(0, '', 'directory', this.proposal.timeMs);
+    this.insert(0, '', 'directory', this.editor.timeMs);
   }
 
-  /** False if all was as it asks already. The totals must be written after the last. */
-  apply(operation: Operation): boolean {
-    if (this.#idCount > MOST_NEW_IDS)
-      throw new LanStoreError(
-        'limit-exceeded',
-        `One commit makes at most ${MOST_NEW_IDS} files and folders.`,
-      );
-    const idsBefore = this.#idCount;
-    this.#apply(operation);
-    return operation.kind !== 'makeFolder' || this.#idCount > idsBefore;
+  checkRoom(): void {
+    if (this.#idCount > MOST_NEW_IDS || this.totals.steps > MOST_TOTALS)
+      throw new LanStoreError('limit-exceeded', 'That is too many folders for one commit.');
   }
 
-  #apply(operation: Operation): void {
-    switch (operation.kind) {
-      case 'putFile':
-        return this.#putFile(operation);
-      case 'putSymlink':
-        return this.#putSymlink(operation);
-      case 'makeFolder':
-        return this.#makeFolder(operation);
-      case 'move':
-        return this.#move(operation);
-      case 'remove':
-        return this.#remove(operation);
+  /** For work of several steps, any of which may be refused. */
+  atomically<T>(work: () => T): T {
+    this.totals.write();
+    try {
+      return this.sql.atomically(work);
+    } catch (error) {
+      this.totals.forget();
+      this.#forget(this.#root);
+      throw error;
     }
   }
 
-  #putFile(file: PutFile): void {
-    const { size, mtimeMs } = file;
-    const { user, gate } = this.editor;
-    const names = splitPath(file.path);
-    gate.check(names, 'write');
-    const attachExtents = this.extents.prepare(file);
-    this.#checkQuota(names, size);
-    const { folder, name, row } = this.#placeForLeaf(names);
-    const old = row?.type === 'file' ? row : undefined;
-    if (row && !old) this.#discard({ names, folder, row });
-    const version = this.#newVersionNumber();
-    const entry =
-      old?.number ??
-      this.#insert(folder.number, name, 'file', mtimeMs, { size, version, writer: user });
-    const parent = old?.version ?? null;
-    if (old) {
-      this.sql.run(
-        'UPDATE entries SET version = ?, size = ?, mtime_ms = ?, writer = ? WHERE number = ?',
-        version,
-        size,
-        mtimeMs,
-        user,
-        entry,
-      );
-      this.totals.add(folder, this.totals.weightOf(old), -1);
-    }
-    const earlier =
-      old &&
-      this.sql.get<{ ordinal: number }>('SELECT ordinal FROM versions WHERE number = ?', parent);
-    this.sql.run(
-      'INSERT INTO versions VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)',
-      version,
-      this.#newId(),
-      entry,
-      1 + (earlier?.ordinal ?? 0),
-      parent,
-      size,
-      file.blake3,
-      mtimeMs,
-      Number(file.executable),
-      user,
-      this.proposal.timeMs,
-    );
-    attachExtents(version);
-    this.totals.add(folder, { size, files: 1, folders: 0, byUser: [{ user, bytes: size }] }, 1);
-  }
-
-  #checkQuota(names: string[], size: number): void {
-    const { user, quotaBytes } = this.editor;
-    if (quotaBytes !== undefined)
-      checkQuota({ quotaBytes, usedBytes: this.totals.usedBy(user) }, size, () =>
-        this.tree.bytesSavedBy(user, names),
-      );
-  }
-
-  #putSymlink({ path, target, mtimeMs }: OperationOf<'putSymlink'>): void {
-    const names = splitPath(path);
+  /** False if it was there already. */
+  putSymlink(names: string[], { target, mtimeMs }: OperationOf<'putSymlink'>): boolean {
     this.editor.gate.check(names, 'write');
-    const { folder, name, row } = this.#placeForLeaf(names);
-    if (row) this.#discard({ names, folder, row });
-    this.#insert(folder.number, name, 'symlink', mtimeMs, { target });
+    const { folder, name, row } = this.placeForLeaf(names);
+    if (row?.target === target && row.mtimeMs === mtimeMs) return false;
+    if (row) this.discard({ names, folder, row });
+    this.insert(folder.number, name, 'symlink', mtimeMs, { target });
     this.totals.add(folder, { size: 0, files: 1, folders: 0, byUser: [] }, 1);
+    return true;
   }
 
-  #makeFolder({ path, parents, mtimeMs }: OperationOf<'makeFolder'>): void {
-    const names = splitPath(path);
+  /** False if it was there already. */
+  makeFolder(
+    names: string[],
+    { parents, mtimeMs }: Pick<OperationOf<'makeFolder'>, 'parents' | 'mtimeMs'>,
+  ): boolean {
     this.editor.gate.check(names, 'write');
-    if (!parents && (names.length === 0 || this.#place(names, false).row)) {
+    if (!parents && (names.length === 0 || this.#place(names, false).row))
       throw new LanStoreError('exists', `${pathOf(names)} exists already.`);
-    }
-    const { number } = this.#folder(names, true);
-    if (mtimeMs !== undefined)
-      this.sql.run('UPDATE entries SET mtime_ms = ? WHERE number = ?', mtimeMs, number);
+    const idsBefore = this.#idCount;
+    const folder = this.#folder(names, true);
+    const sql = 'UPDATE entries SET mtime_ms = ? WHERE number = ? AND mtime_ms != ? RETURNING 1';
+    if (mtimeMs !== undefined && this.sql.get(sql, mtimeMs, folder.number, mtimeMs))
+      this.totals.touch(folder);
+    return this.#idCount > idsBefore;
   }
 
-  /** As mv does: into the target if that is a folder, and otherwise in its place. */
-  #move({ from, to }: OperationOf<'move'>): void {
+  /** As mv does: into the target if that is a folder or `goesInside`, and otherwise in its place. */
+  move(from: string[], to: string[], goesInside: boolean): void {
     const source = this.#existing(from, 'moved');
-    const names = splitPath(to);
     // First, so that no other error tells what is there.
-    this.editor.gate.check(names, 'write');
-    const named = names.length > 0 ? this.#place(names, false) : undefined;
+    this.editor.gate.check(to, 'write');
+    const named = to.length > 0 ? this.#place(to, false) : undefined;
     const isRespelling = named?.row?.number === source.row.number;
-    const goesInside =
-      !named || to.endsWith('/') || (named.row?.type === 'directory' && !isRespelling);
-    const target = goesInside ? this.#place([...names, source.name], false) : named;
+    const target =
+      !named || goesInside || (named.row?.type === 'directory' && !isRespelling)
+        ? this.#place([...to, source.name], false)
+        : named;
     this.#checkMayUnname(target.names);
-    for (let above: Folder | undefined = target.folder; above; above = above.parent) {
-      if (above.number !== source.row.number) continue;
-      throw new LanStoreError(
-        'invalid-argument',
-        `${pathOf(source.names)} cannot be moved into itself.`,
-      );
-    }
+    for (let above: Folder | undefined = target.folder; above; above = above.parent)
+      if (above.number === source.row.number)
+        throw new LanStoreError(
+          'invalid-argument',
+          `${pathOf(source.names)} cannot be moved into itself.`,
+        );
     if (target.row && target.row.number !== source.row.number) {
-      if (target.row.type === 'directory' || source.row.type === 'directory') {
+      if (target.row.type === 'directory' || source.row.type === 'directory')
         throw new LanStoreError(
           'exists',
           `${pathOf(target.names)} exists already. Remove it first, or choose another name.`,
         );
-      }
-      this.#discard({ ...target, row: target.row });
+      this.discard({ ...target, row: target.row });
     }
-    this.sql.run(
-      'UPDATE entries SET parent = ?, name = ?, name_key = ? WHERE number = ?',
-      target.folder.number,
-      target.name,
-      nameKey(target.name),
-      source.row.number,
-    );
-    source.folder.known.clear();
-    this.editor.gate.forget();
     this.totals.add(source.folder, this.totals.weightOf(source.row), -1);
-    this.totals.add(target.folder, this.totals.weightOf(source.row), 1);
+    this.#forget(source.folder);
+    this.#attach(source.row, target);
   }
 
-  #remove({ path, recursive }: OperationOf<'remove'>): void {
-    const { names, folder, row } = this.#existing(path, 'removed');
-    if (!recursive && row.files + row.folders > 0) {
+  remove(names: string[], recursive: boolean): void {
+    const spot = this.#existing(names, 'removed');
+    if (!recursive && spot.row.files + spot.row.folders > 0)
       throw new LanStoreError(
         'is-a-directory',
         `${pathOf(names)} is a folder that is not empty. Use -r to remove it all.`,
       );
-    }
-    this.#discard({ names, folder, row });
+    this.discard(spot);
+  }
+
+  /** Gives a free name to what is in the trash, alone or inside a folder. */
+  revive(number: number, names: string[]): void {
+    this.#checkMayUnname(names);
+    const target = this.#place(names, true);
+    this.totals.write();
+    const row = this.tree.row(number);
+    // The folder that it was removed with stays restorable, without it.
+    for (
+      let link = this.tree.link(number);
+      link.removedMs === null;
+      link = this.tree.link(link.parent)
+    )
+      this.totals.add({ number: link.parent, parent: undefined }, this.totals.weightOf(row), -1);
+    this.#attach(row, target);
+  }
+
+  discard({ names, folder, row }: Omit<Spot, 'name'> & { row: EntryRow }): void {
+    this.#checkMayUnname(names);
+    this.sql.run(
+      'UPDATE entries SET removed_ms = ? WHERE number = ?',
+      this.editor.timeMs,
+      row.number,
+    );
+    this.#forget(folder);
+    this.totals.add(folder, this.totals.weightOf(row), -1);
+  }
+
+  placeForLeaf(names: string[]): Spot {
+    if (names.length === 2 && names[0] === HOMES && this.editor.isUser(nameKey(present(names[1]))))
+      throw new LanStoreError(
+        'is-a-directory',
+        `${pathOf(names)} is a home, and so a folder. Write ${pathOf(names)}/ or the file's own name.`,
+      );
+    const place = names.length > 0 ? this.#place(names, true) : undefined;
+    if (place && place.row?.type !== 'directory') return place;
+    throw new LanStoreError(
+      'is-a-directory',
+      `${pathOf(names)} is a folder, and a file cannot replace it.`,
+    );
+  }
+
+  insert(
+    parent: number,
+    name: string,
+    type: EntryType,
+    mtimeMs: number,
+    { target }: { target?: string } = {},
+  ): number {
+    return this.sql.run(
+      `INSERT INTO entries (id, parent, name, name_key, type, mtime_ms, target, slot, author) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)`,
+      this.newId(),
+      parent,
+      name,
+      nameKey(name),
+      type,
+      mtimeMs,
+      target ?? null,
+      this.editor.slot,
+      this.editor.author,
+    );
+  }
+
+  markContested(number: number): void {
+    this.sql.run(
+      'UPDATE entries SET contested_slot = ? WHERE number = ?',
+      this.editor.slot,
+      number,
+    );
+  }
+
+  newId(): Buffer {
+    return uuidFrom(this.editor.timeMs, this.editor.seed, this.#idCount++);
+  }
+
+  #attach(row: EntryRow, { folder, name }: Spot): void {
+    const { slot, author } = this.editor;
+
+    this.sql.run(
+      'UPDATE entries SET parent = ?, name = ?, name_key = ?, removed_ms = NULL, moved_slot = ?, mover = ? WHERE number = ?',
+      folder.number,
+      name,
+      nameKey(name),
+      slot,
+      author,
+      row.number,
+    );
+    this.editor.gate.forget();
+    this.totals.add(folder, this.totals.weightOf(row), 1);
+  }
+
+  #forget(folder: Folder): void {
+    folder.known.clear();
+    this.editor.gate.forget();
   }
 
   /** A name belongs to its folder: a grant on the entry alone does not let it be taken away. */
@@ -221,36 +252,14 @@ export class TreeEdit {
     this.editor.gate.check(names.slice(0, -1), 'write');
   }
 
-  #discard({ names, folder, row }: Omit<Spot, 'name'> & { row: EntryRow }): void {
-    this.#checkMayUnname(names);
-    this.sql.run(
-      'UPDATE entries SET removed_ms = ? WHERE number = ?',
-      this.proposal.timeMs,
-      row.number,
-    );
-    folder.known.clear();
-    this.editor.gate.forget();
-    this.totals.add(folder, this.totals.weightOf(row), -1);
-  }
-
   /** With its totals up to date. */
-  #existing(path: string, verb: string): Spot & { row: EntryRow } {
-    const names = splitPath(path);
+  #existing(names: string[], verb: string): Spot & { row: EntryRow } {
     if (names.length === 0) throw new LanStoreError('invalid-argument', `/ cannot be ${verb}.`);
     this.#checkMayUnname(names);
     this.totals.write();
     const place = this.#place(names, false);
     if (!place.row) throw notFound(names);
     return { ...place, row: place.row };
-  }
-
-  #placeForLeaf(names: string[]): Spot {
-    const place = names.length > 0 ? this.#place(names, true) : undefined;
-    if (place && place.row?.type !== 'directory') return place;
-    throw new LanStoreError(
-      'is-a-directory',
-      `${pathOf(names)} is a folder, and a file cannot replace it.`,
-    );
   }
 
   #place(names: string[], makeParents: boolean): Spot {
@@ -268,44 +277,11 @@ export class TreeEdit {
       if (row && row.type !== 'directory') throw notAFolder(names.slice(0, at + 1), row);
       if (!row && !make) throw notFound(names.slice(0, at + 1));
       const number =
-        row?.number ?? this.#insert(parent.number, name, 'directory', this.proposal.timeMs);
+        row?.number ?? this.insert(parent.number, name, 'directory', this.editor.timeMs);
       if (!row) this.totals.add(parent, { size: 0, files: 0, folders: 1, byUser: [] }, 1);
       const folder = { number, parent, known: new Map<string, Folder>() };
       parent.known.set(key, folder);
       return folder;
     }, this.#root);
-  }
-
-  #insert(
-    parent: number,
-    name: string,
-    type: EntryType,
-    mtimeMs: number,
-    leaf: { size?: number; version?: number; writer?: number; target?: string } = {},
-  ): number {
-    return this.sql.run(
-      `INSERT INTO entries (id, parent, name, name_key, type, mtime_ms, size, version, writer, target)
-       VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)`,
-      this.#newId(),
-      parent,
-      name,
-      nameKey(name),
-      type,
-      mtimeMs,
-      leaf.size ?? 0,
-      leaf.version ?? null,
-      leaf.writer ?? null,
-      leaf.target ?? null,
-    );
-  }
-
-  #newVersionNumber(): number {
-    this.#lastVersion ??=
-      this.sql.get<{ last: number | null }>('SELECT max(number) AS last FROM versions')?.last ?? 0;
-    return ++this.#lastVersion;
-  }
-
-  #newId(): Buffer {
-    return uuidFrom(this.proposal.timeMs, this.proposal.seed, this.#idCount++);
   }
 }

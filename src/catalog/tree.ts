@@ -3,33 +3,49 @@ import { MAX_PATH_BYTES } from '../base/limits.js';
 import { nameKey, pathOf, splitPath } from '../base/paths.js';
 import type { Sql } from '../persist/sql.js';
 import { ROOT_FOLDER } from './schema.js';
-import type { Entry, EntryType, Extent } from './types.js';
+import type { Entry, EntryType } from './types.js';
 
 /** What changing the tree needs to know of an entry. */
 export interface EntryRow {
   number: number;
+  id: Buffer;
+  name: string;
   type: EntryType;
   size: number;
   files: number;
   folders: number;
+  mtimeMs: number;
+  target: string | null;
   version: number | null;
   /** Of a file: who saved its present version. */
   writer: number | null;
+  /** When it was made or last saved, and from which journal. */
+  slot: number;
+  author: number;
+  /** The same for its last move. */
+  movedSlot: number;
+  mover: number;
+  /** When an edit last came on top of one that its author had not seen. */
+  contestedSlot: number;
+  /** When anything below it last changed. */
+  belowSlot: number;
 }
 
-interface FullRow extends EntryRow {
-  id: Buffer;
-  name: string;
-  mtimeMs: number;
-  target: string | null;
+interface FullRow extends Pick<
+  EntryRow,
+  'id' | 'name' | 'type' | 'size' | 'files' | 'folders' | 'mtimeMs' | 'target' | 'slot'
+> {
   versionId: Buffer | null;
   ordinal: number;
-  blake3: Buffer;
+  blake3: Buffer | null;
   executable: number;
 }
 
+const SELECT_ROW = `SELECT number, id, name, type, size, files, folders, mtime_ms AS mtimeMs, target, version, writer,
+  slot, author, moved_slot AS movedSlot, mover, contested_slot AS contestedSlot, below_slot AS belowSlot FROM entries`;
+const LAST_CHANGE = 'max(slot, moved_slot, below_slot)';
 const SELECT_FULL = `
-  SELECT e.id, name, type, e.size, files, folders, e.mtime_ms AS mtimeMs, target,
+  SELECT e.id, name, type, e.size, files, folders, e.mtime_ms AS mtimeMs, target, ${LAST_CHANGE} AS slot,
     v.id AS versionId, ordinal, blake3, executable
   FROM entries e LEFT JOIN versions v ON v.number = e.version`;
 
@@ -41,17 +57,43 @@ export function notAFolder(names: readonly string[], { type }: EntryRow): LanSto
   return new LanStoreError('not-a-directory', `${pathOf(names)} is a ${type}, not a folder.`);
 }
 
-/** Reads the names and versions. Symlinks are stored and never followed. */
+/** Reads the names. Symlinks are stored and never followed. */
 export class Tree {
   constructor(private readonly sql: Sql) {}
 
+  row(number: number): EntryRow {
+    return present(this.sql.get<EntryRow>(`${SELECT_ROW} WHERE number = ?`, number));
+  }
+
   child(folder: number, name: string): EntryRow | undefined {
-    return this.sql.get<EntryRow>(
-      `SELECT number, type, size, files, folders, version, writer FROM entries
-       WHERE parent = ? AND name_key = ? AND removed_ms IS NULL`,
+    return this.sql.get(
+      `${SELECT_ROW} WHERE parent = ? AND name_key = ? AND removed_ms IS NULL`,
       folder,
       nameKey(name),
     );
+  }
+
+  children(folder: number, most: number): EntryRow[] {
+    return this.sql.all(
+      `${SELECT_ROW} WHERE parent = ? AND removed_ms IS NULL ORDER BY name_key LIMIT ?`,
+      folder,
+      most,
+    );
+  }
+
+  childCount(folder: number): number {
+    return present(
+      this.sql.get<{ count: number }>(
+        'SELECT count(*) AS count FROM entries WHERE parent = ? AND removed_ms IS NULL',
+        folder,
+      ),
+    ).count;
+  }
+
+  find(names: string[]): EntryRow | undefined {
+    let row: EntryRow | undefined = this.row(ROOT_FOLDER);
+    for (const name of names) row &&= this.child(row.number, name);
+    return row;
   }
 
   stat(path: string): Entry {
@@ -76,48 +118,22 @@ export class Tree {
     return row?.writer === user ? row.size : 0;
   }
 
-  find(names: string[]): Pick<EntryRow, 'number' | 'size' | 'writer'> | undefined {
-    let row: ReturnType<Tree['find']> = { number: ROOT_FOLDER, size: 0, writer: null };
-    for (const name of names) row &&= this.child(row.number, name);
-    return row;
-  }
-
   numberOf(id: Buffer): number | undefined {
     return this.sql.get<{ number: number }>('SELECT number FROM entries WHERE id = ?', id)?.number;
   }
 
   /** Where an entry is, or was when it was removed. */
-  link(number: number): { parent: number; name: string; isRemoved: number } {
+  link(number: number): { parent: number; name: string; removedMs: number | null } {
     return present(
       this.sql.get(
-        'SELECT parent, name, removed_ms IS NOT NULL AS isRemoved FROM entries WHERE number = ?',
+        'SELECT parent, name, removed_ms AS removedMs FROM entries WHERE number = ?',
         number,
       ),
     );
   }
 
-  version(id: Buffer): { number: number; entry: number } | undefined {
-    return this.sql.get('SELECT number, entry FROM versions WHERE id = ?', id);
-  }
-
   entry(number: number): Entry {
     return toEntry(present(this.sql.get<FullRow>(`${SELECT_FULL} WHERE e.number = ?`, number)));
-  }
-
-  /** Up to `most` extents of a version, from the one that holds `start` to the one before `end`. */
-  extentsOf(version: number, start: number, end: number, most: number): Extent[] {
-    return this.sql.all<Extent>(
-      `SELECT position, e.bytes, packs.id AS pack, offset, key, first_chunk AS firstChunk
-       FROM extents e JOIN packs ON packs.number = pack
-       WHERE version = ? AND position < ?
-         AND position >= (SELECT max(position) FROM extents WHERE version = ? AND position <= ?)
-       ORDER BY position LIMIT ?`,
-      version,
-      end,
-      version,
-      start,
-      most,
-    );
   }
 
   /** The paths of up to `most` files whose present versions have bytes in a pack. */
@@ -125,13 +141,11 @@ export class Tree {
     const rows = this.sql.all<{ path: string }>(
       `WITH RECURSIVE up (parent, path) AS (
          SELECT parent, '/' || name FROM (
-           SELECT DISTINCT e.parent, name FROM extents x
-           JOIN versions v ON v.number = x.version
-           JOIN entries e ON e.number = v.entry AND e.version = v.number
+           SELECT DISTINCT e.parent, name FROM extents x JOIN versions v ON v.content = x.content AND x.position < v.size
+             JOIN entries e ON e.number = v.entry AND e.version = v.number
            WHERE pack = ? AND removed_ms IS NULL)
-         UNION ALL
-         SELECT e.parent, '/' || name || path FROM up JOIN entries e ON number = up.parent
-         WHERE number != ${ROOT_FOLDER} AND removed_ms IS NULL AND length(path) < ${MAX_PATH_BYTES})
+         UNION ALL SELECT e.parent, '/' || name || path FROM up JOIN entries e ON number = up.parent
+           WHERE number != ${ROOT_FOLDER} AND removed_ms IS NULL AND length(path) < ${MAX_PATH_BYTES})
        SELECT path FROM up WHERE parent = ${ROOT_FOLDER} ORDER BY path LIMIT ?`,
       packNumber,
       most,
@@ -139,13 +153,13 @@ export class Tree {
     return rows.map(({ path }) => path);
   }
 
-  /** Up to `most` entries of a folder, by name, from the first after `after`. */
-  list(folder: number, after: string, most: number): Entry[] {
+  /** Up to `most` entries of a folder that have changed since a slot, by name, from the first after `after`. */
+  list(folder: number, after: string, most: number, sinceSlot = 0): Entry[] {
     const rows = this.sql.all<FullRow>(
-      `${SELECT_FULL} WHERE e.parent = ?
-         AND name_key > ? AND removed_ms IS NULL ORDER BY name_key LIMIT ?`,
+      `${SELECT_FULL} WHERE e.parent = ? AND name_key > ? AND removed_ms IS NULL AND ${LAST_CHANGE} > ? ORDER BY name_key LIMIT ?`,
       folder,
       nameKey(after),
+      sinceSlot,
       most,
     );
     return rows.map(toEntry);
@@ -153,13 +167,13 @@ export class Tree {
 }
 
 function toEntry(row: FullRow): Entry {
-  const { id, name, type, size, mtimeMs, versionId, blake3 } = row;
-  const entry: Entry = { id, name, type, size, mtimeMs };
+  const { id, name, type, size, mtimeMs, slot, versionId } = row;
+  const entry: Entry = { id, name, type, size, mtimeMs, slot };
   if (versionId)
     entry.version = {
       id: versionId,
       number: row.ordinal,
-      blake3,
+      blake3: row.blake3 ?? undefined,
       executable: row.executable === 1,
     };
   if (row.target !== null) entry.target = row.target;

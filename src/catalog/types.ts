@@ -1,19 +1,37 @@
 /** The commands of the replicated state and the records that it answers with. */
+import type { Journal, Note, Operation } from './operations.js';
 import type { AccessChange, NewDevice, Refusal, Voucher } from './access-types.js';
 import type { ErrorCode } from '../base/errors.js';
 
-/** A run of a file's chunks that lie end to end in one pack. */
+/** A run of a file's bytes whose chunks lie end to end in one pack. */
 export interface Extent {
   /** In the file. */
   position: number;
   /** Before sealing. */
   bytes: number;
+  /** What its first and last chunk hold beyond it. */
+  lead: number;
+  trail: number;
   pack: Buffer;
-  /** In the pack. */
+  /** Of its first chunk, in the pack. */
   offset: number;
-  key: Buffer;
-  /** The nonce of the first chunk. The others count on from it. */
-  firstChunk: number;
+  /** The key that those of its chunks derive from, or with `isListed` those end to end. */
+  keys: Buffer;
+  isListed: boolean;
+}
+
+/** Bytes `start` to `end` of a pack have been copied to byte `to` of another. */
+export interface Relocation {
+  pack: Buffer;
+  start: number;
+  end: number;
+  to: number;
+}
+
+export interface Compaction {
+  pack: Pack;
+  shardBytes: number;
+  relocations: Relocation[];
 }
 
 export interface Pack {
@@ -40,33 +58,15 @@ export interface Entry {
   /** Of a folder, the size of all files below it. */
   size: number;
   mtimeMs: number;
-  /** Of a file. */
-  version?: { id: Buffer; number: number; blake3: Buffer; executable: boolean } | undefined;
+  /** Of the last change to it or below it. */
+  slot: number;
+  /** Of a file. One that was changed in place has no checksum as a whole. */ version?:
+    { id: Buffer; number: number; blake3?: Buffer | undefined; executable: boolean } | undefined;
   /** Of a symlink. */
   target?: string | undefined;
   /** What is below a folder, at any depth. */
   holds?: { files: number; folders: number } | undefined;
 }
-
-export interface PutFile {
-  kind: 'putFile';
-  path: string;
-  size: number;
-  blake3: Buffer;
-  mtimeMs: number;
-  executable: boolean;
-  /** Extents that were too many for one command, and come before `extents`. */
-  draft?: number | undefined;
-  extents: Extent[];
-}
-
-export type Operation =
-  | PutFile
-  | { kind: 'putSymlink'; path: string; target: string; mtimeMs: number }
-  /** With `parents` it works as `mkdir -p`. */
-  | { kind: 'makeFolder'; path: string; parents: boolean; mtimeMs?: number | undefined }
-  | { kind: 'move'; from: string; to: string }
-  | { kind: 'remove'; path: string; recursive: boolean };
 
 /** A node has made a shard of a pack, and is its holder from now on. */
 export interface ShardMove {
@@ -124,20 +124,44 @@ export type Command =
   | { kind: 'setSetting'; key: string; value: string }
   | { kind: 'openTransaction'; transaction: Buffer }
   | { kind: 'commitPacks'; transaction: Buffer; packs: PackCommit[] }
-  | { kind: 'stageExtents'; transaction: Buffer; draft: number; extents: Extent[] }
+
   /** The transaction commit. Operations that need no packs need no transaction. */
-  | { kind: 'publish'; transaction?: Buffer | undefined; operations: Operation[]; ends: boolean }
-  | { kind: 'expireTransactions' }
+  | {
+      kind: 'publish';
+      transaction?: Buffer | undefined;
+      operations: Operation[];
+      ends: boolean;
+      journal?: Journal | undefined;
+    }
+  | { kind: 'endTransactions'; transactions: Buffer[] }
+  | { kind: 'requestCollection' }
+  /** One bounded step. What was removed or left as a draft no later than these times goes, except the `held` versions. */
+  | {
+      kind: 'collect';
+      pruned: Buffer[];
+      trashMs?: number | undefined;
+      draftsMs?: number | undefined;
+      held: Buffer[];
+    }
+  | { kind: 'noteCollection'; number: number }
   | { kind: 'notePresence'; absent: { node: number; saidGoodbye: boolean }[]; back: number[] }
   | { kind: 'setStanding'; node: number; standing: Standing }
   | { kind: 'markInvalid'; node: number; shards: { pack: Buffer; index: number }[] }
   | { kind: 'requestScrub' }
   /** Pins these packs, and ends any earlier round. */
   | { kind: 'beginRepair'; transaction: Buffer; packs: Buffer[] }
-  | { kind: 'endRepair'; transaction: Buffer; moves: ShardMove[]; recoded: PackCommit[] }
+  | {
+      kind: 'endRepair';
+      transaction: Buffer;
+      moves: ShardMove[];
+      recoded: PackCommit[];
+      compacted?: Compaction | undefined;
+    }
   | { kind: 'readmitNodes'; nodes: KnownNode[] }
   /** Takes effect only if the pack that it replaces is lost. */
-  | { kind: 'adoptPack'; pack: Pack; shardBytes: number; replaces: Buffer };
+  | { kind: 'adoptPack'; pack: Pack; shardBytes: number; replaces: Buffer }
+  /** The same for a pack whose bytes had been compacted into another. */
+  | ({ kind: 'adoptCompaction' } & Compaction);
 
 export type CommandOf<K extends Command['kind']> = Extract<Command, { kind: K }>;
 
@@ -163,7 +187,10 @@ export interface Outcome {
   failure?: Failure;
   /** The operations of a `publish` that were refused. The others took effect. */
   refusals?: (Failure & { index: number })[];
-  /** Of the node, device, invite, token or scrub that the command has made. */ id?: number;
+  notes?: (Note & { index: number })[];
+  /** Of a journal's batch, the operations that took effect. All three go by their tags then. */
+  done?: number[];
+  /** Of the node, device, invite, token, scrub or collection that the command has made. For `collect`, how much it has done. */ id?: number;
   /** It took effect, and may not be all that was meant. */
   warning?: string;
 }

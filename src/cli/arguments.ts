@@ -1,3 +1,6 @@
+import { parseUuidPath } from '../base/ids.js';
+import { printError } from './output.js';
+
 /** What the commands share in reading their arguments. */
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { buffer } from 'node:stream/consumers';
@@ -39,7 +42,7 @@ export function subcommand(
     .option('-q, --quiet', 'print no progress and no summaries')
     .addHelpText('after', `\nExample:\n${examples.map((example) => `  ${example}`).join('\n')}`);
   // `--quiet` may also come before the command's name.
-  return command.hook('preAction', () => {
+  return allowingOffline(command).hook('preAction', () => {
     if (command.optsWithGlobals<Reporting>().quiet) command.setOptionValue('quiet', true);
   });
 }
@@ -76,9 +79,36 @@ export function asTyped(check: (typed: string) => unknown): (typed: string) => s
   });
 }
 
-export const REMOTE = 'an absolute path in the store';
+export const REMOTE = 'an absolute path in the store, or uuid:ID';
 /** A slash at its end has a meaning. */
-export const remotePath = asTyped(splitPath);
+export const remotePath = asTyped(checkRemote);
+
+export function checkRemote(typed: string): void {
+  if (!parseUuidPath(typed)) splitPath(typed);
+}
+
+export function remotePaths(typed: string, earlier: string[] | undefined): string[] {
+  return [...(earlier ?? []), remotePath(typed)];
+}
+
+export function versionOption(what: string): Option {
+  return new Option('--version <number>', what).argParser(
+    usage(wholeNumber(1, Number.MAX_SAFE_INTEGER)),
+  );
+}
+
+/** It works as the variable does, which `connect` reads. A command that needs the cluster takes it too, and then says so. */
+export function allowingOffline(command: Command): Command {
+  return command
+    .addOption(
+      new Option(
+        '--offline',
+        'work from the cache and the journal, without trying the network',
+      ).hideHelp(),
+    )
+    .on('option:offline', () => (process.env.LANSTORE_OFFLINE = '1'));
+}
+
 export const userName = usage((typed) => checkName('user', typed.trim()));
 export const roleName = usage((typed) => checkName('role', typed.trim()));
 
@@ -162,4 +192,50 @@ export async function withStore(
   } finally {
     await store.close();
   }
+}
+
+/** The same for a change that the journal could take. */
+export function withStoreOrJournal(work: Parameters<typeof withStore>[0]): Promise<void> {
+  return withStore((store, stop) =>
+    work(store, stop).catch((error: unknown) => {
+      if (!hasCode(error, 'unreachable', 'unavailable') || store.isOffline) throw error;
+      throw new LanStoreError(
+        error.code,
+        `${error.message} To keep the change on this machine until "lanstore sync", add --offline.`,
+        { cause: error },
+      );
+    }),
+  );
+}
+
+/** Goes on after trouble with one path, as rm and mkdir do. */
+export async function forEachPath(
+  paths: string[],
+  act: (path: string) => Promise<void>,
+): Promise<void> {
+  for (const path of paths) {
+    await act(path).catch((error: unknown) => {
+      if (
+        !hasCode(
+          error,
+          'not-found',
+          'exists',
+          'not-a-directory',
+          'is-a-directory',
+          'denied',
+          'not-cached',
+        )
+      )
+        throw error;
+      printError(error.message);
+      process.exitCode = 1;
+    });
+  }
+}
+
+/** One that also works without the cluster. */
+export function offlineCommand(...all: Parameters<typeof subcommand>): Command {
+  const command = subcommand(...all);
+  command.options.find(({ long }) => long === '--offline')?.hideHelp(false);
+  return command;
 }

@@ -1,19 +1,20 @@
-import { type Command } from 'commander';
+import type { Command } from 'commander';
 import { LanStoreError, messageOf } from '../base/errors.js';
 import { checkSetting } from '../catalog/settings.js';
-import { jsonOption, type Reporting, subcommand, withStore } from './arguments.js';
+import { jsonOption, offlineCommand, type Reporting, subcommand, withStore } from './arguments.js';
+import { describeWaiting, journalStatus } from './journal-text.js';
 import { print, printJson, printWarning, table } from './output.js';
 import { describeStatus } from './status-text.js';
 
 export function addClusterCommands(program: Command): void {
-  subcommand(program, 'status', "show the cluster's health and its nodes", 'lanstore status --json')
+  offlineCommand(
+    program,
+    'status',
+    "show the cluster's health and its nodes",
+    'lanstore status --json',
+  )
     .addOption(jsonOption())
-    .action(({ json }: Reporting) =>
-      withStore(async (store, stop) => {
-        const status = await store.status(stop);
-        await (json ? printJson(status) : print(...describeStatus(status)));
-      }),
-    );
+    .action(printStatus);
 
   const config = subcommand(
     program,
@@ -56,5 +57,30 @@ function printSettings(key: string | undefined, { json }: Reporting): Promise<vo
     }
     if (json) await printJson(Object.fromEntries(shown));
     else await print(...(key === undefined ? table(shown) : shown.map(([, value]) => value)));
+  });
+}
+
+function printStatus({ json }: Reporting): Promise<void> {
+  return withStore(async (store, stop) => {
+    const changes = store.offline.waiting();
+    const [journal, waiting] = [journalStatus(changes), describeWaiting(changes)];
+    const printAway = (): Promise<void> =>
+      json
+        ? printJson({
+            health: 'unavailable',
+            writable: false,
+            leader: null,
+            offline: true,
+            journal,
+          })
+        : print(...(waiting.length > 0 ? waiting : ['Offline. Nothing is waiting.']));
+    if (store.isOffline) return printAway();
+    const status = await store.status(stop).catch(async (error: unknown) => {
+      if (changes.length > 0) await printAway();
+      throw error;
+    });
+    await (json
+      ? printJson({ ...status, journal })
+      : print(...describeStatus(status), ...(waiting.length > 0 ? ['', ...waiting] : [])));
   });
 }

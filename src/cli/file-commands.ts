@@ -1,26 +1,35 @@
 import type { Command } from 'commander';
 import { hasCode } from '../base/errors.js';
+import { createHasher } from '../base/hash.js';
+import { parseUuidPath } from '../base/ids.js';
+import { MIB } from '../base/limits.js';
 import { normalizePath } from '../base/paths.js';
 import { formatSize, plural } from '../base/units.js';
 import type { FileInfo } from '../client/file-info.js';
+import type { Abortable } from '../client/session.js';
+import { LanStore } from '../client/store.js';
 import {
   capitalR,
+  forEachPath,
   habit,
   jsonOption,
+  offlineCommand,
   REMOTE,
   remotePath,
+  remotePaths,
   type Reporting,
   subcommand,
+  versionOption,
   withStore,
+  withStoreOrJournal,
 } from './arguments.js';
-import { formatTime, print, printError, printJson, table, toJson, write } from './output.js';
+import { warnOfWaiting } from './journal-text.js';
+import { formatTime, print, printJson, table, toJson, write } from './output.js';
 
-function remotePaths(typed: string, earlier: string[] | undefined): string[] {
-  return [...(earlier ?? []), remotePath(typed)];
-}
+const MOST_HASHED_BYTES = 1024 * MIB;
 
 export function addFileCommands(program: Command): void {
-  subcommand(program, 'ls', 'list a folder', 'lanstore ls -l /video')
+  offlineCommand(program, 'ls', 'list a folder', 'lanstore ls -l /video')
     .argument('[remote]', REMOTE, remotePath, '/')
     .addOption(habit('-h'))
     .option('-l, --long', 'show type, size and time too')
@@ -28,17 +37,19 @@ export function addFileCommands(program: Command): void {
     .addOption(jsonOption())
     .action(list);
 
-  subcommand(
+  offlineCommand(
     program,
     'stat',
     'show what is known of a path',
     'lanstore stat /video/intro.mp4 --json',
   )
     .argument('<remote>', REMOTE, remotePath)
+    .addOption(versionOption('of this version'))
     .addOption(jsonOption())
-    .action((remote: string, { json }: Reporting) =>
+    .action((remote: string, { json, version }: Reporting & { version?: number }) =>
       withStore(async (store, stop) => {
-        const info = await store.stat(remote, stop);
+        const info = await store.stat(remote, { ...stop, version });
+        if (info.blake3 === null) info.blake3 = await checksumOf(store, info, stop);
         const rows = Object.entries({ ...info, mtime: info.mtime.toISOString() }).map(
           ([name, value]) => [name, String(value)],
         );
@@ -46,16 +57,16 @@ export function addFileCommands(program: Command): void {
       }),
     );
 
-  subcommand(program, 'mkdir', 'make folders', 'lanstore mkdir -p /video/2026/spring')
+  offlineCommand(program, 'mkdir', 'make folders', 'lanstore mkdir -p /video/2026/spring')
     .argument('<remote...>', REMOTE, remotePaths)
     .option('-p, --parents', 'make missing parents too, and accept a folder that exists')
     .action((paths: string[], { parents }: { parents?: boolean }) =>
-      withStore((store, stop) =>
+      withStoreOrJournal((store, stop) =>
         forEachPath(paths, (path) => store.mkdir(path, { ...stop, parents })),
       ),
     );
 
-  subcommand(
+  offlineCommand(
     program,
     'mv',
     'move or rename, as mv does',
@@ -63,15 +74,17 @@ export function addFileCommands(program: Command): void {
   )
     .argument('<from>', REMOTE, remotePath)
     .argument('<to>', 'the new path, or a folder to move it into', remotePath)
-    .action((from: string, to: string) => withStore((store, stop) => store.move(from, to, stop)));
+    .action((from: string, to: string) =>
+      withStoreOrJournal((store, stop) => store.move(from, to, stop)),
+    );
 
-  subcommand(program, 'rm', 'remove files or folders', 'lanstore rm -r /video/2019')
+  offlineCommand(program, 'rm', 'move files or folders to the trash', 'lanstore rm -r /video/2019')
     .argument('<remote...>', REMOTE, remotePaths)
     .option('-r, --recursive', 'remove a folder with all that it holds')
     .addOption(capitalR())
     .option('-f, --force', 'accept a path that does not exist')
     .action((paths: string[], { recursive, force }: { recursive?: boolean; force?: boolean }) =>
-      withStore((store, stop) =>
+      withStoreOrJournal((store, stop) =>
         forEachPath(paths, (path) =>
           store.remove(path, { ...stop, recursive }).catch((error: unknown) => {
             if (!force || !hasCode(error, 'not-found')) throw error;
@@ -80,7 +93,7 @@ export function addFileCommands(program: Command): void {
       ),
     );
 
-  subcommand(program, 'du', 'show the size of all files below a path', 'lanstore du /video')
+  offlineCommand(program, 'du', 'show the size of all files below a path', 'lanstore du /video')
     .addOption(habit('-h'))
     .addOption(habit('-s'))
     .argument('[remote]', REMOTE, remotePath, '/')
@@ -126,25 +139,16 @@ export function addFileCommands(program: Command): void {
     );
 }
 
-/** Goes on after trouble with one path, as rm and mkdir do. */
-async function forEachPath(paths: string[], act: (path: string) => Promise<void>): Promise<void> {
-  for (const path of paths) {
-    await act(path).catch((error: unknown) => {
-      if (!hasCode(error, 'not-found', 'exists', 'not-a-directory', 'is-a-directory', 'denied'))
-        throw error;
-      printError(error.message);
-      process.exitCode = 1;
-    });
-  }
-}
-
 function list(
   remote: string,
   { long, recursive, json }: Reporting & { long?: boolean; recursive?: boolean },
 ): Promise<void> {
-  const top = normalizePath(remote).replace(/\/?$/, '/');
   return withStore(async (store, stop) => {
+    const top = (
+      parseUuidPath(remote) ? (await store.stat(remote, stop)).path : normalizePath(remote)
+    ).replace(/\/?$/, '/');
     let count = 0;
+    warnOfWaiting(store);
     for await (const info of store.list(remote, { ...stop, recursive })) {
       const name = info.path.startsWith(top) ? info.path.slice(top.length) : info.name;
       if (json) await write(`${count++ === 0 ? '[' : ','}\n  ${toJson(info)}`);
@@ -154,8 +158,30 @@ function list(
   });
 }
 
-function describeEntry({ type, executable, size, mtime, target }: FileInfo, name: string): string {
+function describeEntry(
+  { type, executable, size, mtime, target, restricted, waiting }: FileInfo,
+  name: string,
+): string {
   const kind =
     type === 'directory' ? 'dir' : type === 'symlink' ? 'link' : executable ? 'exec' : 'file';
-  return `${kind.padEnd(4)}  ${formatSize(size).padStart(10)}  ${formatTime(mtime)}  ${name}${target === undefined ? '' : ` -> ${target}`}`;
+  const [amount, time] = restricted ? ['-', '-'.padEnd(16)] : [formatSize(size), formatTime(mtime)];
+  return `${kind.padEnd(4)} ${amount.padStart(10)}  ${time}  ${name}${target === undefined ? '' : ` -> ${target}`}${waiting ? '  (waiting)' : ''}`;
+}
+
+/** A file that was changed in place has none until someone reads it all. */
+async function checksumOf(
+  store: LanStore,
+  { versionId = '', size }: FileInfo,
+  stop: Abortable,
+): Promise<string | null> {
+  const hasher = createHasher();
+  try {
+    if (size > MOST_HASHED_BYTES) return null;
+    for await (const block of store.createReadStream(`uuid:${versionId}`, stop))
+      hasher.update(block as Buffer);
+    return hasher.digestBuffer().toString('hex');
+  } catch (error) {
+    if (hasCode(error, 'not-cached', 'not-found', 'unavailable')) return null;
+    throw error;
+  }
 }

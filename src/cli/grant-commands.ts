@@ -39,7 +39,12 @@ export function addGrantCommands(program: Command): void {
     .argument('<grantee>', GRANTEE, usage(checkGrantee))
     .addArgument(new Argument('<access>', 'write includes read').choices(['read', 'write']))
     .argument('<remote>', REMOTE, remotePath)
-    .option('--days <days>', 'only on these days, such as mon-fri or sat,sun', asTyped(parseDays))
+    .option(
+      '--days <days>',
+      'only on these days, such as mon-fri or sat,sun',
+      (typed, earlier: string | undefined) =>
+        asTyped(parseDays)(earlier === undefined ? typed : `${earlier},${typed}`),
+    )
     .option(
       '--hours <hours>',
       "only within these hours of the cluster's time zone, such as 08:00-18:00",
@@ -136,8 +141,7 @@ function audit({ user, path, since, refused, limit, json, quiet }: AuditFlags): 
       refusedOnly: refused,
     }))
       if (events.push(event) > limit) break;
-    if (events.length > limit && !quiet)
-      printNote(`Only the latest ${limit} events are shown. See --limit.`);
+    if (events.length > limit && !quiet) printNote('Earlier events are left out. See --limit.');
     await printRecords(events.slice(0, limit).reverse(), json, {
       TIME: ({ time }) => formatTime(time, true),
       USER: (event) => event.user ?? '-',

@@ -67,7 +67,12 @@ export function addInviteCommands(program: Command): void {
     .addOption(roleOption())
     .action(printInvite);
 
-  subcommand(invite, 'list', 'list the invites that can still be used', 'lanstore invite list')
+  subcommand(
+    invite,
+    'list',
+    'list the invites that have uses and time left',
+    'lanstore invite list',
+  )
     .addOption(jsonOption())
     .action(({ json }: Reporting) =>
       withStore(async (store, stop) =>
@@ -82,6 +87,7 @@ export function addInviteCommands(program: Command): void {
           USED: ({ used, uses }) => `${used} of ${uses}`,
           EXPIRES: ({ expires }) => formatTime(expires),
           BY: ({ madeBy }) => madeBy,
+          STATE: ({ suspended }) => (suspended ? 'suspended' : ''),
         }),
       ),
     );

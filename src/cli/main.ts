@@ -1,14 +1,17 @@
 #!/usr/bin/env node
-import { Command, CommanderError } from 'commander';
 import { createRequire } from 'node:module';
+import { Command, CommanderError } from 'commander';
 import { errnoOf, hasCode, LanStoreError, messageOf } from '../base/errors.js';
+import { allowingOffline } from './arguments.js';
 import { addClusterCommands } from './cluster-commands.js';
 import { tuneEngine } from './engine.js';
 import { addFileCommands } from './file-commands.js';
 import { addGrantCommands } from './grant-commands.js';
+import { addHistoryCommands } from './history-commands.js';
 import { interruption } from './interrupt.js';
 import { addInviteCommands } from './invite-commands.js';
 import { addNodeCommands } from './node-commands.js';
+import { addOfflineCommands } from './offline-commands.js';
 import { printable, printError } from './output.js';
 import { addTransferCommands } from './transfer-commands.js';
 import { addUpkeepCommands } from './upkeep-commands.js';
@@ -30,11 +33,14 @@ function buildProgram(): Command {
     })
     .addHelpText('after', '\nTo try it on this machine alone:\n  lanstore demo')
     .exitOverride();
+  allowingOffline(program);
   addNodeCommands(program);
   addInviteCommands(program);
   addClusterCommands(program);
   addTransferCommands(program);
   addFileCommands(program);
+  addHistoryCommands(program);
+  addOfflineCommands(program);
   addUserCommands(program);
   addGrantCommands(program);
   addUpkeepCommands(program);

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { listed } from '../base/text.js';
-import { plural } from '../base/units.js';
+import { formatSize, plural } from '../base/units.js';
 import type { ClusterStatus } from '../protocol/status.js';
 import { jsonOption, type Reporting, subcommand, withStore } from './arguments.js';
 import {
@@ -23,6 +23,11 @@ export function addUpkeepCommands(program: Command): void {
     .option('--wait', 'wait for the end, and report')
     .addOption(jsonOption())
     .action(scrub);
+
+  subcommand(program, 'gc', 'free now what has expired, and compact packs', 'lanstore gc --wait')
+    .option('--wait', 'wait for the end, and report')
+    .addOption(jsonOption())
+    .action(collect);
 
   const node = subcommand(program, 'node', 'retire a node', 'lanstore node drain pc-07');
   subcommand(
@@ -94,6 +99,24 @@ function scrub({ wait, json, quiet }: Reporting & { wait?: boolean }): Promise<v
     else
       await print(
         `The scrub found ${plural(badShards, 'bad shard')}${badShards > 0 && unrepairedShards === 0 ? ', now repaired' : ''}.`,
+      );
+  });
+}
+
+function collect({ wait, json, quiet }: Reporting & { wait?: boolean }): Promise<void> {
+  return withStore(async (store, stop) => {
+    const report = await watched(quiet, (onStatus) => store.gc({ ...stop, wait, onStatus }));
+    const { freedBytes, surplusShards = 0, absentNodes = [] } = report;
+    if (absentNodes.length > 0)
+      printWarning(
+        `These nodes are down, and will free their share when they are back: ${listed(absentNodes)}.`,
+      );
+    if (json) await printJson(report);
+    else if (quiet) return;
+    else if (freedBytes === undefined) await print('The collection has begun.');
+    else
+      await print(
+        `Freed ${formatSize(freedBytes)}.${surplusShards > 0 ? ` ${plural(surplusShards, 'more shard')} will go after gc.grace.` : ''}`,
       );
   });
 }

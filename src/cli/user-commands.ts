@@ -82,9 +82,18 @@ function addUser(user: Command): void {
   )
     .argument('<name>', 'the user', userName)
     .addOption(roleOption())
-    .option('--principal <principal>', 'whose "login --kerberos" logs in as this user')
+    .option(
+      '--principal <principal>',
+      'whose "login --kerberos" logs in as this user; none unlinks',
+    )
     .action((name: string, { role, principal }: { role?: string[]; principal?: string }) =>
-      withStore((store, stop) => store.access.addUser(name, { ...stop, roles: role, principal })),
+      withStore((store, stop) =>
+        store.access.addUser(name, {
+          ...stop,
+          roles: role,
+          principal: principal === 'none' ? '' : principal,
+        }),
+      ),
     );
   subcommand(
     user,
@@ -197,7 +206,7 @@ function addToken(program: Command): void {
   const token = subcommand(
     program,
     'token',
-    'print a new token for HTTP, with your rights',
+    'print a new token for a gateway, with your rights',
     'lanstore token --ttl 7d --read-only',
     'lanstore token revoke 3',
   )
@@ -227,6 +236,7 @@ function addToken(program: Command): void {
           ACCESS: ({ readOnly }) => (readOnly ? 'read' : 'write'),
           EXPIRES: ({ expires }) => formatTime(expires),
           NAME: ({ name }) => name,
+          STATE: ({ suspended }) => (suspended ? 'suspended' : ''),
         }),
       ),
     );

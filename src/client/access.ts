@@ -34,6 +34,8 @@ export interface InviteInfo {
   uses: number;
   used: number;
   expires: Date;
+  /** Its maker is disabled or no admin now. It works again if that changes. */
+  suspended: boolean;
 }
 
 export interface TokenInfo {
@@ -42,6 +44,8 @@ export interface TokenInfo {
   name: string;
   readOnly: boolean;
   expires: Date;
+  /** The device that made it is disabled. */
+  suspended: boolean;
 }
 
 export interface AuditEvent extends Omit<ResponseOf<'readAudit'>['items'][number], 'timeMs'> {
@@ -92,7 +96,7 @@ export class Access {
     return this.#all('listUsers', signal);
   }
 
-  /** Makes a user without an invite, or adds roles or a Kerberos principal to one. */
+  /** Makes a user without an invite, or adds roles or a Kerberos principal to one. An empty principal unlinks. */
   async addUser(
     name: string,
     {
@@ -101,7 +105,7 @@ export class Access {
       signal,
     }: Abortable & { roles?: string[] | undefined; principal?: string | undefined } = {},
   ): Promise<void> {
-    if (principal !== undefined && !/^[^\s@]{1,255}@[^\s@]{1,80}$/u.test(principal))
+    if (principal && !/^[^\s@]{1,255}@[^\s@]{1,80}$/u.test(principal))
       throw new LanStoreError(
         'invalid-argument',
         `"${principal}" is not a Kerberos principal. Write it like alice@EXAMPLE.ORG.`,
@@ -191,7 +195,7 @@ export class Access {
     );
   }
 
-  /** Those that can still be used. */
+  /** Those that have uses and time left. */
   async invites({ signal }: Abortable = {}): Promise<InviteInfo[]> {
     return (await this.#all('listInvites', signal)).map(withExpiry);
   }

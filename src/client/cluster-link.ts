@@ -38,6 +38,7 @@ export interface LinkParts {
   /** Left out for a guest, who is told no bulletin. */
   trust: Trust | undefined;
   peers: () => Promise<Address[]>;
+  isOffline?: boolean | undefined;
   onWarning?: ((message: string) => void) | undefined;
 }
 
@@ -113,6 +114,12 @@ export class ClusterLink {
     return this.#askStandIn(signal, (connection) => ask(connection, true), true);
   }
 
+  /** For a call that may as well be lost. */
+  tellLeader<N extends CallName>(name: N, request: RequestOf<N>): void {
+    const connection = this.#scout.leader && this.parts.endpoint.connectionTo(this.#scout.leader);
+    if (connection) invoke(connection, name, request).catch(() => undefined);
+  }
+
   /** Calls a node that holds shards. */
   async askHolder<N extends 'readShard' | 'writeShard' | 'checkShard' | 'ping'>(
     holder: Holder,
@@ -160,7 +167,12 @@ export class ClusterLink {
     signal: AbortSignal | undefined,
     call: (connection: Connection, attempt: AbortSignal) => Promise<T>,
   ): Promise<T | undefined> {
-    const { clock } = this.parts;
+    const { clock, isOffline } = this.parts;
+    if (isOffline)
+      throw new LanStoreError(
+        'unreachable',
+        'That needs the cluster. Run it without --offline and LANSTORE_OFFLINE.',
+      );
     const startMs = clock.nowMs();
     let failedAtMs: number | undefined;
     for (;;) {

@@ -1,3 +1,8 @@
+import { join } from 'node:path';
+import { derive } from '../base/hash.js';
+import { NO_NETWORK } from '../mcast/network.js';
+import { LocalState } from './offline/local-state.js';
+
 /** Opens sessions on the real clock and network. */
 import { systemClock } from '../base/clock.js';
 import { systemRandom } from '../base/random.js';
@@ -19,17 +24,23 @@ import { LanStore } from './store.js';
 export interface ConnectOptions extends NetworkOptions {
   /** The folder that `login` or `init` filled. By default `$LANSTORE_HOME`, or the XDG data folder. */
   home?: string | undefined;
+  /** Work from the cache and the journal, without trying the network. By default `$LANSTORE_OFFLINE`. */
+  offline?: boolean | undefined;
+  /** False keeps nothing on this machine. */
+  cache?: boolean | undefined;
   /** Told of what deserves attention and is no failure, such as a damaged shard or a stale answer. */
   onWarning?: ((message: string) => void) | undefined;
 }
 
 export async function openSession(
-  parts: Pick<SessionParts, 'keys' | 'bulletin' | 'contacts' | 'onWarning'>,
+  parts: Pick<SessionParts, 'keys' | 'bulletin' | 'contacts' | 'onWarning' | 'isOffline'>,
   options: NetworkOptions,
   addresses: Address[],
 ): Promise<Session> {
   const peers = peerLookup(options, addresses);
-  const network = await UdpNetwork.open({ ...options, ports: [0], joinGroups: false });
+  const network = parts.isOffline
+    ? NO_NETWORK
+    : await UdpNetwork.open({ ...options, ports: [0], joinGroups: false });
   return new Session({
     ...parts,
     clock: systemClock,
@@ -70,6 +81,9 @@ export async function connect(options: ConnectOptions = {}): Promise<LanStore> {
       bulletin,
       contacts: [...contacts, ...(node?.contacts ?? [])],
       onWarning: options.onWarning,
+      isOffline:
+        options.offline ??
+        !/^(0|false|no|off)$/i.test(fromEnvironment('LANSTORE_OFFLINE')?.trim() ?? '0'),
     },
     network,
     ownNode,
@@ -82,8 +96,20 @@ export async function connect(options: ConnectOptions = {}): Promise<LanStore> {
         .then(() => bulletinFile.write(session.trust.bulletin))
         .catch(() => undefined)),
   );
-  return new LanStore(session, async () => {
+  // Another login to this home must neither see this user's files nor send their journal.
+  const owner = derive(
+    'local state',
+    profile.cluster.discovery,
+    Buffer.from(profile.user),
+  ).toString('hex', 0, 8);
+  const local =
+    options.cache === false
+      ? undefined
+      : new LocalState(join(home, `files-${owner}`), systemClock, session.warn);
+  const beforeClose = async (): Promise<void> => {
     await saving;
-    await hintsFile.write({ contacts: session.endpoint.book.contacts() }).catch(() => undefined);
-  });
+    if (!session.isOffline)
+      await hintsFile.write({ contacts: session.endpoint.book.contacts() }).catch(() => undefined);
+  };
+  return new LanStore(session, { local, beforeClose });
 }

@@ -5,10 +5,14 @@ import { hasCode, LanStoreError, present } from '../base/errors.js';
 import { createHasher, type Hasher } from '../base/hash.js';
 import { MIB } from '../base/limits.js';
 import { STRIPE_BYTES } from '../fec/layout.js';
-import { openInto } from '../security/aead.js';
+import type { Entry } from '../protocol/records.js';
+import { chunkKey, openInto } from '../security/aead.js';
+import { KEY_BYTES } from '../security/keys.js';
+import { Hold } from './hold.js';
+import type { Listed } from './listing.js';
 import type { PackReader, StripeRange } from './pack-reader.js';
 import type { Session } from './session.js';
-import { relocate, type Slice, type Span, spansOf, type Wanted } from './spans.js';
+import { type Gone, type Slice, type Span, spansOf, type Wanted } from './spans.js';
 
 /** Reading ahead grows with what has been used, so a reader that leaves early wastes little. */
 const FIRST_AHEAD_BYTES = 2 * MIB;
@@ -20,6 +24,26 @@ const IMPATIENT_MS = 10_000;
 export interface WantedContent extends Wanted {
   /** Given when the whole version is wanted, and then checked before its last bytes are handed over. */
   blake3?: Buffer | undefined;
+  /** Has had the bytes before `start`, which an earlier try has fetched. */
+  hasher?: Hasher | undefined;
+  /** For the cache. */
+  file?: Listed;
+}
+
+export function rangeIn(file: Listed, start = 0, end = file.entry.size): WantedContent {
+  const { id, blake3 } = present(file.entry.version);
+  return {
+    version: id,
+    start,
+    end,
+    blake3: end - start === file.entry.size ? blake3 : undefined,
+    file,
+  };
+}
+
+/** Equal contents share it. */
+export function cacheNameOf({ id, blake3 }: NonNullable<Entry['version']>): Buffer {
+  return blake3 ?? id;
 }
 
 /** The next bytes of a file, or why it has no more. */
@@ -36,6 +60,8 @@ export interface DownloadOptions {
   signal?: AbortSignal | undefined;
   /** The caller is done with a piece when it asks for the next, so its memory can be used again. */
   borrows?: boolean;
+  /** Of all that will be read, if that is known. A cache leaves a large transfer alone. */
+  totalBytes?: number;
 }
 
 /** Reads ranges of versions: fetched ahead, decoded, opened and checked. */
@@ -53,30 +79,32 @@ export class Downloader {
     options: DownloadOptions,
   ): AsyncGenerator<Piece<W>> {
     const scope = this.session.scope(options.signal);
-    const assembly = new Assembly<W>();
+    const [hold, assembly] = [new Hold(this.session, scope.signal), new Assembly<W>()];
     try {
-      for await (const { span, opened } of this.#readAhead(
-        spansOf(this.session, all, scope.signal),
-        assembly,
-        scope.signal,
-      )) {
-        for (const [at, slice] of span.slices.entries()) {
+      for await (const next of this.#readAhead(spansOf(hold, all), assembly, hold, scope.signal)) {
+        if ('gone' in next) {
+          if (!assembly.hasFailed(next.gone)) yield assembly.fail(next.gone, gone());
+          continue;
+        }
+        for (const [at, slice] of next.span.slices.entries()) {
           throwIfAborted(scope.signal);
-          const piece = assembly.next(slice, present(opened.results[at]));
+          const piece = assembly.next(slice, present(next.opened.results[at]));
           if (piece) yield piece;
         }
-        if (options.borrows && opened.buffer) this.session.pool.give(opened.buffer);
+        if (options.borrows && next.opened.buffer) this.session.pool.give(next.opened.buffer);
       }
     } finally {
       scope.end();
+      hold.release();
     }
   }
 
   async *#readAhead<W extends WantedContent>(
-    spans: AsyncIterable<Span<W>>,
+    spans: AsyncIterable<Span<W> | Gone<W>>,
     assembly: Assembly<W>,
+    hold: Hold,
     signal: AbortSignal,
-  ): AsyncGenerator<{ span: Span<W>; opened: Opened }> {
+  ): AsyncGenerator<{ span: Span<W>; opened: Opened } | Gone<W>> {
     const ahead: { span: Span<W>; opening: Promise<Opened> }[] = [];
     let [aheadBytes, allowedBytes] = [0, FIRST_AHEAD_BYTES];
     const takeFirst = async (): Promise<{ span: Span<W>; opened: Opened }> => {
@@ -86,8 +114,13 @@ export class Downloader {
       return { span, opened: await abortable(opening, signal) };
     };
     for await (const span of spans) {
+      if ('gone' in span) {
+        while (ahead.length > 0) yield await takeFirst();
+        yield span;
+        continue;
+      }
       if (span.slices.every(({ wanted }) => assembly.hasFailed(wanted))) continue;
-      ahead.push({ span, opening: unwatched(this.#openOrExplain(span, signal)) });
+      ahead.push({ span, opening: unwatched(this.#openOrExplain(span, hold, signal)) });
       aheadBytes += span.end - span.start;
       while (aheadBytes >= allowedBytes || ahead.length >= MOST_AHEAD_SPANS)
         yield await takeFirst();
@@ -95,9 +128,9 @@ export class Downloader {
     while (ahead.length > 0) yield await takeFirst();
   }
 
-  async #openOrExplain(span: Span<Wanted>, signal: AbortSignal): Promise<Opened> {
+  async #openOrExplain(span: Span<Wanted>, hold: Hold, signal: AbortSignal): Promise<Opened> {
     try {
-      return await this.#openPatiently(span, signal);
+      return await this.#openPatiently(span, hold, signal);
     } catch (error) {
       if (
         signal.aborted ||
@@ -110,16 +143,20 @@ export class Downloader {
     // A stripe beyond repair must cost only the files that lie in it.
     const results: Opened['results'] = [];
     for (const slice of span.slices) {
-      const { offset, bytes } = slice.extent;
-      const alone = { ...span, start: offset, end: offset + sealedBytes(bytes), slices: [slice] };
-      const [result] = (await this.#openOrExplain(alone, signal)).results;
+      const alone = {
+        ...span,
+        start: slice.offset,
+        end: slice.offset + sealedBytes(slice.bytes),
+        slices: [slice],
+      };
+      const [result] = (await this.#openOrExplain(alone, hold, signal)).results;
       results.push(Array.isArray(result) ? [Buffer.concat(result)] : present(result));
     }
     return { results };
   }
 
-  /** Tries again with a new ticket and new addresses: nodes may have restarted, and shards moved. */
-  async #openPatiently(span: Span<Wanted>, signal: AbortSignal): Promise<Opened> {
+  /** Tries again with a new ticket and new addresses: nodes may have restarted, shards moved, and packs been compacted. */
+  async #openPatiently(span: Span<Wanted>, hold: Hold, signal: AbortSignal): Promise<Opened> {
     const { clock } = this.session;
     try {
       return await this.#open(span, signal);
@@ -127,12 +164,35 @@ export class Downloader {
       const isWorthIt = hasCode(error, 'unavailable') && clock.nowMs() >= this.#impatientUntilMs;
       if (!isWorthIt && !hasCode(error, 'ticket-expired')) throw error;
     }
-    Object.assign(span.located, await relocate(this.session, span, signal));
     this.reader.forgetSilence();
-    return this.#open(span, signal).catch((error: unknown) => {
+    const ranges = span.slices.map(({ wanted: { version, proof }, start, end }, at) => ({
+      version,
+      proof,
+      start,
+      end,
+      at,
+    }));
+    const results = ranges.map((): Buffer[] | LanStoreError => []);
+    try {
+      for await (const again of spansOf(hold, ranges)) {
+        if ('gone' in again) {
+          results[again.gone.at] = gone();
+          continue;
+        }
+        // For the other spans of this pack.
+        if (again.located.pack.id.equals(span.located.pack.id))
+          Object.assign(span.located, again.located);
+        const opened = await this.#open(again, signal);
+        again.slices.forEach(
+          ({ wanted: { at } }, index) =>
+            (results[at] = [results[at], opened.results[index]].flat() as Buffer[]),
+        );
+      }
+    } catch (error) {
       if (hasCode(error, 'unavailable')) this.#impatientUntilMs = clock.nowMs() + IMPATIENT_MS;
       throw error;
-    });
+    }
+    return { results };
   }
 
   async #open({ located, start, end, slices }: Span<Wanted>, signal: AbortSignal): Promise<Opened> {
@@ -147,20 +207,27 @@ export class Downloader {
   }
 }
 
+function gone(): LanStoreError {
+  return new LanStoreError('not-found', 'That version has just been collected.');
+}
+
 /** Decrypts in place, and cuts off what is not wanted. `buffer` is the pack from byte `base` on. */
 function openSlice(
-  { wanted, extent }: Slice<Wanted>,
+  { start, end, extent, firstChunk, offset, bytes }: Slice<Wanted>,
   buffer: Buffer,
   base: number,
 ): Buffer[] | undefined {
   const chunks: Buffer[] = [];
-  for (let done = 0; done < extent.bytes; done += CHUNK_BYTES) {
-    const at = extent.offset + sealedBytes(done) - base;
-    const plain = buffer.subarray(at, at + Math.min(CHUNK_BYTES, extent.bytes - done));
+  for (let done = 0; done < bytes; done += CHUNK_BYTES) {
+    const [at, number] = [offset + sealedBytes(done) - base, firstChunk + done / CHUNK_BYTES];
+    const plain = buffer.subarray(at, at + Math.min(CHUNK_BYTES, bytes - done));
     const box = buffer.subarray(at, at + plain.length + CHUNK_TAG_BYTES);
-    if (!openInto(plain, box, extent.key, extent.firstChunk + done / CHUNK_BYTES)) return undefined;
-    const position = extent.position + done;
-    chunks.push(plain.subarray(Math.max(0, wanted.start - position), wanted.end - position));
+    const key = extent.isListed
+      ? extent.keys.subarray(number * KEY_BYTES, (number + 1) * KEY_BYTES)
+      : chunkKey(extent.keys, number);
+    if (!openInto(plain, box, key, 0)) return undefined;
+    const position = extent.position - extent.lead + number * CHUNK_BYTES;
+    chunks.push(plain.subarray(Math.max(0, start - position), end - position));
   }
   return chunks;
 }
@@ -175,13 +242,17 @@ class Assembly<W extends WantedContent> {
   }
 
   /** Undefined for the rest of a file that has failed. */
-  next({ wanted, extent }: Slice<W>, data: Buffer[] | LanStoreError): Piece<W> | undefined {
+  next({ wanted, start }: Slice<W>, data: Buffer[] | LanStoreError): Piece<W> | undefined {
     if (this.hasFailed(wanted)) return undefined;
-    if (data instanceof LanStoreError) return this.#fail(wanted, data);
+    if (data instanceof LanStoreError) return this.fail(wanted, data);
     if (this.#current?.wanted !== wanted)
-      this.#current = { wanted, position: wanted.start, hasher: wanted.blake3 && createHasher() };
+      this.#current = {
+        wanted,
+        position: wanted.start,
+        hasher: wanted.blake3 && (wanted.hasher ?? createHasher()),
+      };
     const file = this.#current;
-    const isInPlace = Math.max(extent.position, wanted.start) === file.position;
+    const isInPlace = start === file.position;
     for (const part of data) {
       file.hasher?.update(part);
       file.position += part.length;
@@ -189,13 +260,13 @@ class Assembly<W extends WantedContent> {
     const isLast = file.position === wanted.end;
     if (isInPlace && !(isLast && file.hasher && !wanted.blake3?.equals(file.hasher.digestBuffer())))
       return { wanted, data, isLast };
-    return this.#fail(
+    return this.fail(
       wanted,
       new LanStoreError('corrupt', 'Its content does not match its checksum.'),
     );
   }
 
-  #fail(wanted: W, error: LanStoreError): Piece<W> {
+  fail(wanted: W, error: LanStoreError): Piece<W> {
     this.#failed = wanted;
     return { wanted, error };
   }

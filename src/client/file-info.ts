@@ -1,5 +1,5 @@
 import { formatUuid } from '../base/ids.js';
-import type { Listed } from './listing.js';
+import { isBare, type Listed } from './listing.js';
 
 export interface FileInfo {
   path: string;
@@ -14,18 +14,23 @@ export interface FileInfo {
   /** Of a file: its version, counted from 1, and that version's UUID and checksum in hex. */
   version?: number;
   versionId?: string;
-  blake3?: string;
+  /** Null after `append` or a write at an offset. */
+  blake3?: string | null;
   executable?: boolean;
   /** Of a symlink. */
   target?: string;
   /** Of a folder: what is below it, at any depth. */
   files?: number;
   folders?: number;
-  /** Set when there was no leader, so that a newer state may exist. */
+  /** Set when it comes from the cache or there was no leader, so that a newer state may exist. */
   stale?: true;
+  /** A folder that only leads to what you may read. Its size and time are not shown. */
+  restricted?: true;
+  /** It is only in this machine's journal so far. Its ids and its version's number are provisional. */
+  waiting?: true;
 }
 
-export function toFileInfo({ path, entry, stale }: Listed): FileInfo {
+export function toFileInfo({ path, entry, stale, origin }: Listed): FileInfo {
   const { name, type, size, version, target, holds } = entry;
   return {
     path,
@@ -37,11 +42,13 @@ export function toFileInfo({ path, entry, stale }: Listed): FileInfo {
     ...(version && {
       version: version.number,
       versionId: formatUuid(version.id),
-      blake3: version.blake3.toString('hex'),
+      blake3: version.blake3?.toString('hex') ?? null,
       executable: version.executable,
     }),
     ...(target !== undefined && { target }),
     ...holds,
     ...(stale && { stale }),
+    ...(isBare(entry) && { restricted: true }),
+    ...(origin === 'journal' && { waiting: true }),
   };
 }

@@ -1,50 +1,137 @@
 import { hasCode, LanStoreError, present } from '../base/errors.js';
-import { childPath } from '../base/paths.js';
-import { MAX_CHECKED_WRITES } from '../protocol/access-calls.js';
-import { PAGE_ITEMS } from '../protocol/calls.js';
+import { parseUuidPath } from '../base/ids.js';
+import { childPath, normalizePath } from '../base/paths.js';
+import { PAGE_ITEMS, type RequestOf, type ResponseOf } from '../protocol/calls.js';
+import type { Position } from '../protocol/holdings.js';
 import type { Entry } from '../protocol/records.js';
+import type { Reading } from './backend.js';
 import type { Session } from './session.js';
+
+export interface Target {
+  /** Or `uuid:ID`, of an entry or a version. */
+  path: string;
+  version?: number | undefined;
+  /** If nothing is there, what was removed there last. A version implies it. */
+  inTrash?: boolean | undefined;
+}
 
 export interface Listed {
   path: string;
   entry: Entry;
   stale: boolean;
+  isRemoved?: boolean;
+  /** Of the list of a file's chunks. Only a lookup tells it. */
+  indexBytes?: number;
+  /** It comes from the cache, or from a change that is waiting in the journal. */
+  origin?: 'cache' | 'journal';
+}
+
+/** One folder's part of a page. */
+export type Listing = ResponseOf<'list'>['listings'][number] & {
+  folder: Folder;
+  position: Position;
+  isLast: boolean;
+  stale: boolean;
+};
+
+export interface Folder {
+  path: string;
+  id: Buffer;
+  since?: number | undefined;
 }
 
 export interface Walk {
   /** Whether to list a folder that has just been yielded. */
   descends(folder: Listed): boolean;
+  onListing?: ((listing: Listing) => void) | undefined;
+  /** Told of a folder that the cache has only in part, or not at all. */
+  onGap?: ((folder: string, error: LanStoreError) => void) | undefined;
   signal: AbortSignal;
 }
 
-export async function lookUp(session: Session, path: string, signal: AbortSignal): Promise<Listed> {
-  const { entry, stale } = await session.link.lookup('stat', { path }, signal);
-  return { path, entry, stale };
+export function targetFields({
+  path,
+  version,
+  inTrash = false,
+}: Target): Omit<RequestOf<'stat'>, 'stale'> {
+  if (version !== undefined && !(Number.isSafeInteger(version) && version > 0))
+    throw new LanStoreError(
+      'invalid-argument',
+      `${version} is not the number of a version. They count from 1.`,
+    );
+  const id = parseUuidPath(path);
+  return { path: id ? '/' : normalizePath(path), id, version, inTrash };
+}
+
+export async function lookUp(
+  session: Session,
+  target: Target,
+  signal: AbortSignal,
+): Promise<Listed> {
+  const { path, entry, stale, isRemoved, indexBytes } = await session.link.lookup(
+    'stat',
+    targetFields(target),
+    signal,
+  );
+  return { path, entry, stale, isRemoved, indexBytes };
+}
+
+/** For a change: the present path of what `uuid:ID` stands for, or any other path as it was typed. */
+export async function pathFor(
+  backend: Reading,
+  typed: string,
+  signal: AbortSignal,
+): Promise<string> {
+  if (!parseUuidPath(typed)) return typed;
+  const { path, isRemoved } = await backend.lookUp({ path: typed }, signal);
+  if (!isRemoved) return path;
+  throw new LanStoreError(
+    'not-found',
+    `${typed} has been removed from ${path}. Bring it back with "lanstore restore".`,
+  );
 }
 
 /** For a target. One that may not be read counts as missing, since the check of the write has the better words. */
 export function findIfThere(
-  session: Session,
+  backend: Reading,
   path: string,
   signal: AbortSignal,
 ): Promise<Listed | undefined> {
-  return lookUp(session, path, signal).catch((error: unknown) => {
-    if (hasCode(error, 'not-found', 'denied')) return undefined;
+  return backend.lookUp({ path }, signal).catch((error: unknown) => {
+    if (hasCode(error, 'not-found', 'denied', 'not-cached')) return undefined;
     throw error;
   });
 }
 
-/** Before any data is sent. The commit decides, so a long list is checked only at its start. */
-export async function checkWritable(
+/** Lists the folders of a queue, which may grow meanwhile. `since` is a slot of that epoch. */
+export async function* listingsOf(
   session: Session,
-  targets: { path: string; bytes: number }[],
+  queue: Folder[],
+  epoch: number,
   signal: AbortSignal,
-): Promise<void> {
-  await session.link.lookup(
-    'checkWrite',
-    { targets: targets.slice(0, MAX_CHECKED_WRITES) },
-    signal,
-  );
+): AsyncGenerator<Listing> {
+  let after = '';
+  while (queue.length > 0) {
+    const folders = queue.slice(0, PAGE_ITEMS);
+    const { listings, lastIsPartial, position, stale } = await session.link.lookup(
+      'list',
+      { folders, after, epoch },
+      signal,
+    );
+    for (const [at, listing] of listings.entries()) {
+      if (listing.entries.some(({ name }) => name === ''))
+        throw new LanStoreError('malformed', 'A listing holds an empty name.');
+      yield {
+        ...listing,
+        folder: present(queue[at]),
+        position,
+        stale,
+        isLast: at < listings.length - 1 || !lastIsPartial,
+      };
+    }
+    after = lastIsPartial ? present(listings.at(-1)?.entries.at(-1)).name : '';
+    queue.splice(0, listings.length - Number(lastIsPartial));
+  }
 }
 
 /** What is in a folder, level by level, each folder's entries together and by name. */
@@ -54,26 +141,23 @@ export async function* entriesBelow(
   walk: Walk,
 ): AsyncGenerator<Listed> {
   const queue = [{ path: top.path, id: top.entry.id }];
-  let after = '';
-  while (queue.length > 0) {
-    const folders = queue.slice(0, PAGE_ITEMS).map(({ id }) => id);
-    const { listings, lastIsPartial, stale } = await session.link.lookup(
-      'list',
-      { folders, after },
-      walk.signal,
-    );
-    for (const [at, entries] of listings.entries()) {
-      for (const entry of entries) {
-        if (entry.name === '')
-          throw new LanStoreError('malformed', 'A listing holds an empty name.');
-        const listed = { path: childPath(present(queue[at]).path, entry.name), entry, stale };
-        yield listed;
-        if (entry.type !== 'directory' || !walk.descends(listed)) continue;
-        // A copy, or the id would keep its whole page alive.
+  for await (const listing of listingsOf(session, queue, 0, walk.signal)) {
+    walk.onListing?.(listing);
+    for (const entry of listing.entries) {
+      const listed = {
+        path: childPath(listing.folder.path, entry.name),
+        entry,
+        stale: listing.stale,
+      };
+      yield listed;
+      // A copy, or the id would keep its whole page alive.
+      if (entry.type === 'directory' && walk.descends(listed))
         queue.push({ path: listed.path, id: Buffer.from(entry.id) });
-      }
     }
-    after = lastIsPartial ? present(listings.at(-1)?.at(-1)).name : '';
-    queue.splice(0, listings.length - Number(lastIsPartial));
   }
+}
+
+/** It only leads to what the user may read, or all that the cache knows of it is that it is there. */
+export function isBare({ type, slot, mtimeMs }: Entry): boolean {
+  return type === 'directory' && slot === 0 && mtimeMs === 0;
 }

@@ -17,7 +17,8 @@ import {
 } from './profile.js';
 import type { Abortable, Session } from './session.js';
 
-export interface LoginOptions extends Omit<ConnectOptions, 'onWarning'>, Abortable {}
+export interface LoginOptions
+  extends Omit<ConnectOptions, 'onWarning' | 'offline' | 'cache'>, Abortable {}
 
 export interface Login {
   clusterId: string;
@@ -83,7 +84,12 @@ export async function enrol(
     welcome.discovery ?? doorway.cluster.discovery,
     welcome.certificate,
   );
-  const earlierProfile = await saveProfile(home, { ...keys, ...network, nodeFolder });
+  const earlierProfile = await saveProfile(home, {
+    ...keys,
+    ...network,
+    nodeFolder,
+    user: welcome.user,
+  });
   await new HintsFile(home).write({ contacts: welcome.contacts });
   return { clusterId: clusterIdOf(keys.cluster), user: welcome.user, home, earlierProfile };
 }

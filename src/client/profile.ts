@@ -20,6 +20,7 @@ export interface Profile extends NetworkOptions {
   seed: Buffer;
   cluster: ClusterKeys;
   certificate: Buffer;
+  user: string;
   /** For the admin that `init` made: the founding node's data folder, which says where it listens. */
   nodeFolder?: string | undefined;
 }
@@ -35,6 +36,7 @@ const profileFile = new RecordFile<Profile>(
     seed: field.bytes(KEY_BYTES),
     cluster: clusterKeysField,
     certificate: field.bytes(),
+    user: field.text,
     interface: field.optional(field.text),
     ipv6: field.optional(field.flag),
     peers: field.optional(field.list(field.text)),

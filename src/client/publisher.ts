@@ -1,42 +1,59 @@
 import { type Scope, throwIfAborted } from '../base/abort.js';
 import type { Cancel } from '../base/clock.js';
+import { unwatched } from '../base/deferred.js';
 import { LanStoreError, present } from '../base/errors.js';
-import { MAX_COMMITTED_PACKS, MAX_EXTENTS, MAX_OPERATIONS, MIB } from '../base/limits.js';
-import type { VotedPack } from '../protocol/calls.js';
-import type { Extent, Operation, PutFile } from '../protocol/records.js';
+import { MAX_COMMITTED_PACKS, MAX_OPERATIONS, MIB } from '../base/limits.js';
+import type { ResponseOf, VotedPack } from '../protocol/calls.js';
+import type { Journal, NewPiece, Note, Operation, Piece } from '../protocol/operations.js';
+import type { FileSource } from './backend.js';
 import type { PendingPack } from './packer.js';
 import type { Session } from './session.js';
 import type { Transaction } from './transaction.js';
-import { unwatched } from '../base/deferred.js';
 
 /** Well below the limit of a log entry, as estimated from above. */
 const BATCH_BYTES = MIB;
 /** Every member syncs its log twice for each commit, so a long upload gathers this much time's worth. */
 const ROUND_MS = 1000;
-const OPERATION_BYTES = 100;
-const EXTENT_BYTES = 100;
+const OPERATION_BYTES = 200;
+const PIECE_BYTES = 100;
 
-export interface PendingExtent extends Omit<Extent, 'pack'> {
-  pack: PendingPack;
-}
+export type PendingNew = Omit<NewPiece, 'pack'> & { pack: PendingPack };
+export type PendingPiece = PendingNew | Exclude<Piece, NewPiece>;
+
+/** With packs that may have no id yet. */
+type Unresolved<T> = T extends NewPiece
+  ? PendingNew
+  : T extends Buffer
+    ? T
+    : T extends object
+      ? { [K in keyof T]: Unresolved<T[K]> }
+      : T;
 
 /** What an upload does to one path. */
-export type Pending =
-  | (Omit<PutFile, 'extents'> & { extents: PendingExtent[] })
-  | Extract<Operation, { kind: 'putSymlink' | 'makeFolder' }>;
+export type Pending = Unresolved<Operation> & { origin?: { source?: FileSource; size: number } };
 
-/** Told of each operation once it is durable, or refused. */
-export type OnPublished = (operation: Pending, refusal: LanStoreError | undefined) => void;
+export interface Published {
+  refusal?: LanStoreError | undefined;
+  note?: Note | undefined;
+}
+
+export interface PublisherOptions {
+  journal?: Journal | undefined;
+  /** Told of each operation once it is durable, or refused. */
+  onPublished(operation: Pending, published: Published): void;
+  /** In place of that for a journal's batch, which is one commit at the upload's end. */
+  onBatch?: ((outcome: ResponseOf<'publish'>) => void) | undefined;
+}
 
 /** Commits operations in order and in batches, each once the packs that it needs are stored. */
 export class Publisher {
   readonly #queue: Pending[] = [];
+  readonly #batch: Pending[] = [];
   readonly #packs: VotedPack[] = [];
   /** The packs that were stored again, by their first ids in hex. */
   readonly #successors = new Map<string, Buffer>();
   #rounds = Promise.resolve();
   #cancelRound: Cancel | undefined;
-  #draftCount = 0;
 
   /** A failure to commit ends `scope`. */
   constructor(
@@ -44,7 +61,7 @@ export class Publisher {
     private readonly transaction: Transaction,
     private readonly scope: Scope,
     private readonly isShaken: () => boolean,
-    private readonly onPublished: OnPublished,
+    private readonly options: PublisherOptions,
   ) {}
 
   get waitingCount(): number {
@@ -52,7 +69,9 @@ export class Publisher {
   }
 
   add(operation: Pending): void {
-    this.#queue.push(operation);
+    (this.options.onBatch && operation.kind !== 'extendDraft' ? this.#batch : this.#queue).push(
+      operation,
+    );
   }
 
   /** Takes a stored pack, which is committed ahead of the operations that need it. */
@@ -78,8 +97,10 @@ export class Publisher {
 
   /** Commits the rest and ends the transaction. All packs must be stored. */
   async finish(): Promise<void> {
+    const { journal, onBatch } = this.options;
     await this.commit('all');
-    if (this.transaction.isUsed) await this.#publish([], true);
+    if (onBatch) onBatch(await this.#send(this.#batch, journal, true));
+    else if (this.transaction.isUsed) await this.#send([], undefined, true);
   }
 
   stopRounds(): void {
@@ -99,31 +120,47 @@ export class Publisher {
       const commit = { transaction: transaction.id, packs: packs.splice(0, MAX_COMMITTED_PACKS) };
       await session.link.change('commitPacks', commit, scope.signal);
     }
-    while (ready.length > 0) await this.#publish(takeBatch(ready), false);
+    while (ready.length > 0) await this.#publish(takeBatch(ready));
   }
 
   #readyCount(): number {
-    const firstWaiting = this.#queue.findIndex(
-      (operation) => operation.kind === 'putFile' && operation.extents.some(({ pack }) => !pack.id),
+    const firstWaiting = this.#queue.findIndex((operation) =>
+      piecesOf(operation).some((piece) => piece.kind === 'new' && !piece.pack.id),
     );
     return firstWaiting < 0 ? this.#queue.length : firstWaiting;
   }
 
-  async #publish(batch: Pending[], ends: boolean): Promise<void> {
-    const operations: Operation[] = [];
-    for (const pending of batch)
-      operations.push(pending.kind === 'putFile' ? await this.#resolve(pending) : pending);
+  async #publish(batch: Pending[]): Promise<void> {
+    const { journal } = this.options;
+    const { refusals, notes } = await this.#send(batch, journal && { id: journal.id }, false);
+    const outcomes = new Map<number, Published>([
+      ...notes.map(({ index, ...note }) => [index, { note }] as const),
+      ...refusals.map(
+        ({ index, code, message }) =>
+          [index, { refusal: new LanStoreError(code, message) }] as const,
+      ),
+    ]);
+    // What is wrong with a draft shows when its file is published.
+    batch.forEach(
+      (operation, index) =>
+        operation.kind === 'extendDraft' ||
+        this.options.onPublished(operation, outcomes.get(index) ?? {}),
+    );
+  }
+
+  async #send(
+    batch: Pending[],
+    journal: Journal | undefined,
+    ends: boolean,
+  ): Promise<ResponseOf<'publish'>> {
     const transaction = this.transaction.isUsed ? this.transaction.id : undefined;
     if (transaction) await this.transaction.ticket();
-    const { refusals } = await this.session.link.change(
+    const operations = batch.map((operation) => this.#resolve(operation));
+    return this.session.link.change(
       'publish',
-      { transaction, operations, ends },
+      { transaction, operations, ends, journal },
       this.scope.signal,
     );
-    const byIndex = new Map(
-      refusals.map(({ index, code, message }) => [index, new LanStoreError(code, message)]),
-    );
-    batch.forEach((operation, index) => this.onPublished(operation, byIndex.get(index)));
   }
 
   #latest(pack: Buffer): Buffer {
@@ -131,39 +168,57 @@ export class Publisher {
     return successor ? this.#latest(successor) : pack;
   }
 
-  /** Fills in the packs' ids, and sends ahead the extents that do not fit into the commit. */
-  async #resolve(file: Extract<Pending, { kind: 'putFile' }>): Promise<PutFile> {
-    const extents = file.extents.map((extent) => ({
-      ...extent,
-      pack: this.#latest(present(extent.pack.id)),
-    }));
-    if (extents.length <= MAX_EXTENTS) return { ...file, extents };
-    const draft = this.#draftCount++;
-    while (extents.length > MAX_EXTENTS) {
-      const staged = {
-        transaction: this.transaction.id,
-        draft,
-        extents: extents.splice(0, MAX_EXTENTS),
+  /** Fills in the packs' ids. */
+  #resolve(operation: Pending): Operation {
+    const fresh = (piece: PendingNew): NewPiece => ({
+      ...piece,
+      pack: this.#latest(present(piece.pack.id)),
+    });
+    const either = (piece: PendingPiece): Piece => (piece.kind === 'new' ? fresh(piece) : piece);
+    if (operation.kind === 'putFile')
+      return {
+        ...operation,
+        pieces: operation.pieces.map(either),
+        index: operation.index.map(fresh),
       };
-      await this.session.link.change('stageExtents', staged, this.scope.signal);
-    }
-    return { ...file, draft, extents };
+    if (operation.kind === 'extendDraft')
+      return { ...operation, pieces: operation.pieces.map(either) };
+    if (operation.kind !== 'updateFile') return operation;
+    return {
+      ...operation,
+      updates: operation.updates.map((update) =>
+        update.kind === 'truncate' ? update : { ...update, piece: fresh(update.piece) },
+      ),
+    };
   }
+}
+
+function piecesOf(operation: Pending): PendingPiece[] {
+  if (operation.kind === 'putFile')
+    return operation.index.length > 0
+      ? [...operation.pieces, ...operation.index]
+      : operation.pieces;
+  if (operation.kind === 'extendDraft') return operation.pieces;
+  return operation.kind === 'updateFile'
+    ? operation.updates.flatMap((update) => (update.kind === 'truncate' ? [] : update.piece))
+    : [];
 }
 
 function takeBatch(operations: Pending[]): Pending[] {
   let bytes = 0;
   const tooMany = operations.findIndex((operation, count) => {
     if (count === MAX_OPERATIONS || bytes >= BATCH_BYTES) return true;
-    bytes += estimatedBytes(operation);
+    const more =
+      operation.kind === 'putSymlink'
+        ? operation.target
+        : operation.kind === 'move'
+          ? operation.to
+          : '';
+    bytes +=
+      OPERATION_BYTES +
+      Buffer.byteLength(operation.path + more) +
+      piecesOf(operation).length * PIECE_BYTES;
     return false;
   });
   return operations.splice(0, tooMany < 0 ? operations.length : tooMany);
-}
-
-function estimatedBytes(operation: Pending): number {
-  const extents =
-    operation.kind === 'putFile' ? Math.min(MAX_EXTENTS, operation.extents.length) : 0;
-  const target = operation.kind === 'putSymlink' ? operation.target : '';
-  return OPERATION_BYTES + Buffer.byteLength(operation.path + target) + extents * EXTENT_BYTES;
 }

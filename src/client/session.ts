@@ -5,8 +5,8 @@ import { LanStoreError } from '../base/errors.js';
 import { MIB } from '../base/limits.js';
 import type { Random } from '../base/random.js';
 import type { ErasureCodec } from '../fec/codec.js';
-import type { Address } from '../mcast/address.js';
 import type { Contact } from '../mcast/address-book.js';
+import type { Address } from '../mcast/address.js';
 import { Endpoint } from '../mcast/endpoint.js';
 import type { Network } from '../mcast/network.js';
 import type { LookupName, RequestOf, ResponseOf } from '../protocol/calls.js';
@@ -26,6 +26,7 @@ export interface SessionParts {
   codec: ErasureCodec;
   contacts: Contact[];
   peers: () => Promise<Address[]>;
+  isOffline?: boolean | undefined;
   onWarning?: ((message: string) => void) | undefined;
 }
 
@@ -45,12 +46,14 @@ export class Session {
   readonly link: ClusterLink;
   readonly pool = new BufferPool(POOLED_BYTES);
   readonly warn: (message: string) => void;
+  readonly isOffline: boolean;
   readonly #lifetime = new Scope();
 
   constructor(parts: SessionParts) {
     const { seed, cluster, certificate } = parts.keys;
     const keyPair = identityFrom(seed).channel;
     this.clock = parts.clock;
+    this.isOffline = parts.isOffline ?? false;
     this.random = parts.random;
     this.codec = parts.codec;
     this.key = keyPair.publicKey;

@@ -5,8 +5,8 @@ import { KIB, MIB } from '../base/limits.js';
 import { STRIPE_BYTES } from '../fec/layout.js';
 import { PAGE_ITEMS } from '../protocol/calls.js';
 import type { Extent } from '../protocol/records.js';
+import type { Hold } from './hold.js';
 import { type LocatedPack, locatePacks } from './pack-reader.js';
-import type { Session } from './session.js';
 
 /** Spans start small, so that the first bytes come at once, and double up to the largest. */
 const FIRST_SPAN_BYTES = 256 * KIB;
@@ -17,12 +17,20 @@ export interface Wanted {
   version: Buffer;
   start: number;
   end: number;
+  /** Of possessing the content, in place of the right to read it. */
+  proof?: Buffer | undefined;
 }
 
-/** Whole chunks of one extent. */
+/** Bytes `start` to `end` of a file, and the whole chunks of one extent that hold them. */
 export interface Slice<W extends Wanted> {
   wanted: W;
+  start: number;
+  end: number;
   extent: Extent;
+  firstChunk: number;
+  /** Of those chunks, in the pack, and before sealing. */
+  offset: number;
+  bytes: number;
 }
 
 /** Slices that lie close together in one pack, from its byte `start` to `end`. */
@@ -33,61 +41,72 @@ export interface Span<W extends Wanted> {
   slices: Slice<W>[];
 }
 
-/** Looks a span's pack up again, for a new ticket and the nodes' present addresses. It may have a new id. */
-export async function relocate(
-  session: Session,
-  { slices }: Span<Wanted>,
-  signal: AbortSignal,
-): Promise<LocatedPack> {
-  const { wanted, extent } = present(slices[0]);
-  const ranges = [{ version: wanted.version, start: extent.position, end: extent.position + 1 }];
-  const answer = await session.link.lookup('findContent', { ranges }, signal);
-  const [located] = locatePacks(answer).values();
-  return present(located);
+/** A version that is no longer there. */
+export interface Gone<W extends Wanted> {
+  gone: W;
 }
 
 /** The spans of all that is wanted. One file's come in order and together; files may be reordered. */
 export async function* spansOf<W extends Wanted>(
-  session: Session,
+  hold: Hold,
   all: AsyncIterable<W> | Iterable<W>,
-  signal: AbortSignal,
-): AsyncGenerator<Span<W>> {
+): AsyncGenerator<Span<W> | Gone<W>> {
   let spanBytes = FIRST_SPAN_BYTES;
   let span: Span<W> | undefined;
-  for await (const { wanted, extents, packs } of located(session, all, signal)) {
-    for (const whole of extents) {
-      const pack = present(packs.get(whole.pack.toString('hex')));
-      const endChunk = Math.ceil(Math.min(whole.bytes, wanted.end - whole.position) / CHUNK_BYTES);
-      let chunk = Math.floor(Math.max(0, wanted.start - whole.position) / CHUNK_BYTES);
-      while (chunk < endChunk) {
-        const extent = chunksOf(whole, chunk, Math.min(endChunk, chunk + spanBytes / CHUNK_BYTES));
-        const end = extent.offset + sealedBytes(extent.bytes);
+  for await (const { wanted, extents, packs } of located(hold, all)) {
+    if (extents.length === 0) {
+      if (span) yield span;
+      span = undefined;
+      yield { gone: wanted };
+    }
+    for (const extent of extents) {
+      const pack = present(packs.get(extent.pack.toString('hex')));
+      const end = Math.min(wanted.end, extent.position + extent.bytes);
+      for (let start = Math.max(wanted.start, extent.position); start < end;) {
+        const slice = sliceOf(wanted, extent, start, end, spanBytes);
+        const sliceEnd = slice.offset + sealedBytes(slice.bytes);
         const isNear =
-          span?.located.pack.id.equals(whole.pack) &&
-          extent.offset >= span.end &&
-          extent.offset - span.end < STRIPE_BYTES;
-        chunk += Math.ceil(extent.bytes / CHUNK_BYTES);
-        if (span && !(isNear && end - span.start <= spanBytes)) {
+          span?.located.pack.id.equals(extent.pack) &&
+          slice.offset >= span.end &&
+          slice.offset - span.end < STRIPE_BYTES;
+        start = slice.end;
+        if (span && !(isNear && sliceEnd - span.start <= spanBytes)) {
           yield span;
           span = undefined;
           spanBytes = Math.min(LARGEST_SPAN_BYTES, 2 * spanBytes);
         }
-        span ??= { located: pack, start: extent.offset, end, slices: [] };
-        span.end = end;
-        span.slices.push({ wanted, extent });
+        span ??= { located: pack, start: slice.offset, end: sliceEnd, slices: [] };
+        span.end = sliceEnd;
+        span.slices.push(slice);
       }
     }
   }
   if (span) yield span;
 }
 
-function chunksOf(extent: Extent, first: number, end: number): Extent {
+function sliceOf<W extends Wanted>(
+  wanted: W,
+  extent: Extent,
+  start: number,
+  end: number,
+  mostBytes: number,
+): Slice<W> {
+  const origin = extent.position - extent.lead;
+  const firstChunk = Math.floor((start - origin) / CHUNK_BYTES);
+  const endChunk = Math.min(
+    Math.ceil((end - origin) / CHUNK_BYTES),
+    firstChunk + mostBytes / CHUNK_BYTES,
+  );
   return {
-    ...extent,
-    position: extent.position + first * CHUNK_BYTES,
-    bytes: Math.min(extent.bytes, end * CHUNK_BYTES) - first * CHUNK_BYTES,
-    offset: extent.offset + first * SEALED_CHUNK_BYTES,
-    firstChunk: extent.firstChunk + first,
+    wanted,
+    extent,
+    firstChunk,
+    start,
+    end: Math.min(end, origin + endChunk * CHUNK_BYTES),
+    offset: extent.offset + firstChunk * SEALED_CHUNK_BYTES,
+    bytes:
+      Math.min(extent.lead + extent.bytes + extent.trail, endChunk * CHUNK_BYTES) -
+      firstChunk * CHUNK_BYTES,
   };
 }
 
@@ -99,37 +118,33 @@ interface Found<W> {
 
 /** Asks for extents a page at a time, and sorts each page's files by where they lie. */
 async function* located<W extends Wanted>(
-  session: Session,
+  hold: Hold,
   all: AsyncIterable<W> | Iterable<W>,
-  signal: AbortSignal,
 ): AsyncGenerator<Found<W>> {
   const queue: { wanted: W; start: number }[] = [];
 
   async function nextPage(): Promise<Found<W>[]> {
-    const ranges = queue.map(({ wanted, start }) => ({
-      version: wanted.version,
-      start,
-      end: wanted.end,
-    }));
-    const answer = await session.link.lookup('findContent', { ranges }, signal);
+    const answer = await hold.find(
+      queue.map(({ wanted: { version, end, proof }, start }) => ({ version, start, end, proof })),
+    );
     const packs = locatePacks(answer);
-    const [continued, whole, unfinished]: [Found<W>[], Found<W>[], Found<W>[]] = [[], [], []];
+    const [first, whole, unfinished]: [Found<W>[], Found<W>[], Found<W>[]] = [[], [], []];
     answer.found.forEach((extents, at) => {
       const asked = present(queue[at]);
       const { wanted } = asked;
       const last = extents.at(-1);
-      if (!last || last.position + last.bytes <= asked.start)
+      if (last && last.position + last.bytes <= asked.start)
         throw new LanStoreError('corrupt', 'The catalog lacks a part of a file.');
       const isContinued = asked.start > wanted.start;
-      asked.start = last.position + last.bytes;
-      (asked.start < wanted.end ? unfinished : isContinued ? continued : whole).push({
+      asked.start = last ? last.position + last.bytes : wanted.end;
+      (asked.start < wanted.end ? unfinished : isContinued || !last ? first : whole).push({
         wanted,
         extents,
         packs,
       });
     });
-    queue.splice(0, continued.length + whole.length);
-    return [...continued, ...whole.sort(byPlaceInPacks), ...unfinished];
+    queue.splice(0, first.length + whole.length);
+    return [...first, ...whole.sort(byPlaceInPacks), ...unfinished];
   }
 
   for await (const wanted of all) {

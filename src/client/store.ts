@@ -1,17 +1,24 @@
 import type { Readable, Writable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { LanStoreError } from '../base/errors.js';
+import { formatUuid, parseUuidPath } from '../base/ids.js';
 import { normalizePath } from '../base/paths.js';
-import type { Operation } from '../protocol/records.js';
 import type { ClusterStatus } from '../protocol/status.js';
 import { Access } from './access.js';
 import { createInvite, getSettings, type InviteOptions, setSetting } from './admin.js';
-import { Downloader } from './download.js';
+import type { Backend, Blocks, Change, Reading } from './backend.js';
 import { type FileInfo, toFileInfo } from './file-info.js';
-import { entriesBelow, lookUp } from './listing.js';
-import { get } from './local/get.js';
+import { copy, restore, trash, type TrashInfo, type VersionInfo, versions } from './history.js';
+import { pathFor, type Walk } from './listing.js';
+import { get, type GetOptions } from './local/get.js';
 import { put } from './local/put.js';
-import { PackReader } from './pack-reader.js';
+import { findMutable, MutableFile } from './mutable-file.js';
+import { CachingReader } from './offline/caching-reader.js';
+import { LocalState } from './offline/local-state.js';
+import { OfflineBackend } from './offline/offline-backend.js';
+import { Offline } from './offline/offline.js';
+import { noteOwnChange, noteOwnEdit } from './offline/own-change.js';
+import { Remote } from './remote.js';
 import type { Abortable, Session } from './session.js';
 import {
   type ReadOptions,
@@ -22,6 +29,8 @@ import {
 } from './streams.js';
 import type { TransferOptions, TransferReport } from './transfer.js';
 import {
+  collect,
+  type CollectionReport,
   drainNode,
   removeNode,
   scrub,
@@ -29,7 +38,6 @@ import {
   setStanding,
   type WaitOptions,
 } from './upkeep.js';
-import type { Blocks } from './upload.js';
 import { verify, type VerifyReport } from './verify.js';
 
 export interface DiskUsage {
@@ -53,15 +61,45 @@ export interface DiskFree {
 export class LanStore {
   readonly access: Access;
   readonly #session: Session;
-  readonly #downloader: Downloader;
+  readonly #openFiles = new Set<MutableFile>();
+  readonly #remote: Remote;
+  readonly #reading: Reading;
+  readonly #writing: Backend;
+  readonly #local: LocalState | undefined;
   readonly #beforeClose: (() => Promise<void>) | undefined;
 
   /** Use `connect`. */
-  constructor(session: Session, beforeClose?: () => Promise<void>) {
+  constructor(
+    session: Session,
+    {
+      local,
+      beforeClose,
+    }: { local?: LocalState | undefined; beforeClose?: () => Promise<void> } = {},
+  ) {
+    const [remote, offline] = [new Remote(session), local && new OfflineBackend(session, local)];
     this.access = new Access(session);
-    this.#session = session;
-    this.#downloader = new Downloader(session, new PackReader(session));
-    this.#beforeClose = beforeClose;
+    [this.#session, this.#remote, this.#local, this.#beforeClose] = [
+      session,
+      remote,
+      local,
+      beforeClose,
+    ];
+    this.#writing = offline && session.isOffline ? offline : remote;
+    this.#reading =
+      local && offline && !session.isOffline
+        ? new CachingReader(remote, local, offline)
+        : this.#writing;
+  }
+
+  /** It works from the cache and the journal. */
+  get isOffline(): boolean {
+    return this.#session.isOffline;
+  }
+
+  /** The journal, the pins, the cache and synced folders. */
+  get offline(): Offline {
+    if (this.#local) return new Offline(this.#remote, this.#local);
+    throw new LanStoreError('invalid-argument', 'This connection was opened without a cache.');
   }
 
   /** Stores a local file or tree, or several in a folder. What the report counts survives m failures and a power cut. */
@@ -70,12 +108,15 @@ export class LanStore {
     remote: string,
     options: TransferOptions = {},
   ): Promise<TransferReport> {
-    return put(this.#session, [local].flat(), remote, options);
+    return this.#changing(
+      put(this.#session, this.#writing, [local].flat(), remote, options),
+      options,
+    );
   }
 
   /** Fetches a file or tree. A file appears under its name only whole and checked. */
-  get(remote: string, local: string, options: TransferOptions = {}): Promise<TransferReport> {
-    return get(this.#session, this.#downloader, remote, local, options);
+  get(remote: string, local: string, options: GetOptions = {}): Promise<TransferReport> {
+    return get(this.#session, this.#reading, remote, local, options);
   }
 
   /** Stores bytes, text or a stream of unknown length as a file's next version. */
@@ -84,13 +125,16 @@ export class LanStore {
     content: Uint8Array | string | Blocks,
     options: WriteOptions = {},
   ): Promise<TransferReport> {
-    const blocks =
-      typeof content === 'string'
-        ? [Buffer.from(content)]
-        : content instanceof Uint8Array
-          ? [content]
-          : content;
-    return writeFrom(this.#session, path, blocks, options);
+    return this.#changing(
+      writeFrom(
+        this.#session,
+        this.#writing,
+        path,
+        typeof content === 'string' ? Buffer.from(content) : content,
+        options,
+      ),
+      options,
+    );
   }
 
   readFile(path: string, options: ReadOptions = {}): Promise<Buffer> {
@@ -98,16 +142,51 @@ export class LanStore {
   }
 
   createReadStream(path: string, options: ReadOptions = {}): Readable {
-    return readStream(this.#session, this.#downloader, path, options);
+    return readStream(
+      this.#session,
+      options.follow && !this.#session.isOffline ? this.#remote : this.#reading,
+      path,
+      options,
+    );
   }
 
   createWriteStream(path: string, options: WriteOptions = {}): Writable {
-    return writeStream(this.#session, path, options);
+    return writeStream(
+      (blocks, signal) => this.writeFile(path, blocks, { ...options, signal }),
+      options.signal,
+    );
   }
 
-  stat(path: string, { signal }: Abortable = {}): Promise<FileInfo> {
+  /** For appends and writes at an offset. The file is made if there is none. */
+  async open(typed: string, { signal }: Abortable = {}): Promise<MutableFile> {
+    const { path, size } = await this.#session.within(signal, (within) =>
+      findMutable(this.#remote, typed, within),
+    );
+    const file = new MutableFile(this.#session, path, size, signal, () => {
+      this.#openFiles.delete(file);
+      return this.#noteChange([path], signal);
+    });
+    this.#openFiles.add(file);
+    void file.failure.then(() => this.#openFiles.delete(file));
+    return file;
+  }
+
+  /** The bytes stay together, whoever else appends. */
+  async appendFile(
+    path: string,
+    data: Uint8Array | string,
+    options: Abortable = {},
+  ): Promise<void> {
+    const file = await this.open(path, options);
+    await Promise.all([file.append(data), file.close()]);
+  }
+
+  stat(
+    path: string,
+    { version, signal }: Abortable & { version?: number | undefined } = {},
+  ): Promise<FileInfo> {
     return this.#session.within(signal, async (within) =>
-      toFileInfo(await lookUp(this.#session, normalizePath(path), within)),
+      toFileInfo(await this.#reading.lookUp({ path, version }, within)),
     );
   }
 
@@ -118,9 +197,13 @@ export class LanStore {
   ): AsyncGenerator<FileInfo> {
     const scope = this.#session.scope(options.signal);
     try {
-      const top = await lookUp(this.#session, normalizePath(path), scope.signal);
-      const walk = { signal: scope.signal, descends: () => options.recursive === true };
-      const all = top.entry.type === 'directory' ? entriesBelow(this.#session, top, walk) : [top];
+      const top = await this.#reading.lookUp({ path }, scope.signal);
+      const walk: Walk = {
+        signal: scope.signal,
+        descends: () => options.recursive === true,
+        onGap: (_, { message }) => this.#session.warn(message),
+      };
+      const all = top.entry.type === 'directory' ? this.#reading.entriesBelow(top, walk) : [top];
       for await (const listed of all) yield toFileInfo(listed);
     } finally {
       scope.end();
@@ -131,19 +214,23 @@ export class LanStore {
     path: string,
     { parents = false, signal }: Abortable & { parents?: boolean | undefined } = {},
   ): Promise<void> {
-    await this.#change({ kind: 'makeFolder', path: normalizePath(path), parents }, signal);
+    await this.#change(path, signal, (own) => ({ kind: 'makeFolder', path: own, parents }));
   }
 
   /** As mv does: into `to` if that is a folder, and otherwise in its place. */
   async move(from: string, to: string, { signal }: Abortable = {}): Promise<void> {
-    const target = normalizePath(to);
-    await this.#change(
-      { kind: 'move', from: normalizePath(from), to: to.endsWith('/') ? `${target}/` : target },
-      signal,
+    const typed = await this.#session.within(signal, (within) =>
+      pathFor(this.#writing, to, within),
     );
+    const target = normalizePath(typed);
+    await this.#change(from, signal, (path) => ({
+      kind: 'move',
+      path,
+      to: typed.endsWith('/') ? `${target}/` : target,
+    }));
   }
 
-  /** A folder that is not empty needs `recursive`. */
+  /** To the trash. A folder that is not empty needs `recursive`. */
   async remove(
     path: string,
     { recursive = false, signal }: Abortable & { recursive?: boolean | undefined } = {},
@@ -153,12 +240,60 @@ export class LanStore {
         'invalid-argument',
         `${path} ends in . or .., and is not removed. Give the folder's own name.`,
       );
-    await this.#change({ kind: 'remove', path: normalizePath(path), recursive }, signal);
+    const id = parseUuidPath(path);
+    if (id && (await this.stat(path, { signal })).id !== formatUuid(id))
+      throw new LanStoreError(
+        'invalid-argument',
+        `${path} is one version, and only a whole file can be removed. The settings versions.keep and versions.max drop old ones.`,
+      );
+    await this.#change(path, signal, (own) => ({ kind: 'remove', path: own, recursive }));
+  }
+
+  /** Names its target as cp does, and moves no data. */
+  copy(from: string, to: string, options: GetOptions = {}): Promise<TransferReport> {
+    return this.#changing(
+      this.#session.within(options.signal, (signal) =>
+        copy(this.#remote, from, to, { ...options, signal }),
+      ),
+      options,
+    );
+  }
+
+  /** Oldest first. Also of a file that is in the trash. */
+  versions(path: string, { signal }: Abortable = {}): Promise<VersionInfo[]> {
+    return versions(this.#remote, path, signal);
+  }
+
+  /** What has been removed at or below a path, oldest first. */
+  trash(path = '/', { signal }: Abortable = {}): AsyncGenerator<TrashInfo> {
+    return trash(this.#remote, path, signal);
+  }
+
+  /** Brings back what was removed there last, or makes an old version the newest. Returns its path, which has a number if the name was taken. */
+  async restore(
+    path: string,
+    { version, signal }: Abortable & { version?: number | undefined } = {},
+  ): Promise<string> {
+    const restored = await this.#session.within(signal, (within) =>
+      restore(this.#remote, path, version, within),
+    );
+    await this.#noteChange([restored], signal);
+    return restored;
   }
 
   async du(path: string, options: Abortable = {}): Promise<DiskUsage> {
-    const { size, files = 1, folders = 0 } = await this.stat(path, options);
-    return { path: normalizePath(path), bytes: size, files, folders };
+    const {
+      path: found,
+      size,
+      files = 1,
+      folders = 0,
+      restricted,
+    } = await this.stat(path, options);
+    if (restricted)
+      this.#session.warn(
+        `You may read only parts of ${found}, and those are not counted. Ask for each.`,
+      );
+    return { path: found, bytes: size, files, folders };
   }
 
   async df(options: Abortable = {}): Promise<DiskFree> {
@@ -216,6 +351,11 @@ export class LanStore {
     return scrub(this.#session, options);
   }
 
+  /** Frees now what has expired, and compacts packs. */
+  gc(options: WaitOptions = {}): Promise<CollectionReport> {
+    return collect(this.#session, options);
+  }
+
   /** Moves a node's shards and its seat to the others. */
   drainNode(name: string, options: WaitOptions = {}): Promise<void> {
     return drainNode(this.#session, name, options);
@@ -233,16 +373,38 @@ export class LanStore {
     return removeNode(this.#session, name, options);
   }
 
-  /** Aborts what is still running, and lets the process exit. */
+  /** Closes the files that are open, aborts what else is running, and lets the process exit. */
   async close(): Promise<void> {
-    await Promise.all([this.#beforeClose?.(), this.#session.close()]);
+    try {
+      await Promise.all([...this.#openFiles].map((file) => file.close()));
+    } finally {
+      await Promise.all([this.#beforeClose?.(), this.#session.close()]);
+      this.#local?.close();
+    }
   }
 
-  async #change(operation: Operation, signal: AbortSignal | undefined): Promise<void> {
-    const commit = { operations: [operation], ends: false };
-    const { refusals } = await this.#session.within(signal, (within) =>
-      this.#session.link.change('publish', commit, within),
-    );
-    if (refusals[0]) throw new LanStoreError(refusals[0].code, refusals[0].message);
+  async #change(
+    typed: string,
+    signal: AbortSignal | undefined,
+    make: (path: string) => Change,
+  ): Promise<void> {
+    const change = await this.#session.within(signal, async (within) => {
+      const made = make(normalizePath(await pathFor(this.#writing, typed, within)));
+      await this.#writing.change(made, within);
+      return made;
+    });
+    if (this.#local && !this.#session.isOffline)
+      await noteOwnEdit(this.#remote, this.#local, change, signal);
+  }
+
+  async #changing(work: Promise<TransferReport>, { signal }: Abortable): Promise<TransferReport> {
+    const report = await work;
+    await this.#noteChange([report.target], signal);
+    return report;
+  }
+
+  async #noteChange(paths: string[], signal: AbortSignal | undefined): Promise<void> {
+    if (this.#local && !this.#session.isOffline)
+      await noteOwnChange(this.#remote, this.#local, paths, signal);
   }
 }

@@ -4,8 +4,8 @@ import { packIdFor, transactionIdFor } from '../base/ids.js';
 import { MINUTE_MS } from '../base/units.js';
 import type { Session } from './session.js';
 
-/** Well within both a ticket's life and the shortest `upload.timeout`. */
-const RENEW_MS = 3 * MINUTE_MS;
+/** Well within a ticket's life, and that of an idle channel, by which the leader tells a live upload from a dead one. */
+const RENEW_MS = MINUTE_MS;
 
 /** An upload's transaction. It is opened with the first byte, so names alone need none. */
 export class Transaction {

@@ -1,5 +1,5 @@
 import { LanStoreError } from '../base/errors.js';
-import type { Pending } from './publisher.js';
+import type { Pending, Published } from './publisher.js';
 
 const MOST_KEPT_PROBLEMS = 1000;
 
@@ -36,6 +36,8 @@ export interface TransferReport {
   files: number;
   folders: number;
   bytes: number;
+  /** Of `files`, those that were there already, and were left alone. */
+  unchanged: number;
   problemCount: number;
   /** The first thousand. */
   problems: Problem[];
@@ -50,7 +52,15 @@ export class Tally {
     target: string,
     private readonly options: TransferOptions,
   ) {
-    this.report = { target, files: 0, folders: 0, bytes: 0, problemCount: 0, problems: [] };
+    this.report = {
+      target,
+      files: 0,
+      folders: 0,
+      bytes: 0,
+      unchanged: 0,
+      problemCount: 0,
+      problems: [],
+    };
   }
 
   expect(totalBytes: number): void {
@@ -72,13 +82,20 @@ export class Tally {
     this.report.folders++;
   }
 
-  countPublished(operation: Pending, refusal: LanStoreError | undefined): void {
+  countUnchanged(bytes: number): void {
+    this.report.unchanged++;
+    this.countFile(bytes);
+    this.advance(bytes);
+  }
+
+  countPublished(operation: Pending, { refusal }: Published): void {
     const { path } = operation;
     if (refusal) {
       const lead = refusal.message.startsWith(`${path} `) ? '' : `Cannot store ${path}: `;
       this.leaveOut(path, new LanStoreError(refusal.code, lead + refusal.message));
     } else if (operation.kind === 'makeFolder') this.countFolder();
-    else this.countFile(operation.kind === 'putFile' ? operation.size : 0);
+    else
+      this.countFile(operation.kind === 'putFile' ? operation.size : (operation.origin?.size ?? 0));
   }
 
   leaveOut(path: string, error: LanStoreError): void {

@@ -77,6 +77,47 @@ export async function scrub(session: Session, options: WaitOptions): Promise<Scr
   };
 }
 
+export interface CollectionReport {
+  number: number;
+  /** The rest is known only with `wait`. What the nodes that are up hold less than before. */
+  freedBytes?: number;
+  /** Shards that are no longer needed, and go after `gc.grace`. */
+  surplusShards?: number;
+  /** The nodes that are down. They free their shards when they are back. */
+  absentNodes?: string[];
+}
+
+export async function collect(session: Session, options: WaitOptions): Promise<CollectionReport> {
+  const before = options.wait
+    ? await watch(session, { signal: options.signal }, () => true, false)
+    : undefined;
+  const { number } = await session.within(options.signal, (signal) =>
+    session.link.change('requestCollection', {}, signal),
+  );
+  if (!before) return { number };
+  const { nodes, shards } = await watch(
+    session,
+    options,
+    (status) =>
+      status.nodes.every(({ state, collected = 0 }) => state === 'down' || collected >= number),
+    false,
+  );
+  const freedBytes = nodes.reduce(
+    (sum, { name, state, usedBytes }) =>
+      sum +
+      (state === 'up'
+        ? (before.nodes.find((node) => node.name === name)?.usedBytes ?? usedBytes) - usedBytes
+        : 0),
+    0,
+  );
+  return {
+    number,
+    freedBytes: Math.max(0, freedBytes),
+    surplusShards: shards.surplus,
+    absentNodes: nodes.filter(({ state }) => state === 'down').map(({ name }) => name),
+  };
+}
+
 export async function setStanding(
   session: Session,
   name: string,

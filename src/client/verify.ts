@@ -1,6 +1,6 @@
 import { LanStoreError } from '../base/errors.js';
-import { normalizePath } from '../base/paths.js';
 import { Downloader, type WantedContent } from './download.js';
+import { Hold } from './hold.js';
 import { entriesBelow, lookUp } from './listing.js';
 import { PackReader, type ShardState } from './pack-reader.js';
 import type { Session } from './session.js';
@@ -21,7 +21,7 @@ export function verify(
   options: TransferOptions,
 ): Promise<VerifyReport> {
   return session.within(options.signal, async (signal) => {
-    const top = await lookUp(session, normalizePath(remote), signal);
+    const top = await lookUp(session, { path: remote }, signal);
     const [tally, reader] = [new Tally(top.path, options), new PackReader(session)];
     /** The files that have content. The others, and folders, go straight to `counts`. */
     async function* withContent(counts?: Tally): AsyncGenerator<WantedContent & { path: string }> {
@@ -54,14 +54,18 @@ export function verify(
     }
 
     const [shards, seen] = [{ alive: 0, offline: 0, invalid: 0 }, new Set<string>()];
-    for await (const { located, slices } of spansOf(session, withContent(), signal)) {
+    const hold = new Hold(session, signal);
+    for await (const span of spansOf(hold, withContent())) {
+      if ('gone' in span) continue;
+      const { located, slices } = span;
       const name = located.pack.id.toString('hex');
       if (!seen.has(name))
         for (const state of await reader.inspect(located, signal)) shards[state]++;
       if (seen.size >= MOST_REMEMBERED_PACKS) seen.clear();
       seen.add(name);
-      tally.advance(slices.reduce((sum, { extent }) => sum + extent.bytes, 0));
+      tally.advance(slices.reduce((sum, { start, end }) => sum + end - start, 0));
     }
+    hold.release();
     return { ...tally.finish(), shards };
   });
 }

@@ -24,3 +24,16 @@ export interface Network {
   multicast(datagram: Buffer): void;
   close(): Promise<void>;
 }
+
+/** For a client that works offline, and so opens no socket. */
+export const NO_NETWORK: Network = {
+  mtu: 1500,
+  receiveBufferBytes: 0,
+  offload: 'off',
+  addresses: () => [],
+  listen: () => undefined,
+  send: () => undefined,
+  sendBatch: () => 'sent',
+  multicast: () => undefined,
+  close: () => Promise.resolve(),
+};

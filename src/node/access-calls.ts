@@ -1,5 +1,5 @@
 import { LanStoreError, present } from '../base/errors.js';
-import { pathOf, splitPath } from '../base/paths.js';
+import { nameKey, pathOf, splitPath } from '../base/paths.js';
 import { checkLabel } from '../base/text.js';
 import { toLocalMs } from '../base/time-zone.js';
 import type { AccessChange } from '../catalog/access-types.js';
@@ -69,10 +69,18 @@ export function accessCalls(context: Context): Handlers<Names> {
     id,
     user,
     name,
+    maker,
     isReadOnly,
     expiresMs,
   }: TokenRow): ResponseOf<'checkToken'>['token'] {
-    return { id, user: nameOf(user), name, readOnly: isReadOnly === 1, expiresMs };
+    return {
+      id,
+      user: nameOf(user),
+      name,
+      readOnly: isReadOnly === 1,
+      expiresMs,
+      suspended: !people.activeUserOf(maker),
+    };
   }
 
   return {
@@ -170,7 +178,7 @@ export function accessCalls(context: Context): Handlers<Names> {
       checkAdmin((await readerFor(context, peer, stale)).actor);
       const filter = {
         user: user === undefined ? undefined : people.named(user).id,
-        path,
+        path: path && nameKey(path),
         sinceMs: Math.max(0, time.nowMs() - withinMs),
         isRefusedOnly,
       };
@@ -183,13 +191,14 @@ export function accessCalls(context: Context): Handlers<Names> {
         actor: { id, quotaBytes },
         gate,
       } = await readerFor(context, peer, stale);
+      let usedBytes = people.usedBytes(id);
       for (const { path, bytes } of targets) {
         const names = splitPath(path);
         gate.check(names, 'write');
-        if (quotaBytes !== undefined)
-          checkQuota({ quotaBytes, usedBytes: people.usedBytes(id) }, bytes, () =>
-            catalog.tree.bytesSavedBy(id, names),
-          );
+        if (quotaBytes === undefined) continue;
+        const replacedBytes = catalog.tree.bytesSavedBy(id, names);
+        checkQuota({ quotaBytes, usedBytes }, bytes, () => replacedBytes);
+        usedBytes += bytes - replacedBytes;
       }
       return {};
     },

@@ -1,34 +1,36 @@
 import { present } from '../base/errors.js';
-import { Gate } from '../catalog/gate.js';
 import { checkSetting } from '../catalog/settings.js';
-import { View } from '../catalog/view.js';
 import type { Handlers } from '../protocol/invoke.js';
-import { actorOf, momentIfNeeded } from './callers.js';
+import { readerFor } from './callers.js';
 import { notLeader } from './consensus.js';
 import type { Context } from './context.js';
 import type { Foreman } from './healing/foreman.js';
+import { Janitor } from './healing/janitor.js';
 import { LeaderDuties } from './leader-duties.js';
 import { readyToLead, readyToRead, submit } from './ordering.js';
 import { checkEnoughRemain, checkRemovable, nodeNamed } from './retirement.js';
-import { clusterStatus } from './status.js';
+import { catalogWarning, clusterStatus } from './status.js';
 
 /** The cluster's state and settings. */
 export function adminCalls(
   context: Context,
   foreman: Foreman,
   duties: LeaderDuties,
-): Handlers<'status' | 'getSettings' | 'setSetting' | 'setStanding' | 'requestScrub'> {
+  janitor: Janitor,
+): Handlers<
+  'status' | 'getSettings' | 'setSetting' | 'setStanding' | 'requestScrub' | 'requestCollection'
+> {
   return {
     async status({ stale }, peer) {
       if (!stale && !context.consensus.isLeading) throw notLeader();
       await context.presence.refresh();
       await readyToRead(context, stale);
       const census = await foreman.census();
-      const view = new View(
-        context.catalog,
-        new Gate(context.catalog, actorOf(context, peer), momentIfNeeded(context)),
-      );
-      return { status: clusterStatus(context, !stale, census, foreman.bytesPerSecond, view) };
+      // Whoever may not look up names now is still told which machines to switch on.
+      const reader = await readerFor(context, peer, true).catch(() => undefined);
+      return {
+        status: clusterStatus(context, !stale, census, foreman.bytesPerSecond, reader?.view),
+      };
     },
 
     async getSettings({ stale }) {
@@ -60,7 +62,24 @@ export function adminCalls(
       );
       context.logger.info({ node: name, standing }, "A node's standing has changed");
       await duties.renewSeed();
-      return { warning, formerM, m: context.catalog.codePolicy().m };
+      const warnings = [
+        warning,
+        standing === 'active' ? undefined : catalogWarning(context),
+      ].filter(Boolean);
+      return {
+        warning: warnings.join(' ') || undefined,
+        formerM,
+        m: context.catalog.codePolicy().m,
+      };
+    },
+
+    async requestCollection({ request }, peer) {
+      const { id } = await submit(context, { kind: 'requestCollection' }, 'step', {
+        peer,
+        request,
+      });
+      janitor.wake();
+      return { number: present(id) };
     },
 
     async requestScrub({ request }, peer) {

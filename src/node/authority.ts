@@ -1,6 +1,7 @@
 import { LanStoreError } from '../base/errors.js';
 import { derive } from '../base/hash.js';
 import type { Catalog } from '../catalog/catalog.js';
+import { MAX_FORMER_CERTIFICATES } from '../protocol/calls.js';
 import { certify, type Enrolment } from '../security/credentials.js';
 import { authorityFrom } from '../security/keys.js';
 import { type Ticket, TICKET_LIFE_MS, tickets } from '../security/tickets.js';
@@ -41,6 +42,16 @@ export class Authority {
 
   certify(enrolment: Enrolment): Buffer {
     return certify(enrolment, authorityFrom(this.#seed()));
+  }
+
+  /** From the authorities before the present one. */
+  certifyFormerly(enrolment: Enrolment): Buffer[] {
+    return this.node.trust.bulletin.authorities
+      .slice(1, 1 + MAX_FORMER_CERTIFICATES)
+      .flatMap((authority) => {
+        const seed = this.catalog.keyring.seedOf(authority);
+        return seed ? certify(enrolment, authorityFrom(seed)) : [];
+      });
   }
 
   ownCertificateFrom(authority: Buffer): Buffer | undefined {

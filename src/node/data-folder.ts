@@ -13,6 +13,8 @@ export interface NodeKeys {
   cluster: ClusterKeys;
   /** Missing while the node is still joining. */
   certificate?: Buffer | undefined;
+  /** Of a storage-only node, which cannot make them itself. */
+  formerCertificates?: Buffer[] | undefined;
 }
 
 const keysFile = new RecordFile<NodeKeys>(
@@ -21,6 +23,7 @@ const keysFile = new RecordFile<NodeKeys>(
     seed: field.bytes(KEY_BYTES),
     cluster: clusterKeysField,
     certificate: field.optional(field.bytes()),
+    formerCertificates: field.optional(field.list(field.bytes())),
   }),
 );
 

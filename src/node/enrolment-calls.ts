@@ -65,7 +65,11 @@ export function enrolmentCalls(
         await submit(context, { kind: 'enrolNode', digest, node }, 'setting');
       const { id, role, name: given } = present(roster.nodeWith(key));
       logger.info({ role, node: given }, 'A node has joined');
-      return { certificate: authority.certify({ key, role, id }), contacts: allContacts(context) };
+      return {
+        certificate: authority.certify({ key, role, id }),
+        formerCertificates: role === 'storage' ? authority.certifyFormerly({ key, role, id }) : [],
+        contacts: allContacts(context),
+      };
     },
 
     async joinDevice({ secret, name }, { key }) {

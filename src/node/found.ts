@@ -1,7 +1,8 @@
 import { systemClock } from '../base/clock.js';
 import { encode } from '../base/codec.js';
+import { hasCode } from '../base/errors.js';
 import { machineName } from '../base/machine-name.js';
-import { systemRandom } from '../base/random.js';
+import { type Random, systemRandom } from '../base/random.js';
 import { machineTimeZone } from '../base/time-zone.js';
 import { checkSetting } from '../catalog/settings.js';
 import { type NetworkOptions, saveProfile } from '../client/profile.js';
@@ -9,6 +10,7 @@ import { genesis, type Writes } from '../group/index.js';
 import { makeFolderDurably } from '../persist/durable-file.js';
 import { LogStore } from '../persist/log-store.js';
 import { proposalCodec } from '../protocol/proposal.js';
+import { ADMIN } from '../security/access.js';
 import { certify } from '../security/credentials.js';
 import {
   authorityFrom,
@@ -18,16 +20,14 @@ import {
   KEY_BYTES,
 } from '../security/keys.js';
 import { DataFolder, type NodeKeys } from './data-folder.js';
-import type { Random } from '../base/random.js';
-import { hasCode } from '../base/errors.js';
 
 /** The catalog numbers nodes, users and devices from 1. */
 const FIRST_ID = 1;
 
 export interface Founding {
   log: Writes;
-  node: Required<NodeKeys>;
-  admin: Required<NodeKeys> & { certificate: Buffer };
+  node: NodeKeys;
+  admin: NodeKeys & { certificate: Buffer };
 }
 
 /** The keys and the first log entries of a new cluster, with one node and one admin. */
@@ -108,7 +108,12 @@ export async function foundCluster({
     }
     await folder.writeKeys(node);
     // Last, so that a failure leaves an earlier login in use.
-    earlierProfile = await saveProfile(home, { ...admin, ...network, nodeFolder: folder.path });
+    earlierProfile = await saveProfile(home, {
+      ...admin,
+      ...network,
+      nodeFolder: folder.path,
+      user: ADMIN,
+    });
   } catch (error) {
     if (!hasCode(error, 'busy')) await folder.undoFounding();
     throw error;

@@ -6,7 +6,7 @@ import { asGuest, enrolledKeys } from '../client/login.js';
 import type { NetworkOptions } from '../client/profile.js';
 import type { Contact } from '../mcast/address-book.js';
 import { makeFolderDurably } from '../persist/durable-file.js';
-import { parseInvite, type Invite } from '../security/invite.js';
+import { type Invite, parseInvite } from '../security/invite.js';
 import { identityFrom, KEY_BYTES } from '../security/keys.js';
 import type { DataFolder, NodeKeys } from './data-folder.js';
 
@@ -57,10 +57,16 @@ export async function join(
   const request = { secret: invite.secret, signingKey: identityFrom(seed).signing.publicKey, name };
   for (;;) {
     try {
-      const { certificate, contacts } = await asGuest(invite, seed, options, ({ link }) =>
-        link.change('joinNode', request, signal),
+      const { certificate, contacts, formerCertificates } = await asGuest(
+        invite,
+        seed,
+        options,
+        ({ link }) => link.change('joinNode', request, signal),
       );
-      return { keys: enrolledKeys(seed, invite.cluster.discovery, certificate), contacts };
+      return {
+        keys: { ...enrolledKeys(seed, invite.cluster.discovery, certificate), formerCertificates },
+        contacts,
+      };
     } catch (error) {
       if (!hasCode(error, 'unreachable', 'unavailable', 'busy', 'rate-limited')) throw error;
       logger.warn({ cause: error.message }, 'Cannot join yet, and will keep trying');

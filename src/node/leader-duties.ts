@@ -5,8 +5,6 @@ import { type Context, reportTrouble } from './context.js';
 import { submit } from './ordering.js';
 import { type Contender, heirsOf, nextSeatChange, wantedVoters } from './seat-policy.js';
 
-/** After a jump of the time, live uploads look idle until their clients have renewed them. */
-const STEADY_MS = 7 * MINUTE_MS;
 /** So that the lead does not flap: another must have been clearly better for this long. */
 const OUTCLASSED_MS = 2 * MINUTE_MS;
 const STALLED_DISK_MS = 5000;
@@ -70,18 +68,6 @@ export class LeaderDuties {
       !consensus.voters.includes(id) ||
       !(hasSuccessor || consensus.voters.length > wantedVoters(catalog.codePolicy().m))
     );
-  }
-
-  /** Ends the transactions of clients that have vanished, so that their packs can be collected. */
-  async expireTransactions(): Promise<void> {
-    const { consensus, catalog, time } = this.context;
-    if (
-      !consensus.isLeading ||
-      time.steadyMs() < STEADY_MS ||
-      catalog.expirable(time.nowMs()).length === 0
-    )
-      return;
-    await submit(this.context, { kind: 'expireTransactions' }, 'step');
   }
 
   /** Replaces the secrets that a removed node knows. */

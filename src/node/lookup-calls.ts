@@ -1,21 +1,37 @@
-import { present } from '../base/errors.js';
+import { hasCode, present } from '../base/errors.js';
 import { packIdFor, packNumberOf, transactionIdFor } from '../base/ids.js';
-import { MAX_EXTENTS } from '../base/limits.js';
-import type { Entry, Extent, Pack } from '../catalog/types.js';
+import { MAX_EXTENTS, MAX_PATH_BYTES, MIB } from '../base/limits.js';
+import { isWithin, normalizePath } from '../base/paths.js';
+import type { Extent, Pack } from '../catalog/types.js';
+import type { View } from '../catalog/view.js';
 import { PAGE_ITEMS, PAGE_PACKS, type ResponseOf } from '../protocol/calls.js';
-import type { Handlers } from '../protocol/invoke.js';
+import type { Caller, Handlers } from '../protocol/invoke.js';
+import { pathOfPlace } from '../security/access.js';
 import { readerFor } from './callers.js';
 import { type Context, holderOf } from './context.js';
 import { readyToRead } from './ordering.js';
+import type { Readers } from './readers.js';
 
 /** Few enough to be read and stored again within the life of their tickets. */
 const OWN_PAGE_PACKS = 8;
+const TRASH_PAGE_ITEMS = 500;
+const PAGE_KEY_BYTES = MIB;
+const STEPS_PER_POINT = 100;
+
+type Listing = ResponseOf<'list'>['listings'][number];
+type Names =
+  | 'stat'
+  | 'list'
+  | 'findContent'
+  | 'holdVersions'
+  | 'listVersions'
+  | 'checkVersions'
+  | 'listTrash'
+  | 'findOwnPacks';
 
 /** Reading the names, and finding a version's bytes. */
-export function lookupCalls(
-  context: Context,
-): Handlers<'stat' | 'list' | 'findContent' | 'findOwnPacks'> {
-  const { catalog, authority } = context;
+export function lookupCalls(context: Context, readers: Readers): Handlers<Names> {
+  const { catalog, authority, consensus } = context;
 
   function readable(packs: Pack[], reader: Buffer): Omit<ResponseOf<'findContent'>, 'found'> {
     const nodes = new Set(packs.flatMap(({ shards }) => shards.map(({ node }) => node)));
@@ -28,44 +44,122 @@ export function lookupCalls(
     };
   }
 
+  async function looking<T>(caller: Caller, stale: boolean, look: (view: View) => T): Promise<T> {
+    const { view } = await readerFor(context, caller, stale);
+    try {
+      return look(view);
+    } finally {
+      caller.charge(view.steps / STEPS_PER_POINT);
+    }
+  }
+
   return {
-    async stat({ stale, path }, peer) {
-      const { view } = await readerFor(context, peer, stale);
-      return { entry: view.stat(path) };
+    async stat({ stale, ...target }, peer) {
+      const { entry, path, isRemoved } = await looking(peer, stale, (view) => view.find(target));
+      const version = entry.version && catalog.history.withId(entry.version.id);
+      const indexBytes = (version && catalog.contents.get(version.content)?.indexBytes) ?? 0;
+      return { entry, path: path.slice(0, MAX_PATH_BYTES), isRemoved, indexBytes };
     },
 
-    async list({ stale, folders, after }, peer) {
-      const { view } = await readerFor(context, peer, stale);
-      const listings: Entry[][] = [];
-      let room = PAGE_ITEMS;
-      for (const folder of folders) {
-        const entries = view.list(folder, listings.length === 0 ? after : '', room);
-        listings.push(entries);
-        room -= entries.length;
-        if (room === 0) break;
-      }
-      return { listings, lastIsPartial: room === 0 };
-    },
-
-    async findContent({ stale, ranges }, peer) {
-      const { view } = await readerFor(context, peer, stale);
-      const found: Extent[][] = [];
-      const packs = new Map<string, Pack>();
-      let extentRoom = MAX_EXTENTS;
-      for (const { version, start, end } of ranges) {
-        // Each extent may bring a new pack.
-        const room = Math.min(extentRoom, PAGE_PACKS - packs.size);
-        if (room === 0) break;
-        const extents = view.extents(version, start, end, room);
-        found.push(extents);
-        extentRoom -= extents.length;
-        for (const { pack } of extents) {
-          const name = pack.toString('hex');
-          if (!packs.has(name)) packs.set(name, present(catalog.packs.get(pack)));
+    list: ({ stale, folders, after, epoch }, peer) =>
+      looking(peer, stale, (view) => {
+        const listings: Listing[] = [];
+        let room = PAGE_ITEMS;
+        for (const { id, since } of folders) {
+          const listing = listingOf(
+            view,
+            id,
+            listings.length === 0 ? after : '',
+            room,
+            since && (epoch === consensus.epoch ? since : 0),
+          );
+          listings.push(listing);
+          room -= listing.entries.length;
+          if (room === 0) break;
         }
-        if (extents.length === room) break;
-      }
-      return { found, ...readable([...packs.values()], peer.key) };
+        return {
+          listings,
+          lastIsPartial: room === 0,
+          position: { epoch: consensus.epoch, slot: catalog.appliedSlot },
+        };
+      }),
+
+    findContent: ({ stale, reader, ranges }, peer) =>
+      looking(peer, stale, (view) => {
+        const found: Extent[][] = [];
+        const packs = new Map<string, Pack>();
+        let [extentRoom, keyRoom] = [MAX_EXTENTS, PAGE_KEY_BYTES];
+        for (const range of ranges) {
+          // Each extent may bring a new pack.
+          const room = Math.min(extentRoom, PAGE_PACKS - packs.size);
+          if (room === 0 || keyRoom <= 0) break;
+          const extents = view.extents(range, room);
+          found.push(extents);
+          extentRoom -= extents.length;
+          for (const { pack, keys } of extents) {
+            const name = pack.toString('hex');
+            keyRoom -= keys.length;
+            if (!packs.has(name)) packs.set(name, present(catalog.packs.get(pack)));
+          }
+          if (extents.length === room) break;
+        }
+        readers.hold(
+          peer.connection,
+          reader,
+          ranges.slice(0, found.length).map(({ version }) => version),
+          'too',
+        );
+        return { found, ...readable([...packs.values()], peer.key) };
+      }),
+
+    holdVersions: ({ reader, versions }, peer) =>
+      looking(peer, false, (view) => {
+        readers.hold(
+          peer.connection,
+          reader,
+          versions.filter((id) => view.mayReadVersion(id)),
+          'only',
+        );
+        return {};
+      }),
+
+    listVersions: ({ stale, after, ...target }, peer) =>
+      looking(peer, stale, (view) => ({
+        versions: view
+          .versions(target, after, PAGE_ITEMS)
+          .map(({ ordinal, parent, blake3, user, ...row }) => ({
+            ...row,
+            number: ordinal,
+            parent: parent ?? undefined,
+            blake3: blake3 ?? undefined,
+            user: catalog.people.user(user).name,
+          })),
+      })),
+
+    async checkVersions({ versions }, peer) {
+      const { gate } = await readerFor(context, peer, false);
+      return {
+        areKept: versions.map((id) => {
+          const version = catalog.history.withId(id);
+          return version !== undefined && !gate.isDoomed(version.entry);
+        }),
+      };
+    },
+
+    async listTrash({ stale, path: typed, after }, peer) {
+      const top = normalizePath(typed);
+      const { gate } = await readerFor(context, peer, stale);
+      const page = catalog.trash.list(after, TRASH_PAGE_ITEMS);
+      peer.charge(page.length / 10);
+      const items = page.flatMap(({ number, removedMs }) => {
+        const path = pathOfPlace(gate.placeOf(number)).slice(0, MAX_PATH_BYTES);
+        const isShown =
+          (isWithin(path, top) || isWithin(top, path)) &&
+          !gate.isDoomed(number) &&
+          gate.verdict(number, 'read').isAllowed;
+        return isShown ? { path, removedMs, entry: catalog.tree.entry(number) } : [];
+      });
+      return { items, next: page[TRASH_PAGE_ITEMS - 1] };
     },
 
     async findOwnPacks({ upload, nodes, first, end }, { key }) {
@@ -81,4 +175,21 @@ export function lookupCalls(
       return { ...readable(packs, key), next: last ? packNumberOf(last.id) + 1 : end };
     },
   };
+}
+
+function listingOf(
+  view: View,
+  id: Buffer,
+  after: string,
+  most: number,
+  since: number | undefined,
+): Listing {
+  try {
+    const { isWay, ...listing } = view.list(id, after, most, since);
+    return { ...listing, kind: isWay ? 'way' : since ? 'changes' : 'whole' };
+  } catch (error) {
+    if (since !== undefined && hasCode(error, 'not-found', 'denied'))
+      return { kind: 'gone', entries: [] };
+    throw error;
+  }
 }

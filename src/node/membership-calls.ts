@@ -2,6 +2,7 @@ import { encode, list } from '../base/codec.js';
 import { present } from '../base/errors.js';
 import { blake3 } from '../base/hash.js';
 import { MAX_NODES } from '../base/limits.js';
+import { checkLabel } from '../base/text.js';
 import type { KnownNode } from '../catalog/types.js';
 import { type Contact, contactCodec } from '../mcast/address-book.js';
 import type { Introduction, Report } from '../protocol/calls.js';
@@ -104,7 +105,21 @@ export async function acceptReport(context: Context, id: number, report: Report)
   presence.record(id, report);
   context.time.note(id, report.wallMs);
   endpoint.book.learn({ key: node.key, addresses: report.addresses });
-  const { name = node.askedName, zone = node.zone, capacityBytes, run, invalid, refusals } = report;
+  const { name = node.askedName, zone = node.zone, capacityBytes, run, invalid } = report;
+  for (const label of [report.name, report.zone])
+    if (label !== undefined) checkLabel('name', label);
+  // What a storage-only node says of others goes into the audit only as far as it can be true.
+  const refusals =
+    node.role === 'member'
+      ? report.refusals
+      : report.refusals
+          .filter(({ action }) => action.endsWith('Shard'))
+          .map(({ key, action, count }) => ({
+            key,
+            action,
+            count,
+            reason: 'A storage-only node says that it has refused this.',
+          }));
   if (refusals.length > 0)
     await submit(context, { kind: 'noteRefusals', node: id, refusals }, 'step');
   if (invalid.length > 0)

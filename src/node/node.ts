@@ -1,9 +1,9 @@
-import { kerberosDoorKey } from '../security/keys.js';
-import { accessCalls } from './access-calls.js';
 import { Scope } from '../base/abort.js';
 import { type Cancel, every } from '../base/clock.js';
 import { SECOND_MS } from '../base/units.js';
-import { type Handlers } from '../protocol/invoke.js';
+import type { Handlers } from '../protocol/invoke.js';
+import { kerberosDoorKey } from '../security/keys.js';
+import { accessCalls } from './access-calls.js';
 import { adminCalls } from './admin-calls.js';
 import { assemble, type NodeParts } from './assemble.js';
 import { doormanOf } from './callers.js';
@@ -11,7 +11,9 @@ import { TICK_MS } from './consensus.js';
 import { type Context, reportTrouble } from './context.js';
 import { Depot } from './depot.js';
 import { enrolmentCalls } from './enrolment-calls.js';
+import { Compactor } from './healing/compactor.js';
 import { Foreman } from './healing/foreman.js';
+import { Janitor } from './healing/janitor.js';
 import { CatalogLedger, Releases } from './healing/ledger.js';
 import { Mender } from './healing/mender.js';
 import { adoptPack, Salvager } from './healing/salvage.js';
@@ -19,6 +21,7 @@ import { kerberosCalls } from './kerberos-calls.js';
 import { LeaderDuties } from './leader-duties.js';
 import { lookupCalls } from './lookup-calls.js';
 import { acceptReport, membershipCalls } from './membership-calls.js';
+import { Readers } from './readers.js';
 import { serviceOf } from './service.js';
 import { Snapshots } from './snapshots.js';
 import { storageCalls } from './storage-calls.js';
@@ -37,6 +40,7 @@ export class Node {
   readonly #salvager: Salvager;
   readonly #duties: LeaderDuties;
   readonly #foreman: Foreman;
+  readonly #janitor: Janitor;
   readonly #stopTicking: Cancel;
   #ticks = 0;
   #scrubSlot = -1;
@@ -74,6 +78,12 @@ export class Node {
 
     const mender = new Mender(context, depot.keeper, depot.scrubber);
     this.#foreman = new Foreman(context, mender);
+    const readers = new Readers(parts.clock);
+    const janitor = (this.#janitor = new Janitor(
+      context,
+      readers,
+      new Compactor(context, this.#foreman),
+    ));
     this.#snapshots = new Snapshots(context, parts.catalogDisk, () => parts.onSnapshot());
     this.#salvager = new Salvager(context, parts.catalogDisk);
     const handlers: Handlers = {
@@ -81,9 +91,9 @@ export class Node {
       ...enrolmentCalls(context),
       ...kerberosCalls(context, parts.keytab),
       ...accessCalls(context),
-      ...adminCalls(context, this.#foreman, duties),
-      ...lookupCalls(context),
-      ...uploadCalls(context),
+      ...adminCalls(context, this.#foreman, duties, janitor),
+      ...lookupCalls(context, readers),
+      ...uploadCalls(context, janitor),
       ...storageCalls(context),
       ...depot.calls(),
       ...this.#snapshots.calls(),
@@ -138,6 +148,7 @@ export class Node {
     this.#depot.everySecond(seconds);
     this.#snapshots.everySecond();
     this.#foreman.everySecond();
+    this.#janitor.everySecond();
     if (this.#scrubSlot !== catalog.appliedSlot || seconds % CHORE_SECONDS === 0)
       this.#depot.scrubber.work();
     this.#scrubSlot = catalog.appliedSlot;
@@ -159,7 +170,7 @@ export class Node {
     if (!this.#depot.collector.isIdle) await this.#depot.collector.sweep();
     if (signal.aborted || seconds % CHORE_SECONDS !== 0) return;
     await consensus.trimLog();
-    await this.#duties.expireTransactions();
+
     if (!this.#lifetime.signal.aborted) await this.#salvager.work();
   }
 
@@ -169,6 +180,7 @@ export class Node {
     if (isLeading) time.lead();
     if (isLeading) this.context.endpoint.discovery.announce();
     presence.onLeaderChange(isLeading);
+    this.#janitor.onLeaderChange();
     this.#depot.reporter.reportNow();
     if (leader === undefined) logger.warn({}, 'There is no leader');
     else if (isLeading)

@@ -33,14 +33,15 @@ export async function submit(
 ): Promise<Outcome> {
   const { consensus, random, time } = context;
   const holders = await holdersFor(context, durability);
-  // Or this leader may not know yet that there are schedules.
-  if (command.kind === 'publish') await consensus.confirmCaughtUp();
 
   const request = origin
     ? derive('request id', origin.peer.key, origin.request).subarray(0, 16)
     : random.bytes(16);
   const device = origin ? actorOf(context, origin.peer).device : 0;
-  const localMs = command.kind === 'publish' ? momentIfNeeded(context)?.localMs : undefined;
+  const localMs =
+    command.kind === 'publish' || command.kind === 'commitPacks'
+      ? momentIfNeeded(context)?.localMs
+      : undefined;
   return consensus.submit(
     { request, timeMs: time.nowMs(), seed: random.bytes(16), device, command, localMs },
     holders,

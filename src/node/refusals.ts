@@ -19,7 +19,18 @@ export class Refusals {
     return this.#size === 0;
   }
 
-  add(party: string, { key, action, path, detail, reason }: Omit<Refusal, 'count'>): void {
+  add(
+    party: string,
+    {
+      key,
+      action,
+      path,
+      about,
+      from,
+      reason,
+    }: Omit<Refusal, 'count' | 'detail'> & { about: string | undefined; from: string },
+  ): void {
+    const detail = `${about === undefined ? '' : `${about}, `}from ${from}`;
     const known = this.#byParty.get(party) ?? [];
     const cut = { path: path?.slice(0, MAX_PATH_BYTES), reason: reason.slice(0, 1000) };
     const isFull = known.length >= MOST_OF_A_PARTY || this.#size >= MAX_REPORTED_REFUSALS;
@@ -31,7 +42,7 @@ export class Refusals {
     this.#byParty.set(party, [...known, { key, action, detail, ...cut, count: 1 }]);
     this.#size++;
     // Not the reason, which may name a file.
-    this.logger.warn({ call: action, caller: detail }, 'A call was refused');
+    this.logger.warn({ call: action, from }, 'A call was refused');
   }
 
   /** If `send` fails, they wait for the next time. */

@@ -52,7 +52,7 @@ export class Reporter {
   everySecond(): void {
     const { endpoint, notes, trust, clock, refusals } = this.context;
     const { neighbours, collector, scrubber } = this.parts;
-    const { offered, creatingShards, surplusShards } = collector.report();
+    const { offered, creatingShards, surplusShards, collected } = collector.report();
     // While many nodes take an upload, each need not say so every second.
     const hasTurn =
       this.#secondsLeft % Math.ceil(trust.bulletin.nodes.length / (4 * REPORTS_PER_SECOND) || 1) ===
@@ -61,6 +61,7 @@ export class Reporter {
       endpoint.network.offload,
       neighbours.hearsMulticast,
       notes.current.scrub.number,
+      collected,
       offered.length,
       creatingShards,
       surplusShards,

@@ -1,7 +1,9 @@
+import { isRefusal } from '../catalog/failures.js';
+
 /** What every call passes on its way to its handler: the rate limit, the check of the caller, and the audit. */
 import * as c from '../base/codec.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
-import { isRefusal } from '../catalog/execute.js';
+import {} from '../catalog/execute.js';
 import { refusedPathOf } from '../catalog/gate.js';
 import { NO_BYTES, type Peer } from '../mcast/channel.js';
 import type { Request, Response, Service } from '../mcast/connection.js';
@@ -30,6 +32,15 @@ const ROLES: Record<Exclude<Audience, 'anyone'>, (string | undefined)[]> = {
 
 /** Every client makes these by itself, so a refusal of them would only repeat that of its command. */
 const UNAUDITED: CallName[] = ['getBulletin', 'ping'];
+
+/** The node, user or setting that a refused call names. */
+function subjectOf(name: CallName, { head }: Request): string | undefined {
+  const fields = c.tryDecode<{ name?: unknown; key?: unknown }>(
+    calls[name].request as c.Codec<object>,
+    head,
+  );
+  return [fields?.name, fields?.key].find((one) => typeof one === 'string')?.slice(0, 40);
+}
 
 export function serviceOf(node: NodeBase, handlers: Partial<Handlers>, doorman?: Doorman): Service {
   const { links, logger, signal, refusals } = node;
@@ -73,7 +84,8 @@ export function serviceOf(node: NodeBase, handlers: Partial<Handlers>, doorman?:
       key: peer.key,
       action: name,
       path: refusedPathOf(error),
-      detail: `from ${channel.address.host}`,
+      about: subjectOf(name, request),
+      from: channel.address.host,
       reason: error.message,
     });
   }

@@ -6,7 +6,6 @@ import { MIB } from '../base/limits.js';
 import { Room } from '../mcast/intake.js';
 import type { ShardId } from '../persist/shard-file.js';
 import type { Handlers } from '../protocol/invoke.js';
-
 import { checkTicket, type Ticket } from '../security/tickets.js';
 import type { NodeBase } from './context.js';
 import type { Ledger } from './healing/ledger.js';
@@ -16,6 +15,7 @@ import type { ShardKeeper } from './shard-keeper.js';
 /** Memory for shards that have been read and not yet sent. */
 const READING_BYTES = 64 * MIB;
 const POOLED_BYTES = 8 * MIB;
+const FAILED_READ_POINTS = 10;
 const MOST_COUNTED_UPLOADS = 10_000;
 /** What a shard takes on a disk, however small it is. */
 const LEAST_SHARD_BYTES = 4096;
@@ -86,7 +86,7 @@ export function shardCalls(
       };
     },
 
-    async readShard({ ticket, start, end, ...shard }, { key, connection, signal }) {
+    async readShard({ ticket, start, end, ...shard }, { key, connection, charge, signal }) {
       authorize(ticket, key, 'read', shard.pack);
       if (end <= start)
         throw new LanStoreError('invalid-argument', 'The range of the shard is empty.');
@@ -109,6 +109,8 @@ export function shardCalls(
       } catch (error) {
         reading.release(claim);
         if (hasCode(error, 'aborted') || context.signal.aborted) throw error;
+        // Asking about it may be work for the leader.
+        charge(FAILED_READ_POINTS);
         if (hasCode(error, 'not-found') && !(await isOurs(shard).catch(() => false)))
           throw new LanStoreError('unavailable', 'The shard has moved.');
         void unwatched(scrubber.check(shard));

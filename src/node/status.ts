@@ -4,7 +4,7 @@ import type { NodeRecord } from '../catalog/types.js';
 import { View } from '../catalog/view.js';
 import { formatAddress } from '../mcast/address.js';
 import { type ClusterStatus, hasSeat, type NodeStatus } from '../protocol/status.js';
-import { type Context, contactOf, spaceOf } from './context.js';
+import { contactOf, type Context, spaceOf } from './context.js';
 import type { Census } from './healing/census.js';
 import { catalogCopies, tooFewNodes } from './ordering.js';
 import { roomForFiles, roomForUploads, widthOn } from './placement.js';
@@ -18,7 +18,7 @@ export function clusterStatus(
   hasQuorum: boolean,
   census: Census,
   bytesPerSecond: number,
-  view: View,
+  view: View | undefined,
 ): ClusterStatus {
   const { catalog, presence } = context;
   const stored = catalog.packs.storedBytesByNode();
@@ -94,7 +94,7 @@ function isCatalogScarce(context: Context): boolean {
   );
 }
 
-function catalogWarning(context: Context): string | undefined {
+export function catalogWarning(context: Context): string | undefined {
   if (!isCatalogScarce(context)) return undefined;
   const [copies, { m }] = [catalogCopies(context), context.catalog.codePolicy()];
   return `The catalog is on only ${plural(copies, 'node')}, and without it no file can be read. To survive any ${plural(m, 'failure')}, add ${m + 1 - copies} that ${m === copies ? 'is' : 'are'} not storage-only.`;
@@ -116,12 +116,12 @@ function clockWarning({ presence, time }: Context): string | undefined {
 function filesAtRisk(
   { catalog }: Context,
   { worst }: Census,
-  view: View,
+  view: View | undefined,
 ): ClusterStatus['filesAtRisk'] {
   const files = new Map<string, number>();
   for (const { number, margin } of worst) {
     for (const path of catalog.tree.pathsUsing(number, MOST_FILES_AT_RISK - files.size))
-      if (!files.has(path) && view.mayRead(path)) files.set(path, Math.max(-1, margin));
+      if (!files.has(path) && view?.mayRead(path)) files.set(path, Math.max(-1, margin));
   }
   return [...files].map(([path, tolerates]) => ({ path, tolerates }));
 }
@@ -136,6 +136,9 @@ function dataWarnings({ catalog }: Context, census: Census): (string | undefined
   return [
     packs.unavailable > 0
       ? `${plural(packs.unavailable, 'pack')} cannot be read. ${missed.length > 0 ? `Switch on ${missed.length > 1 ? 'some of ' : ''}${listed(missed)}.` : 'Too many of their shards are lost: fetch what you can, and store the files again or remove them.'}`
+      : undefined,
+    census.lostOldPacks > 0
+      ? `${plural(census.lostOldPacks, 'pack')} that only old versions and removed files use cannot be read any more.`
       : undefined,
     m === 0
       ? 'New data has no redundancy: one failed disk loses it. Add a node, or set a code with parity.'
@@ -177,6 +180,7 @@ function nodeStatus(
     draining: node.standing === 'draining',
     saidGoodbye: !isUp && node.saidGoodbye,
     scrub: report?.scrub,
+    collected: report?.collected,
     address: address && formatAddress(address),
     offload: report?.offload,
     multicast: presence.upNodes().length > 1 ? report?.hearsMulticast : undefined,

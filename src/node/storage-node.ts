@@ -26,12 +26,15 @@ export class StorageNode {
   readonly #depot: Depot;
   readonly #stopTicking: Cancel;
   #seconds = 0;
+  #replacedEpoch: number | undefined;
   #sweep: Promise<void> | undefined;
 
   constructor(parts: BaseParts) {
     const node = (this.context = assembleBase(parts, {
       signal: this.#lifetime.signal,
       leader: () => this.#ledger.leader,
+      certificateFrom: (authority) =>
+        parts.keys.formerCertificates?.find((one) => one.includes(authority)),
       onNetworkChange: () => this.#depot.onNetworkChange(),
     }));
     this.#ledger = new LeaderLedger(node);
@@ -91,6 +94,7 @@ export class StorageNode {
   #onPing({ lead }: RequestOf<'ping'>, { enrolment, connection }: Caller): ResponseOf<'ping'> {
     const { context } = this;
     if (lead && enrolment?.role === 'member') {
+      this.#checkEpoch(lead.edition.epoch);
       this.#follow(enrolment.id);
       if (lead.slot !== this.#ledger.briefing?.position.slot) this.#depot.reporter.reportSoon();
       if (isNewer(lead.edition, context.trust.bulletin.edition))
@@ -101,6 +105,22 @@ export class StorageNode {
     return { run: context.notes.current.run };
   }
 
+  /** A leader of a history that a recovery has replaced gets no service, and so finds this node down. */
+  #checkEpoch(epoch: number): void {
+    if (epoch >= this.context.trust.bulletin.edition.epoch) return;
+    if (this.#replacedEpoch !== epoch)
+      this.context.logger.warn(
+        {},
+        'The leader has missed a recovery. To make its history the cluster\'s again, run "lanstore recover --force" there',
+      );
+    [this.#replacedEpoch, this.#ledger.leader, this.#ledger.briefing] = [
+      epoch,
+      undefined,
+      undefined,
+    ];
+    throw new LanStoreError('unavailable', 'This node has heard of a later recovery.');
+  }
+
   async #report(leader: number, report: Report, digest: Buffer): Promise<ResponseOf<'report'>> {
     const [ledger, { collector }] = [this.#ledger, this.#depot];
     const answer = await ledger.ask(
@@ -109,6 +129,7 @@ export class StorageNode {
       leader,
     );
     if (!answer.briefing) return answer;
+    this.#checkEpoch(answer.briefing.position.epoch);
     ledger.briefing = answer.briefing;
     if (!answer.briefing.released) collector.isInventoryDue = true;
     for (const shard of answer.briefing.released ?? []) collector.watch(shard, 'kept');

@@ -6,22 +6,35 @@ import { ShardLayout } from '../fec/layout.js';
 import { RONOMON } from '../fec/ronomon.js';
 import type { Handlers } from '../protocol/invoke.js';
 import { isValidReceipt } from '../security/credentials.js';
-import { actorOf } from './callers.js';
+import { actorOf, readerFor } from './callers.js';
 import { type Context, holderOf, spaceOf } from './context.js';
+import { Janitor } from './healing/janitor.js';
 import { readyToLead, submit, tooFewNodes } from './ordering.js';
 import { place, roomForUploads } from './placement.js';
+import { Sharing } from './sharing.js';
 
 const OPERATIONS_PER_POINT = 40;
 
 /** The leader's side of a transaction: placement, the vote on each pack, and the commit. */
 export function uploadCalls(
   context: Context,
-): Handlers<'openTransaction' | 'placePack' | 'commitPacks' | 'stageExtents' | 'publish'> {
+  janitor: Janitor,
+): Handlers<'survey' | 'openTransaction' | 'placePack' | 'commitPacks' | 'publish'> {
   const { catalog, presence, authority, random } = context;
   return {
+    async survey({ files }, peer) {
+      await readyToLead(context);
+      const { actor, gate } = await readerFor(context, peer, false);
+      const sharing = new Sharing(context, actor.id);
+      const findings = files.map((file) => sharing.survey(file, gate));
+      peer.charge((gate.steps + sharing.steps) / OPERATIONS_PER_POINT);
+      return { findings };
+    },
+
     async openTransaction({ request, upload }, peer) {
       const transaction = transactionIdFor(peer.key, upload);
       await submit(context, { kind: 'openTransaction', transaction }, 'step', { peer, request });
+      janitor.noteUpload(transaction, peer.connection);
       const { quotaBytes } = actorOf(context, peer);
       return {
         ticket: authority.ticket(
@@ -69,23 +82,26 @@ export function uploadCalls(
         return { pack, replaces, shardBytes: new ShardLayout(pack.bytes, pack.code.k).shardBytes };
       });
       await submit(context, { kind: 'commitPacks', transaction, packs }, 'step', { peer, request });
-      return {};
-    },
-
-    async stageExtents({ request, ...staged }, peer) {
-      await submit(context, { kind: 'stageExtents', ...staged }, 'step', { peer, request });
+      janitor.noteUpload(transaction, peer.connection);
       return {};
     },
 
     async publish({ request, ...commit }, peer) {
       peer.charge(commit.operations.length / OPERATIONS_PER_POINT);
       // Ending an upload must work with too few nodes for a write, or its packs would stay pinned.
-      const durability = commit.operations.length > 0 ? 'data' : 'setting';
-      const { refusals = [] } = await submit(context, { kind: 'publish', ...commit }, durability, {
+      const durability = commit.operations.length > 0 || commit.journal ? 'data' : 'setting';
+      await readyToLead(context);
+      const sharing = new Sharing(context, actorOf(context, peer).id, commit.transaction);
+      const operations = commit.operations.map((operation) => sharing.vet(operation));
+      const {
+        refusals = [],
+        notes = [],
+        done = [],
+      } = await submit(context, { kind: 'publish', ...commit, operations }, durability, {
         peer,
         request,
       });
-      return { refusals };
+      return { refusals, notes, done };
     },
   };
 }

@@ -1,7 +1,7 @@
-import Sqlite, { type Database } from 'better-sqlite3';
 import { closeSync, fdatasync, openSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { promisify } from 'node:util';
+import Sqlite, { type Database } from 'better-sqlite3';
 import { checkFormat, errnoOf, LanStoreError } from '../base/errors.js';
 import { syncFolderNow } from './durable-file.js';
 
@@ -44,7 +44,7 @@ export function openDatabase(source: string | Buffer, layout: Layout): Database 
 }
 
 /** Never opens a file that exists: closing it would drop this process's lock on it. */
-function createPrivately(path: string): void {
+export function createPrivately(path: string): void {
   try {
     closeSync(openSync(path, 'wx', 0o600));
   } catch (error) {
@@ -52,7 +52,7 @@ function createPrivately(path: string): void {
   }
 }
 
-function createOrCheck(database: Database, { what, format, schema }: Layout): void {
+export function createOrCheck(database: Database, { what, format, schema }: Layout): void {
   const found = database.pragma('user_version', { simple: true }) as number;
   checkFormat(what, found, format);
   if (found !== 0) return;

@@ -36,6 +36,7 @@ const invite = c.struct({
   uses: c.uint,
   used: c.uint,
   expiresMs: c.uint,
+  suspended: c.bool,
 });
 const token = c.struct({
   id: c.uint,
@@ -43,6 +44,7 @@ const token = c.struct({
   name: r.label,
   readOnly: c.bool,
   expiresMs: c.uint,
+  suspended: c.bool,
 });
 const answer = c.struct({ allowed: c.bool, reason: a.longText });
 

@@ -1,4 +1,7 @@
+import { MAX_HELD_BY_ONE, MAX_PATH_BYTES, MAX_REPAIRED_PACKS } from '../base/limits.js';
+
 /** Every call that a client or a node makes, declared once. */
+import { journal, notes, operations } from './operations.js';
 import * as c from '../base/codec.js';
 import { toErrorCode } from '../base/errors.js';
 import {
@@ -22,7 +25,11 @@ import { statusCodec } from './status.js';
 export const PAGE_ITEMS = 2000;
 /** Packs in one answer to `findContent`. */
 export const PAGE_PACKS = 256;
+/** For how long a reader's versions are kept from collection after it has last named them. */
+export const HOLD_MS = 30_000;
 
+/** A storage-only node gets one from so many earlier authorities too, which a recovery may go back to. */
+export const MAX_FORMER_CERTIFICATES = 64;
 /** The only method that is told and not called: a message of the consensus. */
 export const CONSENSUS_METHOD = 0;
 
@@ -60,6 +67,8 @@ const report = c.struct({
   scrub: c.struct({ number: c.uint, found: c.uint }),
   /** By its own clock. */
   wallMs: c.uint,
+  /** The last collection whose surplus shards it has dealt with. */
+  collected: c.uint,
   refusals,
 });
 export type Report = c.Infer<typeof report>;
@@ -93,6 +102,47 @@ const refusal = c.struct({
   code: c.mapped(c.text(64), String, toErrorCode),
   message: c.text(16_384),
 });
+
+/** With `id`, of an entry or a version, the path does not count. */
+const target = {
+  path: r.path,
+  id: c.optional(r.uuid),
+  version: c.optional(c.uint),
+  inTrash: c.bool,
+};
+const longPath = c.text(4 * MAX_PATH_BYTES);
+const trashPlace = c.struct({ removedMs: c.uint, number: c.uint });
+
+const listing = c.struct({
+  /** `way`: it is not readable, and these lead to what is. `gone` is only for a folder that was asked with `since`. */
+  kind: c.oneOf('whole', 'changes', 'way', 'gone'),
+  entries: c.list(r.entry, PAGE_ITEMS),
+  count: c.optional(c.uint),
+});
+
+const version = c.struct({
+  id: r.uuid,
+  number: c.uint,
+  parent: c.optional(r.uuid),
+  size: c.uint,
+  blake3: c.optional(r.hash),
+  mtimeMs: c.int,
+  createdMs: c.uint,
+  user: r.label,
+});
+
+/** Only what survives m failures now is offered for sharing. */
+const finding = c.struct({
+  /** `same` is at that path already, and `exposed` too, but with nodes missing. `own` is this user's, elsewhere. */
+  has: c.oneOf('nothing', 'same', 'exposed', 'own'),
+  /** Another user's version with this proof. Its bytes are that user's word, and have to be checked. */
+  foreign: c.optional(c.struct({ version: r.uuid, blake3: r.hash })),
+  /** The present version at that path. Without `indexBytes`, its chunks cannot be shared. */
+  base: c.optional(c.struct({ version: r.uuid, indexBytes: c.uint })),
+  /** What an earlier try has stored. */
+  draftBytes: c.optional(c.uint),
+});
+export type Finding = c.Infer<typeof finding>;
 
 export const calls = {
   /** A guest is told only of the leader. A member that is starting says who it is, and may be refused. */
@@ -132,15 +182,29 @@ export const calls = {
     { id: c.uint, totalBytes: c.uint, bytes: c.bytes },
   ),
 
-  /** A member knows the successor of a pack that a recovery has lost. */
-  adoptPack: call(6, 'member', { pack: r.pack, replaces: r.packId, nodes: r.knownNodes }, {}),
+  /** A member knows the successor of a pack that a recovery has lost, or with `relocations` where its bytes went. */
+  adoptPack: call(
+    6,
+    'member',
+    {
+      pack: r.pack,
+      replaces: r.packId,
+      nodes: r.knownNodes,
+      relocations: c.optional(r.relocations),
+    },
+    {},
+  ),
   /** A member's bulletin, if it is newer than the one that the caller knows. */
   getBulletin: call(7, 'enrolled', { known: edition }, { bulletin: c.optional(c.bytes) }),
   joinNode: call(
     11,
     'anyone',
     { ...change, secret: r.inviteSecret, signingKey: r.key, name: r.label },
-    { certificate: c.bytes, contacts },
+    {
+      certificate: c.bytes,
+      contacts,
+      formerCertificates: c.list(c.bytes, MAX_FORMER_CERTIFICATES),
+    },
   ),
   status: call(13, 'user', lookup, { status: statusCodec }),
   getSettings: call(14, 'user', lookup, {
@@ -156,26 +220,86 @@ export const calls = {
   ),
   requestScrub: call(17, 'admin', change, { number: c.uint }),
 
-  stat: call(20, 'user', { ...lookup, path: r.path }, { entry: r.entry }),
-  /** Lists the folders in turn, the first from after a name, until a page is full. */
+  /** Answered once it is in the log. `status` shows when it has been carried out. */
+  requestCollection: call(18, 'admin', change, { number: c.uint }),
+
+  stat: call(
+    20,
+    'user',
+    { ...lookup, ...target },
+    { entry: r.entry, path: longPath, isRemoved: c.bool, indexBytes: c.uint },
+  ),
+  /**
+   * Lists the folders in turn, the first from after a name, until a page is full. For one with a `since` of this epoch,
+   * only what has changed after that slot, and then how many entries it has, by which the caller finds out whether any have gone.
+   */
   list: call(
     21,
     'user',
-    { ...lookup, folders: c.list(r.uuid, PAGE_ITEMS), after: c.text(MAX_NAME_BYTES) },
-    { listings: c.list(c.list(r.entry, PAGE_ITEMS), PAGE_ITEMS), lastIsPartial: c.bool },
+    {
+      ...lookup,
+      folders: c.list(c.struct({ id: r.uuid, since: c.optional(c.uint) }), PAGE_ITEMS),
+      after: c.text(MAX_NAME_BYTES),
+      epoch: c.uint,
+    },
+    { listings: c.list(listing, PAGE_ITEMS), lastIsPartial: c.bool, position },
   ),
-  /** The extents of the ranges in turn, until a page is full, and read tickets for their packs. */
+  /** The extents of the ranges in turn, until a page is full, and read tickets for their packs. None for a version that has gone. */
   findContent: call(
     22,
     'user',
     {
       ...lookup,
-      ranges: c.list(c.struct({ version: r.uuid, start: c.uint, end: c.uint }), PAGE_ITEMS),
+      reader: c.uint,
+      ranges: c.list(
+        c.struct({ version: r.uuid, start: c.uint, end: c.uint, proof: c.optional(r.hash) }),
+        PAGE_ITEMS,
+      ),
     },
+    { found: c.list(r.extents, PAGE_ITEMS), ...readablePacks },
+  ),
+  /** Keeps these from collection a while longer, in place of those that this reader has asked for so far. */
+  holdVersions: call(23, 'user', { reader: c.uint, versions: c.list(r.uuid, MAX_HELD_BY_ONE) }, {}),
+  listVersions: call(
+    24,
+    'user',
+    { ...lookup, ...target, after: c.uint },
+    { versions: c.list(version, PAGE_ITEMS) },
+  ),
+  /** Whether each is still kept, if only in the trash. */
+  checkVersions: call(
+    27,
+    'user',
+    { versions: c.list(r.uuid, PAGE_ITEMS) },
+    { areKept: c.list(c.bool, PAGE_ITEMS) },
+  ),
+  /** What has been removed at, below or above a path, in the order of that. */
+  listTrash: call(
+    25,
+    'user',
+    { ...lookup, path: r.path, after: trashPlace },
     {
-      found: c.list(r.extents, PAGE_ITEMS),
-      ...readablePacks,
+      items: c.list(c.struct({ path: longPath, entry: r.entry, removedMs: c.uint }), PAGE_ITEMS),
+      next: c.optional(trashPlace),
     },
+  ),
+  /** What the cluster has of these files already. A stream has no proof yet. */
+  survey: call(
+    26,
+    'user',
+    {
+      files: c.list(
+        c.struct({
+          path: r.path,
+          size: c.uint,
+          proof: c.optional(r.hash),
+          mtimeMs: c.int,
+          executable: c.bool,
+        }),
+        PAGE_ITEMS,
+      ),
+    },
+    { findings: c.list(finding, PAGE_ITEMS) },
   ),
 
   /** Also renews the ticket, and keeps the transaction from expiring. */
@@ -193,17 +317,11 @@ export const calls = {
     { ...change, transaction: r.transactionId, packs: c.list(votedPack, MAX_COMMITTED_PACKS) },
     {},
   ),
-  stageExtents: call(
-    33,
-    'user',
-    { ...change, transaction: r.transactionId, draft: c.uint, extents: r.extents },
-    {},
-  ),
   publish: call(
     34,
     'user',
-    { ...change, transaction: c.optional(r.transactionId), operations: r.operations, ends: c.bool },
-    { refusals: c.list(refusal, MAX_OPERATIONS) },
+    { ...change, transaction: c.optional(r.transactionId), operations, ends: c.bool, journal },
+    { refusals: c.list(refusal, MAX_OPERATIONS), notes, done: c.list(c.uint, MAX_OPERATIONS) },
   ),
 
   /** Of the caller's upload, the packs with numbers in a range that have a shard on these nodes. */
@@ -235,6 +353,10 @@ export const calls = {
       holders,
       targets: c.list(c.struct({ index: r.shardIndex, node: c.uint }), r.MAX_SHARDS),
       recode: c.optional(c.struct({ id: r.packId, code: r.code })),
+      /** The new pack has only these bytes, of this pack and the `others`. */
+      compaction: c.optional(
+        c.struct({ others: c.list(r.pack, MAX_REPAIRED_PACKS), relocations: r.relocations }),
+      ),
     },
     {
       votes: c.list(

@@ -24,7 +24,12 @@ export const judgement = c.struct({
 });
 export type Judgement = c.Infer<typeof judgement>;
 
-const orders = c.struct({ graceMs: c.uint, scrubCount: c.uint, scrubEveryMs: c.uint });
+const orders = c.struct({
+  graceMs: c.uint,
+  scrubCount: c.uint,
+  scrubEveryMs: c.uint,
+  collections: c.uint,
+});
 export type Orders = c.Infer<typeof orders>;
 
 export const position = c.struct({ epoch: c.uint, slot: c.uint });

@@ -31,7 +31,7 @@ export interface Caller extends Peer {
   body: Buffer;
   signal: AbortSignal;
   /** Counts work against the rate limit that the size of the call does not show. */
-  charge(points: number): void;
+  charge: (points: number) => void;
 }
 
 type Answer<N extends CallName> = ResponseOf<N> & Partial<Omit<Response, 'head'>>;

@@ -1,18 +1,24 @@
 import * as c from '../base/codec.js';
-import { MAX_COMMITTED_PACKS, MAX_NODES, MAX_REPAIRED_PACKS } from '../base/limits.js';
+import {
+  MAX_COLLECTED,
+  MAX_COMMITTED_PACKS,
+  MAX_HELD,
+  MAX_NODES,
+  MAX_REPAIRED_PACKS,
+} from '../base/limits.js';
 import type { Command, Proposal } from '../catalog/types.js';
 import { accessChange, newDevice, refusals, voucher } from './access-records.js';
+import { journal, operations } from './operations.js';
 import {
-  extents,
   hash,
   key,
   knownNodes,
   label,
   MAX_SHARDS,
   newNode,
-  operations,
   pack,
   packId,
+  relocations,
   requestId,
   run,
   settingValue,
@@ -20,9 +26,12 @@ import {
   shardIndex,
   standing,
   transactionId,
+  uuid,
 } from './records.js';
 
 const packCommit = c.struct({ pack, shardBytes: c.uint, replaces: c.optional(packId) });
+
+const compaction = { pack, shardBytes: c.uint, relocations };
 
 const command: c.Codec<Command> = c.union({
   createCluster: [
@@ -42,9 +51,9 @@ const command: c.Codec<Command> = c.union({
       packs: c.list(packCommit, MAX_COMMITTED_PACKS),
     },
   ],
-  stageExtents: [9, { transaction: transactionId, draft: c.uint, extents }],
-  publish: [10, { transaction: c.optional(transactionId), operations, ends: c.bool }],
-  expireTransactions: [11, {}],
+
+  publish: [10, { transaction: c.optional(transactionId), operations, ends: c.bool, journal }],
+  endTransactions: [11, { transactions: c.list(transactionId, MAX_COLLECTED) }],
   notePresence: [
     12,
     {
@@ -65,12 +74,25 @@ const command: c.Codec<Command> = c.union({
         MAX_REPAIRED_PACKS * MAX_SHARDS,
       ),
       recoded: c.list(packCommit, MAX_REPAIRED_PACKS),
+      compacted: c.optional(c.struct(compaction)),
     },
   ],
   readmitNodes: [18, { nodes: knownNodes }],
   adoptPack: [19, { pack, shardBytes: c.uint, replaces: packId }],
   renewSeed: [20, { seed: key }],
   noteRefusals: [21, { node: c.uint, refusals }],
+  requestCollection: [22, {}],
+  collect: [
+    23,
+    {
+      pruned: c.list(uuid, MAX_COLLECTED),
+      trashMs: c.optional(c.uint),
+      draftsMs: c.optional(c.uint),
+      held: c.list(uuid, MAX_HELD),
+    },
+  ],
+  noteCollection: [24, { number: c.uint }],
+  adoptCompaction: [25, compaction],
 });
 
 /** The command of a log entry. */

@@ -1,3 +1,6 @@
+import { CHUNK_BYTES } from '../base/chunks.js';
+import { MAX_RELOCATIONS } from '../base/limits.js';
+
 /** How the catalog's records are encoded, in calls and in the log alike. */
 import * as c from '../base/codec.js';
 import { HASH_BYTES } from '../base/hash.js';
@@ -7,15 +10,14 @@ import {
   MAX_EXTENTS,
   MAX_LABEL_BYTES,
   MAX_NAME_BYTES,
-  MAX_OPERATIONS,
   MAX_PACK_BYTES,
   MAX_PARITY_SHARDS,
   MAX_PATH_BYTES,
   MAX_REPORTED_SHARDS,
 } from '../base/limits.js';
-import type { Entry, Extent, NewNode, Operation, Pack, PutFile } from '../catalog/types.js';
+import type { Entry, Extent, NewNode, Pack } from '../catalog/types.js';
 
-export type { Entry, Extent, Operation, Pack, PutFile };
+export type { Entry, Extent, Pack };
 
 export const MAX_SHARDS = MAX_DATA_SHARDS + MAX_PARITY_SHARDS;
 
@@ -30,10 +32,15 @@ export const path = c.text(MAX_PATH_BYTES);
 export const label = c.text(MAX_LABEL_BYTES);
 export const settingValue = c.text(256);
 export const packBytes = c.checked(c.uintUpTo(MAX_PACK_BYTES), 'pack size', (bytes) => bytes > 0);
+export const packOffset = c.uintUpTo(MAX_PACK_BYTES);
 export const shardIndex = c.uintUpTo(MAX_SHARDS - 1);
 
-const name = c.checked(c.text(MAX_NAME_BYTES), 'name', (text) => !/^\.\.?$|[/\0]/.test(text));
-const linkTarget = c.checked(path, 'link target', (target) => /^[^\0]+$/.test(target));
+export const name = c.checked(
+  c.text(MAX_NAME_BYTES),
+  'name',
+  (text) => !/^\.\.?$|[/\0]/.test(text),
+);
+export const linkTarget = c.checked(path, 'link target', (target) => /^[^\0]+$/.test(target));
 
 export const code = c.struct({
   codec: label,
@@ -55,13 +62,20 @@ export const pack: c.Codec<Pack> = c.checked(
 export const extents: c.Codec<Extent[]> = c.list(
   c.struct({
     position: c.uint,
-    bytes: c.uintUpTo(MAX_PACK_BYTES),
+    bytes: packBytes,
+    lead: c.uintUpTo(CHUNK_BYTES),
+    trail: c.uintUpTo(CHUNK_BYTES),
     pack: packId,
-    offset: c.uintUpTo(MAX_PACK_BYTES),
-    key,
-    firstChunk: c.uintUpTo(2 ** 40),
+    offset: packOffset,
+    keys: c.bytes,
+    isListed: c.bool,
   }),
   MAX_EXTENTS,
+);
+
+export const relocations = c.list(
+  c.struct({ pack: packId, start: packOffset, end: packOffset, to: packOffset }),
+  MAX_RELOCATIONS,
 );
 
 export const entry: c.Codec<Entry> = c.struct({
@@ -70,30 +84,13 @@ export const entry: c.Codec<Entry> = c.struct({
   type: c.oneOf('file', 'directory', 'symlink'),
   size: c.uint,
   mtimeMs: c.int,
-  version: c.optional(c.struct({ id: uuid, number: c.uint, blake3: hash, executable: c.bool })),
+  slot: c.uint,
+  version: c.optional(
+    c.struct({ id: uuid, number: c.uint, blake3: c.optional(hash), executable: c.bool }),
+  ),
   target: c.optional(linkTarget),
   holds: c.optional(c.struct({ files: c.uint, folders: c.uint })),
 });
-
-export const operation: c.Codec<Operation> = c.union({
-  putFile: [
-    1,
-    {
-      path,
-      size: c.uint,
-      blake3: hash,
-      mtimeMs: c.int,
-      executable: c.bool,
-      draft: c.optional(c.uint),
-      extents,
-    },
-  ],
-  putSymlink: [2, { path, target: linkTarget, mtimeMs: c.int }],
-  makeFolder: [3, { path, parents: c.bool, mtimeMs: c.optional(c.int) }],
-  move: [4, { from: path, to: path }],
-  remove: [5, { path, recursive: c.bool }],
-});
-export const operations = c.list(operation, MAX_OPERATIONS);
 
 export const newNode: c.Codec<NewNode> = c.struct({ key, signingKey: key, name: label });
 

@@ -26,6 +26,8 @@ export interface NodeStatus {
   ignoredDatagrams?: number | undefined;
   /** The last scrub on demand that it has finished, and the bad shards that it found. */
   scrub?: { number: number; found: number } | undefined;
+  /** The last collection on demand that it has finished. */
+  collected?: number | undefined;
 }
 
 export function hasSeat({ role }: NodeStatus): boolean {
@@ -124,6 +126,7 @@ export const statusCodec: c.Codec<ClusterStatus> = c.struct({
       multicast: c.optional(c.bool),
       ignoredDatagrams: c.optional(c.uint),
       scrub: c.optional(c.struct({ number: c.uint, found: c.uint })),
+      collected: c.optional(c.uint),
     }),
     MAX_NODES,
   ),

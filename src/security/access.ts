@@ -70,10 +70,14 @@ export function placeIn(parent: Place | undefined, name: string, own: Grant[]): 
   return place;
 }
 
-export function pathOfPlace(place: Place): string {
+export function namesOfPlace(place: Place): string[] {
   const names: string[] = [];
   for (let at = place; at.parent; at = at.parent) names.push(at.name);
-  return pathOf(names.reverse());
+  return names.reverse();
+}
+
+export function pathOfPlace(place: Place): string {
+  return pathOf(namesOfPlace(place));
 }
 
 export function granteesOf({ name, roles }: Subject): string[] {

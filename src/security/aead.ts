@@ -1,3 +1,5 @@
+import { derive } from '../base/hash.js';
+
 /** ChaCha20-Poly1305 (RFC 8439) with a counter as the nonce. A key never uses a counter twice. */
 import { sodium } from './sodium.js';
 
@@ -9,6 +11,11 @@ const nonceSpace = Buffer.alloc(12);
 export function nonceFor(counter: number): Buffer {
   nonceSpace.writeUIntLE(counter, 4, 6);
   return nonceSpace;
+}
+
+/** Each chunk has a key of its own, so that a version can share some chunks of another and not the rest. */
+export function chunkKey(extentKey: Buffer, number: number): Buffer {
+  return derive('chunk key', extentKey, nonceFor(number));
 }
 
 /** Encrypts `plain` into `box`, which is TAG_BYTES longer and may start with it. */

@@ -1,35 +1,39 @@
-import { splitPath } from '../../src/base/paths.js';
 import t from 'tap';
 import { sealedBytes } from '../../src/base/chunks.js';
 import { packIdFor } from '../../src/base/ids.js';
-import { HOUR_MS } from '../../src/base/units.js';
+import { splitPath } from '../../src/base/paths.js';
 import { Catalog } from '../../src/catalog/catalog.js';
-import type { Command, Extent, Operation } from '../../src/catalog/types.js';
+import type { NewPiece, Operation, PutFile } from '../../src/catalog/operations.js';
+import type { Command, Entry } from '../../src/catalog/types.js';
 import { SeededRandom } from '../sim/random.js';
 
 const KEY = Buffer.alloc(32);
 const transaction = Buffer.alloc(12, 1);
 const mkdir = (path: string): Operation => ({ kind: 'makeFolder', path, parents: true });
-const move = (from: string, to: string): Operation => ({ kind: 'move', from, to });
-const extent = (bytes: number, more: Partial<Extent> = {}): Extent => ({
-  position: 0,
+const move = (path: string, to: string): Operation => ({ kind: 'move', path, to });
+const piece = (bytes: number, more: Partial<NewPiece> = {}): NewPiece => ({
+  kind: 'new',
   bytes,
   pack: packIdFor(transaction, 0),
   offset: 0,
   key: KEY,
-  firstChunk: 0,
   ...more,
 });
-const put = (path: string, size: number, extents = [extent(size)], draft?: number): Operation => ({
+const put = (path: string, size: number, more: Partial<PutFile> = {}): Operation => ({
   kind: 'putFile',
   path,
   size,
   blake3: KEY,
+  proof: KEY,
   mtimeMs: 0,
   executable: false,
-  extents,
-  draft,
+  start: 0,
+  pieces: [piece(size)],
+  index: [],
+  ...more,
 });
+const extentsOf = ({ contents, history }: Catalog, { version }: Entry, start = 0, end = 10) =>
+  contents.extents(history.withId(version!.id)!.content, start, end, 99);
 
 /** A catalog with an open transaction that has committed pack 0. */
 function prepared() {
@@ -84,11 +88,7 @@ t.test('a file keeps its UUID through new versions and moves', async (t) => {
   const after = catalog.tree.stat('/b/f');
   t.match(after, { id: before.id, size: 20, version: { number: 2 } });
   t.notSame(after.version?.id, before.version?.id);
-  t.match(
-    catalog.tree.extentsOf(catalog.tree.version(before.version!.id)!.number, 0, 10, 5),
-    [{ bytes: 10 }],
-    'the old version is kept',
-  );
+  t.match(extentsOf(catalog, before), [{ bytes: 10 }], 'the old version is kept');
 });
 
 t.test('a name in NFC finds the one saved in NFD, which keeps its spelling', async (t) => {
@@ -121,29 +121,29 @@ t.test('a refused operation changes nothing, and the rest of its commit stands',
 t.test("extents must cover the file with the upload's own packs", async (t) => {
   const { refusals, names } = prepared();
   const bad = [
-    [extent(9)],
-    [extent(5), extent(5, { position: 6 })],
-    [extent(10, { offset: 1000 })],
-    [extent(10, { pack: packIdFor(transaction, 7) })],
+    [piece(9)],
+    [piece(5), piece(6)],
+    [piece(10, { offset: 1000 })],
+    [piece(10, { pack: packIdFor(transaction, 7) })],
   ];
-  t.same(refusals(...bad.map((extents) => put('/new/f', 10, extents))), Array(4).fill('malformed'));
+  t.same(
+    refusals(...bad.map((pieces) => put('/new/f', 10, { pieces }))),
+    Array(4).fill('malformed'),
+  );
   t.same(names('/'), []);
 });
 
 t.test('a long extent list arrives in parts, and any range of it can be looked up', async (t) => {
-  const { catalog, apply, refusals } = prepared();
-  const all = Array.from({ length: 12_000 }, (_, n) => extent(1000, { position: n * 1000 }));
-  for (const at of [0, 4000])
-    apply({ kind: 'stageExtents', transaction, draft: 0, extents: all.slice(at, at + 4000) });
-  t.same(refusals(put('/big', 12_000_000, all.slice(8000), 0)), []);
+  const { catalog, refusals } = prepared();
+  const [pieces, draft] = [Array(4000).fill(piece(1000)), Buffer.alloc(16)];
+  for (const start of [0, 4_000_000])
+    t.same(refusals({ kind: 'extendDraft', path: '/big', draft, start, pieces }), []);
+  t.same(refusals(put('/big', 12_000_000, { draft, start: 8_000_000, pieces })), []);
   t.same(
-    catalog.tree.extentsOf(
-      catalog.tree.version(catalog.tree.stat('/big').version!.id)!.number,
-      7_999_500,
-      8_001_001,
-      99,
+    extentsOf(catalog, catalog.tree.stat('/big'), 7_999_500, 8_001_001).map(
+      ({ position }) => position,
     ),
-    all.slice(7999, 8002),
+    [7_999_000, 8_000_000, 8_001_000],
   );
 });
 
@@ -155,18 +155,17 @@ t.test('a repeated request applies once, and gets the first outcome', async (t) 
     operations: [{ kind: 'makeFolder', path: '/a', parents: false }],
   };
   for (let round = 0; round < 2; round++)
-    t.same(apply(command, { request: Buffer.alloc(16) }), { refusals: [] });
+    t.same(apply(command, { request: Buffer.alloc(16) }).refusals, []);
   t.match(apply(command), { refusals: [{ code: 'exists' }] });
   t.same(names('/'), ['a']);
 });
 
-t.test('an idle transaction expires with the packs that no file uses', async (t) => {
+t.test('a transaction ends with the packs that no file uses', async (t) => {
   const { catalog, apply, commit, refusals } = prepared();
   commit(1);
   refusals(put('/f', 10));
-  apply({ kind: 'expireTransactions' }, { timeMs: 5 * HOUR_MS });
   t.equal(catalog.packs.facts(0, 9).length, 2);
-  apply({ kind: 'expireTransactions' }, { timeMs: 7 * HOUR_MS });
+  apply({ kind: 'endTransactions', transactions: [transaction] });
   t.same(
     [0, 1].map((number) => catalog.packs.get(packIdFor(transaction, number)) !== undefined),
     [true, false],
@@ -183,14 +182,9 @@ t.test('a pack needs enough parity, and replaces only one of its own size', asyn
   t.equal(commit(1, { replaces: Buffer.alloc(16) }), 'denied');
   t.equal(commit(1, { replaces, m: 2 }), undefined);
   apply({ kind: 'publish', transaction, operations: [], ends: true });
-  t.match(
-    catalog.tree.extentsOf(
-      catalog.tree.version(catalog.tree.stat('/f').version!.id)!.number,
-      0,
-      10,
-      5,
-    ),
-    [{ pack: packIdFor(transaction, 1) }],
+  t.same(
+    catalog.packs.idOf(extentsOf(catalog, catalog.tree.stat('/f'))[0].pack),
+    packIdFor(transaction, 1),
   );
   t.match(catalog.packs.facts(0, 9), [{ m: 2, isOpen: false }]);
 });
@@ -205,6 +199,11 @@ t.test("folders' totals equal a recount after seeded operations", async (t) => {
     () => move(path(), path()),
     (): Operation => ({ kind: 'putSymlink', path: path(), target: 'x', mtimeMs: 0 }),
     (): Operation => ({ kind: 'remove', path: path(), recursive: random.chance(0.5) }),
+    (): Operation => {
+      const at = path();
+      const [number] = catalog.trash.find(splitPath(at));
+      return number ? { kind: 'restore', path: at, entry: catalog.tree.row(number).id } : mkdir(at);
+    },
   ];
   const wrong: string[] = [];
   function recount(at: string): number[] {

@@ -50,6 +50,7 @@ t.test('ten nodes coding 7+3', ON_LAN, async (t) => {
 
   await t.test('a put goes on when the leader and two more voters are killed', async (t) => {
     const victims = await cluster.mostImportant(3);
+    const source = sampleTree(80);
     const put = cluster.launch(['put', '-r', source, '/second']);
     await untilMoved(60 * MIB);
     await cluster.kill(...victims);
@@ -65,7 +66,7 @@ t.test('ten nodes coding 7+3', ON_LAN, async (t) => {
   });
 
   await t.test('a put that is killed publishes nothing', async (t) => {
-    const put = cluster.launch(['put', `${source}/video.bin`, '/killed']);
+    const put = cluster.launch(['put', `${sampleTree(80)}/video.bin`, '/killed']);
     await untilMoved(60 * MIB);
     t.equal((await put.stop()).code, 'SIGKILL');
     t.match(await cluster.run('stat', '/killed'), { code: 1, stderr: /does not exist/ });
@@ -75,7 +76,7 @@ t.test('ten nodes coding 7+3', ON_LAN, async (t) => {
     const [slow] = (await cluster.mostImportant(10)).reverse();
     lan.setRate(slow, '1mbit');
     const before = lan.traffic(slow);
-    await checkRoundTrip(t, cluster, source);
+    await checkRoundTrip(t, cluster, sampleTree(80));
     await checkFetches(t, cluster, '/first', source);
     const after = lan.traffic(slow);
     t.ok(after.sentBytes - before.sentBytes < 4 * MIB, 'its share of 11 MiB was read elsewhere');

@@ -51,7 +51,10 @@ t.test('with a KDC', needs(...KDC_PROGRAMS, 'krb5-config'), async (t) => {
 
   await t.test('a principal takes over no user, unless an admin has linked them', async (t) => {
     const namesake = cluster.device('namesake', await kdc.ticket('admin'));
-    t.match(await namesake.run(...login), { code: 1, stderr: /there is a user admin already/ });
+    t.match(await namesake.run(...login), {
+      code: 1,
+      stderr: /there is a user or a home admin already/,
+    });
     const host = cluster.device('host', await kdc.ticket('host/pc-1'));
     t.match(await host.run(...login), { code: 1, stderr: /not linked to a user/ });
     await cluster.ok('user', 'add', 'backup', '--principal', 'host/pc-1@LAB.TEST');

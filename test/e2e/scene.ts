@@ -25,8 +25,13 @@ export async function startLab(t: Test, plan: ClusterPlan, lanPlan: Partial<LanP
   return lab;
 }
 
-/** One large file and fifty small ones. */
-export function sampleTree(largeMib: number, seed = 1): string {
+let treeCount = 0;
+
+/** One large file and fifty small ones. Each differs, or it would be linked and not sent. */
+export function sampleTree(
+  largeMib: number,
+  seed: number | string = `tree ${treeCount++}`,
+): string {
   const random = new SeededRandom(seed);
   const small = Array.from({ length: 50 }, (_, n) => [
     `notes/${n % 5}/${n}`,

@@ -94,7 +94,7 @@ t.test(
       .pluck()
       .all() as Buffer[];
     catalog.close();
-    t.equal(keys.length, 5);
+    t.equal(keys.length, 6);
     const sought = [
       USER,
       FOLDER,

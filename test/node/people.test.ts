@@ -122,7 +122,31 @@ t.test("an admin's invites end with the role, and the last admin stays", async (
   const backDoor = await sim.do(deputy.store.inviteUser('admin'));
   await sim.do(access.removeRole('admin', 'deputy'));
   await t.rejects(sim.login(backDoor), { message: /may no longer invite/ });
+  t.match(
+    (await sim.do(access.invites())).at(-1),
+    { suspended: true },
+    'it is still listed, so that it can be withdrawn',
+  );
 });
+
+t.test(
+  'a principal is not replaced by accident, and no spelling hides a path from the audit',
+  async (t) => {
+    const sim = await SimCluster.start(1);
+    const link = (principal: string) => sim.do(sim.store.access.addUser('alice', { principal }));
+    await link('alice@LAB');
+    await t.rejects(link('other@LAB'), { code: 'exists' });
+    await link('');
+    await t.resolves(link('other@LAB'));
+    await sim.do(
+      sim.session().link.change('publish', {
+        operations: [{ kind: 'makeFolder', path: '//x/../hidden/.', parents: true }],
+        ends: false,
+      }),
+    );
+    t.same(await auditOf(sim, { path: '/hidden' }), ['admin mkdir /hidden']);
+  },
+);
 
 t.test(
   "only a member's key lets an admin back in, and only the device that it names",
@@ -146,6 +170,11 @@ t.test(
     await t.rejects(rescue(sim.machines[1], sim.random.bytes(32)), DENIED);
     t.match(await rescue(sim.machines[1]), { user: 'admin' });
     t.match(await sim.do(deputy.store.access.user('admin')), { disabled: false, roles: ['admin'] });
+    await t.rejects(
+      sim.do(sim.store.stat('/')),
+      { code: 'revoked' },
+      'the devices that were shut out with the user stay out',
+    );
   },
 );
 

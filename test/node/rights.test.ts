@@ -1,12 +1,16 @@
+import { packIdFor } from '../../src/base/ids.js';
+import type { Operation } from '../../src/catalog/operations.js';
+import type { Peer } from '../../src/mcast/channel.js';
+import { submit } from '../../src/node/ordering.js';
+import type { RequestOf } from '../../src/protocol/calls.js';
+
 /** Homes, grants and quotas, as nodes enforce them. Calls that the library would not make go straight to the leader. */
 import t from 'tap';
 import { KIB, MIB } from '../../src/base/limits.js';
 import { DAY_MS, HOUR_MS } from '../../src/base/units.js';
-import type { Operation } from '../../src/catalog/types.js';
+import type {} from '../../src/catalog/types.js';
 import type { Session } from '../../src/client/session.js';
 import type { LanStore } from '../../src/client/store.js';
-import { Tally } from '../../src/client/transfer.js';
-import { Upload } from '../../src/client/upload.js';
 import { SimCluster } from '../sim/cluster.js';
 
 const DENIED = { code: 'denied' };
@@ -39,9 +43,12 @@ const emptyFile = (path: string): Operation => ({
   blake3: Buffer.alloc(32),
   mtimeMs: 0,
   executable: false,
-  extents: [],
+  proof: Buffer.alloc(32),
+  start: 0,
+  pieces: [],
+  index: [],
 });
-const move = (from: string, to: string): Operation => ({ kind: 'move', from, to });
+const move = (path: string, to: string): Operation => ({ kind: 'move', path, to });
 const remove = (path: string): Operation => ({ kind: 'remove', path, recursive: true });
 
 t.test('a user has a private home, and all else is closed', async (t) => {
@@ -202,10 +209,13 @@ t.test('ids of folders and of old versions give no more than their paths do', as
   ];
   await sim.write('/course/exam/answers', 100);
   const list = () =>
-    sim.do(bob.session.link.lookup('list', { folders: [uuid(folder.id)], after: '' }));
+    sim.do(
+      bob.session.link.lookup('list', { folders: [{ id: uuid(folder.id) }], after: '', epoch: 0 }),
+    );
   const find = () =>
     sim.do(
       bob.session.link.lookup('findContent', {
+        reader: 1,
         ranges: [{ version: uuid(old.versionId!), start: 0, end: 100 }],
       }),
     );
@@ -215,7 +225,7 @@ t.test('ids of folders and of old versions give no more than their paths do', as
   await t.rejects(find(), DENIED, 'also once the way leads past it');
 
   await sim.do(sim.store.move('/course/exam', '/course/week1/'));
-  t.equal((await list()).listings[0].length, 1);
+  t.equal((await list()).listings[0].entries.length, 1);
   t.equal((await find()).packs.length, 1);
   await sim.do(sim.store.move('/course/week1/exam', '/'));
   await t.rejects(find(), DENIED);
@@ -334,9 +344,75 @@ t.test('an upload that never publishes is bounded by the quota too', async (t) =
   const { sim, bob, access } = await lab();
   await sim.do(access.setQuota('bob', MIB));
   const block = Buffer.alloc(MIB);
-  const flood = Upload.run(bob.session, new Tally('/', {}), undefined, (upload) =>
-    upload.addFile('/home/bob/f', Array(200).fill(block), { mtimeMs: 0, executable: false }),
-  );
+  const flood = bob.store.writeFile('/home/bob/f', Array(200).fill(block));
   await t.rejects(sim.do(flood), { code: 'over-quota' });
   t.ok(sim.leader.shards.usedBytes < 34 * MIB);
+});
+
+t.test(
+  "the root's totals leave out the homes that are closed, and no file takes a home's name",
+  async (t) => {
+    const { sim, alice, bob, access } = await lab();
+    await sim.do(alice.store.writeFile('/home/alice/diary', 'dear'));
+    await sim.do(access.grant('user:bob', 'read', '/'));
+    t.match(await sim.do(bob.store.du('/')), { bytes: 300, files: 3 });
+    await sim.do(sim.store.remove('/home/bob'));
+    await t.rejects(sim.do(bob.store.writeFile('/home/bob', 'x')), { code: 'is-a-directory' });
+  },
+);
+
+t.test('a pack is replaced only by one who may still write every file in it', async (t) => {
+  const { sim, bob, access } = await lab();
+  await sim.do(access.grant('user:bob', 'write', '/course'));
+  const [{ link }, content] = [bob.session, sim.random.bytes(1000)];
+  const { change } = link;
+  let commit: RequestOf<'commitPacks'> | undefined;
+  // A client that publishes a file, keeps its upload open, and stores a second pack in it.
+  link.change = (name, fields, signal) => {
+    if (name === 'commitPacks') commit = fields as never;
+    return change.call(
+      link,
+      name,
+      name === 'publish' ? { ...fields, ends: false } : fields,
+      signal,
+    ) as never;
+  };
+  await sim.do(bob.store.writeFile('/course/handed-in', content));
+  await sim.do(access.revoke('user:bob', '/course'));
+  const {
+    transaction,
+    packs: [{ pack }],
+  } = commit!;
+  const other = {
+    pack: { ...pack, id: packIdFor(transaction, 9) },
+    shardBytes: 1,
+    replaces: pack.id,
+  };
+  const peer = { key: bob.session.key } as Peer;
+  await t.rejects(
+    sim.do(
+      submit(
+        sim.leader.node.context,
+        { kind: 'commitPacks', transaction, packs: [other] },
+        'step',
+        { peer, request: sim.random.bytes(16) },
+      ),
+    ),
+    DENIED,
+  );
+  t.ok(await sim.holds('/course/handed-in', content));
+});
+
+t.test('a request that walks too many folders is cut short', async (t) => {
+  const { bob, refusals } = await lab();
+  const deep = (name: number): Operation => ({
+    kind: 'makeFolder',
+    path: `/home/bob/${name}${'/a'.repeat(2000)}`,
+    parents: true,
+  });
+  const codes = await refusals(
+    bob.session,
+    ...Array.from({ length: 200 }, (_, name) => deep(name)),
+  );
+  t.same([...new Set(codes)], [undefined, 'limit-exceeded']);
 });

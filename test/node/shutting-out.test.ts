@@ -27,6 +27,7 @@ async function lab(members = 3, storageOnly = 1) {
     packs: [{ pack, ticket }],
   } = await sim.do(
     alice.session.link.lookup('findContent', {
+      reader: 1,
       ranges: [{ version: entry.version!.id, start: 0, end: 1 }],
     }),
   );

@@ -1,3 +1,5 @@
+import { MAX_INLINE_BYTES } from '../../src/mcast/frames.js';
+
 /** Real calls are recorded, and then damaged or made by the wrong caller. */
 import t from 'tap';
 import * as c from '../../src/base/codec.js';
@@ -58,15 +60,29 @@ t.test('every call is refused to every kind of caller that it is not for', async
     'mendPack',
     'enrolPrincipal',
   ]);
-  t.same(named('admin'), ['setSetting', 'setStanding', 'requestScrub', 'listUsers', 'readAudit']);
+  t.same(named('admin'), [
+    'setSetting',
+    'setStanding',
+    'requestScrub',
+    'requestCollection',
+    'listUsers',
+    'readAudit',
+  ]);
   for (const [who, dial, allowed] of callers) {
-    const [connection, admitted] = [await dial(), [] as string[]];
+    const admitted: string[] = [];
     for (const [name, { method, audience }] of Object.entries(calls)) {
       if (audience === 'anyone' || allowed.includes(audience)) continue;
+      // Anew, since a channel is closed after many refusals.
+      const connection = await dial();
       const error = await sim
         .do(connection.call(method, { ...requestOf(method), body: NO_BYTES }))
         .catch((failure) => failure);
-      if (!hasCode(error, 'denied')) admitted.push(name);
+      // A guest's long message does not get as far as the check.
+      const isTooLong =
+        who === 'a guest' &&
+        requestOf(method).head.length > MAX_INLINE_BYTES &&
+        error instanceof Error;
+      if (!hasCode(error, 'denied') && !isTooLong) admitted.push(name);
     }
     t.same(admitted, [], who);
   }
@@ -82,7 +98,7 @@ t.test("a user who repeats an admin's calls gets nothing from them", async (t) =
     'changeAccess',
     'checkToken',
     'commitPacks',
-    'stageExtents',
+    'listVersions',
     'publish',
     'readShard',
     'writeShard',

@@ -1,6 +1,8 @@
+import { decode } from '../../src/base/codec.js';
+import { calls } from '../../src/protocol/calls.js';
+
 /** A simulated cluster on which every call has been made once, with the bytes of each. */
 import { present } from '../../src/base/errors.js';
-import { transactionIdFor } from '../../src/base/ids.js';
 import { authenticate } from '../../src/client/kerberos-login.js';
 import { Connection, type Payload } from '../../src/mcast/connection.js';
 import { invoke } from '../../src/protocol/invoke.js';
@@ -15,6 +17,9 @@ export async function recordCalls() {
     const copy = { head: Buffer.from(request.head), body: Buffer.from(request.body) };
     const response = await call.call(this, method, request, signal);
     const earlier = recorded.get(method);
+    // The tests need a user's.
+    if (method === calls.writeShard.method && decode(calls.writeShard.request, copy.head).round)
+      return response;
     // The longest has the most fields.
     if (
       !earlier ||
@@ -108,13 +113,14 @@ async function useFiles(sim: SimCluster): Promise<Buffer> {
   );
   await sim.do(session.link.askLeader('findOwnPacks', { upload, nodes: [1], first: 0, end: 9 }));
   await sim.do(session.link.change('openTransaction', { upload }));
-  await sim.do(
-    session.link.change('stageExtents', {
-      transaction: transactionIdFor(session.key, upload),
-      draft: 0,
-      extents: [],
-    }),
-  );
+  await sim.write('/d/gone', 300_000);
+  await sim.do(store.appendFile('/d/gone', 'more'));
+  await sim.do(store.versions('/d/gone'));
+  await sim.do(store.remove('/d/gone'));
+  await sim.do(store.trash().next());
+  await sim.do(store.gc());
+  await sim.do(session.link.askLeader('checkVersions', { versions: [upload] }));
+  await sim.do(session.link.askLeader('holdVersions', { reader: 1, versions: [upload] }));
   const [source, reader, storage] = sim.followers.map(({ node }) => node.context);
   await sim.do(reader.links.call(sim.leader.id, 'findSnapshot', {}));
   await sim.do(reader.links.call(source.id, 'readSnapshot', { start: 0, leastSlot: 0 }));
@@ -130,6 +136,8 @@ async function useFiles(sim: SimCluster): Promise<Buffer> {
     storage.links.call(sim.leader.id, 'confirmSurplus', { shards: [{ pack: pack.id, index: 0 }] }),
   );
   await sim.do(store.undrainNode('pc-2'));
+  // Enough packs that the leader does not mend them all itself.
+  for (let count = 0; count < 8; count++) await sim.write(`/d/${count}`, 3000);
   for (const { bytes } of sim.followers[0].shards.files.values()) bytes[100] ^= 1;
   await sim.do(store.verify('/'));
   await sim.do(store.scrub({ wait: true }));

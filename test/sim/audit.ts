@@ -19,10 +19,12 @@ export function freshestCatalog({ machines }: SimCluster): Catalog | undefined {
 }
 
 export function packsOf(catalog: Catalog, path: string): Pack[] {
-  const { version, size } = catalog.tree.stat(path);
-  return catalog.tree
-    .extentsOf(present(catalog.tree.version(present(version).id)).number, 0, size, 100)
-    .map(({ pack }) => present(catalog.packs.get(pack)));
+  const { content, size } = present(
+    catalog.history.withId(present(catalog.tree.stat(path).version).id),
+  );
+  return catalog.contents
+    .extents(content, 0, size, 100)
+    .map(({ pack }) => present(catalog.packs.get(catalog.packs.idOf(pack))));
 }
 
 /** How many more machines a pack could lose, whether they are on or off. Those in `excused` count as whole. */

@@ -49,6 +49,8 @@ export class SimCluster {
   readonly #checkedSlots = new Map<SimMachine, number>();
   readonly #catalogs: Catalog[] = [];
   #nameCount = 1;
+  /** Counted by every member that applies one. */
+  compactionCount = 0;
 
   private constructor(
     code: string,
@@ -182,6 +184,19 @@ export class SimCluster {
     return content;
   }
 
+  /** The bytes of all datagrams while the work runs. */
+  async trafficOf(work: () => Promise<unknown>): Promise<number> {
+    let total = 0;
+    this.lan.intercept = ({ bytes }) => ((total += bytes.length), bytes);
+    await this.do(work());
+    this.lan.intercept = ({ bytes }) => bytes;
+    return total;
+  }
+
+  get diskBytes(): number {
+    return this.machines.reduce((sum, { shards }) => sum + shards.usedBytes, 0);
+  }
+
   async holds(path: string, content: Buffer): Promise<boolean> {
     return content.equals(await this.do(this.store.readFile(path)));
   }
@@ -220,6 +235,9 @@ export class SimCluster {
   }
 
   track(catalog: Catalog): Catalog {
+    const { contents } = catalog;
+    const { relocate } = contents;
+    contents.relocate = (...all) => (this.compactionCount++, relocate.apply(contents, all));
     this.#catalogs.push(catalog);
     return catalog;
   }

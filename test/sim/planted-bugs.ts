@@ -27,14 +27,26 @@ export const PLANTED_BUGS = [
   {
     name: 'a leader answers reads without asking a majority',
     file: 'src/node/lookup-calls.ts',
-    good: 'async stat({ stale, path }, peer) {',
-    bad: 'async stat({ stale, path }, peer) { stale ||= context.consensus.isLeading;',
+    good: 'async stat({ stale, ...target }, peer) {',
+    bad: 'async stat({ stale, ...target }, peer) { stale ||= context.consensus.isLeading;',
   },
   {
     name: 'the shards of an unfinished upload are collected',
     file: 'src/node/healing/ledger.ts',
     good: 'catalog.transactions.endedAtMs(transactionOf(pack)) === undefined',
     bad: 'false',
+  },
+  {
+    name: 'a content is collected although a duplicate shares it',
+    file: 'src/catalog/contents.ts',
+    good: 'if (!row || size === row.end) return;',
+    bad: 'if (row) return this.orphan(content); if (!row) return;',
+  },
+  {
+    name: 'a compaction moves extents beyond what it has copied',
+    file: 'src/catalog/contents.ts',
+    good: 'to - start,',
+    bad: 'to,',
   },
   {
     name: 'repair does not check its sources',

@@ -69,6 +69,8 @@ class Storm {
     const { random, clock } = sim;
     await sim.set('repair.after', random.pick(['0s', '2s', '8s']));
     await sim.set('gc.grace', random.pick(['0s', '0s', '3s']));
+    await sim.set('trash.keep', '0s');
+    await sim.set('versions.max', random.pick(['1', '1', 'all']));
     await this.#users.start(3);
     // Every seed has its own mix, since some bugs hide when all faults are common.
     const faults = Object.entries(this.#faults()).flatMap((fault) =>
@@ -76,6 +78,7 @@ class Storm {
     );
     const restart = ['restart', () => this.#restart()];
     faults.push(...Array(1 + random.below(12)).fill(restart));
+    faults.push(...Array(random.pick([0, 8])).fill(['collect', this.#faults().collect]));
     const pauseMs = random.pick([400, 1500, 2500]);
     for (
       const untilMs = clock.nowMs() + random.pick(STORMS_MS);
@@ -92,6 +95,7 @@ class Storm {
     await this.#heal();
     assert.deepEqual(sim.errors, []);
     this.#count('files', this.#users.files.size);
+    this.#count('compactions', sim.compactionCount);
     this.#count(
       'snapshots',
       sim.machines.reduce((sum, { snapshotCount }) => sum + snapshotCount, 0),
@@ -206,6 +210,7 @@ class Storm {
             .then(() => sim.store.removeNode(machine.name, { signal })),
         );
       }),
+      collect: () => this.#chore(sim.store.gc()),
       recode: () =>
         this.#chore(sim.store.setSetting('code', `${random.pick([1, 2, 3, 10])}+${this.m}`)),
     };

@@ -20,7 +20,7 @@ t.test(
     ]).result;
     t.equal(code, 0, stdout + stderr);
     const counts = [...stdout.matchAll(/(\w+): (\d+)/g)].filter(([, name]) => name !== 'failed');
-    t.equal(counts.length, 22);
+    t.equal(counts.length, 24);
     t.same(
       counts.filter(([, , count]) => Number(count) < 5).map(([, name]) => name),
       [],

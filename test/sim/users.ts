@@ -1,3 +1,5 @@
+import { CHUNK_BYTES } from '../../src/base/chunks.js';
+
 /** Clients that write and read during a storm, and remember what they were told. */
 import assert from 'node:assert';
 import { sleep } from '../../src/base/clock.js';
@@ -12,14 +14,24 @@ import { type Access, findViolation } from './linearizability.js';
 
 const REGISTERS = ['/a', '/b'];
 /** What a client may be told while the cluster is in trouble. */
-const EXCUSES = ['unreachable', 'unavailable', 'no-space', 'aborted', 'ticket-expired'] as const;
+const EXCUSES = [
+  'unreachable',
+  'unavailable',
+  'no-space',
+  'aborted',
+  'ticket-expired',
+  // With no grace, a collection ends the upload of a client that the leader cannot reach.
+  'transaction-ended',
+] as const;
 const hashOf = (content: Buffer) => blake3(content).toString('hex');
 
 export class Users {
-  /** Files that were acknowledged, and are never written again. */
+  /** Files that were acknowledged. One leaves before it is removed or edited. */
   readonly files = new Map<string, Buffer>();
   readonly histories = new Map(REGISTERS.map((path) => [path, [] as Access[]]));
   readonly #versions = new Map<string, number | undefined>();
+  /** Also those of files that have gone, and may be in the middle of their collection. */
+  readonly #contents: Buffer[] = [];
   #prober: Session | undefined;
   #count = 0;
   #isOver = false;
@@ -40,6 +52,7 @@ export class Users {
   async stop(): Promise<void> {
     this.#isOver = true;
     await this.sim.do(Promise.all(this.#loops));
+    this.#loops = [];
   }
 
   /** Reads everything once more. Nothing may fail. */
@@ -65,6 +78,9 @@ export class Users {
       () => this.#readRegister(store, random.pick(REGISTERS)),
       () => this.#readRegister(store, random.pick(REGISTERS)),
       () => this.#writeFile(store),
+      () =>
+        this.#writeFile(store, this.#contents.length > 0 ? random.pick(this.#contents) : undefined),
+      () => this.files.size > 1 && this.#replaceFile(store, random.pick([...this.files.keys()])),
       // A change that was applied twice would find its own folder in the way.
       () => store.mkdir(`/folder-${this.#count++}`),
       () => this.files.size > 0 && this.#readFile(store, random.pick([...this.files.keys()])),
@@ -82,20 +98,56 @@ export class Users {
     }
   }
 
-  async #writeFile(store: LanStore): Promise<void> {
+  async #writeFile(store: LanStore, duplicate?: Buffer): Promise<void> {
     const { random } = this.sim;
     const [path, content] = [
       `/file-${this.#count++}`,
-      random.bytes(random.pick([1, 900, 900, 5000, 70_000])),
+      duplicate ?? random.bytes(random.pick([1, 900, 900, 900, 5000, 5000, 70_000, 270_000])),
     ];
     await store.writeFile(path, content);
+    this.#contents.push(content);
+    this.#acknowledge(path, content);
+  }
+
+  /** Each way leaves something to collect, some of which the new state shares. */
+  async #replaceFile(store: LanStore, path: string): Promise<void> {
+    const content = present(this.files.get(path));
+    const how = this.sim.random.pick(
+      content.length > CHUNK_BYTES
+        ? ['edit', 'edit', 'append', 'copy']
+        : ['remove', 'append', 'copy'],
+    );
+    const [target, next] = [
+      how === 'copy' ? `/file-${this.#count++}` : path,
+      how === 'copy' ? content : Buffer.concat([content, Buffer.from(how)]),
+    ];
+    this.files.delete(path);
+    if (how === 'edit') await store.writeFile(path, next);
+    if (how === 'append') await store.appendFile(path, how);
+    if (how === 'copy') await store.copy(path, target);
+    if (how === 'copy' || how === 'remove') await store.remove(path);
+    if (how !== 'remove') this.#acknowledge(target, next);
+  }
+
+  #acknowledge(path: string, content: Buffer): void {
     this.files.set(path, content);
     this.onAcknowledged(path);
   }
 
   async #readFile(store: LanStore, path: string): Promise<void> {
+    const content = present(this.files.get(path));
+    const found = await store.readFile(path).catch((error) => {
+      if (this.files.get(path) === content || !hasCode(error, 'not-found')) throw error;
+    });
+    // An edit only adds, and a member that is behind may lack the last.
+    const mayDiffer =
+      this.files.get(path) !== content ||
+      (this.#loops.length > 0 && this.sim.warnings.some((warning) => /stale/.test(warning)));
+    const sharedBytes = Math.min(content.length, found?.length ?? 0);
     assert(
-      (await store.readFile(path)).equals(present(this.files.get(path))),
+      mayDiffer
+        ? !found || found.compare(content, 0, sharedBytes, 0, sharedBytes) === 0
+        : found?.equals(content),
       `${path} came back changed`,
     );
   }
@@ -125,9 +177,9 @@ export class Users {
       endpoint.book.learn(contactOf(context, key));
       const answer = await endpoint
         .connect(key)
-        .then((connection) => invoke(connection, 'stat', { path, stale: false }))
+        .then((connection) => invoke(connection, 'stat', { path, stale: false, inTrash: false }))
         .catch(() => undefined);
-      const value = answer?.entry.version?.blake3.toString('hex');
+      const value = answer?.entry.version?.blake3?.toString('hex');
       if (value)
         this.histories.get(path)?.push({ kind: 'read', value, startMs, endMs: sim.clock.nowMs() });
     }
@@ -135,7 +187,8 @@ export class Users {
 
   async #readRegister(store: LanStore, path: string): Promise<void> {
     const startMs = this.sim.clock.nowMs();
-    const { blake3: value = '', version, stale } = await store.stat(path);
+    const { blake3, version, stale } = await store.stat(path);
+    const value = blake3 ?? '';
     assert.equal(this.#versions.get(value) ?? version, version, 'one write made two versions');
     this.#versions.set(value, version);
     if (!stale)

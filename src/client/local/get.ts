@@ -1,33 +1,40 @@
 import { mkdirSync, statSync, utimesSync } from 'node:fs';
 import { dirname, posix, sep } from 'node:path';
 import { throwIfAborted } from '../../base/abort.js';
-import { errnoOf, LanStoreError, present } from '../../base/errors.js';
-import { normalizePath } from '../../base/paths.js';
-import type { Downloader, Piece, WantedContent } from '../download.js';
-import { entriesBelow, type Listed, lookUp } from '../listing.js';
+import { errnoOf, hasCode, LanStoreError, present } from '../../base/errors.js';
+import type { FileFacts, Reading } from '../backend.js';
+import { type Piece, rangeIn, type WantedContent } from '../download.js';
+import type { Listed } from '../listing.js';
 import type { Session } from '../session.js';
 import { Tally, type TransferOptions, type TransferReport } from '../transfer.js';
-import type { FileFacts } from '../upload.js';
 import { breather } from './breather.js';
 import { localFailure } from './failures.js';
+import { isFetched, resumptionOf } from './resume.js';
 import { isStream, secondsOf, TargetFile } from './target-file.js';
 import { makeFolder, makeSymlink, NameGuard } from './target-tree.js';
 
+export interface GetOptions extends TransferOptions {
+  /** Of a file. By default the present one. */
+  version?: number | undefined;
+}
+
 interface WantedFile extends WantedContent, FileFacts {
-  remote: string;
+  file: Listed;
   local: string;
+  /** Where a large file is kept until it is whole, so that a later try can go on with it. */
+  partial?: string | undefined;
 }
 
 /** Fetches a file or tree, naming its target as cp does. */
 export function get(
   session: Session,
-  downloader: Downloader,
+  backend: Reading,
   remote: string,
   local: string,
-  options: TransferOptions,
+  options: GetOptions,
 ): Promise<TransferReport> {
   return session.within(options.signal, async (signal) => {
-    const top = await lookUp(session, normalizePath(remote), signal);
+    const top = await backend.lookUp({ path: remote, version: options.version }, signal);
     const isFolder = top.entry.type === 'directory';
     if (isFolder && !options.recursive) {
       throw new LanStoreError(
@@ -35,8 +42,15 @@ export function get(
         `${top.path} is a folder. Use -r to fetch it with all that it holds.`,
       );
     }
-    const fetch = new Fetch(session, top, prepareTarget(top, remote, local), options, signal);
-    await fetch.run(downloader);
+    const fetch = new Fetch(
+      session,
+      backend,
+      top,
+      prepareTarget(top, remote, local),
+      options,
+      signal,
+    );
+    await fetch.run();
     return fetch.tally.finish();
   });
 }
@@ -78,10 +92,13 @@ class Fetch {
   readonly #breathe: () => Promise<void>;
   /** The folders that have been made, by remote path. Nothing is written below any other. */
   readonly #folders = new Map<string, { local: string; mtimeMs: number }>();
+  /** Files whose kept start has turned out to be wrong. */
+  readonly #again: WantedFile[] = [];
   #writing: { wanted: WantedFile; file?: TargetFile } | undefined;
 
   constructor(
-    private readonly session: Session,
+    session: Session,
+    private readonly backend: Reading,
     private readonly top: Listed,
     private readonly target: Target,
     options: TransferOptions,
@@ -91,19 +108,10 @@ class Fetch {
     this.#breathe = breather(session.clock);
   }
 
-  async run(downloader: Downloader): Promise<void> {
+  async run(): Promise<void> {
     this.tally.expect(this.top.entry.size);
-    try {
-      for await (const piece of downloader.read(this.#wantedFiles(), {
-        signal: this.signal,
-        borrows: true,
-      })) {
-        await this.#breathe();
-        await this.#take(piece);
-      }
-    } finally {
-      this.#writing?.file?.discard();
-    }
+    await this.#fetch(this.#wantedFiles());
+    await this.#fetch(this.#again.splice(0));
     // Last, since writing into a folder changes its time.
     for (const { local, mtimeMs } of this.#folders.values()) {
       await this.#breathe();
@@ -111,15 +119,31 @@ class Fetch {
     }
   }
 
+  async #fetch(files: AsyncIterable<WantedFile> | WantedFile[]): Promise<void> {
+    try {
+      for await (const piece of this.backend.read(files, {
+        signal: this.signal,
+        borrows: true,
+        totalBytes: this.top.entry.size,
+      })) {
+        await this.#breathe();
+        await this.#take(piece);
+      }
+    } finally {
+      this.#writing?.file?.suspend();
+    }
+  }
+
   /** Makes all that has no content on the way, and yields the rest. */
   async *#wantedFiles(): AsyncGenerator<WantedFile> {
     const { top, target, signal } = this;
     const first = this.#attempt(target.path, () => this.#make(top, target.path));
-    if (first) yield first;
+    if (first && (await this.#isNeeded(first))) yield first;
     if (!this.#folders.has(top.path)) return;
     const guard = new NameGuard();
-    for await (const listed of entriesBelow(this.session, top, {
+    for await (const listed of this.backend.entriesBelow(top, {
       signal,
+      onGap: (path, error) => this.tally.leaveOut(path, error),
       descends: ({ path }) => this.#folders.has(path),
     })) {
       await this.#breathe();
@@ -130,8 +154,21 @@ class Fetch {
         guard.check(folder, listed.entry.name);
         return this.#make(listed, local);
       });
-      if (wanted) yield wanted;
+      if (wanted && (await this.#isNeeded(wanted))) yield wanted;
     }
+  }
+
+  /** False if it is there already. Of one that is there in part, only the rest is wanted from now on. */
+  async #isNeeded(wanted: WantedFile): Promise<boolean> {
+    const { blake3, local, end: size } = wanted;
+    if (!blake3 || this.target.inPlace) return true;
+    if (await isFetched(local, { ...wanted, size, blake3 }, this.signal)) {
+      this.tally.countUnchanged(size);
+      return false;
+    }
+    Object.assign(wanted, await resumptionOf(local, size, blake3, this.signal));
+    this.tally.advance(wanted.start);
+    return true;
   }
 
   #make(listed: Listed, local: string): WantedFile | undefined {
@@ -143,16 +180,12 @@ class Fetch {
       return undefined;
     }
     if (type === 'file') {
-      const { id, blake3, executable } = present(version);
       const wanted = {
-        version: id,
-        start: 0,
-        end: size,
-        blake3,
-        remote: listed.path,
+        ...rangeIn(listed),
+        file: listed,
         local,
         mtimeMs,
-        executable,
+        executable: present(version).executable,
       };
       if (size > 0) return wanted;
       this.#open(wanted).finish();
@@ -167,7 +200,7 @@ class Fetch {
   }
 
   #open(wanted: WantedFile): TargetFile {
-    return new TargetFile(wanted.local, wanted, this.target.inPlace);
+    return new TargetFile(wanted.local, wanted, { ...wanted, inPlace: this.target.inPlace });
   }
 
   async #take(piece: Piece<WantedFile>): Promise<void> {
@@ -183,7 +216,7 @@ class Fetch {
       if ('error' in piece)
         throw new LanStoreError(
           piece.error.code,
-          `Cannot read ${wanted.remote}. ${piece.error.message}`,
+          `Cannot read ${wanted.file.path}. ${piece.error.message}`,
         );
       if (!file) return;
       await file.write(piece.data);
@@ -194,8 +227,12 @@ class Fetch {
       this.tally.countFile(wanted.end);
     } catch (error) {
       this.#writing = { wanted };
-      file?.discard();
-      this.#leaveOut('error' in piece ? wanted.remote : wanted.local, error);
+      const isSuspect = hasCode(error, 'corrupt');
+      if ('error' in piece && !isSuspect) file?.suspend();
+      else file?.discard();
+      if (isSuspect && wanted.start > 0)
+        this.#again.push({ ...wanted, start: 0, hasher: undefined });
+      else this.#leaveOut('error' in piece ? wanted.file.path : wanted.local, error);
     }
   }
 

@@ -1,53 +1,56 @@
-import { isUtf8 } from 'node:buffer';
-import { createReadStream, lstatSync, readlinkSync, type Stats, statSync } from 'node:fs';
+import { createReadStream, lstatSync, type Stats, statSync } from 'node:fs';
 import { basename } from 'node:path';
 import { LanStoreError, present } from '../../base/errors.js';
 import { childPath, nameKey, normalizePath, splitPath } from '../../base/paths.js';
-import { checkWritable, findIfThere } from '../listing.js';
+import type { Backend, Sink } from '../backend.js';
+import { findIfThere, pathFor } from '../listing.js';
 import type { Session } from '../session.js';
 import { Tally, type TransferOptions, type TransferReport } from '../transfer.js';
-import { Upload } from '../upload.js';
 import { breather } from './breather.js';
 import { localFailure } from './failures.js';
-import { BLOCK_BYTES, factsOf, SourceFile } from './source-file.js';
-import { escapeBytes, type LocalItem, type Pair, walkLocal } from './walk.js';
+import { factsOf, fileSource, linkTargetOf } from './source-file.js';
+import { type LocalItem, type Pair, walkLocal } from './walk.js';
 
 interface Source extends Pair {
   stats: Stats;
+  /** Its own name, if the target has not been taken for a folder. */
+  name?: string | undefined;
 }
 
 /** Stores local files or trees, naming their targets as cp does. A symlink given as a source is followed. */
 export async function put(
   session: Session,
+  backend: Backend,
   locals: string[],
-  remote: string,
+  typed: string,
   options: TransferOptions,
 ): Promise<TransferReport> {
+  const remote = await session.within(options.signal, (signal) => pathFor(backend, typed, signal));
   const sources = await session.within(options.signal, (signal) =>
-    findSources(session, locals, remote, options, signal),
+    findSources(backend, locals, remote, options, signal),
   );
   const tally = new Tally(
     sources.length === 1 ? present(sources[0]).remote : normalizePath(remote),
     options,
   );
-  await Upload.run(session, tally, options.signal, async (upload) => {
+  await backend.save(tally, options.signal, async (upload) => {
     if (options.onProgress) void measure(session, sources, tally, upload.signal);
     for (const source of sources) {
       if (source.stats.isDirectory()) await addTree(session, upload, source, source.stats, tally);
-      else await addLone(upload, source, source.stats);
+      else await addLone(upload, source, tally);
     }
   });
   return tally.finish();
 }
 
 async function findSources(
-  session: Session,
+  backend: Backend,
   locals: string[],
   remote: string,
   { recursive }: TransferOptions,
   signal: AbortSignal,
 ): Promise<Source[]> {
-  const sources = locals.map((local) => ({ local, remote, stats: statSource(local) }));
+  const sources = locals.map((local): Source => ({ local, remote, stats: statSource(local) }));
   const folder = sources.find(({ stats }) => stats.isDirectory());
   if (folder && !recursive)
     throw new LanStoreError(
@@ -55,7 +58,7 @@ async function findSources(
       `${folder.local} is a folder. Use -r to store it with all that it holds.`,
     );
   const path = normalizePath(remote);
-  const found = await findIfThere(session, path, signal);
+  const found = await findIfThere(backend, path, signal);
   const isFolder = found?.entry.type === 'directory';
   if (found && !isFolder && (folder || remote.endsWith('/') || sources.length > 1)) {
     throw new LanStoreError('not-a-directory', `${path} is a ${found.entry.type}, not a folder.`);
@@ -65,6 +68,7 @@ async function findSources(
     const name = basename(source.local);
     const goesInside = isFolder || sources.length > 1 || (remote.endsWith('/') && !folder);
     source.remote = goesInside && name !== '..' ? normalizePath(childPath(path, name)) : path;
+    source.name = goesInside ? undefined : name;
     const twin = taken.get(nameKey(source.remote));
     if (twin !== undefined)
       throw new LanStoreError(
@@ -73,8 +77,7 @@ async function findSources(
       );
     taken.set(nameKey(source.remote), source.local);
   }
-  await checkWritable(
-    session,
+  await backend.checkWritable(
     sources.map(({ remote: target, stats }) => ({
       path: target,
       bytes: stats.isFile() ? stats.size : 0,
@@ -98,14 +101,12 @@ function statSource(local: string): Stats {
 }
 
 /** A file, or a pipe or device that was named outright. */
-async function addLone(upload: Upload, top: Pair, stats: Stats): Promise<void> {
+async function addLone(upload: Sink, top: Source, tally: Tally): Promise<void> {
+  if (top.stats.isFile())
+    return upload.addFile({ ...fileSource(top, true, tally), name: top.name });
   try {
-    if (stats.isFile()) {
-      await addFile(upload, top, Buffer.allocUnsafe(BLOCK_BYTES), true);
-    } else {
-      const stream = createReadStream(top.local, { signal: upload.signal });
-      await upload.addFile(top.remote, stream, { mtimeMs: Date.now(), executable: false });
-    }
+    const stream = createReadStream(top.local, { signal: upload.signal });
+    await upload.addStream(top.remote, stream, { mtimeMs: Date.now(), executable: false });
   } catch (error) {
     throw localFailure('read', top.local, error);
   }
@@ -113,18 +114,18 @@ async function addLone(upload: Upload, top: Pair, stats: Stats): Promise<void> {
 
 async function addTree(
   session: Session,
-  upload: Upload,
+  upload: Sink,
   top: Pair,
   stats: Stats,
   tally: Tally,
 ): Promise<void> {
   const breathe = breather(session.clock);
-  const space = Buffer.allocUnsafe(BLOCK_BYTES);
+
   await addFolder(upload, top, stats);
   for (const item of walkLocal(top)) {
     await breathe();
     try {
-      await addItem(upload, item, space);
+      await addItem(upload, item, tally);
     } catch (error) {
       if (upload.signal.aborted) throw error;
       tally.leaveOut(item.local, localFailure('read', item.local, error));
@@ -132,55 +133,35 @@ async function addTree(
   }
 }
 
-async function addItem(upload: Upload, item: LocalItem, space: Buffer): Promise<void> {
+async function addItem(upload: Sink, item: LocalItem, tally: Tally): Promise<void> {
   splitPath(item.remote);
   switch (item.kind) {
     case 'problem':
       throw item.error;
     case 'file':
-      return addFile(upload, item, space, false);
+      return upload.addFile(fileSource(item, false, tally));
     case 'folder':
       return addFolder(upload, item, lstatSync(item.local));
     case 'symlink': {
-      const target = readlinkSync(item.local, 'buffer');
-      if (!isUtf8(target)) {
-        throw new LanStoreError(
-          'invalid-argument',
-          `Cannot store ${item.local}: its target ${escapeBytes(target)} is not UTF-8.`,
-        );
-      }
+      const target = linkTargetOf(item.local);
       const { mtimeMs } = factsOf(lstatSync(item.local));
       return upload.add({
         kind: 'putSymlink',
         path: item.remote,
-        target: target.toString(),
+        target,
         mtimeMs,
       });
     }
   }
 }
 
-function addFolder(upload: Upload, { remote }: Pair, stats: Stats): Promise<void> {
+function addFolder(upload: Sink, { remote }: Pair, stats: Stats): Promise<void> {
   return upload.add({
     kind: 'makeFolder',
     path: remote,
     parents: true,
     mtimeMs: factsOf(stats).mtimeMs,
   });
-}
-
-async function addFile(
-  upload: Upload,
-  { local, remote }: Pair,
-  space: Buffer,
-  followsSymlink: boolean,
-): Promise<void> {
-  const file = new SourceFile(local, followsSymlink);
-  try {
-    await upload.addFile(remote, file.blocks(space), factsOf(file.stats));
-  } finally {
-    file.close();
-  }
 }
 
 /** Adds up the sources beside the upload, which does not wait for it. */

@@ -21,13 +21,16 @@ export function escapeBytes(bytes: Buffer): string {
 }
 
 /** All that is below a local folder, in the order in which `get` will list it. Follows no symlink. */
-export function* walkLocal(top: Pair): Generator<LocalItem> {
+export function* walkLocal(
+  top: Pair,
+  descends: (folder: Pair) => boolean = () => true,
+): Generator<LocalItem> {
   for (let level = [top]; level.length > 0;) {
     const next: Pair[] = [];
     for (const folder of level) {
       for (const item of itemsIn(folder)) {
         yield item;
-        if (item.kind === 'folder') next.push(item);
+        if (item.kind === 'folder' && descends(item)) next.push(item);
       }
     }
     level = next;

@@ -25,6 +25,8 @@ export interface Census {
   worst: Ranked[];
   /** The absent nodes that unreadable packs are on. */
   missedNodes: Set<number>;
+  /** Lost, and used by no present file. */
+  lostOldPacks: number;
   exposedPacks: number;
   keepsZones: boolean;
   /** Packs with a remedy, most endangered first. */
@@ -91,6 +93,7 @@ export async function takeCensus(context: Context, policy: RepairPolicy): Promis
     margin: undefined,
     worst: [],
     missedNodes: new Set(),
+    lostOldPacks: 0,
     exposedPacks: 0,
     keepsZones: policy.keepsZones,
     queue: [],
@@ -104,7 +107,10 @@ export async function takeCensus(context: Context, policy: RepairPolicy): Promis
     const margin = policy.marginOf(pack);
     const isLost = margin < 0 && catalog.packs.isLost(pack.id);
     // Removing or replacing the files is how an admin accepts a loss.
-    if (isLost && catalog.tree.pathsUsing(number, 1).length === 0) return;
+    if (isLost && catalog.tree.pathsUsing(number, 1).length === 0) {
+      census.lostOldPacks++;
+      return;
+    }
     const remedy = policy.prescribe(pack, offers.get(pack.id.toString('hex')));
     census.packs.total++;
     census.margin = Math.min(margin, census.margin ?? margin);

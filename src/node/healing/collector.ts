@@ -3,7 +3,7 @@ import { present } from '../../base/errors.js';
 import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
 import { shardFileName, type ShardId } from '../../persist/shard-file.js';
 import type { Report } from '../../protocol/calls.js';
-import type { Judgement } from '../../protocol/holdings.js';
+import type { Judgement, Orders } from '../../protocol/holdings.js';
 import { type NodeBase, reportTrouble } from '../context.js';
 import { loadIntact } from './intact.js';
 import type { Ledger } from './ledger.js';
@@ -14,6 +14,8 @@ const MOST_JUDGED = 1000;
 export const MOST_CONFIRMED = 16;
 /** Rest for each millisecond of an inventory, whose work may be the leader's. */
 const REST_FACTOR = 4;
+/** With a longer `gc.grace`, a collection counts as done while its surplus shards are still there. */
+const AWAITED_GRACE_MS = 30_000;
 
 interface Unsettled {
   shard: ShardId;
@@ -21,6 +23,8 @@ interface Unsettled {
   sinceMs: number;
   /** The log releases damaged and missing shards too, which must not be offered. */
   isIntact?: boolean;
+  /** How many collections there had been when it was last judged. */
+  collections?: number;
 }
 
 /**
@@ -35,7 +39,8 @@ export class Collector {
   /** By file name, the one judged longest ago first. A new object in its place voids a judgement that is under way. */
   readonly #unsettled = new Map<string, Unsettled>();
   #isTakingInventory = false;
-
+  #collected = 0;
+  #removing = 0;
   constructor(
     private readonly node: NodeBase,
     private readonly ledger: Ledger,
@@ -57,8 +62,13 @@ export class Collector {
     if (this.#unsettled.has(shardFileName(shard))) this.watch(shard);
   }
 
-  report(): Pick<Report, 'offered' | 'creatingShards' | 'surplusShards'> {
-    const report = { offered: [] as ShardId[], creatingShards: 0, surplusShards: 0 };
+  report(): Pick<Report, 'offered' | 'creatingShards' | 'surplusShards' | 'collected'> {
+    const report = {
+      offered: [] as ShardId[],
+      creatingShards: 0,
+      surplusShards: 0,
+      collected: this.#collected,
+    };
     for (const { shard, state, isIntact } of this.#unsettled.values()) {
       report[state === 'creating' ? 'creatingShards' : 'surplusShards']++;
       if (state === 'spare' && isIntact && report.offered.length < MAX_REPORTED_SHARDS)
@@ -68,7 +78,9 @@ export class Collector {
   }
 
   everySecond(): void {
-    if (!this.isInventoryDue || this.#isTakingInventory || !this.ledger.orders()) return;
+    const orders = this.#isTakingInventory ? undefined : this.ledger.orders();
+    if (!orders) return;
+    if (!this.isInventoryDue) return this.#noteCollected(orders);
     [this.isInventoryDue, this.#isTakingInventory] = [false, true];
     this.#takeInventory()
       .catch((error: unknown) => {
@@ -80,7 +92,7 @@ export class Collector {
 
   async sweep(): Promise<void> {
     const { shards, clock, logger } = this.node;
-    const graceMs = this.ledger.orders()?.graceMs;
+    const { graceMs, collections = 0 } = this.ledger.orders() ?? {};
     if (graceMs === undefined) return;
     const batch: Unsettled[] = [];
     for (const one of this.#unsettled.values()) if (batch.push(one) === MOST_JUDGED) break;
@@ -93,6 +105,7 @@ export class Collector {
       this.#unsettled.delete(name);
       if (judgement.state === 'alive') continue;
       this.#unsettled.set(name, one);
+      one.collections = collections;
       if (judgement.state !== one.state)
         [one.state, one.sinceMs] = [judgement.state, clock.nowMs()];
       else if (one.state === 'surplus' && clock.nowMs() - one.sinceMs >= graceMs) ripe.push(one);
@@ -112,8 +125,22 @@ export class Collector {
     // No await between this check and the removal: a repair may want the shard again.
     const going = ripe.filter((one, at) => confirmed[at] && this.#isCurrent(one));
     for (const { shard } of going) this.#unsettled.delete(shardFileName(shard));
-    await Promise.all(going.map(({ shard }) => this.node.shards.remove(shard)));
+    this.#removing++;
+    await Promise.all(going.map(({ shard }) => this.node.shards.remove(shard))).finally(
+      () => this.#removing--,
+    );
     return going.length;
+  }
+
+  #noteCollected({ collections, graceMs }: Orders): void {
+    if (collections === this.#collected || this.#removing > 0) return;
+    for (const one of this.#unsettled.values())
+      if (
+        one.collections !== collections ||
+        (one.state === 'surplus' && graceMs <= AWAITED_GRACE_MS)
+      )
+        return;
+    this.#collected = collections;
   }
 
   #isCurrent(one: Unsettled): boolean {

@@ -5,10 +5,10 @@ import type { CommandOf, Pack } from '../../catalog/types.js';
 import { Penalties } from '../../client/penalties.js';
 import { ShardLayout } from '../../fec/layout.js';
 import { RONOMON } from '../../fec/ronomon.js';
-import type { ResponseOf, Round } from '../../protocol/calls.js';
+import type { RequestOf, ResponseOf, Round } from '../../protocol/calls.js';
 import { isValidReceipt } from '../../security/credentials.js';
 import { type Context, holderOf } from '../context.js';
-import type { Mender } from './mender.js';
+import { type Mender, newPackBytes } from './mender.js';
 import type { Remedy } from './policy.js';
 
 const TASK_MS = 30_000;
@@ -17,9 +17,10 @@ export interface Task {
   pack: Pack;
   remedy: Remedy;
   bytes: number;
+  compaction?: RequestOf<'mendPack'>['compaction'];
 }
 
-export type Results = Pick<CommandOf<'endRepair'>, 'moves' | 'recoded'>;
+export type Results = Pick<CommandOf<'endRepair'>, 'moves' | 'recoded' | 'compacted'>;
 
 /** On the leader: gives a task to a node, and checks the receipts that it comes back with. */
 export class Crew {
@@ -34,7 +35,7 @@ export class Crew {
 
   /** The first target that is a member does the work, so a lone shard is written where it is made. True if any was stored. */
   async carryOut(
-    { pack, remedy: { targets, code } }: Task,
+    { pack, remedy: { targets, code }, compaction }: Task,
     round: Round,
     number: number,
     results: Results,
@@ -46,7 +47,12 @@ export class Crew {
       id: packIdFor(round.transaction, number),
       code: { ...code, codec: RONOMON },
     };
-    const nodes = new Set([...pack.shards, ...targets].map(({ node }) => node));
+    const packBytes = newPackBytes({ pack, compaction });
+    const nodes = new Set(
+      [...[pack, ...(compaction?.others ?? [])].flatMap(({ shards }) => shards), ...targets].map(
+        ({ node }) => node,
+      ),
+    );
     const holders = [...nodes].map((id) => holderOf(context, present(catalog.roster.node(id))));
     for (const node of [worker, ...targets.map((target) => target.node)]) consensus.attend(node);
 
@@ -54,7 +60,7 @@ export class Crew {
     const cancel = clock.after(TASK_MS, () => scope.end());
     let votes: ResponseOf<'mendPack'>['votes'] = [];
     try {
-      const request = { round, pack, holders, targets, recode };
+      const request = { round, pack, holders, targets, recode, compaction };
       if (worker === context.id) ({ votes } = await this.mender.mend(request, scope.signal));
       else
         ({ votes } = await context.links.call(worker, 'mendPack', request, {
@@ -83,11 +89,7 @@ export class Crew {
       const { root, receipt } = votes.find((vote) => vote.index === index) ?? {};
       if (!root || !receipt || !(recode ?? pack.shards[index]?.root.equals(root))) return [];
       const { signingKey } = present(catalog.roster.node(node));
-      return isValidReceipt(
-        { pack: id, packBytes: pack.bytes, k, index, root },
-        receipt,
-        signingKey,
-      )
+      return isValidReceipt({ pack: id, packBytes, k, index, root }, receipt, signingKey)
         ? { index, node, root }
         : [];
     });
@@ -97,11 +99,12 @@ export class Crew {
     else if (stored.length < targets.length) return false;
     else {
       const shards = stored.map(({ node, root }) => ({ node, root }));
-      results.recoded.push({
-        pack: { ...recode, bytes: pack.bytes, shards },
-        shardBytes: new ShardLayout(pack.bytes, k).shardBytes,
-        replaces: pack.id,
-      });
+      const made = {
+        pack: { ...recode, bytes: packBytes, shards },
+        shardBytes: new ShardLayout(packBytes, k).shardBytes,
+      };
+      if (compaction) results.compacted = { ...made, relocations: compaction.relocations };
+      else results.recoded.push({ ...made, replaces: pack.id });
     }
     return stored.length > 0;
   }

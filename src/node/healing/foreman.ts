@@ -7,6 +7,7 @@ import { SECOND_MS } from '../../base/units.js';
 import { type Context, reportTrouble } from '../context.js';
 import { readyToLead, submit } from '../ordering.js';
 import { type Census, costOf, offersNow, policyNow, type Ranked, takeCensus } from './census.js';
+import type { Merger } from './compactor.js';
 import { Crew, type Results, type Task } from './crew.js';
 import type { Mender } from './mender.js';
 import { CALM_MS, type RepairPolicy } from './policy.js';
@@ -54,6 +55,37 @@ export class Foreman {
         .catch((error: unknown) => reportTrouble(this.context, error, 'Repair failed'))
         .finally(() => (this.#work = undefined));
     }
+  }
+
+  /** In a round of its own, once repair has nothing more to do. It gives up quietly: compacting can wait. */
+  async compact({ sources, relocations, bytes, readBytes }: Merger): Promise<void> {
+    while (this.#work) await this.#work;
+    const { context } = this;
+    const [pack, ...others] = sources.flatMap((id) => context.catalog.packs.get(id) ?? []);
+    const remedy =
+      pack &&
+      others.length + 1 === sources.length &&
+      this.#policy().placeAnew(bytes, Math.max(...[pack, ...others].map(({ code }) => code.m)));
+    if (!remedy) return;
+    const round = async (): Promise<void> => {
+      const [transaction, results]: [Buffer, Results] = [
+        context.random.bytes(TRANSACTION_ID_BYTES),
+        { moves: [], recoded: [] },
+      ];
+      const rest = unwatched(this.#rest(bytes));
+      await submit(context, { kind: 'beginRepair', transaction, packs: sources }, 'step');
+      await this.#crew.carryOut(
+        { pack, remedy, bytes: readBytes, compaction: { others, relocations } },
+        { transaction, slot: context.catalog.appliedSlot },
+        0,
+        results,
+      );
+      await submit(context, { kind: 'endRepair', transaction, ...results }, 'setting');
+      await rest;
+    };
+    const running = round();
+    this.#work = running.catch(() => undefined).finally(() => (this.#work = undefined));
+    await running;
   }
 
   /** Of a large catalog, the latest that there is. */

@@ -46,6 +46,7 @@ export class CatalogLedger implements Ledger {
       graceMs: Math.min(settings.durationMs('gc.grace'), isDraining ? DRAINING_GRACE_MS : Infinity),
       scrubCount: repairs.scrubCount(),
       scrubEveryMs: settings.durationMs('scrub.every'),
+      collections: repairs.collections().done,
     };
   }
 

@@ -32,22 +32,39 @@ export class Mender {
   /** A target that fails is left out of the votes. */
   mend(job: Job, signal: AbortSignal): Promise<Votes> {
     for (const { contact } of job.holders) this.context.endpoint.book.learn(contact);
-    return withRoom(this.#room, job.pack.bytes, signal, async () => {
-      const shards = await (job.recode
-        ? this.#recode(job, job.recode.code, signal)
-        : this.#remake(job, signal));
-      const stored = job.targets.map(({ index, node }, at) =>
-        this.#store(job, index, node, present(shards[at]), signal),
-      );
-      return {
-        votes: (await Promise.allSettled(stored)).flatMap((one) =>
-          one.status === 'fulfilled' ? [one.value] : [],
-        ),
-      };
-    });
+    return withRoom(
+      this.#room,
+      job.compaction ? WORKING_BYTES : job.pack.bytes,
+      signal,
+      async () => {
+        const shards = await (job.recode
+          ? this.#recode(job, job.recode.code, signal)
+          : this.#remake(job, signal));
+        const stored = job.targets.map(({ index, node }, at) =>
+          this.#store(job, index, node, present(shards[at]), signal),
+        );
+        return {
+          votes: (await Promise.allSettled(stored)).flatMap((one) =>
+            one.status === 'fulfilled' ? [one.value] : [],
+          ),
+        };
+      },
+    );
   }
 
   async #recode(job: Job, code: Code, signal: AbortSignal): Promise<Buffer[]> {
+    const { pack, compaction } = job;
+    if (!compaction) return encodePack(this.context.codec, code, await this.#read(job, signal));
+    const content = Buffer.alloc(newPackBytes(job));
+    for (const source of [pack, ...compaction.others]) {
+      const bytes = await this.#read({ ...job, pack: source }, signal);
+      for (const { pack: id, start, end, to } of compaction.relocations)
+        if (id.equals(source.id)) bytes.copy(content, to, start, end);
+    }
+    return encodePack(this.context.codec, code, content);
+  }
+
+  async #read(job: Job, signal: AbortSignal): Promise<Buffer> {
     const { pack } = job;
     const layout = new ShardLayout(pack.bytes, pack.code.k);
     const [sources, content] = [await this.#gather(job, signal), Buffer.allocUnsafe(pack.bytes)];
@@ -61,7 +78,7 @@ export class Mender {
       fragments,
       content,
     );
-    return encodePack(this.context.codec, code, content);
+    return content;
   }
 
   /** From a copy that is here, on its target or on its holder, and otherwise from k others. */
@@ -155,15 +172,16 @@ export class Mender {
   }
 
   async #store(
-    { pack: old, recode, round }: Job,
+    job: Job,
     index: number,
     node: number,
     body: Buffer,
     signal: AbortSignal,
   ): Promise<Votes['votes'][number]> {
-    const { id: pack, code } = recode ?? old;
-    const root = new ShardLayout(old.bytes, code.k).rootOf(body);
-    const description = { pack, index, packBytes: old.bytes, code, root };
+    const { round } = job;
+    const [{ id: pack, code }, packBytes] = [job.recode ?? job.pack, newPackBytes(job)];
+    const root = new ShardLayout(packBytes, code.k).rootOf(body);
+    const description = { pack, index, packBytes, code, root };
     const { receipt } =
       node === this.context.id
         ? await this.keeper.store(description, body, round, signal)
@@ -179,6 +197,12 @@ export class Mender {
   #ticket(access: 'read' | 'write', pack: Buffer): Buffer {
     return this.context.authority.ticket(this.context.identity.channel.publicKey, access, pack);
   }
+}
+
+export function newPackBytes({ pack, compaction }: Pick<Job, 'pack' | 'compaction'>): number {
+  return compaction
+    ? compaction.relocations.reduce((sum, { start, end }) => sum + end - start, 0)
+    : pack.bytes;
 }
 
 function isUp({ holders }: Job, node: number): boolean {

@@ -106,6 +106,11 @@ export class RepairPolicy {
     return remedy;
   }
 
+  /** For a new pack that takes the place of packs with up to m parity shards. */
+  placeAnew(bytes: number, m: number): Remedy | undefined {
+    return this.#recode({ bytes, m, isOpen: false, shards: [] });
+  }
+
   #machine(id: number): Machine {
     return present(this.#machines.get(id));
   }
@@ -179,7 +184,7 @@ export class RepairPolicy {
     return margin === pack.m ? this.#shift(pack) : undefined;
   }
 
-  #recode({ bytes, isOpen, m, shards }: Pack): Remedy | undefined {
+  #recode({ bytes, isOpen, m, shards }: Omit<Pack, 'k' | 'shardBytes'>): Remedy | undefined {
     const { code, random } = this.now;
     // A slip of the finger in a setting must not take all parity from what is stored.
     const mustMove = shards.some(({ node }) => this.#machine(node).standing !== 'active');

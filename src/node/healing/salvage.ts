@@ -1,5 +1,9 @@
+import { sealedBytes } from '../../base/chunks.js';
+import { MAX_RELOCATIONS } from '../../base/limits.js';
+import type { Relocation } from '../../catalog/types.js';
+
 /**
- * A recovery may go back to before a pack was coded again, when the shards that it then had are long
+ * A recovery may go back to before a pack was coded again or compacted, when the shards that it then had are long
  * gone. A member that was fenced still has the catalog that knows the new ones.
  */
 import { throwIfAborted } from '../../base/abort.js';
@@ -33,7 +37,9 @@ export class Salvager {
     this.#afterPack = lost[PACKS_PER_ROUND - 1]?.number ?? 0;
     if (lost.length === 0) return;
     const finds = this.disk
-      .withFenced((fenced) => lost.flatMap((pack) => findIn(fenced, pack.id) ?? []))
+      .withFenced((fenced) =>
+        lost.flatMap((pack) => findIn(fenced, pack.id) ?? findCompacted(fenced, catalog, pack)),
+      )
       .flat();
     // Every fenced member does this, so each begins somewhere else.
     finds.push(...finds.splice(0, Math.floor(random.fraction() * finds.length)));
@@ -79,12 +85,60 @@ function findIn({ packs, roster }: Catalog, replaces: Buffer): Find | undefined 
   );
 }
 
-/** On the leader. */
-export async function adoptPack(context: Context, { pack, replaces, nodes }: Find): Promise<void> {
+/** The packs that the other history has compacted a lost one into. An extent is the same there if its key and place are. */
+function findCompacted(
+  fenced: Catalog,
+  { contents }: Catalog,
+  lost: { id: Buffer; number: number },
+): Find[] {
+  const byPack = new Map<number, Relocation[]>();
+  for (const { content, position, offset, key, firstChunk, lead, bytes, trail } of contents
+    .extentsIn(lost.number)
+    .slice(0, MAX_RELOCATIONS)) {
+    const [there] = fenced.contents.extents(content, position, position + 1, 1);
+    if (
+      !there?.key.equals(key) ||
+      there.firstChunk !== firstChunk ||
+      there.position !== position ||
+      there.bytes !== bytes
+    )
+      continue;
+    const relocations = byPack.get(there.pack) ?? [];
+    byPack.set(there.pack, relocations);
+    relocations.push({
+      pack: lost.id,
+      start: offset,
+      end: offset + sealedBytes(lead + bytes + trail),
+      to: there.offset,
+    });
+  }
+  return [...byPack].flatMap(([number, relocations]) => {
+    const pack = present(fenced.packs.get(fenced.packs.idOf(number)));
+    return pack.id.equals(lost.id)
+      ? []
+      : {
+          pack,
+          relocations,
+          replaces: lost.id,
+          nodes: pack.shards.map(({ node }) => present(fenced.roster.node(node))),
+        };
+  });
+}
+
+/** On the leader. */ export async function adoptPack(
+  context: Context,
+  { pack, replaces, nodes, relocations }: Find,
+): Promise<void> {
   if (!context.catalog.packs.isLost(replaces)) return;
   const { shardBytes } = new ShardLayout(pack.bytes, pack.code.k);
   await submit(context, { kind: 'readmitNodes', nodes }, 'step');
-  await submit(context, { kind: 'adoptPack', pack, replaces, shardBytes }, 'setting');
+  await submit(
+    context,
+    relocations
+      ? { kind: 'adoptCompaction', pack, shardBytes, relocations }
+      : { kind: 'adoptPack', pack, replaces, shardBytes },
+    'setting',
+  );
   context.logger.info(
     { pack: pack.id.toString('hex') },
     'A pack that the recovery had lost is back',

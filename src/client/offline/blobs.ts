@@ -1,0 +1,193 @@
+import type { Clock } from '../../base/clock.js';
+import { LanStoreError } from '../../base/errors.js';
+import { DAY_MS } from '../../base/units.js';
+import { SharedDatabase } from '../../persist/shared-database.js';
+import { chunkHash, type IndexedChunk } from '../chunk-index.js';
+import { Slicer } from '../chunker.js';
+import { Batch, ROW_BYTES } from './batch.js';
+
+/** Contents of files on this machine. Each chunk is kept once, however many have it. */
+
+export const BLOB_SCHEMA = `
+  -- One without a name is still being written.
+  CREATE TABLE blobs (number INTEGER PRIMARY KEY AUTOINCREMENT, name BLOB UNIQUE, size INTEGER NOT NULL, used_ms INTEGER NOT NULL) STRICT;
+  CREATE TABLE parts (
+    blob INTEGER NOT NULL, position INTEGER NOT NULL, bytes INTEGER NOT NULL, hash BLOB NOT NULL,
+    PRIMARY KEY (blob, position)
+  ) STRICT, WITHOUT ROWID;
+  CREATE INDEX parts_by_hash ON parts (hash);
+  CREATE TABLE chunks (hash BLOB NOT NULL UNIQUE, data BLOB NOT NULL) STRICT;
+`;
+
+/** What a killed process has left may help the next try for this long. */
+const UNFINISHED_MS = DAY_MS;
+const DROPPED_AT_ONCE = 256;
+
+export class Blobs {
+  constructor(
+    readonly database: SharedDatabase,
+    readonly clock: Clock,
+  ) {}
+
+  numberOf(name: Buffer): number | undefined {
+    return this.database.get<{ number: number }>('SELECT number FROM blobs WHERE name = ?', name)
+      ?.number;
+  }
+
+  hasChunk(hash: Buffer): boolean {
+    return this.database.get('SELECT 1 FROM chunks WHERE hash = ?', hash) !== undefined;
+  }
+
+  touch(number: number): void {
+    this.database.run(
+      'UPDATE blobs SET used_ms = ? WHERE number = ?',
+      Math.round(this.clock.wallMs()),
+      number,
+    );
+  }
+
+  /** Every chunk is checked. */
+  *read(number: number, start: number, end: number): Generator<Buffer> {
+    for (let at = start; at < end;) {
+      const part = this.database.get<{ position: number; hash: Buffer; data: Buffer }>(
+        'SELECT position, hash, data FROM parts JOIN chunks USING (hash) WHERE blob = ? AND position <= ? ORDER BY position DESC LIMIT 1',
+        number,
+        at,
+      );
+      if (!part || part.position + part.data.length <= at)
+        throw new LanStoreError('not-cached', 'Its content has just left this machine.');
+      if (!chunkHash(part.data).equals(part.hash))
+        throw new LanStoreError('corrupt', `Its copy in ${this.database.path} is damaged.`);
+      const data = part.data.subarray(at - part.position, end - part.position);
+      at += data.length;
+      yield data;
+    }
+  }
+
+  /** Its name goes first, so that no reader takes a part for the whole. `sweep` frees its room. */
+  drop(number: number): void {
+    this.database.run('UPDATE blobs SET name = NULL, used_ms = 0 WHERE number = ?', number);
+  }
+
+  sweep(): void {
+    const { database } = this;
+    database.run(
+      'UPDATE blobs SET used_ms = 0 WHERE name IS NULL AND used_ms < ?',
+      Math.round(this.clock.wallMs()) - UNFINISHED_MS,
+    );
+    while (database.get('SELECT 1 FROM blobs WHERE name IS NULL AND used_ms = 0'))
+      database.atomically(() => this.#sweepSome());
+  }
+
+  #sweepSome(): void {
+    const { database } = this;
+    let room = DROPPED_AT_ONCE;
+    for (const { number } of database.all<{ number: number }>(
+      'SELECT number FROM blobs WHERE name IS NULL AND used_ms = 0 LIMIT ?',
+      room,
+    )) {
+      const parts = database.all<{ hash: Buffer }>(
+        'DELETE FROM parts WHERE blob = ? AND position IN (SELECT position FROM parts WHERE blob = ? LIMIT ?) RETURNING hash',
+        number,
+        number,
+        room,
+      );
+      for (const { hash } of parts)
+        database.run(
+          'DELETE FROM chunks WHERE hash = ? AND NOT EXISTS (SELECT 1 FROM parts WHERE hash = ?)',
+          hash,
+          hash,
+        );
+      if ((room -= parts.length) === 0) return;
+      database.run('DELETE FROM blobs WHERE number = ?', number);
+    }
+  }
+}
+
+/** Writes one blob, as part of a batch. */
+export class BlobWriter {
+  /** Of what has been appended. */
+  size = 0;
+  readonly #slicer = new Slicer();
+  #number: number | undefined;
+
+  constructor(
+    private readonly blobs: Blobs,
+    private readonly batch: Batch,
+  ) {}
+
+  /** It exists from the first flush on. */
+  get number(): number {
+    return (this.#number ??= this.blobs.database.run(
+      'INSERT INTO blobs VALUES (NULL, NULL, 0, ?)',
+      Math.round(this.blobs.clock.wallMs()),
+    ));
+  }
+
+  append(block: Uint8Array, isLast = false): void {
+    for (const { bytes } of this.#slicer.cut(block, isLast)) {
+      this.put(this.size, Buffer.from(bytes));
+      this.size += bytes.length;
+    }
+  }
+
+  /** `data` must stay as it is. A chunk that is there is written again only if it has rotted. */
+  put(position: number, data: Buffer): void {
+    const hash = chunkHash(data);
+    this.batch.add(
+      () =>
+        this.blobs.database.run(
+          'INSERT INTO chunks VALUES (?, ?) ON CONFLICT DO UPDATE SET data = excluded.data WHERE data != excluded.data',
+          hash,
+          data,
+        ),
+      0,
+    );
+    this.link({ position, bytes: data.length, hash }, data.length);
+  }
+
+  /** For a chunk that is there. */
+  link({ position, bytes, hash }: Omit<IndexedChunk, 'fingerprint'>, costBytes = 0): void {
+    this.batch.add(() => {
+      this.blobs.database.run(
+        'INSERT OR REPLACE INTO parts VALUES (?, ?, ?, ?)',
+        this.number,
+        position,
+        bytes,
+        hash,
+      );
+      this.blobs.database.run(
+        'UPDATE blobs SET used_ms = ? WHERE number = ? AND used_ms != 0',
+        Math.round(this.blobs.clock.wallMs()),
+        this.number,
+      );
+    }, ROW_BYTES + costBytes);
+  }
+
+  /** It takes the place of one with this name. `then` is in the same transaction. */
+  finish(name: Buffer, size?: number, then?: () => void): void {
+    const { blobs } = this;
+    this.append(new Uint8Array(), true);
+    this.batch.add(() => {
+      const earlier = blobs.numberOf(name);
+      if (earlier !== undefined) blobs.drop(earlier);
+      if (
+        !blobs.database.get(
+          'UPDATE blobs SET name = ?, size = ? WHERE number = ? AND used_ms != 0 RETURNING 1',
+          name,
+          size ?? this.size,
+          this.number,
+        )
+      )
+        throw new LanStoreError(
+          'local-io',
+          `What was being written to ${blobs.database.path} has been cleared away. Try again.`,
+        );
+      then?.();
+    });
+  }
+
+  abandon(): void {
+    this.batch.add(() => this.blobs.drop(this.number));
+  }
+}

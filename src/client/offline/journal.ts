@@ -1,0 +1,170 @@
+import type { Clock } from '../../base/clock.js';
+import * as c from '../../base/codec.js';
+import { present } from '../../base/errors.js';
+import { isWithin, nameKey, rebased } from '../../base/paths.js';
+import { SharedDatabase, type SharedLayout } from '../../persist/shared-database.js';
+import {
+  type Guard,
+  type LinkFile,
+  operation as operationCodec,
+} from '../../protocol/operations.js';
+import type { Change } from '../backend.js';
+import { BLOB_SCHEMA, Blobs } from './blobs.js';
+
+/** What the user has done offline, in order and with its data, and what they want kept on this machine. */
+
+const LAYOUT: SharedLayout = {
+  what: 'The journal',
+  format: 1,
+  isDurable: true,
+  remedy:
+    'Keep a copy: "sqlite3 FILE .recover" may save what waits in it. Move it away to go on without that.',
+  schema: `
+    -- The batch is the next to be sent, or with is_sending one whose outcome is unknown.
+    CREATE TABLE state (id BLOB NOT NULL, batch INTEGER NOT NULL, is_sending INTEGER NOT NULL) STRICT;
+    -- One that is sent stays until the cache shows its effect.
+    CREATE TABLE changes (
+      number INTEGER PRIMARY KEY AUTOINCREMENT, operation BLOB NOT NULL, content BLOB, size INTEGER NOT NULL, made_ms INTEGER NOT NULL,
+      is_sent INTEGER NOT NULL DEFAULT 0, refusal TEXT, note TEXT
+    ) STRICT;
+    CREATE INDEX changes_by_content ON changes (content) WHERE content IS NOT NULL;
+    CREATE TABLE pins (key TEXT PRIMARY KEY, path TEXT NOT NULL) STRICT;
+    CREATE TABLE settings (key TEXT PRIMARY KEY, value INTEGER NOT NULL) STRICT;
+    ${BLOB_SCHEMA}`,
+};
+
+export const MAX_JOURNAL_CHANGES = 1_000_000;
+export const MAX_PINS = 1000;
+
+/** A `linkFile` stands for a file whose content is in the journal. */
+export type Noted = (Change | LinkFile) & { guard: Guard };
+
+export interface Recorded {
+  number: number;
+  operation: Noted;
+  /** Of a file: its BLAKE3, which names its blob. */
+  content: Buffer | null;
+  size: number;
+  madeMs: number;
+  isSent: number;
+  /** Why it was not taken the last time. */
+  refusal: string | null;
+  /** A `Conflict` that the user has yet to be told of, as JSON. */
+  note: string | null;
+}
+
+export function pathsOf(operation: Noted): string[] {
+  return operation.kind === 'move' ? [operation.path, operation.to] : [operation.path];
+}
+
+export class JournalFile {
+  readonly database: SharedDatabase;
+  readonly blobs: Blobs;
+
+  constructor(
+    path: string,
+    private readonly clock: Clock,
+  ) {
+    this.database = new SharedDatabase(path, LAYOUT);
+    this.blobs = new Blobs(this.database, clock);
+  }
+
+  /** Oldest first. */
+  changes(after = 0): Recorded[] {
+    return this.database
+      .all<Omit<Recorded, 'operation'> & { operation: Buffer }>(
+        'SELECT number, operation, content, size, made_ms AS madeMs, is_sent AS isSent, refusal, note FROM changes WHERE number > ? ORDER BY number',
+        after,
+      )
+      .map((row) => ({ ...row, operation: c.decode(operationCodec, row.operation) as Noted }));
+  }
+
+  get waitingCount(): number {
+    return present(
+      this.database.get<{ count: number }>(
+        'SELECT count(*) AS count FROM changes WHERE NOT is_sent',
+      ),
+    ).count;
+  }
+
+  add({ operation, content, size }: Pick<Recorded, 'operation' | 'content' | 'size'>): void {
+    this.database.run(
+      'INSERT INTO changes (operation, content, size, made_ms) VALUES (?, ?, ?, ?)',
+      c.encode(operationCodec, operation),
+      content,
+      size,
+      Math.round(this.clock.wallMs()),
+    );
+  }
+
+  update({ number, operation, isSent, refusal, note }: Recorded): void {
+    this.database.run(
+      'UPDATE changes SET operation = ?, is_sent = ?, refusal = ?, note = ? WHERE number = ?',
+      c.encode(operationCodec, operation),
+      isSent,
+      refusal,
+      note,
+      number,
+    );
+  }
+
+  remove(changes: Recorded[]): void {
+    const { database, blobs } = this;
+    database.atomically(() => {
+      for (const { number, content } of changes) {
+        database.run('DELETE FROM changes WHERE number = ?', number);
+        const blob =
+          content && !database.get('SELECT 1 FROM changes WHERE content = ?', content)
+            ? blobs.numberOf(content)
+            : undefined;
+        if (blob !== undefined) blobs.drop(blob);
+      }
+    });
+    blobs.sweep();
+  }
+
+  /** Undefined until its first batch. */
+  get state(): { id: Buffer; batch: number; isSending: number } | undefined {
+    return this.database.get('SELECT id, batch, is_sending AS isSending FROM state');
+  }
+
+  setState(id: Buffer, batch: number, isSending: boolean): void {
+    this.database.run(
+      'INSERT OR REPLACE INTO state (rowid, id, batch, is_sending) VALUES (1, ?, ?, ?)',
+      id,
+      batch,
+      Number(isSending),
+    );
+  }
+
+  pins(): string[] {
+    return this.database
+      .all<{ path: string }>('SELECT path FROM pins ORDER BY key')
+      .map(({ path }) => path);
+  }
+
+  setPinned(path: string, isPinned: boolean): void {
+    if (isPinned)
+      this.database.run('INSERT OR IGNORE INTO pins VALUES (?, ?)', nameKey(path), path);
+    else this.database.run('DELETE FROM pins WHERE key = ?', nameKey(path));
+  }
+
+  /** Pins follow what the user moves. */
+  movePins(from: string, to: string): void {
+    for (const pin of this.pins().filter((one) => isWithin(one, from)))
+      this.database.atomically(() => {
+        this.setPinned(pin, false);
+        this.setPinned(rebased(pin, from, to), true);
+      });
+  }
+
+  get cacheBytes(): number | undefined {
+    return this.database.get<{ value: number }>(
+      "SELECT value FROM settings WHERE key = 'cache.size'",
+    )?.value;
+  }
+
+  setCacheBytes(bytes: number): void {
+    this.database.run("INSERT OR REPLACE INTO settings VALUES ('cache.size', ?)", bytes);
+  }
+}

@@ -1,0 +1,290 @@
+import { isDeepStrictEqual } from 'node:util';
+import { hasCode, LanStoreError, present } from '../../base/errors.js';
+import { KIB, MIB } from '../../base/limits.js';
+import { isWithin, nameKey, pathOf, splitPath } from '../../base/paths.js';
+import type { ResponseOf } from '../../protocol/calls.js';
+import type { LinkFile } from '../../protocol/operations.js';
+import type { FileSource } from '../backend.js';
+import { type Conflict, conflictOf } from '../conflict.js';
+import { breather } from '../local/breather.js';
+import { localFailure } from '../local/failures.js';
+import { Remote } from '../remote.js';
+import { Saver } from '../saver.js';
+import { Tally } from '../transfer.js';
+import { Upload } from '../upload.js';
+import { Footprint } from './footprint.js';
+import { JournalFile, type Noted, pathsOf, type Recorded } from './journal.js';
+
+/**
+ * Sends the journal in numbered batches. The cluster applies a number once and remembers how that came
+ * out, so a client that was killed asks again and gets the same answer.
+ */
+
+const MOST = { changes: 256, bytes: 64 * MIB, pathBytes: 128 * KIB };
+/** Sharing stored bytes, and then sending all. */
+const MOST_TRIES = 3;
+
+export interface ReplayParts {
+  remote: Remote;
+  journal: JournalFile;
+  tally: Tally;
+  signal: AbortSignal;
+}
+
+export class Replay {
+  sentCount = 0;
+  /** Those that are neither sent nor refused in this run, oldest first. */
+  readonly #open: Set<Recorded>;
+  /** What has been refused, and so holds up all that builds on it. */
+  readonly #stuck = new Footprint();
+  readonly #tries = new Map<Recorded, number>();
+  #lastNumber: number;
+
+  constructor(private readonly parts: ReplayParts) {
+    const all = parts.journal.changes();
+    this.#open = new Set(all.filter(({ isSent }) => !isSent));
+    this.#lastNumber = all.at(-1)?.number ?? 0;
+  }
+
+  async run(): Promise<void> {
+    const { journal, tally } = this.parts;
+    tally.expect([...this.#open].reduce((sum, { size }) => sum + size, 0));
+    // An empty batch gets the outcome of an earlier one with its number, or keeps that from ever applying.
+    if (journal.state?.isSending) await this.#send([]);
+    for (let batch; (batch = this.#nextBatch()).length > 0;) {
+      await this.#refuseEarly(batch);
+      await this.#send(batch.filter((change) => this.#open.has(change)));
+      for (const change of batch.filter((one) => this.#open.has(one))) {
+        const tries = 1 + (this.#tries.get(change) ?? 0);
+        this.#tries.set(change, tries);
+        if (tries >= MOST_TRIES)
+          this.#refuse(
+            change,
+            new LanStoreError('outdated', 'The cluster has not taken it. Try again.'),
+          );
+      }
+    }
+  }
+
+  /** None of them depends on another, since any may be refused or get another name. */
+  #nextBatch(): Recorded[] {
+    const [batch, footprint] = [[] as Recorded[], new Footprint()];
+    let [bytes, pathBytes] = [0, 0];
+    for (const change of this.#open) {
+      const { operation, size } = change;
+      [bytes, pathBytes] = [bytes + size, pathBytes + Buffer.byteLength(pathsOf(operation).join())];
+      if (
+        batch.length > 0 &&
+        (footprint.meets(operation) ||
+          batch.length === MOST.changes ||
+          bytes > MOST.bytes ||
+          pathBytes > MOST.pathBytes)
+      )
+        break;
+      // A removal may make room under the quota.
+      if (size > 0 && batch.at(-1)?.operation.kind === 'remove') break;
+      if (this.#stuck.meets(operation))
+        this.#refuse(
+          change,
+          new LanStoreError('denied', 'It builds on a change that was refused.'),
+        );
+      else {
+        batch.push(change);
+        footprint.add(operation);
+      }
+    }
+    return batch;
+  }
+
+  /** A file beyond the quota would fail its whole upload, and the others with it. */
+  async #refuseEarly(batch: Recorded[]): Promise<void> {
+    const { remote, signal } = this.parts;
+    const files = batch.filter(({ size }) => size > 0);
+    const refusalOf = (some: Recorded[]): Promise<LanStoreError | undefined> =>
+      remote
+        .checkWritable(
+          some.map(({ operation: { path }, size }) => ({ path, bytes: size })),
+          signal,
+        )
+        .then(
+          () => undefined,
+          (error: unknown) => {
+            if (hasCode(error, 'over-quota', 'denied', 'not-a-directory')) return error;
+            throw error;
+          },
+        );
+    if (files.length === 0 || !(await refusalOf(files))) return;
+    const taken: Recorded[] = [];
+    for (const file of files) {
+      const refusal = await refusalOf([...taken, file]);
+      if (!refusal) taken.push(file);
+      // An edit follows its file, which may be elsewhere by now.
+      else if (
+        refusal.code === 'over-quota' ||
+        (refusal.code === 'denied' && !file.operation.guard.entry)
+      )
+        this.#refuse(file, refusal);
+    }
+  }
+
+  async #send(batch: Recorded[]): Promise<void> {
+    const { remote, journal, tally, signal } = this.parts;
+    const { session } = remote;
+    const {
+      id,
+      batch: number,
+      isSending,
+    } = journal.state ?? { id: session.random.bytes(16), batch: 1, isSending: 0 };
+    if (batch.length === 0 && !isSending) return;
+    journal.setState(id, number, true);
+    const onBatch = (outcome: ResponseOf<'publish'>): void =>
+      journal.database.atomically(() => {
+        this.#settle(outcome);
+        journal.setState(id, number + 1, false);
+      });
+    try {
+      await Upload.run(
+        session,
+        {
+          signal,
+          journal: { id, batch: number },
+          onBatch,
+          onPublished: () => undefined,
+          onStored: (bytes) => tally.advance(bytes),
+        },
+        async (upload) => {
+          const saver = new Saver(
+            remote,
+            upload,
+            tally,
+            batch.some((change) => this.#tries.has(change)),
+          );
+          for (const change of batch)
+            await (change.operation.kind === 'linkFile'
+              ? saver.addFile(this.#sourceOf(change, change.operation))
+              : saver.add(change.operation));
+          await saver.finish();
+        },
+      );
+    } catch (error) {
+      if (!hasCode(error, 'outdated')) throw error;
+      // This journal is a copy, or from a backup. A change that is made twice loses nothing.
+      journal.setState(session.random.bytes(16), 1, false);
+    }
+  }
+
+  #sourceOf(change: Recorded, { path, guard, mtimeMs, executable }: LinkFile): FileSource {
+    const { blobs } = this.parts.journal;
+    function* blocksOf(space: Buffer): Generator<Buffer> {
+      for (let at = 0; at < change.size; at += space.length) {
+        let filled = 0;
+        for (const data of blobs.read(
+          blobs.numberOf(present(change.content)) ?? 0,
+          at,
+          Math.min(change.size, at + space.length),
+        ))
+          filled += data.copy(space, filled);
+        yield space.subarray(0, filled);
+      }
+    }
+    const breathe = breather(blobs.clock);
+    async function* paced(space: Buffer): AsyncGenerator<Buffer> {
+      for (const block of blocksOf(space)) {
+        yield block;
+        await breathe();
+      }
+    }
+    return {
+      path,
+      guard,
+      read: (space, use) => use(paced(space), { mtimeMs, executable }),
+      leaveOut: (error) => this.#refuse(change, localFailure('read', path, error)),
+    };
+  }
+
+  #settle({ done, notes, refusals }: ResponseOf<'publish'>): void {
+    const { journal } = this.parts;
+    const tags = new Set([...done, ...refusals.map(({ index }) => index)]);
+    const [doneTags, byTag] = [new Set(done), new Map<number, Recorded>()];
+    for (const change of this.#open) {
+      if (byTag.size === tags.size) break;
+      if (tags.has(change.operation.guard.tag)) byTag.set(change.operation.guard.tag, change);
+    }
+    const conflicts: Conflict[] = [];
+    for (const [tag, change] of byTag) {
+      const [note, refusal] = [
+        notes.find(({ index }) => index === tag),
+        refusals.find(({ index }) => index === tag),
+      ];
+      if (refusal && refusal.code !== 'outdated')
+        this.#refuse(change, new LanStoreError(refusal.code, refusal.message));
+      if (!doneTags.has(tag)) continue;
+      const { operation } = change;
+      const conflict = note && conflictOf(operation, note);
+      if (conflict?.kind === 'renamed') conflicts.push(conflict);
+      if (operation.kind === 'move' && note?.kind !== 'skipped')
+        journal.movePins(operation.path, note?.path ?? operation.to);
+      this.#open.delete(change);
+      this.sentCount++;
+      journal.update({
+        ...change,
+        operation: conflict?.kind === 'renamed' ? renamedIn(operation, conflict) : operation,
+        isSent: 1,
+        refusal: null,
+        note: conflict ? JSON.stringify(conflict) : null,
+      });
+    }
+    if (conflicts.length > 0) this.#follow(conflicts);
+  }
+
+  /** Later changes must go to what has got another name, and not to the stranger that has the old one. */
+  #follow(conflicts: Conflict[]): void {
+    const { journal } = this.parts;
+    for (const change of journal.changes(this.#lastNumber)) {
+      this.#open.add(change);
+      this.#lastNumber = change.number;
+    }
+    for (const change of this.#open) {
+      const { operation: before } = change;
+      // A file that was to go into a folder finds its own way.
+      const applies = conflicts.filter(
+        ({ path, now }) => before.guard.name === undefined || !isWithin(now, path),
+      );
+      const operation = applies.reduce(renamedIn, before);
+      if (operation !== before) journal.update(Object.assign(change, { operation }));
+      if (before.kind === 'move' || before.kind === 'remove')
+        conflicts = conflicts.filter(({ path }) => !isWithin(path, before.path));
+      if (conflicts.length === 0) return;
+    }
+  }
+
+  #refuse(change: Recorded, { code, message }: LanStoreError): void {
+    const { journal, tally } = this.parts;
+    const { operation } = change;
+    if (!this.#open.delete(change)) return;
+    this.#stuck.add(operation);
+    if (change.refusal !== message) journal.update({ ...change, refusal: message });
+    tally.leaveOut(
+      operation.path,
+      new LanStoreError(code, `The change to ${operation.path} stays in the journal. ${message}`),
+    );
+  }
+}
+
+/** Each name along its paths that has got a number is replaced. */
+function renamedIn(operation: Noted, conflict: Conflict): Noted {
+  const [asked, given] = [splitPath(conflict.path), splitPath(conflict.now)];
+  const rename = (path: string): string => {
+    const names = splitPath(path);
+    const differs = names.findIndex((name, at) => nameKey(name) !== nameKey(asked[at] ?? ''));
+    const shared = differs < 0 ? names.length : differs;
+    const isWhole = shared === asked.length;
+    return pathOf([...given.slice(0, isWhole ? undefined : shared), ...names.slice(shared)]);
+  };
+  const renamed = {
+    ...operation,
+    path: rename(operation.path),
+    ...(operation.kind === 'move' && { to: rename(operation.to) }),
+  };
+  return isDeepStrictEqual(pathsOf(renamed), pathsOf(operation)) ? operation : renamed;
+}

@@ -1,0 +1,171 @@
+import { readFileSync, statSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { Readable } from 'node:stream';
+import t from 'tap';
+import { KIB, MIB } from '../../src/base/limits.js';
+import { scratchFolder } from '../lab/files.js';
+import { Laptop, treeOf, twoLaptops } from '../sim/laptop.js';
+
+/** The cache and the pins. */
+
+t.test(
+  'offline, what has been read is there and the rest is named, with no datagram sent',
+  async (t) => {
+    const { sim, ann } = await twoLaptops();
+    await sim.do(sim.store.writeFile('/w/new/unread', 'x'));
+    await sim.do(sim.store.writeFile('/w/listed', 'x'));
+    await ann.online((store) => Readable.from(store.list('/w')).toArray());
+    const { store, host } = ann.open(true);
+    sim.lan.intercept = ({ bytes, from }) => (from.host === host && t.fail('a datagram'), bytes);
+    t.equal(String(await sim.do(store.readFile('/w/report.txt', { start: 1, end: 2 }))), 'ir');
+    t.match(await sim.do(store.stat('/w/listed')), { size: 1, stale: true });
+    await t.rejects(sim.do(store.readFile('/w/listed')), {
+      code: 'not-cached',
+      message: /\/w\/listed/,
+    });
+    await t.rejects(sim.do(store.list('/w/new').next()), {
+      code: 'not-cached',
+      message: /\/w\/new/,
+    });
+    await t.rejects(sim.do(store.stat('/w/never')), { code: 'not-found' });
+    await t.rejects(sim.do(store.versions('/w/listed')), {
+      code: 'unreachable',
+      message: /needs the cluster/,
+    });
+    const out = join(scratchFolder(), 'out');
+    const { problems } = await sim.do(store.get('/w', out, { recursive: true, onProblem() {} }));
+    t.same(problems.map(({ path }) => path).sort(), ['/w/listed', '/w/new']);
+    t.equal(readFileSync(join(out, 'd/b'), 'utf8'), 'b');
+  },
+);
+
+t.test(
+  'with no node in reach a read falls back on what is pinned, and a write fails',
+  async (t) => {
+    const { sim, ann } = await twoLaptops();
+    await ann.online((store) => store.offline.pin('/w/d'));
+    sim.leader.cutPower();
+    t.equal(String(await ann.online((store) => store.readFile('/w/d/a'))), 'a');
+    t.match(sim.warnings, [/comes from the cache/]);
+    await t.rejects(
+      ann.online((store) => store.stat('/w/report.txt')),
+      { code: 'unreachable', message: /--offline/ },
+    );
+    await t.rejects(
+      ann.online((store) => store.writeFile('/w/d/a', 'x')),
+      { code: 'unreachable' },
+    );
+    t.same(await ann.offline((store) => store.offline.waiting()), []);
+  },
+);
+
+t.test("the cache follows the user's own changes, and a sync brings the others'", async (t) => {
+  const { sim, ann, tree } = await twoLaptops(
+    Object.fromEntries(Array.from({ length: 300 }, (_, at) => [`many/${at}`, 'x'])),
+  );
+  await ann.online((store) => store.writeFile('/w/many/0', 'new'));
+  await t.rejects(
+    ann.offline((store) => store.readFile('/w/many/0')),
+    { code: 'not-cached' },
+    'not the old content',
+  );
+  await sim.do(sim.store.writeFile('/w/many/more', 'x'));
+  let bytes = 0;
+  const { store, host } = ann.open();
+  sim.lan.intercept = (datagram) => (
+    (bytes += datagram.to.host === host ? datagram.bytes.length : 0),
+    datagram.bytes
+  );
+  await sim.do(store.offline.sync().finally(() => store.close()));
+  t.ok(bytes < 5000, `only the changes come: ${bytes} bytes`);
+  await sim.do(
+    sim.store.move('/w/many/1', '/w/many/one').then(() => sim.store.remove('/w/many/2')),
+  );
+  await ann.sync();
+  await ann.online((one) => one.readFile('/w/many/0'));
+  t.same(await ann.offline((one) => treeOf(one, '/w')), await tree());
+});
+
+t.test(
+  'what the user may no longer see leaves the cache with the next sync, pinned or not',
+  async (t) => {
+    const { sim } = await twoLaptops();
+    const bob = await Laptop.of(sim, 'bob');
+    await sim.do(sim.store.access.grant('user:bob', 'read', '/w'));
+    await bob.online((store) => store.offline.pin('/w/d').then(() => treeOf(store)));
+    await sim.do(sim.store.access.revoke('user:bob', '/w'));
+    await bob.sync();
+    for (const path of ['/w/d/a', '/w/report.txt'])
+      await t.rejects(
+        bob.offline((store) => store.readFile(path)),
+        { code: 'not-found' },
+        path,
+      );
+  },
+);
+
+t.test('the cache keeps to its size, and a pin stays whole beyond it', async (t) => {
+  const { sim, ann } = await twoLaptops();
+  await ann.offline((store) => store.offline.setCacheLimit(2 * MIB));
+  const big = await sim.write('/pinned/deep/big', 6 * MIB);
+  await ann.online((store) => store.offline.pin('/pinned'));
+  for (let at = 0; at < 40; at++) {
+    await sim.write(`/passing/${at}`, 100_000);
+    await ann.online((store) => store.readFile(`/passing/${at}`));
+  }
+  t.match(await ann.offline((store) => store.offline.cacheInfo()), {
+    pinnedBytes: 6 * MIB,
+    pins: ['/pinned'],
+  });
+  t.ok(statSync(join(ann.folder, 'cache.db')).size < 8.8 * MIB);
+  await t.resolves(ann.offline((store) => store.readFile('/passing/39')));
+  await t.rejects(
+    ann.offline((store) => store.readFile('/passing/0')),
+    { code: 'not-cached' },
+  );
+
+  const edited = Buffer.concat([big.subarray(0, MIB), Buffer.from('inserted'), big.subarray(MIB)]);
+  await sim.do(sim.store.writeFile('/pinned/deep/big', edited));
+  await ann.online((store) => Readable.from(store.list('/pinned/deep')).toArray());
+  t.ok(
+    big.equals(await ann.offline((store) => store.readFile('/pinned/deep/big'))),
+    'a listing does not break it',
+  );
+  t.ok(
+    (await sim.trafficOf(() => {
+      const { store } = ann.open();
+      return store.offline.sync().finally(() => store.close());
+    })) <
+      500 * KIB,
+    'a refresh fetches only the changed chunks',
+  );
+  await ann.online((store) =>
+    store.writeFile('/pinned/new/own', 'own').then(() => store.move('/pinned', '/moved')),
+  );
+  t.ok(edited.equals(await ann.offline((store) => store.readFile('/moved/deep/big'))));
+  t.equal(String(await ann.offline((store) => store.readFile('/moved/new/own'))), 'own');
+  await ann.offline((store) => store.offline.unpin('/moved'));
+  t.ok(statSync(join(ann.folder, 'cache.db')).size < 2.8 * MIB);
+});
+
+t.test('a damaged cache gives no wrong byte, and costs no journal or pin', async (t) => {
+  const { sim, ann } = await twoLaptops({ f: 'a text that can be found in the file' });
+  await ann.online((store) => store.offline.pin('/w'));
+  await ann.offline((store) => store.writeFile('/w/g', 'waiting'));
+  const path = join(ann.folder, 'cache.db');
+  writeFileSync(
+    path,
+    Buffer.from(readFileSync(path, 'latin1').replaceAll('can be found', 'can be bound'), 'latin1'),
+  );
+  await t.rejects(
+    ann.offline((store) => store.readFile('/w/f')),
+    { code: 'corrupt' },
+  );
+  await ann.sync();
+  await t.resolves(ann.offline((store) => store.readFile('/w/f')));
+  writeFileSync(path, 'not a database, and long enough to be taken for a header'.repeat(9));
+  await t.resolves(ann.online((store) => store.readFile('/w/f')));
+  t.match(sim.warnings, [/cache was damaged/]);
+  await ann.sync();
+  t.match(await ann.offline((store) => treeOf(store, '/w')), { g: 'waiting' });
+});

@@ -1,0 +1,274 @@
+import { execFileSync } from 'node:child_process';
+import * as fs from 'node:fs';
+import { join } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
+import t from 'tap';
+import { MINUTE_MS } from '../../src/base/units.js';
+import type { FolderSyncOptions } from '../../src/client/folder-sync/folder-sync.js';
+import { fingerprint, scratchFolder, writeTree } from '../lab/files.js';
+import { SimCluster } from '../sim/cluster.js';
+import { Laptop, treeOf } from '../sim/laptop.js';
+
+/** Two real folders that are kept in step through one remote folder. */
+
+async function lab(
+  files: Record<string, string> = { 'report.txt': 'first', 'd/a': 'a', 'd/b': 'b' },
+) {
+  const sim = await SimCluster.start(1);
+  const sideOf = async (folder: string, user?: string) => {
+    const laptop = await Laptop.of(sim, user);
+    const at = (path: string) => join(folder, path);
+    const sync = (options: FolderSyncOptions = {}) =>
+      laptop.online((store) => store.offline.syncFolder(folder, '/w', options));
+    return {
+      laptop,
+      folder,
+      at,
+      sync,
+      write: (more: Record<string, string>) => writeTree(more, folder),
+      told: async () => (await sync()).conflicts.map(({ kind, now }) => `${kind} ${now}`),
+    };
+  };
+  const [ann, ben] = [await sideOf(writeTree(files)), await sideOf(join(scratchFolder(), 'new'))];
+  await ann.sync();
+  await ben.sync();
+  const tree = () => sim.do(treeOf(sim.store, '/w'));
+  const settled = async () => {
+    for (const side of [ann, ben, ann]) await side.sync();
+    return isDeepStrictEqual(fingerprint(ann.folder), fingerprint(ben.folder)) && tree();
+  };
+  return { sim, ann, ben, sideOf, tree, settled };
+}
+
+t.test('all kinds of change go both ways, and a second sync does nothing', async (t) => {
+  const { ann, ben, settled } = await lab();
+  ann.write({ 'd/a': 'edited', 'e\u0301/empty': '' });
+  fs.chmodSync(ann.at('report.txt'), 0o755);
+  fs.symlinkSync('../outside', ben.at('link'));
+  fs.mkdirSync(ben.at('hollow'));
+  fs.rmSync(ben.at('d/b'));
+  t.same(await settled(), {
+    d: '/',
+    'd/a': 'edited',
+    'e\u0301': '/',
+    'e\u0301/empty': '',
+    hollow: '/',
+    link: '-> ../outside',
+    'report.txt': 'first',
+  });
+  t.ok(fs.statSync(ben.at('report.txt')).mode & 0o100);
+  t.equal(
+    Math.floor(fs.statSync(ben.at('d/a')).mtimeMs),
+    Math.floor(fs.statSync(ann.at('d/a')).mtimeMs),
+  );
+  for (const side of [ann, ben]) t.match(await side.sync(), { sent: 0, received: 0 });
+});
+
+t.test('a renamed folder keeps its UUID, and is not fetched again', async (t) => {
+  const { sim, ann, ben, settled } = await lab();
+  const [{ id }, { ino }] = [await sim.do(sim.store.stat('/w/d')), fs.statSync(ben.at('d/a'))];
+  fs.mkdirSync(ann.at('new'));
+  fs.renameSync(ann.at('d'), ann.at('new/e'));
+  t.match(await settled(), { 'new/e/a': 'a', d: undefined });
+  t.equal((await sim.do(sim.store.stat('/w/new/e'))).id, id);
+  t.equal(fs.statSync(ben.at('new/e/a')).ino, ino);
+});
+
+t.test('edit against edit, and new against new', async (t) => {
+  const { sim, ann, ben, settled } = await lab();
+  ann.write({ 'report.txt': 'ann', 'new.txt': 'ann' });
+  ben.write({ 'report.txt': 'ben', 'new.txt': 'ben' });
+  await ann.sync();
+  t.same(await ben.told(), ['renamed /w/new#1.txt', 'edited /w/report.txt']);
+  t.match(await settled(), { 'report.txt': 'ben', 'new.txt': 'ann', 'new#1.txt': 'ben' });
+  t.equal(String(await sim.do(sim.store.readFile('/w/report.txt', { version: 2 }))), 'ann');
+});
+
+t.test(
+  'edit against delete, rename against edit, and file against folder, in either order',
+  async (t) => {
+    for (const isAnnFirst of [true, false]) {
+      const { ann, ben, settled } = await lab({
+        'report.txt': 'first',
+        'd/a': 'a',
+        'd/b': 'b',
+        kind: 'file',
+      });
+      ann.write({ 'd/a': 'edited', 'report.txt': 'second', kind: 'edited file' });
+      fs.rmSync(ben.at('d'), { recursive: true });
+      fs.renameSync(ben.at('report.txt'), ben.at('final.txt'));
+      fs.rmSync(ben.at('kind'));
+      ben.write({ 'kind/inside': 'in a folder' });
+      await (isAnnFirst ? ann : ben).sync();
+      const kinds = isAnnFirst
+        ? { kind: 'edited file', 'kind#1': '/', 'kind#1/inside': 'in a folder' }
+        : { 'kind#1': 'edited file', kind: '/', 'kind/inside': 'in a folder' };
+      await (isAnnFirst ? ben : ann).sync();
+      t.same(await settled(), { d: '/', 'd/a': 'edited', 'final.txt': 'second', ...kinds });
+    }
+  },
+);
+
+t.test(
+  'an edit is found although it keeps the size and the time, or has a time that is years off',
+  async (t) => {
+    const { ann, settled } = await lab();
+    const { mtime } = fs.statSync(ann.at('report.txt'));
+    ann.write({ 'report.txt': 'FIRST', 'd/a': 'past', 'd/b': 'future' });
+    for (const [path, time] of [
+      ['report.txt', mtime],
+      ['d/a', new Date('1999')],
+      ['d/b', new Date('2099')],
+    ] as const)
+      fs.utimesSync(ann.at(path), time, time);
+    t.same(await settled(), { d: '/', 'report.txt': 'FIRST', 'd/a': 'past', 'd/b': 'future' });
+    ann.write({ 'd/b': 'present' });
+    t.match(await settled(), { 'd/b': 'present' });
+  },
+);
+
+t.test(
+  'a folder that is gone, empty or mostly empty removes nothing without being told to',
+  async (t) => {
+    const many = Object.fromEntries(Array.from({ length: 30 }, (_, at) => [`many/${at}`, `${at}`]));
+    const { ann, ben, tree } = await lab({ ...many, 'drive/f': 'f', kept: 'k' });
+    const before = await tree();
+    fs.renameSync(ann.folder, `${ben.folder}.away`);
+    await t.rejects(ann.sync(), { message: /is gone.*plug it in/ });
+    fs.mkdirSync(ann.folder);
+    await t.rejects(ann.sync(), { message: /lost all its files.*--allow-delete/ });
+    await ann.sync({ reset: true });
+    t.same(fingerprint(ann.folder), fingerprint(ben.folder));
+    fs.renameSync(ann.at('drive'), `${ben.folder}.drive`);
+    fs.mkdirSync(ann.at('drive'));
+    await t.rejects(ann.sync(), { message: /drive\/f/ }, 'a drive that is mounted inside it');
+    fs.rmSync(ben.at('many'), { recursive: true });
+    await t.rejects(ben.sync(), { message: /lost 30 of/ });
+    t.same(await tree(), before);
+    await ben.sync({ allowDelete: true });
+    t.same(Object.keys(await tree()), ['drive', 'kept', 'drive/f']);
+  },
+);
+
+t.test(
+  'a remote folder that has gone, or a recovery that has lost files, removes nothing locally',
+  async (t) => {
+    const { sim, ann, tree } = await lab();
+    const { leader } = sim;
+    const [log, image] = [leader.log.copy(), leader.node.context.catalog.image()];
+    ann.write({ late: 'late' });
+    await ann.sync();
+    const before = fingerprint(ann.folder);
+    await sim.do(sim.store.move('/w', '/elsewhere'));
+    await t.rejects(ann.sync(), { message: /moved, removed or closed/ });
+    await sim.do(sim.store.mkdir('/w'));
+    await t.rejects(ann.sync(), { message: /moved, removed or closed/ });
+    leader.cutPower();
+    [leader.log, leader.catalogImage] = [log, image];
+    await sim.do(leader.recover());
+    leader.start();
+    await ann.sync();
+    t.same(fingerprint(ann.folder), before);
+    t.match(await tree(), { late: 'late' });
+  },
+);
+
+t.test('what is refused or cannot be read is named, and left alone on both sides', async (t) => {
+  const { sim, ann, sideOf, tree } = await lab();
+  const bob = await sideOf(scratchFolder(), 'bob');
+  await sim.do(sim.store.access.grant('user:bob', 'read', '/w'));
+  await bob.sync();
+  bob.write({ 'report.txt': 'mine', extra: 'mine' });
+  fs.rmSync(bob.at('d/b'));
+  ann.write({ 'report.txt': 'second', 'd/a': 'second' });
+  fs.rmSync(ann.at('d/b'));
+  execFileSync('mkfifo', [ann.at('d/b')]);
+  t.match(await ann.sync({ onProblem() {} }), { problems: [{ error: { message: /FIFO/ } }] });
+  t.match(await bob.sync({ onProblem() {} }), { problemCount: 3, received: 1 });
+  t.same(
+    ['report.txt', 'extra', 'd/a'].map((path) => fs.readFileSync(bob.at(path), 'utf8')),
+    ['mine', 'mine', 'second'],
+  );
+  t.match(await tree(), { 'd/b': 'b' });
+});
+
+t.test('an edit that is made while the file is being fetched is kept', async (t) => {
+  const { sim, ann, ben, settled } = await lab();
+  ann.write({ 'report.txt': 'ann' });
+  await ann.sync();
+  let isEdited = false;
+  await ben.sync({
+    onProgress: () => isEdited || ((isEdited = true), ben.write({ 'report.txt': 'ben' })),
+  });
+  t.match(await settled(), { 'report.txt': 'ben' });
+  t.equal((await sim.do(sim.store.versions('/w/report.txt'))).length, 3);
+});
+
+t.test('a watch follows both sides, through an outage, and keeps a second one out', async (t) => {
+  const { sim, ann, ben } = await lab();
+  const stop = new AbortController();
+  const watching = ann.laptop
+    .open()
+    .store.offline.syncFolder(ann.folder, '/w', { watch: true, signal: stop.signal });
+  await sim.clock.advance(100);
+  await t.rejects(ann.sync(), { code: 'busy' });
+  const { leader } = sim;
+  leader.cutPower();
+  ann.write({ away: 'x' });
+  await sim.clock.advance(MINUTE_MS);
+  t.equal(sim.warnings.filter((warning) => /Still watching/.test(warning)).length, 1);
+  leader.start();
+  ben.write({ 'd/a': 'from ben' });
+  await ben.sync();
+  await sim.clock.until(() => fs.readFileSync(ann.at('d/a'), 'utf8') === 'from ben');
+  t.ok(await sim.holds('/w/away', Buffer.from('x')));
+  stop.abort();
+  await t.rejects(sim.do(watching), { code: 'aborted' });
+});
+
+t.test('a file that even the trash has let go is set aside, not removed', async (t) => {
+  const { sim, ann, tree } = await lab();
+  await sim.set('trash.keep', '0s');
+  await sim.do(
+    sim.store.remove('/w/d', { recursive: true }).then(() => sim.store.gc({ wait: true })),
+  );
+  for (let count = 0; count < 2; count++) await ann.sync();
+  t.same(
+    [
+      fs.readFileSync(ann.at('.lanstore-removed/d/a'), 'utf8'),
+      fs.existsSync(ann.at('d')),
+      await tree(),
+    ],
+    ['a', false, { 'report.txt': 'first' }],
+  );
+});
+
+t.test('a new file does not replace an own one that another has moved to its name', async (t) => {
+  const { sim, ann, settled } = await lab();
+  await sim.do(sim.store.move('/w/report.txt', '/w/final'));
+  ann.write({ final: 'unrelated' });
+  t.match(await settled(), { final: 'first', 'final#1': 'unrelated' });
+});
+
+t.test('what a killed sync has fetched is not taken for an edit', async (t) => {
+  const { sim, ann, tree } = await lab();
+  const save = (content: string) =>
+    sim.do(
+      Promise.all(['/w/new', '/w/report.txt'].map((path) => sim.store.writeFile(path, content))),
+    );
+  await save('second');
+  const midway = join(scratchFolder(), 'files');
+  await ann.sync({
+    onProgress: () =>
+      fs.cpSync(ann.laptop.folder, midway, {
+        recursive: true,
+        filter: (path) => !path.endsWith('-shm'),
+      }),
+  });
+  await save('third');
+  const report = await new Laptop(sim, ann.laptop.keys, midway).online((store) =>
+    store.offline.syncFolder(ann.folder, '/w'),
+  );
+  t.match(report, { sent: 0, received: 2 });
+  t.match(await tree(), { new: 'third', 'report.txt': 'third' });
+});
