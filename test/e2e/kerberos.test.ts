@@ -29,7 +29,7 @@ t.test('with a KDC', needs(...KDC_PROGRAMS, 'krb5-config'), async (t) => {
   const cluster = await Cluster.start({ nodes: 2, env: kdc.env }, t);
   await cluster.nodes.get(2)?.stop('SIGTERM');
   const door = cluster.serve(2, '--keytab', kdc.keytab(`lanstore/${HOST}`));
-  await until('it follows', () => door.stderr.includes('Following the leader'));
+  await until('it is back', () => /Following the leader|This node leads/.test(door.stderr));
   await cluster.untilUp();
   const login = ['login', '--kerberos', HOST];
   const alice = await kdc.ticket('alice');
