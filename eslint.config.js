@@ -15,6 +15,7 @@ const rooms = {
   protocol: { code: ['mcast'], types: ['catalog'] },
   client: { code: ['fec', 'security', 'mcast', 'protocol', 'persist'] },
   node: { code: ['fec', 'security', 'group', 'mcast', 'persist', 'catalog', 'protocol', 'client'] },
+  gateway: { code: ['client'], types: ['protocol'] },
 };
 
 function importRule(room, { code = [], types = [] }) {

@@ -1,9 +1,5 @@
-import { renameSync } from 'node:fs';
-import { measureVersions } from './versions.js';
-
-/** Times LanStore beside Samba on a LAN of namespaces. docs/performance.md has the method. */
 import { deepStrictEqual } from 'node:assert';
-import { mkdirSync, rmSync } from 'node:fs';
+import { mkdirSync, renameSync, rmSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as pause } from 'node:timers/promises';
@@ -14,10 +10,15 @@ import { fingerprint, scratchFolder } from '../test/lab/files.js';
 import { Lan } from '../test/lab/lan.js';
 import { missing, NAMESPACES } from '../test/lab/needs.js';
 import { LANSTORE } from '../test/lab/process.js';
+import { measureAndrew } from './andrew.js';
+import { measureClassroom } from './classroom.js';
 import { cpuSecondsOf, median, megabytesOf, timed, type Timing, verdict } from './measure.js';
 import { measureRepair } from './repair.js';
 import { Samba } from './samba.js';
+import { measureVersions } from './versions.js';
 import { type Workload, WORKLOADS, writeWorkload } from './workloads.js';
+
+/** Times LanStore beside Samba on a LAN of namespaces. docs/performance.md has the method. */
 
 const NODES = 10;
 const SETTLE_MS = 20_000;
@@ -35,7 +36,7 @@ const { values, positionals } = parseArgs({
   allowPositionals: true,
 });
 const runs = Number(values.runs);
-const PARTS = [...Object.keys(WORKLOADS), 'repair', 'versions'];
+const PARTS = [...Object.keys(WORKLOADS), 'repair', 'versions', 'classroom', 'andrew'];
 const parts = positionals.length > 0 ? positionals : PARTS;
 const chosen = parts.filter((name) => name in WORKLOADS) as Workload[];
 const lack = missing(...NAMESPACES, 'smbd', 'smbclient', 'time');
@@ -170,3 +171,5 @@ if (parts.includes('repair')) {
   console.log((await measureRepair(video, runs)).join('\n'));
 }
 if (parts.includes('versions')) console.log((await measureVersions(folder)).join('\n'));
+if (parts.includes('classroom')) console.log((await measureClassroom(runs)).join('\n'));
+if (parts.includes('andrew')) console.log((await measureAndrew(runs)).join('\n'));

@@ -64,15 +64,15 @@ export class Samba {
   }
 
   /** `local` must exist. */
-  getCommand(remote: string, local: string): string[] {
-    return this.#client(`cd ${remote}; lcd ${local}; recurse; prompt; mget *`);
+  getCommand(remote: string, local: string, host?: number): string[] {
+    return this.#client(`cd ${remote}; lcd ${local}; recurse; prompt; mget *`, host);
   }
 
   async stop(): Promise<void> {
     await this.#server?.stop('SIGTERM');
   }
 
-  #client(script: string): string[] {
+  #client(script: string, host = this.clientHost): string[] {
     const share = `//10.77.0.${this.serverHost}/store`;
     const command = [
       'smbclient',
@@ -81,11 +81,13 @@ export class Samba {
       this.#config,
       '-U',
       `${USER}%${PASSWORD}`,
+      // Its own 20 s run out on a crowded port, and leave a short file with exit code 0.
+      '--timeout=600',
       '-d',
       '0',
       '-c',
       script,
     ];
-    return this.lan.command(this.clientHost, command);
+    return this.lan.command(host, command);
   }
 }

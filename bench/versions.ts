@@ -1,5 +1,8 @@
+import { deepStrictEqual } from 'node:assert';
+import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { hashFileNow } from '../src/client/local/source-file.js';
+import { Cluster } from '../test/lab/cluster.js';
 import { Lan } from '../test/lab/lan.js';
 import { LANSTORE } from '../test/lab/process.js';
 import { SeededRandom } from '../test/sim/random.js';
@@ -7,9 +10,6 @@ import { median, timed, verdict } from './measure.js';
 import { writeWorkload } from './workloads.js';
 
 /** Counts what edits, duplicates and repeats cost, and times old versions. docs/performance.md has the method. */
-import { deepStrictEqual } from 'node:assert';
-import * as fs from 'node:fs';
-import { Cluster } from '../test/lab/cluster.js';
 
 const NODES = 10;
 const MOST_EDIT_BYTES = 2e6;

@@ -51,14 +51,16 @@ static int set(int fd, int level, int option, int value) {
   return setsockopt(fd, level, option, &value, sizeof value);
 }
 
-/* open(host, port): a bound socket that receives coalesced datagrams and never fragments. */
+/* open(host, port, isShared): a bound socket that receives coalesced datagrams and never fragments. */
 static napi_value open_socket(napi_env env, napi_callback_info info) {
-  size_t count = 2;
-  napi_value args[2];
+  size_t count = 3;
+  napi_value args[3];
   address local;
+  bool is_shared = false;
   if (napi_get_cb_info(env, info, &count, args, NULL, NULL) != napi_ok) return result(env, -EINVAL);
   socklen_t length = read_address(env, args[0], args[1], &local);
   if (!length) return result(env, -EINVAL);
+  napi_get_value_bool(env, args[2], &is_shared);
 
   int fd = socket(local.any.sa_family, SOCK_DGRAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
   if (fd < 0) return result(env, -errno);
@@ -68,7 +70,7 @@ static napi_value open_socket(napi_env env, napi_callback_info info) {
                          set(fd, IPPROTO_IPV6, IPV6_MTU_DISCOVER, IPV6_PMTUDISC_DO);
   /* Setting a segment size of 0 changes nothing, and fails where the kernel cannot segment. */
   if (failed || set(fd, SOL_UDP, UDP_SEGMENT, 0) || set(fd, SOL_UDP, UDP_GRO, 1) ||
-      bind(fd, &local.any, length)) {
+      set(fd, SOL_SOCKET, SO_REUSEADDR, is_shared) || bind(fd, &local.any, length)) {
     int cause = errno;
     close(fd);
     return result(env, -cause);

@@ -22,3 +22,4 @@ if (process.platform === 'linux' && !isCurrent) {
     console.error('The addons were not built. LanStore works without them, using more CPU.');
   }
 }
+await import('./mend-fuse.js');

@@ -30,3 +30,4 @@ export type { Problem, Progress, TransferOptions, TransferReport } from './clien
 export type { CollectionReport, ScrubReport, WaitOptions } from './client/upkeep.js';
 export type { VerifyReport } from './client/verify.js';
 export type { ClusterStatus, NodeStatus, RepairStatus } from './protocol/status.js';
+export type { ExposeOptions } from './client/outside/expose.js';

@@ -25,6 +25,9 @@ export const ERROR_CODES = [
   'over-quota',
   'outdated',
   'not-cached',
+  'locked',
+  'outside',
+  'owner-away',
 ] as const;
 
 export type ErrorCode = (typeof ERROR_CODES)[number];

@@ -23,3 +23,10 @@ export const MAX_REPAIRED_PACKS = 256;
 export const MAX_REPORTED_SHARDS = 2000;
 export const MAX_REPORTED_REFUSALS = 64;
 export const MAX_INVITE_USES = 100_000;
+
+/** WebDAV's: those of one file or folder, and the locks at and below one path. */
+export const MAX_PROPERTIES = 64;
+export const MAX_PROPERTY_BYTES = 32 * KIB;
+export const MAX_LOCKS_SHOWN = 1000;
+export const MAX_LOCK_OWNER_BYTES = 2 * KIB;
+export const MAX_PORTALS = 1000;

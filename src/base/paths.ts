@@ -69,3 +69,8 @@ export function isWithin(path: string, folder: string): boolean {
 export function rebased(path: string, from: string, to: string): string {
   return splitPath(path).slice(splitPath(from).length).reduce(childPath, to);
 }
+
+/** As the path of a URL. */
+export function encodePath(path: string): string {
+  return path.split('/').map(encodeURIComponent).join('/');
+}

@@ -75,7 +75,17 @@ export class AccessEdit {
       case 'revoke':
         return this.#revoke(change, gate);
       case 'createToken':
-        return { id: tokens.create(change, actor, this.timeMs) };
+        return {
+          id: tokens.create(
+            change,
+            actor,
+            this.timeMs,
+            change.share ? this.#shared(change.share, gate) : null,
+          ),
+        };
+      case 'useShare':
+        tokens.use(change, actor, this.timeMs);
+        return { id: change.id };
       case 'revokeToken':
         return { id: tokens.revoke(change, actor) };
     }
@@ -183,6 +193,24 @@ export class AccessEdit {
         `${path} has no grant to ${grantee}.${hint ? ` ${hint}` : ''}`,
       );
     return hint ? { warning: hint } : {};
+  }
+
+  #shared({ path, isOnce }: { path: string; isOnce: boolean }, gate: Gate): Buffer {
+    const { tree, portals } = this.catalog;
+    const names = splitPath(path);
+    gate.check(names, 'read');
+    if ((portals.along(names)?.depth ?? Infinity) < names.length)
+      throw new LanStoreError(
+        'outside',
+        `${path} lies outside the cluster, where only all of what is exposed can be shared.`,
+      );
+    const { id, type } = tree.entry(tree.numberAt(names));
+    if (type === 'symlink' || (isOnce && type !== 'file'))
+      throw new LanStoreError(
+        'invalid-argument',
+        `${path} is a ${type === 'symlink' ? 'symlink, and cannot be shared' : 'folder. Only a file can be shared for one download'}.`,
+      );
+    return id;
   }
 
   #managed(path: string, typed: string, gate: Gate): { entry: number; grantee: string } {

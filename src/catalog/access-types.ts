@@ -32,7 +32,16 @@ export type AccessChange =
   | { kind: 'setDeviceState'; id: number; isDisabled: boolean }
   | { kind: 'grant'; path: string; grant: Grant }
   | { kind: 'revoke'; path: string; grantee: string }
-  | { kind: 'createToken'; digest: Buffer; name: string; isReadOnly: boolean; lifeMs: number }
+  | {
+      kind: 'createToken';
+      digest: Buffer;
+      name: string;
+      isReadOnly: boolean;
+      lifeMs: number;
+      share?: { path: string; isOnce: boolean } | undefined;
+    }
+  /** Gives a link for one download another key, which only the gateway that serves it has. */
+  | { kind: 'useShare'; id: number; digest: Buffer }
   | { kind: 'revokeToken'; id?: number | undefined; digest?: Buffer | undefined };
 
 export type ChangeOf<K extends AccessChange['kind']> = Extract<AccessChange, { kind: K }>;

@@ -1,11 +1,11 @@
-import type { Operation } from './operations.js';
-
-/** How the audit words commands. */
 import { formatDuration, formatSize, plural } from '../base/units.js';
 import { describeSchedule, formatSchedule } from '../security/schedule.js';
 import type { AccessChange, Deed, Voucher } from './access-types.js';
+import type { Operation } from './operations.js';
 import type { Roster } from './roster.js';
 import type { Command } from './types.js';
+
+/** How the audit words commands. */
 
 /** Undefined for the cluster's own upkeep, and for the steps of an upload. `id` is that of its outcome. */
 export function deedOf(command: Command, roster: Roster, id?: number): Deed | undefined {
@@ -82,7 +82,14 @@ function deedOfChange(change: AccessChange, id: number | undefined): Deed {
     }
     case 'revoke':
       return { ...deed('revoke', change.grantee), path: change.path };
+    case 'useShare':
+      return deed('share used', number);
     case 'createToken':
+      if (change.share)
+        return {
+          ...deed('share', change.share.isOnce && 'once', formatDuration(change.lifeMs), number),
+          path: change.share.path,
+        };
       return deed(
         'token',
         change.name,
@@ -104,6 +111,10 @@ export function deedOfOperation(operation: Operation): Deed {
       return { action: operation.proof ? 'put' : 'copy', path: operation.path };
     case 'updateFile':
       return { action: 'update', path: operation.path };
+    case 'describe':
+      return { action: 'describe', path: operation.path };
+    case 'openPortal':
+      return { action: operation.url === undefined ? 'expose' : 'attach', path: operation.path };
     case 'restore':
       return { action: 'restore', path: operation.path };
     case 'putSymlink':

@@ -1,14 +1,7 @@
-import { MAX_COLLECTED } from '../base/limits.js';
-import { splitPath } from '../base/paths.js';
-import { isRefusal, toFailure } from './failures.js';
-import type { Journal } from './operations.js';
-import { Publication } from './publication.js';
-import type { Editor } from './tree-edit.js';
-
-/** What each command of the log does. Rights are checked here, in the log's order, whatever the leader has checked. */
 import { LanStoreError } from '../base/errors.js';
 import { transactionOf } from '../base/ids.js';
-import { MIB } from '../base/limits.js';
+import { MAX_COLLECTED, MIB } from '../base/limits.js';
+import { splitPath } from '../base/paths.js';
 import { formatSize } from '../base/units.js';
 import type { Sql } from '../persist/sql.js';
 import { ADMIN, checkAdmin } from '../security/access.js';
@@ -16,11 +9,16 @@ import { AccessEdit } from './access-edit.js';
 import type { AuditRecord } from './audit.js';
 import type { Catalog } from './catalog.js';
 import { deedOf } from './deeds.js';
+import { isRefusal, toFailure } from './failures.js';
 import { Gate } from './gate.js';
+import type { Journal } from './operations.js';
 import type { Actor } from './people.js';
+import { Publication } from './publication.js';
 import { NO_USER } from './transactions.js';
-import { TreeEdit } from './tree-edit.js';
+import { type Editor, TreeEdit } from './tree-edit.js';
 import type { CommandOf, Outcome, Proposal } from './types.js';
+
+/** What each command of the log does. Rights are checked here, in the log's order, whatever the leader has checked. */
 
 /** The cluster itself, which acts for no user. */
 const CLUSTER: Actor = {
@@ -120,6 +118,9 @@ class Execution {
           this.#editor(actor, command.journal),
           command,
         ).run();
+      case 'changeLock':
+        catalog.locks.change(command.change, actor, this.#gate(actor), timeMs);
+        return {};
       case 'notePresence':
         roster.notePresence(command, timeMs);
         return {};

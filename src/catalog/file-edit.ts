@@ -4,7 +4,7 @@ import type { Sql } from '../persist/sql.js';
 import type { Catalog } from './catalog.js';
 import type { ContentWriter, Prepared, Stored } from './content-writer.js';
 import { SEVERAL_WRITERS, type VersionRow } from './history.js';
-import type { UpdateFile } from './operations.js';
+import type { LinkFile, UpdateFile } from './operations.js';
 import { checkQuota } from './totals.js';
 import type { Spot, TreeEdit } from './tree-edit.js';
 
@@ -146,4 +146,9 @@ export class FileEdit {
     if (row) edit.totals.add(folder, edit.totals.weightOf(row), -1);
     edit.totals.add(folder, { size, files: 1, folders: 0, byUser: [{ user, bytes: size }] }, 1);
   }
+}
+
+/** The operation that saves a version's content again. */
+export function linkOf({ id, executable }: VersionRow, path: string, mtimeMs: number): LinkFile {
+  return { kind: 'linkFile', path, source: id, mtimeMs, executable: executable === 1 };
 }

@@ -1,5 +1,5 @@
 import { LanStoreError, present } from '../base/errors.js';
-import { pathOf } from '../base/paths.js';
+import { isWithin, pathOf } from '../base/paths.js';
 import {
   decide,
   type Grant,
@@ -12,6 +12,7 @@ import {
   type Verdict,
 } from '../security/access.js';
 import type { Grants } from './grants.js';
+import type { Actor } from './people.js';
 import { DOOMED, ROOT_FOLDER } from './schema.js';
 import type { Tree } from './tree.js';
 
@@ -53,7 +54,7 @@ export class Gate {
 
   constructor(
     private readonly catalog: { tree: Tree; grants: Grants },
-    readonly subject: Subject,
+    readonly subject: Subject & Pick<Actor, 'token'>,
     readonly moment: Moment | undefined,
   ) {}
 
@@ -64,7 +65,13 @@ export class Gate {
       this.#count(place.grants.length >> 6);
       return place;
     };
-    return decide(this.subject, right, where, this.moment);
+    const verdict = decide(this.subject, right, where, this.moment);
+    const { entry, isReadOnly } = this.subject.token ?? {};
+    if (verdict.isAllowed && isReadOnly && right !== 'read')
+      return { isAllowed: false, reason: () => 'The token is read-only.' };
+    return verdict.isAllowed && entry && !this.#isShared(target, entry)
+      ? { isAllowed: false, reason: () => 'The link is not for that.' }
+      : verdict;
   }
 
   check(target: string[] | number, right: Right): void {
@@ -101,6 +108,17 @@ export class Gate {
   forget(): void {
     this.#root = undefined;
     this.#byNumber.clear();
+  }
+
+  #isShared(target: string[] | number, entry: Buffer): boolean {
+    const top = this.catalog.tree.numberOf(entry);
+    if (
+      top === undefined ||
+      this.isRemoved(top) ||
+      (typeof target === 'number' && this.isRemoved(target))
+    )
+      return false;
+    return isWithin(pathOfPlace(this.placeOf(target)), pathOfPlace(this.placeOf(top)));
   }
 
   #descend(names: string[]): Place {

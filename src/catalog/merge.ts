@@ -2,7 +2,7 @@ import { LanStoreError, present } from '../base/errors.js';
 import { numberedName, pathOf, splitPath } from '../base/paths.js';
 import { namesOfPlace } from '../security/access.js';
 import type { Catalog } from './catalog.js';
-import type { FileEdit } from './file-edit.js';
+import { type FileEdit, linkOf } from './file-edit.js';
 import type { VersionRow } from './history.js';
 import type { Guard, LinkFile, Note, OperationOf, PutFile } from './operations.js';
 import { ROOT_FOLDER } from './schema.js';
@@ -108,8 +108,8 @@ export class Merge {
     return renamed(asked, names);
   }
 
-  move({ path, to, replaces }: OperationOf<'move'>, guard: Guard): Note | undefined {
-    const from = this.#source(path, guard);
+  move({ path, to, replaces, asVersion }: OperationOf<'move'>, guard: Guard): Note | undefined {
+    const from = this.source(path, guard);
     const asked = splitPath(to);
     const isInside =
       from &&
@@ -117,12 +117,16 @@ export class Merge {
       this.catalog.tree.find(asked.slice(0, from.length))?.number ===
         this.catalog.tree.find(from)?.number;
     if (!from || isInside) return { kind: 'skipped', path };
-    return renamed(asked, this.#moveTo(from, asked, replaces, 0));
+    const row = present(this.catalog.tree.find(from));
+    if (!asVersion || !replaces || row.version === null || replaces.entry?.equals(row.id))
+      return renamed(asked, this.#moveTo(from, asked, replaces, 0));
+    this.edit.remove(from, false);
+    return this.put(linkOf(this.catalog.history.get(row.version), to, row.mtimeMs), replaces);
   }
 
   /** An edit beats a delete: what others have changed since stays, with the folders that it needs. */
   remove({ path }: OperationOf<'remove'>, guard: Guard): Note | undefined {
-    const names = this.#source(path, guard);
+    const names = this.source(path, guard);
     if (!names) return undefined;
     this.edit.editor.gate.check(names, 'write');
     this.edit.totals.write();
@@ -142,13 +146,7 @@ export class Merge {
     const [asked, isRemoved] = [this.#namesOf(number), gate.isRemoved(number)];
     const names = isRemoved ? this.#revive(number, asked) : asked;
     if (version && version.number !== tree.row(number).version) {
-      const link = {
-        kind: 'linkFile',
-        path: pathOf(names),
-        source: version.id,
-        mtimeMs: version.mtimeMs,
-        executable: version.executable === 1,
-      } as const;
+      const link = linkOf(version, pathOf(names), version.mtimeMs);
       this.files.save(names, () => this.files.contents.prepare(link), link);
     }
     return renamed(asked, names) ?? { kind: 'restored', path: pathOf(names) };
@@ -164,7 +162,7 @@ export class Merge {
   }
 
   /** Undefined if it has been removed. */
-  #source(path: string, guard: Guard): string[] | undefined {
+  source(path: string, guard: Guard): string[] | undefined {
     const { gate } = this.edit.editor;
     const [names, number] = [splitPath(path), this.#known(guard)];
     if (number !== undefined) return gate.isRemoved(number) ? undefined : this.#namesOf(number);
@@ -226,7 +224,7 @@ export class Merge {
   /** The largest parts that hold no change of another's since `slot`, and whether that is all of it. */
   #unchangedIn(row: EntryRow, names: string[], slot: number, depth: number): [string[][], boolean] {
     if (this.#hasChanged(row, slot)) return [[], false];
-    if (row.belowSlot <= slot) return [[names], true];
+    if (row.belowSlot <= slot || row.type !== 'directory') return [[names], true];
     const children = depth < MOST_DEPTH ? this.#children(row) : undefined;
     const parts = children?.map((child) =>
       this.#unchangedIn(child, [...names, child.name], slot, depth + 1),

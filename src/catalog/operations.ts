@@ -100,7 +100,22 @@ export type Operation =
   | (OnPath & { kind: 'putSymlink'; target: string; mtimeMs: number })
   /** With `parents` it works as `mkdir -p`. */
   | (OnPath & { kind: 'makeFolder'; parents: boolean; mtimeMs?: number | undefined })
-  | (OnPath & { kind: 'move'; to: string; replaces?: Guard | undefined })
+  /** With `asVersion`, a file that is moved over another becomes that one's next version. */
+  | (OnPath & {
+      kind: 'move';
+      to: string;
+      replaces?: Guard | undefined;
+      asVersion?: boolean | undefined;
+    })
+  /** A property without a value is removed. */
+  | (OnPath & {
+      kind: 'describe';
+      mtimeMs?: number | undefined;
+      executable?: boolean | undefined;
+      properties: { name: string; value?: string | undefined }[];
+    })
+  /** Without a `url`, the user's own machine serves it. */
+  | (OnPath & { kind: 'openPortal'; url?: string | undefined; file: boolean })
   | (OnPath & { kind: 'remove'; recursive: boolean })
   /** Brings an entry back from the trash, and makes `version` its newest. */
   | (OnPath & { kind: 'restore'; entry: Buffer; version?: Buffer | undefined });

@@ -4,6 +4,7 @@ import { ADMIN, EVERYONE, isAdmin, type Subject } from '../security/access.js';
 import type { ChangeOf, NewDevice } from './access-types.js';
 import { ROOT_FOLDER } from './schema.js';
 import { parseQuota, type Settings } from './settings.js';
+import type { TokenRow } from './tokens.js';
 
 const MAX_USERS = 100_000;
 const MAX_DEVICES_EACH = 2000;
@@ -28,6 +29,8 @@ export interface Device extends NewDevice {
 /** A user at one of their devices. */
 export interface Actor extends User {
   device: number;
+  /** Set if a gateway acts for them. The device is then the one that made the token. */
+  token?: TokenRow;
 }
 
 type UserRow = Pick<User, 'id' | 'name'> & {

@@ -1,14 +1,15 @@
 import { LanStoreError, present } from '../base/errors.js';
-import { splitPath } from '../base/paths.js';
+import { pathOf, splitPath } from '../base/paths.js';
 import type { Sql } from '../persist/sql.js';
 import type { AuditRecord } from './audit.js';
 import type { Catalog } from './catalog.js';
 import { ContentWriter } from './content-writer.js';
 import { deedOfOperation } from './deeds.js';
 import { isRefusal, toFailure } from './failures.js';
-import { FileEdit } from './file-edit.js';
+import { FileEdit, linkOf } from './file-edit.js';
 import { Merge } from './merge.js';
-import type { Journal, Note, Operation } from './operations.js';
+import type { Journal, Note, Operation, OperationOf } from './operations.js';
+import { liesOutside } from './portals.js';
 import { type Editor, TreeEdit } from './tree-edit.js';
 import type { CommandOf, Outcome } from './types.js';
 
@@ -120,6 +121,7 @@ export class Publication {
     edit.checkRoom();
     if (guard && this.editor.author === 0)
       throw new LanStoreError('malformed', 'A guard needs a journal.');
+    if (operation.kind !== 'openPortal') this.#checkInside(operation, names);
     const merging = (work: (merge: Merge) => Note | undefined): Note | true =>
       edit.atomically(() => work(this.#merge)) ?? true;
     switch (operation.kind) {
@@ -144,7 +146,19 @@ export class Publication {
           : edit.makeFolder(names, operation);
       case 'move':
         if (guard) return merging((merge) => merge.move(operation, guard));
-        edit.move(names, splitPath(operation.to), operation.to.endsWith('/'));
+        if (
+          !operation.asVersion ||
+          !edit.atomically(() => this.#saveOver(names, splitPath(operation.to)))
+        )
+          edit.move(names, splitPath(operation.to), operation.to.endsWith('/'));
+        return true;
+      case 'describe':
+        edit.atomically(() =>
+          this.#describe(guard ? this.#merge.source(operation.path, guard) : names, operation),
+        );
+        return false;
+      case 'openPortal':
+        edit.atomically(() => this.catalog.portals.open(names, operation, edit));
         return true;
       case 'remove':
         if (guard) return merging((merge) => merge.remove(operation, guard));
@@ -153,6 +167,62 @@ export class Publication {
       case 'restore':
         return merging((merge) => merge.restore(operation));
     }
+  }
+
+  /** A portal itself can be moved and removed. What is in it is for its owner to change. */
+  #checkInside(operation: Operation, names: string[]): void {
+    const { portals } = this.catalog;
+    if (operation.kind === 'restore' || portals.isEmpty) return;
+    const mayBePortal = ['move', 'remove', 'makeFolder', 'describe'].includes(operation.kind);
+    const to = operation.kind === 'move' ? splitPath(operation.to) : undefined;
+    const outside = (mayBePortal ? portals.isBeyond(names) : portals.along(names))
+      ? names
+      : to && portals.along(to)
+        ? to
+        : undefined;
+    if (!outside) return;
+    this.editor.gate.check(outside, 'write');
+    throw liesOutside(outside);
+  }
+
+  /** False unless they are two files. */
+  #saveOver(from: string[], to: string[]): boolean {
+    const { tree, history } = this.catalog;
+    const [source, target] = [tree.find(from), tree.find(to)];
+    if (!source?.version || !target?.version || source.number === target.number) return false;
+    const link = linkOf(history.get(source.version), pathOf(to), source.mtimeMs);
+    this.#edit.remove(from, false);
+    this.#files.save(to, () => this.#files.contents.prepare(link), link);
+    this.#describe(to, {
+      properties: [
+        ...this.catalog.properties.of(target.number).map(({ name }) => ({ name })),
+        ...this.catalog.properties.of(source.number),
+      ],
+    });
+    return true;
+  }
+
+  /** Only a new executable bit makes a version. */
+  #describe(
+    names: string[] | undefined,
+    {
+      mtimeMs,
+      executable,
+      properties,
+    }: Pick<OperationOf<'describe'>, 'mtimeMs' | 'executable' | 'properties'>,
+  ): void {
+    if (!names) return;
+    const { tree, history } = this.catalog;
+    this.editor.gate.check(names, 'write');
+    const row = tree.row(tree.numberAt(names));
+    const version = row.version === null ? undefined : history.get(row.version);
+    if (version && executable === !version.executable) {
+      const link = { ...linkOf(version, pathOf(names), mtimeMs ?? row.mtimeMs), executable };
+      this.#files.save(names, () => this.#files.contents.prepare(link), link);
+    }
+    if (mtimeMs !== undefined) this.#edit.setTime(names, mtimeMs);
+    if (properties.length > 0) this.catalog.properties.change(row.number, properties);
+    this.#edit.touch(names);
   }
 }
 

@@ -107,7 +107,10 @@ export const CATALOG_LAYOUT: Layout = {
       maker INTEGER NOT NULL,
       name TEXT NOT NULL,
       is_read_only INTEGER NOT NULL,
-      expires_ms INTEGER NOT NULL
+      expires_ms INTEGER NOT NULL,
+      -- That of a share link opens only this entry.
+      entry BLOB,
+      use TEXT NOT NULL
     ) STRICT;
     CREATE INDEX tokens_by_user ON tokens (user);
 
@@ -203,11 +206,36 @@ export const CATALOG_LAYOUT: Layout = {
       moved_slot INTEGER NOT NULL DEFAULT 0,
       mover INTEGER NOT NULL DEFAULT 0,
       contested_slot INTEGER NOT NULL DEFAULT 0,
+      has_properties INTEGER NOT NULL DEFAULT 0,
+      portal TEXT,
       below_slot INTEGER NOT NULL DEFAULT 0
     ) STRICT;
     CREATE INDEX removed_by_name ON entries (parent, name_key) WHERE removed_ms IS NOT NULL;
     CREATE INDEX removed_by_time ON entries (removed_ms) WHERE removed_ms IS NOT NULL;
     CREATE UNIQUE INDEX entries_by_name ON entries (parent, name_key) WHERE removed_ms IS NULL;
+
+    -- A folder or file that lies outside the cluster, with a user who exposes it or a server that is attached.
+    CREATE TABLE portals (entry INTEGER PRIMARY KEY, user INTEGER NOT NULL, url TEXT) STRICT;
+
+    -- WebDAV's, as XML. A lock belongs to its path, and not to an entry.
+    CREATE TABLE properties (
+      entry INTEGER NOT NULL,
+      name TEXT NOT NULL,
+      value TEXT NOT NULL,
+      PRIMARY KEY (entry, name)
+    ) STRICT, WITHOUT ROWID;
+    CREATE TABLE locks (
+      token BLOB PRIMARY KEY,
+      path TEXT NOT NULL,
+      is_deep INTEGER NOT NULL,
+      is_shared INTEGER NOT NULL,
+      owner TEXT NOT NULL,
+      user INTEGER NOT NULL,
+      expires_ms INTEGER NOT NULL
+    ) STRICT;
+    CREATE INDEX locks_by_path ON locks (path);
+    CREATE INDEX locks_by_user ON locks (user);
+    CREATE INDEX locks_by_end ON locks (expires_ms);
 
     -- A folder's size, by the users who saved the files. That of the root counts against their quotas.
     CREATE TABLE usage (

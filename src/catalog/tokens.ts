@@ -1,4 +1,5 @@
 import { LanStoreError } from '../base/errors.js';
+import { DAY_MS } from '../base/units.js';
 import type { Sql } from '../persist/sql.js';
 import { checkAdmin } from '../security/access.js';
 import type { ChangeOf } from './access-types.js';
@@ -13,10 +14,13 @@ export interface TokenRow {
   name: string;
   isReadOnly: number;
   expiresMs: number;
+  /** Of a share link. */
+  entry: Buffer | null;
+  use: 'any' | 'once' | 'used';
 }
 
 const SELECT =
-  'SELECT id, user, maker, name, is_read_only AS isReadOnly, expires_ms AS expiresMs FROM tokens';
+  'SELECT id, user, maker, name, is_read_only AS isReadOnly, expires_ms AS expiresMs, entry, use FROM tokens';
 
 /** Tokens for HTTP, known by their digests. One works only while the device that made it does. */
 export class Tokens {
@@ -26,9 +30,10 @@ export class Tokens {
   ) {}
 
   create(
-    { digest, name, isReadOnly, lifeMs }: ChangeOf<'createToken'>,
+    { digest, name, isReadOnly, lifeMs, share }: ChangeOf<'createToken'>,
     { id, device }: Actor,
     timeMs: number,
+    entry: Buffer | null,
   ): number {
     this.sql.run('DELETE FROM tokens WHERE user = ? AND expires_ms <= ?', id, timeMs);
     if (
@@ -36,18 +41,20 @@ export class Tokens {
     )
       throw new LanStoreError(
         'limit-exceeded',
-        `A user has at most ${MAX_TOKENS_EACH} tokens. Revoke some: see "lanstore token list".`,
+        `A user has at most ${MAX_TOKENS_EACH} tokens and links. Revoke some: see "lanstore token list".`,
       );
     if (this.#find({ digest }))
       throw new LanStoreError('exists', 'That token has been made already.');
     return this.sql.run(
-      'INSERT INTO tokens VALUES (NULL, ?, ?, ?, ?, ?, ?)',
+      'INSERT INTO tokens VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)',
       digest,
       id,
       device,
       name,
-      Number(isReadOnly),
+      Number(isReadOnly || entry !== null),
       timeMs + lifeMs,
+      entry,
+      share?.isOnce ? 'once' : 'any',
     );
   }
 
@@ -61,6 +68,19 @@ export class Tokens {
     return token.id;
   }
 
+  /** Its download may take a day, however soon the link would have ended. */
+  use({ id, digest }: ChangeOf<'useShare'>, actor: Actor, timeMs: number): void {
+    const token = this.#find({ id });
+    if (token?.use !== 'once' || token.user !== actor.id || this.#find({ digest }))
+      throw new LanStoreError('revoked', 'That link has been used.');
+    this.sql.run(
+      "UPDATE tokens SET use = 'used', digest = ?, expires_ms = ? WHERE id = ?",
+      digest,
+      timeMs + DAY_MS,
+      id,
+    );
+  }
+
   /** Undefined unless it is good now. */
   valid(digest: Buffer, timeMs: number): TokenRow | undefined {
     const token = this.#find({ digest });
@@ -72,7 +92,7 @@ export class Tokens {
   /** Up to `most` that have not expired: all, or one user's. */
   list(user: number | undefined, afterId: number, most: number, timeMs: number): TokenRow[] {
     return this.sql.all(
-      `${SELECT} WHERE id > ? AND expires_ms > ? AND (? IS NULL OR user = ?) ORDER BY id LIMIT ?`,
+      `${SELECT} WHERE id > ? AND use != 'used' AND expires_ms > ? AND (? IS NULL OR user = ?) ORDER BY id LIMIT ?`,
       afterId,
       timeMs,
       user ?? null,

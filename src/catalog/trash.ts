@@ -101,7 +101,8 @@ export class Trash {
         this.sql.get('SELECT 1 FROM versions WHERE entry = ?', number)
       )
         continue;
-      this.sql.run('DELETE FROM grants WHERE entry = ?', number);
+      for (const table of ['grants', 'properties', 'portals'])
+        this.sql.run(`DELETE FROM ${table} WHERE entry = ?`, number);
       this.sql.run('DELETE FROM usage WHERE folder = ?', number);
       done += numbers('DELETE FROM entries WHERE number = ? RETURNING number', number).length;
     }

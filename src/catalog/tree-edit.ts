@@ -213,6 +213,23 @@ export class TreeEdit {
     );
   }
 
+  /** So that caches find a change to an entry that is there. */
+  touch(names: string[]): void {
+    this.totals.touch({
+      number: this.tree.numberAt(names),
+      parent: names.length > 0 ? this.#folder(names.slice(0, -1), false) : undefined,
+    });
+  }
+
+  /** Its versions keep the times that they were saved with. */
+  setTime(names: string[], mtimeMs: number): void {
+    this.sql.run(
+      'UPDATE entries SET mtime_ms = ? WHERE number = ?',
+      mtimeMs,
+      this.tree.numberAt(names),
+    );
+  }
+
   markContested(number: number): void {
     this.sql.run(
       'UPDATE entries SET contested_slot = ? WHERE number = ?',

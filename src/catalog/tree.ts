@@ -27,14 +27,17 @@ export interface EntryRow {
   mover: number;
   /** When an edit last came on top of one that its author had not seen. */
   contestedSlot: number;
+  /** What it stands for outside the cluster. In the tree it is a folder. */
+  portal: 'file' | 'directory' | null;
   /** When anything below it last changed. */
   belowSlot: number;
 }
 
 interface FullRow extends Pick<
   EntryRow,
-  'id' | 'name' | 'type' | 'size' | 'files' | 'folders' | 'mtimeMs' | 'target' | 'slot'
+  'id' | 'name' | 'type' | 'size' | 'files' | 'folders' | 'mtimeMs' | 'target' | 'slot' | 'portal'
 > {
+  hasProperties: number;
   versionId: Buffer | null;
   ordinal: number;
   blake3: Buffer | null;
@@ -42,11 +45,11 @@ interface FullRow extends Pick<
 }
 
 const SELECT_ROW = `SELECT number, id, name, type, size, files, folders, mtime_ms AS mtimeMs, target, version, writer,
-  slot, author, moved_slot AS movedSlot, mover, contested_slot AS contestedSlot, below_slot AS belowSlot FROM entries`;
+  slot, author, moved_slot AS movedSlot, mover, contested_slot AS contestedSlot, portal, below_slot AS belowSlot FROM entries`;
 const LAST_CHANGE = 'max(slot, moved_slot, below_slot)';
 const SELECT_FULL = `
   SELECT e.id, name, type, e.size, files, folders, e.mtime_ms AS mtimeMs, target, ${LAST_CHANGE} AS slot,
-    v.id AS versionId, ordinal, blake3, executable
+    portal, has_properties AS hasProperties, v.id AS versionId, ordinal, blake3, executable
   FROM entries e LEFT JOIN versions v ON v.number = e.version`;
 
 export function notFound(names: readonly string[]): LanStoreError {
@@ -177,6 +180,11 @@ function toEntry(row: FullRow): Entry {
       executable: row.executable === 1,
     };
   if (row.target !== null) entry.target = row.target;
+  if (row.hasProperties) entry.hasProperties = true;
+  // Only the leader knows whether its owner is there, and only the owner how large it is.
+  if (row.portal !== null) entry.outside = 'offline';
+  if (row.portal === 'file')
+    return { ...entry, type: 'file', version: { id, number: 1, executable: false } };
   if (type === 'directory') entry.holds = { files: row.files, folders: row.folders };
   return entry;
 }

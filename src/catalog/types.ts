@@ -1,7 +1,7 @@
 /** The commands of the replicated state and the records that it answers with. */
-import type { Journal, Note, Operation } from './operations.js';
-import type { AccessChange, NewDevice, Refusal, Voucher } from './access-types.js';
 import type { ErrorCode } from '../base/errors.js';
+import type { AccessChange, NewDevice, Refusal, Voucher } from './access-types.js';
+import type { Journal, Note, Operation } from './operations.js';
 
 /** A run of a file's bytes whose chunks lie end to end in one pack. */
 export interface Extent {
@@ -66,7 +66,29 @@ export interface Entry {
   target?: string | undefined;
   /** What is below a folder, at any depth. */
   holds?: { files: number; folders: number } | undefined;
+  /** It is exposed or attached, and its owner answers or not. */
+  outside?: 'online' | 'offline' | undefined;
+  hasProperties?: boolean | undefined;
 }
+
+/** `name` is `{namespace}name`, and `value` the whole element. */
+export interface Property {
+  name: string;
+  value: string;
+}
+
+export type LockChange =
+  | {
+      kind: 'take';
+      token: Buffer;
+      path: string;
+      isDeep: boolean;
+      isShared: boolean;
+      owner: string;
+      lifeMs: number;
+    }
+  | { kind: 'renew'; token: Buffer; lifeMs: number }
+  | { kind: 'release'; token: Buffer };
 
 /** A node has made a shard of a pack, and is its holder from now on. */
 export interface ShardMove {
@@ -134,6 +156,7 @@ export type Command =
       journal?: Journal | undefined;
     }
   | { kind: 'endTransactions'; transactions: Buffer[] }
+  | { kind: 'changeLock'; change: LockChange }
   | { kind: 'requestCollection' }
   /** One bounded step. What was removed or left as a draft no later than these times goes, except the `held` versions. */
   | {

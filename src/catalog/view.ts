@@ -6,8 +6,9 @@ import { chunkKey } from '../security/aead.js';
 import { Catalog } from './catalog.js';
 import { Gate } from './gate.js';
 import type { VersionRow } from './history.js';
+import { liesOutside } from './portals.js';
 import { ROOT_FOLDER } from './schema.js';
-import type { Entry, Extent } from './types.js';
+import type { Entry, Extent, Property } from './types.js';
 
 /** With `id`, of an entry or a version, the path does not count. */
 export interface Target {
@@ -70,6 +71,7 @@ export class View {
   find({ path, id, version: ordinal, inTrash }: Target): Found {
     const { tree, history } = this.catalog;
     const byId = id && history.withId(id);
+    if (!id) this.#checkInside(splitPath(path));
     const number = id
       ? this.#withId(byId?.entry ?? tree.numberOf(id))
       : this.#at(splitPath(path), inTrash || ordinal !== undefined);
@@ -82,6 +84,8 @@ export class View {
     };
     if (ordinal === undefined && !byId) return found;
     if (entry.type !== 'file') throw hasNoVersions(found.path, entry);
+    if (this.gate.subject.token?.entry)
+      throw new LanStoreError('denied', 'A link opens only the present version.');
     const version =
       ordinal === undefined
         ? byId
@@ -139,6 +143,13 @@ export class View {
     return { entries, isWay: true };
   }
 
+  properties(id: Buffer): Property[] {
+    const number = this.catalog.tree.numberOf(id);
+    return number !== undefined && this.gate.verdict(number, 'read').isAllowed
+      ? this.catalog.properties.of(number)
+      : [];
+  }
+
   /** Any version is as readable as its file is now, and for whoever has its content anyway. None if it has gone. */
   extents(
     {
@@ -178,6 +189,11 @@ export class View {
           isListed: listed !== undefined,
         };
       });
+  }
+
+  #checkInside(names: string[]): void {
+    if (this.catalog.portals.isBeyond(names) && this.gate.verdict(names, 'read').isAllowed)
+      throw liesOutside(names);
   }
 
   #withId(number: number | undefined): number {

@@ -1,11 +1,8 @@
-import { parseUuidPath } from '../base/ids.js';
-import { printError } from './output.js';
-
-/** What the commands share in reading their arguments. */
-import { type Command, InvalidArgumentError, Option } from 'commander';
 import { buffer } from 'node:stream/consumers';
+import { type Command, InvalidArgumentError, Option } from 'commander';
 import { abortable } from '../base/abort.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
+import { parseUuidPath } from '../base/ids.js';
 import { splitPath } from '../base/paths.js';
 import { decodeText } from '../base/text.js';
 import { connect } from '../client/connect.js';
@@ -14,7 +11,10 @@ import type { LanStore } from '../client/store.js';
 import { parsePeer } from '../mcast/peer-option.js';
 import { checkName } from '../security/access.js';
 import { interruption } from './interrupt.js';
-import { printWarning } from './output.js';
+import { printError, printWarning } from './output.js';
+import { expandHome } from './serve-flags.js';
+
+/** What the commands share in reading their arguments. */
 
 const MAX_TOKEN_BYTES = 64 * 1024;
 
@@ -224,6 +224,7 @@ export async function forEachPath(
           'is-a-directory',
           'denied',
           'not-cached',
+          'owner-away',
         )
       )
         throw error;
@@ -238,4 +239,17 @@ export function offlineCommand(...all: Parameters<typeof subcommand>): Command {
   const command = subcommand(...all);
   command.options.find(({ long }) => long === '--offline')?.hideHelp(false);
   return command;
+}
+
+export function tlsCertOption(): Option {
+  return new Option(
+    '--tls-cert <file>',
+    'a certificate in PEM, in place of one that is made here',
+  ).argParser(expandHome);
+}
+
+export function tlsKeyOption(): Option {
+  return new Option('--tls-key <file>', 'its key, unless that is in the same file').argParser(
+    expandHome,
+  );
 }

@@ -25,7 +25,7 @@ export async function readConfigFile(path: string): Promise<ServeFlags> {
     );
   }
   const flags = parseConfig(bytes, path);
-  for (const name of ['data', 'keytab'] as const)
+  for (const name of ['data', 'keytab', 'tlsCert', 'tlsKey'] as const)
     if (flags[name] !== undefined) flags[name] = resolve(dirname(path), flags[name]);
   return flags;
 }

@@ -49,7 +49,8 @@ export function addFileCommands(program: Command): void {
     .action((remote: string, { json, version }: Reporting & { version?: number }) =>
       withStore(async (store, stop) => {
         const info = await store.stat(remote, { ...stop, version });
-        if (info.blake3 === null) info.blake3 = await checksumOf(store, info, stop);
+        if (info.blake3 === null && !info.outside)
+          info.blake3 = await checksumOf(store, info, stop);
         const rows = Object.entries({ ...info, mtime: info.mtime.toISOString() }).map(
           ([name, value]) => [name, String(value)],
         );
@@ -159,13 +160,13 @@ function list(
 }
 
 function describeEntry(
-  { type, executable, size, mtime, target, restricted, waiting }: FileInfo,
+  { type, executable, size, mtime, target, restricted, waiting, outside }: FileInfo,
   name: string,
 ): string {
   const kind =
     type === 'directory' ? 'dir' : type === 'symlink' ? 'link' : executable ? 'exec' : 'file';
   const [amount, time] = restricted ? ['-', '-'.padEnd(16)] : [formatSize(size), formatTime(mtime)];
-  return `${kind.padEnd(4)} ${amount.padStart(10)}  ${time}  ${name}${target === undefined ? '' : ` -> ${target}`}${waiting ? '  (waiting)' : ''}`;
+  return `${kind.padEnd(4)} ${amount.padStart(10)}  ${time}  ${name}${target === undefined ? '' : ` -> ${target}`}${waiting ? '  (waiting)' : ''}${outside ? `  (${outside === 'offline' ? 'offline, ' : ''}not protected by the cluster)` : ''}`;
 }
 
 /** A file that was changed in place has none until someone reads it all. */

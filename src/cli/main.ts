@@ -6,6 +6,7 @@ import { allowingOffline } from './arguments.js';
 import { addClusterCommands } from './cluster-commands.js';
 import { tuneEngine } from './engine.js';
 import { addFileCommands } from './file-commands.js';
+import { addGatewayCommands } from './gateway-commands.js';
 import { addGrantCommands } from './grant-commands.js';
 import { addHistoryCommands } from './history-commands.js';
 import { interruption } from './interrupt.js';
@@ -41,6 +42,7 @@ function buildProgram(): Command {
   addFileCommands(program);
   addHistoryCommands(program);
   addOfflineCommands(program);
+  addGatewayCommands(program);
   addUserCommands(program);
   addGrantCommands(program);
   addUpkeepCommands(program);

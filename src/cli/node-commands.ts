@@ -1,4 +1,3 @@
-/** The commands that run nodes. They load the node's code only when used, so that the others start fast. */
 import type { Command } from 'commander';
 import { listed } from '../base/text.js';
 import { plural } from '../base/units.js';
@@ -14,6 +13,8 @@ import {
   readToken,
   type Reporting,
   subcommand,
+  tlsCertOption,
+  tlsKeyOption,
   usage,
   wholeNumber,
   withNetworkOptions,
@@ -21,6 +22,8 @@ import {
 import { interruption } from './interrupt.js';
 import { print, printJson, shellWord, warnOfEarlierLogin } from './output.js';
 import { expandHome, type ServeFlags, VALUE_PARSERS } from './serve-flags.js';
+
+/** The commands that run nodes. They load the node's code only when used, so that the others start fast. */
 
 const MOST_DEMO_NODES = 32;
 
@@ -97,6 +100,13 @@ export function addNodeCommands(program: Command): void {
       'take "login --kerberos", with the key of lanstore/NAME in this file',
       expandHome,
     )
+    .option(
+      '--http <host:port>',
+      'also serve files and WebDAV to those with a token; with TLS unless on loopback',
+      usage(VALUE_PARSERS.http),
+    )
+    .addOption(tlsCertOption())
+    .addOption(tlsKeyOption())
     .option('--log-level <level>', 'debug, info, warn or error', usage(VALUE_PARSERS['log-level']))
     .option(
       '--log-format <format>',
@@ -204,20 +214,28 @@ async function serve(
     flags.logLevel ?? (flags.quiet ? 'warn' : undefined),
     flags.logFormat,
   );
-  await node.serve({
-    ...networkOptions(flags),
-    data,
-    name,
-    zone,
-    port,
-    keytab,
-    capacityBytes: flags.capacity,
-    reserveBytes: flags.reserve,
-    invite: join === undefined ? undefined : () => readToken(join),
-    invitedCluster: clusterOf(join),
-    logger,
-    signal: interruption.signal,
-  });
+  const gateway =
+    flags.http &&
+    (await (
+      await import('./start-gateway.js')
+    ).startNodeGateway({ ...flags, data }, flags.http, clusterOf(join), logger));
+  await node
+    .serve({
+      ...networkOptions(flags),
+      http: gateway?.url,
+      data,
+      name,
+      zone,
+      port,
+      keytab,
+      capacityBytes: flags.capacity,
+      reserveBytes: flags.reserve,
+      invite: join === undefined ? undefined : () => readToken(join),
+      invitedCluster: clusterOf(join),
+      logger,
+      signal: interruption.signal,
+    })
+    .finally(() => gateway?.close());
   logger.info({}, 'The node has stopped');
 }
 

@@ -1,5 +1,6 @@
 import { homedir } from 'node:os';
 import { LanStoreError } from '../base/errors.js';
+import { type ListenAddress, parseListenAddress } from '../base/listen-address.js';
 import { checkLabel } from '../base/text.js';
 import { parseSize } from '../base/units.js';
 import { type NetworkFlags, wholeNumber } from './arguments.js';
@@ -16,6 +17,9 @@ export interface ServeFlags extends NetworkFlags {
   reserve?: number;
   port?: number;
   keytab?: string;
+  http?: ListenAddress;
+  tlsCert?: string;
+  tlsKey?: string;
   logLevel?: LogLevel;
   logFormat?: LogFormat;
 }
@@ -42,6 +46,9 @@ export const VALUE_PARSERS = {
   capacity: parseSize,
   reserve: parseSize,
   keytab: expandHome,
+  http: parseListenAddress,
+  'tls-cert': expandHome,
+  'tls-key': expandHome,
   interface: String,
   port: wholeNumber(1, 0xffff),
   'log-level': oneOf<LogLevel>('debug', 'info', 'warn', 'error'),

@@ -230,14 +230,18 @@ function addToken(program: Command): void {
     .addOption(jsonOption())
     .action(({ json }: Reporting) =>
       withStore(async (store, stop) =>
-        printRecords(await store.access.tokens(stop), json, {
-          NUMBER: ({ id }) => id,
-          USER: ({ user }) => user,
-          ACCESS: ({ readOnly }) => (readOnly ? 'read' : 'write'),
-          EXPIRES: ({ expires }) => formatTime(expires),
-          NAME: ({ name }) => name,
-          STATE: ({ suspended }) => (suspended ? 'suspended' : ''),
-        }),
+        printRecords(
+          (await store.access.tokens(stop)).filter(({ share }) => !share),
+          json,
+          {
+            NUMBER: ({ id }) => id,
+            USER: ({ user }) => user,
+            ACCESS: ({ readOnly }) => (readOnly ? 'read' : 'write'),
+            EXPIRES: ({ expires }) => formatTime(expires),
+            NAME: ({ name }) => name,
+            STATE: ({ suspended }) => (suspended ? 'suspended' : ''),
+          },
+        ),
       ),
     );
   subcommand(

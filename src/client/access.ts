@@ -46,6 +46,8 @@ export interface TokenInfo {
   expires: Date;
   /** The device that made it is disabled. */
   suspended: boolean;
+  /** Of a share link. The path is empty once it has been removed. */
+  share?: { path: string; once: boolean } | undefined;
 }
 
 export interface AuditEvent extends Omit<ResponseOf<'readAudit'>['items'][number], 'timeMs'> {
@@ -273,6 +275,33 @@ export class Access {
       lifeMs: checkLife('A token', ttlMs),
     };
     await this.#change({ kind: 'createToken', digest: tokenDigest(token), ...facts }, signal);
+    return token;
+  }
+
+  /** A token that reads only this file or folder, with your rights. A gateway serves it at `/s/TOKEN`. */
+  async createShare(
+    path: string,
+    {
+      ttlMs = DAY_MS,
+      once = false,
+      signal,
+    }: Abortable & { ttlMs?: number | undefined; once?: boolean | undefined } = {},
+  ): Promise<string> {
+    const [token, share] = [
+      newToken(this.session.random),
+      { path: normalizePath(path), isOnce: once },
+    ];
+    await this.#change(
+      {
+        kind: 'createToken',
+        digest: tokenDigest(token),
+        name: '',
+        isReadOnly: true,
+        lifeMs: checkLife('A link', ttlMs),
+        share,
+      },
+      signal,
+    );
     return token;
   }
 

@@ -25,7 +25,7 @@ export interface FileSource {
 }
 
 /** An operation that brings no bytes. */
-export type Change = OperationOf<'makeFolder' | 'putSymlink' | 'move' | 'remove'>;
+export type Change = OperationOf<'makeFolder' | 'putSymlink' | 'move' | 'remove' | 'describe'>;
 
 export interface Sink {
   /** Aborts when the upload as a whole has failed. */

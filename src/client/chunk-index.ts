@@ -1,4 +1,6 @@
-import { INDEX_POSITION } from '../base/chunks.js';
+import { CHUNK_BYTES, INDEX_POSITION } from '../base/chunks.js';
+import { blake3 } from '../base/hash.js';
+import { KIB } from '../base/limits.js';
 import type { Backend } from './backend.js';
 
 /**
@@ -6,9 +8,6 @@ import type { Backend } from './backend.js';
  *
  *     | format (1) | for each chunk: its size less one (2), a fingerprint (4), the start of its BLAKE3 (16) |
  */
-import { CHUNK_BYTES } from '../base/chunks.js';
-import { blake3 } from '../base/hash.js';
-import { KIB } from '../base/limits.js';
 
 const FORMAT = 1;
 export const CHUNK_HASH_BYTES = 16;

@@ -120,12 +120,12 @@ export class ClusterLink {
     if (connection) invoke(connection, name, request).catch(() => undefined);
   }
 
-  /** Calls a node that holds shards. */
-  async askHolder<N extends 'readShard' | 'writeShard' | 'checkShard' | 'ping'>(
-    holder: Holder,
+  /** Calls a node that holds shards, or the owner of something exposed. */
+  async askHolder<N extends 'readShard' | 'writeShard' | 'checkShard' | 'ping' | 'runErrand'>(
+    holder: Pick<Holder, 'contact'>,
     name: N,
     request: RequestOf<N>,
-    options: { body?: Buffer; signal: AbortSignal },
+    options: { body?: Buffer | undefined; signal: AbortSignal },
   ): Promise<ResponseOf<N> & { body: Buffer }> {
     const { endpoint } = this.parts;
     const { key } = holder.contact;

@@ -15,7 +15,7 @@ export function conflictOf(
   operation: { kind: string; path: string; to?: string },
   { kind, path: now }: Note,
 ): Conflict {
-  const path = kind === 'renamed' ? (operation.to ?? operation.path) : operation.path;
+  const path = kind === 'skipped' ? operation.path : (operation.to ?? operation.path);
   const elsewhere = now === path ? '' : ` It is ${now} now.`;
   const messages: Record<Note['kind'], string> = {
     edited: `${path} had been saved since you read it. What this sync has brought is the newest version, and "lanstore versions" has the other.${elsewhere}`,

@@ -1,16 +1,16 @@
 import { join } from 'node:path';
-import { derive } from '../base/hash.js';
-import { NO_NETWORK } from '../mcast/network.js';
-import { LocalState } from './offline/local-state.js';
-
-/** Opens sessions on the real clock and network. */
 import { systemClock } from '../base/clock.js';
+import { derive } from '../base/hash.js';
 import { systemRandom } from '../base/random.js';
 import { ronomonCodec } from '../fec/ronomon.js';
+import type { Contact } from '../mcast/address-book.js';
 import type { Address } from '../mcast/address.js';
+import { type Network, NO_NETWORK } from '../mcast/network.js';
 import { UdpNetwork } from '../mcast/udp-network.js';
+import type { ClusterKeys } from '../security/keys.js';
 import { BulletinFile } from './bulletin-file.js';
 import { HintsFile } from './hints.js';
+import { LocalState } from './offline/local-state.js';
 import {
   defaultHome,
   fromEnvironment,
@@ -20,6 +20,8 @@ import {
 } from './profile.js';
 import { Session, type SessionParts } from './session.js';
 import { LanStore } from './store.js';
+
+/** Opens sessions on the real clock and network. */
 
 export interface ConnectOptions extends NetworkOptions {
   /** The folder that `login` or `init` filled. By default `$LANSTORE_HOME`, or the XDG data folder. */
@@ -38,55 +40,86 @@ export async function openSession(
   addresses: Address[],
 ): Promise<Session> {
   const peers = peerLookup(options, addresses);
-  const network = parts.isOffline
-    ? NO_NETWORK
-    : await UdpNetwork.open({ ...options, ports: [0], joinGroups: false });
+  const openNetwork = (): Promise<Network> =>
+    UdpNetwork.open({ ...options, ports: [0], joinGroups: false });
+  const network = parts.isOffline ? NO_NETWORK : await openNetwork();
   return new Session({
     ...parts,
     clock: systemClock,
     random: systemRandom,
     codec: ronomonCodec,
     network,
+    openNetwork,
     peers,
+    isSharing: isSwitchedOn('LANSTORE_SHARED_READS', true),
   });
+}
+
+/** All that it takes to find a cluster, and no key of one's own. */
+export interface Doorstep {
+  cluster: ClusterKeys;
+  network: NetworkOptions;
+  contacts: Contact[];
+  addresses: Address[];
+}
+
+/** Of the node that runs from a data folder. */
+export async function doorstepAt(
+  folder: string | undefined,
+  cluster: ClusterKeys,
+  given: NetworkOptions,
+): Promise<Doorstep> {
+  const node = folder === undefined ? undefined : await new HintsFile(folder).read();
+  const network = {
+    ...given,
+    interface: given.interface ?? node?.interface,
+    ipv6: given.ipv6 ?? node?.ipv6,
+  };
+  const addresses =
+    node?.port === undefined ? [] : [{ host: network.ipv6 ? '::1' : '127.0.0.1', port: node.port }];
+  return { cluster, network, contacts: node?.contacts ?? [], addresses };
+}
+
+export interface Connected {
+  session: Session;
+  local: LocalState | undefined;
+  store: LanStore;
+  doorstep: Doorstep;
+  home: string;
 }
 
 /** Opens the cluster that this user is logged in to. The first operation finds its nodes. */
 export async function connect(options: ConnectOptions = {}): Promise<LanStore> {
+  return (await connectParts(options)).store;
+}
+
+/** For what is built on more than the store's methods. */
+export async function connectParts(options: ConnectOptions): Promise<Connected> {
   const home = options.home ?? defaultHome();
   const profile = await loadProfile(home);
   const hintsFile = new HintsFile(home);
   const bulletinFile = new BulletinFile(home, profile);
   const [{ contacts }, bulletin] = await Promise.all([hintsFile.read(), bulletinFile.read()]);
-  const node =
-    profile.nodeFolder === undefined ? undefined : await new HintsFile(profile.nodeFolder).read();
-  const network = {
-    interface:
-      options.interface ??
-      fromEnvironment('LANSTORE_INTERFACE') ??
-      profile.interface ??
-      node?.interface,
-    ipv6: options.ipv6 ?? profile.ipv6 ?? node?.ipv6,
+  const doorstep = await doorstepAt(profile.nodeFolder, profile.cluster, {
+    interface: options.interface ?? fromEnvironment('LANSTORE_INTERFACE') ?? profile.interface,
+    ipv6: options.ipv6 ?? profile.ipv6,
     peers: [
       ...(options.peers ?? []),
       ...(fromEnvironment('LANSTORE_PEER')?.split(',') ?? []),
       ...(profile.peers ?? []),
     ],
-  };
-  const ownNode =
-    node?.port === undefined ? [] : [{ host: network.ipv6 ? '::1' : '127.0.0.1', port: node.port }];
+  });
+  doorstep.contacts.unshift(...contacts);
   const session = await openSession(
     {
       keys: profile,
       bulletin,
-      contacts: [...contacts, ...(node?.contacts ?? [])],
+      contacts: doorstep.contacts,
       onWarning: options.onWarning,
-      isOffline:
-        options.offline ??
-        !/^(0|false|no|off)$/i.test(fromEnvironment('LANSTORE_OFFLINE')?.trim() ?? '0'),
+      isOffline: options.offline ?? isSwitchedOn('LANSTORE_OFFLINE', false),
     },
-    network,
-    ownNode,
+    doorstep.network,
+    doorstep.addresses,
   );
   // A home that is read-only or full costs only what these files would have saved.
   let saving = Promise.resolve();
@@ -111,5 +144,10 @@ export async function connect(options: ConnectOptions = {}): Promise<LanStore> {
     if (!session.isOffline)
       await hintsFile.write({ contacts: session.endpoint.book.contacts() }).catch(() => undefined);
   };
-  return new LanStore(session, { local, beforeClose });
+  return { session, local, doorstep, home, store: new LanStore(session, { local, beforeClose }) };
+}
+
+function isSwitchedOn(variable: string, byDefault: boolean): boolean {
+  const typed = fromEnvironment(variable);
+  return typed === undefined ? byDefault : !/^(0|false|no|off)$/i.test(typed.trim());
 }

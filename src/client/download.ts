@@ -11,6 +11,7 @@ import { KEY_BYTES } from '../security/keys.js';
 import { Hold } from './hold.js';
 import type { Listed } from './listing.js';
 import type { PackReader, StripeRange } from './pack-reader.js';
+import { Screenings, Seat } from './screening/screenings.js';
 import type { Session } from './session.js';
 import { type Gone, type Slice, type Span, spansOf, type Wanted } from './spans.js';
 
@@ -41,9 +42,11 @@ export function rangeIn(file: Listed, start = 0, end = file.entry.size): WantedC
   };
 }
 
-/** Equal contents share it. */
-export function cacheNameOf({ id, blake3 }: NonNullable<Entry['version']>): Buffer {
-  return blake3 ?? id;
+/** Of a file. Equal contents share it. An outside owner chooses its versions' ids, so those count only with their entry's. */
+export function cacheNameOf({ id, version, outside }: Entry): Buffer {
+  return outside
+    ? Buffer.concat([id, present(version).id])
+    : (version?.blake3 ?? present(version).id);
 }
 
 /** The next bytes of a file, or why it has no more. */
@@ -56,22 +59,35 @@ interface Opened {
   buffer?: Buffer;
 }
 
+/** What the spans of one download share. */
+interface Pass {
+  mostAheadBytes: number;
+  hold: Hold;
+  seat: Seat;
+  signal: AbortSignal;
+}
+
 export interface DownloadOptions {
   signal?: AbortSignal | undefined;
   /** The caller is done with a piece when it asks for the next, so its memory can be used again. */
   borrows?: boolean;
+  /** For one of many at once, which reads less far ahead. */
+  isModest?: boolean;
   /** Of all that will be read, if that is known. A cache leaves a large transfer alone. */
   totalBytes?: number;
 }
 
 /** Reads ranges of versions: fetched ahead, decoded, opened and checked. */
 export class Downloader {
+  readonly #screenings: Screenings;
   #impatientUntilMs = -Infinity;
 
   constructor(
     private readonly session: Session,
     private readonly reader: PackReader,
-  ) {}
+  ) {
+    this.#screenings = new Screenings(session, reader);
+  }
 
   /** A file that cannot be read ends with an error piece, and the others go on. */
   async *read<W extends WantedContent>(
@@ -80,8 +96,14 @@ export class Downloader {
   ): AsyncGenerator<Piece<W>> {
     const scope = this.session.scope(options.signal);
     const [hold, assembly] = [new Hold(this.session, scope.signal), new Assembly<W>()];
+    const pass = {
+      mostAheadBytes: options.isModest ? MOST_AHEAD_BYTES / 2 : MOST_AHEAD_BYTES,
+      hold,
+      seat: new Seat(this.#screenings),
+      signal: scope.signal,
+    };
     try {
-      for await (const next of this.#readAhead(spansOf(hold, all), assembly, hold, scope.signal)) {
+      for await (const next of this.#readAhead(spansOf(hold, all), assembly, pass)) {
         if ('gone' in next) {
           if (!assembly.hasFailed(next.gone)) yield assembly.fail(next.gone, gone());
           continue;
@@ -96,22 +118,22 @@ export class Downloader {
     } finally {
       scope.end();
       hold.release();
+      pass.seat.leave();
     }
   }
 
   async *#readAhead<W extends WantedContent>(
     spans: AsyncIterable<Span<W> | Gone<W>>,
     assembly: Assembly<W>,
-    hold: Hold,
-    signal: AbortSignal,
+    pass: Pass,
   ): AsyncGenerator<{ span: Span<W>; opened: Opened } | Gone<W>> {
     const ahead: { span: Span<W>; opening: Promise<Opened> }[] = [];
-    let [aheadBytes, allowedBytes] = [0, FIRST_AHEAD_BYTES];
+    let [aheadBytes, allowedBytes] = [0, 0];
     const takeFirst = async (): Promise<{ span: Span<W>; opened: Opened }> => {
       const { span, opening } = present(ahead.shift());
       aheadBytes -= span.end - span.start;
-      allowedBytes = Math.min(MOST_AHEAD_BYTES, allowedBytes + 2 * (span.end - span.start));
-      return { span, opened: await abortable(opening, signal) };
+      allowedBytes = Math.min(pass.mostAheadBytes, allowedBytes + 2 * (span.end - span.start));
+      return { span, opened: await abortable(opening, pass.signal) };
     };
     for await (const span of spans) {
       if ('gone' in span) {
@@ -120,7 +142,9 @@ export class Downloader {
         continue;
       }
       if (span.slices.every(({ wanted }) => assembly.hasFailed(wanted))) continue;
-      ahead.push({ span, opening: unwatched(this.#openOrExplain(span, hold, signal)) });
+      // After a seek, the first span has the link to itself.
+      allowedBytes ||= present(span.slices[0]).wanted.start > 0 ? 1 : FIRST_AHEAD_BYTES;
+      ahead.push({ span, opening: unwatched(this.#openOrExplain(span, pass)) });
       aheadBytes += span.end - span.start;
       while (aheadBytes >= allowedBytes || ahead.length >= MOST_AHEAD_SPANS)
         yield await takeFirst();
@@ -128,12 +152,12 @@ export class Downloader {
     while (ahead.length > 0) yield await takeFirst();
   }
 
-  async #openOrExplain(span: Span<Wanted>, hold: Hold, signal: AbortSignal): Promise<Opened> {
+  async #openOrExplain(span: Span<WantedContent>, pass: Pass): Promise<Opened> {
     try {
-      return await this.#openPatiently(span, hold, signal);
+      return await this.#openPatiently(span, pass);
     } catch (error) {
       if (
-        signal.aborted ||
+        pass.signal.aborted ||
         !hasCode(error, 'corrupt', 'unavailable', 'newer-format', 'ticket-expired')
       )
         throw error;
@@ -149,17 +173,17 @@ export class Downloader {
         end: slice.offset + sealedBytes(slice.bytes),
         slices: [slice],
       };
-      const [result] = (await this.#openOrExplain(alone, hold, signal)).results;
+      const [result] = (await this.#openOrExplain(alone, pass)).results;
       results.push(Array.isArray(result) ? [Buffer.concat(result)] : present(result));
     }
     return { results };
   }
 
   /** Tries again with a new ticket and new addresses: nodes may have restarted, shards moved, and packs been compacted. */
-  async #openPatiently(span: Span<Wanted>, hold: Hold, signal: AbortSignal): Promise<Opened> {
+  async #openPatiently(span: Span<WantedContent>, pass: Pass): Promise<Opened> {
     const { clock } = this.session;
     try {
-      return await this.#open(span, signal);
+      return await this.#open(span, pass);
     } catch (error) {
       const isWorthIt = hasCode(error, 'unavailable') && clock.nowMs() >= this.#impatientUntilMs;
       if (!isWorthIt && !hasCode(error, 'ticket-expired')) throw error;
@@ -174,7 +198,7 @@ export class Downloader {
     }));
     const results = ranges.map((): Buffer[] | LanStoreError => []);
     try {
-      for await (const again of spansOf(hold, ranges)) {
+      for await (const again of spansOf(pass.hold, ranges)) {
         if ('gone' in again) {
           results[again.gone.at] = gone();
           continue;
@@ -182,7 +206,7 @@ export class Downloader {
         // For the other spans of this pack.
         if (again.located.pack.id.equals(span.located.pack.id))
           Object.assign(span.located, again.located);
-        const opened = await this.#open(again, signal);
+        const opened = await this.#open(again, pass);
         again.slices.forEach(
           ({ wanted: { at } }, index) =>
             (results[at] = [results[at], opened.results[index]].flat() as Buffer[]),
@@ -195,11 +219,14 @@ export class Downloader {
     return { results };
   }
 
-  async #open({ located, start, end, slices }: Span<Wanted>, signal: AbortSignal): Promise<Opened> {
+  async #open(span: Span<WantedContent>, { seat, signal }: Pass): Promise<Opened> {
+    const { located, start, end, slices } = span;
     const stripes: StripeRange = [Math.floor(start / STRIPE_BYTES), Math.ceil(end / STRIPE_BYTES)];
     const buffer = this.session.pool.take((stripes[1] - stripes[0]) * STRIPE_BYTES);
-    for (const read of ['read', 'readCarefully'] as const) {
-      await this.reader[read](located, stripes, buffer, signal);
+    for (const isCareful of [false, true]) {
+      await (isCareful
+        ? this.reader.readCarefully(located, stripes, buffer, signal)
+        : seat.read(span, stripes, buffer, signal));
       const results = slices.map((slice) => openSlice(slice, buffer, stripes[0] * STRIPE_BYTES));
       if (results.every((result) => result !== undefined)) return { results, buffer };
     }

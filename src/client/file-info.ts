@@ -28,6 +28,8 @@ export interface FileInfo {
   restricted?: true;
   /** It is only in this machine's journal so far. Its ids and its version's number are provisional. */
   waiting?: true;
+  /** It is exposed or attached, and its owner answers or not. The cluster does not protect it. */
+  outside?: 'online' | 'offline';
 }
 
 export function toFileInfo({ path, entry, stale, origin }: Listed): FileInfo {
@@ -49,6 +51,7 @@ export function toFileInfo({ path, entry, stale, origin }: Listed): FileInfo {
     ...holds,
     ...(stale && { stale }),
     ...(isBare(entry) && { restricted: true }),
+    ...(entry.outside && { outside: entry.outside }),
     ...(origin === 'journal' && { waiting: true }),
   };
 }

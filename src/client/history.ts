@@ -1,16 +1,17 @@
-import { MAX_PATH_BYTES } from '../base/limits.js';
-
-/** Old versions, the trash, and copies that move no data. */
 import { LanStoreError, present } from '../base/errors.js';
 import { formatUuid, parseUuidPath } from '../base/ids.js';
+import { MAX_PATH_BYTES } from '../base/limits.js';
 import { childPath, isWithin, normalizePath, splitPath } from '../base/paths.js';
 import { PAGE_ITEMS, type ResponseOf } from '../protocol/calls.js';
 import { type FileInfo, toFileInfo } from './file-info.js';
-import { findIfThere, type Listed, pathFor, targetFields } from './listing.js';
+import { checkKnown, findIfThere, type Listed, pathFor, targetFields } from './listing.js';
 import type { Pending } from './publisher.js';
 import type { Remote } from './remote.js';
+import { rangeOf } from './streams.js';
 import { Tally, type TransferOptions, type TransferReport } from './transfer.js';
 import { Upload } from './upload.js';
+
+/** Old versions, the trash, and copies that move no data. */
 
 export interface VersionInfo {
   /** It never changes. Those that have been dropped leave gaps. */
@@ -127,11 +128,20 @@ export async function copy(
   await remote.checkWritable([{ path: target, bytes: isFolder ? 0 : top.entry.size }], signal);
 
   const [tally, depth] = [new Tally(target, options), splitPath(top.path).length];
+  const pathOfCopy = (source: string): string =>
+    splitPath(source).slice(depth).reduce(childPath, target);
+  const roots = remote.hasPortals ? await remote.outside.roots(signal) : [];
+  if (
+    roots.some((root) =>
+      [top.path, target].some((path) => isWithin(path, root) || isWithin(root, path)),
+    )
+  )
+    return copyBytes(remote, top, pathOfCopy, tally, signal);
   const copyOf = ({
     path: source,
     entry: { version, target: link, mtimeMs, size },
   }: Listed): Pending => {
-    const path = splitPath(source).slice(depth).reduce(childPath, target);
+    const path = pathOfCopy(source);
     if (version)
       return {
         kind: 'linkFile',
@@ -165,5 +175,37 @@ export async function copy(
       }
     },
   );
+  return tally.finish();
+}
+
+/** To or from outside the cluster, the bytes have to travel. */
+async function copyBytes(
+  remote: Remote,
+  top: Listed,
+  pathOfCopy: (source: string) => string,
+  tally: Tally,
+  signal: AbortSignal,
+): Promise<TransferReport> {
+  await remote.save(tally, signal, async (sink) => {
+    const add = async (listed: Listed): Promise<void> => {
+      const [path, { version, target, mtimeMs, size }] = [pathOfCopy(listed.path), listed.entry];
+      checkKnown(listed);
+      if (version)
+        await sink.addStream(path, rangeOf(remote, listed, 0, size, signal), {
+          mtimeMs,
+          executable: version.executable,
+        });
+      else
+        await sink.add(
+          target === undefined
+            ? { kind: 'makeFolder', path, parents: true, mtimeMs }
+            : { kind: 'putSymlink', path, target, mtimeMs },
+        );
+    };
+    await add(top);
+    if (top.entry.holds)
+      for await (const listed of remote.entriesBelow(top, { signal, descends: () => true }))
+        await add(listed);
+  });
   return tally.finish();
 }

@@ -161,3 +161,17 @@ export async function* entriesBelow(
 export function isBare({ type, slot, mtimeMs }: Entry): boolean {
   return type === 'directory' && slot === 0 && mtimeMs === 0;
 }
+
+/** The catalog's entry for an exposed file, which says nothing of its content. */
+export function isPlaceholder({ outside, id, version }: Entry): boolean {
+  return outside !== undefined && version?.id.equals(id) === true;
+}
+
+/** It would pass for an empty file. */
+export function checkKnown({ path, entry }: Listed): void {
+  if (isPlaceholder(entry))
+    throw new LanStoreError(
+      'owner-away',
+      `${path} is offline: the machine that exposes it does not answer.`,
+    );
+}

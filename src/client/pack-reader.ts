@@ -45,6 +45,10 @@ export class PackReader {
   readonly #warned = new Set<number>();
   /** How long a read has been taking. */
   #typicalMs = 0;
+  readonly #link = {
+    receivedBytes: (): number => this.session.endpoint.receivedBytes,
+    bytesPerMs: 0,
+  };
 
   constructor(private readonly session: Session) {
     this.#penalties = new Penalties(session.clock);
@@ -61,18 +65,23 @@ export class PackReader {
     const { code, bytes } = located.pack;
     const layout = new ShardLayout(bytes, code.k);
     const [start, end] = [layout.fragmentStart(stripes[0]), layout.fragmentEnd(stripes[1] - 1)];
-    const startMs = clock.nowMs();
+    const [startMs, startBytes] = [clock.nowMs(), this.#link.receivedBytes()];
     const { arrived, failed, overtaken } = await raceShards({
       clock,
       k: code.k,
-      order: this.#preferred(located),
+      order: this.preferred(located),
+      link: this.#link,
       patienceMs: Math.max(LEAST_PATIENCE_MS, PATIENCE_FACTOR * this.#typicalMs),
-      fetch: (index, racing) => this.#fetch(located, index, start, end, racing),
+      fetch: (index, racing) => this.fetch(located, index, start, end, racing),
       signal,
     });
     for (const index of overtaken) this.#penalties.add(holderOf(located, index).id);
     for (const index of arrived.keys()) this.#penalties.didWell(holderOf(located, index).id);
     if (arrived.size < code.k) throw tooFewShards(located, failed);
+    this.#link.bytesPerMs = Math.max(
+      0.9 * this.#link.bytesPerMs,
+      (this.#link.receivedBytes() - startBytes) / Math.max(10, clock.nowMs() - startMs),
+    );
     this.#typicalMs += (clock.nowMs() - startMs - this.#typicalMs) / 4;
     await decodeStripes(codec, code, layout, stripes, fragmentsIn(arrived, layout, start), output);
   }
@@ -101,8 +110,8 @@ export class PackReader {
     };
     const fetches = shards.map(async ({ root }, index) => {
       const [table, part] = await Promise.all([
-        this.#fetch(located, index, 0, layout.tableBytes, signal),
-        this.#fetch(located, index, start, end, signal),
+        this.fetch(located, index, 0, layout.tableBytes, signal),
+        this.fetch(located, index, start, end, signal),
       ]);
       if (!layout.rootOf(table).equals(root)) {
         blame(index);
@@ -148,9 +157,7 @@ export class PackReader {
       shards.map(async ({ root }, index) => {
         if (!holderOf(located, index).isUp) return 'offline';
         try {
-          if (
-            layout.isIntact(await this.#fetch(located, index, 0, layout.shardBytes, signal), root)
-          )
+          if (layout.isIntact(await this.fetch(located, index, 0, layout.shardBytes, signal), root))
             return 'alive';
         } catch (error) {
           throwIfAborted(signal);
@@ -176,7 +183,7 @@ export class PackReader {
   }
 
   /** Data shards first, since they need no decoding, but any good node before a doubtful one. */
-  #preferred(located: LocatedPack): number[] {
+  preferred(located: LocatedPack): number[] {
     const doubt = (index: number): number => {
       const { id, isUp } = holderOf(located, index);
       return isUp && !this.#silenceOf(id) ? Number(this.#penalties.has(id)) : 2;
@@ -189,7 +196,8 @@ export class PackReader {
     return silence && this.session.clock.nowMs() < silence.untilMs ? silence.error : undefined;
   }
 
-  async #fetch(
+  /** A range of one shard, unchecked. */
+  async fetch(
     located: LocatedPack,
     index: number,
     start: number,

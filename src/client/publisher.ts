@@ -218,6 +218,11 @@ function takeBatch(operations: Pending[]): Pending[] {
       OPERATION_BYTES +
       Buffer.byteLength(operation.path + more) +
       piecesOf(operation).length * PIECE_BYTES;
+    if (operation.kind === 'describe')
+      bytes += operation.properties.reduce(
+        (sum, { name, value = '' }) => sum + Buffer.byteLength(name + value),
+        0,
+      );
     return false;
   });
   return operations.splice(0, tooMany < 0 ? operations.length : tooMany);

@@ -1,9 +1,19 @@
-import { LanStoreError } from '../base/errors.js';
+import { hasCode, LanStoreError } from '../base/errors.js';
+import { childPath, normalizePath } from '../base/paths.js';
 import { MAX_CHECKED_WRITES } from '../protocol/access-calls.js';
 import type { Note, Operation } from '../protocol/operations.js';
 import type { Backend, Change, Sink } from './backend.js';
 import { Downloader, type DownloadOptions, type Piece, type WantedContent } from './download.js';
-import { entriesBelow, type Listed, lookUp, type Target, type Walk } from './listing.js';
+import {
+  entriesBelow,
+  isPlaceholder,
+  type Listed,
+  lookUp,
+  type Target,
+  type Walk,
+} from './listing.js';
+import { OutsideSink } from './outside/outside-sink.js';
+import { Outside } from './outside/outside.js';
 import { PackReader } from './pack-reader.js';
 import { saveAll } from './saver.js';
 import type { Session } from './session.js';
@@ -12,24 +22,85 @@ import type { Tally } from './transfer.js';
 /** The cluster itself, with no cache. */
 export class Remote implements Backend {
   readonly downloader: Downloader;
+  readonly outside: Outside;
+  /** As of the last check of a write, which comes before every save. */
+  hasPortals = false;
 
   constructor(readonly session: Session) {
     this.downloader = new Downloader(session, new PackReader(session));
+    this.outside = new Outside(session);
   }
 
-  lookUp(target: Target, signal: AbortSignal): Promise<Listed> {
-    return lookUp(this.session, target, signal);
+  async lookUp(target: Target, signal: AbortSignal): Promise<Listed> {
+    const listed = await lookUp(this.session, target, signal).catch((error: unknown) => {
+      if (hasCode(error, 'outside')) return undefined;
+      throw error;
+    });
+    if (listed && (!listed.entry.outside || listed.isRemoved)) return listed;
+    const path = listed?.path ?? normalizePath(target.path);
+    if (target.version !== undefined)
+      throw new LanStoreError('outside', `${path} lies outside the cluster, and has no versions.`);
+    return this.outside.lookUp(path, signal);
   }
 
-  entriesBelow(top: Listed, walk: Walk): AsyncGenerator<Listed> {
-    return entriesBelow(this.session, top, walk);
+  /** What is in a folder, level by level, each folder's entries together and by name. What lies outside comes last. */
+  async *entriesBelow(top: Listed, walk: Walk): AsyncGenerator<Listed> {
+    const outer = top.entry.outside ? [top] : [];
+    const descends = (folder: Listed): boolean => {
+      const isWanted = walk.descends(folder);
+      if (isWanted && folder.entry.outside) outer.push(folder);
+      return isWanted && !folder.entry.outside;
+    };
+    if (!top.entry.outside)
+      for await (const listed of entriesBelow(this.session, top, { ...walk, descends }))
+        yield await this.#asItIs(listed, walk.signal);
+    for (let next; (next = outer.shift());) {
+      const {
+        path,
+        entry: { id },
+      } = next;
+      const entries = await this.outside.list(path, walk.signal).catch((error: unknown) => {
+        if (
+          path === top.path ||
+          !walk.onGap ||
+          !hasCode(error, 'owner-away', 'denied', 'not-found')
+        )
+          throw error;
+        walk.onGap(path, error);
+      });
+      if (entries)
+        walk.onListing?.({
+          kind: 'way',
+          entries,
+          folder: { path, id },
+          position: { epoch: 0, slot: 0 },
+          isLast: true,
+          stale: false,
+        });
+      for (const entry of entries ?? []) {
+        const listed = await this.#asItIs(
+          { path: childPath(path, entry.name), entry, stale: false },
+          walk.signal,
+        );
+        yield listed;
+        if (entry.holds) descends(listed);
+      }
+    }
   }
 
-  read<W extends WantedContent>(
+  async *read<W extends WantedContent>(
     all: AsyncIterable<W> | Iterable<W>,
     options: DownloadOptions,
   ): AsyncGenerator<Piece<W>> {
-    return this.downloader.read(all, options);
+    const outer: W[] = [];
+    async function* inner(): AsyncGenerator<W> {
+      for await (const wanted of all) {
+        if (wanted.file?.entry.outside) outer.push(wanted);
+        else yield wanted;
+      }
+    }
+    yield* this.downloader.read(inner(), options);
+    for (const wanted of outer) yield* this.outside.read(wanted, options.signal);
   }
 
   /** The commit decides, so a long list is checked only at its start. */
@@ -37,11 +108,13 @@ export class Remote implements Backend {
     targets: { path: string; bytes: number }[],
     signal: AbortSignal,
   ): Promise<void> {
-    await this.session.link.lookup(
-      'checkWrite',
-      { targets: targets.slice(0, MAX_CHECKED_WRITES) },
-      signal,
-    );
+    this.hasPortals = (
+      await this.session.link.lookup(
+        'checkWrite',
+        { targets: targets.slice(0, MAX_CHECKED_WRITES) },
+        signal,
+      )
+    ).hasPortals;
   }
 
   save(
@@ -49,11 +122,27 @@ export class Remote implements Backend {
     signal: AbortSignal | undefined,
     fill: (sink: Sink) => Promise<void>,
   ): Promise<void> {
-    return saveAll(this, tally, { signal }, fill);
+    return saveAll(this, tally, { signal }, async (sink) =>
+      fill(
+        this.hasPortals
+          ? new OutsideSink(sink, this.outside, await this.outside.roots(sink.signal), tally)
+          : sink,
+      ),
+    );
   }
 
   async change(change: Change, signal: AbortSignal): Promise<void> {
-    await this.publish(change, signal);
+    await this.publish(change, signal).catch((error: unknown) => {
+      if (hasCode(error, 'outside')) return this.outside.change(change, signal);
+      throw error;
+    });
+  }
+
+  /** Only its owner knows the size of a file that is exposed by itself. */
+  async #asItIs(listed: Listed, signal: AbortSignal): Promise<Listed> {
+    return isPlaceholder(listed.entry) && listed.entry.outside === 'online'
+      ? this.outside.lookUp(listed.path, signal)
+      : listed;
   }
 
   /** For an operation that needs no packs. */

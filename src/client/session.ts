@@ -27,6 +27,10 @@ export interface SessionParts {
   contacts: Contact[];
   peers: () => Promise<Address[]>;
   isOffline?: boolean | undefined;
+  /** False keeps it from sharing downloads with other viewers. */
+  isSharing?: boolean | undefined;
+  /** For a second port, on which it serves what it exposes. */
+  openNetwork?: (() => Promise<Network>) | undefined;
   onWarning?: ((message: string) => void) | undefined;
 }
 
@@ -47,12 +51,18 @@ export class Session {
   readonly pool = new BufferPool(POOLED_BYTES);
   readonly warn: (message: string) => void;
   readonly isOffline: boolean;
+  readonly isSharing: boolean;
+  readonly openNetwork: SessionParts['openNetwork'];
   readonly #lifetime = new Scope();
+  /** Aborts when it closes. */
+  readonly signal = this.#lifetime.signal;
 
   constructor(parts: SessionParts) {
     const { seed, cluster, certificate } = parts.keys;
     const keyPair = identityFrom(seed).channel;
     this.clock = parts.clock;
+    this.isSharing = parts.isSharing ?? true;
+    this.openNetwork = parts.openNetwork;
     this.isOffline = parts.isOffline ?? false;
     this.random = parts.random;
     this.codec = parts.codec;

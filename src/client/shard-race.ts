@@ -2,9 +2,13 @@ import { abortError, Scope } from '../base/abort.js';
 import type { Cancel, Clock } from '../base/clock.js';
 import { deferred } from '../base/deferred.js';
 import { toError } from '../base/errors.js';
+import { STRIPE_BYTES } from '../fec/layout.js';
 
 /** Once half have arrived, the rest get as long again, and at least this. */
 const LEAST_LAG_MS = 60;
+
+/** While the link is this busy, a late shard is only waiting its turn, and another would add to the queue. */
+const BUSY_SHARE = 0.6;
 
 export interface Race {
   clock: Clock;
@@ -14,6 +18,8 @@ export interface Race {
   /** How long the first half may take before more are asked. */
   patienceMs: number;
   leastLagMs?: number;
+  /** Bytes that this client has received in all, and how many a millisecond its link has been seen to carry. */
+  link?: { receivedBytes(): number; bytesPerMs: number };
   fetch(index: number, signal: AbortSignal): Promise<Buffer>;
   signal: AbortSignal;
 }
@@ -34,6 +40,7 @@ export async function raceShards(race: Race): Promise<RaceResult> {
   const failed = new Map<number, Error>();
   const ended = deferred();
   const startMs = clock.nowMs();
+  const startBytes = race.link?.receivedBytes() ?? 0;
   let askedCount = 0;
   let cancelTimer: Cancel | undefined;
 
@@ -71,7 +78,15 @@ export async function raceShards(race: Race): Promise<RaceResult> {
   function askMoreAfter(delayMs: number): void {
     cancelTimer?.();
     if (askedCount === order.length) return;
+    const bytesBefore = race.link?.receivedBytes() ?? 0;
+    const usualRate = Math.max(
+      race.link?.bytesPerMs ?? 0,
+      (bytesBefore - startBytes) / Math.max(1, clock.nowMs() - startMs),
+    );
     cancelTimer = clock.after(delayMs, () => {
+      const bytes = (race.link?.receivedBytes() ?? 0) - bytesBefore;
+      if (bytes > Math.max(STRIPE_BYTES, BUSY_SHARE * usualRate * delayMs))
+        return askMoreAfter(Math.min(delayMs, 2 * LEAST_LAG_MS));
       ask(k - arrived.size);
       askMoreAfter(2 * delayMs);
     });

@@ -51,9 +51,11 @@ export async function* spansOf<W extends Wanted>(
   hold: Hold,
   all: AsyncIterable<W> | Iterable<W>,
 ): AsyncGenerator<Span<W> | Gone<W>> {
-  let spanBytes = FIRST_SPAN_BYTES;
+  let spanBytes = 0;
   let span: Span<W> | undefined;
   for await (const { wanted, extents, packs } of located(hold, all)) {
+    // Someone is waiting for the first byte of a seek.
+    spanBytes ||= wanted.start > 0 ? CHUNK_BYTES : FIRST_SPAN_BYTES;
     if (extents.length === 0) {
       if (span) yield span;
       span = undefined;

@@ -1,3 +1,4 @@
+import { dirname } from 'node:path';
 import type { Readable, Writable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { LanStoreError } from '../base/errors.js';
@@ -18,6 +19,7 @@ import { LocalState } from './offline/local-state.js';
 import { OfflineBackend } from './offline/offline-backend.js';
 import { Offline } from './offline/offline.js';
 import { noteOwnChange, noteOwnEdit } from './offline/own-change.js';
+import { attach, expose, type ExposeOptions } from './outside/expose.js';
 import { Remote } from './remote.js';
 import type { Abortable, Session } from './session.js';
 import {
@@ -257,6 +259,16 @@ export class LanStore {
       ),
       options,
     );
+  }
+
+  /** Serves a local file or folder at a path, in place, until it is aborted. The name stays until it is removed. */
+  expose(local: string, path: string, options: ExposeOptions = {}): Promise<never> {
+    return expose(this.#remote, local, path, this.#local && dirname(this.#local.folder), options);
+  }
+
+  /** The same for a WebDAV server, which the leader then talks to. It needs the role admin. */
+  attach(url: string, path: string, { signal }: Abortable = {}): Promise<void> {
+    return this.#session.within(signal, (within) => attach(this.#remote, url, path, within));
   }
 
   /** Oldest first. Also of a file that is in the trash. */

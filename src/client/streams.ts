@@ -1,18 +1,16 @@
-import { sleep } from '../base/clock.js';
-import { hasCode } from '../base/errors.js';
-import type { Backend, Blocks, FileFacts, FileSource, Reading } from './backend.js';
-import { rangeIn } from './download.js';
-import { type Listed, pathFor, type Target } from './listing.js';
-
-/** A file's content as Node streams. */
 import { PassThrough, Readable, Writable } from 'node:stream';
 import { Scope } from '../base/abort.js';
-import { LanStoreError, toError } from '../base/errors.js';
+import { sleep } from '../base/clock.js';
+import { hasCode, LanStoreError, toError } from '../base/errors.js';
 import { MIB } from '../base/limits.js';
 import { normalizePath } from '../base/paths.js';
-import { findIfThere } from './listing.js';
+import type { Backend, Blocks, FileFacts, FileSource, Reading } from './backend.js';
+import { rangeIn } from './download.js';
+import { checkKnown, findIfThere, type Listed, pathFor, type Target } from './listing.js';
 import type { Session } from './session.js';
 import { Tally, type TransferOptions, type TransferReport } from './transfer.js';
+
+/** A file's content as Node streams. */
 
 const FOLLOW_MS = 500;
 const FARTHEST_DATE_MS = 2 ** 52 - 1;
@@ -92,7 +90,11 @@ async function* contentOf(
   if (options.follow) yield* whatFollows(session, backend, typed, file, signal);
 }
 
-async function findFile(backend: Reading, target: Target, signal: AbortSignal): Promise<Listed> {
+export async function findFile(
+  backend: Reading,
+  target: Target,
+  signal: AbortSignal,
+): Promise<Listed> {
   const file = await backend.lookUp(target, signal);
   const { path, entry } = file;
   if (entry.target !== undefined)
@@ -100,21 +102,24 @@ async function findFile(backend: Reading, target: Target, signal: AbortSignal): 
       'invalid-argument',
       `${path} is a symlink to ${entry.target}, and is not followed.`,
     );
+  checkKnown(file);
   if (!entry.version) throw new LanStoreError('is-a-directory', `${path} is a folder, not a file.`);
   return file;
 }
 
-async function* rangeOf(
+export async function* rangeOf(
   backend: Reading,
   file: Listed,
   start: number,
   end: number,
   signal: AbortSignal,
+  isModest = false,
 ): AsyncGenerator<Buffer> {
   const [{ path }, wanted] = [file, rangeIn(file, start, end)];
   for await (const piece of backend.read(end > start ? [wanted] : [], {
     signal,
     totalBytes: end - start,
+    isModest,
   })) {
     if ('error' in piece)
       throw new LanStoreError(piece.error.code, `Cannot read ${path}. ${piece.error.message}`);

@@ -32,7 +32,7 @@ export function verify(
       for await (const { path, entry } of all) {
         const { version, size, type } = entry;
         if (type === 'directory') counts?.countFolder();
-        if (!version) continue;
+        if (!version || entry.outside) continue;
         if (size === 0) counts?.countFile(0);
         else yield { path, version: version.id, start: 0, end: size, blake3: version.blake3 };
       }

@@ -6,6 +6,9 @@ export const GROUP_PORT = 7420;
 /** A node's own UDP port, unless it is taken. */
 export const NODE_PORT = 7421;
 
+/** The UDP port of the groups in which viewers of one file meet. */
+export const STREAM_PORT = 7422;
+
 /** A numeric host. A link-local one carries its interface: `fe80::1%eth0`. */
 export interface Address {
   host: string;

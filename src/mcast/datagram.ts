@@ -27,6 +27,9 @@ export const Kind = {
   reset: 5,
   /** `| header | stream (16) | counter (6) | encrypted: part (2), parts (2), bytes | tag (16) |` */
   broadcast: 6,
+  /** Among the viewers of one file: see stream-datagram.ts. */
+  beacon: 7,
+  stripePart: 8,
 } as const;
 
 export const CHANNEL_HEADER_BYTES = HEADER_BYTES + 4;
@@ -36,7 +39,7 @@ export const PIECE_HEADER_BYTES = CHANNEL_HEADER_BYTES + 12;
 /** Fits the smallest MTU that IPv6 allows, 1280. Only pieces are ever larger. */
 export const SMALL_DATAGRAM_BYTES = 1232;
 
-const MARK_BYTES = 16;
+export const MARK_BYTES = 16;
 
 export function writeHeader(buffer: Buffer, at: number, kind: number, length: number): void {
   buffer[at] = MAGIC;
@@ -77,7 +80,7 @@ export type Notice = c.Infer<typeof noticeCodec>;
 /** A notice that asks for a reply is padded to at least the reply's size: no amplification. */
 const PADDED_BYTES: Record<Notice['kind'], number> = { query: 96, hello: 0, dial: 384, answer: 0 };
 
-function markOf(datagram: Buffer, discoveryKey: Buffer): Buffer {
+export function markOf(datagram: Buffer, discoveryKey: Buffer): Buffer {
   return keyedHash(discoveryKey, datagram.subarray(0, -MARK_BYTES)).subarray(0, MARK_BYTES);
 }
 

@@ -62,6 +62,9 @@ export class Endpoint {
   readonly discovery: Discovery;
   readonly broadcasts: Broadcaster;
   readonly ignored: Ignored = { foreign: 0, newerFormat: 0 };
+  /** Of all datagrams, those of streams too. */
+  receivedBytes = 0;
+  streamBytes = 0;
   /** A second mark that this node answers to, for those who have no invite. */
   doorKey: Buffer | undefined;
   readonly #host: ChannelHost;
@@ -161,6 +164,7 @@ export class Endpoint {
   }
 
   #receive(datagrams: Buffer, from: Address): void {
+    this.receivedBytes += datagrams.length;
     for (let at = 0; at < datagrams.length && !this.#isClosed;) {
       const isOurs = datagrams[at] === MAGIC && at + HEADER_BYTES <= datagrams.length;
       const format = isOurs ? (datagrams[at + 1] ?? 0) : 0;

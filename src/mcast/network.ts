@@ -6,6 +6,12 @@ export type SendResult = 'sent' | 'blocked' | 'too-big';
 /** One or more datagrams from one sender, end to end. The receiver may keep and change them. */
 export type Receiver = (datagrams: Buffer, from: Address) => void;
 
+/** A multicast group that only those join who want its traffic. */
+export interface Group {
+  send(batch: Buffer, datagramBytes: number): SendResult;
+  leave(): void;
+}
+
 /** What the protocol needs of UDP. It may lose, duplicate and reorder anything. */
 export interface Network {
   /** The largest IP packet that our interfaces carry. */
@@ -22,6 +28,8 @@ export interface Network {
   /** Sends `batch` cut into datagrams of `datagramBytes`. The caller may reuse it at once. */
   sendBatch(batch: Buffer, datagramBytes: number, to: Address): SendResult;
   multicast(datagram: Buffer): void;
+  /** One of 65,536. Undefined if it cannot be joined. */
+  joinGroup(number: number, receiver: Receiver): Promise<Group | undefined>;
   close(): Promise<void>;
 }
 
@@ -35,5 +43,6 @@ export const NO_NETWORK: Network = {
   send: () => undefined,
   sendBatch: () => 'sent',
   multicast: () => undefined,
+  joinGroup: () => Promise.resolve(undefined),
   close: () => Promise.resolve(),
 };

@@ -2,7 +2,7 @@ import { createRequire } from 'node:module';
 
 /** The addon in native/offload.c. A negative result is an errno. */
 export interface Offload {
-  open(host: string, port: number): number;
+  open(host: string, port: number, isShared: boolean): number;
   send(descriptor: number, host: string, port: number, bytes: Buffer, segmentBytes: number): number;
 }
 

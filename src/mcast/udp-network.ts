@@ -1,6 +1,6 @@
 import { type Cancel, every, systemClock } from '../base/clock.js';
 import { errnoOf, LanStoreError, messageOf, present } from '../base/errors.js';
-import { type Address, GROUP_PORT, isLinkLocal, isLoopback, isV6 } from './address.js';
+import { type Address, GROUP_PORT, isLinkLocal, isLoopback, isV6, STREAM_PORT } from './address.js';
 import {
   checkInterfaceExists,
   chooseLinks,
@@ -9,7 +9,7 @@ import {
   type Link,
   smallestMtu,
 } from './interfaces.js';
-import type { Network, Receiver, SendResult } from './network.js';
+import type { Group, Network, Receiver, SendResult } from './network.js';
 import { loadOffload, type Offload } from './offload.js';
 import { UdpSocket } from './udp-socket.js';
 
@@ -105,6 +105,43 @@ export class UdpNetwork implements Network {
       socket.raw.setMulticastInterface(via);
       socket.send(datagram, { host: group, port: GROUP_PORT });
     });
+  }
+
+  /** On the first link only, and by IPv4 if that has it: a second copy would halve the rate. */
+  async joinGroup(number: number, receiver: Receiver): Promise<Group | undefined> {
+    const [link] = this.#links;
+    const v4 = this.own.v4 && link?.v4[0];
+    const sender = v4 === undefined ? (this.#confined ? undefined : this.own.v6) : this.own.v4;
+    if (!link || !sender) return undefined;
+    const [host, via] =
+      v4 === undefined
+        ? [`ff12::4c53:1:${number.toString(16)}`, `::%${link.scope}`]
+        : [`239.192.${number >> 8}.${number & 0xff}`, v4];
+    const to = { host: v4 === undefined ? `${host}%${link.scope}` : host, port: STREAM_PORT };
+    let socket: UdpSocket | undefined;
+    try {
+      // Bound to its group, a socket hears no other. Windows cannot do that.
+      socket = await UdpSocket.open({
+        ...to,
+        ...(process.platform === 'win32' && { host: v4 === undefined ? '::' : '0.0.0.0' }),
+        shared: true,
+        offload: this.options.offload ?? loadOffload(),
+      });
+      socket.raw.addMembership(host, via);
+    } catch {
+      await socket?.close();
+      return undefined;
+    }
+    socket.listen(receiver);
+    const send = (batch: Buffer, datagramBytes: number): SendResult => {
+      try {
+        sender.raw.setMulticastInterface(via);
+      } catch {
+        return 'sent';
+      }
+      return sender.sendBatch(batch, datagramBytes, to);
+    };
+    return { send, leave: () => void socket.close() };
   }
 
   async close(): Promise<void> {

@@ -61,9 +61,9 @@ export class UdpSocket {
     return new UdpSocket(raw, addon);
   }
 
-  static #openByAddon({ offload, host, port }: SocketPlan): UdpSocket['addon'] {
+  static #openByAddon({ offload, host, port, shared = false }: SocketPlan): UdpSocket['addon'] {
     if (typeof offload === 'string') return offload;
-    const descriptor = offload.open(host, port);
+    const descriptor = offload.open(host, port, shared);
     if (descriptor >= 0) return { calls: offload, descriptor };
     const code = getSystemErrorName(descriptor);
     if (descriptor === -EADDRINUSE) throw Object.assign(new Error(`bind ${code}`), { code });

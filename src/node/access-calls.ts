@@ -1,4 +1,5 @@
 import { LanStoreError, present } from '../base/errors.js';
+import { MAX_PATH_BYTES } from '../base/limits.js';
 import { nameKey, pathOf, splitPath } from '../base/paths.js';
 import { checkLabel } from '../base/text.js';
 import { toLocalMs } from '../base/time-zone.js';
@@ -26,9 +27,9 @@ import {
 } from '../security/access.js';
 import { formatSchedule, holdsAt } from '../security/schedule.js';
 import { tokenDigest } from '../security/token.js';
-import { momentNow, readerFor } from './callers.js';
+import { momentIfNeeded, momentNow, readerFor } from './callers.js';
 import { contactOf, type Context } from './context.js';
-import { submit } from './ordering.js';
+import { readyToRead, submit } from './ordering.js';
 
 type Names =
   | 'changeAccess'
@@ -38,6 +39,7 @@ type Names =
   | 'listInvites'
   | 'listTokens'
   | 'checkToken'
+  | 'admitToken'
   | 'explainAccess'
   | 'readAudit'
   | 'checkWrite';
@@ -72,7 +74,14 @@ export function accessCalls(context: Context): Handlers<Names> {
     maker,
     isReadOnly,
     expiresMs,
+    entry,
+    use,
   }: TokenRow): ResponseOf<'checkToken'>['token'] {
+    const [gate, number] = [
+      new Gate(catalog, people.user(user), momentIfNeeded(context)),
+      entry && catalog.tree.numberOf(entry),
+    ];
+    const isThere = number && !gate.isRemoved(number) && gate.verdict(number, 'read').isAllowed;
     return {
       id,
       user: nameOf(user),
@@ -80,6 +89,12 @@ export function accessCalls(context: Context): Handlers<Names> {
       readOnly: isReadOnly === 1,
       expiresMs,
       suspended: !people.activeUserOf(maker),
+      share: entry
+        ? {
+            path: isThere ? pathOfPlace(gate.placeOf(number)).slice(0, MAX_PATH_BYTES) : '',
+            once: use !== 'any',
+          }
+        : undefined,
     };
   }
 
@@ -165,6 +180,24 @@ export function accessCalls(context: Context): Handlers<Names> {
       );
     },
 
+    async admitToken({ stale }, peer) {
+      await readyToRead(context, stale);
+      const { key } = peer;
+      const row = people.deviceWith(key) ? undefined : catalog.tokens.valid(key, time.nowMs());
+      if (!row)
+        throw new LanStoreError('revoked', 'The token or link is unknown, expired or revoked.');
+      await readerFor(context, peer, stale);
+      return {
+        certificate: context.authority.certify({
+          key,
+          role: 'user',
+          id: row.maker,
+          user: row.user,
+        }),
+        token: tokenInfo(row),
+      };
+    },
+
     async explainAccess({ stale, path, user }, peer) {
       const { actor, gate } = await readerFor(context, peer, stale);
       return { acl: explain(context, splitPath(path), actor, gate, user) };
@@ -195,12 +228,12 @@ export function accessCalls(context: Context): Handlers<Names> {
       for (const { path, bytes } of targets) {
         const names = splitPath(path);
         gate.check(names, 'write');
-        if (quotaBytes === undefined) continue;
+        if (quotaBytes === undefined || catalog.portals.along(names)) continue;
         const replacedBytes = catalog.tree.bytesSavedBy(id, names);
         checkQuota({ quotaBytes, usedBytes }, bytes, () => replacedBytes);
         usedBytes += bytes - replacedBytes;
       }
-      return {};
+      return { hasPortals: !catalog.portals.isEmpty };
     },
   };
 }

@@ -1,17 +1,20 @@
-/** On a member: who a caller is, and what the catalog lets them see. */
 import { LanStoreError } from '../base/errors.js';
 import { toLocalMs } from '../base/time-zone.js';
 import { formatDuration } from '../base/units.js';
 import { Gate } from '../catalog/gate.js';
 import type { Actor } from '../catalog/people.js';
+import type { Command } from '../catalog/types.js';
 import { View } from '../catalog/view.js';
 import type { Peer } from '../mcast/channel.js';
+import { type CallName, calls } from '../protocol/calls.js';
 import { checkAdmin, isAdmin, type Moment } from '../security/access.js';
 import { notLeader } from './consensus.js';
 import type { Context } from './context.js';
 import { readyToRead } from './ordering.js';
 import type { Doorman } from './service.js';
 import { checkNotRemoved } from './twins.js';
+
+/** On a member: who a caller is, and what the catalog lets them see. */
 
 export interface Reader {
   actor: Actor;
@@ -20,8 +23,37 @@ export interface Reader {
 }
 
 /** A certificate gets a device no further than the door: the catalog says whose it is. */
-export function actorOf({ catalog: { people } }: Context, { key }: Pick<Peer, 'key'>): Actor {
-  return people.actor(people.deviceWith(key));
+export function actorOf(
+  { catalog: { people, tokens }, time }: Context,
+  { key }: Pick<Peer, 'key'>,
+): Actor {
+  const device = people.deviceWith(key);
+  const token = device ? undefined : tokens.valid(key, time.nowMs());
+  return token ? { ...people.actor(people.device(token.maker)), token } : people.actor(device);
+}
+
+/** All that the bearer of a share link may call. */
+const SHARE_CALLS: CallName[] = [
+  'stat',
+  'list',
+  'findContent',
+  'holdVersions',
+  'findPortal',
+  'changeAccess',
+];
+
+/** A token must not outlast itself by making another way in. */
+export function checkTokenMay(actor: Actor, command: Command): void {
+  const { token } = actor;
+  const change = command.kind === 'changeAccess' ? command.change : undefined;
+  if (!token || (change?.kind === 'useShare' && change.id === token.id)) return;
+  if (token.isReadOnly)
+    throw new LanStoreError('denied', 'Permission denied: the token is read-only.');
+  if (
+    (change?.kind === 'createToken' && !change.share) ||
+    (change?.kind === 'invite' && !isAdmin(actor))
+  )
+    throw new LanStoreError('denied', 'Permission denied: a token cannot make tokens or invites.');
 }
 
 export function momentNow({ catalog, time }: Context): Moment {
@@ -55,9 +87,11 @@ function checkNotTooStale({ catalog, consensus, notes }: Context): void {
 
 export function doormanOf(context: Context): Doorman {
   const { catalog, consensus } = context;
-  const check = (peer: Peer, needsAdmin: boolean): void => {
+  const check = (peer: Peer, name: CallName): void => {
     const actor = actorOf(context, peer);
-    if (needsAdmin) checkAdmin(actor);
+    if (calls[name].audience === 'admin') checkAdmin(actor);
+    if (actor.token?.entry && !SHARE_CALLS.includes(name))
+      throw new LanStoreError('denied', 'The link is not for that.');
   };
   return {
     explain(key) {
@@ -66,14 +100,14 @@ export function doormanOf(context: Context): Doorman {
       checkNotRemoved(catalog.roster.nodeWith(key));
     },
 
-    async admitUser(peer, needsAdmin, isStale) {
+    async admitUser(peer, name, isStale) {
       try {
-        check(peer, needsAdmin);
+        check(peer, name);
       } catch {
         // This catalog may only be behind.
         if (!isStale && !consensus.isLeading) throw notLeader();
         await readyToRead(context, isStale);
-        check(peer, needsAdmin);
+        check(peer, name);
       }
     },
 

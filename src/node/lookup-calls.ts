@@ -10,6 +10,7 @@ import { pathOfPlace } from '../security/access.js';
 import { readerFor } from './callers.js';
 import { type Context, holderOf } from './context.js';
 import { readyToRead } from './ordering.js';
+import { PortalBook } from './portal-calls.js';
 import type { Readers } from './readers.js';
 
 /** Few enough to be read and stored again within the life of their tickets. */
@@ -30,7 +31,7 @@ type Names =
   | 'findOwnPacks';
 
 /** Reading the names, and finding a version's bytes. */
-export function lookupCalls(context: Context, readers: Readers): Handlers<Names> {
+export function lookupCalls(context: Context, readers: Readers, book: PortalBook): Handlers<Names> {
   const { catalog, authority, consensus } = context;
 
   function readable(packs: Pack[], reader: Buffer): Omit<ResponseOf<'findContent'>, 'found'> {
@@ -58,7 +59,12 @@ export function lookupCalls(context: Context, readers: Readers): Handlers<Names>
       const { entry, path, isRemoved } = await looking(peer, stale, (view) => view.find(target));
       const version = entry.version && catalog.history.withId(entry.version.id);
       const indexBytes = (version && catalog.contents.get(version.content)?.indexBytes) ?? 0;
-      return { entry, path: path.slice(0, MAX_PATH_BYTES), isRemoved, indexBytes };
+      return {
+        entry: book.marked(entry),
+        path: path.slice(0, MAX_PATH_BYTES),
+        isRemoved,
+        indexBytes,
+      };
     },
 
     list: ({ stale, folders, after, epoch }, peer) =>
@@ -73,7 +79,10 @@ export function lookupCalls(context: Context, readers: Readers): Handlers<Names>
             room,
             since && (epoch === consensus.epoch ? since : 0),
           );
-          listings.push(listing);
+          listings.push({
+            ...listing,
+            entries: listing.entries.map((entry) => book.marked(entry)),
+          });
           room -= listing.entries.length;
           if (room === 0) break;
         }

@@ -19,8 +19,10 @@ import { Mender } from './healing/mender.js';
 import { adoptPack, Salvager } from './healing/salvage.js';
 import { kerberosCalls } from './kerberos-calls.js';
 import { LeaderDuties } from './leader-duties.js';
+import { lockCalls } from './lock-calls.js';
 import { lookupCalls } from './lookup-calls.js';
 import { acceptReport, membershipCalls } from './membership-calls.js';
+import { PortalBook, portalCalls } from './portal-calls.js';
 import { Readers } from './readers.js';
 import { serviceOf } from './service.js';
 import { Snapshots } from './snapshots.js';
@@ -86,13 +88,16 @@ export class Node {
     ));
     this.#snapshots = new Snapshots(context, parts.catalogDisk, () => parts.onSnapshot());
     this.#salvager = new Salvager(context, parts.catalogDisk);
+    const book = new PortalBook(context);
     const handlers: Handlers = {
       ...membershipCalls(context, duties, releases),
       ...enrolmentCalls(context),
       ...kerberosCalls(context, parts.keytab),
       ...accessCalls(context),
       ...adminCalls(context, this.#foreman, duties, janitor),
-      ...lookupCalls(context, readers),
+      ...lookupCalls(context, readers, book),
+      ...lockCalls(context),
+      ...portalCalls(context, book),
       ...uploadCalls(context, janitor),
       ...storageCalls(context),
       ...depot.calls(),

@@ -1,13 +1,14 @@
-/** How a call gets its place among the cluster's reads and writes. */
 import { LanStoreError } from '../base/errors.js';
 import { derive } from '../base/hash.js';
 import { listed } from '../base/text.js';
 import { plural } from '../base/units.js';
 import type { Command, Outcome } from '../catalog/types.js';
 import type { Peer } from '../mcast/channel.js';
-import { actorOf, momentIfNeeded } from './callers.js';
+import { actorOf, checkTokenMay, momentIfNeeded } from './callers.js';
 import { notLeader } from './consensus.js';
 import type { Context } from './context.js';
+
+/** How a call gets its place among the cluster's reads and writes. */
 
 /** How safe a change must be before it is answered. */
 export type Durability =
@@ -37,11 +38,12 @@ export async function submit(
   const request = origin
     ? derive('request id', origin.peer.key, origin.request).subarray(0, 16)
     : random.bytes(16);
-  const device = origin ? actorOf(context, origin.peer).device : 0;
-  const localMs =
-    command.kind === 'publish' || command.kind === 'commitPacks'
-      ? momentIfNeeded(context)?.localMs
-      : undefined;
+  const actor = origin && actorOf(context, origin.peer);
+  if (actor) checkTokenMay(actor, command);
+  const device = actor?.device ?? 0;
+  const localMs = ['publish', 'commitPacks', 'changeLock', 'changeAccess'].includes(command.kind)
+    ? momentIfNeeded(context)?.localMs
+    : undefined;
   return consensus.submit(
     { request, timeMs: time.nowMs(), seed: random.bytes(16), device, command, localMs },
     holders,

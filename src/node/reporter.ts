@@ -16,6 +16,8 @@ const REPORTS_PER_SECOND = 2;
 
 export interface Description {
   name?: string | undefined;
+  /** The address of its gateway. */
+  http?: string | undefined;
   zone?: string | undefined;
 }
 
@@ -109,13 +111,14 @@ export class Reporter {
 
   async #compose(): Promise<Omit<Report, 'refusals'>> {
     const { shards, endpoint, notes, clock, signal } = this.context;
-    const { name, zone, neighbours, collector, scrubber } = this.parts;
+    const { name, zone, http, neighbours, collector, scrubber } = this.parts;
     const space = await shards.space();
     throwIfAborted(signal);
     const [found, unsettled] = [await scrubber.report(), collector.report()];
     return {
       name,
       zone,
+      http,
       ...space,
       ...unsettled,
       ...found,

@@ -10,8 +10,8 @@ import { systemRandom } from '../base/random.js';
 import { HintsFile } from '../client/hints.js';
 import { type NetworkOptions, peerLookup } from '../client/profile.js';
 import { ronomonCodec } from '../fec/ronomon.js';
-import type { Contact } from '../mcast/address-book.js';
 import { NODE_PORT } from '../mcast/address.js';
+import type { Contact } from '../mcast/address-book.js';
 import { checkInterfaceExists } from '../mcast/interfaces.js';
 import { UdpNetwork } from '../mcast/udp-network.js';
 import { Ballast } from '../persist/ballast.js';
@@ -174,7 +174,7 @@ async function start(
 ): Promise<Node | StorageNode> {
   const { folder, keys, log, contacts, ballast, keytab } = enrolled;
   const { ended, cleanUps } = life;
-  const { logger, name, zone } = options;
+  const { logger, name, zone, http } = options;
   const notes = new Notes(log, systemClock);
   await notes.beginRun(systemRandom, options);
   const { role } = certificateOf(keys);
@@ -193,6 +193,7 @@ async function start(
     keys,
     name,
     zone,
+    http,
     logger,
     network,
     notes,

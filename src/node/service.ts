@@ -1,9 +1,6 @@
-import { isRefusal } from '../catalog/failures.js';
-
-/** What every call passes on its way to its handler: the rate limit, the check of the caller, and the audit. */
 import * as c from '../base/codec.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
-import {} from '../catalog/execute.js';
+import { isRefusal } from '../catalog/failures.js';
 import { refusedPathOf } from '../catalog/gate.js';
 import { NO_BYTES, type Peer } from '../mcast/channel.js';
 import type { Request, Response, Service } from '../mcast/connection.js';
@@ -14,11 +11,13 @@ import type { NodeBase } from './context.js';
 import { IN_AUDIT } from './refusals.js';
 import { partyOf, Throttle } from './throttle.js';
 
+/** What every call passes on its way to its handler: the rate limit, the check of the caller, and the audit. */
+
 /** What a member adds to the checks. */
 export interface Doorman {
   /** Throws if the catalog knows why this key has been shut out. */
   explain(key: Buffer): void;
-  admitUser(peer: Peer, needsAdmin: boolean, isStale: boolean): Promise<void>;
+  admitUser(peer: Peer, name: CallName, isStale: boolean): Promise<void>;
   onConsensus(message: Buffer, from: number): void;
 }
 
@@ -62,7 +61,7 @@ export function serviceOf(node: NodeBase, handlers: Partial<Handlers>, doorman?:
     if (!handler) throw new LanStoreError('denied', 'This node only stores shards.');
     const fields = c.decode(codecs.request, request.head);
     if (audience === 'user' || audience === 'admin')
-      await doorman?.admitUser(peer, audience === 'admin', fields.stale ?? false);
+      await doorman?.admitUser(peer, name, fields.stale ?? false);
     const answered = await handler(fields as never, {
       ...peer,
       connection,

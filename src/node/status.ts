@@ -181,6 +181,7 @@ function nodeStatus(
     saidGoodbye: !isUp && node.saidGoodbye,
     scrub: report?.scrub,
     collected: report?.collected,
+    http: report?.http,
     address: address && formatAddress(address),
     offload: report?.offload,
     multicast: presence.upNodes().length > 1 ? report?.hearsMulticast : undefined,

@@ -45,6 +45,8 @@ const token = c.struct({
   readOnly: c.bool,
   expiresMs: c.uint,
   suspended: c.bool,
+  /** Of a share link. The path is empty once it has been removed. */
+  share: c.optional(c.struct({ path: a.longText, once: c.bool })),
 });
 const answer = c.struct({ allowed: c.bool, reason: a.longText });
 
@@ -136,10 +138,12 @@ export const accessCalls = {
     59,
     'user',
     { ...lookup, targets: c.list(c.struct({ path: r.path, bytes: c.uint }), MAX_CHECKED_WRITES) },
-    {},
+    { hasPortals: c.bool },
   ),
 
   joinDevice: call(60, 'anyone', { ...change, secret: r.inviteSecret, name: r.label }, welcome),
+  /** For a channel with a token's key. */
+  admitToken: call(66, 'anyone', lookup, { certificate: c.bytes, token }),
   /** `proof` is signed with the key of a member. */
   rescueAdmin: call(61, 'anyone', { ...change, proof: c.bytes, name: r.label }, welcome),
   /** The service that this node takes Kerberos tickets for. */

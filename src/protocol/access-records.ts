@@ -47,8 +47,18 @@ export const accessChange: c.Codec<AccessChange> = c.union({
   setDeviceState: [7, { id: c.uint, isDisabled: c.bool }],
   grant: [8, { path, grant }],
   revoke: [9, { path, grantee }],
-  createToken: [10, { digest: hash, name: label, isReadOnly: c.bool, lifeMs }],
+  createToken: [
+    10,
+    {
+      digest: hash,
+      name: label,
+      isReadOnly: c.bool,
+      lifeMs,
+      share: c.optional(c.struct({ path, isOnce: c.bool })),
+    },
+  ],
   revokeToken: [11, which],
+  useShare: [12, { id: c.uint, digest: hash }],
 });
 
 export const newDevice: c.Codec<NewDevice> = c.struct({ key, name: label });

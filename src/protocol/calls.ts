@@ -1,15 +1,14 @@
-import { MAX_HELD_BY_ONE, MAX_PATH_BYTES, MAX_REPAIRED_PACKS } from '../base/limits.js';
-
-/** Every call that a client or a node makes, declared once. */
-import { journal, notes, operations } from './operations.js';
 import * as c from '../base/codec.js';
 import { toErrorCode } from '../base/errors.js';
 import {
   MAX_COMMITTED_PACKS,
+  MAX_HELD_BY_ONE,
   MAX_NAME_BYTES,
   MAX_NODES,
   MAX_OPERATIONS,
   MAX_PACK_BYTES,
+  MAX_PATH_BYTES,
+  MAX_REPAIRED_PACKS,
   MAX_REPORTED_SHARDS,
 } from '../base/limits.js';
 import { contactCodec, MAX_ADDRESSES } from '../mcast/address-book.js';
@@ -17,9 +16,13 @@ import { addressCodec } from '../mcast/address.js';
 import { accessCalls } from './access-calls.js';
 import { refusals } from './access-records.js';
 import { call, change, contacts, lookup } from './declare.js';
+import { gatewayCalls } from './gateway-calls.js';
 import { briefing, holding, judgement, position } from './holdings.js';
+import { journal, notes, operations } from './operations.js';
 import * as r from './records.js';
 import { statusCodec } from './status.js';
+
+/** Every call that a client or a node makes, declared once. */
 
 /** Entries in one answer to `list`, and folders or versions in one question. */
 export const PAGE_ITEMS = 2000;
@@ -47,6 +50,8 @@ const report = c.struct({
   usedBytes: c.uint,
   addresses: c.list(addressCodec, MAX_ADDRESSES),
   offload: c.text(256),
+  /** The address of its gateway. */
+  http: c.optional(c.text(256)),
   hearsMulticast: c.optional(c.bool),
   ignoredDatagrams: c.uint,
   newerDatagrams: c.uint,
@@ -387,6 +392,7 @@ export const calls = {
   ),
 
   ...accessCalls,
+  ...gatewayCalls,
 };
 
 export type CallName = keyof typeof calls;

@@ -1,6 +1,5 @@
-/** How a commit's operations are encoded, in calls and in the log alike. */
 import * as c from '../base/codec.js';
-import { MAX_EXTENTS, MAX_OPERATIONS } from '../base/limits.js';
+import { MAX_EXTENTS, MAX_OPERATIONS, MAX_PROPERTIES, MAX_PROPERTY_BYTES } from '../base/limits.js';
 import type {
   Guard,
   Journal,
@@ -24,6 +23,8 @@ import {
   path,
   uuid,
 } from './records.js';
+
+/** How a commit's operations are encoded, in calls and in the log alike. */
 
 export type {
   Guard,
@@ -89,7 +90,7 @@ export const operation: c.Codec<Operation> = c.union({
   ],
   putSymlink: [2, { ...onPath, target: linkTarget, mtimeMs: c.int }],
   makeFolder: [3, { ...onPath, parents: c.bool, mtimeMs: c.optional(c.int) }],
-  move: [4, { ...onPath, to: path, replaces: guard }],
+  move: [4, { ...onPath, to: path, replaces: guard, asVersion: c.optional(c.bool) }],
   remove: [5, { ...onPath, recursive: c.bool }],
   linkFile: [
     6,
@@ -107,6 +108,19 @@ export const operation: c.Codec<Operation> = c.union({
     },
   ],
   restore: [9, { ...onPath, entry: uuid, version: c.optional(uuid) }],
+  describe: [
+    10,
+    {
+      ...onPath,
+      mtimeMs: c.optional(c.int),
+      executable: c.optional(c.bool),
+      properties: c.list(
+        c.struct({ name: c.text(2048), value: c.optional(c.text(MAX_PROPERTY_BYTES)) }),
+        4 * MAX_PROPERTIES,
+      ),
+    },
+  ],
+  openPortal: [11, { ...onPath, url: c.optional(path), file: c.bool }],
 });
 
 export const operations = c.list(operation, MAX_OPERATIONS);

@@ -14,6 +14,7 @@ import {
   key,
   knownNodes,
   label,
+  lockChange,
   MAX_SHARDS,
   newNode,
   pack,
@@ -93,6 +94,7 @@ const command: c.Codec<Command> = c.union({
   ],
   noteCollection: [24, { number: c.uint }],
   adoptCompaction: [25, compaction],
+  changeLock: [26, { change: lockChange }],
 });
 
 /** The command of a log entry. */

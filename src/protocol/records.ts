@@ -1,7 +1,4 @@
 import { CHUNK_BYTES } from '../base/chunks.js';
-import { MAX_RELOCATIONS } from '../base/limits.js';
-
-/** How the catalog's records are encoded, in calls and in the log alike. */
 import * as c from '../base/codec.js';
 import { HASH_BYTES } from '../base/hash.js';
 import { PACK_ID_BYTES, TRANSACTION_ID_BYTES, UUID_BYTES } from '../base/ids.js';
@@ -9,15 +6,20 @@ import {
   MAX_DATA_SHARDS,
   MAX_EXTENTS,
   MAX_LABEL_BYTES,
+  MAX_LOCK_OWNER_BYTES,
   MAX_NAME_BYTES,
   MAX_PACK_BYTES,
   MAX_PARITY_SHARDS,
   MAX_PATH_BYTES,
+  MAX_RELOCATIONS,
   MAX_REPORTED_SHARDS,
 } from '../base/limits.js';
-import type { Entry, Extent, NewNode, Pack } from '../catalog/types.js';
+import { DAY_MS } from '../base/units.js';
+import type { Entry, Extent, LockChange, NewNode, Pack, Property } from '../catalog/types.js';
 
-export type { Entry, Extent, Pack };
+/** How the catalog's records are encoded, in calls and in the log alike. */
+
+export type { Entry, Extent, LockChange, Pack, Property };
 
 export const MAX_SHARDS = MAX_DATA_SHARDS + MAX_PARITY_SHARDS;
 
@@ -90,6 +92,25 @@ export const entry: c.Codec<Entry> = c.struct({
   ),
   target: c.optional(linkTarget),
   holds: c.optional(c.struct({ files: c.uint, folders: c.uint })),
+  outside: c.optional(c.oneOf('online', 'offline')),
+  hasProperties: c.optional(c.bool),
+});
+
+const lockLife = c.uintUpTo(DAY_MS);
+export const lockChange: c.Codec<LockChange> = c.union({
+  take: [
+    1,
+    {
+      token: uuid,
+      path,
+      isDeep: c.bool,
+      isShared: c.bool,
+      owner: c.text(MAX_LOCK_OWNER_BYTES),
+      lifeMs: lockLife,
+    },
+  ],
+  renew: [2, { token: uuid, lifeMs: lockLife }],
+  release: [3, { token: uuid }],
 });
 
 export const newNode: c.Codec<NewNode> = c.struct({ key, signingKey: key, name: label });

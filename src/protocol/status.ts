@@ -20,6 +20,8 @@ export interface NodeStatus {
   address?: string | undefined;
   /** `on`, or why the node sends and receives a datagram at a time. */
   offload?: string | undefined;
+  /** The address of its gateway, if it has one. */
+  http?: string | undefined;
   /** Whether the other nodes' multicast reaches it. Unknown while there are none. */
   multicast?: boolean | undefined;
   /** Datagrams of other software, other clusters or later releases. */
@@ -127,6 +129,7 @@ export const statusCodec: c.Codec<ClusterStatus> = c.struct({
       ignoredDatagrams: c.optional(c.uint),
       scrub: c.optional(c.struct({ number: c.uint, found: c.uint })),
       collected: c.optional(c.uint),
+      http: c.optional(name),
     }),
     MAX_NODES,
   ),

@@ -1,7 +1,7 @@
 import { derive } from '../base/hash.js';
+import { sodium } from './sodium.js';
 
 /** ChaCha20-Poly1305 (RFC 8439) with a counter as the nonce. A key never uses a counter twice. */
-import { sodium } from './sodium.js';
 
 export const TAG_BYTES = 16;
 

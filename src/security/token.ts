@@ -1,6 +1,8 @@
-/** Bearer tokens, for programs that speak HTTP to a gateway. */
 import { derive } from '../base/hash.js';
 import type { Random } from '../base/random.js';
+import { identityFrom } from './keys.js';
+
+/** Bearer tokens, for programs that speak HTTP to a gateway. */
 
 export const TOKEN_PREFIX = 'lstoken_';
 export const MAX_TOKEN_BYTES = 128;
@@ -9,7 +11,16 @@ export function newToken(random: Random): string {
   return TOKEN_PREFIX + random.bytes(32).toString('base64url');
 }
 
-/** The catalog keeps this in place of the token. With 256 random bits behind it, it need not be slow. */
+/** A gateway acts for a token with this key, so the nodes enforce its rights and the gateway needs none of its own. */
+export function tokenSeed(token: string): Buffer {
+  return derive('token seed', Buffer.from(token));
+}
+
+/** The catalog keeps this in place of the token: the public half of its key. */
 export function tokenDigest(token: string): Buffer {
-  return derive('token digest', Buffer.from(token));
+  return identityFrom(tokenSeed(token)).channel.publicKey;
+}
+
+export function looksLikeToken(text: string): boolean {
+  return /^lstoken_[\w-]{43}$/.test(text);
 }

@@ -1,18 +1,26 @@
-/** Every decoder of ours that reads from outside, with real input to start from. */
 import * as c from '../../src/base/codec.js';
 import { hasCode, present } from '../../src/base/errors.js';
 import { derive } from '../../src/base/hash.js';
 import { splitPath } from '../../src/base/paths.js';
 import { parseDuration, parseSize } from '../../src/base/units.js';
+import { formatXml, parseXml } from '../../src/base/xml.js';
 import { Catalog } from '../../src/catalog/catalog.js';
 import { checkSetting } from '../../src/catalog/settings.js';
 import { parseConfig } from '../../src/cli/config-file.js';
-import { envelopeCodec as messageEnvelope } from '../../src/mcast/connection.js';
+import { parseIf } from '../../src/gateway/dav/if-header.js';
+import { HttpError } from '../../src/gateway/http-error.js';
 import { Channel } from '../../src/mcast/channel.js';
+import { envelopeCodec as messageEnvelope } from '../../src/mcast/connection.js';
 import { noticeCodec } from '../../src/mcast/datagram.js';
 import { framesCodec } from '../../src/mcast/frames.js';
 import { greetingCodec } from '../../src/mcast/handshakes.js';
 import { parsePeer } from '../../src/mcast/peer-option.js';
+import {
+  beaconCodec,
+  decodeStream,
+  encodeBeacon,
+  encodeParts,
+} from '../../src/mcast/stream-datagram.js';
 import { Consensus, envelopeCodec as consensusEnvelope } from '../../src/node/consensus.js';
 import { decodeShardHeader, encodeShardHeader } from '../../src/persist/shard-file.js';
 import { calls } from '../../src/protocol/calls.js';
@@ -25,6 +33,8 @@ import { formatSchedule, parseDays, parseHours, parseUntil } from '../../src/sec
 import { checkTicket } from '../../src/security/tickets.js';
 import { bulletinCodec } from '../../src/security/trust.js';
 import { recordCalls } from '../protocol/recording.js';
+
+/** Every decoder of ours that reads from outside, with real input to start from. */
 
 export interface Target {
   samples: Buffer[];
@@ -148,6 +158,22 @@ export async function fuzzTargets(): Promise<Map<string, Target>> {
     '9999-12-31T18:00:00.5+01:00',
   );
   text('time zone', (typed) => checkSetting('timezone', typed), 'Europe/Berlin');
+  text('If header', parseIf, '</dav/a> (<urn:uuid:1> ["x"]) (Not <DAV:no-lock> [W/"y"])');
+  text(
+    'XML',
+    (typed) => parseXml(formatXml(parseXml(typed))),
+    '<?xml version="1.0"?><a xmlns="DAV:" xmlns:b="c"><b:d b:e="&lt;">f<![CDATA[<]]></b:d></a>',
+  );
+  const beacon = { member: 1, need: 5, rate: 9e6, relay: { term: 1, next: 70_000, isBusy: true } };
+  const [streamKey, ignore] = [sim.random.bytes(32), () => undefined];
+  codec('beacon', beaconCodec, c.encode(beaconCodec, beacon));
+  targets.set('stream', {
+    samples: [
+      encodeBeacon(beacon, streamKey),
+      encodeParts({ member: 1, pack: 2, stripe: 3, position: 4 }, sim.random.bytes(2000), 0, 2, 0),
+    ],
+    run: (input) => decodeStream(input, streamKey, 2, { onBeacon: ignore, onPart: ignore }),
+  });
   text('grantee', checkGrantee, 'user:josé');
   text('size', parseSize, '1.5 GiB');
   text('duration', parseDuration, '1h 30m');
@@ -213,6 +239,7 @@ export async function tryInput(
     await target.run(input);
     return {};
   } catch (error) {
+    if (error instanceof HttpError && error.status < 500) return { refused: error.message };
     return hasCode(
       error,
       'malformed',

@@ -53,6 +53,11 @@ export class Lan implements Site {
     return ['ip', 'netns', 'exec', `${this.#name}-${host}`, ...command];
   }
 
+  /** As `command`, and in this machine's own tree of mounts. */
+  networkOnly(host: number, command: string[]): string[] {
+    return ['nsenter', `--net=/run/netns/${this.#name}-${host}`, ...command];
+  }
+
   ip(host: number | 'switch', ...lines: string[]): void {
     run(['ip', '-netns', `${this.#name}-${host}`, '-batch', '-'], lines.join('\n'));
   }

@@ -1,17 +1,16 @@
+import t from 'tap';
 import { packIdFor } from '../../src/base/ids.js';
+import { KIB, MIB } from '../../src/base/limits.js';
+import { DAY_MS, HOUR_MS } from '../../src/base/units.js';
 import type { Operation } from '../../src/catalog/operations.js';
+import type { Session } from '../../src/client/session.js';
+import type { LanStore } from '../../src/client/store.js';
 import type { Peer } from '../../src/mcast/channel.js';
 import { submit } from '../../src/node/ordering.js';
 import type { RequestOf } from '../../src/protocol/calls.js';
+import { SimCluster } from '../sim/cluster.js';
 
 /** Homes, grants and quotas, as nodes enforce them. Calls that the library would not make go straight to the leader. */
-import t from 'tap';
-import { KIB, MIB } from '../../src/base/limits.js';
-import { DAY_MS, HOUR_MS } from '../../src/base/units.js';
-import type {} from '../../src/catalog/types.js';
-import type { Session } from '../../src/client/session.js';
-import type { LanStore } from '../../src/client/store.js';
-import { SimCluster } from '../sim/cluster.js';
 
 const DENIED = { code: 'denied' };
 

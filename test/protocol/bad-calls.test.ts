@@ -1,17 +1,17 @@
-import { MAX_INLINE_BYTES } from '../../src/mcast/frames.js';
-
-/** Real calls are recorded, and then damaged or made by the wrong caller. */
 import t from 'tap';
 import * as c from '../../src/base/codec.js';
 import { hasCode, present } from '../../src/base/errors.js';
-import { envelopeCodec } from '../../src/node/consensus.js';
 import { NO_BYTES } from '../../src/mcast/channel.js';
 import type { Connection } from '../../src/mcast/connection.js';
+import { MAX_INLINE_BYTES } from '../../src/mcast/frames.js';
+import { envelopeCodec } from '../../src/node/consensus.js';
 import { calls, CONSENSUS_METHOD } from '../../src/protocol/calls.js';
-import { invoke } from '../../src/protocol/invoke.js';
 import type { Audience } from '../../src/protocol/declare.js';
-import { recordCalls } from './recording.js';
+import { invoke } from '../../src/protocol/invoke.js';
 import { damage } from '../sim/damage.js';
+import { recordCalls } from './recording.js';
+
+/** Real calls are recorded, and then damaged or made by the wrong caller. */
 
 const ROUNDS = Number(process.env.ROUNDS ?? 150);
 const { sim, content, recorded, requestOf } = await recordCalls();
@@ -48,6 +48,7 @@ t.test('every call is refused to every kind of caller that it is not for', async
     'locate',
     'joinNode',
     'joinDevice',
+    'admitToken',
     'rescueAdmin',
     'kerberosService',
     'kerberosOffer',
@@ -103,12 +104,15 @@ t.test("a user who repeats an admin's calls gets nothing from them", async (t) =
     'readShard',
     'writeShard',
     'checkShard',
+    'findPortal',
   ] as const)
     await t.rejects(
       sim.do(borrower.call(calls[name].method, requestOf(calls[name].method))),
       { code: 'denied' },
       name,
     );
+  const asked = c.decode(calls.listLocks.request, requestOf(calls.listLocks.method).head);
+  t.same((await sim.do(invoke(borrower, 'listLocks', asked))).locks, []);
 });
 
 t.test('a pack is committed only with true votes of different nodes', async (t) => {

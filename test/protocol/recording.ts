@@ -1,14 +1,19 @@
 import { decode } from '../../src/base/codec.js';
-import { calls } from '../../src/protocol/calls.js';
-
-/** A simulated cluster on which every call has been made once, with the bytes of each. */
+import { deferred } from '../../src/base/deferred.js';
 import { present } from '../../src/base/errors.js';
 import { authenticate } from '../../src/client/kerberos-login.js';
+import { lookUp } from '../../src/client/listing.js';
+import { LanStore } from '../../src/client/store.js';
 import { Connection, type Payload } from '../../src/mcast/connection.js';
+import { calls } from '../../src/protocol/calls.js';
 import { invoke } from '../../src/protocol/invoke.js';
 import { rescues } from '../../src/security/credentials.js';
+import { tokenSeed } from '../../src/security/token.js';
+import { writeTree } from '../lab/files.js';
 import { packsOf } from '../sim/audit.js';
 import { SimCluster } from '../sim/cluster.js';
+
+/** A simulated cluster on which every call has been made once, with the bytes of each. */
 
 export async function recordCalls() {
   const recorded = new Map<number, { request: Payload; response: Buffer }>();
@@ -33,6 +38,7 @@ export async function recordCalls() {
     const sim = await SimCluster.start(3, 'auto', { storageOnly: 1 });
     await letPeopleIn(sim);
     const content = await useFiles(sim);
+    await useGateway(sim);
     return {
       sim,
       content,
@@ -143,4 +149,36 @@ async function useFiles(sim: SimCluster): Promise<Buffer> {
   await sim.do(store.scrub({ wait: true }));
   await sim.write('/other', 3000);
   return content;
+}
+
+async function useGateway(sim: SimCluster): Promise<void> {
+  const { store } = sim;
+  const [session, token] = [sim.session(), sim.random.bytes(16)];
+  const seed = tokenSeed(await sim.do(store.access.createToken({ name: 'drive' })));
+  await sim.do(
+    sim.session({ seed, cluster: sim.admin.cluster }).lookup('admitToken', {}, undefined),
+  );
+  const change = {
+    kind: 'take',
+    token,
+    path: '/d',
+    isDeep: true,
+    isShared: false,
+    owner: 'me',
+    lifeMs: 9000,
+  } as const;
+  await sim.do(session.link.change('changeLock', { change }));
+  await sim.do(session.link.lookup('listLocks', { path: '/d', below: true }));
+  const { entry } = await sim.do(lookUp(session, { path: '/d' }, session.signal));
+  await sim.do(session.link.lookup('listProperties', { ids: [entry.id] }));
+  const [stop, ready] = [new AbortController(), deferred<unknown>()];
+  const exposing = new LanStore(session)
+    .expose(writeTree({ a: 'a' }), '/exposed', { signal: stop.signal, onReady: ready.resolve })
+    .catch(ready.reject);
+  await sim.do(ready.promise);
+  await sim.do(store.writeFile('/exposed/b', 'b'));
+  await sim.do(store.stat('/exposed/a'));
+  stop.abort();
+  await sim.do(exposing);
+  await sim.do(store.remove('/exposed'));
 }

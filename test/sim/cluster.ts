@@ -1,16 +1,15 @@
-/** Production nodes and clients on a simulated clock, LAN and disks. */
-import { enrolledKeys } from '../../src/client/login.js';
-import type { Connection } from '../../src/mcast/connection.js';
 import assert from 'node:assert';
 import { isDeepStrictEqual } from 'node:util';
 import type { Clock } from '../../src/base/clock.js';
 import { present } from '../../src/base/errors.js';
 import type { Catalog } from '../../src/catalog/catalog.js';
+import { enrolledKeys } from '../../src/client/login.js';
 import { Session, type SessionParts } from '../../src/client/session.js';
 import { LanStore } from '../../src/client/store.js';
 import type { ErasureCodec } from '../../src/fec/codec.js';
 import { ronomonCodec } from '../../src/fec/ronomon.js';
 import type { Value } from '../../src/group/index.js';
+import type { Connection } from '../../src/mcast/connection.js';
 import type { NodeKeys } from '../../src/node/data-folder.js';
 import { planCluster } from '../../src/node/found.js';
 import type { Retention } from '../../src/node/log-trimmer.js';
@@ -20,12 +19,16 @@ import { parseInvite } from '../../src/security/invite.js';
 import { identityFrom } from '../../src/security/keys.js';
 import { VirtualClock } from './clock.js';
 import { SimMachine } from './machine.js';
-import { type Faults, VirtualLan, type VirtualSocket } from './network.js';
+import { type Faults, type Hardware, VirtualLan, type VirtualSocket } from './network.js';
 import { SeededRandom } from './random.js';
+
+/** Production nodes and clients on a simulated clock, LAN and disks. */
 
 export interface SimOptions {
   seed?: number;
   faults?: Partial<Faults>;
+  /** Of every machine that has no other. */
+  hardware?: Partial<Hardware>;
   retention?: Retention;
   zones?: string[];
   /** So many more nodes, which are storage-only. */
@@ -108,7 +111,7 @@ export class SimCluster {
     return new Session(this.partsOf(keys));
   }
 
-  partsOf(keys: NodeKeys): SessionParts {
+  partsOf(keys: NodeKeys, hardware = this.options.hardware): SessionParts {
     const { clock, random } = this;
     const onWarning = (message: string) => this.warnings.push(message);
     return {
@@ -116,7 +119,8 @@ export class SimCluster {
       clock,
       random,
       codec: this.codecOn(clock),
-      network: this.lan.attach(),
+      network: this.lan.attach(hardware),
+      openNetwork: async () => this.lan.attach(hardware),
       contacts: [],
       peers: async () => [],
       onWarning,
@@ -225,7 +229,7 @@ export class SimCluster {
 
   /** For the machines. */
   attach(machine: SimMachine): VirtualSocket {
-    const socket = this.lan.attach();
+    const socket = this.lan.attach(this.options.hardware);
     this.owners.set(socket.address.host, machine);
     return socket;
   }

@@ -1,13 +1,14 @@
+import { KIB, MIB } from '../../src/base/limits.js';
+import { type Address, isV6, NODE_PORT } from '../../src/mcast/address.js';
+import type { Group, Network, Receiver, SendResult } from '../../src/mcast/network.js';
+import type { VirtualClock } from './clock.js';
+import type { SeededRandom } from './random.js';
+
 /**
  * A switched LAN in memory. A datagram passes
  *
  *     the sender's buffer and link -> the faults -> the receiver's switch port -> its socket buffer
  */
-import { KIB, MIB } from '../../src/base/limits.js';
-import { type Address, isV6, NODE_PORT } from '../../src/mcast/address.js';
-import type { Network, Receiver, SendResult } from '../../src/mcast/network.js';
-import type { VirtualClock } from './clock.js';
-import type { SeededRandom } from './random.js';
 
 /** Ethernet's framing, and the IPv4 and UDP headers. */
 const WIRE_OVERHEAD_BYTES = 66;
@@ -25,6 +26,8 @@ export interface Faults {
   /** Larger IP packets vanish, and nobody is told. */
   pathMtu: number;
   filtersMulticast: boolean;
+  /** A stream takes room in every port, and not only in those of its group. */
+  floodsMulticast: boolean;
   /** For each receiver on its own. */
   multicastLoss: number;
 }
@@ -39,6 +42,8 @@ export interface Hardware {
 
 export interface Packet {
   bytes: Buffer;
+  /** Of a stream. */
+  group?: number;
   from: Address;
   to: Address;
 }
@@ -56,6 +61,7 @@ export const NO_FAULTS: Faults = {
   delayMs: 0.1,
   pathMtu: Infinity,
   filtersMulticast: false,
+  floodsMulticast: false,
   multicastLoss: 0,
 };
 
@@ -103,7 +109,7 @@ export class VirtualLan {
       const heldMs = random.chance(faults.reordering) ? random.fraction() * faults.reorderMs : 0;
       const copy = Buffer.from(bytes);
       this.clock.at(leavesAtMs + faults.delayMs + heldMs, () => {
-        this.sockets.get(packet.to.host)?.enterPort(copy, packet.from);
+        this.sockets.get(packet.to.host)?.enterPort(copy, packet.from, packet.group);
       });
     }
   }
@@ -119,9 +125,11 @@ export class VirtualSocket implements Network {
   isPlugged = true;
   /** Datagrams. A multicast counts once for its sender. */
   readonly counts = { sent: 0, received: 0 };
+  sentBytes = 0;
   readonly #bytesPerMs: number;
   #receiver: Receiver | undefined;
   #onChange: (() => void) | undefined;
+  readonly #groups = new Map<number, Receiver>();
   #linkFreeAtMs = 0;
   #portFreeAtMs = 0;
   /** Set while the process does not read. */
@@ -165,6 +173,27 @@ export class VirtualSocket implements Network {
         this.lan.carry({ bytes, from: this.address, to: address }, leavesAtMs);
   }
 
+  async joinGroup(group: number, receiver: Receiver): Promise<Group> {
+    const { lan } = this;
+    const send = (batch: Buffer, datagramBytes: number): SendResult => {
+      if (this.#backlogBytes(this.#linkFreeAtMs) > SEND_BUFFER_BYTES) return 'blocked';
+      for (let at = 0; at < batch.length && this.isPlugged; at += datagramBytes) {
+        const bytes = batch.subarray(at, at + datagramBytes);
+        const leavesAtMs = this.#occupyLink(bytes);
+        for (const other of lan.faults.filtersMulticast ? [] : lan.sockets.values())
+          if (
+            other !== this &&
+            (lan.faults.floodsMulticast || other.#groups.has(group)) &&
+            !lan.random.chance(lan.faults.multicastLoss)
+          )
+            lan.carry({ bytes, group, from: this.address, to: other.address }, leavesAtMs);
+      }
+      return 'sent';
+    };
+    this.#groups.set(group, receiver);
+    return { send, leave: () => void this.#groups.delete(group) };
+  }
+
   close(): Promise<void> {
     this.isPlugged = false;
     if (this.lan.sockets.get(this.address.host) === this)
@@ -191,13 +220,17 @@ export class VirtualSocket implements Network {
     });
   }
 
-  enterPort(bytes: Buffer, from: Address): void {
+  enterPort(bytes: Buffer, from: Address, group?: number): void {
     if (this.#backlogBytes(this.#portFreeAtMs) > this.hardware.portQueueBytes) {
       this.overflows.port++;
       return;
     }
     this.#portFreeAtMs = this.#afterSending(bytes, this.#portFreeAtMs);
-    this.lan.clock.at(this.#portFreeAtMs, () => this.deliver(bytes, from));
+    this.lan.clock.at(this.#portFreeAtMs, () =>
+      group === undefined
+        ? this.deliver(bytes, from)
+        : this.isPlugged && this.#groups.get(group)?.(bytes, from),
+    );
   }
 
   /** Puts a datagram in the socket now, past the LAN and its faults. */
@@ -215,6 +248,7 @@ export class VirtualSocket implements Network {
 
   #occupyLink(bytes: Buffer): number {
     this.counts.sent++;
+    this.sentBytes += bytes.length;
     return (this.#linkFreeAtMs = this.#afterSending(bytes, this.#linkFreeAtMs));
   }
 

@@ -1,7 +1,5 @@
-import { CHUNK_BYTES } from '../../src/base/chunks.js';
-
-/** Clients that write and read during a storm, and remember what they were told. */
 import assert from 'node:assert';
+import { CHUNK_BYTES } from '../../src/base/chunks.js';
 import { sleep } from '../../src/base/clock.js';
 import { hasCode, present } from '../../src/base/errors.js';
 import { blake3 } from '../../src/base/hash.js';
@@ -11,6 +9,8 @@ import { contactOf } from '../../src/node/context.js';
 import { invoke } from '../../src/protocol/invoke.js';
 import type { SimCluster } from './cluster.js';
 import { type Access, findViolation } from './linearizability.js';
+
+/** Clients that write and read during a storm, and remember what they were told. */
 
 const REGISTERS = ['/a', '/b'];
 /** What a client may be told while the cluster is in trouble. */

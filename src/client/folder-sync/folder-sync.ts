@@ -213,6 +213,11 @@ class FolderSync {
         'not-a-directory',
         `${pair.remote} is a ${top.entry.type}, not a folder.`,
       );
+    if (top.entry.outside)
+      throw new LanStoreError(
+        'outside',
+        `${pair.remote} lies outside the cluster and keeps no versions, so it cannot be synced safely.`,
+      );
     if (isBare(top.entry))
       throw new LanStoreError(
         'denied',

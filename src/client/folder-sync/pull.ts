@@ -53,7 +53,8 @@ export class Pull {
   ) {
     this.#breathe = breather(round.remote.session.clock);
     for (const [key, { entry }] of wanted)
-      if (isBare(entry) || isTemporary(entry.name) || key === `/${ASIDE}`) round.held.add(key);
+      if (isBare(entry) || entry.outside || isTemporary(entry.name) || key === `/${ASIDE}`)
+        round.held.add(key);
   }
 
   async run(): Promise<void> {

@@ -23,7 +23,7 @@ export class RemoteTree {
         all.set(nameKey(path), { path, entry, stale: false });
         if (known?.slot === entry.slot) listings.set(nameOf(entry), known);
       }
-      const folders = level.filter(({ entry }) => entry.holds && !isBare(entry));
+      const folders = level.filter(({ entry }) => entry.holds && !isBare(entry) && !entry.outside);
       const asked = folders.filter(({ entry }) => !listings.has(nameOf(entry)));
       for (const { entry } of asked) listings.set(nameOf(entry), { slot: entry.slot, entries: [] });
       for await (const listing of listingsOf(

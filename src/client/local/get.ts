@@ -4,7 +4,7 @@ import { throwIfAborted } from '../../base/abort.js';
 import { errnoOf, hasCode, LanStoreError, present } from '../../base/errors.js';
 import type { FileFacts, Reading } from '../backend.js';
 import { type Piece, rangeIn, type WantedContent } from '../download.js';
-import type { Listed } from '../listing.js';
+import { checkKnown, type Listed } from '../listing.js';
 import type { Session } from '../session.js';
 import { Tally, type TransferOptions, type TransferReport } from '../transfer.js';
 import { breather } from './breather.js';
@@ -180,6 +180,7 @@ class Fetch {
       return undefined;
     }
     if (type === 'file') {
+      checkKnown(listed);
       const wanted = {
         ...rangeIn(listed),
         file: listed,

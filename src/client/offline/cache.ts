@@ -8,7 +8,7 @@ import { SharedDatabase, type SharedLayout } from '../../persist/shared-database
 import type { Position } from '../../protocol/holdings.js';
 import { type Entry, entry as entryCodec } from '../../protocol/records.js';
 import { cacheNameOf } from '../download.js';
-import type { Folder } from '../listing.js';
+import { type Folder, isPlaceholder } from '../listing.js';
 import { BLOB_SCHEMA, Blobs } from './blobs.js';
 
 /** What this machine remembers of the cluster: entries and listings by path, and contents by checksum. */
@@ -140,9 +140,29 @@ export class Cache {
       ?.version;
   }
 
-  noteSeen({ id, version }: Entry): void {
+  /** Outside the cluster, versions have no order. */
+  noteSeen({ id, version, outside }: Entry): void {
     const { number, id: versionId } = present(version);
-    if (this.database.get('SELECT 1 FROM seen WHERE entry = ? AND number >= ?', id, number)) return;
+    if (
+      !outside &&
+      this.database.get('SELECT 1 FROM seen WHERE entry = ? AND number >= ?', id, number)
+    )
+      return;
+    this.#setSeen(id, number, versionId);
+  }
+
+  /** Of a file outside the cluster, that this device has made it what it is. */
+  noteOwn(entry: Entry): void {
+    const stamp = present(entry.version).id;
+    this.noteSeen(entry);
+    this.#setSeen(stamp, 1, stamp);
+  }
+
+  isOwn({ version }: Entry): boolean {
+    return version !== undefined && this.seenVersion(version.id) !== undefined;
+  }
+
+  #setSeen(id: Buffer, number: number, versionId: Buffer): void {
     const row = this.database.run(
       'INSERT OR REPLACE INTO seen VALUES (?, ?, ?)',
       id,
@@ -174,6 +194,27 @@ export class Cache {
     );
   }
 
+  /** So that a folder that the user has moved stays cached. */
+  move(from: string, to: string): void {
+    const [{ length }, key] = [Array.from(keyOf(from)), keyOf(to)];
+    const entry = this.entry(from);
+    if (!entry?.holds || this.entry(to) || isWithin(to, from)) return;
+    this.#dropBelow(to);
+    this.setEntry(to, { ...entry, name: posix.basename(to) }, { pins: [], isPin: false });
+    this.database.run(
+      `UPDATE entries SET parent = ? || substr(parent, ?) WHERE ${within('parent')}`,
+      key,
+      length + 1,
+      ...rangeOf(from),
+    );
+    this.database.run(
+      `UPDATE folders SET path = ? || substr(path, ?) WHERE ${within('path')}`,
+      key,
+      length + 1,
+      ...rangeOf(from),
+    );
+  }
+
   /** Records that nothing is known of a path any more. */
   doubt(path: string, pinning: Pinning): void {
     this.#set(path, undefined, pinning);
@@ -189,7 +230,7 @@ export class Cache {
   ): void {
     const { database } = this;
     if (!pinning.isPin && pinning.pins.some((pin) => isWithin(path, pin))) return;
-    if (epoch !== this.epoch) {
+    if (slot > 0 && epoch !== this.epoch) {
       database.run('UPDATE folders SET slot = 0');
       database.run('UPDATE state SET epoch = ?', epoch);
     }
@@ -270,6 +311,9 @@ export class Cache {
 
   #set(path: string, entry: Entry | undefined, { pins, isPin }: Pinning, mayExist = true): void {
     const old = mayExist ? this.entry(path) : undefined;
+    // What is known of an exposed file is worth more than the catalog's word that it is there.
+    if (old?.outside && entry && isPlaceholder(entry) && old.id.equals(entry.id))
+      entry = { ...old, outside: entry.outside };
     const isSame = old && entry?.type === old.type && (isUnknown(old) || old.id.equals(entry.id));
     const holdsPin =
       !isPin && old && !isSame && pins.some((pin) => isWithin(pin, path) && this.entry(pin));
@@ -277,7 +321,7 @@ export class Cache {
     if (holdsPin)
       this.database.run('UPDATE folders SET id = NULL, slot = 0 WHERE path = ?', keyOf(path));
     else if (old?.type === 'directory' && !isSame) this.#dropBelow(path);
-    const pinned = isPin && entry?.version ? cacheNameOf(entry.version) : null;
+    const pinned = isPin && entry?.version ? cacheNameOf(entry) : null;
     if (entry)
       this.database.run(
         'INSERT OR REPLACE INTO entries VALUES (?, ?, ?, ?)',

@@ -4,7 +4,14 @@ import { isWithin } from '../../base/paths.js';
 import type { Entry } from '../../protocol/records.js';
 import type { Reading } from '../backend.js';
 import { cacheNameOf, type DownloadOptions, type Piece, type WantedContent } from '../download.js';
-import { type Listed, type Listing, type Target, targetFields, type Walk } from '../listing.js';
+import {
+  isPlaceholder,
+  type Listed,
+  type Listing,
+  type Target,
+  targetFields,
+  type Walk,
+} from '../listing.js';
 import { Remote } from '../remote.js';
 import { Batch, ROW_BYTES } from './batch.js';
 import { BlobWriter } from './blobs.js';
@@ -43,10 +50,19 @@ export class CachingReader implements Reading {
     try {
       const listed = await this.remote.lookUp(target, signal);
       this.#isAway = false;
-      if (!listed.stale && !listed.isRemoved) remember(listed.entry);
-      return listed;
+      if (
+        !listed.stale &&
+        !listed.isRemoved &&
+        (listed.entry.outside !== 'offline' || isPlaceholder(listed.entry))
+      )
+        remember(listed.entry);
+      return listed.entry.outside === 'offline'
+        ? ((await this.#cachedCopy(target)) ?? listed)
+        : listed;
     } catch (error) {
       if (hasCode(error, 'unreachable')) return this.#fallBack(target, error);
+      const copy = hasCode(error, 'owner-away') && (await this.#cachedCopy(target));
+      if (copy) return copy;
       if (hasCode(error, 'not-found', 'not-a-directory', 'denied')) remember(undefined);
       throw error;
     }
@@ -108,7 +124,7 @@ export class CachingReader implements Reading {
         const { wanted } = piece;
         const entry = wanted.file?.entry;
         if (batch && entry?.version && wanted.start === 0 && wanted.end === entry.size) {
-          const name = cacheNameOf(entry.version);
+          const name = cacheNameOf(entry);
           local.quietly((cache) => {
             const { blobs } = cache;
             if (copying?.wanted !== wanted)
@@ -149,6 +165,24 @@ export class CachingReader implements Reading {
     if (clock.nowMs() < this.#trimAtMs) return;
     this.local.trim();
     this.#trimAtMs = clock.nowMs() + TRIM_MS;
+  }
+
+  /** Of something whose owner is away. */
+  async #cachedCopy(target: Target): Promise<Listed | undefined> {
+    this.offline.forget();
+    const listed = await (async () => this.offline.lookUp(target))().catch(() => undefined);
+    if (
+      !listed ||
+      isPlaceholder(listed.entry) ||
+      (listed.entry.holds && !this.local.cache.folder(listed.path)?.id)
+    )
+      return undefined;
+    if (!this.#isAway)
+      this.remote.session.warn(
+        `The owner of ${listed.path} is offline, so this comes from the cache.`,
+      );
+    this.#isAway = true;
+    return { ...listed, entry: { ...listed.entry, outside: 'offline' } };
   }
 
   /** A script must not take an old copy for the present one, unless its user has asked to have it when away. */

@@ -33,7 +33,7 @@ export async function fetchContents(files: Listed[], fetching: Fetching): Promis
   } = fetching;
   const lacking = new Map(
     files.flatMap((file) => {
-      const name = file.entry.size > 0 && file.entry.version && cacheNameOf(file.entry.version);
+      const name = file.entry.size > 0 && file.entry.version && cacheNameOf(file.entry);
       return name && blobs.numberOf(name) === undefined
         ? [[name.toString('hex'), file] as const]
         : [];
@@ -59,7 +59,7 @@ export async function fetchContents(files: Listed[], fetching: Fetching): Promis
         tally.advance(part.length);
       }
       if (!piece.isLast) continue;
-      writer.finish(cacheNameOf(present(entry.version)));
+      writer.finish(cacheNameOf(entry));
       tally.countFile(entry.size);
     }
     writer = undefined;

@@ -27,7 +27,7 @@ export class Footprint {
   }
 }
 
-function keysAlong(path: string): string[] {
+export function keysAlong(path: string): string[] {
   let key = '';
   return splitPath(path).map((name) => (key += `/${nameKey(name)}`));
 }

@@ -28,7 +28,7 @@ export class OfflineBackend implements Backend {
 
   lookUp(target: Target): Promise<Listed> {
     const { path, id, version } = targetFields(target);
-    const overlay = this.#overlay();
+    const overlay = this.overlay();
     const [item, byId] = id
       ? [undefined, this.local.cache.find(id)]
       : [overlay.find(path), undefined];
@@ -47,7 +47,7 @@ export class OfflineBackend implements Backend {
   }
 
   async *entriesBelow(top: Listed, walk: Walk): AsyncGenerator<Listed> {
-    const [overlay, breathe] = [this.#overlay(), breather(this.session.clock)];
+    const [overlay, breathe] = [this.overlay(), breather(this.session.clock)];
     const first = overlay.find(top.path);
     for (const queue = first ? [{ path: top.path, item: first }] : []; queue.length > 0;) {
       const { path, item } = present(queue.shift());
@@ -61,6 +61,7 @@ export class OfflineBackend implements Backend {
         await breathe();
         throwIfAborted(walk.signal);
         const listed = listedAs(childPath(path, child.entry.name), child);
+        if (listed.entry.outside) listed.entry = { ...listed.entry, outside: 'offline' };
         yield listed;
         if (child.entry.type === 'directory' && walk.descends(listed))
           queue.push({ path: listed.path, item: child });
@@ -77,7 +78,7 @@ export class OfflineBackend implements Backend {
     try {
       for await (const wanted of all) {
         const { entry, origin } = present(wanted.file);
-        const name = cacheNameOf(present(entry.version));
+        const name = cacheNameOf(entry);
         const blobs = [local.journalIfAny?.blobs, local.cache.blobs].find(
           (one) => one?.numberOf(name) !== undefined,
         );
@@ -127,10 +128,13 @@ export class OfflineBackend implements Backend {
     const { session, local } = this;
     return session.within(signal, async (within) => {
       const { blobs } = local.journal;
-      const recorder = new Recorder(local, this.#overlay(), session.random, tally, within);
+      let used = this.overlay();
+      const overlay = (): Overlay => (used = this.#view?.overlay ?? this.overlay());
+      const recorder = new Recorder(local, overlay, session.random, tally, within);
       try {
         await abortable(fill(recorder), within);
         recorder.finish();
+        if (this.#view?.overlay !== used) this.forget();
       } catch (error) {
         this.forget();
         throw error;
@@ -143,7 +147,7 @@ export class OfflineBackend implements Backend {
     return this.save(new Tally(change.path, {}), signal, (sink) => sink.add(change));
   }
 
-  #overlay(): Overlay {
+  overlay(): Overlay {
     const { cache, journalIfAny: journal } = this.local;
     const foreignChanges = `${cache.database.foreignChanges} ${journal?.database.foreignChanges ?? ''}`;
     if (this.#view?.foreignChanges !== foreignChanges)
@@ -152,6 +156,6 @@ export class OfflineBackend implements Backend {
   }
 }
 
-function listedAs(path: string, { entry, isWaiting }: Item): Listed {
+export function listedAs(path: string, { entry, isWaiting }: Item): Listed {
   return { path, entry, stale: true, origin: isWaiting ? 'journal' : 'cache' };
 }

@@ -13,13 +13,14 @@ import { type SyncOptions, type SyncReport, SyncTally } from '../sync-report.js'
 import { Tally, type TransferOptions, type TransferReport } from '../transfer.js';
 import { Batch } from './batch.js';
 import { BlobWriter } from './blobs.js';
+import { keysAlong } from './footprint.js';
 import { JournalFile, MAX_PINS, pathsOf, type Recorded } from './journal.js';
 import { LocalState } from './local-state.js';
 import { refresh } from './refresh.js';
 import { Replay } from './replay.js';
 
 export interface WaitingChange {
-  action: 'put' | 'mkdir' | 'mv' | 'rm';
+  action: 'put' | 'mkdir' | 'mv' | 'rm' | 'touch';
   path: string;
   to?: string;
   size: number;
@@ -42,6 +43,7 @@ const ACTIONS = {
   makeFolder: 'mkdir',
   move: 'mv',
   remove: 'rm',
+  describe: 'touch',
 } as const;
 const BUSY = 'Another "lanstore sync" is running for this user. Wait for it to end.';
 
@@ -52,13 +54,14 @@ export class Offline {
     private readonly local: LocalState,
   ) {}
 
-  /** Sends the journal, and then brings the cache and the pins up to date. */
-  sync(options: SyncOptions = {}): Promise<SyncReport> {
+  /** Sends the journal, and then brings the cache and the pins up to date: all, or only the folders that it has changed. */
+  sync(options: SyncOptions & { onlyTouched?: boolean | undefined } = {}): Promise<SyncReport> {
     const { remote, local } = this;
     return remote.session.within(options.signal, (signal) =>
       local.alone('journal', BUSY, async () => {
         const [tally, journal] = [new SyncTally(options), local.journalIfAny];
-        const replay = journal && new Replay({ remote, journal, tally, signal });
+        const replay =
+          journal && new Replay({ remote, journal, cache: local.cache, tally, signal });
         try {
           await replay?.run();
         } finally {
@@ -68,10 +71,19 @@ export class Offline {
         if (journal) await this.#keepContents(journal, sent);
         const { cache } = local;
         cache.database.atomically(() => sent.forEach((change) => this.#expect(change)));
-        await refresh(remote, local, '/', { tally, signal });
+        const touched = new Set(
+          sent.flatMap(({ operation }) => pathsOf(operation).flatMap(keysAlong)),
+        );
+        await refresh(remote, local, '/', {
+          tally,
+          signal,
+          lists: options.onlyTouched
+            ? (folder) => folder === '/' || touched.has(nameKey(folder))
+            : undefined,
+        });
         cache.database.atomically(() => sent.forEach((change) => this.#noteSeen(change)));
         journal?.remove(sent);
-        local.trim();
+        if (!options.onlyTouched) local.trim();
         Object.assign(tally.counts, { sent: replay?.sentCount ?? 0, received: tally.report.files });
         return tally.finishSync();
       }),
@@ -213,6 +225,7 @@ export class Offline {
   /** A refresh lists the folders that the cache knows of, so it is told of those that the user has worked in. */
   #expect({ operation }: Recorded): void {
     const path = present(pathsOf(operation).at(-1));
+    if (operation.kind === 'move') this.local.cache.move(operation.path, operation.to);
     if (operation.kind !== 'remove')
       this.local.cache.knowFolder(operation.kind === 'makeFolder' ? path : posix.dirname(path), {
         pins: this.local.pins,

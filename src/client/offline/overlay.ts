@@ -55,7 +55,9 @@ export class Overlay {
     const folder = this.cache.folder(cachedAt);
     if (folder) return folder.id !== null;
     const entry = this.cache.entry(cachedAt);
-    return entry?.holds?.files === 0 && entry.holds.folders === 0 && !isBare(entry);
+    return (
+      entry?.holds?.files === 0 && entry.holds.folders === 0 && !isBare(entry) && !entry.outside
+    );
   }
 
   /** Whether the cluster had nothing at a path that is not there. */
@@ -123,6 +125,17 @@ export class Overlay {
           ...(there?.entry.version && { id: there.entry.id }),
         });
       }
+      case 'describe':
+        if (there)
+          there.entry = {
+            ...there.entry,
+            mtimeMs: operation.mtimeMs ?? there.entry.mtimeMs,
+            version: there.entry.version && {
+              ...there.entry.version,
+              executable: operation.executable ?? there.entry.version.executable,
+            },
+          };
+        return;
       case 'remove':
       case 'move':
         if (!there || (guard.entry && !there.known.entry?.equals(guard.entry))) return;
@@ -130,6 +143,8 @@ export class Overlay {
         if (operation.kind === 'move')
           this.#attach(operation.to, {
             ...there,
+            known:
+              (operation.asVersion && there.entry.version && operation.replaces) || there.known,
             entry: { ...there.entry, name: posix.basename(operation.to) },
             isWaiting: true,
           });

@@ -21,7 +21,8 @@ export class Recorder implements Sink {
 
   constructor(
     private readonly local: LocalState,
-    private readonly overlay: Overlay,
+    /** It may be rebuilt while a file is being recorded. */
+    private readonly overlay: () => Overlay,
     private readonly random: Random,
     private readonly tally: Tally,
     readonly signal: AbortSignal,
@@ -48,7 +49,7 @@ export class Recorder implements Sink {
     const operation = this.#checked(change);
     if (operation) {
       const recorded = { operation, content: null, size: 0 };
-      this.overlay.apply(recorded);
+      this.overlay().apply(recorded);
       this.#writing(() => this.#batch.add(() => this.local.journal.add(recorded)));
     }
     if (change.kind === 'makeFolder') this.tally.countFolder();
@@ -117,7 +118,7 @@ export class Recorder implements Sink {
         },
       } as const;
       const recorded = { operation, content, size };
-      this.overlay.apply(recorded);
+      this.overlay().apply(recorded);
       this.#writing(() => writer.finish(content, size, () => journal.add(recorded)));
     }
     this.tally.countFile(size);
@@ -142,7 +143,7 @@ export class Recorder implements Sink {
         if (
           !change.recursive &&
           item.entry.holds &&
-          (!this.overlay.isWhole(item) || this.overlay.children(item).length > 0)
+          (!this.overlay().isWhole(item) || this.overlay().children(item).length > 0)
         )
           throw new LanStoreError(
             'is-a-directory',
@@ -155,12 +156,15 @@ export class Recorder implements Sink {
         );
         return { ...change, guard: { ...guard, slot } };
       }
+      case 'describe':
+        this.#existing(path, 'changed');
+        return { ...change, guard };
       case 'move':
         return this.#checkedMove(change, guard);
     }
   }
 
-  #checkedMove({ path, to: typed }: OperationOf<'move'>, guard: Guard): Noted {
+  #checkedMove({ path, to: typed, asVersion }: OperationOf<'move'>, guard: Guard): Noted {
     const source = this.#existing(path, 'moved');
     const named = this.#at(typed);
     const goesInside =
@@ -175,22 +179,32 @@ export class Recorder implements Sink {
         'exists',
         `${to} exists already. Remove it first, or choose another name.`,
       );
-    return { kind: 'move', path, to, guard, replaces: target && this.#guardOf(to) };
+    return {
+      kind: 'move',
+      path,
+      to,
+      guard,
+      replaces: target && this.#guardOf(to),
+      asVersion: asVersion && target !== source && target?.entry.type === 'file',
+    };
   }
 
   #guardOf(path: string): Guard {
-    if (this.overlay.changeCount >= MAX_JOURNAL_CHANGES)
+    if (this.overlay().changeCount >= MAX_JOURNAL_CHANGES)
       throw new LanStoreError(
         'limit-exceeded',
         `The journal holds at most ${MAX_JOURNAL_CHANGES} changes. Run "lanstore sync".`,
       );
-    const known = this.overlay.find(path)?.known ?? { slot: 0, isNew: this.overlay.wasFree(path) };
+    const known = this.overlay().find(path)?.known ?? {
+      slot: 0,
+      isNew: this.overlay().wasFree(path),
+    };
     return { ...known, name: undefined, tag: this.random.bytes(6).readUIntLE(0, 6) };
   }
 
   /** Throws if a file is in the way to it. */
   #at(path: string): Item | undefined {
-    const [names, chain] = [splitPath(path), this.overlay.chain(path)];
+    const [names, chain] = [splitPath(path), this.overlay().chain(path)];
     const { type } = present(chain.at(-1)).entry;
     if (chain.length > names.length || type === 'directory') return chain[names.length];
     throw new LanStoreError(
@@ -209,12 +223,12 @@ export class Recorder implements Sink {
     if (path === '/') throw new LanStoreError('invalid-argument', `/ cannot be ${verb}.`);
     const item = this.#at(path);
     if (item) return item;
-    throw missing(this.overlay, path);
+    throw missing(this.overlay(), path);
   }
 
   /** One that is not cached may well be there. */
   #checkParentOf(path: string): void {
     const parent = posix.dirname(path);
-    if (!this.#at(parent) && this.overlay.wasFree(parent)) throw missing(this.overlay, parent);
+    if (!this.#at(parent) && this.overlay().wasFree(parent)) throw missing(this.overlay(), parent);
   }
 }

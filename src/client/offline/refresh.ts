@@ -27,6 +27,8 @@ export interface RefreshOptions {
   signal: AbortSignal;
   /** The user has just changed it, and so knows its versions. */
   isOwn?: boolean;
+  /** Leaves alone the folders that it returns false for. */
+  lists?: ((folder: string) => boolean) | undefined;
 }
 
 /** What is cached at and below a path, and all that is pinned there. */
@@ -54,6 +56,21 @@ export async function refresh(
   if (pins.length > 0) cache.database.settle();
 }
 
+/** One folder, by its id, wherever that is by now. */
+export function refreshFolder(
+  remote: Remote,
+  local: LocalState,
+  path: string,
+  entry: Entry,
+  options: RefreshOptions,
+): Promise<void> {
+  const { pins, cache } = local;
+  return new Refresh(
+    { ...options, remote, cache, lists: (folder) => folder === path },
+    { pins, isPin: pins.some((pin) => isWithin(path, pin)) },
+  ).runBelow(path, entry, true);
+}
+
 interface Merged {
   folder: Folder;
   entries: Entry[];
@@ -62,6 +79,7 @@ interface Merged {
 
 class Refresh {
   readonly #queue: Folder[] = [];
+  readonly #outside: Folder[] = [];
   #listsAll = false;
 
   constructor(
@@ -72,25 +90,34 @@ class Refresh {
   async run(path: string): Promise<void> {
     const { remote, cache, signal, isOwn } = this.parts;
     const top = await remote.lookUp({ path }, signal).catch((error: unknown) => {
+      if (hasCode(error, 'owner-away')) return null;
       if (!hasCode(error, 'not-found', 'not-a-directory', 'denied')) throw error;
       if (this.pinning.isPin && !isOwn)
         remote.session.warn(`${error.message} It stays pinned until "lanstore unpin".`);
       return undefined;
     });
+    if (top === null || top?.entry.outside === 'offline') return;
     checkFresh(top);
     if (top && this.pinning.isPin) await fetchContents([top], this.parts);
     cache.database.atomically(() =>
       cache.setEntry(path, top && this.#take(path, top.entry), this.pinning),
     );
     if (!top?.entry.holds) return;
-    this.#listsAll =
-      this.pinning.isPin ||
-      (isOwn === true && top.entry.holds.files + top.entry.holds.folders <= SMALL_TREE_ENTRIES);
-    this.#consider(path, top.entry);
-    while (this.#queue.length > 0) await this.#store(await this.#ask());
+    const isSmall =
+      !top.entry.outside && top.entry.holds.files + top.entry.holds.folders <= SMALL_TREE_ENTRIES;
+    await this.runBelow(path, top.entry, this.pinning.isPin || (isOwn === true && isSmall));
   }
 
-  #consider(path: string, { type, id }: Entry): void {
+  /** Without `listsAll`, only the folders that the cache knows. */
+  async runBelow(path: string, entry: Entry, listsAll: boolean): Promise<void> {
+    this.#listsAll = listsAll;
+    this.#consider(path, entry);
+    while (this.#queue.length + this.#outside.length > 0)
+      await this.#store(await (this.#queue.length > 0 ? this.#ask() : this.#askOwner()));
+  }
+
+  #consider(path: string, { type, id, outside }: Entry): void {
+    if (this.parts.lists?.(path) === false) return;
     const known = type === 'directory' ? this.parts.cache.folder(path) : undefined;
     const isOthers = !this.pinning.isPin && this.pinning.pins.some((pin) => isWithin(path, pin));
     if (
@@ -99,7 +126,28 @@ class Refresh {
       !isOthers &&
       Buffer.byteLength(path) < MAX_PATH_BYTES
     )
-      this.#queue.push({ path, id, since: known?.id?.equals(id) ? known.slot : 0 });
+      (outside ? this.#outside : this.#queue).push({
+        path,
+        id,
+        since: known?.id?.equals(id) ? known.slot : 0,
+      });
+  }
+
+  /** What an owner that is away has had stays. */
+  async #askOwner(): Promise<Merged[]> {
+    const [{ remote, signal }, folder] = [this.parts, present(this.#outside.shift())];
+    try {
+      return [
+        {
+          folder,
+          entries: await remote.outside.list(folder.path, signal),
+          position: { epoch: 0, slot: 0 },
+        },
+      ];
+    } catch (error) {
+      if (hasCode(error, 'owner-away', 'not-found', 'denied', 'outdated')) return [];
+      throw error;
+    }
   }
 
   /** The next folders, each with all its entries. */
@@ -185,7 +233,7 @@ class Refresh {
     if (
       !this.pinning.isPin ||
       entry.size === 0 ||
-      cache.blobs.numberOf(cacheNameOf(entry.version)) !== undefined
+      cache.blobs.numberOf(cacheNameOf(entry)) !== undefined
     )
       return entry;
     const earlier = cache.entry(path);

@@ -12,21 +12,24 @@ import { Remote } from '../remote.js';
 import { Saver } from '../saver.js';
 import { Tally } from '../transfer.js';
 import { Upload } from '../upload.js';
+import { Cache } from './cache.js';
 import { Footprint } from './footprint.js';
 import { JournalFile, type Noted, pathsOf, type Recorded } from './journal.js';
+import { type Outcome, OutsideReplay } from './outside-replay.js';
 
 /**
  * Sends the journal in numbered batches. The cluster applies a number once and remembers how that came
  * out, so a client that was killed asks again and gets the same answer.
  */
 
-const MOST = { changes: 256, bytes: 64 * MIB, pathBytes: 128 * KIB };
+const MOST = { changes: 256, passedOver: 1000, bytes: 64 * MIB, pathBytes: 128 * KIB };
 /** Sharing stored bytes, and then sending all. */
 const MOST_TRIES = 3;
 
 export interface ReplayParts {
   remote: Remote;
   journal: JournalFile;
+  cache: Cache;
   tally: Tally;
   signal: AbortSignal;
 }
@@ -38,9 +41,12 @@ export class Replay {
   /** What has been refused, and so holds up all that builds on it. */
   readonly #stuck = new Footprint();
   readonly #tries = new Map<Recorded, number>();
+  readonly #outside: OutsideReplay;
+  #portals: string[] = [];
   #lastNumber: number;
 
   constructor(private readonly parts: ReplayParts) {
+    this.#outside = new OutsideReplay(parts.remote, parts.cache, parts.signal);
     const all = parts.journal.changes();
     this.#open = new Set(all.filter(({ isSent }) => !isSent));
     this.#lastNumber = all.at(-1)?.number ?? 0;
@@ -51,7 +57,13 @@ export class Replay {
     tally.expect([...this.#open].reduce((sum, { size }) => sum + size, 0));
     // An empty batch gets the outcome of an earlier one with its number, or keeps that from ever applying.
     if (journal.state?.isSending) await this.#send([]);
+    if (this.#open.size > 0)
+      this.#portals = await this.parts.remote.outside.roots(this.parts.signal);
     for (let batch; (batch = this.#nextBatch()).length > 0;) {
+      if (batch[0] && this.#isOutside(batch[0])) {
+        await this.#sendOutside(batch[0]);
+        continue;
+      }
       await this.#refuseEarly(batch);
       await this.#send(batch.filter((change) => this.#open.has(change)));
       for (const change of batch.filter((one) => this.#open.has(one))) {
@@ -66,34 +78,79 @@ export class Replay {
     }
   }
 
-  /** None of them depends on another, since any may be refused or get another name. */
+  /** None of them depends on another, or on one that is passed over: any may be refused or get another name. */
   #nextBatch(): Recorded[] {
     const [batch, footprint] = [[] as Recorded[], new Footprint()];
-    let [bytes, pathBytes] = [0, 0];
+    let [bytes, pathBytes, passedOver, hasRemoval] = [0, 0, 0, false];
     for (const change of this.#open) {
       const { operation, size } = change;
-      [bytes, pathBytes] = [bytes + size, pathBytes + Buffer.byteLength(pathsOf(operation).join())];
+      const length = Buffer.byteLength(pathsOf(operation).join());
       if (
         batch.length > 0 &&
-        (footprint.meets(operation) ||
-          batch.length === MOST.changes ||
-          bytes > MOST.bytes ||
-          pathBytes > MOST.pathBytes)
+        (batch.length === MOST.changes ||
+          passedOver === MOST.passedOver ||
+          bytes + size > MOST.bytes ||
+          pathBytes + length > MOST.pathBytes)
       )
         break;
       // A removal may make room under the quota.
-      if (size > 0 && batch.at(-1)?.operation.kind === 'remove') break;
-      if (this.#stuck.meets(operation))
+      if (
+        footprint.meets(operation) ||
+        (size > 0 && hasRemoval) ||
+        (batch.length > 0 && this.#isOutside(change))
+      )
+        passedOver++;
+      else if (this.#stuck.meets(operation)) {
         this.#refuse(
           change,
           new LanStoreError('denied', 'It builds on a change that was refused.'),
         );
+        continue;
+      } else if (this.#isOutside(change)) return [change];
       else {
         batch.push(change);
-        footprint.add(operation);
+        [bytes, pathBytes, hasRemoval] = [
+          bytes + size,
+          pathBytes + length,
+          hasRemoval || operation.kind === 'remove',
+        ];
       }
+      footprint.add(operation);
     }
     return batch;
+  }
+
+  /** A portal itself is moved and removed in the catalog. */
+  #isOutside({ operation: { kind, path } }: Recorded): boolean {
+    return this.#portals.some(
+      (root) => isWithin(path, root) && (kind === 'linkFile' || !isWithin(root, path)),
+    );
+  }
+
+  async #sendOutside(change: Recorded): Promise<void> {
+    const { journal, signal } = this.parts;
+    const { operation } = change;
+    let note: Outcome;
+    try {
+      note = await (operation.kind === 'linkFile'
+        ? this.#outside.write(operation, this.#sourceOf(change, operation))
+        : this.#outside.change(operation));
+    } catch (error) {
+      if (!(error instanceof LanStoreError) || signal.aborted || error.code === 'unreachable')
+        throw error;
+      if (error.code !== 'not-found' || operation.kind === 'linkFile') {
+        this.#refuse(change, error);
+        return;
+      }
+    }
+    const index = operation.guard.tag;
+    journal.database.atomically(() =>
+      this.#settle({
+        done: [index],
+        refusals: [],
+        notes: note ? [{ index, ...note }] : [],
+      }),
+    );
   }
 
   /** A file beyond the quota would fail its whole upload, and the others with it. */

@@ -1,21 +1,21 @@
-import { sealedBytes } from '../../base/chunks.js';
-import { MAX_RELOCATIONS } from '../../base/limits.js';
-import type { Relocation } from '../../catalog/types.js';
-
-/**
- * A recovery may go back to before a pack was coded again or compacted, when the shards that it then had are long
- * gone. A member that was fenced still has the catalog that knows the new ones.
- */
 import { throwIfAborted } from '../../base/abort.js';
-import type { Pack } from '../../catalog/types.js';
+import { sealedBytes } from '../../base/chunks.js';
 import { present } from '../../base/errors.js';
+import { MAX_RELOCATIONS } from '../../base/limits.js';
 import { Catalog } from '../../catalog/catalog.js';
+import type { Pack, Relocation } from '../../catalog/types.js';
 import { ShardLayout } from '../../fec/layout.js';
 import type { RequestOf } from '../../protocol/calls.js';
 import type { Context } from '../context.js';
 import { submit } from '../ordering.js';
 import type { CatalogDisk } from '../snapshots.js';
 import { loadShardOf } from './intact.js';
+
+/**
+ * A recovery may go back to before a pack was coded again or compacted, when the shards that it then had are long
+ * gone. A member that was fenced still has the catalog that knows the new ones.
+ */
+
 const PACKS_PER_ROUND = 256;
 
 type Find = RequestOf<'adoptPack'>;

@@ -1,0 +1,159 @@
+import { realpathSync } from 'node:fs';
+import { sep } from 'node:path';
+import { sleep } from '../../base/clock.js';
+import { decode, encode } from '../../base/codec.js';
+import { hasCode, LanStoreError, present } from '../../base/errors.js';
+import { MAX_PATH_BYTES } from '../../base/limits.js';
+import { normalizePath } from '../../base/paths.js';
+import { MAX_ADDRESSES } from '../../mcast/address-book.js';
+import { NO_BYTES } from '../../mcast/channel.js';
+import type { Request, Response } from '../../mcast/connection.js';
+import { Endpoint } from '../../mcast/endpoint.js';
+import { calls } from '../../protocol/calls.js';
+import { checkAdmin } from '../../security/access.js';
+import { identityFrom, KEY_BYTES } from '../../security/keys.js';
+import { lookUp } from '../listing.js';
+import { localFailure } from '../local/failures.js';
+import { Remote } from '../remote.js';
+import type { Abortable } from '../session.js';
+import { LocalShelf } from './local-shelf.js';
+import { Porter } from './porter.js';
+
+export interface ExposeOptions extends Abortable {
+  readOnly?: boolean | undefined;
+  /** Called once others can use it. */
+  onReady?: ((path: string) => void) | undefined;
+}
+
+const ANNOUNCE_MS = 2000;
+
+/** Serves a local file or folder at a path of the store, until it is aborted. `home` holds this device's keys, and is never served. */
+export function expose(
+  remote: Remote,
+  local: string,
+  typed: string,
+  home: string | undefined,
+  { signal: outer, readOnly = false, onReady }: ExposeOptions,
+): Promise<never> {
+  const { session } = remote;
+  const { clock, random, trust, link } = session;
+  return session.within(outer, async (signal) => {
+    const [path, top, keys] = [
+      normalizePath(typed),
+      realPathOf(local),
+      home === undefined ? undefined : realPathOf(home),
+    ];
+    if (keys !== undefined && (top + sep).startsWith(keys + sep))
+      throw new LanStoreError(
+        'invalid-argument',
+        `${local} holds this device's keys, and cannot be exposed.`,
+      );
+    const shelf = new LocalShelf(top, keys, readOnly);
+    await remote.publish(
+      { kind: 'openPortal', path, file: (await shelf.stat('/')).type === 'file' },
+      signal,
+    );
+    const {
+      entry: { id },
+    } = await lookUp(session, { path }, signal);
+
+    let skewMs = 0;
+    const porter = new Porter({ clock, trust, signal, nowMs: () => clock.wallMs() + skewMs });
+    // A key of its own, since one device may expose several paths from several processes.
+    const credentials = { trust, keyPair: identityFrom(random.bytes(KEY_BYTES)).channel };
+    const endpoint = new Endpoint({
+      clock,
+      random,
+      credentials,
+      network: await present(session.openNetwork)(),
+    });
+    async function onRequest({
+      method,
+      head,
+      body,
+      connection: { peer },
+      signal: calling,
+    }: Request): Promise<Response> {
+      const request =
+        method === calls.runErrand.method && peer.enrolment
+          ? decode(calls.runErrand.request, head)
+          : undefined;
+      if (!request?.portal.equals(id))
+        throw new LanStoreError('denied', 'Nothing of that is exposed here.');
+      const answer = await porter.run(shelf, request, { key: peer.key, body, signal: calling });
+      return { head: encode(calls.runErrand.response, answer), body: answer.body ?? NO_BYTES };
+    }
+    endpoint.serve({ onRequest, onTell: () => undefined }, () => undefined);
+
+    try {
+      for (let [isReady, isTroubled, isFirst] = [false, false, true]; ; isFirst = false) {
+        if (!isFirst) await sleep(clock, ANNOUNCE_MS, signal);
+        try {
+          const contact = {
+            key: endpoint.key,
+            addresses: endpoint.network.addresses().slice(0, MAX_ADDRESSES),
+          };
+          skewMs =
+            (await link.askLeader('announcePortal', { id, contact }, signal)).timeMs -
+            clock.wallMs();
+          if (!isReady) onReady?.(path);
+          [isReady, isTroubled] = [true, false];
+        } catch (error) {
+          if (hasCode(error, 'not-found'))
+            throw new LanStoreError('not-found', `${path} is no longer exposed. ${error.message}`);
+          if (!hasCode(error, 'unreachable', 'unavailable', 'denied')) throw error;
+          if (!isTroubled) session.warn(`${error.message} ${path} is offline until that ends.`);
+          isTroubled = true;
+        }
+      }
+    } finally {
+      const farewell = session.scope(undefined);
+      const cancel = clock.after(ANNOUNCE_MS / 4, () => farewell.end());
+      await link.askLeader('announcePortal', { id }, farewell.signal).catch(() => undefined);
+      cancel();
+      farewell.end();
+      await endpoint.close();
+    }
+  });
+}
+
+/** It is tried from this machine first, so that a wrong address or password attaches nothing. */
+export async function attach(
+  remote: Remote,
+  url: string,
+  typed: string,
+  signal: AbortSignal,
+): Promise<void> {
+  const parsed = URL.canParse(url) ? new URL(url) : undefined;
+  if (
+    !parsed ||
+    !/^https?:$/.test(parsed.protocol) ||
+    parsed.search ||
+    parsed.hash ||
+    Buffer.byteLength(parsed.href) > MAX_PATH_BYTES
+  )
+    throw new LanStoreError(
+      'invalid-argument',
+      'Write the address like https://USER:PASSWORD@dav.example.org/files, with no query.',
+    );
+  const { user } = await remote.session.link.lookup('describeUser', {}, signal);
+  checkAdmin({ ...user, isDisabled: user.disabled });
+  const { DavServer } = await import('./dav-server.js');
+  const { type } = await new DavServer(parsed.href).stat('/', signal).catch((error: unknown) => {
+    throw hasCode(error, 'not-found')
+      ? new LanStoreError('not-found', `${parsed.host} has nothing at ${parsed.pathname}.`)
+      : error;
+  });
+  await remote.publish(
+    { kind: 'openPortal', path: normalizePath(typed), url: parsed.href, file: type === 'file' },
+    signal,
+  );
+}
+
+function realPathOf(local: string): string {
+  try {
+    return realpathSync(local);
+  } catch (error) {
+    throw localFailure('read', local, error);
+  }
+}

@@ -1,0 +1,64 @@
+import { hasCode, LanStoreError, present } from '../../base/errors.js';
+import { isWithin } from '../../base/paths.js';
+import { OUTSIDE_BLOCK_BYTES } from '../../protocol/gateway-calls.js';
+import type { Blocks, Change, FileFacts, FileSource, Sink } from '../backend.js';
+import { Tally } from '../transfer.js';
+import { Outside } from './outside.js';
+
+/** Sends what belongs outside the cluster there, and passes the rest on. */
+export class OutsideSink implements Sink {
+  readonly signal: AbortSignal;
+
+  constructor(
+    private readonly inside: Sink,
+    private readonly outside: Outside,
+    private readonly roots: string[],
+    private readonly tally: Tally,
+  ) {
+    this.signal = inside.signal;
+  }
+
+  async addFile(source: FileSource): Promise<void> {
+    if (!this.#isOutside(source.path)) return this.inside.addFile(source);
+    await this.#attempt(
+      source.path,
+      () =>
+        source.read(Buffer.allocUnsafe(OUTSIDE_BLOCK_BYTES), (blocks, facts) =>
+          this.addStream(source.path, blocks, facts),
+        ),
+      source,
+    );
+  }
+
+  async addStream(path: string, blocks: Blocks, facts: FileFacts): Promise<void> {
+    if (!this.#isOutside(path)) return this.inside.addStream(path, blocks, facts);
+    this.tally.countFile(
+      await this.outside.write(path, blocks, facts, this.signal, (bytes) =>
+        this.tally.advance(bytes),
+      ),
+    );
+  }
+
+  async add(change: Change): Promise<void> {
+    if (!this.#isOutside(change.path)) return this.inside.add(change);
+    await this.#attempt(change.path, async () => {
+      await this.outside.change(change, this.signal);
+      this.tally.countPublished(change, {});
+    });
+  }
+
+  #isOutside(path: string): boolean {
+    return this.roots.some((root) => isWithin(path, root));
+  }
+
+  /** With the owner away, the rest would fail too. */
+  async #attempt(path: string, work: () => Promise<void>, source?: FileSource): Promise<void> {
+    try {
+      await work();
+    } catch (error) {
+      if (this.signal.aborted || hasCode(error, 'owner-away', 'unreachable')) throw error;
+      if (error instanceof LanStoreError) this.tally.leaveOut(path, error);
+      else present(source).leaveOut(error);
+    }
+  }
+}

@@ -1,0 +1,298 @@
+import { posix } from 'node:path';
+import { unwatched } from '../../base/deferred.js';
+import { hasCode, LanStoreError, present } from '../../base/errors.js';
+import { derive } from '../../base/hash.js';
+import { UUID_BYTES } from '../../base/ids.js';
+import { childPath, nameKey, normalizePath } from '../../base/paths.js';
+import type { Contact } from '../../mcast/address-book.js';
+import type { ResponseOf } from '../../protocol/calls.js';
+import {
+  type Errand,
+  OUTSIDE_BLOCK_BYTES,
+  OUTSIDE_PAGE_ITEMS,
+  type OutsideItem,
+} from '../../protocol/gateway-calls.js';
+import type { OperationOf } from '../../protocol/operations.js';
+import type { Entry } from '../../protocol/records.js';
+import { KEY_BYTES } from '../../security/keys.js';
+import type { Blocks, Change, FileFacts } from '../backend.js';
+import type { Piece, WantedContent } from '../download.js';
+import { type Listed, listingsOf } from '../listing.js';
+import { Session } from '../session.js';
+import { changedMeanwhile, openBlock, sealBlock } from './shelf.js';
+
+/** Blocks of one file that are on their way at once. */
+const READ_AHEAD = 4;
+const MAX_OUTSIDE_ENTRIES = 1_000_000;
+
+type Portal = NonNullable<ResponseOf<'findPortal'>['portal']> & {
+  path: string;
+  owner?: Contact | undefined;
+};
+
+/** The file operations, for paths that are exposed or attached. The leader checks each right, and the owner does the work. */
+export class Outside {
+  constructor(private readonly session: Session) {}
+
+  async roots(signal: AbortSignal): Promise<string[]> {
+    return (await this.session.link.lookup('listPortals', {}, signal)).paths;
+  }
+
+  async lookUp(path: string, signal: AbortSignal): Promise<Listed> {
+    const portal = await this.#find(path, 'read', signal);
+    try {
+      return {
+        path,
+        entry: entryOf(
+          portal,
+          present((await this.#run(portal, { kind: 'stat' }, signal)).items[0]),
+        ),
+        stale: false,
+      };
+    } catch (error) {
+      // It is a portal itself, or on the way to one.
+      if (!portal.known || !hasCode(error, 'owner-away', 'not-found')) throw error;
+      return {
+        path,
+        entry: { ...portal.known, outside: error.code === 'owner-away' ? 'offline' : 'online' },
+        stale: false,
+      };
+    }
+  }
+
+  /** By name. Other portals in it hide what its owner has by their names. */
+  async list(path: string, signal: AbortSignal): Promise<Entry[]> {
+    const portal = await this.#find(path, 'read', signal);
+    const [entries, inner] = [new Map<string, Entry>(), [] as Entry[]];
+    for await (const listing of listingsOf(
+      this.session,
+      portal.known ? [{ path, id: portal.known.id }] : [],
+      0,
+      signal,
+    ))
+      inner.push(...listing.entries);
+    try {
+      for (let [after, count] = ['', OUTSIDE_PAGE_ITEMS]; count === OUTSIDE_PAGE_ITEMS;) {
+        const { items } = await this.#run(portal, { kind: 'list', after }, signal);
+        if (items.some(({ name }) => name <= after) || entries.size > MAX_OUTSIDE_ENTRIES)
+          throw new LanStoreError('limit-exceeded', `The listing of ${path} has no end.`);
+        for (const item of items)
+          entries.set(
+            nameKey(item.name),
+            entryOf(
+              {
+                id: portal.id,
+                path: childPath(path, item.name),
+                place: { ...portal.place, path: childPath(portal.place.path, item.name) },
+              },
+              item,
+            ),
+          );
+        [after, count] = [items.at(-1)?.name ?? '', items.length];
+      }
+    } catch (error) {
+      if (inner.length === 0 || !hasCode(error, 'not-found', 'not-a-directory')) throw error;
+    }
+    for (const entry of inner)
+      if (entry.outside ?? !entries.get(nameKey(entry.name))?.holds)
+        entries.set(nameKey(entry.name), { ...entry, outside: entry.outside ?? 'online' });
+    return [...entries]
+      .sort(([a], [b]) => Buffer.from(a).compare(Buffer.from(b)))
+      .map(([, entry]) => entry);
+  }
+
+  async *read<W extends WantedContent>(
+    wanted: W,
+    signal: AbortSignal | undefined,
+  ): AsyncGenerator<Piece<W>> {
+    const { session } = this;
+    const [scope, ahead] = [session.scope(signal), [] as Promise<Buffer>[]];
+    try {
+      const portal = await this.#find(present(wanted.file).path, 'read', scope.signal);
+      const fetch = async (start: number): Promise<Buffer> => {
+        const [key, bytes] = [
+          session.random.bytes(KEY_BYTES),
+          Math.min(OUTSIDE_BLOCK_BYTES, wanted.end - start),
+        ];
+        const block = openBlock(
+          (
+            await this.#run(
+              portal,
+              { kind: 'read', stamp: wanted.version, start, bytes, key },
+              scope.signal,
+            )
+          ).body,
+          key,
+        );
+        if (block.length === bytes) return block;
+        throw changedMeanwhile();
+      };
+      for (let [asked, done] = [wanted.start, wanted.start]; done < wanted.end;) {
+        for (
+          ;
+          ahead.length < (done === wanted.start ? 1 : READ_AHEAD) && asked < wanted.end;
+          asked += OUTSIDE_BLOCK_BYTES
+        )
+          ahead.push(unwatched(fetch(asked)));
+        const block = await present(ahead.shift());
+        yield { wanted, data: [block], isLast: (done += block.length) === wanted.end };
+      }
+    } catch (error) {
+      if (!(error instanceof LanStoreError) || scope.signal.aborted) throw error;
+      yield { wanted, error };
+    } finally {
+      scope.end();
+    }
+  }
+
+  /** Returns its size. */
+  async write(
+    path: string,
+    blocks: Blocks,
+    facts: FileFacts,
+    signal: AbortSignal,
+    onSent?: (bytes: number) => void,
+  ): Promise<number> {
+    const { random } = this.session;
+    const [portal, upload] = [await this.#find(path, 'write', signal), random.bytes(16)];
+    let [start, held] = [0, Buffer.alloc(0)];
+    const send = async (isLast: boolean): Promise<void> => {
+      const [key, block] = [random.bytes(KEY_BYTES), held.subarray(0, OUTSIDE_BLOCK_BYTES)];
+      await this.#run(
+        portal,
+        { kind: 'write', upload, start, key, facts: isLast ? facts : undefined },
+        signal,
+        sealBlock(block, key),
+      );
+      [start, held] = [start + block.length, held.subarray(block.length)];
+      onSent?.(block.length);
+    };
+    try {
+      for await (const block of blocks)
+        for (held = Buffer.concat([held, block]); held.length > OUTSIDE_BLOCK_BYTES;)
+          await send(false);
+    } catch (error) {
+      // A block out of its place makes the owner drop the upload.
+      const key = random.bytes(KEY_BYTES);
+      if (start > 0)
+        await this.#run(
+          portal,
+          { kind: 'write', upload, start: start + 1, key },
+          this.session.signal,
+          sealBlock(Buffer.alloc(0), key),
+        ).catch(() => undefined);
+      throw error;
+    }
+    await send(true);
+    return start;
+  }
+
+  async change(change: Change, signal: AbortSignal): Promise<void> {
+    if (change.kind === 'putSymlink')
+      throw new LanStoreError(
+        'denied',
+        `${change.path} lies outside the cluster, where no symlink can be made.`,
+      );
+    if (change.kind === 'move') return this.#move(change, signal);
+    if (change.kind === 'describe' && change.properties.length > 0)
+      throw new LanStoreError(
+        'denied',
+        `${change.path} lies outside the cluster, where no properties are kept.`,
+      );
+    await this.#run(await this.#find(change.path, 'write', signal), change, signal);
+  }
+
+  async #move({ path, to: typed }: OperationOf<'move'>, signal: AbortSignal): Promise<void> {
+    const across = new LanStoreError(
+      'outside',
+      `${path} and ${typed} are not in the same storage. Copy it with cp, and then remove it.`,
+    );
+    const inOne = (one: string): Promise<Portal> =>
+      this.#find(one, 'write', signal).catch((error: unknown) => {
+        throw hasCode(error, 'outdated') ? across : error;
+      });
+    const source = await inOne(path);
+    await inOne(normalizePath(typed));
+    const named = await this.lookUp(normalizePath(typed), signal).catch((error: unknown) => {
+      if (!hasCode(error, 'not-found')) throw error;
+    });
+    const target = await inOne(
+      normalizePath(
+        named?.entry.holds || typed.endsWith('/') ? childPath(typed, posix.basename(path)) : typed,
+      ),
+    );
+    if (!source.id.equals(target.id) || source.known?.outside) throw across;
+    await this.#run(source, { kind: 'move', to: target.place }, signal);
+  }
+
+  async #find(
+    path: string,
+    access: 'read' | 'write',
+    signal: AbortSignal,
+  ): Promise<Portal & { access: 'read' | 'write' }> {
+    const { portal } = await this.session.link.lookup('findPortal', { path, access }, signal);
+    if (portal) return { ...portal, path, access };
+    throw new LanStoreError('outdated', `${path} is no longer exposed or attached. Try again.`);
+  }
+
+  async #run(
+    portal: Portal & { access?: 'read' | 'write' },
+    errand: Errand,
+    signal: AbortSignal,
+    body?: Buffer,
+  ): Promise<ResponseOf<'runErrand'> & { body: Buffer }> {
+    const { id, place, owner, path } = portal;
+    const away = new LanStoreError(
+      'owner-away',
+      `${path} is offline: the machine that exposes it does not answer.`,
+    );
+    if (!owner) throw away;
+    try {
+      return await this.session.link.askHolder(
+        { contact: owner },
+        'runErrand',
+        { portal: id, place, errand },
+        { body, signal },
+      );
+    } catch (error) {
+      if (!(error instanceof LanStoreError) || signal.aborted) throw error;
+      if (error.code === 'ticket-expired' && portal.access) {
+        portal.place = (await this.#find(path, portal.access, signal)).place;
+        return this.#run({ ...portal, access: undefined }, errand, signal, body);
+      }
+      // The owner knows only the path within the portal.
+      throw error.code === 'unreachable'
+        ? away
+        : new LanStoreError(
+            error.code,
+            place.path === '/' ? error.message : error.message.replace(place.path, () => path),
+          );
+    }
+  }
+}
+
+function entryOf(
+  portal: Pick<Portal, 'id' | 'place' | 'path'>,
+  { type, size, mtimeMs, executable, target, stamp }: OutsideItem,
+): Entry {
+  const id =
+    portal.place.path === '/'
+      ? portal.id
+      : derive('outside id', portal.id, Buffer.from(nameKey(portal.place.path))).subarray(
+          0,
+          UUID_BYTES,
+        );
+  const entry: Entry = {
+    id,
+    name: posix.basename(portal.path),
+    type,
+    size: type === 'file' ? size : 0,
+    mtimeMs,
+    slot: 1,
+    outside: 'online',
+  };
+  if (type === 'directory') return { ...entry, holds: { files: 0, folders: 0 } };
+  return type === 'file'
+    ? { ...entry, version: { id: stamp, number: 1, executable } }
+    : { ...entry, target: target ?? '?' };
+}

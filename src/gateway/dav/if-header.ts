@@ -1,0 +1,47 @@
+import { HttpError } from '../http-error.js';
+
+/** The If header of RFC 4918, section 10.4. */
+
+const MOST_LISTS = 64;
+const PART = /\s*(?:<([^>]*)>|\[\s*((?:W\/)?"[^"]*")\s*\]|(not)\b|([()]))\s*/iy;
+
+export interface Condition {
+  isNegated: boolean;
+  token?: string | undefined;
+  etag?: string | undefined;
+}
+
+/** The header holds if all conditions of any list do. One without a URL is about the request's own. */
+export interface ConditionList {
+  url: string | undefined;
+  conditions: Condition[];
+}
+
+export function parseIf(header: string): ConditionList[] {
+  const lists: ConditionList[] = [];
+  const malformed = new HttpError(400, 'The If header is malformed.');
+  let [url, open, isNegated]: [string | undefined, Condition[] | undefined, boolean] = [
+    undefined,
+    undefined,
+    false,
+  ];
+  for (PART.lastIndex = 0; PART.lastIndex < header.length;) {
+    const part = PART.exec(header);
+    if (!part) throw malformed;
+    const [, coded, etag, not, bracket] = part;
+    if (!open && coded !== undefined) url = coded;
+    else if (!open && bracket === '(') open = [];
+    else if (!open || bracket === '(' || lists.length === MOST_LISTS) throw malformed;
+    else if (bracket) {
+      if (open.length === 0 || isNegated) throw malformed;
+      lists.push({ url, conditions: open });
+      open = undefined;
+    } else if (not) isNegated = true;
+    else {
+      open.push({ isNegated, token: coded, etag });
+      isNegated = false;
+    }
+  }
+  if (open ?? lists.length === 0) throw malformed;
+  return lists;
+}

@@ -1,0 +1,143 @@
+import { posix } from 'node:path';
+import { hasCode } from '../../base/errors.js';
+import { isWithin, rebased } from '../../base/paths.js';
+import { copy } from '../../client/history.js';
+import type { Listed } from '../../client/listing.js';
+import { checkConditions } from '../conditions.js';
+import { HttpError } from '../http-error.js';
+import { checkUnlocked, release } from './locks.js';
+import { checkParentOf, type DavRequest, depthOf, existing, find, pathOfUrl } from './request.js';
+
+/** MKCOL, DELETE, COPY and MOVE. */
+
+export async function mkcol(request: DavRequest): Promise<void> {
+  const { exchange, bearer, path, signal } = request;
+  if ((await exchange.text()) !== '') throw new HttpError(415, 'A MKCOL takes no body.');
+  if (await find(request, path)) throw new HttpError(405, `${path} exists already.`);
+  await Promise.all([checkParentOf(request, path), checkUnlocked(request, path, 'name')]);
+  await bearer.remote.change({ kind: 'makeFolder', path, parents: false }, signal);
+  exchange.answer(201);
+}
+
+export async function remove(request: DavRequest): Promise<void> {
+  const { exchange, bearer, path, signal } = request;
+  const { entry } = await existing(request);
+  if (entry.holds) depthOf(request, 'infinity');
+  checkConditions(exchange, entry);
+  const locks = await checkUnlocked(request, path, 'name');
+  await bearer.remote.change({ kind: 'remove', path, recursive: true }, signal);
+  await release(request, locks);
+  exchange.answer(204);
+}
+
+/** A file that replaces a file becomes its next version. Whatever else is in the way goes to the trash. */
+export async function copyOrMove(request: DavRequest): Promise<void> {
+  const {
+    exchange,
+    bearer: { remote },
+    saves,
+    path,
+    signal,
+  } = request;
+  const [isMove, destination] = [exchange.method === 'MOVE', exchange.header('destination')];
+  if (destination === undefined) throw new HttpError(400, 'The Destination header is missing.');
+  const to = pathOfUrl(request, destination);
+  if (to === undefined)
+    throw new HttpError(502, 'The destination is not below /dav/ on this gateway.');
+  const [source, target] = await Promise.all([existing(request), find(request, to)]);
+  const isDeep =
+    !source.entry.holds || depthOf(request, 'infinity', ...(isMove ? [] : ['0'])) !== '0';
+  checkConditions(exchange, source.entry);
+  if (isWithin(path, to) || (isDeep && isWithin(to, path)))
+    throw new HttpError(403, 'The source and the destination overlap.');
+  if (target && exchange.header('overwrite')?.toUpperCase() === 'F')
+    throw new HttpError(412, `${to} exists already.`);
+  const isVersion = source.entry.version !== undefined && target?.entry.version !== undefined;
+  // It would have to be removed first, and what follows may fail or lie at the same place.
+  if (target && !isVersion && (target.entry.outside ?? source.entry.outside))
+    throw new HttpError(
+      409,
+      `${to} exists, and outside the cluster there is no trash. Remove it first.`,
+    );
+  const [locks] = await Promise.all([
+    isMove ? checkUnlocked(request, path, 'name') : [],
+    checkUnlocked(request, to, isVersion ? 'content' : 'name'),
+    checkParentOf(request, to),
+  ]);
+  // Before anything is removed for it.
+  await remote.checkWritable(
+    [
+      { path: to, bytes: isMove ? 0 : source.entry.size },
+      ...(isMove ? [{ path: posix.dirname(path), bytes: 0 }] : []),
+    ],
+    signal,
+  );
+
+  if (target && !isVersion)
+    await remote.change({ kind: 'remove', path: to, recursive: true }, signal);
+  if (!isMove) await copyWithProperties(request, source, to, isDeep);
+  else {
+    if (!target) await saves.bringBack(request, source, to);
+    await move(request, source, to);
+    saves.noteMove(source, to);
+    await release(request, locks);
+  }
+  exchange.answer(target ? 204 : 201);
+}
+
+async function move(request: DavRequest, source: Listed, to: string): Promise<void> {
+  const {
+    bearer: { remote },
+    path,
+    signal,
+  } = request;
+  try {
+    await remote.change({ kind: 'move', path, to, asVersion: true }, signal);
+  } catch (error) {
+    // Removing a portal would only withdraw it.
+    if (
+      !hasCode(error, 'outside') ||
+      (await remote.outside.roots(signal)).some((root) => isWithin(root, path))
+    )
+      throw error;
+    // Its owner may have files there that no listing shows, or be changing them.
+    if (source.entry.outside)
+      throw new HttpError(
+        502,
+        `${path} and ${to} are not in the same storage. Copy it, and then remove it.`,
+      );
+    await copyWithProperties(request, source, to, true);
+    await remote.change({ kind: 'remove', path, recursive: true }, signal);
+  }
+}
+
+async function copyWithProperties(
+  { bearer, signal }: DavRequest,
+  source: Listed,
+  to: string,
+  isDeep: boolean,
+): Promise<void> {
+  const { remote } = bearer;
+  if (isDeep) await copy(remote, source.path, to, { recursive: true, signal });
+  else await remote.change({ kind: 'makeFolder', path: to, parents: false }, signal);
+  if ((await remote.lookUp({ path: to }, signal)).entry.outside) return;
+  const all = [source];
+  if (isDeep && source.entry.holds)
+    for await (const listed of remote.entriesBelow(source, {
+      signal,
+      descends: ({ entry }) => !entry.outside,
+    }))
+      if (listed.entry.hasProperties) all.push(listed);
+  const stored = await bearer.properties(
+    all.map(({ entry }) => entry),
+    signal,
+  );
+  for (const { path, entry } of all) {
+    const properties = stored.get(entry);
+    if (properties)
+      await remote.change(
+        { kind: 'describe', path: rebased(path, source.path, to), properties },
+        signal,
+      );
+  }
+}

@@ -1,0 +1,218 @@
+import { STATUS_CODES } from 'node:http';
+import { hasCode, present } from '../../base/errors.js';
+import { KIB, MAX_PROPERTIES, MAX_PROPERTY_BYTES } from '../../base/limits.js';
+import {
+  childrenOf,
+  DAV,
+  escapeMarkup,
+  formatXml,
+  parseXml,
+  soundXml,
+  textOf,
+  type XmlElement,
+} from '../../base/xml.js';
+import type { Listed } from '../../client/listing.js';
+import { type UserRoom, userRoomOf } from '../../client/room.js';
+import type { Lock } from '../../protocol/gateway-calls.js';
+import type { Property } from '../../protocol/records.js';
+import { checkConditions, etagOf, httpDate } from '../conditions.js';
+import { XML_HEAD } from '../exchange.js';
+import { HttpError } from '../http-error.js';
+import { typeOf } from '../serve-file.js';
+import { checkUnlocked, covers, describeLocks } from './locks.js';
+import { type DavRequest, depthOf, existing, hrefOf } from './request.js';
+
+/** PROPFIND and PROPPATCH. */
+
+const PAGE_ENTRIES = 500;
+const MOST_ASKED = 256;
+const SUPPORTED_LOCKS = ['exclusive', 'shared']
+  .map(
+    (scope) =>
+      `<D:lockentry><D:lockscope><D:${scope}/></D:lockscope><D:locktype><D:write/></D:locktype></D:lockentry>`,
+  )
+  .join('');
+const WINDOWS = 'urn:schemas-microsoft-com:';
+const OWN = 'urn:lanstore:';
+
+interface Facts {
+  listed: Listed;
+  locks: Lock[];
+  room: UserRoom | undefined;
+}
+
+/** The properties that the gateway works out, as XML. Undefined where one does not apply. */
+const LIVE: Record<string, (facts: Facts) => string | undefined> = {
+  resourcetype: ({ listed }) => (listed.entry.holds ? '<D:collection/>' : ''),
+  getcontentlength: ({ listed: { entry } }) => (entry.holds ? undefined : String(entry.size)),
+  getcontenttype: ({ listed: { entry } }) => (entry.holds ? undefined : typeOf(entry.name)),
+  getlastmodified: ({ listed }) => httpDate(listed.entry.mtimeMs),
+  // A UUID of the cluster's begins with the time.
+  creationdate: ({ listed: { entry } }) =>
+    new Date(httpDate(entry.outside ? entry.mtimeMs : entry.id.readUIntBE(0, 6)))
+      .toISOString()
+      .replace('.000', ''),
+  getetag: ({ listed }) => etagOf(listed.entry),
+  supportedlock: () => SUPPORTED_LOCKS,
+  lockdiscovery: ({ listed, locks }) =>
+    describeLocks(locks.filter((lock) => covers(lock, listed.path))),
+  'quota-available-bytes': ({ listed, room }) =>
+    listed.entry.holds && room ? String(room.freeBytes) : undefined,
+  'quota-used-bytes': ({ listed, room }) =>
+    listed.entry.holds && room ? String(room.usedBytes) : undefined,
+};
+
+function keyOf({ space, name }: Pick<XmlElement, 'space' | 'name'>): string {
+  return `{${space}}${name}`;
+}
+
+function emptied({ space, name }: XmlElement): string {
+  return formatXml({ space, name, attributes: [], content: [] });
+}
+
+function statusOf(status: number, elements: string[]): string {
+  return elements.length === 0
+    ? ''
+    : `<D:propstat><D:prop>${elements.join('')}</D:prop><D:status>HTTP/1.1 ${status} ${STATUS_CODES[status] ?? ''}</D:status></D:propstat>`;
+}
+
+/** By key, as whole elements. */
+function propertiesOf(facts: Facts, stored: Property[]): Map<string, string> {
+  const { name, outside } = facts.listed.entry;
+  const live = Object.entries(LIVE).flatMap(([one, valueOf]) => {
+    const value = valueOf(facts);
+    return value === undefined
+      ? []
+      : [[`{${DAV}}${one}`, `<D:${one}>${value}</D:${one}>`] as const];
+  });
+  const all = new Map([
+    [`{${DAV}}displayname`, `<D:displayname>${escapeMarkup(name)}</D:displayname>`],
+    ...stored.map((one) => [one.name, soundXml(one.value)] as const),
+    ...live,
+  ]);
+  return outside ? all.set(`{${OWN}}outside`, `<outside xmlns="${OWN}">${outside}</outside>`) : all;
+}
+
+export async function propfind(request: DavRequest): Promise<void> {
+  const { exchange, bearer, path, signal } = request;
+  const body = await exchange.xml('propfind');
+  const [asked, depth] = [childrenOf(body, 'prop')[0], depthOf(request, '0', '1', 'infinity')];
+  const named = childrenOf(asked ?? childrenOf(body, 'include')[0]);
+  const onlyNames = childrenOf(body, 'propname').length > 0;
+  if (
+    named.length > MOST_ASKED ||
+    (body && !asked && !onlyNames && childrenOf(body, 'allprop').length === 0)
+  )
+    throw new HttpError(
+      400,
+      `A propfind asks for allprop, propname, or up to ${MOST_ASKED} properties.`,
+    );
+  const top = await existing(request);
+  if (depth === 'infinity' && top.entry.holds)
+    throw new HttpError(403, 'Ask with a depth of 0 or 1.', {
+      condition: '<D:propfind-finite-depth/>',
+    });
+  const wants = (start: string): boolean =>
+    named.some((one) => one.space === DAV && one.name.startsWith(start));
+  const [locks, room] = await Promise.all([
+    !asked || wants('lockdiscovery') ? bearer.locks(path, depth === '1', signal) : [],
+    wants('quota-') ? userRoomOf(bearer.session, signal) : undefined,
+  ]);
+
+  const describe = (listed: Listed, stored: Property[] = []): string => {
+    const all = propertiesOf({ listed, locks, room }, stored);
+    const found = asked ? named.flatMap((one) => all.get(keyOf(one)) ?? []) : [...all.values()];
+    const shown = onlyNames
+      ? found
+          .filter(Boolean)
+          .map((xml) =>
+            emptied(present(childrenOf(parseXml(`<all xmlns:D="DAV:">${xml}</all>`))[0])),
+          )
+      : found;
+    const lacking = named.filter((one) => !all.has(keyOf(one))).map(emptied);
+    return `<D:response>${hrefOf(listed.path, listed.entry.holds !== undefined)}${statusOf(200, shown.length + lacking.length > 0 ? shown : [''])}${statusOf(404, lacking)}</D:response>\n`;
+  };
+  const page = [top];
+  const send = async (): Promise<void> => {
+    const some = page.splice(0);
+    const stored = await bearer.properties(
+      some.map(({ entry }) => entry),
+      signal,
+    );
+    if (!exchange.response.headersSent)
+      exchange.response
+        .writeHead(207, {
+          'content-type': 'application/xml; charset=utf-8',
+          'cache-control': 'no-store',
+        })
+        .write(`${XML_HEAD}<D:multistatus xmlns:D="DAV:">\n`);
+    await exchange.write(some.map((one) => describe(one, stored.get(one.entry))).join(''));
+  };
+  if (depth === '1' && top.entry.holds)
+    for await (const listed of bearer.remote.entriesBelow(top, { signal, descends: () => false }))
+      if (listed.entry.type !== 'symlink' && page.push(listed) === PAGE_ENTRIES) await send();
+  await send();
+  exchange.response.end('</D:multistatus>\n');
+}
+
+/** All of it takes effect, or none. */
+export async function proppatch(request: DavRequest): Promise<void> {
+  const { exchange, bearer, path, signal } = request;
+  const steps = childrenOf(await exchange.xml('propertyupdate')).filter(
+    ({ space, name }) => space === DAV && (name === 'set' || name === 'remove'),
+  );
+  const changes = steps.flatMap((step) =>
+    childrenOf(step, 'prop')
+      .flatMap((all) => childrenOf(all))
+      .map((element) => ({ element, isSet: step.name === 'set' })),
+  );
+  if (changes.length === 0 || changes.length > 4 * MAX_PROPERTIES)
+    throw new HttpError(400, `A propertyupdate changes 1 to ${4 * MAX_PROPERTIES} properties.`);
+  const { entry } = await existing(request);
+  checkConditions(exchange, entry);
+  await checkUnlocked(request, path, 'content');
+
+  const isTime = (element: XmlElement): boolean =>
+    [`{${WINDOWS}}Win32LastModifiedTime`, `{${DAV}}getlastmodified`].includes(keyOf(element));
+  const mtimeMs = changes
+    .flatMap(({ element, isSet }) =>
+      isSet && isTime(element) ? Date.parse(textOf(element)) || [] : [],
+    )
+    .at(-1);
+  const isLive = ({ space, name }: XmlElement): boolean =>
+    space === DAV && Object.hasOwn(LIVE, name);
+  // Explorer gives up on a copy whose times it cannot set.
+  const kept = changes.filter(
+    ({ element }) => !isLive(element) && !(entry.outside && element.space === WINDOWS),
+  );
+  const properties = kept.map(({ element, isSet }) => ({
+    name: keyOf(element),
+    value: isSet ? formatXml(element) : undefined,
+  }));
+  const refused = changes.filter(
+    ({ element }) => isLive(element) && !(isTime(element) && mtimeMs !== undefined),
+  );
+  const isTooLong = properties.some(
+    ({ name, value = '' }) =>
+      Buffer.byteLength(name) > 2 * KIB || Buffer.byteLength(value) > MAX_PROPERTY_BYTES,
+  );
+  const store = (): Promise<number> =>
+    bearer.remote.change({ kind: 'describe', path, mtimeMs, properties }, signal).then(
+      () => 200,
+      (error: unknown) => {
+        if (hasCode(error, 'limit-exceeded')) return 507;
+        throw error;
+      },
+    );
+  const status = refused.length > 0 ? 424 : isTooLong ? 507 : await store();
+  const namesOf = (some: typeof changes): string[] => [
+    ...new Set(some.map(({ element }) => emptied(element))),
+  ];
+  const parts =
+    statusOf(403, namesOf(refused)) +
+    statusOf(status, namesOf(changes.filter((one) => !refused.includes(one))));
+  exchange.answerXml(
+    207,
+    `<D:multistatus xmlns:D="DAV:"><D:response>${hrefOf(path, entry.holds !== undefined)}${parts}</D:response></D:multistatus>`,
+  );
+}

@@ -1,0 +1,61 @@
+import { posix } from 'node:path';
+import { hasCode } from '../../base/errors.js';
+import { encodePath } from '../../base/paths.js';
+import { escapeMarkup } from '../../base/xml.js';
+import { Bearer } from '../../client/bearer.js';
+import type { Listed } from '../../client/listing.js';
+import { decodePath, Exchange } from '../exchange.js';
+import { HttpError } from '../http-error.js';
+import { Saves } from './saves.js';
+
+/** A WebDAV request of a known user. */
+export interface DavRequest {
+  exchange: Exchange;
+  bearer: Bearer;
+  saves: Saves;
+  path: string;
+  signal: AbortSignal;
+}
+
+export function hrefOf(path: string, isFolder = false): string {
+  return `<D:href>${escapeMarkup(`/dav${encodePath(path)}${isFolder && path !== '/' ? '/' : ''}`)}</D:href>`;
+}
+
+/** Undefined if there is nothing. */
+export function find({ bearer, signal }: DavRequest, path: string): Promise<Listed | undefined> {
+  return bearer.remote.lookUp({ path }, signal).catch((error: unknown) => {
+    if (hasCode(error, 'not-found', 'not-a-directory')) return undefined;
+    throw error;
+  });
+}
+
+export async function existing(request: DavRequest): Promise<Listed> {
+  const found = await find(request, request.path);
+  if (found) return found;
+  throw new HttpError(404, `${request.path} does not exist.`);
+}
+
+/** WebDAV makes no missing parents. */
+export async function checkParentOf(request: DavRequest, path: string): Promise<void> {
+  if (!(await find(request, posix.dirname(path)))?.entry.holds)
+    throw new HttpError(409, `The folder ${posix.dirname(path)} does not exist.`);
+}
+
+/** The path that a URL in a header names. Undefined for one that is not this gateway's WebDAV. */
+export function pathOfUrl({ exchange }: DavRequest, url: string): string | undefined {
+  const [, host, path] = /^(?:https?:\/\/([^/]*))?\/dav(\/[^?]*|)(?:\?.*)?$/i.exec(url) ?? [];
+  const bare = (one = ''): string => one.toLowerCase().replace(/^.*@|:(80|443)$/g, '');
+  return path === undefined || (host !== undefined && bare(host) !== bare(exchange.header('host')))
+    ? undefined
+    : decodePath(path);
+}
+
+export function depthOf({ exchange }: DavRequest, ...allowed: string[]): string {
+  const depth =
+    exchange
+      .header('depth')
+      ?.toLowerCase()
+      .replace(/,noroot$/, '') ?? 'infinity';
+  if (allowed.includes(depth)) return depth;
+  throw new HttpError(400, `The depth must be ${allowed.join(' or ')}.`);
+}

@@ -1,0 +1,54 @@
+import { posix } from 'node:path';
+import { systemClock } from '../../base/clock.js';
+import { hasCode, present } from '../../base/errors.js';
+import { nameKey } from '../../base/paths.js';
+import { MINUTE_MS } from '../../base/units.js';
+import { copy } from '../../client/history.js';
+import { findIfThere, type Listed } from '../../client/listing.js';
+import type { DavRequest } from './request.js';
+
+const REMEMBERED_MS = MINUTE_MS;
+const MOST_REMEMBERED = 1000;
+const BACKUP_NAME = /^~|~$|\.(tmp|bak)$|^[0-9A-F]{8}$/i;
+
+/** Word moves a document aside, and then moves its new state in. This remembers the first step, so that the history can stay with the name. */
+export class Saves {
+  readonly #movedAside = new Map<string, { backup: string; id: Buffer; atMs: number }>();
+
+  noteMove({ path, entry }: Listed, to: string): void {
+    if (
+      !entry.version ||
+      entry.outside ||
+      !BACKUP_NAME.test(posix.basename(to)) ||
+      BACKUP_NAME.test(entry.name)
+    )
+      return;
+    const [oldest] = this.#movedAside
+      .set(nameKey(path), { backup: to, id: entry.id, atMs: systemClock.nowMs() })
+      .keys();
+    if (this.#movedAside.size > MOST_REMEMBERED) this.#movedAside.delete(present(oldest));
+  }
+
+  /** Before a file is moved to a free name: gives that back to the one that has just left it, and leaves a copy in its place. */
+  async bringBack(request: DavRequest, source: Listed, path: string): Promise<void> {
+    const {
+      bearer: { remote },
+      signal,
+    } = request;
+    const left = this.#movedAside.get(nameKey(path));
+    this.#movedAside.delete(nameKey(path));
+    if (
+      !left ||
+      systemClock.nowMs() - left.atMs > REMEMBERED_MS ||
+      left.id.equals(source.entry.id) ||
+      !source.entry.version
+    )
+      return;
+    if (!(await findIfThere(remote, left.backup, signal))?.entry.id.equals(left.id)) return;
+    await remote.change({ kind: 'move', path: left.backup, to: path }, signal);
+    // Without the copy, the old state is still a version.
+    await copy(remote, path, left.backup, { signal }).catch((error: unknown) => {
+      if (!hasCode(error, 'over-quota')) throw error;
+    });
+  }
+}

@@ -1,0 +1,291 @@
+import { constants } from 'node:fs';
+import { posix } from 'node:path';
+import type { Cancel } from '../../base/clock.js';
+import { unwatched } from '../../base/deferred.js';
+import { hasCode, messageOf } from '../../base/errors.js';
+import { childPath, isWithin, nameKey, numberedName, rebased } from '../../base/paths.js';
+import type { FileFacts } from '../../client/backend.js';
+import { checkKnown, type Listed } from '../../client/listing.js';
+import { LiveView } from '../../client/offline/live-view.js';
+import type { Entry } from '../../protocol/records.js';
+import { systemError } from './errno.js';
+import { OpenFile } from './open-file.js';
+
+const MOST_HANDLES = 4096;
+/** libfuse renames a file so in place of removing it, or of replacing it, while it is open. */
+const HIDDEN = /\/\.fuse_hidden[0-9a-f]{16}$/;
+/** For the rename that may follow. */
+const VACATED_MS = 50;
+
+export interface Attributes {
+  type: Entry['type'];
+  size: number;
+  mtimeMs: number;
+  executable: boolean;
+}
+
+/** What the calls of a file system mean for the store. Paths are the store's. */
+export class Drive {
+  readonly #byPath = new Map<string, OpenFile>();
+  readonly #byHandle = new Map<number, OpenFile>();
+  /** Names of open files that have been hidden. One that is given to another file at once keeps its history. */
+  readonly #vacated = new Map<string, Cancel>();
+  readonly #appending = new Set<number>();
+  #lastHandle = 0;
+
+  constructor(
+    private readonly view: LiveView,
+    private readonly folder: string,
+  ) {}
+
+  async attributes(path: string): Promise<Attributes> {
+    const file = this.#byPath.get(nameKey(path));
+    if (file && (file.unsaved ?? file.isDetached)) return attributesOf(file);
+    const listed = await this.#existing(path);
+    const { type, size, mtimeMs, version, target, outside } = listed.entry;
+    if (version && file?.isOutdatedBy(listed)) {
+      // The kernel has one size and one cache for a name, so a save must wait for the last close to show.
+      // What was changed in place shows at once, for `tail -f`.
+      if (version.blake3 && !outside) return attributesOf(file);
+      await file.adopt(listed);
+    }
+    return {
+      type,
+      size: target === undefined ? (version ? size : 4096) : Buffer.byteLength(target),
+      mtimeMs,
+      executable: version?.executable ?? false,
+    };
+  }
+
+  async list(path: string): Promise<string[]> {
+    const names = (await this.view.list(path))
+      .map(({ name }) => name)
+      .filter((name) => !this.#vacated.has(nameKey(childPath(path, name))));
+    const unsaved = [...this.#byPath.values()]
+      .filter((file) => !file.isDetached && nameKey(posix.dirname(file.path)) === nameKey(path))
+      .map((file) => posix.basename(file.path));
+    return [...new Map([...unsaved, ...names].map((name) => [nameKey(name), name])).values()];
+  }
+
+  async readLink(path: string): Promise<string> {
+    const { target } = (await this.#existing(path)).entry;
+    if (target === undefined) throw systemError('EINVAL');
+    return target;
+  }
+
+  async open(path: string, flags: number): Promise<number> {
+    if (flags & (constants.O_WRONLY | constants.O_RDWR)) await this.view.checkWritable(path, 0);
+    const stored = this.#byPath.has(nameKey(path)) ? undefined : await this.#existing(path);
+    if (stored) checkKnown(stored);
+    const handle = this.#handleFor(path, stored);
+    if (flags & constants.O_APPEND) this.#appending.add(handle);
+    return handle;
+  }
+
+  /** The kernel's idea of where a file ends may be a version behind. */
+  write(handle: number, data: Buffer, position: number): Promise<number> {
+    return this.file(handle).write(data, this.#appending.has(handle) ? undefined : position);
+  }
+
+  async create(path: string, mode: number): Promise<number> {
+    await this.#prepareName(path);
+    await this.view.checkWritable(posix.dirname(path), 0);
+    const handle = this.#handleFor(path, undefined);
+    this.file(handle).executable = (mode & constants.S_IXUSR) !== 0;
+    return handle;
+  }
+
+  file(handle: number): OpenFile {
+    const file = this.#byHandle.get(handle);
+    if (file) return file;
+    throw systemError('EBADF');
+  }
+
+  async flush(handle: number): Promise<void> {
+    const file = this.file(handle);
+    if (file.unsaved === 'written') await file.save();
+  }
+
+  async sync(handle: number): Promise<void> {
+    const file = this.file(handle);
+    await file.save();
+    await this.view.flush(file.path);
+  }
+
+  async release(handle: number): Promise<void> {
+    const file = this.file(handle);
+    this.#byHandle.delete(handle);
+    this.#appending.delete(handle);
+    try {
+      if (file.handles === 1) await file.save();
+    } finally {
+      if (--file.handles === 0) {
+        if (this.#byPath.get(nameKey(file.path)) === file) this.#byPath.delete(nameKey(file.path));
+        await file.close();
+      }
+    }
+  }
+
+  async truncate(path: string, size: number): Promise<void> {
+    const handle = await this.open(path, constants.O_WRONLY);
+    await this.file(handle)
+      .truncate(size)
+      .finally(() => this.release(handle));
+  }
+
+  async describe(path: string, facts: Partial<FileFacts>): Promise<void> {
+    const [file, now] = [this.#byPath.get(nameKey(path)), await this.attributes(path)];
+    const { mtimeMs = now.mtimeMs, executable = now.executable } = facts;
+    if (mtimeMs === now.mtimeMs && (now.type !== 'file' || executable === now.executable)) return;
+    if (!file || !(file.unsaved ?? file.isDetached))
+      await this.view.change({ kind: 'describe', path, ...facts, properties: [] });
+    if (file) Object.assign(file, facts);
+  }
+
+  async makeFolder(path: string): Promise<void> {
+    await this.#prepareName(path);
+    await this.view.change({ kind: 'makeFolder', path, parents: false, mtimeMs: Date.now() });
+  }
+
+  async makeSymlink(path: string, target: string): Promise<void> {
+    await this.#prepareName(path);
+    if ((await this.#existing(posix.dirname(path))).entry.outside) throw systemError('EPERM');
+    await this.view.change({ kind: 'putSymlink', path, target, mtimeMs: Date.now() });
+  }
+
+  async remove(path: string): Promise<void> {
+    const file = this.#byPath.get(nameKey(path));
+    this.#byPath.delete(nameKey(path));
+    await file?.detach();
+    if (!HIDDEN.test(path) && (!file || (await this.view.find(path))))
+      await this.view.change({ kind: 'remove', path, recursive: false });
+  }
+
+  async removeFolder(path: string): Promise<void> {
+    for (const key of this.#vacated.keys()) await this.#giveUp(key);
+    if ((await this.list(path)).length > 0) throw systemError('ENOTEMPTY');
+    await this.view.change({ kind: 'remove', path, recursive: false });
+  }
+
+  async rename(from: string, to: string): Promise<void> {
+    const file = this.#byPath.get(nameKey(from));
+    if (file && HIDDEN.test(to)) return this.#hide(file, to);
+    checkName(to);
+    for (const key of this.#vacated.keys()) if (key !== nameKey(to)) await this.#giveUp(key);
+    this.#vacated.get(nameKey(to))?.();
+    try {
+      await file?.save();
+      const [source, target] = [await this.#existing(from), await this.view.find(to)];
+      await this.#checkSameStorage(from, to);
+      if (source.entry.holds && target?.entry.holds && nameKey(from) !== nameKey(to))
+        await this.removeFolder(to);
+      await this.view.change({ kind: 'move', path: from, to, asVersion: true });
+    } finally {
+      this.#vacated.delete(nameKey(to));
+    }
+    if (nameKey(from) !== nameKey(to))
+      void unwatched(this.#byPath.get(nameKey(to))?.detach() ?? Promise.resolve());
+    for (const open of [...this.#byPath.values()].filter(({ path }) => isWithin(path, from)))
+      this.#rekey(open, rebased(open.path, from, to));
+  }
+
+  /** Before the drive goes away. */
+  async saveAll(): Promise<void> {
+    for (const key of this.#vacated.keys()) await this.#giveUp(key);
+    const open = new Set(this.#byHandle.values());
+    for (const file of [...this.#byPath.values()])
+      await (open.has(file) ? this.#saveBeside(file) : file.save()).catch((error: unknown) =>
+        this.view.session.warn(`${file.path} is not saved. ${messageOf(error)}`),
+      );
+  }
+
+  /** A file that is half written must not take the place of a whole one. */
+  async #saveBeside(file: OpenFile): Promise<void> {
+    await file.settled();
+    if (!file.unsaved || file.isDetached || file.size === 0) return;
+    const { path } = file;
+    for (let count = 1; await this.view.find(file.path); count++)
+      file.path = childPath(posix.dirname(path), numberedName(posix.basename(path), count, false));
+    await file.save();
+    this.view.session.warn(`${path} was still open. What had been written is in ${file.path}.`);
+  }
+
+  async #hide(file: OpenFile, hidden: string): Promise<void> {
+    const { path } = file;
+    await this.view.checkWritable(posix.dirname(path), 0);
+    await file.detach();
+    this.#rekey(file, hidden);
+    const later = (): void =>
+      void this.#giveUp(nameKey(path)).catch((error: unknown) =>
+        this.view.session.warn(messageOf(error)),
+      );
+    if (await this.view.find(path))
+      this.#vacated.set(nameKey(path), this.view.session.clock.after(VACATED_MS, later));
+  }
+
+  async #giveUp(key: string): Promise<void> {
+    const cancel = this.#vacated.get(key);
+    cancel?.();
+    if (cancel)
+      await this.view
+        .change({ kind: 'remove', path: key, recursive: false })
+        .catch((error: unknown) => {
+          if (!hasCode(error, 'not-found')) throw error;
+        })
+        .finally(() => this.#vacated.delete(key));
+  }
+
+  /** `mv` then copies, as between two disks. */
+  async #checkSameStorage(...paths: string[]): Promise<void> {
+    const portals = await Promise.all(
+      paths.map(async (path) => {
+        let top: string | undefined;
+        for (
+          let at = posix.dirname(path);
+          at !== '/' && (await this.view.find(at))?.entry.outside;
+          at = posix.dirname(at)
+        )
+          top = at;
+        return top;
+      }),
+    );
+    if (portals[0] !== portals[1]) throw systemError('EXDEV');
+  }
+
+  async #prepareName(path: string): Promise<void> {
+    checkName(path);
+    await this.#giveUp(nameKey(path));
+  }
+
+  #rekey(file: OpenFile, path: string): void {
+    this.#byPath.delete(nameKey(file.path));
+    this.#byPath.set(nameKey((file.path = path)), file);
+  }
+
+  #handleFor(path: string, stored: Listed | undefined): number {
+    if (this.#byHandle.size >= MOST_HANDLES) throw systemError('ENFILE');
+    const file =
+      this.#byPath.get(nameKey(path)) ?? new OpenFile(this.view, this.folder, path, stored);
+    this.#byPath.set(nameKey(path), file);
+    file.handles++;
+    do this.#lastHandle = (this.#lastHandle % 0x7fff_ffff) + 1;
+    while (this.#byHandle.has(this.#lastHandle));
+    this.#byHandle.set(this.#lastHandle, file);
+    return this.#lastHandle;
+  }
+
+  async #existing(path: string): Promise<Listed> {
+    const listed = this.#vacated.has(nameKey(path)) ? undefined : await this.view.find(path);
+    if (listed) return listed;
+    throw systemError('ENOENT');
+  }
+}
+
+function attributesOf({ size, mtimeMs, executable }: OpenFile): Attributes {
+  return { type: 'file', size, mtimeMs, executable };
+}
+
+/** Bytes that are not UTF-8 arrive as U+FFFD, and two such names could become one. */
+function checkName(path: string): void {
+  if (posix.basename(path).includes('\ufffd')) throw systemError('EILSEQ');
+}

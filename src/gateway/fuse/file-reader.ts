@@ -1,0 +1,80 @@
+import { Scope } from '../../base/abort.js';
+import { unwatched } from '../../base/deferred.js';
+import { present } from '../../base/errors.js';
+import { KIB, MIB } from '../../base/limits.js';
+import type { Listed } from '../../client/listing.js';
+import { LiveView } from '../../client/offline/live-view.js';
+
+/** The kernel's reads come a little out of order, so this much behind and ahead is served by the same stream. */
+const NEAR_BYTES = 2 * MIB;
+
+/** Reads one version at any offset, by a stream that starts anew only after a seek. */
+export class FileReader {
+  #stream: { blocks: AsyncGenerator<Buffer>; scope: Scope } | undefined;
+  /** The latest blocks, from byte `#start` to `#end`. */
+  #blocks: Buffer[] = [];
+  #start = 0;
+  #end = 0;
+
+  constructor(
+    private readonly view: LiveView,
+    private readonly file: Listed,
+  ) {}
+
+  /** One call at a time. */
+  async read(target: Buffer, position: number): Promise<number> {
+    const end = Math.min(this.file.entry.size, position + target.length);
+    if (end <= position) return 0;
+    if (
+      position < this.#start ||
+      position > this.#end + NEAR_BYTES ||
+      (!this.#stream && end > this.#end)
+    )
+      this.#seek(position);
+    try {
+      while (this.#end < end) await this.#readOn(position);
+    } catch (error) {
+      this.close();
+      throw error;
+    }
+    let at = this.#start;
+    for (const block of this.#blocks) {
+      if (at + block.length > position && at < end)
+        block.copy(target, Math.max(0, at - position), Math.max(0, position - at));
+      at += block.length;
+    }
+    return end - position;
+  }
+
+  close(): void {
+    this.#stream?.scope.end();
+    if (this.#stream) void unwatched(this.#stream.blocks.return(undefined));
+    this.#stream = undefined;
+  }
+
+  #seek(position: number): void {
+    this.close();
+    // From the start if that is near, so that a whole file gets into the cache.
+    const [scope, start] = [
+      this.view.session.scope(undefined),
+      position < 256 * KIB ? 0 : position,
+    ];
+    this.#stream = { blocks: this.view.read(this.file, start, scope.signal), scope };
+    [this.#blocks, this.#start, this.#end] = [[], start, start];
+  }
+
+  async #readOn(position: number): Promise<void> {
+    const { blocks } = present(this.#stream);
+    const block = present(
+      (await blocks.next()).value as Buffer | undefined,
+      'a stream has all bytes of its file',
+    );
+    this.#blocks.push(block);
+    this.#end += block.length;
+    while (this.#start + (this.#blocks[0]?.length ?? Infinity) < position - NEAR_BYTES)
+      this.#start += present(this.#blocks.shift()).length;
+    if (this.#end < this.file.entry.size) return;
+    await blocks.next();
+    this.close();
+  }
+}

@@ -1,0 +1,220 @@
+import { execFile } from 'node:child_process';
+import { constants, existsSync, mkdirSync, readdirSync, readFileSync, realpathSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { dirname, join, resolve, sep } from 'node:path';
+import { promisify } from 'node:util';
+import { sleep } from '../../base/clock.js';
+import { errnoOf, hasCode, LanStoreError, messageOf } from '../../base/errors.js';
+import { KIB, MAX_NAME_BYTES } from '../../base/limits.js';
+import { normalizePath } from '../../base/paths.js';
+import { localFailure } from '../../client/local/failures.js';
+import { LiveView } from '../../client/offline/live-view.js';
+import { LocalState } from '../../client/offline/local-state.js';
+import { Session } from '../../client/session.js';
+import { type Attributes, Drive } from './drive.js';
+import { errnoFor, systemError } from './errno.js';
+
+/** Binds a `Drive` to the kernel, through the optional package. Nothing in this process may touch the mount: it would wait for itself. */
+
+type Done = (result: number, value?: unknown) => void;
+
+interface Fuse {
+  mount(done: (error?: Error | null) => void): void;
+  _fuseOptions(): string;
+}
+type FuseClass = new (folder: string, calls: object, options: object) => Fuse;
+
+const OPTIONS = '-ofsname=lanstore,subtype=lanstore,big_writes,max_write=131072';
+/** Their count must fit 32 bits. */
+const BLOCK_BYTES = 64 * KIB;
+const WATCH_MS = 500;
+/** What scripts/mend-fuse.js passes in place of a time. */
+const [TIME_OMITTED, TIME_NOW] = [2 ** 51, 2 ** 51 + 1];
+const MODES = {
+  file: constants.S_IFREG | 0o644,
+  directory: constants.S_IFDIR | 0o755,
+  symlink: constants.S_IFLNK | 0o777,
+};
+
+export interface MountOptions {
+  folder: string;
+  top: string;
+  signal: AbortSignal;
+  onReady: () => void;
+}
+
+/** scripts/mend-fuse.js says why there may be a copy of the package. */
+function loadFuse(): FuseClass {
+  const require = createRequire(import.meta.url);
+  const root = dirname(require.resolve('lanstore/package.json'));
+  const mended = join(root, 'native', 'build', 'fuse');
+  try {
+    return require(existsSync(mended) ? mended : '@cocalc/fuse-native') as FuseClass;
+  } catch (error) {
+    throw new LanStoreError(
+      'local-io',
+      'Mounting needs the optional package "@cocalc/fuse-native". Install fuse, libfuse-dev and pkg-config, and run "npm ci" again. WebDAV needs none of that: see "lanstore web".',
+      { cause: error },
+    );
+  }
+}
+
+/** Resolves once it has been unmounted, by the signal or from outside, and the journal has been sent if it can be. */
+export async function mount(
+  session: Session,
+  local: LocalState,
+  { folder: typed, top, signal, onReady }: MountOptions,
+): Promise<void> {
+  const Binding = loadFuse();
+  mkdirSync(local.folder, { recursive: true, mode: 0o700 });
+  const folder = await prepare(resolve(typed), realpathSync(local.folder));
+  const view = new LiveView(session, local);
+  if (!(await view.find(top))?.entry.holds)
+    throw new LanStoreError('not-found', `${top} is not a folder that you can see.`);
+  const drive = new Drive(view, local.folder);
+  const fuse = Object.assign(new Binding(folder, callsOf(drive, view, top), { timeout: false }), {
+    _fuseOptions: () => OPTIONS,
+  });
+  await promisify(fuse.mount.bind(fuse))().catch((error: unknown) => {
+    throw new LanStoreError(
+      'local-io',
+      `Cannot mount ${folder}: ${messageOf(error)}. It must be an empty folder of yours, and /dev/fuse and fusermount must be there.`,
+    );
+  });
+  onReady();
+  while (!signal.aborted && isMounted(folder) !== false)
+    await sleep(session.clock, WATCH_MS, signal).catch(() => undefined);
+  if (isMounted(folder) !== false) await unmount(folder);
+  await drive.saveAll();
+  await view.flush();
+}
+
+/** Undefined where the system does not tell. */
+function isMounted(folder: string): boolean | undefined {
+  const escaped = folder.replace(
+    /[ \t\n\\]/g,
+    (character) => `\\${character.charCodeAt(0).toString(8).padStart(3, '0')}`,
+  );
+  return existsSync('/proc/self/mounts')
+    ? readFileSync('/proc/self/mounts', 'utf8').includes(` ${escaped} fuse.lanstore `)
+    : undefined;
+}
+
+/** Not the package's own, which puts the path into a shell command. */
+async function unmount(folder: string): Promise<void> {
+  await (process.platform === 'linux'
+    ? promisify(execFile)('fusermount', ['-uz', '--', folder])
+    : promisify(execFile)('umount', [folder]));
+}
+
+/** Makes the folder, or clears away a mount whose process has been killed. Returns its real path. */
+async function prepare(folder: string, state: string): Promise<string> {
+  try {
+    try {
+      readdirSync(folder);
+    } catch (error) {
+      if (errnoOf(error) === 'ENOTCONN') await unmount(folder);
+      else mkdirSync(folder, { recursive: true });
+    }
+    const real = realpathSync(folder);
+    if (isMounted(real))
+      throw new LanStoreError('busy', `The store is mounted on ${real} already.`);
+    if (readdirSync(real).length > 0 || state.startsWith(real + sep))
+      throw new LanStoreError(
+        'exists',
+        `${real} is not empty, and mounting would hide what it holds.`,
+      );
+    return real;
+  } catch (error) {
+    throw localFailure('write', folder, error);
+  }
+}
+
+function callsOf(drive: Drive, view: LiveView, top: string): object {
+  const [uid, gid] = [process.getuid?.() ?? 0, process.getgid?.() ?? 0];
+  const at = (path: string): string => normalizePath(top + path);
+  const statOf = ({ type, size, mtimeMs: exact, executable }: Attributes): object => {
+    const time = Math.max(0, exact);
+    return {
+      mode: MODES[type] | (executable ? 0o111 : 0),
+      uid,
+      gid,
+      size,
+      blksize: 128 * KIB,
+      blocks: Math.ceil(size / 512),
+      atime: time,
+      mtime: time,
+      ctime: time,
+    };
+  };
+  /** The last argument of each is its callback. */
+  const call =
+    (work: (...all: never[]) => Promise<unknown>, isCount = false) =>
+    (...all: unknown[]): void => {
+      const done = all.pop() as Done;
+      (async () => work(...(all as never[])))().then(
+        (value) => (isCount ? done(value as number) : done(0, value)),
+        (error: unknown) => {
+          const errno = errnoFor(error);
+          if (!hasCode(error, 'not-found', 'exists') && errnoOf(error) === undefined)
+            view.session.warn(messageOf(error));
+          done(errno);
+        },
+      );
+    };
+  const refuse = (): Promise<never> => Promise.reject(systemError('EPERM'));
+  return {
+    getattr: call(async (path: string) => statOf(await drive.attributes(at(path)))),
+    readdir: call(async (path: string) => ['.', '..', ...(await drive.list(at(path)))]),
+    readlink: call((path: string) => drive.readLink(at(path))),
+    open: call((path: string, flags: number) => drive.open(at(path), flags)),
+    create: call((path: string, mode: number) => drive.create(at(path), mode)),
+    read: call(
+      (_: string, handle: number, target: Buffer, length: number, position: number) =>
+        drive.file(handle).read(target.subarray(0, length), position),
+      true,
+    ),
+    write: call(
+      (_: string, handle: number, data: Buffer, length: number, position: number) =>
+        drive.write(handle, data.subarray(0, length), position),
+      true,
+    ),
+    flush: call((_: string, handle: number) => drive.flush(handle)),
+    fsync: call((_: string, __: number, handle: number) => drive.sync(handle)),
+    fsyncdir: call((path: string) => view.flush(at(path))),
+    release: call((_: string, handle: number) => drive.release(handle)),
+    truncate: call((path: string, size: number) => drive.truncate(at(path), size)),
+    ftruncate: call((_: string, handle: number, size: number) => drive.file(handle).truncate(size)),
+    // A time before 1970 arrives as a huge number.
+    utimens: call(async (path: string, _: number, mtimeMs: number) => {
+      if (mtimeMs === TIME_OMITTED) return;
+      if (mtimeMs === TIME_NOW) mtimeMs = Date.now();
+      await drive.describe(at(path), { mtimeMs: mtimeMs < TIME_OMITTED ? mtimeMs : 0 });
+    }),
+    chmod: call((path: string, mode: number) =>
+      drive.describe(at(path), { executable: (mode & constants.S_IXUSR) !== 0 }),
+    ),
+    chown: call(() => Promise.resolve()),
+    mkdir: call((path: string) => drive.makeFolder(at(path))),
+    rmdir: call((path: string) => drive.removeFolder(at(path))),
+    unlink: call((path: string) => drive.remove(at(path))),
+    rename: call((from: string, to: string) => drive.rename(at(from), at(to))),
+    symlink: call((target: string, path: string) => drive.makeSymlink(at(path), target)),
+    link: call(refuse),
+    mknod: call(refuse),
+    statfs: call(async () => {
+      const { usedBytes, freeBytes } = await view.room();
+      const [blocks, free] = [usedBytes + freeBytes, freeBytes].map((bytes) =>
+        Math.floor(bytes / BLOCK_BYTES),
+      );
+      return {
+        bsize: BLOCK_BYTES,
+        frsize: BLOCK_BYTES,
+        blocks,
+        bfree: free,
+        bavail: free,
+        namemax: MAX_NAME_BYTES,
+      };
+    }),
+  };
+}

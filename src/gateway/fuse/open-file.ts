@@ -1,0 +1,185 @@
+import * as fs from 'node:fs';
+import { join } from 'node:path';
+import type { Clock } from '../../base/clock.js';
+import { present } from '../../base/errors.js';
+import { MIB } from '../../base/limits.js';
+import type { FileFacts } from '../../client/backend.js';
+import { cacheNameOf } from '../../client/download.js';
+import type { Listed } from '../../client/listing.js';
+import { breather } from '../../client/local/breather.js';
+import { temporaryBeside } from '../../client/local/target-file.js';
+import { LiveView } from '../../client/offline/live-view.js';
+import { FileReader } from './file-reader.js';
+
+const BLOCK_BYTES = MIB;
+
+/** A file that some program has open. It reads the version of the first opening, and is changed in a local copy. */
+export class OpenFile implements FileFacts {
+  handles = 0;
+  size: number;
+  mtimeMs: number;
+  executable: boolean;
+  /** It has been removed, and lives on only for those who have it open. */
+  isDetached = false;
+  /** `written` is saved at the next close. `shaped`, which is made or cut only, waits for the last: a shell closes a copy of what it has just opened. */
+  unsaved: 'written' | 'shaped' | undefined;
+  #reader: FileReader | undefined;
+  #copy: number | undefined;
+  #work: Promise<unknown> = Promise.resolve();
+
+  /** `stored` is left out for a new one. */
+  constructor(
+    private readonly view: LiveView,
+    private readonly folder: string,
+    public path: string,
+    private stored: Listed | undefined,
+  ) {
+    const { size = 0, mtimeMs = Date.now(), version } = stored?.entry ?? {};
+    [this.size, this.mtimeMs, this.executable, this.unsaved] = [
+      size,
+      mtimeMs,
+      version?.executable ?? false,
+      stored ? undefined : 'shaped',
+    ];
+  }
+
+  /** Whether it has no changes of its own, and another version has taken its path. */
+  isOutdatedBy({ entry }: Listed): boolean {
+    return (
+      !this.unsaved &&
+      (this.#copy === undefined
+        ? !cacheNameOf(entry).equals(cacheNameOf(present(this.stored).entry))
+        : entry.size !== this.size || entry.mtimeMs !== this.mtimeMs)
+    );
+  }
+
+  /** Shows the newer version to all who have it open. */
+  adopt(stored: Listed): Promise<void> {
+    return this.#inTurn(() => {
+      if (!this.isOutdatedBy(stored)) return;
+      this.#drop();
+      [this.stored, this.size, this.mtimeMs, this.executable] = [
+        stored,
+        stored.entry.size,
+        stored.entry.mtimeMs,
+        stored.entry.version?.executable ?? false,
+      ];
+    });
+  }
+
+  read(target: Buffer, position: number): Promise<number> {
+    return this.#inTurn(() =>
+      this.#copy === undefined
+        ? this.#readStored(target, position)
+        : fs.readSync(this.#copy, target, 0, target.length, position),
+    );
+  }
+
+  /** With no place given, at the end. */
+  write(data: Buffer, place: number | undefined): Promise<number> {
+    return this.#inTurn(async () => {
+      const position = place ?? this.size;
+      const count = fs.writeSync(await this.#copyUpTo(this.size), data, 0, data.length, position);
+      [this.size, this.mtimeMs, this.unsaved] = [
+        Math.max(this.size, position + count),
+        Date.now(),
+        'written',
+      ];
+      return count;
+    });
+  }
+
+  truncate(size: number): Promise<void> {
+    return this.#inTurn(async () => {
+      if (size === this.size) return;
+      fs.ftruncateSync(await this.#copyUpTo(Math.min(size, this.size)), size);
+      [this.size, this.mtimeMs, this.unsaved] = [size, Date.now(), this.unsaved ?? 'shaped'];
+    });
+  }
+
+  /** Its content may leave the journal with it. */
+  detach(): Promise<void> {
+    this.isDetached = true;
+    return this.#inTurn(async () => {
+      if (this.stored?.origin === 'journal') await this.#copyUpTo(this.size);
+    });
+  }
+
+  /** To the journal, as a version. */
+  save(): Promise<void> {
+    return this.#inTurn(async () => {
+      if (!this.unsaved || this.isDetached) return;
+      const { path, size, mtimeMs, executable } = this;
+      if (size >= BLOCK_BYTES) await this.view.checkWritable(path, size);
+      await this.view.save(
+        path,
+        blocksOf(await this.#copyUpTo(size), size, this.view.session.clock),
+        { mtimeMs, executable },
+      );
+      this.unsaved = undefined;
+    });
+  }
+
+  /** Resolves after all that has been asked so far. */
+  settled(): Promise<void> {
+    return this.#inTurn(() => undefined);
+  }
+
+  close(): Promise<void> {
+    return this.#inTurn(() => this.#drop());
+  }
+
+  #drop(): void {
+    this.#reader?.close();
+    if (this.#copy !== undefined) fs.closeSync(this.#copy);
+    this.#reader = this.#copy = undefined;
+  }
+
+  async #readStored(target: Buffer, position: number): Promise<number> {
+    const { stored, view } = this;
+    if (!stored) return 0;
+    try {
+      return await (this.#reader ??= new FileReader(view, stored)).read(target, position);
+    } catch (error) {
+      // It may have been sent since it was opened, and have its true id now.
+      const now = stored.origin === 'journal' ? await view.find(this.path) : undefined;
+      if (!now?.entry.version || now.origin === 'journal' || this.isOutdatedBy(now)) throw error;
+      [this.stored, this.#reader] = [now, undefined];
+      return this.#readStored(target, position);
+    }
+  }
+
+  /** The copy has no name, so it goes with the process. */
+  async #copyUpTo(bytes: number): Promise<number> {
+    if (this.#copy !== undefined) return this.#copy;
+    const path = temporaryBeside(join(this.folder, 'open'));
+    const copy = fs.openSync(path, 'wx+', 0o600);
+    try {
+      fs.rmSync(path);
+      for (let at = 0; at < bytes; at += BLOCK_BYTES) {
+        const block = Buffer.allocUnsafe(Math.min(BLOCK_BYTES, bytes - at));
+        await this.#readStored(block, at);
+        fs.writeFileSync(copy, block);
+      }
+    } catch (error) {
+      fs.closeSync(copy);
+      throw error;
+    }
+    this.#drop();
+    return (this.#copy = copy);
+  }
+
+  #inTurn<T>(work: () => T | Promise<T>): Promise<T> {
+    const result = this.#work.then(work);
+    this.#work = result.catch(() => undefined);
+    return result;
+  }
+}
+
+async function* blocksOf(descriptor: number, size: number, clock: Clock): AsyncGenerator<Buffer> {
+  const [space, breathe] = [Buffer.allocUnsafe(Math.min(size, BLOCK_BYTES)), breather(clock)];
+  for (let at = 0; at < size; at += BLOCK_BYTES) {
+    yield space.subarray(0, fs.readSync(descriptor, space, 0, space.length, at));
+    await breathe();
+  }
+}
