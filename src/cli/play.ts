@@ -51,7 +51,10 @@ async function runPlayer(commands: string[], url: string, signal: AbortSignal): 
         spawn(program, [...words, url], { stdio: 'inherit', signal }),
         'exit',
       )) as [number | null];
-      if (code !== 0) process.exitCode = 1;
+      if (code !== 0) {
+        printError(`${program} has failed.`);
+        process.exitCode = 1;
+      }
       return code !== 0 || !OPENERS.test(program);
     } catch (error) {
       if (signal.aborted) return true;

@@ -3,6 +3,9 @@ import { join } from 'node:path';
 import { Readable } from 'node:stream';
 import t from 'tap';
 import { KIB, MIB } from '../../src/base/limits.js';
+import { LocalState } from '../../src/client/offline/local-state.js';
+import { OfflineBackend } from '../../src/client/offline/offline-backend.js';
+import { Tally } from '../../src/client/transfer.js';
 import { scratchFolder } from '../lab/files.js';
 import { Laptop, treeOf, twoLaptops } from '../sim/laptop.js';
 
@@ -168,4 +171,24 @@ t.test('a damaged cache gives no wrong byte, and costs no journal or pin', async
   t.match(sim.warnings, [/cache was damaged/]);
   await ann.sync();
   t.match(await ann.offline((store) => treeOf(store, '/w')), { g: 'waiting' });
+});
+
+t.test('a file shows once it is saved, though the view was rebuilt meanwhile', async (t) => {
+  const { sim, ann } = await twoLaptops();
+  const local = new LocalState(ann.folder, sim.clock, t.fail);
+  const backend = new OfflineBackend(sim.session(ann.keys), local);
+  async function* blocks() {
+    yield Buffer.from('before ');
+    backend.forget();
+    backend.overlay();
+    yield Buffer.from('and after');
+  }
+  const facts = { mtimeMs: 1, executable: false };
+  await sim.do(
+    backend.save(new Tally('/w', {}), undefined, (sink) =>
+      sink.addStream('/w/report.txt', blocks(), facts),
+    ),
+  );
+  t.equal(backend.overlay().find('/w/report.txt')?.entry.size, 16);
+  local.close();
 });

@@ -218,6 +218,6 @@ export function missing(overlay: Overlay, path: string): LanStoreError {
 export function notCached(what: string): LanStoreError {
   return new LanStoreError(
     'not-cached',
-    `${what} is not cached. With the cluster in reach, "lanstore pin" keeps it on this machine.`,
+    `${what} is not cached. While it is in reach, "lanstore pin" keeps it on this machine.`,
   );
 }

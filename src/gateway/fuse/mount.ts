@@ -67,10 +67,11 @@ export async function mount(
 ): Promise<void> {
   const Binding = loadFuse();
   mkdirSync(local.folder, { recursive: true, mode: 0o700 });
-  const folder = await prepare(resolve(typed), realpathSync(local.folder));
   const view = new LiveView(session, local);
-  if (!(await view.find(top))?.entry.holds)
-    throw new LanStoreError('not-found', `${top} is not a folder that you can see.`);
+  const shown = await view.find(top);
+  if (!shown) throw new LanStoreError('not-found', `${top} is not a folder that you can see.`);
+  if (!shown.entry.holds) throw new LanStoreError('not-a-directory', `${top} is not a folder.`);
+  const folder = await prepare(resolve(typed), realpathSync(local.folder));
   const drive = new Drive(view, local.folder);
   const fuse = Object.assign(new Binding(folder, callsOf(drive, view, top), { timeout: false }), {
     _fuseOptions: () => OPTIONS,
