@@ -40,8 +40,12 @@ export class Process {
   stderr = '';
   readonly #output: Buffer[] = [];
 
-  constructor([program = '', ...args]: string[], { env, cwd, input }: Launch = {}) {
-    const child = (this.child = spawn(program, args, {
+  constructor(
+    private readonly command: string[],
+    { env, cwd, input }: Launch = {},
+  ) {
+    // The runner adds its loader to the environment of every child, which doubles the time that one takes to start.
+    const child = (this.child = spawn('env', ['-u', 'NODE_OPTIONS', ...command], {
       cwd,
       env: { ...cleanEnvironment(), ...env },
     }));
@@ -74,8 +78,6 @@ export class Process {
   async succeeded(): Promise<Result> {
     const result = await this.result;
     if (result.code === 0) return result;
-    throw new Error(
-      `${this.child.spawnargs.join(' ')} ended with ${result.code}: ${result.stderr}`,
-    );
+    throw new Error(`${this.command.join(' ')} ended with ${result.code}: ${result.stderr}`);
   }
 }
