@@ -3,7 +3,8 @@ import type { SeededRandom } from '../sim/random.js';
 import { type Target, tryInput } from './targets.js';
 
 const INPUTS_PER_TURN = 200;
-const MOST_KEPT = 300;
+/** For each target. They count toward the memory cap, at about half a MiB for each one more. */
+const MOST_KEPT = 100;
 const MOST_INPUT_BYTES = 20_000;
 const WORDS = ['/..', '/', '\0', '%', "'", '9', '0', '-', ':', '𝕏', 'e\u0301', '__proto__', '\n'];
 
