@@ -39,9 +39,12 @@ export class Drive {
   ) {}
 
   async attributes(path: string): Promise<Attributes> {
+    const early = this.#byPath.get(nameKey(path));
+    if (early && (early.unsaved ?? early.isDetached)) return attributesOf(early);
+    const listed = await this.#existing(path);
+    // Again: the kernel does not wait for a release, so the file may have been closed meanwhile.
     const file = this.#byPath.get(nameKey(path));
     if (file && (file.unsaved ?? file.isDetached)) return attributesOf(file);
-    const listed = await this.#existing(path);
     const { type, size, mtimeMs, version, target, outside } = listed.entry;
     if (version && file?.isOutdatedBy(listed)) {
       // The kernel has one size and one cache for a name, so a save must wait for the last close to show.

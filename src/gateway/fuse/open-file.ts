@@ -1,7 +1,7 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import type { Clock } from '../../base/clock.js';
-import { present } from '../../base/errors.js';
+
 import { MIB } from '../../base/limits.js';
 import type { FileFacts } from '../../client/backend.js';
 import { cacheNameOf } from '../../client/download.js';
@@ -48,7 +48,7 @@ export class OpenFile implements FileFacts {
     return (
       !this.unsaved &&
       (this.#copy === undefined
-        ? !cacheNameOf(entry).equals(cacheNameOf(present(this.stored).entry))
+        ? !this.stored || !cacheNameOf(entry).equals(cacheNameOf(this.stored.entry))
         : entry.size !== this.size || entry.mtimeMs !== this.mtimeMs)
     );
   }

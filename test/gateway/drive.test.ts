@@ -1,0 +1,30 @@
+import t from 'tap';
+import { deferred } from '../../src/base/deferred.js';
+import { LiveView } from '../../src/client/offline/live-view.js';
+import { LocalState } from '../../src/client/offline/local-state.js';
+import { Session } from '../../src/client/session.js';
+import { Drive } from '../../src/gateway/fuse/drive.js';
+import { scratchFolder } from '../lab/files.js';
+import { SimCluster } from '../sim/cluster.js';
+
+/** Orders of calls that a real mount sees only by chance. */
+
+t.test('a stat that is overtaken by the release of a new file still answers', async (t) => {
+  const sim = await SimCluster.start(1);
+  const session = new Session(sim.partsOf((await sim.login('admin')).keys));
+  const local = new LocalState(scratchFolder(), sim.clock, () => undefined);
+  const view = new LiveView(session, local);
+  const drive = new Drive(view, local.folder);
+  const handle = await sim.do(drive.create('/new', 0o644));
+  await sim.do(drive.write(handle, Buffer.from('text'), 0));
+  await sim.do(drive.flush(handle));
+
+  const [find, released] = [view.find.bind(view), deferred<void>()];
+  view.find = (path) => released.promise.then(() => find(path));
+  const stat = drive.attributes('/new');
+  await sim.do(drive.release(handle));
+  released.resolve();
+  t.match(await sim.do(stat), { type: 'file', size: 4 });
+  await sim.do(session.close());
+  local.close();
+});
