@@ -29,5 +29,12 @@ export type { SyncOptions, SyncReport } from './client/sync-report.js';
 export type { Problem, Progress, TransferOptions, TransferReport } from './client/transfer.js';
 export type { CollectionReport, ScrubReport, WaitOptions } from './client/upkeep.js';
 export type { VerifyReport } from './client/verify.js';
-export type { ClusterStatus, NodeStatus, RepairStatus } from './protocol/status.js';
+export type {
+  ClusterStatus,
+  Load,
+  Needed,
+  NodeStatus,
+  RepairStatus,
+  Verdict,
+} from './protocol/status.js';
 export type { ExposeOptions } from './client/outside/expose.js';

@@ -171,6 +171,13 @@ export class Packs {
     return new Map(rows.map(({ id, bytes }) => [id, bytes]));
   }
 
+  invalidShardsByNode(): Map<number, number> {
+    const rows = this.sql.all<{ node: number; count: number }>(
+      'SELECT node, count(*) AS count FROM shards INDEXED BY invalid_shards WHERE invalid GROUP BY node',
+    );
+    return new Map(rows.map(({ node, count }) => [node, count]));
+  }
+
   /** Up to `most` packs in order of their numbers, from `first` on. */
   facts(first: number, most: number): PackFacts[] {
     const rows = this.sql.all<

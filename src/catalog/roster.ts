@@ -80,26 +80,28 @@ export class Roster {
     this.sql.run("UPDATE sqlite_sequence SET seq = seq + ? WHERE name = 'nodes'", count);
   }
 
-  describeNode({ node, name, zone, capacityBytes, run }: CommandOf<'describeNode'>): void {
+  describeNode({ node, name, zone, capacityBytes, run, version }: CommandOf<'describeNode'>): void {
     const known = this.node(node);
     this.sql.run(
-      'UPDATE nodes SET name = ?, asked_name = ?, zone = ?, capacity_bytes = ?, run_number = ?, run_token = ? WHERE id = ?',
+      'UPDATE nodes SET name = ?, asked_name = ?, zone = ?, capacity_bytes = ?, run_number = ?, run_token = ?, version = ? WHERE id = ?',
       known?.askedName === name ? known.name : this.#freeName(name, node),
       name,
       zone,
       capacityBytes,
       run.number,
       run.token,
+      version ?? null,
       node,
     );
     this.#cache = undefined;
   }
 
   notePresence({ absent, back }: CommandOf<'notePresence'>, timeMs: number): void {
-    for (const { node, saidGoodbye } of absent)
+    for (const { node, saidGoodbye, seenMs } of absent)
       this.sql.run(
-        'UPDATE nodes SET absent_since_ms = ?, said_goodbye = ? WHERE id = ?',
+        'UPDATE nodes SET absent_since_ms = ?, seen_ms = ?, said_goodbye = ? WHERE id = ?',
         timeMs,
+        seenMs ?? null,
         Number(saidGoodbye),
         node,
       );
@@ -123,7 +125,7 @@ export class Roster {
     const all = this.sql
       .all<NodeRow>(
         `SELECT id, key, signing_key AS signingKey, name, asked_name AS askedName, role, zone,
-         capacity_bytes AS capacityBytes, standing, absent_since_ms AS absentSinceMs,
+         capacity_bytes AS capacityBytes, standing, absent_since_ms AS absentSinceMs, seen_ms AS seenMs, version,
          said_goodbye AS saidGoodbye, run_number AS number, run_token AS token
        FROM nodes ORDER BY id`,
       )

@@ -57,6 +57,8 @@ export const CATALOG_LAYOUT: Layout = {
       stored_bytes INTEGER NOT NULL DEFAULT 0,
       standing TEXT NOT NULL DEFAULT 'active',
       absent_since_ms INTEGER,
+      seen_ms INTEGER,
+      version TEXT,
       said_goodbye INTEGER NOT NULL DEFAULT 0,
       run_number INTEGER NOT NULL DEFAULT 0,
       run_token INTEGER NOT NULL DEFAULT 0

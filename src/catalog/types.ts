@@ -142,6 +142,7 @@ export type Command =
       zone: string;
       capacityBytes: number;
       run: Run;
+      version?: string | undefined;
     }
   | { kind: 'setSetting'; key: string; value: string }
   | { kind: 'openTransaction'; transaction: Buffer }
@@ -167,7 +168,11 @@ export type Command =
       held: Buffer[];
     }
   | { kind: 'noteCollection'; number: number }
-  | { kind: 'notePresence'; absent: { node: number; saidGoodbye: boolean }[]; back: number[] }
+  | {
+      kind: 'notePresence';
+      absent: { node: number; saidGoodbye: boolean; seenMs?: number | undefined }[];
+      back: number[];
+    }
   | { kind: 'setStanding'; node: number; standing: Standing }
   | { kind: 'markInvalid'; node: number; shards: { pack: Buffer; index: number }[] }
   | { kind: 'requestScrub' }
@@ -227,6 +232,10 @@ export interface NodeRecord extends KnownNode {
   standing: Standing;
   /** By the leader's clock. Null while it is up. */
   absentSinceMs: number | null;
+  /** When it was last heard before that. */
+  seenMs: number | null;
   saidGoodbye: boolean;
   run: Run;
+  /** Of the package that it last ran. */
+  version: string | null;
 }

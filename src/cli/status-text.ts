@@ -60,6 +60,7 @@ export function describeStatus(status: ClusterStatus): string[] {
       node.role,
       formatSize(node.usedBytes),
       formatSize(node.capacityBytes),
+      node.version ?? '',
       node.address ?? '',
       node.zone,
     ]);
@@ -69,10 +70,14 @@ export function describeStatus(status: ClusterStatus): string[] {
     'ROLE',
     'USED',
     'CAPACITY',
+    'VERSION',
     'ADDRESS',
     nodes.some(({ zone }) => zone !== '') ? 'ZONE' : '',
   ];
   return [
+    status.verdict.headline,
+    status.verdict.advice,
+    '',
     ...table(summary),
     '',
     ...table([heading, ...rows], [3, 4]),
@@ -87,11 +92,14 @@ function describeSurplus({ shards, nodes }: ClusterStatus): string {
 }
 
 function describeState(node: NodeStatus): string {
-  const { state, draining, saidGoodbye } = node;
+  const { state, draining, saidGoodbye, lastSeenMs } = node;
   const retirement = isDrained(node) ? 'drained' : 'draining';
-  return [state, ...(saidGoodbye ? ['shut down'] : []), ...(draining ? [retirement] : [])].join(
-    ', ',
-  );
+  return [
+    state,
+    ...(saidGoodbye ? ['shut down'] : []),
+    ...(draining ? [retirement] : []),
+    ...(lastSeenMs ? [`seen ${formatDuration(lastSeenMs)} ago`] : []),
+  ].join(', ');
 }
 
 export function describeRepair({

@@ -20,6 +20,8 @@ export interface Network {
   readonly receiveBufferBytes: number;
   /** `on`, or why batches are sent and received a datagram at a time. */
   readonly offload: string;
+  /** Of all datagrams so far. */
+  readonly sentBytes: number;
   /** Where others may reach us. */
   addresses(): Address[];
   /** `onChange` is called when an interface or address comes or goes. */
@@ -38,6 +40,7 @@ export const NO_NETWORK: Network = {
   mtu: 1500,
   receiveBufferBytes: 0,
   offload: 'off',
+  sentBytes: 0,
   addresses: () => [],
   listen: () => undefined,
   send: () => undefined,

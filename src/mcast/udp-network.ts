@@ -41,6 +41,7 @@ export class UdpNetwork implements Network {
   readonly port: number;
   readonly receiveBufferBytes: number;
   mtu = 0;
+  sentBytes = 0;
   readonly #confined: boolean;
   #links: Link[] = [];
   #stopPolling: Cancel | undefined;
@@ -93,17 +94,21 @@ export class UdpNetwork implements Network {
   send(datagram: Buffer, to: Address): void {
     const needsScope = isLinkLocal(to.host) && !to.host.includes('%');
     const hosts = needsScope ? this.#links.map(({ scope }) => `${to.host}%${scope}`) : [to.host];
+    this.sentBytes += hosts.length * datagram.length;
     for (const host of hosts) this.#socketFor(host)?.send(datagram, { host, port: to.port });
   }
 
   sendBatch(batch: Buffer, datagramBytes: number, to: Address): SendResult {
-    return this.#socketFor(to.host)?.sendBatch(batch, datagramBytes, to) ?? 'sent';
+    const result = this.#socketFor(to.host)?.sendBatch(batch, datagramBytes, to) ?? 'sent';
+    if (result === 'sent') this.sentBytes += batch.length;
+    return result;
   }
 
   multicast(datagram: Buffer): void {
     this.#onEachLink(this.own, (socket, group, via) => {
       socket.raw.setMulticastInterface(via);
       socket.send(datagram, { host: group, port: GROUP_PORT });
+      this.sentBytes += datagram.length;
     });
   }
 

@@ -2,6 +2,7 @@ import type { Clock } from '../base/clock.js';
 import { MIB } from '../base/limits.js';
 import type { Logger } from '../base/logger.js';
 import type { Random } from '../base/random.js';
+import { VERSION } from '../base/version.js';
 import type { Catalog } from '../catalog/catalog.js';
 import type { ErasureCodec } from '../fec/codec.js';
 import type { Address } from '../mcast/address.js';
@@ -10,6 +11,7 @@ import { Endpoint } from '../mcast/endpoint.js';
 import type { Credentials } from '../mcast/handshakes.js';
 import type { Network } from '../mcast/network.js';
 import type { ShardStore } from '../persist/shard-store.js';
+import type { Load } from '../protocol/status.js';
 import type { Keytab } from '../security/kerberos.js';
 import { identityFrom } from '../security/keys.js';
 import { Trust } from '../security/trust.js';
@@ -44,6 +46,8 @@ export interface BaseParts extends Description {
   peers(): Promise<Address[]>;
   /** The larger of the machine's CPU and memory load, from 0 to 1. */
   load(): number;
+  /** The same for people to look at: apart, and over the last seconds. */
+  usage(): Load;
   onFatal(error: unknown): void;
 }
 
@@ -85,11 +89,20 @@ export function assembleBase(parts: BaseParts, hooks: BaseHooks): NodeBase {
   });
   for (const contact of parts.contacts)
     if (!contact.key.equals(endpoint.key)) endpoint.book.learn(contact);
+  const traffic = { readBytes: 0, writtenBytes: 0 };
   return {
     id: certificateOf(keys).id,
     links: new Links(clock, endpoint, trust, nameOf),
     time: new ClusterTime(clock),
     refusals: new Refusals(logger),
+    traffic,
+    vitals: () => ({
+      version: VERSION,
+      load: parts.usage(),
+      sentBytes: network.sentBytes,
+      receivedBytes: endpoint.receivedBytes,
+      ...traffic,
+    }),
     identity,
     trust,
     clock,

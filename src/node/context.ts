@@ -9,7 +9,9 @@ import type { Contact } from '../mcast/address-book.js';
 import { MAX_ADDRESSES } from '../mcast/address-book.js';
 import type { Endpoint } from '../mcast/endpoint.js';
 import type { ShardStore, Space } from '../persist/shard-store.js';
-import type { Holder } from '../protocol/calls.js';
+import type { Holder, RequestOf, ResponseOf } from '../protocol/calls.js';
+import type { Caller } from '../protocol/invoke.js';
+import type { Vitals } from '../protocol/status.js';
 import type { Identity } from '../security/keys.js';
 import { Trust } from '../security/trust.js';
 import type { Authority } from './authority.js';
@@ -34,6 +36,9 @@ export interface NodeBase {
   shards: ShardStore;
   notes: Notes;
   refusals: Refusals;
+  /** The shard bytes that clients have read and written here. */
+  traffic: Pick<Vitals, 'readBytes' | 'writtenBytes'>;
+  vitals: () => Vitals;
   leader: () => number | undefined;
   /** Aborts when the node stops, after which the catalog may be closed. */
   signal: AbortSignal;
@@ -76,6 +81,16 @@ export function spaceOf(
     // A report may be older than the latest packs.
     usedBytes: Math.max(report?.usedBytes ?? 0, storedBytes.get(node.id) ?? 0),
   };
+}
+
+/** Without vitals for a leader, which has them from the reports. */
+export function pingAnswer(
+  { notes, vitals }: NodeBase,
+  { lead }: RequestOf<'ping'>,
+  { enrolment }: Caller,
+): ResponseOf<'ping'> {
+  const wantsVitals = !lead && enrolment?.role === 'member';
+  return { run: notes.current.run, vitals: wantsVitals ? vitals() : undefined };
 }
 
 /** For background work, which is simply tried again. */

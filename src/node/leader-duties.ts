@@ -164,15 +164,19 @@ export class LeaderDuties {
 
   /** In the log, so that the wait for a node outlasts this leader. */
   #noteAbsences(): boolean {
-    const { catalog, presence } = this.context;
+    const { catalog, presence, time } = this.context;
     const command: CommandOf<'notePresence'> = { kind: 'notePresence', absent: [], back: [] };
-    for (const { id: node, absentSinceMs, saidGoodbye } of catalog.roster.nodes()) {
+    for (const record of catalog.roster.nodes()) {
+      const { id: node, absentSinceMs, saidGoodbye } = record;
       const isLeaving = presence.reportOf(node)?.isLeaving ?? false;
       const isNews = isLeaving
         ? !saidGoodbye
         : absentSinceMs === null && presence.absentMs(node) >= SETTLING_MS;
-      if (isNews) command.absent.push({ node, saidGoodbye: isLeaving });
-      else if (absentSinceMs !== null && presence.isUp(node) && presence.reportOf(node))
+      if (isNews) {
+        const agoMs = presence.lastSeenMs(record);
+        const seenMs = agoMs === undefined ? undefined : Math.max(0, time.nowMs() - agoMs);
+        command.absent.push({ node, saidGoodbye: isLeaving, seenMs });
+      } else if (absentSinceMs !== null && presence.isUp(node) && presence.reportOf(node))
         command.back.push(node);
     }
     if (command.absent.length + command.back.length === 0) return false;

@@ -9,7 +9,7 @@ import type { Introduction, Report } from '../protocol/calls.js';
 import type { Handlers } from '../protocol/invoke.js';
 import { bulletinCodec, isNewer } from '../security/trust.js';
 import { notLeader } from './consensus.js';
-import { allContacts, contactOf, type Context } from './context.js';
+import { allContacts, contactOf, type Context, pingAnswer } from './context.js';
 import { Releases } from './healing/ledger.js';
 import type { LeaderDuties } from './leader-duties.js';
 import { submit } from './ordering.js';
@@ -62,7 +62,7 @@ export function membershipCalls(
       };
     },
 
-    ping: () => ({ run: context.notes.current.run }),
+    ping: (request, caller) => pingAnswer(context, request, caller),
 
     async report({ report, digest: known, since }, { enrolment }) {
       const { id, role } = present(enrolment);
@@ -106,7 +106,7 @@ export async function acceptReport(context: Context, id: number, report: Report)
   context.time.note(id, report.wallMs);
   endpoint.book.learn({ key: node.key, addresses: report.addresses });
   const { name = node.askedName, zone = node.zone, capacityBytes, run, invalid } = report;
-  for (const label of [report.name, report.zone])
+  for (const label of [report.name, report.zone, report.vitals.version])
     if (label !== undefined) checkLabel('name', label);
   // What a storage-only node says of others goes into the audit only as far as it can be true.
   const refusals =
@@ -128,5 +128,10 @@ export async function acceptReport(context: Context, id: number, report: Report)
     Math.abs(capacityBytes - node.capacityBytes) > CAPACITY_DRIFT * node.capacityBytes;
   if (name === node.askedName && zone === node.zone && run.token === node.run.token && !hasDrifted)
     return;
-  await submit(context, { kind: 'describeNode', node: id, name, zone, capacityBytes, run }, 'step');
+  const { version } = report.vitals;
+  await submit(
+    context,
+    { kind: 'describeNode', node: id, name, zone, capacityBytes, run, version },
+    'step',
+  );
 }

@@ -184,7 +184,7 @@ export class Node {
     const { leader, isLeading } = consensus;
     if (isLeading) time.lead();
     if (isLeading) this.context.endpoint.discovery.announce();
-    presence.onLeaderChange(isLeading);
+    presence.onLeaderChange(leader);
     this.#janitor.onLeaderChange();
     this.#depot.reporter.reportNow();
     if (leader === undefined) logger.warn({}, 'There is no leader');

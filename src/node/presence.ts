@@ -4,7 +4,10 @@ import type { Logger } from '../base/logger.js';
 import type { Roster } from '../catalog/roster.js';
 import type { NodeRecord } from '../catalog/types.js';
 import type { Report, RequestOf } from '../protocol/calls.js';
+import type { Vitals } from '../protocol/status.js';
+import type { ClusterTime } from './cluster-time.js';
 import type { Links } from './links.js';
+import type { Notes } from './notes.js';
 
 /** Beyond the pause between a node's heartbeats, before it is asked. */
 const OVERDUE_MS = 300;
@@ -21,6 +24,9 @@ interface PresenceParts {
   logger: Logger;
   roster: Roster;
   links: Links;
+  time: ClusterTime;
+  notes: Notes;
+  vitals(): Vitals;
   /** What a leader says with its pings. */
   lead(): RequestOf<'ping'>['lead'];
   signal: AbortSignal;
@@ -42,8 +48,15 @@ export class Presence {
   readonly #changedAtMs = new Map<number, number>();
   #lastChangeMs = 0;
   #firstRollCall: Promise<void> | undefined;
+  /** From the answers to pings, for a member that gets no reports. */
+  readonly #vitals = new Map<number, { vitals: Vitals; atMs: number }>();
+  #leader: number | undefined;
+  /** When the last leader before the present one stopped noting who is absent. */
+  #watchedUntilMs: number;
 
-  constructor(private readonly parts: PresenceParts) {}
+  constructor(private readonly parts: PresenceParts) {
+    this.#watchedUntilMs = parts.clock.nowMs() - Math.max(0, parts.notes.leaderlessMs);
+  }
 
   get ledMs(): number {
     return this.parts.clock.nowMs() - (this.#ledSinceMs ?? this.parts.clock.nowMs());
@@ -76,6 +89,23 @@ export class Presence {
     return this.isUp(id) ? 0 : nowMs - (this.#downSinceMs.get(id) ?? nowMs);
   }
 
+  /** How long ago this member or any leader heard from a node. Undefined if none ever has. */
+  lastSeenMs({ id, absentSinceMs, seenMs, run }: NodeRecord): number | undefined {
+    const { clock, links, time } = this.parts;
+    if (this.isUp(id)) return 0;
+    const wasUp = absentSinceMs === null && run.number > 0;
+    const notedMs = wasUp
+      ? clock.nowMs() - this.#watchedUntilMs
+      : time.nowMs() - (seenMs ?? -Infinity);
+    const agoMs = Math.min(links.silenceMs(id), notedMs);
+    return agoMs < Infinity ? Math.max(1, Math.round(agoMs)) : undefined;
+  }
+
+  vitalsOf(id: number): Vitals | undefined {
+    if (id === this.parts.id) return this.parts.vitals();
+    return this.#reports.get(id)?.vitals ?? this.#vitals.get(id)?.vitals;
+  }
+
   upNodes(): NodeRecord[] {
     return this.parts.roster.nodes().filter(({ id }) => this.isUp(id));
   }
@@ -99,7 +129,11 @@ export class Presence {
     this.#reports.set(id, report);
   }
 
-  onLeaderChange(isLeading: boolean): void {
+  onLeaderChange(leader: number | undefined): void {
+    const isLeading = leader === this.parts.id;
+    if (this.#leader !== undefined) this.#watchedUntilMs = this.parts.clock.nowMs();
+    this.#leader = leader;
+    this.#vitals.clear();
     this.#reports.clear();
     this.#downSinceMs.clear();
     this.#ledSinceMs = isLeading ? this.parts.clock.nowMs() : undefined;
@@ -125,6 +159,7 @@ export class Presence {
   async refresh(): Promise<void> {
     await this.known();
     await this.#rollCall(this.upNodes(), FRESH_MS, ANSWER_MS);
+    if (this.#ledSinceMs === undefined) await this.#gatherVitals();
   }
 
   /** Has the storage-only nodes learn of a new bulletin now. */
@@ -156,6 +191,18 @@ export class Presence {
     }
   }
 
+  /** Of the nodes that a roll call has passed over, since they had just been heard. */
+  async #gatherVitals(): Promise<void> {
+    const { clock, signal } = this.parts;
+    const startMs = clock.nowMs();
+    const isStale = ({ id }: NodeRecord): boolean =>
+      id !== this.parts.id && (this.#vitals.get(id)?.atMs ?? -Infinity) < startMs - FRESH_MS;
+    const asked = this.upNodes().filter(isStale);
+    for (const { id } of asked) this.#ping(id);
+    while (asked.some(isStale) && clock.nowMs() - startMs < ROLL_CALL_MS)
+      await sleep(clock, POLL_MS, signal);
+  }
+
   #openQuestion(id: number): { dueAtMs: number } | undefined {
     const question = this.#questions.get(id);
     return question &&
@@ -182,10 +229,18 @@ export class Presence {
         ? undefined
         : this.#openQuestion(id);
     if (!open) this.#questions.set(id, { askedAtMs, dueAtMs: askedAtMs + patienceMs });
+    this.#ping(id);
+  }
+
+  #ping(id: number): void {
+    const { links, clock } = this.parts;
     if (this.#pinging.has(id)) return;
     this.#pinging.add(id);
     // The first try may only find out that the node has restarted.
-    const ping = (): Promise<unknown> => links.call(id, 'ping', { lead: this.parts.lead() });
+    const ping = async (): Promise<void> => {
+      const { vitals } = await links.call(id, 'ping', { lead: this.parts.lead() });
+      if (vitals) this.#vitals.set(id, { vitals, atMs: clock.nowMs() });
+    };
     void ping()
       .catch(ping)
       .catch(() => undefined)

@@ -131,6 +131,7 @@ export class Reporter {
       run: notes.current.run,
       availability: Math.round(notes.current.availability / 1000),
       load: Math.round(1000 * Math.min(1, this.parts.load())),
+      vitals: this.context.vitals(),
       uptimeMs: Math.round(clock.nowMs() - this.#startedAtMs),
       isLeaving: this.isLeaving,
       wallMs: Math.max(0, Math.round(clock.wallMs())),

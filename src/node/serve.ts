@@ -25,6 +25,7 @@ import { allContacts } from './context.js';
 import { certificateOf, DataFolder, type NodeKeys } from './data-folder.js';
 import { releaseMemoryWhenIdle } from './idle-memory.js';
 import { join, prepareJoin } from './join.js';
+import { usageMeter } from './machine-usage.js';
 import { Node } from './node.js';
 import { Notes } from './notes.js';
 import type { Description } from './reporter.js';
@@ -203,6 +204,7 @@ async function start(
     contacts: [...hints.contacts, ...contacts],
     peers: peerLookup(options),
     load: machineLoad,
+    usage: usageMeter(),
     onFatal: ended.reject,
   };
   const node = catalogDisk

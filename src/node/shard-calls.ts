@@ -27,7 +27,7 @@ export function shardCalls(
   keeper: ShardKeeper,
   scrubber: Scrubber,
 ): Handlers<'writeShard' | 'readShard' | 'checkShard'> {
-  const { shards, trust, time } = context;
+  const { shards, trust, time, traffic } = context;
   const reading = new Room(READING_BYTES);
   const pool = new BufferPool(POOLED_BYTES);
   /** What has come with tickets that have a limit, by scope, the quietest first. */
@@ -71,6 +71,7 @@ export function shardCalls(
         authorize(ticket, key, 'write', description.pack),
         Math.max(body.length, LEAST_SHARD_BYTES),
       );
+      if (enrolment?.role !== 'member') traffic.writtenBytes += body.length;
       return keeper.store(
         description,
         body,
@@ -86,7 +87,10 @@ export function shardCalls(
       };
     },
 
-    async readShard({ ticket, start, end, ...shard }, { key, connection, charge, signal }) {
+    async readShard(
+      { ticket, start, end, ...shard },
+      { key, enrolment, connection, charge, signal },
+    ) {
       authorize(ticket, key, 'read', shard.pack);
       if (end <= start)
         throw new LanStoreError('invalid-argument', 'The range of the shard is empty.');
@@ -101,6 +105,7 @@ export function shardCalls(
         await abortable(granted.promise, signal);
         const body = pool.take(claim.bytes);
         await shards.read(shard, start, body);
+        if (enrolment?.role !== 'member') traffic.readBytes += body.length;
         const onFinished = (): void => {
           pool.give(body);
           reading.release(claim);

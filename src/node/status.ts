@@ -3,11 +3,19 @@ import { formatDuration, MINUTE_MS, plural } from '../base/units.js';
 import type { NodeRecord } from '../catalog/types.js';
 import { View } from '../catalog/view.js';
 import { formatAddress } from '../mcast/address.js';
-import { type ClusterStatus, hasSeat, type NodeStatus } from '../protocol/status.js';
+import {
+  type ClusterStatus,
+  hasSeat,
+  MOST_COUNTED_FILES,
+  type Needed,
+  type NodeStatus,
+} from '../protocol/status.js';
 import { contactOf, type Context, spaceOf } from './context.js';
-import type { Census } from './healing/census.js';
+import { type Census, failuresSince } from './healing/census.js';
+import { neededNodes } from './needed.js';
 import { catalogCopies, tooFewNodes } from './ordering.js';
 import { roomForFiles, roomForUploads, widthOn } from './placement.js';
+import { describeNeeded, type Facts, verdictOf } from './verdict.js';
 
 const MOST_FILES_AT_RISK = 50;
 const NOTABLE_SKEW_MS = 5 * MINUTE_MS;
@@ -31,18 +39,21 @@ export function clusterStatus(
     ? tooFewNodes(context)
     : noQuorum(nodes, context.consensus.voters.length);
   const writable = refusal === undefined;
-  const isWhole = writable && packs.degraded === 0;
+  const uncounted = failuresSince(context, census);
+  const needed = neededNodes(context, hasQuorum, census);
+  const isWhole = writable && packs.degraded + uncounted === 0;
   const reported = (field: 'creatingShards' | 'surplusShards'): number =>
     presence.upNodes().reduce((sum, { id }) => sum + (presence.reportOf(id)?.[field] ?? 0), 0);
   const isRepairing = packsLeft > 0 && bytesPerSecond > 0;
-  return {
+  const facts: Facts = {
     health: !hasQuorum || packs.unavailable > 0 ? 'unavailable' : isWhole ? 'healthy' : 'degraded',
     writable,
     leader: nodes.find(({ role }) => role === 'leader')?.name ?? null,
     tolerates: Math.max(
       0,
       Math.min(
-        census.margin ?? Math.min(policy.m, takers.length - 1),
+        (census.margin ?? Math.min(policy.m, takers.length - 1)) - uncounted,
+        presence.upMembers().length - 1,
         isCatalogScarce(context) ? catalogCopies(context) - 1 : Infinity,
       ),
     ),
@@ -56,6 +67,13 @@ export function clusterStatus(
       { ...policy, mostK: k },
     ),
     packs,
+    margins: [...census.margins]
+      .sort(([a], [b]) => a - b)
+      .map(([tolerates, count]) => ({ tolerates, packs: count })),
+    lostPacks: census.lostPacks,
+    ...countUnreadable(context, census),
+    recounting: uncounted > 0,
+    needed,
     shards: {
       ...census.shards,
       creating: reported('creatingShards'),
@@ -73,7 +91,7 @@ export function clusterStatus(
     nodes,
     warnings: [
       refusal,
-      ...dataWarnings(context, census),
+      ...dataWarnings(context, census, needed.files),
       catalogWarning(context),
       seatWarning(nodes),
       clockWarning(context),
@@ -82,6 +100,22 @@ export function clusterStatus(
         nodes.filter((node) => !isDown(node)),
       ),
     ].filter((warning) => warning !== undefined),
+  };
+  return { verdict: verdictOf(facts), ...facts };
+}
+
+export function countUnreadable(
+  { catalog }: Context,
+  { unreadable, packs }: Census,
+): Pick<ClusterStatus, 'unreadableFiles' | 'unreadableFilesCapped'> {
+  const paths = new Set<string>();
+  for (const number of unreadable) {
+    for (const path of catalog.tree.pathsUsing(number, MOST_COUNTED_FILES + 1)) paths.add(path);
+    if (paths.size > MOST_COUNTED_FILES) break;
+  }
+  return {
+    unreadableFiles: Math.min(paths.size, MOST_COUNTED_FILES),
+    unreadableFilesCapped: paths.size > MOST_COUNTED_FILES || packs.unavailable > unreadable.length,
   };
 }
 
@@ -126,16 +160,17 @@ function filesAtRisk(
   return [...files].map(([path, tolerates]) => ({ path, tolerates }));
 }
 
-function dataWarnings({ catalog }: Context, census: Census): (string | undefined)[] {
-  const { packs, margin, missedNodes, exposedPacks, keepsZones } = census;
+function dataWarnings(
+  { catalog }: Context,
+  census: Census,
+  needed: Needed | undefined,
+): (string | undefined)[] {
+  const { packs, margin, exposedPacks, keepsZones } = census;
   const { m } = catalog.codePolicy();
-  const missed = catalog.roster
-    .nodes()
-    .flatMap(({ id, name }) => (missedNodes.has(id) ? [name] : []));
   const hasZones = catalog.roster.activeNodes().some(({ zone }) => zone !== '');
   return [
     packs.unavailable > 0
-      ? `${plural(packs.unavailable, 'pack')} cannot be read. ${missed.length > 0 ? `Switch on ${missed.length > 1 ? 'some of ' : ''}${listed(missed)}.` : 'Too many of their shards are lost: fetch what you can, and store the files again or remove them.'}`
+      ? `${plural(packs.unavailable, 'pack')} cannot be read. ${needed ? `Switch on ${describeNeeded(needed)}.` : 'Too many of their shards are lost: fetch what you can, and store the files again or remove them.'}`
       : undefined,
     census.lostOldPacks > 0
       ? `${plural(census.lostOldPacks, 'pack')} that only old versions and removed files use cannot be read any more.`
@@ -164,6 +199,7 @@ function nodeStatus(
   const { presence, consensus } = context;
   const isUp = presence.isUp(node.id);
   const report = isUp ? presence.reportOf(node.id) : undefined;
+  const vitals = isUp ? presence.vitalsOf(node.id) : undefined;
   const [address] = contactOf(context, node.key).addresses;
   const seat = consensus.voters.includes(node.id)
     ? 'voter'
@@ -179,6 +215,11 @@ function nodeStatus(
     storedBytes: stored.get(node.id) ?? 0,
     draining: node.standing === 'draining',
     saidGoodbye: !isUp && node.saidGoodbye,
+    version: vitals?.version ?? node.version ?? undefined,
+    lastSeenMs: presence.lastSeenMs(node),
+    load: vitals?.load,
+    sentBytes: vitals?.sentBytes,
+    receivedBytes: vitals?.receivedBytes,
     scrub: report?.scrub,
     collected: report?.collected,
     http: report?.http,

@@ -9,7 +9,7 @@ import type { Caller } from '../protocol/invoke.js';
 import { isNewer } from '../security/trust.js';
 import { assembleBase, type BaseParts } from './assemble.js';
 import { fetchBulletin } from './bulletins.js';
-import { type NodeBase, reportTrouble } from './context.js';
+import { type NodeBase, pingAnswer, reportTrouble } from './context.js';
 import { Depot } from './depot.js';
 import type { Ledger } from './healing/ledger.js';
 import { serviceOf } from './service.js';
@@ -91,8 +91,8 @@ export class StorageNode {
   }
 
   /** The leader's pings are this node's heartbeats. */
-  #onPing({ lead }: RequestOf<'ping'>, { enrolment, connection }: Caller): ResponseOf<'ping'> {
-    const { context } = this;
+  #onPing(request: RequestOf<'ping'>, caller: Caller): ResponseOf<'ping'> {
+    const [{ context }, { lead }, { enrolment, connection }] = [this, request, caller];
     if (lead && enrolment?.role === 'member') {
       this.#checkEpoch(lead.edition.epoch);
       this.#follow(enrolment.id);
@@ -102,7 +102,7 @@ export class StorageNode {
           reportTrouble(context, error, 'Cannot fetch the bulletin'),
         );
     }
-    return { run: context.notes.current.run };
+    return pingAnswer(context, request, caller);
   }
 
   /** A leader of a history that a recovery has replaced gets no service, and so finds this node down. */

@@ -20,7 +20,7 @@ import { gatewayCalls } from './gateway-calls.js';
 import { briefing, holding, judgement, position } from './holdings.js';
 import { journal, notes, operations } from './operations.js';
 import * as r from './records.js';
-import { statusCodec } from './status.js';
+import { statusCodec, vitalsCodec } from './status.js';
 
 /** Every call that a client or a node makes, declared once. */
 
@@ -75,6 +75,7 @@ const report = c.struct({
   /** The last collection whose surplus shards it has dealt with. */
   collected: c.uint,
   refusals,
+  vitals: vitalsCodec,
 });
 export type Report = c.Infer<typeof report>;
 
@@ -157,12 +158,12 @@ export const calls = {
     { member: c.optional(member) },
     { leader: c.optional(contactCodec), appliedSlot: c.uint, contacts },
   ),
-  /** The leader says that it leads, since a storage-only node gets no heartbeats. */
+  /** The leader says that it leads, since a storage-only node gets no heartbeats. Another member gets no reports, and is told the vitals. */
   ping: call(
     2,
     'enrolled',
     { lead: c.optional(c.struct({ slot: c.uint, edition })) },
-    { run: r.run },
+    { run: r.run, vitals: c.optional(vitalsCodec) },
   ),
   /** `contacts` is left out if the node has those with this digest. Only a storage-only node gets a briefing. */ report:
     call(

@@ -42,7 +42,17 @@ const command: c.Codec<Command> = c.union({
   changeAccess: [2, { change: accessChange }],
   enrolNode: [3, { digest: hash, node: newNode }],
   enrolDevice: [4, { device: newDevice, voucher }],
-  describeNode: [5, { node: c.uint, name: label, zone: label, capacityBytes: c.uint, run }],
+  describeNode: [
+    5,
+    {
+      node: c.uint,
+      name: label,
+      zone: label,
+      capacityBytes: c.uint,
+      run,
+      version: c.optional(label),
+    },
+  ],
   setSetting: [6, { key: label, value: settingValue }],
   openTransaction: [7, { transaction: transactionId }],
   commitPacks: [
@@ -58,7 +68,10 @@ const command: c.Codec<Command> = c.union({
   notePresence: [
     12,
     {
-      absent: c.list(c.struct({ node: c.uint, saidGoodbye: c.bool }), MAX_NODES),
+      absent: c.list(
+        c.struct({ node: c.uint, saidGoodbye: c.bool, seenMs: c.optional(c.uint) }),
+        MAX_NODES,
+      ),
       back: c.list(c.uint, MAX_NODES),
     },
   ],

@@ -2,6 +2,29 @@ import * as c from '../base/codec.js';
 import { MAX_NODES } from '../base/limits.js';
 import { label, settingValue } from './records.js';
 
+/** `unreadableFiles` counts up to this many files, and looks into as many packs. */
+export const MOST_COUNTED_FILES = 1000;
+
+/** Of the whole PC, each from 0 to 1. */
+export interface Load {
+  cpu: number;
+  memory: number;
+}
+
+/** Switch on `count` of these machines: any will do. The most useful are first. */
+export interface Needed {
+  count: number;
+  of: string[];
+}
+
+export interface Verdict {
+  level: 'safe' | 'warning' | 'danger';
+  /** One line, with no full stop. */
+  headline: string;
+  /** Sentences. */
+  advice: string;
+}
+
 export interface NodeStatus {
   name: string;
   state: 'up' | 'down';
@@ -16,6 +39,14 @@ export interface NodeStatus {
   draining: boolean;
   /** It is down after a clean shutdown. */
   saidGoodbye: boolean;
+  /** Of the package that it runs, or last ran. */
+  version?: string | undefined;
+  /** How long ago: 0 while it is up, and unknown if it has never run. */
+  lastSeenMs?: number | undefined;
+  /** While it is up. The counters are of all its datagrams since it started. */
+  load?: Load | undefined;
+  sentBytes?: number | undefined;
+  receivedBytes?: number | undefined;
   /** The rest is known only while the node reports to a leader. */
   address?: string | undefined;
   /** `on`, or why the node sends and receives a datagram at a time. */
@@ -53,6 +84,7 @@ export interface RepairStatus {
 }
 
 export interface ClusterStatus {
+  verdict: Verdict;
   /** `unavailable`: some data cannot be read, or there is no quorum. */
   health: 'healthy' | 'degraded' | 'unavailable';
   writable: boolean;
@@ -68,6 +100,18 @@ export interface ClusterStatus {
   /** About how much more fits, after parity. */
   availableBytes: number;
   packs: { total: number; degraded: number; unavailable: number };
+  /** Packs by the further failures that they survive, ascending. -1 stands for unreadable. */
+  margins: { tolerates: number; packs: number }[];
+  /** Of the unavailable packs, those that no machine that is off would bring back. */
+  lostPacks: number;
+  /** Present files of all users, up to `MOST_COUNTED_FILES`. */
+  unreadableFiles: number;
+  /** The count has stopped at its bound, so there may be more. */
+  unreadableFilesCapped: boolean;
+  /** Shards have gone since the packs of a large catalog were last counted. `tolerates` assumes the worst. */
+  recounting: boolean;
+  /** Each is there only while switching machines on would mend that. */
+  needed: { quorum?: Needed | undefined; files?: Needed | undefined; writes?: Needed | undefined };
   /** `creating` and `surplus` ones lie on disks and not in the catalog: not yet, or no longer. */
   shards: { creating: number; alive: number; offline: number; invalid: number; surplus: number };
   repair: RepairStatus;
@@ -81,6 +125,25 @@ export interface ClusterStatus {
 }
 
 const name = c.text(256);
+const needed = c.optional(c.struct({ count: c.uint, of: c.list(name, MAX_NODES) }));
+const share = c.mapped(
+  c.uintUpTo(1000),
+  (value: number) => Math.round(1000 * Math.min(1, Math.max(0, value || 0))),
+  (thousandths) => thousandths / 1000,
+);
+const load = c.struct({ cpu: share, memory: share });
+
+/** What a node measures of itself. The counters run from its start. */
+export const vitalsCodec = c.struct({
+  version: label,
+  load,
+  sentBytes: c.uint,
+  receivedBytes: c.uint,
+  /** Of shards, for clients and not for repair. */
+  readBytes: c.uint,
+  writtenBytes: c.uint,
+});
+export type Vitals = c.Infer<typeof vitalsCodec>;
 
 export const statusCodec: c.Codec<ClusterStatus> = c.struct({
   health: c.oneOf('healthy', 'degraded', 'unavailable'),
@@ -130,8 +193,24 @@ export const statusCodec: c.Codec<ClusterStatus> = c.struct({
       scrub: c.optional(c.struct({ number: c.uint, found: c.uint })),
       collected: c.optional(c.uint),
       http: c.optional(name),
+      version: c.optional(label),
+      lastSeenMs: c.optional(c.uint),
+      load: c.optional(load),
+      sentBytes: c.optional(c.uint),
+      receivedBytes: c.optional(c.uint),
     }),
     MAX_NODES,
   ),
   warnings: c.list(c.text(32_768), 64),
+  verdict: c.struct({
+    level: c.oneOf('safe', 'warning', 'danger'),
+    headline: c.text(4096),
+    advice: c.text(4096),
+  }),
+  margins: c.list(c.struct({ tolerates: c.int, packs: c.uint }), 64),
+  lostPacks: c.uint,
+  unreadableFiles: c.uint,
+  unreadableFilesCapped: c.bool,
+  recounting: c.bool,
+  needed: c.struct({ quorum: needed, files: needed, writes: needed }),
 });

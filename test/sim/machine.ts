@@ -212,6 +212,7 @@ export class SimMachine {
       contacts: [],
       peers: async () => [],
       load: () => this.load,
+      usage: () => ({ cpu: this.load, memory: this.load / 2 }),
       onSnapshot: () => {
         if (boot !== this.running) return;
         this.snapshotCount++;

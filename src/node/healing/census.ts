@@ -1,9 +1,10 @@
 /** One walk over all packs: how they are, and what is to be done. */
 import { throwIfAborted } from '../../base/abort.js';
 import type { PackFacts } from '../../catalog/packs.js';
-import type { ClusterStatus } from '../../protocol/status.js';
+import { type ClusterStatus, MOST_COUNTED_FILES } from '../../protocol/status.js';
 import { type Context, spaceOf } from '../context.js';
 import { type Machine, type Remedy, RepairPolicy, type Target, TIDE_MS } from './policy.js';
+import { Shortfall } from './shortfall.js';
 
 /** Between two turns of the event loop. */
 const PAGE_PACKS = 500;
@@ -25,6 +26,15 @@ export interface Census {
   worst: Ranked[];
   /** The absent nodes that unreadable packs are on. */
   missedNodes: Set<number>;
+  /** How many packs have each margin, with -1 for all that are unreadable. */
+  margins: Map<number, number>;
+  /** The numbers of the first unreadable packs. */
+  unreadable: number[];
+  /** Any `count` of these make all packs readable, but for the `lostPacks`. */
+  neededNodes: { count: number; of: number[] } | undefined;
+  lostPacks: number;
+  /** What it began with: the nodes that were up, and how many invalid shards each node had. */
+  basis: { up: Set<number>; invalid: Map<number, number> };
   /** Lost, and used by no present file. */
   lostOldPacks: number;
   exposedPacks: number;
@@ -87,12 +97,19 @@ export async function takeCensus(context: Context, policy: RepairPolicy): Promis
   const offers = offersNow(context);
   const up = new Set(presence.upNodes().map(({ id }) => id));
   const known = new Set(catalog.roster.everyNode().map(({ id }) => id));
+  const enrolled = new Set(catalog.roster.nodes().map(({ id }) => id));
+  const shortfall = new Shortfall();
   const census: Census = {
     packs: { total: 0, degraded: 0, unavailable: 0 },
     shards: { alive: 0, offline: 0, invalid: 0 },
     margin: undefined,
     worst: [],
     missedNodes: new Set(),
+    margins: new Map(),
+    unreadable: [],
+    neededNodes: undefined,
+    lostPacks: 0,
+    basis: { up, invalid: catalog.packs.invalidShardsByNode() },
     lostOldPacks: 0,
     exposedPacks: 0,
     keepsZones: policy.keepsZones,
@@ -101,6 +118,16 @@ export async function takeCensus(context: Context, policy: RepairPolicy): Promis
     bytesLeft: 0,
     packsWaiting: 0,
   };
+
+  function countUnreadable({ number, shards }: PackFacts, lacking: number): void {
+    if (census.unreadable.length < MOST_COUNTED_FILES) census.unreadable.push(number);
+    for (const { node } of shards) if (!up.has(node)) census.missedNodes.add(node);
+    const absent = shards.flatMap(({ node, isInvalid }) =>
+      isInvalid || up.has(node) || !enrolled.has(node) ? [] : node,
+    );
+    if (absent.length < lacking) census.lostPacks++;
+    else shortfall.add(absent, lacking);
+  }
 
   function count(pack: PackFacts): void {
     const { number } = pack;
@@ -115,10 +142,11 @@ export async function takeCensus(context: Context, policy: RepairPolicy): Promis
     census.packs.total++;
     census.margin = Math.min(margin, census.margin ?? margin);
     census.exposedPacks += Number(policy.isExposed(pack));
-    for (const { node, isInvalid } of pack.shards) {
+    for (const { node, isInvalid } of pack.shards)
       census.shards[isInvalid ? 'invalid' : up.has(node) ? 'alive' : 'offline']++;
-      if (margin < 0 && !up.has(node)) census.missedNodes.add(node);
-    }
+    const step = Math.max(-1, margin);
+    census.margins.set(step, (census.margins.get(step) ?? 0) + 1);
+    if (margin < 0) countUnreadable(pack, -margin);
     if (margin < pack.m) {
       census.packs[margin < 0 ? 'unavailable' : 'degraded']++;
       census.packsWaiting += Number(!remedy && !isLost);
@@ -142,7 +170,21 @@ export async function takeCensus(context: Context, policy: RepairPolicy): Promis
   }
   trim(census.worst, WORST_KEPT);
   trim(census.queue, MOST_QUEUED);
+  census.neededNodes = shortfall.remedy();
   return census;
+}
+
+/** How many nodes have gone with shards, or found some damaged, since a census began. */
+export function failuresSince({ catalog, presence }: Context, { basis }: Census): number {
+  const [stored, invalid] = [
+    catalog.packs.storedBytesByNode(),
+    catalog.packs.invalidShardsByNode(),
+  ];
+  return catalog.roster.everyNode().filter(({ id, standing }) => {
+    if (!basis.up.has(id) || !stored.get(id)) return false;
+    const hasGone = standing === 'removed' || !presence.isUp(id);
+    return hasGone || (invalid.get(id) ?? 0) > (basis.invalid.get(id) ?? 0);
+  }).length;
 }
 
 /** What a remedy reads: a shard that moves is copied, and any other is made from k. */

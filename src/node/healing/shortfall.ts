@@ -1,0 +1,66 @@
+/** Which machines to switch on, so that unreadable packs can be read again. */
+
+/** Different ways in which packs miss machines. With more, the answer names every machine that helps. */
+const MOST_GAPS = 1000;
+
+/** Packs that need `count` more of the same nodes. */
+interface Gap {
+  nodes: number[];
+  count: number;
+  packs: number;
+}
+
+export class Shortfall {
+  readonly #gaps = new Map<string, Gap>();
+  /** How many unreadable packs each node has a shard of. */
+  readonly #packsOn = new Map<number, number>();
+  /** The fewest of its absent nodes that any pack can do without. */
+  #leastSpare = Infinity;
+  #hasOverflowed = false;
+
+  /** A pack that can be read once `count` of these nodes are back. */
+  add(nodes: number[], count: number): void {
+    for (const node of nodes) this.#packsOn.set(node, (this.#packsOn.get(node) ?? 0) + 1);
+    this.#leastSpare = Math.min(this.#leastSpare, nodes.length - count);
+    const key = `${count}:${nodes.toSorted((a, b) => a - b).join()}`;
+    const gap = this.#gaps.get(key);
+    if (gap) gap.packs++;
+    else if (this.#gaps.size < MOST_GAPS) this.#gaps.set(key, { nodes, count, packs: 1 });
+    else this.#hasOverflowed = true;
+  }
+
+  /** Whichever `count` of these come back, every pack can be read. The most useful are first. */
+  remedy(): { count: number; of: number[] } | undefined {
+    const ranked = [...this.#packsOn].sort((a, b) => b[1] - a[1] || a[0] - b[0]).map(([id]) => id);
+    if (ranked.length === 0) return undefined;
+    if (this.#hasOverflowed) return { count: ranked.length - this.#leastSpare, of: ranked };
+    const gaps = [...this.#gaps.values()];
+    const chosen = cover(gaps, ranked);
+    const count = chosen.size;
+    // The worst choice for a pack takes all the nodes that do not help it first.
+    const room = gaps.map((gap) => gap.nodes.filter((node) => chosen.has(node)).length - gap.count);
+    for (const node of ranked) {
+      if (chosen.has(node)) continue;
+      const useless = gaps.flatMap((gap, at) => (gap.nodes.includes(node) ? [] : at));
+      if (useless.some((at) => room[at] === 0)) continue;
+      for (const at of useless) room[at] = (room[at] ?? 0) - 1;
+      chosen.add(node);
+    }
+    return { count, of: [...chosen] };
+  }
+}
+
+/** A small set of nodes that closes every gap. The smallest is too costly to find. */
+function cover(gaps: Gap[], ranked: number[]): Set<number> {
+  const chosen = new Set<number>();
+  for (let open = gaps.map((gap) => ({ ...gap })); open.length > 0;) {
+    const worth = new Map(ranked.flatMap((node) => (chosen.has(node) ? [] : [[node, 0]])));
+    for (const { nodes, count, packs } of open)
+      for (const node of nodes)
+        if (!chosen.has(node)) worth.set(node, (worth.get(node) ?? 0) + packs / count);
+    const [best] = [...worth].reduce((a, b) => (b[1] > a[1] ? b : a));
+    chosen.add(best);
+    open = open.filter((gap) => !gap.nodes.includes(best) || --gap.count > 0);
+  }
+  return chosen;
+}
