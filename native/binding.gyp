@@ -3,7 +3,8 @@
   "target_defaults": { "cflags": ["-Wall", "-Wextra"] },
   "targets": [
     { "target_name": "offload", "sources": ["offload.c"] },
-    { "target_name": "memory", "sources": ["memory.c"] }
+    { "target_name": "memory", "sources": ["memory.c"] },
+    { "target_name": "notify", "sources": ["notify.c"] }
   ],
   "conditions": [
     ["with_gss=='true'", {

@@ -1,11 +1,14 @@
 import type { Command } from 'commander';
+import { systemClock } from '../base/clock.js';
 import { listed } from '../base/text.js';
 import { plural } from '../base/units.js';
 import { checkSetting } from '../catalog/settings.js';
 import { defaultHome } from '../client/profile.js';
 import { checkInterfaceExists } from '../mcast/interfaces.js';
+import { checkBandwidthLimits, parseClassHours } from '../node/bandwidth.js';
 import { parseInvite } from '../security/invite.js';
 import { clusterIdOf } from '../security/keys.js';
+import type { Schedule } from '../security/schedule.js';
 import {
   jsonOption,
   type NetworkFlags,
@@ -57,39 +60,82 @@ export function addNodeCommands(program: Command): void {
     .addOption(jsonOption())
     .action(init);
 
-  withNetworkOptions(
+  withServeOptions(
     subcommand(
       program,
       'serve',
       'run a node in the foreground',
       'lanstore serve --data /var/lib/lanstore --join INVITE --capacity 50G',
-    )
-      .option('--data <dir>', "the node's data folder", expandHome)
-      .option(
-        '--join <invite>',
-        'join a cluster (- reads the invite from stdin); ignored once enrolled',
-      )
-      .option(
-        '--name <name>',
-        'what to call the node; at first its host name',
-        usage(VALUE_PARSERS.name),
-      )
-      .option(
-        '--zone <room>',
-        'machines that may fail together, such as a room',
-        usage(VALUE_PARSERS.zone),
-      )
-      .option(
-        '--capacity <size>',
-        'the most disk that shards may take',
-        usage(VALUE_PARSERS.capacity),
-      )
-      .option(
-        '--reserve <size>',
-        "free disk to leave for the PC's owner (default: 5%, up to 20G)",
-        usage(VALUE_PARSERS.reserve),
-      ),
+    ).option('--data <dir>', "the node's data folder", expandHome),
   )
+    .option('--config <file>', 'read these options from lines of "key = value"')
+    .action(serve);
+
+  withNetworkOptions(
+    subcommand(
+      program,
+      'recover',
+      'when most voters are gone for good: start again from this stopped member, giving up the changes that it lacks',
+      'lanstore recover --data /var/lib/lanstore',
+    )
+      .requiredOption('--data <dir>', "the member's data folder", expandHome)
+      .option('--force', 'even if there is a leader, or another member knows more')
+      .option('--undo', 'go back to what this member knew before a recovery replaced it'),
+  )
+    .addOption(jsonOption())
+    .action(recover);
+}
+
+/** Those that `serve` and `service install` share. */
+export function withServeOptions(command: Command): Command {
+  return withNetworkOptions(command)
+    .option(
+      '--join <invite>',
+      'join a cluster (- reads the invite from stdin); ignored once enrolled',
+    )
+    .option(
+      '--name <name>',
+      'what to call the node; at first its host name',
+      usage(VALUE_PARSERS.name),
+    )
+    .option(
+      '--zone <room>',
+      'machines that may fail together, such as a room',
+      usage(VALUE_PARSERS.zone),
+    )
+    .option(
+      '--capacity <size>',
+      'the most disk that shards may take',
+      usage(VALUE_PARSERS.capacity),
+    )
+    .option(
+      '--reserve <size>',
+      "free disk to leave for the PC's owner (default: 5%, up to 20G)",
+      usage(VALUE_PARSERS.reserve),
+    )
+    .option(
+      '--bandwidth <rate>',
+      'the most that shards may take, each way, such as 20M or 100Mbit',
+      usage(VALUE_PARSERS.bandwidth),
+    )
+    .option(
+      '--class-bandwidth <rate>',
+      'the same during --class-hours',
+      usage(VALUE_PARSERS['class-bandwidth']),
+    )
+    .option(
+      '--class-hours <when>',
+      'such as "mon-fri 08:00-18:00" (may be repeated)',
+      (typed, earlier: Schedule[] | undefined) => [
+        ...(earlier ?? []),
+        usage(parseClassHours)(typed),
+      ],
+    )
+    .option(
+      '--busy-above <percent>',
+      'slow background work while other programs use more of the CPU, or never (default: 50%)',
+      usage(VALUE_PARSERS['busy-above']),
+    )
     .option(
       '--port <number>',
       'the UDP port (default: 7421, or a free one)',
@@ -112,23 +158,7 @@ export function addNodeCommands(program: Command): void {
       '--log-format <format>',
       'text or json (default: text on a terminal)',
       usage(VALUE_PARSERS['log-format']),
-    )
-    .option('--config <file>', 'read these options from lines of "key = value"')
-    .action(serve);
-
-  withNetworkOptions(
-    subcommand(
-      program,
-      'recover',
-      'when most voters are gone for good: start again from this stopped member, giving up the changes that it lacks',
-      'lanstore recover --data /var/lib/lanstore',
-    )
-      .requiredOption('--data <dir>', "the member's data folder", expandHome)
-      .option('--force', 'even if there is a leader, or another member knows more')
-      .option('--undo', 'go back to what this member knew before a recovery replaced it'),
-  )
-    .addOption(jsonOption())
-    .action(recover);
+    );
 }
 
 async function recover(
@@ -204,8 +234,11 @@ async function serve(
   const { data, join, name, zone, port, keytab } = flags;
   if (data === undefined || data === '')
     command.error("error: required option '--data <dir>' not specified");
-  const [node, { createLogger }] = await Promise.all([
+  checkBandwidthLimits(flags);
+  const [node, { DataFolder }, { Notifier }, { createLogger }] = await Promise.all([
     import('../node/serve.js'),
+    import('../node/data-folder.js'),
+    import('../node/notifier.js'),
     import('./log.js'),
   ]);
   // Under nohup, the end of the terminal is not the end of the node.
@@ -214,11 +247,14 @@ async function serve(
     flags.logLevel ?? (flags.quiet ? 'warn' : undefined),
     flags.logFormat,
   );
+  const notifier = new Notifier(systemClock, logger);
+  interruption.signal.addEventListener('abort', () => notifier.stopping());
+  const invitedCluster = clusterOf(join ?? (await new DataFolder(data).readInvite()));
   const gateway =
     flags.http &&
     (await (
       await import('./start-gateway.js')
-    ).startNodeGateway({ ...flags, data }, flags.http, clusterOf(join), logger));
+    ).startNodeGateway({ ...flags, data }, flags.http, invitedCluster, logger));
   await node
     .serve({
       ...networkOptions(flags),
@@ -230,12 +266,17 @@ async function serve(
       keytab,
       capacityBytes: flags.capacity,
       reserveBytes: flags.reserve,
+      bandwidth: flags.bandwidth,
+      classBandwidth: flags.classBandwidth,
+      classHours: flags.classHours,
+      busyShare: flags.busyAbove,
       invite: join === undefined ? undefined : () => readToken(join),
-      invitedCluster: clusterOf(join),
+      invitedCluster,
+      onReady: (status) => notifier.ready(status),
       logger,
       signal: interruption.signal,
     })
-    .finally(() => gateway?.close());
+    .finally(() => Promise.all([gateway?.close(), notifier.close()]));
   logger.info({}, 'The node has stopped');
 }
 

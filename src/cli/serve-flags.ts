@@ -3,18 +3,21 @@ import { LanStoreError } from '../base/errors.js';
 import { type ListenAddress, parseListenAddress } from '../base/listen-address.js';
 import { checkLabel } from '../base/text.js';
 import { parseSize } from '../base/units.js';
+import { type BandwidthLimits, parseRate } from '../node/bandwidth.js';
+import { parseBusyShare } from '../node/owner-load.js';
 import { type NetworkFlags, wholeNumber } from './arguments.js';
 
 export type LogLevel = 'debug' | 'info' | 'warn' | 'error';
 export type LogFormat = 'text' | 'json';
 
-export interface ServeFlags extends NetworkFlags {
+export interface ServeFlags extends NetworkFlags, BandwidthLimits {
   data?: string;
   join?: string;
   name?: string;
   zone?: string;
   capacity?: number;
   reserve?: number;
+  busyAbove?: number;
   port?: number;
   keytab?: string;
   http?: ListenAddress;
@@ -45,6 +48,9 @@ export const VALUE_PARSERS = {
   zone: (typed: string): string => checkLabel('zone', typed),
   capacity: parseSize,
   reserve: parseSize,
+  bandwidth: parseRate,
+  'class-bandwidth': parseRate,
+  'busy-above': parseBusyShare,
   keytab: expandHome,
   http: parseListenAddress,
   'tls-cert': expandHome,

@@ -25,6 +25,7 @@ import { Discovery } from './discovery.js';
 import { type Credentials, Handshakes } from './handshakes.js';
 import { Intake } from './intake.js';
 import type { Network } from './network.js';
+import type { Pace } from './pace.js';
 import { Scheduler } from './scheduler.js';
 
 const MAX_CONNECTIONS = 4096;
@@ -39,6 +40,8 @@ export interface EndpointOptions {
   credentials: Credentials;
   /** Memory for bulk data that is arriving or being handled. */
   bulkBytes?: number;
+  /** Limits how fast it arrives. */
+  bulkPace?: Pace;
   onNetworkChange?: () => void;
 }
 
@@ -85,7 +88,7 @@ export class Endpoint {
       clock,
       network,
       scheduler: new Scheduler(clock),
-      intake: new Intake(network.receiveBufferBytes, bulkBytes),
+      intake: new Intake(network.receiveBufferBytes, bulkBytes, options.bulkPace),
       onAltered: () => this.ignored.foreign++,
     };
     this.discovery = new Discovery({ ...options, book: this.book });

@@ -1,3 +1,4 @@
+import type { Cancel } from '../base/clock.js';
 import { MAX_PACK_BYTES, MIB } from '../base/limits.js';
 import type { DirectionKeys } from '../security/channel-keys.js';
 import { HEADER_BYTES, Kind, PIECE_HEADER_BYTES } from './datagram.js';
@@ -37,6 +38,7 @@ export interface InboxLink {
 interface Arrival extends Claim {
   offer: FrameOf<'offer'>;
   room: Room;
+  cancelTurn?: Cancel;
   /** Set once there is room. */
   buffer?: Buffer;
   received: RangeSet;
@@ -79,7 +81,7 @@ export class Inbox {
   onWithdraw({ id }: FrameOf<'withdraw'>): void {
     const arrival = this.#arriving.get(id);
     this.#finish(id);
-    arrival?.room.release(arrival);
+    if (arrival) abandon(arrival);
   }
 
   onOffer(offer: FrameOf<'offer'>): void {
@@ -133,7 +135,7 @@ export class Inbox {
     this.#arriving.clear();
     this.link.intake.receiving.delete(this);
     // Latest first, or releasing one would grant room to the next.
-    for (const arrival of arrivals.reverse()) arrival.room.release(arrival);
+    for (const arrival of arrivals.reverse()) abandon(arrival);
   }
 
   #mostBytes({ bodyBytes }: FrameOf<'offer'>): number {
@@ -157,7 +159,9 @@ export class Inbox {
       },
     };
     this.#arriving.set(offer.id, arrival);
-    arrival.room.claim(arrival);
+    const claim = (): void => arrival.room.claim(arrival);
+    if (offer.bodyBytes === 0 || !intake.pace) claim();
+    else arrival.cancelTurn = intake.pace.ask(this.link.party, bytes, claim);
   }
 
   #complete(arrival: Arrival, buffer: Buffer): void {
@@ -198,6 +202,11 @@ export class Inbox {
     this.#owesAck = true;
     this.link.flushSoon();
   }
+}
+
+function abandon(arrival: Arrival): void {
+  arrival.cancelTurn?.();
+  arrival.room.release(arrival);
 }
 
 /** Copies a piece into its place. False if it has none. */

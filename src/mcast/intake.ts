@@ -3,6 +3,7 @@ import { abortable } from '../base/abort.js';
 import { BufferPool } from '../base/buffer-pool.js';
 import { deferred } from '../base/deferred.js';
 import { MIB } from '../base/limits.js';
+import type { Pace } from './pace.js';
 
 /** What the kernel charges a socket buffer for one full datagram. */
 const DATAGRAM_COST_BYTES = 2304;
@@ -77,7 +78,12 @@ export class Intake {
   readonly pool = new BufferPool(POOLED_BYTES);
   readonly #credit: number;
 
-  constructor(receiveBufferBytes: number, bulkBytes: number) {
+  constructor(
+    receiveBufferBytes: number,
+    bulkBytes: number,
+    /** Of bulk data alone, so that a limit never holds up a heartbeat or the log. */
+    readonly pace?: Pace,
+  ) {
     this.bulk = new Room(bulkBytes);
     this.#credit = Math.min(MOST_CREDIT, (receiveBufferBytes * BUFFER_SHARE) / DATAGRAM_COST_BYTES);
   }

@@ -10,6 +10,7 @@ import type { Contact } from '../mcast/address-book.js';
 import { Endpoint } from '../mcast/endpoint.js';
 import type { Credentials } from '../mcast/handshakes.js';
 import type { Network } from '../mcast/network.js';
+import { Pace } from '../mcast/pace.js';
 import type { ShardStore } from '../persist/shard-store.js';
 import type { Load } from '../protocol/status.js';
 import type { Keytab } from '../security/kerberos.js';
@@ -48,6 +49,10 @@ export interface BaseParts extends Description {
   load(): number;
   /** The same for people to look at: apart, and over the last seconds. */
   usage(): Load;
+  /** Whether the PC's owner is working it hard. */
+  isBusy: () => boolean;
+  /** The limit on shards that holds now, each way. */
+  bytesPerSecond: () => number;
   onFatal(error: unknown): void;
 }
 
@@ -85,6 +90,7 @@ export function assembleBase(parts: BaseParts, hooks: BaseHooks): NodeBase {
       certificateFrom,
     },
     bulkBytes: ARRIVING_BYTES,
+    bulkPace: new Pace(clock, parts.bytesPerSecond),
     onNetworkChange: () => hooks.onNetworkChange(),
   });
   for (const contact of parts.contacts)
@@ -103,6 +109,8 @@ export function assembleBase(parts: BaseParts, hooks: BaseHooks): NodeBase {
       receivedBytes: endpoint.receivedBytes,
       ...traffic,
     }),
+    sending: new Pace(clock, parts.bytesPerSecond),
+    isBusy: parts.isBusy,
     identity,
     trust,
     clock,

@@ -8,6 +8,7 @@ import type { ErasureCodec } from '../fec/codec.js';
 import type { Contact } from '../mcast/address-book.js';
 import { MAX_ADDRESSES } from '../mcast/address-book.js';
 import type { Endpoint } from '../mcast/endpoint.js';
+import type { Pace } from '../mcast/pace.js';
 import type { ShardStore, Space } from '../persist/shard-store.js';
 import type { Holder, RequestOf, ResponseOf } from '../protocol/calls.js';
 import type { Caller } from '../protocol/invoke.js';
@@ -39,6 +40,10 @@ export interface NodeBase {
   /** The shard bytes that clients have read and written here. */
   traffic: Pick<Vitals, 'readBytes' | 'writtenBytes'>;
   vitals: () => Vitals;
+  /** Every shard waits here before it leaves the node. */
+  sending: Pace;
+  /** Background work then yields to the PC's owner. */
+  isBusy: () => boolean;
   leader: () => number | undefined;
   /** Aborts when the node stops, after which the catalog may be closed. */
   signal: AbortSignal;

@@ -1,8 +1,9 @@
 /** What a node keeps in its `--data` folder. */
 import { existsSync } from 'node:fs';
-import { rm } from 'node:fs/promises';
+import { readFile, rm } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { LanStoreError } from '../base/errors.js';
+import { decodeText } from '../base/text.js';
 import { clusterKeysField } from '../client/profile.js';
 import { field, RecordFile } from '../persist/record-file.js';
 import { type Certificate, readCertificate } from '../security/credentials.js';
@@ -32,6 +33,8 @@ export class DataFolder {
   readonly log: string;
   readonly catalog: string;
   readonly shards: string;
+  /** One that is left here serves as `--join` does, and is removed once the node is enrolled. */
+  readonly invite: string;
   readonly #keys: string;
 
   constructor(path: string) {
@@ -39,6 +42,7 @@ export class DataFolder {
     this.log = join(this.path, 'log.db');
     this.catalog = join(this.path, 'catalog.db');
     this.shards = join(this.path, 'shards');
+    this.invite = join(this.path, 'invite');
     this.#keys = join(this.path, 'node.json');
   }
 
@@ -48,6 +52,10 @@ export class DataFolder {
 
   writeKeys(keys: NodeKeys): Promise<void> {
     return keysFile.write(this.#keys, keys);
+  }
+
+  async readInvite(): Promise<string | undefined> {
+    return existsSync(this.invite) ? decodeText(await readFile(this.invite)) : undefined;
   }
 
   /** A new node must not build on what another one left. */

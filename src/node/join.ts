@@ -1,6 +1,7 @@
 import { sleep, systemClock } from '../base/clock.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
 import type { Logger } from '../base/logger.js';
+import { machineName } from '../base/machine-name.js';
 import { systemRandom } from '../base/random.js';
 import { asGuest, enrolledKeys } from '../client/login.js';
 import type { NetworkOptions } from '../client/profile.js';
@@ -12,7 +13,7 @@ import type { DataFolder, NodeKeys } from './data-folder.js';
 
 const RETRY_PAUSE_MS = 2000;
 
-function readNodeInvite(folder: DataFolder, typed: string | undefined): Invite {
+export function readNodeInvite(folder: DataFolder, typed: string | undefined): Invite {
   if (typed === undefined) {
     throw new LanStoreError(
       'not-found',
@@ -42,7 +43,8 @@ export async function prepareJoin(
 }
 
 export interface JoinOptions extends NetworkOptions {
-  name: string;
+  /** By default the host name. */
+  name?: string | undefined;
   logger: Logger;
   signal?: AbortSignal | undefined;
 }
@@ -54,8 +56,10 @@ export async function join(
   options: JoinOptions,
 ): Promise<{ keys: NodeKeys; contacts: Contact[] }> {
   const { name, logger, signal } = options;
-  const request = { secret: invite.secret, signingKey: identityFrom(seed).signing.publicKey, name };
+  const signingKey = identityFrom(seed).signing.publicKey;
   for (;;) {
+    // A clone of a disk image may get its host name only with the network.
+    const request = { secret: invite.secret, signingKey, name: name ?? machineName() };
     try {
       const { certificate, contacts, formerCertificates } = await asGuest(
         invite,

@@ -67,6 +67,8 @@ export class Reporter {
       offered.length,
       creatingShards,
       surplusShards,
+      this.context.isBusy(),
+      this.context.sending.bytesPerSecond(),
       // After a suspend or a step of the clock, the cluster's time must be learned anew.
       Math.round((clock.wallMs() - clock.nowMs()) / MINUTE_MS),
     ].join();
@@ -115,6 +117,7 @@ export class Reporter {
     const space = await shards.space();
     throwIfAborted(signal);
     const [found, unsettled] = [await scrubber.report(), collector.report()];
+    const bytesPerSecond = this.context.sending.bytesPerSecond();
     return {
       name,
       zone,
@@ -134,6 +137,8 @@ export class Reporter {
       vitals: this.context.vitals(),
       uptimeMs: Math.round(clock.nowMs() - this.#startedAtMs),
       isLeaving: this.isLeaving,
+      isBusy: this.context.isBusy(),
+      bytesPerSecond: bytesPerSecond < Infinity ? Math.ceil(bytesPerSecond) : undefined,
       wallMs: Math.max(0, Math.round(clock.wallMs())),
     };
   }

@@ -1,18 +1,19 @@
 /** Runs a node on the real clock, network and disk. */
+import { rm } from 'node:fs/promises';
 import { availableParallelism, freemem, loadavg, totalmem } from 'node:os';
 import { abortable } from '../base/abort.js';
 import { every, sleep, systemClock } from '../base/clock.js';
 import { type Deferred, deferred } from '../base/deferred.js';
 import { hasCode, LanStoreError, messageOf, toError } from '../base/errors.js';
 import type { Logger } from '../base/logger.js';
-import { machineName } from '../base/machine-name.js';
 import { systemRandom } from '../base/random.js';
+import { MINUTE_MS } from '../base/units.js';
 import { HintsFile } from '../client/hints.js';
 import { type NetworkOptions, peerLookup } from '../client/profile.js';
 import { ronomonCodec } from '../fec/ronomon.js';
 import { NODE_PORT } from '../mcast/address.js';
 import type { Contact } from '../mcast/address-book.js';
-import { checkInterfaceExists } from '../mcast/interfaces.js';
+import { checkInterfaceExists, isConfined } from '../mcast/interfaces.js';
 import { UdpNetwork } from '../mcast/udp-network.js';
 import { Ballast } from '../persist/ballast.js';
 import { isDiskFull } from '../persist/database.js';
@@ -20,6 +21,7 @@ import { LogStore } from '../persist/log-store.js';
 import { FileShardStore, type SpaceLimits } from '../persist/shard-store.js';
 import { type Keytab, openKeytab } from '../security/kerberos.js';
 import { clusterIdOf } from '../security/keys.js';
+import { type BandwidthLimits, bytesPerSecondAt } from './bandwidth.js';
 import { CatalogFiles } from './catalog-files.js';
 import { allContacts } from './context.js';
 import { certificateOf, DataFolder, type NodeKeys } from './data-folder.js';
@@ -28,6 +30,7 @@ import { join, prepareJoin } from './join.js';
 import { usageMeter } from './machine-usage.js';
 import { Node } from './node.js';
 import { Notes } from './notes.js';
+import { DEFAULT_BUSY_SHARE, LOAD_SAMPLE_MS, OwnerLoad, readCpuTimes } from './owner-load.js';
 import type { Description } from './reporter.js';
 import { alignLog } from './snapshots.js';
 import { StorageNode } from './storage-node.js';
@@ -37,7 +40,7 @@ const FULL_DISK_PAUSE_MS = 5000;
 
 type CleanUp = () => unknown;
 
-export interface ServeOptions extends NetworkOptions, SpaceLimits, Description {
+export interface ServeOptions extends NetworkOptions, SpaceLimits, BandwidthLimits, Description {
   data: string;
   /** Not asked for once the node is enrolled. */
   invite?: (() => Promise<string>) | undefined;
@@ -46,6 +49,10 @@ export interface ServeOptions extends NetworkOptions, SpaceLimits, Description {
   port?: number | undefined;
   /** The file with the key for Kerberos logins. */
   keytab?: string | undefined;
+  /** The share of the CPU that other programs may use before background work yields. */
+  busyShare?: number | undefined;
+  /** The node has done all that depends on this machine alone. It may be called again, with news. */
+  onReady?: ((status: string) => void) | undefined;
   logger: Logger;
   /** Stops the node. */
   signal: AbortSignal;
@@ -61,20 +68,22 @@ export async function serve(options: ServeOptions): Promise<void> {
     const keytab = options.keytab === undefined ? undefined : openKeytab(options.keytab);
     const { keys: first, invite } = found?.certificate
       ? { keys: found }
-      : await prepareJoin(folder, found, await options.invite?.());
+      : await prepareJoin(folder, found, await (options.invite?.() ?? folder.readInvite()));
     if (!invite) folder.checkLogExists();
 
     // The log's lock keeps a second node out of the folder.
     const ballast = new Ballast(folder.path);
     const log = await openLog(folder, ballast);
     cleanUps.push(() => log.close());
+    if (invite) options.onReady?.('Waiting to join the cluster');
     const { keys, contacts } = invite
-      ? await join(invite, first, { ...options, name: options.name ?? machineName() })
+      ? await join(invite, first, options)
       : { keys: first, contacts: [] };
     if (invite) {
       await log.sync();
       await folder.writeKeys(keys);
     }
+    await rm(folder.invite, { force: true });
     if (keytab && certificateOf(keys).role === 'storage')
       throw new LanStoreError(
         'invalid-argument',
@@ -151,7 +160,9 @@ async function run(enrolled: Enrolled, options: ServeOptions): Promise<void> {
       ? 'The disk is full. The node goes on with its emergency space'
       : 'The disk is full. The node waits for room',
   );
-  if (!hadBallast) await sleep(systemClock, FULL_DISK_PAUSE_MS, signal);
+  if (hadBallast) return;
+  options.onReady?.('Waiting for room on the disk');
+  await sleep(systemClock, FULL_DISK_PAUSE_MS, signal);
 }
 
 async function openCatalog(
@@ -205,6 +216,8 @@ async function start(
     peers: peerLookup(options),
     load: machineLoad,
     usage: usageMeter(),
+    isBusy: watchOwner(options, cleanUps),
+    bytesPerSecond: () => bytesPerSecondAt(options, localNowMs()),
     onFatal: ended.reject,
   };
   const node = catalogDisk
@@ -255,7 +268,28 @@ async function start(
     },
     'The node is running',
   );
+  options.onReady?.(`Running on UDP port ${network.port}`);
   return node;
+}
+
+function watchOwner(options: ServeOptions, cleanUps: CleanUp[]): () => boolean {
+  // On loopback the other programs are the cluster's other nodes.
+  const { busyShare = isConfined(options) ? Infinity : DEFAULT_BUSY_SHARE, logger } = options;
+  const load = new OwnerLoad(busyShare);
+  const sample = (): void => {
+    const wasBusy = load.isBusy;
+    load.sample(readCpuTimes());
+    if (load.isBusy === wasBusy) return;
+    logger.info({}, wasBusy ? 'The PC is calm again' : 'The PC is busy, so background work yields');
+  };
+  if (busyShare < Infinity) cleanUps.push(every(systemClock, LOAD_SAMPLE_MS, sample));
+  return () => load.isBusy;
+}
+
+/** What this PC's clock shows, counted as if that were UTC. */
+function localNowMs(): number {
+  const now = new Date();
+  return now.getTime() - now.getTimezoneOffset() * MINUTE_MS;
 }
 
 function machineLoad(): number {

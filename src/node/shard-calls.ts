@@ -100,6 +100,7 @@ export function shardCalls(
         party: connection.channel.party,
         onGranted: granted.resolve,
       };
+      await context.sending.wait(claim.party, claim.bytes, signal);
       reading.claim(claim);
       try {
         await abortable(granted.promise, signal);

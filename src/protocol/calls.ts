@@ -76,6 +76,10 @@ const report = c.struct({
   collected: c.uint,
   refusals,
   vitals: vitalsCodec,
+  /** Its owner is working it hard. */
+  isBusy: c.optional(c.bool),
+  /** Its limit on shards now, if it has one. */
+  bytesPerSecond: c.optional(c.uint),
 });
 export type Report = c.Infer<typeof report>;
 

@@ -81,7 +81,8 @@ export class Cluster {
 
   serve(number: number, ...flags: string[]): Process {
     const { networkFlags = [], serveFlags = [], hostOffset = 0 } = this.plan;
-    const own = ['--data', this.dataOf(number), '--name', `pc-${number}`];
+    // All nodes share this machine, so each would take the others for its owner.
+    const own = ['--data', this.dataOf(number), '--name', `pc-${number}`, '--busy-above', 'never'];
     const node = this.spawn(
       [...LANSTORE, 'serve', ...own, ...networkFlags, ...serveFlags, ...flags],
       {

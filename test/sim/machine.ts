@@ -5,6 +5,7 @@ import { type Cancel, type Clock, sleep } from '../../src/base/clock.js';
 import { present } from '../../src/base/errors.js';
 import type { Logger } from '../../src/base/logger.js';
 import { Catalog } from '../../src/catalog/catalog.js';
+import { type BandwidthLimits, bytesPerSecondAt } from '../../src/node/bandwidth.js';
 import type { DurableLog } from '../../src/node/consensus.js';
 import { StorageNode } from '../../src/node/storage-node.js';
 import { certificateOf, type NodeKeys } from '../../src/node/data-folder.js';
@@ -75,6 +76,8 @@ export class SimMachine {
   /** What this PC's time of day is off by. */
   skewMs = 0;
   load = 0.1;
+  isBusy = false;
+  bandwidth: BandwidthLimits = {};
   syncMs = 2;
   zone: string | undefined;
   keytab: Keytab | undefined;
@@ -213,6 +216,8 @@ export class SimMachine {
       peers: async () => [],
       load: () => this.load,
       usage: () => ({ cpu: this.load, memory: this.load / 2 }),
+      isBusy: () => this.isBusy,
+      bytesPerSecond: () => bytesPerSecondAt(this.bandwidth, clock.wallMs()),
       onSnapshot: () => {
         if (boot !== this.running) return;
         this.snapshotCount++;

@@ -42,7 +42,7 @@ export class Compactor {
     let merger = emptyMerger();
     const finish = async (): Promise<void> => {
       if (merger.hasSparse || merger.sources.length >= tinyPacks)
-        await this.foreman.compact(merger);
+        await this.foreman.compact(merger, !isThorough);
       merger = emptyMerger();
     };
     const last = packs.highestNumber();

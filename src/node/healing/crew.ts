@@ -1,6 +1,7 @@
 import { Scope, throwIfAborted } from '../../base/abort.js';
 import { hasCode, messageOf, present } from '../../base/errors.js';
 import { packIdFor } from '../../base/ids.js';
+import { SECOND_MS } from '../../base/units.js';
 import type { CommandOf, Pack } from '../../catalog/types.js';
 import { Penalties } from '../../client/penalties.js';
 import { ShardLayout } from '../../fec/layout.js';
@@ -12,11 +13,15 @@ import { type Mender, newPackBytes } from './mender.js';
 import type { Remedy } from './policy.js';
 
 const TASK_MS = 30_000;
+/** A node with a bandwidth limit shares it with clients, so a task gets so many times as long as its bytes take. */
+const LIMITED_FACTOR = 10;
 
 export interface Task {
   pack: Pack;
   remedy: Remedy;
   bytes: number;
+  /** Nobody waits for it, and its data has a margin. */
+  mayYield: boolean;
   compaction?: RequestOf<'mendPack'>['compaction'];
 }
 
@@ -33,9 +38,9 @@ export class Crew {
     this.penalties = new Penalties(context.clock);
   }
 
-  /** The first target that is a member does the work, so a lone shard is written where it is made. True if any was stored. */
+  /** A target that is a member does the work, so a lone shard is written where it is made. True if any was stored. */
   async carryOut(
-    { pack, remedy: { targets, code }, compaction }: Task,
+    { pack, remedy: { targets, code }, bytes, compaction }: Task,
     round: Round,
     number: number,
     results: Results,
@@ -57,7 +62,8 @@ export class Crew {
     for (const node of [worker, ...targets.map((target) => target.node)]) consensus.attend(node);
 
     const scope = new Scope(context.signal);
-    const cancel = clock.after(TASK_MS, () => scope.end());
+    const limitedMs = (LIMITED_FACTOR * SECOND_MS * bytes) / this.leastLimit([worker, ...nodes]);
+    const cancel = clock.after(TASK_MS + limitedMs, () => scope.end());
     let votes: ResponseOf<'mendPack'>['votes'] = [];
     try {
       const request = { round, pack, holders, targets, recode, compaction };
@@ -109,11 +115,22 @@ export class Crew {
     return stored.length > 0;
   }
 
+  /** The lowest bandwidth limit of these nodes, in bytes a second. */
+  leastLimit(nodes: number[]): number {
+    const { presence } = this.context;
+    return Math.min(...nodes.map((node) => presence.reportOf(node)?.bytesPerSecond ?? Infinity));
+  }
+
+  isBusy(node: number): boolean {
+    return this.context.presence.reportOf(node)?.isBusy ?? false;
+  }
+
   /** A storage-only node is not trusted with tickets for other nodes' shards. */
   #workerFor(targets: number[]): number {
     const { id, presence, random, catalog } = this.context;
     const others = presence.upMembers().filter((node) => !this.penalties.has(node.id));
-    const target = targets.find((node) => catalog.roster.node(node)?.role === 'member');
+    const members = targets.filter((node) => catalog.roster.node(node)?.role === 'member');
+    const target = members.find((node) => !this.isBusy(node)) ?? members[0];
     return target ?? others[Math.floor(random.fraction() * others.length)]?.id ?? id;
   }
 }

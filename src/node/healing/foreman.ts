@@ -27,6 +27,8 @@ const LEAST_ROUTINE_REST_MS = 2000;
 const IDLE_REST_MS = 60_000;
 const LONGEST_SETBACK_MS = 120_000;
 const RATE_WINDOW_MS = 20_000;
+/** Work for busy PCs takes so many times as long. Urgent work waits for the round's end, so the extra has a bound. */
+const [BUSY_FACTOR, LONGEST_YIELD_MS] = [10, 8000];
 
 /** On the leader: finds what needs repair, and has the nodes do it in rounds. */
 export class Foreman {
@@ -58,7 +60,10 @@ export class Foreman {
   }
 
   /** In a round of its own, once repair has nothing more to do. It gives up quietly: compacting can wait. */
-  async compact({ sources, relocations, bytes, readBytes }: Merger): Promise<void> {
+  async compact(
+    { sources, relocations, bytes, readBytes }: Merger,
+    mayYield: boolean,
+  ): Promise<void> {
     while (this.#work) await this.#work;
     const { context } = this;
     const [pack, ...others] = sources.flatMap((id) => context.catalog.packs.get(id) ?? []);
@@ -72,10 +77,17 @@ export class Foreman {
         context.random.bytes(TRANSACTION_ID_BYTES),
         { moves: [], recoded: [] },
       ];
-      const rest = unwatched(this.#rest(bytes));
+      const task = {
+        pack,
+        remedy,
+        bytes: readBytes,
+        mayYield,
+        compaction: { others, relocations },
+      };
+      const rest = unwatched(this.#rest({ ...task, bytes }));
       await submit(context, { kind: 'beginRepair', transaction, packs: sources }, 'step');
       await this.#crew.carryOut(
-        { pack, remedy, bytes: readBytes, compaction: { others, relocations } },
+        task,
         { transaction, slot: context.catalog.appliedSlot },
         0,
         results,
@@ -113,14 +125,22 @@ export class Foreman {
     );
   }
 
-  /** For as long as these bytes take at `repair.rate`, which may change meanwhile. */
-  async #rest(bytes: number): Promise<void> {
+  /** For as long as these bytes take at `repair.rate`, which may change meanwhile, and longer for targets that are busy. */
+  async #rest({ bytes, mayYield, remedy: { targets } }: Task): Promise<void> {
     const { clock, catalog, signal } = this.context;
     for (let left = bytes; left > 0;) {
       const rate = catalog.settings.repairBytesPerSecond();
       await sleep(clock, SECOND_MS * Math.min(1, left / rate), signal);
       left -= rate;
     }
+    const busyShare = targets.filter(({ node }) => this.#crew.isBusy(node)).length / targets.length;
+    if (!mayYield || busyShare === 0) return;
+    const restedMs = (SECOND_MS * bytes) / catalog.settings.repairBytesPerSecond();
+    await sleep(
+      clock,
+      busyShare * Math.min(LONGEST_YIELD_MS, (BUSY_FACTOR - 1) * restedMs),
+      signal,
+    );
   }
 
   #situation(): string {
@@ -211,7 +231,11 @@ export class Foreman {
     const { catalog, presence, random, clock, logger } = context;
     const lanes = Math.ceil(presence.upNodes().length / NODES_PER_LANE);
     const rate = catalog.settings.repairBytesPerSecond();
-    const perLane = Math.min(PACKS_PER_LANE, Math.ceil((ROUND_SECONDS * rate) / USUAL_PACK_BYTES));
+    const slowest = Math.min(rate, this.#crew.leastLimit(presence.upNodes().map(({ id }) => id)));
+    const perLane = Math.min(
+      PACKS_PER_LANE,
+      Math.ceil((ROUND_SECONDS * slowest) / USUAL_PACK_BYTES),
+    );
     const taken = census.queue.splice(0, Math.min(MAX_REPAIRED_PACKS, lanes * perLane));
     const tasks = this.#plan(taken);
     if (tasks.length === 0) return new Promise((resolve) => clock.soon(resolve));
@@ -228,7 +252,7 @@ export class Foreman {
     const rests: Promise<void>[] = [];
     const lane = async (): Promise<void> => {
       for (let task = tasks.shift(); task; task = tasks.shift()) {
-        const rest = unwatched(this.#rest(task.bytes));
+        const rest = unwatched(this.#rest(task));
         rests.push(rest);
         if (await this.#crew.carryOut(task, round, tasks.length, results))
           [bytes, packs] = [bytes + task.bytes, packs + 1];
@@ -257,17 +281,23 @@ export class Foreman {
 
   /** Looks at each pack again, since the census may be old. */
   #plan(taken: Ranked[]): Task[] {
-    const { packs } = this.context.catalog;
+    const { packs, roster } = this.context.catalog;
     const [policy, offers] = [this.#policy(), offersNow(this.context)];
     return taken.flatMap(({ number }) => {
       const [facts] = packs.facts(number, 1);
       if (facts?.number !== number) return [];
       const remedy = policy.prescribe(facts, offers.get(facts.id.toString('hex')));
+      const margin = policy.marginOf(facts);
+      const isUrgent = margin <= 0 && margin < facts.m;
+      const isAskedFor = facts.shards.some(
+        ({ node }) => roster.node(node)?.standing === 'draining',
+      );
       return remedy
         ? {
             pack: present(packs.get(facts.id)),
             remedy,
-            bytes: costOf(facts, remedy, policy.marginOf(facts)),
+            bytes: costOf(facts, remedy, margin),
+            mayYield: !isUrgent && !isAskedFor,
           }
         : [];
     });

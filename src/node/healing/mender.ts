@@ -182,6 +182,7 @@ export class Mender {
     const [{ id: pack, code }, packBytes] = [job.recode ?? job.pack, newPackBytes(job)];
     const root = new ShardLayout(packBytes, code.k).rootOf(body);
     const description = { pack, index, packBytes, code, root };
+    if (node !== this.context.id) await this.context.sending.wait('repair', body.length, signal);
     const { receipt } =
       node === this.context.id
         ? await this.keeper.store(description, body, round, signal)

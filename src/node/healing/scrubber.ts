@@ -14,6 +14,8 @@ const PAGE_SHARDS = 100;
 const MOST_CHECKS_AT_ONCE = 8;
 /** Rest for each millisecond of work, by the kind of pass. */
 const REST_FACTORS = { presence: 2, requested: 0.25, routine: 50, retry: 50 };
+/** So many times as much while the PC is busy. The other passes look for lost data, or are waited for. */
+const BUSY_ROUTINE_FACTOR = 10;
 const LEAST_REST_MS = 20;
 const NOTE_EVERY_MS = 60_000;
 /** A disk that has failed once may work again, so invalid shards get another look. */
@@ -128,7 +130,8 @@ export class Scrubber {
         found += Number(!(await this.#examine(shard, pass !== 'presence')));
         throwIfAborted(signal);
         after = shard.number;
-        owedMs += REST_FACTORS[pass] * (clock.nowMs() - startMs);
+        const yielding = pass === 'routine' && this.context.isBusy() ? BUSY_ROUTINE_FACTOR : 1;
+        owedMs += yielding * REST_FACTORS[pass] * (clock.nowMs() - startMs);
         if (owedMs >= LEAST_REST_MS) await sleep(clock, owedMs, signal).then(() => (owedMs = 0));
       }
       if (pass !== 'routine' || clock.nowMs() - notedAtMs < NOTE_EVERY_MS) continue;
