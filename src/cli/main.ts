@@ -14,6 +14,7 @@ import { addInviteCommands } from './invite-commands.js';
 import { addNodeCommands } from './node-commands.js';
 import { addOfflineCommands } from './offline-commands.js';
 import { printable, printError } from './output.js';
+import { addServiceCommands } from './service-commands.js';
 import { addTransferCommands } from './transfer-commands.js';
 import { addUpkeepCommands } from './upkeep-commands.js';
 import { addUserCommands } from './user-commands.js';
@@ -36,6 +37,7 @@ function buildProgram(): Command {
     .exitOverride();
   allowingOffline(program);
   addNodeCommands(program);
+  addServiceCommands(program);
   addInviteCommands(program);
   addClusterCommands(program);
   addTransferCommands(program);

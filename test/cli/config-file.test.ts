@@ -1,5 +1,8 @@
+import { readFileSync } from 'node:fs';
+import { Command } from 'commander';
 import t from 'tap';
-import { parseConfig } from '../../src/cli/config-file.js';
+import { editConfig, KEYS, parseConfig } from '../../src/cli/config-file.js';
+import { addNodeCommands } from '../../src/cli/node-commands.js';
 
 const TEXT =
   '# The lab\ndata = /srv/lan store\ncapacity = 50G  # or more\nzone = "Röm #1"\nipv6 = yes\npeer = a, b:9\n';
@@ -44,3 +47,31 @@ t.test('a mistake is named with its line', async (t) => {
       message,
     });
 });
+
+t.test('the shipped file has a sound example of every option of serve', async (t) => {
+  const text = readFileSync(new URL('../../systemd/lanstore.conf', import.meta.url), 'utf8');
+  t.same(parseConfig(Buffer.from(text), 'f'), { data: '/var/lib/lanstore' });
+  const program = new Command();
+  addNodeCommands(program);
+  const options =
+    program.commands
+      .find((command) => command.name() === 'serve')
+      ?.options.filter((option) => !['config', 'quiet', 'offline'].includes(option.name())) ?? [];
+  t.same(KEYS.toSorted(), options.map((option) => option.name()).sort());
+  const flags = parseConfig(Buffer.from(text.replace(/^#(?=\w)/gm, '')), 'f');
+  t.same(Object.keys(flags).sort(), options.map((option) => option.attributeName()).sort());
+});
+
+t.test(
+  'an edit replaces a key in its place, and values read back as they were given',
+  async (t) => {
+    const text = '# Note\nPeer: a\n#zone = x\npeer = b\njoin = secret\nport = 1 # Mine\n';
+    t.equal(
+      editConfig(text, { peer: ['c'], zone: ['y'], join: [], name: ['z'], port: ['1'] }),
+      '# Note\npeer = c\nzone = y\nport = 1 # Mine\nname = z\n',
+    );
+    for (const zone of ['a #b', '"a"', '#"a"', "'a' ;b", 'a = $&', '“a”'])
+      t.same(parseConfig(Buffer.from(editConfig('', { zone: [zone] })), 'f'), { zone });
+    t.throws(() => editConfig('', { data: ['/a\nport = 1'] }), /cannot hold/);
+  },
+);

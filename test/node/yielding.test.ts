@@ -56,7 +56,6 @@ t.test('class hours limit shards both ways, and neither the log nor repair starv
   const sim = await SimCluster.start(4, '2+1');
   const hour = new Date(sim.clock.wallMs()).getUTCHours();
   const classHours = [parseClassHours(`${hour}-${(hour + 2) % 24}`)];
-  // Their shards are larger than their limit, and each node has some.
   const bytes = 24 * MIB;
   const content = await sim.write('/free', bytes);
   for (const machine of sim.machines) machine.bandwidth = { classBandwidth: MIB, classHours };

@@ -1,0 +1,165 @@
+/** What `service install` and `service uninstall` do with their arguments, and what they say. */
+import { resolve } from 'node:path';
+import type { Command } from 'commander';
+import { listed } from '../../base/text.js';
+import { defaultHome } from '../../client/profile.js';
+import { checkRemote, networkOptions, readToken, type Reporting } from '../arguments.js';
+import { type ConfigValues, KEYS, PATH_KEYS } from '../config-file.js';
+import { interruption } from '../interrupt.js';
+import { print, printJson, printWarning, warnOfEarlierLogin } from '../output.js';
+import { expandHome, type ServeFlags } from '../serve-flags.js';
+import { Machine } from './machine.js';
+import { ownCommand } from './reach.js';
+import { CONFIG, type Installed, installService, uninstallService } from './system-service.js';
+import { installUserUnit, uninstallUserUnits, type UserJob } from './user-units.js';
+
+export interface ServiceFlags extends ServeFlags, Reporting {
+  user?: UserJob['kind'];
+  listen?: string;
+  root?: string;
+  command?: string;
+  config?: string;
+  init?: boolean;
+  code?: string;
+  image?: boolean;
+  purge?: boolean;
+}
+
+/** The arguments that each kind of unit takes: at least, and at most. */
+const ARGUMENTS = {
+  web: [0, 0, 'no folder'],
+  mount: [1, 2, 'FOLDER [REMOTE]'],
+  sync: [2, 2, 'LOCAL REMOTE'],
+} as const;
+
+function report({ json, quiet }: Reporting, result: object, ...lines: string[]): Promise<void> {
+  return json ? printJson(result) : print(...(quiet ? [] : lines));
+}
+
+function folderOf({ args: [typed] }: Command): string | undefined {
+  return typed === undefined ? undefined : resolve(expandHome(typed));
+}
+
+/** `typed` has each option's values as they were given, which is how the config file gets them. */
+export async function install(
+  flags: ServiceFlags,
+  typed: ConfigValues,
+  usage: Command,
+): Promise<void> {
+  const machine = new Machine(flags.root);
+  const command = flags.command === undefined ? ownCommand() : [resolve(flags.command)];
+  if (flags.user) return installForUser(machine, command, flags.user, flags, usage);
+  if (usage.args.length > 0 || flags.listen !== undefined)
+    usage.error('error: folders and --listen go with --user; an invite goes after --join');
+  if (flags.code !== undefined && !flags.init) usage.error('error: --code needs --init');
+
+  const result = await installService(machine, {
+    command,
+    values: valuesOf(flags, typed),
+    config: flags.config,
+    invite: flags.join === undefined ? undefined : await readToken(flags.join),
+    code: flags.init ? (flags.code ?? 'auto') : undefined,
+    isImage: flags.image ?? false,
+    warn: printWarning,
+    signal: interruption.signal,
+  });
+  const { state, data, founded } = result;
+  if (founded?.earlierProfile !== undefined) warnOfEarlierLogin(founded.earlierProfile);
+  await report(
+    flags,
+    { state, data, config: CONFIG, clusterId: founded?.clusterId },
+    ...describe(result, flags),
+  );
+}
+
+function valuesOf(flags: ServiceFlags, typed: ConfigValues): ConfigValues {
+  const values = Object.fromEntries(Object.entries(typed).filter(([key]) => KEYS.includes(key)));
+  for (const [key, name] of PATH_KEYS)
+    if (flags[name] !== undefined) values[key] = [resolve(flags[name])];
+  // It may come from the environment, which the service will not have.
+  const { interface: name } = networkOptions(flags);
+  return { ...values, ...(name !== undefined && { interface: [name] }) };
+}
+
+function describe({ state, data, founded }: Installed, { image }: ServiceFlags): string[] {
+  const states = {
+    running: 'The node is running, and starts with this PC.',
+    joining:
+      'The node is running, but no node of the cluster has answered it yet. It joins when one does, if the invite is still good. Are UDP ports 7420 and 7421 open?',
+    enabled: image
+      ? 'The service starts at the next boot, and joins under the host name. Take the image before this system boots again, or its clones would all be one node.'
+      : 'The service is installed, and starts when that system boots.',
+  };
+  return [
+    states[state],
+    `Its data is in ${data}, and its options are in ${CONFIG}.`,
+    ...(founded
+      ? [
+          `Created cluster ${founded.clusterId}. You are its admin, and your key is in ${defaultHome()}. Invite the other PCs:`,
+          '  sudo lanstore invite node --uses 30',
+        ]
+      : []),
+  ];
+}
+
+async function installForUser(
+  machine: Machine,
+  command: string[],
+  kind: UserJob['kind'],
+  flags: ServiceFlags,
+  usage: Command,
+): Promise<void> {
+  const [[least, most, wanted], [, remote]] = [ARGUMENTS[kind], usage.args];
+  if (usage.args.length < least || usage.args.length > most)
+    usage.error(`error: --user ${kind} takes ${wanted}`);
+  if (flags.listen !== undefined && kind !== 'web')
+    usage.error('error: --listen goes with --user web');
+  if (remote !== undefined) checkRemote(remote);
+  const more = [
+    ...(remote === undefined ? [] : [remote]),
+    ...(kind === 'sync' ? ['--watch'] : []),
+    ...(flags.listen === undefined ? [] : ['--listen', flags.listen]),
+  ];
+  const unit = await installUserUnit(machine, command, { kind, folder: folderOf(usage), more });
+  await report(
+    flags,
+    { unit },
+    `${unit} runs while you are logged in. "journalctl --user -u ${unit}" shows its messages.`,
+    ...(kind === 'web'
+      ? ['The link that signs a browser in is in $XDG_RUNTIME_DIR/lanstore-web.link.']
+      : []),
+  );
+}
+
+export async function uninstall(flags: ServiceFlags, usage: Command): Promise<void> {
+  const machine = new Machine(flags.root);
+  if (flags.user) {
+    const units = await uninstallUserUnits(machine, {
+      kind: flags.user,
+      folder: folderOf(usage),
+      more: [],
+    });
+    return report(
+      flags,
+      { units },
+      units.length > 0 ? `Removed ${listed(units)}. Your files stay.` : 'You have no such unit.',
+    );
+  }
+  if (usage.args.length > 0) usage.error('error: a folder goes with --user');
+  const purged = flags.purge ?? false;
+  const { wasInstalled, wasEnrolled, data } = await uninstallService(machine, purged);
+  const advice = purged
+    ? [
+        `Its data in ${data} is deleted. Unless you have done so, run "lanstore node remove NAME", so that its shards are rebuilt now.`,
+      ]
+    : [
+        `Its data stays in ${data}: "lanstore service install" brings the node back, and --purge deletes it.`,
+        'The cluster counts the node as off. To retire it with no loss of margin, run "lanstore node remove NAME" while it runs, which drains it first.',
+      ];
+  await report(
+    flags,
+    { wasInstalled, data, purged },
+    wasInstalled ? 'The service is removed.' : 'The service is not installed.',
+    ...(wasEnrolled ? advice : []),
+  );
+}

@@ -1,0 +1,131 @@
+/** The system that is being set up: the running one, or one that is mounted in a folder. */
+import { execFile } from 'node:child_process';
+import { existsSync } from 'node:fs';
+import { chmod, mkdir, open, readFile, rename, rm, symlink } from 'node:fs/promises';
+import { dirname, join, resolve } from 'node:path';
+import { promisify } from 'node:util';
+import { errnoOf, LanStoreError, messageOf } from '../../base/errors.js';
+import { localFailure } from '../../client/local/failures.js';
+import { PARTIAL_SUFFIX, syncFolder } from '../../persist/durable-file.js';
+
+export interface Account {
+  uid: number;
+  gid: number;
+}
+
+/** Resolves with the program's output. */
+export async function runProgram(program: string, ...args: string[]): Promise<string> {
+  try {
+    return (await promisify(execFile)(program, args)).stdout.trim();
+  } catch (error) {
+    const said = (error as { stderr?: string }).stderr?.trim().replace(/\s*\n\s*/g, ' ') ?? '';
+    throw new LanStoreError(
+      'local-io',
+      errnoOf(error) === 'ENOENT'
+        ? `${program} is not installed. The service needs systemd; without it, have your init system run "lanstore serve".`
+        : `"${[program, ...args].join(' ')}" failed: ${said || messageOf(error)}`,
+    );
+  }
+}
+
+/** Its methods take paths as that system sees them. */
+export class Machine {
+  readonly root: string;
+  /** Whether a file has got other content, so that what runs must be restarted. */
+  hasChanged = false;
+
+  constructor(root = '/') {
+    this.root = resolve(root);
+    if (!existsSync(this.root))
+      throw new LanStoreError(
+        'not-found',
+        `There is no folder ${this.root}. Mount the system there first.`,
+      );
+  }
+
+  get isThisOne(): boolean {
+    return this.root === '/';
+  }
+
+  get runsSystemd(): boolean {
+    return this.isThisOne && existsSync('/run/systemd/system');
+  }
+
+  /** Where this process finds it. */
+  at(path: string): string {
+    return join(this.root, path);
+  }
+
+  has(path: string): boolean {
+    return existsSync(this.at(path));
+  }
+
+  async read(path: string): Promise<Buffer | undefined> {
+    return readFile(this.at(path)).catch((error: unknown) => {
+      if (errnoOf(error) !== 'ENOENT') throw localFailure('read', this.at(path), error);
+      return undefined;
+    });
+  }
+
+  /** The new ones can be entered by all, whatever the umask. */
+  async makeFolders(path: string): Promise<void> {
+    if (this.has(path)) return;
+    await this.makeFolders(dirname(path));
+    await mkdir(this.at(path));
+    await chmod(this.at(path), 0o755);
+  }
+
+  /** Whole or not at all. With an owner, nobody else can read it at any moment. */
+  async write(path: string, text: string, owner?: Account): Promise<void> {
+    const [target, bytes] = [this.at(path), Buffer.from(text)];
+    if ((await this.read(path))?.equals(bytes)) return;
+    try {
+      await this.makeFolders(dirname(path));
+      await rm(target + PARTIAL_SUFFIX, { force: true });
+      // Exclusive, so that root follows no link that the folder's owner has left.
+      const file = await open(target + PARTIAL_SUFFIX, 'wx', 0o600);
+      try {
+        await (owner ? file.chown(owner.uid, owner.gid) : file.chmod(0o644));
+        await file.writeFile(bytes);
+        await file.sync();
+      } finally {
+        await file.close();
+      }
+      await rename(target + PARTIAL_SUFFIX, target);
+      await syncFolder(dirname(target));
+    } catch (error) {
+      throw localFailure('write', target, error);
+    }
+    this.hasChanged = true;
+  }
+
+  remove(path: string): Promise<void> {
+    return rm(this.at(path), { recursive: true, force: true });
+  }
+
+  /** As `systemctl enable` does, but with no need of a running manager. */
+  async enable(folder: string, unit: string, target: string): Promise<void> {
+    const link = join(folder, `${target}.wants`, unit);
+    await this.makeFolders(dirname(link));
+    await this.remove(link);
+    await symlink(join(folder, unit), this.at(link));
+  }
+
+  async removeUnit(folder: string, unit: string, target: string): Promise<void> {
+    await this.remove(join(folder, `${target}.wants`, unit));
+    await this.remove(join(folder, unit));
+  }
+
+  async account(name: string): Promise<Account> {
+    const table = this.isThisOne
+      ? await runProgram('getent', 'passwd', name)
+      : String(await this.read('/etc/passwd'));
+    const line = table.split('\n').find((one) => one.startsWith(`${name}:`));
+    const [, , uid, gid] = line?.split(':') ?? [];
+    if (uid && gid) return { uid: Number(uid), gid: Number(gid) };
+    throw new LanStoreError(
+      'not-found',
+      `The user ${name} was not created. See "systemd-sysusers --cat-config".`,
+    );
+  }
+}

@@ -1,0 +1,94 @@
+/** What the hardened unit can get at. Finding that out here saves a search through the journal. */
+import { readdirSync, realpathSync, statSync } from 'node:fs';
+import { dirname, join, relative } from 'node:path';
+import { LanStoreError } from '../../base/errors.js';
+import { listed } from '../../base/text.js';
+import { packagePath } from '../package-path.js';
+import type { Account, Machine } from './machine.js';
+
+const HOMES = /^\/(home|root|run\/user)(?=\/|$)/;
+const TEMPORARY = /^\/(tmp|var\/tmp|run|dev\/shm)(?=\/|$)/;
+const [READ, ENTER] = [0o4, 0o1];
+const NODE_ENTRIES =
+  /^(node\.json|log\.db|catalog\.db|network\.json|gateway\.(crt|key)|ballast|invite)([.-].*)?$|^shards$/;
+/** At the top of a partition of its own. */
+const LOST_AND_FOUND = 'lost+found';
+
+/** With the links followed that this process can follow. */
+function realPathOf(machine: Machine, path: string): string {
+  if (!machine.has(path))
+    return join(realPathOf(machine, dirname(path)), relative(dirname(path), path));
+  const inside = relative(realpathSync(machine.root), realpathSync(machine.at(path)));
+  return inside.startsWith('..') ? path : join('/', inside);
+}
+
+/** The first of a path and its folders that the modes close to this account, or to everyone. */
+function closedPart(
+  machine: Machine,
+  path: string,
+  need: number,
+  account?: Account,
+): string | undefined {
+  if (path === '/') return undefined;
+  const stats = statSync(machine.at(path), { throwIfNoEntry: false });
+  const shift = stats?.uid === account?.uid ? 6 : stats?.gid === account?.gid ? 3 : 0;
+  const isClosed = stats && ((stats.mode >> shift) & need) !== need;
+  return closedPart(machine, dirname(path), ENTER, account) ?? (isClosed ? path : undefined);
+}
+
+/** Why the service could not read a file, if it could not. */
+export function obstacleTo(machine: Machine, path: string, account?: Account): string | undefined {
+  const real = realPathOf(machine, path);
+  const [hidden] = [path, real].flatMap(
+    (one) => HOMES.exec(one)?.[0] ?? TEMPORARY.exec(one)?.[0] ?? [],
+  );
+  if (hidden !== undefined) return `the service does not see ${hidden}`;
+  if (!machine.has(path)) return `there is no ${machine.at(path)}`;
+  const closed = closedPart(machine, real, READ, account);
+  return closed && `${closed} is closed to the user lanstore`;
+}
+
+/** This very installation. */
+export function ownCommand(): string[] {
+  return [process.execPath, packagePath('dist/cli/main.js')];
+}
+
+export function checkCommand(machine: Machine, command: string[]): void {
+  for (const path of command) {
+    const obstacle = obstacleTo(machine, path);
+    if (obstacle === undefined) continue;
+    throw new LanStoreError(
+      'invalid-argument',
+      `The service could not run ${path}: ${obstacle}. Install Node.js for all users, from your distribution and not with nvm, and LanStore with "sudo npm install --global" from its tarball. Then run that lanstore, or name it with --command.`,
+    );
+  }
+}
+
+/** Returns the folder with its links followed, as the unit must name it. */
+export function checkDataFolder(machine: Machine, path: string): string {
+  const real = realPathOf(machine, path);
+  const refuse = (why: string): never => {
+    throw new LanStoreError(
+      'invalid-argument',
+      `${path} cannot be the service's data folder: ${why}. Choose another with --data, such as /var/lib/lanstore.`,
+    );
+  };
+  if (TEMPORARY.test(real)) refuse('it may be emptied at a reboot');
+  if (/[:"'\\\p{Cc}]/u.test(real))
+    refuse('its path has a colon, a quote, a backslash or a control character');
+  // Below a home, the unit has open folders of its own in place of the real ones.
+  const closed = HOMES.test(real) ? undefined : closedPart(machine, dirname(real), ENTER);
+  if (closed !== undefined) refuse(`${closed} is closed to the user lanstore`);
+  // All that is in it is given to the service.
+  const { others } = entriesOf(machine, real);
+  if (others.length > 0) refuse(`it holds other files than a node's: ${listed(others, 3)}`);
+  return real;
+}
+
+export function entriesOf(machine: Machine, data: string): { own: string[]; others: string[] } {
+  const names = machine.has(data) ? readdirSync(machine.at(data)) : [];
+  return {
+    own: names.filter((name) => NODE_ENTRIES.test(name)),
+    others: names.filter((name) => !NODE_ENTRIES.test(name) && name !== LOST_AND_FOUND),
+  };
+}

@@ -1,0 +1,30 @@
+/** The files of systemd/, with this machine's paths put in. */
+import { readFile } from 'node:fs/promises';
+import { LanStoreError } from '../../base/errors.js';
+import { packagePath } from '../package-path.js';
+
+export function shipped(name: string): Promise<string> {
+  return readFile(packagePath(`systemd/${name}`), 'utf8');
+}
+
+/** One word of a setting, with no meaning left in its quotes, backslashes and specifiers. */
+export function unitWord(text: string): string {
+  if (/\p{Cc}/u.test(text))
+    throw new LanStoreError(
+      'invalid-argument',
+      `"${text}" has a control character, which a unit cannot hold. Choose another name.`,
+    );
+  const escaped = text.replace(/["\\]/g, '\\$&').replaceAll('%', '%%');
+  return /^[\w@+=:,./-]+$/.test(text) ? text : `"${escaped}"`;
+}
+
+/** Puts in the command, and further settings at the end of the service's own, where they win. */
+export function withCommand(unit: string, command: string[], settings: string[] = []): string {
+  // Variables are expanded in the arguments, and not in the program's own path.
+  const words = command.map((word, at) => unitWord(at === 0 ? word : word.split('$').join('$$')));
+  return unit
+    .replace(/^ExecStart=.*$/m, () => `ExecStart=${words.join(' ')}`)
+    .replace(/^\[Install]$/m, (heading) =>
+      settings.length > 0 ? [...settings, '', heading].join('\n') : heading,
+    );
+}
