@@ -20,6 +20,7 @@ export type { TrashInfo, VersionInfo } from './client/history.js';
 export { type KerberosLoginOptions, loginWithKerberos } from './client/kerberos-login.js';
 export type { GetOptions } from './client/local/get.js';
 export { type Login, type LoginOptions, login } from './client/login.js';
+export type { ClusterEvent, EventKind, EventOptions, Sample, Span } from './client/monitoring.js';
 export type { MutableFile } from './client/mutable-file.js';
 export type { CacheInfo, Offline, WaitingChange } from './client/offline/offline.js';
 export type { Abortable } from './client/session.js';

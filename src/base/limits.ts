@@ -22,6 +22,9 @@ export const MAX_COMMITTED_PACKS = 64;
 export const MAX_REPAIRED_PACKS = 256;
 export const MAX_REPORTED_SHARDS = 2000;
 export const MAX_REPORTED_REFUSALS = 64;
+/** Events that are kept, and those in one log entry. */
+export const MAX_EVENTS = 5000;
+export const MAX_NOTED_EVENTS = 256;
 export const MAX_INVITE_USES = 100_000;
 
 /** WebDAV's: those of one file or folder, and the locks at and below one path. */

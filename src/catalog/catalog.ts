@@ -3,6 +3,7 @@ import { type Database, isDamage, openDatabase } from '../persist/database.js';
 import { Sql } from '../persist/sql.js';
 import { Audit } from './audit.js';
 import { Contents } from './contents.js';
+import { Events } from './events.js';
 import { execute } from './execute.js';
 import { Grants } from './grants.js';
 import { History } from './history.js';
@@ -62,6 +63,7 @@ export class Catalog {
   readonly tokens: Tokens;
   readonly grants: Grants;
   readonly audit: Audit;
+  readonly events: Events;
   appliedSlot: number;
   readonly #database: Database;
   readonly #sql: Sql;
@@ -88,6 +90,7 @@ export class Catalog {
     this.tokens = new Tokens(sql, this.people);
     this.grants = new Grants(sql);
     this.audit = new Audit(sql);
+    this.events = new Events(sql);
     this.appliedSlot = this.progress().slot;
   }
 

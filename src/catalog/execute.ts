@@ -8,6 +8,7 @@ import { ADMIN, checkAdmin } from '../security/access.js';
 import { AccessEdit } from './access-edit.js';
 import type { AuditRecord } from './audit.js';
 import type { Catalog } from './catalog.js';
+import { withEvents } from './command-events.js';
 import { deedOf } from './deeds.js';
 import { isRefusal, toFailure } from './failures.js';
 import { Gate } from './gate.js';
@@ -43,7 +44,11 @@ export function execute(catalog: Catalog, sql: Sql, slot: number, proposal: Prop
   const device = proposal.device === CLUSTER.device ? undefined : proposal.device;
   try {
     const actor = device === undefined ? CLUSTER : people.actor(people.device(device));
-    const outcome = sql.atomically(() => new Execution(catalog, sql, slot, proposal, actor).run());
+    const outcome = sql.atomically(() =>
+      withEvents(catalog, command, timeMs, () =>
+        new Execution(catalog, sql, slot, proposal, actor).run(),
+      ),
+    );
     const deed = deedOf(command, roster, outcome.id);
     if (deed)
       audit.record('access', timeMs, [
@@ -158,6 +163,9 @@ class Execution {
         return { id: repairs.requestCollection() };
       case 'collect':
         return { id: this.#collect(command) };
+      case 'noteEvents':
+        for (const event of command.events) catalog.events.record(event);
+        return {};
       case 'noteCollection':
         repairs.noteCollection(command.number);
         return {};

@@ -146,6 +146,18 @@ export const CATALOG_LAYOUT: Layout = {
     ) STRICT;
     CREATE TABLE audit_rings (ring TEXT PRIMARY KEY, count INTEGER NOT NULL) STRICT;
 
+    -- The amount is that of damaged shards, which later findings add to.
+    CREATE TABLE events (
+      number INTEGER PRIMARY KEY,
+      at_ms INTEGER NOT NULL,
+      level TEXT NOT NULL,
+      kind TEXT NOT NULL,
+      message TEXT NOT NULL,
+      node TEXT,
+      amount INTEGER NOT NULL
+    ) STRICT;
+    CREATE INDEX events_by_kind ON events (kind);
+
     -- Ended ones stay: they are the log's word that a shard with no pack may be removed.
     CREATE TABLE transactions (
       id BLOB PRIMARY KEY,

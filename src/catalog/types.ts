@@ -1,6 +1,7 @@
 /** The commands of the replicated state and the records that it answers with. */
 import type { ErrorCode } from '../base/errors.js';
 import type { AccessChange, NewDevice, Refusal, Voucher } from './access-types.js';
+import type { ClusterEvent } from './event-types.js';
 import type { Journal, Note, Operation } from './operations.js';
 
 /** A run of a file's bytes whose chunks lie end to end in one pack. */
@@ -167,6 +168,7 @@ export type Command =
       draftsMs?: number | undefined;
       held: Buffer[];
     }
+  | { kind: 'noteEvents'; events: ClusterEvent[] }
   | { kind: 'noteCollection'; number: number }
   | {
       kind: 'notePresence';

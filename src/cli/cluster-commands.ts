@@ -1,10 +1,31 @@
-import type { Command } from 'commander';
+import { type Command, Option } from 'commander';
 import { LanStoreError, messageOf } from '../base/errors.js';
+import { MAX_EVENTS } from '../base/limits.js';
 import { checkSetting } from '../catalog/settings.js';
-import { jsonOption, offlineCommand, type Reporting, subcommand, withStore } from './arguments.js';
+import { connect } from '../client/connect.js';
+import { USUAL_EVENTS } from '../client/monitoring.js';
+import type { Verdict } from '../protocol/status.js';
+import {
+  jsonOption,
+  offlineCommand,
+  type Reporting,
+  subcommand,
+  usage,
+  wholeNumber,
+  withStore,
+} from './arguments.js';
+import { interruption } from './interrupt.js';
 import { describeWaiting, journalStatus } from './journal-text.js';
-import { print, printJson, printWarning, table } from './output.js';
-import { describeStatus } from './status-text.js';
+import { formatTime, print, printJson, printRecords, printWarning, table } from './output.js';
+import { checkLine, describeCheck, describeStatus } from './status-text.js';
+
+/** As Nagios and its kin read them. */
+const CHECK_CODES: Record<Verdict['level'] | 'unknown', number> = {
+  safe: 0,
+  warning: 1,
+  danger: 2,
+  unknown: 3,
+};
 
 export function addClusterCommands(program: Command): void {
   offlineCommand(
@@ -12,9 +33,28 @@ export function addClusterCommands(program: Command): void {
     'status',
     "show the cluster's health and its nodes",
     'lanstore status --json',
+    'lanstore status --check',
   )
     .addOption(jsonOption())
-    .action(printStatus);
+    .addOption(
+      new Option(
+        '--check',
+        'print one line, and exit with 0 if safe, 1 on a warning, 2 in danger and 3 if unknown',
+      ).conflicts('json'),
+    )
+    .action((options: Reporting & { check?: boolean }) =>
+      options.check ? printCheck() : printStatus(options),
+    );
+
+  subcommand(
+    program,
+    'events',
+    'list what has happened to the cluster, newest first',
+    'lanstore events --limit 20',
+  )
+    .option('-n, --limit <number>', 'how many', usage(wholeNumber(1, MAX_EVENTS)), USUAL_EVENTS)
+    .addOption(jsonOption())
+    .action(printEvents);
 
   const config = subcommand(
     program,
@@ -58,6 +98,29 @@ function printSettings(key: string | undefined, { json }: Reporting): Promise<vo
     if (json) await printJson(Object.fromEntries(shown));
     else await print(...(key === undefined ? table(shown) : shown.map(([, value]) => value)));
   });
+}
+
+function printEvents({ json, limit }: Reporting & { limit: number }): Promise<void> {
+  return withStore(async (store, stop) =>
+    printRecords(await store.readEvents({ limit, ...stop }), json, {
+      TIME: ({ atMs }) => formatTime(new Date(atMs), true),
+      LEVEL: ({ level }) => level,
+      EVENT: ({ message }) => message,
+    }),
+  );
+}
+
+/** A monitor reads only stdout and the exit code, so every failure goes there too. */
+async function printCheck(): Promise<void> {
+  try {
+    const store = await connect();
+    const status = await store.status({ signal: interruption.signal }).finally(() => store.close());
+    process.exitCode = CHECK_CODES[status.verdict.level];
+    await print(describeCheck(status));
+  } catch (error) {
+    process.exitCode = CHECK_CODES.unknown;
+    await print(checkLine('UNKNOWN', messageOf(error)));
+  }
 }
 
 function printStatus({ json }: Reporting): Promise<void> {

@@ -86,6 +86,25 @@ export function describeStatus(status: ClusterStatus): string[] {
   ];
 }
 
+/** For Nagios and its kin, which take what follows the bar for figures. */
+export function describeCheck(status: ClusterStatus): string {
+  const { verdict, nodes } = status;
+  const state = { safe: 'OK', warning: 'WARNING', danger: 'CRITICAL' }[verdict.level];
+  const figures = [
+    `tolerates=${status.tolerates}`,
+    `nodes_up=${nodes.filter(({ state }) => state === 'up').length};;;0;${nodes.length}`,
+    `degraded_packs=${status.packs.degraded}`,
+    `unreadable_files=${status.unreadableFiles}`,
+    `available=${status.availableBytes}B`,
+  ];
+  return `${checkLine(state, verdict.headline)} | ${figures.join(' ')}`;
+}
+
+/** A bar in a node's name must not begin the figures. */
+export function checkLine(state: string, text: string): string {
+  return `LANSTORE ${state} - ${text.replaceAll('|', '¦')}`;
+}
+
 function describeSurplus({ shards, nodes }: ClusterStatus): string {
   const bytes = nodes.reduce((sum, node) => sum + node.usedBytes - node.storedBytes, 0);
   return shards.surplus > 0 ? ` (about ${formatSize(bytes)}, freed after gc.grace)` : '';

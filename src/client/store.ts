@@ -13,6 +13,14 @@ import { copy, restore, trash, type TrashInfo, type VersionInfo, versions } from
 import { pathFor, type Walk } from './listing.js';
 import { get, type GetOptions } from './local/get.js';
 import { put } from './local/put.js';
+import {
+  type ClusterEvent,
+  type EventOptions,
+  readEvents,
+  readHistory,
+  type Sample,
+  type Span,
+} from './monitoring.js';
 import { findMutable, MutableFile } from './mutable-file.js';
 import { CachingReader } from './offline/caching-reader.js';
 import { LocalState } from './offline/local-state.js';
@@ -323,6 +331,16 @@ export class LanStore {
 
   async status({ signal }: Abortable = {}): Promise<ClusterStatus> {
     return (await this.#session.lookup('status', {}, signal)).status;
+  }
+
+  /** What has happened to the cluster, newest first. */
+  readEvents(options: EventOptions & Abortable = {}): Promise<ClusterEvent[]> {
+    return readEvents(this.#session, options, options.signal);
+  }
+
+  /** The cluster's figures over time, oldest first. */
+  readHistory(span: Span, { signal }: Abortable = {}): Promise<Sample[]> {
+    return readHistory(this.#session, span, signal);
   }
 
   getSettings({ signal }: Abortable = {}): Promise<Record<string, string>> {

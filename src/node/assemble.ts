@@ -23,6 +23,7 @@ import type { Context, NodeBase } from './context.js';
 import { certificateOf, type NodeKeys } from './data-folder.js';
 import { Links } from './links.js';
 import type { Retention } from './log-trimmer.js';
+import type { SampleBook } from './monitoring/series.js';
 import type { Notes } from './notes.js';
 import { Presence } from './presence.js';
 import { Refusals } from './refusals.js';
@@ -60,6 +61,7 @@ export interface NodeParts extends BaseParts {
   codec: ErasureCodec;
   /** Aligned with the catalog. */
   log: DurableLog;
+  sampleBook: SampleBook;
   retention?: Retention;
   catalog: Catalog;
   catalogDisk: CatalogDisk;

@@ -22,6 +22,7 @@ import { LeaderDuties } from './leader-duties.js';
 import { lockCalls } from './lock-calls.js';
 import { lookupCalls } from './lookup-calls.js';
 import { acceptReport, membershipCalls } from './membership-calls.js';
+import { Monitor } from './monitoring/monitor.js';
 import { PortalBook, portalCalls } from './portal-calls.js';
 import { Readers } from './readers.js';
 import { serviceOf } from './service.js';
@@ -43,6 +44,7 @@ export class Node {
   readonly #duties: LeaderDuties;
   readonly #foreman: Foreman;
   readonly #janitor: Janitor;
+  readonly #monitor: Monitor;
   readonly #stopTicking: Cancel;
   #ticks = 0;
   #scrubSlot = -1;
@@ -80,6 +82,7 @@ export class Node {
 
     const mender = new Mender(context, depot.keeper, depot.scrubber);
     this.#foreman = new Foreman(context, mender);
+    this.#monitor = new Monitor(context, parts.sampleBook, this.#foreman);
     const readers = new Readers(parts.clock);
     const janitor = (this.#janitor = new Janitor(
       context,
@@ -101,6 +104,7 @@ export class Node {
       ...uploadCalls(context, janitor),
       ...storageCalls(context),
       ...depot.calls(),
+      ...this.#monitor.calls(),
       ...this.#snapshots.calls(),
       adoptPack: (find) => adoptPack(context, find).then(() => ({})),
       mendPack: (job, caller) => mender.mend(job, caller.signal),
@@ -154,6 +158,7 @@ export class Node {
     this.#snapshots.everySecond();
     this.#foreman.everySecond();
     this.#janitor.everySecond();
+    this.#monitor.everySecond();
     if (this.#scrubSlot !== catalog.appliedSlot || seconds % CHORE_SECONDS === 0)
       this.#depot.scrubber.work();
     this.#scrubSlot = catalog.appliedSlot;
@@ -186,6 +191,7 @@ export class Node {
     if (isLeading) this.context.endpoint.discovery.announce();
     presence.onLeaderChange(leader);
     this.#janitor.onLeaderChange();
+    this.#monitor.onLeaderChange();
     this.#depot.reporter.reportNow();
     if (leader === undefined) logger.warn({}, 'There is no leader');
     else if (isLeading)

@@ -62,6 +62,15 @@ export class Presence {
     return this.parts.clock.nowMs() - (this.#ledSinceMs ?? this.parts.clock.nowMs());
   }
 
+  /** Since the last leader before the present one was known to keep track. */
+  get unwatchedMs(): number {
+    return Math.round(this.parts.clock.nowMs() - this.#watchedUntilMs);
+  }
+
+  noteWatched(agoMs: number): void {
+    this.#watchedUntilMs = Math.max(this.#watchedUntilMs, this.parts.clock.nowMs() - agoMs);
+  }
+
   /** Since a node last came or went, or this leader began. */
   get calmMs(): number {
     return Math.min(this.ledMs, this.parts.clock.nowMs() - this.#lastChangeMs);
@@ -91,12 +100,10 @@ export class Presence {
 
   /** How long ago this member or any leader heard from a node. Undefined if none ever has. */
   lastSeenMs({ id, absentSinceMs, seenMs, run }: NodeRecord): number | undefined {
-    const { clock, links, time } = this.parts;
+    const { links, time } = this.parts;
     if (this.isUp(id)) return 0;
     const wasUp = absentSinceMs === null && run.number > 0;
-    const notedMs = wasUp
-      ? clock.nowMs() - this.#watchedUntilMs
-      : time.nowMs() - (seenMs ?? -Infinity);
+    const notedMs = wasUp ? this.unwatchedMs : time.nowMs() - (seenMs ?? -Infinity);
     const agoMs = Math.min(links.silenceMs(id), notedMs);
     return agoMs < Infinity ? Math.max(1, Math.round(agoMs)) : undefined;
   }

@@ -224,6 +224,7 @@ async function start(
     ? new Node({
         ...parts,
         log,
+        sampleBook: log,
         catalog: catalogDisk.catalog,
         catalogDisk,
         keytab,

@@ -15,6 +15,8 @@ const POINTS: Partial<Record<CallName, number>> = {
   checkShard: 10,
   status: 10,
   report: 10,
+  readEvents: 2,
+  readHistory: 2,
   readAudit: 20,
 };
 /** A quarter of what the leader lets wait for the log. Shards are held back by their memory instead. */

@@ -47,15 +47,22 @@ function verdict(
   return { level, headline, advice: advice.filter(Boolean).join(' ') };
 }
 
+/** For a cluster that has unavailable packs. */
+export function describeUnreadable({
+  unreadableFiles: count,
+  unreadableFilesCapped: isCapped,
+}: Pick<Facts, 'unreadableFiles' | 'unreadableFilesCapped'>): string {
+  if (count > 0)
+    return `${isCapped ? 'At least ' : ''}${plural(count, 'file')} ${count === 1 ? 'is' : 'are'} unreadable`;
+  return isCapped
+    ? 'Some data is unreadable'
+    : 'Some old versions, removed files or unfinished uploads are unreadable';
+}
+
 function unreadable(facts: Facts): Verdict | undefined {
-  const { packs, unreadableFiles: count, unreadableFilesCapped: isCapped, needed } = facts;
+  const { packs, needed } = facts;
   if (packs.unavailable === 0) return undefined;
-  const what =
-    count > 0
-      ? `${isCapped ? 'At least ' : ''}${plural(count, 'file')} ${count === 1 ? 'is' : 'are'} unreadable`
-      : isCapped
-        ? 'Some data is unreadable'
-        : 'Some old versions, removed files or unfinished uploads are unreadable';
+  const what = describeUnreadable(facts);
   const hasLoss = facts.lostPacks > 0;
   return verdict(
     'danger',

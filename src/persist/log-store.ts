@@ -16,6 +16,7 @@ const LAYOUT = {
   schema: `
     CREATE TABLE state (only INTEGER PRIMARY KEY CHECK (only = 1), state BLOB NOT NULL) STRICT;
     CREATE TABLE notes (only INTEGER PRIMARY KEY CHECK (only = 1), notes BLOB NOT NULL) STRICT;
+    CREATE TABLE samples (key TEXT PRIMARY KEY, sample BLOB NOT NULL) STRICT, WITHOUT ROWID;
     CREATE TABLE entries (slot INTEGER PRIMARY KEY, entry BLOB NOT NULL) STRICT;`,
 };
 
@@ -39,6 +40,7 @@ export class LogStore implements LogStorage {
   readonly #selectState;
   readonly #selectEntries;
   readonly #save: (writes: Writes) => void;
+  readonly #saveSamples: (changes: Map<string, Buffer | undefined>) => void;
 
   constructor(path: string) {
     const database = openDatabase(path, LAYOUT);
@@ -58,6 +60,13 @@ export class LogStore implements LogStorage {
       discard.run(forgetsAll ? Number.MAX_SAFE_INTEGER : state.floor);
       for (const proposal of proposals) putEntry.run(proposal.slot, encode(storedEntry, proposal));
       putState.run(encode(storedState, { ...state, voters: [...state.voters] }));
+    });
+    const putSample = database.prepare('INSERT OR REPLACE INTO samples VALUES (?, ?)');
+    const dropSample = database.prepare('DELETE FROM samples WHERE key = ?');
+    this.#saveSamples = database.transaction((changes: Map<string, Buffer | undefined>) => {
+      for (const [key, sample] of changes)
+        if (sample) putSample.run(key, sample);
+        else dropSample.run(key);
     });
   }
 
@@ -84,6 +93,15 @@ export class LogStore implements LogStorage {
 
   saveNotes(notes: Buffer): void {
     this.#database.prepare('INSERT OR REPLACE INTO notes VALUES (1, ?)').run(notes);
+  }
+
+  /** This member's copy of the history for charts. */
+  samples(): Buffer[] {
+    return this.#database.prepare<[], Buffer>('SELECT sample FROM samples').pluck().all();
+  }
+
+  saveSamples(changes: Map<string, Buffer | undefined>): void {
+    this.#saveSamples(changes);
   }
 
   sync(): Promise<void> {

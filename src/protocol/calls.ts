@@ -18,6 +18,7 @@ import { refusals } from './access-records.js';
 import { call, change, contacts, lookup } from './declare.js';
 import { gatewayCalls } from './gateway-calls.js';
 import { briefing, holding, judgement, position } from './holdings.js';
+import { monitoringCalls } from './monitoring.js';
 import { journal, notes, operations } from './operations.js';
 import * as r from './records.js';
 import { statusCodec, vitalsCodec } from './status.js';
@@ -398,6 +399,7 @@ export const calls = {
 
   ...accessCalls,
   ...gatewayCalls,
+  ...monitoringCalls,
 };
 
 export type CallName = keyof typeof calls;

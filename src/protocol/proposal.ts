@@ -4,10 +4,12 @@ import {
   MAX_COMMITTED_PACKS,
   MAX_HELD,
   MAX_NODES,
+  MAX_NOTED_EVENTS,
   MAX_REPAIRED_PACKS,
 } from '../base/limits.js';
 import type { Command, Proposal } from '../catalog/types.js';
 import { accessChange, newDevice, refusals, voucher } from './access-records.js';
+import { eventCodec } from './monitoring.js';
 import { journal, operations } from './operations.js';
 import {
   hash,
@@ -108,6 +110,7 @@ const command: c.Codec<Command> = c.union({
   noteCollection: [24, { number: c.uint }],
   adoptCompaction: [25, compaction],
   changeLock: [26, { change: lockChange }],
+  noteEvents: [40, { events: c.list(eventCodec, MAX_NOTED_EVENTS) }],
 });
 
 /** The command of a log entry. */

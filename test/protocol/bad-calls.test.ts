@@ -60,6 +60,7 @@ t.test('every call is refused to every kind of caller that it is not for', async
     'adoptPack',
     'mendPack',
     'enrolPrincipal',
+    'tradeSamples',
   ]);
   t.same(named('admin'), [
     'setSetting',

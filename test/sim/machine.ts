@@ -72,6 +72,7 @@ export class SimMachine {
   /** A storage-only one's catalog stays empty, and its node has only the parts that all have. */
   readonly isMember: boolean;
   log = new MemoryStorage();
+  readonly samples = new Map<string, Buffer>();
   readonly shards = new MemoryShards();
   /** What this PC's time of day is off by. */
   skewMs = 0;
@@ -204,6 +205,14 @@ export class SimMachine {
       random,
       logger,
       log,
+      sampleBook: {
+        samples: () => [...this.samples.values()],
+        saveSamples: (changes) => {
+          for (const [key, sample] of clock.isOn ? changes : [])
+            if (sample) this.samples.set(key, sample);
+            else this.samples.delete(key);
+        },
+      },
       retention,
       notes,
       catalog,

@@ -32,6 +32,8 @@ const [BUSY_FACTOR, LONGEST_YIELD_MS] = [10, 8000];
 
 /** On the leader: finds what needs repair, and has the nodes do it in rounds. */
 export class Foreman {
+  /** Told of each census that repair takes, before the work on it begins. */
+  onCensus: ((census: Census) => void) | undefined;
   readonly #crew: Crew;
   #last:
     | { census: Census; atMs: number; costMs: number; situation: string; changeCount: number }
@@ -109,6 +111,11 @@ export class Foreman {
       context,
       policyNow(context, () => true),
     );
+  }
+
+  /** As of the last census and the rounds since. */
+  get bytesLeft(): number {
+    return this.#last?.census.bytesLeft ?? 0;
   }
 
   get bytesPerSecond(): number {
@@ -208,6 +215,7 @@ export class Foreman {
         situation,
         changeCount,
       };
+      this.onCensus?.(census);
     }
     const { census, situation } = this.#last;
     while (

@@ -1,0 +1,166 @@
+import { MAX_NOTED_EVENTS } from '../../base/limits.js';
+import { formatDuration, formatSize, plural } from '../../base/units.js';
+import type { ClusterEvent, EventKind } from '../../catalog/event-types.js';
+import { type Context, reportTrouble } from '../context.js';
+import type { Census } from '../healing/census.js';
+import { submit } from '../ordering.js';
+import { countUnreadable } from '../status.js';
+import { describeUnreadable } from '../verdict.js';
+import { SETTLING_MS } from './sampler.js';
+import type { Series } from './series.js';
+
+/** A shorter time without a leader is an election. */
+const OUTAGE_MS = 5000;
+
+type Note = Omit<ClusterEvent, 'atMs'>;
+
+/**
+ * On the leader: puts the events that no command shows into the log. Whether a repair or a loss has
+ * begun is read from the events themselves, so the next leader goes on where this one stopped.
+ */
+export class Chronicler {
+  #pending: ClusterEvent[] = [];
+  #isSubmitting = false;
+  #hasIntroduced = false;
+  #reviewedSlot = -1;
+  #isScrubbing = false;
+
+  constructor(
+    private readonly context: Context,
+    private readonly series: Series,
+  ) {}
+
+  onLeaderChange(): void {
+    [this.#pending, this.#hasIntroduced, this.#reviewedSlot] = [[], false, -1];
+  }
+
+  everySecond(): void {
+    const { consensus, presence, catalog } = this.context;
+    if (!consensus.isLeading || presence.ledMs < SETTLING_MS || !catalog.isFounded) return;
+    if (!this.#hasIntroduced) this.#introduce();
+    if (this.#reviewedSlot !== catalog.appliedSlot) {
+      this.#reviewedSlot = catalog.appliedSlot;
+      this.#reviewDrains();
+      this.#isScrubbing = this.#latest(['scrub-begun', 'scrub-done']) === 'scrub-begun';
+    }
+    if (this.#isScrubbing) this.#reviewScrub();
+    if (this.#pending.length > 0 && !this.#isSubmitting) this.#submit();
+  }
+
+  /** With each census that repair takes for itself. */
+  onCensus(census: Census): void {
+    const { packs, packsLeft, bytesLeft } = census;
+    const wasUnreadable = this.#latest(['data-unreadable', 'data-readable']) === 'data-unreadable';
+    if (packs.unavailable > 0 && !wasUnreadable) {
+      const message = `${describeUnreadable(countUnreadable(this.context, census))}.`;
+      this.#note({ level: 'danger', kind: 'data-unreadable', message });
+    } else if (packs.unavailable === 0 && wasUnreadable) {
+      this.#note({ level: 'info', kind: 'data-readable', message: 'All files can be read again.' });
+    }
+
+    const wasRepairing = this.#latest(['repair-begun', 'repair-done']) === 'repair-begun';
+    const unwell = packs.degraded + packs.unavailable;
+    if (packsLeft > 0 && !wasRepairing) {
+      const what = unwell > 0 ? 'Repair' : 'Rebalancing';
+      const message = `${what} has begun: ${plural(packsLeft, 'pack')}, with ${formatSize(bytesLeft)} to read.`;
+      this.#note({ level: 'info', kind: 'repair-begun', message });
+    } else if (packsLeft === 0 && wasRepairing) {
+      const message =
+        unwell > 0
+          ? `Repair has done what it can for now, and leaves ${plural(unwell, 'pack')} short of shards.`
+          : 'Repair and rebalancing are done: every pack is whole.';
+      this.#note({ level: unwell > 0 ? 'warning' : 'info', kind: 'repair-done', message });
+    }
+  }
+
+  /** What cannot be in the log yet, as a member with no leader sees it. Newest first. */
+  unlogged(): ClusterEvent[] {
+    const { catalog, consensus, presence, time } = this.context;
+    if (consensus.leader !== undefined) return [];
+    const nowMs = time.nowMs();
+    const lost = this.#quorumLost(nowMs);
+    const gone = presence.downNodes().flatMap((node): ClusterEvent[] => {
+      const agoMs = presence.lastSeenMs(node);
+      if (node.absentSinceMs !== null || agoMs === undefined) return [];
+      const [atMs, message] = [Math.max(0, nowMs - agoMs), `${node.name} is down.`];
+      return [{ atMs, level: 'warning', kind: 'node-down', message, node: node.name }];
+    });
+    const loggedMs = catalog.events.read(1)[0]?.atMs ?? 0;
+    return [lost, ...gone]
+      .map((event) => ({ ...event, atMs: Math.max(event.atMs, loggedMs) }))
+      .sort((a, b) => b.atMs - a.atMs);
+  }
+
+  /** Dated when a leader was last known before this time. */
+  #quorumLost(beforeMs: number): ClusterEvent {
+    const { presence, time } = this.context;
+    const ledAtMs = Math.max(
+      time.nowMs() - presence.unwatchedMs,
+      this.series.latestBefore(beforeMs),
+    );
+    return {
+      atMs: Math.min(beforeMs, ledAtMs),
+      level: 'danger',
+      kind: 'quorum-lost',
+      message: 'The quorum is lost: too few voters are on, so nothing can be written.',
+    };
+  }
+
+  #introduce(): void {
+    const { id, catalog, presence, time } = this.context;
+    this.#hasIntroduced = true;
+    const atMs = Math.max(0, Math.round(time.nowMs() - presence.ledMs));
+    const lost = this.#quorumLost(atMs);
+    if (atMs - lost.atMs >= OUTAGE_MS && catalog.events.latest(['leader'])) {
+      const message = `The quorum is back after ${formatDuration(atMs - lost.atMs)}.`;
+      this.#pending.push(lost, { atMs, level: 'info', kind: 'quorum-back', message });
+    }
+    const node = catalog.roster.node(id)?.name;
+    const message = `${node ?? 'A node'} leads the cluster.`;
+    this.#pending.push({ atMs, level: 'info', kind: 'leader', message, node });
+  }
+
+  #reviewDrains(): void {
+    const { catalog, consensus } = this.context;
+    for (const { id, name, standing } of catalog.roster.nodes()) {
+      if (standing !== 'draining' || consensus.voters.includes(id)) continue;
+      if (catalog.packs.shardsOn(id, 0, 1).length > 0) continue;
+      if (this.#latest(['node-draining', 'node-drained'], name) !== 'node-draining') continue;
+      const message = `${name} is drained, and can be removed.`;
+      this.#note({ level: 'info', kind: 'node-drained', message, node: name });
+    }
+  }
+
+  #reviewScrub(): void {
+    const { catalog, presence } = this.context;
+    const scrubs = presence.upNodes().map(({ id }) => presence.reportOf(id)?.scrub);
+    const number = catalog.repairs.scrubCount();
+    if (scrubs.some((scrub) => (scrub?.number ?? 0) < number)) return;
+    this.#isScrubbing = false;
+    const found = scrubs.reduce((sum, scrub) => sum + (scrub?.found ?? 0), 0);
+    const message = `The scrub has finished on ${plural(scrubs.length, 'node')}, and found ${found > 0 ? plural(found, 'bad shard') : 'nothing wrong'}.`;
+    this.#note({ level: found > 0 ? 'warning' : 'info', kind: 'scrub-done', message });
+  }
+
+  #latest(kinds: EventKind[], node?: string): EventKind | undefined {
+    const pending = this.#pending.findLast(
+      (event) => kinds.includes(event.kind) && (node === undefined || event.node === node),
+    );
+    return pending?.kind ?? this.context.catalog.events.latest(kinds, node);
+  }
+
+  /** One that finds no room is noticed again later. */
+  #note(note: Note): void {
+    if (this.#pending.length < MAX_NOTED_EVENTS && this.context.consensus.isLeading)
+      this.#pending.push({ ...note, atMs: this.context.time.nowMs() });
+  }
+
+  #submit(): void {
+    const events = this.#pending.slice(0, MAX_NOTED_EVENTS);
+    this.#isSubmitting = true;
+    submit(this.context, { kind: 'noteEvents', events }, 'step')
+      .then(() => (this.#pending = this.#pending.filter((event) => !events.includes(event))))
+      .catch((error: unknown) => reportTrouble(this.context, error, 'Cannot note events'))
+      .finally(() => (this.#isSubmitting = false));
+  }
+}

@@ -1,0 +1,62 @@
+import type { Handlers } from '../../protocol/invoke.js';
+import type { Context } from '../context.js';
+import type { Foreman } from '../healing/foreman.js';
+import { readyToRead } from '../ordering.js';
+import { Chronicler } from './chronicler.js';
+import { Sampler } from './sampler.js';
+import { type SampleBook, Series } from './series.js';
+
+/** A member's part in the log of events and in the history. */
+export class Monitor {
+  readonly #series: Series;
+  readonly #sampler: Sampler;
+  readonly #chronicler: Chronicler;
+
+  constructor(
+    private readonly context: Context,
+    book: SampleBook,
+    foreman: Foreman,
+  ) {
+    const series = (this.#series = new Series(book));
+    this.#sampler = new Sampler(context, series, foreman);
+    this.#chronicler = new Chronicler(context, series);
+    foreman.onCensus = (census) => this.#chronicler.onCensus(census);
+    // After a power cut the notes are minutes old, and the samples seconds.
+    const nowMs = context.time.nowMs();
+    context.presence.noteWatched(nowMs - series.latestBefore(nowMs));
+  }
+
+  everySecond(): void {
+    this.#chronicler.everySecond();
+    this.#sampler.everySecond();
+  }
+
+  onLeaderChange(): void {
+    this.#chronicler.onLeaderChange();
+    this.#sampler.onLeaderChange();
+  }
+
+  calls(): Handlers<'readEvents' | 'readHistory' | 'tradeSamples'> {
+    const { context } = this;
+    const { catalog, presence, time } = context;
+    return {
+      readEvents: async ({ stale, limit }) => {
+        if (stale) await presence.refresh();
+        await readyToRead(context, stale);
+        return {
+          events: [...this.#chronicler.unlogged(), ...catalog.events.read(limit)].slice(0, limit),
+        };
+      },
+
+      readHistory: async ({ stale, span }) => {
+        await readyToRead(context, stale);
+        return { samples: this.#series.read(span, time.nowMs()) };
+      },
+
+      tradeSamples: ({ has, points }) => {
+        this.#series.add(points, time.nowMs());
+        return { has: this.#series.coverage(), points: this.#series.beyond(has) };
+      },
+    };
+  }
+}

@@ -1,0 +1,101 @@
+import { hasCode } from '../../base/errors.js';
+import { type Point, SPANS } from '../../protocol/monitoring.js';
+import { type Context, reportTrouble, spaceOf } from '../context.js';
+import type { Foreman } from '../healing/foreman.js';
+import { rounded, type Series, stepOf } from './series.js';
+import { Throughput } from './throughput.js';
+
+/** A new leader has the reports by then, and the samples of the other voters. */
+export const SETTLING_MS = 2000;
+const [VOTER_TRADE_SECONDS, LEARNER_TRADE_SECONDS] = [10, 60];
+
+/** The leader takes samples from what it knows anyway, and the other members fetch them. */
+export class Sampler {
+  readonly #reads = new Throughput('readBytes', SPANS.hour.stepMs);
+  readonly #writes = new Throughput('writtenBytes', SPANS.hour.stepMs);
+  #sealedStepMs: number | undefined;
+  #secondsToTrade = 0;
+  #isTrading = false;
+
+  constructor(
+    private readonly context: Context,
+    private readonly series: Series,
+    private readonly foreman: Foreman,
+  ) {}
+
+  onLeaderChange(): void {
+    this.#reads.clear();
+    this.#writes.clear();
+    [this.#sealedStepMs, this.#secondsToTrade] = [undefined, 0];
+  }
+
+  everySecond(): void {
+    const { id, consensus } = this.context;
+    const { leader } = consensus;
+    if (leader === id) {
+      try {
+        this.#sample();
+      } catch (error) {
+        // Charts are not worth a node, and the sample is in memory.
+        reportTrouble(this.context, error, 'Cannot save a sample');
+      }
+    } else if (leader !== undefined && --this.#secondsToTrade <= 0 && !this.#isTrading) {
+      this.#isTrading = true;
+      this.#secondsToTrade = consensus.voters.includes(id)
+        ? VOTER_TRADE_SECONDS
+        : LEARNER_TRADE_SECONDS;
+      this.#trade(leader)
+        .catch((error: unknown) => {
+          if (!hasCode(error, 'unreachable'))
+            reportTrouble(this.context, error, 'Cannot fetch the samples');
+        })
+        .finally(() => (this.#isTrading = false));
+    }
+  }
+
+  async #trade(leader: number): Promise<void> {
+    const { links, time, signal } = this.context;
+    const offer = async (points: Point[]): Promise<Point[]> => {
+      const request = { has: this.series.coverage(), points };
+      const answer = await links.call(leader, 'tradeSamples', request, { signal });
+      if (signal.aborted) return [];
+      this.series.add(answer.points, time.nowMs());
+      return this.series.beyond(answer.has);
+    };
+    // A leader that has been off lacks what was sampled meanwhile.
+    const lacking = await offer([]);
+    if (lacking.length > 0) await offer(lacking);
+  }
+
+  #sample(): void {
+    const { catalog, presence, time } = this.context;
+    const [nowMs, { ledMs }] = [time.nowMs(), presence];
+    const atMs = stepOf('hour', nowMs);
+    const isDue = ledMs >= SETTLING_MS && catalog.isFounded && !this.series.has('hour', atMs);
+    if (!isDue && ledMs > SPANS.hour.stepMs) return;
+    const nodes = catalog.roster.nodes();
+    for (const { id } of nodes) {
+      const report = presence.reportOf(id);
+      if (report) for (const meter of [this.#reads, this.#writes]) meter.note(id, report, ledMs);
+    }
+    if (!isDue) return;
+
+    const stored = catalog.packs.storedBytesByNode();
+    const spaces = nodes.map((node) => spaceOf(this.context, node, stored));
+    const sample = rounded({
+      atMs,
+      capacityBytes: spaces.reduce((sum, space) => sum + space.capacityBytes, 0),
+      usedBytes: spaces.reduce((sum, space) => sum + space.usedBytes, 0),
+      logicalBytes: catalog.tree.stat('/').size,
+      readBytesPerSecond: this.#reads.take(),
+      writeBytesPerSecond: this.#writes.take(),
+      repairBytesPerSecond: this.foreman.bytesPerSecond,
+      repairBytesLeft: this.foreman.bytesLeft,
+      nodesUp: presence.upNodes().length,
+    });
+    this.series.add([{ span: 'hour', weight: 1, sample }], nowMs);
+    if (this.#sealedStepMs === stepOf('day', nowMs)) return;
+    this.#sealedStepMs = stepOf('day', nowMs);
+    this.series.seal(nowMs);
+  }
+}

@@ -1,0 +1,154 @@
+import * as c from '../../base/codec.js';
+import {
+  type Coverage,
+  type Point,
+  pointCodec,
+  type Sample,
+  type Span,
+  SPAN_NAMES,
+  SPANS,
+} from '../../protocol/monitoring.js';
+
+const storedPoint = c.versioned('A sample', 1, pointCodec);
+const FINER = { hour: undefined, day: 'hour', month: 'day' } as const;
+
+/** Where a member keeps its samples. Nothing waits for them to be durable. */
+export interface SampleBook {
+  samples(): Buffer[];
+  /** Drops those that are undefined. */
+  saveSamples(changes: Map<string, Buffer | undefined>): void;
+}
+
+/**
+ * A member's copy of the history. It is outside the log, so that an idle cluster syncs nothing.
+ * Only a leader makes points, and they never change, so copies are merged by their union.
+ */
+export class Series {
+  readonly #points: Record<Span, Map<number, Point>> = {
+    hour: new Map(),
+    day: new Map(),
+    month: new Map(),
+  };
+
+  constructor(private readonly book: SampleBook) {
+    for (const stored of book.samples()) {
+      const point = c.tryDecode(storedPoint, stored);
+      if (point) this.#points[point.span].set(point.sample.atMs, point);
+    }
+  }
+
+  has(span: Span, atMs: number): boolean {
+    return this.#points[span].has(atMs);
+  }
+
+  /** Of the finest samples, the last before this time. 0 if there is none. */
+  latestBefore(limitMs: number): number {
+    return Math.max(0, ...[...this.#points.hour.keys()].filter((atMs) => atMs < limitMs));
+  }
+
+  /** The points nearest to now stay, so that those of a clock that was far ahead go too. */
+  add(points: Point[], nowMs: number): void {
+    const changes = new Map<string, Buffer | undefined>();
+    for (const point of points) {
+      const [{ span }, { atMs }] = [point, point.sample];
+      if (this.has(span, atMs) || stepOf(span, atMs) !== atMs) continue;
+      this.#points[span].set(atMs, point);
+      changes.set(`${span} ${atMs}`, c.encode(storedPoint, point));
+    }
+    if (changes.size === 0) return;
+    for (const span of SPAN_NAMES) {
+      const kept = this.#points[span];
+      if (kept.size <= SPANS[span].points) continue;
+      const nearest = [...kept.keys()].sort((a, b) => Math.abs(a - nowMs) - Math.abs(b - nowMs));
+      for (const atMs of nearest.slice(SPANS[span].points)) {
+        kept.delete(atMs);
+        changes.set(`${span} ${atMs}`, undefined);
+      }
+    }
+    this.book.saveSamples(changes);
+  }
+
+  /** On the leader: makes the coarser points whose steps have ended. */
+  seal(nowMs: number): void {
+    for (const span of SPAN_NAMES)
+      this.add(
+        this.#unsealed(span).filter(({ sample }) => sample.atMs < stepOf(span, nowMs)),
+        nowMs,
+      );
+  }
+
+  /** Oldest first, with the step that is under way. */
+  read(span: Span, nowMs: number): Sample[] {
+    const { stepMs, points } = SPANS[span];
+    return this.#all(span)
+      .map(({ sample }) => sample)
+      .filter(({ atMs }) => atMs > nowMs - stepMs * points && atMs <= nowMs + stepMs)
+      .slice(-points);
+  }
+
+  coverage(): Coverage {
+    const runs: Coverage = [];
+    for (const span of SPAN_NAMES) {
+      for (const atMs of [...this.#points[span].keys()].sort((a, b) => a - b)) {
+        const run = runs.at(-1);
+        if (run?.span === span && run.lastMs + SPANS[span].stepMs === atMs) run.lastMs = atMs;
+        else runs.push({ span, firstMs: atMs, lastMs: atMs });
+      }
+    }
+    return runs;
+  }
+
+  beyond(coverage: Coverage): Point[] {
+    return SPAN_NAMES.flatMap((span) => {
+      const runs = coverage.filter((run) => run.span === span);
+      return [...this.#points[span].values()].filter(
+        ({ sample: { atMs } }) => !runs.some((run) => run.firstMs <= atMs && atMs <= run.lastMs),
+      );
+    });
+  }
+
+  #all(span: Span): Point[] {
+    return [...this.#points[span].values(), ...this.#unsealed(span)].sort(
+      (a, b) => a.sample.atMs - b.sample.atMs,
+    );
+  }
+
+  #unsealed(span: Span): Point[] {
+    const finer = FINER[span];
+    const steps = new Map<number, Point>();
+    for (const point of finer ? this.#all(finer) : []) {
+      const atMs = stepOf(span, point.sample.atMs);
+      if (this.has(span, atMs)) continue;
+      const { weight, sample } = joined(steps.get(atMs), point);
+      steps.set(atMs, { span, weight, sample: { ...sample, atMs } });
+    }
+    return [...steps.values()].map((point) => ({ ...point, sample: rounded(point.sample) }));
+  }
+}
+
+export function stepOf(span: Span, timeMs: number): number {
+  return timeMs - (timeMs % SPANS[span].stepMs);
+}
+
+/** Whole numbers that can be encoded, whatever the nodes have claimed. */
+export function rounded(sample: Sample): Sample {
+  const whole = { ...sample };
+  for (const field of Object.keys(whole) as (keyof Sample)[])
+    whole[field] = Math.min(Number.MAX_SAFE_INTEGER, Math.round(whole[field]));
+  return whole;
+}
+
+function joined(earlier: Point | undefined, later: Point): Point {
+  if (!earlier) return later;
+  const weight = earlier.weight + later.weight;
+  const mean = (field: keyof Sample): number =>
+    (earlier.sample[field] * earlier.weight + later.sample[field] * later.weight) / (weight || 1);
+  const sample = {
+    ...later.sample,
+    readBytesPerSecond: mean('readBytesPerSecond'),
+    writeBytesPerSecond: mean('writeBytesPerSecond'),
+    repairBytesPerSecond: mean('repairBytesPerSecond'),
+    nodesUp: Math.min(earlier.sample.nodesUp, later.sample.nodesUp),
+  };
+  return { ...later, weight, sample };
+}

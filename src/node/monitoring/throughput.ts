@@ -1,0 +1,58 @@
+import type { Report } from '../../protocol/calls.js';
+
+interface Account {
+  token: number;
+  uptimeMs: number;
+  /** The node's counter, as last seen. */
+  bytes: number;
+  /** Reported, and in no sample yet. */
+  owedBytes: number;
+  bytesPerMs: number;
+}
+
+/**
+ * Makes steps of one of the nodes' counters. Reports are minutes apart in a large cluster, so the
+ * bytes of each are spread over as long as they took. Every byte is in exactly one step.
+ */
+export class Throughput {
+  readonly #accounts = new Map<number, Account>();
+
+  constructor(
+    private readonly counter: 'readBytes' | 'writtenBytes',
+    private readonly stepMs: number,
+  ) {}
+
+  /** What a node counted before this leader began belongs to the samples of another. */
+  note(node: number, { run: { token }, uptimeMs, vitals }: Report, ledMs: number): void {
+    const bytes = vitals[this.counter];
+    const known = this.#accounts.get(node);
+    const from =
+      known?.token === token
+        ? known
+        : uptimeMs <= ledMs
+          ? { bytes: 0, uptimeMs: 0 }
+          : { bytes, uptimeMs };
+    const newBytes = Math.max(0, bytes - from.bytes);
+    const owedBytes = (known?.owedBytes ?? 0) + newBytes;
+    const bytesPerMs =
+      newBytes > 0
+        ? owedBytes / Math.max(this.stepMs, uptimeMs - from.uptimeMs)
+        : (known?.bytesPerMs ?? 0);
+    this.#accounts.set(node, { token, uptimeMs, bytes, owedBytes, bytesPerMs });
+  }
+
+  /** Ends a step, and returns its bytes a second. */
+  take(): number {
+    let bytes = 0;
+    for (const account of this.#accounts.values()) {
+      const share = Math.min(account.owedBytes, account.bytesPerMs * this.stepMs);
+      account.owedBytes -= share;
+      bytes += share;
+    }
+    return (1000 * bytes) / this.stepMs;
+  }
+
+  clear(): void {
+    this.#accounts.clear();
+  }
+}

@@ -1,0 +1,77 @@
+/** The log of events, and the history for charts. */
+import * as c from '../base/codec.js';
+import { MAX_EVENTS } from '../base/limits.js';
+import { HOUR_MS, MINUTE_MS, SECOND_MS } from '../base/units.js';
+import type { ClusterEvent, EventKind } from '../catalog/event-types.js';
+import { call, lookup } from './declare.js';
+
+export type { ClusterEvent, EventKind };
+
+/** Each span is made from the one before it. */
+export const SPANS = {
+  hour: { stepMs: 10 * SECOND_MS, points: 360 },
+  day: { stepMs: 5 * MINUTE_MS, points: 288 },
+  month: { stepMs: 2 * HOUR_MS, points: 360 },
+};
+export type Span = keyof typeof SPANS;
+export const SPAN_NAMES = ['hour', 'day', 'month'] as const;
+const MOST_SAMPLES = SPAN_NAMES.reduce((sum, span) => sum + SPANS[span].points, 0);
+
+/** One step of a span. There is none for a time without a leader. */
+export interface Sample {
+  /** The start of its step. */
+  atMs: number;
+  /** Of all nodes, up or down. The sizes are the last of the step. */
+  capacityBytes: number;
+  usedBytes: number;
+  logicalBytes: number;
+  /** Averages. Of shards, so writes include their parity. */
+  readBytesPerSecond: number;
+  writeBytesPerSecond: number;
+  repairBytesPerSecond: number;
+  repairBytesLeft: number;
+  /** The fewest of the step. */
+  nodesUp: number;
+}
+
+export const eventCodec: c.Codec<ClusterEvent> = c.struct({
+  atMs: c.uint,
+  level: c.oneOf('info', 'warning', 'danger'),
+  kind: c.text(64) as c.Codec<EventKind>,
+  message: c.text(4096),
+  node: c.optional(c.text(256)),
+});
+
+const span = c.oneOf(...SPAN_NAMES);
+const sample: c.Codec<Sample> = c.struct({
+  atMs: c.uint,
+  capacityBytes: c.uint,
+  usedBytes: c.uint,
+  logicalBytes: c.uint,
+  readBytesPerSecond: c.uint,
+  writeBytesPerSecond: c.uint,
+  repairBytesPerSecond: c.uint,
+  repairBytesLeft: c.uint,
+  nodesUp: c.uint,
+});
+
+/** `weight` is how many of the finest samples it stands for. */
+export const pointCodec = c.struct({ span, weight: c.uint, sample });
+export type Point = c.Infer<typeof pointCodec>;
+
+/** The steps that a member has, as runs without gaps. */
+const coverage = c.list(c.struct({ span, firstMs: c.uint, lastMs: c.uint }), MOST_SAMPLES);
+export type Coverage = c.Infer<typeof coverage>;
+const trade = { has: coverage, points: c.list(pointCodec, MOST_SAMPLES) };
+
+export const monitoringCalls = {
+  readEvents: call(
+    90,
+    'user',
+    { ...lookup, limit: c.uintUpTo(MAX_EVENTS) },
+    { events: c.list(eventCodec, MAX_EVENTS) },
+  ),
+  readHistory: call(91, 'user', { ...lookup, span }, { samples: c.list(sample, MOST_SAMPLES) }),
+  /** A member and the leader give each other the points that they lack. */
+  tradeSamples: call(92, 'member', trade, trade),
+};
