@@ -30,6 +30,7 @@ export type { SyncOptions, SyncReport } from './client/sync-report.js';
 export type { Problem, Progress, TransferOptions, TransferReport } from './client/transfer.js';
 export type { CollectionReport, ScrubReport, WaitOptions } from './client/upkeep.js';
 export type { VerifyReport } from './client/verify.js';
+export type { WakeReport, WakeTarget } from './client/wake.js';
 export type {
   ClusterStatus,
   Load,

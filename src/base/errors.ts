@@ -28,6 +28,7 @@ export const ERROR_CODES = [
   'locked',
   'outside',
   'owner-away',
+  'incompatible',
 ] as const;
 
 export type ErrorCode = (typeof ERROR_CODES)[number];

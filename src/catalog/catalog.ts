@@ -1,6 +1,7 @@
 import { present } from '../base/errors.js';
 import { type Database, isDamage, openDatabase } from '../persist/database.js';
 import { Sql } from '../persist/sql.js';
+import { Agreement } from './agreement.js';
 import { Audit } from './audit.js';
 import { Contents } from './contents.js';
 import { Events } from './events.js';
@@ -47,6 +48,7 @@ export interface Progress {
 export class Catalog {
   readonly settings: Settings;
   readonly roster: Roster;
+  readonly agreement: Agreement;
   readonly packs: Packs;
   readonly transactions: Transactions;
   readonly repairs: Repairs;
@@ -74,6 +76,7 @@ export class Catalog {
     const sql = (this.#sql = new Sql(this.#database, onDamage));
     this.settings = new Settings(sql);
     this.roster = new Roster(sql);
+    this.agreement = new Agreement(sql, this.roster);
     this.packs = new Packs(sql);
     this.transactions = new Transactions(sql, this.packs);
     this.contents = new Contents(sql, this.packs);

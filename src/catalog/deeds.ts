@@ -13,6 +13,8 @@ export function deedOf(command: Command, roster: Roster, id?: number): Deed | un
   if (command.kind === 'createCluster') return { action: 'init' };
   if (command.kind === 'renewSeed') return { action: 'rotate keys' };
   if (command.kind === 'requestCollection') return { action: 'gc' };
+  if (command.kind === 'raiseLevel')
+    return { action: 'upgrade', detail: `to protocol level ${command.level}` };
   if (command.kind === 'requestScrub') return { action: 'scrub' };
   if (command.kind === 'setSetting')
     return { action: 'config set', detail: `${command.key} ${command.value}` };

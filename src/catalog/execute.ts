@@ -88,6 +88,7 @@ class Execution {
         catalog.settings.set('code', command.code);
         catalog.settings.set('timezone', command.timeZone);
         roster.add({ ...command.node, role: 'member' });
+        catalog.agreement.raise(catalog.agreement.commonLevel);
         this.#ownEdit().createRoot();
         this.#accessEdit().enrolAdmin(command.admin);
         return {};
@@ -104,7 +105,10 @@ class Execution {
         this.#noteRefusals(command);
         return {};
       case 'describeNode':
-        roster.describeNode(command);
+        if (roster.describeNode(command)) keyring.noteChange();
+        return {};
+      case 'raiseLevel':
+        catalog.agreement.raise(command.level);
         return {};
       case 'setSetting':
         checkAdmin(actor);
@@ -177,6 +181,7 @@ class Execution {
     const { roster, invites, keyring } = this.catalog;
     const known = roster.nodeWith(node.key);
     if (known) return known.id;
+    if (node.protocol) this.catalog.agreement.checkSpeaks(node.protocol);
     const { id, admits } = invites.use(digest, 'node', this.proposal.timeMs);
     keyring.noteChange();
     return roster.add({ ...node, role: admits === 'member' ? 'member' : 'storage' }, id);

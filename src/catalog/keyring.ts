@@ -1,8 +1,9 @@
 import { present } from '../base/errors.js';
 import { derive } from '../base/hash.js';
+import type { NetworkCard } from '../base/network-card.js';
 import type { Sql } from '../persist/sql.js';
 import { authorityFrom } from '../security/keys.js';
-import { type Bulletin, type Edition, MAX_LISTED } from '../security/trust.js';
+import { type Bulletin, type Edition, type ListedNode, MAX_LISTED } from '../security/trust.js';
 
 /** The secrets that members share, and the bulletin that follows from them and from who belongs. */
 export class Keyring {
@@ -61,9 +62,11 @@ export class Keyring {
       edition: present(this.edition()),
       authorities: latest('SELECT authority AS value FROM seeds ORDER BY number'),
       helloKey: derive('hello key', present(this.seed()), Buffer.from(String(revocations))),
-      nodes: this.sql.all(
-        "SELECT id, key, signing_key AS signingKey, role FROM nodes WHERE standing != 'removed'",
-      ),
+      nodes: this.sql
+        .all<Omit<ListedNode, 'cards'> & { cards: string }>(
+          "SELECT id, key, signing_key AS signingKey, role, name, cards FROM nodes WHERE standing != 'removed'",
+        )
+        .map((node) => ({ ...node, cards: JSON.parse(node.cards) as NetworkCard[] })),
       removedNodes: latest("SELECT id AS value FROM nodes WHERE standing = 'removed' ORDER BY id"),
       barredDevices: latest(
         `SELECT d.id AS value FROM devices d JOIN users u ON u.id = d.user

@@ -1,9 +1,13 @@
 import { LanStoreError } from '../base/errors.js';
 import { MAX_NODES } from '../base/limits.js';
+import type { NetworkCard } from '../base/network-card.js';
+import type { ProtocolRange } from '../base/protocol-range.js';
 import type { Sql } from '../persist/sql.js';
 import type { CommandOf, NewNode, NodeRecord, NodeRole, Run } from './types.js';
 
-type NodeRow = Omit<NodeRecord, 'saidGoodbye' | 'run'> & Run & { saidGoodbye: number };
+type NodeRow = Omit<NodeRecord, 'saidGoodbye' | 'run' | 'protocol' | 'cards'> &
+  Run &
+  ProtocolRange & { saidGoodbye: number; cards: string };
 
 /** The nodes of the cluster. */
 export class Roster {
@@ -47,13 +51,14 @@ export class Roster {
   }
 
   add(
-    { key, signingKey, name, role, id }: NewNode & { role: NodeRole; id?: number },
+    { key, signingKey, name, role, id, protocol }: NewNode & { role: NodeRole; id?: number },
     invite?: number,
   ): number {
     if (this.nodes().length >= MAX_NODES)
       throw new LanStoreError('limit-exceeded', `A cluster has at most ${MAX_NODES} nodes.`);
     const added = this.sql.run(
-      'INSERT INTO nodes (id, key, signing_key, name, asked_name, role, invite) VALUES (?, ?, ?, ?, ?, ?, ?)',
+      `INSERT INTO nodes (id, key, signing_key, name, asked_name, role, invite, oldest_level, newest_level)
+       SELECT ?, ?, ?, ?, ?, ?, ?, ifnull(?, level), ifnull(?, level) FROM cluster`,
       id ?? null,
       key,
       signingKey,
@@ -61,6 +66,8 @@ export class Roster {
       name,
       role,
       invite ?? null,
+      protocol?.oldest ?? null,
+      protocol?.newest ?? null,
     );
     this.#cache = undefined;
     return added;
@@ -80,10 +87,13 @@ export class Roster {
     this.sql.run("UPDATE sqlite_sequence SET seq = seq + ? WHERE name = 'nodes'", count);
   }
 
-  describeNode({ node, name, zone, capacityBytes, run, version }: CommandOf<'describeNode'>): void {
+  /** True if the bulletin changes. */
+  describeNode(command: CommandOf<'describeNode'>): boolean {
+    const { node, name, zone, capacityBytes, run, version, protocol, cards } = command;
     const known = this.node(node);
     this.sql.run(
-      'UPDATE nodes SET name = ?, asked_name = ?, zone = ?, capacity_bytes = ?, run_number = ?, run_token = ?, version = ? WHERE id = ?',
+      `UPDATE nodes SET name = ?, asked_name = ?, zone = ?, capacity_bytes = ?, run_number = ?, run_token = ?,
+         version = ?, oldest_level = ?, newest_level = ?, cards = ? WHERE id = ?`,
       known?.askedName === name ? known.name : this.#freeName(name, node),
       name,
       zone,
@@ -91,9 +101,13 @@ export class Roster {
       run.number,
       run.token,
       version ?? null,
+      protocol.oldest,
+      protocol.newest,
+      JSON.stringify(cards),
       node,
     );
     this.#cache = undefined;
+    return known?.askedName !== name || JSON.stringify(known.cards) !== JSON.stringify(cards);
   }
 
   notePresence({ absent, back }: CommandOf<'notePresence'>, timeMs: number): void {
@@ -126,13 +140,16 @@ export class Roster {
       .all<NodeRow>(
         `SELECT id, key, signing_key AS signingKey, name, asked_name AS askedName, role, zone,
          capacity_bytes AS capacityBytes, standing, absent_since_ms AS absentSinceMs, seen_ms AS seenMs, version,
-         said_goodbye AS saidGoodbye, run_number AS number, run_token AS token
+         said_goodbye AS saidGoodbye, run_number AS number, run_token AS token,
+         oldest_level AS oldest, newest_level AS newest, cards
        FROM nodes ORDER BY id`,
       )
-      .map(({ saidGoodbye, number, token, ...rest }) => ({
+      .map(({ saidGoodbye, number, token, oldest, newest, cards, ...rest }) => ({
         ...rest,
         saidGoodbye: saidGoodbye === 1,
         run: { number, token },
+        protocol: { oldest, newest },
+        cards: JSON.parse(cards) as NetworkCard[],
       }));
     const present = all.filter(({ standing }) => standing !== 'removed');
     return (this.#cache = { present, byId: new Map(all.map((node) => [node.id, node])) });

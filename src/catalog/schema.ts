@@ -29,6 +29,7 @@ export const CATALOG_LAYOUT: Layout = {
 
     CREATE TABLE cluster (
       created_ms INTEGER NOT NULL,
+      level INTEGER NOT NULL DEFAULT 1,
       scrubs INTEGER NOT NULL DEFAULT 0,
       collections_asked INTEGER NOT NULL DEFAULT 0,
       collections_done INTEGER NOT NULL DEFAULT 0,
@@ -60,6 +61,9 @@ export const CATALOG_LAYOUT: Layout = {
       seen_ms INTEGER,
       version TEXT,
       said_goodbye INTEGER NOT NULL DEFAULT 0,
+      oldest_level INTEGER NOT NULL,
+      newest_level INTEGER NOT NULL,
+      cards TEXT NOT NULL DEFAULT '[]',
       run_number INTEGER NOT NULL DEFAULT 0,
       run_token INTEGER NOT NULL DEFAULT 0
     ) STRICT;

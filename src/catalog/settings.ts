@@ -79,8 +79,8 @@ const SETTINGS = {
   'versions.keep': { standard: 'forever', check: parseKeep },
   'versions.max': { standard: 'all', check: parseMost },
 };
-type Key = keyof typeof SETTINGS;
-const KEYS = Object.keys(SETTINGS) as Key[];
+export type SettingKey = keyof typeof SETTINGS;
+const KEYS = Object.keys(SETTINGS) as SettingKey[];
 
 /** The value as it is stored. Throws if the key is unknown or the value makes no sense for it. */
 export function checkSetting(key: string, typed: string): string {
@@ -108,7 +108,7 @@ export class Settings {
     return KEYS.map((key) => ({ key, value: this.get(key) }));
   }
 
-  get(key: Key): string {
+  get(key: SettingKey): string {
     const row = this.sql.get<{ value: string }>('SELECT value FROM settings WHERE key = ?', key);
     return row?.value ?? SETTINGS[key].standard;
   }
@@ -123,7 +123,7 @@ export class Settings {
 
   durationMs(
     key: Exclude<
-      Key,
+      SettingKey,
       'code' | 'dedup' | 'quota.default' | 'repair.rate' | 'timezone' | 'versions.max'
     >,
   ): number {

@@ -1,5 +1,7 @@
 /** The commands of the replicated state and the records that it answers with. */
 import type { ErrorCode } from '../base/errors.js';
+import type { NetworkCard } from '../base/network-card.js';
+import type { ProtocolRange } from '../base/protocol-range.js';
 import type { AccessChange, NewDevice, Refusal, Voucher } from './access-types.js';
 import type { ClusterEvent } from './event-types.js';
 import type { Journal, Note, Operation } from './operations.js';
@@ -114,6 +116,8 @@ export interface NewNode {
   key: Buffer;
   signingKey: Buffer;
   name: string;
+  /** If it is not known, the node is taken to speak only the agreed level until it reports. */
+  protocol?: ProtocolRange | undefined;
 }
 
 /** A member that a recovery may have forgotten. */
@@ -144,7 +148,10 @@ export type Command =
       capacityBytes: number;
       run: Run;
       version?: string | undefined;
+      protocol: ProtocolRange;
+      cards: NetworkCard[];
     }
+  | { kind: 'raiseLevel'; level: number }
   | { kind: 'setSetting'; key: string; value: string }
   | { kind: 'openTransaction'; transaction: Buffer }
   | { kind: 'commitPacks'; transaction: Buffer; packs: PackCommit[] }
@@ -240,4 +247,6 @@ export interface NodeRecord extends KnownNode {
   run: Run;
   /** Of the package that it last ran. */
   version: string | null;
+  protocol: ProtocolRange;
+  cards: NetworkCard[];
 }

@@ -4,6 +4,7 @@ import { Command, CommanderError } from 'commander';
 import { errnoOf, hasCode, LanStoreError, messageOf } from '../base/errors.js';
 import { allowingOffline } from './arguments.js';
 import { addClusterCommands } from './cluster-commands.js';
+import { addDoctorCommands } from './doctor-commands.js';
 import { tuneEngine } from './engine.js';
 import { addFileCommands } from './file-commands.js';
 import { addGatewayCommands } from './gateway-commands.js';
@@ -48,6 +49,7 @@ function buildProgram(): Command {
   addUserCommands(program);
   addGrantCommands(program);
   addUpkeepCommands(program);
+  addDoctorCommands(program);
   return program;
 }
 

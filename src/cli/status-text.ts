@@ -1,3 +1,5 @@
+import { formatRange } from '../base/protocol-range.js';
+import { listed } from '../base/text.js';
 import { formatDuration, formatSize, plural } from '../base/units.js';
 import {
   type ClusterStatus,
@@ -43,6 +45,7 @@ export function describeStatus(status: ClusterStatus): string[] {
         .join(', ') + describeSurplus(status),
     ],
     ['Repair', describeRepair(status.repair)],
+    ['Protocol', describeLevel(status)],
     ...(status.survivesZoneOutage
       ? [
           [
@@ -61,6 +64,7 @@ export function describeStatus(status: ClusterStatus): string[] {
       formatSize(node.usedBytes),
       formatSize(node.capacityBytes),
       node.version ?? '',
+      formatRange(node.protocol),
       node.address ?? '',
       node.zone,
     ]);
@@ -71,6 +75,7 @@ export function describeStatus(status: ClusterStatus): string[] {
     'USED',
     'CAPACITY',
     'VERSION',
+    'PROTOCOL',
     'ADDRESS',
     nodes.some(({ zone }) => zone !== '') ? 'ZONE' : '',
   ];
@@ -103,6 +108,10 @@ export function describeCheck(status: ClusterStatus): string {
 /** A bar in a node's name must not begin the figures. */
 export function checkLine(state: string, text: string): string {
   return `LANSTORE ${state} - ${text.replaceAll('|', '¦')}`;
+}
+
+function describeLevel({ protocol: { level, waitsFor } }: ClusterStatus): string {
+  return `level ${level}${waitsFor.length > 0 ? `, until you upgrade ${listed(waitsFor)}` : ''}`;
 }
 
 function describeSurplus({ shards, nodes }: ClusterStatus): string {

@@ -37,6 +37,7 @@ export class Bearer {
     const parts = {
       keys: enrolledKeys(seed, cluster.discovery, answer.certificate),
       contacts: guest.endpoint.book.contacts(),
+      isReadOnly: answer.token.readOnly,
     };
     return new Bearer(await openSession(parts, network, addresses), doorstep, answer.token);
   }

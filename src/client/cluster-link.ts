@@ -130,12 +130,15 @@ export class ClusterLink {
     const { endpoint } = this.parts;
     const { key } = holder.contact;
     if (!endpoint.connectionTo(key)) endpoint.book.learn(holder.contact);
-    return this.#invoke(
-      await abortable(endpoint.connect(key), options.signal),
-      name,
-      request,
-      options,
+    const connection = await abortable(endpoint.connect(key), options.signal).catch(
+      (error: unknown) => {
+        // Other holders will do.
+        throw hasCode(error, 'incompatible')
+          ? new LanStoreError('unreachable', error.message)
+          : error;
+      },
     );
+    return this.#invoke(connection, name, request, options);
   }
 
   /** The nodes that answer within this time. */
@@ -144,6 +147,11 @@ export class ClusterLink {
     for (const untilMs = clock.nowMs() + durationMs; clock.nowMs() < untilMs;)
       await Promise.all([this.#scout.search(signal), sleep(clock, SUCCESSOR_MS, signal)]);
     return this.#scout.sighted();
+  }
+
+  /** Has the next call ask for a newer bulletin first. */
+  expireBulletin(): void {
+    this.#scout.expireBulletin();
   }
 
   close(): void {
@@ -256,7 +264,7 @@ export class ClusterLink {
       (connection) => invoke(connection, 'status', { stale: true }, { signal }),
       false,
     ).catch((error: unknown) => {
-      if (hasCode(error, 'revoked')) throw error;
+      if (hasCode(error, 'revoked', 'incompatible')) throw error;
     });
     throwIfAborted(signal);
     this.#standIn = undefined;
@@ -268,6 +276,7 @@ export class ClusterLink {
 
   #noAnswer(): LanStoreError {
     const { endpoint } = this.parts;
+    if (endpoint.mismatch) return endpoint.mismatch;
     if (endpoint.ignored.newerFormat > 0) {
       return new LanStoreError(
         'newer-format',

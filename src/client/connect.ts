@@ -35,7 +35,10 @@ export interface ConnectOptions extends NetworkOptions {
 }
 
 export async function openSession(
-  parts: Pick<SessionParts, 'keys' | 'bulletin' | 'contacts' | 'onWarning' | 'isOffline'>,
+  parts: Pick<
+    SessionParts,
+    'keys' | 'bulletin' | 'contacts' | 'onWarning' | 'isOffline' | 'isReadOnly'
+  >,
   options: NetworkOptions,
   addresses: Address[],
 ): Promise<Session> {

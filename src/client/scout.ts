@@ -29,7 +29,7 @@ export class Scout {
   #claim = { term: 0, isSealed: false };
   /** The last key that claimed to lead, and was no member. */
   #impostor: { key: Buffer; untilMs: number } | undefined;
-  readonly #bulletinAtMs = new WeakMap<Connection, number>();
+  #bulletinAtMs = new WeakMap<Connection, number>();
   #fullQueryAtMs = 0;
   #guideCount = 0;
   #roundMs = FIRST_ROUND_MS;
@@ -82,6 +82,10 @@ export class Scout {
       if (!hasCode(error, 'denied', 'revoked', 'rate-limited')) throw error;
     }
     return connection;
+  }
+
+  expireBulletin(): void {
+    this.#bulletinAtMs = new WeakMap();
   }
 
   /** The nodes that have answered lately. */

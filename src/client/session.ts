@@ -3,6 +3,7 @@ import { BufferPool } from '../base/buffer-pool.js';
 import type { Clock } from '../base/clock.js';
 import { LanStoreError } from '../base/errors.js';
 import { MIB } from '../base/limits.js';
+import type { ProtocolRange } from '../base/protocol-range.js';
 import type { Random } from '../base/random.js';
 import type { ErasureCodec } from '../fec/codec.js';
 import type { Contact } from '../mcast/address-book.js';
@@ -27,6 +28,9 @@ export interface SessionParts {
   contacts: Contact[];
   peers: () => Promise<Address[]>;
   isOffline?: boolean | undefined;
+  /** Its key is that of a read-only token or a share link. */
+  isReadOnly?: boolean | undefined;
+  protocol?: ProtocolRange | undefined;
   /** False keeps it from sharing downloads with other viewers. */
   isSharing?: boolean | undefined;
   /** For a second port, on which it serves what it exposes. */
@@ -51,6 +55,7 @@ export class Session {
   readonly pool = new BufferPool(POOLED_BYTES);
   readonly warn: (message: string) => void;
   readonly isOffline: boolean;
+  readonly isReadOnly: boolean;
   readonly isSharing: boolean;
   readonly openNetwork: SessionParts['openNetwork'];
   readonly #lifetime = new Scope();
@@ -64,6 +69,7 @@ export class Session {
     this.isSharing = parts.isSharing ?? true;
     this.openNetwork = parts.openNetwork;
     this.isOffline = parts.isOffline ?? false;
+    this.isReadOnly = parts.isReadOnly ?? false;
     this.random = parts.random;
     this.codec = parts.codec;
     this.key = keyPair.publicKey;

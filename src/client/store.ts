@@ -49,6 +49,7 @@ import {
   type WaitOptions,
 } from './upkeep.js';
 import { verify, type VerifyReport } from './verify.js';
+import { wake, type WakeReport, type WakeTarget } from './wake.js';
 
 export interface DiskUsage {
   path: string;
@@ -384,6 +385,11 @@ export class LanStore {
   /** Frees now what has expired, and compacts packs. */
   gc(options: WaitOptions = {}): Promise<CollectionReport> {
     return collect(this.#session, options);
+  }
+
+  /** Sends Wake-on-LAN. By default to the machines that a quorum or unreadable files need. */
+  wake(options: WakeTarget & Abortable = {}): Promise<WakeReport> {
+    return wake(this.#session, options, options.signal);
   }
 
   /** Moves a node's shards and its seat to the others. */

@@ -30,6 +30,7 @@ const STATUSES: Record<ErrorCode, number> = {
   locked: 423,
   outside: 403,
   'owner-away': 503,
+  incompatible: 501,
 };
 
 /** A refusal for which HTTP has a status of its own. `condition` is one of RFC 4918, section 16, as XML. */

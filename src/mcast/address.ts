@@ -9,6 +9,9 @@ export const NODE_PORT = 7421;
 /** The UDP port of the groups in which viewers of one file meet. */
 export const STREAM_PORT = 7422;
 
+/** The customary UDP port of Wake-on-LAN. */
+export const WAKE_PORT = 9;
+
 /** A numeric host. A link-local one carries its interface: `fe80::1%eth0`. */
 export interface Address {
   host: string;

@@ -1,6 +1,7 @@
 import { type Cancel, type Clock, every } from '../base/clock.js';
 import * as c from '../base/codec.js';
 import { LanStoreError } from '../base/errors.js';
+import { type ProtocolRange } from '../base/protocol-range.js';
 import { TAG_BYTES } from '../security/aead.js';
 import type { ChannelKeys } from '../security/channel-keys.js';
 import type { Certificate, Enrolment } from '../security/credentials.js';
@@ -39,6 +40,7 @@ export interface Peer {
   shown: Certificate | undefined;
   /** Undefined for a guest, such as the bearer of an invite. The channel closes when it changes. */
   enrolment: Enrolment | undefined;
+  protocol: ProtocolRange;
 }
 
 /** Limits count a user's devices together. */

@@ -2,6 +2,7 @@ import { type Cancel, type Clock, every } from '../base/clock.js';
 import { deferred, unwatched } from '../base/deferred.js';
 import { LanStoreError } from '../base/errors.js';
 import { MIB } from '../base/limits.js';
+import { PROTOCOL, type ProtocolRange } from '../base/protocol-range.js';
 import type { Random } from '../base/random.js';
 import { MINUTE_MS } from '../base/units.js';
 import { TAG_BYTES } from '../security/aead.js';
@@ -38,6 +39,7 @@ export interface EndpointOptions {
   random: Random;
   network: Network;
   credentials: Credentials;
+  protocol?: ProtocolRange | undefined;
   /** Memory for bulk data that is arriving or being handled. */
   bulkBytes?: number;
   /** Limits how fast it arrives. */
@@ -61,6 +63,7 @@ const NO_SERVICE: Service = {
 /** One process's place on the network: its connections, and the datagrams that belong to them. */
 export class Endpoint {
   readonly network: Network;
+  readonly protocol: ProtocolRange;
   readonly book = new AddressBook();
   readonly discovery: Discovery;
   readonly broadcasts: Broadcaster;
@@ -70,6 +73,8 @@ export class Endpoint {
   streamBytes = 0;
   /** A second mark that this node answers to, for those who have no invite. */
   doorKey: Buffer | undefined;
+  /** Why a member was last found to share no protocol level with us, until one does. */
+  mismatch: LanStoreError | undefined;
   readonly #host: ChannelHost;
   readonly #handshakes: Handshakes;
   readonly #byId = new Map<number, Connection>();
@@ -84,6 +89,7 @@ export class Endpoint {
   constructor(private readonly options: EndpointOptions) {
     const { clock, network, bulkBytes = 64 * MIB } = options;
     this.network = network;
+    this.protocol = options.protocol ?? PROTOCOL;
     this.#host = {
       clock,
       network,
@@ -96,6 +102,7 @@ export class Endpoint {
     this.#handshakes = new Handshakes({
       ...options,
       book: this.book,
+      protocol: this.protocol,
       isChannelIdUsed: (id) => this.#byId.has(id),
     });
     options.credentials.trust.watchers.add(() => this.#closeMisjudged());
@@ -138,6 +145,8 @@ export class Endpoint {
     this.#dialling.set(name, unwatched(promise));
     this.#handshakes.dial(key, (outcome) => {
       this.#dialling.delete(name);
+      if (!(outcome instanceof LanStoreError)) this.mismatch = undefined;
+      else if (outcome.code === 'incompatible') this.mismatch = outcome;
       if (outcome instanceof LanStoreError) reject(outcome);
       else resolve(this.#adopt(outcome));
     });

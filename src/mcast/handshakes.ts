@@ -1,6 +1,12 @@
 import type { Cancel, Clock } from '../base/clock.js';
 import * as c from '../base/codec.js';
 import { LanStoreError } from '../base/errors.js';
+import {
+  describeMismatch,
+  overlap,
+  type ProtocolRange,
+  protocolRange,
+} from '../base/protocol-range.js';
 import type { Random } from '../base/random.js';
 import { RateLimit } from '../base/rate-limit.js';
 import { Handshake } from '../security/channel-keys.js';
@@ -30,6 +36,7 @@ export const greetingCodec = c.struct({
   authority: c.fixed(KEY_BYTES),
   /** In the answer: the caller's certificate did not count. */
   isDoubtful: c.optional(c.bool),
+  protocol: protocolRange,
 });
 
 export interface Credentials {
@@ -46,6 +53,7 @@ export interface HandshakeHost {
   network: Network;
   book: AddressBook;
   credentials: Credentials;
+  protocol: ProtocolRange;
   isChannelIdUsed(id: number): boolean;
 }
 
@@ -119,7 +127,13 @@ export class Handshakes {
       return false;
     }
     const { terms, authority, isDoubtful } = greeted;
-    if (isDoubtful && !dial.isRepeat && this.host.credentials.certificateFrom?.(authority)) {
+    if (!overlap(this.host.protocol, terms.peer.protocol)) {
+      // Anyone can claim a range, so only a member's is a reason to give up.
+      const code = terms.peer.enrolment?.role === 'member' ? 'incompatible' : 'unreachable';
+      const who = `The node at ${formatAddress(from)}`;
+      const why = describeMismatch(this.host.protocol, who, terms.peer.protocol);
+      this.#endDial(caller, new LanStoreError(code, why));
+    } else if (isDoubtful && !dial.isRepeat && this.host.credentials.certificateFrom?.(authority)) {
       this.#dials.delete(caller);
       dial.cancelRetry?.();
       this.dial(dial.key, dial.onEnd, authority);
@@ -152,6 +166,11 @@ export class Handshakes {
     );
     if (!reply) return false;
     const answer = encodeNotice({ kind: 'answer', caller, noise: reply }, mark);
+    // The answer tells the caller why it gets no channel.
+    if (!overlap(this.host.protocol, greeted.terms.peer.protocol)) {
+      network.send(answer, from);
+      return true;
+    }
     const terms = {
       ...greeted.terms,
       keys: handshake.keys(),
@@ -196,6 +215,7 @@ export class Handshakes {
       certificate: credentials.certificateFrom?.(theirAuthority) ?? credentials.certificate,
       authority: credentials.trust.authority,
       isDoubtful,
+      protocol: this.host.protocol,
     });
   }
 
@@ -205,11 +225,11 @@ export class Handshakes {
     const payload = handshake.read(noise);
     const greeting = payload && c.tryDecode(greetingCodec, payload);
     if (!greeting) return undefined;
-    const { certificate, channel, mtu, authority, isDoubtful } = greeting;
+    const { certificate, channel, mtu, authority, isDoubtful, protocol } = greeting;
     const key = Buffer.from(handshake.remoteKey);
     const shown = certificate && readCertificate(certificate, key);
     if (certificate && !shown) return undefined;
-    const peer = { key, shown, enrolment: credentials.trust.recognise(shown) };
+    const peer = { key, shown, enrolment: credentials.trust.recognise(shown), protocol };
     return {
       terms: { peer, remoteId: channel, mtu: Math.min(network.mtu, mtu) },
       authority,

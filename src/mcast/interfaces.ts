@@ -1,8 +1,9 @@
 /** Which network interfaces to use. */
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { type NetworkInterfaceInfo, networkInterfaces } from 'node:os';
 import { isIP } from 'node:net';
 import { LanStoreError } from '../base/errors.js';
+import { isMac, MAX_CARDS, type NetworkCard } from '../base/network-card.js';
 import { isLinkLocal, isLoopback } from './address.js';
 
 export interface InterfaceChoice {
@@ -89,14 +90,55 @@ export function checkInterfaceExists(choice: InterfaceChoice): void {
   );
 }
 
+/** What Linux says of an interface, such as its `mtu`. Undefined where it does not tell. */
+export function factOf(name: string, fact: string): string | undefined {
+  try {
+    return readFileSync(`${LINUX_INTERFACES}/${name}/${fact}`, 'utf8').trim();
+  } catch {
+    return undefined;
+  }
+}
+
+/** The names of all that Linux says of an interface. */
+export function factsOf(name: string): string[] {
+  try {
+    return readdirSync(`${LINUX_INTERFACES}/${name}`);
+  } catch {
+    return [];
+  }
+}
+
+/** Of each IPv4 subnet that an interface is on. */
+export function broadcastsOf(name: string, table: Table = networkInterfaces()): string[] {
+  return (table[name] ?? []).flatMap(({ family, address, netmask }) => {
+    const mask = netmask.split('.').map(Number);
+    // A /31 or a /32 has no broadcast address.
+    if (family !== 'IPv4' || (mask[3] ?? 0) >= 254) return [];
+    return address
+      .split('.')
+      .map((byte, at) => Number(byte) | (~(mask[at] ?? 0) & 0xff))
+      .join('.');
+  });
+}
+
+/** A bridge or a bond has an address of its own, and a machine that is off hears only those of the cards below it. */
+export function cardsOf(links: Link[], table: Table = networkInterfaces()): NetworkCard[] {
+  return links
+    .flatMap(({ name }) => {
+      const below = factsOf(name)
+        .flatMap((fact) => /^lower_(.+)/.exec(fact)?.[1] ?? [])
+        .filter((lower) => factsOf(lower).includes('device'))
+        .map((lower) => factOf(lower, 'bonding_slave/perm_hwaddr') ?? factOf(lower, 'address'));
+      const [broadcast] = broadcastsOf(name, table);
+      return (below.length > 0 ? below : [table[name]?.[0]?.mac]).flatMap((mac = '') =>
+        isMac(mac) ? { mac, broadcast } : [],
+      );
+    })
+    .slice(0, MAX_CARDS);
+}
+
 /** Never above Ethernet's. Where the system does not tell, a smaller path is found by its losses. */
 export function smallestMtu(links: Link[]): number {
-  const mtus = links.map(({ name }) => {
-    try {
-      return Number(readFileSync(`${LINUX_INTERFACES}/${name}/mtu`, 'utf8')) || ETHERNET_MTU;
-    } catch {
-      return ETHERNET_MTU;
-    }
-  });
+  const mtus = links.map(({ name }) => Number(factOf(name, 'mtu')) || ETHERNET_MTU);
   return Math.min(ETHERNET_MTU, ...mtus);
 }

@@ -1,3 +1,4 @@
+import type { NetworkCard } from '../base/network-card.js';
 import type { Address } from './address.js';
 
 /** `blocked`: nothing was sent, try again shortly. `too-big`: the path's MTU is smaller. */
@@ -24,12 +25,16 @@ export interface Network {
   readonly sentBytes: number;
   /** Where others may reach us. */
   addresses(): Address[];
+  /** Where others may wake us. */
+  cards(): NetworkCard[];
   /** `onChange` is called when an interface or address comes or goes. */
   listen(receiver: Receiver, onChange: () => void): void;
   send(datagram: Buffer, to: Address): void;
   /** Sends `batch` cut into datagrams of `datagramBytes`. The caller may reuse it at once. */
   sendBatch(batch: Buffer, datagramBytes: number, to: Address): SendResult;
   multicast(datagram: Buffer): void;
+  /** To the wake port of every machine on our links, and on a `subnet` that routers may reach. False if nothing went out. */
+  broadcast(datagram: Buffer, subnet?: string): Promise<boolean>;
   /** One of 65,536. Undefined if it cannot be joined. */
   joinGroup(number: number, receiver: Receiver): Promise<Group | undefined>;
   close(): Promise<void>;
@@ -42,10 +47,12 @@ export const NO_NETWORK: Network = {
   offload: 'off',
   sentBytes: 0,
   addresses: () => [],
+  cards: () => [],
   listen: () => undefined,
   send: () => undefined,
   sendBatch: () => 'sent',
   multicast: () => undefined,
+  broadcast: () => Promise.resolve(false),
   joinGroup: () => Promise.resolve(undefined),
   close: () => Promise.resolve(),
 };

@@ -1,7 +1,18 @@
 import { type Cancel, every, systemClock } from '../base/clock.js';
 import { errnoOf, LanStoreError, messageOf, present } from '../base/errors.js';
-import { type Address, GROUP_PORT, isLinkLocal, isLoopback, isV6, STREAM_PORT } from './address.js';
+import type { NetworkCard } from '../base/network-card.js';
 import {
+  type Address,
+  GROUP_PORT,
+  isLinkLocal,
+  isLoopback,
+  isV6,
+  STREAM_PORT,
+  WAKE_PORT,
+} from './address.js';
+import {
+  broadcastsOf,
+  cardsOf,
   checkInterfaceExists,
   chooseLinks,
   type InterfaceChoice,
@@ -16,6 +27,7 @@ import { UdpSocket } from './udp-socket.js';
 /** Organisation-local for IPv4 (RFC 2365), link-local for IPv6. */
 const GROUP_V4 = '239.255.76.83';
 const GROUP_V6 = 'ff12::4c53';
+const ALL_HOSTS_V6 = 'ff02::1';
 
 const LINK_POLL_MS = 4000;
 /** Joining again renews a switch's memory of us where nothing sends membership queries. */
@@ -44,6 +56,7 @@ export class UdpNetwork implements Network {
   sentBytes = 0;
   readonly #confined: boolean;
   #links: Link[] = [];
+  #cards: NetworkCard[] = [];
   #stopPolling: Cancel | undefined;
 
   private constructor(
@@ -80,6 +93,10 @@ export class UdpNetwork implements Network {
     return hosts.map((host) => ({ host, port: this.port }));
   }
 
+  cards(): NetworkCard[] {
+    return this.#cards;
+  }
+
   listen(receiver: Receiver, onChange: () => void): void {
     for (const socket of [...listOf(this.own), ...listOf(this.groups)]) socket.listen(receiver);
     let polls = 0;
@@ -110,6 +127,21 @@ export class UdpNetwork implements Network {
       socket.send(datagram, { host: group, port: GROUP_PORT });
       this.sentBytes += datagram.length;
     });
+  }
+
+  async broadcast(datagram: Buffer, subnet?: string): Promise<boolean> {
+    const own = this.#links.flatMap(({ name, scope }) => {
+      const v4 = this.own.v4 ? broadcastsOf(name) : [];
+      return v4.length > 0 ? v4 : `${ALL_HOSTS_V6}%${scope}`;
+    });
+    const hosts = this.#confined
+      ? [this.own.v4 ? '127.0.0.1' : '::1']
+      : [...own, subnet ?? []].flat();
+    const sent = [...new Set(hosts)].map(
+      async (host) =>
+        (await this.#socketFor(host)?.broadcast(datagram, { host, port: WAKE_PORT })) ?? false,
+    );
+    return (await Promise.all(sent)).includes(true);
   }
 
   /** On the first link only, and by IPv4 if that has it: a second copy would halve the rate. */
@@ -162,6 +194,7 @@ export class UdpNetwork implements Network {
   #useLinks(links: Link[]): void {
     this.#onEachLink(this.groups, ({ raw }, group, via) => raw.dropMembership(group, via));
     this.#links = links;
+    this.#cards = cardsOf(links);
     this.mtu = smallestMtu(links);
     this.#onEachLink(this.groups, ({ raw }, group, via) => raw.addMembership(group, via));
   }

@@ -27,6 +27,7 @@ export interface SocketPlan extends Address {
 export class UdpSocket {
   /** Hosts for which the kernel accepted offload and then failed to do it. */
   readonly #unsegmented = new Set<string>();
+  #broadcasts = 0;
   #closed = false;
 
   private constructor(
@@ -86,6 +87,18 @@ export class UdpSocket {
     if (this.#closed || to.port === 0 || this.raw.getSendQueueCount() >= MAX_QUEUED_DATAGRAMS)
       return;
     this.raw.send(datagram, to.port, to.host);
+  }
+
+  /** False if the kernel refuses it. Only for that long may the socket broadcast, since other addresses are hearsay. */
+  async broadcast(datagram: Buffer, { host, port }: Address): Promise<boolean> {
+    if (this.#closed) return false;
+    if (this.#broadcasts++ === 0) this.raw.setBroadcast(true);
+    return new Promise((resolve) =>
+      this.raw.send(datagram, port, host, (error) => {
+        if (--this.#broadcasts === 0 && !this.#closed) this.raw.setBroadcast(false);
+        resolve(!error);
+      }),
+    );
   }
 
   sendBatch(batch: Buffer, datagramBytes: number, to: Address): SendResult {

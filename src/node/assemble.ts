@@ -27,6 +27,7 @@ import type { SampleBook } from './monitoring/series.js';
 import type { Notes } from './notes.js';
 import { Presence } from './presence.js';
 import { Refusals } from './refusals.js';
+import { checkReadable, type Release, THIS_RELEASE } from './release.js';
 import type { Description } from './reporter.js';
 import type { CatalogDisk } from './snapshots.js';
 
@@ -55,6 +56,7 @@ export interface BaseParts extends Description {
   /** The limit on shards that holds now, each way. */
   bytesPerSecond: () => number;
   onFatal(error: unknown): void;
+  release?: Release | undefined;
 }
 
 export interface NodeParts extends BaseParts {
@@ -77,7 +79,7 @@ interface BaseHooks
 }
 
 export function assembleBase(parts: BaseParts, hooks: BaseHooks): NodeBase {
-  const { keys, clock, random, logger, network, shards, notes } = parts;
+  const { keys, clock, random, logger, network, shards, notes, release = THIS_RELEASE } = parts;
   const { signal, leader, certificateFrom, nameOf } = hooks;
   const identity = identityFrom(keys.seed);
   const trust = new Trust(keys.cluster, notes.current.bulletin);
@@ -91,6 +93,7 @@ export function assembleBase(parts: BaseParts, hooks: BaseHooks): NodeBase {
       certificate: keys.certificate,
       certificateFrom,
     },
+    protocol: release.protocol,
     bulkBytes: ARRIVING_BYTES,
     bulkPace: new Pace(clock, parts.bytesPerSecond),
     onNetworkChange: () => hooks.onNetworkChange(),
@@ -113,6 +116,7 @@ export function assembleBase(parts: BaseParts, hooks: BaseHooks): NodeBase {
     }),
     sending: new Pace(clock, parts.bytesPerSecond),
     isBusy: parts.isBusy,
+    release,
     identity,
     trust,
     clock,
@@ -130,7 +134,8 @@ export function assemble(
   parts: NodeParts,
   events: Pick<BaseHooks, 'signal' | 'onNetworkChange'> & { onLeaderChange(): void },
 ): Context {
-  const { catalog, codec } = parts;
+  const { catalog, codec, release: { protocol } = THIS_RELEASE } = parts;
+  checkReadable(catalog, protocol);
   const base: NodeBase = assembleBase(parts, {
     ...events,
     leader: () => consensus.leader,
@@ -143,6 +148,7 @@ export function assemble(
     ...parts,
     id,
     links,
+    protocol,
     broadcast: (bytes) => endpoint.broadcasts.send(bytes),
     onApplied: () => authority.follow(),
     onLeaderChange: () => events.onLeaderChange(),

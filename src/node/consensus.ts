@@ -1,6 +1,7 @@
 import type { Clock } from '../base/clock.js';
 import { decode, encode, optional, struct, tryDecode, uint } from '../base/codec.js';
 import { LanStoreError } from '../base/errors.js';
+import type { ProtocolRange } from '../base/protocol-range.js';
 import type { Random } from '../base/random.js';
 import type { Catalog, Progress } from '../catalog/catalog.js';
 import type { Outcome, Proposal } from '../catalog/types.js';
@@ -19,6 +20,7 @@ import type { Links } from './links.js';
 import { LogTrimmer, type Retention, RETENTION } from './log-trimmer.js';
 import type { Notebook, Notes } from './notes.js';
 import { IN_AUDIT } from './refusals.js';
+import { readEntry } from './release.js';
 import { replay } from './replay.js';
 import type { CatalogDisk } from './snapshots.js';
 import { Waiters } from './waiters.js';
@@ -44,6 +46,7 @@ export interface ConsensusParts {
   retention?: Retention | undefined;
   notes: Notes;
   links: Links;
+  protocol: ProtocolRange;
   broadcast(bytes: Buffer): void;
   onApplied(): void;
   onLeaderChange(): void;
@@ -257,10 +260,10 @@ export class Consensus {
 
   /** A catalog that is to be kept must have all that its log has, though the replica has fallen silent. */
   async completeIfFenced(): Promise<void> {
-    const { log, catalog } = this.parts;
+    const { log, catalog, protocol } = this.parts;
     if (!this.isFenced) return;
     await log.sync();
-    if (!this.#isStopped) replay(log, catalog, log.state().chosen);
+    if (!this.#isStopped) replay(log, catalog, log.state().chosen, protocol);
   }
 
   async stop(): Promise<void> {
@@ -333,8 +336,10 @@ export class Consensus {
   }
 
   #apply({ slot, value }: Entry): void {
-    const proposal = value.kind === 'command' ? decode(proposalCodec, value.command) : undefined;
-    const outcome = this.parts.catalog.apply(
+    const { catalog, protocol } = this.parts;
+    const proposal =
+      value.kind === 'command' ? readEntry(value.command, catalog, protocol) : undefined;
+    const outcome = catalog.apply(
       slot,
       proposal,
       this.#replica.promised,

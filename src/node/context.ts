@@ -22,10 +22,12 @@ import type { Links } from './links.js';
 import type { Notes } from './notes.js';
 import type { Presence } from './presence.js';
 import { Refusals } from './refusals.js';
+import type { Release } from './release.js';
 
 /** The parts of any running node, as its calls and its background work see them. */
 export interface NodeBase {
   id: number;
+  release: Release;
   identity: Identity;
   trust: Trust;
   clock: Clock;

@@ -57,10 +57,11 @@ export function enrolmentCalls(
   }
 
   return {
-    async joinNode({ secret, signingKey, name }, { key }) {
+    async joinNode({ secret, signingKey, name }, { key, protocol }) {
       const digest = await admit(secret, 'node', () => roster.nodeWith(key));
       checkNotRemoved(roster.nodeWith(key));
-      const node = { key, signingKey, name: checkLabel('node name', name) };
+      context.catalog.agreement.checkSpeaks(protocol);
+      const node = { key, signingKey, name: checkLabel('node name', name), protocol };
       if (!roster.nodeWith(key))
         await submit(context, { kind: 'enrolNode', digest, node }, 'setting');
       const { id, role, name: given } = present(roster.nodeWith(key));

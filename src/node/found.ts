@@ -2,6 +2,7 @@ import { systemClock } from '../base/clock.js';
 import { encode } from '../base/codec.js';
 import { hasCode } from '../base/errors.js';
 import { machineName } from '../base/machine-name.js';
+import { PROTOCOL } from '../base/protocol-range.js';
 import { type Random, systemRandom } from '../base/random.js';
 import { machineTimeZone } from '../base/time-zone.js';
 import { checkSetting } from '../catalog/settings.js';
@@ -37,6 +38,7 @@ export function planCluster(
   random: Random,
   timeMs: number,
   timeZone = 'UTC',
+  protocol = PROTOCOL,
 ): Founding {
   const seed = random.bytes(KEY_BYTES);
   const enrol = (role: 'member' | 'user'): Founding['admin'] => {
@@ -60,7 +62,7 @@ export function planCluster(
       seed,
       code: checkSetting('code', code),
       timeZone,
-      node: { key: channel.publicKey, signingKey: signing.publicKey, name },
+      node: { key: channel.publicKey, signingKey: signing.publicKey, name, protocol },
       admin: { key: identityFrom(admin.seed).channel.publicKey, name },
     },
   });

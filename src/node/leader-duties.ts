@@ -18,6 +18,7 @@ const MOST_NOMINEES = 3;
 export class LeaderDuties {
   #outclassedSinceMs: number | undefined;
   #isNoting = false;
+  #isRaising = false;
   #renewal: Promise<void> | undefined;
   #reviewedAtMs = -Infinity;
   /** What the last review saw, if it left nothing to do. */
@@ -49,6 +50,7 @@ export class LeaderDuties {
     const isBusy = [
       this.#renewSeedIfDue(),
       this.#noteAbsences(),
+      this.#raiseLevelIfDue(),
       this.#considerHandingOver(all) || this.#moveSeat(all),
       presence.calmMs < REVIEW_MS + SETTLING_MS,
     ];
@@ -88,6 +90,29 @@ export class LeaderDuties {
       reportTrouble(this.context, error, 'Cannot rotate the keys'),
     );
     return this.#renewal !== undefined;
+  }
+
+  #raiseLevelIfDue(): boolean {
+    const {
+      catalog: { agreement, isFounded },
+      logger,
+    } = this.context;
+    const level = agreement.commonLevel;
+    if (!isFounded || level <= agreement.level) return false;
+    if (this.#isRaising) return true;
+    this.#isRaising = true;
+    submit(this.context, { kind: 'raiseLevel', level }, 'step')
+      .then(() =>
+        logger.info(
+          { protocol: level },
+          'All nodes are upgraded, and the protocol level has risen',
+        ),
+      )
+      .catch((error: unknown) =>
+        reportTrouble(this.context, error, 'Cannot raise the protocol level'),
+      )
+      .finally(() => (this.#isRaising = false));
+    return true;
   }
 
   #contender({ id, zone, standing }: NodeRecord): Contender {

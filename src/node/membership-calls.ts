@@ -2,6 +2,7 @@ import { encode, list } from '../base/codec.js';
 import { present } from '../base/errors.js';
 import { blake3 } from '../base/hash.js';
 import { MAX_NODES } from '../base/limits.js';
+import type { ProtocolRange } from '../base/protocol-range.js';
 import { checkLabel } from '../base/text.js';
 import type { KnownNode } from '../catalog/types.js';
 import { type Contact, contactCodec } from '../mcast/address-book.js';
@@ -13,6 +14,7 @@ import { allContacts, contactOf, type Context, pingAnswer } from './context.js';
 import { Releases } from './healing/ledger.js';
 import type { LeaderDuties } from './leader-duties.js';
 import { submit } from './ordering.js';
+import { checkMayTakePart } from './release.js';
 import { checkNotRemoved, checkRun } from './twins.js';
 
 /** Free disk changes all day. The catalog follows only a change by more than this share. */
@@ -35,10 +37,12 @@ export function membershipCalls(
   async function welcome(
     { id, key, role }: Omit<KnownNode, 'name' | 'signingKey'>,
     { run, epoch, signingKey, name }: Introduction,
+    protocol: ProtocolRange,
   ): Promise<void> {
     // A history that has been replaced has no say in who belongs to the new one.
     if (epoch > consensus.epoch || consensus.isOutdated) return;
     await checkRun(context, id, key, run);
+    await checkMayTakePart(context, protocol);
     if (!consensus.isLeading || catalog.roster.node(id)) return;
     await submit(
       context,
@@ -48,9 +52,9 @@ export function membershipCalls(
   }
 
   return {
-    async locate({ member }, { enrolment, key: callerKey }) {
+    async locate({ member }, { enrolment, key: callerKey, protocol }) {
       if (member && enrolment && enrolment.role !== 'user')
-        await welcome({ ...enrolment, role: enrolment.role }, member);
+        await welcome({ ...enrolment, role: enrolment.role }, member, protocol);
       else if (member && member.epoch <= consensus.epoch && !consensus.isOutdated)
         checkNotRemoved(catalog.roster.nodeWith(callerKey));
       const key = consensus.leader === undefined ? undefined : links.keyOf(consensus.leader);
@@ -64,9 +68,9 @@ export function membershipCalls(
 
     ping: (request, caller) => pingAnswer(context, request, caller),
 
-    async report({ report, digest: known, since }, { enrolment }) {
+    async report({ report, digest: known, since }, { enrolment, protocol }) {
       const { id, role } = present(enrolment);
-      await acceptReport(context, id, report);
+      await acceptReport(context, id, report, protocol);
       if (!directory || context.clock.nowMs() > directory.untilMs) {
         const contacts = allContacts(context);
         const untilMs = context.clock.nowMs() + DIRECTORY_MS_PER_NODE * contacts.length;
@@ -97,11 +101,17 @@ export function membershipCalls(
 }
 
 /** On the leader: notes a node's report, and puts a lasting change into the catalog. */
-export async function acceptReport(context: Context, id: number, report: Report): Promise<void> {
+export async function acceptReport(
+  context: Context,
+  id: number,
+  report: Report,
+  protocol: ProtocolRange,
+): Promise<void> {
   const { catalog, consensus, presence, endpoint } = context;
   const node = catalog.roster.node(id);
   if (!consensus.isLeading || !node) throw notLeader();
   if (id !== context.id) await checkRun(context, id, node.key, report.run);
+  await checkMayTakePart(context, protocol);
   presence.record(id, report);
   context.time.note(id, report.wallMs);
   endpoint.book.learn({ key: node.key, addresses: report.addresses });
@@ -126,12 +136,14 @@ export async function acceptReport(context: Context, id: number, report: Report)
     await submit(context, { kind: 'markInvalid', node: id, shards: invalid }, 'step');
   const hasDrifted =
     Math.abs(capacityBytes - node.capacityBytes) > CAPACITY_DRIFT * node.capacityBytes;
-  if (name === node.askedName && zone === node.zone && run.token === node.run.token && !hasDrifted)
-    return;
+  const cards = report.cards.length > 0 ? report.cards : node.cards;
+  // Another release is another run.
+  const isKnown = name === node.askedName && zone === node.zone && run.token === node.run.token;
+  if (isKnown && !hasDrifted && JSON.stringify(cards) === JSON.stringify(node.cards)) return;
   const { version } = report.vitals;
   await submit(
     context,
-    { kind: 'describeNode', node: id, name, zone, capacityBytes, run, version },
+    { kind: 'describeNode', node: id, name, zone, capacityBytes, run, version, protocol, cards },
     'step',
   );
 }

@@ -51,7 +51,7 @@ export class Neighbours {
       if (this.#nextSearch === 0 || !(this.#isAsking || term !== undefined)) return;
       this.#isAsking = false;
       this.#introductions++;
-      this.#introduce(key)
+      this.#introduce(key, term !== undefined)
         .then(
           () => parts.onAdmitted?.(),
           (error: unknown) => {
@@ -105,20 +105,25 @@ export class Neighbours {
   }
 
   /** Learns where the others are from one node. Calling the leader tells it where we are. */
-  async #introduce(key: Buffer): Promise<void> {
+  async #introduce(key: Buffer, leads: boolean): Promise<void> {
     const { endpoint, trust } = this.node;
-    const { leader, contacts } = await this.#greet(key);
+    const { leader, contacts } = await this.#greet(key, leads);
     for (const contact of contacts) endpoint.book.learn(contact);
     if (!leader || leader.key.equals(endpoint.key)) return;
     endpoint.book.learn(leader);
-    if (!leader.key.equals(key)) await this.#greet(leader.key);
+    if (!leader.key.equals(key)) await this.#greet(leader.key, true);
     const id = trust.nodeWith(leader.key)?.id;
     if (id !== undefined) this.parts.onLeaderFound?.(id);
   }
 
   /** Only a member's word counts. */
-  async #greet(key: Buffer): Promise<ResponseOf<'locate'>> {
-    const connection = await this.node.endpoint.connectMember(key);
+  async #greet(key: Buffer, leads: boolean): Promise<ResponseOf<'locate'>> {
+    const connection = await this.node.endpoint.connectMember(key).catch((error: unknown) => {
+      // The leader speaks the agreed level. Any other member may be the odd one out itself.
+      if (leads || !hasCode(error, 'incompatible')) throw error;
+      this.node.logger.warn({ cause: error.message }, 'A member runs a release that does not fit');
+      throw new LanStoreError('unreachable', error.message);
+    });
     const answer = await invoke(connection, 'locate', { member: this.parts.introduction() });
     await fetchBulletin(this.node, connection).catch((error: unknown) => {
       // A member that is behind may not know this node yet, or may know it from a history that has been replaced.

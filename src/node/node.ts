@@ -67,7 +67,7 @@ export class Node {
       onBanished: () => (consensus.isHeldBack = true),
       async deliver(leader, report, digest) {
         if (leader !== id) return links.call(leader, 'report', { report, digest });
-        await acceptReport(context, id, report);
+        await acceptReport(context, id, report, context.release.protocol);
         return {
           timeMs: context.time.nowMs(),
           digest,

@@ -7,6 +7,7 @@ import type { Peer } from '../mcast/channel.js';
 import { actorOf, checkTokenMay, momentIfNeeded } from './callers.js';
 import { notLeader } from './consensus.js';
 import type { Context } from './context.js';
+import { checkProposable } from './release.js';
 
 /** How a call gets its place among the cluster's reads and writes. */
 
@@ -34,6 +35,7 @@ export async function submit(
 ): Promise<Outcome> {
   const { consensus, random, time } = context;
   const holders = await holdersFor(context, durability);
+  await checkProposable(context, command);
 
   const request = origin
     ? derive('request id', origin.peer.key, origin.request).subarray(0, 16)

@@ -127,6 +127,7 @@ export class Reporter {
       ...found,
       offered: [...found.offered, ...unsettled.offered].slice(0, MAX_REPORTED_SHARDS),
       addresses: endpoint.network.addresses().slice(0, MAX_ADDRESSES),
+      cards: endpoint.network.cards(),
       offload: endpoint.network.offload,
       hearsMulticast: neighbours.hearsMulticast,
       ignoredDatagrams: endpoint.ignored.foreign + endpoint.ignored.newerFormat,

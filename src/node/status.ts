@@ -88,6 +88,12 @@ export function clusterStatus(
     },
     filesAtRisk: filesAtRisk(context, census, view),
     code: { setting: catalog.settings.get('code'), k, m: policy.m },
+    protocol: {
+      level: catalog.agreement.level,
+      waitsFor: catalog.agreement
+        .lacking(Math.max(...nodes.map(({ protocol }) => protocol.newest)))
+        .map(({ name }) => name),
+    },
     nodes,
     warnings: [
       refusal,
@@ -216,6 +222,7 @@ function nodeStatus(
     draining: node.standing === 'draining',
     saidGoodbye: !isUp && node.saidGoodbye,
     version: vitals?.version ?? node.version ?? undefined,
+    protocol: node.protocol,
     lastSeenMs: presence.lastSeenMs(node),
     load: vitals?.load,
     sentBytes: vitals?.sentBytes,

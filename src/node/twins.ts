@@ -11,7 +11,7 @@ const REMEDY =
   'Remove the data folder and join again with a new invite. Make disk images without it.';
 
 export function isBanishment(error: unknown): error is LanStoreError {
-  return hasCode(error, 'revoked', 'exists');
+  return hasCode(error, 'revoked', 'exists', 'incompatible');
 }
 
 export function checkNotRemoved(node: NodeRecord | undefined): void {

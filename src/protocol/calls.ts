@@ -11,6 +11,7 @@ import {
   MAX_REPAIRED_PACKS,
   MAX_REPORTED_SHARDS,
 } from '../base/limits.js';
+import { networkCards } from '../base/network-card.js';
 import { contactCodec, MAX_ADDRESSES } from '../mcast/address-book.js';
 import { addressCodec } from '../mcast/address.js';
 import { accessCalls } from './access-calls.js';
@@ -50,6 +51,7 @@ const report = c.struct({
   capacityBytes: c.uint,
   usedBytes: c.uint,
   addresses: c.list(addressCodec, MAX_ADDRESSES),
+  cards: networkCards,
   offload: c.text(256),
   /** The address of its gateway. */
   http: c.optional(c.text(256)),

@@ -7,6 +7,8 @@ import {
   MAX_NOTED_EVENTS,
   MAX_REPAIRED_PACKS,
 } from '../base/limits.js';
+import { networkCards } from '../base/network-card.js';
+import { protocolLevel, protocolRange } from '../base/protocol-range.js';
 import type { Command, Proposal } from '../catalog/types.js';
 import { accessChange, newDevice, refusals, voucher } from './access-records.js';
 import { eventCodec } from './monitoring.js';
@@ -53,6 +55,8 @@ const command: c.Codec<Command> = c.union({
       capacityBytes: c.uint,
       run,
       version: c.optional(label),
+      protocol: protocolRange,
+      cards: networkCards,
     },
   ],
   setSetting: [6, { key: label, value: settingValue }],
@@ -111,6 +115,7 @@ const command: c.Codec<Command> = c.union({
   adoptCompaction: [25, compaction],
   changeLock: [26, { change: lockChange }],
   noteEvents: [40, { events: c.list(eventCodec, MAX_NOTED_EVENTS) }],
+  raiseLevel: [30, { level: protocolLevel }],
 });
 
 /** The command of a log entry. */

@@ -14,6 +14,7 @@ import {
   MAX_RELOCATIONS,
   MAX_REPORTED_SHARDS,
 } from '../base/limits.js';
+import { protocolRange } from '../base/protocol-range.js';
 import { DAY_MS } from '../base/units.js';
 import type { Entry, Extent, LockChange, NewNode, Pack, Property } from '../catalog/types.js';
 
@@ -113,7 +114,12 @@ export const lockChange: c.Codec<LockChange> = c.union({
   release: [3, { token: uuid }],
 });
 
-export const newNode: c.Codec<NewNode> = c.struct({ key, signingKey: key, name: label });
+export const newNode: c.Codec<NewNode> = c.struct({
+  key,
+  signingKey: key,
+  name: label,
+  protocol: c.optional(protocolRange),
+});
 
 export const shardIds = c.list(c.struct({ pack: packId, index: shardIndex }), MAX_REPORTED_SHARDS);
 export const run = c.struct({ number: c.uint, token: c.uint });

@@ -1,5 +1,6 @@
 import * as c from '../base/codec.js';
 import { MAX_NODES } from '../base/limits.js';
+import { type ProtocolRange, protocolRange } from '../base/protocol-range.js';
 import { label, settingValue } from './records.js';
 
 /** `unreadableFiles` counts up to this many files, and looks into as many packs. */
@@ -41,6 +42,8 @@ export interface NodeStatus {
   saidGoodbye: boolean;
   /** Of the package that it runs, or last ran. */
   version?: string | undefined;
+  /** The levels that this release speaks. */
+  protocol: ProtocolRange;
   /** How long ago: 0 while it is up, and unknown if it has never run. */
   lastSeenMs?: number | undefined;
   /** While it is up. The counters are of all its datagrams since it started. */
@@ -119,6 +122,8 @@ export interface ClusterStatus {
   filesAtRisk: { path: string; tolerates: number }[];
   /** The setting, and the code that a write gets now. k is 0 while there are too few nodes. */
   code: { setting: string; k: number; m: number };
+  /** The agreed level, and the nodes that keep it below the newest that others speak. */
+  protocol: { level: number; waitsFor: string[] };
   nodes: NodeStatus[];
   /** What needs attention, in sentences. */
   warnings: string[];
@@ -198,6 +203,7 @@ export const statusCodec: c.Codec<ClusterStatus> = c.struct({
       load: c.optional(load),
       sentBytes: c.optional(c.uint),
       receivedBytes: c.optional(c.uint),
+      protocol: protocolRange,
     }),
     MAX_NODES,
   ),
@@ -213,4 +219,5 @@ export const statusCodec: c.Codec<ClusterStatus> = c.struct({
   unreadableFilesCapped: c.bool,
   recounting: c.bool,
   needed: c.struct({ quorum: needed, files: needed, writes: needed }),
+  protocol: c.struct({ level: c.uint, waitsFor: c.list(name, MAX_NODES) }),
 });

@@ -1,6 +1,7 @@
 /** Whom a node or a client takes for a part of the cluster. */
 import * as c from '../base/codec.js';
 import { MAX_NODES } from '../base/limits.js';
+import { networkCards } from '../base/network-card.js';
 import type { Certificate, Enrolment } from './credentials.js';
 import { type ClusterKeys, KEY_BYTES } from './keys.js';
 
@@ -23,7 +24,15 @@ export const bulletinCodec = c.versioned(
     /** Vouches for a leader's hellos. It changes whenever a device or a node is shut out. */
     helloKey: c.optional(key),
     nodes: c.list(
-      c.struct({ id: c.uint, key, signingKey: key, role: c.oneOf('member', 'storage') }),
+      c.struct({
+        id: c.uint,
+        key,
+        signingKey: key,
+        role: c.oneOf('member', 'storage'),
+        /** With these two, a client can wake a lab that is all off. */
+        name: c.optional(c.text(256)),
+        cards: c.optional(networkCards),
+      }),
       MAX_NODES,
     ),
     removedNodes: c.list(c.uint, MAX_LISTED),

@@ -111,6 +111,7 @@ export async function fuzzTargets(): Promise<Map<string, Target>> {
       mtu: 1500,
       certificate: sim.admin.certificate,
       authority: trust.authority,
+      protocol: endpoint.protocol,
     }),
   );
   codec(

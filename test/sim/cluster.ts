@@ -13,6 +13,7 @@ import type { Connection } from '../../src/mcast/connection.js';
 import type { NodeKeys } from '../../src/node/data-folder.js';
 import { planCluster } from '../../src/node/found.js';
 import type { Retention } from '../../src/node/log-trimmer.js';
+import type { Release } from '../../src/node/release.js';
 import { wantedVoters } from '../../src/node/seat-policy.js';
 import type { ClusterStatus } from '../../src/protocol/status.js';
 import { parseInvite } from '../../src/security/invite.js';
@@ -133,10 +134,10 @@ export class SimCluster {
   }
 
   /** Enrols a machine and starts it. The caller runs the simulation. */
-  async join(invite: string): Promise<SimMachine> {
+  async join(invite: string, release?: Release): Promise<SimMachine> {
     const { cluster, secret } = parseInvite(invite);
     const [seed, name] = [this.random.bytes(32), `pc-${++this.#nameCount}`];
-    const guest = this.session({ seed, cluster });
+    const guest = new Session({ ...this.partsOf({ seed, cluster }), protocol: release?.protocol });
     const request = {
       secret,
       name,
@@ -146,6 +147,7 @@ export class SimCluster {
       .change('joinNode', request)
       .finally(() => guest.close());
     const machine = this.#add(name, enrolledKeys(seed, cluster.discovery, certificate));
+    machine.release = release;
     machine.start();
     return machine;
   }

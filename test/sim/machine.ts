@@ -12,6 +12,7 @@ import { certificateOf, type NodeKeys } from '../../src/node/data-folder.js';
 import { Node } from '../../src/node/node.js';
 import { Notes } from '../../src/node/notes.js';
 import { startEpoch } from '../../src/node/recover.js';
+import type { Release } from '../../src/node/release.js';
 import { alignLog, type CatalogDisk } from '../../src/node/snapshots.js';
 import { MemoryStorage } from '../group/memory-storage.js';
 import type { VirtualClock } from './clock.js';
@@ -82,6 +83,9 @@ export class SimMachine {
   syncMs = 2;
   zone: string | undefined;
   keytab: Keytab | undefined;
+  /** Of its next start. */
+  release: Release | undefined;
+  mac: string | undefined;
   running: Boot | undefined;
   /** Why the node has stopped by itself. */
   banishment: string | undefined;
@@ -100,6 +104,9 @@ export class SimMachine {
   ) {
     const { id, role } = certificateOf(keys);
     [this.id, this.isMember] = [id, role === 'member'];
+    this.mac = Buffer.from([2, 0, 0, 0, id >> 8, id])
+      .toString('hex')
+      .replace(/..(?!$)/g, '$&:');
   }
 
   get node(): Node {
@@ -162,6 +169,7 @@ export class SimMachine {
       catalog,
     };
     this.shards.clock = boot.clock;
+    boot.socket.mac = this.mac;
     return (this.running = boot);
   }
 
@@ -219,6 +227,7 @@ export class SimMachine {
       shards,
       network: socket,
       keytab: this.keytab,
+      release: this.release,
       codec: sim.codecOn(clock),
       catalogDisk: this.#catalogDisk(boot),
       contacts: [],

@@ -1,4 +1,5 @@
 import { KIB, MIB } from '../../src/base/limits.js';
+import type { NetworkCard } from '../../src/base/network-card.js';
 import { type Address, isV6, NODE_PORT } from '../../src/mcast/address.js';
 import type { Group, Network, Receiver, SendResult } from '../../src/mcast/network.js';
 import type { VirtualClock } from './clock.js';
@@ -78,6 +79,8 @@ export class VirtualLan {
   readonly sockets = new Map<string, VirtualSocket>();
   /** Sees every datagram before the faults do, and returns what travels on: nothing, to drop it. */
   intercept: (packet: Packet) => Buffer | undefined = ({ bytes }) => bytes;
+  /** All that has been sent to the wake port. */
+  readonly broadcasts: Buffer[] = [];
   #addressesGiven = 0;
 
   constructor(
@@ -123,6 +126,7 @@ export class VirtualSocket implements Network {
   /** Datagrams for this machine that found no room. */
   readonly overflows = { port: 0, buffer: 0 };
   isPlugged = true;
+  mac: string | undefined;
   /** Datagrams. A multicast counts once for its sender. */
   readonly counts = { sent: 0, received: 0 };
   sentBytes = 0;
@@ -147,6 +151,15 @@ export class VirtualSocket implements Network {
 
   addresses(): Address[] {
     return [this.address];
+  }
+
+  cards(): NetworkCard[] {
+    return this.mac === undefined ? [] : [{ mac: this.mac }];
+  }
+
+  async broadcast(bytes: Buffer): Promise<boolean> {
+    if (this.isPlugged) this.lan.broadcasts.push(bytes);
+    return this.isPlugged;
   }
 
   listen(receiver: Receiver, onChange: () => void): void {

@@ -124,7 +124,7 @@ class FolderSync {
         if (!(error instanceof LanStoreError)) throw error;
         const { code, message } = error;
         if (
-          ['aborted', 'revoked', 'newer-format', 'internal'].includes(code) ||
+          ['aborted', 'revoked', 'newer-format', 'incompatible', 'internal'].includes(code) ||
           (this.#isFirst && code !== 'unreachable' && code !== 'unavailable')
         )
           throw error;
