@@ -15,6 +15,7 @@ const rooms = {
   protocol: { code: ['mcast'], types: ['catalog'] },
   client: { code: ['fec', 'security', 'mcast', 'protocol', 'persist'] },
   node: { code: ['fec', 'security', 'group', 'mcast', 'persist', 'catalog', 'protocol', 'client'] },
+  doctor: { code: ['security', 'mcast', 'persist', 'protocol', 'client', 'node'] },
   gateway: { code: ['client'], types: ['protocol'] },
 };
 

@@ -1,11 +1,16 @@
 import type { Command } from 'commander';
 import { listed } from '../base/text.js';
+import { plural } from '../base/units.js';
 import { connect } from '../client/connect.js';
+import { defaultHome } from '../client/profile.js';
 import { IS_UP } from '../client/wake.js';
+import type { Finding } from '../doctor/finding.js';
+import { parseInvite } from '../security/invite.js';
 import {
   jsonOption,
   type NetworkFlags,
   networkOptions,
+  readToken,
   remotePath,
   type Reporting,
   subcommand,
@@ -13,6 +18,12 @@ import {
 } from './arguments.js';
 import { interruption } from './interrupt.js';
 import { print, printError, printJson, printWarning } from './output.js';
+import { expandHome } from './serve-flags.js';
+
+interface DoctorFlags extends Reporting, NetworkFlags {
+  data?: string;
+  invite?: string;
+}
 
 interface WakeFlags extends Reporting, NetworkFlags {
   all?: boolean;
@@ -20,6 +31,26 @@ interface WakeFlags extends Reporting, NetworkFlags {
 }
 
 export function addDoctorCommands(program: Command): void {
+  withNetworkOptions(
+    subcommand(
+      program,
+      'doctor',
+      "test this machine's network, disk and clock with the cluster, and say how to mend them",
+      'lanstore doctor',
+      'sudo lanstore doctor --data /var/lib/lanstore',
+    )
+      .option(
+        '--data <folder>',
+        "a node's data folder (default: /var/lib/lanstore, if it exists)",
+        expandHome,
+      )
+      .option(
+        '--invite <invite>',
+        'test with the cluster of this invite, without using it up; - reads stdin',
+      )
+      .addOption(jsonOption()),
+  ).action(doctor);
+
   withNetworkOptions(
     subcommand(
       program,
@@ -33,6 +64,41 @@ export function addDoctorCommands(program: Command): void {
       .option('--all', 'all machines that are off')
       .addOption(jsonOption()),
   ).action(wake);
+}
+
+async function doctor(flags: DoctorFlags): Promise<void> {
+  const { diagnose } = await import('../doctor/doctor.js');
+  const findings = await diagnose({
+    network: networkOptions(flags),
+    home: defaultHome(),
+    data: flags.data,
+    invite: flags.invite === undefined ? undefined : parseInvite(await readToken(flags.invite)),
+    signal: interruption.signal,
+  });
+  const ok = findings.every(({ result }) => result !== 'fail');
+  if (!ok) process.exitCode = 1;
+  if (flags.json) return printJson({ ok, findings });
+  const shown = findings.filter(
+    ({ result }) => !flags.quiet || result === 'fail' || result === 'warn',
+  );
+  await print(...shown.flatMap(describeFinding), ...(flags.quiet ? [] : ['', summaryOf(findings)]));
+}
+
+/** A remedy that several findings share is given once. */
+function describeFinding(
+  { result, check, message, remedy }: Finding,
+  at: number,
+  all: Finding[],
+): string[] {
+  const head = `${(result === 'fail' ? 'FAIL' : result).padEnd(6)}${check.padEnd(15)}`;
+  const isNew = remedy !== undefined && all.findIndex((other) => other.remedy === remedy) === at;
+  return [head + message, ...(isNew ? [`${'->'.padStart(head.length - 1)} ${remedy}`] : [])];
+}
+
+function summaryOf(findings: Finding[]): string {
+  const count = (wanted: Finding['result']): number =>
+    findings.filter(({ result }) => result === wanted).length;
+  return `${plural(count('fail'), 'failure')}, ${plural(count('warn'), 'warning')}, ${count('skip')} not tested.`;
 }
 
 async function wake(names: string[], flags: WakeFlags, command: Command): Promise<void> {

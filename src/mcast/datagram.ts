@@ -9,6 +9,7 @@
 import { timingSafeEqual } from 'node:crypto';
 import * as c from '../base/codec.js';
 import { keyedHash } from '../base/hash.js';
+import { protocolRange } from '../base/protocol-range.js';
 
 export const MAGIC = 0xb5;
 export const DATAGRAM_FORMAT = 1;
@@ -36,7 +37,7 @@ export const CHANNEL_HEADER_BYTES = HEADER_BYTES + 4;
 export const CONTROL_HEADER_BYTES = CHANNEL_HEADER_BYTES + 6;
 export const PIECE_HEADER_BYTES = CHANNEL_HEADER_BYTES + 12;
 
-/** Fits the smallest MTU that IPv6 allows, 1280. Only pieces are ever larger. */
+/** Fits the smallest MTU that IPv6 allows, 1280. Only pieces and the doctor's probes are ever larger. */
 export const SMALL_DATAGRAM_BYTES = 1232;
 
 export const MARK_BYTES = 16;
@@ -74,19 +75,43 @@ export const noticeCodec = c.union({
   /** The two messages of a handshake. `caller` is the caller's id for the channel. */
   dial: [3, { caller: channelId, noise: c.bytes }],
   answer: [4, { caller: channelId, noise: c.bytes }],
+  /** From `lanstore doctor`. With `toGroup`, the echo is multicast. */
+  probe: [5, { nonce: c.fixed(8), toGroup: c.bool }],
+  echo: [
+    6,
+    {
+      nonce: c.fixed(8),
+      key: c.fixed(32),
+      wallMs: c.uint,
+      mtu: c.uintUpTo(0xffff),
+      version: c.text(32),
+      protocol: protocolRange,
+    },
+  ],
 });
 export type Notice = c.Infer<typeof noticeCodec>;
 
 /** A notice that asks for a reply is padded to at least the reply's size: no amplification. */
-const PADDED_BYTES: Record<Notice['kind'], number> = { query: 96, hello: 0, dial: 384, answer: 0 };
+const PADDED_BYTES: Record<Notice['kind'], number> = {
+  query: 96,
+  hello: 0,
+  dial: 384,
+  answer: 0,
+  probe: 256,
+  echo: 0,
+};
 
 export function markOf(datagram: Buffer, discoveryKey: Buffer): Buffer {
   return keyedHash(discoveryKey, datagram.subarray(0, -MARK_BYTES)).subarray(0, MARK_BYTES);
 }
 
-export function encodeNotice(notice: Notice, discoveryKey: Buffer): Buffer {
+export function encodeNotice(notice: Notice, discoveryKey: Buffer, leastBytes = 0): Buffer {
   const content = c.encode(noticeCodec, notice);
-  const length = Math.max(HEADER_BYTES + content.length + MARK_BYTES, PADDED_BYTES[notice.kind]);
+  const length = Math.max(
+    HEADER_BYTES + content.length + MARK_BYTES,
+    PADDED_BYTES[notice.kind],
+    leastBytes,
+  );
   const datagram = Buffer.alloc(length);
   writeHeader(datagram, 0, Kind.notice, length);
   datagram.set(content, HEADER_BYTES);

@@ -27,6 +27,7 @@ import { type Credentials, Handshakes } from './handshakes.js';
 import { Intake } from './intake.js';
 import type { Network } from './network.js';
 import type { Pace } from './pace.js';
+import { Probes } from './probes.js';
 import { Scheduler } from './scheduler.js';
 
 const MAX_CONNECTIONS = 4096;
@@ -77,6 +78,7 @@ export class Endpoint {
   mismatch: LanStoreError | undefined;
   readonly #host: ChannelHost;
   readonly #handshakes: Handshakes;
+  readonly #probes: Probes;
   readonly #byId = new Map<number, Connection>();
   readonly #guests = new Set<Connection>();
   /** The latest connection with each node, by key. */
@@ -99,6 +101,7 @@ export class Endpoint {
     };
     this.discovery = new Discovery({ ...options, book: this.book });
     this.broadcasts = new Broadcaster(options);
+    this.#probes = new Probes({ ...options, protocol: this.protocol });
     this.#handshakes = new Handshakes({
       ...options,
       book: this.book,
@@ -250,6 +253,11 @@ export class Endpoint {
         return this.#service === NO_SERVICE || this.#handshakes.onDial(notice, from, mark);
       case 'answer':
         return this.#handshakes.onAnswer(notice, from);
+      case 'probe':
+        if (this.discovery.termAsLeader) this.#probes.onProbe(notice, datagram.length, from);
+        return true;
+      case 'echo':
+        return true;
       case undefined:
         return false;
     }

@@ -27,7 +27,7 @@ type Table = NodeJS.Dict<NetworkInterfaceInfo[]>;
 const ETHERNET_MTU = 1500;
 const LINUX_INTERFACES = '/sys/class/net';
 /** Container bridges, virtual machines and VPNs. */
-const NOT_A_LAN =
+export const NOT_A_LAN =
   /^(docker|br-|veth|virbr|lxc|lxd|cni|podman|flannel|vmnet|vboxnet|tun|tap|utun|wg|ppp|zt|tailscale|awdl|llw|vEthernet|VirtualBox|VMware)/i;
 
 /** Whether the choice keeps all traffic on this machine. */

@@ -81,6 +81,10 @@ export class UdpNetwork implements Network {
     return listOf(this.own).find((socket) => socket.offload !== 'on')?.offload ?? 'on';
   }
 
+  get sendBufferBytes(): number {
+    return Math.min(...listOf(this.own).map(({ raw }) => raw.getSendBufferSize()));
+  }
+
   get interfaceNames(): string[] {
     return this.#links.map(({ name }) => name);
   }

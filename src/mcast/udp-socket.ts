@@ -7,9 +7,9 @@ import { type Address, isV6 } from './address.js';
 import type { Receiver, SendResult } from './network.js';
 import type { Offload } from './offload.js';
 
-const RECEIVE_BUFFER_BYTES = 4 * MIB;
+export const RECEIVE_BUFFER_BYTES = 4 * MIB;
 /** Less than a gigabit port queues, so that a full link blocks the sender and drops nothing. */
-const SEND_BUFFER_BYTES = 512 * KIB;
+export const SEND_BUFFER_BYTES = 512 * KIB;
 const MAX_QUEUED_DATAGRAMS = 4096;
 const MAX_UNSEGMENTED_HOSTS = 1024;
 

@@ -18,6 +18,10 @@ const BLOCK_BYTES = 4096;
 const RESERVE_SHARE = 0.05;
 const MOST_STANDARD_RESERVE_BYTES = 20 * 1024 * MIB;
 
+export function standardReserveBytes(diskBytes: number): number {
+  return Math.min(MOST_STANDARD_RESERVE_BYTES, diskBytes * RESERVE_SHARE);
+}
+
 export interface SpaceLimits {
   /** The most that shards may take. */
   capacityBytes?: number | undefined;
@@ -143,10 +147,7 @@ export class FileShardStore implements ShardStore {
   }
 
   #spaceOn(disk: { bsize: number; blocks: number; bavail: number }): Space {
-    const standardReserve = Math.min(
-      MOST_STANDARD_RESERVE_BYTES,
-      disk.bsize * disk.blocks * RESERVE_SHARE,
-    );
+    const standardReserve = standardReserveBytes(disk.bsize * disk.blocks);
     const { capacityBytes = Infinity, reserveBytes = standardReserve } = this.limits;
     const spareBytes = Math.max(0, disk.bsize * disk.bavail - reserveBytes - this.#arrivingBytes);
     return {

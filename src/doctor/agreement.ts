@@ -1,0 +1,85 @@
+/** Whether this machine and the nodes agree on the time and the protocol. */
+import { describeMismatch, formatRange, overlap, PROTOCOL } from '../base/protocol-range.js';
+import { listed } from '../base/text.js';
+import { formatDuration, MINUTE_MS, plural, SECOND_MS } from '../base/units.js';
+import { VERSION } from '../base/version.js';
+import { type Finding, findingsOf, orElse } from './finding.js';
+import { type Contacted, namesOf, type Survey } from './survey.js';
+
+const NOTABLE_SKEW_MS = 30 * SECOND_MS;
+/** Kerberos refuses more, and `status` warns of it. */
+const HARMFUL_SKEW_MS = 5 * MINUTE_MS;
+const OLDEST_NODE_JS = 20;
+
+/** The time of most machines is taken to be the right one. */
+export function checkClocks(nodes: Contacted[]): Finding[] {
+  const say = findingsOf('clocks');
+  const clocks = [{ name: 'this machine', aheadMs: 0 }, ...nodes];
+  const sorted = (nodes.length > 1 ? clocks : nodes)
+    .map(({ aheadMs }) => aheadMs)
+    .sort((a, b) => a - b);
+  const usualMs = sorted[Math.floor(sorted.length / 2)] ?? 0;
+  const wrong = clocks
+    .map(({ name, aheadMs }) => ({ name, skewMs: aheadMs - usualMs }))
+    .filter(({ skewMs }) => Math.abs(skewMs) > NOTABLE_SKEW_MS);
+  if (wrong.length === 0)
+    return [
+      say.ok(
+        `This machine and ${plural(nodes.length, 'node')} agree within ${formatDuration(NOTABLE_SKEW_MS)}.`,
+      ),
+    ];
+  const result = wrong.some(({ skewMs }) => Math.abs(skewMs) > HARMFUL_SKEW_MS) ? 'fail' : 'warn';
+  const described = wrong.map(
+    ({ name, skewMs }) =>
+      `${name} (${formatDuration(SECOND_MS * Math.round(Math.abs(skewMs) / SECOND_MS))} ${skewMs > 0 ? 'ahead' : 'behind'})`,
+  );
+  return [
+    say[result](
+      `These clocks differ from the others: ${listed(described)}. Files get wrong times, and Kerberos logins may fail.`,
+      'There, run "sudo timedatectl set-ntp true". If the PC also boots Windows, have both systems keep the hardware clock in UTC.',
+    ),
+  ];
+}
+
+export function checkVersions(survey: Survey | undefined, newerSenders: string[]): Finding[] {
+  const say = findingsOf('versions');
+  const { nodes = [], status } = survey ?? {};
+  const strangers = nodes.filter(({ protocol }) => !overlap(PROTOCOL, protocol));
+  const others = nodes.filter((node) => node.version !== VERSION && !strangers.includes(node));
+  const { level = 0, waitsFor = [] } = status?.protocol ?? {};
+  const oneAtATime = 'Upgrade the older ones one at a time, as docs/upgrading.md says.';
+  return orElse(
+    [
+      Number.parseInt(process.versions.node) < OLDEST_NODE_JS &&
+        say.fail(
+          `Node.js ${process.versions.node} is too old.`,
+          `Install Node.js ${OLDEST_NODE_JS} or later, and then LanStore again.`,
+        ),
+      strangers[0] &&
+        say.fail(
+          `This release shares no protocol level with ${namesOf(strangers)}.`,
+          describeMismatch(PROTOCOL, strangers[0].name, strangers[0].protocol),
+        ),
+      newerSenders.length > 0 &&
+        say.warn(
+          `The datagrams of ${listed(newerSenders)} are of a later release, which this one cannot read.`,
+          'If they belong to this cluster, upgrade LanStore on this machine.',
+        ),
+      others.length > 0 &&
+        say.warn(
+          `This is LanStore ${VERSION}, unlike ${listed(others.map(({ name, version }) => `${name} (${version})`))}. They work together.`,
+          oneAtATime,
+        ),
+      waitsFor.length > 0 &&
+        say.warn(
+          `The cluster stays at protocol level ${level} because of ${listed(waitsFor)}.`,
+          oneAtATime,
+        ),
+    ],
+    say.ok(
+      `LanStore ${VERSION} with protocol ${formatRange(PROTOCOL)}, on Node.js ${process.versions.node}.${
+        nodes.length > 0 ? ' The nodes that answer run the same release.' : ''
+      }`,
+    ),
+  );
+}

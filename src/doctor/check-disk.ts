@@ -1,0 +1,49 @@
+import { spawn } from 'node:child_process';
+import { text } from 'node:stream/consumers';
+import { fileURLToPath } from 'node:url';
+import { abortable, Scope, throwIfAborted } from '../base/abort.js';
+import { systemClock } from '../base/clock.js';
+import { formatDuration } from '../base/units.js';
+import type { DiskTask } from './disk.js';
+import { type Finding, findingsOf } from './finding.js';
+
+const PATIENCE_MS = 8000;
+/** By way of the parent folder, so that it holds from the command's bundle too. */
+const PROGRAM = new URL('../doctor/disk-process.js', import.meta.url);
+
+/** `hangs` warns the caller off the folder. */
+export async function checkDisk(
+  task: DiskTask,
+  signal: AbortSignal,
+): Promise<{ findings: Finding[]; hangs: boolean }> {
+  const say = findingsOf('disk');
+  const remedy = 'See "sudo dmesg" for a failing disk, or a network share that is away.';
+  const child = spawn(process.execPath, [fileURLToPath(PROGRAM), JSON.stringify(task)], {
+    stdio: ['ignore', 'pipe', 'pipe'],
+  });
+  const scope = new Scope(signal);
+  const cancel = systemClock.after(PATIENCE_MS, () => scope.end());
+  let failure = 'it has ended early';
+  child.on('error', ({ message }) => (failure = message));
+  try {
+    const [output, errors] = await abortable(
+      Promise.all([text(child.stdout), text(child.stderr)]),
+      scope.signal,
+    );
+    if (output !== '') return { findings: JSON.parse(output) as Finding[], hangs: false };
+    const cause = /^\w*Error.*?: (.*)/m.exec(errors)?.[1] ?? failure;
+    return {
+      findings: [say.fail(`The test of ${task.folder} has failed: ${cause}.`, remedy)],
+      hangs: false,
+    };
+  } catch {
+    throwIfAborted(signal);
+    const message = `The disk of ${task.folder} has not answered in ${formatDuration(PATIENCE_MS)}.`;
+    return { findings: [say.fail(message, remedy)], hangs: true };
+  } finally {
+    cancel();
+    scope.end();
+    child.kill('SIGKILL');
+    child.unref();
+  }
+}

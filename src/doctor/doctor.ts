@@ -1,0 +1,168 @@
+/** Tests this machine, and its ways to the cluster. It changes nothing, and every step has a time limit. */
+import { lstatSync } from 'node:fs';
+import { resolve } from 'node:path';
+import { systemClock } from '../base/clock.js';
+import { hasCode } from '../base/errors.js';
+import { systemRandom } from '../base/random.js';
+import type { NetworkOptions } from '../client/profile.js';
+import { isConfined } from '../mcast/interfaces.js';
+import { UdpNetwork } from '../mcast/udp-network.js';
+import type { Invite } from '../security/invite.js';
+import { checkClocks, checkVersions } from './agreement.js';
+import { checkDisk } from './check-disk.js';
+import { type Check, type Finding, findingsOf, sentenceOf } from './finding.js';
+import { checkBuffers, checkInterfaces } from './links.js';
+import { checkMtu, checkMulticast, checkOffload, listenForHellos } from './paths.js';
+import { Prober } from './prober.js';
+import { findStandpoint, readProfile, type Standpoint } from './standpoint.js';
+import { checkCluster, surveyCluster } from './survey.js';
+
+const SERVICE_DATA = '/var/lib/lanstore';
+const ORDER: Check[] = [
+  'interfaces',
+  'cluster',
+  'multicast-out',
+  'multicast-in',
+  'mtu',
+  'buffers',
+  'offload',
+  'clocks',
+  'disk',
+  'versions',
+];
+const NEED_NODES: Check[] = ['multicast-out', 'multicast-in', 'mtu', 'clocks'];
+const GET_KEY =
+  'Log in, or give --invite INVITE, which is not used up. On a node, run it with sudo or --data DIR.';
+
+export interface DoctorOptions {
+  network: NetworkOptions;
+  home: string;
+  data?: string | undefined;
+  invite?: Invite | undefined;
+  signal: AbortSignal;
+}
+
+export async function diagnose(options: DoctorOptions): Promise<Finding[]> {
+  const { network, home, invite, signal } = options;
+  const { profile, trouble } = await readProfile(home);
+  const data =
+    options.data === undefined
+      ? [SERVICE_DATA, profile?.nodeFolder].find((path) => path !== undefined && isThere(path))
+      : resolve(options.data);
+  const disk = await checkDisk({ folder: data ?? home, isForNode: data !== undefined }, signal);
+  const standpoint = await findStandpoint({
+    network,
+    invite,
+    home,
+    profile,
+    data: disk.hangs ? undefined : data,
+    isDataNamed: options.data !== undefined,
+  });
+  return [
+    ...(trouble ? [trouble] : []),
+    ...standpoint.troubles,
+    ...disk.findings,
+    ...(await checkNetwork(standpoint, signal)),
+  ].sort((a, b) => ORDER.indexOf(a.check) - ORDER.indexOf(b.check));
+}
+
+/** A service's folder may be a link into a place that only root can enter. */
+function isThere(path: string): boolean {
+  try {
+    return Boolean(lstatSync(path));
+  } catch {
+    return false;
+  }
+}
+
+function skipped(checks: Check[], why: string, remedy: string): Finding[] {
+  return checks.map((check) => findingsOf(check).skip(why, remedy));
+}
+
+async function checkNetwork(standpoint: Standpoint, signal: AbortSignal): Promise<Finding[]> {
+  let network: UdpNetwork;
+  try {
+    network = await UdpNetwork.open({ ...standpoint.network, ports: [0], joinGroups: true });
+  } catch (error) {
+    if (!hasCode(error, 'invalid-argument', 'local-io')) throw error;
+    return [
+      findingsOf('interfaces').fail(
+        sentenceOf(error),
+        'Correct --interface, LANSTORE_INTERFACE or --ipv6.',
+      ),
+      ...skipped(
+        ['cluster', 'buffers', 'offload', ...NEED_NODES],
+        'There is no socket to test with.',
+        'Mend the interface first.',
+      ),
+      ...checkVersions(undefined, []),
+    ];
+  }
+  try {
+    const prober = new Prober(network, standpoint.discoveryKey, {
+      clock: systemClock,
+      random: systemRandom,
+      signal,
+    });
+    const [interfaceName = 'INTERFACE'] = network.interfaceNames;
+    return [
+      ...checkInterfaces(standpoint.network),
+      checkBuffers(network),
+      ...(standpoint.discoveryKey
+        ? await checkWithNodes(prober, standpoint, interfaceName, signal)
+        : await checkAsStranger(prober, standpoint, interfaceName)),
+    ];
+  } finally {
+    await network.close();
+  }
+}
+
+async function checkAsStranger(
+  prober: Prober,
+  { network }: Standpoint,
+  interfaceName: string,
+): Promise<Finding[]> {
+  const why = 'This machine knows no cluster, and nodes answer no stranger.';
+  return [
+    ...skipped(['cluster', 'multicast-out', 'mtu', 'clocks'], why, GET_KEY),
+    ...(isConfined(network)
+      ? skipped(['multicast-in'], why, GET_KEY)
+      : [await listenForHellos(prober, GET_KEY)]),
+    await checkOffload(prober, [], interfaceName),
+    ...checkVersions(undefined, [...prober.newerSenders]),
+  ];
+}
+
+async function checkWithNodes(
+  prober: Prober,
+  standpoint: Standpoint,
+  interfaceName: string,
+  signal: AbortSignal,
+): Promise<Finding[]> {
+  const survey = await surveyCluster(prober, standpoint, signal);
+  // A node on this machine says nothing of the network, unless this machine is all of it.
+  const nodes = survey.nodes.filter(({ isHere }) => !isHere || isConfined(standpoint.network));
+  const tests = await Promise.all([
+    checkOffload(prober, nodes, interfaceName),
+    ...(nodes.length > 0
+      ? [
+          checkMulticast(prober, nodes),
+          checkMtu(prober, nodes, interfaceName),
+          Promise.resolve(checkClocks(nodes)),
+        ]
+      : [
+          Promise.resolve(
+            skipped(
+              NEED_NODES,
+              'No node on another machine answers.',
+              'Run it again once one does.',
+            ),
+          ),
+        ]),
+  ]);
+  return [
+    ...checkCluster(survey, standpoint),
+    ...tests.flat(),
+    ...checkVersions(survey, [...prober.newerSenders]),
+  ];
+}

@@ -1,0 +1,49 @@
+import { messageOf } from '../base/errors.js';
+
+export type Check =
+  | 'interfaces'
+  | 'cluster'
+  | 'multicast-out'
+  | 'multicast-in'
+  | 'mtu'
+  | 'buffers'
+  | 'offload'
+  | 'clocks'
+  | 'disk'
+  | 'versions';
+
+/** `warn`: it works, but worse than it could. `skip`: it could not be tested. */
+export type Result = 'ok' | 'warn' | 'fail' | 'skip';
+
+export interface Finding {
+  check: Check;
+  result: Result;
+  message: string;
+  /** How to mend it, or how to have it tested. Only `ok` has none. */
+  remedy?: string | undefined;
+}
+
+export interface Findings {
+  ok(message: string): Finding;
+  warn(message: string, remedy: string): Finding;
+  fail(message: string, remedy: string): Finding;
+  skip(message: string, remedy: string): Finding;
+}
+
+export function findingsOf(check: Check): Findings {
+  const as =
+    (result: Result) =>
+    (message: string, remedy?: string): Finding => ({ check, result, message, remedy });
+  return { ok: as('ok'), warn: as('warn'), fail: as('fail'), skip: as('skip') };
+}
+
+/** What is wrong, or else that all is well. */
+export function orElse(troubles: (Finding | false | undefined)[], fine: Finding): Finding[] {
+  const found = troubles.filter((one) => one !== false && one !== undefined);
+  return found.length > 0 ? found : [fine];
+}
+
+/** An error's message, ending in a full stop. */
+export function sentenceOf(error: unknown): string {
+  return messageOf(error).replace(/\.?$/, '.');
+}

@@ -1,0 +1,203 @@
+/** What gets through between this machine and the nodes that answer. */
+import { listed } from '../base/text.js';
+import { plural } from '../base/units.js';
+import { isV6 } from '../mcast/address.js';
+import { type Finding, findingsOf, orElse } from './finding.js';
+import type { Echo, Prober } from './prober.js';
+import { type Contacted, hasAnswered, namesOf, OPEN_PORTS } from './survey.js';
+
+/** Each of these tests asks so many nodes at most. Multicast from this machine is tested with all. */
+const MOST_TESTED = 16;
+/** Those of Ethernet, PPPoE and the usual tunnels, and the least of IPv6 and of IPv4. */
+const MTUS = [1500, 1492, 1480, 1476, 1450, 1420, 1400, 1380, 1350, 1300, 1280, 1000, 576];
+const LEAST_MTU = 1280;
+const [BATCH_DATAGRAMS, BATCH_DATAGRAM_BYTES] = [8, 500];
+/** Nodes say hello about this often. */
+const HELLO_MS = 6000;
+
+const QUERIER =
+  'If the switch snoops on IGMP or MLD, enable its querier, or turn snooping off for this VLAN. The groups are 239.255.76.83 and ff12::4c53. Meanwhile --peer ADDRESS works by unicast.';
+
+/** Spread over the list, whose neighbours often share a room. */
+function sampleOf(nodes: Contacted[]): Contacted[] {
+  const step = Math.ceil(nodes.length / MOST_TESTED);
+  return nodes.filter((_, at) => at % step === 0);
+}
+
+/** By the family that its unicast takes, which is the one that shared streams take too. */
+function hasAnsweredInKind(echoes: Echo[], node: Contacted): boolean {
+  return hasAnswered(
+    echoes.filter(({ from }) => isV6(from.host) === isV6(node.from.host)),
+    node,
+  );
+}
+
+export async function checkMulticast(prober: Prober, nodes: Contacted[]): Promise<Finding[]> {
+  const near = nodes.filter(({ isOnLink }) => isOnLink);
+  const far = nodes.filter(({ isOnLink }) => !isOnLink);
+  const sample = sampleOf(near);
+  const [out, back] = await Promise.all([
+    prober.run({
+      send: (probe) => prober.network.multicast(probe),
+      isDone: (echoes) => near.every((node) => hasAnsweredInKind(echoes, node)),
+    }),
+    prober.run({
+      toGroup: true,
+      send(probe, echoes) {
+        for (const node of sample)
+          if (!hasAnsweredInKind(echoes, node)) prober.network.send(probe, node.from);
+      },
+      isDone: (echoes) => sample.every((node) => hasAnsweredInKind(echoes, node)),
+    }),
+  ]);
+  const [sayOut, sayIn] = [findingsOf('multicast-out'), findingsOf('multicast-in')];
+  const routed =
+    'Multicast does not cross routers. Give each side a --peer ADDRESS on the other, or put them in one VLAN.';
+  const beyond =
+    far.length > 0
+      ? [sayOut.warn(`These nodes are on another subnet: ${namesOf(far)}.`, routed)]
+      : [];
+  if (near.length === 0) return [...beyond, sayIn.skip('No node is on this subnet.', routed)];
+  const deaf = near.filter((node) => !hasAnsweredInKind(out, node));
+  const unheard = sample.filter((node) => !hasAnsweredInKind(back, node));
+  const aside = (missed: Contacted[], echoes: Echo[]): string =>
+    missed.every((node) => hasAnswered(echoes, node)) ? ' It does by the other IP version.' : '';
+  return [
+    deaf.length > 0
+      ? sayOut.fail(
+          `This machine's multicast does not reach ${namesOf(deaf)}.${aside(deaf, out)}`,
+          `On those machines, ${OPEN_PORTS}. ${QUERIER}`,
+        )
+      : sayOut.ok(`This machine's multicast reaches ${plural(near.length, 'node')}.`),
+    ...beyond,
+    unheard.length > 0
+      ? sayIn.fail(
+          `The multicast of ${namesOf(unheard)} does not reach this machine.${aside(unheard, back)}`,
+          `On this machine, ${OPEN_PORTS}, and IGMP. ${QUERIER}`,
+        )
+      : sayIn.ok(`The multicast of ${plural(sample.length, 'node')} reaches this machine.`),
+  ];
+}
+
+/** Without a cluster's key nodes answer nothing, but their hellos can be overheard. */
+export async function listenForHellos(prober: Prober, remedy: string): Promise<Finding> {
+  const say = findingsOf('multicast-in');
+  const own = prober.network.addresses().map(({ host }) => host);
+  const others = (): string[] =>
+    [...prober.senders, ...prober.newerSenders].filter(
+      (host) => !own.includes(host.replace(/%.*/, '')),
+    );
+  await prober.waitFor(() => others().length > 0, HELLO_MS);
+  return others().length > 0
+    ? say.ok(`LanStore's multicast reaches this machine, from ${listed(others())}.`)
+    : say.skip(
+        "No other machine's LanStore multicast was heard: there is no node on this subnet, or it is filtered.",
+        remedy,
+      );
+}
+
+async function passes(prober: Prober, node: Contacted, mtu: number): Promise<boolean> {
+  const echoes = await prober.run({
+    bytes: mtu - (isV6(node.from.host) ? 48 : 28),
+    send: (probe) => prober.network.send(probe, node.from),
+    isDone: (sofar) => sofar.length > 0,
+  });
+  return echoes.length > 0;
+}
+
+/** The largest packet that gets there and back, and what the two interfaces promise. */
+async function measureMtu(
+  prober: Prober,
+  node: Contacted,
+): Promise<{ node: Contacted; promised: number; found: number }> {
+  const promised = Math.min(prober.network.mtu, node.mtu);
+  if (await passes(prober, node, promised)) return { node, promised, found: promised };
+  const passing = await Promise.all(
+    MTUS.filter((mtu) => mtu < promised).map(async (mtu) =>
+      (await passes(prober, node, mtu)) ? mtu : 0,
+    ),
+  );
+  return { node, promised, found: Math.max(0, ...passing) };
+}
+
+export async function checkMtu(
+  prober: Prober,
+  nodes: Contacted[],
+  interfaceName: string,
+): Promise<Finding[]> {
+  const say = findingsOf('mtu');
+  const paths = await Promise.all(sampleOf(nodes).map((node) => measureMtu(prober, node)));
+  const narrow = paths.filter(({ promised, found }) => found < promised);
+  const tiny = paths.filter(({ promised }) => promised < LEAST_MTU);
+  const least = Math.min(...paths.map(({ found }) => found));
+  // Only the addon can forbid the kernel to fragment.
+  const doubt =
+    prober.network.offload === 'on' ? '' : ' Without the addon, they may have gone in fragments.';
+  return orElse(
+    [
+      narrow.length > 0 &&
+        say.fail(
+          `Full-sized packets are lost on the way to or from ${listed(
+            narrow.map(
+              ({ node, promised, found }) =>
+                `${node.name} (${promised} bytes are lost, ${found > 0 ? `${found} pass` : 'and all others tried'})`,
+            ),
+          )}.`,
+          `Raise the MTU of the switch port, bridge or tunnel between to 1500${
+            least >= LEAST_MTU
+              ? `, or lower it here: "sudo ip link set ${interfaceName} mtu ${least}"`
+              : ''
+          }.`,
+        ),
+      tiny.length > 0 &&
+        say.fail(
+          `The MTU with ${namesOf(tiny.map(({ node }) => node))} is below the ${LEAST_MTU} that LanStore needs.`,
+          'At the end that has it, run "sudo ip link set INTERFACE mtu 1500".',
+        ),
+    ],
+    say.ok(`Packets of ${least} bytes get to ${plural(paths.length, 'node')} and back.${doubt}`),
+  );
+}
+
+/** A driver may take a batch and then fail to cut it up, which only the other end can tell. */
+export async function checkOffload(
+  prober: Prober,
+  nodes: Contacted[],
+  interfaceName: string,
+): Promise<Finding> {
+  const { network } = prober;
+  const say = findingsOf('offload');
+  if (network.offload !== 'on')
+    return say.warn(
+      `UDP offload is ${network.offload}. Transfers take more CPU.`,
+      network.offload.includes('LANSTORE_OFFLOAD')
+        ? 'Unset LANSTORE_OFFLOAD.'
+        : 'It needs Linux 5.0 or later, and a C compiler when LanStore is installed: "sudo apt install build-essential python3", then install it again.',
+    );
+  if (nodes.length === 0)
+    return say.ok('The addon is built, and the kernel takes its options. No batch was sent.');
+  const sample = sampleOf(nodes);
+  // The first datagram of a batch may arrive even though the others do not.
+  const isServed = (echoes: Echo[], node: Contacted): boolean =>
+    echoes.filter(({ key }) => key.equals(node.key)).length > BATCH_DATAGRAMS;
+  const echoes = await prober.run({
+    bytes: BATCH_DATAGRAM_BYTES,
+    send(probe, sofar) {
+      const batch = Buffer.alloc(BATCH_DATAGRAMS * probe.length, probe);
+      for (const node of sample)
+        if (!isServed(sofar, node)) network.sendBatch(batch, probe.length, node.from);
+    },
+    isDone: (sofar) => sample.every((node) => isServed(sofar, node)),
+  });
+  const unserved = sample.filter((node) => !isServed(echoes, node));
+  const remedy = `Run "sudo ethtool -K ${interfaceName} tx-udp-segmentation off tx-checksumming on", or set LANSTORE_OFFLOAD=0.`;
+  if (unserved.length > 0)
+    return say.fail(
+      `Single datagrams reach ${namesOf(unserved)}, but offloaded batches do not.`,
+      remedy,
+    );
+  const state: string = network.offload;
+  return state === 'on'
+    ? say.ok(`Offloaded batches reach ${plural(sample.length, 'node')}.`)
+    : say.warn(`UDP offload is ${state}.`, remedy);
+}

@@ -1,0 +1,101 @@
+import { throwIfAborted } from '../base/abort.js';
+import { type Clock, sleep } from '../base/clock.js';
+import type { Random } from '../base/random.js';
+import type { Address } from '../mcast/address.js';
+import {
+  DATAGRAM_FORMAT,
+  decodeNotice,
+  encodeNotice,
+  HEADER_BYTES,
+  MAGIC,
+  type Notice,
+} from '../mcast/datagram.js';
+import type { Network } from '../mcast/network.js';
+
+/** Only what is lost so many times over counts as blocked. */
+const TRIES = 8;
+const TRY_MS = 200;
+const POLL_MS = 10;
+const MOST_ECHOES = 8192;
+const MOST_SENDERS = 1024;
+
+export type Echo = Extract<Notice, { kind: 'echo' }> & {
+  from: Address;
+  /** What its clock is ahead of ours. */
+  aheadMs: number;
+};
+
+export interface Trial {
+  /** Asks for the echo by multicast. */
+  toGroup?: boolean;
+  bytes?: number;
+  /** Sends the probe, for each try. */
+  send(probe: Buffer, echoes: Echo[]): void;
+  isDone(echoes: Echo[]): boolean;
+}
+
+/** Sends probes and gathers their echoes. Without the cluster's key it only listens. */
+export class Prober {
+  /** The hosts that LanStore's datagrams have come from, of any cluster. */
+  readonly senders = new Set<string>();
+  /** Those whose datagrams are of a later format. */
+  readonly newerSenders = new Set<string>();
+  /** Where this cluster's hellos have come from, by the key in hex. */
+  readonly hellos = new Map<string, Address>();
+  readonly #open = new Map<string, Echo[]>();
+
+  constructor(
+    readonly network: Network,
+    private readonly discoveryKey: Buffer | undefined,
+    private readonly parts: { clock: Clock; random: Random; signal: AbortSignal },
+  ) {
+    network.listen(
+      (datagrams, from) => this.#receive(datagrams, from),
+      () => undefined,
+    );
+  }
+
+  /** Each trial has a nonce of its own, so several can run at once. */
+  async run(trial: Trial): Promise<Echo[]> {
+    if (!this.discoveryKey) return [];
+    const [nonce, echoes]: [Buffer, Echo[]] = [this.parts.random.bytes(8), []];
+    const notice: Notice = { kind: 'probe', nonce, toGroup: trial.toGroup ?? false };
+    const probe = encodeNotice(notice, this.discoveryKey, trial.bytes);
+    this.#open.set(nonce.toString('hex'), echoes);
+    for (let tries = 0; tries < TRIES && !trial.isDone(echoes); tries++) {
+      trial.send(probe, echoes);
+      await this.waitFor(() => trial.isDone(echoes), TRY_MS);
+    }
+    this.#open.delete(nonce.toString('hex'));
+    return echoes;
+  }
+
+  /** Counted in turns of our own timer, so that a stall of ours condemns nobody. */
+  async waitFor(holds: () => boolean, patienceMs: number): Promise<void> {
+    const { clock, signal } = this.parts;
+    throwIfAborted(signal);
+    for (let polls = 0; polls < patienceMs / POLL_MS && !holds(); polls++)
+      await sleep(clock, POLL_MS, signal);
+  }
+
+  #receive(datagrams: Buffer, from: Address): void {
+    for (let at = 0; datagrams[at] === MAGIC && at + HEADER_BYTES <= datagrams.length;) {
+      const isNewer = datagrams.readUInt8(at + 1) > DATAGRAM_FORMAT;
+      const senders = isNewer ? this.newerSenders : this.senders;
+      if (senders.size < MOST_SENDERS) senders.add(from.host);
+      const end = at + datagrams.readUInt16LE(at + 3);
+      if (isNewer || end <= at || !this.discoveryKey) return;
+      this.#onNotice(decodeNotice(datagrams.subarray(at, end), this.discoveryKey), from);
+      at = end;
+    }
+  }
+
+  #onNotice(notice: Notice | undefined, from: Address): void {
+    if (notice?.kind === 'hello' && this.hellos.size < MOST_SENDERS)
+      this.hellos.set(notice.key.toString('hex'), from);
+    if (notice?.kind !== 'echo') return;
+    const echoes = this.#open.get(notice.nonce.toString('hex'));
+    if (echoes && echoes.length < MOST_ECHOES)
+      echoes.push({ ...notice, from, aheadMs: notice.wallMs - this.parts.clock.wallMs() });
+  }
+}

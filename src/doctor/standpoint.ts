@@ -1,0 +1,126 @@
+/** What this machine knows of a cluster: from an invite, a node's data folder or a login. */
+import { Scope } from '../base/abort.js';
+import { sleep, systemClock } from '../base/clock.js';
+import { hasCode } from '../base/errors.js';
+import { BulletinFile } from '../client/bulletin-file.js';
+import { HintsFile } from '../client/hints.js';
+import {
+  fromEnvironment,
+  loadProfile,
+  type NetworkOptions,
+  type Profile,
+} from '../client/profile.js';
+import type { Contact } from '../mcast/address-book.js';
+import type { Address } from '../mcast/address.js';
+import { parsePeer, resolvePeer } from '../mcast/peer-option.js';
+import { DataFolder } from '../node/data-folder.js';
+import type { Invite } from '../security/invite.js';
+import type { Bulletin } from '../security/trust.js';
+import { type Finding, findingsOf, sentenceOf } from './finding.js';
+
+const NAME_SERVER_MS = 2000;
+
+export interface Standpoint {
+  /** Nodes answer nobody who lacks it. */
+  discoveryKey: Buffer | undefined;
+  /** If it is to that cluster. */
+  login: Profile | undefined;
+  bulletin: Bulletin | undefined;
+  network: NetworkOptions;
+  contacts: Contact[];
+  addresses: Address[];
+  troubles: Finding[];
+}
+
+export interface Sources {
+  network: NetworkOptions;
+  invite: Invite | undefined;
+  home: string;
+  profile: Profile | undefined;
+  data: string | undefined;
+  /** The data folder was asked for, and so counts for more than the login. */
+  isDataNamed: boolean;
+}
+
+const say = findingsOf('cluster');
+
+export async function readProfile(home: string): Promise<{ profile?: Profile; trouble?: Finding }> {
+  try {
+    return { profile: await loadProfile(home) };
+  } catch (error) {
+    if (hasCode(error, 'denied')) return {};
+    return {
+      trouble: say.fail(
+        sentenceOf(error),
+        'Put that file back, or log in again with a new invite.',
+      ),
+    };
+  }
+}
+
+export async function findStandpoint(sources: Sources): Promise<Standpoint> {
+  const { network: given, invite, home, profile, data, isDataNamed } = sources;
+  const troubles: Finding[] = [];
+  const keys = await (data === undefined ? undefined : new DataFolder(data))
+    ?.readKeys()
+    .catch((error: unknown) => {
+      troubles.push(
+        hasCode(error, 'local-io')
+          ? say.skip(sentenceOf(error), 'To test as the node, run "sudo lanstore doctor".')
+          : say.fail(
+              sentenceOf(error),
+              'Put that file back, or join this machine again with a new data folder.',
+            ),
+      );
+      return undefined;
+    });
+  const discoveryKey = (invite ?? (isDataNamed ? (keys ?? profile) : (profile ?? keys)))?.cluster
+    .discovery;
+  const login =
+    discoveryKey && profile?.cluster.discovery.equals(discoveryKey) ? profile : undefined;
+  const node = data === undefined ? undefined : await new HintsFile(data).read();
+  const [first, second] = isDataNamed ? [node, profile] : [profile, node];
+  const network = {
+    interface: given.interface ?? first?.interface ?? second?.interface,
+    ipv6: given.ipv6 ?? first?.ipv6 ?? second?.ipv6,
+    peers: [
+      ...(given.peers ?? []),
+      ...(fromEnvironment('LANSTORE_PEER')?.split(',') ?? []),
+      ...(login?.peers ?? []),
+    ],
+  };
+  const peers = await Promise.all(network.peers.map((peer) => lookUp(peer, troubles)));
+  const own =
+    node?.port === undefined ? [] : [{ host: network.ipv6 ? '::1' : '127.0.0.1', port: node.port }];
+  return {
+    discoveryKey,
+    login,
+    bulletin: login && (await new BulletinFile(home, login).read()),
+    network,
+    contacts: [
+      ...(node?.contacts ?? []),
+      ...(login ? (await new HintsFile(home).read()).contacts : []),
+    ],
+    addresses: [...peers.flat(), ...own, ...(invite?.addresses ?? [])],
+    troubles,
+  };
+}
+
+async function lookUp(peer: string, troubles: Finding[]): Promise<Address[]> {
+  const scope = new Scope();
+  const late = sleep(systemClock, NAME_SERVER_MS, scope.signal).then(
+    () => [],
+    () => [],
+  );
+  const addresses = await Promise.race([resolvePeer(parsePeer(peer)), late]).finally(() =>
+    scope.end(),
+  );
+  if (addresses.length === 0)
+    troubles.push(
+      say.fail(
+        `The peer "${peer}" has no address.`,
+        'Check its spelling and the name server, or give its IP address.',
+      ),
+    );
+  return addresses;
+}

@@ -1,0 +1,213 @@
+/** Which nodes answer this machine, and what the cluster says of itself. */
+import { BlockList } from 'node:net';
+import { networkInterfaces } from 'node:os';
+import { Scope, throwIfAborted } from '../base/abort.js';
+import { hasCode, LanStoreError } from '../base/errors.js';
+import { listed } from '../base/text.js';
+import { plural } from '../base/units.js';
+import { openSession } from '../client/connect.js';
+import type { Contact } from '../mcast/address-book.js';
+import {
+  type Address,
+  distinct,
+  isLinkLocal,
+  isLoopback,
+  isV6,
+  withoutScope,
+} from '../mcast/address.js';
+import { isConfined } from '../mcast/interfaces.js';
+import { parsePeer } from '../mcast/peer-option.js';
+import type { ClusterStatus } from '../protocol/status.js';
+import type { Bulletin } from '../security/trust.js';
+import { type Finding, findingsOf, orElse, sentenceOf } from './finding.js';
+import type { Echo, Prober } from './prober.js';
+import type { Standpoint } from './standpoint.js';
+
+/** Enough for an answer without a leader. */
+const STATUS_MS = 7000;
+/** For the answers of nodes that nobody has told us of. */
+const STRAGGLERS_MS = 150;
+
+export const OPEN_PORTS =
+  'let in UDP ports 7420 to 7422 ("sudo ufw allow 7420:7422/udp", or "sudo firewall-cmd --permanent --add-port=7420-7422/udp" and "sudo firewall-cmd --reload")';
+
+/** A node that has answered by unicast. */
+export interface Contacted extends Echo {
+  name: string;
+  /** It runs on this machine. */
+  isHere: boolean;
+  /** No router lies between, so multicast can cross. */
+  isOnLink: boolean;
+}
+
+export interface Survey {
+  nodes: Contacted[];
+  /** Known to be up, from the status or from their hellos, and silent to us. */
+  silent: string[];
+  status: ClusterStatus | undefined;
+  /** Why a login has got no status. */
+  refusal: unknown;
+}
+
+export function namesOf(nodes: Contacted[]): string {
+  return listed(nodes.map(({ name }) => name));
+}
+
+export function hasAnswered(echoes: Echo[], { key }: { key: Buffer }): boolean {
+  return echoes.some((echo) => echo.key.equals(key));
+}
+
+export async function surveyCluster(
+  prober: Prober,
+  standpoint: Standpoint,
+  signal: AbortSignal,
+): Promise<Survey> {
+  const { network, hellos } = prober;
+  const { contacts, addresses } = standpoint;
+  const remembered = [...addresses, ...contacts.flatMap((contact) => contact.addresses)];
+  let firstAtMs: number | undefined;
+  const first = await prober.run({
+    send(probe) {
+      network.multicast(probe);
+      for (const to of distinct([...remembered, ...hellos.values()])) network.send(probe, to);
+    },
+    isDone: (echoes) =>
+      echoes.length > 0 && performance.now() - (firstAtMs ??= performance.now()) > STRAGGLERS_MS,
+  });
+  const found = first.map(({ key, from }): Contact => ({ key, addresses: [from] }));
+  const {
+    status,
+    bulletin = standpoint.bulletin,
+    refusal,
+  } = found.length > 0 ? await askStatus(standpoint, found, signal) : {};
+
+  const up = status?.nodes.filter(({ state }) => state === 'up') ?? [];
+  const told = up.flatMap(({ name, address }): Contact | [] => {
+    const key = bulletin?.nodes.find((node) => node.name === name)?.key;
+    return key ? { key, addresses: address === undefined ? [] : [parsePeer(address)] } : [];
+  });
+  const heard = [...hellos].map(([key, from]) => ({
+    key: Buffer.from(key, 'hex'),
+    addresses: [from],
+  }));
+  const expected = [...found, ...told, ...heard];
+  const echoes = await prober.run({
+    send(probe, sofar) {
+      const missing = expected.filter((node) => !hasAnswered(sofar, node));
+      const ranked = distinct(missing.flatMap((node) => node.addresses)).sort(
+        (a, b) => rank(a) - rank(b),
+      );
+      for (const to of ranked) network.send(probe, to);
+    },
+    isDone: (sofar) => expected.every((node) => hasAnswered(sofar, node)),
+  });
+
+  const nameOf = (key: Buffer, at: Address | undefined): string =>
+    bulletin?.nodes.find((node) => node.key.equals(key))?.name ?? at?.host ?? 'a node';
+  // A node's first answer may have come by another family than the one that carries the data.
+  const best = [...echoes, ...first.filter((echo) => hasAnswered(echoes, echo))].sort(
+    (a, b) => rank(a.from) - rank(b.from),
+  );
+  const nodes = best
+    .filter((echo, at) => !hasAnswered(best.slice(0, at), echo))
+    .map((echo) => ({ ...echo, name: nameOf(echo.key, echo.from), ...placeOf(echo.from) }))
+    .sort((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true }));
+  const silent = expected
+    .filter(
+      (node, at) =>
+        !hasAnswered(echoes, node) && expected.findIndex(({ key }) => key.equals(node.key)) === at,
+    )
+    .map(({ key, addresses: [at] }) => nameOf(key, at));
+  return { nodes, silent, status, refusal };
+}
+
+/** As the address book has it: IPv4 first. */
+function rank({ host }: Address): number {
+  return Number(isV6(host)) + Number(isLinkLocal(host));
+}
+
+function placeOf(address: Address): Pick<Contacted, 'isHere' | 'isOnLink'> {
+  const { host } = withoutScope(address);
+  const own = Object.values(networkInterfaces()).flatMap((infos = []) => infos);
+  const subnets = new BlockList();
+  for (const { address: base, cidr } of own)
+    if (cidr) subnets.addSubnet(base, Number(cidr.split('/')[1]), isV6(base) ? 'ipv6' : 'ipv4');
+  return {
+    isHere: isLoopback(host) || own.some((info) => info.address === host),
+    isOnLink: subnets.check(host, isV6(host) ? 'ipv6' : 'ipv4'),
+  };
+}
+
+async function askStatus(
+  { login, bulletin, network }: Standpoint,
+  contacts: Contact[],
+  signal: AbortSignal,
+): Promise<{ status?: ClusterStatus; bulletin?: Bulletin; refusal?: unknown }> {
+  if (!login) return {};
+  const session = await openSession(
+    { keys: login, bulletin, contacts },
+    { ...network, peers: [] },
+    [],
+  );
+  const scope = new Scope(signal);
+  const late = new LanStoreError('unreachable', 'No member has told the status in time.');
+  const cancel = session.clock.after(STATUS_MS, () => scope.end(late));
+  try {
+    const { status } = await session.lookup('status', {}, scope.signal);
+    return { status, bulletin: session.trust.bulletin };
+  } catch (refusal) {
+    throwIfAborted(signal);
+    return { refusal };
+  } finally {
+    cancel();
+    scope.end();
+    await session.close();
+  }
+}
+
+export function checkCluster(
+  { nodes, silent, status, refusal }: Survey,
+  { contacts, network }: Standpoint,
+): Finding[] {
+  const say = findingsOf('cluster');
+  const isAlone =
+    !isConfined(network) && silent.length === 0 && nodes.every(({ isHere }) => isHere);
+  const missed = contacts.filter((contact) => !hasAnswered(nodes, contact));
+  if (nodes.length + silent.length === 0)
+    return [
+      say.fail(
+        'No node of the cluster answers, by multicast or at the addresses that this machine knows.',
+        `If the machines are off, run "lanstore wake". Otherwise see that "lanstore serve" runs on them, and there ${OPEN_PORTS}. Where multicast is filtered, name a node with --peer ADDRESS.`,
+      ),
+    ];
+  return orElse(
+    [
+      silent.length > 0 &&
+        say.fail(
+          `These nodes are up, and do not answer this machine: ${listed(silent)}.`,
+          `On them, ${OPEN_PORTS}, and any other that --port names. On Wi-Fi or a managed switch, turn client isolation off.`,
+        ),
+      isAlone &&
+        missed.length > 0 &&
+        say.fail(
+          "Only this machine's own node answers, and none of the others that it knows.",
+          `If they are off, run "lanstore wake". Otherwise check the cable, and on all of them ${OPEN_PORTS}.`,
+        ),
+      refusal !== undefined &&
+        say.fail(
+          `Nodes answer, but this login gets no status. ${sentenceOf(refusal)}`,
+          hasCode(refusal, 'denied', 'revoked')
+            ? 'Log in again with a new invite.'
+            : 'Mend the other findings first. If only storage-only nodes are up, run "lanstore wake".',
+        ),
+      status?.leader === null &&
+        say.fail(
+          'Nodes answer, but the cluster has no leader, so nothing can be written.',
+          'Run "lanstore wake", or switch on the machines that "lanstore status" names.',
+        ),
+    ],
+    say.ok(
+      `${plural(nodes.length, 'node')} ${nodes.length === 1 ? 'answers' : 'answer'}: ${namesOf(nodes)}.`,
+    ),
+  );
+}

@@ -1,0 +1,54 @@
+import type { Clock } from '../base/clock.js';
+import type { ProtocolRange } from '../base/protocol-range.js';
+import { RateLimit } from '../base/rate-limit.js';
+import { VERSION } from '../base/version.js';
+import type { Address } from './address.js';
+import { encodeNotice, type Notice } from './datagram.js';
+import type { Credentials } from './handshakes.js';
+import type { Network } from './network.js';
+
+/** For one host. */
+const [ECHOES_PER_SECOND, ECHO_BURST] = [100, 400];
+/** For all hosts together, since every node receives these. */
+const [GROUP_ECHOES_PER_SECOND, GROUP_ECHO_BURST] = [10, 50];
+const LARGEST_ECHO_BYTES = 1472;
+
+interface ProbeHost {
+  clock: Clock;
+  network: Network;
+  credentials: Credentials;
+  protocol: ProtocolRange;
+}
+
+/** A node's part in `lanstore doctor`. It needs no channel, so it works where handshakes do not. */
+export class Probes {
+  readonly #byHost: RateLimit;
+  readonly #toGroup: RateLimit;
+
+  constructor(private readonly host: ProbeHost) {
+    this.#byHost = new RateLimit(host.clock, ECHOES_PER_SECOND, ECHO_BURST);
+    this.#toGroup = new RateLimit(host.clock, GROUP_ECHOES_PER_SECOND, GROUP_ECHO_BURST);
+  }
+
+  /** An echo by unicast is as long as its probe, so that a size is tested both ways. */
+  onProbe(
+    { nonce, toGroup }: Extract<Notice, { kind: 'probe' }>,
+    bytes: number,
+    from: Address,
+  ): void {
+    const { clock, network, credentials, protocol } = this.host;
+    if (!this.#byHost.take(from.host) || (toGroup && !this.#toGroup.take(''))) return;
+    const echo: Notice = {
+      kind: 'echo',
+      nonce,
+      key: credentials.keyPair.publicKey,
+      wallMs: Math.max(0, Math.round(clock.wallMs())),
+      mtu: network.mtu,
+      version: VERSION.slice(0, 32),
+      protocol,
+    };
+    const { discovery } = credentials.trust;
+    if (toGroup) network.multicast(encodeNotice(echo, discovery));
+    else network.send(encodeNotice(echo, discovery, Math.min(bytes, LARGEST_ECHO_BYTES)), from);
+  }
+}
