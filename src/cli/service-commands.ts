@@ -29,7 +29,7 @@ export function addServiceCommands(program: Command): void {
   subcommand(
     service,
     'uninstall',
-    'stop and remove the service, and keep its data',
+    'stop and remove the service, and keep its data; to retire a PC, "node remove" it first',
     'sudo lanstore service uninstall',
     'lanstore service uninstall --user sync ~/thesis',
   )

@@ -6,6 +6,7 @@ import { bytesPerSecondAt, parseClassHours, parseRate } from '../../src/node/ban
 import { OwnerLoad, readCpuTimes } from '../../src/node/owner-load.js';
 import { VirtualClock } from '../sim/clock.js';
 import { SimCluster } from '../sim/cluster.js';
+import type { SimMachine } from '../sim/machine.js';
 
 /** In simulated seconds. */
 async function timed(sim: SimCluster, work: () => Promise<unknown>): Promise<number> {
@@ -104,6 +105,20 @@ t.test('repair yields to busy PCs and still ends, unless no margin is left', asy
   t.ok(busy > 4 * calm, `with a margin: ${calm} s when calm, and ${busy} s when busy`);
   const urgent = await repairSeconds('3+1', true);
   t.ok(urgent < 1.5 * calm, `with none: ${urgent} s when busy`);
+});
+
+t.test('the background scrub yields to a busy PC, and still ends', async (t) => {
+  const sim = await SimCluster.start(2, '1+1');
+  for (let number = 0; number < 10; number++) await sim.write(`/${number}`, KIB);
+  const [calm, busy] = sim.machines;
+  busy.isBusy = true;
+  const finishedMs = ({ node }: SimMachine) => node.context.notes.current.routineScrub.finishedMs;
+  await sim.clock.advance(2 * MINUTE_MS);
+  const startMs = sim.clock.wallMs();
+  await sim.set('scrub.every', '2m');
+  await sim.clock.until(() => finishedMs(busy) > startMs, MINUTE_MS);
+  const [calmMs, busyMs] = [calm, busy].map((machine) => finishedMs(machine) - startMs);
+  t.ok(calmMs > 0 && busyMs > 3 * calmMs, `${calmMs} ms when calm, and ${busyMs} ms when busy`);
 });
 
 t.test("a PC is busy after a minute of others' work, and never of the node's own", async (t) => {

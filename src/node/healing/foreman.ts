@@ -247,6 +247,8 @@ export class Foreman {
     const taken = census.queue.splice(0, Math.min(MAX_REPAIRED_PACKS, lanes * perLane));
     const tasks = this.#plan(taken);
     if (tasks.length === 0) return new Promise((resolve) => clock.soon(resolve));
+    // No pack is safe before its round ends, so none may hold up one that cannot wait.
+    if (tasks.some(({ mayYield }) => !mayYield)) for (const task of tasks) task.mayYield = false;
 
     const [transaction, startMs] = [random.bytes(TRANSACTION_ID_BYTES), clock.nowMs()];
     await submit(
