@@ -17,6 +17,7 @@ const rooms = {
   node: { code: ['fec', 'security', 'group', 'mcast', 'persist', 'catalog', 'protocol', 'client'] },
   doctor: { code: ['security', 'mcast', 'persist', 'protocol', 'client', 'node'] },
   gateway: { code: ['client'], types: ['protocol'] },
+  web: { types: ['gateway'] },
 };
 
 function importRule(room, { code = [], types = [] }) {
@@ -28,7 +29,7 @@ function importRule(room, { code = [], types = [] }) {
       message: `src/${room} may not import src/${other}: see docs/architecture.md.`,
     }));
   return {
-    files: [`src/${room}/**/*.ts`],
+    files: [`src/${room}/**/*.{ts,tsx}`],
     rules: { '@typescript-eslint/no-restricted-imports': ['error', { patterns }] },
   };
 }
@@ -39,7 +40,7 @@ export default defineConfig(
   { languageOptions: { globals: globals.node } },
   { files: ['test/**/*.ts', 'bench/**/*.ts'], extends: [tseslint.configs.recommended] },
   {
-    files: ['src/**/*.ts'],
+    files: ['src/**/*.{ts,tsx}'],
     extends: [tseslint.configs.strictTypeChecked],
     languageOptions: { parserOptions: { projectService: true } },
     rules: {

@@ -5,6 +5,7 @@ export type {
   AuditEvent,
   AuditOptions,
   DeviceInfo,
+  GrantInfo,
   GrantOptions,
   InviteInfo,
   TokenInfo,

@@ -33,6 +33,17 @@ export class Grants {
       }));
   }
 
+  /** Up to `most` entries that have grants, in order. */
+  entriesAfter(after: number, most: number): number[] {
+    return this.sql
+      .all<{ entry: number }>(
+        'SELECT DISTINCT entry FROM grants WHERE entry > ? ORDER BY entry LIMIT ?',
+        after,
+        most,
+      )
+      .map(({ entry }) => entry);
+  }
+
   /** Up to `most` entries that have a grant to one of these, those from admins first. */
   entriesFor(grantees: string[], most: number): number[] {
     return this.sql

@@ -10,13 +10,14 @@ import { hasCode, LanStoreError } from '../base/errors.js';
 import { MIB } from '../base/limits.js';
 import { systemRandom } from '../base/random.js';
 import { formatSize, plural } from '../base/units.js';
-import { connect } from '../client/connect.js';
+import { connectParts } from '../client/connect.js';
 import type { LanStore } from '../client/store.js';
 import { foundCluster } from '../node/found.js';
 
 import { wantedVoters } from '../node/seat-policy.js';
 import { type ClusterStatus, hasSeat } from '../protocol/status.js';
 import { print, shellWord } from './output.js';
+import { type OwnGateway, startOwnGateway } from './web.js';
 
 const PROGRAM = fileURLToPath(new URL('main.js', import.meta.url));
 const SAMPLE_PATH = '/demo/sample.bin';
@@ -38,18 +39,23 @@ export async function demo(count: number, signal: AbortSignal): Promise<void> {
     await print(`Starting ${plural(count, 'node')} on loopback, in ${folder}`);
     await foundCluster({ data: join(folder, nameOf(0)), home, code: 'auto', interface: 'lo' });
     nodes.push(startNode(folder, 0));
-    const store = await connect({ home, interface: 'lo' });
+    const connected = await connectParts({ home, interface: 'lo' });
+    const { store } = connected;
+    let gateway: OwnGateway | undefined;
     try {
       await untilReady(store, nodes, signal);
       const invite = await store.inviteNode({ uses: count, signal });
       while (nodes.length < count) nodes.push(startNode(folder, nodes.length, invite));
       const status = await untilReady(store, nodes, signal);
       await storeSample(store, status, signal);
-      await suggest(home, nodes, status);
+      // Here and not in a node, so that any node can be killed.
+      gateway = await startOwnGateway(connected, { host: '127.0.0.1', port: 0 }, undefined, signal);
+      await suggest(home, nodes, status, gateway.link);
+      await Promise.race([once(signal, 'abort'), Promise.all(nodes.map(exitOf))]);
     } finally {
+      await gateway?.close();
       await store.close();
     }
-    await Promise.race([once(signal, 'abort'), Promise.all(nodes.map(exitOf))]);
   } catch (error) {
     if (!signal.aborted) throw error;
   } finally {
@@ -151,6 +157,7 @@ function suggest(
   home: string,
   nodes: DemoNode[],
   { code, nodes: states }: ClusterStatus,
+  link: string,
 ): Promise<void> {
   const leader = states.find(({ role }) => role === 'leader')?.name;
   const victims = nodes
@@ -158,6 +165,8 @@ function suggest(
     .slice(0, code.m);
   const pids = victims.map(({ process }) => process.pid).join(' ');
   return print(
+    '',
+    `Open the dashboard: ${link}`,
     '',
     'Try these in another terminal:',
     '',

@@ -1,11 +1,12 @@
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { LanStoreError } from '../base/errors.js';
-import { GATEWAY_PORT, isEveryAddress, isLocalHost } from '../base/listen-address.js';
-import { defaultHome, fromEnvironment } from '../client/profile.js';
+import { GATEWAY_PORT } from '../base/listen-address.js';
+import { gatewaysOf, isOpenToOthers } from '../client/gateways.js';
+import { defaultHome } from '../client/profile.js';
 import type { Abortable } from '../client/session.js';
 import { LanStore } from '../client/store.js';
-import { chooseLinks } from '../mcast/interfaces.js';
+
 import { field, RecordFile } from '../persist/record-file.js';
 import { printWarning } from './output.js';
 
@@ -29,30 +30,13 @@ export function checkGatewayUrl(typed: string): string {
   throw new LanStoreError('invalid-argument', 'Write it like https://pc-01.example.org:8420.');
 }
 
-/** One that listens on every address is named by one of its machine's. */
-export function reachableUrl(
-  url: string,
-  address = chooseLinks({ interface: fromEnvironment('LANSTORE_INTERFACE') })[0]?.v4[0] ??
-    'localhost',
-): string {
-  return isEveryAddress(new URL(url).hostname)
-    ? url.replace(/(?<=\/\/).*(?=:\d+$)/, () => address)
-    : url;
-}
-
 /** A node's before the user's own, and one that others can reach before one on loopback. */
 export async function bestGateway(store: LanStore, stop: Abortable): Promise<string> {
   const own = await noteFile.read(join(defaultHome(), 'gateway.json')).catch(() => undefined);
   const { nodes } = await store.status(stop);
-  const ofNodes = nodes.flatMap(({ http, address }) =>
-    http !== undefined && /^https?:\/\/[\w.:[\]-]+$/.test(http) && URL.canParse(http)
-      ? reachableUrl(http, address?.replace(/:\d+$/, ''))
-      : [],
-  );
+  const ofNodes = gatewaysOf(nodes);
   const all = [...(own && isRunning(Number(own.pid)) ? [own.url] : []), ...ofNodes];
-  const best = [...ofNodes, ...all].find(
-    (url) => !isLocalHost(new URL(url).hostname.replace(/[[\]]/g, '')),
-  );
+  const best = [...ofNodes, ...all].find(isOpenToOthers);
   if (best === undefined)
     printWarning(
       all.length > 0

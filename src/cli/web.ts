@@ -2,11 +2,14 @@ import { once } from 'node:events';
 import { hasCode, messageOf } from '../base/errors.js';
 import type { ListenAddress } from '../base/listen-address.js';
 import { DAY_MS } from '../base/units.js';
-import { connectParts } from '../client/connect.js';
+import { type Connected, connectParts } from '../client/connect.js';
+import { ownAddress, urlAt } from '../client/gateways.js';
 import { startGateway } from '../gateway/gateway.js';
+import type { Tls } from '../gateway/listener.js';
 import { clusterIdOf } from '../security/keys.js';
+import { newToken } from '../security/token.js';
 import type { Reporting } from './arguments.js';
-import { noteOwnGateway, reachableUrl } from './gateway-address.js';
+import { noteOwnGateway } from './gateway-address.js';
 import { interruption } from './interrupt.js';
 import { print, printError, printNote, printWarning } from './output.js';
 import { tlsFor } from './start-gateway.js';
@@ -14,30 +17,63 @@ import { tlsFor } from './start-gateway.js';
 const SIGN_IN_MS = 30 * DAY_MS;
 const FAREWELL_MS = 2000;
 
-/** The link's token ends with the command. */
+export interface OwnGateway {
+  url: string;
+  /** It signs a browser in, until the gateway is closed. */
+  link: string;
+  close(): Promise<void>;
+}
+
 export async function web(
   flags: Reporting & { listen: ListenAddress; tlsCert?: string; tlsKey?: string },
 ): Promise<void> {
   const { signal } = interruption;
-  const { store, doorstep, home } = await connectParts({ onWarning: printWarning, cache: false });
-  const cleanUps: (() => unknown)[] = [() => store.close()];
+  const connected = await connectParts({ onWarning: printWarning, cache: false });
+  const { store, doorstep, home } = connected;
+  let gateway: OwnGateway | undefined;
   try {
     const tls = await tlsFor(flags.listen, flags, home, clusterIdOf(doorstep.cluster), printNote);
+    gateway = await startOwnGateway(connected, flags.listen, tls, signal);
+    await print(gateway.link);
+    if (!flags.quiet)
+      printNote(
+        `That opens the dashboard. WebDAV is at ${gateway.url}/dav/, with a password from "lanstore token". Ctrl-C ends it.`,
+      );
+    if (!signal.aborted) await once(signal, 'abort');
+  } finally {
+    await gateway?.close();
+    await store.close();
+  }
+}
+
+export async function startOwnGateway(
+  { session, store, doorstep, home }: Connected,
+  at: ListenAddress,
+  tls: Tls | undefined,
+  signal: AbortSignal,
+): Promise<OwnGateway> {
+  const cleanUps: (() => unknown)[] = [];
+  const close = async (): Promise<void> => {
+    for (const cleanUp of cleanUps.reverse()) await cleanUp();
+  };
+  try {
+    const owner = { secret: newToken(session.random), session };
     const listener = await startGateway({
-      at: flags.listen,
+      at,
       tls,
+      owner,
       doorstep: () => Promise.resolve(doorstep),
       onTrouble: (error) => printError(messageOf(error)),
     });
     cleanUps.push(() => listener.close());
-    const url = reachableUrl(listener.url);
+    const url = urlAt(listener.url, ownAddress());
     cleanUps.push(await noteOwnGateway(home, url));
+    // Without a leader no token can be made, and that is when the dashboard is needed most.
     const token = await store.access
       .createToken({ ttlMs: SIGN_IN_MS, name: 'lanstore web', signal })
       .catch((error: unknown) => {
-        // Tokens that there are still read without a leader.
         if (!hasCode(error, 'unavailable')) throw error;
-        printWarning(`${error.message} Sign in with a token that you have.`);
+        printWarning(error.message);
       });
     if (token)
       cleanUps.push(() =>
@@ -45,11 +81,9 @@ export async function web(
           .revokeToken(token, { signal: AbortSignal.timeout(FAREWELL_MS) })
           .catch(() => undefined),
       );
-    await print(`${url}/login${token ? `?token=${token}` : ''}`);
-    if (!flags.quiet)
-      printNote(`WebDAV is at ${url}/dav/, with a password from "lanstore token". Ctrl-C ends it.`);
-    if (!signal.aborted) await once(signal, 'abort');
-  } finally {
-    for (const cleanUp of cleanUps.reverse()) await cleanUp();
+    return { url, link: `${url}/login?token=${token ?? owner.secret}`, close };
+  } catch (error) {
+    await close();
+    throw error;
   }
 }

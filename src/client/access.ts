@@ -2,7 +2,7 @@ import { LanStoreError } from '../base/errors.js';
 import { normalizePath } from '../base/paths.js';
 import { checkLabel } from '../base/text.js';
 import { DAY_MS } from '../base/units.js';
-import { type Acl, PAGE_RECORDS, type UserInfo } from '../protocol/access-calls.js';
+import { type Acl, type GrantInfo, PAGE_RECORDS, type UserInfo } from '../protocol/access-calls.js';
 import type { AccessChange } from '../protocol/access-records.js';
 import type { RequestOf, ResponseOf } from '../protocol/calls.js';
 import { checkGrantee, checkName } from '../security/access.js';
@@ -15,7 +15,7 @@ import type { Abortable, Session } from './session.js';
 
 const TOKEN_LIFE_MS = 30 * DAY_MS;
 
-export type { Acl, UserInfo };
+export type { Acl, GrantInfo, UserInfo };
 
 export interface DeviceInfo {
   id: number;
@@ -77,7 +77,7 @@ export interface AuditOptions extends Abortable {
   refusedOnly?: boolean | undefined;
 }
 
-type ListName = 'listUsers' | 'listDevices' | 'listInvites' | 'listTokens';
+type ListName = 'listUsers' | 'listGrants' | 'listDevices' | 'listInvites' | 'listTokens';
 
 /** Users, roles, devices, grants, tokens and the audit. The nodes decide what the caller may do. */
 export class Access {
@@ -247,6 +247,11 @@ export class Access {
       { kind: 'revoke', path: normalizePath(path), grantee: checkGrantee(grantee) },
       signal,
     );
+  }
+
+  /** On all paths. For admins. */
+  grants({ signal }: Abortable = {}): Promise<GrantInfo[]> {
+    return this.#all('listGrants', signal);
   }
 
   /** What the caller or another user may do with a path, and why. */

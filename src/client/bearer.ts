@@ -1,3 +1,4 @@
+import { present } from '../base/errors.js';
 import type { ResponseOf } from '../protocol/calls.js';
 import { type Lock, PAGE_PROPERTY_ENTRIES } from '../protocol/gateway-calls.js';
 import type { Entry, LockChange, Property } from '../protocol/records.js';
@@ -19,9 +20,14 @@ export class Bearer {
   private constructor(
     readonly session: Session,
     private readonly doorstep: Doorstep,
-    public token: TokenFacts,
+    /** Undefined if the session is a device's own. */
+    public token: TokenFacts | undefined,
   ) {
     this.remote = new Remote(session);
+  }
+
+  static ofDevice(session: Session, doorstep: Doorstep): Bearer {
+    return new Bearer(session, doorstep, undefined);
   }
 
   /** Fails with `revoked` unless the token is good. */
@@ -44,7 +50,7 @@ export class Bearer {
 
   /** Also finds where a shared path is now. */
   async check(signal: AbortSignal): Promise<void> {
-    this.token = (await this.session.lookup('admitToken', {}, signal)).token;
+    if (this.token) this.token = (await this.session.lookup('admitToken', {}, signal)).token;
   }
 
   /** Uses up a link for one download. Only the client that it returns can read the file from then on. */
@@ -52,7 +58,7 @@ export class Bearer {
     const successor = newToken(this.session.random);
     await changeAccess(
       this.session,
-      { kind: 'useShare', id: this.token.id, digest: tokenDigest(successor) },
+      { kind: 'useShare', id: present(this.token).id, digest: tokenDigest(successor) },
       signal,
     );
     return Bearer.open(successor, this.doorstep);

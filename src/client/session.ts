@@ -54,6 +54,8 @@ export class Session {
   readonly link: ClusterLink;
   readonly pool = new BufferPool(POOLED_BYTES);
   readonly warn: (message: string) => void;
+  /** Told of warnings too. */
+  readonly listeners = new Set<(message: string) => void>();
   readonly isOffline: boolean;
   readonly isReadOnly: boolean;
   readonly isSharing: boolean;
@@ -74,7 +76,9 @@ export class Session {
     this.codec = parts.codec;
     this.key = keyPair.publicKey;
     const trust = (this.trust = new Trust(cluster, parts.bulletin));
-    this.warn = parts.onWarning ?? (() => undefined);
+    this.warn = (message) => {
+      for (const listener of [parts.onWarning, ...this.listeners]) listener?.(message);
+    };
     this.endpoint = new Endpoint({ ...parts, credentials: { trust, keyPair, certificate } });
     for (const contact of parts.contacts) this.endpoint.book.learn(contact);
     this.link = new ClusterLink({ ...parts, endpoint: this.endpoint, trust: certificate && trust });

@@ -6,6 +6,8 @@ import { plural } from '../base/units.js';
 import { type ClusterStatus, isDrained } from '../protocol/status.js';
 import type { Session } from './session.js';
 
+export { isDrained };
+
 const POLL_MS = 500;
 /** With nothing left that repair could do for this long, the wait is in vain. */
 const STUCK_MS = 30_000;

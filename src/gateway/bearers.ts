@@ -1,9 +1,11 @@
+import { timingSafeEqual } from 'node:crypto';
 import { every, systemClock } from '../base/clock.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
 import { RateLimit } from '../base/rate-limit.js';
 import { MINUTE_MS } from '../base/units.js';
 import { Bearer, looksLikeToken } from '../client/bearer.js';
 import type { Doorstep } from '../client/connect.js';
+import type { Session } from '../client/session.js';
 import { Exchange } from './exchange.js';
 import { HttpError } from './http-error.js';
 
@@ -13,6 +15,12 @@ const IDLE_MS = 5 * MINUTE_MS;
 const CHECK_MS = 1000;
 /** New tokens that one address may try. Each costs the leader a handshake. */
 const TRIES = { perSecond: 10, burst: 100 };
+
+/** The user who runs a gateway. The secret stands for their device, on that gateway alone. */
+export interface Owner {
+  secret: string;
+  session: Session;
+}
 
 interface Opened {
   bearer: Promise<Bearer>;
@@ -27,7 +35,10 @@ export class Bearers {
   readonly #tries = new RateLimit(systemClock, TRIES.perSecond, TRIES.burst);
   readonly #stopSweeping = every(systemClock, MINUTE_MS, () => this.#sweep(IDLE_MS));
 
-  constructor(private readonly doorstep: () => Promise<Doorstep>) {}
+  constructor(
+    private readonly doorstep: () => Promise<Doorstep>,
+    private readonly owner: Owner | undefined,
+  ) {}
 
   /** Fails with `revoked` unless the token is good. */
   async use(
@@ -37,6 +48,8 @@ export class Bearers {
   ): Promise<void> {
     if (!looksLikeToken(token))
       throw new LanStoreError('revoked', 'That is not a token. "lanstore token" prints one.');
+    if (this.owner && isSame(token, this.owner.secret))
+      return work(Bearer.ofDevice(this.owner.session, await this.doorstep()));
     const opened = this.#opened.get(token) ?? this.#open(token, exchange);
     opened.users++;
     try {
@@ -48,7 +61,7 @@ export class Bearers {
         await bearer.check(exchange.signal);
         opened.checkedAtMs = systemClock.nowMs();
       };
-      if (bearer.token.share ?? systemClock.nowMs() - opened.checkedAtMs > CHECK_MS) await check();
+      if (bearer.token?.share ?? systemClock.nowMs() - opened.checkedAtMs > CHECK_MS) await check();
       await work(bearer).catch(async (error: unknown) => {
         if (hasCode(error, 'denied')) await check();
         throw error;
@@ -93,4 +106,9 @@ export class Bearers {
       .catch(() => undefined);
     this.#opened.delete(token);
   }
+}
+
+function isSame(given: string, secret: string): boolean {
+  const [a, b] = [Buffer.from(given), Buffer.from(secret)];
+  return a.length === b.length && timingSafeEqual(a, b);
 }

@@ -42,6 +42,13 @@ export class Exchange {
     return this.request.headers[name]?.toString();
   }
 
+  checkReading(): void {
+    if (this.method !== 'GET' && this.method !== 'HEAD')
+      throw new HttpError(405, 'This address can only be read. WebDAV is at /dav/.', {
+        headers: { allow: 'GET, HEAD' },
+      });
+  }
+
   /** A client that asks first is told to go on only now, so that a refusal costs it no upload. */
   body(): AsyncIterable<Buffer> {
     if (this.header('expect')?.toLowerCase() === '100-continue') this.response.writeContinue();

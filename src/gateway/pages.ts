@@ -1,35 +1,84 @@
+import { createHash } from 'node:crypto';
+import { readFileSync } from 'node:fs';
 import { formatSize } from '../base/units.js';
 import { escapeMarkup } from '../base/xml.js';
 import type { Reading } from '../client/backend.js';
 import { isBare, type Listed } from '../client/listing.js';
 import { Exchange } from './exchange.js';
 
-/** The gateway's own pages. They have no script, and load nothing. */
+/** The gateway's pages. Each carries its style and script within itself, and may run no other. */
 
 const MOST_LISTED = 10_000;
-const STYLE =
-  'body{font:16px system-ui;max-width:60rem;margin:2rem auto;padding:0 1rem;color-scheme:light dark}td{padding:.2rem 1.5rem .2rem 0}';
+const ICON = `data:image/svg+xml,${encodeURIComponent(
+  '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 16 16" fill="#3568d4"><rect width="7" height="7" rx="2"/><rect x="9" width="7" height="7" rx="2"/><rect y="9" width="7" height="7" rx="2"/><rect x="9" y="9" width="7" height="7" rx="3.5"/></svg>',
+)}`;
 
-export function answerPage(exchange: Exchange, status: number, title: string, html: string): void {
-  const headers = {
-    'content-type': 'text/html; charset=utf-8',
-    'content-security-policy':
-      "default-src 'none'; style-src 'unsafe-inline'; form-action 'self'; frame-ancestors 'none'",
-  };
-  const head = `<!doctype html><html lang="en"><meta name="viewport" content="width=device-width"><meta name="color-scheme" content="light dark"><style>${STYLE}</style>`;
+interface Asset {
+  text: string;
+  /** As a content security policy names it. */
+  source: string;
+}
+
+const assets = new Map<string, Asset>();
+
+/** What the build has made of src/web. */
+function asset(name: 'app.js' | 'app.css'): Asset {
+  let found = assets.get(name);
+  if (!found) {
+    const text = readFileSync(new URL(`../web/${name}`, import.meta.url), 'utf8');
+    found = { text, source: `'sha256-${createHash('sha256').update(text).digest('base64')}'` };
+    assets.set(name, found);
+  }
+  return found;
+}
+
+function answerHtml(
+  exchange: Exchange,
+  status: number,
+  title: string,
+  body: string,
+  allowed = '',
+): void {
+  const style = asset('app.css');
   exchange.answer(
     status,
-    headers,
-    `${head}<title>${escapeMarkup(title)} · LanStore</title><h1>${escapeMarkup(title)}</h1>${html}\n`,
+    {
+      'content-type': 'text/html; charset=utf-8',
+      'content-security-policy': `default-src 'none'; style-src ${style.source}; img-src 'self' data:; form-action 'self'; base-uri 'none'; frame-ancestors 'none'${allowed}`,
+    },
+    `<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1"><meta name="color-scheme" content="light dark">` +
+      `<title>${escapeMarkup(title)} · LanStore</title><link rel="icon" href="${ICON}"><style>${style.text}</style><body>${body}\n`,
   );
 }
 
-export function answerSignIn(exchange: Exchange, status: number, note = ''): void {
+function answerPage(exchange: Exchange, status: number, title: string, html: string): void {
+  answerHtml(
+    exchange,
+    status,
+    title,
+    `<main class="plain"><p class="brand">LanStore</p><div class="card"><h1>${escapeMarkup(title)}</h1>${html}</div></main>`,
+  );
+}
+
+export function answerDashboard(exchange: Exchange, status: number): void {
+  const script = asset('app.js');
+  answerHtml(
+    exchange,
+    status,
+    'Dashboard',
+    `<noscript>The dashboard needs JavaScript. <a href="/dav/">The files</a> do not.</noscript><div id="app"></div><script type="module">${script.text}</script>`,
+    `; script-src ${script.source}; connect-src 'self'; media-src 'self'`,
+  );
+}
+
+export function answerSignIn(exchange: Exchange, status: number, problem?: string): void {
   answerPage(
     exchange,
     status,
     'Sign in',
-    `<p>${escapeMarkup(note)} <code>lanstore token</code> prints a token.</p><form method="post" action="/login"><label>Token <input name="token" type="password" size="52" required autofocus></label> <button>Sign in</button></form>`,
+    `<form class="stack" method="post" action="/login">${problem === undefined ? '' : `<p class="notice danger" role="alert">${escapeMarkup(problem)}</p>`}` +
+      '<label class="field">Token <input name="token" type="password" autocomplete="current-password" required autofocus></label>' +
+      '<p class="muted"><code>lanstore token</code> prints one, on any machine where you are logged in.</p><button class="primary">Sign in</button></form>',
   );
 }
 

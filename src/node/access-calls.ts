@@ -11,6 +11,7 @@ import { checkQuota } from '../catalog/totals.js';
 import type { Peer } from '../mcast/channel.js';
 import {
   type Acl,
+  type GrantInfo,
   MAX_SHOWN_GRANTS,
   PAGE_RECORDS,
   type UserInfo,
@@ -21,8 +22,10 @@ import {
   checkAdmin,
   checkGrantee,
   checkName,
+  type Grant,
   granteesOf,
   isAdmin,
+  type Moment,
   pathOfPlace,
 } from '../security/access.js';
 import { formatSchedule, holdsAt } from '../security/schedule.js';
@@ -31,10 +34,14 @@ import { momentIfNeeded, momentNow, readerFor } from './callers.js';
 import { contactOf, type Context } from './context.js';
 import { readyToRead, submit } from './ordering.js';
 
+/** Few enough that even the deepest stay within what one call may look at. */
+const PAGE_PATHS = 90;
+
 type Names =
   | 'changeAccess'
   | 'describeUser'
   | 'listUsers'
+  | 'listGrants'
   | 'listDevices'
   | 'listInvites'
   | 'listTokens'
@@ -136,6 +143,21 @@ export function accessCalls(context: Context): Handlers<Names> {
       checkAdmin((await readerFor(context, peer, stale)).actor);
       const users = people.users(after, PAGE_RECORDS);
       return { items: users.map(userInfo), next: users[PAGE_RECORDS - 1]?.id };
+    },
+
+    async listGrants({ stale, after }, peer) {
+      const { actor, gate } = await readerFor(context, peer, stale);
+      checkAdmin(actor);
+      const [items, moment] = [[] as GrantInfo[], momentNow(context)];
+      let next: number | undefined;
+      for (const entry of catalog.grants.entriesAfter(after, PAGE_PATHS)) {
+        next = entry;
+        if (gate.isRemoved(entry)) continue;
+        const path = pathOfPlace(gate.placeOf(entry)).slice(0, MAX_PATH_BYTES);
+        items.push(...catalog.grants.on(entry).map((grant) => grantInfo(grant, path, moment)));
+        if (items.length >= PAGE_PATHS) break;
+      }
+      return { items, next };
     },
 
     async listDevices({ stale, after }, peer) {
@@ -283,14 +305,13 @@ function explain(
     grants: grants
       .filter(({ grant }) => mayManage || granteesOf(actor).includes(grant.grantee))
       .slice(0, MAX_SHOWN_GRANTS)
-      .map(({ grant, on }) => ({
-        grantee: grant.grantee,
-        access: grant.access,
-        path: pathOfPlace(on),
-        ...formatSchedule(grant),
-        inForce: holdsAt(grant, moment.localMs),
-      })),
+      .map(({ grant, on }) => grantInfo(grant, pathOfPlace(on), moment)),
   };
+}
+
+function grantInfo(grant: Grant, path: string, { localMs }: Moment): GrantInfo {
+  const { grantee, access } = grant;
+  return { grantee, access, path, ...formatSchedule(grant), inForce: holdsAt(grant, localMs) };
 }
 
 type WithoutNulls<T> = { [K in keyof T]: null extends T[K] ? NonNullable<T[K]> | undefined : T[K] };

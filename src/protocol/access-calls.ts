@@ -50,6 +50,17 @@ const token = c.struct({
 });
 const answer = c.struct({ allowed: c.bool, reason: a.longText });
 
+const grant = c.struct({
+  grantee: a.grantee,
+  access: a.access,
+  path: a.longText,
+  days: c.optional(r.label),
+  hours: c.optional(r.label),
+  until: c.optional(r.label),
+  inForce: c.bool,
+});
+export type GrantInfo = c.Infer<typeof grant>;
+
 const acl = c.struct({
   path: r.path,
   /** Whom `read` and `write` are about. */
@@ -59,18 +70,7 @@ const acl = c.struct({
   write: answer,
   timeZone: r.settingValue,
   /** Nearest first. Whoever may not change them sees only those that are to them. */
-  grants: c.list(
-    c.struct({
-      grantee: a.grantee,
-      access: a.access,
-      path: r.path,
-      days: c.optional(r.label),
-      hours: c.optional(r.label),
-      until: c.optional(r.label),
-      inForce: c.bool,
-    }),
-    MAX_SHOWN_GRANTS,
-  ),
+  grants: c.list(grant, MAX_SHOWN_GRANTS),
 });
 export type Acl = c.Infer<typeof acl>;
 
@@ -112,6 +112,8 @@ export const accessCalls = {
     { user, device: c.uint },
   ),
   listUsers: call(52, 'admin', paged, page(user)),
+  /** A page ends with all the grants of a path, and so may be longer than others. */
+  listGrants: call(67, 'admin', paged, { ...page(grant), items: c.list(grant, MAX_SHOWN_GRANTS) }),
   /** These three list everyone's to an admin, and to others their own. */
   listDevices: call(53, 'user', paged, page(device)),
   listInvites: call(54, 'user', paged, page(invite)),

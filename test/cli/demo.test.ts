@@ -1,6 +1,7 @@
 import { readdirSync } from 'node:fs';
 import t from 'tap';
 import { scratchFolder } from '../lab/files.js';
+import { clientOf } from '../lab/gateway.js';
 import { LANSTORE, Process } from '../lab/process.js';
 import { until } from '../lab/until.js';
 
@@ -9,6 +10,10 @@ t.test('the commands that the demo suggests work, and Ctrl-C removes all of it',
   const demo = new Process([...LANSTORE, 'demo'], { env: { TMPDIR: folder } });
   await until('it is ready', () => /Ctrl-C stops/.test(demo.stdout) || !demo.isRunning);
   t.match(demo.stdout, /Starting 6 nodes[^]*every byte is the same/);
+
+  const link = new URL(/Open the dashboard: (\S+)/.exec(demo.stdout)?.[1] ?? '');
+  const answer = await clientOf(link.origin, link.searchParams.get('token') ?? '')('GET', '/');
+  t.match(answer, { status: 200, text: /<title>Dashboard/ });
 
   const lines = demo.stdout.split('\n').filter((line) => line.startsWith('  '));
   const script = [

@@ -144,6 +144,45 @@ t.test(
   },
 );
 
+t.test(
+  "the dashboard's calls have the token's rights, and refuse what is not a call",
+  async (t) => {
+    const json = { 'content-type': 'application/json' };
+    const reader = clientOf(url, await store.access.createToken({ readOnly: true }));
+    const setting = JSON.stringify({ key: 'gc.grace', value: '2h' });
+    const answers = await Promise.all([
+      ask(url, 'POST', '/api/status', json, '{}'),
+      bob('POST', '/api/setSetting', json, setting),
+      bob('POST', '/api/grants', json, '{}'),
+      bob('POST', '/api/list', json, '{"path":"/v"}'),
+      reader('POST', '/api/setSetting', json, setting),
+      reader('POST', '/api/inviteNode', json, '{"uses":1,"ttl":"1d"}'),
+      admin('POST', '/api/setSetting', { ...json, origin: 'https://example.org' }, setting),
+      admin('POST', '/api/setSetting', { 'content-type': 'text/plain' }, setting),
+      admin('GET', '/api/scrub'),
+      admin('POST', '/api/constructor', json, '{}'),
+      admin('POST', '/api/list', json, '{'),
+      admin('POST', '/api/list', json, '{"path":7}'),
+      admin('POST', '/api/share', json, '{"path":"/v","ttl":"soon"}'),
+    ]);
+    t.same(
+      answers.map(({ status }) => status),
+      [401, 403, 403, 403, 403, 403, 403, 415, 405, 404, 400, 400, 400],
+    );
+    t.match(answers.slice(-2), [{ text: /^path: .*string/ }, { text: /"soon" is not a duration/ }]);
+    t.equal((await store.getSettings())['gc.grace'], '1h');
+    const past = JSON.stringify({
+      grantee: 'user:bob',
+      access: 'read',
+      path: '/v',
+      until: '2001-01-01',
+    });
+    t.match(JSON.parse((await admin('POST', '/api/grant', json, past)).text).warnings, [
+      /has passed/,
+    ]);
+  },
+);
+
 t.test('the link signs a browser in, and other sites cannot use that', async (t) => {
   const { status: code, headers } = await ask(url, 'GET', link.slice(url.length));
   t.match([code, headers['set-cookie']], [303, [/HttpOnly; SameSite/]]);

@@ -67,6 +67,7 @@ async function letPeopleIn(sim: SimCluster): Promise<void> {
     Promise.all([
       access.whoami(),
       access.users(),
+      access.grants(),
       access.devices(),
       access.invites(),
       access.tokens(),

@@ -1,0 +1,59 @@
+import type { Bearer } from '../../client/bearer.js';
+import { LanStore } from '../../client/store.js';
+import type { Exchange } from '../exchange.js';
+import { HttpError } from '../http-error.js';
+import type { Call } from './call.js';
+import { clusterCalls } from './cluster.js';
+import { fileCalls } from './files.js';
+import { peopleCalls } from './people.js';
+
+/** What the dashboard asks for: `POST /api/NAME`, with JSON both ways. The nodes decide what the token may do. */
+
+const CALLS = { ...clusterCalls, ...fileCalls, ...peopleCalls };
+
+type AsJson<T> = T extends Date ? string : T extends object ? { [K in keyof T]: AsJson<T[K]> } : T;
+
+export type ApiName = keyof typeof CALLS;
+export type ApiInput<N extends ApiName> = NonNullable<(typeof CALLS)[N]['input']>;
+export type ApiOutput<N extends ApiName> = AsJson<Awaited<ReturnType<(typeof CALLS)[N]['run']>>>;
+
+export interface ApiAnswer<N extends ApiName> {
+  result: ApiOutput<N>;
+  warnings: string[];
+}
+
+export async function serveApi(exchange: Exchange, bearer: Bearer, name: string): Promise<void> {
+  if (!Object.hasOwn(CALLS, name)) throw new HttpError(404, 'There is no such call.');
+  if (exchange.method !== 'POST')
+    throw new HttpError(405, 'A call is a POST.', { headers: { allow: 'POST' } });
+  // No form can send this type, and no script of another site without asking first.
+  if (!/^application\/json\b/i.test(exchange.header('content-type') ?? ''))
+    throw new HttpError(415, 'The body of a call is application/json.');
+  const input = parseJson(await exchange.text());
+  const [{ session }, warnings] = [bearer, new Set<string>()];
+  const listener = (message: string): void => void warnings.add(message);
+  session.listeners.add(listener);
+  try {
+    const called: Call<unknown, unknown> = CALLS[name as ApiName];
+    const result = await called.run(input, {
+      bearer,
+      store: new LanStore(session),
+      signal: exchange.signal,
+    });
+    exchange.answer(
+      200,
+      { 'content-type': 'application/json' },
+      JSON.stringify({ result, warnings: [...warnings] }),
+    );
+  } finally {
+    session.listeners.delete(listener);
+  }
+}
+
+function parseJson(body: string): unknown {
+  try {
+    return JSON.parse(body);
+  } catch {
+    throw new HttpError(400, 'The body is not JSON.');
+  }
+}

@@ -1,0 +1,57 @@
+import * as v from 'valibot';
+import { MAX_PATH_BYTES } from '../../base/limits.js';
+import { parseDuration } from '../../base/units.js';
+import type { Bearer } from '../../client/bearer.js';
+import type { LanStore } from '../../client/store.js';
+import { HttpError } from '../http-error.js';
+
+export interface Caller {
+  bearer: Bearer;
+  store: LanStore;
+  signal: AbortSignal;
+}
+
+export interface Call<Input, Output> {
+  /** For the types of the pages only. */
+  input?: Input;
+  run(given: unknown, caller: Caller): Promise<Output>;
+}
+
+/** The fields are checked for their shape here, and for their meaning by the library and the nodes. */
+export function call<Fields extends v.ObjectEntries, Output>(
+  fields: Fields,
+  run: (
+    input: v.InferOutput<v.StrictObjectSchema<Fields, undefined>>,
+    caller: Caller,
+  ) => Promise<Output>,
+): Call<v.InferInput<v.StrictObjectSchema<Fields, undefined>>, Output> {
+  const schema = v.strictObject(fields);
+  return {
+    run(given, caller) {
+      const { success, output, issues } = v.safeParse(schema, given, { abortEarly: true });
+      if (success) return run(output, caller);
+      throw new HttpError(400, `${v.getDotPath(issues[0]) ?? 'The body'}: ${issues[0].message}.`);
+    },
+  };
+}
+
+export const text = v.pipe(v.string(), v.maxLength(MAX_PATH_BYTES));
+export const count = v.pipe(v.number(), v.safeInteger(), v.minValue(0));
+export const flag = v.optional(v.boolean(), false);
+/** As people type it. */
+export const duration = v.pipe(text, v.transform(parseDuration));
+
+/** The first ones that are wanted, and whether there are more. */
+export async function firstOf<T>(
+  all: AsyncIterable<T>,
+  most: number,
+  isWanted: (item: T) => boolean = () => true,
+): Promise<{ items: T[]; more: boolean }> {
+  const items: T[] = [];
+  for await (const item of all) {
+    if (!isWanted(item)) continue;
+    if (items.length === most) return { items, more: true };
+    items.push(item);
+  }
+  return { items, more: false };
+}

@@ -1,0 +1,66 @@
+import * as v from 'valibot';
+import { LanStoreError } from '../../base/errors.js';
+import { nameKey } from '../../base/paths.js';
+import { gatewaysOf, isOpenToOthers } from '../../client/gateways.js';
+import { call, count, duration, firstOf, flag, text } from './call.js';
+
+/** Contents travel by WebDAV, as do moves and removals, which must respect its locks. */
+
+const MOST_LISTED = 10_000;
+
+function holds(filter: string): (text: string) => boolean {
+  const wanted = nameKey(filter).toLowerCase();
+  return (candidate) => nameKey(candidate).toLowerCase().includes(wanted);
+}
+
+export const fileCalls = {
+  /** Those whose names hold `filter`, and are among `names`. */
+  list: call(
+    { path: text, filter: v.optional(text, ''), names: v.optional(v.array(text)) },
+    async ({ path, filter, names }, { store, signal }) => {
+      const [folder, { write }] = await Promise.all([
+        store.stat(path, { signal }),
+        store.access.acl(path, { signal }),
+      ]);
+      if (folder.type !== 'directory')
+        throw new LanStoreError('not-a-directory', `${folder.path} is not a folder.`);
+      const [matches, wanted] = [holds(filter), names && new Set(names.map(nameKey))];
+      const found = await firstOf(
+        store.list(path, { signal }),
+        MOST_LISTED,
+        ({ name }) => matches(name) && (wanted?.has(nameKey(name)) ?? true),
+      );
+      return { folder, mayWrite: write.allowed, ...found };
+    },
+  ),
+  makeFolder: call({ path: text, parents: flag }, ({ path, parents }, { store, signal }) =>
+    store.mkdir(path, { parents, signal }),
+  ),
+  versions: call({ path: text }, ({ path }, { store, signal }) => store.versions(path, { signal })),
+  trash: call({ filter: v.optional(text, '') }, ({ filter }, { store, signal }) => {
+    const matches = holds(filter);
+    return firstOf(store.trash('/', { signal }), MOST_LISTED, ({ path }) => matches(path));
+  }),
+  /** Answers where it is now. */
+  restore: call(
+    { path: text, version: v.optional(count) },
+    ({ path, version }, { store, signal }) => store.restore(path, { version, signal }),
+  ),
+  /** `gateway` is a node's that other machines can reach, if there is one. */
+  share: call(
+    { path: text, ttl: duration, once: flag },
+    async ({ path, ttl, once }, { store, signal }) => {
+      const { nodes } = await store.status({ signal });
+      const secret = await store.access.createShare(path, { ttlMs: ttl, once, signal });
+      return { secret, gateway: gatewaysOf(nodes).find(isOpenToOthers) };
+    },
+  ),
+  links: call({}, async (_, { store, signal }) =>
+    (await store.access.tokens({ signal })).flatMap(({ share, ...token }) =>
+      share ? { ...token, ...share } : [],
+    ),
+  ),
+  revokeToken: call({ id: count }, ({ id }, { store, signal }) =>
+    store.access.revokeToken(id, { signal }),
+  ),
+};

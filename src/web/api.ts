@@ -1,0 +1,46 @@
+import type { ApiAnswer, ApiInput, ApiName, ApiOutput } from '../gateway/api/api.js';
+import { toast } from './ui/toasts.js';
+
+export type { ApiInput, ApiName, ApiOutput };
+export type Status = ApiOutput<'status'>;
+export type Machine = Status['nodes'][number];
+export type Me = ApiOutput<'me'>;
+export type Item = ApiOutput<'list'>['folder'];
+
+export const NO_GATEWAY = 'The gateway does not answer. Is its machine on?';
+
+/** Fails with the gateway's own words. */
+export async function request(url: string, init: RequestInit): Promise<Response> {
+  const response = await fetch(url, init).catch(() => {
+    throw new Error(NO_GATEWAY);
+  });
+  if (response.status === 401) location.assign('/login');
+  if (response.ok) return response;
+  throw new Error(refusalOf(response.status, await response.text()));
+}
+
+/** WebDAV answers for a lock in XML. */
+export function refusalOf(status: number, body: string): string {
+  return status === 423 ? 'It is locked by a program that has it open.' : body.trim();
+}
+
+export async function ask<N extends ApiName>(
+  name: N,
+  input: ApiInput<N>,
+  signal?: AbortSignal,
+): Promise<ApiAnswer<N>> {
+  const response = await request(`/api/${name}`, {
+    method: 'POST',
+    headers: { 'content-type': 'application/json' },
+    body: JSON.stringify(input),
+    signal,
+  });
+  return (await response.json()) as ApiAnswer<N>;
+}
+
+/** For what the user has asked for, whose warnings they must see. */
+export async function act<N extends ApiName>(name: N, input: ApiInput<N>): Promise<ApiOutput<N>> {
+  const { result, warnings } = await ask(name, input);
+  for (const warning of warnings) toast('warning', warning);
+  return result;
+}

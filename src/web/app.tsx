@@ -1,0 +1,120 @@
+import {
+  Folder,
+  Gauge,
+  Link,
+  LogOut,
+  type LucideIcon,
+  Moon,
+  Settings,
+  Sun,
+  Trash2,
+  Users,
+} from 'lucide-preact';
+import type { VNode } from 'preact';
+import { useEffect, useRef } from 'preact/hooks';
+import type { Me } from './api.js';
+import { useCell } from './cell.js';
+import { Browser } from './files/browser.js';
+import { Links } from './files/links.js';
+import { Trash } from './files/trash.js';
+import { UploadPanel } from './files/upload-panel.js';
+import { Overview } from './overview/overview.js';
+import { latestStatus, verdictOf, VerdictLine } from './overview/verdict.js';
+import { People } from './people/people.js';
+import { useQuery } from './query.js';
+import { folderLink, route } from './route.js';
+import { SettingsPage } from './settings.js';
+import { isDark, switchTheme } from './theme.js';
+import { Dialogs } from './ui/dialog.js';
+
+const [STATUS_MS, USER_MS] = [2000, 10_000];
+
+const PAGES: { page: string; title: string; Icon: LucideIcon; isForAdmins?: true }[] = [
+  { page: 'overview', title: 'Overview', Icon: Gauge },
+  { page: 'files', title: 'Files', Icon: Folder },
+  { page: 'links', title: 'Links', Icon: Link },
+  { page: 'trash', title: 'Trash', Icon: Trash2 },
+  { page: 'people', title: 'People', Icon: Users, isForAdmins: true },
+  { page: 'settings', title: 'Settings', Icon: Settings, isForAdmins: true },
+];
+
+export function App(): VNode {
+  const { data: me } = useQuery('me', {}, USER_MS);
+  const isAdmin = me?.roles.includes('admin') ?? false;
+  const pages = PAGES.filter(({ isForAdmins }) => isAdmin || !isForAdmins);
+  const asked = useCell(route);
+  const current = pages.find(({ page }) => page === asked.page);
+  const page = current?.page ?? 'overview';
+  // A room full of students need not ask as often as whoever is watching.
+  const status = useQuery('status', {}, page === 'overview' ? STATUS_MS : USER_MS);
+  const main = useRef<HTMLElement>(null);
+  const { level, headline } = verdictOf(status);
+
+  useEffect(() => latestStatus.set(status), [status]);
+  useEffect(() => {
+    document.title = `${level === 'safe' ? (current?.title ?? 'Overview') : headline} · LanStore`;
+  }, [level, headline, current]);
+  useEffect(() => {
+    if (me && !isAdmin && asked.page === '') location.replace(folderLink(`/home/${me.name}`));
+  }, [me, asked]);
+  useEffect(() => {
+    // The link that had the focus has gone with its page.
+    if (asked.page !== '' && document.activeElement === document.body)
+      main.current?.focus({ preventScroll: true });
+    scrollTo(0, 0);
+  }, [asked]);
+
+  const mayManage = isAdmin && !me?.readOnly;
+  return (
+    <div class="shell">
+      <button class="skip" onClick={() => main.current?.focus()}>
+        Skip to the content
+      </button>
+      <header class="side">
+        <p class="brand">LanStore</p>
+        <nav aria-label="Pages">
+          {pages.map(({ page: one, title, Icon }) => (
+            <a key={one} href={`#/${one}`} aria-current={one === page ? 'page' : undefined}>
+              <Icon />
+              {title}
+            </a>
+          ))}
+        </nav>
+        <Account me={me} />
+      </header>
+      <main ref={main} tabIndex={-1}>
+        {page === 'overview' ? (
+          <Overview query={status} mayManage={mayManage} />
+        ) : (
+          <VerdictLine query={status} />
+        )}
+        {me && page === 'files' && <Browser key={asked.path} path={asked.path} me={me} />}
+        {page === 'links' && <Links />}
+        {page === 'trash' && <Trash />}
+        {page === 'people' && <People />}
+        {page === 'settings' && <SettingsPage />}
+        <UploadPanel />
+        <Dialogs />
+      </main>
+    </div>
+  );
+}
+
+function Account({ me }: { me: Me | undefined }): VNode {
+  const dark = useCell(isDark);
+  const label = `Switch to the ${dark ? 'light' : 'dark'} theme`;
+  return (
+    <form class="account" method="post" action="/logout">
+      <span>
+        <strong>{me?.name}</strong>
+        {me?.readOnly && <small>read-only</small>}
+      </span>
+      <button type="button" class="icon" aria-label={label} title={label} onClick={switchTheme}>
+        {dark ? <Sun /> : <Moon />}
+      </button>
+      <button class="icon" aria-label="Sign out" title="Sign out">
+        <LogOut />
+      </button>
+    </form>
+  );
+}

@@ -1,0 +1,23 @@
+import { useLayoutEffect, useState } from 'preact/hooks';
+
+/** A value that outlives components, and draws again those that use it. */
+export class Cell<T> {
+  readonly watchers = new Set<() => void>();
+
+  constructor(public value: T) {}
+
+  set(value: T): void {
+    this.value = value;
+    for (const watcher of this.watchers) watcher();
+  }
+}
+
+export function useCell<T>(cell: Cell<T>): T {
+  const [, setCount] = useState(0);
+  useLayoutEffect(() => {
+    const watcher = (): void => setCount((count) => count + 1);
+    cell.watchers.add(watcher);
+    return () => void cell.watchers.delete(watcher);
+  }, [cell]);
+  return cell.value;
+}

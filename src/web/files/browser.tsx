@@ -1,0 +1,175 @@
+import { FolderPlus, FolderUp, KeyRound, Upload } from 'lucide-preact';
+import type { ComponentChildren, VNode } from 'preact';
+import { useEffect, useRef, useState } from 'preact/hooks';
+import { childPath, pathOf } from '../../base/paths.js';
+import { formatSize } from '../../base/units.js';
+import { act, type Me } from '../api.js';
+import { openAccess } from '../people/grants.js';
+import { useQuery } from '../query.js';
+import { folderLink } from '../route.js';
+import { Field, openForm } from '../ui/forms.js';
+import { Filter, Loaded, Notice } from '../ui/parts.js';
+import { toast } from '../ui/toasts.js';
+import { Listing } from './listing.js';
+import { chosen, dropped } from './picked.js';
+import { startUpload } from './start-upload.js';
+
+export function Browser({ path, me }: { path: string; me: Me }): VNode {
+  const [filter, setFilter] = useState('');
+  const query = useQuery('list', { path, filter });
+  const mayWrite = query.data?.mayWrite ?? false;
+  const isOver = useDrop(path, mayWrite);
+  return (
+    <>
+      <header class="bar">
+        <Crumbs path={path} />
+        <div class="tools">
+          <Filter label="Filter by name" onChange={setFilter} />
+          <button onClick={() => openAccess(path, me)}>
+            <KeyRound />
+            Access
+          </button>
+          {mayWrite && <WriteTools path={path} />}
+        </div>
+      </header>
+      <section class={isOver ? 'card drop over' : 'card drop'} aria-label="Contents">
+        <Loaded query={query}>
+          {({ folder, items, more }) => (
+            <>
+              {folder.outside && (
+                <Notice level="warning">
+                  This lies outside the cluster, which does not protect it and keeps no versions of
+                  it.
+                </Notice>
+              )}
+              {more && (
+                <Notice level="info">
+                  These are the first {items.length.toLocaleString()}. Filter by name to find the
+                  others.
+                </Notice>
+              )}
+              <Listing
+                items={items}
+                me={me}
+                mayWrite={mayWrite}
+                empty={filter === '' ? 'This folder is empty.' : 'No name here matches.'}
+              />
+              {mayWrite && (
+                <p class="hint muted">
+                  {isOver
+                    ? `Drop to upload to ${path}`
+                    : 'Drop files or folders here to upload them.'}
+                </p>
+              )}
+            </>
+          )}
+        </Loaded>
+      </section>
+      <p class="muted">
+        You have stored {formatSize(me.usedBytes)}
+        {me.quotaBytes !== undefined && ` of your ${formatSize(me.quotaBytes)}`}.{' '}
+        <a href={folderLink(`/home/${me.name}`)}>Your home</a>
+      </p>
+    </>
+  );
+}
+
+function Crumbs({ path }: { path: string }): VNode {
+  const names = path.split('/').filter(Boolean);
+  return (
+    <nav class="crumbs" aria-label="Folders above">
+      {['Files', ...names].map((name, depth) =>
+        depth === names.length ? (
+          <h1 key={depth}>{name}</h1>
+        ) : (
+          <a key={depth} href={folderLink(pathOf(names.slice(0, depth)))}>
+            {name}
+          </a>
+        ),
+      )}
+    </nav>
+  );
+}
+
+function WriteTools({ path }: { path: string }): VNode {
+  const makeFolder = (): void =>
+    openForm(
+      'New folder',
+      {
+        verb: 'Make it',
+        submit: (typed) => act('makeFolder', { path: childPath(path, typed('name').trim()) }),
+      },
+      <Field label="Name" name="name" required isFirst />,
+    );
+  return (
+    <>
+      <button onClick={makeFolder}>
+        <FolderPlus />
+        New folder
+      </button>
+      <Picker path={path} isFolder>
+        <FolderUp />
+        Upload a folder
+      </Picker>
+      <Picker path={path}>
+        <Upload />
+        Upload
+      </Picker>
+    </>
+  );
+}
+
+function Picker({
+  path,
+  isFolder = false,
+  children,
+}: {
+  path: string;
+  isFolder?: boolean;
+  children: ComponentChildren;
+}): VNode {
+  const input = useRef<HTMLInputElement>(null);
+  useEffect(() => void input.current?.toggleAttribute('webkitdirectory', isFolder), [isFolder]);
+  return (
+    <>
+      <button class={isFolder ? 'minor' : 'primary'} onClick={() => input.current?.click()}>
+        {children}
+      </button>
+      <input
+        ref={input}
+        type="file"
+        multiple
+        hidden
+        onChange={({ currentTarget }) => {
+          const { files } = currentTarget;
+          if (files) void startUpload(path, () => chosen(files));
+          // So that the same file can be chosen again.
+          currentTarget.value = '';
+        }}
+      />
+    </>
+  );
+}
+
+/** The whole window takes drops, since a browser would leave the page for a file that misses. Whether one is held over it. */
+function useDrop(path: string, mayWrite: boolean): boolean {
+  const [isOver, setOver] = useState(false);
+  useEffect(() => {
+    const stop = new AbortController();
+    const onDrag = (event: DragEvent): void => {
+      const { dataTransfer, type, relatedTarget } = event;
+      if (!dataTransfer?.types.includes('Files')) return;
+      event.preventDefault();
+      setOver(
+        mayWrite && (type === 'dragover' || (type === 'dragleave' && relatedTarget !== null)),
+      );
+      if (type !== 'drop') return;
+      if (mayWrite) void startUpload(path, () => dropped(dataTransfer));
+      else toast('danger', `You may not write to ${path}.`);
+    };
+    for (const type of ['dragover', 'dragleave', 'drop'] as const)
+      addEventListener(type, onDrag, { signal: stop.signal });
+    return () => stop.abort();
+  }, [path, mayWrite]);
+  return isOver;
+}

@@ -1,0 +1,57 @@
+import { encodePath } from '../../base/paths.js';
+import { NO_GATEWAY, refusalOf, request } from '../api.js';
+
+export function urlOf(path: string, version?: number): string {
+  return `/dav${encodePath(path)}${version === undefined ? '' : `?version=${version}`}`;
+}
+
+export function downloadUrlOf(path: string, version?: number): string {
+  return `${urlOf(path, version)}${version === undefined ? '?' : '&'}download`;
+}
+
+/** It replaces nothing. */
+export async function move(from: string, to: string): Promise<void> {
+  await request(urlOf(from), {
+    method: 'MOVE',
+    headers: { destination: urlOf(to), overwrite: 'F' },
+  });
+}
+
+export async function remove(path: string): Promise<void> {
+  await request(urlOf(path), { method: 'DELETE' });
+}
+
+interface PutOptions {
+  mayReplace: boolean;
+  signal: AbortSignal;
+  onProgress: (sentBytes: number) => void;
+}
+
+/** Resolves once the cluster has it. `fetch` tells nothing of an upload's progress. */
+export function put(
+  path: string,
+  file: File,
+  { mayReplace, signal, onProgress }: PutOptions,
+): Promise<void> {
+  return new Promise((resolve, reject) => {
+    const xhr = new XMLHttpRequest();
+    const fail = (message: string): void => reject(new Error(message));
+    xhr.open('PUT', urlOf(path));
+    xhr.setRequestHeader('x-oc-mtime', String(Math.max(0, file.lastModified) / 1000));
+    if (!mayReplace) xhr.setRequestHeader('if-none-match', '*');
+    xhr.upload.onprogress = ({ loaded }) => onProgress(loaded);
+    xhr.onload = () => {
+      if (xhr.status < 300) resolve();
+      else
+        fail(
+          xhr.status === 412
+            ? 'A file of that name is there already.'
+            : refusalOf(xhr.status, xhr.responseText),
+        );
+    };
+    xhr.onerror = () => fail(`${NO_GATEWAY} Or the file has changed since you chose it.`);
+    xhr.onabort = () => fail('Cancelled.');
+    signal.addEventListener('abort', () => xhr.abort());
+    xhr.send(file);
+  });
+}

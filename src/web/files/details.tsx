@@ -1,0 +1,163 @@
+import { Download, KeyRound, PencilLine, Share2, Trash2 } from 'lucide-preact';
+import type { VNode } from 'preact';
+import { childPath } from '../../base/paths.js';
+import { formatSize, plural } from '../../base/units.js';
+import { act, type Item, type Me } from '../api.js';
+import { formatMoment, parentOf } from '../format.js';
+import { openAccess } from '../people/grants.js';
+import { useQuery } from '../query.js';
+import { type Close, openDialog } from '../ui/dialog.js';
+import { Action, Field, openForm } from '../ui/forms.js';
+import { Badge, Facts, Loaded } from '../ui/parts.js';
+import { Table } from '../ui/table.js';
+import { toast } from '../ui/toasts.js';
+import { downloadUrlOf, move, remove } from './dav.js';
+import { openShare } from './share.js';
+
+export function openDetails(item: Item, me: Me, mayWrite: boolean): void {
+  const { path, type, files, target, restricted, outside } = item;
+  const hasVersions = type === 'file' && !outside;
+  openDialog(item.name, (close) => (
+    <>
+      <Facts
+        rows={[
+          ['Path', path],
+          ['Leads to', target],
+          [
+            'Size',
+            (restricted ?? hasVersions)
+              ? undefined
+              : `${formatSize(item.size)}${files ? ` in ${plural(files, 'file')}` : ''}`,
+          ],
+        ]}
+      />
+      <div class="tools start">
+        {type === 'file' && (
+          <a class="button" href={downloadUrlOf(path)} download>
+            <Download />
+            Download
+          </a>
+        )}
+        {!me.readOnly && type !== 'symlink' && (
+          <button onClick={() => openShare(item)}>
+            <Share2 />
+            Share
+          </button>
+        )}
+        <button onClick={() => openAccess(path, me)}>
+          <KeyRound />
+          Access
+        </button>
+        {mayWrite && (
+          <>
+            <button onClick={() => openRename(item, close)}>
+              <PencilLine />
+              Rename
+            </button>
+            <button class="risky" onClick={() => openDelete(item, close)}>
+              <Trash2 />
+              Delete
+            </button>
+          </>
+        )}
+      </div>
+      {hasVersions && <Versions path={path} mayRestore={!me.readOnly} />}
+    </>
+  ));
+}
+
+function openRename({ path, name }: Item, close: Close): void {
+  const submit = async (typed: string): Promise<void> => {
+    if (typed === name) return;
+    if (/(^|\/)\.\.?(\/|$)/.test(typed))
+      throw new Error('To move it, give the whole path, such as /home/ann/report.pdf.');
+    const to = typed.startsWith('/') ? typed : childPath(parentOf(path), typed);
+    await move(path, to.endsWith('/') ? to + name : to);
+    close();
+  };
+  openForm(
+    `Rename ${name}`,
+    { verb: 'Rename', submit: (typed) => submit(typed('name')) },
+    <Field
+      label="New name"
+      name="name"
+      defaultValue={name}
+      hint="To move it, give a path that starts with /."
+      required
+      isFirst
+    />,
+  );
+}
+
+function openDelete({ path, name, type, outside }: Item, close: Close): void {
+  const submit = async (): Promise<void> => {
+    await remove(path);
+    toast('safe', `${name} is ${outside ? 'removed' : 'in the trash'}.`);
+    close();
+  };
+  const what = type === 'directory' ? 'The folder and all that it holds' : 'It';
+  openForm(
+    `Delete ${name}?`,
+    { verb: 'Delete', isGrave: true, submit },
+    <p>
+      {outside
+        ? `${what} lies outside the cluster, where there is no trash. This cannot be undone.`
+        : `${what} will go to the trash, and can be restored for as long as the cluster keeps that.`}
+    </p>,
+  );
+}
+
+function Versions({ path, mayRestore }: { path: string; mayRestore: boolean }): VNode {
+  const restore = (version: number): Promise<string> =>
+    act('restore', { path, version }).then(() => `Version ${version} is the newest again.`);
+  return (
+    <Loaded query={useQuery('versions', { path })}>
+      {(all) => (
+        <Table
+          rows={all.toReversed()}
+          keyOf={({ id }) => id}
+          empty="It has no versions."
+          columns={[
+            { title: 'Version', cell: ({ version }) => version },
+            {
+              title: 'Saved',
+              kind: 'main',
+              cell: ({ saved, user }) => (
+                <>
+                  {formatMoment(saved)} <span class="muted">by {user}</span>
+                </>
+              ),
+            },
+            { title: 'Size', kind: 'number', cell: ({ size }) => formatSize(size) },
+            {
+              title: 'Actions',
+              kind: 'actions',
+              cell: ({ version }) => (
+                <>
+                  {version === all.at(-1)?.version ? (
+                    <Badge level="info">newest</Badge>
+                  ) : (
+                    mayRestore && (
+                      <Action label={`Restore version ${version}`} run={() => restore(version)}>
+                        Restore
+                      </Action>
+                    )
+                  )}
+                  <a
+                    class="button icon"
+                    href={downloadUrlOf(path, version)}
+                    download
+                    aria-label={`Download version ${version}`}
+                    title="Download"
+                  >
+                    <Download />
+                  </a>
+                </>
+              ),
+            },
+          ]}
+        />
+      )}
+    </Loaded>
+  );
+}

@@ -1,0 +1,53 @@
+import type { VNode } from 'preact';
+import { act } from '../api.js';
+import { formatMoment } from '../format.js';
+import { useQuery } from '../query.js';
+import { Action } from '../ui/forms.js';
+import { Badge, Loaded, PageHead } from '../ui/parts.js';
+import { Table } from '../ui/table.js';
+
+export function Links(): VNode {
+  return (
+    <>
+      <PageHead title="Links">Whoever has one of these can read its file or folder.</PageHead>
+      <div class="card">
+        <Loaded query={useQuery('links', {})}>
+          {(links) => (
+            <Table
+              rows={links}
+              keyOf={({ id }) => id}
+              empty="Nothing is shared. Choose Share on a file or folder."
+              columns={[
+                {
+                  title: 'Path',
+                  kind: 'main',
+                  cell: ({ path, once, suspended }) => (
+                    <>
+                      {path || 'Removed'} {once && <Badge>one download</Badge>}{' '}
+                      {suspended && <Badge level="warning">suspended</Badge>}
+                    </>
+                  ),
+                },
+                { title: 'Made by', kind: 'minor', cell: ({ user }) => user },
+                { title: 'Ends', cell: ({ expires }) => formatMoment(expires) },
+                {
+                  title: 'Actions',
+                  kind: 'actions',
+                  cell: ({ id, path }) => (
+                    <Action
+                      class="risky"
+                      label={`Revoke the link to ${path}`}
+                      run={() => act('revokeToken', { id }).then(() => 'The link is revoked.')}
+                    >
+                      Revoke
+                    </Action>
+                  ),
+                },
+              ]}
+            />
+          )}
+        </Loaded>
+      </div>
+    </>
+  );
+}

@@ -1,0 +1,63 @@
+/** What the user has dropped or chosen, as a flat list. */
+
+const MOST_PICKED = 100_000;
+
+/** A folder has no file. It comes before what it holds. */
+export interface Picked {
+  /** Relative to where it goes. */
+  path: string;
+  file?: File;
+}
+
+export function chosen(files: FileList): Picked[] {
+  const found = new Map<string, Picked>();
+  for (const file of Array.from(files)) {
+    const path = file.webkitRelativePath || file.name;
+    for (const { index } of path.matchAll(/\//g))
+      found.set(path.slice(0, index), { path: path.slice(0, index) });
+    found.set(path, { path, file });
+  }
+  checkCount(found.size);
+  return [...found.values()];
+}
+
+/** A drop can be read only while its event is handled, so the first step waits for nothing. */
+export async function dropped({ items, files }: DataTransfer): Promise<Picked[]> {
+  const queue = Array.from(items).flatMap((item) => item.webkitGetAsEntry() ?? []);
+  if (queue.length === 0) return chosen(files);
+  const found: Picked[] = [];
+  for (const entry of queue) {
+    const path = entry.fullPath.slice(1);
+    try {
+      if (entry.isFile)
+        found.push({
+          path,
+          file: await new Promise<File>((resolve, reject) =>
+            (entry as FileSystemFileEntry).file(resolve, reject),
+          ),
+        });
+      else {
+        found.push({ path });
+        const reader = (entry as FileSystemDirectoryEntry).createReader();
+        for (
+          let page;
+          (page = await new Promise<FileSystemEntry[]>((resolve, reject) =>
+            reader.readEntries(resolve, reject),
+          )).length > 0;
+        )
+          queue.push(...page);
+      }
+    } catch {
+      throw new Error(`${path} cannot be read, so nothing has been uploaded.`);
+    }
+    checkCount(queue.length);
+  }
+  return found;
+}
+
+function checkCount(count: number): void {
+  if (count > MOST_PICKED)
+    throw new Error(
+      `A browser uploads ${MOST_PICKED.toLocaleString()} files at once. For more, use "lanstore put -r".`,
+    );
+}

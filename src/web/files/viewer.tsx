@@ -1,0 +1,68 @@
+import { Download } from 'lucide-preact';
+import type { VNode } from 'preact';
+import { useLayoutEffect, useRef, useState } from 'preact/hooks';
+import type { Item } from '../api.js';
+import { openDialog } from '../ui/dialog.js';
+import { Notice } from '../ui/parts.js';
+import { downloadUrlOf, urlOf } from './dav.js';
+
+const MEDIA = {
+  video: /\.(mp4|m4v|webm|ogv|mov|mkv)$/i,
+  audio: /\.(mp3|m4a|ogg|oga|opus|flac|wav)$/i,
+  image: /\.(png|jpe?g|gif|webp|avif)$/i,
+};
+type Medium = keyof typeof MEDIA;
+
+export function mediumOf(name: string): Medium | undefined {
+  return (Object.keys(MEDIA) as Medium[]).find((medium) => MEDIA[medium].test(name));
+}
+
+export function openViewer(item: Item): void {
+  openDialog(item.name, () => <Viewer item={item} />, true);
+}
+
+function Viewer({ item: { name, path, version, outside } }: { item: Item }): VNode {
+  const [[hasFailed, setFailed], player] = [useState(false), useRef<HTMLVideoElement>(null)];
+  // By its version, or a save would change the bytes between two ranges.
+  const source = {
+    src: urlOf(path, outside ? undefined : version),
+    onError: () => setFailed(true),
+  };
+  useLayoutEffect(() => {
+    const element = player.current;
+    // A player that is only removed goes on fetching.
+    return () => {
+      element?.removeAttribute('src');
+      element?.load();
+    };
+  }, []);
+  return (
+    <>
+      {mediumOf(name) === 'image' ? (
+        <img class="medium" alt={name} {...source} />
+      ) : (
+        <video
+          ref={player}
+          class={`medium ${mediumOf(name) ?? ''}`}
+          controls
+          autoplay
+          playsInline
+          data-focus
+          {...source}
+        />
+      )}
+      {hasFailed && (
+        <Notice level="danger">
+          This browser cannot show it, or the cluster cannot read it now. Download it, or try{' '}
+          <code>lanstore play</code>.
+        </Notice>
+      )}
+      <div class="tools">
+        <a class="button" href={downloadUrlOf(path)} download>
+          <Download />
+          Download
+        </a>
+      </div>
+    </>
+  );
+}

@@ -1,0 +1,26 @@
+import { ArrowDownToLine, Check, HardDrive, type LucideIcon, Moon, X } from 'lucide-preact';
+import { formatDuration } from '../../base/units.js';
+import type { Machine } from '../api.js';
+import type { Level } from '../ui/parts.js';
+
+export const FULL_SHARE = 0.9;
+
+export function spaceShareOf({ usedBytes, capacityBytes }: Machine): number {
+  return capacityBytes > 0 ? Math.min(1, usedBytes / capacityBytes) : 0;
+}
+
+export function conditionOf(node: Machine): { word: string; level: Level; Icon: LucideIcon } {
+  if (node.state === 'down')
+    return node.saidGoodbye
+      ? { word: 'off', level: 'unknown', Icon: Moon }
+      : { word: 'down', level: 'danger', Icon: X };
+  if (node.draining)
+    return { word: node.drained ? 'drained' : 'draining', level: 'warning', Icon: ArrowDownToLine };
+  if (spaceShareOf(node) >= FULL_SHARE) return { word: 'full', level: 'warning', Icon: HardDrive };
+  return { word: 'up', level: 'safe', Icon: Check };
+}
+
+export function lastSeenOf({ state, lastSeenMs }: Machine): string {
+  if (state === 'up') return 'now';
+  return lastSeenMs === undefined ? 'some time ago' : `${formatDuration(lastSeenMs)} ago`;
+}

@@ -1,0 +1,159 @@
+import { Plus } from 'lucide-preact';
+import type { TargetedKeyboardEvent, VNode } from 'preact';
+import { useState } from 'preact/hooks';
+import { formatSize } from '../../base/units.js';
+import type { Machine, Status } from '../api.js';
+import { byName, formatShare } from '../format.js';
+import { Card, Empty, Filter, Meter } from '../ui/parts.js';
+import { openInviteMachines } from './invite-machines.js';
+import { openMachine } from './machine-dialog.js';
+import { conditionOf, FULL_SHARE, lastSeenOf, spaceShareOf } from './machine-facts.js';
+
+export function Machines({
+  status: { nodes },
+  mayManage,
+  isDense,
+}: {
+  status: Status;
+  mayManage: boolean;
+  isDense: boolean;
+}): VNode {
+  const [[filter, setFilter], [isTroubleOnly, setTroubleOnly]] = [useState(''), useState(false)];
+  const isTroubled = (node: Machine): boolean => conditionOf(node).level !== 'safe';
+  const isShown = (node: Machine): boolean =>
+    (!isTroubleOnly || isTroubled(node)) &&
+    [node.name, node.zone, node.role, node.version]
+      .join(' ')
+      .toLowerCase()
+      .includes(filter.toLowerCase());
+  const shown = nodes.filter(isShown).sort((a, b) => byName(a.name, b.name));
+  const hasRooms = nodes.some(({ zone }) => zone !== '');
+  const tools = (
+    <>
+      <Filter label="Find a machine" onChange={setFilter} />
+      <button aria-pressed={isTroubleOnly} onClick={() => setTroubleOnly(!isTroubleOnly)}>
+        Need attention ({nodes.filter(isTroubled).length})
+      </button>
+      {mayManage && (
+        <button class="primary" onClick={openInviteMachines}>
+          <Plus />
+          Add machines
+        </button>
+      )}
+    </>
+  );
+  return (
+    <Card title="Machines" tools={tools}>
+      {shown.length === 0 && <Empty>No machine matches.</Empty>}
+      {[...new Set(shown.map(({ zone }) => zone))].sort(byName).map((room) => {
+        const all = nodes.filter(({ zone }) => zone === room);
+        return (
+          <div key={room} class="room">
+            {hasRooms && (
+              <h3>
+                {room || 'No room'}{' '}
+                <span class="muted">
+                  {all.filter(({ state }) => state === 'up').length} of {all.length} up
+                </span>
+              </h3>
+            )}
+            <Room
+              name={room}
+              nodes={shown.filter(({ zone }) => zone === room)}
+              isDense={isDense}
+              mayManage={mayManage}
+            />
+          </div>
+        );
+      })}
+    </Card>
+  );
+}
+
+/** One stop for the Tab key, within which the arrows move. */
+function Room({
+  name,
+  nodes,
+  isDense,
+  mayManage,
+}: {
+  name: string;
+  nodes: Machine[];
+  isDense: boolean;
+  mayManage: boolean;
+}): VNode {
+  const [focused, setFocused] = useState('');
+  const stop = nodes.find((node) => node.name === focused) ?? nodes[0];
+  return (
+    <div
+      class={isDense ? 'machines dense' : 'machines'}
+      role="toolbar"
+      aria-label={name || 'Machines'}
+      onKeyDown={moveFocus}
+    >
+      {nodes.map((node) => (
+        <button
+          key={node.name}
+          class={`machine ${conditionOf(node).level}`}
+          tabIndex={node === stop ? 0 : -1}
+          onFocus={() => setFocused(node.name)}
+          onClick={() => openMachine(node.name, mayManage)}
+        >
+          <Tile node={node} />
+        </button>
+      ))}
+    </div>
+  );
+}
+
+function moveFocus(event: TargetedKeyboardEvent<HTMLElement>): void {
+  const tiles = [...event.currentTarget.children];
+  const columns = getComputedStyle(event.currentTarget).gridTemplateColumns.split(' ').length;
+  const at = tiles.findIndex((tile) => tile === event.target);
+  const targets: Record<string, number> = {
+    ArrowLeft: at - 1,
+    ArrowRight: at + 1,
+    ArrowUp: at - columns,
+    ArrowDown: at + columns,
+    Home: 0,
+    End: tiles.length - 1,
+  };
+  const next = tiles[targets[event.key] ?? -1];
+  if (!(next instanceof HTMLElement)) return;
+  event.preventDefault();
+  next.focus();
+}
+
+function Tile({ node }: { node: Machine }): VNode {
+  const [{ Icon, word, level }, share] = [conditionOf(node), spaceShareOf(node)];
+  return (
+    <>
+      <span class="line">
+        <strong title={node.name}>{node.name}</strong>
+        <span class={`state ${level}`}>
+          <Icon />
+          {word}
+        </span>
+      </span>
+      <span class="line muted">
+        <span class={node.role}>{node.role}</span>
+        <span>{node.version}</span>
+      </span>
+      <span
+        class="gauge"
+        title={`${formatSize(node.usedBytes)} of ${formatSize(node.capacityBytes)}`}
+      >
+        Disk <Meter share={share} level={share >= FULL_SHARE ? 'warning' : 'info'} />{' '}
+        <span>{formatShare(share)}</span>
+      </span>
+      {node.state === 'up' ? (
+        <span class="gauge">
+          Load <Meter share={node.load?.cpu ?? 0} level="unknown" />{' '}
+          <span>{node.load ? formatShare(node.load.cpu) : '–'}</span>
+        </span>
+      ) : (
+        <span class="line">Seen {lastSeenOf(node)}</span>
+      )}
+    </>
+  );
+}

@@ -1,0 +1,118 @@
+import type { VNode } from 'preact';
+import { formatDuration, formatSize, plural } from '../../base/units.js';
+import type { Status } from '../api.js';
+import type { Query } from '../query.js';
+import { Notice } from '../ui/parts.js';
+import { Charts } from './charts.js';
+import { Events } from './events.js';
+import { Machines } from './machines.js';
+import { FilesAtRisk, Margins } from './risks.js';
+import { Verdict } from './verdict.js';
+
+export function Overview({
+  query,
+  mayManage,
+}: {
+  query: Query<Status>;
+  mayManage: boolean;
+}): VNode {
+  const { data: status, problem } = query;
+  return (
+    <>
+      <Verdict query={query} mayManage={mayManage} />
+      {status && (
+        <div class={problem === undefined ? 'stack' : 'stack stale'}>
+          <Warnings status={status} />
+          <Figures status={status} />
+          <Panels status={status} mayManage={mayManage} />
+        </div>
+      )}
+    </>
+  );
+}
+
+/** With more machines, their tiles shrink and get the whole width. */
+const MOST_ROOMY = 36;
+
+function Panels({ status, mayManage }: { status: Status; mayManage: boolean }): VNode {
+  const isLarge = status.nodes.length > MOST_ROOMY;
+  const [machines, risks] = [
+    <Machines status={status} mayManage={mayManage} isDense={isLarge} />,
+    <FilesAtRisk status={status} />,
+  ];
+  return (
+    <>
+      <div class={isLarge ? 'columns brief' : 'columns'}>
+        <div class="stack">
+          <Charts />
+          {isLarge ? risks : machines}
+        </div>
+        <div class="stack">
+          <Margins status={status} mayManage={mayManage} />
+          {!isLarge && risks}
+          <Events />
+        </div>
+      </div>
+      {isLarge && machines}
+    </>
+  );
+}
+
+function Warnings({ status: { warnings, verdict } }: { status: Status }): VNode | null {
+  const others = warnings.filter((warning) => !verdict.advice.includes(warning));
+  if (others.length === 0) return null;
+  return (
+    <Notice level="warning">
+      {others.map((warning) => (
+        <p key={warning}>{warning}</p>
+      ))}
+    </Notice>
+  );
+}
+
+function Figures({ status }: { status: Status }): VNode {
+  const { nodes, leader, code, writable, repair } = status;
+  const figures = [
+    [
+      'Machines up',
+      `${nodes.filter(({ state }) => state === 'up').length} of ${nodes.length}`,
+      leader === null ? 'No leader' : `Led by ${leader}`,
+    ],
+    ['Files', formatSize(status.logicalBytes), `${formatSize(status.storedBytes)} on disks`],
+    [
+      'Room for more',
+      formatSize(status.availableBytes),
+      writable ? `Coded as ${code.k}+${code.m}` : 'Writes are refused',
+    ],
+    ['Repair', ...describeRepair(repair)],
+  ];
+  return (
+    <dl class="figures">
+      {figures.map(([name, value, note]) => (
+        <div key={name} class="card">
+          <dt>{name}</dt>
+          <dd class="value">{value}</dd>
+          <dd class="muted">{note}</dd>
+        </div>
+      ))}
+    </dl>
+  );
+}
+
+function describeRepair({
+  packsLeft,
+  bytesLeft,
+  packsWaiting,
+  secondsLeft,
+}: Status['repair']): [value: string, note: string] {
+  if (packsLeft > 0)
+    return [
+      `${formatSize(bytesLeft)} to do`,
+      secondsLeft === undefined
+        ? plural(packsLeft, 'pack')
+        : `About ${formatDuration(1000 * secondsLeft)} left`,
+    ];
+  return packsWaiting > 0
+    ? ['Waiting', `${plural(packsWaiting, 'pack')}, for machines or room`]
+    : ['Idle', 'Nothing to do'];
+}

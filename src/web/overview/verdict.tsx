@@ -1,0 +1,78 @@
+import { Power } from 'lucide-preact';
+import type { VNode } from 'preact';
+import { listed } from '../../base/text.js';
+import { act, type Status } from '../api.js';
+import { Cell } from '../cell.js';
+import { formatRecent } from '../format.js';
+import type { Query } from '../query.js';
+import { Action } from '../ui/forms.js';
+import { type Level, LevelIcon } from '../ui/parts.js';
+import { toast } from '../ui/toasts.js';
+
+/** For dialogs, which outlive the drawing that opened them. */
+export const latestStatus = new Cell<Query<Status>>({});
+
+/** An old answer is never shown as the present one. */
+export function verdictOf({ data, atMs = 0, problem }: Query<Status>): {
+  level: Level;
+  headline: string;
+  advice: string;
+} {
+  if (problem === undefined)
+    return data?.verdict ?? { level: 'unknown', headline: 'Asking the cluster…', advice: '' };
+  return {
+    level: 'unknown',
+    headline: data
+      ? `Out of date: no answer since ${formatRecent(atMs)}`
+      : 'No answer from the cluster',
+    advice: data ? `${problem} The last answer was “${data.verdict.headline}”.` : problem,
+  };
+}
+
+/** Without names, those that a quorum or a file needs. */
+export async function wakeMachines(names?: string[]): Promise<string | undefined> {
+  const { woken, skipped } = await act('wake', { names });
+  if (skipped.length > 0)
+    toast(
+      'warning',
+      listed(
+        skipped.map(({ name, reason }) => `${name}: ${reason}`),
+        3,
+      ),
+    );
+  return woken.length > 0 ? `Sent a wake-up to ${listed(woken)}.` : undefined;
+}
+
+export function Verdict({ query, mayManage }: { query: Query<Status>; mayManage: boolean }): VNode {
+  const { level, headline, advice } = verdictOf(query);
+  const status = query.problem === undefined ? query.data : undefined;
+  return (
+    <header class={`verdict ${level}`}>
+      <LevelIcon level={level} />
+      <div role="status">
+        <h1>{headline}</h1>
+        {advice !== '' && <p>{advice}</p>}
+        {status?.stale && <p>This comes from a machine that has no leader, and may be behind.</p>}
+      </div>
+      <div class="tools">
+        {mayManage && (status?.needed.quorum ?? status?.needed.files) && (
+          <Action icon={Power} class="primary" run={() => wakeMachines()}>
+            Wake them
+          </Action>
+        )}
+        {status && <small class="live">Live, {formatRecent(query.atMs ?? 0)}</small>}
+      </div>
+    </header>
+  );
+}
+
+/** The same, on the other pages. */
+export function VerdictLine({ query }: { query: Query<Status> }): VNode {
+  const { level, headline } = verdictOf(query);
+  return (
+    <a class={`verdict-line ${level}`} href="#/overview">
+      <LevelIcon level={level} />
+      {headline}
+    </a>
+  );
+}

@@ -1,0 +1,79 @@
+import { useEffect, useState } from 'preact/hooks';
+import { messageOf } from '../base/errors.js';
+import { type ApiInput, type ApiName, type ApiOutput, ask } from './api.js';
+import { Cell, useCell } from './cell.js';
+
+/** Pages stay live by asking again. A stream for each tab would use up a browser's six connections. */
+
+/** An answer that is this much overdue makes the last one stale. An election takes less. */
+const OVERDUE_MS = 5000;
+const LEAST_WAIT_MS = 1000;
+const GIVE_UP_MS = 60_000;
+const HIDDEN_PAUSE_MS = 30_000;
+/** A dear answer is asked for less often, up to a point. */
+const [REST_FACTOR, MOST_REST_FACTOR] = [5, 2];
+
+export interface Query<T> {
+  /** The last answer, also when there has been a problem since. */
+  data?: T;
+  /** When it came, on this machine's clock. */
+  atMs?: number;
+  problem?: string;
+}
+
+const round = new Cell(0);
+
+export function refreshAll(): void {
+  round.set(round.value + 1);
+}
+
+document.addEventListener('visibilitychange', () => {
+  if (!document.hidden) refreshAll();
+});
+
+export function useQuery<N extends ApiName>(
+  name: N,
+  input: ApiInput<N>,
+  everyMs = 5000,
+): Query<ApiOutput<N>> {
+  const [query, setQuery] = useState<Query<ApiOutput<N>>>({});
+  useEffect(() => {
+    const stop = new AbortController();
+    let [atMs, timer] = [query.atMs, 0];
+    const update = (news: Query<ApiOutput<N>>): void => {
+      if (!stop.signal.aborted) setQuery((last) => ({ ...last, ...news }));
+    };
+    const poll = async (): Promise<void> => {
+      const startMs = Date.now();
+      if (atMs !== undefined && query.problem === undefined)
+        timer = window.setTimeout(
+          () => update({ problem: 'The cluster is slow to answer.' }),
+          Math.max(LEAST_WAIT_MS, atMs + everyMs + OVERDUE_MS - startMs),
+        );
+      try {
+        const { result } = await ask(
+          name,
+          input,
+          AbortSignal.any([stop.signal, AbortSignal.timeout(GIVE_UP_MS)]),
+        );
+        update({ data: result, atMs: (atMs = Date.now()), problem: undefined });
+      } catch (error) {
+        atMs = undefined;
+        update({ problem: messageOf(error) });
+      }
+      clearTimeout(timer);
+      const restMs = Math.min(REST_FACTOR * (Date.now() - startMs), MOST_REST_FACTOR * everyMs);
+      if (!stop.signal.aborted)
+        timer = window.setTimeout(
+          () => void poll(),
+          Math.max(everyMs, restMs, document.hidden ? HIDDEN_PAUSE_MS : 0),
+        );
+    };
+    void poll();
+    return () => {
+      stop.abort();
+      clearTimeout(timer);
+    };
+  }, [name, JSON.stringify(input), everyMs, useCell(round)]);
+  return query;
+}

@@ -1,0 +1,24 @@
+import { encodePath } from '../base/paths.js';
+import { Cell } from './cell.js';
+
+/** `#/PAGE`, or `#/files/PATH`. */
+export interface Route {
+  page: string;
+  path: string;
+}
+
+function current(): Route {
+  const [, page = '', ...names] = location.hash.split('/');
+  try {
+    return { page, path: `/${names.filter(Boolean).map(decodeURIComponent).join('/')}` };
+  } catch {
+    return { page, path: '/' };
+  }
+}
+
+export const route = new Cell(current());
+addEventListener('hashchange', () => route.set(current()));
+
+export function folderLink(path: string): string {
+  return `#/files${encodePath(path)}`;
+}

@@ -1,0 +1,128 @@
+import type { VNode } from 'preact';
+import { act } from './api.js';
+import { useQuery } from './query.js';
+import { Field, openForm } from './ui/forms.js';
+import { Loaded, Notice, PageHead } from './ui/parts.js';
+import { Table } from './ui/table.js';
+import { toast } from './ui/toasts.js';
+
+const CANNOT_BE_UNDONE =
+  'Lowering it deletes what is beyond the new limit, for every user. That cannot be undone.';
+
+/** One that is not here, because the nodes are of a later release, is shown without words. */
+const WORDS: Record<string, { meaning: string; hint: string; caution?: string } | undefined> = {
+  code: {
+    meaning: 'Data and parity shards. Any M machines can fail.',
+    hint: 'auto, or K+M such as 7+3.',
+    caution:
+      'All stored data is coded again in the background. With a lower M it survives fewer failures.',
+  },
+  dedup: {
+    meaning: 'Whether equal files of different users are stored once.',
+    hint: 'all, or own for no sharing between users.',
+  },
+  'gc.grace': {
+    meaning: 'How long a shard that is no longer needed stays on its disk.',
+    hint: 'Such as 1h.',
+  },
+  'quota.default': {
+    meaning: 'The quota of users who have none of their own.',
+    hint: 'Such as 50G, or none.',
+  },
+  'repair.after': {
+    meaning: 'The longest that repair waits for an absent machine.',
+    hint: 'Such as 12h or 7d.',
+  },
+  'repair.rate': {
+    meaning: 'What repair may read in a second, for every four machines.',
+    hint: 'Such as 16 MiB.',
+  },
+  'scrub.every': { meaning: 'How often each machine checks all its shards.', hint: 'Such as 14d.' },
+  'stale.limit': {
+    meaning: 'How long users can still read while there is no leader.',
+    hint: 'Such as 14d.',
+  },
+  timezone: {
+    meaning: 'The time zone of the days and hours in grants.',
+    hint: 'Such as Europe/Berlin.',
+  },
+  'trash.keep': {
+    meaning: 'How long a deleted file can be restored.',
+    hint: 'Such as 30d, or forever.',
+    caution: CANNOT_BE_UNDONE,
+  },
+  'upload.timeout': {
+    meaning: 'When the upload of a vanished client is given up.',
+    hint: 'Such as 6h.',
+  },
+  'versions.keep': {
+    meaning: 'How long a version stays after it has been replaced.',
+    hint: 'Such as 90d, or forever.',
+    caution: CANNOT_BE_UNDONE,
+  },
+  'versions.max': {
+    meaning: 'How many versions of a file stay.',
+    hint: 'A number, or all.',
+    caution: CANNOT_BE_UNDONE,
+  },
+};
+
+function openSetting(key: string, value: string): void {
+  const { meaning, hint, caution } = WORDS[key] ?? {};
+  openForm(
+    `Change ${key}`,
+    {
+      verb: 'Save',
+      submit: (typed) =>
+        act('setSetting', { key, value: typed('value') }).then(() =>
+          toast('safe', `${key} is saved.`),
+        ),
+    },
+    <>
+      <p>{meaning}</p>
+      <Field label="Value" name="value" defaultValue={value} hint={hint} required isFirst />
+      {caution && <Notice level="warning">{caution}</Notice>}
+    </>,
+  );
+}
+
+export function SettingsPage(): VNode {
+  return (
+    <>
+      <PageHead title="Settings">They hold for the whole cluster, at once.</PageHead>
+      <div class="card">
+        <Loaded query={useQuery('settings', {})}>
+          {(settings) => (
+            <Table
+              rows={Object.entries(settings)}
+              keyOf={([key]) => key}
+              empty="There are none."
+              columns={[
+                {
+                  title: 'Setting',
+                  kind: 'main',
+                  cell: ([key]) => (
+                    <>
+                      <strong>{key}</strong>
+                      <small>{WORDS[key]?.meaning}</small>
+                    </>
+                  ),
+                },
+                { title: 'Value', kind: 'number', cell: ([, value]) => <code>{value}</code> },
+                {
+                  title: 'Actions',
+                  kind: 'actions',
+                  cell: ([key, value]) => (
+                    <button aria-label={`Change ${key}`} onClick={() => openSetting(key, value)}>
+                      Change
+                    </button>
+                  ),
+                },
+              ]}
+            />
+          )}
+        </Loaded>
+      </div>
+    </>
+  );
+}

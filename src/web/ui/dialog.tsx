@@ -1,0 +1,64 @@
+import { X } from 'lucide-preact';
+import type { ComponentChildren, VNode } from 'preact';
+import { useId, useLayoutEffect, useRef } from 'preact/hooks';
+import { Cell, useCell } from '../cell.js';
+import { route } from '../route.js';
+import { Toasts } from './toasts.js';
+
+/** Modal dialogs, one above the other. The browser keeps the focus within the top one, and gives it back. */
+
+export type Close = () => void;
+
+interface Opened {
+  key: number;
+  title: string;
+  content: (close: Close) => ComponentChildren;
+  isWide: boolean;
+}
+
+const opened = new Cell<Opened[]>([]);
+let lastKey = 0;
+route.watchers.add(() => opened.set([]));
+
+export function openDialog(title: string, content: Opened['content'], isWide = false): void {
+  opened.set([...opened.value, { key: ++lastKey, title, content, isWide }]);
+}
+
+/** With the toasts, which only the top dialog can show while there is one. */
+export function Dialogs(): VNode {
+  const all = useCell(opened);
+  return (
+    <>
+      {all.map((one) => (
+        <Dialog key={one.key} dialog={one} isTop={one === all.at(-1)} />
+      ))}
+      {all.length === 0 && <Toasts />}
+    </>
+  );
+}
+
+function Dialog({ dialog, isTop }: { dialog: Opened; isTop: boolean }): VNode {
+  const [element, id] = [useRef<HTMLDialogElement>(null), useId()];
+  const close = (): void => element.current?.close();
+  useLayoutEffect(() => {
+    element.current?.showModal();
+    element.current?.querySelector<HTMLElement>('[data-focus]')?.focus();
+  }, []);
+  return (
+    <dialog
+      ref={element}
+      class={dialog.isWide ? 'wide' : undefined}
+      aria-labelledby={id}
+      onClose={() => opened.set(opened.value.filter((one) => one !== dialog))}
+    >
+      <header class="bar">
+        <h2 id={id}>{dialog.title}</h2>
+        <button class="icon" aria-label="Close" onClick={close}>
+          <X />
+        </button>
+      </header>
+      <div class="stack">{dialog.content(close)}</div>
+      {isTop && <Toasts />}
+    </dialog>
+  );
+}

@@ -1,0 +1,208 @@
+import { Check, Copy, type LucideIcon } from 'lucide-preact';
+import type { ComponentChildren, InputHTMLAttributes, VNode } from 'preact';
+import { useId, useState } from 'preact/hooks';
+import { messageOf } from '../../base/errors.js';
+import { refreshAll } from '../query.js';
+import { type Close, openDialog } from './dialog.js';
+import { Notice } from './parts.js';
+import { toast } from './toasts.js';
+
+/** What was typed into the field of a name. Empty for a box that is not ticked. */
+export type Typed = (name: string) => string;
+
+/** Runs one piece of work at a time, and has the page show what it has changed. */
+function useWork(
+  onProblem: (message: string) => void,
+): [isBusy: boolean, run: (work: () => Promise<unknown>) => void] {
+  const [isBusy, setBusy] = useState(false);
+  const run = (work: () => Promise<unknown>): void => {
+    if (isBusy) return;
+    setBusy(true);
+    work()
+      .catch((error: unknown) => onProblem(messageOf(error)))
+      .finally(() => {
+        setBusy(false);
+        refreshAll();
+      });
+  };
+  return [isBusy, run];
+}
+
+interface ActionProps {
+  icon?: LucideIcon;
+  class?: string;
+  /** Where the words on it do not say what it is about. */
+  label?: string;
+  /** A text that it resolves with is shown as good news. */
+  run: () => Promise<unknown>;
+  children?: ComponentChildren;
+}
+
+export function Action({ icon: Icon, label, run: work, children, ...rest }: ActionProps): VNode {
+  const [isBusy, run] = useWork((message) => toast('danger', message));
+  const onClick = (): void =>
+    run(async () => {
+      const news = await work();
+      if (typeof news === 'string') toast('safe', news);
+    });
+  return (
+    <button
+      type="button"
+      class={rest.class}
+      aria-label={label}
+      aria-disabled={isBusy}
+      onClick={onClick}
+    >
+      {Icon && <Icon />}
+      {children}
+    </button>
+  );
+}
+
+interface FormProps {
+  verb: string;
+  isGrave?: boolean;
+  submit: (typed: Typed) => Promise<unknown>;
+  /** With it, there is a button to cancel. */
+  close?: Close;
+  children: ComponentChildren;
+}
+
+export function Form({ verb, isGrave = false, submit, close, children }: FormProps): VNode {
+  const [problem, setProblem] = useState<string>();
+  const [isBusy, run] = useWork(setProblem);
+  return (
+    <form
+      class="stack"
+      onSubmit={(event) => {
+        event.preventDefault();
+        const fields = new FormData(event.currentTarget);
+        setProblem(undefined);
+        run(() => submit((name) => (fields.get(name) as string | null) ?? ''));
+      }}
+    >
+      {children}
+      {problem !== undefined && <Notice level="danger">{problem}</Notice>}
+      <div class="tools">
+        {close && (
+          <button type="button" onClick={close}>
+            Cancel
+          </button>
+        )}
+        <button class={isGrave ? 'grave' : 'primary'} aria-disabled={isBusy}>
+          {verb}
+        </button>
+      </div>
+    </form>
+  );
+}
+
+/** A dialog that is one form, and closes once that has worked. */
+export function openForm(
+  title: string,
+  { submit, ...rest }: Omit<FormProps, 'close' | 'children'>,
+  fields: ComponentChildren,
+): void {
+  openDialog(title, (close) => (
+    <Form {...rest} close={close} submit={(typed) => submit(typed).then(close)}>
+      {fields}
+    </Form>
+  ));
+}
+
+type FieldProps = Pick<
+  InputHTMLAttributes,
+  'name' | 'defaultValue' | 'placeholder' | 'required' | 'inputMode'
+> & {
+  label: string;
+  hint?: ComponentChildren;
+  isFirst?: boolean;
+  suggestions?: string[];
+};
+
+export function Field({ label, hint, isFirst, suggestions, ...rest }: FieldProps): VNode {
+  const id = useId();
+  return (
+    <div class="field">
+      <label for={id}>{label}</label>
+      <input
+        {...rest}
+        id={id}
+        list={`${id}-list`}
+        autocomplete="off"
+        autocapitalize="off"
+        spellcheck={false}
+        aria-describedby={`${id}-hint`}
+        data-focus={isFirst}
+      />
+      <datalist id={`${id}-list`}>
+        {suggestions?.map((value) => (
+          <option key={value} value={value} />
+        ))}
+      </datalist>
+      <small id={`${id}-hint`}>{hint}</small>
+    </div>
+  );
+}
+
+export function LifeField(): VNode {
+  return (
+    <Field label="Valid for" name="ttl" defaultValue="1d" required hint="Such as 2h, 1d or 4w." />
+  );
+}
+
+export function Tick({ name, children }: { name: string; children: ComponentChildren }): VNode {
+  return (
+    <label class="tick">
+      <input type="checkbox" name={name} />
+      <span>{children}</span>
+    </label>
+  );
+}
+
+/** A command or a link that is shown only this once. */
+export function Secret({ label, text }: { label: string; text: string }): VNode {
+  const [[isCopied, setCopied], id] = [useState(false), useId()];
+  return (
+    <div class="field secret">
+      <label for={id}>{label}</label>
+      <textarea
+        id={id}
+        readOnly
+        rows={3}
+        value={text}
+        onFocus={({ currentTarget }) => currentTarget.select()}
+      />
+      <div class="tools">
+        <Action
+          icon={isCopied ? Check : Copy}
+          class="primary"
+          run={() => navigator.clipboard.writeText(text).then(() => setCopied(true))}
+        >
+          {isCopied ? 'Copied' : 'Copy'}
+        </Action>
+      </div>
+    </div>
+  );
+}
+
+/** A form that makes a secret, which then takes its place. */
+export function openSecretForm(
+  title: string,
+  verb: string,
+  make: (typed: Typed) => Promise<ComponentChildren>,
+  fields: ComponentChildren,
+): void {
+  openForm(
+    title,
+    {
+      verb,
+      submit: async (typed) => {
+        const made = await make(typed);
+        // After the form has closed, so that the focus goes back to what opened that.
+        setTimeout(() => openDialog(title, () => made));
+      },
+    },
+    fields,
+  );
+}

@@ -1,0 +1,148 @@
+import {
+  CircleAlert,
+  Info,
+  type LucideIcon,
+  OctagonX,
+  Search,
+  ShieldCheck,
+  TriangleAlert,
+} from 'lucide-preact';
+import type { ComponentChildren, VNode } from 'preact';
+import { useId } from 'preact/hooks';
+import type { Query } from '../query.js';
+
+export type Level = 'safe' | 'info' | 'warning' | 'danger' | 'unknown';
+
+/** Each has a shape and a word of its own, so that colour is never the only signal. */
+const LEVELS: Record<Level, [LucideIcon, string]> = {
+  safe: [ShieldCheck, 'Good'],
+  info: [Info, 'Note'],
+  warning: [TriangleAlert, 'Warning'],
+  danger: [OctagonX, 'Danger'],
+  unknown: [CircleAlert, 'Unknown'],
+};
+
+export function LevelIcon({ level }: { level: Level }): VNode {
+  const [Icon, word] = LEVELS[level];
+  return <Icon class={`level ${level}`} role="img" aria-label={word} />;
+}
+
+export function Notice({ level, children }: { level: Level; children: ComponentChildren }): VNode {
+  return (
+    <div class={`notice ${level}`} role={level === 'danger' ? 'alert' : undefined}>
+      <LevelIcon level={level} />
+      <div>{children}</div>
+    </div>
+  );
+}
+
+export function Badge({
+  level = 'unknown',
+  children,
+}: {
+  level?: Level;
+  children: ComponentChildren;
+}): VNode {
+  return <span class={`badge ${level}`}>{children}</span>;
+}
+
+interface Titled {
+  title: ComponentChildren;
+  tools?: ComponentChildren;
+  children?: ComponentChildren;
+}
+
+export function Card({ title, tools, children }: Titled): VNode {
+  const id = useId();
+  return (
+    <section class="card" aria-labelledby={id}>
+      <header class="bar">
+        <h2 id={id}>{title}</h2>
+        <div class="tools">{tools}</div>
+      </header>
+      {children}
+    </section>
+  );
+}
+
+export function PageHead({ title, tools, children }: Titled): VNode {
+  return (
+    <header class="bar">
+      <div>
+        <h1>{title}</h1>
+        {children && <p class="muted">{children}</p>}
+      </div>
+      <div class="tools">{tools}</div>
+    </header>
+  );
+}
+
+/** It only illustrates a figure that stands beside it. */
+export function Meter({ share, level = 'info' }: { share: number; level?: Level }): VNode {
+  return (
+    <span class={`meter ${level}`} aria-hidden="true">
+      <span style={{ width: `${100 * Math.min(1, share || 0)}%` }} />
+    </span>
+  );
+}
+
+export function Empty({ children }: { children: ComponentChildren }): VNode {
+  return <p class="empty">{children}</p>;
+}
+
+export function Facts({ rows }: { rows: [name: string, value: ComponentChildren][] }): VNode {
+  return (
+    <dl class="facts">
+      {rows
+        .filter(([, value]) => value !== undefined)
+        .map(([name, value]) => (
+          <div key={name}>
+            <dt>{name}</dt>
+            <dd>{value}</dd>
+          </div>
+        ))}
+    </dl>
+  );
+}
+
+export function Filter({
+  label,
+  onChange,
+}: {
+  label: string;
+  onChange: (typed: string) => void;
+}): VNode {
+  return (
+    <span class="filter">
+      <Search />
+      <input
+        type="search"
+        aria-label={label}
+        placeholder={label}
+        onInput={({ currentTarget }) => onChange(currentTarget.value.trim())}
+      />
+    </span>
+  );
+}
+
+/** What a query has answered, and a word on it if that is out of date. */
+export function Loaded<T>({
+  query: { data, problem },
+  children,
+}: {
+  query: Query<T>;
+  children: (data: T) => ComponentChildren;
+}): VNode {
+  if (data === undefined)
+    return problem === undefined ? (
+      <Empty>Loading…</Empty>
+    ) : (
+      <Notice level="danger">{problem}</Notice>
+    );
+  return (
+    <>
+      {problem !== undefined && <Notice level="warning">This is out of date. {problem}</Notice>}
+      {children(data)}
+    </>
+  );
+}

@@ -1,0 +1,78 @@
+import { ArrowDown, ArrowUp } from 'lucide-preact';
+import type { ComponentChildren, VNode } from 'preact';
+import { useState } from 'preact/hooks';
+import { Empty } from './parts.js';
+
+/** So that a long list does not make the page slow. */
+const PAGE_ROWS = 200;
+
+export interface Column<T> {
+  title: string;
+  /** `minor` is left out on a phone, and the title of `actions` is not shown. */
+  kind?: 'main' | 'number' | 'minor' | 'actions';
+  cell: (row: T) => ComponentChildren;
+  /** With it, the title sorts. */
+  order?: (a: T, b: T) => number;
+}
+
+interface TableProps<T> {
+  rows: T[];
+  keyOf: (row: T) => string | number;
+  columns: Column<T>[];
+  empty: ComponentChildren;
+}
+
+export function Table<T>({ rows, keyOf, columns, empty }: TableProps<T>): VNode {
+  const [most, setMost] = useState(PAGE_ROWS);
+  const [{ by, sign }, setOrder] = useState({ by: 0, sign: 1 });
+  if (rows.length === 0) return <Empty>{empty}</Empty>;
+  const order = columns[by]?.order;
+  const sorted = order ? rows.toSorted((a, b) => sign * order(a, b)) : rows;
+  return (
+    <>
+      <table>
+        <thead>
+          <tr>
+            {columns.map(({ title, kind, order: sorts }, at) => (
+              <th
+                key={title}
+                class={kind}
+                aria-sort={sorts && at === by ? (sign > 0 ? 'ascending' : 'descending') : undefined}
+              >
+                {sorts ? (
+                  <button
+                    class="text"
+                    onClick={() => setOrder({ by: at, sign: at === by ? -sign : 1 })}
+                  >
+                    {title}
+                    {at === by && (sign > 0 ? <ArrowUp /> : <ArrowDown />)}
+                  </button>
+                ) : (
+                  <span class={kind === 'actions' ? 'unseen' : undefined}>{title}</span>
+                )}
+              </th>
+            ))}
+          </tr>
+        </thead>
+        <tbody>
+          {sorted.slice(0, most).map((row) => (
+            <tr key={keyOf(row)}>
+              {columns.map(({ title, kind, cell }) => (
+                <td key={title} class={kind}>
+                  {cell(row)}
+                </td>
+              ))}
+            </tr>
+          ))}
+        </tbody>
+      </table>
+      {rows.length > most && (
+        <p class="more">
+          <button onClick={() => setMost(2 * most)}>
+            Show more of the {rows.length.toLocaleString()}
+          </button>
+        </p>
+      )}
+    </>
+  );
+}

@@ -1,0 +1,43 @@
+import { X } from 'lucide-preact';
+import type { ComponentChildren, VNode } from 'preact';
+import { Cell, useCell } from '../cell.js';
+import { type Level, LevelIcon } from './parts.js';
+
+const MOST_SHOWN = 4;
+const SHOWN_MS = 10_000;
+
+interface Toast {
+  key: number;
+  level: Level;
+  message: ComponentChildren;
+}
+
+const toasts = new Cell<Toast[]>([]);
+let lastKey = 0;
+
+function dismiss(key: number): void {
+  toasts.set(toasts.value.filter((one) => one.key !== key));
+}
+
+/** Good news goes by itself. The rest stays until it is dismissed. */
+export function toast(level: Level, message: ComponentChildren): void {
+  const key = ++lastKey;
+  toasts.set([...toasts.value, { key, level, message }].slice(-MOST_SHOWN));
+  if (level === 'safe') setTimeout(() => dismiss(key), SHOWN_MS);
+}
+
+export function Toasts(): VNode {
+  return (
+    <div class="toasts" role="log" aria-label="Messages">
+      {useCell(toasts).map(({ key, level, message }) => (
+        <div key={key} class="toast">
+          <LevelIcon level={level} />
+          <div>{message}</div>
+          <button class="icon" aria-label="Dismiss" onClick={() => dismiss(key)}>
+            <X />
+          </button>
+        </div>
+      ))}
+    </div>
+  );
+}
