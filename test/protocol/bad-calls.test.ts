@@ -68,6 +68,7 @@ t.test('every call is refused to every kind of caller that it is not for', async
     'requestScrub',
     'requestCollection',
     'listUsers',
+    'listGrants',
     'readAudit',
   ]);
   for (const [who, dial, allowed] of callers) {
