@@ -80,15 +80,15 @@ const SETTINGS = {
   'versions.max': { standard: 'all', check: parseMost },
 };
 export type SettingKey = keyof typeof SETTINGS;
-const KEYS = Object.keys(SETTINGS) as SettingKey[];
+export const SETTING_KEYS = Object.keys(SETTINGS) as SettingKey[];
 
 /** The value as it is stored. Throws if the key is unknown or the value makes no sense for it. */
 export function checkSetting(key: string, typed: string): string {
-  const known = KEYS.find((name) => name === key);
+  const known = SETTING_KEYS.find((name) => name === key);
   if (!known) {
     throw new LanStoreError(
       'invalid-argument',
-      `There is no setting "${key}". The settings are ${KEYS.join(', ')}.`,
+      `There is no setting "${key}". The settings are ${SETTING_KEYS.join(', ')}.`,
     );
   }
   if (known === 'timezone') return checkTimeZone(typed.trim());
@@ -105,7 +105,7 @@ export class Settings {
   constructor(private readonly sql: Sql) {}
 
   all(): { key: string; value: string }[] {
-    return KEYS.map((key) => ({ key, value: this.get(key) }));
+    return SETTING_KEYS.map((key) => ({ key, value: this.get(key) }));
   }
 
   get(key: SettingKey): string {

@@ -4,6 +4,7 @@ import { Command, CommanderError } from 'commander';
 import { errnoOf, hasCode, LanStoreError, messageOf } from '../base/errors.js';
 import { allowingOffline } from './arguments.js';
 import { addClusterCommands } from './cluster-commands.js';
+import { addCompletionCommand } from './completion/command.js';
 import { addDoctorCommands } from './doctor-commands.js';
 import { tuneEngine } from './engine.js';
 import { addFileCommands } from './file-commands.js';
@@ -50,6 +51,7 @@ function buildProgram(): Command {
   addGrantCommands(program);
   addUpkeepCommands(program);
   addDoctorCommands(program);
+  addCompletionCommand(program);
   return program;
 }
 

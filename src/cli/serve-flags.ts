@@ -7,8 +7,10 @@ import { type BandwidthLimits, parseRate } from '../node/bandwidth.js';
 import { parseBusyShare } from '../node/owner-load.js';
 import { type NetworkFlags, wholeNumber } from './arguments.js';
 
-export type LogLevel = 'debug' | 'info' | 'warn' | 'error';
-export type LogFormat = 'text' | 'json';
+export const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const;
+export const LOG_FORMATS = ['text', 'json'] as const;
+export type LogLevel = (typeof LOG_LEVELS)[number];
+export type LogFormat = (typeof LOG_FORMATS)[number];
 
 export interface ServeFlags extends NetworkFlags, BandwidthLimits {
   data?: string;
@@ -57,6 +59,6 @@ export const VALUE_PARSERS = {
   'tls-key': expandHome,
   interface: String,
   port: wholeNumber(1, 0xffff),
-  'log-level': oneOf<LogLevel>('debug', 'info', 'warn', 'error'),
-  'log-format': oneOf<LogFormat>('text', 'json'),
+  'log-level': oneOf(...LOG_LEVELS),
+  'log-format': oneOf(...LOG_FORMATS),
 };

@@ -1,0 +1,23 @@
+import { Argument, type Command } from 'commander';
+import { habit, subcommand } from '../arguments.js';
+import { write } from '../output.js';
+import { SCRIPTS, type Shell } from './scripts.js';
+
+export function addCompletionCommand(program: Command): void {
+  subcommand(
+    program,
+    'completion',
+    'print the script that makes a shell complete commands, options and paths',
+    'lanstore completion bash > ~/.local/share/bash-completion/completions/lanstore',
+    'source <(lanstore completion zsh)',
+    'lanstore completion fish > ~/.config/fish/completions/lanstore.fish',
+  )
+    .addArgument(new Argument('<shell>', 'the shell').choices(Object.keys(SCRIPTS)))
+    .addOption(habit('--answer'))
+    .action(async (shell: Shell, flags: { answer?: boolean }) => {
+      if (!flags.answer) return write(SCRIPTS[shell]);
+      const { answer } = await import('./answer.js');
+      const { LANSTORE_LINE = '', LANSTORE_WORD = '' } = process.env;
+      await write(await answer(program, shell, LANSTORE_LINE, LANSTORE_WORD));
+    });
+}

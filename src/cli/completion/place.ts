@@ -1,0 +1,48 @@
+import type { Argument, Command, Option } from 'commander';
+
+/** Where the word at the cursor stands in the program's grammar. */
+export interface Place {
+  command: Command;
+  /** The option or argument whose value it would be. */
+  slot: Option | Argument | undefined;
+  /** Whether it may name a subcommand, and whether an option. */
+  takesCommand: boolean;
+  takesOption: boolean;
+  /** The word, without a leading `--option=`. */
+  typed: string;
+}
+
+function optionNamed(command: Command, word: string): Option | undefined {
+  return command.options.find(({ short, long }) => word === short || word === long);
+}
+
+/** `words` are those between the program's name and the current one. */
+export function findPlace(program: Command, words: string[], current: string): Place {
+  let [command, operands, takesOption] = [program, 0, true];
+  let waiting: Option | undefined;
+  for (const word of words) {
+    const isOption = takesOption && /^-./.test(word);
+    if (waiting && (waiting.required || !isOption)) {
+      waiting = undefined;
+    } else if (isOption) {
+      const option = optionNamed(command, word);
+      waiting = option?.required || option?.optional ? option : undefined;
+      takesOption = word !== '--';
+    } else if (operands > 0 || command.commands.length === 0) {
+      operands++;
+    } else if (word !== 'help') {
+      const next = command.commands.find((one) => [one.name(), ...one.aliases()].includes(word));
+      if (next) command = next;
+      else operands++;
+    }
+  }
+  const value = { command, takesCommand: false, takesOption: false };
+  if (waiting && (waiting.required || !current.startsWith('-')))
+    return { ...value, slot: waiting, typed: current };
+  const [, name, typed] = /^(--[a-z-]+)=(.*)$/s.exec(current) ?? [];
+  if (takesOption && name !== undefined && typed !== undefined)
+    return { ...value, slot: optionNamed(command, name), typed };
+  const last = command.registeredArguments.at(-1);
+  const slot = command.registeredArguments[operands] ?? (last?.variadic ? last : undefined);
+  return { command, slot, takesCommand: operands === 0, takesOption, typed: current };
+}

@@ -1,0 +1,49 @@
+import { abortable } from '../../base/abort.js';
+import { hasCode } from '../../base/errors.js';
+import { connect, type ConnectOptions } from '../../client/connect.js';
+import type { LanStore } from '../../client/store.js';
+
+/** Candidates that only the cluster knows. Any trouble means that there are none. */
+
+const WAIT_MS = 1500;
+const MOST_PATHS = 10_000;
+
+type Question = (store: LanStore, stop: { signal: AbortSignal }) => Promise<string[]>;
+
+async function ask(question: Question, options: ConnectOptions): Promise<string[]> {
+  const store = await connect(options);
+  try {
+    const signal = AbortSignal.timeout(WAIT_MS);
+    return await abortable(question(store, { signal }), signal);
+  } finally {
+    await abortable(store.close(), AbortSignal.timeout(WAIT_MS));
+  }
+}
+
+export function askCluster(question: Question): Promise<string[]> {
+  return ask(question, { cache: false }).catch(() => []);
+}
+
+/** From the cache if the cluster is away. Never a part of them, which a shell would complete too far. */
+export function remotePathsAfter(typed: string): Promise<string[]> {
+  const folder = typed.slice(0, typed.lastIndexOf('/') + 1) || '/';
+  let hasAnswered = false;
+  const question: Question = async (store, stop) => {
+    const paths: string[] = [];
+    // A file would list itself.
+    if ((await store.stat(folder, stop)).type !== 'directory') return [];
+    hasAnswered = true;
+    for await (const { name, type } of store.list(folder, stop)) {
+      const path = `${folder}${name}${type === 'directory' ? '/' : ''}`;
+      if (path.startsWith(typed) && paths.push(path) > MOST_PATHS) return [];
+    }
+    return paths;
+  };
+  return ask(question, { cache: false })
+    .catch((error: unknown) =>
+      hasAnswered || hasCode(error, 'not-found', 'not-a-directory', 'denied')
+        ? []
+        : ask(question, { offline: true }),
+    )
+    .catch(() => []);
+}
