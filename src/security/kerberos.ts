@@ -55,7 +55,7 @@ export function kerberosInitiator(): (host: string) => Promise<InitiatedContext>
   } catch (cause) {
     throw new LanStoreError(
       'unavailable',
-      'Kerberos needs the optional package "kerberos". Install libkrb5-dev (Debian) or krb5-devel (Fedora), and run "npm ci" again. Or log in with an invite.',
+      'Kerberos needs the optional package "kerberos". Install libkrb5-dev (Debian) or krb5-devel (Fedora), and then LanStore again. Or log in with an invite.',
       { cause },
     );
   }
@@ -133,7 +133,7 @@ export function openKeytab(path: string): Keytab {
   const gss = attempt(
     'unavailable',
     () =>
-      '--keytab needs an addon that was not built. Install libkrb5-dev (Debian) or krb5-devel (Fedora), and run "npm ci" again.',
+      '--keytab needs an addon that was not built. Install libkrb5-dev (Debian) or krb5-devel (Fedora), and then LanStore again.',
     () => load('../../native/build/Release/gss.node') as Acceptor,
   );
   const service = attempt(

@@ -53,7 +53,7 @@ function loadFuse(): FuseClass {
   } catch (error) {
     throw new LanStoreError(
       'local-io',
-      'Mounting needs the optional package "@cocalc/fuse-native". Install fuse, libfuse-dev and pkg-config, and run "npm ci" again. WebDAV needs none of that: see "lanstore web".',
+      'Mounting needs the optional package "@cocalc/fuse-native". Install fuse, libfuse-dev and pkg-config, and then LanStore again. WebDAV needs none of that: see "lanstore web".',
       { cause: error },
     );
   }
