@@ -1,3 +1,4 @@
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { Cluster } from '../lab/cluster.js';
@@ -48,6 +49,12 @@ t.test('no multicast from the start', ON_LAN, async (t) => {
     'the invite leads a device in',
   );
 
+  await until('each node has noted where the others are', () =>
+    [2, 3, 4].every((number) => {
+      const hints = readFileSync(join(cluster.dataOf(number), 'network.json'), 'utf8');
+      return [2, 3, 4].every((other) => other === number || hints.includes(`10.77.0.${other}`));
+    }),
+  );
   await cluster.kill(...cluster.numbers);
   for (const number of [2, 3, 4]) cluster.serve(number);
   await cluster.untilUp(3);

@@ -5,7 +5,7 @@ import { simulate } from './simulation.js';
 const FIRST_SEED = Number(process.env.FIRST_SEED ?? 1);
 const SEEDS = Number(process.env.SEEDS ?? 300);
 
-t.setTimeout(Math.max(60_000, SEEDS * 100));
+t.setTimeout(Math.max(900_000, SEEDS * 100));
 
 t.test('the group stays safe through faults, and heals when they stop', async (t) => {
   const total = { slots: 0, voters: 0, confirmedReads: 0, crashes: 0 };

@@ -5,6 +5,7 @@ import type { ClusterStatus } from '../../src/index.js';
 import { filesBelow, scratchFolder } from './files.js';
 import { LANSTORE, type Launch, Process, type Result } from './process.js';
 import { LOOPBACK, type Site } from './site.js';
+import { type Look, StatusWatch } from './status-watch.js';
 import { until } from './until.js';
 
 export interface ClusterPlan {
@@ -28,6 +29,7 @@ export class Cluster {
   invite = '';
   readonly #site: Site;
   readonly #started: Process[] = [];
+  #watch: StatusWatch | undefined;
 
   constructor(readonly plan: ClusterPlan) {
     this.#site = plan.site ?? LOOPBACK;
@@ -139,17 +141,17 @@ export class Cluster {
     what: string,
     holds: (status: ClusterStatus) => unknown,
   ): Promise<ClusterStatus> {
-    let last = '';
+    const watch = (this.#watch ??= new StatusWatch((...launch) => this.spawn(...launch)));
+    let last: Look = {};
     return until(
       what,
       async () => {
-        const { code, stdout, stderr } = await this.run('status', '--json');
-        last = stdout + stderr;
-        return code === 0 && holds(JSON.parse(stdout)) ? JSON.parse(stdout) : undefined;
+        last = await watch.look();
+        return last.status && holds(last.status) ? last.status : undefined;
       },
-      200,
+      250,
     ).catch((error) => {
-      throw new Error(`${error.message}\n${last}\n${this.logs()}`);
+      throw new Error(`${error.message}\n${JSON.stringify(last)}\n${this.logs()}`);
     });
   }
 

@@ -44,8 +44,7 @@ export class Process {
     private readonly command: string[],
     { env, cwd, input }: Launch = {},
   ) {
-    // The runner adds its loader to the environment of every child, which doubles the time that one takes to start.
-    const child = (this.child = spawn('env', ['-u', 'NODE_OPTIONS', ...command], {
+    const child = (this.child = spawn(command[0], command.slice(1), {
       cwd,
       env: { ...cleanEnvironment(), ...env },
     }));

@@ -2,7 +2,6 @@
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { availableParallelism } from 'node:os';
-import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
 import { simulate } from './storm.js';
 
@@ -50,7 +49,7 @@ if (process.send || count === 1) {
       ];
       next += share;
       const [code] = await once(
-        fork(fileURLToPath(import.meta.url), args.map(String)).on('message', add),
+        fork(process.argv[1], args.map(String)).on('message', add),
         'close',
       );
       if (code !== 0) add({ failed: 1 });

@@ -1,32 +1,23 @@
+import { spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import t from 'tap';
-import { Process } from '../lab/process.js';
+import { bundle } from '../lab/bundle.js';
 import { type Access, findViolation } from './linearizability.js';
 import { PLANTED_BUGS } from './planted-bugs.js';
 import { simulate } from './storm.js';
 
-t.test(
-  'the promises hold through 200 seeded storms, which use every kind of fault',
-  { timeout: 280_000 },
-  async (t) => {
-    const main = new URL('main.ts', import.meta.url).pathname;
-    const { code, stdout, stderr } = await new Process([
-      process.execPath,
-      '--import=tsx',
-      main,
-      '200',
-      '--jobs',
-      '2',
-    ]).result;
-    t.equal(code, 0, stdout + stderr);
-    const counts = [...stdout.matchAll(/(\w+): (\d+)/g)].filter(([, name]) => name !== 'failed');
-    t.equal(counts.length, 24);
-    t.same(
-      counts.filter(([, , count]) => Number(count) < 5).map(([, name]) => name),
-      [],
-    );
-  },
-);
+t.test('the promises hold through 200 seeded storms, which use every kind of fault', async (t) => {
+  const [{ command }] = (await bundle(['test/sim/main.ts'])).values();
+  const [program, ...args] = [...command, '200', '--jobs', '2'];
+  const { status, stdout, stderr } = spawnSync(program, args, { encoding: 'utf8' });
+  t.equal(status, 0, stdout + stderr);
+  const counts = [...stdout.matchAll(/(\w+): (\d+)/g)].filter(([, name]) => name !== 'failed');
+  t.equal(counts.length, 24);
+  t.same(
+    counts.filter(([, , count]) => Number(count) < 5).map(([, name]) => name),
+    [],
+  );
+});
 
 t.test('a seed replays exactly', async (t) => {
   const [first, other, again] = [await simulate(7), await simulate(8), await simulate(7)];

@@ -1,0 +1,96 @@
+/**
+ * `npm test -- [FILE or FOLDER...]` runs tap files side by side, and reports in TAP.
+ *
+ * Tests with real processes wait much, and suffer when they are kept from the processor. The others
+ * run on virtual clocks and do not mind, so they take at a low priority what the first leave over.
+ */
+import { relative, resolve } from 'node:path';
+import { type Bundle, bundle, ROOT } from './lab/bundle.js';
+import { filesBelow } from './lab/files.js';
+import { Process } from './lab/process.js';
+
+/** The longest files are in these folders. Started first, they leave no core idle at the end. */
+const FIRST = ['test/e2e/', 'test/sim/', 'test/gateway/', 'test/cli/', 'test/client/'];
+const REAL_TIME = ['test/lab/process.ts', 'test/lab/until.ts'];
+const LANES = 2;
+const TIMEOUT_S = { realTime: 400, background: 900 };
+/** For a file to report its own timeout. */
+const GRACE_S = 20;
+
+type Job = [file: string, bundle: Bundle];
+
+function findFiles(wanted: string[]): string[] {
+  const starts = wanted.map((path) => `${relative(ROOT, resolve(path))}/`);
+  const all = filesBelow(resolve(ROOT, 'test'))
+    .filter((path) => path.endsWith('.test.ts'))
+    .map((path) => relative(ROOT, path));
+  const isBelow = (file: string, start: string) => `${file}/`.startsWith(start);
+  const unknown = starts.find((start) => !all.some((file) => isBelow(file, start)));
+  if (unknown !== undefined) {
+    console.error(`${unknown.slice(0, -1)} is no test file, and no folder with one.`);
+    process.exit(2);
+  }
+  return all.filter((file) => wanted.length === 0 || starts.some((start) => isBelow(file, start)));
+}
+
+function rankOf([file]: Job): number {
+  return [...FIRST, ''].findIndex((folder) => file.startsWith(folder));
+}
+
+function isRealTime([, { sources }]: Job): boolean {
+  return sources.some((source) => REAL_TIME.includes(source));
+}
+
+const failed: string[] = [];
+let doneCount = 0;
+
+async function run(job: Job): Promise<void> {
+  const [file, { command }] = job;
+  const [wrapper, timeoutS] = isRealTime(job)
+    ? [[], TIMEOUT_S.realTime]
+    : [['nice', '-n', '15'], TIMEOUT_S.background];
+  const startMs = performance.now();
+  const test = new Process([...wrapper, ...command], {
+    cwd: ROOT,
+    env: { TAP_TIMEOUT: String(timeoutS) },
+  });
+  const timer = setTimeout(() => test.stop(), (timeoutS + GRACE_S) * 1000);
+  // A process that a test has left behind would keep the pipes open.
+  test.child.on('exit', () =>
+    setTimeout(() => test.child.stdio.forEach((pipe) => pipe?.destroy()), GRACE_S * 1000).unref(),
+  );
+  const { code, stdout, stderr } = await test.result;
+  clearTimeout(timer);
+
+  const isOk = code === 0 && /^1\.\.\d/m.test(stdout) && !/^not ok/m.test(stdout);
+  const lines = stdout.split('\n').filter((line) => !line.startsWith('TAP version'));
+  const details = isOk
+    ? lines.filter((line) => / # SKIP/.test(line)).map((line) => `# ${line.trim()}`)
+    : [
+        `# Subtest: ${file}`,
+        ...lines.map((line) => `    ${line}`),
+        ...`${stderr}It ended with ${code}.`.split('\n').map((line) => `# ${line}`),
+      ];
+  if (!isOk) failed.push(file);
+  const time = `# time=${Math.round(performance.now() - startMs)}ms`;
+  console.log([...details, `${isOk ? '' : 'not '}ok ${++doneCount} - ${file} ${time}`].join('\n'));
+}
+
+async function lane(...queues: Job[][]): Promise<void> {
+  for (const queue of queues) for (let job; (job = queue.shift());) await run(job);
+}
+
+const jobs = [...(await bundle(findFiles(process.argv.slice(2))))].sort(
+  (a, b) => rankOf(a) - rankOf(b) || a[0].localeCompare(b[0]),
+);
+const [realTime, background] = [jobs.filter(isRealTime), jobs.filter((job) => !isRealTime(job))];
+console.log(`TAP version 14\n1..${jobs.length}`);
+await Promise.all([
+  ...Array.from({ length: LANES }, () => lane(realTime)),
+  ...Array.from({ length: LANES - 1 }, () => lane(background)),
+  // With nothing left to fill the waits, one more real test does.
+  lane(background, realTime),
+]);
+console.log(`# ${jobs.length - failed.length} of ${jobs.length} files passed`);
+for (const file of failed) console.log(`# failed: ${file}`);
+process.exitCode = failed.length > 0 ? 1 : 0;
