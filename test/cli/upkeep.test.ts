@@ -30,9 +30,13 @@ t.test('scrub and verify find bad shard files, which are then repaired', async (
     [rotten, headless].map((path, at) => originals[at].equals(fs.readFileSync(path))),
     [true, true],
   );
-  fs.rmSync(rotten);
+  // Reading the file would report a data shard, and its repair could come before the count.
+  const parity = cluster.numbers
+    .flatMap((number) => cluster.shardsOf(number))
+    .find((path) => path.endsWith('.3'))!;
+  fs.rmSync(parity);
   t.match(await json(cluster, 'verify'), { files: 1, shards: { alive: 11, invalid: 1 } });
-  await until('it is back', () => fs.existsSync(rotten));
+  await until('it is back', () => fs.existsSync(parity));
 });
 
 t.test('one cluster through its life', async (t) => {
