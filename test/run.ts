@@ -11,9 +11,13 @@ import { Process } from './lab/process.js';
 
 /** The longest files are in these folders. Started first, they leave no core idle at the end. */
 const FIRST = ['test/e2e/', 'test/sim/', 'test/gateway/', 'test/cli/', 'test/client/'];
-const REAL_TIME = ['test/lab/process.ts', 'test/lab/until.ts'];
+const SIGNS_OF_REAL_TIME = ['test/lab/process.ts', 'test/lab/until.ts'];
 const LANES = 2;
-const TIMEOUT_S = { realTime: 400, background: 900 };
+const REAL_TIME = { command: [process.execPath], timeoutS: 400 };
+const BACKGROUND = {
+  command: ['nice', '-n', '15', process.execPath, '--import=./test/lab/no-hooks.js'],
+  timeoutS: 900,
+};
 /** For a file to report its own timeout. */
 const GRACE_S = 20;
 
@@ -38,19 +42,17 @@ function rankOf([file]: Job): number {
 }
 
 function isRealTime([, { sources }]: Job): boolean {
-  return sources.some((source) => REAL_TIME.includes(source));
+  return sources.some((source) => SIGNS_OF_REAL_TIME.includes(source));
 }
 
 const failed: string[] = [];
 let doneCount = 0;
 
 async function run(job: Job): Promise<void> {
-  const [file, { command }] = job;
-  const [wrapper, timeoutS] = isRealTime(job)
-    ? [[], TIMEOUT_S.realTime]
-    : [['nice', '-n', '15'], TIMEOUT_S.background];
+  const [file, { script }] = job;
+  const { command, timeoutS } = isRealTime(job) ? REAL_TIME : BACKGROUND;
   const startMs = performance.now();
-  const test = new Process([...wrapper, ...command], {
+  const test = new Process([...command, '--enable-source-maps', script], {
     cwd: ROOT,
     env: { TAP_TIMEOUT: String(timeoutS) },
   });

@@ -229,7 +229,7 @@ t.test('a folder has 100,000 entries', async (t) => {
   const names = Array.from({ length: 100_000 }, (_, number) => String(number).padStart(6, '0'));
   const source = scratchFolder();
   for (const name of names) fs.writeFileSync(join(source, name), '');
-  await store.put(source, '/crowd', { recursive });
+  await cluster.ok('put', '-r', source, '/crowd');
   t.equal((await namesIn('/crowd')).join(), names.join());
   t.match(await store.du('/crowd'), { files: 100_000 });
 });

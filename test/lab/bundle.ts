@@ -6,8 +6,7 @@ import { build, type Plugin } from 'esbuild';
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 
 export interface Bundle {
-  /** Runs it. */
-  command: string[];
+  script: string;
   /** The source files in it, from the root. */
   sources: string[];
 }
@@ -42,9 +41,8 @@ export async function bundle(files: string[]): Promise<Map<string, Bundle>> {
     plugins: [keepOwnUrl],
   });
   const bundles = new Map<string, Bundle>();
-  for (const [path, { entryPoint, inputs }] of Object.entries(metafile.outputs)) {
-    const command = [process.execPath, '--enable-source-maps', join(ROOT, path)];
-    if (entryPoint) bundles.set(entryPoint, { command, sources: Object.keys(inputs) });
-  }
+  for (const [path, { entryPoint, inputs }] of Object.entries(metafile.outputs))
+    if (entryPoint)
+      bundles.set(entryPoint, { script: join(ROOT, path), sources: Object.keys(inputs) });
   return bundles;
 }

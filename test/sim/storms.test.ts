@@ -7,9 +7,9 @@ import { PLANTED_BUGS } from './planted-bugs.js';
 import { simulate } from './storm.js';
 
 t.test('the promises hold through 200 seeded storms, which use every kind of fault', async (t) => {
-  const [{ command }] = (await bundle(['test/sim/main.ts'])).values();
-  const [program, ...args] = [...command, '200', '--jobs', '2'];
-  const { status, stdout, stderr } = spawnSync(program, args, { encoding: 'utf8' });
+  const [{ script }] = (await bundle(['test/sim/main.ts'])).values();
+  const args = [script, '200', '--jobs', '2'];
+  const { status, stdout, stderr } = spawnSync(process.execPath, args, { encoding: 'utf8' });
   t.equal(status, 0, stdout + stderr);
   const counts = [...stdout.matchAll(/(\w+): (\d+)/g)].filter(([, name]) => name !== 'failed');
   t.equal(counts.length, 24);
