@@ -7,7 +7,9 @@ import { formatDuration } from '../base/units.js';
 import type { DiskTask } from './disk.js';
 import { type Finding, findingsOf } from './finding.js';
 
-const PATIENCE_MS = 8000;
+const PATIENCE_MS = 6000;
+/** A busy machine may take its time to start a program, which is not the disk's fault. */
+const START_MS = 30_000;
 /** By way of the parent folder, so that it holds from the command's bundle too. */
 const PROGRAM = new URL('../doctor/disk-process.js', import.meta.url);
 
@@ -22,7 +24,11 @@ export async function checkDisk(
     stdio: ['ignore', 'pipe', 'pipe'],
   });
   const scope = new Scope(signal);
-  const cancel = systemClock.after(PATIENCE_MS, () => scope.end());
+  let cancel = systemClock.after(START_MS, () => scope.end());
+  child.stdout.once('readable', () => {
+    cancel();
+    cancel = systemClock.after(PATIENCE_MS, () => scope.end());
+  });
   let failure = 'it has ended early';
   child.on('error', ({ message }) => (failure = message));
   try {
@@ -30,7 +36,7 @@ export async function checkDisk(
       Promise.all([text(child.stdout), text(child.stderr)]),
       scope.signal,
     );
-    if (output !== '') return { findings: JSON.parse(output) as Finding[], hangs: false };
+    if (output.trim() !== '') return { findings: JSON.parse(output) as Finding[], hangs: false };
     const cause = /^\w*Error.*?: (.*)/m.exec(errors)?.[1] ?? failure;
     return {
       findings: [say.fail(`The test of ${task.folder} has failed: ${cause}.`, remedy)],

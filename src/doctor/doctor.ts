@@ -44,12 +44,12 @@ export interface DoctorOptions {
 
 export async function diagnose(options: DoctorOptions): Promise<Finding[]> {
   const { network, home, invite, signal } = options;
-  const { profile, trouble } = await readProfile(home);
-  const data =
-    options.data === undefined
-      ? [SERVICE_DATA, profile?.nodeFolder].find((path) => path !== undefined && isThere(path))
-      : resolve(options.data);
-  const disk = await checkDisk({ folder: data ?? home, isForNode: data !== undefined }, signal);
+  // Homes often lie on a share, so nothing is read from a folder before its disk has answered.
+  const homeDisk = await checkDisk({ folder: home, isForNode: false }, signal);
+  const { profile, trouble } = homeDisk.hangs ? {} : await readProfile(home);
+  const usual = isThere(SERVICE_DATA) ? SERVICE_DATA : profile?.nodeFolder;
+  const data = options.data === undefined ? usual : resolve(options.data);
+  const disk = data === undefined ? homeDisk : await checkDisk({ folder: data, isForNode: true }, signal);
   const standpoint = await findStandpoint({
     network,
     invite,
@@ -62,6 +62,7 @@ export async function diagnose(options: DoctorOptions): Promise<Finding[]> {
     ...(trouble ? [trouble] : []),
     ...standpoint.troubles,
     ...disk.findings,
+    ...(disk !== homeDisk && homeDisk.hangs ? homeDisk.findings : []),
     ...(await checkNetwork(standpoint, signal)),
   ].sort((a, b) => ORDER.indexOf(a.check) - ORDER.indexOf(b.check));
 }
