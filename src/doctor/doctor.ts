@@ -49,7 +49,8 @@ export async function diagnose(options: DoctorOptions): Promise<Finding[]> {
   const { profile, trouble } = homeDisk.hangs ? {} : await readProfile(home);
   const usual = isThere(SERVICE_DATA) ? SERVICE_DATA : profile?.nodeFolder;
   const data = options.data === undefined ? usual : resolve(options.data);
-  const disk = data === undefined ? homeDisk : await checkDisk({ folder: data, isForNode: true }, signal);
+  const disk =
+    data === undefined ? homeDisk : await checkDisk({ folder: data, isForNode: true }, signal);
   const standpoint = await findStandpoint({
     network,
     invite,

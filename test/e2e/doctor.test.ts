@@ -217,7 +217,9 @@ t.test('on a LAN', ON_LAN, async (t) => {
     const [one, two] = [packetFor(1), packetFor(2)];
 
     const token = (await cluster.ok('token', '--read-only')).trim();
-    const asBearer = await cluster.spawn([NODE, '--input-type=module', '-e', BEARER, token], { cwd: ROOT }).result;
+    const asBearer = await cluster.spawn([NODE, '--input-type=module', '-e', BEARER, token], {
+      cwd: ROOT,
+    }).result;
     t.match(asBearer.stderr, /a read-only token or a share link cannot wake/);
 
     await cluster.kill(2);
