@@ -6,7 +6,6 @@ import type { Census } from '../healing/census.js';
 import { submit } from '../ordering.js';
 import { countUnreadable } from '../status.js';
 import { describeUnreadable } from '../verdict.js';
-import { SETTLING_MS } from './sampler.js';
 import type { Series } from './series.js';
 
 /** A shorter time without a leader is an election. */
@@ -35,8 +34,8 @@ export class Chronicler {
   }
 
   everySecond(): void {
-    const { consensus, presence, catalog } = this.context;
-    if (!consensus.isLeading || presence.ledMs < SETTLING_MS || !catalog.isFounded) return;
+    const { consensus, catalog } = this.context;
+    if (!consensus.isLeading || !catalog.isFounded) return;
     if (!this.#hasIntroduced) this.#introduce();
     if (this.#reviewedSlot !== catalog.appliedSlot) {
       this.#reviewedSlot = catalog.appliedSlot;

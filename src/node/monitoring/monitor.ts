@@ -6,6 +6,9 @@ import { Chronicler } from './chronicler.js';
 import { Sampler } from './sampler.js';
 import { type SampleBook, Series } from './series.js';
 
+/** A new leader has the reports by then, and the samples of the other voters. */
+const SETTLING_MS = 2000;
+
 /** A member's part in the log of events and in the history. */
 export class Monitor {
   readonly #series: Series;
@@ -27,8 +30,10 @@ export class Monitor {
   }
 
   everySecond(): void {
-    this.#chronicler.everySecond();
-    this.#sampler.everySecond();
+    // Both at once, and in this order: an outage is dated by the last sample before this leader's first.
+    const isSettled = this.context.presence.ledMs >= SETTLING_MS;
+    if (isSettled) this.#chronicler.everySecond();
+    this.#sampler.everySecond(isSettled);
   }
 
   onLeaderChange(): void {

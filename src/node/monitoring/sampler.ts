@@ -5,8 +5,6 @@ import type { Foreman } from '../healing/foreman.js';
 import { rounded, type Series, stepOf } from './series.js';
 import { Throughput } from './throughput.js';
 
-/** A new leader has the reports by then, and the samples of the other voters. */
-export const SETTLING_MS = 2000;
 const [VOTER_TRADE_SECONDS, LEARNER_TRADE_SECONDS] = [10, 60];
 
 /** The leader takes samples from what it knows anyway, and the other members fetch them. */
@@ -29,12 +27,12 @@ export class Sampler {
     [this.#sealedStepMs, this.#secondsToTrade] = [undefined, 0];
   }
 
-  everySecond(): void {
+  everySecond(isSettled: boolean): void {
     const { id, consensus } = this.context;
     const { leader } = consensus;
     if (leader === id) {
       try {
-        this.#sample();
+        this.#sample(isSettled);
       } catch (error) {
         // Charts are not worth a node, and the sample is in memory.
         reportTrouble(this.context, error, 'Cannot save a sample');
@@ -67,11 +65,11 @@ export class Sampler {
     if (lacking.length > 0) await offer(lacking);
   }
 
-  #sample(): void {
+  #sample(isSettled: boolean): void {
     const { catalog, presence, time } = this.context;
     const [nowMs, { ledMs }] = [time.nowMs(), presence];
     const atMs = stepOf('hour', nowMs);
-    const isDue = ledMs >= SETTLING_MS && catalog.isFounded && !this.series.has('hour', atMs);
+    const isDue = isSettled && catalog.isFounded && !this.series.has('hour', atMs);
     if (!isDue && ledMs > SPANS.hour.stepMs) return;
     const nodes = catalog.roster.nodes();
     for (const { id } of nodes) {

@@ -1,0 +1,120 @@
+# Alert rules for Prometheus. Each job is one cluster, of which it may scrape several gateways.
+groups:
+  - name: lanstore
+    rules:
+      - alert: LanStoreNoMetrics
+        expr: absent(lanstore_verdict)
+        for: 10m
+        labels:
+          severity: critical
+        annotations:
+          summary: No gateway gives metrics
+          description: All nodes are off, the gateways are down, or the token has expired.
+
+      - alert: LanStoreDataLost
+        expr: max by (job) (lanstore_lost_packs) > 0
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: Some files have lost too many shards
+          description: No machine that is off would bring them back. "lanstore status" names the files.
+
+      - alert: LanStoreDataUnreadable
+        expr: max by (job) (lanstore_packs{state="unavailable"}) > 0
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: Some data cannot be read
+          description: See "lanstore status" for the machines to switch on.
+
+      - alert: LanStoreNoQuorum
+        expr: max by (job) (lanstore_has_leader) == 0
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: There is no quorum, so nothing can be written
+          description: See "lanstore status" for the machines to switch on.
+
+      - alert: LanStoreWritesRefused
+        expr: max by (job) (lanstore_writable) == 0 and max by (job) (lanstore_has_leader) == 1
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: Too few nodes are up for a write
+          description: Switch on or add machines, or set a code with fewer parity shards.
+
+      - alert: LanStoreNoRedundancy
+        expr: |
+          min by (job) (lanstore_tolerated_failures) == 0
+          unless max by (job) (lanstore_packs{state="unavailable"}) > 0
+        for: 15m
+        labels:
+          severity: critical
+        annotations:
+          summary: One more failure makes files unreadable
+          description: Switch on the machines that are off, or add one.
+
+      - alert: LanStoreDegraded
+        expr: max by (job) (lanstore_packs{state="degraded"}) > 0
+        for: 24h
+        labels:
+          severity: warning
+        annotations:
+          summary: Packs have been short of shards for a day
+          description: Switch on the machines that are off, or remove those that are gone for good.
+
+      - alert: LanStoreRepairStalled
+        expr: |
+          max by (job) (lanstore_repair_left_bytes) > 0
+          and max by (job) (lanstore_repair_bytes_per_second) == 0
+          and max by (job) (lanstore_has_leader) == 1
+        for: 1h
+        labels:
+          severity: warning
+        annotations:
+          summary: Repair has work, and has done none for an hour
+          description: The log of the leader says why.
+
+      - alert: LanStoreDamagedShards
+        expr: max by (job) (lanstore_shards{state="invalid"}) > 0
+        for: 1h
+        labels:
+          severity: warning
+        annotations:
+          summary: Damaged shards have not been rebuilt for an hour
+          description: See "lanstore events" for the machine, whose disk may be failing.
+
+      - alert: LanStoreNearlyFull
+        expr: |
+          sum by (job) (max by (job, node) (lanstore_node_used_bytes))
+          > 0.85 * sum by (job) (max by (job, node) (lanstore_node_capacity_bytes))
+        for: 30m
+        labels:
+          severity: warning
+        annotations:
+          summary: The disks are more than 85% full
+          description: Add a machine, raise --capacity, or remove files.
+
+      - alert: LanStoreFull
+        expr: |
+          max by (job) (lanstore_available_bytes) < 8 * 1024 * 1024
+          and max by (job) (lanstore_writable) == 1
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: Less than 8 MiB more fits
+          description: Add a machine, raise --capacity, or remove files.
+
+      - alert: LanStoreNodeMissing
+        expr: min by (job, node) (lanstore_node_absent_seconds) > 3 * 86400
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: '{{ $labels.node }} has been off for more than three days'
+          description: Switch it on, or run "lanstore node remove" if it is gone for good.

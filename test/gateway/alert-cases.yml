@@ -1,0 +1,158 @@
+# For "promtool test rules". Each case lists all alerts that fire: just before their time, and after it.
+rule_files:
+  - ../../monitoring/alerts.yml
+evaluation_interval: 5m
+tests:
+  - name: a sound cluster raises nothing
+    interval: 5m
+    input_series:
+      - { series: 'lanstore_verdict{job="lanstore",level="safe"}', values: 1+0x16 }
+      - { series: 'lanstore_lost_packs{job="lanstore"}', values: 0+0x16 }
+      - { series: 'lanstore_packs{job="lanstore",state="unavailable"}', values: 0+0x16 }
+      - { series: 'lanstore_packs{job="lanstore",state="degraded"}', values: 0+0x16 }
+      - { series: 'lanstore_has_leader{job="lanstore"}', values: 1+0x16 }
+      - { series: 'lanstore_writable{job="lanstore"}', values: 1+0x16 }
+      - { series: 'lanstore_tolerated_failures{job="lanstore"}', values: 2+0x16 }
+      - { series: 'lanstore_repair_left_bytes{job="lanstore"}', values: 9000+0x16 }
+      - { series: 'lanstore_repair_bytes_per_second{job="lanstore"}', values: 1+0x16 }
+      - { series: 'lanstore_shards{job="lanstore",state="invalid"}', values: 0+0x16 }
+      - { series: 'lanstore_node_used_bytes{job="lanstore",node="pc-1"}', values: 80+0x16 }
+      - { series: 'lanstore_node_capacity_bytes{job="lanstore",node="pc-1"}', values: 100+0x16 }
+      - { series: 'lanstore_available_bytes{job="lanstore"}', values: 1000000000+0x16 }
+      - { series: 'lanstore_node_absent_seconds{job="lanstore",node="pc-1"}', values: 200000+0x16 }
+    promql_expr_test:
+      - { expr: ALERTS, eval_time: 80m, exp_samples: [] }
+  - name: no gateway answers
+    interval: 5m
+    input_series: []
+    promql_expr_test:
+      - { expr: 'ALERTS{alertstate="firing"}', eval_time: 9m, exp_samples: [] }
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 30m
+        exp_samples: [{ labels: '{alertname="LanStoreNoMetrics"}', value: 1 }]
+  - name: lost data
+    interval: 5m
+    input_series:
+      - { series: 'lanstore_verdict{job="lanstore",level="safe"}', values: 0+0x5 }
+      - { series: 'lanstore_lost_packs{job="lanstore"}', values: 1+0x5 }
+    promql_expr_test:
+      - { expr: 'ALERTS{alertstate="firing"}', eval_time: 4m, exp_samples: [] }
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 25m
+        exp_samples: [{ labels: '{alertname="LanStoreDataLost"}', value: 1 }]
+  - name: unreadable data is not also called short of redundancy
+    interval: 5m
+    input_series:
+      - { series: 'lanstore_verdict{job="lanstore",level="safe"}', values: 0+0x5 }
+      - { series: 'lanstore_packs{job="lanstore",state="unavailable"}', values: 3+0x5 }
+      - { series: 'lanstore_tolerated_failures{job="lanstore"}', values: 0+0x5 }
+    promql_expr_test:
+      - { expr: 'ALERTS{alertstate="firing"}', eval_time: 4m, exp_samples: [] }
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 25m
+        exp_samples: [{ labels: '{alertname="LanStoreDataUnreadable"}', value: 1 }]
+  - name: no quorum is one alert
+    interval: 5m
+    input_series:
+      - { series: 'lanstore_verdict{job="lanstore",level="safe"}', values: 0+0x5 }
+      - { series: 'lanstore_has_leader{job="lanstore"}', values: 0+0x5 }
+      - { series: 'lanstore_writable{job="lanstore"}', values: 0+0x5 }
+      - { series: 'lanstore_available_bytes{job="lanstore"}', values: 0+0x5 }
+    promql_expr_test:
+      - { expr: 'ALERTS{alertstate="firing"}', eval_time: 4m, exp_samples: [] }
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 25m
+        exp_samples: [{ labels: '{alertname="LanStoreNoQuorum"}', value: 1 }]
+  - name: too few nodes
+    interval: 5m
+    input_series:
+      - { series: 'lanstore_verdict{job="lanstore",level="safe"}', values: 0+0x5 }
+      - { series: 'lanstore_has_leader{job="lanstore"}', values: 1+0x5 }
+      - { series: 'lanstore_writable{job="lanstore"}', values: 0+0x5 }
+    promql_expr_test:
+      - { expr: 'ALERTS{alertstate="firing"}', eval_time: 4m, exp_samples: [] }
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 25m
+        exp_samples: [{ labels: '{alertname="LanStoreWritesRefused"}', value: 1 }]
+  - name: no margin
+    interval: 5m
+    input_series:
+      - { series: 'lanstore_verdict{job="lanstore",level="safe"}', values: 0+0x7 }
+      - { series: 'lanstore_tolerated_failures{job="lanstore"}', values: 0+0x7 }
+      - { series: 'lanstore_packs{job="lanstore",state="unavailable"}', values: 0+0x7 }
+    promql_expr_test:
+      - { expr: 'ALERTS{alertstate="firing"}', eval_time: 14m, exp_samples: [] }
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{alertname="LanStoreNoRedundancy"}', value: 1 }]
+  - name: degraded for longer than a night
+    interval: 5m
+    input_series:
+      - { series: 'lanstore_verdict{job="lanstore",level="safe"}', values: 0+0x292 }
+      - { series: 'lanstore_packs{job="lanstore",state="degraded"}', values: 5+0x292 }
+    promql_expr_test:
+      - { expr: 'ALERTS{alertstate="firing"}', eval_time: 1439m, exp_samples: [] }
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 1460m
+        exp_samples: [{ labels: '{alertname="LanStoreDegraded"}', value: 1 }]
+  - name: repair stands still
+    interval: 5m
+    input_series:
+      - { series: 'lanstore_verdict{job="lanstore",level="safe"}', values: 0+0x16 }
+      - { series: 'lanstore_repair_left_bytes{job="lanstore"}', values: 9000+0x16 }
+      - { series: 'lanstore_repair_bytes_per_second{job="lanstore"}', values: 0+0x16 }
+      - { series: 'lanstore_has_leader{job="lanstore"}', values: 1+0x16 }
+    promql_expr_test:
+      - { expr: 'ALERTS{alertstate="firing"}', eval_time: 59m, exp_samples: [] }
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 80m
+        exp_samples: [{ labels: '{alertname="LanStoreRepairStalled"}', value: 1 }]
+  - name: damage stays
+    interval: 5m
+    input_series:
+      - { series: 'lanstore_verdict{job="lanstore",level="safe"}', values: 0+0x16 }
+      - { series: 'lanstore_shards{job="lanstore",state="invalid"}', values: 2+0x16 }
+    promql_expr_test:
+      - { expr: 'ALERTS{alertstate="firing"}', eval_time: 59m, exp_samples: [] }
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 80m
+        exp_samples: [{ labels: '{alertname="LanStoreDamagedShards"}', value: 1 }]
+  - name: nearly full
+    interval: 5m
+    input_series:
+      - { series: 'lanstore_verdict{job="lanstore",level="safe"}', values: 0+0x10 }
+      - { series: 'lanstore_node_used_bytes{job="lanstore",node="pc-1"}', values: 90+0x10 }
+      - { series: 'lanstore_node_capacity_bytes{job="lanstore",node="pc-1"}', values: 100+0x10 }
+    promql_expr_test:
+      - { expr: 'ALERTS{alertstate="firing"}', eval_time: 29m, exp_samples: [] }
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 50m
+        exp_samples: [{ labels: '{alertname="LanStoreNearlyFull"}', value: 1 }]
+  - name: full
+    interval: 5m
+    input_series:
+      - { series: 'lanstore_verdict{job="lanstore",level="safe"}', values: 0+0x5 }
+      - { series: 'lanstore_available_bytes{job="lanstore"}', values: 4096+0x5 }
+      - { series: 'lanstore_writable{job="lanstore"}', values: 1+0x5 }
+    promql_expr_test:
+      - { expr: 'ALERTS{alertstate="firing"}', eval_time: 4m, exp_samples: [] }
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 25m
+        exp_samples: [{ labels: '{alertname="LanStoreFull"}', value: 1 }]
+  - name: two gateways miss one node
+    interval: 5m
+    input_series:
+      - { series: 'lanstore_verdict{job="lanstore",level="safe"}', values: 0+0x6 }
+      - {
+          series: 'lanstore_node_absent_seconds{job="lanstore",node="pc-7",instance="a"}',
+          values: 300000+0x6,
+        }
+      - {
+          series: 'lanstore_node_absent_seconds{job="lanstore",node="pc-7",instance="b"}',
+          values: 300000+0x6,
+        }
+    promql_expr_test:
+      - { expr: 'ALERTS{alertstate="firing"}', eval_time: 9m, exp_samples: [] }
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 30m
+        exp_samples: [{ labels: '{alertname="LanStoreNodeMissing"}', value: 1 }]
