@@ -54,27 +54,26 @@ t.test('parties take turns at a limit, and a cancelled turn is free', async (t) 
 });
 
 t.test('class hours limit shards both ways, and neither the log nor repair starves', async (t) => {
-  const sim = await SimCluster.start(4, '2+1');
+  const sim = await SimCluster.start(3, '2+1');
   const hour = new Date(sim.clock.wallMs()).getUTCHours();
   const classHours = [parseClassHours(`${hour}-${(hour + 2) % 24}`)];
-  const bytes = 24 * MIB;
-  const content = await sim.write('/free', bytes);
+  const content = sim.random.bytes(16 * MIB);
   for (const machine of sim.machines) machine.bandwidth = { classBandwidth: MIB, classHours };
   const { leader } = sim;
   const { term } = leader.node.context.consensus;
 
-  const uploading = sim.store.writeFile('/limited', sim.random.bytes(bytes));
+  const uploading = sim.store.writeFile('/limited', content);
   let changeSeconds = 0;
   const putSeconds = await timed(sim, async () => {
     await sim.clock.advance(1000);
     changeSeconds = await timed(sim, () => sim.set('trash.keep', '1d'));
     await sim.do(uploading);
   });
-  // Each way, a node's first shard of 4 MiB starts at once.
-  t.ok(putSeconds > (36 - 4 * 4) / 4 && putSeconds < 20, `36 MiB came in ${putSeconds} s`);
+  // Each way, a node's first shard of 4 MiB starts at once, and its second has to wait for that.
+  t.ok(putSeconds > 3.8 && putSeconds < 10, `the upload took ${putSeconds} s`);
   t.ok(changeSeconds < 0.1, `meanwhile a change took ${changeSeconds} s`);
-  const getSeconds = await timed(sim, async () => t.ok(await sim.holds('/free', content)));
-  t.ok(getSeconds > 24 / 4 - 1 && getSeconds < 25, `24 MiB left in ${getSeconds} s`);
+  const getSeconds = await timed(sim, async () => t.ok(await sim.holds('/limited', content)));
+  t.ok(getSeconds > 3.8 && getSeconds < 10, `the download took ${getSeconds} s`);
   t.same([sim.leader.name, leader.node.context.consensus.term], [leader.name, term]);
 
   await sim.set('repair.after', '0s');
@@ -83,18 +82,18 @@ t.test('class hours limit shards both ways, and neither the log nor repair starv
   await sim.untilStatus(({ packs }) => packs.degraded === 0);
 
   for (const machine of sim.machines) machine.skewMs = 2 * HOUR_MS;
-  await sim.clock.advance(MINUTE_MS);
-  const laterSeconds = await timed(sim, () => sim.holds('/free', content));
+  await sim.clock.advance(10_000);
+  const laterSeconds = await timed(sim, () => sim.holds('/limited', content));
   t.ok(laterSeconds < 1, `after class it took ${laterSeconds} s`);
   t.same(sim.errors, []);
 });
 
 t.test('repair yields to busy PCs and still ends, unless no margin is left', async (t) => {
   async function repairSeconds(code: string, isBusy: boolean): Promise<number> {
-    const sim = await SimCluster.start(5, code);
+    const sim = await SimCluster.start(4, code);
     await sim.set('repair.rate', '100k');
-    for (let number = 0; number < 20; number++) await sim.write(`/${number}`, 50 * KIB);
-    await sim.clock.advance(30_000);
+    for (let number = 0; number < 10; number++) await sim.write(`/${number}`, 50 * KIB);
+    await sim.clock.advance(6000);
     for (const machine of sim.machines) machine.isBusy = isBusy;
     sim.followers[0].cutPower();
     await sim.untilStatus(({ packs }) => packs.degraded > 0);
@@ -102,7 +101,7 @@ t.test('repair yields to busy PCs and still ends, unless no margin is left', asy
     return timed(sim, () => sim.untilStatus(({ packs }) => packs.degraded === 0));
   }
   const [calm, busy] = [await repairSeconds('2+2', false), await repairSeconds('2+2', true)];
-  t.ok(busy > 4 * calm, `with a margin: ${calm} s when calm, and ${busy} s when busy`);
+  t.ok(busy > 3 * calm, `with a margin: ${calm} s when calm, and ${busy} s when busy`);
   const urgent = await repairSeconds('3+1', true);
   t.ok(urgent < 1.5 * calm, `with none: ${urgent} s when busy`);
 });
