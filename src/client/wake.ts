@@ -3,6 +3,7 @@ import { sleep } from '../base/clock.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
 import type { NetworkCard } from '../base/network-card.js';
 import { listed } from '../base/text.js';
+import { isLoopback } from '../mcast/address.js';
 import type { ClusterStatus } from '../protocol/status.js';
 import type { ListedNode } from '../security/trust.js';
 import { Hold } from './hold.js';
@@ -175,7 +176,7 @@ function reasonToSkip(
 }
 
 async function sendPackets(
-  { endpoint: { network }, clock }: Session,
+  { endpoint: { network }, clock, warn }: Session,
   cards: NetworkCard[],
   signal: AbortSignal,
 ): Promise<void> {
@@ -190,6 +191,8 @@ async function sendPackets(
       );
     await sleep(clock, ROUND_PAUSE_MS, signal);
   }
+  if (cards.length > 0 && network.addresses().every(({ host }) => isLoopback(host)))
+    warn('This client is confined to loopback, so the packets have not left this machine.');
 }
 
 /** `| ff ff ff ff ff ff | the hardware address, 16 times |` */

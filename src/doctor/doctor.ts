@@ -1,6 +1,7 @@
 /** Tests this machine, and its ways to the cluster. It changes nothing, and every step has a time limit. */
 import { lstatSync } from 'node:fs';
 import { resolve } from 'node:path';
+import { Scope } from '../base/abort.js';
 import { systemClock } from '../base/clock.js';
 import { hasCode } from '../base/errors.js';
 import { systemRandom } from '../base/random.js';
@@ -100,11 +101,13 @@ async function checkNetwork(standpoint: Standpoint, signal: AbortSignal): Promis
       ...checkVersions(undefined, []),
     ];
   }
+  // Many probes wait at once, and a scope's signal takes any number of listeners.
+  const scope = new Scope(signal);
   try {
     const prober = new Prober(network, standpoint.discoveryKey, {
       clock: systemClock,
       random: systemRandom,
-      signal,
+      signal: scope.signal,
     });
     const [interfaceName = 'INTERFACE'] = network.interfaceNames;
     return [
@@ -115,6 +118,7 @@ async function checkNetwork(standpoint: Standpoint, signal: AbortSignal): Promis
         : await checkAsStranger(prober, standpoint, interfaceName)),
     ];
   } finally {
+    scope.end();
     await network.close();
   }
 }

@@ -24,7 +24,7 @@ import type { Echo, Prober } from './prober.js';
 import type { Standpoint } from './standpoint.js';
 
 /** Enough for an answer without a leader. */
-const STATUS_MS = 7000;
+const STATUS_MS = 10_000;
 /** For the answers of nodes that nobody has told us of. */
 const STRAGGLERS_MS = 150;
 

@@ -134,7 +134,9 @@ export class UdpNetwork implements Network {
   }
 
   async broadcast(datagram: Buffer, subnet?: string): Promise<boolean> {
-    const own = this.#links.flatMap(({ name, scope }) => {
+    // With no link up, loopback stands in, and wakes nobody.
+    const lans = this.#links.filter(({ v4, v6 }) => ![...v4, ...v6].some(isLoopback));
+    const own = lans.flatMap(({ name, scope }) => {
       const v4 = this.own.v4 ? broadcastsOf(name) : [];
       return v4.length > 0 ? v4 : `${ALL_HOSTS_V6}%${scope}`;
     });

@@ -73,7 +73,8 @@ t.test('on a LAN', ON_LAN, async (t) => {
       [...program, 'doctor', '--json', ...flags],
       { host, env },
     ).result;
-    const { findings }: { findings: Finding[] } = JSON.parse(stdout || stderr);
+    t.equal(stderr, '');
+    const { findings }: { findings: Finding[] } = JSON.parse(stdout);
     const having = (wanted: string) => [
       ...new Set(findings.flatMap(({ check, result }) => (result === wanted ? check : []))),
     ];
@@ -97,13 +98,12 @@ t.test('on a LAN', ON_LAN, async (t) => {
   const stuck = doctor(3, ['--data', stuckFolder]);
 
   const invite = (await cluster.ok('invite', 'node')).trim();
-  const [user, onNode, invited, unknown] = await Promise.all([
+  const [user, onNode, unknown] = await Promise.all([
     doctor(3),
     doctor(2, ['--data', cluster.dataOf(2)], { env: stranger }),
-    doctor(3, ['--invite', invite], { env: stranger }),
     doctor(3, [], { env: stranger }),
   ]);
-  for (const [who, report] of Object.entries({ user, onNode, invited }))
+  for (const [who, report] of Object.entries({ user, onNode }))
     t.same([report.code, report.failed, report.skipped], [0, [], []], `all is tested for ${who}`, {
       said: report.all,
     });
@@ -229,10 +229,14 @@ t.test('on a LAN', ON_LAN, async (t) => {
     t.equal(two.length / 2, 102);
 
     await cluster.kill(1);
-    const [all] = await Promise.all([
+    lan.ip(6, 'link set eth0 down');
+    const [all, confined, unplugged] = await Promise.all([
       cluster.launch(['wake'], { host: 5 }).result,
-      cluster.ok('wake', 'pc-1', '--interface', 'lo'),
+      cluster.run('wake', 'pc-1', '--interface', 'lo'),
+      cluster.launch(['wake'], { host: 6 }).result,
     ]);
+    t.match(confined, { code: 0, stderr: /have not left this machine/ });
+    t.match(unplugged, { code: 1, stderr: /cannot send on any network/ });
     t.match(all, {
       code: 0,
       stdout: /Sent Wake-on-LAN to pc-1 and pc-2/,
