@@ -6,6 +6,8 @@ import type { Command, NodeRecord } from './types.js';
 /** A node that is back is heard before it reports its new run, and that is one event. */
 const FIRST_REPORT_MS = 10_000;
 
+const FOUNDER = 1;
+
 const STANDINGS = {
   active: ['node-undrained', 'takes shards again'],
   draining: ['node-draining', 'is being drained'],
@@ -51,7 +53,13 @@ function changeOf(
   was: NodeRecord | undefined,
   node: NodeRecord,
 ): readonly [EventKind, string, ClusterEvent['level']?] | undefined {
-  if (!was) return node.standing === 'removed' ? undefined : ['node-joined', 'has joined'];
+  // The founder has its name only once it runs.
+  if (!was)
+    return node.standing === 'removed' || node.id === FOUNDER
+      ? undefined
+      : ['node-joined', 'has joined'];
+  if (node.id === FOUNDER && was.run.number === 0 && node.run.number > 0)
+    return ['node-joined', 'has founded the cluster'];
   if (node.standing !== was.standing) return STANDINGS[node.standing];
   // One that has joined and not yet started has not gone.
   if (was.run.number === 0) return undefined;

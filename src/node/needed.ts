@@ -14,9 +14,10 @@ export function neededNodes(
   const helpers = forFiles?.of ?? [];
   const rank = ({ id }: NodeRecord): number =>
     helpers.includes(id) ? helpers.indexOf(id) : helpers.length;
-  const seenMs = (node: NodeRecord): number => presence.lastSeenMs(node) ?? Number.MAX_SAFE_INTEGER;
-  // One that was on lately is the likeliest to start.
-  const down = presence.downNodes().sort((a, b) => rank(a) - rank(b) || seenMs(a) - seenMs(b));
+  // One that was on lately is the likeliest to start. By the catalog, the order stays from one status to the next.
+  const seenMs = ({ absentSinceMs, seenMs }: NodeRecord): number =>
+    absentSinceMs === null ? Number.MAX_SAFE_INTEGER : (seenMs ?? 0);
+  const down = presence.downNodes().sort((a, b) => rank(a) - rank(b) || seenMs(b) - seenMs(a));
   const { voters } = consensus;
   const upVoters = presence.upNodes().filter(({ id }) => voters.includes(id));
   return {
