@@ -9,8 +9,8 @@ import { type Bundle, bundle, ROOT } from './lab/bundle.js';
 import { filesBelow } from './lab/files.js';
 import { Process } from './lab/process.js';
 
-/** The longest files are in these folders. Started first, they leave no core idle at the end. */
-const FIRST = ['test/e2e/', 'test/sim/', 'test/gateway/', 'test/cli/', 'test/client/'];
+/** The longest files start so. Run first, they leave no core idle at the end. */
+const FIRST = ['e2e/', 'sim/', 'web/', 'cli/upkeep', 'client/', 'gateway/', 'package/', 'cli/'];
 const SIGNS_OF_REAL_TIME = ['test/lab/process.ts', 'test/lab/until.ts'];
 const LANES = 2;
 const REAL_TIME = { command: [process.execPath], timeoutS: 400 };
@@ -38,7 +38,7 @@ function findFiles(wanted: string[]): string[] {
 }
 
 function rankOf([file]: Job): number {
-  return [...FIRST, ''].findIndex((folder) => file.startsWith(folder));
+  return [...FIRST, ''].findIndex((start) => file.startsWith(`test/${start}`));
 }
 
 function isRealTime([, { sources }]: Job): boolean {

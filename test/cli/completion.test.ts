@@ -57,6 +57,7 @@ const IN_ALL = {
 const IN_BASH = {
   '-q conf\tg\t--j\t': '-q|config|get|--json',
   'grant user:ada w\t': 'grant|user:ada|write',
+  'put - /f < my\t': 'put|-|/f',
   'node drain \t': 'node|drain|pc-1',
   'get --version 1 "/odd/a\t': `get|--version|1|/odd/${HOSTILE}`,
 };

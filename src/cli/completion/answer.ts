@@ -24,6 +24,7 @@ export async function answer(
   word: string,
 ): Promise<string> {
   const line = splitLine(text, shell === 'fish' ? "'\\" : '');
+  if (/^[\d&]?[<>]+$/.test(line.words.at(-1) ?? '')) return 'files\n';
   const start = line.words.findIndex((one) => !/^\w+=/.test(one)) + 1;
   const place = findPlace(program, line.words.slice(start), line.current);
   const found = await candidatesAt(place);
@@ -75,7 +76,10 @@ async function valuesOf(
   if (slot.name() === 'interface') return Object.keys(networkInterfaces());
   if (slot.parseArg === userName)
     return askCluster(async (store, stop) => (await store.access.users(stop)).map(nameOf));
-  if (name === 'node' || (name === 'name' && [command, command.parent].some(isAboutNodes)))
+  if (
+    name === 'node' ||
+    (/^names?$/.test(name ?? '') && [command, command.parent].some(isAboutNodes))
+  )
     return askCluster(async (store, stop) => (await store.status(stop)).nodes.map(nameOf));
   return [];
 }
