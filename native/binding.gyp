@@ -2,6 +2,7 @@
   "variables": { "with_gss%": "false" },
   "target_defaults": { "cflags": ["-Wall", "-Wextra"] },
   "targets": [
+    { "target_name": "cauchy", "sources": ["cauchy.c", "gf256.c"], "cflags": ["-std=gnu11"] },
     { "target_name": "offload", "sources": ["offload.c"] },
     { "target_name": "memory", "sources": ["memory.c"] },
     { "target_name": "notify", "sources": ["notify.c"] }

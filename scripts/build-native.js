@@ -7,7 +7,7 @@ const folder = fileURLToPath(new URL('../native/', import.meta.url));
 const changedAt = (file) => statSync(folder + file, { throwIfNoEntry: false })?.mtimeMs ?? 0;
 const hasKerberos = spawnSync('krb5-config', ['--version']).status === 0;
 const isCurrent = readdirSync(folder)
-  .filter((file) => /\.(c|gyp)$/.test(file))
+  .filter((file) => /\.(c|h|gyp)$/.test(file))
   .every(
     (file) => changedAt(file) < changedAt(`build/Release/${hasKerberos ? 'gss' : 'offload'}.node`),
   );

@@ -3,8 +3,8 @@ export const KIB = 1024;
 export const MIB = 1024 * KIB;
 
 export const MAX_NODES = 250;
-export const MAX_DATA_SHARDS = 24;
-export const MAX_PARITY_SHARDS = 6;
+/** k+m. */
+export const MAX_SHARDS = 255;
 /** What a node accepts. Clients write packs of half this size. */
 export const MAX_PACK_BYTES = 16 * MIB;
 export const MAX_NAME_BYTES = 255;
@@ -20,6 +20,9 @@ export const MAX_HELD_BY_ONE = 6000;
 export const MAX_HELD = 100_000;
 export const MAX_COMMITTED_PACKS = 64;
 export const MAX_REPAIRED_PACKS = 256;
+/** Of wide packs, an entry takes fewer: a commit, whose receipts the leader checks, and a round of repair. */
+export const MAX_COMMITTED_SHARDS = 2048;
+export const MAX_REPAIRED_SHARDS = 8192;
 export const MAX_REPORTED_SHARDS = 2000;
 export const MAX_REPORTED_REFUSALS = 64;
 /** Events that are kept, and those in one log entry. */

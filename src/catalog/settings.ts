@@ -1,5 +1,6 @@
+import { canCompute, CODECS, type CodecName, isCodecName } from '../base/codes.js';
 import { LanStoreError, messageOf } from '../base/errors.js';
-import { MAX_DATA_SHARDS, MAX_PARITY_SHARDS } from '../base/limits.js';
+import { MAX_SHARDS } from '../base/limits.js';
 import { checkTimeZone } from '../base/time-zone.js';
 import { MINUTE_MS, parseDuration, parseSize } from '../base/units.js';
 import type { Sql } from '../persist/sql.js';
@@ -18,11 +19,25 @@ export interface CodePolicy {
 function parseCode(typed: string): CodePolicy | 'auto' {
   if (typed === 'auto') return typed;
   const [, k = NaN, m = NaN] = (/^(\d+)\+(\d+)$/.exec(typed) ?? []).map(Number);
-  if (k >= 1 && k <= MAX_DATA_SHARDS && m <= MAX_PARITY_SHARDS) return { mostK: k, m };
+  if (canCompute('cauchy', k, m)) return { mostK: k, m };
   throw new LanStoreError(
     'invalid-argument',
-    `"${typed}" is not a code. Write auto, or K+M such as 7+3, with K from 1 to ${MAX_DATA_SHARDS} and M up to ${MAX_PARITY_SHARDS}.`,
+    `"${typed}" is not a code. Write auto, or K+M such as 7+3, with K from 1 and K+M up to ${MAX_SHARDS}.`,
   );
+}
+
+function checkCodec(typed: string): void {
+  if (typed === 'auto' || isCodecName(typed)) return;
+  throw new LanStoreError(
+    'invalid-argument',
+    `"${typed}" is not a codec. Write auto, ${Object.keys(CODECS).join(' or ')}.`,
+  );
+}
+
+/** By the widest code that the setting allows, so that packs do not change codec as nodes come and go. */
+function fitsRonomon(typed: string): boolean {
+  const code = parseCode(typed);
+  return code === 'auto' || canCompute('ronomon', code.mostK, code.m);
 }
 
 function checkUploadTimeout(typed: string): void {
@@ -66,6 +81,7 @@ function checkDedup(typed: string): void {
 
 const SETTINGS = {
   code: { standard: 'auto', check: parseCode },
+  codec: { standard: 'auto', check: checkCodec },
   dedup: { standard: 'all', check: checkDedup },
   'gc.grace': { standard: '1h', check: parseDuration },
   'quota.default': { standard: 'none', check: parseQuota },
@@ -123,8 +139,8 @@ export class Settings {
 
   durationMs(
     key: Exclude<
-      SettingKey,
-      'code' | 'dedup' | 'quota.default' | 'repair.rate' | 'timezone' | 'versions.max'
+SettingKey,
+'code' | 'codec' | 'dedup' | 'quota.default' | 'repair.rate' | 'timezone' | 'versions.max'
     >,
   ): number {
     return parseKeep(this.get(key));
@@ -134,6 +150,23 @@ export class Settings {
     const code = parseCode(this.get('code'));
     if (code !== 'auto') return code;
     return { mostK: AUTO_MOST_K, m: [2, 5, 10].filter((from) => enrolledNodes >= from).length };
+  }
+
+  /** Of new packs. Two changes at once can get past `checkAgainstOthers`, and then the code wins. */
+  get codec(): CodecName {
+    return this.get('codec') !== 'cauchy' && fitsRonomon(this.get('code')) ? 'ronomon' : 'cauchy';
+  }
+
+  /** Throws if a value that `checkSetting` has passed contradicts another setting. */
+  checkAgainstOthers(key: string, value: string): void {
+    if (key !== 'code' && key !== 'codec') return;
+    const [code, codec] = key === 'code' ? [value, this.get('codec')] : [this.get('code'), value];
+    if (codec !== 'ronomon' || fitsRonomon(code)) return;
+    const { mostK, mostM } = CODECS.ronomon;
+    throw new LanStoreError(
+      'invalid-argument',
+      `The codec ronomon goes up to ${mostK}+${mostM}, so it cannot code ${code}. First set ${key === 'code' ? 'codec to auto' : 'a narrower code'}.`,
+    );
   }
 
   /** The leader has checked it. Checking here would let releases with other settings disagree. */

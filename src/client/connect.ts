@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import { systemClock } from '../base/clock.js';
 import { derive } from '../base/hash.js';
 import { systemRandom } from '../base/random.js';
-import { ronomonCodec } from '../fec/ronomon.js';
+import { anyCodec } from '../fec/codecs.js';
 import type { Contact } from '../mcast/address-book.js';
 import type { Address } from '../mcast/address.js';
 import { type Network, NO_NETWORK } from '../mcast/network.js';
@@ -50,7 +50,7 @@ export async function openSession(
     ...parts,
     clock: systemClock,
     random: systemRandom,
-    codec: ronomonCodec,
+    codec: anyCodec,
     network,
     openNetwork,
     peers,

@@ -1,8 +1,9 @@
 import { throwIfAborted } from '../base/abort.js';
 import { hasCode, LanStoreError, present, toError } from '../base/errors.js';
 import { listed } from '../base/text.js';
-import { matchesChecksum, ShardLayout } from '../fec/layout.js';
-import { decodeStripes, type Fragments } from '../fec/stripes.js';
+import { indexes } from '../fec/lanes.js';
+import { matchesChecksum, ShardLayout, STRIPE_BYTES } from '../fec/layout.js';
+import { batchesOf, decodeStripes, type StripeRange } from '../fec/stripes.js';
 import type { Holder, ResponseOf } from '../protocol/calls.js';
 import type { Pack } from '../protocol/records.js';
 import { Penalties } from './penalties.js';
@@ -13,6 +14,8 @@ const LEAST_PATIENCE_MS = 300;
 const PATIENCE_FACTOR = 4;
 /** For this long a node that did not answer is not dialled again, so that failing is quick. */
 const SILENT_MS = 10_000;
+/** A careful read asks so many shards beyond k at once: all of a usual code, and not the hundreds of a wide one. */
+const CAREFUL_EXTRA_SHARDS = 6;
 
 const DAMAGE = ['corrupt', 'malformed', 'not-found', 'local-io'] as const;
 
@@ -35,8 +38,6 @@ export function locatePacks({
     packs.map(({ pack, ticket }) => [pack.id.toString('hex'), { pack, ticket, holders: byId }]),
   );
 }
-
-export type StripeRange = [first: number, end: number];
 
 /** Reads runs of stripes from whichever k of a pack's nodes serve best. */
 export class PackReader {
@@ -83,10 +84,10 @@ export class PackReader {
       (this.#link.receivedBytes() - startBytes) / Math.max(10, clock.nowMs() - startMs),
     );
     this.#typicalMs += (clock.nowMs() - startMs - this.#typicalMs) / 4;
-    await decodeStripes(codec, code, layout, stripes, fragmentsIn(arrived, layout, start), output);
+    await decodeStripes(codec, code, layout, stripes, arrived, output);
   }
 
-  /** Reads all shards, and uses only fragments whose checksums lead up to the catalog's roots. */
+  /** Reads more shards than it needs, and uses only fragments whose checksums lead up to the catalog's roots. */
   async readCarefully(
     located: LocatedPack,
     stripes: StripeRange,
@@ -96,11 +97,11 @@ export class PackReader {
     const { code, bytes, shards } = located.pack;
     const layout = new ShardLayout(bytes, code.k);
     const [start, end] = [layout.fragmentStart(stripes[0]), layout.fragmentEnd(stripes[1] - 1)];
-    const [tables, parts, failed] = [
-      new Map<number, Buffer>(),
-      new Map<number, Buffer>(),
-      new Map<number, Error>(),
-    ];
+    const failed = new Map<number, Error>();
+    const sound = indexes(stripes[0], stripes[1] - stripes[0]).map((stripe) => ({
+      stripe,
+      fragments: new Map<number, Buffer>(),
+    }));
     const tellings: Promise<unknown>[] = [];
     const blame = (index: number): void => {
       if (failed.has(index)) return;
@@ -108,66 +109,71 @@ export class PackReader {
       this.#warnOfDamage(holderOf(located, index));
       tellings.push(this.#tellHolder(located, index, signal));
     };
-    const fetches = shards.map(async ({ root }, index) => {
+    const gather = async (index: number): Promise<void> => {
       const [table, part] = await Promise.all([
         this.fetch(located, index, 0, layout.tableBytes, signal),
         this.fetch(located, index, start, end, signal),
       ]);
-      if (!layout.rootOf(table).equals(root)) {
+      if (!shards[index]?.root.equals(layout.rootOf(table))) {
         blame(index);
         return;
       }
-      tables.set(index, table);
-      parts.set(index, part);
-    });
-    await Promise.all(
-      fetches.map((fetch, index) =>
-        fetch.catch((error: unknown) => failed.set(index, toError(error))),
-      ),
-    );
-    throwIfAborted(signal);
-
-    const all = fragmentsIn(parts, layout, start);
-    const sound: Map<number, Buffer>[] = [];
-    for (let stripe = stripes[0]; stripe < stripes[1]; stripe++) {
-      const fragments = (sound[stripe] = all(stripe));
-      for (const [index, fragment] of fragments) {
-        if (matchesChecksum(present(tables.get(index)), stripe, fragment)) continue;
-        fragments.delete(index);
-        blame(index);
+      for (const { stripe, fragments } of sound) {
+        const fragment = part.subarray(
+          layout.fragmentStart(stripe) - start,
+          layout.fragmentEnd(stripe) - start,
+        );
+        if (!matchesChecksum(table, stripe, fragment)) blame(index);
+        else if (fragments.size < code.k) fragments.set(index, fragment);
       }
+    };
+    const isLacking = (): boolean => sound.some(({ fragments }) => fragments.size < code.k);
+    for (const order = this.preferred(located); order.length > 0 && isLacking();) {
+      await Promise.all(
+        order
+          .splice(0, code.k + CAREFUL_EXTRA_SHARDS)
+          .map((index) =>
+            gather(index).catch((error: unknown) => failed.set(index, toError(error))),
+          ),
+      );
+      throwIfAborted(signal);
     }
     await Promise.all(tellings);
-    if (sound.some((fragments) => fragments.size < code.k)) throw tooFewShards(located, failed);
-    await decodeStripes(
-      this.session.codec,
-      code,
-      layout,
-      stripes,
-      (stripe) => present(sound[stripe]),
-      output,
-    );
+    if (isLacking()) throw tooFewShards(located, failed);
+    for (const [at, { stripe, fragments }] of sound.entries()) {
+      const target = output.subarray(at * STRIPE_BYTES);
+      await decodeStripes(
+        this.session.codec,
+        code,
+        layout,
+        [stripe, stripe + 1],
+        fragments,
+        target,
+      );
+    }
   }
 
   /** Fetches every shard whole, and tells the holders of bad ones. */
-  inspect(located: LocatedPack, signal: AbortSignal): Promise<ShardState[]> {
+  async inspect(located: LocatedPack, signal: AbortSignal): Promise<ShardState[]> {
     const { code, bytes, shards } = located.pack;
     const layout = new ShardLayout(bytes, code.k);
-    return Promise.all(
-      shards.map(async ({ root }, index) => {
-        if (!holderOf(located, index).isUp) return 'offline';
-        try {
-          if (layout.isIntact(await this.fetch(located, index, 0, layout.shardBytes, signal), root))
-            return 'alive';
-        } catch (error) {
-          throwIfAborted(signal);
-          if (!hasCode(error, ...DAMAGE)) return 'offline';
-        }
-        this.#warnOfDamage(holderOf(located, index));
-        await this.#tellHolder(located, index, signal);
-        return 'invalid';
-      }),
-    );
+    const stateOf = async ([index, { root }]: [number, { root: Buffer }]): Promise<ShardState> => {
+      if (!holderOf(located, index).isUp) return 'offline';
+      try {
+        if (layout.isIntact(await this.fetch(located, index, 0, layout.shardBytes, signal), root))
+          return 'alive';
+      } catch (error) {
+        throwIfAborted(signal);
+        if (!hasCode(error, ...DAMAGE)) return 'offline';
+      }
+      this.#warnOfDamage(holderOf(located, index));
+      await this.#tellHolder(located, index, signal);
+      return 'invalid';
+    };
+    const states: ShardState[] = [];
+    for (const batch of batchesOf([...shards.entries()], layout))
+      states.push(...(await Promise.all(batch.map(stateOf))));
+    return states;
   }
 
   giveUpOn(node: number): void {
@@ -242,16 +248,6 @@ export class PackReader {
 
 function holderOf({ pack, holders }: LocatedPack, index: number): Holder {
   return present(holders.get(present(pack.shards[index]).node), "a pack's nodes come with it");
-}
-
-/** `parts` are what the shards have from byte `start` on. */
-function fragmentsIn(parts: Map<number, Buffer>, layout: ShardLayout, start: number): Fragments {
-  return (stripe) => {
-    const [from, to] = [layout.fragmentStart(stripe) - start, layout.fragmentEnd(stripe) - start];
-    const fragments = new Map<number, Buffer>();
-    for (const [index, part] of parts) fragments.set(index, part.subarray(from, to));
-    return fragments;
-  };
 }
 
 function tooFewShards(located: LocatedPack, failed: Map<number, Error>): LanStoreError {

@@ -1,22 +1,34 @@
 import { abortable } from '../base/abort.js';
 import { sleep } from '../base/clock.js';
 import { hasCode, LanStoreError, present } from '../base/errors.js';
+import { MAX_NODES } from '../base/limits.js';
 import type { Code } from '../fec/codec.js';
 import { ShardLayout } from '../fec/layout.js';
-import { encodePack } from '../fec/stripes.js';
+import { indexes } from '../fec/lanes.js';
+import { batchesOf, encodePack } from '../fec/stripes.js';
 import type { Holder, RequestOf, ResponseOf, VotedPack } from '../protocol/calls.js';
 import { Penalties } from './penalties.js';
 import type { Session } from './session.js';
-import { deliverShards } from './shard-delivery.js';
+import { deliverShards, type Vote } from './shard-delivery.js';
 import type { Transaction } from './transaction.js';
 
 /** Each try but the last few loses at least one node. */
-const MOST_TRIES = 32;
+const MOST_TRIES = MAX_NODES;
 /** Tries on nodes that have failed already, when there are no others. */
 const MOST_SECOND_CHANCES = 2;
 const SECOND_CHANCE_PAUSE_MS = 300;
 
 type Placement = ResponseOf<'placePack'>;
+
+/** One try at storing a pack. */
+interface Attempt extends Placement {
+  id: Buffer;
+  content: Buffer;
+  layout: ShardLayout;
+  /** Those that have not been sent a shard yet. */
+  spares: Set<Holder>;
+  troubles: Troubles;
+}
 
 /** Stores packs on k+m distinct machines. */
 export class PackWriter {
@@ -77,48 +89,60 @@ export class PackWriter {
     { code, holders }: Placement,
     troubles: Troubles,
   ): Promise<VotedPack | undefined> {
-    const { clock, codec, pool } = this.session;
-    const id = this.transaction.newPackId();
+    const [id, width] = [this.transaction.newPackId(), code.k + code.m];
     const layout = new ShardLayout(content.length, code.k);
+    const spares = new Set(holders.slice(width));
+    const attempt = { id, content, layout, code, holders, spares, troubles };
     this.code = code;
-    const shards = await encodePack(codec, code, content, (bytes) => pool.take(bytes));
+    const votes: (Vote & { root: Buffer })[] = [];
+    for (const batch of batchesOf(indexes(0, width), layout)) {
+      const more = await this.#sendBatch(attempt, batch);
+      if (!more) return undefined;
+      votes.push(...more);
+    }
+    for (const { holder } of votes) {
+      this.holders.set(holder.id, holder);
+      this.#penalties.didWell(holder.id);
+    }
+    const shards = votes.map(({ holder, root }) => ({ node: holder.id, root }));
+    return {
+      pack: { id, bytes: content.length, code, shards },
+      receipts: votes.map(({ receipt }) => receipt),
+    };
+  }
+
+  /** Makes and delivers the shards with these indexes. */
+  async #sendBatch(
+    { id, content, layout, code, holders, spares, troubles }: Attempt,
+    batch: number[],
+  ): Promise<(Vote & { root: Buffer })[] | undefined> {
+    const { clock, codec, pool } = this.session;
+    const shards = await encodePack(codec, code, content, batch, (bytes) => pool.take(bytes));
     const roots = shards.map((shard) => layout.rootOf(shard));
     const sending: Promise<unknown>[] = [];
     try {
       const votes = await deliverShards({
         clock,
         k: code.k,
-        holders: holders.slice(0, shards.length),
-        spares: holders.slice(shards.length),
+        holders: batch.map((index) => present(holders[index])),
+        spares: [...spares],
         signal: this.signal,
-        send: (index, holder, signal) => {
+        send: (at, holder, signal) => {
+          spares.delete(holder);
           const description = {
             pack: id,
-            index,
+            index: present(batch[at]),
             packBytes: content.length,
             code,
-            root: present(roots[index]),
+            root: present(roots[at]),
           };
-          const sent = this.#sendShard(holder, description, present(shards[index]), signal);
+          const sent = this.#sendShard(holder, description, present(shards[at]), signal);
           sending.push(sent);
           return sent;
         },
         onTrouble: (holder, error) => this.#onTrouble(holder, error, troubles),
       });
-      if (!votes) return undefined;
-      for (const { holder } of votes) {
-        this.holders.set(holder.id, holder);
-
-        this.#penalties.didWell(holder.id);
-      }
-      const placed = votes.map(({ holder }, index) => ({
-        node: holder.id,
-        root: present(roots[index]),
-      }));
-      return {
-        pack: { id, bytes: content.length, code, shards: placed },
-        receipts: votes.map(({ receipt }) => receipt),
-      };
+      return votes?.map((vote, at) => ({ ...vote, root: present(roots[at]) }));
     } finally {
       // Aborted calls read their shards until they have settled.
       await Promise.allSettled(sending);

@@ -2,7 +2,7 @@ import { type Scope, throwIfAborted } from '../base/abort.js';
 import type { Cancel } from '../base/clock.js';
 import { unwatched } from '../base/deferred.js';
 import { LanStoreError, present } from '../base/errors.js';
-import { MAX_COMMITTED_PACKS, MAX_OPERATIONS, MIB } from '../base/limits.js';
+import { MAX_COMMITTED_PACKS, MAX_COMMITTED_SHARDS, MAX_OPERATIONS, MIB } from '../base/limits.js';
 import type { ResponseOf, VotedPack } from '../protocol/calls.js';
 import type { Journal, NewPiece, Note, Operation, Piece } from '../protocol/operations.js';
 import type { FileSource } from './backend.js';
@@ -116,8 +116,10 @@ export class Publisher {
       this.#packs.splice(0),
       this.#queue.splice(0, what === 'all' ? this.#readyCount() : 0),
     ];
+    const widest = Math.max(1, ...packs.map(({ receipts }) => receipts.length));
+    const mostPacks = Math.min(MAX_COMMITTED_PACKS, Math.floor(MAX_COMMITTED_SHARDS / widest));
     while (packs.length > 0) {
-      const commit = { transaction: transaction.id, packs: packs.splice(0, MAX_COMMITTED_PACKS) };
+      const commit = { transaction: transaction.id, packs: packs.splice(0, mostPacks) };
       await session.link.change('commitPacks', commit, scope.signal);
     }
     while (ready.length > 0) await this.#publish(takeBatch(ready));

@@ -5,18 +5,19 @@ export interface Code {
   m: number;
 }
 
-/** The fragments of one stripe, all of one size: k in `data` and m in `parity`, in order. */
-export interface StripeBuffers {
-  data: Buffer;
-  parity: Buffer;
+/** By shard index, what each shard has of the same stripes: their fragments, end to end. */
+export type Parts = ReadonlyMap<number, Buffer>;
+
+/** Consecutive stripes with fragments of one size. All parts have one length, and none overlap. */
+export interface Run {
+  fragmentBytes: number;
+  /** Any k. */
+  sources: Parts;
+  /** Any others, which are overwritten. */
+  targets: Parts;
 }
 
 export interface ErasureCodec {
-  /** Computes the `targets` fragments in place from the k `sources`, off the event loop. */
-  compute(
-    code: Code,
-    stripe: StripeBuffers,
-    sources: readonly number[],
-    targets: readonly number[],
-  ): Promise<void>;
+  /** Computes the targets from the sources, without holding up the event loop. */
+  compute(code: Code, run: Run): Promise<void>;
 }

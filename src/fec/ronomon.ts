@@ -1,6 +1,8 @@
 import { createRequire } from 'node:module';
-import { LanStoreError } from '../base/errors.js';
-import type { Code, ErasureCodec } from './codec.js';
+import { BufferPool } from '../base/buffer-pool.js';
+import { MIB } from '../base/limits.js';
+import type { Code, ErasureCodec, Parts } from './codec.js';
+import { indexes, inLanes } from './lanes.js';
 
 interface Binding {
   create(k: number, m: number): Buffer;
@@ -13,38 +15,45 @@ interface Binding {
 }
 type Region = [buffer: Buffer, offset: number, length: number];
 
-export const RONOMON = 'ronomon';
+/** Stripes of one run on the thread pool at once: enough to hide the hand-over. */
+const LANES = 4;
 
 const binding = createRequire(import.meta.url)('@ronomon/reed-solomon') as Binding;
 const contexts = new Map<string, Buffer>();
+const pool = new BufferPool(MIB);
 
-function contextFor({ codec, k, m }: Code): Buffer {
-  if (codec !== RONOMON) {
-    throw new LanStoreError(
-      'newer-format',
-      `The codec "${codec}" is unknown here. Upgrade LanStore.`,
-    );
-  }
+function contextFor({ k, m }: Code): Buffer {
   const context = contexts.get(`${k}+${m}`) ?? binding.create(k, m);
   contexts.set(`${k}+${m}`, context);
   return context;
 }
 
-function flags(indexes: readonly number[]): number {
-  return indexes.reduce((all, index) => all | (1 << index), 0);
+function flags(parts: Parts): number {
+  return [...parts.keys()].reduce((all, index) => all | (1 << index), 0);
 }
 
-/** Cauchy Reed-Solomon by `@ronomon/reed-solomon`, on the thread pool. */
+/** `@ronomon/reed-solomon`, on the thread pool. It takes one stripe at a time, with its fragments side by side. */
 export const ronomonCodec: ErasureCodec = {
-  compute(code, { data, parity }, sources, targets) {
-    return new Promise((resolve, reject) => {
-      binding.encode(
-        contextFor(code),
-        flags(sources),
-        flags(targets),
-        ...([data, 0, data.length, parity, 0, parity.length] as const),
-        (error) => (error ? reject(error) : resolve()),
-      );
+  compute(code, { fragmentBytes, sources, targets }) {
+    const [context, sourceFlags, targetFlags] = [contextFor(code), flags(sources), flags(targets)];
+    const [dataBytes, parityBytes] = [code.k * fragmentBytes, code.m * fragmentBytes];
+    const [first] = sources.values();
+    return inLanes(LANES, indexes(0, (first?.length ?? 0) / fragmentBytes), async (stripe) => {
+      const [space, start] = [pool.take(dataBytes + parityBytes), stripe * fragmentBytes];
+      for (const [index, part] of sources)
+        part.copy(space, index * fragmentBytes, start, start + fragmentBytes);
+      await new Promise<void>((resolve, reject) => {
+        binding.encode(
+          context,
+          sourceFlags,
+          targetFlags,
+          ...([space, 0, dataBytes, space, dataBytes, parityBytes] as const),
+          (error) => (error ? reject(error) : resolve()),
+        );
+      });
+      for (const [index, part] of targets)
+        space.copy(part, start, index * fragmentBytes, (index + 1) * fragmentBytes);
+      pool.give(space);
     });
   },
 };

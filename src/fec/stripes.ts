@@ -1,75 +1,87 @@
+import { BufferPool } from '../base/buffer-pool.js';
 import { invariant, present } from '../base/errors.js';
 import { blake3Into, HASH_BYTES } from '../base/hash.js';
-import type { Code, ErasureCodec, StripeBuffers } from './codec.js';
+import { MIB } from '../base/limits.js';
+import type { Code, ErasureCodec, Parts } from './codec.js';
+import { indexes, inLanes } from './lanes.js';
 import { ShardLayout, STRIPE_BYTES } from './layout.js';
 
-/** Stripes of one pack on the thread pool at once: enough to hide the hand-over. */
-const LANES = 4;
+/** In one call of a codec: enough to pay for the hand-over, and few enough to be copied and hashed in one turn. */
+export const RUN_STRIPES = 32;
+/** One run is coded while another is copied and hashed. */
+export const LANES = 2;
+/** Of one pack's shards in memory at once. Only a code that takes more than seven times the data needs several batches. */
+const BATCH_BYTES = 64 * MIB;
 
-/** The fragments at hand of one stripe, by shard index. */
-export type Fragments = (stripe: number) => Map<number, Buffer>;
+export type StripeRange = [first: number, end: number];
+type Allocate = (bytes: number) => Buffer;
 
-/** Working space for one stripe at a time. */
-class Lane {
-  readonly #space: Buffer;
+const pool = new BufferPool(4 * MIB);
+const allocateAnew: Allocate = (bytes) => Buffer.allocUnsafe(bytes);
 
-  constructor(readonly code: Code) {
-    this.#space = Buffer.allocUnsafe(
-      new ShardLayout(STRIPE_BYTES, code.k).fragmentBytes(0) * (code.k + code.m),
-    );
-  }
-
-  buffers(fragmentBytes: number): StripeBuffers {
-    const { k, m } = this.code;
-    return {
-      data: this.#space.subarray(0, k * fragmentBytes),
-      parity: this.#space.subarray(k * fragmentBytes, (k + m) * fragmentBytes),
-    };
-  }
-
-  fragment(index: number, fragmentBytes: number): Buffer {
-    return this.#space.subarray(index * fragmentBytes, (index + 1) * fragmentBytes);
-  }
+/** Cuts a list with an item for each shard into batches whose shards fit in memory together. */
+export function batchesOf<T>(items: readonly T[], { shardBytes }: ShardLayout): T[][] {
+  const size = Math.floor(BATCH_BYTES / shardBytes);
+  return indexes(0, Math.ceil(items.length / size)).map((at) =>
+    items.slice(at * size, (at + 1) * size),
+  );
 }
 
-async function inLanes(
-  code: Code,
-  [first, end]: [number, number],
-  work: (stripe: number, lane: Lane) => Promise<void>,
-): Promise<void> {
-  let next = first;
-  const run = async (): Promise<void> => {
-    const lane = new Lane(code);
-    while (next < end) await work(next++, lane);
-  };
-  await Promise.all(Array.from({ length: Math.min(LANES, end - first) }, run));
+/** A pack's last stripe is a run of its own if its fragments are smaller. */
+export function runsOf(layout: ShardLayout, [first, end]: StripeRange): StripeRange[] {
+  const evenEnd = layout.fragmentBytes(end - 1) === layout.fragmentBytes(first) ? end : end - 1;
+  const runs: StripeRange[] = [];
+  for (let at = first; at < evenEnd; at += RUN_STRIPES)
+    runs.push([at, Math.min(evenEnd, at + RUN_STRIPES)]);
+  return evenEnd < end ? [...runs, [evenEnd, end]] : runs;
 }
 
-function indexes(first: number, count: number): number[] {
-  return Array.from({ length: count }, (_, offset) => first + offset);
+/** What these have of some stripes. They begin at byte `base` of their shards. */
+export function partsOf(
+  shards: Iterable<[number, Buffer]>,
+  layout: ShardLayout,
+  [first, end]: StripeRange,
+  base = 0,
+): Map<number, Buffer> {
+  const [from, to] = [layout.fragmentStart(first) - base, layout.fragmentEnd(end - 1) - base];
+  return new Map(Array.from(shards, ([index, shard]) => [index, shard.subarray(from, to)]));
 }
 
-/** Codes a pack into its k+m shards, checksums included. */
+function addChecksums(shards: Buffer[], layout: ShardLayout, [first, end]: StripeRange): void {
+  for (const shard of shards)
+    for (let stripe = first; stripe < end; stripe++)
+      blake3Into(shard, stripe * HASH_BYTES, layout.fragmentOf(shard, stripe));
+}
+
+/** Codes a pack into its k+m shards, or the `wanted` ones, checksums included. */
 export async function encodePack(
   codec: ErasureCodec,
   code: Code,
   pack: Buffer,
-  allocate: (bytes: number) => Buffer = (bytes) => Buffer.allocUnsafe(bytes),
+  wanted = indexes(0, code.k + code.m),
+  allocate = allocateAnew,
 ): Promise<Buffer[]> {
   const layout = new ShardLayout(pack.length, code.k);
-  const shards = indexes(0, code.k + code.m).map(() => allocate(layout.shardBytes));
-  const [sources, targets] = [indexes(0, code.k), indexes(code.k, code.m)];
-  await inLanes(code, [0, layout.stripeCount], async (stripe, lane) => {
-    const fragmentBytes = layout.fragmentBytes(stripe);
-    const buffers = lane.buffers(fragmentBytes);
-    const start = stripe * STRIPE_BYTES;
-    buffers.data.fill(0, pack.copy(buffers.data, 0, start, start + layout.stripeBytes(stripe)));
-    if (code.m > 0) await codec.compute(code, buffers, sources, targets);
-    shards.forEach((shard, index) => {
-      const fragment = lane.fragment(index, fragmentBytes);
-      shard.set(fragment, layout.fragmentStart(stripe));
-      blake3Into(shard, stripe * HASH_BYTES, fragment);
-    });
+  const made = new Map(wanted.map((index) => [index, allocate(layout.shardBytes)]));
+  const data = indexes(0, code.k).map(
+    (index) => made.get(index) ?? allocateAnew(layout.shardBytes),
+  );
+  const [shards, parity] = [[...made.values()], [...made].filter(([index]) => index >= code.k)];
+  await inLanes(LANES, runsOf(layout, [0, layout.stripeCount]), async (run) => {
+    const fragmentBytes = layout.fragmentBytes(run[0]);
+    for (let stripe = run[0]; stripe < run[1]; stripe++) {
+      const bytes = pack.subarray(stripe * STRIPE_BYTES, (stripe + 1) * STRIPE_BYTES);
+      const start = layout.fragmentStart(stripe);
+      data.forEach((shard, index) => {
+        const fragment = bytes.subarray(index * fragmentBytes, (index + 1) * fragmentBytes);
+        shard.set(fragment, start);
+        if (fragment.length < fragmentBytes)
+          shard.fill(0, start + fragment.length, start + fragmentBytes);
+      });
+    }
+    const [sources, targets] = [partsOf(data.entries(), layout, run), partsOf(parity, layout, run)];
+    if (targets.size > 0) await codec.compute(code, { fragmentBytes, sources, targets });
+    addChecksums(shards, layout, run);
   });
   return shards;
 }
@@ -79,55 +91,59 @@ export async function rebuildShards(
   codec: ErasureCodec,
   code: Code,
   layout: ShardLayout,
-  sources: Map<number, Buffer>,
+  sources: Parts,
   wanted: number[],
 ): Promise<Buffer[]> {
   invariant(sources.size === code.k, 'shards are rebuilt from k others');
-  const shards = wanted.map(() => Buffer.allocUnsafe(layout.shardBytes));
-  const missing = wanted.filter((index) => !sources.has(index));
-  await inLanes(code, [0, layout.stripeCount], async (stripe, lane) => {
-    const fragmentBytes = layout.fragmentBytes(stripe);
-    for (const [index, shard] of sources)
-      lane.fragment(index, fragmentBytes).set(layout.fragmentOf(shard, stripe));
-    if (missing.length > 0)
-      await codec.compute(code, lane.buffers(fragmentBytes), [...sources.keys()], missing);
-    shards.forEach((shard, at) => {
-      const fragment = lane.fragment(present(wanted[at]), fragmentBytes);
-      shard.set(fragment, layout.fragmentStart(stripe));
-      blake3Into(shard, stripe * HASH_BYTES, fragment);
+  const missing = new Map(
+    wanted
+      .filter((index) => !sources.has(index))
+      .map((index) => [index, allocateAnew(layout.shardBytes)]),
+  );
+  if (missing.size > 0)
+    await inLanes(LANES, runsOf(layout, [0, layout.stripeCount]), async (run) => {
+      await codec.compute(code, {
+        fragmentBytes: layout.fragmentBytes(run[0]),
+        sources: partsOf(sources, layout, run),
+        targets: partsOf(missing, layout, run),
+      });
+      addChecksums([...missing.values()], layout, run);
     });
-  });
-  return shards;
+  return wanted.map((index) => present(sources.get(index) ?? missing.get(index)));
 }
 
 /**
- * Rebuilds stripes `first` up to `end` into the start of `output`, from any k fragments of each.
- * A stripe whose data fragments are all there is only copied.
+ * Rebuilds stripes into the start of `output`, from what k or more shards have of just those.
+ * If the data shards are all there, they are only copied.
  */
 export async function decodeStripes(
   codec: ErasureCodec,
   code: Code,
   layout: ShardLayout,
-  [first, end]: [number, number],
-  fragments: Fragments,
+  stripes: StripeRange,
+  parts: Parts,
   output: Buffer,
 ): Promise<void> {
-  const dataIndexes = indexes(0, code.k);
-  await inLanes(code, [first, end], async (stripe, lane) => {
-    const found = fragments(stripe);
-    const fragmentBytes = layout.fragmentBytes(stripe);
-    const missing = dataIndexes.filter((index) => !found.has(index));
-    if (missing.length > 0) {
-      const sources = [...found.keys()].sort((a, b) => a - b).slice(0, code.k);
-      invariant(sources.length === code.k, 'a stripe is decoded from k fragments');
-      for (const index of sources)
-        lane.fragment(index, fragmentBytes).set(present(found.get(index)));
-      await codec.compute(code, lane.buffers(fragmentBytes), sources, missing);
+  invariant(parts.size >= code.k, 'a stripe is decoded from k fragments');
+  const chosen = [...parts].sort(([a], [b]) => a - b).slice(0, code.k);
+  const missing = indexes(0, code.k).filter((index) => !parts.has(index));
+  await inLanes(LANES, runsOf(layout, stripes), async ([first, end]) => {
+    const fragmentBytes = layout.fragmentBytes(first);
+    const partBytes = (end - first) * fragmentBytes;
+    const space = pool.take(missing.length * partBytes);
+    const sources = partsOf(chosen, layout, [first, end], layout.fragmentStart(stripes[0]));
+    const targets = new Map(
+      missing.map((index, at) => [index, space.subarray(at * partBytes, (at + 1) * partBytes)]),
+    );
+    if (targets.size > 0) await codec.compute(code, { fragmentBytes, sources, targets });
+    for (let stripe = first; stripe < end; stripe++) {
+      const [from, to] = [(stripe - first) * fragmentBytes, (stripe - stripes[0]) * STRIPE_BYTES];
+      const target = output.subarray(to, to + layout.stripeBytes(stripe));
+      for (let index = 0; index * fragmentBytes < target.length; index++) {
+        const part = present(sources.get(index) ?? targets.get(index));
+        part.copy(target, index * fragmentBytes, from, from + fragmentBytes);
+      }
     }
-    const start = (stripe - first) * STRIPE_BYTES;
-    const target = output.subarray(start, start + layout.stripeBytes(stripe));
-    for (let index = 0; index * fragmentBytes < target.length; index++) {
-      (found.get(index) ?? lane.fragment(index, fragmentBytes)).copy(target, index * fragmentBytes);
-    }
+    pool.give(space);
   });
 }

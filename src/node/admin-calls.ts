@@ -39,7 +39,10 @@ export function adminCalls(
     },
 
     async setSetting({ request, key, value: typed }, peer) {
-      const [value, formerM] = [checkSetting(key, typed), context.catalog.codePolicy().m];
+      const value = checkSetting(key, typed);
+      await context.consensus.confirmCaughtUp();
+      context.catalog.settings.checkAgainstOthers(key, value);
+      const formerM = context.catalog.codePolicy().m;
       await submit(context, { kind: 'setSetting', key, value }, 'setting', { peer, request });
       context.logger.info({ key, value }, 'A setting has changed');
       return { formerM, m: context.catalog.codePolicy().m };

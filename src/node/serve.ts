@@ -10,7 +10,7 @@ import { systemRandom } from '../base/random.js';
 import { MINUTE_MS } from '../base/units.js';
 import { HintsFile } from '../client/hints.js';
 import { type NetworkOptions, peerLookup } from '../client/profile.js';
-import { ronomonCodec } from '../fec/ronomon.js';
+import { anyCodec } from '../fec/codecs.js';
 import { NODE_PORT } from '../mcast/address.js';
 import type { Contact } from '../mcast/address-book.js';
 import { checkInterfaceExists, isConfined } from '../mcast/interfaces.js';
@@ -228,7 +228,7 @@ async function start(
         catalog: catalogDisk.catalog,
         catalogDisk,
         keytab,
-        codec: ronomonCodec,
+        codec: anyCodec,
         onSnapshot: ended.resolve,
       })
     : new StorageNode(parts);

@@ -3,7 +3,6 @@ import { transactionIdFor } from '../base/ids.js';
 import { mostUploadBytes } from '../catalog/execute.js';
 import type { Pack } from '../catalog/types.js';
 import { ShardLayout } from '../fec/layout.js';
-import { RONOMON } from '../fec/ronomon.js';
 import type { Handlers } from '../protocol/invoke.js';
 import { isValidReceipt } from '../security/credentials.js';
 import { actorOf, readerFor } from './callers.js';
@@ -70,7 +69,7 @@ export function uploadCalls(
             );
       }
       return {
-        code: { codec: RONOMON, k: placement.k, m: policy.m },
+        code: { codec: catalog.settings.codec, k: placement.k, m: policy.m },
         holders: placement.nodes.map((node) => holderOf(context, node)),
       };
     },

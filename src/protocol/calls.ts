@@ -10,6 +10,7 @@ import {
   MAX_PATH_BYTES,
   MAX_REPAIRED_PACKS,
   MAX_REPORTED_SHARDS,
+  MAX_SHARDS,
 } from '../base/limits.js';
 import { networkCards } from '../base/network-card.js';
 import { contactCodec, MAX_ADDRESSES } from '../mcast/address-book.js';
@@ -97,7 +98,7 @@ const shardOffset = c.uintUpTo(2 * MAX_PACK_BYTES);
 /** A pack with its nodes' votes, in shard order. */
 const votedPack = c.struct({
   pack: r.pack,
-  receipts: c.list(c.bytes, r.MAX_SHARDS),
+  receipts: c.list(c.bytes, MAX_SHARDS),
   replaces: c.optional(r.packId),
 });
 export type VotedPack = c.Infer<typeof votedPack>;
@@ -364,7 +365,7 @@ export const calls = {
       round,
       pack: r.pack,
       holders,
-      targets: c.list(c.struct({ index: r.shardIndex, node: c.uint }), r.MAX_SHARDS),
+      targets: c.list(c.struct({ index: r.shardIndex, node: c.uint }), MAX_SHARDS),
       recode: c.optional(c.struct({ id: r.packId, code: r.code })),
       /** The new pack has only these bytes, of this pack and the `others`. */
       compaction: c.optional(
@@ -372,10 +373,7 @@ export const calls = {
       ),
     },
     {
-      votes: c.list(
-        c.struct({ index: r.shardIndex, root: r.hash, receipt: c.bytes }),
-        r.MAX_SHARDS,
-      ),
+      votes: c.list(c.struct({ index: r.shardIndex, root: r.hash, receipt: c.bytes }), MAX_SHARDS),
     },
   ),
 

@@ -6,6 +6,7 @@ import {
   MAX_NODES,
   MAX_NOTED_EVENTS,
   MAX_REPAIRED_PACKS,
+  MAX_REPAIRED_SHARDS,
 } from '../base/limits.js';
 import { networkCards } from '../base/network-card.js';
 import { protocolLevel, protocolRange } from '../base/protocol-range.js';
@@ -19,7 +20,6 @@ import {
   knownNodes,
   label,
   lockChange,
-  MAX_SHARDS,
   newNode,
   pack,
   packId,
@@ -91,7 +91,7 @@ const command: c.Codec<Command> = c.union({
       transaction: transactionId,
       moves: c.list(
         c.struct({ pack: packId, index: shardIndex, node: c.uint }),
-        MAX_REPAIRED_PACKS * MAX_SHARDS,
+        MAX_REPAIRED_SHARDS,
       ),
       recoded: c.list(packCommit, MAX_REPAIRED_PACKS),
       compacted: c.optional(c.struct(compaction)),

@@ -1,18 +1,18 @@
 import { CHUNK_BYTES } from '../base/chunks.js';
 import * as c from '../base/codec.js';
+import { isPossibleCode } from '../base/codes.js';
 import { HASH_BYTES } from '../base/hash.js';
 import { PACK_ID_BYTES, TRANSACTION_ID_BYTES, UUID_BYTES } from '../base/ids.js';
 import {
-  MAX_DATA_SHARDS,
   MAX_EXTENTS,
   MAX_LABEL_BYTES,
   MAX_LOCK_OWNER_BYTES,
   MAX_NAME_BYTES,
   MAX_PACK_BYTES,
-  MAX_PARITY_SHARDS,
   MAX_PATH_BYTES,
   MAX_RELOCATIONS,
   MAX_REPORTED_SHARDS,
+  MAX_SHARDS,
 } from '../base/limits.js';
 import { protocolRange } from '../base/protocol-range.js';
 import { DAY_MS } from '../base/units.js';
@@ -21,8 +21,6 @@ import type { Entry, Extent, LockChange, NewNode, Pack, Property } from '../cata
 /** How the catalog's records are encoded, in calls and in the log alike. */
 
 export type { Entry, Extent, LockChange, Pack, Property };
-
-export const MAX_SHARDS = MAX_DATA_SHARDS + MAX_PARITY_SHARDS;
 
 export const key = c.fixed(32);
 export const hash = c.fixed(HASH_BYTES);
@@ -45,11 +43,11 @@ export const name = c.checked(
 );
 export const linkTarget = c.checked(path, 'link target', (target) => /^[^\0]+$/.test(target));
 
-export const code = c.struct({
-  codec: label,
-  k: c.checked(c.uintUpTo(MAX_DATA_SHARDS), 'k', (k) => k > 0),
-  m: c.uintUpTo(MAX_PARITY_SHARDS),
-});
+export const code = c.checked(
+  c.struct({ codec: label, k: c.uint, m: c.uint }),
+  'code',
+  isPossibleCode,
+);
 
 export const pack: c.Codec<Pack> = c.checked(
   c.struct({

@@ -2,13 +2,15 @@ import { spawnSync } from 'node:child_process';
 
 const succeeds = (command: string, ...args: string[]) => spawnSync(command, args).status === 0;
 
-/** What is missing of these programs and, with `root`, of the right to make namespaces and mounts. */
+function isThere(need: string): boolean {
+  if (need === 'root') return succeeds('unshare', '--net', '--mount', 'true');
+  if (need.endsWith('.h')) return succeeds('cc', '-E', '-include', need, '-xc', '/dev/null');
+  return succeeds('sh', '-c', 'command -v "$0"', need);
+}
+
+/** What is missing of these programs and C headers and, with `root`, of the right to make namespaces and mounts. */
 export function missing(...needs: string[]): string | undefined {
-  const lacking = needs.filter((need) =>
-    need === 'root'
-      ? !succeeds('unshare', '--net', '--mount', 'true')
-      : !succeeds('sh', '-c', 'command -v "$0"', need),
-  );
+  const lacking = needs.filter((need) => !isThere(need));
   return lacking.length > 0 ? `needs ${lacking.join(', ')}` : undefined;
 }
 

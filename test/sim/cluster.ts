@@ -7,7 +7,7 @@ import { enrolledKeys } from '../../src/client/login.js';
 import { Session, type SessionParts } from '../../src/client/session.js';
 import { LanStore } from '../../src/client/store.js';
 import type { ErasureCodec } from '../../src/fec/codec.js';
-import { ronomonCodec } from '../../src/fec/ronomon.js';
+import { anyCodec } from '../../src/fec/codecs.js';
 import type { Value } from '../../src/group/index.js';
 import type { Connection } from '../../src/mcast/connection.js';
 import type { NodeKeys } from '../../src/node/data-folder.js';
@@ -237,7 +237,7 @@ export class SimCluster {
   }
 
   codecOn(clock: Clock): ErasureCodec {
-    return { compute: (...work) => this.clock.inOrder(ronomonCodec.compute(...work), clock) };
+    return { compute: (...work) => this.clock.inOrder(anyCodec.compute(...work), clock) };
   }
 
   track(catalog: Catalog): Catalog {

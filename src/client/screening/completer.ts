@@ -1,8 +1,9 @@
 import { Scope } from '../../base/abort.js';
 import { present } from '../../base/errors.js';
 import { ShardLayout, STRIPE_BYTES } from '../../fec/layout.js';
+import type { StripeRange } from '../../fec/stripes.js';
 import { PART_BYTES } from '../../mcast/stream-datagram.js';
-import type { LocatedPack, StripeRange } from '../pack-reader.js';
+import type { LocatedPack } from '../pack-reader.js';
 import { gapsOf, type HeardStripe, Overheard, packTagOf, stripeKey } from './overheard.js';
 import type { Run, ScreeningParts } from './screening.js';
 import { StripeChecker } from './stripe-checker.js';

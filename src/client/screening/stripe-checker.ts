@@ -1,4 +1,5 @@
 import { LanStoreError } from '../../base/errors.js';
+import { indexes } from '../../fec/lanes.js';
 import { matchesChecksum, ShardLayout } from '../../fec/layout.js';
 import { type LocatedPack, PackReader } from '../pack-reader.js';
 import { Session } from '../session.js';
@@ -40,22 +41,18 @@ export class StripeChecker {
   /** Any k fragments settle all bytes of a stripe. */
   async isRight(stripe: number, bytes: Buffer): Promise<boolean> {
     const [{ code }, tables] = [this.located.pack, await this.#tables];
-    const size = this.#layout.fragmentBytes(stripe);
-    const all = Buffer.allocUnsafe((code.k + code.m) * size);
-    all.fill(0, bytes.copy(all), code.k * size);
+    if (tables.size < code.k) return false;
+    const fragmentBytes = this.#layout.fragmentBytes(stripe);
     const parity = [...tables.keys()].filter((index) => index >= code.k);
-    if (parity.length > 0)
-      await this.session.codec.compute(
-        code,
-        { data: all.subarray(0, code.k * size), parity: all.subarray(code.k * size) },
-        [...Array(code.k).keys()],
-        parity,
-      );
-    return (
-      tables.size >= code.k &&
-      [...tables].every(([index, table]) =>
-        matchesChecksum(table, stripe, all.subarray(index * size, (index + 1) * size)),
-      )
+    const all = Buffer.allocUnsafe((code.k + parity.length) * fragmentBytes);
+    all.fill(0, bytes.copy(all), code.k * fragmentBytes);
+    const slot = (at: number): Buffer => all.subarray(at * fragmentBytes, (at + 1) * fragmentBytes);
+    const sources = new Map(indexes(0, code.k).map((index) => [index, slot(index)]));
+    const targets = new Map(parity.map((index, at) => [index, slot(code.k + at)]));
+    if (targets.size > 0)
+      await this.session.codec.compute(code, { fragmentBytes, sources, targets });
+    return [...tables].every(([index, table]) =>
+      matchesChecksum(table, stripe, targets.get(index) ?? slot(index)),
     );
   }
 }

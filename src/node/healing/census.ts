@@ -7,7 +7,7 @@ import { type Machine, type Remedy, RepairPolicy, type Target, TIDE_MS } from '.
 import { Shortfall } from './shortfall.js';
 
 /** Between two turns of the event loop. */
-const PAGE_PACKS = 500;
+const [PAGE_PACKS, PAGE_SHARDS] = [500, 15_000];
 /** The next census finds the rest. */
 const MOST_QUEUED = 20_000;
 const WORST_KEPT = 100;
@@ -158,11 +158,13 @@ export async function takeCensus(context: Context, policy: RepairPolicy): Promis
     keep(census.queue, { number, margin }, MOST_QUEUED);
   }
 
+  const { mostK, m } = catalog.codePolicy();
+  const pagePacks = Math.min(PAGE_PACKS, Math.ceil(PAGE_SHARDS / (mostK + m)));
   for (let first = 0; ;) {
-    const page = catalog.packs.facts(first, PAGE_PACKS);
+    const page = catalog.packs.facts(first, pagePacks);
     // A node that has joined since this began is not in the policy's picture.
     for (const pack of page) if (pack.shards.every(({ node }) => known.has(node))) count(pack);
-    const last = page[PAGE_PACKS - 1];
+    const last = page[pagePacks - 1];
     if (!last) break;
     first = last.number + 1;
     await new Promise<void>((resolve) => clock.soon(resolve));

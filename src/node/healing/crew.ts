@@ -5,13 +5,14 @@ import { SECOND_MS } from '../../base/units.js';
 import type { CommandOf, Pack } from '../../catalog/types.js';
 import { Penalties } from '../../client/penalties.js';
 import { ShardLayout } from '../../fec/layout.js';
-import { RONOMON } from '../../fec/ronomon.js';
+import { batchesOf } from '../../fec/stripes.js';
 import type { RequestOf, ResponseOf, Round } from '../../protocol/calls.js';
 import { isValidReceipt } from '../../security/credentials.js';
 import { type Context, holderOf } from '../context.js';
 import { type Mender, newPackBytes } from './mender.js';
 import type { Remedy } from './policy.js';
 
+/** For each batch of shards. */
 const TASK_MS = 30_000;
 /** A node with a bandwidth limit shares it with clients, so a task gets so many times as long as its bytes take. */
 const LIMITED_FACTOR = 10;
@@ -50,9 +51,14 @@ export class Crew {
     const worker = this.#workerFor(targets.map(({ node }) => node));
     const recode = code && {
       id: packIdFor(round.transaction, number),
-      code: { ...code, codec: RONOMON },
+      code: { ...code, codec: catalog.settings.codec },
     };
     const packBytes = newPackBytes({ pack, compaction });
+    const {
+      id,
+      code: { k },
+    } = recode ?? pack;
+    const layout = new ShardLayout(packBytes, k);
     const nodes = new Set(
       [...[pack, ...(compaction?.others ?? [])].flatMap(({ shards }) => shards), ...targets].map(
         ({ node }) => node,
@@ -63,7 +69,8 @@ export class Crew {
 
     const scope = new Scope(context.signal);
     const limitedMs = (LIMITED_FACTOR * SECOND_MS * bytes) / this.leastLimit([worker, ...nodes]);
-    const cancel = clock.after(TASK_MS + limitedMs, () => scope.end());
+    const batchCount = batchesOf(targets, layout).length;
+    const cancel = clock.after(batchCount * (TASK_MS + limitedMs), () => scope.end());
     let votes: ResponseOf<'mendPack'>['votes'] = [];
     try {
       const request = { round, pack, holders, targets, recode, compaction };
@@ -87,10 +94,6 @@ export class Crew {
       scope.end();
     }
 
-    const {
-      id,
-      code: { k },
-    } = recode ?? pack;
     const stored = targets.flatMap(({ index, node }) => {
       const { root, receipt } = votes.find((vote) => vote.index === index) ?? {};
       if (!root || !receipt || !(recode ?? pack.shards[index]?.root.equals(root))) return [];
@@ -107,7 +110,7 @@ export class Crew {
       const shards = stored.map(({ node, root }) => ({ node, root }));
       const made = {
         pack: { ...recode, bytes: packBytes, shards },
-        shardBytes: new ShardLayout(packBytes, k).shardBytes,
+        shardBytes: layout.shardBytes,
       };
       if (compaction) results.compacted = { ...made, relocations: compaction.relocations };
       else results.recoded.push({ ...made, replaces: pack.id });

@@ -2,7 +2,7 @@ import { sleep } from '../../base/clock.js';
 import { unwatched } from '../../base/deferred.js';
 import { present } from '../../base/errors.js';
 import { TRANSACTION_ID_BYTES } from '../../base/ids.js';
-import { MAX_REPAIRED_PACKS, MIB } from '../../base/limits.js';
+import { MAX_REPAIRED_PACKS, MAX_REPAIRED_SHARDS, MAX_SHARDS, MIB } from '../../base/limits.js';
 import { SECOND_MS } from '../../base/units.js';
 import { type Context, reportTrouble } from '../context.js';
 import { readyToLead, submit } from '../ordering.js';
@@ -244,8 +244,7 @@ export class Foreman {
       PACKS_PER_LANE,
       Math.ceil((ROUND_SECONDS * slowest) / USUAL_PACK_BYTES),
     );
-    const taken = census.queue.splice(0, Math.min(MAX_REPAIRED_PACKS, lanes * perLane));
-    const tasks = this.#plan(taken);
+    const tasks = this.#plan(census.queue, Math.min(MAX_REPAIRED_PACKS, lanes * perLane));
     if (tasks.length === 0) return new Promise((resolve) => clock.soon(resolve));
     // No pack is safe before its round ends, so none may hold up one that cannot wait.
     if (tasks.some(({ mayYield }) => !mayYield)) for (const task of tasks) task.mayYield = false;
@@ -289,27 +288,33 @@ export class Foreman {
     await Promise.all(rests).finally(() => (done.endMs = clock.nowMs()));
   }
 
-  /** Looks at each pack again, since the census may be old. */
-  #plan(taken: Ranked[]): Task[] {
+  /** Takes packs off the queue, and looks at each again, since the census may be old. */
+  #plan(queue: Ranked[], mostPacks: number): Task[] {
     const { packs, roster } = this.context.catalog;
     const [policy, offers] = [this.#policy(), offersNow(this.context)];
-    return taken.flatMap(({ number }) => {
+    const tasks: Task[] = [];
+    let [takenCount, shardCount] = [0, 0];
+    for (const { number } of queue.slice(0, mostPacks)) {
+      if (shardCount + MAX_SHARDS > MAX_REPAIRED_SHARDS) break;
+      takenCount++;
       const [facts] = packs.facts(number, 1);
-      if (facts?.number !== number) return [];
+      if (facts?.number !== number) continue;
       const remedy = policy.prescribe(facts, offers.get(facts.id.toString('hex')));
+      if (!remedy) continue;
       const margin = policy.marginOf(facts);
       const isUrgent = margin <= 0 && margin < facts.m;
       const isAskedFor = facts.shards.some(
         ({ node }) => roster.node(node)?.standing === 'draining',
       );
-      return remedy
-        ? {
-            pack: present(packs.get(facts.id)),
-            remedy,
-            bytes: costOf(facts, remedy, margin),
-            mayYield: !isUrgent && !isAskedFor,
-          }
-        : [];
-    });
+      shardCount += remedy.targets.length;
+      tasks.push({
+        pack: present(packs.get(facts.id)),
+        remedy,
+        bytes: costOf(facts, remedy, margin),
+        mayYield: !isUrgent && !isAskedFor,
+      });
+    }
+    queue.splice(0, takenCount);
+    return tasks;
   }
 }

@@ -2,9 +2,15 @@ import { LanStoreError, present } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
 import type { Pack } from '../../catalog/types.js';
 import { raceShards } from '../../client/shard-race.js';
-import type { Code } from '../../fec/codec.js';
 import { ShardLayout } from '../../fec/layout.js';
-import { decodeStripes, encodePack, rebuildShards } from '../../fec/stripes.js';
+import {
+  batchesOf,
+  decodeStripes,
+  encodePack,
+  partsOf,
+  rebuildShards,
+  type StripeRange,
+} from '../../fec/stripes.js';
 import { Room, withRoom } from '../../mcast/intake.js';
 import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
 import type { Context } from '../context.js';
@@ -32,52 +38,53 @@ export class Mender {
   /** A target that fails is left out of the votes. */
   mend(job: Job, signal: AbortSignal): Promise<Votes> {
     for (const { contact } of job.holders) this.context.endpoint.book.learn(contact);
-    return withRoom(
-      this.#room,
-      job.compaction ? WORKING_BYTES : job.pack.bytes,
-      signal,
-      async () => {
-        const shards = await (job.recode
-          ? this.#recode(job, job.recode.code, signal)
-          : this.#remake(job, signal));
-        const stored = job.targets.map(({ index, node }, at) =>
-          this.#store(job, index, node, present(shards[at]), signal),
-        );
-        return {
-          votes: (await Promise.allSettled(stored)).flatMap((one) =>
-            one.status === 'fulfilled' ? [one.value] : [],
-          ),
-        };
-      },
+    return withRoom(this.#room, job.compaction ? WORKING_BYTES : job.pack.bytes, signal, () =>
+      this.#mendInBatches(job, signal),
     );
   }
 
-  async #recode(job: Job, code: Code, signal: AbortSignal): Promise<Buffer[]> {
+  async #mendInBatches(job: Job, signal: AbortSignal): Promise<Votes> {
+    const { code } = job.recode ?? job.pack;
+    const content = job.recode && (await this.#newContent(job, signal));
+    const votes: Votes['votes'] = [];
+    for (const targets of batchesOf(job.targets, new ShardLayout(newPackBytes(job), code.k))) {
+      const shards = await (content
+        ? encodePack(
+            this.context.codec,
+            code,
+            content,
+            targets.map(({ index }) => index),
+          )
+        : this.#remake({ ...job, targets }, signal));
+      const stored = targets.map(({ index, node }, at) =>
+        this.#store(job, index, node, present(shards[at]), signal),
+      );
+      for (const one of await Promise.allSettled(stored))
+        if (one.status === 'fulfilled') votes.push(one.value);
+      if (signal.aborted) break;
+    }
+    return { votes };
+  }
+
+  async #newContent(job: Job, signal: AbortSignal): Promise<Buffer> {
     const { pack, compaction } = job;
-    if (!compaction) return encodePack(this.context.codec, code, await this.#read(job, signal));
+    if (!compaction) return this.#read(job, signal);
     const content = Buffer.alloc(newPackBytes(job));
     for (const source of [pack, ...compaction.others]) {
       const bytes = await this.#read({ ...job, pack: source }, signal);
       for (const { pack: id, start, end, to } of compaction.relocations)
         if (id.equals(source.id)) bytes.copy(content, to, start, end);
     }
-    return encodePack(this.context.codec, code, content);
+    return content;
   }
 
   async #read(job: Job, signal: AbortSignal): Promise<Buffer> {
-    const { pack } = job;
-    const layout = new ShardLayout(pack.bytes, pack.code.k);
-    const [sources, content] = [await this.#gather(job, signal), Buffer.allocUnsafe(pack.bytes)];
-    const fragments = (stripe: number): Map<number, Buffer> =>
-      new Map([...sources].map(([index, shard]) => [index, layout.fragmentOf(shard, stripe)]));
-    await decodeStripes(
-      this.context.codec,
-      pack.code,
-      layout,
-      [0, layout.stripeCount],
-      fragments,
-      content,
-    );
+    const { bytes, code } = job.pack;
+    const layout = new ShardLayout(bytes, code.k);
+    const stripes: StripeRange = [0, layout.stripeCount];
+    const parts = partsOf(await this.#gather(job, signal), layout, stripes);
+    const content = Buffer.allocUnsafe(bytes);
+    await decodeStripes(this.context.codec, code, layout, stripes, parts, content);
     return content;
   }
 

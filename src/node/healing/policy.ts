@@ -224,8 +224,10 @@ export class RepairPolicy {
   }
 
   #crowdedIndex({ shards, m }: Pack): number {
-    const zoned = shards.map(({ node }) => this.#machine(node));
-    return zoned.findIndex((holder) => holder.zone !== '' && m > 0 && inZoneOf(holder, zoned) > m);
+    const zones = shards.map(({ node }) => this.#machine(node).zone);
+    const counts = new Map<string, number>();
+    for (const zone of zones) counts.set(zone, (counts.get(zone) ?? 0) + 1);
+    return zones.findIndex((zone) => zone !== '' && m > 0 && present(counts.get(zone)) > m);
   }
 
   #count(pack: Pack, { targets, code }: Remedy): void {

@@ -1,0 +1,73 @@
+/** Systematic Cauchy Reed-Solomon over GF(256): parity fragment i is the sum of data fragment j / (i XOR j). */
+import { createRequire } from 'node:module';
+import type { ErasureCodec } from './codec.js';
+import { logarithm, type Multiply, multiplySlowly, ORDER, power } from './gf256.js';
+
+/** native/cauchy.c. */
+interface Addon {
+  kernels: string[];
+  multiply(kernel: number, ...product: Parameters<Multiply>): Promise<void>;
+}
+
+export interface Kernel {
+  name: string;
+  multiply: Multiply;
+}
+
+const FALLBACK: Kernel = { name: 'typescript', multiply: multiplySlowly };
+let found: [Kernel, ...Kernel[]] | undefined;
+
+/** Those that this machine can run, the fastest first. The addon is loaded only once this is asked. */
+export function kernels(): [Kernel, ...Kernel[]] {
+  const [best = FALLBACK, ...others] = found ?? [...nativeKernels(), FALLBACK];
+  return (found ??= [best, ...others]);
+}
+
+function nativeKernels(): Kernel[] {
+  try {
+    const addon = createRequire(import.meta.url)('../../native/build/Release/cauchy.node') as Addon;
+    return addon.kernels.map((name, number) => ({
+      name,
+      multiply: (...product) => addon.multiply(number, ...product),
+    }));
+  } catch {
+    return [];
+  }
+}
+
+/**
+ * For each target, the factors of the k sources. No matrix has to be inverted for that.
+ *
+ * Let P(A, z) be the product of z XOR a over all a in A but z, and D the data indexes. Then fragment z
+ * is f(z) / P(D, z) for one polynomial f of a degree below k. Interpolating f through the sources S
+ * gives source s the factor w(t) / (w(s) (t XOR s)) in target t, where w(z) = P(S, z) / P(D, z).
+ */
+function matrixFor(sources: number[], targets: number[]): Uint8Array {
+  const logarithmOfW = (z: number): number =>
+    sources.reduce(
+      (sum, source, data) => sum + logarithm(z ^ source) + ORDER - logarithm(z ^ data),
+      0,
+    ) % ORDER;
+  const divisors = sources.map(logarithmOfW);
+  const matrix = Buffer.allocUnsafe(targets.length * sources.length);
+  let cell = 0;
+  for (const target of targets) {
+    const dividend = logarithmOfW(target) + 2 * ORDER;
+    sources.forEach((source, at) => {
+      matrix[cell++] = power(dividend - (divisors[at] ?? 0) - logarithm(target ^ source));
+    });
+  }
+  return matrix;
+}
+
+/** Each byte is coded by itself, so a whole run of stripes is one product, made in place. */
+export function cauchyCodec(kernel?: Kernel): ErasureCodec {
+  return {
+    compute: (_, { sources, targets }) =>
+      (kernel ?? kernels()[0]).multiply(
+        matrixFor([...sources.keys()], [...targets.keys()]),
+        [...sources.values()],
+        [...targets.values()],
+      ),
+  };
+}

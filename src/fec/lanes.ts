@@ -1,0 +1,17 @@
+/** Works through the items, so many at once. Even after a failure it ends only once no lane is at work. */
+export async function inLanes<T>(
+  laneCount: number,
+  items: readonly T[],
+  work: (item: T) => Promise<void>,
+): Promise<void> {
+  const queue = items.values();
+  const lane = async (): Promise<void> => {
+    for (const item of queue) await work(item);
+  };
+  for (const outcome of await Promise.allSettled(Array.from({ length: laneCount }, lane)))
+    if (outcome.status === 'rejected') throw outcome.reason;
+}
+
+export function indexes(first: number, count: number): number[] {
+  return Array.from({ length: count }, (_, offset) => first + offset);
+}
