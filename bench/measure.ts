@@ -10,11 +10,13 @@ export interface Timing {
   peakMegabytes: number;
 }
 
-const report = join(scratchFolder(), 'time');
+const folder = scratchFolder();
+let reportCount = 0;
 
 /** From the start of the process to its end. What earlier runs left unwritten is flushed first. */
 export async function timed(command: string[], launch: Launch = {}): Promise<Timing> {
   execFileSync('sync');
+  const report = join(folder, String(reportCount++));
   const startMs = performance.now();
   await new Process(['time', '-o', report, '-f', '%U %S %M', ...command], launch).succeeded();
   const seconds = (performance.now() - startMs) / 1000;
@@ -35,13 +37,54 @@ export function cpuSecondsOf({ child: { pid } }: Process): number {
   const nanoseconds = readdirSync(`/proc/${pid}/task`).map((thread) =>
     parseInt(readFileSync(`/proc/${pid}/task/${thread}/schedstat`, 'utf8')),
   );
-  return nanoseconds.reduce((a, b) => a + b) / 1e9;
+  return sum(nanoseconds) / 1e9;
 }
 
-export function megabytesOf({ child: { pid } }: Process): number {
+/** Resident now, or with `VmHWM` at its peak. */
+export function megabytesOf(
+  { child: { pid } }: Process,
+  field: 'VmRSS' | 'VmHWM' = 'VmRSS',
+): number {
   return (
-    (Number(/VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))?.[1]) * 1024) / 1e6
+    (Number(
+      new RegExp(`${field}:\\s*(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, 'utf8'))?.[1],
+    ) *
+      1024) /
+    1e6
   );
+}
+
+export function sum(values: number[]): number {
+  return values.reduce((a, b) => a + b, 0);
+}
+
+/** Runs it so many times, and gives the median of each figure. */
+export async function medians<K extends string>(
+  what: string,
+  runs: number,
+  measure: (run: number) => Promise<Record<K, number>>,
+): Promise<Record<K, number>> {
+  const all: Record<K, number>[] = [];
+  for (let run = 0; run < runs; run++) {
+    all.push(await measure(run));
+    console.error(
+      `${what}, run ${run + 1} of ${runs}:`,
+      Object.entries<number>(all[run])
+        .map(([name, value]) => `${name} ${value.toFixed(2)}`)
+        .join(', '),
+    );
+  }
+  return Object.fromEntries(
+    Object.keys(all[0]).map((name) => [name, median(all.map((one) => one[name as K]))]),
+  ) as Record<K, number>;
+}
+
+export function atLeast(value: number, target: number): string {
+  return `${value.toFixed(2)} (target at least ${target}: ${verdict(value >= target)})`;
+}
+
+export function atMost(value: number, target: number): string {
+  return `${value.toFixed(target >= 100 ? 0 : 2)} (target at most ${target}: ${verdict(value <= target)})`;
 }
 
 export function verdict(isMet: boolean): string {

@@ -40,9 +40,16 @@ export function fingerprint(root: string, within = ''): string[] {
       const path = join(within, entry.name);
       if (entry.isDirectory()) return [`${path}/`, ...fingerprint(root, path)];
       if (entry.isSymbolicLink()) return `${path} -> ${fs.readlinkSync(join(root, path))}`;
-      return `${path} ${createHash('sha1')
-        .update(fs.readFileSync(join(root, path)))
-        .digest('hex')}`;
+      return `${path} ${digestOf(join(root, path))}`;
     })
     .sort();
+}
+
+const block = Buffer.alloc(1 << 20);
+
+function digestOf(path: string): string {
+  const [hash, file] = [createHash('sha1'), fs.openSync(path, 'r')];
+  for (let count; (count = fs.readSync(file, block)) > 0;) hash.update(block.subarray(0, count));
+  fs.closeSync(file);
+  return hash.digest('hex');
 }
