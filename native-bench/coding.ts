@@ -154,11 +154,18 @@ export async function benchCodecs(): Promise<void> {
 export async function benchKernels(): Promise<void> {
   const job = await jobFor(8, 8, 'encode');
   const ways = [
-    ...kernels().map((kernel) => ({ how: `cauchy with ${kernel.name}`, work: job.by(cauchyCodec(kernel)) })),
+    ...kernels().map((kernel) => ({
+      how: `cauchy with ${kernel.name}`,
+      work: job.by(cauchyCodec(kernel)),
+    })),
     ...job.byIsal(loadIsal()).map(({ how, work }) => ({ how: `ISA-L's ${how}`, work })),
   ];
   const rates = await compare(ways.map(({ work }) => work));
-  printTable('Each kernel, encoding 8+8', ['kernel', 'rate'], ways.map(({ how }, at) => [how, figure(rates[at])]));
+  printTable(
+    'Each kernel, encoding 8+8',
+    ['kernel', 'rate'],
+    ways.map(({ how }, at) => [how, figure(rates[at])]),
+  );
 }
 
 export async function benchPacks(): Promise<void> {

@@ -22,7 +22,9 @@ if (unknown !== undefined) {
   process.exit(2);
 }
 if (chosen.some((name) => name === 'codecs' || name === 'kernels') && missing('cc', ISAL_HEADER)) {
-  console.error('The parts codecs and kernels need a C compiler and ISA-L. On Debian, install libisal-dev.');
+  console.error(
+    'The parts codecs and kernels need a C compiler and ISA-L. On Debian, install libisal-dev.',
+  );
   process.exit(1);
 }
 

@@ -79,6 +79,10 @@ function checkDedup(typed: string): void {
     );
 }
 
+function checkRoute(typed: string): void {
+  if (!['auto', 'direct', 'relay'].includes(typed)) throw new LanStoreError('invalid-argument', 'upload.route is auto, direct or relay.');
+}
+
 const SETTINGS = {
   code: { standard: 'auto', check: parseCode },
   codec: { standard: 'auto', check: checkCodec },
@@ -91,7 +95,8 @@ const SETTINGS = {
   'stale.limit': { standard: '14d', check: parseDuration },
   timezone: { standard: 'UTC', check: checkTimeZone },
   'trash.keep': { standard: '30d', check: parseKeep },
-  'upload.timeout': { standard: '6h', check: checkUploadTimeout },
+  'upload.route': { standard: 'auto', check: checkRoute },
+'upload.timeout': { standard: '6h', check: checkUploadTimeout },
   'versions.keep': { standard: 'forever', check: parseKeep },
   'versions.max': { standard: 'all', check: parseMost },
 };

@@ -13,7 +13,7 @@ import type {
   RequestOf,
   ResponseOf,
 } from '../protocol/calls.js';
-import { invoke } from '../protocol/invoke.js';
+import { type CallOptions, invoke } from '../protocol/invoke.js';
 import { Trust } from '../security/trust.js';
 import { withinRateLimit } from './patience.js';
 import { Scout } from './scout.js';
@@ -121,11 +121,11 @@ export class ClusterLink {
   }
 
   /** Calls a node that holds shards, or the owner of something exposed. */
-  async askHolder<N extends 'readShard' | 'writeShard' | 'checkShard' | 'ping' | 'runErrand'>(
+  async askHolder<N extends 'readShard' | 'writeShard' | 'relayPack' | 'checkShard' | 'ping' | 'runErrand'>(
     holder: Pick<Holder, 'contact'>,
     name: N,
     request: RequestOf<N>,
-    options: { body?: Buffer | undefined; signal: AbortSignal },
+    options: CallOptions & { signal: AbortSignal },
   ): Promise<ResponseOf<N> & { body: Buffer }> {
     const { endpoint } = this.parts;
     const { key } = holder.contact;
@@ -162,7 +162,7 @@ export class ClusterLink {
     connection: Connection,
     name: N,
     request: RequestOf<N>,
-    options: { body?: Buffer; signal: AbortSignal | undefined },
+    options: CallOptions,
   ): Promise<ResponseOf<N> & { body: Buffer }> {
     return withinRateLimit(this.parts.clock, options.signal, () =>
       invoke(connection, name, request, options),

@@ -1,15 +1,16 @@
 import { abortable } from '../base/abort.js';
 import { sleep } from '../base/clock.js';
-import { hasCode, LanStoreError, present } from '../base/errors.js';
-import { MAX_NODES } from '../base/limits.js';
-import type { Code } from '../fec/codec.js';
-import { ShardLayout } from '../fec/layout.js';
-import { indexes } from '../fec/lanes.js';
-import { batchesOf, encodePack } from '../fec/stripes.js';
+import { hasCode, LanStoreError } from '../base/errors.js';
+import { MAX_NODES, MIB } from '../base/limits.js';
+import { Room, withRoom } from '../mcast/intake.js';
+import type { ShardDescription } from '../persist/shard-file.js';
 import type { Holder, RequestOf, ResponseOf, VotedPack } from '../protocol/calls.js';
-import { Penalties } from './penalties.js';
+import type { CallOptions } from '../protocol/invoke.js';
+import { PackRelays } from './pack-relays.js';
+import { codedBytesOf, type PlacedPack, sendPack, type ShardVote } from './pack-sender.js';
+import { CHOKED_MS, Penalties } from './penalties.js';
+import { RouteChoice, type Turn } from './route-choice.js';
 import type { Session } from './session.js';
-import { deliverShards, type Vote } from './shard-delivery.js';
 import type { Transaction } from './transaction.js';
 
 /** Each try but the last few loses at least one node. */
@@ -17,28 +18,21 @@ const MOST_TRIES = MAX_NODES;
 /** Tries on nodes that have failed already, when there are no others. */
 const MOST_SECOND_CHANCES = 2;
 const SECOND_CHANCE_PAUSE_MS = 300;
+/** For the shards of the packs that go directly. */
+const SHARD_BYTES = 36 * MIB;
 
 type Placement = ResponseOf<'placePack'>;
 
-/** One try at storing a pack. */
-interface Attempt extends Placement {
-  id: Buffer;
-  content: Buffer;
-  layout: ShardLayout;
-  /** Those that have not been sent a shard yet. */
-  spares: Set<Holder>;
-  troubles: Troubles;
-}
-
 /** Stores packs on k+m distinct machines. */
 export class PackWriter {
-  /** Of the latest pack. */
-  code: Code | undefined;
   /** The nodes whose disks have failed a write, so that what they took before is in doubt. */
   readonly broken = new Set<number>();
-  readonly #penalties: Penalties;
   /** The nodes that hold something of this upload. */
   readonly holders = new Map<number, Holder>();
+  readonly #penalties: Penalties;
+  readonly #routes: RouteChoice;
+  readonly #relays: PackRelays;
+  readonly #shardRoom = new Room(SHARD_BYTES);
 
   constructor(
     private readonly session: Session,
@@ -46,6 +40,13 @@ export class PackWriter {
     private readonly signal: AbortSignal,
   ) {
     this.#penalties = new Penalties(session.clock);
+    this.#routes = new RouteChoice(session);
+    this.#relays = new PackRelays({
+      session,
+      signal,
+      isInTrouble: (node) => this.#penalties.has(node),
+      onTrouble: (...trouble) => this.#onTrouble(...trouble),
+    });
   }
 
   /** Whether a node that holds some of this upload has been in trouble lately. */
@@ -58,108 +59,75 @@ export class PackWriter {
     const troubles = new Troubles();
     await this.transaction.ticket();
     for (let tries = 0; tries < MOST_TRIES; tries++) {
-      const voted = await this.#send(
-        content,
-        await this.#place(content.length, troubles),
-        troubles,
-      );
+      const turn = await this.#routes.turnFor(content.length, this.signal);
+      const voted = await this.#try(content, turn, tries === 0, troubles).finally(() => turn.end());
       if (voted) return voted;
       if (troubles.toError().code === 'over-quota') break;
     }
     throw troubles.toError();
   }
 
-  /** Without the nodes in trouble if that is possible, and otherwise with them. */
-  async #place(bytes: number, troubles: Troubles): Promise<Placement> {
-    const { link, clock } = this.session;
-    const avoid = [...new Set([...this.#penalties.current(), ...this.broken, ...troubles.nodes])];
-    try {
-      return await link.askLeader('placePack', { bytes, avoid }, this.signal);
-    } catch (error) {
-      if (avoid.length === 0 || !hasCode(error, 'unavailable', 'no-space')) throw error;
-    }
-    if (troubles.nodes.length > 0) await sleep(clock, SECOND_CHANCE_PAUSE_MS, this.signal);
-    const placement = await link.askLeader('placePack', { bytes, avoid: [] }, this.signal);
-    if (++troubles.secondChances > MOST_SECOND_CHANCES) throw troubles.toError();
-    return placement;
-  }
-
-  async #send(
-    content: Buffer,
-    { code, holders }: Placement,
-    troubles: Troubles,
-  ): Promise<VotedPack | undefined> {
-    const [id, width] = [this.transaction.newPackId(), code.k + code.m];
-    const layout = new ShardLayout(content.length, code.k);
-    const spares = new Set(holders.slice(width));
-    const attempt = { id, content, layout, code, holders, spares, troubles };
-    this.code = code;
-    const votes: (Vote & { root: Buffer })[] = [];
-    for (const batch of batchesOf(indexes(0, width), layout)) {
-      const more = await this.#sendBatch(attempt, batch);
-      if (!more) return undefined;
-      votes.push(...more);
-    }
+  /** Only a pack's first try may go by a relay, so that no fault of relays can fail an upload. */
+  async #try(content: Buffer, turn: Turn, mayRelay: boolean, troubles: Troubles): Promise<VotedPack | undefined> {
+    const relaying = mayRelay ? { isWanted: turn.wantsRelay, shunned: this.#relays.shunned.current() } : undefined;
+    const { code, holders, relay } = await this.#place({ bytes: content.length, relaying }, troubles);
+    const pack = { id: this.transaction.newPackId(), content, code, holders };
+    const votes = await (relay ? this.#relays.send(pack, relay, await this.transaction.ticket(), turn) : this.#sendDirectly(pack, turn, troubles));
+    if (!votes) return undefined;
     for (const { holder } of votes) {
       this.holders.set(holder.id, holder);
       this.#penalties.didWell(holder.id);
     }
     const shards = votes.map(({ holder, root }) => ({ node: holder.id, root }));
-    return {
-      pack: { id, bytes: content.length, code, shards },
-      receipts: votes.map(({ receipt }) => receipt),
-    };
+    return { pack: { id: pack.id, bytes: content.length, code, shards }, receipts: votes.map(({ receipt }) => receipt) };
   }
 
-  /** Makes and delivers the shards with these indexes. */
-  async #sendBatch(
-    { id, content, layout, code, holders, spares, troubles }: Attempt,
-    batch: number[],
-  ): Promise<(Vote & { root: Buffer })[] | undefined> {
-    const { clock, codec, pool } = this.session;
-    const shards = await encodePack(codec, code, content, batch, (bytes) => pool.take(bytes));
-    const roots = shards.map((shard) => layout.rootOf(shard));
-    const sending: Promise<unknown>[] = [];
+  /** Without the nodes in trouble if that is possible, and otherwise with them. */
+  async #place(wish: Omit<RequestOf<'placePack'>, 'avoid'>, troubles: Troubles): Promise<Placement> {
+    const { link, clock } = this.session;
+    const avoid = [...new Set([...this.#penalties.current(), ...this.broken, ...troubles.nodes])];
     try {
-      const votes = await deliverShards({
-        clock,
-        k: code.k,
-        holders: batch.map((index) => present(holders[index])),
-        spares: [...spares],
-        signal: this.signal,
-        send: (at, holder, signal) => {
-          spares.delete(holder);
-          const description = {
-            pack: id,
-            index: present(batch[at]),
-            packBytes: content.length,
-            code,
-            root: present(roots[at]),
-          };
-          const sent = this.#sendShard(holder, description, present(shards[at]), signal);
-          sending.push(sent);
-          return sent;
-        },
-        onTrouble: (holder, error) => this.#onTrouble(holder, error, troubles),
-      });
-      return votes?.map((vote, at) => ({ ...vote, root: present(roots[at]) }));
-    } finally {
-      // Aborted calls read their shards until they have settled.
-      await Promise.allSettled(sending);
-      for (const shard of shards) pool.give(shard);
+      return await link.askLeader('placePack', { ...wish, avoid }, this.signal);
+    } catch (error) {
+      if (avoid.length === 0 || !hasCode(error, 'unavailable', 'no-space')) throw error;
     }
+    if (troubles.nodes.length > 0) await sleep(clock, SECOND_CHANCE_PAUSE_MS, this.signal);
+    const placement = await link.askLeader('placePack', { bytes: wish.bytes, avoid: [] }, this.signal);
+    if (++troubles.secondChances > MOST_SECOND_CHANCES) throw troubles.toError();
+    return placement;
   }
 
-  async #sendShard(
-    holder: Holder,
-    description: Omit<RequestOf<'writeShard'>, 'ticket'>,
-    body: Buffer,
-    signal: AbortSignal,
-  ): Promise<Buffer> {
+  #sendDirectly(pack: PlacedPack<Holder>, turn: Turn, troubles: Troubles): Promise<ShardVote<Holder>[] | undefined> {
+    const [{ clock, codec, pool, endpoint }, { code, content }, signal] = [this.session, pack, this.signal];
+    const isChoked = ({ contact }: Holder): boolean => endpoint.connectionTo(contact.key)?.channel.isChoked ?? false;
+    let sentCount = 0;
+    // With any k, so that no slow node holds up the next pack.
+    const onSent = (): void => {
+if (++sentCount === code.k) turn.end('direct');
+};
+    return withRoom(this.#shardRoom, codedBytesOf(code, content.length), signal, () =>
+      sendPack<Holder>(
+        {
+          clock,
+          codec,
+          pool,
+          signal,
+          isChoked,
+          write: (holder, description, body, sending) => this.#sendShard(holder, description, { body, signal: sending, onSent }),
+          onTrouble: (holder, error) => {
+            troubles.add(holder, error);
+            this.#onTrouble(holder, error, isChoked(holder));
+          },
+        },
+        pack,
+      ),
+    );
+  }
+
+  async #sendShard(holder: Holder, description: ShardDescription, options: CallOptions & { signal: AbortSignal }): Promise<Buffer> {
     const write = async (ticket: Promise<Buffer>): Promise<Buffer> => {
-      const request = { ...description, ticket: await abortable(ticket, signal) };
-      return (await this.session.link.askHolder(holder, 'writeShard', request, { body, signal }))
-        .receipt;
+      const request = { ...description, ticket: await abortable(ticket, options.signal) };
+      return (await this.session.link.askHolder(holder, 'writeShard', request, options)).receipt;
     };
     try {
       return await write(this.transaction.ticket());
@@ -169,10 +137,9 @@ export class PackWriter {
     }
   }
 
-  #onTrouble(holder: Holder, error: Error, troubles: Troubles): void {
-    this.#penalties.add(holder.id);
-    troubles.add(holder, error);
-    if (hasCode(error, 'local-io')) this.broken.add(holder.id);
+  #onTrouble({ id }: Holder, error: Error, isChoked: boolean): void {
+    this.#penalties.add(id, isChoked ? CHOKED_MS : undefined);
+    if (hasCode(error, 'local-io')) this.broken.add(id);
   }
 }
 

@@ -5,9 +5,8 @@ import type { PackWriter } from './pack-writer.js';
 import type { Session } from './session.js';
 
 export const PACK_BYTES = 8 * MIB;
-/** For the packs on their way and their shards together. */
-const SENDING_BYTES = 80 * MIB;
-const PACKS_BEFORE_FIRST_CODE = 2;
+/** Those that wait for the link, are on it, or wait for their holders' disks. */
+const MOST_SENDING = 7;
 
 /** A pack gets its id when it is stored, since one that is coded again gets another. */
 export interface PendingPack {
@@ -59,7 +58,7 @@ export class Packer {
 
   /** Sends off the pack that is being filled, as soon as there is room for one more. */
   async flush(): Promise<void> {
-    while (this.#sending.size >= this.#mostSending()) await Promise.race(this.#sending);
+    while (this.#sending.size >= MOST_SENDING) await Promise.race(this.#sending);
     throwIfAborted(this.scope.signal);
     const filling = this.#filling;
     this.#filling = undefined;
@@ -73,12 +72,6 @@ export class Packer {
   /** Resolves once no pack is on its way, whatever became of them. */
   async settled(): Promise<void> {
     await Promise.all(this.#sending);
-  }
-
-  #mostSending(): number {
-    const { code } = this.writer;
-    if (!code) return PACKS_BEFORE_FIRST_CODE;
-    return Math.max(1, Math.floor(SENDING_BYTES / (PACK_BYTES * (2 + code.m / code.k))));
   }
 
   async #store({ pack, buffer, usedBytes, plainBytes }: Filling): Promise<void> {

@@ -2,6 +2,8 @@ import type { Clock } from '../base/clock.js';
 
 const FIRST_MS = 5000;
 const LONGEST_MS = 120_000;
+/** For a node on a slow link. That will not mend soon, and every new try holds up a transfer. */
+export const CHOKED_MS = 30_000;
 
 /** The nodes that have lately been slow or failed. Each is left alone for longer every time. */
 export class Penalties {
@@ -18,9 +20,9 @@ export class Penalties {
   }
 
   /** What was under way when a penalty began neither lengthens nor ends it. */
-  add(node: number): void {
+  add(node: number, firstMs = FIRST_MS): void {
     if (this.has(node)) return;
-    const lengthMs = Math.min(LONGEST_MS, 2 * (this.#nodes.get(node)?.lengthMs ?? FIRST_MS / 2));
+    const lengthMs = Math.min(LONGEST_MS, Math.max(firstMs, 2 * (this.#nodes.get(node)?.lengthMs ?? 0)));
     this.#nodes.set(node, { untilMs: this.clock.nowMs() + lengthMs, lengthMs });
   }
 

@@ -2,29 +2,30 @@ import { abortError, Scope } from '../base/abort.js';
 import type { Cancel, Clock } from '../base/clock.js';
 import { deferred } from '../base/deferred.js';
 import { LanStoreError, toError } from '../base/errors.js';
-import type { Holder } from '../protocol/calls.js';
 
 /** A node is late once it has taken this many times as long as half of the others. */
 const LATE_FACTOR = 4;
-/** A spare costs little. A narrower code costs disk for good, so it waits longer. */
+/** A spare costs little. A narrower code costs disk and repair, so it waits longer, unless the delay is sure to last. */
 const LEAST_WAIT_FOR_SPARE_MS = 500;
 const LEAST_WAIT_FOR_NARROWER_MS = 2500;
 /** Even where nothing could take its place. */
 const LONGEST_WAIT_MS = 300_000;
 
-export interface Vote {
-  holder: Holder;
+export interface Vote<H> {
+  holder: H;
   receipt: Buffer;
 }
 
-export interface Delivery {
+export interface Delivery<H> {
   clock: Clock;
   k: number;
   /** In shard order. */
-  holders: Holder[];
-  spares: Holder[];
-  send(index: number, holder: Holder, signal: AbortSignal): Promise<Buffer>;
-  onTrouble(holder: Holder, error: Error): void;
+  holders: H[];
+  spares: H[];
+  send(index: number, holder: H, signal: AbortSignal): Promise<Buffer>;
+  /** Whether the way to it is full, so that its delay is no passing stall of its disk. */
+isChoked(holder: H): boolean;
+onTrouble(holder: H, error: Error): void;
   signal: AbortSignal;
 }
 
@@ -34,18 +35,18 @@ const TOO_SLOW = new LanStoreError('unavailable', 'It is too slow.');
  * Gets every shard of a pack onto a node of its own, with spares for those that fail or lag.
  * Undefined if the spares do not suffice, and the pack has to be placed anew.
  */
-export async function deliverShards(delivery: Delivery): Promise<Vote[] | undefined> {
+export async function deliverShards<H>(delivery: Delivery<H>): Promise<Vote<H>[] | undefined> {
   const { clock, holders, signal } = delivery;
   const spares = [...delivery.spares];
-  const votes: Vote[] = [];
+  const votes: Vote<H>[] = [];
   /** For each shard without a vote, the nodes that it is on its way to. */
-  const open = new Map(holders.map((_, index) => [index, new Map<Holder, Scope>()]));
-  const outcome = deferred<Vote[] | undefined>();
+  const open = new Map(holders.map((_, index) => [index, new Map<H, Scope>()]));
+  const outcome = deferred<Vote<H>[] | undefined>();
   const startMs = clock.nowMs();
   let isOver = false;
   let cancelTimer: Cancel = clock.after(LONGEST_WAIT_MS, giveUp);
 
-  function send(index: number, holder: Holder): void {
+  function send(index: number, holder: H): void {
     const scope = new Scope(signal);
     open.get(index)?.set(holder, scope);
     delivery.send(index, holder, scope.signal).then(
@@ -54,7 +55,7 @@ export async function deliverShards(delivery: Delivery): Promise<Vote[] | undefi
     );
   }
 
-  function onVote(index: number, vote: Vote): void {
+  function onVote(index: number, vote: Vote<H>): void {
     const rivals = open.get(index);
     if (isOver || !rivals) return;
     open.delete(index);
@@ -67,7 +68,7 @@ export async function deliverShards(delivery: Delivery): Promise<Vote[] | undefi
     else if (open.size === Math.floor(holders.length / 2)) watchLaggards();
   }
 
-  function onFailure(index: number, holder: Holder, error: Error): void {
+  function onFailure(index: number, holder: H, error: Error): void {
     const rivals = open.get(index);
     if (signal.aborted) outcome.reject(abortError(signal));
     if (isOver || signal.aborted || !rivals) return;
@@ -81,17 +82,23 @@ export async function deliverShards(delivery: Delivery): Promise<Vote[] | undefi
   }
 
   function watchLaggards(): void {
-    const leastMs = spares.length > 0 ? LEAST_WAIT_FOR_SPARE_MS : LEAST_WAIT_FOR_NARROWER_MS;
-    const waitMs = Math.max(leastMs, (LATE_FACTOR - 1) * (clock.nowMs() - startMs));
+    const lateMs = Math.min(LONGEST_WAIT_MS, (LATE_FACTOR - 1) * (clock.nowMs() - startMs));
+    const waitMs = Math.max(LEAST_WAIT_FOR_SPARE_MS, lateMs);
     cancelTimer();
-    cancelTimer = clock.after(Math.min(waitMs, LONGEST_WAIT_MS), () => {
+    cancelTimer = clock.after(waitMs, () => {
+      const late = [...open.keys()];
       if (spares.length > 0) {
-        const late = [...open.keys()];
         spares.splice(0, late.length).forEach((spare, at) => send(late[at] ?? 0, spare));
-        watchLaggards();
-      } else if (open.size < delivery.k) giveUp();
-      else cancelTimer = clock.after(LONGEST_WAIT_MS, giveUp);
+        return watchLaggards();
+      }
+      const isLasting = [...open.values()].every((rivals) => [...rivals.keys()].every((holder) => delivery.isChoked(holder)));
+      cancelTimer = clock.after(isLasting ? 0 : Math.max(0, LEAST_WAIT_FOR_NARROWER_MS - waitMs), narrow);
     });
+  }
+
+  function narrow(): void {
+    if (open.size < delivery.k) giveUp();
+    else cancelTimer = clock.after(LONGEST_WAIT_MS, giveUp);
   }
 
   function giveUp(): void {

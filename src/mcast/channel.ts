@@ -91,6 +91,7 @@ export class Channel {
   isClosed = false;
   readonly #inbox: Inbox;
   readonly #outbox: Outbox;
+readonly #congestion: Congestion;
   readonly #seenCounters = new RangeSet();
   #nextCounter = 0;
   #frames: Frame[] = [];
@@ -126,7 +127,7 @@ export class Channel {
       {
         clock,
         scheduler,
-        congestion: new Congestion(terms.rttMs),
+        congestion: (this.#congestion = new Congestion(terms.rttMs)),
         keys: terms.keys.send,
         remoteChannel: terms.remoteId,
         sendFrame,
@@ -140,7 +141,12 @@ export class Channel {
     return this.#outbox.isBusy || this.#inbox.isBusy || this.user.isWaiting();
   }
 
-  /** Delivers the message once, unless the channel closes first. */
+  /** Whether it has more to send than its path carries. */
+get isChoked(): boolean {
+return this.#outbox.isBusy && this.#congestion.isChoked(this.host.clock.nowMs());
+}
+
+/** Delivers the message once, unless the channel closes first. */
   send(message: Outgoing): void {
     if (this.#outbox.isWornOut) this.close('has used up its channel');
     if (this.isClosed) throw this.#closedError('is not connected');

@@ -16,6 +16,7 @@ const PACING_SLACK_MS = 1.5;
 const PACING_GAIN = 2;
 
 const LEAST_TIMEOUT_MS = 5;
+const CHOKED_MS = 400;
 
 /** How much one direction of a channel may have in flight, and how fast it may send that. */
 export class Congestion {
@@ -38,6 +39,11 @@ export class Congestion {
 
   get #queueMs(): number {
     return this.#smoothRttMs - this.#leastRttMs;
+  }
+
+  /** Whether the path has pushed back lately. */
+  isChoked(nowMs: number): boolean {
+    return nowMs - this.#shrunkAtMs < CHOKED_MS;
   }
 
   onRoundTrip(rttMs: number): void {

@@ -74,7 +74,10 @@ export class PieceSender implements BatchSource {
         nowMs,
       );
     }
-    if (outcome.lost > 0) congestion.onLost(outcome.lostSentAtMs, nowMs);
+    if (outcome.lost > 0) {
+congestion.onLost(outcome.lostSentAtMs, nowMs);
+scheduler.pushbacks++;
+}
     if (outcome.acknowledgedFull > 0) this.#roundsWithoutFullPiece = 0;
     else if (outcome.lost > 0 && ++this.#roundsWithoutFullPiece >= BLACK_HOLE_ROUNDS) {
       this.datagramBytes = SMALL_DATAGRAM_BYTES;

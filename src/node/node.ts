@@ -25,6 +25,7 @@ import { acceptReport, membershipCalls } from './membership-calls.js';
 import { Monitor } from './monitoring/monitor.js';
 import { PortalBook, portalCalls } from './portal-calls.js';
 import { Readers } from './readers.js';
+import { relayCalls } from './relaying.js';
 import { serviceOf } from './service.js';
 import { Snapshots } from './snapshots.js';
 import { storageCalls } from './storage-calls.js';
@@ -91,7 +92,7 @@ export class Node {
     ));
     this.#snapshots = new Snapshots(context, parts.catalogDisk, () => parts.onSnapshot());
     this.#salvager = new Salvager(context, parts.catalogDisk);
-    const book = new PortalBook(context);
+    const [book, shardHandlers] = [new PortalBook(context), depot.calls()];
     const handlers: Handlers = {
       ...membershipCalls(context, duties, releases),
       ...enrolmentCalls(context),
@@ -103,7 +104,8 @@ export class Node {
       ...portalCalls(context, book),
       ...uploadCalls(context, janitor),
       ...storageCalls(context),
-      ...depot.calls(),
+      ...shardHandlers,
+...relayCalls(context, shardHandlers),
       ...this.#monitor.calls(),
       ...this.#snapshots.calls(),
       adoptPack: (find) => adoptPack(context, find).then(() => ({})),

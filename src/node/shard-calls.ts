@@ -20,6 +20,10 @@ const MOST_COUNTED_UPLOADS = 10_000;
 /** What a shard takes on a disk, however small it is. */
 const LEAST_SHARD_BYTES = 4096;
 
+export function authorize({ trust, time, leader }: NodeBase, ticket: Buffer, holder: Buffer, access: Ticket['access'], pack: Buffer): Ticket {
+  return checkTicket(ticket, trust, { holder, access, pack, nowMs: time.nowMs(), hasLeader: leader() !== undefined });
+}
+
 /** Storing and serving shards. It needs a ticket and a disk, and no leader. */
 export function shardCalls(
   context: NodeBase,
@@ -27,26 +31,11 @@ export function shardCalls(
   keeper: ShardKeeper,
   scrubber: Scrubber,
 ): Handlers<'writeShard' | 'readShard' | 'checkShard'> {
-  const { shards, trust, time, traffic } = context;
+  const { shards, traffic } = context;
   const reading = new Room(READING_BYTES);
   const pool = new BufferPool(POOLED_BYTES);
   /** What has come with tickets that have a limit, by scope, the quietest first. */
   const takenBytes = new Map<string, number>();
-
-  function authorize(
-    ticket: Buffer,
-    holder: Buffer,
-    access: Ticket['access'],
-    pack: Buffer,
-  ): Ticket {
-    return checkTicket(ticket, trust, {
-      holder,
-      access,
-      pack,
-      nowMs: time.nowMs(),
-      hasLeader: context.leader() !== undefined,
-    });
-  }
 
   function count({ scope, mostBytes }: Ticket, bytes: number): void {
     if (mostBytes === undefined) return;
@@ -68,7 +57,7 @@ export function shardCalls(
   return {
     writeShard({ ticket, round, ...description }, { key, enrolment, body, signal }) {
       count(
-        authorize(ticket, key, 'write', description.pack),
+        authorize(context, ticket, key, 'write', description.pack),
         Math.max(body.length, LEAST_SHARD_BYTES),
       );
       if (enrolment?.role !== 'member') traffic.writtenBytes += body.length;
@@ -81,7 +70,7 @@ export function shardCalls(
     },
 
     async checkShard({ ticket, ...shard }, { key }) {
-      authorize(ticket, key, 'read', shard.pack);
+      authorize(context, ticket, key, 'read', shard.pack);
       return {
         isIntact: (await isOurs(shard)) && (await scrubber.check(shard)) && (await isOurs(shard)),
       };
@@ -91,7 +80,7 @@ export function shardCalls(
       { ticket, start, end, ...shard },
       { key, enrolment, connection, charge, signal },
     ) {
-      authorize(ticket, key, 'read', shard.pack);
+      authorize(context, ticket, key, 'read', shard.pack);
       if (end <= start)
         throw new LanStoreError('invalid-argument', 'The range of the shard is empty.');
       const granted = deferred();

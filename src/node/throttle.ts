@@ -12,7 +12,8 @@ const BYTES_PER_POINT = 2 * KIB;
 const POINTS: Partial<Record<CallName, number>> = {
   readShard: 0.05,
   writeShard: 0.05,
-  checkShard: 10,
+  relayPack: 5,
+checkShard: 10,
   status: 10,
   report: 10,
   readEvents: 2,

@@ -10,6 +10,7 @@ import { type Context, holderOf, spaceOf } from './context.js';
 import { Janitor } from './healing/janitor.js';
 import { readyToLead, submit, tooFewNodes } from './ordering.js';
 import { place, roomForUploads } from './placement.js';
+import { RelayRota } from './relaying.js';
 import { Sharing } from './sharing.js';
 
 const OPERATIONS_PER_POINT = 40;
@@ -20,6 +21,7 @@ export function uploadCalls(
   janitor: Janitor,
 ): Handlers<'survey' | 'openTransaction' | 'placePack' | 'commitPacks' | 'publish'> {
   const { catalog, presence, authority, random } = context;
+const rota = new RelayRota(context);
   return {
     async survey({ files }, peer) {
       await readyToLead(context);
@@ -45,7 +47,8 @@ export function uploadCalls(
       };
     },
 
-    async placePack({ bytes, avoid }) {
+    async placePack(request) {
+const { bytes, avoid } = request;
       await readyToLead(context);
       const refusal = tooFewNodes(context);
       if (refusal !== undefined) throw new LanStoreError('unavailable', refusal);
@@ -68,10 +71,8 @@ export function uploadCalls(
               `A write needs ${policy.m + 1} nodes that take its data.`,
             );
       }
-      return {
-        code: { codec: catalog.settings.codec, k: placement.k, m: policy.m },
-        holders: placement.nodes.map((node) => holderOf(context, node)),
-      };
+      const code = { codec: catalog.settings.codec, k: placement.k, m: policy.m };
+      return { code, holders: placement.nodes.map((node) => holderOf(context, node)), relay: rota.offer(request, code, placement.nodes) };
     },
 
     async commitPacks({ request, transaction, packs: voted }, peer) {

@@ -43,6 +43,7 @@ export const CONSENSUS_METHOD = 0;
 const holder = c.struct({ id: c.uint, name: c.text(256), isUp: c.bool, contact: contactCodec });
 export type Holder = c.Infer<typeof holder>;
 const holders = c.list(holder, MAX_NODES);
+const nodeIds = c.list(c.uint, MAX_NODES);
 const edition = c.struct({ epoch: c.uint, number: c.uint });
 
 const report = c.struct({
@@ -111,9 +112,8 @@ const readablePacks = {
 const round = c.struct({ transaction: r.transactionId, slot: c.uint });
 export type Round = c.Infer<typeof round>;
 const packNumber = c.uintUpTo(0xffff_ffff);
-const refusal = c.struct({
-  index: c.uint,
-  code: c.mapped(c.text(64), String, toErrorCode),
+const errorCode = c.mapped(c.text(64), String, toErrorCode);
+const refusal = c.struct({ index: c.uint, code: errorCode,
   message: c.text(16_384),
 });
 
@@ -318,12 +318,12 @@ export const calls = {
 
   /** Also renews the ticket, and keeps the transaction from expiring. */
   openTransaction: call(30, 'user', { ...change, upload: c.fixed(16) }, { ticket: c.bytes }),
-  /** The first k+m holders get the shards in order, and the rest are spares. */
+  /** The first k+m holders get the shards in order, and the rest are spares. Only with `relaying` may one be named to relay the pack. */
   placePack: call(
     31,
     'user',
-    { bytes: r.packBytes, avoid: c.list(c.uint, MAX_NODES) },
-    { code: r.code, holders },
+    { bytes: r.packBytes, avoid: nodeIds, relaying: c.optional(c.struct({ isWanted: c.bool, shunned: nodeIds })) },
+ { code: r.code, holders, relay: c.optional(c.struct({ index: c.uint, signingKeys: c.list(r.key, MAX_NODES) })) },
   ),
   commitPacks: call(
     32,
@@ -352,6 +352,16 @@ export const calls = {
     'enrolled',
     { ...shard, packBytes: r.packBytes, code: r.code, root: r.hash, round: c.optional(round) },
     { receipt: c.bytes },
+  ),
+  /** The request's body is the pack, which a member codes and sends on. There are votes, in shard order, only if all is stored. */
+  relayPack: call(
+    47,
+    'enrolled',
+    { ticket: c.bytes, pack: r.packId, code: r.code, holders: nodeIds },
+    {
+      votes: c.list(c.struct({ node: c.uint, receipt: c.bytes }), r.MAX_SHARDS),
+      troubles: c.list(c.struct({ node: c.uint, code: errorCode, message: c.text(4096), isChoked: c.bool }), MAX_NODES),
+    },
   ),
   /** The response's body is that part of the shard. */
   readShard: call(41, 'enrolled', { ...shard, start: shardOffset, end: shardOffset }, {}),

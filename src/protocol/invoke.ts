@@ -8,16 +8,23 @@ import { type CallName, calls, type RequestOf, type ResponseOf } from './calls.j
 
 type Declared<N extends CallName> = Call<RequestOf<N>, ResponseOf<N>>;
 
+export interface CallOptions {
+  body?: Buffer | undefined;
+  signal?: AbortSignal | undefined;
+  /** Told once the request has arrived, or has been given up. */
+  onSent?: (() => void) | undefined;
+}
+
 export async function invoke<N extends CallName>(
   connection: Connection,
   name: N,
   request: RequestOf<N>,
-  { body = NO_BYTES, signal }: { body?: Buffer; signal?: AbortSignal | undefined } = {},
+  { body = NO_BYTES, signal, onSent }: CallOptions = {},
 ): Promise<ResponseOf<N> & { body: Buffer }> {
   const declared = calls[name] as Declared<N>;
   const response = await connection.call(
     declared.method,
-    { head: c.encode(declared.request, request), body },
+    { head: c.encode(declared.request, request), body, onFinished: onSent },
     signal,
   );
   return {

@@ -51,7 +51,8 @@ const WORDS: Record<string, { meaning: string; hint: string; caution?: string } 
     hint: 'Such as 30d, or forever.',
     caution: CANNOT_BE_UNDONE,
   },
-  'upload.timeout': {
+  'upload.route': { meaning: 'Whether clients send the parity themselves, or have idle machines add it.', hint: 'auto, direct or relay.' },
+'upload.timeout': {
     meaning: 'When the upload of a vanished client is given up.',
     hint: 'Such as 6h.',
   },

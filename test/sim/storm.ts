@@ -71,7 +71,8 @@ class Storm {
     await sim.set('gc.grace', random.pick(['0s', '0s', '3s']));
     await sim.set('trash.keep', '0s');
     await sim.set('versions.max', random.pick(['1', '1', 'all']));
-    await this.#users.start(3);
+    await sim.set('upload.route', random.pick(['auto', 'auto', 'relay']));
+await this.#users.start(3);
     // Every seed has its own mix, since some bugs hide when all faults are common.
     const faults = Object.entries(this.#faults()).flatMap((fault) =>
       Array(random.pick([0, 1, 1, 4])).fill(fault),

@@ -1,0 +1,79 @@
+import type { BufferPool } from '../base/buffer-pool.js';
+import { present } from '../base/errors.js';
+import type { Code, ErasureCodec } from '../fec/codec.js';
+import { indexes } from '../fec/lanes.js';
+import { ShardLayout } from '../fec/layout.js';
+import { batchesOf, encodePack } from '../fec/stripes.js';
+import type { ShardDescription } from '../persist/shard-file.js';
+import { type Delivery, deliverShards, type Vote } from './shard-delivery.js';
+
+/** Codes a pack and gets its shards to their holders. A client does this, or a relay for it. */
+
+export interface PlacedPack<H> {
+  id: Buffer;
+  content: Buffer;
+  code: Code;
+  /** The first k+m get the shards in order, and the rest are spares. */
+  holders: H[];
+}
+
+export interface ShardVote<H> extends Vote<H> {
+  root: Buffer;
+}
+
+export interface Outlet<H> extends Pick<Delivery<H>, 'clock' | 'signal' | 'isChoked' | 'onTrouble'> {
+  codec: ErasureCodec;
+  pool: BufferPool;
+  /** Resolves with the holder's receipt. */
+  write(holder: H, description: ShardDescription, body: Buffer, signal: AbortSignal): Promise<Buffer>;
+}
+
+/** Of all its shards. */
+export function codedBytesOf({ k, m }: Code, packBytes: number): number {
+  return (k + m) * new ShardLayout(packBytes, k).shardBytes;
+}
+
+/** Resolves once every shard is durable, or with undefined if the pack has to be placed anew. */
+export async function sendPack<H>(outlet: Outlet<H>, pack: PlacedPack<H>): Promise<ShardVote<H>[] | undefined> {
+  const { content, code, holders } = pack;
+  const [spares, votes] = [new Set(holders.slice(code.k + code.m)), [] as ShardVote<H>[]];
+  for (const batch of batchesOf(indexes(0, code.k + code.m), new ShardLayout(content.length, code.k))) {
+    const more = await sendBatch(outlet, pack, batch, spares);
+    if (!more) return undefined;
+    votes.push(...more);
+  }
+  return votes;
+}
+
+/** Makes and delivers the shards with these indexes. A spare that is sent one leaves `spares`. */
+async function sendBatch<H>(
+  outlet: Outlet<H>,
+  { id, content, code, holders }: PlacedPack<H>,
+  batch: number[],
+  spares: Set<H>,
+): Promise<ShardVote<H>[] | undefined> {
+  const [{ codec, pool }, layout] = [outlet, new ShardLayout(content.length, code.k)];
+  const shards = await encodePack(codec, code, content, batch, (bytes) => pool.take(bytes));
+  const roots = shards.map((shard) => layout.rootOf(shard));
+  const sending: Promise<unknown>[] = [];
+  try {
+    const votes = await deliverShards({
+      ...outlet,
+      k: code.k,
+      holders: batch.map((index) => present(holders[index])),
+      spares: [...spares],
+      send: (at, holder, signal) => {
+        spares.delete(holder);
+        const description = { pack: id, index: present(batch[at]), packBytes: content.length, code, root: present(roots[at]) };
+        const sent = outlet.write(holder, description, present(shards[at]), signal);
+        sending.push(sent);
+        return sent;
+      },
+    });
+    return votes?.map((vote, at) => ({ ...vote, root: present(roots[at]) }));
+  } finally {
+    // Aborted calls read their shards until they have settled.
+    await Promise.allSettled(sending);
+    for (const shard of shards) pool.give(shard);
+  }
+}
