@@ -38,7 +38,10 @@ export default defineConfig(
   { ignores: ['dist/', '.tap/', 'native/build/'] },
   js.configs.recommended,
   { languageOptions: { globals: globals.node } },
-  { files: ['test/**/*.ts', 'bench/**/*.ts', 'native-bench/**/*.ts'], extends: [tseslint.configs.recommended] },
+  {
+    files: ['test/**/*.ts', 'bench/**/*.ts', 'native-bench/**/*.ts'],
+    extends: [tseslint.configs.recommended],
+  },
   {
     files: ['src/**/*.{ts,tsx}'],
     extends: [tseslint.configs.strictTypeChecked],

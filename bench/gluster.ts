@@ -101,7 +101,9 @@ export class Gluster {
       const { code, stdout, stderr } = await new Process([
         'nsenter',
         `--target=${pid}`,
-        '--mount', '--net', `--pid=/proc/${pid}/ns/pid_for_children`,
+        '--mount',
+        '--net',
+        `--pid=/proc/${pid}/ns/pid_for_children`,
         'gluster',
         '--mode=script',
         ...args,

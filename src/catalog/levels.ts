@@ -71,6 +71,7 @@ const VOUCHERS: Levels<Voucher> = { invite: 1, kerberos: 1, rescue: 1 };
 /** A member that did not know a setting would refuse the entry that the others apply. */
 const SETTINGS: Record<SettingKey, number> = {
   code: 1,
+  codec: 1,
   dedup: 1,
   'gc.grace': 1,
   'quota.default': 1,
@@ -80,6 +81,7 @@ const SETTINGS: Record<SettingKey, number> = {
   'stale.limit': 1,
   timezone: 1,
   'trash.keep': 1,
+  'upload.route': 1,
   'upload.timeout': 1,
   'versions.keep': 1,
   'versions.max': 1,

@@ -80,7 +80,8 @@ function checkDedup(typed: string): void {
 }
 
 function checkRoute(typed: string): void {
-  if (!['auto', 'direct', 'relay'].includes(typed)) throw new LanStoreError('invalid-argument', 'upload.route is auto, direct or relay.');
+  if (!['auto', 'direct', 'relay'].includes(typed))
+    throw new LanStoreError('invalid-argument', 'upload.route is auto, direct or relay.');
 }
 
 const SETTINGS = {
@@ -96,7 +97,7 @@ const SETTINGS = {
   timezone: { standard: 'UTC', check: checkTimeZone },
   'trash.keep': { standard: '30d', check: parseKeep },
   'upload.route': { standard: 'auto', check: checkRoute },
-'upload.timeout': { standard: '6h', check: checkUploadTimeout },
+  'upload.timeout': { standard: '6h', check: checkUploadTimeout },
   'versions.keep': { standard: 'forever', check: parseKeep },
   'versions.max': { standard: 'all', check: parseMost },
 };
@@ -144,8 +145,8 @@ export class Settings {
 
   durationMs(
     key: Exclude<
-SettingKey,
-'code' | 'codec' | 'dedup' | 'quota.default' | 'repair.rate' | 'timezone' | 'versions.max'
+      SettingKey,
+      'code' | 'codec' | 'dedup' | 'quota.default' | 'repair.rate' | 'timezone' | 'versions.max'
     >,
   ): number {
     return parseKeep(this.get(key));

@@ -121,7 +121,9 @@ export class ClusterLink {
   }
 
   /** Calls a node that holds shards, or the owner of something exposed. */
-  async askHolder<N extends 'readShard' | 'writeShard' | 'relayPack' | 'checkShard' | 'ping' | 'runErrand'>(
+  async askHolder<
+    N extends 'readShard' | 'writeShard' | 'relayPack' | 'checkShard' | 'ping' | 'runErrand',
+  >(
     holder: Pick<Holder, 'contact'>,
     name: N,
     request: RequestOf<N>,

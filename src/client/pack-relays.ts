@@ -37,7 +37,12 @@ export class PackRelays {
   }
 
   /** Undefined if it has not worked, for whatever reason. Sending the pack directly then finds the true one. */
-  async send(pack: PlacedPack<Holder>, offer: RelayOffer, ticket: Buffer, turn: Turn): Promise<ShardVote<Holder>[] | undefined> {
+  async send(
+    pack: PlacedPack<Holder>,
+    offer: RelayOffer,
+    ticket: Buffer,
+    turn: Turn,
+  ): Promise<ShardVote<Holder>[] | undefined> {
     const { session, signal } = this.parts;
     const relay = present(pack.holders[offer.index]);
     const roots = unwatched(rootsOf(session.codec, pack.code, pack.content, session.pool));
@@ -55,7 +60,12 @@ export class PackRelays {
     return checked;
   }
 
-  async #ask(relay: Holder, { id, content, code, holders }: PlacedPack<Holder>, ticket: Buffer, turn: Turn): Promise<Answer> {
+  async #ask(
+    relay: Holder,
+    { id, content, code, holders }: PlacedPack<Holder>,
+    ticket: Buffer,
+    turn: Turn,
+  ): Promise<Answer> {
     const { clock, link } = this.parts.session;
     const [scope, startMs] = [new Scope(this.parts.signal), clock.nowMs()];
     let dueMs = startMs + turn.patienceMs;
@@ -68,7 +78,11 @@ export class PackRelays {
     };
     try {
       const request = { ticket, pack: id, code, holders: holders.map((holder) => holder.id) };
-      return await link.askHolder(relay, 'relayPack', request, { body: content, signal: scope.signal, onSent });
+      return await link.askHolder(relay, 'relayPack', request, {
+        body: content,
+        signal: scope.signal,
+        onSent,
+      });
     } finally {
       stopWatching();
       scope.end();
@@ -87,7 +101,9 @@ function checkedVotes(
     const at = holders.findIndex((holder) => holder.id === votes[index]?.node);
     const [holder, key, receipt] = [holders[at], signingKeys[at], votes[index]?.receipt];
     const vote = { pack: id, packBytes: content.length, k: code.k, index, root };
-    return holder && key && receipt && isValidReceipt(vote, receipt, key) ? { holder, receipt, root } : [];
+    return holder && key && receipt && isValidReceipt(vote, receipt, key)
+      ? { holder, receipt, root }
+      : [];
   });
   return new Set(good.map(({ holder }) => holder)).size === roots.length ? good : undefined;
 }

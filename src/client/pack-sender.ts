@@ -21,11 +21,19 @@ export interface ShardVote<H> extends Vote<H> {
   root: Buffer;
 }
 
-export interface Outlet<H> extends Pick<Delivery<H>, 'clock' | 'signal' | 'isChoked' | 'onTrouble'> {
+export interface Outlet<H> extends Pick<
+  Delivery<H>,
+  'clock' | 'signal' | 'isChoked' | 'onTrouble'
+> {
   codec: ErasureCodec;
   pool: BufferPool;
   /** Resolves with the holder's receipt. */
-  write(holder: H, description: ShardDescription, body: Buffer, signal: AbortSignal): Promise<Buffer>;
+  write(
+    holder: H,
+    description: ShardDescription,
+    body: Buffer,
+    signal: AbortSignal,
+  ): Promise<Buffer>;
 }
 
 /** Of all its shards. */
@@ -34,10 +42,16 @@ export function codedBytesOf({ k, m }: Code, packBytes: number): number {
 }
 
 /** Resolves once every shard is durable, or with undefined if the pack has to be placed anew. */
-export async function sendPack<H>(outlet: Outlet<H>, pack: PlacedPack<H>): Promise<ShardVote<H>[] | undefined> {
+export async function sendPack<H>(
+  outlet: Outlet<H>,
+  pack: PlacedPack<H>,
+): Promise<ShardVote<H>[] | undefined> {
   const { content, code, holders } = pack;
   const [spares, votes] = [new Set(holders.slice(code.k + code.m)), [] as ShardVote<H>[]];
-  for (const batch of batchesOf(indexes(0, code.k + code.m), new ShardLayout(content.length, code.k))) {
+  for (const batch of batchesOf(
+    indexes(0, code.k + code.m),
+    new ShardLayout(content.length, code.k),
+  )) {
     const more = await sendBatch(outlet, pack, batch, spares);
     if (!more) return undefined;
     votes.push(...more);
@@ -64,7 +78,13 @@ async function sendBatch<H>(
       spares: [...spares],
       send: (at, holder, signal) => {
         spares.delete(holder);
-        const description = { pack: id, index: present(batch[at]), packBytes: content.length, code, root: present(roots[at]) };
+        const description = {
+          pack: id,
+          index: present(batch[at]),
+          packBytes: content.length,
+          code,
+          root: present(roots[at]),
+        };
         const sent = outlet.write(holder, description, present(shards[at]), signal);
         sending.push(sent);
         return sent;

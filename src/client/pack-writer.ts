@@ -68,22 +68,40 @@ export class PackWriter {
   }
 
   /** Only a pack's first try may go by a relay, so that no fault of relays can fail an upload. */
-  async #try(content: Buffer, turn: Turn, mayRelay: boolean, troubles: Troubles): Promise<VotedPack | undefined> {
-    const relaying = mayRelay ? { isWanted: turn.wantsRelay, shunned: this.#relays.shunned.current() } : undefined;
-    const { code, holders, relay } = await this.#place({ bytes: content.length, relaying }, troubles);
+  async #try(
+    content: Buffer,
+    turn: Turn,
+    mayRelay: boolean,
+    troubles: Troubles,
+  ): Promise<VotedPack | undefined> {
+    const relaying = mayRelay
+      ? { isWanted: turn.wantsRelay, shunned: this.#relays.shunned.current() }
+      : undefined;
+    const { code, holders, relay } = await this.#place(
+      { bytes: content.length, relaying },
+      troubles,
+    );
     const pack = { id: this.transaction.newPackId(), content, code, holders };
-    const votes = await (relay ? this.#relays.send(pack, relay, await this.transaction.ticket(), turn) : this.#sendDirectly(pack, turn, troubles));
+    const votes = await (relay
+      ? this.#relays.send(pack, relay, await this.transaction.ticket(), turn)
+      : this.#sendDirectly(pack, turn, troubles));
     if (!votes) return undefined;
     for (const { holder } of votes) {
       this.holders.set(holder.id, holder);
       this.#penalties.didWell(holder.id);
     }
     const shards = votes.map(({ holder, root }) => ({ node: holder.id, root }));
-    return { pack: { id: pack.id, bytes: content.length, code, shards }, receipts: votes.map(({ receipt }) => receipt) };
+    return {
+      pack: { id: pack.id, bytes: content.length, code, shards },
+      receipts: votes.map(({ receipt }) => receipt),
+    };
   }
 
   /** Without the nodes in trouble if that is possible, and otherwise with them. */
-  async #place(wish: Omit<RequestOf<'placePack'>, 'avoid'>, troubles: Troubles): Promise<Placement> {
+  async #place(
+    wish: Omit<RequestOf<'placePack'>, 'avoid'>,
+    troubles: Troubles,
+  ): Promise<Placement> {
     const { link, clock } = this.session;
     const avoid = [...new Set([...this.#penalties.current(), ...this.broken, ...troubles.nodes])];
     try {
@@ -92,19 +110,32 @@ export class PackWriter {
       if (avoid.length === 0 || !hasCode(error, 'unavailable', 'no-space')) throw error;
     }
     if (troubles.nodes.length > 0) await sleep(clock, SECOND_CHANCE_PAUSE_MS, this.signal);
-    const placement = await link.askLeader('placePack', { bytes: wish.bytes, avoid: [] }, this.signal);
+    const placement = await link.askLeader(
+      'placePack',
+      { bytes: wish.bytes, avoid: [] },
+      this.signal,
+    );
     if (++troubles.secondChances > MOST_SECOND_CHANCES) throw troubles.toError();
     return placement;
   }
 
-  #sendDirectly(pack: PlacedPack<Holder>, turn: Turn, troubles: Troubles): Promise<ShardVote<Holder>[] | undefined> {
-    const [{ clock, codec, pool, endpoint }, { code, content }, signal] = [this.session, pack, this.signal];
-    const isChoked = ({ contact }: Holder): boolean => endpoint.connectionTo(contact.key)?.channel.isChoked ?? false;
+  #sendDirectly(
+    pack: PlacedPack<Holder>,
+    turn: Turn,
+    troubles: Troubles,
+  ): Promise<ShardVote<Holder>[] | undefined> {
+    const [{ clock, codec, pool, endpoint }, { code, content }, signal] = [
+      this.session,
+      pack,
+      this.signal,
+    ];
+    const isChoked = ({ contact }: Holder): boolean =>
+      endpoint.connectionTo(contact.key)?.channel.isChoked ?? false;
     let sentCount = 0;
     // With any k, so that no slow node holds up the next pack.
     const onSent = (): void => {
-if (++sentCount === code.k) turn.end('direct');
-};
+      if (++sentCount === code.k) turn.end('direct');
+    };
     return withRoom(this.#shardRoom, codedBytesOf(code, content.length), signal, () =>
       sendPack<Holder>(
         {
@@ -113,7 +144,8 @@ if (++sentCount === code.k) turn.end('direct');
           pool,
           signal,
           isChoked,
-          write: (holder, description, body, sending) => this.#sendShard(holder, description, { body, signal: sending, onSent }),
+          write: (holder, description, body, sending) =>
+            this.#sendShard(holder, description, { body, signal: sending, onSent }),
           onTrouble: (holder, error) => {
             troubles.add(holder, error);
             this.#onTrouble(holder, error, isChoked(holder));
@@ -124,7 +156,11 @@ if (++sentCount === code.k) turn.end('direct');
     );
   }
 
-  async #sendShard(holder: Holder, description: ShardDescription, options: CallOptions & { signal: AbortSignal }): Promise<Buffer> {
+  async #sendShard(
+    holder: Holder,
+    description: ShardDescription,
+    options: CallOptions & { signal: AbortSignal },
+  ): Promise<Buffer> {
     const write = async (ticket: Promise<Buffer>): Promise<Buffer> => {
       const request = { ...description, ticket: await abortable(ticket, options.signal) };
       return (await this.session.link.askHolder(holder, 'writeShard', request, options)).receipt;

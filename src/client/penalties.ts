@@ -22,7 +22,10 @@ export class Penalties {
   /** What was under way when a penalty began neither lengthens nor ends it. */
   add(node: number, firstMs = FIRST_MS): void {
     if (this.has(node)) return;
-    const lengthMs = Math.min(LONGEST_MS, Math.max(firstMs, 2 * (this.#nodes.get(node)?.lengthMs ?? 0)));
+    const lengthMs = Math.min(
+      LONGEST_MS,
+      Math.max(firstMs, 2 * (this.#nodes.get(node)?.lengthMs ?? 0)),
+    );
     this.#nodes.set(node, { untilMs: this.clock.nowMs() + lengthMs, lengthMs });
   }
 

@@ -58,14 +58,17 @@ export class RouteChoice {
     let isOver = false;
     return {
       wantsRelay:
-        Math.min(bytes, this.#waitingBytes) >= LEAST_RELAYED_BYTES && endpoint.pushbacks > this.#earlierPushbacks && !this.#rests.has(ALL_RELAYS),
+        Math.min(bytes, this.#waitingBytes) >= LEAST_RELAYED_BYTES &&
+        endpoint.pushbacks > this.#earlierPushbacks &&
+        !this.#rests.has(ALL_RELAYS),
       patienceMs: Math.max(LEAST_PATIENCE_MS, HOPELESS_FACTOR * directMs),
       end: (route) => {
         if (isOver) return;
         isOver = true;
         const takenMs = clock.nowMs() - startMs;
         if (route === 'relay') this.#noteRelayed(takenMs > POOR_FACTOR * directMs);
-        else if (route === 'direct' && bytes >= LEAST_RELAYED_BYTES) this.#noteDirect(takenMs / bytes);
+        else if (route === 'direct' && bytes >= LEAST_RELAYED_BYTES)
+          this.#noteDirect(takenMs / bytes);
         this.#link.release(claim);
       },
     };

@@ -24,8 +24,8 @@ export interface Delivery<H> {
   spares: H[];
   send(index: number, holder: H, signal: AbortSignal): Promise<Buffer>;
   /** Whether the way to it is full, so that its delay is no passing stall of its disk. */
-isChoked(holder: H): boolean;
-onTrouble(holder: H, error: Error): void;
+  isChoked(holder: H): boolean;
+  onTrouble(holder: H, error: Error): void;
   signal: AbortSignal;
 }
 
@@ -91,8 +91,13 @@ export async function deliverShards<H>(delivery: Delivery<H>): Promise<Vote<H>[]
         spares.splice(0, late.length).forEach((spare, at) => send(late[at] ?? 0, spare));
         return watchLaggards();
       }
-      const isLasting = [...open.values()].every((rivals) => [...rivals.keys()].every((holder) => delivery.isChoked(holder)));
-      cancelTimer = clock.after(isLasting ? 0 : Math.max(0, LEAST_WAIT_FOR_NARROWER_MS - waitMs), narrow);
+      const isLasting = [...open.values()].every((rivals) =>
+        [...rivals.keys()].every((holder) => delivery.isChoked(holder)),
+      );
+      cancelTimer = clock.after(
+        isLasting ? 0 : Math.max(0, LEAST_WAIT_FOR_NARROWER_MS - waitMs),
+        narrow,
+      );
     });
   }
 

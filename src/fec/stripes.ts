@@ -149,7 +149,12 @@ export async function decodeStripes(
 }
 
 /** Of the k+m shards that the pack is coded into, which must fit in memory together. */
-export async function rootsOf(codec: ErasureCodec, code: Code, pack: Buffer, space: BufferPool): Promise<Buffer[]> {
+export async function rootsOf(
+  codec: ErasureCodec,
+  code: Code,
+  pack: Buffer,
+  space: BufferPool,
+): Promise<Buffer[]> {
   const layout = new ShardLayout(pack.length, code.k);
   const shards = await encodePack(codec, code, pack, undefined, (bytes) => space.take(bytes));
   const roots = shards.map((shard) => layout.rootOf(shard));

@@ -91,7 +91,7 @@ export class Channel {
   isClosed = false;
   readonly #inbox: Inbox;
   readonly #outbox: Outbox;
-readonly #congestion: Congestion;
+  readonly #congestion: Congestion;
   readonly #seenCounters = new RangeSet();
   #nextCounter = 0;
   #frames: Frame[] = [];
@@ -142,11 +142,11 @@ readonly #congestion: Congestion;
   }
 
   /** Whether it has more to send than its path carries. */
-get isChoked(): boolean {
-return this.#outbox.isBusy && this.#congestion.isChoked(this.host.clock.nowMs());
-}
+  get isChoked(): boolean {
+    return this.#outbox.isBusy && this.#congestion.isChoked(this.host.clock.nowMs());
+  }
 
-/** Delivers the message once, unless the channel closes first. */
+  /** Delivers the message once, unless the channel closes first. */
   send(message: Outgoing): void {
     if (this.#outbox.isWornOut) this.close('has used up its channel');
     if (this.isClosed) throw this.#closedError('is not connected');

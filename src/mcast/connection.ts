@@ -79,7 +79,11 @@ export class Connection implements ChannelUser {
   }
 
   /** Fails with `unreachable` once the peer is silent. The request's body is free when it settles. */
-  async call(method: number, { head, body, onFinished }: Response, signal?: AbortSignal): Promise<Payload> {
+  async call(
+    method: number,
+    { head, body, onFinished }: Response,
+    signal?: AbortSignal,
+  ): Promise<Payload> {
     throwIfAborted(signal);
     const call = this.#nextCall++;
     const request = this.#send({ kind: 'request', call, method, head }, body, onFinished);

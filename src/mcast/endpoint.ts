@@ -179,11 +179,11 @@ export class Endpoint {
   }
 
   /** It rises while more is being sent than some link carries. */
-get pushbacks(): number {
-return this.#host.scheduler.pushbacks;
-}
+  get pushbacks(): number {
+    return this.#host.scheduler.pushbacks;
+  }
 
-#receive(datagrams: Buffer, from: Address): void {
+  #receive(datagrams: Buffer, from: Address): void {
     this.receivedBytes += datagrams.length;
     for (let at = 0; at < datagrams.length && !this.#isClosed;) {
       const isOurs = datagrams[at] === MAGIC && at + HEADER_BYTES <= datagrams.length;

@@ -75,9 +75,9 @@ export class PieceSender implements BatchSource {
       );
     }
     if (outcome.lost > 0) {
-congestion.onLost(outcome.lostSentAtMs, nowMs);
-scheduler.pushbacks++;
-}
+      congestion.onLost(outcome.lostSentAtMs, nowMs);
+      scheduler.pushbacks++;
+    }
     if (outcome.acknowledgedFull > 0) this.#roundsWithoutFullPiece = 0;
     else if (outcome.lost > 0 && ++this.#roundsWithoutFullPiece >= BLACK_HOLE_ROUNDS) {
       this.datagramBytes = SMALL_DATAGRAM_BYTES;

@@ -10,8 +10,8 @@ export interface BatchSource {
 /** Gives the channels of an endpoint turns at its link, a batch each. */
 export class Scheduler {
   /** How often the socket has been full, or pieces have been lost. */
-pushbacks = 0;
-readonly #waiting = new Set<BatchSource>();
+  pushbacks = 0;
+  readonly #waiting = new Set<BatchSource>();
   #isDue = false;
   #cancelPause: Cancel | undefined;
 
@@ -35,7 +35,7 @@ readonly #waiting = new Set<BatchSource>();
     for (const source of this.#waiting) {
       const result = source.sendBatch();
       if (result === 'blocked') {
-this.pushbacks++;
+        this.pushbacks++;
         this.#cancelPause = this.clock.after(BLOCKED_PAUSE_MS, this.#run);
         return;
       }

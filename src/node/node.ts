@@ -105,7 +105,7 @@ export class Node {
       ...uploadCalls(context, janitor),
       ...storageCalls(context),
       ...shardHandlers,
-...relayCalls(context, shardHandlers),
+      ...relayCalls(context, shardHandlers),
       ...this.#monitor.calls(),
       ...this.#snapshots.calls(),
       adoptPack: (find) => adoptPack(context, find).then(() => ({})),

@@ -29,20 +29,33 @@ export class RelayRota {
 
   constructor(private readonly context: Context) {}
 
-  offer({ bytes, relaying }: RequestOf<'placePack'>, code: Code, nodes: NodeRecord[]): ResponseOf<'placePack'>['relay'] {
+  offer(
+    { bytes, relaying }: RequestOf<'placePack'>,
+    code: Code,
+    nodes: NodeRecord[],
+  ): ResponseOf<'placePack'>['relay'] {
     const { catalog, presence, id: leader } = this.context;
     const route = catalog.settings.get('upload.route');
     const isForced = route === 'relay';
-    if (!relaying || !isRelayable(code, bytes) || !(isForced || (route === 'auto' && relaying.isWanted && code.m > 0))) return undefined;
+    if (
+      !relaying ||
+      !isRelayable(code, bytes) ||
+      !(isForced || (route === 'auto' && relaying.isWanted && code.m > 0))
+    )
+      return undefined;
     const isIdle = (id: number): boolean => {
       const report = presence.reportOf(id);
       return report !== undefined && !report.isBusy && report.bytesPerSecond === undefined;
     };
     // The leader comes last, since everyone waits for it.
-    const rank = ({ id }: NodeRecord): number => (id === leader ? Infinity : (this.#turns.get(id) ?? 0));
+    const rank = ({ id }: NodeRecord): number =>
+      id === leader ? Infinity : (this.#turns.get(id) ?? 0);
     const [chosen] = nodes
       .slice(0, code.k + code.m)
-      .filter(({ id, role }) => role === 'member' && !relaying.shunned.includes(id) && (isForced || isIdle(id)))
+      .filter(
+        ({ id, role }) =>
+          role === 'member' && !relaying.shunned.includes(id) && (isForced || isIdle(id)),
+      )
       .sort((a, b) => rank(a) - rank(b));
     if (!chosen) return undefined;
     this.#turns.set(chosen.id, ++this.#turnCount);
@@ -63,8 +76,15 @@ export function relayCalls(context: Context, own: Handlers<'writeShard'>): Handl
     async relayPack({ ticket, pack: id, code, holders }, caller) {
       const { body: content, key } = caller;
       const { scope, mostBytes } = authorize(context, ticket, key, 'write', id);
-      if (!isRelayable(code, content.length) || holders.length < code.k + code.m || new Set(holders).size < holders.length)
-        throw new LanStoreError('invalid-argument', 'The pack is too large to relay, or lacks holders.');
+      if (
+        !isRelayable(code, content.length) ||
+        holders.length < code.k + code.m ||
+        new Set(holders).size < holders.length
+      )
+        throw new LanStoreError(
+          'invalid-argument',
+          'The pack is too large to relay, or lacks holders.',
+        );
       const codedBytes = codedBytesOf(code, content.length);
       if (load.packs >= MOST_AT_ONCE || load.codedBytes + codedBytes > MOST_CODED_BYTES)
         throw new LanStoreError('busy', 'The node is relaying other packs.');
@@ -78,9 +98,16 @@ export function relayCalls(context: Context, own: Handlers<'writeShard'>): Handl
         signal: caller.signal,
         isChoked,
         async write(node, description, body, signal) {
-          if (node === context.id) return (await own.writeShard({ ...description, ticket }, { ...caller, body, signal })).receipt;
+          if (node === context.id)
+            return (await own.writeShard({ ...description, ticket }, { ...caller, body, signal }))
+              .receipt;
           await context.sending.wait(caller.connection.channel.party, body.length, signal);
-          const { receipt } = await links.call(node, 'writeShard', { ...description, ticket: onward }, { body, signal });
+          const { receipt } = await links.call(
+            node,
+            'writeShard',
+            { ...description, ticket: onward },
+            { body, signal },
+          );
           traffic.writtenBytes += body.length;
           return receipt;
         },
@@ -96,7 +123,10 @@ export function relayCalls(context: Context, own: Handlers<'writeShard'>): Handl
       load.codedBytes += codedBytes;
       try {
         const votes = (await sendPack(outlet, { id, content, code, holders })) ?? [];
-        return { votes: votes.map(({ holder, receipt }) => ({ node: holder, receipt })), troubles: [...troubles.values()] };
+        return {
+          votes: votes.map(({ holder, receipt }) => ({ node: holder, receipt })),
+          troubles: [...troubles.values()],
+        };
       } finally {
         load.packs--;
         load.codedBytes -= codedBytes;

@@ -20,8 +20,20 @@ const MOST_COUNTED_UPLOADS = 10_000;
 /** What a shard takes on a disk, however small it is. */
 const LEAST_SHARD_BYTES = 4096;
 
-export function authorize({ trust, time, leader }: NodeBase, ticket: Buffer, holder: Buffer, access: Ticket['access'], pack: Buffer): Ticket {
-  return checkTicket(ticket, trust, { holder, access, pack, nowMs: time.nowMs(), hasLeader: leader() !== undefined });
+export function authorize(
+  { trust, time, leader }: NodeBase,
+  ticket: Buffer,
+  holder: Buffer,
+  access: Ticket['access'],
+  pack: Buffer,
+): Ticket {
+  return checkTicket(ticket, trust, {
+    holder,
+    access,
+    pack,
+    nowMs: time.nowMs(),
+    hasLeader: leader() !== undefined,
+  });
 }
 
 /** Storing and serving shards. It needs a ticket and a disk, and no leader. */

@@ -13,7 +13,7 @@ const POINTS: Partial<Record<CallName, number>> = {
   readShard: 0.05,
   writeShard: 0.05,
   relayPack: 5,
-checkShard: 10,
+  checkShard: 10,
   status: 10,
   report: 10,
   readEvents: 2,

@@ -21,7 +21,7 @@ export function uploadCalls(
   janitor: Janitor,
 ): Handlers<'survey' | 'openTransaction' | 'placePack' | 'commitPacks' | 'publish'> {
   const { catalog, presence, authority, random } = context;
-const rota = new RelayRota(context);
+  const rota = new RelayRota(context);
   return {
     async survey({ files }, peer) {
       await readyToLead(context);
@@ -48,7 +48,7 @@ const rota = new RelayRota(context);
     },
 
     async placePack(request) {
-const { bytes, avoid } = request;
+      const { bytes, avoid } = request;
       await readyToLead(context);
       const refusal = tooFewNodes(context);
       if (refusal !== undefined) throw new LanStoreError('unavailable', refusal);
@@ -72,7 +72,11 @@ const { bytes, avoid } = request;
             );
       }
       const code = { codec: catalog.settings.codec, k: placement.k, m: policy.m };
-      return { code, holders: placement.nodes.map((node) => holderOf(context, node)), relay: rota.offer(request, code, placement.nodes) };
+      return {
+        code,
+        holders: placement.nodes.map((node) => holderOf(context, node)),
+        relay: rota.offer(request, code, placement.nodes),
+      };
     },
 
     async commitPacks({ request, transaction, packs: voted }, peer) {

@@ -113,9 +113,7 @@ const round = c.struct({ transaction: r.transactionId, slot: c.uint });
 export type Round = c.Infer<typeof round>;
 const packNumber = c.uintUpTo(0xffff_ffff);
 const errorCode = c.mapped(c.text(64), String, toErrorCode);
-const refusal = c.struct({ index: c.uint, code: errorCode,
-  message: c.text(16_384),
-});
+const refusal = c.struct({ index: c.uint, code: errorCode, message: c.text(16_384) });
 
 /** With `id`, of an entry or a version, the path does not count. */
 const target = {
@@ -322,8 +320,16 @@ export const calls = {
   placePack: call(
     31,
     'user',
-    { bytes: r.packBytes, avoid: nodeIds, relaying: c.optional(c.struct({ isWanted: c.bool, shunned: nodeIds })) },
- { code: r.code, holders, relay: c.optional(c.struct({ index: c.uint, signingKeys: c.list(r.key, MAX_NODES) })) },
+    {
+      bytes: r.packBytes,
+      avoid: nodeIds,
+      relaying: c.optional(c.struct({ isWanted: c.bool, shunned: nodeIds })),
+    },
+    {
+      code: r.code,
+      holders,
+      relay: c.optional(c.struct({ index: c.uint, signingKeys: c.list(r.key, MAX_NODES) })),
+    },
   ),
   commitPacks: call(
     32,
@@ -359,8 +365,11 @@ export const calls = {
     'enrolled',
     { ticket: c.bytes, pack: r.packId, code: r.code, holders: nodeIds },
     {
-      votes: c.list(c.struct({ node: c.uint, receipt: c.bytes }), r.MAX_SHARDS),
-      troubles: c.list(c.struct({ node: c.uint, code: errorCode, message: c.text(4096), isChoked: c.bool }), MAX_NODES),
+      votes: c.list(c.struct({ node: c.uint, receipt: c.bytes }), MAX_SHARDS),
+      troubles: c.list(
+        c.struct({ node: c.uint, code: errorCode, message: c.text(4096), isChoked: c.bool }),
+        MAX_NODES,
+      ),
     },
   ),
   /** The response's body is that part of the shard. */

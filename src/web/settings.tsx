@@ -17,6 +17,10 @@ const WORDS: Record<string, { meaning: string; hint: string; caution?: string } 
     caution:
       'All stored data is coded again in the background. With a lower M it survives fewer failures.',
   },
+  codec: {
+    meaning: 'What computes the parity of new data.',
+    hint: 'auto, ronomon up to 24+6, or cauchy.',
+  },
   dedup: {
     meaning: 'Whether equal files of different users are stored once.',
     hint: 'all, or own for no sharing between users.',
@@ -51,8 +55,11 @@ const WORDS: Record<string, { meaning: string; hint: string; caution?: string } 
     hint: 'Such as 30d, or forever.',
     caution: CANNOT_BE_UNDONE,
   },
-  'upload.route': { meaning: 'Whether clients send the parity themselves, or have idle machines add it.', hint: 'auto, direct or relay.' },
-'upload.timeout': {
+  'upload.route': {
+    meaning: 'Whether clients send the parity themselves, or have idle machines add it.',
+    hint: 'auto, direct or relay.',
+  },
+  'upload.timeout': {
     meaning: 'When the upload of a vanished client is given up.',
     hint: 'Such as 6h.',
   },

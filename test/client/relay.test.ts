@@ -18,15 +18,27 @@ const SLOW = { megabitsPerSecond: 100 };
 /** From a new client. `share` is what that has sent, over the size of the file. */
 async function upload(sim: SimCluster, bytes: number, hardware?: Partial<Hardware>) {
   const session = new Session(sim.partsOf(sim.admin, hardware));
-  const [content, path, startMs] = [sim.random.bytes(bytes), `/${sim.clock.nowMs()}`, sim.clock.nowMs()];
+  const [content, path, startMs] = [
+    sim.random.bytes(bytes),
+    `/${sim.clock.nowMs()}`,
+    sim.clock.nowMs(),
+  ];
   await sim.do(new LanStore(session).writeFile(path, content));
-  const result = { share: session.endpoint.sentBytes / bytes, ms: sim.clock.nowMs() - startMs, path, content };
+  const result = {
+    share: session.endpoint.sentBytes / bytes,
+    ms: sim.clock.nowMs() - startMs,
+    path,
+    content,
+  };
   await sim.do(session.close());
   return result;
 }
 
 /** Has the relays' answers changed on their way, while the work runs. Returns how many there were. */
-async function withAnswers(change: (answer: ResponseOf<'relayPack'>) => void, work: () => Promise<unknown>): Promise<number> {
+async function withAnswers(
+  change: (answer: ResponseOf<'relayPack'>) => void,
+  work: () => Promise<unknown>,
+): Promise<number> {
   const [{ call }, { method, response }] = [Connection.prototype, calls.relayPack];
   let count = 0;
   Connection.prototype.call = async function (...all) {
@@ -41,14 +53,17 @@ async function withAnswers(change: (answer: ResponseOf<'relayPack'>) => void, wo
   return count;
 }
 
-t.test('a client whose link is the limit sends little parity, and its data survives m failures', async (t) => {
-  const sim = await SimCluster.start(4, '2+2', { hardware: FAST });
-  const { share, path, content } = await upload(sim, 80 * MIB, SLOW);
-  t.ok(share < 1.45, `it has sent ${share} times the file, and directly it would be 2`);
-  for (const machine of sim.followers.slice(1)) machine.cutPower();
-  t.ok(await sim.holds(path, content));
-  t.same(sim.errors, []);
-});
+t.test(
+  'a client whose link is the limit sends little parity, and its data survives m failures',
+  async (t) => {
+    const sim = await SimCluster.start(4, '2+2', { hardware: FAST });
+    const { share, path, content } = await upload(sim, 80 * MIB, SLOW);
+    t.ok(share < 1.45, `it has sent ${share} times the file, and directly it would be 2`);
+    for (const machine of sim.followers.slice(1)) machine.cutPower();
+    t.ok(await sim.holds(path, content));
+    t.same(sim.errors, []);
+  },
+);
 
 t.test("where the nodes' ports are the limit, relays are given up", async (t) => {
   const sim = await SimCluster.start(6, '5+1', { hardware: SLOW });
@@ -63,7 +78,9 @@ t.test('with relays forced', async (t) => {
   const sim = await SimCluster.start(4, '2+2', { storageOnly: 1 });
   await sim.set('upload.route', 'relay');
   const isSafe = async ({ path, content }: { path: string; content: Buffer }) =>
-    (await sim.holds(path, content)) && (await sim.do(sim.store.verify(path))).problemCount === 0 && (await sim.status()).tolerates === 2;
+    (await sim.holds(path, content)) &&
+    (await sim.do(sim.store.verify(path))).problemCount === 0 &&
+    (await sim.status()).tolerates === 2;
 
   await t.test('a pack is sent once', async (t) => {
     const stored = await upload(sim, MIB);
@@ -77,7 +94,9 @@ t.test('with relays forced', async (t) => {
     'one receipt too few': ({ votes }) => void votes.pop(),
     'one node twice': ({ votes }) => void (votes[1] = votes[0]),
     'blame on everyone': (answer) => {
-      answer.troubles = answer.votes.splice(0).map(({ node }) => ({ node, code: 'local-io', message: 'No.', isChoked: false }));
+      answer.troubles = answer.votes
+        .splice(0)
+        .map(({ node }) => ({ node, code: 'local-io', message: 'No.', isChoked: false }));
     },
   };
   for (const [name, lie] of Object.entries(lies))
@@ -91,7 +110,9 @@ t.test('with relays forced', async (t) => {
     });
 
   await t.test('a relay that codes wrongly is found out, though all holders sign', async (t) => {
-    const codecs = sim.machines.flatMap((machine) => (machine.isMember ? machine.node.context.codec : []));
+    const codecs = sim.machines.flatMap((machine) =>
+      machine.isMember ? machine.node.context.codec : [],
+    );
     const honest = codecs.map(({ compute }) => compute);
     codecs.forEach((codec, at) => {
       codec.compute = async (code, work) => {
@@ -105,17 +126,31 @@ t.test('with relays forced', async (t) => {
     t.ok(await isSafe(stored));
   });
 
-  await t.test('a relay wants the ticket of its caller, and takes on no unbounded work', async (t) => {
-    const session = sim.session();
-    const [connection, upload] = [await sim.dial(sim.followers[0]), sim.random.bytes(16)];
-    const { ticket } = await sim.do(session.link.change('openTransaction', { upload }));
-    const pack = packIdFor(transactionIdFor(session.key, upload), 0);
-    const request = { ticket, pack, code: { codec: 'ronomon', k: 1, m: 3 }, holders: sim.machines.map(({ id }) => id) };
-    const relay = (on: Connection, bytes: number, more = {}) => sim.do(invoke(on, 'relayPack', { ...request, ...more }, { body: Buffer.alloc(bytes) }));
-    t.equal((await relay(connection, 1000)).votes.length, 4);
-    await t.rejects(relay(await sim.dial(sim.followers[0], (await sim.login('ann')).keys), 1000), { code: 'denied' });
-    await t.rejects(relay(connection, 7 * MIB), { code: 'invalid-argument' });
-    await t.rejects(relay(connection, 1000, { holders: [1, 1, 1, 1] }), { code: 'invalid-argument' });
-  });
+  await t.test(
+    'a relay wants the ticket of its caller, and takes on no unbounded work',
+    async (t) => {
+      const session = sim.session();
+      const [connection, upload] = [await sim.dial(sim.followers[0]), sim.random.bytes(16)];
+      const { ticket } = await sim.do(session.link.change('openTransaction', { upload }));
+      const pack = packIdFor(transactionIdFor(session.key, upload), 0);
+      const request = {
+        ticket,
+        pack,
+        code: { codec: 'ronomon', k: 1, m: 3 },
+        holders: sim.machines.map(({ id }) => id),
+      };
+      const relay = (on: Connection, bytes: number, more = {}) =>
+        sim.do(invoke(on, 'relayPack', { ...request, ...more }, { body: Buffer.alloc(bytes) }));
+      t.equal((await relay(connection, 1000)).votes.length, 4);
+      await t.rejects(
+        relay(await sim.dial(sim.followers[0], (await sim.login('ann')).keys), 1000),
+        { code: 'denied' },
+      );
+      await t.rejects(relay(connection, 7 * MIB), { code: 'invalid-argument' });
+      await t.rejects(relay(connection, 1000, { holders: [1, 1, 1, 1] }), {
+        code: 'invalid-argument',
+      });
+    },
+  );
   t.same(sim.errors, []);
 });

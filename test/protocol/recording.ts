@@ -149,7 +149,7 @@ async function useFiles(sim: SimCluster): Promise<Buffer> {
   await sim.do(store.verify('/'));
   await sim.do(store.scrub({ wait: true }));
   await sim.set('upload.route', 'relay');
-await sim.write('/other', 3000);
+  await sim.write('/other', 3000);
   await sim.do(Promise.all([store.readEvents(), store.readHistory('hour')]));
   return content;
 }

@@ -72,7 +72,7 @@ class Storm {
     await sim.set('trash.keep', '0s');
     await sim.set('versions.max', random.pick(['1', '1', 'all']));
     await sim.set('upload.route', random.pick(['auto', 'auto', 'relay']));
-await this.#users.start(3);
+    await this.#users.start(3);
     // Every seed has its own mix, since some bugs hide when all faults are common.
     const faults = Object.entries(this.#faults()).flatMap((fault) =>
       Array(random.pick([0, 1, 1, 4])).fill(fault),
