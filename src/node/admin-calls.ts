@@ -9,7 +9,8 @@ import { Janitor } from './healing/janitor.js';
 import { LeaderDuties } from './leader-duties.js';
 import { readyToLead, readyToRead, submit } from './ordering.js';
 import { checkEnoughRemain, checkRemovable, nodeNamed } from './retirement.js';
-import { catalogWarning, clusterStatus } from './status.js';
+import { clusterStatus } from './status.js';
+import { catalogWarning } from './warnings.js';
 
 /** The cluster's state and settings. */
 export function adminCalls(

@@ -20,6 +20,12 @@ export function usageMeter(): () => Load {
   };
 }
 
+/** The larger of the PC's memory load and its CPU load over five minutes. */
+export function machineLoad(): number {
+  const [, fiveMinutes = 0] = loadavg();
+  return Math.max(fiveMinutes / availableParallelism(), 1 - freemem() / totalmem());
+}
+
 function cpuTimes(): { idleMs: number; allMs: number } {
   let [idleMs, allMs] = [0, 0];
   for (const { times } of cpus()) {

@@ -1,6 +1,5 @@
 /** Runs a node on the real clock, network and disk. */
 import { rm } from 'node:fs/promises';
-import { availableParallelism, freemem, loadavg, totalmem } from 'node:os';
 import { abortable } from '../base/abort.js';
 import { every, sleep, systemClock } from '../base/clock.js';
 import { type Deferred, deferred } from '../base/deferred.js';
@@ -27,7 +26,7 @@ import { allContacts } from './context.js';
 import { certificateOf, DataFolder, type NodeKeys } from './data-folder.js';
 import { releaseMemoryWhenIdle } from './idle-memory.js';
 import { join, prepareJoin } from './join.js';
-import { usageMeter } from './machine-usage.js';
+import { machineLoad, usageMeter } from './machine-usage.js';
 import { Node } from './node.js';
 import { Notes } from './notes.js';
 import { DEFAULT_BUSY_SHARE, LOAD_SAMPLE_MS, OwnerLoad, readCpuTimes } from './owner-load.js';
@@ -291,9 +290,4 @@ function watchOwner(options: ServeOptions, cleanUps: CleanUp[]): () => boolean {
 function localNowMs(): number {
   const now = new Date();
   return now.getTime() - now.getTimezoneOffset() * MINUTE_MS;
-}
-
-function machineLoad(): number {
-  const [, fiveMinutes = 0] = loadavg();
-  return Math.max(fiveMinutes / availableParallelism(), 1 - freemem() / totalmem());
 }

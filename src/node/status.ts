@@ -1,24 +1,16 @@
-import { listed } from '../base/text.js';
-import { formatDuration, MINUTE_MS, plural } from '../base/units.js';
 import type { NodeRecord } from '../catalog/types.js';
-import { View } from '../catalog/view.js';
+import type { View } from '../catalog/view.js';
 import { formatAddress } from '../mcast/address.js';
-import {
-  type ClusterStatus,
-  hasSeat,
-  MOST_COUNTED_FILES,
-  type Needed,
-  type NodeStatus,
-} from '../protocol/status.js';
+import { type ClusterStatus, MOST_COUNTED_FILES, type NodeStatus } from '../protocol/status.js';
 import { contactOf, type Context, spaceOf } from './context.js';
 import { type Census, failuresSince } from './healing/census.js';
 import { neededNodes } from './needed.js';
 import { catalogCopies, tooFewNodes } from './ordering.js';
 import { roomForFiles, roomForUploads, widthOn } from './placement.js';
-import { describeNeeded, type Facts, verdictOf } from './verdict.js';
+import { type Facts, verdictOf } from './verdict.js';
+import { isCatalogScarce, noQuorum, warningsOf } from './warnings.js';
 
 const MOST_FILES_AT_RISK = 50;
-const NOTABLE_SKEW_MS = 5 * MINUTE_MS;
 
 /** `hasQuorum`: this node leads, and a majority has just said so. */
 export function clusterStatus(
@@ -95,17 +87,9 @@ export function clusterStatus(
         .map(({ name }) => name),
     },
     nodes,
-    warnings: [
-      refusal,
-      ...dataWarnings(context, census, needed.files),
-      catalogWarning(context),
-      seatWarning(nodes),
-      clockWarning(context),
-      ...networkWarnings(
-        context,
-        nodes.filter((node) => !isDown(node)),
-      ),
-    ].filter((warning) => warning !== undefined),
+    warnings: [refusal, ...warningsOf(context, census, nodes, needed.files)].filter(
+      (warning) => warning !== undefined,
+    ),
   };
   return { verdict: verdictOf(facts), ...facts };
 }
@@ -125,33 +109,6 @@ export function countUnreadable(
   };
 }
 
-/** Storage-only nodes have raised m beyond what the members can match. */
-function isCatalogScarce(context: Context): boolean {
-  const { catalog } = context;
-  return (
-    catalogCopies(context) <= catalog.codePolicy().m &&
-    catalog.roster.nodes().some(({ role }) => role === 'storage')
-  );
-}
-
-export function catalogWarning(context: Context): string | undefined {
-  if (!isCatalogScarce(context)) return undefined;
-  const [copies, { m }] = [catalogCopies(context), context.catalog.codePolicy()];
-  return `The catalog is on only ${plural(copies, 'node')}, and without it no file can be read. To survive any ${plural(m, 'failure')}, add ${m + 1 - copies} that ${m === copies ? 'is' : 'are'} not storage-only.`;
-}
-
-function clockWarning({ presence, time }: Context): string | undefined {
-  const wrong = presence.upNodes().flatMap(({ id, name }) => {
-    const skewMs = time.skewMs(id);
-    return Math.abs(skewMs) > NOTABLE_SKEW_MS
-      ? `${name} (${formatDuration(Math.abs(skewMs))} ${skewMs > 0 ? 'ahead' : 'behind'})`
-      : [];
-  });
-  return wrong.length > 0
-    ? `These clocks differ from the cluster's time, which is that of most members: ${listed(wrong)}.`
-    : undefined;
-}
-
 /** Only those that the caller may read. */
 function filesAtRisk(
   { catalog }: Context,
@@ -164,36 +121,6 @@ function filesAtRisk(
       if (!files.has(path) && view?.mayRead(path)) files.set(path, Math.max(-1, margin));
   }
   return [...files].map(([path, tolerates]) => ({ path, tolerates }));
-}
-
-function dataWarnings(
-  { catalog }: Context,
-  census: Census,
-  needed: Needed | undefined,
-): (string | undefined)[] {
-  const { packs, margin, exposedPacks, keepsZones } = census;
-  const { m } = catalog.codePolicy();
-  const hasZones = catalog.roster.activeNodes().some(({ zone }) => zone !== '');
-  return [
-    packs.unavailable > 0
-      ? `${plural(packs.unavailable, 'pack')} cannot be read. ${needed ? `Switch on ${describeNeeded(needed)}.` : 'Too many of their shards are lost: fetch what you can, and store the files again or remove them.'}`
-      : undefined,
-    census.lostOldPacks > 0
-      ? `${plural(census.lostOldPacks, 'pack')} that only old versions and removed files use cannot be read any more.`
-      : undefined,
-    m === 0
-      ? 'New data has no redundancy: one failed disk loses it. Add a node, or set a code with parity.'
-      : undefined,
-    margin !== undefined && margin < m && packs.degraded + packs.unavailable === 0
-      ? `Some data has less parity than new data gets, and survives ${plural(margin, 'failure')} until it has been coded again.`
-      : undefined,
-    hasZones && m > 0 && !keepsZones
-      ? `The zones are too few or too uneven to keep each within ${plural(m, 'shard')} of a pack: the outage of one zone can make data unreadable. Add nodes in other zones.`
-      : undefined,
-    keepsZones && exposedPacks > 0
-      ? `${plural(exposedPacks, 'pack')} would not yet survive the outage of one zone.`
-      : undefined,
-  ];
 }
 
 function nodeStatus(
@@ -235,55 +162,4 @@ function nodeStatus(
     multicast: presence.upNodes().length > 1 ? report?.hearsMulticast : undefined,
     ignoredDatagrams: report?.ignoredDatagrams,
   };
-}
-
-function isDown({ state }: NodeStatus): boolean {
-  return state === 'down';
-}
-
-function names(nodes: NodeStatus[], matches: (node: NodeStatus) => boolean): string {
-  return listed(nodes.filter(matches).map(({ name }) => name));
-}
-
-function noQuorum(nodes: NodeStatus[], voterCount: number): string {
-  const voters = nodes.filter(({ role }) => role === 'voter');
-  const lacking = Math.floor(voterCount / 2) + 1 - voters.filter((voter) => !isDown(voter)).length;
-  const remedy =
-    lacking > 0
-      ? `Switch on ${lacking} of ${names(voters, isDown)}. If they are gone for good, see "lanstore recover --help"`
-      : 'An election is under way';
-  return `There is no leader, so nothing can be written. ${remedy}.`;
-}
-
-function seatWarning(nodes: NodeStatus[]): string | undefined {
-  const stuck = names(nodes, (node) => node.draining && hasSeat(node));
-  const missed = names(nodes, (node) => isDown(node) && !node.draining && node.role !== 'storage');
-  if (stuck === '' || missed === '') return undefined;
-  return `With no learner to take it, ${stuck} cannot give up a seat until you switch on or remove ${missed}.`;
-}
-
-function networkWarnings({ catalog, presence }: Context, up: NodeStatus[]): (string | undefined)[] {
-  const about = (who: string, what: string): string | undefined =>
-    who === '' ? undefined : `${what}: ${who}.`;
-  const offloadStates = new Set(up.map(({ offload }) => offload ?? 'on'));
-  offloadStates.delete('on');
-  const hearNewer = catalog.roster
-    .nodes()
-    .filter(({ id }) => presence.reportOf(id)?.newerDatagrams);
-  return [
-    about(
-      names(up, ({ multicast }) => multicast === false),
-      'Multicast does not reach these nodes, so they use unicast',
-    ),
-    ...[...offloadStates].slice(0, 8).map((state) =>
-      about(
-        names(up, ({ offload }) => offload === state),
-        `UDP offload is ${state}. These nodes use plain datagrams and more CPU`,
-      ),
-    ),
-    about(
-      listed(hearNewer.map(({ name }) => name)),
-      'These nodes ignore datagrams of a later LanStore release',
-    ),
-  ];
 }
