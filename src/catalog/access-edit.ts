@@ -199,7 +199,7 @@ export class AccessEdit {
     const { tree, portals } = this.catalog;
     const names = splitPath(path);
     gate.check(names, 'read');
-    if ((portals.along(names)?.depth ?? Infinity) < names.length)
+    if (portals.isBeyond(names))
       throw new LanStoreError(
         'outside',
         `${path} lies outside the cluster, where only all of what is exposed can be shared.`,

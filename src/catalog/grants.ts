@@ -3,7 +3,7 @@ import type { Sql } from '../persist/sql.js';
 import { ADMIN, type Grant, isAdmin } from '../security/access.js';
 import type { Actor } from './people.js';
 
-export const MAX_GRANTS_ON_ENTRY = 1000;
+const MAX_GRANTS_ON_ENTRY = 1000;
 /** That one user has made, with those on removed entries. */
 const [MAX_GRANTS, MAX_ADMIN_GRANTS] = [10_000, 1_000_000];
 

@@ -70,9 +70,9 @@ export class Transactions {
   }
 
   /** The longest idle first. */
-  idleSince(timeMs: number, most: number): { id: Buffer; user: number; activeMs: number }[] {
+  idleSince(timeMs: number, most: number): { id: Buffer; user: number }[] {
     return this.sql.all(
-      'SELECT id, user, active_ms AS activeMs FROM transactions WHERE ended_ms IS NULL AND active_ms <= ? ORDER BY active_ms, id LIMIT ?',
+      'SELECT id, user FROM transactions WHERE ended_ms IS NULL AND active_ms <= ? ORDER BY active_ms, id LIMIT ?',
       timeMs,
       most,
     );

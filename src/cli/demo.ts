@@ -13,10 +13,10 @@ import { formatSize, plural } from '../base/units.js';
 import { connectParts } from '../client/connect.js';
 import type { LanStore } from '../client/store.js';
 import { foundCluster } from '../node/found.js';
-
 import { wantedVoters } from '../node/seat-policy.js';
 import { type ClusterStatus, hasSeat } from '../protocol/status.js';
 import { print, shellWord } from './output.js';
+import { packagePath } from './package-path.js';
 import { type OwnGateway, startOwnGateway } from './web.js';
 
 const PROGRAM = fileURLToPath(new URL('main.js', import.meta.url));
@@ -173,7 +173,7 @@ function suggest(
     `  export LANSTORE_HOME=${shellWord(home)}`,
     `  alias lanstore=${shellWord(`node ${shellWord(PROGRAM)}`)}`,
     '  lanstore status',
-    `  lanstore put -r ${shellWord(fileURLToPath(new URL('../../docs', import.meta.url)))} /docs`,
+    `  lanstore put -r ${shellWord(packagePath('docs'))} /docs`,
     '  lanstore ls -l /docs',
     ...(victims.length > 0
       ? [`  kill -9 ${pids}    # ${plural(victims.length, 'node')}, the leader among them`]

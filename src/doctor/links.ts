@@ -18,7 +18,7 @@ import { RECEIVE_BUFFER_BYTES, SEND_BUFFER_BYTES } from '../mcast/udp-socket.js'
 import { type Finding, findingsOf, orElse } from './finding.js';
 
 const GIGABIT = 1000;
-const LEAST_MTU = 1280;
+export const LEAST_MTU = 1280;
 const IFF_MULTICAST = 0x1000;
 /** Less holds not even one offloaded batch. */
 const LEAST_BUFFER_BYTES = 64 * KIB;

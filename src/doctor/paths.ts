@@ -3,6 +3,7 @@ import { listed } from '../base/text.js';
 import { plural } from '../base/units.js';
 import { isV6 } from '../mcast/address.js';
 import { type Finding, findingsOf, orElse } from './finding.js';
+import { LEAST_MTU } from './links.js';
 import type { Echo, Prober } from './prober.js';
 import { type Contacted, hasAnswered, namesOf, OPEN_PORTS } from './survey.js';
 
@@ -10,7 +11,6 @@ import { type Contacted, hasAnswered, namesOf, OPEN_PORTS } from './survey.js';
 const MOST_TESTED = 16;
 /** Those of Ethernet, PPPoE and the usual tunnels, and the least of IPv6 and of IPv4. */
 const MTUS = [1500, 1492, 1480, 1476, 1450, 1420, 1400, 1380, 1350, 1300, 1280, 1000, 576];
-const LEAST_MTU = 1280;
 const [BATCH_DATAGRAMS, BATCH_DATAGRAM_BYTES] = [8, 500];
 /** Nodes say hello about this often. */
 const HELLO_MS = 6000;

@@ -1,5 +1,4 @@
-const KIB = 1024;
-const MIB = 1024 * KIB;
+import { KIB, MIB } from '../base/limits.js';
 
 export const MOST_COMMAND_BYTES = 4 * MIB;
 /** A bound of the format. How many seats to fill is the driver's policy. */

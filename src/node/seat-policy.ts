@@ -81,7 +81,7 @@ export function nextSeatChange(
   return retired && { remove: retired.id };
 }
 
-export function fitnessToLead({ availability, uptimeMs, load }: Contender): number {
+function fitnessToLead({ availability, uptimeMs, load }: Contender): number {
   return 0.45 * availability + 0.15 * Math.min(1, uptimeMs / HOUR_MS) + 0.4 * (1 - load);
 }
 

@@ -2,7 +2,13 @@
 import { MIB } from '../base/limits.js';
 import { listed } from '../base/text.js';
 import { formatDuration, formatSize, plural, SECOND_MS } from '../base/units.js';
-import type { ClusterStatus, Needed, NodeStatus, Verdict } from '../protocol/status.js';
+import {
+  type ClusterStatus,
+  hasSeat,
+  type Needed,
+  type NodeStatus,
+  type Verdict,
+} from '../protocol/status.js';
 import { roomForUploads } from './placement.js';
 
 const MOST_NAMED = 4;
@@ -177,7 +183,7 @@ function fillingUp(facts: Facts): Verdict | undefined {
 
 function safe(facts: Facts): Verdict {
   const down = facts.nodes.filter((node) => !isUp(node));
-  const voters = facts.nodes.filter(({ role }) => role === 'leader' || role === 'voter');
+  const voters = facts.nodes.filter(hasSeat);
   const spareVotes = voters.filter(isUp).length - Math.floor(voters.length / 2) - 1;
   const remarks = [
     down.length > 0 && `${subject(down)} off, and no file depends on that.`,

@@ -5,9 +5,7 @@ import { checkFormat, errnoOf, LanStoreError, messageOf } from '../base/errors.j
 import { MIB } from '../base/limits.js';
 import { createOrCheck, createPrivately, isDamage, isDiskFull, type Layout } from './database.js';
 import { PARTIAL_SUFFIX, syncFolderNow } from './durable-file.js';
-import { Sql } from './sql.js';
-
-type Value = string | number | Buffer | null;
+import { Sql, type Value } from './sql.js';
 
 export interface SharedLayout extends Layout {
   /** Every commit outlasts a power cut. Otherwise the last few may be lost, but none in part. */

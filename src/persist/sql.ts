@@ -1,7 +1,7 @@
 import type { RunResult, Statement } from 'better-sqlite3';
 import { type Database, isDamage } from './database.js';
 
-type Value = string | number | Buffer | null;
+export type Value = string | number | Buffer | null;
 
 /** Runs constant SQL, prepared once, with values that are always bound and never spliced in. */
 export class Sql {

@@ -8,8 +8,8 @@ const DAY_SETS: Record<string, string> = {
   weekend: 'sat-sun',
   weekends: 'sat-sun',
 };
-export const DAY_MINUTES = 24 * 60;
-export const ALL_DAYS = 0x7f;
+const DAY_MINUTES = 24 * 60;
+const ALL_DAYS = 0x7f;
 
 export interface Schedule {
   /** Monday is the lowest bit. */

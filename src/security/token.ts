@@ -4,7 +4,7 @@ import { identityFrom } from './keys.js';
 
 /** Bearer tokens, for programs that speak HTTP to a gateway. */
 
-export const TOKEN_PREFIX = 'lstoken_';
+const TOKEN_PREFIX = 'lstoken_';
 export const MAX_TOKEN_BYTES = 128;
 
 export function newToken(random: Random): string {

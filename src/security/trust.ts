@@ -11,7 +11,7 @@ export const MAX_LISTED = 100_000;
 const key = c.fixed(KEY_BYTES);
 
 /** `epoch` changes with a recovery, and `number` with all else in a bulletin. */
-export const editionCodec = c.struct({ epoch: c.uint, number: c.uint });
+const editionCodec = c.struct({ epoch: c.uint, number: c.uint });
 export type Edition = c.Infer<typeof editionCodec>;
 
 export const bulletinCodec = c.versioned(
