@@ -146,7 +146,14 @@ export class Settings {
   durationMs(
     key: Exclude<
       SettingKey,
-      'code' | 'codec' | 'dedup' | 'quota.default' | 'repair.rate' | 'timezone' | 'versions.max'
+      | 'code'
+      | 'codec'
+      | 'dedup'
+      | 'quota.default'
+      | 'repair.rate'
+      | 'timezone'
+      | 'upload.route'
+      | 'versions.max'
     >,
   ): number {
     return parseKeep(this.get(key));

@@ -1,5 +1,5 @@
 import * as c from '../base/codec.js';
-import { MAX_NODES } from '../base/limits.js';
+import { MAX_NODES, MAX_SHARDS } from '../base/limits.js';
 import { type ProtocolRange, protocolRange } from '../base/protocol-range.js';
 import { label, settingValue } from './records.js';
 
@@ -213,7 +213,7 @@ export const statusCodec: c.Codec<ClusterStatus> = c.struct({
     headline: c.text(4096),
     advice: c.text(4096),
   }),
-  margins: c.list(c.struct({ tolerates: c.int, packs: c.uint }), 64),
+  margins: c.list(c.struct({ tolerates: c.int, packs: c.uint }), MAX_SHARDS + 1),
   lostPacks: c.uint,
   unreadableFiles: c.uint,
   unreadableFilesCapped: c.bool,
