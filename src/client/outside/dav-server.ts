@@ -9,7 +9,7 @@ import { basename, posix } from 'node:path';
 import { unwatched } from '../../base/deferred.js';
 import { errnoOf, type ErrorCode, hasCode, LanStoreError, messageOf } from '../../base/errors.js';
 import { MAX_NAME_BYTES, MIB } from '../../base/limits.js';
-import { childPath, encodePath, splitPath } from '../../base/paths.js';
+import { childPath, encodePath } from '../../base/paths.js';
 import { childrenOf, parseXml, textOf, type XmlElement } from '../../base/xml.js';
 import type { OutsideItem } from '../../protocol/gateway-calls.js';
 import { isTemporary, temporaryBeside } from '../local/target-file.js';
@@ -46,7 +46,7 @@ export class DavServer implements Shelf {
   }
 
   async list(path: string, signal: AbortSignal): Promise<OutsideItem[]> {
-    const depth = splitPath(this.#top + encodePath(path)).length;
+    const depth = segmentsOf(this.#top + encodePath(path)).length;
     const found = await this.#find(path.replace(/\/?$/, '/'), '1', signal);
     return found
       .filter(
@@ -168,23 +168,13 @@ export class DavServer implements Shelf {
     depth: string,
     signal: AbortSignal | undefined,
   ): Promise<{ depth: number; item: OutsideItem }[]> {
-    const response = await this.#ask(
-      'PROPFIND',
-      path,
-      { depth, 'content-type': 'application/xml' },
-      signal,
-      PROPFIND,
-    ).catch((error: unknown) => {
+    const ask = (asked: string): Promise<IncomingMessage> =>
+      this.#ask('PROPFIND', asked, { depth, 'content-type': 'application/xml' }, signal, PROPFIND);
+    const response = await ask(path).catch((error: unknown) => {
       // Some redirect a folder to its name with a slash.
       if (path.endsWith('/') || !(error instanceof LanStoreError) || error.cause !== 301)
         throw error;
-      return this.#ask(
-        'PROPFIND',
-        `${path}/`,
-        { depth, 'content-type': 'application/xml' },
-        signal,
-        PROPFIND,
-      );
+      return ask(`${path}/`);
     });
     if (response.statusCode !== 207)
       throw new LanStoreError(
@@ -207,9 +197,8 @@ export class DavServer implements Shelf {
       ];
       const size = type === 'file' && Number.isSafeInteger(length) && length > 0 ? length : 0;
       try {
-        const names = new URL(textOf(childrenOf(one, 'href')[0]), this.#base.origin).pathname
-          .split('/')
-          .filter(Boolean);
+        const href = new URL(textOf(childrenOf(one, 'href')[0]), this.#base.origin);
+        const names = segmentsOf(href.pathname);
         const item = {
           name: decodeURIComponent(names.at(-1) ?? ''),
           type,
@@ -289,6 +278,11 @@ export class DavServer implements Shelf {
     });
     return { request, answer: unwatched(answer) };
   }
+}
+
+/** Of a URL's path. They are escaped, and so may be longer than a name in the store. */
+function segmentsOf(pathname: string): string[] {
+  return pathname.split('/').filter(Boolean);
 }
 
 function away(error: unknown): LanStoreError {
