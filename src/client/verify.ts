@@ -55,17 +55,20 @@ export function verify(
 
     const [shards, seen] = [{ alive: 0, offline: 0, invalid: 0 }, new Set<string>()];
     const hold = new Hold(session, signal);
-    for await (const span of spansOf(hold, withContent())) {
-      if ('gone' in span) continue;
-      const { located, slices } = span;
-      const name = located.pack.id.toString('hex');
-      if (!seen.has(name))
-        for (const state of await reader.inspect(located, signal)) shards[state]++;
-      if (seen.size >= MOST_REMEMBERED_PACKS) seen.clear();
-      seen.add(name);
-      tally.advance(slices.reduce((sum, { start, end }) => sum + end - start, 0));
+    try {
+      for await (const span of spansOf(hold, withContent())) {
+        if ('gone' in span) continue;
+        const { located, slices } = span;
+        const name = located.pack.id.toString('hex');
+        if (!seen.has(name))
+          for (const state of await reader.inspect(located, signal)) shards[state]++;
+        if (seen.size >= MOST_REMEMBERED_PACKS) seen.clear();
+        seen.add(name);
+        tally.advance(slices.reduce((sum, { start, end }) => sum + end - start, 0));
+      }
+    } finally {
+      hold.release();
     }
-    hold.release();
     return { ...tally.finish(), shards };
   });
 }
