@@ -61,6 +61,12 @@ export function numberedName(name: string, number: number, isFolder: boolean): s
   return stem.join('') + end;
 }
 
+/** The path beside a file's that has its numbered name. */
+export function numberedPath(path: string, number: number): string {
+  const nameAt = path.lastIndexOf('/') + 1;
+  return path.slice(0, nameAt) + numberedName(path.slice(nameAt), number, false);
+}
+
 export function isWithin(path: string, folder: string): boolean {
   return folder === '/' || `${nameKey(path)}/`.startsWith(`${nameKey(folder)}/`);
 }

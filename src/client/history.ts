@@ -1,7 +1,7 @@
 import { LanStoreError, present } from '../base/errors.js';
 import { formatUuid, parseUuidPath } from '../base/ids.js';
 import { MAX_PATH_BYTES } from '../base/limits.js';
-import { childPath, isWithin, normalizePath, splitPath } from '../base/paths.js';
+import { childPath, isWithin, normalizePath, rebased } from '../base/paths.js';
 import { PAGE_ITEMS, type ResponseOf } from '../protocol/calls.js';
 import { type FileInfo, toFileInfo } from './file-info.js';
 import { checkKnown, findIfThere, type Listed, pathFor, targetFields } from './listing.js';
@@ -127,9 +127,8 @@ export async function copy(
     throw new LanStoreError('invalid-argument', `${top.path} cannot be copied into itself.`);
   await remote.checkWritable([{ path: target, bytes: isFolder ? 0 : top.entry.size }], signal);
 
-  const [tally, depth] = [new Tally(target, options), splitPath(top.path).length];
-  const pathOfCopy = (source: string): string =>
-    splitPath(source).slice(depth).reduce(childPath, target);
+  const tally = new Tally(target, options);
+  const pathOfCopy = (source: string): string => rebased(source, top.path, target);
   const roots = remote.hasPortals ? await remote.outside.roots(signal) : [];
   if (
     roots.some((root) =>

@@ -169,9 +169,12 @@ export function isPlaceholder({ outside, id, version }: Entry): boolean {
 
 /** It would pass for an empty file. */
 export function checkKnown({ path, entry }: Listed): void {
-  if (isPlaceholder(entry))
-    throw new LanStoreError(
-      'owner-away',
-      `${path} is offline: the machine that exposes it does not answer.`,
-    );
+  if (isPlaceholder(entry)) throw ownerAway(path);
+}
+
+export function ownerAway(path: string): LanStoreError {
+  return new LanStoreError(
+    'owner-away',
+    `${path} is offline: the machine that exposes it does not answer.`,
+  );
 }

@@ -5,6 +5,7 @@ export type { ApiInput, ApiName, ApiOutput };
 export type Status = ApiOutput<'status'>;
 export type Machine = Status['nodes'][number];
 export type Me = ApiOutput<'me'>;
+export type User = ApiOutput<'users'>[number];
 export type Item = ApiOutput<'list'>['folder'];
 
 export const NO_GATEWAY = 'The gateway does not answer. Is its machine on?';

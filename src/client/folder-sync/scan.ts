@@ -3,6 +3,7 @@ import { basename } from 'node:path';
 import { throwIfAborted } from '../../base/abort.js';
 import type { Clock } from '../../base/clock.js';
 import { LanStoreError, present } from '../../base/errors.js';
+import { fileTypeOf } from '../../base/file-type.js';
 import { nameKey } from '../../base/paths.js';
 import type { Entry } from '../../protocol/records.js';
 import { breather } from '../local/breather.js';
@@ -45,13 +46,7 @@ export interface Scan {
 /** Undefined if there is nothing, or only what is never stored. */
 export function lookAt(local: string, path: string): LocalThing | undefined {
   const stats = lstatSync(local, { throwIfNoEntry: false });
-  const type = stats?.isFile()
-    ? 'file'
-    : stats?.isDirectory()
-      ? 'directory'
-      : stats?.isSymbolicLink()
-        ? 'symlink'
-        : undefined;
+  const type = stats && fileTypeOf(stats);
   if (!stats || !type) return undefined;
   const { ino, birthtimeMs, size, ctimeMs } = stats;
   const { mtimeMs, executable } = factsOf(stats);

@@ -1,6 +1,5 @@
-import { posix } from 'node:path';
 import { hasCode, LanStoreError } from '../../base/errors.js';
-import { childPath, numberedName } from '../../base/paths.js';
+import { numberedPath } from '../../base/paths.js';
 import { OUTSIDE_BLOCK_BYTES } from '../../protocol/gateway-calls.js';
 import type { Guard, Note } from '../../protocol/operations.js';
 import type { Entry } from '../../protocol/records.js';
@@ -71,7 +70,7 @@ export class OutsideReplay {
     const there = await this.#find(path);
     if (!there || this.#isAsKnown(there, guard)) return path;
     for (let count = 1; ; count++) {
-      const name = childPath(posix.dirname(path), numberedName(posix.basename(path), count, false));
+      const name = numberedPath(path, count);
       const other = await this.#find(name);
       if (other && !(this.#neighbours.has(name) && this.cache.isOwn(other))) continue;
       this.#neighbours.add(name);

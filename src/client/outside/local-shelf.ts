@@ -2,6 +2,7 @@ import { isUtf8 } from 'node:buffer';
 import * as fs from 'node:fs';
 import { basename, dirname, join, posix, sep } from 'node:path';
 import { LanStoreError, present } from '../../base/errors.js';
+import { fileTypeOf } from '../../base/file-type.js';
 import { syncFolderNow } from '../../persist/durable-file.js';
 import type { OutsideItem } from '../../protocol/gateway-calls.js';
 import type { FileFacts } from '../backend.js';
@@ -187,13 +188,7 @@ function stampFor({ size, mtimeMs, ctimeMs, ino }: fs.Stats): Buffer {
 /** Undefined if there is nothing, or a device or the like. */
 function itemAt(local: string): OutsideItem | undefined {
   const stats = fs.lstatSync(local, { throwIfNoEntry: false });
-  const type = stats?.isFile()
-    ? 'file'
-    : stats?.isDirectory()
-      ? 'directory'
-      : stats?.isSymbolicLink()
-        ? 'symlink'
-        : undefined;
+  const type = stats && fileTypeOf(stats);
   return (
     stats &&
     type && {

@@ -17,7 +17,7 @@ import type { Entry } from '../../protocol/records.js';
 import { KEY_BYTES } from '../../security/keys.js';
 import type { Blocks, Change, FileFacts } from '../backend.js';
 import type { Piece, WantedContent } from '../download.js';
-import { type Listed, listingsOf } from '../listing.js';
+import { type Listed, listingsOf, ownerAway } from '../listing.js';
 import { Session } from '../session.js';
 import { changedMeanwhile, openBlock, sealBlock } from './shelf.js';
 
@@ -242,11 +242,7 @@ export class Outside {
     body?: Buffer,
   ): Promise<ResponseOf<'runErrand'> & { body: Buffer }> {
     const { id, place, owner, path } = portal;
-    const away = new LanStoreError(
-      'owner-away',
-      `${path} is offline: the machine that exposes it does not answer.`,
-    );
-    if (!owner) throw away;
+    if (!owner) throw ownerAway(path);
     try {
       return await this.session.link.askHolder(
         { contact: owner },
@@ -262,7 +258,7 @@ export class Outside {
       }
       // The owner knows only the path within the portal.
       throw error.code === 'unreachable'
-        ? away
+        ? ownerAway(path)
         : new LanStoreError(
             error.code,
             place.path === '/' ? error.message : error.message.replace(place.path, () => path),

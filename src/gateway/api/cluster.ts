@@ -1,7 +1,5 @@
 import * as v from 'valibot';
-import { readEvents, readHistory } from '../../client/monitoring.js';
 import { isDrained } from '../../client/upkeep.js';
-import { wake } from '../../client/wake.js';
 import { call, count, duration, flag, text } from './call.js';
 
 const MOST_EVENTS = 200;
@@ -16,11 +14,9 @@ export const clusterCalls = {
       stale,
     };
   }),
-  events: call({}, (_, { bearer, signal }) =>
-    readEvents(bearer.session, { limit: MOST_EVENTS }, signal),
-  ),
-  history: call({ span: v.picklist(['hour', 'day', 'month']) }, ({ span }, { bearer, signal }) =>
-    readHistory(bearer.session, span, signal),
+  events: call({}, (_, { store, signal }) => store.readEvents({ limit: MOST_EVENTS, signal })),
+  history: call({ span: v.picklist(['hour', 'day', 'month']) }, ({ span }, { store, signal }) =>
+    store.readHistory(span, { signal }),
   ),
   inviteNode: call(
     { uses: count, ttl: duration, storageOnly: flag },
@@ -37,8 +33,8 @@ export const clusterCalls = {
     store.removeNode(name, { signal }),
   ),
   /** Without names, those that a quorum or a file needs. */
-  wake: call({ names: v.optional(v.array(text)) }, (which, { bearer, signal }) =>
-    wake(bearer.session, which, signal),
+  wake: call({ names: v.optional(v.array(text)) }, ({ names }, { store, signal }) =>
+    store.wake({ names, signal }),
   ),
   scrub: call({}, (_, { store, signal }) => store.scrub({ signal })),
   settings: call({}, (_, { store, signal }) => store.getSettings({ signal })),

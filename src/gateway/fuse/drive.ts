@@ -3,7 +3,7 @@ import { posix } from 'node:path';
 import type { Cancel } from '../../base/clock.js';
 import { unwatched } from '../../base/deferred.js';
 import { hasCode, messageOf } from '../../base/errors.js';
-import { childPath, isWithin, nameKey, numberedName, rebased } from '../../base/paths.js';
+import { childPath, isWithin, nameKey, numberedPath, rebased } from '../../base/paths.js';
 import type { FileFacts } from '../../client/backend.js';
 import { checkKnown, type Listed } from '../../client/listing.js';
 import { LiveView } from '../../client/offline/live-view.js';
@@ -208,7 +208,7 @@ export class Drive {
     if (!file.unsaved || file.isDetached || file.size === 0) return;
     const { path } = file;
     for (let count = 1; await this.view.find(file.path); count++)
-      file.path = childPath(posix.dirname(path), numberedName(posix.basename(path), count, false));
+      file.path = numberedPath(path, count);
     await file.save();
     this.view.session.warn(`${path} was still open. What had been written is in ${file.path}.`);
   }

@@ -2,7 +2,7 @@ import { Plus, UserPlus } from 'lucide-preact';
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import { formatSize } from '../../base/units.js';
-import { act, type ApiOutput } from '../api.js';
+import { act, type User } from '../api.js';
 import { byName, formatMoment } from '../format.js';
 import { useQuery } from '../query.js';
 import { Action } from '../ui/forms.js';
@@ -10,8 +10,6 @@ import { Badge, Card, Filter, Loaded, Meter, PageHead } from '../ui/parts.js';
 import { Table } from '../ui/table.js';
 import { GrantTable, openGrant } from './grants.js';
 import { openInviteUser, openUser } from './user-dialog.js';
-
-type User = ApiOutput<'users'>[number];
 
 export function People(): VNode {
   const [filter, setFilter] = useState('');

@@ -1,15 +1,13 @@
 import { Plus, X } from 'lucide-preact';
 import type { VNode } from 'preact';
 import { formatSize } from '../../base/units.js';
-import { act, type ApiOutput } from '../api.js';
+import { act, type User } from '../api.js';
 import { formatMoment, wordsIn } from '../format.js';
 import { useQuery } from '../query.js';
 import { openDialog } from '../ui/dialog.js';
 import { Action, Field, LifeField, openForm, openSecretForm, Secret } from '../ui/forms.js';
 import { Badge, Facts, Loaded } from '../ui/parts.js';
 import { Table } from '../ui/table.js';
-
-type User = ApiOutput<'users'>[number];
 
 /** With a name, for another device of that user. */
 export function openInviteUser(name?: string): void {
