@@ -1,5 +1,5 @@
 /** Every failure that LanStore expects. The codes are stable: programs may switch on them. */
-export const ERROR_CODES = [
+const ERROR_CODES = [
   'invalid-argument',
   'not-found',
   'exists',

@@ -9,8 +9,7 @@ import { enrolledKeys } from './login.js';
 import { Remote } from './remote.js';
 import { Session } from './session.js';
 
-export type TokenFacts = ResponseOf<'admitToken'>['token'];
-export type { Lock };
+type TokenFacts = ResponseOf<'admitToken'>['token'];
 export { looksLikeToken };
 
 /** A client with the rights of a token, and no others. The nodes check it with every call. */

@@ -7,7 +7,7 @@ import { tryLock } from '../../persist/shared-database.js';
 import { Cache } from './cache.js';
 import { JournalFile } from './journal.js';
 
-export const DEFAULT_CACHE_BYTES = 1024 * MIB;
+const DEFAULT_CACHE_BYTES = 1024 * MIB;
 
 /** The cache and the journal of one user of one cluster, each opened when it is first needed. */
 export class LocalState {

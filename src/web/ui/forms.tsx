@@ -63,12 +63,11 @@ interface FormProps {
   verb: string;
   isGrave?: boolean;
   submit: (typed: Typed) => Promise<unknown>;
-  /** With it, there is a button to cancel. */
-  close?: Close;
+  close: Close;
   children: ComponentChildren;
 }
 
-export function Form({ verb, isGrave = false, submit, close, children }: FormProps): VNode {
+function Form({ verb, isGrave = false, submit, close, children }: FormProps): VNode {
   const [problem, setProblem] = useState<string>();
   const [isBusy, run] = useWork(setProblem);
   return (
@@ -84,11 +83,9 @@ export function Form({ verb, isGrave = false, submit, close, children }: FormPro
       {children}
       {problem !== undefined && <Notice level="danger">{problem}</Notice>}
       <div class="tools">
-        {close && (
-          <button type="button" onClick={close}>
-            Cancel
-          </button>
-        )}
+        <button type="button" onClick={close}>
+          Cancel
+        </button>
         <button class={isGrave ? 'grave' : 'primary'} aria-disabled={isBusy}>
           {verb}
         </button>
