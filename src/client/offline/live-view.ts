@@ -20,9 +20,9 @@ import { isUnknown } from './cache.js';
 import { CachingReader } from './caching-reader.js';
 import { LocalState } from './local-state.js';
 import { listedAs, OfflineBackend } from './offline-backend.js';
-import { Offline } from './offline.js';
 import { missing, notCached } from './overlay.js';
 import { refresh, refreshFolder } from './refresh.js';
+import { syncJournal } from './sync.js';
 
 /** A listing is asked for again after this long, and one that is cached is not waited for any longer than that. */
 const [FRESH_MS, PATIENCE_MS] = [1000, 500];
@@ -254,9 +254,8 @@ export class LiveView {
       if (!this.#told.has(message)) session.warn(message);
       troubles.add(message);
     };
-    const offline = new Offline(this.#remote, local);
     try {
-      const report = await offline.sync({
+      const report = await syncJournal(this.#remote, local, {
         onlyTouched: !isFull,
         onProblem: ({ error }) => tell(error.message),
         onConflict: ({ message }) => session.warn(message),
@@ -264,8 +263,9 @@ export class LiveView {
       this.#backend.forget();
       if (this.#isAway) session.warn('The cluster is back.');
       if (isFull) this.#fullSyncAtMs = session.clock.nowMs() + FULL_SYNC_MS;
-      [this.#isAway, this.#isUnsettled] = [false, offline.waitingCount > 0];
-      this.#sendAfter(offline.waitingCount > report.problemCount ? 0 : FULL_SYNC_MS);
+      const waitingCount = local.journalIfAny?.waitingCount ?? 0;
+      [this.#isAway, this.#isUnsettled] = [false, waitingCount > 0];
+      this.#sendAfter(waitingCount > report.problemCount ? 0 : FULL_SYNC_MS);
       return report;
     } catch (error) {
       if (this.#noteOutage(error)) return undefined;

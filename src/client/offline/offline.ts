@@ -1,23 +1,17 @@
 import { statfsSync } from 'node:fs';
-import { posix } from 'node:path';
-import { hasCode, LanStoreError, present } from '../../base/errors.js';
+import { LanStoreError } from '../../base/errors.js';
 import { parseUuidPath } from '../../base/ids.js';
 import { isWithin, nameKey, normalizePath } from '../../base/paths.js';
 import { formatSize } from '../../base/units.js';
-import type { Conflict } from '../conflict.js';
 import { type FolderSyncOptions, syncFolder } from '../folder-sync/folder-sync.js';
 import { pathFor } from '../listing.js';
-import { breather } from '../local/breather.js';
 import { Remote } from '../remote.js';
-import { type SyncOptions, type SyncReport, SyncTally } from '../sync-report.js';
+import type { SyncOptions, SyncReport } from '../sync-report.js';
 import { Tally, type TransferOptions, type TransferReport } from '../transfer.js';
-import { Batch } from './batch.js';
-import { BlobWriter } from './blobs.js';
-import { keysAlong } from './footprint.js';
-import { JournalFile, MAX_PINS, pathsOf, type Recorded } from './journal.js';
+import { MAX_PINS, pathsOf, type Recorded } from './journal.js';
 import { LocalState } from './local-state.js';
 import { refresh } from './refresh.js';
-import { Replay } from './replay.js';
+import { syncJournal, withJournalLock } from './sync.js';
 
 export interface WaitingChange {
   action: 'put' | 'mkdir' | 'mv' | 'rm' | 'touch';
@@ -45,7 +39,6 @@ const ACTIONS = {
   remove: 'rm',
   describe: 'touch',
 } as const;
-const BUSY = 'Another "lanstore sync" is running for this user. Wait for it to end.';
 
 /** The journal, the pins and the cache, as the user manages them. */
 export class Offline {
@@ -54,40 +47,9 @@ export class Offline {
     private readonly local: LocalState,
   ) {}
 
-  /** Sends the journal, and then brings the cache and the pins up to date: all, or only the folders that it has changed. */
-  sync(options: SyncOptions & { onlyTouched?: boolean | undefined } = {}): Promise<SyncReport> {
-    const { remote, local } = this;
-    return remote.session.within(options.signal, (signal) =>
-      local.alone('journal', BUSY, async () => {
-        const [tally, journal] = [new SyncTally(options), local.journalIfAny];
-        const replay =
-          journal && new Replay({ remote, journal, cache: local.cache, tally, signal });
-        try {
-          await replay?.run();
-        } finally {
-          if (journal) tellConflicts(journal, tally);
-        }
-        const sent = journal?.changes().filter(({ isSent }) => isSent) ?? [];
-        if (journal) await this.#keepContents(journal, sent);
-        const { cache } = local;
-        cache.database.atomically(() => sent.forEach((change) => this.#expect(change)));
-        const touched = new Set(
-          sent.flatMap(({ operation }) => pathsOf(operation).flatMap(keysAlong)),
-        );
-        await refresh(remote, local, '/', {
-          tally,
-          signal,
-          lists: options.onlyTouched
-            ? (folder) => folder === '/' || touched.has(nameKey(folder))
-            : undefined,
-        });
-        cache.database.atomically(() => sent.forEach((change) => this.#noteSeen(change)));
-        journal?.remove(sent);
-        if (!options.onlyTouched) local.trim();
-        Object.assign(tally.counts, { sent: replay?.sentCount ?? 0, received: tally.report.files });
-        return tally.finishSync();
-      }),
-    );
+  /** Sends the journal, and then brings the cache and the pins up to date. */
+  sync(options: SyncOptions = {}): Promise<SyncReport> {
+    return syncJournal(this.remote, this.local, options);
   }
 
   /** Keeps a local folder and a remote one in step, both ways. With `watch` it ends only when it is aborted or fails for good. */
@@ -105,9 +67,9 @@ export class Offline {
   }
 
   /** Drops the waiting changes at and below a path, with their data. No file that was saved elsewhere goes with them. */
-  discard(path: string): Promise<WaitingChange[]> {
+  async discard(path: string): Promise<WaitingChange[]> {
     const top = normalizePath(path);
-    return this.local.alone('journal', BUSY, () => {
+    return withJournalLock(this.local, () => {
       const all = (this.local.journalIfAny?.changes() ?? []).filter(({ isSent }) => !isSent);
       const doomed = changesTo(top, all);
       if (doomed.length === 0)
@@ -191,61 +153,6 @@ export class Offline {
   clearCache(): void {
     this.local.cache.trim(0, this.local.pins);
   }
-
-  /** What has been sent can still be read offline. */
-  async #keepContents(journal: JournalFile, sent: Recorded[]): Promise<void> {
-    const { cache, cacheBytes, pins } = this.local;
-    const [batch, breathe] = [new Batch(cache.database), breather(this.remote.session.clock)];
-    let room = cacheBytes;
-    for (const { operation, content, size } of sent.toReversed()) {
-      const number =
-        content && size > 0 && cache.blobs.numberOf(content) === undefined
-          ? journal.blobs.numberOf(content)
-          : undefined;
-      if (
-        number === undefined ||
-        (!pins.some((pin) => isWithin(operation.path, pin)) && (room -= size) < 0)
-      )
-        continue;
-      const writer = new BlobWriter(cache.blobs, batch);
-      try {
-        for (const data of journal.blobs.read(number, 0, size)) {
-          writer.append(data);
-          await breathe();
-        }
-        writer.finish(present(content));
-      } catch (error) {
-        if (!hasCode(error, 'corrupt', 'no-space')) throw error;
-        return;
-      }
-    }
-    batch.flush();
-  }
-
-  /** A refresh lists the folders that the cache knows of, so it is told of those that the user has worked in. */
-  #expect({ operation }: Recorded): void {
-    const path = present(pathsOf(operation).at(-1));
-    if (operation.kind === 'move') this.local.cache.move(operation.path, operation.to);
-    if (operation.kind !== 'remove')
-      this.local.cache.knowFolder(operation.kind === 'makeFolder' ? path : posix.dirname(path), {
-        pins: this.local.pins,
-        isPin: false,
-      });
-  }
-
-  #noteSeen({ operation, content }: Recorded): void {
-    const entry = this.local.cache.entry(operation.path);
-    if (content && entry?.version?.blake3?.equals(content)) this.local.cache.noteSeen(entry);
-  }
-}
-
-/** They are kept in the journal until they are told, so that a kill hides none. */
-function tellConflicts(journal: JournalFile, tally: SyncTally): void {
-  const noted = journal.changes().filter(({ note }) => note !== null);
-  for (const { note } of noted) tally.tell(JSON.parse(present(note)) as Conflict);
-  journal.database.atomically(() =>
-    noted.forEach((change) => journal.update({ ...change, note: null })),
-  );
 }
 
 function describe({ operation, size, madeMs, refusal }: Recorded): WaitingChange {
