@@ -24,6 +24,7 @@ export { type Login, type LoginOptions, login } from './client/login.js';
 export type { ClusterEvent, EventKind, EventOptions, Sample, Span } from './client/monitoring.js';
 export type { MutableFile } from './client/mutable-file.js';
 export type { CacheInfo, Offline, WaitingChange } from './client/offline/offline.js';
+export type { ExposeOptions } from './client/outside/expose.js';
 export type { Abortable } from './client/session.js';
 export type { DiskFree, DiskUsage, LanStore } from './client/store.js';
 export type { ReadOptions, WriteOptions } from './client/streams.js';
@@ -40,4 +41,3 @@ export type {
   RepairStatus,
   Verdict,
 } from './protocol/status.js';
-export type { ExposeOptions } from './client/outside/expose.js';

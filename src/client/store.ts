@@ -148,7 +148,7 @@ export class LanStore {
     );
   }
 
-  readFile(path: string, options: ReadOptions = {}): Promise<Buffer> {
+  readFile(path: string, options: Omit<ReadOptions, 'follow'> = {}): Promise<Buffer> {
     return buffer(this.createReadStream(path, options));
   }
 
