@@ -34,7 +34,7 @@ export const PAGE_PACKS = 256;
 /** For how long a reader's versions are kept from collection after it has last named them. */
 export const HOLD_MS = 30_000;
 
-/** A storage-only node gets one from so many earlier authorities too, which a recovery may go back to. */
+/** A storage-only node gets a certificate from so many earlier authorities too, which a recovery may go back to. */
 export const MAX_FORMER_CERTIFICATES = 64;
 /** The only method that is told and not called: a message of the consensus. */
 export const CONSENSUS_METHOD = 0;

@@ -50,9 +50,9 @@ export interface NodeStatus {
   load?: Load | undefined;
   sentBytes?: number | undefined;
   receivedBytes?: number | undefined;
-  /** The rest is known only while the node reports to a leader. */
+  /** Where the answering member last knew it to be, also while it is down. */
   address?: string | undefined;
-  /** `on`, or why the node sends and receives a datagram at a time. */
+  /** `on`, or why the node sends and receives a datagram at a time. This and the rest are known only while it reports to a leader. */
   offload?: string | undefined;
   /** The address of its gateway, if it has one. */
   http?: string | undefined;

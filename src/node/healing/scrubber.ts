@@ -25,8 +25,8 @@ type Pass = keyof typeof REST_FACTORS;
 
 /**
  * Checks this node's shards against the catalog: that they are there, at every start and after
- * one was found bad; and every byte,
- * slowly every `scrub.every` and quickly on demand. What it finds goes to the leader with the next report.
+ * one was found bad; and every byte, slowly every `scrub.every` and quickly on demand. What it
+ * finds goes to the leader with the next report.
  */
 export class Scrubber {
   /** Shards that are not as the catalog thinks, by file name. */
