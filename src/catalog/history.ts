@@ -74,6 +74,16 @@ export class History {
     return row?.size === size ? (row.proof ?? undefined) : undefined;
   }
 
+  wasSupersededBy(number: number, timeMs: number): boolean {
+    return (
+      this.sql.get(
+        'SELECT 1 FROM versions WHERE number = ? AND superseded_ms <= ?',
+        number,
+        timeMs,
+      ) !== undefined
+    );
+  }
+
   get isEmpty(): boolean {
     return this.sql.get('SELECT 1 FROM versions') === undefined;
   }

@@ -226,6 +226,10 @@ export class Packs {
   }
 
   /** No fewer than there are. */
+  dataBytes(): number {
+    return this.sql.get<{ bytes: number }>('SELECT total(bytes) AS bytes FROM packs')?.bytes ?? 0;
+  }
+
   highestNumber(): number {
     return (
       this.sql.get<{ number: number | null }>('SELECT max(number) AS number FROM packs')?.number ??

@@ -116,7 +116,8 @@ export const CATALOG_LAYOUT: Layout = {
       expires_ms INTEGER NOT NULL,
       -- That of a share link opens only this entry.
       entry BLOB,
-      use TEXT NOT NULL
+      use TEXT NOT NULL,
+      created_ms INTEGER NOT NULL
     ) STRICT;
     CREATE INDEX tokens_by_user ON tokens (user);
 

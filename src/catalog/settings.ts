@@ -65,6 +65,16 @@ function parseKeep(typed: string): number {
   }
 }
 
+/** Taking minutes for months would delete for good. */
+function checkKeep(typed: string): void {
+  parseKeep(typed);
+  if (/^[\d.]+\s*m$/.test(typed))
+    throw new LanStoreError(
+      'invalid-argument',
+      `"${typed}" could be minutes or months. Write it like 10min or 180d.`,
+    );
+}
+
 function parseMost(typed: string): number {
   if (/^(all|none|unlimited)$/.test(typed)) return Infinity;
   if (/^[1-9]\d{0,8}$/.test(typed)) return Number(typed);
@@ -95,10 +105,10 @@ const SETTINGS = {
   'scrub.every': { standard: '14d', check: parseDuration },
   'stale.limit': { standard: '14d', check: parseDuration },
   timezone: { standard: 'UTC', check: checkTimeZone },
-  'trash.keep': { standard: '30d', check: parseKeep },
+  'trash.keep': { standard: '30d', check: checkKeep },
   'upload.route': { standard: 'auto', check: checkRoute },
   'upload.timeout': { standard: '6h', check: checkUploadTimeout },
-  'versions.keep': { standard: 'forever', check: parseKeep },
+  'versions.keep': { standard: 'forever', check: checkKeep },
   'versions.max': { standard: 'all', check: parseMost },
 };
 export type SettingKey = keyof typeof SETTINGS;
@@ -159,8 +169,8 @@ export class Settings {
     return parseKeep(this.get(key));
   }
 
-  codePolicy(enrolledNodes: number): CodePolicy {
-    const code = parseCode(this.get('code'));
+  codePolicy(enrolledNodes: number, setting = this.get('code')): CodePolicy {
+    const code = parseCode(setting);
     if (code !== 'auto') return code;
     return { mostK: AUTO_MOST_K, m: [2, 5, 10].filter((from) => enrolledNodes >= from).length };
   }

@@ -13,6 +13,7 @@ export interface TokenRow {
   maker: number;
   name: string;
   isReadOnly: number;
+  createdMs: number;
   expiresMs: number;
   /** Of a share link. */
   entry: Buffer | null;
@@ -20,7 +21,7 @@ export interface TokenRow {
 }
 
 const SELECT =
-  'SELECT id, user, maker, name, is_read_only AS isReadOnly, expires_ms AS expiresMs, entry, use FROM tokens';
+  'SELECT id, user, maker, name, is_read_only AS isReadOnly, expires_ms AS expiresMs, entry, use, created_ms AS createdMs FROM tokens';
 
 /** Tokens for HTTP, known by their digests. One works only while the device that made it does. */
 export class Tokens {
@@ -46,7 +47,7 @@ export class Tokens {
     if (this.#find({ digest }))
       throw new LanStoreError('exists', 'That token has been made already.');
     return this.sql.run(
-      'INSERT INTO tokens VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)',
+      'INSERT INTO tokens VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)',
       digest,
       id,
       device,
@@ -55,6 +56,7 @@ export class Tokens {
       timeMs + lifeMs,
       entry,
       share?.isOnce ? 'once' : 'any',
+      timeMs,
     );
   }
 

@@ -164,6 +164,10 @@ export class View {
     const version = history.withId(id);
     if (!version) return [];
     if (!(proof && history.proofOf(version)?.equals(proof))) this.gate.check(version.entry, 'read');
+    // A download by a link outlasts a save, but what was edited away before the sharing stays closed.
+    const { token } = this.gate.subject;
+    if (token?.entry && history.wasSupersededBy(version.number, token.createdMs))
+      throw new LanStoreError('denied', 'A link opens only the present version.');
     return contents
       .extents(
         version.content,

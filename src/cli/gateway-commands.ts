@@ -48,7 +48,7 @@ export function addGatewayCommands(program: Command): void {
     .argument('<remote>', REMOTE, remotePath)
     .option(
       '--player <command>',
-      'by default $LANSTORE_PLAYER, or the first of mpv, vlc, ffplay and xdg-open',
+      'by default $LANSTORE_PLAYER, or the first of mpv, vlc, ffplay, xdg-open and open',
     )
     .option('--print', 'only print the address, and serve it until Ctrl-C')
     .action(async (remote: string, flags: Parameters<typeof play>[1]) =>

@@ -54,6 +54,10 @@ export function cacheNameOf({ id, version, outside }: Entry): Buffer {
 export type Piece<W> =
   { wanted: W; data: Buffer[]; isLast: boolean } | { wanted: W; error: LanStoreError };
 
+export function cannotRead(path: string, { code, message }: LanStoreError): LanStoreError {
+  return new LanStoreError(code, `Cannot read ${path}. ${message}`);
+}
+
 interface Opened {
   /** For each slice of a span. */
   results: (Buffer[] | LanStoreError)[];

@@ -51,7 +51,9 @@ export class PackRelays {
     const checked = checkedVotes(pack, offer, await roots, answer?.votes ?? []);
     throwIfAborted(signal);
     // A relay that blames more than m is the one that is cut off.
-    const troubles = answer && answer.troubles.length <= pack.code.m ? answer.troubles : [];
+    const all = answer?.troubles ?? [];
+    const troubles =
+      all.length <= pack.code.m ? all : all.filter(({ code }) => checked && code === 'local-io');
     for (const { node, code, message, isChoked } of troubles) {
       const holder = pack.holders.find(({ id }) => id === node);
       if (holder) this.parts.onTrouble(holder, new LanStoreError(code, message), isChoked);

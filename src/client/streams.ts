@@ -5,7 +5,7 @@ import { hasCode, LanStoreError, toError } from '../base/errors.js';
 import { MIB } from '../base/limits.js';
 import { normalizePath } from '../base/paths.js';
 import type { Backend, Blocks, FileFacts, FileSource, Reading } from './backend.js';
-import { rangeIn } from './download.js';
+import { cannotRead, rangeIn } from './download.js';
 import { checkKnown, findIfThere, type Listed, pathFor, type Target } from './listing.js';
 import type { Session } from './session.js';
 import { Tally, type TransferOptions, type TransferReport } from './transfer.js';
@@ -121,8 +121,7 @@ export async function* rangeOf(
     totalBytes: end - start,
     isModest,
   })) {
-    if ('error' in piece)
-      throw new LanStoreError(piece.error.code, `Cannot read ${path}. ${piece.error.message}`);
+    if ('error' in piece) throw cannotRead(path, piece.error);
     yield* piece.data;
   }
 }

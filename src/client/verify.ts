@@ -1,5 +1,4 @@
-import { LanStoreError } from '../base/errors.js';
-import { Downloader, type WantedContent } from './download.js';
+import { cannotRead, Downloader, type WantedContent } from './download.js';
 import { Hold } from './hold.js';
 import { entriesBelow, lookUp } from './listing.js';
 import { PackReader, type ShardState } from './pack-reader.js';
@@ -44,11 +43,7 @@ export function verify(
       borrows: true,
     })) {
       const { path, end } = piece.wanted;
-      if ('error' in piece)
-        tally.leaveOut(
-          path,
-          new LanStoreError(piece.error.code, `Cannot read ${path}. ${piece.error.message}`),
-        );
+      if ('error' in piece) tally.leaveOut(path, cannotRead(path, piece.error));
       else tally.advance(piece.data.reduce((sum, part) => sum + part.length, 0));
       if ('isLast' in piece && piece.isLast) tally.countFile(end);
     }

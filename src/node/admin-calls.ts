@@ -1,13 +1,15 @@
-import { present } from '../base/errors.js';
+import { LanStoreError, present } from '../base/errors.js';
+import { formatSize } from '../base/units.js';
 import { checkSetting } from '../catalog/settings.js';
 import type { Handlers } from '../protocol/invoke.js';
 import { readerFor } from './callers.js';
 import { notLeader } from './consensus.js';
-import type { Context } from './context.js';
+import { type Context, spaceOf } from './context.js';
 import type { Foreman } from './healing/foreman.js';
 import { Janitor } from './healing/janitor.js';
 import { LeaderDuties } from './leader-duties.js';
 import { readyToLead, readyToRead, submit } from './ordering.js';
+import { roomForFiles, roomForUploads } from './placement.js';
 import { checkEnoughRemain, checkRemovable, nodeNamed } from './retirement.js';
 import { clusterStatus } from './status.js';
 import { catalogWarning } from './warnings.js';
@@ -43,6 +45,7 @@ export function adminCalls(
       const value = checkSetting(key, typed);
       await context.consensus.confirmCaughtUp();
       context.catalog.settings.checkAgainstOthers(key, value);
+      if (key === 'code') checkCodeFits(context, value);
       const formerM = context.catalog.codePolicy().m;
       await submit(context, { kind: 'setSetting', key, value }, 'setting', { peer, request });
       context.logger.info({ key, value }, 'A setting has changed');
@@ -91,4 +94,25 @@ export function adminCalls(
       return { number: present(id) };
     },
   };
+}
+
+/** Stored data is coded again, which would fill the disks and stop all writes. */
+function checkCodeFits(context: Context, code: string): void {
+  const { roster, packs, settings } = context.catalog;
+  const [nodes, stored] = [
+    roster.nodes().filter(({ standing }) => standing === 'active'),
+    packs.storedBytesByNode(),
+  ];
+  const rooms = nodes.map((node) =>
+    roomForUploads({ ...spaceOf(context, node, stored), usedBytes: 0 }),
+  );
+  const roomWith = (setting?: string): number =>
+    roomForFiles(rooms, settings.codePolicy(nodes.length, setting));
+  const [roomBytes, dataBytes] = [roomWith(code), packs.dataBytes()];
+  // With no room at all it is waiting for more nodes, and nothing is coded again.
+  if (roomBytes === 0 || roomBytes >= Math.min(dataBytes, roomWith())) return;
+  throw new LanStoreError(
+    'no-space',
+    `Coded as ${code}, the nodes hold ${formatSize(roomBytes)} of data, and ${formatSize(dataBytes)} are stored. Add nodes or free space first.`,
+  );
 }

@@ -8,7 +8,7 @@ import type { Space } from '../persist/shard-store.js';
 const SHARD_OVERHEAD_BYTES = 8192;
 const MOST_SPARES = 6;
 /** Of each node's capacity, what uploads leave for repair. */
-const HEADROOM = 0.05;
+export const HEADROOM = 0.05;
 
 export interface Candidate {
   id: number;

@@ -60,6 +60,30 @@ export function createOrCheck(database: Database, { what, format, schema }: Layo
   database.pragma(`user_version = ${format}`);
 }
 
+/** Throws if another process has the database open. One that is missing or damaged is in nobody's use. */
+export function checkUnlocked(path: string): void {
+  let database: Database | undefined;
+  try {
+    database = new Sqlite(path, { timeout: 0, fileMustExist: true });
+    database.pragma('user_version');
+  } catch (error) {
+    if (isBusy(error)) throw inUse(path);
+  } finally {
+    database?.close();
+  }
+}
+
+function isBusy(error: unknown): boolean {
+  return errnoOf(error)?.startsWith('SQLITE_BUSY') ?? false;
+}
+
+function inUse(path: string): LanStoreError {
+  return new LanStoreError(
+    'busy',
+    `Another LanStore node is running on ${dirname(path)}. Stop it, or give this one its own folder.`,
+  );
+}
+
 export function isDamage(error: unknown): boolean {
   return /^SQLITE_(NOTADB|CORRUPT)/.test(errnoOf(error) ?? '');
 }
@@ -69,13 +93,7 @@ export function isDiskFull(error: unknown): boolean {
 }
 
 function explain(error: unknown, path: string, { what }: Layout): unknown {
-  const code = errnoOf(error) ?? '';
-  if (code.startsWith('SQLITE_BUSY')) {
-    return new LanStoreError(
-      'busy',
-      `Another LanStore node is running on ${dirname(path)}. Stop it, or give this one its own folder.`,
-    );
-  }
+  if (isBusy(error)) return inUse(path);
   if (isDamage(error)) {
     return new LanStoreError(
       'corrupt',

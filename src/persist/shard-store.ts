@@ -37,7 +37,8 @@ export interface Space {
 
 /** Where a node keeps its shards. */
 export interface ShardStore {
-  /** Measures what is stored. It must be called once, and writes wait until it has finished. */ scan(): Promise<void>;
+  /** Measures what is stored. It must be called once, and writes wait until it has finished. */
+  scan(): Promise<void>;
   /** The shards on the disk, some at a time. */
   list(): AsyncIterable<ShardId[]>;
   space(): Promise<Space>;

@@ -171,6 +171,7 @@ t.test('what could not work is explained before anything is changed', NEEDS, asy
   );
   fs.symlinkSync('../home/ada/.nvm/bin/lanstore', pc.at('bin/linked'));
   fs.chmodSync(pc.at('opt'), 0o700);
+  fs.symlinkSync(scratchFolder(), pc.at('outward'));
   const before = fingerprint(pc.root);
   const mistakes: [string[], RegExp][] = [
     [[], /holds no node. Give --join/],
@@ -178,6 +179,7 @@ t.test('what could not work is explained before anything is changed', NEEDS, asy
     [['--init', '--command', '/bin/linked'], /does not see \/home.*nvm/],
     [['--init', '--command', '/opt/lanstore'], /\/opt is closed/],
     [['--init', '--data', '/srv'], /other files.*thesis.tex/],
+    [['--init', '--data', '/outward/node'], /leads out of/],
     [['--init', '--class-bandwidth', '5M'], /go together/],
     [['--image', '--name', 'pc-9'], /Every clone would be called pc-9/],
   ];
@@ -191,6 +193,8 @@ t.test('uninstalling keeps the data unless told, and a new install adopts it', N
   t.notMatch(fingerprint(clone.at('etc/systemd')).join(), 'lanstore');
   t.same(fingerprint(clone.at(DATA)), data);
 
+  t.match(await clone.install('--data', '/elsewhere'), { code: 1, stderr: /would be left behind/ });
+
   const moved = 'home/lan $tore 100%';
   fs.mkdirSync(clone.at('home'));
   fs.renameSync(clone.at(DATA), clone.at(moved));
@@ -201,9 +205,21 @@ t.test('uninstalling keeps the data unless told, and a new install adopts it', N
   );
   t.same(await analyze(['verify', clone.at(UNIT)]), { code: 0, said: '' });
 
-  writeTree({ 'notes.txt': 'Not ours' }, clone.at(moved));
+  const roomWide = join(writeTree({ 'room.conf': 'zone = Room 2\n' }), 'room.conf');
+  t.match(
+    await clone.install('--config', roomWide),
+    { code: 0 },
+    'a config file without data keeps the folder',
+  );
+
+  const byHand = cluster.launch(['serve', '--data', clone.at(moved)]);
+  await until('it has its folder', () => /"data":/.test(byHand.stderr));
+  t.match(await clone.run(['uninstall', '--purge']), { code: 1, stderr: /node is running/ });
+  await byHand.stop();
+
+  writeTree({ 'catalog.db.backup': 'Not ours' }, clone.at(moved));
   t.match(await clone.run(['uninstall', '--purge']), { code: 0, stdout: /is deleted/ });
-  t.same(fs.readdirSync(clone.at(moved)), ['notes.txt']);
+  t.same(fs.readdirSync(clone.at(moved)), ['catalog.db.backup']);
   t.notMatch(fingerprint(clone.at('etc')).join(), 'lanstore');
 });
 

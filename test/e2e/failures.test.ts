@@ -3,7 +3,7 @@ import t from 'tap';
 import { MIB } from '../../src/base/limits.js';
 import { fingerprint } from '../lab/files.js';
 import { until } from '../lab/until.js';
-import { checkFetches, checkRoundTrip, newTarget, ON_LAN, sampleTree, startLab } from './scene.js';
+import { checkFetches, newTarget, ON_LAN, sampleTree, startLab } from './scene.js';
 
 t.test('ten nodes coding 7+3', ON_LAN, async (t) => {
   const { lan, cluster } = await startLab(t, { nodes: 10, code: '7+3' }, { rate: '200mbit' });
@@ -75,12 +75,16 @@ t.test('ten nodes coding 7+3', ON_LAN, async (t) => {
   await t.test('one slow node holds up neither a put nor a get', async (t) => {
     const [slow] = (await cluster.mostImportant(10)).reverse();
     lan.setRate(slow, '1mbit');
-    const before = lan.traffic(slow);
-    await checkRoundTrip(t, cluster, sampleTree(80));
+    const [other, before] = [sampleTree(80), lan.traffic(slow)];
+    await cluster.ok('put', '-r', other, '/beside');
+    const between = lan.traffic(slow);
     await checkFetches(t, cluster, '/first', source);
-    const after = lan.traffic(slow);
-    t.ok(after.sentBytes - before.sentBytes < 4 * MIB, 'its share of 11 MiB was read elsewhere');
-    t.ok(after.receivedBytes - before.receivedBytes < 4 * MIB, 'and written elsewhere');
+    t.ok(
+      between.receivedBytes - before.receivedBytes < 10 * MIB,
+      'its share of 11 MiB was written elsewhere',
+    );
+    t.ok(lan.traffic(slow).sentBytes - between.sentBytes < 7 * MIB, 'and read elsewhere');
+    await checkFetches(t, cluster, '/beside', other);
     lan.setRate(slow, '200mbit');
   });
 

@@ -1,4 +1,6 @@
 import t from 'tap';
+import { enrolledKeys } from '../../src/client/login.js';
+import { tokenSeed } from '../../src/security/token.js';
 import { packIdFor } from '../../src/base/ids.js';
 import { KIB, MIB } from '../../src/base/limits.js';
 import { DAY_MS, HOUR_MS } from '../../src/base/units.js';
@@ -198,6 +200,26 @@ t.test('a move needs both folders, and takes its grants along', async (t) => {
   await sim.do(sim.store.move('/plans', '/course/exam/plans'));
   await t.resolves(sim.do(bob.store.writeFile('/course/exam/plans', 'still allowed')));
   await t.rejects(sim.do(bob.store.writeFile('/plans', 'x')), DENIED);
+});
+
+t.test('a share link reads no version that was replaced before it was made', async (t) => {
+  const { sim } = await lab();
+  const save = async () => {
+    await sim.write('/handout', 100);
+    return uuid((await sim.do(sim.store.stat('/handout'))).versionId!);
+  };
+  const [draft, shared] = [await save(), await save()];
+  const { cluster } = sim.admin;
+  const seed = tokenSeed(await sim.do(sim.store.access.createShare('/handout')));
+  const { certificate } = await sim.do(
+    sim.session({ seed, cluster }).lookup('admitToken', {}, undefined),
+  );
+  const { link } = sim.session(enrolledKeys(seed, cluster.discovery, certificate));
+  const find = (version: Buffer) =>
+    sim.do(link.lookup('findContent', { reader: 1, ranges: [{ version, start: 0, end: 100 }] }));
+  await save();
+  await t.resolves(find(shared), 'a download outlasts a save');
+  await t.rejects(find(draft), DENIED);
 });
 
 t.test('ids of folders and of old versions give no more than their paths do', async (t) => {

@@ -10,7 +10,7 @@ const HOMES = /^\/(home|root|run\/user)(?=\/|$)/;
 const TEMPORARY = /^\/(tmp|var\/tmp|run|dev\/shm)(?=\/|$)/;
 const [READ, ENTER] = [0o4, 0o1];
 const NODE_ENTRIES =
-  /^(node\.json|log\.db|catalog\.db|network\.json|gateway\.(crt|key)|ballast|invite)([.-].*)?$|^shards$/;
+  /^((node|network)\.json|(log|catalog)\.db(\.(outgoing|incoming|fencing|next|damaged|epoch-\d+))?|gateway\.(crt|key)|ballast|invite|shards)(-wal|-shm|-journal)?((\.[\d-]+)?\.partial)?$/;
 /** At the top of a partition of its own. */
 const LOST_AND_FOUND = 'lost+found';
 
@@ -73,6 +73,7 @@ export function checkDataFolder(machine: Machine, path: string): string {
       `${path} cannot be the service's data folder: ${why}. Choose another with --data, such as /var/lib/lanstore.`,
     );
   };
+  checkInside(machine, path);
   if (TEMPORARY.test(real)) refuse('it may be emptied at a reboot');
   if (/[:"'\\\p{Cc}]/u.test(real))
     refuse('its path has a colon, a quote, a backslash or a control character');
@@ -83,6 +84,17 @@ export function checkDataFolder(machine: Machine, path: string): string {
   const { others } = entriesOf(machine, real);
   if (others.length > 0) refuse(`it holds other files than a node's: ${listed(others, 3)}`);
   return real;
+}
+
+/** An absolute link in a mounted system would lead this process to its own machine's files. */
+export function checkInside(machine: Machine, path: string): void {
+  if (!machine.has(path)) return checkInside(machine, dirname(path));
+  if (!relative(realpathSync(machine.root), realpathSync(machine.at(path))).startsWith('..'))
+    return;
+  throw new LanStoreError(
+    'invalid-argument',
+    `${machine.at(path)} is a link that leads out of ${machine.root}. Make it a relative link.`,
+  );
 }
 
 export function entriesOf(machine: Machine, data: string): { own: string[]; others: string[] } {

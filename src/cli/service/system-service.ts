@@ -10,6 +10,7 @@ import { checkBandwidthLimits } from '../../node/bandwidth.js';
 import { DataFolder } from '../../node/data-folder.js';
 import { type Founded, foundCluster } from '../../node/found.js';
 import { readNodeInvite } from '../../node/join.js';
+import { checkUnlocked } from '../../persist/database.js';
 import { formatInvite } from '../../security/invite.js';
 import { clusterIdOf } from '../../security/keys.js';
 import { networkOptions } from '../arguments.js';
@@ -22,7 +23,7 @@ import {
 } from '../config-file.js';
 import type { ServeFlags } from '../serve-flags.js';
 import { type Account, type Machine, runProgram } from './machine.js';
-import { checkCommand, checkDataFolder, entriesOf, obstacleTo } from './reach.js';
+import { checkCommand, checkDataFolder, checkInside, entriesOf, obstacleTo } from './reach.js';
 import { shipped, unitWord, withCommand } from './unit-file.js';
 
 export const CONFIG = '/etc/lanstore/lanstore.conf';
@@ -109,6 +110,14 @@ function checkRoot(): void {
   );
 }
 
+async function installedData(machine: Machine): Promise<string> {
+  const config = await machine.read(CONFIG);
+  return resolve(
+    dirname(CONFIG),
+    (config && parseConfig(config, machine.at(CONFIG)).data) ?? DEFAULT_DATA,
+  );
+}
+
 async function planConfig(
   machine: Machine,
   { config, values }: Installation,
@@ -124,8 +133,14 @@ async function planConfig(
   for (const [key, name] of PATH_KEYS)
     if (config !== undefined && earlier[name] !== undefined)
       moved[key] = [resolve(dirname(config), earlier[name])];
-  const typedData = (values.data ?? moved.data)?.[0] ?? earlier.data ?? DEFAULT_DATA;
+  const installed = await installedData(machine);
+  const typedData = (values.data ?? moved.data)?.[0] ?? earlier.data ?? installed;
   const data = checkDataFolder(machine, resolve(dirname(CONFIG), typedData));
+  if (machine.has(join(installed, 'node.json')) && !machine.has(join(data, 'node.json')))
+    throw new LanStoreError(
+      'exists',
+      `This machine's node is in ${installed}, and would be left behind. Stop the service and move that folder to ${data}, or retire the node and run "lanstore service uninstall --purge".`,
+    );
   const text = editConfig(decodeText(bytes), { ...moved, ...values, data: [data], join: [] });
   const flags = parseConfig(Buffer.from(text), CONFIG);
   checkBandwidthLimits(flags);
@@ -250,11 +265,8 @@ export interface Uninstalled {
 /** The user stays, since files may still carry its number. */
 export async function uninstallService(machine: Machine, purges: boolean): Promise<Uninstalled> {
   checkRoot();
-  const config = await machine.read(CONFIG);
-  const data = resolve(
-    dirname(CONFIG),
-    (config && parseConfig(config, machine.at(CONFIG)).data) ?? DEFAULT_DATA,
-  );
+  const data = await installedData(machine);
+  checkInside(machine, data);
   const wasInstalled = machine.has(join(UNITS, UNIT));
   const stops = wasInstalled && machine.runsSystemd;
   if (stops) await runProgram('systemctl', 'stop', UNIT, SLICE);
@@ -262,6 +274,7 @@ export async function uninstallService(machine: Machine, purges: boolean): Promi
   await machine.remove(join(UNITS, SLICE));
   if (stops) await runProgram('systemctl', 'daemon-reload');
   await machine.remove(new DataFolder(data).invite);
+  if (purges) checkUnlocked(new DataFolder(machine.at(data)).log);
   const { own } = entriesOf(machine, data);
   if (purges) {
     for (const path of [...own.map((name) => join(data, name)), CONFIG, SYSUSERS])

@@ -15,7 +15,7 @@ import { formatUuid } from '../../base/ids.js';
 import { plural } from '../../base/units.js';
 import { syncFolderNow } from '../../persist/durable-file.js';
 import { PAGE_ITEMS } from '../../protocol/calls.js';
-import { rangeIn, type WantedContent } from '../download.js';
+import { cannotRead, rangeIn, type WantedContent } from '../download.js';
 import { isBare, type Listed } from '../listing.js';
 import { breather } from '../local/breather.js';
 import { localFailure } from '../local/failures.js';
@@ -267,10 +267,7 @@ export class Pull {
         const isWell = await this.#attempt(key, local, async () => {
           now.file ??= this.#open(wanted);
           if ('error' in piece)
-            throw new LanStoreError(
-              piece.error.code,
-              `Cannot read ${remotePathOf(this.round, wanted.file.path)}. ${piece.error.message}`,
-            );
+            throw cannotRead(remotePathOf(this.round, wanted.file.path), piece.error);
           await now.file.write(piece.data);
           for (const part of piece.data) {
             now.hasher?.update(part);

@@ -3,7 +3,7 @@ import { dirname, posix, sep } from 'node:path';
 import { throwIfAborted } from '../../base/abort.js';
 import { errnoOf, hasCode, LanStoreError, present } from '../../base/errors.js';
 import type { FileFacts, Reading } from '../backend.js';
-import { type Piece, rangeIn, type WantedContent } from '../download.js';
+import { cannotRead, type Piece, rangeIn, type WantedContent } from '../download.js';
 import { checkKnown, type Listed } from '../listing.js';
 import type { Session } from '../session.js';
 import { Tally, type TransferOptions, type TransferReport } from '../transfer.js';
@@ -214,11 +214,7 @@ class Fetch {
     } else if (!this.#writing.file) return;
     const { file } = this.#writing;
     try {
-      if ('error' in piece)
-        throw new LanStoreError(
-          piece.error.code,
-          `Cannot read ${wanted.file.path}. ${piece.error.message}`,
-        );
+      if ('error' in piece) throw cannotRead(wanted.file.path, piece.error);
       if (!file) return;
       await file.write(piece.data);
       this.tally.advance(piece.data.reduce((sum, part) => sum + part.length, 0));

@@ -55,7 +55,8 @@ export function linkTargetOf(local: string): string {
   );
 }
 
-/** A regular file that is open for storing. */ class SourceFile {
+/** A regular file that is open for storing. */
+class SourceFile {
   readonly #descriptor: number;
   readonly stats: Stats;
 

@@ -1,10 +1,10 @@
 import type { Clock } from '../../base/clock.js';
-import { hasCode, LanStoreError, present } from '../../base/errors.js';
+import { hasCode, present } from '../../base/errors.js';
 import { createHasher } from '../../base/hash.js';
 import { formatUuid } from '../../base/ids.js';
 import { MIB } from '../../base/limits.js';
 import { readIndex } from '../chunk-index.js';
-import { cacheNameOf, rangeIn, type WantedContent } from '../download.js';
+import { cannotRead, cacheNameOf, rangeIn, type WantedContent } from '../download.js';
 import type { Listed } from '../listing.js';
 import { breather } from '../local/breather.js';
 import { Remote } from '../remote.js';
@@ -49,10 +49,7 @@ export async function fetchContents(files: Listed[], fetching: Fetching): Promis
     writer ??= new BlobWriter(blobs, batch);
     if ('error' in piece) {
       writer.abandon();
-      tally.leaveOut(
-        path,
-        new LanStoreError(piece.error.code, `Cannot read ${path}. ${piece.error.message}`),
-      );
+      tally.leaveOut(path, cannotRead(path, piece.error));
     } else {
       for (const part of piece.data) {
         writer.append(part);

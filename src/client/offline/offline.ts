@@ -90,7 +90,7 @@ export class Offline {
         { path: await pathFor(remote, typed, signal) },
         signal,
       );
-      if (local.pins.length >= MAX_PINS)
+      if (local.pins.length >= MAX_PINS && !local.pins.includes(path))
         throw new LanStoreError(
           'limit-exceeded',
           `At most ${MAX_PINS} paths can be pinned. Pin a folder above some.`,

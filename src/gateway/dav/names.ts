@@ -77,7 +77,9 @@ export async function copyOrMove(request: DavRequest): Promise<void> {
     await remote.change({ kind: 'remove', path: to, recursive: true }, signal);
   if (!isMove) await copyWithProperties(request, source, to, isDeep);
   else {
-    if (!target) await saves.bringBack(request, source, to);
+    // The dashboard's user means two renames as two renames.
+    if (!target && exchange.header('x-lanstore-rename') === undefined)
+      await saves.bringBack(request, source, to);
     await move(request, source, to);
     saves.noteMove(source, to);
     await release(request, locks);

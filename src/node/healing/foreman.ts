@@ -6,7 +6,15 @@ import { MAX_REPAIRED_PACKS, MAX_REPAIRED_SHARDS, MAX_SHARDS, MIB } from '../../
 import { SECOND_MS } from '../../base/units.js';
 import { type Context, reportTrouble } from '../context.js';
 import { readyToLead, submit } from '../ordering.js';
-import { type Census, costOf, offersNow, policyNow, type Ranked, takeCensus } from './census.js';
+import {
+  type Census,
+  costOf,
+  failuresSince,
+  offersNow,
+  policyNow,
+  type Ranked,
+  takeCensus,
+} from './census.js';
 import type { Merger } from './compactor.js';
 import { Crew, type Results, type Task } from './crew.js';
 import type { Mender } from './mender.js';
@@ -30,14 +38,21 @@ const RATE_WINDOW_MS = 20_000;
 /** Work for busy PCs takes so many times as long. Urgent work waits for the round's end, so the extra has a bound. */
 const [BUSY_FACTOR, LONGEST_YIELD_MS] = [10, 8000];
 
+/** A census, and when and in what situation it was taken. */
+interface Survey {
+  census: Census;
+  atMs: number;
+  costMs: number;
+  situation: string;
+  changeCount: number;
+}
+
 /** On the leader: finds what needs repair, and has the nodes do it in rounds. */
 export class Foreman {
   /** Told of each census that repair takes, before the work on it begins. */
   onCensus: ((census: Census) => void) | undefined;
   readonly #crew: Crew;
-  #last:
-    | { census: Census; atMs: number; costMs: number; situation: string; changeCount: number }
-    | undefined;
+  #last: Survey | undefined;
   #work: Promise<void> | undefined;
   #seenSlot = 0;
   /** After rounds that achieved nothing. */
@@ -201,33 +216,43 @@ export class Foreman {
     const { context } = this;
     const { clock, catalog } = context;
     await readyToLead(context);
-    if (!this.#last?.census.queue.length) {
-      const [startMs, situation, { changeCount }] = [
-        clock.nowMs(),
-        this.#situation(),
-        catalog.packs,
-      ];
-      const census = await takeCensus(context, this.#policy());
-      this.#last = {
-        census,
-        atMs: clock.nowMs(),
-        costMs: clock.nowMs() - startMs,
-        situation,
-        changeCount,
-      };
-      this.onCensus?.(census);
-    }
-    const { census, situation } = this.#last;
+    let survey = this.#last?.census.queue.length ? this.#last : await this.#survey();
     while (
-      census.queue.length > 0 &&
+      survey.census.queue.length > 0 &&
       clock.nowMs() >= this.#setback.untilMs &&
-      this.#situation() === situation
-    )
-      await this.#round(census);
+      this.#situation() === survey.situation
+    ) {
+      await this.#round(survey.census);
+      if (survey.census.queue.length > 0 && this.#isOutdated(survey)) survey = await this.#survey();
+    }
     // An earlier leader may have left one open, which keeps surplus shards from going.
     const transaction = catalog.repairs.current();
     if (transaction)
       await submit(context, { kind: 'endRepair', transaction, moves: [], recoded: [] }, 'step');
+  }
+
+  async #survey(): Promise<Survey> {
+    const { clock, catalog } = this.context;
+    const [startMs, situation, { changeCount }] = [clock.nowMs(), this.#situation(), catalog.packs];
+    const census = await takeCensus(this.context, this.#policy());
+    this.#last = {
+      census,
+      atMs: clock.nowMs(),
+      costMs: clock.nowMs() - startMs,
+      situation,
+      changeCount,
+    };
+    this.onCensus?.(census);
+    return this.#last;
+  }
+
+  /** A pack that has become urgent since, by rot or by waiting, must not queue behind hours of recoding. */
+  #isOutdated({ census, atMs, costMs }: Survey): boolean {
+    const ageMs = this.context.clock.nowMs() - atMs;
+    return (
+      ageMs >= Math.max(IDLE_REST_MS, ROUTINE_REST * costMs) ||
+      (ageMs >= URGENT_REST * costMs && failuresSince(this.context, census) > 0)
+    );
   }
 
   #policy(): RepairPolicy {
@@ -272,6 +297,9 @@ export class Foreman {
     // A reader without a leader must find the new places on any member that survives.
     await submit(context, { kind: 'endRepair', transaction, ...results }, 'setting');
 
+    // Status may go by this census for a long while yet.
+    for (const { pack } of results.recoded)
+      census.margin = Math.min(pack.code.m, census.margin ?? Infinity);
     census.packsLeft -= packs;
     census.bytesLeft = Math.max(0, census.bytesLeft - bytes);
     const done = { startMs, endMs: Infinity, bytes };

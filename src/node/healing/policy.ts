@@ -5,7 +5,7 @@ import { DAY_MS, HOUR_MS, MINUTE_MS } from '../../base/units.js';
 import type { PackFacts } from '../../catalog/packs.js';
 import type { CodePolicy } from '../../catalog/settings.js';
 import type { Standing } from '../../catalog/types.js';
-import { place, roomOf, widthOn, zoneOf } from '../placement.js';
+import { HEADROOM, place, roomOf, widthOn, zoneOf } from '../placement.js';
 
 /** By the failures that a pack still survives: longer than a reboot, a night and a weekend. */
 const WAITS_MS = [15 * MINUTE_MS, 18 * HOUR_MS, 3 * DAY_MS];
@@ -20,6 +20,8 @@ export const CALM_MS = 5000;
 const LONG_CALM_MS = HOUR_MS;
 /** A shard moves only to a node that is at most this full, compared with its holder. */
 const BALANCE_RATIO = 0.8;
+/** Of each node's capacity. Only recoding that frees space may use it, so that there is always a way out of full disks. */
+const LAST_RESERVE = 0.01;
 
 export interface Machine {
   id: number;
@@ -108,7 +110,7 @@ export class RepairPolicy {
 
   /** For a new pack that takes the place of packs with up to m parity shards. */
   placeAnew(bytes: number, m: number): Remedy | undefined {
-    return this.#recode({ bytes, m, isOpen: false, shards: [] });
+    return this.#recode({ bytes, m, isOpen: false, shards: [] }, 0);
   }
 
   #machine(id: number): Machine {
@@ -164,7 +166,7 @@ export class RepairPolicy {
       targets.push({ index, node: home.id });
     }
     return (
-      (targets.length < due.length ? this.#recode(pack) : undefined) ??
+      (targets.length < due.length ? this.#recode(pack, LAST_RESERVE) : undefined) ??
       (targets.length > 0 ? { targets } : undefined)
     );
   }
@@ -179,17 +181,23 @@ export class RepairPolicy {
       pack.m < code.m ||
       pack.k < this.#presentK ||
       (isFull && (pack.m > code.m || pack.k > this.#fullK));
-    const recoded = isSettled && misfits ? this.#recode(pack) : undefined;
+    const grows = code.m * pack.k > pack.m * this.#presentK;
+    const recoded = isSettled && misfits ? this.#recode(pack, grows ? HEADROOM : 0) : undefined;
     if (recoded?.code?.k === this.#presentK) return recoded;
     return margin === pack.m ? this.#shift(pack) : undefined;
   }
 
-  #recode({ bytes, isOpen, m, shards }: Omit<Pack, 'k' | 'shardBytes'>): Remedy | undefined {
+  /** It leaves the share `kept` of each node's capacity free. */
+  #recode(
+    { bytes, isOpen, m, shards }: Omit<Pack, 'k' | 'shardBytes'>,
+    kept: number,
+  ): Remedy | undefined {
     const { code, random } = this.now;
     // A slip of the finger in a setting must not take all parity from what is stored.
     const mustMove = shards.some(({ node }) => this.#machine(node).standing !== 'active');
     if (code.m === 0 && m > 0 && !mustMove) return undefined;
-    const placement = isOpen ? undefined : place(this.#takers, code, bytes, random);
+    const candidates = this.#takers.map((taker) => ({ ...taker, freeBytes: roomOn(taker, kept) }));
+    const placement = isOpen ? undefined : place(candidates, code, bytes, random);
     if (!placement) return undefined;
     const targets = placement.nodes
       .slice(0, placement.k + code.m)
@@ -217,7 +225,8 @@ export class RepairPolicy {
     let best: Machine | undefined;
     for (const taker of this.#takers) {
       if (best && fullness(taker) >= fullness(best)) continue;
-      if (holders.includes(taker) || taker.freeBytes < roomOf(pack.shardBytes)) continue;
+      if (holders.includes(taker) || roomOn(taker, LAST_RESERVE) < roomOf(pack.shardBytes))
+        continue;
       if (!keepsZones || inZoneOf(taker, others) < Math.max(1, pack.m)) best = taker;
     }
     return best;
@@ -241,6 +250,10 @@ export class RepairPolicy {
       this.#machine(node).freeBytes -= bytes;
     }
   }
+}
+
+function roomOn({ freeBytes, capacityBytes }: Machine, kept: number): number {
+  return freeBytes - kept * capacityBytes;
 }
 
 function fullness({ storedBytes, capacityBytes }: Machine, moreBytes = 0): number {

@@ -13,7 +13,7 @@ export function downloadUrlOf(path: string, version?: number): string {
 export async function move(from: string, to: string): Promise<void> {
   await request(urlOf(from), {
     method: 'MOVE',
-    headers: { destination: urlOf(to), overwrite: 'F' },
+    headers: { destination: urlOf(to), overwrite: 'F', 'x-lanstore-rename': '1' },
   });
 }
 

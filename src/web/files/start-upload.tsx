@@ -40,7 +40,7 @@ export async function startUpload(
             This folder has {listed([...taken], 5)} already.{' '}
             {result.items.some(({ outside }) => outside)
               ? 'That lies outside the cluster, so what is replaced is gone for good.'
-              : 'What is replaced stays as an earlier version, for as long as the cluster keeps those.'}
+              : 'What is replaced stays as an earlier version, for as long as the cluster keeps those. Files in an exposed or attached folder have no versions.'}
           </p>
           <div class="tools">
             <button onClick={close}>Cancel</button>
