@@ -1,88 +1,20 @@
 #!/usr/bin/env node
+/** Runs the bundle of program.ts, with its bytecode if that is there, which spares each start the compiling. */
+import { readFileSync, statSync } from 'node:fs';
 import { createRequire } from 'node:module';
-import { Command, CommanderError } from 'commander';
-import { errnoOf, hasCode, LanStoreError, messageOf } from '../base/errors.js';
-import { allowingOffline } from './arguments.js';
-import { addClusterCommands } from './cluster-commands.js';
-import { addCompletionCommand } from './completion/command.js';
-import { addDoctorCommands } from './doctor-commands.js';
-import { tuneEngine } from './engine.js';
-import { addFileCommands } from './file-commands.js';
-import { addGatewayCommands } from './gateway-commands.js';
-import { addGrantCommands } from './grant-commands.js';
-import { addHistoryCommands } from './history-commands.js';
-import { interruption } from './interrupt.js';
-import { addInviteCommands } from './invite-commands.js';
-import { addNodeCommands } from './node-commands.js';
-import { addOfflineCommands } from './offline-commands.js';
-import { printable, printError } from './output.js';
-import { addServiceCommands } from './service-commands.js';
-import { addTransferCommands } from './transfer-commands.js';
-import { addUpkeepCommands } from './upkeep-commands.js';
-import { addUserCommands } from './user-commands.js';
+import { Script } from 'node:vm';
 
-const EXIT_FAILURE = 1;
-const EXIT_USAGE = 2;
-
-function buildProgram(): Command {
-  const { version } = createRequire(import.meta.url)('../../package.json') as { version: string };
-  const program = new Command('lanstore')
-    .description("One reliable file store on the spare disk of a lab's PCs, with no server.")
-    .version(version)
-    .enablePositionalOptions()
-    .option('-q, --quiet', 'print no progress and no summaries')
-    .showHelpAfterError('See --help for the usage and an example.')
-    .configureOutput({
-      outputError: (text, write) => write(text.split('\n').map(printable).join('\n')),
-    })
-    .addHelpText('after', '\nTo try it on this machine alone:\n  lanstore demo')
-    .exitOverride();
-  allowingOffline(program);
-  addNodeCommands(program);
-  addServiceCommands(program);
-  addInviteCommands(program);
-  addClusterCommands(program);
-  addTransferCommands(program);
-  addFileCommands(program);
-  addHistoryCommands(program);
-  addOfflineCommands(program);
-  addGatewayCommands(program);
-  addUserCommands(program);
-  addGrantCommands(program);
-  addUpkeepCommands(program);
-  addDoctorCommands(program);
-  addCompletionCommand(program);
-  return program;
-}
-
-function exitCodeFor(error: unknown): number {
-  // Commander has printed its own message.
-  if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : EXIT_USAGE;
-  if (interruption.exitCode !== undefined && hasCode(error, 'aborted'))
-    return interruption.exitCode;
-  const isExpected = error instanceof LanStoreError || errnoOf(error) !== undefined;
-  printError(
-    isExpected
-      ? messageOf(error)
-      : `Unexpected failure: ${messageOf(error)}. LANSTORE_DEBUG=1 shows where.`,
-  );
-  if (process.env.LANSTORE_DEBUG === '1') console.error(error);
-  return EXIT_FAILURE;
-}
-
-// A reader such as `head` has had enough, which is no failure.
-process.stdout.on('error', (error) => {
-  if (errnoOf(error) === 'EPIPE') process.exit();
-  printError(`Cannot write the output: ${messageOf(error)}`);
-  process.exit(EXIT_FAILURE);
+const [source, bytecode] = [
+  new URL('program.js', import.meta.url),
+  new URL('program.bin', import.meta.url),
+];
+const changedAt = (file: URL): number => statSync(file, { throwIfNoEntry: false })?.mtimeMs ?? -1;
+// V8 refuses the bytecode of another release of Node, but not that of another source of this length.
+const script = new Script(readFileSync(source, 'utf8'), {
+  filename: source.href,
+  cachedData: changedAt(bytecode) >= changedAt(source) ? readFileSync(bytecode) : undefined,
 });
-process.stderr.on('error', () => undefined);
-
-tuneEngine();
-try {
-  await buildProgram().parseAsync();
-} catch (error) {
-  process.exitCode = exitCodeFor(error);
-}
-// An idle pipe on stdin or a slow name server must not keep the process alive.
-process.stderr.write('', () => process.stdout.write('', (error) => error ?? process.exit()));
+(script.runInThisContext() as (require: NodeJS.Require, url: string) => void)(
+  createRequire(source),
+  source.href,
+);

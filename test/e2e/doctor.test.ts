@@ -45,6 +45,7 @@ function otherRelease(version: string, range: string): string[] {
     const code = fs.readFileSync(path, 'utf8');
     fs.writeFileSync(path, code.replace(/\bPROTOCOL = \{.*?\}/, `PROTOCOL = ${range}`));
   }
+  fs.rmSync(join(root, 'dist/cli/program.bin'));
   return [NODE, join(root, 'dist/cli/main.js')];
 }
 

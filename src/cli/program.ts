@@ -1,0 +1,86 @@
+import { Command, CommanderError } from 'commander';
+import { errnoOf, hasCode, LanStoreError, messageOf } from '../base/errors.js';
+import { VERSION } from '../base/version.js';
+import { allowingOffline } from './arguments.js';
+import { addClusterCommands } from './cluster-commands.js';
+import { addCompletionCommand } from './completion/command.js';
+import { addDoctorCommands } from './doctor-commands.js';
+import { tuneEngine } from './engine.js';
+import { addFileCommands } from './file-commands.js';
+import { addGatewayCommands } from './gateway-commands.js';
+import { addGrantCommands } from './grant-commands.js';
+import { addHistoryCommands } from './history-commands.js';
+import { interruption } from './interrupt.js';
+import { addInviteCommands } from './invite-commands.js';
+import { addNodeCommands } from './node-commands.js';
+import { addOfflineCommands } from './offline-commands.js';
+import { printable, printError } from './output.js';
+import { addServiceCommands } from './service-commands.js';
+import { addTransferCommands } from './transfer-commands.js';
+import { addUpkeepCommands } from './upkeep-commands.js';
+import { addUserCommands } from './user-commands.js';
+
+const EXIT_FAILURE = 1;
+const EXIT_USAGE = 2;
+
+function buildProgram(): Command {
+  const program = new Command('lanstore')
+    .description("One reliable file store on the spare disk of a lab's PCs, with no server.")
+    .version(VERSION)
+    .enablePositionalOptions()
+    .option('-q, --quiet', 'print no progress and no summaries')
+    .showHelpAfterError('See --help for the usage and an example.')
+    .configureOutput({
+      outputError: (text, write) => write(text.split('\n').map(printable).join('\n')),
+    })
+    .addHelpText('after', '\nTo try it on this machine alone:\n  lanstore demo')
+    .exitOverride();
+  allowingOffline(program);
+  addNodeCommands(program);
+  addServiceCommands(program);
+  addInviteCommands(program);
+  addClusterCommands(program);
+  addTransferCommands(program);
+  addFileCommands(program);
+  addHistoryCommands(program);
+  addOfflineCommands(program);
+  addGatewayCommands(program);
+  addUserCommands(program);
+  addGrantCommands(program);
+  addUpkeepCommands(program);
+  addDoctorCommands(program);
+  addCompletionCommand(program);
+  return program;
+}
+
+function exitCodeFor(error: unknown): number {
+  // Commander has printed its own message.
+  if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : EXIT_USAGE;
+  if (interruption.exitCode !== undefined && hasCode(error, 'aborted'))
+    return interruption.exitCode;
+  const isExpected = error instanceof LanStoreError || errnoOf(error) !== undefined;
+  printError(
+    isExpected
+      ? messageOf(error)
+      : `Unexpected failure: ${messageOf(error)}. LANSTORE_DEBUG=1 shows where.`,
+  );
+  if (process.env.LANSTORE_DEBUG === '1') console.error(error);
+  return EXIT_FAILURE;
+}
+
+// A reader such as `head` has had enough, which is no failure.
+process.stdout.on('error', (error) => {
+  if (errnoOf(error) === 'EPIPE') process.exit();
+  printError(`Cannot write the output: ${messageOf(error)}`);
+  process.exit(EXIT_FAILURE);
+});
+process.stderr.on('error', () => undefined);
+
+tuneEngine();
+void buildProgram()
+  .parseAsync()
+  .catch((error: unknown) => (process.exitCode = exitCodeFor(error)))
+  // An idle pipe on stdin or a slow name server must not keep the process alive.
+  .then(() =>
+    process.stderr.write('', () => process.stdout.write('', (error) => error ?? process.exit())),
+  );
