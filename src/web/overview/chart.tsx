@@ -103,7 +103,7 @@ function optionsFor(
   return {
     width: host.clientWidth,
     height: HEIGHT_PX,
-    padding: [8, 16, 0, 0],
+    padding: [8, 24, 0, 0],
     legend: { show: false },
     cursor: { y: false, drag: { x: false, y: false } },
     scales: { y: { range: (_, __, most) => [0, Math.max(LEAST_TOP, 1.1 * most)] } },
