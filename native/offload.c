@@ -1,6 +1,7 @@
 /*
  * UDP segmentation and receive offload (Linux 5.0 and later), which node:dgram cannot ask for.
- * Both functions return a negated errno on failure. src/mcast/offload.ts is the only caller.
+ * open and send return a negated errno on failure.
+ * src/mcast/offload.ts is the only caller.
  */
 #define _GNU_SOURCE
 #include <arpa/inet.h>
@@ -110,10 +111,20 @@ static napi_value send_segments(napi_env env, napi_callback_info info) {
   return result(env, sendmsg(fd, &message, MSG_DONTWAIT) < 0 ? -errno : 0);
 }
 
+/* discard(arrayBuffer): frees its memory now, and leaves it empty. */
+static napi_value discard(napi_env env, napi_callback_info info) {
+  size_t count = 1;
+  napi_value buffer;
+  if (napi_get_cb_info(env, info, &count, &buffer, NULL, NULL) == napi_ok)
+    napi_detach_arraybuffer(env, buffer);
+  return NULL;
+}
+
 NAPI_MODULE_INIT() {
   napi_property_descriptor functions[] = {
       {.utf8name = "open", .method = open_socket},
       {.utf8name = "send", .method = send_segments},
+      {.utf8name = "discard", .method = discard},
   };
-  return napi_define_properties(env, exports, 2, functions) == napi_ok ? exports : NULL;
+  return napi_define_properties(env, exports, 3, functions) == napi_ok ? exports : NULL;
 }

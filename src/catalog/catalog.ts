@@ -1,11 +1,11 @@
-import { present } from '../base/errors.js';
+import { LanStoreError, present } from '../base/errors.js';
 import { type Database, isDamage, openDatabase } from '../persist/database.js';
 import { Sql } from '../persist/sql.js';
 import { Agreement } from './agreement.js';
 import { Audit } from './audit.js';
 import { Contents } from './contents.js';
 import { Events } from './events.js';
-import { execute } from './execute.js';
+import { execute, refuse } from './execute.js';
 import { Grants } from './grants.js';
 import { History } from './history.js';
 import { Invites } from './invites.js';
@@ -150,17 +150,26 @@ export class Catalog {
 
   /** Applies the next slot, which has no proposal if it belongs to the consensus itself. */
   apply(slot: number, proposal: Proposal | undefined, ballot = 0, voters?: number[]): Outcome {
-    const outcome = this.#sql.atomically(() => {
-      this.#sql.run(
-        `UPDATE progress SET applied_slot = ?, ballot = max(ballot, ?), voters = ifnull(?, voters),
+    const commit = (work: (proposal: Proposal) => Outcome): Outcome =>
+      this.#sql.atomically(() => {
+        this.#sql.run(
+          `UPDATE progress SET applied_slot = ?, ballot = max(ballot, ?), voters = ifnull(?, voters),
            time_ms = ifnull(?, time_ms), is_start = 0`,
-        slot,
-        ballot,
-        voters ? JSON.stringify(voters) : null,
-        proposal?.timeMs ?? null,
-      );
-      return proposal ? this.#applyOnce(slot, proposal) : {};
-    });
+          slot,
+          ballot,
+          voters ? JSON.stringify(voters) : null,
+          proposal?.timeMs ?? null,
+        );
+        return proposal ? this.#applyOnce(slot, proposal, work) : {};
+      });
+    // Not with a savepoint: inside one, SQLite's time for a statement grows with all that came before it.
+    let outcome: Outcome;
+    try {
+      outcome = commit((one) => execute(this, this.#sql, slot, one));
+    } catch (error) {
+      if (!(error instanceof LanStoreError)) throw error;
+      outcome = commit((one) => refuse(this, one, error));
+    }
     this.appliedSlot = slot;
     return outcome;
   }
@@ -173,13 +182,13 @@ export class Catalog {
     this.#database.close();
   }
 
-  #applyOnce(slot: number, proposal: Proposal): Outcome {
+  #applyOnce(slot: number, proposal: Proposal, work: (proposal: Proposal) => Outcome): Outcome {
     const earlier = this.#sql.get<{ outcome: string }>(
       'SELECT outcome FROM requests WHERE id = ?',
       proposal.request,
     );
     if (earlier) return JSON.parse(earlier.outcome) as Outcome;
-    const outcome = execute(this, this.#sql, slot, proposal);
+    const outcome = work(proposal);
     this.#sql.run(
       'INSERT INTO requests VALUES (?, ?, ?)',
       slot,

@@ -37,36 +37,38 @@ export function mostUploadBytes(quotaBytes: number): number {
   return Math.min(Number.MAX_SAFE_INTEGER, Math.ceil(1.02 * quotaBytes) + 32 * MIB);
 }
 
-/** A command that is refused changes nothing but the audit. */
+function deviceOf({ device }: Proposal): number | undefined {
+  return device === CLUSTER.device ? undefined : device;
+}
+
+/** It may throw halfway. The caller then undoes it, and turns to `refuse`. */
 export function execute(catalog: Catalog, sql: Sql, slot: number, proposal: Proposal): Outcome {
   const { people, roster, audit } = catalog;
-  const { command, timeMs } = proposal;
-  const device = proposal.device === CLUSTER.device ? undefined : proposal.device;
-  try {
-    const actor = device === undefined ? CLUSTER : people.actor(people.device(device));
-    const outcome = sql.atomically(() =>
-      withEvents(catalog, command, timeMs, () =>
-        new Execution(catalog, sql, slot, proposal, actor).run(),
-      ),
-    );
-    const deed = deedOf(command, roster, outcome.id);
-    if (deed)
-      audit.record('access', timeMs, [
-        { ...deed, device: command.kind === 'enrolDevice' ? outcome.id : device },
-      ]);
-    return outcome;
-  } catch (error) {
-    const failure = toFailure(error);
-    if (isRefusal(error))
-      audit.record('refused', timeMs, [
-        {
-          ...(deedOf(command, roster) ?? { action: command.kind }),
-          device,
-          refusal: failure.message,
-        },
-      ]);
-    return { failure };
-  }
+  const [{ command, timeMs }, device] = [proposal, deviceOf(proposal)];
+  const actor = device === undefined ? CLUSTER : people.actor(people.device(device));
+  const outcome = withEvents(catalog, command, timeMs, () =>
+    new Execution(catalog, sql, slot, proposal, actor).run(),
+  );
+  const deed = deedOf(command, roster, outcome.id);
+  if (deed)
+    audit.record('access', timeMs, [
+      { ...deed, device: command.kind === 'enrolDevice' ? outcome.id : device },
+    ]);
+  return outcome;
+}
+
+/** A command that is refused changes nothing but the audit. */
+export function refuse({ roster, audit }: Catalog, proposal: Proposal, error: unknown): Outcome {
+  const [{ command, timeMs }, failure] = [proposal, toFailure(error)];
+  if (isRefusal(error))
+    audit.record('refused', timeMs, [
+      {
+        ...(deedOf(command, roster) ?? { action: command.kind }),
+        device: deviceOf(proposal),
+        refusal: failure.message,
+      },
+    ]);
+  return { failure };
 }
 
 class Execution {

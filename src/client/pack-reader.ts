@@ -85,6 +85,7 @@ export class PackReader {
     );
     this.#typicalMs += (clock.nowMs() - startMs - this.#typicalMs) / 4;
     await decodeStripes(codec, code, layout, stripes, arrived, output);
+    for (const part of arrived.values()) this.session.endpoint.recycle(part);
   }
 
   /** Reads more shards than it needs, and uses only fragments whose checksums lead up to the catalog's roots. */

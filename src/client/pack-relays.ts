@@ -12,7 +12,7 @@ import type { Session } from './session.js';
 
 const WATCH_MS = 100;
 /** To spread a pack, a relay gets so many times as long as its arrival took. The least is more than it waits for a holder itself. */
-const [SPREAD_FACTOR, LEAST_SPREAD_MS] = [10, 4000];
+const [SPREAD_FACTOR, LEAST_SPREAD_MS] = [10, 6000];
 
 export type RelayOffer = NonNullable<ResponseOf<'placePack'>['relay']>;
 type Answer = ResponseOf<'relayPack'>;
@@ -70,13 +70,13 @@ export class PackRelays {
   ): Promise<Answer> {
     const { clock, link } = this.parts.session;
     const [scope, startMs] = [new Scope(this.parts.signal), clock.nowMs()];
-    let dueMs = startMs + turn.patienceMs;
+    let dueMs = startMs + turn.patienceMs(code);
     const stopWatching = every(clock, WATCH_MS, () => {
       if (clock.nowMs() > dueMs || this.parts.isInTrouble(relay.id)) scope.end();
     });
     const onSent = (): void => {
       dueMs = clock.nowMs() + Math.max(LEAST_SPREAD_MS, SPREAD_FACTOR * (clock.nowMs() - startMs));
-      turn.end('relay');
+      turn.sent('relay', code);
     };
     try {
       const request = { ticket, pack: id, code, holders: holders.map((holder) => holder.id) };

@@ -134,7 +134,7 @@ export class PackWriter {
     let sentCount = 0;
     // With any k, so that no slow node holds up the next pack.
     const onSent = (): void => {
-      if (++sentCount === code.k) turn.end('direct');
+      if (++sentCount === code.k) turn.sent('direct', code);
     };
     return withRoom(this.#shardRoom, codedBytesOf(code, content.length), signal, () =>
       sendPack<Holder>(

@@ -12,6 +12,8 @@ import type { Transaction } from './transaction.js';
 
 /** Well below the limit of a log entry, as estimated from above. */
 const BATCH_BYTES = MIB;
+/** A member serves no shard while it applies an entry. */
+const BATCH_OPERATIONS = MAX_OPERATIONS / 2;
 /** Every member syncs its log twice for each commit, so a long upload gathers this much time's worth. */
 const ROUND_MS = 1000;
 const OPERATION_BYTES = 200;
@@ -209,7 +211,7 @@ function piecesOf(operation: Pending): PendingPiece[] {
 function takeBatch(operations: Pending[]): Pending[] {
   let bytes = 0;
   const tooMany = operations.findIndex((operation, count) => {
-    if (count === MAX_OPERATIONS || bytes >= BATCH_BYTES) return true;
+    if (count === BATCH_OPERATIONS || bytes >= BATCH_BYTES) return true;
     const more =
       operation.kind === 'putSymlink'
         ? operation.target

@@ -7,7 +7,8 @@ import { LanStoreError, toError } from '../base/errors.js';
 const LATE_FACTOR = 4;
 /** A spare costs little. A narrower code costs disk and repair, so it waits longer, unless the delay is sure to last. */
 const LEAST_WAIT_FOR_SPARE_MS = 500;
-const LEAST_WAIT_FOR_NARROWER_MS = 2500;
+const LEAST_WAIT_FOR_NARROWER_MS = 4000;
+const RECHECK_MS = 100;
 /** Even where nothing could take its place. */
 const LONGEST_WAIT_MS = 300_000;
 
@@ -91,18 +92,17 @@ export async function deliverShards<H>(delivery: Delivery<H>): Promise<Vote<H>[]
         spares.splice(0, late.length).forEach((spare, at) => send(late[at] ?? 0, spare));
         return watchLaggards();
       }
-      const isLasting = [...open.values()].every((rivals) =>
-        [...rivals.keys()].every((holder) => delivery.isChoked(holder)),
-      );
-      cancelTimer = clock.after(
-        isLasting ? 0 : Math.max(0, LEAST_WAIT_FOR_NARROWER_MS - waitMs),
-        narrow,
-      );
+      awaitNarrower(LEAST_WAIT_FOR_NARROWER_MS - waitMs);
     });
   }
 
-  function narrow(): void {
-    if (open.size < delivery.k) giveUp();
+  function awaitNarrower(leftMs: number): void {
+    const isLasting = [...open.values()].every((rivals) =>
+      [...rivals.keys()].every((holder) => delivery.isChoked(holder)),
+    );
+    if (leftMs > 0 && !isLasting)
+      cancelTimer = clock.after(RECHECK_MS, () => awaitNarrower(leftMs - RECHECK_MS));
+    else if (open.size < delivery.k) giveUp();
     else cancelTimer = clock.after(LONGEST_WAIT_MS, giveUp);
   }
 

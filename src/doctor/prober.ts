@@ -50,7 +50,7 @@ export class Prober {
     private readonly parts: { clock: Clock; random: Random; signal: AbortSignal },
   ) {
     network.listen(
-      (datagrams, from) => this.#receive(datagrams, from),
+      (datagrams, from) => void this.#receive(datagrams, from),
       () => undefined,
     );
   }

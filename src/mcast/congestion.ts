@@ -15,8 +15,10 @@ const GENTLE_FACTOR = 0.92;
 const PACING_SLACK_MS = 1.5;
 const PACING_GAIN = 2;
 
-const LEAST_TIMEOUT_MS = 5;
-const CHOKED_MS = 400;
+const [SMALL_WINDOW, LONG_PATH_MS] = [100, 10];
+const LEAST_TIMEOUT_MS = 10;
+/** A slow link delivers without a pause for this long. A peer that is short of processor time answers in fits. */
+const [CHOKED_MS, LONGEST_PAUSE_MS] = [400, 120];
 
 /** How much one direction of a channel may have in flight, and how fast it may send that. */
 export class Congestion {
@@ -27,6 +29,8 @@ export class Congestion {
   /** The window shrinks once a round: only for what was sent after it last did. */
   #shrunkAtMs = -Infinity;
   #nextSendMs = 0;
+  #acknowledgedAtMs = -Infinity;
+  #steadySinceMs = 0;
 
   constructor(rttMs: number) {
     this.#smoothRttMs = this.#leastRttMs = rttMs;
@@ -41,9 +45,18 @@ export class Congestion {
     return this.#smoothRttMs - this.#leastRttMs;
   }
 
-  /** Whether the path has pushed back lately. */
+  /** Whether the path has been full, and has delivered all the while. */
   isChoked(nowMs: number): boolean {
-    return nowMs - this.#shrunkAtMs < CHOKED_MS;
+    return (
+      this.#shrunkAtMs >= this.#steadySinceMs &&
+      nowMs - this.#steadySinceMs >= CHOKED_MS &&
+      nowMs - this.#acknowledgedAtMs <= LONGEST_PAUSE_MS
+    );
+  }
+
+  /** Each costs both ends a turn of their event loops. A small window or a long path stalls without enough. */
+  acksPer(window: number): number {
+    return window < SMALL_WINDOW || this.#leastRttMs > LONG_PATH_MS ? 3 : 2;
   }
 
   onRoundTrip(rttMs: number): void {
@@ -53,6 +66,8 @@ export class Congestion {
 
   /** `inFlight` is from before this acknowledgement: a window that is not used does not grow. */
   onAcknowledged(count: number, inFlight: number, sentAtMs: number, nowMs: number): void {
+    if (nowMs - this.#acknowledgedAtMs > LONGEST_PAUSE_MS) this.#steadySinceMs = nowMs;
+    this.#acknowledgedAtMs = nowMs;
     if (this.#queueMs > QUEUE_TOO_LONG_MS) this.#shrink(GENTLE_FACTOR, sentAtMs, nowMs);
     else if (2 * inFlight >= this.window) {
       const growth =

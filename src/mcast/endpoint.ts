@@ -25,7 +25,7 @@ import {
 import { Discovery } from './discovery.js';
 import { type Credentials, Handshakes } from './handshakes.js';
 import { Intake } from './intake.js';
-import type { Network } from './network.js';
+import type { Network, Receiver } from './network.js';
 import type { Pace } from './pace.js';
 import { Probes } from './probes.js';
 import { Scheduler } from './scheduler.js';
@@ -178,24 +178,32 @@ export class Endpoint {
     await this.network.close();
   }
 
+  /** Takes back the body of a response, once nothing reads it. */
+  recycle(body: Buffer): void {
+    this.#host.intake.pool.give(body);
+  }
+
   /** It rises while more is being sent than some link carries. */
   get pushbacks(): number {
     return this.#host.scheduler.pushbacks;
   }
 
-  #receive(datagrams: Buffer, from: Address): void {
+  #receive(datagrams: Buffer, from: Address): ReturnType<Receiver> {
     this.receivedBytes += datagrams.length;
+    let areAllCopied = true;
     for (let at = 0; at < datagrams.length && !this.#isClosed;) {
       const isOurs = datagrams[at] === MAGIC && at + HEADER_BYTES <= datagrams.length;
       const format = isOurs ? (datagrams[at + 1] ?? 0) : 0;
       const end = format === DATAGRAM_FORMAT ? at + datagrams.readUInt16LE(at + 3) : 0;
       if (end < at + CHANNEL_HEADER_BYTES || end > datagrams.length) {
         this.ignored[format > DATAGRAM_FORMAT ? 'newerFormat' : 'foreign']++;
-        return;
+        return undefined;
       }
+      areAllCopied &&= datagrams[at + 2] === Kind.piece || datagrams[at + 2] === Kind.askingPiece;
       if (!this.#onDatagram(datagrams, at, end, from)) this.ignored.foreign++;
       at = end;
     }
+    return areAllCopied ? 'spent' : undefined;
   }
 
   /** False for a datagram that is not what it claims to be. One that is merely late is fine. */

@@ -14,7 +14,8 @@ const MOST_CREDIT = 900;
 const LEAST_CREDIT = 2;
 
 const CONTROL_BYTES = 16 * MIB;
-const POOLED_BYTES = 8 * MIB;
+/** A relayed pack and some shards, or a download's reading ahead. */
+const POOLED_BYTES = 16 * MIB;
 
 export interface Claim {
   bytes: number;

@@ -4,8 +4,8 @@ import type { Address } from './address.js';
 /** `blocked`: nothing was sent, try again shortly. `too-big`: the path's MTU is smaller. */
 export type SendResult = 'sent' | 'blocked' | 'too-big';
 
-/** One or more datagrams from one sender, end to end. The receiver may keep and change them. */
-export type Receiver = (datagrams: Buffer, from: Address) => void;
+/** One or more datagrams from one sender, end to end. The receiver may change them, and keep them unless it says `spent`. */
+export type Receiver = (datagrams: Buffer, from: Address) => 'spent' | undefined;
 
 /** A multicast group that only those join who want its traffic. */
 export interface Group {

@@ -4,6 +4,7 @@ import { createRequire } from 'node:module';
 export interface Offload {
   open(host: string, port: number, isShared: boolean): number;
   send(descriptor: number, host: string, port: number, bytes: Buffer, segmentBytes: number): number;
+  discard(memory: ArrayBufferLike): void;
 }
 
 /** The addon, or why there is none. */

@@ -17,7 +17,6 @@ import type { BatchSource, Scheduler } from './scheduler.js';
 const BATCH_BYTES = 65_000;
 /** Rounds in which probes arrive and full pieces do not, before the path counts as too narrow. */
 const BLACK_HOLE_ROUNDS = 6;
-const ACKS_PER_WINDOW = 3;
 
 /** Batches are built and sent in one step, so one buffer serves the process. */
 const batchSpace = Buffer.allocUnsafeSlow(BATCH_BYTES);
@@ -151,10 +150,8 @@ export class PieceSender implements BatchSource {
   /** A few times a window is enough. A message's last piece is acknowledged unasked. */
   #wantsAck(count: number): boolean {
     const credit = this.#creditLimit - this.nextSequence + this.#flight.count;
-    return (
-      ACKS_PER_WINDOW * (this.#sentSinceAsking + count) >=
-      Math.min(credit, this.link.congestion.window)
-    );
+    const window = Math.min(credit, this.link.congestion.window);
+    return this.link.congestion.acksPer(window) * (this.#sentSinceAsking + count) >= window;
   }
 
   #pauses(nowMs: number): boolean {

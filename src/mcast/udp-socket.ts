@@ -78,9 +78,12 @@ export class UdpSocket {
   }
 
   listen(receiver: Receiver): void {
-    this.raw.on('message', (bytes, from) =>
-      receiver(bytes, { host: from.address, port: from.port }),
-    );
+    this.raw.on('message', (bytes, from) => {
+      const isSpent = receiver(bytes, { host: from.address, port: from.port }) === 'spent';
+      // Left to the collector, these would cause a full collection every few megabytes.
+      if (isSpent && typeof this.addon !== 'string' && bytes.length === bytes.buffer.byteLength)
+        this.addon.calls.discard(bytes.buffer);
+    });
   }
 
   send(datagram: Buffer, to: Address): void {

@@ -105,7 +105,7 @@ t.test('failures exit with 1 and wrong usage with 2, naming the cause', async (t
     ['ls video', 2, /start with "\/"/],
     ['cat /video/a.mp4 --range 9-5', 2, /like 0-1023/],
     ['config set cod 7+3', 2, /no setting "cod"/],
-    ['config set code 30+1', 2, /K from 1 to 24/],
+    ['config set code 250+6', 2, /up to 255/],
     ['serve --data x --capacity lots', 2, /not a size/],
     ['stauts', 2, /Did you mean status/],
   ];

@@ -17,7 +17,8 @@ const SLOW = { megabitsPerSecond: 100 };
 
 /** From a new client. `share` is what that has sent, over the size of the file. */
 async function upload(sim: SimCluster, bytes: number, hardware?: Partial<Hardware>) {
-  const session = new Session(sim.partsOf(sim.admin, hardware));
+  const parts = sim.partsOf(sim.admin, hardware);
+  const session = new Session(parts);
   const [content, path, startMs] = [
     sim.random.bytes(bytes),
     `/${sim.clock.nowMs()}`,
@@ -25,7 +26,7 @@ async function upload(sim: SimCluster, bytes: number, hardware?: Partial<Hardwar
   ];
   await sim.do(new LanStore(session).writeFile(path, content));
   const result = {
-    share: session.endpoint.sentBytes / bytes,
+    share: parts.network.sentBytes / bytes,
     ms: sim.clock.nowMs() - startMs,
     path,
     content,
@@ -71,7 +72,10 @@ t.test("where the nodes' ports are the limit, relays are given up", async (t) =>
   await sim.set('upload.route', 'direct');
   const direct = await upload(sim, 80 * MIB, FAST);
   t.ok(direct.share > 1.2);
-  t.ok(chosen.ms < 1.6 * direct.ms, `${chosen.ms} ms against ${direct.ms}`);
+  t.ok(
+    chosen.ms < direct.ms + 1200,
+    `trying them costs a moment: ${chosen.ms} ms against ${direct.ms}`,
+  );
 });
 
 t.test('with relays forced', async (t) => {

@@ -69,7 +69,9 @@ for (const errno of ['EIO', 'EINVAL'] as const) {
       let failures = 0;
       const send: Offload['send'] = (...args) =>
         args[3].length > args[4] ? (failures++, -constants.errno[errno]) : real.send(...args);
-      const client = await machine(t, 'user', { offload: { open: real.open, send } });
+      const client = await machine(t, 'user', {
+        offload: { open: real.open, send, discard: real.discard },
+      });
       await checkTransfers(t, client, await machine(t, 'member'));
       t.equal(failures, 1);
       t.match(client.network.offload, /^partly off/);
@@ -84,7 +86,7 @@ t.test('datagrams shrink when the kernel knows of an MTU of 1280', WITH_ADDON, a
     args[4] > 1252 ? (failures++, -constants.errno.EMSGSIZE) : real.send(...args);
   await checkTransfers(
     t,
-    await machine(t, 'user', { offload: { open: real.open, send } }),
+    await machine(t, 'user', { offload: { open: real.open, send, discard: real.discard } }),
     await machine(t, 'member'),
   );
   t.equal(failures, 1);

@@ -46,6 +46,8 @@ export interface Run {
   stripes: StripeRange;
   output: Buffer;
   position: number;
+  /** The first file of a download, where others are likeliest to join. */
+  isFirst: boolean;
   signal: AbortSignal;
 }
 
@@ -190,7 +192,9 @@ export class Screening {
       if (position >= 2 * REWINDABLE_BYTES) this.#rewindable = undefined;
       const [isWanted, isKept] = [
         this.#term > 0 && this.#company.wants(position),
-        this.#rewindable && this.#rewindable.length * STRIPE_BYTES < 2 * REWINDABLE_BYTES,
+        (run.isFirst || !this.#company.isEmpty) &&
+          this.#rewindable &&
+          this.#rewindable.length * STRIPE_BYTES < 2 * REWINDABLE_BYTES,
       ];
       if (!isWanted && !isKept) continue;
       // A copy, since the reader opens its chunks in place.
@@ -297,6 +301,7 @@ export class Screening {
       endpoint.receivedBytes += datagrams.length;
       endpoint.streamBytes += datagrams.length;
       if (this.#group) decodeStream(datagrams, this.#key, this.#member, listener);
+      return 'spent';
     });
     if (this.#life.signal.aborted) {
       this.#leave();

@@ -74,6 +74,7 @@ export class Screenings {
 /** One download's way to its stripes: with others where it can, and otherwise alone. */
 export class Seat {
   readonly #entered = new Map<string, Screening>();
+  #first: Screening | undefined;
   #spanCount = 0;
   /** Its first spans are fetched alone: one at once, and, the first time, one to measure the link by. */
   #opening: Promise<unknown> = Promise.resolve();
@@ -96,11 +97,15 @@ export class Seat {
     const screening = isShared ? this.#enter(slice.wanted.version.toString('hex')) : undefined;
     const alone = (): Promise<void> => reader.read(located, stripes, output, signal);
     if (!screening) return alone();
+    this.#first ??= screening;
     if (this.#spanCount++ === 0) return this.#open(alone());
     if (this.#spanCount === 2 && meter.bytesPerSecond === 0)
       return this.#open(this.#opening.then(() => meter.time(alone)));
     const position = Math.max(0, slice.start - (slice.offset - stripes[0] * STRIPE_BYTES));
-    return this.#opening.then(() => screening.read({ located, stripes, output, position, signal }));
+    const isFirst = screening === this.#first;
+    return this.#opening.then(() =>
+      screening.read({ located, stripes, output, position, isFirst, signal }),
+    );
   }
 
   leave(): void {
