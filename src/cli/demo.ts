@@ -8,6 +8,7 @@ import { fileURLToPath } from 'node:url';
 import { sleep, systemClock } from '../base/clock.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
 import { MIB } from '../base/limits.js';
+import { packagePath } from '../base/package-path.js';
 import { systemRandom } from '../base/random.js';
 import { formatSize, plural } from '../base/units.js';
 import { connectParts } from '../client/connect.js';
@@ -16,7 +17,6 @@ import { foundCluster } from '../node/found.js';
 import { wantedVoters } from '../node/seat-policy.js';
 import { type ClusterStatus, hasSeat } from '../protocol/status.js';
 import { print, shellWord } from './output.js';
-import { packagePath } from './package-path.js';
 import { type OwnGateway, startOwnGateway } from './web.js';
 
 const PROGRAM = fileURLToPath(new URL('main.js', import.meta.url));

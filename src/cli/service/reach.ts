@@ -2,8 +2,8 @@
 import { readdirSync, realpathSync, statSync } from 'node:fs';
 import { dirname, join, relative } from 'node:path';
 import { LanStoreError } from '../../base/errors.js';
+import { packagePath } from '../../base/package-path.js';
 import { listed } from '../../base/text.js';
-import { packagePath } from '../package-path.js';
 import type { Account, Machine } from './machine.js';
 
 const HOMES = /^\/(home|root|run\/user)(?=\/|$)/;

@@ -1,7 +1,7 @@
 /** The files of systemd/, with this machine's paths put in. */
 import { readFile } from 'node:fs/promises';
 import { LanStoreError } from '../../base/errors.js';
-import { packagePath } from '../package-path.js';
+import { packagePath } from '../../base/package-path.js';
 
 export function shipped(name: string): Promise<string> {
   return readFile(packagePath(`systemd/${name}`), 'utf8');

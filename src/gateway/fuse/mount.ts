@@ -1,11 +1,12 @@
 import { execFile } from 'node:child_process';
 import { constants, existsSync, mkdirSync, readdirSync, readFileSync, realpathSync } from 'node:fs';
 import { createRequire } from 'node:module';
-import { dirname, join, resolve, sep } from 'node:path';
+import { resolve, sep } from 'node:path';
 import { promisify } from 'node:util';
 import { sleep } from '../../base/clock.js';
 import { errnoOf, hasCode, LanStoreError, messageOf } from '../../base/errors.js';
 import { KIB, MAX_NAME_BYTES } from '../../base/limits.js';
+import { packagePath } from '../../base/package-path.js';
 import { normalizePath } from '../../base/paths.js';
 import { localFailure } from '../../client/local/failures.js';
 import { LiveView } from '../../client/offline/live-view.js';
@@ -46,8 +47,7 @@ export interface MountOptions {
 /** scripts/mend-fuse.js says why there may be a copy of the package. */
 function loadFuse(): FuseClass {
   const require = createRequire(import.meta.url);
-  const root = dirname(require.resolve('lanstore/package.json'));
-  const mended = join(root, 'native', 'build', 'fuse');
+  const mended = packagePath('native/build/fuse');
   try {
     return require(existsSync(mended) ? mended : '@cocalc/fuse-native') as FuseClass;
   } catch (error) {
