@@ -15,7 +15,6 @@ const GENTLE_FACTOR = 0.92;
 const PACING_SLACK_MS = 1.5;
 const PACING_GAIN = 2;
 
-const [SMALL_WINDOW, LONG_PATH_MS] = [100, 10];
 const LEAST_TIMEOUT_MS = 10;
 /** A slow link delivers without a pause for this long. A peer that is short of processor time answers in fits. */
 const [CHOKED_MS, LONGEST_PAUSE_MS] = [400, 120];
@@ -52,11 +51,6 @@ export class Congestion {
       nowMs - this.#steadySinceMs >= CHOKED_MS &&
       nowMs - this.#acknowledgedAtMs <= LONGEST_PAUSE_MS
     );
-  }
-
-  /** Each costs both ends a turn of their event loops. A small window or a long path stalls without enough. */
-  acksPer(window: number): number {
-    return window < SMALL_WINDOW || this.#leastRttMs > LONG_PATH_MS ? 3 : 2;
   }
 
   onRoundTrip(rttMs: number): void {

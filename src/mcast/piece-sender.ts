@@ -17,6 +17,8 @@ import type { BatchSource, Scheduler } from './scheduler.js';
 const BATCH_BYTES = 65_000;
 /** Rounds in which probes arrive and full pieces do not, before the path counts as too narrow. */
 const BLACK_HOLE_ROUNDS = 6;
+/** With two, a long path loses a quarter of its rate. */
+const ACKS_PER_WINDOW = 3;
 
 /** Batches are built and sent in one step, so one buffer serves the process. */
 const batchSpace = Buffer.allocUnsafeSlow(BATCH_BYTES);
@@ -151,7 +153,7 @@ export class PieceSender implements BatchSource {
   #wantsAck(count: number): boolean {
     const credit = this.#creditLimit - this.nextSequence + this.#flight.count;
     const window = Math.min(credit, this.link.congestion.window);
-    return this.link.congestion.acksPer(window) * (this.#sentSinceAsking + count) >= window;
+    return ACKS_PER_WINDOW * (this.#sentSinceAsking + count) >= window;
   }
 
   #pauses(nowMs: number): boolean {

@@ -150,7 +150,7 @@ t.test('altered parts are never used', async (t) => {
   within(
     t,
     await watch({}, {}).finally(() => (PackReader.prototype.readCarefully = readCarefully)),
-    1.6,
+    1.4,
     1.4,
   );
 });
