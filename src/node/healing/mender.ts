@@ -1,4 +1,4 @@
-import { LanStoreError, present } from '../../base/errors.js';
+import { hasCode, LanStoreError, present } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
 import type { Pack } from '../../catalog/types.js';
 import { raceShards } from '../../client/shard-race.js';
@@ -189,16 +189,19 @@ export class Mender {
     const [{ id: pack, code }, packBytes] = [job.recode ?? job.pack, newPackBytes(job)];
     const root = new ShardLayout(packBytes, code.k).rootOf(body);
     const description = { pack, index, packBytes, code, root };
-    if (node !== this.context.id) await this.context.sending.wait('repair', body.length, signal);
+    const send = async (): Promise<{ receipt: Buffer }> => {
+      await this.context.sending.wait('repair', body.length, signal);
+      const request = { ...description, round, ticket: this.#ticket('write', pack) };
+      return this.context.links.call(node, 'writeShard', request, { body, signal });
+    };
     const { receipt } =
       node === this.context.id
         ? await this.keeper.store(description, body, round, signal)
-        : await this.context.links.call(
-            node,
-            'writeShard',
-            { ...description, round, ticket: this.#ticket('write', pack) },
-            { body, signal },
-          );
+        : await send().catch((error: unknown) => {
+            // The channel may be from before the target lost power, and a failure would have it shunned for minutes.
+            if (hasCode(error, 'unreachable')) return send();
+            throw error;
+          });
     return { index, root, receipt };
   }
 
