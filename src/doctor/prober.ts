@@ -50,7 +50,10 @@ export class Prober {
     private readonly parts: { clock: Clock; random: Random; signal: AbortSignal },
   ) {
     network.listen(
-      (datagrams, from) => void this.#receive(datagrams, from),
+      (datagrams, from) => {
+        this.#receive(datagrams, from);
+        return undefined;
+      },
       () => undefined,
     );
   }

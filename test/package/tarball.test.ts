@@ -59,7 +59,7 @@ t.test('it holds all that is built and shipped, and no sources or binaries', asy
     .map((path) => relative(ROOT, path));
   t.same(
     wanted.filter((path) => !packed.includes(path)),
-    ['dist/.tsbuildinfo'],
+    ['dist/.tsbuildinfo', 'dist/cli/program.bin'],
   );
   t.same(
     packed.filter((path) => /^(src|test|bench|native\/build)\//.test(path)),

@@ -32,7 +32,7 @@ for (const archive of archives)
     t.ok(statSync(join(copy, 'empty')).mode & 0o100, 'the executable bit');
     const [record] = filesBelow(ada.home).filter((path) => /folder-\w+\.db$/.test(path));
     const base = new Base(record);
-    t.same([...base.items.keys()], ['/thesis.txt'], "a synced folder's record");
+    t.same([...base.items.keys()], ['', '/thesis.txt'], "a synced folder's record");
     base.close();
 
     // So that both codecs have to decode the parity that was stored.
