@@ -16,11 +16,31 @@ export interface Kernel {
 
 const FALLBACK: Kernel = { name: 'typescript', multiply: multiplySlowly };
 let found: [Kernel, ...Kernel[]] | undefined;
+let chosen: Promise<Kernel> | undefined;
 
 /** Those that this machine can run, the fastest first. The addon is loaded only once this is asked. */
 export function kernels(): [Kernel, ...Kernel[]] {
   const [best = FALLBACK, ...others] = found ?? [...nativeKernels(), FALLBACK];
   return (found ??= [best, ...others]);
+}
+
+/** Wrong parity would show only once it is needed, so each kernel is tried as this compiler has built it for this CPU. */
+export async function firstSound(candidates: Kernel[]): Promise<Kernel> {
+  // Every factor, a whole tile and a part of one, several vectors and a rest.
+  const [sourceCount, targetCount, bytes] = [20, 13, 300];
+  const matrix = Uint8Array.from({ length: sourceCount * targetCount }, (_, at) => at);
+  const sources = Array.from(
+    { length: sourceCount },
+    (_, row) => Buffer.alloc(bytes).map((_zero, at) => power(row * bytes + at * at)) as Buffer,
+  );
+  const productBy = async ({ multiply }: Kernel): Promise<Buffer> => {
+    const targets = Array.from({ length: targetCount }, () => Buffer.alloc(bytes));
+    await multiply(matrix, sources, targets);
+    return Buffer.concat(targets);
+  };
+  const expected = await productBy(FALLBACK);
+  for (const kernel of candidates) if (expected.equals(await productBy(kernel))) return kernel;
+  return FALLBACK;
 }
 
 function nativeKernels(): Kernel[] {
@@ -63,8 +83,8 @@ function matrixFor(sources: number[], targets: number[]): Uint8Array {
 /** Each byte is coded by itself, so a whole run of stripes is one product, made in place. */
 export function cauchyCodec(kernel?: Kernel): ErasureCodec {
   return {
-    compute: (_, { sources, targets }) =>
-      (kernel ?? kernels()[0]).multiply(
+    compute: async (_, { sources, targets }) =>
+      (kernel ?? (await (chosen ??= firstSound(kernels())))).multiply(
         matrixFor([...sources.keys()], [...targets.keys()]),
         [...sources.values()],
         [...targets.values()],

@@ -1,6 +1,6 @@
 import { createRequire } from 'node:module';
 import t from 'tap';
-import { cauchyCodec, kernels } from '../../src/fec/cauchy.js';
+import { cauchyCodec, firstSound, type Kernel, kernels } from '../../src/fec/cauchy.js';
 import { indexes } from '../../src/fec/lanes.js';
 import { needs } from '../lab/needs.js';
 import { SeededRandom } from '../sim/random.js';
@@ -104,4 +104,17 @@ t.test('the fallback lets the event loop turn', async (t) => {
   const rows = () => [Buffer.alloc(2 ** 20), Buffer.alloc(2 ** 20)];
   await kernels().at(-1)?.multiply(Buffer.alloc(4, 7), rows(), rows());
   t.ok(hasTurned);
+});
+
+t.test('a kernel that gets one byte wrong is passed over', async (t) => {
+  const [best] = kernels();
+  const broken: Kernel = {
+    name: 'broken',
+    async multiply(matrix, sources, targets) {
+      await best.multiply(matrix, sources, targets);
+      targets[9][200] ^= 1;
+    },
+  };
+  t.equal(await firstSound([broken, best]), best);
+  t.equal((await firstSound([broken])).name, 'typescript');
 });
