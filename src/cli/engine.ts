@@ -5,5 +5,5 @@ import { setFlagsFromString } from 'node:v8';
  * run a full collection for every 8 MB received: a third of a busy node's CPU time.
  */
 export function tuneEngine(): void {
-  setFlagsFromString('--heap-growing-percent=150');
+  setFlagsFromString('--heap-growing-percent=100');
 }

@@ -55,6 +55,7 @@ export class Publisher {
   /** The packs that were stored again, by their first ids in hex. */
   readonly #successors = new Map<string, Buffer>();
   #rounds = Promise.resolve();
+  #running = Promise.resolve();
   #cancelRound: Cancel | undefined;
 
   /** A failure to commit ends `scope`. */
@@ -68,6 +69,11 @@ export class Publisher {
 
   get waitingCount(): number {
     return this.#queue.length;
+  }
+
+  /** Of the round that is under way, if there is one. It does not reject. */
+  get roundEnded(): Promise<void> {
+    return this.#running;
   }
 
   add(operation: Pending): void {
@@ -90,9 +96,9 @@ export class Publisher {
   /** Commits the packs that are stored, and with `all` the operations that need no others. */
   async commit(what: 'packs' | 'all'): Promise<void> {
     this.stopRounds();
-    this.#rounds = this.#rounds
-      .then(() => this.#round(what))
-      .catch((error: unknown) => this.scope.end(error));
+    this.#rounds = this.#rounds.then(
+      () => (this.#running = this.#round(what).catch((error: unknown) => this.scope.end(error))),
+    );
     await this.#rounds;
     throwIfAborted(this.scope.signal);
   }

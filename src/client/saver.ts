@@ -19,7 +19,8 @@ export const BLOCK_BYTES = 2 * MIB;
 /** Files are asked about together until they are this many or this large. */
 const [SURVEY_FILES, SURVEY_BYTES, SURVEY_PATH_BYTES] = [1000, 8 * MIB, MIB];
 const LEAST_RESUMABLE_BYTES = 16 * MIB;
-const MOST_REMEMBERED = 100_000;
+/** More than can wait to be published. Of the earlier ones, a survey knows. */
+const LEAST_REMEMBERED = 20_000;
 
 /** A file after its first reading. */
 interface Hashed {
@@ -128,8 +129,10 @@ export class Saver implements Sink {
   readonly piped: Piped[] = [];
   readonly hold: Hold;
   readonly #space = Buffer.allocUnsafe(BLOCK_BYTES);
-  /** The proofs of what this upload has sent. */
-  readonly #sent = new Set<string>();
+  /** For the queue's contents, once it has been full. Copies of their own would outlive many collections. */
+  #queueSpace: Buffer | undefined;
+  /** The proofs of what this upload has sent lately. */
+  #sent = { newer: new Set<string>(), older: new Set<string>() };
   #queue = { files: [] as Hashed[], bytes: 0, pathBytes: 0 };
   #exposedCount = 0;
 
@@ -158,7 +161,7 @@ export class Saver implements Sink {
       for await (const block of blocks) {
         throwIfAborted(this.signal);
         prover.update(Buffer.from(block.buffer, block.byteOffset, block.length));
-        content = size === 0 && block.length < BLOCK_BYTES ? Buffer.from(block) : undefined;
+        content = size === 0 && block.length < BLOCK_BYTES ? this.#keep(block) : undefined;
         size += block.length;
         marks.push(prover.digestBuffer());
       }
@@ -177,8 +180,10 @@ export class Saver implements Sink {
       queue.files.length >= SURVEY_FILES ||
       queue.bytes >= SURVEY_BYTES ||
       queue.pathBytes >= SURVEY_PATH_BYTES
-    )
+    ) {
       await this.#flush();
+      this.#queueSpace ??= Buffer.allocUnsafeSlow(SURVEY_BYTES + BLOCK_BYTES);
+    }
   }
 
   /** It cannot be read again, so it cannot resume. If the cluster has it already, what was sent is collected. */
@@ -207,6 +212,20 @@ export class Saver implements Sink {
   }
 
   readonly #skip = (bytes: number): void => this.tally.advance(bytes);
+
+  /** A copy that lasts until the queue has been flushed. */
+  #keep(block: Uint8Array): Buffer {
+    const { bytes: at } = this.#queue;
+    const copy =
+      this.#queueSpace?.subarray(at, at + block.length) ?? Buffer.allocUnsafe(block.length);
+    copy.set(block);
+    return copy;
+  }
+
+  #remember(proof: string): void {
+    const { newer } = this.#sent;
+    if (newer.add(proof).size >= LEAST_REMEMBERED) this.#sent = { newer: new Set(), older: newer };
+  }
 
   async #flush(): Promise<void> {
     const { files } = this.#queue;
@@ -242,7 +261,8 @@ export class Saver implements Sink {
       else this.tally.countUnchanged(size);
       return;
     }
-    if (finding.has === 'own' || this.#sent.has(name)) return link({ proof });
+    if (finding.has === 'own' || this.#sent.newer.has(name) || this.#sent.older.has(name))
+      return link({ proof });
     if (finding.foreign && (await this.#isGenuine(finding.foreign, file)))
       return link({ source: finding.foreign.version, proof });
 
@@ -259,7 +279,7 @@ export class Saver implements Sink {
     };
     const send = async (blocks: Blocks): Promise<void> => {
       await this.upload.add({ ...(await sealFile(this.upload, blocks, plan)), origin });
-      if (size > 0 && !this.isPlain && this.#sent.size < MOST_REMEMBERED) this.#sent.add(name);
+      if (size > 0 && !this.isPlain) this.#remember(name);
     };
     await (file.content
       ? send([file.content])

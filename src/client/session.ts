@@ -15,7 +15,7 @@ import { type ClusterKeys, identityFrom } from '../security/keys.js';
 import { type Bulletin, Trust } from '../security/trust.js';
 import { ClusterLink } from './cluster-link.js';
 
-const POOLED_BYTES = 40 * MIB;
+const POOLED_BYTES = 32 * MIB;
 
 /** All that a client touches outside itself, so that a test can supply any of it. */
 export interface SessionParts {

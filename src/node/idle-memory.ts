@@ -7,6 +7,8 @@ import { MIB } from '../base/limits.js';
 const CHECK_MS = 5000;
 const IDLE_CPU_SHARE = 0.05;
 const WORTHWHILE_BYTES = 8 * MIB;
+/** Beyond this, even a busy node returns what malloc has free. */
+const CROWDED_BYTES = 160 * MIB;
 
 /** The addon in native/memory.c. Without it, freed memory is only reused and not returned. */
 function trimAllocator(): void {
@@ -32,7 +34,10 @@ export function releaseMemoryWhenIdle(dropCaches: () => void): Cancel {
   return every(systemClock, CHECK_MS, () => {
     const { user, system } = process.cpuUsage(cpu);
     cpu = process.cpuUsage();
-    if ((user + system) / 1000 > IDLE_CPU_SHARE * CHECK_MS) return;
+    if ((user + system) / 1000 > IDLE_CPU_SHARE * CHECK_MS) {
+      if (process.memoryUsage.rss() > CROWDED_BYTES) trimAllocator();
+      return;
+    }
     if (roundsLeft === 0 && process.memoryUsage.rss() > restingBytes + WORTHWHILE_BYTES)
       roundsLeft = 2;
     if (roundsLeft === 0) return;
