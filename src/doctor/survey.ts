@@ -180,6 +180,11 @@ export function checkCluster(
         `If the machines are off, run "lanstore wake". Otherwise see that "lanstore serve" runs on them, and there ${OPEN_PORTS}. Where multicast is filtered, name a node with --peer ADDRESS.`,
       ),
     ];
+  // Machines that are off are no fault of this one, but "ok" must not read as "the data is safe".
+  const aside =
+    status && status.verdict.level !== 'safe'
+      ? ` But "lanstore status" says: ${status.verdict.headline}.`
+      : '';
   return orElse(
     [
       silent.length > 0 &&
@@ -207,7 +212,7 @@ export function checkCluster(
         ),
     ],
     say.ok(
-      `${plural(nodes.length, 'node')} ${nodes.length === 1 ? 'answers' : 'answer'}: ${namesOf(nodes)}.`,
+      `${plural(nodes.length, 'node')} ${nodes.length === 1 ? 'answers' : 'answer'}: ${namesOf(nodes)}.${aside}`,
     ),
   );
 }
