@@ -140,7 +140,8 @@ export class Catalog {
     await this.#database.backup(path);
   }
 
-  /** False on a new member until the first entries have reached it. */ get isFounded(): boolean {
+  /** False on a new member until the first entries have reached it. */
+  get isFounded(): boolean {
     return this.keyring.edition() !== undefined;
   }
 

@@ -63,7 +63,8 @@ export interface Entry {
   mtimeMs: number;
   /** Of the last change to it or below it. */
   slot: number;
-  /** Of a file. One that was changed in place has no checksum as a whole. */ version?:
+  /** Of a file. One that was changed in place has no checksum as a whole. */
+  version?:
     { id: Buffer; number: number; blake3?: Buffer | undefined; executable: boolean } | undefined;
   /** Of a symlink. */
   target?: string | undefined;
@@ -210,7 +211,8 @@ export interface Proposal {
   seed: Buffer;
   /** In the cluster's time zone. Left out while no grant has a schedule. */
   localMs?: number | undefined;
-  /** Who asks. 0 for the cluster itself. */ device: number;
+  /** Who asks. 0 for the cluster itself. */
+  device: number;
   command: Command;
 }
 
@@ -227,7 +229,8 @@ export interface Outcome {
   notes?: (Note & { index: number })[];
   /** Of a journal's batch, the operations that took effect. All three go by their tags then. */
   done?: number[];
-  /** Of the node, device, invite, token, scrub or collection that the command has made. For `collect`, how much it has done. */ id?: number;
+  /** Of the node, device, invite, token, scrub or collection that the command has made. For `collect`, how much it has done. */
+  id?: number;
   /** It took effect, and may not be all that was meant. */
   warning?: string;
 }

@@ -361,7 +361,8 @@ export class LanStore {
     );
   }
 
-  /** An invite for `login`, which adds a device of this user. The user is made now if there is none, and gets the roles now. */ inviteUser(
+  /** An invite for `login`, which adds a device of this user. The user is made now if there is none, and gets the roles now. */
+  inviteUser(
     name: string,
     options: InviteOptions & { roles?: string[] | undefined } = {},
   ): Promise<string> {

@@ -164,7 +164,8 @@ async function* whatFollows(
   }
 }
 
-/** Stores the next version of a file. If a stream throws, nothing is published. */ export async function writeFrom(
+/** Stores the next version of a file. If a stream throws, nothing is published. */
+export async function writeFrom(
   session: Session,
   backend: Backend,
   target: string,

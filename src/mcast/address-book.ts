@@ -31,7 +31,8 @@ interface Page {
 export class AddressBook {
   readonly #pages = new Map<string, Page>();
 
-  /** True if the address is news. */ see(key: Buffer, address: Address): boolean {
+  /** True if the address is news. */
+  see(key: Buffer, address: Address): boolean {
     const page = this.#page(key);
     const isNews = !page.seen.some((seen) => sameAddress(seen, address));
     page.seen = distinct([address, ...page.seen]).slice(0, MAX_SEEN);

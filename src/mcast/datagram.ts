@@ -62,16 +62,16 @@ const channelId = c.uintUpTo(0xffff_ffff);
 export const noticeCodec = c.union({
   /** Asks nodes for their hello. */
   query: [1, { leaderOnly: c.optional(c.bool) }],
-  /** Only a leader gives its term, which rises with every election. `seal` is made with the bulletin's hello key. */ hello:
-    [
-      2,
-      {
-        key: c.fixed(32),
-        term: c.optional(c.uint),
-        multicast: c.bool,
-        seal: c.optional(c.fixed(16)),
-      },
-    ],
+  /** Only a leader gives its term, which rises with every election. `seal` is made with the bulletin's hello key. */
+  hello: [
+    2,
+    {
+      key: c.fixed(32),
+      term: c.optional(c.uint),
+      multicast: c.bool,
+      seal: c.optional(c.fixed(16)),
+    },
+  ],
   /** The two messages of a handshake. `caller` is the caller's id for the channel. */
   dial: [3, { caller: channelId, noise: c.bytes }],
   answer: [4, { caller: channelId, noise: c.bytes }],

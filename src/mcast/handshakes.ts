@@ -42,7 +42,8 @@ export const greetingCodec = c.struct({
 export interface Credentials {
   trust: Trust;
   keyPair: KeyPair;
-  /** A guest has none. */ certificate?: Buffer | undefined;
+  /** A guest has none. */
+  certificate?: Buffer | undefined;
   /** A member can make one for each authority that the cluster has had, for those who know no other. */
   certificateFrom?: ((authority: Buffer) => Buffer | undefined) | undefined;
 }

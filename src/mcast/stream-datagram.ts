@@ -44,7 +44,8 @@ export interface PartHeader {
 }
 export interface Part extends PartHeader {
   part: number;
-  /** Of its sender's parts, so that losses show. */ count: number;
+  /** Of its sender's parts, so that losses show. */
+  count: number;
   bytes: Buffer;
 }
 

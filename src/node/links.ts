@@ -41,10 +41,8 @@ export class Links {
     return this.trust.node(id)?.key ?? this.#keys.get(id);
   }
 
-  /** Notes a sign of life. Returns the node's id, if the peer is a node. */ hear({
-    key,
-    enrolment,
-  }: Peer): number | undefined {
+  /** Notes a sign of life. Returns the node's id, if the peer is a node. */
+  hear({ key, enrolment }: Peer): number | undefined {
     if (!enrolment || enrolment.role === 'user') return undefined;
     this.#keys.set(enrolment.id, key);
     this.#heardAtMs.set(enrolment.id, this.clock.nowMs());

@@ -171,19 +171,19 @@ export const calls = {
     { lead: c.optional(c.struct({ slot: c.uint, edition })) },
     { run: r.run, vitals: c.optional(vitalsCodec) },
   ),
-  /** `contacts` is left out if the node has those with this digest. Only a storage-only node gets a briefing. */ report:
-    call(
-      3,
-      'node',
-      { report, digest: c.bytes, since: c.optional(position) },
-      {
-        timeMs: c.uint,
-        digest: c.bytes,
-        contacts: c.optional(contacts),
-        mayLeave: c.bool,
-        briefing: c.optional(briefing),
-      },
-    ),
+  /** `contacts` is left out if the node has those with this digest. Only a storage-only node gets a briefing. */
+  report: call(
+    3,
+    'node',
+    { report, digest: c.bytes, since: c.optional(position) },
+    {
+      timeMs: c.uint,
+      digest: c.bytes,
+      contacts: c.optional(contacts),
+      mayLeave: c.bool,
+      briefing: c.optional(briefing),
+    },
+  ),
   /** The leader names a member to take a snapshot from. */
   findSnapshot: call(4, 'member', {}, { source: contactCodec }),
   /** Without an id it begins a copy, which should reach `leastSlot`. The bytes are in the head, since they hold keys. */

@@ -125,7 +125,8 @@ function findCompacted(
   });
 }
 
-/** On the leader. */ export async function adoptPack(
+/** On the leader. */
+export async function adoptPack(
   context: Context,
   { pack, replaces, nodes, relocations }: Find,
 ): Promise<void> {
