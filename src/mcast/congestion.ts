@@ -27,6 +27,7 @@ export class Congestion {
   #leastRttMs: number;
   /** The window shrinks once a round: only for what was sent after it last did. */
   #shrunkAtMs = -Infinity;
+  #lostAtMs = -Infinity;
   #nextSendMs = 0;
   #acknowledgedAtMs = -Infinity;
   #steadySinceMs = 0;
@@ -44,10 +45,13 @@ export class Congestion {
     return this.#smoothRttMs - this.#leastRttMs;
   }
 
-  /** Whether the path has been full, and has delivered all the while. */
+  /**
+   * Whether the path is full, and has delivered all the while. Delay alone shows that only while it holds the
+   * window down: a busy processor at either end delays too, but in spells.
+   */
   isChoked(nowMs: number): boolean {
     return (
-      this.#shrunkAtMs >= this.#steadySinceMs &&
+      (this.#lostAtMs >= this.#steadySinceMs || this.window < FIRST_WINDOW) &&
       nowMs - this.#steadySinceMs >= CHOKED_MS &&
       nowMs - this.#acknowledgedAtMs <= LONGEST_PAUSE_MS
     );
@@ -71,6 +75,7 @@ export class Congestion {
   }
 
   onLost(sentAtMs: number, nowMs: number): void {
+    this.#lostAtMs = nowMs;
     this.#shrink(this.#queueMs > QUEUE_SEEN_MS ? CONGESTED_FACTOR : GENTLE_FACTOR, sentAtMs, nowMs);
   }
 
