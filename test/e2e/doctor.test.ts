@@ -5,6 +5,7 @@ import { fileURLToPath } from 'node:url';
 import t from 'tap';
 import type { Check, Finding } from '../../src/doctor/finding.js';
 import { checkBuffers } from '../../src/doctor/links.js';
+import { checkCluster } from '../../src/doctor/survey.js';
 import { UdpNetwork } from '../../src/mcast/udp-network.js';
 import { Cluster } from '../lab/cluster.js';
 import { scratchFolder } from '../lab/files.js';
@@ -62,6 +63,21 @@ t.test('a socket with a small buffer', async (t) => {
     t.match(checkBuffers(network), { result, remedy: /sysctl -w net.core.rmem_max=4194304/ });
     await network.close();
   }
+});
+
+t.test('a sound machine is told when the data is not safe', async (t) => {
+  const network = await UdpNetwork.open({ interface: 'lo', ports: [0], joinGroups: false });
+  t.teardown(() => network.close());
+  const findingFor = (level: string, headline: string) =>
+    checkCluster(
+      { nodes: [{ name: 'pc-1' }], silent: [], status: { verdict: { level, headline } } } as never,
+      { contacts: [], network } as never,
+    )[0];
+  t.match(findingFor('safe', 'Safe'), { result: 'ok', message: /pc-1\.$/ });
+  t.match(findingFor('unreadable', '2 files are unreadable'), {
+    result: 'ok',
+    message: /pc-1\. But "lanstore status" says: 2 files are unreadable\.$/,
+  });
 });
 
 t.test('on a LAN', ON_LAN, async (t) => {
