@@ -2,7 +2,7 @@ import { sleep, systemClock } from '../base/clock.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
 import type { Logger } from '../base/logger.js';
 import { machineName } from '../base/machine-name.js';
-import { systemRandom } from '../base/random.js';
+import { type Random, systemRandom } from '../base/random.js';
 import { asGuest, enrolledKeys } from '../client/login.js';
 import type { NetworkOptions } from '../client/profile.js';
 import type { Contact } from '../mcast/address-book.js';
@@ -11,7 +11,7 @@ import { type Invite, parseInvite } from '../security/invite.js';
 import { identityFrom, KEY_BYTES } from '../security/keys.js';
 import type { DataFolder, NodeKeys } from './data-folder.js';
 
-const RETRY_PAUSE_MS = 2000;
+const [FIRST_PAUSE_MS, LONGEST_PAUSE_MS] = [2000, 16_000];
 
 export function readNodeInvite(folder: DataFolder, typed: string | undefined): Invite {
   if (typed === undefined) {
@@ -49,6 +49,12 @@ export interface JoinOptions extends NetworkOptions {
   signal?: AbortSignal | undefined;
 }
 
+/** A whole room may be joining, and each try costs every member a handshake. So they wait longer, and out of step. */
+export function joinPauseMs(refusals: number, random: Random): number {
+  const mostMs = Math.min(LONGEST_PAUSE_MS, FIRST_PAUSE_MS * 2 ** refusals);
+  return FIRST_PAUSE_MS + random.fraction() * (mostMs - FIRST_PAUSE_MS);
+}
+
 /** Enrols the node. A service may start before the network or the cluster, so it keeps trying. */
 export async function join(
   invite: Invite,
@@ -57,7 +63,7 @@ export async function join(
 ): Promise<{ keys: NodeKeys; contacts: Contact[] }> {
   const { name, logger, signal } = options;
   const signingKey = identityFrom(seed).signing.publicKey;
-  for (;;) {
+  for (let refusals = 0; ;) {
     // A clone of a disk image may get its host name only with the network.
     const request = { secret: invite.secret, signingKey, name: name ?? machineName() };
     try {
@@ -74,7 +80,8 @@ export async function join(
     } catch (error) {
       if (!hasCode(error, 'unreachable', 'unavailable', 'busy', 'rate-limited')) throw error;
       logger.warn({ cause: error.message }, 'Cannot join yet, and will keep trying');
-      await sleep(systemClock, RETRY_PAUSE_MS, signal);
+      refusals = hasCode(error, 'unreachable') ? 0 : refusals + 1;
+      await sleep(systemClock, joinPauseMs(refusals, systemRandom), signal);
     }
   }
 }
