@@ -74,7 +74,7 @@ t.test('a sound machine is told when the data is not safe', async (t) => {
       { contacts: [], network } as never,
     )[0];
   t.match(findingFor('safe', 'Safe'), { result: 'ok', message: /pc-1\.$/ });
-  t.match(findingFor('unreadable', '2 files are unreadable'), {
+  t.match(findingFor('danger', '2 files are unreadable'), {
     result: 'ok',
     message: /pc-1\. But "lanstore status" says: 2 files are unreadable\.$/,
   });
