@@ -382,3 +382,23 @@ t.test('a drain that waits for an absent voter names it', async (t) => {
     new RegExp(`switch on or remove ${absent.name}`),
   );
 });
+
+t.test('files and their old versions survive disks that were swapped between nodes', async (t) => {
+  const { sim, margin, isWhole } = await stocked(3, '2+1', { files: 2 });
+  const old = await sim.write('/essay', 20 * KIB);
+  await sim.write('/essay', 30 * KIB);
+  for (const machine of sim.machines) machine.cutPower();
+  const disks = sim.machines.map(({ shards }) => [...shards.files]);
+  for (const [at, machine] of sim.machines.entries()) {
+    machine.shards.files.clear();
+    for (const [name, file] of disks[(at + 1) % 3]) machine.shards.files.set(name, file);
+    machine.start();
+  }
+  await sim.untilStatus(({ shards }) => shards.invalid > 0);
+  const status = await sim.untilStatus((status) => isAtRest(status) && !status.lostOldPacks);
+  t.equal(status.shards.alive, 12);
+  t.equal(margin(), 1);
+  t.ok(await isWhole());
+  t.same(await sim.do(sim.store.readFile('/essay', { version: 1 })), old);
+  t.equal(shardCount(sim), 12, 'the misplaced copies are collected');
+});

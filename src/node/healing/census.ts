@@ -134,26 +134,27 @@ export async function takeCensus(context: Context, policy: RepairPolicy): Promis
     packsWaiting: 0,
   };
 
-  function countUnreadable({ number, shards }: PackFacts, lacking: number): void {
+  function countUnreadable({ number, shards }: PackFacts, lacking: number, hasCopy: boolean): void {
     if (census.unreadable.length < MOST_COUNTED_FILES) census.unreadable.push(number);
     for (const { node } of shards) if (!up.has(node)) census.missedNodes.add(node);
     const absent = shards.flatMap(({ node, isInvalid }) =>
       isInvalid || up.has(node) || !enrolled.has(node) ? [] : node,
     );
-    if (absent.length < lacking) census.lostPacks++;
-    else shortfall.add(absent, lacking);
+    if (absent.length >= lacking) shortfall.add(absent, lacking);
+    else if (!hasCopy) census.lostPacks++;
   }
 
   function count(pack: PackFacts): void {
     const { number } = pack;
     const margin = policy.marginOf(pack);
-    const isLost = margin < 0 && catalog.packs.isLost(pack.id);
+    const remedy = policy.prescribe(pack, offers.get(pack.id.toString('hex')));
+    // The remedy for an unreadable pack is a copy of a shard that a node has offered.
+    const isLost = margin < 0 && !remedy && catalog.packs.isLost(pack.id);
     // Removing or replacing the files is how an admin accepts a loss.
     if (isLost && catalog.tree.pathsUsing(number, 1).length === 0) {
       census.lostOldPacks++;
       return;
     }
-    const remedy = policy.prescribe(pack, offers.get(pack.id.toString('hex')));
     census.packs.total++;
     const doubted = pack.shards.filter(({ node, isInvalid }) => !isInvalid && missing.has(node));
     census.margin = Math.min(margin - doubted.length, census.margin ?? Infinity);
@@ -166,7 +167,7 @@ export async function takeCensus(context: Context, policy: RepairPolicy): Promis
       census.shards[isInvalid ? 'invalid' : up.has(node) ? 'alive' : 'offline']++;
     const step = Math.max(-1, margin);
     census.margins.set(step, (census.margins.get(step) ?? 0) + 1);
-    if (margin < 0) countUnreadable(pack, -margin);
+    if (margin < 0) countUnreadable(pack, -margin, remedy !== undefined);
     if (margin < pack.m) {
       census.packs[margin < 0 ? 'unavailable' : 'degraded']++;
       keep(census.worst, { number, margin }, WORST_KEPT);

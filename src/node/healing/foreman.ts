@@ -338,8 +338,10 @@ export class Foreman {
         ({ node }) => roster.node(node)?.standing === 'draining',
       );
       shardCount += remedy.targets.length;
+      const pack = present(packs.get(facts.id));
+      if (remedy.source) present(pack.shards[remedy.source.index]).node = remedy.source.node;
       tasks.push({
-        pack: present(packs.get(facts.id)),
+        pack,
         remedy,
         bytes: costOf(facts, remedy, margin),
         mayYield: !isUrgent && !isAskedFor,

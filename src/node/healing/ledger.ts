@@ -143,7 +143,7 @@ export class CatalogLedger implements Ledger {
       node: id,
       context: { catalog },
     } = this;
-    const shards = catalog.packs.factsOf(pack)?.shards;
+    const { shards, m = 0 } = catalog.packs.factsOf(pack) ?? {};
     const shard = shards?.[index];
     if (shard?.node === id) return 'alive';
     if (!shards)
@@ -157,9 +157,9 @@ export class CatalogLedger implements Ledger {
       return isInvalid || holder?.absentSinceMs !== null || holder.standing === 'removed';
     });
     if (missed.length === 0) return 'surplus';
-    return shard && missed.includes(shard) && !shards.some(({ node }) => node === id)
-      ? 'spare'
-      : 'kept';
+    // A node holds one shard of a pack. A second one is worth offering only if it cannot be rebuilt.
+    const isOfUse = missed.length > m || !shards.some(({ node }) => node === id);
+    return shard && missed.includes(shard) && isOfUse ? 'spare' : 'kept';
   }
 }
 

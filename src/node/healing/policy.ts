@@ -57,6 +57,8 @@ export interface Target {
 export interface Remedy {
   targets: Target[];
   code?: { k: number; m: number };
+  /** A copy to read in place of the catalog's shard. */
+  source?: Target;
 }
 
 export type Pack = Pick<PackFacts, 'bytes' | 'k' | 'm' | 'shardBytes' | 'isOpen' | 'shards'>;
@@ -101,9 +103,15 @@ export class RepairPolicy {
   /** `offers` are copies of its shards that nodes have come back with. */
   prescribe(pack: Pack, offers: Target[] = []): Remedy | undefined {
     const margin = this.marginOf(pack);
+    const copies = offers.filter(({ index, node }) => {
+      const shard = pack.shards[index];
+      return shard && !this.#isUsable(shard) && this.#machine(node).isUp;
+    });
     const remedy =
-      this.#reinstate(pack, offers) ??
-      (margin < 0 ? undefined : (this.#replace(pack, margin) ?? this.#tidy(pack, margin)));
+      this.#reinstate(pack, copies) ??
+      (margin < 0
+        ? this.#copyHome(pack, copies)
+        : (this.#replace(pack, margin) ?? this.#tidy(pack, margin)));
     if (remedy) this.#count(pack, remedy);
     return remedy;
   }
@@ -121,19 +129,31 @@ export class RepairPolicy {
     return !isInvalid && this.#machine(node).isUp;
   }
 
-  #reinstate({ shards }: Pack, offers: Target[]): Remedy | undefined {
-    const offer = offers.find(({ index, node }) => {
-      const shard = shards[index];
-      const holdsAnother = shards.some((other) => other !== shard && other.node === node);
-      return (
-        shard &&
-        !this.#isUsable(shard) &&
-        !holdsAnother &&
-        this.#machine(node).isUp &&
-        this.#machine(node).isReliable
-      );
-    });
-    return offer && { targets: [offer] };
+  /** Has the catalog take a copy where it lies. */
+  #reinstate({ shards }: Pack, copies: Target[]): Remedy | undefined {
+    const copy = copies.find(
+      ({ index, node }) =>
+        this.#machine(node).isReliable &&
+        !shards.some((other, at) => at !== index && other.node === node),
+    );
+    return copy && { targets: [copy] };
+  }
+
+  /** For a copy that cannot stay where it lies, as when two nodes have each other's shards. */
+  #copyHome(pack: Pack, copies: Target[]): Remedy | undefined {
+    const holders = pack.shards.map(({ node }) => this.#machine(node));
+    for (const source of copies) {
+      const home = this.#homeOf(pack, holders, source.index);
+      if (home) return { targets: [{ index: source.index, node: home.id }], source };
+    }
+    return undefined;
+  }
+
+  /** Where a shard is written anew: on its holder if that can take it, and otherwise on a spare. */
+  #homeOf(pack: Pack, holders: Machine[], index: number): Machine | undefined {
+    const own = present(holders[index]);
+    if (this.#takers.includes(own) && own.freeBytes > 0) return own;
+    return this.#spare(pack, holders, index, true) ?? this.#spare(pack, holders, index, false);
   }
 
   #isDue({ node, isInvalid }: Pack['shards'][number], margin: number): boolean {
@@ -156,11 +176,7 @@ export class RepairPolicy {
     const holders = pack.shards.map(({ node }) => this.#machine(node));
     const targets: Target[] = [];
     for (const index of due) {
-      const own = present(holders[index]);
-      const home =
-        this.#takers.includes(own) && own.freeBytes > 0
-          ? own
-          : (this.#spare(pack, holders, index, true) ?? this.#spare(pack, holders, index, false));
+      const home = this.#homeOf(pack, holders, index);
       if (!home) continue;
       holders[index] = home;
       targets.push({ index, node: home.id });
