@@ -16,8 +16,6 @@ export class Follower {
   /** Remembered because the mark may overtake the entries it covers. */
   #leaderChosen = 0;
   #leaderFloor = 0;
-  /** The slot after which the leader's entries did not continue this log. */
-  #contradictedSlot: number | undefined;
   /** The leader waits to hear of the slots up to this one, which it sent here itself. */
   #owedSlot = 0;
   #round = 0;
@@ -29,11 +27,8 @@ export class Follower {
     this.leader = ownerOf(log.promised);
   }
 
-  /** The leader cannot check a head at its floor, whose entry it has trimmed. A snapshot shows whether that is a fork. */
   get needsSnapshot(): boolean {
-    const { matched } = this.#log;
-    if (matched === this.#leaderFloor) return matched === this.#contradictedSlot;
-    return matched < this.#leaderFloor;
+    return this.#log.matched < this.#leaderFloor;
   }
 
   receive(message: MessageOf<'accept' | 'broadcast' | 'heartbeat'>): void {
@@ -47,8 +42,6 @@ export class Follower {
       return;
     }
     const lastSlot = message.firstSlot + message.values.length - 1;
-    if (this.#log.isContradictedBy(message.firstSlot, message.values))
-      this.#contradictedSlot = this.#log.matched;
     this.#log.accept(message.firstSlot, message.values);
     if (message.kind === 'accept') this.#owedSlot = Math.max(this.#owedSlot, lastSlot);
     else this.#isAsked ||= this.#log.matched < lastSlot;

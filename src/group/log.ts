@@ -114,12 +114,14 @@ export class Log {
     return checksum && { slot: this.chosen, checksum };
   }
 
-  /** Undefined for a slot that is not held or not matched, and for an entry without one. */
+  /** Undefined for a slot that is below the floor or not matched, and for an entry without one. */
   checksumAt(slot: number): Buffer | undefined {
     if (this.#checksums.has(slot)) return this.#checksums.get(slot);
-    if (slot > this.matched || slot <= this.floor) return undefined;
-    const [proposal] = this.#tail.has(slot) ? [this.#tail.get(slot)] : this.#range(slot, slot);
-    return proposal?.value.link?.checksum;
+    if (slot > this.matched || slot < this.floor) return undefined;
+    if (slot > this.floor) return this.#linkAt(slot)?.checksum;
+    // The entry at the floor is gone, but the next one names its checksum.
+    const previous = slot < this.matched ? this.#linkAt(slot + 1)?.previous : undefined;
+    return previous?.equals(CHAIN_START) ? undefined : previous;
   }
 
   /** What is accepted in a slot above the chosen mark. */
@@ -136,16 +138,11 @@ export class Log {
   /** Accepts values for consecutive slots in the promised ballot. They may arrive out of order. */
   accept(firstSlot: number, values: readonly Value[]): void {
     if (firstSlot > this.matched + MOST_GAP_SLOTS) return;
-    if (this.isContradictedBy(firstSlot, values)) return;
+    const next = values[this.matched + 1 - firstSlot];
+    if (next && !follows(next, this.checksumAt(this.matched))) return;
     const ballot = this.promised;
     values.forEach((value, index) => this.adopt({ slot: firstSlot + index, ballot, value }));
     this.#extendMatch();
-  }
-
-  /** Whether the value for the slot after the matched ones continues another chain. */
-  isContradictedBy(firstSlot: number, values: readonly Value[]): boolean {
-    const next = values[this.matched + 1 - firstSlot];
-    return next !== undefined && !follows(next, this.checksumAt(this.matched));
   }
 
   /** For the leader: accepts a new value in the next slot. With `beginsChain` it gets a checksum in any case. */
@@ -231,6 +228,11 @@ export class Log {
     }
     this.#durable = this.#saving;
     this.#saving = undefined;
+  }
+
+  #linkAt(slot: number): Value['link'] {
+    const [proposal] = this.#tail.has(slot) ? [this.#tail.get(slot)] : this.#range(slot, slot);
+    return proposal?.value.link;
   }
 
   #put(proposal: Proposal): void {
