@@ -18,8 +18,10 @@ const LONGEST_ROUND_MS = 250;
 const ASKED_NODES = 24;
 const SIGHTING_LIFE_MS = 3000;
 const FULL_QUERY_MS = 1000;
-/** How long members get to tell how much of the log they have applied. */
+/** How long members get to tell how much of the log they have applied, once one of them has. */
 const POLL_MS = 1000;
+/** While none has: longer than it takes to give up a channel from before a member's restart. */
+const LONGEST_POLL_MS = 5000;
 /** After this long without an answer from the freshest member, the next ones are asked too. */
 const NEXT_MEMBER_MS = 150;
 /** A leader that keeps a call waiting answers a ping more often than this. */
@@ -140,7 +142,13 @@ export class Scout {
     let best: { key: Buffer | undefined; slot: number } = { key: undefined, slot: 0 };
     const mayBeAhead = ({ claim }: { claim: number }): boolean => claim > best.slot;
     const ask = ({ key, claim }: { key: Buffer; claim: number }): void => {
+      const hadChannel = this.endpoint.connectionTo(key) !== undefined;
       const ended = this.#askWay(key, scope.signal)
+        .catch((error: unknown) => {
+          // The channel may be from before the member lost power.
+          if (hadChannel && hasCode(error, 'unreachable')) return this.#askWay(key, scope.signal);
+          throw error;
+        })
         .then((slot) => (best = slot > best.slot ? { key, slot } : best))
         .catch(() => undefined)
         .finally(() => polls.delete(poll));
@@ -153,7 +161,7 @@ export class Scout {
         1,
         unasked.filter(({ claim }) => claim === Number.MAX_SAFE_INTEGER).length,
       );
-      for (let waitedMs = 0; waitedMs < POLL_MS; count *= 2) {
+      for (let waitedMs = 0; waitedMs < (best.key ? POLL_MS : LONGEST_POLL_MS); count *= 2) {
         unasked.splice(0, count).filter(mayBeAhead).forEach(ask);
         const open = [...polls].filter(mayBeAhead).map(({ ended }) => ended);
         if (open.length === 0 && !unasked.some(mayBeAhead)) break;

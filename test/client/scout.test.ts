@@ -53,3 +53,13 @@ t.test('a lookup finds the freshest member, and dials few others', async (t) => 
   t.ok(count <= 6, `${count} of ${learners.length}`);
   t.equal(await dialledDuring(stat, true), learners.length, 'all, if their hellos tell no slot');
 });
+
+t.test('a client that keeps running reaches members that have lost power meanwhile', async (t) => {
+  const small = await SimCluster.start(5, '11+2', { storageOnly: 8 });
+  const content = await small.write('/kept', 100_000);
+  t.ok(await small.holds('/kept', content));
+  for (const machine of small.machines.slice(0, 5)) machine.cutPower();
+  for (const machine of small.machines.slice(3, 5)) machine.start();
+  await small.clock.advance(10_000);
+  t.match(await small.do(small.store.stat('/kept')), { stale: true });
+});
