@@ -70,3 +70,23 @@ export function assertCatalogsAgree(catalogs: Catalog[]): void {
   for (const dump of dumps.slice(1))
     assert(isDeepStrictEqual(dump, dumps[0]), 'two catalogs disagree');
 }
+
+/** What a machine has on its disk at one moment: the commands that it knows to be chosen, and its catalog. */
+export interface Metadata {
+  id: number;
+  commands: Buffer[];
+  catalog: Buffer | undefined;
+}
+
+export function metadataOf({ id, log: { durable }, catalogDisk }: SimMachine): Metadata {
+  const commands = durable.slots.flatMap((entry) =>
+    entry && entry.slot <= durable.state.chosen && entry.value.kind === 'command'
+      ? [entry.value.command]
+      : [],
+  );
+  return { id, commands, catalog: catalogDisk.image };
+}
+
+export function holdsName({ commands, catalog }: Metadata, path: string): boolean {
+  return commands.some((command) => command.includes(path)) || !!catalog?.includes(path.slice(1));
+}

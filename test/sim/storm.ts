@@ -3,7 +3,16 @@ import assert from 'node:assert';
 import { createHash } from 'node:crypto';
 import { hasCode, present } from '../../src/base/errors.js';
 import { wantedVoters } from '../../src/node/seat-policy.js';
-import { assertCatalogsAgree, freshestCatalog, packsOf, strayShards, trueMargin } from './audit.js';
+import {
+  assertCatalogsAgree,
+  freshestCatalog,
+  holdsName,
+  type Metadata,
+  metadataOf,
+  packsOf,
+  strayShards,
+  trueMargin,
+} from './audit.js';
 import { SimCluster } from './cluster.js';
 import { flipBit } from './damage.js';
 import { simulateFork } from './fork.js';
@@ -61,6 +70,8 @@ class Storm {
   readonly #damaged = new Set<SimMachine>();
   /** Wiped or retired: they never start again. */
   readonly #gone = new Set<SimMachine>();
+  /** What each of them held just before, which an acknowledgement that was on its way may rest on. */
+  readonly #beforeDamage: Metadata[] = [];
   readonly #chores = new Set<Promise<unknown>>();
   readonly #users: Users;
   readonly #calmed = new AbortController();
@@ -140,7 +151,7 @@ class Storm {
       on(
         (machine) =>
           (this.#damaged.size < this.m || this.#damaged.has(machine)) &&
-          (this.#damaged.add(machine), act(machine)),
+          (this.#damaged.add(machine), this.#beforeDamage.push(metadataOf(machine)), act(machine)),
         choose,
       );
     const leader = () => sim.findLeader();
@@ -269,7 +280,15 @@ class Storm {
       }),
       collect: () => this.#chore(sim.store.gc()),
       recode: () =>
-        this.#chore(sim.store.setSetting('code', `${random.pick([1, 2, 3, 10])}+${this.m}`)),
+        this.#chore(
+          sim.store
+            .setSetting('code', `${random.pick([1, 2, 3, 10])}+${this.m}`)
+            // A code that the data would not fit on full disks is refused.
+            .catch(
+              (error) =>
+                (hasCode(error, 'no-space') && this.#counts.fullDisk) || Promise.reject(error),
+            ),
+        ),
     };
   }
 
@@ -306,17 +325,12 @@ class Storm {
         trueMargin(sim, pack, this.#damaged) >= m,
         `${path} was acknowledged without its margin`,
       );
-    const holders = sim.machines.filter(
-      ({ log: { durable }, catalogDisk }) =>
-        durable.slots.some(
-          (entry) =>
-            entry &&
-            entry.slot <= durable.state.chosen &&
-            entry.value.kind === 'command' &&
-            entry.value.command.includes(path),
-        ) || catalogDisk.image?.includes(path.slice(1)),
+    const holders = new Set(
+      [...sim.machines.map(metadataOf), ...this.#beforeDamage]
+        .filter((metadata) => holdsName(metadata, path))
+        .map(({ id }) => id),
     );
-    assert(holders.length > m, `The name ${path} was acknowledged with too few copies`);
+    assert(holders.size > m, `The name ${path} was acknowledged with too few copies`);
   }
 
   #checkNothingIsLost(): void {
