@@ -2,7 +2,7 @@ import { follows } from './chain.js';
 import { MOST_GAP_SLOTS, TICKS } from './limits.js';
 import type { Log } from './log.js';
 import type { MessageOf, Outgoing } from './messages.js';
-import { quorumAgrees, type Voters } from './quorum.js';
+import { quorumHasAnswered, type Voters } from './quorum.js';
 import { planRecovery } from './recovery.js';
 
 /** How far one acceptor's promise has been read. */
@@ -33,13 +33,7 @@ export class Candidate {
 
   /** A majority of every voter set that decides a slot to be recovered has told all it holds. */
   get isElected(): boolean {
-    return this.#electorates.every((voters) =>
-      quorumAgrees(
-        voters,
-        (id) => this.#complete.has(id),
-        (id) => this.#complete.get(id) === true,
-      ),
-    );
+    return this.#electorates.every((voters) => quorumHasAnswered(voters, this.#complete));
   }
 
   get isStuck(): boolean {

@@ -1,7 +1,7 @@
 import type { Ballot } from './ballot.js';
 import type { Log } from './log.js';
 import type { MessageOf, Outgoing } from './messages.js';
-import { quorumAgrees } from './quorum.js';
+import { quorumHasAnswered } from './quorum.js';
 
 /**
  * The pre-vote: asks whether a majority would welcome a new ballot before making one, so that a node
@@ -25,11 +25,7 @@ export class Poll {
   }
 
   get isWon(): boolean {
-    return quorumAgrees(
-      this.#log.voters,
-      (id) => this.#granted.has(id),
-      (id) => this.#granted.get(id) === true,
-    );
+    return quorumHasAnswered(this.#log.voters, this.#granted);
   }
 
   get highestBallot(): Ballot {

@@ -18,6 +18,15 @@ export function quorumAgrees(
   return reachedByQuorum(voters, (id) => Number(agrees(id)), hasForgotten) > 0;
 }
 
+/** The same, for answers by node that each say whether their sender may have forgotten a vote. */
+export function quorumHasAnswered(voters: Voters, answers: ReadonlyMap<number, boolean>): boolean {
+  return quorumAgrees(
+    voters,
+    (id) => answers.has(id),
+    (id) => answers.get(id) === true,
+  );
+}
+
 /** The highest number that at least `count` of the marks reach, or 0 if there are too few. */
 export function reachedBy(count: number, marks: readonly number[]): number {
   return marks.toSorted((a, b) => b - a)[count - 1] ?? 0;

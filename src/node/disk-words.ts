@@ -55,13 +55,13 @@ function effectOf({ kind, isLogStopped }: DiskTrouble): string {
 }
 
 /** A node with its disk's trouble, if it has any. */
-interface Ailing {
+interface NodeWithDisk {
   name: string;
   disk?: DiskTrouble | undefined;
 }
 
 /** `the disks of pc-03 and pc-07 are full`, for those of the nodes that have trouble. Empty if none has. */
-export function summarizeDisks(nodes: Ailing[]): string {
+export function summarizeDisks(nodes: NodeWithDisk[]): string {
   const troubled = nodes.flatMap(({ name, disk }) => (disk ? { name, kind: disk.kind } : []));
   const parts = [...new Set(troubled.map(({ kind }) => kind))].map((kind) => {
     const names = troubled.flatMap((one) => (one.kind === kind ? one.name : []));
@@ -73,7 +73,7 @@ export function summarizeDisks(nodes: Ailing[]): string {
 }
 
 /** A text for each of the first few that have trouble, and one that sums up the rest. */
-export function describeDisks(nodes: Ailing[]): string[] {
+export function describeDisks(nodes: NodeWithDisk[]): string[] {
   const troubled = nodes.flatMap(({ name, disk }) => (disk ? { name, disk } : []));
   const rest = summarizeDisks(troubled.slice(MAX_DESCRIBED));
   return [
@@ -83,12 +83,12 @@ export function describeDisks(nodes: Ailing[]): string[] {
 }
 
 /** What to do about the first few that have trouble. */
-export function diskRemedies(nodes: Ailing[]): string[] {
+export function diskRemedies(nodes: NodeWithDisk[]): string[] {
   return nodes
     .flatMap(({ name, disk }) => (disk ? diskRemedy(name, disk) : []))
     .slice(0, MAX_DESCRIBED);
 }
 
-export function hasStoppedLog({ disk }: Ailing): boolean {
+export function hasStoppedLog({ disk }: NodeWithDisk): boolean {
   return disk?.isLogStopped ?? false;
 }
