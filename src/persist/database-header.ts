@@ -1,34 +1,29 @@
 /** The first bytes of a closed SQLite file, for damage that SQLite takes for something else. */
 import { closeSync, existsSync, openSync, readSync } from 'node:fs';
 import { checkFormat } from '../base/errors.js';
-import type { Layout } from './migrations.js';
+import { isFlippedFormat, type Layout } from './migrations.js';
 
 const HEADER_BYTES = 100;
 const MAGIC = 'SQLite format 3\0';
 /** Above 2, SQLite takes the file for one that it may not write. */
 const WRITE_VERSION_OFFSET = 18;
 const USER_VERSION_OFFSET = 60;
-/** No release will get this far. */
-const MAX_FORMAT = 127;
+const APPLICATION_ID_OFFSET = 68;
 
 /** Also true of an empty file, which SQLite would take for a new database. */
 export function hasDamagedHeader(path: string): boolean {
   if (!existsSync(path)) return false;
   const header = readHeader(path);
-  const format = header.readUInt32BE(USER_VERSION_OFFSET);
-  return (
-    !isOfSqlite(header) ||
-    header.readUInt8(WRITE_VERSION_OFFSET) > 2 ||
-    (format > MAX_FORMAT && isOneBit(format ^ 1))
-  );
+  return !isOfSqlite(header) || header.readUInt8(WRITE_VERSION_OFFSET) > 2;
 }
 
 /** For a database that has failed its checksums, which a later release may keep in another way. */
-export function checkNotOfLaterRelease(path: string, { what, migrations }: Layout): void {
+export function checkNotOfLaterRelease(path: string, layout: Layout): void {
   const header = readHeader(path);
-  const format = header.readUInt32BE(USER_VERSION_OFFSET);
-  const isFlipped = migrations.some((_, step) => isOneBit(format ^ (step + 1)));
-  if (isOfSqlite(header) && !isFlipped) checkFormat(what, format, migrations.length);
+  const format = header.readInt32BE(USER_VERSION_OFFSET);
+  const copy = header.readInt32BE(APPLICATION_ID_OFFSET);
+  if (isOfSqlite(header) && !isFlippedFormat(format, copy, layout))
+    checkFormat(layout.what, format, layout.migrations.length);
 }
 
 function readHeader(path: string): Buffer {
@@ -44,8 +39,4 @@ function readHeader(path: string): Buffer {
 
 function isOfSqlite(header: Buffer): boolean {
   return header.toString('latin1', 0, MAGIC.length) === MAGIC;
-}
-
-function isOneBit(bits: number): boolean {
-  return 2 ** Math.round(Math.log2(bits >>> 0)) === bits >>> 0 && bits !== 0;
 }

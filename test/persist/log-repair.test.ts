@@ -93,6 +93,23 @@ t.test(
   },
 );
 
+t.test('a flipped bit in the format number is damage, and a later format is not', async (t) => {
+  const whole = fs.readFileSync(storedLog());
+  const withHeader = (format: number, copy: number) => {
+    const path = join(scratchFolder(), 'log.db');
+    const bytes = Buffer.from(whole);
+    bytes.writeInt32BE(format, 60);
+    bytes.writeInt32BE(copy, 68);
+    fs.writeFileSync(path, bytes);
+    return path;
+  };
+  for (let bit = 0; bit < 32; bit++)
+    // Release 0.1.0 keeps no copy.
+    for (const copy of [0, 1])
+      t.match(opened(withHeader(1 ^ (1 << bit), copy)), { keptAs: String, proposals: PROPOSALS });
+  t.throws(() => opened(withHeader(3, 3)), { code: 'newer-format' });
+});
+
 t.test('whichever bit flips, nothing wrong is read, and no loss goes unnoticed', async (t) => {
   const whole = fs.readFileSync(storedLog());
   const used = [...whole.keys()].filter((at) => whole[at] !== 0);
@@ -103,14 +120,7 @@ t.test('whichever bit flips, nothing wrong is read, and no loss goes unnoticed',
     const bytes = Buffer.from(whole);
     bytes[at] ^= 1 << random.below(8);
     fs.writeFileSync(path, bytes);
-    let found;
-    try {
-      found = opened(path);
-    } catch (error) {
-      // The file's format number cannot be told from that of a later release.
-      t.match([at, error], [63, { code: 'newer-format' }]);
-      continue;
-    }
+    const found = opened(path);
     const { state, proposals, keptAs } = found;
     noticed += Number(keptAs !== undefined);
     const isWhole =
