@@ -243,6 +243,27 @@ t.test('a file that even the trash has let go is set aside, not removed', async 
   );
 });
 
+t.test('what a cluster lacks after a disk was put back is set aside, not replaced', async (t) => {
+  const { sim, ann } = await lab();
+  const putBacks = sim.machines.map((machine) => machine.backUp());
+  ann.write({ 'report.txt': 'second', new: 'new' });
+  await ann.sync();
+  sim.mayFork = true;
+  for (const [at, machine] of sim.machines.entries()) {
+    machine.cutPower();
+    putBacks[at]('image');
+  }
+  for (const machine of sim.machines) machine.start();
+  await sim.clock.advance(10_000);
+  await ann.sync();
+  t.same(
+    ['report.txt', '.lanstore-removed/report.txt', '.lanstore-removed/new'].map((path) =>
+      fs.readFileSync(ann.at(path), 'utf8'),
+    ),
+    ['first', 'second', 'new'],
+  );
+});
+
 t.test('a new file does not replace an own one that another has moved to its name', async (t) => {
   const { sim, ann, settled } = await lab();
   await sim.do(sim.store.move('/w/report.txt', '/w/final'));

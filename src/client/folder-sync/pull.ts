@@ -76,7 +76,7 @@ export class Pull {
           !isAmong(key, held),
       );
       await this.#reuse(doomed);
-      await this.#setAsideLastCopies(doomed);
+      await this.#setAsideLastCopies([...doomed, ...this.#reverted()]);
       for (const [key, thing] of doomed.sort(([a], [b]) => b.length - a.length))
         await this.#state.attempt(key, thing.local, () => this.#remove(key, thing));
       await this.#arrange(false);
@@ -169,7 +169,18 @@ export class Pull {
     }
   }
 
-  /** What has been removed so long ago that the trash has let it go. */
+  /** Files that the cluster has in an earlier state than at the last sync, as on the other side of a fork. */
+  #reverted(): [string, LocalThing][] {
+    const { base, things, held } = this.round;
+    return [...things].filter(([key]) => {
+      const known = base.items.get(key);
+      const entry = this.wanted.get(key)?.entry;
+      if (!entry?.version || !known?.entry?.equals(entry.id) || isAmong(key, held)) return false;
+      return entry.slot <= known.slot && known.version?.equals(entry.version.id) === false;
+    });
+  }
+
+  /** Of the files that are to go, those whose version the cluster has neither in its history nor in the trash. */
   async #setAsideLastCopies(doomed: [string, LocalThing][]): Promise<void> {
     const { remote, base, things, signal } = this.round;
     const files = doomed.flatMap(([key, thing]) => {
@@ -206,7 +217,7 @@ export class Pull {
     }
     if (count > 0)
       remote.session.warn(
-        `${plural(count, 'file')} had been removed elsewhere, and the trash has none of that any more. Your copies are in ${aside}.`,
+        `${plural(count, 'file')} had been removed or put back elsewhere, and the cluster does not have what you had. Your copies are in ${aside}.`,
       );
   }
 
