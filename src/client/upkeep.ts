@@ -2,6 +2,7 @@
 import { sleep } from '../base/clock.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
 import { MAX_EVENTS, MAX_LABEL_BYTES } from '../base/limits.js';
+import { listed } from '../base/text.js';
 import { plural } from '../base/units.js';
 import type { RequestOf } from '../protocol/calls.js';
 import { type ClusterStatus, isDrained, type Preview, tightestNeed } from '../protocol/status.js';
@@ -29,7 +30,7 @@ export interface ScrubReport {
   unrepairedShards?: number;
   /** Packs of old versions and removed files that it has found to be lost. */
   lostOldPacks?: number;
-  /** What it has found amiss in the members' logs and catalogs, in the words of the events. */
+  /** What it has found amiss in the members' logs and catalogs. */
   metadataFindings?: string[];
   /** The nodes that are down. They scrub when they are back. */
   absentNodes?: string[];
@@ -82,7 +83,11 @@ export async function scrub(session: Session, options: WaitOptions): Promise<Scr
   const badShards = nodes.reduce((sum, node) => sum + (node.scrub?.found ?? 0), 0);
   // The report that says that a scrub has finished may be seen before its findings are in the log.
   if (badShards > 0) await sleep(session.clock, 2 * POLL_MS, options.signal);
-  const { shards, lostOldPacks = 0 } = await watch(
+  const {
+    shards,
+    lostOldPacks = 0,
+    disputedCatalogs,
+  } = await watch(
     session,
     options,
     ({ shards, repair }) => shards.invalid === 0 || repair.packsLeft === 0,
@@ -91,6 +96,10 @@ export async function scrub(session: Session, options: WaitOptions): Promise<Scr
   const metadataFindings = (await metadataEvents(session, options.signal))
     .filter(({ atMs }) => !earlier.some((event) => event.atMs === atMs))
     .map(({ message }) => message);
+  if (disputedCatalogs)
+    metadataFindings.push(
+      `The catalogs differ, as seen by ${listed(disputedCatalogs)}. Switch on another member, which can tell which is right.`,
+    );
   return {
     number,
     badShards,

@@ -166,6 +166,7 @@ export class Consensus {
       isRebuilding: isRebuilding || undefined,
       isMerging: this.parts.catalogDisk.hasDiverged || undefined,
       seesFork: this.guard.seesFork || undefined,
+      isDisputed: this.guard.isDisputed || undefined,
     };
   }
 

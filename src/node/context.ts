@@ -29,7 +29,7 @@ import type { Release } from './release.js';
 /** What is amiss with a member's log and catalog. Each is left out unless it is true. */
 export type MetadataState = Pick<
   Vitals,
-  'hasForgotten' | 'isRebuilding' | 'isMerging' | 'seesFork'
+  'hasForgotten' | 'isRebuilding' | 'isMerging' | 'seesFork' | 'isDisputed'
 >;
 
 /** The parts of any running node, as its calls and its background work see them. */

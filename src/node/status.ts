@@ -54,6 +54,9 @@ export function clusterStatus(
   const reported = (field: 'creatingShards' | 'surplusShards'): number =>
     presence.upNodes().reduce((sum, { id }) => sum + (presence.reportOf(id)?.[field] ?? 0), 0);
   const isRepairing = packsLeft > 0 && bytesPerSecond > 0;
+  const disputed = presence
+    .upNodes()
+    .flatMap(({ id, name }) => (presence.metadataOf(id).isDisputed ? name : []));
   const facts: Facts = {
     health: !hasQuorum || packs.unavailable > 0 ? 'unavailable' : isWhole ? 'healthy' : 'degraded',
     writable,
@@ -117,6 +120,7 @@ export function clusterStatus(
         .upNodes()
         .map(({ id }) => presence.metadataOf(id))
         .some(({ seesFork, isMerging }) => seesFork ?? isMerging) || undefined,
+    disputedCatalogs: disputed.length > 0 ? disputed : undefined,
     outdatedRecovery: isOutdatedRecovery(context, census) || undefined,
   };
   return { verdict: verdictOf(facts), ...facts };

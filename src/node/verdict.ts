@@ -46,6 +46,7 @@ export function verdictOf(facts: Facts): Verdict {
     noMargin(facts) ??
     full(facts) ??
     forked(facts) ??
+    disputed(facts) ??
     degraded(facts) ??
     stuckDrain(facts) ??
     noParity(facts) ??
@@ -250,6 +251,18 @@ function forked(facts: Facts): Verdict | undefined {
     'warning',
     'Some files may be missing: members have held different histories',
     'They are brought over once one side has a leader. If this lasts, see the warnings and docs/metadata.md.',
+  );
+}
+
+function disputed({ disputedCatalogs, nodes }: Facts): Verdict | undefined {
+  if (!disputedCatalogs) return undefined;
+  const off = nodes.filter((node) => !isUp(node) && node.role !== 'storage');
+  return verdict(
+    'warning',
+    'One member may give wrong answers: the catalogs differ',
+    off.length > 0
+      ? `Another member can tell which is right. Switch on ${describeNeeded({ count: 1, of: off.map(({ name }) => name) })}, or remove those that are gone for good.`
+      : 'The members are finding out which is right.',
   );
 }
 

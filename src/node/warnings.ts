@@ -56,6 +56,10 @@ function metadataWarnings({ presence }: Context): (string | undefined)[] {
       'isMerging',
       'These members have yet to bring over the files that only their earlier catalogs know',
     ),
+    about(
+      'isDisputed',
+      'The catalogs of these members differ from another, and too few are on to tell which is right',
+    ),
     about('isRebuilding', 'These members have no sound catalog, and take one from another member'),
     about(
       'hasForgotten',

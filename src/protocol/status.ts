@@ -169,6 +169,8 @@ export interface ClusterStatus {
   outdatedRecovery?: boolean | undefined;
   /** Members hold different histories, or have yet to bring over the files of one that has lost. */
   forked?: boolean | undefined;
+  /** The members whose catalogs differ, while too few are on to tell which is right. */
+  disputedCatalogs?: string[] | undefined;
 }
 
 /** What a change would bring, told before it is made. */
@@ -228,6 +230,8 @@ export const vitalsCodec = c.struct({
   isMerging: c.optional(c.bool),
   /** It hears from a member with another history. */
   seesFork: c.optional(c.bool),
+  /** Its catalog differs from another member's, and too few are on to tell which is right. */
+  isDisputed: c.optional(c.bool),
 });
 export type Vitals = c.Infer<typeof vitalsCodec>;
 
@@ -308,4 +312,5 @@ export const statusCodec: c.Codec<ClusterStatus> = c.struct({
   strandedPacks: c.optional(c.uint),
   outdatedRecovery: c.optional(c.bool),
   forked: c.optional(c.bool),
+  disputedCatalogs: c.optional(c.list(name, MAX_NODES)),
 });

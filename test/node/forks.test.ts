@@ -282,3 +282,38 @@ t.test(
     );
   },
 );
+
+t.test('a wrong leader does not outvote one member while the third is off', async (t) => {
+  const sim = await SimCluster.start(3, '1+1');
+  const { put, store } = userOf(sim);
+  await sim.set('repair.after', '0s');
+  await put('/thesis', 'text');
+  await sim.clock.advance(3000);
+  const [wrong, right, absent] = sim.machines;
+  for (const machine of sim.machines) await sim.do(machine.shutDown());
+  wrong.catalogDisk.alter("UPDATE entries SET mtime_ms = 5 WHERE name = 'thesis'");
+  for (const machine of [wrong, right]) machine.start();
+  await settle(sim);
+  for (let tries = 0; sim.leader !== wrong && tries < 20; tries++) {
+    await sim.do(right.shutDown());
+    right.start();
+    await settle(sim);
+  }
+  t.equal(sim.leader, wrong);
+  const mtimeOn = ({ node }: SimMachine) => node.context.catalog.tree.stat('/thesis').mtimeMs;
+
+  const { metadataFindings } = await sim.do(store().scrub({ wait: true }));
+  t.match(metadataFindings, [/The catalogs differ/]);
+  await sim.clock.advance(120_000);
+  t.not(mtimeOn(right), 5);
+  t.match(await sim.status(), {
+    disputedCatalogs: [wrong.name, right.name],
+    verdict: { level: 'warning', advice: `Switch on ${absent.name}` },
+  });
+
+  absent.start();
+  await sim.untilStatus(({ verdict, warnings }) => verdict.level === 'safe' && !warnings.length);
+  t.same(sim.machines.map(mtimeOn), Array(3).fill(mtimeOn(right)));
+  t.not(mtimeOn(wrong), 5);
+  t.same(sim.errors, []);
+});

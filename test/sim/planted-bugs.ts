@@ -99,7 +99,7 @@ export const PLANTED_BUGS: PlantedBug[] = [
   {
     name: 'members do not compare their catalogs',
     file: 'src/node/metadata/checker.ts',
-    good: 'await this.#compare(start, pass);',
+    good: "if ((await this.#compare(start, pass)) === 'tie') this.#noteTie(start);",
     bad: '',
     caughtBy: /two catalogs disagree/,
     within: EARLY,

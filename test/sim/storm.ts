@@ -58,9 +58,8 @@ function hasSoundMetadata({ isMember, running, logRot, catalogDisk }: SimMachine
   if (!isMember) return true;
   const context = running?.node?.context;
   const isSound = !logRot.isRotten && !catalogDisk.isRotten && !catalogDisk.isGivenUp;
-  return (
-    isSound && context?.notes.mishaps.length === 0 && !context.consensus.metadataState.hasForgotten
-  );
+  const { hasForgotten, isDisputed } = context?.consensus.metadataState ?? {};
+  return isSound && context?.notes.mishaps.length === 0 && !hasForgotten && !isDisputed;
 }
 
 class Storm {

@@ -2,14 +2,15 @@ import { throwIfAborted } from '../../base/abort.js';
 import { sleep } from '../../base/clock.js';
 import { LanStoreError } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
-import { HOUR_MS, MINUTE_MS } from '../../base/units.js';
+import { HOUR_MS, MINUTE_MS, SECOND_MS } from '../../base/units.js';
 import { FIRST_SLICE, type SliceStart } from '../../catalog/digest.js';
+import type { NodeRecord } from '../../catalog/types.js';
 import { DamagedLog } from '../../group/index.js';
-import type { ResponseOf } from '../../protocol/calls.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import type { DurableLog } from '../consensus.js';
 import { type Context, reportTrouble } from '../context.js';
 import type { CatalogDisk } from '../snapshots.js';
+import { countVotes, type Vote } from './digest-vote.js';
 
 const FIRST_PASS_MS = MINUTE_MS;
 /** From the end of one pass in the background to the start of the next. */
@@ -23,9 +24,10 @@ const MAX_TRIES = 20;
 const MAX_TRIES_FOR_ALL = 5;
 const RETRY_MS = 100;
 const MAX_WITNESSES = 8;
+/** Between two votes on a slice that has had a tie. */
+const REVOTE_MS = 5 * SECOND_MS;
 
 type Pass = keyof typeof REST_FACTORS;
-type Answer = ResponseOf<'digestCatalog'> & { id: number };
 
 /**
  * Reads a member's whole log and catalog from the disk, and compares the catalog with those of other members: in the
@@ -35,6 +37,8 @@ export class MetadataChecker {
   #dueAtMs: number;
   #pass: Pass | undefined;
   #running: Promise<void> | undefined;
+  /** A slice on which the members that were on have tied, and when to ask again. */
+  #tie: { start: SliceStart; revoteAtMs: number } | undefined;
 
   constructor(
     private readonly context: Context,
@@ -64,10 +68,12 @@ export class MetadataChecker {
 
   everySecond(): void {
     const { clock, consensus } = this.context;
-    if (this.#running || clock.nowMs() < this.#dueAtMs || !consensus.isCurrent) return;
-    this.#start('routine').catch((error: unknown) =>
-      reportTrouble(this.context, error, 'Cannot check the log and the catalog'),
-    );
+    if (!consensus.isCurrent) return;
+    const onFailure = (error: unknown): void =>
+      reportTrouble(this.context, error, 'Cannot check the log and the catalog');
+    if (this.#tie && clock.nowMs() >= this.#tie.revoteAtMs)
+      this.#revote(this.#tie).catch(onFailure);
+    if (!this.#running && clock.nowMs() >= this.#dueAtMs) this.#start('routine').catch(onFailure);
   }
 
   /** For a scrub. It begins anew, since what a pass in the background has been through may have changed. */
@@ -111,9 +117,27 @@ export class MetadataChecker {
       const startMs = clock.nowMs();
       const { next } = catalog.digest(start);
       const workMs = clock.nowMs() - startMs;
-      await this.#compare(start, pass);
+      if ((await this.#compare(start, pass)) === 'tie') this.#noteTie(start);
       start = next;
       yield 3 * workMs;
+    }
+  }
+
+  #noteTie(start: SliceStart): void {
+    const { clock, consensus } = this.context;
+    this.#tie ??= { start, revoteAtMs: clock.nowMs() + REVOTE_MS };
+    consensus.guard.isDisputed = true;
+  }
+
+  async #revote(tie: { start: SliceStart; revoteAtMs: number }): Promise<void> {
+    const { clock, consensus } = this.context;
+    tie.revoteAtMs = Infinity;
+    try {
+      if ((await this.#compare(tie.start, 'requested')) !== 'stands') return;
+      this.#tie = undefined;
+      consensus.guard.isDisputed = false;
+    } finally {
+      tie.revoteAtMs = clock.nowMs() + REVOTE_MS;
     }
   }
 
@@ -127,51 +151,57 @@ export class MetadataChecker {
   }
 
   /** In the background one member is asked, and for a scrub several. If any disagrees they vote, and this one steps back if it loses. */
-  async #compare(start: SliceStart, pass: Pass): Promise<void> {
+  async #compare(start: SliceStart, pass: Pass): Promise<'stands' | 'tie' | 'unknown'> {
     const { id, catalog, consensus, clock, signal } = this.context;
     for (let tries = 0; tries < MAX_TRIES; tries++) {
-      const witnesses = this.#witnesses();
+      const peers = this.#peers();
+      if (peers.length === 0) return 'stands';
+      const witnesses = this.#witnessesAmong(peers);
       const first = witnesses.slice(0, pass === 'requested' ? MAX_WITNESSES - 1 : 1);
       const answers = await this.#ask(tries === 0 ? first : witnesses, start);
-      if (!consensus.isCurrent || (answers.length === 0 && tries > 0)) return;
-      const { digest } = catalog.digest(start);
-      const agreeing = answers.filter((answer) => answer.digest.equals(digest));
-      const against = answers.filter(
-        (answer) => answer.slot === catalog.appliedSlot && !agreeing.includes(answer),
-      );
-      const isDecided = agreeing.length + against.length === answers.length;
-      const isOutvoted = against.some((rival) => {
-        const side = against.filter((answer) => answer.digest.equals(rival.digest));
-        return votesOf(side, consensus.leader) > votesOf([{ id }, ...agreeing], consensus.leader);
+      if (!consensus.isCurrent || (answers.length === 0 && tries > 0)) return 'unknown';
+      const { outcome, isFinal } = countVotes({
+        own: { id, slot: catalog.appliedSlot, digest: catalog.digest(start).digest },
+        answers,
+        // While a member that could decide is off, a wrong leader must not replace the only right copy.
+        tieBreaker:
+          answers.length >= Math.min(peers.length, MAX_WITNESSES - 1)
+            ? consensus.leader
+            : undefined,
       });
-      if (isOutvoted && tries >= (isDecided ? 1 : MAX_TRIES_FOR_ALL)) {
+      if (outcome === 'unanimous') return 'stands';
+      if (outcome === 'lost' && tries >= (isFinal ? 1 : MAX_TRIES_FOR_ALL)) {
         await consensus.guard.stepBack(
           'catalog',
           "has found that its catalog differed from the other members'",
         );
         throw new LanStoreError('aborted', 'The node starts again.');
       }
-      if (tries === 0 ? agreeing.length > 0 && agreeing.length === answers.length : isDecided)
-        return;
+      if (tries > 0 && isFinal) return outcome === 'tie' ? 'tie' : 'stands';
       if (tries > 0) await sleep(clock, RETRY_MS, signal);
     }
+    return 'unknown';
   }
 
-  /** Other members that were up when the leader last said so. The leader is always among them, and never first by rule. */
-  #witnesses(): number[] {
-    const { id, catalog, consensus, random, release } = this.context;
-    const others = catalog.roster
-      .members()
-      .filter((node) => node.id !== id && node.absentSinceMs === null)
-      .filter(({ protocol }) => protocol.newest >= 2 && release.protocol.newest >= 2)
+  /** The other members that can compare catalogs. */
+  #peers(): NodeRecord[] {
+    const { id, catalog, release } = this.context;
+    if (release.protocol.newest < 2) return [];
+    return catalog.roster.members().filter((node) => node.id !== id && node.protocol.newest >= 2);
+  }
+
+  /** Some that were up when the leader last said so. The leader is always among them, and never first by rule. */
+  #witnessesAmong(peers: NodeRecord[]): number[] {
+    const { consensus, random } = this.context;
+    return peers
+      .filter((node) => node.absentSinceMs === null)
       .map((node) => ({ id: node.id, rank: random.fraction() }))
-      .sort((a, b) => a.rank - b.rank);
-    return others
+      .sort((a, b) => a.rank - b.rank)
       .filter((other, at) => at < MAX_WITNESSES - 1 || other.id === consensus.leader)
       .map((other) => other.id);
   }
 
-  async #ask(ids: number[], start: SliceStart): Promise<Answer[]> {
+  async #ask(ids: number[], start: SliceStart): Promise<Vote[]> {
     const { links, consensus, signal } = this.context;
     const results = await Promise.allSettled(
       ids.map(async (id) => ({
@@ -199,9 +229,4 @@ function checkEntries(log: DurableLog, firstSlot: number): number | undefined {
   }
   if (slot <= chosen) throw new DamagedLog(`lacks entry ${slot}`);
   return undefined;
-}
-
-/** Nothing tells which of two is right. Then the leader's stands, from which clients have been answered. */
-function votesOf(side: { id: number }[], leader: number | undefined): number {
-  return side.length + (side.some(({ id }) => id === leader) ? 0.5 : 0);
 }

@@ -26,6 +26,8 @@ interface GuardParts {
  * histories exchange no consensus messages, and the side that has a leader wins.
  */
 export class HistoryGuard {
+  /** This member's catalog differs from another's, and too few are on to tell which is right. */
+  isDisputed = false;
   /** When each member of another history was last heard. */
   readonly #forkedAtMs = new Map<number, number>();
 
