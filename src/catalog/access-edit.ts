@@ -20,17 +20,18 @@ import type { Outcome } from './types.js';
 
 /**
  * `Alice` finds `alice`, but an admin who invites or adds her may mean somebody new. So a change that would open the
- * account to another person needs the name as it is stored.
+ * account to another person, or give it their roles, needs the name as it is stored.
  */
 export function checkNoNamesake(people: People, change: AccessChange, actor: Actor): void {
   const opens =
-    change.kind === 'invite' || (change.kind === 'addUser' && Boolean(change.principal));
+    change.kind === 'invite' ||
+    (change.kind === 'addUser' && (Boolean(change.principal) || change.roles.length > 0));
   const typed = opens ? change.user : undefined;
   const name = typed !== undefined && isAdmin(actor) ? people.find(typed)?.name : undefined;
   if (name === undefined || name === typed) return;
   throw new LanStoreError(
     'exists',
-    `There is a user ${name} already, and ${typed ?? ''} is the same name. To let someone into that account, write it exactly as ${name}. For another person, choose another name.`,
+    `There is a user ${name} already, and ${typed ?? ''} is the same name. If you mean that account, write it exactly as ${name}. For another person, choose another name.`,
   );
 }
 

@@ -1,6 +1,6 @@
 import { LanStoreError, present } from '../base/errors.js';
 import { nameKey, pathOf, shortenedPath, splitPath } from '../base/paths.js';
-import { checkLabel } from '../base/text.js';
+import { checkLabel, listed } from '../base/text.js';
 import { toLocalMs } from '../base/time-zone.js';
 import { checkNoNamesake, replacementWarning } from '../catalog/access-edit.js';
 import type { AccessChange } from '../catalog/access-types.js';
@@ -116,12 +116,15 @@ export function accessCalls(context: Context): Handlers<Names> {
         );
       const early =
         catalog.agreement.level < 2 ? checkAtFirstLevel(context, change, peer) : undefined;
+      const promotion = promotionWarning(context, change);
       const outcome = await submit(context, { kind: 'changeAccess', change }, 'setting', {
         peer,
         request,
       });
       const guides = change.kind === 'invite' ? context.presence.upMembers() : [];
-      const warnings = [warningOn(context, change), early, outcome.warning].filter(Boolean);
+      const warnings = [warningOn(context, change), promotion, early, outcome.warning].filter(
+        Boolean,
+      );
       return {
         id: outcome.id,
         warning: warnings.join(' ') || undefined,
@@ -281,6 +284,15 @@ function checkAtFirstLevel(context: Context, change: AccessChange, peer: Peer): 
   return change.kind === 'grant'
     ? replacementWarning(catalog, change.path, change.grant)
     : undefined;
+}
+
+/** Before the change: adding a user who exists gives that user the roles. */
+function promotionWarning({ catalog }: Context, change: AccessChange): string | undefined {
+  if (change.kind !== 'addUser') return undefined;
+  const user = catalog.people.find(change.user);
+  const gained = change.roles.filter((role) => !user?.roles.includes(role));
+  if (!user || gained.length === 0) return undefined;
+  return `${user.name} was there already, and now also has the ${gained.length === 1 ? 'role' : 'roles'} ${listed(gained)}.`;
 }
 
 /** About a change that has been made. */

@@ -168,9 +168,13 @@ t.test('an account is opened only to an invite with its exact name', async (t) =
     (await sim.do(access.invites())).filter(({ user }) => user),
     [],
   );
+  await t.rejects(sim.do(access.addUser('Alice', { roles: ['admin'] })), refusal);
   t.same((await sim.do(access.user('alice'))).roles, []);
   await sim.do(access.addUser('Alice'));
-  t.match(sim.warnings, [/No user was added/]);
+  for (let times = 0; times < 2; times++)
+    await sim.do(access.addUser('alice', { roles: ['staff'] }));
+  t.match(sim.warnings, [/No user was added/, /alice was there already.* role staff/]);
+  t.equal(sim.warnings.length, 2);
   await t.resolves(
     sim.do(alice.store.inviteUser('ALICE')),
     'she may spell her own name as she likes',
