@@ -5,6 +5,8 @@ export const DAY_MINUTES = 24 * 60;
 const NOON = 12 * 60;
 /** A span such as `2-4` that starts before this time is more likely to mean the afternoon. */
 const EARLIEST_USUAL_START = 7 * 60;
+/** One such as `13-5` that starts before this time is unlikely to mean a night. */
+const EARLIEST_NIGHT_START = 16 * 60;
 
 const TIME = /^(\d\d?)(?:[:.h]([0-5]\d)(?::00)?)? ?(?:([ap])\.?(?: ?m\.?)?|h|hrs|uhr|o['’]clock)?$/;
 const TIME_WORDS = new Map([
@@ -66,7 +68,8 @@ function daytimeReading(start: ClockTime, end: ClockTime): Hours | undefined {
   const from = start.minute;
   const to = end.minute;
   if (to >= NOON) return undefined;
-  if (to < from) return from < NOON + 60 && from < to + NOON ? { from, to: to + NOON } : undefined;
+  if (to < from)
+    return from < EARLIEST_NIGHT_START && from < to + NOON ? { from, to: to + NOON } : undefined;
   return start.clock === 'either' && from < EARLIEST_USUAL_START
     ? { from: from + NOON, to: to + NOON }
     : undefined;

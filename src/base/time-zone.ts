@@ -36,7 +36,14 @@ export function parseTimeZone(typed: string, warn?: Warn): string {
       `"${typed}" is ${sign === '+' ? 'behind' : 'ahead of'} UTC by ${plural(Number(hours), 'hour')}, against its sign, and has no summer time. For your local time, name a city, such as Europe/Berlin.`,
     );
   try {
-    return checkTimeZone(name);
+    const zone = checkTimeZone(name);
+    const place = formatFor(zone).resolvedOptions().timeZone;
+    // An abbreviation stands for one of the places that use it: BST is Bangladesh.
+    if (/^[a-z]{3}$/i.test(zone) && place.includes('/'))
+      warn?.(
+        `"${typed}" is taken as ${place}. For another place, name a city, such as Europe/London.`,
+      );
+    return zone;
   } catch {
     const [zone, other] = Intl.supportedValuesOf('timeZone').filter((one) =>
       one.toLowerCase().endsWith(`/${name.toLowerCase()}`),

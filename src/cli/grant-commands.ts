@@ -39,6 +39,13 @@ interface AuditFlags extends Reporting {
   limit: number;
 }
 
+/** Has its choices match whatever the case. */
+function inAnyCase<T extends Argument | Option>(choice: T): T {
+  const { parseArg } = choice;
+  choice.argParser((typed: string, previous: unknown) => parseArg?.(typed.toLowerCase(), previous));
+  return choice;
+}
+
 export function addGrantCommands(program: Command): void {
   const grant = subcommand(
     program,
@@ -48,7 +55,7 @@ export function addGrantCommands(program: Command): void {
     'lanstore grant role:students read /course --days thu --hours 14:00-16:00 --add',
   )
     .argument('<grantee>', GRANTEE, usage(checkGrantee))
-    .addArgument(new Argument('<access>', 'write includes read').choices(ACCESSES))
+    .addArgument(inAnyCase(new Argument('<access>', 'write includes read').choices(ACCESSES)))
     .argument('<remote>', REMOTE, remotePath);
   withTimeOptions(grant)
     .option('--add', "keep the grantee's other grants of this access there, and replace none")
@@ -74,10 +81,12 @@ export function addGrantCommands(program: Command): void {
     .argument('<grantee>', GRANTEE, usage(checkGrantee))
     .argument('<remote>', REMOTE, remotePath)
     .addOption(
-      new Option(
-        '--access <access>',
-        'only the grant with this access, and with exactly the times that are given',
-      ).choices(ACCESSES),
+      inAnyCase(
+        new Option(
+          '--access <access>',
+          'only the grant with this access, and with exactly the times that are given',
+        ).choices(ACCESSES),
+      ),
     );
   withTimeOptions(revoke).action(
     (grantee: string, remote: string, { access, days, hours, until }: RevokeOptions) =>

@@ -114,6 +114,7 @@ check('hours', (typed, warn) => formatHours(parseHours(typed, warn)), {
     '9-5': ['09:00-05:00', /09:00 to 05:00 the next morning.*09:00-17:00/],
     '08:30-4:30': ['08:30-04:30', /08:30-16:30/],
     '12-1': ['12:00-01:00', /12:00-13:00/],
+    '13-5': ['13:00-05:00', /13:00-17:00/],
     '2-4': ['02:00-04:00', /in the morning.*14:00-16:00/],
   },
   refused: { '13pm-2pm': /not a span/, '8am': /not a span/, '8am-8am': /not a span/ },
@@ -199,6 +200,7 @@ check(
       'repair.rate=100 Mb/s': ['100 mb', /as bytes.*100 Mbit\/s/],
       'trash.keep=0': ['0', /keeping nothing/],
       'versions.max=none': ['none', /all versions stay/],
+      'timezone=BST': ['BST', /taken as Asia\/Dhaka/],
       'timezone=Etc/GMT+1': ['Etc/GMT+1', /behind UTC by 1 hour/],
     },
     refused: {
