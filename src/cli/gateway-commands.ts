@@ -91,7 +91,12 @@ export function addGatewayCommands(program: Command): void {
             USER: ({ user }) => user,
             EXPIRES: ({ expires }) => formatTime(expires),
             USES: (token) => (token.share?.once ? 'one' : 'any'),
-            PATH: (token) => (token.share?.path === '' ? '(gone)' : token.share?.path),
+            PATH: ({ share, suspended }) =>
+              suspended
+                ? `${share?.path ?? ''} (suspended)`.trimStart()
+                : share?.path === ''
+                  ? '(gone)'
+                  : share?.path,
           },
         ),
       ),

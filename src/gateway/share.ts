@@ -1,7 +1,9 @@
+import { posix } from 'node:path';
 import { hasCode, LanStoreError } from '../base/errors.js';
 import { encodePath, normalizePath } from '../base/paths.js';
 import type { Bearer } from '../client/bearer.js';
 import { findIfThere } from '../client/listing.js';
+import { typeOf } from './content-type.js';
 import type { Exchange } from './exchange.js';
 import { HttpError, toHttpError } from './http-error.js';
 import { SESSION_BYTES, TRANSFER_BYTES } from './memory-costs.js';
@@ -26,6 +28,12 @@ export function errorForGuest(error: unknown): unknown {
   return new HttpError(status, message, { cause: error });
 }
 
+/** Players look beside a video for its subtitles, and must not get the video for that. */
+function isBesideMedia(name: string, asked: string): boolean {
+  const isMedia = (some: string): boolean => /^(video|audio)\//.test(typeOf(some));
+  return isMedia(name) && posix.extname(asked) !== '' && !isMedia(asked);
+}
+
 /** A file's link may end in any name, which players go by. */
 export async function serveShare(
   exchange: Exchange,
@@ -47,7 +55,8 @@ export async function serveShare(
             if (!hasCode(error, 'not-a-directory')) throw error;
           },
         );
-  if (!found) throw new HttpError(404, `${within} is not there.`);
+  if (!found || (found === top && !top.entry.holds && isBesideMedia(top.entry.name, within)))
+    throw new HttpError(404, `${within} is not there.`);
   if (found.entry.holds)
     return answerFolder(exchange, remote, found, `/s/${link}${encodePath(within)}`);
   // Before the link is used up, so that a refusal leaves it good.

@@ -362,9 +362,10 @@ t.test(
           open(`${folder}../finder`),
           open(`${folder}none`),
           open(file, 'PUT'),
+          open(file.replace(/mp4$/, 'en.srt')),
         ].map(status),
       ),
-      [200, 400, 404, 405],
+      [200, 400, 404, 405, 404],
     );
     t.equal(
       await status(clientOf(url, folder.split('/')[2])('GET', '/dav/finder')),

@@ -59,6 +59,8 @@ async function get(request: DavRequest): Promise<void> {
     signal,
   } = request;
   const version = exchange.query.get('version');
+  if (version !== null && Number.isNaN(Number(version)))
+    throw new HttpError(400, `"${version}" is not the number of a version. They count from 1.`);
   const found =
     version === null
       ? await existing(request)

@@ -23,7 +23,7 @@ export function Links({ mayRevoke }: { mayRevoke: boolean }): VNode {
                   kind: 'main',
                   cell: ({ path, once, suspended }) => (
                     <>
-                      {path || 'Removed'} {once && <Badge>one download</Badge>}{' '}
+                      {path || (!suspended && 'Removed')} {once && <Badge>one download</Badge>}{' '}
                       {suspended && <Badge level="warning">suspended</Badge>}
                     </>
                   ),
