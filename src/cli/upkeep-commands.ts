@@ -80,7 +80,13 @@ export function addUpkeepCommands(program: Command): void {
     .action((name: string, { force, quiet, ...options }: Retiring & { force?: boolean }) =>
       retire(name, 'removed', options, async (store, stop) => {
         await watched(quiet, (onStatus) => store.removeNode(name, { ...stop, force, onStatus }));
-        if (!quiet) await print(`${name} is removed. Its data folder can be deleted.`);
+        if (quiet) return;
+        const isMissed = force && (await store.status(stop)).packs.unavailable > 0;
+        await print(
+          isMissed
+            ? `${name} is removed. Keep its data folder while files are unreadable: docs/healing.md says how to take its shards back.`
+            : `${name} is removed. Its data folder can be deleted.`,
+        );
       }),
     );
 }

@@ -256,24 +256,25 @@ function tooFewShards(located: LocatedPack, failed: Map<number, Error>): LanStor
   const errors = [...failed.values()];
   const [special] = errors.filter((error) => hasCode(error, 'ticket-expired', 'newer-format'));
   if (special instanceof LanStoreError) return special;
-  const isSilent = (error: Error): boolean => hasCode(error, 'unreachable');
-  const namesOf = (silent: boolean): string =>
-    listed(
-      [...failed]
-        .filter(([, error]) => isSilent(error) === silent)
-        .map(([index]) => holderOf(located, index).name)
-        .sort(),
-    );
+  const failures = [...failed].map(([index, error]) => ({ ...holderOf(located, index), error }));
+  const removed = failures.filter(({ isRemoved }) => isRemoved);
+  const silent = failures.filter((one) => !one.isRemoved && hasCode(one.error, 'unreachable'));
+  const refusing = failures.filter((one) => !one.isRemoved && !silent.includes(one));
+  const namesOf = (some: Holder[]): string => listed(some.map(({ name }) => name).sort());
+  const lacking = failed.size - m;
+  const damaged = refusing.filter(({ error }) => hasCode(error, ...DAMAGE));
+  const isLost = removed.length + damaged.length > m;
   const causes = [
-    errors.some(isSilent)
-      ? `Switch on ${failed.size - m < errors.filter(isSilent).length ? `${failed.size - m} of ` : ''}${namesOf(true)}.`
-      : '',
-    errors.every(isSilent)
-      ? ''
-      : `Shards cannot be read on ${namesOf(false)}: ${errors.find((error) => !isSilent(error))?.message ?? ''}`,
-  ];
+    silent.length > 0 &&
+      !isLost &&
+      `Switch on ${lacking < silent.length ? `${lacking} of ` : ''}${namesOf(silent)}.`,
+    refusing[0] && `Shards cannot be read on ${namesOf(refusing)}: ${refusing[0].error.message}`,
+    isLost &&
+      removed.length > 0 &&
+      `Its other shards were on nodes that have been removed: ${namesOf(removed)}.`,
+  ].filter(Boolean);
   return new LanStoreError(
-    errors.filter((error) => hasCode(error, ...DAMAGE)).length > m ? 'corrupt' : 'unavailable',
-    `It needs ${k} of its ${k + m} nodes, and ${failed.size} failed. ${causes.join(' ').trim()}`,
+    damaged.length > m ? 'corrupt' : 'unavailable',
+    `It needs ${k} of its ${k + m} nodes, and ${failed.size} failed. ${causes.join(' ')}`,
   );
 }

@@ -83,7 +83,8 @@ export function allContacts(context: Context): Contact[] {
 export function holderOf(context: Context, { id, name, key, standing }: NodeRecord): Holder {
   const isUp =
     standing !== 'removed' && (!context.consensus.isLeading || context.presence.isUp(id));
-  return { id, name, isUp, contact: contactOf(context, key) };
+  const isRemoved = standing === 'removed' || undefined;
+  return { id, name, isUp, contact: contactOf(context, key), isRemoved };
 }
 
 /** A node's own report if there is one, and otherwise what the catalog knows. */

@@ -2,10 +2,11 @@
 import { formatSize, plural } from '../base/units.js';
 import type { CodePolicy } from '../catalog/settings.js';
 import type { NodeRecord, Standing } from '../catalog/types.js';
+import { takesShards } from '../protocol/disk.js';
 import type { Preview } from '../protocol/status.js';
 import { type Context, spaceOf } from './context.js';
 import { lineupOf } from './ordering.js';
-import { roomForFiles, roomForUploads, widthOn } from './placement.js';
+import { hasRoom, roomForFiles, roomForUploads, widthOn } from './placement.js';
 import { describeScarceCatalog } from './warnings.js';
 import { copiesFor, isRefusing, needOf, refusalOf, requirementsOf } from './write-rule.js';
 
@@ -19,14 +20,27 @@ export function roomWhenEmpty(context: Context, nodes: NodeRecord[], code: CodeP
   return roomForFiles(rooms, code);
 }
 
+/** The k that new data gets on these nodes, of which the full ones take none. */
+function widthWithRoom(context: Context, nodes: NodeRecord[], code: CodePolicy): number {
+  const stored = context.catalog.packs.storedBytesByNode();
+  const isFull = (node: NodeRecord): boolean =>
+    context.presence.reportOf(node.id) !== undefined &&
+    (!hasRoom(spaceOf(context, node, stored)) || !takesShards(context.presence.diskOf(node.id)));
+  return widthOn(
+    nodes.filter((node) => !isFull(node)),
+    code,
+  ).k;
+}
+
 export function previewCode(context: Context, setting: string): Preview {
   const { roster, settings } = context.catalog;
   const active = roster.activeNodes();
   const formerM = context.catalog.codePolicy().m;
   const code = settings.codePolicy(active.length, setting);
   const { mostK, m } = code;
-  const { k } = widthOn(active, code);
-  const cause = k < active.length - m ? 'zones' : 'machines';
+  const k = widthWithRoom(context, active, code);
+  const { k: fullK } = widthOn(active, code);
+  const cause = k < fullK ? 'machines with room' : k < active.length - m ? 'zones' : 'machines';
   const { stopsWrites, warnings, note } = effectOnWrites(context, roster.nodes(), m);
   return {
     formerM,
@@ -64,6 +78,9 @@ export function previewStanding(
   const heldBytes = catalog.packs.storedBytesByNode().get(node.id) ?? 0;
   const roomBytes = roomWhenEmpty(context, active, code);
   const dataBytes = heldBytes > 0 && standing !== 'active' ? catalog.packs.dataBytes() : 0;
+  const k = widthWithRoom(context, active, code);
+  const isNarrower =
+    dataBytes > 0 && k >= 1 && k < widthWithRoom(context, catalog.roster.activeNodes(), code);
   return {
     formerM,
     m: code.m,
@@ -77,7 +94,12 @@ export function previewStanding(
       dataBytes > roomBytes &&
         `The other machines hold about ${formatSize(roomBytes)} of data, and ${formatSize(dataBytes)} are stored. Not all shards of ${node.name} will find room until you add a machine or free space.`,
     ),
-    notes: said(...describeRetirement(context, node, standing, heldBytes), note),
+    notes: said(
+      ...describeRetirement(context, node, standing, heldBytes),
+      isNarrower &&
+        `With one machine fewer, data is coded again as ${k}+${code.m}, and takes ${overhead(k, code.m)} times its size.`,
+      note,
+    ),
   };
 }
 
@@ -133,7 +155,7 @@ function describeRetirement(
     heldBytes === 0
       ? 'No file needs a shard on it.'
       : presence.isUp(id)
-        ? `${shards} move to the other machines.`
+        ? `${shards} move to the other machines, as far as those have room.`
         : `${shards} are rebuilt on the other machines as far as they can be, and those files are less safe meanwhile. If it is only switched off, wake it instead.`;
   if (standing === 'draining')
     return [fate, 'It gets no new data. Once it is drained, you can remove it.'];

@@ -283,7 +283,7 @@ function stuckDrain(facts: Facts): Verdict | undefined {
     `${names(draining)} cannot be drained: ${margin(facts)}`,
     `${plural(strandedPacks, 'pack')} can move nowhere: the other machines have no room, or an upload is unfinished.`,
     down.length > 0 && `Switch on ${names(down)}.`,
-    `${MAKE_ROOM} To call it off, run "lanstore node undrain".`,
+    `${MAKE_ROOM} To call it off, run "lanstore node undrain NAME".`,
     writeMargin(facts),
   );
 }
@@ -366,7 +366,7 @@ function mending({ nodes, repair, shards }: Facts): (string | false)[] {
     packsLeft > 0 && `Repair has ${formatSize(bytesLeft)} to go${time}.`,
     packsWaiting > 0 &&
       (missed.length > 0
-        ? 'Repair waits for machines to return, or for room on others. If one is gone for good, run "lanstore node remove".'
+        ? 'Repair waits for machines to return, or for room on others. If one is gone for good, run "lanstore node remove NAME".'
         : 'Repair needs room on a machine that has no shard of the same pack.'),
     packsLeft + packsWaiting === 0 && 'The cluster is working out what needs repair.',
   ];

@@ -10,7 +10,7 @@ import {
   type WriteNeed,
 } from '../protocol/status.js';
 import type { Context, MetadataState } from './context.js';
-import { describeDisks } from './disk-words.js';
+import { describeDisks, hasStoppedLog } from './disk-words.js';
 import type { Census } from './healing/census.js';
 import { catalogCopies } from './ordering.js';
 import { describeNeeded, parityAdvice } from './verdict.js';
@@ -156,7 +156,7 @@ function dataWarnings(
       ? `New data has no redundancy: one failed disk loses it. ${parityAdvice(catalog.settings.get('code'), activeCount)}`
       : undefined,
     margin !== undefined && margin < m && packs.degraded + packs.unavailable === 0
-      ? `Some data has less parity than new data gets, and survives ${plural(margin, 'failure')} until it has been coded again, which takes ${m + 1} nodes with room.`
+      ? `Some data has less parity than new data gets, and survives ${plural(margin, 'failure')} until it has been coded again. That takes at least ${m + 1} nodes with room for it, and may wait an hour for nodes that are off or full.`
       : undefined,
     hasZones && m > 0 && !keepsZones
       ? `The zones are too few or too uneven to keep each within ${plural(m, 'shard')} of a pack: the outage of one zone can make data unreadable. Add nodes in other zones.`
@@ -195,9 +195,15 @@ export function noQuorum(
 
 function seatWarning(nodes: NodeStatus[]): string | undefined {
   const stuck = names(nodes, (node) => node.draining && hasSeat(node));
-  const missed = names(nodes, (node) => isDown(node) && !node.draining && node.role !== 'storage');
-  if (stuck === '' || missed === '') return undefined;
-  return `With no learner to take it, ${stuck} cannot give up a seat until you switch on or remove ${missed}.`;
+  const others = nodes.filter((node) => !node.draining && node.role !== 'storage');
+  const off = names(others, isDown);
+  const stopped = names(others, hasStoppedLog);
+  const remedies = [
+    off !== '' && `switch on or remove ${off}`,
+    stopped !== '' && `free or mend the disk of ${stopped}`,
+  ].filter((remedy) => remedy !== false);
+  if (stuck === '' || remedies.length === 0) return undefined;
+  return `With no learner to take it, ${stuck} cannot give up a seat until you ${remedies.join(', and ')}.`;
 }
 
 function networkWarnings({ catalog, presence }: Context, up: NodeStatus[]): (string | undefined)[] {

@@ -41,7 +41,13 @@ export const MAX_FORMER_CERTIFICATES = 64;
 export const CONSENSUS_METHOD = 0;
 
 /** A node that stores shards, as the answering member sees it. */
-const holder = c.struct({ id: c.uint, name: c.text(256), isUp: c.bool, contact: contactCodec });
+const holder = c.struct({
+  id: c.uint,
+  name: c.text(256),
+  isUp: c.bool,
+  contact: contactCodec,
+  isRemoved: c.optional(c.bool),
+});
 export type Holder = c.Infer<typeof holder>;
 const holders = c.list(holder, MAX_NODES);
 const nodeIds = c.list(c.uint, MAX_NODES);

@@ -70,3 +70,14 @@ t.test('a time to keep that could mean months is refused', async (t) => {
     await t.rejects(sim.set(key, '6M'), /minutes or months/);
   await t.resolves(sim.set('trash.keep', '6min'));
 });
+
+t.test('data gets more parity although one node has no room', async (t) => {
+  const { sim, packs, advanceUntil } = await stocked(4, 'auto', 4, 100 * KIB);
+  (await sim.addNode()).shards.capacityBytes = 2;
+  await sim.write('/later', 100 * KIB);
+  await advanceUntil(() => packs().every(({ code }) => code.m === 2));
+  t.same(
+    packs().map((pack) => [pack.code.k, trueMargin(sim, pack)]),
+    Array(4).fill([2, 2]),
+  );
+});

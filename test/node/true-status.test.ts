@@ -93,6 +93,11 @@ t.test('a removal that can lose data says so, and full machines narrow the code'
   await sim.write('/narrow', KIB);
   const [{ code }] = packsOf(sim.leader.node.context.catalog, '/narrow');
   t.same([code.k, (await sim.status()).code.k], [3, 3]);
+  t.match(await sim.do(sim.store.previewCode('3+2')), { warnings: [/with room.*coded as 2\+2/] });
+  t.match(
+    (await sim.do(sim.store.previewRetirement(sim.leader.name, 'draining')))?.notes.join(' '),
+    /coded again as 2\+1, and takes 1\.5 times/,
+  );
 
   await switchOff(sim, learners);
   t.match(await sim.do(sim.store.previewRetirement(learners[0].name, 'removed')), {
@@ -201,4 +206,22 @@ t.test('"drained" is not shown after "removed"', async (t) => {
   const events = [{ ...late, atMs: context.time.nowMs() }];
   await sim.do(submit(context, { kind: 'noteEvents', events }, 'step'));
   t.equal((await eventsOf(sim)).find(({ node }) => node === name)?.kind, 'node-removed');
+});
+
+t.test('a read names no removed node to switch on, and its shards can be taken back', async (t) => {
+  const sim = await SimCluster.start(5, '4+1');
+  const content = await sim.write('/f', 100 * KIB);
+  const gone = sim.followers.filter(({ isVoter }) => !isVoter);
+  await switchOff(sim, gone);
+  for (const { name } of gone) await sim.do(sim.store.removeNode(name, { force: true }));
+  const error = await sim.do(sim.store.readFile('/f')).catch((error) => error);
+  t.match(error.message, /nodes that have been removed/);
+  t.notMatch(error.message, /Switch on/);
+
+  const { shards } = await sim.addNode();
+  for (const { shards: old } of gone)
+    for (const [name, file] of old.files) shards.files.set(name, file);
+  shards.change = 'gained';
+  await sim.untilStatus(({ health }) => health === 'healthy');
+  t.ok(await sim.holds('/f', content));
 });

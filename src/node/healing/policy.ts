@@ -5,7 +5,7 @@ import { DAY_MS, HOUR_MS, MINUTE_MS } from '../../base/units.js';
 import type { PackFacts } from '../../catalog/packs.js';
 import type { CodePolicy } from '../../catalog/settings.js';
 import type { Standing } from '../../catalog/types.js';
-import { HEADROOM, place, roomOf, widthOn, zoneOf } from '../placement.js';
+import { HEADROOM, MIN_ROOM_BYTES, place, roomOf, widthOn, zoneOf } from '../placement.js';
 
 /** By the failures that a pack still survives: longer than a reboot, a night and a weekend. */
 const WAITS_MS = [15 * MINUTE_MS, 18 * HOUR_MS, 3 * DAY_MS];
@@ -22,6 +22,8 @@ const LONG_CALM_MS = HOUR_MS;
 const BALANCE_RATIO = 0.8;
 /** Of each node's capacity. Only recoding that frees space may use it, so that there is always a way out of full disks. */
 const LAST_RESERVE = 0.01;
+/** Of each node's capacity, what stays free when data gets more parity in a code that full nodes have made narrower. */
+const NARROW_RESERVE = 0.25;
 
 export interface Machine {
   id: number;
@@ -70,6 +72,8 @@ export class RepairPolicy {
   /** The k of new packs with all nodes up, and now. */
   readonly #fullK: number;
   readonly #presentK: number;
+  /** The same without the nodes that are full. */
+  readonly #roomyK: number;
   readonly #leastFullness: number;
   readonly #isNight: boolean;
   readonly #isChangeOfDay: boolean;
@@ -87,6 +91,8 @@ export class RepairPolicy {
     const full = widthOn(active, now.code);
     [this.#fullK, this.keepsZones] = [full.k, full.keepsZones];
     this.#presentK = widthOn(this.#takers, now.code).k;
+    const roomy = this.#takers.filter((taker) => roomOn(taker, HEADROOM) >= MIN_ROOM_BYTES);
+    this.#roomyK = widthOn(roomy, now.code).k;
     this.#leastFullness = Math.min(...this.#takers.map((machine) => fullness(machine)));
   }
 
@@ -200,6 +206,8 @@ export class RepairPolicy {
     const grows = code.m * pack.k > pack.m * this.#presentK;
     const recoded = isSettled && misfits ? this.#recode(pack, grows ? HEADROOM : 0) : undefined;
     if (recoded?.code?.k === this.#presentK) return recoded;
+    const narrower = recoded && pack.m < code.m ? this.#recode(pack, NARROW_RESERVE) : undefined;
+    if (narrower?.code?.k === this.#roomyK) return narrower;
     return margin === pack.m ? this.#shift(pack) : undefined;
   }
 
