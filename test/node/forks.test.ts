@@ -2,7 +2,7 @@
 import t from 'tap';
 import { levelOf } from '../../src/catalog/levels.js';
 import { LanStore } from '../../src/client/store.js';
-import { assertCatalogsAgree } from '../sim/audit.js';
+import { assertCatalogsAgree, packsOf } from '../sim/audit.js';
 import { SimCluster } from '../sim/cluster.js';
 import type { SimMachine } from '../sim/machine.js';
 
@@ -316,4 +316,42 @@ t.test('a wrong leader does not outvote one member while the third is off', asyn
   t.same(sim.machines.map(mtimeOn), Array(3).fill(mtimeOn(right)));
   t.not(mtimeOn(wrong), 5);
   t.same(sim.errors, []);
+});
+
+t.test('a copy made on the losing side follows a compaction on the winning one', async (t) => {
+  const sim = await SimCluster.start(3, '1+1');
+  const { put, store } = userOf(sim);
+  const [restored, loser, winner] = sim.machines;
+  await sim.set('gc.grace', '0s');
+  await sim.set('trash.keep', '0s');
+  const content = sim.random.bytes(150_000);
+  await put('/other', 'tiny');
+  await put('/keep', content);
+  await fork(sim, [restored, [loser], [winner]], () => sim.do(store().copy('/keep', '/copy')));
+  const packOf = (path: string) => packsOf(sim.leader.node.context.catalog, path)[0].id;
+  const before = packOf('/keep');
+  await sim.do(store().gc({ wait: true }));
+  t.notSame(packOf('/keep'), before, 'it has been compacted');
+  loser.start();
+  await sim.clock.advance(30_000);
+  t.same(packOf('/copy'), packOf('/keep'));
+  t.same([await sim.do(store().readFile('/copy')), sim.errors], [content, []]);
+});
+
+t.test('a minority that takes the majority for off still finds that it differs', async (t) => {
+  const sim = await SimCluster.start(5, '3+2');
+  await sim.clock.advance(3000);
+  for (const machine of sim.machines) await sim.do(machine.shutDown());
+  for (const machine of sim.machines) machine.start();
+  await settle(sim);
+  const wrong = sim.followers.slice(0, 2);
+  const others = sim.machines.filter((machine) => !wrong.includes(machine)).map(({ id }) => id);
+  for (const { node } of wrong)
+    node.context.catalog.packs['sql'].run(
+      `UPDATE nodes SET absent_since_ms = 1 WHERE id IN (${others})`,
+    );
+  const { metadataFindings } = await sim.do(sim.store.scrub({ wait: true }));
+  t.match(metadataFindings, Array(2).fill(/its catalog differed/));
+  await sim.clock.advance(10_000);
+  assertCatalogsAgree(sim.machines.map(({ node }) => node.context.catalog));
 });

@@ -26,6 +26,8 @@ const RETRY_MS = 100;
 const MAX_WITNESSES = 8;
 /** Between two votes on a slice that has had a tie. */
 const REVOTE_MS = 5 * SECOND_MS;
+/** Between two tries to reach the members that count as off. Each costs the LAN an ARP broadcast. */
+const CALL_ON_ABSENT_MS = MINUTE_MS;
 
 type Pass = keyof typeof REST_FACTORS;
 
@@ -35,6 +37,7 @@ type Pass = keyof typeof REST_FACTORS;
  */
 export class MetadataChecker {
   #dueAtMs: number;
+  #callOnAbsentAtMs = 0;
   #pass: Pass | undefined;
   #running: Promise<void> | undefined;
   /** A slice on which the members that were on have tied, and when to ask again. */
@@ -154,20 +157,18 @@ export class MetadataChecker {
   async #compare(start: SliceStart, pass: Pass): Promise<'stands' | 'tie' | 'unknown'> {
     const { id, catalog, consensus, clock, signal } = this.context;
     for (let tries = 0; tries < MAX_TRIES; tries++) {
-      const peers = this.#peers();
-      if (peers.length === 0) return 'stands';
-      const witnesses = this.#witnessesAmong(peers);
+      const otherCount = catalog.roster.members().length - 1;
+      if (otherCount === 0) return 'stands';
+      const witnesses = this.#witnesses();
       const first = witnesses.slice(0, pass === 'requested' ? MAX_WITNESSES - 1 : 1);
       const answers = await this.#ask(tries === 0 ? first : witnesses, start);
       if (!consensus.isCurrent || (answers.length === 0 && tries > 0)) return 'unknown';
       const { outcome, isFinal } = countVotes({
         own: { id, slot: catalog.appliedSlot, digest: catalog.digest(start).digest },
         answers,
-        // While a member that could decide is off, a wrong leader must not replace the only right copy.
+        // While a member that could decide is off or not upgraded, a wrong leader must not replace the only right copy.
         tieBreaker:
-          answers.length >= Math.min(peers.length, MAX_WITNESSES - 1)
-            ? consensus.leader
-            : undefined,
+          answers.length >= Math.min(otherCount, MAX_WITNESSES - 1) ? consensus.leader : undefined,
       });
       if (outcome === 'unanimous') return 'stands';
       if (outcome === 'lost' && tries >= (isFinal ? 1 : MAX_TRIES_FOR_ALL)) {
@@ -179,6 +180,7 @@ export class MetadataChecker {
       }
       if (tries > 0 && isFinal) return outcome === 'tie' ? 'tie' : 'stands';
       if (tries > 0) await sleep(clock, RETRY_MS, signal);
+      else if (answers.length > 0) await this.#callOnAbsent();
     }
     return 'unknown';
   }
@@ -190,11 +192,24 @@ export class MetadataChecker {
     return catalog.roster.members().filter((node) => node.id !== id && node.protocol.newest >= 2);
   }
 
-  /** Some that were up when the leader last said so. The leader is always among them, and never first by rule. */
-  #witnessesAmong(peers: NodeRecord[]): number[] {
-    const { consensus, random } = this.context;
-    return peers
-      .filter((node) => node.absentSinceMs === null)
+  /** A catalog that differs may also be wrong about who is off. */
+  async #callOnAbsent(): Promise<void> {
+    const { clock, links, signal } = this.context;
+    if (clock.nowMs() < this.#callOnAbsentAtMs) return;
+    this.#callOnAbsentAtMs = clock.nowMs() + CALL_ON_ABSENT_MS;
+    const absent = this.#peers().filter(({ absentSinceMs }) => absentSinceMs !== null);
+    await Promise.all(absent.map(({ id }) => links.connect(id)));
+    throwIfAborted(signal);
+  }
+
+  /** Some that are up, by the catalog or by a connection. The leader is always among them, and never first by rule. */
+  #witnesses(): number[] {
+    const { consensus, endpoint, random } = this.context;
+    return this.#peers()
+      .filter(
+        ({ id, key, absentSinceMs }) =>
+          absentSinceMs === null || id === consensus.leader || endpoint.connectionTo(key),
+      )
       .map((node) => ({ id: node.id, rank: random.fraction() }))
       .sort((a, b) => a.rank - b.rank)
       .filter((other, at) => at < MAX_WITNESSES - 1 || other.id === consensus.leader)

@@ -1,4 +1,5 @@
 /** Finds what a diverged catalog has saved that the cluster's lacks, as the commands that bring it over. */
+import { CHUNK_BYTES, SEALED_CHUNK_BYTES } from '../../base/chunks.js';
 import { present } from '../../base/errors.js';
 import { transactionOf } from '../../base/ids.js';
 import {
@@ -9,7 +10,7 @@ import {
 } from '../../base/limits.js';
 import { pathOf } from '../../base/paths.js';
 import type { Catalog } from '../../catalog/catalog.js';
-import { sliceOf } from '../../catalog/contents.js';
+import { type ExtentRow, sliceOf } from '../../catalog/contents.js';
 import type { ForkedEntry, ForkedExtent } from '../../catalog/fork-types.js';
 import type { VersionRow } from '../../catalog/history.js';
 import { DOOMED, ROOT_FOLDER } from '../../catalog/schema.js';
@@ -38,7 +39,7 @@ export function* adoptionsOf(
   let extentCount = 0;
   for (const entry of entriesOf(diverged, current, partedSlot)) {
     const extents = entry?.kind === 'version' ? entry.extents : [];
-    const packs = packsOf(diverged, extents);
+    const packs = packsOf(diverged, current, extents);
     const isFull =
       batch.entries.length === MAX_ADOPTED_ENTRIES ||
       extentCount + extents.length > MAX_ADOPTED_EXTENTS ||
@@ -75,7 +76,7 @@ function* entriesOf(
       const { path, isRemoved } = place;
       if (row.type === 'file')
         for (const version of newVersionsOf(diverged, current, row, isRemoved))
-          yield* partsOf(diverged, version, row, place);
+          yield* partsOf(diverged, current, version, row, place);
       else if (isRemoved || current.tree.numberOf(id) !== undefined) continue;
       else
         yield target === null
@@ -109,11 +110,9 @@ function newVersionsOf(
 ): VersionRow[] {
   const versions = diverged.history.of(row.number, 0, -1);
   const isCollected = ({ content, size }: VersionRow): boolean =>
-    diverged.contents.extents(content, 0, size, -1).some(({ pack }) => {
-      const id = diverged.packs.idOf(pack);
-      const isKnown = current.packs.row(id) ?? current.packs.successorOf(id);
-      return !isKnown && current.transactions.endedAtMs(transactionOf(id)) !== undefined;
-    });
+    diverged.contents
+      .extents(content, 0, size, -1)
+      .some((extent) => !locate(diverged, current, extent));
   return versions
     .slice(versions.findLastIndex(({ id }) => current.history.withId(id) !== undefined) + 1)
     .filter((version) => (version.number === row.version && !isRemoved) || !isCollected(version));
@@ -121,6 +120,7 @@ function newVersionsOf(
 
 function* partsOf(
   diverged: Catalog,
+  current: Catalog,
   version: VersionRow,
   file: EntryRow,
   { path, isRemoved }: Place,
@@ -145,7 +145,8 @@ function* partsOf(
   do {
     const extents = diverged.contents
       .extents(content, position, size, most)
-      .map((extent) => ({ ...sliceOf(extent, 0, size), pack: diverged.packs.idOf(extent.pack) }));
+      .map((extent) => sliceOf(extent, 0, size))
+      .map((extent) => locate(diverged, current, extent) ?? asForked(diverged, extent));
     const last = extents.at(-1);
     position = last ? last.position + last.bytes : size;
     yield { ...facts, skipped, extents, isLastPart: position >= size };
@@ -153,11 +154,37 @@ function* partsOf(
   } while (position < size);
 }
 
-function packsOf({ packs }: Catalog, extents: ForkedExtent[]): PackCommit[] {
-  return extents.map(({ pack: id }) => ({
-    pack: present(packs.get(id)),
-    shardBytes: present(packs.row(id)).shardBytes,
-  }));
+function asForked({ packs }: Catalog, extent: ExtentRow): ForkedExtent {
+  return { ...extent, pack: packs.idOf(extent.pack) };
+}
+
+/**
+ * Where the cluster has the bytes of an extent of the diverged catalog, or undefined if it has collected them. Chunks of one
+ * key are the same bytes in both, so after a compaction a file that both know leads to their new place.
+ */
+function locate(diverged: Catalog, current: Catalog, extent: ExtentRow): ForkedExtent | undefined {
+  const forked = asForked(diverged, extent);
+  const isKnown = current.packs.row(forked.pack) ?? current.packs.successorOf(forked.pack);
+  if (isKnown || current.transactions.endedAtMs(transactionOf(forked.pack)) === undefined)
+    return forked;
+  const plainBytesOf = ({ lead, bytes, trail }: ExtentRow): number => lead + bytes + trail;
+  for (const { content, position, key } of diverged.contents.extentsIn(extent.pack)) {
+    if (!key.equals(extent.key)) continue;
+    const [moved] = current.contents.extents(content, position, position + 1, 1);
+    if (!moved?.key.equals(key)) continue;
+    const skipped = extent.firstChunk - moved.firstChunk;
+    if (skipped < 0 || skipped * CHUNK_BYTES + plainBytesOf(extent) > plainBytesOf(moved)) continue;
+    const offset = moved.offset + skipped * SEALED_CHUNK_BYTES;
+    return asForked(current, { ...extent, pack: moved.pack, offset });
+  }
+  return undefined;
+}
+
+function packsOf(diverged: Catalog, current: Catalog, extents: ForkedExtent[]): PackCommit[] {
+  return extents.map(({ pack: id }) => {
+    const { packs } = diverged.packs.row(id) ? diverged : current;
+    return { pack: present(packs.get(id)), shardBytes: present(packs.row(id)).shardBytes };
+  });
 }
 
 function shardCount(commits: PackCommit[]): number {
