@@ -246,7 +246,7 @@ t.test('a file that even the trash has let go is set aside, not removed', async 
 t.test('what a cluster lacks after a disk was put back is set aside, not replaced', async (t) => {
   const { sim, ann } = await lab();
   const putBacks = sim.machines.map((machine) => machine.backUp());
-  ann.write({ 'report.txt': 'second', new: 'new' });
+  ann.write({ 'report.txt': 'second', 'd/a': 'mine', new: 'new' });
   await ann.sync();
   sim.mayFork = true;
   for (const [at, machine] of sim.machines.entries()) {
@@ -255,13 +255,19 @@ t.test('what a cluster lacks after a disk was put back is set aside, not replace
   }
   for (const machine of sim.machines) machine.start();
   await sim.clock.advance(10_000);
+  for (let count = 0; count < 10; count++) await sim.do(sim.store.writeFile('/w/d/a', 'theirs'));
   await ann.sync();
   t.same(
-    ['report.txt', '.lanstore-removed/report.txt', '.lanstore-removed/new'].map((path) =>
-      fs.readFileSync(ann.at(path), 'utf8'),
+    ['report.txt', ...['report.txt', 'd/a', 'new'].map((path) => `.lanstore-removed/${path}`)].map(
+      (path) => fs.readFileSync(ann.at(path), 'utf8'),
     ),
-    ['first', 'second', 'new'],
+    ['first', 'second', 'mine', 'new'],
   );
+
+  await sim.set('versions.max', '1');
+  await sim.do(sim.store.writeFile('/w/d/b', 'later').then(() => sim.store.gc({ wait: true })));
+  await ann.sync();
+  t.notOk(fs.existsSync(ann.at('.lanstore-removed/d/b')), 'a version that has expired is replaced');
 });
 
 t.test('a new file does not replace an own one that another has moved to its name', async (t) => {

@@ -1,6 +1,6 @@
 import { existsSync, mkdirSync, readdirSync, renameSync, rmSync, unlinkSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { present } from '../../base/errors.js';
+import { hasCode, present } from '../../base/errors.js';
 import { formatUuid } from '../../base/ids.js';
 import { plural } from '../../base/units.js';
 import { PAGE_ITEMS } from '../../protocol/calls.js';
@@ -76,7 +76,7 @@ export class Pull {
           !isAmong(key, held),
       );
       await this.#reuse(doomed);
-      await this.#setAsideLastCopies([...doomed, ...this.#reverted()]);
+      await this.#setAsideLastCopies([...doomed, ...this.#outdated()]);
       for (const [key, thing] of doomed.sort(([a], [b]) => b.length - a.length))
         await this.#state.attempt(key, thing.local, () => this.#remove(key, thing));
       await this.#arrange(false);
@@ -169,15 +169,34 @@ export class Pull {
     }
   }
 
-  /** Files that the cluster has in an earlier state than at the last sync, as on the other side of a fork. */
-  #reverted(): [string, LocalThing][] {
+  /** The files that another version is to replace. */
+  #outdated(): [string, LocalThing][] {
     const { base, things, held } = this.round;
     return [...things].filter(([key]) => {
       const known = base.items.get(key);
       const entry = this.wanted.get(key)?.entry;
       if (!entry?.version || !known?.entry?.equals(entry.id) || isAmong(key, held)) return false;
-      return entry.slot <= known.slot && known.version?.equals(entry.version.id) === false;
+      return known.version?.equals(entry.version.id) === false;
     });
+  }
+
+  /**
+   * For a file whose last synced version the cluster lacks: whether that has merely been outlived by newer ones. Otherwise
+   * the cluster has gone back to before it, as after a restore from a backup.
+   */
+  async #isPruned(key: string): Promise<boolean> {
+    const { remote, base, signal } = this.round;
+    const known = base.items.get(key);
+    const entry = this.wanted.get(key)?.entry;
+    if (!entry?.version || !known?.entry?.equals(entry.id) || entry.slot <= known.slot)
+      return false;
+    return remote.lookUp({ path: `uuid:${formatUuid(entry.id)}`, version: 1 }, signal).then(
+      () => false,
+      (error: unknown) => {
+        if (!hasCode(error, 'not-found')) throw error;
+        return true;
+      },
+    );
   }
 
   /** Of the files that are to go, those whose version the cluster has neither in its history nor in the trash. */
@@ -201,6 +220,7 @@ export class Pull {
         thing: { local, path },
         version,
       } of page.filter((_, at) => !areKept[at])) {
+        if (await this.#isPruned(key)) continue;
         const isMoved = await this.#state.attempt(key, local, () => {
           const target = existsSync(aside + path)
             ? `${aside}${path}.${formatUuid(version)}`
