@@ -16,7 +16,7 @@ import { errnoOf, LanStoreError, messageOf } from '../base/errors.js';
 import { KIB, MIB } from '../base/limits.js';
 import { createPrivately, isDamage, isDiskFull } from './database.js';
 import { PARTIAL_SUFFIX, syncFolderNow } from './durable-file.js';
-import { type Layout, migrate } from './migrations.js';
+import { formatOf, type Layout, migrate } from './migrations.js';
 import { isRunning } from './processes.js';
 import { Reserve } from './reserve.js';
 import { Sql, type Value } from './sql.js';
@@ -153,6 +153,13 @@ export class SharedDatabase {
     this.#pragma('wal_checkpoint(FULL)');
   }
 
+  /** The error for damage, whether SQLite or the caller has found it. */
+  damage(cause?: unknown): LanStoreError {
+    const { what, remedy } = this.layout;
+    const message = `${what} in ${this.path} is damaged. ${remedy}`;
+    return new LanStoreError('corrupt', message, { cause });
+  }
+
   close(): void {
     this.#database.close();
     if (this.#hasUsedReserve) this.fillReserve();
@@ -197,11 +204,8 @@ export class SharedDatabase {
 
   #explain(error: unknown): unknown {
     if (errnoOf(error) === undefined) return error;
-    const { what, remedy } = this.layout;
-    if (isDamage(error))
-      return new LanStoreError('corrupt', `${what} in ${this.path} is damaged. ${remedy}`, {
-        cause: error,
-      });
+    if (isDamage(error)) return this.damage(error);
+    const { what } = this.layout;
     const isFull = isDiskFull(error) || errnoOf(error) === 'SQLITE_IOERR_SHMSIZE';
     return new LanStoreError(
       isFull ? 'no-space' : 'local-io',
@@ -226,6 +230,8 @@ function open(path: string, layout: SharedLayout, locking: 'NORMAL' | 'EXCLUSIVE
   const database = new Sqlite(path, { timeout: BUSY_MS, fileMustExist: true });
   try {
     database.pragma(`locking_mode = ${locking}`);
+    // A database gets its name only once it is whole.
+    if (formatOf(database) === 0) throw new Sqlite.SqliteError('it is empty', 'SQLITE_CORRUPT');
     database.pragma(`synchronous = ${layout.isDurable ? 'FULL' : 'NORMAL'}`);
     database.pragma('temp_store = MEMORY');
     database.pragma(`journal_size_limit = ${16 * MIB}`);

@@ -1,6 +1,7 @@
-import { readFileSync, statSync, writeFileSync } from 'node:fs';
+import { readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Readable } from 'node:stream';
+import Sqlite from 'better-sqlite3';
 import t from 'tap';
 import { KIB, MIB } from '../../src/base/limits.js';
 import { LocalState } from '../../src/client/offline/local-state.js';
@@ -171,6 +172,56 @@ t.test('a damaged cache gives no wrong byte, and costs no journal or pin', async
   t.match(sim.warnings, [/cache was damaged/]);
   await ann.sync();
   t.match(await ann.offline((store) => treeOf(store, '/w')), { g: 'waiting' });
+});
+
+/** As a flipped bit would: under the database's own notice. */
+function alter(path: string, sql: string) {
+  const database = new Sqlite(path);
+  database.exec(sql);
+  database.close();
+}
+
+t.test('a damaged entry in the cache gives an error whose remedy works', async (t) => {
+  const { ann } = await twoLaptops({ thesis: 'text' });
+  await ann.online((store) => store.offline.pin('/w'));
+  const path = join(ann.folder, 'cache.db');
+  const bytes = readFileSync(path);
+  // In a record, the name follows its length.
+  for (let at = 0; (at = bytes.indexOf('\x06thesis', at + 1)) > 0;) bytes[at + 6] ^= 1;
+  writeFileSync(path, bytes);
+  await t.rejects(
+    ann.offline((store) => treeOf(store, '/w')),
+    { code: 'corrupt', message: /The cache in .* is damaged. Delete it/ },
+  );
+  rmSync(path);
+  await ann.sync();
+  t.same(await ann.offline((store) => treeOf(store, '/w')), { thesis: 'text' });
+});
+
+for (const damage of [
+  'size = size - 1',
+  'is_sent = 1',
+  "operation = CAST(replace(operation, 'thesis', 'thesir') AS BLOB)",
+])
+  t.test(`a change is kept back with its data after ${damage}`, async (t) => {
+    const { ann, tree } = await twoLaptops({ f: 'f' });
+    await ann.offline((store) => store.writeFile('/w/thesis', 'my only copy'));
+    await ann.offline((store) => store.writeFile('/w/sound', 'sound'));
+    alter(join(ann.folder, 'journal.db'), `UPDATE changes SET ${damage} WHERE number = 1`);
+    for (let count = 0; count < 2; count++)
+      t.match(await ann.sync(), { problems: [{ error: { code: 'corrupt' } }] });
+    t.same(await tree(), { f: 'f', sound: 'sound' });
+    const [{ path }] = await ann.offline((store) => store.offline.waiting());
+    t.equal(String(await ann.offline((store) => store.readFile(path))), 'my only copy');
+    await ann.offline((store) => store.offline.discard(path));
+    t.match(await ann.sync(), { problemCount: 0 });
+  });
+
+t.test('a journal that has been emptied is not taken for a new one', async (t) => {
+  const { ann } = await twoLaptops();
+  await ann.offline((store) => store.writeFile('/w/g', 'waiting'));
+  writeFileSync(join(ann.folder, 'journal.db'), '');
+  await t.rejects(ann.sync(), { code: 'corrupt', message: /The journal in .* is damaged/ });
 });
 
 t.test('a file shows once it is saved, though the view was rebuilt meanwhile', async (t) => {

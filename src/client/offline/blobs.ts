@@ -38,6 +38,10 @@ export class Blobs {
       ?.number;
   }
 
+  sizeOf(name: Buffer): number | undefined {
+    return this.database.get<{ size: number }>('SELECT size FROM blobs WHERE name = ?', name)?.size;
+  }
+
   hasChunk(hash: Buffer): boolean {
     return this.database.get('SELECT 1 FROM chunks WHERE hash = ?', hash) !== undefined;
   }

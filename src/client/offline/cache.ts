@@ -1,9 +1,9 @@
 import { posix } from 'node:path';
 import type { Clock } from '../../base/clock.js';
-import { decode, encode } from '../../base/codec.js';
 import { present } from '../../base/errors.js';
 import { UUID_BYTES } from '../../base/ids.js';
 import { childPath, isWithin, nameKey } from '../../base/paths.js';
+import { decodeChecked, encodeChecked } from '../../persist/checked-record.js';
 import { SharedDatabase, type SharedLayout } from '../../persist/shared-database.js';
 import type { Position } from '../../protocol/holdings.js';
 import { type Entry, entry as entryCodec } from '../../protocol/records.js';
@@ -103,13 +103,13 @@ export class Cache {
       'SELECT record FROM entries WHERE parent = ? AND name_key = ?',
       ...placeOf(path),
     );
-    return row && decode(entryCodec, row.record);
+    return row && this.#decode(row.record);
   }
 
   entriesIn(folder: string): Entry[] {
     return this.database
       .all<{ record: Buffer }>('SELECT record FROM entries WHERE parent = ?', keyOf(folder))
-      .map(({ record }) => decode(entryCodec, record));
+      .map(({ record }) => this.#decode(record));
   }
 
   /** By its UUID or that of its version. */
@@ -118,7 +118,7 @@ export class Cache {
       "SELECT parent, record FROM entries WHERE parent != '-' AND instr(record, ?)",
       id,
     );
-    const entry = row && decode(entryCodec, row.record);
+    const entry = row && this.#decode(row.record);
     return entry && { path: `${row.parent}/${entry.name}`, entry };
   }
 
@@ -243,7 +243,7 @@ export class Cache {
     for (const entry of entries) {
       const row = former.get(nameKey(entry.name));
       former.delete(nameKey(entry.name));
-      if (!row?.record.equals(encode(entryCodec, entry)) || (pinning.isPin && !row.pinned))
+      if (!row?.record.equals(encodeChecked(entryCodec, entry)) || (pinning.isPin && !row.pinned))
         this.#set(childPath(path, entry.name), entry, pinning, row !== undefined);
     }
     for (const name of former.keys()) this.#set(childPath(path, name), undefined, pinning);
@@ -327,11 +327,17 @@ export class Cache {
       this.database.run(
         'INSERT OR REPLACE INTO entries VALUES (?, ?, ?, ?)',
         ...placeOf(path),
-        encode(entryCodec, entry),
+        encodeChecked(entryCodec, entry),
         pinned,
       );
     else if (old)
       this.database.run('DELETE FROM entries WHERE parent = ? AND name_key = ?', ...placeOf(path));
+  }
+
+  #decode(record: Buffer): Entry {
+    const found = decodeChecked(entryCodec, record);
+    if (!found?.isIntact) throw this.database.damage();
+    return found.value;
   }
 
   #dropBelow(path: string): void {

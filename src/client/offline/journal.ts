@@ -1,7 +1,7 @@
 import type { Clock } from '../../base/clock.js';
-import * as c from '../../base/codec.js';
 import { LanStoreError, present } from '../../base/errors.js';
 import { isWithin, nameKey, rebased } from '../../base/paths.js';
+import { decodeChecked, encodeChecked } from '../../persist/checked-record.js';
 import {
   isOutOfRoom,
   SharedDatabase,
@@ -60,6 +60,21 @@ export interface Recorded {
   refusal: string | null;
   /** A `Conflict` that the user has yet to be told of, as JSON. */
   note: string | null;
+  /** Its row does not match its checksum. It is never sent, and its data can still be fetched. */
+  isDamaged?: boolean;
+}
+
+type Row = Omit<Recorded, 'operation'> & { operation: Buffer };
+
+const DAMAGED = 'Its record in the journal is damaged. Check its name and data, and make it again.';
+
+/** The columns that the checksum of a row's operation covers too. */
+function columnsOf({
+  content,
+  size,
+  isSent,
+}: Pick<Recorded, 'content' | 'size' | 'isSent'>): string {
+  return `${content?.toString('hex') ?? ''} ${size} ${isSent}`;
 }
 
 export function pathsOf(operation: Noted): string[] {
@@ -114,11 +129,20 @@ export class JournalFile {
   /** Oldest first. */
   changes(after = 0): Recorded[] {
     return this.database
-      .all<Omit<Recorded, 'operation'> & { operation: Buffer }>(
+      .all<Row>(
         'SELECT number, operation, content, size, made_ms AS madeMs, is_sent AS isSent, refusal, note FROM changes WHERE number > ? ORDER BY number',
         after,
       )
-      .map((row) => ({ ...row, operation: c.decode(operationCodec, row.operation) as Noted }));
+      .map((row) => this.#recordedIn(row));
+  }
+
+  #recordedIn(row: Row): Recorded {
+    const found = decodeChecked(operationCodec, row.operation, columnsOf(row));
+    if (!found) throw this.database.damage();
+    const change = { ...row, operation: found.value as Noted };
+    if (found.isIntact) return change;
+    const size = (row.content && this.blobs.sizeOf(row.content)) ?? row.size;
+    return { ...change, size, isSent: 0, refusal: DAMAGED, isDamaged: true };
   }
 
   get waitingCount(): number {
@@ -138,17 +162,20 @@ export class JournalFile {
   add({ operation, content, size }: Pick<Recorded, 'operation' | 'content' | 'size'>): void {
     this.database.run(
       'INSERT INTO changes (operation, content, size, made_ms) VALUES (?, ?, ?, ?)',
-      c.encode(operationCodec, operation),
+      encodeChecked(operationCodec, operation, columnsOf({ content, size, isSent: 0 })),
       content,
       size,
       Math.round(this.clock.wallMs()),
     );
   }
 
-  update({ number, operation, isSent, refusal, note }: Recorded): void {
+  update(change: Recorded): void {
+    const { number, operation, isSent, refusal, note } = change;
+    // A new checksum would vouch for the damage.
+    if (change.isDamaged) return;
     this.database.run(
       'UPDATE changes SET operation = ?, is_sent = ?, refusal = ?, note = ? WHERE number = ?',
-      c.encode(operationCodec, operation),
+      encodeChecked(operationCodec, operation, columnsOf(change)),
       isSent,
       refusal,
       note,

@@ -56,6 +56,9 @@ export class Replay {
     tally.expect([...this.#open].reduce((sum, { size }) => sum + size, 0));
     // An empty batch gets the outcome of an earlier one with its number, or keeps that from ever applying.
     if (journal.state?.isSending) await this.#send([]);
+    for (const change of this.#open)
+      if (change.isDamaged)
+        this.#refuse(change, new LanStoreError('corrupt', change.refusal ?? ''));
     if (this.#open.size > 0)
       this.#portals = await this.parts.remote.outside.roots(this.parts.signal);
     for (let batch; (batch = this.#nextBatch()).length > 0;) {
@@ -296,7 +299,7 @@ export class Replay {
   #follow(conflicts: Conflict[]): void {
     const { journal } = this.parts;
     for (const change of journal.changes(this.#lastNumber)) {
-      this.#open.add(change);
+      if (!change.isDamaged) this.#open.add(change);
       this.#lastNumber = change.number;
     }
     for (const change of this.#open) {
