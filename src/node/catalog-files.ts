@@ -7,7 +7,7 @@ import { MIB } from '../base/limits.js';
 import type { Logger } from '../base/logger.js';
 import { Catalog } from '../catalog/catalog.js';
 import { CATALOG_LAYOUT } from '../catalog/migrations.js';
-import { checkNotOfLaterRelease } from '../persist/database-header.js';
+import { checkNotOfLaterRelease, hasDamagedHeader } from '../persist/database-header.js';
 import { isDamage } from '../persist/database.js';
 import { renameDurably, syncFolder, writeSynced } from '../persist/durable-file.js';
 import { keepAsDamaged, MAX_KEPT_COPIES, moveDatabase } from '../persist/kept-files.js';
@@ -226,6 +226,8 @@ async function openIfSound(
   isChecked: boolean,
   onDamage?: () => void,
 ): Promise<Catalog | undefined> {
+  const isEmpty = !statSync(path, { throwIfNoEntry: false })?.size;
+  if (!isEmpty && hasDamagedHeader(path)) return undefined;
   const isNew = await beginChecksums(path);
   const catalog = openUnlessDamaged(
     path,

@@ -3,7 +3,7 @@ import { stat } from 'node:fs/promises';
 import { basename, dirname } from 'node:path';
 import { abortable } from '../base/abort.js';
 import { sleep, systemClock } from '../base/clock.js';
-import { LanStoreError, messageOf } from '../base/errors.js';
+import { hasCode, LanStoreError, messageOf } from '../base/errors.js';
 import { MIB } from '../base/limits.js';
 import type { Logger } from '../base/logger.js';
 import { MINUTE_MS, SECOND_MS } from '../base/units.js';
@@ -19,7 +19,7 @@ import {
 } from '../persist/disk-errors.js';
 import { openSoundLog } from '../persist/log-repair.js';
 import { LogStore } from '../persist/log-store.js';
-import { readImage } from '../persist/wal.js';
+import { leaveEmptyWal, readImage } from '../persist/wal.js';
 import type { DiskTrouble } from '../protocol/disk.js';
 import type { DataFolder } from './data-folder.js';
 import { FAILING_SECONDS } from './disk-health.js';
@@ -97,11 +97,18 @@ export class DataDisk {
   async copyLog(): Promise<LogStore> {
     const read = async (): Promise<LogStore> => {
       await this.#checkLogIsOurs();
-      return new LogStore(await readImage(this.folder.log));
+      const copy = new LogStore(await readImage(this.folder.log));
+      copy.checkAll();
+      return copy;
     };
     const log = await read().catch((error: unknown) => {
-      if (!this.#durableNotes) throw error;
-      return new LogStore(Buffer.alloc(0));
+      if (this.#durableNotes) return new LogStore(Buffer.alloc(0));
+      if (!hasCode(error, 'corrupt') && !isDamage(error)) throw error;
+      throw new LanStoreError(
+        'corrupt',
+        `${this.folder.log} is damaged, and cannot be mended while its disk takes no writes. Free some space or mend the disk, and start the node again.`,
+        { cause: error },
+      );
     });
     if (this.#durableNotes) log.saveNotes(this.#durableNotes);
     return log;
@@ -208,7 +215,9 @@ export class DataDisk {
   }
 
   close(): void {
+    const wasOpen = this.#log !== undefined;
     this.#closeLog();
+    if (wasOpen) [this.folder.log, this.folder.catalog].forEach(leaveEmptyWal);
     this.#closeDescriptor();
   }
 

@@ -18,6 +18,9 @@ export interface NodeKeys {
   formerCertificates?: Buffer[] | undefined;
 }
 
+const KEYS_REMEDY =
+  'Put back a copy of that file, or join this machine again with a new data folder.';
+
 const keysFile = new RecordFile<NodeKeys>(
   1,
   field.object({
@@ -26,6 +29,7 @@ const keysFile = new RecordFile<NodeKeys>(
     certificate: field.optional(field.bytes()),
     formerCertificates: field.optional(field.list(field.bytes())),
   }),
+  KEYS_REMEDY,
 );
 
 export class DataFolder {
@@ -90,6 +94,6 @@ export function certificateOf({ seed, cluster, certificate }: NodeKeys): Certifi
   if (certified?.authority.equals(cluster.authority)) return certified;
   throw new LanStoreError(
     'corrupt',
-    "The node's certificate does not match its key: node.json is damaged. Put back a copy of that file, or join this machine again with a new data folder.",
+    `The node's certificate does not match its key: node.json is damaged. ${KEYS_REMEDY}`,
   );
 }

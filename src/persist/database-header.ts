@@ -7,6 +7,8 @@ const HEADER_BYTES = 100;
 const MAGIC = 'SQLite format 3\0';
 /** Above 2, SQLite takes the file for one that it may not write. */
 const WRITE_VERSION_OFFSET = 18;
+/** SQLite knows schema formats up to 4. */
+const SCHEMA_FORMAT_OFFSET = 44;
 const USER_VERSION_OFFSET = 60;
 const APPLICATION_ID_OFFSET = 68;
 
@@ -14,7 +16,11 @@ const APPLICATION_ID_OFFSET = 68;
 export function hasDamagedHeader(path: string): boolean {
   if (!existsSync(path)) return false;
   const header = readHeader(path);
-  return !isOfSqlite(header) || header.readUInt8(WRITE_VERSION_OFFSET) > 2;
+  return (
+    !isOfSqlite(header) ||
+    header.readUInt8(WRITE_VERSION_OFFSET) > 2 ||
+    header.readUInt32BE(SCHEMA_FORMAT_OFFSET) > 4
+  );
 }
 
 /** For a database that has failed its checksums, which a later release may keep in another way. */

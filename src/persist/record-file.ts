@@ -1,6 +1,7 @@
 /** Small JSON files that carry their format number. */
 import { readFile } from 'node:fs/promises';
 import { checkFormat, errnoOf, LanStoreError, messageOf } from '../base/errors.js';
+import { blake3 } from '../base/hash.js';
 import { writeDurably } from './durable-file.js';
 
 /** Reads a JSON value, or throws. */
@@ -50,16 +51,25 @@ export const field = {
   },
 };
 
+interface Stored {
+  format: number;
+  checksum?: unknown;
+}
+
 export class RecordFile<T extends object> {
   constructor(
     private readonly format: number,
     private readonly parse: Field<T>,
+    /** With it, the file is written with a checksum, and this is what to do about one that is damaged. */
+    private readonly remedy?: string,
   ) {}
 
   /** Undefined if there is no such file. */
   async read(path: string): Promise<T | undefined> {
     try {
-      const json = JSON.parse(await readFile(path, 'utf8')) as { format: number };
+      const { checksum, ...json } = JSON.parse(await readFile(path, 'utf8')) as Stored;
+      if (checksum !== undefined && checksum !== checksumOf(json))
+        throw new Error('it does not match its checksum');
       checkFormat(path, json.format, this.format);
       return this.parse(json);
     } catch (error) {
@@ -70,15 +80,21 @@ export class RecordFile<T extends object> {
       // A syntax error quotes the text, which may be a key.
       throw new LanStoreError(
         'corrupt',
-        `${path} is damaged: ${error instanceof SyntaxError ? 'it is not JSON' : messageOf(error)}.`,
+        `${path} is damaged: ${error instanceof SyntaxError ? 'it is not JSON' : messageOf(error)}. ${this.remedy ?? ''}`.trimEnd(),
       );
     }
   }
 
   async write(path: string, record: T): Promise<void> {
-    const json = JSON.stringify({ format: this.format, ...record }, bytesAsBase64, 2);
+    const fields = { format: this.format, ...record };
+    const checksum = this.remedy === undefined ? undefined : checksumOf(fields);
+    const json = JSON.stringify({ ...fields, checksum }, bytesAsBase64, 2);
     await writeDurably(path, [Buffer.from(`${json}\n`)]);
   }
+}
+
+function checksumOf(fields: object): string {
+  return blake3(Buffer.from(JSON.stringify(fields, bytesAsBase64))).toString('hex', 0, 8);
 }
 
 function bytesAsBase64(this: Record<string, unknown>, name: string, value: unknown): unknown {

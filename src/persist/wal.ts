@@ -67,6 +67,19 @@ export function rewriteWalOf(databasePath: string): void {
   }
 }
 
+/**
+ * For a database that has been closed. A copy of its folder then has a log too, and replaces any that a crash has left
+ * where the copy is put back. SQLite would play that later log into the earlier database, and notice nothing.
+ */
+export function leaveEmptyWal(databasePath: string): void {
+  try {
+    closeSync(openSync(walPathOf(databasePath), 'wx', 0o600));
+  } catch (error) {
+    // There is a log, or no database, or the disk takes no file.
+    if (errnoOf(error) === undefined) throw error;
+  }
+}
+
 /** A closed database with all its commits, for opening in memory. SQLite itself cannot read one without writing beside it. */
 export async function readImage(databasePath: string): Promise<Buffer> {
   let image = await readFile(databasePath);

@@ -157,6 +157,44 @@ await t.test(
   },
 );
 
+await t.test(
+  "a backup that is copied over a crashed node takes the crash's logs away",
+  async (t) => {
+    await stop(3);
+    const copy = scratchFolder();
+    fs.cpSync(cluster.dataOf(3), copy, { recursive: true });
+    cluster.serve(3);
+    await cluster.untilUp();
+    await put('/later', 'not in the backup');
+    await stop(3);
+    cluster.serve(3);
+    await cluster.untilUp();
+    await cluster.ok('config', 'set', 'gc.grace', '2h');
+    await cluster.kill(3);
+    for (const name of fs.readdirSync(copy).filter((name) => name.includes('.db')))
+      fs.writeFileSync(fileOf(3, name), fs.readFileSync(join(copy, name)));
+    cluster.serve(3);
+    await untilEvent(3, /earlier state/);
+    t.notMatch((await cluster.run('scrub', '--wait')).stderr, /differ/);
+  },
+);
+
+await t.test('a damaged node.json is named, with what to do', async (t) => {
+  await stop(3);
+  const whole = fs.readFileSync(fileOf(3, 'node.json'));
+  for (const [text, offset] of [
+    ['"discovery": "', 20],
+    ['"certificate"', 3],
+    ['"format": 1', 10],
+  ] as const) {
+    flipBitIn(fileOf(3, 'node.json'), text, offset);
+    t.match(await cluster.serve(3).result, { code: 1, stderr: /node\.json is damaged.*Put back/ });
+    fs.writeFileSync(fileOf(3, 'node.json'), whole);
+  }
+  cluster.serve(3);
+  await cluster.untilUp();
+});
+
 /** pc-1 and pc-2 store a file, and then pc-1 is put back to before that, and started with pc-3. */
 async function putBack(path: string, restore: (copy: string) => void) {
   await stop(3);
