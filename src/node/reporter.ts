@@ -15,6 +15,7 @@ import type { Neighbours } from './neighbours.js';
 import { isBanishment, isRollback } from './twins.js';
 
 const IDLE_SECONDS = 10;
+const LEADER_POLL_MS = 50;
 /** After this, a report goes with the space that was measured last. */
 const MAX_MEASURING_MS = 1000;
 /** In a large cluster, the leader gets about this many routine reports a second from all nodes together. */
@@ -98,6 +99,10 @@ export class Reporter {
   checkTime(): Promise<void> {
     const { clock, signal } = this.context;
     const report = async (): Promise<void> => {
+      // A node that has just started knows its leader within a heartbeat.
+      const untilMs = clock.nowMs() + SECOND_MS;
+      while (this.context.leader() === undefined && clock.nowMs() < untilMs)
+        await sleep(clock, LEADER_POLL_MS, signal);
       await this.#reporting;
       this.reportNow();
       await this.#reporting;

@@ -4,6 +4,9 @@ import { LanStoreError } from '../../src/base/errors.js';
 import { KIB, MIB } from '../../src/base/limits.js';
 import { DAY_MS, MINUTE_MS } from '../../src/base/units.js';
 import { LanStore } from '../../src/client/store.js';
+import { invoke } from '../../src/protocol/invoke.js';
+import { identityFrom } from '../../src/security/keys.js';
+import { packsOf } from '../sim/audit.js';
 import { SimCluster } from '../sim/cluster.js';
 
 const shardCount = (sim: SimCluster) =>
@@ -273,6 +276,29 @@ t.test('an overwrite that cannot be made safe leaves the old version', async (t)
   await t.rejects(sim.do(finished(stream.end())), { message: /not safe/ });
   t.match(await sim.do(sim.store.stat('/f')), { version: 1 });
 });
+
+t.test(
+  'a node with a wrong clock serves a read that comes before it knows its leader',
+  async (t) => {
+    const sim = await SimCluster.start(3, '2+1');
+    await sim.write('/f', 100 * KIB);
+    const [wrong] = sim.followers;
+    const { authority, catalog } = sim.leader.node.context;
+    const [{ id: pack, shards }] = packsOf(catalog, '/f');
+    const index = shards.findIndex(({ node }) => node === wrong.id);
+    wrong.cutPower();
+    wrong.skewMs = DAY_MS;
+    await sim.clock.advance(10_000);
+    wrong.start();
+    await sim.clock.until(() => wrong.running?.node !== undefined);
+    const connection = await sim.dial(wrong);
+    t.equal(wrong.node.context.leader(), undefined);
+    const ticket = authority.ticket(identityFrom(sim.admin.seed).channel.publicKey, 'read', pack);
+    await t.resolves(
+      sim.do(invoke(connection, 'readShard', { ticket, pack, index, start: 0, end: 1 })),
+    );
+  },
+);
 
 t.test(
   'a jump of the clocks ends no upload, and a wrong one stops no read without a leader',
