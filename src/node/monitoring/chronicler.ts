@@ -163,7 +163,11 @@ export class Chronicler {
     if (scrubs.some((scrub) => (scrub?.number ?? 0) < number)) return;
     this.#isScrubbing = false;
     const found = scrubs.reduce((sum, scrub) => sum + (scrub?.found ?? 0), 0);
-    const message = `The scrub has finished on ${plural(scrubs.length, 'node')}, and found ${found > 0 ? plural(found, 'bad shard') : 'nothing wrong'}.`;
+    const hasOtherFindings =
+      this.#latest(['scrub-begun', 'metadata', 'fork']) !== 'scrub-begun' ||
+      presence.upNodes().some(({ id }) => presence.metadataOf(id).isDisputed);
+    const none = hasOtherFindings ? 'no bad shards' : 'nothing wrong';
+    const message = `The scrub has finished on ${plural(scrubs.length, 'node')}, and found ${found > 0 ? plural(found, 'bad shard') : none}.`;
     this.#note({ level: found > 0 ? 'warning' : 'info', kind: 'scrub-done', message });
   }
 
