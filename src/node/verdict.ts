@@ -17,7 +17,7 @@ import { MIN_ROOM_BYTES } from './placement.js';
 import { isRefusing } from './write-rule.js';
 
 const MOST_NAMED = 4;
-/** Of the machines that must all be switched on. The first warning, or `needed`, has the rest. */
+/** Of the machines that must all be switched on. A warning names them all. */
 const MAX_NAMED_TO_START = 16;
 /** Of the room that files can take. */
 const NEARLY_FULL = 0.9;
@@ -58,10 +58,11 @@ export function verdictOf(facts: Facts): Verdict {
 }
 
 /** `pc-07 or pc-11`, `pc-07 and pc-11`, or `any 2 of pc-03, pc-07 and pc-11`. */
-export function describeNeeded({ count, of }: Needed): string {
+export function describeNeeded({ count, of }: Needed, most = MAX_NAMED_TO_START): string {
   // Any `count` of them will do, so the list may be cut anywhere after that many.
   const shown = of.slice(0, Math.max(count, MOST_NAMED));
-  if (count === shown.length) return listed(shown, MAX_NAMED_TO_START);
+  if (count > most) return `${listed(shown.slice(0, count), most)} (see the warnings)`;
+  if (count === shown.length) return listed(shown, most);
   if (count === 1) return `${shown.slice(0, -1).join(', ')} or ${shown.slice(-1).join('')}`;
   return `any ${count} of ${listed(shown)}`;
 }

@@ -147,7 +147,7 @@ function dataWarnings(
   const hasZones = catalog.roster.activeNodes().some(({ zone }) => zone !== '');
   return [
     packs.unavailable > 0
-      ? `${plural(packs.unavailable, 'pack')} cannot be read. ${isOutdatedRecovery(context, census) ? 'The catalog that the cluster was recovered from is older than their shards.' : needed ? `Switch on ${describeNeeded(needed)}.` : 'Too many of their shards are lost: fetch what you can, and store the files again or remove them.'}`
+      ? `${plural(packs.unavailable, 'pack')} cannot be read. ${isOutdatedRecovery(context, census) ? 'The catalog that the cluster was recovered from is older than their shards.' : needed ? `Switch on ${describeNeeded(needed, Infinity)}.` : 'Too many of their shards are lost: fetch what you can, and store the files again or remove them.'}`
       : undefined,
     census.lostOldPacks > 0
       ? `${plural(census.lostOldPacks, 'pack')} that only old versions and removed files use cannot be read any more.`

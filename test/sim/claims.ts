@@ -35,7 +35,18 @@ const GROUPS: Record<string, (node: NodeStatus) => boolean> = {
   'of the machines that have room': ({ draining, full }) => !draining && !full,
 };
 
-export function claimsOf({ verdict: { headline, advice }, nodes }: ClusterStatus): Claims {
+export function claimsOf({ verdict, warnings, nodes }: ClusterStatus): Claims {
+  const allForFiles = /cannot be read\. Switch on (.*?)\./.exec(warnings.join(' '))?.[1] ?? '';
+  const allOff = nodes.filter(({ state, storedBytes }) => state === 'down' && storedBytes > 0);
+  // A long list is cut. A user finds the rest in the warnings, or in the table of nodes.
+  const headline = verdict.headline.replace(
+    /(?<=unreadable: switch on ).* \(see the warnings\)/,
+    allForFiles,
+  );
+  const advice = verdict.advice.replace(
+    /(?<=Switch on )[^.]* and \d+ more(?=\.)/,
+    allOff.map(({ name }) => name).join(', '),
+  );
   const words = `${headline}. ${advice}`;
   const readable = Number(/any (\d+) more machines? can fail/.exec(words)?.[1] ?? 0) || undefined;
   const [, count, group] = /writes stop if (\d+) (.+?)s? fails?\./.exec(words) ?? [];
