@@ -270,6 +270,21 @@ t.test('what a cluster lacks after a disk was put back is set aside, not replace
   t.notOk(fs.existsSync(ann.at('.lanstore-removed/d/b')), 'a version that has expired is replaced');
 });
 
+t.test('a file that grows while it is synced is never set aside', async (t) => {
+  const { sim, ann } = await lab();
+  await sim.set('gc.grace', '0s');
+  const file = await sim.do(sim.store.open('/w/report.txt'));
+  for (let count = 0; count < 3; count++) {
+    await sim.do(file.append(Buffer.from('+')).then(() => file.flush()));
+    await sim.clock.advance(20 * MINUTE_MS);
+    await sim.do(sim.store.gc({ wait: true }));
+    await ann.sync();
+  }
+  await sim.do(file.close());
+  t.equal(fs.readFileSync(ann.at('report.txt'), 'utf8'), 'first+++');
+  t.notOk(fs.existsSync(ann.at('.lanstore-removed')));
+});
+
 t.test('a new file does not replace an own one that another has moved to its name', async (t) => {
   const { sim, ann, settled } = await lab();
   await sim.do(sim.store.move('/w/report.txt', '/w/final'));

@@ -1,9 +1,10 @@
 import { existsSync, mkdirSync, readdirSync, renameSync, rmSync, unlinkSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { hasCode, present } from '../../base/errors.js';
+import { present } from '../../base/errors.js';
 import { formatUuid } from '../../base/ids.js';
 import { plural } from '../../base/units.js';
 import { PAGE_ITEMS } from '../../protocol/calls.js';
+import { versions } from '../history.js';
 import { isBare, type Listed } from '../listing.js';
 import { makeFolders, syncPathNow } from '../local/durability.js';
 import { localFailure } from '../local/failures.js';
@@ -181,8 +182,8 @@ export class Pull {
   }
 
   /**
-   * For a file whose last synced version the cluster lacks: whether that has merely been outlived by newer ones. Otherwise
-   * the cluster has gone back to before it, as after a restore from a backup.
+   * For a file whose last synced version the cluster lacks: whether it may have dropped that for a newer one. If the history
+   * has no gap it has not, and has gone back to before that version, as after a restore from a backup.
    */
   async #isPruned(key: string): Promise<boolean> {
     const { remote, base, signal } = this.round;
@@ -190,13 +191,8 @@ export class Pull {
     const entry = this.wanted.get(key)?.entry;
     if (!entry?.version || !known?.entry?.equals(entry.id) || entry.slot <= known.slot)
       return false;
-    return remote.lookUp({ path: `uuid:${formatUuid(entry.id)}`, version: 1 }, signal).then(
-      () => false,
-      (error: unknown) => {
-        if (!hasCode(error, 'not-found')) throw error;
-        return true;
-      },
-    );
+    const kept = await versions(remote, `uuid:${formatUuid(entry.id)}`, signal);
+    return kept.length !== kept.at(-1)?.version;
   }
 
   /** Of the files that are to go, those whose version the cluster has neither in its history nor in the trash. */
