@@ -5,6 +5,7 @@ import t from 'tap';
 import { MIB } from '../../src/base/limits.js';
 import type { ClusterStatus } from '../../src/index.js';
 import { Cluster } from '../lab/cluster.js';
+import { flipBitIn } from '../lab/files.js';
 import { needs } from '../lab/needs.js';
 import { SmallDisks } from '../lab/small-disks.js';
 import { until } from '../lab/until.js';
@@ -146,5 +147,50 @@ t.test('three members and a storage-only node', needs('root', 'strace', 'nsenter
     t.match(status.verdict, { level: 'warning', advice: /lanstore node remove pc-3/ });
     t.notOk(fs.existsSync(join(folder, 'log.db')), 'it makes no new log');
     t.ok(await isWhole());
+  });
+});
+
+t.test('one of three members has a read-only disk', needs('root', 'nsenter'), async (t) => {
+  const disks = await SmallDisks.start();
+  const cluster = new Cluster({ nodes: 3, code: '1+1', site: disks });
+  t.teardown(() => cluster.close());
+  disks.mount(cluster.dataOf(3), '48m');
+  await cluster.found();
+  await cluster.fill();
+  const remount = (mode: string) => disks.run('mount', '-o', `remount,${mode}`, cluster.dataOf(3));
+
+  await t.test('its damaged log is named, and mended once the disk takes writes', async (t) => {
+    const log = disks.outside(join(cluster.dataOf(3), 'log.db'));
+    await cluster.ok('mkdir', '/thesis');
+    await until('it has the entry', () =>
+      [log, `${log}-wal`].some((file) => fs.readFileSync(file).includes('/thesis')),
+    );
+    await cluster.nodes.get(3)?.stop('SIGTERM');
+    flipBitIn(log, '/thesis', 3);
+    remount('ro');
+    t.match(await cluster.serve(3).result, {
+      code: 1,
+      stderr: /log\.db is damaged, and cannot be mended while its disk takes no writes/,
+    });
+    remount('rw');
+    cluster.serve(3);
+    await until('an event says so', async () =>
+      /pc-3 has found damage in its log/.test(await cluster.ok('events')),
+    );
+    await cluster.untilStatus('it votes again', ({ warnings }) => warnings.length === 0);
+  });
+
+  await t.test('a drain names that disk, and ends once it is mended', async (t) => {
+    await cluster.kill(3);
+    remount('ro');
+    cluster.serve(3);
+    await cluster.untilStatus('it says so', (one) => one.leader && diskOf(one, 3));
+    await cluster.ok('node', 'drain', 'pc-2', '--yes', '--no-wait');
+    t.match(
+      (await cluster.untilUp()).warnings.join(),
+      /pc-2 cannot give up a seat until you free or mend the disk of pc-3/,
+    );
+    remount('rw');
+    t.match(await cluster.ok('node', 'drain', 'pc-2', '--yes'), /holds nothing/);
   });
 });

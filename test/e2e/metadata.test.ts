@@ -5,7 +5,7 @@ import Sqlite from 'better-sqlite3';
 import t from 'tap';
 import { dropChecksums } from '../../src/persist/page-checksums.js';
 import { Cluster } from '../lab/cluster.js';
-import { scratchFolder } from '../lab/files.js';
+import { flipBitIn, scratchFolder } from '../lab/files.js';
 import { until } from '../lab/until.js';
 
 const cluster = await Cluster.start({ nodes: 3, code: '2+1' }, t);
@@ -26,15 +26,6 @@ function withDatabase<T>(number: number, name: string, use: (database: Sqlite.Da
 /** So that the node closes its databases, and their files hold everything. */
 async function stop(...numbers: number[]) {
   for (const number of numbers) await cluster.nodes.get(number)?.stop('SIGTERM');
-}
-
-function flipBitIn(path: string, text: string, offset: number) {
-  const bytes = fs.readFileSync(path);
-  const at = bytes.lastIndexOf(text);
-  if (at === -1) throw new Error(`${path} lacks ${text}`);
-  const descriptor = fs.openSync(path, 'r+');
-  fs.writeSync(descriptor, Buffer.of(bytes[at + offset] ^ 1), 0, 1, at + offset);
-  fs.closeSync(descriptor);
 }
 
 async function untilEvent(number: number, pattern: RegExp) {
@@ -123,6 +114,18 @@ await t.test(
     await cluster.untilUp();
   },
 );
+
+await t.test('a damaged header is found in a catalog that has no checksums yet', async (t) => {
+  await stop(2);
+  const path = fileOf(2, 'catalog.db');
+  await dropChecksums(path);
+  // The first byte of the header's schema format.
+  flipBitIn(path, 'SQLite format 3', 44);
+  const node = cluster.serve(2);
+  await until('it says so', () => node.stderr.includes('The catalog is damaged'));
+  await untilEvent(2, /damage in its catalog/);
+  t.equal(fs.readFileSync(`${path}.damaged`)[44], 1, 'the damaged one is kept');
+});
 
 await t.test('a damaged entry is not sent to a member that is behind', async (t) => {
   await stop(3);

@@ -25,6 +25,16 @@ export function writeTree(files: Record<string, Buffer | string>, root = scratch
   return root;
 }
 
+/** In place, at an offset from where the text last stands in the file. */
+export function flipBitIn(path: string, text: string, offset: number) {
+  const bytes = fs.readFileSync(path);
+  const at = bytes.lastIndexOf(text);
+  if (at === -1) throw new Error(`${path} lacks ${text}`);
+  const descriptor = fs.openSync(path, 'r+');
+  fs.writeSync(descriptor, Buffer.of(bytes[at + offset] ^ 1), 0, 1, at + offset);
+  fs.closeSync(descriptor);
+}
+
 export function filesBelow(root: string): string[] {
   const entries = fs.readdirSync(root, { recursive: true, withFileTypes: true });
   return entries
