@@ -28,6 +28,11 @@ import type { web } from './web.js';
 
 /** The commands that let other programs at the store. They load their code only when used, so that the others start fast. */
 
+function describeSharedPath({ share, suspended }: TokenInfo): string | undefined {
+  if (suspended) return `${share?.path ?? ''} (suspended)`.trimStart();
+  return share?.path === '' ? '(gone)' : share?.path;
+}
+
 export function addGatewayCommands(program: Command): void {
   subcommand(
     program,
@@ -91,12 +96,7 @@ export function addGatewayCommands(program: Command): void {
             USER: ({ user }) => user,
             EXPIRES: ({ expires }) => formatTime(expires),
             USES: (token) => (token.share?.once ? 'one' : 'any'),
-            PATH: ({ share, suspended }) =>
-              suspended
-                ? `${share?.path ?? ''} (suspended)`.trimStart()
-                : share?.path === ''
-                  ? '(gone)'
-                  : share?.path,
+            PATH: describeSharedPath,
           },
         ),
       ),

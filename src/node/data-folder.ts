@@ -29,7 +29,7 @@ const keysFile = new RecordFile<NodeKeys>(
     certificate: field.optional(field.bytes()),
     formerCertificates: field.optional(field.list(field.bytes())),
   }),
-  KEYS_REMEDY,
+  { hasChecksum: true, remedy: KEYS_REMEDY },
 );
 
 export class DataFolder {

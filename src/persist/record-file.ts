@@ -56,12 +56,18 @@ interface Stored {
   checksum?: unknown;
 }
 
+interface RecordFileOptions {
+  /** Whether the file is written with a checksum. One that is there is always checked. */
+  hasChecksum?: boolean;
+  /** What to do about a damaged file, for the error message. */
+  remedy?: string;
+}
+
 export class RecordFile<T extends object> {
   constructor(
     private readonly format: number,
     private readonly parse: Field<T>,
-    /** With it, the file is written with a checksum, and this is what to do about one that is damaged. */
-    private readonly remedy?: string,
+    private readonly options: RecordFileOptions = {},
   ) {}
 
   /** Undefined if there is no such file. */
@@ -80,14 +86,14 @@ export class RecordFile<T extends object> {
       // A syntax error quotes the text, which may be a key.
       throw new LanStoreError(
         'corrupt',
-        `${path} is damaged: ${error instanceof SyntaxError ? 'it is not JSON' : messageOf(error)}. ${this.remedy ?? ''}`.trimEnd(),
+        `${path} is damaged: ${error instanceof SyntaxError ? 'it is not JSON' : messageOf(error)}. ${this.options.remedy ?? ''}`.trimEnd(),
       );
     }
   }
 
   async write(path: string, record: T): Promise<void> {
     const fields = { format: this.format, ...record };
-    const checksum = this.remedy === undefined ? undefined : checksumOf(fields);
+    const checksum = this.options.hasChecksum ? checksumOf(fields) : undefined;
     const json = JSON.stringify({ ...fields, checksum }, bytesAsBase64, 2);
     await writeDurably(path, [Buffer.from(`${json}\n`)]);
   }
