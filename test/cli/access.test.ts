@@ -85,6 +85,15 @@ t.test('a second time slot replaces with a warning, or is added', async (t) => {
   );
 });
 
+t.test('an access may be typed in any case', async (t) => {
+  const grantees = async () => (await json('acl', '/notes')).grants.map(({ grantee }) => grantee);
+  await cluster.ok('mkdir', '/notes');
+  await cluster.ok('grant', 'user:bob', 'READ', '/notes');
+  t.ok((await grantees()).includes('user:bob'));
+  await cluster.ok('revoke', 'user:bob', '/notes', '--access', 'Read');
+  t.notOk((await grantees()).includes('user:bob'));
+});
+
 t.test('an invite for a user who exists needs the exact name', async (t) => {
   t.match(await cluster.run('invite', 'user', 'Alice'), {
     code: 1,

@@ -287,6 +287,10 @@ t.test('a save by way of a temporary file keeps the history with the name', asyn
     ),
     ['one', 'two', 'three'],
   );
+  t.match(await admin('GET', '/dav/doc.docx?version=last'), {
+    status: 400,
+    text: /is not the number of a version/,
+  });
 });
 
 t.test(
