@@ -4,6 +4,8 @@
  */
 import assert from 'node:assert';
 import { hasCode, messageOf, present } from '../../src/base/errors.js';
+import { MAX_EVENTS } from '../../src/base/limits.js';
+import type { ClusterEvent } from '../../src/catalog/event-types.js';
 import { describeStatus } from '../../src/cli/status-text.js';
 import { LanStore } from '../../src/client/store.js';
 import type { ClusterStatus } from '../../src/protocol/status.js';
@@ -61,9 +63,11 @@ export class Trial {
     const [name, setScene] = sim.random.pick(Object.entries(scenes));
     sim.trace('trial', name);
     await sim.set('repair.after', '7d');
+    const earlier = sim.leader.node.context.catalog.events.read(MAX_EVENTS);
     await setScene();
     const status = await this.#status();
-    if (this.#trouble !== undefined) return this.#checkTroubleIsTold(status, this.#trouble);
+    if (this.#trouble !== undefined)
+      return this.#checkTroubleIsTold(status, this.#trouble, earlier);
 
     const claims = claimsOf(status);
     const words = `${status.verdict.headline}. ${status.verdict.advice}`;
@@ -179,8 +183,15 @@ export class Trial {
     this.#trouble = 'an old version is lost';
   }
 
-  async #checkTroubleIsTold(status: ClusterStatus, trouble: string): Promise<void> {
-    const events = await this.sim.do(this.sim.store.readEvents());
+  /** The `earlier` events, from before the trouble, may bear later times: the storm makes clocks jump. */
+  async #checkTroubleIsTold(
+    status: ClusterStatus,
+    trouble: string,
+    earlier: ClusterEvent[],
+  ): Promise<void> {
+    const events = (await this.sim.do(this.sim.store.readEvents())).filter(
+      ({ atMs, message }) => !earlier.some((one) => one.atMs === atMs && one.message === message),
+    );
     const start = present(events.find(({ kind }) => kind === 'node-draining' || kind === 'damage'));
     // An event from the same moment may rest on a count from just before.
     const later = events.filter(({ atMs }) => atMs > start.atMs + SAME_MOMENT_MS);
