@@ -1,11 +1,11 @@
 import { LanStoreError } from '../base/errors.js';
 import { pathOf } from '../base/paths.js';
+import { checkQuota } from '../base/quota.js';
 import type { Sql } from '../persist/sql.js';
 import type { Catalog } from './catalog.js';
 import type { ContentWriter, Prepared, Stored } from './content-writer.js';
 import { SEVERAL_WRITERS, type VersionRow } from './history.js';
 import type { LinkFile, UpdateFile } from './operations.js';
-import { checkQuota } from './totals.js';
 import type { Spot, TreeEdit } from './tree-edit.js';
 
 export interface FileFacts {

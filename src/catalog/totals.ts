@@ -1,5 +1,3 @@
-import { LanStoreError } from '../base/errors.js';
-import { formatSize } from '../base/units.js';
 import type { Sql } from '../persist/sql.js';
 import { ROOT_FOLDER } from './schema.js';
 import type { EntryRow } from './tree.js';
@@ -14,21 +12,6 @@ export interface Weight extends Counts {
 interface Ancestry {
   number: number;
   parent: Ancestry | undefined;
-}
-
-/** Throws unless a file of this size fits. One that shrinks the user's share always does. */
-export function checkQuota(
-  { quotaBytes, usedBytes }: { quotaBytes: number; usedBytes: number },
-  size: number,
-  replacedBytes: () => number,
-): void {
-  if (usedBytes + size <= quotaBytes) return;
-  const moreBytes = size - replacedBytes();
-  if (moreBytes <= 0 || usedBytes + moreBytes <= quotaBytes) return;
-  throw new LanStoreError(
-    'over-quota',
-    `Your quota is ${formatSize(quotaBytes)}, you use ${formatSize(usedBytes)}, and that needs ${formatSize(moreBytes)} more. Remove files, or ask an admin for more.`,
-  );
 }
 
 /** Changes to folders' totals, written once for all operations of a command. */

@@ -11,6 +11,7 @@ import { ChunkIndex, LEAST_INDEXED_BYTES, readIndex } from './chunk-index.js';
 import { sealFile } from './file-sealer.js';
 import { Hold } from './hold.js';
 import type { Pending, Published } from './publisher.js';
+import { QuotaEstimate } from './quota-estimate.js';
 import type { Remote } from './remote.js';
 import { Tally } from './transfer.js';
 import { Upload } from './upload.js';
@@ -86,7 +87,7 @@ async function saveOnce(
       remote.session,
       { ...options, onPublished, onStored: (bytes) => tally.advance(bytes) },
       async (upload) => {
-        saver = new Saver(remote, upload, tally, options.isPlain ?? false);
+        saver = new Saver(remote, upload, tally, options.isPlain ?? false, onPublished);
         await fill(saver);
         await saver.finish();
       },
@@ -136,12 +137,15 @@ export class Saver implements Sink {
   #sent = { newer: new Set<string>(), older: new Set<string>() };
   #queue = { files: [] as Hashed[], bytes: 0, pathBytes: 0 };
   #exposedCount = 0;
+  readonly #quota = new QuotaEstimate();
 
   constructor(
     private readonly remote: Remote,
     private readonly upload: Upload,
     private readonly tally: Pick<Tally, 'advance' | 'countUnchanged'>,
     private readonly isPlain: boolean,
+    /** Without it, only the commit refuses files that exceed the quota. */
+    private readonly onRefused?: (operation: Pending, published: Published) => void,
   ) {
     this.hold = new Hold(remote.session, upload.signal);
   }
@@ -241,9 +245,11 @@ export class Saver implements Sink {
   async #survey(
     files: { path: string; size: number; proof?: Buffer; mtimeMs: number; executable: boolean }[],
   ): Promise<Finding[]> {
-    return this.isPlain || files.length === 0
-      ? []
-      : (await this.remote.session.link.askLeader('survey', { files }, this.signal)).findings;
+    if (this.isPlain || files.length === 0) return [];
+    const { link } = this.remote.session;
+    const { findings, quota } = await link.askLeader('survey', { files }, this.signal);
+    if (this.onRefused) this.#quota.noteSurvey(quota);
+    return findings;
   }
 
   async #store(file: Hashed, finding: Finding): Promise<void> {
@@ -261,6 +267,13 @@ export class Saver implements Sink {
       if (guard) await link({ source: finding.base?.version });
       else this.tally.countUnchanged(size);
       return;
+    }
+    // An edit follows its file, which may have been moved, so what it replaces is then unknown.
+    const replacedBytes = finding.replacedBytes ?? 0;
+    const refusal = this.#quota.admit(size, guard?.entry && !replacedBytes ? size : replacedBytes);
+    if (refusal) {
+      this.#skip(size);
+      return this.onRefused?.({ kind: 'linkFile', path, guard, ...facts, origin }, { refusal });
     }
     if (finding.has === 'own' || this.#sent.newer.has(name) || this.#sent.older.has(name))
       return link({ proof });

@@ -1,5 +1,6 @@
 import { LanStoreError, present } from '../base/errors.js';
 import { nameKey, pathOf, shortenedPath, splitPath } from '../base/paths.js';
+import { checkQuota } from '../base/quota.js';
 import { checkLabel, listed } from '../base/text.js';
 import { toLocalMs } from '../base/time-zone.js';
 import { checkNoNamesake, replacementWarning } from '../catalog/access-edit.js';
@@ -7,7 +8,6 @@ import type { AccessChange } from '../catalog/access-types.js';
 import { Gate } from '../catalog/gate.js';
 import type { Actor, User } from '../catalog/people.js';
 import type { TokenRow } from '../catalog/tokens.js';
-import { checkQuota } from '../catalog/totals.js';
 import type { Peer } from '../mcast/channel.js';
 import {
   type Acl,
@@ -75,31 +75,26 @@ export function accessCalls(context: Context): Handlers<Names> {
     };
   }
 
-  function tokenInfo({
-    id,
-    user,
-    name,
-    maker,
-    isReadOnly,
-    expiresMs,
-    entry,
-    use,
-  }: TokenRow): ResponseOf<'checkToken'>['token'] {
-    const [gate, number] = [
-      new Gate(catalog, people.user(user), momentIfNeeded(context)),
-      entry && catalog.tree.numberOf(entry),
-    ];
-    const isThere = number && !gate.isRemoved(number) && gate.verdict(number, 'read').isAllowed;
+  /** Whoever has lost the right to read what a link shares is not told where that is now, but an admin is. */
+  function tokenInfo(
+    { id, user, name, maker, isReadOnly, expiresMs, entry, use }: TokenRow,
+    isForAdmin = false,
+  ): ResponseOf<'checkToken'>['token'] {
+    const gate = new Gate(catalog, people.user(user), momentIfNeeded(context));
+    const number = entry ? catalog.tree.numberOf(entry) : undefined;
+    const isThere = number !== undefined && !gate.isRemoved(number);
+    const lacksRight = isThere && !gate.verdict(number, 'read').isAllowed;
+    const showsPath = isThere && (isForAdmin || !lacksRight);
     return {
       id,
       user: nameOf(user),
       name,
       readOnly: isReadOnly === 1,
       expiresMs,
-      suspended: !people.activeUserOf(maker),
+      suspended: lacksRight || !people.activeUserOf(maker),
       share: entry
         ? {
-            path: isThere ? shortenedPath(pathOfPlace(gate.placeOf(number))) : '',
+            path: showsPath ? shortenedPath(pathOfPlace(gate.placeOf(number))) : '',
             once: use !== 'any',
           }
         : undefined,
@@ -192,8 +187,12 @@ export function accessCalls(context: Context): Handlers<Names> {
     },
 
     async listTokens({ stale, after }, peer) {
-      const rows = catalog.tokens.list(await whose(peer, stale), after, PAGE_RECORDS, time.nowMs());
-      return { items: rows.map(tokenInfo), next: rows[PAGE_RECORDS - 1]?.id };
+      const user = await whose(peer, stale);
+      const rows = catalog.tokens.list(user, after, PAGE_RECORDS, time.nowMs());
+      return {
+        items: rows.map((row) => tokenInfo(row, user === undefined)),
+        next: rows[PAGE_RECORDS - 1]?.id,
+      };
     },
 
     async checkToken({ stale, token }, peer) {

@@ -1,5 +1,6 @@
-import { LanStoreError } from '../base/errors.js';
+import { LanStoreError, present } from '../base/errors.js';
 import { transactionIdFor } from '../base/ids.js';
+import { splitPath } from '../base/paths.js';
 import { mostUploadBytes } from '../catalog/execute.js';
 import type { Pack } from '../catalog/types.js';
 import { ShardLayout } from '../fec/layout.js';
@@ -7,6 +8,7 @@ import type { Handlers } from '../protocol/invoke.js';
 import { isValidReceipt } from '../security/credentials.js';
 import { actorOf, readerFor } from './callers.js';
 import { type Context, holderOf, spaceOf } from './context.js';
+import { diskRemedies } from './disk-words.js';
 import { Janitor } from './healing/janitor.js';
 import { readyToLead, submit, tooFewNodes } from './ordering.js';
 import { place, roomForUploads } from './placement.js';
@@ -29,7 +31,17 @@ export function uploadCalls(
       const sharing = new Sharing(context, actor.id);
       const findings = files.map((file) => sharing.survey(file, gate));
       peer.charge((gate.steps + sharing.steps) / OPERATIONS_PER_POINT);
-      return { findings };
+      const { id, quotaBytes } = actor;
+      if (quotaBytes === undefined) return { findings };
+      return {
+        findings: files.map(({ path }, at) => {
+          const names = splitPath(path);
+          const mayWrite = gate.verdict(names, 'write').isAllowed;
+          const replacedBytes = mayWrite ? catalog.tree.bytesSavedBy(id, names) : undefined;
+          return { ...present(findings[at]), replacedBytes };
+        }),
+        quota: { quotaBytes, usedBytes: catalog.people.usedBytes(id) },
+      };
     },
 
     async openTransaction({ request, upload }, peer) {
@@ -66,10 +78,15 @@ export function uploadCalls(
         (avoidsSome ? place(sound, policy, bytes, random) : undefined) ??
         place(candidates, policy, bytes, random);
       if (!placement) {
+        const disks = candidates.map(({ id, name }) => ({ name, disk: presence.diskOf(id) }));
+        const remedies = [
+          ...diskRemedies(disks),
+          'Add a node, free some disk on the nodes, or raise their --capacity; see "lanstore df".',
+        ];
         throw candidates.length > policy.m
           ? new LanStoreError(
               'no-space',
-              `The cluster is full: a write needs room on ${policy.m + 1} of its nodes. Add a node or raise --capacity; see "lanstore df".`,
+              `The cluster is full: a write needs room on ${policy.m + 1} of its nodes. ${remedies.join(' ')}`,
             )
           : new LanStoreError(
               'unavailable',

@@ -166,6 +166,8 @@ const finding = c.struct({
   base: c.optional(c.struct({ version: r.uuid, indexBytes: c.uint })),
   /** What an earlier try has stored. */
   draftBytes: c.optional(c.uint),
+  /** For a user with a quota: what replacing the file at that path gives back. */
+  replacedBytes: c.optional(c.uint),
 });
 export type Finding = c.Infer<typeof finding>;
 
@@ -347,7 +349,10 @@ export const calls = {
         PAGE_ITEMS,
       ),
     },
-    { findings: c.list(finding, PAGE_ITEMS) },
+    {
+      findings: c.list(finding, PAGE_ITEMS),
+      quota: c.optional(c.struct({ quotaBytes: c.uint, usedBytes: c.uint })),
+    },
   ),
 
   /** Also renews the ticket, and keeps the transaction from expiring. */

@@ -119,7 +119,10 @@ t.test('a quota refuses a file before it is sent, and the rest of a tree is stor
     stderr: /quota is 100 KiB/,
   });
   t.equal(cluster.shardsOf(1).length, shardCount);
-  t.match(await alice.run('put', '-r', folder, '/home/alice/'), { code: 1, stderr: /big.*quota/ });
+  fs.writeFileSync(join(folder, 'huge'), Buffer.alloc(50_000_000));
+  const { code, stderr } = await alice.run('put', '-r', folder, '/home/alice/');
+  t.equal(code, 1);
+  for (const name of ['big', 'huge']) t.match(stderr, new RegExp(`${name}.*quota is 100 KiB`));
   t.equal(await alice.ok('ls', '/home/alice/local'), 'small\n');
   t.match(await alice.ok('df'), /Your quota +100 KiB +of which you use 1 B/);
   t.match(JSON.parse(await alice.ok('whoami', '--json')), {

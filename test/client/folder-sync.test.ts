@@ -3,8 +3,10 @@ import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import t from 'tap';
+import { KIB, MIB } from '../../src/base/limits.js';
 import { MINUTE_MS } from '../../src/base/units.js';
 import type { FolderSyncOptions } from '../../src/client/folder-sync/folder-sync.js';
+import type { Problem } from '../../src/client/transfer.js';
 import { fingerprint, scratchFolder, writeTree } from '../lab/files.js';
 import { SimCluster } from '../sim/cluster.js';
 import { Laptop, treeOf } from '../sim/laptop.js';
@@ -386,6 +388,53 @@ t.test('what another device renames keeps its permissions', async (t) => {
     Object.fromEntries(Object.keys(wanted).map((path) => [path, modeOf(ben.at(path))])),
     wanted,
   );
+});
+
+t.test(
+  'a folder that is renamed elsewhere stays private for a file saved into it here',
+  async (t) => {
+    const { sim, ben, settled } = await lab({ 'd/a': 'a', 'd/e/b': 'b' });
+    fs.chmodSync(ben.at('d'), 0o700);
+    fs.chmodSync(ben.at('d/e'), 0o750);
+    await sim.do(sim.store.move('/w/d', '/w/renamed'));
+    ben.write({ 'd/e/new': 'secret' });
+    await ben.sync();
+    t.same(
+      ['d', 'd/e', 'renamed', 'renamed/e'].map((path) => modeOf(ben.at(path))),
+      ['700', '750', '700', '750'],
+    );
+    t.match(await settled(), { 'd/e/new': 'secret', 'renamed/e/b': 'b' });
+  },
+);
+
+t.test('files beyond the quota are named and not sent, and all else is synced', async (t) => {
+  const { sim, ann, sideOf, tree } = await lab();
+  const rita = await sideOf(join(scratchFolder(), 'rita'), 'rita');
+  await sim.do(sim.store.access.grant('user:rita', 'write', '/w'));
+  await sim.do(sim.store.access.setQuota('rita', 300 * KIB));
+  await rita.sync();
+  ann.write({ theirs: 'new' });
+  await ann.sync();
+  const parts = Array.from({ length: 160 }, (_, at) => `part-${at}`);
+  rita.write({ first: 'small', last: 'small', 'z-last': 'small' });
+  for (const name of parts) fs.writeFileSync(rita.at(name), sim.random.bytes(250 * KIB));
+
+  const problems: Problem[] = [];
+  await rita.sync({ onProblem: (problem) => problems.push(problem) });
+  const names = Object.keys(await tree());
+  const stored = parts.filter((name) => names.includes(name));
+  t.equal(stored.length, 1);
+  t.same(
+    problems.map(({ path, error }) => `${error.code} ${path}`).sort(),
+    parts.flatMap((name) => (stored.includes(name) ? [] : `over-quota /w/${name}`)).sort(),
+  );
+  t.ok(['first', 'last', 'z-last'].every((name) => names.includes(name)));
+  t.equal(fs.readFileSync(rita.at('theirs'), 'utf8'), 'new');
+  t.ok(sim.leader.shards.usedBytes < 6 * MIB);
+
+  await sim.do(sim.store.access.setQuota('rita', 550 * KIB));
+  t.match(await rita.sync({ onProblem() {} }), { sent: 1, problemCount: 158 });
+  t.equal(fs.readdirSync(rita.folder).filter((name) => name.startsWith('part-')).length, 160);
 });
 
 t.test('a path that the local disk refuses is named, and is taken for no removal', async (t) => {

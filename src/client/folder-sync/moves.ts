@@ -19,7 +19,7 @@ export class Moves {
 
   constructor(
     private readonly round: Round,
-    wanted: Map<string, Listed>,
+    private readonly wanted: Map<string, Listed>,
   ) {
     const { base, things } = round;
     const displaced = new Map<string, string>();
@@ -62,10 +62,12 @@ export class Moves {
       ...(isFolder ? [...things.keys()].filter((one) => isBelow(one, from)) : []),
     ]) {
       const thing = things.get(key) ?? top;
+      const movedTo = local + thing.local.slice(top.local.length);
+      if (thing.type === 'directory') this.#keepPermissionsAt(key, movedTo);
       things.delete(key);
       things.set(to + key.slice(from.length), {
         ...thing,
-        local: local + thing.local.slice(top.local.length),
+        local: movedTo,
         path: path + thing.path.slice(top.path.length),
       });
     }
@@ -77,7 +79,14 @@ export class Moves {
       if (isBelow(source, from)) this.#sources.set(key, to + source.slice(from.length));
   }
 
-  /** Those of what was to be renamed to this key, and has not been. */
+  /** A folder is made again at its old key if a file was saved into it here while it was renamed elsewhere. That file must stay as private as it was. */
+  #keepPermissionsAt(key: string, movedTo: string): void {
+    const isMadeAgain = this.wanted.get(key)?.entry.holds && !this.#sources.has(key);
+    const stats = isMadeAgain ? statIfPossible(movedTo) : undefined;
+    if (stats) this.#permissions.set(key, { mode: stats.mode, gid: stats.gid });
+  }
+
+  /** Those of what was to be renamed to this key and has not been, or of the folder that was there before. */
   permissionsFor(key: string): Permissions | undefined {
     return this.#sources.get(key) === key ? undefined : this.#permissions.get(key);
   }
