@@ -166,6 +166,21 @@ export class Tree {
     return rows.map(({ path }) => path);
   }
 
+  /** Up to `most` rows: each pack of each present file at or below an entry, and one with no pack for any other entry. */
+  packsBelow(top: number, most: number): { entry: number; pack: number | null }[] {
+    return this.sql.all(
+      `WITH RECURSIVE below (number, version) AS (
+         SELECT number, version FROM entries WHERE number = ?
+         UNION ALL SELECT e.number, e.version FROM below b JOIN entries e ON e.parent = b.number AND e.removed_ms IS NULL
+         LIMIT ?)
+       SELECT b.number AS entry, x.pack FROM below b LEFT JOIN versions v ON v.number = b.version
+         LEFT JOIN extents x ON x.content = v.content AND x.position < v.size LIMIT ?`,
+      top,
+      most,
+      most,
+    );
+  }
+
   /** Up to `most` entries of a folder that have changed since a slot, by name, from the first after `after`. */
   list(folder: number, after: string, most: number, sinceSlot = 0): Entry[] {
     const rows = this.sql.all<FullRow>(

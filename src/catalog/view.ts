@@ -1,7 +1,7 @@
 import { CHUNK_BYTES, INDEX_POSITION } from '../base/chunks.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
-import { nameKey, splitPath } from '../base/paths.js';
-import { granteesOf, HOMES, pathOfPlace } from '../security/access.js';
+import { nameKey, shortenedPath, splitPath } from '../base/paths.js';
+import { granteesOf, HOMES, isAdmin, pathOfPlace } from '../security/access.js';
 import { chunkKey } from '../security/aead.js';
 import { Catalog } from './catalog.js';
 import { Gate } from './gate.js';
@@ -74,6 +74,26 @@ export class View {
     } catch {
       // Moves can make a path longer than any that could be typed.
       return this.gate.verdict([], 'administer').isAllowed;
+    }
+  }
+
+  pathIfReadable(number: number): string | undefined {
+    const { gate } = this;
+    if (!gate.verdict(number, 'read').isAllowed) return undefined;
+    return shortenedPath(pathOfPlace(gate.placeOf(number)));
+  }
+
+  /** The entries below which the user may read: the home first. */
+  *readableTops(gate = this.gate): Generator<number> {
+    const { tree, grants } = this.catalog;
+    const home = tree.find([HOMES, gate.subject.name])?.number;
+    const granted = isAdmin(gate.subject)
+      ? [ROOT_FOLDER]
+      : grants.entriesFor(granteesOf(gate.subject), MOST_SIGNPOSTED);
+    for (const top of [home, ...granted]) {
+      if (gate.steps > MOST_WAY_STEPS) return;
+      if (top !== undefined && !gate.isRemoved(top) && gate.verdict(top, 'read').isAllowed)
+        yield top;
     }
   }
 
@@ -254,22 +274,15 @@ export class View {
 
   /** Whoever may grant could make this dear for others, so it stops early, after the home and the admins' grants. */
   #findWays(): Map<number, Set<number>> {
-    const { tree, grants } = this.catalog;
+    const { tree } = this.catalog;
     const gate = new Gate(this.catalog, this.gate.subject, this.gate.moment);
     const homes = tree.find([HOMES])?.number;
-    const goals = [
-      tree.find([HOMES, gate.subject.name])?.number,
-      ...grants.entriesFor(granteesOf(gate.subject), MOST_SIGNPOSTED),
-    ];
     const ways = new Map<number, Set<number>>([
       [ROOT_FOLDER, new Set(homes === undefined ? [] : [homes])],
     ]);
     if (homes !== undefined) ways.set(homes, new Set());
     try {
-      for (const goal of goals) {
-        if (gate.steps > MOST_WAY_STEPS) break;
-        if (goal === undefined || gate.isRemoved(goal) || !gate.verdict(goal, 'read').isAllowed)
-          continue;
+      for (const goal of this.readableTops(gate)) {
         for (let number = goal; number !== ROOT_FOLDER;) {
           const { parent } = tree.link(number);
           const known = ways.get(parent);

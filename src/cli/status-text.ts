@@ -168,7 +168,7 @@ export function describeRepair({
   return parts.join('; ') || 'nothing to do';
 }
 
-function describeRisks({ filesAtRisk }: ClusterStatus): string[] {
+function describeRisks({ filesAtRisk, filesAtRiskCapped }: ClusterStatus): string[] {
   if (filesAtRisk.length === 0) return [];
   const rows = filesAtRisk
     .slice(0, MOST_FILES_SHOWN)
@@ -180,6 +180,10 @@ function describeRisks({ filesAtRisk }: ClusterStatus): string[] {
     '',
     'The files most at risk:',
     ...table(rows).map((row) => `  ${row}`),
-    ...(filesAtRisk.length > rows.length ? ['  and more'] : []),
+    ...(filesAtRisk.length > rows.length
+      ? ['  and more']
+      : filesAtRiskCapped
+        ? ['  and perhaps more']
+        : []),
   ];
 }

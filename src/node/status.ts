@@ -4,6 +4,7 @@ import { formatAddress } from '../mcast/address.js';
 import { takesShards } from '../protocol/disk.js';
 import { type ClusterStatus, MOST_COUNTED_FILES, type NodeStatus } from '../protocol/status.js';
 import { contactOf, type Context, spaceOf } from './context.js';
+import { filesAtRisk } from './files-at-risk.js';
 import { type Census, failuresSince } from './healing/census.js';
 import { byUsefulness, neededNodes } from './needed.js';
 import { catalogCopies, lineupOf } from './ordering.js';
@@ -17,10 +18,6 @@ import {
   zoneOfCatalog,
 } from './warnings.js';
 import { blameDisks, needOf, refusalOf, requirementsOf } from './write-rule.js';
-
-const MOST_FILES_AT_RISK = 50;
-/** How many endangered files a status looks through for those that its caller may read. */
-const MAX_SEARCHED_FILES = 5000;
 
 /** `hasQuorum`: this node leads, and a majority has just said so. */
 export function clusterStatus(
@@ -100,7 +97,7 @@ export function clusterStatus(
       bytesPerSecond: isRepairing ? bytesPerSecond : 0,
       secondsLeft: isRepairing ? Math.ceil(bytesLeft / bytesPerSecond) : undefined,
     },
-    filesAtRisk: filesAtRisk(context, census, view),
+    ...filesAtRisk(context, census, view),
     code: { setting: catalog.settings.get('code'), k, m: policy.m },
     protocol: {
       level: catalog.agreement.level,
@@ -145,25 +142,6 @@ export function countUnreadable(
     unreadableFiles: Math.min(paths.size, MOST_COUNTED_FILES),
     unreadableFilesCapped: paths.size > MOST_COUNTED_FILES || packs.unavailable > unreadable.length,
   };
-}
-
-/** Only those that the caller may read. */
-function filesAtRisk(
-  { catalog }: Context,
-  { worst }: Census,
-  view: View | undefined,
-): ClusterStatus['filesAtRisk'] {
-  const files = new Map<string, number>();
-  let searchRoom = MAX_SEARCHED_FILES;
-  for (const { number, margin } of worst) {
-    if (!view || searchRoom <= 0 || files.size === MOST_FILES_AT_RISK) break;
-    const paths = catalog.tree.pathsUsing(number, searchRoom);
-    searchRoom -= paths.length;
-    for (const path of paths)
-      if (files.size < MOST_FILES_AT_RISK && !files.has(path) && view.mayRead(path))
-        files.set(path, Math.max(-1, margin));
-  }
-  return [...files].map(([path, tolerates]) => ({ path, tolerates }));
 }
 
 function nodeStatus(

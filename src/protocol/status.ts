@@ -171,6 +171,8 @@ export interface ClusterStatus {
   forked?: boolean | undefined;
   /** The members whose catalogs differ, while too few are on to tell which is right. */
   disputedCatalogs?: string[] | undefined;
+  /** The caller may be able to read more files at risk than `filesAtRisk` lists. */
+  filesAtRiskCapped?: boolean | undefined;
 }
 
 /** What a change would bring, told before it is made. */
@@ -313,4 +315,5 @@ export const statusCodec: c.Codec<ClusterStatus> = c.struct({
   outdatedRecovery: c.optional(c.bool),
   forked: c.optional(c.bool),
   disputedCatalogs: c.optional(c.list(name, MAX_NODES)),
+  filesAtRiskCapped: c.optional(c.bool),
 });

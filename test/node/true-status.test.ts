@@ -178,6 +178,31 @@ t.test("a user's files at risk are found behind those of others", async (t) => {
   t.same((await sim.do(store.status())).filesAtRisk, [{ path: '/home/zoe/thesis', tolerates: 0 }]);
 });
 
+t.test('they are found behind more files than a status looks through', async (t) => {
+  const sim = await SimCluster.start(3, '2+1');
+  const { store } = await sim.login('zoe');
+  await sim.do(
+    Promise.all(Array.from({ length: 20 }, (_, at) => sim.store.writeFile(`/a/0/${at}`, `${at}`))),
+  );
+  for (let round = 1; round <= 8; round++) {
+    await sim.do(sim.store.copy('/a', '/b', { recursive: true }));
+    await sim.do(sim.store.move('/b', `/a/${round}`));
+  }
+  await sim.write('/course/notes', 10);
+  await sim.do(sim.store.access.grant('user:zoe', 'read', '/course'));
+  await sim.do(store.writeFile('/home/zoe/drafts/thesis', 'mine'));
+  t.match(await switchOff(sim, sim.followers.slice(0, 1)), {
+    filesAtRisk: { length: 50 },
+    filesAtRiskCapped: true,
+  });
+  const { filesAtRisk, filesAtRiskCapped } = await sim.do(store.status());
+  t.same(filesAtRisk, [
+    { path: '/home/zoe/drafts/thesis', tolerates: 0 },
+    { path: '/course/notes', tolerates: 0 },
+  ]);
+  t.notOk(filesAtRiskCapped);
+});
+
 t.test("a scrub's findings are a new event, from protocol level 2", async (t) => {
   const released = { protocol: { oldest: 1, newest: 1 }, levelOf };
   for (const [release, expected] of [

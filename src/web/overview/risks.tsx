@@ -60,6 +60,8 @@ export function Margins({ status, mayManage }: { status: Status; mayManage: bool
 function describeUnlisted(status: Status): string {
   const { packs, margins, code, tolerates, lostOldPacks = 0 } = status;
   const [least] = margins;
+  if (status.filesAtRiskCapped)
+    return 'None found among the first files that you can see. There are too many to check them all.';
   if (packs.degraded + packs.unavailable > 0) return 'None found among the files that you can see.';
   if (status.recounting) return 'Shards have gone, and the files are being counted.';
   if (least?.tolerates === 0)
