@@ -111,3 +111,13 @@ export function rebased(path: string, from: string, to: string): string {
 export function encodePath(path: string): string {
   return path.split('/').map(encodeURIComponent).join('/');
 }
+
+/** Spaces, controls, format marks and fillers. They are listed because Unicode's classes differ between releases of Node.js, and all members must agree. */
+const BLANK =
+  // eslint-disable-next-line no-control-regex, no-misleading-character-class
+  /^[\s\x00-\x1f\x7f-\x9f\u00ad\u034f\u061c\u115f\u1160\u180e\u200b-\u200f\u202a-\u202e\u2060-\u206f\u2800\u3164\ufe00-\ufe0f\uffa0]*$/;
+
+/** Whether nothing of a name can be seen. */
+export function isBlank(name: string): boolean {
+  return BLANK.test(name);
+}

@@ -105,6 +105,22 @@ function checkLongDuration(text: string, warn?: Warn): string {
   return storedDuration(text, parseLongDuration(text, warn));
 }
 
+/** For a long duration whose bare 0 may be meant as "never" or "no limit". */
+function longDurationWhereZeroIs(meaning: string): Check {
+  return (text, warn) => {
+    if (text === '0') warn?.(`"0" is taken as ${meaning}. For never, write 100y.`);
+    return checkLongDuration(text, warn);
+  };
+}
+
+function checkRepairAfter(text: string, warn?: Warn): string {
+  if (text === '0')
+    warn?.(
+      '"0" is taken as rebuilding the shards of a node as soon as it is off. The longest wait is 7d.',
+    );
+  return checkDuration(text, warn);
+}
+
 function checkUploadTimeout(text: string, warn?: Warn): string {
   if (parseDuration(text) >= LEAST_UPLOAD_TIMEOUT_MS) return checkDuration(text, warn);
   throw new LanStoreError('invalid-argument', 'upload.timeout must be at least 10m.');
@@ -173,10 +189,13 @@ export const SETTINGS = {
   },
   'gc.grace': { standard: '1h', check: checkDuration },
   'quota.default': { standard: 'none', check: checkQuota },
-  'repair.after': { standard: '7d', check: checkDuration },
+  'repair.after': { standard: '7d', check: checkRepairAfter },
   'repair.rate': { standard: '16 MiB', check: checkRate },
-  'scrub.every': { standard: '14d', check: checkLongDuration },
-  'stale.limit': { standard: '14d', check: checkLongDuration },
+  'scrub.every': { standard: '14d', check: longDurationWhereZeroIs('scrubbing all the time') },
+  'stale.limit': {
+    standard: '14d',
+    check: longDurationWhereZeroIs('refusing users as soon as there is no leader'),
+  },
   timezone: { standard: 'UTC', check: parseTimeZone },
   'trash.keep': { standard: '30d', check: checkKeep },
   'upload.route': {

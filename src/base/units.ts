@@ -38,6 +38,15 @@ export function parseSize(typed: string, warn?: Warn): number {
   throw refusal(typed, 'is not a size. Write it like 500M, 50 GiB or 1.5tb.');
 }
 
+/** The most disk that a node's shards may take. */
+export function parseCapacity(typed: string, warn?: Warn): number {
+  if (tidy(typed) === '0')
+    warn?.(
+      `"${typed}" is taken as 0 bytes, so the node stores nothing. For no limit, write a size beyond its disk, such as 1P.`,
+    );
+  return parseSize(typed, warn);
+}
+
 /** A size, or undefined for no limit. */
 export function parseQuota(typed: string, warn?: Warn): number | undefined {
   if (/^(none|unlimited|no limit)$/i.test(tidy(typed))) return undefined;
@@ -148,8 +157,12 @@ function readDuration(
 
 /** `90s`, `2 hours`, `1h30m`, `1 month`. A month has 30 days and a year 365. Only 0 may go without a unit. */
 export function parseDuration(typed: string, warn?: Warn): number {
-  // People count minutes in fives, and months up to a year.
-  return readDuration(typed, warn, ({ amount }) => amount <= 12 && amount % 5 !== 0);
+  // People count minutes in fives, and months up to a year or in half years.
+  return readDuration(
+    typed,
+    warn,
+    ({ amount }) => (amount <= 12 || (amount <= 48 && amount % 6 === 0)) && amount % 5 !== 0,
+  );
 }
 
 /** For a duration that is usually days or more, where any `m` may be meant as months. */

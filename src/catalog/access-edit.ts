@@ -6,6 +6,7 @@ import {
   checkAdmin,
   describeTimes,
   type Grant,
+  hasEnded,
   HOMES,
   isAdmin,
   isSameGrant,
@@ -254,9 +255,15 @@ export class AccessEdit {
       warnings.push(
         `Nobody has the role ${name} yet. Give it with "lanstore role add ${name} USER".`,
       );
-    else if (grant.access === 'read' && earlier.some(({ access }) => access === 'write'))
+    else if (grant.access === 'read' && earlier.some((one) => this.#letsWrite(one, gate)))
       warnings.push(`${grantee} keeps its grant to write ${path}. To end that, revoke first.`);
     return warnings.length > 0 ? { warning: warnings.join(' ') } : {};
+  }
+
+  /** At level 1 an ended grant counts too, since every member must store the answer that release 0.1.0 does. */
+  #letsWrite(grant: Grant, { moment }: Gate): boolean {
+    const isOver = this.#hasLevel2 && moment !== undefined && hasEnded(grant, moment.localMs);
+    return grant.access === 'write' && !isOver;
   }
 
   #revoke({ path, grantee: typed }: ChangeOf<'revoke'>, gate: Gate): Outcome {

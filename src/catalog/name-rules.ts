@@ -1,13 +1,12 @@
 /** What names and paths an edit may bring about. A catalog of format 1 may hold others, which stay usable. */
 import { LanStoreError, present } from '../base/errors.js';
 import { MAX_NAME_BYTES, MAX_PATH_BYTES } from '../base/limits.js';
-import { pathOf, shortenedPath } from '../base/paths.js';
+import { isBlank, pathOf, shortenedPath } from '../base/paths.js';
 import type { Sql } from '../persist/sql.js';
 import type { EntryRow, Tree } from './tree.js';
 
 /** Entries that one command may look at to measure paths. The operation that passes this is its last. */
 const MAX_MEASURED_ENTRIES = 1_000_000;
-const BLANK = /^[\s\u200b]+$/;
 
 /** For one command. It only reads. */
 export class NameRules {
@@ -24,7 +23,7 @@ export class NameRules {
 
   /** Throws if making this path would make a name that nobody can see. */
   checkNotBlank(names: string[]): void {
-    const way = names.slice(0, 1 + names.findLastIndex((name) => BLANK.test(name)));
+    const way = names.slice(0, 1 + names.findLastIndex(isBlank));
     if (way.length > 0 && !this.tree.find(way))
       throw new LanStoreError(
         'invalid-argument',

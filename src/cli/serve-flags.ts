@@ -3,7 +3,7 @@ import { LanStoreError } from '../base/errors.js';
 import { type ListenAddress, parseListenAddress } from '../base/listen-address.js';
 import { checkLabel } from '../base/text.js';
 import { tidy } from '../base/typed.js';
-import { parseSize } from '../base/units.js';
+import { parseCapacity, parseSize } from '../base/units.js';
 import { type BandwidthLimits, parseRate } from '../node/bandwidth.js';
 import { parseBusyShare } from '../node/owner-load.js';
 import { type NetworkFlags, wholeNumber } from './arguments.js';
@@ -57,7 +57,7 @@ export const VALUE_PARSERS = {
         .trim()
         .normalize('NFC'),
     ),
-  capacity: parseSize,
+  capacity: parseCapacity,
   reserve: parseSize,
   bandwidth: parseRate,
   'class-bandwidth': parseRate,

@@ -145,8 +145,10 @@ async function put(
 /** Hands over whole lines, so that those of several writers do not mix. */
 function append(remote: string): Promise<void> {
   return withStore(async (store, stop) => {
+    // Before the file is made, since it may be refused.
+    const stdin = standardInput();
     const file = await store.open(remote);
-    const input = addAbortSignal(stop.signal, standardInput());
+    const input = addAbortSignal(stop.signal, stdin);
     let [rest, cancel]: [Buffer, Cancel | undefined] = [Buffer.alloc(0), undefined];
     const take = (count: number): Promise<void> => {
       const part = rest.subarray(0, count);

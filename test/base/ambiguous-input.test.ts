@@ -87,6 +87,7 @@ check('durations', parseDuration, {
   warned: {
     '6M': [360_000, /taken as 6 minutes.*6mo/],
     '6m': [360_000, /taken as 6 minutes/],
+    '18m': [1_080_000, /taken as 18 minutes/],
     '30 M': [1_800_000, /taken as 30 minutes/],
     '1m 2w': [60_000 + 14 * DAY_MS, /taken as 1 minute\./],
   },
@@ -195,6 +196,9 @@ check(
     },
     warned: {
       'scrub.every=6m': ['6m', /6 minutes.*6mo/],
+      'scrub.every=0': ['0', /all the time.*100y/],
+      'stale.limit=0': ['0', /refusing users/],
+      'repair.after=0': ['0', /as soon as it is off/],
       'stale.limit=30m': ['30m', /30 minutes/],
       'quota.default=50': ['50', /50 bytes/],
       'repair.rate=100 Mb/s': ['100 mb', /as bytes.*100 Mbit\/s/],

@@ -169,6 +169,11 @@ t.test(
   },
 );
 
+t.test('an append whose input is refused makes no file', async (t) => {
+  t.match(await shell('lanstore append /unmade < /'), { code: 1, stderr: /is a folder/ });
+  t.match(await cluster.run('stat', '/unmade'), { code: 1, stderr: /does not exist/ });
+});
+
 t.test(
   'a block device is read and written through stdin and stdout',
   needs('root', 'losetup'),

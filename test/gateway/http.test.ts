@@ -287,6 +287,16 @@ t.test('a save by way of a temporary file keeps the history with the name', asyn
     ),
     ['one', 'two', 'three'],
   );
+  await admin('MKCOL', '/dav/closed');
+  await admin('PUT', '/dav/answers', {}, 'secret');
+  await move('answers', 'closed/answers.bak');
+  await admin('PUT', '/dav/blank', {}, 'blank');
+  await move('blank', 'answers');
+  t.equal(
+    (await admin('GET', '/dav/answers?version=1')).text,
+    'blank',
+    'a move to another folder is no save',
+  );
   t.match(await admin('GET', '/dav/doc.docx?version=last'), {
     status: 400,
     text: /is not the number of a version/,

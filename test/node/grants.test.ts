@@ -149,8 +149,37 @@ t.test('a grant has ended once it will never hold again', async (t) => {
   }
   t.same(states, ['now', 'later', 'now', 'ended', 'ended']);
   await sim.do(access.grant('user:bob', 'write', '/course', { ...THURSDAY, until: '2031-01-22' }));
-  t.match(sim.warnings, [/allows nothing/]);
+  t.match(sim.warnings.splice(0), [/allows nothing/]);
+  await sim.do(access.grant('user:bob', 'read', '/course'));
+  t.notMatch(
+    sim.warnings.join(),
+    /keeps its grant/,
+    'an ended grant to write is not said to be kept',
+  );
 });
+
+t.test(
+  'a link is suspended while its maker may not read, and an admin sees its path',
+  async (t) => {
+    const sim = await SimCluster.start(1);
+    const { access, bob } = await course(sim);
+    await sim.do(access.grant('user:bob', 'read', '/course'));
+    await sim.do(bob.store.access.createShare('/course/notes'));
+    const listed = async () =>
+      [await sim.do(access.tokens()), await sim.do(bob.store.access.tokens())].map(
+        ([{ suspended, share }]) => [suspended, share?.path],
+      );
+    await sim.do(access.revoke('user:bob', '/course'));
+    t.same(await listed(), [
+      [true, '/course/notes'],
+      [true, ''],
+    ]);
+    await sim.do(access.grant('user:bob', 'read', '/course'));
+    t.same(await listed(), Array(2).fill([false, '/course/notes']));
+    await sim.do(sim.store.remove('/course/notes'));
+    t.same(await listed(), Array(2).fill([false, '']));
+  },
+);
 
 t.test('an account is opened only to an invite with its exact name', async (t) => {
   const sim = await SimCluster.start(1);

@@ -147,6 +147,7 @@ t.test('no new name is blank, and those that are stored stay usable', async (t) 
     () => store.writeFile('/new/\u3000', 'x'),
     () => store.appendFile('/  ', 'x'),
     () => store.move('/file', '/ '),
+    ...[...'\u00ad\u200e\u2060\u2800\u3164'].map((unseen) => () => store.mkdir(`/${unseen} `)),
     () => store.copy('/file', '/ '),
   ];
   for (const attempt of attempts) await t.rejects(sim.do(attempt()), { message: /only spaces/ });

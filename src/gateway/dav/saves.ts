@@ -19,6 +19,7 @@ export class Saves {
     if (
       !entry.version ||
       entry.outside ||
+      nameKey(posix.dirname(to)) !== nameKey(posix.dirname(path)) ||
       !BACKUP_NAME.test(posix.basename(to)) ||
       BACKUP_NAME.test(entry.name)
     )

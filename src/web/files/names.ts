@@ -1,11 +1,11 @@
 /** The names and paths that people type into New folder and Rename. */
-import { childPath } from '../../base/paths.js';
+import { childPath, isBlank } from '../../base/paths.js';
 import { parentOf } from '../format.js';
 
 /** Without the spaces around it, which nobody would see. */
 function checkName(typed: string): string {
   const name = typed.trim();
-  if (/^[\s\p{Cc}\p{Cf}]*$/u.test(name)) throw new Error('A name cannot be only spaces.');
+  if (isBlank(name)) throw new Error('A name cannot be only spaces.');
   if (name === '.' || name === '..') throw new Error(`"${name}" cannot be a name.`);
   return name;
 }

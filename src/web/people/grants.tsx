@@ -97,7 +97,7 @@ export function openGrant(path: string | undefined, grantees: string[]): void {
     );
     const access = typed('write') === '' ? 'read' : 'write';
     return act('grant', {
-      path: path ?? typed('path'),
+      path: path ?? typed('path').trim(),
       grantee: typed('grantee'),
       access,
       days,
