@@ -161,8 +161,14 @@ static int checked_close(sqlite3_file *base) {
   return inner(base)->pMethods->xClose(inner(base));
 }
 
+/* The pages of a log that has been emptied are old, and must not pass for those of another program's checkpoint. */
+static int checked_truncate(sqlite3_file *base, sqlite3_int64 bytes) {
+  CheckedFile *file = (CheckedFile *)base;
+  if (file->log_sums_path && bytes == 0 && file->sums >= 0 && ftruncate(file->sums, 0) != 0) return SQLITE_IOERR_TRUNCATE;
+  return inner(base)->pMethods->xTruncate(inner(base), bytes);
+}
+
 #define PASS_ON(file, method, ...) inner(file)->pMethods->method(inner(file), ##__VA_ARGS__)
-static int pass_truncate(sqlite3_file *file, sqlite3_int64 bytes) { return PASS_ON(file, xTruncate, bytes); }
 static int pass_size(sqlite3_file *file, sqlite3_int64 *bytes) { return PASS_ON(file, xFileSize, bytes); }
 static int pass_lock(sqlite3_file *file, int level) { return PASS_ON(file, xLock, level); }
 static int pass_unlock(sqlite3_file *file, int level) { return PASS_ON(file, xUnlock, level); }
@@ -181,7 +187,7 @@ static const sqlite3_io_methods checked_methods = {
     .xClose = checked_close,
     .xRead = checked_read,
     .xWrite = checked_write,
-    .xTruncate = pass_truncate,
+    .xTruncate = checked_truncate,
     .xSync = checked_sync,
     .xFileSize = pass_size,
     .xLock = pass_lock,

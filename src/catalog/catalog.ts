@@ -145,9 +145,9 @@ export class Catalog {
     return digestSlice(this.#sql, start);
   }
 
-  /** Moves the write-ahead log into the file, and so checks its pages. */
+  /** Moves the write-ahead log into the file, and so checks its pages. The log is emptied, so that it cannot rot there. */
   checkpoint(): void {
-    this.#sql.get('PRAGMA wal_checkpoint(FULL)');
+    this.#sql.get('PRAGMA wal_checkpoint(TRUNCATE)');
   }
 
   /** Makes this copy one that a log must skip to: a snapshot, or with `history` the start of a new one. */

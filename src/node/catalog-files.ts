@@ -13,6 +13,7 @@ import { renameDurably, syncFolder, writeSynced } from '../persist/durable-file.
 import { keepAsDamaged, MAX_KEPT_COPIES, moveDatabase } from '../persist/kept-files.js';
 import { beginChecksums, dropChecksums, PageScanner } from '../persist/page-checksums.js';
 import { WalSyncer } from '../persist/wal-syncer.js';
+import { dropCheckpointedWal } from '../persist/wal.js';
 import type { CatalogDisk, Relation, Snapshot } from './snapshots.js';
 
 /** A larger catalog that gets its first checksums has only its structure checked, so that the node starts in seconds. */
@@ -229,6 +230,7 @@ async function openIfSound(
   const isEmpty = !statSync(path, { throwIfNoEntry: false })?.size;
   if (!isEmpty && hasDamagedHeader(path)) return undefined;
   const isNew = await beginChecksums(path);
+  dropCheckpointedWal(path);
   const catalog = openUnlessDamaged(
     path,
     onDamage,

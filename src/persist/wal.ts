@@ -7,6 +7,7 @@
  */
 import {
   closeSync,
+  existsSync,
   fdatasyncSync,
   fstatSync,
   ftruncateSync,
@@ -34,6 +35,13 @@ interface Frame {
   databasePages: number;
   /** The offset after this frame. */
   end: number;
+}
+
+interface StoredFrame extends Frame {
+  /** False for what an earlier log has left in the file. */
+  isOfThisLog: boolean;
+  /** Whether the frame's checksum is that of this page. */
+  isMadeFrom(page: Buffer): boolean;
 }
 
 export function walPathOf(databasePath: string): string {
@@ -80,6 +88,41 @@ export function leaveEmptyWal(databasePath: string): void {
   }
 }
 
+/**
+ * For a database that nobody has open. A checkpoint leaves the log in place until the next write. If it rots meanwhile,
+ * SQLite lays the frames before the damage over the newer file, which gives a state that never existed.
+ * So a damaged log is emptied if the file has all of it.
+ */
+export function dropCheckpointedWal(databasePath: string): void {
+  if (!existsSync(databasePath) || !existsSync(walPathOf(databasePath))) return;
+  const log = openSync(walPathOf(databasePath), 'r+');
+  const database = openSync(databasePath, 'r');
+  try {
+    if (!isDamagedAndCheckpointed(log, database)) return;
+    fdatasyncSync(database);
+    ftruncateSync(log, 0);
+    fdatasyncSync(log);
+  } finally {
+    closeSync(database);
+    closeSync(log);
+  }
+}
+
+function isDamagedAndCheckpointed(log: number, database: number): boolean {
+  /** By page number: whether the file has the page as its last frame so far does. */
+  const isInFile = new Map<number, boolean>();
+  const damage = { hasBegun: false, isBeforeFrame: false };
+  for (const frame of storedFramesOf(log)) {
+    damage.hasBegun ||= !frame.isOfThisLog || !frame.isMadeFrom(frame.page);
+    if (!frame.isOfThisLog || frame.pageNumber === 0) continue;
+    damage.isBeforeFrame = damage.hasBegun;
+    const page = Buffer.alloc(frame.page.length);
+    readSync(database, page, 0, page.length, (frame.pageNumber - 1) * page.length);
+    isInFile.set(frame.pageNumber, page.equals(frame.page) || frame.isMadeFrom(page));
+  }
+  return damage.isBeforeFrame && ![...isInFile.values()].includes(false);
+}
+
 /** A closed database with all its commits, for opening in memory. SQLite itself cannot read one without writing beside it. */
 export async function readImage(databasePath: string): Promise<Buffer> {
   let image = await readFile(databasePath);
@@ -117,31 +160,52 @@ function* readFrames(databasePath: string): Generator<Frame> {
 
 /** Up to the first that does not continue the chain of checksums, which is where SQLite stops too. */
 function* framesOf(descriptor: number): Generator<Frame> {
+  for (const frame of storedFramesOf(descriptor)) {
+    if (!frame.isOfThisLog || !frame.isMadeFrom(frame.page)) return;
+    yield frame;
+  }
+}
+
+/** All that the file has, sound or not. */
+function* storedFramesOf(descriptor: number): Generator<StoredFrame> {
   const header = Buffer.alloc(HEADER_BYTES);
   readSync(descriptor, header, 0, HEADER_BYTES, 0);
   const magic = header.readUInt32BE(0);
   const pageBytes = header.readUInt32BE(8);
   if (magic >>> 1 !== MAGIC >>> 1 || pageBytes > MAX_PAGE_BYTES || pageBytes % 8 !== 0) return;
-  const checksum = new Checksum(magic === MAGIC);
-  if (!checksum.add(header.subarray(0, 24)).equals(header.subarray(24))) return;
-  const salt = header.subarray(16, 24);
+  const isLittleEndian = magic === MAGIC;
+  let lastChecksum: Buffer = header.subarray(24);
+  if (!new Checksum(isLittleEndian).add(header.subarray(0, 24)).equals(lastChecksum)) return;
   for (let end = HEADER_BYTES; ;) {
     const frame = Buffer.allocUnsafe(FRAME_HEADER_BYTES + pageBytes);
     if (readSync(descriptor, frame, 0, frame.length, end) < frame.length) return;
     end += frame.length;
-    const page = frame.subarray(FRAME_HEADER_BYTES);
-    checksum.add(frame.subarray(0, 8)).add(page);
-    if (!salt.equals(frame.subarray(8, 16)) || !checksum.equals(frame.subarray(16, 24))) return;
-    yield { pageNumber: frame.readUInt32BE(0), databasePages: frame.readUInt32BE(4), page, end };
+    const previous = lastChecksum;
+    const checksum = (lastChecksum = frame.subarray(16, 24));
+    yield {
+      pageNumber: frame.readUInt32BE(0),
+      databasePages: frame.readUInt32BE(4),
+      page: frame.subarray(FRAME_HEADER_BYTES),
+      end,
+      isOfThisLog: frame.subarray(8, 16).equals(header.subarray(16, 24)),
+      isMadeFrom: (page) =>
+        new Checksum(isLittleEndian, previous).add(frame.subarray(0, 8)).add(page).equals(checksum),
+    };
   }
 }
 
 /** The two running sums of the file format. */
 class Checksum {
-  #first = 0;
-  #second = 0;
+  #first: number;
+  #second: number;
 
-  constructor(private readonly isLittleEndian: boolean) {}
+  constructor(
+    private readonly isLittleEndian: boolean,
+    previous: Buffer = Buffer.alloc(8),
+  ) {
+    this.#first = previous.readInt32BE(0);
+    this.#second = previous.readInt32BE(4);
+  }
 
   add(bytes: Buffer): this {
     const words = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);

@@ -4,6 +4,7 @@ import { dirname, join } from 'node:path';
 import t from 'tap';
 import { type Database, isDamage, openDatabase } from '../../src/persist/database.js';
 import { beginChecksums, PageScanner } from '../../src/persist/page-checksums.js';
+import { dropCheckpointedWal } from '../../src/persist/wal.js';
 import { scratchFolder } from '../lab/files.js';
 import { SeededRandom } from '../sim/random.js';
 
@@ -102,6 +103,36 @@ t.test('rot in the write-ahead log of an open database is found too', async (t) 
   });
   database.close();
 });
+
+t.test(
+  'rot in a write-ahead log that has been moved into the file brings back no old page',
+  async (t) => {
+    const path = await stored();
+    const database = openDatabase(path, LAYOUT);
+    const update = database.prepare('UPDATE notes SET text = ? WHERE name = ?');
+    write(database, 1);
+    for (let number = 0; number < 300; number++) update.run(textOf(number, 2), `n${number}`);
+    const unmoved = copyOf(path);
+    database.pragma('wal_checkpoint(FULL)');
+    const moved = copyOf(path);
+    database.close();
+    const log = fs.readFileSync(`${moved}-wal`);
+    const random = new SeededRandom('log rot');
+    const places = [log.length - 1, ...Array.from({ length: 30 }, () => random.below(log.length))];
+    const outcomes = places.map((at) => {
+      const copy = copyOf(moved);
+      patch(`${copy}-wal`, at, Buffer.of(log[at] ^ 1));
+      dropCheckpointedWal(copy);
+      return readAll(copy, 2);
+    });
+    t.same(new Set(outcomes), new Set(['right']));
+
+    const { size } = fs.statSync(`${unmoved}-wal`);
+    patch(`${unmoved}-wal`, size - 100, Buffer.from('torn'));
+    dropCheckpointedWal(unmoved);
+    t.equal(fs.statSync(`${unmoved}-wal`).size, size, 'a log with commits of its own stays');
+  },
+);
 
 t.test('a power cut in a checkpoint is no damage, whichever file it leaves behind', async (t) => {
   const path = await stored();
