@@ -8,7 +8,7 @@ import { ContentWriter } from './content-writer.js';
 import { NO_CONTENT } from './contents.js';
 import { toFailure } from './failures.js';
 import { FileEdit } from './file-edit.js';
-import type { ForkedEntry, ForkedVersion } from './fork-types.js';
+import { FALLBACK_FOLDER, type ForkedEntry, type ForkedVersion } from './fork-types.js';
 import { Merge } from './merge.js';
 import { NO_USER } from './transactions.js';
 import { type Editor, TreeEdit } from './tree-edit.js';
@@ -33,14 +33,14 @@ export class ForkAdoption {
   run(): Outcome {
     const { people } = this.catalog;
     const refusals: Outcome['refusals'] = [];
-    const editor = { ...this.editor };
+    const editor = { ...this.editor, isAdopting: true };
     const edit = new TreeEdit(this.sql, this.catalog.tree, editor);
     this.command.entries.forEach((entry, index) => {
       if (this.sql.get('SELECT 1 FROM adopted WHERE id = ?', entry.id)) return;
       editor.user =
         (entry.kind === 'version' ? people.find(entry.user)?.id : undefined) ?? FIRST_USER;
       try {
-        edit.atomically(() => this.#adopt(entry, edit));
+        this.#adoptSomewhere(entry, edit);
       } catch (error) {
         if (hasCode(error, 'outdated')) throw error;
         refusals.push({ index, ...toFailure(error) });
@@ -48,6 +48,17 @@ export class ForkAdoption {
     });
     edit.totals.write();
     return { refusals };
+  }
+
+  /** A file may be its user's only copy, so one whose path is refused here goes to another folder. */
+  #adoptSomewhere(entry: ForkedEntry, edit: TreeEdit): void {
+    try {
+      edit.atomically(() => this.#adopt(entry, edit));
+    } catch (error) {
+      if (entry.kind !== 'version' || hasCode(error, 'outdated')) throw error;
+      const path = pathOf([FALLBACK_FOLDER, ...splitPath(entry.path).slice(-1)]);
+      edit.atomically(() => this.#adopt({ ...entry, path }, edit));
+    }
   }
 
   #adopt(entry: ForkedEntry, edit: TreeEdit): void {
@@ -168,7 +179,7 @@ export function endFork(
       detail: `has undone: ${action} ${detail ?? ''}`.trimEnd(),
     })),
   );
-  catalog.lineage.noteFork();
+  catalog.lineage.noteFork(timeMs);
   catalog.keyring.supersede(edition);
   catalog.repairs.requestScrub();
 }

@@ -2,6 +2,9 @@
 import type { Deed } from './access-types.js';
 import type { ExtentRow } from './contents.js';
 
+/** For a file whose path is too long to be sent, or is refused. */
+export const FALLBACK_FOLDER = 'lost+found';
+
 export type ForkedExtent = Omit<ExtentRow, 'pack'> & { pack: Buffer };
 
 /** A version with many extents comes in several parts, each with all the other fields. */

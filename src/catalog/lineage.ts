@@ -13,14 +13,15 @@ export class Lineage {
     private readonly agreement: Agreement,
   ) {}
 
-  /** How often the files of another history have been merged into this one. */
-  get forkCount(): number {
+  /** Rises whenever this history has taken the place of another that clients may have seen. */
+  get forkNumber(): number {
     if (this.agreement.level < 2) return 0;
     return this.sql.get<{ forks: number }>('SELECT forks FROM cluster')?.forks ?? 0;
   }
 
-  noteFork(): void {
-    this.sql.run('UPDATE cluster SET forks = forks + 1');
+  /** It goes by the time, since the other history may have counted forks too. */
+  noteFork(timeMs: number): void {
+    this.sql.run('UPDATE cluster SET forks = max(forks + 1, ?)', timeMs);
   }
 
   /** False if the later catalog is known not to follow from this one. */

@@ -33,6 +33,8 @@ export interface Editor {
   device: number;
   /** The journal that the command comes from, or 0. */
   author: number;
+  /** The entries come from the other history of a fork. */
+  isAdopting?: boolean;
   quotaBytes: number | undefined;
   /** The cluster's protocol level. */
   level: number;
@@ -291,9 +293,10 @@ export class TreeEdit {
     this.editor.gate.check(names.slice(0, -1), 'write');
   }
 
-  /** A journal's change has been made on its user's disk already, where such a name is allowed, and must not be lost. */
+  /** A change from a journal or a fork has been made elsewhere already, where such a name was allowed, and must not be lost. */
   #checkNotBlank(names: string[]): void {
-    if (this.editor.level >= 2 && this.editor.author === 0) this.rules.checkNotBlank(names);
+    const { level, author, isAdopting } = this.editor;
+    if (level >= 2 && author === 0 && !isAdopting) this.rules.checkNotBlank(names);
   }
 
   /** A move that lengthens no path is always allowed, since it is how a path that is too long gets shorter. */

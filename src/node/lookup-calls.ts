@@ -73,7 +73,7 @@ export function lookupCalls(context: Context, readers: Readers, book: PortalBook
       looking(peer, stale, (view) => {
         const listings: Listing[] = [];
         // Slots that a client has seen may be those of a history that has been merged into this one.
-        const ownEpoch = consensus.epoch + catalog.lineage.forkCount;
+        const ownEpoch = consensus.epoch + catalog.lineage.forkNumber;
         let room = PAGE_ITEMS;
         for (const { id, since } of folders) {
           const listing = listingOf(
@@ -81,7 +81,7 @@ export function lookupCalls(context: Context, readers: Readers, book: PortalBook
             id,
             listings.length === 0 ? after : '',
             room,
-            since && (epoch === ownEpoch ? since : 0),
+            since && (epoch === ownEpoch && since <= catalog.appliedSlot ? since : 0),
           );
           listings.push({
             ...listing,

@@ -48,6 +48,8 @@ const notesCodec = c.versioned(
     diverged: c.optional(c.oneOf('catalog', 'history')),
     /** What has happened to its log or catalog and is in no event yet, each to follow its name in a sentence. */
     mishaps: c.optional(c.list(c.text(1024), MAX_MISHAPS)),
+    /** It was elected although it may have forgotten, so the cluster may have gone back, and has yet to tell its clients. */
+    hasLedForgetful: c.optional(c.bool),
   }),
 );
 export type Noted = c.Infer<typeof notesCodec>;

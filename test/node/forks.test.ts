@@ -2,8 +2,10 @@
 import t from 'tap';
 import { levelOf } from '../../src/catalog/levels.js';
 import { LanStore } from '../../src/client/store.js';
+import { writeTree } from '../lab/files.js';
 import { assertCatalogsAgree, packsOf } from '../sim/audit.js';
 import { SimCluster } from '../sim/cluster.js';
+import { Laptop } from '../sim/laptop.js';
 import type { SimMachine } from '../sim/machine.js';
 
 const TRIMMED = { slots: 8, bytes: 1e9 };
@@ -354,4 +356,72 @@ t.test('a minority that takes the majority for off still finds that it differs',
   t.match(metadataFindings, Array(2).fill(/its catalog differed/));
   await sim.clock.advance(10_000);
   assertCatalogsAgree(sim.machines.map(({ node }) => node.context.catalog));
+});
+
+t.test(
+  'a file follows a recoding on the losing side that another file has brought over',
+  async (t) => {
+    const sim = await SimCluster.start(5, '4+1');
+    const { store, cat } = userOf(sim);
+    await sim.set('gc.grace', '0s');
+    await sim.do(store().put(writeTree({ a: 'one', b: 'two' }), '/d', { recursive: true }));
+    const [restored, loser, winner] = sim.machines.filter(({ isVoter }) => isVoter);
+    const losers = [loser, ...sim.machines.filter(({ isVoter }) => !isVoter)];
+    await fork(sim, [restored, losers, [winner]], async () => {
+      await sim.set('code', '3+1');
+      await sim.set('repair.after', '0s');
+      await sim.clock.advance(120_000);
+      await sim.do(store().appendFile('/d/a', ' more'));
+    });
+    await sim.set('code', '3+1');
+    for (const machine of losers) machine.start();
+    await sim.clock.advance(120_000);
+    t.same([await cat('/d/a'), await cat('/d/b')], ['one more', 'two']);
+    t.same(sim.errors, []);
+  },
+);
+
+t.test('a file below a blank name comes over from the losing side', async (t) => {
+  const sim = await SimCluster.start(3, '1+1');
+  const [restored, loser, winner] = sim.machines;
+  const laptop = await Laptop.of(sim);
+  const folder = writeTree({ ' /thesis': 'only copy' });
+  await fork(sim, [restored, [loser], [winner]], () =>
+    laptop.online((store) => store.offline.syncFolder(folder, '/d')),
+  );
+  loser.start();
+  await sim.clock.advance(60_000);
+  t.equal(await userOf(sim).cat('/d/ /thesis'), 'only copy');
+});
+
+t.test('clients follow a cluster that is restored from a backup, each time', async (t) => {
+  const sim = await SimCluster.start(1);
+  const { put, cat } = userOf(sim);
+  const laptop = await Laptop.of(sim);
+  const folder = writeTree({ first: 'old' });
+  const syncFolder = () => laptop.online((store) => store.offline.syncFolder(folder, '/w'));
+  await put('/p/a', 'kept');
+  await syncFolder();
+  await laptop.online((store) => store.offline.pin('/p'));
+  await sim.clock.advance(3000);
+  const [machine] = sim.machines;
+  const putBack = machine.backUp();
+  writeTree({ later: 'only here' }, folder);
+  for (const round of [1, 2]) {
+    for (let count = 0; count < 6; count++) await put('/p/a', `lost ${count}`);
+    await laptop.sync();
+    await syncFolder();
+    machine.cutPower();
+    sim.mayFork = true;
+    putBack('files');
+    machine.start();
+    await settle(sim);
+    await put('/p/b', `round ${round}`);
+    for (let count = 0; count < 40; count++) await put('/other', `${count}`);
+    await laptop.sync();
+    const offline = (path: string) => laptop.offline((store) => store.readFile(path)).then(String);
+    t.same([await offline('/p/a'), await offline('/p/b')], ['kept', `round ${round}`]);
+    await syncFolder();
+    t.equal(await cat('/w/later'), 'only here');
+  }
 });

@@ -38,7 +38,9 @@ export class Salvager {
     if (lost.length === 0) return;
     const finds = this.disk
       .withReplaced((fenced) =>
-        lost.flatMap((pack) => findIn(fenced, pack.id) ?? findCompacted(fenced, catalog, pack)),
+        lost.flatMap(
+          (pack) => findRecoded(fenced, catalog, pack.id) ?? findCompacted(fenced, catalog, pack),
+        ),
       )
       .flat();
     // Every fenced member does this, so each begins somewhere else.
@@ -78,11 +80,19 @@ async function isReadable(
   return false;
 }
 
-function findIn({ packs, roster }: Catalog, replaces: Buffer): Find | undefined {
-  const pack = packs.successorOf(replaces);
-  return (
-    pack && { pack, replaces, nodes: pack.shards.map(({ node }) => present(roster.node(node))) }
-  );
+/** The pack that the other history has coded a lost one into. The merge of a fork may have brought it over already, for another file. */
+function findRecoded(fenced: Catalog, current: Catalog, replaces: Buffer): Find | undefined {
+  const successor = fenced.packs.successorOf(replaces);
+  if (!successor) return undefined;
+  const known = current.packs.get(successor.id) ?? current.packs.successorOf(successor.id);
+  const pack = known ?? successor;
+  const { roster } = known ? current : fenced;
+  return {
+    pack,
+    replaces,
+    nodes: pack.shards.map(({ node }) => present(roster.node(node))),
+    relocations: known && [{ pack: replaces, start: 0, end: pack.bytes, to: 0 }],
+  };
 }
 
 /** The packs that the other history has compacted a lost one into. An extent is the same there if its key and place are. */

@@ -11,15 +11,13 @@ import {
 import { pathOf } from '../../base/paths.js';
 import type { Catalog } from '../../catalog/catalog.js';
 import { type ExtentRow, sliceOf } from '../../catalog/contents.js';
-import type { ForkedEntry, ForkedExtent } from '../../catalog/fork-types.js';
+import { FALLBACK_FOLDER, type ForkedEntry, type ForkedExtent } from '../../catalog/fork-types.js';
 import type { VersionRow } from '../../catalog/history.js';
 import { DOOMED, ROOT_FOLDER } from '../../catalog/schema.js';
 import type { EntryRow } from '../../catalog/tree.js';
 import type { CommandOf, PackCommit } from '../../catalog/types.js';
 
 const PAGE_ROWS = 500;
-/** For a file whose path is too long to be sent. */
-const FALLBACK_FOLDER = 'lost+found';
 
 interface Place {
   path: string;

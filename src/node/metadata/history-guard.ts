@@ -69,7 +69,8 @@ export class HistoryGuard {
   }
 
   resumeVoting(): void {
-    const { replica, notes, onFatal } = this.parts;
+    const { id, replica, notes, onFatal } = this.parts;
+    if (replica.leader === id) notes.change({ hasLedForgetful: true }).catch(onFatal);
     replica.hasForgotten = false;
     notes.skipForgottenRuns().catch(onFatal);
   }

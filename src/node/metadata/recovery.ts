@@ -66,11 +66,13 @@ export class MetadataRecovery {
   }
 
   get #hasWork(): boolean {
-    return this.context.notes.mishaps.length > 0 || this.#canMerge;
+    const { notes } = this.context;
+    return notes.mishaps.length > 0 || notes.current.hasLedForgetful === true || this.#canMerge;
   }
 
   async #work(): Promise<void> {
     const { notes, catalog } = this.context;
+    if (notes.current.hasLedForgetful) await this.#endLostHistory();
     const { mishaps } = notes;
     const outcome =
       catalog.roster.members().length > 1
@@ -86,6 +88,14 @@ export class MetadataRecovery {
           'danger',
           'cannot read the catalog that it had kept aside. Files that only that catalog knew are missing, unless another member has them.',
         );
+  }
+
+  /** What a restored cluster has lost is a fork that only clients know. They then list all anew, and synced folders send what is missing. */
+  async #endLostHistory(): Promise<void> {
+    const { notes, catalog } = this.context;
+    const command: Command = { kind: 'endFork', edition: 0, undone: [] };
+    if (catalog.agreement.level >= levelOf(command)) await this.#propose(command);
+    await notes.change({ hasLedForgetful: undefined });
   }
 
   async #merge(diverged: Catalog): Promise<void> {
