@@ -1,13 +1,13 @@
 import { execFileSync } from 'node:child_process';
 import * as fs from 'node:fs';
-import { join } from 'node:path';
+import { join, relative } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import t from 'tap';
 import { KIB, MIB } from '../../src/base/limits.js';
 import { MINUTE_MS } from '../../src/base/units.js';
 import type { FolderSyncOptions } from '../../src/client/folder-sync/folder-sync.js';
 import type { Problem } from '../../src/client/transfer.js';
-import { fingerprint, scratchFolder, writeTree } from '../lab/files.js';
+import { filesBelow, fingerprint, scratchFolder, writeTree } from '../lab/files.js';
 import { SimCluster } from '../sim/cluster.js';
 import { Laptop, treeOf } from '../sim/laptop.js';
 
@@ -270,6 +270,50 @@ t.test('what a cluster lacks after a disk was put back is set aside, not replace
   await sim.do(sim.store.writeFile('/w/d/b', 'later').then(() => sim.store.gc({ wait: true })));
   await ann.sync();
   t.notOk(fs.existsSync(ann.at('.lanstore-removed/d/b')), 'a version that has expired is replaced');
+});
+
+/** Backs the cluster up, and returns what puts that backup back. */
+function backUp(sim: SimCluster) {
+  const [machine] = sim.machines;
+  const putBack = machine.backUp();
+  return async () => {
+    sim.mayFork = true;
+    machine.cutPower();
+    putBack('image');
+    machine.start();
+    await sim.clock.advance(10_000);
+  };
+}
+
+/** The text of each file in a local folder, by path. */
+function textsIn(folder: string) {
+  return Object.fromEntries(
+    filesBelow(folder).map((path) => [relative(folder, path), fs.readFileSync(path, 'utf8')]),
+  );
+}
+
+t.test('a file is set aside if a restored cluster has another one at its path', async (t) => {
+  const { sim, ann } = await lab({ report: 'last year' });
+  const restore = backUp(sim);
+  fs.renameSync(ann.at('report'), ann.at('report-2025'));
+  await ann.sync();
+  ann.write({ report: 'this year' });
+  await ann.sync();
+  await restore();
+  await ann.sync();
+  t.same(textsIn(ann.folder), { report: 'last year', '.lanstore-removed/report': 'this year' });
+});
+
+t.test('what another device swaps, overwrites or makes anew is not set aside', async (t) => {
+  const { sim, ann } = await lab({ a: 'a', b: 'b', c: 'c', d: 'd', e: 'e' });
+  for (const move of ['a spare', 'b a', 'spare b', 'c d']) {
+    const [from, to] = move.split(' ');
+    await sim.do(sim.store.move(`/w/${from}`, `/w/${to}`));
+  }
+  await sim.do(sim.store.remove('/w/e'));
+  await sim.do(sim.store.writeFile('/w/e', 'anew'));
+  await ann.sync();
+  t.same(textsIn(ann.folder), { a: 'b', b: 'a', d: 'c', e: 'anew' });
 });
 
 t.test('a file that grows while it is synced is never set aside', async (t) => {

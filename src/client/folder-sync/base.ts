@@ -144,6 +144,14 @@ export class Base {
   }
 }
 
+/** Whether a file or symlink, as it was last synced, has what this entry has. */
+export function hasContentOf(known: Agreed, { version, target, slot }: Entry): boolean {
+  if (!version) return known.target === (target ?? null);
+  if (!known.hash) return false;
+  if (version.blake3) return known.hash.equals(version.blake3);
+  return known.version?.equals(version.id) === true && known.slot === slot;
+}
+
 export function isBelow(key: string, folder: string): boolean {
   return key.startsWith(`${folder}/`);
 }

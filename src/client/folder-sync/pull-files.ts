@@ -9,6 +9,7 @@ import type { Listed } from '../listing.js';
 import { resumptionOf } from '../local/resume.js';
 import { TargetFile } from '../local/target-file.js';
 import { makeSymlink } from '../local/target-tree.js';
+import { hasContentOf } from './base.js';
 import type { Moves } from './moves.js';
 import type { PullState } from './pull-state.js';
 import { remotePathOf, type Round } from './round.js';
@@ -59,15 +60,8 @@ export class PullFiles {
         this.state.behind.add(key);
         continue;
       }
-      const { version, target = null } = entry;
-      const hasContent =
-        thing &&
-        known &&
-        (version
-          ? version.blake3
-            ? known.hash?.equals(version.blake3)
-            : known.hash && known.version?.equals(version.id) && known.slot === entry.slot
-          : known.target === target);
+      const { version, target } = entry;
+      const hasContent = thing && known && hasContentOf(known, entry);
       const hasMode =
         !version ||
         thing?.executable === Number(version.executable) ||

@@ -4,14 +4,13 @@ import { present } from '../../base/errors.js';
 import { formatUuid } from '../../base/ids.js';
 import { plural } from '../../base/units.js';
 import { PAGE_ITEMS } from '../../protocol/calls.js';
-import type { Entry } from '../../protocol/records.js';
 import { versions } from '../history.js';
 import { isBare, type Listed } from '../listing.js';
 import { makeFolders, syncPathNow } from '../local/durability.js';
 import { localFailure } from '../local/failures.js';
 import { checkLocalName } from '../local/target-tree.js';
 import { isTemporary } from '../local/temporary.js';
-import { type Agreed, isAmong, isBelow, parentKey } from './base.js';
+import { hasContentOf, isAmong, isBelow, parentKey } from './base.js';
 import { Moves } from './moves.js';
 import { PullFiles } from './pull-files.js';
 import { LocalChange, PullState } from './pull-state.js';
@@ -171,18 +170,20 @@ export class Pull {
     }
   }
 
-  /** A file as it was last synced and as the cluster has it now, if that is the same file in another version. */
-  #versionChangeOf(key: string): { known: Agreed; entry: Entry } | undefined {
-    const known = this.round.base.items.get(key);
-    const entry = this.wanted.get(key)?.entry;
-    if (!entry?.version || !known?.entry?.equals(entry.id)) return undefined;
-    return known.version?.equals(entry.version.id) === false ? { known, entry } : undefined;
-  }
-
-  /** The files that another version is to replace. */
+  /** The files that another content is to replace, be it of the same entry or of another. */
   #outdated(): [string, LocalThing][] {
-    const { things, held } = this.round;
-    return [...things].filter(([key]) => this.#versionChangeOf(key) && !isAmong(key, held));
+    const { base, things, held } = this.round;
+    return [...things].filter(([key, { type }]) => {
+      const known = base.items.get(key);
+      const entry = this.wanted.get(key)?.entry;
+      return (
+        type === 'file' &&
+        known &&
+        entry?.version &&
+        !hasContentOf(known, entry) &&
+        !isAmong(key, held)
+      );
+    });
   }
 
   /**
@@ -191,9 +192,10 @@ export class Pull {
    */
   async #isPruned(key: string): Promise<boolean> {
     const { remote, signal } = this.round;
-    const change = this.#versionChangeOf(key);
-    if (!change || change.entry.slot <= change.known.slot) return false;
-    const kept = await versions(remote, `uuid:${formatUuid(change.entry.id)}`, signal);
+    const known = this.round.base.items.get(key);
+    const entry = this.wanted.get(key)?.entry;
+    if (!entry || !known?.entry?.equals(entry.id) || entry.slot <= known.slot) return false;
+    const kept = await versions(remote, `uuid:${formatUuid(entry.id)}`, signal);
     return kept.length !== kept.at(-1)?.version;
   }
 
