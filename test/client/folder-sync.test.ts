@@ -2,10 +2,12 @@ import { execFileSync } from 'node:child_process';
 import * as fs from 'node:fs';
 import { join, relative } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
-import t from 'tap';
+import Sqlite from 'better-sqlite3';
+import t, { type Test } from 'tap';
 import { KIB, MIB } from '../../src/base/limits.js';
 import { MINUTE_MS } from '../../src/base/units.js';
 import type { FolderSyncOptions } from '../../src/client/folder-sync/folder-sync.js';
+import { RemoteTree } from '../../src/client/folder-sync/remote-tree.js';
 import type { Problem } from '../../src/client/transfer.js';
 import { filesBelow, fingerprint, scratchFolder, writeTree } from '../lab/files.js';
 import { SimCluster } from '../sim/cluster.js';
@@ -314,6 +316,65 @@ t.test('what another device swaps, overwrites or makes anew is not set aside', a
   await sim.do(sim.store.writeFile('/w/e', 'anew'));
   await ann.sync();
   t.same(textsIn(ann.folder), { a: 'b', b: 'a', d: 'c', e: 'anew' });
+});
+
+/** A sync that ends after it has sent its changes, and before it has seen them in a listing. */
+async function sendOnly(t: Test, side: { sync: () => Promise<unknown> }) {
+  const { restore } = t.capture(RemoteTree.prototype, 'read', () =>
+    Promise.reject(new Error('ended')),
+  );
+  await t.rejects(side.sync(), /ended/);
+  restore();
+}
+
+t.test('what was sent and never listed is set aside if a restored cluster lacks it', async (t) => {
+  const { sim, ann } = await lab({ edited: 'old', both: 'older', removed: 'oldest' });
+  const restore = backUp(sim);
+  const mine = { edited: 'one', both: 'two', removed: 'three', fresh: 'four', taken: 'five' };
+  ann.write(mine);
+  await sendOnly(t, ann);
+  await restore();
+  for (const name of ['both', 'taken']) await sim.do(sim.store.writeFile(`/w/${name}`, 'theirs'));
+  await sim.do(sim.store.remove('/w/removed'));
+  await ann.sync();
+  t.same(textsIn(ann.at('.lanstore-removed')), mine);
+  t.match(textsIn(ann.folder), { edited: 'old', both: 'theirs', taken: 'theirs' });
+});
+
+t.test('what was sent and never listed is not set aside if the cluster keeps it', async (t) => {
+  const { sim, ann } = await lab({ edited: 'old', removed: 'older', moved: 'oldest' });
+  ann.write({
+    edited: '1',
+    removed: '2',
+    moved: '3',
+    newEdited: '4',
+    newRemoved: '5',
+    'd/new': '6',
+  });
+  await sendOnly(t, ann);
+  await sim.do(sim.store.move('/w/moved', '/away'));
+  for (const name of ['edited', 'newEdited'])
+    await sim.do(sim.store.writeFile(`/w/${name}`, 'theirs'));
+  for (const name of ['removed', 'newRemoved', 'd'])
+    await sim.do(sim.store.remove(`/w/${name}`, { recursive: true }));
+  await ann.sync();
+  t.same(textsIn(ann.folder), { edited: 'theirs', newEdited: 'theirs' });
+});
+
+t.test('an edit that release 0.1.0 has sent and never listed is set aside too', async (t) => {
+  const { sim, ann } = await lab({ edited: 'old' });
+  const restore = backUp(sim);
+  const [name] = fs.readdirSync(ann.laptop.folder).filter((one) => /^folder-.*\.db$/.test(one));
+  const base = new Sqlite(join(ann.laptop.folder, name));
+  const version = base.prepare("SELECT version FROM items WHERE key = '/edited'").pluck().get();
+  ann.write({ edited: 'new' });
+  await sendOnly(t, ann);
+  // That release leaves the old version beside the new hash.
+  base.prepare("UPDATE items SET version = ? WHERE key = '/edited'").run(version);
+  base.close();
+  await restore();
+  await ann.sync();
+  t.same(textsIn(ann.folder), { edited: 'old', '.lanstore-removed/edited': 'new' });
 });
 
 t.test('a file that grows while it is synced is never set aside', async (t) => {

@@ -18,7 +18,7 @@ const LAYOUT: SharedLayout = {
   ],
 };
 
-/** Its content is in the cluster, so its local copy may be replaced. */
+/** Its content has been stored, so its local copy may be replaced for as long as the cluster keeps that. */
 export interface Agreed {
   type: Entry['type'];
   /** As in `LocalThing`. An empty stamp has the content read again. */
@@ -27,8 +27,9 @@ export interface Agreed {
   executable: number;
   hash: Buffer | null;
   target: string | null;
-  /** Null for what has been sent and not yet seen in a listing. */
+  /** Null for what is new, until it has been seen in a listing. */
   entry: Buffer | null;
+  /** The version that has `hash`. Null from when a content is sent until it has been seen in a listing. */
   version: Buffer | null;
   /** The user has had all that the entry held at this slot, and so may remove that. */
   slot: number;

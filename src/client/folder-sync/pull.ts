@@ -1,16 +1,14 @@
 import { existsSync, mkdirSync, readdirSync, renameSync, rmSync, unlinkSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { present } from '../../base/errors.js';
-import { formatUuid } from '../../base/ids.js';
 import { plural } from '../../base/units.js';
-import { PAGE_ITEMS } from '../../protocol/calls.js';
-import { versions } from '../history.js';
 import { isBare, type Listed } from '../listing.js';
 import { makeFolders, syncPathNow } from '../local/durability.js';
 import { localFailure } from '../local/failures.js';
 import { checkLocalName } from '../local/target-tree.js';
 import { isTemporary } from '../local/temporary.js';
 import { hasContentOf, isAmong, isBelow, parentKey } from './base.js';
+import { LastCopies } from './last-copies.js';
 import { Moves } from './moves.js';
 import { PullFiles } from './pull-files.js';
 import { LocalChange, PullState } from './pull-state.js';
@@ -21,6 +19,8 @@ import { ASIDE, type LocalThing, marksOf } from './scan.js';
 
 /** One rename may free the name for another, as in a chain of backups. What is left after these passes is fetched. */
 const MAX_RENAME_PASSES = 4;
+/** A file that is set aside under a taken name gets this much of its hash as a suffix. */
+const ASIDE_HASH_BYTES = 16;
 
 export class Pull {
   readonly #state: PullState;
@@ -186,54 +186,32 @@ export class Pull {
     });
   }
 
-  /**
-   * For a file whose last synced version the cluster lacks: whether it may have dropped that for a newer one. If the history
-   * has no gap it has not, and has gone back to before that version, as after a restore from a backup.
-   */
-  async #isPruned(key: string): Promise<boolean> {
-    const { remote, signal } = this.round;
-    const known = this.round.base.items.get(key);
-    const entry = this.wanted.get(key)?.entry;
-    if (!entry || !known?.entry?.equals(entry.id) || entry.slot <= known.slot) return false;
-    const kept = await versions(remote, `uuid:${formatUuid(entry.id)}`, signal);
-    return kept.length !== kept.at(-1)?.version;
-  }
-
-  /** Of the files that are to go, those whose version the cluster has neither in its history nor in the trash. */
-  async #setAsideLastCopies(doomed: [string, LocalThing][]): Promise<void> {
-    const { remote, base, things, signal } = this.round;
-    const files = doomed.flatMap(([key, thing]) => {
-      const version = things.has(key) && thing.size > 0 && base.items.get(key)?.version;
-      return version ? { key, thing, version } : [];
+  /** Of the files that are to go, those whose bytes the cluster has neither in a history nor in the trash. */
+  async #setAsideLastCopies(going: [string, LocalThing][]): Promise<void> {
+    const { remote, base, things, held } = this.round;
+    const files = going.flatMap(([key, thing]) => {
+      const known = base.items.get(key);
+      return known && things.has(key) && thing.type === 'file' && thing.size > 0
+        ? { key, thing, known }
+        : [];
     });
     const aside = join(present(things.get('')).local, ASIDE);
     let count = 0;
-    while (files.length > 0) {
-      const page = files.splice(0, PAGE_ITEMS);
-      const { areKept } = await remote.session.link.askLeader(
-        'checkVersions',
-        { versions: page.map(({ version }) => version) },
-        signal,
-      );
-      for (const {
-        key,
-        thing: { local, path },
-        version,
-      } of page.filter((_, at) => !areKept[at])) {
-        if (await this.#isPruned(key)) continue;
-        const isMoved = await this.#state.attempt(key, local, () => {
-          const target = existsSync(aside + path)
-            ? `${aside}${path}.${formatUuid(version)}`
-            : aside + path;
-          const made = makeFolders(dirname(target));
-          this.#state.checkUntouched(key, local);
-          renameSync(local, target);
-          this.#state.forget(key);
-          for (const folder of [dirname(target), ...made]) syncPathNow(folder);
-        });
-        if (isMoved) count++;
-        else this.round.held.add(key);
-      }
+    for await (const { key, thing, known } of new LastCopies(this.round, this.wanted).among(
+      files,
+    )) {
+      const isMoved = await this.#state.attempt(key, thing.local, () => {
+        let target = aside + thing.path;
+        if (existsSync(target))
+          target += `.${present(known.hash).toString('hex', 0, ASIDE_HASH_BYTES)}`;
+        const made = makeFolders(dirname(target));
+        this.#state.checkUntouched(key, thing.local);
+        renameSync(thing.local, target);
+        this.#state.forget(key);
+        for (const folder of [dirname(target), ...made]) syncPathNow(folder);
+      });
+      if (isMoved) count++;
+      else held.add(key);
     }
     if (count > 0)
       remote.session.warn(

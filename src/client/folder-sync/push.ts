@@ -1,4 +1,4 @@
-import { hasCode, LanStoreError, present } from '../../base/errors.js';
+import { LanStoreError, present } from '../../base/errors.js';
 import { createHasher } from '../../base/hash.js';
 import { parseUuidPath } from '../../base/ids.js';
 import { MAX_PATH_BYTES } from '../../base/limits.js';
@@ -6,13 +6,12 @@ import type { Guard, Note } from '../../protocol/operations.js';
 import type { Entry } from '../../protocol/records.js';
 import type { Blocks, Change, FileSource } from '../backend.js';
 import { conflictOf } from '../conflict.js';
-import { versions } from '../history.js';
 import { fileSource, hashFile } from '../local/source-file.js';
 import type { Pending, Published } from '../publisher.js';
 import { saveAll } from '../saver.js';
 import { Upload } from '../upload.js';
 import { type Agreed, isAmong, isBelow, parentKey } from './base.js';
-import { remotePathOf, type Round, saveBase } from './round.js';
+import { remotePathOf, type Round, saveBase, versionsIfAny } from './round.js';
 import { type LocalThing, marksOf } from './scan.js';
 
 /** Sends what has changed locally. The cluster merges it with what others have done, as it does a journal. */
@@ -196,7 +195,8 @@ export class Push {
           const note = (hash: Buffer | null): void =>
             void sent.set(path, {
               key,
-              item: { entry: null, version: null, slot: 0, ...known, ...marksOf(thing), hash },
+              // Only a listing tells which version these bytes have become.
+              item: { entry: null, slot: 0, ...known, ...marksOf(thing), hash, version: null },
             });
           const leaveOut = (local: string, error: LanStoreError): void => {
             held.add(key);
@@ -245,25 +245,10 @@ export class Push {
 
   /** Whether it is one of its remote file's versions, to the millisecond, and so no edit of the user's. */
   async #wasFetched(key: string, thing: LocalThing): Promise<boolean> {
-    const { remote, base, signal } = this.round;
-    const [known, path] = [base.items.get(key), remotePathOf(this.round, thing.path)];
-    const all =
-      thing.type !== 'file'
-        ? []
-        : await versions(remote, path, signal).catch((error: unknown) => {
-            if (
-              hasCode(
-                error,
-                'not-found',
-                'invalid-argument',
-                'not-a-directory',
-                'limit-exceeded',
-                'denied',
-              )
-            )
-              return [];
-            throw error;
-          });
+    const { base, signal } = this.round;
+    const known = base.items.get(key);
+    const path = remotePathOf(this.round, thing.path);
+    const all = thing.type === 'file' ? await versionsIfAny(this.round, path) : [];
     const alike = all.filter(
       ({ size, mtime }) => size === thing.size && mtime.getTime() === thing.mtimeMs,
     );

@@ -1,5 +1,7 @@
 import { dirname } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
+import { hasCode } from '../../base/errors.js';
+import { type VersionInfo, versions } from '../history.js';
 import { breather } from '../local/breather.js';
 import { syncPathNow } from '../local/durability.js';
 import { localFailure } from '../local/failures.js';
@@ -22,6 +24,22 @@ export interface Round extends Scan {
 
 export function remotePathOf({ top }: Round, path: string): string {
   return top === '/' ? path || '/' : top + path;
+}
+
+/** None if the path or UUID leads to no file that the user may read, not even in the trash. */
+export async function versionsIfAny(
+  { remote, signal }: Round,
+  target: string,
+): Promise<VersionInfo[]> {
+  try {
+    return await versions(remote, target, signal);
+  } catch (error) {
+    if (
+      hasCode(error, 'not-found', 'invalid-argument', 'not-a-directory', 'limit-exceeded', 'denied')
+    )
+      return [];
+    throw error;
+  }
 }
 
 /**
