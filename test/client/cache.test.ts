@@ -1,9 +1,13 @@
 import { readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Readable } from 'node:stream';
+import { text } from 'node:stream/consumers';
 import Sqlite from 'better-sqlite3';
 import t from 'tap';
+import { blake3 } from '../../src/base/hash.js';
 import { KIB, MIB } from '../../src/base/limits.js';
+import { chunkHash } from '../../src/client/chunk-index.js';
+import { Batch } from '../../src/client/offline/batch.js';
 import { LocalState } from '../../src/client/offline/local-state.js';
 import { OfflineBackend } from '../../src/client/offline/offline-backend.js';
 import { Tally } from '../../src/client/transfer.js';
@@ -216,6 +220,76 @@ for (const damage of [
     await ann.offline((store) => store.offline.discard(path));
     t.match(await ann.sync(), { problemCount: 0 });
   });
+
+/** Flips the lowest bit of the byte that lies `offset` behind the start of `pattern`, in the first page of a table or index. */
+function flip(path: string, tree: string, pattern: Buffer, offset: number) {
+  const database = new Sqlite(path);
+  const page = database
+    .prepare('SELECT rootpage FROM sqlite_schema WHERE name = ?')
+    .pluck()
+    .get(tree) as number;
+  const pageBytes = database.pragma('page_size', { simple: true }) as number;
+  database.close();
+  const file = readFileSync(path);
+  const bytes = file.subarray((page - 1) * pageBytes, page * pageBytes);
+  const at = bytes.indexOf(pattern);
+  if (at < 0) throw new Error(`The pattern is not in ${tree}.`);
+  bytes[at + offset] ^= 1;
+  writeFileSync(path, file);
+}
+
+/** Three files of one size wait in the journal, as its blobs 1 to 3. */
+async function threeEssays() {
+  const { ann, tree } = await twoLaptops({ f: 'f' });
+  for (const number of [1, 2, 3])
+    await ann.offline((store) => store.writeFile(`/w/${number}`, `essay ${number}`));
+  return { ann, tree, journal: join(ann.folder, 'journal.db') };
+}
+
+const endOf = (laptop: Laptop, path: string) =>
+  laptop.offline((store) => text(store.createReadStream(path, { start: 1 })));
+
+const SWAP_PARTS =
+  'UPDATE parts SET blob = -blob WHERE blob IN (2, 3); UPDATE parts SET blob = 5 + blob WHERE blob < 0';
+
+t.test("a damaged index of the journal's contents leads to no other content", async (t) => {
+  const { ann, tree, journal } = await threeEssays();
+  flip(journal, 'sqlite_autoindex_blobs_1', blake3(Buffer.from('essay 2')), 32);
+  t.equal(await endOf(ann, '/w/2'), 'ssay 2');
+  t.match(await ann.sync(), { problemCount: 0 });
+  t.same(await tree(), { f: 'f', 1: 'essay 1', 2: 'essay 2', 3: 'essay 3' });
+});
+
+t.test('a chunk that has slipped into another content is not read as a range of it', async (t) => {
+  const { ann, journal } = await threeEssays();
+  // A part's row ends with its blob, its size and its hash. A position of 0 takes no byte.
+  flip(journal, 'parts', chunkHash(Buffer.from('essay 3')), -2);
+  await t.rejects(endOf(ann, '/w/2'), { code: 'corrupt' });
+});
+
+t.test('sound chunks that do not make up their content are neither read nor sent', async (t) => {
+  const { ann, tree, journal } = await threeEssays();
+  alter(journal, SWAP_PARTS);
+  await t.rejects(
+    ann.offline((store) => store.readFile('/w/2')),
+    { code: 'corrupt' },
+  );
+  t.match(await ann.sync(), { problemCount: 2, problems: [{ error: { code: 'corrupt' } }] });
+  t.same(await tree(), { f: 'f', 1: 'essay 1' });
+});
+
+t.test('a content that is damaged after it was sent does not get into the cache', async (t) => {
+  const { ann, journal } = await threeEssays();
+  const { restore } = t.capture(Batch.prototype, 'flush', () => {
+    throw new Error('ended');
+  });
+  await t.rejects(ann.sync(), /ended/);
+  restore();
+  alter(journal, SWAP_PARTS);
+  await ann.sync();
+  await t.rejects(endOf(ann, '/w/2'), { code: 'not-cached' });
+  t.equal(await endOf(ann, '/w/1'), 'ssay 1');
+});
 
 t.test('a journal that has been emptied is not taken for a new one', async (t) => {
   const { ann } = await twoLaptops();

@@ -1,5 +1,6 @@
 import type { Clock } from '../../base/clock.js';
 import { LanStoreError } from '../../base/errors.js';
+import { createHasher, type Hasher } from '../../base/hash.js';
 import { DAY_MS } from '../../base/units.js';
 import { isOutOfRoom, SharedDatabase } from '../../persist/shared-database.js';
 import { chunkHash, type IndexedChunk } from '../chunk-index.js';
@@ -19,6 +20,20 @@ export const BLOB_SCHEMA = `
   CREATE TABLE chunks (hash BLOB NOT NULL UNIQUE, data BLOB NOT NULL) STRICT;
 `;
 
+interface Part {
+  position: number;
+  hash: Buffer;
+  data: Buffer;
+  isInPlace: number;
+}
+
+/** Takes a blob's number twice, and a position in it. */
+const PART_AT = `
+  SELECT position, hash, data, EXISTS (
+    SELECT 1 FROM parts AS copy INDEXED BY parts_by_hash WHERE copy.hash = parts.hash AND copy.blob = ? AND copy.position = parts.position
+  ) AS isInPlace
+  FROM parts JOIN chunks USING (hash) WHERE blob = ? AND position <= ? ORDER BY position DESC LIMIT 1`;
+
 /** What a killed process has left may help the next try for this long. */
 const UNFINISHED_MS = DAY_MS;
 const DROPPED_AT_ONCE = 256;
@@ -33,9 +48,21 @@ export class Blobs {
     readonly clock: Clock,
   ) {}
 
+  /** The index of names is believed only if the blob's own row agrees. If it is the index that is damaged, it is built again. */
   numberOf(name: Buffer): number | undefined {
-    return this.database.get<{ number: number }>('SELECT number FROM blobs WHERE name = ?', name)
-      ?.number;
+    const { database } = this;
+    const found = database.get<{ number: number; ownName: Buffer | null }>(
+      'SELECT number, (SELECT name FROM blobs AS own WHERE own.number = blobs.number) AS ownName FROM blobs WHERE name = ?',
+      name,
+    );
+    if (!found || found.ownName?.equals(name)) return found?.number;
+    const row = database.get<{ number: number }>(
+      'SELECT number FROM blobs NOT INDEXED WHERE name = ?',
+      name,
+    );
+    if (!row) throw database.damage();
+    database.run('REINDEX blobs');
+    return row.number;
   }
 
   sizeOf(name: Buffer): number | undefined {
@@ -54,22 +81,38 @@ export class Blobs {
     );
   }
 
-  /** Every chunk is checked. */
+  /** Every chunk is checked against its hash, and its blob and position against their second copy in `parts_by_hash`. */
   *read(number: number, start: number, end: number): Generator<Buffer> {
     for (let at = start; at < end;) {
-      const part = this.database.get<{ position: number; hash: Buffer; data: Buffer }>(
-        'SELECT position, hash, data FROM parts JOIN chunks USING (hash) WHERE blob = ? AND position <= ? ORDER BY position DESC LIMIT 1',
-        number,
-        at,
-      );
+      const part = this.database.get<Part>(PART_AT, number, number, at);
       if (!part || part.position + part.data.length <= at)
         throw new LanStoreError('not-cached', 'Its content has just left this machine.');
-      if (!chunkHash(part.data).equals(part.hash))
-        throw new LanStoreError('corrupt', `Its copy in ${this.database.path} is damaged.`);
+      if (!part.isInPlace || !chunkHash(part.data).equals(part.hash)) throw this.#damagedCopy();
       const data = part.data.subarray(at - part.position, end - part.position);
       at += data.length;
       yield data;
     }
+  }
+
+  /** Reads a content to its end, and checks its BLAKE3 before the last bytes are handed over. `hasher` has had those before `start`. */
+  *readChecked(
+    number: number,
+    { size, blake3 }: { size: number; blake3: Buffer },
+    start = 0,
+    hasher: Hasher = createHasher(),
+  ): Generator<Buffer> {
+    let last: Buffer | undefined;
+    for (const data of this.read(number, start, size)) {
+      if (last) yield last;
+      hasher.update(data);
+      last = data;
+    }
+    if (!hasher.digestBuffer().equals(blake3)) throw this.#damagedCopy();
+    if (last) yield last;
+  }
+
+  #damagedCopy(): LanStoreError {
+    return new LanStoreError('corrupt', `Its copy in ${this.database.path} is damaged.`);
   }
 
   /** Its name goes first, so that no reader takes a part for the whole. `sweep` frees its room. */

@@ -85,14 +85,15 @@ export class OfflineBackend implements Backend {
         const number = blobs?.numberOf(name);
         try {
           if (!blobs || number === undefined) throw notCached('Its content');
-          let position = wanted.start;
-          for (const data of blobs.read(number, wanted.start, wanted.end)) {
+          const { start, end, blake3, hasher } = wanted;
+          const pieces = blake3
+            ? blobs.readChecked(number, { size: end, blake3 }, start, hasher)
+            : blobs.read(number, start, end);
+          let position = start;
+          for (const data of pieces) {
             await breathe();
             throwIfAborted(signal);
-            const isLast = (position += data.length) === wanted.end;
-            if (wanted.hasher) wanted.hasher.update(data);
-            if (isLast && wanted.hasher && !wanted.hasher.digestBuffer().equals(name))
-              throw new LanStoreError('corrupt', 'Its content does not match its checksum.');
+            const isLast = (position += data.length) === end;
             yield { wanted, data: [data], isLast };
           }
           if (origin === 'cache')

@@ -235,16 +235,21 @@ export class Replay {
   #sourceOf(change: Recorded, { path, guard, mtimeMs, executable }: LinkFile): FileSource {
     const { blobs } = this.parts.journal;
     function* blocksOf(space: Buffer): Generator<Buffer> {
-      for (let at = 0; at < change.size; at += space.length) {
-        let filled = 0;
-        for (const data of blobs.read(
-          blobs.numberOf(present(change.content)) ?? 0,
-          at,
-          Math.min(change.size, at + space.length),
-        ))
-          filled += data.copy(space, filled);
-        yield space.subarray(0, filled);
-      }
+      const blake3 = present(change.content);
+      let filled = 0;
+      for (const data of blobs.readChecked(blobs.numberOf(blake3) ?? 0, {
+        size: change.size,
+        blake3,
+      }))
+        for (let at = 0; at < data.length;) {
+          const count = data.copy(space, filled, at);
+          at += count;
+          filled += count;
+          if (filled < space.length) continue;
+          yield space;
+          filled = 0;
+        }
+      if (filled > 0) yield space.subarray(0, filled);
     }
     const breathe = breather(blobs.clock);
     async function* paced(space: Buffer): AsyncGenerator<Buffer> {

@@ -126,13 +126,14 @@ async function keepContents(
       (!pins.some((pin) => isWithin(operation.path, pin)) && (room -= size) < 0)
     )
       continue;
+    const blake3 = present(content);
     const writer = new BlobWriter(cache.blobs, batch);
     try {
-      for (const data of journal.blobs.read(number, 0, size)) {
+      for (const data of journal.blobs.readChecked(number, { size, blake3 })) {
         writer.append(data);
         await breathe();
       }
-      writer.finish(present(content));
+      writer.finish(blake3);
     } catch (error) {
       if (!hasCode(error, 'corrupt', 'not-cached')) throw error;
       writer.abandon();
