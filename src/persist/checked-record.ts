@@ -8,7 +8,7 @@ import { blake3 } from '../base/hash.js';
 const CHECKSUM_BYTES = 8;
 
 /** `context` stands for the row's other columns, which the checksum then covers too. */
-export function encodeChecked<T>(codec: c.Codec<T>, value: T, context = ''): Buffer {
+export function encodeChecked<T>(codec: c.Codec<T>, value: T, context: string): Buffer {
   const record = c.encode(codec, value);
   return Buffer.concat([record, checksumOf(record, context)]);
 }
@@ -17,7 +17,7 @@ export function encodeChecked<T>(codec: c.Codec<T>, value: T, context = ''): Buf
 export function decodeChecked<T>(
   codec: c.Codec<T>,
   row: Buffer,
-  context = '',
+  context: string,
 ): { value: T; isIntact: boolean } | undefined {
   const cursor = { start: 0, end: row.length, buffer: row };
   try {
@@ -31,6 +31,12 @@ export function decodeChecked<T>(
   } catch {
     return undefined;
   }
+}
+
+/** Whether it is a record and nothing more, as release 0.1.0 writes them. */
+export function lacksChecksum<T>(codec: c.Codec<T>, row: Buffer): boolean {
+  const value = c.tryDecode(codec, row);
+  return value !== undefined && c.encode(codec, value).length === row.length;
 }
 
 function checksumOf(record: Buffer, context: string): Buffer {

@@ -202,6 +202,40 @@ t.test('a damaged entry in the cache gives an error whose remedy works', async (
   t.same(await ann.offline((store) => treeOf(store, '/w')), { thesis: 'text' });
 });
 
+for (const [key, path] of [
+  ["name_key = 'pay2025'", '/w/p/pay2025'],
+  ["parent = '/w/q'", '/w/q/pay2024'],
+])
+  t.test(`an entry is not taken for that of another path after ${key}`, async (t) => {
+    const { ann } = await twoLaptops({ 'p/pay2024': 'salary', 'q/other': 'other' });
+    alter(join(ann.folder, 'cache.db'), `UPDATE entries SET ${key} WHERE name_key = 'pay2024'`);
+    await t.rejects(
+      ann.offline((store) => store.readFile(path)),
+      { code: 'corrupt', message: /The cache in .* is damaged/ },
+    );
+  });
+
+t.test('a cached folder that release 0.1.0 has moved stays whole', async (t) => {
+  const { sim, ann } = await twoLaptops({ 'before/e/deep': 'deep', 'before/e/f/deeper': 'deeper' });
+  await sim.do(sim.store.move('/w/before', '/w/behind'));
+  // That release writes the folder's record without a checksum, and changes only the keys of what is below.
+  alter(
+    join(ann.folder, 'cache.db'),
+    `UPDATE entries SET name_key = 'behind', record = CAST(replace(substr(record, 1, length(record) - 8), 'before', 'behind') AS BLOB) WHERE name_key = 'before';
+     UPDATE entries SET parent = '/w/behind' || substr(parent, 10) WHERE parent LIKE '/w/before%';
+     UPDATE folders SET path = '/w/behind' || substr(path, 10) WHERE path LIKE '/w/before%'`,
+  );
+  const whole = { e: '/', 'e/deep': 'deep', 'e/f': '/', 'e/f/deeper': 'deeper' };
+  t.same(await ann.offline((store) => treeOf(store, '/w/behind')), whole);
+  await ann.online((store) => store.stat('/w/behind'));
+  t.same(
+    await ann.offline((store) => treeOf(store, '/w/behind')),
+    whole,
+    'also once the folder has a checksum',
+  );
+  t.same(sim.warnings, []);
+});
+
 for (const damage of [
   'size = size - 1',
   'is_sent = 1',

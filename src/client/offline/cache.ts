@@ -3,13 +3,13 @@ import type { Clock } from '../../base/clock.js';
 import { present } from '../../base/errors.js';
 import { UUID_BYTES } from '../../base/ids.js';
 import { childPath, isWithin, nameKey } from '../../base/paths.js';
-import { decodeChecked, encodeChecked } from '../../persist/checked-record.js';
 import { SharedDatabase, type SharedLayout } from '../../persist/shared-database.js';
 import type { Position } from '../../protocol/holdings.js';
-import { type Entry, entry as entryCodec } from '../../protocol/records.js';
+import type { Entry } from '../../protocol/records.js';
 import { cacheNameOf } from '../download.js';
 import { type Folder, isPlaceholder } from '../listing.js';
 import { BLOB_SCHEMA, Blobs } from './blobs.js';
+import { EntryRows, type Place, placeOfKey, rangeOfKey, recordOf, within } from './entry-rows.js';
 
 /** What this machine remembers of the cluster: entries and listings by path, and contents by checksum. */
 
@@ -51,18 +51,12 @@ function keyOf(path: string): string {
   return path === '/' ? '' : nameKey(path);
 }
 
-function placeOf(path: string): [parent: string, name: string] {
-  const key = keyOf(path);
-  const at = key.lastIndexOf('/');
-  return at < 0 ? ['-', ''] : [key.slice(0, at), key.slice(at + 1)];
+function placeOf(path: string): Place {
+  return placeOfKey(keyOf(path));
 }
 
-/** With the values for it: a column is this path or below it. */
-function within(column: string): string {
-  return `(${column} = ? OR (${column} >= ? AND ${column} < ?))`;
-}
 function rangeOf(path: string): string[] {
-  return ['', '/', '0'].map((end) => keyOf(path) + end);
+  return rangeOfKey(keyOf(path));
 }
 
 /** For a folder that is known only to be there. */
@@ -85,6 +79,7 @@ export function isUnknown({ id }: Entry): boolean {
 export class Cache {
   readonly database: SharedDatabase;
   readonly blobs: Blobs;
+  readonly #rows: EntryRows;
 
   constructor(
     path: string,
@@ -92,6 +87,7 @@ export class Cache {
   ) {
     this.database = new SharedDatabase(path, LAYOUT);
     this.blobs = new Blobs(this.database, clock);
+    this.#rows = new EntryRows(this.database);
   }
 
   get epoch(): number {
@@ -99,27 +95,17 @@ export class Cache {
   }
 
   entry(path: string): Entry | undefined {
-    const row = this.database.get<{ record: Buffer }>(
-      'SELECT record FROM entries WHERE parent = ? AND name_key = ?',
-      ...placeOf(path),
-    );
-    return row && this.#decode(row.record);
+    return this.#rows.get(placeOf(path));
   }
 
   entriesIn(folder: string): Entry[] {
-    return this.database
-      .all<{ record: Buffer }>('SELECT record FROM entries WHERE parent = ?', keyOf(folder))
-      .map(({ record }) => this.#decode(record));
+    return this.#rows.allIn(keyOf(folder));
   }
 
   /** By its UUID or that of its version. */
   find(id: Buffer): { path: string; entry: Entry } | undefined {
-    const row = this.database.get<{ parent: string; record: Buffer }>(
-      "SELECT parent, record FROM entries WHERE parent != '-' AND instr(record, ?)",
-      id,
-    );
-    const entry = row && this.#decode(row.record);
-    return entry && { path: `${row.parent}/${entry.name}`, entry };
+    const found = this.#rows.find(id);
+    return found && { path: `${found.parent}/${found.entry.name}`, entry: found.entry };
   }
 
   folder(path: string): { id: Buffer | null; slot: number } | undefined {
@@ -197,17 +183,13 @@ export class Cache {
 
   /** So that a folder that the user has moved stays cached. */
   move(from: string, to: string): void {
-    const [{ length }, key] = [Array.from(keyOf(from)), keyOf(to)];
+    const { length } = Array.from(keyOf(from));
+    const key = keyOf(to);
     const entry = this.entry(from);
     if (!entry?.holds || this.entry(to) || isWithin(to, from)) return;
     this.#dropBelow(to);
     this.setEntry(to, { ...entry, name: posix.basename(to) }, { pins: [], isPin: false });
-    this.database.run(
-      `UPDATE entries SET parent = ? || substr(parent, ?) WHERE ${within('parent')}`,
-      key,
-      length + 1,
-      ...rangeOf(from),
-    );
+    this.#rows.moveBelow(keyOf(from), key);
     this.database.run(
       `UPDATE folders SET path = ? || substr(path, ?) WHERE ${within('path')}`,
       key,
@@ -241,9 +223,13 @@ export class Cache {
     );
     const former = new Map(rows.map((row) => [row.name, row]));
     for (const entry of entries) {
-      const row = former.get(nameKey(entry.name));
-      former.delete(nameKey(entry.name));
-      if (!row?.record.equals(encodeChecked(entryCodec, entry)) || (pinning.isPin && !row.pinned))
+      const name = nameKey(entry.name);
+      const row = former.get(name);
+      former.delete(name);
+      if (
+        !row?.record.equals(recordOf([keyOf(path), name], entry)) ||
+        (pinning.isPin && !row.pinned)
+      )
         this.#set(childPath(path, entry.name), entry, pinning, row !== undefined);
     }
     for (const name of former.keys()) this.#set(childPath(path, name), undefined, pinning);
@@ -323,21 +309,9 @@ export class Cache {
       this.database.run('UPDATE folders SET id = NULL, slot = 0 WHERE path = ?', keyOf(path));
     else if (old?.type === 'directory' && !isSame) this.#dropBelow(path);
     const pinned = isPin && entry?.version ? cacheNameOf(entry) : null;
-    if (entry)
-      this.database.run(
-        'INSERT OR REPLACE INTO entries VALUES (?, ?, ?, ?)',
-        ...placeOf(path),
-        encodeChecked(entryCodec, entry),
-        pinned,
-      );
+    if (entry) this.#rows.put(placeOf(path), entry, pinned);
     else if (old)
       this.database.run('DELETE FROM entries WHERE parent = ? AND name_key = ?', ...placeOf(path));
-  }
-
-  #decode(record: Buffer): Entry {
-    const found = decodeChecked(entryCodec, record);
-    if (!found?.isIntact) throw this.database.damage();
-    return found.value;
   }
 
   #dropBelow(path: string): void {
