@@ -1,6 +1,7 @@
 import { formatRange } from '../base/protocol-range.js';
 import { listed } from '../base/text.js';
 import { formatDuration, formatSize, plural } from '../base/units.js';
+import type { ScrubReport } from '../client/upkeep.js';
 import {
   type ClusterStatus,
   isDrained,
@@ -186,4 +187,21 @@ function describeRisks({ filesAtRisk, filesAtRiskCapped }: ClusterStatus): strin
         ? ['  and perhaps more']
         : []),
   ];
+}
+
+/** What a finished scrub found, and what became of it. */
+export function describeScrub(report: ScrubReport): string {
+  const { badShards = 0, unrepairedShards = 0, lostOldShards = 0, lostOldPacks = 0 } = report;
+  const found = `The scrub found ${plural(badShards, 'bad shard')}`;
+  if (badShards === 0) return `${found}.`;
+  if (lostOldShards === 0)
+    return unrepairedShards + lostOldPacks === 0 ? `${found}, now repaired.` : `${found}.`;
+  const repaired = badShards - unrepairedShards;
+  return [
+    `${found}.`,
+    repaired > 0 && `${repaired} ${repaired === 1 ? 'is' : 'are'} now repaired.`,
+    `${lostOldShards} cannot be repaired, and ${lostOldShards === 1 ? 'belongs' : 'belong'} only to old versions or removed files that are lost for good.`,
+  ]
+    .filter(Boolean)
+    .join(' ');
 }

@@ -17,7 +17,7 @@ import {
   printWarning,
   showTransientLine,
 } from './output.js';
-import { describeRepair } from './status-text.js';
+import { describeRepair, describeScrub } from './status-text.js';
 
 interface Retiring extends Reporting {
   yes?: boolean;
@@ -158,11 +158,12 @@ function scrub({ wait, json, quiet }: Reporting & { wait?: boolean }): Promise<v
     const report = await watched(quiet, (onStatus) => store.scrub({ ...stop, wait, onStatus }));
     const { badShards, unrepairedShards = 0, lostOldPacks = 0, absentNodes = [] } = report;
     for (const finding of report.metadataFindings ?? []) printWarning(finding);
-    const isRepaired = unrepairedShards + lostOldPacks === 0;
-    if (unrepairedShards > 0) {
+    // A loss that no present file suffers from fails only the scrub that finds it.
+    const neededShards = unrepairedShards - (report.lostOldShards ?? 0);
+    if (neededShards > 0) {
       process.exitCode = 1;
       printError(
-        `${plural(unrepairedShards, 'bad shard')} cannot be repaired now. See "lanstore status".`,
+        `${plural(neededShards, 'bad shard')} cannot be repaired now. See "lanstore status".`,
       );
     }
     if (lostOldPacks > 0) {
@@ -179,10 +180,7 @@ function scrub({ wait, json, quiet }: Reporting & { wait?: boolean }): Promise<v
     else if (quiet) return;
     else if (badShards === undefined)
       await print('The scrub has begun. "lanstore events" shows what it finds.');
-    else
-      await print(
-        `The scrub found ${plural(badShards, 'bad shard')}${badShards > 0 && isRepaired ? ', now repaired' : ''}.`,
-      );
+    else await print(describeScrub(report));
   });
 }
 

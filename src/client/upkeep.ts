@@ -28,6 +28,8 @@ export interface ScrubReport {
   badShards?: number;
   /** Bad shards that could not be repaired. */
   unrepairedShards?: number;
+  /** Those of them that belong to old versions and removed files that are lost for good. */
+  lostOldShards?: number;
   /** Packs of old versions and removed files that it has found to be lost. */
   lostOldPacks?: number;
   /** What it has found amiss in the members' logs and catalogs. */
@@ -86,6 +88,7 @@ export async function scrub(session: Session, options: WaitOptions): Promise<Scr
   const {
     shards,
     lostOldPacks = 0,
+    lostOldShards = 0,
     disputedCatalogs,
   } = await watch(
     session,
@@ -104,7 +107,8 @@ export async function scrub(session: Session, options: WaitOptions): Promise<Scr
     number,
     badShards,
     ...(metadataFindings.length > 0 && { metadataFindings }),
-    unrepairedShards: shards.invalid,
+    unrepairedShards: shards.invalid + lostOldShards,
+    ...(lostOldShards > 0 && { lostOldShards }),
     ...(lostOldPacks > (before.lostOldPacks ?? 0) && {
       lostOldPacks: lostOldPacks - (before.lostOldPacks ?? 0),
     }),

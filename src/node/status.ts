@@ -111,6 +111,7 @@ export function clusterStatus(
     ),
     writeNeeds,
     lostOldPacks: census.lostOldPacks,
+    lostOldShards: census.lostOldShards,
     strandedPacks: census.strandedPacks,
     forked:
       presence

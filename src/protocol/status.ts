@@ -173,6 +173,8 @@ export interface ClusterStatus {
   disputedCatalogs?: string[] | undefined;
   /** The caller may be able to read more files at risk than `filesAtRisk` lists. */
   filesAtRiskCapped?: boolean | undefined;
+  /** The bad shards of `lostOldPacks` on nodes that are up. `shards` leaves them out. */
+  lostOldShards?: number | undefined;
 }
 
 /** What a change would bring, told before it is made. */
@@ -316,4 +318,5 @@ export const statusCodec: c.Codec<ClusterStatus> = c.struct({
   forked: c.optional(c.bool),
   disputedCatalogs: c.optional(c.list(name, MAX_NODES)),
   filesAtRiskCapped: c.optional(c.bool),
+  lostOldShards: c.optional(c.uint),
 });

@@ -2,7 +2,7 @@
 import t from 'tap';
 import { present } from '../../src/base/errors.js';
 import { KIB, MIB } from '../../src/base/limits.js';
-import { describeStatus } from '../../src/cli/status-text.js';
+import { describeScrub, describeStatus } from '../../src/cli/status-text.js';
 import { levelOf } from '../../src/catalog/levels.js';
 import { submit } from '../../src/node/ordering.js';
 import { packsOf } from '../sim/audit.js';
@@ -249,4 +249,35 @@ t.test('a read names no removed node to switch on, and its shards can be taken b
   shards.change = 'gained';
   await sim.untilStatus(({ health }) => health === 'healthy');
   t.ok(await sim.holds('/f', content));
+});
+
+/** Version 1 of /f is lost to two damaged shards, and version 2 is whole. */
+async function clusterWithLostVersion() {
+  const sim = await SimCluster.start(4, '3+1');
+  await sim.write('/f', 100 * KIB);
+  for (const { shards } of sim.followers.slice(0, 2))
+    for (const { bytes } of shards.files.values()) bytes[100] ^= 1;
+  const firstScrub = await sim.do(sim.store.scrub({ wait: true }));
+  const content = await sim.write('/f', 100 * KIB);
+  await sim.clock.advance(20_000);
+  return { sim, firstScrub, content };
+}
+
+t.test('later scrubs neither call a lost version repaired nor warn of it again', async (t) => {
+  const { sim, firstScrub } = await clusterWithLostVersion();
+  t.match(firstScrub, { badShards: 2, unrepairedShards: 2, lostOldShards: undefined });
+  const warnings = async () => (await eventsOf(sim)).filter(({ level }) => level !== 'info');
+  const earlier = await warnings();
+  const report = await sim.do(sim.store.scrub({ wait: true }));
+  t.match(report, { badShards: 2, unrepairedShards: 2, lostOldShards: 2 });
+  t.match(describeScrub(report), /2 bad shards\. 2 cannot be repaired, and belong only to old/);
+  await sim.clock.advance(5000);
+  t.same(await warnings(), earlier);
+  t.match((await messagesOf(sim))[0], 'no new damage, only 2 bad shards');
+
+  for (const { bytes } of sim.leader.shards.files.values()) bytes[100] ^= 1;
+  t.match(
+    describeScrub(await sim.do(sim.store.scrub({ wait: true }))),
+    '4 bad shards. 1 is now repaired. 3 cannot be repaired',
+  );
 });

@@ -38,6 +38,8 @@ export interface Census {
   basis: { up: Set<number>; missing: Set<number>; invalid: Map<number, number> };
   /** Lost, and used by no present file. */
   lostOldPacks: number;
+  /** The invalid shards of those, on nodes that are up. Every scrub finds them again. */
+  lostOldShards: number;
   exposedPacks: number;
   /** Packs that the outage of one zone would make unreadable, with the shards that are usable now. */
   zoneBoundPacks: number;
@@ -124,6 +126,7 @@ export async function takeCensus(context: Context, policy: RepairPolicy): Promis
     lostPacks: 0,
     basis: { up, missing, invalid: catalog.packs.invalidShardsByNode() },
     lostOldPacks: 0,
+    lostOldShards: 0,
     exposedPacks: 0,
     zoneBoundPacks: 0,
     strandedPacks: 0,
@@ -153,6 +156,9 @@ export async function takeCensus(context: Context, policy: RepairPolicy): Promis
     // Removing or replacing the files is how an admin accepts a loss.
     if (isLost && catalog.tree.pathsUsing(number, 1).length === 0) {
       census.lostOldPacks++;
+      census.lostOldShards += pack.shards.filter(
+        ({ node, isInvalid }) => isInvalid && up.has(node),
+      ).length;
       return;
     }
     census.packs.total++;

@@ -38,6 +38,8 @@ export class Chronicler {
   #hasIntroduced = false;
   #reviewedSlot = -1;
   #isScrubbing = false;
+  /** As of the last census. */
+  #lostOldShards = 0;
   #disks: DiskEvents;
 
   constructor(
@@ -69,6 +71,7 @@ export class Chronicler {
   /** With each census that repair takes for itself. */
   onCensus(census: Census): void {
     const { packs, packsLeft, bytesLeft } = census;
+    this.#lostOldShards = census.lostOldShards;
     const wasUnreadable = this.#latest(['data-unreadable', 'data-readable']) === 'data-unreadable';
     if (packs.unavailable > 0 && !wasUnreadable) {
       const message = `${describeUnreadable(countUnreadable(this.context, census))}.`;
@@ -167,8 +170,16 @@ export class Chronicler {
       this.#latest(['scrub-begun', 'metadata', 'fork']) !== 'scrub-begun' ||
       presence.upNodes().some(({ id }) => presence.metadataOf(id).isDisputed);
     const none = hasOtherFindings ? 'no bad shards' : 'nothing wrong';
-    const message = `The scrub has finished on ${plural(scrubs.length, 'node')}, and found ${found > 0 ? plural(found, 'bad shard') : none}.`;
-    this.#note({ level: found > 0 ? 'warning' : 'info', kind: 'scrub-done', message });
+    const hasNewDamage = this.#latest(['scrub-begun', 'damage']) === 'damage';
+    const isKnownLoss = found > 0 && found === this.#lostOldShards && !hasNewDamage;
+    const what = isKnownLoss
+      ? `no new damage, only ${plural(found, 'bad shard')} of lost old versions or removed files`
+      : found > 0
+        ? plural(found, 'bad shard')
+        : none;
+    const message = `The scrub has finished on ${plural(scrubs.length, 'node')}, and found ${what}.`;
+    const level = found > 0 && !isKnownLoss ? 'warning' : 'info';
+    this.#note({ level, kind: 'scrub-done', message });
   }
 
   #latest(kinds: EventKind[], node?: string): EventKind | undefined {
