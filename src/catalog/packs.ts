@@ -102,7 +102,14 @@ export class Packs {
     return this.sql.get(sql, id) !== undefined;
   }
 
-  /** Up to `most` of those, with numbers above `after`. */
+  /** Whether the first `size` bytes of a content lie partly in such a pack. */
+  hasLostPart(content: number, size: number): boolean {
+    const sql = `SELECT 1 FROM packs WHERE number IN (SELECT pack FROM extents WHERE content = ? AND position < ?) AND m <
+      (SELECT count(*) FROM shards WHERE pack = number AND (invalid OR +node IN (${REMOVED_NODES}))) LIMIT 1`;
+    return this.sql.get(sql, content, size) !== undefined;
+  }
+
+  /** Up to `most` lost packs, with numbers above `after`. */
   lost(after: number, most: number): { id: Buffer; number: number }[] {
     return this.sql.all(
       `SELECT id, number FROM

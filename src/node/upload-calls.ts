@@ -2,14 +2,17 @@ import { LanStoreError, present } from '../base/errors.js';
 import { transactionIdFor } from '../base/ids.js';
 import { splitPath } from '../base/paths.js';
 import { mostUploadBytes } from '../catalog/execute.js';
+import type { Operation } from '../catalog/operations.js';
 import type { Pack } from '../catalog/types.js';
 import { ShardLayout } from '../fec/layout.js';
+import type { ResponseOf } from '../protocol/calls.js';
 import type { Handlers } from '../protocol/invoke.js';
 import { isValidReceipt } from '../security/credentials.js';
 import { actorOf, readerFor } from './callers.js';
 import { type Context, holderOf, spaceOf } from './context.js';
 import { diskRemedies } from './disk-words.js';
 import { Janitor } from './healing/janitor.js';
+import { withoutLostVersions } from './lost-versions.js';
 import { readyToLead, submit, tooFewNodes } from './ordering.js';
 import { place, roomForUploads } from './placement.js';
 import { RelayRota } from './relaying.js';
@@ -118,16 +121,22 @@ export function uploadCalls(
       const durability = commit.operations.length > 0 || commit.journal ? 'data' : 'setting';
       await readyToLead(context);
       const sharing = new Sharing(context, actorOf(context, peer).id, commit.transaction);
-      const operations = commit.operations.map((operation) => sharing.vet(operation));
-      const {
-        refusals = [],
-        notes = [],
-        done = [],
-      } = await submit(context, { kind: 'publish', ...commit, operations }, durability, {
-        peer,
-        request,
-      });
-      return { refusals, notes, done };
+      const propose = async (asked: Operation[]): Promise<ResponseOf<'publish'>> => {
+        const operations = asked.map((operation) => sharing.vet(operation));
+        const {
+          refusals = [],
+          notes = [],
+          done = [],
+        } = await submit(context, { kind: 'publish', ...commit, operations }, durability, {
+          peer,
+          request,
+        });
+        return { refusals, notes, done };
+      };
+      // A journal's numbered batch neither restores nor copies, and its outcome goes by tags.
+      return commit.journal?.batch === undefined
+        ? withoutLostVersions(context, peer, commit.operations, propose)
+        : propose(commit.operations);
     },
   };
 }

@@ -281,3 +281,37 @@ t.test('later scrubs neither call a lost version repaired nor warn of it again',
     '4 bad shards. 1 is now repaired. 3 cannot be repaired',
   );
 });
+
+t.test('a lost version is neither restored nor copied, unlike one that is only off', async (t) => {
+  const { sim, content } = await clusterWithLostVersion();
+  const lost = { code: 'corrupt', message: /Version 1 .*lost for good/ };
+  await t.rejects(sim.do(sim.store.restore('/f', { version: 1 })), lost);
+  await t.rejects(sim.do(sim.store.copy('/f', '/f', { version: 1 })), lost);
+  await t.rejects(sim.do(sim.store.copy('/f', '/x', { version: 1 })), lost);
+  await t.rejects(sim.do(sim.store.stat('/x')), { code: 'not-found' });
+  t.ok(await sim.holds('/f', content));
+
+  const wide = await SimCluster.start(5, '4+1');
+  const first = await wide.write('/f', MIB);
+  await wide.write('/f', KIB);
+  const off = wide.machines.filter(({ isVoter }) => !isVoter);
+  t.equal(off.filter(({ shards }) => shards.files.size > 0).length, 2);
+  await switchOff(wide, off);
+  await wide.do(wide.store.restore('/f', { version: 1 }));
+  for (const machine of off) machine.start();
+  await wide.clock.advance(60_000);
+  t.ok(await wide.holds('/f', first));
+});
+
+t.test('a copy of a folder leaves out only its lost files', async (t) => {
+  const sim = await SimCluster.start(4, '3+1');
+  await sim.do(sim.store.mkdir('/d'));
+  await sim.write('/d/b', 100 * KIB);
+  for (const { shards } of sim.followers.slice(0, 2)) shards.files.clear();
+  await sim.do(sim.store.scrub({ wait: true }));
+  const before = await sim.write('/d/a', KIB);
+  const after = await sim.write('/d/c', KIB);
+  const report = await sim.do(sim.store.copy('/d', '/e', { recursive: true, onProblem() {} }));
+  t.match(report, { files: 2, problems: [{ path: '/e/b' }] });
+  t.ok((await sim.holds('/e/a', before)) && (await sim.holds('/e/c', after)));
+});
