@@ -69,12 +69,11 @@ export class Events {
     )?.kind;
   }
 
-  /** The last to be recorded, newest first. Some are recorded after their time. */
+  /** The newest by their times, newest first. Some are recorded after their time. */
   read(most: number): ClusterEvent[] {
     return this.sql
       .all<Row>(
-        `SELECT ${COLUMNS} FROM (SELECT * FROM events e WHERE NOT ${IS_OVERTAKEN} ORDER BY number DESC LIMIT ?)
-         ORDER BY at_ms DESC, number DESC`,
+        `SELECT ${COLUMNS} FROM events e WHERE NOT ${IS_OVERTAKEN} ORDER BY at_ms DESC, number DESC LIMIT ?`,
         most,
       )
       .map(({ node, ...event }) => (node === null ? event : { ...event, node }));

@@ -232,3 +232,13 @@ t.test('the oldest events go, and a failing disk makes one event', async (t) => 
   t.equal(all[0].message, 'pc-1 has found 180 damaged or missing shards.');
   catalog.close();
 });
+
+t.test('a limit gives the top of the full list, though events are recorded late', async (t) => {
+  const catalog = new Catalog(':memory:');
+  const { events } = catalog;
+  for (const atMs of [10, 40, 50, 20, 50, 30])
+    events.record({ atMs, level: 'info', kind: 'setting', message: `${events.read(9).length}` });
+  const all = events.read(MAX_EVENTS);
+  for (let limit = 1; limit <= all.length; limit++) t.same(events.read(limit), all.slice(0, limit));
+  catalog.close();
+});

@@ -112,7 +112,8 @@ export class Chronicler {
       const [atMs, message] = [Math.max(0, nowMs - agoMs), `${node.name} is down.`];
       return [{ atMs, level: 'warning', kind: 'node-down', message, node: node.name }];
     });
-    const loggedMs = catalog.events.read(1)[0]?.atMs ?? 0;
+    // An event in the future comes from a clock that was wrong.
+    const loggedMs = Math.min(nowMs, catalog.events.read(1)[0]?.atMs ?? 0);
     const disks = this.#disks.unlogged().map((note) => ({ ...note, atMs: lost.atMs }));
     return [lost, ...gone, ...disks]
       .map((event) => ({ ...event, atMs: Math.max(event.atMs, loggedMs) }))
