@@ -185,3 +185,23 @@ t.test('the survey before a recovery finds moved shards, and misses recoded ones
   await sim.clock.advance(MINUTE_MS);
   t.match(await surveyOf(sim.machines), { outdatedFiles: 2, examples: ['/a', '/b'] });
 });
+
+t.test("a new node does not inherit the disk's trouble of a removed one of its name", async (t) => {
+  const { sim, files } = await clusterWithFiles(t);
+  const old = sim.machines[4];
+  const cause = systemError('EIO', 'i/o error', '/var/lib/lanstore/shards');
+  old.shards.fault = new LanStoreError('local-io', 'The disk has failed.', { cause });
+  for (const [path, content] of files) await sim.holds(path, content);
+  await sim.clock.advance(10_000);
+  old.cutPower();
+  await sim.clock.advance(20_000);
+  await sim.do(sim.store.removeNode(old.name));
+  const fresh = await sim.do(sim.join(await sim.do(sim.store.inviteNode()), undefined, old.name));
+  await sim.clock.advance(20_000);
+  const kinds = await eventsOf(sim, fresh);
+  t.equal(kinds.filter((kind) => kind === 'node-joined').length, 2);
+  t.same(
+    kinds.filter((kind) => kind.startsWith('disk-')),
+    ['disk-failing'],
+  );
+});

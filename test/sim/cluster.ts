@@ -147,9 +147,13 @@ export class SimCluster {
   }
 
   /** Enrols a machine and starts it. The caller runs the simulation. */
-  async join(invite: string, release = this.options.release): Promise<SimMachine> {
+  async join(
+    invite: string,
+    release = this.options.release,
+    name = `pc-${++this.#nameCount}`,
+  ): Promise<SimMachine> {
     const { cluster, secret } = parseInvite(invite);
-    const [seed, name] = [this.random.bytes(32), `pc-${++this.#nameCount}`];
+    const seed = this.random.bytes(32);
     const guest = new Session({ ...this.partsOf({ seed, cluster }), protocol: release?.protocol });
     const request = {
       secret,

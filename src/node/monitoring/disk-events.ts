@@ -23,25 +23,30 @@ export class DiskEvents {
 
   /** `note` is false if it has no room for the event, which is then offered again. */
   review(note: (event: Note) => boolean): void {
-    const { catalog, presence } = this.context;
+    const { presence } = this.context;
     for (const { id, name } of presence.upNodes()) {
       if (!presence.reportOf(id)) continue;
       const trouble = presence.diskOf(id);
       const kind = kindOf(trouble);
-      const known =
-        this.#kinds.get(id) ?? catalog.events.latest(DISK_EVENT_KINDS, name) ?? 'disk-well';
+      const known = this.#kinds.get(id) ?? this.#loggedKind(name);
       this.#kinds.set(id, kind === known || note(eventOf(name, trouble)) ? kind : known);
     }
   }
 
   /** For a member with no leader, which these disks may be the cause of. */
   unlogged(): Note[] {
-    const { catalog, presence } = this.context;
+    const { presence } = this.context;
     return presence.upNodes().flatMap(({ id, name }) => {
       const trouble = presence.diskOf(id);
-      const isNews = trouble && catalog.events.latest(DISK_EVENT_KINDS, name) !== kindOf(trouble);
+      const isNews = trouble && this.#loggedKind(name) !== kindOf(trouble);
       return isNews ? eventOf(name, trouble) : [];
     });
+  }
+
+  /** Events go by names, and those before a removal are about an earlier node of this name. */
+  #loggedKind(name: string): EventKind {
+    const kind = this.context.catalog.events.latest([...DISK_EVENT_KINDS, 'node-removed'], name);
+    return kind === undefined || kind === 'node-removed' ? 'disk-well' : kind;
   }
 }
 
