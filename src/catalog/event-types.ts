@@ -25,6 +25,7 @@ export type EventKind =
   | 'disk-slow'
   | 'disk-missing'
   | 'disk-well'
+  | 'recovery'
   | 'recovery-loss'
   | 'data-unreadable'
   | 'data-readable'

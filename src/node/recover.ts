@@ -24,6 +24,8 @@ import { type Answer, askAround, surveySurvivors } from './survivors.js';
 const UNDO_MS = 7 * DAY_MS;
 const LEAST_SKIPPED_IDS = 1024;
 
+type Cause = 'recover' | 'undo';
+
 export interface RecoverOptions extends NetworkOptions {
   data: string;
   /** Go ahead although the cluster has a leader, another member knows more, or the catalog is too old for some files. */
@@ -69,7 +71,7 @@ export async function startEpoch(
   // One step, or a crash could leave a catalog that is ahead of its log.
   catalog.atomically(() => {
     replay(log, catalog);
-    beginHistory(catalog, id, Math.max(epoch, heardEpoch), wallMs, survey);
+    beginHistory(catalog, id, Math.max(epoch, heardEpoch), wallMs, survey, 'recover');
   });
   await disk.sync();
   await alignLog(log, catalog);
@@ -81,6 +83,7 @@ function beginHistory(
   lastEpoch: number,
   wallMs: number,
   survey: Survey | undefined,
+  cause: Cause,
 ): void {
   // The time makes the epoch and the ids differ from those of a recovery on another member.
   const epoch = Math.max(lastEpoch + 1, Math.round(wallMs));
@@ -88,6 +91,7 @@ function beginHistory(
     catalog.transactions.forgetOpen();
     catalog.repairs.restart(epoch);
     catalog.roster.skipIds(LEAST_SKIPPED_IDS + (epoch % 4096));
+    noteRecovery(catalog, id, wallMs, cause);
     if (survey) noteLoss(catalog, survey, wallMs);
     catalog.markAsStart({ epoch, voters: [id] });
   });
@@ -147,6 +151,7 @@ export async function recover(options: RecoverOptions): Promise<Recovered> {
           Math.max(epoch, notes.current.epoch),
           systemClock.wallMs(),
           survey,
+          'undo',
         ),
       );
       files.close();
@@ -237,6 +242,24 @@ function checkLoss(survey: Survey, unasked: string[], options: RecoverOptions): 
     'unavailable',
     `${loss} Nothing has been changed. Recover from a member that ran later, or from a newer copy of a member's data folder. If there is none, add --force.`,
   );
+}
+
+/** No log entry makes this event. The other members get it with the snapshot that begins the epoch. */
+function noteRecovery(catalog: Catalog, id: number, wallMs: number, cause: Cause): void {
+  const { timeMs } = catalog.progress();
+  const node = catalog.roster.node(id)?.name;
+  const where = node ?? 'a member';
+  const what =
+    cause === 'undo'
+      ? `A recovery has been undone on ${where}, with the catalog that it had before`
+      : `The cluster has been recovered from the catalog of ${where}`;
+  catalog.events.record({
+    atMs: Math.max(timeMs, Math.round(wallMs)),
+    level: 'warning',
+    kind: 'recovery',
+    message: `${what}. Any changes after ${new Date(timeMs).toISOString()} are discarded.`,
+    node,
+  });
 }
 
 /** So that the first status is true, and can say why files are unreadable. */

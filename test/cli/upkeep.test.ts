@@ -138,6 +138,7 @@ t.test('one cluster through its life', async (t) => {
         await cluster.untilUp(4);
         t.equal(await cluster.ok('ls', '/'), 'latest\nvideo\n');
         t.ok(await isWhole(cluster));
+        t.match(await cluster.ok('events'), `A recovery has been undone on pc-${first}`);
       });
     },
   );

@@ -242,3 +242,27 @@ t.test('a limit gives the top of the full list, though events are recorded late'
   for (let limit = 1; limit <= all.length; limit++) t.same(events.read(limit), all.slice(0, limit));
   catalog.close();
 });
+
+/** All three lose power right after a write, late in the step of a sample. One is recovered a minute later. */
+async function recoveredCluster() {
+  const sim = await SimCluster.start(3, '1+1');
+  await sim.clock.advance(28_000 - (sim.clock.wallMs() % 10_000));
+  await sim.write('/file', KIB);
+  const writtenMs = (await sim.do(sim.store.versions('/file')))[0].saved.getTime();
+  const [survivor, other] = sim.followers;
+  for (const machine of sim.machines) machine.cutPower();
+  await sim.clock.advance(MINUTE_MS);
+  await sim.do(survivor.recover());
+  for (const machine of [survivor, other]) machine.start();
+  await sim.clock.advance(30_000);
+  return { sim, survivor, other, writtenMs };
+}
+
+t.test('a recovery leaves an event on every member', async (t) => {
+  const { sim, survivor, other } = await recoveredCluster();
+  for (const events of [await eventsOf(sim), other.node.context.catalog.events.read(MAX_EVENTS)])
+    t.match(
+      events.find(({ kind }) => kind === 'recovery'),
+      { level: 'warning', node: survivor.name, message: /changes after \d{4}-.* are discarded/ },
+    );
+});
