@@ -87,6 +87,9 @@ export class Consensus {
   #syncing: Promise<void> | undefined;
   #syncingSinceMs: number | undefined;
   #isCaughtUp = false;
+  /** Of this member's first proposal since the leader last changed. */
+  #firstOwnSlot: number | undefined;
+  #inheritedAtMs = 0;
   #isStopped = false;
 
   constructor(private readonly parts: ConsensusParts) {
@@ -187,6 +190,11 @@ export class Consensus {
     return this.#replica.needsSnapshot ? this.leader : undefined;
   }
 
+  /** On the leader: when the last change from before its own lead was proposed, by the cluster's time. */
+  get inheritedAtMs(): number {
+    return this.#inheritedAtMs;
+  }
+
   /** For how long the disk has kept the log waiting. */
   get syncWaitMs(): number {
     return this.parts.clock.nowMs() - (this.#syncingSinceMs ?? this.parts.clock.nowMs());
@@ -253,7 +261,9 @@ export class Consensus {
     decode(proposalCodec, command);
     this.#checkRoom();
     const beginsChain = this.parts.catalog.agreement.level >= 2;
-    if (this.#replica.propose(command, beginsChain) === undefined) throw notLeader();
+    const slot = this.#replica.propose(command, beginsChain);
+    if (slot === undefined) throw notLeader();
+    this.#firstOwnSlot ??= slot;
     const outcome = await this.#wait(proposal.request.toString('hex'), holders);
     if (outcome.failure)
       throw new LanStoreError(outcome.failure.code, outcome.failure.message, { cause: IN_AUDIT });
@@ -399,6 +409,8 @@ export class Consensus {
     try {
       const { proposal, outcome } = applyEntry(catalog, entry, this.#replica.promised, protocol);
       this.#trimmer.onApplied(slot, value.kind === 'command' ? value.command.length : 0);
+      if (proposal && slot < (this.#firstOwnSlot ?? Infinity))
+        this.#inheritedAtMs = proposal.timeMs;
       if (proposal) this.#waiters.reach(proposal.request.toString('hex'), slot, outcome);
       return true;
     } catch (error) {
@@ -429,6 +441,8 @@ export class Consensus {
     this.#lastLeader = this.leader;
     this.#broadcasts.length = 0;
     this.#isCaughtUp = false;
+    this.#firstOwnSlot = undefined;
+    this.#inheritedAtMs = this.parts.catalog.progress().timeMs;
     this.parts.onLeaderChange();
   }
 

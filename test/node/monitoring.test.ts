@@ -266,3 +266,26 @@ t.test('a recovery leaves an event on every member', async (t) => {
       { level: 'warning', node: survivor.name, message: /changes after \d{4}-.* are discarded/ },
     );
 });
+
+t.test('an outage is not dated before the last change', async (t) => {
+  const { sim, writtenMs } = await recoveredCluster();
+  const lost = present((await eventsOf(sim)).find(({ kind }) => kind === 'quorum-lost'));
+  t.ok(lost.atMs >= writtenMs && lost.atMs < writtenMs + 1000, `${lost.atMs - writtenMs} ms`);
+});
+
+t.test('the outage of a sole node begins with its clean shutdown', async (t) => {
+  const sim = await SimCluster.start(1);
+  const [machine] = sim.machines;
+  async function restart(offMs: number) {
+    await sim.clock.advance(28_000 - (sim.clock.wallMs() % 10_000));
+    const askedMs = sim.clock.wallMs();
+    await sim.do(machine.shutDown());
+    await sim.clock.advance(offMs);
+    machine.start();
+    await sim.clock.advance(10_000);
+    const outages = (await eventsOf(sim)).filter(({ kind }) => kind === 'quorum-lost');
+    return outages.map(({ atMs }) => Math.round((atMs - askedMs) / 1000));
+  }
+  t.same(await restart(2000), []);
+  t.same(await restart(MINUTE_MS), [0]);
+});

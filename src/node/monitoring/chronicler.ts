@@ -105,7 +105,7 @@ export class Chronicler {
     const { catalog, consensus, presence, time } = this.context;
     if (consensus.leader !== undefined) return [];
     const nowMs = time.nowMs();
-    const lost = this.#quorumLost(nowMs);
+    const lost = this.#quorumLost(nowMs, catalog.progress().timeMs);
     const gone = presence.downNodes().flatMap((node): ClusterEvent[] => {
       const agoMs = presence.lastSeenMs(node);
       if (node.absentSinceMs !== null || agoMs === undefined) return [];
@@ -120,12 +120,14 @@ export class Chronicler {
       .sort((a, b) => b.atMs - a.atMs);
   }
 
-  /** Dated when a leader was last known before this time. */
-  #quorumLost(beforeMs: number): ClusterEvent {
+  /** Dated by the last sign of a leader before `beforeMs`. `changedAtMs` is when the last change before that was made. */
+  #quorumLost(beforeMs: number, changedAtMs: number): ClusterEvent {
     const { presence, time } = this.context;
     const ledAtMs = Math.max(
       time.nowMs() - presence.unwatchedMs,
       this.series.latestBefore(beforeMs),
+      // A later time comes from a clock that was wrong.
+      changedAtMs <= beforeMs ? changedAtMs : 0,
     );
     return {
       atMs: Math.min(beforeMs, ledAtMs),
@@ -136,10 +138,10 @@ export class Chronicler {
   }
 
   #introduce(): void {
-    const { id, catalog, presence, time } = this.context;
+    const { id, catalog, consensus, presence, time } = this.context;
     this.#hasIntroduced = true;
     const atMs = Math.max(0, Math.round(time.nowMs() - presence.ledMs));
-    const lost = this.#quorumLost(atMs);
+    const lost = this.#quorumLost(atMs, consensus.inheritedAtMs);
     if (atMs - lost.atMs >= OUTAGE_MS && catalog.events.latest(['leader'])) {
       const message = `The quorum is back after ${formatDuration(atMs - lost.atMs)}.`;
       this.#pending.push(lost, { atMs, level: 'info', kind: 'quorum-back', message });
