@@ -153,6 +153,11 @@ export class ClusterLink {
     return this.#scout.sighted();
   }
 
+  /** Members are in sight, and none of them has a catalog. */
+  get seesOnlyEmptyMembers(): boolean {
+    return this.#scout.seesOnlyEmptyMembers;
+  }
+
   /** Has the next call ask for a newer bulletin first. */
   expireBulletin(): void {
     this.#scout.expireBulletin();

@@ -189,7 +189,7 @@ export class Scout {
     this.#groups.close();
   }
 
-  /** An old hello may be replayed, so a claim never falls while its node stays in sight. */
+  /** An old hello may be replayed, so no hello lowers a claim while its node stays in sight. */
   #noteSighting(key: Buffer, appliedSlot: number | undefined): void {
     const name = key.toString('hex');
     const atMs = this.clock.nowMs();
@@ -283,6 +283,9 @@ export class Scout {
       {},
       { signal },
     );
+    // Unlike a hello, this answer is no replay, so it can tell that the member has lost its catalog.
+    const sighting = this.#sightings.get(key.toString('hex'));
+    if (sighting && appliedSlot === 0) sighting.appliedSlot = 0;
     const all: Contact[] = leader ? [...contacts, leader] : contacts;
     for (const contact of all) endpoint.book.learn(contact);
     if (leader && !this.leader?.equals(leader.key)) endpoint.discovery.queryOnly(leader.addresses);

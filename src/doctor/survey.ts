@@ -47,6 +47,8 @@ export interface Survey {
   status: ClusterStatus | undefined;
   /** Why a login has got no status. */
   refusal: unknown;
+  /** That is because no member in sight has a usable catalog. */
+  lacksCatalog: boolean;
 }
 
 export function namesOf(nodes: Contacted[]): string {
@@ -82,6 +84,7 @@ export async function surveyCluster(
     status,
     bulletin = standpoint.bulletin,
     refusal,
+    lacksCatalog = false,
   } = found.length > 0 ? await askStatus(standpoint, found, signal) : {};
 
   const up = status?.nodes.filter(({ state }) => state === 'up') ?? [];
@@ -121,7 +124,7 @@ export async function surveyCluster(
         !hasAnswered(echoes, node) && expected.findIndex(({ key }) => key.equals(node.key)) === at,
     )
     .map(({ key, addresses: [at] }) => nameOf(key, at));
-  return { nodes, silent, status, refusal };
+  return { nodes, silent, status, refusal, lacksCatalog };
 }
 
 /** As the address book has it: IPv4 first. */
@@ -145,7 +148,12 @@ async function askStatus(
   { login, bulletin, network }: Standpoint,
   contacts: Contact[],
   signal: AbortSignal,
-): Promise<{ status?: ClusterStatus; bulletin?: Bulletin; refusal?: unknown }> {
+): Promise<{
+  status?: ClusterStatus;
+  bulletin?: Bulletin;
+  refusal?: unknown;
+  lacksCatalog?: boolean;
+}> {
   if (!login) return {};
   const session = await openSession(
     { keys: login, bulletin, contacts },
@@ -160,7 +168,7 @@ async function askStatus(
     return { status, bulletin: session.trust.bulletin };
   } catch (refusal) {
     throwIfAborted(signal);
-    return { refusal };
+    return { refusal, lacksCatalog: session.link.seesOnlyEmptyMembers };
   } finally {
     cancel();
     scope.end();
@@ -169,7 +177,7 @@ async function askStatus(
 }
 
 export function checkCluster(
-  { nodes, silent, status, refusal }: Survey,
+  { nodes, silent, status, refusal, lacksCatalog }: Survey,
   { contacts, network }: Standpoint,
 ): Finding[] {
   const say = findingsOf('cluster');
@@ -201,13 +209,7 @@ export function checkCluster(
           "Only this machine's own node answers, and none of the others that it knows.",
           `If they are off, run "lanstore wake". Otherwise check the cable, and on all of them ${OPEN_PORTS}.`,
         ),
-      refusal !== undefined &&
-        say.fail(
-          `Nodes answer, but this login gets no status. ${sentenceOf(refusal)}`,
-          hasCode(refusal, 'denied', 'revoked')
-            ? 'Log in again with a new invite.'
-            : 'Mend the other findings first. If only storage-only nodes are up, run "lanstore wake".',
-        ),
+      refusal !== undefined && explainRefusal(refusal, lacksCatalog),
       status?.leader === null &&
         say.fail(
           'Nodes answer, but the cluster has no leader, so nothing can be written.',
@@ -217,5 +219,21 @@ export function checkCluster(
     say.ok(
       `${plural(nodes.length, 'node')} ${nodes.length === 1 ? 'answers' : 'answer'}: ${namesOf(nodes)}.${aside}`,
     ),
+  );
+}
+
+function explainRefusal(refusal: unknown, lacksCatalog: boolean): Finding {
+  const say = findingsOf('cluster');
+  const message = `Nodes answer, but this login gets no status. ${sentenceOf(refusal)}`;
+  if (hasCode(refusal, 'denied', 'revoked'))
+    return say.fail(message, 'Log in again with a new invite.');
+  if (lacksCatalog)
+    return say.fail(
+      'Nodes answer, but none has a usable catalog: it is damaged, or they have just joined.',
+      'Switch on another member. If there is none, put back a copy of the data folder, or see docs/metadata.md for how to go on with the damaged catalog.',
+    );
+  return say.fail(
+    message,
+    'If only storage-only nodes are up, run "lanstore wake". Otherwise mend any other check that fails, and read the log of "lanstore serve" on the members.',
   );
 }

@@ -80,6 +80,20 @@ t.test('a sound machine is told when the data is not safe', async (t) => {
   });
 });
 
+t.test('a sole member with no usable catalog is named as the cause', async (t) => {
+  const cluster = await Cluster.start({ nodes: 1 }, t);
+  await cluster.nodes.get(1)?.stop('SIGTERM');
+  // With its log gone too, it cannot build the catalog again.
+  fs.writeFileSync(join(cluster.dataOf(1), 'log.db'), '');
+  fs.writeFileSync(join(cluster.dataOf(1), 'catalog.db'), Buffer.alloc(8192, 1));
+  const node = cluster.serve(1);
+  await until('it runs', () => node.stderr.includes('The node is running'));
+  t.match(await cluster.run('doctor'), {
+    code: 1,
+    stdout: /none has a usable catalog[^]*put back a copy of the data folder/,
+  });
+});
+
 t.test('on a LAN', ON_LAN, async (t) => {
   const lan = new Lan({ hosts: 10 });
   const cluster = await Cluster.start({ nodes: 2, site: lan }, t);

@@ -289,3 +289,31 @@ t.test('the outage of a sole node begins with its clean shutdown', async (t) => 
   t.same(await restart(2000), []);
   t.same(await restart(MINUTE_MS), [0]);
 });
+
+t.test(
+  'a sole member that loses its catalog under a client is not called leaderless',
+  async (t) => {
+    const sim = await SimCluster.start(1);
+    const [machine] = sim.machines;
+    await sim.write('/file', KIB);
+    await sim.clock.advance(15_000);
+    const putBack = machine.backUp();
+    // The client has just seen it with a catalog, as one that waits for a scrub has.
+    await sim.do(sim.store.wake({ all: true }));
+    machine.cutPower();
+    machine.logRot.hitEntry(machine.log, machine.log.state().chosen, sim.random);
+    machine.catalogDisk.restore(undefined);
+    machine.start();
+    await t.rejects(sim.do(sim.store.scrub({ wait: true })), { message: /no usable catalog/ });
+
+    machine.cutPower();
+    putBack('image');
+    machine.start();
+    await sim.clock.advance(10_000);
+    const outage = (await eventsOf(sim)).filter(({ kind }) => kind.startsWith('quorum'));
+    t.match(outage, [
+      { message: /^pc-1 is back in service after/ },
+      { message: /^pc-1, the only member, is out of service/ },
+    ]);
+  },
+);

@@ -129,12 +129,23 @@ export class Chronicler {
       // A later time comes from a clock that was wrong.
       changedAtMs <= beforeMs ? changedAtMs : 0,
     );
+    const sole = this.#soleMember();
+    const cause =
+      sole === undefined
+        ? 'The quorum is lost: too few voters answer'
+        : `${sole}, the only member, is out of service`;
     return {
       atMs: Math.min(beforeMs, ledAtMs),
       level: 'danger',
       kind: 'quorum-lost',
-      message: 'The quorum is lost: too few voters answer, so nothing can be written.',
+      message: `${cause}, so nothing can be written.`,
     };
+  }
+
+  /** Its name, if the cluster has one member and so no quorum to speak of. */
+  #soleMember(): string | undefined {
+    const members = this.context.catalog.roster.members();
+    return members.length === 1 ? members[0]?.name : undefined;
   }
 
   #introduce(): void {
@@ -143,7 +154,9 @@ export class Chronicler {
     const atMs = Math.max(0, Math.round(time.nowMs() - presence.ledMs));
     const lost = this.#quorumLost(atMs, consensus.inheritedAtMs);
     if (atMs - lost.atMs >= OUTAGE_MS && catalog.events.latest(['leader'])) {
-      const message = `The quorum is back after ${formatDuration(atMs - lost.atMs)}.`;
+      const sole = this.#soleMember();
+      const what = sole === undefined ? 'The quorum is back' : `${sole} is back in service`;
+      const message = `${what} after ${formatDuration(atMs - lost.atMs)}.`;
       this.#pending.push(lost, { atMs, level: 'info', kind: 'quorum-back', message });
     }
     const node = catalog.roster.node(id)?.name;
