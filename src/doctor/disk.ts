@@ -95,6 +95,7 @@ export function testDisk({ folder, isForNode }: DiskTask): Finding[] {
           'See whether the disk is busy or failing ("sudo smartctl -a DEVICE"), or use an SSD.',
         ),
       place === folder && checkOwners(folder),
+      isForNode && checkLog(folder),
     ],
     say.ok(
       `${folder}${place === folder ? '' : ' does not exist yet. Its disk'} has ${formatSize(freeBytes)} free, and a write with its sync takes ${isWritable ? syncMs.toFixed(1) : ''} ms.`,
@@ -143,6 +144,21 @@ function timeSyncs(place: string, isForNode: boolean): number | Finding {
           : 'Mount the disk for writing. If it went read-only by itself, "sudo dmesg" says why.',
     );
   }
+}
+
+/** A node that is only joining has its keys and no log yet, and neither shards nor a catalog. */
+function checkLog(folder: string): Finding | false {
+  const has = (name: string): boolean => fs.existsSync(join(folder, name));
+  const hasRun = has('node.json') && (has('catalog.db') || has('shards'));
+  return (
+    hasRun &&
+    !has('log.db') &&
+    !has('log.db.next') &&
+    say.fail(
+      `${join(folder, 'log.db')} is missing, and the node cannot work without it.`,
+      'Put it back, or make an empty file of that name, which the node mends. Then restart the node.',
+    )
+  );
 }
 
 /** Root may write anywhere, which says nothing of the service's own user. */

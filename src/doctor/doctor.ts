@@ -13,6 +13,7 @@ import { checkClocks, checkVersions } from './agreement.js';
 import { checkDisk } from './check-disk.js';
 import { type Check, type Finding, findingsOf, sentenceOf } from './finding.js';
 import { checkBuffers, checkInterfaces } from './links.js';
+import { checkNodeDisks } from './node-disks.js';
 import { checkMtu, checkMulticast, checkOffload, listenForHellos } from './paths.js';
 import { Prober } from './prober.js';
 import { findStandpoint, readProfile, type Standpoint } from './standpoint.js';
@@ -60,12 +61,14 @@ export async function diagnose(options: DoctorOptions): Promise<Finding[]> {
     data: disk.hangs ? undefined : data,
     isDataNamed: options.data !== undefined,
   });
+  const fromNetwork = await checkNetwork(standpoint, signal);
+  const isDiskBlamed = fromNetwork.some(({ check }) => check === 'disk');
   return [
     ...(trouble ? [trouble] : []),
     ...standpoint.troubles,
-    ...disk.findings,
+    ...disk.findings.filter(({ result }) => result !== 'ok' || !isDiskBlamed),
     ...(disk !== homeDisk && homeDisk.hangs ? homeDisk.findings : []),
-    ...(await checkNetwork(standpoint, signal)),
+    ...fromNetwork,
   ].sort((a, b) => ORDER.indexOf(a.check) - ORDER.indexOf(b.check));
 }
 
@@ -168,6 +171,7 @@ async function checkWithNodes(
   ]);
   return [
     ...checkCluster(survey, standpoint),
+    ...checkNodeDisks(survey),
     ...tests.flat(),
     ...checkVersions(survey, [...prober.newerSenders]),
   ];

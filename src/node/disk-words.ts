@@ -20,10 +20,15 @@ export function diskHeadline(node: string, { kind }: DiskTrouble): string {
 
 /** The headline, the file, what follows from it and the remedy. */
 export function describeDisk(node: string, trouble: DiskTrouble): string {
-  return `${diskHeadline(node, trouble)}${evidenceOf(trouble)}. ${effectOf(trouble)} ${diskRemedy(node, trouble)}`;
+  return `${describeTrouble(node, trouble)} ${diskRemedy(node, trouble)}`;
 }
 
-function diskRemedy(node: string, { kind, errno }: DiskTrouble): string {
+/** The same without the remedy. */
+export function describeTrouble(node: string, trouble: DiskTrouble): string {
+  return `${diskHeadline(node, trouble)}${evidenceOf(trouble)}. ${effectOf(trouble)}`;
+}
+
+export function diskRemedy(node: string, { kind, errno, file }: DiskTrouble): string {
   if (errno === 'EACCES' || errno === 'EPERM')
     return `Give the data folder on ${node} back to the node's user, with the right to read and write all in it.`;
   const replace = `If the disk is bad, run "lanstore node remove ${node}" and join again with a new one.`;
@@ -36,8 +41,14 @@ function diskRemedy(node: string, { kind, errno }: DiskTrouble): string {
       return `Look at the kernel's log and the SMART data on ${node}. ${replace}`;
     case 'slow':
       return `See what else uses the disk on ${node}, and look at the kernel's log. ${replace}`;
-    case 'missing':
-      return `Put them back or mount the disk again, and restart ${node}. If they are gone, run "lanstore node remove ${node}" and join again with a new data folder.`;
+    case 'missing': {
+      // The log is the first to be missed, also when the whole folder has gone.
+      const otherwise =
+        file === 'log.db'
+          ? `If only log.db is gone, make an empty file of that name and restart ${node}, which then mends it. If the other files are gone too`
+          : 'If they are gone';
+      return `Put them back or mount the disk again, and restart ${node}. ${otherwise}, run "lanstore node remove ${node}" and join again with a new data folder.`;
+    }
   }
 }
 

@@ -94,6 +94,39 @@ t.test('a sole member with no usable catalog is named as the cause', async (t) =
   });
 });
 
+t.test('a running node that has lost its files fails, and the remedy works', async (t) => {
+  const cluster = await Cluster.start({ nodes: 3 }, t);
+  await cluster.launch(['put', '-', '/file'], { input: 'text' }).succeeded();
+  const folder = cluster.dataOf(2);
+  const untilMissed = () =>
+    cluster.untilStatus('it is missed', ({ nodes }) => nodes.some(({ disk }) => disk));
+  async function diskFindings(env = {}) {
+    const { stdout } = await cluster.launch(['doctor', '--json', '--data', folder], { env }).result;
+    const { findings }: { findings: Finding[] } = JSON.parse(stdout);
+    return findings.flatMap(({ check, result, message }) =>
+      check === 'disk' ? `${result}: ${message}` : [],
+    );
+  }
+
+  fs.rmSync(join(folder, 'log.db'));
+  t.match((await untilMissed()).verdict.advice, 'make an empty file of that name and restart pc-2');
+  const withoutLogin = await diskFindings({ LANSTORE_HOME: scratchFolder() });
+  t.match(withoutLogin.join('\n'), /^fail: .*log\.db is missing/m);
+  fs.writeFileSync(join(folder, 'log.db'), '');
+  await cluster.nodes.get(2)?.stop('SIGTERM');
+  cluster.serve(2);
+  await cluster.untilStatus(
+    'all is well',
+    ({ nodes, warnings }) => warnings.length === 0 && nodes.every(({ state }) => state === 'up'),
+  );
+
+  fs.rmSync(folder, { recursive: true });
+  await untilMissed();
+  const found = (await diskFindings()).join('\n');
+  t.match(found, /^fail: The disk of pc-2 has lost the node's files/m);
+  t.notMatch(found, /^ok/m);
+});
+
 t.test('on a LAN', ON_LAN, async (t) => {
   const lan = new Lan({ hosts: 10 });
   const cluster = await Cluster.start({ nodes: 2, site: lan }, t);

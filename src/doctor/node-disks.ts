@@ -1,0 +1,15 @@
+/** What running nodes say of their own disks, which a test of the folder cannot see. */
+import { describeTrouble, diskRemedy } from '../node/disk-words.js';
+import { type Finding, findingsOf } from './finding.js';
+import type { Survey } from './survey.js';
+
+/** For the nodes on this machine. It is a failure if the node has stopped its log or lost files. */
+export function checkNodeDisks({ nodes, status }: Survey): Finding[] {
+  const say = findingsOf('disk');
+  const here = new Set(nodes.flatMap(({ name, isHere }) => (isHere ? name : [])));
+  return (status?.nodes ?? []).flatMap(({ name, disk }) => {
+    if (!disk || !here.has(name)) return [];
+    const result = disk.isLogStopped || disk.kind === 'missing' ? 'fail' : 'warn';
+    return say[result](describeTrouble(name, disk), diskRemedy(name, disk));
+  });
+}
