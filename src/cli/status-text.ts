@@ -21,8 +21,10 @@ export function describeStatus(status: ClusterStatus): string[] {
       : status.tolerates === 0
         ? 'one more failure makes data unreadable'
         : `data survives ${plural(status.tolerates, 'more failure')}`;
+  // Whole data may still have no parity, or a single copy of its catalog.
+  const state = health === 'healthy' && status.tolerates === 0 ? 'no redundancy' : health;
   const summary = [
-    ['Health', `${health}: ${status.leader === null ? 'there is no leader, and ' : ''}${safety}`],
+    ['Health', `${state}: ${status.leader === null ? 'there is no leader, and ' : ''}${safety}`],
     [
       'Nodes',
       `${upCount} of ${nodes.length} up, ${status.leader === null ? 'with no leader' : `led by ${status.leader}`}`,

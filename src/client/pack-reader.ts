@@ -264,11 +264,16 @@ function tooFewShards(located: LocatedPack, failed: Map<number, Error>): LanStor
   const lacking = failed.size - m;
   const damaged = refusing.filter(({ error }) => hasCode(error, ...DAMAGE));
   const isLost = removed.length + damaged.length > m;
+  const bad = refusing.filter(({ error }) => hasCode(error, 'corrupt'));
+  const others = refusing.filter((one) => !bad.includes(one));
   const causes = [
     silent.length > 0 &&
       !isLost &&
       `Switch on ${lacking < silent.length ? `${lacking} of ` : ''}${namesOf(silent)}.`,
-    refusing[0] && `Shards cannot be read on ${namesOf(refusing)}: ${refusing[0].error.message}`,
+    bad.length > 0 &&
+      `The ${bad.length === 1 ? 'shard' : 'shards'} on ${namesOf(bad)} ${bad.length === 1 ? 'is' : 'are'} damaged.`,
+    others[0] &&
+      `Shards cannot be read on ${namesOf(others)}. ${others.length > 1 ? `On ${others[0].name}: ` : ''}${others[0].error.message}`,
     isLost &&
       removed.length > 0 &&
       `Its other shards were on nodes that have been removed: ${namesOf(removed)}.`,

@@ -180,7 +180,7 @@ function noQuorum(facts: Facts): Verdict | undefined {
     return verdict(
       'danger',
       `No quorum, so nothing can be written: switch on ${describeNeeded(needed.quorum)}`,
-      'Files can still be read. If those machines are gone for good, see "lanstore recover --help".',
+      `Files can still be read. If ${needed.quorum.of.length === 1 ? 'that machine is' : 'those machines are'} gone for good, see "lanstore recover --help".`,
       rest,
     );
   return verdict(

@@ -144,10 +144,11 @@ function dataWarnings(
   const { packs, margin, exposedPacks, keepsZones } = census;
   const { m } = catalog.codePolicy();
   const activeCount = catalog.roster.activeNodes().length;
+  const whose = packs.unavailable === 1 ? 'its' : 'their';
   const hasZones = catalog.roster.activeNodes().some(({ zone }) => zone !== '');
   return [
     packs.unavailable > 0
-      ? `${plural(packs.unavailable, 'pack')} cannot be read. ${isOutdatedRecovery(context, census) ? 'The catalog that the cluster was recovered from is older than their shards.' : needed ? `Switch on ${describeNeeded(needed, Infinity)}.` : 'Too many of their shards are lost: fetch what you can, and store the files again or remove them.'}`
+      ? `${plural(packs.unavailable, 'pack')} cannot be read. ${isOutdatedRecovery(context, census) ? `The catalog that the cluster was recovered from is older than ${whose} shards.` : needed ? `Switch on ${describeNeeded(needed, Infinity)}.` : `Too many of ${whose} shards are lost: fetch what you can, and store the files again or remove them.`}`
       : undefined,
     census.lostOldPacks > 0
       ? `${plural(census.lostOldPacks, 'pack')} that only old versions and removed files use cannot be read any more.`
@@ -185,7 +186,7 @@ export function noQuorum(
   const remedy = lacks({ writeNeeds }, 'votes')
     ? 'Too many voters have been removed: see "lanstore recover --help".'
     : needed
-      ? `Switch on ${describeChoice(needed)}. If they are gone for good, see "lanstore recover --help".`
+      ? `Switch on ${describeChoice(needed)}. If ${needed.of.length === 1 ? 'it is' : 'they are'} gone for good, see "lanstore recover --help".`
       : 'An election is under way.';
   const rest = lacks({ writeNeeds }, 'shards')
     ? ' Writes also need more nodes, or a code with fewer parity shards.'

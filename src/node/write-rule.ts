@@ -138,7 +138,8 @@ export function blameDisks(lineup: Lineup): string | undefined {
   return [`${summarizeDisks(stopped)}.`, ...diskRemedies(stopped), ...instead].join(' ');
 }
 
-/** `2 of pc-03, pc-07 and pc-11`, with enough names to act on. */
+/** `2 of pc-03, pc-07 and pc-11`, with enough names to act on. Only the names if all are needed. */
 export function describeChoice({ count, of }: Needed): string {
-  return `${count} of ${listed(of, Math.max(count, MAX_CHOICES))}`;
+  const names = listed(of, Math.max(count, MAX_CHOICES));
+  return count < of.length ? `${count} of ${names}` : names;
 }

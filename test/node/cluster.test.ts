@@ -83,7 +83,7 @@ t.test(
     const store = new LanStore(sim.session());
     await t.rejects(sim.do(store.mkdir('/d'), 10_000), {
       code: 'unavailable',
-      message: /Switch on 2 of pc-1 and pc-2/,
+      message: /Switch on pc-1 and pc-2\./,
     });
     t.match(await sim.do(store.stat('/f')), { stale: true });
     t.ok(await sim.holds('/f', content));

@@ -27,7 +27,7 @@ t.test('they hold shards, and get no entry of the log and no seat', async (t) =>
     Array(3).fill('storageup'),
   );
   await t.rejects(sim.write('/g', 1), {
-    message: /3 nodes that keep the catalog, and 2 are up. Switch on 1 of pc-1/,
+    message: /3 nodes that keep the catalog, and 2 are up. Switch on pc-1/,
   });
   sim.leader.cutPower();
   t.ok(await sim.holds('/f', content), 'one member and no leader are enough to read');

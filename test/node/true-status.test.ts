@@ -315,3 +315,24 @@ t.test('a copy of a folder leaves out only its lost files', async (t) => {
   t.match(report, { files: 2, problems: [{ path: '/e/b' }] });
   t.ok((await sim.holds('/e/a', before)) && (await sim.holds('/e/c', after)));
 });
+
+t.test('the words fit their numbers', async (t) => {
+  const alone = await SimCluster.start(1);
+  await alone.write('/f', KIB);
+  t.match(describeStatus(await alone.status()).join('\n'), /Health +no redundancy: one more/);
+
+  const pair = await SimCluster.start(2, '1+1');
+  const [off] = pair.machines.filter(({ isVoter }) => isVoter).slice(-1);
+  const { warnings } = await switchOff(pair, [off]);
+  t.match(warnings[0], `Switch on ${off.name}. If it is gone for good`);
+
+  const sim = await SimCluster.start(3, '2+1');
+  await sim.write('/f', 100 * KIB);
+  for (const { shards } of sim.machines.slice(1))
+    for (const { bytes } of shards.files.values()) bytes[100] ^= 1;
+  await sim.do(sim.store.scrub({ wait: true }));
+  await t.rejects(sim.do(sim.store.readFile('/f')), {
+    message: /The shards on pc-2 and pc-3 are damaged\.$/,
+  });
+  t.match((await sim.status()).warnings, ['1 pack cannot be read. Too many of its shards']);
+});
