@@ -53,6 +53,7 @@ const DATE_FORMS = [
   `${DAY}[ -]?${MONTH_NAME},?[ -]?${YEAR}`,
   `${MONTH_NAME} ${DAY},? ${YEAR}`,
 ].map((form) => new RegExp(`^${form}(?:(?:t|,? (?:at )?)(?<time>.+))?$`));
+const NEAR_DAY = /^(today|tomorrow)\b/;
 const ZONE = /(?<=[\dm]) ?(?:z|utc|gmt|([+-])([01]\d|2[0-3]):?([0-5]\d))$/;
 const LIKE_A_SPAN = / (\d\d?:\d\d) ?-(\d\d:\d\d)$/;
 const SECONDS = /(?<=^\d\d?:\d\d):([0-5]\d(?:\.\d{1,3})?)(?:(?<=\.\d{3})\d+)?/;
@@ -78,6 +79,18 @@ function dateOf(fields: Record<string, string | undefined>, typed: string): stri
   return first > 12 ? dayFirst : monthFirst;
 }
 
+/** Spells out a leading `today` or `tomorrow`, by this machine's calendar. */
+function withNearDay(text: string, now: Date): string {
+  return text.replace(NEAR_DAY, (word) => {
+    const day = new Date(
+      now.getFullYear(),
+      now.getMonth(),
+      now.getDate() + Number(word === 'tomorrow'),
+    );
+    return isoDate(String(day.getFullYear()), day.getMonth() + 1, day.getDate());
+  });
+}
+
 /** From the start of the date, and NaN if the text is no time. */
 function timeOf(text: string): { sinceMidnightMs: number; isUtc: boolean } {
   const [zone, sign, zoneHours = 0, zoneMinutes = 0] = ZONE.exec(text) ?? [];
@@ -94,8 +107,12 @@ function timeOf(text: string): { sinceMidnightMs: number; isUtc: boolean } {
 }
 
 /** A date lasts to its end. With `Z` or an offset, the result `isUtc` and has yet to be put into the cluster's zone. */
-export function parseUntil(typed: string, warn?: Warn): { untilMs: number; isUtc: boolean } {
-  const text = tidy(typed).toLowerCase();
+export function parseUntil(
+  typed: string,
+  warn?: Warn,
+  now = new Date(),
+): { untilMs: number; isUtc: boolean } {
+  const text = withNearDay(tidy(typed).toLowerCase(), now);
   const fields = DATE_FORMS.map((form) => form.exec(text)?.groups).find(Boolean);
   if (fields) {
     const date = dateOf(fields, typed);

@@ -98,6 +98,13 @@ const DURATION_UNITS: [spelling: RegExp, lengthMs: number][] = [
   [/^(mos?|mths?|months?)$/, MONTH_MS],
   [/^(y|yrs?|years?)$/, 365 * DAY_MS],
 ];
+const PERIODS = new Map([
+  ['hourly', HOUR_MS],
+  ['daily', DAY_MS],
+  ['weekly', 7 * DAY_MS],
+  ['monthly', MONTH_MS],
+  ['yearly', 365 * DAY_MS],
+]);
 const MAX_DURATION_MS = 36_500 * DAY_MS;
 const DURATION_PART = new RegExp(`(${AMOUNT}|an? |one ) *([a-z]+)(?:,? and |, | *)`, 'giy');
 
@@ -135,6 +142,8 @@ function readDuration(
   mayMeanMonths: (part: DurationPart) => boolean,
 ): number {
   if (tidy(typed) === '0') return 0;
+  const periodMs = PERIODS.get(tidy(typed).toLowerCase());
+  if (periodMs !== undefined) return periodMs;
   const parts = durationParts(typed, warn);
   const totalMs = parts.reduce((sum, { amount, unitMs }) => sum + amount * unitMs, 0);
   if (parts.length === 0 || !(totalMs <= MAX_DURATION_MS))
@@ -155,7 +164,7 @@ function readDuration(
   return Math.round(totalMs);
 }
 
-/** `90s`, `2 hours`, `1h30m`, `1 month`. A month has 30 days and a year 365. Only 0 may go without a unit. */
+/** `90s`, `2 hours`, `1h30m`, `1 month`, `weekly`. A month has 30 days and a year 365. Only 0 may go without a unit. */
 export function parseDuration(typed: string, warn?: Warn): number {
   // People count minutes in fives, and months up to a year or in half years.
   return readDuration(

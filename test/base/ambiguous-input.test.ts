@@ -73,6 +73,9 @@ check('rates', parseRate, {
 check('durations', parseDuration, {
   understood: {
     '1 month': 30 * DAY_MS,
+    daily: DAY_MS,
+    Weekly: 7 * DAY_MS,
+    monthly: 30 * DAY_MS,
     '6mo': 180 * DAY_MS,
     '1y': 365 * DAY_MS,
     'a week': 7 * DAY_MS,
@@ -215,3 +218,17 @@ check(
     },
   },
 );
+
+const NEW_YEARS_EVE = new Date(2026, 11, 31, 23, 30);
+check('near days', (typed, warn) => formatSchedule(parseUntil(typed, warn, NEW_YEARS_EVE)).until, {
+  understood: {
+    today: '2026-12-31',
+    Tomorrow: '2027-01-01',
+    'tomorrow at 6pm': '2027-01-01 18:00',
+  },
+  refused: { todays: /not a date/, 'tomorrow week': /not a date/ },
+});
+
+t.test('a period is stored so that every release can read it', async (t) => {
+  t.match(checkSetting('scrub.every', 'weekly'), /^(7d|1w)$/);
+});
