@@ -16,8 +16,8 @@ const LANES = 2;
 const REAL_TIME = { command: [process.execPath], timeoutS: 400 };
 const BACKGROUND = {
   command: ['nice', '-n', '15', process.execPath, '--import=./test/lab/no-hooks.js'],
-  // They get little of the processor until the others have ended.
-  timeoutS: 1800,
+  // They get little of the processor until the others have ended, so the first of them last as long as the whole run.
+  timeoutS: 4800,
 };
 /** For a file to report its own timeout. */
 const GRACE_S = 20;
