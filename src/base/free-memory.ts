@@ -1,6 +1,7 @@
 import { createRequire } from 'node:module';
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
+import { packagePath } from './package-path.js';
 
 /** Left alone, V8 keeps dead buffers until it next allocates, and malloc keeps them even then. */
 
@@ -17,7 +18,9 @@ export function collectGarbage(): void {
 export function trimAllocator(): void {
   try {
     (
-      createRequire(import.meta.url)('../../native/build/Release/memory.node') as { trim(): void }
+      createRequire(import.meta.url)(packagePath('native/build/Release/memory.node')) as {
+        trim(): void;
+      }
     ).trim();
   } catch {
     return;

@@ -1,5 +1,6 @@
 /** Systematic Cauchy Reed-Solomon over GF(256): parity fragment i is the sum of data fragment j / (i XOR j). */
 import { createRequire } from 'node:module';
+import { packagePath } from '../base/package-path.js';
 import type { ErasureCodec } from './codec.js';
 import { logarithm, type Multiply, multiplySlowly, ORDER, power } from './gf256.js';
 
@@ -45,7 +46,9 @@ export async function firstSound(candidates: Kernel[]): Promise<Kernel> {
 
 function nativeKernels(): Kernel[] {
   try {
-    const addon = createRequire(import.meta.url)('../../native/build/Release/cauchy.node') as Addon;
+    const addon = createRequire(import.meta.url)(
+      packagePath('native/build/Release/cauchy.node'),
+    ) as Addon;
     return addon.kernels.map((name, number) => ({
       name,
       multiply: (...product) => addon.multiply(number, ...product),

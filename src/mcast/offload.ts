@@ -1,4 +1,5 @@
 import { createRequire } from 'node:module';
+import { packagePath } from '../base/package-path.js';
 
 /** The addon in native/offload.c. A negative result is an errno. */
 export interface Offload {
@@ -13,7 +14,9 @@ export function loadOffload(): Offload | string {
   if (process.env.LANSTORE_OFFLOAD === '0') return 'off: LANSTORE_OFFLOAD=0 is set';
   if (process.platform !== 'linux') return 'off: it needs Linux';
   try {
-    return createRequire(import.meta.url)('../../native/build/Release/offload.node') as Offload;
+    return createRequire(import.meta.url)(
+      packagePath('native/build/Release/offload.node'),
+    ) as Offload;
   } catch {
     return 'off: the addon is not built';
   }

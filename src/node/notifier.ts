@@ -5,6 +5,7 @@ import { getSystemErrorName, promisify } from 'node:util';
 import { type Cancel, type Clock, every } from '../base/clock.js';
 import { messageOf } from '../base/errors.js';
 import type { Logger } from '../base/logger.js';
+import { packagePath } from '../base/package-path.js';
 
 const PINGS_PER_PERIOD = 4;
 const TOOL_TIMEOUT_MS = 10_000;
@@ -15,7 +16,9 @@ export type Send = (socket: string, lines: string[]) => void | Promise<void>;
 /** The addon in native/notify.c, if it is built. */
 export function addonSender(): Send | undefined {
   try {
-    const addon = createRequire(import.meta.url)('../../native/build/Release/notify.node') as {
+    const addon = createRequire(import.meta.url)(
+      packagePath('native/build/Release/notify.node'),
+    ) as {
       send(socket: string, message: Buffer): number;
     };
     return (socket, lines) => {

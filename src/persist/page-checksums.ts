@@ -17,9 +17,9 @@ import {
 } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import Sqlite, { type Statement } from 'better-sqlite3';
 import { messageOf, present } from '../base/errors.js';
+import { packagePath } from '../base/package-path.js';
 import { syncFolder, writeDurably } from './durable-file.js';
 
 const PAGE_BYTES = 4096;
@@ -31,9 +31,8 @@ let extension: Statement<[Buffer], Buffer> | string | undefined;
 
 function load(): Statement<[Buffer], Buffer> | string {
   try {
-    const path = new URL('../../native/build/Release/page_checksums.node', import.meta.url);
     return (extension ??= new Sqlite(':memory:')
-      .loadExtension(fileURLToPath(path))
+      .loadExtension(packagePath('native/build/Release/page_checksums.node'))
       .prepare<[Buffer], Buffer>('SELECT page_checksums(?)')
       .pluck());
   } catch (error) {

@@ -5,6 +5,7 @@
 import { createRequire } from 'node:module';
 import { LanStoreError, messageOf } from '../base/errors.js';
 import { derive } from '../base/hash.js';
+import { packagePath } from '../base/package-path.js';
 
 /** A ticket is never fetched for another kind of service, whatever a node asks for. */
 const SERVICE = /^lanstore\/([\w.-]+)@[^@/\s]+$/;
@@ -134,7 +135,7 @@ export function openKeytab(path: string): Keytab {
     'unavailable',
     () =>
       '--keytab needs an addon that was not built. Install libkrb5-dev (Debian) or krb5-devel (Fedora), and then LanStore again.',
-    () => load('../../native/build/Release/gss.node') as Acceptor,
+    () => load(packagePath('native/build/Release/gss.node')) as Acceptor,
   );
   const service = attempt(
     'invalid-argument',
