@@ -5,7 +5,7 @@ import { request } from 'node:https';
 import { join } from 'node:path';
 import { setTimeout as pause } from 'node:timers/promises';
 import { MIB } from '../src/base/limits.js';
-import { login } from '../src/client/login.js';
+import { login } from '../src/client/cluster/login.js';
 import { connect } from '../src/index.js';
 import { Cluster } from '../test/lab/cluster.js';
 import { scratchFolder } from '../test/lab/files.js';

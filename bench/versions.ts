@@ -1,7 +1,7 @@
 import { deepStrictEqual } from 'node:assert';
 import * as fs from 'node:fs';
 import { join } from 'node:path';
-import { hashFileNow } from '../src/client/local/source-file.js';
+import { hashFileNow } from '../src/client/files/local/source-file.js';
 import { Cluster } from '../test/lab/cluster.js';
 import { Lan } from '../test/lab/lan.js';
 import { LANSTORE } from '../test/lab/process.js';

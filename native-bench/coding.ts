@@ -3,7 +3,7 @@ import assert from 'node:assert';
 import { randomBytes } from 'node:crypto';
 import { BufferPool } from '../src/base/buffer-pool.js';
 import { canCompute } from '../src/base/codes.js';
-import { PACK_BYTES } from '../src/client/packer.js';
+import { PACK_BYTES } from '../src/client/write/packer.js';
 import { cauchyCodec, kernels } from '../src/fec/cauchy.js';
 import type { Code, ErasureCodec, Run } from '../src/fec/codec.js';
 import { anyCodec } from '../src/fec/codecs.js';

@@ -7,7 +7,7 @@ import { splitStoredPath } from '../base/paths.js';
 import { decodeText } from '../base/text.js';
 import { readWholeNumber, type Warn } from '../base/typed.js';
 import { connect } from '../client/connect.js';
-import { fromEnvironment, type NetworkOptions } from '../client/profile.js';
+import { fromEnvironment, type NetworkOptions } from '../client/cluster/profile.js';
 import type { LanStore } from '../client/store.js';
 import { parsePeer } from '../mcast/peer-option.js';
 import { checkName } from '../security/access.js';

@@ -7,7 +7,7 @@ import { createSecureContext } from 'node:tls';
 import { LanStoreError, messageOf } from '../base/errors.js';
 import { isEveryAddress } from '../base/listen-address.js';
 import { DAY_MS } from '../base/units.js';
-import { localFailure } from '../client/local/failures.js';
+import { localFailure } from '../client/files/local/failures.js';
 import type { Tls } from '../gateway/listener.js';
 import { writeDurably } from '../persist/durable-file.js';
 

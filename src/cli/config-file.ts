@@ -6,7 +6,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { LanStoreError, messageOf } from '../base/errors.js';
 import { decodeText } from '../base/text.js';
 import { tidy, type Warn } from '../base/typed.js';
-import { localFailure } from '../client/local/failures.js';
+import { localFailure } from '../client/files/local/failures.js';
 import { parseClassHours } from '../node/bandwidth.js';
 import { checkPeer } from './arguments.js';
 import { printWarning } from './output.js';

@@ -2,8 +2,8 @@ import type { Command } from 'commander';
 import { listed } from '../base/text.js';
 import { plural } from '../base/units.js';
 import { connect } from '../client/connect.js';
-import { defaultHome } from '../client/profile.js';
-import { IS_UP } from '../client/wake.js';
+import { defaultHome } from '../client/cluster/profile.js';
+import { IS_UP } from '../client/admin/wake.js';
 import type { Finding } from '../doctor/finding.js';
 import { parseInvite } from '../security/invite.js';
 import {

@@ -5,8 +5,8 @@ import { parseUuidPath } from '../base/ids.js';
 import { MIB } from '../base/limits.js';
 import { normalizePath } from '../base/paths.js';
 import { formatSize, plural } from '../base/units.js';
-import type { FileInfo } from '../client/file-info.js';
-import type { Abortable } from '../client/session.js';
+import type { FileInfo } from '../client/files/file-info.js';
+import type { Abortable } from '../client/cluster/session.js';
 import { LanStore } from '../client/store.js';
 import {
   capitalR,

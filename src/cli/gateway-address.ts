@@ -2,9 +2,9 @@ import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { LanStoreError } from '../base/errors.js';
 import { GATEWAY_PORT } from '../base/listen-address.js';
-import { gatewaysOf, isOpenToOthers } from '../client/gateways.js';
-import { defaultHome } from '../client/profile.js';
-import type { Abortable } from '../client/session.js';
+import { gatewaysOf, isOpenToOthers } from '../client/cluster/gateways.js';
+import { defaultHome } from '../client/cluster/profile.js';
+import type { Abortable } from '../client/cluster/session.js';
 import { LanStore } from '../client/store.js';
 
 import { field, RecordFile } from '../persist/record-file.js';

@@ -4,7 +4,7 @@ import { parseUuidPath } from '../base/ids.js';
 import { GATEWAY_PORT, parseListenAddress } from '../base/listen-address.js';
 import { normalizePath } from '../base/paths.js';
 import { parseDuration, plural } from '../base/units.js';
-import type { TokenInfo } from '../client/access-types.js';
+import type { TokenInfo } from '../client/admin/access-types.js';
 import { connectParts } from '../client/connect.js';
 import {
   jsonOption,

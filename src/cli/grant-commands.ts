@@ -1,8 +1,12 @@
 /** Rights on paths, and the audit. */
 import { Argument, type Command, Option } from 'commander';
 import { parseDuration } from '../base/units.js';
-import type { Acl } from '../client/access.js';
-import type { AuditEvent, GrantChangeOptions, RevokeOptions } from '../client/access-types.js';
+import type { Acl } from '../client/admin/access.js';
+import type {
+  AuditEvent,
+  GrantChangeOptions,
+  RevokeOptions,
+} from '../client/admin/access-types.js';
 import { checkGrantee } from '../security/access.js';
 import { describeSchedule, parseDays, parseHours, parseUntil } from '../security/schedule.js';
 import {

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { formatSize } from '../base/units.js';
-import type { TrashInfo } from '../client/history.js';
+import type { TrashInfo } from '../client/files/history.js';
 import {
   capitalR,
   jsonOption,

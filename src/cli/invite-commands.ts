@@ -2,8 +2,8 @@
 import { type Command, Option } from 'commander';
 import { MAX_INVITE_USES } from '../base/limits.js';
 import { parseDuration } from '../base/units.js';
-import { type Login, login } from '../client/login.js';
-import type { Abortable } from '../client/session.js';
+import { type Login, login } from '../client/cluster/login.js';
+import type { Abortable } from '../client/cluster/session.js';
 import type { LanStore } from '../client/store.js';
 import {
   jsonOption,
@@ -192,6 +192,6 @@ async function enrolBy(
   const options = { ...networkOptions(flags), signal: interruption.signal };
   if (invite !== undefined) return login(await readToken(invite), options);
   if (data !== undefined) return (await import('../node/rescue.js')).rescueAdmin(data, options);
-  const { loginWithKerberos } = await import('../client/kerberos-login.js');
+  const { loginWithKerberos } = await import('../client/cluster/kerberos-login.js');
   return loginWithKerberos({ ...options, service: kerberos === true ? undefined : kerberos });
 }

@@ -3,7 +3,7 @@ import { systemClock } from '../base/clock.js';
 import { listed } from '../base/text.js';
 import { plural } from '../base/units.js';
 import { checkSetting } from '../catalog/settings.js';
-import { defaultHome } from '../client/profile.js';
+import { defaultHome } from '../client/cluster/profile.js';
 import { checkInterfaceExists } from '../mcast/interfaces.js';
 import { checkBandwidthLimits, parseClassHours } from '../node/bandwidth.js';
 import { parseInvite } from '../security/invite.js';

@@ -1,8 +1,8 @@
 import type { Command } from 'commander';
 import { present } from '../base/errors.js';
 import { formatSize, parseSize, plural } from '../base/units.js';
-import type { FolderSyncOptions } from '../client/folder-sync/folder-sync.js';
-import type { SyncReport } from '../client/sync-report.js';
+import type { FolderSyncOptions } from '../client/sync/folder-sync/folder-sync.js';
+import type { SyncReport } from '../client/sync/sync-report.js';
 import {
   habit,
   jsonOption,

@@ -8,8 +8,8 @@ import { LanStoreError, messageOf, present } from '../base/errors.js';
 import { MIB } from '../base/limits.js';
 import { formatSize, plural } from '../base/units.js';
 import type { LanStore } from '../client/store.js';
-import type { ReadOptions } from '../client/streams.js';
-import type { Problem, TransferOptions, TransferReport } from '../client/transfer.js';
+import type { ReadOptions } from '../client/files/streams.js';
+import type { Problem, TransferOptions, TransferReport } from '../client/files/transfer.js';
 import {
   capitalR,
   checkRemote,

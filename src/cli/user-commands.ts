@@ -1,7 +1,7 @@
 /** Users, their roles, devices and tokens. */
 import type { Command } from 'commander';
 import { formatSize, parseDuration, parseUserQuota } from '../base/units.js';
-import type { UserInfo } from '../client/access.js';
+import type { UserInfo } from '../client/admin/access.js';
 import {
   jsonOption,
   numberOrSecret,

@@ -10,13 +10,13 @@ import {
 } from '../protocol/gateway-calls.js';
 import type { Entry, LockChange, Property } from '../protocol/records.js';
 import { looksLikeToken, newToken, tokenDigest, tokenSeed } from '../security/token.js';
-import { changeAccess } from './admin.js';
+import { changeAccess } from './admin/admin.js';
 import { type Doorstep, openSession } from './connect.js';
-import { findIfThere } from './listing.js';
-import { enrolledKeys } from './login.js';
+import { findIfThere } from './files/listing.js';
+import { enrolledKeys } from './cluster/login.js';
 import { Remote } from './remote.js';
-import { Session } from './session.js';
-import type { SharedMemory } from './shared-memory.js';
+import { Session } from './cluster/session.js';
+import type { SharedMemory } from './cluster/memory-pools.js';
 
 /** A smaller upload is not worth a call of `status`, and fails soon enough in a full cluster. */
 const MIN_ROOM_CHECKED_BYTES = 256 * MIB;

@@ -8,17 +8,17 @@ import type { Address } from '../mcast/address.js';
 import { type Network, NO_NETWORK } from '../mcast/network.js';
 import { UdpNetwork } from '../mcast/udp-network.js';
 import type { ClusterKeys } from '../security/keys.js';
-import { BulletinFile } from './bulletin-file.js';
-import { HintsFile } from './hints.js';
-import { LocalState } from './offline/local-state.js';
+import { BulletinFile } from './cluster/trust-list-file.js';
+import { HintsFile } from './cluster/hints.js';
+import { LocalState } from './sync/offline/local-state.js';
 import {
   defaultHome,
   fromEnvironment,
   loadProfile,
   type NetworkOptions,
   peerLookup,
-} from './profile.js';
-import { Session, type SessionParts } from './session.js';
+} from './cluster/profile.js';
+import { Session, type SessionParts } from './cluster/session.js';
 import { LanStore } from './store.js';
 
 /** Opens sessions on the real clock and network. */

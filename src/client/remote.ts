@@ -2,8 +2,13 @@ import { hasCode, LanStoreError } from '../base/errors.js';
 import { childPath, normalizePath } from '../base/paths.js';
 import { MAX_CHECKED_WRITES } from '../protocol/access-calls.js';
 import type { Note, Operation } from '../protocol/operations.js';
-import type { Backend, Change, Sink } from './backend.js';
-import { Downloader, type DownloadOptions, type Piece, type WantedContent } from './download.js';
+import type { Backend, Change, Sink } from './files/backend.js';
+import {
+  Downloader,
+  type DownloadOptions,
+  type Piece,
+  type WantedContent,
+} from './read/download.js';
 import {
   entriesBelow,
   isPlaceholder,
@@ -11,13 +16,13 @@ import {
   lookUp,
   type Target,
   type Walk,
-} from './listing.js';
+} from './files/listing.js';
 import { OutsideSink } from './outside/outside-sink.js';
 import { Outside } from './outside/outside.js';
-import { PackReader } from './pack-reader.js';
-import { saveAll } from './saver.js';
-import type { Session } from './session.js';
-import type { Tally } from './transfer.js';
+import { PackReader } from './read/pack-reader.js';
+import { saveAll } from './write/saver.js';
+import type { Session } from './cluster/session.js';
+import type { Tally } from './files/transfer.js';
 
 /** The cluster itself, with no cache. */
 export class Remote implements Backend {

@@ -5,14 +5,21 @@ import { LanStoreError } from '../base/errors.js';
 import { formatUuid, parseUuidPath } from '../base/ids.js';
 import { normalizePath } from '../base/paths.js';
 import type { ClusterStatus, Preview } from '../protocol/status.js';
-import { Access } from './access.js';
-import { createInvite, getSettings, type InviteOptions, setSetting } from './admin.js';
-import type { Backend, Blocks, Change, Reading } from './backend.js';
-import { type FileInfo, toFileInfo } from './file-info.js';
-import { copy, restore, trash, type TrashInfo, type VersionInfo, versions } from './history.js';
-import { pathFor, sourceFor, tooLongToChange, type Walk } from './listing.js';
-import { get, type GetOptions } from './local/get.js';
-import { put } from './local/put.js';
+import { Access } from './admin/access.js';
+import { createInvite, getSettings, type InviteOptions, setSetting } from './admin/admin.js';
+import type { Backend, Blocks, Change, Reading } from './files/backend.js';
+import { type FileInfo, toFileInfo } from './files/file-info.js';
+import {
+  copy,
+  restore,
+  trash,
+  type TrashInfo,
+  type VersionInfo,
+  versions,
+} from './files/history.js';
+import { pathFor, sourceFor, tooLongToChange, type Walk } from './files/listing.js';
+import { get, type GetOptions } from './files/local/get.js';
+import { put } from './files/local/put.js';
 import {
   type ClusterEvent,
   type EventOptions,
@@ -20,24 +27,24 @@ import {
   readHistory,
   type Sample,
   type Span,
-} from './monitoring.js';
-import { checkContent, findMutable, MutableFile } from './mutable-file.js';
-import { CachingReader } from './offline/caching-reader.js';
-import { LocalState } from './offline/local-state.js';
-import { OfflineBackend } from './offline/offline-backend.js';
-import { Offline } from './offline/offline.js';
-import { noteOwnChange, noteOwnEdit } from './offline/own-change.js';
+} from './admin/monitoring.js';
+import { checkContent, findMutable, MutableFile } from './files/mutable-file.js';
+import { CachingReader } from './sync/offline/caching-reader.js';
+import { LocalState } from './sync/offline/local-state.js';
+import { OfflineBackend } from './sync/offline/offline-backend.js';
+import { Offline } from './sync/offline/offline.js';
+import { noteOwnChange, noteOwnEdit } from './sync/offline/own-change.js';
 import { attach, expose, type ExposeOptions } from './outside/expose.js';
 import { Remote } from './remote.js';
-import type { Abortable, Session } from './session.js';
+import type { Abortable, Session } from './cluster/session.js';
 import {
   type ReadOptions,
   readStream,
   writeFrom,
   type WriteOptions,
   writeStream,
-} from './streams.js';
-import type { TransferOptions, TransferReport } from './transfer.js';
+} from './files/streams.js';
+import type { TransferOptions, TransferReport } from './files/transfer.js';
 import {
   collect,
   type CollectionReport,
@@ -48,9 +55,9 @@ import {
   type ScrubReport,
   setStanding,
   type WaitOptions,
-} from './upkeep.js';
-import { verify, type VerifyReport } from './verify.js';
-import { wake, type WakeReport, type WakeTarget } from './wake.js';
+} from './admin/upkeep.js';
+import { verify, type VerifyReport } from './read/verify.js';
+import { wake, type WakeReport, type WakeTarget } from './admin/wake.js';
 
 export interface DiskUsage {
   path: string;

@@ -5,7 +5,7 @@ import { Scope } from '../base/abort.js';
 import { systemClock } from '../base/clock.js';
 import { hasCode } from '../base/errors.js';
 import { systemRandom } from '../base/random.js';
-import type { NetworkOptions } from '../client/profile.js';
+import type { NetworkOptions } from '../client/cluster/profile.js';
 import { isConfined } from '../mcast/interfaces.js';
 import { UdpNetwork } from '../mcast/udp-network.js';
 import type { Invite } from '../security/invite.js';

@@ -2,14 +2,14 @@
 import { Scope } from '../base/abort.js';
 import { sleep, systemClock } from '../base/clock.js';
 import { hasCode } from '../base/errors.js';
-import { BulletinFile } from '../client/bulletin-file.js';
-import { HintsFile } from '../client/hints.js';
+import { BulletinFile } from '../client/cluster/trust-list-file.js';
+import { HintsFile } from '../client/cluster/hints.js';
 import {
   fromEnvironment,
   loadProfile,
   type NetworkOptions,
   type Profile,
-} from '../client/profile.js';
+} from '../client/cluster/profile.js';
 import type { Contact } from '../mcast/address-book.js';
 import type { Address } from '../mcast/address.js';
 import { parsePeer, resolvePeer } from '../mcast/peer-option.js';

@@ -1,10 +1,10 @@
 import { contentType } from 'mime-types';
 import { throwIfAborted } from '../base/abort.js';
 import { MIB } from '../base/limits.js';
-import type { Reading } from '../client/backend.js';
-import { cacheNameOf } from '../client/download.js';
-import type { Listed } from '../client/listing.js';
-import { rangeOf } from '../client/streams.js';
+import type { Reading } from '../client/files/backend.js';
+import { cacheNameOf } from '../client/read/download.js';
+import type { Listed } from '../client/files/listing.js';
+import { rangeOf } from '../client/files/streams.js';
 import { RecentMap } from './recent-map.js';
 import { MIN_AHEAD_BYTES } from './send-range.js';
 

@@ -1,6 +1,6 @@
 import { MIB } from '../base/limits.js';
-import type { Reading } from '../client/backend.js';
-import type { Listed, Listing } from '../client/listing.js';
+import type { Reading } from '../client/files/backend.js';
+import type { Listed, Listing } from '../client/files/listing.js';
 import type { Exchange } from './exchange.js';
 import { ITEM_BYTES } from './memory-costs.js';
 

@@ -2,8 +2,8 @@ import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { formatSize } from '../base/units.js';
 import { escapeMarkup } from '../base/xml.js';
-import type { Reading } from '../client/backend.js';
-import { isBare, type Listed } from '../client/listing.js';
+import type { Reading } from '../client/files/backend.js';
+import { isBare, type Listed } from '../client/files/listing.js';
 import { Exchange } from './exchange.js';
 import { entriesIn } from './listings.js';
 

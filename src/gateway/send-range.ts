@@ -2,9 +2,9 @@ import { CHUNK_BYTES } from '../base/chunks.js';
 import { LanStoreError, present } from '../base/errors.js';
 import { createHasher, type Hasher } from '../base/hash.js';
 import { KIB, MIB } from '../base/limits.js';
-import { cannotRead, rangeIn } from '../client/download.js';
-import { Hold } from '../client/hold.js';
-import type { Listed } from '../client/listing.js';
+import { cannotRead, rangeIn } from '../client/read/download.js';
+import { Hold } from '../client/read/version-lease.js';
+import type { Listed } from '../client/files/listing.js';
 import type { Remote } from '../client/remote.js';
 import type { Account } from './memory-budget.js';
 

@@ -4,7 +4,7 @@ import { readFile, rm } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { LanStoreError } from '../base/errors.js';
 import { decodeText } from '../base/text.js';
-import { clusterKeysField } from '../client/profile.js';
+import { clusterKeysField } from '../client/cluster/profile.js';
 import { field, RecordFile } from '../persist/record-file.js';
 import { type Certificate, readCertificate } from '../security/credentials.js';
 import { type ClusterKeys, identityFrom, KEY_BYTES } from '../security/keys.js';

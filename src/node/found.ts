@@ -6,7 +6,7 @@ import { PROTOCOL } from '../base/protocol-range.js';
 import { type Random, systemRandom } from '../base/random.js';
 import { machineTimeZone } from '../base/time-zone.js';
 import { checkSetting } from '../catalog/settings.js';
-import { type NetworkOptions, saveProfile } from '../client/profile.js';
+import { type NetworkOptions, saveProfile } from '../client/cluster/profile.js';
 import { genesis, type Writes } from '../group/index.js';
 import { makeFolderDurably } from '../persist/durable-file.js';
 import { LogStore } from '../persist/log-store.js';

@@ -1,7 +1,7 @@
 import { LanStoreError } from '../base/errors.js';
 import { pathOf, shortenedPath, splitPath } from '../base/paths.js';
 import type { Entry } from '../catalog/types.js';
-import { Porter } from '../client/outside/porter.js';
+import { Porter } from '../client/outside/export-server.js';
 import { type Contact, MAX_ADDRESSES } from '../mcast/address-book.js';
 import { distinct } from '../mcast/address.js';
 import { PORTAL_LIFE_MS, portalScope } from '../protocol/gateway-calls.js';
@@ -108,7 +108,7 @@ export function portalCalls(
       const url = portals.withId(request.portal)?.url;
       if (!url) throw new LanStoreError('denied', 'Nothing is attached there.');
       // Few clusters need it, and it takes memory.
-      const { DavServer } = await import('../client/outside/dav-server.js');
+      const { DavServer } = await import('../client/outside/dav-export.js');
       return porter.run(new DavServer(url), request, caller);
     },
   };

@@ -6,7 +6,7 @@ import { listed } from '../base/text.js';
 import { DAY_MS, plural } from '../base/units.js';
 import { Catalog } from '../catalog/catalog.js';
 import type { NodeRecord } from '../catalog/types.js';
-import type { NetworkOptions } from '../client/profile.js';
+import type { NetworkOptions } from '../client/cluster/profile.js';
 import { openSoundLog } from '../persist/log-repair.js';
 import type { LogStore } from '../persist/log-store.js';
 import { CatalogFiles } from './catalog-files.js';

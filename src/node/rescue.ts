@@ -1,6 +1,6 @@
 import { LanStoreError } from '../base/errors.js';
-import { HintsFile } from '../client/hints.js';
-import { enrol, type Login, type LoginOptions } from '../client/login.js';
+import { HintsFile } from '../client/cluster/hints.js';
+import { enrol, type Login, type LoginOptions } from '../client/cluster/login.js';
 import { rescues } from '../security/credentials.js';
 import { identityFrom } from '../security/keys.js';
 import { certificateOf, DataFolder } from './data-folder.js';

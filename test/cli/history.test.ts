@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import t from 'tap';
 import { blake3 } from '../../src/base/hash.js';
 import { MIB } from '../../src/base/limits.js';
-import type { FileInfo } from '../../src/client/file-info.js';
+import type { FileInfo } from '../../src/client/files/file-info.js';
 import { Cluster } from '../lab/cluster.js';
 import { writeTree } from '../lab/files.js';
 import { until } from '../lab/until.js';

@@ -6,7 +6,7 @@ import { setTimeout as pause } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import t from 'tap';
 import { MIB } from '../../src/base/limits.js';
-import { HintsFile } from '../../src/client/hints.js';
+import { HintsFile } from '../../src/client/cluster/hints.js';
 import { NODE_PORT } from '../../src/mcast/address.js';
 import type { Cluster } from '../lab/cluster.js';
 import { writeTree } from '../lab/files.js';

@@ -3,9 +3,9 @@ import * as fs from 'node:fs';
 import { join, resolve } from 'node:path';
 import t from 'tap';
 import { systemRandom } from '../../src/base/random.js';
-import { authenticate } from '../../src/client/kerberos-login.js';
-import { asGuest } from '../../src/client/login.js';
-import type { Session } from '../../src/client/session.js';
+import { authenticate } from '../../src/client/cluster/kerberos-login.js';
+import { asGuest } from '../../src/client/cluster/login.js';
+import type { Session } from '../../src/client/cluster/session.js';
 import type { Connection } from '../../src/mcast/connection.js';
 import {
   bindingOf,

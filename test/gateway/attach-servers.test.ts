@@ -3,7 +3,7 @@ import { chmodSync, existsSync, mkdirSync, writeFileSync } from 'node:fs';
 import { type AddressInfo, createServer } from 'node:net';
 import { dirname, join } from 'node:path';
 import t from 'tap';
-import { DavServer } from '../../src/client/outside/dav-server.js';
+import { DavServer } from '../../src/client/outside/dav-export.js';
 import { fingerprint, scratchFolder, writeTree } from '../lab/files.js';
 import { ask } from '../lab/gateway.js';
 import { needs } from '../lab/needs.js';

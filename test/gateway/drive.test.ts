@@ -1,8 +1,8 @@
 import t from 'tap';
 import { deferred } from '../../src/base/deferred.js';
-import { LiveView } from '../../src/client/offline/live-view.js';
-import { LocalState } from '../../src/client/offline/local-state.js';
-import { Session } from '../../src/client/session.js';
+import { LiveView } from '../../src/client/sync/offline/live-view.js';
+import { LocalState } from '../../src/client/sync/offline/local-state.js';
+import { Session } from '../../src/client/cluster/session.js';
 import { Drive } from '../../src/gateway/fuse/drive.js';
 import { Inodes } from '../../src/gateway/fuse/inodes.js';
 import { scratchFolder } from '../lab/files.js';

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import t from 'tap';
 import { present } from '../../src/base/errors.js';
 import { MIB } from '../../src/base/limits.js';
-import { login } from '../../src/client/login.js';
+import { login } from '../../src/client/cluster/login.js';
 import { connect } from '../../src/index.js';
 import { ON_LAN, startLab } from '../e2e/scene.js';
 import { Cluster } from '../lab/cluster.js';

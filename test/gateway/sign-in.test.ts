@@ -1,6 +1,6 @@
 import { rmSync } from 'node:fs';
 import t from 'tap';
-import { login } from '../../src/client/login.js';
+import { login } from '../../src/client/cluster/login.js';
 import { connect } from '../../src/index.js';
 import { Cluster } from '../lab/cluster.js';
 import { scratchFolder } from '../lab/files.js';

@@ -6,7 +6,7 @@ import t from 'tap';
 import { systemClock } from '../../src/base/clock.js';
 import { KIB, MIB } from '../../src/base/limits.js';
 import { connectParts } from '../../src/client/connect.js';
-import { login } from '../../src/client/login.js';
+import { login } from '../../src/client/cluster/login.js';
 import { MAX_CONNECTIONS } from '../../src/gateway/connections.js';
 import { startGateway } from '../../src/gateway/gateway.js';
 import { MemoryBudget } from '../../src/gateway/memory-budget.js';

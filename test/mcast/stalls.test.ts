@@ -1,8 +1,8 @@
 import t from 'tap';
 import { type Cancel, type Clock, every, sleep } from '../../src/base/clock.js';
 import { MIB } from '../../src/base/limits.js';
-import { deliverShards } from '../../src/client/shard-delivery.js';
-import { raceShards } from '../../src/client/shard-race.js';
+import { deliverShards } from '../../src/shards/shard-delivery.js';
+import { raceShards } from '../../src/shards/shard-race.js';
 import { VirtualClock } from '../sim/clock.js';
 import { Lab, Machine, upload } from './lab.js';
 

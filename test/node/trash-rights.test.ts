@@ -1,7 +1,7 @@
 import Database from 'better-sqlite3';
 import t from 'tap';
 import { HOUR_MS } from '../../src/base/units.js';
-import { enrolledKeys } from '../../src/client/login.js';
+import { enrolledKeys } from '../../src/client/cluster/login.js';
 import { LanStore } from '../../src/client/store.js';
 import { tokenSeed } from '../../src/security/token.js';
 import { collect, startAtFirstLevel, upgrade } from '../sim/levels.js';

@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { readdirSync, readFileSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { Base } from '../../src/client/folder-sync/base.js';
+import { Base } from '../../src/client/sync/folder-sync/base.js';
 import { connect } from '../../src/index.js';
 import { newTarget } from '../e2e/scene.js';
 import { ROOT } from '../lab/bundle.js';

@@ -1,8 +1,8 @@
 import { join } from 'node:path';
-import { LocalState } from '../../src/client/offline/local-state.js';
-import { Session } from '../../src/client/session.js';
+import { LocalState } from '../../src/client/sync/offline/local-state.js';
+import { Session } from '../../src/client/cluster/session.js';
 import { LanStore } from '../../src/client/store.js';
-import type { SyncReport } from '../../src/client/sync-report.js';
+import type { SyncReport } from '../../src/client/sync/sync-report.js';
 import type { NodeKeys } from '../../src/node/data-folder.js';
 import { scratchFolder } from '../lab/files.js';
 import { SimCluster } from './cluster.js';

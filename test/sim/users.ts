@@ -3,7 +3,7 @@ import { CHUNK_BYTES } from '../../src/base/chunks.js';
 import { sleep } from '../../src/base/clock.js';
 import { hasCode, present } from '../../src/base/errors.js';
 import { blake3 } from '../../src/base/hash.js';
-import type { Session } from '../../src/client/session.js';
+import type { Session } from '../../src/client/cluster/session.js';
 import { LanStore } from '../../src/client/store.js';
 import { contactOf } from '../../src/node/context.js';
 import { invoke } from '../../src/protocol/invoke.js';

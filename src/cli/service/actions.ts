@@ -2,7 +2,7 @@
 import { resolve } from 'node:path';
 import type { Command } from 'commander';
 import { listed } from '../../base/text.js';
-import { defaultHome } from '../../client/profile.js';
+import { defaultHome } from '../../client/cluster/profile.js';
 import { checkRemote, networkOptions, readToken, type Reporting } from '../arguments.js';
 import { type ConfigValues, KEYS, PATH_KEYS } from '../config-file.js';
 import { interruption } from '../interrupt.js';

@@ -5,7 +5,7 @@ import { chmod, mkdir, open, readFile, rename, rm, symlink } from 'node:fs/promi
 import { dirname, join, resolve } from 'node:path';
 import { promisify } from 'node:util';
 import { errnoOf, LanStoreError, messageOf } from '../../base/errors.js';
-import { localFailure } from '../../client/local/failures.js';
+import { localFailure } from '../../client/files/local/failures.js';
 import { PARTIAL_SUFFIX, syncFolder } from '../../persist/durable-file.js';
 
 export interface Account {

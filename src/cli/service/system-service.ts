@@ -4,7 +4,7 @@ import { dirname, join, resolve } from 'node:path';
 import { sleep, systemClock } from '../../base/clock.js';
 import { LanStoreError } from '../../base/errors.js';
 import { decodeText } from '../../base/text.js';
-import { defaultHome } from '../../client/profile.js';
+import { defaultHome } from '../../client/cluster/profile.js';
 import { checkInterfaceExists } from '../../mcast/interfaces.js';
 import { checkBandwidthLimits } from '../../node/bandwidth.js';
 import { DataFolder } from '../../node/data-folder.js';

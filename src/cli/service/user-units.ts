@@ -3,7 +3,7 @@ import { readdirSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { basename, join, resolve } from 'node:path';
 import { derive } from '../../base/hash.js';
-import { defaultHome, fromEnvironment, loadProfile } from '../../client/profile.js';
+import { defaultHome, fromEnvironment, loadProfile } from '../../client/cluster/profile.js';
 import { type Machine, runProgram } from './machine.js';
 import { shipped, unitWord, withCommand } from './unit-file.js';
 

@@ -12,12 +12,12 @@ import { Endpoint } from '../../mcast/endpoint.js';
 import { calls } from '../../protocol/calls.js';
 import { checkAdmin } from '../../security/access.js';
 import { identityFrom, KEY_BYTES } from '../../security/keys.js';
-import { lookUp } from '../listing.js';
-import { localFailure } from '../local/failures.js';
+import { lookUp } from '../files/listing.js';
+import { localFailure } from '../files/local/failures.js';
 import { Remote } from '../remote.js';
-import type { Abortable } from '../session.js';
-import { LocalShelf } from './local-shelf.js';
-import { Porter } from './porter.js';
+import type { Abortable } from '../cluster/session.js';
+import { LocalShelf } from './local-export.js';
+import { Porter } from './export-server.js';
 
 export interface ExposeOptions extends Abortable {
   readOnly?: boolean | undefined;
@@ -138,7 +138,7 @@ export async function attach(
     );
   const { user } = await remote.session.link.lookup('describeUser', {}, signal);
   checkAdmin({ ...user, isDisabled: user.disabled });
-  const { DavServer } = await import('./dav-server.js');
+  const { DavServer } = await import('./dav-export.js');
   const { type } = await new DavServer(parsed.href).stat('/', signal).catch((error: unknown) => {
     throw hasCode(error, 'not-found')
       ? new LanStoreError('not-found', `${parsed.host} has nothing at ${parsed.pathname}.`)

@@ -15,11 +15,11 @@ import {
 import type { OperationOf } from '../../protocol/operations.js';
 import type { Entry } from '../../protocol/records.js';
 import { KEY_BYTES } from '../../security/keys.js';
-import type { Blocks, Change, FileFacts } from '../backend.js';
-import type { Piece, WantedContent } from '../download.js';
-import { type Listed, listingsOf, ownerAway } from '../listing.js';
-import { Session } from '../session.js';
-import { changedMeanwhile, openBlock, sealBlock } from './shelf.js';
+import type { Blocks, Change, FileFacts } from '../files/backend.js';
+import type { Piece, WantedContent } from '../read/download.js';
+import { type Listed, listingsOf, ownerAway } from '../files/listing.js';
+import { Session } from '../cluster/session.js';
+import { changedMeanwhile, openBlock, sealBlock } from './export-backend.js';
 
 /** Blocks of one file that are on their way at once. */
 const READ_AHEAD = 4;

@@ -6,7 +6,7 @@ import { isWithin, nameKey } from '../../base/paths.js';
 import { systemRandom } from '../../base/random.js';
 import { DAY_MS, HOUR_MS } from '../../base/units.js';
 import { childrenOf, formatXml, soundXml } from '../../base/xml.js';
-import { writeFrom } from '../../client/streams.js';
+import { writeFrom } from '../../client/files/streams.js';
 import type { Lock } from '../../protocol/gateway-calls.js';
 import { checkConditions, etagOf } from '../conditions.js';
 import { HttpError } from '../http-error.js';

@@ -13,8 +13,8 @@ import {
   type XmlElement,
 } from '../../base/xml.js';
 import { PAGE_PROPERTY_ENTRIES } from '../../client/bearer.js';
-import type { Listed } from '../../client/listing.js';
-import { type UserRoom, userRoomOf } from '../../client/room.js';
+import type { Listed } from '../../client/files/listing.js';
+import { type UserRoom, userRoomOf } from '../../client/files/quota.js';
 import type { Lock } from '../../protocol/gateway-calls.js';
 import type { Property } from '../../protocol/records.js';
 import { checkConditions, etagOf, httpDate } from '../conditions.js';

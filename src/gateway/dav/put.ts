@@ -1,10 +1,10 @@
 import { throwIfAborted } from '../../base/abort.js';
 import { KIB, MIB } from '../../base/limits.js';
 import { OUTSIDE_BLOCK_BYTES } from '../../client/bearer.js';
-import { MOST_INDEX_BYTES } from '../../client/chunk-index.js';
-import type { Listed } from '../../client/listing.js';
-import { BLOCK_BYTES } from '../../client/saver.js';
-import { writeFrom } from '../../client/streams.js';
+import { MOST_INDEX_BYTES } from '../../client/write/chunk-index.js';
+import type { Listed } from '../../client/files/listing.js';
+import { BLOCK_BYTES } from '../../client/write/saver.js';
+import { writeFrom } from '../../client/files/streams.js';
 import type { Property } from '../../protocol/records.js';
 import { checkConditions, etagOf, noteServed } from '../conditions.js';
 import type { Exchange } from '../exchange.js';

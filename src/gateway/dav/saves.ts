@@ -3,8 +3,8 @@ import { systemClock } from '../../base/clock.js';
 import { hasCode, present } from '../../base/errors.js';
 import { nameKey } from '../../base/paths.js';
 import { MINUTE_MS } from '../../base/units.js';
-import { copy } from '../../client/history.js';
-import { findIfThere, type Listed } from '../../client/listing.js';
+import { copy } from '../../client/files/history.js';
+import { findIfThere, type Listed } from '../../client/files/listing.js';
 import type { DavRequest } from './request.js';
 
 const REMEMBERED_MS = MINUTE_MS;

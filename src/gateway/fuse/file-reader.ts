@@ -2,8 +2,8 @@ import { Scope } from '../../base/abort.js';
 import { unwatched } from '../../base/deferred.js';
 import { present } from '../../base/errors.js';
 import { KIB, MIB } from '../../base/limits.js';
-import type { Listed } from '../../client/listing.js';
-import { LiveView } from '../../client/offline/live-view.js';
+import type { Listed } from '../../client/files/listing.js';
+import { LiveView } from '../../client/sync/offline/live-view.js';
 
 /** The kernel's reads come a little out of order, so this much behind and ahead is served by the same stream. */
 const NEAR_BYTES = 2 * MIB;

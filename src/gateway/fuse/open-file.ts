@@ -3,12 +3,12 @@ import { join } from 'node:path';
 import type { Clock } from '../../base/clock.js';
 
 import { MIB } from '../../base/limits.js';
-import type { FileFacts } from '../../client/backend.js';
-import { cacheNameOf } from '../../client/download.js';
-import type { Listed } from '../../client/listing.js';
-import { breather } from '../../client/local/breather.js';
-import { temporaryBeside } from '../../client/local/temporary.js';
-import { LiveView } from '../../client/offline/live-view.js';
+import type { FileFacts } from '../../client/files/backend.js';
+import { cacheNameOf } from '../../client/read/download.js';
+import type { Listed } from '../../client/files/listing.js';
+import { breather } from '../../client/files/local/breather.js';
+import { temporaryBeside } from '../../client/files/local/temporary.js';
+import { LiveView } from '../../client/sync/offline/live-view.js';
 import { FileReader } from './file-reader.js';
 
 const BLOCK_BYTES = MIB;

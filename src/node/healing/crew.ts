@@ -3,7 +3,7 @@ import { hasCode, messageOf, present } from '../../base/errors.js';
 import { packIdFor } from '../../base/ids.js';
 import { SECOND_MS } from '../../base/units.js';
 import type { CommandOf, Pack } from '../../catalog/types.js';
-import { Penalties } from '../../client/penalties.js';
+import { Penalties } from '../../shards/penalties.js';
 import { ShardLayout } from '../../fec/layout.js';
 import { batchesOf } from '../../fec/stripes.js';
 import type { RequestOf, ResponseOf, Round } from '../../protocol/calls.js';

@@ -1,7 +1,7 @@
 import { hasCode, LanStoreError, present } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
 import type { Pack } from '../../catalog/types.js';
-import { raceShards } from '../../client/shard-race.js';
+import { raceShards } from '../../shards/shard-race.js';
 import { ShardLayout } from '../../fec/layout.js';
 import {
   batchesOf,

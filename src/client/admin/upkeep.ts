@@ -1,0 +1,237 @@
+/** An admin's requests that take a while: each is made once, and then watched in the status. */
+import { sleep } from '../../base/clock.js';
+import { hasCode, LanStoreError } from '../../base/errors.js';
+import { MAX_EVENTS, MAX_LABEL_BYTES } from '../../base/limits.js';
+import { listed } from '../../base/text.js';
+import { plural } from '../../base/units.js';
+import type { RequestOf } from '../../protocol/calls.js';
+import {
+  type ClusterStatus,
+  isDrained,
+  type Preview,
+  tightestNeed,
+} from '../../protocol/status.js';
+import { type ClusterEvent, readEvents } from './monitoring.js';
+import type { Session } from '../cluster/session.js';
+
+export { isDrained, tightestNeed };
+
+const POLL_MS = 500;
+/** With nothing left that repair could do for this long, the wait is in vain. */
+const STUCK_MS = 30_000;
+
+export interface WaitOptions {
+  /** Resolve only once the work is done. It goes on either way. */
+  wait?: boolean | undefined;
+  onStatus?: ((status: ClusterStatus) => void) | undefined;
+  signal?: AbortSignal | undefined;
+}
+
+export interface ScrubReport {
+  /** The rest is known only with `wait`. */
+  number: number;
+  badShards?: number;
+  /** Bad shards that could not be repaired. */
+  unrepairedShards?: number;
+  /** Those of them that belong to old versions and removed files that are lost for good. */
+  lostOldShards?: number;
+  /** Packs of old versions and removed files that it has found to be lost. */
+  lostOldPacks?: number;
+  /** What it has found amiss in the members' logs and catalogs. */
+  metadataFindings?: string[];
+  /** The nodes that are down. They scrub when they are back. */
+  absentNodes?: string[];
+}
+
+/** Resolves with the first status that `isDone`, or with the last if repair is stuck and `needsRepair`. */
+async function watch(
+  session: Session,
+  options: WaitOptions,
+  isDone: (status: ClusterStatus) => boolean,
+  needsRepair: boolean,
+): Promise<ClusterStatus> {
+  const { clock, link } = session;
+  return session.within(options.signal, async (signal) => {
+    for (let last = { bytesLeft: -1, sinceMs: 0 }; ;) {
+      const { status } = await link.askLeader('status', { stale: false }, signal);
+      options.onStatus?.(status);
+      const { bytesLeft, bytesPerSecond } = status.repair;
+      if (bytesLeft !== last.bytesLeft || bytesPerSecond > 0)
+        last = { bytesLeft, sinceMs: clock.nowMs() };
+      if (isDone(status) || (needsRepair && clock.nowMs() - last.sinceMs > STUCK_MS)) return status;
+      await sleep(clock, POLL_MS, signal);
+    }
+  });
+}
+
+async function metadataEvents(session: Session, signal?: AbortSignal): Promise<ClusterEvent[]> {
+  const events = await session.within(signal, (within) =>
+    readEvents(session, { limit: MAX_EVENTS }, within),
+  );
+  return events.filter(({ kind }) => kind === 'metadata' || kind === 'fork');
+}
+
+export async function scrub(session: Session, options: WaitOptions): Promise<ScrubReport> {
+  const before = options.wait
+    ? await watch(session, { signal: options.signal }, () => true, false)
+    : undefined;
+  const earlier = before ? await metadataEvents(session, options.signal) : [];
+  const { number } = await session.within(options.signal, (signal) =>
+    session.link.change('requestScrub', {}, signal),
+  );
+  if (!before) return { number };
+  const { nodes } = await watch(
+    session,
+    options,
+    (status) =>
+      status.nodes.every(({ state, scrub }) => state === 'down' || (scrub?.number ?? 0) >= number),
+    false,
+  );
+  const badShards = nodes.reduce((sum, node) => sum + (node.scrub?.found ?? 0), 0);
+  // The report that says that a scrub has finished may be seen before its findings are in the log.
+  if (badShards > 0) await sleep(session.clock, 2 * POLL_MS, options.signal);
+  const {
+    shards,
+    lostOldPacks = 0,
+    lostOldShards = 0,
+    disputedCatalogs,
+  } = await watch(
+    session,
+    options,
+    ({ shards, repair }) => shards.invalid === 0 || repair.packsLeft === 0,
+    true,
+  );
+  const metadataFindings = (await metadataEvents(session, options.signal))
+    .filter(({ atMs }) => !earlier.some((event) => event.atMs === atMs))
+    .map(({ message }) => message);
+  if (disputedCatalogs)
+    metadataFindings.push(
+      `The catalogs differ, as seen by ${listed(disputedCatalogs)}. Switch on another member, which can tell which is right.`,
+    );
+  return {
+    number,
+    badShards,
+    ...(metadataFindings.length > 0 && { metadataFindings }),
+    unrepairedShards: shards.invalid + lostOldShards,
+    ...(lostOldShards > 0 && { lostOldShards }),
+    ...(lostOldPacks > (before.lostOldPacks ?? 0) && {
+      lostOldPacks: lostOldPacks - (before.lostOldPacks ?? 0),
+    }),
+    absentNodes: nodes.filter(({ state }) => state === 'down').map(({ name }) => name),
+  };
+}
+
+export interface CollectionReport {
+  number: number;
+  /** The rest is known only with `wait`. What the nodes that are up hold less than before. */
+  freedBytes?: number;
+  /** Shards that are no longer needed, and go after `gc.grace`. */
+  surplusShards?: number;
+  /** The nodes that are down. They free their shards when they are back. */
+  absentNodes?: string[];
+}
+
+export async function collect(session: Session, options: WaitOptions): Promise<CollectionReport> {
+  const before = options.wait
+    ? await watch(session, { signal: options.signal }, () => true, false)
+    : undefined;
+  const { number } = await session.within(options.signal, (signal) =>
+    session.link.change('requestCollection', {}, signal),
+  );
+  if (!before) return { number };
+  const { nodes, shards } = await watch(
+    session,
+    options,
+    (status) =>
+      status.nodes.every(({ state, collected = 0 }) => state === 'down' || collected >= number),
+    false,
+  );
+  const freedBytes = nodes.reduce(
+    (sum, { name, state, usedBytes }) =>
+      sum +
+      (state === 'up'
+        ? (before.nodes.find((node) => node.name === name)?.usedBytes ?? usedBytes) - usedBytes
+        : 0),
+    0,
+  );
+  return {
+    number,
+    freedBytes: Math.max(0, freedBytes),
+    surplusShards: shards.surplus,
+    absentNodes: nodes.filter(({ state }) => state === 'down').map(({ name }) => name),
+  };
+}
+
+/** Undefined from a leader of release 0.1, which cannot tell. */
+export async function preview(
+  session: Session,
+  change: RequestOf<'preview'>['change'],
+  signal: AbortSignal | undefined,
+): Promise<Preview | undefined> {
+  if (change.kind === 'standing') checkNodeName(change.name);
+  else if (Buffer.byteLength(change.code) > MAX_LABEL_BYTES)
+    throw new LanStoreError('invalid-argument', `A code has at most ${MAX_LABEL_BYTES} bytes.`);
+  try {
+    const answer = await session.within(signal, (within) =>
+      session.link.askLeader('preview', { change }, within),
+    );
+    return answer.preview;
+  } catch (error) {
+    if (hasCode(error, 'newer-format')) return undefined;
+    throw error;
+  }
+}
+
+function checkNodeName(name: string): void {
+  if (Buffer.byteLength(name) > 2 * MAX_LABEL_BYTES)
+    throw new LanStoreError('not-found', 'No node has so long a name.');
+}
+
+export async function setStanding(
+  session: Session,
+  name: string,
+  standing: 'active' | 'draining' | 'removed',
+  { signal, force = false }: { signal?: AbortSignal | undefined; force?: boolean | undefined },
+): Promise<void> {
+  checkNodeName(name);
+  const { formerM, m, warning, warnings } = await session.within(signal, (within) =>
+    session.link.change('setStanding', { name, standing, force }, within),
+  );
+  for (const sentence of warnings ?? []) session.warn(sentence);
+  if (warnings) return;
+  // A leader of release 0.1 leaves the words to its client.
+  if (warning !== undefined) session.warn(warning);
+  if (m < formerM)
+    session.warn(
+      `With one node fewer, code auto has m = ${m}: data will survive ${plural(m, 'failure')} and not ${formerM}.${m > 0 ? ` To keep that, run "lanstore config set code 10+${formerM}".` : ' Add a node.'}`,
+    );
+}
+
+export async function drainNode(
+  session: Session,
+  name: string,
+  options: WaitOptions,
+): Promise<void> {
+  await setStanding(session, name, 'draining', options);
+  if (!options.wait) return;
+  const isEmpty = ({ nodes }: ClusterStatus): boolean =>
+    nodes.every((node) => node.name !== name || isDrained(node));
+  const last = await watch(session, options, isEmpty, true);
+  if (isEmpty(last)) return;
+  throw new LanStoreError(
+    'unavailable',
+    `${name} cannot give its shards and its seat away now: the other nodes are down, too few or too full, or an upload is unfinished. It keeps draining. ${last.warnings.join(' ') || 'See "lanstore status".'}`,
+  );
+}
+
+/** A node that is up is drained first. The shards of one that is down are rebuilt afterwards. */
+export async function removeNode(
+  session: Session,
+  name: string,
+  options: Omit<WaitOptions, 'wait'> & { force?: boolean | undefined },
+): Promise<void> {
+  const { nodes } = await watch(session, options, () => true, false);
+  if (nodes.some((node) => node.name === name && node.state === 'up'))
+    await drainNode(session, name, { ...options, wait: true });
+  await setStanding(session, name, 'removed', options);
+}

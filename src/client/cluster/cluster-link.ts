@@ -1,0 +1,310 @@
+import { abortable, Scope, throwIfAborted } from '../../base/abort.js';
+import { type Clock, every, sleep } from '../../base/clock.js';
+import { hasCode, LanStoreError } from '../../base/errors.js';
+import type { Random } from '../../base/random.js';
+import type { Address } from '../../mcast/address.js';
+import type { Connection } from '../../mcast/connection.js';
+import type { Endpoint } from '../../mcast/endpoint.js';
+import type {
+  CallName,
+  ChangeName,
+  Holder,
+  LookupName,
+  RequestOf,
+  ResponseOf,
+} from '../../protocol/calls.js';
+import { type CallOptions, invoke } from '../../protocol/invoke.js';
+import { Trust } from '../../security/trust.js';
+import { withinRateLimit } from './rate-limit-retry.js';
+import { Scout } from './leader-finder.js';
+
+const NO_CATALOG =
+  'The nodes that answer have no usable catalog: it is damaged, or they have just joined. Switch on another member. If there is none, see docs/metadata.md.';
+/** With the time to find out why, a failure is reported within 10 s. */
+const PATIENCE_MS = 7000;
+/** Longer than an election takes. After it, a lookup makes do without a leader. */
+const ELECTION_MS = 3500;
+/** Work that has begun waits this long for a new leader, as long as some node answers. */
+const HANDOVER_MS = 20_000;
+/** While nodes answer and none leads, a client that has not begun its work gives up after this. */
+const LEADERLESS_MS = 5000;
+/** While the leader keeps a call waiting, the client looks this often for a successor. */
+const SUCCESSOR_MS = 300;
+const RETRY_PAUSE_MS = 50;
+const RECHECK_MS = 2000;
+
+export interface LinkParts {
+  clock: Clock;
+  random: Random;
+  endpoint: Endpoint;
+  /** Left out for a guest, who is told no bulletin. */
+  trust: Trust | undefined;
+  peers: () => Promise<Address[]>;
+  isOffline?: boolean | undefined;
+  onWarning?: ((message: string) => void) | undefined;
+}
+
+/** Gets calls to the node that can answer them, across elections and lost machines. */
+export class ClusterLink {
+  readonly #scout: Scout;
+  /** Answers lookups while there is no leader. */
+  #standIn: Buffer | undefined;
+  #recheckAtMs = 0;
+  #hasHadLeader = false;
+
+  constructor(private readonly parts: LinkParts) {
+    this.#scout = new Scout(parts.clock, parts.random, parts.endpoint, parts.trust, parts.peers);
+  }
+
+  /** A change applies once, however often it has to be sent. */
+  change<N extends ChangeName>(
+    name: N,
+    fields: Omit<RequestOf<N>, 'request'>,
+    signal?: AbortSignal,
+  ): Promise<ResponseOf<N>> {
+    return this.askLeader(
+      name,
+      { ...fields, request: this.parts.random.bytes(16) } as RequestOf<N>,
+      signal,
+    );
+  }
+
+  async askLeader<N extends CallName>(
+    name: N,
+    request: RequestOf<N>,
+    signal?: AbortSignal,
+  ): Promise<ResponseOf<N>> {
+    const sent = { times: 0 };
+    const patienceMs = this.#hasHadLeader ? HANDOVER_MS : LEADERLESS_MS;
+    const answer = await this.#tryLeader(patienceMs, signal, (connection, attempt) => {
+      sent.times++;
+      return this.#invoke(connection, name, request, { signal: attempt });
+    });
+    if (answer) return answer;
+    this.#hasHadLeader = false;
+    const { code, message } = await this.#whyNoLeader(signal);
+    const doubt =
+      sent.times > 0 && name === 'publish'
+        ? ' The last change may or may not have taken effect.'
+        : '';
+    throw new LanStoreError(code, message + doubt);
+  }
+
+  /** Without a leader the answer comes from the freshest member, and is marked as possibly stale. */
+  async lookup<N extends LookupName>(
+    name: N,
+    fields: Omit<RequestOf<N>, 'stale'>,
+    signal?: AbortSignal,
+  ): Promise<ResponseOf<N> & { stale: boolean }> {
+    const ask = async (
+      connection: Connection,
+      stale: boolean,
+      attempt = signal,
+    ): Promise<ResponseOf<N> & { stale: boolean }> => ({
+      ...(await this.#invoke(connection, name, { ...fields, stale } as RequestOf<N>, {
+        signal: attempt,
+      })),
+      stale,
+    });
+    if (this.#standIn) this.#recheck();
+    if (!this.#standIn || this.#scout.leader) {
+      const answer = await this.#tryLeader(ELECTION_MS, signal, (connection, attempt) =>
+        ask(connection, false, attempt),
+      );
+      if (answer) return answer;
+    }
+    return this.#askStandIn(signal, (connection) => ask(connection, true), true);
+  }
+
+  /** For a call that may as well be lost. */
+  tellLeader<N extends CallName>(name: N, request: RequestOf<N>): void {
+    const connection = this.#scout.leader && this.parts.endpoint.connectionTo(this.#scout.leader);
+    if (connection) invoke(connection, name, request).catch(() => undefined);
+  }
+
+  /** Calls a node that holds shards, or the owner of something exposed. */
+  async askHolder<
+    N extends 'readShard' | 'writeShard' | 'relayPack' | 'checkShard' | 'ping' | 'runErrand',
+  >(
+    holder: Pick<Holder, 'contact'>,
+    name: N,
+    request: RequestOf<N>,
+    options: CallOptions & { signal: AbortSignal },
+  ): Promise<ResponseOf<N> & { body: Buffer }> {
+    const { endpoint } = this.parts;
+    const { key } = holder.contact;
+    if (!endpoint.connectionTo(key)) endpoint.book.learn(holder.contact);
+    const connection = await abortable(endpoint.connect(key), options.signal).catch(
+      (error: unknown) => {
+        // Other holders will do.
+        throw hasCode(error, 'incompatible')
+          ? new LanStoreError('unreachable', error.message)
+          : error;
+      },
+    );
+    return this.#invoke(connection, name, request, options);
+  }
+
+  /** The nodes that answer within this time. */
+  async sightAll(durationMs: number, signal: AbortSignal): Promise<Buffer[]> {
+    const { clock } = this.parts;
+    for (const untilMs = clock.nowMs() + durationMs; clock.nowMs() < untilMs;)
+      await Promise.all([this.#scout.search(signal, true), sleep(clock, SUCCESSOR_MS, signal)]);
+    return this.#scout.sighted();
+  }
+
+  /** Members are in sight, and none of them has a catalog. */
+  get seesOnlyEmptyMembers(): boolean {
+    return this.#scout.seesOnlyEmptyMembers;
+  }
+
+  /** Has the next call ask for a newer bulletin first. */
+  expireBulletin(): void {
+    this.#scout.expireBulletin();
+  }
+
+  close(): void {
+    this.#scout.close();
+  }
+
+  #invoke<N extends CallName>(
+    connection: Connection,
+    name: N,
+    request: RequestOf<N>,
+    options: CallOptions,
+  ): Promise<ResponseOf<N> & { body: Buffer }> {
+    return withinRateLimit(this.parts.clock, options.signal, () =>
+      invoke(connection, name, request, options),
+    );
+  }
+
+  /** Undefined if no leader answers in time. `patienceMs` holds while other nodes do answer. */
+  async #tryLeader<T>(
+    patienceMs: number,
+    signal: AbortSignal | undefined,
+    call: (connection: Connection, attempt: AbortSignal) => Promise<T>,
+  ): Promise<T | undefined> {
+    const { clock, isOffline } = this.parts;
+    if (isOffline)
+      throw new LanStoreError(
+        'unreachable',
+        'That needs the cluster. Run it without --offline and LANSTORE_OFFLINE.',
+      );
+    const startMs = clock.nowMs();
+    let failedAtMs: number | undefined;
+    for (;;) {
+      throwIfAborted(signal);
+      if (!this.#scout.leader) await this.#scout.search(signal);
+      const key = this.#scout.leader;
+      try {
+        if (key) {
+          const answer = await this.#whileLeading(key, signal, async (attempt) =>
+            call(await this.#scout.connect(key, attempt), attempt),
+          );
+          [this.#hasHadLeader, this.#standIn] = [true, undefined];
+          return answer;
+        }
+      } catch (error) {
+        if (!hasCode(error, 'unreachable', 'not-leader', 'busy')) throw error;
+        if (key && this.#scout.leader?.equals(key)) this.#scout.leader = undefined;
+        failedAtMs ??= clock.nowMs();
+        await sleep(clock, RETRY_PAUSE_MS, signal);
+      }
+      const limitMs = this.#scout.sighted().length > 0 ? patienceMs : PATIENCE_MS;
+      if (clock.nowMs() > Math.max(startMs + limitMs, (failedAtMs ?? 0) + ELECTION_MS))
+        return undefined;
+    }
+  }
+
+  /** A dead leader's channel takes longer to fail than its successor takes to be elected. */
+  async #whileLeading<T>(
+    key: Buffer,
+    signal: AbortSignal | undefined,
+    work: (attempt: AbortSignal) => Promise<T>,
+  ): Promise<T> {
+    const scope = new Scope(signal);
+    const stopLooking = every(this.parts.clock, SUCCESSOR_MS, () => {
+      void this.#scout.search().then(() => {
+        if (this.#scout.leader?.equals(key) === false)
+          scope.end(new LanStoreError('not-leader', 'Another node leads now.'));
+      });
+    });
+    try {
+      return await work(scope.signal);
+    } finally {
+      stopLooking();
+      scope.end();
+    }
+  }
+
+  async #askStandIn<T>(
+    signal: AbortSignal | undefined,
+    call: (connection: Connection) => Promise<T>,
+    warns: boolean,
+  ): Promise<T> {
+    for (let tries = 0; tries < 3; tries++) {
+      if (tries > 0) await this.#scout.search(signal);
+      const isNew = !this.#standIn;
+      const key = (this.#standIn ??= await this.#scout.freshestMember(signal));
+      if (!key) break;
+      if (isNew && warns)
+        this.parts.onWarning?.('The cluster has no leader, so what it answers may be stale.');
+      try {
+        return await call(await this.#scout.connect(key, signal));
+      } catch (error) {
+        if (!hasCode(error, 'unreachable')) throw error;
+        this.#standIn = undefined;
+      }
+    }
+    throw this.#noAnswer();
+  }
+
+  #recheck(): void {
+    if (this.parts.clock.nowMs() < this.#recheckAtMs) return;
+    this.#recheckAtMs = this.parts.clock.nowMs() + RECHECK_MS;
+    void this.#scout.search();
+  }
+
+  async #whyNoLeader(signal: AbortSignal | undefined): Promise<LanStoreError> {
+    if (this.#scout.sighted().length === 0) return this.#noAnswer();
+    const { endpoint, trust } = this.parts;
+    if (!trust && endpoint.mismatch) throw endpoint.mismatch;
+    // A guest may not ask, and gets the general answer.
+    const answer =
+      trust &&
+      (await this.#askStandIn(
+        signal,
+        (connection) => invoke(connection, 'status', { stale: true }, { signal }),
+        false,
+      ).catch((error: unknown) => {
+        if (hasCode(error, 'revoked', 'incompatible')) throw error;
+      }));
+    throwIfAborted(signal);
+    this.#standIn = undefined;
+    return new LanStoreError(
+      'unavailable',
+      answer?.status.warnings[0] ??
+        (this.#scout.seesOnlyEmptyMembers
+          ? NO_CATALOG
+          : 'The cluster has no leader. Switch on more of its nodes.'),
+    );
+  }
+
+  #noAnswer(): LanStoreError {
+    const { endpoint } = this.parts;
+    if (endpoint.mismatch) return endpoint.mismatch;
+    if (endpoint.ignored.newerFormat > 0) {
+      return new LanStoreError(
+        'newer-format',
+        'The nodes run a later release of LanStore. Upgrade this one.',
+      );
+    }
+    if (this.#scout.seesOnlyEmptyMembers) return new LanStoreError('unreachable', NO_CATALOG);
+    const from = endpoint.network.addresses()[0]?.host;
+    return new LanStoreError(
+      'unreachable',
+      `No node of the cluster answers ${from === undefined ? '(this machine has no network address)' : `(asked from ${from})`}. ` +
+        'Check that "lanstore serve" is running. Where multicast is filtered, name a node with LANSTORE_PEER=ADDRESS, or with --peer on login and serve.',
+    );
+  }
+}

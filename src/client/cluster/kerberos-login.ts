@@ -1,0 +1,107 @@
+import { throwIfAborted } from '../../base/abort.js';
+import { hasCode, LanStoreError } from '../../base/errors.js';
+import { listed } from '../../base/text.js';
+import type { Connection } from '../../mcast/connection.js';
+import { TOKEN_PART_BYTES } from '../../protocol/access-calls.js';
+import type { CallName, RequestOf, ResponseOf } from '../../protocol/calls.js';
+import { invoke } from '../../protocol/invoke.js';
+import {
+  bindingOf,
+  hostOfService,
+  type InitiatedContext,
+  kerberosInitiator,
+} from '../../security/kerberos.js';
+import { KEY_BYTES, kerberosDoorKey } from '../../security/keys.js';
+import { enrol, type Login, type LoginOptions } from './login.js';
+import { withinRateLimit } from './rate-limit-retry.js';
+import type { Session } from './session.js';
+
+const LISTEN_MS = 900;
+const MOST_ROUNDS = 6;
+/** Of those that answer, so many are asked for their service. */
+const MOST_DOORS = 16;
+
+export interface KerberosLoginOptions extends LoginOptions {
+  /** `lanstore/NAME`, or just NAME. Needed only where several clusters take Kerberos logins. */
+  service?: string | undefined;
+}
+
+interface Door {
+  connection: Connection;
+  host: string;
+}
+
+/** Enrols this device with the Kerberos ticket that the user has. The realm's KDC vouches for the cluster. */
+export async function loginWithKerberos(options: KerberosLoginOptions = {}): Promise<Login> {
+  const initiate = kerberosInitiator();
+  const doorway = {
+    cluster: { discovery: kerberosDoorKey(), authority: Buffer.alloc(KEY_BYTES) },
+    addresses: [],
+  };
+  return enrol(doorway, options, async (session, name) => {
+    const { connection, host } = await findDoor(session, options);
+    return authenticate(session, connection, await initiate(host), name, options.signal);
+  });
+}
+
+async function findDoor(
+  session: Session,
+  { service, signal }: KerberosLoginOptions,
+): Promise<Door> {
+  const wanted = service
+    ?.trim()
+    .replace(/^lanstore[/@]/, '')
+    .replace(/@.*/, '');
+  const knock = async (key: Buffer): Promise<Door[]> => {
+    try {
+      const connection = await session.endpoint.connect(key);
+      const host = hostOfService(
+        (await invoke(connection, 'kerberosService', {}, { signal })).service,
+      );
+      return host === undefined ? [] : [{ connection, host }];
+    } catch (error) {
+      if (hasCode(error, 'internal')) throw error;
+      return [];
+    }
+  };
+  let hosts: string[] = [];
+  for (let round = 0; round < MOST_ROUNDS; round++) {
+    const keys = await session.within(signal, (within) => session.link.sightAll(LISTEN_MS, within));
+    const doors = (await Promise.all(keys.slice(0, MOST_DOORS).map(knock))).flat();
+    throwIfAborted(signal);
+    hosts = [...new Set(doors.map(({ host }) => `lanstore/${host}`))].sort();
+    if (wanted === undefined && hosts.length > 1)
+      throw new LanStoreError(
+        'invalid-argument',
+        `Several services take Kerberos logins here: ${listed(hosts)}. Name one after --kerberos.`,
+      );
+    const door = doors.find(({ host }) => host === (wanted ?? host));
+    if (door) return door;
+  }
+  throw new LanStoreError(
+    'unreachable',
+    hosts.length > 0
+      ? `No node answers for lanstore/${wanted ?? ''}, only for ${listed(hosts)}.`
+      : 'No node takes Kerberos logins here. An admin starts a member with "lanstore serve --keytab FILE". Where multicast is filtered, name that node with --peer.',
+  );
+}
+
+export async function authenticate(
+  { clock, key }: Session,
+  connection: Connection,
+  security: InitiatedContext,
+  name: string,
+  signal?: AbortSignal,
+): Promise<ResponseOf<'kerberosProve'>> {
+  const ask = <N extends CallName>(call: N, request: RequestOf<N>): Promise<ResponseOf<N>> =>
+    withinRateLimit(clock, signal, () => invoke(connection, call, request, { signal }));
+  let rest = security.token;
+  for (; rest.length > TOKEN_PART_BYTES; rest = rest.subarray(TOKEN_PART_BYTES))
+    await ask('kerberosOffer', { part: rest.subarray(0, TOKEN_PART_BYTES), isLast: false });
+  const { token, proof } = await ask('kerberosOffer', { part: rest, isLast: true });
+  const [theirs, ours] = [
+    bindingOf('node', key, connection.peer.key),
+    bindingOf('device', key, connection.peer.key),
+  ];
+  return ask('kerberosProve', { proof: await security.finish(token, proof, theirs, ours), name });
+}

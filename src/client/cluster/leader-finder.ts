@@ -1,0 +1,294 @@
+import { abortable, Scope } from '../../base/abort.js';
+import { type Clock, sleep } from '../../base/clock.js';
+import { decode } from '../../base/codec.js';
+import { type Deferred, deferred } from '../../base/deferred.js';
+import { hasCode } from '../../base/errors.js';
+import type { Contact } from '../../mcast/address-book.js';
+import type { Address } from '../../mcast/address.js';
+import { Connection } from '../../mcast/connection.js';
+import type { Endpoint } from '../../mcast/endpoint.js';
+import type { Random } from '../../base/random.js';
+import { invoke } from '../../protocol/invoke.js';
+import { bulletinCodec, Trust } from '../../security/trust.js';
+import { GroupListener } from './group-listener.js';
+
+const FIRST_ROUND_MS = 25;
+const LONGEST_ROUND_MS = 250;
+/** Known nodes asked by unicast in one round, in turn. */
+const ASKED_NODES = 24;
+const SIGHTING_LIFE_MS = 3000;
+const FULL_QUERY_MS = 1000;
+/** How long members get to tell how much of the log they have applied, once one of them has. */
+const POLL_MS = 1000;
+/** While none has: longer than it takes to give up a channel from before a member's restart. */
+const LONGEST_POLL_MS = 5000;
+/** After this long without an answer from the freshest member, the next ones are asked too. */
+const NEXT_MEMBER_MS = 150;
+/** A leader that keeps a call waiting answers a ping more often than this. */
+const LEADER_SILENT_MS = 500;
+/** So many rounds in a row find no leader before answers are asked for by multicast too. */
+const UNICAST_ROUNDS = 2;
+/** From this round on, and once in so many, nodes of release 0.1.0 are asked for that in their way. */
+const PROBE_ROUNDS = 6;
+/** A client that keeps running asks this often whether nodes have been removed. */
+const BULLETIN_MS = 60_000;
+
+interface Sighted {
+  key: Buffer;
+  atMs: number;
+  /** What its hellos claim, which only a channel can confirm. */
+  appliedSlot: number | undefined;
+}
+
+/** Finds the nodes that are up, and the leader among them. */
+export class Scout {
+  /** A node that said it leads, until a call to it fails. */
+  leader: Buffer | undefined;
+  readonly #sightings = new Map<string, Sighted>();
+  readonly #groups: GroupListener;
+  #round: Deferred<undefined> | undefined;
+  #claim = { term: 0, isSealed: false };
+  /** The last key that claimed to lead, and was no member. */
+  #impostor: { key: Buffer; untilMs: number } | undefined;
+  #bulletinAtMs = new WeakMap<Connection, number>();
+  #fullQueryAtMs = 0;
+  #guideCount = 0;
+  #roundMs = FIRST_ROUND_MS;
+  #askedSoFar = 0;
+  #fruitlessRounds = 0;
+  #peerAddresses: Address[] = [];
+  #isLookingUp = false;
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly random: Random,
+    private readonly endpoint: Endpoint,
+    private readonly trust: Trust | undefined,
+    private readonly peers: () => Promise<Address[]>,
+  ) {
+    this.#groups = new GroupListener(clock, endpoint.network);
+    endpoint.discovery.watch(({ key, term, isSealed, appliedSlot }) => {
+      this.#noteSighting(key, appliedSlot);
+      if (
+        term === undefined ||
+        (this.#impostor?.key.equals(key) && clock.nowMs() < this.#impostor.untilMs)
+      )
+        return;
+      // A leader that has been deposed may not know it yet.
+      const isWeaker = term < this.#claim.term && (this.#claim.isSealed || !isSealed);
+      if (this.leader && isWeaker) return;
+      [this.leader, this.#claim] = [key, { term, isSealed }];
+      this.#round?.resolve(undefined);
+    });
+  }
+
+  /** Fails with `unreachable` unless the key is a member's. */
+  async connect(key: Buffer, signal?: AbortSignal): Promise<Connection> {
+    const { endpoint, clock, trust } = this;
+    await abortable(endpoint.connect(key), signal);
+    const connection = await endpoint.connectMember(key).catch((error: unknown) => {
+      this.#impostor = { key, untilMs: clock.nowMs() + SIGHTING_LIFE_MS };
+      throw error;
+    });
+    if (!trust || clock.nowMs() - (this.#bulletinAtMs.get(connection) ?? -Infinity) < BULLETIN_MS)
+      return connection;
+    this.#bulletinAtMs.set(connection, clock.nowMs());
+    try {
+      const { bulletin } = await invoke(
+        connection,
+        'getBulletin',
+        { known: trust.bulletin.edition },
+        { signal },
+      );
+      if (bulletin) trust.adopt(decode(bulletinCodec, bulletin));
+    } catch (error) {
+      // The call that follows says why.
+      if (!hasCode(error, 'denied', 'revoked', 'rate-limited')) throw error;
+    }
+    return connection;
+  }
+
+  expireBulletin(): void {
+    this.#bulletinAtMs = new WeakMap();
+  }
+
+  /** The nodes that have answered lately. */
+  sighted(): Buffer[] {
+    for (const [name, { atMs }] of this.#sightings) {
+      if (this.clock.nowMs() - atMs > SIGHTING_LIFE_MS) this.#sightings.delete(name);
+    }
+    return [...this.#sightings.values()].map(({ key }) => key);
+  }
+
+  /** Asks around once. Resolves when a leader has answered, or after a short while. */
+  search(signal?: AbortSignal, wantsAll = false): Promise<undefined> {
+    this.#round ??= this.#startRound(wantsAll);
+    return abortable(this.#round.promise, signal);
+  }
+
+  /**
+   * The sighted member that has applied the most of the log, and so every acknowledged write.
+   * Each one that is asked costs a handshake, so only those are whose hellos leave room for being ahead.
+   */
+  async freshestMember(signal?: AbortSignal): Promise<Buffer | undefined> {
+    const { clock } = this;
+    const scope = new Scope(signal);
+    const claimOf = (key: Buffer): number =>
+      this.#sightings.get(key.toString('hex'))?.appliedSlot ?? Number.MAX_SAFE_INTEGER;
+    const unasked = this.#sightedMembers()
+      .map((key) => ({ key, claim: claimOf(key) }))
+      .sort((a, b) => b.claim - a.claim);
+    const polls = new Set<{ claim: number; ended: Promise<unknown> }>();
+    let best: { key: Buffer | undefined; slot: number } = { key: undefined, slot: 0 };
+    const mayBeAhead = ({ claim }: { claim: number }): boolean => claim > best.slot;
+    const ask = ({ key, claim }: { key: Buffer; claim: number }): void => {
+      const hadChannel = this.endpoint.connectionTo(key) !== undefined;
+      const ended = this.#askWay(key, scope.signal)
+        .catch((error: unknown) => {
+          // The channel may be from before the member lost power.
+          if (hadChannel && hasCode(error, 'unreachable')) return this.#askWay(key, scope.signal);
+          throw error;
+        })
+        .then((slot) => (best = slot > best.slot ? { key, slot } : best))
+        .catch(() => undefined)
+        .finally(() => polls.delete(poll));
+      const poll = { claim, ended };
+      polls.add(poll);
+    };
+    try {
+      // Those that claim nothing come first, and all of them have to be asked.
+      let count = Math.max(
+        1,
+        unasked.filter(({ claim }) => claim === Number.MAX_SAFE_INTEGER).length,
+      );
+      for (let waitedMs = 0; waitedMs < (best.key ? POLL_MS : LONGEST_POLL_MS); count *= 2) {
+        unasked.splice(0, count).filter(mayBeAhead).forEach(ask);
+        const open = [...polls].filter(mayBeAhead).map(({ ended }) => ended);
+        if (open.length === 0 && !unasked.some(mayBeAhead)) break;
+        const startMs = clock.nowMs();
+        await Promise.race([Promise.all(open), sleep(clock, NEXT_MEMBER_MS, scope.signal)]);
+        waitedMs += clock.nowMs() - startMs;
+      }
+    } finally {
+      scope.end();
+    }
+    return best.key;
+  }
+
+  /** Members are in sight, and none of them has a catalog. */
+  get seesOnlyEmptyMembers(): boolean {
+    const members = this.#sightedMembers();
+    return (
+      members.length > 0 &&
+      members.every((key) => this.#sightings.get(key.toString('hex'))?.appliedSlot === 0)
+    );
+  }
+
+  close(): void {
+    this.#round?.resolve(undefined);
+    this.#groups.close();
+  }
+
+  /** An old hello may be replayed, so no hello lowers a claim while its node stays in sight. */
+  #noteSighting(key: Buffer, appliedSlot: number | undefined): void {
+    const name = key.toString('hex');
+    const atMs = this.clock.nowMs();
+    const earlier = this.#sightings.get(name);
+    const leastSlot = earlier && atMs - earlier.atMs <= SIGHTING_LIFE_MS ? earlier.appliedSlot : 0;
+    this.#sightings.set(name, {
+      key,
+      atMs,
+      appliedSlot: appliedSlot === undefined ? undefined : Math.max(appliedSlot, leastSlot ?? 0),
+    });
+  }
+
+  /** A leader that is still heard says so itself when it has been deposed. */
+  #hearsLeader(): boolean {
+    const channel = this.leader && this.endpoint.connectionTo(this.leader)?.channel;
+    return this.clock.nowMs() - (channel?.heardAtMs ?? -Infinity) < LEADER_SILENT_MS;
+  }
+
+  #sightedMembers(): Buffer[] {
+    return this.sighted().filter((key) => this.trust?.nodeWith(key)?.role !== 'storage');
+  }
+
+  #startRound(wantsAll: boolean): Deferred<undefined> {
+    const round = deferred<undefined>();
+    // Asking a PC that is off costs the whole LAN an ARP broadcast each second.
+    const known = wantsAll || !this.#hearsLeader() ? this.endpoint.book.contacts() : [];
+    const first = this.#askedSoFar % Math.max(1, known.length);
+    const asked = [...known.slice(first), ...known.slice(0, first)].slice(0, ASKED_NODES);
+    this.#askedSoFar += ASKED_NODES;
+    // Every node answers a full query, which in a large cluster is worth sparing them.
+    const isFirst = this.#askedSoFar === ASKED_NODES;
+    const isFull =
+      !isFirst && (this.clock.nowMs() >= this.#fullQueryAtMs || this.sighted().length === 0);
+    if (isFull) this.#fullQueryAtMs = this.clock.nowMs() + FULL_QUERY_MS;
+    this.#query(
+      [...this.#peerAddresses, ...asked.flatMap(({ addresses }) => addresses)],
+      isFull,
+      wantsAll,
+    );
+    this.#lookUpPeers();
+
+    const cancel = this.clock.after(this.#roundMs, () => {
+      // The leader may be out of reach of our multicast, and known to a node that is not.
+      const sighted = this.#sightedMembers();
+      const needsGuide = isFull && !this.#hearsLeader();
+      const guide = needsGuide
+        ? sighted[this.#guideCount++ % Math.max(1, sighted.length)]
+        : undefined;
+      this.#fruitlessRounds++;
+      if (guide) this.#askWay(guide).catch(() => undefined);
+      round.resolve(undefined);
+    });
+    void round.promise.then(() => {
+      cancel();
+      this.#round = undefined;
+      if (this.leader) this.#fruitlessRounds = 0;
+      this.#roundMs = this.leader ? FIRST_ROUND_MS : Math.min(LONGEST_ROUND_MS, 2 * this.#roundMs);
+    });
+    return round;
+  }
+
+  /** A stateful firewall drops the unicast answers to a multicast query, since they come from hosts that were not asked. */
+  #query(addresses: Address[], isFull: boolean, wantsAll: boolean): void {
+    const { discovery } = this.endpoint;
+    const rounds = this.#fruitlessRounds;
+    const hearsGroups = (wantsAll || rounds >= UNICAST_ROUNDS) && this.#groups.listen();
+    // Every node hears every answer. Once some member is in sight, it can tell where the others are.
+    const isAlone = this.#sightedMembers().length === 0;
+    discovery.query(addresses, !isFull, hearsGroups && (!isFull || isAlone || wantsAll));
+    if (hearsGroups && isAlone && rounds > 0 && rounds % PROBE_ROUNDS === 0)
+      discovery.probeGroup(this.random.bytes(8));
+  }
+
+  /** In the background: a name server that is slow must not hold up the rest. */
+  #lookUpPeers(): void {
+    if (this.#isLookingUp) return;
+    this.#isLookingUp = true;
+    void this.peers().then((addresses) => {
+      if (this.#peerAddresses.length === 0) this.endpoint.discovery.queryOnly(addresses);
+      this.#peerAddresses = addresses;
+      this.#isLookingUp = false;
+    });
+  }
+
+  /** Learns what one node knows of the others. Returns its applied slot. */
+  async #askWay(key: Buffer, signal?: AbortSignal): Promise<number> {
+    const { endpoint } = this;
+    const { leader, contacts, appliedSlot } = await invoke(
+      await this.connect(key, signal),
+      'locate',
+      {},
+      { signal },
+    );
+    // Unlike a hello, this answer is no replay, so it can tell that the member has lost its catalog.
+    const sighting = this.#sightings.get(key.toString('hex'));
+    if (sighting && appliedSlot === 0) sighting.appliedSlot = 0;
+    const all: Contact[] = leader ? [...contacts, leader] : contacts;
+    for (const contact of all) endpoint.book.learn(contact);
+    if (leader && !this.leader?.equals(leader.key)) endpoint.discovery.queryOnly(leader.addresses);
+    return appliedSlot;
+  }
+}

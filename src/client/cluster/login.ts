@@ -1,0 +1,108 @@
+import { LanStoreError } from '../../base/errors.js';
+import { machineName } from '../../base/machine-name.js';
+import { systemRandom } from '../../base/random.js';
+import { makeFolderDurably } from '../../persist/durable-file.js';
+import type { ResponseOf } from '../../protocol/calls.js';
+import { readCertificate } from '../../security/credentials.js';
+import { type Invite, parseInvite } from '../../security/invite.js';
+import { clusterIdOf, identityFrom, KEY_BYTES } from '../../security/keys.js';
+import { type ConnectOptions, openSession } from '../connect.js';
+import { HintsFile } from './hints.js';
+import {
+  defaultHome,
+  fromEnvironment,
+  type NetworkOptions,
+  type Profile,
+  saveProfile,
+} from './profile.js';
+import type { Abortable, Session } from './session.js';
+
+export interface LoginOptions
+  extends Omit<ConnectOptions, 'onWarning' | 'offline' | 'cache'>, Abortable {}
+
+export interface Login {
+  clusterId: string;
+  user: string;
+  home: string;
+  /** Where the profile that was there before has been kept. */
+  earlierProfile: string | undefined;
+}
+
+/** Where a guest finds a cluster. */
+export type Doorway = Pick<Invite, 'cluster' | 'addresses'>;
+
+/** Talks to a cluster with a key that is not enrolled yet. */
+export async function asGuest<T>(
+  { cluster, addresses }: Doorway,
+  seed: Buffer,
+  options: NetworkOptions,
+  work: (session: Session) => Promise<T>,
+): Promise<T> {
+  const session = await openSession({ keys: { seed, cluster }, contacts: [] }, options, addresses);
+  try {
+    return await work(session);
+  } finally {
+    await session.close();
+  }
+}
+
+/** The cluster's authority may have changed since the invite. The certificate names the present one. */
+export function enrolledKeys(
+  seed: Buffer,
+  discovery: Buffer,
+  certificate: Buffer,
+): Pick<Profile, 'seed' | 'cluster' | 'certificate'> {
+  const authority = readCertificate(certificate, identityFrom(seed).channel.publicKey)?.authority;
+  if (authority) return { seed, cluster: { authority, discovery }, certificate };
+  throw new LanStoreError(
+    'malformed',
+    'The cluster has answered with a certificate that is not for this key.',
+  );
+}
+
+/** Makes a key for this device, has `ask` enrol it, and remembers it with the network options. */
+export async function enrol(
+  doorway: Doorway,
+  options: LoginOptions & Pick<Profile, 'nodeFolder'>,
+  ask: (
+    session: Session,
+    deviceName: string,
+  ) => Promise<ResponseOf<'joinDevice'> & { discovery?: Buffer }>,
+): Promise<Login> {
+  const { home = defaultHome(), ipv6, peers, nodeFolder } = options;
+  const network = {
+    interface: options.interface ?? fromEnvironment('LANSTORE_INTERFACE'),
+    ipv6,
+    peers,
+  };
+  const seed = systemRandom.bytes(KEY_BYTES);
+  // Before the invite is used up.
+  await makeFolderDurably(home);
+  const welcome = await asGuest(doorway, seed, network, (session) => ask(session, machineName()));
+  const keys = enrolledKeys(
+    seed,
+    welcome.discovery ?? doorway.cluster.discovery,
+    welcome.certificate,
+  );
+  const earlierProfile = await saveProfile(home, {
+    ...keys,
+    ...network,
+    nodeFolder,
+    user: welcome.user,
+  });
+  await new HintsFile(home).write({ contacts: welcome.contacts });
+  return { clusterId: clusterIdOf(keys.cluster), user: welcome.user, home, earlierProfile };
+}
+
+/** Enrols this device with a user's invite. */
+export async function login(typedInvite: string, options: LoginOptions = {}): Promise<Login> {
+  const invite = parseInvite(typedInvite);
+  if (invite.admits !== 'user')
+    throw new LanStoreError(
+      'invalid-argument',
+      'That invite is for "lanstore serve --join". A login needs one from "lanstore invite user NAME".',
+    );
+  return enrol(invite, options, ({ link }, name) =>
+    link.change('joinDevice', { secret: invite.secret, name }, options.signal),
+  );
+}

@@ -1,0 +1,137 @@
+import { Scope } from '../../base/abort.js';
+import { BufferPool } from '../../base/buffer-pool.js';
+import type { Clock } from '../../base/clock.js';
+import { LanStoreError } from '../../base/errors.js';
+import { MIB } from '../../base/limits.js';
+import type { ProtocolRange } from '../../base/protocol-range.js';
+import type { Random } from '../../base/random.js';
+import type { ErasureCodec } from '../../fec/codec.js';
+import type { Contact } from '../../mcast/address-book.js';
+import type { Address } from '../../mcast/address.js';
+import { Endpoint } from '../../mcast/endpoint.js';
+import type { Network } from '../../mcast/network.js';
+import type { LookupName, RequestOf, ResponseOf } from '../../protocol/calls.js';
+import { type ClusterKeys, identityFrom } from '../../security/keys.js';
+import { type Bulletin, Trust } from '../../security/trust.js';
+import { ClusterLink } from './cluster-link.js';
+import type { SharedMemory } from './memory-pools.js';
+
+const POOLED_BYTES = 32 * MIB;
+
+/** All that a client touches outside itself, so that a test can supply any of it. */
+export interface SessionParts {
+  keys: { seed: Buffer; cluster: ClusterKeys; certificate?: Buffer | undefined };
+  bulletin?: Bulletin | undefined;
+  clock: Clock;
+  random: Random;
+  network: Network;
+  codec: ErasureCodec;
+  contacts: Contact[];
+  peers: () => Promise<Address[]>;
+  isOffline?: boolean | undefined;
+  /** Its key is that of a read-only token or a share link. */
+  isReadOnly?: boolean | undefined;
+  protocol?: ProtocolRange | undefined;
+  /** False keeps it from sharing downloads with other viewers. */
+  isSharing?: boolean | undefined;
+  /** For a second port, on which it serves what it exposes. */
+  openNetwork?: (() => Promise<Network>) | undefined;
+  onWarning?: ((message: string) => void) | undefined;
+  shared?: SharedMemory | undefined;
+}
+
+export interface Abortable {
+  signal?: AbortSignal | undefined;
+}
+
+/** What the parts of one client share. */
+export class Session {
+  readonly clock: Clock;
+  readonly random: Random;
+  readonly codec: ErasureCodec;
+  /** This device's. */
+  readonly key: Buffer;
+  readonly trust: Trust;
+  readonly endpoint: Endpoint;
+  readonly link: ClusterLink;
+  readonly pool: BufferPool;
+  readonly shared: SharedMemory | undefined;
+  readonly warn: (message: string) => void;
+  readonly isOffline: boolean;
+  readonly isReadOnly: boolean;
+  readonly isSharing: boolean;
+  readonly openNetwork: SessionParts['openNetwork'];
+  readonly #lifetime = new Scope();
+  /** Aborts when it closes. */
+  readonly signal = this.#lifetime.signal;
+
+  constructor(parts: SessionParts) {
+    const { seed, cluster, certificate } = parts.keys;
+    const keyPair = identityFrom(seed).channel;
+    this.clock = parts.clock;
+    this.isSharing = parts.isSharing ?? true;
+    this.openNetwork = parts.openNetwork;
+    this.isOffline = parts.isOffline ?? false;
+    this.isReadOnly = parts.isReadOnly ?? false;
+    this.random = parts.random;
+    this.codec = parts.codec;
+    this.key = keyPair.publicKey;
+    const trust = (this.trust = new Trust(cluster, parts.bulletin));
+    this.warn = (message) => parts.onWarning?.(message);
+    this.shared = parts.shared;
+    this.pool = parts.shared?.pool ?? new BufferPool(POOLED_BYTES);
+    this.endpoint = new Endpoint({
+      ...parts,
+      pool: parts.shared?.pool,
+      credentials: { trust, keyPair, certificate },
+    });
+    for (const contact of parts.contacts) this.endpoint.book.learn(contact);
+    this.link = new ClusterLink({ ...parts, endpoint: this.endpoint, trust: certificate && trust });
+  }
+
+  /** This session for one of several callers: `listener` hears the warnings of what is done through it, and no others. */
+  tellingOf(listener: (message: string) => void): this {
+    const warn = (message: string): void => {
+      this.warn(message);
+      listener(message);
+    };
+    return new Proxy(this, {
+      get(session, name): unknown {
+        const value: unknown = name === 'warn' ? warn : Reflect.get(session, name);
+        // A proxy lacks the private fields that the methods use.
+        return typeof value === 'function' ? value.bind(session) : value;
+      },
+    });
+  }
+
+  /** Ends when the signal aborts or the session closes. Its owner must end it too. */
+  scope(signal: AbortSignal | undefined): Scope {
+    return new Scope(this.#lifetime.signal, signal);
+  }
+
+  async within<T>(
+    signal: AbortSignal | undefined,
+    work: (signal: AbortSignal) => Promise<T>,
+  ): Promise<T> {
+    const scope = this.scope(signal);
+    try {
+      return await work(scope.signal);
+    } finally {
+      scope.end();
+    }
+  }
+
+  lookup<N extends LookupName>(
+    name: N,
+    fields: Omit<RequestOf<N>, 'stale'>,
+    signal: AbortSignal | undefined,
+  ): Promise<ResponseOf<N>> {
+    return this.within(signal, (within) => this.link.lookup(name, fields, within));
+  }
+
+  async close(): Promise<void> {
+    this.#lifetime.end(new LanStoreError('aborted', 'The connection to the cluster is closed.'));
+    this.link.close();
+    await this.endpoint.close();
+  }
+}

@@ -1,0 +1,37 @@
+import { readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { encode, tryDecode } from '../../base/codec.js';
+import { derive } from '../../base/hash.js';
+import { writeDurably } from '../../persist/durable-file.js';
+import { type Bulletin, bulletinCodec } from '../../security/trust.js';
+import type { Profile } from './profile.js';
+
+/** The latest bulletin that a client has been told: `| tag (32) | bulletin |`. It keeps a removed node from posing as the cluster. */
+export class BulletinFile {
+  readonly #path: string;
+
+  constructor(
+    home: string,
+    private readonly profile: Pick<Profile, 'certificate'>,
+  ) {
+    this.#path = join(home, 'bulletin');
+  }
+
+  /** Undefined if it is missing, damaged or of another login. */
+  async read(): Promise<Bulletin | undefined> {
+    const file = await readFile(this.#path).catch(() => Buffer.alloc(0));
+    const bytes = file.subarray(32);
+    return this.#tagOf(bytes).equals(file.subarray(0, 32))
+      ? tryDecode(bulletinCodec, bytes)
+      : undefined;
+  }
+
+  write(bulletin: Bulletin): Promise<void> {
+    const bytes = encode(bulletinCodec, bulletin);
+    return writeDurably(this.#path, [this.#tagOf(bytes), bytes]);
+  }
+
+  #tagOf(bytes: Buffer): Buffer {
+    return derive('bulletin file', this.profile.certificate, bytes);
+  }
+}

@@ -1,0 +1,189 @@
+import { createReadStream, lstatSync, type Stats, statSync } from 'node:fs';
+import { basename } from 'node:path';
+import { hasCode, LanStoreError, present } from '../../../base/errors.js';
+import { childPath, nameKey, normalizePath, splitPath } from '../../../base/paths.js';
+import type { Backend, Sink } from '../backend.js';
+import { findIfThere, pathFor } from '../listing.js';
+import type { Session } from '../../cluster/session.js';
+import { Tally, type TransferOptions, type TransferReport } from '../transfer.js';
+import { breather } from './breather.js';
+import { localFailure } from './failures.js';
+import { factsOf, fileSource, linkTargetOf } from './source-file.js';
+import { type LocalItem, type Pair, walkLocal } from './walk.js';
+
+interface Source extends Pair {
+  stats: Stats;
+  /** Its own name, if the target has not been taken for a folder. */
+  name?: string | undefined;
+}
+
+/** Stores local files or trees, naming their targets as cp does. A symlink given as a source is followed. */
+export async function put(
+  session: Session,
+  backend: Backend,
+  locals: string[],
+  typed: string,
+  options: TransferOptions,
+): Promise<TransferReport> {
+  const remote = await session.within(options.signal, (signal) => pathFor(backend, typed, signal));
+  const sources = await session.within(options.signal, (signal) =>
+    findSources(backend, locals, remote, options, signal),
+  );
+  const tally = new Tally(
+    sources.length === 1 ? present(sources[0]).remote : normalizePath(remote),
+    options,
+  );
+  await backend.save(tally, options.signal, async (upload) => {
+    if (options.onProgress) void measure(session, sources, tally, upload.signal);
+    for (const source of sources) {
+      if (source.stats.isDirectory()) await addTree(session, upload, source, source.stats, tally);
+      else await addLone(upload, source, tally);
+    }
+  });
+  return tally.finish();
+}
+
+async function findSources(
+  backend: Backend,
+  locals: string[],
+  remote: string,
+  { recursive }: TransferOptions,
+  signal: AbortSignal,
+): Promise<Source[]> {
+  const sources = locals.map((local): Source => ({ local, remote, stats: statSource(local) }));
+  const folder = sources.find(({ stats }) => stats.isDirectory());
+  if (folder && !recursive)
+    throw new LanStoreError(
+      'is-a-directory',
+      `${folder.local} is a folder. Use -r to store it with all that it holds.`,
+    );
+  const path = normalizePath(remote);
+  const found = await findIfThere(backend, path, signal);
+  const isFolder = found?.entry.type === 'directory';
+  if (found && !isFolder && (folder || remote.endsWith('/') || sources.length > 1)) {
+    throw new LanStoreError('not-a-directory', `${path} is a ${found.entry.type}, not a folder.`);
+  }
+  const taken = new Map<string, string>();
+  for (const source of sources) {
+    const name = basename(source.local);
+    const goesInside = isFolder || sources.length > 1 || (remote.endsWith('/') && !folder);
+    source.remote = goesInside && name !== '..' ? normalizePath(childPath(path, name)) : path;
+    source.name = goesInside ? undefined : name;
+    const twin = taken.get(nameKey(source.remote));
+    if (twin !== undefined)
+      throw new LanStoreError(
+        'exists',
+        `${twin} and ${source.local} would both be ${source.remote}.`,
+      );
+    taken.set(nameKey(source.remote), source.local);
+  }
+  await backend.checkWritable(
+    sources.map(({ remote: target, stats }) => ({
+      path: target,
+      bytes: stats.isFile() ? stats.size : 0,
+    })),
+    signal,
+  );
+  return sources;
+}
+
+function statSource(local: string): Stats {
+  try {
+    return statSync(local);
+  } catch (error) {
+    // Node has replaced the bytes of a command-line argument that were not UTF-8.
+    if (!local.includes('\ufffd')) throw localFailure('read', local, error);
+    throw new LanStoreError(
+      'invalid-argument',
+      `Cannot store ${local}: its name is not UTF-8. Rename it.`,
+    );
+  }
+}
+
+/** A file, or a pipe or device that was named outright. */
+async function addLone(upload: Sink, top: Source, tally: Tally): Promise<void> {
+  if (top.stats.isFile())
+    return upload.addFile({ ...fileSource(top, true, tally), name: top.name });
+  try {
+    const stream = createReadStream(top.local, { signal: upload.signal });
+    await upload.addStream(top.remote, stream, { mtimeMs: Date.now(), executable: false });
+  } catch (error) {
+    throw localFailure('read', top.local, error);
+  }
+}
+
+async function addTree(
+  session: Session,
+  upload: Sink,
+  top: Pair,
+  stats: Stats,
+  tally: Tally,
+): Promise<void> {
+  const breathe = breather(session.clock);
+
+  await addFolder(upload, top, stats);
+  for (const item of walkLocal(top)) {
+    await breathe();
+    try {
+      await addItem(upload, item, tally);
+    } catch (error) {
+      // With the journal's disk full, the rest would fail too.
+      if (upload.signal.aborted || hasCode(error, 'no-space')) throw error;
+      tally.leaveOut(item.local, localFailure('read', item.local, error));
+    }
+  }
+}
+
+async function addItem(upload: Sink, item: LocalItem, tally: Tally): Promise<void> {
+  splitPath(item.remote);
+  switch (item.kind) {
+    case 'problem':
+      throw item.error;
+    case 'file':
+      return upload.addFile(fileSource(item, false, tally));
+    case 'folder':
+      return addFolder(upload, item, lstatSync(item.local));
+    case 'symlink': {
+      const target = linkTargetOf(item.local);
+      const { mtimeMs } = factsOf(lstatSync(item.local));
+      return upload.add({
+        kind: 'putSymlink',
+        path: item.remote,
+        target,
+        mtimeMs,
+      });
+    }
+  }
+}
+
+function addFolder(upload: Sink, { remote }: Pair, stats: Stats): Promise<void> {
+  return upload.add({
+    kind: 'makeFolder',
+    path: remote,
+    parents: true,
+    mtimeMs: factsOf(stats).mtimeMs,
+  });
+}
+
+/** Adds up the sources beside the upload, which does not wait for it. */
+async function measure(
+  session: Session,
+  sources: Source[],
+  tally: Tally,
+  signal: AbortSignal,
+): Promise<void> {
+  if (!sources.every(({ stats }) => stats.isFile() || stats.isDirectory())) return;
+  const breathe = breather(session.clock);
+  let totalBytes = sources.reduce((sum, { stats }) => sum + (stats.isFile() ? stats.size : 0), 0);
+  for (const top of sources.filter(({ stats }) => stats.isDirectory()))
+    for (const item of walkLocal(top)) {
+      await breathe();
+      if (signal.aborted) return;
+      try {
+        if (item.kind === 'file') totalBytes += lstatSync(item.local).size;
+      } catch {
+        // The upload reports it when it gets there.
+      }
+    }
+  tally.expect(totalBytes);
+}

@@ -1,0 +1,63 @@
+import { lstatSync, readdirSync, rmSync } from 'node:fs';
+import { basename, dirname, sep } from 'node:path';
+import { derive, type Hasher } from '../../../base/hash.js';
+import { MIB } from '../../../base/limits.js';
+import type { FileFacts } from '../backend.js';
+import { factsOf, hashFile } from './source-file.js';
+import { isOwnFile } from './target-file.js';
+
+/** What an earlier `get` has left, and a later one can use. */
+
+const LEAST_RESUMABLE_BYTES = 16 * MIB;
+
+export function isPartialOf(owner: string, path: string): boolean {
+  return basename(path).startsWith(`.lanstore-${owner}`);
+}
+
+/** Whether a local file has this content and these facts. */
+export async function isFetched(
+  path: string,
+  file: FileFacts & { size: number; blake3: Buffer },
+  signal: AbortSignal,
+): Promise<boolean> {
+  try {
+    const stats = lstatSync(path, { throwIfNoEntry: false });
+    if (!stats?.isFile() || stats.size !== file.size) return false;
+    const { mtimeMs, executable } = factsOf(stats);
+    return (
+      mtimeMs === file.mtimeMs &&
+      executable === file.executable &&
+      (await hashFile(path, signal)).hasher.digestBuffer().equals(file.blake3)
+    );
+  } catch {
+    return false;
+  }
+}
+
+/**
+ * Where to keep a large file's bytes, and how many are there. The file's checksum will show whether those are right.
+ * `owner` is hex digits, by which `isPartialOf` knows the file.
+ */
+export async function resumptionOf(
+  path: string,
+  size: number,
+  blake3: Buffer,
+  signal: AbortSignal,
+  owner = '',
+): Promise<{ partial?: string; start?: number; hasher?: Hasher }> {
+  if (size < LEAST_RESUMABLE_BYTES) return {};
+  const stem = `.lanstore-${owner}${derive('partial file', Buffer.from(basename(path))).toString('hex', 0, 8)}-`;
+  const [folder, name] = [dirname(path) + sep, `${stem}${blake3.toString('hex', 0, 8)}.partial`];
+  try {
+    // Those of other versions.
+    for (const other of readdirSync(folder))
+      if (other.startsWith(stem) && other !== name) rmSync(folder + other);
+    const stats = lstatSync(folder + name, { throwIfNoEntry: false });
+    if (!stats) return { partial: folder + name };
+    if (!isOwnFile(stats) || stats.size > size) return {};
+    const { hasher, bytes } = await hashFile(folder + name, signal, size - 1);
+    return { partial: folder + name, start: bytes, hasher };
+  } catch {
+    return {};
+  }
+}

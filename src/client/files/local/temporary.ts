@@ -1,0 +1,77 @@
+import { lstatSync, readdirSync, readlinkSync, unlinkSync } from 'node:fs';
+import { hostname } from 'node:os';
+import { basename, dirname, sep } from 'node:path';
+import { derive } from '../../../base/hash.js';
+import { systemRandom } from '../../../base/random.js';
+import { DAY_MS } from '../../../base/units.js';
+import { isRunning } from '../../../persist/processes.js';
+
+/** The names of files that are still being written. A name says which process writes it, so that others can clear up after a kill. */
+
+/** A temporary file that has not changed for this long is abandoned, whoever has made it. */
+const MAX_IDLE_MS = DAY_MS;
+/** Where the process runs, its id, and a random part. */
+const OWNED_NAME = /^\.lanstore-([0-9a-f]{8})([0-9a-f]{8})[0-9a-f]{8}-/;
+/** Release 0.1.0 has only a random part. */
+const UNOWNED_NAME = /^\.lanstore-[0-9a-f]{12}-/;
+
+const hostTag = derive('process ids', Buffer.from(hostname() + pidNamespace())).toString(
+  'hex',
+  0,
+  4,
+);
+const processTag =
+  hostTag + process.pid.toString(16).padStart(8, '0') + systemRandom.bytes(4).toString('hex');
+let temporaryCount = 0;
+
+function pidNamespace(): string {
+  try {
+    return readlinkSync('/proc/self/ns/pid');
+  } catch {
+    return '';
+  }
+}
+
+/** A free name in the same folder, short whatever the final one is. */
+export function temporaryBeside(path: string): string {
+  return `${dirname(path)}${sep}.lanstore-${processTag}-${temporaryCount++}.partial`;
+}
+
+export function isTemporary(name: string): boolean {
+  return /^\.lanstore-[0-9a-f]+-[0-9a-f]+\.partial$/.test(name);
+}
+
+/** Never fails: what stays is only in the way, and is tried again. */
+export function removeTemporary(path: string): void {
+  try {
+    unlinkSync(path);
+  } catch {
+    // It is gone, or somebody else's.
+  }
+}
+
+export function removeIfAbandoned(path: string): void {
+  if (isAbandoned(path)) removeTemporary(path);
+}
+
+/** Removes the temporary files in a folder whose writers have been killed. Those that a download can resume stay. */
+export function clearAbandoned(folder: string): void {
+  try {
+    for (const name of readdirSync(folder))
+      if (isTemporary(name) && (OWNED_NAME.test(name) || UNOWNED_NAME.test(name)))
+        removeIfAbandoned(folder + sep + name);
+  } catch {
+    // A folder that cannot be listed may still take files.
+  }
+}
+
+function isAbandoned(path: string): boolean {
+  const name = basename(path);
+  const [, host, pid = ''] = OWNED_NAME.exec(name) ?? [];
+  if (UNOWNED_NAME.test(name) || (host === hostTag && !isRunning(parseInt(pid, 16)))) return true;
+  try {
+    return Date.now() - lstatSync(path).ctimeMs > MAX_IDLE_MS;
+  } catch {
+    return false;
+  }
+}

@@ -1,0 +1,81 @@
+import { isUtf8 } from 'node:buffer';
+import { type Dirent, readdirSync } from 'node:fs';
+import { sep } from 'node:path';
+import { LanStoreError } from '../../../base/errors.js';
+import { childPath, nameKey } from '../../../base/paths.js';
+import { localFailure } from './failures.js';
+
+export interface Pair {
+  local: string;
+  remote: string;
+}
+
+export type LocalItem = Pair &
+  ({ kind: 'file' | 'folder' | 'symlink' } | { kind: 'problem'; error: LanStoreError });
+
+/** Bytes that are not UTF-8, as a shell's $'...' would spell them. */
+export function escapeBytes(bytes: Buffer): string {
+  return bytes
+    .toString('latin1')
+    .replace(/[^ -~]/g, (byte) => `\\x${byte.charCodeAt(0).toString(16).padStart(2, '0')}`);
+}
+
+/** All that is below a local folder, in the order in which `get` will list it. Follows no symlink. */
+export function* walkLocal(
+  top: Pair,
+  descends: (folder: Pair) => boolean = () => true,
+): Generator<LocalItem> {
+  for (let level = [top]; level.length > 0;) {
+    const next: Pair[] = [];
+    for (const folder of level) {
+      for (const item of itemsIn(folder)) {
+        yield item;
+        if (item.kind === 'folder' && descends(item)) next.push(item);
+      }
+    }
+    level = next;
+  }
+}
+
+function* itemsIn(folder: Pair): Generator<LocalItem> {
+  let entries: Dirent<Buffer>[];
+  try {
+    entries = readdirSync(folder.local, { withFileTypes: true, encoding: 'buffer' });
+  } catch (error) {
+    yield { ...folder, kind: 'problem', error: localFailure('read', folder.local, error) };
+    return;
+  }
+  const prefix = folder.local.endsWith(sep) ? folder.local : folder.local + sep;
+  const taken = new Map<string, string>();
+  for (const entry of entries.sort((a, b) => a.name.compare(b.name))) {
+    const isText = isUtf8(entry.name);
+    const name = isText ? entry.name.toString() : escapeBytes(entry.name);
+    const pair = { local: prefix + name, remote: childPath(folder.remote, name) };
+    const refuse = (why: string): LocalItem => ({
+      ...pair,
+      kind: 'problem',
+      error: new LanStoreError('invalid-argument', `Cannot store ${pair.local}: ${why}.`),
+    });
+    const twin = taken.get(nameKey(name));
+    const kind = entry.isFile()
+      ? 'file'
+      : entry.isDirectory()
+        ? 'folder'
+        : entry.isSymbolicLink()
+          ? 'symlink'
+          : undefined;
+    if (!isText) yield refuse('its name is not UTF-8. Rename it');
+    else if (!kind)
+      yield refuse(
+        `it is ${entry.isFIFO() ? 'a FIFO' : entry.isSocket() ? 'a socket' : 'a device'}, not a file`,
+      );
+    else if (twin !== undefined)
+      yield refuse(
+        `its name collides with ${twin}, which is the same text in another Unicode form. Rename one`,
+      );
+    else {
+      taken.set(nameKey(name), pair.local);
+      yield { ...pair, kind };
+    }
+  }
+}

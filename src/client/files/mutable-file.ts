@@ -1,0 +1,222 @@
+import { CHUNK_BYTES } from '../../base/chunks.js';
+import type { Cancel } from '../../base/clock.js';
+import { deferred, unwatched } from '../../base/deferred.js';
+import { LanStoreError, toError } from '../../base/errors.js';
+import { MIB } from '../../base/limits.js';
+import { normalizePath } from '../../base/paths.js';
+import { findIfThere, pathFor } from './listing.js';
+import type { Pending, PendingNew } from '../write/publisher.js';
+import { Remote } from '../remote.js';
+import type { Session } from '../cluster/session.js';
+import { Upload } from '../write/upload.js';
+
+/** What has been written is published after this time, or once it is this much. */
+const PUBLISH_MS = 2000;
+const PUBLISH_BYTES = 4 * MIB;
+const PUBLISH_UPDATES = 1000;
+const MAX_WRITE_BYTES = 256 * MIB;
+/** A gap is filled with zeros, which are stored like any bytes. */
+const MAX_GAP_BYTES = 16 * 1024 * MIB;
+
+/** Without `at`, an append. */
+type Waiting = { at: number | undefined; parts: Buffer[]; bytes: number } | { size: number };
+
+/**
+ * A file that is open for changes in place. Others see them within seconds, as versions of which only
+ * the one at `close` is kept. A call resolves once its bytes are taken, and `flush` and `close` once
+ * they are durable. After a failure, every call fails with it.
+ */
+export class MutableFile {
+  readonly #failed = deferred<Error>();
+  /** Resolves if publishing fails, also while no call is waiting. */
+  readonly failure = this.#failed.promise;
+  readonly #writer: Buffer;
+  #waiting: Waiting[] = [];
+  #waitingBytes = 0;
+  #publishing = Promise.resolve();
+  #cancelTimer: Cancel | undefined;
+  #isClosed = false;
+  #hasTaken = false;
+  #hasRefused = false;
+  #failure: { error: unknown } | undefined;
+
+  /** Use `LanStore.open`. `size` is what the file has at least, as far as this writer knows. */
+  constructor(
+    private readonly session: Session,
+    readonly path: string,
+    private size: number,
+    private readonly signal: AbortSignal | undefined,
+    private readonly onClosed: () => Promise<void>,
+  ) {
+    this.#writer = session.random.bytes(16);
+  }
+
+  /** At whatever the end is by then. The bytes of one call stay together, whoever else appends. */
+  append(data: Uint8Array | string): Promise<void> {
+    return this.#take(undefined, data);
+  }
+
+  async write(data: Uint8Array | string, position: number): Promise<void> {
+    const isBeyondEnd = this.#checked(position) > this.size;
+    this.#checkContent(data);
+    // As with pwrite, writing nothing lengthens nothing.
+    if (isBeyondEnd && data.length > 0) await this.#fillTo(position);
+    await this.#take(position, data);
+  }
+
+  /** Shortens the file, or lengthens it with zeros. */
+  async truncate(size: number): Promise<void> {
+    if (this.#checked(size) > this.size) await this.#fillTo(size);
+    this.#hasTaken = true;
+    this.#waiting.push({ size });
+    this.size = size;
+    await this.#publishIfDue();
+  }
+
+  flush(): Promise<void> {
+    this.#hasTaken = true;
+    return this.#publish(false);
+  }
+
+  /** Makes the file if nothing has, unless all calls have been refused. */
+  async close(): Promise<void> {
+    if (this.#isClosed) return this.#publishing;
+    this.#isClosed = true;
+    if (this.#hasTaken || !this.#hasRefused) await this.#publish(true);
+    await this.onClosed();
+  }
+
+  #checked(position: number): number {
+    if (this.#failure) throw this.#failure.error;
+    if (this.#isClosed)
+      throw new LanStoreError('invalid-argument', `${this.path} has been closed.`);
+    if (Number.isSafeInteger(position) && position >= 0 && position <= this.size + MAX_GAP_BYTES)
+      return position;
+    this.#hasRefused = true;
+    throw new LanStoreError(
+      'invalid-argument',
+      `${position} is not a position in the file, or within 16 GiB after its end.`,
+    );
+  }
+
+  #checkContent(data: unknown): void {
+    try {
+      checkContent(data);
+    } catch (error) {
+      this.#hasRefused = true;
+      throw error;
+    }
+  }
+
+  /** Another writer may have made the file longer, and its bytes must not be zeroed. */
+  async #fillTo(position: number): Promise<void> {
+    await this.flush();
+    this.size = (
+      await this.session.lookup('stat', { path: this.path, inTrash: false }, this.signal)
+    ).entry.size;
+    while (this.size < position)
+      await this.#take(this.size, Buffer.alloc(Math.min(PUBLISH_BYTES, position - this.size)));
+  }
+
+  /** No await before the bytes have their place, so that calls keep their order. */
+  async #take(at: number | undefined, data: Uint8Array | string): Promise<void> {
+    this.#checked(0);
+    this.#checkContent(data);
+    const bytes = Buffer.from(data);
+    this.#hasTaken = true;
+    if (bytes.length === 0) return;
+    let last = this.#waiting.at(-1);
+    if (
+      !last ||
+      'size' in last ||
+      at !== (last.at === undefined ? undefined : last.at + last.bytes)
+    )
+      this.#waiting.push((last = { at, parts: [], bytes: 0 }));
+    last.parts.push(bytes);
+    last.bytes += bytes.length;
+    this.#waitingBytes += bytes.length;
+    this.size = Math.max(this.size, (at ?? this.size) + bytes.length);
+    await this.#publishIfDue();
+  }
+
+  async #publishIfDue(): Promise<void> {
+    if (this.#waitingBytes >= PUBLISH_BYTES || this.#waiting.length >= PUBLISH_UPDATES)
+      return this.flush();
+    this.#cancelTimer ??= this.session.clock.after(PUBLISH_MS, () => void unwatched(this.flush()));
+  }
+
+  #publish(isFinal: boolean): Promise<void> {
+    const waiting = this.#waiting;
+    this.#cancelTimer?.();
+    [this.#waiting, this.#waitingBytes, this.#cancelTimer] = [[], 0, undefined];
+    this.#publishing = this.#publishing
+      .then(() => this.#send(waiting, isFinal))
+      .catch((error: unknown) => {
+        this.#failure = { error };
+        this.#failed.resolve(toError(error));
+        throw error;
+      });
+    return this.#publishing;
+  }
+
+  async #send(waiting: Waiting[], isFinal: boolean): Promise<void> {
+    const { session, path, signal } = this;
+    let refusal: LanStoreError | undefined;
+    await Upload.run(
+      session,
+      { signal, onPublished: (_, published) => ({ refusal } = published) },
+      async (upload) => {
+        const updates: Extract<Pending, { kind: 'updateFile' }>['updates'] = [];
+        for (const one of waiting) {
+          if ('size' in one) {
+            updates.push({ kind: 'truncate', size: one.size });
+            continue;
+          }
+          const [bytes, pieces] = [Buffer.concat(one.parts), [] as PendingNew[]];
+          for (let done = 0; done < bytes.length; done += CHUNK_BYTES)
+            await upload.seal(pieces, bytes.subarray(done, done + CHUNK_BYTES), 0);
+          let { at } = one;
+          for (const piece of pieces) {
+            updates.push(
+              at === undefined ? { kind: 'append', piece } : { kind: 'write', at, piece },
+            );
+            at = at === undefined ? at : at + piece.bytes;
+          }
+        }
+        await upload.add({
+          kind: 'updateFile',
+          path,
+          writer: this.#writer,
+          isFinal,
+          mtimeMs: Math.round(session.clock.wallMs()),
+          updates,
+        });
+      },
+    );
+    if (refusal) throw refusal;
+  }
+}
+
+/** Refuses what one write cannot take. It must come before anything is changed for that write. */
+export function checkContent(data: unknown): void {
+  if (typeof data !== 'string' && !(data instanceof Uint8Array))
+    throw new LanStoreError('invalid-argument', 'The content must come as bytes or a string.');
+  if (Buffer.byteLength(data) > MAX_WRITE_BYTES)
+    throw new LanStoreError('limit-exceeded', `One write has at most ${MAX_WRITE_BYTES} bytes.`);
+}
+
+/** Refuses early what the first update would be refused for. */
+export async function findMutable(
+  remote: Remote,
+  typed: string,
+  signal: AbortSignal,
+): Promise<{ path: string; size: number }> {
+  const path = normalizePath(await pathFor(remote, typed, signal));
+  const { entry } = (await findIfThere(remote, path, signal)) ?? {};
+  if (typed.endsWith('/') || entry?.holds)
+    throw new LanStoreError('is-a-directory', `${typed} names a folder. Give the file's own name.`);
+  if (entry?.target !== undefined)
+    throw new LanStoreError('invalid-argument', `${path} is a symlink, and is not followed.`);
+  await remote.checkWritable([{ path, bytes: 0 }], signal);
+  return { path, size: entry?.size ?? 0 };
+}

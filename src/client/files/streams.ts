@@ -1,0 +1,261 @@
+import { PassThrough, Readable, Writable } from 'node:stream';
+import { Scope } from '../../base/abort.js';
+import { sleep } from '../../base/clock.js';
+import { hasCode, LanStoreError, toError } from '../../base/errors.js';
+import { MIB } from '../../base/limits.js';
+import { normalizePath } from '../../base/paths.js';
+import type { Backend, Blocks, FileFacts, FileSource, Reading } from './backend.js';
+import { cannotRead, rangeIn } from '../read/download.js';
+import { checkKnown, findIfThere, type Listed, pathFor, type Target } from './listing.js';
+import type { Session } from '../cluster/session.js';
+import { Tally, type TransferOptions, type TransferReport } from './transfer.js';
+
+/** A file's content as Node streams. */
+
+const FOLLOW_MS = 500;
+const FARTHEST_DATE_MS = 2 ** 52 - 1;
+
+export interface ReadOptions {
+  /** The first byte. A negative one counts from the file's end. */
+  start?: number | undefined;
+  /** The last byte, inclusive as in HTTP and `fs`. It may lie beyond the file's end. */
+  end?: number | undefined;
+  /** By default the present one. */
+  version?: number | undefined;
+  /** Never end, and go on with what is appended. */
+  follow?: boolean | undefined;
+  signal?: AbortSignal | undefined;
+}
+
+export interface WriteOptions extends Pick<TransferOptions, 'signal' | 'onProgress'> {
+  /** By default, now. */
+  mtime?: Date | undefined;
+  executable?: boolean | undefined;
+}
+
+export function readStream(
+  session: Session,
+  backend: Reading,
+  path: string,
+  options: ReadOptions,
+): Readable {
+  const scope = session.scope(options.signal);
+  const blocks = contentOf(session, backend, path, { ...options, signal: scope.signal });
+  return new Readable({
+    read() {
+      blocks.next().then(
+        ({ value }) => this.push(value ?? null),
+        (error: unknown) => this.destroy(toError(error)),
+      );
+    },
+    // At once, and not after the block that is on its way: a player abandons ranges all the time.
+    destroy(error, done) {
+      scope.end();
+      void blocks.return(undefined).finally(() => done(error));
+    },
+  });
+}
+
+async function* contentOf(
+  session: Session,
+  backend: Reading,
+  typed: string,
+  options: ReadOptions & { signal: AbortSignal },
+): AsyncGenerator<Buffer, undefined> {
+  const { start: first = 0, end: last = Infinity, signal } = options;
+  if (
+    !Number.isSafeInteger(first) ||
+    last < Math.max(0, first) ||
+    !(Number.isInteger(last) || last === Infinity)
+  ) {
+    throw new LanStoreError('invalid-argument', `${first}-${last} is not a range of bytes.`);
+  }
+  if (options.follow && (options.version !== undefined || last !== Infinity))
+    throw new LanStoreError(
+      'invalid-argument',
+      'Only the end of the present version can be followed.',
+    );
+  const file = await findFile(backend, { path: typed, version: options.version }, signal);
+  const {
+    path,
+    entry: { size },
+  } = file;
+  const start = first < 0 ? Math.max(0, size + first) : first;
+  if (start > 0 && start >= size + Number(options.follow === true))
+    throw new LanStoreError(
+      'invalid-argument',
+      `${path} has ${size} bytes, so a range cannot start at byte ${start}.`,
+    );
+  yield* rangeOf(backend, file, start, Math.min(size, last + 1), signal);
+  if (options.follow) yield* whatFollows(session, backend, typed, file, signal);
+}
+
+export async function findFile(
+  backend: Reading,
+  target: Target,
+  signal: AbortSignal,
+): Promise<Listed> {
+  const file = await backend.lookUp(target, signal);
+  const { path, entry } = file;
+  if (entry.target !== undefined)
+    throw new LanStoreError(
+      'invalid-argument',
+      `${path} is a symlink to ${entry.target}, and is not followed.`,
+    );
+  checkKnown(file);
+  if (!entry.version) throw new LanStoreError('is-a-directory', `${path} is a folder, not a file.`);
+  return file;
+}
+
+export async function* rangeOf(
+  backend: Reading,
+  file: Listed,
+  start: number,
+  end: number,
+  signal: AbortSignal,
+  aheadBytes?: () => number,
+): AsyncGenerator<Buffer> {
+  const [{ path }, wanted] = [file, rangeIn(file, start, end)];
+  for await (const piece of backend.read(end > start ? [wanted] : [], {
+    signal,
+    totalBytes: end - start,
+    aheadBytes,
+  })) {
+    if ('error' in piece) throw cannotRead(path, piece.error);
+    yield* piece.data;
+  }
+}
+
+/** As `tail -F`: it waits out an outage, and starts over when the file has been replaced or shortened. */
+async function* whatFollows(
+  session: Session,
+  backend: Reading,
+  path: string,
+  first: Listed,
+  signal: AbortSignal,
+): AsyncGenerator<Buffer> {
+  let [{ entry: last }, position, isTroubled] = [first, first.entry.size, false];
+  for (;;) {
+    await sleep(session.clock, FOLLOW_MS, signal);
+    try {
+      const file = await findFile(backend, { path }, signal);
+      const { id, size, version } = file.entry;
+      const isSame = id.equals(last.id);
+      if (file.stale || (isSame && version?.number === last.version?.number && position === size))
+        continue;
+      if (
+        !isSame ||
+        size < position ||
+        (version?.blake3 && version.number !== last.version?.number)
+      ) {
+        session.warn(`${file.path} has been replaced or shortened, and is shown from its start.`);
+        position = 0;
+      }
+      [last, isTroubled] = [file.entry, false];
+      for await (const block of rangeOf(backend, file, position, size, signal)) {
+        position += block.length;
+        yield block;
+      }
+    } catch (error) {
+      if (!hasCode(error, 'not-found', 'unreachable', 'unavailable', 'not-cached')) throw error;
+      if (!isTroubled) session.warn(`${error.message} Still following.`);
+      isTroubled = true;
+    }
+  }
+}
+
+/** Stores the next version of a file. If a stream throws, nothing is published. */
+export async function writeFrom(
+  session: Session,
+  backend: Backend,
+  target: string,
+  content: Uint8Array | Blocks,
+  options: WriteOptions,
+  isPlain = false,
+): Promise<TransferReport> {
+  const typed = await session.within(options.signal, (signal) => pathFor(backend, target, signal));
+  const path = normalizePath(typed);
+  const facts = {
+    mtimeMs: options.mtime?.getTime() ?? Math.round(session.clock.wallMs()),
+    executable: options.executable ?? false,
+  };
+  if (!(Math.abs(facts.mtimeMs) <= FARTHEST_DATE_MS))
+    throw new LanStoreError('invalid-argument', 'The mtime is not a valid date.');
+  // Before a pipe has been drained for nothing.
+  const found = await session.within(options.signal, (signal) =>
+    findIfThere(backend, path, signal),
+  );
+  if (typed.endsWith('/') || found?.entry.type === 'directory') {
+    throw new LanStoreError('is-a-directory', `${typed} names a folder. Give the file's own name.`);
+  }
+  await session.within(options.signal, (signal) =>
+    backend.checkWritable(
+      [{ path, bytes: content instanceof Uint8Array ? content.length : 0 }],
+      signal,
+    ),
+  );
+  const tally = new Tally(path, options);
+  await backend.save(
+    tally,
+    options.signal,
+    (sink) =>
+      content instanceof Uint8Array
+        ? sink.addFile(sourceOf(path, content, facts))
+        : sink.addStream(path, bytesOnly(content), facts),
+    isPlain,
+  );
+  return tally.finish();
+}
+
+function sourceOf(path: string, content: Uint8Array, facts: FileFacts): FileSource {
+  return {
+    path,
+    read: ({ length }, use) =>
+      use(
+        Array.from({ length: Math.ceil(content.length / length) }, (_, at) =>
+          content.subarray(at * length, (at + 1) * length),
+        ),
+        facts,
+      ),
+    leaveOut(error) {
+      throw error;
+    },
+  };
+}
+
+async function* bytesOnly(
+  blocks: AsyncIterable<unknown> | Iterable<unknown>,
+): AsyncGenerator<Uint8Array> {
+  if (!(Symbol.asyncIterator in Object(blocks) || Symbol.iterator in Object(blocks)))
+    blocks = [blocks];
+  for await (const block of blocks) {
+    if (typeof block === 'string') yield Buffer.from(block);
+    else if (block instanceof Uint8Array) yield block;
+    else throw new LanStoreError('invalid-argument', 'The content must come as bytes or strings.');
+  }
+}
+
+/** `finish` comes once the file is durable. A stream that is destroyed before that publishes nothing. */
+export function writeStream(
+  store: (blocks: Blocks, signal: AbortSignal) => Promise<unknown>,
+  signal: AbortSignal | undefined,
+): Writable {
+  const scope = new Scope(signal);
+  const buffer = new PassThrough({ highWaterMark: MIB });
+  const stored = store(buffer, scope.signal);
+  const stream = new Writable({
+    // A copy, since a writer may reuse its block once it is called back.
+    write: (block: Buffer, _, done) => void buffer.write(Buffer.from(block), done),
+    final(done) {
+      buffer.end();
+      stored.then(() => done(), done);
+    },
+    destroy(error, done) {
+      scope.end();
+      buffer.destroy();
+      done(error);
+    },
+  });
+  stored.catch((error: unknown) => stream.destroy(toError(error)));
+  return stream;
+}

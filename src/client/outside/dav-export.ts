@@ -1,0 +1,296 @@
+import {
+  type ClientRequest,
+  type IncomingMessage,
+  type OutgoingHttpHeaders,
+  request as httpRequest,
+} from 'node:http';
+import { request as httpsRequest } from 'node:https';
+import { basename, posix } from 'node:path';
+import { unwatched } from '../../base/deferred.js';
+import { errnoOf, type ErrorCode, hasCode, LanStoreError, messageOf } from '../../base/errors.js';
+import { MAX_NAME_BYTES, MIB } from '../../base/limits.js';
+import { childPath, encodePath } from '../../base/paths.js';
+import { childrenOf, parseXml, textOf, type XmlElement } from '../../base/xml.js';
+import type { OutsideItem } from '../../protocol/gateway-calls.js';
+import { isTemporary, temporaryBeside } from '../files/local/temporary.js';
+import { changedMeanwhile, type Shelf, type ShelfWrite, stampOf } from './export-backend.js';
+
+const IDLE_MS = 30_000;
+const MAX_LISTING_BYTES = 32 * MIB;
+const PROPFIND =
+  '<?xml version="1.0"?><propfind xmlns="DAV:"><prop><resourcetype/><getcontentlength/><getlastmodified/><getetag/></prop></propfind>';
+const CODES: Record<number, ErrorCode> = {
+  401: 'denied',
+  403: 'denied',
+  404: 'not-found',
+  409: 'not-found',
+  412: 'exists',
+  423: 'locked',
+  507: 'no-space',
+};
+
+/** Another WebDAV server. Only addresses below its URL are ever asked for: no redirect is followed. */
+export class DavServer implements Shelf {
+  readonly #base: URL;
+  readonly #top: string;
+
+  constructor(url: string) {
+    this.#base = new URL(url);
+    this.#top = this.#base.pathname.replace(/\/+$/, '');
+  }
+
+  async stat(path: string, signal?: AbortSignal): Promise<OutsideItem> {
+    const [found] = await this.#find(path, '0', signal);
+    if (found) return { ...found.item, name: posix.basename(path) };
+    throw new LanStoreError('not-found', `${path} does not exist.`);
+  }
+
+  async list(path: string, signal: AbortSignal): Promise<OutsideItem[]> {
+    const depth = segmentsOf(this.#top + encodePath(path)).length;
+    const found = await this.#find(path.replace(/\/?$/, '/'), '1', signal);
+    return found
+      .filter(
+        (one) =>
+          one.depth === depth + 1 &&
+          /^(?!\.\.?$)[^/\0]+$/.test(one.item.name) &&
+          !isTemporary(one.item.name) &&
+          Buffer.byteLength(one.item.name) <= MAX_NAME_BYTES,
+      )
+      .map(({ item }) => item);
+  }
+
+  async read(
+    path: string,
+    { stamp, start, bytes }: Parameters<Shelf['read']>[1],
+    signal: AbortSignal,
+  ): Promise<Buffer> {
+    const response = await this.#ask(
+      'GET',
+      path,
+      { range: `bytes=${start}-${start + bytes - 1}` },
+      signal,
+    );
+    const isRight =
+      response.statusCode === 206
+        ? response.headers['content-range']?.startsWith(`bytes ${start}-`)
+        : start === 0 && Number(response.headers['content-length']) === bytes;
+    if (!isRight) {
+      response.destroy();
+      throw new LanStoreError(
+        'unavailable',
+        'The attached server does not serve ranges, or the file has changed.',
+      );
+    }
+    const block = await this.#bodyOf(response, bytes);
+    if (block.length === bytes && (await this.stat(path, signal)).stamp.equals(stamp)) return block;
+    throw changedMeanwhile();
+  }
+
+  /** Under another name first: some servers keep a broken upload. */
+  async beginWrite(path: string): Promise<ShelfWrite> {
+    const folder = posix.dirname(path);
+    await this.makeFolder(folder, true);
+    const temporary = childPath(folder, basename(temporaryBeside('')));
+    const { request, answer } = this.#begin('PUT', temporary, {});
+    let size = 0;
+    return {
+      add: (block) => {
+        size += block.length;
+        return Promise.race([
+          new Promise<void>((resolve) => request.write(block, () => resolve())),
+          answer.then(() => undefined),
+        ]);
+      },
+      finish: async () => {
+        request.end();
+        (await answer).resume();
+        // Some servers store a chunked body as an empty file.
+        if ((await this.stat(temporary)).size !== size)
+          throw new LanStoreError('local-io', `The server has not stored all of ${path}.`);
+        await this.move(temporary, path);
+      },
+      discard: () => {
+        request.destroy();
+        void unwatched(this.#ask('DELETE', temporary, {}).then((response) => response.resume()));
+      },
+    };
+  }
+
+  async makeFolder(path: string, parents: boolean, signal?: AbortSignal): Promise<void> {
+    const there = await this.#ifThere(path, signal);
+    if (there?.type === 'directory' && parents) return;
+    if (there) throw new LanStoreError('exists', `${path} exists already.`);
+    if (parents && path !== '/') await this.makeFolder(posix.dirname(path), true, signal);
+    (await this.#ask('MKCOL', `${path}/`, {}, signal)).resume();
+  }
+
+  async move(from: string, to: string, signal?: AbortSignal): Promise<void> {
+    const isFolder = (await this.stat(from, signal)).type === 'directory';
+    const there = await this.#ifThere(to, signal);
+    // The server would remove what is in the way, and has no trash.
+    if (there && (isFolder || there.type === 'directory'))
+      throw new LanStoreError(
+        'exists',
+        `${to} exists already. Remove it first, or choose another name.`,
+      );
+    // nginx and Apache know a folder only by the slash at the end of both its names.
+    const end = isFolder ? '/' : '';
+    const destination = this.#base.origin + this.#top + encodePath(to) + end;
+    (await this.#ask('MOVE', from + end, { destination, overwrite: 'T' }, signal)).resume();
+  }
+
+  async remove(path: string, recursive: boolean, signal: AbortSignal): Promise<void> {
+    const isFolder = (await this.stat(path, signal)).type === 'directory';
+    // The folder itself comes first. A listing leaves some names out.
+    if (isFolder && !recursive && (await this.#find(`${path}/`, '1', signal)).length > 1)
+      throw new LanStoreError(
+        'is-a-directory',
+        `${path} is a folder that is not empty. Use -r to remove it all.`,
+      );
+    (await this.#ask('DELETE', isFolder ? `${path}/` : path, {}, signal)).resume();
+  }
+
+  /** WebDAV has no way to set these. */
+  async describe(path: string): Promise<void> {
+    await this.stat(path);
+  }
+
+  #ifThere(path: string, signal: AbortSignal | undefined): Promise<OutsideItem | undefined> {
+    return this.stat(path, signal).catch((error: unknown) => {
+      if (hasCode(error, 'not-found')) return undefined;
+      throw error;
+    });
+  }
+
+  async #find(
+    path: string,
+    depth: string,
+    signal: AbortSignal | undefined,
+  ): Promise<{ depth: number; item: OutsideItem }[]> {
+    const ask = (asked: string): Promise<IncomingMessage> =>
+      this.#ask('PROPFIND', asked, { depth, 'content-type': 'application/xml' }, signal, PROPFIND);
+    const response = await ask(path).catch((error: unknown) => {
+      // Some redirect a folder to its name with a slash.
+      if (path.endsWith('/') || !(error instanceof LanStoreError) || error.cause !== 301)
+        throw error;
+      return ask(`${path}/`);
+    });
+    if (response.statusCode !== 207)
+      throw new LanStoreError(
+        'invalid-argument',
+        `${response.destroy().statusCode ?? 0} is not how a WebDAV server answers.`,
+      );
+    return childrenOf(
+      parseXml(String(await this.#bodyOf(response, MAX_LISTING_BYTES))),
+      'response',
+    ).flatMap((one) => {
+      const properties = childrenOf(one, 'propstat')
+        .filter((part) => textOf(childrenOf(part, 'status')[0]).includes(' 200'))
+        .flatMap((part) => childrenOf(part, 'prop'));
+      const get = (name: string): XmlElement | undefined =>
+        properties.flatMap((all) => childrenOf(all, name))[0];
+      const type = childrenOf(get('resourcetype'), 'collection').length > 0 ? 'directory' : 'file';
+      const [length, mtimeMs] = [
+        Number(textOf(get('getcontentlength'))),
+        Date.parse(textOf(get('getlastmodified'))) || 0,
+      ];
+      const size = type === 'file' && Number.isSafeInteger(length) && length > 0 ? length : 0;
+      try {
+        const href = new URL(textOf(childrenOf(one, 'href')[0]), this.#base.origin);
+        const names = segmentsOf(href.pathname);
+        const item = {
+          name: decodeURIComponent(names.at(-1) ?? ''),
+          type,
+          size,
+          mtimeMs,
+          executable: false,
+          stamp: stampOf(size, mtimeMs, textOf(get('getetag'))),
+        } as const;
+        return { depth: names.length, item };
+      } catch {
+        return [];
+      }
+    });
+  }
+
+  async #bodyOf(response: IncomingMessage, mostBytes: number): Promise<Buffer> {
+    const parts: Buffer[] = [];
+    try {
+      for await (const part of response as AsyncIterable<Buffer>) {
+        if ((mostBytes -= part.length) < 0)
+          throw new LanStoreError(
+            'limit-exceeded',
+            'The answer of the attached server is too long.',
+          );
+        parts.push(part);
+      }
+    } catch (error) {
+      throw away(error);
+    }
+    return Buffer.concat(parts);
+  }
+
+  #ask(
+    method: string,
+    path: string,
+    headers: OutgoingHttpHeaders,
+    signal?: AbortSignal,
+    body?: string,
+  ): Promise<IncomingMessage> {
+    const { request, answer } = this.#begin(method, path, headers, signal);
+    request.end(body);
+    return answer;
+  }
+
+  #begin(
+    method: string,
+    path: string,
+    headers: OutgoingHttpHeaders,
+    signal?: AbortSignal,
+  ): { request: ClientRequest; answer: Promise<IncomingMessage> } {
+    const send = this.#base.protocol === 'https:' ? httpsRequest : httpRequest;
+    const request = send(this.#base, {
+      method,
+      path: this.#top + encodePath(path),
+      headers,
+      signal,
+      timeout: IDLE_MS,
+    });
+    const answer = new Promise<IncomingMessage>((resolve, reject) => {
+      request.on('timeout', () => request.destroy(new Error('it has stopped answering')));
+      request.on('error', (error) => reject(away(error)));
+      request.on('response', (response) => {
+        const status = response.statusCode ?? 0;
+        if (status >= 200 && status < 300 && (status !== 207 || method === 'PROPFIND'))
+          return resolve(response);
+        response.destroy();
+        reject(
+          new LanStoreError(
+            CODES[status] ?? 'unavailable',
+            status === 404
+              ? `${path} does not exist.`
+              : `The attached server answers ${status} to ${method} ${path}.${status === 401 ? ' The user or the password is missing or wrong.' : ''}`,
+            { cause: status },
+          ),
+        );
+      });
+    });
+    return { request, answer: unwatched(answer) };
+  }
+}
+
+/** Of a URL's path. They are escaped, and so may be longer than a name in the store. */
+function segmentsOf(pathname: string): string[] {
+  return pathname.split('/').filter(Boolean);
+}
+
+function away(error: unknown): LanStoreError {
+  return error instanceof LanStoreError
+    ? error
+    : new LanStoreError(
+        'owner-away',
+        errnoOf(error) === 'EPROTO'
+          ? 'The attached server does not speak TLS. Its address may start with http://.'
+          : `The attached server is offline: ${errnoOf(error) ?? messageOf(error)}.`,
+      );
+}

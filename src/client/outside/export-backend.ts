@@ -1,0 +1,51 @@
+import { LanStoreError } from '../../base/errors.js';
+import { derive } from '../../base/hash.js';
+import type { OutsideItem } from '../../protocol/gateway-calls.js';
+import { openInto, sealInto, TAG_BYTES } from '../../security/aead.js';
+import type { FileFacts } from '../files/backend.js';
+
+/** Storage outside the cluster. Paths are absolute within it, and failures are `LanStoreError`s. */
+export interface Shelf {
+  stat(path: string, signal: AbortSignal): Promise<OutsideItem>;
+  list(path: string, signal: AbortSignal): Promise<OutsideItem[]>;
+  /** Fails with `outdated` if the file no longer has this stamp. */
+  read(
+    path: string,
+    range: { stamp: Buffer; start: number; bytes: number },
+    signal: AbortSignal,
+  ): Promise<Buffer>;
+  /** Missing parents are made. */
+  beginWrite(path: string): Promise<ShelfWrite>;
+  makeFolder(path: string, parents: boolean, signal: AbortSignal): Promise<void>;
+  /** A file replaces a file. */
+  move(from: string, to: string, signal: AbortSignal): Promise<void>;
+  remove(path: string, recursive: boolean, signal: AbortSignal): Promise<void>;
+  describe(path: string, facts: Partial<FileFacts>): Promise<void>;
+}
+
+/** The file appears only at `finish`, whole. */
+export interface ShelfWrite {
+  add(block: Buffer): Promise<void>;
+  finish(facts: FileFacts): Promise<void>;
+  discard(): void;
+}
+
+export function stampOf(...facts: (string | number)[]): Buffer {
+  return derive('outside stamp', Buffer.from(facts.join(' '))).subarray(0, 16);
+}
+
+export function changedMeanwhile(): LanStoreError {
+  return new LanStoreError('outdated', 'It has changed while it was being read. Read it again.');
+}
+
+export function sealBlock(plain: Uint8Array, key: Buffer): Buffer {
+  const box = Buffer.allocUnsafe(plain.length + TAG_BYTES);
+  sealInto(box, plain, key, 0);
+  return box;
+}
+
+export function openBlock(box: Buffer, key: Buffer): Buffer {
+  const plain = Buffer.allocUnsafe(Math.max(0, box.length - TAG_BYTES));
+  if (box.length >= TAG_BYTES && openInto(plain, box, key, 0)) return plain;
+  throw new LanStoreError('corrupt', 'A block does not match its key.');
+}

@@ -1,0 +1,145 @@
+import { onAbort, throwIfAborted } from '../../base/abort.js';
+import type { Cancel, Clock } from '../../base/clock.js';
+import { LanStoreError } from '../../base/errors.js';
+import { normalizePath } from '../../base/paths.js';
+import { MINUTE_MS } from '../../base/units.js';
+import { Room, withRoom } from '../../mcast/intake.js';
+import type { RequestOf } from '../../protocol/calls.js';
+import {
+  type Errand,
+  OUTSIDE_PAGE_ITEMS,
+  type OutsideItem,
+  portalScope,
+} from '../../protocol/gateway-calls.js';
+import type { Caller } from '../../protocol/invoke.js';
+import { checkTicket } from '../../security/tickets.js';
+import { Trust } from '../../security/trust.js';
+import { openBlock, sealBlock, type Shelf, type ShelfWrite } from './export-backend.js';
+
+const MOST_UPLOADS = 64;
+const UPLOAD_IDLE_MS = 5 * MINUTE_MS;
+const MOST_AT_ONCE = 16;
+
+interface OpenUpload {
+  write: ShelfWrite;
+  scope: Buffer;
+  bytes: number;
+  cancelExpiry: Cancel;
+}
+
+/** Runs users' errands on a shelf, as far as their tickets allow. */
+export class Porter {
+  readonly #uploads = new Map<string, OpenUpload>();
+  readonly #turns = new Room(MOST_AT_ONCE);
+
+  constructor(
+    private readonly parts: { clock: Clock; trust: Trust; nowMs(): number; signal: AbortSignal },
+  ) {
+    onAbort(parts.signal, () => {
+      for (const name of this.#uploads.keys()) this.#takeUpload(name)?.write.discard();
+    });
+  }
+
+  async run(
+    shelf: Shelf,
+    { portal, place, errand }: RequestOf<'runErrand'>,
+    caller: Pick<Caller, 'key' | 'body' | 'signal'>,
+  ): Promise<{ items: OutsideItem[]; body?: Buffer }> {
+    const { trust } = this.parts;
+    const access = ['stat', 'list', 'read'].includes(errand.kind) ? 'read' : 'write';
+    for (const { ticket, path } of errand.kind === 'move' ? [place, errand.to] : [place])
+      checkTicket(ticket, trust, {
+        holder: caller.key,
+        access,
+        pack: portalScope(portal, path),
+        nowMs: this.parts.nowMs(),
+        hasLeader: true,
+      });
+    const [path, { signal }] = [normalizePath(place.path), caller];
+    if (
+      path !== place.path ||
+      (errand.kind === 'move' && normalizePath(errand.to.path) !== errand.to.path)
+    )
+      throw new LanStoreError('malformed', 'That is not the path of the ticket.');
+    if ((errand.kind === 'move' || errand.kind === 'remove') && path === '/')
+      throw new LanStoreError('invalid-argument', 'Its top cannot be moved or removed from here.');
+    return withRoom(this.#turns, 1, signal, async () => {
+      switch (errand.kind) {
+        case 'stat':
+          return { items: [await shelf.stat(path, signal)] };
+        case 'list':
+          return {
+            items: (await shelf.list(path, signal))
+              .filter(({ name }) => name > errand.after)
+              .sort((a, b) => (a.name < b.name ? -1 : 1))
+              .slice(0, OUTSIDE_PAGE_ITEMS),
+          };
+        case 'read':
+          return { items: [], body: sealBlock(await shelf.read(path, errand, signal), errand.key) };
+        case 'write':
+          await this.#write(shelf, path, portalScope(portal, path), errand, caller);
+          break;
+        case 'makeFolder':
+          await shelf.makeFolder(path, errand.parents, signal);
+          break;
+        case 'move':
+          await shelf.move(path, errand.to.path, signal);
+          break;
+        case 'remove':
+          await shelf.remove(path, errand.recursive, signal);
+          break;
+        case 'describe':
+          await shelf.describe(path, errand);
+      }
+      return { items: [] };
+    });
+  }
+
+  async #write(
+    shelf: Shelf,
+    path: string,
+    scope: Buffer,
+    { upload, start, key, facts }: Extract<Errand, { kind: 'write' }>,
+    caller: Pick<Caller, 'key' | 'body'>,
+  ): Promise<void> {
+    const [name, block] = [
+      Buffer.concat([caller.key, upload]).toString('hex'),
+      openBlock(caller.body, key),
+    ];
+    const known = this.#takeUpload(name);
+    if (!known && this.#uploads.size >= MOST_UPLOADS)
+      throw new LanStoreError('busy', `It takes ${MOST_UPLOADS} uploads at once. Try again.`);
+    const write = known?.write ?? (start === 0 ? await shelf.beginWrite(path) : undefined);
+    try {
+      if (!write || start !== (known?.bytes ?? 0) || known?.scope.equals(scope) === false)
+        throw new LanStoreError(
+          'transaction-ended',
+          'The upload has been interrupted. Start it again.',
+        );
+      await write.add(block);
+      if (facts) {
+        await write.finish(facts);
+        return;
+      }
+      throwIfAborted(this.parts.signal);
+    } catch (error) {
+      write?.discard();
+      throw error;
+    }
+    this.#uploads.set(name, {
+      write,
+      scope,
+      bytes: start + block.length,
+      cancelExpiry: this.parts.clock.after(UPLOAD_IDLE_MS, () =>
+        this.#takeUpload(name)?.write.discard(),
+      ),
+    });
+  }
+
+  #takeUpload(name: string): OpenUpload | undefined {
+    const upload = this.#uploads.get(name);
+    upload?.cancelExpiry();
+    this.#uploads.delete(name);
+    return upload;
+  }
+}

@@ -1,0 +1,247 @@
+import { isUtf8 } from 'node:buffer';
+import * as fs from 'node:fs';
+import { basename, dirname, join, posix, sep } from 'node:path';
+import { LanStoreError, present } from '../../base/errors.js';
+import { fileTypeOf } from '../../base/file-type.js';
+import { nameKey } from '../../base/paths.js';
+import type { OutsideItem } from '../../protocol/gateway-calls.js';
+import type { FileFacts } from '../files/backend.js';
+import { syncPathNow } from '../files/local/durability.js';
+import { localFailure } from '../files/local/failures.js';
+import { factsOf } from '../files/local/source-file.js';
+import { secondsOf, TargetFile } from '../files/local/target-file.js';
+import { checkLocalName } from '../files/local/target-tree.js';
+import { clearAbandoned, isTemporary, removeIfAbandoned } from '../files/local/temporary.js';
+import { changedMeanwhile, type Shelf, type ShelfWrite, stampOf } from './export-backend.js';
+
+/**
+ * A local file or folder. No symlink in it is followed, so nothing outside it can be reached.
+ * A change is answered only once it has been synced, and so have all earlier ones that it may build on.
+ */
+export class LocalShelf implements Shelf {
+  /** Local paths that have been changed. One stays here until a sync of it has succeeded. */
+  readonly #unsynced = new Set<string>();
+
+  /** Both are real paths. `home` holds this device's keys. */
+  constructor(
+    private readonly top: string,
+    private readonly home: string | undefined,
+    private readonly isReadOnly: boolean,
+  ) {}
+
+  stat(path: string): Promise<OutsideItem> {
+    return this.#attempt('read', path, () => present(itemAt(this.#existing(path))));
+  }
+
+  list(path: string): Promise<OutsideItem[]> {
+    return this.#attempt('read', path, () => {
+      const folder = this.#folder(path, false);
+      const names = namesIn(folder);
+      for (const name of this.isReadOnly ? [] : names.filter(isTemporary))
+        removeIfAbandoned(join(folder, name));
+      return names.flatMap((name) =>
+        isTemporary(name) || join(folder, name) === this.home
+          ? []
+          : (itemAt(join(folder, name)) ?? []),
+      );
+    });
+  }
+
+  read(path: string, { stamp, start, bytes }: Parameters<Shelf['read']>[1]): Promise<Buffer> {
+    return this.#attempt('read', path, () => {
+      const descriptor = fs.openSync(
+        this.#existing(path),
+        fs.constants.O_RDONLY | fs.constants.O_NOFOLLOW | fs.constants.O_NONBLOCK,
+      );
+      try {
+        const block = Buffer.allocUnsafe(bytes);
+        const isSame = (): boolean => {
+          const stats = fs.fstatSync(descriptor);
+          return stats.isFile() && stampFor(stats).equals(stamp);
+        };
+        if (isSame() && fs.readSync(descriptor, block, 0, bytes, start) === bytes && isSame())
+          return block;
+        throw changedMeanwhile();
+      } finally {
+        fs.closeSync(descriptor);
+      }
+    });
+  }
+
+  beginWrite(path: string): Promise<ShelfWrite> {
+    return this.#attempt('write', path, () => {
+      const [local, facts] = [this.#place(path, true), { mtimeMs: 0, executable: false }];
+      if (itemAt(local)?.type === 'directory')
+        throw new LanStoreError(
+          'is-a-directory',
+          `${path} is a folder, and a file cannot replace it.`,
+        );
+      const file = new TargetFile(local, facts, { isDurable: true });
+      const finish = (given: FileFacts): void => {
+        Object.assign(facts, given);
+        file.finish(() => this.#place(path, false));
+        this.#unsynced.add(dirname(local));
+      };
+      return {
+        add: (block) => this.#attempt('write', path, () => file.write([block])),
+        finish: (given) => this.#attempt('write', path, () => finish(given)),
+        discard: () => file.discard(),
+      };
+    });
+  }
+
+  makeFolder(path: string, parents: boolean): Promise<void> {
+    return this.#attempt('write', path, () => {
+      if (parents) this.#folder(path, true);
+      else this.#makeFolder(this.#place(path, false));
+    });
+  }
+
+  move(from: string, to: string): Promise<void> {
+    return this.#attempt('write', from, () => {
+      const [source, target] = [this.#movable(from), this.#place(to, false)];
+      if (source !== target && itemAt(target)?.type === 'directory')
+        throw new LanStoreError(
+          'exists',
+          `${to} exists already. Remove it first, or choose another name.`,
+        );
+      // Another spelling of its own name has found the source again.
+      fs.renameSync(source, source === target ? join(dirname(target), posix.basename(to)) : target);
+      this.#unsynced.add(dirname(target)).add(dirname(source));
+    });
+  }
+
+  remove(path: string, recursive: boolean): Promise<void> {
+    return this.#attempt('write', path, async () => {
+      const local = this.#movable(path);
+      const isFolder = itemAt(local)?.type === 'directory';
+      if (isFolder) clearAbandoned(local);
+      const isFull = isFolder && fs.readdirSync(local).length > 0;
+      if (isFull && !recursive)
+        throw new LanStoreError(
+          'is-a-directory',
+          `${path} is a folder that is not empty. Use -r to remove it all.`,
+        );
+      // A large tree must not keep the owner from announcing itself.
+      if (isFull) await fs.promises.rm(local, { recursive });
+      else fs.rmSync(local, { recursive: true });
+      this.#unsynced.add(dirname(local));
+    });
+  }
+
+  describe(path: string, facts: Partial<FileFacts>): Promise<void> {
+    return this.#attempt('write', path, () => this.#setFacts(this.#existing(path), facts));
+  }
+
+  #setFacts(local: string, { mtimeMs, executable }: Partial<FileFacts>): void {
+    const stats = fs.lstatSync(local);
+    const mode = stats.mode & 0o666;
+    if (executable !== undefined && stats.isFile())
+      fs.chmodSync(local, executable ? mode | ((mode & 0o444) >> 2) : mode);
+    if (mtimeMs !== undefined) fs.lutimesSync(local, new Date(), secondsOf(mtimeMs));
+    // A symlink cannot be opened for a sync.
+    if (executable !== undefined || mtimeMs !== undefined)
+      this.#unsynced.add(stats.isSymbolicLink() ? dirname(local) : local);
+  }
+
+  #makeFolder(local: string): void {
+    fs.mkdirSync(local);
+    this.#unsynced.add(local).add(dirname(local));
+  }
+
+  #sync(): void {
+    for (const local of this.#unsynced) {
+      syncPathNow(local);
+      this.#unsynced.delete(local);
+    }
+  }
+
+  #movable(path: string): string {
+    const local = this.#existing(path);
+    if (this.home?.startsWith(local + sep))
+      throw new LanStoreError('denied', `${path} cannot be moved or removed.`);
+    return local;
+  }
+
+  #existing(path: string): string {
+    const local = this.#place(path, false);
+    if (itemAt(local)) return local;
+    throw new LanStoreError('not-found', `${path} does not exist.`);
+  }
+
+  /** Where it is or would be, in a real folder. */
+  #place(path: string, makesParents: boolean): string {
+    if (path === '/') return this.top;
+    const [folder, name] = [this.#folder(posix.dirname(path), makesParents), posix.basename(path)];
+    checkLocalName(posix.dirname(path), name);
+    const local = join(folder, spellingIn(folder, name));
+    if (
+      dirname(local) !== folder ||
+      isTemporary(name) ||
+      (this.home !== undefined && local.toLowerCase() === this.home.toLowerCase())
+    )
+      throw new LanStoreError('denied', `${path} is not exposed.`);
+    return local;
+  }
+
+  #folder(path: string, makes: boolean): string {
+    const local = this.#place(path, makes);
+    const type = itemAt(local)?.type;
+    if (!type && makes) this.#makeFolder(local);
+    else if (type !== 'directory')
+      throw type
+        ? new LanStoreError('not-a-directory', `${path} is a ${type}, not a folder.`)
+        : new LanStoreError('not-found', `${path} does not exist.`);
+    return local;
+  }
+
+  /** Its errors name the path that the user knows, and not this machine's. */
+  async #attempt<T>(verb: 'read' | 'write', path: string, work: () => T | Promise<T>): Promise<T> {
+    if (verb === 'write' && this.isReadOnly)
+      throw new LanStoreError('denied', 'Permission denied: it is exposed only for reading.');
+    try {
+      if (verb === 'read') return await work();
+      // Also after a failure: "it does not exist" tells a journal that its removal is done.
+      try {
+        return await work();
+      } finally {
+        this.#sync();
+      }
+    } catch (error) {
+      throw localFailure(verb, path, error);
+    }
+  }
+}
+
+function namesIn(folder: string): string[] {
+  return fs.readdirSync(folder, 'buffer').flatMap((name) => (isUtf8(name) ? String(name) : []));
+}
+
+/** The Unicode form in which a folder has a name, or the name as it is given. */
+function spellingIn(folder: string, name: string): string {
+  const usual = [name, name.normalize('NFC'), name.normalize('NFD')];
+  const found = usual.find((one) => fs.lstatSync(join(folder, one), { throwIfNoEntry: false }));
+  if (found !== undefined || new Set(usual).size === 1) return found ?? name;
+  return namesIn(folder).find((one) => nameKey(one) === nameKey(name)) ?? name;
+}
+
+function stampFor({ size, mtimeMs, ctimeMs, ino }: fs.Stats): Buffer {
+  return stampOf(size, mtimeMs, ctimeMs, ino);
+}
+
+/** Undefined if there is nothing, or a device or the like. */
+function itemAt(local: string): OutsideItem | undefined {
+  const stats = fs.lstatSync(local, { throwIfNoEntry: false });
+  const type = stats && fileTypeOf(stats);
+  return (
+    stats &&
+    type && {
+      name: basename(local),
+      type,
+      size: type === 'file' ? stats.size : 0,
+      ...factsOf(stats),
+      stamp: stampFor(stats),
+      target: type === 'symlink' ? fs.readlinkSync(local) : undefined,
+    }
+  );
+}

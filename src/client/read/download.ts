@@ -1,0 +1,311 @@
+import { abortable, throwIfAborted } from '../../base/abort.js';
+import { CHUNK_BYTES, CHUNK_TAG_BYTES, sealedBytes } from '../../base/chunks.js';
+import { unwatched } from '../../base/deferred.js';
+import { hasCode, LanStoreError, present } from '../../base/errors.js';
+import { createHasher, type Hasher } from '../../base/hash.js';
+import { MIB } from '../../base/limits.js';
+import { STRIPE_BYTES } from '../../fec/layout.js';
+import type { StripeRange } from '../../fec/stripes.js';
+import type { Entry } from '../../protocol/records.js';
+import { chunkKey, openInto } from '../../security/aead.js';
+import { KEY_BYTES } from '../../security/keys.js';
+import { Hold } from './version-lease.js';
+import type { Listed } from '../files/listing.js';
+import type { PackReader } from './pack-reader.js';
+import { Screenings, Seat } from './shared-stream/shared-streams.js';
+import type { Session } from '../cluster/session.js';
+import { type Gone, type Slice, type Span, spansOf, type Wanted } from './spans.js';
+
+/** Reading ahead grows with what has been used, so a reader that leaves early wastes little. */
+const FIRST_AHEAD_BYTES = 2 * MIB;
+const MOST_AHEAD_BYTES = 24 * MIB;
+const MOST_AHEAD_SPANS = 128;
+/** Spans are small enough for this many to be on their way at once. */
+const MIN_AHEAD_SPANS = 3;
+/** After a second try has failed too, later failures within this time get none. */
+const IMPATIENT_MS = 10_000;
+
+export interface WantedContent extends Wanted {
+  /** Given when the whole version is wanted, and then checked before its last bytes are handed over. */
+  blake3?: Buffer | undefined;
+  /** Has had the bytes before `start`, which an earlier try has fetched. */
+  hasher?: Hasher | undefined;
+  /** For the cache. */
+  file?: Listed;
+}
+
+export function rangeIn(file: Listed, start = 0, end = file.entry.size): WantedContent {
+  const { id, blake3 } = present(file.entry.version);
+  return {
+    version: id,
+    start,
+    end,
+    blake3: end - start === file.entry.size ? blake3 : undefined,
+    file,
+  };
+}
+
+/** Of a file. Equal contents share it. An outside owner chooses its versions' ids, so those count only with their entry's. */
+export function cacheNameOf({ id, version, outside }: Entry): Buffer {
+  return outside
+    ? Buffer.concat([id, present(version).id])
+    : (version?.blake3 ?? present(version).id);
+}
+
+/** The next bytes of a file, or why it has no more. */
+export type Piece<W> =
+  { wanted: W; data: Buffer[]; isLast: boolean } | { wanted: W; error: LanStoreError };
+
+export function cannotRead(path: string, { code, message }: LanStoreError): LanStoreError {
+  return new LanStoreError(code, `Cannot read ${path}. ${message}`);
+}
+
+interface Opened {
+  /** For each slice of a span. */
+  results: (Buffer[] | LanStoreError)[];
+  buffer?: Buffer;
+}
+
+/** What the spans of one download share. */
+interface Pass {
+  mostAheadBytes: () => number;
+  hold: Hold;
+  seat: Seat;
+  signal: AbortSignal;
+}
+
+export interface DownloadOptions {
+  signal?: AbortSignal | undefined;
+  /** The caller is done with a piece when it asks for the next, so its memory can be used again. */
+  borrows?: boolean;
+  /** How far it may read ahead just now. It holds up to three times that. */
+  aheadBytes?: (() => number) | undefined;
+  /** Of all that will be read, if that is known. A cache leaves a large transfer alone. */
+  totalBytes?: number;
+}
+
+/** Reads ranges of versions: fetched ahead, decoded, opened and checked. */
+export class Downloader {
+  readonly #screenings: Screenings;
+  #impatientUntilMs = -Infinity;
+
+  constructor(
+    private readonly session: Session,
+    private readonly reader: PackReader,
+  ) {
+    this.#screenings = new Screenings(session, reader);
+  }
+
+  /** A file that cannot be read ends with an error piece, and the others go on. */
+  async *read<W extends WantedContent>(
+    all: AsyncIterable<W> | Iterable<W>,
+    options: DownloadOptions,
+  ): AsyncGenerator<Piece<W>> {
+    const scope = this.session.scope(options.signal);
+    const [hold, assembly] = [new Hold(this.session, scope.signal), new Assembly<W>()];
+    const pass = {
+      mostAheadBytes: options.aheadBytes ?? (() => MOST_AHEAD_BYTES),
+      hold,
+      seat: new Seat(this.#screenings),
+      signal: scope.signal,
+    };
+    const spans = spansOf(hold, all, () => pass.mostAheadBytes() / MIN_AHEAD_SPANS);
+    try {
+      for await (const next of this.#readAhead(spans, assembly, pass)) {
+        if ('gone' in next) {
+          if (!assembly.hasFailed(next.gone)) yield assembly.fail(next.gone, gone());
+          continue;
+        }
+        for (const [at, slice] of next.span.slices.entries()) {
+          throwIfAborted(scope.signal);
+          const piece = assembly.next(slice, present(next.opened.results[at]));
+          if (piece) yield piece;
+        }
+        if (options.borrows && next.opened.buffer) this.session.pool.give(next.opened.buffer);
+      }
+    } finally {
+      scope.end();
+      hold.release();
+      pass.seat.leave();
+    }
+  }
+
+  async *#readAhead<W extends WantedContent>(
+    spans: AsyncIterable<Span<W> | Gone<W>>,
+    assembly: Assembly<W>,
+    pass: Pass,
+  ): AsyncGenerator<{ span: Span<W>; opened: Opened } | Gone<W>> {
+    const ahead: { span: Span<W>; opening: Promise<Opened> }[] = [];
+    let [aheadBytes, allowedBytes] = [0, 0];
+    const takeFirst = async (): Promise<{ span: Span<W>; opened: Opened }> => {
+      const { span, opening } = present(ahead.shift());
+      aheadBytes -= span.end - span.start;
+      allowedBytes = Math.min(pass.mostAheadBytes(), allowedBytes + 2 * (span.end - span.start));
+      return { span, opened: await abortable(opening, pass.signal) };
+    };
+    for await (const span of spans) {
+      if ('gone' in span) {
+        while (ahead.length > 0) yield await takeFirst();
+        yield span;
+        continue;
+      }
+      if (span.slices.every(({ wanted }) => assembly.hasFailed(wanted))) continue;
+      // After a seek, the first span has the link to itself.
+      allowedBytes ||=
+        present(span.slices[0]).wanted.start > 0
+          ? 1
+          : Math.min(FIRST_AHEAD_BYTES, pass.mostAheadBytes());
+      ahead.push({ span, opening: unwatched(this.#openOrExplain(span, pass)) });
+      aheadBytes += span.end - span.start;
+      while (aheadBytes >= allowedBytes || ahead.length >= MOST_AHEAD_SPANS)
+        yield await takeFirst();
+    }
+    while (ahead.length > 0) yield await takeFirst();
+  }
+
+  async #openOrExplain(span: Span<WantedContent>, pass: Pass): Promise<Opened> {
+    try {
+      return await this.#openPatiently(span, pass);
+    } catch (error) {
+      if (
+        pass.signal.aborted ||
+        !hasCode(error, 'corrupt', 'unavailable', 'newer-format', 'ticket-expired')
+      )
+        throw error;
+      if (error.code !== 'corrupt' || span.slices.length === 1)
+        return { results: span.slices.map(() => error) };
+    }
+    // A stripe beyond repair must cost only the files that lie in it.
+    const results: Opened['results'] = [];
+    for (const slice of span.slices) {
+      const alone = {
+        ...span,
+        start: slice.offset,
+        end: slice.offset + sealedBytes(slice.bytes),
+        slices: [slice],
+      };
+      const [result] = (await this.#openOrExplain(alone, pass)).results;
+      results.push(Array.isArray(result) ? [Buffer.concat(result)] : present(result));
+    }
+    return { results };
+  }
+
+  /** Tries again with a new ticket and new addresses: nodes may have restarted, shards moved, and packs been compacted. */
+  async #openPatiently(span: Span<WantedContent>, pass: Pass): Promise<Opened> {
+    const { clock } = this.session;
+    try {
+      return await this.#open(span, pass);
+    } catch (error) {
+      const isWorthIt = hasCode(error, 'unavailable') && clock.nowMs() >= this.#impatientUntilMs;
+      if (!isWorthIt && !hasCode(error, 'ticket-expired')) throw error;
+    }
+    this.reader.forgetSilence();
+    const ranges = span.slices.map(({ wanted: { version, proof }, start, end }, at) => ({
+      version,
+      proof,
+      start,
+      end,
+      at,
+    }));
+    const results = ranges.map((): Buffer[] | LanStoreError => []);
+    try {
+      for await (const again of spansOf(pass.hold, ranges)) {
+        if ('gone' in again) {
+          results[again.gone.at] = gone();
+          continue;
+        }
+        // For the other spans of this pack.
+        if (again.located.pack.id.equals(span.located.pack.id))
+          Object.assign(span.located, again.located);
+        const opened = await this.#open(again, pass);
+        again.slices.forEach(
+          ({ wanted: { at } }, index) =>
+            (results[at] = [results[at], opened.results[index]].flat() as Buffer[]),
+        );
+      }
+    } catch (error) {
+      if (hasCode(error, 'unavailable')) this.#impatientUntilMs = clock.nowMs() + IMPATIENT_MS;
+      throw error;
+    }
+    return { results };
+  }
+
+  async #open(span: Span<WantedContent>, { seat, signal }: Pass): Promise<Opened> {
+    const { located, start, end, slices } = span;
+    const stripes: StripeRange = [Math.floor(start / STRIPE_BYTES), Math.ceil(end / STRIPE_BYTES)];
+    const buffer = this.session.pool.take((stripes[1] - stripes[0]) * STRIPE_BYTES);
+    for (const isCareful of [false, true]) {
+      await (isCareful
+        ? this.reader.readCarefully(located, stripes, buffer, signal)
+        : seat.read(span, stripes, buffer, signal));
+      const results = slices.map((slice) => openSlice(slice, buffer, stripes[0] * STRIPE_BYTES));
+      if (results.every((result) => result !== undefined)) return { results, buffer };
+    }
+    throw new LanStoreError('corrupt', 'Its stored data does not match its key.');
+  }
+}
+
+function gone(): LanStoreError {
+  return new LanStoreError('not-found', 'That version has just been collected.');
+}
+
+/** Decrypts in place, and cuts off what is not wanted. `buffer` is the pack from byte `base` on. */
+function openSlice(
+  { start, end, extent, firstChunk, offset, bytes }: Slice<Wanted>,
+  buffer: Buffer,
+  base: number,
+): Buffer[] | undefined {
+  const chunks: Buffer[] = [];
+  for (let done = 0; done < bytes; done += CHUNK_BYTES) {
+    const [at, number] = [offset + sealedBytes(done) - base, firstChunk + done / CHUNK_BYTES];
+    const plain = buffer.subarray(at, at + Math.min(CHUNK_BYTES, bytes - done));
+    const box = buffer.subarray(at, at + plain.length + CHUNK_TAG_BYTES);
+    const key = extent.isListed
+      ? extent.keys.subarray(number * KEY_BYTES, (number + 1) * KEY_BYTES)
+      : chunkKey(extent.keys, number);
+    if (!openInto(plain, box, key, 0)) return undefined;
+    const position = extent.position - extent.lead + number * CHUNK_BYTES;
+    chunks.push(plain.subarray(Math.max(0, start - position), end - position));
+  }
+  return chunks;
+}
+
+/** Follows the file whose slices are coming in, to check that they add up to it. */
+class Assembly<W extends WantedContent> {
+  #current: { wanted: W; position: number; hasher: Hasher | undefined } | undefined;
+  #failed: W | undefined;
+
+  hasFailed(wanted: W): boolean {
+    return wanted === this.#failed;
+  }
+
+  /** Undefined for the rest of a file that has failed. */
+  next({ wanted, start }: Slice<W>, data: Buffer[] | LanStoreError): Piece<W> | undefined {
+    if (this.hasFailed(wanted)) return undefined;
+    if (data instanceof LanStoreError) return this.fail(wanted, data);
+    if (this.#current?.wanted !== wanted)
+      this.#current = {
+        wanted,
+        position: wanted.start,
+        hasher: wanted.blake3 && (wanted.hasher ?? createHasher()),
+      };
+    const file = this.#current;
+    const isInPlace = start === file.position;
+    for (const part of data) {
+      file.hasher?.update(part);
+      file.position += part.length;
+    }
+    const isLast = file.position === wanted.end;
+    if (isInPlace && !(isLast && file.hasher && !wanted.blake3?.equals(file.hasher.digestBuffer())))
+      return { wanted, data, isLast };
+    return this.fail(
+      wanted,
+      new LanStoreError('corrupt', 'Its content does not match its checksum.'),
+    );
+  }
+
+  fail(wanted: W, error: LanStoreError): Piece<W> {
+    this.#failed = wanted;
+    return { wanted, error };
+  }
+}

@@ -1,0 +1,285 @@
+import { throwIfAborted } from '../../base/abort.js';
+import { hasCode, LanStoreError, present, toError } from '../../base/errors.js';
+import { listed } from '../../base/text.js';
+import { indexes } from '../../fec/lanes.js';
+import { matchesChecksum, ShardLayout, STRIPE_BYTES } from '../../fec/layout.js';
+import { batchesOf, decodeStripes, type StripeRange } from '../../fec/stripes.js';
+import type { Holder, ResponseOf } from '../../protocol/calls.js';
+import type { Pack } from '../../protocol/records.js';
+import { Penalties } from '../../shards/penalties.js';
+import type { Session } from '../cluster/session.js';
+import { raceShards } from '../../shards/shard-race.js';
+
+const LEAST_PATIENCE_MS = 300;
+const PATIENCE_FACTOR = 4;
+/** For this long a node that did not answer is not dialled again, so that failing is quick. */
+const SILENT_MS = 10_000;
+/** A careful read asks so many shards beyond k at once: all of a usual code, and not the hundreds of a wide one. */
+const CAREFUL_EXTRA_SHARDS = 6;
+
+const DAMAGE = ['corrupt', 'malformed', 'not-found', 'local-io'] as const;
+
+export type ShardState = 'alive' | 'offline' | 'invalid';
+
+/** A pack with all that is needed to read it. */
+export interface LocatedPack {
+  pack: Pack;
+  ticket: Buffer;
+  holders: Map<number, Holder>;
+}
+
+/** By the packs' ids in hex. */
+export function locatePacks({
+  packs,
+  holders,
+}: Pick<ResponseOf<'findContent'>, 'packs' | 'holders'>): Map<string, LocatedPack> {
+  const byId = new Map(holders.map((holder) => [holder.id, holder]));
+  return new Map(
+    packs.map(({ pack, ticket }) => [pack.id.toString('hex'), { pack, ticket, holders: byId }]),
+  );
+}
+
+/** Reads runs of stripes from whichever k of a pack's nodes serve best. */
+export class PackReader {
+  readonly #penalties: Penalties;
+  readonly #silent = new Map<number, { untilMs: number; error: Error }>();
+  readonly #warned = new Set<number>();
+  /** How long a read has been taking. */
+  #typicalMs = 0;
+  readonly #link = {
+    receivedBytes: (): number => this.session.endpoint.receivedBytes,
+    bytesPerMs: 0,
+  };
+
+  constructor(private readonly session: Session) {
+    this.#penalties = new Penalties(session.clock);
+  }
+
+  /** Checks nothing: the caller opens every chunk, and turns to `readCarefully` if one is bad. */
+  async read(
+    located: LocatedPack,
+    stripes: StripeRange,
+    output: Buffer,
+    signal: AbortSignal,
+  ): Promise<void> {
+    const { clock, codec } = this.session;
+    const { code, bytes } = located.pack;
+    const layout = new ShardLayout(bytes, code.k);
+    const [start, end] = [layout.fragmentStart(stripes[0]), layout.fragmentEnd(stripes[1] - 1)];
+    const [startMs, startBytes] = [clock.nowMs(), this.#link.receivedBytes()];
+    const { arrived, failed, overtaken } = await raceShards({
+      clock,
+      k: code.k,
+      order: this.preferred(located),
+      link: this.#link,
+      patienceMs: Math.max(LEAST_PATIENCE_MS, PATIENCE_FACTOR * this.#typicalMs),
+      fetch: (index, racing) => this.fetch(located, index, start, end, racing),
+      signal,
+    });
+    for (const index of overtaken) this.#penalties.add(holderOf(located, index).id);
+    for (const index of arrived.keys()) this.#penalties.didWell(holderOf(located, index).id);
+    if (arrived.size < code.k) throw tooFewShards(located, failed);
+    this.#link.bytesPerMs = Math.max(
+      0.9 * this.#link.bytesPerMs,
+      (this.#link.receivedBytes() - startBytes) / Math.max(10, clock.nowMs() - startMs),
+    );
+    this.#typicalMs += (clock.nowMs() - startMs - this.#typicalMs) / 4;
+    await decodeStripes(codec, code, layout, stripes, arrived, output);
+    for (const part of arrived.values()) this.session.endpoint.recycle(part);
+  }
+
+  /** Reads more shards than it needs, and uses only fragments whose checksums lead up to the catalog's roots. */
+  async readCarefully(
+    located: LocatedPack,
+    stripes: StripeRange,
+    output: Buffer,
+    signal: AbortSignal,
+  ): Promise<void> {
+    const { code, bytes, shards } = located.pack;
+    const layout = new ShardLayout(bytes, code.k);
+    const [start, end] = [layout.fragmentStart(stripes[0]), layout.fragmentEnd(stripes[1] - 1)];
+    const failed = new Map<number, Error>();
+    const sound = indexes(stripes[0], stripes[1] - stripes[0]).map((stripe) => ({
+      stripe,
+      fragments: new Map<number, Buffer>(),
+    }));
+    const tellings: Promise<unknown>[] = [];
+    const blame = (index: number): void => {
+      if (failed.has(index)) return;
+      failed.set(index, new LanStoreError('corrupt', 'Its shard is damaged.'));
+      this.#warnOfDamage(holderOf(located, index));
+      tellings.push(this.#tellHolder(located, index, signal));
+    };
+    const gather = async (index: number): Promise<void> => {
+      const [table, part] = await Promise.all([
+        this.fetch(located, index, 0, layout.tableBytes, signal),
+        this.fetch(located, index, start, end, signal),
+      ]);
+      if (!shards[index]?.root.equals(layout.rootOf(table))) {
+        blame(index);
+        return;
+      }
+      for (const { stripe, fragments } of sound) {
+        const fragment = part.subarray(
+          layout.fragmentStart(stripe) - start,
+          layout.fragmentEnd(stripe) - start,
+        );
+        if (!matchesChecksum(table, stripe, fragment)) blame(index);
+        else if (fragments.size < code.k) fragments.set(index, fragment);
+      }
+    };
+    const isLacking = (): boolean => sound.some(({ fragments }) => fragments.size < code.k);
+    for (const order = this.preferred(located); order.length > 0 && isLacking();) {
+      await Promise.all(
+        order
+          .splice(0, code.k + CAREFUL_EXTRA_SHARDS)
+          .map((index) =>
+            gather(index).catch((error: unknown) => failed.set(index, toError(error))),
+          ),
+      );
+      throwIfAborted(signal);
+    }
+    await Promise.all(tellings);
+    if (isLacking()) throw tooFewShards(located, failed);
+    for (const [at, { stripe, fragments }] of sound.entries()) {
+      const target = output.subarray(at * STRIPE_BYTES);
+      await decodeStripes(
+        this.session.codec,
+        code,
+        layout,
+        [stripe, stripe + 1],
+        fragments,
+        target,
+      );
+    }
+  }
+
+  /** Fetches every shard whole, and tells the holders of bad ones. */
+  async inspect(located: LocatedPack, signal: AbortSignal): Promise<ShardState[]> {
+    const { code, bytes, shards } = located.pack;
+    const layout = new ShardLayout(bytes, code.k);
+    const stateOf = async ([index, { root }]: [number, { root: Buffer }]): Promise<ShardState> => {
+      if (!holderOf(located, index).isUp) return 'offline';
+      try {
+        if (layout.isIntact(await this.fetch(located, index, 0, layout.shardBytes, signal), root))
+          return 'alive';
+      } catch (error) {
+        throwIfAborted(signal);
+        if (!hasCode(error, ...DAMAGE)) return 'offline';
+      }
+      this.#warnOfDamage(holderOf(located, index));
+      await this.#tellHolder(located, index, signal);
+      return 'invalid';
+    };
+    const states: ShardState[] = [];
+    for (const batch of batchesOf([...shards.entries()], layout))
+      states.push(...(await Promise.all(batch.map(stateOf))));
+    return states;
+  }
+
+  giveUpOn(node: number): void {
+    this.#silent.set(node, {
+      untilMs: Infinity,
+      error: new LanStoreError('unreachable', 'It is off.'),
+    });
+  }
+
+  /** Gives every node another chance. */
+  forgetSilence(): void {
+    this.#silent.clear();
+  }
+
+  /** Data shards first, since they need no decoding, but any good node before a doubtful one. */
+  preferred(located: LocatedPack): number[] {
+    const doubt = (index: number): number => {
+      const { id, isUp } = holderOf(located, index);
+      return isUp && !this.#silenceOf(id) ? Number(this.#penalties.has(id)) : 2;
+    };
+    return [...located.pack.shards.keys()].sort((a, b) => doubt(a) - doubt(b));
+  }
+
+  #silenceOf(node: number): Error | undefined {
+    const silence = this.#silent.get(node);
+    return silence && this.session.clock.nowMs() < silence.untilMs ? silence.error : undefined;
+  }
+
+  /** A range of one shard, unchecked. */
+  async fetch(
+    located: LocatedPack,
+    index: number,
+    start: number,
+    end: number,
+    signal: AbortSignal,
+  ): Promise<Buffer> {
+    const { link, clock } = this.session;
+    const holder = holderOf(located, index);
+    const silence = this.#silenceOf(holder.id);
+    if (silence) throw silence;
+    try {
+      const request = { ticket: located.ticket, pack: located.pack.id, index, start, end };
+      const { body } = await link.askHolder(holder, 'readShard', request, { signal });
+      if (body.length !== end - start)
+        throw new LanStoreError('corrupt', 'Its shard has the wrong length.');
+      return body;
+    } catch (error) {
+      if (hasCode(error, 'unreachable'))
+        this.#silent.set(holder.id, { untilMs: clock.nowMs() + SILENT_MS, error });
+      if (hasCode(error, ...DAMAGE)) this.#warnOfDamage(holder);
+      throw error;
+    }
+  }
+
+  /** The holder checks for itself, and has the shard repaired. */
+  #tellHolder(located: LocatedPack, index: number, signal: AbortSignal): Promise<unknown> {
+    const request = { ticket: located.ticket, pack: located.pack.id, index };
+    return this.session.link
+      .askHolder(holderOf(located, index), 'checkShard', request, { signal })
+      .catch(() => undefined);
+  }
+
+  #warnOfDamage({ id, name }: Holder): void {
+    this.#penalties.add(id);
+    if (this.#warned.has(id)) return;
+    this.#warned.add(id);
+    this.session.warn(
+      `A shard on ${name} is damaged or missing. It has been reported for repair. Check that machine's disk.`,
+    );
+  }
+}
+
+function holderOf({ pack, holders }: LocatedPack, index: number): Holder {
+  return present(holders.get(present(pack.shards[index]).node), "a pack's nodes come with it");
+}
+
+function tooFewShards(located: LocatedPack, failed: Map<number, Error>): LanStoreError {
+  const { k, m } = located.pack.code;
+  const errors = [...failed.values()];
+  const [special] = errors.filter((error) => hasCode(error, 'ticket-expired', 'newer-format'));
+  if (special instanceof LanStoreError) return special;
+  const failures = [...failed].map(([index, error]) => ({ ...holderOf(located, index), error }));
+  const removed = failures.filter(({ isRemoved }) => isRemoved);
+  const silent = failures.filter((one) => !one.isRemoved && hasCode(one.error, 'unreachable'));
+  const refusing = failures.filter((one) => !one.isRemoved && !silent.includes(one));
+  const namesOf = (some: Holder[]): string => listed(some.map(({ name }) => name).sort());
+  const lacking = failed.size - m;
+  const damaged = refusing.filter(({ error }) => hasCode(error, ...DAMAGE));
+  const isLost = removed.length + damaged.length > m;
+  const bad = refusing.filter(({ error }) => hasCode(error, 'corrupt'));
+  const others = refusing.filter((one) => !bad.includes(one));
+  const causes = [
+    silent.length > 0 &&
+      !isLost &&
+      `Switch on ${lacking < silent.length ? `${lacking} of ` : ''}${namesOf(silent)}.`,
+    bad.length > 0 &&
+      `The ${bad.length === 1 ? 'shard' : 'shards'} on ${namesOf(bad)} ${bad.length === 1 ? 'is' : 'are'} damaged.`,
+    others[0] &&
+      `Shards cannot be read on ${namesOf(others)}. ${others.length > 1 ? `On ${others[0].name}: ` : ''}${others[0].error.message}`,
+    isLost &&
+      removed.length > 0 &&
+      `Its other shards were on nodes that have been removed: ${namesOf(removed)}.`,
+  ].filter(Boolean);
+  return new LanStoreError(
+    damaged.length > m ? 'corrupt' : 'unavailable',
+    `It needs ${k} of its ${k + m} nodes, and ${failed.size} failed. ${causes.join(' ')}`,
+  );
+}

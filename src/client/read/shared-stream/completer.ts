@@ -1,0 +1,130 @@
+import { Scope } from '../../../base/abort.js';
+import { present } from '../../../base/errors.js';
+import { ShardLayout, STRIPE_BYTES } from '../../../fec/layout.js';
+import type { StripeRange } from '../../../fec/stripes.js';
+import { PART_BYTES } from '../../../mcast/stream-datagram.js';
+import type { LocatedPack } from '../pack-reader.js';
+import { gapsOf, type HeardStripe, Overheard, packTagOf, stripeKey } from './overheard.js';
+import type { Run, ScreeningParts } from './shared-stream.js';
+import { StripeChecker } from './stripe-checker.js';
+
+/** A stripe that lacks more than this share is fetched whole. */
+const MOST_PATCHED = 0.3;
+/** A node that is slow with a gap costs the whole stripe, which parity can stand in for. */
+const PATCH_MS = 300;
+const MOST_CHECKERS = 16;
+
+/** Makes a run whole from what has been overheard and what the nodes have, and believes none of the former unchecked. */
+export class Completer {
+  readonly #checkers = new Map<string, StripeChecker>();
+
+  constructor(
+    private readonly parts: ScreeningParts,
+    private readonly overheard: Overheard,
+    private readonly signal: AbortSignal,
+  ) {}
+
+  hasAll(run: Run): boolean {
+    return this.#stripesOf(run).every(
+      ({ heard, size }) => heard && heard.count * PART_BYTES >= size,
+    );
+  }
+
+  /** More than the stripe that it shares with the run before. */
+  hasSome(run: Run): boolean {
+    return this.#stripesOf(run).some(({ heard }, at) => heard && at > 0);
+  }
+
+  async complete(run: Run): Promise<void> {
+    const { located, output, signal } = run;
+    const outputOf = (stripe: number): Buffer =>
+      output.subarray((stripe - run.stripes[0]) * STRIPE_BYTES);
+    const stripes = this.#stripesOf(run);
+    const areRight = await Promise.all(
+      stripes.map(async ({ stripe, heard, size }) => {
+        if (!heard || heard.count * PART_BYTES < (1 - MOST_PATCHED) * size) return false;
+        const [bytes, gaps, checker] = [
+          outputOf(stripe).subarray(0, size),
+          gapsOf(heard, size),
+          this.#checkerOf(located),
+        ];
+        heard.bytes.copy(bytes);
+        return (
+          (gaps.length === 0 || (await this.#patch(run, stripe, gaps, bytes))) &&
+          checker.isRight(stripe, bytes)
+        );
+      }),
+    );
+    const lacking: StripeRange[] = [];
+    for (const { stripe } of stripes.filter((_, at) => !areRight[at])) {
+      const last = lacking.at(-1);
+      if (last?.[1] === stripe) last[1]++;
+      else lacking.push([stripe, stripe + 1]);
+    }
+    for (const range of lacking)
+      await this.parts.reader.read(located, range, outputOf(range[0]), signal);
+  }
+
+  /** A data shard holds the pack's own bytes, so a gap is a range of one or two. */
+  async #patch(
+    { located, signal }: Run,
+    stripe: number,
+    gaps: [number, number][],
+    bytes: Buffer,
+  ): Promise<boolean> {
+    const { session, reader } = this.parts;
+    const layout = new ShardLayout(located.pack.bytes, located.pack.code.k);
+    const [size, base, scope] = [
+      layout.fragmentBytes(stripe),
+      layout.fragmentStart(stripe),
+      new Scope(signal),
+    ];
+    const fetches: Promise<unknown>[] = [];
+    const cancel = session.clock.after(PATCH_MS, () => scope.end());
+    for (const [first, last] of gaps)
+      for (let start = first; start < last; start = (Math.floor(start / size) + 1) * size) {
+        const [index, at] = [Math.floor(start / size), start];
+        const end = Math.min(last, (index + 1) * size);
+        const isUp = located.holders.get(located.pack.shards[index]?.node ?? 0)?.isUp;
+        fetches.push(
+          isUp
+            ? reader
+                .fetch(
+                  located,
+                  index,
+                  base + at - index * size,
+                  base + end - index * size,
+                  scope.signal,
+                )
+                .then((part) => part.copy(bytes, at))
+            : Promise.reject(new Error('It is off.')),
+        );
+      }
+    const outcomes = await Promise.allSettled(fetches);
+    cancel();
+    scope.end();
+    return outcomes.every(({ status }) => status === 'fulfilled');
+  }
+
+  #stripesOf({
+    located: { pack },
+    stripes: [first, end],
+  }: Run): { stripe: number; size: number; heard: HeardStripe | undefined }[] {
+    const tag = packTagOf(pack.id);
+    return Array.from({ length: end - first }, (_, at) => ({
+      stripe: first + at,
+      size: Math.min(STRIPE_BYTES, pack.bytes - (first + at) * STRIPE_BYTES),
+      heard: this.overheard.get(stripeKey(tag, first + at)),
+    }));
+  }
+
+  #checkerOf(located: LocatedPack): StripeChecker {
+    const name = located.pack.id.toString('hex');
+    const checker =
+      this.#checkers.get(name) ??
+      new StripeChecker(this.parts.session, this.parts.reader, located, this.signal);
+    const [oldest] = this.#checkers.set(name, checker).keys();
+    if (this.#checkers.size > MOST_CHECKERS) this.#checkers.delete(present(oldest));
+    return checker;
+  }
+}

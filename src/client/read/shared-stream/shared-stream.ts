@@ -1,0 +1,382 @@
+import { abortable, onAbort, Scope } from '../../../base/abort.js';
+import { every, sleep } from '../../../base/clock.js';
+import { deferred } from '../../../base/deferred.js';
+import { present } from '../../../base/errors.js';
+import { derive } from '../../../base/hash.js';
+import { MIB } from '../../../base/limits.js';
+import { ShardLayout, STRIPE_BYTES } from '../../../fec/layout.js';
+import type { StripeRange } from '../../../fec/stripes.js';
+import { Room, withRoom } from '../../../mcast/intake.js';
+import type { Group } from '../../../mcast/network.js';
+import {
+  type Beacon,
+  decodeStream,
+  encodeBeacon,
+  type Part,
+} from '../../../mcast/stream-datagram.js';
+import { type LocatedPack, PackReader } from '../pack-reader.js';
+import { Session } from '../../cluster/session.js';
+import type { StreamRoom } from '../../cluster/memory-pools.js';
+import { Company } from './viewers.js';
+import { Completer } from './completer.js';
+import { LinkMeter } from './link-meter.js';
+import { MOST_OVERHEARD_BYTES, Overheard, packTagOf } from './overheard.js';
+import { type Outgoing, Relay } from './stream-sender.js';
+
+/**
+ * The viewers of one version meet in a multicast group. The one in front fetches from the nodes as usual, and
+ * passes the ciphertext on. Nobody acknowledges anything, so no viewer holds up another: each fetches what it has missed.
+ */
+
+/** Among others, reading goes in runs of this many stripes, a few at a time, so that a change of roles takes effect soon. */
+const [RUN_STRIPES, RUNS_AT_ONCE] = [16, 3];
+const BEACON_MS = 250;
+/** For the others to answer a beacon, and for a relay to go back for a newcomer. */
+const [ANSWER_MS, REWIND_MS] = [12, 250];
+/** A relay goes back for those who come while it is within the first bytes that it has fetched. */
+const REWINDABLE_BYTES = 8 * MIB;
+const POLL_MS = 25;
+/** A viewer that loses or cannot keep this share of so many parts only has its link filled, and stays away for a while. */
+const [JUDGED_PARTS, MOST_WASTE, AWAY_MS] = [3000, 0.35, 30_000];
+
+export interface ScreeningParts {
+  session: Session;
+  reader: PackReader;
+  meter: LinkMeter;
+  room: StreamRoom;
+}
+
+/** Stripes of a pack that hold the file from about `position` on. */
+export interface Run {
+  located: LocatedPack;
+  stripes: StripeRange;
+  output: Buffer;
+  position: number;
+  /** The first file of a download, where others are likeliest to join. */
+  isFirst: boolean;
+  signal: AbortSignal;
+}
+
+export class Screening {
+  readonly #key: Buffer;
+  readonly #member: number;
+  readonly #company: Company;
+  readonly #overheard: Overheard;
+  readonly #completer: Completer;
+  readonly #relay: Relay;
+  readonly #turns = new Room(RUNS_AT_ONCE);
+  readonly #life = new Scope();
+  /** Those that have been asked for, and of them those that are being fetched to be passed on. */
+  readonly #runs = new Set<Run>();
+  readonly #fetching = new Set<Run>();
+  #group: Group | undefined;
+  /** The others have had time to answer its joining, or its claim to relay. */
+  #met: Promise<unknown>;
+  #news = deferred();
+  /** 0 unless it relays. */
+  #term = 0;
+  /** Where the last run ended. */
+  #reached: number | undefined;
+  #readyAtMs = Infinity;
+  #rewindable: Outgoing[] | undefined = [];
+  #lastPack: LocatedPack | undefined;
+  #parts = { heard: 0, wasted: 0 };
+
+  constructor(
+    private readonly parts: ScreeningParts,
+    version: Buffer,
+  ) {
+    const { session, meter, room } = parts;
+    const { clock, random, pool } = session;
+    this.#key = derive('screening key', version);
+    this.#member = random.bytes(4).readUInt32LE(0);
+    this.#company = new Company(clock, meter);
+    this.#overheard = new Overheard(pool, room);
+    this.#completer = new Completer(parts, this.#overheard, this.#life.signal);
+    this.#relay = new Relay(clock, {
+      member: this.#member,
+      meter,
+      send: (batch, datagramBytes) => this.#group?.send(batch, datagramBytes) ?? 'sent',
+      pingNode: () => this.#pingNode(),
+      onIdle: () => this.#fetching.size === 0 && this.#beacon(),
+    });
+    this.#met = this.#join();
+    onAbort(
+      this.#life.signal,
+      every(clock, BEACON_MS, () => this.#beacon()),
+    );
+  }
+
+  async read(whole: Run): Promise<void> {
+    const runs = split(whole);
+    for (const run of runs) this.#runs.add(run);
+    try {
+      if (this.#readyAtMs === Infinity) {
+        this.#readyAtMs = this.parts.session.clock.nowMs();
+        this.#beacon();
+      }
+      await abortable(this.#met, whole.signal);
+      if (this.#company.isEmpty) await this.#fetchAndPassOn(whole);
+      else
+        await allOrFirstFailure(
+          runs.map((run) =>
+            withRoom(this.#turns, 1, run.signal, () => this.#readAmongOthers(run)).finally(() =>
+              this.#finish(run),
+            ),
+          ),
+        );
+    } finally {
+      for (const run of runs) this.#finish(run);
+    }
+  }
+
+  close(): void {
+    this.#life.end();
+    this.#leave();
+  }
+
+  async #readAmongOthers(run: Run): Promise<void> {
+    const { clock } = this.parts.session;
+    const [company, { position }, end] = [this.#company, run, endOf(run)];
+    while (!this.#completer.hasAll(run)) {
+      for (let met; met !== this.#met;) await abortable((met = this.#met), run.signal);
+      const mayRewind =
+        position < REWINDABLE_BYTES &&
+        clock.nowMs() - this.#readyAtMs < REWIND_MS &&
+        company.hasJustPassed(position);
+      if (this.#term === 0 && (mayRewind || company.willSend(position, end)))
+        await this.#awaitNews();
+      else if (
+        this.#completer.hasSome(run) ||
+        (this.#term === 0 && company.hasJustPassed(position))
+      )
+        break;
+      else if (this.#term > 0 || !this.#group) return this.#fetchAndPassOn(run);
+      else {
+        this.#term = company.highestTerm + 1;
+        this.#beacon();
+        this.#met = this.#awaitAnswers();
+      }
+    }
+    await this.#completer.complete(run);
+  }
+
+  async #fetchAndPassOn(run: Run): Promise<void> {
+    const { reader, meter } = this.parts;
+    const { located, stripes, output, signal } = run;
+    const wasIdle = this.#fetching.size === 0 && this.#relay.nextPosition === undefined;
+    this.#term ||= 1;
+    this.#lastPack = located;
+    this.#fetching.add(run);
+    if (wasIdle && !this.#company.isEmpty) this.#beacon();
+    const fetch = meter.time(() => reader.read(located, stripes, output, signal));
+
+    try {
+      await fetch;
+
+      // In order, so that a viewer can tell what it has missed.
+      while (
+        !this.#company.isEmpty &&
+        !signal.aborted &&
+        [...this.#fetching].some(
+          ({ position }) => position < run.position && run.position - position < REWINDABLE_BYTES,
+        )
+      )
+        await this.#awaitNews();
+    } finally {
+      this.#fetching.delete(run);
+      this.#tellNews();
+    }
+    const [layout, pack, sending] = [
+      new ShardLayout(located.pack.bytes, 1),
+      packTagOf(located.pack.id),
+      [] as Promise<void>[],
+    ];
+    for (let stripe = stripes[0]; stripe < stripes[1] && this.#group; stripe++) {
+      const at = (stripe - stripes[0]) * STRIPE_BYTES;
+      const position = run.position + at;
+      if (position >= 2 * REWINDABLE_BYTES) this.#rewindable = undefined;
+      const [isWanted, isKept] = [
+        this.#term > 0 && this.#company.wants(position),
+        (run.isFirst || !this.#company.isEmpty) &&
+          this.#rewindable &&
+          this.#rewindable.length * STRIPE_BYTES < 2 * REWINDABLE_BYTES,
+      ];
+      if (!isWanted && !isKept) continue;
+      // A copy, since the reader opens its chunks in place.
+      const outgoing = {
+        pack,
+        stripe,
+        position,
+        bytes: Buffer.from(output.subarray(at, at + layout.stripeBytes(stripe))),
+      };
+      if (isKept) this.#rewindable?.push(outgoing);
+      if (isWanted) sending.push(this.#relay.add(outgoing));
+    }
+    await abortable(Promise.all(sending), signal);
+  }
+
+  #finish(run: Run): void {
+    if (!this.#runs.delete(run)) return;
+    this.#reached = endOf(run);
+    const need = this.#need ?? 0;
+    this.#overheard.keepOnly(need - 4 * STRIPE_BYTES, need + MOST_OVERHEARD_BYTES);
+  }
+
+  get #need(): number | undefined {
+    return this.#runs.size > 0
+      ? Math.min(...[...this.#runs].map(({ position }) => position))
+      : this.#reached;
+  }
+
+  get #next(): number {
+    return (
+      this.#relay.nextPosition ??
+      (this.#fetching.size > 0
+        ? Math.min(...[...this.#fetching].map(({ position }) => position))
+        : (this.#need ?? 0))
+    );
+  }
+
+  #beacon(isLeaving = false): void {
+    const isBusy = this.#runs.size > 0 || this.#relay.nextPosition !== undefined;
+    const relay =
+      this.#term > 0 && !isLeaving ? { term: this.#term, next: this.#next, isBusy } : undefined;
+    const datagram = encodeBeacon(
+      {
+        member: this.#member,
+        need: isLeaving ? undefined : this.#need,
+        rate: this.parts.meter.bytesPerSecond,
+        relay,
+      },
+      this.#key,
+    );
+    this.#group?.send(datagram, datagram.length);
+  }
+
+  #onBeacon(beacon: Beacon): void {
+    const earlier = this.#company.hear(beacon);
+    if (
+      this.#term > 0 &&
+      this.#company.outranks({ member: this.#member, term: this.#term, next: this.#next })
+    ) {
+      this.#term = 0;
+      this.#relay.clear();
+      // The other goes back only for a newcomer.
+      this.#beacon();
+    }
+    const isNew =
+      beacon.need !== undefined &&
+      (earlier?.need === undefined || (earlier.relay !== undefined && !beacon.relay));
+    if (isNew && this.#term > 0 && this.#next < REWINDABLE_BYTES)
+      for (const stripe of this.#rewindable ?? [])
+        if (stripe.position + STRIPE_BYTES > present(beacon.need)) void this.#relay.add(stripe);
+    if (!earlier || (isNew && this.#term > 0)) this.#beacon();
+    this.#tellNews();
+  }
+
+  #onPart(part: Part): void {
+    const lost = this.#company.hearPart(part);
+    if (lost === undefined) return;
+    const need = this.#need ?? 0;
+    const isPast = part.position < need - 4 * STRIPE_BYTES;
+    const isKept =
+      isPast || (part.position < need + MOST_OVERHEARD_BYTES && this.#overheard.add(part));
+    this.#parts.heard += 1 + lost;
+    this.#parts.wasted += lost + Number(!isKept);
+    if (part.part === 0) this.#tellNews();
+    if (this.#parts.heard < JUDGED_PARTS) return;
+    const isWasteful = this.#parts.wasted > MOST_WASTE * this.#parts.heard;
+    this.#parts = { heard: 0, wasted: 0 };
+    if (!isWasteful) return;
+    this.#leave();
+    sleep(this.parts.session.clock, AWAY_MS, this.#life.signal).then(
+      () => (this.#met = this.#join()),
+      () => undefined,
+    );
+  }
+
+  async #join(): Promise<void> {
+    const listener = {
+      onBeacon: (beacon: Beacon) => this.#onBeacon(beacon),
+      onPart: (part: Part) => this.#onPart(part),
+    };
+    const number = derive('screening group', this.#key).readUInt16LE(0);
+    const { endpoint } = this.parts.session;
+    this.#group = await endpoint.network.joinGroup(number, (datagrams) => {
+      endpoint.receivedBytes += datagrams.length;
+      endpoint.streamBytes += datagrams.length;
+      if (this.#group) decodeStream(datagrams, this.#key, this.#member, listener);
+      return 'spent';
+    });
+    if (this.#life.signal.aborted) {
+      this.#leave();
+      return;
+    }
+    this.#beacon();
+    await this.#awaitAnswers();
+  }
+
+  #leave(): void {
+    this.#beacon(true);
+    this.#group?.leave();
+    [this.#group, this.#term, this.#rewindable] = [undefined, 0, undefined];
+    this.#relay.clear();
+    this.#company.forget();
+    if (this.#life.signal.aborted) this.#overheard.keepOnly(0, 0);
+    this.#tellNews();
+  }
+
+  /** Timers come before input, so a process that has been kept waiting needs one more turn. */
+  async #awaitAnswers(): Promise<void> {
+    const { clock } = this.parts.session;
+    await sleep(clock, ANSWER_MS);
+    await new Promise<void>((resolve) => clock.soon(resolve));
+  }
+
+  async #awaitNews(): Promise<void> {
+    const { clock } = this.parts.session;
+    const cancel = clock.after(POLL_MS, () => clock.soon(() => this.#tellNews()));
+    await this.#news.promise;
+    cancel();
+  }
+
+  #tellNews(): void {
+    this.#news.resolve();
+    this.#news = deferred();
+  }
+
+  #pingNode(): Promise<unknown> {
+    const { link, random } = this.parts.session;
+    const holders = [...(this.#lastPack?.holders.values() ?? [])].filter(({ isUp }) => isUp);
+    const holder = holders[Math.floor(random.fraction() * holders.length)];
+    return holder
+      ? link.askHolder(holder, 'ping', {}, { signal: this.#life.signal })
+      : Promise.resolve();
+  }
+}
+
+function endOf({ position, stripes: [first, end] }: Run): number {
+  return position + (end - first) * STRIPE_BYTES;
+}
+
+function split(whole: Run): Run[] {
+  const [first, end] = whole.stripes;
+  const length = Math.max(1, Math.round((end - first) / RUN_STRIPES));
+  const step = Math.ceil((end - first) / length);
+  return Array.from({ length }, (_, count) => {
+    const [start, at] = [first + count * step, count * step * STRIPE_BYTES];
+    return {
+      ...whole,
+      stripes: [start, Math.min(end, start + step)],
+      output: whole.output.subarray(at),
+      position: whole.position + at,
+    };
+  });
+}
+
+/** Nothing may still be writing to the output when the caller hears of a failure. */
+async function allOrFirstFailure(all: Promise<void>[]): Promise<void> {
+  await Promise.allSettled(all);
+  await Promise.all(all);
+}

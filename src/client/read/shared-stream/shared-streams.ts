@@ -1,0 +1,141 @@
+import { onAbort } from '../../../base/abort.js';
+import type { Cancel } from '../../../base/clock.js';
+import { present } from '../../../base/errors.js';
+import { MIB } from '../../../base/limits.js';
+import { STRIPE_BYTES } from '../../../fec/layout.js';
+import type { StripeRange } from '../../../fec/stripes.js';
+import { STREAM_MTU } from '../../../mcast/stream-datagram.js';
+import type { WantedContent } from '../download.js';
+import { PackReader } from '../pack-reader.js';
+import { Session } from '../../cluster/session.js';
+import type { Span } from '../spans.js';
+import { LinkMeter } from './link-meter.js';
+import { MOST_OVERHEARD_BYTES } from './overheard.js';
+import { Screening, type ScreeningParts } from './shared-stream.js';
+
+/** A smaller file is over before its viewers have met. */
+const LEAST_FILE_BYTES = 4 * MIB;
+/** A player drops one request and makes the next. */
+const LINGER_MS = 3000;
+const MOST_SCREENINGS = 32;
+/** A download that goes from file to file stays with the last few. */
+const MOST_EACH = 8;
+
+interface Attended {
+  screening: Screening;
+  downloads: number;
+  cancelLeaving?: Cancel | undefined;
+}
+
+/** The screenings that one client attends. */
+export class Screenings {
+  readonly parts: ScreeningParts;
+  readonly #attended = new Map<string, Attended>();
+
+  constructor(session: Session, reader: PackReader) {
+    const { clock, endpoint } = session;
+    const meter = new LinkMeter(clock, () => endpoint.receivedBytes - endpoint.streamBytes);
+    const room = session.shared?.streams ?? {
+      usedBytes: 0,
+      maxBytes: MOST_OVERHEARD_BYTES,
+      screenings: 0,
+      maxScreenings: MOST_SCREENINGS,
+    };
+    this.parts = { session, reader, meter, room };
+    onAbort(session.signal, () => {
+      for (const name of this.#attended.keys()) this.#close(name);
+    });
+  }
+
+  /** Undefined if it attends too many. */
+  enter(name: string): Screening | undefined {
+    const { room } = this.parts;
+    if (!this.#attended.has(name) && room.screenings >= room.maxScreenings) {
+      const [lingering] = [...this.#attended].find(([, { downloads }]) => downloads === 0) ?? [];
+      if (lingering === undefined) return undefined;
+      this.#close(lingering);
+    }
+    if (!this.#attended.has(name)) room.screenings++;
+    const attended = this.#attended.get(name) ?? {
+      screening: new Screening(this.parts, Buffer.from(name, 'hex')),
+      downloads: 0,
+    };
+    this.#attended.set(name, attended);
+    attended.cancelLeaving?.();
+    attended.downloads++;
+    return attended.screening;
+  }
+
+  exit(name: string): void {
+    const attended = this.#attended.get(name);
+    if (attended && --attended.downloads === 0)
+      attended.cancelLeaving = this.parts.session.clock.after(LINGER_MS, () => this.#close(name));
+  }
+
+  #close(name: string): void {
+    const { screening, cancelLeaving } = present(this.#attended.get(name));
+    cancelLeaving?.();
+    screening.close();
+    this.#attended.delete(name);
+    this.parts.room.screenings--;
+  }
+}
+
+/** One download's way to its stripes: with others where it can, and otherwise alone. */
+export class Seat {
+  readonly #entered = new Map<string, Screening>();
+  #first: Screening | undefined;
+  #spanCount = 0;
+  /** Its first spans are fetched alone: one at once, and, the first time, one to measure the link by. */
+  #opening: Promise<unknown> = Promise.resolve();
+
+  constructor(private readonly screenings: Screenings) {}
+
+  read(
+    { located, slices }: Span<WantedContent>,
+    stripes: StripeRange,
+    output: Buffer,
+    signal: AbortSignal,
+  ): Promise<void> {
+    const { reader, meter, session } = this.screenings.parts;
+    const slice = slices.reduce((a, b) => (b.bytes > a.bytes ? b : a));
+    const isShared =
+      (slice.wanted.file?.entry.size ?? 0) >= LEAST_FILE_BYTES &&
+      session.endpoint.network.mtu >= STREAM_MTU &&
+      session.isSharing &&
+      !signal.aborted;
+    const screening = isShared ? this.#enter(slice.wanted.version.toString('hex')) : undefined;
+    const alone = (): Promise<void> => reader.read(located, stripes, output, signal);
+    if (!screening) return alone();
+    this.#first ??= screening;
+    if (this.#spanCount++ === 0) return this.#open(alone());
+    if (this.#spanCount === 2 && meter.bytesPerSecond === 0)
+      return this.#open(this.#opening.then(() => meter.time(alone)));
+    const position = Math.max(0, slice.start - (slice.offset - stripes[0] * STRIPE_BYTES));
+    const isFirst = screening === this.#first;
+    return this.#opening.then(() =>
+      screening.read({ located, stripes, output, position, isFirst, signal }),
+    );
+  }
+
+  leave(): void {
+    for (const name of this.#entered.keys()) this.screenings.exit(name);
+    this.#entered.clear();
+  }
+
+  #open(work: Promise<void>): Promise<void> {
+    this.#opening = work.catch(() => undefined);
+    return work;
+  }
+
+  #enter(name: string): Screening | undefined {
+    const screening = this.#entered.get(name) ?? this.screenings.enter(name);
+    if (!screening) return undefined;
+    const [oldest] = this.#entered.set(name, screening).keys();
+    if (oldest !== undefined && this.#entered.size > MOST_EACH) {
+      this.#entered.delete(oldest);
+      this.screenings.exit(oldest);
+    }
+    return screening;
+  }
+}

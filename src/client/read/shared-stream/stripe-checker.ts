@@ -1,0 +1,58 @@
+import { LanStoreError } from '../../../base/errors.js';
+import { indexes } from '../../../fec/lanes.js';
+import { matchesChecksum, ShardLayout } from '../../../fec/layout.js';
+import { type LocatedPack, PackReader } from '../pack-reader.js';
+import { Session } from '../../cluster/session.js';
+import { raceShards } from '../../../shards/shard-race.js';
+
+/** Checks a pack's stripes against the checksums of k of its shards, whoever has sent them. */
+export class StripeChecker {
+  readonly #layout: ShardLayout;
+  readonly #tables: Promise<Map<number, Buffer>>;
+
+  constructor(
+    private readonly session: Session,
+    reader: PackReader,
+    private readonly located: LocatedPack,
+    signal: AbortSignal,
+  ) {
+    const { bytes, code, shards } = located.pack;
+    const layout = (this.#layout = new ShardLayout(bytes, code.k));
+    const fetch = async (index: number, racing: AbortSignal): Promise<Buffer> => {
+      const table = await reader.fetch(located, index, 0, layout.tableBytes, racing);
+      if (!shards[index]?.root.equals(layout.rootOf(table)))
+        throw new LanStoreError('corrupt', 'Its shard is damaged.');
+      return table;
+    };
+    const race = {
+      clock: session.clock,
+      k: code.k,
+      order: reader.preferred(located),
+      patienceMs: 300,
+      fetch,
+      signal,
+    };
+    this.#tables = raceShards(race).then(
+      ({ arrived }) => arrived,
+      () => new Map(),
+    );
+  }
+
+  /** Any k fragments settle all bytes of a stripe. */
+  async isRight(stripe: number, bytes: Buffer): Promise<boolean> {
+    const [{ code }, tables] = [this.located.pack, await this.#tables];
+    if (tables.size < code.k) return false;
+    const fragmentBytes = this.#layout.fragmentBytes(stripe);
+    const parity = [...tables.keys()].filter((index) => index >= code.k);
+    const all = Buffer.allocUnsafe((code.k + parity.length) * fragmentBytes);
+    all.fill(0, bytes.copy(all), code.k * fragmentBytes);
+    const slot = (at: number): Buffer => all.subarray(at * fragmentBytes, (at + 1) * fragmentBytes);
+    const sources = new Map(indexes(0, code.k).map((index) => [index, slot(index)]));
+    const targets = new Map(parity.map((index, at) => [index, slot(code.k + at)]));
+    if (targets.size > 0)
+      await this.session.codec.compute(code, { fragmentBytes, sources, targets });
+    return [...tables].every(([index, table]) =>
+      matchesChecksum(table, stripe, targets.get(index) ?? slot(index)),
+    );
+  }
+}

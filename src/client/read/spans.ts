@@ -1,0 +1,165 @@
+/** Turns wanted ranges of files into reads of packs. */
+import { CHUNK_BYTES, SEALED_CHUNK_BYTES, sealedBytes } from '../../base/chunks.js';
+import { LanStoreError, present } from '../../base/errors.js';
+import { KIB, MIB } from '../../base/limits.js';
+import { STRIPE_BYTES } from '../../fec/layout.js';
+import { PAGE_ITEMS } from '../../protocol/calls.js';
+import type { Extent } from '../../protocol/records.js';
+import type { Hold } from './version-lease.js';
+import { type LocatedPack, locatePacks } from './pack-reader.js';
+
+/** Spans start small, so that the first bytes come at once, and double up to the largest. */
+const FIRST_SPAN_BYTES = 256 * KIB;
+const LARGEST_SPAN_BYTES = 4 * MIB;
+
+/** A range of a version that is not empty. `end` is exclusive. */
+export interface Wanted {
+  version: Buffer;
+  start: number;
+  end: number;
+  /** Of possessing the content, in place of the right to read it. */
+  proof?: Buffer | undefined;
+}
+
+/** Bytes `start` to `end` of a file, and the whole chunks of one extent that hold them. */
+export interface Slice<W extends Wanted> {
+  wanted: W;
+  start: number;
+  end: number;
+  extent: Extent;
+  firstChunk: number;
+  /** Of those chunks, in the pack, and before sealing. */
+  offset: number;
+  bytes: number;
+}
+
+/** Slices that lie close together in one pack, from its byte `start` to `end`. */
+export interface Span<W extends Wanted> {
+  located: LocatedPack;
+  start: number;
+  end: number;
+  slices: Slice<W>[];
+}
+
+/** A version that is no longer there. */
+export interface Gone<W extends Wanted> {
+  gone: W;
+}
+
+/** The spans of all that is wanted. One file's come in order and together; files may be reordered. `limitBytes` bounds the next span. */
+export async function* spansOf<W extends Wanted>(
+  hold: Hold,
+  all: AsyncIterable<W> | Iterable<W>,
+  limitBytes = (): number => Infinity,
+): AsyncGenerator<Span<W> | Gone<W>> {
+  let spanBytes = 0;
+  let span: Span<W> | undefined;
+  for await (const { wanted, extents, packs } of located(hold, all)) {
+    // Someone is waiting for the first byte of a seek.
+    spanBytes ||= wanted.start > 0 ? CHUNK_BYTES : FIRST_SPAN_BYTES;
+    if (extents.length === 0) {
+      if (span) yield span;
+      span = undefined;
+      yield { gone: wanted };
+    }
+    for (const extent of extents) {
+      const pack = present(packs.get(extent.pack.toString('hex')));
+      const end = Math.min(wanted.end, extent.position + extent.bytes);
+      for (let start = Math.max(wanted.start, extent.position); start < end;) {
+        const limitChunks = Math.max(1, Math.floor(limitBytes() / CHUNK_BYTES));
+        spanBytes = Math.min(spanBytes, limitChunks * CHUNK_BYTES);
+        const slice = sliceOf(wanted, extent, start, end, spanBytes);
+        const sliceEnd = slice.offset + sealedBytes(slice.bytes);
+        const isNear =
+          span?.located.pack.id.equals(extent.pack) &&
+          slice.offset >= span.end &&
+          slice.offset - span.end < STRIPE_BYTES;
+        start = slice.end;
+        if (span && !(isNear && sliceEnd - span.start <= spanBytes)) {
+          yield span;
+          span = undefined;
+          spanBytes = Math.min(LARGEST_SPAN_BYTES, 2 * spanBytes);
+        }
+        span ??= { located: pack, start: slice.offset, end: sliceEnd, slices: [] };
+        span.end = sliceEnd;
+        span.slices.push(slice);
+      }
+    }
+  }
+  if (span) yield span;
+}
+
+function sliceOf<W extends Wanted>(
+  wanted: W,
+  extent: Extent,
+  start: number,
+  end: number,
+  mostBytes: number,
+): Slice<W> {
+  const origin = extent.position - extent.lead;
+  const firstChunk = Math.floor((start - origin) / CHUNK_BYTES);
+  const endChunk = Math.min(
+    Math.ceil((end - origin) / CHUNK_BYTES),
+    firstChunk + mostBytes / CHUNK_BYTES,
+  );
+  return {
+    wanted,
+    extent,
+    firstChunk,
+    start,
+    end: Math.min(end, origin + endChunk * CHUNK_BYTES),
+    offset: extent.offset + firstChunk * SEALED_CHUNK_BYTES,
+    bytes:
+      Math.min(extent.lead + extent.bytes + extent.trail, endChunk * CHUNK_BYTES) -
+      firstChunk * CHUNK_BYTES,
+  };
+}
+
+interface Found<W> {
+  wanted: W;
+  extents: Extent[];
+  packs: Map<string, LocatedPack>;
+}
+
+/** Asks for extents a page at a time, and sorts each page's files by where they lie. */
+async function* located<W extends Wanted>(
+  hold: Hold,
+  all: AsyncIterable<W> | Iterable<W>,
+): AsyncGenerator<Found<W>> {
+  const queue: { wanted: W; start: number }[] = [];
+
+  async function nextPage(): Promise<Found<W>[]> {
+    const answer = await hold.find(
+      queue.map(({ wanted: { version, end, proof }, start }) => ({ version, start, end, proof })),
+    );
+    const packs = locatePacks(answer);
+    const [first, whole, unfinished]: [Found<W>[], Found<W>[], Found<W>[]] = [[], [], []];
+    answer.found.forEach((extents, at) => {
+      const asked = present(queue[at]);
+      const { wanted } = asked;
+      const last = extents.at(-1);
+      if (last && last.position + last.bytes <= asked.start)
+        throw new LanStoreError('corrupt', 'The catalog lacks a part of a file.');
+      const isContinued = asked.start > wanted.start;
+      asked.start = last ? last.position + last.bytes : wanted.end;
+      (asked.start < wanted.end ? unfinished : isContinued || !last ? first : whole).push({
+        wanted,
+        extents,
+        packs,
+      });
+    });
+    queue.splice(0, first.length + whole.length);
+    return [...first, ...whole.sort(byPlaceInPacks), ...unfinished];
+  }
+
+  for await (const wanted of all) {
+    queue.push({ wanted, start: wanted.start });
+    while (queue.length >= PAGE_ITEMS) yield* await nextPage();
+  }
+  while (queue.length > 0) yield* await nextPage();
+}
+
+function byPlaceInPacks<W>(a: Found<W>, b: Found<W>): number {
+  const [first, second] = [present(a.extents[0]), present(b.extents[0])];
+  return first.pack.compare(second.pack) || first.offset - second.offset;
+}

@@ -1,0 +1,69 @@
+import { cannotRead, Downloader, type WantedContent } from './download.js';
+import { Hold } from './version-lease.js';
+import { entriesBelow, lookUp } from '../files/listing.js';
+import { PackReader, type ShardState } from './pack-reader.js';
+import type { Session } from '../cluster/session.js';
+import { spansOf } from './spans.js';
+import { Tally, type TransferOptions, type TransferReport } from '../files/transfer.js';
+
+/** Packs that have been inspected are remembered up to this many, so that shared ones are fetched once. */
+const MOST_REMEMBERED_PACKS = 100_000;
+
+export interface VerifyReport extends TransferReport {
+  shards: Record<ShardState, number>;
+}
+
+/** Reads every file below a path against its checksum, and then every shard of theirs, parity included. */
+export function verify(
+  session: Session,
+  remote: string,
+  options: TransferOptions,
+): Promise<VerifyReport> {
+  return session.within(options.signal, async (signal) => {
+    const top = await lookUp(session, { path: remote }, signal);
+    const [tally, reader] = [new Tally(top.path, options), new PackReader(session)];
+    /** The files that have content. The others, and folders, go straight to `counts`. */
+    async function* withContent(counts?: Tally): AsyncGenerator<WantedContent & { path: string }> {
+      const all =
+        top.entry.type === 'directory'
+          ? entriesBelow(session, top, { signal, descends: () => true })
+          : [top];
+      for await (const { path, entry } of all) {
+        const { version, size, type } = entry;
+        if (type === 'directory') counts?.countFolder();
+        if (!version || entry.outside) continue;
+        if (size === 0) counts?.countFile(0);
+        else yield { path, version: version.id, start: 0, end: size, blake3: version.blake3 };
+      }
+    }
+
+    tally.expect(2 * top.entry.size);
+    for await (const piece of new Downloader(session, reader).read(withContent(tally), {
+      signal,
+      borrows: true,
+    })) {
+      const { path, end } = piece.wanted;
+      if ('error' in piece) tally.leaveOut(path, cannotRead(path, piece.error));
+      else tally.advance(piece.data.reduce((sum, part) => sum + part.length, 0));
+      if ('isLast' in piece && piece.isLast) tally.countFile(end);
+    }
+
+    const [shards, seen] = [{ alive: 0, offline: 0, invalid: 0 }, new Set<string>()];
+    const hold = new Hold(session, signal);
+    try {
+      for await (const span of spansOf(hold, withContent())) {
+        if ('gone' in span) continue;
+        const { located, slices } = span;
+        const name = located.pack.id.toString('hex');
+        if (!seen.has(name))
+          for (const state of await reader.inspect(located, signal)) shards[state]++;
+        if (seen.size >= MOST_REMEMBERED_PACKS) seen.clear();
+        seen.add(name);
+        tally.advance(slices.reduce((sum, { start, end }) => sum + end - start, 0));
+      }
+    } finally {
+      hold.release();
+    }
+    return { ...tally.finish(), shards };
+  });
+}

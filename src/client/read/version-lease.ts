@@ -1,0 +1,50 @@
+import { type Cancel, every } from '../../base/clock.js';
+import { MAX_HELD_BY_ONE } from '../../base/limits.js';
+import { HOLD_MS, type RequestOf, type ResponseOf } from '../../protocol/calls.js';
+import type { Session } from '../cluster/session.js';
+
+/** Finds the bytes of one download's versions, and keeps them from collection until it is released. */
+export class Hold {
+  readonly #reader: number;
+  /** Those asked for lately, oldest first, which covers all that are being read. */
+  #versions: Buffer[] = [];
+  #stopRenewing: Cancel | undefined;
+  #isRenewing = false;
+
+  constructor(
+    private readonly session: Session,
+    private readonly signal: AbortSignal,
+  ) {
+    this.#reader = session.random.bytes(6).readUIntLE(0, 6);
+  }
+
+  async find(ranges: RequestOf<'findContent'>['ranges']): Promise<ResponseOf<'findContent'>> {
+    const answer = await this.session.link.lookup(
+      'findContent',
+      { reader: this.#reader, ranges },
+      this.signal,
+    );
+    const asked = ranges.slice(0, answer.found.length).map(({ version }) => version);
+    this.#versions = [...new Set([...this.#versions, ...asked])].slice(-MAX_HELD_BY_ONE);
+    if (!this.signal.aborted)
+      this.#stopRenewing ??= every(this.session.clock, HOLD_MS / 4, () => this.#renew());
+    return answer;
+  }
+
+  release(): void {
+    this.#stopRenewing?.();
+    if (this.#stopRenewing)
+      this.session.link.tellLeader('holdVersions', { reader: this.#reader, versions: [] });
+  }
+
+  /** It also finds a new leader, which collects nothing until every reader has had time for this. */
+  #renew(): void {
+    if (this.signal.aborted) return this.#stopRenewing?.();
+    if (this.#isRenewing) return;
+    this.#isRenewing = true;
+    this.session.link
+      .askLeader('holdVersions', { reader: this.#reader, versions: this.#versions }, this.signal)
+      .catch(() => undefined)
+      .finally(() => (this.#isRenewing = false));
+  }
+}

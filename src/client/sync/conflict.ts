@@ -1,0 +1,29 @@
+import { isWithin } from '../../base/paths.js';
+import type { Note } from '../../protocol/operations.js';
+
+/** How a change came out, where others had been at work too. Nothing is lost by any. */
+export interface Conflict {
+  kind: Note['kind'];
+  /** As the user knew it. */
+  path: string;
+  /** Where it is now. */
+  now: string;
+  message: string;
+}
+
+export function conflictOf(
+  operation: { kind: string; path: string; to?: string },
+  { kind, path: now }: Note,
+): Conflict {
+  const path = kind === 'skipped' ? operation.path : (operation.to ?? operation.path);
+  const elsewhere = now === path ? '' : ` It is ${now} now.`;
+  const messages: Record<Note['kind'], string> = {
+    edited: `${path} had been saved since you read it. What this sync has brought is the newest version, and "lanstore versions" has the other.${elsewhere}`,
+    renamed: `${path} ${isWithin(now, path) ? 'is a folder' : 'was taken'}, so yours is ${now}.`,
+    moved: `${path} had been moved. Your edit is in ${now}.`,
+    restored: `${path} had been removed or moved out of your reach, and is back with your edit.${elsewhere}`,
+    kept: `${path} is not removed, or not all of it, since it had been changed elsewhere.${elsewhere}`,
+    skipped: `${path} is not moved, since it had been removed or moved elsewhere.`,
+  };
+  return { kind, path, now, message: messages[kind] };
+}

@@ -1,0 +1,171 @@
+import { isDeepStrictEqual } from 'node:util';
+import { SharedDatabase, type SharedLayout } from '../../../persist/shared-database.js';
+import type { Entry } from '../../../protocol/records.js';
+
+/** What a local folder and its remote one had in common when they were last in step. */
+
+const LAYOUT: SharedLayout = {
+  what: "The record of a folder's last sync",
+  isDurable: true,
+  remedy: 'Delete it. The next sync then merges the two folders, and removes nothing.',
+  migrations: [
+    `
+    CREATE TABLE state (author BLOB NOT NULL, epoch INTEGER NOT NULL, top BLOB, is_pulling INTEGER NOT NULL DEFAULT 0) STRICT;
+    CREATE TABLE items (
+      key TEXT PRIMARY KEY, type TEXT NOT NULL, identity TEXT NOT NULL, stamp TEXT NOT NULL, executable INTEGER NOT NULL,
+      hash BLOB, target TEXT, entry BLOB, version BLOB, slot INTEGER NOT NULL
+    ) STRICT, WITHOUT ROWID;`,
+  ],
+};
+
+/** Its content has been stored, so its local copy may be replaced for as long as the cluster keeps that. */
+export interface Agreed {
+  type: Entry['type'];
+  /** As in `LocalThing`. An empty stamp has the content read again. */
+  identity: string;
+  stamp: string;
+  executable: number;
+  hash: Buffer | null;
+  target: string | null;
+  /** Null for what is new, until it has been seen in a listing. */
+  entry: Buffer | null;
+  /** The version that has `hash`. Null from when a content is sent until it has been seen in a listing. */
+  version: Buffer | null;
+  /** The user has had all that the entry held at this slot, and so may remove that. */
+  slot: number;
+}
+
+export interface PairState {
+  author: Buffer;
+  epoch: number;
+  top: Buffer | null;
+}
+
+/** By keys: paths within the folder, each beginning with a slash, as `nameKey` spells them. */
+export class Base {
+  readonly items = new Map<string, Agreed>();
+  /** The keys that have changed, with what is saved for each. */
+  readonly unsaved = new Map<string, Agreed | undefined>();
+  readonly #database: SharedDatabase;
+
+  constructor(path: string) {
+    this.#database = new SharedDatabase(path, LAYOUT);
+    this.#database.fillReserve();
+    for (const { key, ...item } of this.#database.all<Agreed & { key: string }>(
+      'SELECT * FROM items',
+    ))
+      this.items.set(key, item);
+  }
+
+  get state(): PairState | undefined {
+    return this.#database.get('SELECT author, epoch, top FROM state');
+  }
+
+  /** A pull has been killed, and may have written files that are not recorded. */
+  get wasPulling(): boolean {
+    return this.#database.get('SELECT 1 FROM state WHERE is_pulling') !== undefined;
+  }
+
+  setPulling(isPulling: boolean): void {
+    this.#write(() => this.#database.run('UPDATE state SET is_pulling = ?', Number(isPulling)));
+  }
+
+  /** Forgets all, so that nothing counts as removed on either side. */
+  restart({ author, epoch, top }: PairState): void {
+    this.items.clear();
+    this.unsaved.clear();
+    this.#write(() => {
+      this.#database.run('DELETE FROM items');
+      this.#database.run(
+        'INSERT OR REPLACE INTO state (rowid, author, epoch, top) VALUES (1, ?, ?, ?)',
+        author,
+        epoch,
+        top,
+      );
+    });
+  }
+
+  set(key: string, item: Agreed | undefined): void {
+    if (isDeepStrictEqual(this.items.get(key), item)) return;
+    if (!this.unsaved.has(key)) this.unsaved.set(key, this.items.get(key));
+    if (item) this.items.set(key, item);
+    else this.items.delete(key);
+  }
+
+  /** Goes back to what is saved. */
+  revert(): void {
+    for (const [key, saved] of this.unsaved) this.set(key, saved);
+    this.unsaved.clear();
+  }
+
+  /** With all below it. Without `to` they are forgotten. */
+  move(from: string, to: string | undefined): void {
+    const all =
+      this.items.get(from)?.type === 'directory'
+        ? [...this.items.keys()].filter((key) => isBelow(key, from))
+        : [];
+    for (const key of [from, ...all]) {
+      if (to !== undefined) this.set(to + key.slice(from.length), this.items.get(key));
+      this.set(key, undefined);
+    }
+  }
+
+  save(): void {
+    const database = this.#database;
+    if (this.unsaved.size === 0) return;
+    this.#write(() => {
+      for (const key of this.unsaved.keys()) {
+        const item = this.items.get(key);
+        if (!item) database.run('DELETE FROM items WHERE key = ?', key);
+        else
+          database.run(
+            'INSERT OR REPLACE INTO items VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)',
+            key,
+            item.type,
+            item.identity,
+            item.stamp,
+            item.executable,
+            item.hash,
+            item.target,
+            item.entry,
+            item.version,
+            item.slot,
+          );
+      }
+    });
+    this.unsaved.clear();
+  }
+
+  close(): void {
+    this.#database.close();
+  }
+
+  #write(work: () => void): void {
+    this.#database.despiteFullDisk(() => this.#database.atomically(work));
+  }
+}
+
+/** Whether a file or symlink, as it was last synced, has what this entry has. */
+export function hasContentOf(known: Agreed, { version, target, slot }: Entry): boolean {
+  if (!version) return known.target === (target ?? null);
+  if (!known.hash) return false;
+  if (version.blake3) return known.hash.equals(version.blake3);
+  return known.version?.equals(version.id) === true && known.slot === slot;
+}
+
+export function isBelow(key: string, folder: string): boolean {
+  return key.startsWith(`${folder}/`);
+}
+
+/** That of the top is empty. */
+export function parentKey(key: string): string {
+  return key.slice(0, key.lastIndexOf('/'));
+}
+
+/** Whether it or a folder above it is among these. */
+export function isAmong(key: string, keys: { has(key: string): boolean }): boolean {
+  for (let at = key; ; at = parentKey(at)) {
+    if (keys.has(at)) return true;
+    if (at === '') return false;
+  }
+}

@@ -1,0 +1,276 @@
+import { realpathSync, type Stats, statSync } from 'node:fs';
+import { dirname, join, resolve, sep } from 'node:path';
+import { sleep } from '../../../base/clock.js';
+import { LanStoreError } from '../../../base/errors.js';
+import { derive } from '../../../base/hash.js';
+import { nameKey, normalizePath } from '../../../base/paths.js';
+import { findIfThere, isBare, pathFor } from '../../files/listing.js';
+import { makeFolders, syncPathNow } from '../../files/local/durability.js';
+import { localFailure } from '../../files/local/failures.js';
+import { isPartialOf } from '../../files/local/resume.js';
+import { removeIfAbandoned, removeTemporary } from '../../files/local/temporary.js';
+import type { Pair } from '../../files/local/walk.js';
+import { LocalState } from '../offline/local-state.js';
+import { checkFresh } from '../offline/refresh.js';
+import { Remote } from '../../remote.js';
+import { type SyncOptions, type SyncReport, SyncTally } from '../sync-report.js';
+import type { Problem } from '../../files/transfer.js';
+import { Base } from './base.js';
+import { Pull } from './pull.js';
+import { Push } from './push.js';
+import { RemoteTree } from './remote-tree.js';
+import { scan } from './scan.js';
+
+/** Keeps a local folder and a remote one in step: each round sends the local changes, and then takes the result. */
+
+export interface FolderSyncOptions extends SyncOptions {
+  /** Go on until aborted, and through outages. */
+  watch?: boolean | undefined;
+  /** Remove remotely what has gone locally, even if that looks like an accident. With `watch`, only at the start. */
+  allowDelete?: boolean | undefined;
+  /** Forget the last sync: merge the two folders, and remove nothing. */
+  reset?: boolean | undefined;
+  /** Told of each round that has done something. */
+  onRound?: ((report: SyncReport) => void) | undefined;
+}
+
+const LEAST_PAUSE_MS = 1000;
+/** Rest for each millisecond of looking for changes. */
+const REST_FACTOR = 20;
+/** Before a watch sends again what has been refused, or tries again after a failure that an outage does not explain. */
+const RETRY_MS = 30_000;
+const MOST_ROUNDS_AT_ONCE = 3;
+
+export function syncFolder(
+  remote: Remote,
+  state: LocalState,
+  pair: Pair,
+  options: FolderSyncOptions,
+): Promise<SyncReport> {
+  return remote.session.within(options.signal, async (signal) => {
+    if (pair.local === '') throw new LanStoreError('invalid-argument', 'The local path is empty.');
+    const [local, top] = [
+      resolve(pair.local),
+      normalizePath(await pathFor(remote, pair.remote, signal)),
+    ];
+    const id = derive('synced folder', Buffer.from(`${local}\0${nameKey(top)}`)).toString(
+      'hex',
+      0,
+      8,
+    );
+    const name = `folder-${id}`;
+    return state.alone(
+      name,
+      `Another "lanstore sync" is keeping ${local} in step with ${top}.`,
+      async () => {
+        const base = new Base(join(state.folder, `${name}.db`));
+        try {
+          const sync = new FolderSync(
+            remote,
+            base,
+            { local, remote: top, id },
+            realpathSync(dirname(state.folder)),
+            { ...options, signal },
+          );
+          return await (options.watch ? sync.watch() : sync.once());
+        } finally {
+          base.close();
+        }
+      },
+    );
+  });
+}
+
+class FolderSync {
+  #tree = new RemoteTree();
+  #isFirst = true;
+  #scanMs = 0;
+  /** What has been refused, and when to try it again. */
+  #refused = { keys: new Set<string>(), untilMs: 0 };
+  /** Of the remote folder after the last round, if that left nothing to fetch. */
+  #settledSlot: number | undefined;
+
+  constructor(
+    private readonly remote: Remote,
+    private readonly base: Base,
+    private readonly pair: Pair & { id: string },
+    private readonly home: string,
+    private readonly options: FolderSyncOptions & { signal: AbortSignal },
+  ) {}
+
+  async once(options = this.options): Promise<SyncReport> {
+    const tally = new SyncTally(options);
+    for (
+      let count = 1;
+      (await this.#round(tally)) && count < MOST_ROUNDS_AT_ONCE && tally.report.problemCount === 0;
+      count++
+    );
+    return tally.finishSync();
+  }
+
+  /** A trouble is told once for as long as it lasts. */
+  async watch(): Promise<never> {
+    const {
+      options,
+      remote: { session },
+    } = this;
+    for (let told = new Set<string>(); ;) {
+      const troubles = new Set(session.clock.nowMs() < this.#refused.untilMs ? told : []);
+      const isNews = (message: string): boolean => {
+        const was = told.has(message);
+        troubles.add(message);
+        return !was;
+      };
+      const onProblem = (problem: Problem): void => {
+        if (isNews(problem.error.message)) options.onProblem?.(problem);
+      };
+      let pauseMs = LEAST_PAUSE_MS;
+      try {
+        const report = await this.once({ ...options, onProblem });
+        if (report.sent + report.received > 0) options.onRound?.(report);
+        if (report.problems.some(({ error }) => error.code === 'no-space')) pauseMs = RETRY_MS;
+      } catch (error) {
+        if (!(error instanceof LanStoreError)) throw error;
+        const { code, message } = error;
+        if (
+          ['aborted', 'revoked', 'newer-format', 'incompatible', 'internal'].includes(code) ||
+          (this.#isFirst && code !== 'unreachable' && code !== 'unavailable')
+        )
+          throw error;
+        if (isNews(message)) session.warn(`${message} Still watching.`);
+        if (code === 'over-quota' || code === 'no-space') pauseMs = RETRY_MS;
+      }
+      told = troubles;
+      await sleep(session.clock, Math.max(pauseMs, REST_FACTOR * this.#scanMs), options.signal);
+    }
+  }
+
+  /** True if another is needed. */
+  async #round(tally: SyncTally): Promise<boolean> {
+    const { remote, base, options } = this;
+    const [{ clock }, { signal }] = [remote.session, options];
+    const author = await this.#prepare();
+    const startMs = clock.nowMs();
+    const found = await scan(this.pair.local, this.home, { clock, tally, signal });
+    this.#scanMs = clock.nowMs() - startMs;
+    const { id: owner } = this.pair;
+    const round = { ...found, remote, top: this.pair.remote, base, owner, tally, signal };
+    for (const path of found.temporaries) if (!isPartialOf(owner, path)) removeIfAbandoned(path);
+    if (clock.nowMs() < this.#refused.untilMs)
+      for (const key of this.#refused.keys) round.held.add(key);
+
+    const [push, sentBefore] = [new Push(round, author), tally.counts.sent];
+    await push.run(this.#isFirst && options.allowDelete === true);
+    this.#isFirst = false;
+    if (push.refused.size > 0)
+      this.#refused = { keys: new Set([...round.held]), untilMs: clock.nowMs() + RETRY_MS };
+
+    const top = await remote.lookUp({ path: round.top }, signal);
+    checkFresh(top);
+    if (!base.state?.top?.equals(top.entry.id)) throw this.#replaced();
+    if (
+      top.entry.slot === this.#settledSlot &&
+      tally.counts.sent === sentBefore &&
+      round.held.size === 0
+    )
+      return false;
+    const [pull, problemsBefore] = [
+      new Pull(round, await this.#tree.read(remote, top, signal)),
+      tally.report.problemCount,
+    ];
+    this.#settledSlot = undefined;
+    await pull.run();
+    for (const path of found.temporaries)
+      if (isPartialOf(owner, path) && !pull.partials.has(path)) removeTemporary(path);
+    if (!pull.hasMetChange && tally.report.problemCount === problemsBefore && round.held.size === 0)
+      this.#settledSlot = top.entry.slot;
+    return pull.hasMetChange;
+  }
+
+  /** Sees to it that both folders are there, and that the base is theirs. Returns the id that the cluster knows this pair by. */
+  async #prepare(): Promise<Buffer> {
+    const {
+      remote,
+      base,
+      pair,
+      options: { signal, reset },
+    } = this;
+    const [state, stats] = [reset && this.#isFirst ? undefined : base.state, statLocal(pair.local)];
+    if (stats && !stats.isDirectory())
+      throw new LanStoreError(
+        'not-a-directory',
+        `${pair.local} is not a folder. For one file, use put or get.`,
+      );
+    if (!stats && state && base.items.size > 1)
+      throw new LanStoreError(
+        'not-found',
+        `${pair.local} is gone. If its drive is unplugged, plug it in. To fetch it again, add --reset.`,
+      );
+    if (stats && isInside(realpathSync(pair.local), this.home))
+      throw new LanStoreError(
+        'invalid-argument',
+        `${pair.local} holds this device's keys, and cannot be synced.`,
+      );
+    let top = await findIfThere(remote, pair.remote, signal);
+    checkFresh(top);
+    if (!top && !stats)
+      throw new LanStoreError(
+        'not-found',
+        `Neither ${pair.local} nor ${pair.remote} is there for you.`,
+      );
+    if (!top && state && base.items.size > 1) throw this.#replaced();
+    if (!top) await remote.change({ kind: 'makeFolder', path: pair.remote, parents: true }, signal);
+    top ??= await remote.lookUp({ path: pair.remote }, signal);
+    if (!top.entry.holds)
+      throw new LanStoreError(
+        'not-a-directory',
+        `${pair.remote} is a ${top.entry.type}, not a folder.`,
+      );
+    if (top.entry.outside)
+      throw new LanStoreError(
+        'outside',
+        `${pair.remote} lies outside the cluster and keeps no versions, so it cannot be synced safely.`,
+      );
+    if (isBare(top.entry))
+      throw new LanStoreError(
+        'denied',
+        `Permission denied: you may read only parts of ${pair.remote}. Sync one of those.`,
+      );
+    const {
+      position: { epoch },
+    } = await remote.session.link.lookup('list', { folders: [], after: '', epoch: 0 }, signal);
+    if (state?.epoch === epoch && state.top?.equals(top.entry.id) && stats) return state.author;
+    // A recovery may have lost what was sent, and that must not count as removed.
+    if (state?.epoch === epoch && base.items.size > 1) throw this.#replaced();
+    if (!stats)
+      try {
+        for (const folder of makeFolders(pair.local)) syncPathNow(folder);
+      } catch (error) {
+        throw localFailure('write', pair.local, error);
+      }
+    const author = remote.session.random.bytes(16);
+    base.restart({ author, epoch, top: top.entry.id });
+    this.#tree = new RemoteTree();
+    this.#settledSlot = undefined;
+    return author;
+  }
+
+  #replaced(): LanStoreError {
+    return new LanStoreError(
+      'not-found',
+      `${this.pair.remote} has been moved, removed or closed to you since the last sync, so ${this.pair.local} is left as it is. To send it all there again, add --reset.`,
+    );
+  }
+}
+
+function statLocal(path: string): Stats | undefined {
+  try {
+    return statSync(path, { throwIfNoEntry: false });
+  } catch (error) {
+    throw localFailure('read', path, error);
+  }
+}
+
+function isInside(path: string, folder: string): boolean {
+  return (path + sep).startsWith(folder + sep);
+}

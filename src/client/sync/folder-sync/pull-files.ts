@@ -1,0 +1,165 @@
+import { statfsSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { LanStoreError, present } from '../../../base/errors.js';
+import { blake3, createHasher, type Hasher } from '../../../base/hash.js';
+import { MIB } from '../../../base/limits.js';
+import { formatSize } from '../../../base/units.js';
+import { cannotRead, rangeIn, type WantedContent } from '../../read/download.js';
+import type { Listed } from '../../files/listing.js';
+import { resumptionOf } from '../../files/local/resume.js';
+import { TargetFile } from '../../files/local/target-file.js';
+import { makeSymlink } from '../../files/local/target-tree.js';
+import { hasContentOf } from './base.js';
+import type { Moves } from './moves.js';
+import type { PullState } from './pull-state.js';
+import { remotePathOf, type Round } from './round.js';
+
+interface WantedFile extends WantedContent {
+  key: string;
+  local: string;
+  file: Listed;
+  partial?: string | undefined;
+}
+
+/** Before a larger file is fetched, the disk is asked whether it has room. */
+const MAX_UNCHECKED_BYTES = MIB;
+
+/**
+ * Writes the files and symlinks that a pull finds missing or outdated, once their folders are in place.
+ * A file gets its name only when it is whole and synced, and only if the user has not touched that name.
+ */
+export class PullFiles {
+  /** The partial files that a later round can go on with. */
+  readonly partials = new Set<string>();
+
+  constructor(
+    private readonly round: Round,
+    private readonly wanted: Map<string, Listed>,
+    private readonly state: PullState,
+    private readonly moves: Moves,
+  ) {}
+
+  run(): Promise<void> {
+    return this.#fetch(this.#files());
+  }
+
+  /** Makes all that has no content on the way, and yields the rest. */
+  async *#files(): AsyncGenerator<WantedFile> {
+    const { base, things, owner, signal } = this.round;
+    for (const [key, file] of this.wanted) {
+      const { entry } = file;
+      const local = this.state.placeOf(key, file);
+      const known = base.items.get(key);
+      const thing = things.get(key);
+      if (entry.holds) continue;
+      if (
+        local === undefined ||
+        (thing && (thing.type !== entry.type || !known)) ||
+        (!thing && this.state.collides(key))
+      ) {
+        this.state.behind.add(key);
+        continue;
+      }
+      const { version, target } = entry;
+      const hasContent = thing && known && hasContentOf(known, entry);
+      const hasMode =
+        !version ||
+        thing?.executable === Number(version.executable) ||
+        known?.version?.equals(version.id);
+      if (hasContent && hasMode)
+        base.set(key, {
+          ...known,
+          entry: entry.id,
+          version: version?.id ?? null,
+          slot: entry.slot,
+        });
+      else if (version && entry.size > 0) {
+        const { blake3: hash } = version;
+        const resumption = hash && (await resumptionOf(local, entry.size, hash, signal, owner));
+        const wanted = { ...rangeIn(file), ...resumption, key, local, file };
+        if (!(await this.state.attempt(key, local, () => checkRoom(wanted)))) continue;
+        if (wanted.partial !== undefined) this.partials.add(wanted.partial);
+        yield wanted;
+      } else
+        await this.state.attempt(key, local, () => {
+          if (version)
+            this.#open({ key, local, file, start: 0 }).finish(() =>
+              this.state.checkUntouched(key, local),
+            );
+          else {
+            this.state.checkUntouched(key, local);
+            makeSymlink(local, present(target), entry.mtimeMs);
+          }
+          this.state.agree(key, local, file, version ? blake3(Buffer.alloc(0)) : null);
+        });
+    }
+  }
+
+  async #fetch(files: AsyncIterable<WantedFile>): Promise<void> {
+    const { remote, tally, signal } = this.round;
+    let writing: { wanted: WantedFile; file?: TargetFile; hasher?: Hasher } | undefined;
+    try {
+      for await (const piece of remote.read(files, { signal, borrows: true })) {
+        const { wanted } = piece;
+        const { key, local } = wanted;
+        if (writing?.wanted === wanted && !writing.file) continue;
+        const now = (writing =
+          writing?.wanted === wanted
+            ? writing
+            : { wanted, hasher: wanted.blake3 ? undefined : createHasher() });
+        const isWell = await this.state.attempt(key, local, async () => {
+          now.file ??= this.#open(wanted);
+          if ('error' in piece)
+            throw cannotRead(remotePathOf(this.round, wanted.file.path), piece.error);
+          await now.file.write(piece.data);
+          for (const part of piece.data) {
+            now.hasher?.update(part);
+            tally.advance(part.length);
+          }
+          if (!piece.isLast) return;
+          now.file.finish(() => this.state.checkUntouched(key, local));
+          now.file = undefined;
+          this.state.agree(
+            key,
+            local,
+            wanted.file,
+            wanted.blake3 ?? present(now.hasher).digestBuffer(),
+          );
+        });
+        if (isWell) continue;
+        if ('error' in piece && piece.error.code !== 'corrupt') now.file?.suspend();
+        else now.file?.discard();
+        now.file = undefined;
+      }
+    } finally {
+      writing?.file?.suspend();
+    }
+  }
+
+  #open({
+    key,
+    local,
+    file: { entry },
+    partial,
+    start,
+  }: Pick<WantedFile, 'key' | 'local' | 'file' | 'partial' | 'start'>): TargetFile {
+    return new TargetFile(
+      local,
+      { mtimeMs: entry.mtimeMs, executable: present(entry.version).executable },
+      { partial, start, isDurable: true, mode: this.moves.permissionsFor(key)?.mode },
+    );
+  }
+}
+
+/** A file that cannot fit is not fetched, so it takes no room from those that can. */
+function checkRoom({ local, start, end }: WantedFile): void {
+  if (end - start <= MAX_UNCHECKED_BYTES) return;
+  const { blocks, bavail, bfree, bsize } = statfsSync(dirname(local));
+  const freeBytes = (process.getuid?.() === 0 ? bfree : bavail) * bsize;
+  // Some file systems do not tell their size.
+  if (blocks > 0 && end - start > freeBytes)
+    throw new LanStoreError(
+      'no-space',
+      `Cannot write ${local}: it needs ${formatSize(end - start)}, and the local disk has ${formatSize(freeBytes)} free.`,
+    );
+}

@@ -1,0 +1,137 @@
+import { lstatSync, readdirSync } from 'node:fs';
+import { basename, dirname, join } from 'node:path';
+import { throwIfAborted } from '../../../base/abort.js';
+import { LanStoreError, present } from '../../../base/errors.js';
+import type { Listed } from '../../files/listing.js';
+import { breather } from '../../files/local/breather.js';
+import { localFailure } from '../../files/local/failures.js';
+import { hashFileNow } from '../../files/local/source-file.js';
+import { isAmong, parentKey } from './base.js';
+import type { Round } from './round.js';
+import { lookAt, marksOf } from './scan.js';
+
+/** The user has changed a path since the scan. */
+export class LocalChange extends Error {}
+
+/**
+ * Checks and records the changes that one pull makes to the local folder. Each change runs in `attempt`,
+ * so one that fails or meets a change of the user's leaves its key behind, and the pull goes on.
+ */
+export class PullState {
+  /** The user has changed something meanwhile, which another round has to send. */
+  hasMetChange = false;
+  /** What is not as the cluster has it when this ends. */
+  readonly behind = new Set<string>();
+  /** What the local disk has refused to change. */
+  readonly refused = new Set<string>();
+  readonly #breathe: () => Promise<void>;
+
+  constructor(
+    private readonly round: Round,
+    private readonly wanted: Map<string, Listed>,
+  ) {
+    this.#breathe = breather(round.remote.session.clock);
+  }
+
+  /** Undefined if its folder is not there. */
+  placeOf(key: string, { entry: { name } }: Listed): string | undefined {
+    const { things, held } = this.round;
+    const folder = things.get(parentKey(key));
+    return key !== '' && folder?.type === 'directory' && !isAmong(key, held)
+      ? (things.get(key)?.local ?? join(folder.local, name))
+      : undefined;
+  }
+
+  /** On a disk that ignores case, its name is another's. Also true if the disk refuses the name. */
+  collides(key: string): boolean {
+    const local = present(this.placeOf(key, present(this.wanted.get(key))));
+    try {
+      if (
+        !lstatSync(local, { throwIfNoEntry: false }) ||
+        readdirSync(dirname(local)).includes(basename(local))
+      )
+        return false;
+    } catch (error) {
+      this.#refuse(key, local, error);
+      return true;
+    }
+    if (
+      !this.behind.has(key) &&
+      [...this.wanted.keys()].some(
+        (other) => other !== key && other.toLowerCase() === key.toLowerCase(),
+      )
+    )
+      this.round.tally.leaveOut(
+        local,
+        new LanStoreError(
+          'exists',
+          `Cannot write ${local}: on this disk its name collides with another.`,
+        ),
+      );
+    this.behind.add(key);
+    return true;
+  }
+
+  /** Throws unless the path holds what the base says, or nothing where the scan found nothing. */
+  checkUntouched(key: string, local: string): void {
+    const before = this.round.things.get(key);
+    const known = this.round.base.items.get(key);
+    if (!before) {
+      if (lstatSync(local, { throwIfNoEntry: false })) throw new LocalChange();
+      return;
+    }
+    const now = lookAt(local, before.path);
+    if (now?.type !== before.type || now.stamp !== before.stamp || now.target !== known?.target)
+      throw new LocalChange();
+    if (now.type === 'file' && known.stamp !== now.stamp && !known.hash?.equals(hashFileNow(local)))
+      throw new LocalChange();
+  }
+
+  agree(key: string, local: string, { path, entry }: Listed, hash: Buffer | null): void {
+    const thing = lookAt(local, path);
+    if (!thing) throw new LocalChange();
+    // A write since it got its name would have changed its time.
+    const isFresh =
+      thing.type === 'file' &&
+      (thing.mtimeMs !== entry.mtimeMs ||
+        thing.size !== entry.size ||
+        Math.abs(Date.now() - thing.mtimeMs) < 3000);
+    this.round.things.set(key, thing);
+    this.round.base.set(key, {
+      ...marksOf({ ...thing, isFresh }),
+      hash,
+      entry: entry.id,
+      version: entry.version?.id ?? null,
+      slot: entry.holds ? 0 : entry.slot,
+    });
+    this.round.tally.counts.received++;
+  }
+
+  forget(key: string): void {
+    this.round.things.delete(key);
+    this.round.base.set(key, undefined);
+  }
+
+  /** False if it has failed. The base keeps what it had for the key, so a failure never looks like a removal. */
+  async attempt(key: string, local: string, work: () => void | Promise<void>): Promise<boolean> {
+    await this.#breathe();
+    throwIfAborted(this.round.signal);
+    try {
+      await work();
+      return true;
+    } catch (error) {
+      if (error instanceof LocalChange) {
+        this.behind.add(key);
+        this.hasMetChange = true;
+      } else this.#refuse(key, local, error);
+      return false;
+    }
+  }
+
+  #refuse(key: string, local: string, error: unknown): void {
+    if (!this.refused.has(key))
+      this.round.tally.leaveOut(local, localFailure('write', local, error));
+    this.refused.add(key);
+    this.behind.add(key);
+  }
+}

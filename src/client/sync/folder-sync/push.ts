@@ -1,0 +1,333 @@
+import { LanStoreError, present } from '../../../base/errors.js';
+import { createHasher } from '../../../base/hash.js';
+import { parseUuidPath } from '../../../base/ids.js';
+import { MAX_PATH_BYTES } from '../../../base/limits.js';
+import type { Guard, Note } from '../../../protocol/operations.js';
+import type { Entry } from '../../../protocol/records.js';
+import type { Blocks, Change, FileSource } from '../../files/backend.js';
+import { conflictOf } from '../conflict.js';
+import { fileSource, hashFile } from '../../files/local/source-file.js';
+import type { Pending, Published } from '../../write/publisher.js';
+import { saveAll } from '../../write/saver.js';
+import { Upload } from '../../write/upload.js';
+import { type Agreed, isAmong, isBelow, parentKey } from './base.js';
+import { remotePathOf, type Round, saveBase, versionsIfAny } from './round.js';
+import { type LocalThing, marksOf } from './scan.js';
+
+/** Sends what has changed locally. The cluster merges it with what others have done, as it does a journal. */
+
+/** More removed files than this, and more than half of all, look like an accident. */
+const MOST_UNQUESTIONED = 20;
+
+export class Push {
+  /** The keys of what has been refused. */
+  readonly refused = new Set<string>();
+
+  constructor(
+    private readonly round: Round,
+    private readonly author: Buffer,
+  ) {}
+
+  async run(allowsMassRemoval: boolean): Promise<void> {
+    if (!allowsMassRemoval) this.#checkRemovals();
+    try {
+      await this.#sendMoves('directory');
+      await this.#sendMoves('file');
+      await this.#sendRemovals();
+      await this.#sendChanges();
+    } finally {
+      await saveBase(this.round, { syncsFiles: true });
+    }
+  }
+
+  #missing(): [string, Agreed][] {
+    const { base, things, held } = this.round;
+    return [...base.items].filter(
+      ([key, { type }]) => things.get(key)?.type !== type && !isAmong(key, held),
+    );
+  }
+
+  #checkRemovals(): void {
+    const { base, things, top } = this.round;
+    const identities = new Set([...things.values()].flatMap(({ identity }) => identity || []));
+    const gone = this.#missing().filter(
+      ([, { type, identity }]) => type !== 'directory' && !identities.has(identity),
+    );
+    const fileCount = [...base.items.values()].filter(({ type }) => type !== 'directory').length;
+    const occupied = new Set(
+      [...things.keys()].flatMap((key) => (key === '' ? [] : parentKey(key))),
+    );
+    // A drive that is not mounted leaves another folder in its place, which is empty.
+    const bare = new Set(
+      [...things].flatMap(([key, { type, identity }]) =>
+        type === 'directory' &&
+        !occupied.has(key) &&
+        (key === '' || base.items.get(key)?.identity !== identity)
+          ? key
+          : [],
+      ),
+    );
+    const isOtherTop = base.items.get('')?.identity !== things.get('')?.identity;
+    if (
+      gone.length === 0 ||
+      !(
+        isOtherTop ||
+        gone.some(([key]) => isAmong(parentKey(key), bare)) ||
+        (gone.length > MOST_UNQUESTIONED && 2 * gone.length > fileCount)
+      )
+    )
+      return;
+    throw new LanStoreError(
+      'invalid-argument',
+      `${present(things.get('')).local} has lost ${gone.length === fileCount ? 'all its files' : `${gone.length} of its ${fileCount} files`}, such as ${present(gone[0])[0].slice(1)}. Nothing has been synced. ` +
+        `If a drive is unplugged, plug it in. To remove them from ${top} too, add --allow-delete. To fetch them again, add --reset.`,
+    );
+  }
+
+  /** Whatever has only got another path keeps its history and its grants. */
+  async #sendMoves(type: Entry['type']): Promise<void> {
+    const { base, things, held } = this.round;
+    const sources = new Map(
+      this.#missing().flatMap(([key, item]) =>
+        item.type === type && item.identity && item.entry && !things.has(key)
+          ? [[item.identity, key] as const]
+          : [],
+      ),
+    );
+    const moves: { from: string; to: string; thing: LocalThing }[] = [];
+    const flush = async (): Promise<void> => {
+      const some = moves.splice(0);
+      const outcomes = await this.#publish(
+        some.map(({ from, thing }) => ({
+          kind: 'move',
+          path: remotePathOf(this.round, from),
+          to: remotePathOf(this.round, thing.path),
+          guard: this.#guardOf(from),
+        })),
+      );
+      some.forEach(({ from, to }, at) => {
+        const { refusal, note } = outcomes[at] ?? {};
+        if (refusal) for (const key of [from, to]) this.#hold(key);
+        // What another has removed is sent as new.
+        else base.move(from, note?.kind === 'skipped' ? undefined : to);
+      });
+    };
+    for (const [to, thing] of things) {
+      const from =
+        thing.type === type && !base.items.has(to) && !isAmong(to, held)
+          ? sources.get(thing.identity)
+          : undefined;
+      if (from === undefined || !base.items.has(from) || isBelow(to, from)) continue;
+      sources.delete(thing.identity);
+      if (!this.#fits(thing)) {
+        // Its old path must not count as removed.
+        for (const key of [from, to]) held.add(key);
+        continue;
+      }
+      moves.push({ from, to, thing });
+      // A folder takes along all that it holds.
+      if (type === 'directory') await flush();
+    }
+    await flush();
+  }
+
+  /** Reports it if its remote path would be too long. */
+  #fits({ local, path }: LocalThing): boolean {
+    if (Buffer.byteLength(remotePathOf(this.round, path)) <= MAX_PATH_BYTES) return true;
+    this.round.tally.leaveOut(
+      local,
+      new LanStoreError(
+        'limit-exceeded',
+        `Cannot store ${local}: its path would be longer than ${MAX_PATH_BYTES} bytes.`,
+      ),
+    );
+    return false;
+  }
+
+  async #sendRemovals(): Promise<void> {
+    const missing = new Map(this.#missing());
+    const tops = [...missing.keys()].filter((key) => key !== '' && !missing.has(parentKey(key)));
+    const outcomes = await this.#publish(
+      tops.map((key) => ({
+        kind: 'remove',
+        path: remotePathOf(this.round, key),
+        recursive: true,
+        guard: this.#guardOf(key),
+      })),
+    );
+    tops.forEach((key, at) => outcomes[at]?.refusal && this.#hold(key));
+    for (const key of missing.keys())
+      if (!isAmong(key, this.round.held)) this.round.base.set(key, undefined);
+  }
+
+  async #sendChanges(): Promise<void> {
+    const { remote, base, things, held, tally, signal } = this.round;
+    const changed: [string, LocalThing][] = [];
+    const { wasPulling } = base;
+    for (const [key, thing] of things)
+      if (
+        key !== '' &&
+        !isAmong(key, held) &&
+        (await this.#hasChanged(key, thing)) &&
+        !(wasPulling && (await this.#wasFetched(key, thing)))
+      )
+        changed.push([key, thing]);
+    if (changed.length === 0) return;
+    tally.expect(
+      changed.reduce((sum, [, { type, size }]) => sum + (type === 'file' ? size : 0), 0),
+    );
+    /** By remote path. A file is here once it has been read. */
+    const sent = new Map<string, { key: string; item: Agreed }>();
+    const onOutcome = (operation: Pending, { refusal, note }: Published): void => {
+      const { key, item } = present(sent.get(operation.path));
+      if (refusal) return this.#hold(key);
+      base.set(key, item);
+      this.#count(operation, note);
+    };
+    await saveAll(
+      remote,
+      tally,
+      { signal, journal: { id: this.author }, onOutcome },
+      async (sink) => {
+        for (const [key, thing] of changed) {
+          const [path, guard] = [remotePathOf(this.round, thing.path), this.#guardOf(key)];
+          const known = base.items.get(key);
+          const note = (hash: Buffer | null): void =>
+            void sent.set(path, {
+              key,
+              // Only a listing tells which version these bytes have become.
+              item: { entry: null, slot: 0, ...known, ...marksOf(thing), hash, version: null },
+            });
+          const leaveOut = (local: string, error: LanStoreError): void => {
+            held.add(key);
+            tally.leaveOut(local, error);
+          };
+          if (!this.#fits(thing)) held.add(key);
+          else if (thing.type === 'file')
+            await sink.addFile({
+              ...hashing(
+                fileSource({ local: thing.local, remote: path }, false, { leaveOut }),
+                note,
+              ),
+              guard,
+            });
+          else {
+            note(null);
+            const { target, mtimeMs } = thing;
+            await sink.add(
+              target === null
+                ? { kind: 'makeFolder', path, guard, parents: true }
+                : { kind: 'putSymlink', path, guard, target, mtimeMs },
+            );
+          }
+        }
+      },
+    );
+  }
+
+  async #hasChanged(key: string, thing: LocalThing): Promise<boolean> {
+    const { base, signal } = this.round;
+    const known = base.items.get(key);
+    if (
+      known?.type !== thing.type ||
+      known.target !== thing.target ||
+      known.executable !== thing.executable
+    )
+      return true;
+    if (thing.type === 'file' && known.stamp !== thing.stamp) {
+      const hashed = await hashFile(thing.local, signal).catch(() => undefined);
+      if (!hashed || !known.hash?.equals(hashed.hasher.digestBuffer())) return true;
+    }
+    if (known.stamp !== thing.stamp || known.identity !== thing.identity)
+      base.set(key, { ...known, ...marksOf(thing) });
+    return false;
+  }
+
+  /** Whether it is one of its remote file's versions, to the millisecond, and so no edit of the user's. */
+  async #wasFetched(key: string, thing: LocalThing): Promise<boolean> {
+    const { base, signal } = this.round;
+    const known = base.items.get(key);
+    const path = remotePathOf(this.round, thing.path);
+    const all = thing.type === 'file' ? await versionsIfAny(this.round, path) : [];
+    const alike = all.filter(
+      ({ size, mtime }) => size === thing.size && mtime.getTime() === thing.mtimeMs,
+    );
+    const hash =
+      alike.length > 0
+        ? (await hashFile(thing.local, signal).catch(() => undefined))?.hasher.digestBuffer()
+        : undefined;
+    const version = alike.find(({ blake3 }) => blake3 === hash?.toString('hex'));
+    if (!version || !hash) return false;
+    base.set(key, {
+      entry: known?.entry ?? null,
+      slot: known?.slot ?? 0,
+      ...marksOf(thing),
+      hash,
+      version: present(parseUuidPath(`uuid:${version.id}`)),
+    });
+    return true;
+  }
+
+  #guardOf(key: string): Guard {
+    const known = this.round.base.items.get(key);
+    return {
+      tag: 0,
+      entry: known?.entry ?? undefined,
+      version: known?.version ?? undefined,
+      slot: known?.slot ?? 0,
+      isNew: true,
+    };
+  }
+
+  async #publish(operations: Change[]): Promise<Published[]> {
+    const { remote, tally, signal } = this.round;
+    const outcomes: Published[] = [];
+    const onPublished = (operation: Pending, published: Published): void => {
+      const { refusal, note } = published;
+      outcomes.push(published);
+      if (refusal)
+        tally.leaveOut(
+          operation.path,
+          new LanStoreError(
+            refusal.code,
+            `Cannot ${operation.kind} ${operation.path}: ${refusal.message}`,
+          ),
+        );
+      else this.#count(operation, note);
+    };
+    await Upload.run(
+      remote.session,
+      { signal, journal: { id: this.author }, onPublished },
+      async (upload) => {
+        for (const operation of operations) await upload.add(operation);
+      },
+    );
+    return outcomes;
+  }
+
+  #count(operation: Pending, note: Note | undefined): void {
+    this.round.tally.counts.sent++;
+    if (note) this.round.tally.tell(conflictOf(operation, note));
+  }
+
+  #hold(key: string): void {
+    this.round.held.add(key);
+    this.refused.add(key);
+  }
+}
+
+/** Tells the checksum of each whole reading. */
+function hashing(source: FileSource, onRead: (hash: Buffer) => void): FileSource {
+  async function* hashed(blocks: Blocks): AsyncGenerator<Uint8Array> {
+    const hasher = createHasher();
+    for await (const block of blocks) {
+      hasher.update(Buffer.from(block.buffer, block.byteOffset, block.length));
+      yield block;
+    }
+    onRead(hasher.digestBuffer());
+  }
+  return {
+    ...source,
+    read: (space, use) => source.read(space, (blocks, facts) => use(hashed(blocks), facts)),
+  };
+}

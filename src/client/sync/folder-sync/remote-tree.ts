@@ -1,0 +1,52 @@
+import { LanStoreError, present } from '../../../base/errors.js';
+import { nameKey } from '../../../base/paths.js';
+import type { Entry } from '../../../protocol/records.js';
+import { isBare, type Listed, listingsOf } from '../../files/listing.js';
+import { checkFresh } from '../offline/refresh.js';
+import { Remote } from '../../remote.js';
+import { MAX_SYNCED_ENTRIES, tooMany } from './scan.js';
+
+/** All that is below a remote folder. From one round to the next, only the folders that have changed are listed again. */
+export class RemoteTree {
+  #listings = new Map<string, { slot: number; entries: Entry[] }>();
+
+  /** By key, parents first, with paths within the folder. */
+  async read(remote: Remote, top: Listed, signal: AbortSignal): Promise<Map<string, Listed>> {
+    const [all, listings] = [
+      new Map<string, Listed>(),
+      new Map<string, { slot: number; entries: Entry[] }>(),
+    ];
+    const nameOf = ({ id }: Pick<Entry, 'id'>): string => id.toString('hex');
+    for (let level = [{ ...top, path: '' }]; level.length > 0;) {
+      for (const { path, entry } of level) {
+        const known = this.#listings.get(nameOf(entry));
+        all.set(nameKey(path), { path, entry, stale: false });
+        if (known?.slot === entry.slot) listings.set(nameOf(entry), known);
+      }
+      const folders = level.filter(({ entry }) => entry.holds && !isBare(entry) && !entry.outside);
+      const asked = folders.filter(({ entry }) => !listings.has(nameOf(entry)));
+      for (const { entry } of asked) listings.set(nameOf(entry), { slot: entry.slot, entries: [] });
+      for await (const listing of listingsOf(
+        remote.session,
+        asked.map(({ path, entry: { id } }) => ({ path, id })),
+        0,
+        signal,
+      )) {
+        checkFresh(listing);
+        if (listing.kind !== 'whole')
+          throw new LanStoreError('denied', `You may no longer read all of ${top.path}.`);
+        present(listings.get(nameOf(listing.folder))).entries.push(...listing.entries);
+      }
+      level = folders.flatMap(({ path, entry }) =>
+        present(listings.get(nameOf(entry))).entries.map((child) => ({
+          path: `${path}/${child.name}`,
+          entry: child,
+          stale: false,
+        })),
+      );
+      if (all.size + level.length > MAX_SYNCED_ENTRIES) throw tooMany(top.path);
+    }
+    this.#listings = listings;
+    return all;
+  }
+}

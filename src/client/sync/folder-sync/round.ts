@@ -1,0 +1,79 @@
+import { dirname } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
+import { hasCode } from '../../../base/errors.js';
+import { type VersionInfo, versions } from '../../files/history.js';
+import { breather } from '../../files/local/breather.js';
+import { syncPathNow } from '../../files/local/durability.js';
+import { localFailure } from '../../files/local/failures.js';
+import { Remote } from '../../remote.js';
+import { SyncTally } from '../sync-report.js';
+import { type Agreed, Base, parentKey } from './base.js';
+import type { Scan } from './scan.js';
+
+/** What the two halves of one round share. */
+export interface Round extends Scan {
+  remote: Remote;
+  /** The remote folder's path. */
+  top: string;
+  base: Base;
+  /** Hex digits that mark the partial files of this pair of folders. */
+  owner: string;
+  tally: SyncTally;
+  signal: AbortSignal;
+}
+
+export function remotePathOf({ top }: Round, path: string): string {
+  return top === '/' ? path || '/' : top + path;
+}
+
+/** None if the path or UUID leads to no file that the user may read, not even in the trash. */
+export async function versionsIfAny(
+  { remote, signal }: Round,
+  target: string,
+): Promise<VersionInfo[]> {
+  try {
+    return await versions(remote, target, signal);
+  } catch (error) {
+    if (
+      hasCode(error, 'not-found', 'invalid-argument', 'not-a-directory', 'limit-exceeded', 'denied')
+    )
+      return [];
+    throw error;
+  }
+}
+
+/**
+ * Saves the base once the local disk has synced all that it is about to say. Otherwise a file that a
+ * power cut takes away or empties would look like the user's change. After a failed sync it saves
+ * nothing, which leaves things as a kill would.
+ */
+export async function saveBase(
+  { base, things, remote }: Round,
+  { syncsFiles }: { syncsFiles: boolean },
+): Promise<void> {
+  const breathe = breather(remote.session.clock);
+  const paths = new Set<string>();
+  for (const [key, before] of base.unsaved) {
+    const now = base.items.get(key);
+    if (now && before && isSameOnDisk(now, before)) continue;
+    const thing = things.get(key);
+    if (thing && now && (thing.type === 'directory' || (syncsFiles && thing.type === 'file')))
+      paths.add(thing.local);
+    const folder = key === '' ? thing && dirname(thing.local) : things.get(parentKey(key))?.local;
+    if (folder !== undefined) paths.add(folder);
+  }
+  for (const path of paths)
+    try {
+      syncPathNow(path);
+      await breathe();
+    } catch (error) {
+      base.revert();
+      throw localFailure('write', path, error);
+    }
+  base.save();
+}
+
+function isSameOnDisk(one: Agreed, other: Agreed): boolean {
+  const marks = ['type', 'identity', 'executable', 'hash', 'target'] as const;
+  return marks.every((mark) => isDeepStrictEqual(one[mark], other[mark]));
+}

@@ -1,0 +1,134 @@
+import { lstatSync, realpathSync } from 'node:fs';
+import { basename } from 'node:path';
+import { throwIfAborted } from '../../../base/abort.js';
+import type { Clock } from '../../../base/clock.js';
+import { LanStoreError, present } from '../../../base/errors.js';
+import { fileTypeOf } from '../../../base/file-type.js';
+import { nameKey } from '../../../base/paths.js';
+import type { Entry } from '../../../protocol/records.js';
+import { breather } from '../../files/local/breather.js';
+import { localFailure } from '../../files/local/failures.js';
+import { factsOf, linkTargetOf } from '../../files/local/source-file.js';
+import { isTemporary } from '../../files/local/temporary.js';
+import { walkLocal } from '../../files/local/walk.js';
+import { Tally } from '../../files/transfer.js';
+import type { Agreed } from './base.js';
+
+/** A file's times may miss a change that comes this soon after the last: on most disks, and on those that count in seconds. */
+const [TICK_MS, COARSE_TICK_MS] = [20, 2100];
+
+/** In the top folder: where files go that the cluster has removed for good. It is not synced. */
+export const ASIDE = '.lanstore-removed';
+
+export interface LocalThing {
+  type: Entry['type'];
+  local: string;
+  /** Within the folder, as it is spelt there. */
+  path: string;
+  /** It stays through a rename. */
+  identity: string;
+  /** It changes with the content, unless `isFresh`. */
+  stamp: string;
+  isFresh: boolean;
+  size: number;
+  mtimeMs: number;
+  executable: number;
+  target: string | null;
+}
+
+export interface Scan {
+  /** By key, parents first. The top has the empty one. */
+  things: Map<string, LocalThing>;
+  /** What could not be looked at or sent, and so is left alone on both sides. */
+  held: Set<string>;
+  /** The local paths of files that are being written, or have been left half written. */
+  temporaries: string[];
+}
+
+/** Undefined if there is nothing, or only what is never stored. */
+export function lookAt(local: string, path: string): LocalThing | undefined {
+  const stats = lstatSync(local, { throwIfNoEntry: false });
+  const type = stats && fileTypeOf(stats);
+  if (!stats || !type) return undefined;
+  const { ino, birthtimeMs, size, ctimeMs } = stats;
+  const { mtimeMs, executable } = factsOf(stats);
+  return {
+    type,
+    local,
+    path,
+    size,
+    mtimeMs,
+    identity: birthtimeMs > 0 ? `${ino} ${birthtimeMs}` : '',
+    stamp: type === 'file' ? `${size} ${stats.mtimeMs} ${ctimeMs} ${ino}` : '',
+    isFresh:
+      Math.abs(Date.now() - ctimeMs) <
+      (stats.mtimeMs % 1000 === 0 && ctimeMs % 10 === 0 ? COARSE_TICK_MS : TICK_MS),
+    executable: Number(type === 'file' && executable),
+    target: type === 'symlink' ? linkTargetOf(local) : null,
+  };
+}
+
+/** What the base keeps of it. */
+export function marksOf({
+  type,
+  identity,
+  stamp,
+  isFresh,
+  executable,
+  target,
+}: LocalThing): Pick<Agreed, 'type' | 'identity' | 'stamp' | 'executable' | 'target'> {
+  return { type, identity, stamp: isFresh ? '' : stamp, executable, target };
+}
+
+/** `home` holds this device's keys, and is passed over. */
+export async function scan(
+  folder: string,
+  home: string,
+  { clock, tally, signal }: { clock: Clock; tally: Tally; signal: AbortSignal },
+): Promise<Scan> {
+  const root = lookAtTop(folder);
+  const top = root.local;
+  const things = new Map([['', root]]);
+  const found: Scan = { things, held: new Set(), temporaries: [] };
+  const breathe = breather(clock);
+  for (const item of walkLocal(
+    { local: top, remote: '/' },
+    (folder) => folder.local !== home && folder.remote !== `/${ASIDE}`,
+  )) {
+    if (item.remote === `/${ASIDE}`) continue;
+    await breathe();
+    throwIfAborted(signal);
+    if (found.things.size > MAX_SYNCED_ENTRIES) throw tooMany(top);
+    const path = item.remote === '/' ? '' : item.remote;
+    try {
+      if (item.kind === 'problem') throw item.error;
+      if (item.local === home) found.held.add(nameKey(path));
+      else if (isTemporary(basename(item.local))) found.temporaries.push(item.local);
+      else {
+        const thing = lookAt(item.local, path);
+        if (thing) things.set(nameKey(path), thing);
+      }
+    } catch (error) {
+      found.held.add(nameKey(path));
+      tally.leaveOut(item.local, localFailure('read', item.local, error));
+    }
+  }
+  return found;
+}
+
+function lookAtTop(folder: string): LocalThing {
+  try {
+    return present(lookAt(realpathSync(folder), ''));
+  } catch (error) {
+    throw localFailure('read', folder, error);
+  }
+}
+
+export const MAX_SYNCED_ENTRIES = 1_000_000;
+
+export function tooMany(folder: string): LanStoreError {
+  return new LanStoreError(
+    'limit-exceeded',
+    `${folder} holds more than ${MAX_SYNCED_ENTRIES} files and folders. Sync its parts one by one.`,
+  );
+}

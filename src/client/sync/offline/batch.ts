@@ -1,0 +1,28 @@
+import { KIB, MIB } from '../../../base/limits.js';
+import { SharedDatabase } from '../../../persist/shared-database.js';
+
+const BATCH_BYTES = 4 * MIB;
+/** What a row counts as, so that a batch of tiny things ends too. */
+export const ROW_BYTES = KIB;
+
+/** Gathers writes into transactions of a few megabytes, so that none keeps another process waiting. */
+export class Batch {
+  readonly #writes: (() => void)[] = [];
+  #bytes = 0;
+
+  constructor(private readonly database: SharedDatabase) {}
+
+  add(write: () => void, bytes = ROW_BYTES): void {
+    this.#writes.push(write);
+    if ((this.#bytes += bytes) >= BATCH_BYTES) this.flush();
+  }
+
+  flush(): void {
+    const writes = this.#writes.splice(0);
+    const bytes = this.#bytes;
+    this.#bytes = 0;
+    if (writes.length === 0) return;
+    this.database.checkRoom(bytes);
+    this.database.atomically(() => writes.forEach((write) => write()));
+  }
+}

@@ -1,0 +1,321 @@
+import { posix } from 'node:path';
+import type { Clock } from '../../../base/clock.js';
+import { present } from '../../../base/errors.js';
+import { UUID_BYTES } from '../../../base/ids.js';
+import { childPath, isWithin, nameKey } from '../../../base/paths.js';
+import { SharedDatabase, type SharedLayout } from '../../../persist/shared-database.js';
+import type { Position } from '../../../protocol/holdings.js';
+import type { Entry } from '../../../protocol/records.js';
+import { cacheNameOf } from '../../read/download.js';
+import { type Folder, isPlaceholder } from '../../files/listing.js';
+import { BLOB_SCHEMA, Blobs } from './blobs.js';
+import { EntryRows, type Place, placeOfKey, rangeOfKey, recordOf, within } from './entry-rows.js';
+
+/** What this machine remembers of the cluster: entries and listings by path, and contents by checksum. */
+
+const LAYOUT: SharedLayout = {
+  what: 'The cache',
+  isDurable: false,
+  remedy: 'Delete it, and run "lanstore sync".',
+  migrations: [
+    `
+    CREATE TABLE state (epoch INTEGER NOT NULL) STRICT;
+    INSERT INTO state VALUES (0);
+    -- Only some entries are known of a folder without an id. A slot of 0 cannot be asked "since".
+    CREATE TABLE folders (path TEXT PRIMARY KEY, id BLOB, slot INTEGER NOT NULL, used_ms INTEGER NOT NULL) STRICT, WITHOUT ROWID;
+    -- A pinned file names the blob that must stay.
+    CREATE TABLE entries (
+      parent TEXT NOT NULL, name_key TEXT NOT NULL, record BLOB NOT NULL, pinned BLOB,
+      PRIMARY KEY (parent, name_key)
+    ) STRICT, WITHOUT ROWID;
+    CREATE INDEX pinned_entries ON entries (pinned) WHERE pinned IS NOT NULL;
+    -- The latest version of each file that the user has read, which is what an edit is made from.
+    CREATE TABLE seen (entry BLOB NOT NULL UNIQUE, number INTEGER NOT NULL, version BLOB NOT NULL) STRICT;
+    ${BLOB_SCHEMA}`,
+  ],
+};
+
+/** About what an entry takes. Entries get up to a quarter of the cache. */
+const ENTRY_BYTES = 256;
+const MOST_SEEN = 200_000;
+const NO_ID = Buffer.alloc(UUID_BYTES);
+
+/** The paths that are pinned, and whether it is their own refresh that writes. Nothing else changes them, so they stay whole. */
+export interface Pinning {
+  pins: string[];
+  isPin: boolean;
+}
+
+/** The key of a path. That of `/` is empty, so that all below a key begin with it and a slash. */
+function keyOf(path: string): string {
+  return path === '/' ? '' : nameKey(path);
+}
+
+function placeOf(path: string): Place {
+  return placeOfKey(keyOf(path));
+}
+
+function rangeOf(path: string): string[] {
+  return rangeOfKey(keyOf(path));
+}
+
+/** For a folder that is known only to be there. */
+export function unknownFolder(name: string): Entry {
+  return {
+    id: NO_ID,
+    name,
+    type: 'directory',
+    size: 0,
+    mtimeMs: 0,
+    slot: 0,
+    holds: { files: 0, folders: 0 },
+  };
+}
+
+export function isUnknown({ id }: Entry): boolean {
+  return id.equals(NO_ID);
+}
+
+export class Cache {
+  readonly database: SharedDatabase;
+  readonly blobs: Blobs;
+  readonly #rows: EntryRows;
+
+  constructor(
+    path: string,
+    private readonly clock: Clock,
+  ) {
+    this.database = new SharedDatabase(path, LAYOUT);
+    this.blobs = new Blobs(this.database, clock);
+    this.#rows = new EntryRows(this.database);
+  }
+
+  get epoch(): number {
+    return present(this.database.get<{ epoch: number }>('SELECT epoch FROM state')).epoch;
+  }
+
+  entry(path: string): Entry | undefined {
+    return this.#rows.get(placeOf(path));
+  }
+
+  entriesIn(folder: string): Entry[] {
+    return this.#rows.allIn(keyOf(folder));
+  }
+
+  /** By its UUID or that of its version. */
+  find(id: Buffer): { path: string; entry: Entry } | undefined {
+    const found = this.#rows.find(id);
+    return found && { path: `${found.parent}/${found.entry.name}`, entry: found.entry };
+  }
+
+  folder(path: string): { id: Buffer | null; slot: number } | undefined {
+    return this.database.get('SELECT id, slot FROM folders WHERE path = ?', keyOf(path));
+  }
+
+  /** Of the listings at and below a folder. */
+  oldestSlot(path: string): number {
+    return (
+      this.database.get<{ slot: number | null }>(
+        `SELECT min(slot) AS slot FROM folders WHERE slot > 0 AND ${within('path')}`,
+        ...rangeOf(path),
+      )?.slot ?? Infinity
+    );
+  }
+
+  seenVersion(entry: Buffer): Buffer | undefined {
+    return this.database.get<{ version: Buffer }>('SELECT version FROM seen WHERE entry = ?', entry)
+      ?.version;
+  }
+
+  /** Outside the cluster, versions have no order. */
+  noteSeen({ id, version, outside }: Entry): void {
+    const { number, id: versionId } = present(version);
+    if (
+      !outside &&
+      this.database.get('SELECT 1 FROM seen WHERE entry = ? AND number >= ?', id, number)
+    )
+      return;
+    this.#setSeen(id, number, versionId);
+  }
+
+  /** Of a file outside the cluster, that this device has made it what it is. */
+  noteOwn(entry: Entry): void {
+    const stamp = present(entry.version).id;
+    this.noteSeen(entry);
+    this.#setSeen(stamp, 1, stamp);
+  }
+
+  isOwn({ version }: Entry): boolean {
+    return version !== undefined && this.seenVersion(version.id) !== undefined;
+  }
+
+  #setSeen(id: Buffer, number: number, versionId: Buffer): void {
+    const row = this.database.run(
+      'INSERT OR REPLACE INTO seen VALUES (?, ?, ?)',
+      id,
+      number,
+      versionId,
+    );
+    this.database.run('DELETE FROM seen WHERE rowid <= ?', row - MOST_SEEN);
+  }
+
+  /** Records what has a path, or that nothing has. */
+  setEntry(path: string, entry: Entry | undefined, pinning: Pinning): void {
+    if (entry && path !== '/') this.knowFolder(posix.dirname(path), pinning);
+    this.#set(path, entry, pinning);
+  }
+
+  /** Records that a folder is there, with all above it. */
+  knowFolder(path: string, pinning: Pinning): void {
+    if (this.folder(path) || (!pinning.isPin && pinning.pins.some((pin) => isWithin(path, pin))))
+      return;
+    this.setEntry(
+      path,
+      this.entry(path)?.holds ? this.entry(path) : unknownFolder(posix.basename(path)),
+      pinning,
+    );
+    this.database.run(
+      'INSERT INTO folders VALUES (?, NULL, 0, ?)',
+      keyOf(path),
+      Math.round(this.clock.wallMs()),
+    );
+  }
+
+  /** So that a folder that the user has moved stays cached. */
+  move(from: string, to: string): void {
+    const { length } = Array.from(keyOf(from));
+    const key = keyOf(to);
+    const entry = this.entry(from);
+    if (!entry?.holds || this.entry(to) || isWithin(to, from)) return;
+    this.#dropBelow(to);
+    this.setEntry(to, { ...entry, name: posix.basename(to) }, { pins: [], isPin: false });
+    this.#rows.moveBelow(keyOf(from), key);
+    this.database.run(
+      `UPDATE folders SET path = ? || substr(path, ?) WHERE ${within('path')}`,
+      key,
+      length + 1,
+      ...rangeOf(from),
+    );
+  }
+
+  /** Records that nothing is known of a path any more. */
+  doubt(path: string, pinning: Pinning): void {
+    this.#set(path, undefined, pinning);
+    this.database.run('UPDATE folders SET id = NULL, slot = 0 WHERE path = ?', placeOf(path)[0]);
+  }
+
+  /** A slot of 0 has it listed whole the next time. */
+  setListing(
+    { path, id }: Folder,
+    entries: Entry[],
+    { epoch, slot }: Position,
+    pinning: Pinning,
+  ): void {
+    const { database } = this;
+    if (!pinning.isPin && pinning.pins.some((pin) => isWithin(path, pin))) return;
+    if (slot > 0 && epoch !== this.epoch) {
+      database.run('UPDATE folders SET slot = 0');
+      database.run('UPDATE state SET epoch = ?', epoch);
+    }
+    const rows = database.all<{ name: string; record: Buffer; pinned: Buffer | null }>(
+      'SELECT name_key AS name, record, pinned FROM entries WHERE parent = ?',
+      keyOf(path),
+    );
+    const former = new Map(rows.map((row) => [row.name, row]));
+    for (const entry of entries) {
+      const name = nameKey(entry.name);
+      const row = former.get(name);
+      former.delete(name);
+      if (
+        !row?.record.equals(recordOf([keyOf(path), name], entry)) ||
+        (pinning.isPin && !row.pinned)
+      )
+        this.#set(childPath(path, entry.name), entry, pinning, row !== undefined);
+    }
+    for (const name of former.keys()) this.#set(childPath(path, name), undefined, pinning);
+    database.run(
+      'INSERT OR REPLACE INTO folders VALUES (?, ?, ?, ?)',
+      keyOf(path),
+      id,
+      slot,
+      Math.round(this.clock.wallMs()),
+    );
+  }
+
+  /** Lets the contents at and below a path go, except those that these pins still hold. */
+  release(path: string, pins: string[]): void {
+    const rows = this.database.all<{ parent: string; name: string }>(
+      'SELECT parent, name_key AS name FROM entries WHERE pinned IS NOT NULL',
+    );
+    for (const { parent, name } of rows)
+      if (!pins.some((pin) => isWithin(`${parent}/${name}`, pin)))
+        this.database.run(
+          'UPDATE entries SET pinned = NULL WHERE parent = ? AND name_key = ?',
+          parent,
+          name,
+        );
+    // Its listings have passed over the pinned entry.
+    this.database.run('UPDATE folders SET slot = 0 WHERE path = ?', placeOf(path)[0]);
+  }
+
+  usage(): { cachedBytes: number; pinnedBytes: number } {
+    const sql =
+      'SELECT total(size) AS bytes FROM blobs WHERE name IS NOT NULL AND EXISTS (SELECT 1 FROM entries WHERE pinned = blobs.name) = ?';
+    const [cachedBytes = 0, pinnedBytes = 0] = [0, 1].map(
+      (isPinned) => this.database.get<{ bytes: number }>(sql, isPinned)?.bytes,
+    );
+    return { cachedBytes, pinnedBytes };
+  }
+
+  /** Drops what has been unused for longest, until what is not pinned fits. */
+  trim(mostBytes: number, pins: string[]): void {
+    const { database, blobs } = this;
+    if (database.bytes > mostBytes / 4)
+      database.atomically(() => {
+        let room = mostBytes - this.#trimListings(mostBytes / 4 / ENTRY_BYTES, pins) * ENTRY_BYTES;
+        if (database.bytes <= mostBytes) return;
+        const sql =
+          'SELECT number, size FROM blobs WHERE name IS NOT NULL AND NOT EXISTS (SELECT 1 FROM entries WHERE pinned = blobs.name) ORDER BY used_ms DESC, number DESC';
+        for (const { number, size } of database.all<{ number: number; size: number }>(sql))
+          if ((room -= size + ENTRY_BYTES) < 0) blobs.drop(number);
+      });
+    blobs.sweep();
+  }
+
+  /** Returns how many entries are left that are not pinned. */
+  #trimListings(most: number, pins: string[]): number {
+    const folders = this.database.all<{ path: string; count: number }>(
+      'SELECT path, (SELECT count(*) FROM entries WHERE parent = path) AS count FROM folders ORDER BY used_ms DESC, path',
+    );
+    let kept = 0;
+    for (const { path, count } of folders) {
+      if (pins.some((pin) => isWithin(path || '/', pin) || isWithin(pin, path || '/'))) continue;
+      if (kept + count <= most) kept += count;
+      else this.#dropBelow(path || '/');
+    }
+    return kept;
+  }
+
+  #set(path: string, entry: Entry | undefined, { pins, isPin }: Pinning, mayExist = true): void {
+    const old = mayExist ? this.entry(path) : undefined;
+    // What is known of an exposed file is worth more than the catalog's word that it is there.
+    if (old?.outside && entry && isPlaceholder(entry) && old.id.equals(entry.id))
+      entry = { ...old, outside: entry.outside };
+    const isSame = old && entry?.type === old.type && (isUnknown(old) || old.id.equals(entry.id));
+    const holdsPin =
+      !isPin && old && !isSame && pins.some((pin) => isWithin(pin, path) && this.entry(pin));
+    if ((!isPin && pins.some((pin) => isWithin(path, pin))) || (holdsPin && !entry?.holds)) return;
+    if (holdsPin)
+      this.database.run('UPDATE folders SET id = NULL, slot = 0 WHERE path = ?', keyOf(path));
+    else if (old?.type === 'directory' && !isSame) this.#dropBelow(path);
+    const pinned = isPin && entry?.version ? cacheNameOf(entry) : null;
+    if (entry) this.#rows.put(placeOf(path), entry, pinned);
+    else if (old)
+      this.database.run('DELETE FROM entries WHERE parent = ? AND name_key = ?', ...placeOf(path));
+  }
+
+  #dropBelow(path: string): void {
+    this.database.run(`DELETE FROM entries WHERE ${within('parent')}`, ...rangeOf(path));
+    this.database.run(`DELETE FROM folders WHERE ${within('path')}`, ...rangeOf(path));
+  }
+}

@@ -1,0 +1,212 @@
+import { isDeepStrictEqual } from 'node:util';
+import { hasCode, LanStoreError, present } from '../../../base/errors.js';
+import { isTooLong, isWithin } from '../../../base/paths.js';
+import type { Entry } from '../../../protocol/records.js';
+import type { Reading } from '../../files/backend.js';
+import {
+  cacheNameOf,
+  type DownloadOptions,
+  type Piece,
+  type WantedContent,
+} from '../../read/download.js';
+import {
+  isPlaceholder,
+  type Listed,
+  type Listing,
+  type Target,
+  targetFields,
+  type Walk,
+} from '../../files/listing.js';
+import { Remote } from '../../remote.js';
+import { Batch, ROW_BYTES } from './batch.js';
+import { BlobWriter } from './blobs.js';
+import type { Pinning } from './cache.js';
+import { LocalState } from './local-state.js';
+import { OfflineBackend } from './offline-backend.js';
+
+/** A transfer of more than this share of the cache would only push everything else out. */
+const MOST_SHARE = 1 / 16;
+const MOST_ENTRIES_A_WALK = 100_000;
+const TRIM_MS = 10_000;
+
+/** Reads from the cluster, and remembers what it has read. If no node answers, it falls back on what is pinned. */
+export class CachingReader implements Reading {
+  #isAway = false;
+  #trimAtMs: number;
+
+  constructor(
+    private readonly remote: Remote,
+    private readonly local: LocalState,
+    private readonly offline: OfflineBackend,
+  ) {
+    this.#trimAtMs = remote.session.clock.nowMs() + TRIM_MS;
+  }
+
+  async lookUp(target: Target, signal: AbortSignal): Promise<Listed> {
+    if (isTooLong(target.path)) return this.remote.lookUp(target, signal);
+    const { path, id, version } = targetFields(target);
+    const remember = (entry: Entry | undefined): void => {
+      if (id || version !== undefined) return;
+      this.local.quietly(
+        (cache) =>
+          isDeepStrictEqual(cache.entry(path), entry) ||
+          cache.database.atomically(() => cache.setEntry(path, entry, this.#pinning)),
+      );
+    };
+    try {
+      const listed = await this.remote.lookUp(target, signal);
+      this.#isAway = false;
+      if (
+        !listed.stale &&
+        !listed.isRemoved &&
+        (listed.entry.outside !== 'offline' || isPlaceholder(listed.entry))
+      )
+        remember(listed.entry);
+      return listed.entry.outside === 'offline'
+        ? ((await this.#cachedCopy(target)) ?? listed)
+        : listed;
+    } catch (error) {
+      if (hasCode(error, 'unreachable')) return this.#fallBack(target, error);
+      const copy = hasCode(error, 'owner-away') && (await this.#cachedCopy(target));
+      if (copy) return copy;
+      if (hasCode(error, 'not-found', 'not-a-directory', 'denied')) remember(undefined);
+      throw error;
+    }
+  }
+
+  async *entriesBelow(top: Listed, walk: Walk): AsyncGenerator<Listed> {
+    if (top.origin) {
+      yield* this.offline.entriesBelow(top, walk);
+      return;
+    }
+    const batch = this.local.quietly((cache) => new Batch(cache.database));
+    let [pages, room]: [Listing[], number] = [[], MOST_ENTRIES_A_WALK];
+    const onListing = (listing: Listing): void => {
+      if ((room -= listing.entries.length) < 0) return;
+      pages.push(listing);
+      if (!listing.isLast) return;
+      const [{ folder, position, kind }, entries] = [
+        present(pages[0]),
+        pages.flatMap((page) => page.entries),
+      ];
+      const [slot, pinning] = [
+        kind === 'whole' ? position.slot : 0,
+        this.local.quietly(() => this.#pinning),
+      ];
+      if (pinning && pages.every(({ stale }) => !stale))
+        this.local.quietly((cache) =>
+          batch?.add(
+            () =>
+              cache.entry(folder.path)?.id.equals(folder.id) &&
+              cache.setListing(folder, entries, { ...position, slot }, pinning),
+            ROW_BYTES * (1 + entries.length),
+          ),
+        );
+      pages = [];
+    };
+    try {
+      yield* this.remote.entriesBelow(top, { ...walk, onListing });
+    } finally {
+      this.#finish(batch);
+    }
+  }
+
+  async *read<W extends WantedContent>(
+    all: AsyncIterable<W> | Iterable<W>,
+    options: DownloadOptions,
+  ): AsyncGenerator<Piece<W>> {
+    if (this.#isAway) {
+      yield* this.offline.read(all, options);
+      return;
+    }
+    const { local } = this;
+    const batch = local.quietly((cache) => new Batch(cache.database));
+    const keeps = local.quietly(
+      () => (options.totalBytes ?? Infinity) <= MOST_SHARE * local.cacheBytes,
+    );
+    let copying: { wanted: W; writer: BlobWriter | undefined } | undefined;
+    try {
+      for await (const piece of this.remote.read(all, options)) {
+        const { wanted } = piece;
+        const entry = wanted.file?.entry;
+        if (batch && entry?.version && wanted.start === 0 && wanted.end === entry.size) {
+          const name = cacheNameOf(entry);
+          local.quietly((cache) => {
+            const { blobs } = cache;
+            if (copying?.wanted !== wanted)
+              copying = {
+                wanted,
+                writer:
+                  keeps && blobs.numberOf(name) === undefined
+                    ? new BlobWriter(blobs, batch)
+                    : undefined,
+              };
+            const { writer } = copying;
+            if ('error' in piece) return writer?.abandon();
+            for (const part of piece.data) writer?.append(part);
+            if (!piece.isLast) return;
+            writer?.finish(name);
+            copying = undefined;
+            batch.add(() => {
+              cache.noteSeen(entry);
+              if (keeps && !writer) blobs.touch(blobs.numberOf(name) ?? 0);
+            });
+          });
+        }
+        yield piece;
+      }
+    } finally {
+      local.quietly(() => copying?.writer?.abandon());
+      this.#finish(batch);
+    }
+  }
+
+  get #pinning(): Pinning {
+    return { pins: this.local.pins, isPin: false };
+  }
+
+  #finish(batch: Batch | undefined): void {
+    const { clock } = this.remote.session;
+    this.local.quietly(() => batch?.flush());
+    if (clock.nowMs() < this.#trimAtMs) return;
+    this.local.trim();
+    this.#trimAtMs = clock.nowMs() + TRIM_MS;
+  }
+
+  /** Of something whose owner is away. */
+  async #cachedCopy(target: Target): Promise<Listed | undefined> {
+    this.offline.forget();
+    const listed = await (async () => this.offline.lookUp(target))().catch(() => undefined);
+    if (
+      !listed ||
+      isPlaceholder(listed.entry) ||
+      (listed.entry.holds && !this.local.cache.folder(listed.path)?.id)
+    )
+      return undefined;
+    if (!this.#isAway)
+      this.remote.session.warn(
+        `The owner of ${listed.path} is offline, so this comes from the cache.`,
+      );
+    this.#isAway = true;
+    return { ...listed, entry: { ...listed.entry, outside: 'offline' } };
+  }
+
+  /** A script must not take an old copy for the present one, unless its user has asked to have it when away. */
+  async #fallBack(target: Target, unreachable: LanStoreError): Promise<Listed> {
+    const { offline, local, remote } = this;
+    offline.forget();
+    const listed = await (async () => offline.lookUp(target))().catch(() => undefined);
+    if (!listed) throw unreachable;
+    if (!local.pins.some((pin) => isWithin(listed.path, pin)))
+      throw new LanStoreError(
+        'unreachable',
+        `${unreachable.message} The cache has it, or some of it: add --offline to use that.`,
+      );
+    if (!this.#isAway)
+      remote.session.warn(
+        'No node of the cluster answers, so this comes from the cache and may be out of date. --offline saves the wait.',
+      );
+    this.#isAway = true;
+    return listed;
+  }
+}

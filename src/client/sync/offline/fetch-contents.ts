@@ -1,0 +1,143 @@
+import type { Clock } from '../../../base/clock.js';
+import { hasCode, present } from '../../../base/errors.js';
+import { createHasher } from '../../../base/hash.js';
+import { formatUuid } from '../../../base/ids.js';
+import { MIB } from '../../../base/limits.js';
+import { readIndex } from '../../write/chunk-index.js';
+import { cannotRead, cacheNameOf, rangeIn, type WantedContent } from '../../read/download.js';
+import type { Listed } from '../../files/listing.js';
+import { breather } from '../../files/local/breather.js';
+import { Remote } from '../../remote.js';
+import { Tally } from '../../files/transfer.js';
+import { Batch } from './batch.js';
+import { Blobs, BlobWriter } from './blobs.js';
+import { Cache } from './cache.js';
+
+/** A smaller file is fetched whole. */
+const LEAST_PATCHED_BYTES = 4 * MIB;
+
+export interface Fetching {
+  remote: Remote;
+  cache: Cache;
+  tally: Tally;
+  signal: AbortSignal;
+}
+
+/** Gets the contents of files into the cache. One that cannot be read is told to the tally. */
+export async function fetchContents(files: Listed[], fetching: Fetching): Promise<void> {
+  const {
+    remote,
+    cache: { blobs, database },
+    tally,
+    signal,
+  } = fetching;
+  const lacking = new Map(
+    files.flatMap((file) => {
+      const name = file.entry.size > 0 && file.entry.version && cacheNameOf(file.entry);
+      return name && blobs.numberOf(name) === undefined
+        ? [[name.toString('hex'), file] as const]
+        : [];
+    }),
+  );
+  const whole: (WantedContent & { file: Listed })[] = [];
+  for (const file of lacking.values())
+    if (!(await patch(file, fetching))) whole.push({ ...rangeIn(file), file });
+  const batch = new Batch(database);
+  let writer: BlobWriter | undefined;
+  for await (const piece of remote.read(whole, { signal, borrows: true })) {
+    const { path, entry } = piece.wanted.file;
+    writer ??= new BlobWriter(blobs, batch);
+    if ('error' in piece) {
+      writer.abandon();
+      tally.leaveOut(path, cannotRead(path, piece.error));
+    } else {
+      for (const part of piece.data) {
+        writer.append(part);
+        tally.advance(part.length);
+      }
+      if (!piece.isLast) continue;
+      writer.finish(cacheNameOf(entry));
+      tally.countFile(entry.size);
+    }
+    writer = undefined;
+  }
+  batch.flush();
+}
+
+/** Fetches only the chunks that the cache lacks. False if that has not made the file. */
+async function patch(
+  { entry }: Listed,
+  { remote, cache: { blobs, database }, tally, signal }: Fetching,
+): Promise<boolean> {
+  const { id: version, blake3 } = present(entry.version);
+  if (!blake3 || entry.size < LEAST_PATCHED_BYTES) return false;
+  const { indexBytes = 0 } = await remote
+    .lookUp({ path: `uuid:${formatUuid(version)}` }, signal)
+    .catch((error: unknown) => {
+      if (hasCode(error, 'not-found', 'denied')) return { indexBytes: 0 };
+      throw error;
+    });
+  const index = await readIndex(remote, { version, indexBytes }, signal);
+  const last = index?.count ? index.at(index.count - 1) : undefined;
+  if (!index || !last || last.position + last.bytes !== entry.size) return false;
+
+  const batch = new Batch(database);
+  const writer = new BlobWriter(blobs, batch);
+  const gaps: (WantedContent & { next: number })[] = [];
+  for (let number = 0; number < index.count; number++) {
+    const [chunk, gap] = [present(index.at(number)), gaps.at(-1)];
+    if (blobs.hasChunk(chunk.hash)) writer.link(chunk);
+    else if (gap?.end === chunk.position) gap.end += chunk.bytes;
+    else
+      gaps.push({
+        version,
+        start: chunk.position,
+        end: chunk.position + chunk.bytes,
+        next: number,
+      });
+  }
+  let held = Buffer.alloc(0);
+  for await (const piece of remote.read(gaps, { signal, borrows: true })) {
+    if ('error' in piece) break;
+    held = Buffer.concat([held, ...piece.data]);
+    for (
+      let chunk;
+      (chunk = index.at(piece.wanted.next)) && chunk.bytes <= held.length;
+      piece.wanted.next++
+    ) {
+      writer.put(chunk.position, held.subarray(0, chunk.bytes));
+      held = held.subarray(chunk.bytes);
+      tally.advance(chunk.bytes);
+    }
+  }
+  batch.flush();
+
+  // The index is only its writer's word.
+  const isRight =
+    (await hashOf(blobs, writer.number, entry.size, remote.session.clock))?.equals(blake3) === true;
+  if (isRight) {
+    writer.finish(blake3, entry.size);
+    tally.countFile(entry.size);
+  } else writer.abandon();
+  batch.flush();
+  return isRight;
+}
+
+async function hashOf(
+  blobs: Blobs,
+  number: number,
+  size: number,
+  clock: Clock,
+): Promise<Buffer | undefined> {
+  const [hasher, breathe] = [createHasher(), breather(clock)];
+  try {
+    for (const data of blobs.read(number, 0, size)) {
+      hasher.update(data);
+      await breathe();
+    }
+    return hasher.digestBuffer();
+  } catch (error) {
+    if (hasCode(error, 'not-cached', 'corrupt')) return undefined;
+    throw error;
+  }
+}

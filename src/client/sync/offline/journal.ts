@@ -1,0 +1,271 @@
+import type { Clock } from '../../../base/clock.js';
+import { LanStoreError, present } from '../../../base/errors.js';
+import { isWithin, nameKey, rebased } from '../../../base/paths.js';
+import { decodeChecked, encodeChecked } from '../../../persist/checked-record.js';
+import {
+  isOutOfRoom,
+  SharedDatabase,
+  type SharedLayout,
+  shareLock,
+  tryLock,
+} from '../../../persist/shared-database.js';
+import {
+  type Guard,
+  type LinkFile,
+  operation as operationCodec,
+} from '../../../protocol/operations.js';
+import type { Change } from '../../files/backend.js';
+import { BLOB_SCHEMA, Blobs } from './blobs.js';
+
+/** What the user has done offline, in order and with its data, and what they want kept on this machine. */
+
+const LAYOUT: SharedLayout = {
+  what: 'The journal',
+  isDurable: true,
+  remedy:
+    'Keep a copy: "sqlite3 FILE .recover" may save what waits in it. Move it away to go on without that.',
+  migrations: [
+    `
+    -- The batch is the next to be sent, or with is_sending one whose outcome is unknown.
+    CREATE TABLE state (id BLOB NOT NULL, batch INTEGER NOT NULL, is_sending INTEGER NOT NULL) STRICT;
+    -- One that is sent stays until the cache shows its effect.
+    CREATE TABLE changes (
+      number INTEGER PRIMARY KEY AUTOINCREMENT, operation BLOB NOT NULL, content BLOB, size INTEGER NOT NULL, made_ms INTEGER NOT NULL,
+      is_sent INTEGER NOT NULL DEFAULT 0, refusal TEXT, note TEXT
+    ) STRICT;
+    CREATE INDEX changes_by_content ON changes (content) WHERE content IS NOT NULL;
+    CREATE TABLE pins (key TEXT PRIMARY KEY, path TEXT NOT NULL) STRICT;
+    CREATE TABLE settings (key TEXT PRIMARY KEY, value INTEGER NOT NULL) STRICT;
+    ${BLOB_SCHEMA}`,
+  ],
+};
+
+export const MAX_JOURNAL_CHANGES = 1_000_000;
+export const MAX_PINS = 1000;
+/** A transaction that removes this many fits the log that a full disk has room for. */
+const MAX_CHANGES_ON_FULL_DISK = 16;
+
+/** A `linkFile` stands for a file whose content is in the journal. */
+export type Noted = (Change | LinkFile) & { guard: Guard };
+
+export interface Recorded {
+  number: number;
+  operation: Noted;
+  /** Of a file: its BLAKE3, which names its blob. */
+  content: Buffer | null;
+  size: number;
+  madeMs: number;
+  isSent: number;
+  /** Why it was not taken the last time. */
+  refusal: string | null;
+  /** A `Conflict` that the user has yet to be told of, as JSON. */
+  note: string | null;
+  /** Its row does not match its checksum. It is never sent, and its data can still be fetched. */
+  isDamaged?: boolean;
+}
+
+type Row = Omit<Recorded, 'operation'> & { operation: Buffer };
+
+const DAMAGED = 'Its record in the journal is damaged. Check its name and data, and make it again.';
+
+/** The columns that the checksum of a row's operation covers too. */
+function columnsOf({
+  content,
+  size,
+  isSent,
+}: Pick<Recorded, 'content' | 'size' | 'isSent'>): string {
+  return `${content?.toString('hex') ?? ''} ${size} ${isSent}`;
+}
+
+export function pathsOf(operation: Noted): string[] {
+  return operation.kind === 'move' ? [operation.path, operation.to] : [operation.path];
+}
+
+export class JournalFile {
+  readonly database: SharedDatabase;
+  readonly blobs: Blobs;
+  /** Shared by all who are adding changes. With none, an unfinished blob is left from a failure or a kill. */
+  readonly #writersLock: string;
+
+  constructor(
+    path: string,
+    private readonly clock: Clock,
+  ) {
+    this.database = new SharedDatabase(path, LAYOUT);
+    this.blobs = new Blobs(this.database, clock);
+    this.#writersLock = `${path}-writers.lock`;
+  }
+
+  /** Runs work that adds changes. However it ends, what it leaves unfinished takes no room. */
+  async adding(work: () => Promise<void>): Promise<void> {
+    this.tidy();
+    const lock = shareLock(this.#writersLock);
+    try {
+      await work();
+    } finally {
+      lock.release();
+      this.tidy();
+    }
+  }
+
+  /** Frees the room of contents that no change has. It fails nothing, and the next call goes on with it. False if the disk is too full for that. */
+  tidy(): boolean {
+    const { blobs } = this;
+    try {
+      const lock = blobs.hasUnfinished ? tryLock(this.#writersLock) : undefined;
+      try {
+        if (lock) blobs.discardUnfinished();
+      } finally {
+        lock?.release();
+      }
+      blobs.sweep();
+      return true;
+    } catch (error) {
+      if (!(error instanceof LanStoreError)) throw error;
+      return !isOutOfRoom(error);
+    }
+  }
+
+  /** Oldest first. */
+  changes(after = 0): Recorded[] {
+    return this.database
+      .all<Row>(
+        'SELECT number, operation, content, size, made_ms AS madeMs, is_sent AS isSent, refusal, note FROM changes WHERE number > ? ORDER BY number',
+        after,
+      )
+      .map((row) => this.#recordedIn(row));
+  }
+
+  #recordedIn(row: Row): Recorded {
+    const found = decodeChecked(operationCodec, row.operation, columnsOf(row));
+    if (!found) throw this.database.damage();
+    const change = { ...row, operation: found.value as Noted };
+    if (found.isIntact) return change;
+    const size = (row.content && this.blobs.sizeOf(row.content)) ?? row.size;
+    return { ...change, size, isSent: 0, refusal: DAMAGED, isDamaged: true };
+  }
+
+  get waitingCount(): number {
+    return present(
+      this.database.get<{ count: number }>(
+        'SELECT count(*) AS count FROM changes WHERE NOT is_sent',
+      ),
+    ).count;
+  }
+
+  get sentCount(): number {
+    return present(
+      this.database.get<{ count: number }>('SELECT count(*) AS count FROM changes WHERE is_sent'),
+    ).count;
+  }
+
+  add({ operation, content, size }: Pick<Recorded, 'operation' | 'content' | 'size'>): void {
+    this.database.run(
+      'INSERT INTO changes (operation, content, size, made_ms) VALUES (?, ?, ?, ?)',
+      encodeChecked(operationCodec, operation, columnsOf({ content, size, isSent: 0 })),
+      content,
+      size,
+      Math.round(this.clock.wallMs()),
+    );
+  }
+
+  update(change: Recorded): void {
+    const { number, operation, isSent, refusal, note } = change;
+    // A new checksum would vouch for the damage.
+    if (change.isDamaged) return;
+    this.database.run(
+      'UPDATE changes SET operation = ?, is_sent = ?, refusal = ?, note = ? WHERE number = ?',
+      encodeChecked(operationCodec, operation, columnsOf(change)),
+      isSent,
+      refusal,
+      note,
+      number,
+    );
+  }
+
+  remove(changes: Recorded[]): void {
+    // If only a part is removed, what stays must not build on it: sent ones go from the start, and others from the end.
+    this.#shrink(changes[0]?.isSent ? changes : changes.toReversed(), (some) => {
+      for (const { number } of some)
+        this.database.run('DELETE FROM changes WHERE number = ?', number);
+      this.#dropContents(some, 'SELECT 1 FROM changes WHERE content = ?');
+    });
+  }
+
+  /** Frees the room of changes that the cluster has, and keeps them until the cache shows them. */
+  dropSentContents(sent: Recorded[]): void {
+    this.#shrink(sent, (some) =>
+      this.#dropContents(some, 'SELECT 1 FROM changes WHERE content = ? AND NOT is_sent'),
+    );
+  }
+
+  /** In one transaction, or in many if the disk has no room for that. */
+  #shrink(changes: Recorded[], work: (some: Recorded[]) => void): void {
+    const { database } = this;
+    try {
+      database.atomically(() => work(changes));
+    } catch (error) {
+      if (!isOutOfRoom(error)) throw error;
+      database.useReserve();
+      for (let at = 0; at < changes.length; at += MAX_CHANGES_ON_FULL_DISK)
+        database.atomically(() => work(changes.slice(at, at + MAX_CHANGES_ON_FULL_DISK)));
+    }
+    this.tidy();
+  }
+
+  /** `inUse` is a query that finds a row for a content that must stay. */
+  #dropContents(changes: Recorded[], inUse: string): void {
+    for (const { content } of changes) {
+      const blob =
+        content && !this.database.get(inUse, content) ? this.blobs.numberOf(content) : undefined;
+      if (blob !== undefined) this.blobs.drop(blob);
+    }
+  }
+
+  /** Undefined until its first batch. */
+  get state(): { id: Buffer; batch: number; isSending: number } | undefined {
+    return this.database.get('SELECT id, batch, is_sending AS isSending FROM state');
+  }
+
+  setState(id: Buffer, batch: number, isSending: boolean): void {
+    this.database.run(
+      'INSERT OR REPLACE INTO state (rowid, id, batch, is_sending) VALUES (1, ?, ?, ?)',
+      id,
+      batch,
+      Number(isSending),
+    );
+  }
+
+  pins(): string[] {
+    return this.database
+      .all<{ path: string }>('SELECT path FROM pins ORDER BY key')
+      .map(({ path }) => path);
+  }
+
+  setPinned(path: string, isPinned: boolean): void {
+    if (isPinned)
+      this.database.run('INSERT OR IGNORE INTO pins VALUES (?, ?)', nameKey(path), path);
+    else this.database.run('DELETE FROM pins WHERE key = ?', nameKey(path));
+  }
+
+  /** Pins follow what the user moves. */
+  movePins(from: string, to: string): void {
+    for (const pin of this.pins().filter((one) => isWithin(one, from)))
+      this.database.atomically(() => {
+        this.setPinned(pin, false);
+        this.setPinned(rebased(pin, from, to), true);
+      });
+  }
+
+  get cacheBytes(): number | undefined {
+    return this.database.get<{ value: number }>(
+      "SELECT value FROM settings WHERE key = 'cache.size'",
+    )?.value;
+  }
+
+  setCacheBytes(bytes: number): void {
+    this.database.despiteFullDisk(() =>
+      this.database.run("INSERT OR REPLACE INTO settings VALUES ('cache.size', ?)", bytes),
+    );
+  }
+}

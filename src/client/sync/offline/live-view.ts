@@ -1,0 +1,287 @@
+import { statfsSync } from 'node:fs';
+import { posix } from 'node:path';
+import { onAbort } from '../../../base/abort.js';
+import type { Cancel } from '../../../base/clock.js';
+import { deferred, unwatched } from '../../../base/deferred.js';
+import { hasCode, messageOf } from '../../../base/errors.js';
+import { isWithin, pathOf, splitPath } from '../../../base/paths.js';
+import { MINUTE_MS } from '../../../base/units.js';
+import { isOutOfRoom } from '../../../persist/shared-database.js';
+import type { Entry } from '../../../protocol/records.js';
+import type { Blocks, Change, FileFacts } from '../../files/backend.js';
+import { cacheNameOf } from '../../read/download.js';
+import { checkKnown, isPlaceholder, type Listed } from '../../files/listing.js';
+import { Remote } from '../../remote.js';
+import { type UserRoom, userRoomOf } from '../../files/quota.js';
+import { Session } from '../../cluster/session.js';
+import { rangeOf } from '../../files/streams.js';
+import type { SyncReport } from '../sync-report.js';
+import { Tally } from '../../files/transfer.js';
+import { isUnknown } from './cache.js';
+import { CachingReader } from './caching-reader.js';
+import { LocalState } from './local-state.js';
+import { listedAs, OfflineBackend } from './offline-backend.js';
+import { missing, notCached } from './overlay.js';
+import { refresh, refreshFolder } from './refresh.js';
+import { syncJournal } from './sync.js';
+
+/** A listing is asked for again after this long, and one that is cached is not waited for any longer than that. */
+const [FRESH_MS, PATIENCE_MS] = [1000, 500];
+/** Changes wait this long for those that follow. */
+const GATHER_MS = 20;
+const RETRY_MS = 3000;
+const FULL_SYNC_MS = MINUTE_MS;
+const MOST_REMEMBERED = 100_000;
+
+/**
+ * The store as a drive needs it: every answer comes from the cache and the journal, so that it is quick and the same
+ * offline. Listings are renewed as they are used, and the journal is sent in the background.
+ */
+export class LiveView {
+  readonly #remote: Remote;
+  readonly #backend: OfflineBackend;
+  readonly #reader: CachingReader;
+  /** By the folders' places in the cache. */
+  readonly #listings = new Map<string, { atMs: number; work: Promise<void> }>();
+  readonly #writable = new Map<string, number>();
+  #isAway: boolean;
+  /** Until it has been sent, a change may be in the cluster and in the journal at once, and the view must not be rebuilt. */
+  #isUnsettled = true;
+  #rounds: Promise<unknown> = Promise.resolve();
+  #nextRound: Promise<SyncReport | undefined> | undefined;
+  #cancelTimer: Cancel | undefined;
+  #dueMs = Infinity;
+  #fullSyncAtMs = 0;
+  #told = new Set<string>();
+
+  constructor(
+    readonly session: Session,
+    private readonly local: LocalState,
+  ) {
+    this.#remote = new Remote(session);
+    this.#backend = new OfflineBackend(session, local);
+    this.#reader = new CachingReader(this.#remote, local, this.#backend);
+    this.#isAway = session.isOffline;
+    this.#sendAfter(0);
+    onAbort(session.signal, () => this.#cancelTimer?.());
+  }
+
+  /** Undefined if there is nothing. */
+  async find(path: string): Promise<Listed | undefined> {
+    const names = splitPath(path);
+    for (let depth = 0; depth < names.length; depth++)
+      await this.#renew(pathOf(names.slice(0, depth)), depth === names.length - 1);
+    const item = this.#backend.overlay().find(path);
+    const listed = item && listedAs(path, item);
+    return listed && isPlaceholder(listed.entry) && !this.#isAway
+      ? this.#remote.lookUp({ path }, this.session.signal)
+      : listed;
+  }
+
+  async list(path: string): Promise<Entry[]> {
+    await this.find(path);
+    await this.#renew(path, true);
+    const overlay = this.#backend.overlay();
+    const folder = overlay.find(path);
+    if (!folder) throw missing(overlay, path);
+    const children = overlay.children(folder);
+    if (children.length === 0 && !overlay.isWhole(folder)) throw notCached(path);
+    return children.map(({ entry }) => entry);
+  }
+
+  /** From this machine if it has the content. */
+  read(file: Listed, start: number, signal: AbortSignal): AsyncGenerator<Buffer> {
+    const { cache, journalIfAny } = this.local;
+    const isHere =
+      this.#isAway ||
+      [cache.blobs, journalIfAny?.blobs].some(
+        (blobs) => blobs?.numberOf(cacheNameOf(file.entry)) !== undefined,
+      );
+    checkKnown(file);
+    return rangeOf(isHere ? this.#backend : this.#reader, file, start, file.entry.size, signal);
+  }
+
+  async save(path: string, blocks: Blocks, facts: FileFacts): Promise<void> {
+    await this.find(path);
+    await this.#backend.save(new Tally(path, {}), undefined, (sink) =>
+      sink.addStream(path, blocks, facts),
+    );
+    this.#onChanged();
+  }
+
+  async change(change: Change): Promise<void> {
+    for (const path of change.kind === 'move' ? [change.path, change.to] : [change.path])
+      await this.checkWritable(change.kind === 'describe' ? path : posix.dirname(path), 0);
+    await this.find(change.path);
+    await this.#backend.change(change, this.session.signal);
+    this.#onChanged();
+  }
+
+  /** So that a program is told at once what the journal would be refused for. Offline it cannot be. */
+  async checkWritable(path: string, bytes: number): Promise<void> {
+    const [nowMs, overlay] = [this.session.clock.nowMs(), this.#backend.overlay()];
+    const outside = overlay.find(path)?.entry.outside;
+    const isKnown = (one: string): boolean => nowMs < (this.#writable.get(one) ?? 0);
+    const ways = outside
+      ? [path]
+      : splitPath(path).map((_, at, names) => pathOf(names.slice(0, at + 1)));
+    if (this.#isAway || (bytes === 0 && ways.some(isKnown))) return;
+    const checks = [
+      this.#remote.checkWritable([{ path, bytes }], this.session.signal),
+      ...(outside === 'online' ? [this.#checkOwnerAllows(path)] : []),
+    ];
+    const check = Promise.all(checks).then(
+      () => remember(this.#writable, path, nowMs + 5 * FRESH_MS),
+      (error: unknown) => {
+        if (!this.#noteOutage(error)) throw error;
+      },
+    );
+    await this.#briefly(check);
+  }
+
+  /** Resolves once all changes so far are in the cluster, or with none in reach in the journal. Throws what the cluster has refused at or below a path. */
+  async flush(path = '/'): Promise<void> {
+    const report = this.#isAway || !this.#isUnsettled ? undefined : await this.#send();
+    const problem = report?.problems.find((one) => isWithin(one.path, path));
+    if (problem) throw problem.error;
+  }
+
+  async room(): Promise<UserRoom> {
+    const own = (): UserRoom => {
+      const { bavail, bsize } = statfsSync(this.local.folder);
+      return { usedBytes: 0, freeBytes: bavail * bsize };
+    };
+    return (
+      (this.#isAway
+        ? undefined
+        : await this.#briefly(
+            userRoomOf(this.session, this.session.signal).catch(() => undefined),
+          )) ?? own()
+    );
+  }
+
+  /** A change of nothing, which only an owner who takes no changes refuses. */
+  async #checkOwnerAllows(path: string): Promise<void> {
+    await this.#remote.outside
+      .change({ kind: 'describe', path, properties: [] }, this.session.signal)
+      .catch((error: unknown) => {
+        if (hasCode(error, 'denied')) throw error;
+      });
+  }
+
+  /** `isWanted`: its entries are about to be used, and it does not only lie on the way. */
+  async #renew(path: string, isWanted: boolean): Promise<void> {
+    const overlay = this.#backend.overlay();
+    const folder = overlay.find(path);
+    const { cachedAt, entry } = folder ?? {};
+    if (this.#isAway || cachedAt === undefined || !entry?.holds) return;
+    const nowMs = this.session.clock.nowMs();
+    const known = this.#listings.get(cachedAt);
+    const isWhole = Boolean(this.local.cache.folder(cachedAt)?.id);
+    if (isWhole && (!isWanted || (known && known.atMs < Infinity && nowMs - known.atMs < FRESH_MS)))
+      return;
+    const work = known?.atMs === Infinity ? known.work : this.#fetchListing(cachedAt, entry);
+    if (work !== known?.work) remember(this.#listings, cachedAt, { atMs: Infinity, work });
+    await (isWhole ? this.#briefly(work) : work);
+  }
+
+  async #fetchListing(path: string, entry: Entry): Promise<void> {
+    const { local, session } = this;
+    const options = { tally: new Tally(path, {}), signal: session.signal };
+    try {
+      // The entry of a folder comes with its parent's listing, which the root has not.
+      if (isUnknown(entry))
+        await refresh(this.#remote, local, path, { ...options, lists: () => false });
+      const known = isUnknown(entry) ? local.cache.entry(path) : entry;
+      if (known) await refreshFolder(this.#remote, local, path, known, options);
+      if (!this.#isUnsettled) this.#backend.forget();
+    } catch (error) {
+      // On a full disk, a listing that is cached must still lead to its files.
+      const isUsable = isOutOfRoom(error) && Boolean(local.cache.folder(path)?.id);
+      if (!isUsable && !this.#noteOutage(error)) throw error;
+    } finally {
+      remember(this.#listings, path, { atMs: session.clock.nowMs(), work: Promise.resolve() });
+    }
+  }
+
+  /** Undefined if it takes too long. It goes on. */
+  async #briefly<T>(work: Promise<T>): Promise<T | undefined> {
+    const late = deferred<undefined>();
+    const cancel = this.session.clock.after(PATIENCE_MS, () => late.resolve(undefined));
+    return Promise.race([work, late.promise]).finally(cancel);
+  }
+
+  /** False if the error is of another kind. */
+  #noteOutage(error: unknown): boolean {
+    if (!hasCode(error, 'unreachable', 'unavailable')) return false;
+    if (!this.#isAway)
+      this.session.warn(
+        `${error.message} Working from the cache, and keeping changes in the journal.`,
+      );
+    this.#isAway = true;
+    this.#sendAfter(RETRY_MS);
+    return true;
+  }
+
+  #onChanged(): void {
+    if (this.#isUnsettled && (this.#isAway || this.#nextRound)) return;
+    this.#isUnsettled = true;
+    this.#sendAfter(GATHER_MS);
+  }
+
+  #sendAfter(delayMs: number): void {
+    const dueMs = this.session.clock.nowMs() + delayMs;
+    if (this.session.isOffline || this.session.signal.aborted || dueMs > this.#dueMs) return;
+    this.#cancelTimer?.();
+    this.#dueMs = dueMs;
+    this.#cancelTimer = this.session.clock.after(delayMs, () => {
+      this.#dueMs = Infinity;
+      void unwatched(this.#send());
+    });
+  }
+
+  /** A round that begins after now. */
+  #send(): Promise<SyncReport | undefined> {
+    this.#nextRound ??= this.#rounds.then(() => {
+      this.#nextRound = undefined;
+      return this.#round();
+    });
+    this.#rounds = this.#nextRound.catch(() => undefined);
+    return this.#nextRound;
+  }
+
+  async #round(): Promise<SyncReport | undefined> {
+    const { session, local } = this;
+    const [isFull, troubles] = [session.clock.nowMs() >= this.#fullSyncAtMs, new Set<string>()];
+    const tell = (message: string): void => {
+      if (!this.#told.has(message)) session.warn(message);
+      troubles.add(message);
+    };
+    try {
+      const report = await syncJournal(this.#remote, local, {
+        onlyTouched: !isFull,
+        onProblem: ({ error }) => tell(error.message),
+        onConflict: ({ message }) => session.warn(message),
+      });
+      this.#backend.forget();
+      if (this.#isAway) session.warn('The cluster is back.');
+      if (isFull) this.#fullSyncAtMs = session.clock.nowMs() + FULL_SYNC_MS;
+      const waitingCount = local.journalIfAny?.waitingCount ?? 0;
+      [this.#isAway, this.#isUnsettled] = [false, waitingCount > 0];
+      this.#sendAfter(waitingCount > report.problemCount ? 0 : FULL_SYNC_MS);
+      return report;
+    } catch (error) {
+      if (this.#noteOutage(error)) return undefined;
+      if (!session.signal.aborted) tell(messageOf(error));
+      this.#sendAfter(RETRY_MS);
+      throw error;
+    } finally {
+      this.#told = troubles;
+    }
+  }
+}
+
+function remember<T>(map: Map<string, T>, key: string, value: T): void {
+  if (map.size >= MOST_REMEMBERED) map.clear();
+  map.set(key, value);
+}

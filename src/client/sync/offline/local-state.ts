@@ -1,0 +1,125 @@
+import { existsSync, rmSync } from 'node:fs';
+import { join } from 'node:path';
+import type { Clock } from '../../../base/clock.js';
+import { hasCode, LanStoreError } from '../../../base/errors.js';
+import { MIB } from '../../../base/limits.js';
+import { isOutOfRoom, tryLock } from '../../../persist/shared-database.js';
+import { Cache } from './cache.js';
+import { JournalFile } from './journal.js';
+
+const DEFAULT_CACHE_BYTES = 1024 * MIB;
+
+/** The cache and the journal of one user of one cluster, each opened when it is first needed. */
+export class LocalState {
+  #cache: Cache | undefined;
+  #journal: JournalFile | undefined;
+  #isCacheBroken = false;
+  #hasGrown = false;
+
+  constructor(
+    readonly folder: string,
+    private readonly clock: Clock,
+    private readonly warn: (message: string) => void,
+  ) {}
+
+  get cache(): Cache {
+    return (this.#cache ??= new Cache(join(this.folder, 'cache.db'), this.clock));
+  }
+
+  get journal(): JournalFile {
+    return (this.#journal ??= new JournalFile(join(this.folder, 'journal.db'), this.clock));
+  }
+
+  /** Most users never get one, and pay nothing for it. */
+  get journalIfAny(): JournalFile | undefined {
+    return (
+      this.#journal ?? (existsSync(join(this.folder, 'journal.db')) ? this.journal : undefined)
+    );
+  }
+
+  get pins(): string[] {
+    return this.journalIfAny?.pins() ?? [];
+  }
+
+  get cacheBytes(): number {
+    return this.journalIfAny?.cacheBytes ?? DEFAULT_CACHE_BYTES;
+  }
+
+  /** For work on the cache that nobody has asked for: a home that is read-only or full must fail no transfer. */
+  quietly<T>(work: (cache: Cache) => T): T | undefined {
+    if (this.#isCacheBroken) return undefined;
+    try {
+      this.#hasGrown = true;
+      return work(this.cache);
+    } catch (error) {
+      this.giveUpCache(error);
+      return undefined;
+    }
+  }
+
+  /** Until the next start. A damaged one is replaced then. */
+  giveUpCache(error: unknown): void {
+    if (!hasCode(error, 'corrupt', 'malformed', 'local-io', 'no-space', 'newer-format'))
+      throw error;
+    this.#isCacheBroken = true;
+    if (isOutOfRoom(error)) this.freeUnfinished();
+    else if (
+      error.code === 'newer-format' ||
+      (error.code === 'corrupt' && !error.message.startsWith('The cache'))
+    )
+      this.warn(error.message);
+    else if (error.code === 'corrupt' || error.code === 'malformed') {
+      this.warn(
+        'The cache was damaged, and has been emptied. "lanstore sync" fetches what is pinned again.',
+      );
+      this.clearCache();
+    }
+  }
+
+  /** After the disk has filled up, what the cache holds only in part must not keep it full. */
+  freeUnfinished(): void {
+    try {
+      this.#cache?.blobs.discardUnfinished();
+      this.#cache?.blobs.sweep();
+    } catch (error) {
+      if (!(error instanceof LanStoreError)) throw error;
+    }
+  }
+
+  /** Frees what failed writes have left in the journal. With no reserve and no room, a cache that has no pins must go for that. */
+  tidyJournal(): void {
+    const journal = this.journalIfAny;
+    if (!journal || journal.tidy() || !journal.blobs.hasUnfinished || this.pins.length > 0) return;
+    this.clearCache();
+    journal.tidy();
+  }
+
+  clearCache(): void {
+    this.#cache?.database.close();
+    this.#cache = undefined;
+    for (const end of ['-wal', '-shm', ''])
+      rmSync(join(this.folder, `cache.db${end}`), { force: true });
+  }
+
+  trim(): void {
+    this.quietly((cache) => cache.trim(this.cacheBytes, this.pins));
+  }
+
+  /** Runs work that only one process may do at a time. */
+  async alone<T>(name: string, busy: string, work: () => Promise<T>): Promise<T> {
+    const lock = tryLock(join(this.folder, `${name}.lock`));
+    if (!lock) throw new LanStoreError('busy', busy);
+    try {
+      return await work();
+    } finally {
+      lock.release();
+    }
+  }
+
+  close(): void {
+    if (this.#hasGrown) this.trim();
+    this.#cache?.database.close();
+    this.#journal?.database.close();
+    [this.#cache, this.#journal, this.#isCacheBroken] = [undefined, undefined, true];
+  }
+}

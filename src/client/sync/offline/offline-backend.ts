@@ -1,0 +1,167 @@
+import { abortable, throwIfAborted } from '../../../base/abort.js';
+import { hasCode, LanStoreError, present } from '../../../base/errors.js';
+import { childPath } from '../../../base/paths.js';
+import type { Backend, Change, Sink } from '../../files/backend.js';
+import {
+  cacheNameOf,
+  type DownloadOptions,
+  type Piece,
+  type WantedContent,
+} from '../../read/download.js';
+import { type Listed, type Target, targetFields, type Walk } from '../../files/listing.js';
+import { breather } from '../../files/local/breather.js';
+import { Session } from '../../cluster/session.js';
+import { Tally } from '../../files/transfer.js';
+import { Batch } from './batch.js';
+import { LocalState } from './local-state.js';
+import { type Item, missing, notCached, Overlay } from './overlay.js';
+import { Recorder } from './recorder.js';
+
+/** The cache and the journal, with no network. */
+export class OfflineBackend implements Backend {
+  #view: { overlay: Overlay; foreignChanges: string } | undefined;
+
+  constructor(
+    private readonly session: Session,
+    private readonly local: LocalState,
+  ) {}
+
+  /** After this process has changed the cache or the journal by another way. */
+  forget(): void {
+    this.#view = undefined;
+  }
+
+  lookUp(target: Target): Promise<Listed> {
+    const { path, id, version } = targetFields(target);
+    const overlay = this.overlay();
+    const [item, byId] = id
+      ? [undefined, this.local.cache.find(id)]
+      : [overlay.find(path), undefined];
+    const listed: Listed | undefined = item
+      ? listedAs(path, item)
+      : byId && { ...byId, stale: true, origin: 'cache' };
+    if (!listed) return Promise.reject(id ? notCached(target.path) : missing(overlay, path));
+    if (version === undefined || version === listed.entry.version?.number)
+      return Promise.resolve(listed);
+    return Promise.reject(
+      new LanStoreError(
+        'not-cached',
+        `Version ${version} of ${listed.path} is not cached: only the latest ever is.`,
+      ),
+    );
+  }
+
+  async *entriesBelow(top: Listed, walk: Walk): AsyncGenerator<Listed> {
+    const [overlay, breathe] = [this.overlay(), breather(this.session.clock)];
+    const first = overlay.find(top.path);
+    for (const queue = first ? [{ path: top.path, item: first }] : []; queue.length > 0;) {
+      const { path, item } = present(queue.shift());
+      const children = overlay.children(item);
+      if (!overlay.isWhole(item)) {
+        const error = notCached(children.length > 0 ? `The rest of ${path}` : `The folder ${path}`);
+        if (!walk.onGap || (item === first && children.length === 0)) throw error;
+        walk.onGap(path, error);
+      }
+      for (const child of children) {
+        await breathe();
+        throwIfAborted(walk.signal);
+        const listed = listedAs(childPath(path, child.entry.name), child);
+        if (listed.entry.outside) listed.entry = { ...listed.entry, outside: 'offline' };
+        yield listed;
+        if (child.entry.type === 'directory' && walk.descends(listed))
+          queue.push({ path: listed.path, item: child });
+      }
+    }
+  }
+
+  async *read<W extends WantedContent>(
+    all: AsyncIterable<W> | Iterable<W>,
+    { signal }: DownloadOptions,
+  ): AsyncGenerator<Piece<W>> {
+    const { local } = this;
+    const [batch, breathe] = [new Batch(local.cache.database), breather(this.session.clock)];
+    try {
+      for await (const wanted of all) {
+        const { entry, origin } = present(wanted.file);
+        const name = cacheNameOf(entry);
+        const blobs = [local.journalIfAny?.blobs, local.cache.blobs].find(
+          (one) => one?.numberOf(name) !== undefined,
+        );
+        const number = blobs?.numberOf(name);
+        try {
+          if (!blobs || number === undefined) throw notCached('Its content');
+          const { start, end, blake3, hasher } = wanted;
+          const pieces = blake3
+            ? blobs.readChecked(number, { size: end, blake3 }, start, hasher)
+            : blobs.read(number, start, end);
+          let position = start;
+          for (const data of pieces) {
+            await breathe();
+            throwIfAborted(signal);
+            const isLast = (position += data.length) === end;
+            yield { wanted, data: [data], isLast };
+          }
+          if (origin === 'cache')
+            local.quietly((cache) =>
+              batch.add(() => {
+                cache.noteSeen(entry);
+                if (blobs === cache.blobs) blobs.touch(number);
+              }),
+            );
+        } catch (error) {
+          if (!hasCode(error, 'not-cached', 'corrupt')) throw error;
+          // So that the next refresh fetches it again.
+          if (number !== undefined && blobs === local.cache.blobs && !wanted.hasher)
+            local.quietly(() => blobs.drop(number));
+          yield { wanted, error };
+        }
+      }
+    } finally {
+      local.quietly(() => batch.flush());
+    }
+  }
+
+  /** The cluster decides when it gets the journal. */
+  checkWritable(): Promise<void> {
+    return Promise.resolve();
+  }
+
+  save(
+    tally: Tally,
+    signal: AbortSignal | undefined,
+    fill: (sink: Sink) => Promise<void>,
+  ): Promise<void> {
+    const { session, local } = this;
+    return session.within(signal, (within) =>
+      local.journal.adding(async () => {
+        let used = this.overlay();
+        const overlay = (): Overlay => (used = this.#view?.overlay ?? this.overlay());
+        const recorder = new Recorder(local, overlay, session.random, tally, within);
+        try {
+          await abortable(fill(recorder), within);
+          recorder.finish();
+          if (this.#view?.overlay !== used) this.forget();
+        } catch (error) {
+          this.forget();
+          throw error;
+        }
+      }),
+    );
+  }
+
+  change(change: Change, signal: AbortSignal): Promise<void> {
+    return this.save(new Tally(change.path, {}), signal, (sink) => sink.add(change));
+  }
+
+  overlay(): Overlay {
+    const { cache, journalIfAny: journal } = this.local;
+    const foreignChanges = `${cache.database.foreignChanges} ${journal?.database.foreignChanges ?? ''}`;
+    if (this.#view?.foreignChanges !== foreignChanges)
+      this.#view = { overlay: new Overlay(cache, journal?.changes() ?? []), foreignChanges };
+    return this.#view.overlay;
+  }
+}
+
+export function listedAs(path: string, { entry, isWaiting }: Item): Listed {
+  return { path, entry, stale: true, origin: isWaiting ? 'journal' : 'cache' };
+}

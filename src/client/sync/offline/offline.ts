@@ -1,0 +1,210 @@
+import { statfsSync } from 'node:fs';
+import { LanStoreError } from '../../../base/errors.js';
+import { parseUuidPath } from '../../../base/ids.js';
+import { isWithin, nameKey, normalizePath } from '../../../base/paths.js';
+import { formatSize } from '../../../base/units.js';
+import { isOutOfRoom } from '../../../persist/shared-database.js';
+import { type FolderSyncOptions, syncFolder } from '../folder-sync/folder-sync.js';
+import { pathFor } from '../../files/listing.js';
+import { Remote } from '../../remote.js';
+import type { SyncOptions, SyncReport } from '../sync-report.js';
+import { Tally, type TransferOptions, type TransferReport } from '../../files/transfer.js';
+import { MAX_PINS, pathsOf, type Recorded } from './journal.js';
+import { LocalState } from './local-state.js';
+import { refresh } from './refresh.js';
+import { syncJournal, withJournalLock } from './sync.js';
+
+export interface WaitingChange {
+  action: 'put' | 'mkdir' | 'mv' | 'rm' | 'touch';
+  path: string;
+  to?: string;
+  size: number;
+  made: Date;
+  /** Why the cluster has not taken it. */
+  refusal?: string;
+}
+
+export interface CacheInfo {
+  folder: string;
+  limitBytes: number;
+  cachedBytes: number;
+  pinnedBytes: number;
+  pins: string[];
+}
+
+const ACTIONS = {
+  linkFile: 'put',
+  putSymlink: 'put',
+  makeFolder: 'mkdir',
+  move: 'mv',
+  remove: 'rm',
+  describe: 'touch',
+} as const;
+
+/** The journal, the pins and the cache, as the user manages them. */
+export class Offline {
+  constructor(
+    private readonly remote: Remote,
+    private readonly local: LocalState,
+  ) {}
+
+  /** Sends the journal, and then brings the cache and the pins up to date. */
+  async sync(options: SyncOptions = {}): Promise<SyncReport> {
+    this.local.tidyJournal();
+    return syncJournal(this.remote, this.local, options);
+  }
+
+  /** Keeps a local folder and a remote one in step, both ways. With `watch` it ends only when it is aborted or fails for good. */
+  syncFolder(local: string, remote: string, options: FolderSyncOptions = {}): Promise<SyncReport> {
+    return syncFolder(this.remote, this.local, { local, remote }, options);
+  }
+
+  /** Oldest first. */
+  waiting(): WaitingChange[] {
+    return (this.local.journalIfAny?.changes() ?? []).filter(({ isSent }) => !isSent).map(describe);
+  }
+
+  get waitingCount(): number {
+    return this.local.journalIfAny?.waitingCount ?? 0;
+  }
+
+  /** Drops the waiting changes at and below a path, with their data. No file that was saved elsewhere goes with them. */
+  async discard(path: string): Promise<WaitingChange[]> {
+    const top = normalizePath(path);
+    return withJournalLock(this.local, () => {
+      const all = (this.local.journalIfAny?.changes() ?? []).filter(({ isSent }) => !isSent);
+      const doomed = changesTo(top, all);
+      if (doomed.length === 0)
+        throw new LanStoreError(
+          'not-found',
+          `No change to ${top} is waiting. See "lanstore status".`,
+        );
+      this.local.journal.remove(doomed);
+      return Promise.resolve(doomed.map(describe));
+    });
+  }
+
+  /** Fetches a file or tree into the cache, where it stays whole whatever the cache's size. */
+  pin(typed: string, options: Omit<TransferOptions, 'recursive'> = {}): Promise<TransferReport> {
+    const { remote, local } = this;
+    return remote.session.within(options.signal, async (signal) => {
+      const { path, entry } = await remote.lookUp(
+        { path: await pathFor(remote, typed, signal) },
+        signal,
+      );
+      if (local.pins.length >= MAX_PINS && !local.pins.includes(path))
+        throw new LanStoreError(
+          'limit-exceeded',
+          `At most ${MAX_PINS} paths can be pinned. Pin a folder above some.`,
+        );
+      const [{ bytes: cachedBytes }, { bavail, bsize }] = [
+        local.cache.database,
+        statfsSync(local.folder),
+      ];
+      if (entry.size > cachedBytes + bavail * bsize)
+        throw new LanStoreError(
+          'no-space',
+          `${path} has ${formatSize(entry.size)}, and the disk of ${local.folder} has ${formatSize(bavail * bsize)} free.`,
+        );
+      const tally = new Tally(path, options);
+      tally.expect(entry.size);
+      local.journal.database.checkRoom(0);
+      local.journal.setPinned(path, true);
+      await refresh(remote, local, path, { tally, signal });
+      return {
+        ...tally.finish(),
+        ...(entry.holds ?? { files: 1 }),
+        bytes: entry.size,
+        unchanged: Math.max(0, (entry.holds?.files ?? 1) - tally.report.files),
+      };
+    });
+  }
+
+  /** What it held stays cached until the room is needed. */
+  unpin(typed: string): void {
+    const { local } = this;
+    const id = parseUuidPath(typed);
+    const path = id ? (local.cache.find(id)?.path ?? typed) : normalizePath(typed);
+    if (!local.pins.some((pin) => nameKey(pin) === nameKey(path))) {
+      const outer = local.pins.find((pin) => isWithin(path, pin));
+      throw new LanStoreError(
+        'not-found',
+        outer === undefined
+          ? `${path} is not pinned. See "lanstore cache".`
+          : `${path} is pinned as a part of ${outer}. Unpin that.`,
+      );
+    }
+    const { journal, cache } = local;
+    journal.database.despiteFullDisk(() => journal.setPinned(path, false));
+    cache.database.despiteFullDisk(() =>
+      cache.database.atomically(() => cache.release(path, local.pins)),
+    );
+    local.trim();
+  }
+
+  cacheInfo(): CacheInfo {
+    const { folder, cacheBytes, cache, pins } = this.local;
+    return { folder, limitBytes: cacheBytes, ...cache.usage(), pins };
+  }
+
+  /** For what is not pinned. */
+  setCacheLimit(bytes: number): void {
+    if (!Number.isSafeInteger(bytes) || bytes < 0)
+      throw new LanStoreError('invalid-argument', `${bytes} is not a size.`);
+    this.local.journal.setCacheBytes(bytes);
+    this.local.trim();
+  }
+
+  /** Of all that is not pinned. The journal's changes stay. */
+  clearCache(): void {
+    const { local } = this;
+    local.tidyJournal();
+    try {
+      const { cache } = local;
+      cache.blobs.discardUnfinished();
+      cache.database.despiteFullDisk(() => cache.trim(0, local.pins));
+    } catch (error) {
+      // Deleting its file takes no room.
+      if (!isOutOfRoom(error) || local.pins.length > 0) throw error;
+      local.clearCache();
+    }
+  }
+}
+
+function describe({ operation, size, madeMs, refusal }: Recorded): WaitingChange {
+  return {
+    action: ACTIONS[operation.kind],
+    path: operation.path,
+    ...(operation.kind === 'move' && { to: operation.to }),
+    size,
+    made: new Date(madeMs),
+    ...(refusal !== null && { refusal }),
+  };
+}
+
+/** With what exists only in the journal, under all the names that it has had there. */
+function changesTo(top: string, all: Recorded[]): Recorded[] {
+  const found = new Set<Recorded>();
+  for (const isForward of [true, false]) {
+    const names = [top];
+    for (const change of isForward ? all : all.toReversed()) {
+      const { operation } = change;
+      const touches = (paths: string[]): boolean =>
+        pathsOf(operation).some((path) => paths.some((name) => isWithin(path, name)));
+      const isOwn = !operation.guard.entry;
+      // After a move that is dropped, a removal or a move would hit whatever else has that name.
+      if (
+        !touches([top]) &&
+        !(
+          isOwn &&
+          touches(names) &&
+          (!isForward || operation.kind === 'move' || operation.kind === 'remove')
+        )
+      )
+        continue;
+      found.add(change);
+      if (operation.kind === 'move' && isOwn) names.push(isForward ? operation.to : operation.path);
+    }
+  }
+  return all.filter((change) => found.has(change));
+}

@@ -1,0 +1,223 @@
+import { posix } from 'node:path';
+import { LanStoreError, present } from '../../../base/errors.js';
+import { derive } from '../../../base/hash.js';
+import { UUID_BYTES } from '../../../base/ids.js';
+import { childPath, nameKey, splitPath } from '../../../base/paths.js';
+import type { Guard } from '../../../protocol/operations.js';
+import type { Entry } from '../../../protocol/records.js';
+import { isBare } from '../../files/listing.js';
+import { Cache, isUnknown, unknownFolder } from './cache.js';
+import type { Recorded } from './journal.js';
+
+/** An entry as the user sees it offline. */
+export interface Item {
+  entry: Entry;
+  /** Where the cache has it. Undefined for what the journal has made. */
+  cachedAt: string | undefined;
+  /** By name key: those that have been looked at, and undefined for those that have gone. */
+  children: Map<string, Item | undefined>;
+  /** What the cluster had, as far as is known. */
+  known: Omit<Guard, 'tag'>;
+  isWaiting: boolean;
+}
+
+/** The cache with the journal's changes on top. */
+export class Overlay {
+  readonly root: Item;
+  changeCount = 0;
+
+  constructor(
+    private readonly cache: Cache,
+    changes: Recorded[],
+  ) {
+    this.root = this.#cached('/', cache.entry('/') ?? unknownFolder(''));
+    for (const change of changes) this.apply(change);
+  }
+
+  /** The items along a path from the root on, as far as there are any. */
+  chain(path: string): Item[] {
+    const chain = [this.root];
+    for (const name of splitPath(path)) {
+      const next = this.#child(present(chain.at(-1)), name);
+      if (!next) break;
+      chain.push(next);
+    }
+    return chain;
+  }
+
+  find(path: string): Item | undefined {
+    return this.chain(path)[splitPath(path).length];
+  }
+
+  /** Whether all that it holds is known. */
+  isWhole({ cachedAt }: Item): boolean {
+    if (cachedAt === undefined) return true;
+    const folder = this.cache.folder(cachedAt);
+    if (folder) return folder.id !== null;
+    const entry = this.cache.entry(cachedAt);
+    return (
+      entry?.holds?.files === 0 && entry.holds.folders === 0 && !isBare(entry) && !entry.outside
+    );
+  }
+
+  /** Whether the cluster had nothing at a path that is not there. */
+  wasFree(path: string): boolean {
+    const last = present(this.chain(path).at(-1));
+    return last.cachedAt === undefined ? last.known.isNew === true : this.isWhole(last);
+  }
+
+  /** By name. */
+  children(folder: Item): Item[] {
+    const { cachedAt, children } = folder;
+    const cached = (cachedAt === undefined ? [] : this.cache.entriesIn(cachedAt)).filter(
+      ({ name }) => !children.has(nameKey(name)),
+    );
+    const all = [
+      ...cached.map((entry) => this.#cached(childPath(present(cachedAt), entry.name), entry)),
+      ...children.values(),
+    ];
+    return all
+      .flatMap((item) => (item ? { item, key: Buffer.from(nameKey(item.entry.name)) } : []))
+      .sort((a, b) => a.key.compare(b.key))
+      .map(({ item }) => item);
+  }
+
+  /** It never fails: the cache may have moved on since the change was made. */
+  apply({ operation, content, size }: Pick<Recorded, 'operation' | 'content' | 'size'>): void {
+    const { path, guard } = operation;
+    const there = this.find(path);
+    const [id, name] = [
+      derive('provisional id', Buffer.from(String(guard.tag))).subarray(0, UUID_BYTES),
+      posix.basename(path),
+    ];
+    const make = (facts: Pick<Entry, 'type' | 'mtimeMs'> & Partial<Entry>): void =>
+      this.#attach(path, {
+        entry: { id, name, size, slot: 1, ...facts },
+        cachedAt: undefined,
+        children: new Map(),
+        known: guard,
+        isWaiting: true,
+      });
+    this.changeCount++;
+    if (path === '/') return;
+    switch (operation.kind) {
+      case 'makeFolder':
+        if (there?.entry.type !== 'directory')
+          make({
+            type: 'directory',
+            mtimeMs: operation.mtimeMs ?? 0,
+            holds: { files: 0, folders: 0 },
+          });
+        return;
+      case 'putSymlink':
+        return make({ type: 'symlink', mtimeMs: operation.mtimeMs, target: operation.target });
+      case 'linkFile': {
+        const version = {
+          id,
+          number: 1 + (there?.entry.version?.number ?? 0),
+          blake3: present(content),
+          executable: operation.executable,
+        };
+        return make({
+          type: 'file',
+          mtimeMs: operation.mtimeMs,
+          version,
+          ...(there?.entry.version && { id: there.entry.id }),
+        });
+      }
+      case 'describe':
+        if (there)
+          there.entry = {
+            ...there.entry,
+            mtimeMs: operation.mtimeMs ?? there.entry.mtimeMs,
+            version: there.entry.version && {
+              ...there.entry.version,
+              executable: operation.executable ?? there.entry.version.executable,
+            },
+          };
+        return;
+      case 'remove':
+      case 'move':
+        if (!there || (guard.entry && !there.known.entry?.equals(guard.entry))) return;
+        this.#attach(path, undefined);
+        if (operation.kind === 'move')
+          this.#attach(operation.to, {
+            ...there,
+            known:
+              (operation.asVersion && there.entry.version && operation.replaces) || there.known,
+            entry: { ...there.entry, name: posix.basename(operation.to) },
+            isWaiting: true,
+          });
+    }
+  }
+
+  #attach(path: string, item: Item | undefined): void {
+    const parent = posix.dirname(path);
+    if (this.find(parent)?.entry.type !== 'directory') {
+      const known = { slot: 0, isNew: this.wasFree(parent) };
+      this.#attach(parent, {
+        entry: {
+          ...unknownFolder(posix.basename(parent)),
+          slot: 1,
+          mtimeMs: item?.entry.mtimeMs ?? 0,
+        },
+        cachedAt: undefined,
+        children: new Map(),
+        known,
+        isWaiting: true,
+      });
+    }
+    const [above, old] = [this.chain(parent), this.find(path)];
+    present(above.at(-1)).children.set(nameKey(posix.basename(path)), item);
+    for (const folder of above)
+      folder.entry = withWeight(withWeight(folder.entry, old?.entry, -1), item?.entry, 1);
+  }
+
+  #child({ children, cachedAt, entry: { type } }: Item, name: string): Item | undefined {
+    if (type !== 'directory' || cachedAt === undefined || children.has(nameKey(name)))
+      return children.get(nameKey(name));
+    const entry = this.cache.entry(childPath(cachedAt, name));
+    const item = entry && this.#cached(childPath(cachedAt, name), entry);
+    if (item) children.set(nameKey(name), item);
+    return item;
+  }
+
+  #cached(path: string, entry: Entry): Item {
+    const known = {
+      entry: isUnknown(entry) ? undefined : entry.id,
+      version: entry.version?.id,
+      slot: entry.slot,
+    };
+    return { entry, cachedAt: path, children: new Map(), known, isWaiting: false };
+  }
+}
+
+function withWeight(folder: Entry, entry: Entry | undefined, sign: 1 | -1): Entry {
+  if (!entry || !folder.holds || isBare(folder)) return folder;
+  const [files, folders] = entry.holds ? [entry.holds.files, entry.holds.folders + 1] : [1, 0];
+  const add = (total: number, more: number): number => Math.max(0, total + sign * more);
+  return {
+    ...folder,
+    size: add(folder.size, entry.size),
+    holds: { files: add(folder.holds.files, files), folders: add(folder.holds.folders, folders) },
+  };
+}
+
+/** Why the user's view has nothing at a path. */
+export function missing(overlay: Overlay, path: string): LanStoreError {
+  const last = present(overlay.chain(path).at(-1));
+  const isKnown =
+    last.entry.type !== 'directory' ||
+    overlay.isWhole(last) ||
+    last.children.has(nameKey(splitPath(path)[overlay.chain(path).length - 1] ?? ''));
+  return isKnown
+    ? new LanStoreError('not-found', `${path} does not exist, as far as this machine knows.`)
+    : notCached(path);
+}
+
+export function notCached(what: string): LanStoreError {
+  return new LanStoreError(
+    'not-cached',
+    `${what} is not cached. While it is in reach, "lanstore pin" keeps it on this machine.`,
+  );
+}

@@ -1,0 +1,73 @@
+import { posix } from 'node:path';
+import { LanStoreError } from '../../../base/errors.js';
+import { childPath, isWithin, normalizePath } from '../../../base/paths.js';
+import type { Change } from '../../files/backend.js';
+import { Remote } from '../../remote.js';
+import { Tally } from '../../files/transfer.js';
+import { LocalState } from './local-state.js';
+import { refresh } from './refresh.js';
+
+/** After a change, the cache is not worth a longer wait. A pin is. */
+const AFTERTHOUGHT_MS = 2000;
+
+/** Keeps the cache from showing, offline, what the user has just replaced. It never fails the change. */
+export async function noteOwnChange(
+  remote: Remote,
+  local: LocalState,
+  paths: string[],
+  signal: AbortSignal | undefined,
+): Promise<void> {
+  const { session } = remote;
+  const pins = local.quietly(() => local.pins);
+  for (const path of pins ? paths : []) {
+    const isPinned = pins?.some((pin) => isWithin(path, pin) || isWithin(pin, path));
+    const scope = session.scope(signal);
+    const cancel = isPinned ? undefined : session.clock.after(AFTERTHOUGHT_MS, () => scope.end());
+    try {
+      const tally = new Tally(path, {});
+      await refresh(remote, local, path, { tally, signal: scope.signal, isOwn: true });
+      tally.finish();
+    } catch (error) {
+      if (!(error instanceof LanStoreError)) throw error;
+      if (isPinned)
+        session.warn(
+          `The pinned copy of ${path} is out of date until "lanstore sync". ${error.message}`,
+        );
+      else
+        local.quietly((cache) =>
+          cache.database.atomically(() => cache.doubt(path, { pins: pins ?? [], isPin: false })),
+        );
+    } finally {
+      cancel?.();
+      scope.end();
+    }
+  }
+}
+
+/** The same for a change of names. Pins follow a move. */
+export async function noteOwnEdit(
+  remote: Remote,
+  local: LocalState,
+  change: Change,
+  signal: AbortSignal | undefined,
+): Promise<void> {
+  const { path } = change;
+  if (change.kind !== 'move') return noteOwnChange(remote, local, [path], signal);
+  const to = normalizePath(change.to);
+  const hasPins = local.quietly(() => local.pins.some((pin) => isWithin(pin, path)));
+  const inside = { path: childPath(to, posix.basename(path)) };
+  const isInside =
+    hasPins &&
+    (await remote.session
+      .within(signal, (within) => remote.lookUp(inside, within))
+      .then(
+        ({ entry }) => entry.id.equals(local.cache.entry(path)?.id ?? Buffer.alloc(0)),
+        () => false,
+      ));
+  const moved = hasPins ? { path: isInside ? inside.path : to } : undefined;
+  if (moved) local.journal.movePins(path, moved.path);
+  // The new place first, so that pinned contents are never free to go.
+  await noteOwnChange(remote, local, [moved?.path ?? to], signal);
+
+  await noteOwnChange(remote, local, [path], signal);
+}

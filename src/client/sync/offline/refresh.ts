@@ -1,0 +1,254 @@
+import { posix } from 'node:path';
+import { hasCode, LanStoreError, present } from '../../../base/errors.js';
+import { MAX_PATH_BYTES } from '../../../base/limits.js';
+import { childPath, isWithin, nameKey } from '../../../base/paths.js';
+import { isOutOfRoom } from '../../../persist/shared-database.js';
+import { PAGE_ITEMS } from '../../../protocol/calls.js';
+import type { Position } from '../../../protocol/holdings.js';
+import type { Entry } from '../../../protocol/records.js';
+import { cacheNameOf } from '../../read/download.js';
+import { type Folder, type Listing, listingsOf } from '../../files/listing.js';
+import { Remote } from '../../remote.js';
+import { Tally } from '../../files/transfer.js';
+import { Batch, ROW_BYTES } from './batch.js';
+import type { Pinning } from './cache.js';
+import { fetchContents, type Fetching } from './fetch-contents.js';
+import { LocalState } from './local-state.js';
+
+/** Brings the cache up to date, by asking each folder that it has for the changes since its listing. */
+
+/** Listings are taken in together until they have this many entries. */
+const ROUND_ENTRIES = 10_000;
+/** A tree that the user has just made is listed whole if it has no more than this. */
+const SMALL_TREE_ENTRIES = 2000;
+
+export interface RefreshOptions {
+  /** Told of what is fetched for pins, and of what cannot be. */
+  tally: Tally;
+  signal: AbortSignal;
+  /** The user has just changed it, and so knows its versions. */
+  isOwn?: boolean;
+  /** Leaves alone the folders that it returns false for. */
+  lists?: ((folder: string) => boolean) | undefined;
+}
+
+/** What is cached at and below a path, and all that is pinned there. */
+export async function refresh(
+  remote: Remote,
+  local: LocalState,
+  path: string,
+  options: RefreshOptions,
+): Promise<void> {
+  const { pins, cache } = local;
+  const run = (top: string, isPin: boolean): Promise<void> =>
+    new Refresh({ ...options, remote, cache }, { pins, isPin }).run(top).catch((error: unknown) => {
+      if (isOutOfRoom(error)) local.freeUnfinished();
+      throw error;
+    });
+  const outer = pins.find((pin) => isWithin(path, pin));
+  if (outer !== undefined) {
+    // With the folders that have been made for it.
+    let top = path;
+    while (!isWithin(outer, top) && !cache.folder(posix.dirname(top))?.id) top = posix.dirname(top);
+    await run(top, true);
+  } else {
+    for (const pin of pins)
+      if (isWithin(pin, path) && !pins.some((other) => other !== pin && isWithin(pin, other)))
+        await run(pin, true);
+    await run(path, false);
+  }
+  if (pins.length > 0) cache.database.settle();
+}
+
+/** One folder, by its id, wherever that is by now. */
+export function refreshFolder(
+  remote: Remote,
+  local: LocalState,
+  path: string,
+  entry: Entry,
+  options: RefreshOptions,
+): Promise<void> {
+  const { pins, cache } = local;
+  return new Refresh(
+    { ...options, remote, cache, lists: (folder) => folder === path },
+    { pins, isPin: pins.some((pin) => isWithin(path, pin)) },
+  ).runBelow(path, entry, true);
+}
+
+interface Merged {
+  folder: Folder;
+  entries: Entry[];
+  position: Position;
+}
+
+class Refresh {
+  readonly #queue: Folder[] = [];
+  readonly #outside: Folder[] = [];
+  #listsAll = false;
+
+  constructor(
+    private readonly parts: Fetching & RefreshOptions,
+    private readonly pinning: Pinning,
+  ) {}
+
+  async run(path: string): Promise<void> {
+    const { remote, cache, signal, isOwn } = this.parts;
+    const top = await remote.lookUp({ path }, signal).catch((error: unknown) => {
+      if (hasCode(error, 'owner-away')) return null;
+      if (!hasCode(error, 'not-found', 'not-a-directory', 'denied')) throw error;
+      if (this.pinning.isPin && !isOwn)
+        remote.session.warn(`${error.message} It stays pinned until "lanstore unpin".`);
+      return undefined;
+    });
+    if (top === null || top?.entry.outside === 'offline') return;
+    checkFresh(top);
+    if (top && this.pinning.isPin) await fetchContents([top], this.parts);
+    cache.database.atomically(() =>
+      cache.setEntry(path, top && this.#take(path, top.entry), this.pinning),
+    );
+    if (!top?.entry.holds) return;
+    const isSmall =
+      !top.entry.outside && top.entry.holds.files + top.entry.holds.folders <= SMALL_TREE_ENTRIES;
+    await this.runBelow(path, top.entry, this.pinning.isPin || (isOwn === true && isSmall));
+  }
+
+  /** Without `listsAll`, only the folders that the cache knows. */
+  async runBelow(path: string, entry: Entry, listsAll: boolean): Promise<void> {
+    this.#listsAll = listsAll;
+    this.#consider(path, entry);
+    while (this.#queue.length + this.#outside.length > 0)
+      await this.#store(await (this.#queue.length > 0 ? this.#ask() : this.#askOwner()));
+  }
+
+  #consider(path: string, { type, id, outside }: Entry): void {
+    if (this.parts.lists?.(path) === false) return;
+    const known = type === 'directory' ? this.parts.cache.folder(path) : undefined;
+    const isOthers = !this.pinning.isPin && this.pinning.pins.some((pin) => isWithin(path, pin));
+    if (
+      type === 'directory' &&
+      (known || this.#listsAll) &&
+      !isOthers &&
+      Buffer.byteLength(path) < MAX_PATH_BYTES
+    )
+      (outside ? this.#outside : this.#queue).push({
+        path,
+        id,
+        since: known?.id?.equals(id) ? known.slot : 0,
+      });
+  }
+
+  /** What an owner that is away has had stays. */
+  async #askOwner(): Promise<Merged[]> {
+    const [{ remote, signal }, folder] = [this.parts, present(this.#outside.shift())];
+    try {
+      return [
+        {
+          folder,
+          entries: await remote.outside.list(folder.path, signal),
+          position: { epoch: 0, slot: 0 },
+        },
+      ];
+    } catch (error) {
+      if (hasCode(error, 'owner-away', 'not-found', 'denied', 'outdated')) return [];
+      throw error;
+    }
+  }
+
+  /** The next folders, each with all its entries. */
+  async #ask(): Promise<Merged[]> {
+    const { remote, cache, signal } = this.parts;
+    const [asked, merged] = [this.#queue.splice(0, PAGE_ITEMS), [] as Merged[]];
+    let [pages, count, doneCount]: [Listing[], number, number] = [[], 0, 0];
+    for await (const listing of listingsOf(remote.session, [...asked], cache.epoch, signal)) {
+      checkFresh(listing);
+      pages.push(listing);
+      if (!listing.isLast) continue;
+      const [{ folder, kind, position }, changed] = [
+        present(pages[0]),
+        pages.flatMap(({ entries }) => entries),
+      ];
+      const known = kind === 'changes' ? cache.entriesIn(folder.path) : [];
+      const entries = [
+        ...new Map([...known, ...changed].map((entry) => [nameKey(entry.name), entry])).values(),
+      ];
+      // A count that differs means that some have gone.
+      if (
+        kind === 'changes' &&
+        (pages.length > 1 || (listing.count ?? entries.length) !== entries.length)
+      )
+        this.#queue.push({ ...folder, since: 0 });
+      else if (kind !== 'gone')
+        merged.push({
+          folder,
+          entries,
+          position: kind === 'way' ? { ...position, slot: 0 } : position,
+        });
+      [pages, count, doneCount] = [[], count + entries.length, doneCount + 1];
+      if (count >= ROUND_ENTRIES) break;
+    }
+    this.#queue.unshift(...asked.slice(doneCount));
+    return merged;
+  }
+
+  /** A pinned file's content comes before its entry, so that the tree is whole whenever this stops. */
+  async #store(all: Merged[]): Promise<void> {
+    const { cache } = this.parts;
+    if (this.pinning.isPin)
+      await fetchContents(
+        all.flatMap(({ folder, entries }) =>
+          entries.map((entry) => ({
+            path: childPath(folder.path, entry.name),
+            entry,
+            stale: false,
+          })),
+        ),
+        this.parts,
+      );
+    const batch = new Batch(cache.database);
+    for (const { folder, entries, position } of all)
+      batch.add(
+        () => {
+          const taken = entries.map((entry) =>
+            this.#take(childPath(folder.path, entry.name), entry),
+          );
+          cache.setListing(
+            folder,
+            taken,
+            taken.every((entry, at) => entry === entries[at]) ? position : { ...position, slot: 0 },
+            this.pinning,
+          );
+          for (const entry of entries) this.#consider(childPath(folder.path, entry.name), entry);
+        },
+        ROW_BYTES * (1 + entries.length),
+      );
+    batch.flush();
+  }
+
+  /** Of a pinned file that could not be fetched, the earlier version stays. */
+  #take(path: string, entry: Entry): Entry {
+    const { cache, isOwn } = this.parts;
+    if (!entry.version) return entry;
+    if (
+      isOwn &&
+      cache.seenVersion(entry.id) &&
+      !cache.entry(path)?.version?.id.equals(entry.version.id)
+    )
+      cache.noteSeen(entry);
+    if (
+      !this.pinning.isPin ||
+      entry.size === 0 ||
+      cache.blobs.numberOf(cacheNameOf(entry)) !== undefined
+    )
+      return entry;
+    const earlier = cache.entry(path);
+    return earlier?.version ? earlier : entry;
+  }
+}
+
+export function checkFresh(answer: { stale: boolean } | undefined): void {
+  if (answer?.stale)
+    throw new LanStoreError(
+      'unavailable',
+      'The cluster has no leader, so what it answers may be out of date. Switch on more of its nodes.',
+    );
+}

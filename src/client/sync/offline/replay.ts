@@ -1,0 +1,355 @@
+import { isDeepStrictEqual } from 'node:util';
+import { hasCode, LanStoreError, present } from '../../../base/errors.js';
+import { KIB, MIB } from '../../../base/limits.js';
+import { isWithin, nameKey, pathOf, splitPath } from '../../../base/paths.js';
+import type { ResponseOf } from '../../../protocol/calls.js';
+import type { LinkFile } from '../../../protocol/operations.js';
+import type { FileSource } from '../../files/backend.js';
+import { type Conflict, conflictOf } from '../conflict.js';
+import { breather } from '../../files/local/breather.js';
+import { localFailure } from '../../files/local/failures.js';
+import { Remote } from '../../remote.js';
+import { Saver } from '../../write/saver.js';
+import { Tally } from '../../files/transfer.js';
+import { Upload } from '../../write/upload.js';
+import { Cache } from './cache.js';
+import { Footprint } from './footprint.js';
+import { JournalFile, type Noted, pathsOf, type Recorded } from './journal.js';
+import { type Outcome, OutsideReplay } from './outside-replay.js';
+
+/**
+ * Sends the journal in numbered batches. The cluster applies a number once and remembers how that came
+ * out, so a client that was killed asks again and gets the same answer.
+ */
+
+const MOST = { changes: 256, passedOver: 1000, bytes: 64 * MIB, pathBytes: 128 * KIB };
+/** Sharing stored bytes, and then sending all. */
+const MOST_TRIES = 3;
+
+export interface ReplayParts {
+  remote: Remote;
+  journal: JournalFile;
+  cache: Cache;
+  tally: Tally;
+  signal: AbortSignal;
+}
+
+export class Replay {
+  /** Those that are neither sent nor refused in this run, oldest first. */
+  readonly #open: Set<Recorded>;
+  /** What has been refused, and so holds up all that builds on it. */
+  readonly #stuck = new Footprint();
+  readonly #tries = new Map<Recorded, number>();
+  readonly #outside: OutsideReplay;
+  #portals: string[] = [];
+  #lastNumber: number;
+
+  constructor(private readonly parts: ReplayParts) {
+    this.#outside = new OutsideReplay(parts.remote, parts.cache, parts.signal);
+    const all = parts.journal.changes();
+    this.#open = new Set(all.filter(({ isSent }) => !isSent));
+    this.#lastNumber = all.at(-1)?.number ?? 0;
+  }
+
+  async run(): Promise<void> {
+    const { journal, tally } = this.parts;
+    tally.expect([...this.#open].reduce((sum, { size }) => sum + size, 0));
+    // An empty batch gets the outcome of an earlier one with its number, or keeps that from ever applying.
+    if (journal.state?.isSending) await this.#send([]);
+    for (const change of this.#open)
+      if (change.isDamaged)
+        this.#refuse(change, new LanStoreError('corrupt', change.refusal ?? ''));
+    if (this.#open.size > 0)
+      this.#portals = await this.parts.remote.outside.roots(this.parts.signal);
+    for (let batch; (batch = this.#nextBatch()).length > 0;) {
+      if (batch[0] && this.#isOutside(batch[0])) {
+        await this.#sendOutside(batch[0]);
+        continue;
+      }
+      await this.#refuseEarly(batch);
+      await this.#send(batch.filter((change) => this.#open.has(change)));
+      for (const change of batch.filter((one) => this.#open.has(one))) {
+        const tries = 1 + (this.#tries.get(change) ?? 0);
+        this.#tries.set(change, tries);
+        if (tries >= MOST_TRIES)
+          this.#refuse(
+            change,
+            new LanStoreError('outdated', 'The cluster has not taken it. Try again.'),
+          );
+      }
+    }
+  }
+
+  /** None of them depends on another, or on one that is passed over: any may be refused or get another name. */
+  #nextBatch(): Recorded[] {
+    const [batch, footprint] = [[] as Recorded[], new Footprint()];
+    let [bytes, pathBytes, passedOver, hasRemoval] = [0, 0, 0, false];
+    for (const change of this.#open) {
+      const { operation, size } = change;
+      const length = Buffer.byteLength(pathsOf(operation).join());
+      if (
+        batch.length > 0 &&
+        (batch.length === MOST.changes ||
+          passedOver === MOST.passedOver ||
+          bytes + size > MOST.bytes ||
+          pathBytes + length > MOST.pathBytes)
+      )
+        break;
+      // A removal may make room under the quota.
+      if (
+        footprint.meets(operation) ||
+        (size > 0 && hasRemoval) ||
+        (batch.length > 0 && this.#isOutside(change))
+      )
+        passedOver++;
+      else if (this.#stuck.meets(operation)) {
+        this.#refuse(
+          change,
+          new LanStoreError('denied', 'It builds on a change that was refused.'),
+        );
+        continue;
+      } else if (this.#isOutside(change)) return [change];
+      else {
+        batch.push(change);
+        [bytes, pathBytes, hasRemoval] = [
+          bytes + size,
+          pathBytes + length,
+          hasRemoval || operation.kind === 'remove',
+        ];
+      }
+      footprint.add(operation);
+    }
+    return batch;
+  }
+
+  /** A portal itself is moved and removed in the catalog. */
+  #isOutside({ operation: { kind, path } }: Recorded): boolean {
+    return this.#portals.some(
+      (root) => isWithin(path, root) && (kind === 'linkFile' || !isWithin(root, path)),
+    );
+  }
+
+  async #sendOutside(change: Recorded): Promise<void> {
+    const { journal, signal } = this.parts;
+    const { operation } = change;
+    let note: Outcome;
+    try {
+      note = await (operation.kind === 'linkFile'
+        ? this.#outside.write(operation, this.#sourceOf(change, operation))
+        : this.#outside.change(operation));
+    } catch (error) {
+      if (!(error instanceof LanStoreError) || signal.aborted || error.code === 'unreachable')
+        throw error;
+      if (error.code !== 'not-found' || operation.kind === 'linkFile') {
+        this.#refuse(change, error);
+        return;
+      }
+    }
+    const index = operation.guard.tag;
+    journal.database.atomically(() =>
+      this.#settle({
+        done: [index],
+        refusals: [],
+        notes: note ? [{ index, ...note }] : [],
+      }),
+    );
+  }
+
+  /** A file beyond the quota would fail its whole upload, and the others with it. */
+  async #refuseEarly(batch: Recorded[]): Promise<void> {
+    const { remote, signal } = this.parts;
+    const files = batch.filter(({ size }) => size > 0);
+    const refusalOf = (some: Recorded[]): Promise<LanStoreError | undefined> =>
+      remote
+        .checkWritable(
+          some.map(({ operation: { path }, size }) => ({ path, bytes: size })),
+          signal,
+        )
+        .then(
+          () => undefined,
+          (error: unknown) => {
+            if (hasCode(error, 'over-quota', 'denied', 'not-a-directory')) return error;
+            throw error;
+          },
+        );
+    if (files.length === 0 || !(await refusalOf(files))) return;
+    const taken: Recorded[] = [];
+    for (const file of files) {
+      const refusal = await refusalOf([...taken, file]);
+      if (!refusal) taken.push(file);
+      // An edit follows its file, which may be elsewhere by now.
+      else if (
+        refusal.code === 'over-quota' ||
+        (refusal.code === 'denied' && !file.operation.guard.entry)
+      )
+        this.#refuse(file, refusal);
+    }
+  }
+
+  async #send(batch: Recorded[]): Promise<void> {
+    const { remote, journal, tally, signal } = this.parts;
+    const { session } = remote;
+    const {
+      id,
+      batch: number,
+      isSending,
+    } = journal.state ?? { id: session.random.bytes(16), batch: 1, isSending: 0 };
+    if (batch.length === 0 && !isSending) return;
+    journal.setState(id, number, true);
+    const onBatch = (outcome: ResponseOf<'publish'>): void =>
+      journal.database.atomically(() => {
+        this.#settle(outcome);
+        journal.setState(id, number + 1, false);
+      });
+    try {
+      await Upload.run(
+        session,
+        {
+          signal,
+          journal: { id, batch: number },
+          onBatch,
+          onPublished: () => undefined,
+          onStored: (bytes) => tally.advance(bytes),
+        },
+        async (upload) => {
+          const saver = new Saver(
+            remote,
+            upload,
+            tally,
+            batch.some((change) => this.#tries.has(change)),
+          );
+          for (const change of batch)
+            await (change.operation.kind === 'linkFile'
+              ? saver.addFile(this.#sourceOf(change, change.operation))
+              : saver.add(change.operation));
+          await saver.finish();
+        },
+      );
+    } catch (error) {
+      if (!hasCode(error, 'outdated')) throw error;
+      // This journal is a copy, or from a backup. A change that is made twice loses nothing.
+      journal.setState(session.random.bytes(16), 1, false);
+    }
+  }
+
+  #sourceOf(change: Recorded, { path, guard, mtimeMs, executable }: LinkFile): FileSource {
+    const { blobs } = this.parts.journal;
+    function* blocksOf(space: Buffer): Generator<Buffer> {
+      const blake3 = present(change.content);
+      let filled = 0;
+      for (const data of blobs.readChecked(blobs.numberOf(blake3) ?? 0, {
+        size: change.size,
+        blake3,
+      }))
+        for (let at = 0; at < data.length;) {
+          const count = data.copy(space, filled, at);
+          at += count;
+          filled += count;
+          if (filled < space.length) continue;
+          yield space;
+          filled = 0;
+        }
+      if (filled > 0) yield space.subarray(0, filled);
+    }
+    const breathe = breather(blobs.clock);
+    async function* paced(space: Buffer): AsyncGenerator<Buffer> {
+      for (const block of blocksOf(space)) {
+        yield block;
+        await breathe();
+      }
+    }
+    return {
+      path,
+      guard,
+      read: (space, use) => use(paced(space), { mtimeMs, executable }),
+      leaveOut: (error) => this.#refuse(change, localFailure('read', path, error)),
+    };
+  }
+
+  #settle({ done, notes, refusals }: ResponseOf<'publish'>): void {
+    const { journal } = this.parts;
+    const tags = new Set([...done, ...refusals.map(({ index }) => index)]);
+    const [doneTags, byTag] = [new Set(done), new Map<number, Recorded>()];
+    for (const change of this.#open) {
+      if (byTag.size === tags.size) break;
+      if (tags.has(change.operation.guard.tag)) byTag.set(change.operation.guard.tag, change);
+    }
+    const conflicts: Conflict[] = [];
+    for (const [tag, change] of byTag) {
+      const [note, refusal] = [
+        notes.find(({ index }) => index === tag),
+        refusals.find(({ index }) => index === tag),
+      ];
+      if (refusal && refusal.code !== 'outdated')
+        this.#refuse(change, new LanStoreError(refusal.code, refusal.message));
+      if (!doneTags.has(tag)) continue;
+      const { operation } = change;
+      const conflict = note && conflictOf(operation, note);
+      if (conflict?.kind === 'renamed') conflicts.push(conflict);
+      if (operation.kind === 'move' && note?.kind !== 'skipped')
+        journal.movePins(operation.path, note?.path ?? operation.to);
+      this.#open.delete(change);
+      journal.update({
+        ...change,
+        operation: conflict?.kind === 'renamed' ? renamedIn(operation, conflict) : operation,
+        isSent: 1,
+        refusal: null,
+        note: conflict ? JSON.stringify(conflict) : null,
+      });
+    }
+    if (conflicts.length > 0) this.#follow(conflicts);
+  }
+
+  /** Later changes must go to what has got another name, and not to the stranger that has the old one. */
+  #follow(conflicts: Conflict[]): void {
+    const { journal } = this.parts;
+    for (const change of journal.changes(this.#lastNumber)) {
+      if (!change.isDamaged) this.#open.add(change);
+      this.#lastNumber = change.number;
+    }
+    for (const change of this.#open) {
+      const { operation: before } = change;
+      // A file that was to go into a folder finds its own way.
+      const applies = conflicts.filter(
+        ({ path, now }) => before.guard.name === undefined || !isWithin(now, path),
+      );
+      const operation = applies.reduce(renamedIn, before);
+      if (operation !== before) journal.update(Object.assign(change, { operation }));
+      if (before.kind === 'move' || before.kind === 'remove')
+        conflicts = conflicts.filter(({ path }) => !isWithin(path, before.path));
+      if (conflicts.length === 0) return;
+    }
+  }
+
+  #refuse(change: Recorded, { code, message }: LanStoreError): void {
+    const { journal, tally } = this.parts;
+    const { operation } = change;
+    if (!this.#open.delete(change)) return;
+    this.#stuck.add(operation);
+    if (change.refusal !== message) journal.update({ ...change, refusal: message });
+    tally.leaveOut(
+      operation.path,
+      new LanStoreError(code, `The change to ${operation.path} stays in the journal. ${message}`),
+    );
+  }
+}
+
+/** Each name along its paths that has got a number is replaced. */
+function renamedIn(operation: Noted, conflict: Conflict): Noted {
+  const [asked, given] = [splitPath(conflict.path), splitPath(conflict.now)];
+  const rename = (path: string): string => {
+    const names = splitPath(path);
+    const differs = names.findIndex((name, at) => nameKey(name) !== nameKey(asked[at] ?? ''));
+    const shared = differs < 0 ? names.length : differs;
+    const isWhole = shared === asked.length;
+    // It went to a folder above for its length, which says nothing of its neighbours.
+    if (!isWhole && given.length < asked.length) return path;
+    return pathOf([...given.slice(0, isWhole ? undefined : shared), ...names.slice(shared)]);
+  };
+  const renamed = {
+    ...operation,
+    path: rename(operation.path),
+    ...(operation.kind === 'move' && { to: rename(operation.to) }),
+  };
+  return isDeepStrictEqual(pathsOf(renamed), pathsOf(operation)) ? operation : renamed;
+}

@@ -1,0 +1,169 @@
+import { posix } from 'node:path';
+import type { Clock } from '../../../base/clock.js';
+import { hasCode, LanStoreError, messageOf, present } from '../../../base/errors.js';
+import { isWithin, nameKey } from '../../../base/paths.js';
+import { isOutOfRoom } from '../../../persist/shared-database.js';
+import type { Conflict } from '../conflict.js';
+import { breather } from '../../files/local/breather.js';
+import type { Remote } from '../../remote.js';
+import { type SyncOptions, type SyncReport, SyncTally } from '../sync-report.js';
+import { Batch } from './batch.js';
+import { BlobWriter } from './blobs.js';
+import { keysAlong } from './footprint.js';
+import { type JournalFile, pathsOf, type Recorded } from './journal.js';
+import type { LocalState } from './local-state.js';
+import { refresh } from './refresh.js';
+import { Replay, type ReplayParts } from './replay.js';
+
+/** Sends the journal, and then brings the cache and the pins up to date: all, or only the folders that it has changed. */
+export function syncJournal(
+  remote: Remote,
+  local: LocalState,
+  options: SyncOptions & { onlyTouched?: boolean },
+): Promise<SyncReport> {
+  return remote.session.within(options.signal, (signal) =>
+    withJournalLock(local, async () => {
+      const tally = new SyncTally(options);
+      const journal = local.journalIfAny;
+      if (journal)
+        tally.counts.sent = await send({ remote, journal, cache: local.cache, tally, signal });
+      const sent = sentChanges(journal);
+      const update = (): Promise<void> =>
+        updateCache(remote, local, sent, { ...options, tally, signal });
+      try {
+        if (journal) await keepContents(local, journal, sent, remote.session.clock);
+        await update();
+        journal?.remove(sent);
+      } catch (error) {
+        if (!isOutOfRoom(error)) throw error;
+        local.freeUnfinished();
+        journal?.dropSentContents(sent);
+        local.cache.database.useReserve();
+        await update().then(
+          () => journal?.remove(sent),
+          (again: unknown) => tellFullCache(remote, local, tally, again),
+        );
+      }
+      if (!options.onlyTouched) local.trim();
+      tally.counts.received = tally.report.files;
+      return tally.finishSync();
+    }),
+  );
+}
+
+/** Returns how many changes the cluster has taken. */
+async function send(parts: ReplayParts & { tally: SyncTally }): Promise<number> {
+  const { journal, tally } = parts;
+  const countBefore = journal.sentCount;
+  journal.tidy();
+  try {
+    await new Replay(parts).run().catch((error: unknown) => {
+      if (!isOutOfRoom(error)) throw error;
+      journal.database.useReserve();
+      // It goes on as it would after a kill.
+      return new Replay(parts).run();
+    });
+  } finally {
+    tellConflicts(journal, tally);
+  }
+  return journal.sentCount - countBefore;
+}
+
+function sentChanges(journal: JournalFile | undefined): Recorded[] {
+  return journal?.changes().filter(({ isSent }) => isSent) ?? [];
+}
+
+async function updateCache(
+  remote: Remote,
+  local: LocalState,
+  sent: Recorded[],
+  { tally, signal, onlyTouched }: { tally: SyncTally; signal: AbortSignal; onlyTouched?: boolean },
+): Promise<void> {
+  const { cache } = local;
+  cache.database.atomically(() => sent.forEach((change) => expectInCache(local, change)));
+  const touched = new Set(sent.flatMap(({ operation }) => pathsOf(operation).flatMap(keysAlong)));
+  await refresh(remote, local, '/', {
+    tally,
+    signal,
+    lists: onlyTouched ? (folder) => folder === '/' || touched.has(nameKey(folder)) : undefined,
+  });
+  cache.database.atomically(() => sent.forEach((change) => noteSeen(local, change)));
+}
+
+/** The changes are in the cluster, so this fails a sync only where the user counts on pins. */
+function tellFullCache(remote: Remote, local: LocalState, tally: SyncTally, error: unknown): void {
+  if (!isOutOfRoom(error)) throw error;
+  const message = `${messageOf(error)} It is out of date until a "lanstore sync" has room.`;
+  if (local.pins.length === 0) remote.session.warn(message);
+  else tally.leaveOut(local.folder, new LanStoreError('no-space', message));
+}
+
+/** One process at a time may send or drop the journal's changes. */
+export function withJournalLock<T>(local: LocalState, work: () => Promise<T>): Promise<T> {
+  return local.alone(
+    'journal',
+    'Another "lanstore sync" is running for this user. Wait for it to end.',
+    work,
+  );
+}
+
+/** What has been sent can still be read offline. */
+async function keepContents(
+  { cache, cacheBytes, pins }: LocalState,
+  journal: JournalFile,
+  sent: Recorded[],
+  clock: Clock,
+): Promise<void> {
+  const [batch, breathe] = [new Batch(cache.database), breather(clock)];
+  let room = cacheBytes;
+  for (const { operation, content, size } of sent.toReversed()) {
+    const number =
+      content && size > 0 && cache.blobs.numberOf(content) === undefined
+        ? journal.blobs.numberOf(content)
+        : undefined;
+    if (
+      number === undefined ||
+      (!pins.some((pin) => isWithin(operation.path, pin)) && (room -= size) < 0)
+    )
+      continue;
+    const blake3 = present(content);
+    const writer = new BlobWriter(cache.blobs, batch);
+    try {
+      for (const data of journal.blobs.readChecked(number, { size, blake3 })) {
+        writer.append(data);
+        await breathe();
+      }
+      writer.finish(blake3);
+    } catch (error) {
+      if (!hasCode(error, 'corrupt', 'not-cached')) throw error;
+      writer.abandon();
+    }
+  }
+  batch.flush();
+}
+
+/** A refresh lists the folders that the cache knows of, so it is told of those that the user has worked in. */
+function expectInCache(local: LocalState, { operation }: Recorded): void {
+  const path = present(pathsOf(operation).at(-1));
+  if (operation.kind === 'move') local.cache.move(operation.path, operation.to);
+  if (operation.kind !== 'remove')
+    local.cache.knowFolder(operation.kind === 'makeFolder' ? path : posix.dirname(path), {
+      pins: local.pins,
+      isPin: false,
+    });
+}
+
+function noteSeen(local: LocalState, { operation, content }: Recorded): void {
+  const entry = local.cache.entry(operation.path);
+  if (content && entry?.version?.blake3?.equals(content)) local.cache.noteSeen(entry);
+}
+
+/** They are kept in the journal until they are told, so that a kill hides none. */
+function tellConflicts(journal: JournalFile, tally: SyncTally): void {
+  const noted = journal.changes().filter(({ note }) => note !== null);
+  for (const { note } of noted) tally.tell(JSON.parse(present(note)) as Conflict);
+  const { database } = journal;
+  database.despiteFullDisk(() =>
+    database.atomically(() => noted.forEach((change) => journal.update({ ...change, note: null }))),
+  );
+}

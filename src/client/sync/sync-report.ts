@@ -1,0 +1,36 @@
+import type { Conflict } from './conflict.js';
+import { Tally, type TransferOptions, type TransferReport } from '../files/transfer.js';
+
+export interface SyncOptions extends Omit<TransferOptions, 'recursive'> {
+  /** Told of each as it is found. The report has the first thousand. */
+  onConflict?: ((conflict: Conflict) => void) | undefined;
+}
+
+export interface SyncReport extends Pick<TransferReport, 'problemCount' | 'problems'> {
+  /** Changes that the cluster has taken, and changes that this machine has. */
+  sent: number;
+  received: number;
+  conflictCount: number;
+  conflicts: Conflict[];
+}
+
+const MOST_KEPT_CONFLICTS = 1000;
+
+/** Keeps the score of a `sync`. */
+export class SyncTally extends Tally {
+  readonly counts = { sent: 0, received: 0, conflictCount: 0, conflicts: [] as Conflict[] };
+
+  constructor(private readonly syncOptions: SyncOptions) {
+    super('/', syncOptions);
+  }
+
+  tell(conflict: Conflict): void {
+    if (this.counts.conflictCount++ < MOST_KEPT_CONFLICTS) this.counts.conflicts.push(conflict);
+    this.syncOptions.onConflict?.(conflict);
+  }
+
+  finishSync(): SyncReport {
+    const { problemCount, problems } = this.finish();
+    return { ...this.counts, problemCount, problems };
+  }
+}

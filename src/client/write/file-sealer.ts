@@ -1,0 +1,108 @@
+import { CHUNK_BYTES } from '../../base/chunks.js';
+import { present } from '../../base/errors.js';
+import { createHasher } from '../../base/hash.js';
+import { createProver } from '../../security/possession.js';
+import { type Blocks, type FileFacts, type FileSource, FLUSH } from '../files/backend.js';
+import { type ChunkIndex, IndexWriter, LEAST_INDEXED_BYTES } from './chunk-index.js';
+import { chunksOf } from './chunker.js';
+import type { Pending, PendingNew, PendingPiece } from './publisher.js';
+import type { Upload } from './upload.js';
+
+/** In one operation. A journal's batch is one commit, so its files keep few. */
+const [MOST_PIECES, MOST_GUARDED_PIECES] = [2000, 64];
+
+export interface Plan extends Pick<FileSource, 'path' | 'guard'> {
+  facts: FileFacts;
+  draft: Buffer;
+  /** What the draft has already. Undefined if it is not worth keeping one for the sake of resuming. */
+  draftBytes?: number | undefined;
+  base?: { version: Buffer; index: ChunkIndex } | undefined;
+  /** If it is known, and the blocks are checked against it. */
+  proof?: Buffer | undefined;
+  /** Told of bytes that need not be sent. */
+  onSkipped(bytes: number): void;
+}
+
+/** Seals what is new of a file into an upload. Returns the operation that publishes it. */
+export async function sealFile(upload: Upload, blocks: Blocks, plan: Plan): Promise<Pending> {
+  const { path, draft, draftBytes, base } = plan;
+  const isOnce = !plan.proof;
+  const [hasher, prover, index] = [
+    createHasher(),
+    plan.proof ? undefined : createProver(),
+    new IndexWriter(),
+  ];
+  const pieces: PendingPiece[] = [];
+  let [size, start] = [0, 0];
+  const sourceOf = (some: PendingPiece[]): Buffer | undefined =>
+    some.some(({ kind }) => kind === 'old') ? base?.version : undefined;
+
+  async function extendDraft(count: number): Promise<void> {
+    const some = pieces.splice(0, count);
+    await upload.add({
+      kind: 'extendDraft',
+      path,
+      isOnce,
+      draft,
+      start,
+      source: sourceOf(some),
+      pieces: some,
+    });
+    start += some.reduce((sum, { bytes }) => sum + bytes, 0);
+  }
+
+  async function* hashed(): AsyncGenerator<Uint8Array> {
+    for await (const block of blocks) {
+      if (block === FLUSH) {
+        await upload.flush();
+        continue;
+      }
+      const bytes = Buffer.from(block.buffer, block.byteOffset, block.length);
+      hasher.update(bytes);
+      prover?.update(bytes);
+      yield block;
+    }
+  }
+
+  const isIndexed =
+    !Array.isArray(blocks) ||
+    blocks.reduce((sum: number, block: Uint8Array) => sum + block.length, 0) >= LEAST_INDEXED_BYTES;
+  for await (const chunks of chunksOf(hashed(), base?.index)) {
+    for (const { bytes, hash, from } of chunks) {
+      const last = pieces.at(-1);
+      if (isIndexed) index.add(bytes, hash);
+      size += bytes.length;
+      if (size <= (draftBytes ?? 0)) start = size;
+      else if (from === undefined) {
+        const hasBegunPack = await upload.seal(pieces, bytes, bytes.length);
+        if (hasBegunPack && draftBytes !== undefined && pieces.length > 1)
+          await extendDraft(pieces.length - 1);
+      } else if (last?.kind === 'old' && last.from + last.bytes === from)
+        last.bytes += bytes.length;
+      else pieces.push({ kind: 'old', from, bytes: bytes.length });
+      if (from !== undefined || start === size) plan.onSkipped(bytes.length);
+      if (pieces.length > MOST_PIECES) await extendDraft(MOST_PIECES);
+    }
+  }
+  if (plan.guard && pieces.length > MOST_GUARDED_PIECES) await extendDraft(pieces.length);
+
+  const indexPieces: PendingNew[] = [];
+  const records = (size >= LEAST_INDEXED_BYTES && index.finish()) || Buffer.alloc(0);
+  for (let at = 0; at < records.length; at += CHUNK_BYTES)
+    await upload.seal(indexPieces, records.subarray(at, at + CHUNK_BYTES), 0);
+  return {
+    kind: 'putFile',
+    path,
+    isOnce,
+    guard: plan.guard,
+    ...plan.facts,
+    size,
+    blake3: hasher.digestBuffer(),
+    proof: plan.proof ?? present(prover).digestBuffer(),
+    draft: start > 0 ? draft : undefined,
+    start,
+    source: sourceOf(pieces),
+    pieces,
+    index: indexPieces,
+  };
+}

@@ -1,0 +1,111 @@
+import { Scope, throwIfAborted } from '../../base/abort.js';
+import { every } from '../../base/clock.js';
+import { unwatched } from '../../base/deferred.js';
+import { LanStoreError, present } from '../../base/errors.js';
+import { rootsOf } from '../../fec/stripes.js';
+import type { Holder, ResponseOf } from '../../protocol/calls.js';
+import { isValidReceipt } from '../../security/credentials.js';
+import type { PlacedPack, ShardVote } from '../../shards/pack-sender.js';
+import { CHOKED_MS, Penalties } from '../../shards/penalties.js';
+import type { Turn } from './route-choice.js';
+import type { Session } from '../cluster/session.js';
+
+const WATCH_MS = 100;
+/** To spread a pack, a relay gets so many times as long as its arrival took. The least is more than it waits for a holder itself. */
+const [SPREAD_FACTOR, LEAST_SPREAD_MS] = [10, 6000];
+
+export type RelayOffer = NonNullable<ResponseOf<'placePack'>['relay']>;
+type Answer = ResponseOf<'relayPack'>;
+
+export interface RelayParts {
+  session: Session;
+  signal: AbortSignal;
+  isInTrouble(node: number): boolean;
+  onTrouble(holder: Holder, error: Error, isChoked: boolean): void;
+}
+
+/**
+ * Sends packs once, each to a node that codes and spreads it. Nothing is taken on that node's word: the
+ * client codes the pack too, for its shards' roots, and each holder's own signature must be on the right one.
+ */
+export class PackRelays {
+  /** Those that have failed as relays. They may do well as holders. */
+  readonly shunned: Penalties;
+
+  constructor(private readonly parts: RelayParts) {
+    this.shunned = new Penalties(parts.session.clock);
+  }
+
+  /** Undefined if it has not worked, for whatever reason. Sending the pack directly then finds the true one. */
+  async send(
+    pack: PlacedPack<Holder>,
+    offer: RelayOffer,
+    ticket: Buffer,
+    turn: Turn,
+  ): Promise<ShardVote<Holder>[] | undefined> {
+    const { session, signal } = this.parts;
+    const relay = present(pack.holders[offer.index]);
+    const roots = unwatched(rootsOf(session.codec, pack.code, pack.content, session.pool));
+    const answer = await this.#ask(relay, pack, ticket, turn).catch(() => undefined);
+    // Before the pack's memory is used again.
+    const checked = checkedVotes(pack, offer, await roots, answer?.votes ?? []);
+    throwIfAborted(signal);
+    // A relay that blames more than m is the one that is cut off.
+    const all = answer?.troubles ?? [];
+    const troubles =
+      all.length <= pack.code.m ? all : all.filter(({ code }) => checked && code === 'local-io');
+    for (const { node, code, message, isChoked } of troubles) {
+      const holder = pack.holders.find(({ id }) => id === node);
+      if (holder) this.parts.onTrouble(holder, new LanStoreError(code, message), isChoked);
+    }
+    if (!checked && troubles.length === 0) this.shunned.add(relay.id, CHOKED_MS);
+    return checked;
+  }
+
+  async #ask(
+    relay: Holder,
+    { id, content, code, holders }: PlacedPack<Holder>,
+    ticket: Buffer,
+    turn: Turn,
+  ): Promise<Answer> {
+    const { clock, link } = this.parts.session;
+    const [scope, startMs] = [new Scope(this.parts.signal), clock.nowMs()];
+    let dueMs = startMs + turn.patienceMs(code);
+    const stopWatching = every(clock, WATCH_MS, () => {
+      if (clock.nowMs() > dueMs || this.parts.isInTrouble(relay.id)) scope.end();
+    });
+    const onSent = (): void => {
+      dueMs = clock.nowMs() + Math.max(LEAST_SPREAD_MS, SPREAD_FACTOR * (clock.nowMs() - startMs));
+      turn.sent('relay', code);
+    };
+    try {
+      const request = { ticket, pack: id, code, holders: holders.map((holder) => holder.id) };
+      return await link.askHolder(relay, 'relayPack', request, {
+        body: content,
+        signal: scope.signal,
+        onSent,
+      });
+    } finally {
+      stopWatching();
+      scope.end();
+    }
+  }
+}
+
+/** Undefined unless k+m different nodes of the placement have each signed for the right shard. */
+function checkedVotes(
+  { id, content, code, holders }: PlacedPack<Holder>,
+  { signingKeys }: RelayOffer,
+  roots: Buffer[],
+  votes: Answer['votes'],
+): ShardVote<Holder>[] | undefined {
+  const good = roots.flatMap((root, index) => {
+    const at = holders.findIndex((holder) => holder.id === votes[index]?.node);
+    const [holder, key, receipt] = [holders[at], signingKeys[at], votes[index]?.receipt];
+    const vote = { pack: id, packBytes: content.length, k: code.k, index, root };
+    return holder && key && receipt && isValidReceipt(vote, receipt, key)
+      ? { holder, receipt, root }
+      : [];
+  });
+  return new Set(good.map(({ holder }) => holder)).size === roots.length ? good : undefined;
+}

@@ -1,0 +1,214 @@
+import { abortable } from '../../base/abort.js';
+import { sleep } from '../../base/clock.js';
+import { hasCode, LanStoreError } from '../../base/errors.js';
+import { MAX_NODES, MIB } from '../../base/limits.js';
+import { Room, withRoom } from '../../mcast/intake.js';
+import type { ShardDescription } from '../../persist/shard-file.js';
+import type { Holder, RequestOf, ResponseOf, VotedPack } from '../../protocol/calls.js';
+import type { CallOptions } from '../../protocol/invoke.js';
+import { PackRelays } from './pack-relays.js';
+import {
+  codedBytesOf,
+  type PlacedPack,
+  sendPack,
+  type ShardVote,
+} from '../../shards/pack-sender.js';
+import { CHOKED_MS, Penalties } from '../../shards/penalties.js';
+import { RouteChoice, type Turn } from './route-choice.js';
+import type { Session } from '../cluster/session.js';
+import type { Transaction } from './transaction.js';
+
+/** Each try but the last few loses at least one node. */
+const MOST_TRIES = MAX_NODES;
+/** Tries on nodes that have failed already, when there are no others. */
+const MOST_SECOND_CHANCES = 2;
+const SECOND_CHANCE_PAUSE_MS = 300;
+/** For the shards of the packs that go directly. */
+const SHARD_BYTES = 36 * MIB;
+
+type Placement = ResponseOf<'placePack'>;
+
+/** Stores packs on k+m distinct machines. */
+export class PackWriter {
+  /** The nodes whose disks have failed a write, so that what they took before is in doubt. */
+  readonly broken = new Set<number>();
+  /** The nodes that hold something of this upload. */
+  readonly holders = new Map<number, Holder>();
+  readonly #penalties: Penalties;
+  readonly #routes: RouteChoice;
+  readonly #relays: PackRelays;
+  readonly #shardRoom = new Room(SHARD_BYTES);
+
+  constructor(
+    private readonly session: Session,
+    private readonly transaction: Transaction,
+    private readonly signal: AbortSignal,
+  ) {
+    this.#penalties = new Penalties(session.clock);
+    this.#routes = new RouteChoice(session);
+    this.#relays = new PackRelays({
+      session,
+      signal,
+      isInTrouble: (node) => this.#penalties.has(node),
+      onTrouble: (...trouble) => this.#onTrouble(...trouble),
+    });
+  }
+
+  /** Whether a node that holds some of this upload has been in trouble lately. */
+  get isShaken(): boolean {
+    return [...this.broken, ...this.#penalties.current()].some((node) => this.holders.has(node));
+  }
+
+  /** Resolves once every shard is durable. */
+  async store(content: Buffer): Promise<VotedPack> {
+    const troubles = new Troubles();
+    await this.transaction.ticket();
+    for (let tries = 0; tries < MOST_TRIES; tries++) {
+      const turn = await this.#routes.turnFor(content.length, this.signal);
+      const voted = await this.#try(content, turn, tries === 0, troubles).finally(() => turn.end());
+      if (voted) return voted;
+      if (troubles.toError().code === 'over-quota') break;
+    }
+    throw troubles.toError();
+  }
+
+  /** Only a pack's first try may go by a relay, so that no fault of relays can fail an upload. */
+  async #try(
+    content: Buffer,
+    turn: Turn,
+    mayRelay: boolean,
+    troubles: Troubles,
+  ): Promise<VotedPack | undefined> {
+    const relaying = mayRelay
+      ? { isWanted: turn.wantsRelay, shunned: this.#relays.shunned.current() }
+      : undefined;
+    const { code, holders, relay } = await this.#place(
+      { bytes: content.length, relaying },
+      troubles,
+    );
+    const pack = { id: this.transaction.newPackId(), content, code, holders };
+    const votes = await (relay
+      ? this.#relays.send(pack, relay, await this.transaction.ticket(), turn)
+      : this.#sendDirectly(pack, turn, troubles));
+    if (!votes) return undefined;
+    for (const { holder } of votes) {
+      this.holders.set(holder.id, holder);
+      this.#penalties.didWell(holder.id);
+    }
+    const shards = votes.map(({ holder, root }) => ({ node: holder.id, root }));
+    return {
+      pack: { id: pack.id, bytes: content.length, code, shards },
+      receipts: votes.map(({ receipt }) => receipt),
+    };
+  }
+
+  /** Without the nodes in trouble if that is possible, and otherwise with them. */
+  async #place(
+    wish: Omit<RequestOf<'placePack'>, 'avoid'>,
+    troubles: Troubles,
+  ): Promise<Placement> {
+    const { link, clock } = this.session;
+    const avoid = [...new Set([...this.#penalties.current(), ...this.broken, ...troubles.nodes])];
+    try {
+      return await link.askLeader('placePack', { ...wish, avoid }, this.signal);
+    } catch (error) {
+      if (avoid.length === 0 || !hasCode(error, 'unavailable', 'no-space')) throw error;
+    }
+    if (troubles.nodes.length > 0) await sleep(clock, SECOND_CHANCE_PAUSE_MS, this.signal);
+    const placement = await link.askLeader(
+      'placePack',
+      { bytes: wish.bytes, avoid: [] },
+      this.signal,
+    );
+    if (++troubles.secondChances > MOST_SECOND_CHANCES) throw troubles.toError();
+    return placement;
+  }
+
+  #sendDirectly(
+    pack: PlacedPack<Holder>,
+    turn: Turn,
+    troubles: Troubles,
+  ): Promise<ShardVote<Holder>[] | undefined> {
+    const [{ clock, codec, pool, endpoint }, { code, content }, signal] = [
+      this.session,
+      pack,
+      this.signal,
+    ];
+    const isChoked = ({ contact }: Holder): boolean =>
+      endpoint.connectionTo(contact.key)?.channel.isChoked ?? false;
+    let sentCount = 0;
+    // With any k, so that no slow node holds up the next pack.
+    const onSent = (): void => {
+      if (++sentCount === code.k) turn.sent('direct', code);
+    };
+    return withRoom(this.#shardRoom, codedBytesOf(code, content.length), signal, () =>
+      sendPack<Holder>(
+        {
+          clock,
+          codec,
+          pool,
+          signal,
+          isChoked,
+          write: (holder, description, body, sending) =>
+            this.#sendShard(holder, description, { body, signal: sending, onSent }),
+          onTrouble: (holder, error) => {
+            troubles.add(holder, error);
+            this.#onTrouble(holder, error, isChoked(holder));
+          },
+        },
+        pack,
+      ),
+    );
+  }
+
+  async #sendShard(
+    holder: Holder,
+    description: ShardDescription,
+    options: CallOptions & { signal: AbortSignal },
+  ): Promise<Buffer> {
+    const write = async (ticket: Promise<Buffer>): Promise<Buffer> => {
+      const request = { ...description, ticket: await abortable(ticket, options.signal) };
+      return (await this.session.link.askHolder(holder, 'writeShard', request, options)).receipt;
+    };
+    try {
+      return await write(this.transaction.ticket());
+    } catch (error) {
+      if (!hasCode(error, 'ticket-expired')) throw error;
+      return await write(this.transaction.renew());
+    }
+  }
+
+  #onTrouble({ id }: Holder, error: Error, isChoked: boolean): void {
+    this.#penalties.add(id, isChoked ? CHOKED_MS : undefined);
+    if (hasCode(error, 'local-io')) this.broken.add(id);
+  }
+}
+
+/** What went wrong with the nodes that one pack was offered to. */
+class Troubles {
+  secondChances = 0;
+  readonly #byNode = new Map<number, { name: string; error: Error }>();
+
+  get nodes(): number[] {
+    return [...this.#byNode.keys()];
+  }
+
+  add({ id, name }: Holder, error: Error): void {
+    this.#byNode.set(id, { name, error });
+  }
+
+  toError(): LanStoreError {
+    const all = [...this.#byNode.values()];
+    const { error: refusal } = all.find(({ error }) => hasCode(error, 'over-quota')) ?? {};
+    if (refusal instanceof LanStoreError) return refusal;
+    const causes = all.slice(0, 8).map(({ name, error }) => `${name}: ${error.message}`);
+    const code =
+      all.length > 0 && all.every(({ error }) => hasCode(error, 'no-space'))
+        ? 'no-space'
+        : 'unavailable';
+    return new LanStoreError(
+      code,
+      `Too few nodes took the data. ${causes.join(' ')} See "lanstore status".`,
+    );
+  }
+}

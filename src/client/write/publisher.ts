@@ -1,0 +1,244 @@
+import { type Scope, throwIfAborted } from '../../base/abort.js';
+import type { Cancel } from '../../base/clock.js';
+import { unwatched } from '../../base/deferred.js';
+import { LanStoreError, present } from '../../base/errors.js';
+import {
+  MAX_COMMITTED_PACKS,
+  MAX_COMMITTED_SHARDS,
+  MAX_OPERATIONS,
+  MIB,
+} from '../../base/limits.js';
+import type { ResponseOf, VotedPack } from '../../protocol/calls.js';
+import type { Journal, NewPiece, Note, Operation, Piece } from '../../protocol/operations.js';
+import type { FileSource } from '../files/backend.js';
+import type { PendingPack } from './packer.js';
+import type { Session } from '../cluster/session.js';
+import type { Transaction } from './transaction.js';
+
+/** Well below the limit of a log entry, as estimated from above. */
+const BATCH_BYTES = MIB;
+/** A member serves no shard while it applies an entry. */
+const BATCH_OPERATIONS = MAX_OPERATIONS / 2;
+/** Every member syncs its log twice for each commit, so a long upload gathers this much time's worth. */
+const ROUND_MS = 1000;
+const OPERATION_BYTES = 200;
+const PIECE_BYTES = 100;
+
+export type PendingNew = Omit<NewPiece, 'pack'> & { pack: PendingPack };
+export type PendingPiece = PendingNew | Exclude<Piece, NewPiece>;
+
+/** With packs that may have no id yet. */
+type Unresolved<T> = T extends NewPiece
+  ? PendingNew
+  : T extends Buffer
+    ? T
+    : T extends object
+      ? { [K in keyof T]: Unresolved<T[K]> }
+      : T;
+
+/** What an upload does to one path. */
+export type Pending = Unresolved<Operation> & { origin?: { source?: FileSource; size: number } };
+
+export interface Published {
+  refusal?: LanStoreError | undefined;
+  note?: Note | undefined;
+}
+
+export interface PublisherOptions {
+  journal?: Journal | undefined;
+  /** Told of each operation once it is durable, or refused. */
+  onPublished(operation: Pending, published: Published): void;
+  /** In place of that for a journal's batch, which is one commit at the upload's end. */
+  onBatch?: ((outcome: ResponseOf<'publish'>) => void) | undefined;
+}
+
+/** Commits operations in order and in batches, each once the packs that it needs are stored. */
+export class Publisher {
+  readonly #queue: Pending[] = [];
+  readonly #batch: Pending[] = [];
+  readonly #packs: VotedPack[] = [];
+  /** The packs that were stored again, by their first ids in hex. */
+  readonly #successors = new Map<string, Buffer>();
+  #rounds = Promise.resolve();
+  #running = Promise.resolve();
+  #cancelRound: Cancel | undefined;
+
+  /** A failure to commit ends `scope`. */
+  constructor(
+    private readonly session: Session,
+    private readonly transaction: Transaction,
+    private readonly scope: Scope,
+    private readonly isShaken: () => boolean,
+    private readonly options: PublisherOptions,
+  ) {}
+
+  get waitingCount(): number {
+    return this.#queue.length;
+  }
+
+  /** Of the round that is under way, if there is one. It does not reject. */
+  get roundEnded(): Promise<void> {
+    return this.#running;
+  }
+
+  add(operation: Pending): void {
+    (this.options.onBatch && operation.kind !== 'extendDraft' ? this.#batch : this.#queue).push(
+      operation,
+    );
+  }
+
+  /** Takes a stored pack, which is committed ahead of the operations that need it. */
+  addPack(voted: VotedPack): void {
+    this.#packs.push(voted);
+    if (voted.replaces) this.#successors.set(voted.replaces.toString('hex'), voted.pack.id);
+    // A file whose packs are in doubt must not take the place of one that can be read.
+    this.#cancelRound ??= this.session.clock.after(
+      ROUND_MS,
+      () => void unwatched(this.commit(this.isShaken() ? 'packs' : 'all')),
+    );
+  }
+
+  /** Commits the packs that are stored, and with `all` the operations that need no others. */
+  async commit(what: 'packs' | 'all'): Promise<void> {
+    this.stopRounds();
+    this.#rounds = this.#rounds.then(
+      () => (this.#running = this.#round(what).catch((error: unknown) => this.scope.end(error))),
+    );
+    await this.#rounds;
+    throwIfAborted(this.scope.signal);
+  }
+
+  /** Commits the rest and ends the transaction. All packs must be stored. */
+  async finish(): Promise<void> {
+    const { journal, onBatch } = this.options;
+    await this.commit('all');
+    if (onBatch) onBatch(await this.#send(this.#batch, journal, true));
+    else if (this.transaction.isUsed) await this.#send([], undefined, true);
+  }
+
+  stopRounds(): void {
+    this.#cancelRound?.();
+    this.#cancelRound = undefined;
+  }
+
+  async #round(what: 'packs' | 'all'): Promise<void> {
+    const { session, transaction, scope } = this;
+    throwIfAborted(scope.signal);
+    // Taken together: every pack that these operations need is among these, or committed.
+    const [packs, ready] = [
+      this.#packs.splice(0),
+      this.#queue.splice(0, what === 'all' ? this.#readyCount() : 0),
+    ];
+    const widest = Math.max(1, ...packs.map(({ receipts }) => receipts.length));
+    const mostPacks = Math.min(MAX_COMMITTED_PACKS, Math.floor(MAX_COMMITTED_SHARDS / widest));
+    while (packs.length > 0) {
+      const commit = { transaction: transaction.id, packs: packs.splice(0, mostPacks) };
+      await session.link.change('commitPacks', commit, scope.signal);
+    }
+    while (ready.length > 0) await this.#publish(takeBatch(ready));
+  }
+
+  #readyCount(): number {
+    const firstWaiting = this.#queue.findIndex((operation) =>
+      piecesOf(operation).some((piece) => piece.kind === 'new' && !piece.pack.id),
+    );
+    return firstWaiting < 0 ? this.#queue.length : firstWaiting;
+  }
+
+  async #publish(batch: Pending[]): Promise<void> {
+    const { journal } = this.options;
+    const { refusals, notes } = await this.#send(batch, journal && { id: journal.id }, false);
+    const outcomes = new Map<number, Published>([
+      ...notes.map(({ index, ...note }) => [index, { note }] as const),
+      ...refusals.map(
+        ({ index, code, message }) =>
+          [index, { refusal: new LanStoreError(code, message) }] as const,
+      ),
+    ]);
+    // What is wrong with a draft shows when its file is published.
+    batch.forEach(
+      (operation, index) =>
+        operation.kind === 'extendDraft' ||
+        this.options.onPublished(operation, outcomes.get(index) ?? {}),
+    );
+  }
+
+  async #send(
+    batch: Pending[],
+    journal: Journal | undefined,
+    ends: boolean,
+  ): Promise<ResponseOf<'publish'>> {
+    const transaction = this.transaction.isUsed ? this.transaction.id : undefined;
+    if (transaction) await this.transaction.ticket();
+    const operations = batch.map((operation) => this.#resolve(operation));
+    return this.session.link.change(
+      'publish',
+      { transaction, operations, ends, journal },
+      this.scope.signal,
+    );
+  }
+
+  #latest(pack: Buffer): Buffer {
+    const successor = this.#successors.size > 0 && this.#successors.get(pack.toString('hex'));
+    return successor ? this.#latest(successor) : pack;
+  }
+
+  /** Fills in the packs' ids. */
+  #resolve(operation: Pending): Operation {
+    const fresh = (piece: PendingNew): NewPiece => ({
+      ...piece,
+      pack: this.#latest(present(piece.pack.id)),
+    });
+    const either = (piece: PendingPiece): Piece => (piece.kind === 'new' ? fresh(piece) : piece);
+    if (operation.kind === 'putFile')
+      return {
+        ...operation,
+        pieces: operation.pieces.map(either),
+        index: operation.index.map(fresh),
+      };
+    if (operation.kind === 'extendDraft')
+      return { ...operation, pieces: operation.pieces.map(either) };
+    if (operation.kind !== 'updateFile') return operation;
+    return {
+      ...operation,
+      updates: operation.updates.map((update) =>
+        update.kind === 'truncate' ? update : { ...update, piece: fresh(update.piece) },
+      ),
+    };
+  }
+}
+
+function piecesOf(operation: Pending): PendingPiece[] {
+  if (operation.kind === 'putFile')
+    return operation.index.length > 0
+      ? [...operation.pieces, ...operation.index]
+      : operation.pieces;
+  if (operation.kind === 'extendDraft') return operation.pieces;
+  return operation.kind === 'updateFile'
+    ? operation.updates.flatMap((update) => (update.kind === 'truncate' ? [] : update.piece))
+    : [];
+}
+
+function takeBatch(operations: Pending[]): Pending[] {
+  let bytes = 0;
+  const tooMany = operations.findIndex((operation, count) => {
+    if (count === BATCH_OPERATIONS || bytes >= BATCH_BYTES) return true;
+    const more =
+      operation.kind === 'putSymlink'
+        ? operation.target
+        : operation.kind === 'move'
+          ? operation.to
+          : '';
+    bytes +=
+      OPERATION_BYTES +
+      Buffer.byteLength(operation.path + more) +
+      piecesOf(operation).length * PIECE_BYTES;
+    if (operation.kind === 'describe')
+      bytes += operation.properties.reduce(
+        (sum, { name, value = '' }) => sum + Buffer.byteLength(name + value),
+        0,
+      );
+    return false;
+  });
+  return operations.splice(0, tooMany < 0 ? operations.length : tooMany);
+}

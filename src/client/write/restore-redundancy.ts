@@ -1,0 +1,100 @@
+import { messageOf, hasCode, LanStoreError } from '../../base/errors.js';
+import { listed } from '../../base/text.js';
+import { STRIPE_BYTES } from '../../fec/layout.js';
+import type { Holder } from '../../protocol/calls.js';
+import { type LocatedPack, locatePacks, PackReader } from '../read/pack-reader.js';
+import type { PackWriter } from './pack-writer.js';
+import type { Packer } from './packer.js';
+import type { Publisher } from './publisher.js';
+import type { Session } from '../cluster/session.js';
+import type { Transaction } from './transaction.js';
+
+/** A node that was heard this lately needs no asking. */
+const RECENT_MS = 100;
+/** Each round follows the loss of more nodes. */
+const MOST_ROUNDS = 8;
+
+export interface UploadParts {
+  session: Session;
+  transaction: Transaction;
+  writer: PackWriter;
+  packer: Packer;
+  publisher: Publisher;
+  signal: AbortSignal;
+}
+
+/**
+ * An acknowledged upload survives m further failures, counted from its end. So the packs of nodes that
+ * went away in the meantime are read back and stored again. All packs must be stored when this starts.
+ */
+export async function restoreMargin(upload: UploadParts): Promise<void> {
+  for (let round = 0; round < MOST_ROUNDS; round++) {
+    const absent = await absentHolders(upload);
+    if (absent.length === 0) return;
+    const names = listed(absent.map(({ name }) => name));
+    upload.session.warn(`${names} failed during the upload. What was there is being stored again.`);
+    await storeWithout(absent, upload).catch((error: unknown) => {
+      if (!hasCode(error, 'unavailable', 'corrupt', 'no-space')) throw error;
+      throw new LanStoreError(
+        error.code,
+        `The upload is not safe until ${names} ${absent.length === 1 ? 'is' : 'are'} back. Keep your copy. ${messageOf(error)}`,
+      );
+    });
+  }
+  throw new LanStoreError(
+    'unavailable',
+    'Nodes keep going away. Keep your copy, and store it again.',
+  );
+}
+
+async function absentHolders({ session, writer, signal }: UploadParts): Promise<Holder[]> {
+  const isThere = async (holder: Holder, tries: number): Promise<boolean> => {
+    if (writer.broken.has(holder.id)) return false;
+    const heardAtMs = session.endpoint.connectionTo(holder.contact.key)?.channel.heardAtMs;
+    if (session.clock.nowMs() - (heardAtMs ?? -Infinity) < RECENT_MS) return true;
+    try {
+      await session.link.askHolder(holder, 'ping', {}, { signal });
+      return true;
+    } catch (error) {
+      if (!hasCode(error, 'unreachable')) throw error;
+      // A node that has restarted answers only on a new channel.
+      return heardAtMs !== undefined && tries > 1 && isThere(holder, tries - 1);
+    }
+  };
+  const holders = [...writer.holders.values()];
+  const answers = await Promise.all(holders.map((holder) => isThere(holder, 2)));
+  return holders.filter((_, at) => !answers[at]);
+}
+
+async function storeWithout(absent: Holder[], upload: UploadParts): Promise<void> {
+  const { session, writer, packer, publisher, signal } = upload;
+  const reader = new PackReader(session);
+  for (const { id } of absent) {
+    writer.holders.delete(id);
+    writer.broken.delete(id);
+    reader.giveUpOn(id);
+  }
+  await publisher.commit('packs');
+  for await (const located of packsOn(absent, upload)) {
+    const { id, bytes } = located.pack;
+    await packer.makeRoom(bytes);
+    const { pack, box } = packer.reserve(bytes, 0);
+    pack.replaces = id;
+    await reader.readCarefully(located, [0, Math.ceil(bytes / STRIPE_BYTES)], box, signal);
+    await packer.flush();
+  }
+  await packer.settled();
+}
+
+async function* packsOn(
+  holders: Holder[],
+  { session, transaction, signal }: UploadParts,
+): AsyncGenerator<LocatedPack> {
+  const nodes = holders.map(({ id }) => id);
+  const request = { upload: transaction.upload, nodes, first: 0, end: transaction.packCount };
+  while (request.first < request.end) {
+    const answer = await session.link.askLeader('findOwnPacks', request, signal);
+    yield* locatePacks(answer).values();
+    request.first = answer.next;
+  }
+}

@@ -1,0 +1,346 @@
+import { throwIfAborted } from '../../base/abort.js';
+import { hasCode, present } from '../../base/errors.js';
+import { draftIdFor } from '../../base/ids.js';
+import { MIB } from '../../base/limits.js';
+import { plural } from '../../base/units.js';
+import type { Finding } from '../../protocol/calls.js';
+import type { Journal, PutFile } from '../../protocol/operations.js';
+import { createProver } from '../../security/possession.js';
+import type { Blocks, Change, FileFacts, FileSource, Sink } from '../files/backend.js';
+import { ChunkIndex, LEAST_INDEXED_BYTES, readIndex } from './chunk-index.js';
+import { sealFile } from './file-sealer.js';
+import { Hold } from '../read/version-lease.js';
+import type { Pending, Published } from './publisher.js';
+import { QuotaEstimate } from './quota-estimate.js';
+import type { Remote } from '../remote.js';
+import { Tally } from '../files/transfer.js';
+import { Upload } from './upload.js';
+
+export const BLOCK_BYTES = 2 * MIB;
+/** Files are asked about together until they are this many or this large. */
+const [SURVEY_FILES, SURVEY_BYTES, SURVEY_PATH_BYTES] = [1000, 8 * MIB, MIB];
+const LEAST_RESUMABLE_BYTES = 16 * MIB;
+/** More than can wait to be published. Of the earlier ones, a survey knows. */
+const LEAST_REMEMBERED = 20_000;
+
+/** A file after its first reading. */
+interface Hashed {
+  source: FileSource;
+  facts: FileFacts;
+  size: number;
+  proof: Buffer;
+  /** The proof so far after each block, so that the second reading is known to be the same before any of it is kept. */
+  marks: Buffer[];
+  /** Of a file of one block, which is read only once. */
+  content: Buffer | undefined;
+}
+
+type Piped = Pick<PutFile, 'path' | 'size' | 'proof' | 'mtimeMs' | 'executable'>;
+
+export interface SaveOptions {
+  signal: AbortSignal | undefined;
+  journal?: Journal | undefined;
+  /** Share nothing that is stored. */
+  isPlain?: boolean | undefined;
+  /** Told before the tally is. */
+  onOutcome?: ((operation: Pending, published: Published) => void) | undefined;
+}
+
+/** Stores files. Those that lose what they were to share, by a collection or with a node, get another try and then are sent whole. */
+export async function saveAll(
+  remote: Remote,
+  tally: Tally,
+  options: SaveOptions,
+  fill: (sink: Sink) => Promise<void>,
+): Promise<void> {
+  let again = await saveOnce(remote, tally, options, fill);
+  for (const isPlain of [false, true]) {
+    const sources = again;
+    if (sources.length === 0) break;
+    again = await saveOnce(remote, tally, { ...options, isPlain }, async (sink) => {
+      for (const source of sources) await sink.addFile(source);
+    });
+  }
+}
+
+async function saveOnce(
+  remote: Remote,
+  tally: Tally,
+  options: SaveOptions,
+  fill: (sink: Sink) => Promise<void>,
+): Promise<FileSource[]> {
+  const again: FileSource[] = [];
+  const onPublished = (operation: Pending, published: Published): void => {
+    const mayRetry =
+      !options.isPlain &&
+      options.journal?.batch === undefined &&
+      hasCode(published.refusal, 'outdated');
+    if (mayRetry && operation.origin?.source) again.push(operation.origin.source);
+    else {
+      options.onOutcome?.(operation, published);
+      tally.countPublished(operation, published);
+    }
+  };
+  let saver: Saver | undefined;
+  try {
+    await Upload.run(
+      remote.session,
+      { ...options, onPublished, onStored: (bytes) => tally.advance(bytes) },
+      async (upload) => {
+        saver = new Saver(remote, upload, tally, options.isPlain ?? false, onPublished);
+        await fill(saver);
+        await saver.finish();
+      },
+    );
+  } finally {
+    saver?.hold.release();
+  }
+  for (const file of saver?.piped ?? []) await storeAgainIfExposed(remote, file, options.signal);
+  return again;
+}
+
+/** What has come from a pipe can be read again only from the cluster. */
+function storeAgainIfExposed(
+  remote: Remote,
+  file: Piped,
+  signal: AbortSignal | undefined,
+): Promise<void> {
+  return remote.session.within(signal, async (within) => {
+    const [finding] = (await remote.session.link.askLeader('survey', { files: [file] }, within))
+      .findings;
+    if (finding?.has !== 'exposed') return;
+    const wanted = { version: present(finding.base).version, start: 0, end: file.size };
+    async function* blocks(): AsyncGenerator<Buffer> {
+      for await (const piece of remote.read([wanted], { signal: within })) {
+        if ('error' in piece) throw piece.error;
+        yield* piece.data;
+      }
+    }
+    const tally = new Tally(file.path, {});
+    await saveOnce(remote, tally, { signal: within, isPlain: true }, (sink) =>
+      sink.addStream(file.path, blocks(), { mtimeMs: file.mtimeMs, executable: file.executable }),
+    );
+    tally.finish();
+  });
+}
+
+/** Sends of each file only what the cluster lacks. */
+export class Saver implements Sink {
+  /** The streams that share chunks with an earlier version, and what keeps those from collection meanwhile. */
+  readonly piped: Piped[] = [];
+  readonly hold: Hold;
+  /** For reading files. A stream needs none. */
+  #space: Buffer | undefined;
+  /** For the queue's contents, once it has been full. Copies of their own would outlive many collections. */
+  #queueSpace: Buffer | undefined;
+  /** The proofs of what this upload has sent lately. */
+  #sent = { newer: new Set<string>(), older: new Set<string>() };
+  #queue = { files: [] as Hashed[], bytes: 0, pathBytes: 0 };
+  #exposedCount = 0;
+  readonly #quota = new QuotaEstimate();
+
+  constructor(
+    private readonly remote: Remote,
+    private readonly upload: Upload,
+    private readonly tally: Pick<Tally, 'advance' | 'countUnchanged'>,
+    private readonly isPlain: boolean,
+    /** Without it, only the commit refuses files that exceed the quota. */
+    private readonly onRefused?: (operation: Pending, published: Published) => void,
+  ) {
+    this.hold = new Hold(remote.session, upload.signal);
+  }
+
+  get signal(): AbortSignal {
+    return this.upload.signal;
+  }
+
+  add(change: Change): Promise<void> {
+    return this.upload.add(change);
+  }
+
+  async addFile(source: FileSource): Promise<void> {
+    const queue = this.#queue;
+    await this.#reading(source, async (blocks, facts) => {
+      const [prover, marks] = [createProver(), [] as Buffer[]];
+      let [size, content]: [number, Buffer | undefined] = [0, Buffer.alloc(0)];
+      for await (const block of blocks) {
+        throwIfAborted(this.signal);
+        prover.update(Buffer.from(block.buffer, block.byteOffset, block.length));
+        content = size === 0 && block.length < BLOCK_BYTES ? this.#keep(block) : undefined;
+        size += block.length;
+        marks.push(prover.digestBuffer());
+      }
+      queue.files.push({
+        source,
+        facts,
+        size,
+        proof: marks.at(-1) ?? prover.digestBuffer(),
+        marks,
+        content,
+      });
+      queue.bytes += size;
+      queue.pathBytes += 3 * source.path.length;
+    });
+    if (
+      queue.files.length >= SURVEY_FILES ||
+      queue.bytes >= SURVEY_BYTES ||
+      queue.pathBytes >= SURVEY_PATH_BYTES
+    ) {
+      await this.#flush();
+      this.#queueSpace ??= Buffer.allocUnsafeSlow(SURVEY_BYTES + BLOCK_BYTES);
+    }
+  }
+
+  /** It cannot be read again, so it cannot resume. If the cluster has it already, what was sent is collected. */
+  async addStream(path: string, blocks: Blocks, facts: FileFacts): Promise<void> {
+    const [finding] = await this.#survey([{ path, size: 0, ...facts }]);
+    if (finding?.base?.indexBytes)
+      await this.hold.find([{ version: finding.base.version, start: 0, end: 1 }]);
+    const plan = {
+      path,
+      facts,
+      draft: this.remote.session.random.bytes(16),
+      base: await this.#baseOf(finding),
+      onSkipped: this.#skip,
+    };
+    const operation = await sealFile(this.upload, blocks, plan);
+    if (plan.base && operation.kind === 'putFile') this.piped.push(operation);
+    await this.upload.add(operation);
+  }
+
+  async finish(): Promise<void> {
+    await this.#flush();
+    if (this.#exposedCount > 0)
+      this.remote.session.warn(
+        `${plural(this.#exposedCount, 'file')} had been stored already, on nodes of which some are missing now. See "lanstore status".`,
+      );
+  }
+
+  readonly #skip = (bytes: number): void => this.tally.advance(bytes);
+
+  /** A copy that lasts until the queue has been flushed. */
+  #keep(block: Uint8Array): Buffer {
+    const { bytes: at } = this.#queue;
+    const copy =
+      this.#queueSpace?.subarray(at, at + block.length) ?? Buffer.allocUnsafe(block.length);
+    copy.set(block);
+    return copy;
+  }
+
+  #remember(proof: string): void {
+    const { newer } = this.#sent;
+    if (newer.add(proof).size >= LEAST_REMEMBERED) this.#sent = { newer: new Set(), older: newer };
+  }
+
+  async #flush(): Promise<void> {
+    const { files } = this.#queue;
+    this.#queue = { files: [], bytes: 0, pathBytes: 0 };
+    const findings = await this.#survey(
+      files.map(({ source: { path }, size, proof, facts }) => ({ path, size, proof, ...facts })),
+    );
+    for (const [at, file] of files.entries())
+      await this.#store(file, findings[at] ?? { has: 'nothing' });
+  }
+
+  async #survey(
+    files: { path: string; size: number; proof?: Buffer; mtimeMs: number; executable: boolean }[],
+  ): Promise<Finding[]> {
+    if (this.isPlain || files.length === 0) return [];
+    const { link } = this.remote.session;
+    const { findings, quota } = await link.askLeader('survey', { files }, this.signal);
+    if (this.onRefused) this.#quota.noteSurvey(quota);
+    return findings;
+  }
+
+  async #store(file: Hashed, finding: Finding): Promise<void> {
+    const { source, facts, size, proof } = file;
+    const { path, guard } = source;
+    const origin = { source, size };
+    const link = async (to: { source?: Buffer | undefined; proof?: Buffer }): Promise<void> => {
+      this.#skip(size);
+      await this.upload.add({ kind: 'linkFile', path, guard, ...facts, ...to, origin });
+    };
+    const name = proof.toString('latin1');
+    if (finding.has === 'same' || finding.has === 'exposed') {
+      this.#exposedCount += Number(finding.has === 'exposed');
+      // The guard may lead to another file than the path does.
+      if (guard) await link({ source: finding.base?.version });
+      else this.tally.countUnchanged(size);
+      return;
+    }
+    // An edit follows its file, which may have been moved, so what it replaces is then unknown.
+    const replacedBytes = finding.replacedBytes ?? 0;
+    const refusal = this.#quota.admit(size, guard?.entry && !replacedBytes ? size : replacedBytes);
+    if (refusal) {
+      this.#skip(size);
+      return this.onRefused?.({ kind: 'linkFile', path, guard, ...facts, origin }, { refusal });
+    }
+    if (finding.has === 'own' || this.#sent.newer.has(name) || this.#sent.older.has(name))
+      return link({ proof });
+    if (finding.foreign && (await this.#isGenuine(finding.foreign, file)))
+      return link({ source: finding.foreign.version, proof });
+
+    const isResumable = !this.isPlain && size >= LEAST_RESUMABLE_BYTES;
+    const plan = {
+      path,
+      guard,
+      facts,
+      proof,
+      draft: isResumable ? draftIdFor(proof) : this.remote.session.random.bytes(16),
+      draftBytes: isResumable ? (finding.draftBytes ?? 0) : undefined,
+      base: size >= LEAST_INDEXED_BYTES ? await this.#baseOf(finding) : undefined,
+      onSkipped: this.#skip,
+    };
+    const send = async (blocks: Blocks): Promise<void> => {
+      await this.upload.add({ ...(await sealFile(this.upload, blocks, plan)), origin });
+      if (size > 0 && !this.isPlain) this.#remember(name);
+    };
+    await (file.content
+      ? send([file.content])
+      : this.#reading(source, (blocks) => send(unchanged(blocks, file))));
+  }
+
+  async #reading(source: FileSource, use: Parameters<FileSource['read']>[1]): Promise<void> {
+    try {
+      await source.read((this.#space ??= Buffer.allocUnsafe(BLOCK_BYTES)), use);
+    } catch (error) {
+      throwIfAborted(this.signal);
+      source.leaveOut(error);
+    }
+  }
+
+  async #baseOf(
+    finding: Finding | undefined,
+  ): Promise<{ version: Buffer; index: ChunkIndex } | undefined> {
+    const index = finding?.base && (await readIndex(this.remote, finding.base, this.signal));
+    return finding?.base && index && { version: finding.base.version, index };
+  }
+
+  /** Another user may have stored other bytes under this proof, or under another checksum. */
+  async #isGenuine(
+    claim: NonNullable<Finding['foreign']>,
+    { size, proof }: Hashed,
+  ): Promise<boolean> {
+    const prover = createProver();
+    for await (const piece of this.remote.read([{ ...claim, proof, start: 0, end: size }], {
+      signal: this.signal,
+      borrows: true,
+    })) {
+      if ('error' in piece) return false;
+      for (const part of piece.data) prover.update(part);
+    }
+    return prover.digestBuffer().equals(proof);
+  }
+}
+
+async function* unchanged(blocks: Blocks, { marks }: Hashed): AsyncGenerator<Uint8Array> {
+  const changed = new Error('it changed while it was being read');
+  const prover = createProver();
+  let count = 0;
+  for await (const block of blocks) {
+    prover.update(Buffer.from(block.buffer, block.byteOffset, block.length));
+    if (!marks[count++]?.equals(prover.digestBuffer())) throw changed;
+    yield block;
+  }
+  if (count < marks.length) throw changed;
+}
