@@ -7,7 +7,7 @@ import { LanStoreError, messageOf } from '../base/errors.js';
 import { decodeText } from '../base/text.js';
 import { tidy, type Warn } from '../base/typed.js';
 import { localFailure } from '../client/files/local/failures.js';
-import { parseClassHours } from '../node/bandwidth.js';
+import { parseClassHours } from '../node/host/bandwidth.js';
 import { checkPeer } from './arguments.js';
 import { printWarning } from './output.js';
 import { type ServeFlags, VALUE_PARSERS } from './serve-flags.js';

@@ -191,7 +191,8 @@ async function enrolBy(
 ): Promise<Login> {
   const options = { ...networkOptions(flags), signal: interruption.signal };
   if (invite !== undefined) return login(await readToken(invite), options);
-  if (data !== undefined) return (await import('../node/rescue.js')).rescueAdmin(data, options);
+  if (data !== undefined)
+    return (await import('../node/lifecycle/rescue.js')).rescueAdmin(data, options);
   const { loginWithKerberos } = await import('../client/cluster/kerberos-login.js');
   return loginWithKerberos({ ...options, service: kerberos === true ? undefined : kerberos });
 }

@@ -5,7 +5,7 @@ import { plural } from '../base/units.js';
 import { checkSetting } from '../catalog/settings.js';
 import { defaultHome } from '../client/cluster/profile.js';
 import { checkInterfaceExists } from '../mcast/interfaces.js';
-import { checkBandwidthLimits, parseClassHours } from '../node/bandwidth.js';
+import { checkBandwidthLimits, parseClassHours } from '../node/host/bandwidth.js';
 import { parseInvite } from '../security/invite.js';
 import { clusterIdOf } from '../security/keys.js';
 import type { Schedule } from '../security/schedule.js';
@@ -168,7 +168,7 @@ async function recover(
   flags: NetworkFlags & Reporting & { data: string; force?: boolean; undo?: boolean },
 ): Promise<void> {
   const [node, { createLogger }] = await Promise.all([
-    import('../node/recover.js'),
+    import('../node/lifecycle/recover.js'),
     import('./log.js'),
   ]);
   const { data, force = false, undo = false } = flags;
@@ -212,7 +212,7 @@ async function recover(
 async function init(
   flags: NetworkFlags & Reporting & { data: string; code: string },
 ): Promise<void> {
-  const { foundCluster } = await import('../node/found.js');
+  const { foundCluster } = await import('../node/lifecycle/create-cluster.js');
   const [home, network] = [defaultHome(), networkOptions(flags)];
   checkInterfaceExists(network);
   const { clusterId, earlierProfile } = await foundCluster({
@@ -247,9 +247,9 @@ async function serve(
     command.error("error: required option '--data <dir>' not specified");
   checkBandwidthLimits(flags);
   const [node, { DataFolder }, { Notifier }, { createLogger }] = await Promise.all([
-    import('../node/serve.js'),
-    import('../node/data-folder.js'),
-    import('../node/notifier.js'),
+    import('../node/lifecycle/serve.js'),
+    import('../node/lifecycle/data-folder.js'),
+    import('../node/host/systemd-notifier.js'),
     import('./log.js'),
   ]);
   // Under nohup, the end of the terminal is not the end of the node.

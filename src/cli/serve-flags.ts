@@ -4,8 +4,8 @@ import { type ListenAddress, parseListenAddress } from '../base/listen-address.j
 import { checkLabel } from '../base/text.js';
 import { tidy } from '../base/typed.js';
 import { parseCapacity, parseSize } from '../base/units.js';
-import { type BandwidthLimits, parseRate } from '../node/bandwidth.js';
-import { parseBusyShare } from '../node/owner-load.js';
+import { type BandwidthLimits, parseRate } from '../node/host/bandwidth.js';
+import { parseBusyShare } from '../node/host/owner-load.js';
 import { type NetworkFlags, wholeNumber } from './arguments.js';
 
 export const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const;

@@ -4,7 +4,7 @@ import type { Logger } from '../base/logger.js';
 import { type Doorstep, doorstepAt } from '../client/connect.js';
 import { startGateway } from '../gateway/gateway.js';
 import type { Listener, Tls } from '../gateway/listener.js';
-import { DataFolder } from '../node/data-folder.js';
+import { DataFolder } from '../node/lifecycle/data-folder.js';
 import { makeFolderDurably } from '../persist/durable-file.js';
 import { clusterIdOf } from '../security/keys.js';
 import { networkOptions } from './arguments.js';

@@ -16,15 +16,15 @@ import type { Caller } from '../protocol/invoke.js';
 import type { Vitals } from '../protocol/status.js';
 import type { Identity } from '../security/keys.js';
 import { Trust } from '../security/trust.js';
-import type { Authority } from './authority.js';
-import type { ClusterTime } from './cluster-time.js';
-import type { Consensus } from './consensus.js';
-import type { DiskHealth } from './disk-health.js';
-import type { Links } from './links.js';
-import type { Notes } from './notes.js';
-import type { Presence } from './presence.js';
-import { Refusals } from './refusals.js';
-import type { Release } from './release.js';
+import type { Authority } from './membership/authority.js';
+import type { ClusterTime } from './membership/cluster-time.js';
+import type { Consensus } from './log/consensus.js';
+import type { DiskHealth } from './storage/disk-health.js';
+import type { Links } from './membership/links.js';
+import type { Notes } from './local-state.js';
+import type { Presence } from './membership/presence.js';
+import { Refusals } from './calls/refusals.js';
+import type { Release } from './log/release.js';
 
 /** What is amiss with a member's log and catalog. Each is left out unless it is true. */
 export type MetadataState = Pick<

@@ -3,8 +3,8 @@ import { type Cancel, every } from '../base/clock.js';
 import { SECOND_MS } from '../base/units.js';
 import { assembleBase, type BaseParts } from './assemble.js';
 import type { NodeBase } from './context.js';
-import { RemoteDepot } from './remote-depot.js';
-import { serviceOf } from './service.js';
+import { RemoteDepot } from './storage/remote-storage-service.js';
+import { serviceOf } from './calls/service.js';
 
 /** A node that holds ciphertext and nothing else: no catalog, no log and no vote. */
 export class StorageNode {

@@ -4,7 +4,7 @@ import { parseDays, parseUntil } from '../../src/base/dates.js';
 import { checkSetting } from '../../src/base/setting-values.js';
 import type { Warn } from '../../src/base/typed.js';
 import { DAY_MS, parseDuration, parseQuota, parseSize } from '../../src/base/units.js';
-import { parseClassHours, parseRate } from '../../src/node/bandwidth.js';
+import { parseClassHours, parseRate } from '../../src/node/host/bandwidth.js';
 import { formatSchedule } from '../../src/security/schedule.js';
 
 /** Every spelling is understood in silence, taken with a warning, or refused. */

@@ -21,8 +21,8 @@ import {
   encodeBeacon,
   encodeParts,
 } from '../../src/mcast/stream-datagram.js';
-import { Consensus } from '../../src/node/consensus.js';
-import { envelopeCodec as consensusEnvelope } from '../../src/node/envelope.js';
+import { Consensus } from '../../src/node/log/consensus.js';
+import { envelopeCodec as consensusEnvelope } from '../../src/node/log/envelope.js';
 import { decodeShardHeader, encodeShardHeader } from '../../src/persist/shard-file.js';
 import { calls } from '../../src/protocol/calls.js';
 import { proposalCodec } from '../../src/protocol/proposal.js';

@@ -11,10 +11,10 @@ import {
   RepairPolicy,
   TIDE_MS,
   type Target,
-} from '../../src/node/healing/policy.js';
-import { averaged } from '../../src/node/notes.js';
-import { place } from '../../src/node/placement.js';
-import { nextSeatChange, wantedVoters } from '../../src/node/seat-policy.js';
+} from '../../src/node/repair/policy.js';
+import { averaged } from '../../src/node/local-state.js';
+import { place } from '../../src/node/repair/placement.js';
+import { nextSeatChange, wantedVoters } from '../../src/node/membership/voter-policy.js';
 import { SeededRandom } from './random.js';
 
 const PCS = 200;

@@ -19,7 +19,7 @@ const UNREADABLE = /Cannot read \/|came back changed/;
 export const PLANTED_BUGS: PlantedBug[] = [
   {
     name: 'the log answers before its sync',
-    file: 'src/node/consensus.ts',
+    file: 'src/node/log/consensus.ts',
     good: 'this.#syncing = log.sync().then(',
     bad: 'clock.after(300, () => void log.sync()); this.#syncing = Promise.resolve().then(',
     caughtBy: /was acknowledged with too few copies|was decided twice/,
@@ -33,21 +33,21 @@ export const PLANTED_BUGS: PlantedBug[] = [
   },
   {
     name: 'a receipt is signed before the shard is on disk',
-    file: 'src/node/shard-keeper.ts',
+    file: 'src/node/storage/shard-keeper.ts',
     good: 'await shards.write(description, body, round !== undefined)',
     bad: 'void shards.write(description, body, round !== undefined).catch(() => 0); await Promise.resolve()',
     caughtBy: /was acknowledged without its margin/,
   },
   {
     name: 'a repeated request is applied again',
-    file: 'src/node/ordering.ts',
+    file: 'src/node/log/ordering.ts',
     good: 'const request = origin',
     bad: 'const request = origin && false',
     caughtBy: /folder-\d+ exists|one write made two versions/,
   },
   {
     name: 'a leader answers reads without asking a majority',
-    file: 'src/node/lookup-calls.ts',
+    file: 'src/node/calls/lookup-calls.ts',
     good: 'async stat({ stale, ...target }, peer) {',
     bad: 'async stat({ stale, ...target }, peer) { stale ||= context.consensus.isLeading;',
     caughtBy: /is not linearizable/,
@@ -55,7 +55,7 @@ export const PLANTED_BUGS: PlantedBug[] = [
   },
   {
     name: 'the shards of an unfinished upload are collected',
-    file: 'src/node/healing/ledger.ts',
+    file: 'src/node/storage/ledger.ts',
     good: 'catalog.transactions.endedAtMs(transactionOf(pack)) === undefined',
     bad: 'false',
     caughtBy: /was acknowledged without its margin|has not healed: ."health":"unavailable"/,
@@ -76,7 +76,7 @@ export const PLANTED_BUGS: PlantedBug[] = [
   },
   {
     name: 'repair does not check its sources',
-    file: 'src/node/healing/mender.ts',
+    file: 'src/node/repair/shard-rebuilder.ts',
     good: 'bytes && (node === id || layout.isIntact(bytes, root))',
     bad: 'bytes',
     caughtBy: UNREADABLE,
@@ -130,7 +130,7 @@ export const PLANTED_BUGS: PlantedBug[] = [
   },
   {
     name: "the verdict's margin is that of the code, whatever is off",
-    file: 'src/node/status.ts',
+    file: 'src/node/monitoring/status.ts',
     good: '(census.margin ?? Math.min(policy.m, takers.length - 1)) - uncounted',
     bad: 'policy.m',
     caughtBy: /Files cannot be read within the margin/,
@@ -138,7 +138,7 @@ export const PLANTED_BUGS: PlantedBug[] = [
   },
   {
     name: 'the verdict counts only voters for writes',
-    file: 'src/node/verdict.ts',
+    file: 'src/node/monitoring/verdict.ts',
     good: 'const need = tightestNeed(facts);',
     bad: "const need = tightestNeed({ writeNeeds: facts.writeNeeds?.filter(({ kind }) => kind === 'votes') });",
     caughtBy: /Writes stop sooner than it says/,
@@ -154,7 +154,7 @@ export const PLANTED_BUGS: PlantedBug[] = [
   },
   {
     name: 'the verdict names machines for the quorum alone',
-    file: 'src/node/needed.ts',
+    file: 'src/node/monitoring/needed-nodes.ts',
     good: 'forWrites ?? remedyFor(lineup, votes)',
     bad: 'remedyFor(lineup, votes)',
     caughtBy: /does not bring (writes|names) back/,
@@ -162,7 +162,7 @@ export const PLANTED_BUGS: PlantedBug[] = [
   },
   {
     name: 'the verdict names too few machines for the files',
-    file: 'src/node/needed.ts',
+    file: 'src/node/monitoring/needed-nodes.ts',
     good: 'count: forFiles.count,',
     bad: 'count: 1,',
     caughtBy: /does not bring files back/,
@@ -170,7 +170,7 @@ export const PLANTED_BUGS: PlantedBug[] = [
   },
   {
     name: 'the verdict overlooks a drain that is stuck',
-    file: 'src/node/healing/census.ts',
+    file: 'src/node/repair/health-scan.ts',
     good: 'const isStranded = !remedy &&',
     bad: 'const isStranded = false &&',
     caughtBy: /nothing is left to do, but .* cannot be drained/,
@@ -178,7 +178,7 @@ export const PLANTED_BUGS: PlantedBug[] = [
   },
   {
     name: 'the verdict overlooks lost old versions',
-    file: 'src/node/healing/census.ts',
+    file: 'src/node/repair/health-scan.ts',
     good: 'census.lostOldPacks++;',
     bad: '',
     caughtBy: /nothing is left to do, but an old version is lost/,

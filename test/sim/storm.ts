@@ -2,7 +2,7 @@
 import assert from 'node:assert';
 import { createHash } from 'node:crypto';
 import { hasCode, present } from '../../src/base/errors.js';
-import { wantedVoters } from '../../src/node/seat-policy.js';
+import { wantedVoters } from '../../src/node/membership/voter-policy.js';
 import {
   assertCatalogsAgree,
   freshestCatalog,

@@ -7,9 +7,9 @@ import { FIRST_SLICE, type SliceStart } from '../../catalog/digest.js';
 import type { NodeRecord } from '../../catalog/types.js';
 import { DamagedLog } from '../../group/index.js';
 import type { Handlers } from '../../protocol/invoke.js';
-import type { DurableLog } from '../consensus.js';
+import type { DurableLog } from '../log/consensus.js';
 import { type Context, reportTrouble } from '../context.js';
-import type { CatalogDisk } from '../snapshots.js';
+import type { CatalogDisk } from '../log/snapshots.js';
 import { countVotes, type Vote } from './digest-vote.js';
 
 const FIRST_PASS_MS = MINUTE_MS;

@@ -3,11 +3,11 @@ import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { networkInterfaces } from 'node:os';
 import type { Logger } from '../../base/logger.js';
 import { dropChecksums, whyPagesAreUnchecked } from '../../persist/page-checksums.js';
-import { CatalogFiles } from '../catalog-files.js';
-import type { DurableLog } from '../consensus.js';
-import type { DataFolder } from '../data-folder.js';
-import type { Notes } from '../notes.js';
-import { replay } from '../replay.js';
+import { CatalogFiles } from '../log/catalog-files.js';
+import type { DurableLog } from '../log/consensus.js';
+import type { DataFolder } from '../lifecycle/data-folder.js';
+import type { Notes } from '../local-state.js';
+import { replay } from '../log/replay.js';
 import { alignLog, dropDiverged, markAsForgetful } from './opening.js';
 
 const CARDS = '/sys/class/net';

@@ -8,10 +8,10 @@ import type { ClusterEvent } from '../../catalog/event-types.js';
 import { levelOf } from '../../catalog/levels.js';
 import type { Command } from '../../catalog/types.js';
 import type { Handlers } from '../../protocol/invoke.js';
-import { notLeader } from '../consensus.js';
+import { notLeader } from '../log/consensus.js';
 import { type Context, reportTrouble } from '../context.js';
-import { submit } from '../ordering.js';
-import type { CatalogDisk } from '../snapshots.js';
+import { submit } from '../log/ordering.js';
+import type { CatalogDisk } from '../log/snapshots.js';
 import { adoptionsOf } from './forked-entries.js';
 
 const RETRY_MS = 5 * SECOND_MS;

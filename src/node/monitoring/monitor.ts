@@ -1,8 +1,8 @@
 import type { Handlers } from '../../protocol/invoke.js';
 import type { Context } from '../context.js';
-import type { Foreman } from '../healing/foreman.js';
-import { readyToRead } from '../ordering.js';
-import { Chronicler } from './chronicler.js';
+import type { Foreman } from '../repair/repair-scheduler.js';
+import { readyToRead } from '../log/ordering.js';
+import { Chronicler } from './event-recorder.js';
 import { Sampler } from './sampler.js';
 import { type SampleBook, Series } from './series.js';
 

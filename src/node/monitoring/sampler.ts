@@ -1,7 +1,7 @@
 import { hasCode } from '../../base/errors.js';
 import { type Point, SPANS } from '../../protocol/monitoring.js';
 import { type Context, reportTrouble, spaceOf } from '../context.js';
-import type { Foreman } from '../healing/foreman.js';
+import type { Foreman } from '../repair/repair-scheduler.js';
 import { rounded, type Series, stepOf } from './series.js';
 import { Throughput } from './throughput.js';
 

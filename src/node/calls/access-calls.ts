@@ -1,0 +1,366 @@
+import { LanStoreError, present } from '../../base/errors.js';
+import { nameKey, pathOf, shortenedPath, splitPath } from '../../base/paths.js';
+import { checkQuota } from '../../base/quota.js';
+import { checkLabel, listed } from '../../base/text.js';
+import { toLocalMs } from '../../base/time-zone.js';
+import { checkNoNamesake, replacementWarning } from '../../catalog/access-edit.js';
+import type { AccessChange } from '../../catalog/access-types.js';
+import { Gate } from '../../catalog/gate.js';
+import type { Actor, User } from '../../catalog/people.js';
+import type { TokenRow } from '../../catalog/tokens.js';
+import type { Peer } from '../../mcast/channel.js';
+import {
+  type Acl,
+  type GrantInfo,
+  MAX_SHOWN_GRANTS,
+  PAGE_RECORDS,
+  type UserInfo,
+} from '../../protocol/access-calls.js';
+import type { ResponseOf } from '../../protocol/calls.js';
+import type { Handlers } from '../../protocol/invoke.js';
+import {
+  checkAdmin,
+  checkGrantee,
+  checkName,
+  type Grant,
+  granteesOf,
+  hasEnded,
+  isAdmin,
+  type Moment,
+  pathOfPlace,
+} from '../../security/access.js';
+import { formatSchedule, holdsAt } from '../../security/schedule.js';
+import { tokenDigest } from '../../security/token.js';
+import { actorOf, momentIfNeeded, momentNow, readerFor, tokenRefusal } from './caller-check.js';
+import { contactOf, type Context } from '../context.js';
+import { readyToRead, submit } from '../log/ordering.js';
+
+/** Few enough that even the deepest stay within what one call may look at. */
+const PAGE_PATHS = 90;
+
+type Names =
+  | 'changeAccess'
+  | 'describeUser'
+  | 'listUsers'
+  | 'listGrants'
+  | 'listDevices'
+  | 'listInvites'
+  | 'listTokens'
+  | 'checkToken'
+  | 'admitToken'
+  | 'explainAccess'
+  | 'readAudit'
+  | 'checkWrite';
+
+/** Users, their rights, and the audit. */
+export function accessCalls(context: Context): Handlers<Names> {
+  const { catalog, time } = context;
+  const { people } = catalog;
+  const nameOf = (user: number): string => people.user(user).name;
+
+  /** Undefined stands for everyone. */
+  async function whose(peer: Peer, stale: boolean): Promise<number | undefined> {
+    const { actor } = await readerFor(context, peer, stale);
+    return isAdmin(actor) ? undefined : actor.id;
+  }
+
+  function userInfo({ id, name, roles, isDisabled, quotaBytes, principal }: User): UserInfo {
+    return {
+      name,
+      roles,
+      disabled: isDisabled,
+      usedBytes: people.usedBytes(id),
+      quotaBytes,
+      principal,
+    };
+  }
+
+  /** Whoever has lost the right to read what a link shares is not told where that is now, but an admin is. */
+  function tokenInfo(
+    { id, user, name, maker, isReadOnly, expiresMs, entry, use }: TokenRow,
+    isForAdmin = false,
+  ): ResponseOf<'checkToken'>['token'] {
+    const gate = new Gate(catalog, people.user(user), momentIfNeeded(context));
+    const number = entry ? catalog.tree.numberOf(entry) : undefined;
+    const isThere = number !== undefined && !gate.isRemoved(number);
+    const lacksRight = isThere && !gate.verdict(number, 'read').isAllowed;
+    const showsPath = isThere && (isForAdmin || !lacksRight);
+    return {
+      id,
+      user: nameOf(user),
+      name,
+      readOnly: isReadOnly === 1,
+      expiresMs,
+      suspended: lacksRight || !people.activeUserOf(maker),
+      share: entry
+        ? {
+            path: showsPath ? shortenedPath(pathOfPlace(gate.placeOf(number))) : '',
+            once: use !== 'any',
+          }
+        : undefined,
+    };
+  }
+
+  return {
+    async changeAccess({ request, change: asked, isUntilUtc }, peer) {
+      const change = withCheckedNames(asked);
+      if ('grant' in change && isUntilUtc)
+        change.grant.untilMs &&= Math.min(
+          2 ** 48,
+          toLocalMs(catalog.settings.get('timezone'), change.grant.untilMs),
+        );
+      const early =
+        catalog.agreement.level < 2 ? checkAtFirstLevel(context, change, peer) : undefined;
+      const promotion = promotionWarning(context, change);
+      const outcome = await submit(context, { kind: 'changeAccess', change }, 'setting', {
+        peer,
+        request,
+      });
+      const guides = change.kind === 'invite' ? context.presence.upMembers() : [];
+      const warnings = [warningOn(context, change), promotion, early, outcome.warning].filter(
+        Boolean,
+      );
+      return {
+        id: outcome.id,
+        warning: warnings.join(' ') || undefined,
+        authority: context.trust.authority,
+        contacts: guides.map(({ key }) => contactOf(context, key)),
+      };
+    },
+
+    async describeUser({ stale, name }, peer) {
+      const { actor } = await readerFor(context, peer, stale);
+      if (name !== undefined && people.find(name)?.id !== actor.id) checkAdmin(actor);
+      return {
+        user: userInfo(name === undefined ? actor : people.named(name)),
+        device: actor.device,
+      };
+    },
+
+    async listUsers({ stale, after }, peer) {
+      checkAdmin((await readerFor(context, peer, stale)).actor);
+      const users = people.users(after, PAGE_RECORDS);
+      return { items: users.map(userInfo), next: users[PAGE_RECORDS - 1]?.id };
+    },
+
+    async listGrants({ stale, after }, peer) {
+      const { actor, gate } = await readerFor(context, peer, stale);
+      checkAdmin(actor);
+      const [items, moment] = [[] as GrantInfo[], momentNow(context)];
+      let next: number | undefined;
+      for (const entry of catalog.grants.entriesAfter(after, PAGE_PATHS)) {
+        next = entry;
+        if (gate.isRemoved(entry)) continue;
+        const path = shortenedPath(pathOfPlace(gate.placeOf(entry)));
+        items.push(...catalog.grants.on(entry).map((grant) => grantInfo(grant, path, moment)));
+        if (items.length >= PAGE_PATHS) break;
+      }
+      return { items, next };
+    },
+
+    async listDevices({ stale, after }, peer) {
+      const devices = people.devices(await whose(peer, stale), after, PAGE_RECORDS);
+      const items = devices.map(({ id, user, name, isDisabled, createdMs }) => ({
+        id,
+        user: nameOf(user),
+        name,
+        disabled: isDisabled,
+        createdMs,
+      }));
+      return { items, next: devices[PAGE_RECORDS - 1]?.id };
+    },
+
+    async listInvites({ stale, after }, peer) {
+      const { rows, next } = catalog.invites.open(
+        await whose(peer, stale),
+        after,
+        PAGE_RECORDS,
+        time.nowMs(),
+      );
+      const items = rows.map((row) => ({
+        ...row,
+        suspended: row.suspension !== undefined,
+        user: row.user === null ? undefined : nameOf(row.user),
+        madeBy: nameOf(present(people.device(row.maker)).user),
+      }));
+      return { items, next };
+    },
+
+    async listTokens({ stale, after }, peer) {
+      const user = await whose(peer, stale);
+      const rows = catalog.tokens.list(user, after, PAGE_RECORDS, time.nowMs());
+      return {
+        items: rows.map((row) => tokenInfo(row, user === undefined)),
+        next: rows[PAGE_RECORDS - 1]?.id,
+      };
+    },
+
+    async checkToken({ stale, token }, peer) {
+      const user = await whose(peer, stale);
+      const row = catalog.tokens.valid(tokenDigest(token), time.nowMs());
+      if (row && row.user === (user ?? row.user)) return { token: tokenInfo(row) };
+      throw new LanStoreError(
+        'denied',
+        'The token is unknown, expired or revoked. Make one with "lanstore token".',
+      );
+    },
+
+    async admitToken({ stale }, peer) {
+      await readyToRead(context, stale);
+      const { key } = peer;
+      const row = people.deviceWith(key) ? undefined : catalog.tokens.valid(key, time.nowMs());
+      if (!row) throw tokenRefusal(context, key);
+      await readerFor(context, peer, stale);
+      return {
+        certificate: context.authority.certify({
+          key,
+          role: 'user',
+          id: row.maker,
+          user: row.user,
+        }),
+        token: tokenInfo(row),
+      };
+    },
+
+    async explainAccess({ stale, path, user }, peer) {
+      const { actor, gate } = await readerFor(context, peer, stale);
+      return { acl: explain(context, splitPath(path), actor, gate, user) };
+    },
+
+    async readAudit({ stale, after, most, user, path, withinMs = Infinity, isRefusedOnly }, peer) {
+      if (!stale && !context.refusals.isEmpty)
+        await context.refusals.flush((refusals) =>
+          submit(context, { kind: 'noteRefusals', node: context.id, refusals }, 'step'),
+        );
+      checkAdmin((await readerFor(context, peer, stale)).actor);
+      const filter = {
+        user: user === undefined ? undefined : people.named(user).id,
+        path: path && nameKey(path),
+        sinceMs: Math.max(0, time.nowMs() - withinMs),
+        isRefusedOnly,
+      };
+      const { rows, next } = catalog.audit.read(filter, after || Number.MAX_SAFE_INTEGER, most);
+      return { items: rows.map(withoutNulls), next };
+    },
+
+    async checkWrite({ stale, targets }, peer) {
+      const {
+        actor: { id, quotaBytes },
+        gate,
+      } = await readerFor(context, peer, stale);
+      let usedBytes = people.usedBytes(id);
+      for (const { path, bytes } of targets) {
+        const names = splitPath(path);
+        gate.check(names, 'write');
+        if (quotaBytes === undefined || catalog.portals.along(names)) continue;
+        const replacedBytes = catalog.tree.bytesSavedBy(id, names);
+        checkQuota({ quotaBytes, usedBytes }, bytes, () => replacedBytes);
+        usedBytes += bytes - replacedBytes;
+      }
+      return { hasPortals: !catalog.portals.isEmpty };
+    },
+  };
+}
+
+/** Here and not in the log, where releases with other Unicode tables could disagree. */
+function withCheckedNames(change: AccessChange): AccessChange {
+  const checked = { ...change };
+  if ('user' in checked && checked.user !== undefined)
+    checked.user = checkName('user', checked.user);
+  if ('role' in checked) checked.role = checkName('role', checked.role);
+  if ('roles' in checked) checked.roles = checked.roles.map((role) => checkName('role', role));
+  if ('grantee' in checked) checked.grantee = checkGrantee(checked.grantee);
+  if ('grant' in checked)
+    checked.grant = { ...checked.grant, grantee: checkGrantee(checked.grant.grantee) };
+  if ('name' in checked && checked.name !== '') checkLabel('token name', checked.name);
+  return checked;
+}
+
+/** What applying a change checks from level 2 on, the leader checks before that. Returns a warning for when it has been made. */
+function checkAtFirstLevel(context: Context, change: AccessChange, peer: Peer): string | undefined {
+  const { catalog } = context;
+  checkNoNamesake(catalog.people, change, actorOf(context, peer));
+  return change.kind === 'grant'
+    ? replacementWarning(catalog, change.path, change.grant)
+    : undefined;
+}
+
+/** Before the change: adding a user who exists gives that user the roles. */
+function promotionWarning({ catalog }: Context, change: AccessChange): string | undefined {
+  if (change.kind !== 'addUser') return undefined;
+  const user = catalog.people.find(change.user);
+  const gained = change.roles.filter((role) => !user?.roles.includes(role));
+  if (!user || gained.length === 0) return undefined;
+  return `${user.name} was there already, and now also has the ${gained.length === 1 ? 'role' : 'roles'} ${listed(gained)}.`;
+}
+
+/** About a change that has been made. */
+function warningOn(context: Context, change: AccessChange): string | undefined {
+  if (change.kind === 'addUser') {
+    const name = context.catalog.people.find(change.user)?.name ?? change.user;
+    if (name !== change.user)
+      return `${change.user} is the user ${name}, who was there already. No user was added.`;
+  }
+  if ((change.kind !== 'grant' && change.kind !== 'addGrant') || change.grant.untilMs === undefined)
+    return undefined;
+  const { localMs } = momentNow(context);
+  if (change.grant.untilMs <= localMs) return 'That date has passed, so the grant allows nothing.';
+  return hasEnded(change.grant, localMs)
+    ? 'None of those days and hours comes before that date, so the grant allows nothing.'
+    : undefined;
+}
+
+/** Like a refusal, it tells those who may not manage a path nothing of whether it exists. */
+function explain(
+  context: Context,
+  names: string[],
+  actor: Actor,
+  own: Gate,
+  other: string | undefined,
+): Acl {
+  const { catalog } = context;
+  const isAboutOther = other !== undefined && catalog.people.find(other)?.id !== actor.id;
+  if (isAboutOther) own.check(names, 'manage');
+  const moment = momentNow(context);
+  const gate = new Gate(catalog, isAboutOther ? catalog.people.named(other) : actor, moment);
+  const answer = (right: 'read' | 'write'): Acl['read'] => {
+    const verdict = gate.verdict(names, right);
+    return { allowed: verdict.isAllowed, reason: verdict.reason() };
+  };
+  const [{ owner, grants }, mayManage] = [
+    gate.placeOf(names),
+    own.verdict(names, 'manage').isAllowed,
+  ];
+  return {
+    path: pathOf(names),
+    user: gate.subject.name,
+    owner,
+    read: answer('read'),
+    write: answer('write'),
+    timeZone: moment.zone,
+    grants: grants
+      .filter(({ grant }) => mayManage || granteesOf(actor).includes(grant.grantee))
+      .slice(0, MAX_SHOWN_GRANTS)
+      .map(({ grant, on }) => grantInfo(grant, pathOfPlace(on), moment)),
+  };
+}
+
+function grantInfo(grant: Grant, path: string, { localMs }: Moment): GrantInfo {
+  const { grantee, access } = grant;
+  return {
+    grantee,
+    access,
+    path,
+    ...formatSchedule(grant),
+    inForce: holdsAt(grant, localMs),
+    ended: hasEnded(grant, localMs) || undefined,
+  };
+}
+
+type WithoutNulls<T> = { [K in keyof T]: null extends T[K] ? NonNullable<T[K]> | undefined : T[K] };
+
+function withoutNulls<T extends object>(row: T): WithoutNulls<T> {
+  return Object.fromEntries(
+    Object.entries(row).map(([name, value]) => [name, value ?? undefined]),
+  ) as WithoutNulls<T>;
+}

@@ -1,0 +1,148 @@
+import { LanStoreError } from '../../base/errors.js';
+import { toLocalMs } from '../../base/time-zone.js';
+import { formatDuration } from '../../base/units.js';
+import { Gate } from '../../catalog/gate.js';
+import type { Actor } from '../../catalog/people.js';
+import type { Command } from '../../catalog/types.js';
+import { View } from '../../catalog/view.js';
+import type { Peer } from '../../mcast/channel.js';
+import { type CallName, calls } from '../../protocol/calls.js';
+import { checkAdmin, isAdmin, type Moment } from '../../security/access.js';
+import { notLeader } from '../log/consensus.js';
+import type { Context } from '../context.js';
+import { readyToRead } from '../log/ordering.js';
+import type { Doorman } from './service.js';
+import { checkNotRemoved } from '../membership/clone-detection.js';
+
+/** On a member: who a caller is, and what the catalog lets them see. */
+
+export interface Reader {
+  actor: Actor;
+  gate: Gate;
+  view: View;
+}
+
+/** A certificate gets a device no further than the door: the catalog says whose it is. */
+export function actorOf(
+  { catalog: { people, tokens }, time }: Context,
+  { key }: Pick<Peer, 'key'>,
+): Actor {
+  const device = people.deviceWith(key);
+  const token = device ? undefined : tokens.valid(key, time.nowMs());
+  return token ? { ...people.actor(people.device(token.maker)), token } : people.actor(device);
+}
+
+/** Why a key is no good as a token. Only the token's bearer has the key, and so hears this. */
+export function tokenRefusal(
+  { catalog: { people, tokens }, time }: Context,
+  key: Buffer,
+): LanStoreError {
+  const token = tokens.withDigest(key);
+  const why = (): string => {
+    if (!token || token.entry) return 'The token or link is unknown, expired or revoked.';
+    if (token.expiresMs <= time.nowMs()) return 'The token has expired.';
+    return people.user(token.user).isDisabled
+      ? 'The account of this token is disabled. Ask an admin.'
+      : 'The device that made this token is disabled.';
+  };
+  return new LanStoreError('revoked', why());
+}
+
+/** All that the bearer of a share link may call. */
+const SHARE_CALLS: CallName[] = [
+  'stat',
+  'list',
+  'findContent',
+  'holdVersions',
+  'findPortal',
+  'changeAccess',
+];
+
+/** A token must not outlast itself by making another way in. */
+export function checkTokenMay(actor: Actor, command: Command): void {
+  const { token } = actor;
+  const change = command.kind === 'changeAccess' ? command.change : undefined;
+  if (!token || (change?.kind === 'useShare' && change.id === token.id)) return;
+  // Signing out ends a token, a read-only one too.
+  if (
+    change?.kind === 'revokeToken' &&
+    change.id === token.id &&
+    change.digest === undefined &&
+    !token.entry
+  )
+    return;
+  if (token.isReadOnly)
+    throw new LanStoreError('denied', 'Permission denied: the token is read-only.');
+  if (
+    (change?.kind === 'createToken' && !change.share) ||
+    (change?.kind === 'invite' && !isAdmin(actor))
+  )
+    throw new LanStoreError('denied', 'Permission denied: a token cannot make tokens or invites.');
+}
+
+export function momentNow({ catalog, time }: Context): Moment {
+  const zone = catalog.settings.get('timezone');
+  return { localMs: toLocalMs(zone, time.nowMs()), zone };
+}
+
+/** Working out local time takes memory, so a cluster with no schedules does without. */
+export function momentIfNeeded(context: Context): Moment | undefined {
+  return context.catalog.grants.haveSchedules ? momentNow(context) : undefined;
+}
+
+/** Resolves once the catalog is fit to answer this caller's lookup. The reader is good until the next await. */
+export async function readerFor(context: Context, peer: Peer, stale: boolean): Promise<Reader> {
+  await readyToRead(context, stale);
+  const actor = actorOf(context, peer);
+  if (stale && !isAdmin(actor)) checkNotTooStale(context);
+  const gate = new Gate(context.catalog, actor, momentIfNeeded(context));
+  return { actor, gate, view: new View(context.catalog, gate) };
+}
+
+/** It bounds how long a right that was taken away can outlive that on a member that is cut off. */
+function checkNotTooStale({ catalog, consensus, notes }: Context): void {
+  const ageMs = notes.leaderlessMs;
+  if (consensus.leader !== undefined || ageMs <= catalog.settings.durationMs('stale.limit')) return;
+  throw new LanStoreError(
+    'unavailable',
+    `By its own clock this node has had no leader for ${formatDuration(ageMs)}, which is more than stale.limit, so only an admin may read. Switch on more nodes.`,
+  );
+}
+
+export function doormanOf(context: Context): Doorman {
+  const { catalog, consensus } = context;
+  const check = (peer: Peer, name: CallName): void => {
+    const actor = actorOf(context, peer);
+    if (calls[name].audience === 'admin') checkAdmin(actor);
+    if (actor.token?.entry && !SHARE_CALLS.includes(name))
+      throw new LanStoreError('denied', 'The link is not for that.');
+  };
+  return {
+    explain(key) {
+      const device = catalog.people.deviceWith(key);
+      if (device) catalog.people.actor(device);
+      checkNotRemoved(catalog.roster.nodeWith(key));
+    },
+
+    tokenWith(key) {
+      const token = catalog.people.deviceWith(key) ? undefined : catalog.tokens.withDigest(key);
+      const device = token && catalog.people.device(token.maker);
+      return (
+        device && { name: `${token.entry ? 'link' : 'token'} ${token.id}`, deviceKey: device.key }
+      );
+    },
+
+    async admitUser(peer, name, isStale) {
+      try {
+        check(peer, name);
+      } catch {
+        // This catalog may only be behind.
+        if (!isStale && !consensus.isLeading) throw notLeader();
+        await readyToRead(context, isStale);
+        check(peer, name);
+      }
+    },
+
+    onConsensus: (message, from) => consensus.receive(message, from),
+  };
+}

@@ -1,0 +1,121 @@
+/** On the leader: which stored bytes a new version may share. They must survive m failures, as its own would. */
+import { CHUNK_BYTES } from '../../base/chunks.js';
+import { draftIdFor } from '../../base/ids.js';
+import { splitPath } from '../../base/paths.js';
+import type { ContentRow } from '../../catalog/contents.js';
+import type { Gate } from '../../catalog/gate.js';
+import type { Operation } from '../../catalog/operations.js';
+import type { Finding, RequestOf } from '../../protocol/calls.js';
+import type { Context } from '../context.js';
+
+/** A smaller file of another user's could be guessed, and is not worth the checking. */
+const LEAST_FOREIGN_BYTES = CHUNK_BYTES;
+
+export class Sharing {
+  readonly #upNodes: number[];
+  readonly #m: number;
+  readonly #margins = new Map<number, number>();
+
+  constructor(
+    private readonly context: Context,
+    private readonly user: number,
+    private readonly transaction?: Buffer,
+  ) {
+    this.#upNodes = context.presence.upNodes().map(({ id }) => id);
+    this.#m = context.catalog.codePolicy().m;
+  }
+
+  /** How many contents it has looked at. */
+  get steps(): number {
+    return this.#margins.size;
+  }
+
+  survey(
+    { path, size, proof, mtimeMs, executable }: RequestOf<'survey'>['files'][number],
+    gate: Gate,
+  ): Finding {
+    const { tree, history, contents, settings } = this.context.catalog;
+    const names = splitPath(path);
+    if (!gate.verdict(names, 'write').isAllowed) return { has: 'nothing' };
+    const number = tree.find(names)?.version;
+    const present = number ? history.get(number) : undefined;
+    const base = present && {
+      version: present.id,
+      indexBytes: this.#isSafe(present.content)
+        ? (contents.get(present.content)?.indexBytes ?? 0)
+        : 0,
+    };
+    if (!proof) return { has: 'nothing', base };
+
+    const isSame =
+      present?.size === size &&
+      (size === 0 || history.proofOf(present)?.equals(proof)) &&
+      present.mtimeMs === mtimeMs &&
+      present.executable === Number(executable);
+    if (isSame && this.#marginOf(present.content) >= 0)
+      return { has: this.#isSafe(present.content) ? 'same' : 'exposed', base };
+    if (this.#twin(proof)) return { has: 'own' };
+    const other =
+      size >= LEAST_FOREIGN_BYTES && settings.get('dedup') === 'all'
+        ? contents.withProof(proof).find((row) => row.size === size && this.#isSafe(row.number))
+        : undefined;
+    const [version, draft] = [
+      other && history.anyWith(other.number, size),
+      contents.draft(this.user, draftIdFor(proof)),
+    ];
+    return {
+      has: 'nothing',
+      base,
+      foreign: version?.blake3 ? { version: version.id, blake3: version.blake3 } : undefined,
+      draftBytes: draft && this.#isSafe(draft.number) ? draft.end : undefined,
+    };
+  }
+
+  vet(operation: Operation): Operation {
+    const { history, contents } = this.context.catalog;
+    if (
+      operation.kind !== 'putFile' &&
+      operation.kind !== 'linkFile' &&
+      operation.kind !== 'extendDraft'
+    )
+      return operation;
+    const proof = operation.kind === 'extendDraft' ? undefined : operation.proof;
+    // A copy moves no data, and so is as safe as its source.
+    const source =
+      operation.source && (proof ?? operation.kind !== 'linkFile')
+        ? history.withId(operation.source)?.content
+        : undefined;
+    const draft =
+      operation.kind !== 'linkFile' && operation.draft && operation.start > 0
+        ? contents.draft(this.user, operation.draft)?.number
+        : undefined;
+    return {
+      ...operation,
+      twin: proof && this.#twin(proof)?.number,
+      isUnsafe: [source, draft].some(
+        (content) =>
+          content !== undefined &&
+          this.#marginOf(content) <
+            (operation.kind !== 'linkFile' && operation.isOnce ? 0 : this.#m),
+      ),
+    };
+  }
+
+  #twin(proof: Buffer): ContentRow | undefined {
+    return this.context.catalog.contents
+      .withProof(proof)
+      .find(({ user, number }) => user === this.user && this.#isSafe(number));
+  }
+
+  #isSafe(content: number): boolean {
+    return this.#marginOf(content) >= this.#m;
+  }
+
+  #marginOf(content: number): number {
+    const margin =
+      this.#margins.get(content) ??
+      this.context.catalog.contents.margin(content, this.#upNodes, this.transaction);
+    this.#margins.set(content, margin);
+    return margin;
+  }
+}

@@ -1,0 +1,86 @@
+import { LanStoreError } from '../../base/errors.js';
+import { KIB } from '../../base/limits.js';
+import type { Connection } from '../../mcast/connection.js';
+import type { Handlers } from '../../protocol/invoke.js';
+import { checkName } from '../../security/access.js';
+import {
+  type AcceptedContext,
+  bindingOf,
+  type Keytab,
+  splitPrincipal,
+} from '../../security/kerberos.js';
+import type { Context } from '../context.js';
+import { enrolDevice } from './enrolment-calls.js';
+
+/** Active Directory's tickets list a user's groups, and reach 48,000 bytes. */
+const MAX_TOKEN_BYTES = 64 * KIB;
+
+/** The node's side of `login --kerberos`. Each step belongs to the channel that it came on. */
+export function kerberosCalls(
+  context: Context,
+  keytab: Keytab | undefined,
+): Handlers<'kerberosService' | 'kerberosOffer' | 'kerberosProve'> {
+  const { id, endpoint, consensus, links, trust } = context;
+  const tokens = new WeakMap<Connection, Buffer>();
+  const accepted = new WeakMap<Connection, AcceptedContext>();
+
+  function own(): Keytab {
+    if (keytab) return keytab;
+    throw new LanStoreError(
+      'not-found',
+      'This node takes no Kerberos logins. Start it with --keytab.',
+    );
+  }
+
+  return {
+    kerberosService: () => ({ service: own().service }),
+
+    kerberosOffer({ part, isLast }, { connection, key }) {
+      const [acceptor, token] = [
+        own(),
+        Buffer.concat([tokens.get(connection) ?? Buffer.alloc(0), part]),
+      ];
+      tokens.delete(connection);
+      if (token.length > MAX_TOKEN_BYTES)
+        throw new LanStoreError(
+          'limit-exceeded',
+          `A Kerberos token has at most ${MAX_TOKEN_BYTES} bytes.`,
+        );
+      if (!isLast) {
+        tokens.set(connection, token);
+        return { token: Buffer.alloc(0), proof: Buffer.alloc(0) };
+      }
+      const security = acceptor.accept(token);
+      accepted.set(connection, security);
+      return { token: security.reply, proof: security.wrap(bindingOf('node', key, endpoint.key)) };
+    },
+
+    async kerberosProve({ proof, name }, { connection, key, signal }) {
+      const security = accepted.get(connection);
+      accepted.delete(connection);
+      if (!security?.unwrap(proof).equals(bindingOf('device', key, endpoint.key)))
+        throw new LanStoreError('denied', 'The Kerberos ticket was not shown for this channel.');
+      const [device, { principal }, { leader }] = [{ key, name }, security, consensus];
+      const voucher = { principal, user: userFor(principal, own().service) };
+      if (leader === undefined)
+        throw new LanStoreError(
+          'unavailable',
+          'The cluster has no leader. Switch on more of its nodes.',
+        );
+      const welcome = await (leader === id
+        ? enrolDevice(context, device, { kind: 'kerberos', ...voucher })
+        : links.call(leader, 'enrolPrincipal', { device, ...voucher }, { signal }));
+      return { ...welcome, discovery: trust.discovery };
+    },
+  };
+}
+
+/** Only a plain name of the service's own realm becomes a user unasked: not `host/pc-1`, nor `alice@OTHER`. */
+function userFor(principal: string, service: string): string | undefined {
+  const { name, realm } = splitPrincipal(principal);
+  try {
+    return realm === splitPrincipal(service).realm ? checkName('user', name) : undefined;
+  } catch {
+    return undefined;
+  }
+}

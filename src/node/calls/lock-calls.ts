@@ -1,0 +1,42 @@
+import { splitPath, splitStoredPath } from '../../base/paths.js';
+import type { Handlers } from '../../protocol/invoke.js';
+import { readerFor } from './caller-check.js';
+import type { Context } from '../context.js';
+import { submit } from '../log/ordering.js';
+
+/** WebDAV's locks and properties, which all gateways share. */
+export function lockCalls(
+  context: Context,
+): Handlers<'changeLock' | 'listLocks' | 'listProperties'> {
+  const { catalog, time } = context;
+  return {
+    async changeLock({ request, change }, peer) {
+      await submit(context, { kind: 'changeLock', change }, 'step', { peer, request });
+      return {};
+    },
+
+    async listLocks({ stale, path, below }, peer) {
+      const { actor, gate } = await readerFor(context, peer, stale);
+      const [names, nowMs] = [splitPath(path), time.nowMs()];
+      const mayRead = (at: string[]): boolean => gate.verdict(at, 'read').isAllowed;
+      // One on a folder above bears on this path, whoever may read that folder.
+      const shown = mayRead(names)
+        ? catalog.locks.around(names, below, nowMs, (lock) => mayRead(splitStoredPath(lock.path)))
+        : [];
+      return {
+        locks: shown.map(({ isDeep, isShared, user, expiresMs, ...rest }) => ({
+          ...rest,
+          isDeep: isDeep === 1,
+          isShared: isShared === 1,
+          isOwn: user === actor.id,
+          leftMs: Math.ceil(expiresMs - nowMs),
+        })),
+      };
+    },
+
+    async listProperties({ stale, ids }, peer) {
+      const { view } = await readerFor(context, peer, stale);
+      return { all: ids.map((id) => view.properties(id)) };
+    },
+  };
+}

@@ -1,0 +1,204 @@
+import { hasCode, present } from '../../base/errors.js';
+import { packIdFor, packNumberOf, transactionIdFor } from '../../base/ids.js';
+import { MAX_EXTENTS, MIB } from '../../base/limits.js';
+import { isWithin, normalizePath, shortenedPath } from '../../base/paths.js';
+import type { Extent, Pack } from '../../catalog/types.js';
+import type { View } from '../../catalog/view.js';
+import { PAGE_ITEMS, PAGE_PACKS, type ResponseOf } from '../../protocol/calls.js';
+import type { Caller, Handlers } from '../../protocol/invoke.js';
+import { pathOfPlace } from '../../security/access.js';
+import { readerFor } from './caller-check.js';
+import { type Context, holderOf } from '../context.js';
+import { readyToRead } from '../log/ordering.js';
+import { PortalBook } from './portal-calls.js';
+import type { Readers } from '../repair/version-leases.js';
+
+/** Few enough to be read and stored again within the life of their tickets. */
+const OWN_PAGE_PACKS = 8;
+const TRASH_PAGE_ITEMS = 500;
+/** A page ends early after this much work, so that one user's deep folders do not make it fail for all. */
+const TRASH_PAGE_STEPS = 100_000;
+const PAGE_KEY_BYTES = MIB;
+const STEPS_PER_POINT = 100;
+
+type Listing = ResponseOf<'list'>['listings'][number];
+type Names =
+  | 'stat'
+  | 'list'
+  | 'findContent'
+  | 'holdVersions'
+  | 'listVersions'
+  | 'checkVersions'
+  | 'listTrash'
+  | 'findOwnPacks';
+
+/** Reading the names, and finding a version's bytes. */
+export function lookupCalls(context: Context, readers: Readers, book: PortalBook): Handlers<Names> {
+  const { catalog, authority, consensus } = context;
+
+  function readable(packs: Pack[], reader: Buffer): Omit<ResponseOf<'findContent'>, 'found'> {
+    const nodes = new Set(packs.flatMap(({ shards }) => shards.map(({ node }) => node)));
+    return {
+      packs: packs.map((pack) => ({ pack, ticket: authority.ticket(reader, 'read', pack.id) })),
+      holders: catalog.roster
+        .everyNode()
+        .filter(({ id }) => nodes.has(id))
+        .map((node) => holderOf(context, node)),
+    };
+  }
+
+  async function looking<T>(caller: Caller, stale: boolean, look: (view: View) => T): Promise<T> {
+    const { view } = await readerFor(context, caller, stale);
+    try {
+      return look(view);
+    } finally {
+      caller.charge(view.steps / STEPS_PER_POINT);
+    }
+  }
+
+  return {
+    async stat({ stale, ...target }, peer) {
+      const { entry, path, isRemoved } = await looking(peer, stale, (view) => view.find(target));
+      const version = entry.version && catalog.history.withId(entry.version.id);
+      const indexBytes = (version && catalog.contents.get(version.content)?.indexBytes) ?? 0;
+      return {
+        entry: book.marked(entry),
+        path: shortenedPath(path),
+        isRemoved,
+        indexBytes,
+      };
+    },
+
+    list: ({ stale, folders, after, epoch }, peer) =>
+      looking(peer, stale, (view) => {
+        const listings: Listing[] = [];
+        // Slots that a client has seen may be those of a history that has been merged into this one.
+        const ownEpoch = consensus.epoch + catalog.lineage.forkNumber;
+        let room = PAGE_ITEMS;
+        for (const { id, since } of folders) {
+          const listing = listingOf(
+            view,
+            id,
+            listings.length === 0 ? after : '',
+            room,
+            since && (epoch === ownEpoch && since <= catalog.appliedSlot ? since : 0),
+          );
+          listings.push({
+            ...listing,
+            entries: listing.entries.map((entry) => book.marked(entry)),
+          });
+          room -= listing.entries.length;
+          if (room === 0) break;
+        }
+        return {
+          listings,
+          lastIsPartial: room === 0,
+          position: { epoch: ownEpoch, slot: catalog.appliedSlot },
+        };
+      }),
+
+    findContent: ({ stale, reader, ranges }, peer) =>
+      looking(peer, stale, (view) => {
+        const found: Extent[][] = [];
+        const packs = new Map<string, Pack>();
+        let [extentRoom, keyRoom] = [MAX_EXTENTS, PAGE_KEY_BYTES];
+        for (const range of ranges) {
+          // Each extent may bring a new pack.
+          const room = Math.min(extentRoom, PAGE_PACKS - packs.size);
+          if (room === 0 || keyRoom <= 0) break;
+          const extents = view.extents(range, room);
+          found.push(extents);
+          extentRoom -= extents.length;
+          for (const { pack, keys } of extents) {
+            const name = pack.toString('hex');
+            keyRoom -= keys.length;
+            if (!packs.has(name)) packs.set(name, present(catalog.packs.get(pack)));
+          }
+          if (extents.length === room) break;
+        }
+        readers.hold(
+          peer.connection,
+          reader,
+          ranges.slice(0, found.length).map(({ version }) => version),
+          'too',
+        );
+        return { found, ...readable([...packs.values()], peer.key) };
+      }),
+
+    holdVersions: ({ reader, versions }, peer) =>
+      looking(peer, false, (view) => {
+        readers.hold(
+          peer.connection,
+          reader,
+          versions.filter((id) => view.mayReadVersion(id)),
+          'only',
+        );
+        return {};
+      }),
+
+    listVersions: ({ stale, after, ...target }, peer) =>
+      looking(peer, stale, (view) => ({
+        versions: view
+          .versions(target, after, PAGE_ITEMS)
+          .map(({ ordinal, parent, blake3, user, ...row }) => ({
+            ...row,
+            number: ordinal,
+            parent: parent ?? undefined,
+            blake3: blake3 ?? undefined,
+            user: catalog.people.user(user).name,
+          })),
+      })),
+
+    checkVersions: ({ versions }, peer) =>
+      looking(peer, false, (view) => ({ areKept: versions.map((id) => view.isKept(id)) })),
+
+    async listTrash({ stale, path: typed, after }, peer) {
+      const top = normalizePath(typed);
+      const { gate } = await readerFor(context, peer, stale);
+      const page = catalog.trash.list(after, TRASH_PAGE_ITEMS);
+      peer.charge(page.length / 10);
+      const items: ResponseOf<'listTrash'>['items'] = [];
+      for (const { number, removedMs } of page) {
+        const path = pathOfPlace(gate.placeOf(number));
+        const isShown =
+          (isWithin(path, top) || isWithin(top, path)) &&
+          !gate.isDoomed(number) &&
+          gate.verdict(number, 'read').isAllowed;
+        if (isShown)
+          items.push({ path: shortenedPath(path), removedMs, entry: catalog.tree.entry(number) });
+        if (gate.steps > TRASH_PAGE_STEPS) return { items, next: { removedMs, number } };
+      }
+      return { items, next: page[TRASH_PAGE_ITEMS - 1] };
+    },
+
+    async findOwnPacks({ upload, nodes, first, end }, { key }) {
+      await readyToRead(context, false);
+      const transaction = transactionIdFor(key, upload);
+      const packs = catalog.packs.onNodes(
+        nodes,
+        packIdFor(transaction, first),
+        packIdFor(transaction, end),
+        OWN_PAGE_PACKS,
+      );
+      const last = packs[OWN_PAGE_PACKS - 1];
+      return { ...readable(packs, key), next: last ? packNumberOf(last.id) + 1 : end };
+    },
+  };
+}
+
+function listingOf(
+  view: View,
+  id: Buffer,
+  after: string,
+  most: number,
+  since: number | undefined,
+): Listing {
+  try {
+    const { isWay, ...listing } = view.list(id, after, most, since);
+    return { ...listing, kind: isWay ? 'way' : since ? 'changes' : 'whole' };
+  } catch (error) {
+    if (since !== undefined && hasCode(error, 'not-found', 'denied'))
+      return { kind: 'gone', entries: [] };
+    throw error;
+  }
+}

@@ -1,0 +1,62 @@
+/** On the leader: keeps a version that is lost for good from being restored or copied, which would make a file unreadable. */
+import { Gate } from '../../catalog/gate.js';
+import type { Operation } from '../../catalog/operations.js';
+import type { Peer } from '../../mcast/channel.js';
+import type { ResponseOf } from '../../protocol/calls.js';
+import { actorOf, momentIfNeeded } from './caller-check.js';
+import type { Context } from '../context.js';
+
+type Published = ResponseOf<'publish'>;
+
+/** Has `publish` apply the other operations, and returns the outcome of all by their places in `operations`. */
+export async function withoutLostVersions(
+  context: Context,
+  peer: Peer,
+  operations: Operation[],
+  publish: (operations: Operation[]) => Promise<Published>,
+): Promise<Published> {
+  const refused: Published['refusals'] = [];
+  const kept: Operation[] = [];
+  const places: number[] = [];
+  for (const [index, operation] of operations.entries()) {
+    const message = describeLoss(context, peer, operation);
+    if (message === undefined) {
+      kept.push(operation);
+      places.push(index);
+    } else refused.push({ index, code: 'corrupt', message });
+  }
+  if (refused.length === 0) return publish(operations);
+
+  const { refusals, notes, done } = await publish(kept);
+  const placed = <T extends { index: number }>(outcome: T): T => ({
+    ...outcome,
+    index: places[outcome.index] ?? outcome.index,
+  });
+  return {
+    refusals: [...refused, ...refusals.map(placed)].sort((a, b) => a.index - b.index),
+    notes: notes.map(placed),
+    done,
+  };
+}
+
+/** Undefined unless the operation would save a lost version again. Shards on nodes that are only off are not lost. */
+function describeLoss(context: Context, peer: Peer, operation: Operation): string | undefined {
+  const { catalog } = context;
+  const id = reusedVersion(operation);
+  const version = id && catalog.history.withId(id);
+  if (!version || !catalog.packs.hasLostPart(version.content, version.size)) return undefined;
+  // Whoever may not read it gets the usual refusal, which tells nothing of the file.
+  const gate = new Gate(catalog, actorOf(context, peer), momentIfNeeded(context));
+  if (!gate.verdict(version.entry, 'read').isAllowed) return undefined;
+  const what =
+    operation.kind === 'restore'
+      ? `Version ${version.ordinal} cannot be restored`
+      : `Version ${version.ordinal} of the source cannot be copied`;
+  return `${what}: it is lost for good, since too many of its shards are damaged or were on removed machines. Choose another from "lanstore versions", or store the file again.`;
+}
+
+/** An upload that links to a version brings a proof, and `Sharing` vets that. */
+function reusedVersion(operation: Operation): Buffer | undefined {
+  if (operation.kind === 'restore') return operation.version;
+  return operation.kind === 'linkFile' && !operation.proof ? operation.source : undefined;
+}

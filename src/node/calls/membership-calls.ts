@@ -1,0 +1,158 @@
+import { encode, list } from '../../base/codec.js';
+import { present } from '../../base/errors.js';
+import { blake3 } from '../../base/hash.js';
+import { MAX_NODES } from '../../base/limits.js';
+import type { ProtocolRange } from '../../base/protocol-range.js';
+import { checkLabel } from '../../base/text.js';
+import type { KnownNode } from '../../catalog/types.js';
+import { type Contact, contactCodec } from '../../mcast/address-book.js';
+import type { Introduction, Report } from '../../protocol/calls.js';
+import type { Handlers } from '../../protocol/invoke.js';
+import { bulletinCodec, isNewer } from '../../security/trust.js';
+import { notLeader } from '../log/consensus.js';
+import { allContacts, contactOf, type Context, pingAnswer } from '../context.js';
+import { Releases } from '../storage/ledger.js';
+import type { LeaderDuties } from '../membership/leader-duties.js';
+import { submit } from '../log/ordering.js';
+import { checkMayTakePart } from '../log/release.js';
+import { checkNotRemoved, checkRun } from '../membership/clone-detection.js';
+
+/** Free disk changes all day. The catalog follows only a change by more than this share. */
+const CAPACITY_DRIFT = 0.25;
+const DIRECTORY_MS_PER_NODE = 100;
+
+const contactsCodec = list(contactCodec, MAX_NODES);
+
+/** How nodes and clients find each other, and stay in touch. */
+export function membershipCalls(
+  context: Context,
+  duties: LeaderDuties,
+  releases: Releases,
+): Handlers<'locate' | 'ping' | 'report' | 'getBulletin'> {
+  const { catalog, consensus, links, time, trust } = context;
+  const appliedSlot = (): number => (consensus.isOutdated ? 0 : catalog.appliedSlot);
+  context.endpoint.discovery.appliedSlot = appliedSlot;
+
+  /** Every node asks for these with each report, so they are not gathered each time. */
+  let directory: { contacts: Contact[]; digest: Buffer; untilMs: number } | undefined;
+
+  async function welcome(
+    { id, key, role }: Omit<KnownNode, 'name' | 'signingKey'>,
+    { run, epoch, signingKey, name, hasForgotten }: Introduction,
+    protocol: ProtocolRange,
+  ): Promise<void> {
+    // A history that has been replaced has no say in who belongs to the new one.
+    if (epoch > consensus.epoch || consensus.isOutdated) return;
+    await checkRun(context, id, key, run, hasForgotten);
+    await checkMayTakePart(context, protocol);
+    if (!consensus.isLeading || catalog.roster.node(id)) return;
+    await submit(
+      context,
+      { kind: 'readmitNodes', nodes: [{ id, key, role, signingKey, name }] },
+      'step',
+    );
+  }
+
+  return {
+    async locate({ member }, { enrolment, key: callerKey, protocol }) {
+      if (member && enrolment && enrolment.role !== 'user')
+        await welcome({ ...enrolment, role: enrolment.role }, member, protocol);
+      else if (member && member.epoch <= consensus.epoch && !consensus.isOutdated)
+        checkNotRemoved(catalog.roster.nodeWith(callerKey));
+      const key = consensus.leader === undefined ? undefined : links.keyOf(consensus.leader);
+      const contacts = enrolment ? allContacts(context) : [];
+      return {
+        leader: key && contactOf(context, key),
+        appliedSlot: appliedSlot(),
+        contacts,
+        awaitedSlot: consensus.isOutdated && !consensus.isFenced ? consensus.floor : undefined,
+      };
+    },
+
+    ping: (request, caller) => pingAnswer(context, request, caller),
+
+    async report({ report, digest: known, since }, { enrolment, protocol }) {
+      const { id, role } = present(enrolment);
+      await acceptReport(context, id, report, protocol);
+      if (!directory || context.clock.nowMs() > directory.untilMs) {
+        const contacts = allContacts(context);
+        const untilMs = context.clock.nowMs() + DIRECTORY_MS_PER_NODE * contacts.length;
+        directory = { contacts, digest: blake3(encode(contactsCodec, contacts)), untilMs };
+      }
+      const { contacts, digest } = directory;
+      return {
+        timeMs: time.nowMs(),
+        digest,
+        contacts: digest.equals(known) ? undefined : contacts,
+        mayLeave: report.isLeaving && duties.mayLeave(id),
+        briefing:
+          role === 'storage' || report.vitals.disk?.isLogStopped
+            ? releases.brief(id, since)
+            : undefined,
+      };
+    },
+
+    getBulletin({ known }, { enrolment }) {
+      const { bulletin } = trust;
+      if (!isNewer(bulletin.edition, known)) return {};
+      const forUser = { authorities: [trust.authority], removedNodes: [], barredDevices: [] };
+      return {
+        bulletin: encode(
+          bulletinCodec,
+          enrolment?.role === 'user' ? { ...bulletin, ...forUser } : bulletin,
+        ),
+      };
+    },
+  };
+}
+
+/** On the leader: notes a node's report, and puts a lasting change into the catalog. */
+export async function acceptReport(
+  context: Context,
+  id: number,
+  report: Report,
+  protocol: ProtocolRange,
+): Promise<void> {
+  const { catalog, consensus, presence, endpoint } = context;
+  const node = catalog.roster.node(id);
+  if (!consensus.isLeading || !node) throw notLeader();
+  if (id !== context.id)
+    await checkRun(context, id, node.key, report.run, report.vitals.hasForgotten);
+  await checkMayTakePart(context, protocol);
+  presence.record(id, report);
+  context.time.note(id, report.wallMs);
+  endpoint.book.learn({ key: node.key, addresses: report.addresses });
+  const { name = node.askedName, zone = node.zone, capacityBytes, invalid } = report;
+  // A run that the node may forget would have it taken for an old copy of itself.
+  const run = report.vitals.disk?.isLogStopped ? node.run : report.run;
+  for (const label of [report.name, report.zone, report.vitals.version])
+    if (label !== undefined) checkLabel('name', label);
+  // What a storage-only node says of others goes into the audit only as far as it can be true.
+  const refusals =
+    node.role === 'member'
+      ? report.refusals
+      : report.refusals
+          .filter(({ action }) => action.endsWith('Shard'))
+          .map(({ key, action, count }) => ({
+            key,
+            action,
+            count,
+            reason: 'A storage-only node says that it has refused this.',
+          }));
+  if (refusals.length > 0)
+    await submit(context, { kind: 'noteRefusals', node: id, refusals }, 'step');
+  if (invalid.length > 0)
+    await submit(context, { kind: 'markInvalid', node: id, shards: invalid }, 'step');
+  const hasDrifted =
+    Math.abs(capacityBytes - node.capacityBytes) > CAPACITY_DRIFT * node.capacityBytes;
+  const cards = report.cards.length > 0 ? report.cards : node.cards;
+  // Another release is another run.
+  const isKnown = name === node.askedName && zone === node.zone && run.token === node.run.token;
+  if (isKnown && !hasDrifted && JSON.stringify(cards) === JSON.stringify(node.cards)) return;
+  const { version } = report.vitals;
+  await submit(
+    context,
+    { kind: 'describeNode', node: id, name, zone, capacityBytes, run, version, protocol, cards },
+    'step',
+  );
+}

@@ -1,0 +1,115 @@
+import { LanStoreError } from '../../base/errors.js';
+import { pathOf, shortenedPath, splitPath } from '../../base/paths.js';
+import type { Entry } from '../../catalog/types.js';
+import { Porter } from '../../client/outside/export-server.js';
+import { type Contact, MAX_ADDRESSES } from '../../mcast/address-book.js';
+import { distinct } from '../../mcast/address.js';
+import { PORTAL_LIFE_MS, portalScope } from '../../protocol/gateway-calls.js';
+import type { Handlers } from '../../protocol/invoke.js';
+import { pathOfPlace } from '../../security/access.js';
+import { readerFor } from './caller-check.js';
+import { contactOf, type Context } from '../context.js';
+
+/** On the leader: where the owners of exposed paths are. It serves the attached ones itself, so that their passwords stay with the members. */
+export class PortalBook {
+  readonly #owners = new Map<string, { contact: Contact; heardAtMs: number }>();
+
+  constructor(private readonly context: Context) {}
+
+  note(id: Buffer, contact: Contact | undefined): void {
+    const nowMs = this.context.clock.nowMs();
+    for (const [name, { heardAtMs }] of this.#owners)
+      if (nowMs - heardAtMs > PORTAL_LIFE_MS) this.#owners.delete(name);
+    if (contact) this.#owners.set(id.toString('hex'), { contact, heardAtMs: nowMs });
+    else this.#owners.delete(id.toString('hex'));
+  }
+
+  /** Undefined while its owner is away. */
+  ownerOf(id: Buffer): Contact | undefined {
+    const { catalog, clock, endpoint } = this.context;
+    if (catalog.portals.withId(id)?.url) return contactOf(this.context, endpoint.key);
+    const owner = this.#owners.get(id.toString('hex'));
+    return owner && clock.nowMs() - owner.heardAtMs <= PORTAL_LIFE_MS ? owner.contact : undefined;
+  }
+
+  /** With whether its owner is there. */
+  marked(entry: Entry): Entry {
+    return entry.outside && this.ownerOf(entry.id) ? { ...entry, outside: 'online' } : entry;
+  }
+}
+
+export function portalCalls(
+  context: Context,
+  book: PortalBook,
+): Handlers<'announcePortal' | 'listPortals' | 'findPortal' | 'runErrand'> {
+  const { catalog, authority, clock, time, trust } = context;
+  const { portals } = catalog;
+  const porter = new Porter({ clock, trust, nowMs: () => time.nowMs(), signal: context.signal });
+
+  return {
+    async announcePortal({ id, contact }, peer) {
+      const { actor, gate } = await readerFor(context, peer, false);
+      const portal = portals.withId(id);
+      if (portal?.user !== actor.id || portal.url !== null || gate.isRemoved(portal.entry))
+        throw new LanStoreError(
+          'not-found',
+          'It has been removed, or another has taken its place.',
+        );
+      gate.check(portal.entry, 'write');
+      // Where its call has come from counts for more than where it believes that it is.
+      const seen = contact?.addresses[0] && {
+        host: peer.connection.channel.address.host,
+        port: contact.addresses[0].port,
+      };
+      book.note(
+        id,
+        contact &&
+          seen && {
+            key: contact.key,
+            addresses: distinct([seen, ...contact.addresses]).slice(0, MAX_ADDRESSES),
+          },
+      );
+      return { timeMs: Math.round(time.nowMs()) };
+    },
+
+    async listPortals({ stale }, peer) {
+      const { gate } = await readerFor(context, peer, stale);
+      const all = portals
+        .all()
+        .filter(({ entry }) => !gate.isRemoved(entry) && gate.verdict(entry, 'read').isAllowed);
+      return {
+        paths: all.map(({ entry }) => shortenedPath(pathOfPlace(gate.placeOf(entry)))),
+      };
+    },
+
+    async findPortal({ stale, path, access }, peer) {
+      const { gate } = await readerFor(context, peer, stale);
+      const names = splitPath(path);
+      gate.check(names, access);
+      const [portal, known] = [portals.along(names), catalog.tree.find(names)];
+      if (!portal) return {};
+      const { id, depth } = portal;
+      const within = pathOf(names.slice(depth));
+      const place = {
+        path: within,
+        ticket: authority.ticket(peer.key, access, portalScope(id, within)),
+      };
+      return {
+        portal: {
+          id,
+          place,
+          owner: book.ownerOf(id),
+          known: known && book.marked(catalog.tree.entry(known.number)),
+        },
+      };
+    },
+
+    async runErrand(request, caller) {
+      const url = portals.withId(request.portal)?.url;
+      if (!url) throw new LanStoreError('denied', 'Nothing is attached there.');
+      // Few clusters need it, and it takes memory.
+      const { DavServer } = await import('../../client/outside/dav-export.js');
+      return porter.run(new DavServer(url), request, caller);
+    },
+  };
+}

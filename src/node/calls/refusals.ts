@@ -1,0 +1,63 @@
+import { MAX_PATH_BYTES, MAX_REPORTED_REFUSALS } from '../../base/limits.js';
+import type { Logger } from '../../base/logger.js';
+import type { Refusal } from '../../catalog/access-types.js';
+
+/** Beyond so many different ones between two reports, a party's attempts are only counted. */
+const MOST_OF_A_PARTY = 8;
+
+/** The cause of an error that the log has put into the audit already. */
+export const IN_AUDIT = Symbol('in the audit');
+
+/** The calls that this node has refused, until its next report takes them to the audit. */
+export class Refusals {
+  #byParty = new Map<string, Refusal[]>();
+  #size = 0;
+
+  constructor(private readonly logger: Logger) {}
+
+  get isEmpty(): boolean {
+    return this.#size === 0;
+  }
+
+  add(
+    party: string,
+    {
+      key,
+      action,
+      path,
+      about,
+      from,
+      reason,
+    }: Omit<Refusal, 'count' | 'detail'> & { about: string | undefined; from: string },
+  ): void {
+    const detail = `${about === undefined ? '' : `${about}, `}from ${from}`;
+    const known = this.#byParty.get(party) ?? [];
+    const cut = { path: path?.slice(0, MAX_PATH_BYTES), reason: reason.slice(0, 1000) };
+    const isFull = known.length >= MOST_OF_A_PARTY || this.#size >= MAX_REPORTED_REFUSALS;
+    const same =
+      known.find((one) => one.action === action && one.path === cut.path) ??
+      (isFull ? known.at(-1) : undefined);
+    if (same) same.count++;
+    if (same ?? isFull) return;
+    this.#byParty.set(party, [...known, { key, action, detail, ...cut, count: 1 }]);
+    this.#size++;
+    // Not the reason, which may name a file.
+    this.logger.warn({ call: action, from }, 'A call was refused');
+  }
+
+  /** If `send` fails, they wait for the next time. */
+  async flush<T>(send: (refusals: Refusal[]) => Promise<T>): Promise<T> {
+    const [taken, size] = [this.#byParty, this.#size];
+    [this.#byParty, this.#size] = [new Map<string, Refusal[]>(), 0];
+    try {
+      return await send([...taken.values()].flat());
+    } catch (error) {
+      if (size > 0 && size + this.#size <= MAX_REPORTED_REFUSALS) {
+        for (const [party, earlier] of taken)
+          this.#byParty.set(party, [...earlier, ...(this.#byParty.get(party) ?? [])]);
+        this.#size += size;
+      }
+      throw error;
+    }
+  }
+}

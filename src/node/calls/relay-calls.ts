@@ -1,0 +1,136 @@
+/** Members that code and spread a client's packs, so that its link need not carry their parity. */
+import { BufferPool } from '../../base/buffer-pool.js';
+import { LanStoreError } from '../../base/errors.js';
+import { MIB } from '../../base/limits.js';
+import type { NodeRecord } from '../../catalog/types.js';
+import { codedBytesOf, type Outlet, sendPack } from '../../shards/pack-sender.js';
+import { PACK_BYTES } from '../../client/write/packer.js';
+import type { Code } from '../../fec/codec.js';
+import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
+import type { Handlers } from '../../protocol/invoke.js';
+import type { Context } from '../context.js';
+import { authorize } from './shard-calls.js';
+
+/** A pack keeps its room in the node's intake until it is spread. So few leave enough for the shards that other relays wait to send. */
+const MOST_AT_ONCE = 2;
+/** Of the shards that are being spread. */
+const MOST_CODED_BYTES = 26 * MIB;
+const POOLED_BYTES = 13 * MIB;
+const MAX_CAUSE_CHARACTERS = 1000;
+
+function isRelayable(code: Code, bytes: number): boolean {
+  return bytes > 0 && bytes <= PACK_BYTES && codedBytesOf(code, bytes) <= MOST_CODED_BYTES;
+}
+
+/** On the leader: names the relay of a pack, from among its holders and in rotation. */
+export class RelayRota {
+  readonly #turns = new Map<number, number>();
+  #turnCount = 0;
+
+  constructor(private readonly context: Context) {}
+
+  offer(
+    { bytes, relaying }: RequestOf<'placePack'>,
+    code: Code,
+    nodes: NodeRecord[],
+  ): ResponseOf<'placePack'>['relay'] {
+    const { catalog, presence, id: leader } = this.context;
+    const route = catalog.settings.get('upload.route');
+    const isForced = route === 'relay';
+    if (
+      !relaying ||
+      !isRelayable(code, bytes) ||
+      !(isForced || (route === 'auto' && relaying.isWanted && code.m > 0))
+    )
+      return undefined;
+    const isIdle = (id: number): boolean => {
+      const report = presence.reportOf(id);
+      return report !== undefined && !report.isBusy && report.bytesPerSecond === undefined;
+    };
+    // The leader comes last, since everyone waits for it.
+    const rank = ({ id }: NodeRecord): number =>
+      id === leader ? Infinity : (this.#turns.get(id) ?? 0);
+    const [chosen] = nodes
+      .slice(0, code.k + code.m)
+      .filter(
+        ({ id, role }) =>
+          role === 'member' && !relaying.shunned.includes(id) && (isForced || isIdle(id)),
+      )
+      .sort((a, b) => rank(a) - rank(b));
+    if (!chosen) return undefined;
+    this.#turns.set(chosen.id, ++this.#turnCount);
+    return { index: nodes.indexOf(chosen), signingKeys: nodes.map(({ signingKey }) => signingKey) };
+  }
+}
+
+export function relayCalls(context: Context, own: Handlers<'writeShard'>): Handlers<'relayPack'> {
+  const { clock, codec, links, endpoint, authority, traffic } = context;
+  const pool = new BufferPool(POOLED_BYTES);
+  const load = { packs: 0, codedBytes: 0 };
+  const isChoked = (node: number): boolean => {
+    const key = links.keyOf(node);
+    return (key && endpoint.connectionTo(key)?.channel.isChoked) ?? false;
+  };
+
+  return {
+    async relayPack({ ticket, pack: id, code, holders }, caller) {
+      const { body: content, key } = caller;
+      const { scope, mostBytes } = authorize(context, ticket, key, 'write', id);
+      if (
+        !isRelayable(code, content.length) ||
+        holders.length < code.k + code.m ||
+        new Set(holders).size < holders.length
+      )
+        throw new LanStoreError(
+          'invalid-argument',
+          'The pack is too large to relay, or lacks holders.',
+        );
+      const codedBytes = codedBytesOf(code, content.length);
+      if (load.packs >= MOST_AT_ONCE || load.codedBytes + codedBytes > MOST_CODED_BYTES)
+        throw new LanStoreError('busy', 'The node is relaying other packs.');
+      // With the client's scope and limit, so that the holders count its quota as ever.
+      const onward = authority.ticket(endpoint.key, 'write', scope, mostBytes);
+      const troubles = new Map<number, ResponseOf<'relayPack'>['troubles'][number]>();
+      const outlet: Outlet<number> = {
+        clock,
+        codec,
+        pool,
+        signal: caller.signal,
+        isChoked,
+        async write(node, description, body, signal) {
+          if (node === context.id)
+            return (await own.writeShard({ ...description, ticket }, { ...caller, body, signal }))
+              .receipt;
+          await context.sending.wait(caller.connection.channel.party, body.length, signal);
+          const { receipt } = await links.call(
+            node,
+            'writeShard',
+            { ...description, ticket: onward },
+            { body, signal },
+          );
+          traffic.writtenBytes += body.length;
+          return receipt;
+        },
+        onTrouble: (node, error) =>
+          void troubles.set(node, {
+            node,
+            code: error instanceof LanStoreError ? error.code : 'internal',
+            message: error.message.slice(0, MAX_CAUSE_CHARACTERS),
+            isChoked: isChoked(node),
+          }),
+      };
+      load.packs++;
+      load.codedBytes += codedBytes;
+      try {
+        const votes = (await sendPack(outlet, { id, content, code, holders })) ?? [];
+        return {
+          votes: votes.map(({ holder, receipt }) => ({ node: holder, receipt })),
+          troubles: [...troubles.values()],
+        };
+      } finally {
+        load.packs--;
+        load.codedBytes -= codedBytes;
+      }
+    },
+  };
+}

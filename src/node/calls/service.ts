@@ -1,0 +1,123 @@
+import * as c from '../../base/codec.js';
+import { hasCode, LanStoreError } from '../../base/errors.js';
+import { isRefusal } from '../../catalog/failures.js';
+import { refusedPathOf } from '../../catalog/gate.js';
+import { DamagedLog } from '../../group/index.js';
+import { NO_BYTES, type Peer } from '../../mcast/channel.js';
+import type { Request, Response, Service } from '../../mcast/connection.js';
+import { isDamage } from '../../persist/database.js';
+import { type CallName, calls, CONSENSUS_METHOD } from '../../protocol/calls.js';
+import type { Audience, Call } from '../../protocol/declare.js';
+import { callNamed, type Handlers } from '../../protocol/invoke.js';
+import type { NodeBase } from '../context.js';
+import { IN_AUDIT } from './refusals.js';
+import { partyOf, Throttle } from './throttle.js';
+
+/** What every call passes on its way to its handler: the rate limit, the check of the caller, and the audit. */
+
+/** What a member adds to the checks. */
+export interface Doorman {
+  /** Throws if the catalog knows why this key has been shut out. */
+  explain(key: Buffer): void;
+  /** The token or link that has this key: its name in the audit, and the key of the device that made it. */
+  tokenWith(key: Buffer): { name: string; deviceKey: Buffer } | undefined;
+  admitUser(peer: Peer, name: CallName, isStale: boolean): Promise<void>;
+  onConsensus(message: Buffer, from: number): void;
+}
+
+const ROLES: Record<Exclude<Audience, 'anyone'>, (string | undefined)[]> = {
+  enrolled: ['user', 'member', 'storage'],
+  user: ['user'],
+  admin: ['user'],
+  node: ['member', 'storage'],
+  member: ['member'],
+};
+
+/** Every client makes these by itself, so a refusal of them would only repeat that of its command. */
+const UNAUDITED: CallName[] = ['getBulletin', 'ping'];
+
+/** The node, user or setting that a refused call names. */
+function subjectOf(name: CallName, { head }: Request): string | undefined {
+  const fields = c.tryDecode<{ name?: unknown; key?: unknown }>(
+    calls[name].request as c.Codec<object>,
+    head,
+  );
+  return [fields?.name, fields?.key].find((one) => typeof one === 'string')?.slice(0, 40);
+}
+
+export function serviceOf(node: NodeBase, handlers: Partial<Handlers>, doorman?: Doorman): Service {
+  const { links, logger, signal, refusals } = node;
+  const throttle = new Throttle(node.clock);
+
+  async function answer(
+    name: CallName,
+    request: Request,
+    charge: (points: number) => void,
+  ): Promise<Response> {
+    const { connection, body } = request;
+    const { peer } = connection;
+    const { audience, ...codecs } = calls[name] as Call<{ stale?: boolean }, unknown>;
+    if (audience !== 'anyone' && !ROLES[audience].includes(peer.enrolment?.role)) {
+      doorman?.explain(peer.key);
+      throw new LanStoreError('denied', `This key may not call ${name}. Log in with an invite.`);
+    }
+    const handler = handlers[name];
+    if (!handler) throw new LanStoreError('denied', 'This node only stores shards.');
+    const fields = c.decode(codecs.request, request.head);
+    if (audience === 'user' || audience === 'admin')
+      await doorman?.admitUser(peer, name, fields.stale ?? false);
+    const answered = await handler(fields as never, {
+      ...peer,
+      connection,
+      body,
+      charge,
+      signal: request.signal,
+    });
+    return {
+      head: c.encode(codecs.response, answered),
+      body: answered.body ?? NO_BYTES,
+      onFinished: answered.onFinished,
+    };
+  }
+
+  function note(name: CallName, request: Request, error: LanStoreError): void {
+    const { peer, channel } = request.connection;
+    if (error.cause === IN_AUDIT || UNAUDITED.includes(name)) return;
+    // The audit knows users by their devices.
+    const token = doorman?.tokenWith(peer.key);
+    const about = [subjectOf(name, request), token && `with ${token.name}`].filter(Boolean);
+    refusals.add(partyOf(request), {
+      key: token?.deviceKey ?? peer.key,
+      action: name,
+      path: refusedPathOf(error),
+      about: about.length > 0 ? about.join(', ') : undefined,
+      from: channel.address.host,
+      reason: error.message,
+    });
+  }
+
+  return {
+    async onRequest(request) {
+      links.hear(request.connection.peer);
+      const name = callNamed(request.method);
+      try {
+        return await throttle.run(name, request, (charge) => answer(name, request, charge));
+      } catch (error) {
+        // The caller tries another node, which it would not do for a failure of the call itself.
+        if (signal.aborted || isDamage(error) || error instanceof DamagedLog)
+          throw new LanStoreError('unreachable', 'The node is stopping.');
+        if (isRefusal(error) || hasCode(error, 'rate-limited', 'ticket-expired'))
+          note(name, request, error);
+        else if (!(error instanceof LanStoreError) || hasCode(error, 'internal'))
+          logger.error({ err: error, call: name }, 'A call failed');
+        throw error;
+      }
+    },
+
+    onTell(method, head, { peer }) {
+      const from = links.hear(peer);
+      if (from !== undefined && peer.enrolment?.role === 'member' && method === CONSENSUS_METHOD)
+        doorman?.onConsensus(head, from);
+    },
+  };
+}

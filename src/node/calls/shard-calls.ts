@@ -1,0 +1,145 @@
+import { abortable } from '../../base/abort.js';
+import { BufferPool } from '../../base/buffer-pool.js';
+import { deferred, unwatched } from '../../base/deferred.js';
+import { hasCode, LanStoreError } from '../../base/errors.js';
+import { MIB } from '../../base/limits.js';
+import { Room } from '../../mcast/intake.js';
+import type { ShardId } from '../../persist/shard-file.js';
+import type { Handlers } from '../../protocol/invoke.js';
+import { checkTicket, type Ticket } from '../../security/tickets.js';
+import type { NodeBase } from '../context.js';
+import type { Ledger } from '../storage/ledger.js';
+import type { Scrubber } from '../storage/scrubber.js';
+import type { ShardKeeper } from '../storage/shard-keeper.js';
+
+/** Memory for shards that have been read and not yet sent. */
+const READING_BYTES = 64 * MIB;
+const POOLED_BYTES = 8 * MIB;
+const FAILED_READ_POINTS = 10;
+const MOST_COUNTED_UPLOADS = 10_000;
+/** What a shard takes on a disk, however small it is. */
+const LEAST_SHARD_BYTES = 4096;
+
+export function authorize(
+  { trust, time, leader }: NodeBase,
+  ticket: Buffer,
+  holder: Buffer,
+  access: Ticket['access'],
+  pack: Buffer,
+): Ticket {
+  return checkTicket(ticket, trust, {
+    holder,
+    access,
+    pack,
+    nowMs: time.nowMs(),
+    hasLeader: leader() !== undefined,
+  });
+}
+
+/** Storing and serving shards. It needs a ticket and a disk, and no leader. */
+export function shardCalls(
+  context: NodeBase,
+  ledger: Ledger,
+  keeper: ShardKeeper,
+  scrubber: Scrubber,
+  checkTime: () => Promise<void>,
+): Handlers<'writeShard' | 'readShard' | 'checkShard'> {
+  const { shards, traffic } = context;
+  const reading = new Room(READING_BYTES);
+  const pool = new BufferPool(POOLED_BYTES);
+  /** What has come with tickets that have a limit, by scope, the quietest first. */
+  const takenBytes = new Map<string, number>();
+
+  function count({ scope, mostBytes }: Ticket, bytes: number): void {
+    if (mostBytes === undefined) return;
+    const name = scope.toString('hex');
+    const allBytes = (takenBytes.get(name) ?? 0) + bytes;
+    if (allBytes > mostBytes)
+      throw new LanStoreError(
+        'over-quota',
+        'The upload is larger than your quota. Ask an admin for more.',
+      );
+    takenBytes.delete(name);
+    const [oldest] = takenBytes.set(name, allBytes).keys();
+    if (oldest !== undefined && takenBytes.size > MOST_COUNTED_UPLOADS) takenBytes.delete(oldest);
+  }
+
+  /** A ticket seems out of date if the leader has corrected the cluster's time, and this node has not heard yet. */
+  async function admit(
+    ticket: Buffer,
+    holder: Buffer,
+    access: Ticket['access'],
+    pack: Buffer,
+  ): Promise<Ticket> {
+    try {
+      return authorize(context, ticket, holder, access, pack);
+    } catch (error) {
+      if (!hasCode(error, 'ticket-expired')) throw error;
+      await checkTime();
+      return authorize(context, ticket, holder, access, pack);
+    }
+  }
+
+  const isOurs = async (shard: ShardId): Promise<boolean> =>
+    (await ledger.judge([shard]))[0]?.state === 'alive';
+
+  return {
+    async writeShard({ ticket, round, ...description }, { key, enrolment, body, signal }) {
+      count(
+        await admit(ticket, key, 'write', description.pack),
+        Math.max(body.length, LEAST_SHARD_BYTES),
+      );
+      if (enrolment?.role !== 'member') traffic.writtenBytes += body.length;
+      return keeper.store(
+        description,
+        body,
+        enrolment?.role === 'member' ? round : undefined,
+        signal,
+      );
+    },
+
+    async checkShard({ ticket, ...shard }, { key }) {
+      await admit(ticket, key, 'read', shard.pack);
+      return {
+        isIntact: (await isOurs(shard)) && (await scrubber.check(shard)) && (await isOurs(shard)),
+      };
+    },
+
+    async readShard(
+      { ticket, start, end, ...shard },
+      { key, enrolment, connection, charge, signal },
+    ) {
+      await admit(ticket, key, 'read', shard.pack);
+      if (end <= start)
+        throw new LanStoreError('invalid-argument', 'The range of the shard is empty.');
+      const granted = deferred();
+      const claim = {
+        bytes: end - start,
+        party: connection.channel.party,
+        onGranted: granted.resolve,
+      };
+      await context.sending.wait(claim.party, claim.bytes, signal);
+      reading.claim(claim);
+      try {
+        await abortable(granted.promise, signal);
+        const body = pool.take(claim.bytes);
+        await shards.read(shard, start, body);
+        if (enrolment?.role !== 'member') traffic.readBytes += body.length;
+        const onFinished = (): void => {
+          pool.give(body);
+          reading.release(claim);
+        };
+        return { body, onFinished };
+      } catch (error) {
+        reading.release(claim);
+        if (hasCode(error, 'aborted') || context.signal.aborted) throw error;
+        // Asking about it may be work for the leader.
+        charge(FAILED_READ_POINTS);
+        if (hasCode(error, 'not-found') && !(await isOurs(shard).catch(() => false)))
+          throw new LanStoreError('unavailable', 'The shard has moved.');
+        void unwatched(scrubber.check(shard));
+        throw error;
+      }
+    },
+  };
+}

@@ -1,0 +1,42 @@
+import { LanStoreError, present } from '../../base/errors.js';
+import type { Peer } from '../../mcast/channel.js';
+import type { Handlers } from '../../protocol/invoke.js';
+import type { Context } from '../context.js';
+import { MOST_CONFIRMED } from '../storage/shard-gc.js';
+import { CatalogLedger } from '../storage/ledger.js';
+import { readyToRead } from '../log/ordering.js';
+
+/** What checking a shard on its new holder costs, against the rate limit. */
+const CHECK_POINTS = 10;
+
+/** The leader as the ledger of storage-only nodes. They learn of shards, and never of files. */
+export function storageCalls(
+  context: Context,
+): Handlers<'judgeShards' | 'confirmSurplus' | 'listHoldings'> {
+  async function ledgerOf({ enrolment }: Peer): Promise<CatalogLedger> {
+    await readyToRead(context, false);
+    return new CatalogLedger(context, present(enrolment).id);
+  }
+
+  return {
+    judgeShards: async ({ shards }, peer) => ({
+      judgements: await (await ledgerOf(peer)).judge(shards),
+    }),
+
+    async confirmSurplus({ shards }, peer) {
+      if (shards.length > MOST_CONFIRMED)
+        throw new LanStoreError(
+          'limit-exceeded',
+          `At most ${MOST_CONFIRMED} shards are confirmed at once.`,
+        );
+      peer.charge(
+        CHECK_POINTS * shards.filter(({ pack }) => context.catalog.packs.row(pack)).length,
+      );
+      return { confirmed: await (await ledgerOf(peer)).confirmSurplus(shards) };
+    },
+
+    listHoldings: async ({ after, most, onlyInvalid }, peer) => ({
+      holdings: await (await ledgerOf(peer)).holdings(after, most, onlyInvalid),
+    }),
+  };
+}

@@ -1,0 +1,165 @@
+import { LanStoreError, present } from '../../base/errors.js';
+import { transactionIdFor } from '../../base/ids.js';
+import { splitPath } from '../../base/paths.js';
+import { mostUploadBytes } from '../../catalog/execute.js';
+import type { Operation } from '../../catalog/operations.js';
+import type { Pack } from '../../catalog/types.js';
+import { ShardLayout } from '../../fec/layout.js';
+import type { ResponseOf } from '../../protocol/calls.js';
+import type { Handlers } from '../../protocol/invoke.js';
+import { isValidReceipt } from '../../security/credentials.js';
+import { actorOf, readerFor } from './caller-check.js';
+import { type Context, holderOf, spaceOf } from '../context.js';
+import { diskRemedies } from '../storage/disk-words.js';
+import { Janitor } from '../repair/catalog-gc.js';
+import { withoutLostVersions } from './lost-versions.js';
+import { readyToLead, submit, tooFewNodes } from '../log/ordering.js';
+import { place, roomForUploads } from '../repair/placement.js';
+import { RelayRota } from './relay-calls.js';
+import { Sharing } from './deduplication.js';
+
+const OPERATIONS_PER_POINT = 40;
+
+/** The leader's side of a transaction: placement, the vote on each pack, and the commit. */
+export function uploadCalls(
+  context: Context,
+  janitor: Janitor,
+): Handlers<'survey' | 'openTransaction' | 'placePack' | 'commitPacks' | 'publish'> {
+  const { catalog, presence, authority, random } = context;
+  const rota = new RelayRota(context);
+  return {
+    async survey({ files }, peer) {
+      await readyToLead(context);
+      const { actor, gate } = await readerFor(context, peer, false);
+      const sharing = new Sharing(context, actor.id);
+      const findings = files.map((file) => sharing.survey(file, gate));
+      peer.charge((gate.steps + sharing.steps) / OPERATIONS_PER_POINT);
+      const { id, quotaBytes } = actor;
+      if (quotaBytes === undefined) return { findings };
+      return {
+        findings: files.map(({ path }, at) => {
+          const names = splitPath(path);
+          const mayWrite = gate.verdict(names, 'write').isAllowed;
+          const replacedBytes = mayWrite ? catalog.tree.bytesSavedBy(id, names) : undefined;
+          return { ...present(findings[at]), replacedBytes };
+        }),
+        quota: { quotaBytes, usedBytes: catalog.people.usedBytes(id) },
+      };
+    },
+
+    async openTransaction({ request, upload }, peer) {
+      const transaction = transactionIdFor(peer.key, upload);
+      await submit(context, { kind: 'openTransaction', transaction }, 'step', { peer, request });
+      janitor.noteUpload(transaction, peer.connection);
+      const { quotaBytes } = actorOf(context, peer);
+      return {
+        ticket: authority.ticket(
+          peer.key,
+          'write',
+          transaction,
+          quotaBytes === undefined ? undefined : mostUploadBytes(quotaBytes),
+        ),
+      };
+    },
+
+    async placePack(request) {
+      const { bytes, avoid } = request;
+      await readyToLead(context);
+      const refusal = tooFewNodes(context);
+      if (refusal !== undefined) throw new LanStoreError('unavailable', refusal);
+      presence.doubt(avoid);
+      const policy = catalog.codePolicy();
+      const stored = catalog.packs.storedBytesByNode();
+      const candidates = presence
+        .upNodes()
+        .filter(({ id, standing }) => standing === 'active' && !avoid.includes(id))
+        .map((node) => ({ ...node, freeBytes: roomForUploads(spaceOf(context, node, stored)) }));
+      // Where most disks are in trouble, avoiding them would only fill the few others with narrow packs.
+      const sound = candidates.filter(({ id }) => !presence.diskOf(id));
+      const avoidsSome = sound.length < candidates.length && 2 * sound.length > candidates.length;
+      const placement =
+        (avoidsSome ? place(sound, policy, bytes, random) : undefined) ??
+        place(candidates, policy, bytes, random);
+      if (!placement) {
+        const disks = candidates.map(({ id, name }) => ({ name, disk: presence.diskOf(id) }));
+        const remedies = [
+          ...diskRemedies(disks),
+          'Add a node, free some disk on the nodes, or raise their --capacity; see "lanstore df".',
+        ];
+        throw candidates.length > policy.m
+          ? new LanStoreError(
+              'no-space',
+              `The cluster is full: a write needs room on ${policy.m + 1} of its nodes. ${remedies.join(' ')}`,
+            )
+          : new LanStoreError(
+              'unavailable',
+              `A write needs ${policy.m + 1} nodes that take its data.`,
+            );
+      }
+      const code = { codec: catalog.settings.codec, k: placement.k, m: policy.m };
+      return {
+        code,
+        holders: placement.nodes.map((node) => holderOf(context, node)),
+        relay: rota.offer(request, code, placement.nodes),
+      };
+    },
+
+    async commitPacks({ request, transaction, packs: voted }, peer) {
+      await readyToLead(context);
+      const packs = voted.map(({ pack, receipts, replaces }) => {
+        checkVotes(context, pack, receipts);
+        return { pack, replaces, shardBytes: new ShardLayout(pack.bytes, pack.code.k).shardBytes };
+      });
+      await submit(context, { kind: 'commitPacks', transaction, packs }, 'step', { peer, request });
+      janitor.noteUpload(transaction, peer.connection);
+      return {};
+    },
+
+    async publish({ request, ...commit }, peer) {
+      peer.charge(commit.operations.length / OPERATIONS_PER_POINT);
+      // Ending an upload must work with too few nodes for a write, or its packs would stay pinned.
+      const durability = commit.operations.length > 0 || commit.journal ? 'data' : 'setting';
+      await readyToLead(context);
+      const sharing = new Sharing(context, actorOf(context, peer).id, commit.transaction);
+      const propose = async (asked: Operation[]): Promise<ResponseOf<'publish'>> => {
+        const operations = asked.map((operation) => sharing.vet(operation));
+        const {
+          refusals = [],
+          notes = [],
+          done = [],
+        } = await submit(context, { kind: 'publish', ...commit, operations }, durability, {
+          peer,
+          request,
+        });
+        return { refusals, notes, done };
+      };
+      // A journal's numbered batch neither restores nor copies, and its outcome goes by tags.
+      return commit.journal?.batch === undefined
+        ? withoutLostVersions(context, peer, commit.operations, propose)
+        : propose(commit.operations);
+    },
+  };
+}
+
+/** A pack is committed only with the signed votes of k+m different nodes. */
+function checkVotes(
+  { catalog }: Context,
+  { id, bytes, code, shards }: Pack,
+  receipts: Buffer[],
+): void {
+  if (new Set(shards.map(({ node }) => node)).size < shards.length) {
+    throw new LanStoreError('denied', 'Two shards of the pack are on one node.');
+  }
+  shards.forEach(({ node, root }, index) => {
+    const [signer, receipt] = [catalog.roster.node(node), receipts[index]];
+    const vote = { pack: id, packBytes: bytes, k: code.k, index, root };
+    if (signer?.standing === 'removed')
+      throw new LanStoreError(
+        'unavailable',
+        `${signer.name} was removed during the upload. Start it again.`,
+      );
+    if (!signer || !receipt || !isValidReceipt(vote, receipt, signer.signingKey)) {
+      throw new LanStoreError('denied', `Shard ${index} of the pack has no valid receipt.`);
+    }
+  });
+}

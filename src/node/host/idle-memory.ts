@@ -1,0 +1,33 @@
+import { type Cancel, every, systemClock } from '../../base/clock.js';
+import { collectGarbage, trimAllocator } from '../../base/free-memory.js';
+import { MIB } from '../../base/limits.js';
+
+const CHECK_MS = 5000;
+const IDLE_CPU_SHARE = 0.05;
+const WORTHWHILE_BYTES = 8 * MIB;
+/** Beyond this, even a busy node returns what malloc has free. */
+const CROWDED_BYTES = 160 * MIB;
+
+/** Gives memory back to the PC's owner once a burst of work is over. */
+export function releaseMemoryWhenIdle(dropCaches: () => void): Cancel {
+  let cpu = process.cpuUsage();
+  let restingBytes = process.memoryUsage.rss();
+  /** V8 frees a collection's buffers in the background, and shrinks its heap only at the next. */
+  let roundsLeft = 0;
+  return every(systemClock, CHECK_MS, () => {
+    const { user, system } = process.cpuUsage(cpu);
+    cpu = process.cpuUsage();
+    if ((user + system) / 1000 > IDLE_CPU_SHARE * CHECK_MS) {
+      if (process.memoryUsage.rss() > CROWDED_BYTES) trimAllocator();
+      return;
+    }
+    if (roundsLeft === 0 && process.memoryUsage.rss() > restingBytes + WORTHWHILE_BYTES)
+      roundsLeft = 2;
+    if (roundsLeft === 0) return;
+    roundsLeft--;
+    dropCaches();
+    collectGarbage();
+    trimAllocator();
+    restingBytes = process.memoryUsage.rss();
+  });
+}

@@ -1,0 +1,94 @@
+/** Tells a service manager how the node is, in the protocol of sd_notify(3). */
+import { execFile } from 'node:child_process';
+import { createRequire } from 'node:module';
+import { getSystemErrorName, promisify } from 'node:util';
+import { type Cancel, type Clock, every } from '../../base/clock.js';
+import { messageOf } from '../../base/errors.js';
+import type { Logger } from '../../base/logger.js';
+import { packagePath } from '../../base/package-path.js';
+
+const PINGS_PER_PERIOD = 4;
+const TOOL_TIMEOUT_MS = 10_000;
+
+/** Sends `NAME=value` lines as one datagram. */
+export type Send = (socket: string, lines: string[]) => void | Promise<void>;
+
+/** The addon in native/notify.c, if it is built. */
+export function addonSender(): Send | undefined {
+  try {
+    const addon = createRequire(import.meta.url)(
+      packagePath('native/build/Release/notify.node'),
+    ) as {
+      send(socket: string, message: Buffer): number;
+    };
+    return (socket, lines) => {
+      const errno = addon.send(socket, Buffer.from(lines.join('\n')));
+      if (errno < 0) throw new Error(`Sending to ${socket} failed: ${getSystemErrorName(errno)}`);
+    };
+  } catch {
+    return undefined;
+  }
+}
+
+/** The message then comes from a child process, which is why the unit has `NotifyAccess=all`. */
+export const sendWithTool: Send = async (socket, lines) => {
+  await promisify(execFile)('systemd-notify', lines, {
+    env: { PATH: process.env.PATH, NOTIFY_SOCKET: socket },
+    timeout: TOOL_TIMEOUT_MS,
+  });
+};
+
+/** It does nothing unless `NOTIFY_SOCKET` is set, and a failure never stops the node. */
+export class Notifier {
+  readonly #socket: string;
+  readonly #stopPinging: Cancel | undefined;
+  #sending = Promise.resolve();
+  #isPinging = false;
+  #hasWarned = false;
+
+  constructor(
+    clock: Clock,
+    private readonly logger: Logger,
+    { NOTIFY_SOCKET = '', WATCHDOG_USEC, WATCHDOG_PID }: NodeJS.ProcessEnv = process.env,
+    private send?: Send,
+  ) {
+    this.#socket = NOTIFY_SOCKET;
+    const periodMs = Number(WATCHDOG_USEC) / 1000;
+    // A timer of the main thread, so the pings end when the event loop hangs.
+    if (periodMs > 0 && Number(WATCHDOG_PID ?? process.pid) === process.pid)
+      this.#stopPinging = every(clock, periodMs / PINGS_PER_PERIOD, () => this.#ping());
+  }
+
+  /** It may be repeated with a new status. */
+  ready(status: string): void {
+    this.#tell('READY=1', `STATUS=${status}`);
+  }
+
+  stopping(): void {
+    this.#tell('STOPPING=1', 'STATUS=Handing over');
+  }
+
+  async close(): Promise<void> {
+    this.#stopPinging?.();
+    await this.#sending;
+  }
+
+  #ping(): void {
+    if (this.#isPinging) return;
+    this.#isPinging = true;
+    this.#tell('WATCHDOG=1');
+    void this.#sending.then(() => (this.#isPinging = false));
+  }
+
+  #tell(...lines: string[]): void {
+    if (this.#socket === '') return;
+    const send = (this.send ??= addonSender() ?? sendWithTool);
+    this.#sending = this.#sending
+      .then(() => send(this.#socket, lines))
+      .catch((error: unknown) => {
+        if (!this.#hasWarned)
+          this.logger.warn({ cause: messageOf(error) }, 'Cannot notify systemd');
+        this.#hasWarned = true;
+      });
+  }
+}

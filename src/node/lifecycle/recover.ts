@@ -1,0 +1,301 @@
+/** Starts a new history from one member, when the majority of the voters is gone for good. */
+import { systemClock } from '../../base/clock.js';
+import { LanStoreError, present } from '../../base/errors.js';
+import type { Logger } from '../../base/logger.js';
+import { listed } from '../../base/text.js';
+import { DAY_MS, plural } from '../../base/units.js';
+import { Catalog } from '../../catalog/catalog.js';
+import type { NodeRecord } from '../../catalog/types.js';
+import type { NetworkOptions } from '../../client/cluster/profile.js';
+import { openSoundLog } from '../../persist/log-repair.js';
+import type { LogStore } from '../../persist/log-store.js';
+import { CatalogFiles } from '../log/catalog-files.js';
+import type { DurableLog } from '../log/consensus.js';
+import { certificateOf, DataFolder } from './data-folder.js';
+import { openMemberCatalog } from '../metadata/files.js';
+import { alignLog } from '../metadata/opening.js';
+import { Notes } from '../local-state.js';
+import type { Survey } from './recovery-survey.js';
+import { replay } from '../log/replay.js';
+import type { CatalogDisk } from '../log/snapshots.js';
+import { type Answer, askAround, surveySurvivors } from './survivors.js';
+
+/** Going further back needs --force. */
+const UNDO_MS = 7 * DAY_MS;
+const LEAST_SKIPPED_IDS = 1024;
+
+type Cause = 'recover' | 'undo';
+
+export interface RecoverOptions extends NetworkOptions {
+  data: string;
+  /** Go ahead although the cluster has a leader, another member knows more, or the catalog is too old for some files. */
+  force: boolean;
+  /** Start from the catalog that this member had before a recovery replaced it. */
+  undo: boolean;
+  /** Told what will be unreadable, before anything is changed. */
+  onWarning?: ((message: string) => void) | undefined;
+  logger: Logger;
+  signal: AbortSignal;
+}
+
+export interface Recovered {
+  node: string;
+  /** They lose their seats, and take this member's catalog if they come back. */
+  fencedVoters: string[];
+  /** Changes after this one are lost. */
+  lastChange: Date;
+  /** The other nodes that answered, and those that did not. */
+  answering: string[];
+  silent: string[];
+  /** What cannot be read from the nodes that answered. */
+  unreadablePacks: number;
+  unreadableFiles: number;
+  /** Of those, the files whose shards are no longer where this catalog has them. */
+  outdatedFiles: number;
+}
+
+/**
+ * Takes all that this member has accepted for chosen, and makes it the only voter of a new epoch. A member
+ * that hears of a higher epoch stops voting for good, and catches up by snapshot.
+ */
+export async function startEpoch(
+  log: DurableLog,
+  catalog: Catalog,
+  disk: CatalogDisk,
+  id: number,
+  wallMs: number,
+  heardEpoch: number,
+  survey?: Survey,
+): Promise<void> {
+  const { epoch } = log.state();
+  // One step, or a crash could leave a catalog that is ahead of its log.
+  catalog.atomically(() => {
+    replay(log, catalog);
+    beginHistory(catalog, id, Math.max(epoch, heardEpoch), wallMs, survey, 'recover');
+  });
+  await disk.sync();
+  await alignLog(log, catalog);
+}
+
+function beginHistory(
+  catalog: Catalog,
+  id: number,
+  lastEpoch: number,
+  wallMs: number,
+  survey: Survey | undefined,
+  cause: Cause,
+): void {
+  // The time makes the epoch and the ids differ from those of a recovery on another member.
+  const epoch = Math.max(lastEpoch + 1, Math.round(wallMs));
+  catalog.atomically(() => {
+    catalog.transactions.forgetOpen();
+    catalog.repairs.restart(epoch);
+    catalog.roster.skipIds(LEAST_SKIPPED_IDS + (epoch % 4096));
+    noteRecovery(catalog, id, wallMs, cause);
+    if (survey) noteLoss(catalog, survey, wallMs);
+    catalog.markAsStart({ epoch, voters: [id] });
+  });
+}
+
+/** The node must be stopped. */
+export async function recover(options: RecoverOptions): Promise<Recovered> {
+  const folder = new DataFolder(options.data);
+  const keys = await folder.readKeys();
+  if (!keys?.certificate)
+    throw new LanStoreError(
+      'not-found',
+      `${folder.path} holds no node. Give the data folder of a member that has survived.`,
+    );
+  if (certificateOf(keys).role === 'storage')
+    throw new LanStoreError(
+      'invalid-argument',
+      `${folder.path} is a storage-only node, which has no catalog. Recover from a member.`,
+    );
+  folder.checkLogExists();
+  const { log } = openSoundLog(folder.log);
+  let files: CatalogFiles | undefined;
+  try {
+    const notes = new Notes(log, systemClock);
+    files = await openMemberCatalog(folder, log, notes, options.logger);
+    let { catalog } = files;
+    const { id } = certificateOf(keys);
+    const { voters, chosen, floor, epoch } = log.state();
+    if (options.undo) checkUndo(files, notes.current.ownEpoch === epoch, options);
+    const isFit = (base: Catalog): boolean =>
+      base.isSound() && base.roster.node(id)?.standing !== 'removed';
+    if (
+      options.undo
+        ? !files.withFenced(isFit)[0]
+        : chosen === 0 || catalog.appliedSlot < floor || !isFit(catalog)
+    ) {
+      throw new LanStoreError(
+        'unavailable',
+        `${folder.path} has no whole catalog of a member. Recover from another node.`,
+      );
+    }
+    const others = await askAround(folder, keys, options);
+    if (!options.undo && !options.force) checkIsBest(others, chosen, catalog);
+    const survey = await withStartingCatalog(folder, files, log, options.undo, (base) =>
+      surveySurvivors(base, { folder, keys, others }, options),
+    );
+    checkLoss(
+      survey,
+      survey.unasked.map((key) => nameOf(key, catalog)),
+      options,
+    );
+    if (options.undo) {
+      await files.revive((fenced) =>
+        beginHistory(
+          fenced,
+          id,
+          Math.max(epoch, notes.current.epoch),
+          systemClock.wallMs(),
+          survey,
+          'undo',
+        ),
+      );
+      files.close();
+      files = await CatalogFiles.open(folder.catalog, options.logger);
+      ({ catalog } = files);
+      await alignLog(log, catalog);
+    } else {
+      await startEpoch(log, catalog, files, id, systemClock.wallMs(), notes.current.epoch, survey);
+    }
+    await notes.change({ banishment: undefined, ownEpoch: log.state().epoch });
+    const members = catalog.roster.nodes();
+    const isThere = (node: NodeRecord): boolean =>
+      node.id === id || others.some(({ key }) => key.equals(node.key));
+    const namesOf = (matches: (node: NodeRecord) => boolean): string[] =>
+      members.flatMap((node) => (node.id !== id && matches(node) ? [node.name] : []));
+    return {
+      node: catalog.roster.node(id)?.name ?? '',
+      fencedVoters: namesOf((node) => voters.includes(node.id)),
+      lastChange: new Date(catalog.progress().timeMs),
+      answering: namesOf(isThere),
+      silent: namesOf((node) => !isThere(node)),
+      unreadablePacks: survey.unreadablePacks,
+      unreadableFiles: survey.unreadableFiles,
+      outdatedFiles: survey.outdatedFiles,
+    };
+  } finally {
+    files?.close();
+    log.close();
+  }
+}
+
+function checkUndo(files: CatalogFiles, beganHere: boolean, { data, force }: RecoverOptions): void {
+  const [keptMs] = files.withFenced((fenced) => fenced.progress().timeMs);
+  if (keptMs === undefined)
+    throw new LanStoreError(
+      'not-found',
+      `No recovery has replaced the catalog in ${data}. Undo it on one of the nodes that it fenced.`,
+    );
+  if (force || (!beganHere && systemClock.wallMs() - keptMs < UNDO_MS)) return;
+  throw new LanStoreError(
+    'unavailable',
+    `${beganHere ? 'The last recovery began on this node, and is undone on one that it fenced. ' : ''}This would take the cluster back to ${new Date(keptMs).toISOString()}. If you mean that, add --force.`,
+  );
+}
+
+/** Runs `use` on the catalog that the recovery would begin with, and leaves the node's own as it is. */
+async function withStartingCatalog<T>(
+  { catalog: path }: DataFolder,
+  files: CatalogFiles,
+  log: LogStore,
+  undo: boolean,
+  use: (catalog: Catalog) => Promise<T>,
+): Promise<T> {
+  const [fencedEpoch] = undo ? files.withFenced((fenced) => fenced.progress().epoch) : [];
+  const [unapplied] = log.proposalsFrom(files.catalog.appliedSlot + 1);
+  if (!undo && !unapplied) return use(files.catalog);
+  // Entries that may never have been chosen must not reach the catalog of a node that goes on as before.
+  if (!undo) await files.export();
+  const catalog = new Catalog(undo ? `${path}.epoch-${present(fencedEpoch)}` : `${path}.outgoing`);
+  try {
+    if (!undo) replay(log, catalog);
+    return await use(catalog);
+  } finally {
+    catalog.close();
+    await files.dropExport();
+  }
+}
+
+function countFiles(count: number, { isCapped }: Survey): string {
+  return `${isCapped ? 'At least ' : ''}${plural(count, 'file')}`;
+}
+
+/** Says what would be unreadable, and throws if the catalog's age is the cause and that is not forced. */
+function checkLoss(survey: Survey, unasked: string[], options: RecoverOptions): void {
+  const { unreadableFiles, outdatedFiles, examples } = survey;
+  if (unasked.length > 0)
+    options.onWarning?.(
+      `${listed(unasked)} did not say which shards are there, and counts as off.`,
+    );
+  if (unreadableFiles > outdatedFiles)
+    options.onWarning?.(
+      `${countFiles(unreadableFiles - outdatedFiles, survey)} cannot be read from the nodes that answer.`,
+    );
+  if (outdatedFiles === 0) return;
+  const loss = `${countFiles(outdatedFiles, survey)} would be unreadable, such as ${listed(examples)}: the shards are no longer where this catalog has them. They were compacted, recoded, moved or collected after it was last up to date, or a disk has lost them.`;
+  if (options.force) return options.onWarning?.(loss);
+  throw new LanStoreError(
+    'unavailable',
+    `${loss} Nothing has been changed. Recover from a member that ran later, or from a newer copy of a member's data folder. If there is none, add --force.`,
+  );
+}
+
+/** No log entry makes this event. The other members get it with the snapshot that begins the epoch. */
+function noteRecovery(catalog: Catalog, id: number, wallMs: number, cause: Cause): void {
+  const { timeMs } = catalog.progress();
+  const node = catalog.roster.node(id)?.name;
+  const where = node ?? 'a member';
+  const what =
+    cause === 'undo'
+      ? `A recovery has been undone on ${where}, with the catalog that it had before`
+      : `The cluster has been recovered from the catalog of ${where}`;
+  catalog.events.record({
+    atMs: Math.max(timeMs, Math.round(wallMs)),
+    level: 'warning',
+    kind: 'recovery',
+    message: `${what}. Any changes after ${new Date(timeMs).toISOString()} are discarded.`,
+    node,
+  });
+}
+
+/** So that the first status is true, and can say why files are unreadable. */
+function noteLoss(catalog: Catalog, survey: Survey, atMs: number): void {
+  for (const [node, shards] of survey.missing)
+    catalog.packs.markInvalid({ kind: 'markInvalid', node, shards });
+  if (survey.outdatedFiles === 0) return;
+  catalog.events.record({
+    atMs: Math.round(atMs),
+    level: 'danger',
+    kind: 'recovery-loss',
+    message: `${countFiles(survey.outdatedFiles, survey)} became unreadable by a recovery from an outdated catalog.`,
+  });
+}
+
+function nameOf(key: Buffer, { roster }: Catalog): string {
+  return roster.nodes().find((node) => node.key.equals(key))?.name ?? 'A newer node';
+}
+
+function checkIsBest(others: Answer[], chosen: number, catalog: Catalog): void {
+  const leader = others.find(({ leads }) => leads);
+  if (leader)
+    throw new LanStoreError(
+      'unavailable',
+      `${nameOf(leader.key, catalog)} leads the cluster, so it needs no recovery. Start this node as usual.`,
+    );
+  const [freshest] = others.toSorted((a, b) => b.appliedSlot - a.appliedSlot);
+  if (freshest && freshest.appliedSlot > chosen)
+    throw new LanStoreError(
+      'unavailable',
+      `${nameOf(freshest.key, catalog)} has ${plural(freshest.appliedSlot - chosen, 'change')} that this node lacks. Stop it and recover there, or give them up with --force.`,
+    );
+  const damaged = others.find(({ awaitedSlot = 0 }) => awaitedSlot > chosen);
+  if (!damaged) return;
+  throw new LanStoreError(
+    'unavailable',
+    `${nameOf(damaged.key, catalog)} knows of changes that this node lacks, and has lost them to damage. Switch on the other members, which may have them, or give them up with --force.`,
+  );
+}

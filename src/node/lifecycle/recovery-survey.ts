@@ -1,0 +1,105 @@
+/**
+ * Before a recovery: which files its catalog could still read. Compaction, recoding, repair and collection remove
+ * shards that an older catalog counts on, so the nodes are asked for each one.
+ */
+import { present } from '../../base/errors.js';
+import type { Catalog } from '../../catalog/catalog.js';
+import type { PackFacts } from '../../catalog/packs.js';
+import type { ShardId } from '../../persist/shard-file.js';
+
+const PAGE_PACKS = 1000;
+const MAX_PACKS_AT_ONCE = 16;
+/** Of the files that are counted, and of the missing shards that are kept. The scrub finds the rest. */
+const MAX_KEPT = 1_000_000;
+/** Questions for shards that may have moved. Beyond them, such shards count as gone. */
+const MAX_SEARCHES = 200_000;
+
+/** A node that answers. */
+export interface Survivor {
+  /** Undefined for one that has joined since the catalog was made. */
+  id: number | undefined;
+  /** Whether it can read the shard to its end. Undefined if it does not say. */
+  has(shard: ShardId, shardBytes: number): Promise<boolean | undefined>;
+}
+
+export interface Survey {
+  /** What cannot be read from the survivors, for any reason. The files are present ones. */
+  unreadablePacks: number;
+  unreadableFiles: number;
+  /** Of those files, the ones with shards that are no longer where the catalog has them. */
+  outdatedFiles: number;
+  /** The counts of files have stopped at their bound. */
+  isCapped: boolean;
+  /** Some of the outdated files. */
+  examples: string[];
+  /** By node, the shards that it lacks. */
+  missing: Map<number, ShardId[]>;
+}
+
+export async function surveyShards(catalog: Catalog, survivors: Survivor[]): Promise<Survey> {
+  const byId = new Map(survivors.map((survivor) => [survivor.id, survivor]));
+  const unreadable = new Set<string>();
+  const outdated = new Set<string>();
+  const missing = new Map<number, ShardId[]>();
+  let unreadablePacks = 0;
+  let missingCount = 0;
+  let searchCount = 0;
+
+  function noteMissing(node: number, shard: ShardId): void {
+    if (missingCount++ >= MAX_KEPT) return;
+    if (!missing.has(node)) missing.set(node, []);
+    present(missing.get(node)).push(shard);
+  }
+
+  /** Repair takes a moved shard back from a node that has no other of the pack. */
+  async function countMoved(pack: PackFacts, indexes: number[]): Promise<number> {
+    const others = survivors.filter(({ id }) => !pack.shards.some(({ node }) => node === id));
+    let count = 0;
+    for (const index of indexes) {
+      if ((searchCount += others.length) > MAX_SEARCHES) break;
+      const answers = await Promise.all(
+        others.map((other) => other.has({ pack: pack.id, index }, pack.shardBytes)),
+      );
+      if (answers.includes(true)) count += others.splice(answers.indexOf(true), 1).length;
+    }
+    return count;
+  }
+
+  async function examine(pack: PackFacts): Promise<void> {
+    const answers = await Promise.all(
+      pack.shards.map(async ({ node, isInvalid }, index) => {
+        const shard = { pack: pack.id, index };
+        const has = isInvalid ? undefined : await byId.get(node)?.has(shard, pack.shardBytes);
+        if (has === false) noteMissing(node, shard);
+        return has;
+      }),
+    );
+    const lacking = answers.flatMap((has, index) => (has ? [] : index));
+    const shortBy = lacking.length - pack.m;
+    if (shortBy <= 0 || (await countMoved(pack, lacking)) >= shortBy) return;
+    unreadablePacks++;
+    for (const path of catalog.tree.pathsUsing(pack.number, MAX_KEPT)) {
+      if (unreadable.size < MAX_KEPT) unreadable.add(path);
+      if (outdated.size < MAX_KEPT && answers.includes(false)) outdated.add(path);
+    }
+  }
+
+  for (let first = 0; ;) {
+    const page = catalog.packs.facts(first, PAGE_PACKS);
+    const last = page.at(-1);
+    if (!last) break;
+    first = last.number + 1;
+    const lane = async (): Promise<void> => {
+      for (let pack = page.pop(); pack; pack = page.pop()) await examine(pack);
+    };
+    await Promise.all(Array.from({ length: MAX_PACKS_AT_ONCE }, lane));
+  }
+  return {
+    unreadablePacks,
+    unreadableFiles: unreadable.size,
+    outdatedFiles: outdated.size,
+    isCapped: unreadable.size >= MAX_KEPT,
+    examples: [...outdated].sort().slice(0, 3),
+    missing,
+  };
+}

@@ -1,0 +1,333 @@
+/** Runs a node on the real clock, network and disk. */
+import { rm } from 'node:fs/promises';
+import { abortable, Scope } from '../../base/abort.js';
+import { every, systemClock } from '../../base/clock.js';
+import { type Deferred, deferred, unwatched } from '../../base/deferred.js';
+import { hasCode, LanStoreError, messageOf, toError } from '../../base/errors.js';
+import type { Logger } from '../../base/logger.js';
+import { systemRandom } from '../../base/random.js';
+import { MINUTE_MS } from '../../base/units.js';
+import type { Catalog } from '../../catalog/catalog.js';
+import { type Hints, HintsFile } from '../../client/cluster/hints.js';
+import { type NetworkOptions, peerLookup } from '../../client/cluster/profile.js';
+import { anyCodec } from '../../fec/codecs.js';
+import { NODE_PORT } from '../../mcast/address.js';
+import type { Contact } from '../../mcast/address-book.js';
+import { checkInterfaceExists, isConfined } from '../../mcast/interfaces.js';
+import { UdpNetwork } from '../../mcast/udp-network.js';
+import type { LogStore } from '../../persist/log-store.js';
+import { FileShardStore, type SpaceLimits } from '../../persist/shard-store.js';
+import { type Keytab, openKeytab } from '../../security/kerberos.js';
+import { clusterIdOf } from '../../security/keys.js';
+import type { Bulletin } from '../../security/trust.js';
+import { type BandwidthLimits, bytesPerSecondAt } from '../host/bandwidth.js';
+import { CatalogFiles } from '../log/catalog-files.js';
+import { allContacts } from '../context.js';
+import { DataDisk } from '../log/data-disk.js';
+import { certificateOf, DataFolder, type NodeKeys } from './data-folder.js';
+import { openFrozenCatalog } from '../log/frozen-catalog.js';
+import { releaseMemoryWhenIdle } from '../host/idle-memory.js';
+import { join, prepareJoin } from './join.js';
+import { machineLoad, usageMeter } from '../host/machine-usage.js';
+import { checkLogFile, DAMAGED_CATALOG, openMemberCatalog, placeOf } from '../metadata/files.js';
+import { Node } from '../node.js';
+import { Notes } from '../local-state.js';
+import { DEFAULT_BUSY_SHARE, LOAD_SAMPLE_MS, OwnerLoad, readCpuTimes } from '../host/owner-load.js';
+import type { Description } from '../membership/reporter.js';
+import type { CatalogDisk } from '../log/snapshots.js';
+import { StorageNode } from '../storage-node.js';
+
+const SAVE_HINTS_MS = 10_000;
+const CHECK_FILES_MS = 5000;
+
+type CleanUp = () => unknown;
+
+export interface ServeOptions extends NetworkOptions, SpaceLimits, BandwidthLimits, Description {
+  data: string;
+  /** Not asked for once the node is enrolled. */
+  invite?: (() => Promise<string>) | undefined;
+  /** The id of the invite's cluster, if that is known without asking. */
+  invitedCluster?: string | undefined;
+  port?: number | undefined;
+  /** The file with the key for Kerberos logins. */
+  keytab?: string | undefined;
+  /** The share of the CPU that other programs may use before background work yields. */
+  busyShare?: number | undefined;
+  /** The node has done all that depends on this machine alone. It may be called again, with news. */
+  onReady?: ((status: string) => void) | undefined;
+  logger: Logger;
+  /** Stops the node. */
+  signal: AbortSignal;
+}
+
+/** Resolves when the signal has stopped the node, and rejects if the node cannot go on. */
+export async function serve(options: ServeOptions): Promise<void> {
+  const folder = new DataFolder(options.data);
+  const cleanUps: CleanUp[] = [];
+  try {
+    checkInterfaceExists(options);
+    const found = await folder.readKeys();
+    const keytab = options.keytab === undefined ? undefined : openKeytab(options.keytab);
+    const { keys: first, invite } = found?.certificate
+      ? { keys: found }
+      : await prepareJoin(folder, found, await (options.invite?.() ?? folder.readInvite()));
+    if (!invite) folder.checkLogExists();
+
+    const disk = new DataDisk(folder, options.logger, options.name);
+    cleanUps.push(() => disk.close());
+    const log = invite && disk.openLog();
+    if (invite) options.onReady?.('Waiting to join the cluster');
+    const { keys, contacts } = invite
+      ? await join(invite, first, options)
+      : { keys: first, contacts: [] };
+    if (log) {
+      await log.sync();
+      await folder.writeKeys(keys);
+    }
+    await rm(folder.invite, { force: true }).catch((error: unknown) =>
+      options.logger.warn({ cause: messageOf(error) }, 'Cannot remove the invite'),
+    );
+    if (keytab && certificateOf(keys).role === 'storage')
+      throw new LanStoreError(
+        'invalid-argument',
+        'A storage-only node cannot take Kerberos logins. Give --keytab to a member.',
+      );
+    if (found?.certificate) warnOfOtherCluster(found, options);
+    const enrolled: Enrolled = { folder, keys, disk, contacts, keytab };
+    while (!options.signal.aborted)
+      await run(enrolled, options).catch((error: unknown) => disk.onFailure(error));
+  } catch (error) {
+    if (!(options.signal.aborted && hasCode(error, 'aborted'))) throw error;
+  } finally {
+    for (const cleanUp of cleanUps.reverse()) await cleanUp();
+  }
+}
+
+function warnOfOtherCluster(
+  { cluster }: NodeKeys,
+  { invitedCluster, logger, data }: ServeOptions,
+): void {
+  if (invitedCluster === undefined || invitedCluster === clusterIdOf(cluster)) return;
+  logger.warn(
+    { data, cluster: clusterIdOf(cluster), invitedCluster },
+    '--join is ignored: this folder belongs to another cluster. To join, give an empty folder',
+  );
+}
+
+interface Enrolled {
+  folder: DataFolder;
+  keys: NodeKeys;
+  disk: DataDisk;
+  contacts: Contact[];
+  keytab: Keytab | undefined;
+  /** From the last life, since the disk may have lost them or may not have taken them. */
+  hints?: Hints;
+  bulletin?: Bulletin;
+}
+
+interface Life {
+  ended: Deferred<void>;
+  cleanUps: CleanUp[];
+  hasDamagedCatalog: boolean;
+  isWritableAgain?: boolean;
+}
+
+/** One life of the node. It resolves if the node is to be started again. */
+async function run(enrolled: Enrolled, options: ServeOptions): Promise<void> {
+  const { logger, signal } = options;
+  const { disk } = enrolled;
+  const cleanUps: CleanUp[] = [];
+  let failure: unknown;
+  const life: Life = { ended: deferred(), cleanUps, hasDamagedCatalog: false };
+  // A start that fails may never get to wait for it.
+  void unwatched(life.ended.promise);
+  try {
+    const node = await start(enrolled, options, life);
+    await watchDisk(enrolled, node instanceof Node, life);
+    await abortable(life.ended.promise, signal).catch(async (error: unknown) => {
+      if (signal.aborted) await node.leave();
+      throw error;
+    });
+  } catch (error) {
+    failure = error;
+  }
+  for (const cleanUp of cleanUps.reverse()) await cleanUp();
+  if (life.hasDamagedCatalog) {
+    disk.countDamage(enrolled.folder.catalog);
+    await new Notes(disk.openLog(), systemClock).noteMishap(DAMAGED_CATALOG);
+    return CatalogFiles.putAside(enrolled.folder.catalog, logger);
+  }
+  if (failure !== undefined) throw toError(failure);
+  if (life.isWritableAgain) disk.resume();
+}
+
+async function openCatalog(
+  { folder, disk }: Enrolled,
+  log: LogStore,
+  notes: Notes,
+  logger: Logger,
+  life: Life,
+): Promise<CatalogDisk & { catalog: Catalog }> {
+  if (disk.isLogStopped) {
+    const frozen = await openFrozenCatalog(folder.catalog, log, logger);
+    life.cleanUps.push(() => frozen.close());
+    return frozen;
+  }
+  const files = await openMemberCatalog(folder, log, notes, logger, () => {
+    life.hasDamagedCatalog = true;
+    life.ended.resolve();
+  });
+  life.cleanUps.push(() => files.close());
+  log.migrateTo(files.catalog.agreement.level);
+  return files;
+}
+
+async function start(
+  enrolled: Enrolled,
+  options: ServeOptions,
+  life: Life,
+): Promise<Node | StorageNode> {
+  const { folder, keys, disk, contacts, keytab } = enrolled;
+  const { isLogStopped } = disk;
+  const { ended, cleanUps } = life;
+  const { logger, name, zone, http } = options;
+  const log = isLogStopped ? await disk.copyLog() : disk.openLog();
+  if (isLogStopped) cleanUps.push(() => log.close());
+  const notes = new Notes(disk.notebookOn(log, ended.reject), systemClock);
+  const { run: lastRun, bulletin } = notes.current;
+  if (disk.wasLogDamaged && lastRun.number === 0) await notes.skipForgottenRuns();
+  await notes.beginRun(systemRandom, options, placeOf(folder));
+  // A new run counts only once it is durable, so the last one goes on.
+  if (isLogStopped) await notes.change({ run: lastRun, bulletin: enrolled.bulletin ?? bulletin });
+  const { role } = certificateOf(keys);
+  if (role === 'member' && !isLogStopped)
+    await checkLogFile(folder, log, notes, disk.wasLogDamaged, logger);
+  disk.wasLogDamaged = false;
+  const catalogDisk =
+    role === 'member' ? await openCatalog(enrolled, log, notes, logger, life) : undefined;
+  const catalog = catalogDisk?.catalog;
+
+  const hintsFile = new HintsFile(folder.path);
+  const stored = await hintsFile.read();
+  const hints = enrolled.hints ?? stored;
+  // The port of the last run comes first: it is where the others will look.
+  const ports =
+    options.port === undefined ? [hints.port ?? NODE_PORT, NODE_PORT, 0] : [options.port];
+  const network = await UdpNetwork.open({ ...options, ports, joinGroups: true });
+  cleanUps.push(() => network.close());
+
+  const parts = {
+    keys,
+    name,
+    zone,
+    http,
+    logger,
+    network,
+    notes,
+    clock: systemClock,
+    random: systemRandom,
+    shards: new FileShardStore(folder.shards, notes.current),
+    contacts: [...hints.contacts, ...contacts],
+    peers: peerLookup(options),
+    load: machineLoad,
+    usage: usageMeter(),
+    isBusy: watchOwner(options, cleanUps),
+    bytesPerSecond: () => bytesPerSecondAt(options, localNowMs()),
+    logTrouble: () => disk.trouble,
+    onFatal: ended.reject,
+  };
+  const node = catalogDisk
+    ? new Node({
+        ...parts,
+        log,
+        sampleBook: log,
+        catalog: catalogDisk.catalog,
+        catalogDisk,
+        keytab,
+        codec: anyCodec,
+        onRestartDue: ended.resolve,
+      })
+    : new StorageNode(parts);
+  cleanUps.push(() => node.stop());
+  cleanUps.push(() => (enrolled.bulletin = node.context.trust.bulletin));
+
+  const saveHints = (): void => {
+    // Without a catalog, the address book is all that the node knows.
+    const known =
+      node instanceof Node && catalog?.isFounded
+        ? allContacts(node.context)
+        : node.context.endpoint.book.contacts();
+    const { port } = network;
+    enrolled.hints = { interface: options.interface, ipv6: options.ipv6, port, contacts: known };
+    if (isLogStopped) return;
+    hintsFile
+      .write(enrolled.hints)
+      .catch((error: unknown) =>
+        logger.warn({ cause: messageOf(error) }, 'Cannot note where the other nodes are'),
+      );
+    void disk.ballast.restore();
+  };
+  saveHints();
+  cleanUps.push(
+    releaseMemoryWhenIdle(() => [log, catalog].forEach((database) => database?.dropCache())),
+  );
+  cleanUps.push(every(systemClock, SAVE_HINTS_MS, saveHints));
+  logger.info(
+    {
+      cluster: clusterIdOf(keys.cluster),
+      data: folder.path,
+      interfaces: network.interfaceNames,
+      port: network.port,
+      offload: network.offload,
+      role,
+      kerberos: keytab?.service,
+    },
+    'The node is running',
+  );
+  options.onReady?.(
+    `Running on UDP port ${network.port}${isLogStopped ? ', for reads only: the disk takes no writes' : ''}`,
+  );
+  return node;
+}
+
+/** Ends the life when the node's files go, or when a stopped log can be written again. */
+async function watchDisk({ disk }: Enrolled, hasCatalog: boolean, life: Life): Promise<void> {
+  const { ended, cleanUps } = life;
+  if (disk.isLogStopped) {
+    const scope = new Scope();
+    cleanUps.push(() => scope.end());
+    disk.untilWritable(scope.signal).then(() => {
+      life.isWritableAgain = true;
+      ended.resolve();
+    }, ended.reject);
+    return;
+  }
+  const check = await disk.watchFiles(hasCatalog);
+  let checking: Promise<void> | undefined;
+  const checkOnce = (): void => {
+    checking ??= check()
+      .catch(ended.reject)
+      .finally(() => (checking = undefined));
+  };
+  cleanUps.push(every(systemClock, CHECK_FILES_MS, checkOnce));
+}
+
+function watchOwner(options: ServeOptions, cleanUps: CleanUp[]): () => boolean {
+  // On loopback the other programs are the cluster's other nodes.
+  const { busyShare = isConfined(options) ? Infinity : DEFAULT_BUSY_SHARE, logger } = options;
+  const load = new OwnerLoad(busyShare);
+  const sample = (): void => {
+    const wasBusy = load.isBusy;
+    load.sample(readCpuTimes());
+    if (load.isBusy === wasBusy) return;
+    logger.info({}, wasBusy ? 'The PC is calm again' : 'The PC is busy, so background work yields');
+  };
+  if (busyShare < Infinity) cleanUps.push(every(systemClock, LOAD_SAMPLE_MS, sample));
+  return () => load.isBusy;
+}
+
+/** What this PC's clock shows, counted as if that were UTC. */
+function localNowMs(): number {
+  const now = new Date();
+  return now.getTime() - now.getTimezoneOffset() * MINUTE_MS;
+}

@@ -1,0 +1,135 @@
+/** How `recover` reaches the nodes that are still running. */
+import { Scope, throwIfAborted } from '../../base/abort.js';
+import { hasCode } from '../../base/errors.js';
+import { systemRandom } from '../../base/random.js';
+import type { Catalog } from '../../catalog/catalog.js';
+import { openSession } from '../../client/connect.js';
+import { HintsFile } from '../../client/cluster/hints.js';
+import type { NetworkOptions } from '../../client/cluster/profile.js';
+import type { Contact } from '../../mcast/address-book.js';
+import { FileShardStore } from '../../persist/shard-store.js';
+import { invoke } from '../../protocol/invoke.js';
+import { identityFrom, KEY_BYTES } from '../../security/keys.js';
+import { TICKET_LIFE_MS, tickets } from '../../security/tickets.js';
+import { certificateOf, type DataFolder, type NodeKeys } from './data-folder.js';
+import { type Survey, surveyShards, type Survivor } from './recovery-survey.js';
+
+const LISTEN_MS = 2500;
+
+type Options = NetworkOptions & { signal: AbortSignal };
+
+export interface Answer extends Contact {
+  leads: boolean;
+  appliedSlot: number;
+  /** It has lost a catalog that had got this far. */
+  awaitedSlot?: number | undefined;
+}
+
+/** As a guest, so that nobody takes this process for the node. */
+export async function askAround(
+  folder: DataFolder,
+  { cluster }: NodeKeys,
+  options: Options,
+): Promise<Answer[]> {
+  const { network, contacts } = await surroundingsOf(folder, options);
+  const keys = { seed: systemRandom.bytes(KEY_BYTES), cluster };
+  const { endpoint, link } = await openSession({ keys, contacts }, network, []);
+  try {
+    const answers = (await link.sightAll(LISTEN_MS, options.signal)).map(async (key) => {
+      const { leader, appliedSlot, awaitedSlot } = await invoke(
+        await endpoint.connect(key),
+        'locate',
+        {},
+      );
+      const leads = leader?.key.equals(key) ?? false;
+      return { ...endpoint.book.contactOf(key), leads, appliedSlot, awaitedSlot };
+    });
+    return (await Promise.allSettled(answers)).flatMap((one) =>
+      one.status === 'fulfilled' ? [one.value] : [],
+    );
+  } finally {
+    link.close();
+    await endpoint.close();
+  }
+}
+
+/**
+ * Reads the last byte of every shard, from this disk and from those who have answered. That takes the member's
+ * own key. `unasked` are the keys of the nodes that refused or fell silent.
+ */
+export async function surveySurvivors(
+  catalog: Catalog,
+  { folder, keys, others }: { folder: DataFolder; keys: NodeKeys; others: Answer[] },
+  options: Options,
+): Promise<Survey & { unasked: Buffer[] }> {
+  // Many reads listen to it at once.
+  const { signal } = new Scope(options.signal);
+  const { id } = certificateOf(keys);
+  const { network } = await surroundingsOf(folder, options);
+  const parts = { keys, bulletin: catalog.keyring.bulletin(), contacts: others };
+  const { endpoint, link } = await openSession(parts, network, []);
+  const ticketNow = ticketsOf(keys);
+  const unasked = new Set<Buffer>();
+  const store = new FileShardStore(folder.shards, {});
+  const own: Survivor = {
+    id,
+    has: (shard, bytes) =>
+      store.read(shard, bytes - 1, Buffer.alloc(1)).then(
+        () => true,
+        () => false,
+      ),
+  };
+  const remote = ({ key }: Answer): Survivor => ({
+    id: catalog.roster.nodes().find((node) => node.key.equals(key))?.id,
+    async has(shard, bytes) {
+      if (unasked.has(key)) return undefined;
+      try {
+        const request = { ...shard, ticket: ticketNow(), start: bytes - 1, end: bytes };
+        await invoke(await endpoint.connect(key), 'readShard', request, { signal });
+        return true;
+      } catch (error) {
+        throwIfAborted(signal);
+        if (hasCode(error, 'not-found', 'unavailable', 'corrupt', 'malformed', 'local-io'))
+          return false;
+        unasked.add(key);
+        return undefined;
+      }
+    },
+  });
+  try {
+    const survivors = others.filter(({ key }) => !key.equals(endpoint.key)).map(remote);
+    return { ...(await surveyShards(catalog, [own, ...survivors])), unasked: [...unasked] };
+  } finally {
+    link.close();
+    await endpoint.close();
+  }
+}
+
+/** For reading any pack, renewed at half its life. */
+function ticketsOf(keys: NodeKeys): () => Buffer {
+  const { channel, signing } = identityFrom(keys.seed);
+  const grant = { issuer: certificateOf(keys).id, holder: channel.publicKey, isLeaderless: true };
+  let latest = { ticket: Buffer.alloc(0) as Buffer, expiresAtMs: 0 };
+  return () => {
+    if (latest.expiresAtMs - Date.now() < TICKET_LIFE_MS / 2) {
+      const expiresAtMs = Date.now() + TICKET_LIFE_MS;
+      const scope = Buffer.alloc(0);
+      const ticket = tickets.issue({ ...grant, access: 'read', scope, expiresAtMs }, signing);
+      latest = { ticket, expiresAtMs };
+    }
+    return latest.ticket;
+  };
+}
+
+async function surroundingsOf(
+  folder: DataFolder,
+  options: NetworkOptions,
+): Promise<{ network: NetworkOptions; contacts: Contact[] }> {
+  const hints = await new HintsFile(folder.path).read();
+  const network = {
+    interface: options.interface ?? hints.interface,
+    ipv6: options.ipv6 ?? hints.ipv6,
+    peers: options.peers,
+  };
+  return { network, contacts: hints.contacts };
+}

@@ -1,0 +1,308 @@
+import { createReadStream, existsSync, readdirSync, statSync } from 'node:fs';
+import { open, rename, rm, stat, writeFile } from 'node:fs/promises';
+import { dirname } from 'node:path';
+import { errnoOf, hasCode, LanStoreError, present } from '../../base/errors.js';
+import { createHasher } from '../../base/hash.js';
+import { MIB } from '../../base/limits.js';
+import type { Logger } from '../../base/logger.js';
+import { Catalog } from '../../catalog/catalog.js';
+import { CATALOG_LAYOUT } from '../../catalog/migrations.js';
+import { checkNotOfLaterRelease, hasDamagedHeader } from '../../persist/database-header.js';
+import { isDamage } from '../../persist/database.js';
+import { renameDurably, syncFolder, writeSynced } from '../../persist/durable-file.js';
+import { keepAsDamaged, MAX_KEPT_COPIES, moveDatabase } from '../../persist/kept-files.js';
+import { beginChecksums, dropChecksums, PageScanner } from '../../persist/page-checksums.js';
+import { WalSyncer } from '../../persist/wal-syncer.js';
+import { dropCheckpointedWal } from '../../persist/wal.js';
+import type { CatalogDisk, Relation, Snapshot } from './snapshots.js';
+
+/** A larger catalog that gets its first checksums has only its structure checked, so that the node starts in seconds. */
+const MAX_THOROUGHLY_CHECKED_BYTES = 256 * MIB;
+
+/** Catalogs that are kept beside the present one, as `catalog.db.KIND-N`. */
+type Kept =
+  /** A recovery has replaced it. N is its epoch. */
+  | 'epoch'
+  /** It differs from the other members', and may know files that they do not. */
+  | 'diverged'
+  /** Those files have been brought over. */
+  | 'merged';
+
+export interface DamageHooks {
+  /** Before a damaged catalog is put aside at a start. */
+  onDamageAtStart?(): Promise<void>;
+  /** The node must stop, and the catalog be put aside. */
+  onDamage?: (() => void) | undefined;
+}
+
+/** `catalog.db` with its checksums, and beside it the snapshots on their way in and out, and the catalogs that are kept. */
+export class CatalogFiles implements CatalogDisk {
+  readonly #syncer: WalSyncer;
+  #scanner: PageScanner | undefined;
+  readonly #outgoing: string;
+  /** Each list has the newest first. */
+  readonly #kept: Record<Kept, string[]>;
+
+  private constructor(
+    readonly catalog: Catalog,
+    private readonly path: string,
+    private readonly onDamage: (() => void) | undefined,
+  ) {
+    this.#syncer = new WalSyncer(path);
+    this.#scanner = PageScanner.open(path);
+    this.#outgoing = `${path}.outgoing`;
+    this.#kept = {
+      // One of the present epoch is left from a swap that was cut short.
+      epoch: keptPaths(path, 'epoch', catalog.progress().epoch),
+      diverged: keptPaths(path, 'diverged'),
+      merged: keptPaths(path, 'merged'),
+    };
+  }
+
+  /** The caller holds the log's lock. A damaged catalog is put aside: the log or a snapshot brings it back. */
+  static async open(path: string, logger: Logger, hooks: DamageHooks = {}): Promise<CatalogFiles> {
+    for (const stale of ['outgoing', 'incoming', 'fencing'])
+      await removeDatabase(`${path}.${stale}`);
+    const isSnapshot = existsSync(`${path}.next`);
+    if (isSnapshot || !existsSync(path)) await dropChecksums(path);
+    if (isSnapshot) {
+      // The old catalog's write-ahead log must not be played into the new one.
+      await removeDatabase(path);
+      await syncFolder(dirname(path));
+      await rename(`${path}.next`, path);
+    }
+    const sound = await openIfSound(path, isSnapshot, hooks.onDamage);
+    if (sound) return new CatalogFiles(sound, path, hooks.onDamage);
+    await hooks.onDamageAtStart?.();
+    await CatalogFiles.putAside(path, logger);
+    await beginChecksums(path);
+    return new CatalogFiles(new Catalog(path, hooks.onDamage), path, hooks.onDamage);
+  }
+
+  static async putAside(path: string, logger: Logger): Promise<void> {
+    const keptAs = keepAsDamaged(path);
+    await dropChecksums(path);
+    logger.error(
+      { file: path, keptAs },
+      'The catalog is damaged, and is being built again from the log or from another member. If there is none, see docs/metadata.md',
+    );
+  }
+
+  /** For a closed catalog. */
+  static async keepAsDiverged(path: string): Promise<void> {
+    await removeDatabase(`${path}.next`);
+    moveDatabase(path, nextDivergedPath(path));
+    await dropChecksums(path);
+  }
+
+  get hasReplaced(): boolean {
+    return this.#kept.epoch.length + this.#kept.merged.length > 0;
+  }
+
+  withReplaced<T>(use: (replaced: Catalog) => T): T[] {
+    return withEach([...this.#kept.epoch, ...this.#kept.merged], use);
+  }
+
+  /** Each catalog that a recovery has replaced, newest first. */
+  withFenced<T>(use: (fenced: Catalog) => T): T[] {
+    return withEach(this.#kept.epoch, use);
+  }
+
+  get hasDiverged(): boolean {
+    return this.#kept.diverged.length > 0;
+  }
+
+  async mergeDiverged(merge: (diverged: Catalog) => Promise<void>): Promise<boolean> {
+    const { diverged, merged } = this.#kept;
+    const path = present(diverged.at(-1));
+    // An admin may have deleted it.
+    const isThere = existsSync(path);
+    const catalog = isThere ? openKept(path) : undefined;
+    if (catalog) {
+      await merge(catalog).finally(() => catalog.close());
+      const mergedPath = path.replace(/diverged(-\d+)$/, 'merged$1');
+      moveDatabase(path, mergedPath);
+      merged.unshift(mergedPath);
+    } else keepAsDamaged(path);
+    diverged.pop();
+    for (const old of merged.splice(MAX_KEPT_COPIES)) await removeDatabase(old);
+    return catalog !== undefined || !isThere;
+  }
+
+  /** Has the next start use the newest fenced catalog, as `prepare` leaves it, and keeps the present one instead. */
+  async revive(prepare: (fenced: Catalog) => void): Promise<void> {
+    await this.#keepAs(`${this.path}.epoch-${this.catalog.progress().epoch}`);
+    const newest = present(this.#kept.epoch[0]);
+    withCatalog(newest, prepare);
+    await this.#makeNext(newest);
+  }
+
+  sync(): Promise<void> {
+    return this.#syncer.sync();
+  }
+
+  checkPages(run: number): boolean {
+    const scanner = this.#scanner;
+    if (run === 0) this.catalog.checkpoint();
+    if (!scanner || run >= scanner.runCount) return false;
+    if (isIntact(scanner, run)) return true;
+    this.catalog.checkpoint();
+    if (isIntact(scanner, run)) return true;
+    this.onDamage?.();
+    throw new LanStoreError('corrupt', `${this.path} is damaged.`);
+  }
+
+  async export(): Promise<Snapshot> {
+    await this.dropExport();
+    await this.#copyPrivately(this.#outgoing);
+    withCatalog(this.#outgoing, (copy) => copy.markAsStart());
+    const hasher = createHasher();
+    for await (const part of createReadStream(this.#outgoing)) hasher.update(part as Buffer);
+    return { totalBytes: (await stat(this.#outgoing)).size, hash: hasher.digestBuffer() };
+  }
+
+  async readExport(start: number, bytes: number): Promise<Buffer> {
+    const file = await open(this.#outgoing, 'r');
+    try {
+      const { buffer, bytesRead } = await file.read(Buffer.allocUnsafe(bytes), 0, bytes, start);
+      return buffer.subarray(0, bytesRead);
+    } finally {
+      await file.close();
+    }
+  }
+
+  dropExport(): Promise<void> {
+    return removeDatabase(this.#outgoing);
+  }
+
+  async import(
+    pages: AsyncIterable<Buffer>,
+    check: (snapshot: Catalog) => Relation,
+  ): Promise<void> {
+    const { path, catalog } = this;
+    const incoming = `${path}.incoming`;
+    try {
+      // Synced before SQLite opens it, which would not pass a failure on.
+      await writeSynced(incoming, pages);
+      const relation = withCatalog(incoming, (copy) => copy.isSound() && check(copy));
+      if (!relation) throw new LanStoreError('corrupt', 'The snapshot is damaged.');
+      if (relation === 'fenced') await this.#keepAs(`${path}.epoch-${catalog.progress().epoch}`);
+      if (relation === 'diverged') await this.#keepAs(nextDivergedPath(path));
+      await this.#makeNext(incoming);
+    } finally {
+      await removeDatabase(incoming);
+    }
+  }
+
+  close(): void {
+    this.#syncer.close();
+    this.catalog.close();
+    this.#scanner?.close();
+    this.#scanner = undefined;
+  }
+
+  async #keepAs(path: string): Promise<void> {
+    if (!this.catalog.isFounded) return;
+    const copy = `${this.path}.fencing`;
+    await this.#copyPrivately(copy);
+    await renameDurably(copy, path);
+  }
+
+  async #copyPrivately(path: string): Promise<void> {
+    await writeFile(path, '', { mode: 0o600 });
+    await this.catalog.copyTo(path).catch((error: unknown) => {
+      if (isDamage(error)) this.onDamage?.();
+      throw error;
+    });
+  }
+
+  #makeNext(path: string): Promise<void> {
+    return renameDurably(path, `${this.path}.next`);
+  }
+}
+
+/** A catalog that gets its first checksums is taken as it is from then on, so it is looked through once. */
+async function openIfSound(
+  path: string,
+  isChecked: boolean,
+  onDamage?: () => void,
+): Promise<Catalog | undefined> {
+  const isEmpty = !statSync(path, { throwIfNoEntry: false })?.size;
+  if (!isEmpty && hasDamagedHeader(path)) return undefined;
+  const isNew = await beginChecksums(path);
+  dropCheckpointedWal(path);
+  const catalog = openUnlessDamaged(
+    path,
+    onDamage,
+    (opened) =>
+      !isNew || isChecked || opened.isSound(statSync(path).size <= MAX_THOROUGHLY_CHECKED_BYTES),
+  );
+  if (!catalog) checkNotOfLaterRelease(path, CATALOG_LAYOUT);
+  return catalog;
+}
+
+function openKept(path: string): Catalog | undefined {
+  return openUnlessDamaged(path, undefined, (opened) => opened.isSound());
+}
+
+function openUnlessDamaged(
+  path: string,
+  onDamage: (() => void) | undefined,
+  isSound: (opened: Catalog) => boolean,
+): Catalog | undefined {
+  let catalog: Catalog | undefined;
+  try {
+    catalog = new Catalog(path, onDamage);
+    if (isSound(catalog)) return catalog;
+  } catch (error) {
+    if (!hasCode(error, 'corrupt') && !isDamage(error)) throw error;
+  }
+  catalog?.close();
+  return undefined;
+}
+
+/** A sector that cannot be read is damage too. */
+function isIntact(scanner: PageScanner, run: number): boolean {
+  try {
+    return scanner.isIntact(run);
+  } catch (error) {
+    if (errnoOf(error) === 'EIO') return false;
+    throw error;
+  }
+}
+
+function keptNumbers(path: string, kind: Kept): number[] {
+  return readdirSync(dirname(path))
+    .flatMap((name) => new RegExp(`\\.${kind}-(\\d+)$`).exec(name)?.[1] ?? [])
+    .map(Number)
+    .sort((a, b) => b - a);
+}
+
+function keptPaths(path: string, kind: Kept, below = Infinity): string[] {
+  return keptNumbers(path, kind)
+    .filter((number) => number < below)
+    .map((number) => `${path}.${kind}-${number}`);
+}
+
+function nextDivergedPath(path: string): string {
+  const last = Math.max(0, ...keptNumbers(path, 'diverged'), ...keptNumbers(path, 'merged'));
+  return `${path}.diverged-${last + 1}`;
+}
+
+async function removeDatabase(path: string): Promise<void> {
+  for (const suffix of ['-wal', '-journal', '']) await rm(path + suffix, { force: true });
+}
+
+/** An admin may have deleted one. */
+function withEach<T>(paths: string[], use: (catalog: Catalog) => T): T[] {
+  return paths.filter((path) => existsSync(path)).map((path) => withCatalog(path, use));
+}
+
+function withCatalog<T>(path: string, use: (catalog: Catalog) => T): T {
+  const catalog = new Catalog(path);
+  try {
+    return use(catalog);
+  } finally {
+    catalog.close();
+  }
+}

@@ -1,0 +1,497 @@
+import type { Clock } from '../../base/clock.js';
+import { decode, encode, tryDecode } from '../../base/codec.js';
+import { LanStoreError } from '../../base/errors.js';
+import type { Logger } from '../../base/logger.js';
+import type { ProtocolRange } from '../../base/protocol-range.js';
+import type { Random } from '../../base/random.js';
+import type { Catalog, Progress } from '../../catalog/catalog.js';
+import type { Outcome, Proposal } from '../../catalog/types.js';
+import {
+  type Entry,
+  EVERYONE,
+  follows,
+  type LogStorage,
+  type Message,
+  type Outgoing,
+  Replica,
+  TICKS,
+} from '../../group/index.js';
+import { proposalCodec } from '../../protocol/proposal.js';
+import type { MetadataState } from '../context.js';
+import { type Envelope, envelopeCodec } from './envelope.js';
+import type { Links } from '../membership/links.js';
+import { LogTrimmer, type Retention, RETENTION } from './log-trimmer.js';
+import { HistoryGuard } from '../metadata/history-guard.js';
+import type { Notebook, Notes } from '../local-state.js';
+import { IN_AUDIT } from '../calls/refusals.js';
+import { UnreadableEntry } from './release.js';
+import { applyEntry, replay } from './replay.js';
+import type { CatalogDisk } from './snapshots.js';
+import { Waiters } from './waiters.js';
+
+export const TICK_MS = 250;
+/** For this long after an entry, acknowledgements are sent reliably: a write is waiting for them. */
+const BUSY_TICKS = 4;
+const MAX_WAITERS = 4096;
+const MAX_BACKLOG = 1024;
+
+export interface DurableLog extends LogStorage, Notebook {
+  /** So that the next reads come from the disk. */
+  dropCache?(): void;
+}
+
+export interface ConsensusParts {
+  id: number;
+  clock: Clock;
+  random: Random;
+  logger: Logger;
+  log: DurableLog;
+  catalog: Catalog;
+  catalogDisk: CatalogDisk;
+  retention?: Retention | undefined;
+  notes: Notes;
+  links: Links;
+  protocol: ProtocolRange;
+  broadcast(bytes: Buffer): void;
+  onApplied(): void;
+  onLeaderChange(): void;
+  onRestartDue(): void;
+  /** The log or the catalog cannot be written. Going on could break a promise, so the node stops. */
+  onFatal(error: unknown): void;
+}
+
+export function notLeader(): LanStoreError {
+  return new LanStoreError('not-leader', 'This node does not lead the cluster.');
+}
+
+/** Does the I/O of the Paxos replica, and applies what it chooses to the catalog. */
+export class Consensus {
+  /** Cleared once no twin of this node has been found. Until then it neither listens nor speaks. */
+  isHeldBack = true;
+  /** The latest member that this one has heard from while it had no leader, and that may have a snapshot for it. */
+  guide: number | undefined;
+  readonly guard: HistoryGuard;
+  readonly #replica: Replica;
+  readonly #waiters = new Waiters();
+  readonly #broadcasts: Extract<Message, { kind: 'broadcast' }>[] = [];
+  readonly #trimmer: LogTrimmer;
+  readonly #epoch: number;
+  readonly #chosenAtStart: number;
+  #floor: number;
+  #ticks = 0;
+  #busyUntilTick = 0;
+  #nextToken = 0;
+  #lastLeader: number | undefined;
+  #members: { nodes: unknown; atSlot: number; m: number } | undefined;
+  #isStepDue = false;
+  #syncing: Promise<void> | undefined;
+  #syncingSinceMs: number | undefined;
+  #isCaughtUp = false;
+  /** Of this member's first proposal since the leader last changed. */
+  #firstOwnSlot: number | undefined;
+  #inheritedAtMs = 0;
+  #isStopped = false;
+
+  constructor(private readonly parts: ConsensusParts) {
+    const { id, log, random, catalog, retention = RETENTION } = parts;
+    ({ epoch: this.#epoch, chosen: this.#chosenAtStart, floor: this.#floor } = log.state());
+    this.#trimmer = new LogTrimmer(retention);
+    this.#replica = new Replica({
+      id,
+      storage: log,
+      random,
+      appliedSlot: Math.max(this.#floor, catalog.appliedSlot),
+    });
+    this.guard = new HistoryGuard({
+      ...parts,
+      replica: this.#replica,
+      tellOfFork: (to, fork) => parts.links.tell(to, this.#wrap(undefined, fork), true),
+      onFatal: (error) => this.#fail(error),
+    });
+  }
+
+  get leader(): number | undefined {
+    return this.#takesPart ? this.#replica.leader : undefined;
+  }
+
+  get isLeading(): boolean {
+    return this.leader === this.parts.id;
+  }
+
+  /** Undefined unless this node leads. */
+  get term(): number | undefined {
+    return this.isLeading ? this.#replica.promised : undefined;
+  }
+
+  get voters(): readonly number[] {
+    return this.#replica.voters;
+  }
+
+  /** While there is no leader: the last few sets of voters that this member has accepted and does not know to be chosen. */
+  get nextVoters(): (readonly number[])[] {
+    return this.leader === undefined ? this.#replica.nextVoters.slice(-4) : [];
+  }
+
+  get epoch(): number {
+    return this.#epoch;
+  }
+
+  get floor(): number {
+    return this.#floor;
+  }
+
+  /** It has heard that a recovery has replaced its history. */
+  get isFenced(): boolean {
+    return this.parts.notes.current.epoch > this.#epoch;
+  }
+
+  /** Its history has been replaced, or its catalog is lost or has diverged. It takes no part until it has another. */
+  get isOutdated(): boolean {
+    const { notes, catalog } = this.parts;
+    return (
+      this.isFenced || notes.current.diverged !== undefined || catalog.appliedSlot < this.#floor
+    );
+  }
+
+  /** The catalog knows of this run. So it has every entry that was chosen before the run began. */
+  get isRunRecorded(): boolean {
+    const { id, catalog, notes } = this.parts;
+    return !this.isOutdated && catalog.roster.node(id)?.run.token === notes.current.run.token;
+  }
+
+  get metadataState(): MetadataState {
+    const { notes, catalog } = this.parts;
+    const isRebuilding =
+      this.isOutdated ||
+      (notes.mishaps.length > 0 && catalog.appliedSlot < Math.max(1, this.#chosenAtStart));
+    return {
+      hasForgotten: this.#replica.hasForgotten || undefined,
+      isRebuilding: isRebuilding || undefined,
+      isMerging: this.parts.catalogDisk.hasDiverged || undefined,
+      seesFork: this.guard.seesFork || undefined,
+      isDisputed: this.guard.isDisputed || undefined,
+    };
+  }
+
+  /** The catalog has all that it had before this node last stopped. */
+  get isCurrent(): boolean {
+    return (
+      !this.isOutdated && !this.isHeldBack && this.parts.catalog.appliedSlot >= this.#chosenAtStart
+    );
+  }
+
+  /** Whom to ask for a snapshot, if this member needs one. */
+  get snapshotGuide(): number | undefined {
+    if (this.parts.notes.current.diverged) return undefined;
+    // One that has lost everything may be a voter without which there can be no leader.
+    const isEmpty =
+      this.#replica.hasForgotten && this.voters.length === 0 && this.leader === undefined;
+    if (this.isOutdated || isEmpty) return this.guide;
+    return this.#replica.needsSnapshot ? this.leader : undefined;
+  }
+
+  /** On the leader: when the last change from before its own lead was proposed, by the cluster's time. */
+  get inheritedAtMs(): number {
+    return this.#inheritedAtMs;
+  }
+
+  /** For how long the disk has kept the log waiting. */
+  get syncWaitMs(): number {
+    return this.parts.clock.nowMs() - (this.#syncingSinceMs ?? this.parts.clock.nowMs());
+  }
+
+  get #takesPart(): boolean {
+    return !this.isHeldBack && !this.isOutdated && !this.#isStopped;
+  }
+
+  /** Of a snapshot that would help. Slots of different epochs cannot be compared. */
+  get leastHelpfulSlot(): number {
+    return this.isFenced ? 0 : Math.max(this.#floor, this.parts.catalog.appliedSlot + 1);
+  }
+
+  /** Whether a snapshot with this progress would bring this member forward. */
+  isHelpedBy({ epoch, slot }: Progress): boolean {
+    if (epoch < Math.max(this.#epoch, this.parts.notes.current.epoch)) return false;
+    return epoch > this.#epoch || slot >= this.leastHelpfulSlot;
+  }
+
+  /** On the leader: whether a member follows the log, and needs no snapshot. */
+  isFed(id: number): boolean {
+    return this.#replica.chosenBy(id) >= Math.max(1, this.#floor);
+  }
+
+  /** On the leader: the longest pause between a member's heartbeats. */
+  quietMs(id: number): number {
+    return TICK_MS * (this.voters.includes(id) ? TICKS.idleHeartbeat : this.#replica.idleTicks);
+  }
+
+  tick(): void {
+    this.#ticks++;
+    if (this.#takesPart) this.#guarded(() => this.#replica.tick());
+    this.#waiters.tick();
+    this.#stepSoon();
+  }
+
+  /** `sender` is known for a message on a channel. A broadcast's is taken on trust, as all members are. */
+  receive(bytes: Buffer, sender?: number): void {
+    const { notes, links } = this.parts;
+    const envelope = tryDecode(envelopeCodec, bytes);
+    if (!envelope || this.isHeldBack || this.#isStopped) return;
+    const { epoch, message } = envelope;
+    const from = sender ?? envelope.from;
+    if (epoch > Math.max(this.#epoch, notes.current.epoch)) {
+      this.guard.onLaterEpoch();
+      notes.change({ epoch }).catch((error: unknown) => this.#fail(error));
+    }
+    if (this.isOutdated) {
+      const mayGuide = message?.kind === 'heartbeat' || message?.kind === 'preVote';
+      if (mayGuide && epoch >= Math.max(this.#epoch, notes.current.epoch)) this.guide = from;
+    } else if (epoch < this.#epoch) links.tell(from, this.#wrap(undefined), true);
+    else {
+      if (message?.kind === 'accept') this.#busyUntilTick = this.#ticks + BUSY_TICKS;
+      this.#guarded(() => this.guard.deliver(from, envelope));
+    }
+    this.#stepSoon();
+  }
+
+  /** Resolves once the proposal is chosen and applied, and `holders` members have it on disk. */
+  async submit(proposal: Proposal, holders: number): Promise<Outcome> {
+    const command = encode(proposalCodec, proposal);
+    // An entry that cannot be read back would stop every member.
+    decode(proposalCodec, command);
+    this.#checkRoom();
+    const beginsChain = this.parts.catalog.agreement.level >= 2;
+    const slot = this.#replica.propose(command, beginsChain);
+    if (slot === undefined) throw notLeader();
+    this.#firstOwnSlot ??= slot;
+    const outcome = await this.#wait(proposal.request.toString('hex'), holders);
+    if (outcome.failure)
+      throw new LanStoreError(outcome.failure.code, outcome.failure.message, { cause: IN_AUDIT });
+    return outcome;
+  }
+
+  /** Resolves once the catalog has every write that was acknowledged before this call. */
+  async confirmFresh(): Promise<void> {
+    const token = this.#nextToken++;
+    this.#checkRoom();
+    if (!this.#replica.confirmLeadership(token)) throw notLeader();
+    await this.#wait(token, 0);
+    this.#isCaughtUp = this.isLeading;
+  }
+
+  /** Resolves once the catalog has all that earlier leaders chose. This one may be deposed unawares. */
+  async confirmCaughtUp(): Promise<void> {
+    if (!this.#isCaughtUp || !this.isLeading) await this.confirmFresh();
+  }
+
+  /** These three are false if it cannot be done now. */
+  promote(id: number): boolean {
+    this.#stepSoon();
+    return this.#replica.proposeVoter(id);
+  }
+
+  demote(id: number): boolean {
+    this.#stepSoon();
+    return this.#replica.proposeRemoval(id);
+  }
+
+  handOver(id: number): boolean {
+    this.#stepSoon();
+    return this.#replica.handOver(id);
+  }
+
+  /** Keeps a learner promptly up to date for some seconds. */
+  attend(id: number): void {
+    this.#stepSoon();
+    this.#replica.attend(id);
+  }
+
+  /** Drops old entries, once the catalog durably has what they did. */
+  async trimLog(): Promise<void> {
+    const floor = this.#trimmer.nextFloor(this.#floor, this.parts.catalog.appliedSlot);
+    if (floor === undefined || !this.#takesPart) return;
+    await this.parts.catalogDisk.sync().catch((error: unknown) => this.#fail(error));
+    if (this.#isStopped) return;
+    this.#floor = Math.max(this.#floor, floor);
+    this.#replica.discardThrough(floor);
+    this.#stepSoon();
+  }
+
+  /** A catalog that is to be kept must have all that its log has, though the replica has fallen silent. */
+  async completeIfFenced(): Promise<void> {
+    const { log, catalog, protocol } = this.parts;
+    if (!this.isFenced) return;
+    await log.sync();
+    if (!this.#isStopped) replay(log, catalog, log.state().chosen, protocol);
+  }
+
+  async stop(): Promise<void> {
+    this.#isStopped = true;
+    this.#waiters.rejectAll(notLeader);
+    await this.#syncing;
+  }
+
+  #checkRoom(): void {
+    if (!this.#takesPart) throw notLeader();
+    if (this.#waiters.size >= MAX_WAITERS || this.#replica.backlog >= MAX_BACKLOG) {
+      throw new LanStoreError('busy', 'The leader has too many changes waiting. Try again.');
+    }
+  }
+
+  #wait(key: string | number, holders: number): Promise<Outcome> {
+    this.#stepSoon();
+    return this.#waiters.add(key, holders);
+  }
+
+  /** One step a turn of the event loop, so that catching up never starves the sockets. */
+  #stepSoon(): void {
+    if (this.#isStepDue) return;
+    this.#isStepDue = true;
+    this.parts.clock.soon(() => {
+      this.#isStepDue = false;
+      this.#guarded(() => this.#step());
+    });
+  }
+
+  #step(): void {
+    const { log, clock } = this.parts;
+    if (!this.#takesPart) return this.#settle();
+    this.#followRoster();
+    const ready = this.#replica.takeReady();
+    this.#send(ready ? ready.sendNow : this.#replica.takeUrgent());
+    if (ready && !ready.apply.every((entry) => this.#apply(entry))) return this.#settle();
+    if (ready?.apply.length) this.parts.onApplied();
+    if (this.#replica.hasForgotten && this.isRunRecorded) this.guard.resumeVoting();
+    this.#broadcastApplied();
+    for (const { token, slot } of ready?.confirmed ?? []) this.#waiters.reach(token, slot, {});
+    this.#settle();
+    if (!ready) return;
+
+    const finish = (): void => {
+      this.#syncingSinceMs = undefined;
+      this.#send(ready.sendAfterSync);
+      this.#replica.persisted();
+      this.#stepSoon();
+    };
+    if (!ready.writes) return finish();
+    log.save(ready.writes);
+    this.#syncingSinceMs = clock.nowMs();
+    this.#syncing = log.sync().then(
+      () => this.#guarded(finish),
+      (error: unknown) => this.#fail(error),
+    );
+  }
+
+  #followRoster(): void {
+    const { catalog } = this.parts;
+    const [known, nodes] = [this.#members, catalog.roster.nodes()];
+    if (known?.atSlot === catalog.appliedSlot) return;
+    const { m } = catalog.codePolicy();
+    this.#members = { nodes, atSlot: catalog.appliedSlot, m };
+    if (known?.nodes !== nodes || known.m !== m)
+      this.#replica.setMembers(
+        catalog.roster.members().map(({ id }) => id),
+        m + 1,
+      );
+  }
+
+  /** False if it cannot be applied, and this member steps back. */
+  #apply(entry: Entry): boolean {
+    const { catalog, protocol } = this.parts;
+    const { slot, value } = entry;
+    if (!follows(value, catalog.checksum)) {
+      void this.guard.stepBack(
+        'history',
+        'has found that its log and its catalog are of different histories',
+      );
+      return false;
+    }
+    try {
+      const { proposal, outcome } = applyEntry(catalog, entry, this.#replica.promised, protocol);
+      this.#trimmer.onApplied(slot, value.kind === 'command' ? value.command.length : 0);
+      if (proposal && slot < (this.#firstOwnSlot ?? Infinity))
+        this.#inheritedAtMs = proposal.timeMs;
+      if (proposal) this.#waiters.reach(proposal.request.toString('hex'), slot, outcome);
+      return true;
+    } catch (error) {
+      if (!(error instanceof UnreadableEntry)) throw error;
+      this.#dropThrough(slot);
+      return false;
+    }
+  }
+
+  /** For a damaged entry that an earlier release has sent, without a checksum. Only a snapshot gets this member past it. */
+  #dropThrough(slot: number): void {
+    const { log, notes, logger } = this.parts;
+    logger.warn(
+      { slot },
+      'An entry of the log is damaged. This node takes the catalog of another member',
+    );
+    log.save({ state: { ...log.state(), floor: slot }, proposals: [] });
+    this.#floor = slot;
+    notes.noteMishap('was sent a damaged log entry').catch((error: unknown) => this.#fail(error));
+  }
+
+  #settle(): void {
+    this.#waiters.settle(this.parts.catalog.appliedSlot, (holders) =>
+      this.#replica.heldThrough(holders),
+    );
+    if (!this.isLeading) this.#waiters.rejectAll(notLeader);
+    if (this.leader === this.#lastLeader) return;
+    this.#lastLeader = this.leader;
+    this.#broadcasts.length = 0;
+    this.#isCaughtUp = false;
+    this.#firstOwnSlot = undefined;
+    this.#inheritedAtMs = this.parts.catalog.progress().timeMs;
+    this.parts.onLeaderChange();
+  }
+
+  #send(outgoing: Outgoing[]): void {
+    for (const { to, message } of outgoing) {
+      const isRoutine =
+        message.kind === 'heartbeat' ||
+        (message.kind === 'accepted' && this.#ticks >= this.#busyUntilTick);
+      if (to !== EVERYONE) this.parts.links.tell(to, this.#wrap(message), isRoutine);
+      else if (message.kind === 'broadcast') this.#broadcasts.push(message);
+    }
+  }
+
+  /** An entry that is not applied yet may remove a node, and those after it must not go out under the key that it knows. */
+  #broadcastApplied(): void {
+    const { appliedSlot } = this.parts.catalog;
+    const count =
+      this.#broadcasts.findLastIndex(
+        ({ firstSlot, values }) => firstSlot + values.length - 1 <= appliedSlot,
+      ) + 1;
+    for (const message of this.#broadcasts.splice(0, count))
+      this.parts.broadcast(this.#wrap(message));
+  }
+
+  #wrap(message: Message | undefined, fork?: Envelope['fork']): Buffer {
+    const { head } = this.#replica;
+    const { term, voters } = this;
+    const lead = term === undefined ? undefined : { term, seats: voters.length };
+    return encode(envelopeCodec, {
+      epoch: this.#epoch,
+      from: this.parts.id,
+      message,
+      head,
+      fork,
+      lead,
+    });
+  }
+
+  #guarded(work: () => void): void {
+    try {
+      if (!this.#isStopped) work();
+    } catch (error) {
+      this.#fail(error);
+    }
+  }
+
+  #fail(error: unknown): void {
+    this.#isStopped = true;
+    this.#waiters.rejectAll(notLeader);
+    this.parts.onFatal(error);
+  }
+}

@@ -1,0 +1,285 @@
+import { closeSync, fstatSync, openSync, type BigIntStats } from 'node:fs';
+import { stat } from 'node:fs/promises';
+import { basename, dirname } from 'node:path';
+import { abortable } from '../../base/abort.js';
+import { sleep, systemClock } from '../../base/clock.js';
+import { hasCode, LanStoreError, messageOf } from '../../base/errors.js';
+import { MIB } from '../../base/limits.js';
+import type { Logger } from '../../base/logger.js';
+import { MINUTE_MS, SECOND_MS } from '../../base/units.js';
+import { DamagedLog } from '../../group/index.js';
+import { Ballast } from '../../persist/ballast.js';
+import { isDamage } from '../../persist/database.js';
+import {
+  checkWritable,
+  type DiskError,
+  diskErrorOf,
+  probeWrite,
+  systemError,
+} from '../../persist/disk-errors.js';
+import { openSoundLog } from '../../persist/log-repair.js';
+import { LogStore } from '../../persist/log-store.js';
+import { leaveEmptyWal, readImage } from '../../persist/wal.js';
+import type { DiskTrouble } from '../../protocol/disk.js';
+import type { DataFolder } from '../lifecycle/data-folder.js';
+import { FAILING_SECONDS } from '../storage/disk-health.js';
+import { describeDisk } from '../storage/disk-words.js';
+import type { Notebook } from '../local-state.js';
+
+/** A node that has stopped its log for want of room waits for this much. */
+const MIN_ROOM_BYTES = 4 * MIB;
+/** Between tries to write again. The pause doubles while the disk fails soon after each. */
+const MIN_PAUSE_MS = SECOND_MS;
+const MAX_PAUSE_MS = 30 * SECOND_MS;
+const MAX_PROBE_MS = 2000;
+/** Damage that keeps coming back is the disk's or the memory's, and starting again does not mend it. */
+const MAX_DAMAGE_A_MINUTE = 5;
+/** At a start, these mean a wrong user or a wrong folder, which waiting does not mend. */
+const MISTAKES = /^(EACCES|EPERM|ENOENT|ENOTDIR|SQLITE_(READONLY|CANTOPEN).*)$/;
+
+/**
+ * The log of a running node, and what becomes of it when the disk fails. After any failed write or sync the log is
+ * closed, since only opening it again makes all that it shows durable. While that cannot be done, the log is
+ * stopped: the node gets a copy in memory, and must promise nothing.
+ */
+export class DataDisk {
+  readonly ballast: Ballast;
+  /** Set when a damaged log has been replaced by its sound part. */
+  wasLogDamaged = false;
+  #damagedAtMs: number[] = [];
+  #log: LogStore | undefined;
+  /** Of `log.db`. Held open so that no other file gets its number, and closed last, since that drops the lock. */
+  #descriptor: number | undefined;
+  /** The last that are known to be on the disk. */
+  #durableNotes: Buffer | undefined;
+  #trouble: DiskTrouble | undefined;
+  #failedAtMs = -Infinity;
+  #resumedAtMs = -Infinity;
+  #pauseMs = MIN_PAUSE_MS;
+
+  constructor(
+    private readonly folder: DataFolder,
+    private readonly logger: Logger,
+    private readonly name = 'this node',
+  ) {
+    this.ballast = new Ballast(folder.path);
+  }
+
+  get isLogStopped(): boolean {
+    return this.#trouble?.isLogStopped ?? false;
+  }
+
+  /** An error is still told for a while after the node has gone on. */
+  get trouble(): DiskTrouble | undefined {
+    const isRecent = systemClock.nowMs() - this.#resumedAtMs < FAILING_SECONDS * SECOND_MS;
+    return this.isLogStopped || isRecent ? this.#trouble : undefined;
+  }
+
+  /** Its lock keeps a second node out of the folder. */
+  openLog(): LogStore {
+    if (this.#log) return this.#log;
+    const { log, keptAs } = openSoundLog(this.folder.log);
+    this.#log = log;
+    if (keptAs !== undefined) {
+      this.logger.error(
+        { file: this.folder.log, keptAs },
+        'The consensus log is damaged. What is sound of it is kept, and the rest is taken from the other members',
+      );
+      this.wasLogDamaged = true;
+      this.#closeDescriptor();
+    }
+    this.#descriptor ??= openSync(this.folder.log, 'r');
+    this.#durableNotes = log.notes();
+    return log;
+  }
+
+  /** In memory, for a node whose log is stopped. One that has run needs no more of it than its notes. */
+  async copyLog(): Promise<LogStore> {
+    const read = async (): Promise<LogStore> => {
+      await this.#checkLogIsOurs();
+      const copy = new LogStore(await readImage(this.folder.log));
+      copy.checkAll();
+      return copy;
+    };
+    const log = await read().catch((error: unknown) => {
+      if (this.#durableNotes) return new LogStore(Buffer.alloc(0));
+      if (!hasCode(error, 'corrupt') && !isDamage(error)) throw error;
+      throw new LanStoreError(
+        'corrupt',
+        `${this.folder.log} is damaged, and cannot be mended while its disk takes no writes. Free some space or mend the disk, and start the node again.`,
+        { cause: error },
+      );
+    });
+    if (this.#durableNotes) log.saveNotes(this.#durableNotes);
+    return log;
+  }
+
+  /** The log as a node's notebook. `onFailure` hears of every failure, also one that the caller would pass over. */
+  notebookOn(log: LogStore, onFailure: (error: unknown) => void): Notebook {
+    let saved: Buffer | undefined;
+    const fail = (error: unknown): never => {
+      onFailure(error);
+      throw error;
+    };
+    return {
+      notes: () => log.notes(),
+      saveNotes(notes) {
+        try {
+          log.saveNotes(notes);
+          saved = notes;
+        } catch (error) {
+          fail(error);
+        }
+      },
+      sync: async () => {
+        const notes = saved;
+        await log.sync().catch(fail);
+        if (log === this.#log) this.#durableNotes = notes ?? this.#durableNotes;
+      },
+    };
+  }
+
+  /** Resolves to a check that throws if the node's files are no longer the ones that it has open, or are read-only. */
+  async watchFiles(hasCatalog: boolean): Promise<() => Promise<void>> {
+    const { catalog, path } = this.folder;
+    const opened = hasCatalog ? await stat(catalog, { bigint: true }) : undefined;
+    return async () => {
+      await this.#checkLogIsOurs();
+      if (opened) await checkIsSame(catalog, opened);
+      await stat(this.folder.keys);
+      // A full disk may still take the log's writes, which reuse their space.
+      await checkWritable(path).catch((error: unknown) => {
+        if (diskErrorOf(error)?.kind !== 'full') throw error;
+      });
+    };
+  }
+
+  /** After the node has stopped with an error. Throws it unless it is the disk's, and then the node is to start again. */
+  async onFailure(error: unknown): Promise<void> {
+    if ((error instanceof DamagedLog || isDamage(error)) && !this.isLogStopped) {
+      this.countDamage(this.folder.log, error);
+      // Opening it again mends it.
+      this.#closeLog();
+      return;
+    }
+    const met = diskErrorOf(error);
+    if (!met || this.isLogStopped || met.path?.startsWith(this.folder.path) === false) throw error;
+    this.#closeLog();
+    const trouble = await this.#diagnose(met, error);
+    if (this.#descriptor === undefined && MISTAKES.test(trouble.errno ?? '')) throw error;
+    const nowMs = systemClock.nowMs();
+    const isRepeat = nowMs - Math.max(this.#failedAtMs, this.#resumedAtMs) < MAX_PAUSE_MS;
+    const mayRetry = nowMs - this.#failedAtMs > MAX_PAUSE_MS;
+    this.#failedAtMs = nowMs;
+    const facts = { data: this.folder.path, cause: messageOf(error) };
+    if (trouble.kind === 'full' && (await this.ballast.drop()) && mayRetry) {
+      this.logger.error(facts, 'The disk is full. The node goes on with its emergency space');
+      return;
+    }
+    this.#pauseMs = isRepeat ? Math.min(MAX_PAUSE_MS, 2 * this.#pauseMs) : MIN_PAUSE_MS;
+    this.#trouble = trouble;
+    this.logger.error(facts, describeDisk(this.name, trouble));
+  }
+
+  countDamage(file: string, cause?: unknown): void {
+    const nowMs = systemClock.nowMs();
+    this.#damagedAtMs = [...this.#damagedAtMs.filter((atMs) => nowMs - atMs < MINUTE_MS), nowMs];
+    if (this.#damagedAtMs.length <= MAX_DAMAGE_A_MINUTE) return;
+    throw new LanStoreError(
+      'corrupt',
+      `${file} is damaged again as soon as it has been mended. Check this machine's disk and memory, or join it again with a new data folder on another disk.`,
+      { cause },
+    );
+  }
+
+  /** Resolves once the log has been opened, written and synced. It throws if another process has taken it. */
+  async untilWritable(signal: AbortSignal): Promise<void> {
+    for (let pauseMs = this.#pauseMs; ;) {
+      await sleep(systemClock, pauseMs, signal);
+      const hasRoom = await this.#checkFolder().then(
+        () => true,
+        () => false,
+      );
+      if (hasRoom && (await this.#tryLog(signal))) return;
+      // Only a try that writes is worth a longer pause.
+      pauseMs = hasRoom ? Math.min(MAX_PAUSE_MS, 2 * pauseMs) : MIN_PAUSE_MS;
+    }
+  }
+
+  /** Between two lives of the node, after `untilWritable`. */
+  resume(): void {
+    const trouble = this.#trouble;
+    this.#trouble = trouble?.kind === 'failing' ? { ...trouble, isLogStopped: false } : undefined;
+    this.#resumedAtMs = systemClock.nowMs();
+    this.logger.info({}, 'The disk takes writes again, and the node takes up its duties');
+  }
+
+  close(): void {
+    const wasOpen = this.#log !== undefined;
+    this.#closeLog();
+    if (wasOpen) [this.folder.log, this.folder.catalog].forEach(leaveEmptyWal);
+    this.#closeDescriptor();
+  }
+
+  #closeDescriptor(): void {
+    if (this.#descriptor !== undefined) closeSync(this.#descriptor);
+    this.#descriptor = undefined;
+  }
+
+  async #checkFolder(): Promise<void> {
+    await this.#checkLogIsOurs();
+    await stat(this.folder.keys);
+    await checkWritable(this.folder.path, MIN_ROOM_BYTES);
+  }
+
+  async #tryLog(signal: AbortSignal): Promise<boolean> {
+    try {
+      await probeWrite(this.folder.path);
+      if (signal.aborted) return false;
+      const log = this.openLog();
+      if (this.#durableNotes) log.saveNotes(this.#durableNotes);
+      await log.sync();
+      return true;
+    } catch (error) {
+      this.#closeLog();
+      if (!diskErrorOf(error)) throw error;
+      return false;
+    }
+  }
+
+  /** Another log in its place may have forgotten promises, so the node never takes one up by itself. */
+  async #checkLogIsOurs(): Promise<void> {
+    if (this.#descriptor !== undefined)
+      await checkIsSame(this.folder.log, fstatSync(this.#descriptor, { bigint: true }));
+  }
+
+  /** SQLite's errors say little, so the disk is asked as well. */
+  async #diagnose(met: DiskError, error: unknown): Promise<DiskTrouble> {
+    const { path: folder } = this.folder;
+    const probe = checkWritable(folder).then(() => probeWrite(folder));
+    const asked = await abortable(probe, AbortSignal.timeout(MAX_PROBE_MS)).then(
+      () => undefined,
+      diskErrorOf,
+    );
+    const saysMore = asked && asked.kind !== 'failing' && met.kind !== 'missing';
+    const { kind, errno } = saysMore ? asked : met;
+    const { path } = met;
+    const file =
+      path !== undefined && dirname(path) === folder
+        ? /^[\w.-]{1,64}$/.exec(basename(path))?.[0]
+        : /\b(log|catalog)\.db\b/.exec(messageOf(error))?.[0];
+    return { kind, errno, file, isLogStopped: true };
+  }
+
+  #closeLog(): void {
+    const log = this.#log;
+    this.#log = undefined;
+    log?.close();
+  }
+}
+
+async function checkIsSame(path: string, opened: BigIntStats): Promise<void> {
+  const { dev, ino } = await stat(path, { bigint: true });
+  if (dev !== opened.dev || ino !== opened.ino)
+    throw systemError('ENOENT', 'another file has taken its place', path);
+}

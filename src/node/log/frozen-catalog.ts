@@ -1,0 +1,58 @@
+/** The catalog of a member whose log is stopped. It answers lookups while there is no leader, and never changes. */
+import { stat } from 'node:fs/promises';
+import { LanStoreError, messageOf } from '../../base/errors.js';
+import { MIB } from '../../base/limits.js';
+import type { Logger } from '../../base/logger.js';
+import { Catalog } from '../../catalog/catalog.js';
+import { PageScanner } from '../../persist/page-checksums.js';
+import { readImage } from '../../persist/wal.js';
+import type { DurableLog } from './consensus.js';
+import { replay } from './replay.js';
+import type { CatalogDisk } from './snapshots.js';
+
+/** A larger catalog is opened in place, which works on a full disk and not on a read-only one. */
+const MAX_COPIED_BYTES = 128 * MIB;
+
+/** Empty if it cannot be read, as a new member's is. `log` is a copy in memory. */
+export async function openFrozenCatalog(
+  path: string,
+  log: DurableLog,
+  logger: Logger,
+): Promise<CatalogDisk & { catalog: Catalog; close(): void }> {
+  const catalog = await read(path, log).catch((error: unknown) => {
+    logger.warn({ cause: messageOf(error) }, 'Cannot read the catalog, so only shards are served');
+    return new Catalog(':memory:');
+  });
+  const refuse = (): Promise<never> =>
+    Promise.reject(new LanStoreError('unavailable', "This node's disk takes no writes."));
+  return {
+    catalog,
+    hasReplaced: false,
+    withReplaced: () => [],
+    hasDiverged: false,
+    mergeDiverged: refuse,
+    checkPages: () => false,
+    sync: refuse,
+    export: refuse,
+    readExport: refuse,
+    import: refuse,
+    dropExport: () => Promise.resolve(),
+    close: () => catalog.close(),
+  };
+}
+
+async function read(path: string, log: DurableLog): Promise<Catalog> {
+  const { size } = await stat(path);
+  const { chosen, epoch } = log.state();
+  if (chosen === 0) return new Catalog(':memory:');
+  if (size > MAX_COPIED_BYTES) return new Catalog(path);
+  if (PageScanner.findsDamageIn(path)) throw new LanStoreError('corrupt', `${path} is damaged.`);
+  const catalog = new Catalog(await readImage(path));
+  try {
+    if (catalog.progress().epoch === epoch) replay(log, catalog, chosen);
+    return catalog;
+  } catch (error) {
+    catalog.close();
+    throw error;
+  }
+}

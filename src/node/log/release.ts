@@ -1,0 +1,72 @@
+/** Keeps nodes of different releases from proposing or applying what not all of them understand. */
+import { decode } from '../../base/codec.js';
+import { hasCode, LanStoreError } from '../../base/errors.js';
+import { PROTOCOL, type ProtocolRange } from '../../base/protocol-range.js';
+import { unspokenLevel } from '../../catalog/agreement.js';
+import type { Catalog } from '../../catalog/catalog.js';
+import { levelOf } from '../../catalog/levels.js';
+import type { Command, Proposal } from '../../catalog/types.js';
+import { proposalCodec } from '../../protocol/proposal.js';
+import type { Context } from '../context.js';
+
+/** Passed in, so that a test can run several side by side. */
+export interface Release {
+  protocol: ProtocolRange;
+  levelOf(command: Command): number;
+}
+
+export const THIS_RELEASE: Release = { protocol: PROTOCOL, levelOf };
+
+/** Before a catalog is used: a snapshot or a later release may have left it. */
+export function checkReadable({ agreement: { level } }: Catalog, protocol: ProtocolRange): void {
+  if (level > protocol.newest) throw unspokenLevel(level, protocol);
+}
+
+/** A kind of command enters the log only after the level has risen to it, so an entry that makes no sense is damaged. */
+export class UnreadableEntry extends LanStoreError {
+  constructor(slot: number) {
+    super('corrupt', `Entry ${slot} of the consensus log is damaged.`);
+  }
+}
+
+/** Throws for an entry that this release cannot apply as the others do. It stays in the log for one that can. */
+export function readEntry(bytes: Buffer, catalog: Catalog, protocol: ProtocolRange): Proposal {
+  const proposal = decodeEntry(bytes, catalog.appliedSlot + 1);
+  const level = levelAfter(proposal.command, catalog);
+  if (level !== undefined && level > protocol.newest) throw unspokenLevel(level, protocol);
+  return proposal;
+}
+
+function decodeEntry(bytes: Buffer, slot: number): Proposal {
+  try {
+    return decode(proposalCodec, bytes);
+  } catch (error) {
+    if (!hasCode(error, 'malformed')) throw error;
+    throw new UnreadableEntry(slot);
+  }
+}
+
+function levelAfter(command: Command, { agreement }: Catalog): number | undefined {
+  if (command.kind === 'createCluster') return command.node.protocol?.newest;
+  const rises = command.kind === 'raiseLevel' && agreement.lacking(command.level).length === 0;
+  return rises ? command.level : undefined;
+}
+
+/** On the leader. One that is catching up may not know the present level yet, so it looks twice. */
+export async function checkProposable(context: Context, command: Command): Promise<void> {
+  const { catalog, consensus, release } = context;
+  const needed = release.levelOf(command);
+  if (needed <= catalog.agreement.level) return;
+  await consensus.confirmCaughtUp();
+  if (needed > catalog.agreement.level) throw catalog.agreement.refusal(needed);
+}
+
+/** The level only rises, so any member can tell that a node is too old, and only the leader that it is too new. */
+export async function checkMayTakePart(context: Context, protocol: ProtocolRange): Promise<void> {
+  const { catalog, consensus } = context;
+  if (protocol.oldest > catalog.agreement.level) {
+    if (!consensus.isLeading) return;
+    await consensus.confirmFresh();
+  }
+  catalog.agreement.checkSpeaks(protocol);
+}

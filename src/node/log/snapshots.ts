@@ -1,0 +1,179 @@
+/** Catching up from a copy of another member's catalog, when the log no longer reaches back far enough. */
+import { throwIfAborted } from '../../base/abort.js';
+import { sleep } from '../../base/clock.js';
+import { LanStoreError, messageOf } from '../../base/errors.js';
+import { createHasher } from '../../base/hash.js';
+import { MIB } from '../../base/limits.js';
+import type { Catalog } from '../../catalog/catalog.js';
+import { type Handlers, invoke } from '../../protocol/invoke.js';
+import { notLeader } from './consensus.js';
+import { contactOf, type Context, reportTrouble } from '../context.js';
+
+const PAGE_BYTES = MIB;
+/** A copy serves all who ask within this time of its last use. */
+const KEPT_MS = 30_000;
+const RETRY_MS = 2000;
+const FIRST_REMINDER_SECONDS = 8;
+const REMINDER_SECONDS = 600;
+
+export interface Snapshot {
+  totalBytes: number;
+  hash: Buffer;
+}
+
+/** How a member's catalog stands to the snapshot that replaces it. Unless that `follows` from it, it is kept. */
+export type Relation = 'follows' | 'fenced' | 'diverged';
+
+/** The catalog's files. */
+export interface CatalogDisk {
+  sync(): Promise<void>;
+  /** Reads one run of pages from the disk, and throws if one is damaged. False if there is no such run. */
+  checkPages(run: number): boolean;
+  /** Copies the catalog as a snapshot, in place of an earlier one. */
+  export(): Promise<Snapshot>;
+  readExport(start: number, bytes: number): Promise<Buffer>;
+  dropExport(): Promise<void>;
+  /** Whether a catalog is kept that a recovery or a fork has replaced. */
+  readonly hasReplaced: boolean;
+  /** Each of those in turn. */
+  withReplaced<T>(use: (replaced: Catalog) => T): T[];
+  /** Whether a catalog is kept whose files have yet to be brought over. */
+  readonly hasDiverged: boolean;
+  /** Hands over the oldest of those. Once `merge` has resolved, it counts as replaced. False if it is too damaged for that. */
+  mergeDiverged(merge: (diverged: Catalog) => Promise<void>): Promise<boolean>;
+  /** Once this has resolved, the next start uses the snapshot as its catalog. `check` throws if it does not help. */
+  import(pages: AsyncIterable<Buffer>, check: (snapshot: Catalog) => Relation): Promise<void>;
+}
+
+export class Snapshots {
+  #export: { id: number; slot: number; copy: Promise<Snapshot>; usedAtMs: number } | undefined;
+  #isExporting = false;
+  #outdatedSeconds = 0;
+  #isFetching = false;
+
+  constructor(
+    private readonly context: Context,
+    private readonly disk: CatalogDisk,
+    private readonly onFetched: () => void,
+  ) {}
+
+  calls(): Handlers<'findSnapshot' | 'readSnapshot'> {
+    const { context } = this;
+    const { consensus, presence, random, catalog, clock } = context;
+    return {
+      /** A learner if there is one, so that no write waits for the copying. Without a leader, a member names itself. */
+      findSnapshot({ fromLeader }, { key }) {
+        if (!consensus.isLeading && (!consensus.isCurrent || !catalog.isFounded)) throw notLeader();
+        const fresh = presence
+          .upMembers()
+          .filter((node) => !fromLeader && !node.key.equals(key) && consensus.isFed(node.id));
+        const learners = fresh.filter(({ id }) => !consensus.voters.includes(id));
+        const choice = learners.length > 0 ? learners : fresh;
+        const source = choice[Math.floor(random.fraction() * choice.length)];
+        return { source: contactOf(context, source?.key ?? context.identity.channel.publicKey) };
+      },
+
+      readSnapshot: async ({ id, start, leastSlot }) => {
+        if (consensus.isOutdated)
+          throw new LanStoreError('unavailable', 'This node is catching up itself.');
+        const wantedSlot = Math.min(catalog.appliedSlot, Math.max(consensus.floor, leastSlot));
+        if (id === undefined && (this.#export?.slot ?? -1) < wantedSlot && !this.#isExporting) {
+          this.#isExporting = true;
+          const copy = this.disk
+            .export()
+            .catch((error: unknown) => {
+              this.#export = undefined;
+              throw new LanStoreError('local-io', `Cannot copy the catalog: ${messageOf(error)}`);
+            })
+            .finally(() => (this.#isExporting = false));
+          this.#export = {
+            id: random.bytes(6).readUIntLE(0, 6),
+            slot: catalog.appliedSlot,
+            copy,
+            usedAtMs: 0,
+          };
+        }
+        const served = this.#export;
+        const gone = new LanStoreError('not-found', 'That snapshot is gone.');
+        if (!served || served.id !== (id ?? served.id)) throw gone;
+        const { totalBytes, hash } = await served.copy.finally(
+          () => (served.usedAtMs = clock.nowMs()),
+        );
+        const bytes = await this.disk.readExport(
+          start,
+          Math.max(0, Math.min(PAGE_BYTES, totalBytes - start)),
+        );
+        if (this.#export !== served) throw gone;
+        return { id: served.id, totalBytes, bytes, hash };
+      },
+    };
+  }
+
+  everySecond(): void {
+    const { consensus, clock, logger, signal } = this.context;
+    if (this.#export && !this.#isExporting && clock.nowMs() - this.#export.usedAtMs > KEPT_MS) {
+      this.#export = undefined;
+      this.#isExporting = true;
+      void this.disk
+        .dropExport()
+        .catch(() => undefined)
+        .finally(() => (this.#isExporting = false));
+    }
+    this.#outdatedSeconds = consensus.isOutdated ? this.#outdatedSeconds + 1 : 0;
+    if (this.#outdatedSeconds % REMINDER_SECONDS === FIRST_REMINDER_SECONDS)
+      logger.warn(
+        {},
+        'This node has no usable catalog, and waits for a member that has a recent one. Switch one on. If there is none, see docs/metadata.md',
+      );
+    const guide = consensus.snapshotGuide;
+    if (guide === undefined || this.#isFetching) return;
+    this.#isFetching = true;
+    if (consensus.isFenced && this.context.catalog.isFounded)
+      logger.warn(
+        {},
+        'The cluster has been recovered from another node. This catalog is put aside for "lanstore recover --undo"',
+      );
+    logger.info({}, 'Catching up from a snapshot');
+    this.#fetch(guide).then(this.onFetched, async (error: unknown) => {
+      reportTrouble(this.context, error, 'Cannot fetch a snapshot');
+      await sleep(clock, RETRY_MS, signal).catch(() => undefined);
+      this.#isFetching = false;
+    });
+  }
+
+  async #fetch(guide: number): Promise<void> {
+    const { links, endpoint, consensus, catalog, signal } = this.context;
+    await consensus.completeIfFenced();
+    // Any other member may have the very catalog that this one has given up.
+    const fromLeader = this.disk.hasDiverged;
+    const { source } = await links.call(guide, 'findSnapshot', { fromLeader }, { signal });
+    endpoint.book.learn(source);
+    const connection = await endpoint.connect(source.key);
+    async function* pages(): AsyncGenerator<Buffer> {
+      const hasher = createHasher();
+      for (let id: number | undefined, start = 0, end = 1; start < end;) {
+        const page = await invoke(
+          connection,
+          'readSnapshot',
+          { id, start, leastSlot: consensus.leastHelpfulSlot },
+          { signal },
+        );
+        if (page.bytes.length === 0)
+          throw new LanStoreError('corrupt', 'The snapshot is cut short.');
+        [id, start, end] = [page.id, start + page.bytes.length, page.totalBytes];
+        hasher.update(page.bytes);
+        if (start >= end && page.hash?.equals(hasher.digestBuffer()) === false)
+          throw new LanStoreError('corrupt', 'The snapshot is damaged.');
+        yield page.bytes;
+      }
+    }
+    await this.disk.import(pages(), (snapshot) => {
+      throwIfAborted(signal);
+      const progress = snapshot.progress();
+      if (!consensus.isHelpedBy(progress))
+        throw new LanStoreError('unavailable', 'The snapshot is too old.');
+      if (progress.epoch !== catalog.progress().epoch) return 'fenced';
+      return catalog.lineage.mayPrecede(snapshot.lineage) ? 'follows' : 'diverged';
+    });
+  }
+}

@@ -1,0 +1,145 @@
+/**
+ * What a write needs, as pure functions. The leader admits writes by these requirements, and the status
+ * and the previews of changes take all that they say about writing from the same ones.
+ */
+import { listed } from '../../base/text.js';
+import { plural } from '../../base/units.js';
+import type { DiskTrouble } from '../../protocol/disk.js';
+import type { Needed, WriteNeed } from '../../protocol/status.js';
+import { diskRemedies, hasStoppedLog, summarizeDisks } from '../storage/disk-words.js';
+import { Shortfall } from '../repair/shortfall.js';
+
+/** A refusal names this many machines to choose from, or as many as must be switched on. */
+const MAX_CHOICES = 8;
+
+export interface Participant {
+  name: string;
+  /** It runs, and can write its log. */
+  isUp: boolean;
+  disk?: DiskTrouble | undefined;
+  /** It is not draining. */
+  isActive: boolean;
+  isMember: boolean;
+  isVoter: boolean;
+  /** It may have forgotten a vote, or has no catalog. It needs the other voters to get over that. */
+  lacksVote?: boolean | undefined;
+  hasRoom: boolean;
+}
+
+export interface Lineup {
+  /** The enrolled machines. Those that are best switched on come first. */
+  machines: Participant[];
+  /** How many voters there are. A removed machine may still be one. */
+  seats: number;
+  /** Changes of the voters that may have been chosen. An election needs a majority of each of these sets too. */
+  nextVoters?: { names: string[]; seats: number }[];
+  m: number;
+}
+
+/** A write needs `count` of the machines in `among` to be up. */
+export interface Requirement {
+  kind: WriteNeed['kind'];
+  count: number;
+  among: Participant[];
+}
+
+/** How many members must hold a file's name. A cluster that has fewer than m+1 is warned of that in its status. */
+export function copiesFor(m: number, activeMembers: number): number {
+  return Math.max(1, Math.min(m + 1, activeMembers));
+}
+
+export function requirementsOf({ machines, seats, nextVoters = [], m }: Lineup): Requirement[] {
+  const takers = machines.filter(({ isActive }) => isActive);
+  const members = machines.filter(({ isMember }) => isMember);
+  const copies = copiesFor(m, members.filter(({ isActive }) => isActive).length);
+  return [
+    { kind: 'shards', count: m + 1, among: takers },
+    { kind: 'catalog', count: copies, among: members },
+    votesAmong(
+      machines.filter(({ isVoter }) => isVoter),
+      seats,
+    ),
+    ...nextVoters.map((set) =>
+      votesAmong(
+        machines.filter(({ name }) => set.names.includes(name)),
+        set.seats,
+      ),
+    ),
+    { kind: 'room', count: m + 1, among: takers.filter(({ hasRoom }) => hasRoom) },
+  ];
+}
+
+function votesAmong(voters: Participant[], seats: number): Requirement {
+  const reliable = voters.filter(({ lacksVote }) => !lacksVote);
+  const majority = Math.floor(seats / 2) + 1;
+  return reliable.length >= majority || reliable.length === voters.length
+    ? { kind: 'votes', count: majority, among: reliable }
+    : { kind: 'votes', count: seats, among: voters };
+}
+
+export function needOf({ kind, count, among }: Requirement): WriteNeed {
+  return { kind, count, up: among.filter(({ isUp }) => isUp).length, enrolled: among.length };
+}
+
+/** The machines to switch on, any `count` of which meet all of these. Undefined if they are met, or cannot be. */
+export function remedyFor({ machines }: Lineup, requirements: Requirement[]): Needed | undefined {
+  const shortfall = new Shortfall();
+  for (const requirement of requirements) {
+    const { count, up } = needOf(requirement);
+    const down = requirement.among.flatMap((one) =>
+      one.isUp || hasStoppedLog(one) ? [] : machines.indexOf(one),
+    );
+    if (up + down.length < count) return undefined;
+    if (up < count) shortfall.add(down, count - up);
+  }
+  const remedy = shortfall.remedy();
+  return remedy && { ...remedy, of: remedy.of.flatMap((at) => machines[at]?.name ?? []) };
+}
+
+/** The machines that bring writes back: with room for new data if that can be had. */
+export function remedyForWrites(lineup: Lineup): Needed | undefined {
+  const all = requirementsOf(lineup);
+  const withoutRoom = all.filter(({ kind }) => kind !== 'room');
+  return remedyFor(lineup, all) ?? remedyFor(lineup, withoutRoom);
+}
+
+/** Whether a leader refuses every write. It knows of its majority by other means, and finds room pack by pack. */
+export function isRefusing({ kind, count, up }: WriteNeed): boolean {
+  return up < count && (kind === 'shards' || kind === 'catalog');
+}
+
+/** Why a leader refuses writes for want of nodes, if it does. */
+export function refusalOf(lineup: Lineup): string | undefined {
+  const need = requirementsOf(lineup).map(needOf).find(isRefusing);
+  if (!need) return undefined;
+  const purpose =
+    need.kind === 'shards' ? `to survive ${plural(lineup.m, 'failure')}` : 'that keep the catalog';
+  const needed = remedyForWrites(lineup);
+  const ofDisks = blameDisks(lineup);
+  if (ofDisks !== undefined)
+    return `Writes need ${need.count} nodes ${purpose}, and only ${need.up} can take them: ${ofDisks}`;
+  const remedy = needed
+    ? `Switch on ${describeChoice(needed)}`
+    : 'Add nodes, or set a code with fewer parity shards';
+  return `Writes need ${need.count} nodes ${purpose}, and ${need.up} ${need.up === 1 ? 'is' : 'are'} up. ${remedy}.`;
+}
+
+/** If writes lack machines that are on and cannot write their logs: those disks and the remedies, to follow a colon. */
+export function blameDisks(lineup: Lineup): string | undefined {
+  const unmet = requirementsOf(lineup).filter(
+    (one) => one.kind !== 'room' && needOf(one).up < one.count,
+  );
+  const stopped = lineup.machines.filter(
+    (machine) => hasStoppedLog(machine) && unmet.some(({ among }) => among.includes(machine)),
+  );
+  if (stopped.length === 0) return undefined;
+  const needed = remedyForWrites(lineup);
+  const instead = needed ? [`Or switch on ${describeChoice(needed)}.`] : [];
+  return [`${summarizeDisks(stopped)}.`, ...diskRemedies(stopped), ...instead].join(' ');
+}
+
+/** `2 of pc-03, pc-07 and pc-11`, with enough names to act on. Only the names if all are needed. */
+export function describeChoice({ count, of }: Needed): string {
+  const names = listed(of, Math.max(count, MAX_CHOICES));
+  return count < of.length ? `${count} of ${names}` : names;
+}

@@ -1,0 +1,87 @@
+import { LanStoreError } from '../../base/errors.js';
+import { derive } from '../../base/hash.js';
+import type { Catalog } from '../../catalog/catalog.js';
+import { MAX_FORMER_CERTIFICATES } from '../../protocol/calls.js';
+import { certify, type Enrolment } from '../../security/credentials.js';
+import { authorityFrom } from '../../security/keys.js';
+import { type Ticket, TICKET_LIFE_MS, tickets } from '../../security/tickets.js';
+import { isNewer } from '../../security/trust.js';
+import type { NodeBase } from '../context.js';
+
+/** Signs what only a member can, and keeps the node's trust in step with its catalog. */
+export class Authority {
+  /** This member's certificates, by the authority in hex. */
+  readonly #own = new Map<string, Buffer>();
+  #groupKey: Buffer | undefined;
+  #followed = '';
+
+  constructor(
+    private readonly node: NodeBase,
+    private readonly catalog: Catalog,
+  ) {
+    this.follow();
+  }
+
+  /** After the catalog has changed. */
+  follow(): void {
+    const {
+      catalog: { keyring },
+      node: { trust },
+    } = this;
+    const edition = keyring.edition();
+    if (!edition || JSON.stringify(edition) === this.#followed) return;
+    this.#followed = JSON.stringify(edition);
+    this.#groupKey = keyring.isSeedDue ? undefined : derive('group key', this.#seed());
+    if (isNewer(edition, trust.bulletin.edition)) trust.adopt(keyring.bulletin());
+  }
+
+  /** For the broadcasts among members. There is none while a removed node knows it. */
+  get groupKey(): Buffer | undefined {
+    return this.#groupKey;
+  }
+
+  certify(enrolment: Enrolment): Buffer {
+    return certify(enrolment, authorityFrom(this.#seed()));
+  }
+
+  /** From the authorities before the present one. */
+  certifyFormerly(enrolment: Enrolment): Buffer[] {
+    return this.node.trust.bulletin.authorities
+      .slice(1, 1 + MAX_FORMER_CERTIFICATES)
+      .flatMap((authority) => {
+        const seed = this.catalog.keyring.seedOf(authority);
+        return seed ? certify(enrolment, authorityFrom(seed)) : [];
+      });
+  }
+
+  ownCertificateFrom(authority: Buffer): Buffer | undefined {
+    const { id, identity, signal } = this.node;
+    const name = authority.toString('hex');
+    const seed =
+      this.#own.has(name) || signal.aborted ? undefined : this.catalog.keyring.seedOf(authority);
+    if (seed)
+      this.#own.set(
+        name,
+        certify({ key: identity.channel.publicKey, role: 'member', id }, authorityFrom(seed)),
+      );
+    return this.#own.get(name);
+  }
+
+  ticket(holder: Buffer, access: Ticket['access'], scope: Buffer, mostBytes?: number): Buffer {
+    const { id: issuer, time, identity } = this.node;
+    const [expiresAtMs, isLeaderless] = [
+      time.nowMs() + TICKET_LIFE_MS,
+      this.node.leader() === undefined,
+    ];
+    return tickets.issue(
+      { issuer, holder, access, scope, expiresAtMs, isLeaderless, mostBytes },
+      identity.signing,
+    );
+  }
+
+  #seed(): Buffer {
+    const seed = this.catalog.keyring.seed();
+    if (seed) return seed;
+    throw new LanStoreError('unavailable', 'This node has not caught up with the cluster yet.');
+  }
+}

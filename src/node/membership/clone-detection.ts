@@ -1,0 +1,86 @@
+/** Keeps a copy of a data folder, or an old backup of one, from voting as the node that it was. */
+import { Scope } from '../../base/abort.js';
+import { hasCode, LanStoreError } from '../../base/errors.js';
+import type { NodeRecord, Run } from '../../catalog/types.js';
+import { invoke } from '../../protocol/invoke.js';
+import type { Context } from '../context.js';
+import { isSamePlace } from '../local-state.js';
+
+const LATELY_MS = 60_000;
+const ANSWER_MS = 500;
+const REMEDY =
+  'Remove the data folder and join again with a new invite. Make disk images without it.';
+
+export function isBanishment(error: unknown): error is LanStoreError {
+  return hasCode(error, 'revoked', 'exists', 'incompatible');
+}
+
+/** The node runs on an earlier state of its own folder. It may stay, once it says that it has forgotten. */
+export function isRollback(error: unknown): error is LanStoreError & { code: 'outdated' } {
+  return hasCode(error, 'outdated');
+}
+
+export function checkNotRemoved(node: NodeRecord | undefined): void {
+  if (node?.standing !== 'removed') return;
+  throw new LanStoreError(
+    'revoked',
+    `${node.name} has been removed from the cluster. To bring it back, join again with a new data folder.`,
+  );
+}
+
+/** Throws if the node that is running as `run` must stop: `exists` for a copy, and otherwise `revoked`. It throws `outdated` for a rollback. */
+export async function checkRun(
+  context: Context,
+  id: number,
+  key: Buffer,
+  run: Run,
+  hasForgotten = false,
+): Promise<void> {
+  const known = context.catalog.roster.node(id);
+  const name = known?.name ?? `node ${id}`;
+  if (known && !known.key.equals(key))
+    throw new LanStoreError(
+      'revoked',
+      `Since a recovery, the place of this node belongs to ${name}. Join again with a new data folder.`,
+    );
+  checkNotRemoved(known);
+  if (known?.run.token === run.token) return;
+  if (known && known.run.number >= run.number) {
+    if (isSamePlace(known.run, run) && (hasForgotten || known.role === 'storage')) return;
+    if (isSamePlace(known.run, run))
+      throw new LanStoreError('outdated', `The data folder of ${name} is an old state of itself.`);
+    throw new LanStoreError(
+      'exists',
+      `This data folder is a copy or an old state of that of ${name}, which has run since. ${REMEDY}`,
+    );
+  }
+  if (await runsElsewhere(context, key, run))
+    throw new LanStoreError(
+      'exists',
+      `This data folder is a copy of that of ${name}, which is running. ${REMEDY}`,
+    );
+}
+
+/** Only an earlier run counts, or two copies could each have the other refused. */
+async function runsElsewhere(
+  { endpoint, clock, signal }: Context,
+  key: Buffer,
+  run: Run,
+): Promise<boolean> {
+  const connections = endpoint
+    .connectionsWith(key)
+    .filter(({ channel }) => clock.nowMs() - channel.heardAtMs < LATELY_MS);
+  if (connections.length < 2) return false;
+  const scope = new Scope(signal);
+  const cancel = clock.after(ANSWER_MS, () => scope.end());
+  const answers = await Promise.allSettled(
+    connections.map((connection) => invoke(connection, 'ping', {}, { signal: scope.signal })),
+  );
+  cancel();
+  scope.end();
+  return answers.some(
+    (answer) =>
+      answer.status === 'fulfilled' &&
+      (answer.value.run.number - run.number || answer.value.run.token - run.token) < 0,
+  );
+}

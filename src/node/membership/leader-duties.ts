@@ -1,0 +1,215 @@
+import { MINUTE_MS } from '../../base/units.js';
+import type { CommandOf, NodeRecord } from '../../catalog/types.js';
+import { KEY_BYTES } from '../../security/keys.js';
+import { type Context, reportTrouble } from '../context.js';
+import { submit } from '../log/ordering.js';
+import { type Contender, heirsOf, nextSeatChange, wantedVoters } from './voter-policy.js';
+
+/** So that the lead does not flap: another must have been clearly better for this long. */
+const OUTCLASSED_MS = 2 * MINUTE_MS;
+const STALLED_DISK_MS = 5000;
+/** Reports have come in by then, and those who were slow to answer have done so. */
+const SETTLING_MS = 2000;
+const REVIEW_MS = 10_000;
+/** Nominating a learner costs heartbeats, so only the best few are asked at a time. */
+const MOST_NOMINEES = 3;
+
+/** What the leader does unasked: it moves seats, hands over, and notes who is absent. */
+export class LeaderDuties {
+  #outclassedSinceMs: number | undefined;
+  #isNoting = false;
+  #isRaising = false;
+  #renewal: Promise<void> | undefined;
+  #reviewedAtMs = -Infinity;
+  /** What the last review saw, if it left nothing to do. */
+  #settled: unknown[] = [];
+
+  constructor(private readonly context: Context) {}
+
+  tick(): void {
+    const { consensus, presence, catalog, clock } = this.context;
+    if (!consensus.isLeading) {
+      [this.#outclassedSinceMs, this.#settled] = [undefined, []];
+      return;
+    }
+    const state = [
+      catalog.appliedSlot,
+      presence.changeCount,
+      consensus.syncWaitMs > STALLED_DISK_MS,
+    ];
+    if (
+      state.every((part, at) => part === this.#settled[at]) &&
+      clock.nowMs() - this.#reviewedAtMs < REVIEW_MS
+    )
+      return;
+    this.#reviewedAtMs = clock.nowMs();
+    const all = catalog.roster
+      .everyNode()
+      .filter(({ role }) => role === 'member')
+      .map((node) => this.#contender(node));
+    const isBusy = [
+      this.#renewSeedIfDue(),
+      this.#noteAbsences(),
+      this.#raiseLevelIfDue(),
+      this.#considerHandingOver(all) || this.#moveSeat(all),
+      presence.calmMs < REVIEW_MS + SETTLING_MS,
+    ];
+    this.#settled = isBusy.includes(true) ? [] : state;
+  }
+
+  /** Whether a node that is shutting down has nothing more to wait for. */
+  mayLeave(id: number): boolean {
+    const { catalog, consensus, presence } = this.context;
+    if (!catalog.roster.node(id)?.saidGoodbye) return false;
+    const others = presence
+      .upMembers()
+      .filter((node) => node.id !== id && node.standing === 'active');
+    if (id === this.context.id) return others.length === 0;
+    const hasSuccessor = others.some((node) => !consensus.voters.includes(node.id));
+    return (
+      !consensus.voters.includes(id) ||
+      !(hasSuccessor || consensus.voters.length > wantedVoters(catalog.codePolicy().m))
+    );
+  }
+
+  /** Replaces the secrets that a removed node knows. */
+  async renewSeed(): Promise<void> {
+    const { catalog, random, logger } = this.context;
+    if (!catalog.keyring.isSeedDue) return;
+    await (this.#renewal ??= submit(
+      this.context,
+      { kind: 'renewSeed', seed: random.bytes(KEY_BYTES) },
+      'setting',
+    )
+      .then(() => logger.info({}, "The cluster's keys have been rotated"))
+      .finally(() => (this.#renewal = undefined)));
+  }
+
+  #renewSeedIfDue(): boolean {
+    this.renewSeed().catch((error: unknown) =>
+      reportTrouble(this.context, error, 'Cannot rotate the keys'),
+    );
+    return this.#renewal !== undefined;
+  }
+
+  #raiseLevelIfDue(): boolean {
+    const {
+      catalog: { agreement, isFounded },
+      logger,
+    } = this.context;
+    const level = agreement.commonLevel;
+    if (!isFounded || level <= agreement.level) return false;
+    if (this.#isRaising) return true;
+    this.#isRaising = true;
+    submit(this.context, { kind: 'raiseLevel', level }, 'step')
+      .then(() =>
+        logger.info(
+          { protocol: level },
+          'All nodes are upgraded, and the protocol level has risen',
+        ),
+      )
+      .catch((error: unknown) =>
+        reportTrouble(this.context, error, 'Cannot raise the protocol level'),
+      )
+      .finally(() => (this.#isRaising = false));
+    return true;
+  }
+
+  #contender({ id, zone, standing }: NodeRecord): Contender {
+    const { presence } = this.context;
+    const {
+      availability = 500,
+      load = 500,
+      uptimeMs = 0,
+      isLeaving = false,
+    } = presence.reportOf(id) ?? {};
+    const isUp = standing !== 'removed' && presence.isUp(id) && presence.keepsLog(id);
+    return {
+      id,
+      zone,
+      standing,
+      isUp,
+      absentMs: presence.keepsLog(id) ? presence.absentMs(id) : Infinity,
+      isLeaving,
+      availability: availability / 1000,
+      load: load / 1000,
+      uptimeMs,
+    };
+  }
+
+  #considerHandingOver(all: Contender[]): boolean {
+    const { id, consensus, clock, logger, catalog } = this.context;
+    const self = all.find((one) => one.id === id);
+    if (!self) return false;
+    const mayStay =
+      !self.isLeaving &&
+      self.standing === 'active' &&
+      consensus.voters.includes(id) &&
+      consensus.syncWaitMs <= STALLED_DISK_MS;
+    const heirs = heirsOf(
+      self,
+      all.filter((one) => consensus.voters.includes(one.id)),
+      mayStay,
+    );
+    this.#outclassedSinceMs =
+      heirs.length > 0 ? (this.#outclassedSinceMs ?? clock.nowMs()) : undefined;
+    if (mayStay && clock.nowMs() - (this.#outclassedSinceMs ?? Infinity) < OUTCLASSED_MS)
+      return false;
+    // With no heir, one has to be seated first.
+    if (heirs.length === 0)
+      return all.some(
+        (one) =>
+          one.isUp &&
+          !one.isLeaving &&
+          one.standing === 'active' &&
+          one.id !== id &&
+          consensus.promote(one.id),
+      );
+    const heir = heirs.find((voter) => consensus.handOver(voter));
+    if (heir !== undefined)
+      logger.info({ node: catalog.roster.node(heir)?.name }, 'Handing the lead over');
+    return true;
+  }
+
+  #moveSeat(all: Contender[]): boolean {
+    const { id, consensus, catalog, logger } = this.context;
+    const change = nextSeatChange(all, consensus.voters, id, wantedVoters(catalog.codePolicy().m));
+    if (!change) return false;
+    const moved =
+      'add' in change
+        ? change.add.slice(0, MOST_NOMINEES).find((one) => consensus.promote(one))
+        : [change.remove].find((one) => consensus.demote(one));
+    if (moved !== undefined)
+      logger.info(
+        { node: catalog.roster.node(moved)?.name },
+        'add' in change ? 'A node becomes a voter' : 'A voter gives up its seat',
+      );
+    return true;
+  }
+
+  /** In the log, so that the wait for a node outlasts this leader. */
+  #noteAbsences(): boolean {
+    const { catalog, presence, time } = this.context;
+    const command: CommandOf<'notePresence'> = { kind: 'notePresence', absent: [], back: [] };
+    for (const record of catalog.roster.nodes()) {
+      const { id: node, absentSinceMs, saidGoodbye } = record;
+      const isLeaving = presence.reportOf(node)?.isLeaving ?? false;
+      const isNews = isLeaving
+        ? !saidGoodbye
+        : absentSinceMs === null && presence.absentMs(node) >= SETTLING_MS;
+      if (isNews) {
+        const agoMs = presence.lastSeenMs(record);
+        const seenMs = agoMs === undefined ? undefined : Math.max(0, time.nowMs() - agoMs);
+        command.absent.push({ node, saidGoodbye: isLeaving, seenMs });
+      } else if (absentSinceMs !== null && presence.isUp(node) && presence.reportOf(node))
+        command.back.push(node);
+    }
+    if (command.absent.length + command.back.length === 0) return false;
+    if (this.#isNoting) return true;
+    this.#isNoting = true;
+    submit(this.context, command, 'step')
+      .catch((error: unknown) => reportTrouble(this.context, error, 'Cannot note who is absent'))
+      .finally(() => (this.#isNoting = false));
+    return true;
+  }
+}

@@ -1,0 +1,120 @@
+import { abortable } from '../../base/abort.js';
+import type { Clock } from '../../base/clock.js';
+import { hasCode, LanStoreError } from '../../base/errors.js';
+import type { Peer } from '../../mcast/channel.js';
+import type { Connection } from '../../mcast/connection.js';
+import type { Endpoint } from '../../mcast/endpoint.js';
+import {
+  type CallName,
+  CONSENSUS_METHOD,
+  type RequestOf,
+  type ResponseOf,
+} from '../../protocol/calls.js';
+import { invoke } from '../../protocol/invoke.js';
+import { Trust } from '../../security/trust.js';
+
+/** A node that is off is dialled less and less often. When it starts, it calls us. */
+const FIRST_PAUSE_MS = 500;
+const LONGEST_PAUSE_MS = 20_000;
+/** Each dial costs the whole LAN some ARP broadcasts. A leader has its majority, so it makes about one a second in all. */
+const LEADER_PAUSE_MS_PER_NODE = 1000;
+
+/** This node's connections with the other nodes, by node id. */
+export class Links {
+  isLeading = false;
+  /** From certificates, since a node may hear from others that its bulletin does not list yet. */
+  readonly #keys = new Map<number, Buffer>();
+  readonly #heardAtMs = new Map<number, number>();
+  readonly #pauses = new Map<string, { sinceMs: number; lengthMs: number }>();
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly endpoint: Endpoint,
+    private readonly trust: Trust,
+    private readonly nameOf?: (id: number) => string | undefined,
+  ) {
+    trust.watchers.add(() => this.#keys.clear());
+    endpoint.discovery.watch(({ key, isNews }) => {
+      if (isNews) this.#pauses.delete(key.toString('hex'));
+    });
+  }
+
+  /** A removed node has none, so it is sent nothing. */
+  keyOf(id: number): Buffer | undefined {
+    return this.trust.node(id)?.key ?? this.#keys.get(id);
+  }
+
+  /** Notes a sign of life. Returns the node's id, if the peer is a node. */
+  hear({ key, enrolment }: Peer): number | undefined {
+    if (!enrolment || enrolment.role === 'user') return undefined;
+    this.#keys.set(enrolment.id, key);
+    this.#heardAtMs.set(enrolment.id, this.clock.nowMs());
+    return enrolment.id;
+  }
+
+  silenceMs(id: number): number {
+    return this.clock.nowMs() - (this.#heardAtMs.get(id) ?? -Infinity);
+  }
+
+  /** Undefined if the node does not answer, or did not a moment ago. */
+  async connect(id: number, evenIfPaused = false): Promise<Connection | undefined> {
+    const key = this.keyOf(id);
+    if (!key) return undefined;
+    const name = key.toString('hex');
+    const pause = this.#pauses.get(name);
+    const isPaused =
+      pause &&
+      !evenIfPaused &&
+      this.clock.nowMs() - pause.sinceMs < Math.min(pause.lengthMs, this.#longestPauseMs);
+    if (isPaused && !this.endpoint.connectionTo(key)) return undefined;
+    try {
+      const connection = await this.endpoint.connect(key);
+      this.#pauses.delete(name);
+      return connection;
+    } catch {
+      const lengthMs = Math.min(this.#longestPauseMs, pause ? 2 * pause.lengthMs : FIRST_PAUSE_MS);
+      this.#pauses.set(name, { sinceMs: this.clock.nowMs(), lengthMs });
+      return undefined;
+    }
+  }
+
+  /** Tries the node even if it did not answer a moment ago. */
+  async call<N extends CallName>(
+    id: number,
+    name: N,
+    request: RequestOf<N>,
+    options: { body?: Buffer; signal?: AbortSignal } = {},
+  ): Promise<ResponseOf<N> & { body: Buffer }> {
+    const connection = await abortable(this.connect(id, true), options.signal);
+    if (!connection)
+      throw new LanStoreError('unreachable', `${this.nameOf?.(id) ?? 'A node'} does not answer.`);
+    const response = await invoke(connection, name, request, options);
+    this.hear(connection.peer);
+    return response;
+  }
+
+  /** Sends a message of the consensus, which copes with losing it. */
+  tell(id: number, message: Buffer, mayBeLost: boolean): void {
+    const send = (connection: Connection | undefined): void => {
+      try {
+        connection?.tell(CONSENSUS_METHOD, message, mayBeLost);
+      } catch (error) {
+        if (!hasCode(error, 'busy', 'unreachable')) throw error;
+      }
+    };
+    const key = this.keyOf(id);
+    const connection = key && this.endpoint.connectionTo(key);
+    if (connection) send(connection);
+    else void this.connect(id).then(send);
+  }
+
+  /** After a change of our own network, old failures say nothing. */
+  forgetFailures(): void {
+    this.#pauses.clear();
+  }
+
+  get #longestPauseMs(): number {
+    const absentCount = this.isLeading ? this.#pauses.size : 0;
+    return Math.max(LONGEST_PAUSE_MS, LEADER_PAUSE_MS_PER_NODE * absentCount);
+  }
+}

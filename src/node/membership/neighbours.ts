@@ -1,0 +1,141 @@
+import { hasCode, LanStoreError } from '../../base/errors.js';
+import type { Address } from '../../mcast/address.js';
+import type { Introduction, ResponseOf } from '../../protocol/calls.js';
+import { invoke } from '../../protocol/invoke.js';
+import { fetchBulletin } from './trust-list.js';
+import type { NodeBase } from '../context.js';
+import { isBanishment, isRollback } from './clone-detection.js';
+
+/**
+ * A node says hello at most this often, and holds it back while it hears others.
+ * So a cluster of any size sends about one a second, enough to tell that multicast works.
+ */
+const HELLO_SECONDS = 5;
+const LONGEST_SILENCE_SECONDS = 300;
+const QUIET_MS = 2000;
+const LONGEST_SEARCH_PAUSE_SECONDS = 8;
+/** Known nodes asked by unicast in one search. */
+const ASKED_NODES = 12;
+/** A starting node that has found nobody after a second goes ahead, and so does one that gets no verdict. */
+const LONGEST_ADMISSION_SECONDS = 3;
+const MULTICAST_LOST_MS = 20_000;
+const MULTICAST_NEVER_MS = 8000;
+
+export interface NeighbourParts {
+  /** The `--peer` addresses, looked up anew each time. */
+  peers(): Promise<Address[]>;
+  introduction(): Introduction;
+  /** No other machine is running as this node, as far as can be told. */
+  onAdmitted?(): void;
+  onLeaderFound?(id: number): void;
+  /** A member has answered that has a catalog. */
+  onCatalogFound?(id: number): void;
+  onBanished(why: LanStoreError): void;
+}
+
+/** Keeps this node findable, and finds the others while it has no leader. */
+export class Neighbours {
+  #seconds = 0;
+  #lastHello = -Infinity;
+  #nextSearch = 0;
+  #searchPause = 1;
+  /** Set during a search, until a node has answered. */
+  #isAsking = false;
+  /** The keys of the nodes that are being greeted. */
+  readonly #introductions = new Set<string>();
+  #companySinceMs: number | undefined;
+
+  constructor(
+    private readonly node: NodeBase,
+    private readonly parts: NeighbourParts,
+  ) {
+    node.endpoint.discovery.watch(({ key, term }) => {
+      if (node.trust.nodeWith(key)?.role === 'storage') return;
+      if (this.#nextSearch === 0 || !(this.#isAsking || term !== undefined)) return;
+      const name = key.toString('hex');
+      if (this.#introductions.has(name)) return;
+      this.#isAsking = false;
+      this.#introductions.add(name);
+      this.#introduce(key, term !== undefined)
+        .then(
+          () => parts.onAdmitted?.(),
+          (error: unknown) => {
+            // A node that does not answer is as good as one that was not seen.
+            if (isBanishment(error) || isRollback(error)) parts.onBanished(error);
+          },
+        )
+        .finally(() => this.#introductions.delete(name));
+    });
+  }
+
+  /** Undefined while it is too early to tell. */
+  get hearsMulticast(): boolean | undefined {
+    const nowMs = this.node.clock.nowMs();
+    if (nowMs - this.node.endpoint.discovery.multicastHeardAtMs < MULTICAST_LOST_MS) return true;
+    return nowMs - (this.#companySinceMs ?? Infinity) > MULTICAST_NEVER_MS ? false : undefined;
+  }
+
+  everySecond(hasLeader: boolean): void {
+    const { endpoint, trust, clock } = this.node;
+    this.#seconds++;
+    if (this.#seconds > (this.#introductions.size > 0 ? LONGEST_ADMISSION_SECONDS : 1))
+      this.parts.onAdmitted?.();
+    if (trust.bulletin.nodes.length > 1) this.#companySinceMs ??= clock.nowMs();
+    const silence = this.#seconds - this.#lastHello;
+    const isQuiet = clock.nowMs() - endpoint.discovery.multicastHeardAtMs > QUIET_MS;
+    if (silence >= (isQuiet ? HELLO_SECONDS : LONGEST_SILENCE_SECONDS)) {
+      this.#lastHello = this.#seconds;
+      endpoint.discovery.announce();
+    }
+    if (hasLeader) [this.#nextSearch, this.#searchPause] = [0, 1];
+    else if (this.#seconds >= this.#nextSearch) {
+      this.#nextSearch = this.#seconds + this.#searchPause;
+      this.#searchPause = Math.min(LONGEST_SEARCH_PAUSE_SECONDS, this.#searchPause + 0.5);
+      this.#search();
+    }
+  }
+
+  /** With a new address or link, say hello and look around at once. */
+  onNetworkChange(): void {
+    [this.#lastHello, this.#nextSearch, this.#searchPause] = [-Infinity, 0, 1];
+  }
+
+  #search(): void {
+    const { endpoint, random } = this.node;
+    const known = endpoint.book.contacts();
+    const asked = known.filter(() => random.fraction() * known.length < ASKED_NODES);
+    this.#isAsking = true;
+    endpoint.discovery.query(asked.flatMap(({ addresses }) => addresses));
+    void this.parts.peers().then((peers) => endpoint.discovery.queryOnly(peers));
+  }
+
+  /** Learns where the others are from one node. Calling the leader tells it where we are. */
+  async #introduce(key: Buffer, leads: boolean): Promise<void> {
+    const { endpoint, trust } = this.node;
+    const { leader, contacts } = await this.#greet(key, leads);
+    for (const contact of contacts) endpoint.book.learn(contact);
+    if (!leader || leader.key.equals(endpoint.key)) return;
+    endpoint.book.learn(leader);
+    if (!leader.key.equals(key)) await this.#greet(leader.key, true);
+    const id = trust.nodeWith(leader.key)?.id;
+    if (id !== undefined) this.parts.onLeaderFound?.(id);
+  }
+
+  /** Only a member's word counts. */
+  async #greet(key: Buffer, leads: boolean): Promise<ResponseOf<'locate'>> {
+    const connection = await this.node.endpoint.connectMember(key).catch((error: unknown) => {
+      // The leader speaks the agreed level. Any other member may be the odd one out itself.
+      if (leads || !hasCode(error, 'incompatible')) throw error;
+      this.node.logger.warn({ cause: error.message }, 'A member runs a release that does not fit');
+      throw new LanStoreError('unreachable', error.message);
+    });
+    const answer = await invoke(connection, 'locate', { member: this.parts.introduction() });
+    const id = this.node.links.hear(connection.peer);
+    if (id !== undefined && answer.appliedSlot > 0) this.parts.onCatalogFound?.(id);
+    await fetchBulletin(this.node, connection).catch((error: unknown) => {
+      // A member that is behind may not know this node yet, or may know it from a history that has been replaced.
+      if (!hasCode(error, 'denied', 'revoked')) throw error;
+    });
+    return answer;
+  }
+}

@@ -1,0 +1,298 @@
+import { type Clock, sleep } from '../../base/clock.js';
+import { unwatched } from '../../base/deferred.js';
+import type { Logger } from '../../base/logger.js';
+import type { Roster } from '../../catalog/roster.js';
+import type { NodeRecord } from '../../catalog/types.js';
+import type { Report, RequestOf } from '../../protocol/calls.js';
+import type { DiskTrouble } from '../../protocol/disk.js';
+import type { Vitals } from '../../protocol/status.js';
+import type { ClusterTime } from './cluster-time.js';
+import type { MetadataState } from '../context.js';
+import type { DiskHealth } from '../storage/disk-health.js';
+import type { Links } from './links.js';
+import type { Notes } from '../local-state.js';
+
+/** Beyond the pause between a node's heartbeats, before it is asked. */
+const OVERDUE_MS = 300;
+const ANSWER_MS = 1700;
+/** Writes wait for a new leader's roll call, so it is short. A late answer still counts. */
+const ROLL_CALL_MS = 400;
+const POLL_MS = 20;
+/** What a status may be behind by. */
+const FRESH_MS = 2300;
+
+interface PresenceParts {
+  id: number;
+  clock: Clock;
+  logger: Logger;
+  roster: Roster;
+  links: Links;
+  time: ClusterTime;
+  notes: Notes;
+  disk: DiskHealth;
+  vitals(): Vitals;
+  metadataState(): MetadataState;
+  /** What a leader says with its pings. */
+  lead(): RequestOf<'ping'>['lead'];
+  signal: AbortSignal;
+}
+
+/**
+ * Which nodes are up, and what they report. A node is down once it has failed to answer, and not for
+ * silence alone, which a stall of our own would cause too. A leader keeps track; another member asks when it must.
+ */
+export class Presence {
+  /** Rises when a node comes, goes or says goodbye. */
+  changeCount = 0;
+  readonly #reports = new Map<number, Report>();
+  readonly #questions = new Map<number, { askedAtMs: number; dueAtMs: number }>();
+  readonly #pinging = new Set<number>();
+  readonly #downSinceMs = new Map<number, number>();
+  #ledSinceMs: number | undefined;
+  /** For each node, when it last came or went. */
+  readonly #changedAtMs = new Map<number, number>();
+  #lastChangeMs = 0;
+  #firstRollCall: Promise<void> | undefined;
+  /** From the answers to pings, for a member that gets no reports. */
+  readonly #vitals = new Map<number, { vitals: Vitals; atMs: number }>();
+  #leader: number | undefined;
+  /** When the last leader before the present one stopped noting who is absent. */
+  #watchedUntilMs: number;
+
+  constructor(private readonly parts: PresenceParts) {
+    this.#watchedUntilMs = parts.clock.nowMs() - Math.max(0, parts.notes.leaderlessMs);
+  }
+
+  get ledMs(): number {
+    return this.parts.clock.nowMs() - (this.#ledSinceMs ?? this.parts.clock.nowMs());
+  }
+
+  /** Since the last leader before the present one was known to keep track. */
+  get unwatchedMs(): number {
+    return Math.round(this.parts.clock.nowMs() - this.#watchedUntilMs);
+  }
+
+  noteWatched(agoMs: number): void {
+    this.#watchedUntilMs = Math.max(this.#watchedUntilMs, this.parts.clock.nowMs() - agoMs);
+  }
+
+  /** Since a node last came or went, or this leader began. */
+  get calmMs(): number {
+    return Math.min(this.ledMs, this.parts.clock.nowMs() - this.#lastChangeMs);
+  }
+
+  /** How many nodes have come or gone within this time. */
+  changedWithin(durationMs: number): number {
+    const sinceMs = this.parts.clock.nowMs() - durationMs;
+    return [...this.#changedAtMs.values()].filter((atMs) => atMs > sinceMs).length;
+  }
+
+  isUp(id: number): boolean {
+    if (this.#reports.get(id)?.isLeaving) return false;
+    if (id === this.parts.id) return true;
+    const question = this.#openQuestion(id);
+    return (
+      this.parts.links.silenceMs(id) < Infinity &&
+      !(question && this.parts.clock.nowMs() >= question.dueAtMs)
+    );
+  }
+
+  /** As far as this leader has seen. */
+  absentMs(id: number): number {
+    const nowMs = this.parts.clock.nowMs();
+    return this.isUp(id) ? 0 : nowMs - (this.#downSinceMs.get(id) ?? nowMs);
+  }
+
+  /** How long ago this member or any leader heard from a node. Undefined if none ever has. */
+  lastSeenMs({ id, absentSinceMs, seenMs, run }: NodeRecord): number | undefined {
+    const { links, time } = this.parts;
+    if (this.isUp(id)) return 0;
+    const wasUp = absentSinceMs === null && run.number > 0;
+    const notedMs = wasUp ? this.unwatchedMs : time.nowMs() - (seenMs ?? -Infinity);
+    const agoMs = Math.min(links.silenceMs(id), notedMs);
+    return agoMs < Infinity ? Math.max(1, Math.round(agoMs)) : undefined;
+  }
+
+  vitalsOf(id: number): Vitals | undefined {
+    if (id === this.parts.id) return this.parts.vitals();
+    return this.#reports.get(id)?.vitals ?? this.#vitals.get(id)?.vitals;
+  }
+
+  upNodes(): NodeRecord[] {
+    return this.parts.roster.nodes().filter(({ id }) => this.isUp(id));
+  }
+
+  /** Those that can take a change to the catalog now. */
+  upMembers(): NodeRecord[] {
+    return this.upNodes().filter(({ id, role }) => role === 'member' && this.keepsLog(id));
+  }
+
+  /** Undefined while its disk is well, and while it is down. */
+  diskOf(id: number): DiskTrouble | undefined {
+    return this.isUp(id) ? this.#wordOf(id)?.disk : undefined;
+  }
+
+  /** False for a node that is up and cannot write its log. It serves reads, and has no vote. */
+  keepsLog(id: number): boolean {
+    return !this.diskOf(id)?.isLogStopped;
+  }
+
+  /** Nothing is amiss with a node that is down, as far as can be known. */
+  metadataOf(id: number): MetadataState {
+    return (this.isUp(id) ? this.#wordOf(id) : undefined) ?? {};
+  }
+
+  /** It has lost shards that the catalog still takes for good. */
+  isMissingShards(id: number): boolean {
+    return this.#wordOf(id)?.isMissingShards ?? false;
+  }
+
+  downNodes(): NodeRecord[] {
+    return this.parts.roster.nodes().filter(({ id }) => !this.isUp(id));
+  }
+
+  reportOf(id: number): Report | undefined {
+    return this.#reports.get(id);
+  }
+
+  record(id: number, report: Report): void {
+    const earlier = this.#reports.get(id);
+    if (
+      earlier?.isLeaving !== report.isLeaving ||
+      earlier.offered.length !== report.offered.length ||
+      earlier.vitals.disk?.isLogStopped !== report.vitals.disk?.isLogStopped
+    )
+      this.changeCount++;
+    this.#reports.set(id, report);
+  }
+
+  onLeaderChange(leader: number | undefined): void {
+    const isLeading = leader === this.parts.id;
+    if (this.#leader !== undefined) this.#watchedUntilMs = this.parts.clock.nowMs();
+    this.#leader = leader;
+    this.parts.links.isLeading = isLeading;
+    this.#vitals.clear();
+    this.#reports.clear();
+    this.#downSinceMs.clear();
+    this.#ledSinceMs = isLeading ? this.parts.clock.nowMs() : undefined;
+    this.#firstRollCall = isLeading
+      ? unwatched(this.#rollCall(this.parts.roster.nodes(), OVERDUE_MS, ROLL_CALL_MS))
+      : undefined;
+  }
+
+  /** Resolves once `isUp` can be believed. While fewer than `needed` are up, it waits a little for more. */
+  async known(needed = 0, neededMembers = 0): Promise<void> {
+    const { clock, roster, signal } = this.parts;
+    await (this.#firstRollCall ?? this.#rollCall(roster.nodes(), OVERDUE_MS, ROLL_CALL_MS));
+    while (
+      this.#ledSinceMs !== undefined &&
+      this.ledMs < ANSWER_MS &&
+      (this.upNodes().length < Math.min(needed, roster.nodes().length) ||
+        this.upMembers().length < neededMembers)
+    )
+      await sleep(clock, POLL_MS, signal);
+  }
+
+  /** In a large cluster heartbeats are rare, so whoever must know now has the quiet nodes asked. */
+  async refresh(): Promise<void> {
+    await this.known();
+    await this.#rollCall(this.upNodes(), FRESH_MS, ANSWER_MS);
+    if (this.#ledSinceMs === undefined) await this.#gatherVitals();
+  }
+
+  /** Has the storage-only nodes learn of a new bulletin now. */
+  alert(): void {
+    for (const { id, role } of this.upNodes()) if (role === 'storage') this.#ask(id, 0, ANSWER_MS);
+  }
+
+  /** A client could not reach these. */
+  doubt(ids: number[]): void {
+    for (const id of ids)
+      if (this.parts.roster.node(id) && this.isUp(id)) this.#ask(id, FRESH_MS, ANSWER_MS);
+  }
+
+  /** The leader's round, once a second. `quietMs` is the pause between a node's heartbeats. */
+  watch(quietMs: (id: number) => number): void {
+    const { roster, logger, clock } = this.parts;
+    for (const { id, name } of roster.nodes()) {
+      const isUp = this.isUp(id);
+      if (isUp) this.#ask(id, quietMs(id) + OVERDUE_MS, ANSWER_MS);
+      if (isUp !== this.#downSinceMs.has(id)) continue;
+      this.changeCount++;
+      this.#changedAtMs.set(id, (this.#lastChangeMs = clock.nowMs()));
+      if (isUp) this.#downSinceMs.delete(id);
+      else this.#downSinceMs.set(id, clock.nowMs());
+      if (isUp) logger.info({ node: name }, 'A node is up');
+      else if (this.#reports.get(id)?.isLeaving)
+        logger.info({ node: name }, 'A node has said goodbye');
+      else logger.warn({ node: name }, 'A node is down');
+    }
+  }
+
+  /** Our own without measuring the load, which these frequent questions do not need. */
+  #wordOf(id: number): (Pick<Vitals, 'disk' | 'isMissingShards'> & MetadataState) | undefined {
+    if (id !== this.parts.id) return this.vitalsOf(id);
+    const { trouble, isMissingShards } = this.parts.disk;
+    return { disk: trouble, isMissingShards, ...this.parts.metadataState() };
+  }
+
+  /** Of the nodes that a roll call has passed over, since they had just been heard. */
+  async #gatherVitals(): Promise<void> {
+    const { clock, signal } = this.parts;
+    const startMs = clock.nowMs();
+    const isStale = ({ id }: NodeRecord): boolean =>
+      id !== this.parts.id && (this.#vitals.get(id)?.atMs ?? -Infinity) < startMs - FRESH_MS;
+    const asked = this.upNodes().filter(isStale);
+    for (const { id } of asked) this.#ping(id);
+    while (asked.some(isStale) && clock.nowMs() - startMs < ROLL_CALL_MS)
+      await sleep(clock, POLL_MS, signal);
+  }
+
+  #openQuestion(id: number): { dueAtMs: number } | undefined {
+    const question = this.#questions.get(id);
+    return question &&
+      this.parts.links.silenceMs(id) > this.parts.clock.nowMs() - question.askedAtMs
+      ? question
+      : undefined;
+  }
+
+  async #rollCall(nodes: NodeRecord[], quietMs: number, patienceMs: number): Promise<void> {
+    const { clock, signal } = this.parts;
+    for (const { id } of nodes) this.#ask(id, quietMs, patienceMs);
+    const isAwaited = ({ id }: NodeRecord): boolean =>
+      (this.#openQuestion(id)?.dueAtMs ?? 0) > clock.nowMs();
+    while (nodes.some(isAwaited)) await sleep(clock, POLL_MS, signal);
+  }
+
+  #ask(id: number, quietMs: number, patienceMs: number): void {
+    const { links, clock } = this.parts;
+    if (id === this.parts.id || links.silenceMs(id) < quietMs) return;
+    const askedAtMs = clock.nowMs();
+    // An old question says nothing on a member that does not keep asking.
+    const open =
+      this.#ledSinceMs === undefined || this.ledMs < ROLL_CALL_MS
+        ? undefined
+        : this.#openQuestion(id);
+    if (!open) this.#questions.set(id, { askedAtMs, dueAtMs: askedAtMs + patienceMs });
+    this.#ping(id);
+  }
+
+  #ping(id: number): void {
+    const { links, clock } = this.parts;
+    if (this.#pinging.has(id)) return;
+    this.#pinging.add(id);
+    // The first try may only find out that the node has restarted.
+    const ping = async (): Promise<void> => {
+      const { vitals } = await links.call(id, 'ping', { lead: this.parts.lead() });
+      if (!vitals) return;
+      this.#vitals.set(id, { vitals, atMs: clock.nowMs() });
+      const report = this.#reports.get(id);
+      // A member that is rebuilding its catalog sends no newer one.
+      if (report) report.vitals = vitals;
+    };
+    void ping()
+      .catch(ping)
+      .catch(() => undefined)
+      .finally(() => this.#pinging.delete(id));
+  }
+}

@@ -1,0 +1,194 @@
+import { throwIfAborted } from '../../base/abort.js';
+import { sleep } from '../../base/clock.js';
+import { deferred } from '../../base/deferred.js';
+import { LanStoreError, present } from '../../base/errors.js';
+import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
+import { MINUTE_MS, SECOND_MS } from '../../base/units.js';
+import { MAX_ADDRESSES } from '../../mcast/address-book.js';
+import type { Space } from '../../persist/shard-store.js';
+import type { Report, ResponseOf } from '../../protocol/calls.js';
+import { takesShards } from '../../protocol/disk.js';
+import type { NodeBase } from '../context.js';
+import type { Collector } from '../storage/shard-gc.js';
+import type { Scrubber } from '../storage/scrubber.js';
+import type { Neighbours } from './neighbours.js';
+import { isBanishment, isRollback } from './clone-detection.js';
+
+const IDLE_SECONDS = 10;
+const LEADER_POLL_MS = 50;
+/** After this, a report goes with the space that was measured last. */
+const MAX_MEASURING_MS = 1000;
+/** In a large cluster, the leader gets about this many routine reports a second from all nodes together. */
+const REPORTS_PER_SECOND = 2;
+
+export interface Description {
+  name?: string | undefined;
+  /** The address of its gateway. */
+  http?: string | undefined;
+  zone?: string | undefined;
+}
+
+export interface ReporterParts extends Description {
+  neighbours: Neighbours;
+  collector: Collector;
+  scrubber: Scrubber;
+  /** The larger of this machine's CPU and memory load, from 0 to 1. */
+  load(): number;
+  /** Gets a report to the leader, which may be this node. */
+  deliver(leader: number, report: Report, digest: Buffer): Promise<ResponseOf<'report'>>;
+  onBanished(why: LanStoreError): void;
+}
+
+/** Tells the leader how this node is and what has changed, and learns the time and the others' addresses in return. */
+export class Reporter {
+  isLeaving = false;
+  /** The leader has said that nothing waits for this node any more. */
+  mayLeave = false;
+  readonly #startedAtMs: number;
+  #space: Space | undefined;
+  #measuring: Promise<Space> | undefined;
+  #reporting: Promise<void> | undefined;
+  #timeCheck: { atMs: number; done: Promise<void> } | undefined;
+  #secondsLeft = 0;
+  #lastNews = '';
+  #contactsDigest: Buffer = Buffer.alloc(0);
+  /** The leader that a report is on its way to. */
+  #reportingTo: number | undefined;
+
+  constructor(
+    private readonly context: NodeBase,
+    private readonly parts: ReporterParts,
+  ) {
+    this.#startedAtMs = context.clock.nowMs();
+  }
+
+  everySecond(): void {
+    const { endpoint, notes, trust, clock, refusals } = this.context;
+    const { neighbours, collector, scrubber } = this.parts;
+    const { offered, creatingShards, surplusShards, collected } = collector.report();
+    // While many nodes take an upload, each need not say so every second.
+    const hasTurn =
+      this.#secondsLeft % Math.ceil(trust.bulletin.nodes.length / (4 * REPORTS_PER_SECOND) || 1) ===
+      0;
+    const news = [
+      endpoint.network.offload,
+      neighbours.hearsMulticast,
+      notes.current.scrub.number,
+      collected,
+      offered.length,
+      creatingShards,
+      surplusShards,
+      this.context.isBusy(),
+      JSON.stringify(this.context.disk.trouble),
+      this.context.disk.isMissingShards,
+      JSON.stringify(this.context.metadataState()),
+      this.context.sending.bytesPerSecond(),
+      // After a suspend or a step of the clock, the cluster's time must be learned anew.
+      Math.round((clock.wallMs() - clock.nowMs()) / MINUTE_MS),
+    ].join();
+    const hasNews = news !== this.#lastNews || !refusals.isEmpty;
+    if (--this.#secondsLeft > 0 && !scrubber.hasFindings && !(hasNews && hasTurn)) return;
+    if (this.reportNow()) this.#lastNews = news;
+  }
+
+  reportSoon(): void {
+    this.#lastNews = '';
+  }
+
+  /** Learns the cluster's time anew, which may have changed since the last report. Calls within a second share one report. */
+  checkTime(): Promise<void> {
+    const { clock, signal } = this.context;
+    const report = async (): Promise<void> => {
+      // A node that has just started knows its leader within a heartbeat.
+      const untilMs = clock.nowMs() + SECOND_MS;
+      while (this.context.leader() === undefined && clock.nowMs() < untilMs)
+        await sleep(clock, LEADER_POLL_MS, signal);
+      await this.#reporting;
+      this.reportNow();
+      await this.#reporting;
+    };
+    if (clock.nowMs() - (this.#timeCheck?.atMs ?? -Infinity) >= SECOND_MS)
+      this.#timeCheck = {
+        atMs: clock.nowMs(),
+        done: Promise.race([report(), sleep(clock, SECOND_MS, signal)]),
+      };
+    return present(this.#timeCheck).done;
+  }
+
+  /** False if there is no leader, or a report is on its way already. */
+  reportNow(): boolean {
+    const leader = this.context.leader();
+    this.#secondsLeft = 0;
+    if (leader === undefined || leader === this.#reportingTo) return false;
+    this.#reportingTo = leader;
+    this.#secondsLeft = Math.max(
+      IDLE_SECONDS,
+      Math.ceil(this.context.trust.bulletin.nodes.length / REPORTS_PER_SECOND),
+    );
+    this.#reporting = this.#report(leader)
+      .catch((error: unknown) => {
+        this.#secondsLeft = 0;
+        if (isBanishment(error) || isRollback(error)) this.parts.onBanished(error);
+      })
+      .finally(() => (this.#reportingTo = undefined));
+    return true;
+  }
+
+  async #report(leader: number): Promise<void> {
+    const { id, endpoint, time } = this.context;
+    const report = await this.#compose();
+    const answer = await this.context.refusals.flush((refusals) =>
+      this.parts.deliver(leader, { ...report, refusals }, this.#contactsDigest),
+    );
+    if (leader !== id && this.context.leader() !== id) time.follow(answer.timeMs);
+    [this.#contactsDigest, this.mayLeave] = [answer.digest, answer.mayLeave];
+    for (const contact of answer.contacts ?? []) endpoint.book.learn(contact);
+  }
+
+  /** A disk that hangs must not keep the leader from hearing so. One that takes no shards has no room. */
+  async #measureSpace(): Promise<Space> {
+    const { shards, disk, clock } = this.context;
+    this.#measuring ??= shards
+      .space()
+      .then((space) => (this.#space = space))
+      .finally(() => (this.#measuring = undefined));
+    const answer = deferred<Space>();
+    this.#measuring.then(answer.resolve, answer.reject);
+    const cancel = clock.after(MAX_MEASURING_MS, () => this.#space && answer.resolve(this.#space));
+    const { usedBytes, capacityBytes } = await answer.promise.finally(cancel);
+    return { usedBytes, capacityBytes: takesShards(disk.trouble) ? capacityBytes : usedBytes };
+  }
+
+  async #compose(): Promise<Omit<Report, 'refusals'>> {
+    const { endpoint, notes, clock, signal } = this.context;
+    const { name, zone, http, neighbours, collector, scrubber } = this.parts;
+    const space = await this.#measureSpace();
+    throwIfAborted(signal);
+    const [found, unsettled] = [await scrubber.report(), collector.report()];
+    const bytesPerSecond = this.context.sending.bytesPerSecond();
+    return {
+      name,
+      zone,
+      http,
+      ...space,
+      ...unsettled,
+      ...found,
+      offered: [...found.offered, ...unsettled.offered].slice(0, MAX_REPORTED_SHARDS),
+      addresses: endpoint.network.addresses().slice(0, MAX_ADDRESSES),
+      cards: endpoint.network.cards(),
+      offload: endpoint.network.offload,
+      hearsMulticast: neighbours.hearsMulticast,
+      ignoredDatagrams: endpoint.ignored.foreign + endpoint.ignored.newerFormat,
+      newerDatagrams: endpoint.ignored.newerFormat,
+      run: notes.current.run,
+      availability: Math.round(notes.current.availability / 1000),
+      load: Math.round(1000 * Math.min(1, this.parts.load())),
+      vitals: this.context.vitals(),
+      uptimeMs: Math.round(clock.nowMs() - this.#startedAtMs),
+      isLeaving: this.isLeaving,
+      isBusy: this.context.isBusy(),
+      bytesPerSecond: bytesPerSecond < Infinity ? Math.ceil(bytesPerSecond) : undefined,
+      wallMs: Math.max(0, Math.round(clock.wallMs())),
+    };
+  }
+}

@@ -1,0 +1,73 @@
+/** The checks before a node is drained or removed. */
+import { LanStoreError } from '../../base/errors.js';
+import { listed } from '../../base/text.js';
+import { plural } from '../../base/units.js';
+import type { NodeRecord, Standing } from '../../catalog/types.js';
+import type { Context } from '../context.js';
+import { policyNow, takeCensus } from '../repair/health-scan.js';
+
+/** For a removal, a removed node is found too if no member has its name, so that it can be repeated. */
+export function nodeNamed(
+  { catalog: { roster } }: Context,
+  name: string,
+  wanted: Standing,
+): NodeRecord {
+  const node = [...roster.nodes(), ...(wanted === 'removed' ? roster.everyNode() : [])].find(
+    (one) => one.name === name,
+  );
+  if (node) return node;
+  throw new LanStoreError(
+    'not-found',
+    `There is no node "${name}". The nodes are ${listed(roster.nodes().map((one) => one.name))}.`,
+  );
+}
+
+export function checkEnoughRemain(
+  { catalog }: Context,
+  { id, name }: NodeRecord,
+  wanted: Standing,
+): void {
+  const others = catalog.roster.activeNodes().filter((node) => node.id !== id);
+  const count = others.length;
+  if (!others.some(({ role }) => role === 'member') && count > 0)
+    throw new LanStoreError(
+      'unavailable',
+      `Without ${name}, no node would keep the catalog. Add one that is not storage-only first.`,
+    );
+  const { m } = catalog.settings.codePolicy(count);
+  if (wanted === 'draining' && m === 0 && catalog.codePolicy().m > 0)
+    throw new LanStoreError(
+      'unavailable',
+      `Without ${name}, all data would be on one disk. Add a node first, or if you mean that, set the code 1+0.`,
+    );
+  if (count > m) return;
+  throw new LanStoreError(
+    'unavailable',
+    `Without ${name} there would be ${plural(count, 'node')}, and the code needs ${m + 1}. Add a node first, or set a code with fewer parity shards.`,
+  );
+}
+
+/** Whether a node is down, and has shards of data that cannot be read now. */
+export async function isMissed(context: Context, id: number): Promise<boolean> {
+  if (context.presence.isUp(id)) return false;
+  const policy = policyNow(context, () => true);
+  return (await takeCensus(context, policy)).missedNodes.has(id);
+}
+
+export async function checkRemovable(
+  context: Context,
+  { id, name }: NodeRecord,
+  force: boolean,
+): Promise<void> {
+  const { catalog, consensus, presence } = context;
+  await presence.refresh();
+  if (presence.isUp(id)) {
+    if (!consensus.voters.includes(id) && catalog.packs.shardsOn(id, 0, 1).length === 0) return;
+    throw new LanStoreError('unavailable', `${name} still has shards or a seat. Drain it first.`);
+  }
+  if (force || !(await isMissed(context, id))) return;
+  throw new LanStoreError(
+    'unavailable',
+    `Some data cannot be read now, and ${name} has shards of it. Switch on more nodes first. If ${name} is gone for good, use --force.`,
+  );
+}

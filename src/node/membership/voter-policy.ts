@@ -1,0 +1,95 @@
+/** Who should vote and who should lead, as pure functions. */
+
+import { HOUR_MS } from '../../base/units.js';
+import type { Standing } from '../../catalog/types.js';
+
+const MOST_VOTERS = 7;
+/** A reboot takes longer, but moving a seat costs only two log entries. */
+const DEAD_VOTER_MS = 10_000;
+/** A machine must be better by this much to take a seat or the lead from another. */
+const CLEARLY_BETTER = 0.2;
+const CROWDING_PER_SEAT = 0.25;
+
+export interface Contender {
+  id: number;
+  zone: string;
+  standing: Standing;
+  isUp: boolean;
+  absentMs: number;
+  isLeaving: boolean;
+  /** From 0 to 1, like `load`. */
+  availability: number;
+  load: number;
+  uptimeMs: number;
+}
+
+/** `add` has the best first. */
+export type SeatChange = { add: number[] } | { remove: number } | undefined;
+
+/** Enough to keep a majority through m failures. */
+export function wantedVoters(m: number): number {
+  return Math.min(MOST_VOTERS, 2 * m + 1);
+}
+
+function isFit({ isUp, isLeaving, standing }: Contender): boolean {
+  return isUp && !isLeaving && standing === 'active';
+}
+
+/** A seat moves in two steps, the addition first, so the voters are never fewer than before. */
+export function nextSeatChange(
+  all: Contender[],
+  voterIds: readonly number[],
+  leader: number,
+  wanted: number,
+): SeatChange {
+  const voters = all.filter(({ id }) => voterIds.includes(id));
+  const merit = (one: Contender, without = one): number => {
+    const crowd = voters.filter(
+      (other) => other !== without && one.zone !== '' && other.zone === one.zone,
+    );
+    return one.availability - CROWDING_PER_SEAT * crowd.length;
+  };
+  const hasLapsed = (one: Contender): boolean =>
+    one.isLeaving || one.standing !== 'active' || one.absentMs >= DEAD_VOTER_MS;
+  const [worst] = voters
+    .filter(({ id }) => id !== leader)
+    .sort(
+      (a, b) =>
+        Number(hasLapsed(b)) - Number(hasLapsed(a)) ||
+        Number(a.isUp) - Number(b.isUp) ||
+        merit(a) - merit(b),
+    );
+  if (worst && voters.length > wanted) return { remove: worst.id };
+
+  const add = all
+    .filter((one) => isFit(one) && !voterIds.includes(one.id))
+    .filter(
+      (one) =>
+        voters.length < wanted ||
+        (worst &&
+          (hasLapsed(worst) || (worst.isUp && merit(one, worst) > merit(worst) + CLEARLY_BETTER))),
+    )
+    .sort((a, b) => merit(b, worst) - merit(a, worst))
+    .map(({ id }) => id);
+  if (add.length > 0) return { add };
+  // Only an admin's word makes the voters fewer, and one that can still vote stays while others are missing.
+  const isComplete = all.every(({ standing, isUp }) => isUp || standing !== 'active');
+  const retired = voters.find(
+    ({ id, standing }) =>
+      id !== leader && (standing === 'removed' || (standing === 'draining' && isComplete)),
+  );
+  return retired && { remove: retired.id };
+}
+
+function fitnessToLead({ availability, uptimeMs, load }: Contender): number {
+  return 0.45 * availability + 0.15 * Math.min(1, uptimeMs / HOUR_MS) + 0.4 * (1 - load);
+}
+
+/** The voters that could take over, best first. If the leader `mayStay`, only the clearly better ones. */
+export function heirsOf(leader: Contender, voters: Contender[], mayStay: boolean): number[] {
+  const least = mayStay ? fitnessToLead(leader) + CLEARLY_BETTER : -Infinity;
+  return voters
+    .filter((one) => one !== leader && isFit(one) && fitnessToLead(one) > least)
+    .sort((a, b) => fitnessToLead(b) - fitnessToLead(a))
+    .map(({ id }) => id);
+}

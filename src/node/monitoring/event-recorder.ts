@@ -1,0 +1,223 @@
+import { MAX_NOTED_EVENTS } from '../../base/limits.js';
+import { listed } from '../../base/text.js';
+import { formatDuration, formatSize, plural } from '../../base/units.js';
+import type { ClusterEvent, EventKind } from '../../catalog/event-types.js';
+import { type Context, reportTrouble } from '../context.js';
+import type { Census } from '../repair/health-scan.js';
+import { submit } from '../log/ordering.js';
+import { countUnreadable } from './status.js';
+import { describeUnreadable } from './verdict.js';
+import { DiskEvents } from './disk-events.js';
+import type { Series } from './series.js';
+
+/** A shorter time without a leader is an election. */
+const OUTAGE_MS = 5000;
+
+type Note = Omit<ClusterEvent, 'atMs'>;
+
+/** What is still wrong when repair has nothing more that it can do. */
+function leftUndone(census: Census, m: number): string[] {
+  const { packs, strandedPacks, lostOldPacks, exposedPacks, keepsZones, margin = m } = census;
+  const unwell = packs.degraded + packs.unavailable;
+  return [
+    unwell > 0 && `${plural(unwell, 'pack')} short of shards`,
+    strandedPacks > 0 && `${plural(strandedPacks, 'pack')} on draining machines`,
+    lostOldPacks > 0 && `${plural(lostOldPacks, 'pack')} of old versions or removed files lost`,
+    keepsZones && exposedPacks > 0 && `${plural(exposedPacks, 'pack')} crowded in one zone`,
+    unwell === 0 && margin < m && 'some data with less parity than new data gets',
+  ].filter((part) => part !== false);
+}
+
+/**
+ * On the leader: puts the events that no command shows into the log. Whether a repair or a loss has
+ * begun is read from the events themselves, so the next leader goes on where this one stopped.
+ */
+export class Chronicler {
+  #pending: ClusterEvent[] = [];
+  #isSubmitting = false;
+  #hasIntroduced = false;
+  #reviewedSlot = -1;
+  #isScrubbing = false;
+  /** As of the last census. */
+  #lostOldShards = 0;
+  #disks: DiskEvents;
+
+  constructor(
+    private readonly context: Context,
+    private readonly series: Series,
+  ) {
+    this.#disks = new DiskEvents(context);
+  }
+
+  onLeaderChange(): void {
+    [this.#pending, this.#hasIntroduced, this.#reviewedSlot] = [[], false, -1];
+    this.#disks = new DiskEvents(this.context);
+  }
+
+  everySecond(): void {
+    const { consensus, catalog } = this.context;
+    if (!consensus.isLeading || !catalog.isFounded) return;
+    if (!this.#hasIntroduced) this.#introduce();
+    if (this.#reviewedSlot !== catalog.appliedSlot) {
+      this.#reviewedSlot = catalog.appliedSlot;
+      this.#reviewDrains();
+      this.#isScrubbing = this.#latest(['scrub-begun', 'scrub-done']) === 'scrub-begun';
+    }
+    if (this.#isScrubbing) this.#reviewScrub();
+    this.#disks.review((note) => this.#note(note));
+    if (this.#pending.length > 0 && !this.#isSubmitting) this.#submit();
+  }
+
+  /** With each census that repair takes for itself. */
+  onCensus(census: Census): void {
+    const { packs, packsLeft, bytesLeft } = census;
+    this.#lostOldShards = census.lostOldShards;
+    const wasUnreadable = this.#latest(['data-unreadable', 'data-readable']) === 'data-unreadable';
+    if (packs.unavailable > 0 && !wasUnreadable) {
+      const message = `${describeUnreadable(countUnreadable(this.context, census))}.`;
+      this.#note({ level: 'danger', kind: 'data-unreadable', message });
+    } else if (packs.unavailable === 0 && wasUnreadable) {
+      const isLoss = census.lostOldPacks > 0;
+      const message = isLoss
+        ? 'All present files can be read. Some old versions or removed files are lost for good.'
+        : 'All files can be read again.';
+      this.#note({ level: isLoss ? 'warning' : 'info', kind: 'data-readable', message });
+    }
+
+    const wasRepairing = this.#latest(['repair-begun', 'repair-done']) === 'repair-begun';
+    const unwell = packs.degraded + packs.unavailable;
+    if (packsLeft > 0 && !wasRepairing) {
+      const what = unwell > 0 ? 'Repair' : 'Rebalancing';
+      const message = `${what} has begun: ${plural(packsLeft, 'pack')}, with ${formatSize(bytesLeft)} to read.`;
+      this.#note({ level: 'info', kind: 'repair-begun', message });
+    } else if (packsLeft === 0 && wasRepairing) {
+      const left = leftUndone(census, this.context.catalog.codePolicy().m);
+      const message =
+        left.length > 0
+          ? `Repair has done what it can for now, and leaves ${listed(left)}.`
+          : 'Repair and rebalancing are done: every pack is whole.';
+      this.#note({ level: left.length > 0 ? 'warning' : 'info', kind: 'repair-done', message });
+    }
+  }
+
+  /** What cannot be in the log yet, as a member with no leader sees it. Newest first. */
+  unlogged(): ClusterEvent[] {
+    const { catalog, consensus, presence, time } = this.context;
+    if (consensus.leader !== undefined) return [];
+    const nowMs = time.nowMs();
+    const lost = this.#quorumLost(nowMs, catalog.progress().timeMs);
+    const gone = presence.downNodes().flatMap((node): ClusterEvent[] => {
+      const agoMs = presence.lastSeenMs(node);
+      if (node.absentSinceMs !== null || agoMs === undefined) return [];
+      const [atMs, message] = [Math.max(0, nowMs - agoMs), `${node.name} is down.`];
+      return [{ atMs, level: 'warning', kind: 'node-down', message, node: node.name }];
+    });
+    // An event in the future comes from a clock that was wrong.
+    const loggedMs = Math.min(nowMs, catalog.events.read(1)[0]?.atMs ?? 0);
+    const disks = this.#disks.unlogged().map((note) => ({ ...note, atMs: lost.atMs }));
+    return [lost, ...gone, ...disks]
+      .map((event) => ({ ...event, atMs: Math.max(event.atMs, loggedMs) }))
+      .sort((a, b) => b.atMs - a.atMs);
+  }
+
+  /** Dated by the last sign of a leader before `beforeMs`. `changedAtMs` is when the last change before that was made. */
+  #quorumLost(beforeMs: number, changedAtMs: number): ClusterEvent {
+    const { presence, time } = this.context;
+    const ledAtMs = Math.max(
+      time.nowMs() - presence.unwatchedMs,
+      this.series.latestBefore(beforeMs),
+      // A later time comes from a clock that was wrong.
+      changedAtMs <= beforeMs ? changedAtMs : 0,
+    );
+    const sole = this.#soleMember();
+    const cause =
+      sole === undefined
+        ? 'The quorum is lost: too few voters answer'
+        : `${sole}, the only member, is out of service`;
+    return {
+      atMs: Math.min(beforeMs, ledAtMs),
+      level: 'danger',
+      kind: 'quorum-lost',
+      message: `${cause}, so nothing can be written.`,
+    };
+  }
+
+  /** Its name, if the cluster has one member and so no quorum to speak of. */
+  #soleMember(): string | undefined {
+    const members = this.context.catalog.roster.members();
+    return members.length === 1 ? members[0]?.name : undefined;
+  }
+
+  #introduce(): void {
+    const { id, catalog, consensus, presence, time } = this.context;
+    this.#hasIntroduced = true;
+    const atMs = Math.max(0, Math.round(time.nowMs() - presence.ledMs));
+    const lost = this.#quorumLost(atMs, consensus.inheritedAtMs);
+    if (atMs - lost.atMs >= OUTAGE_MS && catalog.events.latest(['leader'])) {
+      const sole = this.#soleMember();
+      const what = sole === undefined ? 'The quorum is back' : `${sole} is back in service`;
+      const message = `${what} after ${formatDuration(atMs - lost.atMs)}.`;
+      this.#pending.push(lost, { atMs, level: 'info', kind: 'quorum-back', message });
+    }
+    const node = catalog.roster.node(id)?.name;
+    const message = `${node ?? 'A node'} leads the cluster.`;
+    this.#pending.push({ atMs, level: 'info', kind: 'leader', message, node });
+  }
+
+  #reviewDrains(): void {
+    const { catalog, consensus } = this.context;
+    for (const { id, name, standing } of catalog.roster.nodes()) {
+      if (standing !== 'draining' || consensus.voters.includes(id)) continue;
+      if (catalog.packs.shardsOn(id, 0, 1).length > 0) continue;
+      if (this.#latest(['node-draining', 'node-drained'], name) !== 'node-draining') continue;
+      const message = `${name} is drained, and can be removed.`;
+      this.#note({ level: 'info', kind: 'node-drained', message, node: name });
+    }
+  }
+
+  #reviewScrub(): void {
+    const { catalog, presence } = this.context;
+    const scrubs = presence.upNodes().map(({ id }) => presence.reportOf(id)?.scrub);
+    const number = catalog.repairs.scrubCount();
+    if (scrubs.some((scrub) => (scrub?.number ?? 0) < number)) return;
+    this.#isScrubbing = false;
+    const found = scrubs.reduce((sum, scrub) => sum + (scrub?.found ?? 0), 0);
+    const hasOtherFindings =
+      this.#latest(['scrub-begun', 'metadata', 'fork']) !== 'scrub-begun' ||
+      presence.upNodes().some(({ id }) => presence.metadataOf(id).isDisputed);
+    const none = hasOtherFindings ? 'no bad shards' : 'nothing wrong';
+    const hasNewDamage = this.#latest(['scrub-begun', 'damage']) === 'damage';
+    const isKnownLoss = found > 0 && found === this.#lostOldShards && !hasNewDamage;
+    const what = isKnownLoss
+      ? `no new damage, only ${plural(found, 'bad shard')} of lost old versions or removed files`
+      : found > 0
+        ? plural(found, 'bad shard')
+        : none;
+    const message = `The scrub has finished on ${plural(scrubs.length, 'node')}, and found ${what}.`;
+    const level = found > 0 && !isKnownLoss ? 'warning' : 'info';
+    this.#note({ level, kind: 'scrub-done', message });
+  }
+
+  #latest(kinds: EventKind[], node?: string): EventKind | undefined {
+    const pending = this.#pending.findLast(
+      (event) => kinds.includes(event.kind) && (node === undefined || event.node === node),
+    );
+    return pending?.kind ?? this.context.catalog.events.latest(kinds, node);
+  }
+
+  /** One that finds no room is noticed again later. */
+  #note(note: Note): boolean {
+    if (this.#pending.length >= MAX_NOTED_EVENTS || !this.context.consensus.isLeading) return false;
+    this.#pending.push({ ...note, atMs: this.context.time.nowMs() });
+    return true;
+  }
+
+  #submit(): void {
+    const events = this.#pending.slice(0, MAX_NOTED_EVENTS);
+    this.#isSubmitting = true;
+    submit(this.context, { kind: 'noteEvents', events }, 'step')
+      .then(() => (this.#pending = this.#pending.filter((event) => !events.includes(event))))
+      .catch((error: unknown) => reportTrouble(this.context, error, 'Cannot note events'))
+      .finally(() => (this.#isSubmitting = false));
+  }
+}

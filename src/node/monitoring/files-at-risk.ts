@@ -1,0 +1,78 @@
+/** Finds the endangered files that a caller of `status` may read. */
+import { present } from '../../base/errors.js';
+import type { View } from '../../catalog/view.js';
+import type { ClusterStatus } from '../../protocol/status.js';
+import type { Context } from '../context.js';
+import type { Census } from '../repair/health-scan.js';
+
+const MAX_LISTED_FILES = 50;
+/** For each of the two searches: how many files, or parts of files, it looks through. */
+const MAX_SEARCHED = 5000;
+
+interface Search {
+  /** By path. */
+  margins: Map<string, number>;
+  /** False if it has stopped at its limit. */
+  isComplete: boolean;
+}
+
+export function filesAtRisk(
+  context: Context,
+  census: Census,
+  view: View | undefined,
+): Pick<ClusterStatus, 'filesAtRisk' | 'filesAtRiskCapped'> {
+  if (!view) return { filesAtRisk: [] };
+  const worst = searchWorstPacks(context, census, view);
+  // The worst packs may all be other people's.
+  const { margins, isComplete } =
+    worst.isComplete || worst.margins.size >= MAX_LISTED_FILES
+      ? worst
+      : searchOwnFolders(context, view, worst.margins);
+  return {
+    filesAtRisk: [...margins]
+      .sort(([, a], [, b]) => a - b)
+      .slice(0, MAX_LISTED_FILES)
+      .map(([path, margin]) => ({ path, tolerates: Math.max(-1, margin) })),
+    filesAtRiskCapped: !isComplete || margins.size > MAX_LISTED_FILES || undefined,
+  };
+}
+
+function searchWorstPacks({ catalog }: Context, { worst, packs }: Census, view: View): Search {
+  const margins = new Map<string, number>();
+  let room = MAX_SEARCHED;
+  for (const { number, margin } of worst) {
+    if (room <= 0 || margins.size >= MAX_LISTED_FILES) return { margins, isComplete: false };
+    const paths = catalog.tree.pathsUsing(number, room);
+    room -= paths.length;
+    for (const path of paths)
+      if (margins.size <= MAX_LISTED_FILES && !margins.has(path) && view.mayRead(path))
+        margins.set(path, margin);
+  }
+  return { margins, isComplete: room > 0 && worst.length === packs.degraded + packs.unavailable };
+}
+
+/** Adds to `margins` from the caller's home, and then from the folders that are granted to the caller. */
+function searchOwnFolders(context: Context, view: View, margins: Map<string, number>): Search {
+  const packMargins = new Map<number, number | undefined>();
+  let room = MAX_SEARCHED;
+  for (const top of view.readableTops()) {
+    const parts = context.catalog.tree.packsBelow(top, room);
+    for (const { entry, pack } of parts) {
+      if (pack === null) continue;
+      if (!packMargins.has(pack)) packMargins.set(pack, marginIfAtRisk(context, pack));
+      const margin = packMargins.get(pack);
+      const path = margin === undefined ? undefined : view.pathIfReadable(entry);
+      if (margin !== undefined && path !== undefined)
+        margins.set(path, Math.min(margin, margins.get(path) ?? margin));
+    }
+    room -= parts.length;
+    if (room <= 0 || margins.size > MAX_LISTED_FILES) return { margins, isComplete: false };
+  }
+  return { margins, isComplete: true };
+}
+
+function marginIfAtRisk({ catalog, presence }: Context, pack: number): number | undefined {
+  const { m, shards } = present(catalog.packs.facts(pack, 1)[0]);
+  const missing = shards.filter(({ node, isInvalid }) => isInvalid || !presence.isUp(node));
+  return missing.length > 0 ? m - missing.length : undefined;
+}

@@ -1,0 +1,43 @@
+/** Which machines to switch on for a quorum, for the files, and for writes. */
+import type { NodeRecord } from '../../catalog/types.js';
+import type { ClusterStatus } from '../../protocol/status.js';
+import type { Context } from '../context.js';
+import type { Census } from '../repair/health-scan.js';
+import {
+  type Lineup,
+  needOf,
+  remedyFor,
+  remedyForWrites,
+  requirementsOf,
+} from '../log/write-rule.js';
+
+/** The enrolled nodes, with those first that unreadable files need, and then those that were on lately. */
+export function byUsefulness({ catalog }: Context, { neededNodes }: Census): NodeRecord[] {
+  const helpers = neededNodes?.of ?? [];
+  const rank = ({ id }: NodeRecord): number =>
+    helpers.includes(id) ? helpers.indexOf(id) : helpers.length;
+  // One that was on lately is the likeliest to start. By the catalog, the order stays from one status to the next.
+  const seenMs = ({ absentSinceMs, seenMs }: NodeRecord): number =>
+    absentSinceMs === null ? Number.MAX_SAFE_INTEGER : (seenMs ?? 0);
+  return catalog.roster.nodes().toSorted((a, b) => rank(a) - rank(b) || seenMs(b) - seenMs(a));
+}
+
+/** A quorum is wanted for writing, so its machines are those that bring writes back, where any do. */
+export function neededNodes(
+  { catalog }: Context,
+  lineup: Lineup,
+  hasQuorum: boolean,
+  { neededNodes: forFiles }: Census,
+): ClusterStatus['needed'] {
+  const unmet = requirementsOf(lineup).filter((one) => needOf(one).up < one.count);
+  const votes = unmet.filter(({ kind }) => kind === 'votes');
+  const forWrites = remedyForWrites(lineup);
+  const holders = forFiles?.of.flatMap((id) => catalog.roster.node(id)?.name ?? []) ?? [];
+  return {
+    quorum: hasQuorum || votes.length === 0 ? undefined : (forWrites ?? remedyFor(lineup, votes)),
+    files: forFiles && { count: forFiles.count, of: holders },
+    writes: unmet.some(({ kind, count, among }) => kind !== 'votes' && among.length >= count)
+      ? forWrites
+      : undefined,
+  };
+}

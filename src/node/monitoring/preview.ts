@@ -1,0 +1,180 @@
+/** What another code, or the retirement of a node, would bring: the cluster's own rules, applied to the state after it. */
+import { formatSize, plural } from '../../base/units.js';
+import type { CodePolicy } from '../../catalog/settings.js';
+import type { NodeRecord, Standing } from '../../catalog/types.js';
+import { takesShards } from '../../protocol/disk.js';
+import type { Preview } from '../../protocol/status.js';
+import { type Context, spaceOf } from '../context.js';
+import { lineupOf } from '../log/ordering.js';
+import { hasRoom, roomForFiles, roomForUploads, widthOn } from '../repair/placement.js';
+import { describeScarceCatalog } from './warnings.js';
+import { copiesFor, isRefusing, needOf, refusalOf, requirementsOf } from '../log/write-rule.js';
+
+type Sentence = string | false | undefined;
+
+/** How many bytes of data these nodes could hold in all. */
+export function roomWhenEmpty(context: Context, nodes: NodeRecord[], code: CodePolicy): number {
+  const rooms = nodes.map((node) =>
+    roomForUploads({ ...spaceOf(context, node, new Map()), usedBytes: 0 }),
+  );
+  return roomForFiles(rooms, code);
+}
+
+/** The k that new data gets on these nodes, of which the full ones take none. */
+function widthWithRoom(context: Context, nodes: NodeRecord[], code: CodePolicy): number {
+  const stored = context.catalog.packs.storedBytesByNode();
+  const isFull = (node: NodeRecord): boolean =>
+    context.presence.reportOf(node.id) !== undefined &&
+    (!hasRoom(spaceOf(context, node, stored)) || !takesShards(context.presence.diskOf(node.id)));
+  return widthOn(
+    nodes.filter((node) => !isFull(node)),
+    code,
+  ).k;
+}
+
+export function previewCode(context: Context, setting: string): Preview {
+  const { roster, settings } = context.catalog;
+  const active = roster.activeNodes();
+  const formerM = context.catalog.codePolicy().m;
+  const code = settings.codePolicy(active.length, setting);
+  const { mostK, m } = code;
+  const k = widthWithRoom(context, active, code);
+  const { k: fullK } = widthOn(active, code);
+  const cause = k < fullK ? 'machines with room' : k < active.length - m ? 'zones' : 'machines';
+  const { stopsWrites, warnings, note } = effectOnWrites(context, roster.nodes(), m);
+  return {
+    formerM,
+    m,
+    stopsWrites,
+    warnings: said(
+      m < formerM && describeLessParity(formerM, m),
+      ...warnings,
+      setting !== 'auto' &&
+        k >= 1 &&
+        k < mostK &&
+        m > 0 &&
+        `There are too few ${cause} for ${setting}, so data is coded as ${k}+${m} until you add some. It takes ${overhead(k, m)} times its size, and not ${overhead(mostK, m)}.`,
+    ),
+    notes: said(note),
+  };
+}
+
+/** `mayLoseData`: the node has shards of data that cannot be read now, and would take them with it. */
+export function previewStanding(
+  context: Context,
+  node: NodeRecord,
+  standing: Standing,
+  mayLoseData = false,
+): Preview {
+  const { catalog } = context;
+  const after = catalog.roster
+    .nodes()
+    .map((one) => (one.id === node.id ? { ...one, standing } : one))
+    .filter((one) => one.standing !== 'removed');
+  const active = after.filter((one) => one.standing === 'active');
+  const formerM = catalog.codePolicy().m;
+  const code = catalog.settings.codePolicy(active.length);
+  const { stopsWrites, warnings, note } = effectOnWrites(context, after, code.m);
+  const heldBytes = catalog.packs.storedBytesByNode().get(node.id) ?? 0;
+  const roomBytes = roomWhenEmpty(context, active, code);
+  const dataBytes = heldBytes > 0 && standing !== 'active' ? catalog.packs.dataBytes() : 0;
+  const k = widthWithRoom(context, active, code);
+  const isNarrower =
+    dataBytes > 0 && k >= 1 && k < widthWithRoom(context, catalog.roster.activeNodes(), code);
+  return {
+    formerM,
+    m: code.m,
+    stopsWrites,
+    warnings: said(
+      mayLoseData &&
+        `Some data cannot be read now, and ${node.name} has shards of it. Removing it can lose that data for good.`,
+      code.m < formerM && describeFewerMachines(active.length, formerM, code),
+      // What a drain has brought is not news when the node is removed.
+      ...(node.standing === 'active' || stopsWrites ? warnings : []),
+      dataBytes > roomBytes &&
+        `The other machines hold about ${formatSize(roomBytes)} of data, and ${formatSize(dataBytes)} are stored. Not all shards of ${node.name} will find room until you add a machine or free space.`,
+    ),
+    notes: said(
+      ...describeRetirement(context, node, standing, heldBytes),
+      isNarrower &&
+        `With one machine fewer, data is coded again as ${k}+${code.m}, and takes ${overhead(k, code.m)} times its size.`,
+      note,
+    ),
+  };
+}
+
+/** `nodes` and `m` are those after the change. Seats follow the change by themselves, so votes are left out. */
+function effectOnWrites(
+  context: Context,
+  nodes: NodeRecord[],
+  m: number,
+): { stopsWrites: boolean; warnings: Sentence[]; note: Sentence } {
+  const lineup = { ...lineupOf(context, nodes), m };
+  const needs = requirementsOf(lineup).map(needOf);
+  const stopsWrites = needs.some(isRefusing);
+  const active = lineup.machines.filter(({ isActive }) => isActive);
+  const copies = copiesFor(m, active.filter(({ isMember }) => isMember).length);
+  const hasNoSpare = needs.some(
+    ({ kind, count, enrolled }) => kind === 'shards' && count === enrolled,
+  );
+  return {
+    stopsWrites,
+    warnings: [
+      stopsWrites && `Nothing can be written after this change. ${refusalOf(lineup) ?? ''}`,
+      copies <= m &&
+        lineup.machines.some(({ isMember }) => !isMember) &&
+        describeScarceCatalog(copies, m),
+    ],
+    note: !stopsWrites && m > 0 && hasNoSpare && 'Writes will stop whenever one machine is off.',
+  };
+}
+
+function describeLessParity(formerM: number, m: number): string {
+  return m === 0
+    ? 'New data, and writing itself, will survive no failure. Stored data keeps its parity.'
+    : `All data is coded again, and will survive ${plural(m, 'failure')} and not ${formerM}.`;
+}
+
+function describeFewerMachines(count: number, formerM: number, { mostK, m }: CodePolicy): string {
+  const remedy =
+    count > formerM
+      ? `To keep ${formerM}, run "lanstore config set code ${mostK}+${formerM}".`
+      : `To keep ${formerM}, add a machine.`;
+  return `With ${plural(count, 'machine')}, code auto has m = ${m}: all data will survive ${plural(m, 'failure')} and not ${formerM}, also once repair is done, and until there are ${count + 1} machines again. ${remedy}`;
+}
+
+function describeRetirement(
+  { catalog, presence, time }: Context,
+  { id, role }: NodeRecord,
+  standing: Standing,
+  heldBytes: number,
+): Sentence[] {
+  if (standing === 'active') return [];
+  const shards = `Its ${formatSize(heldBytes)} of shards`;
+  const fate =
+    heldBytes === 0
+      ? 'No file needs a shard on it.'
+      : presence.isUp(id)
+        ? `${shards} move to the other machines, as far as those have room.`
+        : `${shards} are rebuilt on the other machines as far as they can be, and those files are less safe meanwhile. If it is only switched off, wake it instead.`;
+  if (standing === 'draining')
+    return [fate, 'It gets no new data. Once it is drained, you can remove it.'];
+  const remains =
+    role === 'member'
+      ? 'a copy of the catalog, with the names and keys of files, and any shards that it has not freed'
+      : 'any encrypted shards that it has not freed';
+  return [
+    fate,
+    `Until you delete its data folder, its disk keeps ${remains}.`,
+    'It can join again with an empty data folder and any invite for machines that is still open.',
+    catalog.invites.warningOf(catalog.roster.inviteOf(id), time.nowMs()).warning,
+  ];
+}
+
+function overhead(k: number, m: number): number {
+  return Number(((k + m) / k).toFixed(2));
+}
+
+function said(...sentences: Sentence[]): string[] {
+  return sentences.filter((sentence) => typeof sentence === 'string');
+}

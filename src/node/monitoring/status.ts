@@ -1,0 +1,190 @@
+import type { NodeRecord } from '../../catalog/types.js';
+import type { View } from '../../catalog/view.js';
+import { formatAddress } from '../../mcast/address.js';
+import { takesShards } from '../../protocol/disk.js';
+import { type ClusterStatus, MOST_COUNTED_FILES, type NodeStatus } from '../../protocol/status.js';
+import { contactOf, type Context, spaceOf } from '../context.js';
+import { filesAtRisk } from './files-at-risk.js';
+import { type Census, failuresSince } from '../repair/health-scan.js';
+import { byUsefulness, neededNodes } from './needed-nodes.js';
+import { catalogCopies, lineupOf } from '../log/ordering.js';
+import { hasRoom, roomForFiles, roomForUploads, widthOn } from '../repair/placement.js';
+import { type Facts, verdictOf } from './verdict.js';
+import {
+  isCatalogScarce,
+  isOutdatedRecovery,
+  noQuorum,
+  warningsOf,
+  zoneOfCatalog,
+} from './warnings.js';
+import { blameDisks, needOf, refusalOf, requirementsOf } from '../log/write-rule.js';
+
+/** `hasQuorum`: this node leads, and a majority has just said so. */
+export function clusterStatus(
+  context: Context,
+  hasQuorum: boolean,
+  census: Census,
+  bytesPerSecond: number,
+  view: View | undefined,
+): ClusterStatus {
+  const { catalog, presence } = context;
+  const stored = catalog.packs.storedBytesByNode();
+  const nodes = catalog.roster.nodes().map((node) => nodeStatus(context, node, stored, hasQuorum));
+  const takers = presence
+    .upNodes()
+    .filter(({ id, standing }) => standing === 'active' && presence.keepsLog(id));
+  const { packs, packsLeft, bytesLeft, packsWaiting } = census;
+  const policy = catalog.codePolicy();
+  const roomy = takers.filter((node) => mayHaveRoom(context, node, stored));
+  // Packs are placed only where there is room, so full nodes narrow them.
+  const k = Math.max(0, widthOn(roomy.length > policy.m ? roomy : takers, policy).k);
+  const lineup = lineupOf(context, byUsefulness(context, census), (node) =>
+    mayHaveRoom(context, node, stored),
+  );
+  const writeNeeds = requirementsOf(lineup).map(needOf);
+  const needed = neededNodes(context, lineup, hasQuorum, census);
+  const refusal = hasQuorum ? refusalOf(lineup) : noQuorum(writeNeeds, needed, blameDisks(lineup));
+  const writable = refusal === undefined;
+  const uncounted = failuresSince(context, census);
+  const recounting = uncounted > 0 || census.basis.missing.size > 0;
+  const isWhole = writable && packs.degraded === 0 && !recounting;
+  const reported = (field: 'creatingShards' | 'surplusShards'): number =>
+    presence.upNodes().reduce((sum, { id }) => sum + (presence.reportOf(id)?.[field] ?? 0), 0);
+  const isRepairing = packsLeft > 0 && bytesPerSecond > 0;
+  const disputed = presence
+    .upNodes()
+    .flatMap(({ id, name }) => (presence.metadataOf(id).isDisputed ? name : []));
+  const facts: Facts = {
+    health: !hasQuorum || packs.unavailable > 0 ? 'unavailable' : isWhole ? 'healthy' : 'degraded',
+    writable,
+    leader: nodes.find(({ role }) => role === 'leader')?.name ?? null,
+    tolerates: Math.max(
+      0,
+      Math.min(
+        (census.margin ?? Math.min(policy.m, takers.length - 1)) - uncounted,
+        presence.upMembers().filter(({ id }) => !presence.metadataOf(id).isRebuilding).length - 1,
+        isCatalogScarce(context) ? catalogCopies(context) - 1 : Infinity,
+      ),
+    ),
+    survivesZoneOutage: nodes.some(({ zone }) => zone !== '')
+      ? census.keepsZones &&
+        census.exposedPacks + census.zoneBoundPacks + uncounted === 0 &&
+        zoneOfCatalog(nodes) === undefined
+      : undefined,
+    logicalBytes: catalog.tree.stat('/').size,
+    storedBytes: [...stored.values()].reduce((sum, bytes) => sum + bytes, 0),
+    availableBytes: roomForFiles(
+      takers.map((node) => roomForUploads(spaceOf(context, node, stored))),
+      { ...policy, mostK: k },
+    ),
+    packs,
+    margins: [...census.margins]
+      .sort(([a], [b]) => a - b)
+      .map(([tolerates, count]) => ({ tolerates, packs: count })),
+    lostPacks: census.lostPacks,
+    ...countUnreadable(context, census),
+    recounting,
+    needed,
+    shards: {
+      ...census.shards,
+      creating: reported('creatingShards'),
+      surplus: reported('surplusShards'),
+    },
+    repair: {
+      packsLeft,
+      bytesLeft,
+      packsWaiting,
+      bytesPerSecond: isRepairing ? bytesPerSecond : 0,
+      secondsLeft: isRepairing ? Math.ceil(bytesLeft / bytesPerSecond) : undefined,
+    },
+    ...filesAtRisk(context, census, view),
+    code: { setting: catalog.settings.get('code'), k, m: policy.m },
+    protocol: {
+      level: catalog.agreement.level,
+      waitsFor: catalog.agreement
+        .lacking(Math.max(...nodes.map(({ protocol }) => protocol.newest)))
+        .map(({ name }) => name),
+    },
+    nodes,
+    warnings: [refusal, ...warningsOf(context, census, nodes, needed.files)].filter(
+      (warning) => warning !== undefined,
+    ),
+    writeNeeds,
+    lostOldPacks: census.lostOldPacks,
+    lostOldShards: census.lostOldShards,
+    strandedPacks: census.strandedPacks,
+    forked:
+      presence
+        .upNodes()
+        .map(({ id }) => presence.metadataOf(id))
+        .some(({ seesFork, isMerging }) => seesFork ?? isMerging) || undefined,
+    disputedCatalogs: disputed.length > 0 ? disputed : undefined,
+    outdatedRecovery: isOutdatedRecovery(context, census) || undefined,
+  };
+  return { verdict: verdictOf(facts), ...facts };
+}
+
+/** The capacity of a node is not known before its first report. */
+function mayHaveRoom(context: Context, node: NodeRecord, stored: Map<number, number>): boolean {
+  if (!takesShards(context.presence.diskOf(node.id))) return false;
+  return node.run.number === 0 || hasRoom(spaceOf(context, node, stored));
+}
+
+export function countUnreadable(
+  { catalog }: Context,
+  { unreadable, packs }: Census,
+): Pick<ClusterStatus, 'unreadableFiles' | 'unreadableFilesCapped'> {
+  const paths = new Set<string>();
+  for (const number of unreadable) {
+    for (const path of catalog.tree.pathsUsing(number, MOST_COUNTED_FILES + 1)) paths.add(path);
+    if (paths.size > MOST_COUNTED_FILES) break;
+  }
+  return {
+    unreadableFiles: Math.min(paths.size, MOST_COUNTED_FILES),
+    unreadableFilesCapped: paths.size > MOST_COUNTED_FILES || packs.unavailable > unreadable.length,
+  };
+}
+
+function nodeStatus(
+  context: Context,
+  node: NodeRecord,
+  stored: Map<number, number>,
+  hasQuorum: boolean,
+): NodeStatus {
+  const { presence, consensus } = context;
+  const isUp = presence.isUp(node.id);
+  const report = isUp ? presence.reportOf(node.id) : undefined;
+  const vitals = isUp ? presence.vitalsOf(node.id) : undefined;
+  const disk = presence.diskOf(node.id);
+  const [address] = contactOf(context, node.key).addresses;
+  const seat = consensus.voters.includes(node.id)
+    ? 'voter'
+    : node.role === 'storage'
+      ? 'storage'
+      : 'learner';
+  return {
+    name: node.name,
+    state: isUp ? 'up' : 'down',
+    role: hasQuorum && node.id === context.id ? 'leader' : seat,
+    ...spaceOf(context, node, stored),
+    zone: node.zone,
+    storedBytes: stored.get(node.id) ?? 0,
+    draining: node.standing === 'draining',
+    saidGoodbye: !isUp && node.saidGoodbye,
+    version: vitals?.version ?? node.version ?? undefined,
+    protocol: node.protocol,
+    lastSeenMs: presence.lastSeenMs(node),
+    load: vitals?.load,
+    sentBytes: vitals?.sentBytes,
+    receivedBytes: vitals?.receivedBytes,
+    scrub: report?.scrub,
+    collected: report?.collected,
+    http: report?.http,
+    address: address && formatAddress(address),
+    offload: report?.offload,
+    multicast: presence.upNodes().length > 1 ? report?.hearsMulticast : undefined,
+    ignoredDatagrams: report?.ignoredDatagrams,
+    full: takesShards(disk) ? !mayHaveRoom(context, node, stored) : disk?.kind === 'full',
+    disk,
+  };
+}

@@ -1,0 +1,403 @@
+/** A status in plain words: is the data safe, and what is to be done if not. */
+import { listed } from '../../base/text.js';
+import { formatDuration, formatSize, plural, SECOND_MS } from '../../base/units.js';
+import {
+  type ClusterStatus,
+  hasSeat,
+  isDrained,
+  lacks,
+  type Needed,
+  type NodeStatus,
+  tightestNeed,
+  type Verdict,
+  type WriteNeed,
+} from '../../protocol/status.js';
+import { describeDisks, hasStoppedLog, summarizeDisks } from '../storage/disk-words.js';
+import { MIN_ROOM_BYTES } from '../repair/placement.js';
+import { isRefusing } from '../log/write-rule.js';
+
+const MOST_NAMED = 4;
+/** Of the machines that must all be switched on. A warning names them all. */
+const MAX_NAMED_TO_START = 16;
+/** Of the room that files can take. */
+const NEARLY_FULL = 0.9;
+const MAKE_ROOM =
+  'Add a machine, raise --capacity, or remove files and shorten trash.keep and versions.keep.';
+
+const TOO_FEW = 'Add machines, or set a code with fewer parity shards.';
+/** The machines that count towards each need of a write. */
+const GROUPS: Record<WriteNeed['kind'], string> = {
+  shards: 'take data',
+  catalog: 'keep the catalog',
+  votes: 'vote',
+  room: 'have room',
+};
+
+export type Facts = Omit<ClusterStatus, 'verdict'>;
+
+/** The worst thing that is true. It is safe only if no check finds anything. */
+export function verdictOf(facts: Facts): Verdict {
+  const worst =
+    outdatedRecovery(facts) ??
+    unreadable(facts) ??
+    disksStopWrites(facts) ??
+    noQuorum(facts) ??
+    writesRefused(facts) ??
+    noMargin(facts) ??
+    full(facts) ??
+    forked(facts) ??
+    disputed(facts) ??
+    degraded(facts) ??
+    stuckDrain(facts) ??
+    noParity(facts) ??
+    badDisks(facts) ??
+    fillingUp(facts) ??
+    safe(facts);
+  // Whatever is worst, a disk may be its cause.
+  return verdict(worst.level, worst.headline, worst.advice, ...describeDisks(facts.nodes));
+}
+
+/** `pc-07 or pc-11`, `pc-07 and pc-11`, or `any 2 of pc-03, pc-07 and pc-11`. */
+export function describeNeeded({ count, of }: Needed, most = MAX_NAMED_TO_START): string {
+  // Any `count` of them will do, so the list may be cut anywhere after that many.
+  const shown = of.slice(0, Math.max(count, MOST_NAMED));
+  if (count > most) return `${listed(shown.slice(0, count), most)} (see the warnings)`;
+  if (count === shown.length) return listed(shown, most);
+  if (count === 1) return `${shown.slice(0, -1).join(', ')} or ${shown.slice(-1).join('')}`;
+  return `any ${count} of ${listed(shown)}`;
+}
+
+/** What gives new data parity. Under `auto` a second machine does, and no code can without one. */
+export function parityAdvice(setting: string, activeMachines: number): string {
+  if (setting === 'auto') return 'Add a machine.';
+  return activeMachines > 1
+    ? 'Set a code with parity.'
+    : 'Add a machine, and then set a code with parity.';
+}
+
+function verdict(
+  level: Verdict['level'],
+  headline: string,
+  ...advice: (string | false)[]
+): Verdict {
+  return { level, headline, advice: advice.filter(Boolean).join(' ') };
+}
+
+/** For a cluster that has unavailable packs. */
+export function describeUnreadable({
+  unreadableFiles: count,
+  unreadableFilesCapped: isCapped,
+}: Pick<Facts, 'unreadableFiles' | 'unreadableFilesCapped'>): string {
+  if (count > 0)
+    return `${isCapped ? 'At least ' : ''}${plural(count, 'file')} ${count === 1 ? 'is' : 'are'} unreadable`;
+  return isCapped
+    ? 'Some data is unreadable'
+    : 'Some old versions, removed files or unfinished uploads are unreadable';
+}
+
+function outdatedRecovery(facts: Facts): Verdict | undefined {
+  if (!facts.outdatedRecovery) return undefined;
+  const members = facts.nodes.filter((node) => !isUp(node) && node.role !== 'storage');
+  return verdict(
+    'danger',
+    `${describeUnreadable(facts)}: the cluster was recovered from an outdated catalog`,
+    'Their shards were compacted, recoded, moved or collected later, and a newer catalog knows where to.',
+    members.length > 0 &&
+      `If one of ${names(members)} ran later, start it, or a newer copy of its data folder: it brings back what it knows.`,
+    'If you have a newer copy of the folder that was recovered, stop that node and run "lanstore recover --force" on the copy, which gives up the changes since.',
+    'With no newer catalog, store those files again or remove them.',
+    facts.needed.files !== undefined &&
+      `Other files may only need ${describeNeeded(facts.needed.files)} to be switched on.`,
+    !facts.writable && `Nothing can be written either${whyUnwritable(facts)}.`,
+  );
+}
+
+function disksStopWrites(facts: Facts): Verdict | undefined {
+  const { writable, leader, nodes, needed, writeNeeds = [] } = facts;
+  const unmet = writeNeeds.flatMap(({ kind, up, count }) => (up < count ? kind : []));
+  const isLacked = (node: NodeStatus): boolean =>
+    (unmet.includes('shards') && !node.draining) ||
+    (unmet.includes('catalog') && node.role !== 'storage') ||
+    (unmet.includes('votes') && hasSeat(node));
+  const stopped = nodes.filter((node) => hasStoppedLog(node) && isLacked(node));
+  if (writable || stopped.length === 0) return undefined;
+  const instead = needed.quorum ?? needed.writes;
+  return verdict(
+    'danger',
+    `${leader === null ? 'No quorum, so nothing can be written' : 'Writes are refused'}: ${summarizeDisks(stopped)}`,
+    'Files can still be read.',
+    instead !== undefined && `Writes also come back if you switch on ${describeNeeded(instead)}.`,
+  );
+}
+
+function badDisks(facts: Facts): Verdict | undefined {
+  const summary = summarizeDisks(facts.nodes);
+  if (summary === '') return undefined;
+  return verdict('warning', `T${summary.slice(1)}: ${margin(facts)}`, writeMargin(facts));
+}
+
+function unreadable(facts: Facts): Verdict | undefined {
+  const { packs, needed } = facts;
+  if (packs.unavailable === 0) return undefined;
+  const what = describeUnreadable(facts);
+  const hasLoss = facts.lostPacks > 0;
+  return verdict(
+    'danger',
+    needed.files
+      ? `${what}: switch on ${describeNeeded(needed.files)}${hasLoss ? ' to get some back' : ''}`
+      : `${what}: too many shards are lost`,
+    hasLoss
+      ? 'Some shards are damaged or were on removed machines. Fetch what you can, and store those files again or remove them.'
+      : `Nothing ${facts.lostOldPacks ? 'more ' : ''}is lost as long as the disks of the machines that are off are sound.`,
+    !facts.writable && `Nothing can be written either${whyUnwritable(facts)}.`,
+    !facts.writable && beyondSwitchingOn(facts),
+  );
+}
+
+/** What writes lack even with every machine on. */
+function beyondSwitchingOn(facts: Facts): string | false {
+  if (lacks(facts, 'shards')) return `Writes need more machines as well. ${TOO_FEW}`;
+  return lacks(facts, 'room') && `The cluster is full as well. ${MAKE_ROOM}`;
+}
+
+function whyUnwritable({ leader, needed }: Facts): string {
+  if (needed.quorum) return `: for a quorum, switch on ${describeNeeded(needed.quorum)}`;
+  if (needed.writes) return `: for that, switch on ${describeNeeded(needed.writes)}`;
+  return leader === null ? ', since there is no leader' : '';
+}
+
+function noQuorum(facts: Facts): Verdict | undefined {
+  const { leader, needed } = facts;
+  if (leader !== null) return undefined;
+  const rest = beyondSwitchingOn(facts);
+  if (lacks(facts, 'votes'))
+    return verdict(
+      'danger',
+      'No quorum, so nothing can be written: too many voters have been removed',
+      'Files can still be read. See "lanstore recover --help".',
+    );
+  if (needed.quorum)
+    return verdict(
+      'danger',
+      `No quorum, so nothing can be written: switch on ${describeNeeded(needed.quorum)}`,
+      `Files can still be read. If ${needed.quorum.of.length === 1 ? 'that machine is' : 'those machines are'} gone for good, see "lanstore recover --help".`,
+      rest,
+    );
+  return verdict(
+    'danger',
+    `No leader, so nothing can be written${needed.writes ? `: switch on ${describeNeeded(needed.writes)}` : ''}`,
+    'An election takes a few seconds. If this lasts, check that the voters reach each other, or see "lanstore recover --help".',
+    rest,
+  );
+}
+
+function writesRefused(facts: Facts): Verdict | undefined {
+  const { writable, needed, code, writeNeeds = [] } = facts;
+  if (writable) return undefined;
+  const reasons = writeNeeds.filter(isRefusing).map(({ kind, count, up }) => {
+    const what = kind === 'shards' ? 'New data' : 'The name of a new file';
+    return `${what} must survive ${plural(kind === 'shards' ? code.m : count - 1, 'failure')}, which takes ${plural(count, 'machine')} that ${GROUPS[kind]}, and ${up} ${up === 1 ? 'is' : 'are'} up.`;
+  });
+  return verdict(
+    'danger',
+    `Writes are refused: ${needed.writes ? `switch on ${describeNeeded(needed.writes)}` : 'there are too few machines'}`,
+    ...reasons,
+    needed.writes ? beyondSwitchingOn(facts) : TOO_FEW,
+    facts.packs.total > 0 && `Files can still be read, and ${margin(facts)}.`,
+  );
+}
+
+function noMargin(facts: Facts): Verdict | undefined {
+  if (facts.tolerates > 0) return undefined;
+  if (isDegraded(facts))
+    return verdict(
+      'danger',
+      facts.recounting
+        ? 'At risk: files may be unreadable, and are being counted'
+        : 'At risk: one more failure makes files unreadable',
+      ...mending(facts),
+    );
+  return verdict(
+    facts.packs.total > 0 || isFull(facts) ? 'danger' : 'warning',
+    'No redundancy: one failed disk can lose data',
+    redundancyAdvice(facts),
+    isFull(facts) && `The cluster is full as well. ${MAKE_ROOM}`,
+  );
+}
+
+function redundancyAdvice({ code, nodes }: Facts): string {
+  const active = nodes.filter(({ draining }) => !draining);
+  const members = active.filter(({ role }) => role !== 'storage');
+  if (code.m === 0) return parityAdvice(code.setting, active.length);
+  if (members.length < 2)
+    return 'Only one machine keeps the catalog. Add one that is not storage-only.';
+  return 'Data that was stored without parity gets it in the background, if there is room.';
+}
+
+function full(facts: Facts): Verdict | undefined {
+  if (!isFull(facts)) return undefined;
+  return verdict(
+    'danger',
+    'The disks are full: no more files fit',
+    facts.needed.writes !== undefined &&
+      `For room, switch on ${describeNeeded(facts.needed.writes)}.`,
+    MAKE_ROOM,
+    `Files can still be read, and ${margin(facts)}.`,
+  );
+}
+
+function forked(facts: Facts): Verdict | undefined {
+  if (!facts.forked) return undefined;
+  return verdict(
+    'warning',
+    'Some files may be missing: members have held different histories',
+    'They are brought over once one side has a leader. If this lasts, see the warnings and docs/metadata.md.',
+  );
+}
+
+function disputed({ disputedCatalogs, nodes }: Facts): Verdict | undefined {
+  if (!disputedCatalogs) return undefined;
+  const off = nodes.filter((node) => !isUp(node) && node.role !== 'storage');
+  return verdict(
+    'warning',
+    'One member may give wrong answers: the catalogs differ',
+    off.length > 0
+      ? `Another member can tell which is right. Switch on ${describeNeeded({ count: 1, of: off.map(({ name }) => name) })}, or remove those that are gone for good.`
+      : 'The members are finding out which is right.',
+  );
+}
+
+function degraded(facts: Facts): Verdict | undefined {
+  if (!isDegraded(facts)) return undefined;
+  const state = facts.repair.packsLeft > 0 ? 'Repairing' : 'Degraded';
+  return verdict('warning', `${state}: ${margin(facts)}`, ...mending(facts), writeMargin(facts));
+}
+
+function stuckDrain(facts: Facts): Verdict | undefined {
+  const { strandedPacks = 0, nodes } = facts;
+  const draining = nodes.filter((node) => node.draining && node.storedBytes > 0);
+  // The count of a large catalog may be older than the end of a drain.
+  if (strandedPacks === 0 || draining.length === 0) return undefined;
+  const down = nodes.filter((node) => !node.draining && !isUp(node) && !node.full);
+  return verdict(
+    'warning',
+    `${names(draining)} cannot be drained: ${margin(facts)}`,
+    `${plural(strandedPacks, 'pack')} can move nowhere: the other machines have no room, or an upload is unfinished.`,
+    down.length > 0 && `Switch on ${names(down)}.`,
+    `${MAKE_ROOM} To call it off, run "lanstore node undrain NAME".`,
+    writeMargin(facts),
+  );
+}
+
+function noParity(facts: Facts): Verdict | undefined {
+  if (facts.code.m > 0) return undefined;
+  return verdict(
+    'warning',
+    'No redundancy for new files: one failed disk loses them',
+    parityAdvice(facts.code.setting, facts.nodes.filter(({ draining }) => !draining).length),
+    writeMargin(facts),
+  );
+}
+
+function fillingUp(facts: Facts): Verdict | undefined {
+  const { availableBytes, storedBytes, code, nodes } = facts;
+  const roomBytes = (availableBytes * (code.k + code.m)) / Math.max(1, code.k);
+  if (storedBytes > NEARLY_FULL * (storedBytes + roomBytes))
+    return verdict(
+      'warning',
+      `The disks are nearly full: ${formatSize(availableBytes)} more fits`,
+      MAKE_ROOM,
+      `The data is whole, and ${margin(facts)}.`,
+      writeMargin(facts),
+    );
+  const filled = nodes.filter((node) => isUp(node) && !node.draining && node.full);
+  if (filled.length === 0) return undefined;
+  return verdict(
+    'warning',
+    `${subject(filled)} full: ${margin(facts)}`,
+    'New data goes to the other machines. Free some disk there, or raise --capacity.',
+    writeMargin(facts),
+  );
+}
+
+/** Any warning, and any work that is left, rules out "Nothing to do". */
+function safe(facts: Facts): Verdict {
+  const { nodes, repair, warnings, lostOldPacks = 0 } = facts;
+  const down = nodes.filter((node) => !isUp(node));
+  const draining = nodes.filter((node) => node.draining && !isDrained(node));
+  const drained = nodes.filter((node) => node.draining && isDrained(node));
+  const remarks = [
+    lostOldPacks > 0 &&
+      'Some old versions or removed files are lost for good. Present files are whole.',
+    down.length > 0 && `${subject(down)} off, and no file depends on that.`,
+    draining.length > 0 && `${subject(draining)} being drained.`,
+    drained.length > 0 && `${subject(drained)} drained, and can be removed.`,
+    repair.packsLeft > 0 && `Rebalancing has ${formatSize(repair.bytesLeft)} to go.`,
+    writeMargin(facts),
+    facts.survivesZoneOutage === false && 'The outage of a whole zone can make files unreadable.',
+  ].filter(Boolean);
+  const otherwise = warnings.length > 0 ? 'See the warnings below.' : 'Nothing to do.';
+  return verdict('safe', `Safe: ${margin(facts)}`, ...remarks, remarks.length === 0 && otherwise);
+}
+
+/** For a verdict that says how many machines can fail, if writes would stop sooner. */
+function writeMargin(facts: Facts): string | false {
+  const need = tightestNeed(facts);
+  if (!need || need.spare >= facts.tolerates) return false;
+  const count = need.spare + 1;
+  if (count < 1) return 'Too few machines have room for new data.';
+  const who =
+    need.kind === 'votes'
+      ? plural(count, 'voter')
+      : need.up === facts.nodes.filter(isUp).length
+        ? plural(count, 'machine')
+        : `${count} of the machines that ${GROUPS[need.kind]}`;
+  return `Files would stay readable, but writes stop if ${who} ${count === 1 ? 'fails' : 'fail'}.`;
+}
+
+function mending({ nodes, repair, shards }: Facts): (string | false)[] {
+  const missed = nodes.filter((node) => !isUp(node) && node.storedBytes > 0);
+  const { packsLeft, bytesLeft, secondsLeft, packsWaiting } = repair;
+  const time =
+    secondsLeft === undefined ? '' : `, about ${formatDuration(SECOND_MS * secondsLeft)}`;
+  return [
+    missed.length > 0 && `Switch on ${names(missed, MAX_NAMED_TO_START)}.`,
+    shards.invalid > 0 &&
+      `${plural(shards.invalid, 'shard')} ${shards.invalid === 1 ? 'is' : 'are'} damaged.`,
+    packsLeft > 0 && `Repair has ${formatSize(bytesLeft)} to go${time}.`,
+    packsWaiting > 0 &&
+      (missed.length > 0
+        ? 'Repair waits for machines to return, or for room on others. If one is gone for good, run "lanstore node remove NAME".'
+        : 'Repair needs room on a machine that has no shard of the same pack.'),
+    packsLeft + packsWaiting === 0 && 'The cluster is working out what needs repair.',
+  ];
+}
+
+function margin({ tolerates }: Facts): string {
+  return tolerates > 0
+    ? `any ${plural(tolerates, 'more machine')} can fail`
+    : 'no more machines may fail';
+}
+
+function isDegraded({ packs, recounting }: Facts): boolean {
+  return packs.degraded > 0 || recounting;
+}
+
+function isFull({ availableBytes, nodes }: Facts): boolean {
+  return availableBytes < MIN_ROOM_BYTES && nodes.some(({ load }) => load);
+}
+
+function isUp({ state }: NodeStatus): boolean {
+  return state === 'up';
+}
+
+function names(nodes: NodeStatus[], most = MOST_NAMED): string {
+  return listed(
+    nodes.map(({ name }) => name),
+    most,
+  );
+}
+
+function subject(nodes: NodeStatus[]): string {
+  return `${names(nodes)} ${nodes.length === 1 ? 'is' : 'are'}`;
+}

@@ -1,0 +1,234 @@
+/** What a status says needs attention, in sentences. */
+import { listed } from '../../base/text.js';
+import { formatDuration, MINUTE_MS, plural } from '../../base/units.js';
+import {
+  type ClusterStatus,
+  hasSeat,
+  lacks,
+  type Needed,
+  type NodeStatus,
+  type WriteNeed,
+} from '../../protocol/status.js';
+import type { Context, MetadataState } from '../context.js';
+import { describeDisks, hasStoppedLog } from '../storage/disk-words.js';
+import type { Census } from '../repair/health-scan.js';
+import { catalogCopies } from '../log/ordering.js';
+import { describeNeeded, parityAdvice } from './verdict.js';
+import { describeChoice } from '../log/write-rule.js';
+
+const NOTABLE_SKEW_MS = 5 * MINUTE_MS;
+
+/** Undefined for each that does not apply. `needed` are the nodes that unreadable files wait for. */
+export function warningsOf(
+  context: Context,
+  census: Census,
+  nodes: NodeStatus[],
+  needed: Needed | undefined,
+): (string | undefined)[] {
+  const up = nodes.filter((node) => !isDown(node));
+  return [
+    ...dataWarnings(context, census, needed),
+    ...describeDisks(nodes),
+    ...metadataWarnings(context),
+    countingWarning(context),
+    catalogWarning(context),
+    zoneWarning(nodes),
+    drainWarning(nodes, census),
+    seatWarning(nodes),
+    clockWarning(context),
+    ...networkWarnings(context, up),
+  ];
+}
+
+function metadataWarnings({ presence }: Context): (string | undefined)[] {
+  const about = (state: keyof MetadataState, what: string): string | undefined => {
+    const who = presence
+      .upNodes()
+      .flatMap(({ id, name }) => (presence.metadataOf(id)[state] ? name : []));
+    return who.length > 0 ? `${what}: ${listed(who)}.` : undefined;
+  };
+  return [
+    about(
+      'seesFork',
+      'The members hold two different histories, and files of one are missing in the other. Switch on the voters of both. If this lasts, see docs/metadata.md. These have found it out',
+    ),
+    about(
+      'isMerging',
+      'These members have yet to bring over the files that only their earlier catalogs know',
+    ),
+    about(
+      'isDisputed',
+      'The catalogs of these members differ from another, and too few are on to tell which is right',
+    ),
+    about('isRebuilding', 'These members have no sound catalog, and take one from another member'),
+    about(
+      'hasForgotten',
+      'These members were damaged or put back to an earlier state, and have no vote until a leader has brought them up to date',
+    ),
+  ];
+}
+
+function countingWarning({ presence }: Context): string | undefined {
+  const who = presence
+    .upNodes()
+    .flatMap(({ id, name }) => (presence.isMissingShards(id) ? name : []));
+  return who.length > 0
+    ? `Shard files have vanished from ${listed(who)}. Until they are counted, the margin assumes that all there are gone.`
+    : undefined;
+}
+
+/** Whether packs have been unavailable ever since a recovery that said that its catalog was too old for them. */
+export function isOutdatedRecovery({ catalog }: Context, { packs }: Census): boolean {
+  return (
+    packs.unavailable > 0 &&
+    catalog.events.latest(['recovery-loss', 'data-readable']) === 'recovery-loss'
+  );
+}
+
+/** Storage-only nodes have raised m beyond what the members can match. */
+export function isCatalogScarce(context: Context): boolean {
+  const { catalog } = context;
+  return (
+    catalogCopies(context) <= catalog.codePolicy().m &&
+    catalog.roster.nodes().some(({ role }) => role === 'storage')
+  );
+}
+
+export function catalogWarning(context: Context): string | undefined {
+  if (!isCatalogScarce(context)) return undefined;
+  return describeScarceCatalog(catalogCopies(context), context.catalog.codePolicy().m);
+}
+
+export function describeScarceCatalog(copies: number, m: number): string {
+  return `The catalog is on only ${plural(copies, 'node')}, and without it no file can be read. To survive any ${plural(m, 'failure')}, add ${m + 1 - copies} that ${m === copies ? 'is' : 'are'} not storage-only.`;
+}
+
+/** The zone of all the members that are up, if they share one. */
+export function zoneOfCatalog(nodes: NodeStatus[]): string | undefined {
+  const members = nodes.filter((node) => !isDown(node) && node.role !== 'storage');
+  const [zone, ...others] = new Set(members.map((node) => node.zone));
+  return zone === '' || others.length > 0 ? undefined : zone;
+}
+
+/** A cluster with one zone in all has the warning about too few zones. */
+function zoneWarning(nodes: NodeStatus[]): string | undefined {
+  const zone = zoneOfCatalog(nodes);
+  if (zone === undefined || nodes.every((node) => node.zone === zone)) return undefined;
+  return `All nodes that are up and keep the catalog are in the zone ${zone}, and without them no file can be read. Switch on or add one in another zone that is not storage-only.`;
+}
+
+function drainWarning(nodes: NodeStatus[], { strandedPacks }: Census): string | undefined {
+  const who = names(nodes, ({ draining, storedBytes }) => draining && storedBytes > 0);
+  if (strandedPacks === 0 || who === '') return undefined;
+  return `${plural(strandedPacks, 'pack')} cannot leave ${who} for now.`;
+}
+
+function clockWarning({ presence, time }: Context): string | undefined {
+  const wrong = presence.upNodes().flatMap(({ id, name }) => {
+    const skewMs = time.skewMs(id);
+    return Math.abs(skewMs) > NOTABLE_SKEW_MS
+      ? `${name} (${formatDuration(Math.abs(skewMs))} ${skewMs > 0 ? 'ahead' : 'behind'})`
+      : [];
+  });
+  return wrong.length > 0
+    ? `These clocks differ from the cluster's time, which is that of most members: ${listed(wrong)}.`
+    : undefined;
+}
+
+function dataWarnings(
+  context: Context,
+  census: Census,
+  needed: Needed | undefined,
+): (string | undefined)[] {
+  const { catalog } = context;
+  const { packs, margin, exposedPacks, keepsZones } = census;
+  const { m } = catalog.codePolicy();
+  const activeCount = catalog.roster.activeNodes().length;
+  const whose = packs.unavailable === 1 ? 'its' : 'their';
+  const hasZones = catalog.roster.activeNodes().some(({ zone }) => zone !== '');
+  return [
+    packs.unavailable > 0
+      ? `${plural(packs.unavailable, 'pack')} cannot be read. ${isOutdatedRecovery(context, census) ? `The catalog that the cluster was recovered from is older than ${whose} shards.` : needed ? `Switch on ${describeNeeded(needed, Infinity)}.` : `Too many of ${whose} shards are lost: fetch what you can, and store the files again or remove them.`}`
+      : undefined,
+    census.lostOldPacks > 0
+      ? `${plural(census.lostOldPacks, 'pack')} that only old versions and removed files use cannot be read any more.`
+      : undefined,
+    m === 0
+      ? `New data has no redundancy: one failed disk loses it. ${parityAdvice(catalog.settings.get('code'), activeCount)}`
+      : undefined,
+    margin !== undefined && margin < m && packs.degraded + packs.unavailable === 0
+      ? `Some data has less parity than new data gets, and survives ${plural(margin, 'failure')} until it has been coded again. That takes at least ${m + 1} nodes with room for it, and may wait an hour for nodes that are off or full.`
+      : undefined,
+    hasZones && m > 0 && !keepsZones
+      ? `The zones are too few or too uneven to keep each within ${plural(m, 'shard')} of a pack: the outage of one zone can make data unreadable. Add nodes in other zones.`
+      : undefined,
+    keepsZones && exposedPacks > 0
+      ? `${plural(exposedPacks, 'pack')} would not yet survive the outage of one zone.`
+      : undefined,
+  ];
+}
+
+function isDown({ state }: NodeStatus): boolean {
+  return state === 'down';
+}
+
+function names(nodes: NodeStatus[], matches: (node: NodeStatus) => boolean): string {
+  return listed(nodes.filter(matches).map(({ name }) => name));
+}
+
+export function noQuorum(
+  writeNeeds: WriteNeed[],
+  { quorum, writes }: ClusterStatus['needed'],
+  ofDisks?: string,
+): string {
+  if (ofDisks !== undefined) return `There is no leader, so nothing can be written: ${ofDisks}`;
+  const needed = quorum ?? writes;
+  const remedy = lacks({ writeNeeds }, 'votes')
+    ? 'Too many voters have been removed: see "lanstore recover --help".'
+    : needed
+      ? `Switch on ${describeChoice(needed)}. If ${needed.of.length === 1 ? 'it is' : 'they are'} gone for good, see "lanstore recover --help".`
+      : 'An election is under way.';
+  const rest = lacks({ writeNeeds }, 'shards')
+    ? ' Writes also need more nodes, or a code with fewer parity shards.'
+    : '';
+  return `There is no leader, so nothing can be written. ${remedy}${rest}`;
+}
+
+function seatWarning(nodes: NodeStatus[]): string | undefined {
+  const stuck = names(nodes, (node) => node.draining && hasSeat(node));
+  const others = nodes.filter((node) => !node.draining && node.role !== 'storage');
+  const off = names(others, isDown);
+  const stopped = names(others, hasStoppedLog);
+  const remedies = [
+    off !== '' && `switch on or remove ${off}`,
+    stopped !== '' && `free or mend the disk of ${stopped}`,
+  ].filter((remedy) => remedy !== false);
+  if (stuck === '' || remedies.length === 0) return undefined;
+  return `With no learner to take it, ${stuck} cannot give up a seat until you ${remedies.join(', and ')}.`;
+}
+
+function networkWarnings({ catalog, presence }: Context, up: NodeStatus[]): (string | undefined)[] {
+  const about = (who: string, what: string): string | undefined =>
+    who === '' ? undefined : `${what}: ${who}.`;
+  const offloadStates = new Set(up.map(({ offload }) => offload ?? 'on'));
+  offloadStates.delete('on');
+  const hearNewer = catalog.roster
+    .nodes()
+    .filter(({ id }) => presence.reportOf(id)?.newerDatagrams);
+  return [
+    about(
+      names(up, ({ multicast }) => multicast === false),
+      'Multicast does not reach these nodes, so they use unicast',
+    ),
+    ...[...offloadStates].slice(0, 8).map((state) =>
+      about(
+        names(up, ({ offload }) => offload === state),
+        `UDP offload is ${state}. These nodes use plain datagrams and more CPU`,
+      ),
+    ),
+    about(
+      listed(hearNewer.map(({ name }) => name)),
+      'These nodes ignore datagrams of a later LanStore release',
+    ),
+  ];
+}

@@ -1,0 +1,210 @@
+import { Scope } from '../../base/abort.js';
+import { sleep } from '../../base/clock.js';
+import { hasCode } from '../../base/errors.js';
+import { MAX_COLLECTED } from '../../base/limits.js';
+import { HOUR_MS, MINUTE_MS } from '../../base/units.js';
+import { NO_USER } from '../../catalog/transactions.js';
+import type { CommandOf } from '../../catalog/types.js';
+import type { Connection } from '../../mcast/connection.js';
+import { HOLD_MS } from '../../protocol/calls.js';
+import { invoke } from '../../protocol/invoke.js';
+import { type Context, reportTrouble } from '../context.js';
+import { readyToLead, submit } from '../log/ordering.js';
+import type { Readers } from './version-leases.js';
+import type { Compactor } from './compactor.js';
+
+const ROUND_MS = 10_000;
+/** For what takes a walk through the catalog: the first time as a leader, and from then on. */
+const [FIRST_WALK_MS, WALK_MS] = [10 * MINUTE_MS, HOUR_MS];
+/** After a jump of the time, live uploads look idle until their clients have renewed them, and the trash looks old. */
+const STEADY_MS = 7 * MINUTE_MS;
+/** A live upload renews itself well within this. */
+const UNHEARD_MS = 3 * MINUTE_MS;
+/** Whoever has just looked an intermediate version up gets this long to begin reading it. */
+const INTERMEDIATE_MS = 30_000;
+const PROBE_MS = 5000;
+const ENDED_AT_ONCE = 100;
+/** Rest for each millisecond of a step, which every member has to apply. */
+const REST_FACTOR = 2;
+
+/** On the leader: frees what nobody needs any more. On demand it is more thorough, and waits for nothing but `gc.grace`. */
+export class Janitor {
+  /** The channel that each open upload last spoke on, by its transaction in hex. */
+  readonly #uploaders = new Map<string, Connection>();
+  #work: Promise<void> | undefined;
+  #roundAtMs = 0;
+  #walkAtLedMs = FIRST_WALK_MS;
+  /** Downloads that began under another leader have yet to tell this one. */
+  #awaitsReaders = true;
+
+  constructor(
+    private readonly context: Context,
+    private readonly readers: Readers,
+    private readonly compactor: Compactor,
+  ) {}
+
+  noteUpload(transaction: Buffer, connection: Connection): void {
+    this.#uploaders.set(transaction.toString('hex'), connection);
+  }
+
+  onLeaderChange(): void {
+    [this.#awaitsReaders, this.#walkAtLedMs, this.#roundAtMs] = [true, FIRST_WALK_MS, 0];
+    this.#uploaders.clear();
+    const { consensus, catalog } = this.context;
+    // In a cluster that has had no file yet, there are none.
+    if (consensus.isLeading)
+      consensus
+        .confirmCaughtUp()
+        .then(() => (this.#awaitsReaders = !catalog.history.isEmpty))
+        .catch(() => undefined);
+  }
+
+  /** For a request, which should not wait for the next round. */
+  wake(): void {
+    this.#roundAtMs = 0;
+  }
+
+  everySecond(): void {
+    const { consensus, clock } = this.context;
+    if (this.#work || clock.nowMs() < this.#roundAtMs) return;
+    this.#roundAtMs = clock.nowMs() + ROUND_MS;
+    this.readers.forgetOld();
+    if (!consensus.isLeading) return;
+    this.#work = this.#round()
+      .catch((error: unknown) => reportTrouble(this.context, error, 'Collection failed'))
+      .finally(() => (this.#work = undefined));
+  }
+
+  async #round(): Promise<void> {
+    const { context } = this;
+    const { catalog, presence } = context;
+    await readyToLead(context);
+    const { asked, done } = catalog.repairs.collections();
+    const isAsked = asked > done;
+    await this.#endAbandoned(isAsked);
+    if (this.#awaitsReaders && presence.ledMs < HOLD_MS) {
+      if (isAsked) this.wake();
+      return;
+    }
+    const walks = isAsked || presence.ledMs >= this.#walkAtLedMs;
+
+    if (walks) await this.#pruneByCount();
+    while (await this.#collect(this.#nextStep(isAsked)));
+
+    if (!walks) return;
+    this.#walkAtLedMs = presence.ledMs + WALK_MS;
+    await this.compactor.run(isAsked);
+    if (isAsked) await submit(context, { kind: 'noteCollection', number: asked }, 'step');
+  }
+
+  async #endAbandoned(isAsked: boolean): Promise<void> {
+    const {
+      catalog: { transactions, settings },
+      time,
+    } = this.context;
+    for (const name of this.#uploaders.keys())
+      if (!transactions.isOpen(Buffer.from(name, 'hex'))) this.#uploaders.delete(name);
+    const isSteady = time.steadyMs() >= STEADY_MS;
+    const expired = isSteady
+      ? transactions.idleSince(time.nowMs() - settings.durationMs('upload.timeout'), ENDED_AT_ONCE)
+      : [];
+    const idle = isAsked
+      ? transactions.idleSince(time.nowMs() - settings.durationMs('gc.grace'), MAX_COLLECTED)
+      : [];
+    const hasVanished = await Promise.all(
+      idle.map(async ({ id, user }) => user !== NO_USER && this.#hasVanished(id)),
+    );
+    const ids = [...expired, ...idle.filter((_, at) => hasVanished[at])].map(({ id }) => id);
+    while (ids.length > 0)
+      await submit(
+        this.context,
+        { kind: 'endTransactions', transactions: ids.splice(0, ENDED_AT_ONCE) },
+        'step',
+      );
+  }
+
+  /** A client takes no calls, but refuses them for as long as it lives. */
+  async #hasVanished(transaction: Buffer): Promise<boolean> {
+    const { clock, presence, signal } = this.context;
+    const last = this.#uploaders.get(transaction.toString('hex'));
+    if (!last) return presence.ledMs > UNHEARD_MS;
+    const scope = new Scope(signal);
+    const cancel = clock.after(PROBE_MS, () => scope.end());
+    const error = await invoke(last, 'ping', {}, { signal: scope.signal }).catch(
+      (failure: unknown) => failure,
+    );
+    cancel();
+    scope.end();
+    return (
+      hasCode(error, 'unreachable') && this.#uploaders.get(transaction.toString('hex')) === last
+    );
+  }
+
+  #nextStep(isAsked: boolean): Omit<CommandOf<'collect'>, 'kind' | 'held'> | undefined {
+    const {
+      catalog: { settings, history, trash, contents },
+      time,
+    } = this.context;
+    const isSteady = isAsked || time.steadyMs() >= STEADY_MS;
+    const before = (ageMs: number): number | undefined =>
+      ageMs <= time.nowMs() && (isSteady || ageMs <= INTERMEDIATE_MS)
+        ? time.nowMs() - ageMs
+        : undefined;
+    const superseded = (ageMs: number, which: 'all' | 'intermediate'): Buffer[] =>
+      history.supersededBy(before(ageMs) ?? -1, which, MAX_COLLECTED / 2);
+    const pruned = [
+      ...superseded(isAsked ? 0 : INTERMEDIATE_MS, 'intermediate'),
+      ...superseded(settings.durationMs('versions.keep'), 'all'),
+    ];
+    const trashMs = before(settings.durationMs('trash.keep'));
+    const draftsMs = before(
+      Math.min(
+        settings.durationMs('upload.timeout'),
+        isAsked ? settings.durationMs('gc.grace') : Infinity,
+      ),
+    );
+    const hasWork =
+      pruned.length > 0 ||
+      contents.hasOrphans ||
+      trash.hasExpired(trashMs ?? -1) ||
+      contents.idleDrafts(draftsMs ?? -1, 1).length > 0;
+    return hasWork ? { pruned, trashMs, draftsMs } : undefined;
+  }
+
+  async #pruneByCount(): Promise<void> {
+    const {
+      catalog: { settings, history },
+      clock,
+      signal,
+    } = this.context;
+    for (
+      let after: number | undefined = 0;
+      after !== undefined && settings.mostVersions < Infinity;
+    ) {
+      const startMs = clock.nowMs();
+      const { ids, next } = history.beyondCount(settings.mostVersions, after, MAX_COLLECTED);
+      await sleep(clock, REST_FACTOR * (clock.nowMs() - startMs), signal);
+      const isStuck: boolean =
+        !(ids.length > 0 && (await this.#collect({ pruned: ids }))) && ids.length === MAX_COLLECTED;
+      after = isStuck && next !== undefined ? next + 1 : next;
+    }
+  }
+
+  /** False if nothing has come of it. */
+  async #collect(step: Omit<CommandOf<'collect'>, 'kind' | 'held'> | undefined): Promise<boolean> {
+    if (!step) return false;
+    const { clock, logger, signal } = this.context;
+    const [held, startMs] = [this.readers.held(), clock.nowMs()];
+    const pruned = step.pruned.filter((id) => !held.has(id.toString('hex')));
+    const command = {
+      ...step,
+      kind: 'collect' as const,
+      pruned,
+      held: step.trashMs === undefined ? [] : [...held].map((id) => Buffer.from(id, 'hex')),
+    };
+    const { id: count = 0 } = await submit(this.context, command, 'setting');
+    logger.debug({ rows: count }, 'Collected');
+    await sleep(clock, REST_FACTOR * (clock.nowMs() - startMs), signal);
+    return count > 0;
+  }
+}

@@ -1,0 +1,121 @@
+/** Which machines get a pack's shards. */
+import { MIB } from '../../base/limits.js';
+import type { Random } from '../../base/random.js';
+import type { CodePolicy } from '../../catalog/settings.js';
+import { ShardLayout } from '../../fec/layout.js';
+import type { Space } from '../../persist/shard-store.js';
+
+/** A shard's header, and the rounding of its file to whole blocks. */
+const SHARD_OVERHEAD_BYTES = 8192;
+const MOST_SPARES = 6;
+/** Of each node's capacity, what uploads leave for repair. */
+export const HEADROOM = 0.05;
+/** With less room than this, a node or a cluster is full. */
+export const MIN_ROOM_BYTES = MIB / 4;
+
+export interface Candidate {
+  id: number;
+  zone: string;
+  freeBytes: number;
+}
+
+export interface Placement<C> {
+  k: number;
+  /** k+m holders in shard order, and then the spares. */
+  nodes: C[];
+}
+
+/** What a shard takes of a node's capacity. */
+export function roomOf(shardBytes: number): number {
+  return shardBytes + SHARD_OVERHEAD_BYTES;
+}
+
+export function roomForUploads({ capacityBytes, usedBytes }: Space): number {
+  return capacityBytes * (1 - HEADROOM) - usedBytes;
+}
+
+export function hasRoom(space: Space): boolean {
+  return roomForUploads(space) >= MIN_ROOM_BYTES;
+}
+
+/** A machine with no zone fails alone. */
+export function zoneOf({ id, zone }: Pick<Candidate, 'id' | 'zone'>): string | number {
+  return zone === '' ? id : zone;
+}
+
+/**
+ * The k for these machines, below 1 if they are too few. It is narrower if that keeps every zone within
+ * m shards, unless data would then take more than twice its size.
+ */
+export function widthOn(
+  machines: Pick<Candidate, 'id' | 'zone'>[],
+  { mostK, m }: CodePolicy,
+): { k: number; keepsZones: boolean } {
+  const sizes = new Map<string | number, number>();
+  for (const machine of machines) sizes.set(zoneOf(machine), (sizes.get(zoneOf(machine)) ?? 0) + 1);
+  const k = Math.min(mostK, machines.length - m);
+  const safeK = Math.min(
+    k,
+    [...sizes.values()].reduce((sum, size) => sum + Math.min(size, m), 0) - m,
+  );
+  const keepsZones = m > 0 && safeK >= Math.min(k, m);
+  return { k: keepsZones ? safeK : k, keepsZones };
+}
+
+/** The widest code for which enough candidates have room. Undefined if not even 1+m fits. */
+export function place<C extends Candidate>(
+  candidates: C[],
+  code: CodePolicy,
+  packBytes: number,
+  random: Random,
+): Placement<C> | undefined {
+  const { m } = code;
+  for (let k = widthOn(candidates, code).k; k >= 1; k--) {
+    const neededBytes = roomOf(new ShardLayout(packBytes, k).shardBytes);
+    const roomy = candidates.filter(({ freeBytes }) => freeBytes >= neededBytes);
+    if (widthOn(roomy, code).k < k) continue;
+    const ranked = acrossZones(byFreeSpace(roomy, random), m);
+    // Healthy reads ask only for data shards, so every holder gets its turn at parity.
+    const holders = sortedBy(ranked.slice(0, k + m), () => random.fraction());
+    return { k, nodes: [...holders, ...ranked.slice(k + m, k + m + MOST_SPARES)] };
+  }
+  return undefined;
+}
+
+/** A random order in which a node comes early in proportion to its free space. */
+function byFreeSpace<C extends Candidate>(nodes: C[], random: Random): C[] {
+  return sortedBy(nodes, ({ freeBytes }) => -Math.log(1 - random.fraction()) / freeBytes);
+}
+
+/** Up to m nodes of each zone, and then one more of each, and so on. */
+function acrossZones<C extends Candidate>(nodes: C[], m: number): C[] {
+  const taken = new Map<string | number, number>();
+  return sortedBy(nodes, (node) => {
+    const zone = zoneOf(node);
+    const round = taken.get(zone) ?? 0;
+    taken.set(zone, round + 1);
+    return round < m ? 0 : round;
+  });
+}
+
+function sortedBy<T>(items: T[], rank: (item: T) => number): T[] {
+  const ranked = items.map((item) => ({ item, rank: rank(item) }));
+  return ranked.sort((a, b) => a.rank - b.rank).map(({ item }) => item);
+}
+
+/** About how many bytes of files fit, when packs get narrower as the smaller nodes fill. */
+export function roomForFiles(freeBytes: number[], { mostK, m }: CodePolicy): number {
+  let free = freeBytes.filter((bytes) => bytes > 0).sort((a, b) => b - a);
+  let fileBytes = 0;
+  for (let width = Math.min(mostK + m, free.length); width > m; width--) {
+    // Each pack takes `width` different nodes, so no node can give more than one share.
+    let total = free.reduce((sum, bytes) => sum + bytes, 0);
+    let large = 0;
+    for (; (free[large] ?? 0) * (width - large) > total && large < width - 1; large++)
+      total -= free[large] ?? 0;
+    const share = total / (width - large);
+    fileBytes += share * (width - m);
+    free = free.slice(0, large).map((bytes) => bytes - share);
+  }
+  return Math.floor(fileBytes);
+}

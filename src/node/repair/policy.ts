@@ -1,0 +1,289 @@
+/** What to do about a pack, as a pure function of what is known of it and of the machines. */
+import { present } from '../../base/errors.js';
+import type { Random } from '../../base/random.js';
+import { DAY_MS, HOUR_MS, MINUTE_MS } from '../../base/units.js';
+import type { PackFacts } from '../../catalog/packs.js';
+import type { CodePolicy } from '../../catalog/settings.js';
+import type { Standing } from '../../catalog/types.js';
+import { HEADROOM, MIN_ROOM_BYTES, place, roomOf, widthOn, zoneOf } from './placement.js';
+
+/** By the failures that a pack still survives: longer than a reboot, a night and a weekend. */
+const WAITS_MS = [15 * MINUTE_MS, 18 * HOUR_MS, 3 * DAY_MS];
+const WAITS_AFTER_GOODBYE_MS = [18 * HOUR_MS, 3 * DAY_MS, 7 * DAY_MS];
+/** A new leader may be the first sign of morning, with the other machines about to start. */
+const MORNING_MS = 15 * MINUTE_MS;
+/** When so many machines are absent, or come or go within `TIDE_MS`, that is the lab's day and no failure. */
+const [NIGHT_SHARE, TIDE_SHARE, LEAST_CROWD] = [0.25, 0.1, 4];
+export const TIDE_MS = 30 * MINUTE_MS;
+/** Since a node last came or went: before tidying up, and before settling for less than the full width. */
+export const CALM_MS = 5000;
+const LONG_CALM_MS = HOUR_MS;
+/** A shard moves only to a node that is at most this full, compared with its holder. */
+const BALANCE_RATIO = 0.8;
+/** Of each node's capacity. Only recoding that frees space may use it, so that there is always a way out of full disks. */
+const LAST_RESERVE = 0.01;
+/** Of each node's capacity, what stays free when data gets more parity in a code that full nodes have made narrower. */
+const NARROW_RESERVE = 0.25;
+
+export interface Machine {
+  id: number;
+  zone: string;
+  standing: Standing;
+  isUp: boolean;
+  absentMs: number;
+  saidGoodbye: boolean;
+  /** It has not failed a repair lately. */
+  isReliable: boolean;
+  capacityBytes: number;
+  storedBytes: number;
+  freeBytes: number;
+}
+
+export interface Circumstances {
+  machines: Machine[];
+  code: CodePolicy;
+  repairAfterMs: number;
+  ledMs: number;
+  calmMs: number;
+  /** How many nodes have come or gone within `TIDE_MS`. */
+  recentChanges: number;
+  random: Random;
+}
+
+export interface Target {
+  index: number;
+  node: number;
+}
+
+/** With `code`, all shards of a new pack. Otherwise some shards of this one. */
+export interface Remedy {
+  targets: Target[];
+  code?: { k: number; m: number };
+  /** A copy to read in place of the catalog's shard. */
+  source?: Target;
+}
+
+export type Pack = Pick<PackFacts, 'bytes' | 'k' | 'm' | 'shardBytes' | 'isOpen' | 'shards'>;
+
+/** It counts what it prescribes as done, so that the next pack's shards go elsewhere. */
+export class RepairPolicy {
+  readonly #machines: Map<number, Machine>;
+  readonly #takers: Machine[];
+  /** The k of new packs with all nodes up, and now. */
+  readonly #fullK: number;
+  readonly #presentK: number;
+  /** The same without the nodes that are full. */
+  readonly #roomyK: number;
+  readonly #leastFullness: number;
+  readonly #isNight: boolean;
+  readonly #isChangeOfDay: boolean;
+  /** Whether the zones can keep each room's outage within m. */
+  readonly keepsZones: boolean;
+
+  constructor(private readonly now: Circumstances) {
+    this.#machines = new Map(now.machines.map((machine) => [machine.id, machine]));
+    const active = now.machines.filter(({ standing }) => standing === 'active');
+    this.#takers = active.filter(({ isUp, isReliable }) => isUp && isReliable);
+    const isCrowd = (count: number, share: number): boolean =>
+      count >= Math.max(LEAST_CROWD, share * active.length);
+    this.#isNight = isCrowd(active.filter(({ isUp }) => !isUp).length, NIGHT_SHARE);
+    this.#isChangeOfDay = isCrowd(now.recentChanges, TIDE_SHARE);
+    const full = widthOn(active, now.code);
+    [this.#fullK, this.keepsZones] = [full.k, full.keepsZones];
+    this.#presentK = widthOn(this.#takers, now.code).k;
+    const roomy = this.#takers.filter((taker) => roomOn(taker, HEADROOM) >= MIN_ROOM_BYTES);
+    this.#roomyK = widthOn(roomy, now.code).k;
+    this.#leastFullness = Math.min(...this.#takers.map((machine) => fullness(machine)));
+  }
+
+  /** Further failures that it survives. Below 0 it cannot be read. */
+  marginOf({ m, shards }: Pack): number {
+    return m - shards.filter((shard) => !this.#isUsable(shard)).length;
+  }
+
+  /** Whether it has more than m shards in one zone. */
+  isExposed(pack: Pack): boolean {
+    return this.#crowdedIndex(pack) >= 0;
+  }
+
+  /** `offers` are copies of its shards that nodes have come back with. */
+  prescribe(pack: Pack, offers: Target[] = []): Remedy | undefined {
+    const margin = this.marginOf(pack);
+    const copies = offers.filter(({ index, node }) => {
+      const shard = pack.shards[index];
+      return shard && !this.#isUsable(shard) && this.#machine(node).isUp;
+    });
+    const remedy =
+      this.#reinstate(pack, copies) ??
+      (margin < 0
+        ? this.#copyHome(pack, copies)
+        : (this.#replace(pack, margin) ?? this.#tidy(pack, margin)));
+    if (remedy) this.#count(pack, remedy);
+    return remedy;
+  }
+
+  /** For a new pack that takes the place of packs with up to m parity shards. */
+  placeAnew(bytes: number, m: number): Remedy | undefined {
+    return this.#recode({ bytes, m, isOpen: false, shards: [] }, 0);
+  }
+
+  #machine(id: number): Machine {
+    return present(this.#machines.get(id));
+  }
+
+  #isUsable({ node, isInvalid }: Pack['shards'][number]): boolean {
+    return !isInvalid && this.#machine(node).isUp;
+  }
+
+  /** Has the catalog take a copy where it lies. */
+  #reinstate({ shards }: Pack, copies: Target[]): Remedy | undefined {
+    const copy = copies.find(
+      ({ index, node }) =>
+        this.#machine(node).isReliable &&
+        !shards.some((other, at) => at !== index && other.node === node),
+    );
+    return copy && { targets: [copy] };
+  }
+
+  /** For a copy that cannot stay where it lies, as when two nodes have each other's shards. */
+  #copyHome(pack: Pack, copies: Target[]): Remedy | undefined {
+    const holders = pack.shards.map(({ node }) => this.#machine(node));
+    for (const source of copies) {
+      const home = this.#homeOf(pack, holders, source.index);
+      if (home) return { targets: [{ index: source.index, node: home.id }], source };
+    }
+    return undefined;
+  }
+
+  /** Where a shard is written anew: on its holder if that can take it, and otherwise on a spare. */
+  #homeOf(pack: Pack, holders: Machine[], index: number): Machine | undefined {
+    const own = present(holders[index]);
+    if (this.#takers.includes(own) && own.freeBytes > 0) return own;
+    return this.#spare(pack, holders, index, true) ?? this.#spare(pack, holders, index, false);
+  }
+
+  #isDue({ node, isInvalid }: Pack['shards'][number], margin: number): boolean {
+    const { standing, isUp, absentMs, saidGoodbye } = this.#machine(node);
+    if (isInvalid || standing !== 'active') return true;
+    if (isUp) return false;
+    const { repairAfterMs, ledMs } = this.now;
+    if (ledMs < Math.min(repairAfterMs, MORNING_MS)) return false;
+    const waits = saidGoodbye || this.#isNight ? WAITS_AFTER_GOODBYE_MS : WAITS_MS;
+    const waitMs = this.#isChangeOfDay
+      ? Infinity
+      : present(waits[Math.min(margin, waits.length - 1)]);
+    return absentMs >= Math.min(repairAfterMs, waitMs);
+  }
+
+  /** Finds homes for the shards that are due. With too few, a narrower code has room for all its shards. */
+  #replace(pack: Pack, margin: number): Remedy | undefined {
+    const due = pack.shards.flatMap((shard, index) => (this.#isDue(shard, margin) ? [index] : []));
+    if (due.length === 0) return undefined;
+    const holders = pack.shards.map(({ node }) => this.#machine(node));
+    const targets: Target[] = [];
+    for (const index of due) {
+      const home = this.#homeOf(pack, holders, index);
+      if (!home) continue;
+      holders[index] = home;
+      targets.push({ index, node: home.id });
+    }
+    return (
+      (targets.length < due.length ? this.#recode(pack, LAST_RESERVE) : undefined) ??
+      (targets.length > 0 ? { targets } : undefined)
+    );
+  }
+
+  #tidy(pack: Pack, margin: number): Remedy | undefined {
+    const { calmMs, code, repairAfterMs } = this.now;
+    if (calmMs < CALM_MS) return undefined;
+    const isFull = this.#presentK === this.#fullK;
+    // Machines that start one by one must not have a pack coded again for each.
+    const isSettled = isFull || calmMs >= Math.min(repairAfterMs, LONG_CALM_MS);
+    const misfits =
+      pack.m < code.m ||
+      pack.k < this.#presentK ||
+      (isFull && (pack.m > code.m || pack.k > this.#fullK));
+    const grows = code.m * pack.k > pack.m * this.#presentK;
+    const recoded = isSettled && misfits ? this.#recode(pack, grows ? HEADROOM : 0) : undefined;
+    if (recoded?.code?.k === this.#presentK) return recoded;
+    const narrower = recoded && pack.m < code.m ? this.#recode(pack, NARROW_RESERVE) : undefined;
+    if (narrower?.code?.k === this.#roomyK) return narrower;
+    return margin === pack.m ? this.#shift(pack) : undefined;
+  }
+
+  /** It leaves the share `kept` of each node's capacity free. */
+  #recode(
+    { bytes, isOpen, m, shards }: Omit<Pack, 'k' | 'shardBytes'>,
+    kept: number,
+  ): Remedy | undefined {
+    const { code, random } = this.now;
+    // A slip of the finger in a setting must not take all parity from what is stored.
+    const mustMove = shards.some(({ node }) => this.#machine(node).standing !== 'active');
+    if (code.m === 0 && m > 0 && !mustMove) return undefined;
+    const candidates = this.#takers.map((taker) => ({ ...taker, freeBytes: roomOn(taker, kept) }));
+    const placement = isOpen ? undefined : place(candidates, code, bytes, random);
+    if (!placement) return undefined;
+    const targets = placement.nodes
+      .slice(0, placement.k + code.m)
+      .map(({ id }, index) => ({ index, node: id }));
+    return { targets, code: { k: placement.k, m: code.m } };
+  }
+
+  /** Moves one shard out of a crowded zone, or from the fullest holder to a much emptier node. */
+  #shift(pack: Pack): Remedy | undefined {
+    const holders = pack.shards.map(({ node }) => this.#machine(node));
+    const crowded = this.keepsZones ? this.#crowdedIndex(pack) : -1;
+    const levels = holders.map((holder) => fullness(holder));
+    const index = crowded >= 0 ? crowded : levels.indexOf(Math.max(...levels));
+    const level = fullness(present(holders[index]), -pack.shardBytes);
+    if (crowded < 0 && this.#leastFullness > BALANCE_RATIO * level) return undefined;
+    const home = this.#spare(pack, holders, index, this.keepsZones);
+    if (!home || (crowded < 0 && fullness(home, pack.shardBytes) > BALANCE_RATIO * level))
+      return undefined;
+    return { targets: [{ index, node: home.id }] };
+  }
+
+  /** The emptiest node that could take a shard over. */
+  #spare(pack: Pack, holders: Machine[], index: number, keepsZones: boolean): Machine | undefined {
+    const others = holders.filter((_, at) => at !== index);
+    let best: Machine | undefined;
+    for (const taker of this.#takers) {
+      if (best && fullness(taker) >= fullness(best)) continue;
+      if (holders.includes(taker) || roomOn(taker, LAST_RESERVE) < roomOf(pack.shardBytes))
+        continue;
+      if (!keepsZones || inZoneOf(taker, others) < Math.max(1, pack.m)) best = taker;
+    }
+    return best;
+  }
+
+  #crowdedIndex({ shards, m }: Pack): number {
+    const zones = shards.map(({ node }) => this.#machine(node).zone);
+    const counts = new Map<string, number>();
+    for (const zone of zones) counts.set(zone, (counts.get(zone) ?? 0) + 1);
+    return zones.findIndex((zone) => zone !== '' && m > 0 && present(counts.get(zone)) > m);
+  }
+
+  #count(pack: Pack, { targets, code }: Remedy): void {
+    const bytes = code ? (pack.shardBytes * pack.k) / code.k : pack.shardBytes;
+    pack.shards.forEach(({ node }, at) => {
+      if (code ?? targets.some(({ index }) => index === at))
+        this.#machine(node).storedBytes -= pack.shardBytes;
+    });
+    for (const { node } of targets) {
+      this.#machine(node).storedBytes += bytes;
+      this.#machine(node).freeBytes -= bytes;
+    }
+  }
+}
+
+function roomOn({ freeBytes, capacityBytes }: Machine, kept: number): number {
+  return freeBytes - kept * capacityBytes;
+}
+
+function fullness({ storedBytes, capacityBytes }: Machine, moreBytes = 0): number {
+  return (storedBytes + moreBytes) / Math.max(1, capacityBytes);
+}
+
+function inZoneOf(machine: Machine, machines: Machine[]): number {
+  return machines.filter((other) => zoneOf(other) === zoneOf(machine)).length;
+}

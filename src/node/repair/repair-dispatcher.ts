@@ -1,0 +1,139 @@
+import { Scope, throwIfAborted } from '../../base/abort.js';
+import { hasCode, messageOf, present } from '../../base/errors.js';
+import { packIdFor } from '../../base/ids.js';
+import { SECOND_MS } from '../../base/units.js';
+import type { CommandOf, Pack } from '../../catalog/types.js';
+import { Penalties } from '../../shards/penalties.js';
+import { ShardLayout } from '../../fec/layout.js';
+import { batchesOf } from '../../fec/stripes.js';
+import type { RequestOf, ResponseOf, Round } from '../../protocol/calls.js';
+import { isValidReceipt } from '../../security/credentials.js';
+import { type Context, holderOf } from '../context.js';
+import { type Mender, newPackBytes } from './shard-rebuilder.js';
+import type { Remedy } from './policy.js';
+
+/** For each batch of shards. */
+const TASK_MS = 30_000;
+/** A node with a bandwidth limit shares it with clients, so a task gets so many times as long as its bytes take. */
+const LIMITED_FACTOR = 10;
+
+export interface Task {
+  pack: Pack;
+  remedy: Remedy;
+  bytes: number;
+  /** Nobody waits for it, and its data has a margin. */
+  mayYield: boolean;
+  compaction?: RequestOf<'mendPack'>['compaction'];
+}
+
+export type Results = Pick<CommandOf<'endRepair'>, 'moves' | 'recoded' | 'compacted'>;
+
+/** On the leader: gives a task to a node, and checks the receipts that it comes back with. */
+export class Crew {
+  readonly penalties: Penalties;
+
+  constructor(
+    private readonly context: Context,
+    private readonly mender: Mender,
+  ) {
+    this.penalties = new Penalties(context.clock);
+  }
+
+  /** A target that is a member does the work, so a lone shard is written where it is made. True if any was stored. */
+  async carryOut(
+    { pack, remedy: { targets, code }, bytes, compaction }: Task,
+    round: Round,
+    number: number,
+    results: Results,
+  ): Promise<boolean> {
+    const { context } = this;
+    const { catalog, consensus, clock } = context;
+    const worker = this.#workerFor(targets.map(({ node }) => node));
+    const recode = code && {
+      id: packIdFor(round.transaction, number),
+      code: { ...code, codec: catalog.settings.codec },
+    };
+    const packBytes = newPackBytes({ pack, compaction });
+    const {
+      id,
+      code: { k },
+    } = recode ?? pack;
+    const layout = new ShardLayout(packBytes, k);
+    const nodes = new Set(
+      [...[pack, ...(compaction?.others ?? [])].flatMap(({ shards }) => shards), ...targets].map(
+        ({ node }) => node,
+      ),
+    );
+    const holders = [...nodes].map((id) => holderOf(context, present(catalog.roster.node(id))));
+    for (const node of [worker, ...targets.map((target) => target.node)]) consensus.attend(node);
+
+    const scope = new Scope(context.signal);
+    const limitedMs = (LIMITED_FACTOR * SECOND_MS * bytes) / this.leastLimit([worker, ...nodes]);
+    const batchCount = batchesOf(targets, layout).length;
+    const cancel = clock.after(batchCount * (TASK_MS + limitedMs), () => scope.end());
+    let votes: ResponseOf<'mendPack'>['votes'] = [];
+    try {
+      const request = { round, pack, holders, targets, recode, compaction };
+      if (worker === context.id) ({ votes } = await this.mender.mend(request, scope.signal));
+      else
+        ({ votes } = await context.links.call(worker, 'mendPack', request, {
+          signal: scope.signal,
+        }));
+      for (const { index, node } of targets)
+        if (!votes.some((vote) => vote.index === index)) this.penalties.add(node);
+    } catch (error) {
+      throwIfAborted(context.signal);
+      // Too few sources are no fault of the worker's.
+      if (!hasCode(error, 'unavailable')) this.penalties.add(worker);
+      context.logger.warn(
+        { pack: pack.id.toString('hex'), cause: messageOf(error) },
+        'Cannot repair a pack',
+      );
+    } finally {
+      cancel();
+      scope.end();
+    }
+
+    const stored = targets.flatMap(({ index, node }) => {
+      const { root, receipt } = votes.find((vote) => vote.index === index) ?? {};
+      if (!root || !receipt || !(recode ?? pack.shards[index]?.root.equals(root))) return [];
+      const { signingKey } = present(catalog.roster.node(node));
+      return isValidReceipt({ pack: id, packBytes, k, index, root }, receipt, signingKey)
+        ? { index, node, root }
+        : [];
+    });
+    for (const { node } of stored) this.penalties.didWell(node);
+    if (!recode)
+      results.moves.push(...stored.map(({ index, node }) => ({ pack: id, index, node })));
+    else if (stored.length < targets.length) return false;
+    else {
+      const shards = stored.map(({ node, root }) => ({ node, root }));
+      const made = {
+        pack: { ...recode, bytes: packBytes, shards },
+        shardBytes: layout.shardBytes,
+      };
+      if (compaction) results.compacted = { ...made, relocations: compaction.relocations };
+      else results.recoded.push({ ...made, replaces: pack.id });
+    }
+    return stored.length > 0;
+  }
+
+  /** The lowest bandwidth limit of these nodes, in bytes a second. */
+  leastLimit(nodes: number[]): number {
+    const { presence } = this.context;
+    return Math.min(...nodes.map((node) => presence.reportOf(node)?.bytesPerSecond ?? Infinity));
+  }
+
+  isBusy(node: number): boolean {
+    return this.context.presence.reportOf(node)?.isBusy ?? false;
+  }
+
+  /** A storage-only node is not trusted with tickets for other nodes' shards. */
+  #workerFor(targets: number[]): number {
+    const { id, presence, random, catalog } = this.context;
+    const others = presence.upMembers().filter((node) => !this.penalties.has(node.id));
+    const members = targets.filter((node) => catalog.roster.node(node)?.role === 'member');
+    const target = members.find((node) => !this.isBusy(node)) ?? members[0];
+    return target ?? others[Math.floor(random.fraction() * others.length)]?.id ?? id;
+  }
+}

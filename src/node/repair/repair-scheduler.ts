@@ -1,0 +1,353 @@
+import { sleep } from '../../base/clock.js';
+import { unwatched } from '../../base/deferred.js';
+import { present } from '../../base/errors.js';
+import { TRANSACTION_ID_BYTES } from '../../base/ids.js';
+import { MAX_REPAIRED_PACKS, MAX_REPAIRED_SHARDS, MAX_SHARDS, MIB } from '../../base/limits.js';
+import { SECOND_MS } from '../../base/units.js';
+import { type Context, reportTrouble } from '../context.js';
+import { readyToLead, submit } from '../log/ordering.js';
+import {
+  type Census,
+  costOf,
+  failuresSince,
+  offersNow,
+  policyNow,
+  type Ranked,
+  takeCensus,
+} from './health-scan.js';
+import type { Merger } from './compactor.js';
+import { Crew, type Results, type Task } from './repair-dispatcher.js';
+import type { Mender } from './shard-rebuilder.js';
+import { CALM_MS, type RepairPolicy } from './policy.js';
+
+/** So many nodes share one lane, in which one pack is repaired at a time. */
+const NODES_PER_LANE = 4;
+const PACKS_PER_LANE = 4;
+/** A round has fewer packs if the rate is low, since none is safe before it ends. */
+const ROUND_SECONDS = 4;
+const USUAL_PACK_BYTES = 8 * MIB;
+/** A census of up to this many packs takes a moment, so `status` gets one of its own. */
+const QUICK_CENSUS_PACKS = 10_000;
+/** Rest for each millisecond that a census took: when nodes have changed, and when only packs have. */
+const [URGENT_REST, ROUTINE_REST] = [4, 200];
+const LEAST_ROUTINE_REST_MS = 2000;
+/** With no change, time alone may make a repair due. */
+const IDLE_REST_MS = 60_000;
+const LONGEST_SETBACK_MS = 120_000;
+const RATE_WINDOW_MS = 20_000;
+/** Work for busy PCs takes so many times as long. Urgent work waits for the round's end, so the extra has a bound. */
+const [BUSY_FACTOR, LONGEST_YIELD_MS] = [10, 8000];
+
+/** A census, and when and in what situation it was taken. */
+interface Survey {
+  census: Census;
+  atMs: number;
+  costMs: number;
+  situation: string;
+  changeCount: number;
+}
+
+/** On the leader: finds what needs repair, and has the nodes do it in rounds. */
+export class Foreman {
+  /** Told of each census that repair takes, before the work on it begins. */
+  onCensus: ((census: Census) => void) | undefined;
+  readonly #crew: Crew;
+  #last: Survey | undefined;
+  #work: Promise<void> | undefined;
+  #seenSlot = 0;
+  /** After rounds that achieved nothing. */
+  #setback = { untilMs: 0, lengthMs: 0 };
+  #done: { startMs: number; endMs: number; bytes: number }[] = [];
+  #mostBytesPerSecond = 0;
+
+  constructor(
+    private readonly context: Context,
+    mender: Mender,
+  ) {
+    this.#crew = new Crew(context, mender);
+  }
+
+  everySecond(): void {
+    if (!this.context.consensus.isLeading) this.#last = undefined;
+    else if (!this.#work && this.#hasWork()) {
+      this.#work = this.#step()
+        .catch((error: unknown) => reportTrouble(this.context, error, 'Repair failed'))
+        .finally(() => (this.#work = undefined));
+    }
+  }
+
+  /** In a round of its own, once repair has nothing more to do. It gives up quietly: compacting can wait. */
+  async compact(
+    { sources, relocations, bytes, readBytes }: Merger,
+    mayYield: boolean,
+  ): Promise<void> {
+    while (this.#work) await this.#work;
+    const { context } = this;
+    const [pack, ...others] = sources.flatMap((id) => context.catalog.packs.get(id) ?? []);
+    const remedy =
+      pack &&
+      others.length + 1 === sources.length &&
+      this.#policy().placeAnew(bytes, Math.max(...[pack, ...others].map(({ code }) => code.m)));
+    if (!remedy) return;
+    const round = async (): Promise<void> => {
+      const [transaction, results]: [Buffer, Results] = [
+        context.random.bytes(TRANSACTION_ID_BYTES),
+        { moves: [], recoded: [] },
+      ];
+      const task = {
+        pack,
+        remedy,
+        bytes: readBytes,
+        mayYield,
+        compaction: { others, relocations },
+      };
+      const rest = unwatched(this.#rest({ ...task, bytes }));
+      await submit(context, { kind: 'beginRepair', transaction, packs: sources }, 'step');
+      await this.#crew.carryOut(
+        task,
+        { transaction, slot: context.catalog.appliedSlot },
+        0,
+        results,
+      );
+      await submit(context, { kind: 'endRepair', transaction, ...results }, 'setting');
+      await rest;
+    };
+    const running = round();
+    this.#work = running.catch(() => undefined).finally(() => (this.#work = undefined));
+    await running;
+  }
+
+  /** Of a large catalog, the latest that there is. */
+  async census(): Promise<Census> {
+    const { context } = this;
+    if (this.#last && context.catalog.packs.highestNumber() > QUICK_CENSUS_PACKS)
+      return this.#last.census;
+    return takeCensus(
+      context,
+      policyNow(context, () => true),
+    );
+  }
+
+  /** As of the last census and the rounds since. */
+  get bytesLeft(): number {
+    return this.#last?.census.bytesLeft ?? 0;
+  }
+
+  get bytesPerSecond(): number {
+    const nowMs = this.context.clock.nowMs();
+    this.#forgetOldRounds();
+    const bytes = this.#done.reduce((sum, round) => sum + round.bytes, 0);
+    const seconds = Math.max(1, (nowMs - (this.#done[0]?.startMs ?? nowMs)) / 1000);
+    return Math.round(Math.min(this.#mostBytesPerSecond, bytes / seconds));
+  }
+
+  #forgetOldRounds(): void {
+    this.#done = this.#done.filter(
+      ({ endMs }) => this.context.clock.nowMs() - endMs < RATE_WINDOW_MS,
+    );
+  }
+
+  /** For as long as these bytes take at `repair.rate`, which may change meanwhile, and longer for targets that are busy. */
+  async #rest({ bytes, mayYield, remedy: { targets } }: Task): Promise<void> {
+    const { clock, catalog, signal } = this.context;
+    for (let left = bytes; left > 0;) {
+      const rate = catalog.settings.repairBytesPerSecond();
+      await sleep(clock, SECOND_MS * Math.min(1, left / rate), signal);
+      left -= rate;
+    }
+    const busyShare = targets.filter(({ node }) => this.#crew.isBusy(node)).length / targets.length;
+    if (!mayYield || busyShare === 0) return;
+    const restedMs = (SECOND_MS * bytes) / catalog.settings.repairBytesPerSecond();
+    await sleep(
+      clock,
+      busyShare * Math.min(LONGEST_YIELD_MS, (BUSY_FACTOR - 1) * restedMs),
+      signal,
+    );
+  }
+
+  #situation(): string {
+    const { catalog, presence } = this.context;
+    const nodes = catalog.roster
+      .nodes()
+      .map(({ id, standing, zone, capacityBytes }) => [
+        presence.isUp(id),
+        standing,
+        zone,
+        capacityBytes,
+        presence.reportOf(id)?.offered.length,
+        presence.diskOf(id)?.kind,
+        presence.isMissingShards(id),
+      ]);
+    return JSON.stringify([nodes, catalog.settings.all(), presence.calmMs > CALM_MS]);
+  }
+
+  #hasWork(): boolean {
+    if (!this.#last) return true;
+    const { clock, catalog, presence } = this.context;
+    const { census, atMs, costMs, changeCount } = this.#last;
+    const ageMs = clock.nowMs() - atMs;
+    // Cheap checks first: an idle leader asks this every second.
+    const isQuiet =
+      census.basis.missing.size === 0 &&
+      catalog.appliedSlot === this.#seenSlot &&
+      presence.calmMs > 2 * CALM_MS &&
+      census.packsWaiting + census.packsLeft === 0;
+    if (
+      isQuiet &&
+      this.#last.changeCount === catalog.packs.changeCount &&
+      ageMs < Math.max(IDLE_REST_MS, ROUTINE_REST * costMs)
+    )
+      return false;
+    if (ageMs >= URGENT_REST * costMs) {
+      this.#seenSlot = catalog.appliedSlot;
+      if (this.#situation() !== this.#last.situation) {
+        this.#setback = { untilMs: 0, lengthMs: 0 };
+        census.queue.length = 0;
+        return true;
+      }
+    }
+    if (clock.nowMs() < this.#setback.untilMs) return false;
+    if (census.queue.length > 0) return true;
+    const mayHaveNews =
+      changeCount !== catalog.packs.changeCount || census.packsWaiting + census.packsLeft > 0;
+    return (
+      ageMs >= Math.max(mayHaveNews ? LEAST_ROUTINE_REST_MS : IDLE_REST_MS, ROUTINE_REST * costMs)
+    );
+  }
+
+  async #step(): Promise<void> {
+    const { context } = this;
+    const { clock, catalog } = context;
+    await readyToLead(context);
+    let survey = this.#last?.census.queue.length ? this.#last : await this.#survey();
+    while (
+      survey.census.queue.length > 0 &&
+      clock.nowMs() >= this.#setback.untilMs &&
+      this.#situation() === survey.situation
+    ) {
+      await this.#round(survey.census);
+      if (survey.census.queue.length > 0 && this.#isOutdated(survey)) survey = await this.#survey();
+    }
+    // An earlier leader may have left one open, which keeps surplus shards from going.
+    const transaction = catalog.repairs.current();
+    if (transaction)
+      await submit(context, { kind: 'endRepair', transaction, moves: [], recoded: [] }, 'step');
+  }
+
+  async #survey(): Promise<Survey> {
+    const { clock, catalog } = this.context;
+    const [startMs, situation, { changeCount }] = [clock.nowMs(), this.#situation(), catalog.packs];
+    const census = await takeCensus(this.context, this.#policy());
+    this.#last = {
+      census,
+      atMs: clock.nowMs(),
+      costMs: clock.nowMs() - startMs,
+      situation,
+      changeCount,
+    };
+    this.onCensus?.(census);
+    return this.#last;
+  }
+
+  /** A pack that has become urgent since, by rot or by waiting, must not queue behind hours of recoding. */
+  #isOutdated({ census, atMs, costMs }: Survey): boolean {
+    const ageMs = this.context.clock.nowMs() - atMs;
+    return (
+      ageMs >= Math.max(IDLE_REST_MS, ROUTINE_REST * costMs) ||
+      (ageMs >= URGENT_REST * costMs && failuresSince(this.context, census) > 0)
+    );
+  }
+
+  #policy(): RepairPolicy {
+    return policyNow(this.context, (node) => !this.#crew.penalties.has(node));
+  }
+
+  async #round(census: Census): Promise<void> {
+    const { context } = this;
+    const { catalog, presence, random, clock, logger } = context;
+    const lanes = Math.ceil(presence.upNodes().length / NODES_PER_LANE);
+    const rate = catalog.settings.repairBytesPerSecond();
+    const slowest = Math.min(rate, this.#crew.leastLimit(presence.upNodes().map(({ id }) => id)));
+    const perLane = Math.min(
+      PACKS_PER_LANE,
+      Math.ceil((ROUND_SECONDS * slowest) / USUAL_PACK_BYTES),
+    );
+    const tasks = this.#plan(census.queue, Math.min(MAX_REPAIRED_PACKS, lanes * perLane));
+    if (tasks.length === 0) return new Promise((resolve) => clock.soon(resolve));
+    // No pack is safe before its round ends, so none may hold up one that cannot wait.
+    if (tasks.some(({ mayYield }) => !mayYield)) for (const task of tasks) task.mayYield = false;
+
+    const [transaction, startMs] = [random.bytes(TRANSACTION_ID_BYTES), clock.nowMs()];
+    await submit(
+      context,
+      { kind: 'beginRepair', transaction, packs: tasks.map(({ pack }) => pack.id) },
+      'step',
+    );
+    const round = { transaction, slot: catalog.appliedSlot };
+    const results: Results = { moves: [], recoded: [] };
+    let [bytes, packs] = [0, 0];
+    const rests: Promise<void>[] = [];
+    const lane = async (): Promise<void> => {
+      for (let task = tasks.shift(); task; task = tasks.shift()) {
+        const rest = unwatched(this.#rest(task));
+        rests.push(rest);
+        if (await this.#crew.carryOut(task, round, tasks.length, results))
+          [bytes, packs] = [bytes + task.bytes, packs + 1];
+        if (tasks.length > 0) await rest;
+      }
+    };
+    await Promise.all(Array.from({ length: lanes }, lane));
+    // A reader without a leader must find the new places on any member that survives.
+    await submit(context, { kind: 'endRepair', transaction, ...results }, 'setting');
+
+    // Status may go by this census for a long while yet.
+    for (const { pack } of results.recoded)
+      census.margin = Math.min(pack.code.m, census.margin ?? Infinity);
+    census.packsLeft -= packs;
+    census.bytesLeft = Math.max(0, census.bytesLeft - bytes);
+    const done = { startMs, endMs: Infinity, bytes };
+    this.#forgetOldRounds();
+    this.#done.push(done);
+    this.#mostBytesPerSecond = lanes * rate;
+    const lengthMs =
+      packs > 0 ? 0 : Math.min(LONGEST_SETBACK_MS, Math.max(1000, 2 * this.#setback.lengthMs));
+    this.#setback = { untilMs: clock.nowMs() + lengthMs, lengthMs };
+    logger[census.queue.length === 0 && packs > 0 ? 'info' : 'debug'](
+      { packsLeft: census.packsLeft, bytesPerSecond: this.bytesPerSecond },
+      'Packs have been repaired or moved',
+    );
+    await Promise.all(rests).finally(() => (done.endMs = clock.nowMs()));
+  }
+
+  /** Takes packs off the queue, and looks at each again, since the census may be old. */
+  #plan(queue: Ranked[], mostPacks: number): Task[] {
+    const { packs, roster } = this.context.catalog;
+    const [policy, offers] = [this.#policy(), offersNow(this.context)];
+    const tasks: Task[] = [];
+    let [takenCount, shardCount] = [0, 0];
+    for (const { number } of queue.slice(0, mostPacks)) {
+      if (shardCount + MAX_SHARDS > MAX_REPAIRED_SHARDS) break;
+      takenCount++;
+      const [facts] = packs.facts(number, 1);
+      if (facts?.number !== number) continue;
+      const remedy = policy.prescribe(facts, offers.get(facts.id.toString('hex')));
+      if (!remedy) continue;
+      const margin = policy.marginOf(facts);
+      const isUrgent = margin <= 0 && margin < facts.m;
+      const isAskedFor = facts.shards.some(
+        ({ node }) => roster.node(node)?.standing === 'draining',
+      );
+      shardCount += remedy.targets.length;
+      const pack = present(packs.get(facts.id));
+      if (remedy.source) present(pack.shards[remedy.source.index]).node = remedy.source.node;
+      tasks.push({
+        pack,
+        remedy,
+        bytes: costOf(facts, remedy, margin),
+        mayYield: !isUrgent && !isAskedFor,
+      });
+    }
+    queue.splice(0, takenCount);
+    return tasks;
+  }
+}

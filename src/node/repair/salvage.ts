@@ -1,0 +1,157 @@
+import { throwIfAborted } from '../../base/abort.js';
+import { sealedBytes } from '../../base/chunks.js';
+import { present } from '../../base/errors.js';
+import { MAX_RELOCATIONS } from '../../base/limits.js';
+import { Catalog } from '../../catalog/catalog.js';
+import type { Pack, Relocation } from '../../catalog/types.js';
+import { ShardLayout } from '../../fec/layout.js';
+import type { RequestOf } from '../../protocol/calls.js';
+import type { Context } from '../context.js';
+import { submit } from '../log/ordering.js';
+import type { CatalogDisk } from '../log/snapshots.js';
+import { loadShardOf } from '../storage/intact.js';
+
+/**
+ * A recovery may go back to before a pack was coded again or compacted, when the shards that it then had are long
+ * gone. A member that was fenced still has the catalog that knows the new ones.
+ */
+
+const PACKS_PER_ROUND = 256;
+
+type Find = RequestOf<'adoptPack'>;
+
+export class Salvager {
+  #afterPack = 0;
+
+  constructor(
+    private readonly context: Context,
+    private readonly disk: CatalogDisk,
+  ) {}
+
+  /** Tells the leader of the successors of packs that are lost. */
+  async work(): Promise<void> {
+    const { id, catalog, consensus, links, random, signal } = this.context;
+    const { leader } = consensus;
+    if (!this.disk.hasReplaced || leader === undefined || !consensus.isCurrent) return;
+    const lost = catalog.packs.lost(this.#afterPack, PACKS_PER_ROUND);
+    this.#afterPack = lost[PACKS_PER_ROUND - 1]?.number ?? 0;
+    if (lost.length === 0) return;
+    const finds = this.disk
+      .withReplaced((fenced) =>
+        lost.flatMap(
+          (pack) => findRecoded(fenced, catalog, pack.id) ?? findCompacted(fenced, catalog, pack),
+        ),
+      )
+      .flat();
+    // Every fenced member does this, so each begins somewhere else.
+    finds.push(...finds.splice(0, Math.floor(random.fraction() * finds.length)));
+    for (const find of finds)
+      if (catalog.packs.isLost(find.replaces) && (await isReadable(this.context, find.pack)))
+        await (leader === id
+          ? adoptPack(this.context, find)
+          : links.call(leader, 'adoptPack', find, { signal }));
+  }
+}
+
+/** The pack that counts as lost may only be out of reach, and must not be given up for a worse one. */
+async function isReadable(
+  { id, shards, links, authority, endpoint, signal }: Context,
+  pack: Pack,
+): Promise<boolean> {
+  const layout = new ShardLayout(pack.bytes, pack.code.k);
+  const request = {
+    ticket: authority.ticket(endpoint.key, 'read', pack.id),
+    pack: pack.id,
+    start: 0,
+    end: layout.shardBytes,
+  };
+  let lacking = pack.code.k;
+  for (const [index, { node, root }] of pack.shards.entries()) {
+    const isIntact =
+      node === id
+        ? (await loadShardOf(shards, pack, index)) !== undefined
+        : await links.call(node, 'readShard', { ...request, index }, { signal }).then(
+            ({ body }) => layout.isIntact(body, root),
+            () => false,
+          );
+    throwIfAborted(signal);
+    if (isIntact && --lacking === 0) return true;
+  }
+  return false;
+}
+
+/** The pack that the other history has coded a lost one into. The merge of a fork may have brought it over already, for another file. */
+function findRecoded(fenced: Catalog, current: Catalog, replaces: Buffer): Find | undefined {
+  const successor = fenced.packs.successorOf(replaces);
+  if (!successor) return undefined;
+  const known = current.packs.get(successor.id) ?? current.packs.successorOf(successor.id);
+  const pack = known ?? successor;
+  const { roster } = known ? current : fenced;
+  return {
+    pack,
+    replaces,
+    nodes: pack.shards.map(({ node }) => present(roster.node(node))),
+    relocations: known && [{ pack: replaces, start: 0, end: pack.bytes, to: 0 }],
+  };
+}
+
+/** The packs that the other history has compacted a lost one into. An extent is the same there if its key and place are. */
+function findCompacted(
+  fenced: Catalog,
+  { contents }: Catalog,
+  lost: { id: Buffer; number: number },
+): Find[] {
+  const byPack = new Map<number, Relocation[]>();
+  for (const { content, position, offset, key, firstChunk, lead, bytes, trail } of contents
+    .extentsIn(lost.number)
+    .slice(0, MAX_RELOCATIONS)) {
+    const [there] = fenced.contents.extents(content, position, position + 1, 1);
+    if (
+      !there?.key.equals(key) ||
+      there.firstChunk !== firstChunk ||
+      there.position !== position ||
+      there.bytes !== bytes
+    )
+      continue;
+    const relocations = byPack.get(there.pack) ?? [];
+    byPack.set(there.pack, relocations);
+    relocations.push({
+      pack: lost.id,
+      start: offset,
+      end: offset + sealedBytes(lead + bytes + trail),
+      to: there.offset,
+    });
+  }
+  return [...byPack].flatMap(([number, relocations]) => {
+    const pack = present(fenced.packs.get(fenced.packs.idOf(number)));
+    return pack.id.equals(lost.id)
+      ? []
+      : {
+          pack,
+          relocations,
+          replaces: lost.id,
+          nodes: pack.shards.map(({ node }) => present(fenced.roster.node(node))),
+        };
+  });
+}
+
+/** On the leader. */
+export async function adoptPack(
+  context: Context,
+  { pack, replaces, nodes, relocations }: Find,
+): Promise<void> {
+  if (!context.catalog.packs.isLost(replaces)) return;
+  const { shardBytes } = new ShardLayout(pack.bytes, pack.code.k);
+  await submit(context, { kind: 'readmitNodes', nodes }, 'step');
+  await submit(
+    context,
+    relocations
+      ? { kind: 'adoptCompaction', pack, shardBytes, relocations }
+      : { kind: 'adoptPack', pack, replaces, shardBytes },
+    'setting',
+  );
+  context.logger.info(
+    { pack: pack.id.toString('hex') },
+    'A pack that the recovery had lost is back',
+  );
+}

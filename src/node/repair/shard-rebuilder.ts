@@ -1,0 +1,221 @@
+import { hasCode, LanStoreError, present } from '../../base/errors.js';
+import { MIB } from '../../base/limits.js';
+import type { Pack } from '../../catalog/types.js';
+import { raceShards } from '../../shards/shard-race.js';
+import { ShardLayout } from '../../fec/layout.js';
+import {
+  batchesOf,
+  decodeStripes,
+  encodePack,
+  partsOf,
+  rebuildShards,
+  type StripeRange,
+} from '../../fec/stripes.js';
+import { Room, withRoom } from '../../mcast/intake.js';
+import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
+import type { Context } from '../context.js';
+import type { ShardKeeper } from '../storage/shard-keeper.js';
+import { loadShardOf } from '../storage/intact.js';
+import type { Scrubber } from '../storage/scrubber.js';
+
+/** Two packs of the usual size at once. */
+const WORKING_BYTES = 16 * MIB;
+const PATIENCE_MS = 2000;
+
+type Job = RequestOf<'mendPack'>;
+type Votes = ResponseOf<'mendPack'>;
+
+/** Makes shards for the leader. It works on ciphertext, and uses no byte that the catalog's roots do not vouch for. */
+export class Mender {
+  readonly #room = new Room(WORKING_BYTES);
+
+  constructor(
+    private readonly context: Context,
+    private readonly keeper: ShardKeeper,
+    private readonly scrubber: Scrubber,
+  ) {}
+
+  /** A target that fails is left out of the votes. */
+  mend(job: Job, signal: AbortSignal): Promise<Votes> {
+    for (const { contact } of job.holders) this.context.endpoint.book.learn(contact);
+    return withRoom(this.#room, job.compaction ? WORKING_BYTES : job.pack.bytes, signal, () =>
+      this.#mendInBatches(job, signal),
+    );
+  }
+
+  async #mendInBatches(job: Job, signal: AbortSignal): Promise<Votes> {
+    const { code } = job.recode ?? job.pack;
+    const content = job.recode && (await this.#newContent(job, signal));
+    const votes: Votes['votes'] = [];
+    for (const targets of batchesOf(job.targets, new ShardLayout(newPackBytes(job), code.k))) {
+      const shards = await (content
+        ? encodePack(
+            this.context.codec,
+            code,
+            content,
+            targets.map(({ index }) => index),
+          )
+        : this.#remake({ ...job, targets }, signal));
+      const stored = targets.map(({ index, node }, at) =>
+        this.#store(job, index, node, present(shards[at]), signal),
+      );
+      for (const one of await Promise.allSettled(stored))
+        if (one.status === 'fulfilled') votes.push(one.value);
+      if (signal.aborted) break;
+    }
+    return { votes };
+  }
+
+  async #newContent(job: Job, signal: AbortSignal): Promise<Buffer> {
+    const { pack, compaction } = job;
+    if (!compaction) return this.#read(job, signal);
+    const content = Buffer.alloc(newPackBytes(job));
+    for (const source of [pack, ...compaction.others]) {
+      const bytes = await this.#read({ ...job, pack: source }, signal);
+      for (const { pack: id, start, end, to } of compaction.relocations)
+        if (id.equals(source.id)) bytes.copy(content, to, start, end);
+    }
+    return content;
+  }
+
+  async #read(job: Job, signal: AbortSignal): Promise<Buffer> {
+    const { bytes, code } = job.pack;
+    const layout = new ShardLayout(bytes, code.k);
+    const stripes: StripeRange = [0, layout.stripeCount];
+    const parts = partsOf(await this.#gather(job, signal), layout, stripes);
+    const content = Buffer.allocUnsafe(bytes);
+    await decodeStripes(this.context.codec, code, layout, stripes, parts, content);
+    return content;
+  }
+
+  /** From a copy that is here, on its target or on its holder, and otherwise from k others. */
+  async #remake(job: Job, signal: AbortSignal): Promise<Buffer[]> {
+    const { pack, targets } = job;
+    const copies = await Promise.all(targets.map((target) => this.#copyOf(job, target, signal)));
+    if (copies.every((copy) => copy !== undefined)) return copies;
+    const layout = new ShardLayout(pack.bytes, pack.code.k);
+    const wanted = targets.map(({ index }) => index);
+    const shards = await rebuildShards(
+      this.context.codec,
+      pack.code,
+      layout,
+      await this.#gather(job, signal),
+      wanted,
+    );
+    if (
+      shards.every((shard, at) =>
+        pack.shards[present(wanted[at])]?.root.equals(layout.rootOf(shard)),
+      )
+    )
+      return shards;
+    throw new LanStoreError('unavailable', 'The shards of the pack do not belong together.');
+  }
+
+  async #copyOf(
+    job: Job,
+    { index, node: target }: Job['targets'][number],
+    signal: AbortSignal,
+  ): Promise<Buffer | undefined> {
+    const { node } = present(job.pack.shards[index]);
+    const own =
+      (await loadShardOf(this.context.shards, job.pack, index)) ??
+      // A storage-only node may have come back with the shard, and cannot do this work itself.
+      (target !== node && this.context.trust.node(target)?.role === 'storage'
+        ? await this.#fetch(job.pack, index, signal, target).catch(() => undefined)
+        : undefined);
+    if (own || node === this.context.id || !isUp(job, node)) return own;
+    return this.#fetch(job.pack, index, signal).catch(() => undefined);
+  }
+
+  async #gather(job: Job, signal: AbortSignal): Promise<Map<number, Buffer>> {
+    const { pack } = job;
+    const { id, clock, random } = this.context;
+    // Ours first. The others in a random order, which spreads the reading.
+    const order = pack.shards
+      .map(({ node }, index) => ({
+        index,
+        rank: node === id ? 0 : random.fraction() + (isUp(job, node) ? 1 : 2),
+      }))
+      .sort((a, b) => a.rank - b.rank)
+      .map(({ index }) => index);
+    const { arrived } = await raceShards({
+      clock,
+      k: pack.code.k,
+      order,
+      patienceMs: PATIENCE_MS,
+      leastLagMs: PATIENCE_MS / 4,
+      signal,
+      fetch: (index, racing) => this.#fetch(pack, index, racing),
+    });
+    if (arrived.size === pack.code.k) return arrived;
+    throw new LanStoreError(
+      'unavailable',
+      `Only ${arrived.size} of the ${pack.code.k} shards that it needs can be read.`,
+    );
+  }
+
+  async #fetch(pack: Pack, index: number, signal: AbortSignal, from?: number): Promise<Buffer> {
+    const { id, links } = this.context;
+    const { node: holder, root } = present(pack.shards[index]);
+    const node = from ?? holder;
+    const layout = new ShardLayout(pack.bytes, pack.code.k);
+    const shard = { ticket: this.#ticket('read', pack.id), pack: pack.id, index };
+    const bytes =
+      node === id
+        ? await loadShardOf(this.context.shards, pack, index)
+        : (
+            await links.call(
+              node,
+              'readShard',
+              { ...shard, start: 0, end: layout.shardBytes },
+              { signal },
+            )
+          ).body;
+    if (bytes && (node === id || layout.isIntact(bytes, root))) return bytes;
+    await (node === id
+      ? this.scrubber.check(shard)
+      : links.call(node, 'checkShard', shard, { signal }));
+    throw new LanStoreError('corrupt', 'The shard does not match its checksums.');
+  }
+
+  async #store(
+    job: Job,
+    index: number,
+    node: number,
+    body: Buffer,
+    signal: AbortSignal,
+  ): Promise<Votes['votes'][number]> {
+    const { round } = job;
+    const [{ id: pack, code }, packBytes] = [job.recode ?? job.pack, newPackBytes(job)];
+    const root = new ShardLayout(packBytes, code.k).rootOf(body);
+    const description = { pack, index, packBytes, code, root };
+    const send = async (): Promise<{ receipt: Buffer }> => {
+      await this.context.sending.wait('repair', body.length, signal);
+      const request = { ...description, round, ticket: this.#ticket('write', pack) };
+      return this.context.links.call(node, 'writeShard', request, { body, signal });
+    };
+    const { receipt } =
+      node === this.context.id
+        ? await this.keeper.store(description, body, round, signal)
+        : await send().catch((error: unknown) => {
+            // The channel may be from before the target lost power, and a failure would have it shunned for minutes.
+            if (hasCode(error, 'unreachable')) return send();
+            throw error;
+          });
+    return { index, root, receipt };
+  }
+
+  #ticket(access: 'read' | 'write', pack: Buffer): Buffer {
+    return this.context.authority.ticket(this.context.identity.channel.publicKey, access, pack);
+  }
+}
+
+export function newPackBytes({ pack, compaction }: Pick<Job, 'pack' | 'compaction'>): number {
+  return compaction
+    ? compaction.relocations.reduce((sum, { start, end }) => sum + end - start, 0)
+    : pack.bytes;
+}
+
+function isUp({ holders }: Job, node: number): boolean {
+  return holders.some((holder) => holder.id === node && holder.isUp);
+}

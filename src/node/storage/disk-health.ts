@@ -1,0 +1,167 @@
+import { hasCode } from '../../base/errors.js';
+import type { Logger } from '../../base/logger.js';
+import { diskErrorOf } from '../../persist/disk-errors.js';
+import type { ShardStore } from '../../persist/shard-store.js';
+import type { DiskTrouble } from '../../protocol/disk.js';
+import { describeDisk } from './disk-words.js';
+
+const PROBE_SECONDS = 5;
+/** A disk is slow once it has stalled in so many seconds of the window, and until a whole window has had none. */
+const MIN_STALLED_SECONDS = 5;
+const STALL_WINDOW_SECONDS = 30;
+/** A write that takes this long is stalled even while others pass it. */
+const MAX_WRITE_SECONDS = 10;
+/** For so long after its last error, a disk counts as failing. */
+export const FAILING_SECONDS = 300;
+
+export interface DiskParts {
+  logger: Logger;
+  shards: ShardStore;
+  name?: string | undefined;
+  /** What the log and the catalog have met, which only the node's owner sees. */
+  logTrouble?: (() => DiskTrouble | undefined) | undefined;
+}
+
+/**
+ * Judges this node's disk by how its reads, writes and syncs go, and probes it to learn when trouble is over.
+ * Time is counted in calls of `everySecond`, so a process that was suspended does not blame its disk.
+ */
+export class DiskHealth {
+  /** The store for the rest of the node, which tells this of every wait and error. */
+  readonly shards: ShardStore;
+  /** Shards are gone, and the catalog does not know all of them yet. */
+  isMissingShards = false;
+  /** When each write that is under way began. */
+  readonly #writes = new Set<{ second: number }>();
+  #second = 0;
+  #lastDoneSecond = 0;
+  #stalledSeconds: number[] = [];
+  #slowFile: string | undefined;
+  /** Stands until a probe passes. */
+  #refusal: DiskTrouble | undefined;
+  #failure: { trouble: DiskTrouble; untilSecond: number } | undefined;
+  #scanned: Promise<void> | undefined;
+  #isScanned = false;
+  #isProbing = false;
+  #logged: DiskTrouble['kind'] | undefined;
+
+  constructor(private readonly parts: DiskParts) {
+    const { shards } = parts;
+    this.shards = {
+      scan: () => (this.#scanned = shards.scan().then(() => void (this.#isScanned = true))),
+      list: () => shards.list(),
+      space: () => shards.space(),
+      findChanges: () => shards.findChanges(),
+      probe: (writes) => shards.probe(writes),
+      write: (...write) => this.#noting(this.#timing(shards.write(...write)), true),
+      read: (...read) => this.#noting(shards.read(...read), false),
+      remove: (shard) => this.#noting(shards.remove(shard), true),
+    };
+  }
+
+  /** The worst that is true now. */
+  get trouble(): DiskTrouble | undefined {
+    const ofLog = this.parts.logTrouble?.();
+    return ofLog?.isLogStopped ? ofLog : (this.#shardTrouble ?? ofLog);
+  }
+
+  get #shardTrouble(): DiskTrouble | undefined {
+    const file = this.#slowFile;
+    const slow =
+      file === undefined ? undefined : { kind: 'slow' as const, file, isLogStopped: false };
+    return this.#refusal ?? this.#failure?.trouble ?? slow;
+  }
+
+  /** `isLogStalled`: one sync of the log has taken all of the last second. */
+  everySecond(isLogStalled: boolean): void {
+    this.#second++;
+    this.#judgeSpeed(isLogStalled ? 'log.db' : this.#areWritesStalled() ? 'shards' : undefined);
+    if (this.#second > (this.#failure?.untilSecond ?? Infinity)) this.#failure = undefined;
+    if (this.#second % PROBE_SECONDS === 1 && !this.#isProbing) void this.#probe();
+    this.#logNews();
+  }
+
+  #areWritesStalled(): boolean {
+    const [oldest] = this.#writes;
+    if (!oldest) return false;
+    const waitingSince = Math.max(oldest.second, this.#lastDoneSecond);
+    return this.#second - waitingSince > 1 || this.#second - oldest.second > MAX_WRITE_SECONDS;
+  }
+
+  #judgeSpeed(stalledFile: string | undefined): void {
+    if (stalledFile !== undefined) this.#stalledSeconds.push(this.#second);
+    this.#stalledSeconds = this.#stalledSeconds.filter(
+      (second) => this.#second - second < STALL_WINDOW_SECONDS,
+    );
+    if (this.#stalledSeconds.length === 0) this.#slowFile = undefined;
+    else if (this.#stalledSeconds.length >= MIN_STALLED_SECONDS) this.#slowFile ??= stalledFile;
+  }
+
+  /** New data avoids a disk in trouble, so only then is a write of our own needed to see how it does. */
+  async #probe(): Promise<void> {
+    this.#isProbing = true;
+    try {
+      await this.#scanned;
+      const writes = this.#shardTrouble !== undefined || this.#stalledSeconds.length > 0;
+      const probe = this.parts.shards.probe(writes);
+      await (writes ? this.#timing(probe) : probe);
+      this.#refusal = undefined;
+    } catch (error) {
+      const trouble = troubleOf(error);
+      if (trouble?.kind === 'failing') this.#noteFailure(trouble);
+      this.#refusal = trouble?.kind === 'failing' ? undefined : trouble;
+    } finally {
+      this.#isProbing = false;
+    }
+  }
+
+  async #timing(work: Promise<void>): Promise<void> {
+    // Until then a write waits for the scan, and not for the disk.
+    if (!this.#isScanned) return work;
+    const write = { second: this.#second };
+    this.#writes.add(write);
+    try {
+      await work;
+    } finally {
+      this.#writes.delete(write);
+      this.#lastDoneSecond = this.#second;
+    }
+  }
+
+  async #noting(work: Promise<void>, writes: boolean): Promise<void> {
+    try {
+      await work;
+    } catch (error) {
+      const trouble = hasCode(error, 'local-io', 'no-space') ? troubleOf(error) : undefined;
+      if (writes && (trouble?.kind === 'full' || trouble?.errno === 'EROFS'))
+        this.#refusal = trouble;
+      else if (trouble) this.#noteFailure({ ...trouble, kind: 'failing' });
+      throw error;
+    }
+  }
+
+  #noteFailure(trouble: DiskTrouble): void {
+    // The first file says more than the probe's.
+    this.#failure = {
+      trouble: this.#failure?.trouble ?? trouble,
+      untilSecond: this.#second + FAILING_SECONDS,
+    };
+  }
+
+  #logNews(): void {
+    const { logger, name = 'this node', logTrouble } = this.parts;
+    const trouble = this.#shardTrouble;
+    if (trouble?.kind === this.#logged || logTrouble?.()?.isLogStopped) return;
+    this.#logged = trouble?.kind;
+    if (trouble) logger.warn({}, describeDisk(name, trouble));
+    else logger.info({}, 'The disk works again');
+  }
+}
+
+function troubleOf(error: unknown): DiskTrouble | undefined {
+  const found = diskErrorOf(error);
+  if (!found) return undefined;
+  const shard = /[\\/]([0-9a-f]{2})[\\/]([0-9a-f]{32}\.\d{1,3})$/.exec(found.path ?? '');
+  const file = ['shards', ...(shard?.slice(1) ?? [])].join('/');
+  return { kind: found.kind, file, errno: found.errno, isLogStopped: false };
+}

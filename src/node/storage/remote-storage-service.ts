@@ -1,0 +1,166 @@
+import { hasCode, LanStoreError } from '../../base/errors.js';
+import type { ShardId } from '../../persist/shard-file.js';
+import type { CallName, Report, RequestOf, ResponseOf } from '../../protocol/calls.js';
+import type { Briefing, Holding, Judgement, Orders } from '../../protocol/holdings.js';
+import type { Caller } from '../../protocol/invoke.js';
+import { isNewer } from '../../security/trust.js';
+import type { BaseParts } from '../assemble.js';
+import { fetchBulletin } from '../membership/trust-list.js';
+import { type NodeBase, pingAnswer, reportTrouble } from '../context.js';
+import { Depot, type DepotHooks } from './storage-service.js';
+import type { Ledger } from './ledger.js';
+
+/** Each sweep is work for the leader, so it takes about this many a second from all nodes together. */
+const SWEEPS_PER_SECOND = 5;
+const LEAST_SWEEP_SECONDS = 2;
+
+/**
+ * The depot of a node that follows no log: a storage-only one, or a member whose log is stopped.
+ * It learns who leads from the leader's pings, and asks the leader what the catalog says of its shards.
+ */
+export class RemoteDepot {
+  readonly depot: Depot;
+  private readonly context: NodeBase;
+  readonly #ledger: LeaderLedger;
+  #seconds = 0;
+  #replacedEpoch: number | undefined;
+  #sweep: Promise<void> | undefined;
+
+  constructor(node: NodeBase, parts: BaseParts, standing: DepotHooks['standing']) {
+    this.context = { ...node, leader: () => this.leader };
+    this.#ledger = new LeaderLedger(this.context);
+    this.depot = new Depot(this.context, parts, this.#ledger, {
+      standing,
+      onLeaderFound: (leader) => this.#follow(leader),
+      deliver: (leader, report, digest) => this.#report(leader, report, digest),
+    });
+  }
+
+  get leader(): number | undefined {
+    return this.#ledger.leader;
+  }
+
+  /** Resolves once the work that is under way has ended. */
+  async settled(): Promise<void> {
+    await this.#sweep;
+  }
+
+  everySecond(): void {
+    const { collector, scrubber } = this.depot;
+    this.depot.everySecond(++this.#seconds);
+    scrubber.work();
+    const pause = Math.max(
+      LEAST_SWEEP_SECONDS,
+      Math.ceil(this.context.trust.bulletin.nodes.length / SWEEPS_PER_SECOND),
+    );
+    if (collector.isIdle || this.#seconds % pause !== 0) return;
+    this.#sweep ??= collector
+      .sweep()
+      .catch((error: unknown) =>
+        reportTrouble(this.context, error, 'Cannot collect surplus shards'),
+      )
+      .finally(() => (this.#sweep = undefined));
+  }
+
+  #follow(leader: number): void {
+    if (this.#ledger.leader === leader || leader === this.context.id) return;
+    this.#ledger.leader = leader;
+    // Only the last leader has noted what the log took from a member.
+    if (this.context.trust.node(this.context.id)?.role === 'member')
+      this.depot.collector.isInventoryDue = true;
+    this.depot.reporter.reportNow();
+  }
+
+  /** The leader's pings are this node's heartbeats. */
+  onPing(request: RequestOf<'ping'>, caller: Caller): ResponseOf<'ping'> {
+    const { context } = this;
+    const { lead } = request;
+    const { enrolment, connection } = caller;
+    if (lead && enrolment?.role === 'member') {
+      this.#checkEpoch(lead.edition.epoch);
+      this.#follow(enrolment.id);
+      if (lead.slot !== this.#ledger.briefing?.position.slot) this.depot.reporter.reportSoon();
+      if (isNewer(lead.edition, context.trust.bulletin.edition))
+        fetchBulletin(context, connection).catch((error: unknown) =>
+          reportTrouble(context, error, 'Cannot fetch the bulletin'),
+        );
+    }
+    return pingAnswer(context, request, caller);
+  }
+
+  /** A leader of a history that a recovery has replaced gets no service, and so finds this node down. */
+  #checkEpoch(epoch: number): void {
+    if (epoch >= this.context.trust.bulletin.edition.epoch) return;
+    if (this.#replacedEpoch !== epoch)
+      this.context.logger.warn(
+        {},
+        'The leader has missed a recovery. To make its history the cluster\'s again, run "lanstore recover --force" there',
+      );
+    this.#replacedEpoch = epoch;
+    this.#ledger.leader = undefined;
+    this.#ledger.briefing = undefined;
+    throw new LanStoreError('unavailable', 'This node has heard of a later recovery.');
+  }
+
+  async #report(leader: number, report: Report, digest: Buffer): Promise<ResponseOf<'report'>> {
+    const ledger = this.#ledger;
+    const { collector } = this.depot;
+    const answer = await ledger.ask(
+      'report',
+      { report, digest, since: ledger.briefing?.position },
+      leader,
+    );
+    if (!answer.briefing) return answer;
+    this.#checkEpoch(answer.briefing.position.epoch);
+    ledger.briefing = answer.briefing;
+    if (!answer.briefing.released) collector.isInventoryDue = true;
+    for (const shard of answer.briefing.released ?? []) collector.watch(shard, 'kept');
+    return answer;
+  }
+}
+
+/** Asks the leader, which answers only with a majority behind it. */
+class LeaderLedger implements Ledger {
+  /** Until a call to it fails. */
+  leader: number | undefined;
+  briefing: Briefing | undefined;
+
+  constructor(private readonly node: NodeBase) {}
+
+  orders(): Orders | undefined {
+    return this.leader === undefined ? undefined : this.briefing?.orders;
+  }
+
+  async judge(shards: ShardId[]): Promise<Judgement[]> {
+    return (await this.ask('judgeShards', { shards })).judgements;
+  }
+
+  async confirmSurplus(shards: ShardId[]): Promise<boolean[]> {
+    return (await this.ask('confirmSurplus', { shards })).confirmed;
+  }
+
+  async holdings(after: number, most: number, onlyInvalid: boolean): Promise<Holding[]> {
+    return (await this.ask('listHoldings', { after, most, onlyInvalid })).holdings;
+  }
+
+  /** The round was in the log before its first shard was sent, so every later answer knows of it. */
+  awaitRound(): Promise<void> {
+    return Promise.resolve();
+  }
+
+  async ask<N extends CallName>(
+    name: N,
+    request: RequestOf<N>,
+    leader = this.leader,
+  ): Promise<ResponseOf<N>> {
+    const { links, signal } = this.node;
+    if (leader === undefined) throw new LanStoreError('not-leader', 'This node knows no leader.');
+    try {
+      return await links.call(leader, name, request, { signal });
+    } catch (error) {
+      if (hasCode(error, 'not-leader', 'unreachable', 'denied') && this.leader === leader)
+        this.leader = undefined;
+      throw error;
+    }
+  }
+}

@@ -1,0 +1,54 @@
+import { throwIfAborted } from '../../base/abort.js';
+import { LanStoreError, messageOf } from '../../base/errors.js';
+import { ShardLayout } from '../../fec/layout.js';
+import { type ShardDescription, shardFileName } from '../../persist/shard-file.js';
+import type { Round } from '../../protocol/calls.js';
+import { signReceipt } from '../../security/credentials.js';
+import type { NodeBase } from '../context.js';
+import { diskHeadline } from './disk-words.js';
+import { Collector } from './shard-gc.js';
+import type { Ledger } from './ledger.js';
+import { Scrubber } from './scrubber.js';
+
+/** Takes shards in, from clients and from repair. */
+export class ShardKeeper {
+  constructor(
+    private readonly context: NodeBase,
+    private readonly ledger: Ledger,
+    private readonly collector: Collector,
+    private readonly scrubber: Scrubber,
+  ) {}
+
+  /** Resolves with this node's vote once the shard is checked and durable. */
+  async store(
+    description: ShardDescription,
+    body: Buffer,
+    round: Round | undefined,
+    signal: AbortSignal,
+  ): Promise<{ receipt: Buffer }> {
+    const { shards, identity, logger } = this.context;
+    const { pack, index, packBytes, code, root } = description;
+    if (index >= code.k + code.m || !new ShardLayout(packBytes, code.k).isIntact(body, root)) {
+      throw new LanStoreError('corrupt', 'The shard does not match its checksums.');
+    }
+    const { trouble } = this.context.disk;
+    if (trouble?.isLogStopped)
+      throw new LanStoreError(
+        trouble.kind === 'full' ? 'no-space' : 'local-io',
+        `${diskHeadline('this node', trouble)}.`,
+      );
+    if (round) await this.ledger.awaitRound(round, signal);
+    this.collector.spare(description);
+    await shards.write(description, body, round !== undefined).catch((error: unknown) => {
+      logger.warn(
+        { shard: shardFileName(description), cause: messageOf(error) },
+        'Cannot store a shard',
+      );
+      throw error;
+    });
+    throwIfAborted(this.context.signal);
+    this.scrubber.forget(description);
+    this.collector.watch(description);
+    return { receipt: signReceipt({ pack, packBytes, k: code.k, index, root }, identity.signing) };
+  }
+}
