@@ -2,10 +2,10 @@
 import type { ErrorCode } from '../base/errors.js';
 import type { NetworkCard } from '../base/network-card.js';
 import type { ProtocolRange } from '../base/protocol-range.js';
-import type { AccessChange, NewDevice, Refusal, Voucher } from './access-types.js';
-import type { ClusterEvent } from './event-types.js';
-import type { ForkedEntry, UndoneChange } from './fork-types.js';
-import type { Journal, Note, Operation } from './operations.js';
+import type { AccessChange, NewDevice, Refusal, Voucher } from './access/access-types.js';
+import type { ClusterEvent } from './cluster/event-types.js';
+import type { ForkedEntry, UndoneChange } from './cluster/fork-types.js';
+import type { Journal, Note, Operation } from './tree/operations.js';
 
 /** A run of a file's bytes whose chunks lie end to end in one pack. */
 export interface Extent {

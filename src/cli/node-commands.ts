@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import { systemClock } from '../base/clock.js';
 import { listed } from '../base/text.js';
 import { plural } from '../base/units.js';
-import { checkSetting } from '../catalog/settings.js';
+import { checkSetting } from '../catalog/cluster/settings.js';
 import { defaultHome } from '../client/cluster/profile.js';
 import { checkInterfaceExists } from '../mcast/interfaces.js';
 import { checkBandwidthLimits, parseClassHours } from '../node/host/bandwidth.js';

@@ -1,6 +1,6 @@
 import { type Command, Option } from 'commander';
 import { parseListenAddress } from '../base/listen-address.js';
-import { checkSetting } from '../catalog/settings.js';
+import { checkSetting } from '../catalog/cluster/settings.js';
 import { asTyped, jsonOption, subcommand, usage } from './arguments.js';
 import type { ConfigValues } from './config-file.js';
 import { withServeOptions } from './node-commands.js';

@@ -1,7 +1,7 @@
 /** How changes to users and rights are encoded, in calls and in the log alike. */
 import * as c from '../base/codec.js';
 import { MAX_INVITE_USES, MAX_PATH_BYTES, MAX_REPORTED_REFUSALS } from '../base/limits.js';
-import type { AccessChange, NewDevice, Refusal, Voucher } from '../catalog/access-types.js';
+import type { AccessChange, NewDevice, Refusal, Voucher } from '../catalog/access/access-types.js';
 import { hash, key, label, path } from './records.js';
 
 export type { AccessChange, Refusal };

@@ -11,7 +11,7 @@ import type {
   Piece,
   PutFile,
   Update,
-} from '../catalog/operations.js';
+} from '../catalog/tree/operations.js';
 import {
   hash,
   key,

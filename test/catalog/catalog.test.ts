@@ -3,7 +3,7 @@ import { sealedBytes } from '../../src/base/chunks.js';
 import { packIdFor } from '../../src/base/ids.js';
 import { splitPath } from '../../src/base/paths.js';
 import { Catalog } from '../../src/catalog/catalog.js';
-import type { NewPiece, Operation, PutFile } from '../../src/catalog/operations.js';
+import type { NewPiece, Operation, PutFile } from '../../src/catalog/tree/operations.js';
 import type { Command, Entry } from '../../src/catalog/types.js';
 import { SeededRandom } from '../sim/random.js';
 

@@ -5,7 +5,7 @@ import { splitPath } from '../../src/base/paths.js';
 import { parseDuration, parseSize } from '../../src/base/units.js';
 import { formatXml, parseXml } from '../../src/base/xml.js';
 import { Catalog } from '../../src/catalog/catalog.js';
-import { checkSetting } from '../../src/catalog/settings.js';
+import { checkSetting } from '../../src/catalog/cluster/settings.js';
 import { parseConfig } from '../../src/cli/config-file.js';
 import { parseIf } from '../../src/gateway/dav/if-header.js';
 import { HttpError } from '../../src/gateway/http-error.js';

@@ -4,7 +4,7 @@
  */
 import { MIB } from '../../src/base/limits.js';
 import { DAY_MS, HOUR_MS, MINUTE_MS } from '../../src/base/units.js';
-import type { CodePolicy } from '../../src/catalog/settings.js';
+import type { CodePolicy } from '../../src/catalog/cluster/settings.js';
 import {
   type Machine,
   type Pack,

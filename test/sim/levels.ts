@@ -1,4 +1,4 @@
-import { levelOf } from '../../src/catalog/levels.js';
+import { levelOf } from '../../src/catalog/commands/levels.js';
 import { SimCluster } from './cluster.js';
 
 /** One node that applies its log as the first release does. */

@@ -62,14 +62,14 @@ export const PLANTED_BUGS: PlantedBug[] = [
   },
   {
     name: 'a content is collected although a duplicate shares it',
-    file: 'src/catalog/contents.ts',
+    file: 'src/catalog/data/contents.ts',
     good: 'if (!row || size === row.end) return;',
     bad: 'if (row) return this.orphan(content); if (!row) return;',
     caughtBy: UNREADABLE,
   },
   {
     name: 'a compaction moves extents beyond what it has copied',
-    file: 'src/catalog/contents.ts',
+    file: 'src/catalog/data/contents.ts',
     good: 'to - start,',
     bad: 'to,',
     caughtBy: UNREADABLE,

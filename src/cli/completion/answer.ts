@@ -1,6 +1,6 @@
 import { networkInterfaces } from 'node:os';
 import { type Argument, type Command, Option } from 'commander';
-import { SETTING_KEYS } from '../../catalog/settings.js';
+import { SETTING_KEYS } from '../../catalog/cluster/settings.js';
 import { remotePath, userName } from '../arguments.js';
 import { printable } from '../output.js';
 import { LOG_FORMATS, LOG_LEVELS } from '../serve-flags.js';

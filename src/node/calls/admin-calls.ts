@@ -1,6 +1,6 @@
 import { LanStoreError, present } from '../../base/errors.js';
 import { formatSize } from '../../base/units.js';
-import { checkSetting } from '../../catalog/settings.js';
+import { checkSetting } from '../../catalog/cluster/settings.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import { readerFor } from './caller-check.js';
 import { notLeader } from '../log/consensus.js';

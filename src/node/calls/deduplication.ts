@@ -2,9 +2,9 @@
 import { CHUNK_BYTES } from '../../base/chunks.js';
 import { draftIdFor } from '../../base/ids.js';
 import { splitPath } from '../../base/paths.js';
-import type { ContentRow } from '../../catalog/contents.js';
-import type { Gate } from '../../catalog/gate.js';
-import type { Operation } from '../../catalog/operations.js';
+import type { ContentRow } from '../../catalog/data/contents.js';
+import type { Gate } from '../../catalog/access/access-check.js';
+import type { Operation } from '../../catalog/tree/operations.js';
 import type { Finding, RequestOf } from '../../protocol/calls.js';
 import type { Context } from '../context.js';
 

@@ -1,6 +1,6 @@
 /** On the leader: keeps a version that is lost for good from being restored or copied, which would make a file unreadable. */
-import { Gate } from '../../catalog/gate.js';
-import type { Operation } from '../../catalog/operations.js';
+import { Gate } from '../../catalog/access/access-check.js';
+import type { Operation } from '../../catalog/tree/operations.js';
 import type { Peer } from '../../mcast/channel.js';
 import type { ResponseOf } from '../../protocol/calls.js';
 import { actorOf, momentIfNeeded } from './caller-check.js';

@@ -1,7 +1,7 @@
 import * as c from '../../base/codec.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
-import { isRefusal } from '../../catalog/failures.js';
-import { refusedPathOf } from '../../catalog/gate.js';
+import { isRefusal } from '../../catalog/commands/failures.js';
+import { refusedPathOf } from '../../catalog/access/access-check.js';
 import { DamagedLog } from '../../group/index.js';
 import { NO_BYTES, type Peer } from '../../mcast/channel.js';
 import type { Request, Response, Service } from '../../mcast/connection.js';

@@ -1,8 +1,8 @@
 import { LanStoreError, present } from '../../base/errors.js';
 import { transactionIdFor } from '../../base/ids.js';
 import { splitPath } from '../../base/paths.js';
-import { mostUploadBytes } from '../../catalog/execute.js';
-import type { Operation } from '../../catalog/operations.js';
+import { mostUploadBytes } from '../../catalog/commands/execute.js';
+import type { Operation } from '../../catalog/tree/operations.js';
 import type { Pack } from '../../catalog/types.js';
 import { ShardLayout } from '../../fec/layout.js';
 import type { ResponseOf } from '../../protocol/calls.js';

@@ -4,7 +4,7 @@
  */
 import { present } from '../../base/errors.js';
 import type { Catalog } from '../../catalog/catalog.js';
-import type { PackFacts } from '../../catalog/packs.js';
+import type { PackFacts } from '../../catalog/data/packs.js';
 import type { ShardId } from '../../persist/shard-file.js';
 
 const PAGE_PACKS = 1000;

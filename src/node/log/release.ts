@@ -2,9 +2,9 @@
 import { decode } from '../../base/codec.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import { PROTOCOL, type ProtocolRange } from '../../base/protocol-range.js';
-import { unspokenLevel } from '../../catalog/agreement.js';
+import { unspokenLevel } from '../../catalog/cluster/protocol-level.js';
 import type { Catalog } from '../../catalog/catalog.js';
-import { levelOf } from '../../catalog/levels.js';
+import { levelOf } from '../../catalog/commands/levels.js';
 import type { Command, Proposal } from '../../catalog/types.js';
 import { proposalCodec } from '../../protocol/proposal.js';
 import type { Context } from '../context.js';

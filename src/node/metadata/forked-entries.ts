@@ -10,11 +10,15 @@ import {
 } from '../../base/limits.js';
 import { pathOf } from '../../base/paths.js';
 import type { Catalog } from '../../catalog/catalog.js';
-import { type ExtentRow, sliceOf } from '../../catalog/contents.js';
-import { FALLBACK_FOLDER, type ForkedEntry, type ForkedExtent } from '../../catalog/fork-types.js';
-import type { VersionRow } from '../../catalog/history.js';
+import { type ExtentRow, sliceOf } from '../../catalog/data/contents.js';
+import {
+  FALLBACK_FOLDER,
+  type ForkedEntry,
+  type ForkedExtent,
+} from '../../catalog/cluster/fork-types.js';
+import type { VersionRow } from '../../catalog/tree/history.js';
 import { DOOMED, ROOT_FOLDER } from '../../catalog/schema.js';
-import type { EntryRow } from '../../catalog/tree.js';
+import type { EntryRow } from '../../catalog/tree/tree.js';
 import type { CommandOf, PackCommit } from '../../catalog/types.js';
 
 const PAGE_ROWS = 500;

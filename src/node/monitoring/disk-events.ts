@@ -1,4 +1,4 @@
-import type { ClusterEvent, EventKind } from '../../catalog/event-types.js';
+import type { ClusterEvent, EventKind } from '../../catalog/cluster/event-types.js';
 import type { DiskTrouble } from '../../protocol/disk.js';
 import type { Context } from '../context.js';
 import { describeDisk } from '../storage/disk-words.js';

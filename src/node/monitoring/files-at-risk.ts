@@ -1,6 +1,6 @@
 /** Finds the endangered files that a caller of `status` may read. */
 import { present } from '../../base/errors.js';
-import type { View } from '../../catalog/view.js';
+import type { View } from '../../catalog/tree/view.js';
 import type { ClusterStatus } from '../../protocol/status.js';
 import type { Context } from '../context.js';
 import type { Census } from '../repair/health-scan.js';

@@ -1,5 +1,5 @@
 import type { NodeRecord } from '../../catalog/types.js';
-import type { View } from '../../catalog/view.js';
+import type { View } from '../../catalog/tree/view.js';
 import { formatAddress } from '../../mcast/address.js';
 import { takesShards } from '../../protocol/disk.js';
 import { type ClusterStatus, MOST_COUNTED_FILES, type NodeStatus } from '../../protocol/status.js';

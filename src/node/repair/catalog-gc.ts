@@ -3,7 +3,7 @@ import { sleep } from '../../base/clock.js';
 import { hasCode } from '../../base/errors.js';
 import { MAX_COLLECTED } from '../../base/limits.js';
 import { HOUR_MS, MINUTE_MS } from '../../base/units.js';
-import { NO_USER } from '../../catalog/transactions.js';
+import { NO_USER } from '../../catalog/data/transactions.js';
 import type { CommandOf } from '../../catalog/types.js';
 import type { Connection } from '../../mcast/connection.js';
 import { HOLD_MS } from '../../protocol/calls.js';

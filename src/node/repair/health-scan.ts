@@ -1,6 +1,6 @@
 /** One walk over all packs: how they are, and what is to be done. */
 import { throwIfAborted } from '../../base/abort.js';
-import type { PackFacts } from '../../catalog/packs.js';
+import type { PackFacts } from '../../catalog/data/packs.js';
 import { takesShards } from '../../protocol/disk.js';
 import { type ClusterStatus, MOST_COUNTED_FILES } from '../../protocol/status.js';
 import { type Context, spaceOf } from '../context.js';

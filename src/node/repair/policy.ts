@@ -2,8 +2,8 @@
 import { present } from '../../base/errors.js';
 import type { Random } from '../../base/random.js';
 import { DAY_MS, HOUR_MS, MINUTE_MS } from '../../base/units.js';
-import type { PackFacts } from '../../catalog/packs.js';
-import type { CodePolicy } from '../../catalog/settings.js';
+import type { PackFacts } from '../../catalog/data/packs.js';
+import type { CodePolicy } from '../../catalog/cluster/settings.js';
 import type { Standing } from '../../catalog/types.js';
 import { HEADROOM, MIN_ROOM_BYTES, place, roomOf, widthOn, zoneOf } from './placement.js';
 

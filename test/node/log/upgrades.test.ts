@@ -1,7 +1,7 @@
 import t from 'tap';
 import { decode, encode } from '../../../src/base/codec.js';
 import { present } from '../../../src/base/errors.js';
-import { levelOf } from '../../../src/catalog/levels.js';
+import { levelOf } from '../../../src/catalog/commands/levels.js';
 import { Session } from '../../../src/client/cluster/session.js';
 import { LanStore } from '../../../src/client/store.js';
 import { submit } from '../../../src/node/log/ordering.js';

@@ -1,0 +1,154 @@
+import { LanStoreError } from '../../base/errors.js';
+import type { Sql, Value } from '../../persist/sql.js';
+import { ADMIN, type Grant, isAdmin, isSameGrant } from '../../security/access.js';
+import type { Agreement } from '../cluster/protocol-level.js';
+import type { Actor } from './people.js';
+
+const MAX_GRANTS_ON_ENTRY = 1000;
+/** That one user has made, with those on removed entries. */
+const [MAX_GRANTS, MAX_ADMIN_GRANTS] = [10_000, 1_000_000];
+
+interface GrantRow extends Pick<Grant, 'grantee' | 'access'> {
+  days: number | null;
+  from: number | null;
+  to: number | null;
+  untilMs: number | null;
+}
+
+const COLUMNS =
+  'grantee, access, days, from_minute AS "from", to_minute AS "to", until_ms AS untilMs';
+
+function toGrant({ grantee, access, days, from, to, untilMs }: GrantRow): Grant {
+  return {
+    grantee,
+    access,
+    days: days ?? undefined,
+    hours: from === null || to === null ? undefined : { from, to },
+    untilMs: untilMs ?? undefined,
+  };
+}
+
+function valuesOf({ grantee, access, days, hours, untilMs }: Grant): Value[] {
+  return [grantee, access, days ?? null, hours?.from ?? null, hours?.to ?? null, untilMs ?? null];
+}
+
+/** Grants belong to entries, and so follow them through moves. */
+export class Grants {
+  constructor(
+    private readonly sql: Sql,
+    private readonly agreement: Agreement,
+  ) {}
+
+  on(entry: number): Grant[] {
+    return this.sql
+      .all<GrantRow>(`SELECT ${COLUMNS} FROM grants WHERE entry = ?`, entry)
+      .map(toGrant);
+  }
+
+  /** Up to `most` entries that have grants, in order. */
+  entriesAfter(after: number, most: number): number[] {
+    return this.sql
+      .all<{ entry: number }>(
+        'SELECT DISTINCT entry FROM grants WHERE entry > ? ORDER BY entry LIMIT ?',
+        after,
+        most,
+      )
+      .map(({ entry }) => entry);
+  }
+
+  /** Up to `most` entries that have a grant to one of these, those from admins first. */
+  entriesFor(grantees: string[], most: number): number[] {
+    return this.sql
+      .all<{ entry: number }>(
+        `SELECT entry FROM grants JOIN entries ON number = entry
+         WHERE grantee IN (SELECT value FROM json_each(?)) AND removed_ms IS NULL GROUP BY entry
+         ORDER BY min(maker NOT IN (SELECT user FROM roles WHERE role = '${ADMIN}')), entry LIMIT ?`,
+        JSON.stringify(grantees),
+        most,
+      )
+      .map(({ entry }) => entry);
+  }
+
+  get haveSchedules(): boolean {
+    return (
+      this.sql.get(
+        'SELECT 1 FROM grants WHERE coalesce(days, from_minute, until_ms) IS NOT NULL',
+      ) !== undefined
+    );
+  }
+
+  /** In place of those with the same grantee and access. */
+  put(entry: number, grant: Grant, maker: Actor): void {
+    if (this.agreement.level >= 2)
+      this.sql.run(
+        'DELETE FROM grants WHERE entry = ? AND grantee = ? AND access = ?',
+        entry,
+        grant.grantee,
+        grant.access,
+      );
+    this.sql.run(
+      `INSERT OR REPLACE INTO grants (entry, grantee, access, days, from_minute, to_minute, until_ms, maker)
+       VALUES (?, ?, ?, ?, ?, ?, ?, ?)`,
+      entry,
+      ...valuesOf(grant),
+      maker.id,
+    );
+    this.#checkLimits(entry, maker);
+  }
+
+  /** Beside the others, unless one of them is the same. It needs format 2. */
+  add(entry: number, grant: Grant, maker: Actor): void {
+    this.removeOne(entry, grant);
+    this.sql.run(
+      `INSERT INTO grants (entry, grantee, access, days, from_minute, to_minute, until_ms, maker, ordinal)
+       VALUES (?, ?, ?, ?, ?, ?, ?, ?, (SELECT ifnull(max(ordinal) + 1, 0) FROM grants WHERE entry = ?))`,
+      entry,
+      ...valuesOf(grant),
+      maker.id,
+      entry,
+    );
+    this.#checkLimits(entry, maker);
+  }
+
+  /** False if there was no such grant. It needs format 2. */
+  removeOne(entry: number, grant: Grant): boolean {
+    const where = 'entry = ? AND grantee = ? AND access = ?';
+    const key = [entry, grant.grantee, grant.access];
+    const row = this.sql
+      .all<GrantRow & { ordinal: number }>(
+        `SELECT ${COLUMNS}, ordinal FROM grants WHERE ${where}`,
+        ...key,
+      )
+      .find((one) => isSameGrant(toGrant(one), grant));
+    if (row) this.sql.run(`DELETE FROM grants WHERE ${where} AND ordinal = ?`, ...key, row.ordinal);
+    return row !== undefined;
+  }
+
+  /** False if there was none. */
+  remove(entry: number, grantee: string): boolean {
+    return (
+      this.sql.all('DELETE FROM grants WHERE entry = ? AND grantee = ? RETURNING 1', entry, grantee)
+        .length > 0
+    );
+  }
+
+  #checkLimits(entry: number, maker: Actor): void {
+    if (
+      this.sql.get(
+        'SELECT 1 FROM grants WHERE entry = ? LIMIT 1 OFFSET ?',
+        entry,
+        MAX_GRANTS_ON_ENTRY,
+      )
+    )
+      throw new LanStoreError(
+        'limit-exceeded',
+        `A path has at most ${MAX_GRANTS_ON_ENTRY} grants. Grant to a role instead.`,
+      );
+    const most = isAdmin(maker) ? MAX_ADMIN_GRANTS : MAX_GRANTS;
+    if (this.sql.get('SELECT 1 FROM grants WHERE maker = ? LIMIT 1 OFFSET ?', maker.id, most))
+      throw new LanStoreError(
+        'limit-exceeded',
+        `You have made ${most} grants, which is the most. Revoke some.`,
+      );
+  }
+}

@@ -1,0 +1,82 @@
+import { present } from '../../base/errors.js';
+import { derive } from '../../base/hash.js';
+import type { NetworkCard } from '../../base/network-card.js';
+import type { Sql } from '../../persist/sql.js';
+import { authorityFrom } from '../../security/keys.js';
+import { type Bulletin, type Edition, type ListedNode, MAX_LISTED } from '../../security/trust.js';
+
+/** The secrets that members share, and the bulletin that follows from them and from who belongs. */
+export class Keyring {
+  constructor(private readonly sql: Sql) {}
+
+  found(seed: Buffer, timeMs: number): void {
+    this.sql.run('INSERT INTO cluster (created_ms) VALUES (?)', timeMs);
+    this.renewSeed(seed);
+  }
+
+  /** Undefined until the cluster is founded. */
+  edition(): Edition | undefined {
+    return this.sql.get('SELECT epoch, edition AS number FROM cluster, progress');
+  }
+
+  /** For every change that shows in the bulletin. Shutting someone out retires what they knew. */
+  noteChange(shutOut?: 'device' | 'node'): void {
+    this.sql.run(
+      'UPDATE cluster SET edition = edition + 1, revocations = revocations + ?, is_seed_due = max(is_seed_due, ?)',
+      Number(shutOut !== undefined),
+      Number(shutOut === 'node'),
+    );
+  }
+
+  /** Makes the bulletin newer than one of another history, which nodes and clients may hold. */
+  supersede(edition: number): void {
+    this.sql.run('UPDATE cluster SET edition = max(edition, ?) + 1', edition);
+  }
+
+  /** A removed node knows the present seed. The next must come in a later entry, which that node is not sent. */
+  get isSeedDue(): boolean {
+    return this.sql.get('SELECT 1 FROM cluster WHERE is_seed_due') !== undefined;
+  }
+
+  renewSeed(seed: Buffer): void {
+    this.sql.run(
+      'INSERT OR IGNORE INTO seeds VALUES (NULL, ?, ?)',
+      seed,
+      authorityFrom(seed).publicKey,
+    );
+    this.sql.run('UPDATE cluster SET edition = edition + 1, is_seed_due = 0');
+  }
+
+  seed(): Buffer | undefined {
+    return this.sql.get<{ seed: Buffer }>('SELECT seed FROM seeds ORDER BY number DESC LIMIT 1')
+      ?.seed;
+  }
+
+  seedOf(authority: Buffer): Buffer | undefined {
+    return this.sql.get<{ seed: Buffer }>('SELECT seed FROM seeds WHERE authority = ?', authority)
+      ?.seed;
+  }
+
+  bulletin(): Bulletin {
+    const latest = <T>(select: string): T[] =>
+      this.sql.all<{ value: T }>(`${select} DESC LIMIT ${MAX_LISTED}`).map(({ value }) => value);
+    const { revocations } = present(
+      this.sql.get<{ revocations: number }>('SELECT revocations FROM cluster'),
+    );
+    return {
+      edition: present(this.edition()),
+      authorities: latest('SELECT authority AS value FROM seeds ORDER BY number'),
+      helloKey: derive('hello key', present(this.seed()), Buffer.from(String(revocations))),
+      nodes: this.sql
+        .all<Omit<ListedNode, 'cards'> & { cards: string }>(
+          "SELECT id, key, signing_key AS signingKey, role, name, cards FROM nodes WHERE standing != 'removed'",
+        )
+        .map((node) => ({ ...node, cards: JSON.parse(node.cards) as NetworkCard[] })),
+      removedNodes: latest("SELECT id AS value FROM nodes WHERE standing = 'removed' ORDER BY id"),
+      barredDevices: latest(
+        `SELECT d.id AS value FROM devices d JOIN users u ON u.id = d.user
+         WHERE d.is_disabled OR u.is_disabled ORDER BY d.id`,
+      ),
+    };
+  }
+}

@@ -1,0 +1,105 @@
+/**
+ * Who could read each entry of the trash when it was removed. A right that came later, by a grant, a role, a new
+ * account or a move of the folder, does not reach it. Format 1 has no such record, and goes by present rights alone.
+ */
+import { present } from '../../base/errors.js';
+import type { Sql } from '../../persist/sql.js';
+import { EVERYONE, HOMES, isInForce, type Moment, type Place } from '../../security/access.js';
+import type { Agreement } from '../cluster/protocol-level.js';
+import type { User } from './people.js';
+
+/** Among the readers of a removed `/home`: each user, for their own home. */
+export const OWNERS = 'owners';
+
+const THIS_SLOT = '(SELECT applied_slot FROM progress)';
+
+/** Whether a user could read a removed entry. `isOwner` is true for a question about something in their home. */
+export type ReaderCheck = (entry: number, isOwner: boolean) => boolean;
+
+export class Removals {
+  constructor(
+    private readonly sql: Sql,
+    private readonly agreement: Agreement,
+  ) {}
+
+  /** `place` is the entry's. Its own grants do not count, since they rest while it is in the trash. */
+  note(entry: number, place: Place, moment: Moment | undefined): void {
+    if (!this.#isKept) return;
+    const readers = new Set(
+      place.grants
+        .filter(({ grant, on }) => on !== place && isInForce(grant, moment))
+        .map(({ grant }) => grant.grantee),
+    );
+    if (place.owner !== undefined) readers.add(`user:${place.owner}`);
+    if (place.depth === 1 && place.name === HOMES) readers.add(OWNERS);
+    const grantees = JSON.stringify([...readers].sort());
+    const list =
+      this.sql.get<{ number: number }>(
+        'SELECT number FROM reader_lists WHERE grantees = ?',
+        grantees,
+      )?.number ?? this.sql.run('INSERT INTO reader_lists VALUES (NULL, ?)', grantees);
+    this.sql.run(`INSERT OR REPLACE INTO removals VALUES (?, ${THIS_SLOT}, ?)`, entry, list);
+  }
+
+  /** The entry has been restored or purged. */
+  forget(entry: number): void {
+    if (!this.#isKept) return;
+    const row = this.sql.get<{ list: number }>(
+      'DELETE FROM removals WHERE entry = ? RETURNING list',
+      entry,
+    );
+    if (row && !this.sql.get('SELECT 1 FROM removals WHERE list = ?', row.list))
+      this.sql.run('DELETE FROM reader_lists WHERE number = ?', row.list);
+  }
+
+  /** The user has just been given a role, or with `everyone` has just been made. */
+  noteRole(user: number, role: string): void {
+    if (this.#isKept)
+      this.sql.run(`INSERT OR REPLACE INTO role_starts VALUES (?, ?, ${THIS_SLOT})`, user, role);
+  }
+
+  /** Good until the catalog changes. */
+  checkFor({ id, name, roles }: Pick<User, 'id' | 'name' | 'roles'>): ReaderCheck {
+    if (!this.#isKept) return () => true;
+    const starts = new Map(
+      this.sql
+        .all<{ role: string; slot: number }>(
+          'SELECT role, slot FROM role_starts WHERE user = ?',
+          id,
+        )
+        .map(({ role, slot }) => [role, slot]),
+    );
+    const startOf = (role: string): number => starts.get(role) ?? -Infinity;
+    const lists = new Map<number, Set<string>>();
+    return (entry, isOwner) => {
+      const removal = this.sql.get<{ slot: number; list: number }>(
+        'SELECT slot, list FROM removals WHERE entry = ?',
+        entry,
+      );
+      if (!removal || removal.slot < startOf(EVERYONE)) return false;
+      const readers = lists.get(removal.list) ?? this.#readers(removal.list);
+      lists.set(removal.list, readers);
+      return (
+        readers.has(`user:${name}`) ||
+        (isOwner && readers.has(OWNERS)) ||
+        [EVERYONE, ...roles].some(
+          (role) => readers.has(`role:${role}`) && startOf(role) <= removal.slot,
+        )
+      );
+    };
+  }
+
+  get #isKept(): boolean {
+    return this.agreement.level >= 2;
+  }
+
+  #readers(list: number): Set<string> {
+    const { grantees } = present(
+      this.sql.get<{ grantees: string }>(
+        'SELECT grantees FROM reader_lists WHERE number = ?',
+        list,
+      ),
+    );
+    return new Set(JSON.parse(grantees) as string[]);
+  }
+}

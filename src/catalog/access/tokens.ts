@@ -1,0 +1,114 @@
+import { LanStoreError } from '../../base/errors.js';
+import { DAY_MS } from '../../base/units.js';
+import type { Sql } from '../../persist/sql.js';
+import { checkAdmin } from '../../security/access.js';
+import type { ChangeOf } from './access-types.js';
+import type { Actor, People } from './people.js';
+
+const MAX_TOKENS_EACH = 1000;
+
+export interface TokenRow {
+  id: number;
+  user: number;
+  maker: number;
+  name: string;
+  isReadOnly: number;
+  createdMs: number;
+  expiresMs: number;
+  /** Of a share link. */
+  entry: Buffer | null;
+  use: 'any' | 'once' | 'used';
+}
+
+const SELECT =
+  'SELECT id, user, maker, name, is_read_only AS isReadOnly, expires_ms AS expiresMs, entry, use, created_ms AS createdMs FROM tokens';
+
+/** Tokens for HTTP, known by their digests. One works only while the device that made it does. */
+export class Tokens {
+  constructor(
+    private readonly sql: Sql,
+    private readonly people: People,
+  ) {}
+
+  create(
+    { digest, name, isReadOnly, lifeMs, share }: ChangeOf<'createToken'>,
+    { id, device }: Actor,
+    timeMs: number,
+    entry: Buffer | null,
+  ): number {
+    this.sql.run('DELETE FROM tokens WHERE user = ? AND expires_ms <= ?', id, timeMs);
+    if (
+      this.sql.get('SELECT 1 FROM tokens WHERE user = ? LIMIT 1 OFFSET ?', id, MAX_TOKENS_EACH - 1)
+    )
+      throw new LanStoreError(
+        'limit-exceeded',
+        `A user has at most ${MAX_TOKENS_EACH} tokens and links. Revoke some: see "lanstore token list".`,
+      );
+    if (this.#find({ digest }))
+      throw new LanStoreError('exists', 'That token has been made already.');
+    return this.sql.run(
+      'INSERT INTO tokens VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)',
+      digest,
+      id,
+      device,
+      name,
+      Number(isReadOnly || entry !== null),
+      timeMs + lifeMs,
+      entry,
+      share?.isOnce ? 'once' : 'any',
+      timeMs,
+    );
+  }
+
+  /** Returns its id. */
+  revoke(which: ChangeOf<'revokeToken'>, actor: Actor): number {
+    const token = this.#find(which);
+    if (!token)
+      throw new LanStoreError('not-found', 'There is no such token. See "lanstore token list".');
+    if (token.user !== actor.id) checkAdmin(actor);
+    this.sql.run('DELETE FROM tokens WHERE id = ?', token.id);
+    return token.id;
+  }
+
+  /** Its download may take a day, however soon the link would have ended. */
+  use({ id, digest }: ChangeOf<'useShare'>, actor: Actor, timeMs: number): void {
+    const token = this.#find({ id });
+    if (token?.use !== 'once' || token.user !== actor.id || this.#find({ digest }))
+      throw new LanStoreError('revoked', 'That link has been used.');
+    this.sql.run(
+      "UPDATE tokens SET use = 'used', digest = ?, expires_ms = ? WHERE id = ?",
+      digest,
+      timeMs + DAY_MS,
+      id,
+    );
+  }
+
+  /** Undefined unless it is good now. */
+  valid(digest: Buffer, timeMs: number): TokenRow | undefined {
+    const token = this.#find({ digest });
+    return token && token.expiresMs > timeMs && this.people.activeUserOf(token.maker)
+      ? token
+      : undefined;
+  }
+
+  /** Good or not. Undefined once it has been revoked. */
+  withDigest(digest: Buffer): TokenRow | undefined {
+    return this.#find({ digest });
+  }
+
+  /** Up to `most` that have not expired: all, or one user's. */
+  list(user: number | undefined, afterId: number, most: number, timeMs: number): TokenRow[] {
+    return this.sql.all(
+      `${SELECT} WHERE id > ? AND use != 'used' AND expires_ms > ? AND (? IS NULL OR user = ?) ORDER BY id LIMIT ?`,
+      afterId,
+      timeMs,
+      user ?? null,
+      user ?? null,
+      most,
+    );
+  }
+
+  #find({ id, digest }: Omit<ChangeOf<'revokeToken'>, 'kind'>): TokenRow | undefined {
+    return this.sql.get(`${SELECT} WHERE id = ? OR digest = ?`, id ?? null, digest ?? null);
+  }
+}

@@ -1,0 +1,56 @@
+import type { Sql } from '../../persist/sql.js';
+import type { Agreement } from './protocol-level.js';
+
+interface Request {
+  slot: number;
+  id: Buffer;
+}
+
+/** Tells whether two catalogs come from one history, by the requests that each remembers having applied. */
+export class Lineage {
+  constructor(
+    private readonly sql: Sql,
+    private readonly agreement: Agreement,
+  ) {}
+
+  /** Rises whenever this history has taken the place of another that clients may have seen. */
+  get forkNumber(): number {
+    if (this.agreement.level < 2) return 0;
+    return this.sql.get<{ forks: number }>('SELECT forks FROM cluster')?.forks ?? 0;
+  }
+
+  /** It goes by the time, since the other history may have counted forks too. */
+  noteFork(timeMs: number): void {
+    this.sql.run('UPDATE cluster SET forks = max(forks + 1, ?)', timeMs);
+  }
+
+  /** False if the later catalog is known not to follow from this one. */
+  mayPrecede(later: Lineage): boolean {
+    const last = this.sql.get<Request>('SELECT slot, id FROM requests ORDER BY slot DESC LIMIT 1');
+    return !last || last.slot < later.#firstSlot() || later.#has(last);
+  }
+
+  /**
+   * The slot after which this catalog has applied what the other has not, or undefined if there is none. It is 0 if
+   * they parted longer ago than either remembers.
+   */
+  partedAfter(other: Lineage): number | undefined {
+    const requests = this.sql.all<Request>(
+      'SELECT slot, id FROM requests WHERE slot >= ? ORDER BY slot',
+      other.#firstSlot(),
+    );
+    const first = requests.findIndex((request) => !other.#has(request));
+    if (first === -1 && requests.length > 0) return undefined;
+    return requests[first - 1]?.slot ?? 0;
+  }
+
+  #firstSlot(): number {
+    return (
+      this.sql.get<{ slot: number | null }>('SELECT min(slot) AS slot FROM requests')?.slot ?? 0
+    );
+  }
+
+  #has({ slot, id }: Request): boolean {
+    return this.sql.get('SELECT 1 FROM requests WHERE slot = ? AND id = ?', slot, id) !== undefined;
+  }
+}

@@ -1,0 +1,66 @@
+import { LanStoreError } from '../../base/errors.js';
+import { FIRST_LEVEL, formatRange, type ProtocolRange } from '../../base/protocol-range.js';
+import { listed } from '../../base/text.js';
+import type { Sql } from '../../persist/sql.js';
+import type { Roster } from './roster.js';
+import type { NodeRecord } from '../types.js';
+
+/** The protocol level that the cluster has agreed on. It only rises, and every enrolled node speaks it, on or off. */
+export class Agreement {
+  constructor(
+    private readonly sql: Sql,
+    private readonly roster: Roster,
+    private readonly migrateTo: (level: number) => void,
+  ) {}
+
+  get level(): number {
+    return this.sql.get<{ level: number }>('SELECT level FROM cluster')?.level ?? FIRST_LEVEL;
+  }
+
+  /** The highest level that all nodes speak. */
+  get commonLevel(): number {
+    return Math.min(...this.roster.nodes().map(({ protocol }) => protocol.newest));
+  }
+
+  /** The nodes that keep the cluster below a level. */
+  lacking(level: number): NodeRecord[] {
+    return this.roster.nodes().filter(({ protocol }) => protocol.newest < level);
+  }
+
+  /** An older node may have joined between the proposal and its turn. */
+  raise(level: number): void {
+    if (this.lacking(level).length > 0) throw this.refusal(level);
+    this.sql.run('UPDATE cluster SET level = max(level, ?)', level);
+    this.migrateTo(level);
+  }
+
+  /** Why a change that needs a higher level cannot be made. */
+  refusal(level: number): LanStoreError {
+    const names = this.lacking(level).map(({ name }) => name);
+    return new LanStoreError(
+      'incompatible',
+      `That needs protocol level ${level}, and the cluster is at level ${this.level}. ${
+        names.length > 0
+          ? `Upgrade LanStore on ${listed(names, 20)}, or remove the nodes that are gone for good.`
+          : 'All nodes speak it, so try again in a moment.'
+      }`,
+    );
+  }
+
+  /** Throws unless a node with this range may take part. */
+  checkSpeaks(protocol: ProtocolRange): void {
+    if (protocol.newest < this.level || protocol.oldest > this.level)
+      throw unspokenLevel(this.level, protocol);
+  }
+}
+
+export function unspokenLevel(level: number, protocol: ProtocolRange): LanStoreError {
+  const remedy =
+    protocol.newest < level
+      ? 'Upgrade LanStore on this machine'
+      : `Run a release here that speaks ${level} too, until all nodes are upgraded and the level has risen`;
+  return new LanStoreError(
+    'incompatible',
+    `The cluster is at protocol level ${level}, and this node's release speaks ${formatRange(protocol)}. ${remedy}. Its data is unharmed.`,
+  );
+}

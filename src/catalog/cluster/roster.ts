@@ -1,0 +1,165 @@
+import { LanStoreError } from '../../base/errors.js';
+import { MAX_NODES } from '../../base/limits.js';
+import type { NetworkCard } from '../../base/network-card.js';
+import type { ProtocolRange } from '../../base/protocol-range.js';
+import type { Sql } from '../../persist/sql.js';
+import type { CommandOf, NewNode, NodeRecord, NodeRole, Run } from '../types.js';
+
+type NodeRow = Omit<NodeRecord, 'saidGoodbye' | 'run' | 'protocol' | 'cards'> &
+  Run &
+  ProtocolRange & { saidGoodbye: number; cards: string };
+
+/** The nodes of the cluster. */
+export class Roster {
+  #cache: { present: NodeRecord[]; byId: Map<number, NodeRecord> } | undefined;
+
+  constructor(private readonly sql: Sql) {}
+
+  /** All but the removed. The same array until a node changes. */
+  nodes(): NodeRecord[] {
+    return this.#load().present;
+  }
+
+  /** Finds a removed one too: shards and a seat may still be in its name. */
+  node(id: number): NodeRecord | undefined {
+    return this.#load().byId.get(id);
+  }
+
+  everyNode(): NodeRecord[] {
+    return [...this.#load().byId.values()];
+  }
+
+  activeNodes(): NodeRecord[] {
+    return this.nodes().filter(({ standing }) => standing === 'active');
+  }
+
+  /** Those that keep the catalog, and so may vote. */
+  members(): NodeRecord[] {
+    return this.nodes().filter(({ role }) => role === 'member');
+  }
+
+  /** Finds a removed one too. */
+  nodeWith(key: Buffer): NodeRecord | undefined {
+    return this.everyNode().find((node) => node.key.equals(key));
+  }
+
+  inviteOf(id: number): number | null {
+    return (
+      this.sql.get<{ invite: number | null }>('SELECT invite FROM nodes WHERE id = ?', id)
+        ?.invite ?? null
+    );
+  }
+
+  add(
+    { key, signingKey, name, role, id, protocol }: NewNode & { role: NodeRole; id?: number },
+    invite?: number,
+  ): number {
+    if (this.nodes().length >= MAX_NODES)
+      throw new LanStoreError('limit-exceeded', `A cluster has at most ${MAX_NODES} nodes.`);
+    const added = this.sql.run(
+      `INSERT INTO nodes (id, key, signing_key, name, asked_name, role, invite, oldest_level, newest_level)
+       SELECT ?, ?, ?, ?, ?, ?, ?, ifnull(?, level), ifnull(?, level) FROM cluster`,
+      id ?? null,
+      key,
+      signingKey,
+      this.#freeName(name),
+      name,
+      role,
+      invite ?? null,
+      protocol?.oldest ?? null,
+      protocol?.newest ?? null,
+    );
+    this.#cache = undefined;
+    return added;
+  }
+
+  readmit({ nodes }: CommandOf<'readmitNodes'>): void {
+    for (const node of nodes) {
+      const isKnown = this.everyNode().some(
+        ({ id, key }) => id === node.id || key.equals(node.key),
+      );
+      if (!isKnown && this.nodes().length < MAX_NODES) this.add(node);
+    }
+  }
+
+  /** For a recovery: nodes that it does not know of may have the next ids. */
+  skipIds(count: number): void {
+    this.sql.run("UPDATE sqlite_sequence SET seq = seq + ? WHERE name = 'nodes'", count);
+  }
+
+  /** True if the bulletin changes. */
+  describeNode(command: CommandOf<'describeNode'>): boolean {
+    const { node, name, zone, capacityBytes, run, version, protocol, cards } = command;
+    const known = this.node(node);
+    this.sql.run(
+      `UPDATE nodes SET name = ?, asked_name = ?, zone = ?, capacity_bytes = ?, run_number = ?, run_token = ?,
+         version = ?, oldest_level = ?, newest_level = ?, cards = ? WHERE id = ?`,
+      known?.askedName === name ? known.name : this.#freeName(name, node),
+      name,
+      zone,
+      capacityBytes,
+      run.number,
+      run.token,
+      version ?? null,
+      protocol.oldest,
+      protocol.newest,
+      JSON.stringify(cards),
+      node,
+    );
+    this.#cache = undefined;
+    return known?.askedName !== name || JSON.stringify(known.cards) !== JSON.stringify(cards);
+  }
+
+  notePresence({ absent, back }: CommandOf<'notePresence'>, timeMs: number): void {
+    for (const { node, saidGoodbye, seenMs } of absent)
+      this.sql.run(
+        'UPDATE nodes SET absent_since_ms = ?, seen_ms = ?, said_goodbye = ? WHERE id = ?',
+        timeMs,
+        seenMs ?? null,
+        Number(saidGoodbye),
+        node,
+      );
+    for (const node of back)
+      this.sql.run('UPDATE nodes SET absent_since_ms = NULL, said_goodbye = 0 WHERE id = ?', node);
+    this.#cache = undefined;
+  }
+
+  /** Removal is for good, and frees the name. */
+  setStanding({ node, standing }: CommandOf<'setStanding'>): void {
+    this.sql.run(
+      "UPDATE nodes SET standing = ? WHERE id = ? AND standing != 'removed'",
+      standing,
+      node,
+    );
+    this.#cache = undefined;
+  }
+
+  #load(): { present: NodeRecord[]; byId: Map<number, NodeRecord> } {
+    if (this.#cache) return this.#cache;
+    const all = this.sql
+      .all<NodeRow>(
+        `SELECT id, key, signing_key AS signingKey, name, asked_name AS askedName, role, zone,
+         capacity_bytes AS capacityBytes, standing, absent_since_ms AS absentSinceMs, seen_ms AS seenMs, version,
+         said_goodbye AS saidGoodbye, run_number AS number, run_token AS token,
+         oldest_level AS oldest, newest_level AS newest, cards
+       FROM nodes ORDER BY id`,
+      )
+      .map(({ saidGoodbye, number, token, oldest, newest, cards, ...rest }) => ({
+        ...rest,
+        saidGoodbye: saidGoodbye === 1,
+        run: { number, token },
+        protocol: { oldest, newest },
+        cards: JSON.parse(cards) as NetworkCard[],
+      }));
+    const present = all.filter(({ standing }) => standing !== 'removed');
+    return (this.#cache = { present, byId: new Map(all.map((node) => [node.id, node])) });
+  }
+
+  /** Machines from one disk image often share a host name. */
+  #freeName(wanted: string, forNode?: number): string {
+    const taken = new Set(this.nodes().flatMap(({ id, name }) => (id === forNode ? [] : [name])));
+    let name = wanted;
+    for (let number = 2; taken.has(name); number++) name = `${wanted}-${number}`;
+    return name;
+  }
+}

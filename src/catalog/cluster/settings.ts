@@ -1,0 +1,94 @@
+import { canCompute, CODECS, type CodecName } from '../../base/codes.js';
+import { LanStoreError } from '../../base/errors.js';
+import {
+  type CodePolicy,
+  parseCode,
+  parseKeep,
+  parseMost,
+  SETTING_KEYS,
+  type SettingKey,
+  SETTINGS,
+} from '../../base/setting-values.js';
+import { parseSize } from '../../base/units.js';
+import type { Sql } from '../../persist/sql.js';
+
+export {
+  checkSetting,
+  type CodePolicy,
+  SETTING_KEYS,
+  type SettingKey,
+} from '../../base/setting-values.js';
+export { parseQuota } from '../../base/units.js';
+
+const AUTO_MOST_K = 10;
+
+/** By the widest code that the setting allows, so that packs do not change codec as nodes come and go. */
+function fitsRonomon(typed: string): boolean {
+  const code = parseCode(typed);
+  return code === 'auto' || canCompute('ronomon', code.mostK, code.m);
+}
+
+export class Settings {
+  constructor(private readonly sql: Sql) {}
+
+  all(): { key: string; value: string }[] {
+    return SETTING_KEYS.map((key) => ({ key, value: this.get(key) }));
+  }
+
+  get(key: SettingKey): string {
+    const row = this.sql.get<{ value: string }>('SELECT value FROM settings WHERE key = ?', key);
+    return row?.value ?? SETTINGS[key].standard;
+  }
+
+  repairBytesPerSecond(): number {
+    return parseSize(this.get('repair.rate'));
+  }
+
+  get mostVersions(): number {
+    return parseMost(this.get('versions.max'));
+  }
+
+  durationMs(
+    key: Exclude<
+      SettingKey,
+      | 'code'
+      | 'codec'
+      | 'dedup'
+      | 'quota.default'
+      | 'repair.rate'
+      | 'timezone'
+      | 'upload.route'
+      | 'versions.max'
+    >,
+  ): number {
+    return parseKeep(this.get(key));
+  }
+
+  codePolicy(enrolledNodes: number, setting = this.get('code')): CodePolicy {
+    const code = parseCode(setting);
+    if (code !== 'auto') return code;
+    return { mostK: AUTO_MOST_K, m: [2, 5, 10].filter((from) => enrolledNodes >= from).length };
+  }
+
+  /** Of new packs. Two changes at once can get past `checkAgainstOthers`, and then the code wins. */
+  get codec(): CodecName {
+    return this.get('codec') !== 'cauchy' && fitsRonomon(this.get('code')) ? 'ronomon' : 'cauchy';
+  }
+
+  /** Throws if a value that `checkSetting` has passed contradicts another setting. */
+  checkAgainstOthers(key: string, value: string): void {
+    if (key !== 'code' && key !== 'codec') return;
+    const [code, codec] = key === 'code' ? [value, this.get('codec')] : [this.get('code'), value];
+    if (codec !== 'ronomon' || fitsRonomon(code)) return;
+    const { mostK, mostM } = CODECS.ronomon;
+    throw new LanStoreError(
+      'invalid-argument',
+      `The codec ronomon goes up to ${mostK}+${mostM}, so it cannot code ${code}. First set ${key === 'code' ? 'codec to auto' : 'a narrower code'}.`,
+    );
+  }
+
+  /** The leader has checked it. Checking here would let releases with other settings disagree. */
+  set(key: string, value: string): void {
+    this.sql.run('INSERT OR REPLACE INTO settings VALUES (?, ?)', key, value);
+  }
+}

@@ -1,0 +1,134 @@
+import { formatDuration, formatSize, plural } from '../../base/units.js';
+import { describeSchedule, formatSchedule } from '../../security/schedule.js';
+import type { AccessChange, Deed, Voucher } from '../access/access-types.js';
+import type { Operation } from '../tree/operations.js';
+import type { Roster } from '../cluster/roster.js';
+import type { Command } from '../types.js';
+
+/** How the audit words commands. */
+
+/** Undefined for the cluster's own upkeep, and for the steps of an upload. `id` is that of its outcome. */
+export function deedOf(command: Command, roster: Roster, id?: number): Deed | undefined {
+  if (command.kind === 'changeAccess') return deedOfChange(command.change, id);
+  if (command.kind === 'createCluster') return { action: 'init' };
+  if (command.kind === 'renewSeed') return { action: 'rotate keys' };
+  if (command.kind === 'requestCollection') return { action: 'gc' };
+  if (command.kind === 'raiseLevel')
+    return { action: 'upgrade', detail: `to protocol level ${command.level}` };
+  if (command.kind === 'requestScrub') return { action: 'scrub' };
+  if (command.kind === 'setSetting')
+    return { action: 'config set', detail: `${command.key} ${command.value}` };
+  if (command.kind === 'enrolNode')
+    return { action: 'join', detail: roster.node(id ?? 0)?.name ?? command.node.name };
+  if (command.kind === 'enrolDevice')
+    return { action: 'login', detail: describeVoucher(command.voucher, roster) };
+  if (command.kind !== 'setStanding') return undefined;
+  const verb = { active: 'undrain', draining: 'drain', removed: 'remove' }[command.standing];
+  return { action: `node ${verb}`, detail: roster.node(command.node)?.name };
+}
+
+function describeVoucher(voucher: Voucher, roster: Roster): string {
+  switch (voucher.kind) {
+    case 'invite':
+      return 'with an invite';
+    case 'kerberos':
+      return `as ${voucher.principal}`;
+    case 'rescue':
+      return `from the data folder of ${roster.node(voucher.node)?.name ?? 'a member'}`;
+  }
+}
+
+function deedOfChange(change: AccessChange, id: number | undefined): Deed {
+  const deed = (action: string, ...parts: (string | false | undefined)[]): Deed => ({
+    action,
+    detail: parts.filter(Boolean).join(', '),
+  });
+  const number = id !== undefined && `number ${id}`;
+  const roles = 'roles' in change ? change.roles.map((role) => `role ${role}`) : [];
+  switch (change.kind) {
+    case 'invite':
+      return deed(
+        'invite',
+        change.user ?? `${change.admits} node`,
+        ...roles,
+        plural(change.uses, 'use'),
+        formatDuration(change.lifeMs),
+        number,
+      );
+    case 'withdrawInvite':
+      return deed('invite withdraw', number);
+    case 'addUser':
+      return deed('user add', change.user, ...roles, change.principal);
+    case 'setUserState':
+      return deed(change.isDisabled ? 'user disable' : 'user enable', change.user);
+    case 'setQuota':
+      return deed(
+        'user quota',
+        change.user,
+        change.quota === 'own' ? formatSize(change.bytes) : change.quota,
+      );
+    case 'setRole':
+      return deed(change.holds ? 'role add' : 'role remove', `${change.role} ${change.user}`);
+    case 'setDeviceState':
+      return deed(change.isDisabled ? 'device disable' : 'device enable', `number ${change.id}`);
+    case 'grant':
+    case 'addGrant':
+    case 'revokeGrant': {
+      const { grant, path } = change;
+      return {
+        ...deed(
+          change.kind === 'revokeGrant' ? 'revoke' : 'grant',
+          `${grant.grantee} ${grant.access}`,
+          describeSchedule(formatSchedule(grant)),
+          change.kind === 'addGrant' && 'added',
+        ),
+        path,
+      };
+    }
+    case 'revoke':
+      return { ...deed('revoke', change.grantee), path: change.path };
+    case 'useShare':
+      return deed('share used', number);
+    case 'createToken':
+      if (change.share)
+        return {
+          ...deed('share', change.share.isOnce && 'once', formatDuration(change.lifeMs), number),
+          path: change.share.path,
+        };
+      return deed(
+        'token',
+        change.name,
+        change.isReadOnly && 'read-only',
+        formatDuration(change.lifeMs),
+        number,
+      );
+    case 'revokeToken':
+      return deed('token revoke', number);
+  }
+}
+
+export function deedOfOperation(operation: Operation): Deed {
+  switch (operation.kind) {
+    case 'putFile':
+    case 'extendDraft':
+      return { action: 'put', path: operation.path };
+    case 'linkFile':
+      return { action: operation.proof ? 'put' : 'copy', path: operation.path };
+    case 'updateFile':
+      return { action: 'update', path: operation.path };
+    case 'describe':
+      return { action: 'describe', path: operation.path };
+    case 'openPortal':
+      return { action: operation.url === undefined ? 'expose' : 'attach', path: operation.path };
+    case 'restore':
+      return { action: 'restore', path: operation.path };
+    case 'putSymlink':
+      return { action: 'symlink', path: operation.path };
+    case 'makeFolder':
+      return { action: 'mkdir', path: operation.path };
+    case 'move':
+      return { action: 'move', path: operation.path, detail: `to ${operation.to}` };
+    case 'remove':
+      return { action: 'remove', path: operation.path };
+  }
+}

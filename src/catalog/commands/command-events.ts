@@ -1,0 +1,73 @@
+/** The events that follow from commands, and so cost no log entry of their own. */
+import type { Catalog } from '../catalog.js';
+import type { ClusterEvent, EventKind } from '../cluster/event-types.js';
+import type { Command, NodeRecord } from '../types.js';
+
+/** A node that is back is heard before it reports its new run, and that is one event. */
+const FIRST_REPORT_MS = 10_000;
+
+const FOUNDER = 1;
+
+const STANDINGS = {
+  active: ['node-undrained', 'takes shards again'],
+  draining: ['node-draining', 'is being drained'],
+  removed: ['node-removed', 'has been removed'],
+} as const;
+
+/** Runs a command, and records what it has changed. */
+export function withEvents<T>(catalog: Catalog, command: Command, atMs: number, run: () => T): T {
+  const { roster, packs, events } = catalog;
+  const before = roster.nodes();
+  const damageOf = (node: number): number => packs.invalidShardsByNode().get(node) ?? 0;
+  const damageBefore = command.kind === 'markInvalid' ? damageOf(command.node) : 0;
+  const outcome = run();
+
+  // The roster keeps its array until a node changes.
+  if (roster.nodes() !== before) {
+    const earlier = new Map(before.map((node) => [node.id, node]));
+    for (const node of roster.everyNode()) {
+      const change = changeOf(earlier.get(node.id), node);
+      if (!change) continue;
+      const [kind, what, level = 'info'] = change;
+      const isRepeat =
+        kind === 'node-restarted' &&
+        node.version === earlier.get(node.id)?.version &&
+        events.latest(['node-up'], node.name, atMs - FIRST_REPORT_MS);
+      if (isRepeat) continue;
+      events.record({ atMs, level, kind, message: `${node.name} ${what}.`, node: node.name });
+    }
+  }
+  if (command.kind === 'setSetting') {
+    const message = `The setting ${command.key} is now ${command.value}.`;
+    events.record({ atMs, level: 'info', kind: 'setting', message });
+  } else if (command.kind === 'requestScrub') {
+    events.record({ atMs, level: 'info', kind: 'scrub-begun', message: 'A scrub has begun.' });
+  } else if (command.kind === 'markInvalid') {
+    const [found, node] = [damageOf(command.node) - damageBefore, roster.node(command.node)];
+    if (found > 0 && node)
+      events.recordDamage(atMs, node.name, found, catalog.agreement.level >= 2);
+  }
+  return outcome;
+}
+
+function changeOf(
+  was: NodeRecord | undefined,
+  node: NodeRecord,
+): readonly [EventKind, string, ClusterEvent['level']?] | undefined {
+  // The founder has its name only once it runs.
+  if (!was)
+    return node.standing === 'removed' || node.id === FOUNDER
+      ? undefined
+      : ['node-joined', 'has joined'];
+  if (node.id === FOUNDER && was.run.number === 0 && node.run.number > 0)
+    return ['node-joined', 'has founded the cluster'];
+  if (node.standing !== was.standing) return STANDINGS[node.standing];
+  // One that has joined and not yet started has not gone.
+  if (was.run.number === 0) return undefined;
+  if (node.saidGoodbye && !was.saidGoodbye) return ['node-shut-down', 'has shut down'];
+  const [wasUp, isUp] = [was.absentSinceMs === null, node.absentSinceMs === null];
+  if (wasUp !== isUp) return isUp ? ['node-up', 'is up'] : ['node-down', 'is down', 'warning'];
+  if (node.version !== was.version && node.version !== null)
+    return ['node-restarted', `has restarted, with version ${node.version}`];
+  return isUp && node.run.token !== was.run.token ? ['node-restarted', 'has restarted'] : undefined;
+}

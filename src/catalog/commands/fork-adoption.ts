@@ -1,0 +1,185 @@
+import { hasCode, LanStoreError, present } from '../../base/errors.js';
+import { derive } from '../../base/hash.js';
+import { pathOf, splitPath } from '../../base/paths.js';
+import type { Sql } from '../../persist/sql.js';
+import { namesOfPlace } from '../../security/access.js';
+import type { Catalog } from '../catalog.js';
+import { ContentWriter } from '../data/content-writer.js';
+import { NO_CONTENT } from '../data/contents.js';
+import { toFailure } from './failures.js';
+import { FileEdit } from '../tree/file-edit.js';
+import { FALLBACK_FOLDER, type ForkedEntry, type ForkedVersion } from '../cluster/fork-types.js';
+import { Merge } from '../tree/merge.js';
+import { NO_USER } from '../data/transactions.js';
+import { type Editor, TreeEdit } from '../tree/tree-edit.js';
+import type { EntryRow } from '../tree/tree.js';
+import type { CommandOf, Outcome } from '../types.js';
+
+/** The user that the cluster was created with, who gets the files of users that this history does not know. */
+const FIRST_USER = 1;
+
+/**
+ * Applies `adoptEntries`: puts files that were saved in another history into this one. Nothing that this history has
+ * saved since the two parted is replaced. Each entry is adopted once, however many members offer it.
+ */
+export class ForkAdoption {
+  constructor(
+    private readonly catalog: Catalog,
+    private readonly sql: Sql,
+    private readonly editor: Editor,
+    private readonly command: CommandOf<'adoptEntries'>,
+  ) {}
+
+  run(): Outcome {
+    const { people } = this.catalog;
+    const refusals: Outcome['refusals'] = [];
+    const editor = { ...this.editor, isAdopting: true };
+    const edit = new TreeEdit(this.sql, this.catalog.tree, editor);
+    this.command.entries.forEach((entry, index) => {
+      if (this.sql.get('SELECT 1 FROM adopted WHERE id = ?', entry.id)) return;
+      editor.user =
+        (entry.kind === 'version' ? people.find(entry.user)?.id : undefined) ?? FIRST_USER;
+      try {
+        this.#adoptSomewhere(entry, edit);
+      } catch (error) {
+        if (hasCode(error, 'outdated')) throw error;
+        refusals.push({ index, ...toFailure(error) });
+      }
+    });
+    edit.totals.write();
+    return { refusals };
+  }
+
+  /** A file may be its user's only copy, so one whose path is refused here goes to another folder. */
+  #adoptSomewhere(entry: ForkedEntry, edit: TreeEdit): void {
+    try {
+      edit.atomically(() => this.#adopt(entry, edit));
+    } catch (error) {
+      if (entry.kind !== 'version' || hasCode(error, 'outdated')) throw error;
+      const path = pathOf([FALLBACK_FOLDER, ...splitPath(entry.path).slice(-1)]);
+      edit.atomically(() => this.#adopt({ ...entry, path }, edit));
+    }
+  }
+
+  #adopt(entry: ForkedEntry, edit: TreeEdit): void {
+    const { catalog, sql } = this;
+    const writer = new ContentWriter(sql, catalog, { ...edit.editor, transaction: undefined });
+    const files = new FileEdit(sql, catalog, edit, writer);
+    const merge = new Merge(catalog, edit, files);
+    const guard = { tag: 0, slot: this.command.partedSlot };
+    let version: Buffer | undefined;
+    if (entry.kind === 'folder')
+      merge.makeFolder({ kind: 'makeFolder', path: entry.path, parents: true });
+    else if (entry.kind === 'symlink') merge.putSymlink({ ...entry, kind: 'putSymlink' }, guard);
+    else {
+      const content = this.#addExtents(entry);
+      if (!entry.isLastPart) return;
+      const { size, blake3 = null } = entry;
+      sql.run(
+        'UPDATE contents SET "end" = ?, size = ?, blake3 = ?, user = ?, draft = NULL WHERE number = ?',
+        size,
+        size,
+        blake3,
+        edit.editor.user,
+        content,
+      );
+      const names =
+        this.#namesOfEarlier(entry) ??
+        merge.freeName(
+          splitPath(entry.path),
+          (row) => row.id.equals(entry.file) && this.#isUnchanged(row),
+        );
+      files.save(names, () => ({ size, blake3, proof: undefined, write: () => content }), entry);
+      const saved = catalog.tree.entry(catalog.tree.numberAt(names));
+      version = saved.version?.id;
+      // A file that this history has too stays, as with any other removal that only the other one made.
+      if (entry.isRemoved && !saved.id.equals(entry.file)) edit.remove(names, false);
+      catalog.audit.record('files', this.editor.timeMs, [
+        {
+          action: 'fork',
+          path: pathOf(names),
+          detail: `saved by ${entry.user} in the other history`,
+        },
+      ]);
+    }
+    const file = entry.kind === 'version' ? entry.file : null;
+    sql.run('INSERT INTO adopted VALUES (?, ?, ?)', entry.id, file, version ?? null);
+  }
+
+  /** Collects them in a draft that is named after the version, and returns its number. */
+  #addExtents({ id, size, skipped, extents }: ForkedVersion): number {
+    if (size === 0) return NO_CONTENT;
+    const { contents } = this.catalog;
+    const number = contents.draft(NO_USER, id)?.number ?? contents.nextNumber();
+    this.sql.run(
+      'INSERT OR REPLACE INTO contents VALUES (?, 0, 0, NULL, NULL, ?, NULL, 0, ?, ?)',
+      number,
+      NO_USER,
+      id,
+      this.editor.timeMs,
+    );
+    const { count } = present(
+      this.sql.get<{ count: number }>(
+        'SELECT count(*) AS count FROM extents WHERE content = ?',
+        number,
+      ),
+    );
+    if (count < skipped)
+      throw new LanStoreError('outdated', 'The earlier parts of a file have expired.');
+    for (const extent of extents.slice(count - skipped))
+      contents.addExtent(number, { ...extent, pack: this.#packNumber(extent.pack) });
+    return number;
+  }
+
+  /** A pack that this history has coded again has the same bytes under its new id. */
+  #packNumber(id: Buffer): number {
+    const { packs } = this.catalog;
+    const known = packs.row(packs.successorOf(id)?.id ?? id);
+    if (known) return known.number;
+    const commit = this.command.packs.find(({ pack }) => pack.id.equals(id));
+    if (!commit) throw new LanStoreError('malformed', 'A file has come without its pack.');
+    return packs.commit(commit);
+  }
+
+  /** Where an earlier version of the same file went, if that is still there and has not been saved since. */
+  #namesOfEarlier({ file }: ForkedVersion): string[] | undefined {
+    const { gate } = this.editor;
+    const earlier = this.sql.get<{ number: number }>(
+      `SELECT e.number FROM adopted JOIN versions v ON v.id = adopted.version JOIN entries e ON e.number = v.entry
+       WHERE file = ? AND e.version = v.number ORDER BY e.number DESC`,
+      file,
+    );
+    return earlier && !gate.isRemoved(earlier.number)
+      ? namesOfPlace(gate.placeOf(earlier.number))
+      : undefined;
+  }
+
+  #isUnchanged({ slot, movedSlot }: EntryRow): boolean {
+    return Math.max(slot, movedSlot) <= this.command.partedSlot;
+  }
+}
+
+/** Applies `endFork`. The audit gets each undone change once, however many members tell of it. */
+export function endFork(
+  catalog: Catalog,
+  sql: Sql,
+  { edition, undone }: CommandOf<'endFork'>,
+  timeMs: number,
+): void {
+  const news = undone.filter((change) => {
+    const id = derive('undone change', Buffer.from(JSON.stringify(change)));
+    return sql.get('INSERT OR IGNORE INTO adopted VALUES (?, NULL, NULL) RETURNING 1', id);
+  });
+  catalog.audit.record(
+    'access',
+    timeMs,
+    news.map(({ action, path, detail }) => ({
+      action: 'fork',
+      path,
+      detail: `has undone: ${action} ${detail ?? ''}`.trimEnd(),
+    })),
+  );
+  catalog.lineage.noteFork(timeMs);
+  catalog.keyring.supersede(edition);
+  catalog.repairs.requestScrub();
+}

@@ -1,0 +1,284 @@
+import { INDEX_POSITION, sealedBytes } from '../../base/chunks.js';
+import { LanStoreError, present } from '../../base/errors.js';
+import { transactionOf } from '../../base/ids.js';
+import type { Sql } from '../../persist/sql.js';
+import type { Catalog } from '../catalog.js';
+import { type ContentRow, type ExtentRow, NO_CONTENT, sliceOf } from './contents.js';
+import type { Gate } from '../access/access-check.js';
+import type { VersionRow } from '../tree/history.js';
+import type {
+  ExtendDraft,
+  LinkFile,
+  NewPiece,
+  Piece,
+  Pieces,
+  PutFile,
+  Update,
+} from '../tree/operations.js';
+
+/** A terabyte has 131,072 before it is edited. */
+const MOST_COPIED_EXTENTS = 400_000;
+const MAX_DRAFTS_EACH = 2000;
+
+/** What a version has of a content. */
+export type Stored = Pick<VersionRow, 'content' | 'size' | 'blake3'>;
+
+/** Checked and not yet written. */
+export interface Prepared extends Omit<Stored, 'content'> {
+  proof: Buffer | undefined;
+  /** Unless it is new. */
+  content?: number;
+  write(): number;
+}
+
+function malformed(what: string): LanStoreError {
+  return new LanStoreError('malformed', `The file's pieces ${what}.`);
+}
+
+function outdated(): LanStoreError {
+  return new LanStoreError(
+    'outdated',
+    'The stored data that it was to share has gone, or has lost a node meanwhile. Store it again.',
+  );
+}
+
+/** Makes the contents of one command's versions, from packs of its transaction and from versions that its user may read. */
+export class ContentWriter {
+  /** Small files in a row share it. */
+  #lastPack: { id: Buffer; number: number; bytes: number } | undefined;
+  #copied = 0;
+
+  constructor(
+    private readonly sql: Sql,
+    private readonly catalog: Pick<Catalog, 'contents' | 'packs' | 'history'>,
+    private readonly upload: {
+      user: number;
+      transaction: Buffer | undefined;
+      timeMs: number;
+      gate: Gate;
+    },
+  ) {}
+
+  /** Changes nothing. */
+  prepare(file: PutFile | LinkFile): Prepared {
+    if (file.kind === 'linkFile') return this.#link(file);
+    const { size, blake3, proof } = file;
+    if (
+      file.pieces.reduce((end, { bytes }) => end + bytes, file.start) !== size ||
+      size >= INDEX_POSITION
+    )
+      throw malformed('do not add up to its size');
+    const twin = this.#twin(file);
+    if (twin) return linkTo({ ...twin, content: twin.number }, proof);
+    const draft = this.#draftOf(file);
+    const extents = [
+      ...this.#extentsOf(file, draft?.end ?? 0),
+      ...this.#extentsOf({ start: INDEX_POSITION, pieces: file.index }, 0),
+    ];
+    if ((draft?.end ?? 0) > size) throw outdated();
+    const write = (): number => {
+      if (size === 0) return NO_CONTENT;
+      const number = draft?.number ?? this.catalog.contents.nextNumber();
+      const indexBytes = file.index.reduce((sum, { bytes }) => sum + bytes, 0);
+      this.#putRow({ number, end: size, size, blake3, proof, indexBytes });
+      for (const extent of extents) this.catalog.contents.addExtent(number, extent);
+      return number;
+    };
+    return { size, blake3, proof, write };
+  }
+
+  /** Two uploads of one file may share a draft. Their bytes are the same, so whoever is behind adds nothing. */
+  extendDraft(step: ExtendDraft): void {
+    const { contents } = this.catalog;
+    const { user } = this.upload;
+    const [earlier, draft] = [contents.draft(user, step.draft), this.#draftOf(step)];
+    const extents = this.#extentsOf(step, draft?.end ?? 0);
+    if (earlier && !draft) contents.orphan(earlier.number);
+    if (
+      !earlier &&
+      this.sql.get(
+        'SELECT 1 FROM contents WHERE user = ? AND draft IS NOT NULL LIMIT 1 OFFSET ?',
+        user,
+        MAX_DRAFTS_EACH - 1,
+      )
+    )
+      throw new LanStoreError(
+        'limit-exceeded',
+        `You have ${MAX_DRAFTS_EACH} unfinished large files. They expire after upload.timeout.`,
+      );
+    const [number, last] = [draft?.number ?? contents.nextNumber(), extents.at(-1)];
+    this.#putRow(
+      {
+        number,
+        end: last ? last.position + last.bytes : (draft?.end ?? 0),
+        size: 0,
+        blake3: null,
+        proof: null,
+        indexBytes: 0,
+      },
+      step.draft,
+    );
+    for (const extent of extents) contents.addExtent(number, extent);
+  }
+
+  /** Appends go on in the same content, so a long log costs one extent each. It may throw halfway. */
+  update(base: Stored | undefined, updates: Update[]): Stored {
+    const { contents } = this.catalog;
+    let size = base?.size ?? 0;
+    const isInPlace =
+      base &&
+      contents.get(base.content)?.end === size &&
+      updates.every(({ kind }) => kind === 'append');
+    const content = isInPlace ? base.content : contents.nextNumber();
+    if (!isInPlace) {
+      this.#putRow({
+        number: content,
+        end: size,
+        size: 0,
+        blake3: null,
+        proof: null,
+        indexBytes: 0,
+      });
+      for (const extent of base ? this.#copy(base, 0, size, 0) : [])
+        contents.addExtent(content, extent);
+    }
+    for (const update of updates) {
+      const at =
+        update.kind === 'append' ? size : update.kind === 'write' ? update.at : update.size;
+      if (at > size)
+        throw new LanStoreError(
+          'invalid-argument',
+          `The file has ${size} bytes now, so a change cannot begin at byte ${at}.`,
+        );
+      const end = update.kind === 'truncate' ? size : at + update.piece.bytes;
+      if (end >= INDEX_POSITION) throw malformed('reach too far');
+      contents.cut(content, at, Math.min(size, end));
+      if (update.kind !== 'truncate')
+        contents.addExtent(content, this.#newExtent(update.piece, at));
+      size = update.kind === 'truncate' ? at : Math.max(size, end);
+    }
+    this.sql.run('UPDATE contents SET "end" = ? WHERE number = ?', size, content);
+    return { content, size, blake3: null };
+  }
+
+  /** The proof stands in for the right to read: whoever can make it has the content anyway. */
+  #link(file: LinkFile): Prepared {
+    const { contents, history } = this.catalog;
+    const { source, proof } = file;
+    if (!source) {
+      const { transaction } = this.upload;
+      const own =
+        this.#twin(file) ??
+        (proof &&
+          contents.withProof(proof).find(({ upload }) => upload && transaction?.equals(upload)));
+      if (!own) throw outdated();
+      return linkTo({ ...own, content: own.number }, proof);
+    }
+    const version = history.withId(source);
+    if (!proof && !version) throw new LanStoreError('not-found', 'That version is gone.');
+    if (!version || file.isUnsafe || (proof && !history.proofOf(version)?.equals(proof)))
+      throw outdated();
+    if (!proof) this.upload.gate.check(version.entry, 'read');
+    return linkTo(version, history.proofOf(version));
+  }
+
+  #twin({ twin, proof }: PutFile | LinkFile): ContentRow | undefined {
+    const row = twin === undefined ? undefined : this.catalog.contents.get(twin);
+    return row?.user === this.upload.user && proof && row.proof?.equals(proof) ? row : undefined;
+  }
+
+  #draftOf({ draft, start, isUnsafe }: Pieces): ContentRow | undefined {
+    const row =
+      draft && start > 0 ? this.catalog.contents.draft(this.upload.user, draft) : undefined;
+    if (isUnsafe || start > (row?.end ?? 0)) throw outdated();
+    return row;
+  }
+
+  /** Without what lies before `knownEnd`. */
+  #extentsOf(
+    { start, pieces, source }: Pick<Pieces, 'start' | 'pieces' | 'source'>,
+    knownEnd: number,
+  ): ExtentRow[] {
+    const base = source && this.catalog.history.withId(source);
+    if (source && !(base && this.upload.gate.verdict(base.entry, 'read').isAllowed))
+      throw outdated();
+    let position = start;
+    const extents = pieces.flatMap((piece: Piece) => {
+      const at = position;
+      position += piece.bytes;
+      if (piece.kind === 'new') return this.#newExtent(piece, at);
+      if (!base || piece.from + piece.bytes > base.size)
+        throw malformed('reach beyond their source');
+      return this.#copy(base, piece.from, piece.from + piece.bytes, at);
+    });
+    if (start < INDEX_POSITION && position >= INDEX_POSITION) throw malformed('reach too far');
+    return extents.flatMap((extent) =>
+      extent.position + extent.bytes > knownEnd ? sliceOf(extent, knownEnd, Infinity) : [],
+    );
+  }
+
+  #copy({ content }: Stored, start: number, end: number, at: number): ExtentRow[] {
+    const extents = this.catalog.contents.extents(
+      content,
+      start,
+      end,
+      Math.max(1, MOST_COPIED_EXTENTS + 1 - this.#copied),
+    );
+    if ((this.#copied += extents.length) > MOST_COPIED_EXTENTS)
+      throw new LanStoreError(
+        'outdated',
+        `One commit shares at most ${MOST_COPIED_EXTENTS} extents. Store the file again, whole.`,
+      );
+    return extents.map((whole) => {
+      const extent = sliceOf(whole, start, end);
+      return { ...extent, position: extent.position - start + at };
+    });
+  }
+
+  #newExtent({ bytes, pack: id, offset, key }: NewPiece, position: number): ExtentRow {
+    if (!this.#lastPack?.id.equals(id)) {
+      const row = this.upload.transaction?.equals(transactionOf(id))
+        ? this.catalog.packs.row(id)
+        : undefined;
+      if (!row) throw malformed('name a pack that this upload has not committed');
+      this.#lastPack = row;
+    }
+    const pack = present(this.#lastPack);
+    if (offset + sealedBytes(bytes) > pack.bytes) throw malformed('reach beyond a pack');
+    return {
+      position,
+      bytes,
+      pack: pack.number,
+      offset,
+      key,
+      firstChunk: 0,
+      lead: 0,
+      trail: 0,
+      isPart: 0,
+    };
+  }
+
+  #putRow(
+    { number, end, size, blake3, proof, indexBytes }: Omit<ContentRow, 'user' | 'upload'>,
+    draft?: Buffer,
+  ): void {
+    const { user, transaction, timeMs } = this.upload;
+    this.sql.run(
+      'INSERT OR REPLACE INTO contents VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)',
+      number,
+      end,
+      size,
+      blake3,
+      proof,
+      user,
+      transaction ?? null,
+      indexBytes,
+      draft ?? null,
+      timeMs,
+    );
+  }
+}
+
+function linkTo({ content, size, blake3 }: Stored, proof: Buffer | undefined): Prepared {
+  return { size, blake3, proof, content, write: () => content };
+}

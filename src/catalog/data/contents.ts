@@ -1,0 +1,269 @@
+import { CHUNK_BYTES, INDEX_POSITION, SEALED_CHUNK_BYTES, sealedBytes } from '../../base/chunks.js';
+import { present } from '../../base/errors.js';
+import { packIdFor } from '../../base/ids.js';
+import type { Sql } from '../../persist/sql.js';
+import type { Packs } from './packs.js';
+import type { Relocation } from '../types.js';
+
+/** The bytes of one or more versions. Appends add to it in place, and each version ends at its own size. */
+export interface ContentRow {
+  number: number;
+  end: number;
+  /** Of its first version, like the hashes. */
+  size: number;
+  blake3: Buffer | null;
+  proof: Buffer | null;
+  user: number;
+  upload: Buffer | null;
+  indexBytes: number;
+}
+
+export interface ExtentRow {
+  position: number;
+  bytes: number;
+  pack: number;
+  offset: number;
+  key: Buffer;
+  /** The number of its first chunk among those of its key. */
+  firstChunk: number;
+  /** What its first and last chunk hold beyond it. */
+  lead: number;
+  trail: number;
+  /** Its key has sealed more than this, and must not be handed out. */
+  isPart: number;
+}
+
+/** The content of empty files, which has no row. */
+export const NO_CONTENT = 0;
+
+const CONTENT =
+  'SELECT number, "end", size, blake3, proof, user, upload, index_bytes AS indexBytes FROM contents';
+const EXTENT =
+  'position, bytes, pack, offset, key, first_chunk AS firstChunk, lead, trail, is_part AS isPart';
+const MOST_TWINS = 8;
+
+/** The part of an extent between two positions of its file. */
+export function sliceOf(extent: ExtentRow, start: number, end: number): ExtentRow {
+  const { position, bytes, lead, trail } = extent;
+  const [from, to] = [Math.max(start, position), Math.min(end, position + bytes)];
+  if (to - from === bytes) return extent;
+  const [first, last] = [lead + from - position, lead + to - position];
+  const skipped = Math.floor(first / CHUNK_BYTES);
+  return {
+    ...extent,
+    position: from,
+    bytes: to - from,
+    offset: extent.offset + skipped * SEALED_CHUNK_BYTES,
+    firstChunk: extent.firstChunk + skipped,
+    lead: first - skipped * CHUNK_BYTES,
+    trail: Math.min(lead + bytes + trail, Math.ceil(last / CHUNK_BYTES) * CHUNK_BYTES) - last,
+    isPart: 1,
+  };
+}
+
+/** Which bytes of which packs make up each content. A pack goes with its last extent. */
+export class Contents {
+  constructor(
+    private readonly sql: Sql,
+    private readonly packs: Packs,
+  ) {}
+
+  get(number: number): ContentRow | undefined {
+    return this.sql.get(`${CONTENT} WHERE number = ?`, number);
+  }
+
+  /** The latest few. */
+  withProof(proof: Buffer): ContentRow[] {
+    return this.sql.all(
+      `${CONTENT} WHERE proof = ? ORDER BY number DESC LIMIT ${MOST_TWINS}`,
+      proof,
+    );
+  }
+
+  draft(user: number, id: Buffer): ContentRow | undefined {
+    return this.sql.get(`${CONTENT} WHERE user = ? AND draft = ?`, user, id);
+  }
+
+  /** Up to `most`, from the one that holds `start` to the one before `end`. */
+  extents(content: number, start: number, end: number, most: number): ExtentRow[] {
+    return this.sql
+      .all<ExtentRow>(
+        `SELECT ${EXTENT} FROM extents WHERE content = ? AND position < ?
+           AND position >= (SELECT max(position) FROM extents WHERE content = ? AND position <= ?)
+         ORDER BY position LIMIT ?`,
+        content,
+        end,
+        content,
+        start,
+        most,
+      )
+      .filter(({ position, bytes }) => position + bytes > start);
+  }
+
+  /** The failures that all its packs survive with these nodes up. Those of one upload are left to its client. */
+  margin(content: number, upNodes: number[], exceptUpload: Buffer | undefined): number {
+    const [first, last] = exceptUpload
+      ? [packIdFor(exceptUpload, 0), packIdFor(exceptUpload, 0xffff_ffff)]
+      : [null, null];
+    const row = this.sql.get<{ margin: number | null }>(
+      `SELECT min(m - (SELECT count(*) FROM shards WHERE pack = number AND (invalid OR +node NOT IN (SELECT value FROM json_each(?))))) AS margin
+       FROM packs WHERE number IN (SELECT pack FROM extents WHERE content = ?) AND NOT ifnull(id BETWEEN ? AND ?, 0)`,
+      JSON.stringify(upNodes),
+      content,
+      first,
+      last,
+    );
+    return row?.margin ?? Infinity;
+  }
+
+  /** The byte ranges of a pack that some extent uses, in order. Undefined if it has more than `most` extents. */
+  liveRanges(
+    pack: number,
+    most: number,
+  ): { ranges: { start: number; end: number }[]; extents: number } | undefined {
+    const rows = this.sql.all<{ start: number; plainBytes: number }>(
+      'SELECT offset AS start, lead + bytes + trail AS plainBytes FROM extents WHERE pack = ? ORDER BY offset LIMIT ?',
+      pack,
+      most + 1,
+    );
+    const ranges: { start: number; end: number }[] = [];
+    for (const { start, plainBytes } of rows) {
+      const [last, end] = [ranges.at(-1), start + sealedBytes(plainBytes)];
+      if (last && start <= last.end) last.end = Math.max(last.end, end);
+      else ranges.push({ start, end });
+    }
+    return rows.length > most ? undefined : { ranges, extents: rows.length };
+  }
+
+  entriesUsing(pack: number): number[] {
+    const sql =
+      'SELECT DISTINCT entry FROM versions WHERE content IN (SELECT content FROM extents WHERE pack = ?)';
+    return this.sql.all<{ entry: number }>(sql, pack).map(({ entry }) => entry);
+  }
+
+  extentsIn(pack: number): (ExtentRow & { content: number })[] {
+    return this.sql.all(
+      `SELECT content, ${EXTENT} FROM extents WHERE pack = ? ORDER BY offset`,
+      pack,
+    );
+  }
+
+  /** Points the extents in these ranges of other packs to their copies in this one. */
+  relocate(relocations: Relocation[], target: number): void {
+    const sources = new Set<number>();
+    for (const { pack, start, end, to } of relocations) {
+      const number = this.packs.row(pack)?.number;
+      if (number === undefined) continue;
+      sources.add(number);
+      this.sql.run(
+        `UPDATE extents SET pack = ?, offset = offset + ? WHERE pack = ? AND offset >= ? AND offset < ?
+           AND offset + lead + bytes + trail + (lead + bytes + trail + ${CHUNK_BYTES - 1}) / ${CHUNK_BYTES} * ${SEALED_CHUNK_BYTES - CHUNK_BYTES} <= ?`,
+        target,
+        to - start,
+        number,
+        start,
+        end,
+        end,
+      );
+    }
+    this.packs.dropIfUnused([...sources, target]);
+  }
+
+  /** Extents of a content that has gone are still being swept, so its number is not free yet. */
+  nextNumber(): number {
+    const sql = `SELECT 1 + max(ifnull((SELECT max(number) FROM contents), 0), ifnull((SELECT max(content) FROM orphans), 0)) AS number`;
+    return present(this.sql.get<{ number: number }>(sql)).number;
+  }
+
+  addExtent(
+    content: number,
+    { position, bytes, pack, offset, key, firstChunk, lead, trail, isPart }: ExtentRow,
+  ): void {
+    this.sql.run(
+      'INSERT INTO extents VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)',
+      content,
+      position,
+      bytes,
+      pack,
+      offset,
+      key,
+      firstChunk,
+      lead,
+      trail,
+      isPart,
+    );
+  }
+
+  /** Takes a range out of a content, and leaves a gap. */
+  cut(content: number, start: number, end: number): void {
+    const touched = start < end ? this.extents(content, start, end, -1) : [];
+    for (const extent of touched) {
+      this.sql.run(
+        'DELETE FROM extents WHERE content = ? AND position = ?',
+        content,
+        extent.position,
+      );
+      if (extent.position < start) this.addExtent(content, sliceOf(extent, 0, start));
+      if (extent.position + extent.bytes > end)
+        this.addExtent(content, sliceOf(extent, end, Infinity));
+    }
+    this.packs.dropIfUnused(touched.map(({ pack }) => pack));
+  }
+
+  /** After a version of it has gone. */
+  release(content: number): void {
+    const row = this.get(content);
+    const { size } = present(
+      this.sql.get<{ size: number | null }>(
+        'SELECT max(size) AS size FROM versions WHERE content = ?',
+        content,
+      ),
+    );
+    if (!row || size === row.end) return;
+    if (size === null) return this.orphan(content);
+    this.cut(content, size, INDEX_POSITION);
+    this.sql.run('UPDATE contents SET "end" = ? WHERE number = ?', size, content);
+  }
+
+  orphan(content: number): void {
+    this.sql.run('DELETE FROM contents WHERE number = ?', content);
+    this.sql.run('INSERT OR IGNORE INTO orphans VALUES (?)', content);
+  }
+
+  /** Up to `most` drafts that were last extended before this time, by uploads that have ended. */
+  idleDrafts(beforeMs: number, most: number): number[] {
+    return this.sql
+      .all<{ number: number }>(
+        `SELECT number FROM contents INDEXED BY drafts WHERE draft IS NOT NULL AND active_ms <= ?
+           AND NOT EXISTS (SELECT 1 FROM transactions WHERE id = upload AND ended_ms IS NULL) LIMIT ?`,
+        beforeMs,
+        most,
+      )
+      .map(({ number }) => number);
+  }
+
+  get hasOrphans(): boolean {
+    return this.sql.get('SELECT 1 FROM orphans') !== undefined;
+  }
+
+  /** Drops up to `most` extents of the contents that have gone. Returns how much it has done. */
+  sweep(most: number): number {
+    const packs: number[] = [];
+    const orphans = this.sql.all<{ content: number }>(
+      'SELECT content FROM orphans ORDER BY content LIMIT ?',
+      most,
+    );
+    for (const { content } of orphans) {
+      const rows = this.sql.all<{ pack: number }>(
+        'DELETE FROM extents WHERE content = ? AND position IN (SELECT position FROM extents WHERE content = ? ORDER BY position LIMIT ?) RETURNING pack',
+        content,
+        content,
+        most - packs.length,
+      );
+      if (packs.push(...rows.map(({ pack }) => pack)) >= most) break;
+      this.sql.run('DELETE FROM orphans WHERE content = ?', content);
+    }
+    this.packs.dropIfUnused(packs);
+    return orphans.length;
+  }
+}

@@ -1,0 +1,314 @@
+import { LanStoreError, present } from '../../base/errors.js';
+import { packIdFor, TRANSACTION_ID_BYTES } from '../../base/ids.js';
+import type { ShardId } from '../../persist/shard-file.js';
+import type { Sql } from '../../persist/sql.js';
+import { TINY_PACK_BYTES } from '../schema.js';
+import type { CommandOf, Pack, PackCommit, ShardMove } from '../types.js';
+
+interface PackRow {
+  number: number;
+  id: Buffer;
+  bytes: number;
+  codec: string;
+  k: number;
+  m: number;
+  shardBytes: number;
+  isThinned: number;
+}
+
+const PACK_COLUMNS =
+  'number, id, bytes, codec, k, m, shard_bytes AS shardBytes, is_thinned AS isThinned';
+
+const IS_USED = 'EXISTS (SELECT 1 FROM extents WHERE pack = packs.number)';
+const IS_OPEN = `EXISTS (SELECT 1 FROM transactions t WHERE t.id = substr(packs.id, 1, ${TRANSACTION_ID_BYTES}) AND ended_ms IS NULL)`;
+const REMOVED_NODES = "SELECT id FROM nodes WHERE standing = 'removed'";
+
+/** What deciding on a repair needs to know of a pack. */
+export interface PackFacts {
+  number: number;
+  id: Buffer;
+  bytes: number;
+  k: number;
+  m: number;
+  shardBytes: number;
+  /** Its upload is still going on, and knows it by this id. */
+  isOpen: boolean;
+  shards: { node: number; isInvalid: boolean }[];
+}
+
+/** The committed packs, and which node holds each shard. */
+export class Packs {
+  /** Rises with every change to a pack. */
+  changeCount = 0;
+  /** Told of a shard that a node may no longer need. The change may yet be undone. */
+  onReleased: ((node: number, shard: ShardId) => void) | undefined;
+
+  constructor(private readonly sql: Sql) {}
+
+  row(id: Buffer): PackRow | undefined {
+    return this.sql.get<PackRow>(`SELECT ${PACK_COLUMNS} FROM packs WHERE id = ?`, id);
+  }
+
+  get(id: Buffer): Pack | undefined {
+    const row = this.row(id);
+    if (!row) return undefined;
+    const { bytes, codec, k, m } = row;
+    const shards = this.sql.all<Pack['shards'][number]>(
+      'SELECT node, root FROM shards WHERE pack = ? ORDER BY position',
+      row.number,
+    );
+    return { id, bytes, code: { codec, k, m }, shards };
+  }
+
+  commit({ pack: { id, bytes, code, shards }, shardBytes, replaces }: PackCommit): number {
+    if (this.row(id)) throw new LanStoreError('exists', 'The pack is committed already.');
+    const old = replaces && this.row(replaces);
+    if (replaces && old?.bytes !== bytes)
+      throw new LanStoreError('not-found', 'There is no such pack to replace.');
+    if (old) this.#drop(old);
+    if (old) this.sql.run('INSERT OR REPLACE INTO former_packs VALUES (?, ?)', old.id, old.number);
+    // Extents know a pack by its number.
+    const number = this.sql.run(
+      'INSERT INTO packs VALUES (?, ?, ?, ?, ?, ?, ?, ?)',
+      old?.number ?? null,
+      id,
+      bytes,
+      code.codec,
+      code.k,
+      code.m,
+      shardBytes,
+      old?.isThinned ?? 0,
+    );
+    shards.forEach(({ node, root }, index) => {
+      this.sql.run('INSERT INTO shards VALUES (?, ?, ?, ?, 0)', number, index, node, root);
+    });
+    this.#count({ number, shardBytes }, 1);
+    return number;
+  }
+
+  /** The pack that has taken the place of this one. */
+  successorOf(id: Buffer): Pack | undefined {
+    const row = this.sql.get<{ id: Buffer }>(
+      'SELECT packs.id FROM former_packs JOIN packs USING (number) WHERE former_packs.id = ?',
+      id,
+    );
+    return row && this.get(row.id);
+  }
+
+  /** More than m of its shards are invalid or on removed nodes. */
+  isLost(id: Buffer): boolean {
+    const sql = `SELECT 1 FROM packs WHERE id = ? AND m <
+      (SELECT count(*) FROM shards WHERE pack = number AND (invalid OR +node IN (${REMOVED_NODES})))`;
+    return this.sql.get(sql, id) !== undefined;
+  }
+
+  /** Whether the first `size` bytes of a content lie partly in such a pack. */
+  hasLostPart(content: number, size: number): boolean {
+    const sql = `SELECT 1 FROM packs WHERE number IN (SELECT pack FROM extents WHERE content = ? AND position < ?) AND m <
+      (SELECT count(*) FROM shards WHERE pack = number AND (invalid OR +node IN (${REMOVED_NODES}))) LIMIT 1`;
+    return this.sql.get(sql, content, size) !== undefined;
+  }
+
+  /** Up to `most` lost packs, with numbers above `after`. */
+  lost(after: number, most: number): { id: Buffer; number: number }[] {
+    return this.sql.all(
+      `SELECT id, number FROM
+        (SELECT pack, position FROM shards INDEXED BY invalid_shards WHERE invalid
+          UNION SELECT pack, position FROM shards INDEXED BY shards_by_node WHERE node IN (${REMOVED_NODES}))
+        CROSS JOIN packs ON number = pack WHERE number > ? GROUP BY number HAVING count(*) > m ORDER BY number LIMIT ?`,
+      after,
+      most,
+    );
+  }
+
+  /** Forgets the packs of an ended transaction that no version uses. */
+  dropUnpublished(transaction: Buffer): void {
+    const rows = this.sql.all<{ number: number }>( // One that its extents fill needs no further look.
+      `SELECT number FROM packs WHERE id BETWEEN ? AND ?
+         AND (SELECT total(lead + bytes + trail) FROM extents WHERE pack = number) < 0.9 * packs.bytes`,
+      packIdFor(transaction, 0),
+      packIdFor(transaction, 0xffff_ffff),
+    );
+    this.dropIfUnused(rows.map(({ number }) => number));
+  }
+
+  /** For packs that may have lost extents. Those of an open upload stay: it may yet use them. */
+  dropIfUnused(numbers: number[]): void {
+    for (const number of new Set(numbers)) {
+      const row = this.sql.get<PackRow>(
+        `SELECT ${PACK_COLUMNS} FROM packs WHERE number = ? AND NOT ${IS_USED} AND NOT ${IS_OPEN}`,
+        number,
+      );
+      this.sql.run('UPDATE packs SET is_thinned = 1 WHERE number = ?', number);
+      if (!row) continue;
+      this.#drop(row);
+      this.sql.run('DELETE FROM former_packs WHERE number = ?', number);
+    }
+  }
+
+  /** Up to `most` numbers of packs that may be sparse or are tiny, above `after`. */
+  loose(after: number, most: number): number[] {
+    const sql = `SELECT number FROM packs WHERE (is_thinned OR bytes < ${TINY_PACK_BYTES}) AND number > ? ORDER BY number LIMIT ?`;
+    return this.sql.all<{ number: number }>(sql, after, most).map(({ number }) => number);
+  }
+
+  idOf(number: number): Buffer {
+    return present(this.sql.get<{ id: Buffer }>('SELECT id FROM packs WHERE number = ?', number))
+      .id;
+  }
+
+  /** Up to `most` packs with ids from `first` and below `end` that have a shard on one of these nodes. */
+  onNodes(nodes: number[], first: Buffer, end: Buffer, most: number): Pack[] {
+    const rows = this.sql.all<{ id: Buffer }>(
+      `SELECT id FROM packs WHERE id >= ? AND id < ? AND EXISTS
+         (SELECT 1 FROM shards WHERE pack = number AND +node IN (SELECT value FROM json_each(?)))
+       ORDER BY id LIMIT ?`,
+      first,
+      end,
+      JSON.stringify(nodes),
+      most,
+    );
+    return rows.flatMap(({ id }) => this.get(id) ?? []);
+  }
+
+  storedBytesByNode(): Map<number, number> {
+    const rows = this.sql.all<{ id: number; bytes: number }>(
+      'SELECT id, stored_bytes AS bytes FROM nodes',
+    );
+    return new Map(rows.map(({ id, bytes }) => [id, bytes]));
+  }
+
+  invalidShardsByNode(): Map<number, number> {
+    const rows = this.sql.all<{ node: number; count: number }>(
+      'SELECT node, count(*) AS count FROM shards INDEXED BY invalid_shards WHERE invalid GROUP BY node',
+    );
+    return new Map(rows.map(({ node, count }) => [node, count]));
+  }
+
+  /** Up to `most` packs in order of their numbers, from `first` on. */
+  facts(first: number, most: number): PackFacts[] {
+    const rows = this.sql.all<
+      Omit<PackFacts, 'isOpen' | 'shards'> & { isOpen: number; shards: string }
+    >(
+      `SELECT number, id, bytes, k, m, shard_bytes AS shardBytes,
+         ${IS_OPEN} AS isOpen,
+         (SELECT json_group_array(2 * node + invalid ORDER BY position) FROM shards WHERE pack = number) AS shards
+       FROM packs WHERE number >= ? ORDER BY number LIMIT ?`,
+      first,
+      most,
+    );
+    return rows.map((row) => ({
+      ...row,
+      isOpen: row.isOpen === 1,
+      shards: (JSON.parse(row.shards) as number[]).map((both) => ({
+        node: both >> 1,
+        isInvalid: both % 2 === 1,
+      })),
+    }));
+  }
+
+  factsOf(id: Buffer): PackFacts | undefined {
+    const row = this.row(id);
+    return row && this.facts(row.number, 1)[0];
+  }
+
+  holding({
+    pack,
+    index,
+  }: ShardId):
+    | (ShardId & { number: number; packBytes: number; k: number; root: Buffer; isInvalid: boolean })
+    | undefined {
+    const row = this.sql.get<{
+      number: number;
+      packBytes: number;
+      k: number;
+      root: Buffer;
+      invalid: number;
+    }>(
+      'SELECT number, bytes AS packBytes, k, root, invalid FROM packs JOIN shards ON pack = number WHERE id = ? AND position = ?',
+      pack,
+      index,
+    );
+    return row && { ...row, pack, index, isInvalid: row.invalid === 1 };
+  }
+
+  /** No fewer than there are. */
+  dataBytes(): number {
+    return this.sql.get<{ bytes: number }>('SELECT total(bytes) AS bytes FROM packs')?.bytes ?? 0;
+  }
+
+  highestNumber(): number {
+    return (
+      this.sql.get<{ number: number | null }>('SELECT max(number) AS number FROM packs')?.number ??
+      0
+    );
+  }
+
+  /** Up to `most` of a node's shards, from the first in a pack with a number above `after`. */
+  shardsOn(
+    node: number,
+    after: number,
+    most: number,
+    onlyInvalid = false,
+  ): (ShardId & { number: number })[] {
+    return this.sql.all(
+      `SELECT number, id AS pack, position AS "index" FROM shards JOIN packs ON number = pack
+        WHERE ${onlyInvalid ? 'invalid AND' : ''} node = ? AND pack > ? ORDER BY shards.pack LIMIT ?`,
+      node,
+      after,
+      most,
+    );
+  }
+
+  /** Takes a node's word only for what it holds. */
+  markInvalid({ node, shards }: CommandOf<'markInvalid'>): void {
+    for (const { pack, index } of shards) {
+      this.sql.run(
+        'UPDATE shards SET invalid = 1 WHERE pack = ? AND position = ? AND node = ?',
+        this.row(pack)?.number ?? null,
+        index,
+        node,
+      );
+    }
+    this.changeCount++;
+  }
+
+  /** Does nothing if the pack has gone, or if the node would hold two of its shards. */
+  move({ pack, index, node }: ShardMove): void {
+    const [row, shards] = [this.row(pack), this.get(pack)?.shards ?? []];
+    const from = shards[index]?.node;
+    if (
+      !row ||
+      from === undefined ||
+      shards.some((shard, at) => shard.node === node && at !== index)
+    )
+      return;
+    this.#count(row, -1);
+    this.sql.run(
+      'UPDATE shards SET node = ?, invalid = 0 WHERE pack = ? AND position = ?',
+      node,
+      row.number,
+      index,
+    );
+    this.#count(row, 1);
+    this.onReleased?.(from, { pack, index });
+  }
+
+  #drop(row: PackRow): void {
+    this.get(row.id)?.shards.forEach(({ node }, index) =>
+      this.onReleased?.(node, { pack: row.id, index }),
+    );
+    this.#count(row, -1);
+    this.sql.run('DELETE FROM shards WHERE pack = ?', row.number);
+    this.sql.run('DELETE FROM packs WHERE number = ?', row.number);
+  }
+
+  #count({ number, shardBytes }: Pick<PackRow, 'number' | 'shardBytes'>, sign: 1 | -1): void {
+    this.changeCount++;
+    this.sql.run(
+      'UPDATE nodes SET stored_bytes = stored_bytes + ? WHERE id IN (SELECT node FROM shards WHERE pack = ?)',
+      sign * shardBytes,
+      number,
+    );
+  }
+}

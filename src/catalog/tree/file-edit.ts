@@ -1,0 +1,154 @@
+import { LanStoreError } from '../../base/errors.js';
+import { pathOf } from '../../base/paths.js';
+import { checkQuota } from '../../base/quota.js';
+import type { Sql } from '../../persist/sql.js';
+import type { Catalog } from '../catalog.js';
+import type { ContentWriter, Prepared, Stored } from '../data/content-writer.js';
+import { SEVERAL_WRITERS, type VersionRow } from './history.js';
+import type { LinkFile, UpdateFile } from './operations.js';
+import type { Spot, TreeEdit } from './tree-edit.js';
+
+export interface FileFacts {
+  mtimeMs: number;
+  executable: boolean;
+}
+
+/** Adds versions to files, for one command. */
+export class FileEdit {
+  constructor(
+    private readonly sql: Sql,
+    private readonly catalog: Pick<Catalog, 'tree' | 'history' | 'contents'>,
+    private readonly edit: TreeEdit,
+    readonly contents: ContentWriter,
+  ) {}
+
+  /** `parent` is the version that it was made from, by default the present one. */
+  save(names: string[], prepare: () => Prepared, facts: FileFacts, parent?: Buffer): void {
+    this.edit.editor.gate.check(names, 'write');
+    const prepared = prepare();
+    this.checkQuota(prepared.size, names);
+    const spot = this.#spotFor(names);
+    this.#add(spot, { ...prepared, content: prepared.write() }, facts, { parent });
+  }
+
+  /** It may throw halfway. False if nothing has changed. */
+  update(names: string[], { writer, isFinal, mtimeMs, updates }: UpdateFile): boolean {
+    const { history } = this.catalog;
+    this.edit.editor.gate.check(names, 'write');
+    const spot = this.edit.placeForLeaf(names);
+    if (spot.row?.type === 'symlink')
+      throw new LanStoreError(
+        'invalid-argument',
+        `${pathOf(names)} is a symlink, and is not followed.`,
+      );
+    const base = spot.row?.version ? history.get(spot.row.version) : undefined;
+    if (base && updates.length === 0) {
+      if (isFinal) history.finish(base.number, writer);
+      return false;
+    }
+    const stored = this.contents.update(base, updates);
+    this.checkQuota(stored.size, names);
+    // Dropping it must lose no bytes but those that their own writer has replaced.
+    const dropsBase =
+      base?.writer &&
+      (base.writer.equals(writer) || updates.every(({ kind }) => kind === 'append'));
+    this.#add(
+      spot,
+      stored,
+      { mtimeMs, executable: base?.executable === 1 },
+      {
+        writer: isFinal
+          ? undefined
+          : dropsBase && !base.writer?.equals(writer)
+            ? SEVERAL_WRITERS
+            : writer,
+        dropped: dropsBase ? base : undefined,
+      },
+    );
+    return true;
+  }
+
+  /** Whether a version has these bytes already. */
+  holds(version: VersionRow, { size, proof }: Prepared): boolean {
+    return (
+      version.size === size &&
+      (size === 0 ||
+        (proof !== undefined && this.catalog.history.proofOf(version)?.equals(proof) === true))
+    );
+  }
+
+  checkQuota(size: number, replaced?: string[]): void {
+    const {
+      editor: { user, quotaBytes },
+      totals,
+    } = this.edit;
+    if (quotaBytes !== undefined)
+      checkQuota({ quotaBytes, usedBytes: totals.usedBy(user) }, size, () =>
+        replaced ? this.catalog.tree.bytesSavedBy(user, replaced) : 0,
+      );
+  }
+
+  #spotFor(names: string[]): Spot {
+    const spot = this.edit.placeForLeaf(names);
+    if (spot.row?.type !== 'symlink') return spot;
+    this.edit.discard({ ...spot, row: spot.row });
+    return { ...spot, row: undefined };
+  }
+
+  #add(
+    { folder, name, row }: Spot,
+    { content, size, blake3 }: Stored,
+    { mtimeMs, executable }: FileFacts,
+    {
+      parent,
+      writer,
+      dropped,
+    }: {
+      parent?: Buffer | undefined;
+      writer?: Buffer | undefined;
+      dropped?: VersionRow | undefined;
+    },
+  ): void {
+    const {
+      edit,
+      catalog: { history },
+    } = this;
+    const { user, device, author, timeMs, slot } = edit.editor;
+    const earlier = row?.version ? history.get(row.version) : undefined;
+    const entry = row?.number ?? edit.insert(folder.number, name, 'file', mtimeMs);
+    if (earlier) history.supersede(earlier.number, timeMs, !dropped);
+    const version = history.add({
+      id: edit.newId(),
+      entry,
+      ordinal: 1 + (earlier?.ordinal ?? 0),
+      parent: dropped ? dropped.parent : (parent ?? earlier?.id ?? null),
+      content,
+      size,
+      blake3,
+      mtimeMs,
+      executable: Number(executable),
+      user,
+      device,
+      author,
+      createdMs: timeMs,
+      writer: writer ?? null,
+    });
+    this.sql.run(
+      'UPDATE entries SET version = ?, size = ?, mtime_ms = ?, writer = ?, slot = ?, author = ? WHERE number = ?',
+      version,
+      size,
+      mtimeMs,
+      user,
+      slot,
+      author,
+      entry,
+    );
+    if (row) edit.totals.add(folder, edit.totals.weightOf(row), -1);
+    edit.totals.add(folder, { size, files: 1, folders: 0, byUser: [{ user, bytes: size }] }, 1);
+  }
+}
+
+/** The operation that saves a version's content again. */
+export function linkOf({ id, executable }: VersionRow, path: string, mtimeMs: number): LinkFile {
+  return { kind: 'linkFile', path, source: id, mtimeMs, executable: executable === 1 };
+}

@@ -1,0 +1,342 @@
+import { LanStoreError, present } from '../../base/errors.js';
+import { MAX_PATH_BYTES } from '../../base/limits.js';
+import { numberedName, pathOf, splitPath } from '../../base/paths.js';
+import { HOMES, namesOfPlace } from '../../security/access.js';
+import type { Catalog } from '../catalog.js';
+import { type FileEdit, linkOf } from './file-edit.js';
+import type { VersionRow } from './history.js';
+import { pathTooLong } from './name-rules.js';
+import type { Guard, LinkFile, Note, OperationOf, PutFile } from './operations.js';
+import { ROOT_FOLDER } from '../schema.js';
+import type { TreeEdit } from './tree-edit.js';
+import type { EntryRow } from './tree.js';
+
+const MOST_NAMESAKES = 10_000;
+/** Entries that one command's merges look at. Beyond that, folders are left as they are. */
+const MOST_VISITS = 20_000;
+const MOST_DEPTH = 200;
+
+/**
+ * Applies what was done offline to a tree that others have changed meanwhile. It asks nothing and
+ * loses nothing. Each method may throw halfway, and returns what the user should be told.
+ */
+export class Merge {
+  #visits = 0;
+
+  constructor(
+    private readonly catalog: Pick<Catalog, 'tree' | 'history'>,
+    private readonly edit: TreeEdit,
+    private readonly files: FileEdit,
+  ) {}
+
+  put(file: PutFile | LinkFile, guard: Guard): Note | undefined {
+    const { tree, history } = this.catalog;
+    const { gate, device, author } = this.edit.editor;
+    const prepared = this.files.contents.prepare(file);
+    const holdsIt = (row: EntryRow): boolean =>
+      row.version !== null && this.files.holds(history.get(row.version), prepared);
+    // A file that this device has saved before is not a stranger's, even if the cache has forgotten it.
+    const ownVersionOf = (entry: number): VersionRow | undefined =>
+      guard.version || guard.isNew
+        ? history.latestBy(entry, 'author', author)
+        : history.latestBy(entry, 'device', device);
+    const asked = splitPath(file.path);
+    let [number, note]: [number | undefined, Note['kind'] | undefined] = [
+      this.#known(guard),
+      undefined,
+    ];
+    let names: string[];
+    if (number !== undefined && tree.row(number).type === 'file') {
+      if (gate.isRemoved(number)) [names, note] = [this.#revive(number, asked), 'restored'];
+      else names = this.#namesOf(number);
+      note ??= pathOf(names) === pathOf(asked) ? undefined : 'moved';
+    } else {
+      const goal =
+        guard.name !== undefined && tree.find(asked)?.type === 'directory'
+          ? splitPath(pathOf([...asked, guard.name]))
+          : asked;
+      const isOurs = (row: EntryRow): boolean =>
+        row.type === 'symlink'
+          ? this.#isAsSeen(row, guard)
+          : row.type === 'file' &&
+            (holdsIt(row) ||
+              (ownVersionOf(row.number) !== undefined &&
+                !(guard.isNew && row.movedSlot > 0 && row.mover !== author)));
+      names = this.#free(goal, false, isOurs, holdsIt);
+      number = tree.find(names)?.number;
+      if (pathOf(names) !== pathOf(asked)) note = 'renamed';
+      else if (guard.version && number === undefined) note = 'restored';
+    }
+
+    const row = number === undefined ? undefined : tree.row(number);
+    const current = row?.version ? history.get(row.version) : undefined;
+    const isSame = row && holdsIt(row);
+    const seen = guard.version && history.withId(guard.version);
+    const own = current && ownVersionOf(current.entry);
+    const parent = own && own.ordinal > (seen?.ordinal ?? 0) ? own.id : guard.version;
+    const isOvertaken = current !== undefined && !parent?.equals(current.id);
+    // The same bytes are sent again only if the stored ones are in doubt.
+    const isSameCopy = isSame && (prepared.size === 0 || prepared.content === current?.content);
+    if (
+      !isSameCopy ||
+      (!isOvertaken &&
+        (current?.mtimeMs !== file.mtimeMs || current.executable !== Number(file.executable)))
+    )
+      this.files.save(names, () => prepared, file, current && parent);
+    if (isOvertaken && !isSame) {
+      note = 'edited';
+      this.edit.markContested(current.entry);
+    }
+    return note && { kind: note, path: pathOf(names) };
+  }
+
+  /** For a file: that path, unless something is in the way that does not yield. */
+  freeName(asked: string[], yields: (row: EntryRow) => boolean): string[] {
+    return this.#free(asked, false, yields, () => false);
+  }
+
+  putSymlink(link: OperationOf<'putSymlink'>, guard: Guard): Note | undefined {
+    const asked = splitPath(link.path);
+    const isSame = (row: EntryRow): boolean => row.target === link.target;
+    const names = this.#free(
+      asked,
+      false,
+      (row) => isSame(row) || (row.type !== 'directory' && this.#isAsSeen(row, guard)),
+      isSame,
+    );
+    if (this.catalog.tree.find(names)?.target !== link.target) this.edit.putSymlink(names, link);
+    return renamed(asked, names);
+  }
+
+  makeFolder({ path, mtimeMs }: OperationOf<'makeFolder'>): Note | undefined {
+    const asked = splitPath(path);
+    const names = this.#free(asked, true, isFolder, isFolder);
+    this.edit.makeFolder(names, { parents: true, mtimeMs });
+    return renamed(asked, names);
+  }
+
+  move({ path, to, replaces, asVersion }: OperationOf<'move'>, guard: Guard): Note | undefined {
+    const from = this.source(path, guard);
+    const asked = splitPath(to);
+    const isInside =
+      from &&
+      asked.length > from.length &&
+      this.catalog.tree.find(asked.slice(0, from.length))?.number ===
+        this.catalog.tree.find(from)?.number;
+    if (!from || isInside) return { kind: 'skipped', path };
+    const row = present(this.catalog.tree.find(from));
+    if (!asVersion || !replaces || row.version === null || replaces.entry?.equals(row.id))
+      return renamed(asked, this.#moveTo(from, asked, replaces, 0));
+    this.edit.remove(from, false);
+    return this.put(linkOf(this.catalog.history.get(row.version), to, row.mtimeMs), replaces);
+  }
+
+  /** An edit beats a delete: what others have changed since stays, with the folders that it needs. */
+  remove({ path }: OperationOf<'remove'>, guard: Guard): Note | undefined {
+    const names = this.source(path, guard);
+    if (!names) return undefined;
+    this.edit.editor.gate.check(names, 'write');
+    this.edit.totals.write();
+    const row = this.catalog.tree.row(present(this.catalog.tree.find(names)).number);
+    const [doomed, isWhole] = this.#unchangedIn(row, names, guard.slot, 0);
+    for (const one of doomed) this.edit.remove(one, true);
+    return isWhole ? undefined : { kind: 'kept', path: pathOf(names) };
+  }
+
+  restore({ entry, version: wanted }: OperationOf<'restore'>): Note {
+    const { tree, history } = this.catalog;
+    const { gate } = this.edit.editor;
+    const [number, version] = [tree.numberOf(entry), wanted && history.withId(wanted)];
+    if (number === undefined || gate.isDoomed(number) || (wanted && version?.entry !== number))
+      throw new LanStoreError('not-found', 'It has been collected, and cannot be restored.');
+    gate.check(number, 'write');
+    const [asked, isRemoved] = [this.#namesOf(number), gate.isRemoved(number)];
+    const names = isRemoved ? this.#revive(number, asked) : asked;
+    if (version && version.number !== tree.row(number).version) {
+      const link = linkOf(version, pathOf(names), version.mtimeMs);
+      this.files.save(names, () => this.files.contents.prepare(link), link);
+    }
+    return renamed(asked, names) ?? { kind: 'restored', path: pathOf(names) };
+  }
+
+  /** The entry that the client knew, if it is still there for this user to change. */
+  #known({ entry }: Guard): number | undefined {
+    const { gate } = this.edit.editor;
+    const number = entry && this.catalog.tree.numberOf(entry);
+    return number !== undefined && !gate.isDoomed(number) && gate.verdict(number, 'write').isAllowed
+      ? number
+      : undefined;
+  }
+
+  /** Undefined if it has been removed. */
+  source(path: string, guard: Guard): string[] | undefined {
+    const { gate } = this.edit.editor;
+    const [names, number] = [splitPath(path), this.#known(guard)];
+    if (number !== undefined) return gate.isRemoved(number) ? undefined : this.#namesOf(number);
+    gate.check(names, 'write');
+    return !guard.entry && this.catalog.tree.find(names) ? names : undefined;
+  }
+
+  #namesOf(number: number): string[] {
+    const names = namesOfPlace(this.edit.editor.gate.placeOf(number));
+    return this.edit.editor.level >= 2 ? names : splitPath(pathOf(names));
+  }
+
+  #revive(number: number, asked: string[]): string[] {
+    const {
+      edit,
+      catalog: { tree },
+    } = this;
+    edit.totals.write();
+    const row = tree.row(number);
+    this.files.checkQuota(
+      edit.totals.weightOf(row).byUser.find(({ user }) => user === edit.editor.user)?.bytes ?? 0,
+    );
+    const names = this.#free(
+      asked,
+      isFolder(row),
+      () => false,
+      () => false,
+      row,
+    );
+    edit.revive(number, names);
+    return names;
+  }
+
+  #moveTo(from: string[], asked: string[], replaces: Guard | undefined, depth: number): string[] {
+    const {
+      edit,
+      catalog: { tree },
+    } = this;
+    const source = tree.row(present(tree.find(from)).number);
+    const children = isFolder(source) && depth < MOST_DEPTH ? this.#children(source) : undefined;
+    const yields = (row: EntryRow): boolean =>
+      row.number === source.number ||
+      (isFolder(row)
+        ? children !== undefined
+        : !isFolder(source) && replaces !== undefined && this.#isAsSeen(row, replaces));
+    const to = this.#free(asked, isFolder(source), yields, () => false);
+    const target = tree.find(to);
+    if (target?.number === source.number) {
+      if (pathOf(to) !== pathOf(from)) edit.move(from, to, false);
+    } else if (target?.type === 'directory') {
+      for (const { name } of children ?? [])
+        this.#moveTo([...from, name], [...to, name], undefined, depth + 1);
+      edit.remove(from, false);
+    } else {
+      edit.makeFolder(to.slice(0, -1), { parents: true });
+      edit.move(from, to, false);
+    }
+    return to;
+  }
+
+  /** The largest parts that hold no change of another's since `slot`, and whether that is all of it. */
+  #unchangedIn(row: EntryRow, names: string[], slot: number, depth: number): [string[][], boolean] {
+    if (this.#hasChanged(row, slot)) return [[], false];
+    if (row.belowSlot <= slot || row.type !== 'directory') return [[names], true];
+    const children = depth < MOST_DEPTH ? this.#children(row) : undefined;
+    const parts = children?.map((child) =>
+      this.#unchangedIn(child, [...names, child.name], slot, depth + 1),
+    );
+    return parts?.every(([, isWhole]) => isWhole)
+      ? [[names], true]
+      : [parts?.flatMap(([doomed]) => doomed) ?? [], false];
+  }
+
+  #children({ number }: EntryRow): EntryRow[] | undefined {
+    const rows = this.catalog.tree.children(number, Math.max(0, MOST_VISITS - this.#visits) + 1);
+    return (this.#visits += rows.length) > MOST_VISITS ? undefined : rows;
+  }
+
+  #hasChanged(
+    { slot, author, movedSlot, mover, contestedSlot }: EntryRow,
+    seenSlot: number,
+  ): boolean {
+    const own = this.edit.editor.author;
+    return (
+      (slot > seenSlot && author !== own) ||
+      (movedSlot > seenSlot && mover !== own) ||
+      contestedSlot > seenSlot
+    );
+  }
+
+  #isAsSeen(row: EntryRow, { entry, slot }: Guard): boolean {
+    return !this.#hasChanged(row, entry?.equals(row.id) ? slot : 0);
+  }
+
+  /**
+   * A free name at that path. If the path, or one in the folder that `comes` there, would be too long, it is in the
+   * nearest folder above where all fits.
+   */
+  #free(
+    asked: string[],
+    isForFolder: boolean,
+    yields: (row: EntryRow) => boolean,
+    isRepeat: (row: EntryRow) => boolean,
+    comes?: EntryRow,
+  ): string[] {
+    const { editor, rules } = this.edit;
+    const bytesOf = (names: string[]): number => Buffer.byteLength(pathOf(names));
+    const first = this.#numbered(asked, isForFolder, yields, isRepeat);
+    if (editor.level < 2) return first;
+    const longest = comes ? rules.longestPath(comes, bytesOf(first)) : bytesOf(first);
+    if (longest <= MAX_PATH_BYTES) return first;
+
+    const mostBytes = MAX_PATH_BYTES - (longest - bytesOf(first));
+    const leastDepth = asked[0] === HOMES ? 2 : 0;
+    let bytes = bytesOf(asked);
+    for (let depth = asked.length - 2; depth >= leastDepth; depth--) {
+      bytes -= 1 + Buffer.byteLength(present(asked[depth]));
+      if (bytes > mostBytes) continue;
+      const folder = asked.slice(0, depth);
+      if (!editor.gate.verdict(folder, 'write').isAllowed) break;
+      const names = this.#numbered(
+        [...folder, ...asked.slice(-1)],
+        isForFolder,
+        isRepeat,
+        isRepeat,
+      );
+      if (bytesOf(names) <= mostBytes) return names;
+    }
+    // A folder whose paths fit nowhere is better back with them than left to expire.
+    if (comes) return this.#free(asked, isForFolder, yields, isRepeat);
+    throw pathTooLong(first, longest);
+  }
+
+  /**
+   * The path with `#1`, `#2` and so on added to each name that something else has. What has the last name
+   * stays in the way unless it `yields`, and what has a numbered one unless it `isRepeat`.
+   */
+  #numbered(
+    asked: string[],
+    isForFolder: boolean,
+    yields: (row: EntryRow) => boolean,
+    isRepeat: (row: EntryRow) => boolean,
+  ): string[] {
+    this.edit.editor.gate.check(asked, 'write');
+    let folder: number | undefined = ROOT_FOLDER;
+    return asked.map((name, at) => {
+      const isLast = at === asked.length - 1;
+      for (let count = 0; count < MOST_NAMESAKES; count++) {
+        const tried = count === 0 ? name : numberedName(name, count, isForFolder || !isLast);
+        const row: EntryRow | undefined =
+          folder === undefined ? undefined : this.catalog.tree.child(folder, tried);
+        if (row && !(isLast ? (count === 0 ? yields : isRepeat) : isFolder)(row)) continue;
+        folder = row?.number;
+        return tried;
+      }
+      throw new LanStoreError(
+        'limit-exceeded',
+        `${pathOf(asked)} has ${MOST_NAMESAKES} numbered namesakes.`,
+      );
+    });
+  }
+}
+
+function isFolder({ type }: EntryRow): boolean {
+  return type === 'directory';
+}
+
+function renamed(asked: string[], names: string[]): Note | undefined {
+  return pathOf(names) === pathOf(asked) ? undefined : { kind: 'renamed', path: pathOf(names) };
+}

@@ -1,0 +1,60 @@
+/** What names and paths an edit may bring about. A catalog of format 1 may hold others, which stay usable. */
+import { LanStoreError, present } from '../../base/errors.js';
+import { MAX_NAME_BYTES, MAX_PATH_BYTES } from '../../base/limits.js';
+import { isBlank, pathOf, shortenedPath } from '../../base/paths.js';
+import type { Sql } from '../../persist/sql.js';
+import type { EntryRow, Tree } from './tree.js';
+
+/** Entries that one command may look at to measure paths. The operation that passes this is its last. */
+const MAX_MEASURED_ENTRIES = 1_000_000;
+
+/** For one command. It only reads. */
+export class NameRules {
+  #measured = 0;
+
+  constructor(
+    private readonly sql: Sql,
+    private readonly tree: Tree,
+  ) {}
+
+  get hasRoom(): boolean {
+    return this.#measured <= MAX_MEASURED_ENTRIES;
+  }
+
+  /** Throws if making this path would make a name that nobody can see. */
+  checkNotBlank(names: string[]): void {
+    const way = names.slice(0, 1 + names.findLastIndex(isBlank));
+    if (way.length > 0 && !this.tree.find(way))
+      throw new LanStoreError(
+        'invalid-argument',
+        `"${pathOf(way)}" ends in a name of only spaces. Give it a name that can be seen.`,
+      );
+  }
+
+  /** The length of the longest path that an entry and what it holds have, if its own path has `bytes`. Exact only beyond the limit. */
+  longestPath({ number, type }: EntryRow, bytes: number): number {
+    if (type !== 'directory') return bytes;
+    // A folder is skipped if its subfolders could not reach the limit even in one chain of the longest names.
+    const { longest, count } = present(
+      this.sql.get<{ longest: number; count: number }>(
+        `WITH RECURSIVE below (number, type, folders, bytes) AS (
+           SELECT number, type, folders, ? FROM entries WHERE number = ?
+           UNION ALL SELECT e.number, e.type, e.folders, bytes + 1 + length(CAST(e.name AS BLOB))
+             FROM below b JOIN entries e ON e.parent = b.number AND e.removed_ms IS NULL
+             WHERE b.type = 'directory' AND bytes + ${MAX_NAME_BYTES + 1} * (b.folders + 1) > ${MAX_PATH_BYTES})
+         SELECT max(bytes) AS longest, count(*) AS count FROM below`,
+        bytes,
+        number,
+      ),
+    );
+    this.#measured += count;
+    return longest;
+  }
+}
+
+export function pathTooLong(names: string[], bytes: number): LanStoreError {
+  return new LanStoreError(
+    'limit-exceeded',
+    `That would make a path of ${bytes} bytes, and the most is ${MAX_PATH_BYTES}. Choose a shorter name or a higher folder than ${shortenedPath(pathOf(names), 400)}.`,
+  );
+}

@@ -1,0 +1,351 @@
+import { LanStoreError, present } from '../../base/errors.js';
+import { uuidFrom } from '../../base/ids.js';
+import { MAX_PATH_BYTES } from '../../base/limits.js';
+import { nameKey, pathOf } from '../../base/paths.js';
+import type { Sql } from '../../persist/sql.js';
+import { HOMES } from '../../security/access.js';
+import type { Gate } from '../access/access-check.js';
+import { NameRules, pathTooLong } from './name-rules.js';
+import type { OperationOf } from './operations.js';
+import type { Removals } from '../access/removals.js';
+import { ROOT_FOLDER } from '../schema.js';
+import { Totals } from './totals.js';
+import { type EntryRow, notAFolder, notFound, type Tree } from './tree.js';
+import type { EntryType } from '../types.js';
+
+/** Deep paths make folders by the thousand. Beyond this, one command would stall the members. */
+const MOST_NEW_IDS = 50_000;
+const MOST_TOTALS = 100_000;
+
+/** A folder, with the way up from it. */
+interface Folder {
+  number: number;
+  parent: Folder | undefined;
+  /** Of its path as it is stored, and 0 for the root. */
+  pathBytes: number;
+  /** The subfolders looked up so far, by name key. */
+  known: Map<string, Folder>;
+}
+
+/** Who edits, when, and within what bounds. */
+export interface Editor {
+  user: number;
+  device: number;
+  /** The journal that the command comes from, or 0. */
+  author: number;
+  /** The entries come from the other history of a fork. */
+  isAdopting?: boolean;
+  quotaBytes: number | undefined;
+  /** The cluster's protocol level. */
+  level: number;
+  gate: Gate;
+  removals: Removals;
+  isUser(name: string): boolean;
+  slot: number;
+  timeMs: number;
+  seed: Buffer;
+}
+
+/** A name in a folder, and what has it now. */
+export interface Spot {
+  names: string[];
+  name: string;
+  folder: Folder;
+  row: EntryRow | undefined;
+}
+
+/**
+ * Changes the names, for one command. Each method makes all its checks before its first write, so one
+ * that throws has changed nothing. Missing parents are no exception: below a folder that was just made,
+ * nothing can be in the way. The totals must be written after the last.
+ */
+export class TreeEdit {
+  readonly totals: Totals;
+  readonly rules: NameRules;
+  readonly #root: Folder = {
+    number: ROOT_FOLDER,
+    parent: undefined,
+    pathBytes: 0,
+    known: new Map(),
+  };
+  #idCount = 0;
+
+  constructor(
+    private readonly sql: Sql,
+    private readonly tree: Tree,
+    readonly editor: Editor,
+  ) {
+    this.totals = new Totals(sql, editor.slot);
+    this.rules = new NameRules(sql, tree);
+  }
+
+  createRoot(): void {
+    this.insert(0, '', 'directory', this.editor.timeMs);
+  }
+
+  checkRoom(): void {
+    if (this.#idCount > MOST_NEW_IDS || this.totals.steps > MOST_TOTALS || !this.rules.hasRoom)
+      throw new LanStoreError('limit-exceeded', 'That is too many folders for one commit.');
+  }
+
+  /** For work of several steps, any of which may be refused. */
+  atomically<T>(work: () => T): T {
+    this.totals.write();
+    try {
+      return this.sql.atomically(work);
+    } catch (error) {
+      this.totals.forget();
+      this.#forget(this.#root);
+      throw error;
+    }
+  }
+
+  /** False if it was there already. */
+  putSymlink(names: string[], { target, mtimeMs }: OperationOf<'putSymlink'>): boolean {
+    this.editor.gate.check(names, 'write');
+    const { folder, name, row } = this.placeForLeaf(names);
+    if (row?.target === target && row.mtimeMs === mtimeMs) return false;
+    if (row) this.discard({ names, folder, row });
+    this.insert(folder.number, name, 'symlink', mtimeMs, { target });
+    this.totals.add(folder, { size: 0, files: 1, folders: 0, byUser: [] }, 1);
+    return true;
+  }
+
+  /** False if it was there already. */
+  makeFolder(
+    names: string[],
+    { parents, mtimeMs }: Pick<OperationOf<'makeFolder'>, 'parents' | 'mtimeMs'>,
+  ): boolean {
+    this.editor.gate.check(names, 'write');
+    if (!parents && (names.length === 0 || this.#place(names, false).row))
+      throw new LanStoreError('exists', `${pathOf(names)} exists already.`);
+    this.#checkNotBlank(names);
+    const idsBefore = this.#idCount;
+    const folder = this.#folder(names, true);
+    const sql = 'UPDATE entries SET mtime_ms = ? WHERE number = ? AND mtime_ms != ? RETURNING 1';
+    if (mtimeMs !== undefined && this.sql.get(sql, mtimeMs, folder.number, mtimeMs))
+      this.totals.touch(folder);
+    return this.#idCount > idsBefore;
+  }
+
+  /** As mv does: into the target if that is a folder or `goesInside`, and otherwise in its place. */
+  move(from: string[], to: string[], goesInside: boolean): void {
+    const source = this.#existing(from, 'moved');
+    // First, so that no other error tells what is there.
+    this.editor.gate.check(to, 'write');
+    const named = to.length > 0 ? this.#place(to, false) : undefined;
+    const isRespelling = named?.row?.number === source.row.number;
+    const target =
+      !named || goesInside || (named.row?.type === 'directory' && !isRespelling)
+        ? this.#place([...to, source.name], false)
+        : named;
+    this.#checkMayUnname(target.names);
+    for (let above: Folder | undefined = target.folder; above; above = above.parent)
+      if (above.number === source.row.number)
+        throw new LanStoreError(
+          'invalid-argument',
+          `${pathOf(source.names)} cannot be moved into itself.`,
+        );
+    if (target.name !== source.row.name) this.#checkNotBlank(target.names);
+    this.#checkLength(source, target);
+    if (target.row && target.row.number !== source.row.number) {
+      if (target.row.type === 'directory' || source.row.type === 'directory')
+        throw new LanStoreError(
+          'exists',
+          `${pathOf(target.names)} exists already. Remove it first, or choose another name.`,
+        );
+      this.discard({ ...target, row: target.row });
+    }
+    this.totals.add(source.folder, this.totals.weightOf(source.row), -1);
+    this.#forget(source.folder);
+    this.#attach(source.row, target);
+  }
+
+  remove(names: string[], recursive: boolean): void {
+    const spot = this.#existing(names, 'removed');
+    if (!recursive && spot.row.files + spot.row.folders > 0)
+      throw new LanStoreError(
+        'is-a-directory',
+        `${pathOf(names)} is a folder that is not empty. Use -r to remove it all.`,
+      );
+    this.discard(spot);
+  }
+
+  /** Gives a free name to what is in the trash, alone or inside a folder. */
+  revive(number: number, names: string[]): void {
+    this.#checkMayUnname(names);
+    const target = this.#place(names, true);
+    this.totals.write();
+    const row = this.tree.row(number);
+    // The folder that it was removed with stays restorable, without it.
+    for (
+      let link = this.tree.link(number);
+      link.removedMs === null;
+      link = this.tree.link(link.parent)
+    )
+      this.totals.add({ number: link.parent, parent: undefined }, this.totals.weightOf(row), -1);
+    this.editor.removals.forget(number);
+    this.#attach(row, target);
+  }
+
+  discard({ names, folder, row }: Omit<Spot, 'name'> & { row: EntryRow }): void {
+    const { gate, removals } = this.editor;
+    this.#checkMayUnname(names);
+    if (this.editor.level >= 2) removals.note(row.number, gate.placeOf(names), gate.moment);
+    this.sql.run(
+      'UPDATE entries SET removed_ms = ? WHERE number = ?',
+      this.editor.timeMs,
+      row.number,
+    );
+    this.#forget(folder);
+    this.totals.add(folder, this.totals.weightOf(row), -1);
+  }
+
+  placeForLeaf(names: string[]): Spot {
+    if (names.length === 2 && names[0] === HOMES && this.editor.isUser(nameKey(present(names[1]))))
+      throw new LanStoreError(
+        'is-a-directory',
+        `${pathOf(names)} is a home, and so a folder. Write ${pathOf(names)}/ or the file's own name.`,
+      );
+    this.#checkNotBlank(names);
+    const place = names.length > 0 ? this.#place(names, true) : undefined;
+    if (place && place.row?.type !== 'directory') return place;
+    throw new LanStoreError(
+      'is-a-directory',
+      `${pathOf(names)} is a folder, and a file cannot replace it.`,
+    );
+  }
+
+  insert(
+    parent: number,
+    name: string,
+    type: EntryType,
+    mtimeMs: number,
+    { target }: { target?: string } = {},
+  ): number {
+    return this.sql.run(
+      `INSERT INTO entries (id, parent, name, name_key, type, mtime_ms, target, slot, author) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)`,
+      this.newId(),
+      parent,
+      name,
+      nameKey(name),
+      type,
+      mtimeMs,
+      target ?? null,
+      this.editor.slot,
+      this.editor.author,
+    );
+  }
+
+  /** So that caches find a change to an entry that is there. */
+  touch(names: string[]): void {
+    this.totals.touch({
+      number: this.tree.numberAt(names),
+      parent: names.length > 0 ? this.#folder(names.slice(0, -1), false) : undefined,
+    });
+  }
+
+  /** Its versions keep the times that they were saved with. */
+  setTime(names: string[], mtimeMs: number): void {
+    this.sql.run(
+      'UPDATE entries SET mtime_ms = ? WHERE number = ?',
+      mtimeMs,
+      this.tree.numberAt(names),
+    );
+  }
+
+  markContested(number: number): void {
+    this.sql.run(
+      'UPDATE entries SET contested_slot = ? WHERE number = ?',
+      this.editor.slot,
+      number,
+    );
+  }
+
+  newId(): Buffer {
+    return uuidFrom(this.editor.timeMs, this.editor.seed, this.#idCount++);
+  }
+
+  #attach(row: EntryRow, { folder, name }: Spot): void {
+    const { slot, author } = this.editor;
+
+    this.sql.run(
+      'UPDATE entries SET parent = ?, name = ?, name_key = ?, removed_ms = NULL, moved_slot = ?, mover = ? WHERE number = ?',
+      folder.number,
+      name,
+      nameKey(name),
+      slot,
+      author,
+      row.number,
+    );
+    this.editor.gate.forget();
+    this.totals.add(folder, this.totals.weightOf(row), 1);
+  }
+
+  #forget(folder: Folder): void {
+    folder.known.clear();
+    this.editor.gate.forget();
+  }
+
+  /** A name belongs to its folder: a grant on the entry alone does not let it be taken away. */
+  #checkMayUnname(names: string[]): void {
+    this.editor.gate.check(names, 'write');
+    this.editor.gate.check(names.slice(0, -1), 'write');
+  }
+
+  /** A change from a journal or a fork has been made elsewhere already, where such a name was allowed, and must not be lost. */
+  #checkNotBlank(names: string[]): void {
+    const { level, author, isAdopting } = this.editor;
+    if (level >= 2 && author === 0 && !isAdopting) this.rules.checkNotBlank(names);
+  }
+
+  /** A move that lengthens no path is always allowed, since it is how a path that is too long gets shorter. */
+  #checkLength(source: Spot & { row: EntryRow }, target: Spot): void {
+    const bytes = pathBytesIn(target.folder, target.name);
+    if (this.editor.level < 2 || bytes <= pathBytesIn(source.folder, source.row.name)) return;
+    const longest = this.rules.longestPath(source.row, bytes);
+    if (longest > MAX_PATH_BYTES) throw pathTooLong(target.names, longest);
+  }
+
+  /** With its totals up to date. */
+  #existing(names: string[], verb: string): Spot & { row: EntryRow } {
+    if (names.length === 0) throw new LanStoreError('invalid-argument', `/ cannot be ${verb}.`);
+    this.#checkMayUnname(names);
+    this.totals.write();
+    const place = this.#place(names, false);
+    if (!place.row) throw notFound(names);
+    return { ...place, row: place.row };
+  }
+
+  #place(names: string[], makeParents: boolean): Spot {
+    const folder = this.#folder(names.slice(0, -1), makeParents);
+    const name = present(names.at(-1));
+    return { names, name, folder, row: this.tree.child(folder.number, name) };
+  }
+
+  #folder(names: string[], make: boolean): Folder {
+    return names.reduce((parent: Folder, name, at) => {
+      const key = nameKey(name);
+      const known = parent.known.get(key);
+      if (known) return known;
+      const row = this.tree.child(parent.number, name);
+      if (row && row.type !== 'directory') throw notAFolder(names.slice(0, at + 1), row);
+      if (!row && !make) throw notFound(names.slice(0, at + 1));
+      const number =
+        row?.number ?? this.insert(parent.number, name, 'directory', this.editor.timeMs);
+      if (!row) this.totals.add(parent, { size: 0, files: 0, folders: 1, byUser: [] }, 1);
+      const folder = {
+        number,
+        parent,
+        pathBytes: pathBytesIn(parent, row?.name ?? name),
+        known: new Map<string, Folder>(),
+      };
+      parent.known.set(key, folder);
+      return folder;
+    }, this.#root);
+  }
+}
+
+function pathBytesIn(folder: Folder, name: string): number {
+  return folder.pathBytes + 1 + Buffer.byteLength(name);
+}

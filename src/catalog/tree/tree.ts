@@ -1,0 +1,215 @@
+import { LanStoreError, present } from '../../base/errors.js';
+import { MAX_PATH_BYTES } from '../../base/limits.js';
+import { nameKey, pathOf, splitPath } from '../../base/paths.js';
+import type { Sql } from '../../persist/sql.js';
+import { ROOT_FOLDER } from '../schema.js';
+import type { Entry, EntryType } from '../types.js';
+
+/** What changing the tree needs to know of an entry. */
+export interface EntryRow {
+  number: number;
+  id: Buffer;
+  name: string;
+  type: EntryType;
+  size: number;
+  files: number;
+  folders: number;
+  mtimeMs: number;
+  target: string | null;
+  version: number | null;
+  /** Of a file: who saved its present version. */
+  writer: number | null;
+  /** When it was made or last saved, and from which journal. */
+  slot: number;
+  author: number;
+  /** The same for its last move. */
+  movedSlot: number;
+  mover: number;
+  /** When an edit last came on top of one that its author had not seen. */
+  contestedSlot: number;
+  /** What it stands for outside the cluster. In the tree it is a folder. */
+  portal: 'file' | 'directory' | null;
+  /** When anything below it last changed. */
+  belowSlot: number;
+}
+
+interface FullRow extends Pick<
+  EntryRow,
+  'id' | 'name' | 'type' | 'size' | 'files' | 'folders' | 'mtimeMs' | 'target' | 'slot' | 'portal'
+> {
+  hasProperties: number;
+  versionId: Buffer | null;
+  ordinal: number;
+  blake3: Buffer | null;
+  executable: number;
+}
+
+const SELECT_ROW = `SELECT number, id, name, type, size, files, folders, mtime_ms AS mtimeMs, target, version, writer,
+  slot, author, moved_slot AS movedSlot, mover, contested_slot AS contestedSlot, portal, below_slot AS belowSlot FROM entries`;
+const LAST_CHANGE = 'max(slot, moved_slot, below_slot)';
+const SELECT_FULL = `
+  SELECT e.id, name, type, e.size, files, folders, e.mtime_ms AS mtimeMs, target, ${LAST_CHANGE} AS slot,
+    portal, has_properties AS hasProperties, v.id AS versionId, ordinal, blake3, executable
+  FROM entries e LEFT JOIN versions v ON v.number = e.version`;
+
+export function notFound(names: readonly string[]): LanStoreError {
+  return new LanStoreError('not-found', `${pathOf(names)} does not exist.`);
+}
+
+export function notAFolder(names: readonly string[], { type }: EntryRow): LanStoreError {
+  return new LanStoreError('not-a-directory', `${pathOf(names)} is a ${type}, not a folder.`);
+}
+
+/** Reads the names. Symlinks are stored and never followed. */
+export class Tree {
+  constructor(private readonly sql: Sql) {}
+
+  row(number: number): EntryRow {
+    return present(this.sql.get<EntryRow>(`${SELECT_ROW} WHERE number = ?`, number));
+  }
+
+  child(folder: number, name: string): EntryRow | undefined {
+    return this.sql.get(
+      `${SELECT_ROW} WHERE parent = ? AND name_key = ? AND removed_ms IS NULL`,
+      folder,
+      nameKey(name),
+    );
+  }
+
+  children(folder: number, most: number): EntryRow[] {
+    return this.sql.all(
+      `${SELECT_ROW} WHERE parent = ? AND removed_ms IS NULL ORDER BY name_key LIMIT ?`,
+      folder,
+      most,
+    );
+  }
+
+  childCount(folder: number): number {
+    return present(
+      this.sql.get<{ count: number }>(
+        'SELECT count(*) AS count FROM entries WHERE parent = ? AND removed_ms IS NULL',
+        folder,
+      ),
+    ).count;
+  }
+
+  find(names: string[]): EntryRow | undefined {
+    let row: EntryRow | undefined = this.row(ROOT_FOLDER);
+    for (const name of names) row &&= this.child(row.number, name);
+    return row;
+  }
+
+  stat(path: string): Entry {
+    return this.entry(this.numberAt(splitPath(path)));
+  }
+
+  numberAt(names: string[]): number {
+    let number = ROOT_FOLDER;
+    names.forEach((name, at) => {
+      const row = this.child(number, name);
+      if (!row) throw notFound(names);
+      if (at < names.length - 1 && row.type !== 'directory')
+        throw notAFolder(names.slice(0, at + 1), row);
+      number = row.number;
+    });
+    return number;
+  }
+
+  /** What a new version at this path would give back to a user's quota. */
+  bytesSavedBy(user: number, names: string[]): number {
+    const row = this.find(names);
+    return row?.writer === user ? row.size : 0;
+  }
+
+  numberOf(id: Buffer): number | undefined {
+    return this.sql.get<{ number: number }>('SELECT number FROM entries WHERE id = ?', id)?.number;
+  }
+
+  /** Where an entry is, or was when it was removed. */
+  link(number: number): { parent: number; name: string; removedMs: number | null } {
+    return present(
+      this.sql.get(
+        'SELECT parent, name, removed_ms AS removedMs FROM entries WHERE number = ?',
+        number,
+      ),
+    );
+  }
+
+  entry(number: number): Entry {
+    return toEntry(present(this.sql.get<FullRow>(`${SELECT_FULL} WHERE e.number = ?`, number)));
+  }
+
+  /** Up to `most` entries that were made or saved after a slot, removed or not, with numbers above `after`. */
+  savedSince(slot: number, after: number, most: number): EntryRow[] {
+    return this.sql.all(
+      `${SELECT_ROW} WHERE number > ? AND slot > ? ORDER BY number LIMIT ?`,
+      after,
+      slot,
+      most,
+    );
+  }
+
+  /** The paths of up to `most` files whose present versions have bytes in a pack. */
+  pathsUsing(packNumber: number, most: number): string[] {
+    const rows = this.sql.all<{ path: string }>(
+      `WITH RECURSIVE up (parent, path) AS (
+         SELECT parent, '/' || name FROM (
+           SELECT DISTINCT e.parent, name FROM extents x JOIN versions v ON v.content = x.content AND x.position < v.size
+             JOIN entries e ON e.number = v.entry AND e.version = v.number
+           WHERE pack = ? AND removed_ms IS NULL)
+         UNION ALL SELECT e.parent, '/' || name || path FROM up JOIN entries e ON number = up.parent
+           WHERE number != ${ROOT_FOLDER} AND removed_ms IS NULL AND length(path) < ${MAX_PATH_BYTES})
+       SELECT path FROM up WHERE parent = ${ROOT_FOLDER} ORDER BY path LIMIT ?`,
+      packNumber,
+      most,
+    );
+    return rows.map(({ path }) => path);
+  }
+
+  /** Up to `most` rows: each pack of each present file at or below an entry, and one with no pack for any other entry. */
+  packsBelow(top: number, most: number): { entry: number; pack: number | null }[] {
+    return this.sql.all(
+      `WITH RECURSIVE below (number, version) AS (
+         SELECT number, version FROM entries WHERE number = ?
+         UNION ALL SELECT e.number, e.version FROM below b JOIN entries e ON e.parent = b.number AND e.removed_ms IS NULL
+         LIMIT ?)
+       SELECT b.number AS entry, x.pack FROM below b LEFT JOIN versions v ON v.number = b.version
+         LEFT JOIN extents x ON x.content = v.content AND x.position < v.size LIMIT ?`,
+      top,
+      most,
+      most,
+    );
+  }
+
+  /** Up to `most` entries of a folder that have changed since a slot, by name, from the first after `after`. */
+  list(folder: number, after: string, most: number, sinceSlot = 0): Entry[] {
+    const rows = this.sql.all<FullRow>(
+      `${SELECT_FULL} WHERE e.parent = ? AND name_key > ? AND removed_ms IS NULL AND ${LAST_CHANGE} > ? ORDER BY name_key LIMIT ?`,
+      folder,
+      nameKey(after),
+      sinceSlot,
+      most,
+    );
+    return rows.map(toEntry);
+  }
+}
+
+function toEntry(row: FullRow): Entry {
+  const { id, name, type, size, mtimeMs, slot, versionId } = row;
+  const entry: Entry = { id, name, type, size, mtimeMs, slot };
+  if (versionId)
+    entry.version = {
+      id: versionId,
+      number: row.ordinal,
+      blake3: row.blake3 ?? undefined,
+      executable: row.executable === 1,
+    };
+  if (row.target !== null) entry.target = row.target;
+  if (row.hasProperties) entry.hasProperties = true;
+  // Only the leader knows whether its owner is there, and only the owner how large it is.
+  if (row.portal !== null) entry.outside = 'offline';
+  if (row.portal === 'file')
+    return { ...entry, type: 'file', version: { id, number: 1, executable: false } };
+  if (type === 'directory') entry.holds = { files: row.files, folders: row.folders };
+  return entry;
+}

@@ -1,0 +1,318 @@
+import { CHUNK_BYTES, INDEX_POSITION } from '../../base/chunks.js';
+import { hasCode, LanStoreError } from '../../base/errors.js';
+import { nameKey, shortenedPath, splitPath } from '../../base/paths.js';
+import { granteesOf, HOMES, isAdmin, pathOfPlace } from '../../security/access.js';
+import { chunkKey } from '../../security/aead.js';
+import { Catalog } from '../catalog.js';
+import { Gate } from '../access/access-check.js';
+import type { VersionRow } from './history.js';
+import { liesOutside } from './portals.js';
+import { ROOT_FOLDER } from '../schema.js';
+import type { Entry, Extent, Property } from '../types.js';
+
+/** With `id`, of an entry or a version, the path does not count. */
+export interface Target {
+  path: string;
+  id?: Buffer | undefined;
+  version?: number | undefined;
+  inTrash: boolean;
+}
+
+export interface Found {
+  number: number;
+  entry: Entry;
+  path: string;
+  isRemoved: boolean;
+}
+
+/** Further grants hold all the same, but are not shown the way to. */
+const MOST_SIGNPOSTED = 10_000;
+const MOST_WAY_STEPS = 50_000;
+
+/**
+ * The tree as one user may see it. A folder that only lies on the way to something readable shows
+ * its name and that way, and nothing else.
+ */
+export class View {
+  /** For each folder on such a way, the entries in it that lead on. */
+  #ways: Map<number, Set<number>> | undefined;
+  #waySteps = 0;
+
+  constructor(
+    private readonly catalog: Catalog,
+    private readonly gate: Gate,
+  ) {}
+
+  get steps(): number {
+    return this.gate.steps + this.#waySteps;
+  }
+
+  mayReadVersion(id: Buffer): boolean {
+    const version = this.catalog.history.withId(id);
+    return version !== undefined && this.gate.verdict(version.entry, 'read').isAllowed;
+  }
+
+  /** Whether the user could get this version back, if only from the trash. */
+  isKept(id: Buffer): boolean {
+    const entry = this.catalog.history.withId(id)?.entry;
+    return (
+      entry !== undefined &&
+      this.gate.verdict(entry, 'read').isAllowed &&
+      !this.gate.isDoomed(entry)
+    );
+  }
+
+  versions(target: Target, after: number, most: number): VersionRow[] {
+    const { number, path, entry } = this.find(target);
+    if (entry.type !== 'file') throw hasNoVersions(path, entry);
+    return this.catalog.history.of(number, after, most);
+  }
+
+  mayRead(path: string): boolean {
+    try {
+      return this.gate.verdict(splitPath(path), 'read').isAllowed;
+    } catch {
+      // Moves can make a path longer than any that could be typed.
+      return this.gate.verdict([], 'administer').isAllowed;
+    }
+  }
+
+  pathIfReadable(number: number): string | undefined {
+    const { gate } = this;
+    if (!gate.verdict(number, 'read').isAllowed) return undefined;
+    return shortenedPath(pathOfPlace(gate.placeOf(number)));
+  }
+
+  /** The entries below which the user may read: the home first. */
+  *readableTops(gate = this.gate): Generator<number> {
+    const { tree, grants } = this.catalog;
+    const home = tree.find([HOMES, gate.subject.name])?.number;
+    const granted = isAdmin(gate.subject)
+      ? [ROOT_FOLDER]
+      : grants.entriesFor(granteesOf(gate.subject), MOST_SIGNPOSTED);
+    for (const top of [home, ...granted]) {
+      if (gate.steps > MOST_WAY_STEPS) return;
+      if (top !== undefined && !gate.isRemoved(top) && gate.verdict(top, 'read').isAllowed)
+        yield top;
+    }
+  }
+
+  /** Without a version or `inTrash`, a path finds only what is there now. */
+  find({ path, id, version: ordinal, inTrash }: Target): Found {
+    const { tree, history } = this.catalog;
+    const byId = id && history.withId(id);
+    if (!id) this.#checkInside(splitPath(path));
+    const number = id
+      ? this.#withId(byId?.entry ?? tree.numberOf(id))
+      : this.#at(splitPath(path), inTrash || ordinal !== undefined);
+    const entry = this.#entry(number);
+    const found = {
+      number,
+      entry,
+      path: id ? pathOfPlace(this.gate.placeOf(number)) : path,
+      isRemoved: this.gate.isRemoved(number),
+    };
+    if (ordinal === undefined && !byId) return found;
+    if (entry.type !== 'file') throw hasNoVersions(found.path, entry);
+    if (this.gate.subject.token?.entry)
+      throw new LanStoreError('denied', 'A link opens only the present version.');
+    const version =
+      ordinal === undefined
+        ? byId
+        : history.of(number, ordinal - 1, 1).find((row) => row.ordinal === ordinal);
+    if (!version)
+      throw new LanStoreError(
+        'not-found',
+        `${found.path} has no version ${ordinal ?? ''}. See "lanstore versions".`,
+      );
+    const { size, mtimeMs, blake3, executable } = version;
+    return {
+      ...found,
+      entry: {
+        ...entry,
+        size,
+        mtimeMs,
+        version: {
+          id: version.id,
+          number: version.ordinal,
+          blake3: blake3 ?? undefined,
+          executable: executable === 1,
+        },
+      },
+    };
+  }
+
+  /** Up to `most` entries of a folder that have changed since a slot, by name, from the first after `after`. */
+  list(
+    id: Buffer,
+    after: string,
+    most: number,
+    since: number | undefined,
+  ): { entries: Entry[]; isWay: boolean; count?: number } {
+    const { tree } = this.catalog;
+    const folder = this.#withId(tree.numberOf(id));
+    const sinceSlot = since ?? 0;
+    if (since !== undefined && this.gate.isRemoved(folder))
+      throw new LanStoreError('not-found', 'The folder has been removed.');
+    if (this.gate.verdict(folder, 'read').isAllowed) {
+      if (sinceSlot > 0 && tree.row(folder).belowSlot <= sinceSlot)
+        return { entries: [], isWay: false };
+      const hidesHomes = folder === ROOT_FOLDER && !this.gate.verdict([HOMES], 'read').isAllowed;
+      const entries = tree
+        .list(folder, after, most, sinceSlot)
+        .map((entry) => (hidesHomes && entry.name === HOMES ? bare(entry) : entry));
+      return { entries, isWay: false, ...(sinceSlot > 0 && { count: tree.childCount(folder) }) };
+    }
+    const keyOf = (name: string): Buffer => Buffer.from(nameKey(name));
+    const entries = [...(this.#waysOn(folder) ?? [])]
+      .map((number) => ({ number, key: keyOf(this.gate.placeOf(number).name) }))
+      .filter(({ key }) => key.compare(keyOf(after)) > 0)
+      .sort((a, b) => a.key.compare(b.key))
+      .slice(0, most)
+      .map(({ number }) => this.#entry(number));
+    return { entries, isWay: true };
+  }
+
+  properties(id: Buffer): Property[] {
+    const number = this.catalog.tree.numberOf(id);
+    return number !== undefined && this.gate.verdict(number, 'read').isAllowed
+      ? this.catalog.properties.of(number)
+      : [];
+  }
+
+  /** Any version is as readable as its file is now, and for whoever has its content anyway. None if it has gone. */
+  extents(
+    {
+      version: id,
+      start,
+      end,
+      proof,
+    }: { version: Buffer; start: number; end: number; proof?: Buffer | undefined },
+    most: number,
+  ): Extent[] {
+    const { history, contents, packs } = this.catalog;
+    const version = history.withId(id);
+    if (!version) return [];
+    if (!(proof && history.proofOf(version)?.equals(proof))) this.gate.check(version.entry, 'read');
+    // A download by a link outlasts a save, but what was edited away before the sharing stays closed.
+    const { token } = this.gate.subject;
+    if (token?.entry && history.wasSupersededBy(version.number, token.createdMs))
+      throw new LanStoreError('denied', 'A link opens only the present version.');
+    return contents
+      .extents(
+        version.content,
+        start,
+        start < INDEX_POSITION ? Math.min(end, version.size) : end,
+        most,
+      )
+      .map((row) => {
+        const { position, bytes, lead, trail, offset, key, firstChunk } = row;
+        const listed = row.isPart
+          ? Array.from({ length: Math.ceil((lead + bytes) / CHUNK_BYTES) }, (_, at) =>
+              chunkKey(key, firstChunk + at),
+            )
+          : undefined;
+        return {
+          position,
+          bytes,
+          lead,
+          trail,
+          offset,
+          pack: packs.idOf(row.pack),
+          keys: listed ? Buffer.concat(listed) : key,
+          isListed: listed !== undefined,
+        };
+      });
+  }
+
+  #checkInside(names: string[]): void {
+    if (this.catalog.portals.isBeyond(names) && this.gate.verdict(names, 'read').isAllowed)
+      throw liesOutside(names);
+  }
+
+  #withId(number: number | undefined): number {
+    if (number === undefined || this.gate.isDoomed(number))
+      throw new LanStoreError('not-found', 'Nothing has that UUID, or it has been collected.');
+    const verdict = this.gate.verdict(number, 'read');
+    if (verdict.isAllowed || this.#waysOn(number)) return number;
+    throw this.gate.refusal(number, 'read', verdict);
+  }
+
+  #at(names: string[], orInTrash: boolean): number {
+    const { tree, trash } = this.catalog;
+    const [verdict, live] = [this.gate.verdict(names, 'read'), tree.find(names)?.number];
+    // The ways are found whether or not it exists, so that the time taken does not tell.
+    if ((verdict.isAllowed || this.#waysOn(live ?? 0)) && live !== undefined) return live;
+    if (!verdict.isAllowed) throw this.gate.refusal(names, 'read', verdict);
+    const removed = orInTrash
+      ? trash.find(names).find((number) => this.gate.verdict(number, 'read').isAllowed)
+      : undefined;
+    return removed ?? tree.numberAt(names);
+  }
+
+  #entry(number: number): Entry {
+    const entry = this.catalog.tree.entry(number);
+    if (!this.gate.verdict(number, 'read').isAllowed) return bare(entry);
+    const homes =
+      number === ROOT_FOLDER && !this.gate.verdict([HOMES], 'read').isAllowed
+        ? this.catalog.tree.find([HOMES])
+        : undefined;
+    if (!homes || !entry.holds) return entry;
+    return {
+      ...entry,
+      size: entry.size - homes.size,
+      holds: {
+        files: entry.holds.files - homes.files,
+        folders: entry.holds.folders - homes.folders,
+      },
+    };
+  }
+
+  #waysOn(folder: number): Set<number> | undefined {
+    return (this.#ways ??= this.#findWays()).get(folder);
+  }
+
+  /** Whoever may grant could make this dear for others, so it stops early, after the home and the admins' grants. */
+  #findWays(): Map<number, Set<number>> {
+    const { tree } = this.catalog;
+    const gate = new Gate(this.catalog, this.gate.subject, this.gate.moment);
+    const homes = tree.find([HOMES])?.number;
+    const ways = new Map<number, Set<number>>([
+      [ROOT_FOLDER, new Set(homes === undefined ? [] : [homes])],
+    ]);
+    if (homes !== undefined) ways.set(homes, new Set());
+    try {
+      for (const goal of this.readableTops(gate)) {
+        for (let number = goal; number !== ROOT_FOLDER;) {
+          const { parent } = tree.link(number);
+          const known = ways.get(parent);
+          ways.set(parent, (known ?? new Set<number>()).add(number));
+          number = known ? ROOT_FOLDER : parent;
+        }
+      }
+    } catch (error) {
+      if (!hasCode(error, 'limit-exceeded')) throw error;
+    }
+    this.#waySteps = gate.steps;
+    return ways;
+  }
+}
+
+function hasNoVersions(path: string, { type }: Entry): LanStoreError {
+  return new LanStoreError(
+    'invalid-argument',
+    `${path} is a ${type === 'directory' ? 'folder' : type}, and has no versions.`,
+  );
+}
+
+function bare({ id, name }: Entry): Entry {
+  return {
+    id,
+    name,
+    type: 'directory',
+    size: 0,
+    mtimeMs: 0,
+    slot: 0,
+    holds: { files: 0, folders: 0 },
+  };
+}
