@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { table } from '../src/cli/output.js';
+import { table } from '../src/cli/output/output.js';
 import { Cluster } from '../test/lab/cluster.js';
 import { scratchFolder, writeTree } from '../test/lab/files.js';
 import { bash, startMount } from '../test/lab/gateway.js';

@@ -6,7 +6,7 @@ import { parseDuration, parseSize } from '../../src/base/units.js';
 import { formatXml, parseXml } from '../../src/base/xml.js';
 import { Catalog } from '../../src/catalog/catalog.js';
 import { checkSetting } from '../../src/catalog/cluster/settings.js';
-import { parseConfig } from '../../src/cli/config-file.js';
+import { parseConfig } from '../../src/cli/options/config-file.js';
 import { parseIf } from '../../src/gateway/dav/if-header.js';
 import { HttpError } from '../../src/gateway/http-error.js';
 import { Channel } from '../../src/mcast/channel.js';

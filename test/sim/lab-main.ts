@@ -1,6 +1,6 @@
 /** `npm run sim:lab -- week|messages`: the figures of docs/choosing-a-code.md. */
 import { KIB } from '../../src/base/limits.js';
-import { table } from '../../src/cli/output.js';
+import { table } from '../../src/cli/output/output.js';
 import { SimCluster } from './cluster.js';
 import { type Habits, simulateWeek } from './lab-week.js';
 

@@ -1,6 +1,6 @@
 import { Argument, type Command } from 'commander';
-import { habit, subcommand } from '../arguments.js';
-import { write } from '../output.js';
+import { habit, subcommand } from '../options/arguments.js';
+import { write } from '../output/output.js';
 import { SCRIPTS, type Shell } from './scripts.js';
 
 export function addCompletionCommand(program: Command): void {

@@ -13,16 +13,16 @@ import { readNodeInvite } from '../../node/lifecycle/join.js';
 import { checkUnlocked } from '../../persist/database.js';
 import { formatInvite } from '../../security/invite.js';
 import { clusterIdOf } from '../../security/keys.js';
-import { networkOptions } from '../arguments.js';
+import { networkOptions } from '../options/arguments.js';
 import {
   type ConfigValues,
   editConfig,
   parseConfig,
   PATH_KEYS,
   readConfigBytes,
-} from '../config-file.js';
-import { printWarning } from '../output.js';
-import type { ServeFlags } from '../serve-flags.js';
+} from '../options/config-file.js';
+import { printWarning } from '../output/output.js';
+import type { ServeFlags } from '../options/serve-flags.js';
 import { type Account, type Machine, runProgram } from './machine.js';
 import { checkCommand, checkDataFolder, checkInside, entriesOf, obstacleTo } from './reach.js';
 import { shipped, unitWord, withCommand } from './unit-file.js';

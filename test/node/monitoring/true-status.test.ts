@@ -2,7 +2,7 @@
 import t from 'tap';
 import { present } from '../../../src/base/errors.js';
 import { KIB, MIB } from '../../../src/base/limits.js';
-import { describeScrub, describeStatus } from '../../../src/cli/status-text.js';
+import { describeScrub, describeStatus } from '../../../src/cli/output/status-text.js';
 import { levelOf } from '../../../src/catalog/commands/levels.js';
 import { submit } from '../../../src/node/log/ordering.js';
 import { packsOf } from '../../sim/audit.js';

@@ -1,0 +1,144 @@
+import { type Command, Option } from 'commander';
+import { LanStoreError, messageOf } from '../../base/errors.js';
+import { MAX_EVENTS } from '../../base/limits.js';
+import { checkSetting, settingKeyOf } from '../../base/setting-values.js';
+import { connect } from '../../client/connect.js';
+import { USUAL_EVENTS } from '../../client/admin/monitoring.js';
+import type { Verdict } from '../../protocol/status.js';
+import {
+  jsonOption,
+  offlineCommand,
+  type Reporting,
+  subcommand,
+  usage,
+  wholeNumber,
+  withStore,
+} from '../options/arguments.js';
+import { interruption } from '../interrupt.js';
+import { describeWaiting, journalStatus } from '../output/journal-text.js';
+import { formatTime, print, printJson, printRecords, table } from '../output/output.js';
+import { checkLine, describeCheck, describeStatus } from '../output/status-text.js';
+
+/** As Nagios and its kin read them. */
+const CHECK_CODES: Record<Verdict['level'] | 'unknown', number> = {
+  safe: 0,
+  warning: 1,
+  danger: 2,
+  unknown: 3,
+};
+
+export function addClusterCommands(program: Command): void {
+  offlineCommand(
+    program,
+    'status',
+    "show the cluster's health and its nodes",
+    'lanstore status --json',
+    'lanstore status --check',
+  )
+    .addOption(jsonOption())
+    .addOption(
+      new Option(
+        '--check',
+        'print one line, and exit with 0 if safe, 1 on a warning, 2 in danger and 3 if unknown',
+      ).conflicts('json'),
+    )
+    .action((options: Reporting & { check?: boolean }) =>
+      options.check ? printCheck() : printStatus(options),
+    );
+
+  subcommand(
+    program,
+    'events',
+    'list what has happened to the cluster, newest first',
+    'lanstore events --limit 20',
+  )
+    .option('-n, --limit <number>', 'how many', usage(wholeNumber(1, MAX_EVENTS)), USUAL_EVENTS)
+    .addOption(jsonOption())
+    .action(printEvents);
+
+  const config = subcommand(
+    program,
+    'config',
+    "read or change the cluster's settings",
+    'lanstore config set code 7+3',
+  );
+  subcommand(config, 'get [key]', 'print one setting, or all', 'lanstore config get code')
+    .addOption(jsonOption())
+    .action(printSettings);
+  subcommand(
+    config,
+    'set <key> <value>',
+    'change a setting',
+    'lanstore config set gc.grace 2h',
+  ).action((key: string, value: string, _, command: Command) => {
+    try {
+      checkSetting(settingKeyOf(key), value);
+    } catch (error) {
+      command.error(`error: ${messageOf(error)}`);
+    }
+    return withStore((store, stop) => store.setSetting(key, value, stop));
+  });
+}
+
+function printSettings(key: string | undefined, { json }: Reporting): Promise<void> {
+  return withStore(async (store, stop) => {
+    const all = Object.entries(await store.getSettings(stop));
+    const shown = all.filter(([name]) => key === undefined || name === settingKeyOf(key));
+    if (shown.length === 0) {
+      throw new LanStoreError(
+        'not-found',
+        `There is no setting "${key ?? ''}". The settings are ${all.map(([name]) => name).join(', ')}.`,
+      );
+    }
+    if (json) await printJson(Object.fromEntries(shown));
+    else await print(...(key === undefined ? table(shown) : shown.map(([, value]) => value)));
+  });
+}
+
+function printEvents({ json, limit }: Reporting & { limit: number }): Promise<void> {
+  return withStore(async (store, stop) =>
+    printRecords(await store.readEvents({ limit, ...stop }), json, {
+      TIME: ({ atMs }) => formatTime(new Date(atMs), true),
+      LEVEL: ({ level }) => level,
+      EVENT: ({ message }) => message,
+    }),
+  );
+}
+
+/** A monitor reads only stdout and the exit code, so every failure goes there too. */
+async function printCheck(): Promise<void> {
+  try {
+    const store = await connect();
+    const status = await store.status({ signal: interruption.signal }).finally(() => store.close());
+    process.exitCode = CHECK_CODES[status.verdict.level];
+    await print(describeCheck(status));
+  } catch (error) {
+    process.exitCode = CHECK_CODES.unknown;
+    await print(checkLine('UNKNOWN', messageOf(error)));
+  }
+}
+
+function printStatus({ json }: Reporting): Promise<void> {
+  return withStore(async (store, stop) => {
+    const changes = store.offline.waiting();
+    const [journal, waiting] = [journalStatus(changes), describeWaiting(changes)];
+    const printAway = (): Promise<void> =>
+      json
+        ? printJson({
+            health: 'unavailable',
+            writable: false,
+            leader: null,
+            offline: true,
+            journal,
+          })
+        : print(...(waiting.length > 0 ? waiting : ['Offline. Nothing is waiting.']));
+    if (store.isOffline) return printAway();
+    const status = await store.status(stop).catch(async (error: unknown) => {
+      if (changes.length > 0) await printAway();
+      throw error;
+    });
+    await (json
+      ? printJson({ ...status, journal })
+      : print(...describeStatus(status), ...(waiting.length > 0 ? ['', ...waiting] : [])));
+  });
+}

@@ -1,0 +1,127 @@
+import type { Command } from 'commander';
+import { listed } from '../../base/text.js';
+import { plural } from '../../base/units.js';
+import { connect } from '../../client/connect.js';
+import { defaultHome } from '../../client/cluster/profile.js';
+import { IS_UP } from '../../client/admin/wake.js';
+import type { Finding } from '../../doctor/finding.js';
+import { parseInvite } from '../../security/invite.js';
+import {
+  jsonOption,
+  type NetworkFlags,
+  networkOptions,
+  readToken,
+  remotePath,
+  type Reporting,
+  subcommand,
+  withNetworkOptions,
+} from '../options/arguments.js';
+import { interruption } from '../interrupt.js';
+import { print, printError, printJson, printWarning } from '../output/output.js';
+import { expandHome } from '../options/serve-flags.js';
+
+interface DoctorFlags extends Reporting, NetworkFlags {
+  data?: string;
+  invite?: string;
+}
+
+interface WakeFlags extends Reporting, NetworkFlags {
+  all?: boolean;
+  file?: string;
+}
+
+export function addDoctorCommands(program: Command): void {
+  withNetworkOptions(
+    subcommand(
+      program,
+      'doctor',
+      "test this machine's network, disk and clock with the cluster, and say how to mend them",
+      'lanstore doctor',
+      'sudo lanstore doctor --data /var/lib/lanstore',
+    )
+      .option(
+        '--data <folder>',
+        "a node's data folder (default: /var/lib/lanstore, if it exists)",
+        expandHome,
+      )
+      .option(
+        '--invite <invite>',
+        'test with the cluster of this invite, without using it up; - reads stdin',
+      )
+      .addOption(jsonOption()),
+  ).action(doctor);
+
+  withNetworkOptions(
+    subcommand(
+      program,
+      'wake [names...]',
+      'switch machines on by Wake-on-LAN: by default those that a quorum or unreadable files need',
+      'lanstore wake',
+      'lanstore wake pc-07 pc-11',
+      'lanstore wake --file /home/ada/thesis.pdf',
+    )
+      .option('--file <remote>', 'the machines that this file needs', remotePath)
+      .option('--all', 'all machines that are off')
+      .addOption(jsonOption()),
+  ).action(wake);
+}
+
+async function doctor(flags: DoctorFlags): Promise<void> {
+  const { diagnose } = await import('../../doctor/doctor.js');
+  const findings = await diagnose({
+    network: networkOptions(flags),
+    home: defaultHome(),
+    data: flags.data,
+    invite: flags.invite === undefined ? undefined : parseInvite(await readToken(flags.invite)),
+    signal: interruption.signal,
+  });
+  const ok = findings.every(({ result }) => result !== 'fail');
+  if (!ok) process.exitCode = 1;
+  if (flags.json) return printJson({ ok, findings });
+  const shown = findings.filter(
+    ({ result }) => !flags.quiet || result === 'fail' || result === 'warn',
+  );
+  await print(...shown.flatMap(describeFinding), ...(flags.quiet ? [] : ['', summaryOf(findings)]));
+}
+
+/** A remedy that several findings share is given once. */
+function describeFinding(
+  { result, check, message, remedy }: Finding,
+  at: number,
+  all: Finding[],
+): string[] {
+  const head = `${(result === 'fail' ? 'FAIL' : result).padEnd(6)}${check.padEnd(15)}`;
+  const isNew = remedy !== undefined && all.findIndex((other) => other.remedy === remedy) === at;
+  return [head + message, ...(isNew ? [`${'->'.padStart(head.length - 1)} ${remedy}`] : [])];
+}
+
+function summaryOf(findings: Finding[]): string {
+  const count = (wanted: Finding['result']): number =>
+    findings.filter(({ result }) => result === wanted).length;
+  return `${plural(count('fail'), 'failure')}, ${plural(count('warn'), 'warning')}, ${count('skip')} not tested.`;
+}
+
+async function wake(names: string[], flags: WakeFlags, command: Command): Promise<void> {
+  const { all, file: path, json, quiet } = flags;
+  if ([names.length > 0, all, path !== undefined].filter(Boolean).length > 1)
+    command.error('error: give either names, or --all, or --file');
+  const store = await connect({ ...networkOptions(flags), onWarning: printWarning, cache: false });
+  const report = await store
+    .wake({ names, all, path, signal: interruption.signal })
+    .finally(() => store.close());
+  const up = report.skipped.flatMap(({ name, reason }) => (reason === IS_UP ? name : []));
+  for (const { name, reason } of report.skipped) {
+    if (reason === IS_UP) continue;
+    printError(`Cannot wake ${name}: ${reason}. Switch it on by hand.`);
+    process.exitCode = 1;
+  }
+  if (json) return printJson(report);
+  if (quiet) return;
+  if (up.length > 0) await print(`Up already: ${listed(up)}.`);
+  if (report.woken.length > 0)
+    await print(
+      `Sent Wake-on-LAN to ${listed(report.woken, Infinity)}. "lanstore status" shows when they are up.`,
+    );
+  else if (report.skipped.length === 0)
+    await print(`${path ?? 'The cluster'} needs no machine that is off.`);
+}

@@ -1,0 +1,205 @@
+/** Rights on paths, and the audit. */
+import { Argument, type Command, Option } from 'commander';
+import { parseDuration } from '../../base/units.js';
+import type { Acl } from '../../client/admin/access.js';
+import type {
+  AuditEvent,
+  GrantChangeOptions,
+  RevokeOptions,
+} from '../../client/admin/access-types.js';
+import { checkGrantee } from '../../security/access.js';
+import { describeSchedule, parseDays, parseHours, parseUntil } from '../../security/schedule.js';
+import {
+  asTyped,
+  jsonOption,
+  REMOTE,
+  remotePath,
+  type Reporting,
+  subcommand,
+  usage,
+  userName,
+  wholeNumber,
+  withStore,
+} from '../options/arguments.js';
+import {
+  formatTime,
+  print,
+  printJson,
+  printNote,
+  printRecords,
+  printWarning,
+  table,
+} from '../output/output.js';
+
+const GRANTEE = 'user:NAME or role:ROLE; role:everyone is all users';
+const ACCESSES = ['read', 'write'];
+const MOST_EVENTS = 1_000_000;
+
+interface AuditFlags extends Reporting {
+  user?: string;
+  path?: string;
+  since?: number;
+  refused?: boolean;
+  limit: number;
+}
+
+/** Has its choices match whatever the case. */
+function inAnyCase<T extends Argument | Option>(choice: T): T {
+  const { parseArg } = choice;
+  choice.argParser((typed: string, previous: unknown) => parseArg?.(typed.toLowerCase(), previous));
+  return choice;
+}
+
+export function addGrantCommands(program: Command): void {
+  const grant = subcommand(
+    program,
+    'grant',
+    'let a user or role read or write a file with its old versions, or a folder and all below it',
+    'lanstore grant role:students read /course --days mon --hours 10:00-12:00',
+    'lanstore grant role:students read /course --days thu --hours 14:00-16:00 --add',
+  )
+    .argument('<grantee>', GRANTEE, usage(checkGrantee))
+    .addArgument(inAnyCase(new Argument('<access>', 'write includes read').choices(ACCESSES)))
+    .argument('<remote>', REMOTE, remotePath);
+  withTimeOptions(grant)
+    .option('--add', "keep the grantee's other grants of this access there, and replace none")
+    .action(
+      (
+        grantee: string,
+        access: 'read' | 'write',
+        remote: string,
+        { days, hours, until, add }: GrantChangeOptions,
+      ) =>
+        withStore((store, stop) =>
+          store.access.grant(grantee, access, remote, { ...stop, days, hours, until, add }),
+        ),
+    );
+
+  const revoke = subcommand(
+    program,
+    'revoke',
+    'take back the grants to a user or role on a path, or one of them',
+    'lanstore revoke role:students /course',
+    'lanstore revoke role:students /course --access read --days thu --hours 14:00-16:00',
+  )
+    .argument('<grantee>', GRANTEE, usage(checkGrantee))
+    .argument('<remote>', REMOTE, remotePath)
+    .addOption(
+      inAnyCase(
+        new Option(
+          '--access <access>',
+          'only the grant with this access, and with exactly the times that are given',
+        ).choices(ACCESSES),
+      ),
+    );
+  withTimeOptions(revoke).action(
+    (grantee: string, remote: string, { access, days, hours, until }: RevokeOptions) =>
+      withStore((store, stop) =>
+        store.access.revoke(grantee, remote, { ...stop, access, days, hours, until }),
+      ),
+  );
+
+  subcommand(
+    program,
+    'acl',
+    'show who may read or write a path, and why',
+    'lanstore acl /course --user alice',
+  )
+    .argument('<remote>', REMOTE, remotePath)
+    .option('--user <name>', 'answer for this user and not for you', userName)
+    .addOption(jsonOption())
+    .action((remote: string, { user, json }: Reporting & { user?: string }) =>
+      withStore(async (store, stop) => {
+        const acl = await store.access.acl(remote, { ...stop, user });
+        await (json ? printJson(acl) : print(...describeAcl(acl)));
+      }),
+    );
+
+  subcommand(
+    program,
+    'audit',
+    'list who changed what, and the attempts that were refused',
+    'lanstore audit --user alice --since 2h',
+  )
+    .option('--user <name>', 'only by this user', userName)
+    .option('--path <remote>', 'only on this path or below it', remotePath)
+    .option('--since <duration>', 'only within this time', usage(parseDuration))
+    .option('--refused', 'only refused attempts')
+    .option('--limit <count>', 'only the latest so many', usage(wholeNumber(1, MOST_EVENTS)), 1000)
+    .addOption(jsonOption())
+    .action(audit);
+}
+
+function withTimeOptions(command: Command): Command {
+  return command
+    .option(
+      '--days <days>',
+      'only on these days, such as mon-fri or sat,sun',
+      (typed, earlier: string | undefined) =>
+        asTyped(parseDays)(earlier === undefined ? typed : `${earlier},${typed}`),
+    )
+    .option(
+      '--hours <hours>',
+      "only within these hours of the cluster's time zone, such as 08:00-18:00",
+      (typed, earlier: string | undefined) => {
+        if (earlier !== undefined && earlier !== typed)
+          printWarning(
+            `A grant has one span of hours, so ${earlier} is left out. Grant that with --add.`,
+          );
+        return asTyped(parseHours)(typed);
+      },
+    )
+    .option(
+      '--until <date>',
+      'to the end of this day, such as 2027-01-31, or up to "2027-01-31 18:00"',
+      asTyped(parseUntil),
+    );
+}
+
+function describeAcl({ path, user, owner, read, write, timeZone, grants }: Acl): string[] {
+  const answer = (verb: string, { allowed, reason }: Acl['read']): string[] => [
+    `${user} may ${allowed ? '' : 'not '}${verb}`,
+    reason,
+  ];
+  const rows = grants.map((grant) => [
+    grant.grantee,
+    grant.access,
+    grant.path === path ? 'here' : grant.path,
+    `${describeSchedule(grant) || 'always'}${grant.ended ? ' (ended)' : grant.inForce ? '' : ' (not now)'}`,
+  ]);
+  return [
+    `${path}${owner === undefined ? '' : `, in the home of ${owner}`}`,
+    ...table([answer('read', read), answer('write', write)]).map((row) => `  ${row}`),
+    ...(rows.length > 0
+      ? ['', ...table([['GRANTED TO', 'ACCESS', 'ON', `WHEN (${timeZone})`], ...rows])]
+      : []),
+  ];
+}
+
+function audit({ user, path, since, refused, limit, json, quiet }: AuditFlags): Promise<void> {
+  return withStore(async (store, stop) => {
+    const events: AuditEvent[] = [];
+    for await (const event of store.access.audit({
+      ...stop,
+      user,
+      path,
+      withinMs: since,
+      refusedOnly: refused,
+    }))
+      if (events.push(event) > limit) break;
+    if (events.length > limit && !quiet) printNote('Earlier events are left out. See --limit.');
+    await printRecords(events.slice(0, limit).reverse(), json, {
+      TIME: ({ time }) => formatTime(time, true),
+      USER: (event) => event.user ?? '-',
+      DEVICE: ({ device }) => device ?? '-',
+      WHAT: describeEvent,
+    });
+  });
+}
+
+function describeEvent({ action, path, detail, refusal, count }: AuditEvent): string {
+  const deed = [action, path, detail].filter(Boolean).join(' ');
+  return refusal === undefined
+    ? deed
+    : `refused${count > 1 ? ` ${count} times` : ''}: ${deed}. ${refusal}`;
+}

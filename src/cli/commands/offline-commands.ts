@@ -1,0 +1,168 @@
+import type { Command } from 'commander';
+import { present } from '../../base/errors.js';
+import { formatSize, parseSize, plural } from '../../base/units.js';
+import type { FolderSyncOptions } from '../../client/sync/folder-sync/folder-sync.js';
+import type { SyncReport } from '../../client/sync/sync-report.js';
+import {
+  habit,
+  jsonOption,
+  offlineCommand,
+  REMOTE,
+  remotePath,
+  type Reporting,
+  subcommand,
+  usage,
+  withStore,
+} from '../options/arguments.js';
+import { describeChanges } from '../output/journal-text.js';
+import {
+  isTerminal,
+  print,
+  printError,
+  printJson,
+  printNote,
+  table,
+  toJson,
+  write,
+} from '../output/output.js';
+import { ProgressLine } from '../output/progress.js';
+import { problemsAsJson, transfer } from './transfer-commands.js';
+
+interface SyncFlags extends Reporting {
+  watch?: boolean;
+  allowDelete?: boolean;
+  reset?: boolean;
+  discard?: string;
+}
+
+export function addOfflineCommands(program: Command): void {
+  subcommand(
+    program,
+    'sync',
+    'send what was done offline and refresh the pins, or keep a folder in step both ways',
+    'lanstore sync',
+    'lanstore sync ~/thesis /home/ada/thesis --watch',
+  )
+    .argument('[local]', 'a local folder')
+    .argument('[remote]', 'the folder in the store to keep it in step with', remotePath)
+    .option('--watch', 'go on until Ctrl-C, and through outages')
+    .option(
+      '--allow-delete',
+      'remove remotely what has gone locally, even if that is most or all of it',
+    )
+    .option('--reset', "forget the folder's last sync: merge both sides, and remove nothing")
+    .option(
+      '--discard <remote>',
+      'drop the waiting changes at and below this path, with their data',
+      remotePath,
+    )
+    .addOption(jsonOption())
+    .action(sync);
+
+  subcommand(
+    program,
+    'pin',
+    'keep a file or tree in the cache, whole',
+    'lanstore pin /course/notes',
+  )
+    .argument('<remote>', REMOTE, remotePath)
+    .addOption(habit('-r'))
+    .addOption(jsonOption())
+    .action((remote: string, flags: Reporting) =>
+      transfer('Pinned', { ...flags, recursive: true }, (store, options) =>
+        store.offline.pin(remote, options),
+      ),
+    );
+
+  offlineCommand(
+    program,
+    'unpin',
+    'let a pinned path leave the cache',
+    'lanstore unpin /course/notes',
+  )
+    .argument('<remote>', REMOTE, remotePath)
+    .action((remote: string) =>
+      withStore((store) => {
+        store.offline.unpin(remote);
+        return Promise.resolve();
+      }),
+    );
+
+  offlineCommand(
+    program,
+    'cache',
+    'show the cache and the pins, or change its size',
+    'lanstore cache --size 5G',
+  )
+    .option('--size <size>', 'keep at most this much that is not pinned', usage(parseSize))
+    .option('--clear', 'drop all that is not pinned; the journal stays')
+    .addOption(jsonOption())
+    .action(({ size, clear, json }: Reporting & { size?: number; clear?: boolean }) =>
+      withStore(async ({ offline }) => {
+        if (size !== undefined) offline.setCacheLimit(size);
+        if (clear) offline.clearCache();
+        const info = offline.cacheInfo();
+        const rows = [
+          ['Folder', info.folder],
+          ['Cached', `${formatSize(info.cachedBytes)} of at most ${formatSize(info.limitBytes)}`],
+          ['Pinned', info.pins.length > 0 ? `${formatSize(info.pinnedBytes)} in` : 'nothing'],
+          ...info.pins.map((pin) => ['', pin]),
+        ];
+        await (json ? printJson(info) : print(...table(rows)));
+      }),
+    );
+}
+
+function sync(
+  local: string | undefined,
+  remote: string | undefined,
+  flags: SyncFlags,
+  command: Command,
+): Promise<void> {
+  const { json, quiet, discard, watch, allowDelete, reset } = flags;
+  if (local !== undefined && (remote === undefined || discard !== undefined))
+    command.error('error: give a local and a remote folder, or --discard, or neither');
+  if (local === undefined && (watch ?? allowDelete ?? reset))
+    command.error('error: --watch, --allow-delete and --reset need a local and a remote folder');
+  return withStore(async ({ offline }, stop) => {
+    if (discard !== undefined) {
+      const dropped = await offline.discard(discard);
+      return json
+        ? printJson(dropped)
+        : print(`Dropped ${plural(dropped.length, 'change')}:`, ...describeChanges(dropped));
+    }
+    const line = isTerminal() && !quiet && !watch ? new ProgressLine() : undefined;
+    const show = async (report: SyncReport): Promise<void> => {
+      const { sent, received, conflictCount, problemCount } = report;
+      if (json)
+        await write(
+          `${toJson({ ...report, problems: problemsAsJson(report.problems) }, watch ? undefined : 2)}\n`,
+        );
+      else if (!quiet)
+        await print(
+          `Sent ${plural(sent, 'change')}, received ${received}.${conflictCount > 0 ? ` ${plural(conflictCount, 'conflict')}, with nothing lost.` : ''}${problemCount > 0 ? ` Left out ${problemCount}.` : ''}`,
+        );
+    };
+    const options: FolderSyncOptions = {
+      ...stop,
+      watch,
+      allowDelete,
+      reset,
+      onProgress: line?.update,
+      onProblem: ({ error }) => printError(error.message),
+      onConflict: ({ message }) => printNote(`lanstore: conflict: ${message}`),
+      onRound: (report) => void show(report),
+    };
+    const report = await (
+      local === undefined
+        ? offline.sync(options)
+        : offline.syncFolder(local, present(remote), options)
+    ).finally(() => line?.stop());
+    if (report.problemCount > 0) process.exitCode = 1;
+    await show(report);
+    if (local === undefined && offline.waiting().some(({ refusal }) => refusal !== undefined))
+      printNote(
+        'What was refused is tried again by every sync. To give it up, fetch it with "lanstore get --offline" from where "ls --offline" shows it, and run "lanstore sync --discard PATH".',
+      );
+  });
+}

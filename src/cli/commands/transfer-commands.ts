@@ -1,0 +1,259 @@
+import { createReadStream, fstatSync, writeFileSync } from 'node:fs';
+import { addAbortSignal, type Readable } from 'node:stream';
+import { type Command, Option } from 'commander';
+import { abortable, throwIfAborted } from '../../base/abort.js';
+import { type Cancel, systemClock } from '../../base/clock.js';
+import { unwatched } from '../../base/deferred.js';
+import { LanStoreError, messageOf, present } from '../../base/errors.js';
+import { MIB } from '../../base/limits.js';
+import { formatSize, plural } from '../../base/units.js';
+import type { LanStore } from '../../client/store.js';
+import type { ReadOptions } from '../../client/files/streams.js';
+import type { Problem, TransferOptions, TransferReport } from '../../client/files/transfer.js';
+import {
+  capitalR,
+  checkRemote,
+  jsonOption,
+  offlineCommand,
+  REMOTE,
+  remotePath,
+  type Reporting,
+  subcommand,
+  usage,
+  versionOption,
+  withStore,
+  withStoreOrJournal,
+} from '../options/arguments.js';
+import { warnOfWaiting } from '../output/journal-text.js';
+import { isTerminal, print, printError, printJson, printNote, write } from '../output/output.js';
+import { ProgressLine } from '../output/progress.js';
+
+export interface TransferFlags extends Reporting {
+  recursive?: boolean;
+  version?: number;
+}
+
+const LONGEST_LINE_BYTES = MIB;
+const UNFINISHED_LINE_MS = 1000;
+
+export function addTransferCommands(program: Command): void {
+  offlineCommand(
+    program,
+    'put',
+    'store a file, a folder or stdin, naming the target as cp does',
+    'lanstore put -r lectures /video',
+    'tar c src | lanstore put - /backup/src.tar',
+  )
+    .usage('[options] <local...> <remote>')
+    .argument('<local>', 'local paths, or - for stdin')
+    .argument('<remote...>', 'an absolute path in the store; missing parents are made')
+    .option('-r, --recursive', 'store a folder with all that it holds')
+    .addOption(capitalR())
+    .addOption(jsonOption())
+    .action(put);
+
+  subcommand(
+    program,
+    'verify',
+    'read files and all their shards, and have bad shards repaired',
+    'lanstore verify /video',
+  )
+    .argument('[remote]', REMOTE, remotePath, '/')
+    .addOption(jsonOption())
+    .action((remote: string, flags: TransferFlags) =>
+      transfer('Verified', { ...flags, recursive: true }, async (store, options) => {
+        const report = await store.verify(remote, options);
+        const { alive, offline, invalid } = report.shards;
+        if (!flags.json && !flags.quiet)
+          await print(
+            `${plural(report.files, 'file')} read right. Shards: ${alive} alive, ${offline} offline, ${invalid} invalid.`,
+          );
+        return report;
+      }),
+    );
+
+  offlineCommand(
+    program,
+    'get',
+    'fetch a file or a folder, naming the target as cp does',
+    'lanstore get -r /video/lectures .',
+  )
+    .argument('<remote>', REMOTE, remotePath)
+    .argument('<local>', 'a local path, whose missing parents are made, or - for stdout')
+    .option('-r, --recursive', 'fetch a folder with all that it holds')
+    .addOption(capitalR())
+    .addOption(versionOption('fetch this version'))
+    .addOption(jsonOption())
+    .action((remote: string, local: string, flags: TransferFlags) =>
+      local === '-'
+        ? cat(remote, flags)
+        : transfer('Fetched', flags, (store, options) =>
+            store.get(remote, local, { ...options, version: flags.version }),
+          ),
+    );
+
+  offlineCommand(
+    program,
+    'cat',
+    'write a file to stdout',
+    'lanstore cat /video/intro.mp4 --range 0-1023',
+  )
+    .argument('<remote>', REMOTE, remotePath)
+    .option(
+      '--range <first-last>',
+      'only these bytes, inclusive as in HTTP; also FIRST- and -COUNT',
+      usage(parseRange),
+    )
+    .addOption(versionOption('write this version'))
+    .addOption(
+      new Option('-f, --follow', 'go on with what is appended, until Ctrl-C').conflicts('version'),
+    )
+    .action(cat);
+
+  subcommand(
+    program,
+    'append',
+    'add stdin to the end of a file, as it comes',
+    'lanstore append /logs/all.log < today.log',
+    'make 2>&1 | lanstore append /logs/build.log',
+  )
+    .argument('<remote>', 'the file, which is made if there is none', remotePath)
+    .action(append);
+}
+
+async function put(
+  first: string,
+  rest: string[],
+  flags: TransferFlags,
+  command: Command,
+): Promise<void> {
+  const [locals, remote] = [[first, ...rest.slice(0, -1)], present(rest.at(-1))];
+  try {
+    checkRemote(remote);
+  } catch (error) {
+    command.error(`error: ${messageOf(error)}`);
+  }
+  if (locals.length > 1 && locals.includes('-'))
+    command.error('error: stdin cannot be stored along with files');
+  await transfer('Stored', flags, (store, options) =>
+    first === '-'
+      ? store.writeFile(remote, standardInput(), options)
+      : store.put(locals, remote, options),
+  );
+}
+
+/** Hands over whole lines, so that those of several writers do not mix. */
+function append(remote: string): Promise<void> {
+  return withStore(async (store, stop) => {
+    // Before the file is made, since it may be refused.
+    const stdin = standardInput();
+    const file = await store.open(remote);
+    const input = addAbortSignal(stop.signal, stdin);
+    let [rest, cancel]: [Buffer, Cancel | undefined] = [Buffer.alloc(0), undefined];
+    const take = (count: number): Promise<void> => {
+      const part = rest.subarray(0, count);
+      rest = rest.subarray(count);
+      return file.append(part);
+    };
+    void file.failure.then((error) => input.destroy(error));
+    try {
+      for await (const block of input as AsyncIterable<Buffer>) {
+        cancel?.();
+        rest = Buffer.concat([rest, block]);
+        await take(rest.length > LONGEST_LINE_BYTES ? rest.length : rest.lastIndexOf(0x0a) + 1);
+        cancel = systemClock.after(UNFINISHED_LINE_MS, () => void unwatched(take(rest.length)));
+      }
+    } catch (error) {
+      if (!stop.signal.aborted) throw error;
+    } finally {
+      cancel?.();
+    }
+    // Also after Ctrl-C: what has been read is gone from the pipe.
+    await Promise.all([take(rest.length), file.close()]);
+    throwIfAborted(stop.signal);
+  });
+}
+
+export function transfer(
+  verb: string,
+  { recursive, json, quiet }: TransferFlags,
+  run: (store: LanStore, options: TransferOptions) => Promise<TransferReport>,
+): Promise<void> {
+  return (verb === 'Stored' ? withStoreOrJournal : withStore)(async (store, stop) => {
+    const startMs = performance.now();
+    const isWatched = isTerminal() && !quiet;
+    const line = isWatched ? new ProgressLine() : undefined;
+    const report = await run(store, {
+      ...stop,
+      recursive,
+      onProgress: line?.update,
+      onProblem: ({ error }) => printError(error.message),
+    }).finally(() => line?.stop());
+    const { files, bytes, problemCount, target } = report;
+    // First, since a reader that leaves early ends the process.
+    if (problemCount > 0) process.exitCode = 1;
+    if (json) await printJson({ ...report, problems: problemsAsJson(report.problems) });
+    const isJournaled = verb === 'Stored' && store.isOffline;
+    const done = `${isJournaled ? 'Journaled' : verb} ${plural(files, 'file')}, ${formatSize(bytes)}${report.unchanged > 0 ? ` (${report.unchanged} unchanged)` : ''}`;
+    if (isJournaled && !quiet)
+      printNote('It is only on this machine until you run "lanstore sync".');
+    else if (verb === 'Stored') warnOfWaiting(store, target);
+    const seconds = (performance.now() - startMs) / 1000;
+    if (problemCount > 0 && recursive)
+      printError(`${done}, and left out ${plural(problemCount, 'item')} named above.`);
+    if (problemCount === 0 && isWatched)
+      printNote(
+        `${done}, as ${target} in ${seconds.toFixed(1)} s (${formatSize(bytes / seconds)}/s).`,
+      );
+  });
+}
+
+/** For a block device or a folder, Node's stdin is empty and its stdout discards. */
+function standardInput(): Readable {
+  const stats = fstatSync(0);
+  if (stats.isDirectory())
+    throw new LanStoreError(
+      'is-a-directory',
+      'The input is a folder. Use "put -r FOLDER" to store one.',
+    );
+  return stats.isBlockDevice()
+    ? createReadStream('', { fd: 0, highWaterMark: MIB })
+    : process.stdin;
+}
+
+type Range = Pick<ReadOptions, 'start' | 'end'>;
+
+function parseRange(typed: string): Range {
+  const [, first = '', last = ''] =
+    /^(?:bytes=)?(\d{0,15})\s*-\s*(\d{0,15})$/.exec(typed.trim()) ?? [];
+  if (first === '' && Number(last) > 0) return { start: -Number(last) };
+  if (first !== '' && last === '') return { start: Number(first) };
+  if (first !== '' && Number(first) <= Number(last))
+    return { start: Number(first), end: Number(last) };
+  throw new LanStoreError(
+    'invalid-argument',
+    'Write the first and the last byte, like 0-1023, or 1024-, or -500 for the last 500.',
+  );
+}
+
+function cat(
+  remote: string,
+  { range, version, follow }: { range?: Range; version?: number; follow?: boolean },
+): Promise<void> {
+  return withStore(async (store, stop) => {
+    const isDevice = fstatSync(1).isBlockDevice();
+    for await (const block of store.createReadStream(remote, {
+      ...stop,
+      ...range,
+      version,
+      follow,
+    })) {
+      if (isDevice) writeFileSync(1, block as Buffer);
+      else await abortable(write(block as Buffer), stop.signal);
+    }
+  });
+}
+
+export function problemsAsJson(problems: Problem[]): object[] {
+  return problems.map(({ path, error: { code, message } }) => ({ path, code, message }));
+}

@@ -1,0 +1,97 @@
+import { X509Certificate } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import { isIP } from 'node:net';
+import { hostname, networkInterfaces } from 'node:os';
+import { join } from 'node:path';
+import { createSecureContext } from 'node:tls';
+import { LanStoreError, messageOf } from '../../base/errors.js';
+import { isEveryAddress } from '../../base/listen-address.js';
+import { DAY_MS } from '../../base/units.js';
+import { localFailure } from '../../client/files/local/failures.js';
+import type { Tls } from '../../gateway/listener.js';
+import { writeDurably } from '../../persist/durable-file.js';
+
+/** Apple's systems refuse a longer one. */
+const LIFE_MS = 820 * DAY_MS;
+const RENEW_MS = 30 * DAY_MS;
+
+export interface TlsChoice {
+  cert?: string | undefined;
+  key?: string | undefined;
+}
+
+/** The admin's files. One file may hold both. */
+export function readTls({ cert = '', key = cert }: TlsChoice): Tls {
+  const read = (path: string): string => {
+    try {
+      return readFileSync(path, 'utf8');
+    } catch (error) {
+      throw localFailure('read', path, error);
+    }
+  };
+  const tls = { cert: read(cert), key: read(key) };
+  try {
+    createSecureContext(tls);
+  } catch (error) {
+    throw new LanStoreError(
+      'invalid-argument',
+      `${cert} and ${key} are not a certificate and its key in PEM: ${messageOf(error)}`,
+    );
+  }
+  return tls;
+}
+
+/** Kept in a folder, and made anew only when it nears its end or lacks the listening address: clients have been told to trust it. */
+export async function ownTls(
+  folder: string,
+  host: string,
+  clusterId: string,
+): Promise<Tls & { path: string; fingerprint: string }> {
+  const [path, keyPath] = [join(folder, 'gateway.crt'), join(folder, 'gateway.key')];
+  const covers = (made: X509Certificate): boolean =>
+    isEveryAddress(host) || (isIP(host) ? made.checkIP(host) : made.checkHost(host)) !== undefined;
+  const load = (): Tls & { path: string; fingerprint: string } => {
+    const tls = readTls({ cert: path, key: keyPath });
+    const made = new X509Certificate(tls.cert);
+    if (!covers(made) || Date.parse(made.validTo) - Date.now() < RENEW_MS)
+      throw new Error('It needs renewing.');
+    return { ...tls, path, fingerprint: made.fingerprint256 };
+  };
+  try {
+    return load();
+  } catch {
+    /* It is made below. */
+  }
+  const addresses = Object.values(networkInterfaces()).flatMap((infos = []) =>
+    infos.map(({ address }) => address),
+  );
+  const names = [
+    ...new Set([hostname(), 'localhost', ...addresses, ...(isEveryAddress(host) ? [] : [host])]),
+  ];
+  const { generate } = await import('selfsigned');
+  const made = await generate(
+    [
+      { name: 'commonName', value: hostname().slice(0, 64) },
+      { name: 'organizationName', value: `LanStore ${clusterId}` },
+    ],
+    {
+      keyType: 'ec',
+      algorithm: 'sha256',
+      notBeforeDate: new Date(Date.now() - DAY_MS),
+      notAfterDate: new Date(Date.now() + LIFE_MS),
+      extensions: [
+        { name: 'basicConstraints', cA: false },
+        { name: 'extKeyUsage', serverAuth: true },
+        {
+          name: 'subjectAltName',
+          altNames: names.map((name) =>
+            isIP(name) ? { type: 7, ip: name } : { type: 2, value: name },
+          ),
+        },
+      ],
+    },
+  );
+  await writeDurably(keyPath, [Buffer.from(made.private)]);
+  await writeDurably(path, [Buffer.from(`${made.cert}\n`)]);
+  return load();
+}

@@ -1,0 +1,55 @@
+import { rmSync } from 'node:fs';
+import { join } from 'node:path';
+import { LanStoreError } from '../../base/errors.js';
+import { GATEWAY_PORT } from '../../base/listen-address.js';
+import { gatewaysOf, isOpenToOthers } from '../../client/cluster/gateways.js';
+import { defaultHome } from '../../client/cluster/profile.js';
+import type { Abortable } from '../../client/cluster/session.js';
+import { LanStore } from '../../client/store.js';
+
+import { field, RecordFile } from '../../persist/record-file.js';
+import { printWarning } from '../output/output.js';
+
+/** Which gateway a link should name. */
+
+/** In the home of a user while their own gateway runs. */
+const noteFile = new RecordFile<{ url: string; pid: string }>(
+  1,
+  field.object({ url: field.text, pid: field.text }),
+);
+
+/** Returns the function that takes the note back. */
+export async function noteOwnGateway(home: string, url: string): Promise<() => void> {
+  const path = join(home, 'gateway.json');
+  await noteFile.write(path, { url, pid: String(process.pid) });
+  return () => rmSync(path, { force: true });
+}
+
+export function checkGatewayUrl(typed: string): string {
+  if (/^https?:\/\/[^/\s]+\/?$/.test(typed.trim())) return typed.trim().replace(/\/$/, '');
+  throw new LanStoreError('invalid-argument', 'Write it like https://pc-01.example.org:8420.');
+}
+
+/** A node's before the user's own, and one that others can reach before one on loopback. */
+export async function bestGateway(store: LanStore, stop: Abortable): Promise<string> {
+  const own = await noteFile.read(join(defaultHome(), 'gateway.json')).catch(() => undefined);
+  const { nodes } = await store.status(stop);
+  const ofNodes = gatewaysOf(nodes);
+  const all = [...(own && isRunning(Number(own.pid)) ? [own.url] : []), ...ofNodes];
+  const best = [...ofNodes, ...all].find(isOpenToOthers);
+  if (best === undefined)
+    printWarning(
+      all.length > 0
+        ? 'This link names a gateway on loopback. For others to open it, start a node with "serve --http 0.0.0.0:8420".'
+        : 'No gateway is running. The link works once you run "lanstore web", or on any gateway in place of this one.',
+    );
+  return best ?? all[0] ?? `http://127.0.0.1:${GATEWAY_PORT}`;
+}
+
+function isRunning(pid: number): boolean {
+  try {
+    return process.kill(pid, 0);
+  } catch {
+    return false;
+  }
+}

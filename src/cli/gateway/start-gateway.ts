@@ -1,0 +1,67 @@
+import { LanStoreError } from '../../base/errors.js';
+import { isLocalHost, type ListenAddress } from '../../base/listen-address.js';
+import type { Logger } from '../../base/logger.js';
+import { type Doorstep, doorstepAt } from '../../client/connect.js';
+import { startGateway } from '../../gateway/gateway.js';
+import type { Listener, Tls } from '../../gateway/listener.js';
+import { DataFolder } from '../../node/lifecycle/data-folder.js';
+import { makeFolderDurably } from '../../persist/durable-file.js';
+import { clusterIdOf } from '../../security/keys.js';
+import { networkOptions } from '../options/arguments.js';
+import { ownTls, readTls } from './certificate.js';
+import type { ServeFlags } from '../options/serve-flags.js';
+
+interface TlsFlags {
+  tlsCert?: string | undefined;
+  tlsKey?: string | undefined;
+}
+
+/** Off loopback, tokens and files never travel in the clear. */
+export async function tlsFor(
+  { host }: ListenAddress,
+  { tlsCert, tlsKey }: TlsFlags,
+  folder: string,
+  clusterId: string,
+  tell: (note: string) => void,
+): Promise<Tls | undefined> {
+  if (tlsCert !== undefined) return readTls({ cert: tlsCert, key: tlsKey });
+  if (tlsKey !== undefined)
+    throw new LanStoreError('invalid-argument', '--tls-key needs --tls-cert.');
+  if (isLocalHost(host)) return undefined;
+  await makeFolderDurably(folder);
+  const { path, fingerprint, cert, key } = await ownTls(folder, host, clusterId);
+  tell(`Clients must trust ${path}, whose SHA-256 is ${fingerprint}.`);
+  return { cert, key };
+}
+
+/** It is a client of the cluster like any other, and so also works on a storage-only node. */
+export async function startNodeGateway(
+  flags: ServeFlags & { data: string },
+  at: ListenAddress,
+  invitedCluster: string | undefined,
+  logger: Logger,
+): Promise<Listener> {
+  const folder = new DataFolder(flags.data);
+  const keys = await folder.readKeys();
+  const doorstep = async (): Promise<Doorstep> => {
+    const { cluster } = (await folder.readKeys()) ?? {};
+    if (!cluster)
+      throw new LanStoreError('unavailable', 'This node has not joined its cluster yet.');
+    return doorstepAt(folder.path, cluster, networkOptions(flags));
+  };
+  const tls = await tlsFor(
+    at,
+    flags,
+    folder.path,
+    keys ? clusterIdOf(keys.cluster) : (invitedCluster ?? ''),
+    (note) => logger.info({}, note),
+  );
+  const listener = await startGateway({
+    at,
+    tls,
+    doorstep,
+    onTrouble: (error) => logger.error({ err: error }, 'The gateway has failed a request'),
+  });
+  logger.info({ url: listener.url }, 'The gateway is listening');
+  return listener;
+}

@@ -1,0 +1,104 @@
+import { once } from 'node:events';
+import { hasCode, messageOf } from '../../base/errors.js';
+import type { ListenAddress } from '../../base/listen-address.js';
+import { DAY_MS } from '../../base/units.js';
+import { type Connected, connectParts } from '../../client/connect.js';
+import { ownAddress, urlAt } from '../../client/cluster/gateways.js';
+import type { Owner } from '../../gateway/bearers.js';
+import { startGateway } from '../../gateway/gateway.js';
+import type { Tls } from '../../gateway/listener.js';
+import { clusterIdOf } from '../../security/keys.js';
+import { newToken } from '../../security/token.js';
+import type { Reporting } from '../options/arguments.js';
+import { noteOwnGateway } from './gateway-address.js';
+import { interruption } from '../interrupt.js';
+import { print, printError, printNote, printWarning } from '../output/output.js';
+import { tlsFor } from './start-gateway.js';
+
+const SIGN_IN_MS = 30 * DAY_MS;
+const FAREWELL_MS = 2000;
+
+export interface OwnGateway {
+  url: string;
+  /** It signs a browser in, until that signs out or the gateway is closed. */
+  link: string;
+  close(): Promise<void>;
+}
+
+export async function web(
+  flags: Reporting & { listen: ListenAddress; tlsCert?: string; tlsKey?: string },
+): Promise<void> {
+  const { signal } = interruption;
+  const connected = await connectParts({ onWarning: printWarning, cache: false });
+  const { store, doorstep, home } = connected;
+  let gateway: OwnGateway | undefined;
+  try {
+    const tls = await tlsFor(flags.listen, flags, home, clusterIdOf(doorstep.cluster), printNote);
+    gateway = await startOwnGateway(connected, flags.listen, tls, signal);
+    await print(gateway.link);
+    if (!flags.quiet)
+      printNote(
+        `That opens the dashboard. WebDAV is at ${gateway.url}/dav/, with a password from "lanstore token". Ctrl-C ends it.`,
+      );
+    if (!signal.aborted) await once(signal, 'abort');
+  } finally {
+    await gateway?.close();
+    await store.close();
+  }
+}
+
+export async function startOwnGateway(
+  { session, store, doorstep, home }: Connected,
+  at: ListenAddress,
+  tls: Tls | undefined,
+  signal: AbortSignal,
+): Promise<OwnGateway> {
+  const cleanUps: (() => unknown)[] = [];
+  const close = async (): Promise<void> => {
+    for (const cleanUp of cleanUps.reverse()) await cleanUp();
+  };
+  try {
+    const owner: Owner = { secret: newToken(session.random), session };
+    const listener = await startGateway({
+      at,
+      tls,
+      owner,
+      doorstep: () => Promise.resolve(doorstep),
+      onTrouble: (error) => printError(messageOf(error)),
+    });
+    cleanUps.push(() => listener.close());
+    const url = urlAt(listener.url, ownAddress());
+    cleanUps.push(await noteOwnGateway(home, url));
+    let token: string | undefined;
+    cleanUps.push(
+      () =>
+        token &&
+        store.access
+          .revokeToken(token, { signal: AbortSignal.timeout(FAREWELL_MS) })
+          .catch(() => undefined),
+    );
+    const newLink = async (): Promise<string> => {
+      // Without a leader no token can be made, and that is when the dashboard is needed most.
+      token = await store.access
+        .createToken({ ttlMs: SIGN_IN_MS, name: 'lanstore web', signal })
+        .catch((error: unknown) => {
+          if (!hasCode(error, 'unavailable')) throw error;
+          printWarning(error.message);
+          return undefined;
+        });
+      return `${url}/login?token=${token ?? owner.secret}`;
+    };
+    owner.onSignOut = (ended) => {
+      if (ended !== (token ?? owner.secret)) return;
+      owner.secret = newToken(session.random);
+      newLink().then(
+        (link) => printNote(`You have signed out. To sign in again, open ${link}`),
+        (error: unknown) => signal.aborted || printError(messageOf(error)),
+      );
+    };
+    return { url, link: await newLink(), close };
+  } catch (error) {
+    await close();
+    throw error;
+  }
+}

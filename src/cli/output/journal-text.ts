@@ -1,0 +1,61 @@
+import { isWithin } from '../../base/paths.js';
+import { formatSize, plural } from '../../base/units.js';
+import type { WaitingChange } from '../../client/sync/offline/offline.js';
+import { LanStore } from '../../client/store.js';
+import { printWarning, shellWord } from './output.js';
+
+/** How commands show what is waiting in the journal. */
+
+const MOST_SHOWN = 20;
+
+/** Online, the journal's changes do not show. */
+export function warnOfWaiting(store: LanStore, saved?: string): void {
+  const count = store.isOffline ? 0 : store.offline.waitingCount;
+  const rival =
+    count > 0 && saved !== undefined
+      ? store.offline.waiting().find(({ path }) => isWithin(path, saved))
+      : undefined;
+  if (rival)
+    printWarning(
+      `An earlier change to ${rival.path} is waiting, and "lanstore sync" will apply it on top of this. If it is out of date, run "lanstore sync --discard ${shellWord(rival.path)}".`,
+    );
+  else if (count > 0)
+    printWarning(
+      `The journal has ${plural(count, 'change')} that the cluster lacks. Run "lanstore sync".`,
+    );
+}
+
+/** For `status --json`. */
+export function journalStatus(changes: WaitingChange[]): object {
+  return {
+    waiting: changes.length,
+    refused: changes.filter(({ refusal }) => refusal !== undefined).length,
+    bytes: changes.reduce((sum, { size }) => sum + size, 0),
+    changes: changes.slice(0, 1000),
+  };
+}
+
+export function describeWaiting(changes: WaitingChange[]): string[] {
+  const bytes = changes.reduce((sum, { size }) => sum + size, 0);
+  return changes.length === 0
+    ? []
+    : [
+        `Waiting for "lanstore sync", and only on this machine: ${plural(changes.length, 'change')}, ${formatSize(bytes)}`,
+        ...describeChanges(changes),
+      ];
+}
+
+export function describeChanges(changes: WaitingChange[]): string[] {
+  const refusedFirst = changes.toSorted(
+    (a, b) => Number(b.refusal !== undefined) - Number(a.refusal !== undefined),
+  );
+  const lines = refusedFirst
+    .slice(0, MOST_SHOWN)
+    .map(
+      ({ action, path, to, refusal }) =>
+        `  ${action} ${path}${to === undefined ? '' : ` ${to}`}${refusal === undefined ? '' : `  (refused: ${refusal})`}`,
+    );
+  return changes.length > MOST_SHOWN
+    ? [...lines, `  and ${changes.length - MOST_SHOWN} more`]
+    : lines;
+}

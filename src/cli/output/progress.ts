@@ -1,0 +1,46 @@
+import { formatDuration, formatSize } from '../../base/units.js';
+import type { Progress } from '../../client/files/transfer.js';
+import { showTransientLine } from './output.js';
+
+const REDRAW_MS = 250;
+/** The rate is that of this much of the past. */
+const RATE_WINDOW_MS = 5000;
+const BAR_WIDTH = 20;
+
+export function describeProgress({ bytes, totalBytes }: Progress, bytesPerSecond: number): string {
+  const rate = `${formatSize(bytesPerSecond)}/s`;
+  if (totalBytes === undefined || totalBytes === 0) return `${formatSize(bytes)}  ${rate}`;
+  const share = Math.min(1, bytes / totalBytes);
+  const bar = '#'.repeat(Math.floor(share * BAR_WIDTH)).padEnd(BAR_WIDTH, '-');
+  const leftMs = (1000 * Math.max(0, totalBytes - bytes)) / bytesPerSecond;
+  const left = Number.isFinite(leftMs) ? `${formatDuration(leftMs)} left` : 'waiting';
+  return `[${bar}] ${Math.floor(share * 100)}%  ${formatSize(bytes)} of ${formatSize(totalBytes)}  ${rate}  ${left}`;
+}
+
+/** A line on the terminal that shows how a transfer is going. It appears only for a long one. */
+export class ProgressLine {
+  #progress: Progress = { bytes: 0, totalBytes: undefined };
+  #samples = [{ atMs: performance.now(), bytes: 0 }];
+  readonly #timer = setInterval(() => this.#draw(), REDRAW_MS);
+
+  readonly update = (progress: Progress): void => {
+    this.#progress = progress;
+  };
+
+  stop(): void {
+    clearInterval(this.#timer);
+    showTransientLine('');
+  }
+
+  #draw(): void {
+    const now = { atMs: performance.now(), bytes: this.#progress.bytes };
+    const [oldest = now] = this.#samples;
+    this.#samples = [...this.#samples.filter(({ atMs }) => now.atMs - atMs < RATE_WINDOW_MS), now];
+    showTransientLine(
+      describeProgress(
+        this.#progress,
+        (1000 * (now.bytes - oldest.bytes)) / (now.atMs - oldest.atMs),
+      ),
+    );
+  }
+}
