@@ -1,6 +1,6 @@
 /** The product's sockets on loopback. Both ends are in this process, so the CPU time is that of both. */
-import { loadOffload, type Offload } from '../src/mcast/offload.js';
-import { UdpSocket } from '../src/mcast/udp-socket.js';
+import { loadOffload, type Offload } from '../src/mcast/sockets/offload.js';
+import { UdpSocket } from '../src/mcast/sockets/udp-socket.js';
 import { compare, figure, printTable } from './measure.js';
 
 const HOST = '127.0.0.1';

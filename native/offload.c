@@ -1,7 +1,7 @@
 /*
  * UDP segmentation and receive offload (Linux 5.0 and later), which node:dgram cannot ask for.
  * open and send return a negated errno on failure.
- * src/mcast/offload.ts is the only caller.
+ * src/mcast/sockets/offload.ts is the only caller.
  */
 #define _GNU_SOURCE
 #include <arpa/inet.h>

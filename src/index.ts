@@ -1,4 +1,4 @@
-import './base/checked-installation.js';
+import './base/system/checked-installation.js';
 
 export { type ErrorCode, LanStoreError } from './base/errors.js';
 export type { Access, Acl, GrantInfo, UserInfo } from './client/admin/access.js';

@@ -1,5 +1,5 @@
 import { LanStoreError } from './errors.js';
-import { formatSize } from './units.js';
+import { formatSize } from './values/units.js';
 
 export interface Quota {
   quotaBytes: number;

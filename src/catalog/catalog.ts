@@ -1,7 +1,7 @@
 import { LanStoreError, present } from '../base/errors.js';
-import { type Database, isDamage, openDatabase } from '../persist/database.js';
-import { migrate } from '../persist/migrations.js';
-import { Sql } from '../persist/sql.js';
+import { type Database, isDamage, openDatabase } from '../persist/sqlite/database.js';
+import { migrate } from '../persist/sqlite/migrations.js';
+import { Sql } from '../persist/sqlite/sql.js';
 import { Agreement } from './cluster/protocol-level.js';
 import { Audit } from './access/audit.js';
 import { Contents } from './data/contents.js';

@@ -1,7 +1,7 @@
 /** Hashes the catalog's rows a slice at a time, so that two members can compare theirs at the same slot. */
 import { present } from '../base/errors.js';
 import { createHasher } from '../base/hash.js';
-import type { Sql, Value } from '../persist/sql.js';
+import type { Sql, Value } from '../persist/sqlite/sql.js';
 
 /** Some milliseconds of work. */
 const SLICE_ROWS = 1000;

@@ -1,6 +1,6 @@
 /** The commands of the replicated state and the records that it answers with. */
 import type { ErrorCode } from '../base/errors.js';
-import type { NetworkCard } from '../base/network-card.js';
+import type { NetworkCard } from '../base/system/network-card.js';
 import type { ProtocolRange } from '../base/protocol-range.js';
 import type { AccessChange, NewDevice, Refusal, Voucher } from './access/access-types.js';
 import type { ClusterEvent } from './cluster/event-types.js';

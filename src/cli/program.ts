@@ -1,6 +1,6 @@
 import { Command, CommanderError } from 'commander';
 import { errnoOf, hasCode, LanStoreError, messageOf } from '../base/errors.js';
-import { VERSION } from '../base/version.js';
+import { VERSION } from '../base/system/version.js';
 import { allowingOffline } from './options/arguments.js';
 import { addClusterCommands } from './commands/cluster-commands.js';
 import { addCompletionCommand } from './completion/command.js';

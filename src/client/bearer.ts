@@ -1,7 +1,7 @@
 import { LanStoreError, present } from '../base/errors.js';
 import { MIB } from '../base/limits.js';
 import { isWithin } from '../base/paths.js';
-import { formatSize } from '../base/units.js';
+import { formatSize } from '../base/values/units.js';
 import type { ResponseOf } from '../protocol/calls.js';
 import {
   type Lock,

@@ -6,7 +6,7 @@ import { anyCodec } from '../fec/codecs.js';
 import type { Contact } from '../mcast/address-book.js';
 import type { Address } from '../mcast/address.js';
 import { type Network, NO_NETWORK } from '../mcast/network.js';
-import { UdpNetwork } from '../mcast/udp-network.js';
+import { UdpNetwork } from '../mcast/sockets/udp-network.js';
 import type { ClusterKeys } from '../security/keys.js';
 import { BulletinFile } from './cluster/trust-list-file.js';
 import { HintsFile } from './cluster/hints.js';

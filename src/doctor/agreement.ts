@@ -1,8 +1,8 @@
 /** Whether this machine and the nodes agree on the time and the protocol. */
 import { describeMismatch, formatRange, overlap, PROTOCOL } from '../base/protocol-range.js';
 import { listed } from '../base/text.js';
-import { formatDuration, MINUTE_MS, plural, SECOND_MS } from '../base/units.js';
-import { VERSION } from '../base/version.js';
+import { formatDuration, MINUTE_MS, plural, SECOND_MS } from '../base/values/units.js';
+import { VERSION } from '../base/system/version.js';
 import { type Finding, findingsOf, orElse } from './finding.js';
 import { type Contacted, namesOf, type Survey } from './survey.js';
 

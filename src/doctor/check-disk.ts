@@ -3,7 +3,7 @@ import { text } from 'node:stream/consumers';
 import { fileURLToPath } from 'node:url';
 import { abortable, Scope, throwIfAborted } from '../base/abort.js';
 import { systemClock } from '../base/clock.js';
-import { formatDuration } from '../base/units.js';
+import { formatDuration } from '../base/values/units.js';
 import type { DiskTask } from './disk.js';
 import { type Finding, findingsOf } from './finding.js';
 

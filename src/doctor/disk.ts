@@ -5,7 +5,7 @@ import { dirname, join } from 'node:path';
 import { errnoOf, messageOf } from '../base/errors.js';
 import { KIB, MIB } from '../base/limits.js';
 import { listed } from '../base/text.js';
-import { formatSize } from '../base/units.js';
+import { formatSize } from '../base/values/units.js';
 import { standardReserveBytes } from '../persist/shard-store.js';
 import { type Finding, findingsOf, orElse } from './finding.js';
 

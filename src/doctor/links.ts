@@ -3,7 +3,7 @@ import { BlockList } from 'node:net';
 import { networkInterfaces } from 'node:os';
 import { KIB } from '../base/limits.js';
 import { listed } from '../base/text.js';
-import { formatSize } from '../base/units.js';
+import { formatSize } from '../base/values/units.js';
 import { isLinkLocal, isLoopback } from '../mcast/address.js';
 import {
   chooseLinks,
@@ -13,8 +13,8 @@ import {
   isConfined,
   type Link,
   NOT_A_LAN,
-} from '../mcast/interfaces.js';
-import { RECEIVE_BUFFER_BYTES, SEND_BUFFER_BYTES } from '../mcast/udp-socket.js';
+} from '../mcast/sockets/interfaces.js';
+import { RECEIVE_BUFFER_BYTES, SEND_BUFFER_BYTES } from '../mcast/sockets/udp-socket.js';
 import { type Finding, findingsOf, orElse } from './finding.js';
 
 const GIGABIT = 1000;

@@ -1,6 +1,6 @@
 /** What gets through between this machine and the nodes that answer. */
 import { listed } from '../base/text.js';
-import { plural } from '../base/units.js';
+import { plural } from '../base/values/units.js';
 import { isV6 } from '../mcast/address.js';
 import { type Finding, findingsOf, orElse } from './finding.js';
 import { LEAST_MTU } from './links.js';

@@ -4,7 +4,7 @@ import { networkInterfaces } from 'node:os';
 import { Scope, throwIfAborted } from '../base/abort.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
 import { listed } from '../base/text.js';
-import { plural } from '../base/units.js';
+import { plural } from '../base/values/units.js';
 import { openSession } from '../client/connect.js';
 import type { Contact } from '../mcast/address-book.js';
 import {
@@ -15,7 +15,7 @@ import {
   isV6,
   withoutScope,
 } from '../mcast/address.js';
-import { isConfined } from '../mcast/interfaces.js';
+import { isConfined } from '../mcast/sockets/interfaces.js';
 import { parsePeer } from '../mcast/peer-option.js';
 import type { ClusterStatus } from '../protocol/status.js';
 import type { Bulletin } from '../security/trust.js';

@@ -3,16 +3,16 @@ import { abortable } from '../base/abort.js';
 import { every, systemClock } from '../base/clock.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
 import { RateLimit } from '../base/rate-limit.js';
-import { MINUTE_MS } from '../base/units.js';
+import { MINUTE_MS } from '../base/values/units.js';
 import { Bearer, looksLikeToken } from '../client/bearer.js';
 import type { Doorstep } from '../client/connect.js';
 import type { Session } from '../client/cluster/session.js';
 import { newSharedMemory } from '../client/cluster/memory-pools.js';
-import type { Exchange } from './exchange.js';
-import { HttpError } from './http-error.js';
-import type { Account, MemoryBudget, Party } from './memory-budget.js';
-import { SESSION_BYTES, SHARED_LIMITS } from './memory-costs.js';
-import { RecentMap } from './recent-map.js';
+import type { Exchange } from './http/exchange.js';
+import { HttpError } from './http/http-error.js';
+import type { Account, MemoryBudget, Party } from './memory/memory-budget.js';
+import { SESSION_BYTES, SHARED_LIMITS } from './memory/memory-costs.js';
+import { RecentMap } from './http/recent-map.js';
 
 const IDLE_MS = 5 * MINUTE_MS;
 /** The nodes check a token with every call. This only tells a bad token from a closed path. */

@@ -1,8 +1,8 @@
 import { MIB } from '../base/limits.js';
 import type { Reading } from '../client/files/backend.js';
 import type { Listed, Listing } from '../client/files/listing.js';
-import type { Exchange } from './exchange.js';
-import { ITEM_BYTES } from './memory-costs.js';
+import type { Exchange } from './http/exchange.js';
+import { ITEM_BYTES } from './memory/memory-costs.js';
 
 /** A folder outside the cluster comes as one page. However large that is, one request may have it. */
 const MAX_CHARGED_BYTES = 64 * MIB;

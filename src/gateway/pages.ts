@@ -1,10 +1,10 @@
 import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
-import { formatSize } from '../base/units.js';
+import { formatSize } from '../base/values/units.js';
 import { escapeMarkup } from '../base/xml.js';
 import type { Reading } from '../client/files/backend.js';
 import { isBare, type Listed } from '../client/files/listing.js';
-import { Exchange } from './exchange.js';
+import { Exchange } from './http/exchange.js';
 import { entriesIn } from './listings.js';
 
 /** The gateway's pages. Each carries its style and script within itself, and may run no other. */

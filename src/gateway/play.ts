@@ -5,11 +5,11 @@ import { nameKey } from '../base/paths.js';
 import { systemRandom } from '../base/random.js';
 import type { Reading } from '../client/files/backend.js';
 import type { Listed } from '../client/files/listing.js';
-import { decodePath } from './exchange.js';
-import { HttpError } from './http-error.js';
-import { listen, type Listener, type ListenerOptions } from './listener.js';
-import { MemoryBudget } from './memory-budget.js';
-import { serveFile } from './serve-file.js';
+import { decodePath } from './http/exchange.js';
+import { HttpError } from './http/http-error.js';
+import { listen, type Listener, type ListenerOptions } from './http/listener.js';
+import { MemoryBudget } from './memory/memory-budget.js';
+import { serveFile } from './http/serve-file.js';
 
 /** For about 20 ranges at once. A player asks for two or three. */
 const PLAYER_LIMITS = { heldBytes: 1024 * MIB, lentBytes: 0 };

@@ -3,12 +3,12 @@ import { hasCode, LanStoreError } from '../base/errors.js';
 import { encodePath, normalizePath } from '../base/paths.js';
 import type { Bearer } from '../client/bearer.js';
 import { findIfThere } from '../client/files/listing.js';
-import { typeOf } from './content-type.js';
-import type { Exchange } from './exchange.js';
-import { HttpError, toHttpError } from './http-error.js';
-import { SESSION_BYTES, TRANSFER_BYTES } from './memory-costs.js';
+import { typeOf } from './http/content-type.js';
+import type { Exchange } from './http/exchange.js';
+import { HttpError, toHttpError } from './http/http-error.js';
+import { SESSION_BYTES, TRANSFER_BYTES } from './memory/memory-costs.js';
 import { answerFolder } from './pages.js';
-import { serveFile } from './serve-file.js';
+import { serveFile } from './http/serve-file.js';
 
 /** The cluster's words name the owner's paths, users and machines, so a guest gets only the kind of the failure. */
 export function errorForGuest(error: unknown): unknown {

@@ -8,10 +8,10 @@ import {
   type ChannelUser,
   NO_BYTES,
   type Peer,
-} from './channel.js';
-import { MAX_INLINE_BYTES } from './frames.js';
-import type { Release } from './inbox.js';
-import type { Outgoing } from './outbox.js';
+} from './channel/channel.js';
+import { MAX_INLINE_BYTES } from './channel/frames.js';
+import type { Release } from './channel/inbox.js';
+import type { Outgoing } from './channel/outbox.js';
 
 const MAX_CALLS_SERVED = 1024;
 const MAX_GUEST_CALLS_SERVED = 2;

@@ -5,12 +5,12 @@ import { LanStoreError } from '../base/errors.js';
 import { MIB } from '../base/limits.js';
 import { PROTOCOL, type ProtocolRange } from '../base/protocol-range.js';
 import type { Random } from '../base/random.js';
-import { MINUTE_MS } from '../base/units.js';
+import { MINUTE_MS } from '../base/values/units.js';
 import { TAG_BYTES } from '../security/aead.js';
 import { AddressBook } from './address-book.js';
 import { type Address, formatAddress } from './address.js';
 import { Broadcaster } from './broadcaster.js';
-import type { ChannelHost, ChannelTerms } from './channel.js';
+import type { ChannelHost, ChannelTerms } from './channel/channel.js';
 import { Connection, type Service } from './connection.js';
 import {
   CHANNEL_HEADER_BYTES,
@@ -25,12 +25,12 @@ import {
 } from './datagram.js';
 import { Discovery } from './discovery.js';
 import { type Credentials, Handshakes } from './handshakes.js';
-import { Intake } from './intake.js';
+import { Intake } from './channel/intake.js';
 import type { Network, Receiver } from './network.js';
-import type { Pace } from './pace.js';
+import type { Pace } from './channel/pace.js';
 import { Probes } from './probes.js';
-import { Scheduler } from './scheduler.js';
-import { Stalls } from './stalls.js';
+import { Scheduler } from './channel/scheduler.js';
+import { Stalls } from './channel/stalls.js';
 
 const MAX_CONNECTIONS = 4096;
 const MAX_GUESTS = 256;

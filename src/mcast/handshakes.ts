@@ -15,7 +15,7 @@ import { KEY_BYTES, type KeyPair } from '../security/keys.js';
 import { Trust } from '../security/trust.js';
 import { type Address, formatAddress } from './address.js';
 import type { AddressBook } from './address-book.js';
-import type { ChannelTerms } from './channel.js';
+import type { ChannelTerms } from './channel/channel.js';
 import { encodeNotice, type Notice } from './datagram.js';
 import type { Network } from './network.js';
 

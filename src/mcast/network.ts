@@ -1,5 +1,5 @@
 import type { Cancel } from '../base/clock.js';
-import type { NetworkCard } from '../base/network-card.js';
+import type { NetworkCard } from '../base/system/network-card.js';
 import type { Address } from './address.js';
 
 /** `blocked`: nothing was sent, try again shortly. `too-big`: the path's MTU is smaller. */

@@ -1,7 +1,7 @@
 import type { Clock } from '../base/clock.js';
 import type { ProtocolRange } from '../base/protocol-range.js';
 import { RateLimit } from '../base/rate-limit.js';
-import { VERSION } from '../base/version.js';
+import { VERSION } from '../base/system/version.js';
 import type { Address } from './address.js';
 import { encodeNotice, type Notice } from './datagram.js';
 import type { Credentials } from './handshakes.js';

@@ -4,7 +4,7 @@ import * as c from '../base/codec.js';
 import { LanStoreError } from '../base/errors.js';
 import { derive } from '../base/hash.js';
 import type { Random } from '../base/random.js';
-import { DAY_MS } from '../base/units.js';
+import { DAY_MS } from '../base/values/units.js';
 import type { Run } from '../catalog/types.js';
 import type { SpaceLimits } from '../persist/shard-store.js';
 import { bulletinCodec } from '../security/trust.js';

@@ -1,6 +1,6 @@
 import { Scope } from '../base/abort.js';
 import { type Cancel, every } from '../base/clock.js';
-import { SECOND_MS } from '../base/units.js';
+import { SECOND_MS } from '../base/values/units.js';
 import type { Handlers } from '../protocol/invoke.js';
 import { kerberosDoorKey } from '../security/keys.js';
 import { accessCalls } from './calls/access-calls.js';

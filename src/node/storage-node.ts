@@ -1,6 +1,6 @@
 import { Scope } from '../base/abort.js';
 import { type Cancel, every } from '../base/clock.js';
-import { SECOND_MS } from '../base/units.js';
+import { SECOND_MS } from '../base/values/units.js';
 import { assembleBase, type BaseParts } from './assemble.js';
 import type { NodeBase } from './context.js';
 import { RemoteDepot } from './storage/remote-storage-service.js';

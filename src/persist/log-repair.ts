@@ -3,10 +3,10 @@ import { existsSync, renameSync, rmSync } from 'node:fs';
 import { dirname } from 'node:path';
 import Sqlite, { type Database } from 'better-sqlite3';
 import { errnoOf, hasCode } from '../base/errors.js';
-import { isDamage } from './database.js';
-import { hasDamagedHeader } from './database-header.js';
+import { isDamage } from './sqlite/database.js';
+import { hasDamagedHeader } from './sqlite/database-header.js';
 import { PARTIAL_SUFFIX, syncFolderNow } from './durable-file.js';
-import { keepAsDamaged } from './kept-files.js';
+import { keepAsDamaged } from './sqlite/kept-files.js';
 import { recordIn, type Rows, salvage } from './log-rows.js';
 import { LogStore } from './log-store.js';
 

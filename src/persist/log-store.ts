@@ -5,7 +5,7 @@ import {
   type Proposal,
   type Writes,
 } from '../group/index.js';
-import { type Database, openDatabase } from './database.js';
+import { type Database, openDatabase } from './sqlite/database.js';
 import {
   damagedRow,
   entryRow,
@@ -16,8 +16,8 @@ import {
   stateRow,
   withChecksum,
 } from './log-rows.js';
-import { migrate } from './migrations.js';
-import { WalSyncer } from './wal-syncer.js';
+import { migrate } from './sqlite/migrations.js';
+import { WalSyncer } from './sqlite/wal-syncer.js';
 
 const LAYOUT = {
   what: 'The consensus log',

@@ -12,7 +12,7 @@ import {
   MAX_REPORTED_SHARDS,
   MAX_SHARDS,
 } from '../base/limits.js';
-import { networkCards } from '../base/network-card.js';
+import { networkCards } from '../base/system/network-card.js';
 import { contactCodec, MAX_ADDRESSES } from '../mcast/address-book.js';
 import { addressCodec } from '../mcast/address.js';
 import { accessCalls } from './access-calls.js';

@@ -2,7 +2,7 @@
 import type { Call } from './declare.js';
 import * as c from '../base/codec.js';
 import { LanStoreError } from '../base/errors.js';
-import { NO_BYTES, type Peer } from '../mcast/channel.js';
+import { NO_BYTES, type Peer } from '../mcast/channel/channel.js';
 import type { Connection, Response } from '../mcast/connection.js';
 import { type CallName, calls, type RequestOf, type ResponseOf } from './calls.js';
 

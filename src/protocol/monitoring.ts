@@ -1,7 +1,7 @@
 /** The log of events, and the history for charts. */
 import * as c from '../base/codec.js';
 import { MAX_EVENTS } from '../base/limits.js';
-import { HOUR_MS, MINUTE_MS, SECOND_MS } from '../base/units.js';
+import { HOUR_MS, MINUTE_MS, SECOND_MS } from '../base/values/units.js';
 import type { ClusterEvent, EventKind } from '../catalog/cluster/event-types.js';
 import { call, lookup } from './declare.js';
 

@@ -12,7 +12,7 @@ import {
   MAX_REPAIRED_PACKS,
   MAX_REPAIRED_SHARDS,
 } from '../base/limits.js';
-import { networkCards } from '../base/network-card.js';
+import { networkCards } from '../base/system/network-card.js';
 import { protocolLevel, protocolRange } from '../base/protocol-range.js';
 import type { Command, Proposal } from '../catalog/types.js';
 import { accessChange, newDevice, refusals, voucher } from './access-records.js';

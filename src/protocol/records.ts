@@ -15,7 +15,7 @@ import {
   MAX_SHARDS,
 } from '../base/limits.js';
 import { protocolRange } from '../base/protocol-range.js';
-import { DAY_MS } from '../base/units.js';
+import { DAY_MS } from '../base/values/units.js';
 import type { Entry, Extent, LockChange, NewNode, Pack, Property } from '../catalog/types.js';
 
 /** How the catalog's records are encoded, in calls and in the log alike. */

@@ -3,7 +3,7 @@ import { LanStoreError } from '../base/errors.js';
 import { MAX_LABEL_BYTES } from '../base/limits.js';
 import { nameKey, pathOf } from '../base/paths.js';
 import { listed } from '../base/text.js';
-import { DAY_MS, MINUTE_MS } from '../base/units.js';
+import { DAY_MS, MINUTE_MS } from '../base/values/units.js';
 import {
   describeSchedule,
   formatLocalTime,

@@ -1,10 +1,10 @@
 /** When a grant holds. Times are those on the wall in the cluster's time zone, counted as if that were UTC. */
-import { DAY_MINUTES, formatHours, type Hours } from '../base/clock-times.js';
-import { DAY_NAMES } from '../base/dates.js';
-import { DAY_MS, MINUTE_MS } from '../base/units.js';
+import { DAY_MINUTES, formatHours, type Hours } from '../base/values/clock-times.js';
+import { DAY_NAMES } from '../base/values/dates.js';
+import { DAY_MS, MINUTE_MS } from '../base/values/units.js';
 
-export { parseHours } from '../base/clock-times.js';
-export { parseDays, parseUntil } from '../base/dates.js';
+export { parseHours } from '../base/values/clock-times.js';
+export { parseDays, parseUntil } from '../base/values/dates.js';
 
 const ALL_DAYS = 0x7f;
 

@@ -1,7 +1,7 @@
 /** A member's short-lived leave for one key to read or write some shards. */
 import * as c from '../base/codec.js';
 import { LanStoreError } from '../base/errors.js';
-import { MINUTE_MS } from '../base/units.js';
+import { MINUTE_MS } from '../base/values/units.js';
 import { SignedForm } from './credentials.js';
 import { KEY_BYTES } from './keys.js';
 import type { Trust } from './trust.js';

@@ -1,7 +1,7 @@
 /** Whom a node or a client takes for a part of the cluster. */
 import * as c from '../base/codec.js';
 import { MAX_NODES } from '../base/limits.js';
-import { networkCards } from '../base/network-card.js';
+import { networkCards } from '../base/system/network-card.js';
 import type { Certificate, Enrolment } from './credentials.js';
 import { type ClusterKeys, KEY_BYTES } from './keys.js';
 

@@ -2,7 +2,7 @@ import { abortError, Scope } from '../base/abort.js';
 import type { Cancel, Clock } from '../base/clock.js';
 import { deferred } from '../base/deferred.js';
 import { LanStoreError, toError } from '../base/errors.js';
-import { afterListening } from '../mcast/stalls.js';
+import { afterListening } from '../mcast/channel/stalls.js';
 
 /** A node is late once it has taken this many times as long as half of the others. */
 const LATE_FACTOR = 4;

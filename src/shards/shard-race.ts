@@ -3,7 +3,7 @@ import type { Cancel, Clock } from '../base/clock.js';
 import { deferred } from '../base/deferred.js';
 import { toError } from '../base/errors.js';
 import { STRIPE_BYTES } from '../fec/layout.js';
-import { afterListening } from '../mcast/stalls.js';
+import { afterListening } from '../mcast/channel/stalls.js';
 
 /** Once half have arrived, the rest get as long again, and at least this. */
 const LEAST_LAG_MS = 60;

@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import { checkSetting, isSettingKey } from '../base/setting-values.js';
+import { checkSetting, isSettingKey } from '../base/values/setting-values.js';
 import { act, ask } from './api.js';
 import { useQuery } from './query.js';
 import { Field, openForm, type Typed } from './ui/forms.js';

@@ -6,7 +6,7 @@ import t from 'tap';
 import type { Check, Finding } from '../../src/doctor/finding.js';
 import { checkBuffers } from '../../src/doctor/links.js';
 import { checkCluster } from '../../src/doctor/survey.js';
-import { UdpNetwork } from '../../src/mcast/udp-network.js';
+import { UdpNetwork } from '../../src/mcast/sockets/udp-network.js';
 import { Cluster } from '../lab/cluster.js';
 import { scratchFolder } from '../lab/files.js';
 import { Lan } from '../lab/lan.js';

@@ -3,7 +3,7 @@ import fs from 'node:fs';
 import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
 import t from 'tap';
-import { dropChecksums } from '../../src/persist/page-checksums.js';
+import { dropChecksums } from '../../src/persist/sqlite/page-checksums.js';
 import { Cluster } from '../lab/cluster.js';
 import { flipBitIn, scratchFolder } from '../lab/files.js';
 import { until } from '../lab/until.js';

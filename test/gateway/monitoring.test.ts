@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import t from 'tap';
 import { present } from '../../src/base/errors.js';
-import { VERSION } from '../../src/base/version.js';
+import { VERSION } from '../../src/base/system/version.js';
 import { type ClusterEvent, connect } from '../../src/index.js';
 import { Cluster } from '../lab/cluster.js';
 import { clientOf } from '../lab/gateway.js';

@@ -4,7 +4,7 @@ import { unwatched } from '../../src/base/deferred.js';
 import { MIB } from '../../src/base/limits.js';
 import { TAG_BYTES } from '../../src/security/aead.js';
 import { sameAddress } from '../../src/mcast/address.js';
-import { NO_BYTES } from '../../src/mcast/channel.js';
+import { NO_BYTES } from '../../src/mcast/channel/channel.js';
 import { type Connection, envelopeCodec } from '../../src/mcast/connection.js';
 import {
   CHANNEL_HEADER_BYTES,
@@ -16,7 +16,7 @@ import {
   MAGIC,
   PIECE_HEADER_BYTES,
 } from '../../src/mcast/datagram.js';
-import { type Frame, framesCodec, MAX_MESSAGE_BYTES } from '../../src/mcast/frames.js';
+import { type Frame, framesCodec, MAX_MESSAGE_BYTES } from '../../src/mcast/channel/frames.js';
 import { damage, flipBit } from '../sim/damage.js';
 import type { Packet } from '../sim/network.js';
 import type { SeededRandom } from '../sim/random.js';

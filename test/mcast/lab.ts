@@ -6,7 +6,7 @@ import { LanStoreError } from '../../src/base/errors.js';
 import { blake3 } from '../../src/base/hash.js';
 import { MIB } from '../../src/base/limits.js';
 import type { Random } from '../../src/base/random.js';
-import { NO_BYTES } from '../../src/mcast/channel.js';
+import { NO_BYTES } from '../../src/mcast/channel/channel.js';
 import type { Connection, Request, Response, Service } from '../../src/mcast/connection.js';
 import { Kind } from '../../src/mcast/datagram.js';
 import { Endpoint } from '../../src/mcast/endpoint.js';

@@ -2,7 +2,7 @@ import { finished } from 'node:stream/promises';
 import t from 'tap';
 import { LanStoreError } from '../../src/base/errors.js';
 import { KIB, MIB } from '../../src/base/limits.js';
-import { DAY_MS, MINUTE_MS } from '../../src/base/units.js';
+import { DAY_MS, MINUTE_MS } from '../../src/base/values/units.js';
 import { LanStore } from '../../src/client/store.js';
 import { invoke } from '../../src/protocol/invoke.js';
 import { identityFrom } from '../../src/security/keys.js';

@@ -3,7 +3,7 @@ import { execFileSync } from 'node:child_process';
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { VERSION } from '../../src/base/version.js';
+import { VERSION } from '../../src/base/system/version.js';
 import { ROOT } from '../lab/bundle.js';
 import { scratchFolder, writeTree } from '../lab/files.js';
 import { needs } from '../lab/needs.js';

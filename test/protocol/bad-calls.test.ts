@@ -1,9 +1,9 @@
 import t from 'tap';
 import * as c from '../../src/base/codec.js';
 import { hasCode, present } from '../../src/base/errors.js';
-import { NO_BYTES } from '../../src/mcast/channel.js';
+import { NO_BYTES } from '../../src/mcast/channel/channel.js';
 import type { Connection } from '../../src/mcast/connection.js';
-import { MAX_INLINE_BYTES } from '../../src/mcast/frames.js';
+import { MAX_INLINE_BYTES } from '../../src/mcast/channel/frames.js';
 import { envelopeCodec } from '../../src/node/log/envelope.js';
 import { calls, CONSENSUS_METHOD } from '../../src/protocol/calls.js';
 import type { Audience } from '../../src/protocol/declare.js';

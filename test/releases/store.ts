@@ -3,7 +3,7 @@ import { execFileSync } from 'node:child_process';
 import { chmodSync, existsSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { VERSION } from '../../src/base/version.js';
+import { VERSION } from '../../src/base/system/version.js';
 import { Cluster } from '../lab/cluster.js';
 import { writeTree } from '../lab/files.js';
 import { clientOf, startWeb } from '../lab/gateway.js';

@@ -1,6 +1,6 @@
 import t from 'tap';
 import { openInto, sealInto, TAG_BYTES } from '../../src/security/aead.js';
-import { HOUR_MS } from '../../src/base/units.js';
+import { HOUR_MS } from '../../src/base/values/units.js';
 import { isValidReceipt, signReceipt } from '../../src/security/credentials.js';
 import { checkTicket, tickets } from '../../src/security/tickets.js';
 import { Trust } from '../../src/security/trust.js';

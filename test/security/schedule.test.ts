@@ -1,5 +1,5 @@
 import t from 'tap';
-import { checkTimeZone, toLocalMs } from '../../src/base/time-zone.js';
+import { checkTimeZone, toLocalMs } from '../../src/base/values/time-zone.js';
 import { checkGrantee, checkName } from '../../src/security/access.js';
 import {
   formatSchedule,

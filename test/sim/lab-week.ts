@@ -3,7 +3,7 @@
  * messages: it applies the production policies for placement, repair and seats to machines and packs.
  */
 import { MIB } from '../../src/base/limits.js';
-import { DAY_MS, HOUR_MS, MINUTE_MS } from '../../src/base/units.js';
+import { DAY_MS, HOUR_MS, MINUTE_MS } from '../../src/base/values/units.js';
 import type { CodePolicy } from '../../src/catalog/cluster/settings.js';
 import {
   type Machine,

@@ -16,7 +16,7 @@ import type { Release } from '../../src/node/log/release.js';
 import { DamagedLog } from '../../src/group/index.js';
 import { alignLog, dropDiverged, markAsForgetful } from '../../src/node/metadata/opening.js';
 import { replay } from '../../src/node/log/replay.js';
-import { isDamage } from '../../src/persist/database.js';
+import { isDamage } from '../../src/persist/sqlite/database.js';
 import { MemoryStorage } from '../group/memory-storage.js';
 import { SimCatalogDisk } from './catalog-disk.js';
 import type { VirtualClock } from './clock.js';

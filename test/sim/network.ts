@@ -1,5 +1,5 @@
 import { KIB, MIB } from '../../src/base/limits.js';
-import type { NetworkCard } from '../../src/base/network-card.js';
+import type { NetworkCard } from '../../src/base/system/network-card.js';
 import { type Address, isV6, NODE_PORT } from '../../src/mcast/address.js';
 import type { Group, Network, Receiver, SendResult } from '../../src/mcast/network.js';
 import type { VirtualClock } from './clock.js';

@@ -90,7 +90,7 @@ export const PLANTED_BUGS: PlantedBug[] = [
   },
   {
     name: "the catalog's pages are not checked",
-    file: 'src/persist/page-checksums.ts',
+    file: 'src/persist/sqlite/page-checksums.ts',
     good: 'databasePath}-sums`;',
     bad: 'databasePath}-unused`;',
     caughtBy: /Rot in a catalog went unnoticed/,

@@ -1,5 +1,5 @@
 import { nameKey, normalizePath } from '../../base/paths.js';
-import type { Sql } from '../../persist/sql.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
 import type { Deed } from './access-types.js';
 import type { UndoneChange } from '../cluster/fork-types.js';
 

@@ -1,5 +1,5 @@
 import { LanStoreError } from '../../base/errors.js';
-import type { Sql, Value } from '../../persist/sql.js';
+import type { Sql, Value } from '../../persist/sqlite/sql.js';
 import { ADMIN, type Grant, isAdmin, isSameGrant } from '../../security/access.js';
 import type { Agreement } from '../cluster/protocol-level.js';
 import type { Actor } from './people.js';

@@ -1,7 +1,7 @@
 import { present } from '../../base/errors.js';
 import { derive } from '../../base/hash.js';
-import type { NetworkCard } from '../../base/network-card.js';
-import type { Sql } from '../../persist/sql.js';
+import type { NetworkCard } from '../../base/system/network-card.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
 import { authorityFrom } from '../../security/keys.js';
 import { type Bulletin, type Edition, type ListedNode, MAX_LISTED } from '../../security/trust.js';
 

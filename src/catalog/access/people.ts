@@ -1,5 +1,5 @@
 import { LanStoreError, present } from '../../base/errors.js';
-import type { Sql } from '../../persist/sql.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
 import { ADMIN, EVERYONE, isAdmin, type Subject } from '../../security/access.js';
 import type { ChangeOf, NewDevice } from './access-types.js';
 import type { Removals } from './removals.js';

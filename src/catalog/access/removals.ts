@@ -3,7 +3,7 @@
  * account or a move of the folder, does not reach it. Format 1 has no such record, and goes by present rights alone.
  */
 import { present } from '../../base/errors.js';
-import type { Sql } from '../../persist/sql.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
 import { EVERYONE, HOMES, isInForce, type Moment, type Place } from '../../security/access.js';
 import type { Agreement } from '../cluster/protocol-level.js';
 import type { User } from './people.js';

@@ -1,6 +1,6 @@
 import { LanStoreError } from '../../base/errors.js';
-import { DAY_MS } from '../../base/units.js';
-import type { Sql } from '../../persist/sql.js';
+import { DAY_MS } from '../../base/values/units.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
 import { checkAdmin } from '../../security/access.js';
 import type { ChangeOf } from './access-types.js';
 import type { Actor, People } from './people.js';

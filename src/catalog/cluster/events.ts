@@ -1,6 +1,6 @@
 import { MAX_EVENTS } from '../../base/limits.js';
-import { MINUTE_MS, plural } from '../../base/units.js';
-import type { Sql } from '../../persist/sql.js';
+import { MINUTE_MS, plural } from '../../base/values/units.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
 import type { ClusterEvent, EventKind } from './event-types.js';
 
 /** A failing disk finds damage every second. So long, it adds to one event. */

@@ -1,4 +1,4 @@
-import type { Sql } from '../../persist/sql.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
 import type { Agreement } from './protocol-level.js';
 
 interface Request {

@@ -1,7 +1,7 @@
 import { LanStoreError } from '../../base/errors.js';
 import { FIRST_LEVEL, formatRange, type ProtocolRange } from '../../base/protocol-range.js';
 import { listed } from '../../base/text.js';
-import type { Sql } from '../../persist/sql.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
 import type { Roster } from './roster.js';
 import type { NodeRecord } from '../types.js';
 

@@ -1,8 +1,8 @@
 import { LanStoreError } from '../../base/errors.js';
 import { MAX_NODES } from '../../base/limits.js';
-import type { NetworkCard } from '../../base/network-card.js';
+import type { NetworkCard } from '../../base/system/network-card.js';
 import type { ProtocolRange } from '../../base/protocol-range.js';
-import type { Sql } from '../../persist/sql.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
 import type { CommandOf, NewNode, NodeRecord, NodeRole, Run } from '../types.js';
 
 type NodeRow = Omit<NodeRecord, 'saidGoodbye' | 'run' | 'protocol' | 'cards'> &

@@ -8,17 +8,17 @@ import {
   SETTING_KEYS,
   type SettingKey,
   SETTINGS,
-} from '../../base/setting-values.js';
-import { parseSize } from '../../base/units.js';
-import type { Sql } from '../../persist/sql.js';
+} from '../../base/values/setting-values.js';
+import { parseSize } from '../../base/values/units.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
 
 export {
   checkSetting,
   type CodePolicy,
   SETTING_KEYS,
   type SettingKey,
-} from '../../base/setting-values.js';
-export { parseQuota } from '../../base/units.js';
+} from '../../base/values/setting-values.js';
+export { parseQuota } from '../../base/values/units.js';
 
 const AUTO_MOST_K = 10;
 

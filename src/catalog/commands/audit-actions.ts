@@ -1,4 +1,4 @@
-import { formatDuration, formatSize, plural } from '../../base/units.js';
+import { formatDuration, formatSize, plural } from '../../base/values/units.js';
 import { describeSchedule, formatSchedule } from '../../security/schedule.js';
 import type { AccessChange, Deed, Voucher } from '../access/access-types.js';
 import type { Operation } from '../tree/operations.js';

@@ -1,7 +1,7 @@
 import { hasCode, LanStoreError, present } from '../../base/errors.js';
 import { derive } from '../../base/hash.js';
 import { pathOf, splitPath } from '../../base/paths.js';
-import type { Sql } from '../../persist/sql.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
 import { namesOfPlace } from '../../security/access.js';
 import type { Catalog } from '../catalog.js';
 import { ContentWriter } from '../data/content-writer.js';

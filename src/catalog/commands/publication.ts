@@ -1,6 +1,6 @@
 import { LanStoreError, present } from '../../base/errors.js';
 import { pathOf, splitPath } from '../../base/paths.js';
-import type { Sql } from '../../persist/sql.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
 import { namesOfPlace } from '../../security/access.js';
 import type { AuditRecord } from '../access/audit.js';
 import type { Catalog } from '../catalog.js';

@@ -1,7 +1,7 @@
 import { INDEX_POSITION, sealedBytes } from '../../base/chunks.js';
 import { LanStoreError, present } from '../../base/errors.js';
 import { transactionOf } from '../../base/ids.js';
-import type { Sql } from '../../persist/sql.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
 import type { Catalog } from '../catalog.js';
 import { type ContentRow, type ExtentRow, NO_CONTENT, sliceOf } from './contents.js';
 import type { Gate } from '../access/access-check.js';

@@ -1,7 +1,7 @@
 import { CHUNK_BYTES, INDEX_POSITION, SEALED_CHUNK_BYTES, sealedBytes } from '../../base/chunks.js';
 import { present } from '../../base/errors.js';
 import { packIdFor } from '../../base/ids.js';
-import type { Sql } from '../../persist/sql.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
 import type { Packs } from './packs.js';
 import type { Relocation } from '../types.js';
 

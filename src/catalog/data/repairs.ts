@@ -1,5 +1,5 @@
 import { LanStoreError } from '../../base/errors.js';
-import type { Sql } from '../../persist/sql.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
 import { Contents } from './contents.js';
 import type { Packs } from './packs.js';
 import { NO_USER, type Transactions } from './transactions.js';

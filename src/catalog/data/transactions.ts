@@ -1,5 +1,5 @@
 import { LanStoreError, present } from '../../base/errors.js';
-import type { Sql } from '../../persist/sql.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
 import type { Packs } from './packs.js';
 
 /** The owner of the cluster's own transactions. */

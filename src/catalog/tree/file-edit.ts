@@ -1,7 +1,7 @@
 import { LanStoreError } from '../../base/errors.js';
 import { pathOf } from '../../base/paths.js';
 import { checkQuota } from '../../base/quota.js';
-import type { Sql } from '../../persist/sql.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
 import type { Catalog } from '../catalog.js';
 import type { ContentWriter, Prepared, Stored } from '../data/content-writer.js';
 import { SEVERAL_WRITERS, type VersionRow } from './history.js';

@@ -1,5 +1,5 @@
 import { present } from '../../base/errors.js';
-import type { Sql } from '../../persist/sql.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
 import type { Contents } from '../data/contents.js';
 
 export interface VersionRow {

@@ -1,7 +1,7 @@
 import { LanStoreError } from '../../base/errors.js';
 import { MAX_LOCKS_SHOWN } from '../../base/limits.js';
 import { isWithin, nameKey, pathOf, splitPath } from '../../base/paths.js';
-import { Sql } from '../../persist/sql.js';
+import { Sql } from '../../persist/sqlite/sql.js';
 import { isAdmin } from '../../security/access.js';
 import { Gate } from '../access/access-check.js';
 import type { Actor } from '../access/people.js';

@@ -1,7 +1,7 @@
 import { LanStoreError, present } from '../../base/errors.js';
 import { MAX_PORTALS } from '../../base/limits.js';
 import { pathOf } from '../../base/paths.js';
-import { Sql } from '../../persist/sql.js';
+import { Sql } from '../../persist/sqlite/sql.js';
 import { checkAdmin, HOMES, isAdmin } from '../../security/access.js';
 import type { OperationOf } from './operations.js';
 import { ROOT_FOLDER } from '../schema.js';

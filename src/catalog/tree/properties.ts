@@ -1,6 +1,6 @@
 import { LanStoreError } from '../../base/errors.js';
 import { MAX_PROPERTIES, MAX_PROPERTY_BYTES } from '../../base/limits.js';
-import { Sql } from '../../persist/sql.js';
+import { Sql } from '../../persist/sqlite/sql.js';
 import type { OperationOf } from './operations.js';
 import type { Property } from '../types.js';
 

@@ -1,4 +1,4 @@
-import type { Sql } from '../../persist/sql.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
 import { ROOT_FOLDER } from '../schema.js';
 import type { EntryRow } from './tree.js';
 

@@ -1,5 +1,5 @@
 import { nameKey } from '../../base/paths.js';
-import type { Sql } from '../../persist/sql.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
 import type { History } from './history.js';
 import type { Removals } from '../access/removals.js';
 import { DOOMED, ROOT_FOLDER } from '../schema.js';

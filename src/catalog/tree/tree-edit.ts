@@ -2,7 +2,7 @@ import { LanStoreError, present } from '../../base/errors.js';
 import { uuidFrom } from '../../base/ids.js';
 import { MAX_PATH_BYTES } from '../../base/limits.js';
 import { nameKey, pathOf } from '../../base/paths.js';
-import type { Sql } from '../../persist/sql.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
 import { HOMES } from '../../security/access.js';
 import type { Gate } from '../access/access-check.js';
 import { NameRules, pathTooLong } from './name-rules.js';

@@ -1,7 +1,7 @@
 import { LanStoreError, present } from '../../base/errors.js';
 import { MAX_PATH_BYTES } from '../../base/limits.js';
 import { nameKey, pathOf, splitPath } from '../../base/paths.js';
-import type { Sql } from '../../persist/sql.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
 import { ROOT_FOLDER } from '../schema.js';
 import type { Entry, EntryType } from '../types.js';
 

@@ -1,7 +1,7 @@
 import { type Command, Option } from 'commander';
 import { LanStoreError, messageOf } from '../../base/errors.js';
 import { MAX_EVENTS } from '../../base/limits.js';
-import { checkSetting, settingKeyOf } from '../../base/setting-values.js';
+import { checkSetting, settingKeyOf } from '../../base/values/setting-values.js';
 import { connect } from '../../client/connect.js';
 import { USUAL_EVENTS } from '../../client/admin/monitoring.js';
 import type { Verdict } from '../../protocol/status.js';

@@ -10,7 +10,7 @@ import { hasCode, LanStoreError } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
 import { packagePath } from '../../base/package-path.js';
 import { systemRandom } from '../../base/random.js';
-import { formatSize, plural } from '../../base/units.js';
+import { formatSize, plural } from '../../base/values/units.js';
 import { connectParts } from '../../client/connect.js';
 import type { LanStore } from '../../client/store.js';
 import { foundCluster } from '../../node/lifecycle/create-cluster.js';

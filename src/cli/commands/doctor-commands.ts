@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { listed } from '../../base/text.js';
-import { plural } from '../../base/units.js';
+import { plural } from '../../base/values/units.js';
 import { connect } from '../../client/connect.js';
 import { defaultHome } from '../../client/cluster/profile.js';
 import { IS_UP } from '../../client/admin/wake.js';

@@ -4,7 +4,7 @@ import { createHasher } from '../../base/hash.js';
 import { parseUuidPath } from '../../base/ids.js';
 import { MIB } from '../../base/limits.js';
 import { normalizePath } from '../../base/paths.js';
-import { formatSize, plural } from '../../base/units.js';
+import { formatSize, plural } from '../../base/values/units.js';
 import type { FileInfo } from '../../client/files/file-info.js';
 import type { Abortable } from '../../client/cluster/session.js';
 import { LanStore } from '../../client/store.js';

@@ -1,9 +1,9 @@
 import { type Command, Option } from 'commander';
 import { LanStoreError, present } from '../../base/errors.js';
 import { parseUuidPath } from '../../base/ids.js';
-import { GATEWAY_PORT, parseListenAddress } from '../../base/listen-address.js';
+import { GATEWAY_PORT, parseListenAddress } from '../../base/values/listen-address.js';
 import { normalizePath } from '../../base/paths.js';
-import { parseDuration, plural } from '../../base/units.js';
+import { parseDuration, plural } from '../../base/values/units.js';
 import type { TokenInfo } from '../../client/admin/access-types.js';
 import { connectParts } from '../../client/connect.js';
 import {

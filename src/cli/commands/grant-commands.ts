@@ -1,6 +1,6 @@
 /** Rights on paths, and the audit. */
 import { Argument, type Command, Option } from 'commander';
-import { parseDuration } from '../../base/units.js';
+import { parseDuration } from '../../base/values/units.js';
 import type { Acl } from '../../client/admin/access.js';
 import type {
   AuditEvent,

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { formatSize } from '../../base/units.js';
+import { formatSize } from '../../base/values/units.js';
 import type { TrashInfo } from '../../client/files/history.js';
 import {
   capitalR,

@@ -1,7 +1,7 @@
 /** Getting in: invites and logins. */
 import { type Command, Option } from 'commander';
 import { MAX_INVITE_USES } from '../../base/limits.js';
-import { parseDuration } from '../../base/units.js';
+import { parseDuration } from '../../base/values/units.js';
 import { type Login, login } from '../../client/cluster/login.js';
 import type { Abortable } from '../../client/cluster/session.js';
 import type { LanStore } from '../../client/store.js';

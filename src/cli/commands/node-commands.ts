@@ -1,10 +1,10 @@
 import type { Command } from 'commander';
 import { systemClock } from '../../base/clock.js';
 import { listed } from '../../base/text.js';
-import { plural } from '../../base/units.js';
+import { plural } from '../../base/values/units.js';
 import { checkSetting } from '../../catalog/cluster/settings.js';
 import { defaultHome } from '../../client/cluster/profile.js';
-import { checkInterfaceExists } from '../../mcast/interfaces.js';
+import { checkInterfaceExists } from '../../mcast/sockets/interfaces.js';
 import { checkBandwidthLimits, parseClassHours } from '../../node/host/bandwidth.js';
 import { parseInvite } from '../../security/invite.js';
 import { clusterIdOf } from '../../security/keys.js';

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { present } from '../../base/errors.js';
-import { formatSize, parseSize, plural } from '../../base/units.js';
+import { formatSize, parseSize, plural } from '../../base/values/units.js';
 import type { FolderSyncOptions } from '../../client/sync/folder-sync/folder-sync.js';
 import type { SyncReport } from '../../client/sync/sync-report.js';
 import {

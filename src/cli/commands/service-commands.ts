@@ -1,5 +1,5 @@
 import { type Command, Option } from 'commander';
-import { parseListenAddress } from '../../base/listen-address.js';
+import { parseListenAddress } from '../../base/values/listen-address.js';
 import { checkSetting } from '../../catalog/cluster/settings.js';
 import { asTyped, jsonOption, subcommand, usage } from '../options/arguments.js';
 import type { ConfigValues } from '../options/config-file.js';

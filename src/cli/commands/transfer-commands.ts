@@ -6,7 +6,7 @@ import { type Cancel, systemClock } from '../../base/clock.js';
 import { unwatched } from '../../base/deferred.js';
 import { LanStoreError, messageOf, present } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
-import { formatSize, plural } from '../../base/units.js';
+import { formatSize, plural } from '../../base/values/units.js';
 import type { LanStore } from '../../client/store.js';
 import type { ReadOptions } from '../../client/files/streams.js';
 import type { Problem, TransferOptions, TransferReport } from '../../client/files/transfer.js';

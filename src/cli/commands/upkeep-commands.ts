@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import { createInterface } from 'node:readline';
 import { LanStoreError } from '../../base/errors.js';
 import { listed } from '../../base/text.js';
-import { formatSize, plural } from '../../base/units.js';
+import { formatSize, plural } from '../../base/values/units.js';
 import { connect } from '../../client/connect.js';
 import type { LanStore } from '../../client/store.js';
 import type { ClusterStatus } from '../../protocol/status.js';

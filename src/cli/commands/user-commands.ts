@@ -1,6 +1,6 @@
 /** Users, their roles, devices and tokens. */
 import type { Command } from 'commander';
-import { formatSize, parseDuration, parseUserQuota } from '../../base/units.js';
+import { formatSize, parseDuration, parseUserQuota } from '../../base/values/units.js';
 import type { UserInfo } from '../../client/admin/access.js';
 import {
   jsonOption,

@@ -5,10 +5,10 @@ import { hostname, networkInterfaces } from 'node:os';
 import { join } from 'node:path';
 import { createSecureContext } from 'node:tls';
 import { LanStoreError, messageOf } from '../../base/errors.js';
-import { isEveryAddress } from '../../base/listen-address.js';
-import { DAY_MS } from '../../base/units.js';
+import { isEveryAddress } from '../../base/values/listen-address.js';
+import { DAY_MS } from '../../base/values/units.js';
 import { localFailure } from '../../client/files/local/failures.js';
-import type { Tls } from '../../gateway/listener.js';
+import type { Tls } from '../../gateway/http/listener.js';
 import { writeDurably } from '../../persist/durable-file.js';
 
 /** Apple's systems refuse a longer one. */

@@ -1,7 +1,7 @@
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { LanStoreError } from '../../base/errors.js';
-import { GATEWAY_PORT } from '../../base/listen-address.js';
+import { GATEWAY_PORT } from '../../base/values/listen-address.js';
 import { gatewaysOf, isOpenToOthers } from '../../client/cluster/gateways.js';
 import { defaultHome } from '../../client/cluster/profile.js';
 import type { Abortable } from '../../client/cluster/session.js';

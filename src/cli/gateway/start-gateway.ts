@@ -1,9 +1,9 @@
 import { LanStoreError } from '../../base/errors.js';
-import { isLocalHost, type ListenAddress } from '../../base/listen-address.js';
+import { isLocalHost, type ListenAddress } from '../../base/values/listen-address.js';
 import type { Logger } from '../../base/logger.js';
 import { type Doorstep, doorstepAt } from '../../client/connect.js';
 import { startGateway } from '../../gateway/gateway.js';
-import type { Listener, Tls } from '../../gateway/listener.js';
+import type { Listener, Tls } from '../../gateway/http/listener.js';
 import { DataFolder } from '../../node/lifecycle/data-folder.js';
 import { makeFolderDurably } from '../../persist/durable-file.js';
 import { clusterIdOf } from '../../security/keys.js';

@@ -1,12 +1,12 @@
 import { once } from 'node:events';
 import { hasCode, messageOf } from '../../base/errors.js';
-import type { ListenAddress } from '../../base/listen-address.js';
-import { DAY_MS } from '../../base/units.js';
+import type { ListenAddress } from '../../base/values/listen-address.js';
+import { DAY_MS } from '../../base/values/units.js';
 import { type Connected, connectParts } from '../../client/connect.js';
 import { ownAddress, urlAt } from '../../client/cluster/gateways.js';
 import type { Owner } from '../../gateway/bearers.js';
 import { startGateway } from '../../gateway/gateway.js';
-import type { Tls } from '../../gateway/listener.js';
+import type { Tls } from '../../gateway/http/listener.js';
 import { clusterIdOf } from '../../security/keys.js';
 import { newToken } from '../../security/token.js';
 import type { Reporting } from '../options/arguments.js';

@@ -1,9 +1,9 @@
 import { homedir } from 'node:os';
 import { LanStoreError } from '../../base/errors.js';
-import { type ListenAddress, parseListenAddress } from '../../base/listen-address.js';
+import { type ListenAddress, parseListenAddress } from '../../base/values/listen-address.js';
 import { checkLabel } from '../../base/text.js';
-import { tidy } from '../../base/typed.js';
-import { parseCapacity, parseSize } from '../../base/units.js';
+import { tidy } from '../../base/values/typed.js';
+import { parseCapacity, parseSize } from '../../base/values/units.js';
 import { type BandwidthLimits, parseRate } from '../../node/host/bandwidth.js';
 import { parseBusyShare } from '../../node/host/owner-load.js';
 import { type NetworkFlags, wholeNumber } from './arguments.js';

@@ -1,5 +1,5 @@
 import { isWithin } from '../../base/paths.js';
-import { formatSize, plural } from '../../base/units.js';
+import { formatSize, plural } from '../../base/values/units.js';
 import type { WaitingChange } from '../../client/sync/offline/offline.js';
 import { LanStore } from '../../client/store.js';
 import { printWarning, shellWord } from './output.js';

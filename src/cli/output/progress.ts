@@ -1,4 +1,4 @@
-import { formatDuration, formatSize } from '../../base/units.js';
+import { formatDuration, formatSize } from '../../base/values/units.js';
 import type { Progress } from '../../client/files/transfer.js';
 import { showTransientLine } from './output.js';
 

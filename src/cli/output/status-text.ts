@@ -1,6 +1,6 @@
 import { formatRange } from '../../base/protocol-range.js';
 import { listed } from '../../base/text.js';
-import { formatDuration, formatSize, plural } from '../../base/units.js';
+import { formatDuration, formatSize, plural } from '../../base/values/units.js';
 import type { ScrubReport } from '../../client/admin/upkeep.js';
 import {
   type ClusterStatus,

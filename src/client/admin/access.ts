@@ -1,7 +1,7 @@
 import { LanStoreError } from '../../base/errors.js';
 import { normalizePath } from '../../base/paths.js';
 import { checkLabel } from '../../base/text.js';
-import { DAY_MS } from '../../base/units.js';
+import { DAY_MS } from '../../base/values/units.js';
 import {
   type Acl,
   type GrantInfo,

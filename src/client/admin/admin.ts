@@ -1,7 +1,7 @@
 import { LanStoreError } from '../../base/errors.js';
 import { MAX_INVITE_USES, MAX_LABEL_BYTES } from '../../base/limits.js';
-import { checkSetting, isSettingKey, settingKeyOf } from '../../base/setting-values.js';
-import { DAY_MS, plural } from '../../base/units.js';
+import { checkSetting, isSettingKey, settingKeyOf } from '../../base/values/setting-values.js';
+import { DAY_MS, plural } from '../../base/values/units.js';
 import type { AccessChange } from '../../protocol/access-records.js';
 import type { ResponseOf } from '../../protocol/calls.js';
 import { checkName } from '../../security/access.js';

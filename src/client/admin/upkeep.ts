@@ -3,7 +3,7 @@ import { sleep } from '../../base/clock.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import { MAX_EVENTS, MAX_LABEL_BYTES } from '../../base/limits.js';
 import { listed } from '../../base/text.js';
-import { plural } from '../../base/units.js';
+import { plural } from '../../base/values/units.js';
 import type { RequestOf } from '../../protocol/calls.js';
 import {
   type ClusterStatus,

@@ -1,7 +1,7 @@
 /** Wake-on-LAN for the machines of the cluster. */
 import { sleep } from '../../base/clock.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
-import type { NetworkCard } from '../../base/network-card.js';
+import type { NetworkCard } from '../../base/system/network-card.js';
 import { listed } from '../../base/text.js';
 import { isLoopback } from '../../mcast/address.js';
 import type { ClusterStatus } from '../../protocol/status.js';

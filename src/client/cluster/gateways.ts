@@ -1,5 +1,5 @@
-import { isEveryAddress, isLocalHost } from '../../base/listen-address.js';
-import { chooseLinks } from '../../mcast/interfaces.js';
+import { isEveryAddress, isLocalHost } from '../../base/values/listen-address.js';
+import { chooseLinks } from '../../mcast/sockets/interfaces.js';
 import type { NodeStatus } from '../../protocol/status.js';
 import { fromEnvironment } from './profile.js';
 

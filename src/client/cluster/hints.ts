@@ -1,6 +1,6 @@
 import type { Address } from '../../mcast/address.js';
 import type { Contact } from '../../mcast/address-book.js';
-import type { InterfaceChoice } from '../../mcast/interfaces.js';
+import type { InterfaceChoice } from '../../mcast/sockets/interfaces.js';
 import { field, RecordFile } from '../../persist/record-file.js';
 import { KEY_BYTES } from '../../security/keys.js';
 import { isIP } from 'node:net';

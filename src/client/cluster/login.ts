@@ -1,5 +1,5 @@
 import { LanStoreError } from '../../base/errors.js';
-import { machineName } from '../../base/machine-name.js';
+import { machineName } from '../../base/system/machine-name.js';
 import { systemRandom } from '../../base/random.js';
 import { makeFolderDurably } from '../../persist/durable-file.js';
 import type { ResponseOf } from '../../protocol/calls.js';

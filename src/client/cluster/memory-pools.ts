@@ -1,5 +1,5 @@
 import { BufferPool } from '../../base/buffer-pool.js';
-import { Room } from '../../mcast/intake.js';
+import { Room } from '../../mcast/channel/intake.js';
 
 /** What shared streams may keep, and how much of that is taken. */
 export interface StreamRoom {

@@ -5,7 +5,7 @@ import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { LanStoreError } from '../../base/errors.js';
 import type { Address } from '../../mcast/address.js';
-import type { InterfaceChoice } from '../../mcast/interfaces.js';
+import type { InterfaceChoice } from '../../mcast/sockets/interfaces.js';
 import { parsePeer, resolvePeer } from '../../mcast/peer-option.js';
 import { makeFolderDurably, writeDurably } from '../../persist/durable-file.js';
 import { field, RecordFile } from '../../persist/record-file.js';

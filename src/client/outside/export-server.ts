@@ -2,8 +2,8 @@ import { onAbort, throwIfAborted } from '../../base/abort.js';
 import type { Cancel, Clock } from '../../base/clock.js';
 import { LanStoreError } from '../../base/errors.js';
 import { normalizePath } from '../../base/paths.js';
-import { MINUTE_MS } from '../../base/units.js';
-import { Room, withRoom } from '../../mcast/intake.js';
+import { MINUTE_MS } from '../../base/values/units.js';
+import { Room, withRoom } from '../../mcast/channel/intake.js';
 import type { RequestOf } from '../../protocol/calls.js';
 import {
   type Errand,

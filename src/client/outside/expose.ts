@@ -6,7 +6,7 @@ import { hasCode, LanStoreError, present } from '../../base/errors.js';
 import { MAX_PATH_BYTES } from '../../base/limits.js';
 import { normalizePath } from '../../base/paths.js';
 import { MAX_ADDRESSES } from '../../mcast/address-book.js';
-import { NO_BYTES } from '../../mcast/channel.js';
+import { NO_BYTES } from '../../mcast/channel/channel.js';
 import type { Request, Response } from '../../mcast/connection.js';
 import { Endpoint } from '../../mcast/endpoint.js';
 import { calls } from '../../protocol/calls.js';

@@ -2,7 +2,7 @@ import { isUtf8 } from 'node:buffer';
 import * as fs from 'node:fs';
 import { basename, dirname, join, posix, sep } from 'node:path';
 import { LanStoreError, present } from '../../base/errors.js';
-import { fileTypeOf } from '../../base/file-type.js';
+import { fileTypeOf } from '../../base/system/file-type.js';
 import { nameKey } from '../../base/paths.js';
 import type { OutsideItem } from '../../protocol/gateway-calls.js';
 import type { FileFacts } from '../files/backend.js';

@@ -2,7 +2,7 @@ import { abortable } from '../../base/abort.js';
 import { sleep } from '../../base/clock.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import { MAX_NODES, MIB } from '../../base/limits.js';
-import { Room, withRoom } from '../../mcast/intake.js';
+import { Room, withRoom } from '../../mcast/channel/intake.js';
 import type { ShardDescription } from '../../persist/shard-file.js';
 import type { Holder, RequestOf, ResponseOf, VotedPack } from '../../protocol/calls.js';
 import type { CallOptions } from '../../protocol/invoke.js';

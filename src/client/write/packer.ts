@@ -1,7 +1,7 @@
 import { abortable, onAbort, type Scope, throwIfAborted } from '../../base/abort.js';
 import { deferred } from '../../base/deferred.js';
 import { MIB } from '../../base/limits.js';
-import type { Room } from '../../mcast/intake.js';
+import type { Room } from '../../mcast/channel/intake.js';
 import type { VotedPack } from '../../protocol/calls.js';
 import type { PackWriter } from './pack-writer.js';
 import type { Session } from '../cluster/session.js';

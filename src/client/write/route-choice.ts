@@ -3,7 +3,7 @@ import { deferred } from '../../base/deferred.js';
 import { present } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
 import type { Code } from '../../fec/codec.js';
-import { Room } from '../../mcast/intake.js';
+import { Room } from '../../mcast/channel/intake.js';
 import { Penalties } from '../../shards/penalties.js';
 import type { Session } from '../cluster/session.js';
 

@@ -2,7 +2,7 @@ import { throwIfAborted } from '../../base/abort.js';
 import { hasCode, present } from '../../base/errors.js';
 import { draftIdFor } from '../../base/ids.js';
 import { MIB } from '../../base/limits.js';
-import { plural } from '../../base/units.js';
+import { plural } from '../../base/values/units.js';
 import type { Finding } from '../../protocol/calls.js';
 import type { Journal, PutFile } from '../../protocol/operations.js';
 import { createProver } from '../../security/possession.js';

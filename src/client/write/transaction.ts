@@ -1,7 +1,7 @@
 import { type Cancel, every } from '../../base/clock.js';
 import { unwatched } from '../../base/deferred.js';
 import { packIdFor, transactionIdFor } from '../../base/ids.js';
-import { MINUTE_MS } from '../../base/units.js';
+import { MINUTE_MS } from '../../base/values/units.js';
 import type { Session } from '../cluster/session.js';
 
 /** Well within a ticket's life, and that of an idle channel, by which the leader tells a live upload from a dead one. */

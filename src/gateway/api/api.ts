@@ -1,7 +1,7 @@
 import type { Bearer } from '../../client/bearer.js';
 import { LanStore } from '../../client/store.js';
-import type { Exchange } from '../exchange.js';
-import { HttpError } from '../http-error.js';
+import type { Exchange } from '../http/exchange.js';
+import { HttpError } from '../http/http-error.js';
 import type { Call } from './call.js';
 import { clusterCalls } from './cluster.js';
 import { fileCalls } from './files.js';

@@ -1,12 +1,12 @@
 import * as v from 'valibot';
 import { MAX_PATH_BYTES } from '../../base/limits.js';
-import type { Warn } from '../../base/typed.js';
-import { parseDuration } from '../../base/units.js';
+import type { Warn } from '../../base/values/typed.js';
+import { parseDuration } from '../../base/values/units.js';
 import type { Bearer } from '../../client/bearer.js';
 import type { LanStore } from '../../client/store.js';
-import { HttpError } from '../http-error.js';
-import type { Account } from '../memory-budget.js';
-import { ITEM_BYTES } from '../memory-costs.js';
+import { HttpError } from '../http/http-error.js';
+import type { Account } from '../memory/memory-budget.js';
+import { ITEM_BYTES } from '../memory/memory-costs.js';
 
 export interface Caller {
   bearer: Bearer;

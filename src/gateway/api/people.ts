@@ -1,6 +1,6 @@
 import * as v from 'valibot';
 import { hasCode } from '../../base/errors.js';
-import { parseUserQuota } from '../../base/units.js';
+import { parseUserQuota } from '../../base/values/units.js';
 import { call, count, duration, flag, text, typedValue } from './call.js';
 
 const quota = typedValue(parseUserQuota);

@@ -5,9 +5,9 @@ import { MIB } from '../../base/limits.js';
 import { rangeIn } from '../../client/read/download.js';
 import { isPlaceholder, type Listed } from '../../client/files/listing.js';
 import type { Entry, Property } from '../../protocol/records.js';
-import { HttpError } from '../http-error.js';
-import { RecentMap } from '../recent-map.js';
-import { aheadBytesFor } from '../send-range.js';
+import { HttpError } from '../http/http-error.js';
+import { RecentMap } from '../http/recent-map.js';
+import { aheadBytesFor } from '../http/send-range.js';
 import type { DavRequest } from './request.js';
 
 /**

@@ -1,8 +1,8 @@
 import { encodePath } from '../../base/paths.js';
-import type { Exchange } from '../exchange.js';
-import { HttpError } from '../http-error.js';
+import type { Exchange } from '../http/exchange.js';
+import { HttpError } from '../http/http-error.js';
 import { answerFolder } from '../pages.js';
-import { serveFile } from '../serve-file.js';
+import { serveFile } from '../http/serve-file.js';
 import { checkIf, lock, unlock } from './locks.js';
 import { copyOrMove, mkcol, remove } from './names.js';
 import { propfind, proppatch } from './properties.js';

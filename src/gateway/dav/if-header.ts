@@ -1,4 +1,4 @@
-import { HttpError } from '../http-error.js';
+import { HttpError } from '../http/http-error.js';
 
 /** The If header of RFC 4918, section 10.4. */
 

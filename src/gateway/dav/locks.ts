@@ -4,13 +4,13 @@ import { formatUuid, uuidFrom } from '../../base/ids.js';
 import { MAX_LOCK_OWNER_BYTES } from '../../base/limits.js';
 import { isWithin, nameKey } from '../../base/paths.js';
 import { systemRandom } from '../../base/random.js';
-import { DAY_MS, HOUR_MS } from '../../base/units.js';
+import { DAY_MS, HOUR_MS } from '../../base/values/units.js';
 import { childrenOf, formatXml, soundXml } from '../../base/xml.js';
 import { writeFrom } from '../../client/files/streams.js';
 import type { Lock } from '../../protocol/gateway-calls.js';
-import { checkConditions, etagOf } from '../conditions.js';
-import { HttpError } from '../http-error.js';
-import { ITEM_BYTES } from '../memory-costs.js';
+import { checkConditions, etagOf } from '../http/conditions.js';
+import { HttpError } from '../http/http-error.js';
+import { ITEM_BYTES } from '../memory/memory-costs.js';
 import { type Condition, type ConditionList, parseIf } from './if-header.js';
 import { checkParentOf, type DavRequest, depthOf, find, hrefOf, pathOfUrl } from './request.js';
 

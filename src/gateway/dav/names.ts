@@ -5,9 +5,9 @@ import { isWithin, nameKey, rebased } from '../../base/paths.js';
 import { PAGE_PROPERTY_ENTRIES } from '../../client/bearer.js';
 import { copy } from '../../client/files/history.js';
 import type { Listed } from '../../client/files/listing.js';
-import { checkConditions } from '../conditions.js';
-import { HttpError } from '../http-error.js';
-import { ITEM_BYTES } from '../memory-costs.js';
+import { checkConditions } from '../http/conditions.js';
+import { HttpError } from '../http/http-error.js';
+import { ITEM_BYTES } from '../memory/memory-costs.js';
 import { checkUnlocked, release } from './locks.js';
 import { checkParentOf, type DavRequest, depthOf, existing, find, pathOfUrl } from './request.js';
 

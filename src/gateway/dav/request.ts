@@ -4,8 +4,8 @@ import { encodePath } from '../../base/paths.js';
 import { escapeMarkup } from '../../base/xml.js';
 import { Bearer } from '../../client/bearer.js';
 import type { Listed } from '../../client/files/listing.js';
-import { decodePath, Exchange } from '../exchange.js';
-import { HttpError } from '../http-error.js';
+import { decodePath, Exchange } from '../http/exchange.js';
+import { HttpError } from '../http/http-error.js';
 import { Saves } from './saves.js';
 
 /** A WebDAV request of a known user. */

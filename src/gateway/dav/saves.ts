@@ -2,7 +2,7 @@ import { posix } from 'node:path';
 import { systemClock } from '../../base/clock.js';
 import { hasCode, present } from '../../base/errors.js';
 import { nameKey } from '../../base/paths.js';
-import { MINUTE_MS } from '../../base/units.js';
+import { MINUTE_MS } from '../../base/values/units.js';
 import { copy } from '../../client/files/history.js';
 import { findIfThere, type Listed } from '../../client/files/listing.js';
 import type { DavRequest } from './request.js';

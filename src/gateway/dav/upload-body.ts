@@ -2,7 +2,7 @@ import type { BufferPool } from '../../base/buffer-pool.js';
 import { CHUNK_BYTES, SEALED_CHUNK_BYTES } from '../../base/chunks.js';
 import { FLUSH } from '../../client/files/backend.js';
 import { PACK_BYTES } from '../../client/write/packer.js';
-import type { Exchange } from '../exchange.js';
+import type { Exchange } from '../http/exchange.js';
 
 /**
  * Collects an upload's body in borrowed memory, and hands it on a batch at a time. Each batch becomes a pack at once,

@@ -2,13 +2,13 @@ import { LanStoreError, present } from '../../base/errors.js';
 import { nameKey, pathOf, shortenedPath, splitPath } from '../../base/paths.js';
 import { checkQuota } from '../../base/quota.js';
 import { checkLabel, listed } from '../../base/text.js';
-import { toLocalMs } from '../../base/time-zone.js';
+import { toLocalMs } from '../../base/values/time-zone.js';
 import { checkNoNamesake, replacementWarning } from '../../catalog/commands/access-edit.js';
 import type { AccessChange } from '../../catalog/access/access-types.js';
 import { Gate } from '../../catalog/access/access-check.js';
 import type { Actor, User } from '../../catalog/access/people.js';
 import type { TokenRow } from '../../catalog/access/tokens.js';
-import type { Peer } from '../../mcast/channel.js';
+import type { Peer } from '../../mcast/channel/channel.js';
 import {
   type Acl,
   type GrantInfo,

@@ -1,5 +1,5 @@
 import { LanStoreError, present } from '../../base/errors.js';
-import { formatSize } from '../../base/units.js';
+import { formatSize } from '../../base/values/units.js';
 import { checkSetting } from '../../catalog/cluster/settings.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import { readerFor } from './caller-check.js';

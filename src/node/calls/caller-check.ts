@@ -1,11 +1,11 @@
 import { LanStoreError } from '../../base/errors.js';
-import { toLocalMs } from '../../base/time-zone.js';
-import { formatDuration } from '../../base/units.js';
+import { toLocalMs } from '../../base/values/time-zone.js';
+import { formatDuration } from '../../base/values/units.js';
 import { Gate } from '../../catalog/access/access-check.js';
 import type { Actor } from '../../catalog/access/people.js';
 import type { Command } from '../../catalog/types.js';
 import { View } from '../../catalog/tree/view.js';
-import type { Peer } from '../../mcast/channel.js';
+import type { Peer } from '../../mcast/channel/channel.js';
 import { type CallName, calls } from '../../protocol/calls.js';
 import { checkAdmin, isAdmin, type Moment } from '../../security/access.js';
 import { notLeader } from '../log/consensus.js';

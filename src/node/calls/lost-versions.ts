@@ -1,7 +1,7 @@
 /** On the leader: keeps a version that is lost for good from being restored or copied, which would make a file unreadable. */
 import { Gate } from '../../catalog/access/access-check.js';
 import type { Operation } from '../../catalog/tree/operations.js';
-import type { Peer } from '../../mcast/channel.js';
+import type { Peer } from '../../mcast/channel/channel.js';
 import type { ResponseOf } from '../../protocol/calls.js';
 import { actorOf, momentIfNeeded } from './caller-check.js';
 import type { Context } from '../context.js';

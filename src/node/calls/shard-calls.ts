@@ -3,7 +3,7 @@ import { BufferPool } from '../../base/buffer-pool.js';
 import { deferred, unwatched } from '../../base/deferred.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
-import { Room } from '../../mcast/intake.js';
+import { Room } from '../../mcast/channel/intake.js';
 import type { ShardId } from '../../persist/shard-file.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import { checkTicket, type Ticket } from '../../security/tickets.js';

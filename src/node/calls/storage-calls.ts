@@ -1,5 +1,5 @@
 import { LanStoreError, present } from '../../base/errors.js';
-import type { Peer } from '../../mcast/channel.js';
+import type { Peer } from '../../mcast/channel/channel.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import type { Context } from '../context.js';
 import { MOST_CONFIRMED } from '../storage/shard-gc.js';

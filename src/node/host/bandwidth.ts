@@ -1,7 +1,7 @@
 /** How fast a node may send and receive shards, by the time of day. */
 import { LanStoreError } from '../../base/errors.js';
-import { refusal, tidy, type Warn } from '../../base/typed.js';
-import { parseByteRate, withoutPerSecond } from '../../base/units.js';
+import { refusal, tidy, type Warn } from '../../base/values/typed.js';
+import { parseByteRate, withoutPerSecond } from '../../base/values/units.js';
 import { holdsAt, parseDays, parseHours, type Schedule } from '../../security/schedule.js';
 
 /** Below this, a shard that waits for its turn would outlast its ticket. */

@@ -1,5 +1,5 @@
 import { type Cancel, every, systemClock } from '../../base/clock.js';
-import { collectGarbage, trimAllocator } from '../../base/free-memory.js';
+import { collectGarbage, trimAllocator } from '../../base/system/free-memory.js';
 import { MIB } from '../../base/limits.js';
 
 const CHECK_MS = 5000;

@@ -3,7 +3,7 @@ import { systemClock } from '../../base/clock.js';
 import { LanStoreError, present } from '../../base/errors.js';
 import type { Logger } from '../../base/logger.js';
 import { listed } from '../../base/text.js';
-import { DAY_MS, plural } from '../../base/units.js';
+import { DAY_MS, plural } from '../../base/values/units.js';
 import { Catalog } from '../../catalog/catalog.js';
 import type { NodeRecord } from '../../catalog/types.js';
 import type { NetworkOptions } from '../../client/cluster/profile.js';

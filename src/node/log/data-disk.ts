@@ -6,10 +6,10 @@ import { sleep, systemClock } from '../../base/clock.js';
 import { hasCode, LanStoreError, messageOf } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
 import type { Logger } from '../../base/logger.js';
-import { MINUTE_MS, SECOND_MS } from '../../base/units.js';
+import { MINUTE_MS, SECOND_MS } from '../../base/values/units.js';
 import { DamagedLog } from '../../group/index.js';
 import { Ballast } from '../../persist/ballast.js';
-import { isDamage } from '../../persist/database.js';
+import { isDamage } from '../../persist/sqlite/database.js';
 import {
   checkWritable,
   type DiskError,
@@ -19,7 +19,7 @@ import {
 } from '../../persist/disk-errors.js';
 import { openSoundLog } from '../../persist/log-repair.js';
 import { LogStore } from '../../persist/log-store.js';
-import { leaveEmptyWal, readImage } from '../../persist/wal.js';
+import { leaveEmptyWal, readImage } from '../../persist/sqlite/wal.js';
 import type { DiskTrouble } from '../../protocol/disk.js';
 import type { DataFolder } from '../lifecycle/data-folder.js';
 import { FAILING_SECONDS } from '../storage/disk-health.js';

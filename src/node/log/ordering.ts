@@ -1,7 +1,7 @@
 import { LanStoreError } from '../../base/errors.js';
 import { derive } from '../../base/hash.js';
 import type { Command, NodeRecord, Outcome } from '../../catalog/types.js';
-import type { Peer } from '../../mcast/channel.js';
+import type { Peer } from '../../mcast/channel/channel.js';
 import { actorOf, checkTokenMay, momentIfNeeded } from '../calls/caller-check.js';
 import { notLeader } from './consensus.js';
 import type { Context, MetadataState } from '../context.js';

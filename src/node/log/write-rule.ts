@@ -3,7 +3,7 @@
  * and the previews of changes take all that they say about writing from the same ones.
  */
 import { listed } from '../../base/text.js';
-import { plural } from '../../base/units.js';
+import { plural } from '../../base/values/units.js';
 import type { DiskTrouble } from '../../protocol/disk.js';
 import type { Needed, WriteNeed } from '../../protocol/status.js';
 import { diskRemedies, hasStoppedLog, summarizeDisks } from '../storage/disk-words.js';

@@ -1,4 +1,4 @@
-import { MINUTE_MS } from '../../base/units.js';
+import { MINUTE_MS } from '../../base/values/units.js';
 import type { CommandOf, NodeRecord } from '../../catalog/types.js';
 import { KEY_BYTES } from '../../security/keys.js';
 import { type Context, reportTrouble } from '../context.js';

@@ -1,7 +1,7 @@
 import { abortable } from '../../base/abort.js';
 import type { Clock } from '../../base/clock.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
-import type { Peer } from '../../mcast/channel.js';
+import type { Peer } from '../../mcast/channel/channel.js';
 import type { Connection } from '../../mcast/connection.js';
 import type { Endpoint } from '../../mcast/endpoint.js';
 import {

@@ -3,7 +3,7 @@ import { sleep } from '../../base/clock.js';
 import { deferred } from '../../base/deferred.js';
 import { LanStoreError, present } from '../../base/errors.js';
 import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
-import { MINUTE_MS, SECOND_MS } from '../../base/units.js';
+import { MINUTE_MS, SECOND_MS } from '../../base/values/units.js';
 import { MAX_ADDRESSES } from '../../mcast/address-book.js';
 import type { Space } from '../../persist/shard-store.js';
 import type { Report, ResponseOf } from '../../protocol/calls.js';

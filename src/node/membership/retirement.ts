@@ -1,7 +1,7 @@
 /** The checks before a node is drained or removed. */
 import { LanStoreError } from '../../base/errors.js';
 import { listed } from '../../base/text.js';
-import { plural } from '../../base/units.js';
+import { plural } from '../../base/values/units.js';
 import type { NodeRecord, Standing } from '../../catalog/types.js';
 import type { Context } from '../context.js';
 import { policyNow, takeCensus } from '../repair/health-scan.js';

@@ -1,6 +1,6 @@
 /** Who should vote and who should lead, as pure functions. */
 
-import { HOUR_MS } from '../../base/units.js';
+import { HOUR_MS } from '../../base/values/units.js';
 import type { Standing } from '../../catalog/types.js';
 
 const MOST_VOTERS = 7;

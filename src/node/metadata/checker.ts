@@ -2,7 +2,7 @@ import { throwIfAborted } from '../../base/abort.js';
 import { sleep } from '../../base/clock.js';
 import { LanStoreError } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
-import { HOUR_MS, MINUTE_MS, SECOND_MS } from '../../base/units.js';
+import { HOUR_MS, MINUTE_MS, SECOND_MS } from '../../base/values/units.js';
 import { FIRST_SLICE, type SliceStart } from '../../catalog/digest.js';
 import type { NodeRecord } from '../../catalog/types.js';
 import { DamagedLog } from '../../group/index.js';

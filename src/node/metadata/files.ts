@@ -2,7 +2,7 @@
 import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { networkInterfaces } from 'node:os';
 import type { Logger } from '../../base/logger.js';
-import { dropChecksums, whyPagesAreUnchecked } from '../../persist/page-checksums.js';
+import { dropChecksums, whyPagesAreUnchecked } from '../../persist/sqlite/page-checksums.js';
 import { CatalogFiles } from '../log/catalog-files.js';
 import type { DurableLog } from '../log/consensus.js';
 import type { DataFolder } from '../lifecycle/data-folder.js';

@@ -2,7 +2,7 @@ import { throwIfAborted } from '../../base/abort.js';
 import { sleep } from '../../base/clock.js';
 import { LanStoreError, present } from '../../base/errors.js';
 import { MAX_UNDONE_CHANGES } from '../../base/limits.js';
-import { plural, SECOND_MS } from '../../base/units.js';
+import { plural, SECOND_MS } from '../../base/values/units.js';
 import type { Catalog } from '../../catalog/catalog.js';
 import type { ClusterEvent } from '../../catalog/cluster/event-types.js';
 import { levelOf } from '../../catalog/commands/levels.js';

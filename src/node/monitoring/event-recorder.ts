@@ -1,6 +1,6 @@
 import { MAX_NOTED_EVENTS } from '../../base/limits.js';
 import { listed } from '../../base/text.js';
-import { formatDuration, formatSize, plural } from '../../base/units.js';
+import { formatDuration, formatSize, plural } from '../../base/values/units.js';
 import type { ClusterEvent, EventKind } from '../../catalog/cluster/event-types.js';
 import { type Context, reportTrouble } from '../context.js';
 import type { Census } from '../repair/health-scan.js';

@@ -1,5 +1,5 @@
 /** What another code, or the retirement of a node, would bring: the cluster's own rules, applied to the state after it. */
-import { formatSize, plural } from '../../base/units.js';
+import { formatSize, plural } from '../../base/values/units.js';
 import type { CodePolicy } from '../../catalog/cluster/settings.js';
 import type { NodeRecord, Standing } from '../../catalog/types.js';
 import { takesShards } from '../../protocol/disk.js';

@@ -1,6 +1,6 @@
 /** A status in plain words: is the data safe, and what is to be done if not. */
 import { listed } from '../../base/text.js';
-import { formatDuration, formatSize, plural, SECOND_MS } from '../../base/units.js';
+import { formatDuration, formatSize, plural, SECOND_MS } from '../../base/values/units.js';
 import {
   type ClusterStatus,
   hasSeat,

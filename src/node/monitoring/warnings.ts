@@ -1,6 +1,6 @@
 /** What a status says needs attention, in sentences. */
 import { listed } from '../../base/text.js';
-import { formatDuration, MINUTE_MS, plural } from '../../base/units.js';
+import { formatDuration, MINUTE_MS, plural } from '../../base/values/units.js';
 import {
   type ClusterStatus,
   hasSeat,

@@ -2,7 +2,7 @@ import { Scope } from '../../base/abort.js';
 import { sleep } from '../../base/clock.js';
 import { hasCode } from '../../base/errors.js';
 import { MAX_COLLECTED } from '../../base/limits.js';
-import { HOUR_MS, MINUTE_MS } from '../../base/units.js';
+import { HOUR_MS, MINUTE_MS } from '../../base/values/units.js';
 import { NO_USER } from '../../catalog/data/transactions.js';
 import type { CommandOf } from '../../catalog/types.js';
 import type { Connection } from '../../mcast/connection.js';

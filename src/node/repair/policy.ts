@@ -1,7 +1,7 @@
 /** What to do about a pack, as a pure function of what is known of it and of the machines. */
 import { present } from '../../base/errors.js';
 import type { Random } from '../../base/random.js';
-import { DAY_MS, HOUR_MS, MINUTE_MS } from '../../base/units.js';
+import { DAY_MS, HOUR_MS, MINUTE_MS } from '../../base/values/units.js';
 import type { PackFacts } from '../../catalog/data/packs.js';
 import type { CodePolicy } from '../../catalog/cluster/settings.js';
 import type { Standing } from '../../catalog/types.js';

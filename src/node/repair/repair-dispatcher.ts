@@ -1,7 +1,7 @@
 import { Scope, throwIfAborted } from '../../base/abort.js';
 import { hasCode, messageOf, present } from '../../base/errors.js';
 import { packIdFor } from '../../base/ids.js';
-import { SECOND_MS } from '../../base/units.js';
+import { SECOND_MS } from '../../base/values/units.js';
 import type { CommandOf, Pack } from '../../catalog/types.js';
 import { Penalties } from '../../shards/penalties.js';
 import { ShardLayout } from '../../fec/layout.js';

@@ -3,7 +3,7 @@ import { unwatched } from '../../base/deferred.js';
 import { present } from '../../base/errors.js';
 import { TRANSACTION_ID_BYTES } from '../../base/ids.js';
 import { MAX_REPAIRED_PACKS, MAX_REPAIRED_SHARDS, MAX_SHARDS, MIB } from '../../base/limits.js';
-import { SECOND_MS } from '../../base/units.js';
+import { SECOND_MS } from '../../base/values/units.js';
 import { type Context, reportTrouble } from '../context.js';
 import { readyToLead, submit } from '../log/ordering.js';
 import {

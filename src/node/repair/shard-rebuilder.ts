@@ -11,7 +11,7 @@ import {
   rebuildShards,
   type StripeRange,
 } from '../../fec/stripes.js';
-import { Room, withRoom } from '../../mcast/intake.js';
+import { Room, withRoom } from '../../mcast/channel/intake.js';
 import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
 import type { Context } from '../context.js';
 import type { ShardKeeper } from '../storage/shard-keeper.js';

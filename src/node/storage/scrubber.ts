@@ -1,7 +1,7 @@
 import { throwIfAborted } from '../../base/abort.js';
 import { sleep } from '../../base/clock.js';
 import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
-import { MINUTE_MS, SECOND_MS } from '../../base/units.js';
+import { MINUTE_MS, SECOND_MS } from '../../base/values/units.js';
 import { ShardLayout } from '../../fec/layout.js';
 import { shardFileName, type ShardId } from '../../persist/shard-file.js';
 import type { Report } from '../../protocol/calls.js';

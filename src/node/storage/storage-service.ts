@@ -1,6 +1,6 @@
 import { sleep } from '../../base/clock.js';
 import type { LanStoreError } from '../../base/errors.js';
-import { SECOND_MS } from '../../base/units.js';
+import { SECOND_MS } from '../../base/values/units.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import type { BaseParts } from '../assemble.js';
 import { type NodeBase, reportTrouble } from '../context.js';

@@ -2,7 +2,7 @@ import { FolderPlus, FolderUp, KeyRound, Upload } from 'lucide-preact';
 import type { ComponentChildren, VNode } from 'preact';
 import { useEffect, useRef, useState } from 'preact/hooks';
 import { pathOf } from '../../base/paths.js';
-import { formatSize } from '../../base/units.js';
+import { formatSize } from '../../base/values/units.js';
 import { act, type Me } from '../api.js';
 import { openAccess } from '../people/grants.js';
 import { useQuery } from '../query.js';

@@ -1,6 +1,6 @@
 import { Download, KeyRound, PencilLine, Share2, Trash2 } from 'lucide-preact';
 import type { VNode } from 'preact';
-import { formatSize, plural } from '../../base/units.js';
+import { formatSize, plural } from '../../base/values/units.js';
 import { act, type Item, type Me } from '../api.js';
 import { formatMoment } from '../format.js';
 import { openAccess } from '../people/grants.js';

@@ -10,7 +10,7 @@ import {
   Share2,
 } from 'lucide-preact';
 import type { VNode } from 'preact';
-import { formatSize } from '../../base/units.js';
+import { formatSize } from '../../base/values/units.js';
 import type { Item, Me } from '../api.js';
 import { byName, formatMoment } from '../format.js';
 import { folderLink } from '../route.js';

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import { formatSize } from '../../base/units.js';
+import { formatSize } from '../../base/values/units.js';
 import { act } from '../api.js';
 import { formatMoment } from '../format.js';
 import { useQuery } from '../query.js';

@@ -1,6 +1,6 @@
 import { X } from 'lucide-preact';
 import type { VNode } from 'preact';
-import { formatSize, plural } from '../../base/units.js';
+import { formatSize, plural } from '../../base/values/units.js';
 import { useCell } from '../cell.js';
 import { formatShare } from '../format.js';
 import { LevelIcon } from '../ui/parts.js';

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import { formatSize } from '../../base/units.js';
+import { formatSize } from '../../base/values/units.js';
 import type { ApiInput } from '../api.js';
 import { useQuery } from '../query.js';
 import { Card, Empty, Loaded } from '../ui/parts.js';

@@ -1,6 +1,6 @@
 import { ArrowDownToLine, Power, Trash2, Undo2 } from 'lucide-preact';
 import type { VNode } from 'preact';
-import { formatSize, plural } from '../../base/units.js';
+import { formatSize, plural } from '../../base/values/units.js';
 import { act, ask, type Machine } from '../api.js';
 import { useCell } from '../cell.js';
 import { formatShare } from '../format.js';

@@ -1,5 +1,5 @@
 import { ArrowDownToLine, Check, HardDrive, type LucideIcon, Moon, X } from 'lucide-preact';
-import { formatDuration } from '../../base/units.js';
+import { formatDuration } from '../../base/values/units.js';
 import type { Machine } from '../api.js';
 import type { Level } from '../ui/parts.js';
 

@@ -1,7 +1,7 @@
 import { Plus } from 'lucide-preact';
 import type { TargetedKeyboardEvent, VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import { formatSize } from '../../base/units.js';
+import { formatSize } from '../../base/values/units.js';
 import type { Machine, Status } from '../api.js';
 import { byName, formatShare } from '../format.js';
 import { Card, Empty, Filter, Meter } from '../ui/parts.js';

@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import { formatDuration, formatSize, plural } from '../../base/units.js';
+import { formatDuration, formatSize, plural } from '../../base/values/units.js';
 import type { Status } from '../api.js';
 import type { Query } from '../query.js';
 import { Notice } from '../ui/parts.js';

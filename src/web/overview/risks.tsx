@@ -1,6 +1,6 @@
 import { ScanSearch } from 'lucide-preact';
 import type { VNode } from 'preact';
-import { plural } from '../../base/units.js';
+import { plural } from '../../base/values/units.js';
 import { act, type Status } from '../api.js';
 import { parentOf } from '../format.js';
 import { folderLink } from '../route.js';

@@ -1,7 +1,7 @@
 import { Plus } from 'lucide-preact';
 import type { VNode } from 'preact';
-import { parseHours } from '../../base/clock-times.js';
-import { parseDays, parseUntil } from '../../base/dates.js';
+import { parseHours } from '../../base/values/clock-times.js';
+import { parseDays, parseUntil } from '../../base/values/dates.js';
 import { isWithin } from '../../base/paths.js';
 import { act, type ApiOutput, type Me } from '../api.js';
 import { byName } from '../format.js';

@@ -2,7 +2,7 @@ import { Plus, UserPlus } from 'lucide-preact';
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import { nameKey } from '../../base/paths.js';
-import { formatSize } from '../../base/units.js';
+import { formatSize } from '../../base/values/units.js';
 import { act, type ApiOutput, type Me, type User } from '../api.js';
 import { byName, formatMoment } from '../format.js';
 import { useQuery } from '../query.js';

@@ -1,6 +1,6 @@
 import { Plus, X } from 'lucide-preact';
 import type { VNode } from 'preact';
-import { formatSize, parseUserQuota } from '../../base/units.js';
+import { formatSize, parseUserQuota } from '../../base/values/units.js';
 import { act, type Me, type User } from '../api.js';
 import { formatMoment } from '../format.js';
 import { useQuery } from '../query.js';

@@ -5,7 +5,7 @@ import { isDeepStrictEqual } from 'node:util';
 import Sqlite from 'better-sqlite3';
 import t, { type Test } from 'tap';
 import { KIB, MIB } from '../../../src/base/limits.js';
-import { MINUTE_MS } from '../../../src/base/units.js';
+import { MINUTE_MS } from '../../../src/base/values/units.js';
 import type { FolderSyncOptions } from '../../../src/client/sync/folder-sync/folder-sync.js';
 import { RemoteTree } from '../../../src/client/sync/folder-sync/remote-tree.js';
 import type { Problem } from '../../../src/client/files/transfer.js';

@@ -2,7 +2,7 @@ import { finished } from 'node:stream/promises';
 import t from 'tap';
 import { LanStoreError, present } from '../../../src/base/errors.js';
 import { KIB, MIB } from '../../../src/base/limits.js';
-import { MINUTE_MS } from '../../../src/base/units.js';
+import { MINUTE_MS } from '../../../src/base/values/units.js';
 import { LanStore } from '../../../src/client/store.js';
 import { assertCatalogsAgree, packsOf, trueMargin } from '../../sim/audit.js';
 import { SimCluster } from '../../sim/cluster.js';

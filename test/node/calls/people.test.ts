@@ -1,12 +1,12 @@
 /** Invites, roles, tokens and the audit. */
 import t from 'tap';
-import { HOUR_MS } from '../../../src/base/units.js';
+import { HOUR_MS } from '../../../src/base/values/units.js';
 import { Audit } from '../../../src/catalog/access/audit.js';
 import { CATALOG_LAYOUT } from '../../../src/catalog/migrations.js';
 import type { Access } from '../../../src/client/admin/access.js';
 import type { AuditOptions } from '../../../src/client/admin/access-types.js';
-import { openDatabase } from '../../../src/persist/database.js';
-import { Sql } from '../../../src/persist/sql.js';
+import { openDatabase } from '../../../src/persist/sqlite/database.js';
+import { Sql } from '../../../src/persist/sqlite/sql.js';
 import { invoke } from '../../../src/protocol/invoke.js';
 import { rescues } from '../../../src/security/credentials.js';
 import { identityFrom } from '../../../src/security/keys.js';

@@ -1,6 +1,6 @@
 import Database from 'better-sqlite3';
 import t from 'tap';
-import { HOUR_MS } from '../../../src/base/units.js';
+import { HOUR_MS } from '../../../src/base/values/units.js';
 import { enrolledKeys } from '../../../src/client/cluster/login.js';
 import { LanStore } from '../../../src/client/store.js';
 import { tokenSeed } from '../../../src/security/token.js';

@@ -1,7 +1,7 @@
 import t from 'tap';
 import { KIB, MIB } from '../../../src/base/limits.js';
-import { HOUR_MS, MINUTE_MS } from '../../../src/base/units.js';
-import { Pace } from '../../../src/mcast/pace.js';
+import { HOUR_MS, MINUTE_MS } from '../../../src/base/values/units.js';
+import { Pace } from '../../../src/mcast/channel/pace.js';
 import { bytesPerSecondAt, parseClassHours, parseRate } from '../../../src/node/host/bandwidth.js';
 import { OwnerLoad, readCpuTimes } from '../../../src/node/host/owner-load.js';
 import { VirtualClock } from '../../sim/clock.js';

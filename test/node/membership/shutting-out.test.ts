@@ -2,7 +2,7 @@
 import t from 'tap';
 import { hasCode, present } from '../../../src/base/errors.js';
 import { KIB, MIB } from '../../../src/base/limits.js';
-import { DAY_MS, MINUTE_MS } from '../../../src/base/units.js';
+import { DAY_MS, MINUTE_MS } from '../../../src/base/values/units.js';
 import { Session } from '../../../src/client/cluster/session.js';
 import { LanStore } from '../../../src/client/store.js';
 import { Broadcaster } from '../../../src/mcast/broadcaster.js';

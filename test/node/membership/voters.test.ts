@@ -1,6 +1,6 @@
 import t from 'tap';
 import { KIB } from '../../../src/base/limits.js';
-import { DAY_MS, MINUTE_MS } from '../../../src/base/units.js';
+import { DAY_MS, MINUTE_MS } from '../../../src/base/values/units.js';
 import { LanStore } from '../../../src/client/store.js';
 import { SimCluster } from '../../sim/cluster.js';
 import type { SimMachine } from '../../sim/machine.js';

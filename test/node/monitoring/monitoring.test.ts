@@ -1,8 +1,8 @@
 import t from 'tap';
 import { present } from '../../../src/base/errors.js';
 import { KIB, MAX_EVENTS } from '../../../src/base/limits.js';
-import { HOUR_MS, MINUTE_MS } from '../../../src/base/units.js';
-import { VERSION } from '../../../src/base/version.js';
+import { HOUR_MS, MINUTE_MS } from '../../../src/base/values/units.js';
+import { VERSION } from '../../../src/base/system/version.js';
 import { Catalog } from '../../../src/catalog/catalog.js';
 import type { ClusterEvent, Sample } from '../../../src/index.js';
 import { SimCluster } from '../../sim/cluster.js';

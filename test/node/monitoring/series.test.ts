@@ -1,5 +1,5 @@
 import t from 'tap';
-import { DAY_MS, HOUR_MS, MINUTE_MS } from '../../../src/base/units.js';
+import { DAY_MS, HOUR_MS, MINUTE_MS } from '../../../src/base/values/units.js';
 import { type SampleBook, Series } from '../../../src/node/monitoring/series.js';
 import { Throughput } from '../../../src/node/monitoring/throughput.js';
 import { LogStore } from '../../../src/persist/log-store.js';

@@ -1,7 +1,7 @@
 import t from 'tap';
 import { deferred } from '../../../src/base/deferred.js';
 import { MIB } from '../../../src/base/limits.js';
-import { DAY_MS, MINUTE_MS } from '../../../src/base/units.js';
+import { DAY_MS, MINUTE_MS } from '../../../src/base/values/units.js';
 import { LanStore } from '../../../src/client/store.js';
 import { writeTree } from '../../lab/files.js';
 import { SimCluster, type SimOptions } from '../../sim/cluster.js';

@@ -1,7 +1,7 @@
 import { LanStoreError } from '../../../src/base/errors.js';
 import t from 'tap';
 import { KIB, MIB } from '../../../src/base/limits.js';
-import { HOUR_MS, MINUTE_MS } from '../../../src/base/units.js';
+import { HOUR_MS, MINUTE_MS } from '../../../src/base/values/units.js';
 import type { ClusterStatus } from '../../../src/index.js';
 import { packsOf, trueMargin } from '../../sim/audit.js';
 import { SimCluster, type SimOptions } from '../../sim/cluster.js';

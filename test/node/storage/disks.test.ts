@@ -2,7 +2,7 @@
 import t from 'tap';
 import { LanStoreError } from '../../../src/base/errors.js';
 import { KIB } from '../../../src/base/limits.js';
-import { MINUTE_MS } from '../../../src/base/units.js';
+import { MINUTE_MS } from '../../../src/base/values/units.js';
 import { Catalog } from '../../../src/catalog/catalog.js';
 import { surveyShards } from '../../../src/node/lifecycle/recovery-survey.js';
 import { shardFileName, type ShardId } from '../../../src/persist/shard-file.js';

@@ -1,7 +1,7 @@
 /** Nodes with no catalog do all that the others do with shards. */
 import t from 'tap';
 import { KIB } from '../../../src/base/limits.js';
-import { MINUTE_MS } from '../../../src/base/units.js';
+import { MINUTE_MS } from '../../../src/base/values/units.js';
 import { freshestCatalog, packsOf, strayShards, trueMargin } from '../../sim/audit.js';
 import { SimCluster } from '../../sim/cluster.js';
 

@@ -3,7 +3,7 @@ import { hostname } from 'node:os';
 import { basename, dirname, sep } from 'node:path';
 import { derive } from '../../../base/hash.js';
 import { systemRandom } from '../../../base/random.js';
-import { DAY_MS } from '../../../base/units.js';
+import { DAY_MS } from '../../../base/values/units.js';
 import { isRunning } from '../../../persist/processes.js';
 
 /** The names of files that are still being written. A name says which process writes it, so that others can clear up after a kill. */

@@ -6,7 +6,7 @@ import { derive } from '../../../base/hash.js';
 import { MIB } from '../../../base/limits.js';
 import { ShardLayout, STRIPE_BYTES } from '../../../fec/layout.js';
 import type { StripeRange } from '../../../fec/stripes.js';
-import { Room, withRoom } from '../../../mcast/intake.js';
+import { Room, withRoom } from '../../../mcast/channel/intake.js';
 import type { Group } from '../../../mcast/network.js';
 import {
   type Beacon,

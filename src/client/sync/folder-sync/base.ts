@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import { SharedDatabase, type SharedLayout } from '../../../persist/shared-database.js';
+import { SharedDatabase, type SharedLayout } from '../../../persist/sqlite/shared-database.js';
 import type { Entry } from '../../../protocol/records.js';
 
 /** What a local folder and its remote one had in common when they were last in step. */

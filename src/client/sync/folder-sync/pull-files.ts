@@ -3,7 +3,7 @@ import { dirname } from 'node:path';
 import { LanStoreError, present } from '../../../base/errors.js';
 import { blake3, createHasher, type Hasher } from '../../../base/hash.js';
 import { MIB } from '../../../base/limits.js';
-import { formatSize } from '../../../base/units.js';
+import { formatSize } from '../../../base/values/units.js';
 import { cannotRead, rangeIn, type WantedContent } from '../../read/download.js';
 import type { Listed } from '../../files/listing.js';
 import { resumptionOf } from '../../files/local/resume.js';

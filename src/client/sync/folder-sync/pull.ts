@@ -1,7 +1,7 @@
 import { existsSync, mkdirSync, readdirSync, renameSync, rmSync, unlinkSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { present } from '../../../base/errors.js';
-import { plural } from '../../../base/units.js';
+import { plural } from '../../../base/values/units.js';
 import { isBare, type Listed } from '../../files/listing.js';
 import { makeFolders, syncPathNow } from '../../files/local/durability.js';
 import { localFailure } from '../../files/local/failures.js';

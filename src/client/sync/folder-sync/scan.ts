@@ -3,7 +3,7 @@ import { basename } from 'node:path';
 import { throwIfAborted } from '../../../base/abort.js';
 import type { Clock } from '../../../base/clock.js';
 import { LanStoreError, present } from '../../../base/errors.js';
-import { fileTypeOf } from '../../../base/file-type.js';
+import { fileTypeOf } from '../../../base/system/file-type.js';
 import { nameKey } from '../../../base/paths.js';
 import type { Entry } from '../../../protocol/records.js';
 import { breather } from '../../files/local/breather.js';

@@ -1,5 +1,5 @@
 import { KIB, MIB } from '../../../base/limits.js';
-import { SharedDatabase } from '../../../persist/shared-database.js';
+import { SharedDatabase } from '../../../persist/sqlite/shared-database.js';
 
 const BATCH_BYTES = 4 * MIB;
 /** What a row counts as, so that a batch of tiny things ends too. */

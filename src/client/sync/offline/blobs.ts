@@ -1,8 +1,8 @@
 import type { Clock } from '../../../base/clock.js';
 import { LanStoreError } from '../../../base/errors.js';
 import { createHasher, type Hasher } from '../../../base/hash.js';
-import { DAY_MS } from '../../../base/units.js';
-import { isOutOfRoom, SharedDatabase } from '../../../persist/shared-database.js';
+import { DAY_MS } from '../../../base/values/units.js';
+import { isOutOfRoom, SharedDatabase } from '../../../persist/sqlite/shared-database.js';
 import { chunkHash, type IndexedChunk } from '../../write/chunk-index.js';
 import { Slicer } from '../../write/chunker.js';
 import { Batch, ROW_BYTES } from './batch.js';

@@ -3,7 +3,7 @@ import type { Clock } from '../../../base/clock.js';
 import { present } from '../../../base/errors.js';
 import { UUID_BYTES } from '../../../base/ids.js';
 import { childPath, isWithin, nameKey } from '../../../base/paths.js';
-import { SharedDatabase, type SharedLayout } from '../../../persist/shared-database.js';
+import { SharedDatabase, type SharedLayout } from '../../../persist/sqlite/shared-database.js';
 import type { Position } from '../../../protocol/holdings.js';
 import type { Entry } from '../../../protocol/records.js';
 import { cacheNameOf } from '../../read/download.js';

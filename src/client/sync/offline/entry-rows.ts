@@ -1,5 +1,9 @@
-import { decodeChecked, encodeChecked, lacksChecksum } from '../../../persist/checked-record.js';
-import type { SharedDatabase } from '../../../persist/shared-database.js';
+import {
+  decodeChecked,
+  encodeChecked,
+  lacksChecksum,
+} from '../../../persist/sqlite/checked-record.js';
+import type { SharedDatabase } from '../../../persist/sqlite/shared-database.js';
 import { type Entry, entry as entryCodec } from '../../../protocol/records.js';
 
 /** The key of an entry's folder, and that of its name. */

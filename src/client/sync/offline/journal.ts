@@ -1,14 +1,14 @@
 import type { Clock } from '../../../base/clock.js';
 import { LanStoreError, present } from '../../../base/errors.js';
 import { isWithin, nameKey, rebased } from '../../../base/paths.js';
-import { decodeChecked, encodeChecked } from '../../../persist/checked-record.js';
+import { decodeChecked, encodeChecked } from '../../../persist/sqlite/checked-record.js';
 import {
   isOutOfRoom,
   SharedDatabase,
   type SharedLayout,
   shareLock,
   tryLock,
-} from '../../../persist/shared-database.js';
+} from '../../../persist/sqlite/shared-database.js';
 import {
   type Guard,
   type LinkFile,

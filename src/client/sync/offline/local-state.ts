@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import type { Clock } from '../../../base/clock.js';
 import { hasCode, LanStoreError } from '../../../base/errors.js';
 import { MIB } from '../../../base/limits.js';
-import { isOutOfRoom, tryLock } from '../../../persist/shared-database.js';
+import { isOutOfRoom, tryLock } from '../../../persist/sqlite/shared-database.js';
 import { Cache } from './cache.js';
 import { JournalFile } from './journal.js';
 

@@ -2,7 +2,7 @@ import { posix } from 'node:path';
 import { hasCode, LanStoreError, present } from '../../../base/errors.js';
 import { MAX_PATH_BYTES } from '../../../base/limits.js';
 import { childPath, isWithin, nameKey } from '../../../base/paths.js';
-import { isOutOfRoom } from '../../../persist/shared-database.js';
+import { isOutOfRoom } from '../../../persist/sqlite/shared-database.js';
 import { PAGE_ITEMS } from '../../../protocol/calls.js';
 import type { Position } from '../../../protocol/holdings.js';
 import type { Entry } from '../../../protocol/records.js';

@@ -2,7 +2,7 @@ import { posix } from 'node:path';
 import type { Clock } from '../../../base/clock.js';
 import { hasCode, LanStoreError, messageOf, present } from '../../../base/errors.js';
 import { isWithin, nameKey } from '../../../base/paths.js';
-import { isOutOfRoom } from '../../../persist/shared-database.js';
+import { isOutOfRoom } from '../../../persist/sqlite/shared-database.js';
 import type { Conflict } from '../conflict.js';
 import { breather } from '../../files/local/breather.js';
 import type { Remote } from '../../remote.js';

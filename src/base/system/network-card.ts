@@ -1,0 +1,25 @@
+import { isIPv4 } from 'node:net';
+import * as c from '../codec.js';
+
+export const MAX_CARDS = 4;
+
+/** What it takes to wake a machine. */
+export interface NetworkCard {
+  /** As `3c:52:82:0a:0b:0c`. */
+  mac: string;
+  /** Of its IPv4 subnet, for those who are on another. */
+  broadcast?: string | undefined;
+}
+
+export const networkCards: c.Codec<NetworkCard[]> = c.list(
+  c.struct({
+    mac: c.checked(c.text(17), 'hardware address', isMac),
+    broadcast: c.optional(c.checked(c.text(15), 'broadcast address', isIPv4)),
+  }),
+  MAX_CARDS,
+);
+
+/** Interfaces that have no hardware address show zeros. */
+export function isMac(text: string): boolean {
+  return /^([0-9a-f]{2}:){5}[0-9a-f]{2}$/.test(text) && /[1-9a-f]/.test(text);
+}

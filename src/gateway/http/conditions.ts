@@ -1,0 +1,76 @@
+import { cacheNameOf } from '../../client/read/download.js';
+import type { Entry } from '../../protocol/records.js';
+import { Exchange } from './exchange.js';
+import { HttpError } from './http-error.js';
+import type { Dated } from './served-dates.js';
+
+/** Conditional requests, as in RFC 9110, section 13. */
+
+/** A file's changes exactly when its content may have. */
+export function etagOf({ id, version, slot }: Entry): string {
+  return `"${version?.id.toString('hex') ?? `${id.toString('hex')}-${slot}`}"`;
+}
+
+/** HTTP's dates have four digits for the year. */
+export function httpDate(timeMs: number): string {
+  return new Date(Math.min(Math.max(0, timeMs), Date.UTC(9999, 0))).toUTCString();
+}
+
+function names(list: string, entry: Entry | undefined, allowsWeak: boolean): boolean {
+  const tags = list
+    .split(',')
+    .map((tag) => (allowsWeak ? tag.trim().replace(/^W\//, '') : tag.trim()));
+  return entry !== undefined && (tags.includes('*') || tags.includes(etagOf(entry)));
+}
+
+/** Tells contents apart. A folder has none. */
+function contentOf(entry: Entry): Buffer {
+  return entry.version ? cacheNameOf(entry) : entry.id;
+}
+
+function datedAt({ target, query }: Exchange, timeMs: number): Dated {
+  return { address: `${target}?${query.get('version') ?? ''}`, date: httpDate(timeMs) };
+}
+
+/** The client is about to have this content, and to know it by its time. */
+export function noteServed(exchange: Exchange, entry: Entry): void {
+  exchange.dates.note(datedAt(exchange, entry.mtimeMs), contentOf(entry));
+}
+
+/** Whether a client that gives this date is known to have this content. A time can go back, so a later date proves nothing. */
+export function isDateOf(exchange: Exchange, entry: Entry, date: string | undefined): boolean {
+  const dated = datedAt(exchange, entry.mtimeMs);
+  return (
+    Date.parse(date ?? '') === Date.parse(dated.date) &&
+    exchange.dates.compare(dated, contentOf(entry)) === 'same'
+  );
+}
+
+/** Whether anything shows a change: the file's time, what was served under that date, or when the version was stored. */
+function isModifiedSince(exchange: Exchange, entry: Entry, date: string | undefined): boolean {
+  const sinceMs = Date.parse(date ?? '');
+  if (Number.isNaN(sinceMs)) return false;
+  if (exchange.dates.compare(datedAt(exchange, sinceMs), contentOf(entry)) === 'other') return true;
+  const modifiedMs = Date.parse(httpDate(entry.mtimeMs));
+  // A UUID of the cluster's begins with the time.
+  const storedMs = entry.version && !entry.outside ? entry.version.id.readUIntBE(0, 6) : 0;
+  return modifiedMs > sinceMs || (modifiedMs < sinceMs && Date.parse(httpDate(storedMs)) > sinceMs);
+}
+
+/** Throws if a condition fails. False if a reader has this state already. */
+export function checkConditions(exchange: Exchange, entry: Entry | undefined): boolean {
+  const match = exchange.header('if-match');
+  const noneMatch = exchange.header('if-none-match');
+  const isReading = exchange.method === 'GET' || exchange.method === 'HEAD';
+  const isKnown =
+    noneMatch === undefined
+      ? isReading && entry && isDateOf(exchange, entry, exchange.header('if-modified-since'))
+      : names(noneMatch, entry, true);
+  const hasChanged =
+    match === undefined
+      ? entry && isModifiedSince(exchange, entry, exchange.header('if-unmodified-since'))
+      : !names(match, entry, false);
+  if (hasChanged === true || (isKnown && !isReading))
+    throw new HttpError(412, 'It is not in the state that the request asks for.');
+  return !isKnown;
+}

@@ -1,0 +1,87 @@
+import type { Socket } from 'node:net';
+import type { Exchange } from './exchange.js';
+import type { MemoryBudget } from '../memory/memory-budget.js';
+import { SOCKET_BYTES } from '../memory/memory-costs.js';
+
+/**
+ * A listener's sockets, and the requests that are open on each. The memory budget admits fewer
+ * requests than there may be sockets, so a newcomer can always take the place of a socket that has none.
+ */
+
+export const MAX_CONNECTIONS = 1280;
+
+interface Connection {
+  socket: Socket;
+  address: string;
+  exchanges: Set<Exchange>;
+}
+
+/** A TLS socket has the same as the TCP socket beneath it. */
+function nameOf({ remoteAddress, remotePort, localAddress }: Socket): string {
+  return [remoteAddress, remotePort, localAddress].join(' ');
+}
+
+export class Connections {
+  /** The one with the oldest last request first. */
+  readonly #byName = new Map<string, Connection>();
+
+  constructor(private readonly budget: MemoryBudget) {}
+
+  add(socket: Socket): void {
+    const name = nameOf(socket);
+    // Its client has gone already, or has reused the port.
+    this.#drop(name);
+    if (this.#byName.size >= MAX_CONNECTIONS) this.#dropIdlest();
+    if (this.#byName.size >= MAX_CONNECTIONS) return void socket.destroy();
+    const connection = {
+      socket,
+      address: socket.remoteAddress ?? '',
+      exchanges: new Set<Exchange>(),
+    };
+    this.#byName.set(name, connection);
+    this.budget.socketBytes += SOCKET_BYTES;
+    socket.on('close', () => this.#byName.get(name) === connection && this.#drop(name));
+  }
+
+  /** Returns how many requests are open on its socket, itself included. */
+  noteRequest(exchange: Exchange): number {
+    const name = nameOf(exchange.request.socket);
+    const connection = this.#byName.get(name);
+    if (!connection) {
+      exchange.end();
+      return 0;
+    }
+    this.#byName.delete(name);
+    this.#byName.set(name, connection);
+    exchange.response.on('close', () => connection.exchanges.delete(exchange));
+    return connection.exchanges.add(exchange).size;
+  }
+
+  /** Also those that have not finished their TLS handshake. */
+  closeAll(): void {
+    for (const name of this.#byName.keys()) this.#drop(name);
+  }
+
+  /** Of the address that has the most sockets with no admitted request. */
+  #dropIdlest(): void {
+    const idleByAddress = new Map<string, string[]>();
+    let most: string[] = [];
+    for (const [name, { address, exchanges }] of this.#byName) {
+      if ([...exchanges].some(({ account }) => account.heldBytes > 0)) continue;
+      const idle = idleByAddress.get(address) ?? [];
+      idleByAddress.set(address, idle);
+      if (idle.push(name) > most.length) most = idle;
+    }
+    if (most[0] !== undefined) this.#drop(most[0]);
+  }
+
+  #drop(name: string): void {
+    const connection = this.#byName.get(name);
+    if (!connection) return;
+    this.#byName.delete(name);
+    this.budget.socketBytes -= SOCKET_BYTES;
+    connection.socket.destroy();
+    // Node tells a response that waits behind another nothing of its socket's end.
+    for (const exchange of connection.exchanges) exchange.end();
+  }
+}

@@ -1,0 +1,78 @@
+import { contentType } from 'mime-types';
+import { throwIfAborted } from '../../base/abort.js';
+import { MIB } from '../../base/limits.js';
+import type { Reading } from '../../client/files/backend.js';
+import { cacheNameOf } from '../../client/read/download.js';
+import type { Listed } from '../../client/files/listing.js';
+import { rangeOf } from '../../client/files/streams.js';
+import { RecentMap } from './recent-map.js';
+import { MIN_AHEAD_BYTES } from './send-range.js';
+
+/** A file's media type, by its name, and the encoding of a text, by its bytes. */
+
+const MAX_EXAMINED_BYTES = MIB;
+const MAX_REMEMBERED = 10_000;
+const BYTE_ORDER_MARKS: Record<string, string> = { fffe: 'utf-16le', feff: 'utf-16be' };
+
+/** By content. Empty where the bytes do not tell. */
+const charsets = new RecentMap<string>(MAX_REMEMBERED);
+
+/** With a charset if the type is one of text. */
+function assumedTypeOf(name: string): string {
+  const extension = /\.([\w-]+)$/.exec(name)?.[1] ?? '';
+  return (
+    (/^mp4$/i.test(extension) ? 'video/mp4' : contentType(extension)) || 'application/octet-stream'
+  );
+}
+
+export function typeOf(name: string): string {
+  return assumedTypeOf(name).replace(/;.*/, '');
+}
+
+/** Names a charset only if the bytes prove it. Without one, a client goes by the text's own declaration, or by its user's language. */
+export async function contentTypeOf(
+  reading: Reading,
+  file: Listed,
+  signal: AbortSignal,
+): Promise<string> {
+  const { entry } = file;
+  const type = typeOf(entry.name);
+  if (type === assumedTypeOf(entry.name)) return type;
+  const key = cacheNameOf(entry).toString('latin1');
+  let charset = charsets.get(key);
+  try {
+    const end = Math.min(entry.size, MAX_EXAMINED_BYTES);
+    charset ??= await charsetOf(
+      rangeOf(reading, file, 0, end, signal, () => MIN_AHEAD_BYTES),
+      end === entry.size,
+    );
+    charsets.set(key, charset);
+  } catch {
+    // The download reports a file that cannot be read, and a HEAD need not fail for it.
+    throwIfAborted(signal);
+  }
+  return charset ? `${type}; charset=${charset}` : type;
+}
+
+async function charsetOf(blocks: AsyncIterable<Buffer>, isWhole: boolean): Promise<string> {
+  const decoder = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true });
+  let isFirst = true;
+  let isAscii = true;
+  const isUtf8 = (block: Buffer | undefined): boolean => {
+    try {
+      const text = decoder.decode(block, { stream: block !== undefined });
+      isAscii &&= text.length === (block?.length ?? 0);
+      // UTF-16 without a mark would pass for UTF-8.
+      return !text.includes('\0');
+    } catch {
+      return false;
+    }
+  };
+  for await (const block of blocks) {
+    const marked = isFirst ? BYTE_ORDER_MARKS[block.toString('hex', 0, 2)] : undefined;
+    if (marked !== undefined || !isUtf8(block)) return marked ?? '';
+    isFirst = false;
+  }
+  const isProven = (): boolean => (isWhole ? isUtf8(undefined) : !isAscii);
+  return isProven() ? 'utf-8' : '';
+}

@@ -1,0 +1,266 @@
+import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
+import { abortable, Scope, throwIfAborted } from '../../base/abort.js';
+import { sleep, systemClock } from '../../base/clock.js';
+import { deferred, unwatched } from '../../base/deferred.js';
+import { KIB, MIB } from '../../base/limits.js';
+import { normalizePath } from '../../base/paths.js';
+import { decodeText } from '../../base/text.js';
+import { childrenOf, DAV, parseXml, type XmlElement } from '../../base/xml.js';
+import { HttpError, toHttpError } from './http-error.js';
+import {
+  type Account,
+  gatewayBusy,
+  type MemoryBudget,
+  type Party,
+} from '../memory/memory-budget.js';
+import { ITEM_BYTES, REQUEST_BYTES } from '../memory/memory-costs.js';
+import type { ServedDates } from './served-dates.js';
+
+const MAX_BODY_BYTES = MIB;
+/** Tags, attributes, or the values of JSON. Parsed, each takes hundreds of times the bytes that it came in. */
+const MAX_BODY_ITEMS = 20_000;
+/** A body as it came, joined, decoded, and in what is made of it. */
+const BODY_COST_PER_BYTE = 8;
+/** A text as a string, and encoded for the socket. */
+const ANSWER_COST_PER_CHARACTER = 4;
+/** A shorter answer is part of the request's own cost. */
+const MIN_CHARGED_CHARACTERS = 8 * KIB;
+/** So much of a refused body is read, for clients that look at the answer only once they have sent everything. */
+const MAX_DISCARDED_BYTES = 32 * MIB;
+/** For a refused client to read its answer: closing a socket with unread bytes may destroy what was sent on it. */
+const LINGER_MS = 5000;
+const RETRY_SECONDS = '5';
+export const XML_TYPE = 'application/xml; charset=utf-8';
+export const XML_HEAD = '<?xml version="1.0" encoding="utf-8"?>\n';
+
+/** One request and its answer, with the account for all the memory that they take. */
+export class Exchange {
+  readonly method: string;
+  /** As it was sent, without the query. */
+  readonly target: string;
+  readonly query: URLSearchParams;
+  readonly account: Account;
+  readonly #scope = new Scope();
+  /** Aborts when the client has gone, has its answer, or is refused. */
+  readonly signal = this.#scope.signal;
+  #body: AsyncIterator<Buffer, undefined> | undefined;
+  #isAdmitted = false;
+
+  constructor(
+    readonly request: IncomingMessage,
+    readonly response: ServerResponse,
+    budget: MemoryBudget,
+    readonly dates: ServedDates,
+  ) {
+    const url = request.url ?? '/';
+    const at = `${url}?`.indexOf('?');
+    const stranger = `address ${request.socket.remoteAddress ?? ''}`;
+    this.method = request.method ?? '';
+    this.target = url.slice(0, at);
+    this.query = new URLSearchParams(url.slice(at));
+    this.account = budget.open({ user: stranger, token: stranger }, () =>
+      this.fail(toHttpError(gatewayBusy())),
+    );
+    response.on('close', () => this.end());
+    response
+      .setHeader('x-content-type-options', 'nosniff')
+      .setHeader('referrer-policy', 'same-origin')
+      .setHeader('cross-origin-resource-policy', 'same-origin');
+  }
+
+  header(name: string): string | undefined {
+    return this.request.headers[name]?.toString();
+  }
+
+  /** Charges the request to a party, by default to its address. Fails with `busy` if there is no room. */
+  admit(party?: Party): void {
+    if (party) this.account.moveTo(party);
+    if (!this.#isAdmitted) this.account.hold(REQUEST_BYTES);
+    this.#isAdmitted = true;
+  }
+
+  checkReading(): void {
+    if (this.method !== 'GET' && this.method !== 'HEAD')
+      throw new HttpError(405, 'This address can only be read. WebDAV is at /dav/.', {
+        headers: { allow: 'GET, HEAD' },
+      });
+  }
+
+  /** The next block of the body. A client that asks first is told to go on only now, so that a refusal costs it no upload. */
+  read(): Promise<Buffer | undefined> {
+    throwIfAborted(this.signal);
+    if (!this.#body && this.header('expect')?.toLowerCase() === '100-continue')
+      this.response.writeContinue();
+    return unwatched(this.account.waitFor(abortable(this.#nextBlock(), this.signal)));
+  }
+
+  async text(): Promise<string> {
+    const tooLong = (): HttpError =>
+      new HttpError(413, `The body is longer than ${MAX_BODY_BYTES} bytes.`);
+    if (Number(this.header('content-length')) > MAX_BODY_BYTES) throw tooLong();
+    this.admit();
+    const parts: Buffer[] = [];
+    let bytes = 0;
+    for (let part; (part = await this.read());) {
+      if ((bytes += part.length) > MAX_BODY_BYTES) throw tooLong();
+      this.account.hold(ITEM_BYTES + BODY_COST_PER_BYTE * part.length);
+      parts.push(part);
+    }
+    return decodeText(Buffer.concat(parts));
+  }
+
+  /** Undefined if the body is empty. Its top element must be this one of WebDAV's. */
+  async xml(name: string): Promise<XmlElement | undefined> {
+    const text = await this.text();
+    const items = countOf(text, /<[^/]|=\s*["']/g);
+    if (items > MAX_BODY_ITEMS)
+      throw new HttpError(413, `The body has more than ${MAX_BODY_ITEMS} elements and attributes.`);
+    this.account.hold(items * ITEM_BYTES);
+    const top = text.trim() === '' ? undefined : parseXml(text);
+    if (top && (top.space !== DAV || top.name !== name))
+      throw new HttpError(400, `The body must be a ${name} element.`);
+    // A namespace is declared once, and written out for each name in it.
+    const spelledOut = top ? namespaceLengthOf(top) : 0;
+    if (spelledOut > MAX_BODY_BYTES)
+      throw new HttpError(
+        413,
+        `With its namespaces written out, the body is longer than ${MAX_BODY_BYTES} bytes.`,
+      );
+    this.account.hold(BODY_COST_PER_BYTE * spelledOut);
+    return top;
+  }
+
+  async json(): Promise<unknown> {
+    const text = await this.text();
+    const items = countOf(text.replace(/\\./g, '').replace(/"[^"]*"/g, ''), /[[{]/g);
+    if (items > MAX_BODY_ITEMS)
+      throw new HttpError(413, `The body has more than ${MAX_BODY_ITEMS} objects and lists.`);
+    this.account.hold(items * ITEM_BYTES);
+    try {
+      return JSON.parse(text);
+    } catch {
+      throw new HttpError(400, 'The body is not JSON.');
+    }
+  }
+
+  answer(status: number, headers: OutgoingHttpHeaders = {}, body = ''): void {
+    if (body.length >= MIN_CHARGED_CHARACTERS) {
+      this.admit();
+      this.account.hold(ANSWER_COST_PER_CHARACTER * body.length);
+    }
+    this.#writeHead(status, headers, body).end(body);
+    // Until the response closes, and with it the account.
+    void this.account.waitFor(deferred().promise);
+  }
+
+  answerXml(status: number, xml: string, headers: OutgoingHttpHeaders = {}): void {
+    this.answer(status, { ...headers, 'content-type': XML_TYPE }, XML_HEAD + xml);
+  }
+
+  /** Resolves once the system has taken it, which waits while the client is behind. A buffer is the caller's to account for. */
+  async write(part: Buffer | string): Promise<void> {
+    throwIfAborted(this.signal);
+    const bytes = typeof part === 'string' ? ANSWER_COST_PER_CHARACTER * part.length : 0;
+    if (bytes > 0) this.account.hold(bytes);
+    const written = deferred();
+    // After a failure the socket closes, which aborts the signal.
+    this.response.write(part, (error) => !error && written.resolve());
+    await this.account.waitFor(abortable(written.promise, this.signal));
+    this.account.release(bytes);
+  }
+
+  /** An answer that has begun is broken off, so that the client does not take a part for the whole. */
+  fail({ status, message, more: { headers, condition } }: HttpError): void {
+    const { request, response } = this;
+    this.end();
+    if (response.headersSent) return void response.destroy();
+    const body = condition
+      ? `${XML_HEAD}<D:error xmlns:D="DAV:">${condition}</D:error>`
+      : `${message}\n`;
+    // A client may send a whole upload only to be asked for its password, and then send it again.
+    const isChallenge =
+      status === 401 &&
+      this.header('authorization') === undefined &&
+      this.header('cookie') === undefined;
+    const maxBytes = isChallenge ? Infinity : MAX_DISCARDED_BYTES;
+    const saidBytes = this.header('transfer-encoding')
+      ? Infinity
+      : Number(this.header('content-length') ?? 0);
+    const all = {
+      'content-type': condition ? XML_TYPE : 'text/plain; charset=utf-8',
+      ...((status === 503 || status === 429) && { 'retry-after': RETRY_SECONDS }),
+      ...(!request.complete && saidBytes > maxBytes && { connection: 'close' }),
+      ...headers,
+    };
+    this.#writeHead(status, all, body).write(body);
+    this.#discardBody(maxBytes).then(
+      (isAll) => (isAll ? response.end() : response.destroy()),
+      () => response.destroy(),
+    );
+  }
+
+  /** Stops the work, and returns its memory. */
+  end(): void {
+    this.#scope.end();
+    this.account.close();
+  }
+
+  #writeHead(status: number, headers: OutgoingHttpHeaders, body: string): ServerResponse {
+    const length =
+      status === 204 || status === 304 ? {} : { 'content-length': Buffer.byteLength(body) };
+    return this.response.writeHead(status, { 'cache-control': 'no-store', ...headers, ...length });
+  }
+
+  async #nextBlock(): Promise<Buffer | undefined> {
+    this.#body ??= this.request.iterator({ destroyOnReturn: false }) as AsyncIterator<
+      Buffer,
+      undefined
+    >;
+    return (await this.#body.next()).value;
+  }
+
+  /** False if the body is longer than that, or its client falls silent. */
+  async #discardBody(maxBytes: number): Promise<boolean> {
+    const open = new Scope();
+    this.response.on('close', () => open.end());
+    for (let bytes = 0; bytes <= maxBytes;) {
+      const silence = new Scope(open.signal);
+      const block = await Promise.race([
+        this.#nextBlock(),
+        sleep(systemClock, LINGER_MS, silence.signal).then(() => 'silent' as const),
+      ]).finally(() => silence.end());
+      if (!Buffer.isBuffer(block)) return block === undefined;
+      bytes += block.length;
+    }
+    await sleep(systemClock, LINGER_MS, open.signal);
+    return false;
+  }
+}
+
+function countOf(text: string, pattern: RegExp): number {
+  let count = 0;
+  while (pattern.test(text)) count++;
+  return count;
+}
+
+function namespaceLengthOf(element: XmlElement): number {
+  const own = [element, ...element.attributes].reduce((sum, { space }) => sum + space.length, 0);
+  return childrenOf(element).reduce((sum, child) => sum + namespaceLengthOf(child), own);
+}
+
+/** The path in the store that the rest of a URL names. */
+export function decodePath(encoded: string): string {
+  const names = encoded.split('/').map((name) => {
+    // A client that has not escaped its UTF-8 comes through Node as Latin-1.
+    try {
+      return decodeURIComponent(
+        name.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16)}`),
+      );
+    } catch {
+      throw new HttpError(400, 'The path is not UTF-8, or has a stray %.');
+    }
+  });
+  if (encoded.includes('#') || names.some((name) => name.includes('/') || name === '..'))
+    throw new HttpError(400, 'The path has a "..", a fragment or an escaped slash.');
+  return normalizePath(`/${names.join('/')}`);
+}

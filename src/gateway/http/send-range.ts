@@ -1,0 +1,124 @@
+import { CHUNK_BYTES } from '../../base/chunks.js';
+import { LanStoreError, present } from '../../base/errors.js';
+import { createHasher, type Hasher } from '../../base/hash.js';
+import { KIB, MIB } from '../../base/limits.js';
+import { cannotRead, rangeIn } from '../../client/read/download.js';
+import { Hold } from '../../client/read/version-lease.js';
+import type { Listed } from '../../client/files/listing.js';
+import type { Remote } from '../../client/remote.js';
+import type { Account } from '../memory/memory-budget.js';
+
+/**
+ * Sends a range of a file with borrowed memory. When the loan is recalled, all that was read ahead
+ * is dropped, and is fetched again once the client goes on. A stalled download keeps one chunk.
+ */
+
+/** Needs no loan. */
+export const MIN_AHEAD_BYTES = 128 * KIB;
+export const MAX_AHEAD_BYTES = 12 * MIB;
+/** The shards as they arrive, what they are decoded into, and the piece that is being sent. */
+const COST_PER_AHEAD_BYTE = 3;
+const FIRST_AHEAD_BYTES = 2 * MIB;
+/** How much further it reads ahead for each byte sent. After a recall it grows slowly, so that the next one wastes little. */
+const FIRST_GROWTH = 2;
+const LATER_GROWTH = 1 / 8;
+/** One read covers no more, which bounds the extents and tickets that it keeps. */
+const MAX_READ_BYTES = 256 * MIB;
+
+/** How far a reader with this account may read ahead. */
+export function aheadBytesFor(account: Account, wantedBytes: number): number {
+  const loanBytes = account.borrow(
+    COST_PER_AHEAD_BYTE * (Math.min(wantedBytes, MAX_AHEAD_BYTES) - MIN_AHEAD_BYTES),
+  );
+  return MIN_AHEAD_BYTES + Math.floor(loanBytes / COST_PER_AHEAD_BYTE);
+}
+
+export interface Receiver {
+  account: Account;
+  signal: AbortSignal;
+  /** Resolves once the block may be used again. */
+  send(block: Buffer): Promise<void>;
+}
+
+export class RangeSender {
+  /** What the socket keeps of a block must not keep a larger buffer alive. */
+  readonly #chunk = Buffer.allocUnsafeSlow(CHUNK_BYTES);
+  /** A whole file is checked here, since no single read may have all of it. */
+  readonly #hasher: Hasher | undefined;
+  #position: number;
+  #sending: Promise<void> = Promise.resolve();
+  #wantedAheadBytes = FIRST_AHEAD_BYTES;
+  #growth = FIRST_GROWTH;
+
+  constructor(
+    private readonly remote: Remote,
+    private readonly file: Listed,
+    start: number,
+    private readonly end: number,
+    private readonly receiver: Receiver,
+  ) {
+    this.#position = start;
+    this.#hasher = rangeIn(file, start, end).blake3 && createHasher();
+  }
+
+  async run(): Promise<void> {
+    const { account, signal } = this.receiver;
+    const { version, outside } = this.file.entry;
+    let hold: Hold | undefined;
+    try {
+      while (this.#position < this.end) {
+        const isRecalled = await this.#sendUntilRecalled();
+        account.repay();
+        if (!isRecalled) continue;
+        this.#wantedAheadBytes = 0;
+        this.#growth = LATER_GROWTH;
+        if (!hold && !outside) {
+          // Keeps the version from collection while nothing reads it. The next read reports a failure.
+          hold = new Hold(this.remote.session, signal);
+          await hold
+            .find([{ version: present(version).id, start: 0, end: 1 }])
+            .catch(() => undefined);
+        }
+        await this.#sending;
+      }
+    } finally {
+      hold?.release();
+    }
+  }
+
+  /** Makes one read. True if it was given up. */
+  async #sendUntilRecalled(): Promise<boolean> {
+    const { account, signal } = this.receiver;
+    const { file } = this;
+    const aheadBytes = (): number =>
+      aheadBytesFor(account, Math.min(this.#wantedAheadBytes, this.end - this.#position));
+    // A read outside the cluster has its own way of reading ahead, which only its length limits.
+    const readBytes = file.entry.outside ? 2 * aheadBytes() : MAX_READ_BYTES;
+    const end = Math.min(this.end, this.#position + readBytes);
+    const wanted = { ...rangeIn(file, this.#position, end), blake3: undefined };
+    for await (const piece of this.remote.read([wanted], { signal, aheadBytes, borrows: true })) {
+      if ('error' in piece) throw cannotRead(file.path, piece.error);
+      for (const part of piece.data)
+        for (let at = 0; at < part.length; at += CHUNK_BYTES) {
+          this.#send(this.#chunk.subarray(0, part.copy(this.#chunk, 0, at)));
+          if (await account.isRecalledBefore(this.#sending)) return true;
+        }
+    }
+    if (this.#position < end) throw this.#damaged('A part of it is missing.');
+    return false;
+  }
+
+  #send(block: Buffer): void {
+    this.#hasher?.update(block);
+    this.#position += block.length;
+    this.#wantedAheadBytes += this.#growth * block.length;
+    const digest = this.#position === this.end ? this.#hasher?.digestBuffer() : undefined;
+    if (digest && !this.file.entry.version?.blake3?.equals(digest))
+      throw this.#damaged('Its content does not match its checksum.');
+    this.#sending = this.receiver.send(block);
+  }
+
+  #damaged(how: string): LanStoreError {
+    return cannotRead(this.file.path, new LanStoreError('corrupt', how));
+  }
+}

@@ -1,0 +1,99 @@
+import parseRange from 'range-parser';
+import { throwIfAborted } from '../../base/abort.js';
+import { unwatched } from '../../base/deferred.js';
+import type { Reading } from '../../client/files/backend.js';
+import { checkKnown, type Listed } from '../../client/files/listing.js';
+import { Remote } from '../../client/remote.js';
+import { rangeOf } from '../../client/files/streams.js';
+import { checkConditions, etagOf, httpDate, isDateOf, noteServed } from './conditions.js';
+import { contentTypeOf } from './content-type.js';
+import { Exchange } from './exchange.js';
+import { HttpError } from './http-error.js';
+import { TRANSFER_BYTES } from '../memory/memory-costs.js';
+import { MAX_AHEAD_BYTES, RangeSender } from './send-range.js';
+
+/** Browsers show these with no script. Everything else is put in an origin of its own. */
+const HARMLESS = /^(video\/|audio\/|image\/(png|jpeg|gif|webp|avif)|application\/pdf)/;
+
+/** Answers a GET or HEAD. `isWhole` ignores ranges and conditions, and its caller holds the transfer's memory. */
+export async function serveFile(
+  exchange: Exchange,
+  reading: Reading,
+  file: Listed,
+  isWhole = false,
+): Promise<void> {
+  const { entry } = file;
+  const { account, response, signal } = exchange;
+  if (!entry.version) throw new HttpError(403, `${entry.name} is a symlink, and is not followed.`);
+  checkKnown(file);
+  const etag = etagOf(entry);
+  const validators = {
+    etag,
+    'last-modified': httpDate(entry.mtimeMs),
+    'cache-control': 'private, no-cache',
+  };
+  if (!isWhole && !checkConditions(exchange, entry)) {
+    exchange.answer(304, validators);
+    return;
+  }
+  const rangeOfWhat = exchange.header('if-range') ?? etag;
+  const isRanged = !isWhole && (rangeOfWhat === etag || isDateOf(exchange, entry, rangeOfWhat));
+  const range = isRanged ? rangeAsked(exchange, entry.size) : undefined;
+  const [start, end] = range ?? [0, entry.size];
+  if (!isWhole) account.hold(TRANSFER_BYTES);
+  const type = await contentTypeOf(reading, file, signal);
+  const disposition = isWhole || exchange.query.has('download') ? 'attachment' : 'inline';
+  const headers = {
+    ...validators,
+    'accept-ranges': isWhole ? 'none' : 'bytes',
+    'content-type': type,
+    'content-length': end - start,
+    'content-disposition': `${disposition}; filename*=UTF-8''${encodeURIComponent(entry.name).replace(/['()*]/g, (mark) => `%${mark.charCodeAt(0).toString(16)}`)}`,
+    ...(range && { 'content-range': `bytes ${start}-${end - 1}/${entry.size}` }),
+    ...(!HARMLESS.test(type) && { 'content-security-policy': 'sandbox' }),
+  };
+  const begin = (): void => {
+    if (response.headersSent) return;
+    noteServed(exchange, entry);
+    response.writeHead(range ? 206 : 200, headers);
+  };
+  // The head goes with the first bytes, so that a file that cannot be read gets a status.
+  const send = (block: Buffer): Promise<void> => {
+    begin();
+    return unwatched(exchange.write(block));
+  };
+  if (exchange.method === 'GET' && reading instanceof Remote)
+    await new RangeSender(reading, file, start, end, { account, signal, send }).run();
+  else if (exchange.method === 'GET') {
+    // A cache keeps only what comes in one read.
+    account.hold(2 * MAX_AHEAD_BYTES);
+    for await (const block of rangeOf(reading, file, start, end, signal, () => MAX_AHEAD_BYTES))
+      await send(block);
+  }
+  throwIfAborted(signal);
+  begin();
+  response.end();
+}
+
+/** Several ranges that do not join are answered with the whole, as is one that makes no sense. */
+function rangeAsked(exchange: Exchange, size: number): [start: number, end: number] | undefined {
+  const asked = exchange.header('range');
+  if (
+    exchange.method !== 'GET' ||
+    asked === undefined ||
+    !/^bytes=\s*(\d+-\d*|-\d+)(\s*,\s*(\d+-\d*|-\d+))*$/i.test(asked)
+  )
+    return undefined;
+  // A suffix may be longer than the file.
+  const ranges = parseRange(
+    size,
+    asked.replace(/(?<=[=,]\s*-)\d+/g, (count) => String(Math.min(size, Number(count)))),
+    { combine: true },
+  );
+  if (ranges === -1 && size > 0)
+    throw new HttpError(416, `It has ${size} bytes.`, {
+      headers: { 'content-range': `bytes */${size}` },
+    });
+  const only = typeof ranges === 'number' || ranges.length > 1 ? undefined : ranges[0];
+  return only && [only.start, only.end + 1];
+}

@@ -1,0 +1,275 @@
+import type { Clock } from '../../base/clock.js';
+import { LanStoreError } from '../../base/errors.js';
+import { MIB } from '../../base/limits.js';
+
+/**
+ * What requests, sessions and sockets may make a gateway keep in memory. Each has an account.
+ *
+ * What an account cannot do without, it holds. A claim that does not fit displaces accounts of
+ * those who hold more, or is refused. What only makes a transfer faster, it borrows: loans are
+ * shared out evenly, and are recalled from a transfer that waits for its client.
+ * Closing an account returns everything.
+ */
+
+/** A client that has kept a request waiting this long has stalled. */
+const STALLED_MS = 2000;
+/** After this long, a transfer repays its loan even if nobody else wants it. */
+const DORMANT_MS = 5000;
+/** A request that has not stalled is displaced only if its user holds twice what the claimant would, and this much more. */
+const MIN_EXCESS_BYTES = 4 * MIB;
+const MAX_USER_SHARE = 1 / 2;
+/** What is optional is held only while so little of the budget is in use. */
+const MAX_OPTIONAL_SHARE = 1 / 4;
+/** Beyond this share of all loans, those above the even share are recalled. */
+const SCARCE_LOAN_SHARE = 3 / 4;
+
+export interface BudgetLimits {
+  heldBytes: number;
+  lentBytes: number;
+}
+
+/** Memory is fair between users, and within a user's share between tokens. */
+export interface Party {
+  /** A user, the guests of a user's links, or the address of a client that is not known yet. */
+  user: string;
+  token: string;
+}
+
+/** An account that is `needed` is never displaced, and one that is `spare` goes first. */
+export type Standing = 'needed' | 'working' | 'spare';
+
+export function gatewayBusy(): LanStoreError {
+  return new LanStoreError(
+    'busy',
+    'This gateway has too much to do at once. Try again in a moment, or with fewer transfers.',
+  );
+}
+
+/** Sums by key. A key whose sum is 0 is forgotten. */
+class Sums {
+  readonly #byKey = new Map<string, number>();
+  total = 0;
+
+  get keyCount(): number {
+    return this.#byKey.size;
+  }
+
+  of(key: string): number {
+    return this.#byKey.get(key) ?? 0;
+  }
+
+  add(key: string, amount: number): void {
+    const sum = this.of(key) + amount;
+    this.total += amount;
+    if (sum === 0) this.#byKey.delete(key);
+    else this.#byKey.set(key, sum);
+  }
+}
+
+export class MemoryBudget {
+  readonly accounts = new Set<Account>();
+  readonly heldByUser = new Sums();
+  readonly heldByToken = new Sums();
+  readonly borrowersByUser = new Sums();
+  /** Held by sockets, which belong to no user. Their number is limited elsewhere. */
+  socketBytes = 0;
+  lentBytes = 0;
+
+  constructor(
+    readonly clock: Clock,
+    readonly limits: BudgetLimits,
+  ) {}
+
+  get heldBytes(): number {
+    return this.socketBytes + this.heldByUser.total;
+  }
+
+  /** `onDisplaced` must end the work. The account is closed by then. */
+  open(party: Party, onDisplaced: () => void): Account {
+    return new Account(this, party, onDisplaced);
+  }
+
+  /** To be called about once a second. */
+  recallLoans(): void {
+    const isScarce = this.lentBytes > SCARCE_LOAN_SHARE * this.limits.lentBytes;
+    for (const account of this.accounts) {
+      const isExcessive = isScarce && account.lentBytes > this.loanShareOf(account.party);
+      if (isExcessive || account.waitedMs >= DORMANT_MS) account.recall();
+    }
+  }
+
+  /** One user's share is always left over, for the next who comes. */
+  loanShareOf({ user }: Party): number {
+    const borrowers = this.borrowersByUser;
+    return Math.floor(
+      this.limits.lentBytes / (borrowers.keyCount + 1) / Math.max(1, borrowers.of(user)),
+    );
+  }
+
+  /** Displaces others until the bytes fit. False if they cannot be made to. */
+  makeRoom(claimant: Account, bytes: number): boolean {
+    const capacity = this.limits.heldBytes;
+    for (;;) {
+      const isUserFull =
+        this.heldByUser.of(claimant.party.user) + bytes > MAX_USER_SHARE * capacity;
+      if (!isUserFull && this.heldBytes + bytes <= capacity) return true;
+      const displaced = this.#nextToDisplace(claimant, bytes, isUserFull);
+      if (!displaced) return false;
+      displaced.displace();
+    }
+  }
+
+  /** A spare account, or else the longest waiting one of whoever holds most. */
+  #nextToDisplace(claimant: Account, bytes: number, isUserFull: boolean): Account | undefined {
+    const own = claimant.party;
+    let chosen: { account: Account; theirBytes: number } | undefined;
+    for (const account of this.accounts) {
+      const { party, standing } = account;
+      const isSameUser = party.user === own.user;
+      if (account === claimant || standing === 'needed' || account.heldBytes === 0) continue;
+      if (isUserFull && !isSameUser) continue;
+      if (standing === 'spare') return account;
+      const heldBy = ({ user, token }: Party): number =>
+        isSameUser ? this.heldByToken.of(token) : this.heldByUser.of(user);
+      const theirBytes = heldBy(party);
+      const ownBytes = heldBy(own) + bytes;
+      const isStalled = account.waitedMs >= STALLED_MS;
+      if (theirBytes < (isStalled ? ownBytes : 2 * ownBytes + MIN_EXCESS_BYTES)) continue;
+      const lead = chosen
+        ? theirBytes - chosen.theirBytes || account.waitedMs - chosen.account.waitedMs
+        : 1;
+      if (lead > 0) chosen = { account, theirBytes };
+    }
+    return chosen?.account;
+  }
+}
+
+/** The memory of one request or session. */
+export class Account {
+  standing: Standing = 'working';
+  #party: Party;
+  #heldBytes = 0;
+  #lentBytes = 0;
+  #isBorrowing = false;
+  #waitingSinceMs: number | undefined;
+  #onRecall: (() => void) | undefined;
+
+  constructor(
+    private readonly budget: MemoryBudget,
+    party: Party,
+    private readonly onDisplaced: () => void,
+  ) {
+    this.#party = party;
+    budget.accounts.add(this);
+  }
+
+  get party(): Party {
+    return this.#party;
+  }
+
+  get heldBytes(): number {
+    return this.#heldBytes;
+  }
+
+  get lentBytes(): number {
+    return this.#lentBytes;
+  }
+
+  /** How long its client has kept it waiting. */
+  get waitedMs(): number {
+    const nowMs = this.budget.clock.nowMs();
+    return nowMs - (this.#waitingSinceMs ?? nowMs);
+  }
+
+  get #isOpen(): boolean {
+    return this.budget.accounts.has(this);
+  }
+
+  /** Once it is known whom the work is for. */
+  moveTo(party: Party): void {
+    const bytes = this.#heldBytes;
+    this.repay();
+    this.release(bytes);
+    this.#party = party;
+    this.overdraw(bytes);
+  }
+
+  /** Fails with `busy` if there is no room. */
+  hold(bytes: number): void {
+    if (!this.#isOpen || !this.budget.makeRoom(this, bytes)) throw gatewayBusy();
+    this.overdraw(bytes);
+  }
+
+  /** For what the work can do without. False unless there is plenty of room. */
+  holdIfPlenty(bytes: number): boolean {
+    const { heldBytes, limits } = this.budget;
+    const isPlenty = heldBytes + bytes <= MAX_OPTIONAL_SHARE * limits.heldBytes;
+    if (isPlenty) this.overdraw(bytes);
+    return isPlenty;
+  }
+
+  /** Counts what cannot be refused any more. Later claims are refused in its place. */
+  overdraw(bytes: number): void {
+    if (!this.#isOpen) return;
+    this.#heldBytes += bytes;
+    this.budget.heldByUser.add(this.#party.user, bytes);
+    this.budget.heldByToken.add(this.#party.token, bytes);
+  }
+
+  release(bytes: number): void {
+    this.overdraw(-bytes);
+  }
+
+  /** Raises the loan towards `wantedBytes`, as far as is fair. Returns all that is lent. */
+  borrow(wantedBytes: number): number {
+    const { budget } = this;
+    if (!this.#isOpen) return 0;
+    if (!this.#isBorrowing) budget.borrowersByUser.add(this.#party.user, 1);
+    this.#isBorrowing = true;
+    const fairBytes = Math.min(Math.ceil(wantedBytes), budget.loanShareOf(this.#party));
+    const freeBytes = budget.limits.lentBytes - budget.lentBytes;
+    const moreBytes = Math.max(0, Math.min(fairBytes - this.#lentBytes, freeBytes));
+    budget.lentBytes += moreBytes;
+    return (this.#lentBytes += moreBytes);
+  }
+
+  repay(): void {
+    if (this.#isBorrowing) this.budget.borrowersByUser.add(this.#party.user, -1);
+    this.#isBorrowing = false;
+    this.budget.lentBytes -= this.#lentBytes;
+    this.#lentBytes = 0;
+  }
+
+  /** Counts the time until `event` as a wait for the client. */
+  async waitFor<T>(event: Promise<T>): Promise<T> {
+    this.#waitingSinceMs = this.budget.clock.nowMs();
+    try {
+      return await event;
+    } finally {
+      this.#waitingSinceMs = undefined;
+    }
+  }
+
+  /** True if the loan is recalled before `event` settles. The caller then frees that memory, and repays. */
+  isRecalledBefore(event: Promise<unknown>): Promise<boolean> {
+    return new Promise((resolve, reject) => {
+      this.#onRecall = () => resolve(true);
+      event.then(() => resolve(false), reject);
+    });
+  }
+
+  recall(): void {
+    this.#onRecall?.();
+  }
+
+  displace(): void {
+    this.close();
+    this.onDisplaced();
+  }
+
+  close(): void {
+    this.repay();
+    this.release(this.#heldBytes);
+    this.budget.accounts.delete(this);
+  }
+}

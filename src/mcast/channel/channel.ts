@@ -1,0 +1,300 @@
+import { type Cancel, type Clock, every } from '../../base/clock.js';
+import * as c from '../../base/codec.js';
+import { LanStoreError } from '../../base/errors.js';
+import { type ProtocolRange } from '../../base/protocol-range.js';
+import { TAG_BYTES } from '../../security/aead.js';
+import type { ChannelKeys } from '../../security/channel-keys.js';
+import type { Certificate, Enrolment } from '../../security/credentials.js';
+import { type Address, formatAddress, isV6 } from '../address.js';
+import { Congestion } from './congestion.js';
+import {
+  CHANNEL_HEADER_BYTES,
+  channelDatagram,
+  CONTROL_HEADER_BYTES,
+  Kind,
+  SMALL_DATAGRAM_BYTES,
+} from '../datagram.js';
+import { type Frame, FRAME_ROOM_BYTES, frameCodec, framesCodec, MAX_FRAMES } from './frames.js';
+import { Inbox, type InboxLink, type Release } from './inbox.js';
+import type { Intake } from './intake.js';
+import type { Network } from '../network.js';
+import { Outbox, type Outgoing } from './outbox.js';
+import { RangeSet } from './range-set.js';
+import type { Scheduler } from './scheduler.js';
+import type { Stalls } from './stalls.js';
+
+/** Silence is counted in beats of our own timer, so that a stall of ours condemns nobody. */
+const BEAT_MS = 200;
+const BEATS_UNTIL_DEAD = 20;
+/** After a `reset`, which may be forged, the peer gets this long to prove that it is there. */
+const BEATS_AFTER_RESET = 2;
+/** A peer that answers and sends none of what it offered would hold our memory for good. */
+const BEATS_UNTIL_STALLED = 50;
+const UNANSWERED_NOTES = 8;
+const REPLAY_RANGES = 128;
+
+export const NO_BYTES: Buffer = Buffer.alloc(0);
+
+/** Who is at the other end. */
+export interface Peer {
+  key: Buffer;
+  shown: Certificate | undefined;
+  /** Undefined for a guest, such as the bearer of an invite. The channel closes when it changes. */
+  enrolment: Enrolment | undefined;
+  protocol: ProtocolRange;
+}
+
+/** Limits count a user's devices together. */
+function partyOf({ key, enrolment }: Peer): string {
+  return enrolment?.role === 'user' ? `user ${enrolment.user ?? 0}` : key.toString('hex');
+}
+
+/** What a handshake settles. */
+export interface ChannelTerms {
+  peer: Peer;
+  address: Address;
+  keys: ChannelKeys;
+  localId: number;
+  remoteId: number;
+  mtu: number;
+  rttMs: number;
+  /** We have dialled. */
+  isOurs: boolean;
+}
+
+export interface ChannelHost {
+  clock: Clock;
+  network: Network;
+  scheduler: Scheduler;
+  stalls: Stalls;
+  intake: Intake;
+  onAltered(): void;
+}
+
+export interface ChannelUser {
+  onMessage(head: Buffer, body: Buffer, release: Release): void;
+  /** Whether it expects to hear from the peer. */
+  isWaiting(): boolean;
+  onClosed(reason: LanStoreError): void;
+}
+
+/** A node that we have dialled may be newer than all that we know, so it is heard out. */
+function allowanceOf({ peer: { enrolment }, isOurs }: ChannelTerms): InboxLink['allowance'] {
+  if (enrolment?.role === 'member') return 'any';
+  return enrolment || isOurs ? 'limited' : 'inline';
+}
+
+/** An authenticated, flow-controlled exchange of messages with one peer. */
+export class Channel {
+  readonly peer: Peer;
+  readonly party: string;
+  address: Address;
+  heardAtMs: number;
+  isClosed = false;
+  readonly #inbox: Inbox;
+  readonly #outbox: Outbox;
+  readonly #congestion: Congestion;
+  readonly #seenCounters = new RangeSet();
+  #nextCounter = 0;
+  #frames: Frame[] = [];
+  #isFlushDue = false;
+  #silentBeats = 0;
+  #stalledBeats = 0;
+  #notesSinceHeard = 0;
+  #stopWatching: Cancel | undefined;
+
+  constructor(
+    private readonly host: ChannelHost,
+    readonly terms: ChannelTerms,
+    private readonly user: ChannelUser,
+  ) {
+    const { clock, scheduler, stalls, network, intake } = host;
+    this.peer = terms.peer;
+    this.party = partyOf(terms.peer);
+    this.address = terms.address;
+    this.heardAtMs = clock.nowMs();
+    const sendFrame = (frame: Frame): void => this.#sendFrame(frame);
+    this.#inbox = new Inbox({
+      intake,
+      keys: terms.keys.receive,
+      party: this.party,
+      allowance: allowanceOf(terms),
+      sendFrame,
+      flushSoon: () => this.#flushSoon(),
+      deliver: (head, body, release) => user.onMessage(head, body, release),
+      onAltered: () => host.onAltered(),
+      onViolation: (what) => this.close(`broke the protocol: ${what}`),
+    });
+    this.#outbox = new Outbox(
+      {
+        clock,
+        scheduler,
+        stalls,
+        congestion: (this.#congestion = new Congestion(terms.rttMs)),
+        keys: terms.keys.send,
+        remoteChannel: terms.remoteId,
+        sendFrame,
+        sendBatch: (batch, datagramBytes) => network.sendBatch(batch, datagramBytes, this.address),
+      },
+      Math.max(SMALL_DATAGRAM_BYTES, terms.mtu - (isV6(terms.address.host) ? 48 : 28)),
+    );
+  }
+
+  get isBusy(): boolean {
+    return this.#outbox.isBusy || this.#inbox.isBusy || this.user.isWaiting();
+  }
+
+  /** Whether it has more to send than its path carries. */
+  get isChoked(): boolean {
+    return this.#outbox.isBusy && this.#congestion.isChoked(this.host.clock.nowMs());
+  }
+
+  /** Delivers the message once, unless the channel closes first. */
+  send(message: Outgoing): void {
+    if (this.#outbox.isWornOut) this.close('has used up its channel');
+    if (this.isClosed) throw this.#closedError('is not connected');
+    this.#outbox.send(message);
+    this.#watch();
+  }
+
+  withdraw(message: Outgoing): void {
+    this.#outbox.withdraw(message);
+  }
+
+  /** Sends up to MAX_INLINE_BYTES once, with no acknowledgement. */
+  sendNote(head: Buffer): void {
+    this.#sendFrame({ kind: 'note', head });
+    if (++this.#notesSinceHeard > UNANSWERED_NOTES) this.#watch();
+  }
+
+  /** False if the datagram is forged or a replay. */
+  onControl(datagram: Buffer, from: Address): boolean {
+    const counter = datagram.readUIntLE(CHANNEL_HEADER_BYTES, 6);
+    if (this.#seenCounters.covers(counter)) return false;
+    const plain = this.terms.keys.receive.openDatagram(datagram, CONTROL_HEADER_BYTES, counter);
+    if (!plain) return false;
+    // The peer may have been given a new address. Only its newest datagram can tell us so.
+    if (counter >= this.#seenCounters.end) this.address = from;
+    this.#seenCounters.add(counter);
+    this.#seenCounters.mergeOldest(REPLAY_RANGES);
+    this.heardAtMs = this.host.clock.nowMs();
+    this.#silentBeats = this.#notesSinceHeard = 0;
+
+    const frames = c.tryDecode(framesCodec, plain);
+    if (!frames) this.close('sent a frame that this release cannot read');
+    for (const frame of frames ?? []) if (!this.isClosed) this.#onFrame(frame);
+    return true;
+  }
+
+  onPiece(datagrams: Buffer, at: number, end: number): void {
+    this.#inbox.onPiece(datagrams, at, end);
+  }
+
+  onReset(): void {
+    this.#silentBeats = Math.max(this.#silentBeats, BEATS_UNTIL_DEAD - BEATS_AFTER_RESET);
+    this.#notesSinceHeard = Infinity;
+    this.#watch();
+  }
+
+  close(why = 'was disconnected', tellPeer = true): void {
+    if (this.isClosed) return;
+    if (tellPeer) this.#frames.push({ kind: 'close' });
+    this.#flush();
+    this.isClosed = true;
+    this.#stopWatching?.();
+    this.#outbox.close();
+    this.#inbox.close();
+    this.user.onClosed(this.#closedError(why));
+  }
+
+  #closedError(why: string): LanStoreError {
+    return new LanStoreError('unreachable', `${formatAddress(this.address)} ${why}.`);
+  }
+
+  #onFrame(frame: Frame): void {
+    switch (frame.kind) {
+      case 'inline':
+        this.#inbox.onInline(frame);
+        return this.#watch();
+      case 'offer':
+        this.#inbox.onOffer(frame);
+        return this.#watch();
+      case 'withdraw':
+        return this.#inbox.onWithdraw(frame);
+      case 'probe':
+        return this.#inbox.onProbe(frame);
+      case 'accept':
+        return this.#outbox.onAccept(frame);
+      case 'done':
+        return this.#outbox.onDone(frame);
+      case 'ack':
+        return this.#outbox.onAck(frame);
+      case 'note':
+        return this.user.onMessage(frame.head, NO_BYTES, () => undefined);
+      case 'ping':
+        return this.#sendFrame({ kind: 'pong' });
+      case 'pong':
+        return;
+      case 'close':
+        return this.close('closed the channel', false);
+    }
+  }
+
+  /** Runs only while an answer is due, so an idle channel costs nothing. */
+  #watch(): void {
+    if (this.isClosed) return;
+    this.#stopWatching ??= every(this.host.clock, BEAT_MS, () => {
+      this.#stalledBeats = this.#inbox.takeStall() ? this.#stalledBeats + 1 : 0;
+      if (!this.isBusy && this.#notesSinceHeard <= UNANSWERED_NOTES) {
+        this.#stopWatching?.();
+        this.#stopWatching = undefined;
+        this.#silentBeats = 0;
+      } else if (++this.#silentBeats > BEATS_UNTIL_DEAD) this.close('does not answer');
+      else if (this.#stalledBeats > BEATS_UNTIL_STALLED) this.close('gets no data through');
+      else if (this.#silentBeats > 1) this.#sendFrame({ kind: 'ping' });
+    });
+  }
+
+  #sendFrame(frame: Frame): void {
+    if (this.isClosed) return;
+    this.#frames.push(frame);
+    this.#flushSoon();
+  }
+
+  #flushSoon(): void {
+    if (this.#isFlushDue) return;
+    this.#isFlushDue = true;
+    this.host.clock.soon(() => this.#flush());
+  }
+
+  #flush(): void {
+    this.#isFlushDue = false;
+    if (this.isClosed) return;
+    const ack = this.#inbox.takeAck();
+    const frames = ack ? [ack, ...this.#frames] : this.#frames;
+    this.#frames = [];
+    let parts: Buffer[] = [];
+    let usedBytes = 0;
+    for (const frame of frames) {
+      const part = c.encode(frameCodec, frame);
+      if (usedBytes + part.length > FRAME_ROOM_BYTES || parts.length === MAX_FRAMES) {
+        this.#sendControl(parts, usedBytes);
+        [parts, usedBytes] = [[], 0];
+      }
+      parts.push(part);
+      usedBytes += part.length;
+    }
+    if (parts.length > 0) this.#sendControl(parts, usedBytes);
+  }
+
+  #sendControl(frames: Buffer[], frameBytes: number): void {
+    const length = CONTROL_HEADER_BYTES + 1 + frameBytes + TAG_BYTES;
+    const datagram = channelDatagram(Kind.control, this.terms.remoteId, length);
+    const counter = this.#nextCounter++;
+    datagram.writeUIntLE(counter, CHANNEL_HEADER_BYTES, 6);
+    let at = datagram.writeUInt8(frames.length, CONTROL_HEADER_BYTES);
+    for (const frame of frames) at += frame.copy(datagram, at);
+    this.terms.keys.send.sealDatagram(datagram, CONTROL_HEADER_BYTES, counter);
+    this.host.network.send(datagram, this.address);
+  }
+}

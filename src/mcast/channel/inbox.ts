@@ -1,0 +1,222 @@
+import type { Cancel } from '../../base/clock.js';
+import { MAX_PACK_BYTES, MIB } from '../../base/limits.js';
+import type { DirectionKeys } from '../../security/channel-keys.js';
+import { HEADER_BYTES, Kind, PIECE_HEADER_BYTES } from '../datagram.js';
+import {
+  type Frame,
+  type FrameOf,
+  MAX_ACK_RANGES,
+  MAX_MESSAGE_BYTES,
+  MAX_OPEN_MESSAGES,
+} from './frames.js';
+import type { Claim, Intake, Room } from './intake.js';
+import { RangeSet } from './range-set.js';
+
+/** Far more than any window of losses leaves in one message. */
+const MAX_HOLES = 8192;
+/** From others than members: the largest shard, and the largest commit. Both leave room for other parties. */
+const LIMITED_BULK_BYTES = MAX_PACK_BYTES + MIB;
+const LIMITED_CONTROL_BYTES = 6 * MIB;
+
+/** Called once, when a message has been handled. Unless its body `isKept`, the memory is used again. */
+export type Release = (isKept: boolean) => void;
+
+export interface InboxLink {
+  intake: Intake;
+  keys: DirectionKeys;
+  party: string;
+  /** How large the peer's messages may be. A guest must not make us set memory aside. */
+  allowance: 'inline' | 'limited' | 'any';
+  sendFrame(frame: Frame): void;
+  /** An `ack` will be taken with the next flush. */
+  flushSoon(): void;
+  deliver(head: Buffer, body: Buffer, release: Release): void;
+  onAltered(): void;
+  onViolation(what: string): void;
+}
+
+interface Arrival extends Claim {
+  offer: FrameOf<'offer'>;
+  room: Room;
+  cancelTurn?: Cancel;
+  /** Set once there is room. */
+  buffer?: Buffer;
+  received: RangeSet;
+}
+
+const NOTHING_HELD: Release = () => undefined;
+
+/** The receiving half of a channel. */
+export class Inbox {
+  readonly #arriving = new Map<number, Arrival>();
+  readonly #finished = new RangeSet();
+  /** The latest ids whose tags did not match, in case the `done` that says so is lost. */
+  readonly #altered = new Set<number>();
+  readonly #sequences = new RangeSet();
+  #owesAck = false;
+  /** The most credit ever granted. A piece beyond it is forged. */
+  #creditLimit = 0;
+  #hasProgressed = false;
+
+  constructor(private readonly link: InboxLink) {}
+
+  get isBusy(): boolean {
+    return this.#arriving.size > 0;
+  }
+
+  /** Whether we have set memory aside, and no piece has come since the last time of asking. */
+  takeStall(): boolean {
+    const isStalled = !this.#hasProgressed && this.link.intake.receiving.has(this);
+    this.#hasProgressed = false;
+    return isStalled;
+  }
+
+  onInline({ id, head, body }: FrameOf<'inline'>): void {
+    if (this.#arriving.has(id)) return this.link.onViolation('a message id was used twice');
+    const isNew = !this.#finished.covers(id);
+    this.#finish(id);
+    if (isNew) this.link.deliver(head, body, NOTHING_HELD);
+  }
+
+  onWithdraw({ id }: FrameOf<'withdraw'>): void {
+    const arrival = this.#arriving.get(id);
+    this.#finish(id);
+    if (arrival) abandon(arrival);
+  }
+
+  onOffer(offer: FrameOf<'offer'>): void {
+    const known = this.#arriving.get(offer.id);
+    const bytes = offer.headBytes + offer.bodyBytes;
+    if (this.#finished.covers(offer.id)) this.#finish(offer.id);
+    else if (known?.buffer) this.link.sendFrame({ kind: 'accept', id: offer.id });
+    else if (known) return;
+    else if (this.link.allowance === 'inline')
+      this.link.onViolation('a guest offered a large message');
+    else if (bytes === 0 || bytes > this.#mostBytes(offer))
+      this.link.onViolation('an offer has a bad size');
+    else if (this.#arriving.size >= MAX_OPEN_MESSAGES) this.link.onViolation('too many offers');
+    else this.#await(offer, bytes);
+  }
+
+  onProbe({ sequence }: FrameOf<'probe'>): void {
+    this.#sequences.add(sequence);
+    this.#sequences.dropOldest(MAX_ACK_RANGES);
+    this.#oweAck();
+  }
+
+  /** A piece is not authenticated: it can only fill a gap in a message that is checked as a whole. */
+  onPiece(datagrams: Buffer, at: number, end: number): void {
+    const sequence = datagrams.readUInt32LE(at + HEADER_BYTES + 4);
+    const id = datagrams.readUInt32LE(at + HEADER_BYTES + 8);
+    const expected = this.#sequences.end;
+    if (sequence >= this.#creditLimit) return;
+    const arrival = this.#arriving.get(id);
+    // A piece of a withdrawn message is acknowledged too, or its sender would take it for lost.
+    if (!(arrival ? fill(arrival, datagrams, at, end) : this.#finished.covers(id))) return;
+
+    this.#hasProgressed = true;
+    this.#sequences.add(sequence);
+    if (sequence !== expected) this.#sequences.dropOldest(MAX_ACK_RANGES);
+    if (sequence !== expected || datagrams[at + 2] === Kind.askingPiece) this.#oweAck();
+    if (arrival?.buffer && arrival.received.covers(0, arrival.bytes))
+      this.#complete(arrival, arrival.buffer);
+  }
+
+  takeAck(): FrameOf<'ack'> | undefined {
+    if (!this.#owesAck) return undefined;
+    this.#owesAck = false;
+    const limit = this.#sequences.end + this.link.intake.creditEach;
+    this.#creditLimit = Math.max(this.#creditLimit, limit);
+    return { kind: 'ack', ranges: this.#sequences.bounds, limit };
+  }
+
+  close(): void {
+    const arrivals = [...this.#arriving.values()];
+    this.#arriving.clear();
+    this.link.intake.receiving.delete(this);
+    // Latest first, or releasing one would grant room to the next.
+    for (const arrival of arrivals.reverse()) abandon(arrival);
+  }
+
+  #mostBytes({ bodyBytes }: FrameOf<'offer'>): number {
+    if (this.link.allowance === 'any') return MAX_MESSAGE_BYTES;
+    return bodyBytes > 0 ? LIMITED_BULK_BYTES : LIMITED_CONTROL_BYTES;
+  }
+
+  #await(offer: FrameOf<'offer'>, bytes: number): void {
+    const { intake } = this.link;
+    const arrival: Arrival = {
+      offer,
+      bytes,
+      party: this.link.party,
+      room: offer.bodyBytes > 0 ? intake.bulk : intake.control,
+      received: new RangeSet(),
+      onGranted: () => {
+        arrival.buffer = intake.pool.take(bytes);
+        intake.receiving.add(this);
+        this.link.sendFrame({ kind: 'accept', id: offer.id });
+        this.#oweAck();
+      },
+    };
+    this.#arriving.set(offer.id, arrival);
+    const claim = (): void => arrival.room.claim(arrival);
+    if (offer.bodyBytes === 0 || !intake.pace) claim();
+    else arrival.cancelTurn = intake.pace.ask(this.link.party, bytes, claim);
+  }
+
+  #complete(arrival: Arrival, buffer: Buffer): void {
+    const { id, headBytes, tag } = arrival.offer;
+    const body = buffer.subarray(headBytes);
+    const head = this.link.keys.openMessage(id, buffer.subarray(0, headBytes), body, tag);
+    if (!head) this.#rememberAltered(id);
+    this.#finish(id);
+    this.#oweAck();
+    const release: Release = (isKept) => {
+      if (!isKept) this.link.intake.pool.give(buffer);
+      arrival.room.release(arrival);
+    };
+    if (head && body.length > 0) return this.link.deliver(head, body, release);
+    release(false);
+    if (head) this.link.deliver(head, body, NOTHING_HELD);
+  }
+
+  #rememberAltered(id: number): void {
+    const [oldest] = this.#altered.add(id);
+    if (oldest !== undefined && this.#altered.size > 4 * MAX_OPEN_MESSAGES)
+      this.#altered.delete(oldest);
+    this.link.onAltered();
+  }
+
+  #finish(id: number): void {
+    this.#finished.add(id);
+    this.link.sendFrame({ kind: 'done', id, again: this.#altered.has(id) });
+    if (this.#arriving.delete(id) && ![...this.#arriving.values()].some(({ buffer }) => buffer)) {
+      this.link.intake.receiving.delete(this);
+    }
+    // Every gap is an open message of the sender's.
+    if (this.#finished.rangeCount > MAX_OPEN_MESSAGES + 1)
+      this.link.onViolation('message ids were skipped');
+  }
+
+  #oweAck(): void {
+    this.#owesAck = true;
+    this.link.flushSoon();
+  }
+}
+
+function abandon(arrival: Arrival): void {
+  arrival.cancelTurn?.();
+  arrival.room.release(arrival);
+}
+
+/** Copies a piece into its place. False if it has none. */
+function fill({ buffer, received }: Arrival, datagrams: Buffer, at: number, end: number): boolean {
+  const start = datagrams.readUInt32LE(at + HEADER_BYTES + 12);
+  const stop = start + end - at - PIECE_HEADER_BYTES;
+  if (!buffer || stop > buffer.length) return false;
+  if (received.rangeCount > MAX_HOLES && !received.overlaps(start - 1, stop + 1)) return false;
+  if (received.covers(start, stop)) return true;
+  datagrams.copy(buffer, start, at + PIECE_HEADER_BYTES, end);
+  received.add(start, stop);
+  return true;
+}

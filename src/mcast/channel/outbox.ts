@@ -1,0 +1,211 @@
+import type { Cancel } from '../../base/clock.js';
+import { LanStoreError } from '../../base/errors.js';
+import type { DirectionKeys } from '../../security/channel-keys.js';
+import { type FrameOf, MAX_INLINE_BYTES, MAX_MESSAGE_BYTES, MAX_OPEN_MESSAGES } from './frames.js';
+import { type Cargo, type PieceLink, PieceSender } from './piece-sender.js';
+import { RangeSet } from './range-set.js';
+
+const MAX_WAITING_MESSAGES = 4096;
+const LONGEST_TIMEOUT_MS = 200;
+/** Message ids and sequence numbers have 32 bits. A channel is replaced well before they run out. */
+const MAX_COUNT = 2 ** 31;
+
+export interface Outgoing {
+  readonly head: Buffer;
+  readonly body: Buffer;
+  /** Called once, when the outbox no longer reads the message: delivered, withdrawn or closed. */
+  readonly onFinished?: (() => void) | undefined;
+}
+
+/** An unfinished message. */
+interface Open {
+  message: Outgoing | undefined;
+  /** What is repeated until the receiver answers. */
+  announcement: FrameOf<'inline' | 'offer' | 'withdraw'>;
+  announcedAtMs: number;
+  isRepeated: boolean;
+  cargo?: Cargo | undefined;
+  isAccepted: boolean;
+}
+
+export interface OutboxLink extends Omit<PieceLink, 'nextCargo'> {
+  keys: DirectionKeys;
+}
+
+/** The sending half of a channel: each message arrives once, whole, and in no particular order. */
+export class Outbox {
+  readonly pieces: PieceSender;
+  readonly #open = new Map<number, Open>();
+  readonly #waiting = new Set<Outgoing>();
+  #nextId = 0;
+  #timeouts = 0;
+  #cancelTimer: Cancel | undefined;
+
+  constructor(
+    private readonly link: OutboxLink,
+    datagramBytes: number,
+  ) {
+    this.pieces = new PieceSender({ ...link, nextCargo: () => this.#nextCargo() }, datagramBytes);
+  }
+
+  get isBusy(): boolean {
+    return this.#open.size > 0;
+  }
+
+  get isWornOut(): boolean {
+    return Math.max(this.#nextId, this.pieces.nextSequence) >= MAX_COUNT;
+  }
+
+  send(message: Outgoing): void {
+    if (message.head.length + message.body.length > MAX_MESSAGE_BYTES) {
+      throw new LanStoreError(
+        'limit-exceeded',
+        `A message is larger than ${MAX_MESSAGE_BYTES} bytes.`,
+      );
+    }
+    if (this.#waiting.size >= MAX_WAITING_MESSAGES) {
+      throw new LanStoreError('busy', 'Too many messages are waiting for one machine.');
+    }
+    this.#waiting.add(message);
+    this.#openWaiting();
+  }
+
+  /** Stops sending a message, which may have arrived all the same. */
+  withdraw(message: Outgoing): void {
+    if (this.#waiting.delete(message)) message.onFinished?.();
+    for (const [id, open] of this.#open) {
+      if (open.message !== message) continue;
+      this.#announce({ kind: 'withdraw', id }, undefined, undefined);
+      message.onFinished?.();
+    }
+  }
+
+  onAccept({ id }: FrameOf<'accept'>): void {
+    const open = this.#open.get(id);
+    if (!open?.cargo) return;
+    this.link.scheduler.wake(this.pieces);
+    if (open.isAccepted) return this.pieces.resendIfSettled(open.cargo);
+    open.isAccepted = true;
+    this.#onProgress();
+  }
+
+  onAck(ack: FrameOf<'ack'>): void {
+    this.pieces.onAck(ack);
+    this.#onProgress();
+  }
+
+  onDone({ id, again }: FrameOf<'done'>): void {
+    const open = this.#open.get(id);
+    if (!open) return;
+    this.#open.delete(id);
+    if (!this.isBusy) this.pieces.forgetFlight();
+    if (open.announcement.kind === 'inline' && !open.isRepeated) {
+      const { clock, congestion, stalls } = this.link;
+      congestion.onRoundTrip(clock.nowMs() - open.announcedAtMs, stalls.since(open.announcedAtMs));
+    }
+    if (again && open.message) this.#waiting.add(open.message);
+    else open.message?.onFinished?.();
+    this.#openWaiting();
+    this.#onProgress();
+  }
+
+  close(): void {
+    const messages = [...this.#waiting, ...[...this.#open.values()].map((open) => open.message)];
+    this.#waiting.clear();
+    this.#open.clear();
+    this.#cancelTimer?.();
+    this.pieces.close();
+    for (const message of messages) message?.onFinished?.();
+  }
+
+  #openWaiting(): void {
+    for (const message of this.#waiting) {
+      if (this.#open.size >= MAX_OPEN_MESSAGES) return;
+      this.#waiting.delete(message);
+      const id = this.#nextId++;
+      const { body } = message;
+      const totalBytes = message.head.length + body.length;
+      if (totalBytes <= MAX_INLINE_BYTES) {
+        // Copied, since the frame may be sent after the message is withdrawn.
+        this.#announce(
+          { kind: 'inline', id, head: message.head, body: Buffer.from(body) },
+          message,
+          undefined,
+        );
+        continue;
+      }
+      const { head, tag } = this.link.keys.sealMessage(id, message.head, body);
+      const cargo = { id, head, body, unsent: new RangeSet() };
+      cargo.unsent.add(0, totalBytes);
+      this.#announce(
+        { kind: 'offer', id, headBytes: head.length, bodyBytes: body.length, tag },
+        message,
+        cargo,
+      );
+    }
+  }
+
+  #announce(
+    announcement: Open['announcement'],
+    message: Open['message'],
+    cargo: Open['cargo'],
+  ): void {
+    const announcedAtMs = this.link.clock.nowMs();
+    this.#open.set(announcement.id, {
+      message,
+      announcement,
+      announcedAtMs,
+      isRepeated: false,
+      cargo,
+      isAccepted: false,
+    });
+    this.link.sendFrame(announcement);
+    this.#startTimer();
+  }
+
+  /** The oldest, except that a message without bulk data never waits behind one with it. */
+  #nextCargo(): Cargo | undefined {
+    let oldest: Cargo | undefined;
+    for (const { cargo, isAccepted } of this.#open.values()) {
+      if (!cargo || !isAccepted || cargo.unsent.rangeCount === 0) continue;
+      if (cargo.body.length === 0) return cargo;
+      oldest ??= cargo;
+    }
+    return oldest;
+  }
+
+  #onProgress(): void {
+    if (this.#timeouts === 0 && this.isBusy) return;
+    this.#timeouts = 0;
+    this.#cancelTimer?.();
+    this.#cancelTimer = undefined;
+    this.#startTimer();
+  }
+
+  #startTimer(): void {
+    if (this.#cancelTimer || !this.isBusy) return;
+    const delayMs = Math.min(
+      LONGEST_TIMEOUT_MS,
+      this.link.congestion.timeoutMs * 1.5 ** this.#timeouts,
+    );
+    this.#cancelTimer = this.link.clock.after(delayMs, () => {
+      this.#cancelTimer = undefined;
+      this.#timeouts++;
+      this.#repeatOverdue();
+      this.#startTimer();
+    });
+  }
+
+  #repeatOverdue(): void {
+    const nowMs = this.link.clock.nowMs();
+    for (const open of this.#open.values()) {
+      // Once all is sent, repeating the offer asks again for a `done` that may have been lost.
+      const isSending = open.isAccepted && open.cargo?.unsent.rangeCount !== 0;
+      if (isSending || nowMs - open.announcedAtMs < this.link.congestion.timeoutMs) continue;
+      open.announcedAtMs = nowMs;
+      open.isRepeated = true;
+      this.link.sendFrame(open.announcement);
+    }
+    this.pieces.probeIfOverdue();
+  }
+}

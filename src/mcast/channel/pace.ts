@@ -1,0 +1,70 @@
+import { abortable } from '../../base/abort.js';
+import type { Cancel, Clock } from '../../base/clock.js';
+import { deferred } from '../../base/deferred.js';
+import { SECOND_MS } from '../../base/values/units.js';
+
+/** How much unused time is saved up, so that a late timer costs no throughput. */
+const BURST_MS = 100;
+
+interface Turn {
+  bytes: number;
+  start(): void;
+}
+
+/**
+ * Holds bulk data to a rate, by letting whole messages start one after the other. The parties take
+ * turns, so one with a long queue delays the others by one message.
+ */
+export class Pace {
+  /** The party whose turn is next comes first. */
+  readonly #queues = new Map<string, Set<Turn>>();
+  #freeAtMs = -Infinity;
+  #cancelTimer: Cancel | undefined;
+
+  constructor(
+    private readonly clock: Clock,
+    /** Asked for each message, so it may follow a schedule. Infinity is no limit. */
+    readonly bytesPerSecond: () => number = () => Infinity,
+  ) {}
+
+  /** `start` may run before this returns. A turn that is cancelled in time costs nothing. */
+  ask(party: string, bytes: number, start: () => void): Cancel {
+    const [turn, queue] = [{ bytes, start }, this.#queues.get(party) ?? new Set<Turn>()];
+    this.#queues.set(party, queue.add(turn));
+    if (!this.#cancelTimer) this.#run();
+    return () => {
+      if (queue.delete(turn) && queue.size === 0) this.#queues.delete(party);
+      if (this.#queues.size > 0) return;
+      this.#cancelTimer?.();
+      this.#cancelTimer = undefined;
+    };
+  }
+
+  async wait(party: string, bytes: number, signal: AbortSignal): Promise<void> {
+    const started = deferred();
+    const cancel = this.ask(party, bytes, started.resolve);
+    await abortable(started.promise, signal).finally(cancel);
+  }
+
+  #run(): void {
+    this.#cancelTimer = undefined;
+    // Iterating a Map also visits what is added again, so this goes round.
+    for (const [party, queue] of this.#queues) {
+      const [nowMs, [turn]] = [this.clock.nowMs(), queue];
+      if (nowMs < this.#freeAtMs) {
+        this.#cancelTimer ??= this.clock.after(Math.ceil(this.#freeAtMs - nowMs), () =>
+          this.#run(),
+        );
+        return;
+      }
+      this.#queues.delete(party);
+      if (!turn) continue;
+      queue.delete(turn);
+      if (queue.size > 0) this.#queues.set(party, queue);
+      this.#freeAtMs =
+        Math.max(this.#freeAtMs, nowMs - BURST_MS) +
+        (SECOND_MS * turn.bytes) / this.bytesPerSecond();
+      turn.start();
+    }
+  }
+}

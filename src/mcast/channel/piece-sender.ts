@@ -1,0 +1,215 @@
+import type { Cancel, Clock } from '../../base/clock.js';
+import type { Congestion } from './congestion.js';
+import {
+  HEADER_BYTES,
+  Kind,
+  PIECE_HEADER_BYTES,
+  SMALL_DATAGRAM_BYTES,
+  writeHeader,
+} from '../datagram.js';
+import { Flight, type Run } from './flight.js';
+import type { Frame, FrameOf } from './frames.js';
+import type { SendResult } from '../network.js';
+import type { RangeSet } from './range-set.js';
+import type { BatchSource, Scheduler } from './scheduler.js';
+import type { Stalls } from './stalls.js';
+
+/** One send carries at most 64 KiB, and at most 64 datagrams on older kernels. */
+const BATCH_BYTES = 65_000;
+/** Rounds in which probes arrive and full pieces do not, before the path counts as too narrow. */
+const BLACK_HOLE_ROUNDS = 6;
+/** With two, a long path loses a quarter of its rate. */
+const ACKS_PER_WINDOW = 3;
+
+/** Batches are built and sent in one step, so one buffer serves the process. */
+const batchSpace = Buffer.allocUnsafeSlow(BATCH_BYTES);
+
+/** An accepted message. */
+export interface Cargo {
+  id: number;
+  head: Buffer;
+  body: Buffer;
+  unsent: RangeSet;
+}
+
+export interface PieceLink {
+  clock: Clock;
+  scheduler: Scheduler;
+  stalls: Stalls;
+  congestion: Congestion;
+  remoteChannel: number;
+  nextCargo(): Cargo | undefined;
+  sendFrame(frame: Frame): void;
+  sendBatch(batch: Buffer, datagramBytes: number): SendResult;
+}
+
+/** Sends the bytes of accepted messages within credit and window, and again those that are lost. */
+export class PieceSender implements BatchSource {
+  nextSequence = 0;
+  #flight = new Flight();
+  #creditLimit = 0;
+  #lastProbe = -1;
+  #heardAtMs = 0;
+  #sentSinceAsking = 0;
+  #roundsWithoutFullPiece = 0;
+  #cancelPause: Cancel | undefined;
+
+  constructor(
+    private readonly link: PieceLink,
+    public datagramBytes: number,
+  ) {}
+
+  onAck({ ranges, limit }: FrameOf<'ack'>): void {
+    // Numbers that we have not used yet came from altered pieces.
+    while ((ranges.at(-2) ?? -1) >= this.nextSequence) ranges.splice(-2);
+    const { clock, congestion, scheduler, stalls } = this.link;
+    const nowMs = (this.#heardAtMs = clock.nowMs());
+    const inFlight = this.#flight.count;
+    const probeArrived = (ranges.at(-1) ?? 0) > this.#lastProbe;
+    const outcome = this.#flight.settle(ranges, probeArrived ? this.#lastProbe : -1);
+    this.#creditLimit = limit;
+    if (outcome.acknowledged > 0) {
+      const sentAtMs = outcome.acknowledgedSentAtMs;
+      congestion.onRoundTrip(nowMs - sentAtMs, stalls.since(sentAtMs));
+      congestion.onAcknowledged(outcome.acknowledged, inFlight, sentAtMs, nowMs);
+    }
+    if (outcome.lost > 0) {
+      congestion.onLost(outcome.lostSentAtMs, nowMs);
+      scheduler.pushbacks++;
+    }
+    if (outcome.acknowledgedFull > 0) this.#roundsWithoutFullPiece = 0;
+    else if (outcome.lost > 0 && ++this.#roundsWithoutFullPiece >= BLACK_HOLE_ROUNDS) {
+      this.datagramBytes = SMALL_DATAGRAM_BYTES;
+    }
+    scheduler.wake(this);
+  }
+
+  /**
+   * The receiver still lacks a part. If all has been acknowledged, a piece's header was altered on its
+   * way, and nobody knows which.
+   */
+  resendIfSettled({ head, body, unsent }: Cargo): void {
+    if (unsent.rangeCount === 0 && !this.#flight.carries(unsent))
+      unsent.add(0, head.length + body.length);
+  }
+
+  /** Asks what arrived, if an acknowledgement is overdue. Nothing is resent on a guess. */
+  probeIfOverdue(): void {
+    const { clock, congestion } = this.link;
+    if (this.#flight.count === 0 && !this.link.nextCargo()) return;
+    if (clock.nowMs() - this.#heardAtMs < congestion.timeoutMs) return;
+    this.#lastProbe = this.nextSequence++;
+    this.link.sendFrame({ kind: 'probe', sequence: this.#lastProbe });
+  }
+
+  sendBatch(): 'sent' | 'idle' | 'blocked' {
+    const { clock, congestion } = this.link;
+    const cargo = this.link.nextCargo();
+    const room = this.#room();
+    const nowMs = clock.nowMs();
+    if (!cargo || room === 0 || this.#pauses(nowMs)) return 'idle';
+
+    const runs = this.#plan(cargo, room, nowMs);
+    const count = runs.reduce((sum, run) => sum + run.count, 0);
+    const wantsAck = this.#wantsAck(count);
+    const result = this.link.sendBatch(this.#build(cargo, runs, wantsAck), this.datagramBytes);
+    if (result === 'blocked') return result;
+    if (result === 'too-big' && this.datagramBytes > SMALL_DATAGRAM_BYTES) {
+      this.datagramBytes = SMALL_DATAGRAM_BYTES;
+      return 'sent';
+    }
+    if (this.#flight.count === 0) this.#heardAtMs = nowMs;
+    this.#sentSinceAsking = wantsAck ? 0 : this.#sentSinceAsking + count;
+    for (const run of runs) {
+      cargo.unsent.remove(run.start, run.end);
+      this.#flight.add(run);
+    }
+    this.nextSequence += count;
+    congestion.onSent(count, nowMs);
+    this.link.stalls.watch();
+    return 'sent';
+  }
+
+  /** With no message open, an acknowledgement that never came no longer matters. */
+  forgetFlight(): void {
+    if (this.#flight.count > 0) this.#flight = new Flight();
+  }
+
+  close(): void {
+    this.#cancelPause?.();
+  }
+
+  /** Waits for room for a fair batch while an acknowledgement is sure to come. */
+  #room(): number {
+    const inFlight = this.#flight.count;
+    const most = Math.floor(BATCH_BYTES / this.datagramBytes);
+    const byWindow = Math.floor(this.link.congestion.window) - inFlight;
+    const room = Math.min(byWindow, this.#creditLimit - this.nextSequence, most);
+    return room <= 0 || (room < most && 2 * room < inFlight) ? 0 : room;
+  }
+
+  /** A few times a window is enough. A message's last piece is acknowledged unasked. */
+  #wantsAck(count: number): boolean {
+    const credit = this.#creditLimit - this.nextSequence + this.#flight.count;
+    const window = Math.min(credit, this.link.congestion.window);
+    return ACKS_PER_WINDOW * (this.#sentSinceAsking + count) >= window;
+  }
+
+  #pauses(nowMs: number): boolean {
+    const pauseMs = this.link.congestion.pauseMs(nowMs);
+    if (pauseMs <= 0) return false;
+    this.#cancelPause ??= this.link.clock.after(pauseMs, () => {
+      this.#cancelPause = undefined;
+      this.link.scheduler.wake(this);
+    });
+    return true;
+  }
+
+  /** The lowest unsent bytes, so lost ones go first. Only a batch's last datagram may be short. */
+  #plan({ unsent }: Cargo, room: number, sentAtMs: number): Run[] {
+    const pieceBytes = this.datagramBytes - PIECE_HEADER_BYTES;
+    const runs: Run[] = [];
+    for (let at = 0, used = 0; used < room && at < unsent.bounds.length; at += 2) {
+      const start = unsent.bounds[at] ?? 0;
+      const end = Math.min(unsent.bounds[at + 1] ?? 0, start + (room - used) * pieceBytes);
+      const count = Math.ceil((end - start) / pieceBytes);
+      runs.push({
+        sequence: this.nextSequence + used,
+        count,
+        unsent,
+        start,
+        end,
+        pieceBytes,
+        sentAtMs,
+      });
+      used += count;
+      if ((end - start) % pieceBytes !== 0) break;
+    }
+    return runs;
+  }
+
+  #build({ id, head, body }: Cargo, runs: Run[], wantsAck: boolean): Buffer {
+    let [at, lastAt] = [0, 0];
+    for (const run of runs) {
+      for (
+        let start = run.start, sequence = run.sequence;
+        start < run.end;
+        start += run.pieceBytes
+      ) {
+        const end = Math.min(run.end, start + run.pieceBytes);
+        writeHeader(batchSpace, at, Kind.piece, PIECE_HEADER_BYTES + end - start);
+        batchSpace.writeUInt32LE(this.link.remoteChannel, at + HEADER_BYTES);
+        batchSpace.writeUInt32LE(sequence++, at + HEADER_BYTES + 4);
+        batchSpace.writeUInt32LE(id, at + HEADER_BYTES + 8);
+        batchSpace.writeUInt32LE(start, at + HEADER_BYTES + 12);
+        lastAt = at;
+        at += PIECE_HEADER_BYTES;
+        if (start < head.length) at += head.copy(batchSpace, at, start, Math.min(end, head.length));
+        if (end > head.length)
+          at += body.copy(batchSpace, at, Math.max(0, start - head.length), end - head.length);
+      }
+    }
+    if (wantsAck) writeHeader(batchSpace, lastAt, Kind.askingPiece, at - lastAt);
+    return batchSpace.subarray(0, at);
+  }
+}

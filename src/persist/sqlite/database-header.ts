@@ -1,0 +1,48 @@
+/** The first bytes of a closed SQLite file, for damage that SQLite takes for something else. */
+import { closeSync, existsSync, openSync, readSync } from 'node:fs';
+import { checkFormat } from '../../base/errors.js';
+import { isFlippedFormat, type Layout } from './migrations.js';
+
+const HEADER_BYTES = 100;
+const MAGIC = 'SQLite format 3\0';
+/** Above 2, SQLite takes the file for one that it may not write. */
+const WRITE_VERSION_OFFSET = 18;
+/** SQLite knows schema formats up to 4. */
+const SCHEMA_FORMAT_OFFSET = 44;
+const USER_VERSION_OFFSET = 60;
+const APPLICATION_ID_OFFSET = 68;
+
+/** Also true of an empty file, which SQLite would take for a new database. */
+export function hasDamagedHeader(path: string): boolean {
+  if (!existsSync(path)) return false;
+  const header = readHeader(path);
+  return (
+    !isOfSqlite(header) ||
+    header.readUInt8(WRITE_VERSION_OFFSET) > 2 ||
+    header.readUInt32BE(SCHEMA_FORMAT_OFFSET) > 4
+  );
+}
+
+/** For a database that has failed its checksums, which a later release may keep in another way. */
+export function checkNotOfLaterRelease(path: string, layout: Layout): void {
+  const header = readHeader(path);
+  const format = header.readInt32BE(USER_VERSION_OFFSET);
+  const copy = header.readInt32BE(APPLICATION_ID_OFFSET);
+  if (isOfSqlite(header) && !isFlippedFormat(format, copy, layout))
+    checkFormat(layout.what, format, layout.migrations.length);
+}
+
+function readHeader(path: string): Buffer {
+  const header = Buffer.alloc(HEADER_BYTES);
+  const descriptor = openSync(path, 'r');
+  try {
+    readSync(descriptor, header, 0, HEADER_BYTES, 0);
+    return header;
+  } finally {
+    closeSync(descriptor);
+  }
+}
+
+function isOfSqlite(header: Buffer): boolean {
+  return header.toString('latin1', 0, MAGIC.length) === MAGIC;
+}

@@ -1,0 +1,94 @@
+import { closeSync, existsSync, openSync } from 'node:fs';
+import { dirname } from 'node:path';
+import Sqlite, { type Database } from 'better-sqlite3';
+import { errnoOf, LanStoreError } from '../../base/errors.js';
+import { syncFolderNow } from '../durable-file.js';
+import { type Layout, migrate } from './migrations.js';
+import { sumsPathOf, whyPagesAreUnchecked } from './page-checksums.js';
+import { rewriteWalOf } from './wal.js';
+
+export type { Database };
+
+const FIRST_FORMAT = 1;
+const CACHE_KIB = 8192;
+const WAL_KEPT_BYTES = 16 * 1024 * 1024;
+
+/**
+ * Opens or creates a database that this process alone uses. Commits are atomic and ordered across a
+ * power cut, but not yet durable: a `WalSyncer` makes them so without blocking the event loop.
+ * It keeps its format: a node migrates only once the cluster's level has risen, and may go back until then.
+ */
+export function openDatabase(source: string | Buffer, layout: Layout): Database {
+  const path = typeof source === 'string' ? source : ':memory:';
+  const onDisk = path !== ':memory:';
+  // SQLite gives its side files the mode of the main one.
+  if (onDisk) createPrivately(path);
+  // The extension must be there before the file is, or its writes would leave the checksums behind.
+  if (onDisk && existsSync(sumsPathOf(path))) whyPagesAreUnchecked();
+  const database = new Sqlite(source, { timeout: 0 });
+  try {
+    database.pragma('locking_mode = EXCLUSIVE');
+    database.pragma('journal_mode = WAL');
+    database.pragma('synchronous = NORMAL');
+    database.pragma('temp_store = MEMORY');
+    database.pragma(`cache_size = -${CACHE_KIB}`);
+    database.pragma(`journal_size_limit = ${WAL_KEPT_BYTES}`);
+    database.transaction(() => migrate(database, layout, FIRST_FORMAT)).exclusive();
+    // An earlier run may have left commits that can be read, and whose sync failed or never came.
+    if (onDisk) rewriteWalOf(path);
+    if (onDisk) syncFolderNow(dirname(path));
+    return database;
+  } catch (error) {
+    database.close();
+    throw explain(error, path, layout);
+  }
+}
+
+/** Never opens a file that exists: closing it would drop this process's lock on it. */
+export function createPrivately(path: string): void {
+  try {
+    closeSync(openSync(path, 'wx', 0o600));
+  } catch (error) {
+    if (errnoOf(error) !== 'EEXIST') throw error;
+  }
+}
+
+/** Throws if another process has the database open. One that is missing or damaged is in nobody's use. */
+export function checkUnlocked(path: string): void {
+  let database: Database | undefined;
+  try {
+    database = new Sqlite(path, { timeout: 0, fileMustExist: true });
+    database.pragma('user_version');
+  } catch (error) {
+    if (isBusy(error)) throw inUse(path);
+  } finally {
+    database?.close();
+  }
+}
+
+function isBusy(error: unknown): boolean {
+  return errnoOf(error)?.startsWith('SQLITE_BUSY') ?? false;
+}
+
+function inUse(path: string): LanStoreError {
+  return new LanStoreError(
+    'busy',
+    `Another LanStore node is running on ${dirname(path)}. Stop it, or give this one its own folder.`,
+  );
+}
+
+export function isDamage(error: unknown): boolean {
+  return /^SQLITE_(NOTADB|CORRUPT|IOERR_CORRUPTFS)/.test(errnoOf(error) ?? '');
+}
+
+export function isDiskFull(error: unknown): boolean {
+  return /^(SQLITE_FULL|ENOSPC|EDQUOT)$/.test(errnoOf(error) ?? '');
+}
+
+function explain(error: unknown, path: string, { what }: Layout): unknown {
+  if (isBusy(error)) return inUse(path);
+  if (isDamage(error)) {
+    return new LanStoreError('corrupt', `${what} in ${path} is damaged.`, { cause: error });
+  }
+  return error;
+}

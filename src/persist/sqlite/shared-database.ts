@@ -1,0 +1,308 @@
+import { randomBytes } from 'node:crypto';
+import {
+  appendFileSync,
+  existsSync,
+  linkSync,
+  mkdirSync,
+  readdirSync,
+  renameSync,
+  rmSync,
+  statfsSync,
+  statSync,
+} from 'node:fs';
+import { basename, dirname, join } from 'node:path';
+import Sqlite, { type Database } from 'better-sqlite3';
+import { errnoOf, LanStoreError, messageOf } from '../../base/errors.js';
+import { KIB, MIB } from '../../base/limits.js';
+import { createPrivately, isDamage, isDiskFull } from './database.js';
+import { PARTIAL_SUFFIX, syncFolderNow } from '../durable-file.js';
+import { formatOf, type Layout, migrate } from './migrations.js';
+import { isRunning } from '../processes.js';
+import { Reserve } from './reserve.js';
+import { Sql, type Value } from './sql.js';
+
+export interface SharedLayout extends Layout {
+  /** Every commit outlasts a power cut. Otherwise the last few may be lost, but none in part. */
+  isDurable: boolean;
+  /** For when it is damaged. */
+  remedy: string;
+}
+
+/** Another process's transaction is a few megabytes at most. */
+const BUSY_MS = 10_000;
+const PAGE_BYTES = 16 * KIB;
+/** A durable database copies its write-ahead log into its file once that is this long. */
+const CHECKPOINT_BYTES = MIB;
+/** Enough for that copy, and for the log of a few small transactions. */
+const MIN_RESERVE_BYTES = 2 * MIB;
+/** Of the reserve, given up for each further try to open or create a database. */
+const OPENING_BYTES = 256 * KIB;
+
+/**
+ * A client's database, which several processes use at once. Its failures are `LanStoreError`s.
+ * A durable one takes new data only while a reserve is in place, so that on a full disk it can still
+ * be read, record what has been sent, and delete.
+ */
+export class SharedDatabase {
+  readonly #database: Database;
+  readonly #sql: Sql;
+  readonly #transaction: (work: () => unknown) => unknown;
+  readonly #reserve: Reserve;
+  #hasUsedReserve = false;
+  #areNamesDurable: boolean;
+
+  constructor(
+    readonly path: string,
+    private readonly layout: SharedLayout,
+  ) {
+    this.#reserve = new Reserve(dirname(path));
+    this.#areNamesDurable = !layout.isDurable;
+    const database = (this.#database = this.#explained(() => this.#open()));
+    const transaction = database.transaction((work: () => unknown) => work());
+    this.#sql = new Sql(database);
+    this.#transaction = (work) => transaction.immediate(work);
+  }
+
+  run(sql: string, ...values: Value[]): number {
+    this.#syncNames();
+    return this.#explained(() => this.#sql.run(sql, ...values));
+  }
+
+  // eslint-disable-next-line @typescript-eslint/no-unnecessary-type-parameters -- the caller knows its query's columns
+  get<Row>(sql: string, ...values: Value[]): Row | undefined {
+    return this.#explained(() => this.#sql.get<Row>(sql, ...values));
+  }
+
+  all<Row>(sql: string, ...values: Value[]): Row[] {
+    return this.#explained(() => this.#sql.all<Row>(sql, ...values));
+  }
+
+  atomically<T>(work: () => T): T {
+    this.#syncNames();
+    return this.#explained(() => this.#transaction(work) as T);
+  }
+
+  /** Throws unless the disk can take a transaction that adds this much, and keep room to undo it. */
+  checkRoom(bytes: number): void {
+    this.#explained(() => {
+      // A commit that fills the disk is still only in the log, and needs as much again to leave it.
+      if (this.layout.isDurable) return this.#reserve.fill(MIN_RESERVE_BYTES + bytes);
+      if (bytes < OPENING_BYTES) return;
+      const { blocks, bavail, bsize } = statfsSync(this.path);
+      if (blocks > 0 && bavail * bsize < 2 * bytes + this.#logBytes)
+        throw Object.assign(new Error('no room'), { code: 'ENOSPC' });
+    });
+  }
+
+  /** Puts the reserve in place, as far as the disk has room. */
+  fillReserve(): void {
+    try {
+      this.#reserve.fill(MIN_RESERVE_BYTES);
+    } catch {
+      // The next use tries again.
+    }
+  }
+
+  /** Gives the reserve to the log, before another program can take the room. For work that frees room or sends changes. */
+  useReserve(): void {
+    this.#hasUsedReserve = true;
+    try {
+      if (this.#reserve.release() > 0)
+        // SQLite ignores what follows the log's last commit, and writes over it.
+        appendFileSync(
+          `${this.path}-wal`,
+          randomBytes(
+            Math.min(CHECKPOINT_BYTES, Math.max(0, 2 * CHECKPOINT_BYTES - this.#logBytes)),
+          ),
+        );
+      // Each transaction then starts at the head of the log.
+      this.#database.pragma('wal_autocheckpoint = 1');
+      this.#database.pragma('wal_checkpoint(PASSIVE)');
+    } catch (error) {
+      if (!isOutOfRoom(error)) throw this.#explain(error);
+    }
+  }
+
+  /** Runs work that can be repeated: if the disk is full, once more with the reserve. */
+  despiteFullDisk<T>(work: () => T): T {
+    try {
+      return work();
+    } catch (error) {
+      if (!isOutOfRoom(error) || this.#database.inTransaction) throw error;
+      this.useReserve();
+      return work();
+    }
+  }
+
+  /** Changes whenever another connection has committed. */
+  get foreignChanges(): number {
+    return this.#pragma('data_version');
+  }
+
+  get bytes(): number {
+    return this.#pragma('page_count') * this.#pragma('page_size');
+  }
+
+  /** Has its file give up the room of what has been deleted, which it otherwise keeps until the log is long. */
+  shrink(): void {
+    if (sizeOf(this.path) > this.bytes + CHECKPOINT_BYTES) this.#pragma('wal_checkpoint(PASSIVE)');
+  }
+
+  /** Makes all commits so far durable. */
+  settle(): void {
+    this.#pragma('wal_checkpoint(FULL)');
+  }
+
+  /** The error for damage, whether SQLite or the caller has found it. */
+  damage(cause?: unknown): LanStoreError {
+    const { what, remedy } = this.layout;
+    const message = `${what} in ${this.path} is damaged. ${remedy}`;
+    return new LanStoreError('corrupt', message, { cause });
+  }
+
+  close(): void {
+    this.#database.close();
+    if (this.#hasUsedReserve) this.fillReserve();
+  }
+
+  get #logBytes(): number {
+    return sizeOf(`${this.path}-wal`);
+  }
+
+  #open(): Database {
+    for (;;)
+      try {
+        return open(this.path, this.layout, 'NORMAL');
+      } catch (error) {
+        if (!isOutOfRoom(error)) throw error;
+        // A connection that shares the database with no other needs no file for that, so reading works with no room at all.
+        if (this.#reserve.release(OPENING_BYTES) === 0)
+          return open(this.path, this.layout, 'EXCLUSIVE');
+        this.#hasUsedReserve = true;
+      }
+  }
+
+  /** Before the first write. SQLite syncs the folder of a new log too, but ignores a failure. */
+  #syncNames(): void {
+    if (this.#areNamesDurable) return;
+    const folder = dirname(this.path);
+    this.#explained(() => [folder, dirname(folder)].forEach(syncFolderNow));
+    this.#areNamesDurable = true;
+  }
+
+  #pragma(text: string): number {
+    return this.#explained(() => this.#database.pragma(text, { simple: true }) as number);
+  }
+
+  #explained<T>(work: () => T): T {
+    try {
+      return work();
+    } catch (error) {
+      throw this.#explain(error);
+    }
+  }
+
+  #explain(error: unknown): unknown {
+    if (errnoOf(error) === undefined) return error;
+    if (isDamage(error)) return this.damage(error);
+    const { what } = this.layout;
+    const isFull = isDiskFull(error) || errnoOf(error) === 'SQLITE_IOERR_SHMSIZE';
+    return new LanStoreError(
+      isFull ? 'no-space' : 'local-io',
+      `${what} in ${this.path} cannot be used: ${isFull ? 'the local disk is full' : messageOf(error)}.`,
+      { cause: error },
+    );
+  }
+}
+
+function sizeOf(path: string): number {
+  return statSync(path, { throwIfNoEntry: false })?.size ?? 0;
+}
+
+/** Whether this machine's disk may be what has refused a write. SQLite tells a used-up quota only as a failed write. */
+export function isOutOfRoom(error: unknown): boolean {
+  const cause = error instanceof LanStoreError ? error.cause : error;
+  return isDiskFull(cause) || /^SQLITE_IOERR_(WRITE|SHMSIZE)$/.test(errnoOf(cause) ?? '');
+}
+
+function open(path: string, layout: SharedLayout, locking: 'NORMAL' | 'EXCLUSIVE'): Database {
+  if (!existsSync(path)) create(path, layout);
+  const database = new Sqlite(path, { timeout: BUSY_MS, fileMustExist: true });
+  try {
+    database.pragma(`locking_mode = ${locking}`);
+    // A database gets its name only once it is whole.
+    if (formatOf(database) === 0) throw new Sqlite.SqliteError('it is empty', 'SQLITE_CORRUPT');
+    database.pragma(`synchronous = ${layout.isDurable ? 'FULL' : 'NORMAL'}`);
+    database.pragma('temp_store = MEMORY');
+    database.pragma(`journal_size_limit = ${16 * MIB}`);
+    if (layout.isDurable) database.pragma(`wal_autocheckpoint = ${CHECKPOINT_BYTES / PAGE_BYTES}`);
+    migrate(database, layout);
+    return database;
+  } catch (error) {
+    database.close();
+    throw error;
+  }
+}
+
+/** Under another name first, so that two processes that begin at once both find it whole. */
+function create(path: string, layout: SharedLayout): void {
+  const partial = `${path}.${process.pid}${PARTIAL_SUFFIX}`;
+  const first = mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
+  try {
+    removeUnfinished(dirname(path), basename(path));
+    createPrivately(partial);
+    const database = new Sqlite(partial);
+    try {
+      database.pragma(`page_size = ${PAGE_BYTES}`);
+      database.pragma('auto_vacuum = FULL');
+      migrate(database, layout);
+      database.pragma('journal_mode = WAL');
+    } finally {
+      database.close();
+    }
+    linkSync(partial, path);
+  } catch (error) {
+    // A disk without hard links.
+    if (errnoOf(error) === 'EPERM' && !existsSync(path)) renameSync(partial, path);
+    else if (errnoOf(error) !== 'EEXIST') throw error;
+  } finally {
+    rmSync(partial, { force: true });
+  }
+  if (layout.isDurable && first !== undefined) syncFolderNow(dirname(first));
+}
+
+/** Removes what processes that were killed while they created this database have left. */
+function removeUnfinished(folder: string, database: string): void {
+  for (const name of readdirSync(folder)) {
+    const [, stem, pid] = /^(.*)\.(\d+)\.partial/.exec(name) ?? [];
+    if (stem === database && (Number(pid) === process.pid || !isRunning(Number(pid))))
+      rmSync(join(folder, name), { force: true });
+  }
+}
+
+/** Undefined if another holds it. It ends with its process at the latest. */
+export function tryLock(path: string): { release(): void } | undefined {
+  mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
+  const database = new Sqlite(path, { timeout: 0 });
+  try {
+    database.pragma('journal_mode = MEMORY');
+    database.exec('BEGIN EXCLUSIVE');
+    return { release: () => void database.close() };
+  } catch (error) {
+    database.close();
+    if (errnoOf(error)?.startsWith('SQLITE_BUSY')) return undefined;
+    throw error;
+  }
+}
+
+/** Any number may hold it at once, and keep `tryLock` out. It waits for one who has that. */
+export function shareLock(path: string): { release(): void } {
+  const database = new Sqlite(path, { timeout: BUSY_MS });
+  try {
+    database.exec('BEGIN; SELECT 1 FROM sqlite_schema');
+    return { release: () => void database.close() };
+  } catch (error) {
+    database.close();
+    throw error;
+  }
+}
