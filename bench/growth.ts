@@ -5,7 +5,7 @@ import { atMost, megabytesOf } from './measure.js';
 import { type OurTiming, Testbed } from './testbed.js';
 import { WORKLOADS, writeLargeFile, writeWorkload } from './workloads.js';
 
-const MOST_SLOWING = 1.3;
+const MAX_SLOWING = 1.3;
 const CATALOG_FILES = 1_000_000;
 
 type Trip = Record<'put' | 'get', OurTiming>;
@@ -17,7 +17,7 @@ async function trip(testbed: Testbed, source: string, remote: string): Promise<T
 function compared(what: string, usual: Trip, grown: Trip, times: number): string[] {
   return (['put', 'get'] as const).map((way) => {
     const { seconds, peakMegabytes } = grown[way];
-    return `${what}, ${way}: ${seconds.toFixed(1)} s, and the usual ${usual[way].seconds.toFixed(1)} s. Slowing ${atMost(seconds / times / usual[way].seconds, MOST_SLOWING)}, client MB ${atMost(peakMegabytes, 300)}`;
+    return `${what}, ${way}: ${seconds.toFixed(1)} s, and the usual ${usual[way].seconds.toFixed(1)} s. Slowing ${atMost(seconds / times / usual[way].seconds, MAX_SLOWING)}, client MB ${atMost(peakMegabytes, 300)}`;
   });
 }
 

@@ -12,7 +12,7 @@ import { writeWorkload } from './workloads.js';
 /** Counts what edits, duplicates and repeats cost, and times old versions. docs/performance.md has the method. */
 
 const NODES = 10;
-const MOST_EDIT_BYTES = 2e6;
+const MAX_EDIT_BYTES = 2e6;
 
 export async function measureVersions(folder: string): Promise<string[]> {
   const lan = new Lan({ hosts: NODES + 1, rate: '1gbit', isTuned: true });
@@ -34,14 +34,14 @@ export async function measureVersions(folder: string): Promise<string[]> {
   const lines: string[] = [];
   async function cost(
     what: string,
-    mostBytes: number | undefined,
+    maxBytes: number | undefined,
     ...args: string[]
   ): Promise<void> {
     const before = [wireBytes(), diskBytes()];
     const { seconds } = await run(...args);
     const [wire, disk] = [wireBytes() - before[0], diskBytes() - before[1]];
-    const target = mostBytes
-      ? ` (target ${mostBytes / 1e6}: ${verdict(Math.max(wire, disk) < mostBytes)})`
+    const target = maxBytes
+      ? ` (target ${maxBytes / 1e6}: ${verdict(Math.max(wire, disk) < maxBytes)})`
       : '';
     lines.push(
       `${what}: ${seconds.toFixed(2)} s, ${(wire / 1e6).toFixed(2)} MB on the client's link, ${(disk / 1e6).toFixed(2)} MB of shards${target}`,
@@ -55,12 +55,12 @@ export async function measureVersions(folder: string): Promise<string[]> {
     fs.writeFileSync(big, content);
     await cost('put of 1 GB', undefined, 'put', big, '/big');
     fs.writeFileSync(big, content.fill(1, 5e8, 5e8 + 1000));
-    await cost('with 1 KB overwritten', MOST_EDIT_BYTES, 'put', big, '/big');
+    await cost('with 1 KB overwritten', MAX_EDIT_BYTES, 'put', big, '/big');
     fs.writeFileSync(
       big,
       Buffer.concat([content.subarray(0, 1e6), random.bytes(1000), content.subarray(1e6)]),
     );
-    await cost('with 1 KB inserted', MOST_EDIT_BYTES, 'put', big, '/big');
+    await cost('with 1 KB inserted', MAX_EDIT_BYTES, 'put', big, '/big');
     await cost('under another name', undefined, 'put', big, '/duplicate');
     await cluster.ok('get', '/duplicate', `${big}.copy`);
     deepStrictEqual(hashFileNow(`${big}.copy`), hashFileNow(big));

@@ -7,10 +7,10 @@ import { join } from 'node:path';
 import { SeededRandom } from '../test/sim/random.js';
 
 export const WORKLOADS = {
-  dirs: { folders: 615, files: 0, leastBytes: 0, totalBytes: 0 },
-  small: { folders: 40, files: 200, leastBytes: 3800, totalBytes: 4_080_000 },
-  tree: { folders: 1200, files: 18_000, leastBytes: 1000, totalBytes: 250_000_000 },
-  video: { folders: 15, files: 75, leastBytes: 3_800_000, totalBytes: 1_030_000_000 },
+  dirs: { folders: 615, files: 0, minBytes: 0, totalBytes: 0 },
+  small: { folders: 40, files: 200, minBytes: 3800, totalBytes: 4_080_000 },
+  tree: { folders: 1200, files: 18_000, minBytes: 1000, totalBytes: 250_000_000 },
+  video: { folders: 15, files: 75, minBytes: 3_800_000, totalBytes: 1_030_000_000 },
 };
 export type Workload = keyof typeof WORKLOADS;
 
@@ -25,7 +25,7 @@ export function writeWorkload(
   run: number | string = 0,
   times = 1,
 ): string {
-  const { leastBytes, ...shape } = WORKLOADS[name];
+  const { minBytes, ...shape } = WORKLOADS[name];
   const [folders, files, totalBytes] = [shape.folders, shape.files, shape.totalBytes].map(
     (count) => times * count,
   );
@@ -38,11 +38,11 @@ export function writeWorkload(
     { length: files },
     () => Math.min(LONGEST_TAIL, (1 - random.fraction()) ** (-1 / PARETO_SHAPE)) - 1,
   );
-  const bytesPerWeight = (totalBytes - files * leastBytes) / weights.reduce((a, b) => a + b, 0);
+  const bytesPerWeight = (totalBytes - files * minBytes) / weights.reduce((a, b) => a + b, 0);
   for (const [index, weight] of weights.entries())
     appendNoise(
       join(random.pick(paths), `f${index}.bin`),
-      leastBytes + Math.floor(weight * bytesPerWeight),
+      minBytes + Math.floor(weight * bytesPerWeight),
       noise,
     );
   return root;

@@ -6,14 +6,14 @@
 #include "gf256.h"
 
 /* Sources and targets together. */
-enum { MOST_ROWS = 255 };
+enum { MAX_ROWS = 255 };
 
 typedef struct {
   const gf256_kernel *kernel;
   gf256_product product;
-  uint8_t *rows[MOST_ROWS];
+  uint8_t *rows[MAX_ROWS];
   /* The matrix and each row are kept from the collector until the work has ended. */
-  napi_ref held[MOST_ROWS + 1];
+  napi_ref held[MAX_ROWS + 1];
   size_t held_count;
   napi_async_work work;
   napi_deferred deferred;
@@ -54,7 +54,7 @@ static const char *read_job(napi_env env, const napi_value args[4], job *j) {
     return "There is no such kernel.";
   if (napi_get_array_length(env, args[2], &sources) != napi_ok ||
       napi_get_array_length(env, args[3], &targets) != napi_ok || sources == 0 ||
-      (uint64_t)sources + targets > MOST_ROWS)
+      (uint64_t)sources + targets > MAX_ROWS)
     return "Sources and targets must be arrays, with 1 source or more and at most 255 rows in all.";
   if (!hold(env, j, args[1], &matrix, &length) || length != (size_t)sources * targets)
     return "The matrix must have a byte for each target and source.";

@@ -9,7 +9,7 @@ export class BufferPool {
   #free: ArrayBufferLike[] = [];
   #freeBytes = 0;
 
-  constructor(private readonly mostFreeBytes: number) {}
+  constructor(private readonly maxFreeBytes: number) {}
 
   /** Holds whatever it held before. */
   take(bytes: number): Buffer {
@@ -28,7 +28,7 @@ export class BufferPool {
     if (length < STEP_BYTES) return;
     this.#free.push(buffer);
     this.#freeBytes += buffer.byteLength;
-    while (this.#freeBytes > this.mostFreeBytes)
+    while (this.#freeBytes > this.maxFreeBytes)
       this.#freeBytes -= this.#free.shift()?.byteLength ?? 0;
   }
 }

@@ -93,12 +93,12 @@ export const bytes: Codec<Buffer> = {
   decode: (cursor) => take(cursor, uint.decode(cursor)),
 };
 
-export function text(mostBytes: number): Codec<string> {
+export function text(maxBytes: number): Codec<string> {
   return {
     ...(compact.string as Codec<string>),
     decode(cursor) {
       const length = uint.decode(cursor);
-      if (length > mostBytes) throw new Error(`text longer than ${mostBytes} bytes`);
+      if (length > maxBytes) throw new Error(`text longer than ${maxBytes} bytes`);
       return take(cursor, length).toString();
     },
   };
@@ -128,7 +128,7 @@ export function optional<T>(codec: Codec<T>): Codec<T | undefined> {
   };
 }
 
-export function list<T>(codec: Codec<T>, mostItems: number): Codec<T[]> {
+export function list<T>(codec: Codec<T>, maxItems: number): Codec<T[]> {
   return {
     preencode(cursor, items) {
       uint.preencode(cursor, items.length);
@@ -140,7 +140,7 @@ export function list<T>(codec: Codec<T>, mostItems: number): Codec<T[]> {
     },
     decode(cursor) {
       const count = uint.decode(cursor);
-      if (count > mostItems) throw new Error(`list longer than ${mostItems}`);
+      if (count > maxItems) throw new Error(`list longer than ${maxItems}`);
       if (count > cursor.end - cursor.start) throw new Error('truncated');
       const items: T[] = [];
       while (items.length < count) items.push(codec.decode(cursor));

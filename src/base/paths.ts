@@ -11,7 +11,7 @@ export function splitStoredPath(path: string): string[] {
   return splitWithin(path, Infinity);
 }
 
-function splitWithin(path: string, mostBytes: number): string[] {
+function splitWithin(path: string, maxBytes: number): string[] {
   if (!path.startsWith('/')) {
     throw new LanStoreError(
       'invalid-argument',
@@ -19,7 +19,7 @@ function splitWithin(path: string, mostBytes: number): string[] {
     );
   }
   const bytes = Buffer.byteLength(path);
-  if (bytes > mostBytes) {
+  if (bytes > maxBytes) {
     throw new LanStoreError(
       'limit-exceeded',
       `The path ${path.slice(0, 80)}… is longer than ${MAX_PATH_BYTES} bytes.`,
@@ -54,12 +54,12 @@ export function pathOf(names: readonly string[]): string {
  * For a path that may be too long to send. `…` stands for the folders that are left out, so the result keeps the last
  * name, and never names a folder above the entry.
  */
-export function shortenedPath(path: string, mostBytes = MAX_PATH_BYTES): string {
+export function shortenedPath(path: string, maxBytes = MAX_PATH_BYTES): string {
   const bytes = Buffer.from(path);
-  if (bytes.length <= mostBytes) return path;
+  if (bytes.length <= maxBytes) return path;
   const tail = `/…${path.slice(path.lastIndexOf('/'))}`;
   return (
-    bytes.toString('utf8', 0, bytes.lastIndexOf('/', mostBytes - Buffer.byteLength(tail))) + tail
+    bytes.toString('utf8', 0, bytes.lastIndexOf('/', maxBytes - Buffer.byteLength(tail))) + tail
   );
 }
 

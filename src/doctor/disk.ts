@@ -9,8 +9,8 @@ import { formatSize } from '../base/values/units.js';
 import { standardReserveBytes } from '../persist/shard-store.js';
 import { type Finding, findingsOf, orElse } from './finding.js';
 
-const LEAST_FREE_BYTES = 64 * MIB;
-const LEAST_FREE_FILES = 1000;
+const MIN_FREE_BYTES = 64 * MIB;
+const MIN_FREE_FILES = 1000;
 const SLOW_SYNC_MS = 250;
 const [SYNCS, SYNCED_BYTES] = [3, 64 * KIB];
 /** What the doctor goes on to read, and what a node must be able to write. */
@@ -73,7 +73,7 @@ export function testDisk({ folder, isForNode }: DiskTask): Finding[] {
           `Put ${isForNode ? 'the data folder' : 'LANSTORE_HOME'} on a local disk with ext4, XFS, Btrfs or ZFS.`,
         ),
       blocks > 0 &&
-        (freeBytes < LEAST_FREE_BYTES
+        (freeBytes < MIN_FREE_BYTES
           ? say.fail(`The disk of ${folder} is full: ${formatSize(freeBytes)} is free.`, makeRoom)
           : isForNode &&
             freeBytes <= reserveBytes &&
@@ -82,7 +82,7 @@ export function testDisk({ folder, isForNode }: DiskTask): Finding[] {
               `${makeRoom} Or lower --reserve.`,
             )),
       files > 0 &&
-        ffree < LEAST_FREE_FILES &&
+        ffree < MIN_FREE_FILES &&
         say.fail(
           `The disk of ${folder} has room for only ${ffree} more files.`,
           `See "df -i". ${makeRoom}`,

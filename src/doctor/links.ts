@@ -18,10 +18,10 @@ import { RECEIVE_BUFFER_BYTES, SEND_BUFFER_BYTES } from '../mcast/sockets/udp-so
 import { type Finding, findingsOf, orElse } from './finding.js';
 
 const GIGABIT = 1000;
-export const LEAST_MTU = 1280;
+export const MIN_MTU = 1280;
 const IFF_MULTICAST = 0x1000;
 /** Less holds not even one offloaded batch. */
-const LEAST_BUFFER_BYTES = 64 * KIB;
+const MIN_BUFFER_BYTES = 64 * KIB;
 
 const say = findingsOf('interfaces');
 
@@ -78,9 +78,9 @@ function linkTroubles({ name, v4, v6 }: Link): (Finding | false)[] {
       ),
     factOf(name, 'duplex') === 'half' &&
       say.warn(`${name} runs at half duplex, which loses packets under load.`, cable),
-    mtu < LEAST_MTU &&
+    mtu < MIN_MTU &&
       say.fail(
-        `${name} has an MTU of ${mtu}, and LanStore needs ${LEAST_MTU}.`,
+        `${name} has an MTU of ${mtu}, and LanStore needs ${MIN_MTU}.`,
         `Run "sudo ip link set ${name} mtu 1500".`,
       ),
     flags !== undefined &&
@@ -137,7 +137,7 @@ export function checkBuffers(told: {
     ...(send < SEND_BUFFER_BYTES ? [`net.core.wmem_max=${SEND_BUFFER_BYTES}`] : []),
   ];
   if (settings.length === 0) return sayOfBuffers.ok(`${facts}.`);
-  return sayOfBuffers[Math.min(receive, send) < LEAST_BUFFER_BYTES ? 'fail' : 'warn'](
+  return sayOfBuffers[Math.min(receive, send) < MIN_BUFFER_BYTES ? 'fail' : 'warn'](
     `${facts}, of ${formatSize(RECEIVE_BUFFER_BYTES)} and ${formatSize(SEND_BUFFER_BYTES)} asked for. That slows transfers.`,
     isLinux
       ? `Run "sudo sysctl -w ${settings.join(' ')}", put the same into /etc/sysctl.d/60-lanstore.conf, and restart the node.`

@@ -3,12 +3,12 @@ import { listed } from '../base/text.js';
 import { plural } from '../base/values/units.js';
 import { isV6 } from '../mcast/address.js';
 import { type Finding, findingsOf, orElse } from './finding.js';
-import { LEAST_MTU } from './links.js';
+import { MIN_MTU } from './links.js';
 import type { Echo, Prober } from './prober.js';
 import { type Contacted, hasAnswered, namesOf, OPEN_PORTS } from './survey.js';
 
 /** Each of these tests asks so many nodes at most. Multicast from this machine is tested with all. */
-const MOST_TESTED = 16;
+const MAX_TESTED = 16;
 /** Those of Ethernet, PPPoE and the usual tunnels, and the least of IPv6 and of IPv4. */
 const MTUS = [1500, 1492, 1480, 1476, 1450, 1420, 1400, 1380, 1350, 1300, 1280, 1000, 576];
 const [BATCH_DATAGRAMS, BATCH_DATAGRAM_BYTES] = [8, 500];
@@ -20,7 +20,7 @@ const QUERIER =
 
 /** Spread over the list, whose neighbours often share a room. */
 function sampleOf(nodes: Contacted[]): Contacted[] {
-  const step = Math.ceil(nodes.length / MOST_TESTED);
+  const step = Math.ceil(nodes.length / MAX_TESTED);
   return nodes.filter((_, at) => at % step === 0);
 }
 
@@ -128,7 +128,7 @@ export async function checkMtu(
   const say = findingsOf('mtu');
   const paths = await Promise.all(sampleOf(nodes).map((node) => measureMtu(prober, node)));
   const narrow = paths.filter(({ promised, found }) => found < promised);
-  const tiny = paths.filter(({ promised }) => promised < LEAST_MTU);
+  const tiny = paths.filter(({ promised }) => promised < MIN_MTU);
   const least = Math.min(...paths.map(({ found }) => found));
   // Only the addon can forbid the kernel to fragment.
   const doubt =
@@ -144,14 +144,14 @@ export async function checkMtu(
             ),
           )}.`,
           `Raise the MTU of the switch port, bridge or tunnel between to 1500${
-            least >= LEAST_MTU
+            least >= MIN_MTU
               ? `, or lower it here: "sudo ip link set ${interfaceName} mtu ${least}"`
               : ''
           }.`,
         ),
       tiny.length > 0 &&
         say.fail(
-          `The MTU with ${namesOf(tiny.map(({ node }) => node))} is below the ${LEAST_MTU} that LanStore needs.`,
+          `The MTU with ${namesOf(tiny.map(({ node }) => node))} is below the ${MIN_MTU} that LanStore needs.`,
           'At the end that has it, run "sudo ip link set INTERFACE mtu 1500".',
         ),
     ],

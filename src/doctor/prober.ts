@@ -16,8 +16,8 @@ import type { Network } from '../mcast/network.js';
 const TRIES = 8;
 const TRY_MS = 200;
 const POLL_MS = 10;
-const MOST_ECHOES = 8192;
-const MOST_SENDERS = 1024;
+const MAX_ECHOES = 8192;
+const MAX_SENDERS = 1024;
 
 export type Echo = Extract<Notice, { kind: 'echo' }> & {
   from: Address;
@@ -95,7 +95,7 @@ export class Prober {
     for (let at = 0; datagrams[at] === MAGIC && at + HEADER_BYTES <= datagrams.length;) {
       const isNewer = datagrams.readUInt8(at + 1) > DATAGRAM_FORMAT;
       const senders = isNewer ? this.newerSenders : this.senders;
-      if (senders.size < MOST_SENDERS) senders.add(from.host);
+      if (senders.size < MAX_SENDERS) senders.add(from.host);
       const end = at + datagrams.readUInt16LE(at + 3);
       if (isNewer || end <= at || !this.discoveryKey) return;
       this.#onNotice(decodeNotice(datagrams.subarray(at, end), this.discoveryKey), from);
@@ -106,7 +106,7 @@ export class Prober {
   /** As the address book has it, IPv4 comes first. */
   #noteHello(key: Buffer, from: Address): void {
     const name = key.toString('hex');
-    if (this.hellos.size < MOST_SENDERS && !(this.hellos.has(name) && isV6(from.host)))
+    if (this.hellos.size < MAX_SENDERS && !(this.hellos.has(name) && isV6(from.host)))
       this.hellos.set(name, from);
   }
 
@@ -115,7 +115,7 @@ export class Prober {
     if (notice?.kind !== 'echo') return;
     if (this.#groupNonce?.equals(notice.nonce)) this.#noteHello(notice.key, from);
     const echoes = this.#open.get(notice.nonce.toString('hex'));
-    if (echoes && echoes.length < MOST_ECHOES)
+    if (echoes && echoes.length < MAX_ECHOES)
       echoes.push({ ...notice, from, aheadMs: notice.wallMs - this.parts.clock.wallMs() });
   }
 }

@@ -9,7 +9,7 @@ import { entriesIn } from './listings.js';
 
 /** The gateway's pages. Each carries its style and script within itself, and may run no other. */
 
-const MOST_LISTED = 10_000;
+const MAX_LISTED = 10_000;
 const ICON = `data:image/svg+xml,${encodeURIComponent(
   '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 16 16" fill="#3568d4"><rect width="7" height="7" rx="2"/><rect x="9" width="7" height="7" rx="2"/><rect y="9" width="7" height="7" rx="2"/><rect x="9" y="9" width="7" height="7" rx="3.5"/></svg>',
 )}`;
@@ -92,7 +92,7 @@ export async function answerFolder(
 ): Promise<void> {
   const rows: string[] = [];
   for await (const { entry } of entriesIn(exchange, reading, folder)) {
-    if (rows.length === MOST_LISTED) {
+    if (rows.length === MAX_LISTED) {
       rows.push('<tr><td>and more');
       break;
     }

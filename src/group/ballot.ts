@@ -6,7 +6,7 @@ export type Ballot = number;
 
 const IDS = 2 ** 20;
 
-export const MOST_NODE_ID = IDS - 1;
+export const MAX_NODE_ID = IDS - 1;
 export const NO_BALLOT: Ballot = 0;
 
 export function ownerOf(ballot: Ballot): number {

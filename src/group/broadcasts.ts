@@ -3,7 +3,7 @@ import type { Log } from './log.js';
 import { EVERYONE, type Outgoing } from './messages.js';
 
 /** A log that outruns the broadcasts for this long is left to unicast, which has flow control. */
-const MOST_LAGGING_TICKS = 40;
+const MAX_LAGGING_TICKS = 40;
 
 /** Sends what has been chosen to all listeners at once: half a page a tick, and each entry one time. */
 export class Broadcasts {
@@ -25,7 +25,7 @@ export class Broadcasts {
     this.deliveredSlot = this.#lastTickSlot;
     this.#lastTickSlot = this.#sentSlot;
     this.#isDue = hasListeners;
-    if (!hasListeners || this.#laggingTicks > MOST_LAGGING_TICKS) this.#sentSlot = this.log.chosen;
+    if (!hasListeners || this.#laggingTicks > MAX_LAGGING_TICKS) this.#sentSlot = this.log.chosen;
   }
 
   take(): Outgoing[] {

@@ -1,5 +1,5 @@
 import { follows } from './chain.js';
-import { MOST_GAP_SLOTS, TICKS } from './limits.js';
+import { MAX_GAP_SLOTS, TICKS } from './limits.js';
 import type { Log } from './log.js';
 import type { MessageOf, Outgoing } from './messages.js';
 import { quorumHasAnswered, type Voters } from './quorum.js';
@@ -94,7 +94,7 @@ function isCoherent({ ballot, firstSlot, chosen, proposals }: MessageOf<'promise
   return proposals.every((proposal, index) => {
     const previous = proposals[index - 1]?.slot ?? firstSlot - 1;
     const step = proposal.slot - previous;
-    const mostStep = previous < chosen ? 1 : MOST_GAP_SLOTS;
-    return step >= 1 && step <= mostStep && proposal.ballot <= ballot;
+    const maxStep = previous < chosen ? 1 : MAX_GAP_SLOTS;
+    return step >= 1 && step <= maxStep && proposal.ballot <= ballot;
   });
 }

@@ -9,8 +9,8 @@ import {
   uint,
   union,
 } from '../base/codec.js';
-import { type Ballot, MOST_NODE_ID } from './ballot.js';
-import { ENTRY_OVERHEAD_BYTES, MOST_COMMAND_BYTES, MOST_VOTERS } from './limits.js';
+import { type Ballot, MAX_NODE_ID } from './ballot.js';
+import { ENTRY_OVERHEAD_BYTES, MAX_COMMAND_BYTES, MAX_VOTERS } from './limits.js';
 
 export const CHECKSUM_BYTES = 16;
 
@@ -34,13 +34,13 @@ export interface Proposal extends Entry {
   ballot: Ballot;
 }
 
-const nodeId = checked(uint, 'node id', (id) => id >= 1 && id <= MOST_NODE_ID);
+const nodeId = checked(uint, 'node id', (id) => id >= 1 && id <= MAX_NODE_ID);
 const voters = checked(
-  list(nodeId, MOST_VOTERS),
+  list(nodeId, MAX_VOTERS),
   'voters',
   (ids) => ids.length > 0 && new Set(ids).size === ids.length,
 );
-const command = checked(bytes, 'command', ({ length }) => length <= MOST_COMMAND_BYTES);
+const command = checked(bytes, 'command', ({ length }) => length <= MAX_COMMAND_BYTES);
 
 export const checksumCodec = fixed(CHECKSUM_BYTES);
 const link = optional(struct({ previous: checksumCodec, checksum: checksumCodec }));

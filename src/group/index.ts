@@ -1,7 +1,7 @@
 export { follows, type Head, isIntact } from './chain.js';
 export { DamagedLog } from './log.js';
 export { checksumCodec, type Entry, type Proposal, type Value, valueCodec } from './entries.js';
-export { MOST_COMMAND_BYTES, MOST_VOTERS, TICKS } from './limits.js';
+export { MAX_COMMAND_BYTES, MAX_VOTERS, TICKS } from './limits.js';
 export { EVERYONE, type Message, type Outgoing, messageCodec } from './messages.js';
 export type { Confirmation } from './reads.js';
 export { type Ready, Replica, type ReplicaOptions } from './replica.js';

@@ -13,7 +13,7 @@ const ANSWERING_TICKS = 2;
 /** How long a learner that the driver has asked about is fed like a voter. */
 const NOMINATION_TICKS = 64;
 /** Learners wait while this many windows are in transit, as when a whole lab starts together. */
-const MOST_TRANSIT_WINDOWS = 8;
+const MAX_TRANSIT_WINDOWS = 8;
 
 export interface Members {
   ids: readonly number[];
@@ -181,7 +181,7 @@ export class Leader {
     if (!this.#log.isPromiseDurable) return [];
     const isNewRound = this.#reads.begin();
     const seated = this.#seated();
-    let spareBytes = MOST_TRANSIT_WINDOWS * this.#sizes.windowBytes;
+    let spareBytes = MAX_TRANSIT_WINDOWS * this.#sizes.windowBytes;
     for (const follower of this.#followers.values()) spareBytes -= follower.transitBytes;
     const outgoing = this.#broadcasts.take();
     if (this.#heir !== undefined)

@@ -1,12 +1,12 @@
 import { KIB, MIB } from '../base/limits.js';
 
-export const MOST_COMMAND_BYTES = 4 * MIB;
+export const MAX_COMMAND_BYTES = 4 * MIB;
 /** A bound of the format. How many seats to fill is the driver's policy. */
-export const MOST_VOTERS = 15;
+export const MAX_VOTERS = 15;
 /** Charged for each entry beside its content, so a bound on bytes also bounds the count. */
 export const ENTRY_OVERHEAD_BYTES = 32;
 /** How far beyond a gap an acceptor takes entries, and so the longest gap that recovery fills. */
-export const MOST_GAP_SLOTS = 8192;
+export const MAX_GAP_SLOTS = 8192;
 
 /** Sizes that a test shrinks, so that short logs need many pages and fill the window. */
 export interface Sizes {
@@ -18,7 +18,7 @@ export interface Sizes {
 }
 
 export const SIZES: Sizes = { pageBytes: MIB, windowBytes: 4 * MIB, applyBytes: 256 * KIB };
-export const MOST_PAGE_ENTRIES = SIZES.pageBytes / ENTRY_OVERHEAD_BYTES;
+export const MAX_PAGE_ENTRIES = SIZES.pageBytes / ENTRY_OVERHEAD_BYTES;
 
 /** Heartbeats to all listeners together, so that a large group costs its leader little more than a small one. */
 export const LISTENERS_PER_TICK = 2.5;

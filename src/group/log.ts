@@ -2,7 +2,7 @@ import { invariant, LanStoreError, present } from '../base/errors.js';
 import type { Ballot } from './ballot.js';
 import { CHAIN_START, follows, type Head, linked } from './chain.js';
 import { entryBytes, type Proposal, type Value } from './entries.js';
-import { MOST_GAP_SLOTS } from './limits.js';
+import { MAX_GAP_SLOTS } from './limits.js';
 import type { Voters } from './quorum.js';
 import type { LogStorage, Writes } from './storage.js';
 
@@ -137,7 +137,7 @@ export class Log {
 
   /** Accepts values for consecutive slots in the promised ballot. They may arrive out of order. */
   accept(firstSlot: number, values: readonly Value[]): void {
-    if (firstSlot > this.matched + MOST_GAP_SLOTS) return;
+    if (firstSlot > this.matched + MAX_GAP_SLOTS) return;
     const next = values[this.matched + 1 - firstSlot];
     if (next && !follows(next, this.checksumAt(this.matched))) return;
     const ballot = this.promised;
@@ -183,13 +183,13 @@ export class Log {
     this.#now.floor = Math.max(this.floor, Math.min(slot, this.durableChosen));
   }
 
-  /** The proposals in a range of slots that fit in `mostBytes`, or the first if it alone is larger. */
-  page(firstSlot: number, lastSlot: number, mostBytes: number): Proposal[] {
+  /** The proposals in a range of slots that fit in `maxBytes`, or the first if it alone is larger. */
+  page(firstSlot: number, lastSlot: number, maxBytes: number): Proposal[] {
     const page: Proposal[] = [];
     let bytes = 0;
     for (const proposal of this.#range(firstSlot, Math.min(lastSlot, this.#lastSlot))) {
       bytes += entryBytes(proposal);
-      if (bytes > mostBytes && page.length > 0) break;
+      if (bytes > maxBytes && page.length > 0) break;
       page.push(proposal);
     }
     return page;

@@ -10,13 +10,13 @@ import {
   union,
 } from '../base/codec.js';
 import { valueCodec } from './entries.js';
-import { MOST_PAGE_ENTRIES } from './limits.js';
+import { MAX_PAGE_ENTRIES } from './limits.js';
 
 // Leaves room to count on from any received number without losing precision.
 const count = uintUpTo(2 ** 52);
 const ballot = count;
 const slot = checked(count, 'slot', (value) => value >= 1);
-const proposals = list(struct({ slot, ballot, value: valueCodec }), MOST_PAGE_ENTRIES);
+const proposals = list(struct({ slot, ballot, value: valueCodec }), MAX_PAGE_ENTRIES);
 /** Set by a sender that may have forgotten a vote, whose answer then counts only beside those of all voters. */
 const hasForgotten = optional(bool);
 
@@ -32,7 +32,7 @@ export const messageCodec = union({
   /** Phase 2a, for consecutive slots. With no values it only announces the chosen mark. */
   accept: [
     5,
-    { ballot, firstSlot: slot, chosen: count, values: list(valueCodec, MOST_PAGE_ENTRIES) },
+    { ballot, firstSlot: slot, chosen: count, values: list(valueCodec, MAX_PAGE_ENTRIES) },
   ],
   /** Answered at once with `accepted`, which echoes the highest `round` seen. `synced` is what the receiver has reported. */
   heartbeat: [
@@ -57,7 +57,7 @@ export const messageCodec = union({
   /** The sender has promised a higher ballot than the one it was sent. */
   refused: [8, { promised: ballot }],
   /** Chosen values, for all listeners at once. It is answered only by one that finds a gap. */
-  broadcast: [9, { ballot, firstSlot: slot, values: list(valueCodec, MOST_PAGE_ENTRIES) }],
+  broadcast: [9, { ballot, firstSlot: slot, values: list(valueCodec, MAX_PAGE_ENTRIES) }],
   /** The leader asks a voter to stand at once. */
   handOver: [10, { ballot }],
 });

@@ -1,11 +1,11 @@
 import { TICKS } from './limits.js';
 import type { MessageOf } from './messages.js';
 
-const LEAST_PATIENCE_TICKS = 2;
-const MOST_BACKOFF = 8;
+const MIN_PATIENCE_TICKS = 2;
+const MAX_BACKOFF = 8;
 /** A pessimistic rate (8 Mbit/s), so that a large batch on a shared link is not taken for lost. */
 const SLOW_BYTES_PER_TICK = 256 * 1024;
-const MOST_BATCHES = 64;
+const MAX_BATCHES = 64;
 
 interface Batch {
   lastSlot: number;
@@ -63,7 +63,7 @@ export class Progress {
   }
 
   hasRoom(windowBytes: number): boolean {
-    return this.#unsynced.length < MOST_BATCHES && this.#unsyncedBytes() < windowBytes;
+    return this.#unsynced.length < MAX_BATCHES && this.#unsyncedBytes() < windowBytes;
   }
 
   recordSent(batch: Batch): void {
@@ -100,10 +100,10 @@ export class Progress {
       return;
     }
     const transferTicks = Math.floor(this.#unsyncedBytes() / SLOW_BYTES_PER_TICK);
-    if (++this.#stalledTicks <= LEAST_PATIENCE_TICKS * this.#backoff + transferTicks) return;
+    if (++this.#stalledTicks <= MIN_PATIENCE_TICKS * this.#backoff + transferTicks) return;
     this.#isProbed = true;
     this.#stalledTicks = 0;
-    this.#backoff = Math.min(this.#backoff * 2, MOST_BACKOFF);
+    this.#backoff = Math.min(this.#backoff * 2, MAX_BACKOFF);
   }
 
   #unsyncedBytes(): number {

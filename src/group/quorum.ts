@@ -1,4 +1,4 @@
-import { MOST_VOTERS } from './limits.js';
+import { MAX_VOTERS } from './limits.js';
 
 export type Voters = readonly number[];
 
@@ -50,7 +50,7 @@ export function mayFollow(voters: Voters, next: Voters): boolean {
   return (
     fewer.length > 0 &&
     more.length === fewer.length + 1 &&
-    more.length <= MOST_VOTERS &&
+    more.length <= MAX_VOTERS &&
     fewer.every((id) => more.includes(id))
   );
 }

@@ -1,12 +1,12 @@
 import { invariant, LanStoreError } from '../base/errors.js';
 import type { Random } from '../base/random.js';
-import { type Ballot, ballotAbove, MOST_NODE_ID, NO_BALLOT, ownerOf } from './ballot.js';
+import { type Ballot, ballotAbove, MAX_NODE_ID, NO_BALLOT, ownerOf } from './ballot.js';
 import { Candidate } from './candidate.js';
 import { type Head, isIntact } from './chain.js';
 import type { Entry } from './entries.js';
 import { Follower } from './follower.js';
 import { Leader, type Members } from './leader.js';
-import { MOST_COMMAND_BYTES, SIZES, type Sizes, TICKS } from './limits.js';
+import { MAX_COMMAND_BYTES, SIZES, type Sizes, TICKS } from './limits.js';
 import { DamagedLog, Log } from './log.js';
 import type { Message, MessageOf, Outgoing } from './messages.js';
 import { Poll } from './poll.js';
@@ -15,7 +15,7 @@ import { planRecovery, promisePage } from './recovery.js';
 import type { LogStorage, Writes } from './storage.js';
 
 /** A voter would rather stand itself than wait for one that is further behind to catch up. */
-const MOST_CANDIDATE_LAG_SLOTS = 256;
+const MAX_CANDIDATE_LAG_SLOTS = 256;
 
 export interface ReplicaOptions {
   id: number;
@@ -59,7 +59,7 @@ export class Replica {
   #polls = 0;
 
   constructor({ id, storage, random, appliedSlot, sizes = SIZES }: ReplicaOptions) {
-    invariant(Number.isInteger(id) && id >= 1 && id <= MOST_NODE_ID, 'a node id fits in a ballot');
+    invariant(Number.isInteger(id) && id >= 1 && id <= MAX_NODE_ID, 'a node id fits in a ballot');
     this.#id = id;
     this.#log = new Log(storage);
     this.#random = random;
@@ -146,10 +146,10 @@ export class Replica {
    * `beginsChain` on, all have checksums.
    */
   propose(command: Buffer, beginsChain = true): number | undefined {
-    if (command.length > MOST_COMMAND_BYTES) {
+    if (command.length > MAX_COMMAND_BYTES) {
       throw new LanStoreError(
         'limit-exceeded',
-        `A command of ${command.length} bytes is over the limit of ${MOST_COMMAND_BYTES}. Split it.`,
+        `A command of ${command.length} bytes is over the limit of ${MAX_COMMAND_BYTES}. Split it.`,
       );
     }
     return this.#leading()?.propose({ kind: 'command', command }, beginsChain);
@@ -319,7 +319,7 @@ export class Replica {
   #answerPoll(from: number, { poll, chosen }: MessageOf<'preVote'>): void {
     const { promised, hasForgotten } = this.#log;
     const isLoyal = this.#silentTicks < TICKS.loyalty && from !== ownerOf(promised);
-    const isBetterPlaced = this.#isVoter() && this.#log.chosen > chosen + MOST_CANDIDATE_LAG_SLOTS;
+    const isBetterPlaced = this.#isVoter() && this.#log.chosen > chosen + MAX_CANDIDATE_LAG_SLOTS;
     if (this.#leading() || isLoyal || isBetterPlaced || chosen < this.#log.floor) return;
     this.#answers.set(from, { kind: 'preVoteGranted', poll, promised, hasForgotten });
   }

@@ -107,12 +107,12 @@ export function markOf(datagram: Buffer, discoveryKey: Buffer): Buffer {
   return keyedHash(discoveryKey, datagram.subarray(0, -MARK_BYTES)).subarray(0, MARK_BYTES);
 }
 
-export function encodeNotice(notice: Notice, discoveryKey: Buffer, leastBytes = 0): Buffer {
+export function encodeNotice(notice: Notice, discoveryKey: Buffer, minBytes = 0): Buffer {
   const content = c.encode(noticeCodec, notice);
   const length = Math.max(
     HEADER_BYTES + content.length + MARK_BYTES,
     PADDED_BYTES[notice.kind],
-    leastBytes,
+    minBytes,
   );
   const datagram = Buffer.alloc(length);
   writeHeader(datagram, 0, Kind.notice, length);

@@ -11,7 +11,7 @@ import {
   EMPTY_STATE,
   isIntact,
   type LogState,
-  MOST_VOTERS,
+  MAX_VOTERS,
   type Proposal,
   valueCodec,
   type Writes,
@@ -28,7 +28,7 @@ const storedState = c.versioned(
   c.struct({
     promised: c.uint,
     chosen: c.uint,
-    voters: c.list(c.uint, MOST_VOTERS),
+    voters: c.list(c.uint, MAX_VOTERS),
     floor: c.uint,
     epoch: c.uint,
     checksum: c.optional(checksumCodec),

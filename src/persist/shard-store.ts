@@ -20,10 +20,10 @@ import {
 
 const BLOCK_BYTES = 4096;
 const RESERVE_SHARE = 0.05;
-const MOST_STANDARD_RESERVE_BYTES = 20 * 1024 * MIB;
+const MAX_STANDARD_RESERVE_BYTES = 20 * 1024 * MIB;
 
 export function standardReserveBytes(diskBytes: number): number {
-  return Math.min(MOST_STANDARD_RESERVE_BYTES, diskBytes * RESERVE_SHARE);
+  return Math.min(MAX_STANDARD_RESERVE_BYTES, diskBytes * RESERVE_SHARE);
 }
 
 export interface SpaceLimits {

@@ -206,11 +206,11 @@ export const calls = {
   ),
   /** The leader names a member to take a snapshot from, or with `fromLeader` itself. */
   findSnapshot: call(4, 'member', { fromLeader: c.optional(c.bool) }, { source: contactCodec }),
-  /** Without an id it begins a copy, which should reach `leastSlot`. The bytes are in the head, since they hold keys. `hash` is of the whole copy. */
+  /** Without an id it begins a copy, which should reach `minSlot`. The bytes are in the head, since they hold keys. `hash` is of the whole copy. */
   readSnapshot: call(
     5,
     'member',
-    { id: c.optional(c.uint), start: c.uint, leastSlot: c.uint },
+    { id: c.optional(c.uint), start: c.uint, minSlot: c.uint },
     { id: c.uint, totalBytes: c.uint, bytes: c.bytes, hash: c.optional(r.hash) },
   ),
 

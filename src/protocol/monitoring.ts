@@ -15,7 +15,7 @@ export const SPANS = {
 };
 export type Span = keyof typeof SPANS;
 export const SPAN_NAMES = ['hour', 'day', 'month'] as const;
-const MOST_SAMPLES = SPAN_NAMES.reduce((sum, span) => sum + SPANS[span].points, 0);
+const MAX_SAMPLES = SPAN_NAMES.reduce((sum, span) => sum + SPANS[span].points, 0);
 
 /** One step of a span. There is none for a time without a leader. */
 export interface Sample {
@@ -60,9 +60,9 @@ export const pointCodec = c.struct({ span, weight: c.uint, sample });
 export type Point = c.Infer<typeof pointCodec>;
 
 /** The steps that a member has, as runs without gaps. */
-const coverage = c.list(c.struct({ span, firstMs: c.uint, lastMs: c.uint }), MOST_SAMPLES);
+const coverage = c.list(c.struct({ span, firstMs: c.uint, lastMs: c.uint }), MAX_SAMPLES);
 export type Coverage = c.Infer<typeof coverage>;
-const trade = { has: coverage, points: c.list(pointCodec, MOST_SAMPLES) };
+const trade = { has: coverage, points: c.list(pointCodec, MAX_SAMPLES) };
 
 export const monitoringCalls = {
   readEvents: call(
@@ -71,7 +71,7 @@ export const monitoringCalls = {
     { ...lookup, limit: c.uintUpTo(MAX_EVENTS) },
     { events: c.list(eventCodec, MAX_EVENTS) },
   ),
-  readHistory: call(91, 'user', { ...lookup, span }, { samples: c.list(sample, MOST_SAMPLES) }),
+  readHistory: call(91, 'user', { ...lookup, span }, { samples: c.list(sample, MAX_SAMPLES) }),
   /** A member and the leader give each other the points that they lack. */
   tradeSamples: call(92, 'member', trade, trade),
 };

@@ -5,7 +5,7 @@ import { type DiskTrouble, diskTroubleCodec } from './disk.js';
 import { label, settingValue } from './records.js';
 
 /** `unreadableFiles` counts up to this many files, and looks into as many packs. */
-export const MOST_COUNTED_FILES = 1000;
+export const MAX_COUNTED_FILES = 1000;
 
 /** Of the whole PC, each from 0 to 1. */
 export interface Load {
@@ -139,7 +139,7 @@ export interface ClusterStatus {
   margins: { tolerates: number; packs: number }[];
   /** Of the unavailable packs, those that no machine that is off would bring back. */
   lostPacks: number;
-  /** Present files of all users, up to `MOST_COUNTED_FILES`. */
+  /** Present files of all users, up to `MAX_COUNTED_FILES`. */
   unreadableFiles: number;
   /** The count has stopped at its bound, so there may be more. */
   unreadableFilesCapped: boolean;

@@ -19,7 +19,7 @@ const ticketCodec = c.struct({
   /** The issuer had no leader. */
   isLeaderless: c.bool,
   /** What one node takes for this scope, from a user with a quota. */
-  mostBytes: c.optional(c.uint),
+  maxBytes: c.optional(c.uint),
 });
 
 export type Ticket = c.Infer<typeof ticketCodec>;

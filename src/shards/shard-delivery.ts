@@ -7,8 +7,8 @@ import { afterListening } from '../mcast/channel/stalls.js';
 /** A node is late once it has taken this many times as long as half of the others. */
 const LATE_FACTOR = 4;
 /** A spare costs little. A narrower code costs disk and repair, so it waits longer, unless the delay is sure to last. */
-const LEAST_WAIT_FOR_SPARE_MS = 500;
-const LEAST_WAIT_FOR_NARROWER_MS = 4000;
+const MIN_WAIT_FOR_SPARE_MS = 500;
+const MIN_WAIT_FOR_NARROWER_MS = 4000;
 const RECHECK_MS = 100;
 /** Even where nothing could take its place. */
 const LONGEST_WAIT_MS = 300_000;
@@ -85,7 +85,7 @@ export async function deliverShards<H>(delivery: Delivery<H>): Promise<Vote<H>[]
 
   function watchLaggards(): void {
     const lateMs = Math.min(LONGEST_WAIT_MS, (LATE_FACTOR - 1) * (clock.nowMs() - startMs));
-    const waitMs = Math.max(LEAST_WAIT_FOR_SPARE_MS, lateMs);
+    const waitMs = Math.max(MIN_WAIT_FOR_SPARE_MS, lateMs);
     cancelTimer();
     cancelTimer = afterListening(clock, waitMs, () => {
       const late = [...open.keys()];
@@ -93,7 +93,7 @@ export async function deliverShards<H>(delivery: Delivery<H>): Promise<Vote<H>[]
         spares.splice(0, late.length).forEach((spare, at) => send(late[at] ?? 0, spare));
         return watchLaggards();
       }
-      awaitNarrower(LEAST_WAIT_FOR_NARROWER_MS - waitMs);
+      awaitNarrower(MIN_WAIT_FOR_NARROWER_MS - waitMs);
     });
   }
 

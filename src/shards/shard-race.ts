@@ -6,7 +6,7 @@ import { STRIPE_BYTES } from '../fec/layout.js';
 import { afterListening } from '../mcast/channel/stalls.js';
 
 /** Once half have arrived, the rest get as long again, and at least this. */
-const LEAST_LAG_MS = 60;
+const MIN_LAG_MS = 60;
 
 /** While the link is this busy, a late shard is only waiting its turn, and another would add to the queue. */
 const BUSY_SHARE = 0.6;
@@ -18,7 +18,7 @@ export interface Race {
   order: number[];
   /** How long the first half may take before more are asked. */
   patienceMs: number;
-  leastLagMs?: number;
+  minLagMs?: number;
   /** Bytes that this client has received in all, and how many a millisecond its link has been seen to carry. */
   link?: { receivedBytes(): number; bytesPerMs: number };
   fetch(index: number, signal: AbortSignal): Promise<Buffer>;
@@ -63,7 +63,7 @@ export async function raceShards(race: Race): Promise<RaceResult> {
     arrived.set(index, bytes);
     if (arrived.size === k || arrived.size + failed.size === order.length) ended.resolve();
     else if (arrived.size === Math.ceil(k / 2))
-      askMoreAfter(Math.max(race.leastLagMs ?? LEAST_LAG_MS, clock.nowMs() - startMs));
+      askMoreAfter(Math.max(race.minLagMs ?? MIN_LAG_MS, clock.nowMs() - startMs));
   }
 
   function onFailure(index: number, error: Error): void {
@@ -87,7 +87,7 @@ export async function raceShards(race: Race): Promise<RaceResult> {
     cancelTimer = afterListening(clock, delayMs, () => {
       const bytes = (race.link?.receivedBytes() ?? 0) - bytesBefore;
       if (bytes > Math.max(STRIPE_BYTES, BUSY_SHARE * usualRate * delayMs))
-        return askMoreAfter(Math.min(delayMs, 2 * LEAST_LAG_MS));
+        return askMoreAfter(Math.min(delayMs, 2 * MIN_LAG_MS));
       ask(k - arrived.size);
       askMoreAfter(2 * delayMs);
     });

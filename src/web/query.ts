@@ -7,11 +7,11 @@ import { Cell, useCell } from './cell.js';
 
 /** An answer that is this much overdue makes the last one stale. An election takes less. */
 const OVERDUE_MS = 5000;
-const LEAST_WAIT_MS = 1000;
+const MIN_WAIT_MS = 1000;
 const GIVE_UP_MS = 60_000;
 const HIDDEN_PAUSE_MS = 30_000;
 /** A dear answer is asked for less often, up to a point. */
-const [REST_FACTOR, MOST_REST_FACTOR] = [5, 2];
+const [REST_FACTOR, MAX_REST_FACTOR] = [5, 2];
 
 /** The user may not see it, or it is not there. The last answer is then wrong, and not merely old. */
 const GONE_STATUSES = [401, 403, 404, 409];
@@ -51,7 +51,7 @@ export function useQuery<N extends ApiName>(
       if (atMs !== undefined && query.problem === undefined)
         timer = window.setTimeout(
           () => update({ problem: 'The cluster is slow to answer.' }),
-          Math.max(LEAST_WAIT_MS, atMs + everyMs + OVERDUE_MS - startMs),
+          Math.max(MIN_WAIT_MS, atMs + everyMs + OVERDUE_MS - startMs),
         );
       try {
         const { result } = await ask(
@@ -68,7 +68,7 @@ export function useQuery<N extends ApiName>(
         });
       }
       clearTimeout(timer);
-      const restMs = Math.min(REST_FACTOR * (Date.now() - startMs), MOST_REST_FACTOR * everyMs);
+      const restMs = Math.min(REST_FACTOR * (Date.now() - startMs), MAX_REST_FACTOR * everyMs);
       if (!stop.signal.aborted)
         timer = window.setTimeout(
           () => void poll(),

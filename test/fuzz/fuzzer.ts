@@ -4,8 +4,8 @@ import { type Target, tryInput } from './targets.js';
 
 const INPUTS_PER_TURN = 200;
 /** For each target. They count toward the memory cap, at about half a MiB for each one more. */
-const MOST_KEPT = 100;
-const MOST_INPUT_BYTES = 20_000;
+const MAX_KEPT = 100;
+const MAX_INPUT_BYTES = 20_000;
 const WORDS = ['/..', '/', '\0', '%', "'", '9', '0', '-', ':', '𝕏', 'e\u0301', '__proto__', '\n'];
 
 /** Damages each target's samples. An input that is accepted, or refused in a new way, is damaged further. */
@@ -49,7 +49,7 @@ export class Fuzzer {
           input.length > 0 &&
           (refused === undefined || !this.#refusals.has(kindOf(refused)))
         )
-          kept[kept.length < MOST_KEPT ? kept.length : random.below(MOST_KEPT)] = input;
+          kept[kept.length < MAX_KEPT ? kept.length : random.below(MAX_KEPT)] = input;
         if (refused !== undefined && this.#refusals.size < 100_000)
           this.#refusals.add(kindOf(refused));
       }
@@ -79,6 +79,6 @@ export class Fuzzer {
         return grown;
       },
     ];
-    return random.pick(ways)().subarray(0, MOST_INPUT_BYTES);
+    return random.pick(ways)().subarray(0, MAX_INPUT_BYTES);
   }
 }

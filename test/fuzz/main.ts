@@ -5,7 +5,7 @@ import { Fuzzer } from './fuzzer.js';
 import { fuzzTargets } from './targets.js';
 
 /** Node's own option caps only the heap, and Buffers lie outside it. */
-const MOST_RESIDENT_BYTES = 512 * MIB;
+const MAX_RESIDENT_BYTES = 512 * MIB;
 
 const [seconds = 600, seed = 1] = process.argv.slice(2).map(Number);
 const targets = await fuzzTargets();
@@ -13,7 +13,7 @@ const fuzzer = new Fuzzer(targets, new SeededRandom(seed));
 const peakBytes = () => 1024 * process.resourceUsage().maxRSS;
 for (
   const untilMs = performance.now() + 1000 * seconds;
-  performance.now() < untilMs && peakBytes() < MOST_RESIDENT_BYTES;
+  performance.now() < untilMs && peakBytes() < MAX_RESIDENT_BYTES;
 )
   await fuzzer.turn();
 
@@ -25,4 +25,4 @@ console.log(
     2,
   ),
 );
-process.exit(findings.length > 0 || peakBytes() >= MOST_RESIDENT_BYTES ? 1 : 0);
+process.exit(findings.length > 0 || peakBytes() >= MAX_RESIDENT_BYTES ? 1 : 0);

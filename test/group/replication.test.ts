@@ -1,6 +1,6 @@
 import t from 'tap';
 import { encodedBytes } from '../../src/base/codec.js';
-import { messageCodec, MOST_COMMAND_BYTES, Replica } from '../../src/group/index.js';
+import { messageCodec, MAX_COMMAND_BYTES, Replica } from '../../src/group/index.js';
 import { Cluster, type Packet } from './cluster.js';
 
 const KIB = 1024;
@@ -116,9 +116,9 @@ t.test('a log that has lost applied or chosen entries is reported as damaged', a
 
 t.test('the largest command is replicated, and a larger one is refused', async (t) => {
   const cluster = Cluster.of(2);
-  const slot = cluster.write(1, Buffer.alloc(MOST_COMMAND_BYTES));
+  const slot = cluster.write(1, Buffer.alloc(MAX_COMMAND_BYTES));
   t.equal(cluster.node(1).replica.heldThrough(2), slot);
-  t.throws(() => cluster.write(1, Buffer.alloc(MOST_COMMAND_BYTES + 1)), {
+  t.throws(() => cluster.write(1, Buffer.alloc(MAX_COMMAND_BYTES + 1)), {
     code: 'limit-exceeded',
   });
 });

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { Cluster, type Machine, type Packet } from './cluster.js';
 
 const STEPS = 4000;
-const MOST_IN_FLIGHT = 400;
+const MAX_IN_FLIGHT = 400;
 
 export interface Outcome {
   slots: number;
@@ -76,7 +76,7 @@ class Storm {
   step(): void {
     let draw = this.cluster.fraction() * this.#totalWeight;
     this.#actions.find(([weight]) => (draw -= weight) < 0)?.[1]();
-    this.cluster.inFlight.splice(MOST_IN_FLIGHT);
+    this.cluster.inFlight.splice(MAX_IN_FLIGHT);
   }
 
   #deliver(): void {

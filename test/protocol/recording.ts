@@ -130,7 +130,7 @@ async function useFiles(sim: SimCluster): Promise<Buffer> {
   await sim.do(session.link.askLeader('holdVersions', { reader: 1, versions: [upload] }));
   const [source, reader, storage] = sim.followers.map(({ node }) => node.context);
   await sim.do(reader.links.call(sim.leader.id, 'findSnapshot', {}));
-  await sim.do(reader.links.call(source.id, 'readSnapshot', { start: 0, leastSlot: 0 }));
+  await sim.do(reader.links.call(source.id, 'readSnapshot', { start: 0, minSlot: 0 }));
   const [pack] = packsOf(source.catalog, '/d/kept');
   await sim.do(
     reader.links.call(sim.leader.id, 'digestCatalog', { table: 'shards', after: [1, 0] }),

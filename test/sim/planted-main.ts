@@ -6,7 +6,7 @@ import { scratchFolder } from '../lab/files.js';
 import { Process } from '../lab/process.js';
 import { PLANTED_BUGS } from './planted-bugs.js';
 
-const MOST_SEEDS = 1000;
+const MAX_SEEDS = 1000;
 
 const [root, copy] = [fileURLToPath(new URL('../..', import.meta.url)), scratchFolder()];
 for (const part of ['src', 'test', 'package.json', 'tsconfig.json'])
@@ -17,7 +17,7 @@ const { bundle }: typeof import('../lab/bundle.js') = await import(
 );
 
 const chosen = PLANTED_BUGS.filter(({ name }) => new RegExp(process.argv[2] ?? '').test(name));
-for (const { name, file, good, bad, caughtBy, within = MOST_SEEDS } of chosen) {
+for (const { name, file, good, bad, caughtBy, within = MAX_SEEDS } of chosen) {
   const source = readFileSync(join(copy, file), 'utf8');
   writeFileSync(join(copy, file), source.replace(good, bad));
   const seeds = [String(within), '--jobs', '1', '--bail-on', caughtBy.source];

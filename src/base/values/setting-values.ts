@@ -20,9 +20,9 @@ import {
   withoutPerSecond,
 } from './units.js';
 
-const LEAST_REPAIR_RATE = 100_000;
+const MIN_REPAIR_RATE = 100_000;
 /** Several times the pause between a client's signs of life. */
-const LEAST_UPLOAD_TIMEOUT_MS = 10 * MINUTE_MS;
+const MIN_UPLOAD_TIMEOUT_MS = 10 * MINUTE_MS;
 const MAX_VERSIONS = 999_999_999;
 
 /** The spellings that every release reads. */
@@ -122,13 +122,13 @@ function checkRepairAfter(text: string, warn?: Warn): string {
 }
 
 function checkUploadTimeout(text: string, warn?: Warn): string {
-  if (parseDuration(text) >= LEAST_UPLOAD_TIMEOUT_MS) return checkDuration(text, warn);
+  if (parseDuration(text) >= MIN_UPLOAD_TIMEOUT_MS) return checkDuration(text, warn);
   throw new LanStoreError('invalid-argument', 'upload.timeout must be at least 10m.');
 }
 
 function checkRate(text: string, warn?: Warn): string {
   const rate = Math.round(parseByteRate(text, warn));
-  if (rate < LEAST_REPAIR_RATE)
+  if (rate < MIN_REPAIR_RATE)
     throw new LanStoreError(
       'invalid-argument',
       'repair.rate is a size per second, of at least 100k.',

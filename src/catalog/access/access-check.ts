@@ -18,7 +18,7 @@ import { DOOMED, ROOT_FOLDER } from '../schema.js';
 import type { Tree } from '../tree/tree.js';
 
 /** Folders and grants that one call or command may look at, so that no deep tree stalls a member. */
-const MOST_STEPS = 200_000;
+const MAX_STEPS = 200_000;
 
 interface Step {
   place: Place;
@@ -194,7 +194,7 @@ export class Gate {
   }
 
   #count(steps = 1): void {
-    if ((this.steps += steps) > MOST_STEPS)
+    if ((this.steps += steps) > MAX_STEPS)
       throw new LanStoreError('limit-exceeded', 'That is too many folders for one request.');
   }
 }

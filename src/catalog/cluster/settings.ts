@@ -20,7 +20,7 @@ export {
 } from '../../base/values/setting-values.js';
 export { parseQuota } from '../../base/values/units.js';
 
-const AUTO_MOST_K = 10;
+const AUTO_MAX_K = 10;
 
 /** By the widest code that the setting allows, so that packs do not change codec as nodes come and go. */
 function fitsRonomon(typed: string): boolean {
@@ -44,7 +44,7 @@ export class Settings {
     return parseSize(this.get('repair.rate'));
   }
 
-  get mostVersions(): number {
+  get maxVersions(): number {
     return parseMost(this.get('versions.max'));
   }
 
@@ -67,7 +67,7 @@ export class Settings {
   codePolicy(enrolledNodes: number, setting = this.get('code')): CodePolicy {
     const code = parseCode(setting);
     if (code !== 'auto') return code;
-    return { mostK: AUTO_MOST_K, m: [2, 5, 10].filter((from) => enrolledNodes >= from).length };
+    return { mostK: AUTO_MAX_K, m: [2, 5, 10].filter((from) => enrolledNodes >= from).length };
   }
 
   /** Of new packs. Two changes at once can get past `checkAgainstOthers`, and then the code wins. */

@@ -34,7 +34,7 @@ const CLUSTER: Actor = {
 };
 
 /** The most that one upload may store for a user with a quota: sealing and a retry add a little. */
-export function mostUploadBytes(quotaBytes: number): number {
+export function maxUploadBytes(quotaBytes: number): number {
   return Math.min(Number.MAX_SAFE_INTEGER, Math.ceil(1.02 * quotaBytes) + 32 * MIB);
 }
 
@@ -247,7 +247,7 @@ class Execution {
       if (!commit.replaces) newBytes += pack.bytes;
     }
     const allBytes = catalog.transactions.grow(transaction, newBytes);
-    if (quotaBytes !== undefined && allBytes > mostUploadBytes(quotaBytes))
+    if (quotaBytes !== undefined && allBytes > maxUploadBytes(quotaBytes))
       throw new LanStoreError(
         'over-quota',
         `The upload is larger than your quota of ${formatSize(quotaBytes)}. Ask an admin for more.`,

@@ -16,7 +16,7 @@ import { notFound } from '../tree/tree.js';
 import type { CommandOf, Outcome } from '../types.js';
 
 /** Of one commit's refused operations, the audit names this many and counts the rest. */
-const MOST_AUDITED_REFUSALS = 8;
+const MAX_AUDITED_REFUSALS = 8;
 const MAX_JOURNALS_EACH = 10_000;
 
 type Published = Required<Pick<Outcome, 'refusals' | 'notes' | 'done'>>;
@@ -109,7 +109,7 @@ export class Publication {
       }
     });
     this.#edit.totals.write();
-    const unnamed = refused.splice(MOST_AUDITED_REFUSALS);
+    const unnamed = refused.splice(MAX_AUDITED_REFUSALS);
     if (unnamed.length > 0) present(refused.at(-1)).count = 1 + unnamed.length;
     this.catalog.audit.record('files', timeMs, changed);
     this.catalog.audit.record('refused', timeMs, refused);

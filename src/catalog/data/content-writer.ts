@@ -17,7 +17,7 @@ import type {
 } from '../tree/operations.js';
 
 /** A terabyte has 131,072 before it is edited. */
-const MOST_COPIED_EXTENTS = 400_000;
+const MAX_COPIED_EXTENTS = 400_000;
 const MAX_DRAFTS_EACH = 2000;
 
 /** What a version has of a content. */
@@ -222,12 +222,12 @@ export class ContentWriter {
       content,
       start,
       end,
-      Math.max(1, MOST_COPIED_EXTENTS + 1 - this.#copied),
+      Math.max(1, MAX_COPIED_EXTENTS + 1 - this.#copied),
     );
-    if ((this.#copied += extents.length) > MOST_COPIED_EXTENTS)
+    if ((this.#copied += extents.length) > MAX_COPIED_EXTENTS)
       throw new LanStoreError(
         'outdated',
-        `One commit shares at most ${MOST_COPIED_EXTENTS} extents. Store the file again, whole.`,
+        `One commit shares at most ${MAX_COPIED_EXTENTS} extents. Store the file again, whole.`,
       );
     return extents.map((whole) => {
       const extent = sliceOf(whole, start, end);

@@ -40,7 +40,7 @@ const CONTENT =
   'SELECT number, "end", size, blake3, proof, user, upload, index_bytes AS indexBytes FROM contents';
 const EXTENT =
   'position, bytes, pack, offset, key, first_chunk AS firstChunk, lead, trail, is_part AS isPart';
-const MOST_TWINS = 8;
+const MAX_TWINS = 8;
 
 /** The part of an extent between two positions of its file. */
 export function sliceOf(extent: ExtentRow, start: number, end: number): ExtentRow {
@@ -75,7 +75,7 @@ export class Contents {
   /** The latest few. */
   withProof(proof: Buffer): ContentRow[] {
     return this.sql.all(
-      `${CONTENT} WHERE proof = ? ORDER BY number DESC LIMIT ${MOST_TWINS}`,
+      `${CONTENT} WHERE proof = ? ORDER BY number DESC LIMIT ${MAX_TWINS}`,
       proof,
     );
   }

@@ -11,10 +11,10 @@ import { ROOT_FOLDER } from '../schema.js';
 import type { TreeEdit } from './tree-edit.js';
 import type { EntryRow } from './tree.js';
 
-const MOST_NAMESAKES = 10_000;
+const MAX_NAMESAKES = 10_000;
 /** Entries that one command's merges look at. Beyond that, folders are left as they are. */
-const MOST_VISITS = 20_000;
-const MOST_DEPTH = 200;
+const MAX_VISITS = 20_000;
+const MAX_DEPTH = 200;
 
 /**
  * Applies what was done offline to a tree that others have changed meanwhile. It asks nothing and
@@ -209,7 +209,7 @@ export class Merge {
       catalog: { tree },
     } = this;
     const source = tree.row(present(tree.find(from)).number);
-    const children = isFolder(source) && depth < MOST_DEPTH ? this.#children(source) : undefined;
+    const children = isFolder(source) && depth < MAX_DEPTH ? this.#children(source) : undefined;
     const yields = (row: EntryRow): boolean =>
       row.number === source.number ||
       (isFolder(row)
@@ -234,7 +234,7 @@ export class Merge {
   #unchangedIn(row: EntryRow, names: string[], slot: number, depth: number): [string[][], boolean] {
     if (this.#hasChanged(row, slot)) return [[], false];
     if (row.belowSlot <= slot || row.type !== 'directory') return [[names], true];
-    const children = depth < MOST_DEPTH ? this.#children(row) : undefined;
+    const children = depth < MAX_DEPTH ? this.#children(row) : undefined;
     const parts = children?.map((child) =>
       this.#unchangedIn(child, [...names, child.name], slot, depth + 1),
     );
@@ -244,8 +244,8 @@ export class Merge {
   }
 
   #children({ number }: EntryRow): EntryRow[] | undefined {
-    const rows = this.catalog.tree.children(number, Math.max(0, MOST_VISITS - this.#visits) + 1);
-    return (this.#visits += rows.length) > MOST_VISITS ? undefined : rows;
+    const rows = this.catalog.tree.children(number, Math.max(0, MAX_VISITS - this.#visits) + 1);
+    return (this.#visits += rows.length) > MAX_VISITS ? undefined : rows;
   }
 
   #hasChanged(
@@ -282,12 +282,12 @@ export class Merge {
     const longest = comes ? rules.longestPath(comes, bytesOf(first)) : bytesOf(first);
     if (longest <= MAX_PATH_BYTES) return first;
 
-    const mostBytes = MAX_PATH_BYTES - (longest - bytesOf(first));
-    const leastDepth = asked[0] === HOMES ? 2 : 0;
+    const maxBytes = MAX_PATH_BYTES - (longest - bytesOf(first));
+    const minDepth = asked[0] === HOMES ? 2 : 0;
     let bytes = bytesOf(asked);
-    for (let depth = asked.length - 2; depth >= leastDepth; depth--) {
+    for (let depth = asked.length - 2; depth >= minDepth; depth--) {
       bytes -= 1 + Buffer.byteLength(present(asked[depth]));
-      if (bytes > mostBytes) continue;
+      if (bytes > maxBytes) continue;
       const folder = asked.slice(0, depth);
       if (!editor.gate.verdict(folder, 'write').isAllowed) break;
       const names = this.#numbered(
@@ -296,7 +296,7 @@ export class Merge {
         isRepeat,
         isRepeat,
       );
-      if (bytesOf(names) <= mostBytes) return names;
+      if (bytesOf(names) <= maxBytes) return names;
     }
     // A folder whose paths fit nowhere is better back with them than left to expire.
     if (comes) return this.#free(asked, isForFolder, yields, isRepeat);
@@ -317,7 +317,7 @@ export class Merge {
     let folder: number | undefined = ROOT_FOLDER;
     return asked.map((name, at) => {
       const isLast = at === asked.length - 1;
-      for (let count = 0; count < MOST_NAMESAKES; count++) {
+      for (let count = 0; count < MAX_NAMESAKES; count++) {
         const tried = count === 0 ? name : numberedName(name, count, isForFolder || !isLast);
         const row: EntryRow | undefined =
           folder === undefined ? undefined : this.catalog.tree.child(folder, tried);
@@ -327,7 +327,7 @@ export class Merge {
       }
       throw new LanStoreError(
         'limit-exceeded',
-        `${pathOf(asked)} has ${MOST_NAMESAKES} numbered namesakes.`,
+        `${pathOf(asked)} has ${MAX_NAMESAKES} numbered namesakes.`,
       );
     });
   }

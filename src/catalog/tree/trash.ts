@@ -5,9 +5,9 @@ import type { Removals } from '../access/removals.js';
 import { DOOMED, ROOT_FOLDER } from '../schema.js';
 
 /** Entries with one name that a search looks into, in all. */
-const MOST_CANDIDATES = 10_000;
+const MAX_CANDIDATES = 10_000;
 /** So that folders of any depth go. */
-const MOST_VISITS = 500_000;
+const MAX_VISITS = 500_000;
 
 /** What has been removed stays in its folder, marked, until `trash.keep` is over. */
 export class Trash {
@@ -20,7 +20,7 @@ export class Trash {
   /** The entries that have had this path and are in the trash, alone or with a folder. The latest to go comes first. */
   find(names: string[]): number[] {
     let level = [{ number: ROOT_FOLDER, removedMs: Infinity }];
-    let left = MOST_CANDIDATES;
+    let left = MAX_CANDIDATES;
     for (const name of names) {
       level = level.flatMap((parent) => {
         const rows = this.sql.all<{ number: number; removedMs: number | null }>(
@@ -84,13 +84,13 @@ export class Trash {
     );
     const stack = numbers(
       `SELECT number FROM entries WHERE removed_ms = ${DOOMED} ORDER BY number LIMIT ?`,
-      MOST_VISITS / 10,
+      MAX_VISITS / 10,
     );
     const opened = new Set<number>();
     let done = 0;
     for (
       let number;
-      done < most && opened.size < MOST_VISITS && (number = stack.pop()) !== undefined;
+      done < most && opened.size < MAX_VISITS && (number = stack.pop()) !== undefined;
     ) {
       if (!opened.has(number)) {
         opened.add(number);

@@ -14,8 +14,8 @@ import { type EntryRow, notAFolder, notFound, type Tree } from './tree.js';
 import type { EntryType } from '../types.js';
 
 /** Deep paths make folders by the thousand. Beyond this, one command would stall the members. */
-const MOST_NEW_IDS = 50_000;
-const MOST_TOTALS = 100_000;
+const MAX_NEW_IDS = 50_000;
+const MAX_TOTALS = 100_000;
 
 /** A folder, with the way up from it. */
 interface Folder {
@@ -84,7 +84,7 @@ export class TreeEdit {
   }
 
   checkRoom(): void {
-    if (this.#idCount > MOST_NEW_IDS || this.totals.steps > MOST_TOTALS || !this.rules.hasRoom)
+    if (this.#idCount > MAX_NEW_IDS || this.totals.steps > MAX_TOTALS || !this.rules.hasRoom)
       throw new LanStoreError('limit-exceeded', 'That is too many folders for one commit.');
   }
 

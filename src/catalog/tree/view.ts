@@ -26,8 +26,8 @@ export interface Found {
 }
 
 /** Further grants hold all the same, but are not shown the way to. */
-const MOST_SIGNPOSTED = 10_000;
-const MOST_WAY_STEPS = 50_000;
+const MAX_SIGNPOSTED = 10_000;
+const MAX_WAY_STEPS = 50_000;
 
 /**
  * The tree as one user may see it. A folder that only lies on the way to something readable shows
@@ -89,9 +89,9 @@ export class View {
     const home = tree.find([HOMES, gate.subject.name])?.number;
     const granted = isAdmin(gate.subject)
       ? [ROOT_FOLDER]
-      : grants.entriesFor(granteesOf(gate.subject), MOST_SIGNPOSTED);
+      : grants.entriesFor(granteesOf(gate.subject), MAX_SIGNPOSTED);
     for (const top of [home, ...granted]) {
-      if (gate.steps > MOST_WAY_STEPS) return;
+      if (gate.steps > MAX_WAY_STEPS) return;
       if (top !== undefined && !gate.isRemoved(top) && gate.verdict(top, 'read').isAllowed)
         yield top;
     }

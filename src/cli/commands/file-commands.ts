@@ -26,7 +26,7 @@ import {
 import { warnOfWaiting } from '../output/journal-text.js';
 import { formatTime, print, printJson, table, toJson, write } from '../output/output.js';
 
-const MOST_HASHED_BYTES = 1024 * MIB;
+const MAX_HASHED_BYTES = 1024 * MIB;
 
 export function addFileCommands(program: Command): void {
   offlineCommand(program, 'ls', 'list a folder', 'lanstore ls -l /video')
@@ -177,7 +177,7 @@ async function checksumOf(
 ): Promise<string | null> {
   const hasher = createHasher();
   try {
-    if (size > MOST_HASHED_BYTES) return null;
+    if (size > MAX_HASHED_BYTES) return null;
     for await (const block of store.createReadStream(`uuid:${versionId}`, stop))
       hasher.update(block as Buffer);
     return hasher.digestBuffer().toString('hex');

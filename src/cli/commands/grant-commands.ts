@@ -33,7 +33,7 @@ import {
 
 const GRANTEE = 'user:NAME or role:ROLE; role:everyone is all users';
 const ACCESSES = ['read', 'write'];
-const MOST_EVENTS = 1_000_000;
+const MAX_EVENTS = 1_000_000;
 
 interface AuditFlags extends Reporting {
   user?: string;
@@ -125,7 +125,7 @@ export function addGrantCommands(program: Command): void {
     .option('--path <remote>', 'only on this path or below it', remotePath)
     .option('--since <duration>', 'only within this time', usage(parseDuration))
     .option('--refused', 'only refused attempts')
-    .option('--limit <count>', 'only the latest so many', usage(wholeNumber(1, MOST_EVENTS)), 1000)
+    .option('--limit <count>', 'only the latest so many', usage(wholeNumber(1, MAX_EVENTS)), 1000)
     .addOption(jsonOption())
     .action(audit);
 }

@@ -28,7 +28,7 @@ import { expandHome, type ServeFlags, VALUE_PARSERS } from '../options/serve-fla
 
 /** The commands that run nodes. They load the node's code only when used, so that the others start fast. */
 
-const MOST_DEMO_NODES = 32;
+const MAX_DEMO_NODES = 32;
 
 export function addNodeCommands(program: Command): void {
   subcommand(
@@ -37,7 +37,7 @@ export function addNodeCommands(program: Command): void {
     'run a cluster on this machine alone, until Ctrl-C',
     'lanstore demo --nodes 10',
   )
-    .option('--nodes <count>', 'how many nodes', usage(wholeNumber(1, MOST_DEMO_NODES)), 6)
+    .option('--nodes <count>', 'how many nodes', usage(wholeNumber(1, MAX_DEMO_NODES)), 6)
     .action(async ({ nodes }: { nodes: number }) =>
       (await import('./demo.js')).demo(nodes, interruption.signal),
     );

@@ -6,7 +6,7 @@ import type { LanStore } from '../../client/store.js';
 /** Candidates that only the cluster knows. Any trouble means that there are none. */
 
 const WAIT_MS = 1500;
-const MOST_PATHS = 10_000;
+const MAX_PATHS = 10_000;
 
 type Question = (store: LanStore, stop: { signal: AbortSignal }) => Promise<string[]>;
 
@@ -35,7 +35,7 @@ export function remotePathsAfter(typed: string): Promise<string[]> {
     hasAnswered = true;
     for await (const { name, type } of store.list(folder, stop)) {
       const path = `${folder}${name}${type === 'directory' ? '/' : ''}`;
-      if (path.startsWith(typed) && paths.push(path) > MOST_PATHS) return [];
+      if (path.startsWith(typed) && paths.push(path) > MAX_PATHS) return [];
     }
     return paths;
   };

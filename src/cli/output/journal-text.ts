@@ -6,7 +6,7 @@ import { printWarning, shellWord } from './output.js';
 
 /** How commands show what is waiting in the journal. */
 
-const MOST_SHOWN = 20;
+const MAX_SHOWN = 20;
 
 /** Online, the journal's changes do not show. */
 export function warnOfWaiting(store: LanStore, saved?: string): void {
@@ -50,12 +50,12 @@ export function describeChanges(changes: WaitingChange[]): string[] {
     (a, b) => Number(b.refusal !== undefined) - Number(a.refusal !== undefined),
   );
   const lines = refusedFirst
-    .slice(0, MOST_SHOWN)
+    .slice(0, MAX_SHOWN)
     .map(
       ({ action, path, to, refusal }) =>
         `  ${action} ${path}${to === undefined ? '' : ` ${to}`}${refusal === undefined ? '' : `  (refused: ${refusal})`}`,
     );
-  return changes.length > MOST_SHOWN
-    ? [...lines, `  and ${changes.length - MOST_SHOWN} more`]
+  return changes.length > MAX_SHOWN
+    ? [...lines, `  and ${changes.length - MAX_SHOWN} more`]
     : lines;
 }

@@ -10,7 +10,7 @@ import {
 } from '../../protocol/status.js';
 import { table } from './output.js';
 
-const MOST_FILES_SHOWN = 10;
+const MAX_FILES_SHOWN = 10;
 
 export function describeStatus(status: ClusterStatus): string[] {
   const { health, code, packs, nodes } = status;
@@ -174,7 +174,7 @@ export function describeRepair({
 function describeRisks({ filesAtRisk, filesAtRiskCapped }: ClusterStatus): string[] {
   if (filesAtRisk.length === 0) return [];
   const rows = filesAtRisk
-    .slice(0, MOST_FILES_SHOWN)
+    .slice(0, MAX_FILES_SHOWN)
     .map(({ path, tolerates }) => [
       tolerates < 0 ? 'unreadable' : `survives ${tolerates} more`,
       path,

@@ -17,9 +17,9 @@ import { withinRateLimit } from './rate-limit-retry.js';
 import type { Session } from './session.js';
 
 const LISTEN_MS = 900;
-const MOST_ROUNDS = 6;
+const MAX_ROUNDS = 6;
 /** Of those that answer, so many are asked for their service. */
-const MOST_DOORS = 16;
+const MAX_DOORS = 16;
 
 export interface KerberosLoginOptions extends LoginOptions {
   /** `lanstore/NAME`, or just NAME. Needed only where several clusters take Kerberos logins. */
@@ -65,9 +65,9 @@ async function findDoor(
     }
   };
   let hosts: string[] = [];
-  for (let round = 0; round < MOST_ROUNDS; round++) {
+  for (let round = 0; round < MAX_ROUNDS; round++) {
     const keys = await session.within(signal, (within) => session.link.sightAll(LISTEN_MS, within));
-    const doors = (await Promise.all(keys.slice(0, MOST_DOORS).map(knock))).flat();
+    const doors = (await Promise.all(keys.slice(0, MAX_DOORS).map(knock))).flat();
     throwIfAborted(signal);
     hosts = [...new Set(doors.map(({ host }) => `lanstore/${host}`))].sort();
     if (wanted === undefined && hosts.length > 1)

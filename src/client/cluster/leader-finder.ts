@@ -194,11 +194,11 @@ export class Scout {
     const name = key.toString('hex');
     const atMs = this.clock.nowMs();
     const earlier = this.#sightings.get(name);
-    const leastSlot = earlier && atMs - earlier.atMs <= SIGHTING_LIFE_MS ? earlier.appliedSlot : 0;
+    const minSlot = earlier && atMs - earlier.atMs <= SIGHTING_LIFE_MS ? earlier.appliedSlot : 0;
     this.#sightings.set(name, {
       key,
       atMs,
-      appliedSlot: appliedSlot === undefined ? undefined : Math.max(appliedSlot, leastSlot ?? 0),
+      appliedSlot: appliedSlot === undefined ? undefined : Math.max(appliedSlot, minSlot ?? 0),
     });
   }
 

@@ -1,7 +1,7 @@
 import { LanStoreError } from '../../base/errors.js';
 import type { Pending, Published } from '../write/publisher.js';
 
-const MOST_KEPT_PROBLEMS = 1000;
+const MAX_KEPT_PROBLEMS = 1000;
 
 export interface Progress {
   /** Stored durably, or written locally. */
@@ -99,7 +99,7 @@ export class Tally {
   }
 
   leaveOut(path: string, error: LanStoreError): void {
-    if (this.report.problemCount++ < MOST_KEPT_PROBLEMS) this.report.problems.push({ path, error });
+    if (this.report.problemCount++ < MAX_KEPT_PROBLEMS) this.report.problems.push({ path, error });
     this.options.onProblem?.({ path, error });
   }
 

@@ -213,11 +213,11 @@ export class DavServer implements Shelf {
     });
   }
 
-  async #bodyOf(response: IncomingMessage, mostBytes: number): Promise<Buffer> {
+  async #bodyOf(response: IncomingMessage, maxBytes: number): Promise<Buffer> {
     const parts: Buffer[] = [];
     try {
       for await (const part of response as AsyncIterable<Buffer>) {
-        if ((mostBytes -= part.length) < 0)
+        if ((maxBytes -= part.length) < 0)
           throw new LanStoreError(
             'limit-exceeded',
             'The answer of the attached server is too long.',

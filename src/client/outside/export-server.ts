@@ -16,9 +16,9 @@ import { checkTicket } from '../../security/tickets.js';
 import { Trust } from '../../security/trust.js';
 import { openBlock, sealBlock, type Shelf, type ShelfWrite } from './export-backend.js';
 
-const MOST_UPLOADS = 64;
+const MAX_UPLOADS = 64;
 const UPLOAD_IDLE_MS = 5 * MINUTE_MS;
-const MOST_AT_ONCE = 16;
+const MAX_AT_ONCE = 16;
 
 interface OpenUpload {
   write: ShelfWrite;
@@ -30,7 +30,7 @@ interface OpenUpload {
 /** Runs users' errands on a shelf, as far as their tickets allow. */
 export class Porter {
   readonly #uploads = new Map<string, OpenUpload>();
-  readonly #turns = new Room(MOST_AT_ONCE);
+  readonly #turns = new Room(MAX_AT_ONCE);
 
   constructor(
     private readonly parts: { clock: Clock; trust: Trust; nowMs(): number; signal: AbortSignal },
@@ -107,8 +107,8 @@ export class Porter {
       openBlock(caller.body, key),
     ];
     const known = this.#takeUpload(name);
-    if (!known && this.#uploads.size >= MOST_UPLOADS)
-      throw new LanStoreError('busy', `It takes ${MOST_UPLOADS} uploads at once. Try again.`);
+    if (!known && this.#uploads.size >= MAX_UPLOADS)
+      throw new LanStoreError('busy', `It takes ${MAX_UPLOADS} uploads at once. Try again.`);
     const write = known?.write ?? (start === 0 ? await shelf.beginWrite(path) : undefined);
     try {
       if (!write || start !== (known?.bytes ?? 0) || known?.scope.equals(scope) === false)

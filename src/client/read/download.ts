@@ -18,8 +18,8 @@ import { type Gone, type Slice, type Span, spansOf, type Wanted } from './spans.
 
 /** Reading ahead grows with what has been used, so a reader that leaves early wastes little. */
 const FIRST_AHEAD_BYTES = 2 * MIB;
-const MOST_AHEAD_BYTES = 24 * MIB;
-const MOST_AHEAD_SPANS = 128;
+const MAX_AHEAD_BYTES = 24 * MIB;
+const MAX_AHEAD_SPANS = 128;
 /** Spans are small enough for this many to be on their way at once. */
 const MIN_AHEAD_SPANS = 3;
 /** After a second try has failed too, later failures within this time get none. */
@@ -68,7 +68,7 @@ interface Opened {
 
 /** What the spans of one download share. */
 interface Pass {
-  mostAheadBytes: () => number;
+  maxAheadBytes: () => number;
   hold: Hold;
   seat: Seat;
   signal: AbortSignal;
@@ -104,12 +104,12 @@ export class Downloader {
     const scope = this.session.scope(options.signal);
     const [hold, assembly] = [new Hold(this.session, scope.signal), new Assembly<W>()];
     const pass = {
-      mostAheadBytes: options.aheadBytes ?? (() => MOST_AHEAD_BYTES),
+      maxAheadBytes: options.aheadBytes ?? (() => MAX_AHEAD_BYTES),
       hold,
       seat: new Seat(this.#screenings),
       signal: scope.signal,
     };
-    const spans = spansOf(hold, all, () => pass.mostAheadBytes() / MIN_AHEAD_SPANS);
+    const spans = spansOf(hold, all, () => pass.maxAheadBytes() / MIN_AHEAD_SPANS);
     try {
       for await (const next of this.#readAhead(spans, assembly, pass)) {
         if ('gone' in next) {
@@ -140,7 +140,7 @@ export class Downloader {
     const takeFirst = async (): Promise<{ span: Span<W>; opened: Opened }> => {
       const { span, opening } = present(ahead.shift());
       aheadBytes -= span.end - span.start;
-      allowedBytes = Math.min(pass.mostAheadBytes(), allowedBytes + 2 * (span.end - span.start));
+      allowedBytes = Math.min(pass.maxAheadBytes(), allowedBytes + 2 * (span.end - span.start));
       return { span, opened: await abortable(opening, pass.signal) };
     };
     for await (const span of spans) {
@@ -154,11 +154,10 @@ export class Downloader {
       allowedBytes ||=
         present(span.slices[0]).wanted.start > 0
           ? 1
-          : Math.min(FIRST_AHEAD_BYTES, pass.mostAheadBytes());
+          : Math.min(FIRST_AHEAD_BYTES, pass.maxAheadBytes());
       ahead.push({ span, opening: unwatched(this.#openOrExplain(span, pass)) });
       aheadBytes += span.end - span.start;
-      while (aheadBytes >= allowedBytes || ahead.length >= MOST_AHEAD_SPANS)
-        yield await takeFirst();
+      while (aheadBytes >= allowedBytes || ahead.length >= MAX_AHEAD_SPANS) yield await takeFirst();
     }
     while (ahead.length > 0) yield await takeFirst();
   }

@@ -10,7 +10,7 @@ import { Penalties } from '../../shards/penalties.js';
 import type { Session } from '../cluster/session.js';
 import { raceShards } from '../../shards/shard-race.js';
 
-const LEAST_PATIENCE_MS = 300;
+const MIN_PATIENCE_MS = 300;
 const PATIENCE_FACTOR = 4;
 /** For this long a node that did not answer is not dialled again, so that failing is quick. */
 const SILENT_MS = 10_000;
@@ -72,7 +72,7 @@ export class PackReader {
       k: code.k,
       order: this.preferred(located),
       link: this.#link,
-      patienceMs: Math.max(LEAST_PATIENCE_MS, PATIENCE_FACTOR * this.#typicalMs),
+      patienceMs: Math.max(MIN_PATIENCE_MS, PATIENCE_FACTOR * this.#typicalMs),
       fetch: (index, racing) => this.fetch(located, index, start, end, racing),
       signal,
     });

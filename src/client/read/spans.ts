@@ -94,13 +94,13 @@ function sliceOf<W extends Wanted>(
   extent: Extent,
   start: number,
   end: number,
-  mostBytes: number,
+  maxBytes: number,
 ): Slice<W> {
   const origin = extent.position - extent.lead;
   const firstChunk = Math.floor((start - origin) / CHUNK_BYTES);
   const endChunk = Math.min(
     Math.ceil((end - origin) / CHUNK_BYTES),
-    firstChunk + mostBytes / CHUNK_BYTES,
+    firstChunk + maxBytes / CHUNK_BYTES,
   );
   return {
     wanted,

@@ -7,7 +7,7 @@ import { spansOf } from './spans.js';
 import { Tally, type TransferOptions, type TransferReport } from '../files/transfer.js';
 
 /** Packs that have been inspected are remembered up to this many, so that shared ones are fetched once. */
-const MOST_REMEMBERED_PACKS = 100_000;
+const MAX_REMEMBERED_PACKS = 100_000;
 
 export interface VerifyReport extends TransferReport {
   shards: Record<ShardState, number>;
@@ -57,7 +57,7 @@ export function verify(
         const name = located.pack.id.toString('hex');
         if (!seen.has(name))
           for (const state of await reader.inspect(located, signal)) shards[state]++;
-        if (seen.size >= MOST_REMEMBERED_PACKS) seen.clear();
+        if (seen.size >= MAX_REMEMBERED_PACKS) seen.clear();
         seen.add(name);
         tally.advance(slices.reduce((sum, { start, end }) => sum + end - start, 0));
       }

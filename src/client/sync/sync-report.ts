@@ -14,7 +14,7 @@ export interface SyncReport extends Pick<TransferReport, 'problemCount' | 'probl
   conflicts: Conflict[];
 }
 
-const MOST_KEPT_CONFLICTS = 1000;
+const MAX_KEPT_CONFLICTS = 1000;
 
 /** Keeps the score of a `sync`. */
 export class SyncTally extends Tally {
@@ -25,7 +25,7 @@ export class SyncTally extends Tally {
   }
 
   tell(conflict: Conflict): void {
-    if (this.counts.conflictCount++ < MOST_KEPT_CONFLICTS) this.counts.conflicts.push(conflict);
+    if (this.counts.conflictCount++ < MAX_KEPT_CONFLICTS) this.counts.conflicts.push(conflict);
     this.syncOptions.onConflict?.(conflict);
   }
 

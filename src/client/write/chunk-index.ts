@@ -13,8 +13,8 @@ const FORMAT = 1;
 export const CHUNK_HASH_BYTES = 16;
 const RECORD_BYTES = 6 + CHUNK_HASH_BYTES;
 /** A smaller file is sent whole, and so is one of more than 64 GiB. */
-export const LEAST_INDEXED_BYTES = 256 * KIB;
-export const MOST_INDEX_BYTES = 1 + RECORD_BYTES * 2 ** 20;
+export const MIN_INDEXED_BYTES = 256 * KIB;
+export const MAX_INDEX_BYTES = 1 + RECORD_BYTES * 2 ** 20;
 
 export interface IndexedChunk {
   position: number;
@@ -45,7 +45,7 @@ export class IndexWriter {
 
   add(chunk: Uint8Array, hash = chunkHash(chunk)): void {
     const at = this.#length;
-    if ((this.#length += RECORD_BYTES) > MOST_INDEX_BYTES) return;
+    if ((this.#length += RECORD_BYTES) > MAX_INDEX_BYTES) return;
     if (this.#length > this.#bytes.length)
       this.#bytes = Buffer.concat([this.#bytes], 2 * this.#length);
     this.#bytes.writeUInt16LE(chunk.length - 1, at);
@@ -60,7 +60,7 @@ export class IndexWriter {
 
   /** Undefined if it has grown too long. */
   finish(): Buffer | undefined {
-    return this.#length > MOST_INDEX_BYTES ? undefined : this.#bytes.subarray(0, this.#length);
+    return this.#length > MAX_INDEX_BYTES ? undefined : this.#bytes.subarray(0, this.#length);
   }
 }
 
@@ -70,7 +70,7 @@ export async function readIndex(
   { version, indexBytes }: { version: Buffer; indexBytes: number },
   signal: AbortSignal,
 ): Promise<ChunkIndex | undefined> {
-  if (indexBytes === 0 || indexBytes > MOST_INDEX_BYTES) return undefined;
+  if (indexBytes === 0 || indexBytes > MAX_INDEX_BYTES) return undefined;
   const parts: Buffer[] = [];
   for await (const piece of backend.read(
     [{ version, start: INDEX_POSITION, end: INDEX_POSITION + indexBytes }],

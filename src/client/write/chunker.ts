@@ -7,7 +7,7 @@ import { chunkHash, type ChunkIndex, fingerprintAt } from './chunk-index.js';
 /** In a run of new chunks, shifted ones are looked for at the first few and then only now and then. */
 const [EAGER_SEARCHES, SEARCH_EVERY] = [4, 8];
 /** Data with little variety has many places that look alike. */
-const MOST_FALSE_LEADS = 32;
+const MAX_FALSE_LEADS = 32;
 const MAX_FILTER_BITS = 22;
 /** The filter has 2^10 places for each chunk, so few bytes pass it by chance. */
 const SPARE_FILTER_BITS = 10;
@@ -129,7 +129,7 @@ class Differ {
   #search(rest: Buffer): number | undefined {
     const view = new DataView(rest.buffer, rest.byteOffset, rest.length);
     const end = Math.min(CHUNK_BYTES, rest.length - CHUNK_BYTES + 1);
-    for (let at = 1, leads = 0; at < end && leads < MOST_FALSE_LEADS; at++) {
+    for (let at = 1, leads = 0; at < end && leads < MAX_FALSE_LEADS; at++) {
       const fingerprint = fingerprintAt(view, at);
       if (
         this.#filter[fingerprint >>> this.#filterShift] === 0 ||

@@ -3,13 +3,13 @@ import { present } from '../../base/errors.js';
 import { createHasher } from '../../base/hash.js';
 import { createProver } from '../../security/possession.js';
 import { type Blocks, type FileFacts, type FileSource, FLUSH } from '../files/backend.js';
-import { type ChunkIndex, IndexWriter, LEAST_INDEXED_BYTES } from './chunk-index.js';
+import { type ChunkIndex, IndexWriter, MIN_INDEXED_BYTES } from './chunk-index.js';
 import { chunksOf } from './chunker.js';
 import type { Pending, PendingNew, PendingPiece } from './publisher.js';
 import type { Upload } from './upload.js';
 
 /** In one operation. A journal's batch is one commit, so its files keep few. */
-const [MOST_PIECES, MOST_GUARDED_PIECES] = [2000, 64];
+const [MAX_PIECES, MAX_GUARDED_PIECES] = [2000, 64];
 
 export interface Plan extends Pick<FileSource, 'path' | 'guard'> {
   facts: FileFacts;
@@ -66,7 +66,7 @@ export async function sealFile(upload: Upload, blocks: Blocks, plan: Plan): Prom
 
   const isIndexed =
     !Array.isArray(blocks) ||
-    blocks.reduce((sum: number, block: Uint8Array) => sum + block.length, 0) >= LEAST_INDEXED_BYTES;
+    blocks.reduce((sum: number, block: Uint8Array) => sum + block.length, 0) >= MIN_INDEXED_BYTES;
   for await (const chunks of chunksOf(hashed(), base?.index)) {
     for (const { bytes, hash, from } of chunks) {
       const last = pieces.at(-1);
@@ -81,13 +81,13 @@ export async function sealFile(upload: Upload, blocks: Blocks, plan: Plan): Prom
         last.bytes += bytes.length;
       else pieces.push({ kind: 'old', from, bytes: bytes.length });
       if (from !== undefined || start === size) plan.onSkipped(bytes.length);
-      if (pieces.length > MOST_PIECES) await extendDraft(MOST_PIECES);
+      if (pieces.length > MAX_PIECES) await extendDraft(MAX_PIECES);
     }
   }
-  if (plan.guard && pieces.length > MOST_GUARDED_PIECES) await extendDraft(pieces.length);
+  if (plan.guard && pieces.length > MAX_GUARDED_PIECES) await extendDraft(pieces.length);
 
   const indexPieces: PendingNew[] = [];
-  const records = (size >= LEAST_INDEXED_BYTES && index.finish()) || Buffer.alloc(0);
+  const records = (size >= MIN_INDEXED_BYTES && index.finish()) || Buffer.alloc(0);
   for (let at = 0; at < records.length; at += CHUNK_BYTES)
     await upload.seal(indexPieces, records.subarray(at, at + CHUNK_BYTES), 0);
   return {

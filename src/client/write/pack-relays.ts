@@ -12,7 +12,7 @@ import type { Session } from '../cluster/session.js';
 
 const WATCH_MS = 100;
 /** To spread a pack, a relay gets so many times as long as its arrival took. The least is more than it waits for a holder itself. */
-const [SPREAD_FACTOR, LEAST_SPREAD_MS] = [10, 6000];
+const [SPREAD_FACTOR, MIN_SPREAD_MS] = [10, 6000];
 
 export type RelayOffer = NonNullable<ResponseOf<'placePack'>['relay']>;
 type Answer = ResponseOf<'relayPack'>;
@@ -75,7 +75,7 @@ export class PackRelays {
       if (clock.nowMs() > dueMs || this.parts.isInTrouble(relay.id)) scope.end();
     });
     const onSent = (): void => {
-      dueMs = clock.nowMs() + Math.max(LEAST_SPREAD_MS, SPREAD_FACTOR * (clock.nowMs() - startMs));
+      dueMs = clock.nowMs() + Math.max(MIN_SPREAD_MS, SPREAD_FACTOR * (clock.nowMs() - startMs));
       turn.sent('relay', code);
     };
     try {

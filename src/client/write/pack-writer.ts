@@ -19,9 +19,9 @@ import type { Session } from '../cluster/session.js';
 import type { Transaction } from './transaction.js';
 
 /** Each try but the last few loses at least one node. */
-const MOST_TRIES = MAX_NODES;
+const MAX_TRIES = MAX_NODES;
 /** Tries on nodes that have failed already, when there are no others. */
-const MOST_SECOND_CHANCES = 2;
+const MAX_SECOND_CHANCES = 2;
 const SECOND_CHANCE_PAUSE_MS = 300;
 /** For the shards of the packs that go directly. */
 const SHARD_BYTES = 36 * MIB;
@@ -63,7 +63,7 @@ export class PackWriter {
   async store(content: Buffer): Promise<VotedPack> {
     const troubles = new Troubles();
     await this.transaction.ticket();
-    for (let tries = 0; tries < MOST_TRIES; tries++) {
+    for (let tries = 0; tries < MAX_TRIES; tries++) {
       const turn = await this.#routes.turnFor(content.length, this.signal);
       const voted = await this.#try(content, turn, tries === 0, troubles).finally(() => turn.end());
       if (voted) return voted;
@@ -120,7 +120,7 @@ export class PackWriter {
       { bytes: wish.bytes, avoid: [] },
       this.signal,
     );
-    if (++troubles.secondChances > MOST_SECOND_CHANCES) throw troubles.toError();
+    if (++troubles.secondChances > MAX_SECOND_CHANCES) throw troubles.toError();
     return placement;
   }
 

@@ -8,7 +8,7 @@ import type { Session } from '../cluster/session.js';
 
 export const PACK_BYTES = 8 * MIB;
 /** Those that wait for the link, are on it, or wait for their holders' disks. */
-const MOST_SENDING = 7;
+const MAX_SENDING = 7;
 /** A pack and its shards, at a code with as much parity as data. */
 const SENDING_COST_PER_BYTE = 3;
 
@@ -71,7 +71,7 @@ export class Packer {
 
   /** Sends off the pack that is being filled, as soon as there is room for one more. */
   async flush(): Promise<void> {
-    while (this.#sending.size >= MOST_SENDING) await Promise.race(this.#sending);
+    while (this.#sending.size >= MAX_SENDING) await Promise.race(this.#sending);
     throwIfAborted(this.scope.signal);
     const filling = this.#filling;
     this.#filling = undefined;

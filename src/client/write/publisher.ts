@@ -130,9 +130,9 @@ export class Publisher {
       this.#queue.splice(0, what === 'all' ? this.#readyCount() : 0),
     ];
     const widest = Math.max(1, ...packs.map(({ receipts }) => receipts.length));
-    const mostPacks = Math.min(MAX_COMMITTED_PACKS, Math.floor(MAX_COMMITTED_SHARDS / widest));
+    const maxPacks = Math.min(MAX_COMMITTED_PACKS, Math.floor(MAX_COMMITTED_SHARDS / widest));
     while (packs.length > 0) {
-      const commit = { transaction: transaction.id, packs: packs.splice(0, mostPacks) };
+      const commit = { transaction: transaction.id, packs: packs.splice(0, maxPacks) };
       await session.link.change('commitPacks', commit, scope.signal);
     }
     while (ready.length > 0) await this.#publish(takeBatch(ready));

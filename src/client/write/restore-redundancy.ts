@@ -12,7 +12,7 @@ import type { Transaction } from './transaction.js';
 /** A node that was heard this lately needs no asking. */
 const RECENT_MS = 100;
 /** Each round follows the loss of more nodes. */
-const MOST_ROUNDS = 8;
+const MAX_ROUNDS = 8;
 
 export interface UploadParts {
   session: Session;
@@ -28,7 +28,7 @@ export interface UploadParts {
  * went away in the meantime are read back and stored again. All packs must be stored when this starts.
  */
 export async function restoreMargin(upload: UploadParts): Promise<void> {
-  for (let round = 0; round < MOST_ROUNDS; round++) {
+  for (let round = 0; round < MAX_ROUNDS; round++) {
     const absent = await absentHolders(upload);
     if (absent.length === 0) return;
     const names = listed(absent.map(({ name }) => name));

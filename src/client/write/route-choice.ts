@@ -9,7 +9,7 @@ import type { Session } from '../cluster/session.js';
 
 /** Packs on the link at once. With more they would all arrive together, and the link would idle while they are stored. */
 const ON_THE_LINK = 2;
-const LEAST_RELAYED_BYTES = 4 * MIB;
+const MIN_RELAYED_BYTES = 4 * MIB;
 /** Of a pack's size. So much must wait behind it, to keep the link busy while its relay spreads it. */
 const WAITING_SHARE = 0.9;
 /** Rates are those of the last few packs. */
@@ -17,7 +17,7 @@ const MEASURED_PACKS = 2 * ON_THE_LINK;
 /** Of its best rate, from which the link counts as full. A few packs give only a rough rate. */
 const FULL_SHARE = 0.8;
 /** Of the time that a pack would hold a full link if it went directly. */
-const [PATIENCE_FACTOR, LEAST_PATIENCE_MS] = [2, 200];
+const [PATIENCE_FACTOR, MIN_PATIENCE_MS] = [2, 200];
 const ALL_RELAYS = 0;
 
 type Route = 'direct' | 'relay';
@@ -86,7 +86,7 @@ export class RouteChoice {
       patienceMs: (code) =>
         wantsRelay
           ? Math.max(
-              LEAST_PATIENCE_MS,
+              MIN_PATIENCE_MS,
               (PATIENCE_FACTOR * ON_THE_LINK * bytes * growthOf(code)) / this.#bestBytesPerMs,
             )
           : Infinity,
@@ -98,7 +98,7 @@ export class RouteChoice {
   #wantsRelay(bytes: number): boolean {
     return (
       this.#isWorthRelaying &&
-      bytes >= LEAST_RELAYED_BYTES &&
+      bytes >= MIN_RELAYED_BYTES &&
       this.#waitingBytes >= WAITING_SHARE * bytes &&
       this.session.endpoint.pushbacks > this.#earlierPushbacks &&
       !this.#rests.has(ALL_RELAYS)

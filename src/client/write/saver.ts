@@ -7,7 +7,7 @@ import type { Finding } from '../../protocol/calls.js';
 import type { Journal, PutFile } from '../../protocol/operations.js';
 import { createProver } from '../../security/possession.js';
 import type { Blocks, Change, FileFacts, FileSource, Sink } from '../files/backend.js';
-import { ChunkIndex, LEAST_INDEXED_BYTES, readIndex } from './chunk-index.js';
+import { ChunkIndex, MIN_INDEXED_BYTES, readIndex } from './chunk-index.js';
 import { sealFile } from './file-sealer.js';
 import { Hold } from '../read/version-lease.js';
 import type { Pending, Published } from './publisher.js';
@@ -19,9 +19,9 @@ import { Upload } from './upload.js';
 export const BLOCK_BYTES = 2 * MIB;
 /** Files are asked about together until they are this many or this large. */
 const [SURVEY_FILES, SURVEY_BYTES, SURVEY_PATH_BYTES] = [1000, 8 * MIB, MIB];
-const LEAST_RESUMABLE_BYTES = 16 * MIB;
+const MIN_RESUMABLE_BYTES = 16 * MIB;
 /** More than can wait to be published. Of the earlier ones, a survey knows. */
-const LEAST_REMEMBERED = 20_000;
+const MIN_REMEMBERED = 20_000;
 
 /** A file after its first reading. */
 interface Hashed {
@@ -229,7 +229,7 @@ export class Saver implements Sink {
 
   #remember(proof: string): void {
     const { newer } = this.#sent;
-    if (newer.add(proof).size >= LEAST_REMEMBERED) this.#sent = { newer: new Set(), older: newer };
+    if (newer.add(proof).size >= MIN_REMEMBERED) this.#sent = { newer: new Set(), older: newer };
   }
 
   async #flush(): Promise<void> {
@@ -280,7 +280,7 @@ export class Saver implements Sink {
     if (finding.foreign && (await this.#isGenuine(finding.foreign, file)))
       return link({ source: finding.foreign.version, proof });
 
-    const isResumable = !this.isPlain && size >= LEAST_RESUMABLE_BYTES;
+    const isResumable = !this.isPlain && size >= MIN_RESUMABLE_BYTES;
     const plan = {
       path,
       guard,
@@ -288,7 +288,7 @@ export class Saver implements Sink {
       proof,
       draft: isResumable ? draftIdFor(proof) : this.remote.session.random.bytes(16),
       draftBytes: isResumable ? (finding.draftBytes ?? 0) : undefined,
-      base: size >= LEAST_INDEXED_BYTES ? await this.#baseOf(finding) : undefined,
+      base: size >= MIN_INDEXED_BYTES ? await this.#baseOf(finding) : undefined,
       onSkipped: this.#skip,
     };
     const send = async (blocks: Blocks): Promise<void> => {

@@ -11,9 +11,9 @@ import type { Session } from '../cluster/session.js';
 import { Transaction } from './transaction.js';
 
 /** With this many tiny files waiting, their pack goes off although it is not full. */
-const MOST_WAITING_OPERATIONS = 8 * MAX_OPERATIONS;
+const MAX_WAITING_OPERATIONS = 8 * MAX_OPERATIONS;
 /** Where the catalog is slower than the shards, more would only take memory. */
-const MOST_BEHIND_A_ROUND = 2 * MAX_OPERATIONS;
+const MAX_BEHIND_A_ROUND = 2 * MAX_OPERATIONS;
 /** How long a failed upload tries to tell the cluster, which otherwise lets it expire. */
 const FAREWELL_MS = 500;
 
@@ -81,8 +81,8 @@ export class Upload {
     throwIfAborted(this.signal);
     this.#publisher.add(operation);
     const { waitingCount } = this.#publisher;
-    if (waitingCount >= MOST_WAITING_OPERATIONS) await this.#publishAll();
-    else if (waitingCount >= MOST_BEHIND_A_ROUND) await this.#publisher.roundEnded;
+    if (waitingCount >= MAX_WAITING_OPERATIONS) await this.#publishAll();
+    else if (waitingCount >= MAX_BEHIND_A_ROUND) await this.#publisher.roundEnded;
   }
 
   /** Adds a chunk to the last piece, or as a new one. `countedBytes` are its share of the progress. True if it begins a pack. */

@@ -3,7 +3,7 @@ import { isDrained } from '../../client/admin/upkeep.js';
 import type { Preview } from '../../protocol/status.js';
 import { call, count, duration, flag, text } from './call.js';
 
-const MOST_EVENTS = 200;
+const MAX_EVENTS = 200;
 
 /** The nodes of release 0.1 cannot tell what a change would bring. */
 function told(preview: Preview | undefined): Omit<Preview, 'formerM' | 'm'> {
@@ -22,7 +22,7 @@ export const clusterCalls = {
       stale,
     };
   }),
-  events: call({}, (_, { store, signal }) => store.readEvents({ limit: MOST_EVENTS, signal })),
+  events: call({}, (_, { store, signal }) => store.readEvents({ limit: MAX_EVENTS, signal })),
   history: call({ span: v.picklist(['hour', 'day', 'month']) }, ({ span }, { store, signal }) =>
     store.readHistory(span, { signal }),
   ),

@@ -7,7 +7,7 @@ import { call, type Caller, count, duration, firstOf, flag, text } from './call.
 
 /** Contents travel by WebDAV, as do moves and removals, which must respect its locks. */
 
-const MOST_LISTED = 10_000;
+const MAX_LISTED = 10_000;
 const MAX_CHECKED_FOLDERS = 100;
 
 function holds(filter: string): (text: string) => boolean {
@@ -54,7 +54,7 @@ export const fileCalls = {
       const found = await firstOf(
         account,
         store.list(path, { signal }),
-        MOST_LISTED,
+        MAX_LISTED,
         ({ name }) => matches(name) && (wanted?.has(nameKey(name)) ?? true),
       );
       return { folder, mayWrite: write.allowed, ...found };
@@ -75,7 +75,7 @@ export const fileCalls = {
     const { items, more } = await firstOf(
       caller.account,
       store.trash('/', { signal }),
-      MOST_LISTED,
+      MAX_LISTED,
       ({ path }) => matches(path),
     );
     const mayWrite = await writableAmong(

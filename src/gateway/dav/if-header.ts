@@ -2,7 +2,7 @@ import { HttpError } from '../http/http-error.js';
 
 /** The If header of RFC 4918, section 10.4. */
 
-const MOST_LISTS = 64;
+const MAX_LISTS = 64;
 const PART = /\s*(?:<([^>]*)>|\[\s*((?:W\/)?"[^"]*")\s*\]|(not)\b|([()]))\s*/iy;
 
 export interface Condition {
@@ -31,7 +31,7 @@ export function parseIf(header: string): ConditionList[] {
     const [, coded, etag, not, bracket] = part;
     if (!open && coded !== undefined) url = coded;
     else if (!open && bracket === '(') open = [];
-    else if (!open || bracket === '(' || lists.length === MOST_LISTS) throw malformed;
+    else if (!open || bracket === '(' || lists.length === MAX_LISTS) throw malformed;
     else if (bracket) {
       if (open.length === 0 || isNegated) throw malformed;
       lists.push({ url, conditions: open });

@@ -32,7 +32,7 @@ import { type DavRequest, depthOf, existing, hrefOf } from './request.js';
 const WRITE_CHARACTERS = 16 * KIB;
 /** While files are read for their checksums, so that the client does not give up. */
 const KEEP_ALIVE_MS = 10_000;
-const MOST_ASKED = 256;
+const MAX_ASKED = 256;
 const SUPPORTED_LOCKS = ['exclusive', 'shared']
   .map(
     (scope) =>
@@ -127,12 +127,12 @@ export async function propfind(request: DavRequest): Promise<void> {
   const named = childrenOf(asked ?? childrenOf(body, 'include')[0]);
   const onlyNames = childrenOf(body, 'propname').length > 0;
   if (
-    named.length > MOST_ASKED ||
+    named.length > MAX_ASKED ||
     (body && !asked && !onlyNames && childrenOf(body, 'allprop').length === 0)
   )
     throw new HttpError(
       400,
-      `A propfind asks for allprop, propname, or up to ${MOST_ASKED} properties.`,
+      `A propfind asks for allprop, propname, or up to ${MAX_ASKED} properties.`,
     );
   const top = await existing(request);
   if (depth === 'infinity' && top.entry.holds)

@@ -1,7 +1,7 @@
 import { throwIfAborted } from '../../base/abort.js';
 import { KIB, MIB } from '../../base/limits.js';
 import { OUTSIDE_BLOCK_BYTES } from '../../client/bearer.js';
-import { MOST_INDEX_BYTES } from '../../client/write/chunk-index.js';
+import { MAX_INDEX_BYTES } from '../../client/write/chunk-index.js';
 import type { Listed } from '../../client/files/listing.js';
 import { BLOCK_BYTES } from '../../client/write/saver.js';
 import { writeFrom } from '../../client/files/streams.js';
@@ -43,7 +43,7 @@ export async function put(request: DavRequest): Promise<void> {
   const body = new UploadBody(exchange, bearer.session.pool, {
     onBlock: (block) => checksums?.update(block),
     async onBatch(bytes, isLast) {
-      const cost = Math.min(2 * MOST_INDEX_BYTES, Math.floor(bytes / BYTES_PER_INDEX_COST));
+      const cost = Math.min(2 * MAX_INDEX_BYTES, Math.floor(bytes / BYTES_PER_INDEX_COST));
       account.overdraw(cost - indexCost);
       indexCost = cost;
       if (

@@ -8,7 +8,7 @@ import { findIfThere, type Listed } from '../../client/files/listing.js';
 import type { DavRequest } from './request.js';
 
 const REMEMBERED_MS = MINUTE_MS;
-const MOST_REMEMBERED = 1000;
+const MAX_REMEMBERED = 1000;
 const BACKUP_NAME = /^~|~$|\.(tmp|bak)$|^[0-9A-F]{8}$/i;
 
 /** Word moves a document aside, and then moves its new state in. This remembers the first step, so that the history can stay with the name. */
@@ -27,7 +27,7 @@ export class Saves {
     const [oldest] = this.#movedAside
       .set(nameKey(path), { backup: to, id: entry.id, atMs: systemClock.nowMs() })
       .keys();
-    if (this.#movedAside.size > MOST_REMEMBERED) this.#movedAside.delete(present(oldest));
+    if (this.#movedAside.size > MAX_REMEMBERED) this.#movedAside.delete(present(oldest));
   }
 
   /** Before a file is moved to a free name: gives that back to the one that has just left it, and leaves a copy in its place. */

@@ -11,7 +11,7 @@ import type { Entry } from '../../protocol/records.js';
 import { systemError } from './errno.js';
 import { OpenFile } from './open-file.js';
 
-const MOST_HANDLES = 4096;
+const MAX_HANDLES = 4096;
 /** libfuse renames a file so in place of removing it, or of replacing it, while it is open. */
 const HIDDEN = /\/\.fuse_hidden[0-9a-f]{16}$/;
 /** For the rename that may follow. */
@@ -275,7 +275,7 @@ export class Drive {
   }
 
   #handleFor(path: string, stored: Listed | undefined): number {
-    if (this.#byHandle.size >= MOST_HANDLES) throw systemError('ENFILE');
+    if (this.#byHandle.size >= MAX_HANDLES) throw systemError('ENFILE');
     const file =
       this.#byPath.get(nameKey(path)) ?? new OpenFile(this.view, this.folder, path, stored);
     this.#byPath.set(nameKey(path), file);

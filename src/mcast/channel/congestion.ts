@@ -1,7 +1,7 @@
 /** All windows are in datagrams. */
 const FIRST_WINDOW = 48;
-const LEAST_WINDOW = 8;
-const MOST_WINDOW = 2048;
+const MIN_WINDOW = 8;
+const MAX_WINDOW = 2048;
 const GROWTH_PER_ROUND = 4;
 
 /** A loss while the queue is shorter than this is more likely damage than congestion. */
@@ -15,7 +15,7 @@ const GENTLE_FACTOR = 0.92;
 const PACING_SLACK_MS = 1.5;
 const PACING_GAIN = 2;
 
-const LEAST_TIMEOUT_MS = 10;
+const MIN_TIMEOUT_MS = 10;
 /** A slow link delivers without a pause for this long. A peer that is short of processor time answers in fits. */
 const [CHOKED_MS, LONGEST_PAUSE_MS] = [400, 120];
 
@@ -24,7 +24,7 @@ export class Congestion {
   window = FIRST_WINDOW;
   #threshold = Infinity;
   #smoothRttMs: number;
-  #leastRttMs: number;
+  #minRttMs: number;
   /** The window shrinks once a round: only for what was sent after it last did. */
   #shrunkAtMs = -Infinity;
   #lostAtMs = -Infinity;
@@ -33,16 +33,16 @@ export class Congestion {
   #steadySinceMs = 0;
 
   constructor(rttMs: number) {
-    this.#smoothRttMs = this.#leastRttMs = rttMs;
+    this.#smoothRttMs = this.#minRttMs = rttMs;
   }
 
   /** How long to wait for an answer before asking. */
   get timeoutMs(): number {
-    return Math.max(LEAST_TIMEOUT_MS, 2 * this.#smoothRttMs);
+    return Math.max(MIN_TIMEOUT_MS, 2 * this.#smoothRttMs);
   }
 
   get #queueMs(): number {
-    return this.#smoothRttMs - this.#leastRttMs;
+    return this.#smoothRttMs - this.#minRttMs;
   }
 
   /**
@@ -59,8 +59,8 @@ export class Congestion {
 
   /** `stalledMs` of it we were busy ourselves. The answer may have waited all that time, so it shows no queue on the path. */
   onRoundTrip(elapsedMs: number, stalledMs = 0): void {
-    this.#leastRttMs = Math.min(this.#leastRttMs, elapsedMs);
-    const rttMs = Math.max(this.#leastRttMs, elapsedMs - stalledMs);
+    this.#minRttMs = Math.min(this.#minRttMs, elapsedMs);
+    const rttMs = Math.max(this.#minRttMs, elapsedMs - stalledMs);
     this.#smoothRttMs += (rttMs - this.#smoothRttMs) / 8;
   }
 
@@ -72,7 +72,7 @@ export class Congestion {
     else if (2 * inFlight >= this.window) {
       const growth =
         this.window < this.#threshold ? count : (GROWTH_PER_ROUND * count) / this.window;
-      this.window = Math.min(MOST_WINDOW, this.window + growth);
+      this.window = Math.min(MAX_WINDOW, this.window + growth);
     }
   }
 
@@ -95,6 +95,6 @@ export class Congestion {
   #shrink(factor: number, sentAtMs: number, nowMs: number): void {
     if (sentAtMs <= this.#shrunkAtMs) return;
     this.#shrunkAtMs = nowMs;
-    this.window = this.#threshold = Math.max(LEAST_WINDOW, this.window * factor);
+    this.window = this.#threshold = Math.max(MIN_WINDOW, this.window * factor);
   }
 }

@@ -92,7 +92,7 @@ export class Inbox {
     else if (known) return;
     else if (this.link.allowance === 'inline')
       this.link.onViolation('a guest offered a large message');
-    else if (bytes === 0 || bytes > this.#mostBytes(offer))
+    else if (bytes === 0 || bytes > this.#maxBytes(offer))
       this.link.onViolation('an offer has a bad size');
     else if (this.#arriving.size >= MAX_OPEN_MESSAGES) this.link.onViolation('too many offers');
     else this.#await(offer, bytes);
@@ -138,7 +138,7 @@ export class Inbox {
     for (const arrival of arrivals.reverse()) abandon(arrival);
   }
 
-  #mostBytes({ bodyBytes }: FrameOf<'offer'>): number {
+  #maxBytes({ bodyBytes }: FrameOf<'offer'>): number {
     if (this.link.allowance === 'any') return MAX_MESSAGE_BYTES;
     return bodyBytes > 0 ? LIMITED_BULK_BYTES : LIMITED_CONTROL_BYTES;
   }

@@ -10,8 +10,8 @@ const DATAGRAM_COST_BYTES = 2304;
 /** The rest of the socket buffer is left for control datagrams. */
 const BUFFER_SHARE = 0.8;
 /** About what a gigabit switch port queues. */
-const MOST_CREDIT = 900;
-const LEAST_CREDIT = 2;
+const MAX_CREDIT = 900;
+const MIN_CREDIT = 2;
 
 const CONTROL_BYTES = 16 * MIB;
 /** A relayed pack and some shards, or a download's reading ahead. */
@@ -86,12 +86,12 @@ export class Intake {
     readonly pool = new BufferPool(POOLED_BYTES),
   ) {
     this.bulk = new Room(bulkBytes);
-    this.#credit = Math.min(MOST_CREDIT, (receiveBufferBytes * BUFFER_SHARE) / DATAGRAM_COST_BYTES);
+    this.#credit = Math.min(MAX_CREDIT, (receiveBufferBytes * BUFFER_SHARE) / DATAGRAM_COST_BYTES);
   }
 
   /** How many datagrams each sender may have on their way. */
   get creditEach(): number {
-    return Math.max(LEAST_CREDIT, Math.floor(this.#credit / Math.max(1, this.receiving.size)));
+    return Math.max(MIN_CREDIT, Math.floor(this.#credit / Math.max(1, this.receiving.size)));
   }
 }
 

@@ -9,7 +9,7 @@ import type { Finding, RequestOf } from '../../protocol/calls.js';
 import type { Context } from '../context.js';
 
 /** A smaller file of another user's could be guessed, and is not worth the checking. */
-const LEAST_FOREIGN_BYTES = CHUNK_BYTES;
+const MIN_FOREIGN_BYTES = CHUNK_BYTES;
 
 export class Sharing {
   readonly #upNodes: number[];
@@ -56,7 +56,7 @@ export class Sharing {
       return { has: this.#isSafe(present.content) ? 'same' : 'exposed', base };
     if (this.#twin(proof)) return { has: 'own' };
     const other =
-      size >= LEAST_FOREIGN_BYTES && settings.get('dedup') === 'all'
+      size >= MIN_FOREIGN_BYTES && settings.get('dedup') === 'all'
         ? contents.withProof(proof).find((row) => row.size === size && this.#isSafe(row.number))
         : undefined;
     const [version, draft] = [

@@ -3,7 +3,7 @@ import type { Logger } from '../../base/logger.js';
 import type { Refusal } from '../../catalog/access/access-types.js';
 
 /** Beyond so many different ones between two reports, a party's attempts are only counted. */
-const MOST_OF_A_PARTY = 8;
+const MAX_OF_A_PARTY = 8;
 
 /** The cause of an error that the log has put into the audit already. */
 export const IN_AUDIT = Symbol('in the audit');
@@ -33,7 +33,7 @@ export class Refusals {
     const detail = `${about === undefined ? '' : `${about}, `}from ${from}`;
     const known = this.#byParty.get(party) ?? [];
     const cut = { path: path?.slice(0, MAX_PATH_BYTES), reason: reason.slice(0, 1000) };
-    const isFull = known.length >= MOST_OF_A_PARTY || this.#size >= MAX_REPORTED_REFUSALS;
+    const isFull = known.length >= MAX_OF_A_PARTY || this.#size >= MAX_REPORTED_REFUSALS;
     const same =
       known.find((one) => one.action === action && one.path === cut.path) ??
       (isFull ? known.at(-1) : undefined);

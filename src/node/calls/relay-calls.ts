@@ -12,14 +12,14 @@ import type { Context } from '../context.js';
 import { authorize } from './shard-calls.js';
 
 /** A pack keeps its room in the node's intake until it is spread. So few leave enough for the shards that other relays wait to send. */
-const MOST_AT_ONCE = 2;
+const MAX_AT_ONCE = 2;
 /** Of the shards that are being spread. */
-const MOST_CODED_BYTES = 26 * MIB;
+const MAX_CODED_BYTES = 26 * MIB;
 const POOLED_BYTES = 13 * MIB;
 const MAX_CAUSE_CHARACTERS = 1000;
 
 function isRelayable(code: Code, bytes: number): boolean {
-  return bytes > 0 && bytes <= PACK_BYTES && codedBytesOf(code, bytes) <= MOST_CODED_BYTES;
+  return bytes > 0 && bytes <= PACK_BYTES && codedBytesOf(code, bytes) <= MAX_CODED_BYTES;
 }
 
 /** On the leader: names the relay of a pack, from among its holders and in rotation. */
@@ -75,7 +75,7 @@ export function relayCalls(context: Context, own: Handlers<'writeShard'>): Handl
   return {
     async relayPack({ ticket, pack: id, code, holders }, caller) {
       const { body: content, key } = caller;
-      const { scope, mostBytes } = authorize(context, ticket, key, 'write', id);
+      const { scope, maxBytes } = authorize(context, ticket, key, 'write', id);
       if (
         !isRelayable(code, content.length) ||
         holders.length < code.k + code.m ||
@@ -86,10 +86,10 @@ export function relayCalls(context: Context, own: Handlers<'writeShard'>): Handl
           'The pack is too large to relay, or lacks holders.',
         );
       const codedBytes = codedBytesOf(code, content.length);
-      if (load.packs >= MOST_AT_ONCE || load.codedBytes + codedBytes > MOST_CODED_BYTES)
+      if (load.packs >= MAX_AT_ONCE || load.codedBytes + codedBytes > MAX_CODED_BYTES)
         throw new LanStoreError('busy', 'The node is relaying other packs.');
       // With the client's scope and limit, so that the holders count its quota as ever.
-      const onward = authority.ticket(endpoint.key, 'write', scope, mostBytes);
+      const onward = authority.ticket(endpoint.key, 'write', scope, maxBytes);
       const troubles = new Map<number, ResponseOf<'relayPack'>['troubles'][number]>();
       const outlet: Outlet<number> = {
         clock,

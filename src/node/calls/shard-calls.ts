@@ -16,9 +16,9 @@ import type { ShardKeeper } from '../storage/shard-keeper.js';
 const READING_BYTES = 64 * MIB;
 const POOLED_BYTES = 8 * MIB;
 const FAILED_READ_POINTS = 10;
-const MOST_COUNTED_UPLOADS = 10_000;
+const MAX_COUNTED_UPLOADS = 10_000;
 /** What a shard takes on a disk, however small it is. */
-const LEAST_SHARD_BYTES = 4096;
+const MIN_SHARD_BYTES = 4096;
 
 export function authorize(
   { trust, time, leader }: NodeBase,
@@ -50,18 +50,18 @@ export function shardCalls(
   /** What has come with tickets that have a limit, by scope, the quietest first. */
   const takenBytes = new Map<string, number>();
 
-  function count({ scope, mostBytes }: Ticket, bytes: number): void {
-    if (mostBytes === undefined) return;
+  function count({ scope, maxBytes }: Ticket, bytes: number): void {
+    if (maxBytes === undefined) return;
     const name = scope.toString('hex');
     const allBytes = (takenBytes.get(name) ?? 0) + bytes;
-    if (allBytes > mostBytes)
+    if (allBytes > maxBytes)
       throw new LanStoreError(
         'over-quota',
         'The upload is larger than your quota. Ask an admin for more.',
       );
     takenBytes.delete(name);
     const [oldest] = takenBytes.set(name, allBytes).keys();
-    if (oldest !== undefined && takenBytes.size > MOST_COUNTED_UPLOADS) takenBytes.delete(oldest);
+    if (oldest !== undefined && takenBytes.size > MAX_COUNTED_UPLOADS) takenBytes.delete(oldest);
   }
 
   /** A ticket seems out of date if the leader has corrected the cluster's time, and this node has not heard yet. */
@@ -87,7 +87,7 @@ export function shardCalls(
     async writeShard({ ticket, round, ...description }, { key, enrolment, body, signal }) {
       count(
         await admit(ticket, key, 'write', description.pack),
-        Math.max(body.length, LEAST_SHARD_BYTES),
+        Math.max(body.length, MIN_SHARD_BYTES),
       );
       if (enrolment?.role !== 'member') traffic.writtenBytes += body.length;
       return keeper.store(

@@ -2,7 +2,7 @@ import { LanStoreError, present } from '../../base/errors.js';
 import type { Peer } from '../../mcast/channel/channel.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import type { Context } from '../context.js';
-import { MOST_CONFIRMED } from '../storage/shard-gc.js';
+import { MAX_CONFIRMED } from '../storage/shard-gc.js';
 import { CatalogLedger } from '../storage/ledger.js';
 import { readyToRead } from '../log/ordering.js';
 
@@ -24,10 +24,10 @@ export function storageCalls(
     }),
 
     async confirmSurplus({ shards }, peer) {
-      if (shards.length > MOST_CONFIRMED)
+      if (shards.length > MAX_CONFIRMED)
         throw new LanStoreError(
           'limit-exceeded',
-          `At most ${MOST_CONFIRMED} shards are confirmed at once.`,
+          `At most ${MAX_CONFIRMED} shards are confirmed at once.`,
         );
       peer.charge(
         CHECK_POINTS * shards.filter(({ pack }) => context.catalog.packs.row(pack)).length,

@@ -22,7 +22,7 @@ const POINTS: Partial<Record<CallName, number>> = {
   readAudit: 20,
 };
 /** A quarter of what the leader lets wait for the log. Shards are held back by their memory instead. */
-const MOST_AT_ONCE = 256;
+const MAX_AT_ONCE = 256;
 
 /** Keeps one user, storage-only node or guest host from taking the node away from the others. */
 export class Throttle {
@@ -49,7 +49,7 @@ export class Throttle {
     ];
     const step = points < 1 ? 0 : 1;
     if (
-      step * (this.#underWay.get(party) ?? 0) >= MOST_AT_ONCE ||
+      step * (this.#underWay.get(party) ?? 0) >= MAX_AT_ONCE ||
       !limit.take(party, points + request.head.length / BYTES_PER_POINT)
     )
       throw new LanStoreError(

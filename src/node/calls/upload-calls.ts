@@ -1,7 +1,7 @@
 import { LanStoreError, present } from '../../base/errors.js';
 import { transactionIdFor } from '../../base/ids.js';
 import { splitPath } from '../../base/paths.js';
-import { mostUploadBytes } from '../../catalog/commands/execute.js';
+import { maxUploadBytes } from '../../catalog/commands/execute.js';
 import type { Operation } from '../../catalog/tree/operations.js';
 import type { Pack } from '../../catalog/types.js';
 import { ShardLayout } from '../../fec/layout.js';
@@ -57,7 +57,7 @@ export function uploadCalls(
           peer.key,
           'write',
           transaction,
-          quotaBytes === undefined ? undefined : mostUploadBytes(quotaBytes),
+          quotaBytes === undefined ? undefined : maxUploadBytes(quotaBytes),
         ),
       };
     },

@@ -5,7 +5,7 @@ import { parseByteRate, withoutPerSecond } from '../../base/values/units.js';
 import { holdsAt, parseDays, parseHours, type Schedule } from '../../security/schedule.js';
 
 /** Below this, a shard that waits for its turn would outlast its ticket. */
-const LEAST_BYTES_PER_SECOND = 1_000_000;
+const MIN_BYTES_PER_SECOND = 1_000_000;
 
 export interface BandwidthLimits {
   /** In bytes a second, each way. */
@@ -21,7 +21,7 @@ export function parseRate(typed: string, warn?: Warn): number {
   if (/\d\s*[kmgKMG]b$/.test(text))
     throw refusal(typed, 'may mean bits or bytes. Write it like 100 Mbit/s or 10 MB/s.');
   const rate = parseByteRate(typed, warn);
-  if (rate >= LEAST_BYTES_PER_SECOND) return rate;
+  if (rate >= MIN_BYTES_PER_SECOND) return rate;
   throw refusal(typed, 'is less than a node needs, 1 MB/s or 8 Mbit/s. For no limit, write none.');
 }
 

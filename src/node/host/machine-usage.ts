@@ -3,7 +3,7 @@ import { systemClock } from '../../base/clock.js';
 import type { Load } from '../../protocol/status.js';
 
 /** The kernel counts in hundredths of a second, so a shorter span is mostly noise. */
-const LEAST_SPAN_MS = 1000;
+const MIN_SPAN_MS = 1000;
 
 /** Tells how busy the whole PC has been since it was last asked. */
 export function usageMeter(): () => Load {
@@ -11,7 +11,7 @@ export function usageMeter(): () => Load {
   let cpu = Math.min(1, (loadavg()[0] ?? 0) / availableParallelism());
   return () => {
     const atMs = systemClock.nowMs();
-    if (atMs - last.atMs >= LEAST_SPAN_MS) {
+    if (atMs - last.atMs >= MIN_SPAN_MS) {
       const now = { ...cpuTimes(), atMs };
       if (now.allMs > last.allMs) cpu = 1 - (now.idleMs - last.idleMs) / (now.allMs - last.allMs);
       last = now;

@@ -51,8 +51,8 @@ export interface JoinOptions extends NetworkOptions {
 
 /** A whole room may be joining, and each try costs every member a handshake. So they wait longer, and out of step. */
 export function joinPauseMs(refusals: number, random: Random): number {
-  const mostMs = Math.min(LONGEST_PAUSE_MS, FIRST_PAUSE_MS * 2 ** refusals);
-  return FIRST_PAUSE_MS + random.fraction() * (mostMs - FIRST_PAUSE_MS);
+  const maxMs = Math.min(LONGEST_PAUSE_MS, FIRST_PAUSE_MS * 2 ** refusals);
+  return FIRST_PAUSE_MS + random.fraction() * (maxMs - FIRST_PAUSE_MS);
 }
 
 /** Enrols the node. A service may start before the network or the cluster, so it keeps trying. */

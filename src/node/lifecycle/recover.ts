@@ -22,7 +22,7 @@ import { type Answer, askAround, surveySurvivors } from './survivors.js';
 
 /** Going further back needs --force. */
 const UNDO_MS = 7 * DAY_MS;
-const LEAST_SKIPPED_IDS = 1024;
+const MIN_SKIPPED_IDS = 1024;
 
 type Cause = 'recover' | 'undo';
 
@@ -90,7 +90,7 @@ function beginHistory(
   catalog.atomically(() => {
     catalog.transactions.forgetOpen();
     catalog.repairs.restart(epoch);
-    catalog.roster.skipIds(LEAST_SKIPPED_IDS + (epoch % 4096));
+    catalog.roster.skipIds(MIN_SKIPPED_IDS + (epoch % 4096));
     noteRecovery(catalog, id, wallMs, cause);
     if (survey) noteLoss(catalog, survey, wallMs);
     catalog.markAsStart({ epoch, voters: [id] });

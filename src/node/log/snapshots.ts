@@ -73,10 +73,10 @@ export class Snapshots {
         return { source: contactOf(context, source?.key ?? context.identity.channel.publicKey) };
       },
 
-      readSnapshot: async ({ id, start, leastSlot }) => {
+      readSnapshot: async ({ id, start, minSlot }) => {
         if (consensus.isOutdated)
           throw new LanStoreError('unavailable', 'This node is catching up itself.');
-        const wantedSlot = Math.min(catalog.appliedSlot, Math.max(consensus.floor, leastSlot));
+        const wantedSlot = Math.min(catalog.appliedSlot, Math.max(consensus.floor, minSlot));
         if (id === undefined && (this.#export?.slot ?? -1) < wantedSlot && !this.#isExporting) {
           this.#isExporting = true;
           const copy = this.disk
@@ -155,7 +155,7 @@ export class Snapshots {
         const page = await invoke(
           connection,
           'readSnapshot',
-          { id, start, leastSlot: consensus.leastHelpfulSlot },
+          { id, start, minSlot: consensus.leastHelpfulSlot },
           { signal },
         );
         if (page.bytes.length === 0)

@@ -67,14 +67,14 @@ export class Authority {
     return this.#own.get(name);
   }
 
-  ticket(holder: Buffer, access: Ticket['access'], scope: Buffer, mostBytes?: number): Buffer {
+  ticket(holder: Buffer, access: Ticket['access'], scope: Buffer, maxBytes?: number): Buffer {
     const { id: issuer, time, identity } = this.node;
     const [expiresAtMs, isLeaderless] = [
       time.nowMs() + TICKET_LIFE_MS,
       this.node.leader() === undefined,
     ];
     return tickets.issue(
-      { issuer, holder, access, scope, expiresAtMs, isLeaderless, mostBytes },
+      { issuer, holder, access, scope, expiresAtMs, isLeaderless, maxBytes },
       identity.signing,
     );
   }

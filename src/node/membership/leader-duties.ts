@@ -12,7 +12,7 @@ const STALLED_DISK_MS = 5000;
 const SETTLING_MS = 2000;
 const REVIEW_MS = 10_000;
 /** Nominating a learner costs heartbeats, so only the best few are asked at a time. */
-const MOST_NOMINEES = 3;
+const MAX_NOMINEES = 3;
 
 /** What the leader does unasked: it moves seats, hands over, and notes who is absent. */
 export class LeaderDuties {
@@ -177,7 +177,7 @@ export class LeaderDuties {
     if (!change) return false;
     const moved =
       'add' in change
-        ? change.add.slice(0, MOST_NOMINEES).find((one) => consensus.promote(one))
+        ? change.add.slice(0, MAX_NOMINEES).find((one) => consensus.promote(one))
         : [change.remove].find((one) => consensus.demote(one));
     if (moved !== undefined)
       logger.info(

@@ -3,7 +3,7 @@
 import { HOUR_MS } from '../../base/values/units.js';
 import type { Standing } from '../../catalog/types.js';
 
-const MOST_VOTERS = 7;
+const MAX_VOTERS = 7;
 /** A reboot takes longer, but moving a seat costs only two log entries. */
 const DEAD_VOTER_MS = 10_000;
 /** A machine must be better by this much to take a seat or the lead from another. */
@@ -28,7 +28,7 @@ export type SeatChange = { add: number[] } | { remove: number } | undefined;
 
 /** Enough to keep a majority through m failures. */
 export function wantedVoters(m: number): number {
-  return Math.min(MOST_VOTERS, 2 * m + 1);
+  return Math.min(MAX_VOTERS, 2 * m + 1);
 }
 
 function isFit({ isUp, isLeaving, standing }: Contender): boolean {

@@ -2,7 +2,7 @@ import type { NodeRecord } from '../../catalog/types.js';
 import type { View } from '../../catalog/tree/view.js';
 import { formatAddress } from '../../mcast/address.js';
 import { takesShards } from '../../protocol/disk.js';
-import { type ClusterStatus, MOST_COUNTED_FILES, type NodeStatus } from '../../protocol/status.js';
+import { type ClusterStatus, MAX_COUNTED_FILES, type NodeStatus } from '../../protocol/status.js';
 import { contactOf, type Context, spaceOf } from '../context.js';
 import { filesAtRisk } from './files-at-risk.js';
 import { type Census, failuresSince } from '../repair/health-scan.js';
@@ -136,12 +136,12 @@ export function countUnreadable(
 ): Pick<ClusterStatus, 'unreadableFiles' | 'unreadableFilesCapped'> {
   const paths = new Set<string>();
   for (const number of unreadable) {
-    for (const path of catalog.tree.pathsUsing(number, MOST_COUNTED_FILES + 1)) paths.add(path);
-    if (paths.size > MOST_COUNTED_FILES) break;
+    for (const path of catalog.tree.pathsUsing(number, MAX_COUNTED_FILES + 1)) paths.add(path);
+    if (paths.size > MAX_COUNTED_FILES) break;
   }
   return {
-    unreadableFiles: Math.min(paths.size, MOST_COUNTED_FILES),
-    unreadableFilesCapped: paths.size > MOST_COUNTED_FILES || packs.unavailable > unreadable.length,
+    unreadableFiles: Math.min(paths.size, MAX_COUNTED_FILES),
+    unreadableFilesCapped: paths.size > MAX_COUNTED_FILES || packs.unavailable > unreadable.length,
   };
 }
 

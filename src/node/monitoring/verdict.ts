@@ -16,7 +16,7 @@ import { describeDisks, hasStoppedLog, summarizeDisks } from '../storage/disk-wo
 import { MIN_ROOM_BYTES } from '../repair/placement.js';
 import { isRefusing } from '../log/write-rule.js';
 
-const MOST_NAMED = 4;
+const MAX_NAMED = 4;
 /** Of the machines that must all be switched on. A warning names them all. */
 const MAX_NAMED_TO_START = 16;
 /** Of the room that files can take. */
@@ -60,7 +60,7 @@ export function verdictOf(facts: Facts): Verdict {
 /** `pc-07 or pc-11`, `pc-07 and pc-11`, or `any 2 of pc-03, pc-07 and pc-11`. */
 export function describeNeeded({ count, of }: Needed, most = MAX_NAMED_TO_START): string {
   // Any `count` of them will do, so the list may be cut anywhere after that many.
-  const shown = of.slice(0, Math.max(count, MOST_NAMED));
+  const shown = of.slice(0, Math.max(count, MAX_NAMED));
   if (count > most) return `${listed(shown.slice(0, count), most)} (see the warnings)`;
   if (count === shown.length) return listed(shown, most);
   if (count === 1) return `${shown.slice(0, -1).join(', ')} or ${shown.slice(-1).join('')}`;
@@ -391,7 +391,7 @@ function isUp({ state }: NodeStatus): boolean {
   return state === 'up';
 }
 
-function names(nodes: NodeStatus[], most = MOST_NAMED): string {
+function names(nodes: NodeStatus[], most = MAX_NAMED): string {
   return listed(
     nodes.map(({ name }) => name),
     most,

@@ -179,10 +179,10 @@ export class Janitor {
     } = this.context;
     for (
       let after: number | undefined = 0;
-      after !== undefined && settings.mostVersions < Infinity;
+      after !== undefined && settings.maxVersions < Infinity;
     ) {
       const startMs = clock.nowMs();
-      const { ids, next } = history.beyondCount(settings.mostVersions, after, MAX_COLLECTED);
+      const { ids, next } = history.beyondCount(settings.maxVersions, after, MAX_COLLECTED);
       await sleep(clock, REST_FACTOR * (clock.nowMs() - startMs), signal);
       const isStuck: boolean =
         !(ids.length > 0 && (await this.#collect({ pruned: ids }))) && ids.length === MAX_COLLECTED;

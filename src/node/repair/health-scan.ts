@@ -2,7 +2,7 @@
 import { throwIfAborted } from '../../base/abort.js';
 import type { PackFacts } from '../../catalog/data/packs.js';
 import { takesShards } from '../../protocol/disk.js';
-import { type ClusterStatus, MOST_COUNTED_FILES } from '../../protocol/status.js';
+import { type ClusterStatus, MAX_COUNTED_FILES } from '../../protocol/status.js';
 import { type Context, spaceOf } from '../context.js';
 import { type Machine, type Remedy, RepairPolicy, type Target, TIDE_MS } from './policy.js';
 import { Shortfall } from './shortfall.js';
@@ -10,7 +10,7 @@ import { Shortfall } from './shortfall.js';
 /** Between two turns of the event loop. */
 const [PAGE_PACKS, PAGE_SHARDS] = [500, 15_000];
 /** The next census finds the rest. */
-const MOST_QUEUED = 20_000;
+const MAX_QUEUED = 20_000;
 const WORST_KEPT = 1000;
 
 export interface Ranked {
@@ -138,7 +138,7 @@ export async function takeCensus(context: Context, policy: RepairPolicy): Promis
   };
 
   function countUnreadable({ number, shards }: PackFacts, lacking: number, hasCopy: boolean): void {
-    if (census.unreadable.length < MOST_COUNTED_FILES) census.unreadable.push(number);
+    if (census.unreadable.length < MAX_COUNTED_FILES) census.unreadable.push(number);
     for (const { node } of shards) if (!up.has(node)) census.missedNodes.add(node);
     const absent = shards.flatMap(({ node, isInvalid }) =>
       isInvalid || up.has(node) || !enrolled.has(node) ? [] : node,
@@ -181,7 +181,7 @@ export async function takeCensus(context: Context, policy: RepairPolicy): Promis
     if (!remedy) return;
     census.packsLeft++;
     census.bytesLeft += costOf(pack, remedy, margin);
-    keep(census.queue, { number, margin }, MOST_QUEUED);
+    keep(census.queue, { number, margin }, MAX_QUEUED);
   }
 
   const { mostK, m } = catalog.codePolicy();
@@ -197,7 +197,7 @@ export async function takeCensus(context: Context, policy: RepairPolicy): Promis
     throwIfAborted(signal);
   }
   trim(census.worst, WORST_KEPT);
-  trim(census.queue, MOST_QUEUED);
+  trim(census.queue, MAX_QUEUED);
   census.neededNodes = shortfall.remedy();
   return census;
 }

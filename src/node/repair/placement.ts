@@ -7,7 +7,7 @@ import type { Space } from '../../persist/shard-store.js';
 
 /** A shard's header, and the rounding of its file to whole blocks. */
 const SHARD_OVERHEAD_BYTES = 8192;
-const MOST_SPARES = 6;
+const MAX_SPARES = 6;
 /** Of each node's capacity, what uploads leave for repair. */
 export const HEADROOM = 0.05;
 /** With less room than this, a node or a cluster is full. */
@@ -77,7 +77,7 @@ export function place<C extends Candidate>(
     const ranked = acrossZones(byFreeSpace(roomy, random), m);
     // Healthy reads ask only for data shards, so every holder gets its turn at parity.
     const holders = sortedBy(ranked.slice(0, k + m), () => random.fraction());
-    return { k, nodes: [...holders, ...ranked.slice(k + m, k + m + MOST_SPARES)] };
+    return { k, nodes: [...holders, ...ranked.slice(k + m, k + m + MAX_SPARES)] };
   }
   return undefined;
 }

@@ -13,7 +13,7 @@ const WAITS_AFTER_GOODBYE_MS = [18 * HOUR_MS, 3 * DAY_MS, 7 * DAY_MS];
 /** A new leader may be the first sign of morning, with the other machines about to start. */
 const MORNING_MS = 15 * MINUTE_MS;
 /** When so many machines are absent, or come or go within `TIDE_MS`, that is the lab's day and no failure. */
-const [NIGHT_SHARE, TIDE_SHARE, LEAST_CROWD] = [0.25, 0.1, 4];
+const [NIGHT_SHARE, TIDE_SHARE, MIN_CROWD] = [0.25, 0.1, 4];
 export const TIDE_MS = 30 * MINUTE_MS;
 /** Since a node last came or went: before tidying up, and before settling for less than the full width. */
 export const CALM_MS = 5000;
@@ -74,7 +74,7 @@ export class RepairPolicy {
   readonly #presentK: number;
   /** The same without the nodes that are full. */
   readonly #roomyK: number;
-  readonly #leastFullness: number;
+  readonly #minFullness: number;
   readonly #isNight: boolean;
   readonly #isChangeOfDay: boolean;
   /** Whether the zones can keep each room's outage within m. */
@@ -85,7 +85,7 @@ export class RepairPolicy {
     const active = now.machines.filter(({ standing }) => standing === 'active');
     this.#takers = active.filter(({ isUp, isReliable }) => isUp && isReliable);
     const isCrowd = (count: number, share: number): boolean =>
-      count >= Math.max(LEAST_CROWD, share * active.length);
+      count >= Math.max(MIN_CROWD, share * active.length);
     this.#isNight = isCrowd(active.filter(({ isUp }) => !isUp).length, NIGHT_SHARE);
     this.#isChangeOfDay = isCrowd(now.recentChanges, TIDE_SHARE);
     const full = widthOn(active, now.code);
@@ -93,7 +93,7 @@ export class RepairPolicy {
     this.#presentK = widthOn(this.#takers, now.code).k;
     const roomy = this.#takers.filter((taker) => roomOn(taker, HEADROOM) >= MIN_ROOM_BYTES);
     this.#roomyK = widthOn(roomy, now.code).k;
-    this.#leastFullness = Math.min(...this.#takers.map((machine) => fullness(machine)));
+    this.#minFullness = Math.min(...this.#takers.map((machine) => fullness(machine)));
   }
 
   /** Further failures that it survives. Below 0 it cannot be read. */
@@ -236,7 +236,7 @@ export class RepairPolicy {
     const levels = holders.map((holder) => fullness(holder));
     const index = crowded >= 0 ? crowded : levels.indexOf(Math.max(...levels));
     const level = fullness(present(holders[index]), -pack.shardBytes);
-    if (crowded < 0 && this.#leastFullness > BALANCE_RATIO * level) return undefined;
+    if (crowded < 0 && this.#minFullness > BALANCE_RATIO * level) return undefined;
     const home = this.#spare(pack, holders, index, this.keepsZones);
     if (!home || (crowded < 0 && fullness(home, pack.shardBytes) > BALANCE_RATIO * level))
       return undefined;

@@ -68,7 +68,7 @@ export class Crew {
     for (const node of [worker, ...targets.map((target) => target.node)]) consensus.attend(node);
 
     const scope = new Scope(context.signal);
-    const limitedMs = (LIMITED_FACTOR * SECOND_MS * bytes) / this.leastLimit([worker, ...nodes]);
+    const limitedMs = (LIMITED_FACTOR * SECOND_MS * bytes) / this.minLimit([worker, ...nodes]);
     const batchCount = batchesOf(targets, layout).length;
     const cancel = clock.after(batchCount * (TASK_MS + limitedMs), () => scope.end());
     let votes: ResponseOf<'mendPack'>['votes'] = [];
@@ -119,7 +119,7 @@ export class Crew {
   }
 
   /** The lowest bandwidth limit of these nodes, in bytes a second. */
-  leastLimit(nodes: number[]): number {
+  minLimit(nodes: number[]): number {
     const { presence } = this.context;
     return Math.min(...nodes.map((node) => presence.reportOf(node)?.bytesPerSecond ?? Infinity));
   }

@@ -30,7 +30,7 @@ const USUAL_PACK_BYTES = 8 * MIB;
 const QUICK_CENSUS_PACKS = 10_000;
 /** Rest for each millisecond that a census took: when nodes have changed, and when only packs have. */
 const [URGENT_REST, ROUTINE_REST] = [4, 200];
-const LEAST_ROUTINE_REST_MS = 2000;
+const MIN_ROUTINE_REST_MS = 2000;
 /** With no change, time alone may make a repair due. */
 const IDLE_REST_MS = 60_000;
 const LONGEST_SETBACK_MS = 120_000;
@@ -58,7 +58,7 @@ export class Foreman {
   /** After rounds that achieved nothing. */
   #setback = { untilMs: 0, lengthMs: 0 };
   #done: { startMs: number; endMs: number; bytes: number }[] = [];
-  #mostBytesPerSecond = 0;
+  #maxBytesPerSecond = 0;
 
   constructor(
     private readonly context: Context,
@@ -138,7 +138,7 @@ export class Foreman {
     this.#forgetOldRounds();
     const bytes = this.#done.reduce((sum, round) => sum + round.bytes, 0);
     const seconds = Math.max(1, (nowMs - (this.#done[0]?.startMs ?? nowMs)) / 1000);
-    return Math.round(Math.min(this.#mostBytesPerSecond, bytes / seconds));
+    return Math.round(Math.min(this.#maxBytesPerSecond, bytes / seconds));
   }
 
   #forgetOldRounds(): void {
@@ -211,7 +211,7 @@ export class Foreman {
     const mayHaveNews =
       changeCount !== catalog.packs.changeCount || census.packsWaiting + census.packsLeft > 0;
     return (
-      ageMs >= Math.max(mayHaveNews ? LEAST_ROUTINE_REST_MS : IDLE_REST_MS, ROUTINE_REST * costMs)
+      ageMs >= Math.max(mayHaveNews ? MIN_ROUTINE_REST_MS : IDLE_REST_MS, ROUTINE_REST * costMs)
     );
   }
 
@@ -267,7 +267,7 @@ export class Foreman {
     const { catalog, presence, random, clock, logger } = context;
     const lanes = Math.ceil(presence.upNodes().length / NODES_PER_LANE);
     const rate = catalog.settings.repairBytesPerSecond();
-    const slowest = Math.min(rate, this.#crew.leastLimit(presence.upNodes().map(({ id }) => id)));
+    const slowest = Math.min(rate, this.#crew.minLimit(presence.upNodes().map(({ id }) => id)));
     const perLane = Math.min(
       PACKS_PER_LANE,
       Math.ceil((ROUND_SECONDS * slowest) / USUAL_PACK_BYTES),
@@ -308,7 +308,7 @@ export class Foreman {
     const done = { startMs, endMs: Infinity, bytes };
     this.#forgetOldRounds();
     this.#done.push(done);
-    this.#mostBytesPerSecond = lanes * rate;
+    this.#maxBytesPerSecond = lanes * rate;
     const lengthMs =
       packs > 0 ? 0 : Math.min(LONGEST_SETBACK_MS, Math.max(1000, 2 * this.#setback.lengthMs));
     this.#setback = { untilMs: clock.nowMs() + lengthMs, lengthMs };
@@ -320,12 +320,12 @@ export class Foreman {
   }
 
   /** Takes packs off the queue, and looks at each again, since the census may be old. */
-  #plan(queue: Ranked[], mostPacks: number): Task[] {
+  #plan(queue: Ranked[], maxPacks: number): Task[] {
     const { packs, roster } = this.context.catalog;
     const [policy, offers] = [this.#policy(), offersNow(this.context)];
     const tasks: Task[] = [];
     let [takenCount, shardCount] = [0, 0];
-    for (const { number } of queue.slice(0, mostPacks)) {
+    for (const { number } of queue.slice(0, maxPacks)) {
       if (shardCount + MAX_SHARDS > MAX_REPAIRED_SHARDS) break;
       takenCount++;
       const [facts] = packs.facts(number, 1);

@@ -143,7 +143,7 @@ export class Mender {
       k: pack.code.k,
       order,
       patienceMs: PATIENCE_MS,
-      leastLagMs: PATIENCE_MS / 4,
+      minLagMs: PATIENCE_MS / 4,
       signal,
       fetch: (index, racing) => this.#fetch(pack, index, racing),
     });

@@ -1,7 +1,7 @@
 /** Which machines to switch on, so that unreadable packs can be read again. */
 
 /** Different ways in which packs miss machines. With more, the answer names every machine that helps. */
-const MOST_GAPS = 1000;
+const MAX_GAPS = 1000;
 
 /** Packs that need `count` more of the same nodes. */
 interface Gap {
@@ -15,17 +15,17 @@ export class Shortfall {
   /** How many unreadable packs each node has a shard of. */
   readonly #packsOn = new Map<number, number>();
   /** The fewest of its absent nodes that any pack can do without. */
-  #leastSpare = Infinity;
+  #minSpare = Infinity;
   #hasOverflowed = false;
 
   /** A pack that can be read once `count` of these nodes are back. */
   add(nodes: number[], count: number): void {
     for (const node of nodes) this.#packsOn.set(node, (this.#packsOn.get(node) ?? 0) + 1);
-    this.#leastSpare = Math.min(this.#leastSpare, nodes.length - count);
+    this.#minSpare = Math.min(this.#minSpare, nodes.length - count);
     const key = `${count}:${nodes.toSorted((a, b) => a - b).join()}`;
     const gap = this.#gaps.get(key);
     if (gap) gap.packs++;
-    else if (this.#gaps.size < MOST_GAPS) this.#gaps.set(key, { nodes, count, packs: 1 });
+    else if (this.#gaps.size < MAX_GAPS) this.#gaps.set(key, { nodes, count, packs: 1 });
     else this.#hasOverflowed = true;
   }
 
@@ -33,7 +33,7 @@ export class Shortfall {
   remedy(): { count: number; of: number[] } | undefined {
     const ranked = [...this.#packsOn].sort((a, b) => b[1] - a[1] || a[0] - b[0]).map(([id]) => id);
     if (ranked.length === 0) return undefined;
-    if (this.#hasOverflowed) return { count: ranked.length - this.#leastSpare, of: ranked };
+    if (this.#hasOverflowed) return { count: ranked.length - this.#minSpare, of: ranked };
     const gaps = [...this.#gaps.values()];
     const chosen = cover(gaps, ranked);
     const count = chosen.size;

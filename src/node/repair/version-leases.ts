@@ -4,8 +4,8 @@ import type { Connection } from '../../mcast/connection.js';
 import { HOLD_MS } from '../../protocol/calls.js';
 
 /** So that one user cannot take the place of all others. */
-const MOST_OF_A_PARTY = MAX_HELD / 5;
-const MOST_READERS = 1024;
+const MAX_OF_A_PARTY = MAX_HELD / 5;
+const MAX_READERS = 1024;
 
 interface Hold {
   untilMs: number;
@@ -30,7 +30,7 @@ export class Readers {
     this.#holds.set(connection, holds);
     let count = 0;
     for (const [id, hold] of [...holds].reverse())
-      if ((count += Math.max(hold.versions.size, MOST_OF_A_PARTY / MOST_READERS)) > MOST_OF_A_PARTY)
+      if ((count += Math.max(hold.versions.size, MAX_OF_A_PARTY / MAX_READERS)) > MAX_OF_A_PARTY)
         holds.delete(id);
   }
 
@@ -49,7 +49,7 @@ export class Readers {
       for (const { versions } of holds.values()) {
         const count = (counts.get(channel.party) ?? 0) + versions.size;
         counts.set(channel.party, count);
-        if (count <= MOST_OF_A_PARTY && all.size + versions.size <= MAX_HELD)
+        if (count <= MAX_OF_A_PARTY && all.size + versions.size <= MAX_HELD)
           for (const id of versions) all.add(id);
       }
     return all;

@@ -14,7 +14,7 @@ const DRAINING_GRACE_MS = 10_000;
 const CATCH_UP_MS = 5000;
 const CATCH_UP_POLL_MS = 10;
 /** A storage-only node that is further behind than this many releases goes through its whole disk. */
-const MOST_KEPT_RELEASES = 20_000;
+const MAX_KEPT_RELEASES = 20_000;
 
 /** What the catalog says of one node's shards. A member asks its own, and a storage-only node the leader's. */
 export interface Ledger {
@@ -183,10 +183,10 @@ export class Releases {
         slot: catalog.appliedSlot + 1,
         shard: { pack: Buffer.from(pack), index },
       }) <
-      2 * MOST_KEPT_RELEASES
+      2 * MAX_KEPT_RELEASES
     )
       return;
-    this.#completeAfter = present(this.#latest.splice(0, MOST_KEPT_RELEASES).at(-1)).slot;
+    this.#completeAfter = present(this.#latest.splice(0, MAX_KEPT_RELEASES).at(-1)).slot;
   }
 
   /** Undefined while the catalog is not fit for it. */

@@ -12,7 +12,7 @@ import type { Ledger } from './ledger.js';
 
 /** Each sweep is work for the leader, so it takes about this many a second from all nodes together. */
 const SWEEPS_PER_SECOND = 5;
-const LEAST_SWEEP_SECONDS = 2;
+const MIN_SWEEP_SECONDS = 2;
 
 /**
  * The depot of a node that follows no log: a storage-only one, or a member whose log is stopped.
@@ -50,7 +50,7 @@ export class RemoteDepot {
     this.depot.everySecond(++this.#seconds);
     scrubber.work();
     const pause = Math.max(
-      LEAST_SWEEP_SECONDS,
+      MIN_SWEEP_SECONDS,
       Math.ceil(this.context.trust.bulletin.nodes.length / SWEEPS_PER_SECOND),
     );
     if (collector.isIdle || this.#seconds % pause !== 0) return;

@@ -11,12 +11,12 @@ import { loadIntact } from './intact.js';
 import type { Ledger } from './ledger.js';
 
 const PAGE_SHARDS = 100;
-const MOST_CHECKS_AT_ONCE = 8;
+const MAX_CHECKS_AT_ONCE = 8;
 /** Rest for each millisecond of work, by the kind of pass. */
 const REST_FACTORS = { presence: 2, requested: 0.25, routine: 50, retry: 50 };
 /** So many times as much while the PC is busy. The other passes look for lost data, or are waited for. */
 const BUSY_ROUTINE_FACTOR = 10;
-const LEAST_REST_MS = 20;
+const MIN_REST_MS = 20;
 const NOTE_EVERY_MS = 60_000;
 /** A disk that has failed once may work again, so invalid shards get another look. */
 const RETRY_MS = 10 * MINUTE_MS;
@@ -90,7 +90,7 @@ export class Scrubber {
   /** Reads a shard that somebody doubts. */
   async check(shard: ShardId): Promise<boolean> {
     const name = shardFileName(shard);
-    while (this.#checks.size >= MOST_CHECKS_AT_ONCE && !this.#checks.has(name))
+    while (this.#checks.size >= MAX_CHECKS_AT_ONCE && !this.#checks.has(name))
       await Promise.race(this.#checks.values()).catch(() => undefined);
     const check =
       this.#checks.get(name) ??
@@ -161,7 +161,7 @@ export class Scrubber {
         after = shard.number;
         const yielding = pass === 'routine' && this.context.isBusy() ? BUSY_ROUTINE_FACTOR : 1;
         owedMs += yielding * REST_FACTORS[pass] * (clock.nowMs() - startMs);
-        if (owedMs >= LEAST_REST_MS) await sleep(clock, owedMs, signal).then(() => (owedMs = 0));
+        if (owedMs >= MIN_REST_MS) await sleep(clock, owedMs, signal).then(() => (owedMs = 0));
       }
       if (pass !== 'routine' || clock.nowMs() - notedAtMs < NOTE_EVERY_MS) continue;
       notedAtMs = clock.nowMs();

@@ -10,9 +10,9 @@ import type { Ledger } from './ledger.js';
 import type { Scrubber } from './scrubber.js';
 
 /** In one sweep, and in one step of an inventory. */
-const MOST_JUDGED = 1000;
+const MAX_JUDGED = 1000;
 /** Few enough that the first new holder's word is still fresh after the last's. */
-export const MOST_CONFIRMED = 16;
+export const MAX_CONFIRMED = 16;
 /** Rest for each millisecond of an inventory, whose work may be the leader's. */
 const REST_FACTOR = 4;
 /** With a longer `gc.grace`, a collection counts as done while its surplus shards are still there. */
@@ -108,7 +108,7 @@ export class Collector {
     const { graceMs, collections = 0 } = this.ledger.orders() ?? {};
     if (graceMs === undefined) return;
     const batch: Unsettled[] = [];
-    for (const one of this.#unsettled.values()) if (batch.push(one) === MOST_JUDGED) break;
+    for (const one of this.#unsettled.values()) if (batch.push(one) === MAX_JUDGED) break;
     const judgements = await this.ledger.judge(batch.map(({ shard }) => shard));
 
     const [ripe, spares] = [[] as Unsettled[], new Map<Unsettled, Judgement>()];
@@ -132,7 +132,7 @@ export class Collector {
 
     let removed = 0;
     while (ripe.length > 0 && this.ledger.orders())
-      removed += await this.#remove(ripe.splice(0, MOST_CONFIRMED));
+      removed += await this.#remove(ripe.splice(0, MAX_CONFIRMED));
     if (removed > 0) logger.debug({ shards: removed }, 'Removed surplus shards');
   }
 
@@ -167,7 +167,7 @@ export class Collector {
     const { shards, clock, signal } = this.node;
     for await (const found of shards.list()) {
       while (found.length > 0) {
-        const [page, startMs] = [found.splice(0, MOST_JUDGED), clock.nowMs()];
+        const [page, startMs] = [found.splice(0, MAX_JUDGED), clock.nowMs()];
         const judgements = await this.ledger.judge(page);
         for (const [at, { state }] of judgements.entries()) {
           const shard = present(page[at]);

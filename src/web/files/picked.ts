@@ -1,6 +1,6 @@
 /** What the user has dropped or chosen, as a flat list. */
 
-const MOST_PICKED = 100_000;
+const MAX_PICKED = 100_000;
 
 /** A folder has no file. It comes before what it holds. */
 export interface Picked {
@@ -56,8 +56,8 @@ export async function dropped({ items, files }: DataTransfer): Promise<Picked[]>
 }
 
 function checkCount(count: number): void {
-  if (count > MOST_PICKED)
+  if (count > MAX_PICKED)
     throw new Error(
-      `A browser uploads ${MOST_PICKED.toLocaleString()} files at once. For more, use "lanstore put -r".`,
+      `A browser uploads ${MAX_PICKED.toLocaleString()} files at once. For more, use "lanstore put -r".`,
     );
 }

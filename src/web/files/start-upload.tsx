@@ -8,7 +8,7 @@ import type { Picked } from './picked.js';
 import { upload } from './uploads.js';
 
 /** They must fit one request. */
-const MOST_CHECKED = 3000;
+const MAX_CHECKED = 3000;
 
 /** Asks before it replaces anything. A name that is taken later fails its upload. */
 export async function startUpload(
@@ -20,7 +20,7 @@ export async function startUpload(
     if (picked.length === 0) return;
     const { result } = await ask('list', {
       path: folder,
-      names: picked.flatMap(({ path }) => (path.includes('/') ? [] : path)).slice(0, MOST_CHECKED),
+      names: picked.flatMap(({ path }) => (path.includes('/') ? [] : path)).slice(0, MAX_CHECKED),
     });
     const taken = new Set(result.items.map(({ name }) => nameKey(name)));
     const clashes = ({ path }: Picked): boolean => taken.has(nameKey(path.split('/', 1).join('')));

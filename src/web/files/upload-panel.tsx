@@ -6,7 +6,7 @@ import { formatShare } from '../format.js';
 import { LevelIcon } from '../ui/parts.js';
 import { batch, cancelUploads, retryUnfinished, type Upload } from './uploads.js';
 
-const MOST_FAILURES_SHOWN = 100;
+const MAX_FAILURES_SHOWN = 100;
 
 function progressOf({ file, sentBytes, signal }: Upload): string {
   if (!file || sentBytes >= file.size) return signal?.aborted ? 'too late to cancel' : 'storing';
@@ -64,7 +64,7 @@ export function UploadPanel(): VNode | null {
               <span class="muted">{progressOf(one)}</span>
             </li>
           ))}
-          {unfinished.slice(0, MOST_FAILURES_SHOWN).map(({ path, problem }, at) => (
+          {unfinished.slice(0, MAX_FAILURES_SHOWN).map(({ path, problem }, at) => (
             <li key={at}>
               <span>
                 {path}

@@ -17,7 +17,7 @@ export interface ChartKind {
 }
 
 const HEIGHT_PX = 130;
-const LEAST_TOP = 1024;
+const MIN_TOP = 1024;
 /** So that the ticks are round in KiB, MiB and so on. */
 const STEPS = Array.from({ length: 56 }, (_, power) => 2 ** power);
 /** Samples that lie this many times further apart than is usual have an outage between them. */
@@ -106,7 +106,7 @@ function optionsFor(
     padding: [8, 24, 0, 0],
     legend: { show: false },
     cursor: { y: false, drag: { x: false, y: false } },
-    scales: { y: { range: (_, __, most) => [0, Math.max(LEAST_TOP, 1.1 * most)] } },
+    scales: { y: { range: (_, __, most) => [0, Math.max(MIN_TOP, 1.1 * most)] } },
     axes: [
       {
         ...axis,

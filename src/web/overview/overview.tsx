@@ -32,10 +32,10 @@ export function Overview({
 }
 
 /** With more machines, their tiles shrink and get the whole width. */
-const MOST_ROOMY = 36;
+const MAX_ROOMY = 36;
 
 function Panels({ status, mayManage }: { status: Status; mayManage: boolean }): VNode {
-  const isLarge = status.nodes.length > MOST_ROOMY;
+  const isLarge = status.nodes.length > MAX_ROOMY;
   const [machines, risks] = [
     <Machines status={status} mayManage={mayManage} isDense={isLarge} />,
     <FilesAtRisk status={status} />,

@@ -3,7 +3,7 @@ import type { ComponentChildren, VNode } from 'preact';
 import { Cell, useCell } from '../cell.js';
 import { type Level, LevelIcon } from './parts.js';
 
-const MOST_SHOWN = 4;
+const MAX_SHOWN = 4;
 const SHOWN_MS = 10_000;
 
 interface Toast {
@@ -22,7 +22,7 @@ function dismiss(key: number): void {
 /** Good news goes by itself. The rest stays until it is dismissed. */
 export function toast(level: Level, message: ComponentChildren): void {
   const key = ++lastKey;
-  toasts.set([...toasts.value, { key, level, message }].slice(-MOST_SHOWN));
+  toasts.set([...toasts.value, { key, level, message }].slice(-MAX_SHOWN));
   if (level === 'safe') setTimeout(() => dismiss(key), SHOWN_MS);
 }
 

@@ -17,7 +17,7 @@ const [CONFIG, UNIT, DATA] = [
   'var/lib/lanstore',
 ];
 /** Of 100, as `systemd-analyze security` counts. A unit with no hardening has 96. */
-const MOST_EXPOSURE = 17;
+const MAX_EXPOSURE = 17;
 
 const cluster = new Cluster({ nodes: 2 });
 t.teardown(() => cluster.close());
@@ -89,7 +89,7 @@ t.test(
     const security = await analyze([
       'security',
       '--offline=true',
-      `--threshold=${MOST_EXPOSURE}`,
+      `--threshold=${MAX_EXPOSURE}`,
       first.at(UNIT),
     ]);
     t.match(security, { code: 0, said: /Overall exposure level/ });

@@ -245,7 +245,7 @@ t.test('what a removed member knew is good for nothing', async (t) => {
     forgedMember(sim, leaked, sim.leader.id),
   ]) {
     await t.rejects(
-      sim.do(invoke(await sim.dial(sim.leader, keys), 'readSnapshot', { start: 0, leastSlot: 0 })),
+      sim.do(invoke(await sim.dial(sim.leader, keys), 'readSnapshot', { start: 0, minSlot: 0 })),
       { code: /denied|revoked/ },
     );
     await t.rejects(sim.do(invoke(await sim.dial(sim.machines[6], keys), 'ping', {})), {
@@ -325,7 +325,7 @@ t.test("a stranger's node is no member, though it knows how to find the cluster"
     name: 'evil',
   };
   t.same((await sim.do(invoke(connection, 'locate', { member }))).contacts, []);
-  await t.rejects(sim.do(invoke(connection, 'readSnapshot', { start: 0, leastSlot: 0 })), {
+  await t.rejects(sim.do(invoke(connection, 'readSnapshot', { start: 0, minSlot: 0 })), {
     code: 'denied',
   });
   await t.rejects(

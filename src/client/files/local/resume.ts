@@ -8,7 +8,7 @@ import { isOwnFile } from './target-file.js';
 
 /** What an earlier `get` has left, and a later one can use. */
 
-const LEAST_RESUMABLE_BYTES = 16 * MIB;
+const MIN_RESUMABLE_BYTES = 16 * MIB;
 
 export function isPartialOf(owner: string, path: string): boolean {
   return basename(path).startsWith(`.lanstore-${owner}`);
@@ -45,7 +45,7 @@ export async function resumptionOf(
   signal: AbortSignal,
   owner = '',
 ): Promise<{ partial?: string; start?: number; hasher?: Hasher }> {
-  if (size < LEAST_RESUMABLE_BYTES) return {};
+  if (size < MIN_RESUMABLE_BYTES) return {};
   const stem = `.lanstore-${owner}${derive('partial file', Buffer.from(basename(path))).toString('hex', 0, 8)}-`;
   const [folder, name] = [dirname(path) + sep, `${stem}${blake3.toString('hex', 0, 8)}.partial`];
   try {

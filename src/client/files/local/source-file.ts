@@ -106,18 +106,18 @@ class SourceFile {
   }
 }
 
-/** Reads up to `mostBytes` of a regular file. */
+/** Reads up to `maxBytes` of a regular file. */
 export async function hashFile(
   path: string,
   signal: AbortSignal,
-  mostBytes = Infinity,
+  maxBytes = Infinity,
 ): Promise<{ hasher: Hasher; bytes: number }> {
   const [file, hasher] = [new SourceFile(path, false), createHasher()];
   let bytes = 0;
   try {
     for await (const block of file.blocks(Buffer.allocUnsafe(Math.min(MIB, file.stats.size + 1)))) {
       throwIfAborted(signal);
-      const part = block.subarray(0, Math.min(block.length, mostBytes - bytes));
+      const part = block.subarray(0, Math.min(block.length, maxBytes - bytes));
       hasher.update(part);
       bytes += part.length;
     }

@@ -9,10 +9,10 @@ import type { Run, ScreeningParts } from './shared-stream.js';
 import { StripeChecker } from './stripe-checker.js';
 
 /** A stripe that lacks more than this share is fetched whole. */
-const MOST_PATCHED = 0.3;
+const MAX_PATCHED = 0.3;
 /** A node that is slow with a gap costs the whole stripe, which parity can stand in for. */
 const PATCH_MS = 300;
-const MOST_CHECKERS = 16;
+const MAX_CHECKERS = 16;
 
 /** Makes a run whole from what has been overheard and what the nodes have, and believes none of the former unchecked. */
 export class Completer {
@@ -42,7 +42,7 @@ export class Completer {
     const stripes = this.#stripesOf(run);
     const areRight = await Promise.all(
       stripes.map(async ({ stripe, heard, size }) => {
-        if (!heard || heard.count * PART_BYTES < (1 - MOST_PATCHED) * size) return false;
+        if (!heard || heard.count * PART_BYTES < (1 - MAX_PATCHED) * size) return false;
         const [bytes, gaps, checker] = [
           outputOf(stripe).subarray(0, size),
           gapsOf(heard, size),
@@ -124,7 +124,7 @@ export class Completer {
       this.#checkers.get(name) ??
       new StripeChecker(this.parts.session, this.parts.reader, located, this.signal);
     const [oldest] = this.#checkers.set(name, checker).keys();
-    if (this.#checkers.size > MOST_CHECKERS) this.#checkers.delete(present(oldest));
+    if (this.#checkers.size > MAX_CHECKERS) this.#checkers.delete(present(oldest));
     return checker;
   }
 }

@@ -2,7 +2,7 @@ import type { Cancel, Clock } from '../../../base/clock.js';
 
 /** A sample covers at least this much time of asking, and so many are remembered. */
 const [SAMPLE_MS, SAMPLES] = [20, 31];
-const LEAST_SAMPLE_BYTES = 1000;
+const MIN_SAMPLE_BYTES = 1000;
 
 /**
  * How fast datagrams come from the nodes while this client is asking for some. It takes a median, since an
@@ -51,7 +51,7 @@ export class LinkMeter {
     const { ms, bytes } = this.#sample;
     this.#sample = { ms: 0, bytes: 0 };
     // Waiting for a node that is off says nothing about the link.
-    if (bytes < LEAST_SAMPLE_BYTES) return;
+    if (bytes < MIN_SAMPLE_BYTES) return;
     if (this.#samples.push(Math.round((1000 * bytes) / ms)) > SAMPLES) this.#samples.shift();
     this.bytesPerSecond = this.#samples.toSorted((a, b) => a - b)[this.#samples.length >> 1] ?? 0;
   }

@@ -6,7 +6,7 @@ import { type Part, PART_BYTES } from '../../../mcast/stream-datagram.js';
 import type { StreamRoom } from '../../cluster/memory-pools.js';
 
 /** What one client keeps of all its screenings, for when it gets there. */
-export const MOST_OVERHEARD_BYTES = 64 * MIB;
+export const MAX_OVERHEARD_BYTES = 64 * MIB;
 const PARTS = Math.ceil(STRIPE_BYTES / PART_BYTES);
 
 export interface HeardStripe {

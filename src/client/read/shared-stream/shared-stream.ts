@@ -20,7 +20,7 @@ import type { StreamRoom } from '../../cluster/memory-pools.js';
 import { Company } from './viewers.js';
 import { Completer } from './completer.js';
 import { LinkMeter } from './link-meter.js';
-import { MOST_OVERHEARD_BYTES, Overheard, packTagOf } from './overheard.js';
+import { MAX_OVERHEARD_BYTES, Overheard, packTagOf } from './overheard.js';
 import { type Outgoing, Relay } from './stream-sender.js';
 
 /**
@@ -37,7 +37,7 @@ const [ANSWER_MS, REWIND_MS] = [12, 250];
 const REWINDABLE_BYTES = 8 * MIB;
 const POLL_MS = 25;
 /** A viewer that loses or cannot keep this share of so many parts only has its link filled, and stays away for a while. */
-const [JUDGED_PARTS, MOST_WASTE, AWAY_MS] = [3000, 0.35, 30_000];
+const [JUDGED_PARTS, MAX_WASTE, AWAY_MS] = [3000, 0.35, 30_000];
 
 export interface ScreeningParts {
   session: Session;
@@ -220,7 +220,7 @@ export class Screening {
     if (!this.#runs.delete(run)) return;
     this.#reached = endOf(run);
     const need = this.#need ?? 0;
-    this.#overheard.keepOnly(need - 4 * STRIPE_BYTES, need + MOST_OVERHEARD_BYTES);
+    this.#overheard.keepOnly(need - 4 * STRIPE_BYTES, need + MAX_OVERHEARD_BYTES);
   }
 
   get #need(): number | undefined {
@@ -281,12 +281,12 @@ export class Screening {
     const need = this.#need ?? 0;
     const isPast = part.position < need - 4 * STRIPE_BYTES;
     const isKept =
-      isPast || (part.position < need + MOST_OVERHEARD_BYTES && this.#overheard.add(part));
+      isPast || (part.position < need + MAX_OVERHEARD_BYTES && this.#overheard.add(part));
     this.#parts.heard += 1 + lost;
     this.#parts.wasted += lost + Number(!isKept);
     if (part.part === 0) this.#tellNews();
     if (this.#parts.heard < JUDGED_PARTS) return;
-    const isWasteful = this.#parts.wasted > MOST_WASTE * this.#parts.heard;
+    const isWasteful = this.#parts.wasted > MAX_WASTE * this.#parts.heard;
     this.#parts = { heard: 0, wasted: 0 };
     if (!isWasteful) return;
     this.#leave();

@@ -10,16 +10,16 @@ import { PackReader } from '../pack-reader.js';
 import { Session } from '../../cluster/session.js';
 import type { Span } from '../spans.js';
 import { LinkMeter } from './link-meter.js';
-import { MOST_OVERHEARD_BYTES } from './overheard.js';
+import { MAX_OVERHEARD_BYTES } from './overheard.js';
 import { Screening, type ScreeningParts } from './shared-stream.js';
 
 /** A smaller file is over before its viewers have met. */
-const LEAST_FILE_BYTES = 4 * MIB;
+const MIN_FILE_BYTES = 4 * MIB;
 /** A player drops one request and makes the next. */
 const LINGER_MS = 3000;
-const MOST_SCREENINGS = 32;
+const MAX_SCREENINGS = 32;
 /** A download that goes from file to file stays with the last few. */
-const MOST_EACH = 8;
+const MAX_EACH = 8;
 
 interface Attended {
   screening: Screening;
@@ -37,9 +37,9 @@ export class Screenings {
     const meter = new LinkMeter(clock, () => endpoint.receivedBytes - endpoint.streamBytes);
     const room = session.shared?.streams ?? {
       usedBytes: 0,
-      maxBytes: MOST_OVERHEARD_BYTES,
+      maxBytes: MAX_OVERHEARD_BYTES,
       screenings: 0,
-      maxScreenings: MOST_SCREENINGS,
+      maxScreenings: MAX_SCREENINGS,
     };
     this.parts = { session, reader, meter, room };
     onAbort(session.signal, () => {
@@ -100,7 +100,7 @@ export class Seat {
     const { reader, meter, session } = this.screenings.parts;
     const slice = slices.reduce((a, b) => (b.bytes > a.bytes ? b : a));
     const isShared =
-      (slice.wanted.file?.entry.size ?? 0) >= LEAST_FILE_BYTES &&
+      (slice.wanted.file?.entry.size ?? 0) >= MIN_FILE_BYTES &&
       session.endpoint.network.mtu >= STREAM_MTU &&
       session.isSharing &&
       !signal.aborted;
@@ -132,7 +132,7 @@ export class Seat {
     const screening = this.#entered.get(name) ?? this.screenings.enter(name);
     if (!screening) return undefined;
     const [oldest] = this.#entered.set(name, screening).keys();
-    if (oldest !== undefined && this.#entered.size > MOST_EACH) {
+    if (oldest !== undefined && this.#entered.size > MAX_EACH) {
       this.#entered.delete(oldest);
       this.screenings.exit(oldest);
     }

@@ -10,13 +10,13 @@ import {
 import { LinkMeter } from './link-meter.js';
 
 /** A switch that floods multicast fills every port with it, so the rest is left for the cluster's own traffic. */
-const MOST_SHARE = 0.93;
-const LEAST_SHARE = 0.05;
+const MAX_SHARE = 0.93;
+const MIN_SHARE = 0.05;
 /** Until the link has been measured. */
 const FIRST_BYTES_PER_SECOND = 4e6;
 const BATCH_PARTS = 23;
 /** What a late timer may make up for, within what a port queues. */
-const [CATCH_UP_MS, LEAST_CATCH_UP_BYTES] = [2, 66_000];
+const [CATCH_UP_MS, MIN_CATCH_UP_BYTES] = [2, 66_000];
 /** A node that takes this long to answer may be drowning in the stream. */
 const [PING_EVERY_MS, LATE_MS] = [100, 200];
 
@@ -37,7 +37,7 @@ export class Relay {
   #count = 0;
   #dueMs = 0;
   #cancel: Cancel | undefined;
-  #share = MOST_SHARE;
+  #share = MAX_SHARE;
   #pingAtMs = 0;
   #cutAtMs = -Infinity;
 
@@ -86,7 +86,7 @@ export class Relay {
       (this.#share * (parts.meter.bytesPerSecond || FIRST_BYTES_PER_SECOND)) / 1000;
     this.#dueMs = Math.max(
       this.#dueMs,
-      nowMs - Math.max(CATCH_UP_MS, LEAST_CATCH_UP_BYTES / bytesPerMs),
+      nowMs - Math.max(CATCH_UP_MS, MIN_CATCH_UP_BYTES / bytesPerMs),
     );
     for (let waiting; this.#dueMs <= nowMs && (waiting = this.#current ?? this.#queue[0]);) {
       const first = this.#current ? BATCH_PARTS : 0;
@@ -120,9 +120,9 @@ export class Relay {
     this.parts.pingNode().then(
       () => {
         const nowMs = this.clock.nowMs();
-        if (nowMs - startMs < LATE_MS) this.#share = Math.min(MOST_SHARE, 1.02 * this.#share);
+        if (nowMs - startMs < LATE_MS) this.#share = Math.min(MAX_SHARE, 1.02 * this.#share);
         else if (startMs > this.#cutAtMs)
-          [this.#share, this.#cutAtMs] = [Math.max(LEAST_SHARE, this.#share / 2), nowMs];
+          [this.#share, this.#cutAtMs] = [Math.max(MIN_SHARE, this.#share / 2), nowMs];
       },
       () => undefined,
     );

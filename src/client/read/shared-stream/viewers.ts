@@ -3,7 +3,7 @@ import { MIB } from '../../../base/limits.js';
 import { STRIPE_BYTES } from '../../../fec/layout.js';
 import type { Beacon, Part } from '../../../mcast/stream-datagram.js';
 import { LinkMeter } from './link-meter.js';
-import { MOST_OVERHEARD_BYTES } from './overheard.js';
+import { MAX_OVERHEARD_BYTES } from './overheard.js';
 
 /** A viewer that has not been heard for this long has gone. */
 const SILENT_MS = 900;
@@ -13,7 +13,7 @@ const [IDLE_MS, STALLED_MS] = [120, 1500];
 const [WAITING_BYTES, NEAR_BYTES] = [12 * MIB, 8 * MIB];
 /** A relay this many times slower than a viewer is not followed by it. */
 const SLOW_FACTOR = 2;
-const MOST_VIEWERS = 1000;
+const MAX_VIEWERS = 1000;
 
 export interface Viewer extends Beacon {
   heardAtMs: number;
@@ -47,7 +47,7 @@ export class Company {
     const [earlier, nowMs] = [this.#viewers.get(beacon.member), this.clock.nowMs()];
     const since = earlier?.relay ? earlier : { sentAtMs: nowMs, busyAtMs: nowMs };
     const isBusy = beacon.relay?.isBusy === true || earlier?.relay?.isBusy === true;
-    if (earlier ?? this.#viewers.size < MOST_VIEWERS)
+    if (earlier ?? this.#viewers.size < MAX_VIEWERS)
       this.#viewers.set(beacon.member, {
         ...beacon,
         heardAtMs: nowMs,
@@ -105,7 +105,7 @@ export class Company {
       ({ need }) =>
         need !== undefined &&
         need <= position + STRIPE_BYTES &&
-        position - need < MOST_OVERHEARD_BYTES,
+        position - need < MAX_OVERHEARD_BYTES,
     );
   }
 

@@ -34,12 +34,12 @@ export interface FolderSyncOptions extends SyncOptions {
   onRound?: ((report: SyncReport) => void) | undefined;
 }
 
-const LEAST_PAUSE_MS = 1000;
+const MIN_PAUSE_MS = 1000;
 /** Rest for each millisecond of looking for changes. */
 const REST_FACTOR = 20;
 /** Before a watch sends again what has been refused, or tries again after a failure that an outage does not explain. */
 const RETRY_MS = 30_000;
-const MOST_ROUNDS_AT_ONCE = 3;
+const MAX_ROUNDS_AT_ONCE = 3;
 
 export function syncFolder(
   remote: Remote,
@@ -102,7 +102,7 @@ class FolderSync {
     const tally = new SyncTally(options);
     for (
       let count = 1;
-      (await this.#round(tally)) && count < MOST_ROUNDS_AT_ONCE && tally.report.problemCount === 0;
+      (await this.#round(tally)) && count < MAX_ROUNDS_AT_ONCE && tally.report.problemCount === 0;
       count++
     );
     return tally.finishSync();
@@ -124,7 +124,7 @@ class FolderSync {
       const onProblem = (problem: Problem): void => {
         if (isNews(problem.error.message)) options.onProblem?.(problem);
       };
-      let pauseMs = LEAST_PAUSE_MS;
+      let pauseMs = MIN_PAUSE_MS;
       try {
         const report = await this.once({ ...options, onProblem });
         if (report.sent + report.received > 0) options.onRound?.(report);

@@ -17,7 +17,7 @@ import { type LocalThing, marksOf } from './scan.js';
 /** Sends what has changed locally. The cluster merges it with what others have done, as it does a journal. */
 
 /** More removed files than this, and more than half of all, look like an accident. */
-const MOST_UNQUESTIONED = 20;
+const MAX_UNQUESTIONED = 20;
 
 export class Push {
   /** The keys of what has been refused. */
@@ -73,7 +73,7 @@ export class Push {
       !(
         isOtherTop ||
         gone.some(([key]) => isAmong(parentKey(key), bare)) ||
-        (gone.length > MOST_UNQUESTIONED && 2 * gone.length > fileCount)
+        (gone.length > MAX_UNQUESTIONED && 2 * gone.length > fileCount)
       )
     )
       return;

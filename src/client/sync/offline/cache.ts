@@ -37,7 +37,7 @@ const LAYOUT: SharedLayout = {
 
 /** About what an entry takes. Entries get up to a quarter of the cache. */
 const ENTRY_BYTES = 256;
-const MOST_SEEN = 200_000;
+const MAX_SEEN = 200_000;
 const NO_ID = Buffer.alloc(UUID_BYTES);
 
 /** The paths that are pinned, and whether it is their own refresh that writes. Nothing else changes them, so they stay whole. */
@@ -156,7 +156,7 @@ export class Cache {
       number,
       versionId,
     );
-    this.database.run('DELETE FROM seen WHERE rowid <= ?', row - MOST_SEEN);
+    this.database.run('DELETE FROM seen WHERE rowid <= ?', row - MAX_SEEN);
   }
 
   /** Records what has a path, or that nothing has. */
@@ -268,12 +268,12 @@ export class Cache {
   }
 
   /** Drops what has been unused for longest, until what is not pinned fits. */
-  trim(mostBytes: number, pins: string[]): void {
+  trim(maxBytes: number, pins: string[]): void {
     const { database, blobs } = this;
-    if (database.bytes > mostBytes / 4)
+    if (database.bytes > maxBytes / 4)
       database.atomically(() => {
-        let room = mostBytes - this.#trimListings(mostBytes / 4 / ENTRY_BYTES, pins) * ENTRY_BYTES;
-        if (database.bytes <= mostBytes) return;
+        let room = maxBytes - this.#trimListings(maxBytes / 4 / ENTRY_BYTES, pins) * ENTRY_BYTES;
+        if (database.bytes <= maxBytes) return;
         const sql =
           'SELECT number, size FROM blobs WHERE name IS NOT NULL AND NOT EXISTS (SELECT 1 FROM entries WHERE pinned = blobs.name) ORDER BY used_ms DESC, number DESC';
         for (const { number, size } of database.all<{ number: number; size: number }>(sql))

@@ -25,8 +25,8 @@ import { LocalState } from './local-state.js';
 import { OfflineBackend } from './offline-backend.js';
 
 /** A transfer of more than this share of the cache would only push everything else out. */
-const MOST_SHARE = 1 / 16;
-const MOST_ENTRIES_A_WALK = 100_000;
+const MAX_SHARE = 1 / 16;
+const MAX_ENTRIES_A_WALK = 100_000;
 const TRIM_MS = 10_000;
 
 /** Reads from the cluster, and remembers what it has read. If no node answers, it falls back on what is pinned. */
@@ -80,7 +80,7 @@ export class CachingReader implements Reading {
       return;
     }
     const batch = this.local.quietly((cache) => new Batch(cache.database));
-    let [pages, room]: [Listing[], number] = [[], MOST_ENTRIES_A_WALK];
+    let [pages, room]: [Listing[], number] = [[], MAX_ENTRIES_A_WALK];
     const onListing = (listing: Listing): void => {
       if ((room -= listing.entries.length) < 0) return;
       pages.push(listing);
@@ -122,7 +122,7 @@ export class CachingReader implements Reading {
     const { local } = this;
     const batch = local.quietly((cache) => new Batch(cache.database));
     const keeps = local.quietly(
-      () => (options.totalBytes ?? Infinity) <= MOST_SHARE * local.cacheBytes,
+      () => (options.totalBytes ?? Infinity) <= MAX_SHARE * local.cacheBytes,
     );
     let copying: { wanted: W; writer: BlobWriter | undefined } | undefined;
     try {

@@ -14,7 +14,7 @@ import { Blobs, BlobWriter } from './blobs.js';
 import { Cache } from './cache.js';
 
 /** A smaller file is fetched whole. */
-const LEAST_PATCHED_BYTES = 4 * MIB;
+const MIN_PATCHED_BYTES = 4 * MIB;
 
 export interface Fetching {
   remote: Remote;
@@ -70,7 +70,7 @@ async function patch(
   { remote, cache: { blobs, database }, tally, signal }: Fetching,
 ): Promise<boolean> {
   const { id: version, blake3 } = present(entry.version);
-  if (!blake3 || entry.size < LEAST_PATCHED_BYTES) return false;
+  if (!blake3 || entry.size < MIN_PATCHED_BYTES) return false;
   const { indexBytes = 0 } = await remote
     .lookUp({ path: `uuid:${formatUuid(version)}` }, signal)
     .catch((error: unknown) => {

@@ -31,7 +31,7 @@ const [FRESH_MS, PATIENCE_MS] = [1000, 500];
 const GATHER_MS = 20;
 const RETRY_MS = 3000;
 const FULL_SYNC_MS = MINUTE_MS;
-const MOST_REMEMBERED = 100_000;
+const MAX_REMEMBERED = 100_000;
 
 /**
  * The store as a drive needs it: every answer comes from the cache and the journal, so that it is quick and the same
@@ -282,6 +282,6 @@ export class LiveView {
 }
 
 function remember<T>(map: Map<string, T>, key: string, value: T): void {
-  if (map.size >= MOST_REMEMBERED) map.clear();
+  if (map.size >= MAX_REMEMBERED) map.clear();
   map.set(key, value);
 }

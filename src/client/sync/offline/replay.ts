@@ -24,7 +24,7 @@ import { type Outcome, OutsideReplay } from './outside-replay.js';
 
 const MOST = { changes: 256, passedOver: 1000, bytes: 64 * MIB, pathBytes: 128 * KIB };
 /** Sharing stored bytes, and then sending all. */
-const MOST_TRIES = 3;
+const MAX_TRIES = 3;
 
 export interface ReplayParts {
   remote: Remote;
@@ -71,7 +71,7 @@ export class Replay {
       for (const change of batch.filter((one) => this.#open.has(one))) {
         const tries = 1 + (this.#tries.get(change) ?? 0);
         this.#tries.set(change, tries);
-        if (tries >= MOST_TRIES)
+        if (tries >= MAX_TRIES)
           this.#refuse(
             change,
             new LanStoreError('outdated', 'The cluster has not taken it. Try again.'),
