@@ -5,7 +5,7 @@ import { BufferPool } from '../src/base/buffer-pool.js';
 import { canCompute } from '../src/base/codes.js';
 import { PACK_BYTES } from '../src/client/write/packer.js';
 import { cauchyCodec, kernels } from '../src/fec/cauchy.js';
-import type { Code, ErasureCodec, Run } from '../src/fec/codec.js';
+import type { Code, ErasureCodec, CodingRun } from '../src/fec/codec.js';
 import { anyCodec } from '../src/fec/codecs.js';
 import { indexes, inLanes } from '../src/fec/lanes.js';
 import { ShardLayout, STRIPE_BYTES } from '../src/fec/layout.js';
@@ -35,7 +35,7 @@ const STRIPES: StripeRange = [0, PACK_BYTES / STRIPE_BYTES];
 
 /** One job, which every contender does on the same buffers. */
 class Job {
-  readonly #runs: Run[];
+  readonly #runs: CodingRun[];
   readonly #from: number[];
   readonly #to: number[];
 

@@ -2,8 +2,8 @@ import { MAX_SHARDS } from './limits.js';
 
 /** The erasure codecs by the names that packs record, and the codes that each can compute. */
 export const CODECS = {
-  ronomon: { mostK: 24, mostM: 6 },
-  cauchy: { mostK: MAX_SHARDS, mostM: MAX_SHARDS - 1 },
+  ronomon: { maxK: 24, maxM: 6 },
+  cauchy: { maxK: MAX_SHARDS, maxM: MAX_SHARDS - 1 },
 };
 export type CodecName = keyof typeof CODECS;
 
@@ -12,7 +12,7 @@ export function isCodecName(name: string): name is CodecName {
 }
 
 export function canCompute(codec: CodecName, k: number, m: number): boolean {
-  return k >= 1 && k <= CODECS[codec].mostK && m <= CODECS[codec].mostM && k + m <= MAX_SHARDS;
+  return k >= 1 && k <= CODECS[codec].maxK && m <= CODECS[codec].maxM && k + m <= MAX_SHARDS;
 }
 
 /** A codec of a later release is held only to the limits of the format. */

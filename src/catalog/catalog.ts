@@ -2,7 +2,7 @@ import { LanStoreError, present } from '../base/errors.js';
 import { type Database, isDamage, openDatabase } from '../persist/sqlite/database.js';
 import { migrate } from '../persist/sqlite/migrations.js';
 import { Sql } from '../persist/sqlite/sql.js';
-import { Agreement } from './cluster/protocol-level.js';
+import { ProtocolLevel } from './cluster/protocol-level.js';
 import { Audit } from './access/audit.js';
 import { Contents } from './data/contents.js';
 import { digestSlice, type Slice, type SliceStart } from './digest.js';
@@ -33,7 +33,7 @@ import type { Outcome, Proposal } from './types.js';
 const REQUESTS_KEPT_SLOTS = 100_000;
 
 /** Where the catalog is in the log. */
-export interface Progress {
+export interface AppliedPosition {
   slot: number;
   epoch: number;
   /** At least as high as every ballot that chose an applied slot. */
@@ -47,7 +47,7 @@ export interface Progress {
 }
 
 /** What the catalog records of an entry, beside its proposal. */
-export type EntryFacts = Partial<Pick<Progress, 'ballot' | 'voters' | 'checksum'>>;
+export type EntryFacts = Partial<Pick<AppliedPosition, 'ballot' | 'voters' | 'checksum'>>;
 
 /**
  * The replicated state. Every member applies the same proposals in the same order and gets the same
@@ -57,7 +57,7 @@ export type EntryFacts = Partial<Pick<Progress, 'ballot' | 'voters' | 'checksum'
 export class Catalog {
   readonly settings: Settings;
   readonly roster: Roster;
-  readonly agreement: Agreement;
+  readonly agreement: ProtocolLevel;
   readonly packs: Packs;
   readonly transactions: Transactions;
   readonly repairs: Repairs;
@@ -88,7 +88,7 @@ export class Catalog {
     const sql = (this.#sql = new Sql(this.#database, () => isOpen && onDamage?.()));
     this.settings = new Settings(sql);
     this.roster = new Roster(sql);
-    this.agreement = new Agreement(sql, this.roster, (level) =>
+    this.agreement = new ProtocolLevel(sql, this.roster, (level) =>
       migrate(this.#database, CATALOG_LAYOUT, level),
     );
     this.packs = new Packs(sql);
@@ -119,9 +119,11 @@ export class Catalog {
     isOpen = true;
   }
 
-  progress(): Progress {
+  progress(): AppliedPosition {
     const { voters, isStart, ...row } = present(
-      this.#sql.get<Omit<Progress, 'voters' | 'isStart'> & { voters: string; isStart: number }>(
+      this.#sql.get<
+        Omit<AppliedPosition, 'voters' | 'isStart'> & { voters: string; isStart: number }
+      >(
         'SELECT applied_slot AS slot, epoch, ballot, voters, time_ms AS timeMs, is_start AS isStart FROM progress',
       ),
     );

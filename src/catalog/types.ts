@@ -106,7 +106,7 @@ export interface ShardMove {
 export type Standing = 'active' | 'draining' | 'removed';
 
 /** One start of a node. Two with one number come from copies of one data folder. */
-export interface Run {
+export interface NodeRun {
   number: number;
   token: number;
 }
@@ -148,7 +148,7 @@ export type Command =
       name: string;
       zone: string;
       capacityBytes: number;
-      run: Run;
+      run: NodeRun;
       version?: string | undefined;
       protocol: ProtocolRange;
       cards: NetworkCard[];
@@ -252,7 +252,7 @@ export interface NodeRecord extends KnownNode {
   /** When it was last heard before that. */
   seenMs: number | null;
   saidGoodbye: boolean;
-  run: Run;
+  run: NodeRun;
   /** Of the package that it last ran. */
   version: string | null;
   protocol: ProtocolRange;

@@ -16,7 +16,7 @@ import { findIfThere } from './files/listing.js';
 import { enrolledKeys } from './cluster/login.js';
 import { Remote } from './remote.js';
 import { Session } from './cluster/session.js';
-import type { SharedMemory } from './cluster/memory-pools.js';
+import type { MemoryPools } from './cluster/memory-pools.js';
 
 /** A smaller upload is not worth a call of `status`, and fails soon enough in a full cluster. */
 const MIN_ROOM_CHECKED_BYTES = 256 * MIB;
@@ -42,7 +42,7 @@ export class Bearer {
   }
 
   /** Fails with `revoked` unless the token is good. */
-  static async open(token: string, doorstep: Doorstep, shared?: SharedMemory): Promise<Bearer> {
+  static async open(token: string, doorstep: Doorstep, shared?: MemoryPools): Promise<Bearer> {
     const { cluster, network, addresses } = doorstep;
     const seed = tokenSeed(token);
     const guest = await openSession(

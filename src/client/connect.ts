@@ -8,7 +8,7 @@ import type { Address } from '../mcast/address.js';
 import { type Network, NO_NETWORK } from '../mcast/network.js';
 import { UdpNetwork } from '../mcast/sockets/udp-network.js';
 import type { ClusterKeys } from '../security/keys.js';
-import { BulletinFile } from './cluster/trust-list-file.js';
+import { TrustListFile } from './cluster/trust-list-file.js';
 import { HintsFile } from './cluster/hints.js';
 import { LocalState } from './sync/offline/local-state.js';
 import {
@@ -37,7 +37,7 @@ export interface ConnectOptions extends NetworkOptions {
 export async function openSession(
   parts: Pick<
     SessionParts,
-    'keys' | 'bulletin' | 'contacts' | 'onWarning' | 'isOffline' | 'isReadOnly' | 'shared'
+    'keys' | 'trustList' | 'contacts' | 'onWarning' | 'isOffline' | 'isReadOnly' | 'shared'
   >,
   options: NetworkOptions,
   addresses: Address[],
@@ -101,8 +101,8 @@ export async function connectParts(options: ConnectOptions): Promise<Connected> 
   const home = options.home ?? defaultHome();
   const profile = await loadProfile(home);
   const hintsFile = new HintsFile(home);
-  const bulletinFile = new BulletinFile(home, profile);
-  const [{ contacts }, bulletin] = await Promise.all([hintsFile.read(), bulletinFile.read()]);
+  const trustListFile = new TrustListFile(home, profile);
+  const [{ contacts }, trustList] = await Promise.all([hintsFile.read(), trustListFile.read()]);
   const doorstep = await doorstepAt(profile.nodeFolder, profile.cluster, {
     interface: options.interface ?? fromEnvironment('LANSTORE_INTERFACE') ?? profile.interface,
     ipv6: options.ipv6 ?? profile.ipv6,
@@ -116,7 +116,7 @@ export async function connectParts(options: ConnectOptions): Promise<Connected> 
   const session = await openSession(
     {
       keys: profile,
-      bulletin,
+      trustList,
       contacts: doorstep.contacts,
       onWarning: options.onWarning,
       isOffline: options.offline ?? isSwitchedOn('LANSTORE_OFFLINE', false),
@@ -129,7 +129,7 @@ export async function connectParts(options: ConnectOptions): Promise<Connected> 
   session.trust.watchers.add(
     () =>
       void (saving = saving
-        .then(() => bulletinFile.write(session.trust.bulletin))
+        .then(() => trustListFile.write(session.trust.trustList))
         .catch(() => undefined)),
   );
   // Another login to this home must neither see this user's files nor send their journal.

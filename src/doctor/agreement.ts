@@ -4,7 +4,7 @@ import { listed } from '../base/text.js';
 import { formatDuration, MINUTE_MS, plural, SECOND_MS } from '../base/values/units.js';
 import { VERSION } from '../base/system/version.js';
 import { type Finding, findingsOf, orElse } from './finding.js';
-import { type Contacted, namesOf, type Survey } from './survey.js';
+import { type Contacted, namesOf, type ClusterProbe } from './survey.js';
 
 const NOTABLE_SKEW_MS = 30 * SECOND_MS;
 /** Kerberos refuses more, and `status` warns of it. */
@@ -40,7 +40,7 @@ export function checkClocks(nodes: Contacted[]): Finding[] {
   ];
 }
 
-export function checkVersions(survey: Survey | undefined, newerSenders: string[]): Finding[] {
+export function checkVersions(survey: ClusterProbe | undefined, newerSenders: string[]): Finding[] {
   const say = findingsOf('versions');
   const { nodes = [], status } = survey ?? {};
   const strangers = nodes.filter(({ protocol }) => !overlap(PROTOCOL, protocol));

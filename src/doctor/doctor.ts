@@ -16,8 +16,8 @@ import { checkBuffers, checkInterfaces } from './links.js';
 import { checkNodeDisks } from './node-disks.js';
 import { checkMtu, checkMulticast, checkOffload, listenForHellos } from './paths.js';
 import { Prober } from './prober.js';
-import { findStandpoint, readProfile, type Standpoint } from './standpoint.js';
-import { checkCluster, surveyCluster } from './survey.js';
+import { findKnowledge, readProfile, type ClusterKnowledge } from './standpoint.js';
+import { checkCluster, probeCluster } from './survey.js';
 
 const SERVICE_DATA = '/var/lib/lanstore';
 const ORDER: Check[] = [
@@ -53,7 +53,7 @@ export async function diagnose(options: DoctorOptions): Promise<Finding[]> {
   const data = options.data === undefined ? usual : resolve(options.data);
   const disk =
     data === undefined ? homeDisk : await checkDisk({ folder: data, isForNode: true }, signal);
-  const standpoint = await findStandpoint({
+  const knowledge = await findKnowledge({
     network,
     invite,
     home,
@@ -61,11 +61,11 @@ export async function diagnose(options: DoctorOptions): Promise<Finding[]> {
     data: disk.hangs ? undefined : data,
     isDataNamed: options.data !== undefined,
   });
-  const fromNetwork = await checkNetwork(standpoint, signal);
+  const fromNetwork = await checkNetwork(knowledge, signal);
   const isDiskBlamed = fromNetwork.some(({ check }) => check === 'disk');
   return [
     ...(trouble ? [trouble] : []),
-    ...standpoint.troubles,
+    ...knowledge.troubles,
     ...disk.findings.filter(({ result }) => result !== 'ok' || !isDiskBlamed),
     ...(disk !== homeDisk && homeDisk.hangs ? homeDisk.findings : []),
     ...fromNetwork,
@@ -85,10 +85,10 @@ function skipped(checks: Check[], why: string, remedy: string): Finding[] {
   return checks.map((check) => findingsOf(check).skip(why, remedy));
 }
 
-async function checkNetwork(standpoint: Standpoint, signal: AbortSignal): Promise<Finding[]> {
+async function checkNetwork(knowledge: ClusterKnowledge, signal: AbortSignal): Promise<Finding[]> {
   let network: UdpNetwork;
   try {
-    network = await UdpNetwork.open({ ...standpoint.network, ports: [0], joinGroups: true });
+    network = await UdpNetwork.open({ ...knowledge.network, ports: [0], joinGroups: true });
   } catch (error) {
     if (!hasCode(error, 'invalid-argument', 'local-io')) throw error;
     return [
@@ -107,18 +107,18 @@ async function checkNetwork(standpoint: Standpoint, signal: AbortSignal): Promis
   // Many probes wait at once, and a scope's signal takes any number of listeners.
   const scope = new Scope(signal);
   try {
-    const prober = new Prober(network, standpoint.discoveryKey, {
+    const prober = new Prober(network, knowledge.discoveryKey, {
       clock: systemClock,
       random: systemRandom,
       signal: scope.signal,
     });
     const [interfaceName = 'INTERFACE'] = network.interfaceNames;
     return [
-      ...checkInterfaces(standpoint.network),
+      ...checkInterfaces(knowledge.network),
       checkBuffers(network),
-      ...(standpoint.discoveryKey
-        ? await checkWithNodes(prober, standpoint, interfaceName, signal)
-        : await checkAsStranger(prober, standpoint, interfaceName)),
+      ...(knowledge.discoveryKey
+        ? await checkWithNodes(prober, knowledge, interfaceName, signal)
+        : await checkAsStranger(prober, knowledge, interfaceName)),
     ];
   } finally {
     scope.end();
@@ -128,7 +128,7 @@ async function checkNetwork(standpoint: Standpoint, signal: AbortSignal): Promis
 
 async function checkAsStranger(
   prober: Prober,
-  { network }: Standpoint,
+  { network }: ClusterKnowledge,
   interfaceName: string,
 ): Promise<Finding[]> {
   const why = 'This machine knows no cluster, and nodes answer no stranger.';
@@ -144,13 +144,13 @@ async function checkAsStranger(
 
 async function checkWithNodes(
   prober: Prober,
-  standpoint: Standpoint,
+  knowledge: ClusterKnowledge,
   interfaceName: string,
   signal: AbortSignal,
 ): Promise<Finding[]> {
-  const survey = await surveyCluster(prober, standpoint, signal);
+  const survey = await probeCluster(prober, knowledge, signal);
   // A node on this machine says nothing of the network, unless this machine is all of it.
-  const nodes = survey.nodes.filter(({ isHere }) => !isHere || isConfined(standpoint.network));
+  const nodes = survey.nodes.filter(({ isHere }) => !isHere || isConfined(knowledge.network));
   const tests = await Promise.all([
     checkOffload(prober, nodes, interfaceName),
     ...(nodes.length > 0
@@ -170,7 +170,7 @@ async function checkWithNodes(
         ]),
   ]);
   return [
-    ...checkCluster(survey, standpoint),
+    ...checkCluster(survey, knowledge),
     ...checkNodeDisks(survey),
     ...tests.flat(),
     ...checkVersions(survey, [...prober.newerSenders]),

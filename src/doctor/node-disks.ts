@@ -1,10 +1,10 @@
 /** What running nodes say of their own disks, which a test of the folder cannot see. */
 import { describeTrouble, diskRemedy } from '../node/storage/disk-words.js';
 import { type Finding, findingsOf } from './finding.js';
-import type { Survey } from './survey.js';
+import type { ClusterProbe } from './survey.js';
 
 /** For the nodes on this machine. It is a failure if the node has stopped its log or lost files. */
-export function checkNodeDisks({ nodes, status }: Survey): Finding[] {
+export function checkNodeDisks({ nodes, status }: ClusterProbe): Finding[] {
   const say = findingsOf('disk');
   const here = new Set(nodes.flatMap(({ name, isHere }) => (isHere ? name : [])));
   return (status?.nodes ?? []).flatMap(({ name, disk }) => {

@@ -2,7 +2,7 @@
 import { Scope } from '../base/abort.js';
 import { sleep, systemClock } from '../base/clock.js';
 import { hasCode } from '../base/errors.js';
-import { BulletinFile } from '../client/cluster/trust-list-file.js';
+import { TrustListFile } from '../client/cluster/trust-list-file.js';
 import { HintsFile } from '../client/cluster/hints.js';
 import {
   fromEnvironment,
@@ -15,17 +15,17 @@ import type { Address } from '../mcast/address.js';
 import { parsePeer, resolvePeer } from '../mcast/peer-option.js';
 import { DataFolder } from '../node/lifecycle/data-folder.js';
 import type { Invite } from '../security/invite.js';
-import type { Bulletin } from '../security/trust.js';
+import type { TrustList } from '../security/trust.js';
 import { type Finding, findingsOf, sentenceOf } from './finding.js';
 
 const NAME_SERVER_MS = 2000;
 
-export interface Standpoint {
+export interface ClusterKnowledge {
   /** Nodes answer nobody who lacks it. */
   discoveryKey: Buffer | undefined;
   /** If it is to that cluster. */
   login: Profile | undefined;
-  bulletin: Bulletin | undefined;
+  trustList: TrustList | undefined;
   network: NetworkOptions;
   contacts: Contact[];
   addresses: Address[];
@@ -58,7 +58,7 @@ export async function readProfile(home: string): Promise<{ profile?: Profile; tr
   }
 }
 
-export async function findStandpoint(sources: Sources): Promise<Standpoint> {
+export async function findKnowledge(sources: Sources): Promise<ClusterKnowledge> {
   const { network: given, invite, home, profile, data, isDataNamed } = sources;
   const troubles: Finding[] = [];
   const keys = await (data === undefined ? undefined : new DataFolder(data))
@@ -95,7 +95,7 @@ export async function findStandpoint(sources: Sources): Promise<Standpoint> {
   return {
     discoveryKey,
     login,
-    bulletin: login && (await new BulletinFile(home, login).read()),
+    trustList: login && (await new TrustListFile(home, login).read()),
     network,
     contacts: [
       ...(node?.contacts ?? []),

@@ -18,10 +18,10 @@ import {
 import { isConfined } from '../mcast/sockets/interfaces.js';
 import { parsePeer } from '../mcast/peer-option.js';
 import type { ClusterStatus } from '../protocol/status.js';
-import type { Bulletin } from '../security/trust.js';
+import type { TrustList } from '../security/trust.js';
 import { type Finding, findingsOf, orElse, sentenceOf } from './finding.js';
 import type { Echo, Prober } from './prober.js';
-import type { Standpoint } from './standpoint.js';
+import type { ClusterKnowledge } from './standpoint.js';
 
 /** Enough for an answer without a leader. */
 const STATUS_MS = 10_000;
@@ -40,7 +40,7 @@ export interface Contacted extends Echo {
   isOnLink: boolean;
 }
 
-export interface Survey {
+export interface ClusterProbe {
   nodes: Contacted[];
   /** Known to be up, from the status or from their hellos, and silent to us. */
   silent: string[];
@@ -59,13 +59,13 @@ export function hasAnswered(echoes: Echo[], { key }: { key: Buffer }): boolean {
   return echoes.some((echo) => echo.key.equals(key));
 }
 
-export async function surveyCluster(
+export async function probeCluster(
   prober: Prober,
-  standpoint: Standpoint,
+  knowledge: ClusterKnowledge,
   signal: AbortSignal,
-): Promise<Survey> {
+): Promise<ClusterProbe> {
   const { network, hellos } = prober;
-  const { contacts, addresses } = standpoint;
+  const { contacts, addresses } = knowledge;
   const remembered = [...addresses, ...contacts.flatMap((contact) => contact.addresses)];
   let firstAtMs: number | undefined;
   let hasCalled = false;
@@ -82,14 +82,14 @@ export async function surveyCluster(
   const found = first.map(({ key, from }): Contact => ({ key, addresses: [from] }));
   const {
     status,
-    bulletin = standpoint.bulletin,
+    trustList = knowledge.trustList,
     refusal,
     lacksCatalog = false,
-  } = found.length > 0 ? await askStatus(standpoint, found, signal) : {};
+  } = found.length > 0 ? await askStatus(knowledge, found, signal) : {};
 
   const up = status?.nodes.filter(({ state }) => state === 'up') ?? [];
   const told = up.flatMap(({ name, address }): Contact | [] => {
-    const key = bulletin?.nodes.find((node) => node.name === name)?.key;
+    const key = trustList?.nodes.find((node) => node.name === name)?.key;
     return key ? { key, addresses: address === undefined ? [] : [parsePeer(address)] } : [];
   });
   const heard = [...hellos].map(([key, from]) => ({
@@ -109,7 +109,7 @@ export async function surveyCluster(
   });
 
   const nameOf = (key: Buffer, at: Address | undefined): string =>
-    bulletin?.nodes.find((node) => node.key.equals(key))?.name ?? at?.host ?? 'a node';
+    trustList?.nodes.find((node) => node.key.equals(key))?.name ?? at?.host ?? 'a node';
   // A node's first answer may have come by another family than the one that carries the data.
   const best = [...echoes, ...first.filter((echo) => hasAnswered(echoes, echo))].sort(
     (a, b) => rank(a.from) - rank(b.from),
@@ -145,18 +145,18 @@ function placeOf(address: Address): Pick<Contacted, 'isHere' | 'isOnLink'> {
 }
 
 async function askStatus(
-  { login, bulletin, network }: Standpoint,
+  { login, trustList, network }: ClusterKnowledge,
   contacts: Contact[],
   signal: AbortSignal,
 ): Promise<{
   status?: ClusterStatus;
-  bulletin?: Bulletin;
+  trustList?: TrustList;
   refusal?: unknown;
   lacksCatalog?: boolean;
 }> {
   if (!login) return {};
   const session = await openSession(
-    { keys: login, bulletin, contacts },
+    { keys: login, trustList, contacts },
     { ...network, peers: [] },
     [],
   );
@@ -165,7 +165,7 @@ async function askStatus(
   const cancel = session.clock.after(STATUS_MS, () => scope.end(late));
   try {
     const { status } = await session.lookup('status', {}, scope.signal);
-    return { status, bulletin: session.trust.bulletin };
+    return { status, trustList: session.trust.trustList };
   } catch (refusal) {
     throwIfAborted(signal);
     return { refusal, lacksCatalog: session.link.seesOnlyEmptyMembers };
@@ -177,8 +177,8 @@ async function askStatus(
 }
 
 export function checkCluster(
-  { nodes, silent, status, refusal, lacksCatalog }: Survey,
-  { contacts, network }: Standpoint,
+  { nodes, silent, status, refusal, lacksCatalog }: ClusterProbe,
+  { contacts, network }: ClusterKnowledge,
 ): Finding[] {
   const say = findingsOf('cluster');
   const isAlone =

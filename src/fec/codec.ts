@@ -9,7 +9,7 @@ export interface Code {
 export type Parts = ReadonlyMap<number, Buffer>;
 
 /** Consecutive stripes with fragments of one size. All parts have one length, and none overlap. */
-export interface Run {
+export interface CodingRun {
   fragmentBytes: number;
   /** Any k. */
   sources: Parts;
@@ -19,5 +19,5 @@ export interface Run {
 
 export interface ErasureCodec {
   /** Computes the targets from the sources, without holding up the event loop. */
-  compute(code: Code, run: Run): Promise<void>;
+  compute(code: Code, run: CodingRun): Promise<void>;
 }

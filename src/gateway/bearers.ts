@@ -7,7 +7,7 @@ import { MINUTE_MS } from '../base/values/units.js';
 import { Bearer, looksLikeToken } from '../client/bearer.js';
 import type { Doorstep } from '../client/connect.js';
 import type { Session } from '../client/cluster/session.js';
-import { newSharedMemory } from '../client/cluster/memory-pools.js';
+import { newMemoryPools } from '../client/cluster/memory-pools.js';
 import type { Exchange } from './http/exchange.js';
 import { HttpError } from './http/http-error.js';
 import type { Account, MemoryBudget, Party } from './memory/memory-budget.js';
@@ -54,7 +54,7 @@ export class Bearers {
   readonly #opened = new Map<string, Opened>();
   /** Signed out while the cluster could not revoke them. */
   readonly #signedOut = new RecentMap<true>(MAX_SIGNED_OUT);
-  readonly #shared = newSharedMemory(SHARED_LIMITS);
+  readonly #shared = newMemoryPools(SHARED_LIMITS);
   readonly #tries = new RateLimit(systemClock, TRIES.perSecond, TRIES.burst);
   readonly #stopSweeping = every(systemClock, MINUTE_MS, () => this.#sweep());
 

@@ -2,7 +2,7 @@ import { entryBytes, type Value } from './entries.js';
 import { LISTENERS_PER_TICK, type Sizes, TICKS } from './limits.js';
 import type { Log } from './log.js';
 import type { Message, MessageOf, Outgoing } from './messages.js';
-import { Progress } from './progress.js';
+import { FollowerProgress } from './progress.js';
 import { mayFollow, quorumAgrees, reachedBy, reachedByQuorum } from './quorum.js';
 import { type Confirmation, ReadRounds } from './reads.js';
 import { planRecovery, relinkRecovery, type VoterChange } from './recovery.js';
@@ -27,7 +27,7 @@ export class Leader {
   readonly #id: number;
   readonly #log: Log;
   readonly #sizes: Sizes;
-  readonly #followers = new Map<number, Progress>();
+  readonly #followers = new Map<number, FollowerProgress>();
   readonly #reads = new ReadRounds();
   readonly #broadcasts: Broadcasts;
   readonly #nominatedUntilTick = new Map<number, number>();
@@ -39,9 +39,9 @@ export class Leader {
   #caughtUpSlot: number;
   #ticks = 0;
   #members: Members;
-  #heir: number | undefined;
+  #successor: number | undefined;
   /** The last voter that was asked to take over. */
-  askedHeir: number | undefined;
+  askedSuccessor: number | undefined;
   /** The longest pause between a follower's heartbeats. */
   idleTicks: number = TICKS.idleHeartbeat;
 
@@ -71,7 +71,8 @@ export class Leader {
       this.#followers.delete(id);
       this.#nominatedUntilTick.delete(id);
     }
-    for (const id of ids) if (!this.#followers.has(id)) this.#followers.set(id, new Progress());
+    for (const id of ids)
+      if (!this.#followers.has(id)) this.#followers.set(id, new FollowerProgress());
     this.#sortListeners();
   }
 
@@ -106,9 +107,9 @@ export class Leader {
   }
 
   handOver(id: number): boolean {
-    const heir = this.#followers.get(id);
-    if (!heir || !this.#log.voters.includes(id) || !this.#isFit(heir)) return false;
-    this.#heir = this.askedHeir = id;
+    const successor = this.#followers.get(id);
+    if (!successor || !this.#log.voters.includes(id) || !this.#isFit(successor)) return false;
+    this.#successor = this.askedSuccessor = id;
     return true;
   }
 
@@ -184,9 +185,12 @@ export class Leader {
     let spareBytes = MAX_TRANSIT_WINDOWS * this.#sizes.windowBytes;
     for (const follower of this.#followers.values()) spareBytes -= follower.transitBytes;
     const outgoing = this.#broadcasts.take();
-    if (this.#heir !== undefined)
-      outgoing.push({ to: this.#heir, message: { kind: 'handOver', ballot: this.#log.promised } });
-    this.#heir = undefined;
+    if (this.#successor !== undefined)
+      outgoing.push({
+        to: this.#successor,
+        message: { kind: 'handOver', ballot: this.#log.promised },
+      });
+    this.#successor = undefined;
     for (const [to, follower] of this.#followers) {
       const isSeated = seated.includes(to);
       if (follower.isHeartbeatDue || (isNewRound && isSeated)) {
@@ -200,7 +204,7 @@ export class Leader {
     return outgoing;
   }
 
-  #heartbeat(follower: Progress): Message {
+  #heartbeat(follower: FollowerProgress): Message {
     const { promised: ballot, chosen, floor } = this.#log;
     follower.isHeartbeatDue = false;
     return {
@@ -214,7 +218,7 @@ export class Leader {
     };
   }
 
-  #feed(follower: Progress): Message[] {
+  #feed(follower: FollowerProgress): Message[] {
     const { promised: ballot, chosen, floor } = this.#log;
     if (follower.isProbed || follower.isAbsent || follower.sent < floor) return [];
     const lastSlot = this.#lastSlotFor(follower);
@@ -235,7 +239,7 @@ export class Leader {
     return accepts;
   }
 
-  #lastSlotFor({ isListener, dueSlot }: Progress): number {
+  #lastSlotFor({ isListener, dueSlot }: FollowerProgress): number {
     return isListener ? dueSlot : this.#log.lastSlot;
   }
 
@@ -265,7 +269,7 @@ export class Leader {
     return true;
   }
 
-  #isFit({ chosen, silentTicks, hasForgotten }: Progress): boolean {
+  #isFit({ chosen, silentTicks, hasForgotten }: FollowerProgress): boolean {
     return !hasForgotten && chosen >= this.#caughtUpSlot && silentTicks <= ANSWERING_TICKS;
   }
 

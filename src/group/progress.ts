@@ -17,7 +17,7 @@ interface Batch {
  * probed: it gets heartbeats only, until it says where its log ends. It is probed again whenever
  * entries seem lost, so nothing large is sent twice to a node that does not answer.
  */
-export class Progress {
+export class FollowerProgress {
   /** These three only rise, so a late report does no harm. Only a follower that has forgotten takes them back. */
   synced = 0;
   chosen = 0;

@@ -332,7 +332,7 @@ export class Replica {
     if (ballot <= this.#log.promised) return;
     const role = this.#role;
     // An heir's refusal may overtake its prepare, and must not make the old leader win the lead back.
-    if (role.kind === 'leader' && role.askedHeir !== ownerOf(ballot)) this.#startPoll(ballot);
+    if (role.kind === 'leader' && role.askedSuccessor !== ownerOf(ballot)) this.#startPoll(ballot);
     else if (role.kind === 'leader' || role.kind === 'candidate') this.#wait();
   }
 

@@ -126,7 +126,7 @@ export class Discovery {
   }
 
   #sealOf(key: Buffer, term: number | undefined): Buffer | undefined {
-    const { helloKey } = this.host.credentials.trust.bulletin;
+    const { helloKey } = this.host.credentials.trust.trustList;
     if (term === undefined) return undefined;
     return (
       helloKey &&

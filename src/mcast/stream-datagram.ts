@@ -32,7 +32,7 @@ export const beaconCodec = c.struct({
   /** Bytes a second that it gets from the nodes, or 0 if it does not know yet. */
   rate: c.uint,
   /** Of one that passes on what it fetches. Where two meet, the higher term goes on. */
-  relay: c.optional(c.struct({ term: c.uint, next: c.uint, isBusy: c.bool })),
+  sender: c.optional(c.struct({ term: c.uint, next: c.uint, isBusy: c.bool })),
 });
 export type Beacon = c.Infer<typeof beaconCodec>;
 

@@ -25,7 +25,7 @@ import { DiskHealth, type DiskParts } from './storage/disk-health.js';
 import { Links } from './membership/links.js';
 import type { Retention } from './log/log-trimmer.js';
 import type { SampleBook } from './monitoring/series.js';
-import type { Notes } from './local-state.js';
+import type { NodeState } from './local-state.js';
 import { Presence } from './membership/presence.js';
 import { Refusals } from './calls/refusals.js';
 import { checkReadable, type Release, THIS_RELEASE } from './log/release.js';
@@ -43,7 +43,7 @@ export interface BaseParts extends Description, Pick<DiskParts, 'logTrouble'> {
   logger: Logger;
   network: Network;
   /** With this run begun. */
-  notes: Notes;
+  notes: NodeState;
   shards: ShardStore;
   /** Where other nodes were last seen. */
   contacts: Contact[];
@@ -84,7 +84,7 @@ export function assembleBase(parts: BaseParts, hooks: BaseHooks): NodeBase {
   const { keys, clock, random, logger, network, notes, release = THIS_RELEASE } = parts;
   const { signal, leader, certificateFrom, nameOf, metadataState = () => ({}) } = hooks;
   const identity = identityFrom(keys.seed);
-  const trust = new Trust(keys.cluster, notes.current.bulletin);
+  const trust = new Trust(keys.cluster, notes.current.trustList);
   const endpoint = new Endpoint({
     clock,
     random,
@@ -171,7 +171,7 @@ export function assemble(
     roster: catalog.roster,
     lead: () =>
       consensus.isLeading
-        ? { slot: catalog.appliedSlot, edition: trust.bulletin.edition }
+        ? { slot: catalog.appliedSlot, edition: trust.trustList.edition }
         : undefined,
   });
   return { ...base, catalog, consensus, presence, authority, codec };

@@ -21,7 +21,7 @@ import type { ClusterTime } from './membership/cluster-time.js';
 import type { Consensus } from './log/consensus.js';
 import type { DiskHealth } from './storage/disk-health.js';
 import type { Links } from './membership/links.js';
-import type { Notes } from './local-state.js';
+import type { NodeState } from './local-state.js';
 import type { Presence } from './membership/presence.js';
 import { Refusals } from './calls/refusals.js';
 import type { Release } from './log/release.js';
@@ -46,7 +46,7 @@ export interface NodeBase {
   links: Links;
   shards: ShardStore;
   disk: DiskHealth;
-  notes: Notes;
+  notes: NodeState;
   refusals: Refusals;
   /** The shard bytes that clients have read and written here. */
   traffic: Pick<Vitals, 'readBytes' | 'writtenBytes'>;

@@ -5,9 +5,9 @@ import { LanStoreError } from '../base/errors.js';
 import { derive } from '../base/hash.js';
 import type { Random } from '../base/random.js';
 import { DAY_MS } from '../base/values/units.js';
-import type { Run } from '../catalog/types.js';
+import type { NodeRun } from '../catalog/types.js';
 import type { SpaceLimits } from '../persist/shard-store.js';
-import { bulletinCodec } from '../security/trust.js';
+import { trustListCodec } from '../security/trust.js';
 
 /** Availability is an average over about this much of the past. */
 const MEMORY_MS = 14 * DAY_MS;
@@ -37,7 +37,7 @@ const notesCodec = c.versioned(
     capacityBytes: c.optional(c.uint),
     reserveBytes: c.optional(c.uint),
     /** The newest that another node has told it. */
-    bulletin: c.optional(bulletinCodec),
+    trustList: c.optional(trustListCodec),
     /** When it last had a leader, by its own clock. */
     ledAtMs: c.optional(c.uint),
     /** The release that ran last keeps the catalog's checksums. An earlier one drops this field, and leaves them stale. */
@@ -52,21 +52,21 @@ const notesCodec = c.versioned(
     hasLedForgetful: c.optional(c.bool),
   }),
 );
-export type Noted = c.Infer<typeof notesCodec>;
+export type StoredNodeState = c.Infer<typeof notesCodec>;
 
-export interface Notebook {
+export interface NodeStateStore {
   notes(): Buffer | undefined;
   saveNotes(notes: Buffer): void;
   sync(): Promise<void>;
 }
 
 /** What a node remembers of itself, apart from the replicated state. */
-export class Notes {
-  current: Noted;
+export class NodeState {
+  current: StoredNodeState;
   #countedAtMs: number;
 
   constructor(
-    private readonly book: Notebook,
+    private readonly book: NodeStateStore,
     private readonly clock: Clock,
   ) {
     const [stored, nowMs] = [book.notes(), this.#wallMs()];
@@ -111,7 +111,7 @@ export class Notes {
     return this.current.mishaps ?? [];
   }
 
-  noteMishap(mishap: string, changes: Partial<Noted> = {}): Promise<void> {
+  noteMishap(mishap: string, changes: Partial<StoredNodeState> = {}): Promise<void> {
     const mishaps = [...new Set([...this.mishaps, mishap])].slice(0, MAX_MISHAPS);
     return this.change({ ...changes, mishaps });
   }
@@ -129,14 +129,14 @@ export class Notes {
     return this.change(this.#counted());
   }
 
-  async change(changes: Partial<Noted>): Promise<void> {
+  async change(changes: Partial<StoredNodeState>): Promise<void> {
     this.current = { ...this.current, ...changes };
     this.book.saveNotes(c.encode(notesCodec, this.current));
     await this.book.sync();
   }
 
   /** Time of day that the monotonic clock did not see was spent off or asleep. */
-  #counted(): Pick<Noted, 'availability' | 'seenMs'> {
+  #counted(): Pick<StoredNodeState, 'availability' | 'seenMs'> {
     const [onMs, seenMs] = [this.clock.nowMs() - this.#countedAtMs, this.#wallMs()];
     this.#countedAtMs += onMs;
     const offMs = Math.max(0, seenMs - this.current.seenMs - onMs);
@@ -154,7 +154,7 @@ export class Notes {
 }
 
 /** Whether two runs were on one machine and in one folder, so that neither can be a clone beside the other. */
-export function isSamePlace(one: Run, other: Run): boolean {
+export function isSamePlace(one: NodeRun, other: NodeRun): boolean {
   return Math.floor(one.token / TOKENS_PER_PLACE) === Math.floor(other.token / TOKENS_PER_PLACE);
 }
 

@@ -6,16 +6,16 @@ import { kerberosDoorKey } from '../security/keys.js';
 import { accessCalls } from './calls/access-calls.js';
 import { adminCalls } from './calls/admin-calls.js';
 import { assemble, type NodeParts } from './assemble.js';
-import { doormanOf } from './calls/caller-check.js';
+import { callerCheckOf } from './calls/caller-check.js';
 import { TICK_MS } from './log/consensus.js';
 import { type Context, reportTrouble } from './context.js';
-import { Depot, type DepotHooks } from './storage/storage-service.js';
+import { StorageService, type StorageServiceHooks } from './storage/storage-service.js';
 import { enrolmentCalls } from './calls/enrolment-calls.js';
 import { Compactor } from './repair/compactor.js';
-import { Foreman } from './repair/repair-scheduler.js';
-import { Janitor } from './repair/catalog-gc.js';
+import { RepairScheduler } from './repair/repair-scheduler.js';
+import { CatalogGc } from './repair/catalog-gc.js';
 import { CatalogLedger, Releases } from './storage/ledger.js';
-import { Mender } from './repair/shard-rebuilder.js';
+import { ShardRebuilder } from './repair/shard-rebuilder.js';
 import { adoptPack, Salvager } from './repair/salvage.js';
 import { kerberosCalls } from './calls/kerberos-calls.js';
 import { LeaderDuties } from './membership/leader-duties.js';
@@ -26,9 +26,9 @@ import { MetadataChecker } from './metadata/checker.js';
 import { MetadataRecovery } from './metadata/recovery.js';
 import { Monitor } from './monitoring/monitor.js';
 import { PortalBook, portalCalls } from './calls/portal-calls.js';
-import { Readers } from './repair/version-leases.js';
+import { VersionLeases } from './repair/version-leases.js';
 import { relayCalls } from './calls/relay-calls.js';
-import { RemoteDepot } from './storage/remote-storage-service.js';
+import { RemoteStorageService } from './storage/remote-storage-service.js';
 import { serviceOf } from './calls/service.js';
 import { Snapshots } from './log/snapshots.js';
 import { storageCalls } from './calls/storage-calls.js';
@@ -42,16 +42,16 @@ const CHORE_SECONDS = 10;
 export class Node {
   readonly context: Context;
   readonly #lifetime = new Scope();
-  readonly #depot: Depot;
+  readonly #storageService: StorageService;
   /** Only while its log is stopped. It then stays held back, and serves what it has. */
-  readonly #remote: RemoteDepot | undefined;
+  readonly #remote: RemoteStorageService | undefined;
   readonly #snapshots: Snapshots;
   readonly #checker: MetadataChecker;
   readonly #recovery: MetadataRecovery;
   readonly #salvager: Salvager;
   readonly #duties: LeaderDuties;
-  readonly #foreman: Foreman;
-  readonly #janitor: Janitor;
+  readonly #repairScheduler: RepairScheduler;
+  readonly #catalogGc: CatalogGc;
   readonly #monitor: Monitor;
   readonly #stopTicking: Cancel;
   #ticks = 0;
@@ -61,21 +61,21 @@ export class Node {
   constructor(parts: NodeParts) {
     const context = (this.context = assemble(parts, {
       signal: this.#lifetime.signal,
-      onNetworkChange: () => this.#depot.onNetworkChange(),
+      onNetworkChange: () => this.#storageService.onNetworkChange(),
       onLeaderChange: () => this.#onLeaderChange(),
     }));
     const { id, endpoint, consensus, catalog, links, trust, presence } = context;
     const duties = (this.#duties = new LeaderDuties(context));
-    const standing: DepotHooks['standing'] = () => ({
+    const standing: StorageServiceHooks['standing'] = () => ({
       epoch: consensus.epoch,
       name: catalog.roster.node(id)?.askedName ?? `node-${id}`,
       hasForgotten: consensus.metadataState.hasForgotten,
     });
     const remote = context.disk.trouble?.isLogStopped
-      ? new RemoteDepot(context, parts, standing)
+      ? new RemoteStorageService(context, parts, standing)
       : undefined;
     this.#remote = remote;
-    const hooks: DepotHooks = {
+    const hooks: StorageServiceHooks = {
       standing,
       logWaitMs: () => consensus.syncWaitMs,
       onAdmitted: () => this.#admit(),
@@ -102,35 +102,36 @@ export class Node {
         await this.#checker.checkNow();
       },
     });
-    const depot = remote?.depot ?? new Depot(context, parts, ledger, hooks);
-    this.#depot = depot;
+    const storageService =
+      remote?.storageService ?? new StorageService(context, parts, ledger, hooks);
+    this.#storageService = storageService;
     const releases = new Releases(context);
     catalog.packs.onReleased = (node, shard) =>
-      node === id ? depot.collector.watch(shard, 'kept') : releases.add(node, shard);
+      node === id ? storageService.shardGc.watch(shard, 'kept') : releases.add(node, shard);
     trust.watchers.add(() => consensus.isLeading && presence.alert());
 
-    const mender = new Mender(context, depot.keeper, depot.scrubber);
-    this.#foreman = new Foreman(context, mender);
-    this.#monitor = new Monitor(context, parts.sampleBook, this.#foreman);
-    const readers = new Readers(parts.clock);
-    const janitor = (this.#janitor = new Janitor(
+    const rebuilder = new ShardRebuilder(context, storageService.keeper, storageService.scrubber);
+    this.#repairScheduler = new RepairScheduler(context, rebuilder);
+    this.#monitor = new Monitor(context, parts.sampleBook, this.#repairScheduler);
+    const readers = new VersionLeases(parts.clock);
+    const catalogGc = (this.#catalogGc = new CatalogGc(
       context,
       readers,
-      new Compactor(context, this.#foreman),
+      new Compactor(context, this.#repairScheduler),
     ));
     this.#snapshots = new Snapshots(context, parts.catalogDisk, () => parts.onRestartDue());
     this.#salvager = new Salvager(context, parts.catalogDisk);
-    const [book, shardHandlers] = [new PortalBook(context), depot.calls()];
+    const [book, shardHandlers] = [new PortalBook(context), storageService.calls()];
     const handlers: Handlers = {
       ...membershipCalls(context, duties, releases),
       ...enrolmentCalls(context),
       ...kerberosCalls(context, parts.keytab),
       ...accessCalls(context),
-      ...adminCalls(context, this.#foreman, duties, janitor),
+      ...adminCalls(context, this.#repairScheduler, duties, catalogGc),
       ...lookupCalls(context, readers, book),
       ...lockCalls(context),
       ...portalCalls(context, book),
-      ...uploadCalls(context, janitor),
+      ...uploadCalls(context, catalogGc),
       ...storageCalls(context),
       ...shardHandlers,
       ...relayCalls(context, shardHandlers),
@@ -139,10 +140,10 @@ export class Node {
       ...this.#checker.calls(),
       ...this.#recovery.calls(),
       adoptPack: (find) => adoptPack(context, find).then(() => ({})),
-      mendPack: (job, caller) => mender.mend(job, caller.signal),
+      mendPack: (job, caller) => rebuilder.mend(job, caller.signal),
     };
     if (remote) handlers.ping = (request, caller) => remote.onPing(request, caller);
-    endpoint.serve(serviceOf(context, handlers, doormanOf(context)), () => consensus.term);
+    endpoint.serve(serviceOf(context, handlers, callerCheckOf(context)), () => consensus.term);
     if (parts.keytab) endpoint.doorKey = kerberosDoorKey();
 
     // One timer for everything: each wake-up costs an idle PC more than the work it does.
@@ -154,15 +155,15 @@ export class Node {
       }
     });
     if (catalog.roster.members().length <= 1) this.#admit();
-    depot.neighbours.everySecond(false);
+    storageService.neighbours.everySecond(false);
   }
 
   get isLeaving(): boolean {
-    return this.#depot.reporter.isLeaving;
+    return this.#storageService.reporter.isLeaving;
   }
 
   leave(): Promise<void> {
-    return this.#depot.leave();
+    return this.#storageService.leave();
   }
 
   /** The caller then closes the log and the catalog. */
@@ -195,17 +196,18 @@ export class Node {
 
     const seconds = this.#ticks / TICKS_PER_SECOND;
     if (consensus.isLeading) this.#watchOthers();
-    this.#depot.everySecond(seconds);
+    this.#storageService.everySecond(seconds);
     this.#snapshots.everySecond();
     this.#checker.everySecond();
     this.#recovery.everySecond();
-    this.#foreman.everySecond();
-    this.#janitor.everySecond();
+    this.#repairScheduler.everySecond();
+    this.#catalogGc.everySecond();
     this.#monitor.everySecond();
     if (this.#scrubSlot !== catalog.appliedSlot || seconds % CHORE_SECONDS === 0)
-      this.#depot.scrubber.work();
+      this.#storageService.scrubber.work();
     this.#scrubSlot = catalog.appliedSlot;
-    if (seconds % (this.#depot.collector.isIdle ? CHORE_SECONDS : SWEEP_SECONDS) !== 0) return;
+    if (seconds % (this.#storageService.shardGc.isIdle ? CHORE_SECONDS : SWEEP_SECONDS) !== 0)
+      return;
     this.#chores ??= this.#doChores(seconds)
       .catch((error: unknown) => reportTrouble(this.context, error, 'A chore failed'))
       .finally(() => (this.#chores = undefined));
@@ -220,7 +222,7 @@ export class Node {
 
   async #doChores(seconds: number): Promise<void> {
     const { consensus, signal } = this.context;
-    if (!this.#depot.collector.isIdle) await this.#depot.collector.sweep();
+    if (!this.#storageService.shardGc.isIdle) await this.#storageService.shardGc.sweep();
     if (signal.aborted || seconds % CHORE_SECONDS !== 0) return;
     await consensus.trimLog();
 
@@ -233,9 +235,9 @@ export class Node {
     if (isLeading) time.lead();
     if (isLeading) this.context.endpoint.discovery.announce();
     presence.onLeaderChange(leader);
-    this.#janitor.onLeaderChange();
+    this.#catalogGc.onLeaderChange();
     this.#monitor.onLeaderChange();
-    this.#depot.reporter.reportNow();
+    this.#storageService.reporter.reportNow();
     if (leader === undefined) logger.warn({}, 'There is no leader');
     else if (isLeading)
       logger.info({ voters: consensus.voters.length }, 'This node leads the cluster');

@@ -227,7 +227,7 @@ export const calls = {
     {},
   ),
   /** A member's bulletin, if it is newer than the one that the caller knows. */
-  getBulletin: call(7, 'enrolled', { known: edition }, { bulletin: c.optional(c.bytes) }),
+  getTrustList: call(7, 'enrolled', { known: edition }, { trustList: c.optional(c.bytes) }),
   joinNode: call(
     11,
     'anyone',

@@ -71,7 +71,7 @@ const errand = c.union({
   remove: [7, { recursive: c.bool }],
   describe: [8, { mtimeMs: c.optional(c.int), executable: c.optional(c.bool) }],
 });
-export type Errand = c.Infer<typeof errand>;
+export type ExportOperation = c.Infer<typeof errand>;
 
 /** What the ticket for a path within a portal covers. */
 export function portalScope(portal: Buffer, path: string): Buffer {

@@ -98,12 +98,12 @@ export interface NodeStatus {
   disk?: DiskTrouble | undefined;
 }
 
-export function hasSeat({ role }: NodeStatus): boolean {
+export function isVoting({ role }: NodeStatus): boolean {
   return role === 'leader' || role === 'voter';
 }
 
 export function isDrained(node: NodeStatus): boolean {
-  return node.storedBytes === 0 && !hasSeat(node);
+  return node.storedBytes === 0 && !isVoting(node);
 }
 
 /** Rebuilding, recoding and moving. */

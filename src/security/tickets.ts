@@ -36,7 +36,7 @@ export interface TicketUse {
 /** Throws unless the ticket allows this use. A node needs to ask nobody. */
 export function checkTicket(signed: Buffer, trust: Trust, use: TicketUse): Ticket {
   const ticket = tickets.check(signed, ({ issuer }) => {
-    if (trust.bulletin.removedNodes.includes(issuer))
+    if (trust.trustList.removedNodes.includes(issuer))
       throw new LanStoreError('ticket-expired', 'The node that gave the ticket has been removed.');
     const node = trust.node(issuer);
     return node?.role === 'member' ? node.signingKey : undefined;

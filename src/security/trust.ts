@@ -14,7 +14,7 @@ const key = c.fixed(KEY_BYTES);
 const editionCodec = c.struct({ epoch: c.uint, number: c.uint });
 export type Edition = c.Infer<typeof editionCodec>;
 
-export const bulletinCodec = c.versioned(
+export const trustListCodec = c.versioned(
   'The bulletin',
   1,
   c.struct({
@@ -41,8 +41,8 @@ export const bulletinCodec = c.versioned(
 );
 
 /** The part of the catalog that says who belongs. Members derive it, and tell it to the others. */
-export type Bulletin = c.Infer<typeof bulletinCodec>;
-export type ListedNode = Bulletin['nodes'][number];
+export type TrustList = c.Infer<typeof trustListCodec>;
+export type ListedNode = TrustList['nodes'][number];
 
 export function isNewer(one: Edition, other: Edition): boolean {
   return (one.epoch - other.epoch || one.number - other.number) > 0;
@@ -52,43 +52,43 @@ export class Trust {
   readonly discovery: Buffer;
   /** Called with each newer bulletin. */
   readonly watchers = new Set<() => void>();
-  #bulletin: Bulletin;
+  #trustList: TrustList;
   #barred: Set<number>;
 
   /** Before its first bulletin, a machine knows only the authority that its invite named. */
-  constructor({ authority, discovery }: ClusterKeys, known?: Bulletin) {
+  constructor({ authority, discovery }: ClusterKeys, known?: TrustList) {
     this.discovery = discovery;
-    this.#bulletin = known ?? {
+    this.#trustList = known ?? {
       edition: { epoch: 0, number: 0 },
       authorities: [authority],
       nodes: [],
       removedNodes: [],
       barredDevices: [],
     };
-    this.#barred = new Set(this.#bulletin.barredDevices);
+    this.#barred = new Set(this.#trustList.barredDevices);
   }
 
-  get bulletin(): Bulletin {
-    return this.#bulletin;
+  get trustList(): TrustList {
+    return this.#trustList;
   }
 
   get authority(): Buffer {
-    return this.#bulletin.authorities[0] as Buffer;
+    return this.#trustList.authorities[0] as Buffer;
   }
 
   /** It must come from a member. */
-  adopt(bulletin: Bulletin): void {
-    if (!isNewer(bulletin.edition, this.#bulletin.edition)) return;
-    [this.#bulletin, this.#barred] = [bulletin, new Set(bulletin.barredDevices)];
+  adopt(trustList: TrustList): void {
+    if (!isNewer(trustList.edition, this.#trustList.edition)) return;
+    [this.#trustList, this.#barred] = [trustList, new Set(trustList.barredDevices)];
     for (const watcher of this.watchers) watcher();
   }
 
   node(id: number): ListedNode | undefined {
-    return this.#bulletin.nodes.find((node) => node.id === id);
+    return this.#trustList.nodes.find((node) => node.id === id);
   }
 
   nodeWith(key: Buffer): ListedNode | undefined {
-    return this.#bulletin.nodes.find((node) => node.key.equals(key));
+    return this.#trustList.nodes.find((node) => node.key.equals(key));
   }
 
   bars(device: number): boolean {
@@ -101,7 +101,7 @@ export class Trust {
    */
   recognise(shown: Certificate | undefined): Enrolment | undefined {
     if (!shown) return undefined;
-    const { authorities, removedNodes } = this.#bulletin;
+    const { authorities, removedNodes } = this.#trustList;
     const isGood =
       shown.role === 'user'
         ? !this.bars(shown.id) && authorities.some((one) => one.equals(shown.authority))

@@ -32,7 +32,7 @@ import { readCertificate } from '../../src/security/credentials.js';
 import { parseInvite } from '../../src/security/invite.js';
 import { formatSchedule, parseDays, parseHours, parseUntil } from '../../src/security/schedule.js';
 import { checkTicket } from '../../src/security/tickets.js';
-import { bulletinCodec } from '../../src/security/trust.js';
+import { trustListCodec } from '../../src/security/trust.js';
 import { recordCalls } from '../protocol/recording.js';
 
 /** Every decoder of ours that reads from outside, with real input to start from. */
@@ -103,7 +103,7 @@ export async function fuzzTargets(): Promise<Map<string, Target>> {
     c.encode(messageEnvelope, { kind: 'failure', call: 1, code: 'busy', message: 'no' }),
   );
   codec('consensus', consensusEnvelope, ...consensus);
-  codec('bulletin', bulletinCodec, c.encode(bulletinCodec, trust.bulletin));
+  codec('trust list', trustListCodec, c.encode(trustListCodec, trust.trustList));
   codec(
     'greeting',
     greetingCodec,

@@ -3,7 +3,7 @@ import { chmodSync, existsSync, mkdirSync, writeFileSync } from 'node:fs';
 import { type AddressInfo, createServer } from 'node:net';
 import { dirname, join } from 'node:path';
 import t from 'tap';
-import { DavServer } from '../../src/client/outside/dav-export.js';
+import { DavExport } from '../../src/client/outside/dav-export.js';
 import { fingerprint, scratchFolder, writeTree } from '../lab/files.js';
 import { ask } from '../lab/gateway.js';
 import { needs } from '../lab/needs.js';
@@ -77,7 +77,7 @@ for (const [name, plan] of Object.entries(SERVERS))
         return ask(`http://127.0.0.1:${port}`, 'OPTIONS', '/').catch(() => undefined);
       });
 
-      const server = new DavServer(`http://127.0.0.1:${port}/top/`);
+      const server = new DavExport(`http://127.0.0.1:${port}/top/`);
       const { signal } = new AbortController();
       for (const path of ['/a b/deep/ü#.txt', '/a b/f', '/gone/f']) {
         const writing = await server.beginWrite(path);

@@ -36,7 +36,7 @@ t.test('a ticket is good for one holder, access, scope and time, from a member',
   });
   const trust = new Trust(clusterKeysFrom(seed));
   trust.adopt({
-    ...trust.bulletin,
+    ...trust.trustList,
     edition: { epoch: 0, number: 1 },
     nodes: [node(1, 'member', authority), node(2, 'storage', stranger)],
     removedNodes: [3],

@@ -21,11 +21,11 @@ const CODES = [
 function week(): string[][] {
   const percent = (share: number) => `${(100 * share).toFixed(2)}%`;
   const rows = Object.entries(LABS).flatMap(([name, habits]) =>
-    CODES.map(([mostK, m]) => {
-      const { readable, writable, repairReads, lostPacks } = simulateWeek({ mostK, m }, habits);
+    CODES.map(([maxK, m]) => {
+      const { readable, writable, repairReads, lostPacks } = simulateWeek({ maxK, m }, habits);
       return [
         name,
-        `${mostK}+${m}`,
+        `${maxK}+${m}`,
         ...[readable.work, readable.rest, writable.work, writable.rest].map(percent),
         repairReads.toFixed(2),
         String(lostPacks),

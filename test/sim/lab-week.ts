@@ -10,11 +10,11 @@ import {
   type Pack,
   RepairPolicy,
   TIDE_MS,
-  type Target,
+  type ShardTarget,
 } from '../../src/node/repair/policy.js';
 import { averaged } from '../../src/node/local-state.js';
 import { place } from '../../src/node/repair/placement.js';
-import { nextSeatChange, wantedVoters } from '../../src/node/membership/voter-policy.js';
+import { nextVoterChange, wantedVoters } from '../../src/node/membership/voter-policy.js';
 import { SeededRandom } from './random.js';
 
 const PCS = 200;
@@ -51,7 +51,7 @@ interface Pc extends Machine {
   changedAtMs: number;
 }
 interface StoredPack extends Pack {
-  copies: Target[];
+  copies: ShardTarget[];
 }
 
 /** The data is written on the first morning. The second week is measured, with one disk lost every other day. */
@@ -113,7 +113,7 @@ export function simulateWeek(code: CodePolicy, habits: Habits, seed = 1): WeekRe
     if (!hadLeader && !hasQuorum()) return false;
     const contenders = pcs.map((pc) => ({ ...pc, isLeaving: false, load: 0, uptimeMs: 0 }));
     for (let steps = 0; steps < 30; steps++) {
-      const change = nextSeatChange(contenders, voters, -1, wantedVoters(code.m));
+      const change = nextVoterChange(contenders, voters, -1, wantedVoters(code.m));
       if (!change) break;
       voters =
         'add' in change ? [...voters, change.add[0]] : voters.filter((id) => id !== change.remove);
@@ -121,7 +121,7 @@ export function simulateWeek(code: CodePolicy, habits: Habits, seed = 1): WeekRe
     return hasQuorum();
   }
 
-  function assign(pack: StoredPack, targets: Target[], k = pack.k): void {
+  function assign(pack: StoredPack, targets: ShardTarget[], k = pack.k): void {
     const isNew = targets.length === k + code.m;
     pack.copies = isNew
       ? []

@@ -10,7 +10,7 @@ import type { DurableLog } from '../../src/node/log/consensus.js';
 import { StorageNode } from '../../src/node/storage-node.js';
 import { certificateOf, type NodeKeys } from '../../src/node/lifecycle/data-folder.js';
 import { Node } from '../../src/node/node.js';
-import { Notes } from '../../src/node/local-state.js';
+import { NodeState } from '../../src/node/local-state.js';
 import { startEpoch } from '../../src/node/lifecycle/recover.js';
 import type { Release } from '../../src/node/log/release.js';
 import { DamagedLog } from '../../src/group/index.js';
@@ -248,7 +248,7 @@ export class SimMachine {
     const { random, retention } = sim;
     const { clock, catalog, socket } = boot;
     const log = this.#durableLog(boot);
-    const notes = new Notes(log, clock);
+    const notes = new NodeState(log, clock);
     await notes.beginRun(random, {}, this.#place);
     for (const mishap of this.#mishaps.splice(0)) await notes.noteMishap(mishap);
     if (notes.current.diverged) {

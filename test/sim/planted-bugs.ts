@@ -131,7 +131,7 @@ export const PLANTED_BUGS: PlantedBug[] = [
   {
     name: "the verdict's margin is that of the code, whatever is off",
     file: 'src/node/monitoring/status.ts',
-    good: '(census.margin ?? Math.min(policy.m, takers.length - 1)) - uncounted',
+    good: '(healthScan.margin ?? Math.min(policy.m, takers.length - 1)) - uncounted',
     bad: 'policy.m',
     caughtBy: /Files cannot be read within the margin/,
     within: EARLY,
@@ -179,7 +179,7 @@ export const PLANTED_BUGS: PlantedBug[] = [
   {
     name: 'the verdict overlooks lost old versions',
     file: 'src/node/repair/health-scan.ts',
-    good: 'census.lostOldPacks++;',
+    good: 'healthScan.lostOldPacks++;',
     bad: '',
     caughtBy: /nothing is left to do, but an old version is lost/,
     within: EARLY,

@@ -403,7 +403,7 @@ class Storm {
         ({ id }) => catalog.roster.node(id)?.standing === 'active',
       );
       const keepers = members.filter(({ isMember }) => isMember);
-      const k = Math.min(catalog.codePolicy().mostK, members.length - m);
+      const k = Math.min(catalog.codePolicy().maxK, members.length - m);
       // An upload that was cut off keeps its packs as they are until it expires.
       const packs = catalog.packs.facts(0, 1000).filter(({ isOpen }) => !isOpen);
       return (

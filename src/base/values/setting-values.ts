@@ -64,14 +64,14 @@ function storedDuration(text: string, durationMs: number): string {
 
 /** What `code` means for a cluster of some size: m is fixed, and k shrinks with the live nodes. */
 export interface CodePolicy {
-  mostK: number;
+  maxK: number;
   m: number;
 }
 
 export function parseCode(typed: string): CodePolicy | 'auto' {
   if (typed === 'auto') return typed;
   const [, k = NaN, m = NaN] = (/^(\d+)\+(\d+)$/.exec(typed) ?? []).map(Number);
-  if (canCompute('cauchy', k, m)) return { mostK: k, m };
+  if (canCompute('cauchy', k, m)) return { maxK: k, m };
   throw new LanStoreError(
     'invalid-argument',
     `"${typed}" is not a code. Write auto, or K+M such as 7+3, with K from 1 and K+M up to ${MAX_SHARDS}.`,

@@ -47,7 +47,7 @@ export function refusedPathOf({ cause }: LanStoreError): string | undefined {
 }
 
 /** Brings the catalog's facts to the access decision, for one subject and one call or command. */
-export class Gate {
+export class AccessCheck {
   #root: Step | undefined;
   readonly #byNumber = new Map<number, Climbed>();
   readonly #grants = new Map<number, Grant[]>();

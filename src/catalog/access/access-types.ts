@@ -52,14 +52,14 @@ export type AccessChange =
 export type ChangeOf<K extends AccessChange['kind']> = Extract<AccessChange, { kind: K }>;
 
 /** What was done or tried, in the words of the audit. */
-export interface Deed {
+export interface AuditAction {
   action: string;
   path?: string | undefined;
   detail?: string | undefined;
 }
 
 /** An attempt that a node has refused outside the log. */
-export interface Refusal extends Deed {
+export interface Refusal extends AuditAction {
   key: Buffer;
   reason: string;
   count: number;

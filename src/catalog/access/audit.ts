@@ -1,6 +1,6 @@
 import { nameKey, normalizePath } from '../../base/paths.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
-import type { Deed } from './access-types.js';
+import type { AuditAction } from './access-types.js';
 import type { UndoneChange } from '../cluster/fork-types.js';
 
 /** How many events of each kind are kept at least. */
@@ -11,7 +11,7 @@ const WINDOW_EVENTS = 20_000;
 
 export type Ring = keyof typeof KEPT;
 
-export interface AuditRecord extends Deed {
+export interface AuditRecord extends AuditAction {
   /** Undefined for the cluster itself, and for a key that is not enrolled. */
   device?: number | undefined;
   refusal?: string | undefined;

@@ -1,7 +1,7 @@
 import { LanStoreError } from '../../base/errors.js';
 import type { Sql, Value } from '../../persist/sqlite/sql.js';
 import { ADMIN, type Grant, isAdmin, isSameGrant } from '../../security/access.js';
-import type { Agreement } from '../cluster/protocol-level.js';
+import type { ProtocolLevel } from '../cluster/protocol-level.js';
 import type { Actor } from './people.js';
 
 const MAX_GRANTS_ON_ENTRY = 1000;
@@ -36,7 +36,7 @@ function valuesOf({ grantee, access, days, hours, untilMs }: Grant): Value[] {
 export class Grants {
   constructor(
     private readonly sql: Sql,
-    private readonly agreement: Agreement,
+    private readonly agreement: ProtocolLevel,
   ) {}
 
   on(entry: number): Grant[] {

@@ -3,7 +3,7 @@ import { derive } from '../../base/hash.js';
 import type { NetworkCard } from '../../base/system/network-card.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import { authorityFrom } from '../../security/keys.js';
-import { type Bulletin, type Edition, type ListedNode, MAX_LISTED } from '../../security/trust.js';
+import { type TrustList, type Edition, type ListedNode, MAX_LISTED } from '../../security/trust.js';
 
 /** The secrets that members share, and the bulletin that follows from them and from who belongs. */
 export class Keyring {
@@ -57,7 +57,7 @@ export class Keyring {
       ?.seed;
   }
 
-  bulletin(): Bulletin {
+  trustList(): TrustList {
     const latest = <T>(select: string): T[] =>
       this.sql.all<{ value: T }>(`${select} DESC LIMIT ${MAX_LISTED}`).map(({ value }) => value);
     const { revocations } = present(

@@ -5,7 +5,7 @@
 import { present } from '../../base/errors.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import { EVERYONE, HOMES, isInForce, type Moment, type Place } from '../../security/access.js';
-import type { Agreement } from '../cluster/protocol-level.js';
+import type { ProtocolLevel } from '../cluster/protocol-level.js';
 import type { User } from './people.js';
 
 /** Among the readers of a removed `/home`: each user, for their own home. */
@@ -19,7 +19,7 @@ export type ReaderCheck = (entry: number, isOwner: boolean) => boolean;
 export class Removals {
   constructor(
     private readonly sql: Sql,
-    private readonly agreement: Agreement,
+    private readonly agreement: ProtocolLevel,
   ) {}
 
   /** `place` is the entry's. Its own grants do not count, since they rest while it is in the trash. */

@@ -1,5 +1,5 @@
 /** What a member brings over from a history that has lost to the cluster's. */
-import type { Deed } from '../access/access-types.js';
+import type { AuditAction } from '../access/access-types.js';
 import type { ExtentRow } from '../data/contents.js';
 
 /** For a file whose path is too long to be sent, or is refused. */
@@ -34,6 +34,6 @@ export type ForkedEntry =
   | { kind: 'symlink'; id: Buffer; path: string; target: string; mtimeMs: number };
 
 /** A change to users, grants or settings, as that history's audit has it. */
-export interface UndoneChange extends Deed {
+export interface UndoneChange extends AuditAction {
   timeMs: number;
 }

@@ -1,5 +1,5 @@
 import type { Sql } from '../../persist/sqlite/sql.js';
-import type { Agreement } from './protocol-level.js';
+import type { ProtocolLevel } from './protocol-level.js';
 
 interface Request {
   slot: number;
@@ -10,7 +10,7 @@ interface Request {
 export class Lineage {
   constructor(
     private readonly sql: Sql,
-    private readonly agreement: Agreement,
+    private readonly agreement: ProtocolLevel,
   ) {}
 
   /** Rises whenever this history has taken the place of another that clients may have seen. */

@@ -6,7 +6,7 @@ import type { Roster } from './roster.js';
 import type { NodeRecord } from '../types.js';
 
 /** The protocol level that the cluster has agreed on. It only rises, and every enrolled node speaks it, on or off. */
-export class Agreement {
+export class ProtocolLevel {
   constructor(
     private readonly sql: Sql,
     private readonly roster: Roster,

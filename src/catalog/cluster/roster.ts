@@ -3,10 +3,10 @@ import { MAX_NODES } from '../../base/limits.js';
 import type { NetworkCard } from '../../base/system/network-card.js';
 import type { ProtocolRange } from '../../base/protocol-range.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
-import type { CommandOf, NewNode, NodeRecord, NodeRole, Run } from '../types.js';
+import type { CommandOf, NewNode, NodeRecord, NodeRole, NodeRun } from '../types.js';
 
 type NodeRow = Omit<NodeRecord, 'saidGoodbye' | 'run' | 'protocol' | 'cards'> &
-  Run &
+  NodeRun &
   ProtocolRange & { saidGoodbye: number; cards: string };
 
 /** The nodes of the cluster. */

@@ -25,7 +25,7 @@ const AUTO_MAX_K = 10;
 /** By the widest code that the setting allows, so that packs do not change codec as nodes come and go. */
 function fitsRonomon(typed: string): boolean {
   const code = parseCode(typed);
-  return code === 'auto' || canCompute('ronomon', code.mostK, code.m);
+  return code === 'auto' || canCompute('ronomon', code.maxK, code.m);
 }
 
 export class Settings {
@@ -67,7 +67,7 @@ export class Settings {
   codePolicy(enrolledNodes: number, setting = this.get('code')): CodePolicy {
     const code = parseCode(setting);
     if (code !== 'auto') return code;
-    return { mostK: AUTO_MAX_K, m: [2, 5, 10].filter((from) => enrolledNodes >= from).length };
+    return { maxK: AUTO_MAX_K, m: [2, 5, 10].filter((from) => enrolledNodes >= from).length };
   }
 
   /** Of new packs. Two changes at once can get past `checkAgainstOthers`, and then the code wins. */
@@ -80,10 +80,10 @@ export class Settings {
     if (key !== 'code' && key !== 'codec') return;
     const [code, codec] = key === 'code' ? [value, this.get('codec')] : [this.get('code'), value];
     if (codec !== 'ronomon' || fitsRonomon(code)) return;
-    const { mostK, mostM } = CODECS.ronomon;
+    const { maxK, maxM } = CODECS.ronomon;
     throw new LanStoreError(
       'invalid-argument',
-      `The codec ronomon goes up to ${mostK}+${mostM}, so it cannot code ${code}. First set ${key === 'code' ? 'codec to auto' : 'a narrower code'}.`,
+      `The codec ronomon goes up to ${maxK}+${maxM}, so it cannot code ${code}. First set ${key === 'code' ? 'codec to auto' : 'a narrower code'}.`,
     );
   }
 

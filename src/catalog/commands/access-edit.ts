@@ -15,7 +15,7 @@ import {
 import { isTimed } from '../../security/schedule.js';
 import type { AccessChange, ChangeOf, NewDevice, Voucher } from '../access/access-types.js';
 import type { Catalog } from '../catalog.js';
-import type { Gate } from '../access/access-check.js';
+import type { AccessCheck } from '../access/access-check.js';
 import type { Actor, People, User } from '../access/people.js';
 import type { Outcome } from '../types.js';
 
@@ -97,7 +97,7 @@ export class AccessEdit {
     return people.addDevice(people.user(id), device, this.timeMs);
   }
 
-  change(change: AccessChange, actor: Actor, gate: Gate): Outcome {
+  change(change: AccessChange, actor: Actor, accessCheck: AccessCheck): Outcome {
     const { people, invites, tokens } = this.catalog;
     switch (change.kind) {
       case 'invite':
@@ -126,18 +126,18 @@ export class AccessEdit {
         return this.#setDeviceState(change, actor);
       case 'grant':
       case 'addGrant':
-        return this.#grant(change, actor, gate);
+        return this.#grant(change, actor, accessCheck);
       case 'revoke':
-        return this.#revoke(change, gate);
+        return this.#revoke(change, accessCheck);
       case 'revokeGrant':
-        return this.#revokeGrant(change, gate);
+        return this.#revokeGrant(change, accessCheck);
       case 'createToken':
         return {
           id: tokens.create(
             change,
             actor,
             this.timeMs,
-            change.share ? this.#shared(change.share, gate) : null,
+            change.share ? this.#shared(change.share, accessCheck) : null,
           ),
         };
       case 'useShare':
@@ -231,10 +231,10 @@ export class AccessEdit {
   #grant(
     { kind, path, grant: asked }: ChangeOf<'grant' | 'addGrant'>,
     actor: Actor,
-    gate: Gate,
+    accessCheck: AccessCheck,
   ): Outcome {
     const { people, grants } = this.catalog;
-    const { entry, grantee } = this.#managed(path, asked.grantee, gate);
+    const { entry, grantee } = this.#managed(path, asked.grantee, accessCheck);
     const grant = { ...asked, grantee };
     const earlier = this.#grantsTo(grantee, entry);
     const replaced =
@@ -255,21 +255,21 @@ export class AccessEdit {
       warnings.push(
         `Nobody has the role ${name} yet. Give it with "lanstore role add ${name} USER".`,
       );
-    else if (grant.access === 'read' && earlier.some((one) => this.#letsWrite(one, gate)))
+    else if (grant.access === 'read' && earlier.some((one) => this.#letsWrite(one, accessCheck)))
       warnings.push(`${grantee} keeps its grant to write ${path}. To end that, revoke first.`);
     return warnings.length > 0 ? { warning: warnings.join(' ') } : {};
   }
 
   /** At level 1 an ended grant counts too, since every member must store the answer that release 0.1.0 does. */
-  #letsWrite(grant: Grant, { moment }: Gate): boolean {
+  #letsWrite(grant: Grant, { moment }: AccessCheck): boolean {
     const isOver = this.#hasLevel2 && moment !== undefined && hasEnded(grant, moment.localMs);
     return grant.access === 'write' && !isOver;
   }
 
-  #revoke({ path, grantee: typed }: ChangeOf<'revoke'>, gate: Gate): Outcome {
-    const { entry, grantee } = this.#managed(path, typed, gate);
+  #revoke({ path, grantee: typed }: ChangeOf<'revoke'>, accessCheck: AccessCheck): Outcome {
+    const { entry, grantee } = this.#managed(path, typed, accessCheck);
     const wasThere = this.catalog.grants.remove(entry, grantee);
-    const hint = this.#inheritanceHint(grantee, entry, path, gate);
+    const hint = this.#inheritanceHint(grantee, entry, path, accessCheck);
     if (!wasThere)
       throw new LanStoreError(
         'not-found',
@@ -278,10 +278,10 @@ export class AccessEdit {
     return hint ? { warning: hint } : {};
   }
 
-  #revokeGrant({ path, grant }: ChangeOf<'revokeGrant'>, gate: Gate): Outcome {
-    const { entry, grantee } = this.#managed(path, grant.grantee, gate);
+  #revokeGrant({ path, grant }: ChangeOf<'revokeGrant'>, accessCheck: AccessCheck): Outcome {
+    const { entry, grantee } = this.#managed(path, grant.grantee, accessCheck);
     const wasThere = this.catalog.grants.removeOne(entry, { ...grant, grantee });
-    const hint = this.#inheritanceHint(grantee, entry, path, gate);
+    const hint = this.#inheritanceHint(grantee, entry, path, accessCheck);
     if (wasThere) return hint ? { warning: hint } : {};
     const others = this.#grantsTo(grantee, entry).filter(({ access }) => access === grant.access);
     const detail = others.length > 0 ? `It has ${describeTimes(others)}.` : hint;
@@ -295,8 +295,13 @@ export class AccessEdit {
     return this.catalog.grants.on(entry).filter((grant) => grant.grantee === grantee);
   }
 
-  #inheritanceHint(grantee: string, entry: number, path: string, gate: Gate): string | undefined {
-    const inherited = gate
+  #inheritanceHint(
+    grantee: string,
+    entry: number,
+    path: string,
+    accessCheck: AccessCheck,
+  ): string | undefined {
+    const inherited = accessCheck
       .placeOf(entry)
       .parent?.grants.find(({ grant }) => grant.grantee === grantee);
     return (
@@ -305,10 +310,10 @@ export class AccessEdit {
     );
   }
 
-  #shared({ path, isOnce }: { path: string; isOnce: boolean }, gate: Gate): Buffer {
+  #shared({ path, isOnce }: { path: string; isOnce: boolean }, accessCheck: AccessCheck): Buffer {
     const { tree, portals } = this.catalog;
     const names = splitPath(path);
-    gate.check(names, 'read');
+    accessCheck.check(names, 'read');
     if (portals.isBeyond(names))
       throw new LanStoreError(
         'outside',
@@ -323,9 +328,13 @@ export class AccessEdit {
     return id;
   }
 
-  #managed(path: string, typed: string, gate: Gate): { entry: number; grantee: string } {
+  #managed(
+    path: string,
+    typed: string,
+    accessCheck: AccessCheck,
+  ): { entry: number; grantee: string } {
     const names = splitPath(path);
-    gate.check(names, 'manage');
+    accessCheck.check(names, 'manage');
     const { kind, name } = splitGrantee(typed);
     return {
       entry: this.catalog.tree.numberAt(names),

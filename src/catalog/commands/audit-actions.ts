@@ -1,6 +1,6 @@
 import { formatDuration, formatSize, plural } from '../../base/values/units.js';
 import { describeSchedule, formatSchedule } from '../../security/schedule.js';
-import type { AccessChange, Deed, Voucher } from '../access/access-types.js';
+import type { AccessChange, AuditAction, Voucher } from '../access/access-types.js';
 import type { Operation } from '../tree/operations.js';
 import type { Roster } from '../cluster/roster.js';
 import type { Command } from '../types.js';
@@ -8,8 +8,12 @@ import type { Command } from '../types.js';
 /** How the audit words commands. */
 
 /** Undefined for the cluster's own upkeep, and for the steps of an upload. `id` is that of its outcome. */
-export function deedOf(command: Command, roster: Roster, id?: number): Deed | undefined {
-  if (command.kind === 'changeAccess') return deedOfChange(command.change, id);
+export function auditActionOf(
+  command: Command,
+  roster: Roster,
+  id?: number,
+): AuditAction | undefined {
+  if (command.kind === 'changeAccess') return auditActionOfChange(command.change, id);
   if (command.kind === 'createCluster') return { action: 'init' };
   if (command.kind === 'renewSeed') return { action: 'rotate keys' };
   if (command.kind === 'requestCollection') return { action: 'gc' };
@@ -38,8 +42,8 @@ function describeVoucher(voucher: Voucher, roster: Roster): string {
   }
 }
 
-function deedOfChange(change: AccessChange, id: number | undefined): Deed {
-  const deed = (action: string, ...parts: (string | false | undefined)[]): Deed => ({
+function auditActionOfChange(change: AccessChange, id: number | undefined): AuditAction {
+  const auditAction = (action: string, ...parts: (string | false | undefined)[]): AuditAction => ({
     action,
     detail: parts.filter(Boolean).join(', '),
   });
@@ -47,7 +51,7 @@ function deedOfChange(change: AccessChange, id: number | undefined): Deed {
   const roles = 'roles' in change ? change.roles.map((role) => `role ${role}`) : [];
   switch (change.kind) {
     case 'invite':
-      return deed(
+      return auditAction(
         'invite',
         change.user ?? `${change.admits} node`,
         ...roles,
@@ -56,27 +60,33 @@ function deedOfChange(change: AccessChange, id: number | undefined): Deed {
         number,
       );
     case 'withdrawInvite':
-      return deed('invite withdraw', number);
+      return auditAction('invite withdraw', number);
     case 'addUser':
-      return deed('user add', change.user, ...roles, change.principal);
+      return auditAction('user add', change.user, ...roles, change.principal);
     case 'setUserState':
-      return deed(change.isDisabled ? 'user disable' : 'user enable', change.user);
+      return auditAction(change.isDisabled ? 'user disable' : 'user enable', change.user);
     case 'setQuota':
-      return deed(
+      return auditAction(
         'user quota',
         change.user,
         change.quota === 'own' ? formatSize(change.bytes) : change.quota,
       );
     case 'setRole':
-      return deed(change.holds ? 'role add' : 'role remove', `${change.role} ${change.user}`);
+      return auditAction(
+        change.holds ? 'role add' : 'role remove',
+        `${change.role} ${change.user}`,
+      );
     case 'setDeviceState':
-      return deed(change.isDisabled ? 'device disable' : 'device enable', `number ${change.id}`);
+      return auditAction(
+        change.isDisabled ? 'device disable' : 'device enable',
+        `number ${change.id}`,
+      );
     case 'grant':
     case 'addGrant':
     case 'revokeGrant': {
       const { grant, path } = change;
       return {
-        ...deed(
+        ...auditAction(
           change.kind === 'revokeGrant' ? 'revoke' : 'grant',
           `${grant.grantee} ${grant.access}`,
           describeSchedule(formatSchedule(grant)),
@@ -86,16 +96,21 @@ function deedOfChange(change: AccessChange, id: number | undefined): Deed {
       };
     }
     case 'revoke':
-      return { ...deed('revoke', change.grantee), path: change.path };
+      return { ...auditAction('revoke', change.grantee), path: change.path };
     case 'useShare':
-      return deed('share used', number);
+      return auditAction('share used', number);
     case 'createToken':
       if (change.share)
         return {
-          ...deed('share', change.share.isOnce && 'once', formatDuration(change.lifeMs), number),
+          ...auditAction(
+            'share',
+            change.share.isOnce && 'once',
+            formatDuration(change.lifeMs),
+            number,
+          ),
           path: change.share.path,
         };
-      return deed(
+      return auditAction(
         'token',
         change.name,
         change.isReadOnly && 'read-only',
@@ -103,11 +118,11 @@ function deedOfChange(change: AccessChange, id: number | undefined): Deed {
         number,
       );
     case 'revokeToken':
-      return deed('token revoke', number);
+      return auditAction('token revoke', number);
   }
 }
 
-export function deedOfOperation(operation: Operation): Deed {
+export function auditActionOfOperation(operation: Operation): AuditAction {
   switch (operation.kind) {
     case 'putFile':
     case 'extendDraft':

@@ -9,10 +9,10 @@ import { AccessEdit } from './access-edit.js';
 import type { AuditRecord } from '../access/audit.js';
 import type { Catalog } from '../catalog.js';
 import { withEvents } from './command-events.js';
-import { deedOf } from './audit-actions.js';
+import { auditActionOf } from './audit-actions.js';
 import { isRefusal, toFailure } from './failures.js';
 import { endFork, ForkAdoption } from './fork-adoption.js';
-import { Gate } from '../access/access-check.js';
+import { AccessCheck } from '../access/access-check.js';
 import type { Journal } from '../tree/operations.js';
 import type { Actor } from '../access/people.js';
 import { Publication } from './publication.js';
@@ -50,10 +50,10 @@ export function execute(catalog: Catalog, sql: Sql, slot: number, proposal: Prop
   const outcome = withEvents(catalog, command, timeMs, () =>
     new Execution(catalog, sql, slot, proposal, actor).run(),
   );
-  const deed = deedOf(command, roster, outcome.id);
-  if (deed)
+  const auditAction = auditActionOf(command, roster, outcome.id);
+  if (auditAction)
     audit.record('access', timeMs, [
-      { ...deed, device: command.kind === 'enrolDevice' ? outcome.id : device },
+      { ...auditAction, device: command.kind === 'enrolDevice' ? outcome.id : device },
     ]);
   return outcome;
 }
@@ -64,7 +64,7 @@ export function refuse({ roster, audit }: Catalog, proposal: Proposal, error: un
   if (isRefusal(error))
     audit.record('refused', timeMs, [
       {
-        ...(deedOf(command, roster) ?? { action: command.kind }),
+        ...(auditActionOf(command, roster) ?? { action: command.kind }),
         device: deviceOf(proposal),
         refusal: failure.message,
       },
@@ -96,7 +96,7 @@ class Execution {
         this.#accessEdit().enrolAdmin(command.admin);
         return {};
       case 'changeAccess':
-        return this.#accessEdit().change(command.change, actor, this.#gate(actor));
+        return this.#accessEdit().change(command.change, actor, this.#accessCheck(actor));
       case 'enrolNode':
         return { id: this.#enrolNode(command) };
       case 'enrolDevice':
@@ -131,7 +131,7 @@ class Execution {
           command,
         ).run();
       case 'changeLock':
-        catalog.locks.change(command.change, actor, this.#gate(actor), timeMs);
+        catalog.locks.change(command.change, actor, this.#accessCheck(actor), timeMs);
         return {};
       case 'notePresence':
         roster.notePresence(command, timeMs);
@@ -207,12 +207,12 @@ class Execution {
 
   #noteRefusals({ node, refusals }: CommandOf<'noteRefusals'>): void {
     const { audit, people, roster } = this.catalog;
-    const records = refusals.map(({ key, reason, ...deed }): AuditRecord => {
+    const records = refusals.map(({ key, reason, ...auditAction }): AuditRecord => {
       const [from, at] = [roster.nodeWith(key)?.name, roster.node(node)?.name];
-      const detail = [from && `by node ${from}`, deed.detail, at && `at ${at}`]
+      const detail = [from && `by node ${from}`, auditAction.detail, at && `at ${at}`]
         .filter(Boolean)
         .join(', ');
-      return { ...deed, detail, device: people.deviceWith(key)?.id, refusal: reason };
+      return { ...auditAction, detail, device: people.deviceWith(key)?.id, refusal: reason };
     });
     audit.record('refused', this.proposal.timeMs, records);
   }
@@ -223,26 +223,26 @@ class Execution {
       actor: { id: user, quotaBytes },
     } = this;
     // The cluster may have grown, and so ask for more parity, since the packs were coded.
-    const leastM = Math.min(
+    const minM = Math.min(
       catalog.transactions.touch(transaction, user, this.proposal.timeMs).m,
       catalog.codePolicy().m,
     );
-    const gate = this.#gate(this.actor);
+    const accessCheck = this.#accessCheck(this.actor);
     let newBytes = 0;
     for (const commit of packs) {
       const { pack, replaces = pack.id } = commit;
       if (![pack.id, replaces].every((id) => transactionOf(id).equals(transaction)))
         throw new LanStoreError('denied', 'The pack is of another upload.');
-      if (pack.code.m < leastM)
+      if (pack.code.m < minM)
         throw new LanStoreError(
           'denied',
-          `The data has less parity than the cluster asks for (m = ${leastM}). Store it again.`,
+          `The data has less parity than the cluster asks for (m = ${minM}). Store it again.`,
         );
       // Nobody can check that the new pack has the old one's bytes, so this is a write to every file in it.
       const replaced = commit.replaces && catalog.packs.row(commit.replaces);
       if (replaced)
         for (const entry of catalog.contents.entriesUsing(replaced.number))
-          gate.check(entry, 'write');
+          accessCheck.check(entry, 'write');
       catalog.packs.commit(commit);
       if (!commit.replaces) newBytes += pack.bytes;
     }
@@ -266,9 +266,9 @@ class Execution {
     return history.prune(pruned) + drafts.length + purged + contents.sweep(MAX_COLLECTED);
   }
 
-  #gate(actor: Actor): Gate {
+  #accessCheck(actor: Actor): AccessCheck {
     const { localMs } = this.proposal;
-    return new Gate(
+    return new AccessCheck(
       this.catalog,
       actor,
       localMs === undefined ? undefined : { localMs, zone: this.catalog.settings.get('timezone') },
@@ -287,7 +287,7 @@ class Execution {
       slot: this.slot,
       author: journal ? 1 + journal.id.readUIntLE(0, 6) : 0,
       level: this.catalog.agreement.level,
-      gate: this.#gate(actor),
+      accessCheck: this.#accessCheck(actor),
       removals: this.catalog.removals,
       isUser: (name) => this.catalog.people.find(name)?.name === name,
     };

@@ -143,14 +143,14 @@ export class ForkAdoption {
 
   /** Where an earlier version of the same file went, if that is still there and has not been saved since. */
   #namesOfEarlier({ file }: ForkedVersion): string[] | undefined {
-    const { gate } = this.editor;
+    const { accessCheck } = this.editor;
     const earlier = this.sql.get<{ number: number }>(
       `SELECT e.number FROM adopted JOIN versions v ON v.id = adopted.version JOIN entries e ON e.number = v.entry
        WHERE file = ? AND e.version = v.number ORDER BY e.number DESC`,
       file,
     );
-    return earlier && !gate.isRemoved(earlier.number)
-      ? namesOfPlace(gate.placeOf(earlier.number))
+    return earlier && !accessCheck.isRemoved(earlier.number)
+      ? namesOfPlace(accessCheck.placeOf(earlier.number))
       : undefined;
   }
 

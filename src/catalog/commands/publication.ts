@@ -5,7 +5,7 @@ import { namesOfPlace } from '../../security/access.js';
 import type { AuditRecord } from '../access/audit.js';
 import type { Catalog } from '../catalog.js';
 import { ContentWriter } from '../data/content-writer.js';
-import { deedOfOperation } from './audit-actions.js';
+import { auditActionOfOperation } from './audit-actions.js';
 import { isRefusal, toFailure } from './failures.js';
 import { FileEdit, linkOf } from '../tree/file-edit.js';
 import { Merge } from '../tree/merge.js';
@@ -96,7 +96,7 @@ export class Publication {
     const [changed, refused]: [AuditRecord[], AuditRecord[]] = [[], []];
     this.command.operations.forEach((operation, at) => {
       const index = isBatch ? (operation.guard?.tag ?? 0) : at;
-      const record = { ...deedOfOperation(operation), device };
+      const record = { ...auditActionOfOperation(operation), device };
       try {
         const result = this.#apply(operation);
         if (isBatch) outcome.done.push(index);
@@ -135,7 +135,7 @@ export class Publication {
         files.save(names, () => files.contents.prepare(operation), operation);
         return true;
       case 'extendDraft':
-        this.editor.gate.check(names, 'write');
+        this.editor.accessCheck.check(names, 'write');
         edit.atomically(() => files.contents.extendDraft(operation));
         return false;
       case 'updateFile':
@@ -174,14 +174,14 @@ export class Publication {
   }
 
   #namesOf(operation: Operation): string[] {
-    const { gate, level } = this.editor;
+    const { accessCheck, level } = this.editor;
     const isById = level >= 2 && (operation.kind === 'move' || operation.kind === 'remove');
     const names = splitPath(operation.path);
     if (!isById || !operation.entry) return names;
     const number = this.catalog.tree.numberOf(operation.entry);
-    if (number !== undefined) gate.check(number, 'write');
-    if (number === undefined || gate.isRemoved(number)) throw notFound(names);
-    return namesOfPlace(gate.placeOf(number));
+    if (number !== undefined) accessCheck.check(number, 'write');
+    if (number === undefined || accessCheck.isRemoved(number)) throw notFound(names);
+    return namesOfPlace(accessCheck.placeOf(number));
   }
 
   /** A portal itself can be moved and removed. What is in it is for its owner to change. */
@@ -196,7 +196,7 @@ export class Publication {
         ? to
         : undefined;
     if (!outside) return;
-    this.editor.gate.check(outside, 'write');
+    this.editor.accessCheck.check(outside, 'write');
     throw liesOutside(outside);
   }
 
@@ -228,7 +228,7 @@ export class Publication {
   ): void {
     if (!names) return;
     const { tree, history } = this.catalog;
-    this.editor.gate.check(names, 'write');
+    this.editor.accessCheck.check(names, 'write');
     const row = tree.row(tree.numberAt(names));
     const version = row.version === null ? undefined : history.get(row.version);
     if (version && executable === !version.executable) {

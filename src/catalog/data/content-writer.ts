@@ -4,7 +4,7 @@ import { transactionOf } from '../../base/ids.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import type { Catalog } from '../catalog.js';
 import { type ContentRow, type ExtentRow, NO_CONTENT, sliceOf } from './contents.js';
-import type { Gate } from '../access/access-check.js';
+import type { AccessCheck } from '../access/access-check.js';
 import type { VersionRow } from '../tree/history.js';
 import type {
   ExtendDraft,
@@ -55,7 +55,7 @@ export class ContentWriter {
       user: number;
       transaction: Buffer | undefined;
       timeMs: number;
-      gate: Gate;
+      accessCheck: AccessCheck;
     },
   ) {}
 
@@ -178,7 +178,7 @@ export class ContentWriter {
     if (!proof && !version) throw new LanStoreError('not-found', 'That version is gone.');
     if (!version || file.isUnsafe || (proof && !history.proofOf(version)?.equals(proof)))
       throw outdated();
-    if (!proof) this.upload.gate.check(version.entry, 'read');
+    if (!proof) this.upload.accessCheck.check(version.entry, 'read');
     return linkTo(version, history.proofOf(version));
   }
 
@@ -200,7 +200,7 @@ export class ContentWriter {
     knownEnd: number,
   ): ExtentRow[] {
     const base = source && this.catalog.history.withId(source);
-    if (source && !(base && this.upload.gate.verdict(base.entry, 'read').isAllowed))
+    if (source && !(base && this.upload.accessCheck.verdict(base.entry, 'read').isAllowed))
       throw outdated();
     let position = start;
     const extents = pieces.flatMap((piece: Piece) => {

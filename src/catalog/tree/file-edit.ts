@@ -24,7 +24,7 @@ export class FileEdit {
 
   /** `parent` is the version that it was made from, by default the present one. */
   save(names: string[], prepare: () => Prepared, facts: FileFacts, parent?: Buffer): void {
-    this.edit.editor.gate.check(names, 'write');
+    this.edit.editor.accessCheck.check(names, 'write');
     const prepared = prepare();
     this.checkQuota(prepared.size, names);
     const spot = this.#spotFor(names);
@@ -34,7 +34,7 @@ export class FileEdit {
   /** It may throw halfway. False if nothing has changed. */
   update(names: string[], { writer, isFinal, mtimeMs, updates }: UpdateFile): boolean {
     const { history } = this.catalog;
-    this.edit.editor.gate.check(names, 'write');
+    this.edit.editor.accessCheck.check(names, 'write');
     const spot = this.edit.placeForLeaf(names);
     if (spot.row?.type === 'symlink')
       throw new LanStoreError(

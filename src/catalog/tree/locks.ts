@@ -3,7 +3,7 @@ import { MAX_LOCKS_SHOWN } from '../../base/limits.js';
 import { isWithin, nameKey, pathOf, splitPath } from '../../base/paths.js';
 import { Sql } from '../../persist/sqlite/sql.js';
 import { isAdmin } from '../../security/access.js';
-import { Gate } from '../access/access-check.js';
+import { AccessCheck } from '../access/access-check.js';
 import type { Actor } from '../access/people.js';
 import type { LockChange } from '../types.js';
 
@@ -51,19 +51,19 @@ export class Locks {
     ];
   }
 
-  change(change: LockChange, actor: Actor, gate: Gate, timeMs: number): void {
+  change(change: LockChange, actor: Actor, accessCheck: AccessCheck, timeMs: number): void {
     this.sql.run('DELETE FROM locks WHERE expires_ms <= ?', timeMs);
     const known = this.sql.get<LockRow>(`${SELECT} WHERE token = ?`, change.token);
     if (change.kind === 'take') {
       if (known) throw new LanStoreError('exists', 'That lock has been taken already.');
-      return this.#take(change, actor, gate, timeMs);
+      return this.#take(change, actor, accessCheck, timeMs);
     }
     if (!known) throw new LanStoreError('not-found', 'There is no such lock.');
     if (known.user !== actor.id && !(change.kind === 'release' && isAdmin(actor)))
       throw new LanStoreError('denied', "That lock is another user's.");
     if (change.kind === 'release') this.sql.run('DELETE FROM locks WHERE token = ?', change.token);
     else {
-      gate.check(splitPath(known.path), 'write');
+      accessCheck.check(splitPath(known.path), 'write');
       this.sql.run(
         'UPDATE locks SET expires_ms = ? WHERE token = ?',
         timeMs + change.lifeMs,
@@ -96,12 +96,12 @@ export class Locks {
   #take(
     { token, path, isDeep, isShared, owner, lifeMs }: Extract<LockChange, { kind: 'take' }>,
     { id: user }: Actor,
-    gate: Gate,
+    accessCheck: AccessCheck,
     timeMs: number,
   ): void {
     const names = splitPath(path);
     const key = nameKey(pathOf(names));
-    gate.check(names, 'write');
+    accessCheck.check(names, 'write');
     const met = this.around(names, isDeep, timeMs).filter(
       (other) => other.isDeep === 1 || isWithin(other.path, key),
     );

@@ -31,7 +31,7 @@ export class Merge {
 
   put(file: PutFile | LinkFile, guard: Guard): Note | undefined {
     const { tree, history } = this.catalog;
-    const { gate, device, author } = this.edit.editor;
+    const { accessCheck, device, author } = this.edit.editor;
     const prepared = this.files.contents.prepare(file);
     const holdsIt = (row: EntryRow): boolean =>
       row.version !== null && this.files.holds(history.get(row.version), prepared);
@@ -47,7 +47,7 @@ export class Merge {
     ];
     let names: string[];
     if (number !== undefined && tree.row(number).type === 'file') {
-      if (gate.isRemoved(number)) [names, note] = [this.#revive(number, asked), 'restored'];
+      if (accessCheck.isRemoved(number)) [names, note] = [this.#revive(number, asked), 'restored'];
       else names = this.#namesOf(number);
       note ??= pathOf(names) === pathOf(asked) ? undefined : 'moved';
     } else {
@@ -135,7 +135,7 @@ export class Merge {
   remove({ path }: OperationOf<'remove'>, guard: Guard): Note | undefined {
     const names = this.source(path, guard);
     if (!names) return undefined;
-    this.edit.editor.gate.check(names, 'write');
+    this.edit.editor.accessCheck.check(names, 'write');
     this.edit.totals.write();
     const row = this.catalog.tree.row(present(this.catalog.tree.find(names)).number);
     const [doomed, isWhole] = this.#unchangedIn(row, names, guard.slot, 0);
@@ -145,12 +145,16 @@ export class Merge {
 
   restore({ entry, version: wanted }: OperationOf<'restore'>): Note {
     const { tree, history } = this.catalog;
-    const { gate } = this.edit.editor;
+    const { accessCheck } = this.edit.editor;
     const [number, version] = [tree.numberOf(entry), wanted && history.withId(wanted)];
-    if (number === undefined || gate.isDoomed(number) || (wanted && version?.entry !== number))
+    if (
+      number === undefined ||
+      accessCheck.isDoomed(number) ||
+      (wanted && version?.entry !== number)
+    )
       throw new LanStoreError('not-found', 'It has been collected, and cannot be restored.');
-    gate.check(number, 'write');
-    const [asked, isRemoved] = [this.#namesOf(number), gate.isRemoved(number)];
+    accessCheck.check(number, 'write');
+    const [asked, isRemoved] = [this.#namesOf(number), accessCheck.isRemoved(number)];
     const names = isRemoved ? this.#revive(number, asked) : asked;
     if (version && version.number !== tree.row(number).version) {
       const link = linkOf(version, pathOf(names), version.mtimeMs);
@@ -161,24 +165,27 @@ export class Merge {
 
   /** The entry that the client knew, if it is still there for this user to change. */
   #known({ entry }: Guard): number | undefined {
-    const { gate } = this.edit.editor;
+    const { accessCheck } = this.edit.editor;
     const number = entry && this.catalog.tree.numberOf(entry);
-    return number !== undefined && !gate.isDoomed(number) && gate.verdict(number, 'write').isAllowed
+    return number !== undefined &&
+      !accessCheck.isDoomed(number) &&
+      accessCheck.verdict(number, 'write').isAllowed
       ? number
       : undefined;
   }
 
   /** Undefined if it has been removed. */
   source(path: string, guard: Guard): string[] | undefined {
-    const { gate } = this.edit.editor;
+    const { accessCheck } = this.edit.editor;
     const [names, number] = [splitPath(path), this.#known(guard)];
-    if (number !== undefined) return gate.isRemoved(number) ? undefined : this.#namesOf(number);
-    gate.check(names, 'write');
+    if (number !== undefined)
+      return accessCheck.isRemoved(number) ? undefined : this.#namesOf(number);
+    accessCheck.check(names, 'write');
     return !guard.entry && this.catalog.tree.find(names) ? names : undefined;
   }
 
   #namesOf(number: number): string[] {
-    const names = namesOfPlace(this.edit.editor.gate.placeOf(number));
+    const names = namesOfPlace(this.edit.editor.accessCheck.placeOf(number));
     return this.edit.editor.level >= 2 ? names : splitPath(pathOf(names));
   }
 
@@ -289,7 +296,7 @@ export class Merge {
       bytes -= 1 + Buffer.byteLength(present(asked[depth]));
       if (bytes > maxBytes) continue;
       const folder = asked.slice(0, depth);
-      if (!editor.gate.verdict(folder, 'write').isAllowed) break;
+      if (!editor.accessCheck.verdict(folder, 'write').isAllowed) break;
       const names = this.#numbered(
         [...folder, ...asked.slice(-1)],
         isForFolder,
@@ -313,7 +320,7 @@ export class Merge {
     yields: (row: EntryRow) => boolean,
     isRepeat: (row: EntryRow) => boolean,
   ): string[] {
-    this.edit.editor.gate.check(asked, 'write');
+    this.edit.editor.accessCheck.check(asked, 'write');
     let folder: number | undefined = ROOT_FOLDER;
     return asked.map((name, at) => {
       const isLast = at === asked.length - 1;

@@ -66,10 +66,10 @@ export class Portals {
 
   /** On a free name, an empty folder, or the same user's portal. It may throw halfway. */
   open(names: string[], { url, file }: OperationOf<'openPortal'>, edit: TreeEdit): void {
-    const { gate, user, slot } = edit.editor;
+    const { accessCheck, user, slot } = edit.editor;
     const path = pathOf(names);
-    gate.check(names.slice(0, -1), 'write');
-    if (url !== undefined) checkAdmin(gate.subject);
+    accessCheck.check(names.slice(0, -1), 'write');
+    if (url !== undefined) checkAdmin(accessCheck.subject);
     if (names.length === 0 || (names[0] === HOMES && names.length <= 2))
       throw new LanStoreError(
         'invalid-argument',
@@ -80,7 +80,7 @@ export class Portals {
     const mayTake =
       owner === undefined
         ? earlier?.type === 'directory' && earlier.files === 0
-        : owner === user || isAdmin(gate.subject);
+        : owner === user || isAdmin(accessCheck.subject);
     if (earlier && !mayTake)
       throw new LanStoreError(
         'exists',

@@ -4,7 +4,7 @@ import { MAX_PATH_BYTES } from '../../base/limits.js';
 import { nameKey, pathOf } from '../../base/paths.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import { HOMES } from '../../security/access.js';
-import type { Gate } from '../access/access-check.js';
+import type { AccessCheck } from '../access/access-check.js';
 import { NameRules, pathTooLong } from './name-rules.js';
 import type { OperationOf } from './operations.js';
 import type { Removals } from '../access/removals.js';
@@ -38,7 +38,7 @@ export interface Editor {
   quotaBytes: number | undefined;
   /** The cluster's protocol level. */
   level: number;
-  gate: Gate;
+  accessCheck: AccessCheck;
   removals: Removals;
   isUser(name: string): boolean;
   slot: number;
@@ -102,7 +102,7 @@ export class TreeEdit {
 
   /** False if it was there already. */
   putSymlink(names: string[], { target, mtimeMs }: OperationOf<'putSymlink'>): boolean {
-    this.editor.gate.check(names, 'write');
+    this.editor.accessCheck.check(names, 'write');
     const { folder, name, row } = this.placeForLeaf(names);
     if (row?.target === target && row.mtimeMs === mtimeMs) return false;
     if (row) this.discard({ names, folder, row });
@@ -116,7 +116,7 @@ export class TreeEdit {
     names: string[],
     { parents, mtimeMs }: Pick<OperationOf<'makeFolder'>, 'parents' | 'mtimeMs'>,
   ): boolean {
-    this.editor.gate.check(names, 'write');
+    this.editor.accessCheck.check(names, 'write');
     if (!parents && (names.length === 0 || this.#place(names, false).row))
       throw new LanStoreError('exists', `${pathOf(names)} exists already.`);
     this.#checkNotBlank(names);
@@ -132,7 +132,7 @@ export class TreeEdit {
   move(from: string[], to: string[], goesInside: boolean): void {
     const source = this.#existing(from, 'moved');
     // First, so that no other error tells what is there.
-    this.editor.gate.check(to, 'write');
+    this.editor.accessCheck.check(to, 'write');
     const named = to.length > 0 ? this.#place(to, false) : undefined;
     const isRespelling = named?.row?.number === source.row.number;
     const target =
@@ -189,9 +189,10 @@ export class TreeEdit {
   }
 
   discard({ names, folder, row }: Omit<Spot, 'name'> & { row: EntryRow }): void {
-    const { gate, removals } = this.editor;
+    const { accessCheck, removals } = this.editor;
     this.#checkMayUnname(names);
-    if (this.editor.level >= 2) removals.note(row.number, gate.placeOf(names), gate.moment);
+    if (this.editor.level >= 2)
+      removals.note(row.number, accessCheck.placeOf(names), accessCheck.moment);
     this.sql.run(
       'UPDATE entries SET removed_ms = ? WHERE number = ?',
       this.editor.timeMs,
@@ -278,19 +279,19 @@ export class TreeEdit {
       author,
       row.number,
     );
-    this.editor.gate.forget();
+    this.editor.accessCheck.forget();
     this.totals.add(folder, this.totals.weightOf(row), 1);
   }
 
   #forget(folder: Folder): void {
     folder.known.clear();
-    this.editor.gate.forget();
+    this.editor.accessCheck.forget();
   }
 
   /** A name belongs to its folder: a grant on the entry alone does not let it be taken away. */
   #checkMayUnname(names: string[]): void {
-    this.editor.gate.check(names, 'write');
-    this.editor.gate.check(names.slice(0, -1), 'write');
+    this.editor.accessCheck.check(names, 'write');
+    this.editor.accessCheck.check(names.slice(0, -1), 'write');
   }
 
   /** A change from a journal or a fork has been made elsewhere already, where such a name was allowed, and must not be lost. */

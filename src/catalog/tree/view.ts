@@ -4,14 +4,14 @@ import { nameKey, shortenedPath, splitPath } from '../../base/paths.js';
 import { granteesOf, HOMES, isAdmin, pathOfPlace } from '../../security/access.js';
 import { chunkKey } from '../../security/aead.js';
 import { Catalog } from '../catalog.js';
-import { Gate } from '../access/access-check.js';
+import { AccessCheck } from '../access/access-check.js';
 import type { VersionRow } from './history.js';
 import { liesOutside } from './portals.js';
 import { ROOT_FOLDER } from '../schema.js';
 import type { Entry, Extent, Property } from '../types.js';
 
 /** With `id`, of an entry or a version, the path does not count. */
-export interface Target {
+export interface EntrySelector {
   path: string;
   id?: Buffer | undefined;
   version?: number | undefined;
@@ -40,16 +40,16 @@ export class View {
 
   constructor(
     private readonly catalog: Catalog,
-    private readonly gate: Gate,
+    private readonly accessCheck: AccessCheck,
   ) {}
 
   get steps(): number {
-    return this.gate.steps + this.#waySteps;
+    return this.accessCheck.steps + this.#waySteps;
   }
 
   mayReadVersion(id: Buffer): boolean {
     const version = this.catalog.history.withId(id);
-    return version !== undefined && this.gate.verdict(version.entry, 'read').isAllowed;
+    return version !== undefined && this.accessCheck.verdict(version.entry, 'read').isAllowed;
   }
 
   /** Whether the user could get this version back, if only from the trash. */
@@ -57,12 +57,12 @@ export class View {
     const entry = this.catalog.history.withId(id)?.entry;
     return (
       entry !== undefined &&
-      this.gate.verdict(entry, 'read').isAllowed &&
-      !this.gate.isDoomed(entry)
+      this.accessCheck.verdict(entry, 'read').isAllowed &&
+      !this.accessCheck.isDoomed(entry)
     );
   }
 
-  versions(target: Target, after: number, most: number): VersionRow[] {
+  versions(target: EntrySelector, after: number, most: number): VersionRow[] {
     const { number, path, entry } = this.find(target);
     if (entry.type !== 'file') throw hasNoVersions(path, entry);
     return this.catalog.history.of(number, after, most);
@@ -70,35 +70,39 @@ export class View {
 
   mayRead(path: string): boolean {
     try {
-      return this.gate.verdict(splitPath(path), 'read').isAllowed;
+      return this.accessCheck.verdict(splitPath(path), 'read').isAllowed;
     } catch {
       // Moves can make a path longer than any that could be typed.
-      return this.gate.verdict([], 'administer').isAllowed;
+      return this.accessCheck.verdict([], 'administer').isAllowed;
     }
   }
 
   pathIfReadable(number: number): string | undefined {
-    const { gate } = this;
-    if (!gate.verdict(number, 'read').isAllowed) return undefined;
-    return shortenedPath(pathOfPlace(gate.placeOf(number)));
+    const { accessCheck } = this;
+    if (!accessCheck.verdict(number, 'read').isAllowed) return undefined;
+    return shortenedPath(pathOfPlace(accessCheck.placeOf(number)));
   }
 
   /** The entries below which the user may read: the home first. */
-  *readableTops(gate = this.gate): Generator<number> {
+  *readableTops(accessCheck = this.accessCheck): Generator<number> {
     const { tree, grants } = this.catalog;
-    const home = tree.find([HOMES, gate.subject.name])?.number;
-    const granted = isAdmin(gate.subject)
+    const home = tree.find([HOMES, accessCheck.subject.name])?.number;
+    const granted = isAdmin(accessCheck.subject)
       ? [ROOT_FOLDER]
-      : grants.entriesFor(granteesOf(gate.subject), MAX_SIGNPOSTED);
+      : grants.entriesFor(granteesOf(accessCheck.subject), MAX_SIGNPOSTED);
     for (const top of [home, ...granted]) {
-      if (gate.steps > MAX_WAY_STEPS) return;
-      if (top !== undefined && !gate.isRemoved(top) && gate.verdict(top, 'read').isAllowed)
+      if (accessCheck.steps > MAX_WAY_STEPS) return;
+      if (
+        top !== undefined &&
+        !accessCheck.isRemoved(top) &&
+        accessCheck.verdict(top, 'read').isAllowed
+      )
         yield top;
     }
   }
 
   /** Without a version or `inTrash`, a path finds only what is there now. */
-  find({ path, id, version: ordinal, inTrash }: Target): Found {
+  find({ path, id, version: ordinal, inTrash }: EntrySelector): Found {
     const { tree, history } = this.catalog;
     const byId = id && history.withId(id);
     if (!id) this.#checkInside(splitPath(path));
@@ -109,12 +113,12 @@ export class View {
     const found = {
       number,
       entry,
-      path: id ? pathOfPlace(this.gate.placeOf(number)) : path,
-      isRemoved: this.gate.isRemoved(number),
+      path: id ? pathOfPlace(this.accessCheck.placeOf(number)) : path,
+      isRemoved: this.accessCheck.isRemoved(number),
     };
     if (ordinal === undefined && !byId) return found;
     if (entry.type !== 'file') throw hasNoVersions(found.path, entry);
-    if (this.gate.subject.token?.entry)
+    if (this.accessCheck.subject.token?.entry)
       throw new LanStoreError('denied', 'A link opens only the present version.');
     const version =
       ordinal === undefined
@@ -152,12 +156,13 @@ export class View {
     const { tree } = this.catalog;
     const folder = this.#withId(tree.numberOf(id));
     const sinceSlot = since ?? 0;
-    if (since !== undefined && this.gate.isRemoved(folder))
+    if (since !== undefined && this.accessCheck.isRemoved(folder))
       throw new LanStoreError('not-found', 'The folder has been removed.');
-    if (this.gate.verdict(folder, 'read').isAllowed) {
+    if (this.accessCheck.verdict(folder, 'read').isAllowed) {
       if (sinceSlot > 0 && tree.row(folder).belowSlot <= sinceSlot)
         return { entries: [], isWay: false };
-      const hidesHomes = folder === ROOT_FOLDER && !this.gate.verdict([HOMES], 'read').isAllowed;
+      const hidesHomes =
+        folder === ROOT_FOLDER && !this.accessCheck.verdict([HOMES], 'read').isAllowed;
       const entries = tree
         .list(folder, after, most, sinceSlot)
         .map((entry) => (hidesHomes && entry.name === HOMES ? bare(entry) : entry));
@@ -165,7 +170,7 @@ export class View {
     }
     const keyOf = (name: string): Buffer => Buffer.from(nameKey(name));
     const entries = [...(this.#waysOn(folder) ?? [])]
-      .map((number) => ({ number, key: keyOf(this.gate.placeOf(number).name) }))
+      .map((number) => ({ number, key: keyOf(this.accessCheck.placeOf(number).name) }))
       .filter(({ key }) => key.compare(keyOf(after)) > 0)
       .sort((a, b) => a.key.compare(b.key))
       .slice(0, most)
@@ -175,7 +180,7 @@ export class View {
 
   properties(id: Buffer): Property[] {
     const number = this.catalog.tree.numberOf(id);
-    return number !== undefined && this.gate.verdict(number, 'read').isAllowed
+    return number !== undefined && this.accessCheck.verdict(number, 'read').isAllowed
       ? this.catalog.properties.of(number)
       : [];
   }
@@ -193,9 +198,10 @@ export class View {
     const { history, contents, packs } = this.catalog;
     const version = history.withId(id);
     if (!version) return [];
-    if (!(proof && history.proofOf(version)?.equals(proof))) this.gate.check(version.entry, 'read');
+    if (!(proof && history.proofOf(version)?.equals(proof)))
+      this.accessCheck.check(version.entry, 'read');
     // A download by a link outlasts a save, but what was edited away before the sharing stays closed.
-    const { token } = this.gate.subject;
+    const { token } = this.accessCheck.subject;
     if (token?.entry && history.wasSupersededBy(version.number, token.createdMs))
       throw new LanStoreError('denied', 'A link opens only the present version.');
     return contents
@@ -226,35 +232,35 @@ export class View {
   }
 
   #checkInside(names: string[]): void {
-    if (this.catalog.portals.isBeyond(names) && this.gate.verdict(names, 'read').isAllowed)
+    if (this.catalog.portals.isBeyond(names) && this.accessCheck.verdict(names, 'read').isAllowed)
       throw liesOutside(names);
   }
 
   #withId(number: number | undefined): number {
-    if (number === undefined || this.gate.isDoomed(number))
+    if (number === undefined || this.accessCheck.isDoomed(number))
       throw new LanStoreError('not-found', 'Nothing has that UUID, or it has been collected.');
-    const verdict = this.gate.verdict(number, 'read');
+    const verdict = this.accessCheck.verdict(number, 'read');
     if (verdict.isAllowed || this.#waysOn(number)) return number;
-    throw this.gate.refusal(number, 'read', verdict);
+    throw this.accessCheck.refusal(number, 'read', verdict);
   }
 
   #at(names: string[], orInTrash: boolean): number {
     const { tree, trash } = this.catalog;
-    const [verdict, live] = [this.gate.verdict(names, 'read'), tree.find(names)?.number];
+    const [verdict, live] = [this.accessCheck.verdict(names, 'read'), tree.find(names)?.number];
     // The ways are found whether or not it exists, so that the time taken does not tell.
     if ((verdict.isAllowed || this.#waysOn(live ?? 0)) && live !== undefined) return live;
-    if (!verdict.isAllowed) throw this.gate.refusal(names, 'read', verdict);
+    if (!verdict.isAllowed) throw this.accessCheck.refusal(names, 'read', verdict);
     const removed = orInTrash
-      ? trash.find(names).find((number) => this.gate.verdict(number, 'read').isAllowed)
+      ? trash.find(names).find((number) => this.accessCheck.verdict(number, 'read').isAllowed)
       : undefined;
     return removed ?? tree.numberAt(names);
   }
 
   #entry(number: number): Entry {
     const entry = this.catalog.tree.entry(number);
-    if (!this.gate.verdict(number, 'read').isAllowed) return bare(entry);
+    if (!this.accessCheck.verdict(number, 'read').isAllowed) return bare(entry);
     const homes =
-      number === ROOT_FOLDER && !this.gate.verdict([HOMES], 'read').isAllowed
+      number === ROOT_FOLDER && !this.accessCheck.verdict([HOMES], 'read').isAllowed
         ? this.catalog.tree.find([HOMES])
         : undefined;
     if (!homes || !entry.holds) return entry;
@@ -275,14 +281,18 @@ export class View {
   /** Whoever may grant could make this dear for others, so it stops early, after the home and the admins' grants. */
   #findWays(): Map<number, Set<number>> {
     const { tree } = this.catalog;
-    const gate = new Gate(this.catalog, this.gate.subject, this.gate.moment);
+    const accessCheck = new AccessCheck(
+      this.catalog,
+      this.accessCheck.subject,
+      this.accessCheck.moment,
+    );
     const homes = tree.find([HOMES])?.number;
     const ways = new Map<number, Set<number>>([
       [ROOT_FOLDER, new Set(homes === undefined ? [] : [homes])],
     ]);
     if (homes !== undefined) ways.set(homes, new Set());
     try {
-      for (const goal of this.readableTops(gate)) {
+      for (const goal of this.readableTops(accessCheck)) {
         for (let number = goal; number !== ROOT_FOLDER;) {
           const { parent } = tree.link(number);
           const known = ways.get(parent);
@@ -293,7 +303,7 @@ export class View {
     } catch (error) {
       if (!hasCode(error, 'limit-exceeded')) throw error;
     }
-    this.#waySteps = gate.steps;
+    this.#waySteps = accessCheck.steps;
     return ways;
   }
 }

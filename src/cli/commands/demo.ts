@@ -13,9 +13,9 @@ import { systemRandom } from '../../base/random.js';
 import { formatSize, plural } from '../../base/values/units.js';
 import { connectParts } from '../../client/connect.js';
 import type { LanStore } from '../../client/store.js';
-import { foundCluster } from '../../node/lifecycle/create-cluster.js';
+import { createCluster } from '../../node/lifecycle/create-cluster.js';
 import { wantedVoters } from '../../node/membership/voter-policy.js';
-import { type ClusterStatus, hasSeat } from '../../protocol/status.js';
+import { type ClusterStatus, isVoting } from '../../protocol/status.js';
 import { print, shellWord } from '../output/output.js';
 import { type OwnGateway, startOwnGateway } from '../gateway/web.js';
 
@@ -37,7 +37,7 @@ export async function demo(count: number, signal: AbortSignal): Promise<void> {
   const nodes: DemoNode[] = [];
   try {
     await print(`Starting ${plural(count, 'node')} on loopback, in ${folder}`);
-    await foundCluster({ data: join(folder, nameOf(0)), home, code: 'auto', interface: 'lo' });
+    await createCluster({ data: join(folder, nameOf(0)), home, code: 'auto', interface: 'lo' });
     nodes.push(startNode(folder, 0));
     const connected = await connectParts({ home, interface: 'lo' });
     const { store } = connected;
@@ -121,7 +121,7 @@ async function untilReady(
         ({ name, state, offload }) =>
           state === 'up' && offload && nodes.some((node) => node.name === name),
       ) ?? [];
-    const voterCount = up.filter(hasSeat).length;
+    const voterCount = up.filter(isVoting).length;
     if (
       status?.writable &&
       up.length === nodes.length &&

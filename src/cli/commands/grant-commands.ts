@@ -198,8 +198,8 @@ function audit({ user, path, since, refused, limit, json, quiet }: AuditFlags): 
 }
 
 function describeEvent({ action, path, detail, refusal, count }: AuditEvent): string {
-  const deed = [action, path, detail].filter(Boolean).join(' ');
+  const auditAction = [action, path, detail].filter(Boolean).join(' ');
   return refusal === undefined
-    ? deed
-    : `refused${count > 1 ? ` ${count} times` : ''}: ${deed}. ${refusal}`;
+    ? auditAction
+    : `refused${count > 1 ? ` ${count} times` : ''}: ${auditAction}. ${refusal}`;
 }

@@ -212,10 +212,10 @@ async function recover(
 async function init(
   flags: NetworkFlags & Reporting & { data: string; code: string },
 ): Promise<void> {
-  const { foundCluster } = await import('../../node/lifecycle/create-cluster.js');
+  const { createCluster } = await import('../../node/lifecycle/create-cluster.js');
   const [home, network] = [defaultHome(), networkOptions(flags)];
   checkInterfaceExists(network);
-  const { clusterId, earlierProfile } = await foundCluster({
+  const { clusterId, earlierProfile } = await createCluster({
     ...network,
     data: flags.data,
     code: flags.code,
@@ -246,7 +246,7 @@ async function serve(
   if (data === undefined || data === '')
     command.error("error: required option '--data <dir>' not specified");
   checkBandwidthLimits(flags);
-  const [node, { DataFolder }, { Notifier }, { createLogger }] = await Promise.all([
+  const [node, { DataFolder }, { SystemdNotifier }, { createLogger }] = await Promise.all([
     import('../../node/lifecycle/serve.js'),
     import('../../node/lifecycle/data-folder.js'),
     import('../../node/host/systemd-notifier.js'),
@@ -258,7 +258,7 @@ async function serve(
     flags.logLevel ?? (flags.quiet ? 'warn' : undefined),
     flags.logFormat,
   );
-  const notifier = new Notifier(systemClock, logger);
+  const notifier = new SystemdNotifier(systemClock, logger);
   interruption.signal.addEventListener('abort', () => notifier.stopping());
   const invitedCluster = clusterOf(join ?? (await new DataFolder(data).readInvite()));
   const gateway =

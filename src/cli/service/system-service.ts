@@ -8,7 +8,7 @@ import { defaultHome } from '../../client/cluster/profile.js';
 import { checkInterfaceExists } from '../../mcast/sockets/interfaces.js';
 import { checkBandwidthLimits } from '../../node/host/bandwidth.js';
 import { DataFolder } from '../../node/lifecycle/data-folder.js';
-import { type Founded, foundCluster } from '../../node/lifecycle/create-cluster.js';
+import { type CreatedCluster, createCluster } from '../../node/lifecycle/create-cluster.js';
 import { readNodeInvite } from '../../node/lifecycle/join.js';
 import { checkUnlocked } from '../../persist/sqlite/database.js';
 import { formatInvite } from '../../security/invite.js';
@@ -57,7 +57,7 @@ export interface Installed {
   /** `joining` runs, and has not been answered yet. */
   state: 'enabled' | 'running' | 'joining';
   data: string;
-  founded: Founded | undefined;
+  founded: CreatedCluster | undefined;
 }
 
 /** Checks everything before it changes anything, and leaves a service alone that is as asked. */
@@ -86,7 +86,7 @@ export async function installService(machine: Machine, asked: Installation): Pro
   const founded =
     asked.code === undefined || (await folder.readKeys())
       ? undefined
-      : await foundCluster({
+      : await createCluster({
           ...networkOptions(flags),
           data: folder.path,
           code: asked.code,

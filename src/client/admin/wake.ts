@@ -6,7 +6,7 @@ import { listed } from '../../base/text.js';
 import { isLoopback } from '../../mcast/address.js';
 import type { ClusterStatus } from '../../protocol/status.js';
 import type { ListedNode } from '../../security/trust.js';
-import { Hold } from '../read/version-lease.js';
+import { VersionLease } from '../read/version-lease.js';
 import { lookUp } from '../files/listing.js';
 import type { Session } from '../cluster/session.js';
 
@@ -82,7 +82,7 @@ async function statusIfAny(
   { link }: Session,
   signal: AbortSignal,
 ): Promise<ClusterStatus | undefined> {
-  link.expireBulletin();
+  link.expireTrustList();
   try {
     return (await link.lookup('status', {}, signal)).status;
   } catch (error) {
@@ -92,7 +92,7 @@ async function statusIfAny(
 }
 
 function knownMachines({ trust }: Session): Machine[] {
-  const machines = trust.bulletin.nodes
+  const machines = trust.trustList.nodes
     .map((node) => ({ ...node, name: node.name ?? `node-${node.id}` }))
     .sort((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true }));
   if (machines.length > 0) return machines;
@@ -143,11 +143,11 @@ async function neededByFile(
       `${path} is not a stored file. Name one, or name nothing to wake what all files need.`,
     );
   const up = new Set(nodes.flatMap(({ name, state }) => (state === 'up' ? name : [])));
-  const [needed, hold] = [new Set<string>(), new Hold(session, signal)];
+  const [needed, lease] = [new Set<string>(), new VersionLease(session, signal)];
   try {
     for (let start = 0; start < entry.size;) {
       const range = { version: entry.version.id, start, end: entry.size };
-      const { found, packs, holders } = await hold.find([range]);
+      const { found, packs, holders } = await lease.find([range]);
       const names = new Map(
         holders.flatMap(({ id, name }) => (session.trust.node(id) ? [[id, name]] : [])),
       );
@@ -160,7 +160,7 @@ async function neededByFile(
       start = last ? Math.max(start + 1, last.position + last.bytes) : entry.size;
     }
   } finally {
-    hold.release();
+    lease.release();
   }
   return [...needed];
 }

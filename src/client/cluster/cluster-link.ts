@@ -16,7 +16,7 @@ import type {
 import { type CallOptions, invoke } from '../../protocol/invoke.js';
 import { Trust } from '../../security/trust.js';
 import { withinRateLimit } from './rate-limit-retry.js';
-import { Scout } from './leader-finder.js';
+import { LeaderFinder } from './leader-finder.js';
 
 const NO_CATALOG =
   'The nodes that answer have no usable catalog: it is damaged, or they have just joined. Switch on another member. If there is none, see docs/metadata.md.';
@@ -46,14 +46,20 @@ export interface LinkParts {
 
 /** Gets calls to the node that can answer them, across elections and lost machines. */
 export class ClusterLink {
-  readonly #scout: Scout;
+  readonly #leaderFinder: LeaderFinder;
   /** Answers lookups while there is no leader. */
   #standIn: Buffer | undefined;
   #recheckAtMs = 0;
   #hasHadLeader = false;
 
   constructor(private readonly parts: LinkParts) {
-    this.#scout = new Scout(parts.clock, parts.random, parts.endpoint, parts.trust, parts.peers);
+    this.#leaderFinder = new LeaderFinder(
+      parts.clock,
+      parts.random,
+      parts.endpoint,
+      parts.trust,
+      parts.peers,
+    );
   }
 
   /** A change applies once, however often it has to be sent. */
@@ -107,7 +113,7 @@ export class ClusterLink {
       stale,
     });
     if (this.#standIn) this.#recheck();
-    if (!this.#standIn || this.#scout.leader) {
+    if (!this.#standIn || this.#leaderFinder.leader) {
       const answer = await this.#tryLeader(ELECTION_MS, signal, (connection, attempt) =>
         ask(connection, false, attempt),
       );
@@ -118,7 +124,8 @@ export class ClusterLink {
 
   /** For a call that may as well be lost. */
   tellLeader<N extends CallName>(name: N, request: RequestOf<N>): void {
-    const connection = this.#scout.leader && this.parts.endpoint.connectionTo(this.#scout.leader);
+    const connection =
+      this.#leaderFinder.leader && this.parts.endpoint.connectionTo(this.#leaderFinder.leader);
     if (connection) invoke(connection, name, request).catch(() => undefined);
   }
 
@@ -149,22 +156,25 @@ export class ClusterLink {
   async sightAll(durationMs: number, signal: AbortSignal): Promise<Buffer[]> {
     const { clock } = this.parts;
     for (const untilMs = clock.nowMs() + durationMs; clock.nowMs() < untilMs;)
-      await Promise.all([this.#scout.search(signal, true), sleep(clock, SUCCESSOR_MS, signal)]);
-    return this.#scout.sighted();
+      await Promise.all([
+        this.#leaderFinder.search(signal, true),
+        sleep(clock, SUCCESSOR_MS, signal),
+      ]);
+    return this.#leaderFinder.sighted();
   }
 
   /** Members are in sight, and none of them has a catalog. */
   get seesOnlyEmptyMembers(): boolean {
-    return this.#scout.seesOnlyEmptyMembers;
+    return this.#leaderFinder.seesOnlyEmptyMembers;
   }
 
   /** Has the next call ask for a newer bulletin first. */
-  expireBulletin(): void {
-    this.#scout.expireBulletin();
+  expireTrustList(): void {
+    this.#leaderFinder.expireTrustList();
   }
 
   close(): void {
-    this.#scout.close();
+    this.#leaderFinder.close();
   }
 
   #invoke<N extends CallName>(
@@ -194,23 +204,23 @@ export class ClusterLink {
     let failedAtMs: number | undefined;
     for (;;) {
       throwIfAborted(signal);
-      if (!this.#scout.leader) await this.#scout.search(signal);
-      const key = this.#scout.leader;
+      if (!this.#leaderFinder.leader) await this.#leaderFinder.search(signal);
+      const key = this.#leaderFinder.leader;
       try {
         if (key) {
           const answer = await this.#whileLeading(key, signal, async (attempt) =>
-            call(await this.#scout.connect(key, attempt), attempt),
+            call(await this.#leaderFinder.connect(key, attempt), attempt),
           );
           [this.#hasHadLeader, this.#standIn] = [true, undefined];
           return answer;
         }
       } catch (error) {
         if (!hasCode(error, 'unreachable', 'not-leader', 'busy')) throw error;
-        if (key && this.#scout.leader?.equals(key)) this.#scout.leader = undefined;
+        if (key && this.#leaderFinder.leader?.equals(key)) this.#leaderFinder.leader = undefined;
         failedAtMs ??= clock.nowMs();
         await sleep(clock, RETRY_PAUSE_MS, signal);
       }
-      const limitMs = this.#scout.sighted().length > 0 ? patienceMs : PATIENCE_MS;
+      const limitMs = this.#leaderFinder.sighted().length > 0 ? patienceMs : PATIENCE_MS;
       if (clock.nowMs() > Math.max(startMs + limitMs, (failedAtMs ?? 0) + ELECTION_MS))
         return undefined;
     }
@@ -224,8 +234,8 @@ export class ClusterLink {
   ): Promise<T> {
     const scope = new Scope(signal);
     const stopLooking = every(this.parts.clock, SUCCESSOR_MS, () => {
-      void this.#scout.search().then(() => {
-        if (this.#scout.leader?.equals(key) === false)
+      void this.#leaderFinder.search().then(() => {
+        if (this.#leaderFinder.leader?.equals(key) === false)
           scope.end(new LanStoreError('not-leader', 'Another node leads now.'));
       });
     });
@@ -243,14 +253,14 @@ export class ClusterLink {
     warns: boolean,
   ): Promise<T> {
     for (let tries = 0; tries < 3; tries++) {
-      if (tries > 0) await this.#scout.search(signal);
+      if (tries > 0) await this.#leaderFinder.search(signal);
       const isNew = !this.#standIn;
-      const key = (this.#standIn ??= await this.#scout.freshestMember(signal));
+      const key = (this.#standIn ??= await this.#leaderFinder.freshestMember(signal));
       if (!key) break;
       if (isNew && warns)
         this.parts.onWarning?.('The cluster has no leader, so what it answers may be stale.');
       try {
-        return await call(await this.#scout.connect(key, signal));
+        return await call(await this.#leaderFinder.connect(key, signal));
       } catch (error) {
         if (!hasCode(error, 'unreachable')) throw error;
         this.#standIn = undefined;
@@ -262,11 +272,11 @@ export class ClusterLink {
   #recheck(): void {
     if (this.parts.clock.nowMs() < this.#recheckAtMs) return;
     this.#recheckAtMs = this.parts.clock.nowMs() + RECHECK_MS;
-    void this.#scout.search();
+    void this.#leaderFinder.search();
   }
 
   async #whyNoLeader(signal: AbortSignal | undefined): Promise<LanStoreError> {
-    if (this.#scout.sighted().length === 0) return this.#noAnswer();
+    if (this.#leaderFinder.sighted().length === 0) return this.#noAnswer();
     const { endpoint, trust } = this.parts;
     if (!trust && endpoint.mismatch) throw endpoint.mismatch;
     // A guest may not ask, and gets the general answer.
@@ -284,7 +294,7 @@ export class ClusterLink {
     return new LanStoreError(
       'unavailable',
       answer?.status.warnings[0] ??
-        (this.#scout.seesOnlyEmptyMembers
+        (this.#leaderFinder.seesOnlyEmptyMembers
           ? NO_CATALOG
           : 'The cluster has no leader. Switch on more of its nodes.'),
     );
@@ -299,7 +309,8 @@ export class ClusterLink {
         'The nodes run a later release of LanStore. Upgrade this one.',
       );
     }
-    if (this.#scout.seesOnlyEmptyMembers) return new LanStoreError('unreachable', NO_CATALOG);
+    if (this.#leaderFinder.seesOnlyEmptyMembers)
+      return new LanStoreError('unreachable', NO_CATALOG);
     const from = endpoint.network.addresses()[0]?.host;
     return new LanStoreError(
       'unreachable',

@@ -9,7 +9,7 @@ import { Connection } from '../../mcast/connection.js';
 import type { Endpoint } from '../../mcast/endpoint.js';
 import type { Random } from '../../base/random.js';
 import { invoke } from '../../protocol/invoke.js';
-import { bulletinCodec, Trust } from '../../security/trust.js';
+import { trustListCodec, Trust } from '../../security/trust.js';
 import { GroupListener } from './group-listener.js';
 
 const FIRST_ROUND_MS = 25;
@@ -31,7 +31,7 @@ const UNICAST_ROUNDS = 2;
 /** From this round on, and once in so many, nodes of release 0.1.0 are asked for that in their way. */
 const PROBE_ROUNDS = 6;
 /** A client that keeps running asks this often whether nodes have been removed. */
-const BULLETIN_MS = 60_000;
+const TRUST_LIST_MS = 60_000;
 
 interface Sighted {
   key: Buffer;
@@ -41,7 +41,7 @@ interface Sighted {
 }
 
 /** Finds the nodes that are up, and the leader among them. */
-export class Scout {
+export class LeaderFinder {
   /** A node that said it leads, until a call to it fails. */
   leader: Buffer | undefined;
   readonly #sightings = new Map<string, Sighted>();
@@ -50,7 +50,7 @@ export class Scout {
   #claim = { term: 0, isSealed: false };
   /** The last key that claimed to lead, and was no member. */
   #impostor: { key: Buffer; untilMs: number } | undefined;
-  #bulletinAtMs = new WeakMap<Connection, number>();
+  #trustListAtMs = new WeakMap<Connection, number>();
   #fullQueryAtMs = 0;
   #guideCount = 0;
   #roundMs = FIRST_ROUND_MS;
@@ -90,17 +90,20 @@ export class Scout {
       this.#impostor = { key, untilMs: clock.nowMs() + SIGHTING_LIFE_MS };
       throw error;
     });
-    if (!trust || clock.nowMs() - (this.#bulletinAtMs.get(connection) ?? -Infinity) < BULLETIN_MS)
+    if (
+      !trust ||
+      clock.nowMs() - (this.#trustListAtMs.get(connection) ?? -Infinity) < TRUST_LIST_MS
+    )
       return connection;
-    this.#bulletinAtMs.set(connection, clock.nowMs());
+    this.#trustListAtMs.set(connection, clock.nowMs());
     try {
-      const { bulletin } = await invoke(
+      const { trustList } = await invoke(
         connection,
-        'getBulletin',
-        { known: trust.bulletin.edition },
+        'getTrustList',
+        { known: trust.trustList.edition },
         { signal },
       );
-      if (bulletin) trust.adopt(decode(bulletinCodec, bulletin));
+      if (trustList) trust.adopt(decode(trustListCodec, trustList));
     } catch (error) {
       // The call that follows says why.
       if (!hasCode(error, 'denied', 'revoked', 'rate-limited')) throw error;
@@ -108,8 +111,8 @@ export class Scout {
     return connection;
   }
 
-  expireBulletin(): void {
-    this.#bulletinAtMs = new WeakMap();
+  expireTrustList(): void {
+    this.#trustListAtMs = new WeakMap();
   }
 
   /** The nodes that have answered lately. */

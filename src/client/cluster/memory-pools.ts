@@ -6,12 +6,12 @@ export interface StreamRoom {
   /** Of stripes that were heard and not yet read. */
   usedBytes: number;
   readonly maxBytes: number;
-  screenings: number;
-  readonly maxScreenings: number;
+  sharedStreams: number;
+  readonly maxSharedStreams: number;
 }
 
 /** Limits that hold for several sessions together, so that a process with many needs no more memory than with few. */
-export interface SharedMemory {
+export interface MemoryPools {
   pool: BufferPool;
   /** Counts the packs that are being filled. An upload must send its pack before it waits for its source. */
   fillingPacks: Room;
@@ -20,15 +20,15 @@ export interface SharedMemory {
   streams: StreamRoom;
 }
 
-export interface SharedLimits {
+export interface PoolLimits {
   pooledBytes: number;
   fillingPacks: number;
   sendingBytes: number;
   overheardBytes: number;
-  screenings: number;
+  sharedStreams: number;
 }
 
-export function newSharedMemory(limits: SharedLimits): SharedMemory {
+export function newMemoryPools(limits: PoolLimits): MemoryPools {
   return {
     pool: new BufferPool(limits.pooledBytes),
     fillingPacks: new Room(limits.fillingPacks),
@@ -36,8 +36,8 @@ export function newSharedMemory(limits: SharedLimits): SharedMemory {
     streams: {
       usedBytes: 0,
       maxBytes: limits.overheardBytes,
-      screenings: 0,
-      maxScreenings: limits.screenings,
+      sharedStreams: 0,
+      maxSharedStreams: limits.sharedStreams,
     },
   };
 }

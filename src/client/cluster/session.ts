@@ -12,16 +12,16 @@ import { Endpoint } from '../../mcast/endpoint.js';
 import type { Network } from '../../mcast/network.js';
 import type { LookupName, RequestOf, ResponseOf } from '../../protocol/calls.js';
 import { type ClusterKeys, identityFrom } from '../../security/keys.js';
-import { type Bulletin, Trust } from '../../security/trust.js';
+import { type TrustList, Trust } from '../../security/trust.js';
 import { ClusterLink } from './cluster-link.js';
-import type { SharedMemory } from './memory-pools.js';
+import type { MemoryPools } from './memory-pools.js';
 
 const POOLED_BYTES = 32 * MIB;
 
 /** All that a client touches outside itself, so that a test can supply any of it. */
 export interface SessionParts {
   keys: { seed: Buffer; cluster: ClusterKeys; certificate?: Buffer | undefined };
-  bulletin?: Bulletin | undefined;
+  trustList?: TrustList | undefined;
   clock: Clock;
   random: Random;
   network: Network;
@@ -37,7 +37,7 @@ export interface SessionParts {
   /** For a second port, on which it serves what it exposes. */
   openNetwork?: (() => Promise<Network>) | undefined;
   onWarning?: ((message: string) => void) | undefined;
-  shared?: SharedMemory | undefined;
+  shared?: MemoryPools | undefined;
 }
 
 export interface Abortable {
@@ -55,7 +55,7 @@ export class Session {
   readonly endpoint: Endpoint;
   readonly link: ClusterLink;
   readonly pool: BufferPool;
-  readonly shared: SharedMemory | undefined;
+  readonly shared: MemoryPools | undefined;
   readonly warn: (message: string) => void;
   readonly isOffline: boolean;
   readonly isReadOnly: boolean;
@@ -76,7 +76,7 @@ export class Session {
     this.random = parts.random;
     this.codec = parts.codec;
     this.key = keyPair.publicKey;
-    const trust = (this.trust = new Trust(cluster, parts.bulletin));
+    const trust = (this.trust = new Trust(cluster, parts.trustList));
     this.warn = (message) => parts.onWarning?.(message);
     this.shared = parts.shared;
     this.pool = parts.shared?.pool ?? new BufferPool(POOLED_BYTES);

@@ -3,11 +3,11 @@ import { join } from 'node:path';
 import { encode, tryDecode } from '../../base/codec.js';
 import { derive } from '../../base/hash.js';
 import { writeDurably } from '../../persist/durable-file.js';
-import { type Bulletin, bulletinCodec } from '../../security/trust.js';
+import { type TrustList, trustListCodec } from '../../security/trust.js';
 import type { Profile } from './profile.js';
 
 /** The latest bulletin that a client has been told: `| tag (32) | bulletin |`. It keeps a removed node from posing as the cluster. */
-export class BulletinFile {
+export class TrustListFile {
   readonly #path: string;
 
   constructor(
@@ -18,16 +18,16 @@ export class BulletinFile {
   }
 
   /** Undefined if it is missing, damaged or of another login. */
-  async read(): Promise<Bulletin | undefined> {
+  async read(): Promise<TrustList | undefined> {
     const file = await readFile(this.#path).catch(() => Buffer.alloc(0));
     const bytes = file.subarray(32);
     return this.#tagOf(bytes).equals(file.subarray(0, 32))
-      ? tryDecode(bulletinCodec, bytes)
+      ? tryDecode(trustListCodec, bytes)
       : undefined;
   }
 
-  write(bulletin: Bulletin): Promise<void> {
-    const bytes = encode(bulletinCodec, bulletin);
+  write(trustList: TrustList): Promise<void> {
+    const bytes = encode(trustListCodec, trustList);
     return writeDurably(this.#path, [this.#tagOf(bytes), bytes]);
   }
 

@@ -1,16 +1,16 @@
 import { Session } from '../cluster/session.js';
 
-export interface UserRoom {
+export interface UserQuota {
   usedBytes: number;
   freeBytes: number;
 }
 
 /** `status` is among the dearer calls, and a file manager asks for every folder. */
 const KEPT_MS = 10_000;
-const known = new WeakMap<Session, { atMs: number; room: UserRoom }>();
+const known = new WeakMap<Session, { atMs: number; room: UserQuota }>();
 
 /** What this user has stored, and how much more fits within the quota and the cluster. */
-export async function userRoomOf(session: Session, signal: AbortSignal): Promise<UserRoom> {
+export async function userQuotaOf(session: Session, signal: AbortSignal): Promise<UserQuota> {
   const last = known.get(session);
   if (last && session.clock.nowMs() - last.atMs < KEPT_MS) return last.room;
   const [

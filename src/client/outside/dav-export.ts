@@ -13,7 +13,12 @@ import { childPath, encodePath } from '../../base/paths.js';
 import { childrenOf, parseXml, textOf, type XmlElement } from '../../base/xml.js';
 import type { OutsideItem } from '../../protocol/gateway-calls.js';
 import { isTemporary, temporaryBeside } from '../files/local/temporary.js';
-import { changedMeanwhile, type Shelf, type ShelfWrite, stampOf } from './export-backend.js';
+import {
+  changedMeanwhile,
+  type ExportBackend,
+  type ExportWrite,
+  stampOf,
+} from './export-backend.js';
 
 const IDLE_MS = 30_000;
 const MAX_LISTING_BYTES = 32 * MIB;
@@ -30,7 +35,7 @@ const CODES: Record<number, ErrorCode> = {
 };
 
 /** Another WebDAV server. Only addresses below its URL are ever asked for: no redirect is followed. */
-export class DavServer implements Shelf {
+export class DavExport implements ExportBackend {
   readonly #base: URL;
   readonly #top: string;
 
@@ -61,7 +66,7 @@ export class DavServer implements Shelf {
 
   async read(
     path: string,
-    { stamp, start, bytes }: Parameters<Shelf['read']>[1],
+    { stamp, start, bytes }: Parameters<ExportBackend['read']>[1],
     signal: AbortSignal,
   ): Promise<Buffer> {
     const response = await this.#ask(
@@ -87,7 +92,7 @@ export class DavServer implements Shelf {
   }
 
   /** Under another name first: some servers keep a broken upload. */
-  async beginWrite(path: string): Promise<ShelfWrite> {
+  async beginWrite(path: string): Promise<ExportWrite> {
     const folder = posix.dirname(path);
     await this.makeFolder(folder, true);
     const temporary = childPath(folder, basename(temporaryBeside('')));

@@ -5,7 +5,7 @@ import { openInto, sealInto, TAG_BYTES } from '../../security/aead.js';
 import type { FileFacts } from '../files/backend.js';
 
 /** Storage outside the cluster. Paths are absolute within it, and failures are `LanStoreError`s. */
-export interface Shelf {
+export interface ExportBackend {
   stat(path: string, signal: AbortSignal): Promise<OutsideItem>;
   list(path: string, signal: AbortSignal): Promise<OutsideItem[]>;
   /** Fails with `outdated` if the file no longer has this stamp. */
@@ -15,7 +15,7 @@ export interface Shelf {
     signal: AbortSignal,
   ): Promise<Buffer>;
   /** Missing parents are made. */
-  beginWrite(path: string): Promise<ShelfWrite>;
+  beginWrite(path: string): Promise<ExportWrite>;
   makeFolder(path: string, parents: boolean, signal: AbortSignal): Promise<void>;
   /** A file replaces a file. */
   move(from: string, to: string, signal: AbortSignal): Promise<void>;
@@ -24,7 +24,7 @@ export interface Shelf {
 }
 
 /** The file appears only at `finish`, whole. */
-export interface ShelfWrite {
+export interface ExportWrite {
   add(block: Buffer): Promise<void>;
   finish(facts: FileFacts): Promise<void>;
   discard(): void;

@@ -6,7 +6,7 @@ import { MINUTE_MS } from '../../base/values/units.js';
 import { Room, withRoom } from '../../mcast/channel/intake.js';
 import type { RequestOf } from '../../protocol/calls.js';
 import {
-  type Errand,
+  type ExportOperation,
   OUTSIDE_PAGE_ITEMS,
   type OutsideItem,
   portalScope,
@@ -14,21 +14,21 @@ import {
 import type { Caller } from '../../protocol/invoke.js';
 import { checkTicket } from '../../security/tickets.js';
 import { Trust } from '../../security/trust.js';
-import { openBlock, sealBlock, type Shelf, type ShelfWrite } from './export-backend.js';
+import { openBlock, sealBlock, type ExportBackend, type ExportWrite } from './export-backend.js';
 
 const MAX_UPLOADS = 64;
 const UPLOAD_IDLE_MS = 5 * MINUTE_MS;
 const MAX_AT_ONCE = 16;
 
 interface OpenUpload {
-  write: ShelfWrite;
+  write: ExportWrite;
   scope: Buffer;
   bytes: number;
   cancelExpiry: Cancel;
 }
 
 /** Runs users' errands on a shelf, as far as their tickets allow. */
-export class Porter {
+export class ExportServer {
   readonly #uploads = new Map<string, OpenUpload>();
   readonly #turns = new Room(MAX_AT_ONCE);
 
@@ -41,7 +41,7 @@ export class Porter {
   }
 
   async run(
-    shelf: Shelf,
+    backend: ExportBackend,
     { portal, place, errand }: RequestOf<'runErrand'>,
     caller: Pick<Caller, 'key' | 'body' | 'signal'>,
   ): Promise<{ items: OutsideItem[]; body?: Buffer }> {
@@ -66,40 +66,43 @@ export class Porter {
     return withRoom(this.#turns, 1, signal, async () => {
       switch (errand.kind) {
         case 'stat':
-          return { items: [await shelf.stat(path, signal)] };
+          return { items: [await backend.stat(path, signal)] };
         case 'list':
           return {
-            items: (await shelf.list(path, signal))
+            items: (await backend.list(path, signal))
               .filter(({ name }) => name > errand.after)
               .sort((a, b) => (a.name < b.name ? -1 : 1))
               .slice(0, OUTSIDE_PAGE_ITEMS),
           };
         case 'read':
-          return { items: [], body: sealBlock(await shelf.read(path, errand, signal), errand.key) };
+          return {
+            items: [],
+            body: sealBlock(await backend.read(path, errand, signal), errand.key),
+          };
         case 'write':
-          await this.#write(shelf, path, portalScope(portal, path), errand, caller);
+          await this.#write(backend, path, portalScope(portal, path), errand, caller);
           break;
         case 'makeFolder':
-          await shelf.makeFolder(path, errand.parents, signal);
+          await backend.makeFolder(path, errand.parents, signal);
           break;
         case 'move':
-          await shelf.move(path, errand.to.path, signal);
+          await backend.move(path, errand.to.path, signal);
           break;
         case 'remove':
-          await shelf.remove(path, errand.recursive, signal);
+          await backend.remove(path, errand.recursive, signal);
           break;
         case 'describe':
-          await shelf.describe(path, errand);
+          await backend.describe(path, errand);
       }
       return { items: [] };
     });
   }
 
   async #write(
-    shelf: Shelf,
+    backend: ExportBackend,
     path: string,
     scope: Buffer,
-    { upload, start, key, facts }: Extract<Errand, { kind: 'write' }>,
+    { upload, start, key, facts }: Extract<ExportOperation, { kind: 'write' }>,
     caller: Pick<Caller, 'key' | 'body'>,
   ): Promise<void> {
     const [name, block] = [
@@ -109,7 +112,7 @@ export class Porter {
     const known = this.#takeUpload(name);
     if (!known && this.#uploads.size >= MAX_UPLOADS)
       throw new LanStoreError('busy', `It takes ${MAX_UPLOADS} uploads at once. Try again.`);
-    const write = known?.write ?? (start === 0 ? await shelf.beginWrite(path) : undefined);
+    const write = known?.write ?? (start === 0 ? await backend.beginWrite(path) : undefined);
     try {
       if (!write || start !== (known?.bytes ?? 0) || known?.scope.equals(scope) === false)
         throw new LanStoreError(

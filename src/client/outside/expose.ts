@@ -16,8 +16,8 @@ import { lookUp } from '../files/listing.js';
 import { localFailure } from '../files/local/failures.js';
 import { Remote } from '../remote.js';
 import type { Abortable } from '../cluster/session.js';
-import { LocalShelf } from './local-export.js';
-import { Porter } from './export-server.js';
+import { LocalExport } from './local-export.js';
+import { ExportServer } from './export-server.js';
 
 export interface ExposeOptions extends Abortable {
   readOnly?: boolean | undefined;
@@ -48,9 +48,9 @@ export function expose(
         'invalid-argument',
         `${local} holds this device's keys, and cannot be exposed.`,
       );
-    const shelf = new LocalShelf(top, keys, readOnly);
+    const backend = new LocalExport(top, keys, readOnly);
     await remote.publish(
-      { kind: 'openPortal', path, file: (await shelf.stat('/')).type === 'file' },
+      { kind: 'openPortal', path, file: (await backend.stat('/')).type === 'file' },
       signal,
     );
     const {
@@ -58,7 +58,12 @@ export function expose(
     } = await lookUp(session, { path }, signal);
 
     let skewMs = 0;
-    const porter = new Porter({ clock, trust, signal, nowMs: () => clock.wallMs() + skewMs });
+    const exportServer = new ExportServer({
+      clock,
+      trust,
+      signal,
+      nowMs: () => clock.wallMs() + skewMs,
+    });
     // A key of its own, since one device may expose several paths from several processes.
     const credentials = { trust, keyPair: identityFrom(random.bytes(KEY_BYTES)).channel };
     const endpoint = new Endpoint({
@@ -80,7 +85,11 @@ export function expose(
           : undefined;
       if (!request?.portal.equals(id))
         throw new LanStoreError('denied', 'Nothing of that is exposed here.');
-      const answer = await porter.run(shelf, request, { key: peer.key, body, signal: calling });
+      const answer = await exportServer.run(backend, request, {
+        key: peer.key,
+        body,
+        signal: calling,
+      });
       return { head: encode(calls.runErrand.response, answer), body: answer.body ?? NO_BYTES };
     }
     endpoint.serve({ onRequest, onTell: () => undefined }, () => undefined);
@@ -138,8 +147,8 @@ export async function attach(
     );
   const { user } = await remote.session.link.lookup('describeUser', {}, signal);
   checkAdmin({ ...user, isDisabled: user.disabled });
-  const { DavServer } = await import('./dav-export.js');
-  const { type } = await new DavServer(parsed.href).stat('/', signal).catch((error: unknown) => {
+  const { DavExport } = await import('./dav-export.js');
+  const { type } = await new DavExport(parsed.href).stat('/', signal).catch((error: unknown) => {
     throw hasCode(error, 'not-found')
       ? new LanStoreError('not-found', `${parsed.host} has nothing at ${parsed.pathname}.`)
       : error;

@@ -12,13 +12,18 @@ import { factsOf } from '../files/local/source-file.js';
 import { secondsOf, TargetFile } from '../files/local/target-file.js';
 import { checkLocalName } from '../files/local/target-tree.js';
 import { clearAbandoned, isTemporary, removeIfAbandoned } from '../files/local/temporary.js';
-import { changedMeanwhile, type Shelf, type ShelfWrite, stampOf } from './export-backend.js';
+import {
+  changedMeanwhile,
+  type ExportBackend,
+  type ExportWrite,
+  stampOf,
+} from './export-backend.js';
 
 /**
  * A local file or folder. No symlink in it is followed, so nothing outside it can be reached.
  * A change is answered only once it has been synced, and so have all earlier ones that it may build on.
  */
-export class LocalShelf implements Shelf {
+export class LocalExport implements ExportBackend {
   /** Local paths that have been changed. One stays here until a sync of it has succeeded. */
   readonly #unsynced = new Set<string>();
 
@@ -47,7 +52,10 @@ export class LocalShelf implements Shelf {
     });
   }
 
-  read(path: string, { stamp, start, bytes }: Parameters<Shelf['read']>[1]): Promise<Buffer> {
+  read(
+    path: string,
+    { stamp, start, bytes }: Parameters<ExportBackend['read']>[1],
+  ): Promise<Buffer> {
     return this.#attempt('read', path, () => {
       const descriptor = fs.openSync(
         this.#existing(path),
@@ -68,7 +76,7 @@ export class LocalShelf implements Shelf {
     });
   }
 
-  beginWrite(path: string): Promise<ShelfWrite> {
+  beginWrite(path: string): Promise<ExportWrite> {
     return this.#attempt('write', path, () => {
       const [local, facts] = [this.#place(path, true), { mtimeMs: 0, executable: false }];
       if (itemAt(local)?.type === 'directory')

@@ -7,7 +7,7 @@ import { childPath, nameKey, normalizePath } from '../../base/paths.js';
 import type { Contact } from '../../mcast/address-book.js';
 import type { ResponseOf } from '../../protocol/calls.js';
 import {
-  type Errand,
+  type ExportOperation,
   OUTSIDE_BLOCK_BYTES,
   OUTSIDE_PAGE_ITEMS,
   type OutsideItem,
@@ -237,7 +237,7 @@ export class Outside {
 
   async #run(
     portal: Portal & { access?: 'read' | 'write' },
-    errand: Errand,
+    errand: ExportOperation,
     signal: AbortSignal,
     body?: Buffer,
   ): Promise<ResponseOf<'runErrand'> & { body: Buffer }> {

@@ -9,10 +9,10 @@ import type { StripeRange } from '../../fec/stripes.js';
 import type { Entry } from '../../protocol/records.js';
 import { chunkKey, openInto } from '../../security/aead.js';
 import { KEY_BYTES } from '../../security/keys.js';
-import { Hold } from './version-lease.js';
+import { VersionLease } from './version-lease.js';
 import type { Listed } from '../files/listing.js';
 import type { PackReader } from './pack-reader.js';
-import { Screenings, Seat } from './shared-stream/shared-streams.js';
+import { SharedStreams, StripeSource } from './shared-stream/shared-streams.js';
 import type { Session } from '../cluster/session.js';
 import { type Gone, type Slice, type Span, spansOf, type Wanted } from './spans.js';
 
@@ -69,8 +69,8 @@ interface Opened {
 /** What the spans of one download share. */
 interface Pass {
   maxAheadBytes: () => number;
-  hold: Hold;
-  seat: Seat;
+  lease: VersionLease;
+  stripeSource: StripeSource;
   signal: AbortSignal;
 }
 
@@ -86,14 +86,14 @@ export interface DownloadOptions {
 
 /** Reads ranges of versions: fetched ahead, decoded, opened and checked. */
 export class Downloader {
-  readonly #screenings: Screenings;
+  readonly #sharedStreams: SharedStreams;
   #impatientUntilMs = -Infinity;
 
   constructor(
     private readonly session: Session,
     private readonly reader: PackReader,
   ) {
-    this.#screenings = new Screenings(session, reader);
+    this.#sharedStreams = new SharedStreams(session, reader);
   }
 
   /** A file that cannot be read ends with an error piece, and the others go on. */
@@ -102,14 +102,14 @@ export class Downloader {
     options: DownloadOptions,
   ): AsyncGenerator<Piece<W>> {
     const scope = this.session.scope(options.signal);
-    const [hold, assembly] = [new Hold(this.session, scope.signal), new Assembly<W>()];
+    const [lease, assembly] = [new VersionLease(this.session, scope.signal), new Assembly<W>()];
     const pass = {
       maxAheadBytes: options.aheadBytes ?? (() => MAX_AHEAD_BYTES),
-      hold,
-      seat: new Seat(this.#screenings),
+      lease,
+      stripeSource: new StripeSource(this.#sharedStreams),
       signal: scope.signal,
     };
-    const spans = spansOf(hold, all, () => pass.maxAheadBytes() / MIN_AHEAD_SPANS);
+    const spans = spansOf(lease, all, () => pass.maxAheadBytes() / MIN_AHEAD_SPANS);
     try {
       for await (const next of this.#readAhead(spans, assembly, pass)) {
         if ('gone' in next) {
@@ -125,8 +125,8 @@ export class Downloader {
       }
     } finally {
       scope.end();
-      hold.release();
-      pass.seat.leave();
+      lease.release();
+      pass.stripeSource.leave();
     }
   }
 
@@ -208,7 +208,7 @@ export class Downloader {
     }));
     const results = ranges.map((): Buffer[] | LanStoreError => []);
     try {
-      for await (const again of spansOf(pass.hold, ranges)) {
+      for await (const again of spansOf(pass.lease, ranges)) {
         if ('gone' in again) {
           results[again.gone.at] = gone();
           continue;
@@ -229,14 +229,14 @@ export class Downloader {
     return { results };
   }
 
-  async #open(span: Span<WantedContent>, { seat, signal }: Pass): Promise<Opened> {
+  async #open(span: Span<WantedContent>, { stripeSource, signal }: Pass): Promise<Opened> {
     const { located, start, end, slices } = span;
     const stripes: StripeRange = [Math.floor(start / STRIPE_BYTES), Math.ceil(end / STRIPE_BYTES)];
     const buffer = this.session.pool.take((stripes[1] - stripes[0]) * STRIPE_BYTES);
     for (const isCareful of [false, true]) {
       await (isCareful
         ? this.reader.readCarefully(located, stripes, buffer, signal)
-        : seat.read(span, stripes, buffer, signal));
+        : stripeSource.read(span, stripes, buffer, signal));
       const results = slices.map((slice) => openSlice(slice, buffer, stripes[0] * STRIPE_BYTES));
       if (results.every((result) => result !== undefined)) return { results, buffer };
     }

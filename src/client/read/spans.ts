@@ -5,7 +5,7 @@ import { KIB, MIB } from '../../base/limits.js';
 import { STRIPE_BYTES } from '../../fec/layout.js';
 import { PAGE_ITEMS } from '../../protocol/calls.js';
 import type { Extent } from '../../protocol/records.js';
-import type { Hold } from './version-lease.js';
+import type { VersionLease } from './version-lease.js';
 import { type LocatedPack, locatePacks } from './pack-reader.js';
 
 /** Spans start small, so that the first bytes come at once, and double up to the largest. */
@@ -48,13 +48,13 @@ export interface Gone<W extends Wanted> {
 
 /** The spans of all that is wanted. One file's come in order and together; files may be reordered. `limitBytes` bounds the next span. */
 export async function* spansOf<W extends Wanted>(
-  hold: Hold,
+  lease: VersionLease,
   all: AsyncIterable<W> | Iterable<W>,
   limitBytes = (): number => Infinity,
 ): AsyncGenerator<Span<W> | Gone<W>> {
   let spanBytes = 0;
   let span: Span<W> | undefined;
-  for await (const { wanted, extents, packs } of located(hold, all)) {
+  for await (const { wanted, extents, packs } of located(lease, all)) {
     // Someone is waiting for the first byte of a seek.
     spanBytes ||= wanted.start > 0 ? CHUNK_BYTES : FIRST_SPAN_BYTES;
     if (extents.length === 0) {
@@ -123,13 +123,13 @@ interface Found<W> {
 
 /** Asks for extents a page at a time, and sorts each page's files by where they lie. */
 async function* located<W extends Wanted>(
-  hold: Hold,
+  lease: VersionLease,
   all: AsyncIterable<W> | Iterable<W>,
 ): AsyncGenerator<Found<W>> {
   const queue: { wanted: W; start: number }[] = [];
 
   async function nextPage(): Promise<Found<W>[]> {
-    const answer = await hold.find(
+    const answer = await lease.find(
       queue.map(({ wanted: { version, end, proof }, start }) => ({ version, start, end, proof })),
     );
     const packs = locatePacks(answer);

@@ -1,5 +1,5 @@
 import { cannotRead, Downloader, type WantedContent } from './download.js';
-import { Hold } from './version-lease.js';
+import { VersionLease } from './version-lease.js';
 import { entriesBelow, lookUp } from '../files/listing.js';
 import { PackReader, type ShardState } from './pack-reader.js';
 import type { Session } from '../cluster/session.js';
@@ -49,9 +49,9 @@ export function verify(
     }
 
     const [shards, seen] = [{ alive: 0, offline: 0, invalid: 0 }, new Set<string>()];
-    const hold = new Hold(session, signal);
+    const lease = new VersionLease(session, signal);
     try {
-      for await (const span of spansOf(hold, withContent())) {
+      for await (const span of spansOf(lease, withContent())) {
         if ('gone' in span) continue;
         const { located, slices } = span;
         const name = located.pack.id.toString('hex');
@@ -62,7 +62,7 @@ export function verify(
         tally.advance(slices.reduce((sum, { start, end }) => sum + end - start, 0));
       }
     } finally {
-      hold.release();
+      lease.release();
     }
     return { ...tally.finish(), shards };
   });

@@ -4,7 +4,7 @@ import { HOLD_MS, type RequestOf, type ResponseOf } from '../../protocol/calls.j
 import type { Session } from '../cluster/session.js';
 
 /** Finds the bytes of one download's versions, and keeps them from collection until it is released. */
-export class Hold {
+export class VersionLease {
   readonly #reader: number;
   /** Those asked for lately, oldest first, which covers all that are being read. */
   #versions: Buffer[] = [];

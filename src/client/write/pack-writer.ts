@@ -61,7 +61,7 @@ export class PackWriter {
 
   /** Resolves once every shard is durable. */
   async store(content: Buffer): Promise<VotedPack> {
-    const troubles = new Troubles();
+    const troubles = new NodeFailures();
     await this.transaction.ticket();
     for (let tries = 0; tries < MAX_TRIES; tries++) {
       const turn = await this.#routes.turnFor(content.length, this.signal);
@@ -77,7 +77,7 @@ export class PackWriter {
     content: Buffer,
     turn: Turn,
     mayRelay: boolean,
-    troubles: Troubles,
+    troubles: NodeFailures,
   ): Promise<VotedPack | undefined> {
     const relaying = mayRelay
       ? { isWanted: turn.wantsRelay, shunned: this.#relays.shunned.current() }
@@ -105,7 +105,7 @@ export class PackWriter {
   /** Without the nodes in trouble if that is possible, and otherwise with them. */
   async #place(
     wish: Omit<RequestOf<'placePack'>, 'avoid'>,
-    troubles: Troubles,
+    troubles: NodeFailures,
   ): Promise<Placement> {
     const { link, clock } = this.session;
     const avoid = [...new Set([...this.#penalties.current(), ...this.broken, ...troubles.nodes])];
@@ -127,7 +127,7 @@ export class PackWriter {
   #sendDirectly(
     pack: PlacedPack<Holder>,
     turn: Turn,
-    troubles: Troubles,
+    troubles: NodeFailures,
   ): Promise<ShardVote<Holder>[] | undefined> {
     const [{ clock, codec, pool, endpoint }, { code, content }, signal] = [
       this.session,
@@ -185,7 +185,7 @@ export class PackWriter {
 }
 
 /** What went wrong with the nodes that one pack was offered to. */
-class Troubles {
+class NodeFailures {
   secondChances = 0;
   readonly #byNode = new Map<number, { name: string; error: Error }>();
 

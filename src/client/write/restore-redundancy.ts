@@ -27,7 +27,7 @@ export interface UploadParts {
  * An acknowledged upload survives m further failures, counted from its end. So the packs of nodes that
  * went away in the meantime are read back and stored again. All packs must be stored when this starts.
  */
-export async function restoreMargin(upload: UploadParts): Promise<void> {
+export async function restoreRedundancy(upload: UploadParts): Promise<void> {
   for (let round = 0; round < MAX_ROUNDS; round++) {
     const absent = await absentHolders(upload);
     if (absent.length === 0) return;

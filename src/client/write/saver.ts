@@ -9,7 +9,7 @@ import { createProver } from '../../security/possession.js';
 import type { Blocks, Change, FileFacts, FileSource, Sink } from '../files/backend.js';
 import { ChunkIndex, MIN_INDEXED_BYTES, readIndex } from './chunk-index.js';
 import { sealFile } from './file-sealer.js';
-import { Hold } from '../read/version-lease.js';
+import { VersionLease } from '../read/version-lease.js';
 import type { Pending, Published } from './publisher.js';
 import { QuotaEstimate } from './quota-estimate.js';
 import type { Remote } from '../remote.js';
@@ -93,7 +93,7 @@ async function saveOnce(
       },
     );
   } finally {
-    saver?.hold.release();
+    saver?.lease.release();
   }
   for (const file of saver?.piped ?? []) await storeAgainIfExposed(remote, file, options.signal);
   return again;
@@ -128,7 +128,7 @@ function storeAgainIfExposed(
 export class Saver implements Sink {
   /** The streams that share chunks with an earlier version, and what keeps those from collection meanwhile. */
   readonly piped: Piped[] = [];
-  readonly hold: Hold;
+  readonly lease: VersionLease;
   /** For reading files. A stream needs none. */
   #space: Buffer | undefined;
   /** For the queue's contents, once it has been full. Copies of their own would outlive many collections. */
@@ -147,7 +147,7 @@ export class Saver implements Sink {
     /** Without it, only the commit refuses files that exceed the quota. */
     private readonly onRefused?: (operation: Pending, published: Published) => void,
   ) {
-    this.hold = new Hold(remote.session, upload.signal);
+    this.lease = new VersionLease(remote.session, upload.signal);
   }
 
   get signal(): AbortSignal {
@@ -195,7 +195,7 @@ export class Saver implements Sink {
   async addStream(path: string, blocks: Blocks, facts: FileFacts): Promise<void> {
     const [finding] = await this.#survey([{ path, size: 0, ...facts }]);
     if (finding?.base?.indexBytes)
-      await this.hold.find([{ version: finding.base.version, start: 0, end: 1 }]);
+      await this.lease.find([{ version: finding.base.version, start: 0, end: 1 }]);
     const plan = {
       path,
       facts,

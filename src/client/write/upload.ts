@@ -3,7 +3,7 @@ import { CHUNK_BYTES, sealedBytes } from '../../base/chunks.js';
 import { MAX_OPERATIONS } from '../../base/limits.js';
 import { chunkKey, sealInto } from '../../security/aead.js';
 import { KEY_BYTES } from '../../security/keys.js';
-import { restoreMargin } from './restore-redundancy.js';
+import { restoreRedundancy } from './restore-redundancy.js';
 import { PackWriter } from './pack-writer.js';
 import { Packer } from './packer.js';
 import { type Pending, type PendingPiece, Publisher, type PublisherOptions } from './publisher.js';
@@ -121,19 +121,19 @@ export class Upload {
   async #finish(): Promise<void> {
     await this.#publishAll();
     // Again, since the commit may have had to wait for the successor of a leader that held shards.
-    await this.#restoreMargin();
+    await this.#restoreRedundancy();
     await this.#publisher.finish();
   }
 
   async #publishAll(): Promise<void> {
     await this.#packer.flush();
     await this.#packer.settled();
-    await this.#restoreMargin();
+    await this.#restoreRedundancy();
     await this.#publisher.commit('all');
   }
 
-  #restoreMargin(): Promise<void> {
-    return restoreMargin({
+  #restoreRedundancy(): Promise<void> {
+    return restoreRedundancy({
       session: this.session,
       transaction: this.#transaction,
       writer: this.#writer,

@@ -14,7 +14,7 @@ import {
 } from '../../base/xml.js';
 import { PAGE_PROPERTY_ENTRIES } from '../../client/bearer.js';
 import type { Listed } from '../../client/files/listing.js';
-import { type UserRoom, userRoomOf } from '../../client/files/quota.js';
+import { type UserQuota, userQuotaOf } from '../../client/files/quota.js';
 import type { Lock } from '../../protocol/gateway-calls.js';
 import type { Property } from '../../protocol/records.js';
 import { checkConditions, etagOf, httpDate } from '../http/conditions.js';
@@ -45,7 +45,7 @@ const OWN = 'urn:lanstore:';
 interface Facts {
   listed: Listed;
   locks: Lock[];
-  room: UserRoom | undefined;
+  room: UserQuota | undefined;
   checksums: string | undefined;
 }
 
@@ -143,7 +143,7 @@ export async function propfind(request: DavRequest): Promise<void> {
     named.some((one) => one.space === DAV && one.name.startsWith(start));
   const [locks, room] = await Promise.all([
     !asked || wants('lockdiscovery') ? locksAt(request, path, depth === '1') : [],
-    wants('quota-') ? userRoomOf(bearer.session, signal) : undefined,
+    wants('quota-') ? userQuotaOf(bearer.session, signal) : undefined,
   ]);
 
   const wantsChecksums = named.some((one) => keyOf(one) === CHECKSUMS);

@@ -3,7 +3,7 @@ import { LanStoreError, present } from '../../base/errors.js';
 import { createHasher, type Hasher } from '../../base/hash.js';
 import { KIB, MIB } from '../../base/limits.js';
 import { cannotRead, rangeIn } from '../../client/read/download.js';
-import { Hold } from '../../client/read/version-lease.js';
+import { VersionLease } from '../../client/read/version-lease.js';
 import type { Listed } from '../../client/files/listing.js';
 import type { Remote } from '../../client/remote.js';
 import type { Account } from '../memory/memory-budget.js';
@@ -64,7 +64,7 @@ export class RangeSender {
   async run(): Promise<void> {
     const { account, signal } = this.receiver;
     const { version, outside } = this.file.entry;
-    let hold: Hold | undefined;
+    let hold: VersionLease | undefined;
     try {
       while (this.#position < this.end) {
         const isRecalled = await this.#sendUntilRecalled();
@@ -74,7 +74,7 @@ export class RangeSender {
         this.#growth = LATER_GROWTH;
         if (!hold && !outside) {
           // Keeps the version from collection while nothing reads it. The next read reports a failure.
-          hold = new Hold(this.remote.session, signal);
+          hold = new VersionLease(this.remote.session, signal);
           await hold
             .find([{ version: present(version).id, start: 0, end: 1 }])
             .catch(() => undefined);

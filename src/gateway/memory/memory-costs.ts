@@ -1,5 +1,5 @@
 import { KIB, MIB } from '../../base/limits.js';
-import type { SharedLimits } from '../../client/cluster/memory-pools.js';
+import type { PoolLimits } from '../../client/cluster/memory-pools.js';
 import type { BudgetLimits } from './memory-budget.js';
 
 /** How a gateway divides its memory, and what each thing is charged. `npm run bench -- stalled` checks the sum. */
@@ -18,11 +18,11 @@ export const SESSION_BYTES = 512 * KIB;
 export const ITEM_BYTES = 1.5 * KIB;
 
 /** For all sessions together: packs on their way to the nodes, shared streams, and buffers to use again. */
-export const SHARED_LIMITS: SharedLimits = {
+export const SHARED_LIMITS: PoolLimits = {
   pooledBytes: 24 * MIB,
   fillingPacks: 2,
   sendingBytes: 72 * MIB,
   overheardBytes: 16 * MIB,
   // Each also keeps up to 16 MiB for newcomers.
-  screenings: 1,
+  sharedStreams: 1,
 };

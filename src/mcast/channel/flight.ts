@@ -4,7 +4,7 @@ import type { RangeSet } from './range-set.js';
 const REORDER_TOLERANCE = 3;
 
 /** Consecutive datagrams that carried consecutive bytes of one message. */
-export interface Run {
+export interface SentRun {
   sequence: number;
   count: number;
   /** Where lost bytes go back to. */
@@ -28,9 +28,9 @@ export interface Outcome {
 /** The pieces that have been sent and are neither acknowledged nor lost. */
 export class Flight {
   count = 0;
-  #runs: Run[] = [];
+  #runs: SentRun[] = [];
 
-  add(run: Run): void {
+  add(run: SentRun): void {
     this.#runs.push(run);
     this.count += run.count;
   }
@@ -53,7 +53,7 @@ export class Flight {
       lostSentAtMs: 0,
     };
     const lostBelow = Math.max((ranges.at(-1) ?? 0) - REORDER_TOLERANCE, acknowledgedProbe);
-    const kept: Run[] = [];
+    const kept: SentRun[] = [];
     let bound = 0;
     for (const run of this.#runs) {
       const runEnd = run.sequence + run.count;
@@ -81,7 +81,7 @@ export class Flight {
   }
 }
 
-function partOf(run: Run, from: number, to: number): Run {
+function partOf(run: SentRun, from: number, to: number): SentRun {
   const start = run.start + (from - run.sequence) * run.pieceBytes;
   const end = Math.min(run.end, start + (to - from) * run.pieceBytes);
   return { ...run, sequence: from, count: to - from, start, end };

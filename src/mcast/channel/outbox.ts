@@ -2,7 +2,7 @@ import type { Cancel } from '../../base/clock.js';
 import { LanStoreError } from '../../base/errors.js';
 import type { DirectionKeys } from '../../security/channel-keys.js';
 import { type FrameOf, MAX_INLINE_BYTES, MAX_MESSAGE_BYTES, MAX_OPEN_MESSAGES } from './frames.js';
-import { type Cargo, type PieceLink, PieceSender } from './piece-sender.js';
+import { type AcceptedMessage, type PieceLink, PieceSender } from './piece-sender.js';
 import { RangeSet } from './range-set.js';
 
 const MAX_WAITING_MESSAGES = 4096;
@@ -24,11 +24,11 @@ interface Open {
   announcement: FrameOf<'inline' | 'offer' | 'withdraw'>;
   announcedAtMs: number;
   isRepeated: boolean;
-  cargo?: Cargo | undefined;
+  accepted?: AcceptedMessage | undefined;
   isAccepted: boolean;
 }
 
-export interface OutboxLink extends Omit<PieceLink, 'nextCargo'> {
+export interface OutboxLink extends Omit<PieceLink, 'nextMessage'> {
   keys: DirectionKeys;
 }
 
@@ -45,7 +45,10 @@ export class Outbox {
     private readonly link: OutboxLink,
     datagramBytes: number,
   ) {
-    this.pieces = new PieceSender({ ...link, nextCargo: () => this.#nextCargo() }, datagramBytes);
+    this.pieces = new PieceSender(
+      { ...link, nextMessage: () => this.#nextMessage() },
+      datagramBytes,
+    );
   }
 
   get isBusy(): boolean {
@@ -82,9 +85,9 @@ export class Outbox {
 
   onAccept({ id }: FrameOf<'accept'>): void {
     const open = this.#open.get(id);
-    if (!open?.cargo) return;
+    if (!open?.accepted) return;
     this.link.scheduler.wake(this.pieces);
-    if (open.isAccepted) return this.pieces.resendIfSettled(open.cargo);
+    if (open.isAccepted) return this.pieces.resendIfSettled(open.accepted);
     open.isAccepted = true;
     this.#onProgress();
   }
@@ -135,12 +138,12 @@ export class Outbox {
         continue;
       }
       const { head, tag } = this.link.keys.sealMessage(id, message.head, body);
-      const cargo = { id, head, body, unsent: new RangeSet() };
-      cargo.unsent.add(0, totalBytes);
+      const accepted = { id, head, body, unsent: new RangeSet() };
+      accepted.unsent.add(0, totalBytes);
       this.#announce(
         { kind: 'offer', id, headBytes: head.length, bodyBytes: body.length, tag },
         message,
-        cargo,
+        accepted,
       );
     }
   }
@@ -148,7 +151,7 @@ export class Outbox {
   #announce(
     announcement: Open['announcement'],
     message: Open['message'],
-    cargo: Open['cargo'],
+    accepted: Open['accepted'],
   ): void {
     const announcedAtMs = this.link.clock.nowMs();
     this.#open.set(announcement.id, {
@@ -156,7 +159,7 @@ export class Outbox {
       announcement,
       announcedAtMs,
       isRepeated: false,
-      cargo,
+      accepted,
       isAccepted: false,
     });
     this.link.sendFrame(announcement);
@@ -164,12 +167,12 @@ export class Outbox {
   }
 
   /** The oldest, except that a message without bulk data never waits behind one with it. */
-  #nextCargo(): Cargo | undefined {
-    let oldest: Cargo | undefined;
-    for (const { cargo, isAccepted } of this.#open.values()) {
-      if (!cargo || !isAccepted || cargo.unsent.rangeCount === 0) continue;
-      if (cargo.body.length === 0) return cargo;
-      oldest ??= cargo;
+  #nextMessage(): AcceptedMessage | undefined {
+    let oldest: AcceptedMessage | undefined;
+    for (const { accepted, isAccepted } of this.#open.values()) {
+      if (!accepted || !isAccepted || accepted.unsent.rangeCount === 0) continue;
+      if (accepted.body.length === 0) return accepted;
+      oldest ??= accepted;
     }
     return oldest;
   }
@@ -200,7 +203,7 @@ export class Outbox {
     const nowMs = this.link.clock.nowMs();
     for (const open of this.#open.values()) {
       // Once all is sent, repeating the offer asks again for a `done` that may have been lost.
-      const isSending = open.isAccepted && open.cargo?.unsent.rangeCount !== 0;
+      const isSending = open.isAccepted && open.accepted?.unsent.rangeCount !== 0;
       if (isSending || nowMs - open.announcedAtMs < this.link.congestion.timeoutMs) continue;
       open.announcedAtMs = nowMs;
       open.isRepeated = true;

@@ -7,7 +7,7 @@ import {
   SMALL_DATAGRAM_BYTES,
   writeHeader,
 } from '../datagram.js';
-import { Flight, type Run } from './flight.js';
+import { Flight, type SentRun } from './flight.js';
 import type { Frame, FrameOf } from './frames.js';
 import type { SendResult } from '../network.js';
 import type { RangeSet } from './range-set.js';
@@ -25,7 +25,7 @@ const ACKS_PER_WINDOW = 3;
 const batchSpace = Buffer.allocUnsafeSlow(BATCH_BYTES);
 
 /** An accepted message. */
-export interface Cargo {
+export interface AcceptedMessage {
   id: number;
   head: Buffer;
   body: Buffer;
@@ -38,7 +38,7 @@ export interface PieceLink {
   stalls: Stalls;
   congestion: Congestion;
   remoteChannel: number;
-  nextCargo(): Cargo | undefined;
+  nextMessage(): AcceptedMessage | undefined;
   sendFrame(frame: Frame): void;
   sendBatch(batch: Buffer, datagramBytes: number): SendResult;
 }
@@ -88,7 +88,7 @@ export class PieceSender implements BatchSource {
    * The receiver still lacks a part. If all has been acknowledged, a piece's header was altered on its
    * way, and nobody knows which.
    */
-  resendIfSettled({ head, body, unsent }: Cargo): void {
+  resendIfSettled({ head, body, unsent }: AcceptedMessage): void {
     if (unsent.rangeCount === 0 && !this.#flight.carries(unsent))
       unsent.add(0, head.length + body.length);
   }
@@ -96,7 +96,7 @@ export class PieceSender implements BatchSource {
   /** Asks what arrived, if an acknowledgement is overdue. Nothing is resent on a guess. */
   probeIfOverdue(): void {
     const { clock, congestion } = this.link;
-    if (this.#flight.count === 0 && !this.link.nextCargo()) return;
+    if (this.#flight.count === 0 && !this.link.nextMessage()) return;
     if (clock.nowMs() - this.#heardAtMs < congestion.timeoutMs) return;
     this.#lastProbe = this.nextSequence++;
     this.link.sendFrame({ kind: 'probe', sequence: this.#lastProbe });
@@ -104,15 +104,15 @@ export class PieceSender implements BatchSource {
 
   sendBatch(): 'sent' | 'idle' | 'blocked' {
     const { clock, congestion } = this.link;
-    const cargo = this.link.nextCargo();
+    const message = this.link.nextMessage();
     const room = this.#room();
     const nowMs = clock.nowMs();
-    if (!cargo || room === 0 || this.#pauses(nowMs)) return 'idle';
+    if (!message || room === 0 || this.#pauses(nowMs)) return 'idle';
 
-    const runs = this.#plan(cargo, room, nowMs);
+    const runs = this.#plan(message, room, nowMs);
     const count = runs.reduce((sum, run) => sum + run.count, 0);
     const wantsAck = this.#wantsAck(count);
-    const result = this.link.sendBatch(this.#build(cargo, runs, wantsAck), this.datagramBytes);
+    const result = this.link.sendBatch(this.#build(message, runs, wantsAck), this.datagramBytes);
     if (result === 'blocked') return result;
     if (result === 'too-big' && this.datagramBytes > SMALL_DATAGRAM_BYTES) {
       this.datagramBytes = SMALL_DATAGRAM_BYTES;
@@ -121,7 +121,7 @@ export class PieceSender implements BatchSource {
     if (this.#flight.count === 0) this.#heardAtMs = nowMs;
     this.#sentSinceAsking = wantsAck ? 0 : this.#sentSinceAsking + count;
     for (const run of runs) {
-      cargo.unsent.remove(run.start, run.end);
+      message.unsent.remove(run.start, run.end);
       this.#flight.add(run);
     }
     this.nextSequence += count;
@@ -166,9 +166,9 @@ export class PieceSender implements BatchSource {
   }
 
   /** The lowest unsent bytes, so lost ones go first. Only a batch's last datagram may be short. */
-  #plan({ unsent }: Cargo, room: number, sentAtMs: number): Run[] {
+  #plan({ unsent }: AcceptedMessage, room: number, sentAtMs: number): SentRun[] {
     const pieceBytes = this.datagramBytes - PIECE_HEADER_BYTES;
-    const runs: Run[] = [];
+    const runs: SentRun[] = [];
     for (let at = 0, used = 0; used < room && at < unsent.bounds.length; at += 2) {
       const start = unsent.bounds[at] ?? 0;
       const end = Math.min(unsent.bounds[at + 1] ?? 0, start + (room - used) * pieceBytes);
@@ -188,7 +188,7 @@ export class PieceSender implements BatchSource {
     return runs;
   }
 
-  #build({ id, head, body }: Cargo, runs: Run[], wantsAck: boolean): Buffer {
+  #build({ id, head, body }: AcceptedMessage, runs: SentRun[], wantsAck: boolean): Buffer {
     let [at, lastAt] = [0, 0];
     for (const run of runs) {
       for (

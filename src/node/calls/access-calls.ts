@@ -5,7 +5,7 @@ import { checkLabel, listed } from '../../base/text.js';
 import { toLocalMs } from '../../base/values/time-zone.js';
 import { checkNoNamesake, replacementWarning } from '../../catalog/commands/access-edit.js';
 import type { AccessChange } from '../../catalog/access/access-types.js';
-import { Gate } from '../../catalog/access/access-check.js';
+import { AccessCheck } from '../../catalog/access/access-check.js';
 import type { Actor, User } from '../../catalog/access/people.js';
 import type { TokenRow } from '../../catalog/access/tokens.js';
 import type { Peer } from '../../mcast/channel/channel.js';
@@ -80,10 +80,10 @@ export function accessCalls(context: Context): Handlers<Names> {
     { id, user, name, maker, isReadOnly, expiresMs, entry, use }: TokenRow,
     isForAdmin = false,
   ): ResponseOf<'checkToken'>['token'] {
-    const gate = new Gate(catalog, people.user(user), momentIfNeeded(context));
+    const accessCheck = new AccessCheck(catalog, people.user(user), momentIfNeeded(context));
     const number = entry ? catalog.tree.numberOf(entry) : undefined;
-    const isThere = number !== undefined && !gate.isRemoved(number);
-    const lacksRight = isThere && !gate.verdict(number, 'read').isAllowed;
+    const isThere = number !== undefined && !accessCheck.isRemoved(number);
+    const lacksRight = isThere && !accessCheck.verdict(number, 'read').isAllowed;
     const showsPath = isThere && (isForAdmin || !lacksRight);
     return {
       id,
@@ -94,7 +94,7 @@ export function accessCalls(context: Context): Handlers<Names> {
       suspended: lacksRight || !people.activeUserOf(maker),
       share: entry
         ? {
-            path: showsPath ? shortenedPath(pathOfPlace(gate.placeOf(number))) : '',
+            path: showsPath ? shortenedPath(pathOfPlace(accessCheck.placeOf(number))) : '',
             once: use !== 'any',
           }
         : undefined,
@@ -144,14 +144,14 @@ export function accessCalls(context: Context): Handlers<Names> {
     },
 
     async listGrants({ stale, after }, peer) {
-      const { actor, gate } = await readerFor(context, peer, stale);
+      const { actor, accessCheck } = await readerFor(context, peer, stale);
       checkAdmin(actor);
       const [items, moment] = [[] as GrantInfo[], momentNow(context)];
       let next: number | undefined;
       for (const entry of catalog.grants.entriesAfter(after, PAGE_PATHS)) {
         next = entry;
-        if (gate.isRemoved(entry)) continue;
-        const path = shortenedPath(pathOfPlace(gate.placeOf(entry)));
+        if (accessCheck.isRemoved(entry)) continue;
+        const path = shortenedPath(pathOfPlace(accessCheck.placeOf(entry)));
         items.push(...catalog.grants.on(entry).map((grant) => grantInfo(grant, path, moment)));
         if (items.length >= PAGE_PATHS) break;
       }
@@ -223,8 +223,8 @@ export function accessCalls(context: Context): Handlers<Names> {
     },
 
     async explainAccess({ stale, path, user }, peer) {
-      const { actor, gate } = await readerFor(context, peer, stale);
-      return { acl: explain(context, splitPath(path), actor, gate, user) };
+      const { actor, accessCheck } = await readerFor(context, peer, stale);
+      return { acl: explain(context, splitPath(path), actor, accessCheck, user) };
     },
 
     async readAudit({ stale, after, most, user, path, withinMs = Infinity, isRefusedOnly }, peer) {
@@ -246,12 +246,12 @@ export function accessCalls(context: Context): Handlers<Names> {
     async checkWrite({ stale, targets }, peer) {
       const {
         actor: { id, quotaBytes },
-        gate,
+        accessCheck,
       } = await readerFor(context, peer, stale);
       let usedBytes = people.usedBytes(id);
       for (const { path, bytes } of targets) {
         const names = splitPath(path);
-        gate.check(names, 'write');
+        accessCheck.check(names, 'write');
         if (quotaBytes === undefined || catalog.portals.along(names)) continue;
         const replacedBytes = catalog.tree.bytesSavedBy(id, names);
         checkQuota({ quotaBytes, usedBytes }, bytes, () => replacedBytes);
@@ -315,25 +315,29 @@ function explain(
   context: Context,
   names: string[],
   actor: Actor,
-  own: Gate,
+  own: AccessCheck,
   other: string | undefined,
 ): Acl {
   const { catalog } = context;
   const isAboutOther = other !== undefined && catalog.people.find(other)?.id !== actor.id;
   if (isAboutOther) own.check(names, 'manage');
   const moment = momentNow(context);
-  const gate = new Gate(catalog, isAboutOther ? catalog.people.named(other) : actor, moment);
+  const accessCheck = new AccessCheck(
+    catalog,
+    isAboutOther ? catalog.people.named(other) : actor,
+    moment,
+  );
   const answer = (right: 'read' | 'write'): Acl['read'] => {
-    const verdict = gate.verdict(names, right);
+    const verdict = accessCheck.verdict(names, right);
     return { allowed: verdict.isAllowed, reason: verdict.reason() };
   };
   const [{ owner, grants }, mayManage] = [
-    gate.placeOf(names),
+    accessCheck.placeOf(names),
     own.verdict(names, 'manage').isAllowed,
   ];
   return {
     path: pathOf(names),
-    user: gate.subject.name,
+    user: accessCheck.subject.name,
     owner,
     read: answer('read'),
     write: answer('write'),

@@ -5,8 +5,8 @@ import type { Handlers } from '../../protocol/invoke.js';
 import { readerFor } from './caller-check.js';
 import { notLeader } from '../log/consensus.js';
 import type { Context } from '../context.js';
-import type { Foreman } from '../repair/repair-scheduler.js';
-import { Janitor } from '../repair/catalog-gc.js';
+import type { RepairScheduler } from '../repair/repair-scheduler.js';
+import { CatalogGc } from '../repair/catalog-gc.js';
 import { LeaderDuties } from '../membership/leader-duties.js';
 import { readyToLead, readyToRead, submit } from '../log/ordering.js';
 import { previewCode, previewStanding, roomWhenEmpty } from '../monitoring/preview.js';
@@ -22,9 +22,9 @@ import { catalogWarning } from '../monitoring/warnings.js';
 /** The cluster's state and settings. */
 export function adminCalls(
   context: Context,
-  foreman: Foreman,
+  repairScheduler: RepairScheduler,
   duties: LeaderDuties,
-  janitor: Janitor,
+  catalogGc: CatalogGc,
 ): Handlers<
   | 'status'
   | 'preview'
@@ -39,11 +39,17 @@ export function adminCalls(
       if (!stale && !context.consensus.isLeading) throw notLeader();
       await context.presence.refresh();
       await readyToRead(context, stale);
-      const census = await foreman.census();
+      const healthScan = await repairScheduler.healthScan();
       // Whoever may not look up names now is still told which machines to switch on.
       const reader = await readerFor(context, peer, true).catch(() => undefined);
       return {
-        status: clusterStatus(context, !stale, census, foreman.bytesPerSecond, reader?.view),
+        status: clusterStatus(
+          context,
+          !stale,
+          healthScan,
+          repairScheduler.bytesPerSecond,
+          reader?.view,
+        ),
       };
     },
 
@@ -113,7 +119,7 @@ export function adminCalls(
         peer,
         request,
       });
-      janitor.wake();
+      catalogGc.wake();
       return { number: present(id) };
     },
 

@@ -1,7 +1,7 @@
 import { LanStoreError } from '../../base/errors.js';
 import { toLocalMs } from '../../base/values/time-zone.js';
 import { formatDuration } from '../../base/values/units.js';
-import { Gate } from '../../catalog/access/access-check.js';
+import { AccessCheck } from '../../catalog/access/access-check.js';
 import type { Actor } from '../../catalog/access/people.js';
 import type { Command } from '../../catalog/types.js';
 import { View } from '../../catalog/tree/view.js';
@@ -11,14 +11,14 @@ import { checkAdmin, isAdmin, type Moment } from '../../security/access.js';
 import { notLeader } from '../log/consensus.js';
 import type { Context } from '../context.js';
 import { readyToRead } from '../log/ordering.js';
-import type { Doorman } from './service.js';
+import type { CallerCheck } from './service.js';
 import { checkNotRemoved } from '../membership/clone-detection.js';
 
 /** On a member: who a caller is, and what the catalog lets them see. */
 
 export interface Reader {
   actor: Actor;
-  gate: Gate;
+  accessCheck: AccessCheck;
   view: View;
 }
 
@@ -95,8 +95,8 @@ export async function readerFor(context: Context, peer: Peer, stale: boolean): P
   await readyToRead(context, stale);
   const actor = actorOf(context, peer);
   if (stale && !isAdmin(actor)) checkNotTooStale(context);
-  const gate = new Gate(context.catalog, actor, momentIfNeeded(context));
-  return { actor, gate, view: new View(context.catalog, gate) };
+  const accessCheck = new AccessCheck(context.catalog, actor, momentIfNeeded(context));
+  return { actor, accessCheck, view: new View(context.catalog, accessCheck) };
 }
 
 /** It bounds how long a right that was taken away can outlive that on a member that is cut off. */
@@ -109,7 +109,7 @@ function checkNotTooStale({ catalog, consensus, notes }: Context): void {
   );
 }
 
-export function doormanOf(context: Context): Doorman {
+export function callerCheckOf(context: Context): CallerCheck {
   const { catalog, consensus } = context;
   const check = (peer: Peer, name: CallName): void => {
     const actor = actorOf(context, peer);

@@ -3,7 +3,7 @@ import { CHUNK_BYTES } from '../../base/chunks.js';
 import { draftIdFor } from '../../base/ids.js';
 import { splitPath } from '../../base/paths.js';
 import type { ContentRow } from '../../catalog/data/contents.js';
-import type { Gate } from '../../catalog/access/access-check.js';
+import type { AccessCheck } from '../../catalog/access/access-check.js';
 import type { Operation } from '../../catalog/tree/operations.js';
 import type { Finding, RequestOf } from '../../protocol/calls.js';
 import type { Context } from '../context.js';
@@ -11,7 +11,7 @@ import type { Context } from '../context.js';
 /** A smaller file of another user's could be guessed, and is not worth the checking. */
 const MIN_FOREIGN_BYTES = CHUNK_BYTES;
 
-export class Sharing {
+export class Deduplication {
   readonly #upNodes: number[];
   readonly #m: number;
   readonly #margins = new Map<number, number>();
@@ -32,11 +32,11 @@ export class Sharing {
 
   survey(
     { path, size, proof, mtimeMs, executable }: RequestOf<'survey'>['files'][number],
-    gate: Gate,
+    accessCheck: AccessCheck,
   ): Finding {
     const { tree, history, contents, settings } = this.context.catalog;
     const names = splitPath(path);
-    if (!gate.verdict(names, 'write').isAllowed) return { has: 'nothing' };
+    if (!accessCheck.verdict(names, 'write').isAllowed) return { has: 'nothing' };
     const number = tree.find(names)?.version;
     const present = number ? history.get(number) : undefined;
     const base = present && {

@@ -16,9 +16,9 @@ export function lockCalls(
     },
 
     async listLocks({ stale, path, below }, peer) {
-      const { actor, gate } = await readerFor(context, peer, stale);
+      const { actor, accessCheck } = await readerFor(context, peer, stale);
       const [names, nowMs] = [splitPath(path), time.nowMs()];
-      const mayRead = (at: string[]): boolean => gate.verdict(at, 'read').isAllowed;
+      const mayRead = (at: string[]): boolean => accessCheck.verdict(at, 'read').isAllowed;
       // One on a folder above bears on this path, whoever may read that folder.
       const shown = mayRead(names)
         ? catalog.locks.around(names, below, nowMs, (lock) => mayRead(splitStoredPath(lock.path)))

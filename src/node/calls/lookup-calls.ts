@@ -11,7 +11,7 @@ import { readerFor } from './caller-check.js';
 import { type Context, holderOf } from '../context.js';
 import { readyToRead } from '../log/ordering.js';
 import { PortalBook } from './portal-calls.js';
-import type { Readers } from '../repair/version-leases.js';
+import type { VersionLeases } from '../repair/version-leases.js';
 
 /** Few enough to be read and stored again within the life of their tickets. */
 const OWN_PAGE_PACKS = 8;
@@ -33,7 +33,11 @@ type Names =
   | 'findOwnPacks';
 
 /** Reading the names, and finding a version's bytes. */
-export function lookupCalls(context: Context, readers: Readers, book: PortalBook): Handlers<Names> {
+export function lookupCalls(
+  context: Context,
+  readers: VersionLeases,
+  book: PortalBook,
+): Handlers<Names> {
   const { catalog, authority, consensus } = context;
 
   function readable(packs: Pack[], reader: Buffer): Omit<ResponseOf<'findContent'>, 'found'> {
@@ -154,19 +158,19 @@ export function lookupCalls(context: Context, readers: Readers, book: PortalBook
 
     async listTrash({ stale, path: typed, after }, peer) {
       const top = normalizePath(typed);
-      const { gate } = await readerFor(context, peer, stale);
+      const { accessCheck } = await readerFor(context, peer, stale);
       const page = catalog.trash.list(after, TRASH_PAGE_ITEMS);
       peer.charge(page.length / 10);
       const items: ResponseOf<'listTrash'>['items'] = [];
       for (const { number, removedMs } of page) {
-        const path = pathOfPlace(gate.placeOf(number));
+        const path = pathOfPlace(accessCheck.placeOf(number));
         const isShown =
           (isWithin(path, top) || isWithin(top, path)) &&
-          !gate.isDoomed(number) &&
-          gate.verdict(number, 'read').isAllowed;
+          !accessCheck.isDoomed(number) &&
+          accessCheck.verdict(number, 'read').isAllowed;
         if (isShown)
           items.push({ path: shortenedPath(path), removedMs, entry: catalog.tree.entry(number) });
-        if (gate.steps > TRASH_PAGE_STEPS) return { items, next: { removedMs, number } };
+        if (accessCheck.steps > TRASH_PAGE_STEPS) return { items, next: { removedMs, number } };
       }
       return { items, next: page[TRASH_PAGE_ITEMS - 1] };
     },

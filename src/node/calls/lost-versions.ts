@@ -1,5 +1,5 @@
 /** On the leader: keeps a version that is lost for good from being restored or copied, which would make a file unreadable. */
-import { Gate } from '../../catalog/access/access-check.js';
+import { AccessCheck } from '../../catalog/access/access-check.js';
 import type { Operation } from '../../catalog/tree/operations.js';
 import type { Peer } from '../../mcast/channel/channel.js';
 import type { ResponseOf } from '../../protocol/calls.js';
@@ -46,8 +46,8 @@ function describeLoss(context: Context, peer: Peer, operation: Operation): strin
   const version = id && catalog.history.withId(id);
   if (!version || !catalog.packs.hasLostPart(version.content, version.size)) return undefined;
   // Whoever may not read it gets the usual refusal, which tells nothing of the file.
-  const gate = new Gate(catalog, actorOf(context, peer), momentIfNeeded(context));
-  if (!gate.verdict(version.entry, 'read').isAllowed) return undefined;
+  const accessCheck = new AccessCheck(catalog, actorOf(context, peer), momentIfNeeded(context));
+  if (!accessCheck.verdict(version.entry, 'read').isAllowed) return undefined;
   const what =
     operation.kind === 'restore'
       ? `Version ${version.ordinal} cannot be restored`
@@ -55,7 +55,7 @@ function describeLoss(context: Context, peer: Peer, operation: Operation): strin
   return `${what}: it is lost for good, since too many of its shards are damaged or were on removed machines. Choose another from "lanstore versions", or store the file again.`;
 }
 
-/** An upload that links to a version brings a proof, and `Sharing` vets that. */
+/** An upload that links to a version brings a proof, and `Deduplication` vets that. */
 function reusedVersion(operation: Operation): Buffer | undefined {
   if (operation.kind === 'restore') return operation.version;
   return operation.kind === 'linkFile' && !operation.proof ? operation.source : undefined;

@@ -8,7 +8,7 @@ import type { KnownNode } from '../../catalog/types.js';
 import { type Contact, contactCodec } from '../../mcast/address-book.js';
 import type { Introduction, Report } from '../../protocol/calls.js';
 import type { Handlers } from '../../protocol/invoke.js';
-import { bulletinCodec, isNewer } from '../../security/trust.js';
+import { trustListCodec, isNewer } from '../../security/trust.js';
 import { notLeader } from '../log/consensus.js';
 import { allContacts, contactOf, type Context, pingAnswer } from '../context.js';
 import { Releases } from '../storage/ledger.js';
@@ -28,7 +28,7 @@ export function membershipCalls(
   context: Context,
   duties: LeaderDuties,
   releases: Releases,
-): Handlers<'locate' | 'ping' | 'report' | 'getBulletin'> {
+): Handlers<'locate' | 'ping' | 'report' | 'getTrustList'> {
   const { catalog, consensus, links, time, trust } = context;
   const appliedSlot = (): number => (consensus.isOutdated ? 0 : catalog.appliedSlot);
   context.endpoint.discovery.appliedSlot = appliedSlot;
@@ -92,14 +92,14 @@ export function membershipCalls(
       };
     },
 
-    getBulletin({ known }, { enrolment }) {
-      const { bulletin } = trust;
-      if (!isNewer(bulletin.edition, known)) return {};
+    getTrustList({ known }, { enrolment }) {
+      const { trustList } = trust;
+      if (!isNewer(trustList.edition, known)) return {};
       const forUser = { authorities: [trust.authority], removedNodes: [], barredDevices: [] };
       return {
-        bulletin: encode(
-          bulletinCodec,
-          enrolment?.role === 'user' ? { ...bulletin, ...forUser } : bulletin,
+        trustList: encode(
+          trustListCodec,
+          enrolment?.role === 'user' ? { ...trustList, ...forUser } : trustList,
         ),
       };
     },

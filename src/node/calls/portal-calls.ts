@@ -1,7 +1,7 @@
 import { LanStoreError } from '../../base/errors.js';
 import { pathOf, shortenedPath, splitPath } from '../../base/paths.js';
 import type { Entry } from '../../catalog/types.js';
-import { Porter } from '../../client/outside/export-server.js';
+import { ExportServer } from '../../client/outside/export-server.js';
 import { type Contact, MAX_ADDRESSES } from '../../mcast/address-book.js';
 import { distinct } from '../../mcast/address.js';
 import { PORTAL_LIFE_MS, portalScope } from '../../protocol/gateway-calls.js';
@@ -44,18 +44,23 @@ export function portalCalls(
 ): Handlers<'announcePortal' | 'listPortals' | 'findPortal' | 'runErrand'> {
   const { catalog, authority, clock, time, trust } = context;
   const { portals } = catalog;
-  const porter = new Porter({ clock, trust, nowMs: () => time.nowMs(), signal: context.signal });
+  const exportServer = new ExportServer({
+    clock,
+    trust,
+    nowMs: () => time.nowMs(),
+    signal: context.signal,
+  });
 
   return {
     async announcePortal({ id, contact }, peer) {
-      const { actor, gate } = await readerFor(context, peer, false);
+      const { actor, accessCheck } = await readerFor(context, peer, false);
       const portal = portals.withId(id);
-      if (portal?.user !== actor.id || portal.url !== null || gate.isRemoved(portal.entry))
+      if (portal?.user !== actor.id || portal.url !== null || accessCheck.isRemoved(portal.entry))
         throw new LanStoreError(
           'not-found',
           'It has been removed, or another has taken its place.',
         );
-      gate.check(portal.entry, 'write');
+      accessCheck.check(portal.entry, 'write');
       // Where its call has come from counts for more than where it believes that it is.
       const seen = contact?.addresses[0] && {
         host: peer.connection.channel.address.host,
@@ -73,19 +78,22 @@ export function portalCalls(
     },
 
     async listPortals({ stale }, peer) {
-      const { gate } = await readerFor(context, peer, stale);
+      const { accessCheck } = await readerFor(context, peer, stale);
       const all = portals
         .all()
-        .filter(({ entry }) => !gate.isRemoved(entry) && gate.verdict(entry, 'read').isAllowed);
+        .filter(
+          ({ entry }) =>
+            !accessCheck.isRemoved(entry) && accessCheck.verdict(entry, 'read').isAllowed,
+        );
       return {
-        paths: all.map(({ entry }) => shortenedPath(pathOfPlace(gate.placeOf(entry)))),
+        paths: all.map(({ entry }) => shortenedPath(pathOfPlace(accessCheck.placeOf(entry)))),
       };
     },
 
     async findPortal({ stale, path, access }, peer) {
-      const { gate } = await readerFor(context, peer, stale);
+      const { accessCheck } = await readerFor(context, peer, stale);
       const names = splitPath(path);
-      gate.check(names, access);
+      accessCheck.check(names, access);
       const [portal, known] = [portals.along(names), catalog.tree.find(names)];
       if (!portal) return {};
       const { id, depth } = portal;
@@ -108,8 +116,8 @@ export function portalCalls(
       const url = portals.withId(request.portal)?.url;
       if (!url) throw new LanStoreError('denied', 'Nothing is attached there.');
       // Few clusters need it, and it takes memory.
-      const { DavServer } = await import('../../client/outside/dav-export.js');
-      return porter.run(new DavServer(url), request, caller);
+      const { DavExport } = await import('../../client/outside/dav-export.js');
+      return exportServer.run(new DavExport(url), request, caller);
     },
   };
 }

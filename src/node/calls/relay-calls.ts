@@ -23,7 +23,7 @@ function isRelayable(code: Code, bytes: number): boolean {
 }
 
 /** On the leader: names the relay of a pack, from among its holders and in rotation. */
-export class RelayRota {
+export class RelayRotation {
   readonly #turns = new Map<number, number>();
   #turnCount = 0;
 

@@ -16,7 +16,7 @@ import { partyOf, Throttle } from './throttle.js';
 /** What every call passes on its way to its handler: the rate limit, the check of the caller, and the audit. */
 
 /** What a member adds to the checks. */
-export interface Doorman {
+export interface CallerCheck {
   /** Throws if the catalog knows why this key has been shut out. */
   explain(key: Buffer): void;
   /** The token or link that has this key: its name in the audit, and the key of the device that made it. */
@@ -34,7 +34,7 @@ const ROLES: Record<Exclude<Audience, 'anyone'>, (string | undefined)[]> = {
 };
 
 /** Every client makes these by itself, so a refusal of them would only repeat that of its command. */
-const UNAUDITED: CallName[] = ['getBulletin', 'ping'];
+const UNAUDITED: CallName[] = ['getTrustList', 'ping'];
 
 /** The node, user or setting that a refused call names. */
 function subjectOf(name: CallName, { head }: Request): string | undefined {
@@ -45,7 +45,11 @@ function subjectOf(name: CallName, { head }: Request): string | undefined {
   return [fields?.name, fields?.key].find((one) => typeof one === 'string')?.slice(0, 40);
 }
 
-export function serviceOf(node: NodeBase, handlers: Partial<Handlers>, doorman?: Doorman): Service {
+export function serviceOf(
+  node: NodeBase,
+  handlers: Partial<Handlers>,
+  callerCheck?: CallerCheck,
+): Service {
   const { links, logger, signal, refusals } = node;
   const throttle = new Throttle(node.clock);
 
@@ -58,14 +62,14 @@ export function serviceOf(node: NodeBase, handlers: Partial<Handlers>, doorman?:
     const { peer } = connection;
     const { audience, ...codecs } = calls[name] as Call<{ stale?: boolean }, unknown>;
     if (audience !== 'anyone' && !ROLES[audience].includes(peer.enrolment?.role)) {
-      doorman?.explain(peer.key);
+      callerCheck?.explain(peer.key);
       throw new LanStoreError('denied', `This key may not call ${name}. Log in with an invite.`);
     }
     const handler = handlers[name];
     if (!handler) throw new LanStoreError('denied', 'This node only stores shards.');
     const fields = c.decode(codecs.request, request.head);
     if (audience === 'user' || audience === 'admin')
-      await doorman?.admitUser(peer, name, fields.stale ?? false);
+      await callerCheck?.admitUser(peer, name, fields.stale ?? false);
     const answered = await handler(fields as never, {
       ...peer,
       connection,
@@ -84,7 +88,7 @@ export function serviceOf(node: NodeBase, handlers: Partial<Handlers>, doorman?:
     const { peer, channel } = request.connection;
     if (error.cause === IN_AUDIT || UNAUDITED.includes(name)) return;
     // The audit knows users by their devices.
-    const token = doorman?.tokenWith(peer.key);
+    const token = callerCheck?.tokenWith(peer.key);
     const about = [subjectOf(name, request), token && `with ${token.name}`].filter(Boolean);
     refusals.add(partyOf(request), {
       key: token?.deviceKey ?? peer.key,
@@ -117,7 +121,7 @@ export function serviceOf(node: NodeBase, handlers: Partial<Handlers>, doorman?:
     onTell(method, head, { peer }) {
       const from = links.hear(peer);
       if (from !== undefined && peer.enrolment?.role === 'member' && method === CONSENSUS_METHOD)
-        doorman?.onConsensus(head, from);
+        callerCheck?.onConsensus(head, from);
     },
   };
 }

@@ -11,35 +11,35 @@ import { isValidReceipt } from '../../security/credentials.js';
 import { actorOf, readerFor } from './caller-check.js';
 import { type Context, holderOf, spaceOf } from '../context.js';
 import { diskRemedies } from '../storage/disk-words.js';
-import { Janitor } from '../repair/catalog-gc.js';
+import { CatalogGc } from '../repair/catalog-gc.js';
 import { withoutLostVersions } from './lost-versions.js';
 import { readyToLead, submit, tooFewNodes } from '../log/ordering.js';
 import { place, roomForUploads } from '../repair/placement.js';
-import { RelayRota } from './relay-calls.js';
-import { Sharing } from './deduplication.js';
+import { RelayRotation } from './relay-calls.js';
+import { Deduplication } from './deduplication.js';
 
 const OPERATIONS_PER_POINT = 40;
 
 /** The leader's side of a transaction: placement, the vote on each pack, and the commit. */
 export function uploadCalls(
   context: Context,
-  janitor: Janitor,
+  catalogGc: CatalogGc,
 ): Handlers<'survey' | 'openTransaction' | 'placePack' | 'commitPacks' | 'publish'> {
   const { catalog, presence, authority, random } = context;
-  const rota = new RelayRota(context);
+  const rotation = new RelayRotation(context);
   return {
     async survey({ files }, peer) {
       await readyToLead(context);
-      const { actor, gate } = await readerFor(context, peer, false);
-      const sharing = new Sharing(context, actor.id);
-      const findings = files.map((file) => sharing.survey(file, gate));
-      peer.charge((gate.steps + sharing.steps) / OPERATIONS_PER_POINT);
+      const { actor, accessCheck } = await readerFor(context, peer, false);
+      const deduplication = new Deduplication(context, actor.id);
+      const findings = files.map((file) => deduplication.survey(file, accessCheck));
+      peer.charge((accessCheck.steps + deduplication.steps) / OPERATIONS_PER_POINT);
       const { id, quotaBytes } = actor;
       if (quotaBytes === undefined) return { findings };
       return {
         findings: files.map(({ path }, at) => {
           const names = splitPath(path);
-          const mayWrite = gate.verdict(names, 'write').isAllowed;
+          const mayWrite = accessCheck.verdict(names, 'write').isAllowed;
           const replacedBytes = mayWrite ? catalog.tree.bytesSavedBy(id, names) : undefined;
           return { ...present(findings[at]), replacedBytes };
         }),
@@ -50,7 +50,7 @@ export function uploadCalls(
     async openTransaction({ request, upload }, peer) {
       const transaction = transactionIdFor(peer.key, upload);
       await submit(context, { kind: 'openTransaction', transaction }, 'step', { peer, request });
-      janitor.noteUpload(transaction, peer.connection);
+      catalogGc.noteUpload(transaction, peer.connection);
       const { quotaBytes } = actorOf(context, peer);
       return {
         ticket: authority.ticket(
@@ -100,7 +100,7 @@ export function uploadCalls(
       return {
         code,
         holders: placement.nodes.map((node) => holderOf(context, node)),
-        relay: rota.offer(request, code, placement.nodes),
+        relay: rotation.offer(request, code, placement.nodes),
       };
     },
 
@@ -111,7 +111,7 @@ export function uploadCalls(
         return { pack, replaces, shardBytes: new ShardLayout(pack.bytes, pack.code.k).shardBytes };
       });
       await submit(context, { kind: 'commitPacks', transaction, packs }, 'step', { peer, request });
-      janitor.noteUpload(transaction, peer.connection);
+      catalogGc.noteUpload(transaction, peer.connection);
       return {};
     },
 
@@ -120,9 +120,13 @@ export function uploadCalls(
       // Ending an upload must work with too few nodes for a write, or its packs would stay pinned.
       const durability = commit.operations.length > 0 || commit.journal ? 'data' : 'setting';
       await readyToLead(context);
-      const sharing = new Sharing(context, actorOf(context, peer).id, commit.transaction);
+      const deduplication = new Deduplication(
+        context,
+        actorOf(context, peer).id,
+        commit.transaction,
+      );
       const propose = async (asked: Operation[]): Promise<ResponseOf<'publish'>> => {
-        const operations = asked.map((operation) => sharing.vet(operation));
+        const operations = asked.map((operation) => deduplication.vet(operation));
         const {
           refusals = [],
           notes = [],

@@ -39,7 +39,7 @@ export const sendWithTool: Send = async (socket, lines) => {
 };
 
 /** It does nothing unless `NOTIFY_SOCKET` is set, and a failure never stops the node. */
-export class Notifier {
+export class SystemdNotifier {
   readonly #socket: string;
   readonly #stopPinging: Cancel | undefined;
   #sending = Promise.resolve();

@@ -25,7 +25,7 @@ import { DataFolder, type NodeKeys } from './data-folder.js';
 /** The catalog numbers nodes, users and devices from 1. */
 const FIRST_ID = 1;
 
-export interface Founding {
+export interface ClusterPlan {
   log: Writes;
   node: NodeKeys;
   admin: NodeKeys & { certificate: Buffer };
@@ -39,9 +39,9 @@ export function planCluster(
   timeMs: number,
   timeZone = 'UTC',
   protocol = PROTOCOL,
-): Founding {
+): ClusterPlan {
   const seed = random.bytes(KEY_BYTES);
-  const enrol = (role: 'member' | 'user'): Founding['admin'] => {
+  const enrol = (role: 'member' | 'user'): ClusterPlan['admin'] => {
     const own = random.bytes(KEY_BYTES);
     const key = identityFrom(own).channel.publicKey;
     const certificate = certify(
@@ -69,26 +69,26 @@ export function planCluster(
   return { log: genesis(FIRST_ID, proposal), node, admin };
 }
 
-export interface FoundOptions extends NetworkOptions {
+export interface CreateOptions extends NetworkOptions {
   data: string;
   /** Where the admin's key goes. */
   home: string;
   code: string;
 }
 
-export interface Founded {
+export interface CreatedCluster {
   clusterId: string;
   /** Where an earlier login was moved to. */
   earlierProfile: string | undefined;
 }
 
 /** Creates a cluster in a data folder and logs in as its admin. It uses no network. */
-export async function foundCluster({
+export async function createCluster({
   data,
   home,
   code,
   ...network
-}: FoundOptions): Promise<Founded> {
+}: CreateOptions): Promise<CreatedCluster> {
   const folder = new DataFolder(data);
   folder.checkUnused();
   const { log, node, admin } = planCluster(
@@ -117,7 +117,7 @@ export async function foundCluster({
       user: ADMIN,
     });
   } catch (error) {
-    if (!hasCode(error, 'busy')) await folder.undoFounding();
+    if (!hasCode(error, 'busy')) await folder.undoCreation();
     throw error;
   }
   return { clusterId: clusterIdOf(node.cluster), earlierProfile };

@@ -74,7 +74,7 @@ export class DataFolder {
   }
 
   /** Only for an `init` that found the folder unused, and failed. */
-  async undoFounding(): Promise<void> {
+  async undoCreation(): Promise<void> {
     for (const path of [this.keys, `${this.log}-wal`, this.log]) await rm(path, { force: true });
   }
 

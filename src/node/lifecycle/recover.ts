@@ -14,11 +14,11 @@ import type { DurableLog } from '../log/consensus.js';
 import { certificateOf, DataFolder } from './data-folder.js';
 import { openMemberCatalog } from '../metadata/files.js';
 import { alignLog } from '../metadata/opening.js';
-import { Notes } from '../local-state.js';
-import type { Survey } from './recovery-survey.js';
+import { NodeState } from '../local-state.js';
+import type { RecoveryOutlook } from './recovery-survey.js';
 import { replay } from '../log/replay.js';
 import type { CatalogDisk } from '../log/snapshots.js';
-import { type Answer, askAround, surveySurvivors } from './survivors.js';
+import { type Answer, askAround, checkSurvivors } from './survivors.js';
 
 /** Going further back needs --force. */
 const UNDO_MS = 7 * DAY_MS;
@@ -65,7 +65,7 @@ export async function startEpoch(
   id: number,
   wallMs: number,
   heardEpoch: number,
-  survey?: Survey,
+  survey?: RecoveryOutlook,
 ): Promise<void> {
   const { epoch } = log.state();
   // One step, or a crash could leave a catalog that is ahead of its log.
@@ -82,7 +82,7 @@ function beginHistory(
   id: number,
   lastEpoch: number,
   wallMs: number,
-  survey: Survey | undefined,
+  survey: RecoveryOutlook | undefined,
   cause: Cause,
 ): void {
   // The time makes the epoch and the ids differ from those of a recovery on another member.
@@ -115,7 +115,7 @@ export async function recover(options: RecoverOptions): Promise<Recovered> {
   const { log } = openSoundLog(folder.log);
   let files: CatalogFiles | undefined;
   try {
-    const notes = new Notes(log, systemClock);
+    const notes = new NodeState(log, systemClock);
     files = await openMemberCatalog(folder, log, notes, options.logger);
     let { catalog } = files;
     const { id } = certificateOf(keys);
@@ -136,7 +136,7 @@ export async function recover(options: RecoverOptions): Promise<Recovered> {
     const others = await askAround(folder, keys, options);
     if (!options.undo && !options.force) checkIsBest(others, chosen, catalog);
     const survey = await withStartingCatalog(folder, files, log, options.undo, (base) =>
-      surveySurvivors(base, { folder, keys, others }, options),
+      checkSurvivors(base, { folder, keys, others }, options),
     );
     checkLoss(
       survey,
@@ -220,12 +220,12 @@ async function withStartingCatalog<T>(
   }
 }
 
-function countFiles(count: number, { isCapped }: Survey): string {
+function countFiles(count: number, { isCapped }: RecoveryOutlook): string {
   return `${isCapped ? 'At least ' : ''}${plural(count, 'file')}`;
 }
 
 /** Says what would be unreadable, and throws if the catalog's age is the cause and that is not forced. */
-function checkLoss(survey: Survey, unasked: string[], options: RecoverOptions): void {
+function checkLoss(survey: RecoveryOutlook, unasked: string[], options: RecoverOptions): void {
   const { unreadableFiles, outdatedFiles, examples } = survey;
   if (unasked.length > 0)
     options.onWarning?.(
@@ -263,7 +263,7 @@ function noteRecovery(catalog: Catalog, id: number, wallMs: number, cause: Cause
 }
 
 /** So that the first status is true, and can say why files are unreadable. */
-function noteLoss(catalog: Catalog, survey: Survey, atMs: number): void {
+function noteLoss(catalog: Catalog, survey: RecoveryOutlook, atMs: number): void {
   for (const [node, shards] of survey.missing)
     catalog.packs.markInvalid({ kind: 'markInvalid', node, shards });
   if (survey.outdatedFiles === 0) return;

@@ -22,7 +22,7 @@ export interface Survivor {
   has(shard: ShardId, shardBytes: number): Promise<boolean | undefined>;
 }
 
-export interface Survey {
+export interface RecoveryOutlook {
   /** What cannot be read from the survivors, for any reason. The files are present ones. */
   unreadablePacks: number;
   unreadableFiles: number;
@@ -36,7 +36,10 @@ export interface Survey {
   missing: Map<number, ShardId[]>;
 }
 
-export async function surveyShards(catalog: Catalog, survivors: Survivor[]): Promise<Survey> {
+export async function checkSurvivingShards(
+  catalog: Catalog,
+  survivors: Survivor[],
+): Promise<RecoveryOutlook> {
   const byId = new Map(survivors.map((survivor) => [survivor.id, survivor]));
   const unreadable = new Set<string>();
   const outdated = new Set<string>();

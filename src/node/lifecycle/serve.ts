@@ -19,7 +19,7 @@ import type { LogStore } from '../../persist/log-store.js';
 import { FileShardStore, type SpaceLimits } from '../../persist/shard-store.js';
 import { type Keytab, openKeytab } from '../../security/kerberos.js';
 import { clusterIdOf } from '../../security/keys.js';
-import type { Bulletin } from '../../security/trust.js';
+import type { TrustList } from '../../security/trust.js';
 import { type BandwidthLimits, bytesPerSecondAt } from '../host/bandwidth.js';
 import { CatalogFiles } from '../log/catalog-files.js';
 import { allContacts } from '../context.js';
@@ -31,7 +31,7 @@ import { join, prepareJoin } from './join.js';
 import { machineLoad, usageMeter } from '../host/machine-usage.js';
 import { checkLogFile, DAMAGED_CATALOG, openMemberCatalog, placeOf } from '../metadata/files.js';
 import { Node } from '../node.js';
-import { Notes } from '../local-state.js';
+import { NodeState } from '../local-state.js';
 import { DEFAULT_BUSY_SHARE, LOAD_SAMPLE_MS, OwnerLoad, readCpuTimes } from '../host/owner-load.js';
 import type { Description } from '../membership/reporter.js';
 import type { CatalogDisk } from '../log/snapshots.js';
@@ -122,7 +122,7 @@ interface Enrolled {
   keytab: Keytab | undefined;
   /** From the last life, since the disk may have lost them or may not have taken them. */
   hints?: Hints;
-  bulletin?: Bulletin;
+  trustList?: TrustList;
 }
 
 interface Life {
@@ -154,7 +154,7 @@ async function run(enrolled: Enrolled, options: ServeOptions): Promise<void> {
   for (const cleanUp of cleanUps.reverse()) await cleanUp();
   if (life.hasDamagedCatalog) {
     disk.countDamage(enrolled.folder.catalog);
-    await new Notes(disk.openLog(), systemClock).noteMishap(DAMAGED_CATALOG);
+    await new NodeState(disk.openLog(), systemClock).noteMishap(DAMAGED_CATALOG);
     return CatalogFiles.putAside(enrolled.folder.catalog, logger);
   }
   if (failure !== undefined) throw toError(failure);
@@ -164,7 +164,7 @@ async function run(enrolled: Enrolled, options: ServeOptions): Promise<void> {
 async function openCatalog(
   { folder, disk }: Enrolled,
   log: LogStore,
-  notes: Notes,
+  notes: NodeState,
   logger: Logger,
   life: Life,
 ): Promise<CatalogDisk & { catalog: Catalog }> {
@@ -193,12 +193,13 @@ async function start(
   const { logger, name, zone, http } = options;
   const log = isLogStopped ? await disk.copyLog() : disk.openLog();
   if (isLogStopped) cleanUps.push(() => log.close());
-  const notes = new Notes(disk.notebookOn(log, ended.reject), systemClock);
-  const { run: lastRun, bulletin } = notes.current;
+  const notes = new NodeState(disk.nodeStateStoreOn(log, ended.reject), systemClock);
+  const { run: lastRun, trustList } = notes.current;
   if (disk.wasLogDamaged && lastRun.number === 0) await notes.skipForgottenRuns();
   await notes.beginRun(systemRandom, options, placeOf(folder));
   // A new run counts only once it is durable, so the last one goes on.
-  if (isLogStopped) await notes.change({ run: lastRun, bulletin: enrolled.bulletin ?? bulletin });
+  if (isLogStopped)
+    await notes.change({ run: lastRun, trustList: enrolled.trustList ?? trustList });
   const { role } = certificateOf(keys);
   if (role === 'member' && !isLogStopped)
     await checkLogFile(folder, log, notes, disk.wasLogDamaged, logger);
@@ -249,7 +250,7 @@ async function start(
       })
     : new StorageNode(parts);
   cleanUps.push(() => node.stop());
-  cleanUps.push(() => (enrolled.bulletin = node.context.trust.bulletin));
+  cleanUps.push(() => (enrolled.trustList = node.context.trust.trustList));
 
   const saveHints = (): void => {
     // Without a catalog, the address book is all that the node knows.

@@ -12,7 +12,7 @@ import { invoke } from '../../protocol/invoke.js';
 import { identityFrom, KEY_BYTES } from '../../security/keys.js';
 import { TICKET_LIFE_MS, tickets } from '../../security/tickets.js';
 import { certificateOf, type DataFolder, type NodeKeys } from './data-folder.js';
-import { type Survey, surveyShards, type Survivor } from './recovery-survey.js';
+import { type RecoveryOutlook, checkSurvivingShards, type Survivor } from './recovery-survey.js';
 
 const LISTEN_MS = 2500;
 
@@ -57,16 +57,16 @@ export async function askAround(
  * Reads the last byte of every shard, from this disk and from those who have answered. That takes the member's
  * own key. `unasked` are the keys of the nodes that refused or fell silent.
  */
-export async function surveySurvivors(
+export async function checkSurvivors(
   catalog: Catalog,
   { folder, keys, others }: { folder: DataFolder; keys: NodeKeys; others: Answer[] },
   options: Options,
-): Promise<Survey & { unasked: Buffer[] }> {
+): Promise<RecoveryOutlook & { unasked: Buffer[] }> {
   // Many reads listen to it at once.
   const { signal } = new Scope(options.signal);
   const { id } = certificateOf(keys);
   const { network } = await surroundingsOf(folder, options);
-  const parts = { keys, bulletin: catalog.keyring.bulletin(), contacts: others };
+  const parts = { keys, trustList: catalog.keyring.trustList(), contacts: others };
   const { endpoint, link } = await openSession(parts, network, []);
   const ticketNow = ticketsOf(keys);
   const unasked = new Set<Buffer>();
@@ -98,7 +98,7 @@ export async function surveySurvivors(
   });
   try {
     const survivors = others.filter(({ key }) => !key.equals(endpoint.key)).map(remote);
-    return { ...(await surveyShards(catalog, [own, ...survivors])), unasked: [...unasked] };
+    return { ...(await checkSurvivingShards(catalog, [own, ...survivors])), unasked: [...unasked] };
   } finally {
     link.close();
     await endpoint.close();

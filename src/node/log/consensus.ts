@@ -4,7 +4,7 @@ import { LanStoreError } from '../../base/errors.js';
 import type { Logger } from '../../base/logger.js';
 import type { ProtocolRange } from '../../base/protocol-range.js';
 import type { Random } from '../../base/random.js';
-import type { Catalog, Progress } from '../../catalog/catalog.js';
+import type { Catalog, AppliedPosition } from '../../catalog/catalog.js';
 import type { Outcome, Proposal } from '../../catalog/types.js';
 import {
   type Entry,
@@ -22,7 +22,7 @@ import { type Envelope, envelopeCodec } from './envelope.js';
 import type { Links } from '../membership/links.js';
 import { LogTrimmer, type Retention, RETENTION } from './log-trimmer.js';
 import { HistoryGuard } from '../metadata/history-guard.js';
-import type { Notebook, Notes } from '../local-state.js';
+import type { NodeStateStore, NodeState } from '../local-state.js';
 import { IN_AUDIT } from '../calls/refusals.js';
 import { UnreadableEntry } from './release.js';
 import { applyEntry, replay } from './replay.js';
@@ -35,7 +35,7 @@ const BUSY_TICKS = 4;
 const MAX_WAITERS = 4096;
 const MAX_BACKLOG = 1024;
 
-export interface DurableLog extends LogStorage, Notebook {
+export interface DurableLog extends LogStorage, NodeStateStore {
   /** So that the next reads come from the disk. */
   dropCache?(): void;
 }
@@ -49,7 +49,7 @@ export interface ConsensusParts {
   catalog: Catalog;
   catalogDisk: CatalogDisk;
   retention?: Retention | undefined;
-  notes: Notes;
+  notes: NodeState;
   links: Links;
   protocol: ProtocolRange;
   broadcast(bytes: Buffer): void;
@@ -205,14 +205,14 @@ export class Consensus {
   }
 
   /** Of a snapshot that would help. Slots of different epochs cannot be compared. */
-  get leastHelpfulSlot(): number {
+  get minHelpfulSlot(): number {
     return this.isFenced ? 0 : Math.max(this.#floor, this.parts.catalog.appliedSlot + 1);
   }
 
   /** Whether a snapshot with this progress would bring this member forward. */
-  isHelpedBy({ epoch, slot }: Progress): boolean {
+  isHelpedBy({ epoch, slot }: AppliedPosition): boolean {
     if (epoch < Math.max(this.#epoch, this.parts.notes.current.epoch)) return false;
-    return epoch > this.#epoch || slot >= this.leastHelpfulSlot;
+    return epoch > this.#epoch || slot >= this.minHelpfulSlot;
   }
 
   /** On the leader: whether a member follows the log, and needs no snapshot. */

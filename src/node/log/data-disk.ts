@@ -24,7 +24,7 @@ import type { DiskTrouble } from '../../protocol/disk.js';
 import type { DataFolder } from '../lifecycle/data-folder.js';
 import { FAILING_SECONDS } from '../storage/disk-health.js';
 import { describeDisk } from '../storage/disk-words.js';
-import type { Notebook } from '../local-state.js';
+import type { NodeStateStore } from '../local-state.js';
 
 /** A node that has stopped its log for want of room waits for this much. */
 const MIN_ROOM_BYTES = 4 * MIB;
@@ -115,7 +115,7 @@ export class DataDisk {
   }
 
   /** The log as a node's notebook. `onFailure` hears of every failure, also one that the caller would pass over. */
-  notebookOn(log: LogStore, onFailure: (error: unknown) => void): Notebook {
+  nodeStateStoreOn(log: LogStore, onFailure: (error: unknown) => void): NodeStateStore {
     let saved: Buffer | undefined;
     const fail = (error: unknown): never => {
       onFailure(error);

@@ -155,7 +155,7 @@ export class Snapshots {
         const page = await invoke(
           connection,
           'readSnapshot',
-          { id, start, minSlot: consensus.leastHelpfulSlot },
+          { id, start, minSlot: consensus.minHelpfulSlot },
           { signal },
         );
         if (page.bytes.length === 0)

@@ -32,7 +32,7 @@ export class Authority {
     if (!edition || JSON.stringify(edition) === this.#followed) return;
     this.#followed = JSON.stringify(edition);
     this.#groupKey = keyring.isSeedDue ? undefined : derive('group key', this.#seed());
-    if (isNewer(edition, trust.bulletin.edition)) trust.adopt(keyring.bulletin());
+    if (isNewer(edition, trust.trustList.edition)) trust.adopt(keyring.trustList());
   }
 
   /** For the broadcasts among members. There is none while a removed node knows it. */
@@ -46,7 +46,7 @@ export class Authority {
 
   /** From the authorities before the present one. */
   certifyFormerly(enrolment: Enrolment): Buffer[] {
-    return this.node.trust.bulletin.authorities
+    return this.node.trust.trustList.authorities
       .slice(1, 1 + MAX_FORMER_CERTIFICATES)
       .flatMap((authority) => {
         const seed = this.catalog.keyring.seedOf(authority);

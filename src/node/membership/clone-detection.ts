@@ -1,7 +1,7 @@
 /** Keeps a copy of a data folder, or an old backup of one, from voting as the node that it was. */
 import { Scope } from '../../base/abort.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
-import type { NodeRecord, Run } from '../../catalog/types.js';
+import type { NodeRecord, NodeRun } from '../../catalog/types.js';
 import { invoke } from '../../protocol/invoke.js';
 import type { Context } from '../context.js';
 import { isSamePlace } from '../local-state.js';
@@ -33,7 +33,7 @@ export async function checkRun(
   context: Context,
   id: number,
   key: Buffer,
-  run: Run,
+  run: NodeRun,
   hasForgotten = false,
 ): Promise<void> {
   const known = context.catalog.roster.node(id);
@@ -65,7 +65,7 @@ export async function checkRun(
 async function runsElsewhere(
   { endpoint, clock, signal }: Context,
   key: Buffer,
-  run: Run,
+  run: NodeRun,
 ): Promise<boolean> {
   const connections = endpoint
     .connectionsWith(key)

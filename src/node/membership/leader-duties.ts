@@ -3,7 +3,12 @@ import type { CommandOf, NodeRecord } from '../../catalog/types.js';
 import { KEY_BYTES } from '../../security/keys.js';
 import { type Context, reportTrouble } from '../context.js';
 import { submit } from '../log/ordering.js';
-import { type Contender, heirsOf, nextSeatChange, wantedVoters } from './voter-policy.js';
+import {
+  type VoterCandidate,
+  successorsOf,
+  nextVoterChange,
+  wantedVoters,
+} from './voter-policy.js';
 
 /** So that the lead does not flap: another must have been clearly better for this long. */
 const OUTCLASSED_MS = 2 * MINUTE_MS;
@@ -46,7 +51,7 @@ export class LeaderDuties {
     const all = catalog.roster
       .everyNode()
       .filter(({ role }) => role === 'member')
-      .map((node) => this.#contender(node));
+      .map((node) => this.#candidate(node));
     const isBusy = [
       this.#renewSeedIfDue(),
       this.#noteAbsences(),
@@ -115,7 +120,7 @@ export class LeaderDuties {
     return true;
   }
 
-  #contender({ id, zone, standing }: NodeRecord): Contender {
+  #candidate({ id, zone, standing }: NodeRecord): VoterCandidate {
     const { presence } = this.context;
     const {
       availability = 500,
@@ -137,7 +142,7 @@ export class LeaderDuties {
     };
   }
 
-  #considerHandingOver(all: Contender[]): boolean {
+  #considerHandingOver(all: VoterCandidate[]): boolean {
     const { id, consensus, clock, logger, catalog } = this.context;
     const self = all.find((one) => one.id === id);
     if (!self) return false;
@@ -146,17 +151,17 @@ export class LeaderDuties {
       self.standing === 'active' &&
       consensus.voters.includes(id) &&
       consensus.syncWaitMs <= STALLED_DISK_MS;
-    const heirs = heirsOf(
+    const successors = successorsOf(
       self,
       all.filter((one) => consensus.voters.includes(one.id)),
       mayStay,
     );
     this.#outclassedSinceMs =
-      heirs.length > 0 ? (this.#outclassedSinceMs ?? clock.nowMs()) : undefined;
+      successors.length > 0 ? (this.#outclassedSinceMs ?? clock.nowMs()) : undefined;
     if (mayStay && clock.nowMs() - (this.#outclassedSinceMs ?? Infinity) < OUTCLASSED_MS)
       return false;
     // With no heir, one has to be seated first.
-    if (heirs.length === 0)
+    if (successors.length === 0)
       return all.some(
         (one) =>
           one.isUp &&
@@ -165,15 +170,15 @@ export class LeaderDuties {
           one.id !== id &&
           consensus.promote(one.id),
       );
-    const heir = heirs.find((voter) => consensus.handOver(voter));
-    if (heir !== undefined)
-      logger.info({ node: catalog.roster.node(heir)?.name }, 'Handing the lead over');
+    const successor = successors.find((voter) => consensus.handOver(voter));
+    if (successor !== undefined)
+      logger.info({ node: catalog.roster.node(successor)?.name }, 'Handing the lead over');
     return true;
   }
 
-  #moveSeat(all: Contender[]): boolean {
+  #moveSeat(all: VoterCandidate[]): boolean {
     const { id, consensus, catalog, logger } = this.context;
-    const change = nextSeatChange(all, consensus.voters, id, wantedVoters(catalog.codePolicy().m));
+    const change = nextVoterChange(all, consensus.voters, id, wantedVoters(catalog.codePolicy().m));
     if (!change) return false;
     const moved =
       'add' in change

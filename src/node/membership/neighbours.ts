@@ -2,7 +2,7 @@ import { hasCode, LanStoreError } from '../../base/errors.js';
 import type { Address } from '../../mcast/address.js';
 import type { Introduction, ResponseOf } from '../../protocol/calls.js';
 import { invoke } from '../../protocol/invoke.js';
-import { fetchBulletin } from './trust-list.js';
+import { fetchTrustList } from './trust-list.js';
 import type { NodeBase } from '../context.js';
 import { isBanishment, isRollback } from './clone-detection.js';
 
@@ -43,7 +43,7 @@ export class Neighbours {
   #isAsking = false;
   /** The keys of the nodes that are being greeted. */
   readonly #introductions = new Set<string>();
-  #companySinceMs: number | undefined;
+  #sharedSinceMs: number | undefined;
 
   constructor(
     private readonly node: NodeBase,
@@ -72,7 +72,7 @@ export class Neighbours {
   get hearsMulticast(): boolean | undefined {
     const nowMs = this.node.clock.nowMs();
     if (nowMs - this.node.endpoint.discovery.multicastHeardAtMs < MULTICAST_LOST_MS) return true;
-    return nowMs - (this.#companySinceMs ?? Infinity) > MULTICAST_NEVER_MS ? false : undefined;
+    return nowMs - (this.#sharedSinceMs ?? Infinity) > MULTICAST_NEVER_MS ? false : undefined;
   }
 
   everySecond(hasLeader: boolean): void {
@@ -80,7 +80,7 @@ export class Neighbours {
     this.#seconds++;
     if (this.#seconds > (this.#introductions.size > 0 ? LONGEST_ADMISSION_SECONDS : 1))
       this.parts.onAdmitted?.();
-    if (trust.bulletin.nodes.length > 1) this.#companySinceMs ??= clock.nowMs();
+    if (trust.trustList.nodes.length > 1) this.#sharedSinceMs ??= clock.nowMs();
     const silence = this.#seconds - this.#lastHello;
     const isQuiet = clock.nowMs() - endpoint.discovery.multicastHeardAtMs > QUIET_MS;
     if (silence >= (isQuiet ? HELLO_SECONDS : LONGEST_SILENCE_SECONDS)) {
@@ -132,7 +132,7 @@ export class Neighbours {
     const answer = await invoke(connection, 'locate', { member: this.parts.introduction() });
     const id = this.node.links.hear(connection.peer);
     if (id !== undefined && answer.appliedSlot > 0) this.parts.onCatalogFound?.(id);
-    await fetchBulletin(this.node, connection).catch((error: unknown) => {
+    await fetchTrustList(this.node, connection).catch((error: unknown) => {
       // A member that is behind may not know this node yet, or may know it from a history that has been replaced.
       if (!hasCode(error, 'denied', 'revoked')) throw error;
     });

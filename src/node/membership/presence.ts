@@ -10,7 +10,7 @@ import type { ClusterTime } from './cluster-time.js';
 import type { MetadataState } from '../context.js';
 import type { DiskHealth } from '../storage/disk-health.js';
 import type { Links } from './links.js';
-import type { Notes } from '../local-state.js';
+import type { NodeState } from '../local-state.js';
 
 /** Beyond the pause between a node's heartbeats, before it is asked. */
 const OVERDUE_MS = 300;
@@ -28,7 +28,7 @@ interface PresenceParts {
   roster: Roster;
   links: Links;
   time: ClusterTime;
-  notes: Notes;
+  notes: NodeState;
   disk: DiskHealth;
   vitals(): Vitals;
   metadataState(): MetadataState;

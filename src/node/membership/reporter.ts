@@ -9,7 +9,7 @@ import type { Space } from '../../persist/shard-store.js';
 import type { Report, ResponseOf } from '../../protocol/calls.js';
 import { takesShards } from '../../protocol/disk.js';
 import type { NodeBase } from '../context.js';
-import type { Collector } from '../storage/shard-gc.js';
+import type { ShardGc } from '../storage/shard-gc.js';
 import type { Scrubber } from '../storage/scrubber.js';
 import type { Neighbours } from './neighbours.js';
 import { isBanishment, isRollback } from './clone-detection.js';
@@ -30,7 +30,7 @@ export interface Description {
 
 export interface ReporterParts extends Description {
   neighbours: Neighbours;
-  collector: Collector;
+  shardGc: ShardGc;
   scrubber: Scrubber;
   /** The larger of this machine's CPU and memory load, from 0 to 1. */
   load(): number;
@@ -64,11 +64,12 @@ export class Reporter {
 
   everySecond(): void {
     const { endpoint, notes, trust, clock, refusals } = this.context;
-    const { neighbours, collector, scrubber } = this.parts;
-    const { offered, creatingShards, surplusShards, collected } = collector.report();
+    const { neighbours, shardGc, scrubber } = this.parts;
+    const { offered, creatingShards, surplusShards, collected } = shardGc.report();
     // While many nodes take an upload, each need not say so every second.
     const hasTurn =
-      this.#secondsLeft % Math.ceil(trust.bulletin.nodes.length / (4 * REPORTS_PER_SECOND) || 1) ===
+      this.#secondsLeft %
+        Math.ceil(trust.trustList.nodes.length / (4 * REPORTS_PER_SECOND) || 1) ===
       0;
     const news = [
       endpoint.network.offload,
@@ -123,7 +124,7 @@ export class Reporter {
     this.#reportingTo = leader;
     this.#secondsLeft = Math.max(
       IDLE_SECONDS,
-      Math.ceil(this.context.trust.bulletin.nodes.length / REPORTS_PER_SECOND),
+      Math.ceil(this.context.trust.trustList.nodes.length / REPORTS_PER_SECOND),
     );
     this.#reporting = this.#report(leader)
       .catch((error: unknown) => {
@@ -161,10 +162,10 @@ export class Reporter {
 
   async #compose(): Promise<Omit<Report, 'refusals'>> {
     const { endpoint, notes, clock, signal } = this.context;
-    const { name, zone, http, neighbours, collector, scrubber } = this.parts;
+    const { name, zone, http, neighbours, shardGc, scrubber } = this.parts;
     const space = await this.#measureSpace();
     throwIfAborted(signal);
-    const [found, unsettled] = [await scrubber.report(), collector.report()];
+    const [found, unsettled] = [await scrubber.report(), shardGc.report()];
     const bytesPerSecond = this.context.sending.bytesPerSecond();
     return {
       name,

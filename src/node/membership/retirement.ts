@@ -4,7 +4,7 @@ import { listed } from '../../base/text.js';
 import { plural } from '../../base/values/units.js';
 import type { NodeRecord, Standing } from '../../catalog/types.js';
 import type { Context } from '../context.js';
-import { policyNow, takeCensus } from '../repair/health-scan.js';
+import { policyNow, scanHealth } from '../repair/health-scan.js';
 
 /** For a removal, a removed node is found too if no member has its name, so that it can be repeated. */
 export function nodeNamed(
@@ -51,7 +51,7 @@ export function checkEnoughRemain(
 export async function isMissed(context: Context, id: number): Promise<boolean> {
   if (context.presence.isUp(id)) return false;
   const policy = policyNow(context, () => true);
-  return (await takeCensus(context, policy)).missedNodes.has(id);
+  return (await scanHealth(context, policy)).missedNodes.has(id);
 }
 
 export async function checkRemovable(

@@ -1,22 +1,22 @@
 import { decode } from '../../base/codec.js';
 import type { Connection } from '../../mcast/connection.js';
 import { invoke } from '../../protocol/invoke.js';
-import { bulletinCodec, isNewer } from '../../security/trust.js';
+import { trustListCodec, isNewer } from '../../security/trust.js';
 import type { NodeBase } from '../context.js';
 
 /** Takes a member's bulletin if that is newer, and keeps it for the next start. */
-export async function fetchBulletin(
+export async function fetchTrustList(
   { trust, notes, signal }: NodeBase,
   member: Connection,
 ): Promise<void> {
-  const { bulletin: bytes } = await invoke(
+  const { trustList: bytes } = await invoke(
     member,
-    'getBulletin',
-    { known: trust.bulletin.edition },
+    'getTrustList',
+    { known: trust.trustList.edition },
     { signal },
   );
-  const bulletin = bytes && decode(bulletinCodec, bytes);
-  if (!bulletin || !isNewer(bulletin.edition, trust.bulletin.edition)) return;
-  trust.adopt(bulletin);
-  await notes.change({ bulletin });
+  const trustList = bytes && decode(trustListCodec, bytes);
+  if (!trustList || !isNewer(trustList.edition, trust.trustList.edition)) return;
+  trust.adopt(trustList);
+  await notes.change({ trustList });
 }

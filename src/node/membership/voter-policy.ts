@@ -10,7 +10,7 @@ const DEAD_VOTER_MS = 10_000;
 const CLEARLY_BETTER = 0.2;
 const CROWDING_PER_SEAT = 0.25;
 
-export interface Contender {
+export interface VoterCandidate {
   id: number;
   zone: string;
   standing: Standing;
@@ -24,32 +24,32 @@ export interface Contender {
 }
 
 /** `add` has the best first. */
-export type SeatChange = { add: number[] } | { remove: number } | undefined;
+export type VoterChange = { add: number[] } | { remove: number } | undefined;
 
 /** Enough to keep a majority through m failures. */
 export function wantedVoters(m: number): number {
   return Math.min(MAX_VOTERS, 2 * m + 1);
 }
 
-function isFit({ isUp, isLeaving, standing }: Contender): boolean {
+function isFit({ isUp, isLeaving, standing }: VoterCandidate): boolean {
   return isUp && !isLeaving && standing === 'active';
 }
 
 /** A seat moves in two steps, the addition first, so the voters are never fewer than before. */
-export function nextSeatChange(
-  all: Contender[],
+export function nextVoterChange(
+  all: VoterCandidate[],
   voterIds: readonly number[],
   leader: number,
   wanted: number,
-): SeatChange {
+): VoterChange {
   const voters = all.filter(({ id }) => voterIds.includes(id));
-  const merit = (one: Contender, without = one): number => {
+  const merit = (one: VoterCandidate, without = one): number => {
     const crowd = voters.filter(
       (other) => other !== without && one.zone !== '' && other.zone === one.zone,
     );
     return one.availability - CROWDING_PER_SEAT * crowd.length;
   };
-  const hasLapsed = (one: Contender): boolean =>
+  const hasLapsed = (one: VoterCandidate): boolean =>
     one.isLeaving || one.standing !== 'active' || one.absentMs >= DEAD_VOTER_MS;
   const [worst] = voters
     .filter(({ id }) => id !== leader)
@@ -81,12 +81,16 @@ export function nextSeatChange(
   return retired && { remove: retired.id };
 }
 
-function fitnessToLead({ availability, uptimeMs, load }: Contender): number {
+function fitnessToLead({ availability, uptimeMs, load }: VoterCandidate): number {
   return 0.45 * availability + 0.15 * Math.min(1, uptimeMs / HOUR_MS) + 0.4 * (1 - load);
 }
 
 /** The voters that could take over, best first. If the leader `mayStay`, only the clearly better ones. */
-export function heirsOf(leader: Contender, voters: Contender[], mayStay: boolean): number[] {
+export function successorsOf(
+  leader: VoterCandidate,
+  voters: VoterCandidate[],
+  mayStay: boolean,
+): number[] {
   const least = mayStay ? fitnessToLead(leader) + CLEARLY_BETTER : -Infinity;
   return voters
     .filter((one) => one !== leader && isFit(one) && fitnessToLead(one) > least)

@@ -6,7 +6,7 @@ import { dropChecksums, whyPagesAreUnchecked } from '../../persist/sqlite/page-c
 import { CatalogFiles } from '../log/catalog-files.js';
 import type { DurableLog } from '../log/consensus.js';
 import type { DataFolder } from '../lifecycle/data-folder.js';
-import type { Notes } from '../local-state.js';
+import type { NodeState } from '../local-state.js';
 import { replay } from '../log/replay.js';
 import { alignLog, dropDiverged, markAsForgetful } from './opening.js';
 
@@ -42,7 +42,7 @@ function builtInCards(): string[] {
 export async function checkLogFile(
   folder: DataFolder,
   log: DurableLog,
-  notes: Notes,
+  notes: NodeState,
   wasDamaged: boolean,
   logger: Logger,
 ): Promise<void> {
@@ -66,7 +66,7 @@ export async function checkLogFile(
 export async function openMemberCatalog(
   { catalog: path }: DataFolder,
   log: DurableLog,
-  notes: Notes,
+  notes: NodeState,
   logger: Logger,
   onDamage?: () => void,
 ): Promise<CatalogFiles> {

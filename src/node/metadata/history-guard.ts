@@ -3,7 +3,7 @@ import type { Logger } from '../../base/logger.js';
 import type { Catalog } from '../../catalog/catalog.js';
 import type { Replica } from '../../group/index.js';
 import type { Envelope } from '../log/envelope.js';
-import type { Noted, Notes } from '../local-state.js';
+import type { StoredNodeState, NodeState } from '../local-state.js';
 
 /** A leader's heartbeats and a voter's polls come far more often. */
 const FORK_REMEMBERED_MS = 30_000;
@@ -14,7 +14,7 @@ interface GuardParts {
   clock: Clock;
   logger: Logger;
   catalog: Catalog;
-  notes: Notes;
+  notes: NodeState;
   replica: Replica;
   tellOfFork(to: number, fork: Envelope['fork']): void;
   onRestartDue(): void;
@@ -76,7 +76,10 @@ export class HistoryGuard {
   }
 
   /** The member falls silent at once, and starts again without what has diverged. Its catalog is kept aside. */
-  async stepBack(diverged: NonNullable<Noted['diverged']>, mishap: string): Promise<void> {
+  async stepBack(
+    diverged: NonNullable<StoredNodeState['diverged']>,
+    mishap: string,
+  ): Promise<void> {
     const { notes, logger, onFatal } = this.parts;
     if (notes.current.diverged) return;
     logger.warn({}, `This node ${mishap}. It keeps its catalog aside, and takes the cluster's`);

@@ -2,10 +2,14 @@
 import type { Catalog } from '../../catalog/catalog.js';
 import { EMPTY_STATE, type LogStorage, skipTo } from '../../group/index.js';
 import type { DurableLog } from '../log/consensus.js';
-import type { Notes } from '../local-state.js';
+import type { NodeState } from '../local-state.js';
 
 /** Moves the log to a catalog that is a snapshot or the start of a new history, or that has got further than the log. */
-export async function alignLog(log: DurableLog, catalog: Catalog, notes?: Notes): Promise<void> {
+export async function alignLog(
+  log: DurableLog,
+  catalog: Catalog,
+  notes?: NodeState,
+): Promise<void> {
   const progress = catalog.progress();
   const state = log.state();
   // Entries are applied only once durable, so such a log has forgotten something, perhaps a vote.
@@ -34,7 +38,7 @@ export function markAsForgetful(log: LogStorage): void {
  * Once a diverged catalog has been put aside. A member of another history starts again as a new one does, and keeps only
  * its promise. Any other keeps its votes, and drops the entries that might build the same catalog again.
  */
-export async function dropDiverged(log: DurableLog, notes: Notes): Promise<void> {
+export async function dropDiverged(log: DurableLog, notes: NodeState): Promise<void> {
   const state = log.state();
   const { promised, epoch, chosen } = state;
   if (notes.current.diverged === 'catalog')

@@ -3,7 +3,7 @@ import { listed } from '../../base/text.js';
 import { formatDuration, formatSize, plural } from '../../base/values/units.js';
 import type { ClusterEvent, EventKind } from '../../catalog/cluster/event-types.js';
 import { type Context, reportTrouble } from '../context.js';
-import type { Census } from '../repair/health-scan.js';
+import type { HealthScan } from '../repair/health-scan.js';
 import { submit } from '../log/ordering.js';
 import { countUnreadable } from './status.js';
 import { describeUnreadable } from './verdict.js';
@@ -16,8 +16,8 @@ const OUTAGE_MS = 5000;
 type Note = Omit<ClusterEvent, 'atMs'>;
 
 /** What is still wrong when repair has nothing more that it can do. */
-function leftUndone(census: Census, m: number): string[] {
-  const { packs, strandedPacks, lostOldPacks, exposedPacks, keepsZones, margin = m } = census;
+function leftUndone(healthScan: HealthScan, m: number): string[] {
+  const { packs, strandedPacks, lostOldPacks, exposedPacks, keepsZones, margin = m } = healthScan;
   const unwell = packs.degraded + packs.unavailable;
   return [
     unwell > 0 && `${plural(unwell, 'pack')} short of shards`,
@@ -32,7 +32,7 @@ function leftUndone(census: Census, m: number): string[] {
  * On the leader: puts the events that no command shows into the log. Whether a repair or a loss has
  * begun is read from the events themselves, so the next leader goes on where this one stopped.
  */
-export class Chronicler {
+export class EventRecorder {
   #pending: ClusterEvent[] = [];
   #isSubmitting = false;
   #hasIntroduced = false;
@@ -69,15 +69,15 @@ export class Chronicler {
   }
 
   /** With each census that repair takes for itself. */
-  onCensus(census: Census): void {
-    const { packs, packsLeft, bytesLeft } = census;
-    this.#lostOldShards = census.lostOldShards;
+  onHealthScan(healthScan: HealthScan): void {
+    const { packs, packsLeft, bytesLeft } = healthScan;
+    this.#lostOldShards = healthScan.lostOldShards;
     const wasUnreadable = this.#latest(['data-unreadable', 'data-readable']) === 'data-unreadable';
     if (packs.unavailable > 0 && !wasUnreadable) {
-      const message = `${describeUnreadable(countUnreadable(this.context, census))}.`;
+      const message = `${describeUnreadable(countUnreadable(this.context, healthScan))}.`;
       this.#note({ level: 'danger', kind: 'data-unreadable', message });
     } else if (packs.unavailable === 0 && wasUnreadable) {
-      const isLoss = census.lostOldPacks > 0;
+      const isLoss = healthScan.lostOldPacks > 0;
       const message = isLoss
         ? 'All present files can be read. Some old versions or removed files are lost for good.'
         : 'All files can be read again.';
@@ -91,7 +91,7 @@ export class Chronicler {
       const message = `${what} has begun: ${plural(packsLeft, 'pack')}, with ${formatSize(bytesLeft)} to read.`;
       this.#note({ level: 'info', kind: 'repair-begun', message });
     } else if (packsLeft === 0 && wasRepairing) {
-      const left = leftUndone(census, this.context.catalog.codePolicy().m);
+      const left = leftUndone(healthScan, this.context.catalog.codePolicy().m);
       const message =
         left.length > 0
           ? `Repair has done what it can for now, and leaves ${listed(left)}.`

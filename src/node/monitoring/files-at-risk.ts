@@ -3,7 +3,7 @@ import { present } from '../../base/errors.js';
 import type { View } from '../../catalog/tree/view.js';
 import type { ClusterStatus } from '../../protocol/status.js';
 import type { Context } from '../context.js';
-import type { Census } from '../repair/health-scan.js';
+import type { HealthScan } from '../repair/health-scan.js';
 
 const MAX_LISTED_FILES = 50;
 /** For each of the two searches: how many files, or parts of files, it looks through. */
@@ -18,11 +18,11 @@ interface Search {
 
 export function filesAtRisk(
   context: Context,
-  census: Census,
+  healthScan: HealthScan,
   view: View | undefined,
 ): Pick<ClusterStatus, 'filesAtRisk' | 'filesAtRiskCapped'> {
   if (!view) return { filesAtRisk: [] };
-  const worst = searchWorstPacks(context, census, view);
+  const worst = searchWorstPacks(context, healthScan, view);
   // The worst packs may all be other people's.
   const { margins, isComplete } =
     worst.isComplete || worst.margins.size >= MAX_LISTED_FILES
@@ -37,7 +37,7 @@ export function filesAtRisk(
   };
 }
 
-function searchWorstPacks({ catalog }: Context, { worst, packs }: Census, view: View): Search {
+function searchWorstPacks({ catalog }: Context, { worst, packs }: HealthScan, view: View): Search {
   const margins = new Map<string, number>();
   let room = MAX_SEARCHED;
   for (const { number, margin } of worst) {

@@ -1,8 +1,8 @@
 import type { Handlers } from '../../protocol/invoke.js';
 import type { Context } from '../context.js';
-import type { Foreman } from '../repair/repair-scheduler.js';
+import type { RepairScheduler } from '../repair/repair-scheduler.js';
 import { readyToRead } from '../log/ordering.js';
-import { Chronicler } from './event-recorder.js';
+import { EventRecorder } from './event-recorder.js';
 import { Sampler } from './sampler.js';
 import { type SampleBook, Series } from './series.js';
 
@@ -13,17 +13,17 @@ const SETTLING_MS = 2000;
 export class Monitor {
   readonly #series: Series;
   readonly #sampler: Sampler;
-  readonly #chronicler: Chronicler;
+  readonly #eventRecorder: EventRecorder;
 
   constructor(
     private readonly context: Context,
     book: SampleBook,
-    foreman: Foreman,
+    repairScheduler: RepairScheduler,
   ) {
     const series = (this.#series = new Series(book));
-    this.#sampler = new Sampler(context, series, foreman);
-    this.#chronicler = new Chronicler(context, series);
-    foreman.onCensus = (census) => this.#chronicler.onCensus(census);
+    this.#sampler = new Sampler(context, series, repairScheduler);
+    this.#eventRecorder = new EventRecorder(context, series);
+    repairScheduler.onHealthScan = (healthScan) => this.#eventRecorder.onHealthScan(healthScan);
     // After a power cut the notes are minutes old, and the samples seconds.
     const nowMs = context.time.nowMs();
     context.presence.noteWatched(nowMs - series.latestBefore(nowMs));
@@ -32,12 +32,12 @@ export class Monitor {
   everySecond(): void {
     // Both at once, and in this order: an outage is dated by the last sample before this leader's first.
     const isSettled = this.context.presence.ledMs >= SETTLING_MS;
-    if (isSettled) this.#chronicler.everySecond();
+    if (isSettled) this.#eventRecorder.everySecond();
     this.#sampler.everySecond(isSettled);
   }
 
   onLeaderChange(): void {
-    this.#chronicler.onLeaderChange();
+    this.#eventRecorder.onLeaderChange();
     this.#sampler.onLeaderChange();
   }
 
@@ -49,7 +49,10 @@ export class Monitor {
         if (stale) await presence.refresh();
         await readyToRead(context, stale);
         return {
-          events: [...this.#chronicler.unlogged(), ...catalog.events.read(limit)].slice(0, limit),
+          events: [...this.#eventRecorder.unlogged(), ...catalog.events.read(limit)].slice(
+            0,
+            limit,
+          ),
         };
       },
 

@@ -2,7 +2,7 @@
 import type { NodeRecord } from '../../catalog/types.js';
 import type { ClusterStatus } from '../../protocol/status.js';
 import type { Context } from '../context.js';
-import type { Census } from '../repair/health-scan.js';
+import type { HealthScan } from '../repair/health-scan.js';
 import {
   type Lineup,
   needOf,
@@ -12,7 +12,7 @@ import {
 } from '../log/write-rule.js';
 
 /** The enrolled nodes, with those first that unreadable files need, and then those that were on lately. */
-export function byUsefulness({ catalog }: Context, { neededNodes }: Census): NodeRecord[] {
+export function byUsefulness({ catalog }: Context, { neededNodes }: HealthScan): NodeRecord[] {
   const helpers = neededNodes?.of ?? [];
   const rank = ({ id }: NodeRecord): number =>
     helpers.includes(id) ? helpers.indexOf(id) : helpers.length;
@@ -27,7 +27,7 @@ export function neededNodes(
   { catalog }: Context,
   lineup: Lineup,
   hasQuorum: boolean,
-  { neededNodes: forFiles }: Census,
+  { neededNodes: forFiles }: HealthScan,
 ): ClusterStatus['needed'] {
   const unmet = requirementsOf(lineup).filter((one) => needOf(one).up < one.count);
   const votes = unmet.filter(({ kind }) => kind === 'votes');

@@ -37,7 +37,7 @@ export function previewCode(context: Context, setting: string): Preview {
   const active = roster.activeNodes();
   const formerM = context.catalog.codePolicy().m;
   const code = settings.codePolicy(active.length, setting);
-  const { mostK, m } = code;
+  const { maxK, m } = code;
   const k = widthWithRoom(context, active, code);
   const { k: fullK } = widthOn(active, code);
   const cause = k < fullK ? 'machines with room' : k < active.length - m ? 'zones' : 'machines';
@@ -51,9 +51,9 @@ export function previewCode(context: Context, setting: string): Preview {
       ...warnings,
       setting !== 'auto' &&
         k >= 1 &&
-        k < mostK &&
+        k < maxK &&
         m > 0 &&
-        `There are too few ${cause} for ${setting}, so data is coded as ${k}+${m} until you add some. It takes ${overhead(k, m)} times its size, and not ${overhead(mostK, m)}.`,
+        `There are too few ${cause} for ${setting}, so data is coded as ${k}+${m} until you add some. It takes ${overhead(k, m)} times its size, and not ${overhead(maxK, m)}.`,
     ),
     notes: said(note),
   };
@@ -135,10 +135,10 @@ function describeLessParity(formerM: number, m: number): string {
     : `All data is coded again, and will survive ${plural(m, 'failure')} and not ${formerM}.`;
 }
 
-function describeFewerMachines(count: number, formerM: number, { mostK, m }: CodePolicy): string {
+function describeFewerMachines(count: number, formerM: number, { maxK, m }: CodePolicy): string {
   const remedy =
     count > formerM
-      ? `To keep ${formerM}, run "lanstore config set code ${mostK}+${formerM}".`
+      ? `To keep ${formerM}, run "lanstore config set code ${maxK}+${formerM}".`
       : `To keep ${formerM}, add a machine.`;
   return `With ${plural(count, 'machine')}, code auto has m = ${m}: all data will survive ${plural(m, 'failure')} and not ${formerM}, also once repair is done, and until there are ${count + 1} machines again. ${remedy}`;
 }

@@ -1,7 +1,7 @@
 import { hasCode } from '../../base/errors.js';
 import { type Point, SPANS } from '../../protocol/monitoring.js';
 import { type Context, reportTrouble, spaceOf } from '../context.js';
-import type { Foreman } from '../repair/repair-scheduler.js';
+import type { RepairScheduler } from '../repair/repair-scheduler.js';
 import { rounded, type Series, stepOf } from './series.js';
 import { Throughput } from './throughput.js';
 
@@ -18,7 +18,7 @@ export class Sampler {
   constructor(
     private readonly context: Context,
     private readonly series: Series,
-    private readonly foreman: Foreman,
+    private readonly repairScheduler: RepairScheduler,
   ) {}
 
   onLeaderChange(): void {
@@ -87,8 +87,8 @@ export class Sampler {
       logicalBytes: catalog.tree.stat('/').size,
       readBytesPerSecond: this.#reads.take(),
       writeBytesPerSecond: this.#writes.take(),
-      repairBytesPerSecond: this.foreman.bytesPerSecond,
-      repairBytesLeft: this.foreman.bytesLeft,
+      repairBytesPerSecond: this.repairScheduler.bytesPerSecond,
+      repairBytesLeft: this.repairScheduler.bytesLeft,
       nodesUp: presence.upNodes().length,
     });
     this.series.add([{ span: 'hour', weight: 1, sample }], nowMs);

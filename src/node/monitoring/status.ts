@@ -5,7 +5,7 @@ import { takesShards } from '../../protocol/disk.js';
 import { type ClusterStatus, MAX_COUNTED_FILES, type NodeStatus } from '../../protocol/status.js';
 import { contactOf, type Context, spaceOf } from '../context.js';
 import { filesAtRisk } from './files-at-risk.js';
-import { type Census, failuresSince } from '../repair/health-scan.js';
+import { type HealthScan, failuresSince } from '../repair/health-scan.js';
 import { byUsefulness, neededNodes } from './needed-nodes.js';
 import { catalogCopies, lineupOf } from '../log/ordering.js';
 import { hasRoom, roomForFiles, roomForUploads, widthOn } from '../repair/placement.js';
@@ -23,7 +23,7 @@ import { blameDisks, needOf, refusalOf, requirementsOf } from '../log/write-rule
 export function clusterStatus(
   context: Context,
   hasQuorum: boolean,
-  census: Census,
+  healthScan: HealthScan,
   bytesPerSecond: number,
   view: View | undefined,
 ): ClusterStatus {
@@ -33,20 +33,20 @@ export function clusterStatus(
   const takers = presence
     .upNodes()
     .filter(({ id, standing }) => standing === 'active' && presence.keepsLog(id));
-  const { packs, packsLeft, bytesLeft, packsWaiting } = census;
+  const { packs, packsLeft, bytesLeft, packsWaiting } = healthScan;
   const policy = catalog.codePolicy();
   const roomy = takers.filter((node) => mayHaveRoom(context, node, stored));
   // Packs are placed only where there is room, so full nodes narrow them.
   const k = Math.max(0, widthOn(roomy.length > policy.m ? roomy : takers, policy).k);
-  const lineup = lineupOf(context, byUsefulness(context, census), (node) =>
+  const lineup = lineupOf(context, byUsefulness(context, healthScan), (node) =>
     mayHaveRoom(context, node, stored),
   );
   const writeNeeds = requirementsOf(lineup).map(needOf);
-  const needed = neededNodes(context, lineup, hasQuorum, census);
+  const needed = neededNodes(context, lineup, hasQuorum, healthScan);
   const refusal = hasQuorum ? refusalOf(lineup) : noQuorum(writeNeeds, needed, blameDisks(lineup));
   const writable = refusal === undefined;
-  const uncounted = failuresSince(context, census);
-  const recounting = uncounted > 0 || census.basis.missing.size > 0;
+  const uncounted = failuresSince(context, healthScan);
+  const recounting = uncounted > 0 || healthScan.basis.missing.size > 0;
   const isWhole = writable && packs.degraded === 0 && !recounting;
   const reported = (field: 'creatingShards' | 'surplusShards'): number =>
     presence.upNodes().reduce((sum, { id }) => sum + (presence.reportOf(id)?.[field] ?? 0), 0);
@@ -61,32 +61,32 @@ export function clusterStatus(
     tolerates: Math.max(
       0,
       Math.min(
-        (census.margin ?? Math.min(policy.m, takers.length - 1)) - uncounted,
+        (healthScan.margin ?? Math.min(policy.m, takers.length - 1)) - uncounted,
         presence.upMembers().filter(({ id }) => !presence.metadataOf(id).isRebuilding).length - 1,
         isCatalogScarce(context) ? catalogCopies(context) - 1 : Infinity,
       ),
     ),
     survivesZoneOutage: nodes.some(({ zone }) => zone !== '')
-      ? census.keepsZones &&
-        census.exposedPacks + census.zoneBoundPacks + uncounted === 0 &&
+      ? healthScan.keepsZones &&
+        healthScan.exposedPacks + healthScan.zoneBoundPacks + uncounted === 0 &&
         zoneOfCatalog(nodes) === undefined
       : undefined,
     logicalBytes: catalog.tree.stat('/').size,
     storedBytes: [...stored.values()].reduce((sum, bytes) => sum + bytes, 0),
     availableBytes: roomForFiles(
       takers.map((node) => roomForUploads(spaceOf(context, node, stored))),
-      { ...policy, mostK: k },
+      { ...policy, maxK: k },
     ),
     packs,
-    margins: [...census.margins]
+    margins: [...healthScan.margins]
       .sort(([a], [b]) => a - b)
       .map(([tolerates, count]) => ({ tolerates, packs: count })),
-    lostPacks: census.lostPacks,
-    ...countUnreadable(context, census),
+    lostPacks: healthScan.lostPacks,
+    ...countUnreadable(context, healthScan),
     recounting,
     needed,
     shards: {
-      ...census.shards,
+      ...healthScan.shards,
       creating: reported('creatingShards'),
       surplus: reported('surplusShards'),
     },
@@ -97,7 +97,7 @@ export function clusterStatus(
       bytesPerSecond: isRepairing ? bytesPerSecond : 0,
       secondsLeft: isRepairing ? Math.ceil(bytesLeft / bytesPerSecond) : undefined,
     },
-    ...filesAtRisk(context, census, view),
+    ...filesAtRisk(context, healthScan, view),
     code: { setting: catalog.settings.get('code'), k, m: policy.m },
     protocol: {
       level: catalog.agreement.level,
@@ -106,20 +106,20 @@ export function clusterStatus(
         .map(({ name }) => name),
     },
     nodes,
-    warnings: [refusal, ...warningsOf(context, census, nodes, needed.files)].filter(
+    warnings: [refusal, ...warningsOf(context, healthScan, nodes, needed.files)].filter(
       (warning) => warning !== undefined,
     ),
     writeNeeds,
-    lostOldPacks: census.lostOldPacks,
-    lostOldShards: census.lostOldShards,
-    strandedPacks: census.strandedPacks,
+    lostOldPacks: healthScan.lostOldPacks,
+    lostOldShards: healthScan.lostOldShards,
+    strandedPacks: healthScan.strandedPacks,
     forked:
       presence
         .upNodes()
         .map(({ id }) => presence.metadataOf(id))
         .some(({ seesFork, isMerging }) => seesFork ?? isMerging) || undefined,
     disputedCatalogs: disputed.length > 0 ? disputed : undefined,
-    outdatedRecovery: isOutdatedRecovery(context, census) || undefined,
+    outdatedRecovery: isOutdatedRecovery(context, healthScan) || undefined,
   };
   return { verdict: verdictOf(facts), ...facts };
 }
@@ -132,7 +132,7 @@ function mayHaveRoom(context: Context, node: NodeRecord, stored: Map<number, num
 
 export function countUnreadable(
   { catalog }: Context,
-  { unreadable, packs }: Census,
+  { unreadable, packs }: HealthScan,
 ): Pick<ClusterStatus, 'unreadableFiles' | 'unreadableFilesCapped'> {
   const paths = new Set<string>();
   for (const number of unreadable) {

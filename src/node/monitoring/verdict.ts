@@ -3,7 +3,7 @@ import { listed } from '../../base/text.js';
 import { formatDuration, formatSize, plural, SECOND_MS } from '../../base/values/units.js';
 import {
   type ClusterStatus,
-  hasSeat,
+  isVoting,
   isDrained,
   lacks,
   type Needed,
@@ -118,7 +118,7 @@ function disksStopWrites(facts: Facts): Verdict | undefined {
   const isLacked = (node: NodeStatus): boolean =>
     (unmet.includes('shards') && !node.draining) ||
     (unmet.includes('catalog') && node.role !== 'storage') ||
-    (unmet.includes('votes') && hasSeat(node));
+    (unmet.includes('votes') && isVoting(node));
   const stopped = nodes.filter((node) => hasStoppedLog(node) && isLacked(node));
   if (writable || stopped.length === 0) return undefined;
   const instead = needed.quorum ?? needed.writes;

@@ -3,7 +3,7 @@ import { listed } from '../../base/text.js';
 import { formatDuration, MINUTE_MS, plural } from '../../base/values/units.js';
 import {
   type ClusterStatus,
-  hasSeat,
+  isVoting,
   lacks,
   type Needed,
   type NodeStatus,
@@ -11,7 +11,7 @@ import {
 } from '../../protocol/status.js';
 import type { Context, MetadataState } from '../context.js';
 import { describeDisks, hasStoppedLog } from '../storage/disk-words.js';
-import type { Census } from '../repair/health-scan.js';
+import type { HealthScan } from '../repair/health-scan.js';
 import { catalogCopies } from '../log/ordering.js';
 import { describeNeeded, parityAdvice } from './verdict.js';
 import { describeChoice } from '../log/write-rule.js';
@@ -21,19 +21,19 @@ const NOTABLE_SKEW_MS = 5 * MINUTE_MS;
 /** Undefined for each that does not apply. `needed` are the nodes that unreadable files wait for. */
 export function warningsOf(
   context: Context,
-  census: Census,
+  healthScan: HealthScan,
   nodes: NodeStatus[],
   needed: Needed | undefined,
 ): (string | undefined)[] {
   const up = nodes.filter((node) => !isDown(node));
   return [
-    ...dataWarnings(context, census, needed),
+    ...dataWarnings(context, healthScan, needed),
     ...describeDisks(nodes),
     ...metadataWarnings(context),
     countingWarning(context),
     catalogWarning(context),
     zoneWarning(nodes),
-    drainWarning(nodes, census),
+    drainWarning(nodes, healthScan),
     seatWarning(nodes),
     clockWarning(context),
     ...networkWarnings(context, up),
@@ -78,7 +78,7 @@ function countingWarning({ presence }: Context): string | undefined {
 }
 
 /** Whether packs have been unavailable ever since a recovery that said that its catalog was too old for them. */
-export function isOutdatedRecovery({ catalog }: Context, { packs }: Census): boolean {
+export function isOutdatedRecovery({ catalog }: Context, { packs }: HealthScan): boolean {
   return (
     packs.unavailable > 0 &&
     catalog.events.latest(['recovery-loss', 'data-readable']) === 'recovery-loss'
@@ -117,7 +117,7 @@ function zoneWarning(nodes: NodeStatus[]): string | undefined {
   return `All nodes that are up and keep the catalog are in the zone ${zone}, and without them no file can be read. Switch on or add one in another zone that is not storage-only.`;
 }
 
-function drainWarning(nodes: NodeStatus[], { strandedPacks }: Census): string | undefined {
+function drainWarning(nodes: NodeStatus[], { strandedPacks }: HealthScan): string | undefined {
   const who = names(nodes, ({ draining, storedBytes }) => draining && storedBytes > 0);
   if (strandedPacks === 0 || who === '') return undefined;
   return `${plural(strandedPacks, 'pack')} cannot leave ${who} for now.`;
@@ -137,21 +137,21 @@ function clockWarning({ presence, time }: Context): string | undefined {
 
 function dataWarnings(
   context: Context,
-  census: Census,
+  healthScan: HealthScan,
   needed: Needed | undefined,
 ): (string | undefined)[] {
   const { catalog } = context;
-  const { packs, margin, exposedPacks, keepsZones } = census;
+  const { packs, margin, exposedPacks, keepsZones } = healthScan;
   const { m } = catalog.codePolicy();
   const activeCount = catalog.roster.activeNodes().length;
   const whose = packs.unavailable === 1 ? 'its' : 'their';
   const hasZones = catalog.roster.activeNodes().some(({ zone }) => zone !== '');
   return [
     packs.unavailable > 0
-      ? `${plural(packs.unavailable, 'pack')} cannot be read. ${isOutdatedRecovery(context, census) ? `The catalog that the cluster was recovered from is older than ${whose} shards.` : needed ? `Switch on ${describeNeeded(needed, Infinity)}.` : `Too many of ${whose} shards are lost: fetch what you can, and store the files again or remove them.`}`
+      ? `${plural(packs.unavailable, 'pack')} cannot be read. ${isOutdatedRecovery(context, healthScan) ? `The catalog that the cluster was recovered from is older than ${whose} shards.` : needed ? `Switch on ${describeNeeded(needed, Infinity)}.` : `Too many of ${whose} shards are lost: fetch what you can, and store the files again or remove them.`}`
       : undefined,
-    census.lostOldPacks > 0
-      ? `${plural(census.lostOldPacks, 'pack')} that only old versions and removed files use cannot be read any more.`
+    healthScan.lostOldPacks > 0
+      ? `${plural(healthScan.lostOldPacks, 'pack')} that only old versions and removed files use cannot be read any more.`
       : undefined,
     m === 0
       ? `New data has no redundancy: one failed disk loses it. ${parityAdvice(catalog.settings.get('code'), activeCount)}`
@@ -195,7 +195,7 @@ export function noQuorum(
 }
 
 function seatWarning(nodes: NodeStatus[]): string | undefined {
-  const stuck = names(nodes, (node) => node.draining && hasSeat(node));
+  const stuck = names(nodes, (node) => node.draining && isVoting(node));
   const others = nodes.filter((node) => !node.draining && node.role !== 'storage');
   const off = names(others, isDown);
   const stopped = names(others, hasStoppedLog);

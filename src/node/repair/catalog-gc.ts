@@ -10,7 +10,7 @@ import { HOLD_MS } from '../../protocol/calls.js';
 import { invoke } from '../../protocol/invoke.js';
 import { type Context, reportTrouble } from '../context.js';
 import { readyToLead, submit } from '../log/ordering.js';
-import type { Readers } from './version-leases.js';
+import type { VersionLeases } from './version-leases.js';
 import type { Compactor } from './compactor.js';
 
 const ROUND_MS = 10_000;
@@ -28,7 +28,7 @@ const ENDED_AT_ONCE = 100;
 const REST_FACTOR = 2;
 
 /** On the leader: frees what nobody needs any more. On demand it is more thorough, and waits for nothing but `gc.grace`. */
-export class Janitor {
+export class CatalogGc {
   /** The channel that each open upload last spoke on, by its transaction in hex. */
   readonly #uploaders = new Map<string, Connection>();
   #work: Promise<void> | undefined;
@@ -39,7 +39,7 @@ export class Janitor {
 
   constructor(
     private readonly context: Context,
-    private readonly readers: Readers,
+    private readonly readers: VersionLeases,
     private readonly compactor: Compactor,
   ) {}
 

@@ -4,7 +4,7 @@ import { MAX_RELOCATIONS, MIB } from '../../base/limits.js';
 import { TINY_PACK_BYTES } from '../../catalog/schema.js';
 import type { Relocation } from '../../catalog/types.js';
 import type { Context } from '../context.js';
-import type { Foreman } from './repair-scheduler.js';
+import type { RepairScheduler } from './repair-scheduler.js';
 
 const PAGE_PACKS = 100;
 const REST_FACTOR = 4;
@@ -28,7 +28,7 @@ export interface Merger {
 export class Compactor {
   constructor(
     private readonly context: Context,
-    private readonly foreman: Foreman,
+    private readonly repairScheduler: RepairScheduler,
   ) {}
 
   async run(isThorough: boolean): Promise<void> {
@@ -42,7 +42,7 @@ export class Compactor {
     let merger = emptyMerger();
     const finish = async (): Promise<void> => {
       if (merger.hasSparse || merger.sources.length >= tinyPacks)
-        await this.foreman.compact(merger, !isThorough);
+        await this.repairScheduler.compact(merger, !isThorough);
       merger = emptyMerger();
     };
     const last = packs.highestNumber();

@@ -4,7 +4,7 @@ import type { PackFacts } from '../../catalog/data/packs.js';
 import { takesShards } from '../../protocol/disk.js';
 import { type ClusterStatus, MAX_COUNTED_FILES } from '../../protocol/status.js';
 import { type Context, spaceOf } from '../context.js';
-import { type Machine, type Remedy, RepairPolicy, type Target, TIDE_MS } from './policy.js';
+import { type Machine, type Remedy, RepairPolicy, type ShardTarget, TIDE_MS } from './policy.js';
 import { Shortfall } from './shortfall.js';
 
 /** Between two turns of the event loop. */
@@ -18,7 +18,7 @@ export interface Ranked {
   margin: number;
 }
 
-export interface Census {
+export interface HealthScan {
   packs: ClusterStatus['packs'];
   shards: { alive: number; offline: number; invalid: number };
   /** The least of any pack, if the nodes that are missing shards have none left. Undefined with no packs. */
@@ -88,8 +88,8 @@ export function policyNow(context: Context, isReliable: (node: number) => boolea
 }
 
 /** By pack id in hex. */
-export function offersNow({ presence }: Context): Map<string, Target[]> {
-  const offers = new Map<string, Target[]>();
+export function offersNow({ presence }: Context): Map<string, ShardTarget[]> {
+  const offers = new Map<string, ShardTarget[]>();
   for (const { id: node } of presence.upNodes()) {
     for (const { pack, index } of presence.reportOf(node)?.offered ?? [])
       offers.set(pack.toString('hex'), [
@@ -100,7 +100,7 @@ export function offersNow({ presence }: Context): Map<string, Target[]> {
   return offers;
 }
 
-export async function takeCensus(context: Context, policy: RepairPolicy): Promise<Census> {
+export async function scanHealth(context: Context, policy: RepairPolicy): Promise<HealthScan> {
   const { catalog, clock, presence, signal } = context;
   const offers = offersNow(context);
   const up = new Set(presence.upNodes().map(({ id }) => id));
@@ -114,7 +114,7 @@ export async function takeCensus(context: Context, policy: RepairPolicy): Promis
     presence.upNodes().flatMap(({ id, zone }) => (zone === '' ? [] : [[id, zone]])),
   );
   const shortfall = new Shortfall();
-  const census: Census = {
+  const healthScan: HealthScan = {
     packs: { total: 0, degraded: 0, unavailable: 0 },
     shards: { alive: 0, offline: 0, invalid: 0 },
     margin: undefined,
@@ -138,13 +138,13 @@ export async function takeCensus(context: Context, policy: RepairPolicy): Promis
   };
 
   function countUnreadable({ number, shards }: PackFacts, lacking: number, hasCopy: boolean): void {
-    if (census.unreadable.length < MAX_COUNTED_FILES) census.unreadable.push(number);
-    for (const { node } of shards) if (!up.has(node)) census.missedNodes.add(node);
+    if (healthScan.unreadable.length < MAX_COUNTED_FILES) healthScan.unreadable.push(number);
+    for (const { node } of shards) if (!up.has(node)) healthScan.missedNodes.add(node);
     const absent = shards.flatMap(({ node, isInvalid }) =>
       isInvalid || up.has(node) || !enrolled.has(node) ? [] : node,
     );
     if (absent.length >= lacking) shortfall.add(absent, lacking);
-    else if (!hasCopy) census.lostPacks++;
+    else if (!hasCopy) healthScan.lostPacks++;
   }
 
   function count(pack: PackFacts): void {
@@ -155,37 +155,37 @@ export async function takeCensus(context: Context, policy: RepairPolicy): Promis
     const isLost = margin < 0 && !remedy && catalog.packs.isLost(pack.id);
     // Removing or replacing the files is how an admin accepts a loss.
     if (isLost && catalog.tree.pathsUsing(number, 1).length === 0) {
-      census.lostOldPacks++;
-      census.lostOldShards += pack.shards.filter(
+      healthScan.lostOldPacks++;
+      healthScan.lostOldShards += pack.shards.filter(
         ({ node, isInvalid }) => isInvalid && up.has(node),
       ).length;
       return;
     }
-    census.packs.total++;
+    healthScan.packs.total++;
     const doubted = pack.shards.filter(({ node, isInvalid }) => !isInvalid && missing.has(node));
-    census.margin = Math.min(margin - doubted.length, census.margin ?? Infinity);
-    census.exposedPacks += Number(policy.isExposed(pack));
-    census.zoneBoundPacks += Number(zones.size > 0 && mostInOneZone(pack, zones) > margin);
+    healthScan.margin = Math.min(margin - doubted.length, healthScan.margin ?? Infinity);
+    healthScan.exposedPacks += Number(policy.isExposed(pack));
+    healthScan.zoneBoundPacks += Number(zones.size > 0 && mostInOneZone(pack, zones) > margin);
     const isStranded = !remedy && pack.shards.some(({ node }) => draining.has(node));
-    census.strandedPacks += Number(isStranded);
-    census.packsWaiting += Number(!remedy && !isLost && (margin < pack.m || isStranded));
+    healthScan.strandedPacks += Number(isStranded);
+    healthScan.packsWaiting += Number(!remedy && !isLost && (margin < pack.m || isStranded));
     for (const { node, isInvalid } of pack.shards)
-      census.shards[isInvalid ? 'invalid' : up.has(node) ? 'alive' : 'offline']++;
+      healthScan.shards[isInvalid ? 'invalid' : up.has(node) ? 'alive' : 'offline']++;
     const step = Math.max(-1, margin);
-    census.margins.set(step, (census.margins.get(step) ?? 0) + 1);
+    healthScan.margins.set(step, (healthScan.margins.get(step) ?? 0) + 1);
     if (margin < 0) countUnreadable(pack, -margin, remedy !== undefined);
     if (margin < pack.m) {
-      census.packs[margin < 0 ? 'unavailable' : 'degraded']++;
-      keep(census.worst, { number, margin }, WORST_KEPT);
+      healthScan.packs[margin < 0 ? 'unavailable' : 'degraded']++;
+      keep(healthScan.worst, { number, margin }, WORST_KEPT);
     }
     if (!remedy) return;
-    census.packsLeft++;
-    census.bytesLeft += costOf(pack, remedy, margin);
-    keep(census.queue, { number, margin }, MAX_QUEUED);
+    healthScan.packsLeft++;
+    healthScan.bytesLeft += costOf(pack, remedy, margin);
+    keep(healthScan.queue, { number, margin }, MAX_QUEUED);
   }
 
-  const { mostK, m } = catalog.codePolicy();
-  const pagePacks = Math.min(PAGE_PACKS, Math.ceil(PAGE_SHARDS / (mostK + m)));
+  const { maxK, m } = catalog.codePolicy();
+  const pagePacks = Math.min(PAGE_PACKS, Math.ceil(PAGE_SHARDS / (maxK + m)));
   for (let first = 0; ;) {
     const page = catalog.packs.facts(first, pagePacks);
     // A node that has joined since this began is not in the policy's picture.
@@ -196,10 +196,10 @@ export async function takeCensus(context: Context, policy: RepairPolicy): Promis
     await new Promise<void>((resolve) => clock.soon(resolve));
     throwIfAborted(signal);
   }
-  trim(census.worst, WORST_KEPT);
-  trim(census.queue, MAX_QUEUED);
-  census.neededNodes = shortfall.remedy();
-  return census;
+  trim(healthScan.worst, WORST_KEPT);
+  trim(healthScan.queue, MAX_QUEUED);
+  healthScan.neededNodes = shortfall.remedy();
+  return healthScan;
 }
 
 /** Counts valid shards. `zones` has the nodes that are up and have a zone. */
@@ -213,7 +213,7 @@ function mostInOneZone({ shards }: PackFacts, zones: Map<number, string>): numbe
 }
 
 /** How many nodes have gone with shards, or found some damaged, since a census began. */
-export function failuresSince({ catalog, presence }: Context, { basis }: Census): number {
+export function failuresSince({ catalog, presence }: Context, { basis }: HealthScan): number {
   const [stored, invalid] = [
     catalog.packs.storedBytesByNode(),
     catalog.packs.invalidShardsByNode(),

@@ -49,11 +49,11 @@ export function zoneOf({ id, zone }: Pick<Candidate, 'id' | 'zone'>): string | n
  */
 export function widthOn(
   machines: Pick<Candidate, 'id' | 'zone'>[],
-  { mostK, m }: CodePolicy,
+  { maxK, m }: CodePolicy,
 ): { k: number; keepsZones: boolean } {
   const sizes = new Map<string | number, number>();
   for (const machine of machines) sizes.set(zoneOf(machine), (sizes.get(zoneOf(machine)) ?? 0) + 1);
-  const k = Math.min(mostK, machines.length - m);
+  const k = Math.min(maxK, machines.length - m);
   const safeK = Math.min(
     k,
     [...sizes.values()].reduce((sum, size) => sum + Math.min(size, m), 0) - m,
@@ -104,10 +104,10 @@ function sortedBy<T>(items: T[], rank: (item: T) => number): T[] {
 }
 
 /** About how many bytes of files fit, when packs get narrower as the smaller nodes fill. */
-export function roomForFiles(freeBytes: number[], { mostK, m }: CodePolicy): number {
+export function roomForFiles(freeBytes: number[], { maxK, m }: CodePolicy): number {
   let free = freeBytes.filter((bytes) => bytes > 0).sort((a, b) => b - a);
   let fileBytes = 0;
-  for (let width = Math.min(mostK + m, free.length); width > m; width--) {
+  for (let width = Math.min(maxK + m, free.length); width > m; width--) {
     // Each pack takes `width` different nodes, so no node can give more than one share.
     let total = free.reduce((sum, bytes) => sum + bytes, 0);
     let large = 0;

@@ -50,17 +50,17 @@ export interface Circumstances {
   random: Random;
 }
 
-export interface Target {
+export interface ShardTarget {
   index: number;
   node: number;
 }
 
 /** With `code`, all shards of a new pack. Otherwise some shards of this one. */
 export interface Remedy {
-  targets: Target[];
+  targets: ShardTarget[];
   code?: { k: number; m: number };
   /** A copy to read in place of the catalog's shard. */
-  source?: Target;
+  source?: ShardTarget;
 }
 
 export type Pack = Pick<PackFacts, 'bytes' | 'k' | 'm' | 'shardBytes' | 'isOpen' | 'shards'>;
@@ -107,7 +107,7 @@ export class RepairPolicy {
   }
 
   /** `offers` are copies of its shards that nodes have come back with. */
-  prescribe(pack: Pack, offers: Target[] = []): Remedy | undefined {
+  prescribe(pack: Pack, offers: ShardTarget[] = []): Remedy | undefined {
     const margin = this.marginOf(pack);
     const copies = offers.filter(({ index, node }) => {
       const shard = pack.shards[index];
@@ -136,7 +136,7 @@ export class RepairPolicy {
   }
 
   /** Has the catalog take a copy where it lies. */
-  #reinstate({ shards }: Pack, copies: Target[]): Remedy | undefined {
+  #reinstate({ shards }: Pack, copies: ShardTarget[]): Remedy | undefined {
     const copy = copies.find(
       ({ index, node }) =>
         this.#machine(node).isReliable &&
@@ -146,7 +146,7 @@ export class RepairPolicy {
   }
 
   /** For a copy that cannot stay where it lies, as when two nodes have each other's shards. */
-  #copyHome(pack: Pack, copies: Target[]): Remedy | undefined {
+  #copyHome(pack: Pack, copies: ShardTarget[]): Remedy | undefined {
     const holders = pack.shards.map(({ node }) => this.#machine(node));
     for (const source of copies) {
       const home = this.#homeOf(pack, holders, source.index);
@@ -180,7 +180,7 @@ export class RepairPolicy {
     const due = pack.shards.flatMap((shard, index) => (this.#isDue(shard, margin) ? [index] : []));
     if (due.length === 0) return undefined;
     const holders = pack.shards.map(({ node }) => this.#machine(node));
-    const targets: Target[] = [];
+    const targets: ShardTarget[] = [];
     for (const index of due) {
       const home = this.#homeOf(pack, holders, index);
       if (!home) continue;

@@ -9,7 +9,7 @@ import { batchesOf } from '../../fec/stripes.js';
 import type { RequestOf, ResponseOf, Round } from '../../protocol/calls.js';
 import { isValidReceipt } from '../../security/credentials.js';
 import { type Context, holderOf } from '../context.js';
-import { type Mender, newPackBytes } from './shard-rebuilder.js';
+import { type ShardRebuilder, newPackBytes } from './shard-rebuilder.js';
 import type { Remedy } from './policy.js';
 
 /** For each batch of shards. */
@@ -29,12 +29,12 @@ export interface Task {
 export type Results = Pick<CommandOf<'endRepair'>, 'moves' | 'recoded' | 'compacted'>;
 
 /** On the leader: gives a task to a node, and checks the receipts that it comes back with. */
-export class Crew {
+export class RepairDispatcher {
   readonly penalties: Penalties;
 
   constructor(
     private readonly context: Context,
-    private readonly mender: Mender,
+    private readonly rebuilder: ShardRebuilder,
   ) {
     this.penalties = new Penalties(context.clock);
   }
@@ -74,7 +74,7 @@ export class Crew {
     let votes: ResponseOf<'mendPack'>['votes'] = [];
     try {
       const request = { round, pack, holders, targets, recode, compaction };
-      if (worker === context.id) ({ votes } = await this.mender.mend(request, scope.signal));
+      if (worker === context.id) ({ votes } = await this.rebuilder.mend(request, scope.signal));
       else
         ({ votes } = await context.links.call(worker, 'mendPack', request, {
           signal: scope.signal,

@@ -7,17 +7,17 @@ import { SECOND_MS } from '../../base/values/units.js';
 import { type Context, reportTrouble } from '../context.js';
 import { readyToLead, submit } from '../log/ordering.js';
 import {
-  type Census,
+  type HealthScan,
   costOf,
   failuresSince,
   offersNow,
   policyNow,
   type Ranked,
-  takeCensus,
+  scanHealth,
 } from './health-scan.js';
 import type { Merger } from './compactor.js';
-import { Crew, type Results, type Task } from './repair-dispatcher.js';
-import type { Mender } from './shard-rebuilder.js';
+import { RepairDispatcher, type Results, type Task } from './repair-dispatcher.js';
+import type { ShardRebuilder } from './shard-rebuilder.js';
 import { CALM_MS, type RepairPolicy } from './policy.js';
 
 /** So many nodes share one lane, in which one pack is repaired at a time. */
@@ -27,7 +27,7 @@ const PACKS_PER_LANE = 4;
 const ROUND_SECONDS = 4;
 const USUAL_PACK_BYTES = 8 * MIB;
 /** A census of up to this many packs takes a moment, so `status` gets one of its own. */
-const QUICK_CENSUS_PACKS = 10_000;
+const QUICK_SCAN_PACKS = 10_000;
 /** Rest for each millisecond that a census took: when nodes have changed, and when only packs have. */
 const [URGENT_REST, ROUTINE_REST] = [4, 200];
 const MIN_ROUTINE_REST_MS = 2000;
@@ -39,8 +39,8 @@ const RATE_WINDOW_MS = 20_000;
 const [BUSY_FACTOR, LONGEST_YIELD_MS] = [10, 8000];
 
 /** A census, and when and in what situation it was taken. */
-interface Survey {
-  census: Census;
+interface TimedScan {
+  healthScan: HealthScan;
   atMs: number;
   costMs: number;
   situation: string;
@@ -48,11 +48,11 @@ interface Survey {
 }
 
 /** On the leader: finds what needs repair, and has the nodes do it in rounds. */
-export class Foreman {
+export class RepairScheduler {
   /** Told of each census that repair takes, before the work on it begins. */
-  onCensus: ((census: Census) => void) | undefined;
-  readonly #crew: Crew;
-  #last: Survey | undefined;
+  onHealthScan: ((healthScan: HealthScan) => void) | undefined;
+  readonly #dispatcher: RepairDispatcher;
+  #last: TimedScan | undefined;
   #work: Promise<void> | undefined;
   #seenSlot = 0;
   /** After rounds that achieved nothing. */
@@ -62,9 +62,9 @@ export class Foreman {
 
   constructor(
     private readonly context: Context,
-    mender: Mender,
+    rebuilder: ShardRebuilder,
   ) {
-    this.#crew = new Crew(context, mender);
+    this.#dispatcher = new RepairDispatcher(context, rebuilder);
   }
 
   everySecond(): void {
@@ -103,7 +103,7 @@ export class Foreman {
       };
       const rest = unwatched(this.#rest({ ...task, bytes }));
       await submit(context, { kind: 'beginRepair', transaction, packs: sources }, 'step');
-      await this.#crew.carryOut(
+      await this.#dispatcher.carryOut(
         task,
         { transaction, slot: context.catalog.appliedSlot },
         0,
@@ -118,11 +118,11 @@ export class Foreman {
   }
 
   /** Of a large catalog, the latest that there is. */
-  async census(): Promise<Census> {
+  async healthScan(): Promise<HealthScan> {
     const { context } = this;
-    if (this.#last && context.catalog.packs.highestNumber() > QUICK_CENSUS_PACKS)
-      return this.#last.census;
-    return takeCensus(
+    if (this.#last && context.catalog.packs.highestNumber() > QUICK_SCAN_PACKS)
+      return this.#last.healthScan;
+    return scanHealth(
       context,
       policyNow(context, () => true),
     );
@@ -130,7 +130,7 @@ export class Foreman {
 
   /** As of the last census and the rounds since. */
   get bytesLeft(): number {
-    return this.#last?.census.bytesLeft ?? 0;
+    return this.#last?.healthScan.bytesLeft ?? 0;
   }
 
   get bytesPerSecond(): number {
@@ -155,7 +155,8 @@ export class Foreman {
       await sleep(clock, SECOND_MS * Math.min(1, left / rate), signal);
       left -= rate;
     }
-    const busyShare = targets.filter(({ node }) => this.#crew.isBusy(node)).length / targets.length;
+    const busyShare =
+      targets.filter(({ node }) => this.#dispatcher.isBusy(node)).length / targets.length;
     if (!mayYield || busyShare === 0) return;
     const restedMs = (SECOND_MS * bytes) / catalog.settings.repairBytesPerSecond();
     await sleep(
@@ -184,14 +185,14 @@ export class Foreman {
   #hasWork(): boolean {
     if (!this.#last) return true;
     const { clock, catalog, presence } = this.context;
-    const { census, atMs, costMs, changeCount } = this.#last;
+    const { healthScan, atMs, costMs, changeCount } = this.#last;
     const ageMs = clock.nowMs() - atMs;
     // Cheap checks first: an idle leader asks this every second.
     const isQuiet =
-      census.basis.missing.size === 0 &&
+      healthScan.basis.missing.size === 0 &&
       catalog.appliedSlot === this.#seenSlot &&
       presence.calmMs > 2 * CALM_MS &&
-      census.packsWaiting + census.packsLeft === 0;
+      healthScan.packsWaiting + healthScan.packsLeft === 0;
     if (
       isQuiet &&
       this.#last.changeCount === catalog.packs.changeCount &&
@@ -202,14 +203,15 @@ export class Foreman {
       this.#seenSlot = catalog.appliedSlot;
       if (this.#situation() !== this.#last.situation) {
         this.#setback = { untilMs: 0, lengthMs: 0 };
-        census.queue.length = 0;
+        healthScan.queue.length = 0;
         return true;
       }
     }
     if (clock.nowMs() < this.#setback.untilMs) return false;
-    if (census.queue.length > 0) return true;
+    if (healthScan.queue.length > 0) return true;
     const mayHaveNews =
-      changeCount !== catalog.packs.changeCount || census.packsWaiting + census.packsLeft > 0;
+      changeCount !== catalog.packs.changeCount ||
+      healthScan.packsWaiting + healthScan.packsLeft > 0;
     return (
       ageMs >= Math.max(mayHaveNews ? MIN_ROUTINE_REST_MS : IDLE_REST_MS, ROUTINE_REST * costMs)
     );
@@ -219,14 +221,15 @@ export class Foreman {
     const { context } = this;
     const { clock, catalog } = context;
     await readyToLead(context);
-    let survey = this.#last?.census.queue.length ? this.#last : await this.#survey();
+    let survey = this.#last?.healthScan.queue.length ? this.#last : await this.#survey();
     while (
-      survey.census.queue.length > 0 &&
+      survey.healthScan.queue.length > 0 &&
       clock.nowMs() >= this.#setback.untilMs &&
       this.#situation() === survey.situation
     ) {
-      await this.#round(survey.census);
-      if (survey.census.queue.length > 0 && this.#isOutdated(survey)) survey = await this.#survey();
+      await this.#round(survey.healthScan);
+      if (survey.healthScan.queue.length > 0 && this.#isOutdated(survey))
+        survey = await this.#survey();
     }
     // An earlier leader may have left one open, which keeps surplus shards from going.
     const transaction = catalog.repairs.current();
@@ -234,45 +237,48 @@ export class Foreman {
       await submit(context, { kind: 'endRepair', transaction, moves: [], recoded: [] }, 'step');
   }
 
-  async #survey(): Promise<Survey> {
+  async #survey(): Promise<TimedScan> {
     const { clock, catalog } = this.context;
     const [startMs, situation, { changeCount }] = [clock.nowMs(), this.#situation(), catalog.packs];
-    const census = await takeCensus(this.context, this.#policy());
+    const healthScan = await scanHealth(this.context, this.#policy());
     this.#last = {
-      census,
+      healthScan,
       atMs: clock.nowMs(),
       costMs: clock.nowMs() - startMs,
       situation,
       changeCount,
     };
-    this.onCensus?.(census);
+    this.onHealthScan?.(healthScan);
     return this.#last;
   }
 
   /** A pack that has become urgent since, by rot or by waiting, must not queue behind hours of recoding. */
-  #isOutdated({ census, atMs, costMs }: Survey): boolean {
+  #isOutdated({ healthScan, atMs, costMs }: TimedScan): boolean {
     const ageMs = this.context.clock.nowMs() - atMs;
     return (
       ageMs >= Math.max(IDLE_REST_MS, ROUTINE_REST * costMs) ||
-      (ageMs >= URGENT_REST * costMs && failuresSince(this.context, census) > 0)
+      (ageMs >= URGENT_REST * costMs && failuresSince(this.context, healthScan) > 0)
     );
   }
 
   #policy(): RepairPolicy {
-    return policyNow(this.context, (node) => !this.#crew.penalties.has(node));
+    return policyNow(this.context, (node) => !this.#dispatcher.penalties.has(node));
   }
 
-  async #round(census: Census): Promise<void> {
+  async #round(healthScan: HealthScan): Promise<void> {
     const { context } = this;
     const { catalog, presence, random, clock, logger } = context;
     const lanes = Math.ceil(presence.upNodes().length / NODES_PER_LANE);
     const rate = catalog.settings.repairBytesPerSecond();
-    const slowest = Math.min(rate, this.#crew.minLimit(presence.upNodes().map(({ id }) => id)));
+    const slowest = Math.min(
+      rate,
+      this.#dispatcher.minLimit(presence.upNodes().map(({ id }) => id)),
+    );
     const perLane = Math.min(
       PACKS_PER_LANE,
       Math.ceil((ROUND_SECONDS * slowest) / USUAL_PACK_BYTES),
     );
-    const tasks = this.#plan(census.queue, Math.min(MAX_REPAIRED_PACKS, lanes * perLane));
+    const tasks = this.#plan(healthScan.queue, Math.min(MAX_REPAIRED_PACKS, lanes * perLane));
     if (tasks.length === 0) return new Promise((resolve) => clock.soon(resolve));
     // No pack is safe before its round ends, so none may hold up one that cannot wait.
     if (tasks.some(({ mayYield }) => !mayYield)) for (const task of tasks) task.mayYield = false;
@@ -291,7 +297,7 @@ export class Foreman {
       for (let task = tasks.shift(); task; task = tasks.shift()) {
         const rest = unwatched(this.#rest(task));
         rests.push(rest);
-        if (await this.#crew.carryOut(task, round, tasks.length, results))
+        if (await this.#dispatcher.carryOut(task, round, tasks.length, results))
           [bytes, packs] = [bytes + task.bytes, packs + 1];
         if (tasks.length > 0) await rest;
       }
@@ -302,9 +308,9 @@ export class Foreman {
 
     // Status may go by this census for a long while yet.
     for (const { pack } of results.recoded)
-      census.margin = Math.min(pack.code.m, census.margin ?? Infinity);
-    census.packsLeft -= packs;
-    census.bytesLeft = Math.max(0, census.bytesLeft - bytes);
+      healthScan.margin = Math.min(pack.code.m, healthScan.margin ?? Infinity);
+    healthScan.packsLeft -= packs;
+    healthScan.bytesLeft = Math.max(0, healthScan.bytesLeft - bytes);
     const done = { startMs, endMs: Infinity, bytes };
     this.#forgetOldRounds();
     this.#done.push(done);
@@ -312,8 +318,8 @@ export class Foreman {
     const lengthMs =
       packs > 0 ? 0 : Math.min(LONGEST_SETBACK_MS, Math.max(1000, 2 * this.#setback.lengthMs));
     this.#setback = { untilMs: clock.nowMs() + lengthMs, lengthMs };
-    logger[census.queue.length === 0 && packs > 0 ? 'info' : 'debug'](
-      { packsLeft: census.packsLeft, bytesPerSecond: this.bytesPerSecond },
+    logger[healthScan.queue.length === 0 && packs > 0 ? 'info' : 'debug'](
+      { packsLeft: healthScan.packsLeft, bytesPerSecond: this.bytesPerSecond },
       'Packs have been repaired or moved',
     );
     await Promise.all(rests).finally(() => (done.endMs = clock.nowMs()));

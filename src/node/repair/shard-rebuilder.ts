@@ -26,7 +26,7 @@ type Job = RequestOf<'mendPack'>;
 type Votes = ResponseOf<'mendPack'>;
 
 /** Makes shards for the leader. It works on ciphertext, and uses no byte that the catalog's roots do not vouch for. */
-export class Mender {
+export class ShardRebuilder {
   readonly #room = new Room(WORKING_BYTES);
 
   constructor(

@@ -14,7 +14,7 @@ interface Hold {
 }
 
 /** The versions that running downloads need. It lives in the leader's memory, and the clients keep it fresh. */
-export class Readers {
+export class VersionLeases {
   readonly #holds = new Map<Connection, Map<number, Hold>>();
 
   constructor(private readonly clock: Clock) {}

@@ -5,9 +5,9 @@ import type { Briefing, Holding, Judgement, Orders } from '../../protocol/holdin
 import type { Caller } from '../../protocol/invoke.js';
 import { isNewer } from '../../security/trust.js';
 import type { BaseParts } from '../assemble.js';
-import { fetchBulletin } from '../membership/trust-list.js';
+import { fetchTrustList } from '../membership/trust-list.js';
 import { type NodeBase, pingAnswer, reportTrouble } from '../context.js';
-import { Depot, type DepotHooks } from './storage-service.js';
+import { StorageService, type StorageServiceHooks } from './storage-service.js';
 import type { Ledger } from './ledger.js';
 
 /** Each sweep is work for the leader, so it takes about this many a second from all nodes together. */
@@ -18,18 +18,18 @@ const MIN_SWEEP_SECONDS = 2;
  * The depot of a node that follows no log: a storage-only one, or a member whose log is stopped.
  * It learns who leads from the leader's pings, and asks the leader what the catalog says of its shards.
  */
-export class RemoteDepot {
-  readonly depot: Depot;
+export class RemoteStorageService {
+  readonly storageService: StorageService;
   private readonly context: NodeBase;
   readonly #ledger: LeaderLedger;
   #seconds = 0;
   #replacedEpoch: number | undefined;
   #sweep: Promise<void> | undefined;
 
-  constructor(node: NodeBase, parts: BaseParts, standing: DepotHooks['standing']) {
+  constructor(node: NodeBase, parts: BaseParts, standing: StorageServiceHooks['standing']) {
     this.context = { ...node, leader: () => this.leader };
     this.#ledger = new LeaderLedger(this.context);
-    this.depot = new Depot(this.context, parts, this.#ledger, {
+    this.storageService = new StorageService(this.context, parts, this.#ledger, {
       standing,
       onLeaderFound: (leader) => this.#follow(leader),
       deliver: (leader, report, digest) => this.#report(leader, report, digest),
@@ -46,15 +46,15 @@ export class RemoteDepot {
   }
 
   everySecond(): void {
-    const { collector, scrubber } = this.depot;
-    this.depot.everySecond(++this.#seconds);
+    const { shardGc, scrubber } = this.storageService;
+    this.storageService.everySecond(++this.#seconds);
     scrubber.work();
     const pause = Math.max(
       MIN_SWEEP_SECONDS,
-      Math.ceil(this.context.trust.bulletin.nodes.length / SWEEPS_PER_SECOND),
+      Math.ceil(this.context.trust.trustList.nodes.length / SWEEPS_PER_SECOND),
     );
-    if (collector.isIdle || this.#seconds % pause !== 0) return;
-    this.#sweep ??= collector
+    if (shardGc.isIdle || this.#seconds % pause !== 0) return;
+    this.#sweep ??= shardGc
       .sweep()
       .catch((error: unknown) =>
         reportTrouble(this.context, error, 'Cannot collect surplus shards'),
@@ -67,8 +67,8 @@ export class RemoteDepot {
     this.#ledger.leader = leader;
     // Only the last leader has noted what the log took from a member.
     if (this.context.trust.node(this.context.id)?.role === 'member')
-      this.depot.collector.isInventoryDue = true;
-    this.depot.reporter.reportNow();
+      this.storageService.shardGc.isInventoryDue = true;
+    this.storageService.reporter.reportNow();
   }
 
   /** The leader's pings are this node's heartbeats. */
@@ -79,9 +79,10 @@ export class RemoteDepot {
     if (lead && enrolment?.role === 'member') {
       this.#checkEpoch(lead.edition.epoch);
       this.#follow(enrolment.id);
-      if (lead.slot !== this.#ledger.briefing?.position.slot) this.depot.reporter.reportSoon();
-      if (isNewer(lead.edition, context.trust.bulletin.edition))
-        fetchBulletin(context, connection).catch((error: unknown) =>
+      if (lead.slot !== this.#ledger.briefing?.position.slot)
+        this.storageService.reporter.reportSoon();
+      if (isNewer(lead.edition, context.trust.trustList.edition))
+        fetchTrustList(context, connection).catch((error: unknown) =>
           reportTrouble(context, error, 'Cannot fetch the bulletin'),
         );
     }
@@ -90,7 +91,7 @@ export class RemoteDepot {
 
   /** A leader of a history that a recovery has replaced gets no service, and so finds this node down. */
   #checkEpoch(epoch: number): void {
-    if (epoch >= this.context.trust.bulletin.edition.epoch) return;
+    if (epoch >= this.context.trust.trustList.edition.epoch) return;
     if (this.#replacedEpoch !== epoch)
       this.context.logger.warn(
         {},
@@ -104,7 +105,7 @@ export class RemoteDepot {
 
   async #report(leader: number, report: Report, digest: Buffer): Promise<ResponseOf<'report'>> {
     const ledger = this.#ledger;
-    const { collector } = this.depot;
+    const { shardGc } = this.storageService;
     const answer = await ledger.ask(
       'report',
       { report, digest, since: ledger.briefing?.position },
@@ -113,8 +114,8 @@ export class RemoteDepot {
     if (!answer.briefing) return answer;
     this.#checkEpoch(answer.briefing.position.epoch);
     ledger.briefing = answer.briefing;
-    if (!answer.briefing.released) collector.isInventoryDue = true;
-    for (const shard of answer.briefing.released ?? []) collector.watch(shard, 'kept');
+    if (!answer.briefing.released) shardGc.isInventoryDue = true;
+    for (const shard of answer.briefing.released ?? []) shardGc.watch(shard, 'kept');
     return answer;
   }
 }

@@ -36,7 +36,7 @@ interface Unsettled {
  * pack is not whole, and is offered to the leader if it would help. A catalog that is merely behind
  * removes nothing.
  */
-export class Collector {
+export class ShardGc {
   /** Set while there may be shards on the disk that it has not been told of. */
   isInventoryDue = true;
   /** By file name, the one judged longest ago first. A new object in its place voids a judgement that is under way. */

@@ -6,7 +6,7 @@ import type { Round } from '../../protocol/calls.js';
 import { signReceipt } from '../../security/credentials.js';
 import type { NodeBase } from '../context.js';
 import { diskHeadline } from './disk-words.js';
-import { Collector } from './shard-gc.js';
+import { ShardGc } from './shard-gc.js';
 import type { Ledger } from './ledger.js';
 import { Scrubber } from './scrubber.js';
 
@@ -15,7 +15,7 @@ export class ShardKeeper {
   constructor(
     private readonly context: NodeBase,
     private readonly ledger: Ledger,
-    private readonly collector: Collector,
+    private readonly shardGc: ShardGc,
     private readonly scrubber: Scrubber,
   ) {}
 
@@ -38,7 +38,7 @@ export class ShardKeeper {
         `${diskHeadline('this node', trouble)}.`,
       );
     if (round) await this.ledger.awaitRound(round, signal);
-    this.collector.spare(description);
+    this.shardGc.spare(description);
     await shards.write(description, body, round !== undefined).catch((error: unknown) => {
       logger.warn(
         { shard: shardFileName(description), cause: messageOf(error) },
@@ -48,7 +48,7 @@ export class ShardKeeper {
     });
     throwIfAborted(this.context.signal);
     this.scrubber.forget(description);
-    this.collector.watch(description);
+    this.shardGc.watch(description);
     return { receipt: signReceipt({ pack, packBytes, k: code.k, index, root }, identity.signing) };
   }
 }

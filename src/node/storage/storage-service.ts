@@ -4,7 +4,7 @@ import { SECOND_MS } from '../../base/values/units.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import type { BaseParts } from '../assemble.js';
 import { type NodeBase, reportTrouble } from '../context.js';
-import { Collector } from './shard-gc.js';
+import { ShardGc } from './shard-gc.js';
 import type { Ledger } from './ledger.js';
 import { Scrubber } from './scrubber.js';
 import { type NeighbourParts, Neighbours } from '../membership/neighbours.js';
@@ -21,7 +21,7 @@ const UPTIME_SECONDS = 600;
 /** Between two looks at the folders of the shards, each of which is 256 calls of `stat` while nothing changes. */
 const FOLDER_SECONDS = 20;
 
-export interface DepotHooks
+export interface StorageServiceHooks
   extends
     Pick<NeighbourParts, 'onAdmitted' | 'onLeaderFound' | 'onCatalogFound'>,
     Pick<ReporterParts, 'deliver'> {
@@ -34,8 +34,8 @@ export interface DepotHooks
 }
 
 /** What every node does, member or not: it keeps shards, stays findable, and reports to the leader. */
-export class Depot {
-  readonly collector: Collector;
+export class StorageService {
+  readonly shardGc: ShardGc;
   readonly scrubber: Scrubber;
   readonly keeper: ShardKeeper;
   readonly neighbours: Neighbours;
@@ -46,13 +46,13 @@ export class Depot {
     private readonly node: NodeBase,
     private readonly parts: BaseParts,
     private readonly ledger: Ledger,
-    private readonly hooks: DepotHooks,
+    private readonly hooks: StorageServiceHooks,
   ) {
     const { notes, identity } = node;
     const onBanished = (why: LanStoreError): void => this.#onBanished(why);
     const scrubber = (this.scrubber = new Scrubber(node, ledger));
-    const collector = (this.collector = new Collector(node, ledger, scrubber));
-    this.keeper = new ShardKeeper(node, ledger, collector, scrubber);
+    const shardGc = (this.shardGc = new ShardGc(node, ledger, scrubber));
+    this.keeper = new ShardKeeper(node, ledger, shardGc, scrubber);
     const neighbours = (this.neighbours = new Neighbours(node, {
       ...parts,
       ...hooks,
@@ -67,7 +67,7 @@ export class Depot {
       ...parts,
       ...hooks,
       neighbours,
-      collector,
+      shardGc,
       scrubber,
       onBanished,
     });
@@ -90,7 +90,7 @@ export class Depot {
     if (seconds % FOLDER_SECONDS === 0) this.#lookAtFolders();
     this.neighbours.everySecond(hasLeader);
     this.reporter.everySecond();
-    this.collector.everySecond();
+    this.shardGc.everySecond();
     if (seconds % UPTIME_SECONDS === 0)
       notes
         .countUptime()
@@ -133,7 +133,7 @@ export class Depot {
           {},
           `Shard files have ${change === 'lost' ? 'vanished or cannot be reached' : 'appeared'}, so all shards are being counted`,
         );
-        this.collector.doubtAll();
+        this.shardGc.doubtAll();
         this.scrubber.countAgain(change === 'lost');
       })
       .catch((error: unknown) => reportTrouble(this.node, error, 'Cannot look at the shards'))

@@ -6,7 +6,7 @@ import { present } from '../../../src/base/errors.js';
 import { MIB } from '../../../src/base/limits.js';
 import type { ExposeOptions } from '../../../src/client/outside/expose.js';
 import { LanStore } from '../../../src/client/store.js';
-import type { Errand } from '../../../src/protocol/gateway-calls.js';
+import type { ExportOperation } from '../../../src/protocol/gateway-calls.js';
 import { fingerprint, writeTree } from '../../lab/files.js';
 import { SimCluster } from '../../sim/cluster.js';
 import { Laptop, treeOf } from '../../sim/laptop.js';
@@ -105,7 +105,7 @@ t.test('the access rules hold, at the owner too', async (t) => {
     (await sim.do(bob.session.link.lookup('findPortal', { path: `${top}/d`, access: 'read' })))
       .portal,
   );
-  const errands: [string, Errand][] = [
+  const errands: [string, ExportOperation][] = [
     ['/d', { kind: 'remove', recursive: true }],
     ['/a', { kind: 'stat' }],
     ['/d\0/../../secret', { kind: 'stat' }],

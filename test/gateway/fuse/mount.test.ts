@@ -208,14 +208,14 @@ for old, new in ('a\\u0308', '\\u00e4'), ('\\u00f6', 'o\\u0308'):
         };
         await put('old');
         await shows('first');
-        const gate = scratchFolder();
+        const accessCheck = scratchFolder();
         const holder = sh(
-          `exec 5< held; touch ${gate}/open; for try in $(seq 600); do [ -e ${gate}/go ] && break; sleep 0.1; done; sleep 1.1; stat -c %s held; cat <&5; exec 5<&-; sleep 0.2`,
+          `exec 5< held; touch ${accessCheck}/open; for try in $(seq 600); do [ -e ${accessCheck}/go ] && break; sleep 0.1; done; sleep 1.1; stat -c %s held; cat <&5; exec 5<&-; sleep 0.2`,
         );
-        await until('it is open', () => readdirSync(gate).length > 0);
+        await until('it is open', () => readdirSync(accessCheck).length > 0);
         await put('the newer one');
         await shows('second');
-        await sh(`touch ${gate}/go`);
+        await sh(`touch ${accessCheck}/go`);
         t.equal(await holder, '3\nold');
         await sh('printf ! >> held; sync held');
         t.equal(await cluster.ok('cat', '/held'), 'the newer one!');

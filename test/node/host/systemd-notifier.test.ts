@@ -1,7 +1,11 @@
 import { join } from 'node:path';
 import t from 'tap';
 import type { Logger } from '../../../src/base/logger.js';
-import { addonSender, Notifier, sendWithTool } from '../../../src/node/host/systemd-notifier.js';
+import {
+  addonSender,
+  SystemdNotifier,
+  sendWithTool,
+} from '../../../src/node/host/systemd-notifier.js';
 import { scratchFolder } from '../../lab/files.js';
 import { needs } from '../../lab/needs.js';
 import { notifySocket } from '../../lab/notify-socket.js';
@@ -23,7 +27,7 @@ t.test(
     for (const NOTIFY_SOCKET of [path, `@${path}`]) {
       const heard = await notifySocket(NOTIFY_SOCKET, t);
       for (const [name, send] of Object.entries({ addon, tool: sendWithTool })) {
-        const notifier = new Notifier(new VirtualClock(), logger, { NOTIFY_SOCKET }, send);
+        const notifier = new SystemdNotifier(new VirtualClock(), logger, { NOTIFY_SOCKET }, send);
         notifier.ready(name);
         await notifier.close();
         await until(`${name} is heard`, () => heard().includes(`STATUS=${name}`));
@@ -33,7 +37,7 @@ t.test(
     t.same(warnings, []);
 
     for (const NOTIFY_SOCKET of [`${path}.gone`, `/${'x'.repeat(200)}`]) {
-      const notifier = new Notifier(new VirtualClock(), logger, { NOTIFY_SOCKET });
+      const notifier = new SystemdNotifier(new VirtualClock(), logger, { NOTIFY_SOCKET });
       notifier.ready('one');
       notifier.stopping();
       await notifier.close();
@@ -45,7 +49,7 @@ t.test(
 t.test("the watchdog is fed by the event loop's timers, and only if it is ours", async (t) => {
   async function pingsIn(durationMs: number, env: NodeJS.ProcessEnv): Promise<number> {
     const [clock, sent] = [new VirtualClock(), [] as string[]];
-    const notifier = new Notifier(
+    const notifier = new SystemdNotifier(
       clock,
       logger,
       { NOTIFY_SOCKET: '@x', ...env },

@@ -58,7 +58,7 @@ async function lab(members = 3, storageOnly = 1) {
 const helloKeysOf = (sim: SimCluster) =>
   new Set(
     sim.machines.flatMap(
-      ({ running }) => running?.node?.context.trust.bulletin.helloKey?.toString('hex') ?? [],
+      ({ running }) => running?.node?.context.trust.trustList.helloKey?.toString('hex') ?? [],
     ),
   );
 
@@ -171,7 +171,10 @@ t.test('a member that is cut off for longer than stale.limit serves only admins'
 
 t.test("a disabled device's claim to lead is not believed over the leader's", async (t) => {
   const { sim, alice } = await lab(3, 0);
-  const liar = new Session({ ...sim.partsOf(alice.keys), bulletin: alice.session.trust.bulletin });
+  const liar = new Session({
+    ...sim.partsOf(alice.keys),
+    trustList: alice.session.trust.trustList,
+  });
   const isBelieved = async () => {
     const client = sim.session();
     await sim.do(client.link.lookup('stat', { path: '/' }));
@@ -269,7 +272,7 @@ t.test(
       await sim.do(sim.store.inviteNode({ uses: 9 })),
       await sim.do(sim.store.inviteUser('bob')),
     ];
-    const { bulletin } = alice.session.trust;
+    const { trustList } = alice.session.trust;
     await sim.set('repair.after', '0s');
     storage.cutPower();
     for (const old of first) {
@@ -280,7 +283,7 @@ t.test(
     }
     storage.start();
     await sim.untilStatus(({ nodes }) => nodes.every(({ offload }) => offload));
-    const laptop = new Session({ ...sim.partsOf(alice.keys), bulletin });
+    const laptop = new Session({ ...sim.partsOf(alice.keys), trustList });
     t.equal((await sim.do(new LanStore(laptop).readFile('/home/alice/f'))).length, 100 * KIB);
     t.same(laptop.trust.authority, sim.leader.node.context.trust.authority);
     await t.resolves(sim.do((await sim.login(forUser)).store.writeFile('/home/bob/f', 'x')));

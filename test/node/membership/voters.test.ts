@@ -181,10 +181,10 @@ t.test(
   'a leader does not win the lead back from an heir that is still syncing its ballot',
   async (t) => {
     const sim = await SimCluster.start(3, '1+1');
-    const [old, [heir]] = [sim.leader, sim.followers];
-    await sim.clock.until(() => old.node.context.consensus.handOver(heir.id));
-    heir.syncMs = 600;
+    const [old, [successor]] = [sim.leader, sim.followers];
+    await sim.clock.until(() => old.node.context.consensus.handOver(successor.id));
+    successor.syncMs = 600;
     await sim.clock.advance(3000);
-    t.equal(sim.leader.name, heir.name);
+    t.equal(sim.leader.name, successor.name);
   },
 );

@@ -9,7 +9,7 @@ const nodes = (...freeMib: number[]) =>
 
 t.test('the code gets narrower with fewer or fuller nodes, and never weaker', async (t) => {
   const widthOn = (...freeMib: number[]) =>
-    place(nodes(...freeMib), { mostK: 4, m: 2 }, 8 * MIB, random)?.k;
+    place(nodes(...freeMib), { maxK: 4, m: 2 }, 8 * MIB, random)?.k;
   t.same(
     [
       widthOn(9, 9, 9, 9, 9, 9, 9),
@@ -26,7 +26,7 @@ t.test('shards go to different nodes, by free space, and parity rotates', async 
   const candidates = nodes(4000, ...Array(11).fill(1000));
   const [held, parity] = [Array(12).fill(0), Array(12).fill(0)];
   for (let round = 0; round < 1000; round++) {
-    const chosen = place(candidates, { mostK: 2, m: 1 }, MIB, random)?.nodes ?? [];
+    const chosen = place(candidates, { maxK: 2, m: 1 }, MIB, random)?.nodes ?? [];
     if (new Set(chosen).size !== 9) t.fail('a node was named twice');
     for (const { id } of chosen.slice(0, 3)) held[id]++;
     parity[chosen[2].id]++;
@@ -37,7 +37,7 @@ t.test('shards go to different nodes, by free space, and parity rotates', async 
 
 t.test('shards are spread over zones', async (t) => {
   const candidates = [...'aaaaaabbbccc'].map((zone, id) => ({ id, zone, freeBytes: 100 * MIB }));
-  const chosen = place(candidates, { mostK: 4, m: 2 }, MIB, random)?.nodes.slice(0, 6) ?? [];
+  const chosen = place(candidates, { maxK: 4, m: 2 }, MIB, random)?.nodes.slice(0, 6) ?? [];
   t.equal(
     chosen
       .map(({ zone }) => zone)
@@ -48,7 +48,7 @@ t.test('shards are spread over zones', async (t) => {
 });
 
 t.test('room for files counts parity, and not what one large disk cannot use', async (t) => {
-  t.equal(roomForFiles(Array(10).fill(100), { mostK: 7, m: 3 }), 700);
-  t.equal(roomForFiles([9000, 100, 100], { mostK: 2, m: 1 }), 200);
-  t.equal(roomForFiles([100, 100, 0], { mostK: 2, m: 2 }), 0);
+  t.equal(roomForFiles(Array(10).fill(100), { maxK: 7, m: 3 }), 700);
+  t.equal(roomForFiles([9000, 100, 100], { maxK: 2, m: 1 }), 200);
+  t.equal(roomForFiles([100, 100, 0], { maxK: 2, m: 2 }), 0);
 });

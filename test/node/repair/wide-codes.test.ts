@@ -53,14 +53,14 @@ function rot({ shards }: SimMachine, only?: number): void {
 
 t.test('8+8 on 16 nodes', async (t) => {
   const sim = await SimCluster.start(16, '8+8');
-  const shelf = shelfOf(sim);
+  const backend = shelfOf(sim);
   const slotOf = ({ log }: SimMachine) => log.durable.state.chosen;
   const switchOn = async (machines: SimMachine[]) => {
     for (const machine of machines) machine.start();
     await sim.untilStatus(({ health }) => health === 'healthy');
   };
-  await shelf.write('/first', 200 * KIB);
-  t.same(shelf.codes(), ['8+8 cauchy']);
+  await backend.write('/first', 200 * KIB);
+  t.same(backend.codes(), ['8+8 cauchy']);
   t.match(await sim.status(), {
     tolerates: 8,
     verdict: { advice: /writes stop if 4 voters fail/ },
@@ -69,18 +69,18 @@ t.test('8+8 on 16 nodes', async (t) => {
   await t.test('any 8 may go off the moment that a write is acknowledged', async (t) => {
     const choices: Record<string, () => SimMachine[]> = {
       'the holders of the data shards': () =>
-        [...Array(8).keys()].map((index) => shelf.holderOf('/latest', index)),
+        [...Array(8).keys()].map((index) => backend.holderOf('/latest', index)),
       'those that know the most': () => sim.machines.toSorted((a, b) => slotOf(b) - slotOf(a)),
       'all voters': () => sim.machines.toSorted((a, b) => Number(b.isVoter) - Number(a.isVoter)),
       'only learners': () => sim.machines.filter(({ isVoter }) => !isVoter),
     };
     for (const [name, choose] of Object.entries(choices)) {
-      await shelf.write('/latest', 1 + sim.random.below(100 * KIB));
-      t.same(shelf.codes(), ['8+8 cauchy', '8+8 cauchy']);
+      await backend.write('/latest', 1 + sim.random.below(100 * KIB));
+      t.same(backend.codes(), ['8+8 cauchy', '8+8 cauchy']);
       const off = choose().slice(0, 8);
       const hasQuorum = off.filter(({ isVoter }) => isVoter).length < 4;
       for (const machine of off) machine.cutPower();
-      t.same(await shelf.unreadable(), [], name);
+      t.same(await backend.unreadable(), [], name);
       const status = await sim.untilStatus(
         ({ nodes, leader }) =>
           nodes.filter(({ state }) => state === 'down').length === 8 &&
@@ -104,7 +104,7 @@ t.test('8+8 on 16 nodes', async (t) => {
       const off = sim.random.sample(sim.machines, 8);
       const isOff = ({ host }: Address) => off.some((machine) => machine === sim.owners.get(host));
       sim.lan.intercept = ({ from, to, bytes }) => (isOff(from) || isOff(to) ? undefined : bytes);
-      t.same(await shelf.unreadable(), [], off.map(({ name }) => name).join());
+      t.same(await backend.unreadable(), [], off.map(({ name }) => name).join());
     }
     sim.lan.intercept = ({ bytes }) => bytes;
     await sim.untilStatus(({ health }) => health === 'healthy');
@@ -117,9 +117,9 @@ t.test('8+8 on 16 nodes', async (t) => {
       for (const machine of off.slice(0, 7)) machine.cutPower();
       await sim.untilStatus(({ code }) => code.k === 1);
       // Its nine shards are more than a client holds at once.
-      await shelf.write('/night', 7.5 * MIB);
-      t.equal(shelf.codes().at(-1), '1+8 cauchy');
-      t.equal(shelf.margin(), 8);
+      await backend.write('/night', 7.5 * MIB);
+      t.equal(backend.codes().at(-1), '1+8 cauchy');
+      t.equal(backend.margin(), 8);
       for (const machine of off.slice(7)) machine.cutPower();
       await t.rejects(sim.do(sim.store.readFile('/first')), {
         code: 'unavailable',
@@ -127,8 +127,8 @@ t.test('8+8 on 16 nodes', async (t) => {
       });
       t.match(await sim.status(), { unreadableFiles: 2, needed: { files: { count: 1 } } });
       await switchOn(off);
-      await sim.untilStatus(() => shelf.codes().at(-1) === '8+8 cauchy');
-      t.same(await shelf.unreadable(), []);
+      await sim.untilStatus(() => backend.codes().at(-1) === '8+8 cauchy');
+      t.same(await backend.unreadable(), []);
     },
   );
   t.same(sim.errors, []);
@@ -138,18 +138,18 @@ t.test(
   'stored packs keep their codec, and are read, repaired and coded again beyond 32 shards',
   async (t) => {
     const sim = await SimCluster.start(7, '4+2', { storageOnly: 31 });
-    const shelf = shelfOf(sim);
+    const backend = shelfOf(sim);
     await sim.set('gc.grace', '0s');
-    await shelf.write('/old', 150 * KIB);
+    await backend.write('/old', 150 * KIB);
     await sim.set('codec', 'cauchy');
-    await shelf.write('/new', 150 * KIB);
+    await backend.write('/new', 150 * KIB);
     for (const path of ['/old', '/new']) {
       // A read would not come upon rot in the parity of the other file.
-      rot(shelf.holderOf(path, 0), 0);
-      t.same(await shelf.unreadable(), [], `with rot in ${path}`);
-      await sim.untilStatus((status) => isAtRest(status) && shelf.margin() === 2);
+      rot(backend.holderOf(path, 0), 0);
+      t.same(await backend.unreadable(), [], `with rot in ${path}`);
+      await sim.untilStatus((status) => isAtRest(status) && backend.margin() === 2);
     }
-    t.same(shelf.codes(), ['4+2 ronomon', '4+2 cauchy']);
+    t.same(backend.codes(), ['4+2 ronomon', '4+2 cauchy']);
 
     await sim.set('codec', 'ronomon');
     await t.rejects(sim.set('code', '26+10'), { message: /up to 24\+6.*set codec to auto/ });
@@ -159,31 +159,31 @@ t.test(
     await sim.set('code', '26+10');
     await t.rejects(sim.set('codec', 'ronomon'), { message: /set a narrower code/ });
     await sim.untilStatus(
-      (status) => isAtRest(status) && shelf.codes().every((code) => code === '26+10 cauchy'),
+      (status) => isAtRest(status) && backend.codes().every((code) => code === '26+10 cauchy'),
     );
     t.match(await sim.status(), { tolerates: 6, warnings: [/The catalog is on only 7 nodes/] });
 
     // More than a careful read asks for at first.
-    for (const index of [0, 1, 2, 3, 4, 5, 6, 7, 35]) rot(shelf.holderOf('/old', index));
-    t.same(await shelf.unreadable(), []);
+    for (const index of [0, 1, 2, 3, 4, 5, 6, 7, 35]) rot(backend.holderOf('/old', index));
+    t.same(await backend.unreadable(), []);
     await sim.do(sim.store.verify('/'));
-    await sim.untilStatus((status) => isAtRest(status) && shelf.margin() === 10);
+    await sim.untilStatus((status) => isAtRest(status) && backend.margin() === 10);
     t.match(await sim.do(sim.store.verify('/')), { shards: { alive: 72, invalid: 0 } });
 
     await sim.set('repair.after', '0s');
     const lost = [...Array(36).keys()]
-      .map((index) => shelf.holderOf('/new', index))
+      .map((index) => backend.holderOf('/new', index))
       .filter(({ isMember }) => !isMember)
       .slice(-2);
     for (const machine of lost) machine.cutPower();
     await sim.untilStatus(() =>
-      shelf.packs('/new')[0].shards.every(({ node }) => lost.every(({ id }) => id !== node)),
+      backend.packs('/new')[0].shards.every(({ node }) => lost.every(({ id }) => id !== node)),
     );
-    t.equal(shelf.margin(), 10);
+    t.equal(backend.margin(), 10);
 
     await sim.set('code', '3+2');
     for (const machine of lost) machine.start();
-    await sim.untilStatus(() => shelf.codes().every((code) => code === '3+2 ronomon'));
-    t.same([await shelf.unreadable(), sim.errors], [[], []]);
+    await sim.untilStatus(() => backend.codes().every((code) => code === '3+2 ronomon'));
+    t.same([await backend.unreadable(), sim.errors], [[], []]);
   },
 );

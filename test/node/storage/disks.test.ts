@@ -4,7 +4,7 @@ import { LanStoreError } from '../../../src/base/errors.js';
 import { KIB } from '../../../src/base/limits.js';
 import { MINUTE_MS } from '../../../src/base/values/units.js';
 import { Catalog } from '../../../src/catalog/catalog.js';
-import { surveyShards } from '../../../src/node/lifecycle/recovery-survey.js';
+import { checkSurvivingShards } from '../../../src/node/lifecycle/recovery-survey.js';
 import { shardFileName, type ShardId } from '../../../src/persist/shard-file.js';
 import { systemError } from '../../../src/persist/disk-errors.js';
 import { SimCluster } from '../../sim/cluster.js';
@@ -164,7 +164,7 @@ t.test('the survey before a recovery finds moved shards, and misses recoded ones
   for (const path of ['/a', '/b']) await sim.write(path, 10 * KIB);
   const old = sim.track(new Catalog(sim.leader.node.context.catalog.image()));
   const surveyOf = (machines: SimMachine[]) =>
-    surveyShards(
+    checkSurvivingShards(
       old,
       machines.map(({ id, shards }) => ({
         id: old.roster.node(id)?.id,

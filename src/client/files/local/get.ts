@@ -56,14 +56,14 @@ export function get(
   });
 }
 
-interface Target {
+interface LocalTarget {
   path: string;
   /** The user named it, so it may be a symlink to a folder, or a device. */
   isNamed: boolean;
   inPlace: boolean;
 }
 
-function prepareTarget({ entry }: Listed, remote: string, local: string): Target {
+function prepareTarget({ entry }: Listed, remote: string, local: string): LocalTarget {
   try {
     if (local === '') throw new LanStoreError('invalid-argument', 'The local path is empty.');
     const isFolder = statSync(local, { throwIfNoEntry: false })?.isDirectory() ?? false;
@@ -104,7 +104,7 @@ class Fetch {
     session: Session,
     private readonly backend: Reading,
     private readonly top: Listed,
-    private readonly target: Target,
+    private readonly target: LocalTarget,
     options: TransferOptions,
     private readonly signal: AbortSignal,
   ) {

@@ -5,7 +5,7 @@ import type { StripeRange } from '../../../fec/stripes.js';
 import { PART_BYTES } from '../../../mcast/stream-datagram.js';
 import type { LocatedPack } from '../pack-reader.js';
 import { gapsOf, type HeardStripe, Overheard, packTagOf, stripeKey } from './overheard.js';
-import type { Run, ScreeningParts } from './shared-stream.js';
+import type { StripeRun, SharedStreamParts } from './shared-stream.js';
 import { StripeChecker } from './stripe-checker.js';
 
 /** A stripe that lacks more than this share is fetched whole. */
@@ -19,23 +19,23 @@ export class Completer {
   readonly #checkers = new Map<string, StripeChecker>();
 
   constructor(
-    private readonly parts: ScreeningParts,
+    private readonly parts: SharedStreamParts,
     private readonly overheard: Overheard,
     private readonly signal: AbortSignal,
   ) {}
 
-  hasAll(run: Run): boolean {
+  hasAll(run: StripeRun): boolean {
     return this.#stripesOf(run).every(
       ({ heard, size }) => heard && heard.count * PART_BYTES >= size,
     );
   }
 
   /** More than the stripe that it shares with the run before. */
-  hasSome(run: Run): boolean {
+  hasSome(run: StripeRun): boolean {
     return this.#stripesOf(run).some(({ heard }, at) => heard && at > 0);
   }
 
-  async complete(run: Run): Promise<void> {
+  async complete(run: StripeRun): Promise<void> {
     const { located, output, signal } = run;
     const outputOf = (stripe: number): Buffer =>
       output.subarray((stripe - run.stripes[0]) * STRIPE_BYTES);
@@ -67,7 +67,7 @@ export class Completer {
 
   /** A data shard holds the pack's own bytes, so a gap is a range of one or two. */
   async #patch(
-    { located, signal }: Run,
+    { located, signal }: StripeRun,
     stripe: number,
     gaps: [number, number][],
     bytes: Buffer,
@@ -109,7 +109,7 @@ export class Completer {
   #stripesOf({
     located: { pack },
     stripes: [first, end],
-  }: Run): { stripe: number; size: number; heard: HeardStripe | undefined }[] {
+  }: StripeRun): { stripe: number; size: number; heard: HeardStripe | undefined }[] {
     const tag = packTagOf(pack.id);
     return Array.from({ length: end - first }, (_, at) => ({
       stripe: first + at,

@@ -17,11 +17,11 @@ import {
 import { type LocatedPack, PackReader } from '../pack-reader.js';
 import { Session } from '../../cluster/session.js';
 import type { StreamRoom } from '../../cluster/memory-pools.js';
-import { Company } from './viewers.js';
+import { Viewers } from './viewers.js';
 import { Completer } from './completer.js';
 import { LinkMeter } from './link-meter.js';
 import { MAX_OVERHEARD_BYTES, Overheard, packTagOf } from './overheard.js';
-import { type Outgoing, Relay } from './stream-sender.js';
+import { type Outgoing, StreamSender } from './stream-sender.js';
 
 /**
  * The viewers of one version meet in a multicast group. The one in front fetches from the nodes as usual, and
@@ -39,7 +39,7 @@ const POLL_MS = 25;
 /** A viewer that loses or cannot keep this share of so many parts only has its link filled, and stays away for a while. */
 const [JUDGED_PARTS, MAX_WASTE, AWAY_MS] = [3000, 0.35, 30_000];
 
-export interface ScreeningParts {
+export interface SharedStreamParts {
   session: Session;
   reader: PackReader;
   meter: LinkMeter;
@@ -47,7 +47,7 @@ export interface ScreeningParts {
 }
 
 /** Stripes of a pack that hold the file from about `position` on. */
-export interface Run {
+export interface StripeRun {
   located: LocatedPack;
   stripes: StripeRange;
   output: Buffer;
@@ -57,18 +57,18 @@ export interface Run {
   signal: AbortSignal;
 }
 
-export class Screening {
+export class SharedStream {
   readonly #key: Buffer;
   readonly #member: number;
-  readonly #company: Company;
+  readonly #viewers: Viewers;
   readonly #overheard: Overheard;
   readonly #completer: Completer;
-  readonly #relay: Relay;
+  readonly #sender: StreamSender;
   readonly #turns = new Room(RUNS_AT_ONCE);
   readonly #life = new Scope();
   /** Those that have been asked for, and of them those that are being fetched to be passed on. */
-  readonly #runs = new Set<Run>();
-  readonly #fetching = new Set<Run>();
+  readonly #runs = new Set<StripeRun>();
+  readonly #fetching = new Set<StripeRun>();
   #group: Group | undefined;
   /** The others have had time to answer its joining, or its claim to relay. */
   #met: Promise<unknown>;
@@ -83,17 +83,17 @@ export class Screening {
   #parts = { heard: 0, wasted: 0 };
 
   constructor(
-    private readonly parts: ScreeningParts,
+    private readonly parts: SharedStreamParts,
     version: Buffer,
   ) {
     const { session, meter, room } = parts;
     const { clock, random, pool } = session;
     this.#key = derive('screening key', version);
     this.#member = random.bytes(4).readUInt32LE(0);
-    this.#company = new Company(clock, meter);
+    this.#viewers = new Viewers(clock, meter);
     this.#overheard = new Overheard(pool, room);
     this.#completer = new Completer(parts, this.#overheard, this.#life.signal);
-    this.#relay = new Relay(clock, {
+    this.#sender = new StreamSender(clock, {
       member: this.#member,
       meter,
       send: (batch, datagramBytes) => this.#group?.send(batch, datagramBytes) ?? 'sent',
@@ -107,7 +107,7 @@ export class Screening {
     );
   }
 
-  async read(whole: Run): Promise<void> {
+  async read(whole: StripeRun): Promise<void> {
     const runs = split(whole);
     for (const run of runs) this.#runs.add(run);
     try {
@@ -116,7 +116,7 @@ export class Screening {
         this.#beacon();
       }
       await abortable(this.#met, whole.signal);
-      if (this.#company.isEmpty) await this.#fetchAndPassOn(whole);
+      if (this.#viewers.isEmpty) await this.#fetchAndPassOn(whole);
       else
         await allOrFirstFailure(
           runs.map((run) =>
@@ -135,25 +135,25 @@ export class Screening {
     this.#leave();
   }
 
-  async #readAmongOthers(run: Run): Promise<void> {
+  async #readAmongOthers(run: StripeRun): Promise<void> {
     const { clock } = this.parts.session;
-    const [company, { position }, end] = [this.#company, run, endOf(run)];
+    const [viewers, { position }, end] = [this.#viewers, run, endOf(run)];
     while (!this.#completer.hasAll(run)) {
       for (let met; met !== this.#met;) await abortable((met = this.#met), run.signal);
       const mayRewind =
         position < REWINDABLE_BYTES &&
         clock.nowMs() - this.#readyAtMs < REWIND_MS &&
-        company.hasJustPassed(position);
-      if (this.#term === 0 && (mayRewind || company.willSend(position, end)))
+        viewers.hasJustPassed(position);
+      if (this.#term === 0 && (mayRewind || viewers.willSend(position, end)))
         await this.#awaitNews();
       else if (
         this.#completer.hasSome(run) ||
-        (this.#term === 0 && company.hasJustPassed(position))
+        (this.#term === 0 && viewers.hasJustPassed(position))
       )
         break;
       else if (this.#term > 0 || !this.#group) return this.#fetchAndPassOn(run);
       else {
-        this.#term = company.highestTerm + 1;
+        this.#term = viewers.highestTerm + 1;
         this.#beacon();
         this.#met = this.#awaitAnswers();
       }
@@ -161,14 +161,14 @@ export class Screening {
     await this.#completer.complete(run);
   }
 
-  async #fetchAndPassOn(run: Run): Promise<void> {
+  async #fetchAndPassOn(run: StripeRun): Promise<void> {
     const { reader, meter } = this.parts;
     const { located, stripes, output, signal } = run;
-    const wasIdle = this.#fetching.size === 0 && this.#relay.nextPosition === undefined;
+    const wasIdle = this.#fetching.size === 0 && this.#sender.nextPosition === undefined;
     this.#term ||= 1;
     this.#lastPack = located;
     this.#fetching.add(run);
-    if (wasIdle && !this.#company.isEmpty) this.#beacon();
+    if (wasIdle && !this.#viewers.isEmpty) this.#beacon();
     const fetch = meter.time(() => reader.read(located, stripes, output, signal));
 
     try {
@@ -176,7 +176,7 @@ export class Screening {
 
       // In order, so that a viewer can tell what it has missed.
       while (
-        !this.#company.isEmpty &&
+        !this.#viewers.isEmpty &&
         !signal.aborted &&
         [...this.#fetching].some(
           ({ position }) => position < run.position && run.position - position < REWINDABLE_BYTES,
@@ -197,8 +197,8 @@ export class Screening {
       const position = run.position + at;
       if (position >= 2 * REWINDABLE_BYTES) this.#rewindable = undefined;
       const [isWanted, isKept] = [
-        this.#term > 0 && this.#company.wants(position),
-        (run.isFirst || !this.#company.isEmpty) &&
+        this.#term > 0 && this.#viewers.wants(position),
+        (run.isFirst || !this.#viewers.isEmpty) &&
           this.#rewindable &&
           this.#rewindable.length * STRIPE_BYTES < 2 * REWINDABLE_BYTES,
       ];
@@ -211,12 +211,12 @@ export class Screening {
         bytes: Buffer.from(output.subarray(at, at + layout.stripeBytes(stripe))),
       };
       if (isKept) this.#rewindable?.push(outgoing);
-      if (isWanted) sending.push(this.#relay.add(outgoing));
+      if (isWanted) sending.push(this.#sender.add(outgoing));
     }
     await abortable(Promise.all(sending), signal);
   }
 
-  #finish(run: Run): void {
+  #finish(run: StripeRun): void {
     if (!this.#runs.delete(run)) return;
     this.#reached = endOf(run);
     const need = this.#need ?? 0;
@@ -231,7 +231,7 @@ export class Screening {
 
   get #next(): number {
     return (
-      this.#relay.nextPosition ??
+      this.#sender.nextPosition ??
       (this.#fetching.size > 0
         ? Math.min(...[...this.#fetching].map(({ position }) => position))
         : (this.#need ?? 0))
@@ -239,15 +239,15 @@ export class Screening {
   }
 
   #beacon(isLeaving = false): void {
-    const isBusy = this.#runs.size > 0 || this.#relay.nextPosition !== undefined;
-    const relay =
+    const isBusy = this.#runs.size > 0 || this.#sender.nextPosition !== undefined;
+    const sender =
       this.#term > 0 && !isLeaving ? { term: this.#term, next: this.#next, isBusy } : undefined;
     const datagram = encodeBeacon(
       {
         member: this.#member,
         need: isLeaving ? undefined : this.#need,
         rate: this.parts.meter.bytesPerSecond,
-        relay,
+        sender,
       },
       this.#key,
     );
@@ -255,28 +255,28 @@ export class Screening {
   }
 
   #onBeacon(beacon: Beacon): void {
-    const earlier = this.#company.hear(beacon);
+    const earlier = this.#viewers.hear(beacon);
     if (
       this.#term > 0 &&
-      this.#company.outranks({ member: this.#member, term: this.#term, next: this.#next })
+      this.#viewers.outranks({ member: this.#member, term: this.#term, next: this.#next })
     ) {
       this.#term = 0;
-      this.#relay.clear();
+      this.#sender.clear();
       // The other goes back only for a newcomer.
       this.#beacon();
     }
     const isNew =
       beacon.need !== undefined &&
-      (earlier?.need === undefined || (earlier.relay !== undefined && !beacon.relay));
+      (earlier?.need === undefined || (earlier.sender !== undefined && !beacon.sender));
     if (isNew && this.#term > 0 && this.#next < REWINDABLE_BYTES)
       for (const stripe of this.#rewindable ?? [])
-        if (stripe.position + STRIPE_BYTES > present(beacon.need)) void this.#relay.add(stripe);
+        if (stripe.position + STRIPE_BYTES > present(beacon.need)) void this.#sender.add(stripe);
     if (!earlier || (isNew && this.#term > 0)) this.#beacon();
     this.#tellNews();
   }
 
   #onPart(part: Part): void {
-    const lost = this.#company.hearPart(part);
+    const lost = this.#viewers.hearPart(part);
     if (lost === undefined) return;
     const need = this.#need ?? 0;
     const isPast = part.position < need - 4 * STRIPE_BYTES;
@@ -321,8 +321,8 @@ export class Screening {
     this.#beacon(true);
     this.#group?.leave();
     [this.#group, this.#term, this.#rewindable] = [undefined, 0, undefined];
-    this.#relay.clear();
-    this.#company.forget();
+    this.#sender.clear();
+    this.#viewers.forget();
     if (this.#life.signal.aborted) this.#overheard.keepOnly(0, 0);
     this.#tellNews();
   }
@@ -356,11 +356,11 @@ export class Screening {
   }
 }
 
-function endOf({ position, stripes: [first, end] }: Run): number {
+function endOf({ position, stripes: [first, end] }: StripeRun): number {
   return position + (end - first) * STRIPE_BYTES;
 }
 
-function split(whole: Run): Run[] {
+function split(whole: StripeRun): StripeRun[] {
   const [first, end] = whole.stripes;
   const length = Math.max(1, Math.round((end - first) / RUN_STRIPES));
   const step = Math.ceil((end - first) / length);

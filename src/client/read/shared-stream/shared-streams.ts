@@ -11,25 +11,25 @@ import { Session } from '../../cluster/session.js';
 import type { Span } from '../spans.js';
 import { LinkMeter } from './link-meter.js';
 import { MAX_OVERHEARD_BYTES } from './overheard.js';
-import { Screening, type ScreeningParts } from './shared-stream.js';
+import { SharedStream, type SharedStreamParts } from './shared-stream.js';
 
 /** A smaller file is over before its viewers have met. */
 const MIN_FILE_BYTES = 4 * MIB;
 /** A player drops one request and makes the next. */
 const LINGER_MS = 3000;
-const MAX_SCREENINGS = 32;
+const MAX_SHARED_STREAMS = 32;
 /** A download that goes from file to file stays with the last few. */
 const MAX_EACH = 8;
 
 interface Attended {
-  screening: Screening;
+  sharedStream: SharedStream;
   downloads: number;
   cancelLeaving?: Cancel | undefined;
 }
 
 /** The screenings that one client attends. */
-export class Screenings {
-  readonly parts: ScreeningParts;
+export class SharedStreams {
+  readonly parts: SharedStreamParts;
   readonly #attended = new Map<string, Attended>();
 
   constructor(session: Session, reader: PackReader) {
@@ -38,8 +38,8 @@ export class Screenings {
     const room = session.shared?.streams ?? {
       usedBytes: 0,
       maxBytes: MAX_OVERHEARD_BYTES,
-      screenings: 0,
-      maxScreenings: MAX_SCREENINGS,
+      sharedStreams: 0,
+      maxSharedStreams: MAX_SHARED_STREAMS,
     };
     this.parts = { session, reader, meter, room };
     onAbort(session.signal, () => {
@@ -48,22 +48,22 @@ export class Screenings {
   }
 
   /** Undefined if it attends too many. */
-  enter(name: string): Screening | undefined {
+  enter(name: string): SharedStream | undefined {
     const { room } = this.parts;
-    if (!this.#attended.has(name) && room.screenings >= room.maxScreenings) {
+    if (!this.#attended.has(name) && room.sharedStreams >= room.maxSharedStreams) {
       const [lingering] = [...this.#attended].find(([, { downloads }]) => downloads === 0) ?? [];
       if (lingering === undefined) return undefined;
       this.#close(lingering);
     }
-    if (!this.#attended.has(name)) room.screenings++;
+    if (!this.#attended.has(name)) room.sharedStreams++;
     const attended = this.#attended.get(name) ?? {
-      screening: new Screening(this.parts, Buffer.from(name, 'hex')),
+      sharedStream: new SharedStream(this.parts, Buffer.from(name, 'hex')),
       downloads: 0,
     };
     this.#attended.set(name, attended);
     attended.cancelLeaving?.();
     attended.downloads++;
-    return attended.screening;
+    return attended.sharedStream;
   }
 
   exit(name: string): void {
@@ -73,23 +73,23 @@ export class Screenings {
   }
 
   #close(name: string): void {
-    const { screening, cancelLeaving } = present(this.#attended.get(name));
+    const { sharedStream, cancelLeaving } = present(this.#attended.get(name));
     cancelLeaving?.();
-    screening.close();
+    sharedStream.close();
     this.#attended.delete(name);
-    this.parts.room.screenings--;
+    this.parts.room.sharedStreams--;
   }
 }
 
 /** One download's way to its stripes: with others where it can, and otherwise alone. */
-export class Seat {
-  readonly #entered = new Map<string, Screening>();
-  #first: Screening | undefined;
+export class StripeSource {
+  readonly #entered = new Map<string, SharedStream>();
+  #first: SharedStream | undefined;
   #spanCount = 0;
   /** Its first spans are fetched alone: one at once, and, the first time, one to measure the link by. */
   #opening: Promise<unknown> = Promise.resolve();
 
-  constructor(private readonly screenings: Screenings) {}
+  constructor(private readonly sharedStreams: SharedStreams) {}
 
   read(
     { located, slices }: Span<WantedContent>,
@@ -97,29 +97,29 @@ export class Seat {
     output: Buffer,
     signal: AbortSignal,
   ): Promise<void> {
-    const { reader, meter, session } = this.screenings.parts;
+    const { reader, meter, session } = this.sharedStreams.parts;
     const slice = slices.reduce((a, b) => (b.bytes > a.bytes ? b : a));
     const isShared =
       (slice.wanted.file?.entry.size ?? 0) >= MIN_FILE_BYTES &&
       session.endpoint.network.mtu >= STREAM_MTU &&
       session.isSharing &&
       !signal.aborted;
-    const screening = isShared ? this.#enter(slice.wanted.version.toString('hex')) : undefined;
+    const sharedStream = isShared ? this.#enter(slice.wanted.version.toString('hex')) : undefined;
     const alone = (): Promise<void> => reader.read(located, stripes, output, signal);
-    if (!screening) return alone();
-    this.#first ??= screening;
+    if (!sharedStream) return alone();
+    this.#first ??= sharedStream;
     if (this.#spanCount++ === 0) return this.#open(alone());
     if (this.#spanCount === 2 && meter.bytesPerSecond === 0)
       return this.#open(this.#opening.then(() => meter.time(alone)));
     const position = Math.max(0, slice.start - (slice.offset - stripes[0] * STRIPE_BYTES));
-    const isFirst = screening === this.#first;
+    const isFirst = sharedStream === this.#first;
     return this.#opening.then(() =>
-      screening.read({ located, stripes, output, position, isFirst, signal }),
+      sharedStream.read({ located, stripes, output, position, isFirst, signal }),
     );
   }
 
   leave(): void {
-    for (const name of this.#entered.keys()) this.screenings.exit(name);
+    for (const name of this.#entered.keys()) this.sharedStreams.exit(name);
     this.#entered.clear();
   }
 
@@ -128,14 +128,14 @@ export class Seat {
     return work;
   }
 
-  #enter(name: string): Screening | undefined {
-    const screening = this.#entered.get(name) ?? this.screenings.enter(name);
-    if (!screening) return undefined;
-    const [oldest] = this.#entered.set(name, screening).keys();
+  #enter(name: string): SharedStream | undefined {
+    const sharedStream = this.#entered.get(name) ?? this.sharedStreams.enter(name);
+    if (!sharedStream) return undefined;
+    const [oldest] = this.#entered.set(name, sharedStream).keys();
     if (oldest !== undefined && this.#entered.size > MAX_EACH) {
       this.#entered.delete(oldest);
-      this.screenings.exit(oldest);
+      this.sharedStreams.exit(oldest);
     }
-    return screening;
+    return sharedStream;
   }
 }

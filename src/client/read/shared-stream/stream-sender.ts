@@ -30,7 +30,7 @@ interface Waiting {
 }
 
 /** Multicasts stripes, the earliest in the file first, a little more slowly than they can be fetched. */
-export class Relay {
+export class StreamSender {
   readonly #queue: Waiting[] = [];
   /** The one whose first half has gone. */
   #current: Waiting | undefined;

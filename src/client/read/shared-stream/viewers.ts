@@ -23,10 +23,10 @@ export interface Viewer extends Beacon {
   lastCount?: number;
 }
 
-type Relaying = Viewer & { relay: NonNullable<Beacon['relay']> };
+type Relaying = Viewer & { sender: NonNullable<Beacon['sender']> };
 
 /** What one viewer knows of the others, and what follows from that. */
-export class Company {
+export class Viewers {
   readonly #viewers = new Map<number, Viewer>();
 
   constructor(
@@ -45,13 +45,13 @@ export class Company {
   /** Returns what was known of it before. */
   hear(beacon: Beacon): Viewer | undefined {
     const [earlier, nowMs] = [this.#viewers.get(beacon.member), this.clock.nowMs()];
-    const since = earlier?.relay ? earlier : { sentAtMs: nowMs, busyAtMs: nowMs };
-    const isBusy = beacon.relay?.isBusy === true || earlier?.relay?.isBusy === true;
+    const since = earlier?.sender ? earlier : { sentAtMs: nowMs, busyAtMs: nowMs };
+    const isBusy = beacon.sender?.isBusy === true || earlier?.sender?.isBusy === true;
     if (earlier ?? this.#viewers.size < MAX_VIEWERS)
       this.#viewers.set(beacon.member, {
         ...beacon,
         heardAtMs: nowMs,
-        sentAtMs: earlier?.relay?.isBusy ? since.sentAtMs : nowMs,
+        sentAtMs: earlier?.sender?.isBusy ? since.sentAtMs : nowMs,
         busyAtMs: isBusy ? nowMs : since.busyAtMs,
         lastCount: earlier?.lastCount,
       });
@@ -61,10 +61,10 @@ export class Company {
   /** Returns how many parts have been lost before it, or undefined if it is not from a viewer. */
   hearPart({ member, position, count }: Part): number | undefined {
     const viewer = this.#viewers.get(member);
-    if (!viewer?.relay) return undefined;
+    if (!viewer?.sender) return undefined;
     const lost = (count - 1 - (viewer.lastCount ?? count - 1)) & 0xffff;
     viewer.heardAtMs = viewer.sentAtMs = viewer.busyAtMs = this.clock.nowMs();
-    viewer.relay.next = position;
+    viewer.sender.next = position;
     // One that comes late has been counted as lost.
     if (lost > 0x8000) return 0;
     viewer.lastCount = count;
@@ -75,24 +75,24 @@ export class Company {
   willSend(start: number, end: number): boolean {
     const nowMs = this.clock.nowMs();
     return this.#relays().some(
-      ({ relay, sentAtMs, busyAtMs }) =>
-        relay.next < end &&
-        start - relay.next < WAITING_BYTES &&
-        (relay.isBusy ? nowMs - sentAtMs < STALLED_MS : nowMs - busyAtMs < IDLE_MS),
+      ({ sender, sentAtMs, busyAtMs }) =>
+        sender.next < end &&
+        start - sender.next < WAITING_BYTES &&
+        (sender.isBusy ? nowMs - sentAtMs < STALLED_MS : nowMs - busyAtMs < IDLE_MS),
     );
   }
 
   /** Whether a relay is just past this position, so that catching up is better than starting another. */
   hasJustPassed(position: number): boolean {
     return this.#relays().some(
-      ({ relay: { next } }) => next > position && next - position < NEAR_BYTES,
+      ({ sender: { next } }) => next > position && next - position < NEAR_BYTES,
     );
   }
 
   /** Whether a relay that is about as far as this one outranks it. */
   outranks(own: { member: number; term: number; next: number }): boolean {
     return this.#relays().some(
-      ({ member, relay: { term, next } }) =>
+      ({ member, sender: { term, next } }) =>
         (term - own.term || member - own.member) > 0 &&
         next - own.next < NEAR_BYTES &&
         own.next - next < WAITING_BYTES,
@@ -110,14 +110,14 @@ export class Company {
   }
 
   get highestTerm(): number {
-    return Math.max(0, ...this.#present().map(({ relay }) => relay?.term ?? 0));
+    return Math.max(0, ...this.#present().map(({ sender }) => sender?.term ?? 0));
   }
 
   #relays(): Relaying[] {
     const { bytesPerSecond } = this.meter;
     return this.#present().filter(
       (viewer): viewer is Relaying =>
-        viewer.relay !== undefined &&
+        viewer.sender !== undefined &&
         (viewer.rate === 0 || SLOW_FACTOR * viewer.rate >= bytesPerSecond),
     );
   }

@@ -12,7 +12,7 @@ import type { Blocks, Change, FileFacts } from '../../files/backend.js';
 import { cacheNameOf } from '../../read/download.js';
 import { checkKnown, isPlaceholder, type Listed } from '../../files/listing.js';
 import { Remote } from '../../remote.js';
-import { type UserRoom, userRoomOf } from '../../files/quota.js';
+import { type UserQuota, userQuotaOf } from '../../files/quota.js';
 import { Session } from '../../cluster/session.js';
 import { rangeOf } from '../../files/streams.js';
 import type { SyncReport } from '../sync-report.js';
@@ -146,8 +146,8 @@ export class LiveView {
     if (problem) throw problem.error;
   }
 
-  async room(): Promise<UserRoom> {
-    const own = (): UserRoom => {
+  async room(): Promise<UserQuota> {
+    const own = (): UserQuota => {
       const { bavail, bsize } = statfsSync(this.local.folder);
       return { usedBytes: 0, freeBytes: bavail * bsize };
     };
@@ -155,7 +155,7 @@ export class LiveView {
       (this.#isAway
         ? undefined
         : await this.#briefly(
-            userRoomOf(this.session, this.session.signal).catch(() => undefined),
+            userQuotaOf(this.session, this.session.signal).catch(() => undefined),
           )) ?? own()
     );
   }
