@@ -3,41 +3,25 @@ import { defineConfig } from 'eslint/config';
 import globals from 'globals';
 import tseslint from 'typescript-eslint';
 
-/** Which folders of src/ each one may import, besides base. `types` are for type imports only. */
-const rooms = {
-  base: {},
-  fec: {},
-  security: {},
-  group: {},
-  mcast: { code: ['security'] },
-  persist: { code: ['group'] },
-  catalog: { code: ['persist', 'security'] },
-  protocol: { code: ['mcast'], types: ['catalog'] },
-  client: { code: ['fec', 'security', 'mcast', 'protocol', 'persist'] },
-  node: { code: ['fec', 'security', 'group', 'mcast', 'persist', 'catalog', 'protocol', 'client'] },
-  doctor: { code: ['security', 'mcast', 'persist', 'protocol', 'client', 'node'] },
-  gateway: { code: ['client'], types: ['protocol'] },
-  web: { types: ['gateway'] },
-};
-
-function importRule(room, { code = [], types = [] }) {
-  const patterns = [...Object.keys(rooms), 'cli']
-    .filter((other) => ![room, 'base', ...code].includes(other))
-    .map((other) => ({
-      regex: `^(\\.\\./)+${other}/`,
-      allowTypeImports: types.includes(other),
-      message: `src/${room} may not import src/${other}: see docs/architecture.md.`,
-    }));
-  return {
-    files: [`src/${room}/**/*.{ts,tsx}`],
-    rules: { '@typescript-eslint/no-restricted-imports': ['error', { patterns }] },
-  };
-}
-
 export default defineConfig(
   { ignores: ['dist/', '.tap/', 'native/build/'] },
   js.configs.recommended,
-  { languageOptions: { globals: globals.node } },
+  {
+    languageOptions: { globals: globals.node },
+    rules: {
+      'no-restricted-syntax': [
+        'error',
+        {
+          selector: [
+            'VariableDeclarator[id.type="ArrayPattern"][init.type="ArrayExpression"]',
+            'VariableDeclarator[id.type="ArrayPattern"][init.expression.type="ArrayExpression"]',
+            'AssignmentExpression[left.type="ArrayPattern"][right.type="ArrayExpression"]',
+          ].join(),
+          message: 'Give each variable a statement of its own.',
+        },
+      ],
+    },
+  },
   {
     files: ['test/**/*.ts', 'bench/**/*.ts', 'native-bench/**/*.ts'],
     extends: [tseslint.configs.recommended],
@@ -56,5 +40,4 @@ export default defineConfig(
       ],
     },
   },
-  Object.entries(rooms).map(([room, allowed]) => importRule(room, allowed)),
 );

@@ -9,7 +9,10 @@ import { median } from './measure.js';
 
 /** The five phases of the Andrew benchmark (Howard et al., 1988), on the mount and on a local disk. The sources are generated. */
 
-const [NODES, FOLDERS, FILES, FUNCTIONS] = [10, 20, 70, 30];
+const NODES = 10;
+const FOLDERS = 20;
+const FILES = 70;
+const FUNCTIONS = 30;
 const PHASES = {
   'make folders': '(cd "$SOURCE"; find . -type d) | xargs mkdir -p',
   copy: 'cp -r "$SOURCE/." .',

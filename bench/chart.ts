@@ -1,6 +1,11 @@
 import type { Comparison } from './peers.js';
 
-const [WIDTH, LEFT, RIGHT, TOP, BAR, GROUP] = [720, 90, 70, 44, 13, 54];
+const WIDTH = 720;
+const LEFT = 90;
+const RIGHT = 70;
+const TOP = 44;
+const BAR = 13;
+const GROUP = 54;
 const PEERS = [
   ['ours', 'LanStore', '#2559c7'],
   ['samba', 'Samba', '#8792a2'],
@@ -15,9 +20,11 @@ export function chartOf(comparisons: Comparison[]): string {
       `<rect x="${LEFT + 100 * at}" y="14" width="12" height="12" fill="${colour}"/><text x="${LEFT + 100 * at + 17}" y="24">${label}</text>`,
   );
   const groups = comparisons.flatMap((one, row) => {
-    const [top, longest] = [TOP + GROUP * row, Math.max(one.ours, one.samba, one.gluster ?? 0)];
+    const top = TOP + GROUP * row;
+    const longest = Math.max(one.ours, one.samba, one.gluster ?? 0);
     const bars = PEERS.flatMap(([peer, , colour], at) => {
-      const [seconds, y] = [one[peer], top + at * (BAR + 1)];
+      const seconds = one[peer];
+      const y = top + at * (BAR + 1);
       if (seconds === undefined) return [];
       const width = Math.round(((WIDTH - LEFT - RIGHT) * seconds) / longest);
       return `<rect x="${LEFT}" y="${y}" width="${width}" height="${BAR}" fill="${colour}"/><text x="${LEFT + width + 5}" y="${y + BAR - 2}">${seconds.toFixed(2)} s</text>`;

@@ -13,7 +13,9 @@ import { Samba } from './samba.js';
 
 /** Times eight viewers of one file beside Samba, and seeks through the gateway. docs/performance.md has the method. */
 
-const [NODES, VIEWERS, FILE_BYTES] = [10, 8, 62e6];
+const NODES = 10;
+const VIEWERS = 8;
+const FILE_BYTES = 62e6;
 const TARGETS = { overAlone: 1.3, beforeSamba: 5, sent: 1.5, seekMs: 50 };
 
 const cpuSeconds = () =>
@@ -41,17 +43,17 @@ export async function measureClassroom(runs: number): Promise<string[]> {
     for (const { home } of viewers)
       cpSync(cluster.home, home, { recursive: true, filter: (path) => !path.includes('files-') });
     execFileSync('sync');
-    const [before, cpuBefore, startMs] = [sentBytes(), cpuSeconds(), performance.now()];
+    const before = sentBytes();
+    const cpuBefore = cpuSeconds();
+    const startMs = performance.now();
     await Promise.all(
       viewers.map(({ host, target, home }) =>
         new Process(commandFor(host, target), { env: { LANSTORE_HOME: home } }).succeeded(),
       ),
     );
-    const [seconds, cpu, sent] = [
-      (performance.now() - startMs) / 1000,
-      cpuSeconds() - cpuBefore,
-      (sentBytes() - before) / FILE_BYTES,
-    ];
+    const seconds = (performance.now() - startMs) / 1000;
+    const cpu = cpuSeconds() - cpuBefore;
+    const sent = (sentBytes() - before) / FILE_BYTES;
     for (const { target, home } of viewers) {
       deepStrictEqual(fingerprint(target), fingerprint(source));
       for (const folder of [target, home]) rmSync(folder, { recursive: true });

@@ -35,7 +35,8 @@ async function restart({ cluster }: Testbed): Promise<string> {
   const downs = count('down');
   await cluster.kill(voter);
   await until('it is missed', () => count('down') > downs);
-  const [ups, startMs] = [count('up'), performance.now()];
+  const ups = count('up');
+  const startMs = performance.now();
   cluster.serve(voter);
   await until('it is back', () => count('up') > ups, 10);
   return `  A killed voter is back after, s: ${atMost((performance.now() - startMs) / 1000, 3)}`;
@@ -89,6 +90,7 @@ export async function measureManyNodes(): Promise<string[]> {
       ...(await trip(testbed, writeWorkload('video', join(testbed.folder, 'video')), '/video')),
       notes: [nodePeak(testbed), await restart(testbed)],
     }));
-  const [usual, grown] = [await tripOn(10), await tripOn(50)];
+  const usual = await tripOn(10);
+  const grown = await tripOn(50);
   return [...compared('The video on 50 nodes', usual, grown, 1), ...grown.notes];
 }

@@ -6,7 +6,9 @@ import { atLeast, medians } from './measure.js';
 import { Testbed } from './testbed.js';
 import { writeLargeFile } from './workloads.js';
 
-const [LARGE_BYTES, LOSSY_BYTES, SHARED_BYTES] = [400e6, 100e6, 50e6];
+const LARGE_BYTES = 400e6;
+const LOSSY_BYTES = 100e6;
+const SHARED_BYTES = 50e6;
 const WAYS = ['put', 'get'] as const;
 type Way = (typeof WAYS)[number];
 

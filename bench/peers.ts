@@ -8,7 +8,8 @@ import { Samba } from './samba.js';
 import { Testbed } from './testbed.js';
 import { type Workload, writeWorkload } from './workloads.js';
 
-const [SETTLE_MS, IDLE_MS] = [20_000, 30_000];
+const SETTLE_MS = 20_000;
+const IDLE_MS = 30_000;
 /** Our time over Samba's. */
 const TARGETS = {
   dirs: { put: 2, get: 2 },
@@ -42,7 +43,9 @@ export function measurePeers({
     const { lan, cluster } = testbed;
     const samba = new Samba(lan, cluster.clientHost + 1, cluster.clientHost);
     const gluster = withGluster ? new Gluster(lan, cluster.numbers, cluster.clientHost) : undefined;
-    const [lines, comparisons, peaks] = [[] as string[], [] as Comparison[], [0]];
+    const lines = [] as string[];
+    const comparisons = [] as Comparison[];
+    const peaks = [0];
     try {
       await Promise.all([samba.start(), gluster?.start()]);
       for (const name of workloads) {
@@ -58,11 +61,9 @@ export function measurePeers({
           return round;
         });
         for (const way of ['put', 'get'] as const) {
-          const [ours, peer, other] = [
-            found[way],
-            found[`${way}Samba`],
-            found[`${way}Gluster`] || undefined,
-          ];
+          const ours = found[way];
+          const peer = found[`${way}Samba`];
+          const other = found[`${way}Gluster`] || undefined;
           comparisons.push({ name: `${name} ${way}`, ours, samba: peer, gluster: other });
           lines.push(
             `${name} ${way}: ${ours.toFixed(2)} s, with ${found[`${way}Cpu`].toFixed(2)} s of CPU on the client and ${found[`${way}NodeCpu`].toFixed(2)} s on the nodes`,

@@ -30,7 +30,8 @@ export class Samba {
   ) {}
 
   async start(): Promise<void> {
-    const [state, share] = [join(this.#folder, 'state'), join(this.#folder, 'share')];
+    const state = join(this.#folder, 'state');
+    const share = join(this.#folder, 'share');
     for (const folder of [state, share]) mkdirSync(folder);
     const lines = [
       '[global]',

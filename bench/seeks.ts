@@ -4,8 +4,10 @@ import { SeededRandom } from '../test/sim/random.js';
 
 /** Asks a gateway for open-ended ranges, drops each at its first byte as a player does, and prints the times. It runs on the client's host. */
 
-const [link, size] = [new URL(process.argv[2]), Number(process.argv[3])];
-const [random, times] = [new SeededRandom('seeks'), [] as number[]];
+const link = new URL(process.argv[2]);
+const size = Number(process.argv[3]);
+const random = new SeededRandom('seeks');
+const times = [] as number[];
 for (let count = 0; count <= 100; count++) {
   const startMs = performance.now();
   const headers = {

@@ -5,7 +5,8 @@ import { atLeast, medians } from './measure.js';
 import { Testbed } from './testbed.js';
 import { WORKLOADS, writeLargeFile, writeWorkload } from './workloads.js';
 
-const [CLIENTS, CLIENT_BYTES] = [4, 250e6];
+const CLIENTS = 4;
+const CLIENT_BYTES = 250e6;
 const GIGABYTES = WORKLOADS.video.totalBytes / 1e9;
 
 function newVideo({ folder }: Testbed, seed: string): string {
@@ -18,17 +19,14 @@ export async function measureDegraded(runs: number): Promise<string[]> {
   const found = await medians('degraded', runs, () =>
     Testbed.use({ rate: '1gbit' }, async (testbed) => {
       const { lan, cluster } = testbed;
-      const [source, other] = [
-        newVideo(testbed, 'healthy'),
-        writeWorkload('video', join(testbed.folder, 'other'), 'slow'),
-      ];
-      const [put, get] = [await testbed.put(source, '/video'), await testbed.get(source, '/video')];
+      const source = newVideo(testbed, 'healthy');
+      const other = writeWorkload('video', join(testbed.folder, 'other'), 'slow');
+      const put = await testbed.put(source, '/video');
+      const get = await testbed.get(source, '/video');
       const [, slow] = await cluster.mostImportant(2);
       lan.setRate(slow, '10mbit');
-      const [getSlow, putSlow] = [
-        await testbed.get(source, '/video'),
-        await testbed.put(other, '/other'),
-      ];
+      const getSlow = await testbed.get(source, '/video');
+      const putSlow = await testbed.put(other, '/other');
       lan.setRate(slow, '1gbit');
       await cluster.kill(...(await cluster.mostImportant(3)));
       await cluster.untilUp(7);
@@ -77,10 +75,8 @@ export function measureUnlimited(runs: number): Promise<string[]> {
   return Testbed.use({}, async (testbed) => {
     const found = await medians('unlimited', runs, async (run) => {
       const source = newVideo(testbed, `unlimited ${run}`);
-      const [put, get] = [
-        await testbed.put(source, `/video-${run}`),
-        await testbed.get(source, `/video-${run}`),
-      ];
+      const put = await testbed.put(source, `/video-${run}`);
+      const get = await testbed.get(source, `/video-${run}`);
       return {
         put: put.seconds,
         putCpu: put.cpuSeconds,

@@ -17,11 +17,9 @@ const MAX_EDIT_BYTES = 2e6;
 export async function measureVersions(folder: string): Promise<string[]> {
   const lan = new Lan({ hosts: NODES + 1, rate: '1gbit', isTuned: true });
   const cluster = new Cluster({ nodes: NODES, code: '7+3', site: lan });
-  const [random, big, tree] = [
-    new SeededRandom('versions'),
-    join(folder, 'big'),
-    join(folder, 'unchanged'),
-  ];
+  const random = new SeededRandom('versions');
+  const big = join(folder, 'big');
+  const tree = join(folder, 'unchanged');
   const wireBytes = () => Object.values(lan.traffic(cluster.clientHost)).reduce((a, b) => a + b);
   const diskBytes = () =>
     cluster.numbers
@@ -39,7 +37,8 @@ export async function measureVersions(folder: string): Promise<string[]> {
   ): Promise<void> {
     const before = [wireBytes(), diskBytes()];
     const { seconds } = await run(...args);
-    const [wire, disk] = [wireBytes() - before[0], diskBytes() - before[1]];
+    const wire = wireBytes() - before[0];
+    const disk = diskBytes() - before[1];
     const target = maxBytes
       ? ` (target ${maxBytes / 1e6}: ${verdict(Math.max(wire, disk) < maxBytes)})`
       : '';

@@ -29,7 +29,8 @@ export function writeWorkload(
   const [folders, files, totalBytes] = [shape.folders, shape.files, shape.totalBytes].map(
     (count) => times * count,
   );
-  const [random, noise] = [new SeededRandom(name), new SeededRandom(`${name} ${run}`)];
+  const random = new SeededRandom(name);
+  const noise = new SeededRandom(`${name} ${run}`);
   const paths = [root];
   while (paths.length <= folders) paths.push(join(random.pick(paths), `d${paths.length}`));
   for (const path of paths) mkdirSync(path, { recursive: true });

@@ -169,11 +169,13 @@ export async function benchKernels(): Promise<void> {
 }
 
 export async function benchPacks(): Promise<void> {
-  const [pool, output] = [new BufferPool(4 * PACK_BYTES), Buffer.alloc(PACK_BYTES)];
+  const pool = new BufferPool(4 * PACK_BYTES);
+  const output = Buffer.alloc(PACK_BYTES);
   const rows: string[][] = [];
   for (const [k, m] of CODES) {
     for (const codec of canCompute('ronomon', k, m) ? ['ronomon', 'cauchy'] : ['cauchy']) {
-      const [code, layout] = [{ codec, k, m }, new ShardLayout(PACK_BYTES, k)];
+      const code = { codec, k, m };
+      const layout = new ShardLayout(PACK_BYTES, k);
       const kept = [...(await encodePack(anyCodec, code, pack)).entries()].slice(m);
       const parts = partsOf(kept, layout, STRIPES);
       const rates = await compare([

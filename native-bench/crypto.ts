@@ -42,7 +42,8 @@ export async function benchHashes(): Promise<void> {
 }
 
 export async function benchSealing(): Promise<void> {
-  const [key, plain] = [randomBytes(32), randomBytes(CHUNK_BYTES)];
+  const key = randomBytes(32);
+  const plain = randomBytes(CHUNK_BYTES);
   const box = Buffer.alloc(CHUNK_BYTES + TAG_BYTES);
   const byNode = (cipher: string) => () => {
     const sealer = createCipheriv(cipher, chunkKey(key, 0), nonceFor(0));

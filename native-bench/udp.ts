@@ -5,7 +5,8 @@ import { compare, figure, printTable } from './measure.js';
 
 const HOST = '127.0.0.1';
 /** What an MTU of 1,500 leaves, and as many of them as one system call takes. */
-const [DATAGRAM_BYTES, BATCH_DATAGRAMS] = [1472, 44];
+const DATAGRAM_BYTES = 1472;
+const BATCH_DATAGRAMS = 44;
 const BATCHES = 200;
 const PATIENCE_MS = 10_000;
 const ROUND_CPU_SECONDS = 0.2;

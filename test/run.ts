@@ -86,7 +86,8 @@ async function lane(...queues: Job[][]): Promise<void> {
 const jobs = [...(await bundle(findFiles(process.argv.slice(2))))].sort(
   (a, b) => rankOf(a) - rankOf(b) || a[0].localeCompare(b[0]),
 );
-const [realTime, background] = [jobs.filter(isRealTime), jobs.filter((job) => !isRealTime(job))];
+const realTime = jobs.filter(isRealTime);
+const background = jobs.filter((job) => !isRealTime(job));
 console.log(`TAP version 14\n1..${jobs.length}`);
 await Promise.all([
   ...Array.from({ length: LANES }, () => lane(realTime)),

@@ -84,10 +84,8 @@ export function nameKey(name: string): string {
 /** `report#1.txt`, within the limit on names. A folder's has no extension. */
 export function numberedName(name: string, number: number, isFolder: boolean): string {
   const extension = isFolder ? '' : (/(?<=.)(\.tar)?\.[^.]{1,16}$/su.exec(name)?.[0] ?? '');
-  const [stem, end] = [
-    Array.from(name.slice(0, name.length - extension.length)),
-    `#${number}${extension}`,
-  ];
+  const stem = Array.from(name.slice(0, name.length - extension.length));
+  const end = `#${number}${extension}`;
   while (Buffer.byteLength(stem.join('') + end) > MAX_NAME_BYTES) stem.pop();
   return stem.join('') + end;
 }

@@ -111,10 +111,8 @@ export class Bearer {
   }
 
   async properties(entries: Entry[], signal: AbortSignal): Promise<Map<Entry, Property[]>> {
-    const [found, left] = [
-      new Map<Entry, Property[]>(),
-      entries.filter(({ hasProperties }) => hasProperties),
-    ];
+    const found = new Map<Entry, Property[]>();
+    const left = entries.filter(({ hasProperties }) => hasProperties);
     while (left.length > 0) {
       const page = left.splice(0, PAGE_PROPERTY_ENTRIES);
       const { all } = await this.session.lookup(

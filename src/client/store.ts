@@ -95,14 +95,13 @@ export class LanStore {
       beforeClose,
     }: { local?: LocalState | undefined; beforeClose?: () => Promise<void> } = {},
   ) {
-    const [remote, offline] = [new Remote(session), local && new OfflineBackend(session, local)];
+    const remote = new Remote(session);
+    const offline = local && new OfflineBackend(session, local);
     this.access = new Access(session);
-    [this.#session, this.#remote, this.#local, this.#beforeClose] = [
-      session,
-      remote,
-      local,
-      beforeClose,
-    ];
+    this.#session = session;
+    this.#remote = remote;
+    this.#local = local;
+    this.#beforeClose = beforeClose;
     this.#writing = offline && session.isOffline ? offline : remote;
     this.#reading =
       local && offline && !session.isOffline

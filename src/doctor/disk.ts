@@ -12,7 +12,8 @@ import { type Finding, findingsOf, orElse } from './finding.js';
 const MIN_FREE_BYTES = 64 * MIB;
 const MIN_FREE_FILES = 1000;
 const SLOW_SYNC_MS = 250;
-const [SYNCS, SYNCED_BYTES] = [3, 64 * KIB];
+const SYNCS = 3;
+const SYNCED_BYTES = 64 * KIB;
 /** What the doctor goes on to read, and what a node must be able to write. */
 const OWN_FILES = [
   'node.json',
@@ -61,7 +62,8 @@ export function testDisk({ folder, isForNode }: DiskTask): Finding[] {
     return [say.fail(`${place} is not a folder.`, 'Name a folder with --data.')];
   const { type, bsize, blocks, bavail, files, ffree } = fs.statfsSync(place);
   const [name, why, result] = (process.platform === 'linux' && UNSUITABLE.get(type >>> 0)) || [];
-  const [freeBytes, reserveBytes] = [bsize * bavail, standardReserveBytes(bsize * blocks)];
+  const freeBytes = bsize * bavail;
+  const reserveBytes = standardReserveBytes(bsize * blocks);
   const makeRoom = `Free some of the disk${isForNode ? ', or move the data folder to a larger one' : ''}.`;
   const syncMs = timeSyncs(place, isForNode);
   const isWritable = typeof syncMs === 'number';

@@ -53,7 +53,8 @@ function describeLink({ name, v4, v6 }: Link): string {
 
 function linkTroubles({ name, v4, v6 }: Link): (Finding | false)[] {
   const facts = factsOf(name);
-  const [speed, mtu] = [Number(factOf(name, 'speed')), Number(factOf(name, 'mtu'))];
+  const speed = Number(factOf(name, 'speed'));
+  const mtu = Number(factOf(name, 'mtu'));
   const isWireless = facts.includes('wireless') || facts.includes('phy80211');
   const isVirtual = facts.includes('tun_flags') || (NOT_A_LAN.test(name) && !/^veth/.test(name));
   const flags = factOf(name, 'flags');
@@ -105,7 +106,8 @@ function clashes({ name }: Link, unused: string[]): Finding[] {
       family === 'IPv4' && cidr ? cidr : [],
     );
   const holds = (outer: string, inner: string): boolean => {
-    const [[base = '', bits], list] = [outer.split('/'), new BlockList()];
+    const [base = '', bits] = outer.split('/');
+    const list = new BlockList();
     list.addSubnet(base, Number(bits));
     return list.check(inner.replace(/\/.*/, ''));
   };
@@ -130,7 +132,8 @@ export function checkBuffers(told: {
   const sayOfBuffers = findingsOf('buffers');
   const isLinux = process.platform === 'linux';
   const granted = (bytes: number): number => (isLinux ? bytes / 2 : bytes);
-  const [receive, send] = [granted(told.receiveBufferBytes), granted(told.sendBufferBytes)];
+  const receive = granted(told.receiveBufferBytes);
+  const send = granted(told.sendBufferBytes);
   const facts = `A socket gets ${formatSize(receive)} for receiving and ${formatSize(send)} for sending`;
   const settings = [
     ...(receive < RECEIVE_BUFFER_BYTES ? [`net.core.rmem_max=${RECEIVE_BUFFER_BYTES}`] : []),

@@ -11,7 +11,8 @@ import { type Contacted, hasAnswered, namesOf, OPEN_PORTS } from './survey.js';
 const MAX_TESTED = 16;
 /** Those of Ethernet, PPPoE and the usual tunnels, and the least of IPv6 and of IPv4. */
 const MTUS = [1500, 1492, 1480, 1476, 1450, 1420, 1400, 1380, 1350, 1300, 1280, 1000, 576];
-const [BATCH_DATAGRAMS, BATCH_DATAGRAM_BYTES] = [8, 500];
+const BATCH_DATAGRAMS = 8;
+const BATCH_DATAGRAM_BYTES = 500;
 /** Nodes say hello about this often. */
 const HELLO_MS = 6000;
 
@@ -50,7 +51,8 @@ export async function checkMulticast(prober: Prober, nodes: Contacted[]): Promis
       isDone: (echoes) => sample.every((node) => hasAnsweredInKind(echoes, node)),
     }),
   ]);
-  const [sayOut, sayIn] = [findingsOf('multicast-out'), findingsOf('multicast-in')];
+  const sayOut = findingsOf('multicast-out');
+  const sayIn = findingsOf('multicast-in');
   const routed =
     'Multicast does not cross routers. Give each side a --peer ADDRESS on the other, or put them in one VLAN.';
   const beyond =

@@ -71,7 +71,8 @@ export class Prober {
   /** Each trial has a nonce of its own, so several can run at once. */
   async run(trial: Trial): Promise<Echo[]> {
     if (!this.discoveryKey) return [];
-    const [nonce, echoes]: [Buffer, Echo[]] = [this.parts.random.bytes(8), []];
+    const nonce: Buffer = this.parts.random.bytes(8);
+    const echoes: Echo[] = [];
     const notice: Notice = { kind: 'probe', nonce, toGroup: trial.toGroup ?? false };
     const probe = encodeNotice(notice, this.discoveryKey, trial.bytes);
     this.#open.set(nonce.toString('hex'), echoes);

@@ -28,7 +28,9 @@ export function kernels(): [Kernel, ...Kernel[]] {
 /** Wrong parity would show only once it is needed, so each kernel is tried as this compiler has built it for this CPU. */
 export async function firstSound(candidates: Kernel[]): Promise<Kernel> {
   // Every factor, a whole tile and a part of one, several vectors and a rest.
-  const [sourceCount, targetCount, bytes] = [20, 13, 300];
+  const sourceCount = 20;
+  const targetCount = 13;
+  const bytes = 300;
   const matrix = Uint8Array.from({ length: sourceCount * targetCount }, (_, at) => at);
   const sources = Array.from(
     { length: sourceCount },

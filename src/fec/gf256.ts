@@ -41,7 +41,8 @@ function addProduct(target: Buffer, source: Buffer, times: Uint8Array): void {
 
 /** What native/gf256.c does, for where that is not built. */
 export const multiplySlowly: Multiply = async (matrix, sources, targets) => {
-  let [cell, productCount] = [0, 0];
+  let cell = 0;
+  let productCount = 0;
   for (const target of targets) {
     target.fill(0);
     for (const source of sources) {

@@ -35,11 +35,15 @@ function flags(parts: Parts): number {
 /** `@ronomon/reed-solomon`, on the thread pool. It takes one stripe at a time, with its fragments side by side. */
 export const ronomonCodec: ErasureCodec = {
   compute(code, { fragmentBytes, sources, targets }) {
-    const [context, sourceFlags, targetFlags] = [contextFor(code), flags(sources), flags(targets)];
-    const [dataBytes, parityBytes] = [code.k * fragmentBytes, code.m * fragmentBytes];
+    const context = contextFor(code);
+    const sourceFlags = flags(sources);
+    const targetFlags = flags(targets);
+    const dataBytes = code.k * fragmentBytes;
+    const parityBytes = code.m * fragmentBytes;
     const [first] = sources.values();
     return inLanes(LANES, indexes(0, (first?.length ?? 0) / fragmentBytes), async (stripe) => {
-      const [space, start] = [pool.take(dataBytes + parityBytes), stripe * fragmentBytes];
+      const space = pool.take(dataBytes + parityBytes);
+      const start = stripe * fragmentBytes;
       for (const [index, part] of sources)
         part.copy(space, index * fragmentBytes, start, start + fragmentBytes);
       await new Promise<void>((resolve, reject) => {

@@ -43,7 +43,8 @@ export function partsOf(
   [first, end]: StripeRange,
   base = 0,
 ): Map<number, Buffer> {
-  const [from, to] = [layout.fragmentStart(first) - base, layout.fragmentEnd(end - 1) - base];
+  const from = layout.fragmentStart(first) - base;
+  const to = layout.fragmentEnd(end - 1) - base;
   return new Map(Array.from(shards, ([index, shard]) => [index, shard.subarray(from, to)]));
 }
 
@@ -66,7 +67,8 @@ export async function encodePack(
   const data = indexes(0, code.k).map(
     (index) => made.get(index) ?? allocateAnew(layout.shardBytes),
   );
-  const [shards, parity] = [[...made.values()], [...made].filter(([index]) => index >= code.k)];
+  const shards = [...made.values()];
+  const parity = [...made].filter(([index]) => index >= code.k);
   await inLanes(LANES, runsOf(layout, [0, layout.stripeCount]), async (run) => {
     const fragmentBytes = layout.fragmentBytes(run[0]);
     for (let stripe = run[0]; stripe < run[1]; stripe++) {
@@ -79,7 +81,8 @@ export async function encodePack(
           shard.fill(0, start + fragment.length, start + fragmentBytes);
       });
     }
-    const [sources, targets] = [partsOf(data.entries(), layout, run), partsOf(parity, layout, run)];
+    const sources = partsOf(data.entries(), layout, run);
+    const targets = partsOf(parity, layout, run);
     if (targets.size > 0) await codec.compute(code, { fragmentBytes, sources, targets });
     addChecksums(shards, layout, run);
   });
@@ -137,7 +140,8 @@ export async function decodeStripes(
     );
     if (targets.size > 0) await codec.compute(code, { fragmentBytes, sources, targets });
     for (let stripe = first; stripe < end; stripe++) {
-      const [from, to] = [(stripe - first) * fragmentBytes, (stripe - stripes[0]) * STRIPE_BYTES];
+      const from = (stripe - first) * fragmentBytes;
+      const to = (stripe - stripes[0]) * STRIPE_BYTES;
       const target = output.subarray(to, to + layout.stripeBytes(stripe));
       for (let index = 0; index * fragmentBytes < target.length; index++) {
         const part = present(sources.get(index) ?? targets.get(index));

@@ -41,7 +41,8 @@ export async function serveShare(
   link: string,
   within: string,
 ): Promise<void> {
-  const [{ remote }, share] = [bearer, bearer.token?.share];
+  const { remote } = bearer;
+  const share = bearer.token?.share;
   const { signal } = exchange;
   if (!share?.path) throw new LanStoreError('revoked', 'It is no link, or its file has gone.');
   exchange.checkReading();

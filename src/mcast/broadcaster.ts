@@ -79,8 +79,12 @@ export class Broadcaster {
     const plain = sender.keys.openDatagram(datagram, SEALED_AT, counter);
     if (!plain) return false;
     this.#heard = sender;
-    const [index, count] = [plain.readUInt16LE(0), plain.readUInt16LE(2)];
-    if (counter - index > sender.first) [sender.first, sender.parts] = [counter - index, new Map()];
+    const index = plain.readUInt16LE(0);
+    const count = plain.readUInt16LE(2);
+    if (counter - index > sender.first) {
+      sender.first = counter - index;
+      sender.parts = new Map();
+    }
     const { parts } = sender;
     if (
       !parts ||

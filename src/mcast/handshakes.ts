@@ -25,7 +25,8 @@ const RETRY_MS = [20, 30, 50, 100, 200, 200, 200, 200, 200, 200, 200, 200, 200, 
 const MAX_UNPROVEN = 512;
 const ASSUMED_RTT_MS = 2;
 /** From one host. A handshake takes most of a millisecond. */
-const [DIALS_PER_SECOND, DIAL_BURST] = [100, 500];
+const DIALS_PER_SECOND = 100;
+const DIAL_BURST = 500;
 
 /** What each end says inside its handshake message. */
 export const greetingCodec = c.struct({

@@ -8,9 +8,11 @@ import type { Credentials } from './handshakes.js';
 import type { Network } from './network.js';
 
 /** For one host. */
-const [ECHOES_PER_SECOND, ECHO_BURST] = [100, 400];
+const ECHOES_PER_SECOND = 100;
+const ECHO_BURST = 400;
 /** For all hosts together, since every node receives these. */
-const [GROUP_ECHOES_PER_SECOND, GROUP_ECHO_BURST] = [10, 50];
+const GROUP_ECHOES_PER_SECOND = 10;
+const GROUP_ECHO_BURST = 50;
 const LARGEST_ECHO_BYTES = 1472;
 
 interface ProbeHost {

@@ -71,7 +71,7 @@ export function encodeParts(
   const content = stripe.subarray(first * PART_BYTES, end * PART_BYTES);
   const parts = Math.ceil(content.length / PART_BYTES);
   const batch = Buffer.allocUnsafe(content.length + parts * PART_HEADER_BYTES);
-  for (let [part, at] = [0, 0]; part < parts; part++) {
+  for (let part = 0, at = 0; part < parts; part++) {
     const bytes = content.copy(
       batch,
       at + PART_HEADER_BYTES,
@@ -108,7 +108,8 @@ export function decodeStream(
     datagrams[at] === MAGIC &&
     datagrams[at + 1] === DATAGRAM_FORMAT;
   ) {
-    const [kind, end] = [datagrams[at + 2], at + datagrams.readUInt16LE(at + 3)];
+    const kind = datagrams[at + 2];
+    const end = at + datagrams.readUInt16LE(at + 3);
     if (end <= at + PART_HEADER_BYTES || end > datagrams.length) return;
     if (kind === Kind.stripePart) {
       const member = datagrams.readUInt32LE(at + 5);

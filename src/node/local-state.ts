@@ -69,7 +69,8 @@ export class NodeState {
     private readonly book: NodeStateStore,
     private readonly clock: Clock,
   ) {
-    const [stored, nowMs] = [book.notes(), this.#wallMs()];
+    const stored = book.notes();
+    const nowMs = this.#wallMs();
     this.#countedAtMs = clock.nowMs();
     this.current = stored
       ? c.decode(notesCodec, stored)
@@ -137,7 +138,8 @@ export class NodeState {
 
   /** Time of day that the monotonic clock did not see was spent off or asleep. */
   #counted(): Pick<StoredNodeState, 'availability' | 'seenMs'> {
-    const [onMs, seenMs] = [this.clock.nowMs() - this.#countedAtMs, this.#wallMs()];
+    const onMs = this.clock.nowMs() - this.#countedAtMs;
+    const seenMs = this.#wallMs();
     this.#countedAtMs += onMs;
     const offMs = Math.max(0, seenMs - this.current.seenMs - onMs);
     return {

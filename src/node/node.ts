@@ -121,7 +121,8 @@ export class Node {
     ));
     this.#snapshots = new Snapshots(context, parts.catalogDisk, () => parts.onRestartDue());
     this.#salvager = new Salvager(context, parts.catalogDisk);
-    const [book, shardHandlers] = [new PortalBook(context), storageService.calls()];
+    const book = new PortalBook(context);
+    const shardHandlers = storageService.calls();
     const handlers: Handlers = {
       ...membershipCalls(context, duties, releases),
       ...enrolmentCalls(context),

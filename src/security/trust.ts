@@ -79,7 +79,8 @@ export class Trust {
   /** It must come from a member. */
   adopt(trustList: TrustList): void {
     if (!isNewer(trustList.edition, this.#trustList.edition)) return;
-    [this.#trustList, this.#barred] = [trustList, new Set(trustList.barredDevices)];
+    this.#trustList = trustList;
+    this.#barred = new Set(trustList.barredDevices);
     for (const watcher of this.watchers) watcher();
   }
 

@@ -47,7 +47,8 @@ export async function sendPack<H>(
   pack: PlacedPack<H>,
 ): Promise<ShardVote<H>[] | undefined> {
   const { content, code, holders } = pack;
-  const [spares, votes] = [new Set(holders.slice(code.k + code.m)), [] as ShardVote<H>[]];
+  const spares = new Set(holders.slice(code.k + code.m));
+  const votes = [] as ShardVote<H>[];
   for (const batch of batchesOf(
     indexes(0, code.k + code.m),
     new ShardLayout(content.length, code.k),
@@ -66,7 +67,8 @@ async function sendBatch<H>(
   batch: number[],
   spares: Set<H>,
 ): Promise<ShardVote<H>[] | undefined> {
-  const [{ codec, pool }, layout] = [outlet, new ShardLayout(content.length, code.k)];
+  const { codec, pool } = outlet;
+  const layout = new ShardLayout(content.length, code.k);
   const shards = await encodePack(codec, code, content, batch, (bytes) => pool.take(bytes));
   const roots = shards.map((shard) => layout.rootOf(shard));
   const sending: Promise<unknown>[] = [];

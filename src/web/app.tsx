@@ -27,7 +27,8 @@ import { SettingsPage } from './settings.js';
 import { isDark, switchTheme } from './theme.js';
 import { Dialogs } from './ui/dialog.js';
 
-const [STATUS_MS, USER_MS] = [2000, 10_000];
+const STATUS_MS = 2000;
+const USER_MS = 10_000;
 
 const PAGES: { page: string; title: string; Icon: LucideIcon; isForAdmins?: true }[] = [
   { page: 'overview', title: 'Overview', Icon: Gauge },

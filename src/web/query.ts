@@ -11,7 +11,8 @@ const MIN_WAIT_MS = 1000;
 const GIVE_UP_MS = 60_000;
 const HIDDEN_PAUSE_MS = 30_000;
 /** A dear answer is asked for less often, up to a point. */
-const [REST_FACTOR, MAX_REST_FACTOR] = [5, 2];
+const REST_FACTOR = 5;
+const MAX_REST_FACTOR = 2;
 
 /** The user may not see it, or it is not there. The last answer is then wrong, and not merely old. */
 const GONE_STATUSES = [401, 403, 404, 409];
@@ -42,7 +43,8 @@ export function useQuery<N extends ApiName>(
   const [query, setQuery] = useState<Query<ApiOutput<N>>>({});
   useEffect(() => {
     const stop = new AbortController();
-    let [atMs, timer] = [query.atMs, 0];
+    let atMs = query.atMs;
+    let timer = 0;
     const update = (news: Query<ApiOutput<N>>): void => {
       if (!stop.signal.aborted) setQuery((last) => ({ ...last, ...news }));
     };

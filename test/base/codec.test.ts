@@ -16,10 +16,8 @@ t.test('values come back as they went in', async (t) => {
 });
 
 t.test('a field that a later release appends troubles neither release', async (t) => {
-  const [old, extended] = [
-    { count: 1, name: 'a' },
-    { count: 2, name: 'b', more: [-3] },
-  ];
+  const old = { count: 1, name: 'a' };
+  const extended = { count: 2, name: 'b', more: [-3] };
   const written = c.encode(c.list(later, 2), [extended, extended]);
   t.same(
     c.decode(c.list(first, 2), written),

@@ -9,7 +9,9 @@ t.test('BLAKE3 agrees with a second implementation', async (t) => {
   const random = new SeededRandom(1);
   for (const size of [0, 1, 63, 64, 65, 1023, 1024, 1025, 9368, 65_536, 1_000_001]) {
     const data = random.bytes(size + 3).subarray(3);
-    const [expected, inPlace, hasher] = [reference.hash(data), Buffer.alloc(40), createHasher()];
+    const expected = reference.hash(data);
+    const inPlace = Buffer.alloc(40);
+    const hasher = createHasher();
     blake3Into(inPlace, 5, data);
     for (let at = 0; at < size; at += 777) hasher.update(data.subarray(at, at + 777));
     t.same(

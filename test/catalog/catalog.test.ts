@@ -37,7 +37,8 @@ const extentsOf = ({ contents, history }: Catalog, { version }: Entry, start = 0
 
 /** A catalog with an open transaction that has committed pack 0. */
 function prepared() {
-  const [catalog, random] = [new Catalog(':memory:'), new SeededRandom(1)];
+  const catalog = new Catalog(':memory:');
+  const random = new SeededRandom(1);
   const apply = (command: Command, more = {}) =>
     catalog.apply(catalog.appliedSlot + 1, {
       request: random.bytes(16),
@@ -135,7 +136,8 @@ t.test("extents must cover the file with the upload's own packs", async (t) => {
 
 t.test('a long extent list arrives in parts, and any range of it can be looked up', async (t) => {
   const { catalog, refusals } = prepared();
-  const [pieces, draft] = [Array(4000).fill(piece(1000)), Buffer.alloc(16)];
+  const pieces = Array(4000).fill(piece(1000));
+  const draft = Buffer.alloc(16);
   for (const start of [0, 4_000_000])
     t.same(refusals({ kind: 'extendDraft', path: '/big', draft, start, pieces }), []);
   t.same(refusals(put('/big', 12_000_000, { draft, start: 8_000_000, pieces })), []);

@@ -15,16 +15,16 @@ t.test('clients at work while nodes are killed, stopped and cut off', ON_LAN, as
   await cluster.ok('config', 'set', 'repair.after', '2s');
   await cluster.ok('config', 'set', 'gc.grace', '0s');
   const source = scratchFolder();
-  const [acknowledged, wrong]: string[][] = [[], []];
+  const acknowledged: string[] = [];
+  const wrong: string[] = [];
   const contents = new Map<string, Buffer>();
-  let [isOver, attempts] = [false, 0];
+  let isOver = false;
+  let attempts = 0;
 
   async function work(host: number, random: SeededRandom): Promise<void> {
     for (let round = 0; round < 300 && !isOver; round++) {
-      const [name, input] = [
-        `${host}-${round}`,
-        random.bytes(random.pick([KIB, 300 * KIB, 3 * MIB, 10 * MIB])),
-      ];
+      const name = `${host}-${round}`;
+      const input = random.bytes(random.pick([KIB, 300 * KIB, 3 * MIB, 10 * MIB]));
       contents.set(name, input);
       const put = await cluster.launch(['put', '-', `/chaos/${name}`], { host, input }).result;
       if (put.code === 0) acknowledged.push(name);
@@ -66,7 +66,8 @@ t.test('clients at work while nodes are killed, stopped and cut off', ON_LAN, as
     const [leader] = await cluster.mostImportant(1);
     const victims = [leader, random.pick(cluster.numbers.filter((number) => number !== leader))];
     await inflict(victims);
-    const [storedBefore, attemptsBefore] = [acknowledged.length, attempts];
+    const storedBefore = acknowledged.length;
+    const attemptsBefore = attempts;
     await until(`writes go on despite ${name}`, () =>
       name === 'blackout' ? attempts > attemptsBefore : acknowledged.length >= storedBefore + 5,
     );

@@ -278,7 +278,8 @@ t.test('on a LAN', ON_LAN, async (t) => {
       );
     };
     const [onLan, onLoopback] = await Promise.all([listen(4), listen(3)]);
-    const [one, two] = [packetFor(1), packetFor(2)];
+    const one = packetFor(1);
+    const two = packetFor(2);
 
     const token = (await cluster.ok('token', '--read-only')).trim();
     const asBearer = await cluster.spawn([NODE, '--input-type=module', '-e', BEARER, token], {

@@ -37,7 +37,8 @@ t.test('ten nodes coding 7+3', ON_LAN, async (t) => {
   });
 
   await t.test('a get goes on when the leader and two more voters are killed', async (t) => {
-    const [victims, target] = [await cluster.mostImportant(3), newTarget()];
+    const victims = await cluster.mostImportant(3);
+    const target = newTarget();
     const get = cluster.launch(['get', '-r', '/first', target]);
     await untilMoved(10 * MIB);
     await cluster.kill(...victims);
@@ -75,7 +76,8 @@ t.test('ten nodes coding 7+3', ON_LAN, async (t) => {
   await t.test('one slow node holds up neither a put nor a get', async (t) => {
     const [slow] = (await cluster.mostImportant(10)).reverse();
     lan.setRate(slow, '1mbit');
-    const [other, before] = [sampleTree(80), lan.traffic(slow)];
+    const other = sampleTree(80);
+    const before = lan.traffic(slow);
     await cluster.ok('put', '-r', other, '/beside');
     const between = lan.traffic(slow);
     await checkFetches(t, cluster, '/first', source);

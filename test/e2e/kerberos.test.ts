@@ -35,7 +35,8 @@ t.test('with a KDC', needs(...KDC_PROGRAMS, 'krb5-config'), async (t) => {
   const alice = await kdc.ticket('alice');
 
   await t.test('a ticket enrols a user, and then further devices of the same', async (t) => {
-    const [desktop, laptop] = [cluster.device('desktop', alice), cluster.device('laptop', alice)];
+    const desktop = cluster.device('desktop', alice);
+    const laptop = cluster.device('laptop', alice);
     t.match(await desktop.ok(...login), /as alice/);
     await desktop.launch(['put', '-', '/home/alice/f'], 'hello').succeeded();
     await laptop.ok('login', '--kerberos', `lanstore/${HOST}@LAB.TEST`);

@@ -10,10 +10,12 @@ import { ON_LAN, startLab } from './scene.js';
 t.test('transfers that are killed go on where they stopped', ON_LAN, async (t) => {
   const { lan, cluster } = await startLab(t, { nodes: 1 }, { rate: '200mbit' });
   const content = new SeededRandom(1).bytes(200 * MIB);
-  const [source, out] = [join(writeTree({ big: content }), 'big'), scratchFolder()];
+  const source = join(writeTree({ big: content }), 'big');
+  const out = scratchFolder();
   const moved = () => Object.values(lan.traffic(cluster.clientHost)).reduce((a, b) => a + b);
   const killAfter = async (bytes: number, ...args: string[]) => {
-    const [before, running] = [moved(), cluster.launch(args)];
+    const before = moved();
+    const running = cluster.launch(args);
     await until('it is under way', () => moved() > before + bytes || !running.isRunning, 10);
     t.equal((await running.stop()).code, 'SIGKILL');
   };

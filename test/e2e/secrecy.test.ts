@@ -11,12 +11,10 @@ import { NAMESPACES, needs } from '../lab/needs.js';
 import { Process } from '../lab/process.js';
 import { until } from '../lab/until.js';
 
-const [USER, FOLDER, NAME, PHRASE] = [
-  'wilhelmina',
-  'confidential-folder',
-  'exam-answers.txt',
-  'the answer is forty-two. ',
-];
+const USER = 'wilhelmina';
+const FOLDER = 'confidential-folder';
+const NAME = 'exam-answers.txt';
+const PHRASE = 'the answer is forty-two. ';
 
 t.test(
   'neither the wire nor a storage-only disk shows content, names or keys',
@@ -45,21 +43,17 @@ t.test(
     // The fourth member is a learner, which is fed by multicast.
     await cluster.found();
     await cluster.untilUp(1);
-    const [forMember, forStorage] = [
-      await cluster.ok('invite', 'node', '--uses', '3'),
-      await cluster.ok('invite', 'node', '--storage-only'),
-    ];
+    const forMember = await cluster.ok('invite', 'node', '--uses', '3');
+    const forStorage = await cluster.ok('invite', 'node', '--storage-only');
     for (const number of [2, 3, 4]) cluster.serve(number, '--join', forMember);
     cluster.serve(5, '--join', forStorage);
     t.match(
       (await cluster.untilUp()).nodes.find(({ name }) => name === 'pc-5'),
       { role: 'storage' },
     );
-    const [user, forUser, path] = [
-      cluster.device('user'),
-      await cluster.ok('invite', 'user', USER),
-      `/home/${USER}/${FOLDER}/${NAME}`,
-    ];
+    const user = cluster.device('user');
+    const forUser = await cluster.ok('invite', 'user', USER);
+    const path = `/home/${USER}/${FOLDER}/${NAME}`;
     await user.ok('login', forUser);
     await user.launch(['put', '-', path], PHRASE.repeat(40_000)).succeeded();
     await user.launch(['put', '-', `${path}.small`], PHRASE).succeeded();

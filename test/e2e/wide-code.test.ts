@@ -13,7 +13,8 @@ t.test('16 real nodes that code 8+8 serve every byte with 8 of them off', async 
   }
   await cluster.ok('put', '-r', source, '/tree');
   const ranked = await cluster.mostImportant(16);
-  const [votersAndOne, learners] = [ranked.slice(0, 8), ranked.slice(8)];
+  const votersAndOne = ranked.slice(0, 8);
+  const learners = ranked.slice(8);
 
   // A stopped process is as silent as a PC that is off, and is back much sooner.
   for (const off of [learners, ranked.filter((_, at) => at % 2 === 1)]) {

@@ -33,7 +33,8 @@ t.test('every kernel agrees with ISA-L, byte for byte', needs('cc', ISAL_HEADER)
   const isal = loadIsal();
   const wrong = new Map(kernels().map(({ name }) => [name, [] as string[]]));
   for (const [k, m, bytes] of CASES) {
-    const [data, parity] = [indexes(0, k), indexes(k, m)];
+    const data = indexes(0, k);
+    const parity = indexes(k, m);
     const shuffled = random.sample([...data, ...parity], k + m);
     const choices = [
       [data, parity],

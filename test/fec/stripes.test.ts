@@ -19,7 +19,9 @@ const random = new SeededRandom(1);
 const upTo = (count: number) => [...Array(count).keys()];
 
 async function coded(k: number, m: number, bytes: number, codec = 'ronomon') {
-  const [code, pack, layout] = [{ codec, k, m }, random.bytes(bytes), new ShardLayout(bytes, k)];
+  const code = { codec, k, m };
+  const pack = random.bytes(bytes);
+  const layout = new ShardLayout(bytes, k);
   const shards = await encodePack(anyCodec, code, pack);
   async function survives(lost: number[], first = 0): Promise<boolean> {
     const output = Buffer.alloc(bytes - first * STRIPE_BYTES);
@@ -79,7 +81,8 @@ t.test('8+8 survives each of the 12,870 losses of 8 shards', async (t) => {
     .filter((lost) => lost.length === 8);
   const failed: number[][] = [];
   await inLanes(100, losses, async (lost) => {
-    const [fragmentBytes, sources] = [fragments[0].length, new Map(fragments.entries())];
+    const fragmentBytes = fragments[0].length;
+    const sources = new Map(fragments.entries());
     for (const index of lost) sources.delete(index);
     const targets = new Map(
       lost.map((index) => [index, Buffer.allocUnsafe(fragmentBytes).fill(0)]),

@@ -58,7 +58,8 @@ export class Fuzzer {
 
   #mutate(bytes: Buffer, { samples }: Target): Buffer {
     const { random } = this;
-    const [at, other] = [random.below(bytes.length), random.pick(samples)];
+    const at = random.below(bytes.length);
+    const other = random.pick(samples);
     const insert = (part: Buffer, replaced = 0) =>
       Buffer.concat([bytes.subarray(0, at), part, bytes.subarray(at + replaced)]);
     const word = Buffer.from(random.pick(WORDS));

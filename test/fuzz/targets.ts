@@ -51,10 +51,8 @@ function tap<T extends object>(
   name: keyof T,
   pick: (result: unknown, ...args: Buffer[]) => unknown,
 ) {
-  const [original, samples] = [
-    prototype[name] as (...args: Buffer[]) => unknown,
-    new Map<number, Buffer>(),
-  ];
+  const original = prototype[name] as (...args: Buffer[]) => unknown;
+  const samples = new Map<number, Buffer>();
   prototype[name] = function (this: T, ...args: Buffer[]) {
     const result = original.apply(this, args);
     const sample = pick(result, ...args);
@@ -167,7 +165,8 @@ export async function fuzzTargets(): Promise<Map<string, Target>> {
     '<?xml version="1.0"?><a xmlns="DAV:" xmlns:b="c"><b:d b:e="&lt;">f<![CDATA[<]]></b:d></a>',
   );
   const beacon = { member: 1, need: 5, rate: 9e6, relay: { term: 1, next: 70_000, isBusy: true } };
-  const [streamKey, ignore] = [sim.random.bytes(32), () => undefined];
+  const streamKey = sim.random.bytes(32);
+  const ignore = () => undefined;
   codec('beacon', beaconCodec, c.encode(beaconCodec, beacon));
   targets.set('stream', {
     samples: [
@@ -199,7 +198,10 @@ export async function fuzzTargets(): Promise<Map<string, Target>> {
         command.kind === 'commitPacks'
       )
         return;
-      if (copy.appliedSlot > 500) [, copy] = [copy.close(), new Catalog(image)];
+      if (copy.appliedSlot > 500) {
+        copy.close();
+        copy = new Catalog(image);
+      }
       const slot = copy.appliedSlot + 1;
       copy.apply(slot, {
         command,

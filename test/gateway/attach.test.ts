@@ -14,10 +14,8 @@ t.test(
   async (t) => {
     const cluster = await Cluster.start({ nodes: 1 }, t);
     const content = new SeededRandom(1).bytes(3 * MIB);
-    const [served, exposed] = [
-      writeTree({ 'a b/ü#.txt': 'odd', big: content }),
-      writeTree({ 'a b/ü#.txt': 'odd', big: content }),
-    ];
+    const served = writeTree({ 'a b/ü#.txt': 'odd', big: content });
+    const exposed = writeTree({ 'a b/ü#.txt': 'odd', big: content });
     const server = cluster.spawn([
       'rclone',
       'serve',
@@ -44,10 +42,8 @@ t.test(
       .succeeded();
     const owner = cluster.launch(['expose', exposed, '/exposed']);
     await until('it is exposed', () => owner.stdout.includes('Exposing'));
-    const [{ url }, { folder }] = [
-      await startWeb(cluster),
-      await startMount(t, (args) => cluster.launch(args)),
-    ];
+    const { url } = await startWeb(cluster);
+    const { folder } = await startMount(t, (args) => cluster.launch(args));
     const dav = clientOf(url, await cluster.ok('token'));
 
     for (const [name, local] of [

@@ -62,7 +62,8 @@ t.test('rclone copies, checks and syncs', needs('rclone'), async (t) => {
 });
 
 t.test('davfs2 mounts it', needs('root', 'mount.davfs', 'unshare'), async (t) => {
-  const [source, work] = [sample(), writeTree({ 'davfs2.conf': 'delay_upload 0\nbuf_size 64\n' })];
+  const source = sample();
+  const work = writeTree({ 'davfs2.conf': 'delay_upload 0\nbuf_size 64\n' });
   // In a namespace, so that the mount ends with the script.
   const script = `mkdir mount; printf 'user\\n%s\\n' "$TOKEN" | mount.davfs -o "conf=$PWD/davfs2.conf" "$URL" mount; trap 'umount.davfs mount' EXIT
     cp -r "$SOURCE" mount/davfs; echo more | tee -a "$SOURCE/empty" >> mount/davfs/empty; rm "$SOURCE/gone" mount/davfs/gone

@@ -38,7 +38,8 @@ const scraper = clientOf(
 const scrape = async () => (await scraper('GET', '/metrics')).text;
 
 t.test('the metrics and the alerts satisfy promtool', needs('promtool'), async (t) => {
-  const [metrics, rules] = [await scrape(), readFileSync(RULES, 'utf8')];
+  const metrics = await scrape();
+  const rules = readFileSync(RULES, 'utf8');
   t.has(await promtool(['check', 'metrics'], metrics), { code: 0, stderr: '' });
   t.has(await promtool(['check', 'rules', '--lint-fatal', RULES]), { code: 0, stderr: '' });
   t.has(await promtool(['test', 'rules', CASES]), { code: 0, stderr: '' });

@@ -60,7 +60,8 @@ t.test(
 t.test(
   'an entry that does not match its checksum, or the log before it, is not accepted',
   async (t) => {
-    const [cluster, other] = [Cluster.of(3), Cluster.of(3)];
+    const cluster = Cluster.of(3);
+    const other = Cluster.of(3);
     cluster.write(1, 'ours');
     other.write(1, 'theirs');
     const acceptOf = (from: Cluster, text: string) => {

@@ -58,7 +58,8 @@ export function fingerprint(root: string, within = ''): string[] {
 const block = Buffer.alloc(1 << 20);
 
 function digestOf(path: string): string {
-  const [hash, file] = [createHash('sha1'), fs.openSync(path, 'r')];
+  const hash = createHash('sha1');
+  const file = fs.openSync(path, 'r');
   for (let count; (count = fs.readSync(file, block)) > 0;) hash.update(block.subarray(0, count));
   fs.closeSync(file);
   return hash.digest('hex');

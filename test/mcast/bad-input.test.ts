@@ -64,7 +64,9 @@ function frameSender(machine: Machine, { channel }: Connection): (...frames: Fra
 function senselessFrame(random: SeededRandom): Frame {
   const number = () => (random.chance(0.9) ? random.below(8) : random.pick([1000, 2 ** 32 - 1]));
   const size = () => random.pick([0, 1, 2000, 100_000, MIB, MAX_MESSAGE_BYTES]);
-  const [id, call, method] = [number(), number(), number()];
+  const id = number();
+  const call = number();
+  const method = number();
   const head = c.encode(
     envelopeCodec,
     random.pick<c.Infer<typeof envelopeCodec>>([
@@ -198,7 +200,9 @@ t.test('damaged datagrams harm no call, and earn no reply larger than themselves
   const lab = new Lab();
   const { node, connection, received } = await recordedSession(lab);
   const stranger = lab.lan.newAddress();
-  let [repliedBytes, replies, amplified] = [0, 0, 0];
+  let repliedBytes = 0;
+  let replies = 0;
+  let amplified = 0;
   lab.lan.intercept = ({ bytes, to }) => {
     if (sameAddress(to, stranger)) repliedBytes += bytes.length;
     return bytes;

@@ -126,7 +126,8 @@ export class Lab {
 
   /** A node, and a client that is connected to it. */
   async pair(nodeBuild: Build = {}, clientBuild: Build = {}) {
-    const [node, client] = [this.add('member', nodeBuild), this.add('user', clientBuild)];
+    const node = this.add('member', nodeBuild);
+    const client = this.add('user', clientBuild);
     return { node, client, connection: await this.connect(client, node) };
   }
 

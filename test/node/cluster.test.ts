@@ -188,11 +188,9 @@ t.test(
   async (t) => {
     const sim = await SimCluster.start(4, '3+1');
     await sim.do(sim.store.setSetting('gc.grace', '0s'));
-    const [content, stream, [victim]] = [
-      sim.random.bytes(8 * MIB + 100 * KIB),
-      sim.store.createWriteStream('/f'),
-      sim.followers,
-    ];
+    const content = sim.random.bytes(8 * MIB + 100 * KIB);
+    const stream = sim.store.createWriteStream('/f');
+    const [victim] = sim.followers;
     stream.write(content);
     await sim.clock.until(() => shardCount(sim) === 4);
     await sim.clock.advance(100);
@@ -207,10 +205,8 @@ t.test(
 
 t.test('an invite is good for its uses and its time', async (t) => {
   const sim = await SimCluster.start(1);
-  const [once, brief] = [
-    await sim.do(sim.store.inviteNode()),
-    await sim.do(sim.store.inviteNode({ ttlMs: 500 })),
-  ];
+  const once = await sim.do(sim.store.inviteNode());
+  const brief = await sim.do(sim.store.inviteNode({ ttlMs: 500 }));
   await sim.addNode(once);
   await t.rejects(sim.addNode(once), { code: 'denied', message: /used up/ });
   await t.rejects(sim.addNode(brief), { code: 'denied', message: /expired/ });
@@ -247,11 +243,9 @@ t.test('a write ends with full margin when the leader dies as its last shard lan
 
 t.test("a write ends with full margin when a holder's disk fails", async (t) => {
   const sim = await SimCluster.start(4, '3+1');
-  const [content, stream, [broken, next]] = [
-    sim.random.bytes(8 * MIB + 100 * KIB),
-    sim.store.createWriteStream('/f'),
-    sim.followers,
-  ];
+  const content = sim.random.bytes(8 * MIB + 100 * KIB);
+  const stream = sim.store.createWriteStream('/f');
+  const [broken, next] = sim.followers;
   stream.write(content);
   await sim.clock.until(() => shardCount(sim) === 4);
   broken.shards.fault = new LanStoreError('local-io', 'EIO');
@@ -304,7 +298,8 @@ t.test(
   'a jump of the clocks ends no upload, and a wrong one stops no read without a leader',
   async (t) => {
     const sim = await SimCluster.start(5, '1+2');
-    const [content, stream] = [sim.random.bytes(100 * KIB), sim.store.createWriteStream('/f')];
+    const content = sim.random.bytes(100 * KIB);
+    const stream = sim.store.createWriteStream('/f');
     stream.write(content);
     await sim.clock.advance(8 * MINUTE_MS);
     sim.leader.skewMs = DAY_MS;
@@ -314,7 +309,8 @@ t.test(
     const holder = sim.machines.find(({ shards }) => shards.files.size > 0)!;
     const slow = sim.machines.find(({ shards }) => shards.files.size === 0)!;
     for (const machine of sim.machines) machine.cutPower();
-    [holder.skewMs, slow.skewMs] = [DAY_MS, -DAY_MS];
+    holder.skewMs = DAY_MS;
+    slow.skewMs = -DAY_MS;
     slow.start();
     await sim.do(sim.store.stat('/f'));
     holder.start();

@@ -100,7 +100,8 @@ t.test('a replica runs on it, reading pages between saves, across a restart', as
 t.test(
   'a power cut that tears unsynced saves leaves all synced ones, and whole ones only',
   async (t) => {
-    const [folder, random] = [t.testdir(), new SeededRandom(1)];
+    const folder = t.testdir();
+    const random = new SeededRandom(1);
     const running = new LogStore(join(folder, 'running.db'));
     const textOf = (slot: number) => `${slot} `.repeat(1500);
     const save = (slot: number) =>
@@ -116,10 +117,8 @@ t.test(
 
     const outcomes = new Set<number>();
     for (let cut = 0; cut < 40; cut++) {
-      const [path, at] = [
-        join(folder, `${cut}.db`),
-        syncedBytes + random.below(wal.length - syncedBytes),
-      ];
+      const path = join(folder, `${cut}.db`);
+      const at = syncedBytes + random.below(wal.length - syncedBytes);
       // The file ends early, or one sector in the middle of it never reached the disk.
       const torn = random.chance(0.5)
         ? wal.subarray(0, at)

@@ -27,10 +27,8 @@ const describe = () => ({
 });
 
 async function open(limits: SpaceLimits = {}, root = scratchFolder()) {
-  const [store, found] = [
-    new FileShardStore(root, { reserveBytes: 0, ...limits }),
-    [] as unknown[],
-  ];
+  const store = new FileShardStore(root, { reserveBytes: 0, ...limits });
+  const found = [] as unknown[];
   await store.scan();
   for await (const some of store.list()) found.push(...some);
   return { store, root, found };
@@ -39,7 +37,8 @@ async function open(limits: SpaceLimits = {}, root = scratchFolder()) {
 t.test(
   'a shard is private, is found after a restart, and half-written files are cleared',
   async (t) => {
-    const [{ store, root }, shard] = [await open(), describe()];
+    const { store, root } = await open();
+    const shard = describe();
     await store.write(shard, content);
     const [path] = filesBelow(root);
     t.equal(statSync(path).mode & 0o777, 0o600);
@@ -59,7 +58,8 @@ t.test(
 );
 
 t.test('a write may be repeated, and never replaces another shard', async (t) => {
-  const [{ store }, shard] = [await open(), describe()];
+  const { store } = await open();
+  const shard = describe();
   await Promise.all([store.write(shard, content), store.write(shard, content)]);
   t.equal((await store.space()).usedBytes, 104 * KIB);
   await t.rejects(store.write({ ...shard, root: random.bytes(32) }, content), { code: 'exists' });
@@ -86,7 +86,8 @@ t.test("the owner's reserve is left free", async (t) => {
 });
 
 t.test('a file that is short, damaged or of a later release is refused', async (t) => {
-  const [{ store, root }, shard] = [await open(), describe()];
+  const { store, root } = await open();
+  const shard = describe();
   await store.write(shard, content);
   const [path] = filesBelow(root);
   const read = () => store.read(shard, 0, Buffer.alloc(content.length));

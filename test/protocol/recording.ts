@@ -110,7 +110,8 @@ async function letPeopleIn(sim: SimCluster): Promise<void> {
 
 async function useFiles(sim: SimCluster): Promise<Buffer> {
   const { store } = sim;
-  const [session, upload] = [sim.session(), sim.random.bytes(16)];
+  const session = sim.session();
+  const upload = sim.random.bytes(16);
   await sim.do(store.mkdir('/d'));
   const content = await sim.write('/d/kept', 3000);
   await sim.holds('/d/kept', content);
@@ -165,7 +166,8 @@ async function useFiles(sim: SimCluster): Promise<Buffer> {
 
 async function useGateway(sim: SimCluster): Promise<void> {
   const { store } = sim;
-  const [session, token] = [sim.session(), sim.random.bytes(16)];
+  const session = sim.session();
+  const token = sim.random.bytes(16);
   const seed = tokenSeed(await sim.do(store.access.createToken({ name: 'drive' })));
   await sim.do(
     sim.session({ seed, cluster: sim.admin.cluster }).lookup('admitToken', {}, undefined),
@@ -183,7 +185,8 @@ async function useGateway(sim: SimCluster): Promise<void> {
   await sim.do(session.link.lookup('listLocks', { path: '/d', below: true }));
   const { entry } = await sim.do(lookUp(session, { path: '/d' }, session.signal));
   await sim.do(session.link.lookup('listProperties', { ids: [entry.id] }));
-  const [stop, ready] = [new AbortController(), deferred<unknown>()];
+  const stop = new AbortController();
+  const ready = deferred<unknown>();
   const exposing = new LanStore(session)
     .expose(writeTree({ a: 'a' }), '/exposed', { signal: stop.signal, onReady: ready.resolve })
     .catch(ready.reject);

@@ -10,11 +10,16 @@ import { damage, flipBit } from '../sim/damage.js';
 import { SeededRandom } from '../sim/random.js';
 
 const random = new SeededRandom(1);
-const [seed, holder, pack] = [random.bytes(32), random.bytes(32), random.bytes(16)];
-const [authority, stranger] = [authorityFrom(seed), authorityFrom(random.bytes(32))];
+const seed = random.bytes(32);
+const holder = random.bytes(32);
+const pack = random.bytes(16);
+const authority = authorityFrom(seed);
+const stranger = authorityFrom(random.bytes(32));
 
 t.test('a sealed chunk opens only unchanged, with its key and in its place', async (t) => {
-  const [plain, key, box] = [random.bytes(100), random.bytes(32), Buffer.alloc(100 + TAG_BYTES)];
+  const plain = random.bytes(100);
+  const key = random.bytes(32);
+  const box = Buffer.alloc(100 + TAG_BYTES);
   sealInto(box, plain, key, 5);
   const opened = Buffer.alloc(100);
   t.notOk(box.includes(plain.subarray(0, 8)));
@@ -49,10 +54,8 @@ t.test('a ticket is good for one holder, access, scope and time, from a member',
     expiresAtMs: HOUR_MS,
     isLeaderless: false,
   } as const;
-  const [ticket, use] = [
-    tickets.issue(content, authority),
-    { holder, access: 'write', pack, nowMs: HOUR_MS, hasLeader: true } as const,
-  ];
+  const ticket = tickets.issue(content, authority);
+  const use = { holder, access: 'write', pack, nowMs: HOUR_MS, hasLeader: true } as const;
   t.doesNotThrow(() => checkTicket(ticket, trust, use));
   for (const change of [{ holder: seed }, { access: 'read' as const }, { pack: random.bytes(16) }])
     t.throws(() => checkTicket(ticket, trust, { ...use, ...change }), { code: 'denied' });

@@ -115,12 +115,15 @@ class EventHeap {
   }
 
   #isBefore(one: number, other: number): boolean {
-    const [a, b] = [this.items[one], this.items[other]];
+    const a = this.items[one];
+    const b = this.items[other];
     return a !== undefined && b !== undefined && (a.atMs - b.atMs || a.order - b.order) < 0;
   }
 
   #swap(from: number, to: number): number {
-    [this.items[from], this.items[to]] = [present(this.items[to]), present(this.items[from])];
+    const item = present(this.items[from]);
+    this.items[from] = present(this.items[to]);
+    this.items[to] = item;
     return to;
   }
 }

@@ -105,10 +105,14 @@ export class SimCluster {
 
   /** Of several that believe that they lead, the latest. */
   findLeader(): SimMachine | undefined {
-    let [found, highest]: [SimMachine | undefined, number] = [undefined, 0];
+    let found: SimMachine | undefined = undefined;
+    let highest: number = 0;
     for (const machine of this.machines) {
       const term = machine.running?.node?.context.consensus?.term ?? 0;
-      if (term > highest) [found, highest] = [machine, term];
+      if (term > highest) {
+        found = machine;
+        highest = term;
+      }
     }
     return found;
   }
@@ -177,7 +181,8 @@ export class SimCluster {
     const invite = who.startsWith('lanstore_')
       ? who
       : await this.do(this.store.inviteUser(who, { roles }));
-    const [{ cluster, secret }, seed] = [parseInvite(invite), this.random.bytes(32)];
+    const { cluster, secret } = parseInvite(invite);
+    const seed = this.random.bytes(32);
     const guest = this.session({ seed, cluster });
     const { certificate } = await this.do(
       guest.link.change('joinDevice', { secret, name: 'laptop' }).finally(() => guest.close()),
@@ -189,7 +194,8 @@ export class SimCluster {
 
   /** A channel of its own to a machine, for calls that the library would not make. */
   dial(machine: SimMachine, keys = this.admin): Promise<Connection> {
-    const [{ endpoint }, { key }] = [this.session(keys), machine.node.context.endpoint];
+    const { endpoint } = this.session(keys);
+    const { key } = machine.node.context.endpoint;
     endpoint.book.learn({ key, addresses: present(machine.running).socket.addresses() });
     return this.do(endpoint.connect(key));
   }
@@ -278,7 +284,8 @@ export class SimCluster {
       slot <= state.chosen;
       slot++
     ) {
-      const [key, { value }] = [`${state.epoch}/${slot}`, present(slots[slot])];
+      const key = `${state.epoch}/${slot}`;
+      const { value } = present(slots[slot]);
       const isSame = isDeepStrictEqual(this.#decided.get(key) ?? value, value);
       this.hasForked ||= !isSame;
       if (!isSame && !this.mayFork) this.errors.push(new Error(`Slot ${slot} was decided twice`));

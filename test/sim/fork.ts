@@ -74,7 +74,8 @@ async function forkAndMend(sim: SimCluster, m: number): Promise<void> {
     sim.machines.filter(({ isMember }) => isMember),
     2 * m + 1,
   );
-  const [first, second] = [others.slice(0, m), others.slice(m)];
+  const first = others.slice(0, m);
+  const second = others.slice(m);
   for (const machine of second) machine.cutPower();
   await untilWritable();
   const putBack = restored.backUp();

@@ -55,7 +55,8 @@ async function messages(nodes: number): Promise<string[]> {
       running ? running.socket.counts.sent + running.socket.counts.received : 0,
     );
   async function during(work: () => Promise<unknown>) {
-    const [before, startMs] = [countsOf(), sim.clock.nowMs()];
+    const before = countsOf();
+    const startMs = sim.clock.nowMs();
     await work();
     const moved = countsOf().map((count, at) => count - before[at]);
     const learners = moved.filter((_, at) => !sim.machines[at].isVoter);

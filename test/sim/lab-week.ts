@@ -76,7 +76,9 @@ export function simulateWeek(code: CodePolicy, habits: Habits, seed = 1): WeekRe
   }));
   const packs: StoredPack[] = [];
   let voters = random.sample(pcs, wantedVoters(code.m)).map(({ id }) => id);
-  let [ledMs, calmMs, readBytes] = [0, 0, 0];
+  let ledMs = 0;
+  let calmMs = 0;
+  let readBytes = 0;
   const samples = { work: [] as [number, number][], rest: [] as [number, number][] };
 
   /** A PC that is used starts between 8 and 9, and stops between 17 and 19 unless it is left on. */
@@ -98,8 +100,10 @@ export function simulateWeek(code: CodePolicy, habits: Habits, seed = 1): WeekRe
       const isUp =
         !pc.isDead && (pc.id < habits.alwaysOn || (nowMs >= pc.onAtMs && nowMs < pc.offAtMs));
       // One in five is switched off at the wall.
-      if (isUp !== pc.isUp)
-        [pc.saidGoodbye, calmMs] = [!pc.isDead && random.chance(0.8), STEP_MS / 2];
+      if (isUp !== pc.isUp) {
+        pc.saidGoodbye = !pc.isDead && random.chance(0.8);
+        calmMs = STEP_MS / 2;
+      }
       if (isUp !== pc.isUp) pc.changedAtMs = nowMs;
       pc.isUp = isUp;
       pc.absentMs = isUp ? 0 : pc.absentMs + STEP_MS;
@@ -146,7 +150,8 @@ export function simulateWeek(code: CodePolicy, habits: Habits, seed = 1): WeekRe
         : remedy.code || margin < code.m
           ? PACK_BYTES
           : pack.shardBytes;
-      [budgetBytes, readBytes] = [budgetBytes - bytes, readBytes + bytes];
+      budgetBytes = budgetBytes - bytes;
+      readBytes = readBytes + bytes;
       assign(pack, remedy.targets, remedy.code?.k);
     }
   }

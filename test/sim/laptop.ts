@@ -27,10 +27,8 @@ export class Laptop {
   } {
     const { sim } = this;
     const parts = { ...sim.partsOf(this.keys), isOffline };
-    const [session, local] = [
-      new Session(parts),
-      new LocalState(this.folder, sim.clock, (message) => sim.warnings.push(message)),
-    ];
+    const session = new Session(parts);
+    const local = new LocalState(this.folder, sim.clock, (message) => sim.warnings.push(message));
     const host = parts.network.addresses()[0]?.host;
     const kill = async () => {
       await parts.network.close();
@@ -74,7 +72,8 @@ export async function treeOf(store: LanStore, top = '/'): Promise<Record<string,
 
 /** The text of every version of every file below a folder, also in the trash. */
 export async function everyContent(store: LanStore, top: string): Promise<Set<string>> {
-  const [found, tops] = [new Set<string>(), [top]];
+  const found = new Set<string>();
+  const tops = [top];
   for await (const { id } of store.trash(top)) tops.push(`uuid:${id}`);
   for (const one of tops)
     for await (const { id, type } of store.list(one, { recursive: true }))
@@ -90,7 +89,8 @@ export async function twoLaptops(
   const sim = await SimCluster.start(1);
   for (const [path, content] of Object.entries(files))
     await sim.do(sim.store.writeFile(`/w/${path}`, content));
-  const [ann, ben] = [await Laptop.of(sim), await Laptop.of(sim)];
+  const ann = await Laptop.of(sim);
+  const ben = await Laptop.of(sim);
   for (const laptop of [ann, ben]) await laptop.online((store) => treeOf(store, '/w'));
   return { sim, ann, ben, tree: () => sim.do(treeOf(sim.store, '/w')) };
 }

@@ -109,7 +109,8 @@ export class SimMachine {
     const { id, role } = certificateOf(keys);
     this.catalogDisk = new SimCatalogDisk(sim);
     this.#place = name;
-    [this.id, this.isMember] = [id, role === 'member'];
+    this.id = id;
+    this.isMember = role === 'member';
     this.mac = Buffer.from([2, 0, 0, 0, id >> 8, id])
       .toString('hex')
       .replace(/..(?!$)/g, '$&:');

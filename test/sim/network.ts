@@ -163,7 +163,8 @@ export class VirtualSocket implements Network {
   }
 
   listen(receiver: Receiver, onChange: () => void): void {
-    [this.#receiver, this.#onChange] = [receiver, onChange];
+    this.#receiver = receiver;
+    this.#onChange = onChange;
   }
 
   send(bytes: Buffer, to: Address): void {

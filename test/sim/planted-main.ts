@@ -8,7 +8,8 @@ import { PLANTED_BUGS } from './planted-bugs.js';
 
 const MAX_SEEDS = 1000;
 
-const [root, copy] = [fileURLToPath(new URL('../..', import.meta.url)), scratchFolder()];
+const root = fileURLToPath(new URL('../..', import.meta.url));
+const copy = scratchFolder();
 for (const part of ['src', 'test', 'package.json', 'tsconfig.json'])
   cpSync(join(root, part), join(copy, part), { recursive: true });
 for (const part of ['node_modules', 'native']) symlinkSync(join(root, part), join(copy, part));

@@ -25,7 +25,10 @@ export class SeededRandom implements Random {
   }
 
   fraction(): number {
-    if (this.#at === this.#block.length) [this.#block, this.#at] = [this.bytes(BLOCK_BYTES), 0];
+    if (this.#at === this.#block.length) {
+      this.#block = this.bytes(BLOCK_BYTES);
+      this.#at = 0;
+    }
     this.#at += 4;
     return this.#block.readUInt32LE(this.#at - 4) / 2 ** 32;
   }

@@ -20,7 +20,9 @@ t.test('the promises hold through 200 seeded storms, which use every kind of fau
 });
 
 t.test('a seed replays exactly', async (t) => {
-  const [first, other, again] = [await simulate(7), await simulate(8), await simulate(7)];
+  const first = await simulate(7);
+  const other = await simulate(8);
+  const again = await simulate(7);
   t.equal(again.digest, first.digest);
   t.not(other.digest, first.digest);
 });

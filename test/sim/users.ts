@@ -134,10 +134,9 @@ export class Users {
 
   async #writeFile(store: LanStore, duplicate?: Buffer): Promise<void> {
     const { random } = this.sim;
-    const [path, content] = [
-      `/file-${this.#count++}`,
-      duplicate ?? random.bytes(random.pick([1, 900, 900, 900, 5000, 5000, 70_000, 270_000])),
-    ];
+    const path = `/file-${this.#count++}`;
+    const content =
+      duplicate ?? random.bytes(random.pick([1, 900, 900, 900, 5000, 5000, 70_000, 270_000]));
     await store.writeFile(path, content);
     this.#contents.push(content);
     this.#acknowledge(path, content);
@@ -151,10 +150,8 @@ export class Users {
         ? ['edit', 'edit', 'append', 'copy']
         : ['remove', 'append', 'copy'],
     );
-    const [target, next] = [
-      how === 'copy' ? `/file-${this.#count++}` : path,
-      how === 'copy' ? content : Buffer.concat([content, Buffer.from(how)]),
-    ];
+    const target = how === 'copy' ? `/file-${this.#count++}` : path;
+    const next = how === 'copy' ? content : Buffer.concat([content, Buffer.from(how)]);
     this.files.delete(path);
     if (how === 'edit') await store.writeFile(path, next);
     if (how === 'append') await store.appendFile(path, how);
@@ -211,7 +208,8 @@ export class Users {
       const context = machine.running?.node?.context;
       if (!context?.consensus?.isLeading || machine === sim.findLeader()) continue;
       const { endpoint } = (this.#prober ??= sim.session());
-      const [{ key }, startMs] = [context.endpoint, sim.clock.nowMs()];
+      const { key } = context.endpoint;
+      const startMs = sim.clock.nowMs();
       endpoint.book.learn(contactOf(context, key));
       const answer = await endpoint
         .connect(key)

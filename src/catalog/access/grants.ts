@@ -6,7 +6,8 @@ import type { Actor } from './people.js';
 
 const MAX_GRANTS_ON_ENTRY = 1000;
 /** That one user has made, with those on removed entries. */
-const [MAX_GRANTS, MAX_ADMIN_GRANTS] = [10_000, 1_000_000];
+const MAX_GRANTS = 10_000;
+const MAX_ADMIN_GRANTS = 1_000_000;
 
 interface GrantRow extends Pick<Grant, 'grantee' | 'access'> {
   days: number | null;

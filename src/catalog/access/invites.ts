@@ -8,7 +8,8 @@ import type { Actor, People } from './people.js';
 /** After its end, so that whoever comes late is told why. */
 const KEPT_MS = 30 * DAY_MS;
 /** Of those that one device has made and that are kept. */
-const [MAX_INVITES, MAX_ADMIN_INVITES] = [1000, 100_000];
+const MAX_INVITES = 1000;
+const MAX_ADMIN_INVITES = 100_000;
 
 export interface InviteRow {
   id: number;

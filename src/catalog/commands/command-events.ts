@@ -43,7 +43,8 @@ export function withEvents<T>(catalog: Catalog, command: Command, atMs: number, 
   } else if (command.kind === 'requestScrub') {
     events.record({ atMs, level: 'info', kind: 'scrub-begun', message: 'A scrub has begun.' });
   } else if (command.kind === 'markInvalid') {
-    const [found, node] = [damageOf(command.node) - damageBefore, roster.node(command.node)];
+    const found = damageOf(command.node) - damageBefore;
+    const node = roster.node(command.node);
     if (found > 0 && node)
       events.recordDamage(atMs, node.name, found, catalog.agreement.level >= 2);
   }
@@ -65,7 +66,8 @@ function changeOf(
   // One that has joined and not yet started has not gone.
   if (was.run.number === 0) return undefined;
   if (node.saidGoodbye && !was.saidGoodbye) return ['node-shut-down', 'has shut down'];
-  const [wasUp, isUp] = [was.absentSinceMs === null, node.absentSinceMs === null];
+  const wasUp = was.absentSinceMs === null;
+  const isUp = node.absentSinceMs === null;
   if (wasUp !== isUp) return isUp ? ['node-up', 'is up'] : ['node-down', 'is down', 'warning'];
   if (node.version !== was.version && node.version !== null)
     return ['node-restarted', `has restarted, with version ${node.version}`];

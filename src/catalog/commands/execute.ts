@@ -45,7 +45,8 @@ function deviceOf({ device }: Proposal): number | undefined {
 /** It may throw halfway. The caller then undoes it, and turns to `refuse`. */
 export function execute(catalog: Catalog, sql: Sql, slot: number, proposal: Proposal): Outcome {
   const { people, roster, audit } = catalog;
-  const [{ command, timeMs }, device] = [proposal, deviceOf(proposal)];
+  const { command, timeMs } = proposal;
+  const device = deviceOf(proposal);
   const actor = device === undefined ? CLUSTER : people.actor(people.device(device));
   const outcome = withEvents(catalog, command, timeMs, () =>
     new Execution(catalog, sql, slot, proposal, actor).run(),
@@ -60,7 +61,8 @@ export function execute(catalog: Catalog, sql: Sql, slot: number, proposal: Prop
 
 /** A command that is refused changes nothing but the audit. */
 export function refuse({ roster, audit }: Catalog, proposal: Proposal, error: unknown): Outcome {
-  const [{ command, timeMs }, failure] = [proposal, toFailure(error)];
+  const { command, timeMs } = proposal;
+  const failure = toFailure(error);
   if (isRefusal(error))
     audit.record('refused', timeMs, [
       {
@@ -208,7 +210,8 @@ class Execution {
   #noteRefusals({ node, refusals }: CommandOf<'noteRefusals'>): void {
     const { audit, people, roster } = this.catalog;
     const records = refusals.map(({ key, reason, ...auditAction }): AuditRecord => {
-      const [from, at] = [roster.nodeWith(key)?.name, roster.node(node)?.name];
+      const from = roster.nodeWith(key)?.name;
+      const at = roster.node(node)?.name;
       const detail = [from && `by node ${from}`, auditAction.detail, at && `at ${at}`]
         .filter(Boolean)
         .join(', ');

@@ -93,7 +93,8 @@ export class Publication {
   #applyAll(isBatch: boolean): Published {
     const { timeMs, device } = this.editor;
     const outcome: Published = { refusals: [], notes: [], done: [] };
-    const [changed, refused]: [AuditRecord[], AuditRecord[]] = [[], []];
+    const changed: AuditRecord[] = [];
+    const refused: AuditRecord[] = [];
     this.command.operations.forEach((operation, at) => {
       const index = isBatch ? (operation.guard?.tag ?? 0) : at;
       const record = { ...auditActionOfOperation(operation), device };
@@ -203,7 +204,8 @@ export class Publication {
   /** False unless they are two files. */
   #saveOver(from: string[], to: string[]): boolean {
     const { tree, history } = this.catalog;
-    const [source, target] = [tree.find(from), tree.find(to)];
+    const source = tree.find(from);
+    const target = tree.find(to);
     if (!source?.version || !target?.version || source.number === target.number) return false;
     const link = linkOf(history.get(source.version), pathOf(to), source.mtimeMs);
     this.#edit.remove(from, false);

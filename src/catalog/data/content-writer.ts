@@ -91,7 +91,8 @@ export class ContentWriter {
   extendDraft(step: ExtendDraft): void {
     const { contents } = this.catalog;
     const { user } = this.upload;
-    const [earlier, draft] = [contents.draft(user, step.draft), this.#draftOf(step)];
+    const earlier = contents.draft(user, step.draft);
+    const draft = this.#draftOf(step);
     const extents = this.#extentsOf(step, draft?.end ?? 0);
     if (earlier && !draft) contents.orphan(earlier.number);
     if (
@@ -106,7 +107,8 @@ export class ContentWriter {
         'limit-exceeded',
         `You have ${MAX_DRAFTS_EACH} unfinished large files. They expire after upload.timeout.`,
       );
-    const [number, last] = [draft?.number ?? contents.nextNumber(), extents.at(-1)];
+    const number = draft?.number ?? contents.nextNumber();
+    const last = extents.at(-1);
     this.#putRow(
       {
         number,

@@ -45,9 +45,11 @@ const MAX_TWINS = 8;
 /** The part of an extent between two positions of its file. */
 export function sliceOf(extent: ExtentRow, start: number, end: number): ExtentRow {
   const { position, bytes, lead, trail } = extent;
-  const [from, to] = [Math.max(start, position), Math.min(end, position + bytes)];
+  const from = Math.max(start, position);
+  const to = Math.min(end, position + bytes);
   if (to - from === bytes) return extent;
-  const [first, last] = [lead + from - position, lead + to - position];
+  const first = lead + from - position;
+  const last = lead + to - position;
   const skipped = Math.floor(first / CHUNK_BYTES);
   return {
     ...extent,
@@ -128,7 +130,8 @@ export class Contents {
     );
     const ranges: { start: number; end: number }[] = [];
     for (const { start, plainBytes } of rows) {
-      const [last, end] = [ranges.at(-1), start + sealedBytes(plainBytes)];
+      const last = ranges.at(-1);
+      const end = start + sealedBytes(plainBytes);
       if (last && start <= last.end) last.end = Math.max(last.end, end);
       else ranges.push({ start, end });
     }

@@ -275,7 +275,8 @@ export class Packs {
 
   /** Does nothing if the pack has gone, or if the node would hold two of its shards. */
   move({ pack, index, node }: ShardMove): void {
-    const [row, shards] = [this.row(pack), this.get(pack)?.shards ?? []];
+    const row = this.row(pack);
+    const shards = this.get(pack)?.shards ?? [];
     const from = shards[index]?.node;
     if (
       !row ||

@@ -41,14 +41,14 @@ export class Merge {
         ? history.latestBy(entry, 'author', author)
         : history.latestBy(entry, 'device', device);
     const asked = splitPath(file.path);
-    let [number, note]: [number | undefined, Note['kind'] | undefined] = [
-      this.#known(guard),
-      undefined,
-    ];
+    let number: number | undefined = this.#known(guard);
+    let note: Note['kind'] | undefined = undefined;
     let names: string[];
     if (number !== undefined && tree.row(number).type === 'file') {
-      if (accessCheck.isRemoved(number)) [names, note] = [this.#revive(number, asked), 'restored'];
-      else names = this.#namesOf(number);
+      if (accessCheck.isRemoved(number)) {
+        names = this.#revive(number, asked);
+        note = 'restored';
+      } else names = this.#namesOf(number);
       note ??= pathOf(names) === pathOf(asked) ? undefined : 'moved';
     } else {
       const goal =
@@ -146,7 +146,8 @@ export class Merge {
   restore({ entry, version: wanted }: OperationOf<'restore'>): Note {
     const { tree, history } = this.catalog;
     const { accessCheck } = this.edit.editor;
-    const [number, version] = [tree.numberOf(entry), wanted && history.withId(wanted)];
+    const number = tree.numberOf(entry);
+    const version = wanted && history.withId(wanted);
     if (
       number === undefined ||
       accessCheck.isDoomed(number) ||
@@ -154,7 +155,8 @@ export class Merge {
     )
       throw new LanStoreError('not-found', 'It has been collected, and cannot be restored.');
     accessCheck.check(number, 'write');
-    const [asked, isRemoved] = [this.#namesOf(number), accessCheck.isRemoved(number)];
+    const asked = this.#namesOf(number);
+    const isRemoved = accessCheck.isRemoved(number);
     const names = isRemoved ? this.#revive(number, asked) : asked;
     if (version && version.number !== tree.row(number).version) {
       const link = linkOf(version, pathOf(names), version.mtimeMs);
@@ -177,7 +179,8 @@ export class Merge {
   /** Undefined if it has been removed. */
   source(path: string, guard: Guard): string[] | undefined {
     const { accessCheck } = this.edit.editor;
-    const [names, number] = [splitPath(path), this.#known(guard)];
+    const names = splitPath(path);
+    const number = this.#known(guard);
     if (number !== undefined)
       return accessCheck.isRemoved(number) ? undefined : this.#namesOf(number);
     accessCheck.check(names, 'write');

@@ -47,10 +47,8 @@ export class Portals {
 
   /** The last one at or above a path, and how many of the names lead to it. */
   along(names: string[]): (Portal & { depth: number }) | undefined {
-    let [folder, found]: [number, { id: Buffer; depth: number } | undefined] = [
-      ROOT_FOLDER,
-      undefined,
-    ];
+    let folder: number = ROOT_FOLDER;
+    let found: { id: Buffer; depth: number } | undefined = undefined;
     for (const [at, name] of this.isEmpty ? [] : names.entries()) {
       const row = this.tree.child(folder, name);
       if (!row) break;

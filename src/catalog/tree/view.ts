@@ -246,7 +246,8 @@ export class View {
 
   #at(names: string[], orInTrash: boolean): number {
     const { tree, trash } = this.catalog;
-    const [verdict, live] = [this.accessCheck.verdict(names, 'read'), tree.find(names)?.number];
+    const verdict = this.accessCheck.verdict(names, 'read');
+    const live = tree.find(names)?.number;
     // The ways are found whether or not it exists, so that the time taken does not tell.
     if ((verdict.isAllowed || this.#waysOn(live ?? 0)) && live !== undefined) return live;
     if (!verdict.isAllowed) throw this.accessCheck.refusal(names, 'read', verdict);

@@ -121,7 +121,8 @@ async function printCheck(): Promise<void> {
 function printStatus({ json }: Reporting): Promise<void> {
   return withStore(async (store, stop) => {
     const changes = store.offline.waiting();
-    const [journal, waiting] = [journalStatus(changes), describeWaiting(changes)];
+    const journal = journalStatus(changes);
+    const waiting = describeWaiting(changes);
     const printAway = (): Promise<void> =>
       json
         ? printJson({

@@ -213,7 +213,8 @@ async function init(
   flags: NetworkFlags & Reporting & { data: string; code: string },
 ): Promise<void> {
   const { createCluster } = await import('../../node/lifecycle/create-cluster.js');
-  const [home, network] = [defaultHome(), networkOptions(flags)];
+  const home = defaultHome();
+  const network = networkOptions(flags);
   checkInterfaceExists(network);
   const { clusterId, earlierProfile } = await createCluster({
     ...network,

@@ -127,7 +127,8 @@ async function put(
   flags: TransferFlags,
   command: Command,
 ): Promise<void> {
-  const [locals, remote] = [[first, ...rest.slice(0, -1)], present(rest.at(-1))];
+  const locals = [first, ...rest.slice(0, -1)];
+  const remote = present(rest.at(-1));
   try {
     checkRemote(remote);
   } catch (error) {
@@ -149,7 +150,8 @@ function append(remote: string): Promise<void> {
     const stdin = standardInput();
     const file = await store.open(remote);
     const input = addAbortSignal(stop.signal, stdin);
-    let [rest, cancel]: [Buffer, Cancel | undefined] = [Buffer.alloc(0), undefined];
+    let rest: Buffer = Buffer.alloc(0);
+    let cancel: Cancel | undefined = undefined;
     const take = (count: number): Promise<void> => {
       const part = rest.subarray(0, count);
       rest = rest.subarray(count);

@@ -13,7 +13,8 @@ export interface Line {
 /** Unlike the others, fish takes `\'` and `\\` as escapes between single quotes. */
 export function splitLine(text: string, escapedInSingleQuotes = ''): Line {
   const words: string[] = [];
-  let [word, quote]: [string | undefined, Line['quote']] = [undefined, undefined];
+  let word: string | undefined = undefined;
+  let quote: Line['quote'] = undefined;
   let isEscaping = false;
   for (const character of text) {
     if (isEscaping) {
@@ -27,7 +28,8 @@ export function splitLine(text: string, escapedInSingleQuotes = ''): Line {
     } else if (character === quote) {
       quote = undefined;
     } else if (!quote && (character === "'" || character === '"')) {
-      [word, quote] = [word ?? '', character];
+      word = word ?? '';
+      quote = character;
     } else if (!quote && ' \t\n'.includes(character)) {
       if (word !== undefined) words.push(word);
       word = undefined;

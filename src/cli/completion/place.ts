@@ -18,7 +18,9 @@ function optionNamed(command: Command, word: string): Option | undefined {
 
 /** `words` are those between the program's name and the current one. */
 export function findPlace(program: Command, words: string[], current: string): Place {
-  let [command, operands, takesOption] = [program, 0, true];
+  let command = program;
+  let operands = 0;
+  let takesOption = true;
   let waiting: Option | undefined;
   for (const word of words) {
     const isOption = takesOption && /^-./.test(word);

@@ -47,7 +47,8 @@ export async function ownTls(
   host: string,
   clusterId: string,
 ): Promise<Tls & { path: string; fingerprint: string }> {
-  const [path, keyPath] = [join(folder, 'gateway.crt'), join(folder, 'gateway.key')];
+  const path = join(folder, 'gateway.crt');
+  const keyPath = join(folder, 'gateway.key');
   const covers = (made: X509Certificate): boolean =>
     isEveryAddress(host) || (isIP(host) ? made.checkIP(host) : made.checkHost(host)) !== undefined;
   const load = (): Tls & { path: string; fingerprint: string } => {

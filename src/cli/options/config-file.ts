@@ -70,10 +70,8 @@ export function editConfig(text: string, values: ConfigValues): string {
   let lines = linesOf(text.trimEnd());
   for (const [key, texts] of Object.entries(values)) {
     const isOld = (line: string): boolean => splitLine(line)?.key === key;
-    const [old, example] = [
-      lines.findIndex(isOld),
-      lines.findIndex((line) => line.startsWith(`#${key} = `)),
-    ];
+    const old = lines.findIndex(isOld);
+    const example = lines.findIndex((line) => line.startsWith(`#${key} = `));
     const oldValues = lines.filter(isOld).map((line) => unquote(splitLine(line)?.typedValue ?? ''));
     if (isDeepStrictEqual(oldValues, texts)) continue;
     const at = [old, example].find((index) => index >= 0) ?? lines.length;

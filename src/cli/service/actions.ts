@@ -109,7 +109,8 @@ async function installForUser(
   flags: ServiceFlags,
   usage: Command,
 ): Promise<void> {
-  const [[least, most, wanted], [, remote]] = [ARGUMENTS[kind], usage.args];
+  const [least, most, wanted] = ARGUMENTS[kind];
+  const [, remote] = usage.args;
   if (usage.args.length < least || usage.args.length > most)
     usage.error(`error: --user ${kind} takes ${wanted}`);
   if (flags.listen !== undefined && kind !== 'web')

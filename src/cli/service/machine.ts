@@ -77,7 +77,8 @@ export class Machine {
 
   /** Whole or not at all. With an owner, nobody else can read it at any moment. */
   async write(path: string, text: string, owner?: Account): Promise<void> {
-    const [target, bytes] = [this.at(path), Buffer.from(text)];
+    const target = this.at(path);
+    const bytes = Buffer.from(text);
     if ((await this.read(path))?.equals(bytes)) return;
     try {
       await this.makeFolders(dirname(path));

@@ -8,7 +8,8 @@ import type { Account, Machine } from './machine.js';
 
 const HOMES = /^\/(home|root|run\/user)(?=\/|$)/;
 const TEMPORARY = /^\/(tmp|var\/tmp|run|dev\/shm)(?=\/|$)/;
-const [READ, ENTER] = [0o4, 0o1];
+const READ = 0o4;
+const ENTER = 0o1;
 const NODE_ENTRIES =
   /^((node|network)\.json|(log|catalog)\.db(\.(outgoing|incoming|fencing|next|damaged(-\d+)?|(epoch|diverged|merged)-\d+))?|gateway\.(crt|key)|ballast|probe|invite|shards)(-wal|-shm|-journal)?(-sums)?((\.[\d-]+)?\.partial(-wal)?)?$/;
 /** At the top of a partition of its own. */

@@ -29,14 +29,14 @@ import { shipped, unitWord, withCommand } from './unit-file.js';
 
 export const CONFIG = '/etc/lanstore/lanstore.conf';
 const DEFAULT_DATA = '/var/lib/lanstore';
-const [UNITS, UNIT, SLICE, TARGET] = [
-  '/etc/systemd/system',
-  'lanstore.service',
-  'lanstore.slice',
-  'multi-user.target',
-];
-const [SYSUSERS, USER] = ['/etc/sysusers.d/lanstore.conf', 'lanstore'];
-const [JOIN_MS, POLL_MS] = [10_000, 200];
+const UNITS = '/etc/systemd/system';
+const UNIT = 'lanstore.service';
+const SLICE = 'lanstore.slice';
+const TARGET = 'multi-user.target';
+const SYSUSERS = '/etc/sysusers.d/lanstore.conf';
+const USER = 'lanstore';
+const JOIN_MS = 10_000;
+const POLL_MS = 200;
 const FIRST_UNPRIVILEGED_PORT = 1024;
 
 export interface Installation {

@@ -39,7 +39,8 @@ export async function installUserUnit(
   command: string[],
   job: UserJob,
 ): Promise<string> {
-  const [name, home] = [unitNameOf(job), defaultHome()];
+  const name = unitNameOf(job);
+  const home = defaultHome();
   await loadProfile(home);
   // The manager has none of the shell's variables.
   const variables = [

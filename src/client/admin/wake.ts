@@ -143,7 +143,8 @@ async function neededByFile(
       `${path} is not a stored file. Name one, or name nothing to wake what all files need.`,
     );
   const up = new Set(nodes.flatMap(({ name, state }) => (state === 'up' ? name : [])));
-  const [needed, lease] = [new Set<string>(), new VersionLease(session, signal)];
+  const needed = new Set<string>();
+  const lease = new VersionLease(session, signal);
   try {
     for (let start = 0; start < entry.size;) {
       const range = { version: entry.version.id, start, end: entry.size };

@@ -211,7 +211,8 @@ export class ClusterLink {
           const answer = await this.#whileLeading(key, signal, async (attempt) =>
             call(await this.#leaderFinder.connect(key, attempt), attempt),
           );
-          [this.#hasHadLeader, this.#standIn] = [true, undefined];
+          this.#hasHadLeader = true;
+          this.#standIn = undefined;
           return answer;
         }
       } catch (error) {

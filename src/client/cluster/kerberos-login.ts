@@ -99,9 +99,7 @@ export async function authenticate(
   for (; rest.length > TOKEN_PART_BYTES; rest = rest.subarray(TOKEN_PART_BYTES))
     await ask('kerberosOffer', { part: rest.subarray(0, TOKEN_PART_BYTES), isLast: false });
   const { token, proof } = await ask('kerberosOffer', { part: rest, isLast: true });
-  const [theirs, ours] = [
-    bindingOf('node', key, connection.peer.key),
-    bindingOf('device', key, connection.peer.key),
-  ];
+  const theirs = bindingOf('node', key, connection.peer.key);
+  const ours = bindingOf('device', key, connection.peer.key);
   return ask('kerberosProve', { proof: await security.finish(token, proof, theirs, ours), name });
 }

@@ -77,7 +77,8 @@ export class LeaderFinder {
       // A leader that has been deposed may not know it yet.
       const isWeaker = term < this.#claim.term && (this.#claim.isSealed || !isSealed);
       if (this.leader && isWeaker) return;
-      [this.leader, this.#claim] = [key, { term, isSealed }];
+      this.leader = key;
+      this.#claim = { term, isSealed };
       this.#round?.resolve(undefined);
     });
   }

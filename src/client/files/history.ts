@@ -201,7 +201,8 @@ async function copyBytes(
 ): Promise<TransferReport> {
   await remote.save(tally, signal, async (sink) => {
     const add = async (listed: Listed): Promise<void> => {
-      const [path, { version, target, mtimeMs, size }] = [pathOfCopy(listed.path), listed.entry];
+      const path = pathOfCopy(listed.path);
+      const { version, target, mtimeMs, size } = listed.entry;
       checkKnown(listed);
       if (version)
         await sink.addStream(path, rangeOf(remote, listed, 0, size, signal), {

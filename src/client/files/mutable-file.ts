@@ -148,7 +148,9 @@ export class MutableFile {
   #publish(isFinal: boolean): Promise<void> {
     const waiting = this.#waiting;
     this.#cancelTimer?.();
-    [this.#waiting, this.#waitingBytes, this.#cancelTimer] = [[], 0, undefined];
+    this.#waiting = [];
+    this.#waitingBytes = 0;
+    this.#cancelTimer = undefined;
     this.#publishing = this.#publishing
       .then(() => this.#send(waiting, isFinal))
       .catch((error: unknown) => {
@@ -172,7 +174,8 @@ export class MutableFile {
             updates.push({ kind: 'truncate', size: one.size });
             continue;
           }
-          const [bytes, pieces] = [Buffer.concat(one.parts), [] as PendingNew[]];
+          const bytes = Buffer.concat(one.parts);
+          const pieces = [] as PendingNew[];
           for (let done = 0; done < bytes.length; done += CHUNK_BYTES)
             await upload.seal(pieces, bytes.subarray(done, done + CHUNK_BYTES), 0);
           let { at } = one;

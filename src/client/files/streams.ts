@@ -115,7 +115,8 @@ export async function* rangeOf(
   signal: AbortSignal,
   aheadBytes?: () => number,
 ): AsyncGenerator<Buffer> {
-  const [{ path }, wanted] = [file, rangeIn(file, start, end)];
+  const { path } = file;
+  const wanted = rangeIn(file, start, end);
   for await (const piece of backend.read(end > start ? [wanted] : [], {
     signal,
     totalBytes: end - start,
@@ -134,7 +135,9 @@ async function* whatFollows(
   first: Listed,
   signal: AbortSignal,
 ): AsyncGenerator<Buffer> {
-  let [{ entry: last }, position, isTroubled] = [first, first.entry.size, false];
+  let { entry: last } = first;
+  let position = first.entry.size;
+  let isTroubled = false;
   for (;;) {
     await sleep(session.clock, FOLLOW_MS, signal);
     try {
@@ -151,7 +154,8 @@ async function* whatFollows(
         session.warn(`${file.path} has been replaced or shortened, and is shown from its start.`);
         position = 0;
       }
-      [last, isTroubled] = [file.entry, false];
+      last = file.entry;
+      isTroubled = false;
       for await (const block of rangeOf(backend, file, position, size, signal)) {
         position += block.length;
         yield block;

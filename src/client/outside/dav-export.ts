@@ -195,10 +195,8 @@ export class DavExport implements ExportBackend {
       const get = (name: string): XmlElement | undefined =>
         properties.flatMap((all) => childrenOf(all, name))[0];
       const type = childrenOf(get('resourcetype'), 'collection').length > 0 ? 'directory' : 'file';
-      const [length, mtimeMs] = [
-        Number(textOf(get('getcontentlength'))),
-        Date.parse(textOf(get('getlastmodified'))) || 0,
-      ];
+      const length = Number(textOf(get('getcontentlength')));
+      const mtimeMs = Date.parse(textOf(get('getlastmodified'))) || 0;
       const size = type === 'file' && Number.isSafeInteger(length) && length > 0 ? length : 0;
       try {
         const href = new URL(textOf(childrenOf(one, 'href')[0]), this.#base.origin);

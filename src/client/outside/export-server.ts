@@ -55,7 +55,8 @@ export class ExportServer {
         nowMs: this.parts.nowMs(),
         hasLeader: true,
       });
-    const [path, { signal }] = [normalizePath(place.path), caller];
+    const path = normalizePath(place.path);
+    const { signal } = caller;
     if (
       path !== place.path ||
       (errand.kind === 'move' && normalizePath(errand.to.path) !== errand.to.path)
@@ -105,10 +106,8 @@ export class ExportServer {
     { upload, start, key, facts }: Extract<ExportOperation, { kind: 'write' }>,
     caller: Pick<Caller, 'key' | 'body'>,
   ): Promise<void> {
-    const [name, block] = [
-      Buffer.concat([caller.key, upload]).toString('hex'),
-      openBlock(caller.body, key),
-    ];
+    const name = Buffer.concat([caller.key, upload]).toString('hex');
+    const block = openBlock(caller.body, key);
     const known = this.#takeUpload(name);
     if (!known && this.#uploads.size >= MAX_UPLOADS)
       throw new LanStoreError('busy', `It takes ${MAX_UPLOADS} uploads at once. Try again.`);

@@ -38,11 +38,9 @@ export function expose(
   const { session } = remote;
   const { clock, random, trust, link } = session;
   return session.within(outer, async (signal) => {
-    const [path, top, keys] = [
-      normalizePath(typed),
-      realPathOf(local),
-      home === undefined ? undefined : realPathOf(home),
-    ];
+    const path = normalizePath(typed);
+    const top = realPathOf(local);
+    const keys = home === undefined ? undefined : realPathOf(home);
     if (keys !== undefined && (top + sep).startsWith(keys + sep))
       throw new LanStoreError(
         'invalid-argument',
@@ -95,7 +93,7 @@ export function expose(
     endpoint.serve({ onRequest, onTell: () => undefined }, () => undefined);
 
     try {
-      for (let [isReady, isTroubled, isFirst] = [false, false, true]; ; isFirst = false) {
+      for (let isReady = false, isTroubled = false, isFirst = true; ; isFirst = false) {
         if (!isFirst) await sleep(clock, ANNOUNCE_MS, signal);
         try {
           const contact = {
@@ -106,7 +104,8 @@ export function expose(
             (await link.askLeader('announcePortal', { id, contact }, signal)).timeMs -
             clock.wallMs();
           if (!isReady) onReady?.(path);
-          [isReady, isTroubled] = [true, false];
+          isReady = true;
+          isTroubled = false;
         } catch (error) {
           if (hasCode(error, 'not-found'))
             throw new LanStoreError('not-found', `${path} is no longer exposed. ${error.message}`);

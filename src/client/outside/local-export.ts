@@ -78,7 +78,8 @@ export class LocalExport implements ExportBackend {
 
   beginWrite(path: string): Promise<ExportWrite> {
     return this.#attempt('write', path, () => {
-      const [local, facts] = [this.#place(path, true), { mtimeMs: 0, executable: false }];
+      const local = this.#place(path, true);
+      const facts = { mtimeMs: 0, executable: false };
       if (itemAt(local)?.type === 'directory')
         throw new LanStoreError(
           'is-a-directory',
@@ -107,7 +108,8 @@ export class LocalExport implements ExportBackend {
 
   move(from: string, to: string): Promise<void> {
     return this.#attempt('write', from, () => {
-      const [source, target] = [this.#movable(from), this.#place(to, false)];
+      const source = this.#movable(from);
+      const target = this.#place(to, false);
       if (source !== target && itemAt(target)?.type === 'directory')
         throw new LanStoreError(
           'exists',
@@ -180,7 +182,8 @@ export class LocalExport implements ExportBackend {
   /** Where it is or would be, in a real folder. */
   #place(path: string, makesParents: boolean): string {
     if (path === '/') return this.top;
-    const [folder, name] = [this.#folder(posix.dirname(path), makesParents), posix.basename(path)];
+    const folder = this.#folder(posix.dirname(path), makesParents);
+    const name = posix.basename(path);
     checkLocalName(posix.dirname(path), name);
     const local = join(folder, spellingIn(folder, name));
     if (

@@ -63,7 +63,8 @@ export class Outside {
   /** By name. Other portals in it hide what its owner has by their names. */
   async list(path: string, signal: AbortSignal): Promise<Entry[]> {
     const portal = await this.#find(path, 'read', signal);
-    const [entries, inner] = [new Map<string, Entry>(), [] as Entry[]];
+    const entries = new Map<string, Entry>();
+    const inner = [] as Entry[];
     for await (const listing of listingsOf(
       this.session,
       portal.known ? [{ path, id: portal.known.id }] : [],
@@ -72,7 +73,7 @@ export class Outside {
     ))
       inner.push(...listing.entries);
     try {
-      for (let [after, count] = ['', OUTSIDE_PAGE_ITEMS]; count === OUTSIDE_PAGE_ITEMS;) {
+      for (let after = '', count = OUTSIDE_PAGE_ITEMS; count === OUTSIDE_PAGE_ITEMS;) {
         const { items } = await this.#run(portal, { kind: 'list', after }, signal);
         if (items.some(({ name }) => name <= after) || entries.size > MAX_OUTSIDE_ENTRIES)
           throw new LanStoreError('limit-exceeded', `The listing of ${path} has no end.`);
@@ -88,7 +89,8 @@ export class Outside {
               item,
             ),
           );
-        [after, count] = [items.at(-1)?.name ?? '', items.length];
+        after = items.at(-1)?.name ?? '';
+        count = items.length;
       }
     } catch (error) {
       if (inner.length === 0 || !hasCode(error, 'not-found', 'not-a-directory')) throw error;
@@ -106,14 +108,13 @@ export class Outside {
     signal: AbortSignal | undefined,
   ): AsyncGenerator<Piece<W>> {
     const { session } = this;
-    const [scope, ahead] = [session.scope(signal), [] as Promise<Buffer>[]];
+    const scope = session.scope(signal);
+    const ahead = [] as Promise<Buffer>[];
     try {
       const portal = await this.#find(present(wanted.file).path, 'read', scope.signal);
       const fetch = async (start: number): Promise<Buffer> => {
-        const [key, bytes] = [
-          session.random.bytes(KEY_BYTES),
-          Math.min(OUTSIDE_BLOCK_BYTES, wanted.end - start),
-        ];
+        const key = session.random.bytes(KEY_BYTES);
+        const bytes = Math.min(OUTSIDE_BLOCK_BYTES, wanted.end - start);
         const block = openBlock(
           (
             await this.#run(
@@ -127,7 +128,7 @@ export class Outside {
         if (block.length === bytes) return block;
         throw changedMeanwhile();
       };
-      for (let [asked, done] = [wanted.start, wanted.start]; done < wanted.end;) {
+      for (let asked = wanted.start, done = wanted.start; done < wanted.end;) {
         for (
           ;
           ahead.length < (done === wanted.start ? 1 : READ_AHEAD) && asked < wanted.end;
@@ -154,17 +155,21 @@ export class Outside {
     onSent?: (bytes: number) => void,
   ): Promise<number> {
     const { random } = this.session;
-    const [portal, upload] = [await this.#find(path, 'write', signal), random.bytes(16)];
-    let [start, held] = [0, Buffer.alloc(0)];
+    const portal = await this.#find(path, 'write', signal);
+    const upload = random.bytes(16);
+    let start = 0;
+    let held = Buffer.alloc(0);
     const send = async (isLast: boolean): Promise<void> => {
-      const [key, block] = [random.bytes(KEY_BYTES), held.subarray(0, OUTSIDE_BLOCK_BYTES)];
+      const key = random.bytes(KEY_BYTES);
+      const block = held.subarray(0, OUTSIDE_BLOCK_BYTES);
       await this.#run(
         portal,
         { kind: 'write', upload, start, key, facts: isLast ? facts : undefined },
         signal,
         sealBlock(block, key),
       );
-      [start, held] = [start + block.length, held.subarray(block.length)];
+      start += block.length;
+      held = held.subarray(block.length);
       onSent?.(block.length);
     };
     try {

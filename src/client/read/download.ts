@@ -102,7 +102,8 @@ export class Downloader {
     options: DownloadOptions,
   ): AsyncGenerator<Piece<W>> {
     const scope = this.session.scope(options.signal);
-    const [lease, assembly] = [new VersionLease(this.session, scope.signal), new Assembly<W>()];
+    const lease = new VersionLease(this.session, scope.signal);
+    const assembly = new Assembly<W>();
     const pass = {
       maxAheadBytes: options.aheadBytes ?? (() => MAX_AHEAD_BYTES),
       lease,
@@ -136,7 +137,8 @@ export class Downloader {
     pass: Pass,
   ): AsyncGenerator<{ span: Span<W>; opened: Opened } | Gone<W>> {
     const ahead: { span: Span<W>; opening: Promise<Opened> }[] = [];
-    let [aheadBytes, allowedBytes] = [0, 0];
+    let aheadBytes = 0;
+    let allowedBytes = 0;
     const takeFirst = async (): Promise<{ span: Span<W>; opened: Opened }> => {
       const { span, opening } = present(ahead.shift());
       aheadBytes -= span.end - span.start;
@@ -256,7 +258,8 @@ function openSlice(
 ): Buffer[] | undefined {
   const chunks: Buffer[] = [];
   for (let done = 0; done < bytes; done += CHUNK_BYTES) {
-    const [at, number] = [offset + sealedBytes(done) - base, firstChunk + done / CHUNK_BYTES];
+    const at = offset + sealedBytes(done) - base;
+    const number = firstChunk + done / CHUNK_BYTES;
     const plain = buffer.subarray(at, at + Math.min(CHUNK_BYTES, bytes - done));
     const box = buffer.subarray(at, at + plain.length + CHUNK_TAG_BYTES);
     const key = extent.isListed

@@ -65,8 +65,10 @@ export class PackReader {
     const { clock, codec } = this.session;
     const { code, bytes } = located.pack;
     const layout = new ShardLayout(bytes, code.k);
-    const [start, end] = [layout.fragmentStart(stripes[0]), layout.fragmentEnd(stripes[1] - 1)];
-    const [startMs, startBytes] = [clock.nowMs(), this.#link.receivedBytes()];
+    const start = layout.fragmentStart(stripes[0]);
+    const end = layout.fragmentEnd(stripes[1] - 1);
+    const startMs = clock.nowMs();
+    const startBytes = this.#link.receivedBytes();
     const { arrived, failed, overtaken } = await raceShards({
       clock,
       k: code.k,
@@ -97,7 +99,8 @@ export class PackReader {
   ): Promise<void> {
     const { code, bytes, shards } = located.pack;
     const layout = new ShardLayout(bytes, code.k);
-    const [start, end] = [layout.fragmentStart(stripes[0]), layout.fragmentEnd(stripes[1] - 1)];
+    const start = layout.fragmentStart(stripes[0]);
+    const end = layout.fragmentEnd(stripes[1] - 1);
     const failed = new Map<number, Error>();
     const sound = indexes(stripes[0], stripes[1] - stripes[0]).map((stripe) => ({
       stripe,

@@ -133,7 +133,9 @@ async function* located<W extends Wanted>(
       queue.map(({ wanted: { version, end, proof }, start }) => ({ version, start, end, proof })),
     );
     const packs = locatePacks(answer);
-    const [first, whole, unfinished]: [Found<W>[], Found<W>[], Found<W>[]] = [[], [], []];
+    const first: Found<W>[] = [];
+    const whole: Found<W>[] = [];
+    const unfinished: Found<W>[] = [];
     answer.found.forEach((extents, at) => {
       const asked = present(queue[at]);
       const { wanted } = asked;
@@ -160,6 +162,7 @@ async function* located<W extends Wanted>(
 }
 
 function byPlaceInPacks<W>(a: Found<W>, b: Found<W>): number {
-  const [first, second] = [present(a.extents[0]), present(b.extents[0])];
+  const first = present(a.extents[0]);
+  const second = present(b.extents[0]);
   return first.pack.compare(second.pack) || first.offset - second.offset;
 }

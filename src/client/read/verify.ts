@@ -21,7 +21,8 @@ export function verify(
 ): Promise<VerifyReport> {
   return session.within(options.signal, async (signal) => {
     const top = await lookUp(session, { path: remote }, signal);
-    const [tally, reader] = [new Tally(top.path, options), new PackReader(session)];
+    const tally = new Tally(top.path, options);
+    const reader = new PackReader(session);
     /** The files that have content. The others, and folders, go straight to `counts`. */
     async function* withContent(counts?: Tally): AsyncGenerator<WantedContent & { path: string }> {
       const all =
@@ -48,7 +49,8 @@ export function verify(
       if ('isLast' in piece && piece.isLast) tally.countFile(end);
     }
 
-    const [shards, seen] = [{ alive: 0, offline: 0, invalid: 0 }, new Set<string>()];
+    const shards = { alive: 0, offline: 0, invalid: 0 };
+    const seen = new Set<string>();
     const lease = new VersionLease(session, signal);
     try {
       for await (const span of spansOf(lease, withContent())) {

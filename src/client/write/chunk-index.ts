@@ -96,11 +96,9 @@ export class ChunkIndex {
 
   at(number: number): IndexedChunk | undefined {
     if (number >= this.count) return undefined;
-    const [at, position = 0, end = 0] = [
-      1 + number * RECORD_BYTES,
-      this.#positions[number],
-      this.#positions[number + 1],
-    ];
+    const at = 1 + number * RECORD_BYTES;
+    const position = this.#positions[number] ?? 0;
+    const end = this.#positions[number + 1] ?? 0;
     return {
       position,
       bytes: end - position,

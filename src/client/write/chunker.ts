@@ -5,7 +5,8 @@ import type { Blocks } from '../files/backend.js';
 import { chunkHash, type ChunkIndex, fingerprintAt } from './chunk-index.js';
 
 /** In a run of new chunks, shifted ones are looked for at the first few and then only now and then. */
-const [EAGER_SEARCHES, SEARCH_EVERY] = [4, 8];
+const EAGER_SEARCHES = 4;
+const SEARCH_EVERY = 8;
 /** Data with little variety has many places that look alike. */
 const MAX_FALSE_LEADS = 32;
 const MAX_FILTER_BITS = 22;
@@ -91,7 +92,8 @@ class Differ {
       rest = rest.subarray(chunk.bytes.length);
       yield chunk;
     }
-    [this.#waiting, this.#waitingBytes] = [[rest], rest.length];
+    this.#waiting = [rest];
+    this.#waitingBytes = rest.length;
   }
 
   #next(rest: Buffer): Chunk {
@@ -121,7 +123,8 @@ class Differ {
 
   #known(rest: Buffer, number: number): Chunk {
     const { position, bytes, hash } = present(this.base.at(number));
-    [this.#expected, this.#misses] = [number + 1, 0];
+    this.#expected = number + 1;
+    this.#misses = 0;
     return { bytes: rest.subarray(0, bytes), hash, from: position };
   }
 

@@ -9,7 +9,8 @@ import type { Pending, PendingNew, PendingPiece } from './publisher.js';
 import type { Upload } from './upload.js';
 
 /** In one operation. A journal's batch is one commit, so its files keep few. */
-const [MAX_PIECES, MAX_GUARDED_PIECES] = [2000, 64];
+const MAX_PIECES = 2000;
+const MAX_GUARDED_PIECES = 64;
 
 export interface Plan extends Pick<FileSource, 'path' | 'guard'> {
   facts: FileFacts;
@@ -27,13 +28,12 @@ export interface Plan extends Pick<FileSource, 'path' | 'guard'> {
 export async function sealFile(upload: Upload, blocks: Blocks, plan: Plan): Promise<Pending> {
   const { path, draft, draftBytes, base } = plan;
   const isOnce = !plan.proof;
-  const [hasher, prover, index] = [
-    createHasher(),
-    plan.proof ? undefined : createProver(),
-    new IndexWriter(),
-  ];
+  const hasher = createHasher();
+  const prover = plan.proof ? undefined : createProver();
+  const index = new IndexWriter();
   const pieces: PendingPiece[] = [];
-  let [size, start] = [0, 0];
+  let size = 0;
+  let start = 0;
   const sourceOf = (some: PendingPiece[]): Buffer | undefined =>
     some.some(({ kind }) => kind === 'old') ? base?.version : undefined;
 

@@ -12,7 +12,8 @@ import type { Session } from '../cluster/session.js';
 
 const WATCH_MS = 100;
 /** To spread a pack, a relay gets so many times as long as its arrival took. The least is more than it waits for a holder itself. */
-const [SPREAD_FACTOR, MIN_SPREAD_MS] = [10, 6000];
+const SPREAD_FACTOR = 10;
+const MIN_SPREAD_MS = 6000;
 
 export type RelayOffer = NonNullable<ResponseOf<'placePack'>['relay']>;
 type Answer = ResponseOf<'relayPack'>;
@@ -69,7 +70,8 @@ export class PackRelays {
     turn: Turn,
   ): Promise<Answer> {
     const { clock, link } = this.parts.session;
-    const [scope, startMs] = [new Scope(this.parts.signal), clock.nowMs()];
+    const scope = new Scope(this.parts.signal);
+    const startMs = clock.nowMs();
     let dueMs = startMs + turn.patienceMs(code);
     const stopWatching = every(clock, WATCH_MS, () => {
       if (clock.nowMs() > dueMs || this.parts.isInTrouble(relay.id)) scope.end();
@@ -101,7 +103,9 @@ function checkedVotes(
 ): ShardVote<Holder>[] | undefined {
   const good = roots.flatMap((root, index) => {
     const at = holders.findIndex((holder) => holder.id === votes[index]?.node);
-    const [holder, key, receipt] = [holders[at], signingKeys[at], votes[index]?.receipt];
+    const holder = holders[at];
+    const key = signingKeys[at];
+    const receipt = votes[index]?.receipt;
     const vote = { pack: id, packBytes: content.length, k: code.k, index, root };
     return holder && key && receipt && isValidReceipt(vote, receipt, key)
       ? { holder, receipt, root }

@@ -129,11 +129,9 @@ export class PackWriter {
     turn: Turn,
     troubles: NodeFailures,
   ): Promise<ShardVote<Holder>[] | undefined> {
-    const [{ clock, codec, pool, endpoint }, { code, content }, signal] = [
-      this.session,
-      pack,
-      this.signal,
-    ];
+    const { clock, codec, pool, endpoint } = this.session;
+    const { code, content } = pack;
+    const signal = this.signal;
     const isChoked = ({ contact }: Holder): boolean =>
       endpoint.connectionTo(contact.key)?.channel.isChoked ?? false;
     let sentCount = 0;

@@ -125,10 +125,8 @@ export class Publisher {
     const { session, transaction, scope } = this;
     throwIfAborted(scope.signal);
     // Taken together: every pack that these operations need is among these, or committed.
-    const [packs, ready] = [
-      this.#packs.splice(0),
-      this.#queue.splice(0, what === 'all' ? this.#readyCount() : 0),
-    ];
+    const packs = this.#packs.splice(0);
+    const ready = this.#queue.splice(0, what === 'all' ? this.#readyCount() : 0);
     const widest = Math.max(1, ...packs.map(({ receipts }) => receipts.length));
     const maxPacks = Math.min(MAX_COMMITTED_PACKS, Math.floor(MAX_COMMITTED_SHARDS / widest));
     while (packs.length > 0) {

@@ -17,7 +17,8 @@ const MEASURED_PACKS = 2 * ON_THE_LINK;
 /** Of its best rate, from which the link counts as full. A few packs give only a rough rate. */
 const FULL_SHARE = 0.8;
 /** Of the time that a pack would hold a full link if it went directly. */
-const [PATIENCE_FACTOR, MIN_PATIENCE_MS] = [2, 200];
+const PATIENCE_FACTOR = 2;
+const MIN_PATIENCE_MS = 200;
 const ALL_RELAYS = 0;
 
 type Route = 'direct' | 'relay';
@@ -107,7 +108,8 @@ export class RouteChoice {
 
   #measure(route: Route, code: Code, bytes: number): void {
     const readings = this.#readings;
-    const [first, last] = [present(readings[0]), present(readings.at(-1))];
+    const first = present(readings[0]);
+    const last = present(readings.at(-1));
     const now = {
       atMs: this.session.clock.nowMs(),
       linkBytes: last.linkBytes + bytes * (route === 'direct' ? growthOf(code) : 1),

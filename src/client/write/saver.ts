@@ -18,7 +18,9 @@ import { Upload } from './upload.js';
 
 export const BLOCK_BYTES = 2 * MIB;
 /** Files are asked about together until they are this many or this large. */
-const [SURVEY_FILES, SURVEY_BYTES, SURVEY_PATH_BYTES] = [1000, 8 * MIB, MIB];
+const SURVEY_FILES = 1000;
+const SURVEY_BYTES = 8 * MIB;
+const SURVEY_PATH_BYTES = MIB;
 const MIN_RESUMABLE_BYTES = 16 * MIB;
 /** More than can wait to be published. Of the earlier ones, a survey knows. */
 const MIN_REMEMBERED = 20_000;
@@ -161,8 +163,10 @@ export class Saver implements Sink {
   async addFile(source: FileSource): Promise<void> {
     const queue = this.#queue;
     await this.#reading(source, async (blocks, facts) => {
-      const [prover, marks] = [createProver(), [] as Buffer[]];
-      let [size, content]: [number, Buffer | undefined] = [0, Buffer.alloc(0)];
+      const prover = createProver();
+      const marks = [] as Buffer[];
+      let size: number = 0;
+      let content: Buffer | undefined = Buffer.alloc(0);
       for await (const block of blocks) {
         throwIfAborted(this.signal);
         prover.update(Buffer.from(block.buffer, block.byteOffset, block.length));

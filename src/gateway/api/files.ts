@@ -50,7 +50,8 @@ export const fileCalls = {
       ]);
       if (folder.type !== 'directory')
         throw new LanStoreError('not-a-directory', `${folder.path} is not a folder.`);
-      const [matches, wanted] = [holds(filter), names && new Set(names.map(nameKey))];
+      const matches = holds(filter);
+      const wanted = names && new Set(names.map(nameKey));
       const found = await firstOf(
         account,
         store.list(path, { signal }),

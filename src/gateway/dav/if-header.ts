@@ -20,11 +20,9 @@ export interface ConditionList {
 export function parseIf(header: string): ConditionList[] {
   const lists: ConditionList[] = [];
   const malformed = new HttpError(400, 'The If header is malformed.');
-  let [url, open, isNegated]: [string | undefined, Condition[] | undefined, boolean] = [
-    undefined,
-    undefined,
-    false,
-  ];
+  let url: string | undefined = undefined;
+  let open: Condition[] | undefined = undefined;
+  let isNegated: boolean = false;
   for (PART.lastIndex = 0; PART.lastIndex < header.length;) {
     const part = PART.exec(header);
     if (!part) throw malformed;

@@ -16,7 +16,8 @@ import { checkParentOf, type DavRequest, depthOf, find, hrefOf, pathOfUrl } from
 
 /** Write locks. They are in the catalog, so they hold on every gateway. */
 
-const [USUAL_LIFE_MS, LONGEST_LIFE_MS] = [HOUR_MS, DAY_MS];
+const USUAL_LIFE_MS = HOUR_MS;
+const LONGEST_LIFE_MS = DAY_MS;
 
 function nameOf({ token }: Pick<Lock, 'token'>): string {
   return `opaquelocktoken:${formatUuid(token)}`;

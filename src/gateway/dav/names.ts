@@ -47,7 +47,8 @@ export async function copyOrMove(request: DavRequest): Promise<void> {
     path,
     signal,
   } = request;
-  const [isMove, destination] = [exchange.method === 'MOVE', exchange.header('destination')];
+  const isMove = exchange.method === 'MOVE';
+  const destination = exchange.header('destination');
   if (destination === undefined) throw new HttpError(400, 'The Destination header is missing.');
   const to = pathOfUrl(request, destination);
   if (to === undefined)

@@ -123,7 +123,8 @@ function propertiesOf(facts: Facts, stored: Property[]): Map<string, string> {
 export async function propfind(request: DavRequest): Promise<void> {
   const { exchange, bearer, path, signal } = request;
   const body = await exchange.xml('propfind');
-  const [asked, depth] = [childrenOf(body, 'prop')[0], depthOf(request, '0', '1', 'infinity')];
+  const asked = childrenOf(body, 'prop')[0];
+  const depth = depthOf(request, '0', '1', 'infinity');
   const named = childrenOf(asked ?? childrenOf(body, 'include')[0]);
   const onlyNames = childrenOf(body, 'propname').length > 0;
   if (

@@ -132,7 +132,8 @@ export class Drive {
   }
 
   async describe(path: string, facts: Partial<FileFacts>): Promise<void> {
-    const [file, now] = [this.#byPath.get(nameKey(path)), await this.attributes(path)];
+    const file = this.#byPath.get(nameKey(path));
+    const now = await this.attributes(path);
     const { mtimeMs = now.mtimeMs, executable = now.executable } = facts;
     if (mtimeMs === now.mtimeMs && (now.type !== 'file' || executable === now.executable)) return;
     if (!file || !(file.unsaved ?? file.isDetached))
@@ -175,7 +176,8 @@ export class Drive {
     this.#vacated.get(nameKey(to))?.cancel();
     try {
       await file?.save();
-      const [source, target] = [await this.#existing(from), await this.view.find(to)];
+      const source = await this.#existing(from);
+      const target = await this.view.find(to);
       await this.#checkSameStorage(from, to);
       if (source.entry.holds && target?.entry.holds && nameKey(from) !== nameKey(to))
         await this.removeFolder(to);

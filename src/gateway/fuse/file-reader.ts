@@ -55,12 +55,12 @@ export class FileReader {
   #seek(position: number): void {
     this.close();
     // From the start if that is near, so that a whole file gets into the cache.
-    const [scope, start] = [
-      this.view.session.scope(undefined),
-      position < 256 * KIB ? 0 : position,
-    ];
+    const scope = this.view.session.scope(undefined);
+    const start = position < 256 * KIB ? 0 : position;
     this.#stream = { blocks: this.view.read(this.file, start, scope.signal), scope };
-    [this.#blocks, this.#start, this.#end] = [[], start, start];
+    this.#blocks = [];
+    this.#start = start;
+    this.#end = start;
   }
 
   async #readOn(position: number): Promise<void> {

@@ -31,7 +31,8 @@ const OPTIONS = '-ofsname=lanstore,subtype=lanstore,use_ino,big_writes,max_write
 const BLOCK_BYTES = 64 * KIB;
 const WATCH_MS = 500;
 /** What scripts/mend-fuse.js passes in place of a time. */
-const [TIME_OMITTED, TIME_NOW] = [2 ** 51, 2 ** 51 + 1];
+const TIME_OMITTED = 2 ** 51;
+const TIME_NOW = 2 ** 51 + 1;
 /** What scripts/mend-fuse.js adds to the handle of a write that must go to the file's end. */
 const APPEND_BIT = 2 ** 31;
 const MODES = {
@@ -133,7 +134,8 @@ async function prepare(folder: string, state: string): Promise<string> {
 }
 
 function callsOf(drive: Drive, view: LiveView, top: string): object {
-  const [uid, gid] = [process.getuid?.() ?? 0, process.getgid?.() ?? 0];
+  const uid = process.getuid?.() ?? 0;
+  const gid = process.getgid?.() ?? 0;
   const at = (path: string): string => normalizePath(top + path);
   const inodes = new Inodes();
   const statOf = (path: string, { type, size, mtimeMs: exact, executable }: Attributes): object => {

@@ -35,12 +35,10 @@ export class OpenFile implements FileFacts {
     private stored: Listed | undefined,
   ) {
     const { size = 0, mtimeMs = Date.now(), version } = stored?.entry ?? {};
-    [this.size, this.mtimeMs, this.executable, this.unsaved] = [
-      size,
-      mtimeMs,
-      version?.executable ?? false,
-      stored ? undefined : 'shaped',
-    ];
+    this.size = size;
+    this.mtimeMs = mtimeMs;
+    this.executable = version?.executable ?? false;
+    this.unsaved = stored ? undefined : 'shaped';
   }
 
   /** Whether it has no changes of its own, and another version has taken its path. */
@@ -58,12 +56,10 @@ export class OpenFile implements FileFacts {
     return this.#inTurn(() => {
       if (!this.isOutdatedBy(stored)) return;
       this.#drop();
-      [this.stored, this.size, this.mtimeMs, this.executable] = [
-        stored,
-        stored.entry.size,
-        stored.entry.mtimeMs,
-        stored.entry.version?.executable ?? false,
-      ];
+      this.stored = stored;
+      this.size = stored.entry.size;
+      this.mtimeMs = stored.entry.mtimeMs;
+      this.executable = stored.entry.version?.executable ?? false;
     });
   }
 
@@ -80,11 +76,9 @@ export class OpenFile implements FileFacts {
     return this.#inTurn(async () => {
       const position = place ?? this.size;
       const count = fs.writeSync(await this.#copyUpTo(this.size), data, 0, data.length, position);
-      [this.size, this.mtimeMs, this.unsaved] = [
-        Math.max(this.size, position + count),
-        Date.now(),
-        'written',
-      ];
+      this.size = Math.max(this.size, position + count);
+      this.mtimeMs = Date.now();
+      this.unsaved = 'written';
       return count;
     });
   }
@@ -93,7 +87,9 @@ export class OpenFile implements FileFacts {
     return this.#inTurn(async () => {
       if (size === this.size) return;
       fs.ftruncateSync(await this.#copyUpTo(Math.min(size, this.size)), size);
-      [this.size, this.mtimeMs, this.unsaved] = [size, Date.now(), this.unsaved ?? 'shaped'];
+      this.size = size;
+      this.mtimeMs = Date.now();
+      this.unsaved ??= 'shaped';
     });
   }
 
@@ -144,7 +140,8 @@ export class OpenFile implements FileFacts {
       // It may have been sent since it was opened, and have its true id now.
       const now = stored.origin === 'journal' ? await view.find(this.path) : undefined;
       if (!now?.entry.version || now.origin === 'journal' || this.isOutdatedBy(now)) throw error;
-      [this.stored, this.#reader] = [now, undefined];
+      this.stored = now;
+      this.#reader = undefined;
       return this.#readStored(target, position);
     }
   }
@@ -177,7 +174,8 @@ export class OpenFile implements FileFacts {
 }
 
 async function* blocksOf(descriptor: number, size: number, clock: Clock): AsyncGenerator<Buffer> {
-  const [space, breathe] = [Buffer.allocUnsafe(Math.min(size, BLOCK_BYTES)), breather(clock)];
+  const space = Buffer.allocUnsafe(Math.min(size, BLOCK_BYTES));
+  const breathe = breather(clock);
   for (let at = 0; at < size; at += BLOCK_BYTES) {
     yield space.subarray(0, fs.readSync(descriptor, space, 0, space.length, at));
     await breathe();

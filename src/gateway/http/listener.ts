@@ -105,7 +105,8 @@ export async function listen(
 
 /** Elsewhere, TLS keeps a page from pointing a name of its own at the gateway. */
 function checkOrigin(exchange: Exchange, scheme: string, isLocal: boolean): void {
-  const [host = '', origin] = [exchange.header('host'), exchange.header('origin')];
+  const host = exchange.header('host') ?? '';
+  const origin = exchange.header('origin');
   if (isLocal && !isLocalHost(host.replace(/:\d+$/, '').replace(/^\[(.*)\]$/, '$1')))
     throw new HttpError(403, 'This gateway answers only to localhost and loopback addresses.');
   const isFollowedLink =

@@ -279,7 +279,8 @@ export class Channel {
       const part = c.encode(frameCodec, frame);
       if (usedBytes + part.length > FRAME_ROOM_BYTES || parts.length === MAX_FRAMES) {
         this.#sendControl(parts, usedBytes);
-        [parts, usedBytes] = [[], 0];
+        parts = [];
+        usedBytes = 0;
       }
       parts.push(part);
       usedBytes += part.length;

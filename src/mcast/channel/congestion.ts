@@ -17,7 +17,8 @@ const PACING_GAIN = 2;
 
 const MIN_TIMEOUT_MS = 10;
 /** A slow link delivers without a pause for this long. A peer that is short of processor time answers in fits. */
-const [CHOKED_MS, LONGEST_PAUSE_MS] = [400, 120];
+const CHOKED_MS = 400;
+const LONGEST_PAUSE_MS = 120;
 
 /** How much one direction of a channel may have in flight, and how fast it may send that. */
 export class Congestion {

@@ -29,7 +29,8 @@ export class Pace {
 
   /** `start` may run before this returns. A turn that is cancelled in time costs nothing. */
   ask(party: string, bytes: number, start: () => void): Cancel {
-    const [turn, queue] = [{ bytes, start }, this.#queues.get(party) ?? new Set<Turn>()];
+    const turn = { bytes, start };
+    const queue = this.#queues.get(party) ?? new Set<Turn>();
     this.#queues.set(party, queue.add(turn));
     if (!this.#cancelTimer) this.#run();
     return () => {
@@ -50,7 +51,8 @@ export class Pace {
     this.#cancelTimer = undefined;
     // Iterating a Map also visits what is added again, so this goes round.
     for (const [party, queue] of this.#queues) {
-      const [nowMs, [turn]] = [this.clock.nowMs(), queue];
+      const nowMs = this.clock.nowMs();
+      const [turn] = queue;
       if (nowMs < this.#freeAtMs) {
         this.#cancelTimer ??= this.clock.after(Math.ceil(this.#freeAtMs - nowMs), () =>
           this.#run(),

@@ -189,7 +189,8 @@ export class PieceSender implements BatchSource {
   }
 
   #build({ id, head, body }: AcceptedMessage, runs: SentRun[], wantsAck: boolean): Buffer {
-    let [at, lastAt] = [0, 0];
+    let at = 0;
+    let lastAt = 0;
     for (const run of runs) {
       for (
         let start = run.start, sequence = run.sequence;

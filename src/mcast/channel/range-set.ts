@@ -59,7 +59,8 @@ export class RangeSet {
 
   /** How many bounds are at most `value`: odd exactly when `value` is a member. */
   #countUpTo(value: number): number {
-    let [low, high] = [0, this.bounds.length];
+    let low = 0;
+    let high = this.bounds.length;
     while (low < high) {
       const middle = (low + high) >>> 1;
       if ((this.bounds[middle] ?? 0) <= value) low = middle + 1;

@@ -146,7 +146,8 @@ export function accessCalls(context: Context): Handlers<Names> {
     async listGrants({ stale, after }, peer) {
       const { actor, accessCheck } = await readerFor(context, peer, stale);
       checkAdmin(actor);
-      const [items, moment] = [[] as GrantInfo[], momentNow(context)];
+      const items = [] as GrantInfo[];
+      const moment = momentNow(context);
       let next: number | undefined;
       for (const entry of catalog.grants.entriesAfter(after, PAGE_PATHS)) {
         next = entry;
@@ -331,10 +332,8 @@ function explain(
     const verdict = accessCheck.verdict(names, right);
     return { allowed: verdict.isAllowed, reason: verdict.reason() };
   };
-  const [{ owner, grants }, mayManage] = [
-    accessCheck.placeOf(names),
-    own.verdict(names, 'manage').isAllowed,
-  ];
+  const { owner, grants } = accessCheck.placeOf(names);
+  const mayManage = own.verdict(names, 'manage').isAllowed;
   return {
     path: pathOf(names),
     user: accessCheck.subject.name,

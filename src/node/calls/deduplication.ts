@@ -59,10 +59,8 @@ export class Deduplication {
       size >= MIN_FOREIGN_BYTES && settings.get('dedup') === 'all'
         ? contents.withProof(proof).find((row) => row.size === size && this.#isSafe(row.number))
         : undefined;
-    const [version, draft] = [
-      other && history.anyWith(other.number, size),
-      contents.draft(this.user, draftIdFor(proof)),
-    ];
+    const version = other && history.anyWith(other.number, size);
+    const draft = contents.draft(this.user, draftIdFor(proof));
     return {
       has: 'nothing',
       base,

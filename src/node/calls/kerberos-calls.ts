@@ -36,10 +36,8 @@ export function kerberosCalls(
     kerberosService: () => ({ service: own().service }),
 
     kerberosOffer({ part, isLast }, { connection, key }) {
-      const [acceptor, token] = [
-        own(),
-        Buffer.concat([tokens.get(connection) ?? Buffer.alloc(0), part]),
-      ];
+      const acceptor = own();
+      const token = Buffer.concat([tokens.get(connection) ?? Buffer.alloc(0), part]);
       tokens.delete(connection);
       if (token.length > MAX_TOKEN_BYTES)
         throw new LanStoreError(
@@ -60,7 +58,9 @@ export function kerberosCalls(
       accepted.delete(connection);
       if (!security?.unwrap(proof).equals(bindingOf('device', key, endpoint.key)))
         throw new LanStoreError('denied', 'The Kerberos ticket was not shown for this channel.');
-      const [device, { principal }, { leader }] = [{ key, name }, security, consensus];
+      const device = { key, name };
+      const { principal } = security;
+      const { leader } = consensus;
       const voucher = { principal, user: userFor(principal, own().service) };
       if (leader === undefined)
         throw new LanStoreError(

@@ -17,7 +17,8 @@ export function lockCalls(
 
     async listLocks({ stale, path, below }, peer) {
       const { actor, accessCheck } = await readerFor(context, peer, stale);
-      const [names, nowMs] = [splitPath(path), time.nowMs()];
+      const names = splitPath(path);
+      const nowMs = time.nowMs();
       const mayRead = (at: string[]): boolean => accessCheck.verdict(at, 'read').isAllowed;
       // One on a folder above bears on this path, whoever may read that folder.
       const shown = mayRead(names)

@@ -105,7 +105,8 @@ export function lookupCalls(
       looking(peer, stale, (view) => {
         const found: Extent[][] = [];
         const packs = new Map<string, Pack>();
-        let [extentRoom, keyRoom] = [MAX_EXTENTS, PAGE_KEY_BYTES];
+        let extentRoom = MAX_EXTENTS;
+        let keyRoom = PAGE_KEY_BYTES;
         for (const range of ranges) {
           // Each extent may bring a new pack.
           const room = Math.min(extentRoom, PAGE_PACKS - packs.size);

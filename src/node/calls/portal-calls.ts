@@ -94,7 +94,8 @@ export function portalCalls(
       const { accessCheck } = await readerFor(context, peer, stale);
       const names = splitPath(path);
       accessCheck.check(names, access);
-      const [portal, known] = [portals.along(names), catalog.tree.find(names)];
+      const portal = portals.along(names);
+      const known = catalog.tree.find(names);
       if (!portal) return {};
       const { id, depth } = portal;
       const within = pathOf(names.slice(depth));

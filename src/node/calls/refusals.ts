@@ -47,8 +47,10 @@ export class Refusals {
 
   /** If `send` fails, they wait for the next time. */
   async flush<T>(send: (refusals: Refusal[]) => Promise<T>): Promise<T> {
-    const [taken, size] = [this.#byParty, this.#size];
-    [this.#byParty, this.#size] = [new Map<string, Refusal[]>(), 0];
+    const taken = this.#byParty;
+    const size = this.#size;
+    this.#byParty = new Map<string, Refusal[]>();
+    this.#size = 0;
     try {
       return await send([...taken.values()].flat());
     } catch (error) {

@@ -42,11 +42,9 @@ export class Throttle {
   ): Promise<Response> {
     const { enrolment } = request.connection.peer;
     if (enrolment?.role === 'member') return answer(() => undefined);
-    const [party, limit, points] = [
-      partyOf(request),
-      enrolment ? this.#enrolled : this.#guests,
-      POINTS[name] ?? 1,
-    ];
+    const party = partyOf(request);
+    const limit = enrolment ? this.#enrolled : this.#guests;
+    const points = POINTS[name] ?? 1;
     const step = points < 1 ? 0 : 1;
     if (
       step * (this.#underWay.get(party) ?? 0) >= MAX_AT_ONCE ||

@@ -155,7 +155,8 @@ function checkVotes(
     throw new LanStoreError('denied', 'Two shards of the pack are on one node.');
   }
   shards.forEach(({ node, root }, index) => {
-    const [signer, receipt] = [catalog.roster.node(node), receipts[index]];
+    const signer = catalog.roster.node(node);
+    const receipt = receipts[index];
     const vote = { pack: id, packBytes: bytes, k: code.k, index, root };
     if (signer?.standing === 'removed')
       throw new LanStoreError(

@@ -27,7 +27,8 @@ export function machineLoad(): number {
 }
 
 function cpuTimes(): { idleMs: number; allMs: number } {
-  let [idleMs, allMs] = [0, 0];
+  let idleMs = 0;
+  let allMs = 0;
   for (const { times } of cpus()) {
     idleMs += times.idle;
     allMs += times.idle + times.user + times.nice + times.sys + times.irq;

@@ -50,7 +50,8 @@ export function planCluster(
     );
     return { seed: own, cluster: clusterKeysFrom(seed), certificate };
   };
-  const [node, admin] = [enrol('member'), enrol('user')];
+  const node = enrol('member');
+  const admin = enrol('user');
   const { channel, signing } = identityFrom(node.seed);
   const proposal = encode(proposalCodec, {
     request: random.bytes(16),

@@ -11,7 +11,8 @@ import { type Invite, parseInvite } from '../../security/invite.js';
 import { identityFrom, KEY_BYTES } from '../../security/keys.js';
 import type { DataFolder, NodeKeys } from './data-folder.js';
 
-const [FIRST_PAUSE_MS, LONGEST_PAUSE_MS] = [2000, 16_000];
+const FIRST_PAUSE_MS = 2000;
+const LONGEST_PAUSE_MS = 16_000;
 
 export function readNodeInvite(folder: DataFolder, typed: string | undefined): Invite {
   if (typed === undefined) {

@@ -384,7 +384,8 @@ export class Consensus {
 
   #followRoster(): void {
     const { catalog } = this.parts;
-    const [known, nodes] = [this.#members, catalog.roster.nodes()];
+    const known = this.#members;
+    const nodes = catalog.roster.nodes();
     if (known?.atSlot === catalog.appliedSlot) return;
     const { m } = catalog.codePolicy();
     this.#members = { nodes, atSlot: catalog.appliedSlot, m };

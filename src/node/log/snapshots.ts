@@ -160,7 +160,9 @@ export class Snapshots {
         );
         if (page.bytes.length === 0)
           throw new LanStoreError('corrupt', 'The snapshot is cut short.');
-        [id, start, end] = [page.id, start + page.bytes.length, page.totalBytes];
+        id = page.id;
+        start = start + page.bytes.length;
+        end = page.totalBytes;
         hasher.update(page.bytes);
         if (start >= end && page.hash?.equals(hasher.digestBuffer()) === false)
           throw new LanStoreError('corrupt', 'The snapshot is damaged.');

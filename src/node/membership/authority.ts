@@ -69,10 +69,8 @@ export class Authority {
 
   ticket(holder: Buffer, access: Ticket['access'], scope: Buffer, maxBytes?: number): Buffer {
     const { id: issuer, time, identity } = this.node;
-    const [expiresAtMs, isLeaderless] = [
-      time.nowMs() + TICKET_LIFE_MS,
-      this.node.leader() === undefined,
-    ];
+    const expiresAtMs = time.nowMs() + TICKET_LIFE_MS;
+    const isLeaderless = this.node.leader() === undefined;
     return tickets.issue(
       { issuer, holder, access, scope, expiresAtMs, isLeaderless, maxBytes },
       identity.signing,

@@ -27,7 +27,8 @@ export class ClusterTime {
 
   /** For how long the time has run without a jump, as far as earlier calls of this have seen. */
   steadyMs(): number {
-    const [sinceMs, offsetMs] = [this.clock.nowMs(), this.nowMs() - this.clock.nowMs()];
+    const sinceMs = this.clock.nowMs();
+    const offsetMs = this.nowMs() - this.clock.nowMs();
     if (!(Math.abs(offsetMs - this.#steady.offsetMs) < JUMP_MS))
       this.#steady = { sinceMs, offsetMs };
     return sinceMs - this.#steady.sinceMs;
@@ -53,10 +54,8 @@ export class ClusterTime {
     const offsets = members.flatMap((id) => this.#offsetsMs.get(id) ?? []).sort((a, b) => a - b);
     if (2 * offsets.length <= members.length) return;
     const presentMs = this.nowMs() - this.clock.nowMs();
-    const [lowMs = 0, highMs = 0] = [
-      offsets[(offsets.length - 1) >> 1],
-      offsets[offsets.length >> 1],
-    ];
+    const lowMs = offsets[(offsets.length - 1) >> 1] ?? 0;
+    const highMs = offsets[offsets.length >> 1] ?? 0;
     const agreedMs = presentMs - lowMs <= highMs - presentMs ? lowMs : highMs;
     if (Math.abs(agreedMs - presentMs) > CLOSE_MS) this.#offsetMs = agreedMs;
   }

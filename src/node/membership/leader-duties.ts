@@ -34,7 +34,8 @@ export class LeaderDuties {
   tick(): void {
     const { consensus, presence, catalog, clock } = this.context;
     if (!consensus.isLeading) {
-      [this.#outclassedSinceMs, this.#settled] = [undefined, []];
+      this.#outclassedSinceMs = undefined;
+      this.#settled = [];
       return;
     }
     const state = [

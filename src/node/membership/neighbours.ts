@@ -87,8 +87,10 @@ export class Neighbours {
       this.#lastHello = this.#seconds;
       endpoint.discovery.announce();
     }
-    if (hasLeader) [this.#nextSearch, this.#searchPause] = [0, 1];
-    else if (this.#seconds >= this.#nextSearch) {
+    if (hasLeader) {
+      this.#nextSearch = 0;
+      this.#searchPause = 1;
+    } else if (this.#seconds >= this.#nextSearch) {
       this.#nextSearch = this.#seconds + this.#searchPause;
       this.#searchPause = Math.min(LONGEST_SEARCH_PAUSE_SECONDS, this.#searchPause + 0.5);
       this.#search();
@@ -97,7 +99,9 @@ export class Neighbours {
 
   /** With a new address or link, say hello and look around at once. */
   onNetworkChange(): void {
-    [this.#lastHello, this.#nextSearch, this.#searchPause] = [-Infinity, 0, 1];
+    this.#lastHello = -Infinity;
+    this.#nextSearch = 0;
+    this.#searchPause = 1;
   }
 
   #search(): void {

@@ -142,7 +142,8 @@ export class Reporter {
       this.parts.deliver(leader, { ...report, refusals }, this.#contactsDigest),
     );
     if (leader !== id && this.context.leader() !== id) time.follow(answer.timeMs);
-    [this.#contactsDigest, this.mayLeave] = [answer.digest, answer.mayLeave];
+    this.#contactsDigest = answer.digest;
+    this.mayLeave = answer.mayLeave;
     for (const contact of answer.contacts ?? []) endpoint.book.learn(contact);
   }
 
@@ -165,7 +166,8 @@ export class Reporter {
     const { name, zone, http, neighbours, shardGc, scrubber } = this.parts;
     const space = await this.#measureSpace();
     throwIfAborted(signal);
-    const [found, unsettled] = [await scrubber.report(), shardGc.report()];
+    const found = await scrubber.report();
+    const unsettled = shardGc.report();
     const bytesPerSecond = this.context.sending.bytesPerSecond();
     return {
       name,

@@ -50,7 +50,9 @@ export class EventRecorder {
   }
 
   onLeaderChange(): void {
-    [this.#pending, this.#hasIntroduced, this.#reviewedSlot] = [[], false, -1];
+    this.#pending = [];
+    this.#hasIntroduced = false;
+    this.#reviewedSlot = -1;
     this.#disks = new DiskEvents(this.context);
   }
 
@@ -109,7 +111,8 @@ export class EventRecorder {
     const gone = presence.downNodes().flatMap((node): ClusterEvent[] => {
       const agoMs = presence.lastSeenMs(node);
       if (node.absentSinceMs !== null || agoMs === undefined) return [];
-      const [atMs, message] = [Math.max(0, nowMs - agoMs), `${node.name} is down.`];
+      const atMs = Math.max(0, nowMs - agoMs);
+      const message = `${node.name} is down.`;
       return [{ atMs, level: 'warning', kind: 'node-down', message, node: node.name }];
     });
     // An event in the future comes from a clock that was wrong.

@@ -5,7 +5,8 @@ import type { RepairScheduler } from '../repair/repair-scheduler.js';
 import { rounded, type Series, stepOf } from './series.js';
 import { Throughput } from './throughput.js';
 
-const [VOTER_TRADE_SECONDS, LEARNER_TRADE_SECONDS] = [10, 60];
+const VOTER_TRADE_SECONDS = 10;
+const LEARNER_TRADE_SECONDS = 60;
 
 /** The leader takes samples from what it knows anyway, and the other members fetch them. */
 export class Sampler {
@@ -24,7 +25,8 @@ export class Sampler {
   onLeaderChange(): void {
     this.#reads.clear();
     this.#writes.clear();
-    [this.#sealedStepMs, this.#secondsToTrade] = [undefined, 0];
+    this.#sealedStepMs = undefined;
+    this.#secondsToTrade = 0;
   }
 
   everySecond(isSettled: boolean): void {
@@ -67,7 +69,8 @@ export class Sampler {
 
   #sample(isSettled: boolean): void {
     const { catalog, presence, time } = this.context;
-    const [nowMs, { ledMs }] = [time.nowMs(), presence];
+    const nowMs = time.nowMs();
+    const { ledMs } = presence;
     const atMs = stepOf('hour', nowMs);
     const isDue = isSettled && catalog.isFounded && !this.series.has('hour', atMs);
     if (!isDue && ledMs > SPANS.hour.stepMs) return;

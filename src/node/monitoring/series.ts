@@ -50,7 +50,8 @@ export class Series {
   add(points: Point[], nowMs: number): void {
     const changes = new Map<string, Buffer | undefined>();
     for (const point of points) {
-      const [{ span }, { atMs }] = [point, point.sample];
+      const { span } = point;
+      const { atMs } = point.sample;
       if (this.has(span, atMs) || stepOf(span, atMs) !== atMs) continue;
       this.#points[span].set(atMs, point);
       changes.set(`${span} ${atMs}`, c.encode(storedPoint, point));

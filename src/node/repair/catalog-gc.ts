@@ -15,7 +15,8 @@ import type { Compactor } from './compactor.js';
 
 const ROUND_MS = 10_000;
 /** For what takes a walk through the catalog: the first time as a leader, and from then on. */
-const [FIRST_WALK_MS, WALK_MS] = [10 * MINUTE_MS, HOUR_MS];
+const FIRST_WALK_MS = 10 * MINUTE_MS;
+const WALK_MS = HOUR_MS;
 /** After a jump of the time, live uploads look idle until their clients have renewed them, and the trash looks old. */
 const STEADY_MS = 7 * MINUTE_MS;
 /** A live upload renews itself well within this. */
@@ -48,7 +49,9 @@ export class CatalogGc {
   }
 
   onLeaderChange(): void {
-    [this.#awaitsReaders, this.#walkAtLedMs, this.#roundAtMs] = [true, FIRST_WALK_MS, 0];
+    this.#awaitsReaders = true;
+    this.#walkAtLedMs = FIRST_WALK_MS;
+    this.#roundAtMs = 0;
     this.#uploaders.clear();
     const { consensus, catalog } = this.context;
     // In a cluster that has had no file yet, there are none.
@@ -194,7 +197,8 @@ export class CatalogGc {
   async #collect(step: Omit<CommandOf<'collect'>, 'kind' | 'held'> | undefined): Promise<boolean> {
     if (!step) return false;
     const { clock, logger, signal } = this.context;
-    const [held, startMs] = [this.readers.held(), clock.nowMs()];
+    const held = this.readers.held();
+    const startMs = clock.nowMs();
     const pruned = step.pruned.filter((id) => !held.has(id.toString('hex')));
     const command = {
       ...step,

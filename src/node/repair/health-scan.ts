@@ -8,7 +8,8 @@ import { type Machine, type Remedy, RepairPolicy, type ShardTarget, TIDE_MS } fr
 import { Shortfall } from './shortfall.js';
 
 /** Between two turns of the event loop. */
-const [PAGE_PACKS, PAGE_SHARDS] = [500, 15_000];
+const PAGE_PACKS = 500;
+const PAGE_SHARDS = 15_000;
 /** The next census finds the rest. */
 const MAX_QUEUED = 20_000;
 const WORST_KEPT = 1000;
@@ -214,10 +215,8 @@ function mostInOneZone({ shards }: PackFacts, zones: Map<number, string>): numbe
 
 /** How many nodes have gone with shards, or found some damaged, since a census began. */
 export function failuresSince({ catalog, presence }: Context, { basis }: HealthScan): number {
-  const [stored, invalid] = [
-    catalog.packs.storedBytesByNode(),
-    catalog.packs.invalidShardsByNode(),
-  ];
+  const stored = catalog.packs.storedBytesByNode();
+  const invalid = catalog.packs.invalidShardsByNode();
   return catalog.roster.everyNode().filter(({ id, standing }) => {
     if (!basis.up.has(id) || !stored.get(id)) return false;
     const hasGone = standing === 'removed' || !presence.isUp(id);

@@ -13,7 +13,9 @@ const WAITS_AFTER_GOODBYE_MS = [18 * HOUR_MS, 3 * DAY_MS, 7 * DAY_MS];
 /** A new leader may be the first sign of morning, with the other machines about to start. */
 const MORNING_MS = 15 * MINUTE_MS;
 /** When so many machines are absent, or come or go within `TIDE_MS`, that is the lab's day and no failure. */
-const [NIGHT_SHARE, TIDE_SHARE, MIN_CROWD] = [0.25, 0.1, 4];
+const NIGHT_SHARE = 0.25;
+const TIDE_SHARE = 0.1;
+const MIN_CROWD = 4;
 export const TIDE_MS = 30 * MINUTE_MS;
 /** Since a node last came or went: before tidying up, and before settling for less than the full width. */
 export const CALM_MS = 5000;
@@ -89,7 +91,8 @@ export class RepairPolicy {
     this.#isNight = isCrowd(active.filter(({ isUp }) => !isUp).length, NIGHT_SHARE);
     this.#isChangeOfDay = isCrowd(now.recentChanges, TIDE_SHARE);
     const full = widthOn(active, now.code);
-    [this.#fullK, this.keepsZones] = [full.k, full.keepsZones];
+    this.#fullK = full.k;
+    this.keepsZones = full.keepsZones;
     this.#presentK = widthOn(this.#takers, now.code).k;
     const roomy = this.#takers.filter((taker) => roomOn(taker, HEADROOM) >= MIN_ROOM_BYTES);
     this.#roomyK = widthOn(roomy, now.code).k;

@@ -29,14 +29,16 @@ const USUAL_PACK_BYTES = 8 * MIB;
 /** A census of up to this many packs takes a moment, so `status` gets one of its own. */
 const QUICK_SCAN_PACKS = 10_000;
 /** Rest for each millisecond that a census took: when nodes have changed, and when only packs have. */
-const [URGENT_REST, ROUTINE_REST] = [4, 200];
+const URGENT_REST = 4;
+const ROUTINE_REST = 200;
 const MIN_ROUTINE_REST_MS = 2000;
 /** With no change, time alone may make a repair due. */
 const IDLE_REST_MS = 60_000;
 const LONGEST_SETBACK_MS = 120_000;
 const RATE_WINDOW_MS = 20_000;
 /** Work for busy PCs takes so many times as long. Urgent work waits for the round's end, so the extra has a bound. */
-const [BUSY_FACTOR, LONGEST_YIELD_MS] = [10, 8000];
+const BUSY_FACTOR = 10;
+const LONGEST_YIELD_MS = 8000;
 
 /** A census, and when and in what situation it was taken. */
 interface TimedScan {
@@ -90,10 +92,8 @@ export class RepairScheduler {
       this.#policy().placeAnew(bytes, Math.max(...[pack, ...others].map(({ code }) => code.m)));
     if (!remedy) return;
     const round = async (): Promise<void> => {
-      const [transaction, results]: [Buffer, Results] = [
-        context.random.bytes(TRANSACTION_ID_BYTES),
-        { moves: [], recoded: [] },
-      ];
+      const transaction: Buffer = context.random.bytes(TRANSACTION_ID_BYTES);
+      const results: Results = { moves: [], recoded: [] };
       const task = {
         pack,
         remedy,
@@ -239,7 +239,9 @@ export class RepairScheduler {
 
   async #survey(): Promise<TimedScan> {
     const { clock, catalog } = this.context;
-    const [startMs, situation, { changeCount }] = [clock.nowMs(), this.#situation(), catalog.packs];
+    const startMs = clock.nowMs();
+    const situation = this.#situation();
+    const { changeCount } = catalog.packs;
     const healthScan = await scanHealth(this.context, this.#policy());
     this.#last = {
       healthScan,
@@ -283,7 +285,8 @@ export class RepairScheduler {
     // No pack is safe before its round ends, so none may hold up one that cannot wait.
     if (tasks.some(({ mayYield }) => !mayYield)) for (const task of tasks) task.mayYield = false;
 
-    const [transaction, startMs] = [random.bytes(TRANSACTION_ID_BYTES), clock.nowMs()];
+    const transaction = random.bytes(TRANSACTION_ID_BYTES);
+    const startMs = clock.nowMs();
     await submit(
       context,
       { kind: 'beginRepair', transaction, packs: tasks.map(({ pack }) => pack.id) },
@@ -291,14 +294,17 @@ export class RepairScheduler {
     );
     const round = { transaction, slot: catalog.appliedSlot };
     const results: Results = { moves: [], recoded: [] };
-    let [bytes, packs] = [0, 0];
+    let bytes = 0;
+    let packs = 0;
     const rests: Promise<void>[] = [];
     const lane = async (): Promise<void> => {
       for (let task = tasks.shift(); task; task = tasks.shift()) {
         const rest = unwatched(this.#rest(task));
         rests.push(rest);
-        if (await this.#dispatcher.carryOut(task, round, tasks.length, results))
-          [bytes, packs] = [bytes + task.bytes, packs + 1];
+        if (await this.#dispatcher.carryOut(task, round, tasks.length, results)) {
+          bytes = bytes + task.bytes;
+          packs = packs + 1;
+        }
         if (tasks.length > 0) await rest;
       }
     };
@@ -328,9 +334,11 @@ export class RepairScheduler {
   /** Takes packs off the queue, and looks at each again, since the census may be old. */
   #plan(queue: Ranked[], maxPacks: number): Task[] {
     const { packs, roster } = this.context.catalog;
-    const [policy, offers] = [this.#policy(), offersNow(this.context)];
+    const policy = this.#policy();
+    const offers = offersNow(this.context);
     const tasks: Task[] = [];
-    let [takenCount, shardCount] = [0, 0];
+    let takenCount = 0;
+    let shardCount = 0;
     for (const { number } of queue.slice(0, maxPacks)) {
       if (shardCount + MAX_SHARDS > MAX_REPAIRED_SHARDS) break;
       takenCount++;

@@ -186,7 +186,8 @@ export class ShardRebuilder {
     signal: AbortSignal,
   ): Promise<Votes['votes'][number]> {
     const { round } = job;
-    const [{ id: pack, code }, packBytes] = [job.recode ?? job.pack, newPackBytes(job)];
+    const { id: pack, code } = job.recode ?? job.pack;
+    const packBytes = newPackBytes(job);
     const root = new ShardLayout(packBytes, code.k).rootOf(body);
     const description = { pack, index, packBytes, code, root };
     const send = async (): Promise<{ receipt: Buffer }> => {

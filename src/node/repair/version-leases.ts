@@ -44,7 +44,8 @@ export class VersionLeases {
 
   held(): Set<string> {
     this.forgetOld();
-    const [all, counts] = [new Set<string>(), new Map<string, number>()];
+    const all = new Set<string>();
+    const counts = new Map<string, number>();
     for (const [{ channel }, holds] of this.#holds)
       for (const { versions } of holds.values()) {
         const count = (counts.get(channel.party) ?? 0) + versions.size;

@@ -87,7 +87,8 @@ export class CatalogLedger implements Ledger {
   }
 
   async confirmSurplus(shards: ShardId[]): Promise<boolean[]> {
-    const [silent, answers] = [new Set<number>(), [] as boolean[]];
+    const silent = new Set<number>();
+    const answers = [] as boolean[];
     for (const shard of shards) answers.push(await this.#hasSuccessor(shard, silent));
     return shards.map(
       (shard, at) =>

@@ -137,7 +137,9 @@ export class Scrubber {
     const changeCount = this.#changeCount;
     if (pass === 'requested') await this.ledger.scrubMetadata?.();
     let after = pass === 'routine' ? notes.current.routineScrub.afterPack : 0;
-    let [found, owedMs, notedAtMs] = [0, 0, clock.nowMs()];
+    let found = 0;
+    let owedMs = 0;
+    let notedAtMs = clock.nowMs();
     const noteProgress = (): Promise<void> =>
       notes.change({ routineScrub: { ...notes.current.routineScrub, afterPack: after } });
     for (

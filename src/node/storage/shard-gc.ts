@@ -94,7 +94,8 @@ export class ShardGc {
     const orders = this.#isTakingInventory ? undefined : this.ledger.orders();
     if (!orders) return;
     if (!this.isInventoryDue) return this.#noteCollected(orders);
-    [this.isInventoryDue, this.#isTakingInventory] = [false, true];
+    this.isInventoryDue = false;
+    this.#isTakingInventory = true;
     this.#takeInventory()
       .catch((error: unknown) => {
         this.isInventoryDue = true;
@@ -111,19 +112,22 @@ export class ShardGc {
     for (const one of this.#unsettled.values()) if (batch.push(one) === MAX_JUDGED) break;
     const judgements = await this.ledger.judge(batch.map(({ shard }) => shard));
 
-    const [ripe, spares] = [[] as Unsettled[], new Map<Unsettled, Judgement>()];
+    const ripe = [] as Unsettled[];
+    const spares = new Map<Unsettled, Judgement>();
     const doubted: ShardId[] = [];
     for (const [at, one] of batch.entries()) {
-      const [name, judgement] = [shardFileName(one.shard), present(judgements[at])];
+      const name = shardFileName(one.shard);
+      const judgement = present(judgements[at]);
       if (!this.#isCurrent(one)) continue;
       this.#unsettled.delete(name);
       if (judgement.state === 'alive' && one.isDoubted) doubted.push(one.shard);
       if (judgement.state === 'alive') continue;
       this.#unsettled.set(name, one);
       one.collections = collections;
-      if (judgement.state !== one.state)
-        [one.state, one.sinceMs] = [judgement.state, clock.nowMs()];
-      else if (one.state === 'surplus' && clock.nowMs() - one.sinceMs >= graceMs) ripe.push(one);
+      if (judgement.state !== one.state) {
+        one.state = judgement.state;
+        one.sinceMs = clock.nowMs();
+      } else if (one.state === 'surplus' && clock.nowMs() - one.sinceMs >= graceMs) ripe.push(one);
       if (one.state === 'spare') spares.set(one, judgement);
     }
     for (const shard of doubted) await this.scrubber.check(shard);
@@ -167,7 +171,8 @@ export class ShardGc {
     const { shards, clock, signal } = this.node;
     for await (const found of shards.list()) {
       while (found.length > 0) {
-        const [page, startMs] = [found.splice(0, MAX_JUDGED), clock.nowMs()];
+        const page = found.splice(0, MAX_JUDGED);
+        const startMs = clock.nowMs();
         const judgements = await this.ledger.judge(page);
         for (const [at, { state }] of judgements.entries()) {
           const shard = present(page[at]);

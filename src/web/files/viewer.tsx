@@ -22,7 +22,8 @@ export function openViewer(item: Item): void {
 }
 
 function Viewer({ item: { name, path, version, outside } }: { item: Item }): VNode {
-  const [[hasFailed, setFailed], player] = [useState(false), useRef<HTMLVideoElement>(null)];
+  const [hasFailed, setFailed] = useState(false);
+  const player = useRef<HTMLVideoElement>(null);
   // By its version, or a save would change the bytes between two ranges.
   const source = {
     src: urlOf(path, outside ? undefined : version),

@@ -24,7 +24,8 @@ const STEPS = Array.from({ length: 56 }, (_, power) => 2 ** power);
 const GAP_FACTOR = 5;
 
 export function Chart({ kind, samples }: { kind: ChartKind; samples: Sample[] }): VNode {
-  const [element, plot] = [useRef<HTMLDivElement>(null), useRef<uPlot | undefined>(undefined)];
+  const element = useRef<HTMLDivElement>(null);
+  const plot = useRef<uPlot | undefined>(undefined);
   const [pointed, setPointed] = useState<number>();
   const dark = useCell(isDark);
   const rows = withGaps(samples);

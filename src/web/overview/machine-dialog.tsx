@@ -48,7 +48,8 @@ function MachineDetails({
 }
 
 function MachineFacts({ node }: { node: Machine }): VNode {
-  const [{ word, level }, { load, scrub, multicast }] = [conditionOf(node), node];
+  const { word, level } = conditionOf(node);
+  const { load, scrub, multicast } = node;
   return (
     <Facts
       rows={[

@@ -18,7 +18,8 @@ export function Machines({
   mayManage: boolean;
   isDense: boolean;
 }): VNode {
-  const [[filter, setFilter], [isTroubleOnly, setTroubleOnly]] = [useState(''), useState(false)];
+  const [filter, setFilter] = useState('');
+  const [isTroubleOnly, setTroubleOnly] = useState(false);
   const isTroubled = (node: Machine): boolean => conditionOf(node).level !== 'safe';
   const isShown = (node: Machine): boolean =>
     (!isTroubleOnly || isTroubled(node)) &&
@@ -125,7 +126,8 @@ function moveFocus(event: TargetedKeyboardEvent<HTMLElement>): void {
 }
 
 function Tile({ node }: { node: Machine }): VNode {
-  const [{ Icon, word, level }, share] = [conditionOf(node), spaceShareOf(node)];
+  const { Icon, word, level } = conditionOf(node);
+  const share = spaceShareOf(node);
   return (
     <>
       <span class="line">

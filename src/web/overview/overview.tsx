@@ -36,10 +36,8 @@ const MAX_ROOMY = 36;
 
 function Panels({ status, mayManage }: { status: Status; mayManage: boolean }): VNode {
   const isLarge = status.nodes.length > MAX_ROOMY;
-  const [machines, risks] = [
-    <Machines status={status} mayManage={mayManage} isDense={isLarge} />,
-    <FilesAtRisk status={status} />,
-  ];
+  const machines = <Machines status={status} mayManage={mayManage} isDense={isLarge} />;
+  const risks = <FilesAtRisk status={status} />;
   return (
     <>
       <div class={isLarge ? 'columns brief' : 'columns'}>

@@ -17,7 +17,8 @@ type Invite = ApiOutput<'invites'>[number];
 export function People({ me }: { me: Me }): VNode {
   const mayManage = !me.readOnly;
   const [filter, setFilter] = useState('');
-  const [users, grants] = [useQuery('users', {}, 10_000), useQuery('grants', {}, 30_000)];
+  const users = useQuery('users', {}, 10_000);
+  const grants = useQuery('grants', {}, 30_000);
   const matches = (...texts: string[]): boolean =>
     nameKey(texts.join(' ')).toLowerCase().includes(nameKey(filter).toLowerCase());
   const grantees = new Set([

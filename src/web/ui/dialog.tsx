@@ -42,7 +42,8 @@ export function Dialogs(): VNode {
 }
 
 function Dialog({ dialog, isTop }: { dialog: Opened; isTop: boolean }): VNode {
-  const [element, id] = [useRef<HTMLDialogElement>(null), useId()];
+  const element = useRef<HTMLDialogElement>(null);
+  const id = useId();
   const forget = (): void => opened.set(opened.value.filter((one) => one !== dialog));
   // The close event comes a moment later, and the content must learn at once that it is gone.
   const close = (): void => {

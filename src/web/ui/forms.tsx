@@ -241,7 +241,8 @@ export function Tick({ name, children }: { name: string; children: ComponentChil
 
 /** A command or a link that is shown only this once. */
 export function Secret({ label, text }: { label: string; text: string }): VNode {
-  const [[isCopied, setCopied], id] = [useState(false), useId()];
+  const [isCopied, setCopied] = useState(false);
+  const id = useId();
   return (
     <div class="field secret">
       <label for={id}>{label}</label>

@@ -10,7 +10,8 @@ const cluster = await Cluster.start(
   { nodes: 3, serveFlags: ['--log-level', 'debug'], env: { TZ: 'Europe/Berlin' } },
   t,
 );
-const [alice, bob] = [cluster.device('alice'), cluster.device('bob')];
+const alice = cluster.device('alice');
+const bob = cluster.device('bob');
 const json = async (...args: string[]) => JSON.parse(await cluster.ok(...args, '--json'));
 const secrets = [cluster.invite];
 

@@ -78,7 +78,8 @@ t.test('reports have the promised fields', async (t) => {
 });
 
 t.test('put, get and mv name their targets as cp and mv do', async (t) => {
-  const [source, target] = [writeTree({ 'd/f': '1' }), scratchFolder()];
+  const source = writeTree({ 'd/f': '1' });
+  const target = scratchFolder();
   const script = `cd "$1"
     lanstore put d/f /cp/new && lanstore put d/f /cp && lanstore put -r d /cp && lanstore put -r d /cp/e &&
     lanstore mkdir -p /cp/x/y && lanstore mv /cp/new /cp/x && lanstore rm -r /cp/x/y &&
@@ -229,10 +230,8 @@ t.test('a setting holds for the next write', async (t) => {
 });
 
 t.test('a second device logs in with an invite as Windows saves it', async (t) => {
-  const [invite, env] = [
-    await cluster.ok('invite', 'user', 'admin'),
-    { LANSTORE_HOME: scratchFolder() },
-  ];
+  const invite = await cluster.ok('invite', 'user', 'admin');
+  const env = { LANSTORE_HOME: scratchFolder() };
   t.match(invite, /^lanstore_\S+\n$/);
   t.match(await cluster.launch(['ls'], { env }).result, { code: 1, stderr: /not logged in/ });
   await cluster

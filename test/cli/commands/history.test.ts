@@ -52,10 +52,8 @@ t.test('versions, --version, uuid:, cp, trash and restore', async (t) => {
 
 t.test('what is appended is followed while the pipe is open, and kept after Ctrl-C', async (t) => {
   await cluster.launch(['append', '/log'], { input: 'first\n' }).succeeded();
-  const [follower, writer] = [
-    cluster.launch(['cat', '--follow', '/log']),
-    cluster.launch(['append', '/log'], { input: 'open' }),
-  ];
+  const follower = cluster.launch(['cat', '--follow', '/log']);
+  const writer = cluster.launch(['append', '/log'], { input: 'open' });
   writer.child.stdin?.write('second\nno newline');
   await until('it is followed', () => follower.stdout === 'first\nsecond\nno newline');
   t.match(await writer.stop('SIGINT'), { code: 130 });
@@ -68,7 +66,8 @@ t.test('what is appended is followed while the pipe is open, and kept after Ctrl
 });
 
 t.test('two laptops work offline, and sync', async (t) => {
-  const [ann, ben] = [await laptop('ann'), await laptop('ben')];
+  const ann = await laptop('ann');
+  const ben = await laptop('ben');
   await put('/shared/notes', 'first');
   await ann.ok('pin', '/shared');
   await ben.ok('cat', '/shared/notes');

@@ -11,11 +11,9 @@ import { LANSTORE, Process } from '../../lab/process.js';
 import { until } from '../../lab/until.js';
 
 const NEEDS = needs('root', 'systemd-analyze', 'systemd-sysusers', 'python3');
-const [CONFIG, UNIT, DATA] = [
-  'etc/lanstore/lanstore.conf',
-  'etc/systemd/system/lanstore.service',
-  'var/lib/lanstore',
-];
+const CONFIG = 'etc/lanstore/lanstore.conf';
+const UNIT = 'etc/systemd/system/lanstore.service';
+const DATA = 'var/lib/lanstore';
 /** Of 100, as `systemd-analyze security` counts. A unit with no hardening has 96. */
 const MAX_EXPOSURE = 17;
 
@@ -57,7 +55,8 @@ async function serveAsService(pc: ReturnType<typeof system>, name: string) {
   return { node, heard };
 }
 
-const [first, clone] = [system(), system()];
+const first = system();
+const clone = system();
 
 t.test(
   'the first PC gets a cluster, a user and a unit that systemd finds sound and tight',
@@ -225,7 +224,8 @@ t.test('uninstalling keeps the data unless told, and a new install adopts it', N
 
 t.test("a user's units hold any folder's name as text", NEEDS, async (t) => {
   const pc = system();
-  const [env, folder] = [{ XDG_CONFIG_HOME: '/config' }, '/home/ada/50% "of" $HOME'];
+  const env = { XDG_CONFIG_HOME: '/config' };
+  const folder = '/home/ada/50% "of" $HOME';
   for (const job of [
     ['web', '--listen', '9000'],
     ['mount', '/home/ada/lab'],

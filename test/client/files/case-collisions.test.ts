@@ -7,7 +7,8 @@ import { NameGuard } from '../../../src/client/files/local/target-tree.js';
 import { scratchFolder } from '../../lab/files.js';
 
 t.test('names that differ in case are both written to a disk that tells them apart', async (t) => {
-  const [guard, folder] = [new NameGuard(), scratchFolder()];
+  const guard = new NameGuard();
+  const folder = scratchFolder();
   fs.writeFileSync(`${folder}/a`, '');
   const ignoresCase = fs.existsSync(`${folder}/A`);
   guard.check(folder, 'Readme');
@@ -24,7 +25,8 @@ t.test('and the second is refused on a disk that would merge them', async (t) =>
   t.capture(fs, 'existsSync', existsSync);
   syncBuiltinESMExports();
   t.teardown(syncBuiltinESMExports);
-  const [guard, folder] = [new NameGuard(), scratchFolder()];
+  const guard = new NameGuard();
+  const folder = scratchFolder();
   guard.check(folder, 'Readme');
   t.throws(() => guard.check(folder, 'README'), {
     code: 'exists',

@@ -128,7 +128,8 @@ t.test('empty folders, times, the executable bit and symlinks come back', async 
 });
 
 t.test('get follows no symlink out of its target', async (t) => {
-  const [outside, target] = [writeTree({ victim: 'mine' }), scratchFolder()];
+  const outside = writeTree({ victim: 'mine' });
+  const target = scratchFolder();
   await store.put(writeTree({ 'folder/victim': 'theirs', file: 'theirs' }), '/escape', {
     recursive,
   });
@@ -195,7 +196,8 @@ t.test('streams carry any length, and one that fails publishes nothing', async (
 t.test(
   'a transfer reports its progress, and an aborted one leaves nothing under its name',
   async (t) => {
-    const [source, target] = [join(writeTree({ f: random.bytes(60 * MIB) }), 'f'), scratchFolder()];
+    const source = join(writeTree({ f: random.bytes(60 * MIB) }), 'f');
+    const target = scratchFolder();
     const abortedMidway = () => {
       const controller = new AbortController();
       return {

@@ -14,7 +14,8 @@ const text = async (sim: SimCluster, path: string, version?: number) =>
 t.test('appends of several writers are all kept, whole and in order, and followed', async (t) => {
   const sim = await SimCluster.start(3);
   await sim.do(sim.store.appendFile('/log', 'start\n'));
-  const [stop, followed] = [new AbortController(), [] as Buffer[]];
+  const stop = new AbortController();
+  const followed = [] as Buffer[];
   new LanStore(sim.session())
     .createReadStream('/log', { follow: true, signal: stop.signal })
     .on('data', (block) => followed.push(block))
@@ -59,11 +60,9 @@ t.test(
       fc.asyncProperty(fc.array(step, { maxLength: 12 }), async (steps) => {
         const path = `/${count++}`;
         let model = await sim.write(path, 200_000);
-        const [first, copies, file] = [
-          model,
-          new Map<string, Buffer>(),
-          await sim.do(sim.store.open(path)),
-        ];
+        const first = model;
+        const copies = new Map<string, Buffer>();
+        const file = await sim.do(sim.store.open(path));
         for (const [kind, at, bytes] of steps) {
           const data = sim.random.bytes(bytes);
           const start = kind === 'append' ? model.length : at;

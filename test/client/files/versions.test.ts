@@ -88,7 +88,8 @@ t.test(
 
 t.test('the trash, old versions and copies give no more than their paths do', async (t) => {
   const sim = await SimCluster.start(1);
-  const [{ store: alice }, { store: bob }] = [await sim.login('alice'), await sim.login('bob')];
+  const { store: alice } = await sim.login('alice');
+  const { store: bob } = await sim.login('bob');
   await sim.do(alice.writeFile('/home/alice/secret', 'x'));
   const { id, versionId } = await sim.do(alice.stat('/home/alice/secret'));
   await t.rejects(sim.do(bob.copy(`uuid:${versionId}`, '/home/bob/')), { code: 'denied' });
@@ -129,7 +130,8 @@ t.test('an edit costs its own chunks, also when it shifts the rest', async (t) =
     append: [99 * MIB, 0, KIB],
   };
   for (const [name, [at, removed, added]] of Object.entries(edits)) {
-    const [last, before] = [present(versions.at(-1)), sim.diskBytes];
+    const last = present(versions.at(-1));
+    const before = sim.diskBytes;
     const next = Buffer.concat([
       last.subarray(0, at),
       sim.random.bytes(added),
@@ -236,10 +238,8 @@ t.test('knowing a checksum gets no content', async (t) => {
     session: { link },
   } = await sim.login('bob');
   const content = await sim.write('/secret', 200_000);
-  const [hash, version] = [
-    blake3(content),
-    parseUuidPath(`uuid:${(await sim.do(sim.store.stat('/secret'))).versionId}`)!,
-  ];
+  const hash = blake3(content);
+  const version = parseUuidPath(`uuid:${(await sim.do(sim.store.stat('/secret'))).versionId}`)!;
   const file = { path: '/home/bob/f', mtimeMs: 0, executable: false };
   t.same(
     (
@@ -330,7 +330,8 @@ t.test(
       ['gc.grace', '0s'],
     ])
       await sim.set(key, value);
-    const [content, rest] = [await sim.write('/f', MIB), deferred()];
+    const content = await sim.write('/f', MIB);
+    const rest = deferred();
     const storing = new LanStore(sim.session()).writeFile(
       '/f',
       (async function* () {

@@ -15,9 +15,11 @@ import { Laptop, treeOf } from '../../sim/laptop.js';
 
 async function lab() {
   const sim = await SimCluster.start(1);
-  const [alice, bob] = [await sim.login('alice'), await sim.login('bob')];
+  const alice = await sim.login('alice');
+  const bob = await sim.login('bob');
   const expose = async (local: string, path: string, options: ExposeOptions = {}) => {
-    const [stop, ready] = [new AbortController(), deferred<unknown>()];
+    const stop = new AbortController();
+    const ready = deferred<unknown>();
     const ended = new LanStore(sim.session(alice.keys))
       .expose(local, path, { ...options, signal: stop.signal, onReady: ready.resolve })
       .catch((error) => (ready.reject(error), error));

@@ -36,11 +36,9 @@ async function watch(...plans: Plan[]) {
         async ({ afterMs = 0, keys = sim.admin, pauseMs, diesAfterMs, onHost, ...hardware }) => {
           await sleep(sim.clock, afterMs);
           const parts = sim.partsOf(keys, { ...PORT, ...hardware });
-          const [store, startMs, blocks] = [
-            new LanStore(new Session(parts)),
-            sim.clock.nowMs(),
-            [] as Buffer[],
-          ];
+          const store = new LanStore(new Session(parts));
+          const startMs = sim.clock.nowMs();
+          const blocks = [] as Buffer[];
           onHost?.(parts.network.addresses()[0].host);
           if (diesAfterMs)
             sim.clock.after(
@@ -166,7 +164,8 @@ t.test('one who may not read the file is refused while others watch it', async (
 });
 
 t.test('on a switch that floods, the cluster keeps its leader and takes writes', async (t) => {
-  const [{ leader }, waits] = [sim, [] as number[]];
+  const { leader } = sim;
+  const waits = [] as number[];
   sim.lan.faults.floodsMulticast = true;
   const writing = (async () => {
     for (let count = 0; count < 5; count++) {

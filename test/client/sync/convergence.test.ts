@@ -94,7 +94,8 @@ async function check(
 t.test('journals converge, and every saved content can be found', async (t) => {
   let conflictCount = 0;
   await check(async (sim, laptops, all) => {
-    const [saved, isAway] = [[] as string[], [true, true, false]];
+    const saved = [] as string[];
+    const isAway = [true, true, false];
     const sync = async (laptop: Laptop) => {
       const report = await laptop.sync();
       assert.deepEqual(report.problems, []);
@@ -102,7 +103,9 @@ t.test('journals converge, and every saved content can be found', async (t) => {
     };
     for (const laptop of laptops) await laptop.online((store) => store.offline.pin('/w'));
     for (const [at, { who, action, datagrams, ...paths }] of all.entries()) {
-      const [laptop, path, to] = [laptops[who], `/w/${paths.path}`, `/w/${paths.to}`];
+      const laptop = laptops[who];
+      const path = `/w/${paths.path}`;
+      const to = `/w/${paths.to}`;
       const change = async (store: LanStore) => {
         if (action === 'mkdir') await store.mkdir(path, { parents: true });
         if (action === 'mv') await store.move(path, to);
@@ -177,7 +180,8 @@ t.test(
   async (t) => {
     let conflictCount = 0;
     await check(async (sim, laptops, all) => {
-      const [folders, saved] = [laptops.map(() => scratchFolder()), new Set<string>()];
+      const folders = laptops.map(() => scratchFolder());
+      const saved = new Set<string>();
       const syncing = (who: number) => (store: LanStore) =>
         store.offline.syncFolder(folders[who], '/w', { allowDelete: true });
       const contentsOf = (who: number) =>
@@ -189,7 +193,8 @@ t.test(
         conflictCount += (await laptops[who].online(syncing(who))).conflictCount;
       };
       for (const [at, { who, action, datagrams, ...paths }] of all.entries()) {
-        const [path, to] = [join(folders[who], paths.path), join(folders[who], paths.to)];
+        const path = join(folders[who], paths.path);
+        const to = join(folders[who], paths.to);
         if (action === 'sync' || action === 'toggle') await sync(who);
         else if (action === 'killed sync') {
           const before = contentsOf(who);

@@ -33,7 +33,8 @@ async function lab(
       told: async () => (await sync()).conflicts.map(({ kind, now }) => `${kind} ${now}`),
     };
   };
-  const [ann, ben] = [await sideOf(writeTree(files)), await sideOf(join(scratchFolder(), 'new'))];
+  const ann = await sideOf(writeTree(files));
+  const ben = await sideOf(join(scratchFolder(), 'new'));
   await ann.sync();
   await ben.sync();
   const tree = () => sim.do(treeOf(sim.store, '/w'));
@@ -70,7 +71,8 @@ t.test('all kinds of change go both ways, and a second sync does nothing', async
 
 t.test('a renamed folder keeps its UUID, and is not fetched again', async (t) => {
   const { sim, ann, ben, settled } = await lab();
-  const [{ id }, { ino }] = [await sim.do(sim.store.stat('/w/d')), fs.statSync(ben.at('d/a'))];
+  const { id } = await sim.do(sim.store.stat('/w/d'));
+  const { ino } = fs.statSync(ben.at('d/a'));
   fs.mkdirSync(ann.at('new'));
   fs.renameSync(ann.at('d'), ann.at('new/e'));
   t.match(await settled(), { 'new/e/a': 'a', d: undefined });
@@ -159,7 +161,8 @@ t.test(
   async (t) => {
     const { sim, ann, tree } = await lab();
     const { leader } = sim;
-    const [log, image] = [leader.log.copy(), leader.node.context.catalog.image()];
+    const log = leader.log.copy();
+    const image = leader.node.context.catalog.image();
     ann.write({ late: 'late' });
     await ann.sync();
     const before = fingerprint(ann.folder);
@@ -168,7 +171,8 @@ t.test(
     await sim.do(sim.store.mkdir('/w'));
     await t.rejects(ann.sync(), { message: /moved, removed or closed/ });
     leader.cutPower();
-    [leader.log, leader.catalogDisk.image] = [log, image];
+    leader.log = log;
+    leader.catalogDisk.image = image;
     await sim.do(leader.recover());
     leader.start();
     await ann.sync();

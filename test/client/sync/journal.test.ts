@@ -139,7 +139,8 @@ t.test('an edit beats a delete and follows a rename, whichever comes first', asy
 
 t.test('files that were put to a folder that is not cached end up inside it', async (t) => {
   const { sim, tree } = await twoLaptops();
-  const [fresh, local] = [await Laptop.of(sim), writeTree({ one: '1', two: '2' })];
+  const fresh = await Laptop.of(sim);
+  const local = writeTree({ one: '1', two: '2' });
   for (const name of ['one', 'two'])
     await fresh.offline((store) => store.put(join(local, name), '/w/d'));
   await fresh.sync();
@@ -187,7 +188,7 @@ t.test(
   async (t) => {
     const sim = await SimCluster.start(1);
     const ann = await Laptop.of(sim);
-    for (let [count, isFinished] = [1, false]; !isFinished; count++) {
+    for (let count = 1, isFinished = false; !isFinished; count++) {
       const top = `/${count}`;
       await sim.do(sim.store.writeFile(`${top}/f`, 'first'));
       await ann.online((store) => treeOf(store, top));
@@ -198,7 +199,8 @@ t.test(
         await store.writeFile(`${top}/f`, 'another');
       });
       await sim.do(sim.store.writeFile(`${top}/new`, 'theirs'));
-      const [{ store, kill, host }, conflicts] = [ann.open(), [] as string[]];
+      const { store, kill, host } = ann.open();
+      const conflicts = [] as string[];
       let left = count;
       sim.lan.intercept = ({ bytes, from, to }) =>
         [from.host, to.host].includes(host!) && --left < 0 ? undefined : bytes;
@@ -285,7 +287,8 @@ t.test('discarding a file takes its earlier names with it, and no other file', a
 
 t.test('a journaled copy of a file that cannot be read any more takes its place', async (t) => {
   const sim = await SimCluster.start(5, '4+1');
-  const [ann, local] = [await Laptop.of(sim), join(writeTree({ f: 'the last copy' }), 'f')];
+  const ann = await Laptop.of(sim);
+  const local = join(writeTree({ f: 'the last copy' }), 'f');
   await ann.online((store) => store.put(local, '/f'));
   for (const machine of sim.followers.filter(({ isVoter }) => !isVoter)) machine.cutPower();
   await sim.untilStatus(({ packs }) => packs.unavailable > 0);

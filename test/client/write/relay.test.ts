@@ -19,11 +19,9 @@ const SLOW = { megabitsPerSecond: 100 };
 async function upload(sim: SimCluster, bytes: number, hardware?: Partial<Hardware>) {
   const parts = sim.partsOf(sim.admin, hardware);
   const session = new Session(parts);
-  const [content, path, startMs] = [
-    sim.random.bytes(bytes),
-    `/${sim.clock.nowMs()}`,
-    sim.clock.nowMs(),
-  ];
+  const content = sim.random.bytes(bytes);
+  const path = `/${sim.clock.nowMs()}`;
+  const startMs = sim.clock.nowMs();
   await sim.do(new LanStore(session).writeFile(path, content));
   const result = {
     share: parts.network.sentBytes / bytes,
@@ -40,7 +38,8 @@ async function withAnswers(
   change: (answer: ResponseOf<'relayPack'>) => void,
   work: () => Promise<unknown>,
 ): Promise<number> {
-  const [{ call }, { method, response }] = [Connection.prototype, calls.relayPack];
+  const { call } = Connection.prototype;
+  const { method, response } = calls.relayPack;
   let count = 0;
   Connection.prototype.call = async function (...all) {
     const payload = await call.apply(this, all);
@@ -134,7 +133,8 @@ t.test('with relays forced', async (t) => {
     'a relay wants the ticket of its caller, and takes on no unbounded work',
     async (t) => {
       const session = sim.session();
-      const [connection, upload] = [await sim.dial(sim.followers[0]), sim.random.bytes(16)];
+      const connection = await sim.dial(sim.followers[0]);
+      const upload = sim.random.bytes(16);
       const { ticket } = await sim.do(session.link.change('openTransaction', { upload }));
       const pack = packIdFor(transactionIdFor(session.key, upload), 0);
       const request = {

@@ -20,7 +20,8 @@ t.test('a stat that is overtaken by the release of a new file still answers', as
   await sim.do(drive.file(handle).write(Buffer.from('text'), 0));
   await sim.do(drive.flush(handle));
 
-  const [find, released] = [view.find.bind(view), deferred<void>()];
+  const find = view.find.bind(view);
+  const released = deferred<void>();
   view.find = (path) => released.promise.then(() => find(path));
   const stat = drive.attributes('/new');
   await sim.do(drive.release(handle));

@@ -19,12 +19,11 @@ import { SeededRandom } from '../../sim/random.js';
 const cluster = await Cluster.start({ nodes: 1, serveFlags: ['--http', '127.0.0.1:0'] }, t);
 const store = await connect({ home: cluster.home, interface: 'lo' });
 t.teardown(() => store.close());
-const [{ url, link }, nodeUrl] = [
-  await startWeb(cluster),
-  present((await store.status()).nodes[0].http),
-];
+const { url, link } = await startWeb(cluster);
+const nodeUrl = present((await store.status()).nodes[0].http);
 const token = await store.access.createToken();
-const [admin, adminAtNode] = [clientOf(url, token), clientOf(nodeUrl, token)];
+const admin = clientOf(url, token);
+const adminAtNode = clientOf(nodeUrl, token);
 const bobHome = scratchFolder();
 await login(await store.inviteUser('bob'), { home: bobHome, interface: 'lo' });
 const bobStore = await connect({ home: bobHome, interface: 'lo' });
@@ -308,12 +307,10 @@ t.test(
   async (t) => {
     await store.access.grant('user:bob', 'write', '/v');
     const locked = await admin('LOCK', '/dav/v/new', {}, LOCK);
-    const [held, etags] = [
-      { if: `(${locked.headers['lock-token']})` },
-      [await admin('HEAD', '/dav/v/new'), await adminAtNode('HEAD', '/dav/v/new')].map(
-        ({ headers }) => headers.etag,
-      ),
-    ];
+    const held = { if: `(${locked.headers['lock-token']})` };
+    const etags = [await admin('HEAD', '/dav/v/new'), await adminAtNode('HEAD', '/dav/v/new')].map(
+      ({ headers }) => headers.etag,
+    );
     t.same([locked.status, etags[0], /^"/.test(etags[0] ?? '')], [201, etags[1], true]);
     t.same(
       [
@@ -362,11 +359,9 @@ t.test(
     const share = async (...args: string[]) =>
       new URL((await cluster.ok('share', ...args)).trim()).pathname;
     const open = (path: string, method = 'GET') => ask(nodeUrl, method, path);
-    const [file, folder, single] = [
-      await share('/v/a b#.mp4'),
-      await share('/markup'),
-      await share('/finder', '--once'),
-    ];
+    const file = await share('/v/a b#.mp4');
+    const folder = await share('/markup');
+    const single = await share('/finder', '--once');
     await store.move('/v/a b#.mp4', '/v/moved.mp4');
     t.ok((await open(file)).body.equals(video));
     t.same(
@@ -421,10 +416,8 @@ t.test('play hands a player an address that works while it runs', async (t) => {
 t.test('off loopback it speaks only TLS, with a certificate that it keeps', ON_LAN, async (t) => {
   const { cluster } = await startLab(t, { nodes: 1, serveFlags: ['--http', '0.0.0.0:8420'] });
   await cluster.launch(['put', '-', '/f'], { input: 'hello' }).succeeded();
-  const [address, path] = [
-    (await cluster.ok('share', '/f')).trim(),
-    join(cluster.dataOf(1), 'gateway.crt'),
-  ];
+  const address = (await cluster.ok('share', '/f')).trim();
+  const path = join(cluster.dataOf(1), 'gateway.crt');
   t.match(address, /^https:\/\/10\.77\.0\.1:8420\/s\//);
   const fetching = (one: string) =>
     cluster.spawn(

@@ -10,7 +10,8 @@ class Path {
   run(rounds: number, rttOf: (window: number) => number): void {
     for (let round = 0; round < rounds; round++) {
       const { window } = this.congestion;
-      const [sentAtMs, rttMs] = [this.nowMs + 0.01, rttOf(window)];
+      const sentAtMs = this.nowMs + 0.01;
+      const rttMs = rttOf(window);
       this.nowMs += rttMs;
       for (let ack = 0; ack < 3; ack++) {
         this.congestion.onRoundTrip(rttMs);

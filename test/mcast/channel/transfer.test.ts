@@ -166,7 +166,8 @@ for (const mover of ['node', 'client'] as const) {
 
 t.test('nodes that dial each other at once can both call', async (t) => {
   const lab = new Lab(ROUGH);
-  const [a, b] = [lab.add('member'), lab.add('member')];
+  const a = lab.add('member');
+  const b = lab.add('member');
   const calls = [a.dial(b), b.dial(a)].map(async (dialled) => echo(await dialled, HELLO));
   t.ok(await lab.clock.finish(allTrue(calls)));
 });
@@ -194,7 +195,9 @@ t.test('an idle channel sends nothing and is closed, and closing leaves no timer
 t.test('nodes are found by multicast, and by unicast where that is filtered', async (t) => {
   for (const filtersMulticast of [false, true]) {
     const lab = new Lab({ filtersMulticast });
-    const [named, other, client] = [lab.add('member'), lab.add('member'), lab.add('guest')];
+    const named = lab.add('member');
+    const other = lab.add('member');
+    const client = lab.add('guest');
     const seen: Sighting[] = [];
     client.endpoint.discovery.watch((sighting) => seen.push(sighting));
     client.endpoint.discovery.query([named.network.address]);
@@ -207,7 +210,8 @@ t.test('nodes are found by multicast, and by unicast where that is filtered', as
 
 t.test('a dial finds the node at the last of its addresses', async (t) => {
   const lab = new Lab();
-  const [node, client] = [lab.add('member'), lab.add('user')];
+  const node = lab.add('member');
+  const client = lab.add('user');
   client.endpoint.book.see(node.key, lab.add('member').network.address);
   client.endpoint.book.see(node.key, lab.lan.newAddress());
   t.same((await lab.connect(client, node)).channel.address, node.network.address);
@@ -264,7 +268,8 @@ t.test('a slow handler slows its sender, and small calls pass meanwhile', async 
 t.test('only lost pieces are sent again', async (t) => {
   const lab = new Lab();
   const { connection } = await lab.pair();
-  let [sent, dropped] = [0, 0];
+  let sent = 0;
+  let dropped = 0;
   lab.lan.intercept = ({ bytes }) => {
     if (!isPiece(bytes)) return bytes;
     sent++;

@@ -7,7 +7,8 @@ const SEND_BUFFER_BYTES = 2 * 212_992;
 const ARP_MS = 3000;
 const ROUND_TRIP_MS = 1;
 const HOSTS = Array.from({ length: 250 }, (_, at) => `10.0.0.${at + 1}`);
-const [LIVE, DARK] = [HOSTS.slice(0, 5), HOSTS.slice(5)];
+const LIVE = HOSTS.slice(0, 5);
+const DARK = HOSTS.slice(5);
 
 /** A socket whose kernel holds what is sent to hosts that are off. Those that are on answer everything. */
 class Socket {

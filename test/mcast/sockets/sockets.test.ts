@@ -125,7 +125,8 @@ t.test('a small receive buffer is known as it was granted, and serves', async (t
 });
 
 t.test("a node hears the group, and counts other software's datagrams", async (t) => {
-  const [node, client] = [await machine(t, 'member'), await machine(t, 'guest')];
+  const node = await machine(t, 'member');
+  const client = await machine(t, 'guest');
   await until(
     'the node is found',
     () => (client.endpoint.discovery.query([]), client.endpoint.book.addressesOf(node.key).length),

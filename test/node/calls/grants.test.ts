@@ -184,7 +184,8 @@ t.test(
 t.test('an account is opened only to an invite with its exact name', async (t) => {
   const sim = await SimCluster.start(1);
   const { access } = sim.store;
-  const [alice, bob] = [await sim.login('alice'), await sim.login('bob')];
+  const alice = await sim.login('alice');
+  const bob = await sim.login('bob');
   const refusal = { code: 'exists', message: /a user alice already/ };
   await t.rejects(sim.do(sim.store.inviteUser('Alice', { roles: ['staff'] })), refusal);
   await t.rejects(sim.do(access.addUser('ALICE', { principal: 'other@LAB' })), refusal);

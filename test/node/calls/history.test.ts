@@ -75,7 +75,8 @@ t.test('recovery starts again from one member, and fences the voters that return
   const sim = await SimCluster.start(5, '1+2');
   const content = await sim.write('/kept', KIB);
   await sim.clock.advance(1000);
-  const [[survivor, other], { leader }] = [sim.followers, sim];
+  const [survivor, other] = sim.followers;
+  const { leader } = sim;
   const lost = sim.machines.filter((machine) => machine !== survivor && machine !== other);
   survivor.cutPower();
   await makeFolders(sim, 'unseen', 3);

@@ -91,7 +91,8 @@ t.test('nor does a journal, and it loses nothing', async (t) => {
 
 t.test('what the first release has moved too far can be read, moved and removed', async (t) => {
   const sim = await startAtFirstLevel();
-  const [top, short] = [`/${'t'.repeat(250)}`, pathOfBytes('/a', MAX_PATH_BYTES - 2)];
+  const top = `/${'t'.repeat(250)}`;
+  const short = pathOfBytes('/a', MAX_PATH_BYTES - 2);
   const contents = [];
   for (const end of '1234') contents.push(await sim.write(short + end, 10));
   await sim.do(sim.store.remove(`${short}4`));

@@ -40,12 +40,10 @@ t.test('invites expire, count their uses and can be withdrawn', async (t) => {
   const sim = await SimCluster.start(1);
   const { store } = sim;
   const invite = (options = {}) => sim.do(store.inviteUser('alice', options));
-  const [twice, brief, first, second] = [
-    await invite({ uses: 2 }),
-    await invite({ ttlMs: HOUR_MS }),
-    await invite(),
-    await invite(),
-  ];
+  const twice = await invite({ uses: 2 });
+  const brief = await invite({ ttlMs: HOUR_MS });
+  const first = await invite();
+  const second = await invite();
   await sim.login(twice);
   t.match(await sim.do(store.access.invites()), [
     { admits: 'member' },
@@ -66,7 +64,8 @@ t.test('invites expire, count their uses and can be withdrawn', async (t) => {
 
 t.test('a user administers nothing but their own devices and tokens', async (t) => {
   const sim = await SimCluster.start(1);
-  const [alice] = [await sim.login('alice'), await sim.login('bob')];
+  const alice = await sim.login('alice');
+  await sim.login('bob');
   const { store } = alice;
   const { access } = store;
   const token = await sim.do(sim.store.access.createToken());
@@ -181,13 +180,12 @@ t.test(
 
 t.test('a token is stored hashed, and ends by time, by word or with its device', async (t) => {
   const sim = await SimCluster.start(1);
-  const [{ access }, admin] = [(await sim.login('alice')).store, sim.store.access];
+  const { access } = (await sim.login('alice')).store;
+  const admin = sim.store.access;
   const make = (options = {}) => sim.do(access.createToken(options));
-  const [brief, revoked, lasting] = [
-    await make({ ttlMs: HOUR_MS, readOnly: true, name: 'tv' }),
-    await make(),
-    await make(),
-  ];
+  const brief = await make({ ttlMs: HOUR_MS, readOnly: true, name: 'tv' });
+  const revoked = await make();
+  const lasting = await make();
   t.match(await sim.do(admin.checkToken(brief)), { user: 'alice', readOnly: true, name: 'tv' });
   const image = sim.leader.node.context.catalog.image();
   t.notOk(

@@ -18,7 +18,8 @@ const DENIED = { code: 'denied' };
 
 async function lab(nodes = 1) {
   const sim = await SimCluster.start(nodes);
-  const [alice, bob] = [await sim.login('alice', 'staff'), await sim.login('bob')];
+  const alice = await sim.login('alice', 'staff');
+  const bob = await sim.login('bob');
   for (const path of ['/course/week1/notes', '/course/exam/answers', '/plans'])
     await sim.write(path, 100);
   const names = async (store: LanStore, path: string) => {
@@ -208,7 +209,8 @@ t.test('a share link reads no version that was replaced before it was made', asy
     await sim.write('/handout', 100);
     return uuid((await sim.do(sim.store.stat('/handout'))).versionId!);
   };
-  const [draft, shared] = [await save(), await save()];
+  const draft = await save();
+  const shared = await save();
   const { cluster } = sim.admin;
   const seed = tokenSeed(await sim.do(sim.store.access.createShare('/handout')));
   const { certificate } = await sim.do(
@@ -224,10 +226,8 @@ t.test('a share link reads no version that was replaced before it was made', asy
 
 t.test('ids of folders and of old versions give no more than their paths do', async (t) => {
   const { sim, bob, access } = await lab();
-  const [folder, old] = [
-    await sim.do(sim.store.stat('/course/exam')),
-    await sim.do(sim.store.stat('/course/exam/answers')),
-  ];
+  const folder = await sim.do(sim.store.stat('/course/exam'));
+  const old = await sim.do(sim.store.stat('/course/exam/answers'));
   await sim.write('/course/exam/answers', 100);
   const list = () =>
     sim.do(
@@ -385,7 +385,8 @@ t.test(
 t.test('a pack is replaced only by one who may still write every file in it', async (t) => {
   const { sim, bob, access } = await lab();
   await sim.do(access.grant('user:bob', 'write', '/course'));
-  const [{ link }, content] = [bob.session, sim.random.bytes(1000)];
+  const { link } = bob.session;
+  const content = sim.random.bytes(1000);
   const { change } = link;
   let commit: RequestOf<'commitPacks'> | undefined;
   // A client that publishes a file, keeps its upload open, and stores a second pack in it.

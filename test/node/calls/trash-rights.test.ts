@@ -31,10 +31,8 @@ t.test('a grant opens no way to what was removed before it', async (t) => {
   const bob = await sim.login('bob', 'class');
   const { id, versionId } = await discard('/course/answers');
   await sim.write('/course/old/key', 100);
-  const [folder, key] = [
-    await sim.do(sim.store.stat('/course/old')),
-    await sim.do(sim.store.stat('/course/old/key')),
-  ];
+  const folder = await sim.do(sim.store.stat('/course/old'));
+  const key = await sim.do(sim.store.stat('/course/old/key'));
   await sim.do(sim.store.remove('/course/old', { recursive: true }));
   await sim.do(access.grant('role:class', 'write', '/course'));
   const later = await discard('/course/handout');
@@ -104,7 +102,8 @@ t.test('a grant opens no way to what was removed before it', async (t) => {
 t.test('nor does a later role or account, or a grant that did not hold then', async (t) => {
   const sim = await SimCluster.start(1);
   const { access, trashOf, discard } = helpers(sim);
-  const [ann, bob] = [await sim.login('ann', 'class'), await sim.login('bob')];
+  const ann = await sim.login('ann', 'class');
+  const bob = await sim.login('bob');
   for (const path of ['/course', '/public', '/term']) await sim.do(sim.store.mkdir(path));
   await sim.do(access.grant('role:class', 'read', '/course'));
   await sim.do(access.grant('role:everyone', 'read', '/public'));
@@ -127,7 +126,8 @@ t.test(
   async (t) => {
     const sim = await SimCluster.start(1);
     const { access, trashOf, discard } = helpers(sim);
-    const [ann, bob] = [await sim.login('ann'), await sim.login('bob')];
+    const ann = await sim.login('ann');
+    const bob = await sim.login('bob');
     await sim.do(sim.store.mkdir('/course'));
     await sim.do(access.grant('role:everyone', 'write', '/course'));
     await discard('/home/ann/exam/answers');
@@ -152,7 +152,8 @@ t.test(
 t.test('an upgrade dates the earlier grants and roles by the audit', async (t) => {
   const sim = await startAtFirstLevel();
   const { access, trashOf, discard } = helpers(sim);
-  const [ann, bob] = [await sim.login('ann', 'class'), await sim.login('bob')];
+  const ann = await sim.login('ann', 'class');
+  const bob = await sim.login('bob');
   for (const path of ['/course/answers', '/home/ann/diary']) await discard(path);
   await sim.do(access.grant('role:class', 'write', '/course'));
   await sim.do(access.grant('user:BOB', 'read', '/home/ann'));

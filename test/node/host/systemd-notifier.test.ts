@@ -48,7 +48,8 @@ t.test(
 
 t.test("the watchdog is fed by the event loop's timers, and only if it is ours", async (t) => {
   async function pingsIn(durationMs: number, env: NodeJS.ProcessEnv): Promise<number> {
-    const [clock, sent] = [new VirtualClock(), [] as string[]];
+    const clock = new VirtualClock();
+    const sent = [] as string[];
     const notifier = new SystemdNotifier(
       clock,
       logger,

@@ -43,7 +43,8 @@ t.test('rates and class hours are read as people write them', async (t) => {
 
 t.test('parties take turns at a limit, and a cancelled turn is free', async (t) => {
   const clock = new VirtualClock();
-  const [pace, started] = [new Pace(clock, () => 1000), [] as string[]];
+  const pace = new Pace(clock, () => 1000);
+  const started = [] as string[];
   const ask = (party: string) => pace.ask(party, 1000, () => started.push(party));
   const [, , , , cancel] = ['greedy', 'greedy', 'greedy', 'greedy', 'gone', 'modest'].map(ask);
   cancel();
@@ -100,7 +101,8 @@ t.test('repair yields to busy PCs and still ends, unless no margin is left', asy
     await sim.set('repair.after', '0s');
     return timed(sim, () => sim.untilStatus(({ packs }) => packs.degraded === 0));
   }
-  const [calm, busy] = [await repairSeconds('2+2', false), await repairSeconds('2+2', true)];
+  const calm = await repairSeconds('2+2', false);
+  const busy = await repairSeconds('2+2', true);
   t.ok(busy > 3 * calm, `with a margin: ${calm} s when calm, and ${busy} s when busy`);
   const urgent = await repairSeconds('3+1', true);
   t.ok(urgent < 1.5 * calm, `with none: ${urgent} s when busy`);
@@ -121,7 +123,8 @@ t.test('the background scrub yields to a busy PC, and still ends', async (t) => 
 });
 
 t.test("a PC is busy after a minute of others' work, and never of the node's own", async (t) => {
-  const [load, times] = [new OwnerLoad(0.5), { allMs: 0, usedMs: 0, ownMs: 0 }];
+  const load = new OwnerLoad(0.5);
+  const times = { allMs: 0, usedMs: 0, ownMs: 0 };
   function run(samples: number, others: number, own: number): boolean {
     for (let count = 0; count < samples; count++) {
       times.allMs += 100;

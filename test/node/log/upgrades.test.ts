@@ -24,7 +24,8 @@ const levelOn = (machine: SimMachine) => machine.running?.catalog.agreement.leve
 
 async function restart(sim: SimCluster, machine: SimMachine, next: Release) {
   if (machine.running) await sim.do(machine.shutDown());
-  [machine.release, machine.banishment] = [next, undefined];
+  machine.release = next;
+  machine.banishment = undefined;
   machine.start();
   await sim.clock.advance(6000);
 }
@@ -42,14 +43,16 @@ t.test('nodes are upgraded one at a time while writes go on', async (t) => {
   let isWriting = true;
   const writing = (async () => {
     while (isWriting && written.size < 1000) {
-      const [path, content] = [`/w/${written.size}`, sim.random.bytes(2000)];
+      const path = `/w/${written.size}`;
+      const content = sim.random.bytes(2000);
       await sim.store.writeFile(path, content);
       written.set(path, content);
       await new Promise<void>((resolve) => sim.clock.after(1500, resolve));
     }
   })();
 
-  const [off, storage] = [sim.machines[4], sim.machines[5]];
+  const off = sim.machines[4];
+  const storage = sim.machines[5];
   await sim.do(off.shutDown());
   for (const machine of sim.machines.slice(0, 4)) {
     const before = written.size;
@@ -134,7 +137,8 @@ t.test('ranges that do not fit are refused', async (t) => {
     message: /speaks protocol (1 to 2|2 to 3), and this release speaks 4 to 5/,
   });
 
-  const [member, storage] = [sim.machines[1], sim.machines[3]];
+  const member = sim.machines[1];
+  const storage = sim.machines[3];
   for (const machine of [member, storage]) {
     await restart(sim, machine, release(1, 1));
     t.match(machine.banishment, /at protocol level 2/, `${machine.name} stops if it is too old`);
@@ -164,7 +168,8 @@ t.test('a node stops before an entry that it cannot apply', async (t) => {
   await sim.do(machine.shutDown());
   // Alone and with no catalog, it has only its own log to tell it.
   for (const other of sim.machines) if (other.running) other.cutPower();
-  [machine.catalogDisk.image, machine.release] = [undefined, release(1, 1)];
+  machine.catalogDisk.image = undefined;
+  machine.release = release(1, 1);
   machine.start();
   const { catalog } = present(machine.running);
   await sim.clock.advance(6000);

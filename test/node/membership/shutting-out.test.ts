@@ -97,7 +97,8 @@ t.test('no node takes a ticket that is borrowed, altered or expired', async (t) 
 
 t.test('a long download renews its tickets, and ends when the right to them does', async (t) => {
   const sim = await SimCluster.start(2);
-  const [{ store }, content] = [await sim.login('alice'), await sim.write('/big', 30 * MIB)];
+  const { store } = await sim.login('alice');
+  const content = await sim.write('/big', 30 * MIB);
   await sim.do(sim.store.access.grant('user:alice', 'read', '/big'));
   const slowly = async (meanwhile: () => Promise<unknown>) => {
     const stream = store.createReadStream('/big')[Symbol.asyncIterator]();
@@ -140,7 +141,8 @@ t.test(
 
 t.test('nodes that were off learn of it from any member, with no leader', async (t) => {
   const { sim, alice, readEverywhere } = await lab(5, 1);
-  const [witness, ...absent] = [sim.machines[1], sim.machines[4], sim.machines[5]];
+  const witness = sim.machines[1];
+  const absent = [sim.machines[4], sim.machines[5]];
   for (const machine of absent) machine.cutPower();
   await sim.clock.advance(15_000);
   await sim.do(sim.store.access.disableDevice(2));
@@ -199,7 +201,8 @@ t.test('what a removed member knew is good for nothing', async (t) => {
   await sim.clock.advance(10_000);
   const victim = present(sim.followers.find((one) => one.isVoter));
   const { catalog, authority, identity } = victim.node.context;
-  const [leaked, groupKey] = [present(catalog.keyring.seed()), authority.groupKey];
+  const leaked = present(catalog.keyring.seed());
+  const groupKey = authority.groupKey;
   const sleeper = await sim.dial(sim.leader, forgedMember(sim, leaked, 99));
   await t.resolves(sim.do(invoke(sleeper, 'findSnapshot', {})), 'before the removal, it can forge');
 
@@ -215,10 +218,8 @@ t.test('what a removed member knew is good for nothing', async (t) => {
   t.match(sim.warnings, [/invite that it came with is still good/]);
   await sim.do(sim.store.mkdir('/after-removal'));
   await sim.clock.advance(2000);
-  const [heard, seed] = [
-    Buffer.concat(overheard),
-    present(sim.leader.node.context.catalog.keyring.seed()),
-  ];
+  const heard = Buffer.concat(overheard);
+  const seed = present(sim.leader.node.context.catalog.keyring.seed());
   t.same(
     [
       heard.includes('before-removal'),
@@ -267,11 +268,10 @@ t.test(
   'machines and invites from before several rotations still get in, though all members are new',
   async (t) => {
     const { sim, alice } = await lab(3, 1);
-    const [first, storage] = [sim.machines.slice(0, 3), sim.machines[3]];
-    const [forNode, forUser] = [
-      await sim.do(sim.store.inviteNode({ uses: 9 })),
-      await sim.do(sim.store.inviteUser('bob')),
-    ];
+    const first = sim.machines.slice(0, 3);
+    const storage = sim.machines[3];
+    const forNode = await sim.do(sim.store.inviteNode({ uses: 9 }));
+    const forUser = await sim.do(sim.store.inviteUser('bob'));
     const { trustList } = alice.session.trust;
     await sim.set('repair.after', '0s');
     storage.cutPower();
@@ -377,7 +377,8 @@ t.test('replayed and altered datagrams change nothing', async (t) => {
   const changes = () =>
     sim.leader.node.context.catalog.audit.read({ sinceMs: 0, isRefusedOnly: false }, 1e9, 1)
       ?.rows[0];
-  const [last, { ignored }] = [changes(), sim.leader.node.context.endpoint];
+  const last = changes();
+  const { ignored } = sim.leader.node.context.endpoint;
   const ignoredBefore = ignored.foreign;
   for (const { bytes, from, to } of captured) {
     const socket = sim.lan.sockets.get(from.host) ?? sim.lan.attach();

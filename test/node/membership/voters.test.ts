@@ -64,8 +64,10 @@ t.test("writes resume within 3 s of a leader's crash, with no spare machine", as
 
 t.test('the lead goes to a clearly better machine, and then stays', async (t) => {
   const sim = await SimCluster.start(3);
-  const [busy, [idle, other]] = [sim.leader, sim.followers];
-  [busy.load, other.load] = [0.95, 0.4];
+  const busy = sim.leader;
+  const [idle, other] = sim.followers;
+  busy.load = 0.95;
+  other.load = 0.4;
   await sim.clock.advance(MINUTE_MS);
   t.equal(sim.leader, busy, 'not for a short burst of work');
   await sim.clock.until(() => sim.findLeader() === idle, 3 * MINUTE_MS);
@@ -99,7 +101,8 @@ t.test('slow disks start no election, and a leader whose disk hangs hands over',
 
 t.test('a voter that hears nothing does not disturb the leader', async (t) => {
   const sim = await SimCluster.start(3);
-  const [term, [deaf]] = [termOf(sim), sim.followers];
+  const term = termOf(sim);
+  const [deaf] = sim.followers;
   sim.lan.intercept = ({ bytes, to }) => (sim.owners.get(to.host) === deaf ? undefined : bytes);
   await sim.clock.advance(MINUTE_MS);
   sim.lan.intercept = ({ bytes }) => bytes;
@@ -109,7 +112,8 @@ t.test('a voter that hears nothing does not disturb the leader', async (t) => {
 
 t.test('a leader that wakes from suspend serves nothing stale as fresh', async (t) => {
   const sim = await SimCluster.start(3);
-  const [sleeper, reader] = [sim.leader, new LanStore(sim.session())];
+  const sleeper = sim.leader;
+  const reader = new LanStore(sim.session());
   await sim.write('/f', 1);
   await sim.do(reader.stat('/f'));
   sleeper.pause(10_000, true);
@@ -136,7 +140,8 @@ for (const [which, choose] of Object.entries({
 })) {
   t.test(`a copy of a running ${which} is refused, every time that it starts`, async (t) => {
     const sim = await SimCluster.start(4, '1+1');
-    const [original, term] = [choose(sim), termOf(sim)];
+    const original = choose(sim);
+    const term = termOf(sim);
     const twin: SimMachine = original.clone();
     for (let start = 0; start < 3; start++) {
       twin.start();
@@ -181,7 +186,8 @@ t.test(
   'a leader does not win the lead back from an heir that is still syncing its ballot',
   async (t) => {
     const sim = await SimCluster.start(3, '1+1');
-    const [old, [successor]] = [sim.leader, sim.followers];
+    const old = sim.leader;
+    const [successor] = sim.followers;
     await sim.clock.until(() => old.node.context.consensus.handOver(successor.id));
     successor.syncMs = 600;
     await sim.clock.advance(3000);

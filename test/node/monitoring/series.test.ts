@@ -72,7 +72,8 @@ t.test('the history is bounded on disk, and sheds the points of a wrong clock', 
 });
 
 t.test('two members give each other exactly what they lack', async (t) => {
-  const [a, b] = [new Series(NOWHERE), new Series(NOWHERE)];
+  const a = new Series(NOWHERE);
+  const b = new Series(NOWHERE);
   const points = (...steps: number[]) => steps.map((step) => point(START_MS + 10_000 * step));
   a.add(points(0, 1, 2, 7), START_MS);
   b.add(points(2, 3, 4, 8), START_MS);

@@ -135,7 +135,8 @@ t.test('a running download follows its bytes through a compaction', async (t) =>
 
 t.test('an upload whose source is slow is not taken for abandoned', async (t) => {
   const { sim, store, gc } = await eager();
-  const [content, rest] = [sim.random.bytes(10 * MIB), deferred()];
+  const content = sim.random.bytes(10 * MIB);
+  const rest = deferred();
   const storing = new LanStore(sim.session()).writeFile(
     '/f',
     (async function* () {
@@ -159,7 +160,9 @@ t.test(
       const content = await sim.write('/f', 600_000);
       if (path === '/f') content[5] ^= 1;
       const session = sim.session();
-      const [{ change }, reached, released] = [session.link, deferred(), deferred()];
+      const { change } = session.link;
+      const reached = deferred();
+      const released = deferred();
       session.link.change = async (name, ...rest) => {
         if (name === 'publish') await (reached.resolve(), released.promise);
         return change.call(session.link, name, ...rest) as never;

@@ -24,7 +24,8 @@ t.test('the code gets narrower with fewer or fuller nodes, and never weaker', as
 
 t.test('shards go to different nodes, by free space, and parity rotates', async (t) => {
   const candidates = nodes(4000, ...Array(11).fill(1000));
-  const [held, parity] = [Array(12).fill(0), Array(12).fill(0)];
+  const held = Array(12).fill(0);
+  const parity = Array(12).fill(0);
   for (let round = 0; round < 1000; round++) {
     const chosen = place(candidates, { maxK: 2, m: 1 }, MIB, random)?.nodes ?? [];
     if (new Set(chosen).size !== 9) t.fail('a node was named twice');

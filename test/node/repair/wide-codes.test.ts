@@ -19,7 +19,8 @@ function shelfOf(sim: SimCluster) {
     packs,
     /** By a client that starts now, and so holds nothing against nodes that were off. */
     async write(path: string, bytes: number): Promise<void> {
-      const [store, content] = [new LanStore(sim.session()), sim.random.bytes(bytes)];
+      const store = new LanStore(sim.session());
+      const content = sim.random.bytes(bytes);
       await sim.do(store.writeFile(path, content));
       contents.set(path, content);
       void store.close();
@@ -36,7 +37,8 @@ function shelfOf(sim: SimCluster) {
       sim.machines.find(({ id }) => id === packs(path)[0].shards[index].node)!,
     /** The files that a client which starts now does not get right. */
     async unreadable(): Promise<string[]> {
-      const [store, wrong] = [new LanStore(sim.session()), [] as string[]];
+      const store = new LanStore(sim.session());
+      const wrong = [] as string[];
       for (const [path, content] of contents)
         if (!content.equals(await sim.do(store.readFile(path)))) wrong.push(path);
       await sim.do(store.close());

@@ -28,7 +28,8 @@ const eventsOf = async (sim: SimCluster, { name }: SimMachine) =>
 
 t.test('shards that vanish are noticed within a minute, counted and repaired', async (t) => {
   const { sim, files } = await clusterWithFiles(t);
-  const [member, storage] = [sim.followers[0], sim.machines[4]];
+  const member = sim.followers[0];
+  const storage = sim.machines[4];
   member.shards.deleteFiles();
   storage.shards.deleteFiles(3);
   const status = await sim.untilStatus(({ tolerates }) => tolerates === 0, MINUTE_MS);
@@ -92,7 +93,8 @@ for (const [file, hang] of Object.entries({
     });
     t.match(status.warnings.join(), `The disk of ${machine.name} is slow`);
 
-    const [startMs, shardCount] = [sim.clock.nowMs(), machine.shards.files.size];
+    const startMs = sim.clock.nowMs();
+    const shardCount = machine.shards.files.size;
     await sim
       .do(sim.session().link.askLeader('placePack', { bytes: KIB, avoid: [] }))
       .then(({ holders }) =>

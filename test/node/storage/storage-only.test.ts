@@ -97,7 +97,8 @@ t.test('a copy that one comes back with saves a pack that has too few others', a
 
 t.test('one is drained and removed like any node', async (t) => {
   const sim = await SimCluster.start(3, '10+1', { storageOnly: 1 });
-  const [content, [storage]] = [await sim.write('/f', 100 * KIB), storageOf(sim)];
+  const content = await sim.write('/f', 100 * KIB);
+  const [storage] = storageOf(sim);
   await sim.do(sim.store.removeNode(storage.name));
   await sim.clock.until(() => storage.banishment !== undefined);
   t.equal(marginOf(sim, '/f'), 1);

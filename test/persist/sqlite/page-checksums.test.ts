@@ -154,7 +154,8 @@ t.test(
     const path = await stored();
     const database = openDatabase(path, LAYOUT);
     write(database, 1);
-    const [looked, changed] = [copyOf(path), copyOf(path)];
+    const looked = copyOf(path);
+    const changed = copyOf(path);
     database.close();
     const script = "new (require('better-sqlite3'))(process.argv[1]).exec(process.argv[2]).close()";
     execFileSync(process.execPath, ['-e', script, looked, 'SELECT count(*) FROM notes']);

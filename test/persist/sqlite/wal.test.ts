@@ -64,7 +64,8 @@ t.test('a sync of a log that has been deleted fails', async (t) => {
 
 t.test('an image has the whole transactions of the write-ahead log, and no torn one', async (t) => {
   const folder = scratchFolder();
-  const [running, killed] = [join(folder, 'running.db'), join(folder, 'killed.db')];
+  const running = join(folder, 'running.db');
+  const killed = join(folder, 'killed.db');
   const log = new LogStore(running);
   save(log, 1, 2, 3);
   fs.copyFileSync(running, killed);

@@ -47,7 +47,8 @@ export async function resumptionOf(
 ): Promise<{ partial?: string; start?: number; hasher?: Hasher }> {
   if (size < MIN_RESUMABLE_BYTES) return {};
   const stem = `.lanstore-${owner}${derive('partial file', Buffer.from(basename(path))).toString('hex', 0, 8)}-`;
-  const [folder, name] = [dirname(path) + sep, `${stem}${blake3.toString('hex', 0, 8)}.partial`];
+  const folder = dirname(path) + sep;
+  const name = `${stem}${blake3.toString('hex', 0, 8)}.partial`;
   try {
     // Those of other versions.
     for (const other of readdirSync(folder))

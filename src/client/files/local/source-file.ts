@@ -112,7 +112,8 @@ export async function hashFile(
   signal: AbortSignal,
   maxBytes = Infinity,
 ): Promise<{ hasher: Hasher; bytes: number }> {
-  const [file, hasher] = [new SourceFile(path, false), createHasher()];
+  const file = new SourceFile(path, false);
+  const hasher = createHasher();
   let bytes = 0;
   try {
     for await (const block of file.blocks(Buffer.allocUnsafe(Math.min(MIB, file.stats.size + 1)))) {
@@ -129,11 +130,9 @@ export async function hashFile(
 
 /** For when nothing may come between the reading and the next step. */
 export function hashFileNow(path: string): Buffer {
-  const [descriptor, hasher, space] = [
-    openSync(path, constants.O_RDONLY | constants.O_NONBLOCK),
-    createHasher(),
-    Buffer.allocUnsafe(SMALL_FILE_BYTES),
-  ];
+  const descriptor = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);
+  const hasher = createHasher();
+  const space = Buffer.allocUnsafe(SMALL_FILE_BYTES);
   try {
     for (let count; (count = readSync(descriptor, space)) > 0;)
       hasher.update(space.subarray(0, count));

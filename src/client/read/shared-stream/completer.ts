@@ -43,11 +43,9 @@ export class Completer {
     const areRight = await Promise.all(
       stripes.map(async ({ stripe, heard, size }) => {
         if (!heard || heard.count * PART_BYTES < (1 - MAX_PATCHED) * size) return false;
-        const [bytes, gaps, checker] = [
-          outputOf(stripe).subarray(0, size),
-          gapsOf(heard, size),
-          this.#checkerOf(located),
-        ];
+        const bytes = outputOf(stripe).subarray(0, size);
+        const gaps = gapsOf(heard, size);
+        const checker = this.#checkerOf(located);
         heard.bytes.copy(bytes);
         return (
           (gaps.length === 0 || (await this.#patch(run, stripe, gaps, bytes))) &&
@@ -74,16 +72,15 @@ export class Completer {
   ): Promise<boolean> {
     const { session, reader } = this.parts;
     const layout = new ShardLayout(located.pack.bytes, located.pack.code.k);
-    const [size, base, scope] = [
-      layout.fragmentBytes(stripe),
-      layout.fragmentStart(stripe),
-      new Scope(signal),
-    ];
+    const size = layout.fragmentBytes(stripe);
+    const base = layout.fragmentStart(stripe);
+    const scope = new Scope(signal);
     const fetches: Promise<unknown>[] = [];
     const cancel = session.clock.after(PATCH_MS, () => scope.end());
     for (const [first, last] of gaps)
       for (let start = first; start < last; start = (Math.floor(start / size) + 1) * size) {
-        const [index, at] = [Math.floor(start / size), start];
+        const index = Math.floor(start / size);
+        const at = start;
         const end = Math.min(last, (index + 1) * size);
         const isUp = located.holders.get(located.pack.shards[index]?.node ?? 0)?.isUp;
         fetches.push(

@@ -1,7 +1,8 @@
 import type { Cancel, Clock } from '../../../base/clock.js';
 
 /** A sample covers at least this much time of asking, and so many are remembered. */
-const [SAMPLE_MS, SAMPLES] = [20, 31];
+const SAMPLE_MS = 20;
+const SAMPLES = 31;
 const MIN_SAMPLE_BYTES = 1000;
 
 /**
@@ -38,7 +39,8 @@ export class LinkMeter {
       this.#sample.ms += now.ms - this.#since.ms;
       this.#sample.bytes += now.bytes - this.#since.bytes;
     }
-    [this.#underWay, this.#since] = [this.#underWay + step, now];
+    this.#underWay = this.#underWay + step;
+    this.#since = now;
     if (this.#sample.ms >= SAMPLE_MS) this.#endSample();
     this.#cancel?.();
     this.#cancel =

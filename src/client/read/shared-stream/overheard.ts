@@ -30,7 +30,8 @@ export function stripeKey(packTag: number, stripe: number): number {
 export function gapsOf({ parts }: HeardStripe, size: number): [start: number, end: number][] {
   const gaps: [number, number][] = [];
   for (let start = 0; start < size; start += PART_BYTES) {
-    const [last, end] = [gaps.at(-1), Math.min(size, start + PART_BYTES)];
+    const last = gaps.at(-1);
+    const end = Math.min(size, start + PART_BYTES);
     if (parts[start / PART_BYTES]) continue;
     if (last?.[1] === start) last[1] = end;
     else gaps.push([start, end]);

@@ -29,15 +29,19 @@ import { type Outgoing, StreamSender } from './stream-sender.js';
  */
 
 /** Among others, reading goes in runs of this many stripes, a few at a time, so that a change of roles takes effect soon. */
-const [RUN_STRIPES, RUNS_AT_ONCE] = [16, 3];
+const RUN_STRIPES = 16;
+const RUNS_AT_ONCE = 3;
 const BEACON_MS = 250;
 /** For the others to answer a beacon, and for a relay to go back for a newcomer. */
-const [ANSWER_MS, REWIND_MS] = [12, 250];
+const ANSWER_MS = 12;
+const REWIND_MS = 250;
 /** A relay goes back for those who come while it is within the first bytes that it has fetched. */
 const REWINDABLE_BYTES = 8 * MIB;
 const POLL_MS = 25;
 /** A viewer that loses or cannot keep this share of so many parts only has its link filled, and stays away for a while. */
-const [JUDGED_PARTS, MAX_WASTE, AWAY_MS] = [3000, 0.35, 30_000];
+const JUDGED_PARTS = 3000;
+const MAX_WASTE = 0.35;
+const AWAY_MS = 30_000;
 
 export interface SharedStreamParts {
   session: Session;
@@ -137,7 +141,9 @@ export class SharedStream {
 
   async #readAmongOthers(run: StripeRun): Promise<void> {
     const { clock } = this.parts.session;
-    const [viewers, { position }, end] = [this.#viewers, run, endOf(run)];
+    const viewers = this.#viewers;
+    const { position } = run;
+    const end = endOf(run);
     while (!this.#completer.hasAll(run)) {
       for (let met; met !== this.#met;) await abortable((met = this.#met), run.signal);
       const mayRewind =
@@ -187,21 +193,18 @@ export class SharedStream {
       this.#fetching.delete(run);
       this.#tellNews();
     }
-    const [layout, pack, sending] = [
-      new ShardLayout(located.pack.bytes, 1),
-      packTagOf(located.pack.id),
-      [] as Promise<void>[],
-    ];
+    const layout = new ShardLayout(located.pack.bytes, 1);
+    const pack = packTagOf(located.pack.id);
+    const sending = [] as Promise<void>[];
     for (let stripe = stripes[0]; stripe < stripes[1] && this.#group; stripe++) {
       const at = (stripe - stripes[0]) * STRIPE_BYTES;
       const position = run.position + at;
       if (position >= 2 * REWINDABLE_BYTES) this.#rewindable = undefined;
-      const [isWanted, isKept] = [
-        this.#term > 0 && this.#viewers.wants(position),
+      const isWanted = this.#term > 0 && this.#viewers.wants(position);
+      const isKept =
         (run.isFirst || !this.#viewers.isEmpty) &&
-          this.#rewindable &&
-          this.#rewindable.length * STRIPE_BYTES < 2 * REWINDABLE_BYTES,
-      ];
+        this.#rewindable &&
+        this.#rewindable.length * STRIPE_BYTES < 2 * REWINDABLE_BYTES;
       if (!isWanted && !isKept) continue;
       // A copy, since the reader opens its chunks in place.
       const outgoing = {
@@ -320,7 +323,9 @@ export class SharedStream {
   #leave(): void {
     this.#beacon(true);
     this.#group?.leave();
-    [this.#group, this.#term, this.#rewindable] = [undefined, 0, undefined];
+    this.#group = undefined;
+    this.#term = 0;
+    this.#rewindable = undefined;
     this.#sender.clear();
     this.#viewers.forget();
     if (this.#life.signal.aborted) this.#overheard.keepOnly(0, 0);
@@ -365,7 +370,8 @@ function split(whole: StripeRun): StripeRun[] {
   const length = Math.max(1, Math.round((end - first) / RUN_STRIPES));
   const step = Math.ceil((end - first) / length);
   return Array.from({ length }, (_, count) => {
-    const [start, at] = [first + count * step, count * step * STRIPE_BYTES];
+    const start = first + count * step;
+    const at = count * step * STRIPE_BYTES;
     return {
       ...whole,
       stripes: [start, Math.min(end, start + step)],

@@ -16,9 +16,11 @@ const MIN_SHARE = 0.05;
 const FIRST_BYTES_PER_SECOND = 4e6;
 const BATCH_PARTS = 23;
 /** What a late timer may make up for, within what a port queues. */
-const [CATCH_UP_MS, MIN_CATCH_UP_BYTES] = [2, 66_000];
+const CATCH_UP_MS = 2;
+const MIN_CATCH_UP_BYTES = 66_000;
 /** A node that takes this long to answer may be drowning in the stream. */
-const [PING_EVERY_MS, LATE_MS] = [100, 200];
+const PING_EVERY_MS = 100;
+const LATE_MS = 200;
 
 export interface Outgoing extends Omit<PartHeader, 'member'> {
   bytes: Buffer;
@@ -121,8 +123,10 @@ export class StreamSender {
       () => {
         const nowMs = this.clock.nowMs();
         if (nowMs - startMs < LATE_MS) this.#share = Math.min(MAX_SHARE, 1.02 * this.#share);
-        else if (startMs > this.#cutAtMs)
-          [this.#share, this.#cutAtMs] = [Math.max(MIN_SHARE, this.#share / 2), nowMs];
+        else if (startMs > this.#cutAtMs) {
+          this.#share = Math.max(MIN_SHARE, this.#share / 2);
+          this.#cutAtMs = nowMs;
+        }
       },
       () => undefined,
     );

@@ -40,7 +40,8 @@ export class StripeChecker {
 
   /** Any k fragments settle all bytes of a stripe. */
   async isRight(stripe: number, bytes: Buffer): Promise<boolean> {
-    const [{ code }, tables] = [this.located.pack, await this.#tables];
+    const { code } = this.located.pack;
+    const tables = await this.#tables;
     if (tables.size < code.k) return false;
     const fragmentBytes = this.#layout.fragmentBytes(stripe);
     const parity = [...tables.keys()].filter((index) => index >= code.k);

@@ -8,9 +8,11 @@ import { MAX_OVERHEARD_BYTES } from './overheard.js';
 /** A viewer that has not been heard for this long has gone. */
 const SILENT_MS = 900;
 /** A relay that has nothing to send, or sends nothing, is waited for no longer than this. */
-const [IDLE_MS, STALLED_MS] = [120, 1500];
+const IDLE_MS = 120;
+const STALLED_MS = 1500;
 /** How far ahead of a relay a viewer still waits for it, and how far behind it one does not start a second. */
-const [WAITING_BYTES, NEAR_BYTES] = [12 * MIB, 8 * MIB];
+const WAITING_BYTES = 12 * MIB;
+const NEAR_BYTES = 8 * MIB;
 /** A relay this many times slower than a viewer is not followed by it. */
 const SLOW_FACTOR = 2;
 const MAX_VIEWERS = 1000;
@@ -44,7 +46,8 @@ export class Viewers {
 
   /** Returns what was known of it before. */
   hear(beacon: Beacon): Viewer | undefined {
-    const [earlier, nowMs] = [this.#viewers.get(beacon.member), this.clock.nowMs()];
+    const earlier = this.#viewers.get(beacon.member);
+    const nowMs = this.clock.nowMs();
     const since = earlier?.sender ? earlier : { sentAtMs: nowMs, busyAtMs: nowMs };
     const isBusy = beacon.sender?.isBusy === true || earlier?.sender?.isBusy === true;
     if (earlier ?? this.#viewers.size < MAX_VIEWERS)

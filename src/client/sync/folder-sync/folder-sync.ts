@@ -49,10 +49,8 @@ export function syncFolder(
 ): Promise<SyncReport> {
   return remote.session.within(options.signal, async (signal) => {
     if (pair.local === '') throw new LanStoreError('invalid-argument', 'The local path is empty.');
-    const [local, top] = [
-      resolve(pair.local),
-      normalizePath(await pathFor(remote, pair.remote, signal)),
-    ];
+    const local = resolve(pair.local);
+    const top = normalizePath(await pathFor(remote, pair.remote, signal));
     const id = derive('synced folder', Buffer.from(`${local}\0${nameKey(top)}`)).toString(
       'hex',
       0,
@@ -148,7 +146,8 @@ class FolderSync {
   /** True if another is needed. */
   async #round(tally: SyncTally): Promise<boolean> {
     const { remote, base, options } = this;
-    const [{ clock }, { signal }] = [remote.session, options];
+    const { clock } = remote.session;
+    const { signal } = options;
     const author = await this.#prepare();
     const startMs = clock.nowMs();
     const found = await scan(this.pair.local, this.home, { clock, tally, signal });
@@ -159,7 +158,8 @@ class FolderSync {
     if (clock.nowMs() < this.#refused.untilMs)
       for (const key of this.#refused.keys) round.held.add(key);
 
-    const [push, sentBefore] = [new Push(round, author), tally.counts.sent];
+    const push = new Push(round, author);
+    const sentBefore = tally.counts.sent;
     await push.run(this.#isFirst && options.allowDelete === true);
     this.#isFirst = false;
     if (push.refused.size > 0)
@@ -174,10 +174,8 @@ class FolderSync {
       round.held.size === 0
     )
       return false;
-    const [pull, problemsBefore] = [
-      new Pull(round, await this.#tree.read(remote, top, signal)),
-      tally.report.problemCount,
-    ];
+    const pull = new Pull(round, await this.#tree.read(remote, top, signal));
+    const problemsBefore = tally.report.problemCount;
     this.#settledSlot = undefined;
     await pull.run();
     for (const path of found.temporaries)
@@ -195,7 +193,8 @@ class FolderSync {
       pair,
       options: { signal, reset },
     } = this;
-    const [state, stats] = [reset && this.#isFirst ? undefined : base.state, statLocal(pair.local)];
+    const state = reset && this.#isFirst ? undefined : base.state;
+    const stats = statLocal(pair.local);
     if (stats && !stats.isDirectory())
       throw new LanStoreError(
         'not-a-directory',

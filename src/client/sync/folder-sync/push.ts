@@ -190,7 +190,8 @@ export class Push {
       { signal, journal: { id: this.author }, onOutcome },
       async (sink) => {
         for (const [key, thing] of changed) {
-          const [path, guard] = [remotePathOf(this.round, thing.path), this.#guardOf(key)];
+          const path = remotePathOf(this.round, thing.path);
+          const guard = this.#guardOf(key);
           const known = base.items.get(key);
           const note = (hash: Buffer | null): void =>
             void sent.set(path, {

@@ -12,10 +12,8 @@ export class RemoteTree {
 
   /** By key, parents first, with paths within the folder. */
   async read(remote: Remote, top: Listed, signal: AbortSignal): Promise<Map<string, Listed>> {
-    const [all, listings] = [
-      new Map<string, Listed>(),
-      new Map<string, { slot: number; entries: Entry[] }>(),
-    ];
+    const all = new Map<string, Listed>();
+    const listings = new Map<string, { slot: number; entries: Entry[] }>();
     const nameOf = ({ id }: Pick<Entry, 'id'>): string => id.toString('hex');
     for (let level = [{ ...top, path: '' }]; level.length > 0;) {
       for (const { path, entry } of level) {

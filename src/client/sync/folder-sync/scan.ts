@@ -15,7 +15,8 @@ import { Tally } from '../../files/transfer.js';
 import type { Agreed } from './base.js';
 
 /** A file's times may miss a change that comes this soon after the last: on most disks, and on those that count in seconds. */
-const [TICK_MS, COARSE_TICK_MS] = [20, 2100];
+const TICK_MS = 20;
+const COARSE_TICK_MS = 2100;
 
 /** In the top folder: where files go that the cluster has removed for good. It is not synced. */
 export const ASIDE = '.lanstore-removed';

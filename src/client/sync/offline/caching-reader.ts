@@ -80,19 +80,16 @@ export class CachingReader implements Reading {
       return;
     }
     const batch = this.local.quietly((cache) => new Batch(cache.database));
-    let [pages, room]: [Listing[], number] = [[], MAX_ENTRIES_A_WALK];
+    let pages: Listing[] = [];
+    let room: number = MAX_ENTRIES_A_WALK;
     const onListing = (listing: Listing): void => {
       if ((room -= listing.entries.length) < 0) return;
       pages.push(listing);
       if (!listing.isLast) return;
-      const [{ folder, position, kind }, entries] = [
-        present(pages[0]),
-        pages.flatMap((page) => page.entries),
-      ];
-      const [slot, pinning] = [
-        kind === 'whole' ? position.slot : 0,
-        this.local.quietly(() => this.#pinning),
-      ];
+      const { folder, position, kind } = present(pages[0]);
+      const entries = pages.flatMap((page) => page.entries);
+      const slot = kind === 'whole' ? position.slot : 0;
+      const pinning = this.local.quietly(() => this.#pinning);
       if (pinning && pages.every(({ stale }) => !stale))
         this.local.quietly((cache) =>
           batch?.add(

@@ -85,7 +85,8 @@ async function patch(
   const writer = new BlobWriter(blobs, batch);
   const gaps: (WantedContent & { next: number })[] = [];
   for (let number = 0; number < index.count; number++) {
-    const [chunk, gap] = [present(index.at(number)), gaps.at(-1)];
+    const chunk = present(index.at(number));
+    const gap = gaps.at(-1);
     if (blobs.hasChunk(chunk.hash)) writer.link(chunk);
     else if (gap?.end === chunk.position) gap.end += chunk.bytes;
     else
@@ -129,7 +130,8 @@ async function hashOf(
   size: number,
   clock: Clock,
 ): Promise<Buffer | undefined> {
-  const [hasher, breathe] = [createHasher(), breather(clock)];
+  const hasher = createHasher();
+  const breathe = breather(clock);
   try {
     for (const data of blobs.read(number, 0, size)) {
       hasher.update(data);

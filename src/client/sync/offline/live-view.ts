@@ -26,7 +26,8 @@ import { refresh, refreshFolder } from './refresh.js';
 import { syncJournal } from './sync.js';
 
 /** A listing is asked for again after this long, and one that is cached is not waited for any longer than that. */
-const [FRESH_MS, PATIENCE_MS] = [1000, 500];
+const FRESH_MS = 1000;
+const PATIENCE_MS = 500;
 /** Changes wait this long for those that follow. */
 const GATHER_MS = 20;
 const RETRY_MS = 3000;
@@ -119,7 +120,8 @@ export class LiveView {
 
   /** So that a program is told at once what the journal would be refused for. Offline it cannot be. */
   async checkWritable(path: string, bytes: number): Promise<void> {
-    const [nowMs, overlay] = [this.session.clock.nowMs(), this.#backend.overlay()];
+    const nowMs = this.session.clock.nowMs();
+    const overlay = this.#backend.overlay();
     const outside = overlay.find(path)?.entry.outside;
     const isKnown = (one: string): boolean => nowMs < (this.#writable.get(one) ?? 0);
     const ways = outside
@@ -252,7 +254,8 @@ export class LiveView {
 
   async #round(): Promise<SyncReport | undefined> {
     const { session, local } = this;
-    const [isFull, troubles] = [session.clock.nowMs() >= this.#fullSyncAtMs, new Set<string>()];
+    const isFull = session.clock.nowMs() >= this.#fullSyncAtMs;
+    const troubles = new Set<string>();
     const tell = (message: string): void => {
       if (!this.#told.has(message)) session.warn(message);
       troubles.add(message);
@@ -267,7 +270,8 @@ export class LiveView {
       if (this.#isAway) session.warn('The cluster is back.');
       if (isFull) this.#fullSyncAtMs = session.clock.nowMs() + FULL_SYNC_MS;
       const waitingCount = local.journalIfAny?.waitingCount ?? 0;
-      [this.#isAway, this.#isUnsettled] = [false, waitingCount > 0];
+      this.#isAway = false;
+      this.#isUnsettled = waitingCount > 0;
       this.#sendAfter(waitingCount > report.problemCount ? 0 : FULL_SYNC_MS);
       return report;
     } catch (error) {

@@ -120,6 +120,8 @@ export class LocalState {
     if (this.#hasGrown) this.trim();
     this.#cache?.database.close();
     this.#journal?.database.close();
-    [this.#cache, this.#journal, this.#isCacheBroken] = [undefined, undefined, true];
+    this.#cache = undefined;
+    this.#journal = undefined;
+    this.#isCacheBroken = true;
   }
 }

@@ -52,7 +52,8 @@ export class OfflineBackend implements Backend {
   }
 
   async *entriesBelow(top: Listed, walk: Walk): AsyncGenerator<Listed> {
-    const [overlay, breathe] = [this.overlay(), breather(this.session.clock)];
+    const overlay = this.overlay();
+    const breathe = breather(this.session.clock);
     const first = overlay.find(top.path);
     for (const queue = first ? [{ path: top.path, item: first }] : []; queue.length > 0;) {
       const { path, item } = present(queue.shift());
@@ -79,7 +80,8 @@ export class OfflineBackend implements Backend {
     { signal }: DownloadOptions,
   ): AsyncGenerator<Piece<W>> {
     const { local } = this;
-    const [batch, breathe] = [new Batch(local.cache.database), breather(this.session.clock)];
+    const batch = new Batch(local.cache.database);
+    const breathe = breather(this.session.clock);
     try {
       for await (const wanted of all) {
         const { entry, origin } = present(wanted.file);

@@ -97,10 +97,8 @@ export class Offline {
           'limit-exceeded',
           `At most ${MAX_PINS} paths can be pinned. Pin a folder above some.`,
         );
-      const [{ bytes: cachedBytes }, { bavail, bsize }] = [
-        local.cache.database,
-        statfsSync(local.folder),
-      ];
+      const { bytes: cachedBytes } = local.cache.database;
+      const { bavail, bsize } = statfsSync(local.folder);
       if (entry.size > cachedBytes + bavail * bsize)
         throw new LanStoreError(
           'no-space',

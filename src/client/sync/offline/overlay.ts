@@ -86,10 +86,8 @@ export class Overlay {
   apply({ operation, content, size }: Pick<Recorded, 'operation' | 'content' | 'size'>): void {
     const { path, guard } = operation;
     const there = this.find(path);
-    const [id, name] = [
-      derive('provisional id', Buffer.from(String(guard.tag))).subarray(0, UUID_BYTES),
-      posix.basename(path),
-    ];
+    const id = derive('provisional id', Buffer.from(String(guard.tag))).subarray(0, UUID_BYTES);
+    const name = posix.basename(path);
     const make = (facts: Pick<Entry, 'type' | 'mtimeMs'> & Partial<Entry>): void =>
       this.#attach(path, {
         entry: { id, name, size, slot: 1, ...facts },
@@ -167,7 +165,8 @@ export class Overlay {
         isWaiting: true,
       });
     }
-    const [above, old] = [this.chain(parent), this.find(path)];
+    const above = this.chain(parent);
+    const old = this.find(path);
     present(above.at(-1)).children.set(nameKey(posix.basename(path)), item);
     for (const folder of above)
       folder.entry = withWeight(withWeight(folder.entry, old?.entry, -1), item?.entry, 1);

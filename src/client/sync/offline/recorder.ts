@@ -81,7 +81,8 @@ export class Recorder implements Sink {
   ): Promise<void> {
     const { journal } = this.local;
     const there = this.#leafAt(path);
-    const [writer, hasher] = [new BlobWriter(journal.blobs, this.#batch), createHasher()];
+    const writer = new BlobWriter(journal.blobs, this.#batch);
+    const hasher = createHasher();
     let size = 0;
     try {
       for await (const block of blocks) {
@@ -95,7 +96,8 @@ export class Recorder implements Sink {
       this.#writing(() => writer.abandon());
       throw error;
     }
-    const [content, guard] = [hasher.digestBuffer(), this.#guardOf(path)];
+    const content = hasher.digestBuffer();
+    const guard = this.#guardOf(path);
     const { version, mtimeMs } = there?.entry ?? {};
     if (
       there?.isWaiting &&
@@ -127,7 +129,8 @@ export class Recorder implements Sink {
   /** Undefined if it would change nothing. */
   #checked(change: Change): Noted | undefined {
     const { path } = change;
-    const [there, guard] = [this.#at(path), this.#guardOf(path)];
+    const there = this.#at(path);
+    const guard = this.#guardOf(path);
     switch (change.kind) {
       case 'putSymlink':
         return this.#leafAt(path)?.entry.target === change.target
@@ -204,7 +207,8 @@ export class Recorder implements Sink {
 
   /** Throws if a file is in the way to it. */
   #at(path: string): Item | undefined {
-    const [names, chain] = [splitPath(path), this.overlay().chain(path)];
+    const names = splitPath(path);
+    const chain = this.overlay().chain(path);
     const { type } = present(chain.at(-1)).entry;
     if (chain.length > names.length || type === 'directory') return chain[names.length];
     throw new LanStoreError(

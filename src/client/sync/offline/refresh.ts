@@ -139,7 +139,8 @@ class Refresh {
 
   /** What an owner that is away has had stays. */
   async #askOwner(): Promise<Merged[]> {
-    const [{ remote, signal }, folder] = [this.parts, present(this.#outside.shift())];
+    const { remote, signal } = this.parts;
+    const folder = present(this.#outside.shift());
     try {
       return [
         {
@@ -157,16 +158,17 @@ class Refresh {
   /** The next folders, each with all its entries. */
   async #ask(): Promise<Merged[]> {
     const { remote, cache, signal } = this.parts;
-    const [asked, merged] = [this.#queue.splice(0, PAGE_ITEMS), [] as Merged[]];
-    let [pages, count, doneCount]: [Listing[], number, number] = [[], 0, 0];
+    const asked = this.#queue.splice(0, PAGE_ITEMS);
+    const merged = [] as Merged[];
+    let pages: Listing[] = [];
+    let count: number = 0;
+    let doneCount: number = 0;
     for await (const listing of listingsOf(remote.session, [...asked], cache.epoch, signal)) {
       checkFresh(listing);
       pages.push(listing);
       if (!listing.isLast) continue;
-      const [{ folder, kind, position }, changed] = [
-        present(pages[0]),
-        pages.flatMap(({ entries }) => entries),
-      ];
+      const { folder, kind, position } = present(pages[0]);
+      const changed = pages.flatMap(({ entries }) => entries);
       const known = kind === 'changes' ? cache.entriesIn(folder.path) : [];
       const entries = [
         ...new Map([...known, ...changed].map((entry) => [nameKey(entry.name), entry])).values(),
@@ -183,7 +185,9 @@ class Refresh {
           entries,
           position: kind === 'way' ? { ...position, slot: 0 } : position,
         });
-      [pages, count, doneCount] = [[], count + entries.length, doneCount + 1];
+      pages = [];
+      count = count + entries.length;
+      doneCount = doneCount + 1;
       if (count >= ROUND_ENTRIES) break;
     }
     this.#queue.unshift(...asked.slice(doneCount));

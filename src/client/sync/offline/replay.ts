@@ -82,8 +82,12 @@ export class Replay {
 
   /** None of them depends on another, or on one that is passed over: any may be refused or get another name. */
   #nextBatch(): Recorded[] {
-    const [batch, footprint] = [[] as Recorded[], new Footprint()];
-    let [bytes, pathBytes, passedOver, hasRemoval] = [0, 0, 0, false];
+    const batch = [] as Recorded[];
+    const footprint = new Footprint();
+    let bytes = 0;
+    let pathBytes = 0;
+    let passedOver = 0;
+    let hasRemoval = false;
     for (const change of this.#open) {
       const { operation, size } = change;
       const length = Buffer.byteLength(pathsOf(operation).join());
@@ -111,11 +115,9 @@ export class Replay {
       } else if (this.#isOutside(change)) return [change];
       else {
         batch.push(change);
-        [bytes, pathBytes, hasRemoval] = [
-          bytes + size,
-          pathBytes + length,
-          hasRemoval || operation.kind === 'remove',
-        ];
+        bytes = bytes + size;
+        pathBytes = pathBytes + length;
+        hasRemoval = hasRemoval || operation.kind === 'remove';
       }
       footprint.add(operation);
     }
@@ -269,17 +271,16 @@ export class Replay {
   #settle({ done, notes, refusals }: ResponseOf<'publish'>): void {
     const { journal } = this.parts;
     const tags = new Set([...done, ...refusals.map(({ index }) => index)]);
-    const [doneTags, byTag] = [new Set(done), new Map<number, Recorded>()];
+    const doneTags = new Set(done);
+    const byTag = new Map<number, Recorded>();
     for (const change of this.#open) {
       if (byTag.size === tags.size) break;
       if (tags.has(change.operation.guard.tag)) byTag.set(change.operation.guard.tag, change);
     }
     const conflicts: Conflict[] = [];
     for (const [tag, change] of byTag) {
-      const [note, refusal] = [
-        notes.find(({ index }) => index === tag),
-        refusals.find(({ index }) => index === tag),
-      ];
+      const note = notes.find(({ index }) => index === tag);
+      const refusal = refusals.find(({ index }) => index === tag);
       if (refusal && refusal.code !== 'outdated')
         this.#refuse(change, new LanStoreError(refusal.code, refusal.message));
       if (!doneTags.has(tag)) continue;
@@ -336,7 +337,8 @@ export class Replay {
 
 /** Each name along its paths that has got a number is replaced. */
 function renamedIn(operation: Noted, conflict: Conflict): Noted {
-  const [asked, given] = [splitPath(conflict.path), splitPath(conflict.now)];
+  const asked = splitPath(conflict.path);
+  const given = splitPath(conflict.now);
   const rename = (path: string): string => {
     const names = splitPath(path);
     const differs = names.findIndex((name, at) => nameKey(name) !== nameKey(asked[at] ?? ''));

@@ -114,7 +114,8 @@ async function keepContents(
   sent: Recorded[],
   clock: Clock,
 ): Promise<void> {
-  const [batch, breathe] = [new Batch(cache.database), breather(clock)];
+  const batch = new Batch(cache.database);
+  const breathe = breather(clock);
   let room = cacheBytes;
   for (const { operation, content, size } of sent.toReversed()) {
     const number =
