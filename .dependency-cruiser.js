@@ -1,0 +1,103 @@
+// The import rules that `npm run lint` enforces. docs/architecture.md explains the folders.
+import { readdirSync } from 'node:fs';
+
+/** What each folder of src/ may import, besides base. Of the folders in `types`, it may import only types. */
+const FOLDERS = {
+  base: {},
+  fec: {},
+  security: {},
+  group: {},
+  mcast: { code: ['security'] },
+  persist: { code: ['group'] },
+  catalog: { code: ['persist', 'security'] },
+  protocol: { code: ['mcast'], types: ['catalog'] },
+  shards: { code: ['fec', 'mcast'], types: ['persist'] },
+  client: { code: ['fec', 'security', 'mcast', 'protocol', 'persist', 'shards'] },
+  node: {
+    code: [
+      'fec',
+      'security',
+      'group',
+      'mcast',
+      'persist',
+      'catalog',
+      'protocol',
+      'shards',
+      'client',
+    ],
+  },
+  doctor: { code: ['security', 'mcast', 'persist', 'protocol', 'client', 'node'] },
+  gateway: { code: ['client'], types: ['protocol'] },
+  web: { types: ['gateway'] },
+};
+
+/**
+ * The layers within a folder, the lowest first. A layer names subfolders and files, and `*` stands
+ * for the files that no layer names. Nothing may import from a higher layer, types included.
+ */
+const LAYERS = {
+  // base
+
+  // mcast
+
+  // persist
+
+  // catalog
+
+  // client
+
+  // node
+
+  // gateway
+
+  // cli
+
+  // web
+};
+
+const anyOf = (folders) => `^src/(${folders.join('|')})/`;
+
+function folderRules([folder, { code = [], types = [] }]) {
+  const from = { path: anyOf([folder]) };
+  return [
+    {
+      name: `imports-of-${folder}`,
+      from,
+      to: { path: '^src/', pathNot: anyOf([folder, 'base', ...code, ...types]) },
+    },
+    ...types.map((other) => ({
+      name: `only-types-of-${other}-in-${folder}`,
+      from,
+      to: { path: anyOf([other]), dependencyTypesNot: ['type-only'] },
+    })),
+  ];
+}
+
+function layerRules([folder, layers]) {
+  const named = layers.flat();
+  const unnamed = readdirSync(`src/${folder}`, { withFileTypes: true }).filter(
+    ({ name }) => !named.includes(name),
+  );
+  const unplaced = unnamed.find((entry) => entry.isDirectory() || !named.includes('*'));
+  if (unplaced) throw new Error(`Give src/${folder}/${unplaced.name} a place in LAYERS.`);
+
+  const pathOf = (names) => {
+    const expanded = names.flatMap((name) => (name === '*' ? unnamed.map((e) => e.name) : name));
+    return `^src/${folder}/(${expanded.join('|')})(/|$)`;
+  };
+  return layers.slice(0, -1).map((layer, at) => ({
+    name: `layers-of-${folder}`,
+    from: { path: pathOf(layer) },
+    to: { path: pathOf(layers.slice(at + 1).flat()) },
+  }));
+}
+
+export default {
+  forbidden: [
+    { name: 'no-cycles', from: {}, to: { circular: true } },
+    { name: 'no-unresolved-imports', from: {}, to: { couldNotResolve: true, path: '^[.]' } },
+    ...Object.entries(FOLDERS).flatMap(folderRules),
+    ...Object.entries(LAYERS).flatMap(layerRules),
+  ].map((rule) => ({ severity: 'error', ...rule })),
+  options: { tsPreCompilationDeps: true, doNotFollow: 'node_modules' },
+};
