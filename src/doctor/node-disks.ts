@@ -1,5 +1,5 @@
 /** What running nodes say of their own disks, which a test of the folder cannot see. */
-import { describeTrouble, diskRemedy } from '../node/storage/disk-words.js';
+import { describeTrouble, diskRemedy } from '../node/disk/disk-messages.js';
 import { type Finding, findingsOf } from './finding.js';
 import type { ClusterProbe } from './survey.js';
 

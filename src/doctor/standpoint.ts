@@ -13,7 +13,7 @@ import {
 import type { Contact } from '../mcast/address-book.js';
 import type { Address } from '../mcast/address.js';
 import { parsePeer, resolvePeer } from '../mcast/peer-option.js';
-import { DataFolder } from '../node/lifecycle/data-folder.js';
+import { DataFolder } from '../node/disk/data-folder.js';
 import type { Invite } from '../security/invite.js';
 import type { TrustList } from '../security/trust.js';
 import { type Finding, findingsOf, sentenceOf } from './finding.js';

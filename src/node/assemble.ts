@@ -16,20 +16,20 @@ import type { Load } from '../protocol/status.js';
 import type { Keytab } from '../security/kerberos.js';
 import { identityFrom } from '../security/keys.js';
 import { Trust } from '../security/trust.js';
-import { Authority } from './membership/authority.js';
-import { ClusterTime } from './membership/cluster-time.js';
+import { Authority } from './access/authority.js';
+import { ClusterTime } from './peers/cluster-time.js';
 import { Consensus, type DurableLog } from './log/consensus.js';
 import type { Context, NodeBase } from './context.js';
-import { certificateOf, type NodeKeys } from './lifecycle/data-folder.js';
-import { DiskHealth, type DiskParts } from './storage/disk-health.js';
-import { Links } from './membership/links.js';
+import { certificateOf, type NodeKeys } from './disk/data-folder.js';
+import { DiskHealth, type DiskParts } from './disk/disk-health.js';
+import { Links } from './peers/links.js';
 import type { Retention } from './log/log-trimmer.js';
 import type { SampleBook } from './monitoring/series.js';
 import type { NodeState } from './local-state.js';
-import { Presence } from './membership/presence.js';
-import { Refusals } from './calls/refusals.js';
+import { Presence } from './peers/presence.js';
+import { Refusals } from './access/refusals.js';
 import { checkReadable, type Release, THIS_RELEASE } from './log/release.js';
-import type { Description } from './membership/reporter.js';
+import type { Description } from './storage/reporter.js';
 import type { CatalogDisk } from './log/snapshots.js';
 
 /** Memory for shards that are arriving or being written. */

@@ -16,14 +16,14 @@ import type { Caller } from '../protocol/invoke.js';
 import type { Vitals } from '../protocol/status.js';
 import type { Identity } from '../security/keys.js';
 import { Trust } from '../security/trust.js';
-import type { Authority } from './membership/authority.js';
-import type { ClusterTime } from './membership/cluster-time.js';
+import type { Authority } from './access/authority.js';
+import type { ClusterTime } from './peers/cluster-time.js';
 import type { Consensus } from './log/consensus.js';
-import type { DiskHealth } from './storage/disk-health.js';
-import type { Links } from './membership/links.js';
+import type { DiskHealth } from './disk/disk-health.js';
+import type { Links } from './peers/links.js';
 import type { NodeState } from './local-state.js';
-import type { Presence } from './membership/presence.js';
-import { Refusals } from './calls/refusals.js';
+import type { Presence } from './peers/presence.js';
+import { Refusals } from './access/refusals.js';
 import type { Release } from './log/release.js';
 
 /** What is amiss with a member's log and catalog. Each is left out unless it is true. */

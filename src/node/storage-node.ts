@@ -4,7 +4,7 @@ import { SECOND_MS } from '../base/values/units.js';
 import { assembleBase, type BaseParts } from './assemble.js';
 import type { NodeBase } from './context.js';
 import { RemoteStorageService } from './storage/remote-storage-service.js';
-import { serviceOf } from './calls/service.js';
+import { serviceOf } from './calls/dispatch.js';
 
 /** A node that holds ciphertext and nothing else: no catalog, no log and no vote. */
 export class StorageNode {

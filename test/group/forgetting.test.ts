@@ -1,5 +1,5 @@
 import t from 'tap';
-import { markAsForgetful } from '../../src/node/metadata/opening.js';
+import { markAsForgetful } from '../../src/node/metadata/log-alignment.js';
 import { Cluster } from './cluster.js';
 
 function forget(cluster: Cluster, ...ids: number[]): void {

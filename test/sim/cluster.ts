@@ -10,7 +10,7 @@ import type { ErasureCodec } from '../../src/fec/codec.js';
 import { anyCodec } from '../../src/fec/codecs.js';
 import type { Value } from '../../src/group/index.js';
 import type { Connection } from '../../src/mcast/connection.js';
-import type { NodeKeys } from '../../src/node/lifecycle/data-folder.js';
+import type { NodeKeys } from '../../src/node/disk/data-folder.js';
 import { planCluster } from '../../src/node/lifecycle/create-cluster.js';
 import type { Retention } from '../../src/node/log/log-trimmer.js';
 import type { Release } from '../../src/node/log/release.js';

@@ -11,7 +11,7 @@ import {
   RepairPolicy,
   TIDE_MS,
   type ShardTarget,
-} from '../../src/node/repair/policy.js';
+} from '../../src/node/repair/repair-policy.js';
 import { averaged } from '../../src/node/local-state.js';
 import { place } from '../../src/node/repair/placement.js';
 import { nextVoterChange, wantedVoters } from '../../src/node/membership/voter-policy.js';

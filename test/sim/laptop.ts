@@ -3,7 +3,7 @@ import { LocalState } from '../../src/client/sync/offline/local-state.js';
 import { Session } from '../../src/client/cluster/session.js';
 import { LanStore } from '../../src/client/store.js';
 import type { SyncReport } from '../../src/client/sync/sync-report.js';
-import type { NodeKeys } from '../../src/node/lifecycle/data-folder.js';
+import type { NodeKeys } from '../../src/node/disk/data-folder.js';
 import { scratchFolder } from '../lab/files.js';
 import { SimCluster } from './cluster.js';
 

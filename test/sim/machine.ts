@@ -1,6 +1,6 @@
 /** A PC that runs a production node, and can lose power, pause and lose its disk. */
 import type { Keytab } from '../../src/security/kerberos.js';
-import { isBanishment } from '../../src/node/membership/clone-detection.js';
+import { isBanishment } from '../../src/node/peers/clone-detection.js';
 import { type Cancel, type Clock, sleep } from '../../src/base/clock.js';
 import { present } from '../../src/base/errors.js';
 import type { Logger } from '../../src/base/logger.js';
@@ -8,13 +8,13 @@ import type { Catalog } from '../../src/catalog/catalog.js';
 import { type BandwidthLimits, bytesPerSecondAt } from '../../src/node/host/bandwidth.js';
 import type { DurableLog } from '../../src/node/log/consensus.js';
 import { StorageNode } from '../../src/node/storage-node.js';
-import { certificateOf, type NodeKeys } from '../../src/node/lifecycle/data-folder.js';
+import { certificateOf, type NodeKeys } from '../../src/node/disk/data-folder.js';
 import { Node } from '../../src/node/node.js';
 import { NodeState } from '../../src/node/local-state.js';
 import { startEpoch } from '../../src/node/lifecycle/recover.js';
 import type { Release } from '../../src/node/log/release.js';
 import { DamagedLog } from '../../src/group/index.js';
-import { alignLog, dropDiverged, markAsForgetful } from '../../src/node/metadata/opening.js';
+import { alignLog, dropDiverged, markAsForgetful } from '../../src/node/metadata/log-alignment.js';
 import { replay } from '../../src/node/log/replay.js';
 import { isDamage } from '../../src/persist/sqlite/database.js';
 import { MemoryStorage } from '../group/memory-storage.js';

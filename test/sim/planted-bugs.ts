@@ -33,14 +33,14 @@ export const PLANTED_BUGS: PlantedBug[] = [
   },
   {
     name: 'a receipt is signed before the shard is on disk',
-    file: 'src/node/storage/shard-keeper.ts',
+    file: 'src/node/storage/shard-writer.ts',
     good: 'await shards.write(description, body, round !== undefined)',
     bad: 'void shards.write(description, body, round !== undefined).catch(() => 0); await Promise.resolve()',
     caughtBy: /was acknowledged without its margin/,
   },
   {
     name: 'a repeated request is applied again',
-    file: 'src/node/log/ordering.ts',
+    file: 'src/node/writes/acknowledgement.ts',
     good: 'const request = origin',
     bad: 'const request = origin && false',
     caughtBy: /folder-\d+ exists|one write made two versions/,
@@ -55,7 +55,7 @@ export const PLANTED_BUGS: PlantedBug[] = [
   },
   {
     name: 'the shards of an unfinished upload are collected',
-    file: 'src/node/storage/ledger.ts',
+    file: 'src/node/storage/shard-catalog.ts',
     good: 'catalog.transactions.endedAtMs(transactionOf(pack)) === undefined',
     bad: 'false',
     caughtBy: /was acknowledged without its margin|has not healed: ."health":"unavailable"/,
@@ -114,7 +114,7 @@ export const PLANTED_BUGS: PlantedBug[] = [
   },
   {
     name: 'members do not compare their histories',
-    file: 'src/node/metadata/history-guard.ts',
+    file: 'src/node/log/history-guard.ts',
     good: 'if (head && replica.conflictsWith(head, message)) {',
     bad: 'if (head && false) {',
     caughtBy: /have not become one|No event tells of the fork|lost in the fork/,

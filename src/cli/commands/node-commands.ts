@@ -249,7 +249,7 @@ async function serve(
   checkBandwidthLimits(flags);
   const [node, { DataFolder }, { SystemdNotifier }, { createLogger }] = await Promise.all([
     import('../../node/lifecycle/serve.js'),
-    import('../../node/lifecycle/data-folder.js'),
+    import('../../node/disk/data-folder.js'),
     import('../../node/host/systemd-notifier.js'),
     import('../output/log.js'),
   ]);

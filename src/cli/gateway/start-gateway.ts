@@ -4,7 +4,7 @@ import type { Logger } from '../../base/logger.js';
 import { type Doorstep, doorstepAt } from '../../client/connect.js';
 import { startGateway } from '../../gateway/gateway.js';
 import type { Listener, Tls } from '../../gateway/http/listener.js';
-import { DataFolder } from '../../node/lifecycle/data-folder.js';
+import { DataFolder } from '../../node/disk/data-folder.js';
 import { makeFolderDurably } from '../../persist/durable-file.js';
 import { clusterIdOf } from '../../security/keys.js';
 import { networkOptions } from '../options/arguments.js';

@@ -7,7 +7,7 @@ import { decodeText } from '../../base/text.js';
 import { defaultHome } from '../../client/cluster/profile.js';
 import { checkInterfaceExists } from '../../mcast/sockets/interfaces.js';
 import { checkBandwidthLimits } from '../../node/host/bandwidth.js';
-import { DataFolder } from '../../node/lifecycle/data-folder.js';
+import { DataFolder } from '../../node/disk/data-folder.js';
 import { type CreatedCluster, createCluster } from '../../node/lifecycle/create-cluster.js';
 import { readNodeInvite } from '../../node/lifecycle/join.js';
 import { checkUnlocked } from '../../persist/sqlite/database.js';

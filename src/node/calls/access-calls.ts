@@ -31,9 +31,15 @@ import {
 } from '../../security/access.js';
 import { formatSchedule, holdsAt } from '../../security/schedule.js';
 import { tokenDigest } from '../../security/token.js';
-import { actorOf, momentIfNeeded, momentNow, readerFor, tokenRefusal } from './caller-check.js';
+import {
+  actorOf,
+  momentIfNeeded,
+  momentNow,
+  readerFor,
+  tokenRefusal,
+} from '../access/rights-check.js';
 import { contactOf, type Context } from '../context.js';
-import { readyToRead, submit } from '../log/ordering.js';
+import { readyToRead, submit } from '../writes/acknowledgement.js';
 
 /** Few enough that even the deepest stay within what one call may look at. */
 const PAGE_PATHS = 90;

@@ -2,13 +2,13 @@ import { LanStoreError, present } from '../../base/errors.js';
 import { formatSize } from '../../base/values/units.js';
 import { checkSetting } from '../../catalog/cluster/settings.js';
 import type { Handlers } from '../../protocol/invoke.js';
-import { readerFor } from './caller-check.js';
+import { readerFor } from '../access/rights-check.js';
 import { notLeader } from '../log/consensus.js';
 import type { Context } from '../context.js';
 import type { RepairScheduler } from '../repair/repair-scheduler.js';
 import { CatalogGc } from '../repair/catalog-gc.js';
 import { LeaderDuties } from '../membership/leader-duties.js';
-import { readyToLead, readyToRead, submit } from '../log/ordering.js';
+import { readyToLead, readyToRead, submit } from '../writes/acknowledgement.js';
 import { previewCode, previewStanding, roomWhenEmpty } from '../monitoring/preview.js';
 import {
   checkEnoughRemain,

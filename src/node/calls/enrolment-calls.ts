@@ -4,10 +4,10 @@ import type { NewDevice, Voucher } from '../../catalog/access/access-types.js';
 import type { ResponseOf } from '../../protocol/calls.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import { inviteDigest, rescues } from '../../security/credentials.js';
-import { actorOf } from './caller-check.js';
+import { actorOf } from '../access/rights-check.js';
 import { allContacts, type Context } from '../context.js';
-import { readyToRead, submit } from '../log/ordering.js';
-import { checkNotRemoved } from '../membership/clone-detection.js';
+import { readyToRead, submit } from '../writes/acknowledgement.js';
+import { checkNotRemoved } from '../peers/clone-detection.js';
 
 /** On the leader. A key is enrolled once, so this may be repeated. */
 export async function enrolDevice(

@@ -1,8 +1,8 @@
 import { splitPath, splitStoredPath } from '../../base/paths.js';
 import type { Handlers } from '../../protocol/invoke.js';
-import { readerFor } from './caller-check.js';
+import { readerFor } from '../access/rights-check.js';
 import type { Context } from '../context.js';
-import { submit } from '../log/ordering.js';
+import { submit } from '../writes/acknowledgement.js';
 
 /** WebDAV's locks and properties, which all gateways share. */
 export function lockCalls(

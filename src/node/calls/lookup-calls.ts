@@ -7,9 +7,9 @@ import type { View } from '../../catalog/tree/view.js';
 import { PAGE_ITEMS, PAGE_PACKS, type ResponseOf } from '../../protocol/calls.js';
 import type { Caller, Handlers } from '../../protocol/invoke.js';
 import { pathOfPlace } from '../../security/access.js';
-import { readerFor } from './caller-check.js';
+import { readerFor } from '../access/rights-check.js';
 import { type Context, holderOf } from '../context.js';
-import { readyToRead } from '../log/ordering.js';
+import { readyToRead } from '../writes/acknowledgement.js';
 import { PortalBook } from './portal-calls.js';
 import type { VersionLeases } from '../repair/version-leases.js';
 

@@ -11,11 +11,11 @@ import type { Handlers } from '../../protocol/invoke.js';
 import { trustListCodec, isNewer } from '../../security/trust.js';
 import { notLeader } from '../log/consensus.js';
 import { allContacts, contactOf, type Context, pingAnswer } from '../context.js';
-import { Releases } from '../storage/ledger.js';
+import { Releases } from '../storage/shard-catalog.js';
 import type { LeaderDuties } from '../membership/leader-duties.js';
-import { submit } from '../log/ordering.js';
+import { submit } from '../writes/acknowledgement.js';
 import { checkMayTakePart } from '../log/release.js';
-import { checkNotRemoved, checkRun } from '../membership/clone-detection.js';
+import { checkNotRemoved, checkRun } from '../peers/clone-detection.js';
 
 /** Free disk changes all day. The catalog follows only a change by more than this share. */
 const CAPACITY_DRIFT = 0.25;

@@ -7,7 +7,7 @@ import { distinct } from '../../mcast/address.js';
 import { PORTAL_LIFE_MS, portalScope } from '../../protocol/gateway-calls.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import { pathOfPlace } from '../../security/access.js';
-import { readerFor } from './caller-check.js';
+import { readerFor } from '../access/rights-check.js';
 import { contactOf, type Context } from '../context.js';
 
 /** On the leader: where the owners of exposed paths are. It serves the attached ones itself, so that their passwords stay with the members. */

@@ -8,9 +8,9 @@ import type { ShardId } from '../../persist/shard-file.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import { checkTicket, type Ticket } from '../../security/tickets.js';
 import type { NodeBase } from '../context.js';
-import type { Ledger } from '../storage/ledger.js';
+import type { Ledger } from '../storage/shard-catalog.js';
 import type { Scrubber } from '../storage/scrubber.js';
-import type { ShardKeeper } from '../storage/shard-keeper.js';
+import type { ShardKeeper } from '../storage/shard-writer.js';
 
 /** Memory for shards that have been read and not yet sent. */
 const READING_BYTES = 64 * MIB;

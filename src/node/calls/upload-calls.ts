@@ -8,15 +8,15 @@ import { ShardLayout } from '../../fec/layout.js';
 import type { ResponseOf } from '../../protocol/calls.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import { isValidReceipt } from '../../security/credentials.js';
-import { actorOf, readerFor } from './caller-check.js';
+import { actorOf, readerFor } from '../access/rights-check.js';
 import { type Context, holderOf, spaceOf } from '../context.js';
-import { diskRemedies } from '../storage/disk-words.js';
+import { diskRemedies } from '../disk/disk-messages.js';
 import { CatalogGc } from '../repair/catalog-gc.js';
-import { withoutLostVersions } from './lost-versions.js';
-import { readyToLead, submit, tooFewNodes } from '../log/ordering.js';
+import { withoutLostVersions } from '../writes/lost-versions.js';
+import { readyToLead, submit, tooFewNodes } from '../writes/acknowledgement.js';
 import { place, roomForUploads } from '../repair/placement.js';
 import { RelayRotation } from './relay-calls.js';
-import { Deduplication } from './deduplication.js';
+import { Deduplication } from '../writes/deduplication.js';
 
 const OPERATIONS_PER_POINT = 40;
 

@@ -20,7 +20,7 @@ import {
   identityFrom,
   KEY_BYTES,
 } from '../../security/keys.js';
-import { DataFolder, type NodeKeys } from './data-folder.js';
+import { DataFolder, type NodeKeys } from '../disk/data-folder.js';
 
 /** The catalog numbers nodes, users and devices from 1. */
 const FIRST_ID = 1;

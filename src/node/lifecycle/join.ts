@@ -9,7 +9,7 @@ import type { Contact } from '../../mcast/address-book.js';
 import { makeFolderDurably } from '../../persist/durable-file.js';
 import { type Invite, parseInvite } from '../../security/invite.js';
 import { identityFrom, KEY_BYTES } from '../../security/keys.js';
-import type { DataFolder, NodeKeys } from './data-folder.js';
+import type { DataFolder, NodeKeys } from '../disk/data-folder.js';
 
 const FIRST_PAUSE_MS = 2000;
 const LONGEST_PAUSE_MS = 16_000;

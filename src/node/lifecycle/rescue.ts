@@ -3,7 +3,7 @@ import { HintsFile } from '../../client/cluster/hints.js';
 import { enrol, type Login, type LoginOptions } from '../../client/cluster/login.js';
 import { rescues } from '../../security/credentials.js';
 import { identityFrom } from '../../security/keys.js';
-import { certificateOf, DataFolder } from './data-folder.js';
+import { certificateOf, DataFolder } from '../disk/data-folder.js';
 
 /** Logs in as `admin` on the word of a member's key. The cluster must have a leader; this member need not run. */
 export async function rescueAdmin(data: string, options: LoginOptions): Promise<Login> {

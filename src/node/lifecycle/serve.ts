@@ -23,17 +23,22 @@ import type { TrustList } from '../../security/trust.js';
 import { type BandwidthLimits, bytesPerSecondAt } from '../host/bandwidth.js';
 import { CatalogFiles } from '../log/catalog-files.js';
 import { allContacts } from '../context.js';
-import { DataDisk } from '../log/data-disk.js';
-import { certificateOf, DataFolder, type NodeKeys } from './data-folder.js';
+import { DataDisk } from '../disk/log-disk.js';
+import { certificateOf, DataFolder, type NodeKeys } from '../disk/data-folder.js';
 import { openFrozenCatalog } from '../log/frozen-catalog.js';
 import { releaseMemoryWhenIdle } from '../host/idle-memory.js';
 import { join, prepareJoin } from './join.js';
 import { machineLoad, usageMeter } from '../host/machine-usage.js';
-import { checkLogFile, DAMAGED_CATALOG, openMemberCatalog, placeOf } from '../metadata/files.js';
+import {
+  checkLogFile,
+  DAMAGED_CATALOG,
+  openMemberCatalog,
+  placeOf,
+} from '../metadata/open-files.js';
 import { Node } from '../node.js';
 import { NodeState } from '../local-state.js';
 import { DEFAULT_BUSY_SHARE, LOAD_SAMPLE_MS, OwnerLoad, readCpuTimes } from '../host/owner-load.js';
-import type { Description } from '../membership/reporter.js';
+import type { Description } from '../storage/reporter.js';
 import type { CatalogDisk } from '../log/snapshots.js';
 import { StorageNode } from '../storage-node.js';
 

@@ -11,8 +11,8 @@ import { FileShardStore } from '../../persist/shard-store.js';
 import { invoke } from '../../protocol/invoke.js';
 import { identityFrom, KEY_BYTES } from '../../security/keys.js';
 import { TICKET_LIFE_MS, tickets } from '../../security/tickets.js';
-import { certificateOf, type DataFolder, type NodeKeys } from './data-folder.js';
-import { type RecoveryOutlook, checkSurvivingShards, type Survivor } from './recovery-survey.js';
+import { certificateOf, type DataFolder, type NodeKeys } from '../disk/data-folder.js';
+import { type RecoveryOutlook, checkSurvivingShards, type Survivor } from './recovery-outlook.js';
 
 const LISTEN_MS = 2500;
 

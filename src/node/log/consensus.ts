@@ -19,11 +19,11 @@ import {
 import { proposalCodec } from '../../protocol/proposal.js';
 import type { MetadataState } from '../context.js';
 import { type Envelope, envelopeCodec } from './envelope.js';
-import type { Links } from '../membership/links.js';
+import type { Links } from '../peers/links.js';
 import { LogTrimmer, type Retention, RETENTION } from './log-trimmer.js';
-import { HistoryGuard } from '../metadata/history-guard.js';
+import { HistoryGuard } from './history-guard.js';
 import type { NodeStateStore, NodeState } from '../local-state.js';
-import { IN_AUDIT } from '../calls/refusals.js';
+import { IN_AUDIT } from '../access/refusals.js';
 import { UnreadableEntry } from './release.js';
 import { applyEntry, replay } from './replay.js';
 import type { CatalogDisk } from './snapshots.js';

@@ -2,7 +2,7 @@ import { MINUTE_MS } from '../../base/values/units.js';
 import type { CommandOf, NodeRecord } from '../../catalog/types.js';
 import { KEY_BYTES } from '../../security/keys.js';
 import { type Context, reportTrouble } from '../context.js';
-import { submit } from '../log/ordering.js';
+import { submit } from '../writes/acknowledgement.js';
 import {
   type VoterCandidate,
   successorsOf,

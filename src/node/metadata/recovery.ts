@@ -10,7 +10,7 @@ import type { Command } from '../../catalog/types.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import { notLeader } from '../log/consensus.js';
 import { type Context, reportTrouble } from '../context.js';
-import { submit } from '../log/ordering.js';
+import { submit } from '../writes/acknowledgement.js';
 import type { CatalogDisk } from '../log/snapshots.js';
 import { adoptionsOf } from './forked-entries.js';
 

@@ -1,7 +1,7 @@
 import type { ClusterEvent, EventKind } from '../../catalog/cluster/event-types.js';
 import type { DiskTrouble } from '../../protocol/disk.js';
 import type { Context } from '../context.js';
-import { describeDisk } from '../storage/disk-words.js';
+import { describeDisk } from '../disk/disk-messages.js';
 
 type Note = Omit<ClusterEvent, 'atMs'>;
 

@@ -4,7 +4,7 @@ import { formatDuration, formatSize, plural } from '../../base/values/units.js';
 import type { ClusterEvent, EventKind } from '../../catalog/cluster/event-types.js';
 import { type Context, reportTrouble } from '../context.js';
 import type { HealthScan } from '../repair/health-scan.js';
-import { submit } from '../log/ordering.js';
+import { submit } from '../writes/acknowledgement.js';
 import { countUnreadable } from './status.js';
 import { describeUnreadable } from './verdict.js';
 import { DiskEvents } from './disk-events.js';

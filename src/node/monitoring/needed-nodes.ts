@@ -9,7 +9,7 @@ import {
   remedyFor,
   remedyForWrites,
   requirementsOf,
-} from '../log/write-rule.js';
+} from '../writes/write-rule.js';
 
 /** The enrolled nodes, with those first that unreadable files need, and then those that were on lately. */
 export function byUsefulness({ catalog }: Context, { neededNodes }: HealthScan): NodeRecord[] {

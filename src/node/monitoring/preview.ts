@@ -5,10 +5,10 @@ import type { NodeRecord, Standing } from '../../catalog/types.js';
 import { takesShards } from '../../protocol/disk.js';
 import type { Preview } from '../../protocol/status.js';
 import { type Context, spaceOf } from '../context.js';
-import { lineupOf } from '../log/ordering.js';
+import { lineupOf } from '../writes/acknowledgement.js';
 import { hasRoom, roomForFiles, roomForUploads, widthOn } from '../repair/placement.js';
 import { describeScarceCatalog } from './warnings.js';
-import { copiesFor, isRefusing, needOf, refusalOf, requirementsOf } from '../log/write-rule.js';
+import { copiesFor, isRefusing, needOf, refusalOf, requirementsOf } from '../writes/write-rule.js';
 
 type Sentence = string | false | undefined;
 

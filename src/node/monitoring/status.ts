@@ -7,7 +7,7 @@ import { contactOf, type Context, spaceOf } from '../context.js';
 import { filesAtRisk } from './files-at-risk.js';
 import { type HealthScan, failuresSince } from '../repair/health-scan.js';
 import { byUsefulness, neededNodes } from './needed-nodes.js';
-import { catalogCopies, lineupOf } from '../log/ordering.js';
+import { catalogCopies, lineupOf } from '../writes/acknowledgement.js';
 import { hasRoom, roomForFiles, roomForUploads, widthOn } from '../repair/placement.js';
 import { type Facts, verdictOf } from './verdict.js';
 import {
@@ -17,7 +17,7 @@ import {
   warningsOf,
   zoneOfCatalog,
 } from './warnings.js';
-import { blameDisks, needOf, refusalOf, requirementsOf } from '../log/write-rule.js';
+import { blameDisks, needOf, refusalOf, requirementsOf } from '../writes/write-rule.js';
 
 /** `hasQuorum`: this node leads, and a majority has just said so. */
 export function clusterStatus(

@@ -12,9 +12,9 @@ import {
   type Verdict,
   type WriteNeed,
 } from '../../protocol/status.js';
-import { describeDisks, hasStoppedLog, summarizeDisks } from '../storage/disk-words.js';
+import { describeDisks, hasStoppedLog, summarizeDisks } from '../disk/disk-messages.js';
 import { MIN_ROOM_BYTES } from '../repair/placement.js';
-import { isRefusing } from '../log/write-rule.js';
+import { isRefusing } from '../writes/write-rule.js';
 
 const MAX_NAMED = 4;
 /** Of the machines that must all be switched on. A warning names them all. */

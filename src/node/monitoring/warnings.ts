@@ -10,11 +10,11 @@ import {
   type WriteNeed,
 } from '../../protocol/status.js';
 import type { Context, MetadataState } from '../context.js';
-import { describeDisks, hasStoppedLog } from '../storage/disk-words.js';
+import { describeDisks, hasStoppedLog } from '../disk/disk-messages.js';
 import type { HealthScan } from '../repair/health-scan.js';
-import { catalogCopies } from '../log/ordering.js';
+import { catalogCopies } from '../writes/acknowledgement.js';
 import { describeNeeded, parityAdvice } from './verdict.js';
-import { describeChoice } from '../log/write-rule.js';
+import { describeChoice } from '../writes/write-rule.js';
 
 const NOTABLE_SKEW_MS = 5 * MINUTE_MS;
 

@@ -9,7 +9,7 @@ import type { Connection } from '../../mcast/connection.js';
 import { HOLD_MS } from '../../protocol/calls.js';
 import { invoke } from '../../protocol/invoke.js';
 import { type Context, reportTrouble } from '../context.js';
-import { readyToLead, submit } from '../log/ordering.js';
+import { readyToLead, submit } from '../writes/acknowledgement.js';
 import type { VersionLeases } from './version-leases.js';
 import type { Compactor } from './compactor.js';
 

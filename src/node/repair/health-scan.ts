@@ -4,8 +4,14 @@ import type { PackFacts } from '../../catalog/data/packs.js';
 import { takesShards } from '../../protocol/disk.js';
 import { type ClusterStatus, MAX_COUNTED_FILES } from '../../protocol/status.js';
 import { type Context, spaceOf } from '../context.js';
-import { type Machine, type Remedy, RepairPolicy, type ShardTarget, TIDE_MS } from './policy.js';
-import { Shortfall } from './shortfall.js';
+import {
+  type Machine,
+  type Remedy,
+  RepairPolicy,
+  type ShardTarget,
+  TIDE_MS,
+} from './repair-policy.js';
+import { Shortfall } from '../peers/shortfall.js';
 
 /** Between two turns of the event loop. */
 const PAGE_PACKS = 500;

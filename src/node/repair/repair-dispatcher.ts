@@ -10,7 +10,7 @@ import type { RequestOf, ResponseOf, Round } from '../../protocol/calls.js';
 import { isValidReceipt } from '../../security/credentials.js';
 import { type Context, holderOf } from '../context.js';
 import { type ShardRebuilder, newPackBytes } from './shard-rebuilder.js';
-import type { Remedy } from './policy.js';
+import type { Remedy } from './repair-policy.js';
 
 /** For each batch of shards. */
 const TASK_MS = 30_000;

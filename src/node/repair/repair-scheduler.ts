@@ -5,7 +5,7 @@ import { TRANSACTION_ID_BYTES } from '../../base/ids.js';
 import { MAX_REPAIRED_PACKS, MAX_REPAIRED_SHARDS, MAX_SHARDS, MIB } from '../../base/limits.js';
 import { SECOND_MS } from '../../base/values/units.js';
 import { type Context, reportTrouble } from '../context.js';
-import { readyToLead, submit } from '../log/ordering.js';
+import { readyToLead, submit } from '../writes/acknowledgement.js';
 import {
   type HealthScan,
   costOf,
@@ -18,7 +18,7 @@ import {
 import type { Merger } from './compactor.js';
 import { RepairDispatcher, type Results, type Task } from './repair-dispatcher.js';
 import type { ShardRebuilder } from './shard-rebuilder.js';
-import { CALM_MS, type RepairPolicy } from './policy.js';
+import { CALM_MS, type RepairPolicy } from './repair-policy.js';
 
 /** So many nodes share one lane, in which one pack is repaired at a time. */
 const NODES_PER_LANE = 4;

@@ -7,9 +7,9 @@ import type { Pack, Relocation } from '../../catalog/types.js';
 import { ShardLayout } from '../../fec/layout.js';
 import type { RequestOf } from '../../protocol/calls.js';
 import type { Context } from '../context.js';
-import { submit } from '../log/ordering.js';
+import { submit } from '../writes/acknowledgement.js';
 import type { CatalogDisk } from '../log/snapshots.js';
-import { loadShardOf } from '../storage/intact.js';
+import { loadShardOf } from '../storage/intact-shard.js';
 
 /**
  * A recovery may go back to before a pack was coded again or compacted, when the shards that it then had are long

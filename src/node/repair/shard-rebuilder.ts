@@ -14,8 +14,8 @@ import {
 import { Room, withRoom } from '../../mcast/channel/intake.js';
 import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
 import type { Context } from '../context.js';
-import type { ShardKeeper } from '../storage/shard-keeper.js';
-import { loadShardOf } from '../storage/intact.js';
+import type { ShardKeeper } from '../storage/shard-writer.js';
+import { loadShardOf } from '../storage/intact-shard.js';
 import type { Scrubber } from '../storage/scrubber.js';
 
 /** Two packs of the usual size at once. */

@@ -5,10 +5,10 @@ import type { Briefing, Holding, Judgement, Orders } from '../../protocol/holdin
 import type { Caller } from '../../protocol/invoke.js';
 import { isNewer } from '../../security/trust.js';
 import type { BaseParts } from '../assemble.js';
-import { fetchTrustList } from '../membership/trust-list.js';
+import { fetchTrustList } from '../peers/trust-list.js';
 import { type NodeBase, pingAnswer, reportTrouble } from '../context.js';
 import { StorageService, type StorageServiceHooks } from './storage-service.js';
-import type { Ledger } from './ledger.js';
+import type { Ledger } from './shard-catalog.js';
 
 /** Each sweep is work for the leader, so it takes about this many a second from all nodes together. */
 const SWEEPS_PER_SECOND = 5;

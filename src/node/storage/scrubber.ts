@@ -7,8 +7,8 @@ import { shardFileName, type ShardId } from '../../persist/shard-file.js';
 import type { Report } from '../../protocol/calls.js';
 import type { Holding, Judgement } from '../../protocol/holdings.js';
 import { type NodeBase, reportTrouble } from '../context.js';
-import { loadIntact } from './intact.js';
-import type { Ledger } from './ledger.js';
+import { loadIntact } from './intact-shard.js';
+import type { Ledger } from './shard-catalog.js';
 
 const PAGE_SHARDS = 100;
 const MAX_CHECKS_AT_ONCE = 8;

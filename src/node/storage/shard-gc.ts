@@ -5,8 +5,8 @@ import { shardFileName, type ShardId } from '../../persist/shard-file.js';
 import type { Report } from '../../protocol/calls.js';
 import type { Judgement, Orders } from '../../protocol/holdings.js';
 import { type NodeBase, reportTrouble } from '../context.js';
-import { loadIntact } from './intact.js';
-import type { Ledger } from './ledger.js';
+import { loadIntact } from './intact-shard.js';
+import type { Ledger } from './shard-catalog.js';
 import type { Scrubber } from './scrubber.js';
 
 /** In one sweep, and in one step of an inventory. */

@@ -5,13 +5,13 @@ import type { Handlers } from '../../protocol/invoke.js';
 import type { BaseParts } from '../assemble.js';
 import { type NodeBase, reportTrouble } from '../context.js';
 import { ShardGc } from './shard-gc.js';
-import type { Ledger } from './ledger.js';
+import type { Ledger } from './shard-catalog.js';
 import { Scrubber } from './scrubber.js';
-import { type NeighbourParts, Neighbours } from '../membership/neighbours.js';
-import { Reporter, type ReporterParts } from '../membership/reporter.js';
+import { type NeighbourParts, Neighbours } from '../peers/neighbours.js';
+import { Reporter, type ReporterParts } from './reporter.js';
 import { shardCalls } from '../calls/shard-calls.js';
-import { ShardKeeper } from './shard-keeper.js';
-import { isRollback } from '../membership/clone-detection.js';
+import { ShardKeeper } from './shard-writer.js';
+import { isRollback } from '../peers/clone-detection.js';
 
 const LEAVING_MS = 3000;
 const LEAVING_POLL_MS = 50;

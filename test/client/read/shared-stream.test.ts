@@ -6,7 +6,7 @@ import { KIB, MIB } from '../../../src/base/limits.js';
 import { PackReader } from '../../../src/client/read/pack-reader.js';
 import { Session } from '../../../src/client/cluster/session.js';
 import { LanStore } from '../../../src/client/store.js';
-import type { NodeKeys } from '../../../src/node/lifecycle/data-folder.js';
+import type { NodeKeys } from '../../../src/node/disk/data-folder.js';
 import { SimCluster } from '../../sim/cluster.js';
 import { NO_FAULTS } from '../../sim/network.js';
 

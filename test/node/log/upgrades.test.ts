@@ -4,7 +4,7 @@ import { present } from '../../../src/base/errors.js';
 import { levelOf } from '../../../src/catalog/commands/levels.js';
 import { Session } from '../../../src/client/cluster/session.js';
 import { LanStore } from '../../../src/client/store.js';
-import { submit } from '../../../src/node/log/ordering.js';
+import { submit } from '../../../src/node/writes/acknowledgement.js';
 import { readEntry, type Release } from '../../../src/node/log/release.js';
 import { proposalCodec } from '../../../src/protocol/proposal.js';
 import { SimCluster } from '../../sim/cluster.js';

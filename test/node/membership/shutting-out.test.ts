@@ -7,7 +7,7 @@ import { Session } from '../../../src/client/cluster/session.js';
 import { LanStore } from '../../../src/client/store.js';
 import { Broadcaster } from '../../../src/mcast/broadcaster.js';
 import { Kind } from '../../../src/mcast/datagram.js';
-import type { NodeKeys } from '../../../src/node/lifecycle/data-folder.js';
+import type { NodeKeys } from '../../../src/node/disk/data-folder.js';
 import { invoke } from '../../../src/protocol/invoke.js';
 import { certify } from '../../../src/security/credentials.js';
 import { authorityFrom, identityFrom } from '../../../src/security/keys.js';

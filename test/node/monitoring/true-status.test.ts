@@ -4,7 +4,7 @@ import { present } from '../../../src/base/errors.js';
 import { KIB, MIB } from '../../../src/base/limits.js';
 import { describeScrub, describeStatus } from '../../../src/cli/output/status-text.js';
 import { levelOf } from '../../../src/catalog/commands/levels.js';
-import { submit } from '../../../src/node/log/ordering.js';
+import { submit } from '../../../src/node/writes/acknowledgement.js';
 import { packsOf } from '../../sim/audit.js';
 import { SimCluster } from '../../sim/cluster.js';
 import type { SimMachine } from '../../sim/machine.js';

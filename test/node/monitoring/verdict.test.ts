@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import t from 'tap';
 import { MIB } from '../../../src/base/limits.js';
-import { Shortfall } from '../../../src/node/repair/shortfall.js';
+import { Shortfall } from '../../../src/node/peers/shortfall.js';
 import { THIS_RELEASE } from '../../../src/node/log/release.js';
 import { describeNeeded, type Facts, verdictOf } from '../../../src/node/monitoring/verdict.js';
 import type { NodeStatus, WriteNeed } from '../../../src/protocol/status.js';

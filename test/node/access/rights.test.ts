@@ -8,7 +8,7 @@ import type { Operation } from '../../../src/catalog/tree/operations.js';
 import type { Session } from '../../../src/client/cluster/session.js';
 import type { LanStore } from '../../../src/client/store.js';
 import type { Peer } from '../../../src/mcast/channel/channel.js';
-import { submit } from '../../../src/node/log/ordering.js';
+import { submit } from '../../../src/node/writes/acknowledgement.js';
 import type { RequestOf } from '../../../src/protocol/calls.js';
 import { SimCluster } from '../../sim/cluster.js';
 

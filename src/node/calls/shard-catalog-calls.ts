@@ -3,8 +3,8 @@ import type { Peer } from '../../mcast/channel/channel.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import type { Context } from '../context.js';
 import { MAX_CONFIRMED } from '../storage/shard-gc.js';
-import { CatalogLedger } from '../storage/ledger.js';
-import { readyToRead } from '../log/ordering.js';
+import { CatalogLedger } from '../storage/shard-catalog.js';
+import { readyToRead } from '../writes/acknowledgement.js';
 
 /** What checking a shard on its new holder costs, against the rate limit. */
 const CHECK_POINTS = 10;

@@ -2,10 +2,10 @@ import { LanStoreError } from '../../base/errors.js';
 import { derive } from '../../base/hash.js';
 import type { Command, NodeRecord, Outcome } from '../../catalog/types.js';
 import type { Peer } from '../../mcast/channel/channel.js';
-import { actorOf, checkTokenMay, momentIfNeeded } from '../calls/caller-check.js';
-import { notLeader } from './consensus.js';
+import { actorOf, checkTokenMay, momentIfNeeded } from '../access/rights-check.js';
+import { notLeader } from '../log/consensus.js';
 import type { Context, MetadataState } from '../context.js';
-import { checkProposable } from './release.js';
+import { checkProposable } from '../log/release.js';
 import { copiesFor, type Lineup, refusalOf } from './write-rule.js';
 
 /** How a call gets its place among the cluster's reads and writes. */

@@ -9,10 +9,10 @@ import type { Space } from '../../persist/shard-store.js';
 import type { Report, ResponseOf } from '../../protocol/calls.js';
 import { takesShards } from '../../protocol/disk.js';
 import type { NodeBase } from '../context.js';
-import type { ShardGc } from '../storage/shard-gc.js';
-import type { Scrubber } from '../storage/scrubber.js';
-import type { Neighbours } from './neighbours.js';
-import { isBanishment, isRollback } from './clone-detection.js';
+import type { ShardGc } from './shard-gc.js';
+import type { Scrubber } from './scrubber.js';
+import type { Neighbours } from '../peers/neighbours.js';
+import { isBanishment, isRollback } from '../peers/clone-detection.js';
 
 const IDLE_SECONDS = 10;
 const LEADER_POLL_MS = 50;

@@ -1,10 +1,10 @@
 import type { Handlers } from '../../protocol/invoke.js';
 import type { Context } from '../context.js';
 import type { RepairScheduler } from '../repair/repair-scheduler.js';
-import { readyToRead } from '../log/ordering.js';
-import { EventRecorder } from './event-recorder.js';
-import { Sampler } from './sampler.js';
-import { type SampleBook, Series } from './series.js';
+import { readyToRead } from '../writes/acknowledgement.js';
+import { EventRecorder } from '../monitoring/event-recorder.js';
+import { Sampler } from '../monitoring/sampler.js';
+import { type SampleBook, Series } from '../monitoring/series.js';
 
 /** A new leader has the reports by then, and the samples of the other voters. */
 const SETTLING_MS = 2000;

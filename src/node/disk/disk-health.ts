@@ -3,7 +3,7 @@ import type { Logger } from '../../base/logger.js';
 import { diskErrorOf } from '../../persist/disk-errors.js';
 import type { ShardStore } from '../../persist/shard-store.js';
 import type { DiskTrouble } from '../../protocol/disk.js';
-import { describeDisk } from './disk-words.js';
+import { describeDisk } from './disk-messages.js';
 
 const PROBE_SECONDS = 5;
 /** A disk is slow once it has stalled in so many seconds of the window, and until a whole window has had none. */

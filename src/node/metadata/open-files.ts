@@ -5,10 +5,10 @@ import type { Logger } from '../../base/logger.js';
 import { dropChecksums, whyPagesAreUnchecked } from '../../persist/sqlite/page-checksums.js';
 import { CatalogFiles } from '../log/catalog-files.js';
 import type { DurableLog } from '../log/consensus.js';
-import type { DataFolder } from '../lifecycle/data-folder.js';
+import type { DataFolder } from '../disk/data-folder.js';
 import type { NodeState } from '../local-state.js';
 import { replay } from '../log/replay.js';
-import { alignLog, dropDiverged, markAsForgetful } from './opening.js';
+import { alignLog, dropDiverged, markAsForgetful } from './log-alignment.js';
 
 const CARDS = '/sys/class/net';
 

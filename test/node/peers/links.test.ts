@@ -2,7 +2,7 @@ import t from 'tap';
 import { every } from '../../../src/base/clock.js';
 import { MINUTE_MS } from '../../../src/base/values/units.js';
 import type { Peer } from '../../../src/mcast/channel/channel.js';
-import { Links } from '../../../src/node/membership/links.js';
+import { Links } from '../../../src/node/peers/links.js';
 import { Lab } from '../../mcast/lab.js';
 
 const ABSENT = 100;

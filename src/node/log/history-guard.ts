@@ -2,7 +2,7 @@ import type { Clock } from '../../base/clock.js';
 import type { Logger } from '../../base/logger.js';
 import type { Catalog } from '../../catalog/catalog.js';
 import type { Replica } from '../../group/index.js';
-import type { Envelope } from '../log/envelope.js';
+import type { Envelope } from './envelope.js';
 import type { StoredNodeState, NodeState } from '../local-state.js';
 
 /** A leader's heartbeats and a voter's polls come far more often. */

@@ -3,7 +3,7 @@ import { AccessCheck } from '../../catalog/access/access-check.js';
 import type { Operation } from '../../catalog/tree/operations.js';
 import type { Peer } from '../../mcast/channel/channel.js';
 import type { ResponseOf } from '../../protocol/calls.js';
-import { actorOf, momentIfNeeded } from './caller-check.js';
+import { actorOf, momentIfNeeded } from '../access/rights-check.js';
 import type { Context } from '../context.js';
 
 type Published = ResponseOf<'publish'>;

@@ -10,9 +10,9 @@ import { type CallName, calls } from '../../protocol/calls.js';
 import { checkAdmin, isAdmin, type Moment } from '../../security/access.js';
 import { notLeader } from '../log/consensus.js';
 import type { Context } from '../context.js';
-import { readyToRead } from '../log/ordering.js';
-import type { CallerCheck } from './service.js';
-import { checkNotRemoved } from '../membership/clone-detection.js';
+import { readyToRead } from '../writes/acknowledgement.js';
+import type { CallerCheck } from '../calls/dispatch.js';
+import { checkNotRemoved } from '../peers/clone-detection.js';
 
 /** On a member: who a caller is, and what the catalog lets them see. */
 

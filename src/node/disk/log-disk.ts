@@ -21,9 +21,9 @@ import { openSoundLog } from '../../persist/log-repair.js';
 import { LogStore } from '../../persist/log-store.js';
 import { leaveEmptyWal, readImage } from '../../persist/sqlite/wal.js';
 import type { DiskTrouble } from '../../protocol/disk.js';
-import type { DataFolder } from '../lifecycle/data-folder.js';
-import { FAILING_SECONDS } from '../storage/disk-health.js';
-import { describeDisk } from '../storage/disk-words.js';
+import type { DataFolder } from './data-folder.js';
+import { FAILING_SECONDS } from './disk-health.js';
+import { describeDisk } from './disk-messages.js';
 import type { NodeStateStore } from '../local-state.js';
 
 /** A node that has stopped its log for want of room waits for this much. */

@@ -4,7 +4,7 @@ import { LanStoreError } from '../../../src/base/errors.js';
 import { KIB } from '../../../src/base/limits.js';
 import { MINUTE_MS } from '../../../src/base/values/units.js';
 import { Catalog } from '../../../src/catalog/catalog.js';
-import { checkSurvivingShards } from '../../../src/node/lifecycle/recovery-survey.js';
+import { checkSurvivingShards } from '../../../src/node/lifecycle/recovery-outlook.js';
 import { shardFileName, type ShardId } from '../../../src/persist/shard-file.js';
 import { systemError } from '../../../src/persist/disk-errors.js';
 import { SimCluster } from '../../sim/cluster.js';

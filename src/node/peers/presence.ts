@@ -8,7 +8,7 @@ import type { DiskTrouble } from '../../protocol/disk.js';
 import type { Vitals } from '../../protocol/status.js';
 import type { ClusterTime } from './cluster-time.js';
 import type { MetadataState } from '../context.js';
-import type { DiskHealth } from '../storage/disk-health.js';
+import type { DiskHealth } from '../disk/disk-health.js';
 import type { Links } from './links.js';
 import type { NodeState } from '../local-state.js';
 

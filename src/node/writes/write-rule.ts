@@ -6,8 +6,8 @@ import { listed } from '../../base/text.js';
 import { plural } from '../../base/values/units.js';
 import type { DiskTrouble } from '../../protocol/disk.js';
 import type { Needed, WriteNeed } from '../../protocol/status.js';
-import { diskRemedies, hasStoppedLog, summarizeDisks } from '../storage/disk-words.js';
-import { Shortfall } from '../repair/shortfall.js';
+import { diskRemedies, hasStoppedLog, summarizeDisks } from '../disk/disk-messages.js';
+import { Shortfall } from '../peers/shortfall.js';
 
 /** A refusal names this many machines to choose from, or as many as must be switched on. */
 const MAX_CHOICES = 8;

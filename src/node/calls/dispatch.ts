@@ -10,8 +10,8 @@ import { type CallName, calls, CONSENSUS_METHOD } from '../../protocol/calls.js'
 import type { Audience, Call } from '../../protocol/declare.js';
 import { callNamed, type Handlers } from '../../protocol/invoke.js';
 import type { NodeBase } from '../context.js';
-import { IN_AUDIT } from './refusals.js';
-import { partyOf, Throttle } from './throttle.js';
+import { IN_AUDIT } from '../access/refusals.js';
+import { partyOf, Throttle } from '../access/throttle.js';
 
 /** What every call passes on its way to its handler: the rate limit, the check of the caller, and the audit. */
 

@@ -5,9 +5,9 @@ import { type ShardDescription, shardFileName } from '../../persist/shard-file.j
 import type { Round } from '../../protocol/calls.js';
 import { signReceipt } from '../../security/credentials.js';
 import type { NodeBase } from '../context.js';
-import { diskHeadline } from './disk-words.js';
+import { diskHeadline } from '../disk/disk-messages.js';
 import { ShardGc } from './shard-gc.js';
-import type { Ledger } from './ledger.js';
+import type { Ledger } from './shard-catalog.js';
 import { Scrubber } from './scrubber.js';
 
 /** Takes shards in, from clients and from repair. */

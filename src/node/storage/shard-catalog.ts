@@ -7,7 +7,7 @@ import type { ShardId } from '../../persist/shard-file.js';
 import type { Round } from '../../protocol/calls.js';
 import type { Briefing, Holding, Judgement, Orders, Position } from '../../protocol/holdings.js';
 import type { Context } from '../context.js';
-import { loadIntact } from './intact.js';
+import { loadIntact } from './intact-shard.js';
 
 /** Nobody should have to wait `gc.grace` for a disk that is being emptied. */
 const DRAINING_GRACE_MS = 10_000;
