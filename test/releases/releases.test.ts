@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { readdirSync, readFileSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { Base } from '../../src/client/sync/folder-sync/base.js';
+import { SyncBase } from '../../src/client/sync/folder-sync/sync-base.js';
 import { connect } from '../../src/index.js';
 import { newTarget } from '../e2e/scene.js';
 import { ROOT } from '../lab/bundle.js';
@@ -31,7 +31,7 @@ for (const archive of archives)
     );
     t.ok(statSync(join(copy, 'empty')).mode & 0o100, 'the executable bit');
     const [record] = filesBelow(ada.home).filter((path) => /folder-\w+\.db$/.test(path));
-    const base = new Base(record);
+    const base = new SyncBase(record);
     t.same([...base.items.keys()], ['', '/thesis.txt'], "a synced folder's record");
     base.close();
 

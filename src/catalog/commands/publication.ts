@@ -123,7 +123,7 @@ export class Publication {
     const files = this.#files;
     const names = this.#namesOf(operation);
     const { guard } = operation;
-    edit.checkRoom();
+    edit.checkLimits();
     if (guard && this.editor.author === 0)
       throw new LanStoreError('malformed', 'A guard needs a journal.');
     if (operation.kind !== 'openPortal') this.#checkInside(operation, names);

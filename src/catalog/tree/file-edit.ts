@@ -6,7 +6,7 @@ import type { Catalog } from '../catalog.js';
 import type { ContentWriter, Prepared, Stored } from '../data/content-writer.js';
 import { SEVERAL_WRITERS, type VersionRow } from './history.js';
 import type { LinkFile, UpdateFile } from './operations.js';
-import type { Spot, TreeEdit } from './tree-edit.js';
+import type { ResolvedPath, TreeEdit } from './tree-edit.js';
 
 export interface FileFacts {
   mtimeMs: number;
@@ -27,21 +27,21 @@ export class FileEdit {
     this.edit.editor.accessCheck.check(names, 'write');
     const prepared = prepare();
     this.checkQuota(prepared.size, names);
-    const spot = this.#spotFor(names);
-    this.#add(spot, { ...prepared, content: prepared.write() }, facts, { parent });
+    const resolved = this.#resolveFile(names);
+    this.#add(resolved, { ...prepared, content: prepared.write() }, facts, { parent });
   }
 
   /** It may throw halfway. False if nothing has changed. */
   update(names: string[], { writer, isFinal, mtimeMs, updates }: UpdateFile): boolean {
     const { history } = this.catalog;
     this.edit.editor.accessCheck.check(names, 'write');
-    const spot = this.edit.placeForLeaf(names);
-    if (spot.row?.type === 'symlink')
+    const resolved = this.edit.resolveLeaf(names);
+    if (resolved.row?.type === 'symlink')
       throw new LanStoreError(
         'invalid-argument',
         `${pathOf(names)} is a symlink, and is not followed.`,
       );
-    const base = spot.row?.version ? history.get(spot.row.version) : undefined;
+    const base = resolved.row?.version ? history.get(resolved.row.version) : undefined;
     if (base && updates.length === 0) {
       if (isFinal) history.finish(base.number, writer);
       return false;
@@ -53,7 +53,7 @@ export class FileEdit {
       base?.writer &&
       (base.writer.equals(writer) || updates.every(({ kind }) => kind === 'append'));
     this.#add(
-      spot,
+      resolved,
       stored,
       { mtimeMs, executable: base?.executable === 1 },
       {
@@ -88,15 +88,15 @@ export class FileEdit {
       );
   }
 
-  #spotFor(names: string[]): Spot {
-    const spot = this.edit.placeForLeaf(names);
-    if (spot.row?.type !== 'symlink') return spot;
-    this.edit.discard({ ...spot, row: spot.row });
-    return { ...spot, row: undefined };
+  #resolveFile(names: string[]): ResolvedPath {
+    const resolved = this.edit.resolveLeaf(names);
+    if (resolved.row?.type !== 'symlink') return resolved;
+    this.edit.discard({ ...resolved, row: resolved.row });
+    return { ...resolved, row: undefined };
   }
 
   #add(
-    { folder, name, row }: Spot,
+    { folder, name, row }: ResolvedPath,
     { content, size, blake3 }: Stored,
     { mtimeMs, executable }: FileFacts,
     {

@@ -17,7 +17,7 @@ export class NameRules {
     private readonly tree: Tree,
   ) {}
 
-  get hasRoom(): boolean {
+  get isWithinLimit(): boolean {
     return this.#measured <= MAX_MEASURED_ENTRIES;
   }
 

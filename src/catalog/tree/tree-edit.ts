@@ -18,13 +18,13 @@ const MAX_NEW_IDS = 50_000;
 const MAX_TOTALS = 100_000;
 
 /** A folder, with the way up from it. */
-interface Folder {
+interface ResolvedFolder {
   number: number;
-  parent: Folder | undefined;
+  parent: ResolvedFolder | undefined;
   /** Of its path as it is stored, and 0 for the root. */
   pathBytes: number;
   /** The subfolders looked up so far, by name key. */
-  known: Map<string, Folder>;
+  known: Map<string, ResolvedFolder>;
 }
 
 /** Who edits, when, and within what bounds. */
@@ -47,10 +47,10 @@ export interface Editor {
 }
 
 /** A name in a folder, and what has it now. */
-export interface Spot {
+export interface ResolvedPath {
   names: string[];
   name: string;
-  folder: Folder;
+  folder: ResolvedFolder;
   row: EntryRow | undefined;
 }
 
@@ -62,7 +62,7 @@ export interface Spot {
 export class TreeEdit {
   readonly totals: Totals;
   readonly rules: NameRules;
-  readonly #root: Folder = {
+  readonly #root: ResolvedFolder = {
     number: ROOT_FOLDER,
     parent: undefined,
     pathBytes: 0,
@@ -83,8 +83,8 @@ export class TreeEdit {
     this.insert(0, '', 'directory', this.editor.timeMs);
   }
 
-  checkRoom(): void {
-    if (this.#idCount > MAX_NEW_IDS || this.totals.steps > MAX_TOTALS || !this.rules.hasRoom)
+  checkLimits(): void {
+    if (this.#idCount > MAX_NEW_IDS || this.totals.steps > MAX_TOTALS || !this.rules.isWithinLimit)
       throw new LanStoreError('limit-exceeded', 'That is too many folders for one commit.');
   }
 
@@ -103,7 +103,7 @@ export class TreeEdit {
   /** False if it was there already. */
   putSymlink(names: string[], { target, mtimeMs }: OperationOf<'putSymlink'>): boolean {
     this.editor.accessCheck.check(names, 'write');
-    const { folder, name, row } = this.placeForLeaf(names);
+    const { folder, name, row } = this.resolveLeaf(names);
     if (row?.target === target && row.mtimeMs === mtimeMs) return false;
     if (row) this.discard({ names, folder, row });
     this.insert(folder.number, name, 'symlink', mtimeMs, { target });
@@ -140,7 +140,7 @@ export class TreeEdit {
         ? this.#place([...to, source.name], false)
         : named;
     this.#checkMayUnname(target.names);
-    for (let above: Folder | undefined = target.folder; above; above = above.parent)
+    for (let above: ResolvedFolder | undefined = target.folder; above; above = above.parent)
       if (above.number === source.row.number)
         throw new LanStoreError(
           'invalid-argument',
@@ -162,13 +162,13 @@ export class TreeEdit {
   }
 
   remove(names: string[], recursive: boolean): void {
-    const spot = this.#existing(names, 'removed');
-    if (!recursive && spot.row.files + spot.row.folders > 0)
+    const resolved = this.#existing(names, 'removed');
+    if (!recursive && resolved.row.files + resolved.row.folders > 0)
       throw new LanStoreError(
         'is-a-directory',
         `${pathOf(names)} is a folder that is not empty. Use -r to remove it all.`,
       );
-    this.discard(spot);
+    this.discard(resolved);
   }
 
   /** Gives a free name to what is in the trash, alone or inside a folder. */
@@ -188,7 +188,7 @@ export class TreeEdit {
     this.#attach(row, target);
   }
 
-  discard({ names, folder, row }: Omit<Spot, 'name'> & { row: EntryRow }): void {
+  discard({ names, folder, row }: Omit<ResolvedPath, 'name'> & { row: EntryRow }): void {
     const { accessCheck, removals } = this.editor;
     this.#checkMayUnname(names);
     if (this.editor.level >= 2)
@@ -202,7 +202,7 @@ export class TreeEdit {
     this.totals.add(folder, this.totals.weightOf(row), -1);
   }
 
-  placeForLeaf(names: string[]): Spot {
+  resolveLeaf(names: string[]): ResolvedPath {
     if (names.length === 2 && names[0] === HOMES && this.editor.isUser(nameKey(present(names[1]))))
       throw new LanStoreError(
         'is-a-directory',
@@ -267,7 +267,7 @@ export class TreeEdit {
     return uuidFrom(this.editor.timeMs, this.editor.seed, this.#idCount++);
   }
 
-  #attach(row: EntryRow, { folder, name }: Spot): void {
+  #attach(row: EntryRow, { folder, name }: ResolvedPath): void {
     const { slot, author } = this.editor;
 
     this.sql.run(
@@ -283,7 +283,7 @@ export class TreeEdit {
     this.totals.add(folder, this.totals.weightOf(row), 1);
   }
 
-  #forget(folder: Folder): void {
+  #forget(folder: ResolvedFolder): void {
     folder.known.clear();
     this.editor.accessCheck.forget();
   }
@@ -301,7 +301,7 @@ export class TreeEdit {
   }
 
   /** A move that lengthens no path is always allowed, since it is how a path that is too long gets shorter. */
-  #checkLength(source: Spot & { row: EntryRow }, target: Spot): void {
+  #checkLength(source: ResolvedPath & { row: EntryRow }, target: ResolvedPath): void {
     const bytes = pathBytesIn(target.folder, target.name);
     if (this.editor.level < 2 || bytes <= pathBytesIn(source.folder, source.row.name)) return;
     const longest = this.rules.longestPath(source.row, bytes);
@@ -309,7 +309,7 @@ export class TreeEdit {
   }
 
   /** With its totals up to date. */
-  #existing(names: string[], verb: string): Spot & { row: EntryRow } {
+  #existing(names: string[], verb: string): ResolvedPath & { row: EntryRow } {
     if (names.length === 0) throw new LanStoreError('invalid-argument', `/ cannot be ${verb}.`);
     this.#checkMayUnname(names);
     this.totals.write();
@@ -318,14 +318,14 @@ export class TreeEdit {
     return { ...place, row: place.row };
   }
 
-  #place(names: string[], makeParents: boolean): Spot {
+  #place(names: string[], makeParents: boolean): ResolvedPath {
     const folder = this.#folder(names.slice(0, -1), makeParents);
     const name = present(names.at(-1));
     return { names, name, folder, row: this.tree.child(folder.number, name) };
   }
 
-  #folder(names: string[], make: boolean): Folder {
-    return names.reduce((parent: Folder, name, at) => {
+  #folder(names: string[], make: boolean): ResolvedFolder {
+    return names.reduce((parent: ResolvedFolder, name, at) => {
       const key = nameKey(name);
       const known = parent.known.get(key);
       if (known) return known;
@@ -339,7 +339,7 @@ export class TreeEdit {
         number,
         parent,
         pathBytes: pathBytesIn(parent, row?.name ?? name),
-        known: new Map<string, Folder>(),
+        known: new Map<string, ResolvedFolder>(),
       };
       parent.known.set(key, folder);
       return folder;
@@ -347,6 +347,6 @@ export class TreeEdit {
   }
 }
 
-function pathBytesIn(folder: Folder, name: string): number {
+function pathBytesIn(folder: ResolvedFolder, name: string): number {
   return folder.pathBytes + 1 + Buffer.byteLength(name);
 }

@@ -12,7 +12,7 @@ import {
 import { PAGE_ITEMS, type ResponseOf } from '../../protocol/calls.js';
 import { type FileInfo, toFileInfo } from './file-info.js';
 import { checkKnown, findIfThere, type Listed, lookUp, pathFor, targetFields } from './listing.js';
-import type { Pending } from '../write/publisher.js';
+import type { PendingOperation } from '../write/publisher.js';
 import type { Remote } from '../remote.js';
 import { rangeOf } from './streams.js';
 import { Tally, type TransferOptions, type TransferReport } from './transfer.js';
@@ -153,7 +153,7 @@ export async function copy(
   const copyOf = ({
     path: source,
     entry: { version, target: link, mtimeMs, size },
-  }: Listed): Pending => {
+  }: Listed): PendingOperation => {
     const path = pathOfCopy(source);
     if (version)
       return {

@@ -5,7 +5,7 @@ import { LanStoreError, toError } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
 import { normalizePath } from '../../base/paths.js';
 import { findIfThere, pathFor } from './listing.js';
-import type { Pending, PendingNew } from '../write/publisher.js';
+import type { PendingOperation, PendingNew } from '../write/publisher.js';
 import { Remote } from '../remote.js';
 import type { Session } from '../cluster/session.js';
 import { Upload } from '../write/upload.js';
@@ -168,7 +168,7 @@ export class MutableFile {
       session,
       { signal, onPublished: (_, published) => ({ refusal } = published) },
       async (upload) => {
-        const updates: Extract<Pending, { kind: 'updateFile' }>['updates'] = [];
+        const updates: Extract<PendingOperation, { kind: 'updateFile' }>['updates'] = [];
         for (const one of waiting) {
           if ('size' in one) {
             updates.push({ kind: 'truncate', size: one.size });

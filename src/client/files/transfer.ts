@@ -1,5 +1,5 @@
 import { LanStoreError } from '../../base/errors.js';
-import type { Pending, Published } from '../write/publisher.js';
+import type { PendingOperation, OperationOutcome } from '../write/publisher.js';
 
 const MAX_KEPT_PROBLEMS = 1000;
 
@@ -88,7 +88,7 @@ export class Tally {
     this.advance(bytes);
   }
 
-  countPublished(operation: Pending, { refusal }: Published): void {
+  countPublished(operation: PendingOperation, { refusal }: OperationOutcome): void {
     const { path } = operation;
     if (refusal) {
       const lead = refusal.message.startsWith(`${path} `) ? '' : `Cannot store ${path}: `;

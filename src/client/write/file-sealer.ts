@@ -5,14 +5,14 @@ import { createProver } from '../../security/possession.js';
 import { type Blocks, type FileFacts, type FileSource, FLUSH } from '../files/backend.js';
 import { type ChunkIndex, IndexWriter, MIN_INDEXED_BYTES } from './chunk-index.js';
 import { chunksOf } from './chunker.js';
-import type { Pending, PendingNew, PendingPiece } from './publisher.js';
+import type { PendingOperation, PendingNew, PendingPiece } from './publisher.js';
 import type { Upload } from './upload.js';
 
 /** In one operation. A journal's batch is one commit, so its files keep few. */
 const MAX_PIECES = 2000;
 const MAX_GUARDED_PIECES = 64;
 
-export interface Plan extends Pick<FileSource, 'path' | 'guard'> {
+export interface SealPlan extends Pick<FileSource, 'path' | 'guard'> {
   facts: FileFacts;
   draft: Buffer;
   /** What the draft has already. Undefined if it is not worth keeping one for the sake of resuming. */
@@ -25,7 +25,11 @@ export interface Plan extends Pick<FileSource, 'path' | 'guard'> {
 }
 
 /** Seals what is new of a file into an upload. Returns the operation that publishes it. */
-export async function sealFile(upload: Upload, blocks: Blocks, plan: Plan): Promise<Pending> {
+export async function sealFile(
+  upload: Upload,
+  blocks: Blocks,
+  plan: SealPlan,
+): Promise<PendingOperation> {
   const { path, draft, draftBytes, base } = plan;
   const isOnce = !plan.proof;
   const hasher = createHasher();

@@ -7,7 +7,7 @@ import type { Holder, ResponseOf } from '../../protocol/calls.js';
 import { isValidReceipt } from '../../security/credentials.js';
 import type { PlacedPack, ShardVote } from '../../shards/pack-sender.js';
 import { CHOKED_MS, Penalties } from '../../shards/penalties.js';
-import type { Turn } from './route-choice.js';
+import type { LinkPermit } from './route-choice.js';
 import type { Session } from '../cluster/session.js';
 
 const WATCH_MS = 100;
@@ -16,12 +16,12 @@ const SPREAD_FACTOR = 10;
 const MIN_SPREAD_MS = 6000;
 
 export type RelayOffer = NonNullable<ResponseOf<'placePack'>['relay']>;
-type Answer = ResponseOf<'relayPack'>;
+type RelayAnswer = ResponseOf<'relayPack'>;
 
 export interface RelayParts {
   session: Session;
   signal: AbortSignal;
-  isInTrouble(node: number): boolean;
+  isPenalized(node: number): boolean;
   onTrouble(holder: Holder, error: Error, isChoked: boolean): void;
 }
 
@@ -42,12 +42,12 @@ export class PackRelays {
     pack: PlacedPack<Holder>,
     offer: RelayOffer,
     ticket: Buffer,
-    turn: Turn,
+    permit: LinkPermit,
   ): Promise<ShardVote<Holder>[] | undefined> {
     const { session, signal } = this.parts;
     const relay = present(pack.holders[offer.index]);
     const roots = unwatched(rootsOf(session.codec, pack.code, pack.content, session.pool));
-    const answer = await this.#ask(relay, pack, ticket, turn).catch(() => undefined);
+    const answer = await this.#ask(relay, pack, ticket, permit).catch(() => undefined);
     // Before the pack's memory is used again.
     const checked = checkedVotes(pack, offer, await roots, answer?.votes ?? []);
     throwIfAborted(signal);
@@ -67,18 +67,18 @@ export class PackRelays {
     relay: Holder,
     { id, content, code, holders }: PlacedPack<Holder>,
     ticket: Buffer,
-    turn: Turn,
-  ): Promise<Answer> {
+    permit: LinkPermit,
+  ): Promise<RelayAnswer> {
     const { clock, link } = this.parts.session;
     const scope = new Scope(this.parts.signal);
     const startMs = clock.nowMs();
-    let dueMs = startMs + turn.patienceMs(code);
+    let dueMs = startMs + permit.relayTimeoutMs(code);
     const stopWatching = every(clock, WATCH_MS, () => {
-      if (clock.nowMs() > dueMs || this.parts.isInTrouble(relay.id)) scope.end();
+      if (clock.nowMs() > dueMs || this.parts.isPenalized(relay.id)) scope.end();
     });
     const onSent = (): void => {
       dueMs = clock.nowMs() + Math.max(MIN_SPREAD_MS, SPREAD_FACTOR * (clock.nowMs() - startMs));
-      turn.sent('relay', code);
+      permit.sent('relay', code);
     };
     try {
       const request = { ticket, pack: id, code, holders: holders.map((holder) => holder.id) };
@@ -99,7 +99,7 @@ function checkedVotes(
   { id, content, code, holders }: PlacedPack<Holder>,
   { signingKeys }: RelayOffer,
   roots: Buffer[],
-  votes: Answer['votes'],
+  votes: RelayAnswer['votes'],
 ): ShardVote<Holder>[] | undefined {
   const good = roots.flatMap((root, index) => {
     const at = holders.findIndex((holder) => holder.id === votes[index]?.node);

@@ -14,15 +14,15 @@ import {
   type ShardVote,
 } from '../../shards/pack-sender.js';
 import { CHOKED_MS, Penalties } from '../../shards/penalties.js';
-import { RouteChoice, type Turn } from './route-choice.js';
+import { RouteChoice, type LinkPermit } from './route-choice.js';
 import type { Session } from '../cluster/session.js';
 import type { Transaction } from './transaction.js';
 
 /** Each try but the last few loses at least one node. */
 const MAX_TRIES = MAX_NODES;
 /** Tries on nodes that have failed already, when there are no others. */
-const MAX_SECOND_CHANCES = 2;
-const SECOND_CHANCE_PAUSE_MS = 300;
+const MAX_FALLBACK_TRIES = 2;
+const FALLBACK_PAUSE_MS = 300;
 /** For the shards of the packs that go directly. */
 const SHARD_BYTES = 36 * MIB;
 
@@ -37,7 +37,7 @@ export class PackWriter {
   readonly #penalties: Penalties;
   readonly #routes: RouteChoice;
   readonly #relays: PackRelays;
-  readonly #shardRoom = new Room(SHARD_BYTES);
+  readonly #shardMemory = new Room(SHARD_BYTES);
 
   constructor(
     private readonly session: Session,
@@ -49,47 +49,49 @@ export class PackWriter {
     this.#relays = new PackRelays({
       session,
       signal,
-      isInTrouble: (node) => this.#penalties.has(node),
+      isPenalized: (node) => this.#penalties.has(node),
       onTrouble: (...trouble) => this.#onTrouble(...trouble),
     });
   }
 
   /** Whether a node that holds some of this upload has been in trouble lately. */
-  get isShaken(): boolean {
+  get hasSuspectHolder(): boolean {
     return [...this.broken, ...this.#penalties.current()].some((node) => this.holders.has(node));
   }
 
   /** Resolves once every shard is durable. */
   async store(content: Buffer): Promise<VotedPack> {
-    const troubles = new NodeFailures();
+    const failures = new NodeFailures();
     await this.transaction.ticket();
     for (let tries = 0; tries < MAX_TRIES; tries++) {
-      const turn = await this.#routes.turnFor(content.length, this.signal);
-      const voted = await this.#try(content, turn, tries === 0, troubles).finally(() => turn.end());
+      const permit = await this.#routes.acquire(content.length, this.signal);
+      const voted = await this.#try(content, permit, tries === 0, failures).finally(() =>
+        permit.end(),
+      );
       if (voted) return voted;
-      if (troubles.toError().code === 'over-quota') break;
+      if (failures.toError().code === 'over-quota') break;
     }
-    throw troubles.toError();
+    throw failures.toError();
   }
 
   /** Only a pack's first try may go by a relay, so that no fault of relays can fail an upload. */
   async #try(
     content: Buffer,
-    turn: Turn,
+    permit: LinkPermit,
     mayRelay: boolean,
-    troubles: NodeFailures,
+    failures: NodeFailures,
   ): Promise<VotedPack | undefined> {
     const relaying = mayRelay
-      ? { isWanted: turn.wantsRelay, shunned: this.#relays.shunned.current() }
+      ? { isWanted: permit.wantsRelay, shunned: this.#relays.shunned.current() }
       : undefined;
     const { code, holders, relay } = await this.#place(
       { bytes: content.length, relaying },
-      troubles,
+      failures,
     );
     const pack = { id: this.transaction.newPackId(), content, code, holders };
     const votes = await (relay
-      ? this.#relays.send(pack, relay, await this.transaction.ticket(), turn)
-      : this.#sendDirectly(pack, turn, troubles));
+      ? this.#relays.send(pack, relay, await this.transaction.ticket(), permit)
+      : this.#sendDirectly(pack, permit, failures));
     if (!votes) return undefined;
     for (const { holder } of votes) {
       this.holders.set(holder.id, holder);
@@ -105,29 +107,29 @@ export class PackWriter {
   /** Without the nodes in trouble if that is possible, and otherwise with them. */
   async #place(
     wish: Omit<RequestOf<'placePack'>, 'avoid'>,
-    troubles: NodeFailures,
+    failures: NodeFailures,
   ): Promise<Placement> {
     const { link, clock } = this.session;
-    const avoid = [...new Set([...this.#penalties.current(), ...this.broken, ...troubles.nodes])];
+    const avoid = [...new Set([...this.#penalties.current(), ...this.broken, ...failures.nodes])];
     try {
       return await link.askLeader('placePack', { ...wish, avoid }, this.signal);
     } catch (error) {
       if (avoid.length === 0 || !hasCode(error, 'unavailable', 'no-space')) throw error;
     }
-    if (troubles.nodes.length > 0) await sleep(clock, SECOND_CHANCE_PAUSE_MS, this.signal);
+    if (failures.nodes.length > 0) await sleep(clock, FALLBACK_PAUSE_MS, this.signal);
     const placement = await link.askLeader(
       'placePack',
       { bytes: wish.bytes, avoid: [] },
       this.signal,
     );
-    if (++troubles.secondChances > MAX_SECOND_CHANCES) throw troubles.toError();
+    if (++failures.fallbackTries > MAX_FALLBACK_TRIES) throw failures.toError();
     return placement;
   }
 
   #sendDirectly(
     pack: PlacedPack<Holder>,
-    turn: Turn,
-    troubles: NodeFailures,
+    permit: LinkPermit,
+    failures: NodeFailures,
   ): Promise<ShardVote<Holder>[] | undefined> {
     const { clock, codec, pool, endpoint } = this.session;
     const { code, content } = pack;
@@ -137,9 +139,9 @@ export class PackWriter {
     let sentCount = 0;
     // With any k, so that no slow node holds up the next pack.
     const onSent = (): void => {
-      if (++sentCount === code.k) turn.sent('direct', code);
+      if (++sentCount === code.k) permit.sent('direct', code);
     };
-    return withRoom(this.#shardRoom, codedBytesOf(code, content.length), signal, () =>
+    return withRoom(this.#shardMemory, codedBytesOf(code, content.length), signal, () =>
       sendPack<Holder>(
         {
           clock,
@@ -150,7 +152,7 @@ export class PackWriter {
           write: (holder, description, body, sending) =>
             this.#sendShard(holder, description, { body, signal: sending, onSent }),
           onTrouble: (holder, error) => {
-            troubles.add(holder, error);
+            failures.add(holder, error);
             this.#onTrouble(holder, error, isChoked(holder));
           },
         },
@@ -184,7 +186,7 @@ export class PackWriter {
 
 /** What went wrong with the nodes that one pack was offered to. */
 class NodeFailures {
-  secondChances = 0;
+  fallbackTries = 0;
   readonly #byNode = new Map<number, { name: string; error: Error }>();
 
   get nodes(): number[] {

@@ -19,7 +19,7 @@ export interface PendingPack {
   replaces?: Buffer;
 }
 
-interface Filling {
+interface OpenPack {
   pack: PendingPack;
   buffer: Buffer;
   usedBytes: number;
@@ -28,8 +28,8 @@ interface Filling {
 
 /** Fills packs with sealed chunks, and keeps several on their way at once. */
 export class Packer {
-  #filling: Filling | undefined;
-  #releaseFilling: (() => void) | undefined;
+  #open: OpenPack | undefined;
+  #releaseOpen: (() => void) | undefined;
   readonly #sending = new Set<Promise<void>>();
 
   /** A failure to store ends `scope`. */
@@ -42,43 +42,43 @@ export class Packer {
 
   /** Into a pack that has been begun. */
   fits(sealedBytes: number): boolean {
-    return this.#filling !== undefined && this.#filling.usedBytes + sealedBytes <= PACK_BYTES;
+    return this.#open !== undefined && this.#open.usedBytes + sealedBytes <= PACK_BYTES;
   }
 
   /** Sends off the pack if this does not fit, and waits until the next may be begun. */
-  async makeRoom(sealedBytes: number): Promise<void> {
-    if (this.#filling && !this.fits(sealedBytes)) await this.flush();
+  async makeSpace(sealedBytes: number): Promise<void> {
+    if (this.#open && !this.fits(sealedBytes)) await this.flush();
     const { shared } = this.session;
-    if (shared) this.#releaseFilling ??= await this.#claim(shared.fillingPacks, 1);
+    if (shared) this.#releaseOpen ??= await this.#claim(shared.fillingPacks, 1);
   }
 
-  /** Space for a chunk that `fits`, or after `makeRoom`. The caller fills it before the next `flush`. */
+  /** Space for a chunk that `fits`, or after `makeSpace`. The caller fills it before the next `flush`. */
   reserve(
     sealedBytes: number,
     plainBytes: number,
   ): { pack: PendingPack; offset: number; box: Buffer } {
-    const filling = (this.#filling ??= {
+    const open = (this.#open ??= {
       pack: {},
       buffer: this.session.pool.take(PACK_BYTES),
       usedBytes: 0,
       plainBytes: 0,
     });
-    const offset = filling.usedBytes;
-    filling.usedBytes += sealedBytes;
-    filling.plainBytes += plainBytes;
-    return { pack: filling.pack, offset, box: filling.buffer.subarray(offset, filling.usedBytes) };
+    const offset = open.usedBytes;
+    open.usedBytes += sealedBytes;
+    open.plainBytes += plainBytes;
+    return { pack: open.pack, offset, box: open.buffer.subarray(offset, open.usedBytes) };
   }
 
   /** Sends off the pack that is being filled, as soon as there is room for one more. */
   async flush(): Promise<void> {
     while (this.#sending.size >= MAX_SENDING) await Promise.race(this.#sending);
     throwIfAborted(this.scope.signal);
-    const filling = this.#filling;
-    this.#filling = undefined;
-    if (!filling) return;
+    const open = this.#open;
+    this.#open = undefined;
+    if (!open) return;
     const { shared } = this.session;
-    const release = shared && (await this.#moveOn(filling, shared.sendingPacks));
-    const sending = this.#store(filling)
+    const release = shared && (await this.#claimSendingMemory(open, shared.sendingPacks));
+    const sending = this.#store(open)
       .catch((error: unknown) => this.scope.end(error))
       .finally(() => {
         this.#sending.delete(sending);
@@ -93,17 +93,17 @@ export class Packer {
   }
 
   /** Trades a pack's share of the memory for filling against one of that for sending, which goes by its size. */
-  async #moveOn(filling: Filling, room: Room): Promise<() => void> {
+  async #claimSendingMemory(open: OpenPack, room: Room): Promise<() => void> {
     const { pool } = this.session;
-    const { buffer, usedBytes } = filling;
+    const { buffer, usedBytes } = open;
     const release = await this.#claim(room, SENDING_COST_PER_BYTE * usedBytes);
     if (usedBytes < PACK_BYTES / 2) {
-      filling.buffer = pool.take(usedBytes);
-      buffer.copy(filling.buffer, 0, 0, usedBytes);
+      open.buffer = pool.take(usedBytes);
+      buffer.copy(open.buffer, 0, 0, usedBytes);
       pool.give(buffer);
     }
-    this.#releaseFilling?.();
-    this.#releaseFilling = undefined;
+    this.#releaseOpen?.();
+    this.#releaseOpen = undefined;
     return release;
   }
 
@@ -122,7 +122,7 @@ export class Packer {
     };
   }
 
-  async #store({ pack, buffer, usedBytes, plainBytes }: Filling): Promise<void> {
+  async #store({ pack, buffer, usedBytes, plainBytes }: OpenPack): Promise<void> {
     const voted = await this.writer.store(buffer.subarray(0, usedBytes));
     pack.id = voted.pack.id;
     this.session.pool.give(buffer);

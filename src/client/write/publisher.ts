@@ -37,9 +37,11 @@ type Unresolved<T> = T extends NewPiece
       : T;
 
 /** What an upload does to one path. */
-export type Pending = Unresolved<Operation> & { origin?: { source?: FileSource; size: number } };
+export type PendingOperation = Unresolved<Operation> & {
+  origin?: { source?: FileSource; size: number };
+};
 
-export interface Published {
+export interface OperationOutcome {
   refusal?: LanStoreError | undefined;
   note?: Note | undefined;
 }
@@ -47,15 +49,15 @@ export interface Published {
 export interface PublisherOptions {
   journal?: Journal | undefined;
   /** Told of each operation once it is durable, or refused. */
-  onPublished(operation: Pending, published: Published): void;
+  onPublished(operation: PendingOperation, published: OperationOutcome): void;
   /** In place of that for a journal's batch, which is one commit at the upload's end. */
   onBatch?: ((outcome: ResponseOf<'publish'>) => void) | undefined;
 }
 
 /** Commits operations in order and in batches, each once the packs that it needs are stored. */
 export class Publisher {
-  readonly #queue: Pending[] = [];
-  readonly #batch: Pending[] = [];
+  readonly #queue: PendingOperation[] = [];
+  readonly #batch: PendingOperation[] = [];
   readonly #packs: VotedPack[] = [];
   /** The packs that were stored again, by their first ids in hex. */
   readonly #successors = new Map<string, Buffer>();
@@ -68,7 +70,7 @@ export class Publisher {
     private readonly session: Session,
     private readonly transaction: Transaction,
     private readonly scope: Scope,
-    private readonly isShaken: () => boolean,
+    private readonly hasSuspectHolder: () => boolean,
     private readonly options: PublisherOptions,
   ) {}
 
@@ -81,7 +83,7 @@ export class Publisher {
     return this.#running;
   }
 
-  add(operation: Pending): void {
+  add(operation: PendingOperation): void {
     (this.options.onBatch && operation.kind !== 'extendDraft' ? this.#batch : this.#queue).push(
       operation,
     );
@@ -94,7 +96,7 @@ export class Publisher {
     // A file whose packs are in doubt must not take the place of one that can be read.
     this.#cancelRound ??= this.session.clock.after(
       ROUND_MS,
-      () => void unwatched(this.commit(this.isShaken() ? 'packs' : 'all')),
+      () => void unwatched(this.commit(this.hasSuspectHolder() ? 'packs' : 'all')),
     );
   }
 
@@ -143,10 +145,10 @@ export class Publisher {
     return firstWaiting < 0 ? this.#queue.length : firstWaiting;
   }
 
-  async #publish(batch: Pending[]): Promise<void> {
+  async #publish(batch: PendingOperation[]): Promise<void> {
     const { journal } = this.options;
     const { refusals, notes } = await this.#send(batch, journal && { id: journal.id }, false);
-    const outcomes = new Map<number, Published>([
+    const outcomes = new Map<number, OperationOutcome>([
       ...notes.map(({ index, ...note }) => [index, { note }] as const),
       ...refusals.map(
         ({ index, code, message }) =>
@@ -162,7 +164,7 @@ export class Publisher {
   }
 
   async #send(
-    batch: Pending[],
+    batch: PendingOperation[],
     journal: Journal | undefined,
     ends: boolean,
   ): Promise<ResponseOf<'publish'>> {
@@ -182,7 +184,7 @@ export class Publisher {
   }
 
   /** Fills in the packs' ids. */
-  #resolve(operation: Pending): Operation {
+  #resolve(operation: PendingOperation): Operation {
     const fresh = (piece: PendingNew): NewPiece => ({
       ...piece,
       pack: this.#latest(present(piece.pack.id)),
@@ -206,7 +208,7 @@ export class Publisher {
   }
 }
 
-function piecesOf(operation: Pending): PendingPiece[] {
+function piecesOf(operation: PendingOperation): PendingPiece[] {
   if (operation.kind === 'putFile')
     return operation.index.length > 0
       ? [...operation.pieces, ...operation.index]
@@ -217,7 +219,7 @@ function piecesOf(operation: Pending): PendingPiece[] {
     : [];
 }
 
-function takeBatch(operations: Pending[]): Pending[] {
+function takeBatch(operations: PendingOperation[]): PendingOperation[] {
   let bytes = 0;
   const tooMany = operations.findIndex((operation, count) => {
     if (count === BATCH_OPERATIONS || bytes >= BATCH_BYTES) return true;

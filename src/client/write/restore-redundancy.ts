@@ -77,7 +77,7 @@ async function storeWithout(absent: Holder[], upload: UploadParts): Promise<void
   await publisher.commit('packs');
   for await (const located of packsOn(absent, upload)) {
     const { id, bytes } = located.pack;
-    await packer.makeRoom(bytes);
+    await packer.makeSpace(bytes);
     const { pack, box } = packer.reserve(bytes, 0);
     pack.replaces = id;
     await reader.readCarefully(located, [0, Math.ceil(bytes / STRIPE_BYTES)], box, signal);

@@ -17,25 +17,25 @@ const MEASURED_PACKS = 2 * ON_THE_LINK;
 /** Of its best rate, from which the link counts as full. A few packs give only a rough rate. */
 const FULL_SHARE = 0.8;
 /** Of the time that a pack would hold a full link if it went directly. */
-const PATIENCE_FACTOR = 2;
-const MIN_PATIENCE_MS = 200;
+const RELAY_TIMEOUT_FACTOR = 2;
+const MIN_RELAY_TIMEOUT_MS = 200;
 const ALL_RELAYS = 0;
 
 type Route = 'direct' | 'relay';
 
 /** A pack's time on the client's link. */
-export interface Turn {
+export interface LinkPermit {
   /** Whether a relay would make the upload quicker. */
   wantsRelay: boolean;
   /** How long a relay may take to receive the pack. */
-  patienceMs(code: Code): number;
+  relayTimeoutMs(code: Code): number;
   /** Lets the next pack on. Only the first call of this or `end` does anything. */
   sent(route: Route, code: Code): void;
   end(): void;
 }
 
 /** Totals since the upload began. */
-interface Reading {
+interface LinkReading {
   atMs: number;
   linkBytes: number;
 }
@@ -47,19 +47,19 @@ interface Reading {
  */
 export class RouteChoice {
   readonly #link = new Room(ON_THE_LINK);
-  readonly #rests: Penalties;
+  readonly #relayPauses: Penalties;
   readonly #earlierPushbacks: number;
-  readonly #readings: Reading[] = [];
+  readonly #readings: LinkReading[] = [];
   #waitingBytes = 0;
   #bestBytesPerMs = 0;
   #isWorthRelaying = false;
 
   constructor(private readonly session: Session) {
-    this.#rests = new Penalties(session.clock);
+    this.#relayPauses = new Penalties(session.clock);
     this.#earlierPushbacks = session.endpoint.pushbacks;
   }
 
-  async turnFor(bytes: number, signal: AbortSignal): Promise<Turn> {
+  async acquire(bytes: number, signal: AbortSignal): Promise<LinkPermit> {
     const granted = deferred();
     const claim = { bytes: 1, onGranted: granted.resolve };
     this.#waitingBytes += bytes;
@@ -84,15 +84,15 @@ export class RouteChoice {
     };
     return {
       wantsRelay,
-      patienceMs: (code) =>
+      relayTimeoutMs: (code) =>
         wantsRelay
           ? Math.max(
-              MIN_PATIENCE_MS,
-              (PATIENCE_FACTOR * ON_THE_LINK * bytes * growthOf(code)) / this.#bestBytesPerMs,
+              MIN_RELAY_TIMEOUT_MS,
+              (RELAY_TIMEOUT_FACTOR * ON_THE_LINK * bytes * growthOf(code)) / this.#bestBytesPerMs,
             )
           : Infinity,
       sent: (route, code) => finish(() => this.#measure(route, code, bytes)),
-      end: () => finish(() => wantsRelay && this.#rests.add(ALL_RELAYS)),
+      end: () => finish(() => wantsRelay && this.#relayPauses.add(ALL_RELAYS)),
     };
   }
 
@@ -102,7 +102,7 @@ export class RouteChoice {
       bytes >= MIN_RELAYED_BYTES &&
       this.#waitingBytes >= WAITING_SHARE * bytes &&
       this.session.endpoint.pushbacks > this.#earlierPushbacks &&
-      !this.#rests.has(ALL_RELAYS)
+      !this.#relayPauses.has(ALL_RELAYS)
     );
   }
 
@@ -119,7 +119,7 @@ export class RouteChoice {
     this.#bestBytesPerMs = Math.max(this.#bestBytesPerMs, rate);
     this.#isWorthRelaying =
       rate >= this.#bestBytesPerMs * (route === 'direct' ? FULL_SHARE : 1 / growthOf(code));
-    if (route === 'relay' && !this.#isWorthRelaying) this.#rests.add(ALL_RELAYS);
+    if (route === 'relay' && !this.#isWorthRelaying) this.#relayPauses.add(ALL_RELAYS);
   }
 }
 

@@ -10,7 +10,7 @@ import type { Blocks, Change, FileFacts, FileSource, Sink } from '../files/backe
 import { ChunkIndex, MIN_INDEXED_BYTES, readIndex } from './chunk-index.js';
 import { sealFile } from './file-sealer.js';
 import { VersionLease } from '../read/version-lease.js';
-import type { Pending, Published } from './publisher.js';
+import type { PendingOperation, OperationOutcome } from './publisher.js';
 import { QuotaEstimate } from './quota-estimate.js';
 import type { Remote } from '../remote.js';
 import { Tally } from '../files/transfer.js';
@@ -26,18 +26,18 @@ const MIN_RESUMABLE_BYTES = 16 * MIB;
 const MIN_REMEMBERED = 20_000;
 
 /** A file after its first reading. */
-interface Hashed {
+interface HashedFile {
   source: FileSource;
   facts: FileFacts;
   size: number;
   proof: Buffer;
   /** The proof so far after each block, so that the second reading is known to be the same before any of it is kept. */
-  marks: Buffer[];
+  blockProofs: Buffer[];
   /** Of a file of one block, which is read only once. */
   content: Buffer | undefined;
 }
 
-type Piped = Pick<PutFile, 'path' | 'size' | 'proof' | 'mtimeMs' | 'executable'>;
+type PipedFile = Pick<PutFile, 'path' | 'size' | 'proof' | 'mtimeMs' | 'executable'>;
 
 export interface SaveOptions {
   signal: AbortSignal | undefined;
@@ -45,7 +45,7 @@ export interface SaveOptions {
   /** Share nothing that is stored. */
   isPlain?: boolean | undefined;
   /** Told before the tally is. */
-  onOutcome?: ((operation: Pending, published: Published) => void) | undefined;
+  onOutcome?: ((operation: PendingOperation, published: OperationOutcome) => void) | undefined;
 }
 
 /** Stores files. Those that lose what they were to share, by a collection or with a node, get another try and then are sent whole. */
@@ -72,7 +72,7 @@ async function saveOnce(
   fill: (sink: Sink) => Promise<void>,
 ): Promise<FileSource[]> {
   const again: FileSource[] = [];
-  const onPublished = (operation: Pending, published: Published): void => {
+  const onPublished = (operation: PendingOperation, published: OperationOutcome): void => {
     const mayRetry =
       !options.isPlain &&
       options.journal?.batch === undefined &&
@@ -104,7 +104,7 @@ async function saveOnce(
 /** What has come from a pipe can be read again only from the cluster. */
 function storeAgainIfExposed(
   remote: Remote,
-  file: Piped,
+  file: PipedFile,
   signal: AbortSignal | undefined,
 ): Promise<void> {
   return remote.session.within(signal, async (within) => {
@@ -129,7 +129,7 @@ function storeAgainIfExposed(
 /** Sends of each file only what the cluster lacks. */
 export class Saver implements Sink {
   /** The streams that share chunks with an earlier version, and what keeps those from collection meanwhile. */
-  readonly piped: Piped[] = [];
+  readonly piped: PipedFile[] = [];
   readonly lease: VersionLease;
   /** For reading files. A stream needs none. */
   #space: Buffer | undefined;
@@ -137,7 +137,7 @@ export class Saver implements Sink {
   #queueSpace: Buffer | undefined;
   /** The proofs of what this upload has sent lately. */
   #sent = { newer: new Set<string>(), older: new Set<string>() };
-  #queue = { files: [] as Hashed[], bytes: 0, pathBytes: 0 };
+  #queue = { files: [] as HashedFile[], bytes: 0, pathBytes: 0 };
   #exposedCount = 0;
   readonly #quota = new QuotaEstimate();
 
@@ -147,7 +147,7 @@ export class Saver implements Sink {
     private readonly tally: Pick<Tally, 'advance' | 'countUnchanged'>,
     private readonly isPlain: boolean,
     /** Without it, only the commit refuses files that exceed the quota. */
-    private readonly onRefused?: (operation: Pending, published: Published) => void,
+    private readonly onRefused?: (operation: PendingOperation, published: OperationOutcome) => void,
   ) {
     this.lease = new VersionLease(remote.session, upload.signal);
   }
@@ -164,7 +164,7 @@ export class Saver implements Sink {
     const queue = this.#queue;
     await this.#reading(source, async (blocks, facts) => {
       const prover = createProver();
-      const marks = [] as Buffer[];
+      const blockProofs = [] as Buffer[];
       let size: number = 0;
       let content: Buffer | undefined = Buffer.alloc(0);
       for await (const block of blocks) {
@@ -172,14 +172,14 @@ export class Saver implements Sink {
         prover.update(Buffer.from(block.buffer, block.byteOffset, block.length));
         content = size === 0 && block.length < BLOCK_BYTES ? this.#keep(block) : undefined;
         size += block.length;
-        marks.push(prover.digestBuffer());
+        blockProofs.push(prover.digestBuffer());
       }
       queue.files.push({
         source,
         facts,
         size,
-        proof: marks.at(-1) ?? prover.digestBuffer(),
-        marks,
+        proof: blockProofs.at(-1) ?? prover.digestBuffer(),
+        blockProofs,
         content,
       });
       queue.bytes += size;
@@ -256,7 +256,7 @@ export class Saver implements Sink {
     return findings;
   }
 
-  async #store(file: Hashed, finding: Finding): Promise<void> {
+  async #store(file: HashedFile, finding: Finding): Promise<void> {
     const { source, facts, size, proof } = file;
     const { path, guard } = source;
     const origin = { source, size };
@@ -323,7 +323,7 @@ export class Saver implements Sink {
   /** Another user may have stored other bytes under this proof, or under another checksum. */
   async #isGenuine(
     claim: NonNullable<Finding['foreign']>,
-    { size, proof }: Hashed,
+    { size, proof }: HashedFile,
   ): Promise<boolean> {
     const prover = createProver();
     for await (const piece of this.remote.read([{ ...claim, proof, start: 0, end: size }], {
@@ -337,14 +337,14 @@ export class Saver implements Sink {
   }
 }
 
-async function* unchanged(blocks: Blocks, { marks }: Hashed): AsyncGenerator<Uint8Array> {
+async function* unchanged(blocks: Blocks, { blockProofs }: HashedFile): AsyncGenerator<Uint8Array> {
   const changed = new Error('it changed while it was being read');
   const prover = createProver();
   let count = 0;
   for await (const block of blocks) {
     prover.update(Buffer.from(block.buffer, block.byteOffset, block.length));
-    if (!marks[count++]?.equals(prover.digestBuffer())) throw changed;
+    if (!blockProofs[count++]?.equals(prover.digestBuffer())) throw changed;
     yield block;
   }
-  if (count < marks.length) throw changed;
+  if (count < blockProofs.length) throw changed;
 }

@@ -6,7 +6,12 @@ import { KEY_BYTES } from '../../security/keys.js';
 import { restoreRedundancy } from './restore-redundancy.js';
 import { PackWriter } from './pack-writer.js';
 import { Packer } from './packer.js';
-import { type Pending, type PendingPiece, Publisher, type PublisherOptions } from './publisher.js';
+import {
+  type PendingOperation,
+  type PendingPiece,
+  Publisher,
+  type PublisherOptions,
+} from './publisher.js';
 import type { Session } from '../cluster/session.js';
 import { Transaction } from './transaction.js';
 
@@ -15,7 +20,7 @@ const MAX_WAITING_OPERATIONS = 8 * MAX_OPERATIONS;
 /** Where the catalog is slower than the shards, more would only take memory. */
 const MAX_BEHIND_A_ROUND = 2 * MAX_OPERATIONS;
 /** How long a failed upload tries to tell the cluster, which otherwise lets it expire. */
-const FAREWELL_MS = 500;
+const ABANDON_TIMEOUT_MS = 500;
 
 export interface UploadOptions extends PublisherOptions {
   signal: AbortSignal | undefined;
@@ -40,7 +45,7 @@ export class Upload {
       session,
       this.#transaction,
       scope,
-      () => this.#writer.isShaken,
+      () => this.#writer.hasSuspectHolder,
       options,
     );
     this.#writer = new PackWriter(session, this.#transaction, scope.signal);
@@ -77,7 +82,7 @@ export class Upload {
     return this.#scope.signal;
   }
 
-  async add(operation: Pending): Promise<void> {
+  async add(operation: PendingOperation): Promise<void> {
     throwIfAborted(this.signal);
     this.#publisher.add(operation);
     const { waitingCount } = this.#publisher;
@@ -90,7 +95,7 @@ export class Upload {
     throwIfAborted(this.signal);
     if (!this.#transaction.isUsed) void this.#transaction.ticket();
     const boxBytes = sealedBytes(plain.length);
-    if (!this.#packer.fits(boxBytes)) await this.#packer.makeRoom(boxBytes);
+    if (!this.#packer.fits(boxBytes)) await this.#packer.makeSpace(boxBytes);
     const { pack, offset, box } = this.#packer.reserve(boxBytes, countedBytes);
     let piece = pieces.at(-1);
     if (
@@ -148,7 +153,7 @@ export class Upload {
     await this.#packer.settled();
     if (!this.#transaction.isUsed) return;
     const farewell = this.session.scope(undefined);
-    const cancel = this.session.clock.after(FAREWELL_MS, () => farewell.end());
+    const cancel = this.session.clock.after(ABANDON_TIMEOUT_MS, () => farewell.end());
     const ending = { transaction: this.#transaction.id, operations: [], ends: true };
     await this.session.link.change('publish', ending, farewell.signal).catch(() => undefined);
     cancel();

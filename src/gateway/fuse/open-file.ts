@@ -6,7 +6,7 @@ import { MIB } from '../../base/limits.js';
 import type { FileFacts } from '../../client/files/backend.js';
 import { cacheNameOf } from '../../client/read/download.js';
 import type { Listed } from '../../client/files/listing.js';
-import { breather } from '../../client/files/local/breather.js';
+import { createYielder } from '../../client/files/local/yielder.js';
 import { temporaryBeside } from '../../client/files/local/temporary.js';
 import { LiveView } from '../../client/sync/offline/live-view.js';
 import { FileReader } from './file-reader.js';
@@ -175,9 +175,9 @@ export class OpenFile implements FileFacts {
 
 async function* blocksOf(descriptor: number, size: number, clock: Clock): AsyncGenerator<Buffer> {
   const space = Buffer.allocUnsafe(Math.min(size, BLOCK_BYTES));
-  const breathe = breather(clock);
+  const yieldIfDue = createYielder(clock);
   for (let at = 0; at < size; at += BLOCK_BYTES) {
     yield space.subarray(0, fs.readSync(descriptor, space, 0, space.length, at));
-    await breathe();
+    await yieldIfDue();
   }
 }

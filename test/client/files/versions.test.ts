@@ -6,7 +6,7 @@ import { blake3 } from '../../../src/base/hash.js';
 import { parseUuidPath } from '../../../src/base/ids.js';
 import { KIB, MIB } from '../../../src/base/limits.js';
 import { sealFile } from '../../../src/client/write/file-sealer.js';
-import type { Pending } from '../../../src/client/write/publisher.js';
+import type { PendingOperation } from '../../../src/client/write/publisher.js';
 import { LanStore } from '../../../src/client/store.js';
 import { Upload } from '../../../src/client/write/upload.js';
 import { createProver } from '../../../src/security/possession.js';
@@ -303,7 +303,7 @@ t.test("other bytes under a file's hashes are never linked to", async (t) => {
         await upload.add({
           ...(await sealFile(upload, [sim.random.bytes(content.length)], plan)),
           blake3: blake3(content),
-        } as Pending);
+        } as PendingOperation);
       },
     ),
   );

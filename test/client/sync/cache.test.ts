@@ -7,7 +7,7 @@ import t from 'tap';
 import { blake3 } from '../../../src/base/hash.js';
 import { KIB, MIB } from '../../../src/base/limits.js';
 import { chunkHash } from '../../../src/client/write/chunk-index.js';
-import { Batch } from '../../../src/client/sync/offline/batch.js';
+import { WriteBatch } from '../../../src/client/sync/offline/write-batch.js';
 import { LocalState } from '../../../src/client/sync/offline/local-state.js';
 import { OfflineBackend } from '../../../src/client/sync/offline/offline-backend.js';
 import { Tally } from '../../../src/client/files/transfer.js';
@@ -314,7 +314,7 @@ t.test('sound chunks that do not make up their content are neither read nor sent
 
 t.test('a content that is damaged after it was sent does not get into the cache', async (t) => {
   const { ann, journal } = await threeEssays();
-  const { restore } = t.capture(Batch.prototype, 'flush', () => {
+  const { restore } = t.capture(WriteBatch.prototype, 'flush', () => {
     throw new Error('ended');
   });
   await t.rejects(ann.sync(), /ended/);

@@ -7,7 +7,7 @@ import { cannotRead, type Piece, rangeIn, type WantedContent } from '../../read/
 import { checkKnown, type Listed } from '../listing.js';
 import type { Session } from '../../cluster/session.js';
 import { Tally, type TransferOptions, type TransferReport } from '../transfer.js';
-import { breather } from './breather.js';
+import { createYielder } from './yielder.js';
 import { localFailure } from './failures.js';
 import { isFetched, resumptionOf } from './resume.js';
 import { isStream, secondsOf, TargetFile } from './target-file.js';
@@ -43,7 +43,7 @@ export function get(
         `${top.path} is a folder. Use -r to fetch it with all that it holds.`,
       );
     }
-    const fetch = new Fetch(
+    const fetch = new TreeFetch(
       session,
       backend,
       top,
@@ -91,9 +91,9 @@ function below(folder: string, name: string): string {
 }
 
 /** One run of `get`. */
-class Fetch {
+class TreeFetch {
   readonly tally: Tally;
-  readonly #breathe: () => Promise<void>;
+  readonly #yieldIfDue: () => Promise<void>;
   /** The folders that have been made, by remote path. Nothing is written below any other. */
   readonly #folders = new Map<string, { local: string; mtimeMs: number }>();
   /** Files whose kept start has turned out to be wrong. */
@@ -109,7 +109,7 @@ class Fetch {
     private readonly signal: AbortSignal,
   ) {
     this.tally = new Tally(target.path, options);
-    this.#breathe = breather(session.clock);
+    this.#yieldIfDue = createYielder(session.clock);
   }
 
   async run(): Promise<void> {
@@ -118,7 +118,7 @@ class Fetch {
     await this.#fetch(this.#again.splice(0));
     // Last, since writing into a folder changes its time.
     for (const { local, mtimeMs } of this.#folders.values()) {
-      await this.#breathe();
+      await this.#yieldIfDue();
       this.#attempt(local, () => utimesSync(local, new Date(), secondsOf(mtimeMs)), 'EPERM');
     }
   }
@@ -130,7 +130,7 @@ class Fetch {
         borrows: true,
         totalBytes: this.top.entry.size,
       })) {
-        await this.#breathe();
+        await this.#yieldIfDue();
         await this.#take(piece);
       }
     } finally {
@@ -150,7 +150,7 @@ class Fetch {
       onGap: (path, error) => this.tally.leaveOut(path, error),
       descends: ({ path }) => this.#folders.has(path),
     })) {
-      await this.#breathe();
+      await this.#yieldIfDue();
       throwIfAborted(signal);
       const folder = present(this.#folders.get(posix.dirname(listed.path))).local;
       const local = below(folder, listed.entry.name);

@@ -6,12 +6,12 @@ import type { Backend, Sink } from '../backend.js';
 import { findIfThere, pathFor } from '../listing.js';
 import type { Session } from '../../cluster/session.js';
 import { Tally, type TransferOptions, type TransferReport } from '../transfer.js';
-import { breather } from './breather.js';
+import { createYielder } from './yielder.js';
 import { localFailure } from './failures.js';
 import { factsOf, fileSource, linkTargetOf } from './source-file.js';
-import { type LocalItem, type Pair, walkLocal } from './walk.js';
+import { type LocalItem, type PathPair, walkLocal } from './walk.js';
 
-interface Source extends Pair {
+interface PutSource extends PathPair {
   stats: Stats;
   /** Its own name, if the target has not been taken for a folder. */
   name?: string | undefined;
@@ -49,8 +49,8 @@ async function findSources(
   remote: string,
   { recursive }: TransferOptions,
   signal: AbortSignal,
-): Promise<Source[]> {
-  const sources = locals.map((local): Source => ({ local, remote, stats: statSource(local) }));
+): Promise<PutSource[]> {
+  const sources = locals.map((local): PutSource => ({ local, remote, stats: statSource(local) }));
   const folder = sources.find(({ stats }) => stats.isDirectory());
   if (folder && !recursive)
     throw new LanStoreError(
@@ -69,11 +69,11 @@ async function findSources(
     const goesInside = isFolder || sources.length > 1 || (remote.endsWith('/') && !folder);
     source.remote = goesInside && name !== '..' ? normalizePath(childPath(path, name)) : path;
     source.name = goesInside ? undefined : name;
-    const twin = taken.get(nameKey(source.remote));
-    if (twin !== undefined)
+    const other = taken.get(nameKey(source.remote));
+    if (other !== undefined)
       throw new LanStoreError(
         'exists',
-        `${twin} and ${source.local} would both be ${source.remote}.`,
+        `${other} and ${source.local} would both be ${source.remote}.`,
       );
     taken.set(nameKey(source.remote), source.local);
   }
@@ -101,7 +101,7 @@ function statSource(local: string): Stats {
 }
 
 /** A file, or a pipe or device that was named outright. */
-async function addLone(upload: Sink, top: Source, tally: Tally): Promise<void> {
+async function addLone(upload: Sink, top: PutSource, tally: Tally): Promise<void> {
   if (top.stats.isFile())
     return upload.addFile({ ...fileSource(top, true, tally), name: top.name });
   try {
@@ -115,15 +115,15 @@ async function addLone(upload: Sink, top: Source, tally: Tally): Promise<void> {
 async function addTree(
   session: Session,
   upload: Sink,
-  top: Pair,
+  top: PathPair,
   stats: Stats,
   tally: Tally,
 ): Promise<void> {
-  const breathe = breather(session.clock);
+  const yieldIfDue = createYielder(session.clock);
 
   await addFolder(upload, top, stats);
   for (const item of walkLocal(top)) {
-    await breathe();
+    await yieldIfDue();
     try {
       await addItem(upload, item, tally);
     } catch (error) {
@@ -156,7 +156,7 @@ async function addItem(upload: Sink, item: LocalItem, tally: Tally): Promise<voi
   }
 }
 
-function addFolder(upload: Sink, { remote }: Pair, stats: Stats): Promise<void> {
+function addFolder(upload: Sink, { remote }: PathPair, stats: Stats): Promise<void> {
   return upload.add({
     kind: 'makeFolder',
     path: remote,
@@ -168,16 +168,16 @@ function addFolder(upload: Sink, { remote }: Pair, stats: Stats): Promise<void> 
 /** Adds up the sources beside the upload, which does not wait for it. */
 async function measure(
   session: Session,
-  sources: Source[],
+  sources: PutSource[],
   tally: Tally,
   signal: AbortSignal,
 ): Promise<void> {
   if (!sources.every(({ stats }) => stats.isFile() || stats.isDirectory())) return;
-  const breathe = breather(session.clock);
+  const yieldIfDue = createYielder(session.clock);
   let totalBytes = sources.reduce((sum, { stats }) => sum + (stats.isFile() ? stats.size : 0), 0);
   for (const top of sources.filter(({ stats }) => stats.isDirectory()))
     for (const item of walkLocal(top)) {
-      await breathe();
+      await yieldIfDue();
       if (signal.aborted) return;
       try {
         if (item.kind === 'file') totalBytes += lstatSync(item.local).size;

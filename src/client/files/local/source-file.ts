@@ -17,7 +17,7 @@ import { KIB, MIB } from '../../../base/limits.js';
 import type { FileFacts, FileSource } from '../backend.js';
 import { Tally } from '../transfer.js';
 import { localFailure } from './failures.js';
-import { escapeBytes, type Pair } from './walk.js';
+import { escapeBytes, type PathPair } from './walk.js';
 
 const SMALL_FILE_BYTES = 256 * KIB;
 
@@ -28,7 +28,7 @@ export function factsOf({ mtimeMs, mode }: Stats): FileFacts {
 }
 
 export function fileSource(
-  { local, remote }: Pair,
+  { local, remote }: PathPair,
   followsSymlink: boolean,
   tally: Pick<Tally, 'leaveOut'>,
 ): FileSource {

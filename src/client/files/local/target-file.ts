@@ -28,7 +28,7 @@ export function isOwnFile(stats: Stats): boolean {
   return stats.isFile() && stats.nlink === 1 && stats.uid === (process.getuid?.() ?? stats.uid);
 }
 
-export interface Manner {
+export interface TargetFileOptions {
   /** Write to the path itself. */
   inPlace?: boolean;
   /** The temporary name, if what is there is to be kept up to byte `start`. */
@@ -61,11 +61,11 @@ export class TargetFile {
   constructor(
     private readonly path: string,
     private readonly facts: FileFacts,
-    private readonly manner: Manner,
+    private readonly options: TargetFileOptions,
   ) {
-    const { inPlace, partial, start = 0 } = manner;
+    const { inPlace, partial, start = 0 } = options;
     const old = lstatSync(path, { throwIfNoEntry: false });
-    const mode = manner.mode ?? (old?.isFile() ? old.mode : 0o777);
+    const mode = options.mode ?? (old?.isFile() ? old.mode : 0o777);
     const { O_WRONLY, O_CREAT, O_NOFOLLOW, O_NONBLOCK } = constants;
     this.#temporary = inPlace ? undefined : (partial ?? temporaryBeside(path));
     this.#position = start;
@@ -107,10 +107,10 @@ export class TargetFile {
       const old = lstatSync(this.path, { throwIfNoEntry: false });
       this.#setFacts(descriptor, old);
       // Without the sync, a power cut could lose both the old file and the new one.
-      if (old?.isFile() || this.manner.isDurable) syncDescriptorNow(descriptor);
+      if (old?.isFile() || this.options.isDurable) syncDescriptorNow(descriptor);
       // Another run that shares the partial file may have named it already.
       const isNamed =
-        this.manner.partial !== undefined &&
+        this.options.partial !== undefined &&
         lstatSync(this.path, { throwIfNoEntry: false })?.ino === fstatSync(descriptor).ino;
       this.#close();
       lastCheck?.();
@@ -133,7 +133,7 @@ export class TargetFile {
 
   /** Keeps what a later try can use. */
   suspend(): void {
-    if (this.manner.partial === undefined) this.discard();
+    if (this.options.partial === undefined) this.discard();
     else this.#close();
   }
 

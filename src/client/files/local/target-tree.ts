@@ -79,12 +79,12 @@ export class NameGuard {
     if (folder !== this.#folder) this.#folded.clear();
     this.#folder = folder;
     const folded = name.toLowerCase().toUpperCase().normalize('NFD');
-    const twin = this.#folded.get(folded);
-    if (twin === undefined) this.#folded.set(folded, name);
+    const other = this.#folded.get(folded);
+    if (other === undefined) this.#folded.set(folded, name);
     else if (ignoresCase(path)) {
       throw new LanStoreError(
         'exists',
-        `Cannot write ${path}: on this disk its name collides with "${twin}".`,
+        `Cannot write ${path}: on this disk its name collides with "${other}".`,
       );
     }
   }

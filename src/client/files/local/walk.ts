@@ -5,12 +5,12 @@ import { LanStoreError } from '../../../base/errors.js';
 import { childPath, nameKey } from '../../../base/paths.js';
 import { localFailure } from './failures.js';
 
-export interface Pair {
+export interface PathPair {
   local: string;
   remote: string;
 }
 
-export type LocalItem = Pair &
+export type LocalItem = PathPair &
   ({ kind: 'file' | 'folder' | 'symlink' } | { kind: 'problem'; error: LanStoreError });
 
 /** Bytes that are not UTF-8, as a shell's $'...' would spell them. */
@@ -22,11 +22,11 @@ export function escapeBytes(bytes: Buffer): string {
 
 /** All that is below a local folder, in the order in which `get` will list it. Follows no symlink. */
 export function* walkLocal(
-  top: Pair,
-  descends: (folder: Pair) => boolean = () => true,
+  top: PathPair,
+  descends: (folder: PathPair) => boolean = () => true,
 ): Generator<LocalItem> {
   for (let level = [top]; level.length > 0;) {
-    const next: Pair[] = [];
+    const next: PathPair[] = [];
     for (const folder of level) {
       for (const item of itemsIn(folder)) {
         yield item;
@@ -37,7 +37,7 @@ export function* walkLocal(
   }
 }
 
-function* itemsIn(folder: Pair): Generator<LocalItem> {
+function* itemsIn(folder: PathPair): Generator<LocalItem> {
   let entries: Dirent<Buffer>[];
   try {
     entries = readdirSync(folder.local, { withFileTypes: true, encoding: 'buffer' });
@@ -56,7 +56,7 @@ function* itemsIn(folder: Pair): Generator<LocalItem> {
       kind: 'problem',
       error: new LanStoreError('invalid-argument', `Cannot store ${pair.local}: ${why}.`),
     });
-    const twin = taken.get(nameKey(name));
+    const other = taken.get(nameKey(name));
     const kind = entry.isFile()
       ? 'file'
       : entry.isDirectory()
@@ -69,9 +69,9 @@ function* itemsIn(folder: Pair): Generator<LocalItem> {
       yield refuse(
         `it is ${entry.isFIFO() ? 'a FIFO' : entry.isSocket() ? 'a socket' : 'a device'}, not a file`,
       );
-    else if (twin !== undefined)
+    else if (other !== undefined)
       yield refuse(
-        `its name collides with ${twin}, which is the same text in another Unicode form. Rename one`,
+        `its name collides with ${other}, which is the same text in another Unicode form. Rename one`,
       );
     else {
       taken.set(nameKey(name), pair.local);

@@ -9,13 +9,13 @@ import { makeFolders, syncPathNow } from '../../files/local/durability.js';
 import { localFailure } from '../../files/local/failures.js';
 import { isPartialOf } from '../../files/local/resume.js';
 import { removeIfAbandoned, removeTemporary } from '../../files/local/temporary.js';
-import type { Pair } from '../../files/local/walk.js';
+import type { PathPair } from '../../files/local/walk.js';
 import { LocalState } from '../offline/local-state.js';
 import { checkFresh } from '../offline/refresh.js';
 import { Remote } from '../../remote.js';
 import { type SyncOptions, type SyncReport, SyncTally } from '../sync-report.js';
 import type { Problem } from '../../files/transfer.js';
-import { Base } from './base.js';
+import { SyncBase } from './sync-base.js';
 import { Pull } from './pull.js';
 import { Push } from './push.js';
 import { RemoteTree } from './remote-tree.js';
@@ -44,7 +44,7 @@ const MAX_ROUNDS_AT_ONCE = 3;
 export function syncFolder(
   remote: Remote,
   state: LocalState,
-  pair: Pair,
+  pair: PathPair,
   options: FolderSyncOptions,
 ): Promise<SyncReport> {
   return remote.session.within(options.signal, async (signal) => {
@@ -57,11 +57,11 @@ export function syncFolder(
       8,
     );
     const name = `folder-${id}`;
-    return state.alone(
+    return state.withLock(
       name,
       `Another "lanstore sync" is keeping ${local} in step with ${top}.`,
       async () => {
-        const base = new Base(join(state.folder, `${name}.db`));
+        const base = new SyncBase(join(state.folder, `${name}.db`));
         try {
           const sync = new FolderSync(
             remote,
@@ -90,8 +90,8 @@ class FolderSync {
 
   constructor(
     private readonly remote: Remote,
-    private readonly base: Base,
-    private readonly pair: Pair & { id: string },
+    private readonly base: SyncBase,
+    private readonly pair: PathPair & { id: string },
     private readonly home: string,
     private readonly options: FolderSyncOptions & { signal: AbortSignal },
   ) {}
@@ -113,10 +113,10 @@ class FolderSync {
       remote: { session },
     } = this;
     for (let told = new Set<string>(); ;) {
-      const troubles = new Set(session.clock.nowMs() < this.#refused.untilMs ? told : []);
+      const current = new Set(session.clock.nowMs() < this.#refused.untilMs ? told : []);
       const isNews = (message: string): boolean => {
         const was = told.has(message);
-        troubles.add(message);
+        current.add(message);
         return !was;
       };
       const onProblem = (problem: Problem): void => {
@@ -138,7 +138,7 @@ class FolderSync {
         if (isNews(message)) session.warn(`${message} Still watching.`);
         if (code === 'over-quota' || code === 'no-space') pauseMs = RETRY_MS;
       }
-      told = troubles;
+      told = current;
       await sleep(session.clock, Math.max(pauseMs, REST_FACTOR * this.#scanMs), options.signal);
     }
   }
@@ -156,14 +156,14 @@ class FolderSync {
     const round = { ...found, remote, top: this.pair.remote, base, owner, tally, signal };
     for (const path of found.temporaries) if (!isPartialOf(owner, path)) removeIfAbandoned(path);
     if (clock.nowMs() < this.#refused.untilMs)
-      for (const key of this.#refused.keys) round.held.add(key);
+      for (const key of this.#refused.keys) round.skipped.add(key);
 
     const push = new Push(round, author);
     const sentBefore = tally.counts.sent;
     await push.run(this.#isFirst && options.allowDelete === true);
     this.#isFirst = false;
     if (push.refused.size > 0)
-      this.#refused = { keys: new Set([...round.held]), untilMs: clock.nowMs() + RETRY_MS };
+      this.#refused = { keys: new Set([...round.skipped]), untilMs: clock.nowMs() + RETRY_MS };
 
     const top = await remote.lookUp({ path: round.top }, signal);
     checkFresh(top);
@@ -171,7 +171,7 @@ class FolderSync {
     if (
       top.entry.slot === this.#settledSlot &&
       tally.counts.sent === sentBefore &&
-      round.held.size === 0
+      round.skipped.size === 0
     )
       return false;
     const pull = new Pull(round, await this.#tree.read(remote, top, signal));
@@ -180,7 +180,11 @@ class FolderSync {
     await pull.run();
     for (const path of found.temporaries)
       if (isPartialOf(owner, path) && !pull.partials.has(path)) removeTemporary(path);
-    if (!pull.hasMetChange && tally.report.problemCount === problemsBefore && round.held.size === 0)
+    if (
+      !pull.hasMetChange &&
+      tally.report.problemCount === problemsBefore &&
+      round.skipped.size === 0
+    )
       this.#settledSlot = top.entry.slot;
     return pull.hasMetChange;
   }

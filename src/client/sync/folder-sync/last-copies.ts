@@ -3,15 +3,15 @@ import { PAGE_ITEMS } from '../../../protocol/calls.js';
 import type { Entry } from '../../../protocol/records.js';
 import { versions } from '../../files/history.js';
 import type { Listed } from '../../files/listing.js';
-import type { Agreed } from './base.js';
-import { remotePathOf, type Round, versionsIfAny } from './round.js';
-import type { LocalThing } from './scan.js';
+import type { SyncedItem } from './sync-base.js';
+import { remotePathOf, type SyncRound, versionsIfAny } from './round.js';
+import type { ScannedItem } from './scan.js';
 
 /** A local file that a pull is about to replace or remove. */
-export interface Leaving {
+export interface DisplacedFile {
   key: string;
-  thing: LocalThing;
-  known: Agreed;
+  item: ScannedItem;
+  known: SyncedItem;
 }
 
 /**
@@ -23,12 +23,12 @@ export class LastCopies {
   #listedHashes: Set<string> | undefined;
 
   constructor(
-    private readonly round: Round,
+    private readonly round: SyncRound,
     private readonly wanted: Map<string, Listed>,
   ) {}
 
-  async *among(files: Leaving[]): AsyncGenerator<Leaving> {
-    const listed: { file: Leaving; version: Buffer }[] = [];
+  async *among(files: DisplacedFile[]): AsyncGenerator<DisplacedFile> {
+    const listed: { file: DisplacedFile; version: Buffer }[] = [];
     for (const file of files) {
       const { version } = file.known;
       if (version && !this.#hasGoneBack(file)) listed.push({ file, version });
@@ -49,19 +49,19 @@ export class LastCopies {
   }
 
   /** What the cluster has at the file's path, if that is the entry that it was synced with. */
-  #entryOf({ key, known }: Leaving): Entry | undefined {
+  #entryOf({ key, known }: DisplacedFile): Entry | undefined {
     const entry = this.wanted.get(key)?.entry;
     return entry && known.entry?.equals(entry.id) ? entry : undefined;
   }
 
   /** Its entry has other bytes and no later change. Its version then proves nothing: release 0.1.0 records the old one for an edit that it has sent. */
-  #hasGoneBack(file: Leaving): boolean {
+  #hasGoneBack(file: DisplacedFile): boolean {
     const entry = this.#entryOf(file);
     return entry !== undefined && entry.slot <= file.known.slot;
   }
 
   /** Looks in the remote folder, and in the histories of the file's entry and of its path. */
-  async #keepsBytesOf({ thing, known }: Leaving): Promise<boolean> {
+  async #keepsBytesOf({ item, known }: DisplacedFile): Promise<boolean> {
     const hash = known.hash?.toString('hex');
     if (hash === undefined) return false;
     this.#listedHashes ??= new Set(
@@ -70,7 +70,7 @@ export class LastCopies {
       ),
     );
     if (this.#listedHashes.has(hash)) return true;
-    const targets = [remotePathOf(this.round, thing.path)];
+    const targets = [remotePathOf(this.round, item.path)];
     if (known.entry) targets.unshift(`uuid:${formatUuid(known.entry)}`);
     for (const target of targets) {
       const history = await versionsIfAny(this.round, target);
@@ -86,7 +86,7 @@ export class LastCopies {
    * For a file whose last synced version the cluster lacks: whether it may have dropped that for a newer one. If the history
    * has no gap it has not, and has gone back to before that version, as after a restore from a backup.
    */
-  async #isPruned(file: Leaving): Promise<boolean> {
+  async #isPruned(file: DisplacedFile): Promise<boolean> {
     const { remote, signal } = this.round;
     const entry = this.#entryOf(file);
     if (!entry) return false;

@@ -1,9 +1,9 @@
 import { chmodSync, chownSync, constants, lstatSync, type Stats } from 'node:fs';
 import { errnoOf } from '../../../base/errors.js';
 import type { Listed } from '../../files/listing.js';
-import { type Agreed, isAmong, isBelow } from './base.js';
-import type { Round } from './round.js';
-import { lookAt } from './scan.js';
+import { type SyncedItem, isAmong, isBelow } from './sync-base.js';
+import type { SyncRound } from './round.js';
+import { scanItem } from './scan.js';
 
 export type Permissions = Pick<Stats, 'mode' | 'gid'>;
 
@@ -18,25 +18,29 @@ export class Moves {
   readonly #permissions = new Map<string, Permissions>();
 
   constructor(
-    private readonly round: Round,
+    private readonly round: SyncRound,
     private readonly wanted: Map<string, Listed>,
   ) {
-    const { base, things } = round;
+    const { base, onDisk } = round;
     const displaced = new Map<string, string>();
     for (const [key, known] of base.items) {
-      const mark = markOf(known);
-      if (key === '' || mark === undefined || things.get(key)?.type !== known.type) continue;
-      if (!marksIn(wanted.get(key)).includes(mark)) displaced.set(mark, key);
+      const matchKey = matchKeyOf(known);
+      if (key === '' || matchKey === undefined || onDisk.get(key)?.type !== known.type) continue;
+      if (!matchKeysIn(wanted.get(key)).includes(matchKey)) displaced.set(matchKey, key);
     }
     for (const [key, listed] of displaced.size > 0 ? wanted : []) {
-      const mark = marksIn(listed).find((one) => displaced.has(one)) ?? '';
-      const from = displaced.get(mark);
-      const thing = from === undefined ? undefined : things.get(from);
-      const stats = thing?.type === listed.entry.type ? statIfPossible(thing.local) : undefined;
+      const matchKey = matchKeysIn(listed).find((one) => displaced.has(one)) ?? '';
+      const from = displaced.get(matchKey);
+      const item = from === undefined ? undefined : onDisk.get(from);
+      const stats = item?.type === listed.entry.type ? statIfPossible(item.local) : undefined;
       const known = base.items.get(key);
-      if (from === undefined || !stats || (known && marksIn(listed).includes(markOf(known) ?? '')))
+      if (
+        from === undefined ||
+        !stats ||
+        (known && matchKeysIn(listed).includes(matchKeyOf(known) ?? ''))
+      )
         continue;
-      displaced.delete(mark);
+      displaced.delete(matchKey);
       this.#sources.set(key, from);
       if (!stats.isSymbolicLink()) this.#permissions.set(key, { mode: stats.mode, gid: stats.gid });
     }
@@ -44,35 +48,35 @@ export class Moves {
 
   /** The key of what can be renamed to this one. */
   sourceOf(to: string): string | undefined {
-    const { things, held } = this.round;
+    const { onDisk, skipped } = this.round;
     const from = this.#sources.get(to);
-    if (from === undefined || !things.has(from) || isBelow(to, from) || isAmong(from, held))
+    if (from === undefined || !onDisk.has(from) || isBelow(to, from) || isAmong(from, skipped))
       return undefined;
-    return [...held].some((key) => isBelow(key, from) || isBelow(key, to)) ? undefined : from;
+    return [...skipped].some((key) => isBelow(key, from) || isBelow(key, to)) ? undefined : from;
   }
 
   /** Records a rename on the disk, which has taken along all that was below. */
   noteRenamed(from: string, to: string, { local, path }: { local: string; path: string }): void {
-    const { base, things } = this.round;
-    const top = things.get(from);
+    const { base, onDisk } = this.round;
+    const top = onDisk.get(from);
     if (!top) return;
     const isFolder = top.type === 'directory';
     for (const key of [
       from,
-      ...(isFolder ? [...things.keys()].filter((one) => isBelow(one, from)) : []),
+      ...(isFolder ? [...onDisk.keys()].filter((one) => isBelow(one, from)) : []),
     ]) {
-      const thing = things.get(key) ?? top;
-      const movedTo = local + thing.local.slice(top.local.length);
-      if (thing.type === 'directory') this.#keepPermissionsAt(key, movedTo);
-      things.delete(key);
-      things.set(to + key.slice(from.length), {
-        ...thing,
+      const item = onDisk.get(key) ?? top;
+      const movedTo = local + item.local.slice(top.local.length);
+      if (item.type === 'directory') this.#keepPermissionsAt(key, movedTo);
+      onDisk.delete(key);
+      onDisk.set(to + key.slice(from.length), {
+        ...item,
         local: movedTo,
-        path: path + thing.path.slice(top.path.length),
+        path: path + item.path.slice(top.path.length),
       });
     }
     // A rename changes a file's stamp.
-    this.#lookAgain(to);
+    this.#rescan(to);
     base.move(from, to);
     this.#sources.set(to, to);
     for (const [key, source] of isFolder ? this.#sources : [])
@@ -98,40 +102,40 @@ export class Moves {
 
   /** Until its content has changed places too, what is at a key gets only the rights that both have. */
   applyPermissions(key: string, isFinal: boolean): void {
-    const thing = this.round.things.get(key);
+    const item = this.round.onDisk.get(key);
     const wanted = this.permissionsFor(key);
-    if (!thing || !wanted) return;
-    const now = lstatSync(thing.local);
+    if (!item || !wanted) return;
+    const now = lstatSync(item.local);
     if ((now.mode ^ wanted.mode) & constants.S_IFMT) return;
     let mode = wanted.mode & 0o7777;
     if (now.isFile())
       mode = now.mode & 0o100 ? (mode & 0o666) | ((mode & 0o444) >> 2) : mode & 0o666;
     if (!isFinal) mode = (mode | 0o700) & now.mode;
     try {
-      if (isFinal && now.gid !== wanted.gid) chownSync(thing.local, -1, wanted.gid);
+      if (isFinal && now.gid !== wanted.gid) chownSync(item.local, -1, wanted.gid);
     } catch (error) {
       if (errnoOf(error) !== 'EPERM') throw error;
       mode &= ~0o070;
     }
     if (mode === (now.mode & 0o7777)) return;
-    chmodSync(thing.local, mode);
-    this.#lookAgain(key);
+    chmodSync(item.local, mode);
+    this.#rescan(key);
   }
 
-  #lookAgain(key: string): void {
-    const { things } = this.round;
-    const thing = things.get(key);
-    const now = thing && lookAt(thing.local, thing.path);
-    if (now?.type === 'file' && thing?.type === 'file') things.set(key, now);
+  #rescan(key: string): void {
+    const { onDisk } = this.round;
+    const item = onDisk.get(key);
+    const now = item && scanItem(item.local, item.path);
+    if (now?.type === 'file' && item?.type === 'file') onDisk.set(key, now);
   }
 }
 
 /** What it is recognised by: its entry, or its content if it has just been sent and may have got a numbered name. */
-function markOf({ entry, hash }: Agreed): string | undefined {
+function matchKeyOf({ entry, hash }: SyncedItem): string | undefined {
   return (entry ?? hash)?.toString('hex');
 }
 
-function marksIn(listed: Listed | undefined): string[] {
+function matchKeysIn(listed: Listed | undefined): string[] {
   return [listed?.entry.id, listed?.entry.version?.blake3].flatMap(
     (id) => id?.toString('hex') ?? [],
   );

@@ -9,10 +9,10 @@ import type { Listed } from '../../files/listing.js';
 import { resumptionOf } from '../../files/local/resume.js';
 import { TargetFile } from '../../files/local/target-file.js';
 import { makeSymlink } from '../../files/local/target-tree.js';
-import { hasContentOf } from './base.js';
+import { hasContentOf } from './sync-base.js';
 import type { Moves } from './moves.js';
 import type { PullState } from './pull-state.js';
-import { remotePathOf, type Round } from './round.js';
+import { remotePathOf, type SyncRound } from './round.js';
 
 interface WantedFile extends WantedContent {
   key: string;
@@ -33,7 +33,7 @@ export class PullFiles {
   readonly partials = new Set<string>();
 
   constructor(
-    private readonly round: Round,
+    private readonly round: SyncRound,
     private readonly wanted: Map<string, Listed>,
     private readonly state: PullState,
     private readonly moves: Moves,
@@ -45,26 +45,26 @@ export class PullFiles {
 
   /** Makes all that has no content on the way, and yields the rest. */
   async *#files(): AsyncGenerator<WantedFile> {
-    const { base, things, owner, signal } = this.round;
+    const { base, onDisk, owner, signal } = this.round;
     for (const [key, file] of this.wanted) {
       const { entry } = file;
-      const local = this.state.placeOf(key, file);
+      const local = this.state.localPathOf(key, file);
       const known = base.items.get(key);
-      const thing = things.get(key);
+      const item = onDisk.get(key);
       if (entry.holds) continue;
       if (
         local === undefined ||
-        (thing && (thing.type !== entry.type || !known)) ||
-        (!thing && this.state.collides(key))
+        (item && (item.type !== entry.type || !known)) ||
+        (!item && this.state.collides(key))
       ) {
         this.state.behind.add(key);
         continue;
       }
       const { version, target } = entry;
-      const hasContent = thing && known && hasContentOf(known, entry);
+      const hasContent = item && known && hasContentOf(known, entry);
       const hasMode =
         !version ||
-        thing?.executable === Number(version.executable) ||
+        item?.executable === Number(version.executable) ||
         known?.version?.equals(version.id);
       if (hasContent && hasMode)
         base.set(key, {
@@ -90,7 +90,7 @@ export class PullFiles {
             this.state.checkUntouched(key, local);
             makeSymlink(local, present(target), entry.mtimeMs);
           }
-          this.state.agree(key, local, file, version ? blake3(Buffer.alloc(0)) : null);
+          this.state.recordSynced(key, local, file, version ? blake3(Buffer.alloc(0)) : null);
         });
     }
   }
@@ -107,7 +107,7 @@ export class PullFiles {
           writing?.wanted === wanted
             ? writing
             : { wanted, hasher: wanted.blake3 ? undefined : createHasher() });
-        const isWell = await this.state.attempt(key, local, async () => {
+        const isWritten = await this.state.attempt(key, local, async () => {
           now.file ??= this.#open(wanted);
           if ('error' in piece)
             throw cannotRead(remotePathOf(this.round, wanted.file.path), piece.error);
@@ -119,14 +119,14 @@ export class PullFiles {
           if (!piece.isLast) return;
           now.file.finish(() => this.state.checkUntouched(key, local));
           now.file = undefined;
-          this.state.agree(
+          this.state.recordSynced(
             key,
             local,
             wanted.file,
             wanted.blake3 ?? present(now.hasher).digestBuffer(),
           );
         });
-        if (isWell) continue;
+        if (isWritten) continue;
         if ('error' in piece && piece.error.code !== 'corrupt') now.file?.suspend();
         else now.file?.discard();
         now.file = undefined;

@@ -3,12 +3,12 @@ import { basename, dirname, join } from 'node:path';
 import { throwIfAborted } from '../../../base/abort.js';
 import { LanStoreError, present } from '../../../base/errors.js';
 import type { Listed } from '../../files/listing.js';
-import { breather } from '../../files/local/breather.js';
+import { createYielder } from '../../files/local/yielder.js';
 import { localFailure } from '../../files/local/failures.js';
 import { hashFileNow } from '../../files/local/source-file.js';
-import { isAmong, parentKey } from './base.js';
-import type { Round } from './round.js';
-import { lookAt, marksOf } from './scan.js';
+import { isAmong, parentKey } from './sync-base.js';
+import type { SyncRound } from './round.js';
+import { scanItem, diskFieldsOf } from './scan.js';
 
 /** The user has changed a path since the scan. */
 export class LocalChange extends Error {}
@@ -24,27 +24,27 @@ export class PullState {
   readonly behind = new Set<string>();
   /** What the local disk has refused to change. */
   readonly refused = new Set<string>();
-  readonly #breathe: () => Promise<void>;
+  readonly #yieldIfDue: () => Promise<void>;
 
   constructor(
-    private readonly round: Round,
+    private readonly round: SyncRound,
     private readonly wanted: Map<string, Listed>,
   ) {
-    this.#breathe = breather(round.remote.session.clock);
+    this.#yieldIfDue = createYielder(round.remote.session.clock);
   }
 
   /** Undefined if its folder is not there. */
-  placeOf(key: string, { entry: { name } }: Listed): string | undefined {
-    const { things, held } = this.round;
-    const folder = things.get(parentKey(key));
-    return key !== '' && folder?.type === 'directory' && !isAmong(key, held)
-      ? (things.get(key)?.local ?? join(folder.local, name))
+  localPathOf(key: string, { entry: { name } }: Listed): string | undefined {
+    const { onDisk, skipped } = this.round;
+    const folder = onDisk.get(parentKey(key));
+    return key !== '' && folder?.type === 'directory' && !isAmong(key, skipped)
+      ? (onDisk.get(key)?.local ?? join(folder.local, name))
       : undefined;
   }
 
   /** On a disk that ignores case, its name is another's. Also true if the disk refuses the name. */
   collides(key: string): boolean {
-    const local = present(this.placeOf(key, present(this.wanted.get(key))));
+    const local = present(this.localPathOf(key, present(this.wanted.get(key))));
     try {
       if (
         !lstatSync(local, { throwIfNoEntry: false }) ||
@@ -74,31 +74,31 @@ export class PullState {
 
   /** Throws unless the path holds what the base says, or nothing where the scan found nothing. */
   checkUntouched(key: string, local: string): void {
-    const before = this.round.things.get(key);
+    const before = this.round.onDisk.get(key);
     const known = this.round.base.items.get(key);
     if (!before) {
       if (lstatSync(local, { throwIfNoEntry: false })) throw new LocalChange();
       return;
     }
-    const now = lookAt(local, before.path);
+    const now = scanItem(local, before.path);
     if (now?.type !== before.type || now.stamp !== before.stamp || now.target !== known?.target)
       throw new LocalChange();
     if (now.type === 'file' && known.stamp !== now.stamp && !known.hash?.equals(hashFileNow(local)))
       throw new LocalChange();
   }
 
-  agree(key: string, local: string, { path, entry }: Listed, hash: Buffer | null): void {
-    const thing = lookAt(local, path);
-    if (!thing) throw new LocalChange();
+  recordSynced(key: string, local: string, { path, entry }: Listed, hash: Buffer | null): void {
+    const item = scanItem(local, path);
+    if (!item) throw new LocalChange();
     // A write since it got its name would have changed its time.
     const isFresh =
-      thing.type === 'file' &&
-      (thing.mtimeMs !== entry.mtimeMs ||
-        thing.size !== entry.size ||
-        Math.abs(Date.now() - thing.mtimeMs) < 3000);
-    this.round.things.set(key, thing);
+      item.type === 'file' &&
+      (item.mtimeMs !== entry.mtimeMs ||
+        item.size !== entry.size ||
+        Math.abs(Date.now() - item.mtimeMs) < 3000);
+    this.round.onDisk.set(key, item);
     this.round.base.set(key, {
-      ...marksOf({ ...thing, isFresh }),
+      ...diskFieldsOf({ ...item, isFresh }),
       hash,
       entry: entry.id,
       version: entry.version?.id ?? null,
@@ -108,13 +108,13 @@ export class PullState {
   }
 
   forget(key: string): void {
-    this.round.things.delete(key);
+    this.round.onDisk.delete(key);
     this.round.base.set(key, undefined);
   }
 
   /** False if it has failed. The base keeps what it had for the key, so a failure never looks like a removal. */
   async attempt(key: string, local: string, work: () => void | Promise<void>): Promise<boolean> {
-    await this.#breathe();
+    await this.#yieldIfDue();
     throwIfAborted(this.round.signal);
     try {
       await work();

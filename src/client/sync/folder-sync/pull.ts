@@ -7,13 +7,13 @@ import { makeFolders, syncPathNow } from '../../files/local/durability.js';
 import { localFailure } from '../../files/local/failures.js';
 import { checkLocalName } from '../../files/local/target-tree.js';
 import { isTemporary } from '../../files/local/temporary.js';
-import { hasContentOf, isAmong, isBelow, parentKey } from './base.js';
+import { hasContentOf, isAmong, isBelow, parentKey } from './sync-base.js';
 import { LastCopies } from './last-copies.js';
 import { Moves } from './moves.js';
 import { PullFiles } from './pull-files.js';
 import { LocalChange, PullState } from './pull-state.js';
-import { type Round, saveBase } from './round.js';
-import { ASIDE, type LocalThing, marksOf } from './scan.js';
+import { type SyncRound, saveBase } from './round.js';
+import { ASIDE_FOLDER, type ScannedItem, diskFieldsOf } from './scan.js';
 
 /** Makes the local folder like the remote one. It replaces and removes only what is in the cluster as it is now. */
 
@@ -28,13 +28,13 @@ export class Pull {
   readonly #files: PullFiles;
 
   constructor(
-    private readonly round: Round,
+    private readonly round: SyncRound,
     private readonly wanted: Map<string, Listed>,
   ) {
     this.#state = new PullState(round, wanted);
     for (const [key, { entry }] of wanted)
-      if (isBare(entry) || entry.outside || isTemporary(entry.name) || key === `/${ASIDE}`)
-        round.held.add(key);
+      if (isBare(entry) || entry.outside || isTemporary(entry.name) || key === `/${ASIDE_FOLDER}`)
+        round.skipped.add(key);
       else if (key !== '') this.#checkName(key, entry.name);
     this.#moves = new Moves(round, wanted);
     this.#files = new PullFiles(round, wanted, this.#state, this.#moves);
@@ -51,35 +51,35 @@ export class Pull {
   }
 
   #checkName(key: string, name: string): void {
-    const { things, held, tally } = this.round;
-    const folder = present(things.get('')).local + parentKey(key);
+    const { onDisk, skipped, tally } = this.round;
+    const folder = present(onDisk.get('')).local + parentKey(key);
     try {
       checkLocalName(folder, name);
     } catch (error) {
-      if (!isAmong(key, held))
+      if (!isAmong(key, skipped))
         tally.leaveOut(`${folder}/${name}`, localFailure('write', folder, error));
-      held.add(key);
+      skipped.add(key);
     }
   }
 
   async run(): Promise<void> {
-    const { base, things, held } = this.round;
+    const { base, onDisk, skipped } = this.round;
     base.setPulling(true);
     try {
       for (let pass = 1; (await this.#arrange(true)) && pass < MAX_RENAME_PASSES; pass++);
       await this.#applyPermissions(false);
       await saveBase(this.round, { syncsFiles: false });
-      const doomed = [...things].filter(
+      const obsolete = [...onDisk].filter(
         ([key, { type }]) =>
           key !== '' &&
           base.items.has(key) &&
           this.wanted.get(key)?.entry.type !== type &&
-          !isAmong(key, held),
+          !isAmong(key, skipped),
       );
-      await this.#reuse(doomed);
-      await this.#setAsideLastCopies([...doomed, ...this.#outdated()]);
-      for (const [key, thing] of doomed.sort(([a], [b]) => b.length - a.length))
-        await this.#state.attempt(key, thing.local, () => this.#remove(key, thing));
+      await this.#reuse(obsolete);
+      await this.#setAsideLastCopies([...obsolete, ...this.#outdated()]);
+      for (const [key, item] of obsolete.sort(([a], [b]) => b.length - a.length))
+        await this.#state.attempt(key, item.local, () => this.#remove(key, item));
       await this.#arrange(false);
       await this.#files.run();
       await this.#applyPermissions(true);
@@ -94,7 +94,7 @@ export class Pull {
   async #arrange(renames: boolean): Promise<boolean> {
     let hasRenamed = false;
     for (const [key, listed] of this.wanted) {
-      const local = this.round.things.has(key) ? undefined : this.#state.placeOf(key, listed);
+      const local = this.round.onDisk.has(key) ? undefined : this.#state.localPathOf(key, listed);
       const from = renames && local !== undefined ? this.#moves.sourceOf(key) : undefined;
       if (local === undefined || (from === undefined && !listed.entry.holds)) continue;
       if (this.#state.refused.has(key) || this.#state.collides(key)) continue;
@@ -103,7 +103,7 @@ export class Pull {
           hasRenamed = true;
         else if (listed.entry.holds) {
           mkdirSync(local, (this.#moves.permissionsFor(key)?.mode ?? 0o777) | 0o700);
-          this.#state.agree(key, local, listed, null);
+          this.#state.recordSynced(key, local, listed, null);
         }
       });
     }
@@ -112,7 +112,7 @@ export class Pull {
 
   /** False if the disk cannot rename it, such as to another drive. */
   #rename(from: string, to: string, place: { local: string; path: string }): boolean {
-    const source = present(this.round.things.get(from));
+    const source = present(this.round.onDisk.get(from));
     this.#state.checkUntouched(from, source.local);
     this.#state.checkUntouched(to, place.local);
     try {
@@ -126,21 +126,21 @@ export class Pull {
   }
 
   async #applyPermissions(isFinal: boolean): Promise<void> {
-    const { things, held } = this.round;
+    const { onDisk, skipped } = this.round;
     for (const key of this.#moves.unrenamed()) {
-      const thing = things.get(key);
-      if (thing && !isAmong(key, held) && !this.#state.behind.has(key))
-        await this.#state.attempt(key, thing.local, () =>
+      const item = onDisk.get(key);
+      if (item && !isAmong(key, skipped) && !this.#state.behind.has(key))
+        await this.#state.attempt(key, item.local, () =>
           this.#moves.applyPermissions(key, isFinal),
         );
     }
   }
 
   /** A file whose content is here under a name that goes is not fetched again. */
-  async #reuse(doomed: [string, LocalThing][]): Promise<void> {
-    const { base, things } = this.round;
+  async #reuse(obsolete: [string, ScannedItem][]): Promise<void> {
+    const { base, onDisk } = this.round;
     const byHash = new Map(
-      doomed.flatMap(([key]) => {
+      obsolete.flatMap(([key]) => {
         const hash = base.items.get(key)?.hash;
         return hash ? [[hash.toString('hex'), key] as const] : [];
       }),
@@ -148,14 +148,14 @@ export class Pull {
     for (const [key, listed] of byHash.size > 0 ? this.wanted : []) {
       const { blake3, executable } = listed.entry.version ?? {};
       const from = byHash.get(blake3?.toString('hex') ?? '');
-      const local = this.#state.placeOf(key, listed);
-      const source = from === undefined ? undefined : things.get(from);
+      const local = this.#state.localPathOf(key, listed);
+      const source = from === undefined ? undefined : onDisk.get(from);
       if (
         !blake3 ||
         from === undefined ||
         source?.executable !== Number(executable) ||
         local === undefined ||
-        things.has(key) ||
+        onDisk.has(key) ||
         this.#moves.permissionsFor(key) ||
         this.#state.collides(key)
       )
@@ -165,15 +165,15 @@ export class Pull {
         this.#state.checkUntouched(key, local);
         renameSync(source.local, local);
         this.#state.forget(from);
-        this.#state.agree(key, local, listed, blake3);
+        this.#state.recordSynced(key, local, listed, blake3);
       });
     }
   }
 
   /** The files that another content is to replace, be it of the same entry or of another. */
-  #outdated(): [string, LocalThing][] {
-    const { base, things, held } = this.round;
-    return [...things].filter(([key, { type }]) => {
+  #outdated(): [string, ScannedItem][] {
+    const { base, onDisk, skipped } = this.round;
+    return [...onDisk].filter(([key, { type }]) => {
       const known = base.items.get(key);
       const entry = this.wanted.get(key)?.entry;
       return (
@@ -181,37 +181,35 @@ export class Pull {
         known &&
         entry?.version &&
         !hasContentOf(known, entry) &&
-        !isAmong(key, held)
+        !isAmong(key, skipped)
       );
     });
   }
 
   /** Of the files that are to go, those whose bytes the cluster has neither in a history nor in the trash. */
-  async #setAsideLastCopies(going: [string, LocalThing][]): Promise<void> {
-    const { remote, base, things, held } = this.round;
-    const files = going.flatMap(([key, thing]) => {
+  async #setAsideLastCopies(going: [string, ScannedItem][]): Promise<void> {
+    const { remote, base, onDisk, skipped } = this.round;
+    const files = going.flatMap(([key, item]) => {
       const known = base.items.get(key);
-      return known && things.has(key) && thing.type === 'file' && thing.size > 0
-        ? { key, thing, known }
+      return known && onDisk.has(key) && item.type === 'file' && item.size > 0
+        ? { key, item, known }
         : [];
     });
-    const aside = join(present(things.get('')).local, ASIDE);
+    const aside = join(present(onDisk.get('')).local, ASIDE_FOLDER);
     let count = 0;
-    for await (const { key, thing, known } of new LastCopies(this.round, this.wanted).among(
-      files,
-    )) {
-      const isMoved = await this.#state.attempt(key, thing.local, () => {
-        let target = aside + thing.path;
+    for await (const { key, item, known } of new LastCopies(this.round, this.wanted).among(files)) {
+      const isMoved = await this.#state.attempt(key, item.local, () => {
+        let target = aside + item.path;
         if (existsSync(target))
           target += `.${present(known.hash).toString('hex', 0, ASIDE_HASH_BYTES)}`;
         const made = makeFolders(dirname(target));
-        this.#state.checkUntouched(key, thing.local);
-        renameSync(thing.local, target);
+        this.#state.checkUntouched(key, item.local);
+        renameSync(item.local, target);
         this.#state.forget(key);
         for (const folder of [dirname(target), ...made]) syncPathNow(folder);
       });
       if (isMoved) count++;
-      else held.add(key);
+      else skipped.add(key);
     }
     if (count > 0)
       remote.session.warn(
@@ -219,8 +217,8 @@ export class Pull {
       );
   }
 
-  #remove(key: string, { type, local }: LocalThing): void {
-    if (!this.round.things.has(key) || this.round.held.has(key)) return;
+  #remove(key: string, { type, local }: ScannedItem): void {
+    if (!this.round.onDisk.has(key) || this.round.skipped.has(key)) return;
     if (type !== 'directory') {
       this.#state.checkUntouched(key, local);
       unlinkSync(local);
@@ -238,21 +236,21 @@ export class Pull {
 
   /** A folder's slot says that the user has had all that was in it, so it moves on only if they have. */
   #noteFolders(): void {
-    const { base, things, held } = this.round;
+    const { base, onDisk, skipped } = this.round;
     const incomplete = new Set<string>();
     for (let key of [
       ...this.#state.behind,
-      ...held,
-      ...[...this.wanted.keys()].filter((one) => !things.has(one)),
+      ...skipped,
+      ...[...this.wanted.keys()].filter((one) => !onDisk.has(one)),
     ])
       for (; !incomplete.has(key); key = key === '' ? key : parentKey(key)) incomplete.add(key);
     for (const [key, { entry }] of this.wanted) {
-      const thing = things.get(key);
+      const item = onDisk.get(key);
       const known = base.items.get(key);
       if (
         !entry.holds ||
-        thing?.type !== 'directory' ||
-        (key !== '' && (!known || isAmong(key, held)))
+        item?.type !== 'directory' ||
+        (key !== '' && (!known || isAmong(key, skipped)))
       )
         continue;
       const slot = !incomplete.has(key)
@@ -260,7 +258,7 @@ export class Pull {
         : known?.entry?.equals(entry.id)
           ? known.slot
           : 0;
-      base.set(key, { ...marksOf(thing), hash: null, entry: entry.id, version: null, slot });
+      base.set(key, { ...diskFieldsOf(item), hash: null, entry: entry.id, version: null, slot });
     }
   }
 }

@@ -7,24 +7,24 @@ import type { Entry } from '../../../protocol/records.js';
 import type { Blocks, Change, FileSource } from '../../files/backend.js';
 import { conflictOf } from '../conflict.js';
 import { fileSource, hashFile } from '../../files/local/source-file.js';
-import type { Pending, Published } from '../../write/publisher.js';
+import type { PendingOperation, OperationOutcome } from '../../write/publisher.js';
 import { saveAll } from '../../write/saver.js';
 import { Upload } from '../../write/upload.js';
-import { type Agreed, isAmong, isBelow, parentKey } from './base.js';
-import { remotePathOf, type Round, saveBase, versionsIfAny } from './round.js';
-import { type LocalThing, marksOf } from './scan.js';
+import { type SyncedItem, isAmong, isBelow, parentKey } from './sync-base.js';
+import { remotePathOf, type SyncRound, saveBase, versionsIfAny } from './round.js';
+import { type ScannedItem, diskFieldsOf } from './scan.js';
 
 /** Sends what has changed locally. The cluster merges it with what others have done, as it does a journal. */
 
 /** More removed files than this, and more than half of all, look like an accident. */
-const MAX_UNQUESTIONED = 20;
+const MAX_UNCONFIRMED_REMOVALS = 20;
 
 export class Push {
   /** The keys of what has been refused. */
   readonly refused = new Set<string>();
 
   constructor(
-    private readonly round: Round,
+    private readonly round: SyncRound,
     private readonly author: Buffer,
   ) {}
 
@@ -40,26 +40,26 @@ export class Push {
     }
   }
 
-  #missing(): [string, Agreed][] {
-    const { base, things, held } = this.round;
+  #missing(): [string, SyncedItem][] {
+    const { base, onDisk, skipped } = this.round;
     return [...base.items].filter(
-      ([key, { type }]) => things.get(key)?.type !== type && !isAmong(key, held),
+      ([key, { type }]) => onDisk.get(key)?.type !== type && !isAmong(key, skipped),
     );
   }
 
   #checkRemovals(): void {
-    const { base, things, top } = this.round;
-    const identities = new Set([...things.values()].flatMap(({ identity }) => identity || []));
+    const { base, onDisk, top } = this.round;
+    const identities = new Set([...onDisk.values()].flatMap(({ identity }) => identity || []));
     const gone = this.#missing().filter(
       ([, { type, identity }]) => type !== 'directory' && !identities.has(identity),
     );
     const fileCount = [...base.items.values()].filter(({ type }) => type !== 'directory').length;
     const occupied = new Set(
-      [...things.keys()].flatMap((key) => (key === '' ? [] : parentKey(key))),
+      [...onDisk.keys()].flatMap((key) => (key === '' ? [] : parentKey(key))),
     );
     // A drive that is not mounted leaves another folder in its place, which is empty.
     const bare = new Set(
-      [...things].flatMap(([key, { type, identity }]) =>
+      [...onDisk].flatMap(([key, { type, identity }]) =>
         type === 'directory' &&
         !occupied.has(key) &&
         (key === '' || base.items.get(key)?.identity !== identity)
@@ -67,64 +67,64 @@ export class Push {
           : [],
       ),
     );
-    const isOtherTop = base.items.get('')?.identity !== things.get('')?.identity;
+    const isOtherTop = base.items.get('')?.identity !== onDisk.get('')?.identity;
     if (
       gone.length === 0 ||
       !(
         isOtherTop ||
         gone.some(([key]) => isAmong(parentKey(key), bare)) ||
-        (gone.length > MAX_UNQUESTIONED && 2 * gone.length > fileCount)
+        (gone.length > MAX_UNCONFIRMED_REMOVALS && 2 * gone.length > fileCount)
       )
     )
       return;
     throw new LanStoreError(
       'invalid-argument',
-      `${present(things.get('')).local} has lost ${gone.length === fileCount ? 'all its files' : `${gone.length} of its ${fileCount} files`}, such as ${present(gone[0])[0].slice(1)}. Nothing has been synced. ` +
+      `${present(onDisk.get('')).local} has lost ${gone.length === fileCount ? 'all its files' : `${gone.length} of its ${fileCount} files`}, such as ${present(gone[0])[0].slice(1)}. Nothing has been synced. ` +
         `If a drive is unplugged, plug it in. To remove them from ${top} too, add --allow-delete. To fetch them again, add --reset.`,
     );
   }
 
   /** Whatever has only got another path keeps its history and its grants. */
   async #sendMoves(type: Entry['type']): Promise<void> {
-    const { base, things, held } = this.round;
+    const { base, onDisk, skipped } = this.round;
     const sources = new Map(
-      this.#missing().flatMap(([key, item]) =>
-        item.type === type && item.identity && item.entry && !things.has(key)
-          ? [[item.identity, key] as const]
+      this.#missing().flatMap(([key, synced]) =>
+        synced.type === type && synced.identity && synced.entry && !onDisk.has(key)
+          ? [[synced.identity, key] as const]
           : [],
       ),
     );
-    const moves: { from: string; to: string; thing: LocalThing }[] = [];
+    const moves: { from: string; to: string; item: ScannedItem }[] = [];
     const flush = async (): Promise<void> => {
       const some = moves.splice(0);
       const outcomes = await this.#publish(
-        some.map(({ from, thing }) => ({
+        some.map(({ from, item }) => ({
           kind: 'move',
           path: remotePathOf(this.round, from),
-          to: remotePathOf(this.round, thing.path),
+          to: remotePathOf(this.round, item.path),
           guard: this.#guardOf(from),
         })),
       );
       some.forEach(({ from, to }, at) => {
         const { refusal, note } = outcomes[at] ?? {};
-        if (refusal) for (const key of [from, to]) this.#hold(key);
+        if (refusal) for (const key of [from, to]) this.#skipRefused(key);
         // What another has removed is sent as new.
         else base.move(from, note?.kind === 'skipped' ? undefined : to);
       });
     };
-    for (const [to, thing] of things) {
+    for (const [to, item] of onDisk) {
       const from =
-        thing.type === type && !base.items.has(to) && !isAmong(to, held)
-          ? sources.get(thing.identity)
+        item.type === type && !base.items.has(to) && !isAmong(to, skipped)
+          ? sources.get(item.identity)
           : undefined;
       if (from === undefined || !base.items.has(from) || isBelow(to, from)) continue;
-      sources.delete(thing.identity);
-      if (!this.#fits(thing)) {
+      sources.delete(item.identity);
+      if (!this.#fits(item)) {
         // Its old path must not count as removed.
-        for (const key of [from, to]) held.add(key);
+        for (const key of [from, to]) skipped.add(key);
         continue;
       }
-      moves.push({ from, to, thing });
+      moves.push({ from, to, item });
       // A folder takes along all that it holds.
       if (type === 'directory') await flush();
     }
@@ -132,7 +132,7 @@ export class Push {
   }
 
   /** Reports it if its remote path would be too long. */
-  #fits({ local, path }: LocalThing): boolean {
+  #fits({ local, path }: ScannedItem): boolean {
     if (Buffer.byteLength(remotePathOf(this.round, path)) <= MAX_PATH_BYTES) return true;
     this.round.tally.leaveOut(
       local,
@@ -155,33 +155,33 @@ export class Push {
         guard: this.#guardOf(key),
       })),
     );
-    tops.forEach((key, at) => outcomes[at]?.refusal && this.#hold(key));
+    tops.forEach((key, at) => outcomes[at]?.refusal && this.#skipRefused(key));
     for (const key of missing.keys())
-      if (!isAmong(key, this.round.held)) this.round.base.set(key, undefined);
+      if (!isAmong(key, this.round.skipped)) this.round.base.set(key, undefined);
   }
 
   async #sendChanges(): Promise<void> {
-    const { remote, base, things, held, tally, signal } = this.round;
-    const changed: [string, LocalThing][] = [];
+    const { remote, base, onDisk, skipped, tally, signal } = this.round;
+    const changed: [string, ScannedItem][] = [];
     const { wasPulling } = base;
-    for (const [key, thing] of things)
+    for (const [key, item] of onDisk)
       if (
         key !== '' &&
-        !isAmong(key, held) &&
-        (await this.#hasChanged(key, thing)) &&
-        !(wasPulling && (await this.#wasFetched(key, thing)))
+        !isAmong(key, skipped) &&
+        (await this.#hasChanged(key, item)) &&
+        !(wasPulling && (await this.#wasFetched(key, item)))
       )
-        changed.push([key, thing]);
+        changed.push([key, item]);
     if (changed.length === 0) return;
     tally.expect(
       changed.reduce((sum, [, { type, size }]) => sum + (type === 'file' ? size : 0), 0),
     );
     /** By remote path. A file is here once it has been read. */
-    const sent = new Map<string, { key: string; item: Agreed }>();
-    const onOutcome = (operation: Pending, { refusal, note }: Published): void => {
-      const { key, item } = present(sent.get(operation.path));
-      if (refusal) return this.#hold(key);
-      base.set(key, item);
+    const sent = new Map<string, { key: string; synced: SyncedItem }>();
+    const onOutcome = (operation: PendingOperation, { refusal, note }: OperationOutcome): void => {
+      const { key, synced } = present(sent.get(operation.path));
+      if (refusal) return this.#skipRefused(key);
+      base.set(key, synced);
       this.#count(operation, note);
     };
     await saveAll(
@@ -189,32 +189,39 @@ export class Push {
       tally,
       { signal, journal: { id: this.author }, onOutcome },
       async (sink) => {
-        for (const [key, thing] of changed) {
-          const path = remotePathOf(this.round, thing.path);
+        for (const [key, item] of changed) {
+          const path = remotePathOf(this.round, item.path);
           const guard = this.#guardOf(key);
           const known = base.items.get(key);
           const note = (hash: Buffer | null): void =>
             void sent.set(path, {
               key,
               // Only a listing tells which version these bytes have become.
-              item: { entry: null, slot: 0, ...known, ...marksOf(thing), hash, version: null },
+              synced: {
+                entry: null,
+                slot: 0,
+                ...known,
+                ...diskFieldsOf(item),
+                hash,
+                version: null,
+              },
             });
           const leaveOut = (local: string, error: LanStoreError): void => {
-            held.add(key);
+            skipped.add(key);
             tally.leaveOut(local, error);
           };
-          if (!this.#fits(thing)) held.add(key);
-          else if (thing.type === 'file')
+          if (!this.#fits(item)) skipped.add(key);
+          else if (item.type === 'file')
             await sink.addFile({
               ...hashing(
-                fileSource({ local: thing.local, remote: path }, false, { leaveOut }),
+                fileSource({ local: item.local, remote: path }, false, { leaveOut }),
                 note,
               ),
               guard,
             });
           else {
             note(null);
-            const { target, mtimeMs } = thing;
+            const { target, mtimeMs } = item;
             await sink.add(
               target === null
                 ? { kind: 'makeFolder', path, guard, parents: true }
@@ -226,43 +233,43 @@ export class Push {
     );
   }
 
-  async #hasChanged(key: string, thing: LocalThing): Promise<boolean> {
+  async #hasChanged(key: string, item: ScannedItem): Promise<boolean> {
     const { base, signal } = this.round;
     const known = base.items.get(key);
     if (
-      known?.type !== thing.type ||
-      known.target !== thing.target ||
-      known.executable !== thing.executable
+      known?.type !== item.type ||
+      known.target !== item.target ||
+      known.executable !== item.executable
     )
       return true;
-    if (thing.type === 'file' && known.stamp !== thing.stamp) {
-      const hashed = await hashFile(thing.local, signal).catch(() => undefined);
+    if (item.type === 'file' && known.stamp !== item.stamp) {
+      const hashed = await hashFile(item.local, signal).catch(() => undefined);
       if (!hashed || !known.hash?.equals(hashed.hasher.digestBuffer())) return true;
     }
-    if (known.stamp !== thing.stamp || known.identity !== thing.identity)
-      base.set(key, { ...known, ...marksOf(thing) });
+    if (known.stamp !== item.stamp || known.identity !== item.identity)
+      base.set(key, { ...known, ...diskFieldsOf(item) });
     return false;
   }
 
   /** Whether it is one of its remote file's versions, to the millisecond, and so no edit of the user's. */
-  async #wasFetched(key: string, thing: LocalThing): Promise<boolean> {
+  async #wasFetched(key: string, item: ScannedItem): Promise<boolean> {
     const { base, signal } = this.round;
     const known = base.items.get(key);
-    const path = remotePathOf(this.round, thing.path);
-    const all = thing.type === 'file' ? await versionsIfAny(this.round, path) : [];
+    const path = remotePathOf(this.round, item.path);
+    const all = item.type === 'file' ? await versionsIfAny(this.round, path) : [];
     const alike = all.filter(
-      ({ size, mtime }) => size === thing.size && mtime.getTime() === thing.mtimeMs,
+      ({ size, mtime }) => size === item.size && mtime.getTime() === item.mtimeMs,
     );
     const hash =
       alike.length > 0
-        ? (await hashFile(thing.local, signal).catch(() => undefined))?.hasher.digestBuffer()
+        ? (await hashFile(item.local, signal).catch(() => undefined))?.hasher.digestBuffer()
         : undefined;
     const version = alike.find(({ blake3 }) => blake3 === hash?.toString('hex'));
     if (!version || !hash) return false;
     base.set(key, {
       entry: known?.entry ?? null,
       slot: known?.slot ?? 0,
-      ...marksOf(thing),
+      ...diskFieldsOf(item),
       hash,
       version: present(parseUuidPath(`uuid:${version.id}`)),
     });
@@ -280,10 +287,10 @@ export class Push {
     };
   }
 
-  async #publish(operations: Change[]): Promise<Published[]> {
+  async #publish(operations: Change[]): Promise<OperationOutcome[]> {
     const { remote, tally, signal } = this.round;
-    const outcomes: Published[] = [];
-    const onPublished = (operation: Pending, published: Published): void => {
+    const outcomes: OperationOutcome[] = [];
+    const onPublished = (operation: PendingOperation, published: OperationOutcome): void => {
       const { refusal, note } = published;
       outcomes.push(published);
       if (refusal)
@@ -306,13 +313,13 @@ export class Push {
     return outcomes;
   }
 
-  #count(operation: Pending, note: Note | undefined): void {
+  #count(operation: PendingOperation, note: Note | undefined): void {
     this.round.tally.counts.sent++;
     if (note) this.round.tally.tell(conflictOf(operation, note));
   }
 
-  #hold(key: string): void {
-    this.round.held.add(key);
+  #skipRefused(key: string): void {
+    this.round.skipped.add(key);
     this.refused.add(key);
   }
 }

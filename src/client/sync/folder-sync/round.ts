@@ -2,33 +2,33 @@ import { dirname } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { hasCode } from '../../../base/errors.js';
 import { type VersionInfo, versions } from '../../files/history.js';
-import { breather } from '../../files/local/breather.js';
+import { createYielder } from '../../files/local/yielder.js';
 import { syncPathNow } from '../../files/local/durability.js';
 import { localFailure } from '../../files/local/failures.js';
 import { Remote } from '../../remote.js';
 import { SyncTally } from '../sync-report.js';
-import { type Agreed, Base, parentKey } from './base.js';
+import { type SyncedItem, SyncBase, parentKey } from './sync-base.js';
 import type { Scan } from './scan.js';
 
 /** What the two halves of one round share. */
-export interface Round extends Scan {
+export interface SyncRound extends Scan {
   remote: Remote;
   /** The remote folder's path. */
   top: string;
-  base: Base;
+  base: SyncBase;
   /** Hex digits that mark the partial files of this pair of folders. */
   owner: string;
   tally: SyncTally;
   signal: AbortSignal;
 }
 
-export function remotePathOf({ top }: Round, path: string): string {
+export function remotePathOf({ top }: SyncRound, path: string): string {
   return top === '/' ? path || '/' : top + path;
 }
 
 /** None if the path or UUID leads to no file that the user may read, not even in the trash. */
 export async function versionsIfAny(
-  { remote, signal }: Round,
+  { remote, signal }: SyncRound,
   target: string,
 ): Promise<VersionInfo[]> {
   try {
@@ -48,24 +48,24 @@ export async function versionsIfAny(
  * nothing, which leaves things as a kill would.
  */
 export async function saveBase(
-  { base, things, remote }: Round,
+  { base, onDisk, remote }: SyncRound,
   { syncsFiles }: { syncsFiles: boolean },
 ): Promise<void> {
-  const breathe = breather(remote.session.clock);
+  const yieldIfDue = createYielder(remote.session.clock);
   const paths = new Set<string>();
   for (const [key, before] of base.unsaved) {
     const now = base.items.get(key);
     if (now && before && isSameOnDisk(now, before)) continue;
-    const thing = things.get(key);
-    if (thing && now && (thing.type === 'directory' || (syncsFiles && thing.type === 'file')))
-      paths.add(thing.local);
-    const folder = key === '' ? thing && dirname(thing.local) : things.get(parentKey(key))?.local;
+    const item = onDisk.get(key);
+    if (item && now && (item.type === 'directory' || (syncsFiles && item.type === 'file')))
+      paths.add(item.local);
+    const folder = key === '' ? item && dirname(item.local) : onDisk.get(parentKey(key))?.local;
     if (folder !== undefined) paths.add(folder);
   }
   for (const path of paths)
     try {
       syncPathNow(path);
-      await breathe();
+      await yieldIfDue();
     } catch (error) {
       base.revert();
       throw localFailure('write', path, error);
@@ -73,7 +73,7 @@ export async function saveBase(
   base.save();
 }
 
-function isSameOnDisk(one: Agreed, other: Agreed): boolean {
+function isSameOnDisk(one: SyncedItem, other: SyncedItem): boolean {
   const marks = ['type', 'identity', 'executable', 'hash', 'target'] as const;
-  return marks.every((mark) => isDeepStrictEqual(one[mark], other[mark]));
+  return marks.every((matchKey) => isDeepStrictEqual(one[matchKey], other[matchKey]));
 }

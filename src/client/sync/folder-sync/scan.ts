@@ -6,22 +6,22 @@ import { LanStoreError, present } from '../../../base/errors.js';
 import { fileTypeOf } from '../../../base/system/file-type.js';
 import { nameKey } from '../../../base/paths.js';
 import type { Entry } from '../../../protocol/records.js';
-import { breather } from '../../files/local/breather.js';
+import { createYielder } from '../../files/local/yielder.js';
 import { localFailure } from '../../files/local/failures.js';
 import { factsOf, linkTargetOf } from '../../files/local/source-file.js';
 import { isTemporary } from '../../files/local/temporary.js';
 import { walkLocal } from '../../files/local/walk.js';
 import { Tally } from '../../files/transfer.js';
-import type { Agreed } from './base.js';
+import type { SyncedItem } from './sync-base.js';
 
 /** A file's times may miss a change that comes this soon after the last: on most disks, and on those that count in seconds. */
 const TICK_MS = 20;
 const COARSE_TICK_MS = 2100;
 
 /** In the top folder: where files go that the cluster has removed for good. It is not synced. */
-export const ASIDE = '.lanstore-removed';
+export const ASIDE_FOLDER = '.lanstore-removed';
 
-export interface LocalThing {
+export interface ScannedItem {
   type: Entry['type'];
   local: string;
   /** Within the folder, as it is spelt there. */
@@ -39,15 +39,15 @@ export interface LocalThing {
 
 export interface Scan {
   /** By key, parents first. The top has the empty one. */
-  things: Map<string, LocalThing>;
+  onDisk: Map<string, ScannedItem>;
   /** What could not be looked at or sent, and so is left alone on both sides. */
-  held: Set<string>;
+  skipped: Set<string>;
   /** The local paths of files that are being written, or have been left half written. */
   temporaries: string[];
 }
 
 /** Undefined if there is nothing, or only what is never stored. */
-export function lookAt(local: string, path: string): LocalThing | undefined {
+export function scanItem(local: string, path: string): ScannedItem | undefined {
   const stats = lstatSync(local, { throwIfNoEntry: false });
   const type = stats && fileTypeOf(stats);
   if (!stats || !type) return undefined;
@@ -70,14 +70,14 @@ export function lookAt(local: string, path: string): LocalThing | undefined {
 }
 
 /** What the base keeps of it. */
-export function marksOf({
+export function diskFieldsOf({
   type,
   identity,
   stamp,
   isFresh,
   executable,
   target,
-}: LocalThing): Pick<Agreed, 'type' | 'identity' | 'stamp' | 'executable' | 'target'> {
+}: ScannedItem): Pick<SyncedItem, 'type' | 'identity' | 'stamp' | 'executable' | 'target'> {
   return { type, identity, stamp: isFresh ? '' : stamp, executable, target };
 }
 
@@ -87,39 +87,39 @@ export async function scan(
   home: string,
   { clock, tally, signal }: { clock: Clock; tally: Tally; signal: AbortSignal },
 ): Promise<Scan> {
-  const root = lookAtTop(folder);
+  const root = scanTop(folder);
   const top = root.local;
-  const things = new Map([['', root]]);
-  const found: Scan = { things, held: new Set(), temporaries: [] };
-  const breathe = breather(clock);
-  for (const item of walkLocal(
+  const onDisk = new Map([['', root]]);
+  const found: Scan = { onDisk, skipped: new Set(), temporaries: [] };
+  const yieldIfDue = createYielder(clock);
+  for (const walked of walkLocal(
     { local: top, remote: '/' },
-    (folder) => folder.local !== home && folder.remote !== `/${ASIDE}`,
+    (folder) => folder.local !== home && folder.remote !== `/${ASIDE_FOLDER}`,
   )) {
-    if (item.remote === `/${ASIDE}`) continue;
-    await breathe();
+    if (walked.remote === `/${ASIDE_FOLDER}`) continue;
+    await yieldIfDue();
     throwIfAborted(signal);
-    if (found.things.size > MAX_SYNCED_ENTRIES) throw tooMany(top);
-    const path = item.remote === '/' ? '' : item.remote;
+    if (found.onDisk.size > MAX_SYNCED_ENTRIES) throw tooMany(top);
+    const path = walked.remote === '/' ? '' : walked.remote;
     try {
-      if (item.kind === 'problem') throw item.error;
-      if (item.local === home) found.held.add(nameKey(path));
-      else if (isTemporary(basename(item.local))) found.temporaries.push(item.local);
+      if (walked.kind === 'problem') throw walked.error;
+      if (walked.local === home) found.skipped.add(nameKey(path));
+      else if (isTemporary(basename(walked.local))) found.temporaries.push(walked.local);
       else {
-        const thing = lookAt(item.local, path);
-        if (thing) things.set(nameKey(path), thing);
+        const item = scanItem(walked.local, path);
+        if (item) onDisk.set(nameKey(path), item);
       }
     } catch (error) {
-      found.held.add(nameKey(path));
-      tally.leaveOut(item.local, localFailure('read', item.local, error));
+      found.skipped.add(nameKey(path));
+      tally.leaveOut(walked.local, localFailure('read', walked.local, error));
     }
   }
   return found;
 }
 
-function lookAtTop(folder: string): LocalThing {
+function scanTop(folder: string): ScannedItem {
   try {
-    return present(lookAt(realpathSync(folder), ''));
+    return present(scanItem(realpathSync(folder), ''));
   } catch (error) {
     throw localFailure('read', folder, error);
   }

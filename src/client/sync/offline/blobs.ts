@@ -5,7 +5,7 @@ import { DAY_MS } from '../../../base/values/units.js';
 import { isOutOfRoom, SharedDatabase } from '../../../persist/sqlite/shared-database.js';
 import { chunkHash, type IndexedChunk } from '../../write/chunk-index.js';
 import { Slicer } from '../../write/chunker.js';
-import { Batch, ROW_BYTES } from './batch.js';
+import { WriteBatch, ROW_BYTES } from './write-batch.js';
 
 /** Contents of files on this machine. Each chunk is kept once, however many have it. */
 
@@ -20,7 +20,7 @@ export const BLOB_SCHEMA = `
   CREATE TABLE chunks (hash BLOB NOT NULL UNIQUE, data BLOB NOT NULL) STRICT;
 `;
 
-interface Part {
+interface PartRow {
   position: number;
   hash: Buffer;
   data: Buffer;
@@ -84,7 +84,7 @@ export class Blobs {
   /** Every chunk is checked against its hash, and its blob and position against their second copy in `parts_by_hash`. */
   *read(number: number, start: number, end: number): Generator<Buffer> {
     for (let at = start; at < end;) {
-      const part = this.database.get<Part>(PART_AT, number, number, at);
+      const part = this.database.get<PartRow>(PART_AT, number, number, at);
       if (!part || part.position + part.data.length <= at)
         throw new LanStoreError('not-cached', 'Its content has just left this machine.');
       if (!part.isInPlace || !chunkHash(part.data).equals(part.hash)) throw this.#damagedCopy();
@@ -203,7 +203,7 @@ export class BlobWriter {
 
   constructor(
     private readonly blobs: Blobs,
-    private readonly batch: Batch,
+    private readonly batch: WriteBatch,
   ) {}
 
   /** It exists from the first flush on. */

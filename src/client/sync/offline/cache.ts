@@ -9,7 +9,7 @@ import type { Entry } from '../../../protocol/records.js';
 import { cacheNameOf } from '../../read/download.js';
 import { type Folder, isPlaceholder } from '../../files/listing.js';
 import { BLOB_SCHEMA, Blobs } from './blobs.js';
-import { EntryRows, type Place, placeOfKey, rangeOfKey, recordOf, within } from './entry-rows.js';
+import { EntryRows, type RowKey, rowKeyOf, rangeOfKey, recordOf, within } from './entry-rows.js';
 
 /** What this machine remembers of the cluster: entries and listings by path, and contents by checksum. */
 
@@ -51,8 +51,8 @@ function keyOf(path: string): string {
   return path === '/' ? '' : nameKey(path);
 }
 
-function placeOf(path: string): Place {
-  return placeOfKey(keyOf(path));
+function placeOf(path: string): RowKey {
+  return rowKeyOf(keyOf(path));
 }
 
 function rangeOf(path: string): string[] {
@@ -128,7 +128,7 @@ export class Cache {
   }
 
   /** Outside the cluster, versions have no order. */
-  noteSeen({ id, version, outside }: Entry): void {
+  recordSeen({ id, version, outside }: Entry): void {
     const { number, id: versionId } = present(version);
     if (
       !outside &&
@@ -141,7 +141,7 @@ export class Cache {
   /** Of a file outside the cluster, that this device has made it what it is. */
   noteOwn(entry: Entry): void {
     const stamp = present(entry.version).id;
-    this.noteSeen(entry);
+    this.recordSeen(entry);
     this.#setSeen(stamp, 1, stamp);
   }
 
@@ -161,12 +161,12 @@ export class Cache {
 
   /** Records what has a path, or that nothing has. */
   setEntry(path: string, entry: Entry | undefined, pinning: Pinning): void {
-    if (entry && path !== '/') this.knowFolder(posix.dirname(path), pinning);
+    if (entry && path !== '/') this.recordFolder(posix.dirname(path), pinning);
     this.#set(path, entry, pinning);
   }
 
   /** Records that a folder is there, with all above it. */
-  knowFolder(path: string, pinning: Pinning): void {
+  recordFolder(path: string, pinning: Pinning): void {
     if (this.folder(path) || (!pinning.isPin && pinning.pins.some((pin) => isWithin(path, pin))))
       return;
     this.setEntry(
@@ -199,7 +199,7 @@ export class Cache {
   }
 
   /** Records that nothing is known of a path any more. */
-  doubt(path: string, pinning: Pinning): void {
+  invalidate(path: string, pinning: Pinning): void {
     this.#set(path, undefined, pinning);
     this.database.run('UPDATE folders SET id = NULL, slot = 0 WHERE path = ?', placeOf(path)[0]);
   }

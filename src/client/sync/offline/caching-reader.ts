@@ -18,7 +18,7 @@ import {
   type Walk,
 } from '../../files/listing.js';
 import { Remote } from '../../remote.js';
-import { Batch, ROW_BYTES } from './batch.js';
+import { WriteBatch, ROW_BYTES } from './write-batch.js';
 import { BlobWriter } from './blobs.js';
 import type { Pinning } from './cache.js';
 import { LocalState } from './local-state.js';
@@ -47,7 +47,7 @@ export class CachingReader implements Reading {
     const { path, id, version } = targetFields(target);
     const remember = (entry: Entry | undefined): void => {
       if (id || version !== undefined) return;
-      this.local.quietly(
+      this.local.bestEffort(
         (cache) =>
           isDeepStrictEqual(cache.entry(path), entry) ||
           cache.database.atomically(() => cache.setEntry(path, entry, this.#pinning)),
@@ -79,7 +79,7 @@ export class CachingReader implements Reading {
       yield* this.offline.entriesBelow(top, walk);
       return;
     }
-    const batch = this.local.quietly((cache) => new Batch(cache.database));
+    const batch = this.local.bestEffort((cache) => new WriteBatch(cache.database));
     let pages: Listing[] = [];
     let room: number = MAX_ENTRIES_A_WALK;
     const onListing = (listing: Listing): void => {
@@ -89,9 +89,9 @@ export class CachingReader implements Reading {
       const { folder, position, kind } = present(pages[0]);
       const entries = pages.flatMap((page) => page.entries);
       const slot = kind === 'whole' ? position.slot : 0;
-      const pinning = this.local.quietly(() => this.#pinning);
+      const pinning = this.local.bestEffort(() => this.#pinning);
       if (pinning && pages.every(({ stale }) => !stale))
-        this.local.quietly((cache) =>
+        this.local.bestEffort((cache) =>
           batch?.add(
             () =>
               cache.entry(folder.path)?.id.equals(folder.id) &&
@@ -117,8 +117,8 @@ export class CachingReader implements Reading {
       return;
     }
     const { local } = this;
-    const batch = local.quietly((cache) => new Batch(cache.database));
-    const keeps = local.quietly(
+    const batch = local.bestEffort((cache) => new WriteBatch(cache.database));
+    const keeps = local.bestEffort(
       () => (options.totalBytes ?? Infinity) <= MAX_SHARE * local.cacheBytes,
     );
     let copying: { wanted: W; writer: BlobWriter | undefined } | undefined;
@@ -128,7 +128,7 @@ export class CachingReader implements Reading {
         const entry = wanted.file?.entry;
         if (batch && entry?.version && wanted.start === 0 && wanted.end === entry.size) {
           const name = cacheNameOf(entry);
-          local.quietly((cache) => {
+          local.bestEffort((cache) => {
             const { blobs } = cache;
             if (copying?.wanted !== wanted)
               copying = {
@@ -145,7 +145,7 @@ export class CachingReader implements Reading {
             writer?.finish(name);
             copying = undefined;
             batch.add(() => {
-              cache.noteSeen(entry);
+              cache.recordSeen(entry);
               if (keeps && !writer) blobs.touch(blobs.numberOf(name) ?? 0);
             });
           });
@@ -153,7 +153,7 @@ export class CachingReader implements Reading {
         yield piece;
       }
     } finally {
-      local.quietly(() => copying?.writer?.abandon());
+      local.bestEffort(() => copying?.writer?.abandon());
       this.#finish(batch);
     }
   }
@@ -162,9 +162,9 @@ export class CachingReader implements Reading {
     return { pins: this.local.pins, isPin: false };
   }
 
-  #finish(batch: Batch | undefined): void {
+  #finish(batch: WriteBatch | undefined): void {
     const { clock } = this.remote.session;
-    this.local.quietly(() => batch?.flush());
+    this.local.bestEffort(() => batch?.flush());
     if (clock.nowMs() < this.#trimAtMs) return;
     this.local.trim();
     this.#trimAtMs = clock.nowMs() + TRIM_MS;

@@ -7,10 +7,10 @@ import type { SharedDatabase } from '../../../persist/sqlite/shared-database.js'
 import { type Entry, entry as entryCodec } from '../../../protocol/records.js';
 
 /** The key of an entry's folder, and that of its name. */
-export type Place = [parent: string, name: string];
+export type RowKey = [parent: string, name: string];
 
 /** A key is a path as `nameKey` spells it, and is empty for `/`. */
-export function placeOfKey(key: string): Place {
+export function rowKeyOf(key: string): RowKey {
   const at = key.lastIndexOf('/');
   return at < 0 ? ['-', ''] : [key.slice(0, at), key.slice(at + 1)];
 }
@@ -25,11 +25,11 @@ export function rangeOfKey(key: string): string[] {
 }
 
 /** Its checksum covers its place too, so that a damaged key cannot give one path the entry of another. */
-export function recordOf(place: Place, entry: Entry): Buffer {
+export function recordOf(place: RowKey, entry: Entry): Buffer {
   return encodeChecked(entryCodec, entry, contextOf(place));
 }
 
-function contextOf(place: Place): string {
+function contextOf(place: RowKey): string {
   return place.join('/');
 }
 
@@ -42,7 +42,7 @@ function contextOf(place: Place): string {
 export class EntryRows {
   constructor(private readonly database: SharedDatabase) {}
 
-  get(place: Place): Entry | undefined {
+  get(place: RowKey): Entry | undefined {
     const record = this.#recordAt(place);
     return record && this.#decode(place, record);
   }
@@ -60,7 +60,7 @@ export class EntryRows {
     return row && { parent: row.parent, entry: this.#decode([row.parent, row.name], row.record) };
   }
 
-  put(place: Place, entry: Entry, pinned: Buffer | null): void {
+  put(place: RowKey, entry: Entry, pinned: Buffer | null): void {
     const key = place.join('/');
     if (entry.holds && this.#isUnchecked(place)) this.moveBelow(key, key);
     this.database.run(
@@ -91,7 +91,7 @@ export class EntryRows {
     }
   }
 
-  #recordAt(place: Place): Buffer | undefined {
+  #recordAt(place: RowKey): Buffer | undefined {
     return this.database.get<{ record: Buffer }>(
       'SELECT record FROM entries WHERE parent = ? AND name_key = ?',
       ...place,
@@ -105,20 +105,20 @@ export class EntryRows {
     );
   }
 
-  #decode(place: Place, record: Buffer): Entry {
+  #decode(place: RowKey, record: Buffer): Entry {
     const found = decodeChecked(entryCodec, record, contextOf(place));
     if (found && (found.isIntact || this.#isBelowUnchecked(place))) return found.value;
     throw this.database.damage();
   }
 
-  #isUnchecked(place: Place): boolean {
+  #isUnchecked(place: RowKey): boolean {
     const record = this.#recordAt(place);
     return record !== undefined && lacksChecksum(entryCodec, record);
   }
 
-  #isBelowUnchecked([parent]: Place): boolean {
+  #isBelowUnchecked([parent]: RowKey): boolean {
     if (!parent.startsWith('/')) return false;
-    const folder = placeOfKey(parent);
+    const folder = rowKeyOf(parent);
     return this.#isUnchecked(folder) || this.#isBelowUnchecked(folder);
   }
 }

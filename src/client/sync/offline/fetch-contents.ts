@@ -6,17 +6,17 @@ import { MIB } from '../../../base/limits.js';
 import { readIndex } from '../../write/chunk-index.js';
 import { cannotRead, cacheNameOf, rangeIn, type WantedContent } from '../../read/download.js';
 import type { Listed } from '../../files/listing.js';
-import { breather } from '../../files/local/breather.js';
+import { createYielder } from '../../files/local/yielder.js';
 import { Remote } from '../../remote.js';
 import { Tally } from '../../files/transfer.js';
-import { Batch } from './batch.js';
+import { WriteBatch } from './write-batch.js';
 import { Blobs, BlobWriter } from './blobs.js';
 import { Cache } from './cache.js';
 
 /** A smaller file is fetched whole. */
 const MIN_PATCHED_BYTES = 4 * MIB;
 
-export interface Fetching {
+export interface FetchParts {
   remote: Remote;
   cache: Cache;
   tally: Tally;
@@ -24,13 +24,13 @@ export interface Fetching {
 }
 
 /** Gets the contents of files into the cache. One that cannot be read is told to the tally. */
-export async function fetchContents(files: Listed[], fetching: Fetching): Promise<void> {
+export async function fetchContents(files: Listed[], parts: FetchParts): Promise<void> {
   const {
     remote,
     cache: { blobs, database },
     tally,
     signal,
-  } = fetching;
+  } = parts;
   const lacking = new Map(
     files.flatMap((file) => {
       const name = file.entry.size > 0 && file.entry.version && cacheNameOf(file.entry);
@@ -41,8 +41,8 @@ export async function fetchContents(files: Listed[], fetching: Fetching): Promis
   );
   const whole: (WantedContent & { file: Listed })[] = [];
   for (const file of lacking.values())
-    if (!(await patch(file, fetching))) whole.push({ ...rangeIn(file), file });
-  const batch = new Batch(database);
+    if (!(await patch(file, parts))) whole.push({ ...rangeIn(file), file });
+  const batch = new WriteBatch(database);
   let writer: BlobWriter | undefined;
   for await (const piece of remote.read(whole, { signal, borrows: true })) {
     const { path, entry } = piece.wanted.file;
@@ -67,7 +67,7 @@ export async function fetchContents(files: Listed[], fetching: Fetching): Promis
 /** Fetches only the chunks that the cache lacks. False if that has not made the file. */
 async function patch(
   { entry }: Listed,
-  { remote, cache: { blobs, database }, tally, signal }: Fetching,
+  { remote, cache: { blobs, database }, tally, signal }: FetchParts,
 ): Promise<boolean> {
   const { id: version, blake3 } = present(entry.version);
   if (!blake3 || entry.size < MIN_PATCHED_BYTES) return false;
@@ -81,7 +81,7 @@ async function patch(
   const last = index?.count ? index.at(index.count - 1) : undefined;
   if (!index || !last || last.position + last.bytes !== entry.size) return false;
 
-  const batch = new Batch(database);
+  const batch = new WriteBatch(database);
   const writer = new BlobWriter(blobs, batch);
   const gaps: (WantedContent & { next: number })[] = [];
   for (let number = 0; number < index.count; number++) {
@@ -131,11 +131,11 @@ async function hashOf(
   clock: Clock,
 ): Promise<Buffer | undefined> {
   const hasher = createHasher();
-  const breathe = breather(clock);
+  const yieldIfDue = createYielder(clock);
   try {
     for (const data of blobs.read(number, 0, size)) {
       hasher.update(data);
-      await breathe();
+      await yieldIfDue();
     }
     return hasher.digestBuffer();
   } catch (error) {

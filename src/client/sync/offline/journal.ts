@@ -46,11 +46,11 @@ export const MAX_PINS = 1000;
 const MAX_CHANGES_ON_FULL_DISK = 16;
 
 /** A `linkFile` stands for a file whose content is in the journal. */
-export type Noted = (Change | LinkFile) & { guard: Guard };
+export type JournalOperation = (Change | LinkFile) & { guard: Guard };
 
-export interface Recorded {
+export interface JournalRecord {
   number: number;
-  operation: Noted;
+  operation: JournalOperation;
   /** Of a file: its BLAKE3, which names its blob. */
   content: Buffer | null;
   size: number;
@@ -64,7 +64,7 @@ export interface Recorded {
   isDamaged?: boolean;
 }
 
-type Row = Omit<Recorded, 'operation'> & { operation: Buffer };
+type ChangeRow = Omit<JournalRecord, 'operation'> & { operation: Buffer };
 
 const DAMAGED = 'Its record in the journal is damaged. Check its name and data, and make it again.';
 
@@ -73,11 +73,11 @@ function columnsOf({
   content,
   size,
   isSent,
-}: Pick<Recorded, 'content' | 'size' | 'isSent'>): string {
+}: Pick<JournalRecord, 'content' | 'size' | 'isSent'>): string {
   return `${content?.toString('hex') ?? ''} ${size} ${isSent}`;
 }
 
-export function pathsOf(operation: Noted): string[] {
+export function pathsOf(operation: JournalOperation): string[] {
   return operation.kind === 'move' ? [operation.path, operation.to] : [operation.path];
 }
 
@@ -127,19 +127,19 @@ export class JournalFile {
   }
 
   /** Oldest first. */
-  changes(after = 0): Recorded[] {
+  changes(after = 0): JournalRecord[] {
     return this.database
-      .all<Row>(
+      .all<ChangeRow>(
         'SELECT number, operation, content, size, made_ms AS madeMs, is_sent AS isSent, refusal, note FROM changes WHERE number > ? ORDER BY number',
         after,
       )
       .map((row) => this.#recordedIn(row));
   }
 
-  #recordedIn(row: Row): Recorded {
+  #recordedIn(row: ChangeRow): JournalRecord {
     const found = decodeChecked(operationCodec, row.operation, columnsOf(row));
     if (!found) throw this.database.damage();
-    const change = { ...row, operation: found.value as Noted };
+    const change = { ...row, operation: found.value as JournalOperation };
     if (found.isIntact) return change;
     const size = (row.content && this.blobs.sizeOf(row.content)) ?? row.size;
     return { ...change, size, isSent: 0, refusal: DAMAGED, isDamaged: true };
@@ -159,7 +159,7 @@ export class JournalFile {
     ).count;
   }
 
-  add({ operation, content, size }: Pick<Recorded, 'operation' | 'content' | 'size'>): void {
+  add({ operation, content, size }: Pick<JournalRecord, 'operation' | 'content' | 'size'>): void {
     this.database.run(
       'INSERT INTO changes (operation, content, size, made_ms) VALUES (?, ?, ?, ?)',
       encodeChecked(operationCodec, operation, columnsOf({ content, size, isSent: 0 })),
@@ -169,7 +169,7 @@ export class JournalFile {
     );
   }
 
-  update(change: Recorded): void {
+  update(change: JournalRecord): void {
     const { number, operation, isSent, refusal, note } = change;
     // A new checksum would vouch for the damage.
     if (change.isDamaged) return;
@@ -183,7 +183,7 @@ export class JournalFile {
     );
   }
 
-  remove(changes: Recorded[]): void {
+  remove(changes: JournalRecord[]): void {
     // If only a part is removed, what stays must not build on it: sent ones go from the start, and others from the end.
     this.#shrink(changes[0]?.isSent ? changes : changes.toReversed(), (some) => {
       for (const { number } of some)
@@ -193,14 +193,14 @@ export class JournalFile {
   }
 
   /** Frees the room of changes that the cluster has, and keeps them until the cache shows them. */
-  dropSentContents(sent: Recorded[]): void {
+  dropSentContents(sent: JournalRecord[]): void {
     this.#shrink(sent, (some) =>
       this.#dropContents(some, 'SELECT 1 FROM changes WHERE content = ? AND NOT is_sent'),
     );
   }
 
   /** In one transaction, or in many if the disk has no room for that. */
-  #shrink(changes: Recorded[], work: (some: Recorded[]) => void): void {
+  #shrink(changes: JournalRecord[], work: (some: JournalRecord[]) => void): void {
     const { database } = this;
     try {
       database.atomically(() => work(changes));
@@ -214,7 +214,7 @@ export class JournalFile {
   }
 
   /** `inUse` is a query that finds a row for a content that must stay. */
-  #dropContents(changes: Recorded[], inUse: string): void {
+  #dropContents(changes: JournalRecord[], inUse: string): void {
     for (const { content } of changes) {
       const blob =
         content && !this.database.get(inUse, content) ? this.blobs.numberOf(content) : undefined;

@@ -23,7 +23,7 @@ import { LocalState } from './local-state.js';
 import { listedAs, OfflineBackend } from './offline-backend.js';
 import { missing, notCached } from './overlay.js';
 import { refresh, refreshFolder } from './refresh.js';
-import { syncJournal } from './sync.js';
+import { syncJournal } from './sync-journal.js';
 
 /** A listing is asked for again after this long, and one that is cached is not waited for any longer than that. */
 const FRESH_MS = 1000;

@@ -46,7 +46,7 @@ export class LocalState {
   }
 
   /** For work on the cache that nobody has asked for: a home that is read-only or full must fail no transfer. */
-  quietly<T>(work: (cache: Cache) => T): T | undefined {
+  bestEffort<T>(work: (cache: Cache) => T): T | undefined {
     if (this.#isCacheBroken) return undefined;
     try {
       this.#hasGrown = true;
@@ -102,11 +102,11 @@ export class LocalState {
   }
 
   trim(): void {
-    this.quietly((cache) => cache.trim(this.cacheBytes, this.pins));
+    this.bestEffort((cache) => cache.trim(this.cacheBytes, this.pins));
   }
 
   /** Runs work that only one process may do at a time. */
-  async alone<T>(name: string, busy: string, work: () => Promise<T>): Promise<T> {
+  async withLock<T>(name: string, busy: string, work: () => Promise<T>): Promise<T> {
     const lock = tryLock(join(this.folder, `${name}.lock`));
     if (!lock) throw new LanStoreError('busy', busy);
     try {

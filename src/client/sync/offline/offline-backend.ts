@@ -9,12 +9,12 @@ import {
   type WantedContent,
 } from '../../read/download.js';
 import { type Listed, type Target, targetFields, type Walk } from '../../files/listing.js';
-import { breather } from '../../files/local/breather.js';
+import { createYielder } from '../../files/local/yielder.js';
 import { Session } from '../../cluster/session.js';
 import { Tally } from '../../files/transfer.js';
-import { Batch } from './batch.js';
+import { WriteBatch } from './write-batch.js';
 import { LocalState } from './local-state.js';
-import { type Item, missing, notCached, Overlay } from './overlay.js';
+import { type OverlayItem, missing, notCached, Overlay } from './overlay.js';
 import { Recorder } from './recorder.js';
 
 /** The cache and the journal, with no network. */
@@ -53,7 +53,7 @@ export class OfflineBackend implements Backend {
 
   async *entriesBelow(top: Listed, walk: Walk): AsyncGenerator<Listed> {
     const overlay = this.overlay();
-    const breathe = breather(this.session.clock);
+    const yieldIfDue = createYielder(this.session.clock);
     const first = overlay.find(top.path);
     for (const queue = first ? [{ path: top.path, item: first }] : []; queue.length > 0;) {
       const { path, item } = present(queue.shift());
@@ -64,7 +64,7 @@ export class OfflineBackend implements Backend {
         walk.onGap(path, error);
       }
       for (const child of children) {
-        await breathe();
+        await yieldIfDue();
         throwIfAborted(walk.signal);
         const listed = listedAs(childPath(path, child.entry.name), child);
         if (listed.entry.outside) listed.entry = { ...listed.entry, outside: 'offline' };
@@ -80,8 +80,8 @@ export class OfflineBackend implements Backend {
     { signal }: DownloadOptions,
   ): AsyncGenerator<Piece<W>> {
     const { local } = this;
-    const batch = new Batch(local.cache.database);
-    const breathe = breather(this.session.clock);
+    const batch = new WriteBatch(local.cache.database);
+    const yieldIfDue = createYielder(this.session.clock);
     try {
       for await (const wanted of all) {
         const { entry, origin } = present(wanted.file);
@@ -98,15 +98,15 @@ export class OfflineBackend implements Backend {
             : blobs.read(number, start, end);
           let position = start;
           for (const data of pieces) {
-            await breathe();
+            await yieldIfDue();
             throwIfAborted(signal);
             const isLast = (position += data.length) === end;
             yield { wanted, data: [data], isLast };
           }
           if (origin === 'cache')
-            local.quietly((cache) =>
+            local.bestEffort((cache) =>
               batch.add(() => {
-                cache.noteSeen(entry);
+                cache.recordSeen(entry);
                 if (blobs === cache.blobs) blobs.touch(number);
               }),
             );
@@ -114,12 +114,12 @@ export class OfflineBackend implements Backend {
           if (!hasCode(error, 'not-cached', 'corrupt')) throw error;
           // So that the next refresh fetches it again.
           if (number !== undefined && blobs === local.cache.blobs && !wanted.hasher)
-            local.quietly(() => blobs.drop(number));
+            local.bestEffort(() => blobs.drop(number));
           yield { wanted, error };
         }
       }
     } finally {
-      local.quietly(() => batch.flush());
+      local.bestEffort(() => batch.flush());
     }
   }
 
@@ -164,6 +164,6 @@ export class OfflineBackend implements Backend {
   }
 }
 
-export function listedAs(path: string, { entry, isWaiting }: Item): Listed {
+export function listedAs(path: string, { entry, isWaiting }: OverlayItem): Listed {
   return { path, entry, stale: true, origin: isWaiting ? 'journal' : 'cache' };
 }

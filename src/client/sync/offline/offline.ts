@@ -9,10 +9,10 @@ import { pathFor } from '../../files/listing.js';
 import { Remote } from '../../remote.js';
 import type { SyncOptions, SyncReport } from '../sync-report.js';
 import { Tally, type TransferOptions, type TransferReport } from '../../files/transfer.js';
-import { MAX_PINS, pathsOf, type Recorded } from './journal.js';
+import { MAX_PINS, pathsOf, type JournalRecord } from './journal.js';
 import { LocalState } from './local-state.js';
 import { refresh } from './refresh.js';
-import { syncJournal, withJournalLock } from './sync.js';
+import { syncJournal, withJournalLock } from './sync-journal.js';
 
 export interface WaitingChange {
   action: 'put' | 'mkdir' | 'mv' | 'rm' | 'touch';
@@ -169,7 +169,7 @@ export class Offline {
   }
 }
 
-function describe({ operation, size, madeMs, refusal }: Recorded): WaitingChange {
+function describe({ operation, size, madeMs, refusal }: JournalRecord): WaitingChange {
   return {
     action: ACTIONS[operation.kind],
     path: operation.path,
@@ -181,8 +181,8 @@ function describe({ operation, size, madeMs, refusal }: Recorded): WaitingChange
 }
 
 /** With what exists only in the journal, under all the names that it has had there. */
-function changesTo(top: string, all: Recorded[]): Recorded[] {
-  const found = new Set<Recorded>();
+function changesTo(top: string, all: JournalRecord[]): JournalRecord[] {
+  const found = new Set<JournalRecord>();
   for (const isForward of [true, false]) {
     const names = [top];
     for (const change of isForward ? all : all.toReversed()) {

@@ -7,7 +7,7 @@ import type { FileSource } from '../../files/backend.js';
 import { findIfThere } from '../../files/listing.js';
 import type { Remote } from '../../remote.js';
 import { Cache } from './cache.js';
-import type { Noted } from './journal.js';
+import type { JournalOperation } from './journal.js';
 
 export type Outcome = Omit<Note, 'index'> | undefined;
 
@@ -37,7 +37,7 @@ export class OutsideReplay {
     return free === path ? undefined : { kind: 'renamed', path: free };
   }
 
-  async change(operation: Exclude<Noted, { kind: 'linkFile' }>): Promise<Outcome> {
+  async change(operation: Exclude<JournalOperation, { kind: 'linkFile' }>): Promise<Outcome> {
     const { path, guard } = operation;
     const there = await this.#find(path);
     const isAsKnown = there !== undefined && this.#isAsKnown(there, guard);

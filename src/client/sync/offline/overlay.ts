@@ -7,15 +7,15 @@ import type { Guard } from '../../../protocol/operations.js';
 import type { Entry } from '../../../protocol/records.js';
 import { isBare } from '../../files/listing.js';
 import { Cache, isUnknown, unknownFolder } from './cache.js';
-import type { Recorded } from './journal.js';
+import type { JournalRecord } from './journal.js';
 
 /** An entry as the user sees it offline. */
-export interface Item {
+export interface OverlayItem {
   entry: Entry;
   /** Where the cache has it. Undefined for what the journal has made. */
   cachedAt: string | undefined;
   /** By name key: those that have been looked at, and undefined for those that have gone. */
-  children: Map<string, Item | undefined>;
+  children: Map<string, OverlayItem | undefined>;
   /** What the cluster had, as far as is known. */
   known: Omit<Guard, 'tag'>;
   isWaiting: boolean;
@@ -23,19 +23,19 @@ export interface Item {
 
 /** The cache with the journal's changes on top. */
 export class Overlay {
-  readonly root: Item;
+  readonly root: OverlayItem;
   changeCount = 0;
 
   constructor(
     private readonly cache: Cache,
-    changes: Recorded[],
+    changes: JournalRecord[],
   ) {
     this.root = this.#cached('/', cache.entry('/') ?? unknownFolder(''));
     for (const change of changes) this.apply(change);
   }
 
   /** The items along a path from the root on, as far as there are any. */
-  chain(path: string): Item[] {
+  chain(path: string): OverlayItem[] {
     const chain = [this.root];
     for (const name of splitPath(path)) {
       const next = this.#child(present(chain.at(-1)), name);
@@ -45,12 +45,12 @@ export class Overlay {
     return chain;
   }
 
-  find(path: string): Item | undefined {
+  find(path: string): OverlayItem | undefined {
     return this.chain(path)[splitPath(path).length];
   }
 
   /** Whether all that it holds is known. */
-  isWhole({ cachedAt }: Item): boolean {
+  isWhole({ cachedAt }: OverlayItem): boolean {
     if (cachedAt === undefined) return true;
     const folder = this.cache.folder(cachedAt);
     if (folder) return folder.id !== null;
@@ -67,7 +67,7 @@ export class Overlay {
   }
 
   /** By name. */
-  children(folder: Item): Item[] {
+  children(folder: OverlayItem): OverlayItem[] {
     const { cachedAt, children } = folder;
     const cached = (cachedAt === undefined ? [] : this.cache.entriesIn(cachedAt)).filter(
       ({ name }) => !children.has(nameKey(name)),
@@ -83,7 +83,7 @@ export class Overlay {
   }
 
   /** It never fails: the cache may have moved on since the change was made. */
-  apply({ operation, content, size }: Pick<Recorded, 'operation' | 'content' | 'size'>): void {
+  apply({ operation, content, size }: Pick<JournalRecord, 'operation' | 'content' | 'size'>): void {
     const { path, guard } = operation;
     const there = this.find(path);
     const id = derive('provisional id', Buffer.from(String(guard.tag))).subarray(0, UUID_BYTES);
@@ -149,7 +149,7 @@ export class Overlay {
     }
   }
 
-  #attach(path: string, item: Item | undefined): void {
+  #attach(path: string, item: OverlayItem | undefined): void {
     const parent = posix.dirname(path);
     if (this.find(parent)?.entry.type !== 'directory') {
       const known = { slot: 0, isNew: this.wasFree(parent) };
@@ -172,7 +172,10 @@ export class Overlay {
       folder.entry = withWeight(withWeight(folder.entry, old?.entry, -1), item?.entry, 1);
   }
 
-  #child({ children, cachedAt, entry: { type } }: Item, name: string): Item | undefined {
+  #child(
+    { children, cachedAt, entry: { type } }: OverlayItem,
+    name: string,
+  ): OverlayItem | undefined {
     if (type !== 'directory' || cachedAt === undefined || children.has(nameKey(name)))
       return children.get(nameKey(name));
     const entry = this.cache.entry(childPath(cachedAt, name));
@@ -181,7 +184,7 @@ export class Overlay {
     return item;
   }
 
-  #cached(path: string, entry: Entry): Item {
+  #cached(path: string, entry: Entry): OverlayItem {
     const known = {
       entry: isUnknown(entry) ? undefined : entry.id,
       version: entry.version?.id,

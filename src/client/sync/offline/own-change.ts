@@ -18,7 +18,7 @@ export async function noteOwnChange(
   signal: AbortSignal | undefined,
 ): Promise<void> {
   const { session } = remote;
-  const pins = local.quietly(() => local.pins);
+  const pins = local.bestEffort(() => local.pins);
   for (const path of pins ? paths : []) {
     const isPinned = pins?.some((pin) => isWithin(path, pin) || isWithin(pin, path));
     const scope = session.scope(signal);
@@ -34,8 +34,10 @@ export async function noteOwnChange(
           `The pinned copy of ${path} is out of date until "lanstore sync". ${error.message}`,
         );
       else
-        local.quietly((cache) =>
-          cache.database.atomically(() => cache.doubt(path, { pins: pins ?? [], isPin: false })),
+        local.bestEffort((cache) =>
+          cache.database.atomically(() =>
+            cache.invalidate(path, { pins: pins ?? [], isPin: false }),
+          ),
         );
     } finally {
       cancel?.();
@@ -54,7 +56,7 @@ export async function noteOwnEdit(
   const { path } = change;
   if (change.kind !== 'move') return noteOwnChange(remote, local, [path], signal);
   const to = normalizePath(change.to);
-  const hasPins = local.quietly(() => local.pins.some((pin) => isWithin(pin, path)));
+  const hasPins = local.bestEffort(() => local.pins.some((pin) => isWithin(pin, path)));
   const inside = { path: childPath(to, posix.basename(path)) };
   const isInside =
     hasPins &&

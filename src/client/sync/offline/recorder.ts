@@ -8,15 +8,15 @@ import type { Guard, OperationOf } from '../../../protocol/operations.js';
 import type { Blocks, Change, FileFacts, FileSource, Sink } from '../../files/backend.js';
 import { BLOCK_BYTES } from '../../write/saver.js';
 import { Tally } from '../../files/transfer.js';
-import { Batch } from './batch.js';
+import { WriteBatch } from './write-batch.js';
 import { BlobWriter } from './blobs.js';
-import { MAX_JOURNAL_CHANGES, type Noted } from './journal.js';
+import { MAX_JOURNAL_CHANGES, type JournalOperation } from './journal.js';
 import { LocalState } from './local-state.js';
-import { type Item, missing, Overlay } from './overlay.js';
+import { type OverlayItem, missing, Overlay } from './overlay.js';
 
 /** Checks changes against the user's own view, as the cluster would, and writes them to the journal. */
 export class Recorder implements Sink {
-  readonly #batch: Batch;
+  readonly #batch: WriteBatch;
   readonly #space = Buffer.allocUnsafe(BLOCK_BYTES);
 
   constructor(
@@ -27,7 +27,7 @@ export class Recorder implements Sink {
     private readonly tally: Tally,
     readonly signal: AbortSignal,
   ) {
-    this.#batch = new Batch(local.journal.database);
+    this.#batch = new WriteBatch(local.journal.database);
   }
 
   async addFile(source: FileSource): Promise<void> {
@@ -127,7 +127,7 @@ export class Recorder implements Sink {
   }
 
   /** Undefined if it would change nothing. */
-  #checked(change: Change): Noted | undefined {
+  #checked(change: Change): JournalOperation | undefined {
     const { path } = change;
     const there = this.#at(path);
     const guard = this.#guardOf(path);
@@ -167,7 +167,10 @@ export class Recorder implements Sink {
     }
   }
 
-  #checkedMove({ path, to: typed, asVersion }: OperationOf<'move'>, guard: Guard): Noted {
+  #checkedMove(
+    { path, to: typed, asVersion }: OperationOf<'move'>,
+    guard: Guard,
+  ): JournalOperation {
     const source = this.#existing(path, 'moved');
     const named = this.#at(typed);
     const goesInside =
@@ -206,7 +209,7 @@ export class Recorder implements Sink {
   }
 
   /** Throws if a file is in the way to it. */
-  #at(path: string): Item | undefined {
+  #at(path: string): OverlayItem | undefined {
     const names = splitPath(path);
     const chain = this.overlay().chain(path);
     const { type } = present(chain.at(-1)).entry;
@@ -217,13 +220,13 @@ export class Recorder implements Sink {
     );
   }
 
-  #leafAt(path: string): Item | undefined {
+  #leafAt(path: string): OverlayItem | undefined {
     const there = this.#at(path);
     if (there?.entry.type !== 'directory') return there;
     throw new LanStoreError('is-a-directory', `${path} is a folder, and a file cannot replace it.`);
   }
 
-  #existing(path: string, verb: string): Item {
+  #existing(path: string, verb: string): OverlayItem {
     if (path === '/') throw new LanStoreError('invalid-argument', `/ cannot be ${verb}.`);
     const item = this.#at(path);
     if (item) return item;

@@ -10,9 +10,9 @@ import { cacheNameOf } from '../../read/download.js';
 import { type Folder, type Listing, listingsOf } from '../../files/listing.js';
 import { Remote } from '../../remote.js';
 import { Tally } from '../../files/transfer.js';
-import { Batch, ROW_BYTES } from './batch.js';
+import { WriteBatch, ROW_BYTES } from './write-batch.js';
 import type { Pinning } from './cache.js';
-import { fetchContents, type Fetching } from './fetch-contents.js';
+import { fetchContents, type FetchParts } from './fetch-contents.js';
 import { LocalState } from './local-state.js';
 
 /** Brings the cache up to date, by asking each folder that it has for the changes since its listing. */
@@ -75,7 +75,7 @@ export function refreshFolder(
   ).runBelow(path, entry, true);
 }
 
-interface Merged {
+interface MergedListing {
   folder: Folder;
   entries: Entry[];
   position: Position;
@@ -87,7 +87,7 @@ class Refresh {
   #listsAll = false;
 
   constructor(
-    private readonly parts: Fetching & RefreshOptions,
+    private readonly parts: FetchParts & RefreshOptions,
     private readonly pinning: Pinning,
   ) {}
 
@@ -138,7 +138,7 @@ class Refresh {
   }
 
   /** What an owner that is away has had stays. */
-  async #askOwner(): Promise<Merged[]> {
+  async #askOwner(): Promise<MergedListing[]> {
     const { remote, signal } = this.parts;
     const folder = present(this.#outside.shift());
     try {
@@ -156,10 +156,10 @@ class Refresh {
   }
 
   /** The next folders, each with all its entries. */
-  async #ask(): Promise<Merged[]> {
+  async #ask(): Promise<MergedListing[]> {
     const { remote, cache, signal } = this.parts;
     const asked = this.#queue.splice(0, PAGE_ITEMS);
-    const merged = [] as Merged[];
+    const merged = [] as MergedListing[];
     let pages: Listing[] = [];
     let count: number = 0;
     let doneCount: number = 0;
@@ -195,7 +195,7 @@ class Refresh {
   }
 
   /** A pinned file's content comes before its entry, so that the tree is whole whenever this stops. */
-  async #store(all: Merged[]): Promise<void> {
+  async #store(all: MergedListing[]): Promise<void> {
     const { cache } = this.parts;
     if (this.pinning.isPin)
       await fetchContents(
@@ -208,7 +208,7 @@ class Refresh {
         ),
         this.parts,
       );
-    const batch = new Batch(cache.database);
+    const batch = new WriteBatch(cache.database);
     for (const { folder, entries, position } of all)
       batch.add(
         () => {
@@ -237,7 +237,7 @@ class Refresh {
       cache.seenVersion(entry.id) &&
       !cache.entry(path)?.version?.id.equals(entry.version.id)
     )
-      cache.noteSeen(entry);
+      cache.recordSeen(entry);
     if (
       !this.pinning.isPin ||
       entry.size === 0 ||

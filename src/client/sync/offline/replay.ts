@@ -6,15 +6,15 @@ import type { ResponseOf } from '../../../protocol/calls.js';
 import type { LinkFile } from '../../../protocol/operations.js';
 import type { FileSource } from '../../files/backend.js';
 import { type Conflict, conflictOf } from '../conflict.js';
-import { breather } from '../../files/local/breather.js';
+import { createYielder } from '../../files/local/yielder.js';
 import { localFailure } from '../../files/local/failures.js';
 import { Remote } from '../../remote.js';
 import { Saver } from '../../write/saver.js';
 import { Tally } from '../../files/transfer.js';
 import { Upload } from '../../write/upload.js';
 import { Cache } from './cache.js';
-import { Footprint } from './footprint.js';
-import { JournalFile, type Noted, pathsOf, type Recorded } from './journal.js';
+import { TouchedPaths } from './touched-paths.js';
+import { JournalFile, type JournalOperation, pathsOf, type JournalRecord } from './journal.js';
 import { type Outcome, OutsideReplay } from './outside-replay.js';
 
 /**
@@ -22,7 +22,7 @@ import { type Outcome, OutsideReplay } from './outside-replay.js';
  * out, so a client that was killed asks again and gets the same answer.
  */
 
-const MOST = { changes: 256, passedOver: 1000, bytes: 64 * MIB, pathBytes: 128 * KIB };
+const MAX_BATCH = { changes: 256, passedOver: 1000, bytes: 64 * MIB, pathBytes: 128 * KIB };
 /** Sharing stored bytes, and then sending all. */
 const MAX_TRIES = 3;
 
@@ -36,10 +36,10 @@ export interface ReplayParts {
 
 export class Replay {
   /** Those that are neither sent nor refused in this run, oldest first. */
-  readonly #open: Set<Recorded>;
+  readonly #open: Set<JournalRecord>;
   /** What has been refused, and so holds up all that builds on it. */
-  readonly #stuck = new Footprint();
-  readonly #tries = new Map<Recorded, number>();
+  readonly #refused = new TouchedPaths();
+  readonly #tries = new Map<JournalRecord, number>();
   readonly #outside: OutsideReplay;
   #portals: string[] = [];
   #lastNumber: number;
@@ -81,9 +81,9 @@ export class Replay {
   }
 
   /** None of them depends on another, or on one that is passed over: any may be refused or get another name. */
-  #nextBatch(): Recorded[] {
-    const batch = [] as Recorded[];
-    const footprint = new Footprint();
+  #nextBatch(): JournalRecord[] {
+    const batch = [] as JournalRecord[];
+    const touched = new TouchedPaths();
     let bytes = 0;
     let pathBytes = 0;
     let passedOver = 0;
@@ -93,20 +93,20 @@ export class Replay {
       const length = Buffer.byteLength(pathsOf(operation).join());
       if (
         batch.length > 0 &&
-        (batch.length === MOST.changes ||
-          passedOver === MOST.passedOver ||
-          bytes + size > MOST.bytes ||
-          pathBytes + length > MOST.pathBytes)
+        (batch.length === MAX_BATCH.changes ||
+          passedOver === MAX_BATCH.passedOver ||
+          bytes + size > MAX_BATCH.bytes ||
+          pathBytes + length > MAX_BATCH.pathBytes)
       )
         break;
       // A removal may make room under the quota.
       if (
-        footprint.meets(operation) ||
+        touched.holdsUp(operation) ||
         (size > 0 && hasRemoval) ||
         (batch.length > 0 && this.#isOutside(change))
       )
         passedOver++;
-      else if (this.#stuck.meets(operation)) {
+      else if (this.#refused.holdsUp(operation)) {
         this.#refuse(
           change,
           new LanStoreError('denied', 'It builds on a change that was refused.'),
@@ -119,19 +119,19 @@ export class Replay {
         pathBytes = pathBytes + length;
         hasRemoval = hasRemoval || operation.kind === 'remove';
       }
-      footprint.add(operation);
+      touched.add(operation);
     }
     return batch;
   }
 
   /** A portal itself is moved and removed in the catalog. */
-  #isOutside({ operation: { kind, path } }: Recorded): boolean {
+  #isOutside({ operation: { kind, path } }: JournalRecord): boolean {
     return this.#portals.some(
       (root) => isWithin(path, root) && (kind === 'linkFile' || !isWithin(root, path)),
     );
   }
 
-  async #sendOutside(change: Recorded): Promise<void> {
+  async #sendOutside(change: JournalRecord): Promise<void> {
     const { journal, signal } = this.parts;
     const { operation } = change;
     let note: Outcome;
@@ -158,10 +158,10 @@ export class Replay {
   }
 
   /** A file beyond the quota would fail its whole upload, and the others with it. */
-  async #refuseEarly(batch: Recorded[]): Promise<void> {
+  async #refuseEarly(batch: JournalRecord[]): Promise<void> {
     const { remote, signal } = this.parts;
     const files = batch.filter(({ size }) => size > 0);
-    const refusalOf = (some: Recorded[]): Promise<LanStoreError | undefined> =>
+    const refusalOf = (some: JournalRecord[]): Promise<LanStoreError | undefined> =>
       remote
         .checkWritable(
           some.map(({ operation: { path }, size }) => ({ path, bytes: size })),
@@ -175,7 +175,7 @@ export class Replay {
           },
         );
     if (files.length === 0 || !(await refusalOf(files))) return;
-    const taken: Recorded[] = [];
+    const taken: JournalRecord[] = [];
     for (const file of files) {
       const refusal = await refusalOf([...taken, file]);
       if (!refusal) taken.push(file);
@@ -188,7 +188,7 @@ export class Replay {
     }
   }
 
-  async #send(batch: Recorded[]): Promise<void> {
+  async #send(batch: JournalRecord[]): Promise<void> {
     const { remote, journal, tally, signal } = this.parts;
     const { session } = remote;
     const {
@@ -234,7 +234,7 @@ export class Replay {
     }
   }
 
-  #sourceOf(change: Recorded, { path, guard, mtimeMs, executable }: LinkFile): FileSource {
+  #sourceOf(change: JournalRecord, { path, guard, mtimeMs, executable }: LinkFile): FileSource {
     const { blobs } = this.parts.journal;
     function* blocksOf(space: Buffer): Generator<Buffer> {
       const blake3 = present(change.content);
@@ -253,11 +253,11 @@ export class Replay {
         }
       if (filled > 0) yield space.subarray(0, filled);
     }
-    const breathe = breather(blobs.clock);
+    const yieldIfDue = createYielder(blobs.clock);
     async function* paced(space: Buffer): AsyncGenerator<Buffer> {
       for (const block of blocksOf(space)) {
         yield block;
-        await breathe();
+        await yieldIfDue();
       }
     }
     return {
@@ -272,7 +272,7 @@ export class Replay {
     const { journal } = this.parts;
     const tags = new Set([...done, ...refusals.map(({ index }) => index)]);
     const doneTags = new Set(done);
-    const byTag = new Map<number, Recorded>();
+    const byTag = new Map<number, JournalRecord>();
     for (const change of this.#open) {
       if (byTag.size === tags.size) break;
       if (tags.has(change.operation.guard.tag)) byTag.set(change.operation.guard.tag, change);
@@ -322,11 +322,11 @@ export class Replay {
     }
   }
 
-  #refuse(change: Recorded, { code, message }: LanStoreError): void {
+  #refuse(change: JournalRecord, { code, message }: LanStoreError): void {
     const { journal, tally } = this.parts;
     const { operation } = change;
     if (!this.#open.delete(change)) return;
-    this.#stuck.add(operation);
+    this.#refused.add(operation);
     if (change.refusal !== message) journal.update({ ...change, refusal: message });
     tally.leaveOut(
       operation.path,
@@ -336,7 +336,7 @@ export class Replay {
 }
 
 /** Each name along its paths that has got a number is replaced. */
-function renamedIn(operation: Noted, conflict: Conflict): Noted {
+function renamedIn(operation: JournalOperation, conflict: Conflict): JournalOperation {
   const asked = splitPath(conflict.path);
   const given = splitPath(conflict.now);
   const rename = (path: string): string => {

@@ -19,9 +19,9 @@ const LAYOUT: SharedLayout = {
 };
 
 /** Its content has been stored, so its local copy may be replaced for as long as the cluster keeps that. */
-export interface Agreed {
+export interface SyncedItem {
   type: Entry['type'];
-  /** As in `LocalThing`. An empty stamp has the content read again. */
+  /** As in `ScannedItem`. An empty stamp has the content read again. */
   identity: string;
   stamp: string;
   executable: number;
@@ -42,19 +42,19 @@ export interface PairState {
 }
 
 /** By keys: paths within the folder, each beginning with a slash, as `nameKey` spells them. */
-export class Base {
-  readonly items = new Map<string, Agreed>();
+export class SyncBase {
+  readonly items = new Map<string, SyncedItem>();
   /** The keys that have changed, with what is saved for each. */
-  readonly unsaved = new Map<string, Agreed | undefined>();
+  readonly unsaved = new Map<string, SyncedItem | undefined>();
   readonly #database: SharedDatabase;
 
   constructor(path: string) {
     this.#database = new SharedDatabase(path, LAYOUT);
     this.#database.fillReserve();
-    for (const { key, ...item } of this.#database.all<Agreed & { key: string }>(
+    for (const { key, ...synced } of this.#database.all<SyncedItem & { key: string }>(
       'SELECT * FROM items',
     ))
-      this.items.set(key, item);
+      this.items.set(key, synced);
   }
 
   get state(): PairState | undefined {
@@ -85,10 +85,10 @@ export class Base {
     });
   }
 
-  set(key: string, item: Agreed | undefined): void {
-    if (isDeepStrictEqual(this.items.get(key), item)) return;
+  set(key: string, synced: SyncedItem | undefined): void {
+    if (isDeepStrictEqual(this.items.get(key), synced)) return;
     if (!this.unsaved.has(key)) this.unsaved.set(key, this.items.get(key));
-    if (item) this.items.set(key, item);
+    if (synced) this.items.set(key, synced);
     else this.items.delete(key);
   }
 
@@ -115,21 +115,21 @@ export class Base {
     if (this.unsaved.size === 0) return;
     this.#write(() => {
       for (const key of this.unsaved.keys()) {
-        const item = this.items.get(key);
-        if (!item) database.run('DELETE FROM items WHERE key = ?', key);
+        const synced = this.items.get(key);
+        if (!synced) database.run('DELETE FROM items WHERE key = ?', key);
         else
           database.run(
             'INSERT OR REPLACE INTO items VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)',
             key,
-            item.type,
-            item.identity,
-            item.stamp,
-            item.executable,
-            item.hash,
-            item.target,
-            item.entry,
-            item.version,
-            item.slot,
+            synced.type,
+            synced.identity,
+            synced.stamp,
+            synced.executable,
+            synced.hash,
+            synced.target,
+            synced.entry,
+            synced.version,
+            synced.slot,
           );
       }
     });
@@ -146,7 +146,7 @@ export class Base {
 }
 
 /** Whether a file or symlink, as it was last synced, has what this entry has. */
-export function hasContentOf(known: Agreed, { version, target, slot }: Entry): boolean {
+export function hasContentOf(known: SyncedItem, { version, target, slot }: Entry): boolean {
   if (!version) return known.target === (target ?? null);
   if (!known.hash) return false;
   if (version.blake3) return known.hash.equals(version.blake3);

@@ -4,13 +4,13 @@ import { hasCode, LanStoreError, messageOf, present } from '../../../base/errors
 import { isWithin, nameKey } from '../../../base/paths.js';
 import { isOutOfRoom } from '../../../persist/sqlite/shared-database.js';
 import type { Conflict } from '../conflict.js';
-import { breather } from '../../files/local/breather.js';
+import { createYielder } from '../../files/local/yielder.js';
 import type { Remote } from '../../remote.js';
 import { type SyncOptions, type SyncReport, SyncTally } from '../sync-report.js';
-import { Batch } from './batch.js';
+import { WriteBatch } from './write-batch.js';
 import { BlobWriter } from './blobs.js';
-import { keysAlong } from './footprint.js';
-import { type JournalFile, pathsOf, type Recorded } from './journal.js';
+import { keysAlong } from './touched-paths.js';
+import { type JournalFile, pathsOf, type JournalRecord } from './journal.js';
 import type { LocalState } from './local-state.js';
 import { refresh } from './refresh.js';
 import { Replay, type ReplayParts } from './replay.js';
@@ -69,14 +69,14 @@ async function send(parts: ReplayParts & { tally: SyncTally }): Promise<number> 
   return journal.sentCount - countBefore;
 }
 
-function sentChanges(journal: JournalFile | undefined): Recorded[] {
+function sentChanges(journal: JournalFile | undefined): JournalRecord[] {
   return journal?.changes().filter(({ isSent }) => isSent) ?? [];
 }
 
 async function updateCache(
   remote: Remote,
   local: LocalState,
-  sent: Recorded[],
+  sent: JournalRecord[],
   { tally, signal, onlyTouched }: { tally: SyncTally; signal: AbortSignal; onlyTouched?: boolean },
 ): Promise<void> {
   const { cache } = local;
@@ -87,7 +87,7 @@ async function updateCache(
     signal,
     lists: onlyTouched ? (folder) => folder === '/' || touched.has(nameKey(folder)) : undefined,
   });
-  cache.database.atomically(() => sent.forEach((change) => noteSeen(local, change)));
+  cache.database.atomically(() => sent.forEach((change) => recordSeen(local, change)));
 }
 
 /** The changes are in the cluster, so this fails a sync only where the user counts on pins. */
@@ -100,7 +100,7 @@ function tellFullCache(remote: Remote, local: LocalState, tally: SyncTally, erro
 
 /** One process at a time may send or drop the journal's changes. */
 export function withJournalLock<T>(local: LocalState, work: () => Promise<T>): Promise<T> {
-  return local.alone(
+  return local.withLock(
     'journal',
     'Another "lanstore sync" is running for this user. Wait for it to end.',
     work,
@@ -111,11 +111,11 @@ export function withJournalLock<T>(local: LocalState, work: () => Promise<T>): P
 async function keepContents(
   { cache, cacheBytes, pins }: LocalState,
   journal: JournalFile,
-  sent: Recorded[],
+  sent: JournalRecord[],
   clock: Clock,
 ): Promise<void> {
-  const batch = new Batch(cache.database);
-  const breathe = breather(clock);
+  const batch = new WriteBatch(cache.database);
+  const yieldIfDue = createYielder(clock);
   let room = cacheBytes;
   for (const { operation, content, size } of sent.toReversed()) {
     const number =
@@ -132,7 +132,7 @@ async function keepContents(
     try {
       for (const data of journal.blobs.readChecked(number, { size, blake3 })) {
         writer.append(data);
-        await breathe();
+        await yieldIfDue();
       }
       writer.finish(blake3);
     } catch (error) {
@@ -144,19 +144,19 @@ async function keepContents(
 }
 
 /** A refresh lists the folders that the cache knows of, so it is told of those that the user has worked in. */
-function expectInCache(local: LocalState, { operation }: Recorded): void {
+function expectInCache(local: LocalState, { operation }: JournalRecord): void {
   const path = present(pathsOf(operation).at(-1));
   if (operation.kind === 'move') local.cache.move(operation.path, operation.to);
   if (operation.kind !== 'remove')
-    local.cache.knowFolder(operation.kind === 'makeFolder' ? path : posix.dirname(path), {
+    local.cache.recordFolder(operation.kind === 'makeFolder' ? path : posix.dirname(path), {
       pins: local.pins,
       isPin: false,
     });
 }
 
-function noteSeen(local: LocalState, { operation, content }: Recorded): void {
+function recordSeen(local: LocalState, { operation, content }: JournalRecord): void {
   const entry = local.cache.entry(operation.path);
-  if (content && entry?.version?.blake3?.equals(content)) local.cache.noteSeen(entry);
+  if (content && entry?.version?.blake3?.equals(content)) local.cache.recordSeen(entry);
 }
 
 /** They are kept in the journal until they are told, so that a kill hides none. */

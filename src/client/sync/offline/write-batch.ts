@@ -6,7 +6,7 @@ const BATCH_BYTES = 4 * MIB;
 export const ROW_BYTES = KIB;
 
 /** Gathers writes into transactions of a few megabytes, so that none keeps another process waiting. */
-export class Batch {
+export class WriteBatch {
   readonly #writes: (() => void)[] = [];
   #bytes = 0;
 

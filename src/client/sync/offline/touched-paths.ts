@@ -1,14 +1,14 @@
 import { nameKey, splitPath } from '../../../base/paths.js';
-import { type Noted, pathsOf } from './journal.js';
+import { type JournalOperation, pathsOf } from './journal.js';
 
 /** The paths that some changes touch, to tell whether a later one depends on them. */
-export class Footprint {
+export class TouchedPaths {
   /** Those that are given content, moved or removed. */
   readonly #changed = new Set<string>();
   /** Those, the folders that are made, and all above them. */
   readonly #needed = new Set<string>();
 
-  add(operation: Noted): void {
+  add(operation: JournalOperation): void {
     for (const keys of pathsOf(operation).map(keysAlong)) {
       for (const key of keys) this.#needed.add(key);
       if (operation.kind !== 'makeFolder') this.#changed.add(keys.at(-1) ?? '');
@@ -16,7 +16,7 @@ export class Footprint {
   }
 
   /** What goes into a new folder does not depend on it, since it would make the folder by itself. */
-  meets(operation: Noted): boolean {
+  holdsUp(operation: JournalOperation): boolean {
     return pathsOf(operation)
       .map(keysAlong)
       .some(
