@@ -29,7 +29,7 @@ const LISTENER = `
 const BEARER = `
   import { Bearer } from './dist/client/bearer.js';
   import { connectParts } from './dist/client/connect.js';
-  import { wake } from './dist/client/wake.js';
+  import { wake } from './dist/client/admin/wake.js';
   const { session } = await Bearer.open(process.argv[1], (await connectParts({})).doorstep);
   await wake(session, { all: true });
   process.exit();`;
