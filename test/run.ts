@@ -1,14 +1,18 @@
 /**
- * `npm test -- [FILE or FOLDER...]` runs tap files side by side, and reports in TAP.
+ * Runs tap files side by side, and reports in TAP. `npm test` runs the quick ones, `npm run test:slow`
+ * the others, and `npm test -- FILE_OR_FOLDER...` those that it names, quick or slow.
  *
  * Tests with real processes wait much, and suffer when they are kept from the processor. The others
  * run on virtual clocks and do not mind, so they take at a low priority what the first leave over.
  */
 import { relative, resolve } from 'node:path';
+import { parseArgs } from 'node:util';
 import { type Bundle, bundle, ROOT } from './lab/bundle.js';
 import { filesBelow } from './lab/files.js';
 import { Process } from './lab/process.js';
 
+/** The files and folders of test/ that `npm test` leaves out, so that it ends within five minutes. */
+const SLOW = ['e2e', 'package', 'releases', 'sim/storms.test.ts', 'web'];
 /** The longest files start so. Run first, they leave no core idle at the end. */
 const FIRST = ['e2e/', 'sim/', 'web/', 'cli/upkeep', 'client/', 'gateway/', 'package/', 'cli/'];
 const SIGNS_OF_REAL_TIME = ['test/lab/process.ts', 'test/lab/until.ts'];
@@ -24,18 +28,26 @@ const GRACE_S = 20;
 
 type Job = [file: string, bundle: Bundle];
 
-function findFiles(wanted: string[]): string[] {
-  const starts = wanted.map((path) => `${relative(ROOT, resolve(path))}/`);
-  const all = filesBelow(resolve(ROOT, 'test'))
-    .filter((path) => path.endsWith('.test.ts'))
-    .map((path) => relative(ROOT, path));
-  const isBelow = (file: string, start: string) => `${file}/`.startsWith(start);
-  const unknown = starts.find((start) => !all.some((file) => isBelow(file, start)));
-  if (unknown !== undefined) {
-    console.error(`${unknown.slice(0, -1)} is no test file, and no folder with one.`);
-    process.exit(2);
-  }
-  return all.filter((file) => wanted.length === 0 || starts.some((start) => isBelow(file, start)));
+const ALL_FILES = filesBelow(resolve(ROOT, 'test'))
+  .filter((path) => path.endsWith('.test.ts'))
+  .map((path) => relative(ROOT, path));
+
+function filesAt(path: string): string[] {
+  const start = relative(ROOT, path);
+  const files = ALL_FILES.filter((file) => `${file}/`.startsWith(`${start}/`));
+  if (files.length > 0) return files;
+  console.error(`${start} is no test file, and no folder with one.`);
+  process.exit(2);
+}
+
+function chooseFiles(): string[] {
+  const { values, positionals } = parseArgs({
+    options: { slow: { type: 'boolean' } },
+    allowPositionals: true,
+  });
+  if (positionals.length > 0) return positionals.flatMap((path) => filesAt(resolve(path)));
+  const slow = SLOW.flatMap((path) => filesAt(resolve(ROOT, 'test', path)));
+  return values.slow ? slow : ALL_FILES.filter((file) => !slow.includes(file));
 }
 
 function rankOf([file]: Job): number {
@@ -83,7 +95,7 @@ async function lane(...queues: Job[][]): Promise<void> {
   for (const queue of queues) for (let job; (job = queue.shift());) await run(job);
 }
 
-const jobs = [...(await bundle(findFiles(process.argv.slice(2))))].sort(
+const jobs = [...(await bundle(chooseFiles()))].sort(
   (a, b) => rankOf(a) - rankOf(b) || a[0].localeCompare(b[0]),
 );
 const realTime = jobs.filter(isRealTime);
