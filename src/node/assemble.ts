@@ -24,11 +24,11 @@ import { certificateOf, type NodeKeys } from './disk/data-folder.js';
 import { DiskHealth, type DiskParts } from './disk/disk-health.js';
 import { Links } from './peers/links.js';
 import type { Retention } from './log/log-trimmer.js';
-import type { SampleBook } from './monitoring/series.js';
-import type { NodeState } from './local-state.js';
+import type { SampleStore } from './monitoring/series.js';
+import type { LocalState } from './local-state.js';
 import { Presence } from './peers/presence.js';
 import { Refusals } from './access/refusals.js';
-import { checkReadable, type Release, THIS_RELEASE } from './log/release.js';
+import { checkReadable, type SoftwareRelease, THIS_RELEASE } from './log/release.js';
 import type { Description } from './storage/reporter.js';
 import type { CatalogDisk } from './log/snapshots.js';
 
@@ -36,14 +36,14 @@ import type { CatalogDisk } from './log/snapshots.js';
 const ARRIVING_BYTES = 32 * MIB;
 
 /** All that a node touches outside itself, so that a test can supply any of it. */
-export interface BaseParts extends Description, Pick<DiskParts, 'logTrouble'> {
+export interface BaseParts extends Description, Pick<DiskParts, 'logFault'> {
   keys: NodeKeys;
   clock: Clock;
   random: Random;
   logger: Logger;
   network: Network;
   /** With this run begun. */
-  notes: NodeState;
+  localState: LocalState;
   shards: ShardStore;
   /** Where other nodes were last seen. */
   contacts: Contact[];
@@ -57,14 +57,14 @@ export interface BaseParts extends Description, Pick<DiskParts, 'logTrouble'> {
   /** The limit on shards that holds now, each way. */
   bytesPerSecond: () => number;
   onFatal(error: unknown): void;
-  release?: Release | undefined;
+  release?: SoftwareRelease | undefined;
 }
 
 export interface NodeParts extends BaseParts {
   codec: ErasureCodec;
   /** Aligned with the catalog. */
   log: DurableLog;
-  sampleBook: SampleBook;
+  sampleStore: SampleStore;
   retention?: Retention;
   catalog: Catalog;
   catalogDisk: CatalogDisk;
@@ -81,10 +81,10 @@ interface BaseHooks
 }
 
 export function assembleBase(parts: BaseParts, hooks: BaseHooks): NodeBase {
-  const { keys, clock, random, logger, network, notes, release = THIS_RELEASE } = parts;
+  const { keys, clock, random, logger, network, localState, release = THIS_RELEASE } = parts;
   const { signal, leader, certificateFrom, nameOf, metadataState = () => ({}) } = hooks;
   const identity = identityFrom(keys.seed);
-  const trust = new Trust(keys.cluster, notes.current.trustList);
+  const trust = new Trust(keys.cluster, localState.current.trustList);
   const endpoint = new Endpoint({
     clock,
     random,
@@ -116,7 +116,7 @@ export function assembleBase(parts: BaseParts, hooks: BaseHooks): NodeBase {
       sentBytes: network.sentBytes,
       receivedBytes: endpoint.receivedBytes,
       ...traffic,
-      disk: disk.trouble,
+      disk: disk.fault,
       isMissingShards: disk.isMissingShards || undefined,
       ...metadataState(),
     }),
@@ -132,7 +132,7 @@ export function assembleBase(parts: BaseParts, hooks: BaseHooks): NodeBase {
     endpoint,
     shards: disk.shards,
     disk,
-    notes,
+    localState,
     signal,
     leader,
   };

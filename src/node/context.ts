@@ -21,10 +21,10 @@ import type { ClusterTime } from './peers/cluster-time.js';
 import type { Consensus } from './log/consensus.js';
 import type { DiskHealth } from './disk/disk-health.js';
 import type { Links } from './peers/links.js';
-import type { NodeState } from './local-state.js';
+import type { LocalState } from './local-state.js';
 import type { Presence } from './peers/presence.js';
 import { Refusals } from './access/refusals.js';
-import type { Release } from './log/release.js';
+import type { SoftwareRelease } from './log/release.js';
 
 /** What is amiss with a member's log and catalog. Each is left out unless it is true. */
 export type MetadataState = Pick<
@@ -35,7 +35,7 @@ export type MetadataState = Pick<
 /** The parts of any running node, as its calls and its background work see them. */
 export interface NodeBase {
   id: number;
-  release: Release;
+  release: SoftwareRelease;
   identity: Identity;
   trust: Trust;
   clock: Clock;
@@ -46,7 +46,7 @@ export interface NodeBase {
   links: Links;
   shards: ShardStore;
   disk: DiskHealth;
-  notes: NodeState;
+  localState: LocalState;
   refusals: Refusals;
   /** The shard bytes that clients have read and written here. */
   traffic: Pick<Vitals, 'readBytes' | 'writtenBytes'>;
@@ -103,17 +103,17 @@ export function spaceOf(
 
 /** Without vitals for a leader, which has them from the reports, unless it must know of trouble at once. */
 export function pingAnswer(
-  { notes, vitals, disk, metadataState }: NodeBase,
+  { localState, vitals, disk, metadataState }: NodeBase,
   { lead }: RequestOf<'ping'>,
   { enrolment }: Caller,
 ): ResponseOf<'ping'> {
-  const hasTrouble = disk.trouble !== undefined || Object.values(metadataState()).includes(true);
-  const wantsVitals = (!lead || hasTrouble) && enrolment?.role === 'member';
-  return { run: notes.current.run, vitals: wantsVitals ? vitals() : undefined };
+  const hasFault = disk.fault !== undefined || Object.values(metadataState()).includes(true);
+  const wantsVitals = (!lead || hasFault) && enrolment?.role === 'member';
+  return { run: localState.current.run, vitals: wantsVitals ? vitals() : undefined };
 }
 
 /** For background work, which is simply tried again. */
-export function reportTrouble({ logger, signal }: NodeBase, error: unknown, what: string): void {
+export function reportFailure({ logger, signal }: NodeBase, error: unknown, what: string): void {
   // Damage to the catalog is dealt with where it is found.
   if (signal.aborted || hasCode(error, 'not-leader', 'aborted') || isDamage(error)) return;
   if (error instanceof LanStoreError && error.code !== 'internal')

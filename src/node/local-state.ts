@@ -13,17 +13,17 @@ import { trustListCodec } from '../security/trust.js';
 const MEMORY_MS = 14 * DAY_MS;
 const FIRST_AVAILABILITY = 500_000;
 const MILLION = 1_000_000;
-const MAX_MISHAPS = 8;
+const MAX_INCIDENTS = 8;
 /** A run's token is a number for its place times this, and a random number below it. */
 const TOKENS_PER_PLACE = 2 ** 32;
 
-const notesCodec = c.versioned(
+const stateCodec = c.versioned(
   "The node's notes",
   1,
   c.struct({
     run,
     /** Why it may never run again, if the cluster has said so. */
-    banishment: c.optional(c.text(4096)),
+    expulsion: c.optional(c.text(4096)),
     /** The newest history that it has heard of. */
     epoch: c.uint,
     /** The last history that began on this node. */
@@ -47,33 +47,33 @@ const notesCodec = c.versioned(
     /** What differs from the other members', and is to be put aside at the next start: the catalog, or the log as well. */
     diverged: c.optional(c.oneOf('catalog', 'history')),
     /** What has happened to its log or catalog and is in no event yet, each to follow its name in a sentence. */
-    mishaps: c.optional(c.list(c.text(1024), MAX_MISHAPS)),
+    incidents: c.optional(c.list(c.text(1024), MAX_INCIDENTS)),
     /** It was elected although it may have forgotten, so the cluster may have gone back, and has yet to tell its clients. */
     hasLedForgetful: c.optional(c.bool),
   }),
 );
-export type StoredNodeState = c.Infer<typeof notesCodec>;
+export type StoredLocalState = c.Infer<typeof stateCodec>;
 
-export interface NodeStateStore {
+export interface LocalStateStore {
   notes(): Buffer | undefined;
-  saveNotes(notes: Buffer): void;
+  saveNotes(bytes: Buffer): void;
   sync(): Promise<void>;
 }
 
 /** What a node remembers of itself, apart from the replicated state. */
-export class NodeState {
-  current: StoredNodeState;
+export class LocalState {
+  current: StoredLocalState;
   #countedAtMs: number;
 
   constructor(
-    private readonly book: NodeStateStore,
+    private readonly store: LocalStateStore,
     private readonly clock: Clock,
   ) {
-    const stored = book.notes();
+    const stored = store.notes();
     const nowMs = this.#wallMs();
     this.#countedAtMs = clock.nowMs();
     this.current = stored
-      ? c.decode(notesCodec, stored)
+      ? c.decode(stateCodec, stored)
       : {
           run: { number: 0, token: 0 },
           epoch: 0,
@@ -87,8 +87,8 @@ export class NodeState {
 
   /** Must be durable before the node says anything. `place` names the machine and the folder. */
   beginRun(random: Random, limits: SpaceLimits, place: string): Promise<void> {
-    const { banishment, run, capacityBytes, reserveBytes } = this.current;
-    if (banishment !== undefined) throw new LanStoreError('exists', banishment);
+    const { expulsion, run, capacityBytes, reserveBytes } = this.current;
+    if (expulsion !== undefined) throw new LanStoreError('exists', expulsion);
     const placeNumber = derive('place of a run', Buffer.from(place)).readUInt32LE() >>> 12;
     return this.change({
       ...this.#counted(),
@@ -108,13 +108,13 @@ export class NodeState {
     return this.change({ run: { number: Math.max(number, this.#wallMs()), token } });
   }
 
-  get mishaps(): string[] {
-    return this.current.mishaps ?? [];
+  get incidents(): string[] {
+    return this.current.incidents ?? [];
   }
 
-  noteMishap(mishap: string, changes: Partial<StoredNodeState> = {}): Promise<void> {
-    const mishaps = [...new Set([...this.mishaps, mishap])].slice(0, MAX_MISHAPS);
-    return this.change({ ...changes, mishaps });
+  recordIncident(incident: string, changes: Partial<StoredLocalState> = {}): Promise<void> {
+    const incidents = [...new Set([...this.incidents, incident])].slice(0, MAX_INCIDENTS);
+    return this.change({ ...changes, incidents });
   }
 
   /** It is saved with the next change. */
@@ -130,14 +130,14 @@ export class NodeState {
     return this.change(this.#counted());
   }
 
-  async change(changes: Partial<StoredNodeState>): Promise<void> {
+  async change(changes: Partial<StoredLocalState>): Promise<void> {
     this.current = { ...this.current, ...changes };
-    this.book.saveNotes(c.encode(notesCodec, this.current));
-    await this.book.sync();
+    this.store.saveNotes(c.encode(stateCodec, this.current));
+    await this.store.sync();
   }
 
   /** Time of day that the monotonic clock did not see was spent off or asleep. */
-  #counted(): Pick<StoredNodeState, 'availability' | 'seenMs'> {
+  #counted(): Pick<StoredLocalState, 'availability' | 'seenMs'> {
     const onMs = this.clock.nowMs() - this.#countedAtMs;
     const seenMs = this.#wallMs();
     this.#countedAtMs += onMs;

@@ -8,13 +8,13 @@ import { adminCalls } from './calls/admin-calls.js';
 import { assemble, type NodeParts } from './assemble.js';
 import { callerCheckOf } from './access/rights-check.js';
 import { TICK_MS } from './log/consensus.js';
-import { type Context, reportTrouble } from './context.js';
+import { type Context, reportFailure } from './context.js';
 import { StorageService, type StorageServiceHooks } from './storage/storage-service.js';
 import { enrolmentCalls } from './calls/enrolment-calls.js';
 import { Compactor } from './repair/compactor.js';
 import { RepairScheduler } from './repair/repair-scheduler.js';
 import { CatalogGc } from './repair/catalog-gc.js';
-import { CatalogLedger, Releases } from './storage/shard-catalog.js';
+import { LocalShardCatalog, ReleasedShards } from './storage/shard-catalog.js';
 import { ShardRebuilder } from './repair/shard-rebuilder.js';
 import { adoptPack, Salvager } from './repair/salvage.js';
 import { kerberosCalls } from './calls/kerberos-calls.js';
@@ -25,7 +25,7 @@ import { acceptReport, membershipCalls } from './calls/membership-calls.js';
 import { MetadataChecker } from './metadata/checker.js';
 import { MetadataRecovery } from './metadata/recovery.js';
 import { Monitor } from './calls/monitoring-calls.js';
-import { PortalBook, portalCalls } from './calls/portal-calls.js';
+import { PortalOwners, portalCalls } from './calls/portal-calls.js';
 import { VersionLeases } from './repair/version-leases.js';
 import { relayCalls } from './calls/relay-calls.js';
 import { RemoteStorageService } from './storage/remote-storage-service.js';
@@ -71,7 +71,7 @@ export class Node {
       name: catalog.roster.node(id)?.askedName ?? `node-${id}`,
       hasForgotten: consensus.metadataState.hasForgotten,
     });
-    const remote = context.disk.trouble?.isLogStopped
+    const remote = context.disk.fault?.isLogStopped
       ? new RemoteStorageService(context, parts, standing)
       : undefined;
     this.#remote = remote;
@@ -79,8 +79,8 @@ export class Node {
       standing,
       logWaitMs: () => consensus.syncWaitMs,
       onAdmitted: () => this.#admit(),
-      onBanished: () => (consensus.isHeldBack = true),
-      onCatalogFound: (member) => (consensus.guide = member),
+      onExpelled: () => (consensus.isSuspended = true),
+      onCatalogFound: (member) => (consensus.snapshotContact = member),
       onRollback: () => consensus.guard.noteRollback(),
       async deliver(leader, report, digest) {
         if (leader !== id) return links.call(leader, 'report', { report, digest });
@@ -94,7 +94,7 @@ export class Node {
     };
     this.#checker = new MetadataChecker(context, parts);
     this.#recovery = new MetadataRecovery(context, parts.catalogDisk);
-    const ledger = new CatalogLedger(context, id, {
+    const shardCatalog = new LocalShardCatalog(context, id, {
       hasDiverged: () => parts.catalogDisk.hasDiverged,
       scrub: async () => {
         // So that the events are there when the scrub is reported as done.
@@ -103,35 +103,39 @@ export class Node {
       },
     });
     const storageService =
-      remote?.storageService ?? new StorageService(context, parts, ledger, hooks);
+      remote?.storageService ?? new StorageService(context, parts, shardCatalog, hooks);
     this.#storageService = storageService;
-    const releases = new Releases(context);
+    const releasedShards = new ReleasedShards(context);
     catalog.packs.onReleased = (node, shard) =>
-      node === id ? storageService.shardGc.watch(shard, 'kept') : releases.add(node, shard);
+      node === id ? storageService.shardGc.watch(shard, 'kept') : releasedShards.add(node, shard);
     trust.watchers.add(() => consensus.isLeading && presence.alert());
 
-    const rebuilder = new ShardRebuilder(context, storageService.keeper, storageService.scrubber);
+    const rebuilder = new ShardRebuilder(
+      context,
+      storageService.shardWriter,
+      storageService.scrubber,
+    );
     this.#repairScheduler = new RepairScheduler(context, rebuilder);
-    this.#monitor = new Monitor(context, parts.sampleBook, this.#repairScheduler);
-    const readers = new VersionLeases(parts.clock);
+    this.#monitor = new Monitor(context, parts.sampleStore, this.#repairScheduler);
+    const leases = new VersionLeases(parts.clock);
     const catalogGc = (this.#catalogGc = new CatalogGc(
       context,
-      readers,
+      leases,
       new Compactor(context, this.#repairScheduler),
     ));
     this.#snapshots = new Snapshots(context, parts.catalogDisk, () => parts.onRestartDue());
     this.#salvager = new Salvager(context, parts.catalogDisk);
-    const book = new PortalBook(context);
+    const portalOwners = new PortalOwners(context);
     const shardHandlers = storageService.calls();
     const handlers: Handlers = {
-      ...membershipCalls(context, duties, releases),
+      ...membershipCalls(context, duties, releasedShards),
       ...enrolmentCalls(context),
       ...kerberosCalls(context, parts.keytab),
       ...accessCalls(context),
       ...adminCalls(context, this.#repairScheduler, duties, catalogGc),
-      ...lookupCalls(context, readers, book),
+      ...lookupCalls(context, leases, portalOwners),
       ...lockCalls(context),
-      ...portalCalls(context, book),
+      ...portalCalls(context, portalOwners),
       ...uploadCalls(context, catalogGc),
       ...storageCalls(context),
       ...shardHandlers,
@@ -141,7 +145,7 @@ export class Node {
       ...this.#checker.calls(),
       ...this.#recovery.calls(),
       adoptPack: (find) => adoptPack(context, find).then(() => ({})),
-      mendPack: (job, caller) => rebuilder.mend(job, caller.signal),
+      mendPack: (job, caller) => rebuilder.rebuild(job, caller.signal),
     };
     if (remote) handlers.ping = (request, caller) => remote.onPing(request, caller);
     endpoint.serve(serviceOf(context, handlers, callerCheckOf(context)), () => consensus.term);
@@ -181,10 +185,10 @@ export class Node {
   }
 
   #admit(): void {
-    const { consensus, notes } = this.context;
+    const { consensus, localState } = this.context;
     if (this.#remote) return;
-    if (!consensus.isHeldBack || notes.current.banishment !== undefined) return;
-    consensus.isHeldBack = false;
+    if (!consensus.isSuspended || localState.current.expulsion !== undefined) return;
+    consensus.isSuspended = false;
     consensus.tick();
   }
 
@@ -210,7 +214,7 @@ export class Node {
     if (seconds % (this.#storageService.shardGc.isIdle ? CHORE_SECONDS : SWEEP_SECONDS) !== 0)
       return;
     this.#chores ??= this.#doChores(seconds)
-      .catch((error: unknown) => reportTrouble(this.context, error, 'A chore failed'))
+      .catch((error: unknown) => reportFailure(this.context, error, 'A chore failed'))
       .finally(() => (this.#chores = undefined));
   }
 

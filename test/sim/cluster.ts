@@ -13,7 +13,7 @@ import type { Connection } from '../../src/mcast/connection.js';
 import type { NodeKeys } from '../../src/node/disk/data-folder.js';
 import { planCluster } from '../../src/node/lifecycle/create-cluster.js';
 import type { Retention } from '../../src/node/log/log-trimmer.js';
-import type { Release } from '../../src/node/log/release.js';
+import type { SoftwareRelease } from '../../src/node/log/release.js';
 import { wantedVoters } from '../../src/node/membership/voter-policy.js';
 import type { ClusterStatus } from '../../src/protocol/status.js';
 import { parseInvite } from '../../src/security/invite.js';
@@ -35,7 +35,7 @@ export interface SimOptions {
   /** So many more nodes, which are storage-only. */
   storageOnly?: number;
   /** What the first nodes run, if not this release. */
-  release?: Release;
+  release?: SoftwareRelease;
 }
 
 export class SimCluster {

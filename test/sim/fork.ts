@@ -112,7 +112,7 @@ async function forkAndMend(sim: SimCluster, m: number): Promise<void> {
   const isMended = () =>
     members.every(({ running }) => {
       const context = running?.node?.context;
-      return context?.consensus.isRunRecorded && context.notes.mishaps.length === 0;
+      return context?.consensus.isRunRecorded && context.localState.incidents.length === 0;
     });
   await clock.until(isMended).catch(() => assert.fail('The two histories have not become one'));
   await clock.advance(15_000);

@@ -6,10 +6,10 @@ import { MIB } from '../../src/base/limits.js';
 import { DAY_MS, HOUR_MS, MINUTE_MS } from '../../src/base/values/units.js';
 import type { CodePolicy } from '../../src/catalog/cluster/settings.js';
 import {
-  type Machine,
-  type Pack,
+  type RepairNode,
+  type PolicyPack,
   RepairPolicy,
-  TIDE_MS,
+  CHURN_WINDOW_MS,
   type ShardTarget,
 } from '../../src/node/repair/repair-policy.js';
 import { averaged } from '../../src/node/local-state.js';
@@ -43,14 +43,14 @@ export interface WeekResult {
   lostPacks: number;
 }
 
-interface Pc extends Machine {
+interface Pc extends RepairNode {
   availability: number;
   isDead: boolean;
   onAtMs: number;
   offAtMs: number;
   changedAtMs: number;
 }
-interface StoredPack extends Pack {
+interface StoredPack extends PolicyPack {
   copies: ShardTarget[];
 }
 
@@ -77,7 +77,7 @@ export function simulateWeek(code: CodePolicy, habits: Habits, seed = 1): WeekRe
   const packs: StoredPack[] = [];
   let voters = random.sample(pcs, wantedVoters(code.m)).map(({ id }) => id);
   let ledMs = 0;
-  let calmMs = 0;
+  let stableMs = 0;
   let readBytes = 0;
   const samples = { work: [] as [number, number][], rest: [] as [number, number][] };
 
@@ -95,14 +95,14 @@ export function simulateWeek(code: CodePolicy, habits: Habits, seed = 1): WeekRe
   }
 
   function switchPcs(nowMs: number): void {
-    calmMs += STEP_MS;
+    stableMs += STEP_MS;
     for (const pc of pcs) {
       const isUp =
         !pc.isDead && (pc.id < habits.alwaysOn || (nowMs >= pc.onAtMs && nowMs < pc.offAtMs));
       // One in five is switched off at the wall.
       if (isUp !== pc.isUp) {
         pc.saidGoodbye = !pc.isDead && random.chance(0.8);
-        calmMs = STEP_MS / 2;
+        stableMs = STEP_MS / 2;
       }
       if (isUp !== pc.isUp) pc.changedAtMs = nowMs;
       pc.isUp = isUp;
@@ -142,7 +142,7 @@ export function simulateWeek(code: CodePolicy, habits: Habits, seed = 1): WeekRe
     for (const { pack, margin } of ranked) {
       if (budgetBytes <= 0) break;
       if (margin === code.m) pack.copies = [];
-      const remedy = policy.prescribe(pack, pack.copies);
+      const remedy = policy.plan(pack, pack.copies);
       if (!remedy) continue;
       const isCopyAtHand = pack.copies.includes(remedy.targets[0]);
       const bytes = isCopyAtHand
@@ -192,8 +192,8 @@ export function simulateWeek(code: CodePolicy, habits: Habits, seed = 1): WeekRe
       code,
       repairAfterMs: 7 * DAY_MS,
       ledMs,
-      calmMs,
-      recentChanges: pcs.filter(({ changedAtMs }) => nowMs - changedAtMs < TIDE_MS).length,
+      stableMs,
+      recentChanges: pcs.filter(({ changedAtMs }) => nowMs - changedAtMs < CHURN_WINDOW_MS).length,
       random,
     });
     const hour = (nowMs % DAY_MS) / HOUR_MS;

@@ -1,6 +1,6 @@
 /** A PC that runs a production node, and can lose power, pause and lose its disk. */
 import type { Keytab } from '../../src/security/kerberos.js';
-import { isBanishment } from '../../src/node/peers/clone-detection.js';
+import { isExpulsion } from '../../src/node/peers/clone-detection.js';
 import { type Cancel, type Clock, sleep } from '../../src/base/clock.js';
 import { present } from '../../src/base/errors.js';
 import type { Logger } from '../../src/base/logger.js';
@@ -10,9 +10,9 @@ import type { DurableLog } from '../../src/node/log/consensus.js';
 import { StorageNode } from '../../src/node/storage-node.js';
 import { certificateOf, type NodeKeys } from '../../src/node/disk/data-folder.js';
 import { Node } from '../../src/node/node.js';
-import { NodeState } from '../../src/node/local-state.js';
+import { LocalState } from '../../src/node/local-state.js';
 import { startEpoch } from '../../src/node/lifecycle/recover.js';
-import type { Release } from '../../src/node/log/release.js';
+import type { SoftwareRelease } from '../../src/node/log/release.js';
 import { DamagedLog } from '../../src/group/index.js';
 import { alignLog, dropDiverged, markAsForgetful } from '../../src/node/metadata/log-alignment.js';
 import { replay } from '../../src/node/log/replay.js';
@@ -89,16 +89,16 @@ export class SimMachine {
   zone: string | undefined;
   keytab: Keytab | undefined;
   /** Of its next start. */
-  release: Release | undefined;
+  release: SoftwareRelease | undefined;
   mac: string | undefined;
   running: Boot | undefined;
   /** Why the node has stopped by itself. */
-  banishment: string | undefined;
+  expulsion: string | undefined;
   snapshotCount = 0;
   readonly catalogDisk: SimCatalogDisk;
   readonly logRot = new LogRot();
   /** What has happened to its disk, for the notes of its next start. */
-  #mishaps: string[] = [];
+  #incidents: string[] = [];
   #place: string;
 
   constructor(
@@ -192,7 +192,7 @@ export class SimMachine {
       if (kind === 'image' || !this.isMember) return;
       markAsForgetful(this.log);
       this.log.sync();
-      this.#mishaps.push('was started on a copy of its data folder');
+      this.#incidents.push('was started on a copy of its data folder');
     };
   }
 
@@ -200,10 +200,10 @@ export class SimMachine {
     const salvaged = this.logRot.salvage(this.log);
     if (salvaged) {
       this.log = salvaged;
-      this.#mishaps.push('has found damage in its log');
+      this.#incidents.push('has found damage in its log');
     }
     const catalog = this.catalogDisk.open(
-      () => this.#mishaps.push('has found damage in its catalog'),
+      () => this.#incidents.push('has found damage in its catalog'),
       () => this.sim.clock.soon(() => this.#restart(boot)),
     );
     const boot: Boot = {
@@ -239,7 +239,7 @@ export class SimMachine {
     if (boot !== this.running) return;
     if (error instanceof DamagedLog || isDamage(error) || this.catalogDisk.isGivenUp)
       return this.sim.clock.soon(() => this.#restart(boot));
-    if (isBanishment(error)) this.banishment = error.message;
+    if (isExpulsion(error)) this.expulsion = error.message;
     else this.sim.errors.push(error);
     this.#halt();
   }
@@ -249,16 +249,16 @@ export class SimMachine {
     const { random, retention } = sim;
     const { clock, catalog, socket } = boot;
     const log = this.#durableLog(boot);
-    const notes = new NodeState(log, clock);
-    await notes.beginRun(random, {}, this.#place);
-    for (const mishap of this.#mishaps.splice(0)) await notes.noteMishap(mishap);
-    if (notes.current.diverged) {
+    const localState = new LocalState(log, clock);
+    await localState.beginRun(random, {}, this.#place);
+    for (const incident of this.#incidents.splice(0)) await localState.recordIncident(incident);
+    if (localState.current.diverged) {
       if (catalog.isFounded) replay(log, catalog, log.state().chosen);
       this.catalogDisk.keepAsDiverged(catalog);
-      await dropDiverged(log, notes);
+      await dropDiverged(log, localState);
       return this.#restart(boot);
     }
-    await alignLog(log, catalog, notes);
+    await alignLog(log, catalog, localState);
     const say = (facts: Record<string, unknown>, message: string) =>
       sim.trace(name, message, facts);
     const logger: Logger = {
@@ -275,7 +275,7 @@ export class SimMachine {
       random,
       logger,
       log,
-      sampleBook: {
+      sampleStore: {
         samples: () => [...this.samples.values()],
         saveSamples: (changes) => {
           for (const [key, sample] of clock.isOn ? changes : [])
@@ -284,7 +284,7 @@ export class SimMachine {
         },
       },
       retention,
-      notes,
+      localState,
       catalog,
       shards,
       network: socket,
@@ -299,7 +299,7 @@ export class SimMachine {
       isBusy: () => this.isBusy,
       bytesPerSecond: () => bytesPerSecondAt(this.bandwidth, clock.wallMs()),
       onRestartDue: () => {
-        if (boot === this.running && !notes.current.diverged) this.snapshotCount++;
+        if (boot === this.running && !localState.current.diverged) this.snapshotCount++;
         this.#restart(boot);
       },
       onFatal: (error) => this.#onFatal(boot, error),

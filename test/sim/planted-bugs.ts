@@ -131,7 +131,7 @@ export const PLANTED_BUGS: PlantedBug[] = [
   {
     name: "the verdict's margin is that of the code, whatever is off",
     file: 'src/node/monitoring/status.ts',
-    good: '(healthScan.margin ?? Math.min(policy.m, takers.length - 1)) - uncounted',
+    good: '(healthScan.margin ?? Math.min(policy.m, writableNodes.length - 1)) - uncounted',
     bad: 'policy.m',
     caughtBy: /Files cannot be read within the margin/,
     within: EARLY,
@@ -155,8 +155,8 @@ export const PLANTED_BUGS: PlantedBug[] = [
   {
     name: 'the verdict names machines for the quorum alone',
     file: 'src/node/monitoring/needed-nodes.ts',
-    good: 'forWrites ?? remedyFor(lineup, votes)',
-    bad: 'remedyFor(lineup, votes)',
+    good: 'forWrites ?? remedyFor(conditions, votes)',
+    bad: 'remedyFor(conditions, votes)',
     caughtBy: /does not bring (writes|names) back/,
     within: EARLY,
   },
@@ -171,7 +171,7 @@ export const PLANTED_BUGS: PlantedBug[] = [
   {
     name: 'the verdict overlooks a drain that is stuck',
     file: 'src/node/repair/health-scan.ts',
-    good: 'const isStranded = !remedy &&',
+    good: 'const isStranded = !repair &&',
     bad: 'const isStranded = false &&',
     caughtBy: /nothing is left to do, but .* cannot be drained/,
     within: EARLY,

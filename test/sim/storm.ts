@@ -59,7 +59,7 @@ function hasSoundMetadata({ isMember, running, logRot, catalogDisk }: SimMachine
   const context = running?.node?.context;
   const isSound = !logRot.isRotten && !catalogDisk.isRotten && !catalogDisk.isGivenUp;
   const { hasForgotten, isDisputed } = context?.consensus.metadataState ?? {};
-  return isSound && context?.notes.mishaps.length === 0 && !hasForgotten && !isDisputed;
+  return isSound && context?.localState.incidents.length === 0 && !hasForgotten && !isDisputed;
 }
 
 class Storm {
@@ -130,7 +130,7 @@ class Storm {
   }
 
   get #members(): SimMachine[] {
-    return this.sim.machines.filter((machine) => !this.#gone.has(machine) && !machine.banishment);
+    return this.sim.machines.filter((machine) => !this.#gone.has(machine) && !machine.expulsion);
   }
 
   /** Each returns false if it could not be done. */

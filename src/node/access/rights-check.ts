@@ -100,8 +100,8 @@ export async function readerFor(context: Context, peer: Peer, stale: boolean): P
 }
 
 /** It bounds how long a right that was taken away can outlive that on a member that is cut off. */
-function checkNotTooStale({ catalog, consensus, notes }: Context): void {
-  const ageMs = notes.leaderlessMs;
+function checkNotTooStale({ catalog, consensus, localState }: Context): void {
+  const ageMs = localState.leaderlessMs;
   if (consensus.leader !== undefined || ageMs <= catalog.settings.durationMs('stale.limit')) return;
   throw new LanStoreError(
     'unavailable',

@@ -122,7 +122,7 @@ export function accessCalls(context: Context): Handlers<Names> {
         peer,
         request,
       });
-      const guides = change.kind === 'invite' ? context.presence.upMembers() : [];
+      const members = change.kind === 'invite' ? context.presence.upMembers() : [];
       const warnings = [warningOn(context, change), promotion, early, outcome.warning].filter(
         Boolean,
       );
@@ -130,7 +130,7 @@ export function accessCalls(context: Context): Handlers<Names> {
         id: outcome.id,
         warning: warnings.join(' ') || undefined,
         authority: context.trust.authority,
-        contacts: guides.map(({ key }) => contactOf(context, key)),
+        contacts: members.map(({ key }) => contactOf(context, key)),
       };
     },
 

@@ -9,7 +9,7 @@ import type { RepairScheduler } from '../repair/repair-scheduler.js';
 import { CatalogGc } from '../repair/catalog-gc.js';
 import { LeaderDuties } from '../membership/leader-duties.js';
 import { readyToLead, readyToRead, submit } from '../writes/acknowledgement.js';
-import { previewCode, previewStanding, roomWhenEmpty } from '../monitoring/preview.js';
+import { previewCode, previewStanding, capacityForFiles } from '../monitoring/preview.js';
 import {
   checkEnoughRemain,
   checkRemovable,
@@ -134,14 +134,14 @@ export function adminCalls(
 function checkCodeFits(context: Context, code: string): void {
   const { roster, packs, settings } = context.catalog;
   const nodes = roster.activeNodes();
-  const roomWith = (setting?: string): number =>
-    roomWhenEmpty(context, nodes, settings.codePolicy(nodes.length, setting));
-  const roomBytes = roomWith(code);
+  const fitBytesWith = (setting?: string): number =>
+    capacityForFiles(context, nodes, settings.codePolicy(nodes.length, setting));
+  const fitBytes = fitBytesWith(code);
   const dataBytes = packs.dataBytes();
   // With no room at all it is waiting for more nodes, and nothing is coded again.
-  if (roomBytes === 0 || roomBytes >= Math.min(dataBytes, roomWith())) return;
+  if (fitBytes === 0 || fitBytes >= Math.min(dataBytes, fitBytesWith())) return;
   throw new LanStoreError(
     'no-space',
-    `Coded as ${code}, the nodes hold ${formatSize(roomBytes)} of data, and ${formatSize(dataBytes)} are stored. Add nodes or free space first.`,
+    `Coded as ${code}, the nodes hold ${formatSize(fitBytes)} of data, and ${formatSize(dataBytes)} are stored. Add nodes or free space first.`,
   );
 }

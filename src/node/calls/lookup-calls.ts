@@ -10,7 +10,7 @@ import { pathOfPlace } from '../../security/access.js';
 import { readerFor } from '../access/rights-check.js';
 import { type Context, holderOf } from '../context.js';
 import { readyToRead } from '../writes/acknowledgement.js';
-import { PortalBook } from './portal-calls.js';
+import { PortalOwners } from './portal-calls.js';
 import type { VersionLeases } from '../repair/version-leases.js';
 
 /** Few enough to be read and stored again within the life of their tickets. */
@@ -21,7 +21,7 @@ const TRASH_PAGE_STEPS = 100_000;
 const PAGE_KEY_BYTES = MIB;
 const STEPS_PER_POINT = 100;
 
-type Listing = ResponseOf<'list'>['listings'][number];
+type FolderListing = ResponseOf<'list'>['listings'][number];
 type Names =
   | 'stat'
   | 'list'
@@ -35,8 +35,8 @@ type Names =
 /** Reading the names, and finding a version's bytes. */
 export function lookupCalls(
   context: Context,
-  readers: VersionLeases,
-  book: PortalBook,
+  leases: VersionLeases,
+  portalOwners: PortalOwners,
 ): Handlers<Names> {
   const { catalog, authority, consensus } = context;
 
@@ -66,7 +66,7 @@ export function lookupCalls(
       const version = entry.version && catalog.history.withId(entry.version.id);
       const indexBytes = (version && catalog.contents.get(version.content)?.indexBytes) ?? 0;
       return {
-        entry: book.marked(entry),
+        entry: portalOwners.marked(entry),
         path: shortenedPath(path),
         isRemoved,
         indexBytes,
@@ -75,7 +75,7 @@ export function lookupCalls(
 
     list: ({ stale, folders, after, epoch }, peer) =>
       looking(peer, stale, (view) => {
-        const listings: Listing[] = [];
+        const listings: FolderListing[] = [];
         // Slots that a client has seen may be those of a history that has been merged into this one.
         const ownEpoch = consensus.epoch + catalog.lineage.forkNumber;
         let room = PAGE_ITEMS;
@@ -89,7 +89,7 @@ export function lookupCalls(
           );
           listings.push({
             ...listing,
-            entries: listing.entries.map((entry) => book.marked(entry)),
+            entries: listing.entries.map((entry) => portalOwners.marked(entry)),
           });
           room -= listing.entries.length;
           if (room === 0) break;
@@ -105,23 +105,23 @@ export function lookupCalls(
       looking(peer, stale, (view) => {
         const found: Extent[][] = [];
         const packs = new Map<string, Pack>();
-        let extentRoom = MAX_EXTENTS;
-        let keyRoom = PAGE_KEY_BYTES;
+        let extentsLeft = MAX_EXTENTS;
+        let keyBytesLeft = PAGE_KEY_BYTES;
         for (const range of ranges) {
           // Each extent may bring a new pack.
-          const room = Math.min(extentRoom, PAGE_PACKS - packs.size);
-          if (room === 0 || keyRoom <= 0) break;
+          const room = Math.min(extentsLeft, PAGE_PACKS - packs.size);
+          if (room === 0 || keyBytesLeft <= 0) break;
           const extents = view.extents(range, room);
           found.push(extents);
-          extentRoom -= extents.length;
+          extentsLeft -= extents.length;
           for (const { pack, keys } of extents) {
             const name = pack.toString('hex');
-            keyRoom -= keys.length;
+            keyBytesLeft -= keys.length;
             if (!packs.has(name)) packs.set(name, present(catalog.packs.get(pack)));
           }
           if (extents.length === room) break;
         }
-        readers.hold(
+        leases.lease(
           peer.connection,
           reader,
           ranges.slice(0, found.length).map(({ version }) => version),
@@ -132,7 +132,7 @@ export function lookupCalls(
 
     holdVersions: ({ reader, versions }, peer) =>
       looking(peer, false, (view) => {
-        readers.hold(
+        leases.lease(
           peer.connection,
           reader,
           versions.filter((id) => view.mayReadVersion(id)),
@@ -197,7 +197,7 @@ function listingOf(
   after: string,
   most: number,
   since: number | undefined,
-): Listing {
+): FolderListing {
   try {
     const { isWay, ...listing } = view.list(id, after, most, since);
     return { ...listing, kind: isWay ? 'way' : since ? 'changes' : 'whole' };

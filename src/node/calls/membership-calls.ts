@@ -11,7 +11,7 @@ import type { Handlers } from '../../protocol/invoke.js';
 import { trustListCodec, isNewer } from '../../security/trust.js';
 import { notLeader } from '../log/consensus.js';
 import { allContacts, contactOf, type Context, pingAnswer } from '../context.js';
-import { Releases } from '../storage/shard-catalog.js';
+import { ReleasedShards } from '../storage/shard-catalog.js';
 import type { LeaderDuties } from '../membership/leader-duties.js';
 import { submit } from '../writes/acknowledgement.js';
 import { checkMayTakePart } from '../log/release.js';
@@ -27,7 +27,7 @@ const contactsCodec = list(contactCodec, MAX_NODES);
 export function membershipCalls(
   context: Context,
   duties: LeaderDuties,
-  releases: Releases,
+  releasedShards: ReleasedShards,
 ): Handlers<'locate' | 'ping' | 'report' | 'getTrustList'> {
   const { catalog, consensus, links, time, trust } = context;
   const appliedSlot = (): number => (consensus.isOutdated ? 0 : catalog.appliedSlot);
@@ -87,7 +87,7 @@ export function membershipCalls(
         mayLeave: report.isLeaving && duties.mayLeave(id),
         briefing:
           role === 'storage' || report.vitals.disk?.isLogStopped
-            ? releases.brief(id, since)
+            ? releasedShards.brief(id, since)
             : undefined,
       };
     },

@@ -4,23 +4,23 @@ import type { RepairScheduler } from '../repair/repair-scheduler.js';
 import { readyToRead } from '../writes/acknowledgement.js';
 import { EventRecorder } from '../monitoring/event-recorder.js';
 import { Sampler } from '../monitoring/sampler.js';
-import { type SampleBook, Series } from '../monitoring/series.js';
+import { type SampleStore, SampleHistory } from '../monitoring/series.js';
 
 /** A new leader has the reports by then, and the samples of the other voters. */
 const SETTLING_MS = 2000;
 
 /** A member's part in the log of events and in the history. */
 export class Monitor {
-  readonly #series: Series;
+  readonly #series: SampleHistory;
   readonly #sampler: Sampler;
   readonly #eventRecorder: EventRecorder;
 
   constructor(
     private readonly context: Context,
-    book: SampleBook,
+    store: SampleStore,
     repairScheduler: RepairScheduler,
   ) {
-    const series = (this.#series = new Series(book));
+    const series = (this.#series = new SampleHistory(store));
     this.#sampler = new Sampler(context, series, repairScheduler);
     this.#eventRecorder = new EventRecorder(context, series);
     repairScheduler.onHealthScan = (healthScan) => this.#eventRecorder.onHealthScan(healthScan);

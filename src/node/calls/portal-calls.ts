@@ -11,7 +11,7 @@ import { readerFor } from '../access/rights-check.js';
 import { contactOf, type Context } from '../context.js';
 
 /** On the leader: where the owners of exposed paths are. It serves the attached ones itself, so that their passwords stay with the members. */
-export class PortalBook {
+export class PortalOwners {
   readonly #owners = new Map<string, { contact: Contact; heardAtMs: number }>();
 
   constructor(private readonly context: Context) {}
@@ -40,7 +40,7 @@ export class PortalBook {
 
 export function portalCalls(
   context: Context,
-  book: PortalBook,
+  portalOwners: PortalOwners,
 ): Handlers<'announcePortal' | 'listPortals' | 'findPortal' | 'runErrand'> {
   const { catalog, authority, clock, time, trust } = context;
   const { portals } = catalog;
@@ -66,7 +66,7 @@ export function portalCalls(
         host: peer.connection.channel.address.host,
         port: contact.addresses[0].port,
       };
-      book.note(
+      portalOwners.note(
         id,
         contact &&
           seen && {
@@ -107,8 +107,8 @@ export function portalCalls(
         portal: {
           id,
           place,
-          owner: book.ownerOf(id),
-          known: known && book.marked(catalog.tree.entry(known.number)),
+          owner: portalOwners.ownerOf(id),
+          known: known && portalOwners.marked(catalog.tree.entry(known.number)),
         },
       };
     },

@@ -8,9 +8,9 @@ import type { ShardId } from '../../persist/shard-file.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import { checkTicket, type Ticket } from '../../security/tickets.js';
 import type { NodeBase } from '../context.js';
-import type { Ledger } from '../storage/shard-catalog.js';
+import type { ShardCatalog } from '../storage/shard-catalog.js';
 import type { Scrubber } from '../storage/scrubber.js';
-import type { ShardKeeper } from '../storage/shard-writer.js';
+import type { ShardWriter } from '../storage/shard-writer.js';
 
 /** Memory for shards that have been read and not yet sent. */
 const READING_BYTES = 64 * MIB;
@@ -39,8 +39,8 @@ export function authorize(
 /** Storing and serving shards. It needs a ticket and a disk, and no leader. */
 export function shardCalls(
   context: NodeBase,
-  ledger: Ledger,
-  keeper: ShardKeeper,
+  shardCatalog: ShardCatalog,
+  shardWriter: ShardWriter,
   scrubber: Scrubber,
   checkTime: () => Promise<void>,
 ): Handlers<'writeShard' | 'readShard' | 'checkShard'> {
@@ -81,7 +81,7 @@ export function shardCalls(
   }
 
   const isOurs = async (shard: ShardId): Promise<boolean> =>
-    (await ledger.judge([shard]))[0]?.state === 'alive';
+    (await shardCatalog.judge([shard]))[0]?.state === 'alive';
 
   return {
     async writeShard({ ticket, round, ...description }, { key, enrolment, body, signal }) {
@@ -90,7 +90,7 @@ export function shardCalls(
         Math.max(body.length, MIN_SHARD_BYTES),
       );
       if (enrolment?.role !== 'member') traffic.writtenBytes += body.length;
-      return keeper.store(
+      return shardWriter.store(
         description,
         body,
         enrolment?.role === 'member' ? round : undefined,

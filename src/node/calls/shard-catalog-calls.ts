@@ -3,7 +3,7 @@ import type { Peer } from '../../mcast/channel/channel.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import type { Context } from '../context.js';
 import { MAX_CONFIRMED } from '../storage/shard-gc.js';
-import { CatalogLedger } from '../storage/shard-catalog.js';
+import { LocalShardCatalog } from '../storage/shard-catalog.js';
 import { readyToRead } from '../writes/acknowledgement.js';
 
 /** What checking a shard on its new holder costs, against the rate limit. */
@@ -13,14 +13,14 @@ const CHECK_POINTS = 10;
 export function storageCalls(
   context: Context,
 ): Handlers<'judgeShards' | 'confirmSurplus' | 'listHoldings'> {
-  async function ledgerOf({ enrolment }: Peer): Promise<CatalogLedger> {
+  async function shardCatalogOf({ enrolment }: Peer): Promise<LocalShardCatalog> {
     await readyToRead(context, false);
-    return new CatalogLedger(context, present(enrolment).id);
+    return new LocalShardCatalog(context, present(enrolment).id);
   }
 
   return {
     judgeShards: async ({ shards }, peer) => ({
-      judgements: await (await ledgerOf(peer)).judge(shards),
+      judgements: await (await shardCatalogOf(peer)).judge(shards),
     }),
 
     async confirmSurplus({ shards }, peer) {
@@ -32,11 +32,11 @@ export function storageCalls(
       peer.charge(
         CHECK_POINTS * shards.filter(({ pack }) => context.catalog.packs.row(pack)).length,
       );
-      return { confirmed: await (await ledgerOf(peer)).confirmSurplus(shards) };
+      return { confirmed: await (await shardCatalogOf(peer)).confirmSurplus(shards) };
     },
 
     listHoldings: async ({ after, most, onlyInvalid }, peer) => ({
-      holdings: await (await ledgerOf(peer)).holdings(after, most, onlyInvalid),
+      holdings: await (await shardCatalogOf(peer)).holdings(after, most, onlyInvalid),
     }),
   };
 }

@@ -14,7 +14,7 @@ import { diskRemedies } from '../disk/disk-messages.js';
 import { CatalogGc } from '../repair/catalog-gc.js';
 import { withoutLostVersions } from '../writes/lost-versions.js';
 import { readyToLead, submit, tooFewNodes } from '../writes/acknowledgement.js';
-import { place, roomForUploads } from '../repair/placement.js';
+import { place, freeForUploads } from '../repair/placement.js';
 import { RelayRotation } from './relay-calls.js';
 import { Deduplication } from '../writes/deduplication.js';
 
@@ -73,7 +73,7 @@ export function uploadCalls(
       const candidates = presence
         .upNodes()
         .filter(({ id, standing }) => standing === 'active' && !avoid.includes(id))
-        .map((node) => ({ ...node, freeBytes: roomForUploads(spaceOf(context, node, stored)) }));
+        .map((node) => ({ ...node, freeBytes: freeForUploads(spaceOf(context, node, stored)) }));
       // Where most disks are in trouble, avoiding them would only fill the few others with narrow packs.
       const sound = candidates.filter(({ id }) => !presence.diskOf(id));
       const avoidsSome = sound.length < candidates.length && 2 * sound.length > candidates.length;
@@ -126,7 +126,7 @@ export function uploadCalls(
         commit.transaction,
       );
       const propose = async (asked: Operation[]): Promise<ResponseOf<'publish'>> => {
-        const operations = asked.map((operation) => deduplication.vet(operation));
+        const operations = asked.map((operation) => deduplication.annotate(operation));
         const {
           refusals = [],
           notes = [],

@@ -19,7 +19,7 @@ export interface DiskParts {
   shards: ShardStore;
   name?: string | undefined;
   /** What the log and the catalog have met, which only the node's owner sees. */
-  logTrouble?: (() => DiskTrouble | undefined) | undefined;
+  logFault?: (() => DiskTrouble | undefined) | undefined;
 }
 
 /**
@@ -39,7 +39,7 @@ export class DiskHealth {
   #slowFile: string | undefined;
   /** Stands until a probe passes. */
   #refusal: DiskTrouble | undefined;
-  #failure: { trouble: DiskTrouble; untilSecond: number } | undefined;
+  #failure: { fault: DiskTrouble; untilSecond: number } | undefined;
   #scanned: Promise<void> | undefined;
   #isScanned = false;
   #isProbing = false;
@@ -60,16 +60,16 @@ export class DiskHealth {
   }
 
   /** The worst that is true now. */
-  get trouble(): DiskTrouble | undefined {
-    const ofLog = this.parts.logTrouble?.();
-    return ofLog?.isLogStopped ? ofLog : (this.#shardTrouble ?? ofLog);
+  get fault(): DiskTrouble | undefined {
+    const ofLog = this.parts.logFault?.();
+    return ofLog?.isLogStopped ? ofLog : (this.#shardFault ?? ofLog);
   }
 
-  get #shardTrouble(): DiskTrouble | undefined {
+  get #shardFault(): DiskTrouble | undefined {
     const file = this.#slowFile;
     const slow =
       file === undefined ? undefined : { kind: 'slow' as const, file, isLogStopped: false };
-    return this.#refusal ?? this.#failure?.trouble ?? slow;
+    return this.#refusal ?? this.#failure?.fault ?? slow;
   }
 
   /** `isLogStalled`: one sync of the log has taken all of the last second. */
@@ -102,14 +102,14 @@ export class DiskHealth {
     this.#isProbing = true;
     try {
       await this.#scanned;
-      const writes = this.#shardTrouble !== undefined || this.#stalledSeconds.length > 0;
+      const writes = this.#shardFault !== undefined || this.#stalledSeconds.length > 0;
       const probe = this.parts.shards.probe(writes);
       await (writes ? this.#timing(probe) : probe);
       this.#refusal = undefined;
     } catch (error) {
-      const trouble = troubleOf(error);
-      if (trouble?.kind === 'failing') this.#noteFailure(trouble);
-      this.#refusal = trouble?.kind === 'failing' ? undefined : trouble;
+      const fault = faultOf(error);
+      if (fault?.kind === 'failing') this.#noteFailure(fault);
+      this.#refusal = fault?.kind === 'failing' ? undefined : fault;
     } finally {
       this.#isProbing = false;
     }
@@ -132,33 +132,32 @@ export class DiskHealth {
     try {
       await work;
     } catch (error) {
-      const trouble = hasCode(error, 'local-io', 'no-space') ? troubleOf(error) : undefined;
-      if (writes && (trouble?.kind === 'full' || trouble?.errno === 'EROFS'))
-        this.#refusal = trouble;
-      else if (trouble) this.#noteFailure({ ...trouble, kind: 'failing' });
+      const fault = hasCode(error, 'local-io', 'no-space') ? faultOf(error) : undefined;
+      if (writes && (fault?.kind === 'full' || fault?.errno === 'EROFS')) this.#refusal = fault;
+      else if (fault) this.#noteFailure({ ...fault, kind: 'failing' });
       throw error;
     }
   }
 
-  #noteFailure(trouble: DiskTrouble): void {
+  #noteFailure(fault: DiskTrouble): void {
     // The first file says more than the probe's.
     this.#failure = {
-      trouble: this.#failure?.trouble ?? trouble,
+      fault: this.#failure?.fault ?? fault,
       untilSecond: this.#second + FAILING_SECONDS,
     };
   }
 
   #logNews(): void {
-    const { logger, name = 'this node', logTrouble } = this.parts;
-    const trouble = this.#shardTrouble;
-    if (trouble?.kind === this.#logged || logTrouble?.()?.isLogStopped) return;
-    this.#logged = trouble?.kind;
-    if (trouble) logger.warn({}, describeDisk(name, trouble));
+    const { logger, name = 'this node', logFault } = this.parts;
+    const fault = this.#shardFault;
+    if (fault?.kind === this.#logged || logFault?.()?.isLogStopped) return;
+    this.#logged = fault?.kind;
+    if (fault) logger.warn({}, describeDisk(name, fault));
     else logger.info({}, 'The disk works again');
   }
 }
 
-function troubleOf(error: unknown): DiskTrouble | undefined {
+function faultOf(error: unknown): DiskTrouble | undefined {
   const found = diskErrorOf(error);
   if (!found) return undefined;
   const shard = /[\\/]([0-9a-f]{2})[\\/]([0-9a-f]{32}\.\d{1,3})$/.exec(found.path ?? '');

@@ -19,13 +19,13 @@ export function diskHeadline(node: string, { kind }: DiskTrouble): string {
 }
 
 /** The headline, the file, what follows from it and the remedy. */
-export function describeDisk(node: string, trouble: DiskTrouble): string {
-  return `${describeTrouble(node, trouble)} ${diskRemedy(node, trouble)}`;
+export function describeDisk(node: string, fault: DiskTrouble): string {
+  return `${describeTrouble(node, fault)} ${diskRemedy(node, fault)}`;
 }
 
 /** The same without the remedy. */
-export function describeTrouble(node: string, trouble: DiskTrouble): string {
-  return `${diskHeadline(node, trouble)}${evidenceOf(trouble)}. ${effectOf(trouble)}`;
+export function describeTrouble(node: string, fault: DiskTrouble): string {
+  return `${diskHeadline(node, fault)}${evidenceOf(fault)}. ${effectOf(fault)}`;
 }
 
 export function diskRemedy(node: string, { kind, errno, file }: DiskTrouble): string {
@@ -73,9 +73,9 @@ interface NodeWithDisk {
 
 /** `the disks of pc-03 and pc-07 are full`, for those of the nodes that have trouble. Empty if none has. */
 export function summarizeDisks(nodes: NodeWithDisk[]): string {
-  const troubled = nodes.flatMap(({ name, disk }) => (disk ? { name, kind: disk.kind } : []));
-  const parts = [...new Set(troubled.map(({ kind }) => kind))].map((kind) => {
-    const names = troubled.flatMap((one) => (one.kind === kind ? one.name : []));
+  const faulty = nodes.flatMap(({ name, disk }) => (disk ? { name, kind: disk.kind } : []));
+  const parts = [...new Set(faulty.map(({ kind }) => kind))].map((kind) => {
+    const names = faulty.flatMap((one) => (one.kind === kind ? one.name : []));
     const [one, many] = STATES[kind];
     const who = listed(names, MAX_DESCRIBED);
     return names.length === 1 ? `the disk of ${who} ${one}` : `the disks of ${who} ${many}`;
@@ -85,10 +85,10 @@ export function summarizeDisks(nodes: NodeWithDisk[]): string {
 
 /** A text for each of the first few that have trouble, and one that sums up the rest. */
 export function describeDisks(nodes: NodeWithDisk[]): string[] {
-  const troubled = nodes.flatMap(({ name, disk }) => (disk ? { name, disk } : []));
-  const rest = summarizeDisks(troubled.slice(MAX_DESCRIBED));
+  const faulty = nodes.flatMap(({ name, disk }) => (disk ? { name, disk } : []));
+  const rest = summarizeDisks(faulty.slice(MAX_DESCRIBED));
   return [
-    ...troubled.slice(0, MAX_DESCRIBED).map(({ name, disk }) => describeDisk(name, disk)),
+    ...faulty.slice(0, MAX_DESCRIBED).map(({ name, disk }) => describeDisk(name, disk)),
     ...(rest === '' ? [] : [`Also, ${rest}.`]),
   ];
 }

@@ -24,10 +24,10 @@ import type { DiskTrouble } from '../../protocol/disk.js';
 import type { DataFolder } from './data-folder.js';
 import { FAILING_SECONDS } from './disk-health.js';
 import { describeDisk } from './disk-messages.js';
-import type { NodeStateStore } from '../local-state.js';
+import type { LocalStateStore } from '../local-state.js';
 
 /** A node that has stopped its log for want of room waits for this much. */
-const MIN_ROOM_BYTES = 4 * MIB;
+const MIN_FREE_BYTES = 4 * MIB;
 /** Between tries to write again. The pause doubles while the disk fails soon after each. */
 const MIN_PAUSE_MS = SECOND_MS;
 const MAX_PAUSE_MS = 30 * SECOND_MS;
@@ -42,7 +42,7 @@ const MISTAKES = /^(EACCES|EPERM|ENOENT|ENOTDIR|SQLITE_(READONLY|CANTOPEN).*)$/;
  * closed, since only opening it again makes all that it shows durable. While that cannot be done, the log is
  * stopped: the node gets a copy in memory, and must promise nothing.
  */
-export class DataDisk {
+export class LogDisk {
   readonly ballast: Ballast;
   /** Set when a damaged log has been replaced by its sound part. */
   wasLogDamaged = false;
@@ -51,8 +51,8 @@ export class DataDisk {
   /** Of `log.db`. Held open so that no other file gets its number, and closed last, since that drops the lock. */
   #descriptor: number | undefined;
   /** The last that are known to be on the disk. */
-  #durableNotes: Buffer | undefined;
-  #trouble: DiskTrouble | undefined;
+  #durableState: Buffer | undefined;
+  #fault: DiskTrouble | undefined;
   #failedAtMs = -Infinity;
   #resumedAtMs = -Infinity;
   #pauseMs = MIN_PAUSE_MS;
@@ -66,13 +66,13 @@ export class DataDisk {
   }
 
   get isLogStopped(): boolean {
-    return this.#trouble?.isLogStopped ?? false;
+    return this.#fault?.isLogStopped ?? false;
   }
 
   /** An error is still told for a while after the node has gone on. */
-  get trouble(): DiskTrouble | undefined {
+  get fault(): DiskTrouble | undefined {
     const isRecent = systemClock.nowMs() - this.#resumedAtMs < FAILING_SECONDS * SECOND_MS;
-    return this.isLogStopped || isRecent ? this.#trouble : undefined;
+    return this.isLogStopped || isRecent ? this.#fault : undefined;
   }
 
   /** Its lock keeps a second node out of the folder. */
@@ -89,7 +89,7 @@ export class DataDisk {
       this.#closeDescriptor();
     }
     this.#descriptor ??= openSync(this.folder.log, 'r');
-    this.#durableNotes = log.notes();
+    this.#durableState = log.notes();
     return log;
   }
 
@@ -102,7 +102,7 @@ export class DataDisk {
       return copy;
     };
     const log = await read().catch((error: unknown) => {
-      if (this.#durableNotes) return new LogStore(Buffer.alloc(0));
+      if (this.#durableState) return new LogStore(Buffer.alloc(0));
       if (!hasCode(error, 'corrupt') && !isDamage(error)) throw error;
       throw new LanStoreError(
         'corrupt',
@@ -110,12 +110,12 @@ export class DataDisk {
         { cause: error },
       );
     });
-    if (this.#durableNotes) log.saveNotes(this.#durableNotes);
+    if (this.#durableState) log.saveNotes(this.#durableState);
     return log;
   }
 
   /** The log as a node's notebook. `onFailure` hears of every failure, also one that the caller would pass over. */
-  nodeStateStoreOn(log: LogStore, onFailure: (error: unknown) => void): NodeStateStore {
+  localStateStoreOn(log: LogStore, onFailure: (error: unknown) => void): LocalStateStore {
     let saved: Buffer | undefined;
     const fail = (error: unknown): never => {
       onFailure(error);
@@ -134,7 +134,7 @@ export class DataDisk {
       sync: async () => {
         const notes = saved;
         await log.sync().catch(fail);
-        if (log === this.#log) this.#durableNotes = notes ?? this.#durableNotes;
+        if (log === this.#log) this.#durableState = notes ?? this.#durableState;
       },
     };
   }
@@ -165,20 +165,20 @@ export class DataDisk {
     const met = diskErrorOf(error);
     if (!met || this.isLogStopped || met.path?.startsWith(this.folder.path) === false) throw error;
     this.#closeLog();
-    const trouble = await this.#diagnose(met, error);
-    if (this.#descriptor === undefined && MISTAKES.test(trouble.errno ?? '')) throw error;
+    const fault = await this.#diagnose(met, error);
+    if (this.#descriptor === undefined && MISTAKES.test(fault.errno ?? '')) throw error;
     const nowMs = systemClock.nowMs();
     const isRepeat = nowMs - Math.max(this.#failedAtMs, this.#resumedAtMs) < MAX_PAUSE_MS;
     const mayRetry = nowMs - this.#failedAtMs > MAX_PAUSE_MS;
     this.#failedAtMs = nowMs;
     const facts = { data: this.folder.path, cause: messageOf(error) };
-    if (trouble.kind === 'full' && (await this.ballast.drop()) && mayRetry) {
+    if (fault.kind === 'full' && (await this.ballast.drop()) && mayRetry) {
       this.logger.error(facts, 'The disk is full. The node goes on with its emergency space');
       return;
     }
     this.#pauseMs = isRepeat ? Math.min(MAX_PAUSE_MS, 2 * this.#pauseMs) : MIN_PAUSE_MS;
-    this.#trouble = trouble;
-    this.logger.error(facts, describeDisk(this.name, trouble));
+    this.#fault = fault;
+    this.logger.error(facts, describeDisk(this.name, fault));
   }
 
   countDamage(file: string, cause?: unknown): void {
@@ -196,20 +196,20 @@ export class DataDisk {
   async untilWritable(signal: AbortSignal): Promise<void> {
     for (let pauseMs = this.#pauseMs; ;) {
       await sleep(systemClock, pauseMs, signal);
-      const hasRoom = await this.#checkFolder().then(
+      const hasSpace = await this.#checkFolder().then(
         () => true,
         () => false,
       );
-      if (hasRoom && (await this.#tryLog(signal))) return;
+      if (hasSpace && (await this.#tryLog(signal))) return;
       // Only a try that writes is worth a longer pause.
-      pauseMs = hasRoom ? Math.min(MAX_PAUSE_MS, 2 * pauseMs) : MIN_PAUSE_MS;
+      pauseMs = hasSpace ? Math.min(MAX_PAUSE_MS, 2 * pauseMs) : MIN_PAUSE_MS;
     }
   }
 
   /** Between two lives of the node, after `untilWritable`. */
   resume(): void {
-    const trouble = this.#trouble;
-    this.#trouble = trouble?.kind === 'failing' ? { ...trouble, isLogStopped: false } : undefined;
+    const fault = this.#fault;
+    this.#fault = fault?.kind === 'failing' ? { ...fault, isLogStopped: false } : undefined;
     this.#resumedAtMs = systemClock.nowMs();
     this.logger.info({}, 'The disk takes writes again, and the node takes up its duties');
   }
@@ -229,7 +229,7 @@ export class DataDisk {
   async #checkFolder(): Promise<void> {
     await this.#checkLogIsOurs();
     await stat(this.folder.keys);
-    await checkWritable(this.folder.path, MIN_ROOM_BYTES);
+    await checkWritable(this.folder.path, MIN_FREE_BYTES);
   }
 
   async #tryLog(signal: AbortSignal): Promise<boolean> {
@@ -237,7 +237,7 @@ export class DataDisk {
       await probeWrite(this.folder.path);
       if (signal.aborted) return false;
       const log = this.openLog();
-      if (this.#durableNotes) log.saveNotes(this.#durableNotes);
+      if (this.#durableState) log.saveNotes(this.#durableState);
       await log.sync();
       return true;
     } catch (error) {

@@ -6,7 +6,7 @@ const CHECK_MS = 5000;
 const IDLE_CPU_SHARE = 0.05;
 const WORTHWHILE_BYTES = 8 * MIB;
 /** Beyond this, even a busy node returns what malloc has free. */
-const CROWDED_BYTES = 160 * MIB;
+const TRIM_ABOVE_BYTES = 160 * MIB;
 
 /** Gives memory back to the PC's owner once a burst of work is over. */
 export function releaseMemoryWhenIdle(dropCaches: () => void): Cancel {
@@ -18,7 +18,7 @@ export function releaseMemoryWhenIdle(dropCaches: () => void): Cancel {
     const { user, system } = process.cpuUsage(cpu);
     cpu = process.cpuUsage();
     if ((user + system) / 1000 > IDLE_CPU_SHARE * CHECK_MS) {
-      if (process.memoryUsage.rss() > CROWDED_BYTES) trimAllocator();
+      if (process.memoryUsage.rss() > TRIM_ABOVE_BYTES) trimAllocator();
       return;
     }
     if (roundsLeft === 0 && process.memoryUsage.rss() > restingBytes + WORTHWHILE_BYTES)

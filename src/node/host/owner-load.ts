@@ -8,7 +8,7 @@ export const LOAD_SAMPLE_MS = 10_000;
 /** A program that starts, or a page that loads, is over before the average notices. */
 const SAMPLES = 6;
 /** Once busy, it stays so down to this part of the threshold, or it would flap at the edge. */
-const CALM_FACTOR = 0.8;
+const HYSTERESIS = 0.8;
 
 /** CPU time since any fixed moment, summed over the cores. */
 export interface CpuTimes {
@@ -52,6 +52,6 @@ export class OwnerLoad {
     if (!then) return;
     const othersMs = now.usedMs - then.usedMs - (now.ownMs - then.ownMs);
     const share = othersMs / Math.max(1, now.allMs - then.allMs);
-    this.isBusy = share > this.busyShare * (this.isBusy ? CALM_FACTOR : 1);
+    this.isBusy = share > this.busyShare * (this.isBusy ? HYSTERESIS : 1);
   }
 }

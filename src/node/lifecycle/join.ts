@@ -12,7 +12,7 @@ import { identityFrom, KEY_BYTES } from '../../security/keys.js';
 import type { DataFolder, NodeKeys } from '../disk/data-folder.js';
 
 const FIRST_PAUSE_MS = 2000;
-const LONGEST_PAUSE_MS = 16_000;
+const MAX_PAUSE_MS = 16_000;
 
 export function readNodeInvite(folder: DataFolder, typed: string | undefined): Invite {
   if (typed === undefined) {
@@ -52,7 +52,7 @@ export interface JoinOptions extends NetworkOptions {
 
 /** A whole room may be joining, and each try costs every member a handshake. So they wait longer, and out of step. */
 export function joinPauseMs(refusals: number, random: Random): number {
-  const maxMs = Math.min(LONGEST_PAUSE_MS, FIRST_PAUSE_MS * 2 ** refusals);
+  const maxMs = Math.min(MAX_PAUSE_MS, FIRST_PAUSE_MS * 2 ** refusals);
   return FIRST_PAUSE_MS + random.fraction() * (maxMs - FIRST_PAUSE_MS);
 }
 

@@ -14,11 +14,11 @@ import type { DurableLog } from '../log/consensus.js';
 import { certificateOf, DataFolder } from '../disk/data-folder.js';
 import { openMemberCatalog } from '../metadata/open-files.js';
 import { alignLog } from '../metadata/log-alignment.js';
-import { NodeState } from '../local-state.js';
+import { LocalState } from '../local-state.js';
 import type { RecoveryOutlook } from './recovery-outlook.js';
 import { replay } from '../log/replay.js';
 import type { CatalogDisk } from '../log/snapshots.js';
-import { type Answer, askAround, checkSurvivors } from './survivors.js';
+import { type SurvivorAnswer, askAround, checkSurvivors } from './survivors.js';
 
 /** Going further back needs --force. */
 const UNDO_MS = 7 * DAY_MS;
@@ -65,13 +65,13 @@ export async function startEpoch(
   id: number,
   wallMs: number,
   heardEpoch: number,
-  survey?: RecoveryOutlook,
+  outlook?: RecoveryOutlook,
 ): Promise<void> {
   const { epoch } = log.state();
   // One step, or a crash could leave a catalog that is ahead of its log.
   catalog.atomically(() => {
     replay(log, catalog);
-    beginHistory(catalog, id, Math.max(epoch, heardEpoch), wallMs, survey, 'recover');
+    beginHistory(catalog, id, Math.max(epoch, heardEpoch), wallMs, outlook, 'recover');
   });
   await disk.sync();
   await alignLog(log, catalog);
@@ -82,7 +82,7 @@ function beginHistory(
   id: number,
   lastEpoch: number,
   wallMs: number,
-  survey: RecoveryOutlook | undefined,
+  outlook: RecoveryOutlook | undefined,
   cause: Cause,
 ): void {
   // The time makes the epoch and the ids differ from those of a recovery on another member.
@@ -92,7 +92,7 @@ function beginHistory(
     catalog.repairs.restart(epoch);
     catalog.roster.skipIds(MIN_SKIPPED_IDS + (epoch % 4096));
     noteRecovery(catalog, id, wallMs, cause);
-    if (survey) noteLoss(catalog, survey, wallMs);
+    if (outlook) noteLoss(catalog, outlook, wallMs);
     catalog.markAsStart({ epoch, voters: [id] });
   });
 }
@@ -115,12 +115,12 @@ export async function recover(options: RecoverOptions): Promise<Recovered> {
   const { log } = openSoundLog(folder.log);
   let files: CatalogFiles | undefined;
   try {
-    const notes = new NodeState(log, systemClock);
-    files = await openMemberCatalog(folder, log, notes, options.logger);
+    const localState = new LocalState(log, systemClock);
+    files = await openMemberCatalog(folder, log, localState, options.logger);
     let { catalog } = files;
     const { id } = certificateOf(keys);
     const { voters, chosen, floor, epoch } = log.state();
-    if (options.undo) checkUndo(files, notes.current.ownEpoch === epoch, options);
+    if (options.undo) checkUndo(files, localState.current.ownEpoch === epoch, options);
     const isFit = (base: Catalog): boolean =>
       base.isSound() && base.roster.node(id)?.standing !== 'removed';
     if (
@@ -135,12 +135,12 @@ export async function recover(options: RecoverOptions): Promise<Recovered> {
     }
     const others = await askAround(folder, keys, options);
     if (!options.undo && !options.force) checkIsBest(others, chosen, catalog);
-    const survey = await withStartingCatalog(folder, files, log, options.undo, (base) =>
+    const outlook = await withStartingCatalog(folder, files, log, options.undo, (base) =>
       checkSurvivors(base, { folder, keys, others }, options),
     );
     checkLoss(
-      survey,
-      survey.unasked.map((key) => nameOf(key, catalog)),
+      outlook,
+      outlook.unasked.map((key) => nameOf(key, catalog)),
       options,
     );
     if (options.undo) {
@@ -148,9 +148,9 @@ export async function recover(options: RecoverOptions): Promise<Recovered> {
         beginHistory(
           fenced,
           id,
-          Math.max(epoch, notes.current.epoch),
+          Math.max(epoch, localState.current.epoch),
           systemClock.wallMs(),
-          survey,
+          outlook,
           'undo',
         ),
       );
@@ -159,9 +159,17 @@ export async function recover(options: RecoverOptions): Promise<Recovered> {
       ({ catalog } = files);
       await alignLog(log, catalog);
     } else {
-      await startEpoch(log, catalog, files, id, systemClock.wallMs(), notes.current.epoch, survey);
+      await startEpoch(
+        log,
+        catalog,
+        files,
+        id,
+        systemClock.wallMs(),
+        localState.current.epoch,
+        outlook,
+      );
     }
-    await notes.change({ banishment: undefined, ownEpoch: log.state().epoch });
+    await localState.change({ expulsion: undefined, ownEpoch: log.state().epoch });
     const members = catalog.roster.nodes();
     const isThere = (node: NodeRecord): boolean =>
       node.id === id || others.some(({ key }) => key.equals(node.key));
@@ -173,9 +181,9 @@ export async function recover(options: RecoverOptions): Promise<Recovered> {
       lastChange: new Date(catalog.progress().timeMs),
       answering: namesOf(isThere),
       silent: namesOf((node) => !isThere(node)),
-      unreadablePacks: survey.unreadablePacks,
-      unreadableFiles: survey.unreadableFiles,
-      outdatedFiles: survey.outdatedFiles,
+      unreadablePacks: outlook.unreadablePacks,
+      unreadableFiles: outlook.unreadableFiles,
+      outdatedFiles: outlook.outdatedFiles,
     };
   } finally {
     files?.close();
@@ -225,18 +233,18 @@ function countFiles(count: number, { isCapped }: RecoveryOutlook): string {
 }
 
 /** Says what would be unreadable, and throws if the catalog's age is the cause and that is not forced. */
-function checkLoss(survey: RecoveryOutlook, unasked: string[], options: RecoverOptions): void {
-  const { unreadableFiles, outdatedFiles, examples } = survey;
+function checkLoss(outlook: RecoveryOutlook, unasked: string[], options: RecoverOptions): void {
+  const { unreadableFiles, outdatedFiles, examples } = outlook;
   if (unasked.length > 0)
     options.onWarning?.(
       `${listed(unasked)} did not say which shards are there, and counts as off.`,
     );
   if (unreadableFiles > outdatedFiles)
     options.onWarning?.(
-      `${countFiles(unreadableFiles - outdatedFiles, survey)} cannot be read from the nodes that answer.`,
+      `${countFiles(unreadableFiles - outdatedFiles, outlook)} cannot be read from the nodes that answer.`,
     );
   if (outdatedFiles === 0) return;
-  const loss = `${countFiles(outdatedFiles, survey)} would be unreadable, such as ${listed(examples)}: the shards are no longer where this catalog has them. They were compacted, recoded, moved or collected after it was last up to date, or a disk has lost them.`;
+  const loss = `${countFiles(outdatedFiles, outlook)} would be unreadable, such as ${listed(examples)}: the shards are no longer where this catalog has them. They were compacted, recoded, moved or collected after it was last up to date, or a disk has lost them.`;
   if (options.force) return options.onWarning?.(loss);
   throw new LanStoreError(
     'unavailable',
@@ -263,15 +271,15 @@ function noteRecovery(catalog: Catalog, id: number, wallMs: number, cause: Cause
 }
 
 /** So that the first status is true, and can say why files are unreadable. */
-function noteLoss(catalog: Catalog, survey: RecoveryOutlook, atMs: number): void {
-  for (const [node, shards] of survey.missing)
+function noteLoss(catalog: Catalog, outlook: RecoveryOutlook, atMs: number): void {
+  for (const [node, shards] of outlook.missing)
     catalog.packs.markInvalid({ kind: 'markInvalid', node, shards });
-  if (survey.outdatedFiles === 0) return;
+  if (outlook.outdatedFiles === 0) return;
   catalog.events.record({
     atMs: Math.round(atMs),
     level: 'danger',
     kind: 'recovery-loss',
-    message: `${countFiles(survey.outdatedFiles, survey)} became unreadable by a recovery from an outdated catalog.`,
+    message: `${countFiles(outlook.outdatedFiles, outlook)} became unreadable by a recovery from an outdated catalog.`,
   });
 }
 
@@ -279,7 +287,7 @@ function nameOf(key: Buffer, { roster }: Catalog): string {
   return roster.nodes().find((node) => node.key.equals(key))?.name ?? 'A newer node';
 }
 
-function checkIsBest(others: Answer[], chosen: number, catalog: Catalog): void {
+function checkIsBest(others: SurvivorAnswer[], chosen: number, catalog: Catalog): void {
   const leader = others.find(({ leads }) => leads);
   if (leader)
     throw new LanStoreError(

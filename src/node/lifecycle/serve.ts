@@ -23,7 +23,7 @@ import type { TrustList } from '../../security/trust.js';
 import { type BandwidthLimits, bytesPerSecondAt } from '../host/bandwidth.js';
 import { CatalogFiles } from '../log/catalog-files.js';
 import { allContacts } from '../context.js';
-import { DataDisk } from '../disk/log-disk.js';
+import { LogDisk } from '../disk/log-disk.js';
 import { certificateOf, DataFolder, type NodeKeys } from '../disk/data-folder.js';
 import { openFrozenCatalog } from '../log/frozen-catalog.js';
 import { releaseMemoryWhenIdle } from '../host/idle-memory.js';
@@ -36,7 +36,7 @@ import {
   placeOf,
 } from '../metadata/open-files.js';
 import { Node } from '../node.js';
-import { NodeState } from '../local-state.js';
+import { LocalState } from '../local-state.js';
 import { DEFAULT_BUSY_SHARE, LOAD_SAMPLE_MS, OwnerLoad, readCpuTimes } from '../host/owner-load.js';
 import type { Description } from '../storage/reporter.js';
 import type { CatalogDisk } from '../log/snapshots.js';
@@ -78,7 +78,7 @@ export async function serve(options: ServeOptions): Promise<void> {
       : await prepareJoin(folder, found, await (options.invite?.() ?? folder.readInvite()));
     if (!invite) folder.checkLogExists();
 
-    const disk = new DataDisk(folder, options.logger, options.name);
+    const disk = new LogDisk(folder, options.logger, options.name);
     cleanUps.push(() => disk.close());
     const log = invite && disk.openLog();
     if (invite) options.onReady?.('Waiting to join the cluster');
@@ -122,7 +122,7 @@ function warnOfOtherCluster(
 interface Enrolled {
   folder: DataFolder;
   keys: NodeKeys;
-  disk: DataDisk;
+  disk: LogDisk;
   contacts: Contact[];
   keytab: Keytab | undefined;
   /** From the last life, since the disk may have lost them or may not have taken them. */
@@ -130,7 +130,7 @@ interface Enrolled {
   trustList?: TrustList;
 }
 
-interface Life {
+interface NodeLifetime {
   ended: Deferred<void>;
   cleanUps: CleanUp[];
   hasDamagedCatalog: boolean;
@@ -143,13 +143,13 @@ async function run(enrolled: Enrolled, options: ServeOptions): Promise<void> {
   const { disk } = enrolled;
   const cleanUps: CleanUp[] = [];
   let failure: unknown;
-  const life: Life = { ended: deferred(), cleanUps, hasDamagedCatalog: false };
+  const lifetime: NodeLifetime = { ended: deferred(), cleanUps, hasDamagedCatalog: false };
   // A start that fails may never get to wait for it.
-  void unwatched(life.ended.promise);
+  void unwatched(lifetime.ended.promise);
   try {
-    const node = await start(enrolled, options, life);
-    await watchDisk(enrolled, node instanceof Node, life);
-    await abortable(life.ended.promise, signal).catch(async (error: unknown) => {
+    const node = await start(enrolled, options, lifetime);
+    await watchDisk(enrolled, node instanceof Node, lifetime);
+    await abortable(lifetime.ended.promise, signal).catch(async (error: unknown) => {
       if (signal.aborted) await node.leave();
       throw error;
     });
@@ -157,32 +157,32 @@ async function run(enrolled: Enrolled, options: ServeOptions): Promise<void> {
     failure = error;
   }
   for (const cleanUp of cleanUps.reverse()) await cleanUp();
-  if (life.hasDamagedCatalog) {
+  if (lifetime.hasDamagedCatalog) {
     disk.countDamage(enrolled.folder.catalog);
-    await new NodeState(disk.openLog(), systemClock).noteMishap(DAMAGED_CATALOG);
+    await new LocalState(disk.openLog(), systemClock).recordIncident(DAMAGED_CATALOG);
     return CatalogFiles.putAside(enrolled.folder.catalog, logger);
   }
   if (failure !== undefined) throw toError(failure);
-  if (life.isWritableAgain) disk.resume();
+  if (lifetime.isWritableAgain) disk.resume();
 }
 
 async function openCatalog(
   { folder, disk }: Enrolled,
   log: LogStore,
-  notes: NodeState,
+  localState: LocalState,
   logger: Logger,
-  life: Life,
+  lifetime: NodeLifetime,
 ): Promise<CatalogDisk & { catalog: Catalog }> {
   if (disk.isLogStopped) {
     const frozen = await openFrozenCatalog(folder.catalog, log, logger);
-    life.cleanUps.push(() => frozen.close());
+    lifetime.cleanUps.push(() => frozen.close());
     return frozen;
   }
-  const files = await openMemberCatalog(folder, log, notes, logger, () => {
-    life.hasDamagedCatalog = true;
-    life.ended.resolve();
+  const files = await openMemberCatalog(folder, log, localState, logger, () => {
+    lifetime.hasDamagedCatalog = true;
+    lifetime.ended.resolve();
   });
-  life.cleanUps.push(() => files.close());
+  lifetime.cleanUps.push(() => files.close());
   log.migrateTo(files.catalog.agreement.level);
   return files;
 }
@@ -190,27 +190,27 @@ async function openCatalog(
 async function start(
   enrolled: Enrolled,
   options: ServeOptions,
-  life: Life,
+  lifetime: NodeLifetime,
 ): Promise<Node | StorageNode> {
   const { folder, keys, disk, contacts, keytab } = enrolled;
   const { isLogStopped } = disk;
-  const { ended, cleanUps } = life;
+  const { ended, cleanUps } = lifetime;
   const { logger, name, zone, http } = options;
   const log = isLogStopped ? await disk.copyLog() : disk.openLog();
   if (isLogStopped) cleanUps.push(() => log.close());
-  const notes = new NodeState(disk.nodeStateStoreOn(log, ended.reject), systemClock);
-  const { run: lastRun, trustList } = notes.current;
-  if (disk.wasLogDamaged && lastRun.number === 0) await notes.skipForgottenRuns();
-  await notes.beginRun(systemRandom, options, placeOf(folder));
+  const localState = new LocalState(disk.localStateStoreOn(log, ended.reject), systemClock);
+  const { run: lastRun, trustList } = localState.current;
+  if (disk.wasLogDamaged && lastRun.number === 0) await localState.skipForgottenRuns();
+  await localState.beginRun(systemRandom, options, placeOf(folder));
   // A new run counts only once it is durable, so the last one goes on.
   if (isLogStopped)
-    await notes.change({ run: lastRun, trustList: enrolled.trustList ?? trustList });
+    await localState.change({ run: lastRun, trustList: enrolled.trustList ?? trustList });
   const { role } = certificateOf(keys);
   if (role === 'member' && !isLogStopped)
-    await checkLogFile(folder, log, notes, disk.wasLogDamaged, logger);
+    await checkLogFile(folder, log, localState, disk.wasLogDamaged, logger);
   disk.wasLogDamaged = false;
   const catalogDisk =
-    role === 'member' ? await openCatalog(enrolled, log, notes, logger, life) : undefined;
+    role === 'member' ? await openCatalog(enrolled, log, localState, logger, lifetime) : undefined;
   const catalog = catalogDisk?.catalog;
 
   const hintsFile = new HintsFile(folder.path);
@@ -229,24 +229,24 @@ async function start(
     http,
     logger,
     network,
-    notes,
+    localState,
     clock: systemClock,
     random: systemRandom,
-    shards: new FileShardStore(folder.shards, notes.current),
+    shards: new FileShardStore(folder.shards, localState.current),
     contacts: [...hints.contacts, ...contacts],
     peers: peerLookup(options),
     load: machineLoad,
     usage: usageMeter(),
     isBusy: watchOwner(options, cleanUps),
     bytesPerSecond: () => bytesPerSecondAt(options, localNowMs()),
-    logTrouble: () => disk.trouble,
+    logFault: () => disk.fault,
     onFatal: ended.reject,
   };
   const node = catalogDisk
     ? new Node({
         ...parts,
         log,
-        sampleBook: log,
+        sampleStore: log,
         catalog: catalogDisk.catalog,
         catalogDisk,
         keytab,
@@ -297,13 +297,17 @@ async function start(
 }
 
 /** Ends the life when the node's files go, or when a stopped log can be written again. */
-async function watchDisk({ disk }: Enrolled, hasCatalog: boolean, life: Life): Promise<void> {
-  const { ended, cleanUps } = life;
+async function watchDisk(
+  { disk }: Enrolled,
+  hasCatalog: boolean,
+  lifetime: NodeLifetime,
+): Promise<void> {
+  const { ended, cleanUps } = lifetime;
   if (disk.isLogStopped) {
     const scope = new Scope();
     cleanUps.push(() => scope.end());
     disk.untilWritable(scope.signal).then(() => {
-      life.isWritableAgain = true;
+      lifetime.isWritableAgain = true;
       ended.resolve();
     }, ended.reject);
     return;

@@ -18,7 +18,7 @@ const LISTEN_MS = 2500;
 
 type Options = NetworkOptions & { signal: AbortSignal };
 
-export interface Answer extends Contact {
+export interface SurvivorAnswer extends Contact {
   leads: boolean;
   appliedSlot: number;
   /** It has lost a catalog that had got this far. */
@@ -30,7 +30,7 @@ export async function askAround(
   folder: DataFolder,
   { cluster }: NodeKeys,
   options: Options,
-): Promise<Answer[]> {
+): Promise<SurvivorAnswer[]> {
   const { network, contacts } = await surroundingsOf(folder, options);
   const keys = { seed: systemRandom.bytes(KEY_BYTES), cluster };
   const { endpoint, link } = await openSession({ keys, contacts }, network, []);
@@ -59,7 +59,7 @@ export async function askAround(
  */
 export async function checkSurvivors(
   catalog: Catalog,
-  { folder, keys, others }: { folder: DataFolder; keys: NodeKeys; others: Answer[] },
+  { folder, keys, others }: { folder: DataFolder; keys: NodeKeys; others: SurvivorAnswer[] },
   options: Options,
 ): Promise<RecoveryOutlook & { unasked: Buffer[] }> {
   // Many reads listen to it at once.
@@ -79,7 +79,7 @@ export async function checkSurvivors(
         () => false,
       ),
   };
-  const remote = ({ key }: Answer): Survivor => ({
+  const remote = ({ key }: SurvivorAnswer): Survivor => ({
     id: catalog.roster.nodes().find((node) => node.key.equals(key))?.id,
     async has(shard, bytes) {
       if (unasked.has(key)) return undefined;

@@ -14,7 +14,7 @@ import { keepAsDamaged, MAX_KEPT_COPIES, moveDatabase } from '../../persist/sqli
 import { beginChecksums, dropChecksums, PageScanner } from '../../persist/sqlite/page-checksums.js';
 import { WalSyncer } from '../../persist/sqlite/wal-syncer.js';
 import { dropCheckpointedWal } from '../../persist/sqlite/wal.js';
-import type { CatalogDisk, Relation, Snapshot } from './snapshots.js';
+import type { CatalogDisk, SnapshotRelation, SnapshotInfo } from './snapshots.js';
 
 /** A larger catalog that gets its first checksums has only its structure checked, so that the node starts in seconds. */
 const MAX_THOROUGHLY_CHECKED_BYTES = 256 * MIB;
@@ -152,7 +152,7 @@ export class CatalogFiles implements CatalogDisk {
     throw new LanStoreError('corrupt', `${this.path} is damaged.`);
   }
 
-  async export(): Promise<Snapshot> {
+  async export(): Promise<SnapshotInfo> {
     await this.dropExport();
     await this.#copyPrivately(this.#outgoing);
     withCatalog(this.#outgoing, (copy) => copy.markAsStart());
@@ -177,7 +177,7 @@ export class CatalogFiles implements CatalogDisk {
 
   async import(
     pages: AsyncIterable<Buffer>,
-    check: (snapshot: Catalog) => Relation,
+    check: (snapshot: Catalog) => SnapshotRelation,
   ): Promise<void> {
     const { path, catalog } = this;
     const incoming = `${path}.incoming`;

@@ -18,11 +18,11 @@ import {
 } from '../../group/index.js';
 import { proposalCodec } from '../../protocol/proposal.js';
 import type { MetadataState } from '../context.js';
-import { type Envelope, envelopeCodec } from './envelope.js';
+import { type ConsensusEnvelope, envelopeCodec } from './envelope.js';
 import type { Links } from '../peers/links.js';
 import { LogTrimmer, type Retention, RETENTION } from './log-trimmer.js';
 import { HistoryGuard } from './history-guard.js';
-import type { NodeStateStore, NodeState } from '../local-state.js';
+import type { LocalStateStore, LocalState } from '../local-state.js';
 import { IN_AUDIT } from '../access/refusals.js';
 import { UnreadableEntry } from './release.js';
 import { applyEntry, replay } from './replay.js';
@@ -35,7 +35,7 @@ const BUSY_TICKS = 4;
 const MAX_WAITERS = 4096;
 const MAX_BACKLOG = 1024;
 
-export interface DurableLog extends LogStorage, NodeStateStore {
+export interface DurableLog extends LogStorage, LocalStateStore {
   /** So that the next reads come from the disk. */
   dropCache?(): void;
 }
@@ -49,7 +49,7 @@ export interface ConsensusParts {
   catalog: Catalog;
   catalogDisk: CatalogDisk;
   retention?: Retention | undefined;
-  notes: NodeState;
+  localState: LocalState;
   links: Links;
   protocol: ProtocolRange;
   broadcast(bytes: Buffer): void;
@@ -67,9 +67,9 @@ export function notLeader(): LanStoreError {
 /** Does the I/O of the Paxos replica, and applies what it chooses to the catalog. */
 export class Consensus {
   /** Cleared once no twin of this node has been found. Until then it neither listens nor speaks. */
-  isHeldBack = true;
+  isSuspended = true;
   /** The latest member that this one has heard from while it had no leader, and that may have a snapshot for it. */
-  guide: number | undefined;
+  snapshotContact: number | undefined;
   readonly guard: HistoryGuard;
   readonly #replica: Replica;
   readonly #waiters = new Waiters();
@@ -142,28 +142,30 @@ export class Consensus {
 
   /** It has heard that a recovery has replaced its history. */
   get isFenced(): boolean {
-    return this.parts.notes.current.epoch > this.#epoch;
+    return this.parts.localState.current.epoch > this.#epoch;
   }
 
   /** Its history has been replaced, or its catalog is lost or has diverged. It takes no part until it has another. */
   get isOutdated(): boolean {
-    const { notes, catalog } = this.parts;
+    const { localState, catalog } = this.parts;
     return (
-      this.isFenced || notes.current.diverged !== undefined || catalog.appliedSlot < this.#floor
+      this.isFenced ||
+      localState.current.diverged !== undefined ||
+      catalog.appliedSlot < this.#floor
     );
   }
 
   /** The catalog knows of this run. So it has every entry that was chosen before the run began. */
   get isRunRecorded(): boolean {
-    const { id, catalog, notes } = this.parts;
-    return !this.isOutdated && catalog.roster.node(id)?.run.token === notes.current.run.token;
+    const { id, catalog, localState } = this.parts;
+    return !this.isOutdated && catalog.roster.node(id)?.run.token === localState.current.run.token;
   }
 
   get metadataState(): MetadataState {
-    const { notes, catalog } = this.parts;
+    const { localState, catalog } = this.parts;
     const isRebuilding =
       this.isOutdated ||
-      (notes.mishaps.length > 0 && catalog.appliedSlot < Math.max(1, this.#chosenAtStart));
+      (localState.incidents.length > 0 && catalog.appliedSlot < Math.max(1, this.#chosenAtStart));
     return {
       hasForgotten: this.#replica.hasForgotten || undefined,
       isRebuilding: isRebuilding || undefined,
@@ -176,17 +178,17 @@ export class Consensus {
   /** The catalog has all that it had before this node last stopped. */
   get isCurrent(): boolean {
     return (
-      !this.isOutdated && !this.isHeldBack && this.parts.catalog.appliedSlot >= this.#chosenAtStart
+      !this.isOutdated && !this.isSuspended && this.parts.catalog.appliedSlot >= this.#chosenAtStart
     );
   }
 
   /** Whom to ask for a snapshot, if this member needs one. */
-  get snapshotGuide(): number | undefined {
-    if (this.parts.notes.current.diverged) return undefined;
+  get snapshotContactIfNeeded(): number | undefined {
+    if (this.parts.localState.current.diverged) return undefined;
     // One that has lost everything may be a voter without which there can be no leader.
     const isEmpty =
       this.#replica.hasForgotten && this.voters.length === 0 && this.leader === undefined;
-    if (this.isOutdated || isEmpty) return this.guide;
+    if (this.isOutdated || isEmpty) return this.snapshotContact;
     return this.#replica.needsSnapshot ? this.leader : undefined;
   }
 
@@ -201,7 +203,7 @@ export class Consensus {
   }
 
   get #takesPart(): boolean {
-    return !this.isHeldBack && !this.isOutdated && !this.#isStopped;
+    return !this.isSuspended && !this.isOutdated && !this.#isStopped;
   }
 
   /** Of a snapshot that would help. Slots of different epochs cannot be compared. */
@@ -211,7 +213,7 @@ export class Consensus {
 
   /** Whether a snapshot with this progress would bring this member forward. */
   isHelpedBy({ epoch, slot }: AppliedPosition): boolean {
-    if (epoch < Math.max(this.#epoch, this.parts.notes.current.epoch)) return false;
+    if (epoch < Math.max(this.#epoch, this.parts.localState.current.epoch)) return false;
     return epoch > this.#epoch || slot >= this.minHelpfulSlot;
   }
 
@@ -234,18 +236,19 @@ export class Consensus {
 
   /** `sender` is known for a message on a channel. A broadcast's is taken on trust, as all members are. */
   receive(bytes: Buffer, sender?: number): void {
-    const { notes, links } = this.parts;
+    const { localState, links } = this.parts;
     const envelope = tryDecode(envelopeCodec, bytes);
-    if (!envelope || this.isHeldBack || this.#isStopped) return;
+    if (!envelope || this.isSuspended || this.#isStopped) return;
     const { epoch, message } = envelope;
     const from = sender ?? envelope.from;
-    if (epoch > Math.max(this.#epoch, notes.current.epoch)) {
+    if (epoch > Math.max(this.#epoch, localState.current.epoch)) {
       this.guard.onLaterEpoch();
-      notes.change({ epoch }).catch((error: unknown) => this.#fail(error));
+      localState.change({ epoch }).catch((error: unknown) => this.#fail(error));
     }
     if (this.isOutdated) {
-      const mayGuide = message?.kind === 'heartbeat' || message?.kind === 'preVote';
-      if (mayGuide && epoch >= Math.max(this.#epoch, notes.current.epoch)) this.guide = from;
+      const mayHaveSnapshot = message?.kind === 'heartbeat' || message?.kind === 'preVote';
+      if (mayHaveSnapshot && epoch >= Math.max(this.#epoch, localState.current.epoch))
+        this.snapshotContact = from;
     } else if (epoch < this.#epoch) links.tell(from, this.#wrap(undefined), true);
     else {
       if (message?.kind === 'accept') this.#busyUntilTick = this.#ticks + BUSY_TICKS;
@@ -423,14 +426,16 @@ export class Consensus {
 
   /** For a damaged entry that an earlier release has sent, without a checksum. Only a snapshot gets this member past it. */
   #dropThrough(slot: number): void {
-    const { log, notes, logger } = this.parts;
+    const { log, localState, logger } = this.parts;
     logger.warn(
       { slot },
       'An entry of the log is damaged. This node takes the catalog of another member',
     );
     log.save({ state: { ...log.state(), floor: slot }, proposals: [] });
     this.#floor = slot;
-    notes.noteMishap('was sent a damaged log entry').catch((error: unknown) => this.#fail(error));
+    localState
+      .recordIncident('was sent a damaged log entry')
+      .catch((error: unknown) => this.#fail(error));
   }
 
   #settle(): void {
@@ -468,10 +473,10 @@ export class Consensus {
       this.parts.broadcast(this.#wrap(message));
   }
 
-  #wrap(message: Message | undefined, fork?: Envelope['fork']): Buffer {
+  #wrap(message: Message | undefined, fork?: ConsensusEnvelope['fork']): Buffer {
     const { head } = this.#replica;
     const { term, voters } = this;
-    const lead = term === undefined ? undefined : { term, seats: voters.length };
+    const lead = term === undefined ? undefined : { term, voterCount: voters.length };
     return encode(envelopeCodec, {
       epoch: this.#epoch,
       from: this.parts.id,

@@ -13,7 +13,7 @@ export const envelopeCodec = struct({
   /** The receiver has sent this head, which is not of the sender's history. */
   fork: optional(head),
   /** There if the sender leads: its ballot, and how many voters it has. */
-  lead: optional(struct({ term: uint, seats: uint })),
+  lead: optional(struct({ term: uint, voterCount: uint })),
 });
 
-export type Envelope = Infer<typeof envelopeCodec>;
+export type ConsensusEnvelope = Infer<typeof envelopeCodec>;

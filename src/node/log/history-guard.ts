@@ -2,8 +2,8 @@ import type { Clock } from '../../base/clock.js';
 import type { Logger } from '../../base/logger.js';
 import type { Catalog } from '../../catalog/catalog.js';
 import type { Replica } from '../../group/index.js';
-import type { Envelope } from './envelope.js';
-import type { StoredNodeState, NodeState } from '../local-state.js';
+import type { ConsensusEnvelope } from './envelope.js';
+import type { StoredLocalState, LocalState } from '../local-state.js';
 
 /** A leader's heartbeats and a voter's polls come far more often. */
 const FORK_REMEMBERED_MS = 30_000;
@@ -14,9 +14,9 @@ interface GuardParts {
   clock: Clock;
   logger: Logger;
   catalog: Catalog;
-  notes: NodeState;
+  localState: LocalState;
   replica: Replica;
-  tellOfFork(to: number, fork: Envelope['fork']): void;
+  tellOfFork(to: number, fork: ConsensusEnvelope['fork']): void;
   onRestartDue(): void;
   onFatal: (error: unknown) => void;
 }
@@ -38,7 +38,7 @@ export class HistoryGuard {
   }
 
   /** Passes a message of this epoch on to the replica, unless it is of another history. */
-  deliver(from: number, { message, head, fork, lead }: Envelope): void {
+  deliver(from: number, { message, head, fork, lead }: ConsensusEnvelope): void {
     const { replica } = this.parts;
     // The notice may be about a history that this member has given up since.
     if (fork && replica.holds(fork)) return this.#onFork(from, lead);
@@ -69,24 +69,26 @@ export class HistoryGuard {
   }
 
   resumeVoting(): void {
-    const { id, replica, notes, onFatal } = this.parts;
-    if (replica.leader === id) notes.change({ hasLedForgetful: true }).catch(onFatal);
+    const { id, replica, localState, onFatal } = this.parts;
+    if (replica.leader === id) localState.change({ hasLedForgetful: true }).catch(onFatal);
     replica.hasForgotten = false;
-    notes.skipForgottenRuns().catch(onFatal);
+    localState.skipForgottenRuns().catch(onFatal);
   }
 
   /** The member falls silent at once, and starts again without what has diverged. Its catalog is kept aside. */
   async stepBack(
-    diverged: NonNullable<StoredNodeState['diverged']>,
-    mishap: string,
+    diverged: NonNullable<StoredLocalState['diverged']>,
+    incident: string,
   ): Promise<void> {
-    const { notes, logger, onFatal } = this.parts;
-    if (notes.current.diverged) return;
-    logger.warn({}, `This node ${mishap}. It keeps its catalog aside, and takes the cluster's`);
-    await notes.noteMishap(mishap, { diverged }).then(() => this.parts.onRestartDue(), onFatal);
+    const { localState, logger, onFatal } = this.parts;
+    if (localState.current.diverged) return;
+    logger.warn({}, `This node ${incident}. It keeps its catalog aside, and takes the cluster's`);
+    await localState
+      .recordIncident(incident, { diverged })
+      .then(() => this.parts.onRestartDue(), onFatal);
   }
 
-  #onFork(id: number, lead: Envelope['lead']): void {
+  #onFork(id: number, lead: ConsensusEnvelope['lead']): void {
     const { catalog, logger, clock } = this.parts;
     if (!this.#isForked(id))
       logger.warn(
@@ -101,10 +103,12 @@ export class HistoryGuard {
    * A history with at most half as many voters never wins: it may be an old backup from when the cluster was one
    * machine, which can elect itself. Otherwise a side with a leader wins, and of two leaders the later.
    */
-  #givesWayTo(id: number, { term, seats }: NonNullable<Envelope['lead']>): boolean {
+  #givesWayTo(id: number, { term, voterCount }: NonNullable<ConsensusEnvelope['lead']>): boolean {
     const { leader, promised, voters } = this.parts.replica;
-    if (2 * seats <= voters.length) return false;
-    return leader === undefined || leader === id || 2 * voters.length <= seats || term > promised;
+    if (2 * voterCount <= voters.length) return false;
+    return (
+      leader === undefined || leader === id || 2 * voters.length <= voterCount || term > promised
+    );
   }
 
   #isForked(id: number): boolean {
@@ -112,11 +116,11 @@ export class HistoryGuard {
   }
 
   #noteForgetting(): void {
-    const { notes, logger, onFatal } = this.parts;
+    const { localState, logger, onFatal } = this.parts;
     logger.warn(
       {},
       'The data folder is an earlier state of itself. This node has no vote until it has caught up',
     );
-    notes.noteMishap('was started on an earlier state of its data folder').catch(onFatal);
+    localState.recordIncident('was started on an earlier state of its data folder').catch(onFatal);
   }
 }

@@ -10,12 +10,12 @@ import { proposalCodec } from '../../protocol/proposal.js';
 import type { Context } from '../context.js';
 
 /** Passed in, so that a test can run several side by side. */
-export interface Release {
+export interface SoftwareRelease {
   protocol: ProtocolRange;
   levelOf(command: Command): number;
 }
 
-export const THIS_RELEASE: Release = { protocol: PROTOCOL, levelOf };
+export const THIS_RELEASE: SoftwareRelease = { protocol: PROTOCOL, levelOf };
 
 /** Before a catalog is used: a snapshot or a later release may have left it. */
 export function checkReadable({ agreement: { level } }: Catalog, protocol: ProtocolRange): void {

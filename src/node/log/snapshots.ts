@@ -7,7 +7,7 @@ import { MIB } from '../../base/limits.js';
 import type { Catalog } from '../../catalog/catalog.js';
 import { type Handlers, invoke } from '../../protocol/invoke.js';
 import { notLeader } from './consensus.js';
-import { contactOf, type Context, reportTrouble } from '../context.js';
+import { contactOf, type Context, reportFailure } from '../context.js';
 
 const PAGE_BYTES = MIB;
 /** A copy serves all who ask within this time of its last use. */
@@ -16,13 +16,13 @@ const RETRY_MS = 2000;
 const FIRST_REMINDER_SECONDS = 8;
 const REMINDER_SECONDS = 600;
 
-export interface Snapshot {
+export interface SnapshotInfo {
   totalBytes: number;
   hash: Buffer;
 }
 
 /** How a member's catalog stands to the snapshot that replaces it. Unless that `follows` from it, it is kept. */
-export type Relation = 'follows' | 'fenced' | 'diverged';
+export type SnapshotRelation = 'follows' | 'fenced' | 'diverged';
 
 /** The catalog's files. */
 export interface CatalogDisk {
@@ -30,7 +30,7 @@ export interface CatalogDisk {
   /** Reads one run of pages from the disk, and throws if one is damaged. False if there is no such run. */
   checkPages(run: number): boolean;
   /** Copies the catalog as a snapshot, in place of an earlier one. */
-  export(): Promise<Snapshot>;
+  export(): Promise<SnapshotInfo>;
   readExport(start: number, bytes: number): Promise<Buffer>;
   dropExport(): Promise<void>;
   /** Whether a catalog is kept that a recovery or a fork has replaced. */
@@ -42,11 +42,14 @@ export interface CatalogDisk {
   /** Hands over the oldest of those. Once `merge` has resolved, it counts as replaced. False if it is too damaged for that. */
   mergeDiverged(merge: (diverged: Catalog) => Promise<void>): Promise<boolean>;
   /** Once this has resolved, the next start uses the snapshot as its catalog. `check` throws if it does not help. */
-  import(pages: AsyncIterable<Buffer>, check: (snapshot: Catalog) => Relation): Promise<void>;
+  import(
+    pages: AsyncIterable<Buffer>,
+    check: (snapshot: Catalog) => SnapshotRelation,
+  ): Promise<void>;
 }
 
 export class Snapshots {
-  #export: { id: number; slot: number; copy: Promise<Snapshot>; usedAtMs: number } | undefined;
+  #export: { id: number; slot: number; copy: Promise<SnapshotInfo>; usedAtMs: number } | undefined;
   #isExporting = false;
   #outdatedSeconds = 0;
   #isFetching = false;
@@ -125,8 +128,8 @@ export class Snapshots {
         {},
         'This node has no usable catalog, and waits for a member that has a recent one. Switch one on. If there is none, see docs/metadata.md',
       );
-    const guide = consensus.snapshotGuide;
-    if (guide === undefined || this.#isFetching) return;
+    const snapshotContact = consensus.snapshotContactIfNeeded;
+    if (snapshotContact === undefined || this.#isFetching) return;
     this.#isFetching = true;
     if (consensus.isFenced && this.context.catalog.isFounded)
       logger.warn(
@@ -134,19 +137,24 @@ export class Snapshots {
         'The cluster has been recovered from another node. This catalog is put aside for "lanstore recover --undo"',
       );
     logger.info({}, 'Catching up from a snapshot');
-    this.#fetch(guide).then(this.onFetched, async (error: unknown) => {
-      reportTrouble(this.context, error, 'Cannot fetch a snapshot');
+    this.#fetch(snapshotContact).then(this.onFetched, async (error: unknown) => {
+      reportFailure(this.context, error, 'Cannot fetch a snapshot');
       await sleep(clock, RETRY_MS, signal).catch(() => undefined);
       this.#isFetching = false;
     });
   }
 
-  async #fetch(guide: number): Promise<void> {
+  async #fetch(snapshotContact: number): Promise<void> {
     const { links, endpoint, consensus, catalog, signal } = this.context;
     await consensus.completeIfFenced();
     // Any other member may have the very catalog that this one has given up.
     const fromLeader = this.disk.hasDiverged;
-    const { source } = await links.call(guide, 'findSnapshot', { fromLeader }, { signal });
+    const { source } = await links.call(
+      snapshotContact,
+      'findSnapshot',
+      { fromLeader },
+      { signal },
+    );
     endpoint.book.learn(source);
     const connection = await endpoint.connect(source.key);
     async function* pages(): AsyncGenerator<Buffer> {

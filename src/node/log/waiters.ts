@@ -2,7 +2,7 @@ import { type Deferred, deferred } from '../../base/deferred.js';
 import { LanStoreError } from '../../base/errors.js';
 import type { Outcome } from '../../catalog/types.js';
 
-const PATIENCE_TICKS = 32;
+const TIMEOUT_TICKS = 32;
 
 /** A request's id in hex, or a confirmation's token. */
 type Key = string | number;
@@ -34,7 +34,7 @@ export class Waiters {
   tick(): void {
     this.#ticks++;
     for (const waiter of this.#all) {
-      if (this.#ticks - waiter.sinceTick <= PATIENCE_TICKS) break;
+      if (this.#ticks - waiter.sinceTick <= TIMEOUT_TICKS) break;
       this.#all.delete(waiter);
       const doubt = waiter.holders > 0 ? ' The change may still take effect.' : '';
       waiter.reject(

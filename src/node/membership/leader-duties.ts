@@ -1,7 +1,7 @@
 import { MINUTE_MS } from '../../base/values/units.js';
 import type { CommandOf, NodeRecord } from '../../catalog/types.js';
 import { KEY_BYTES } from '../../security/keys.js';
-import { type Context, reportTrouble } from '../context.js';
+import { type Context, reportFailure } from '../context.js';
 import { submit } from '../writes/acknowledgement.js';
 import {
   type VoterCandidate,
@@ -11,7 +11,7 @@ import {
 } from './voter-policy.js';
 
 /** So that the lead does not flap: another must have been clearly better for this long. */
-const OUTCLASSED_MS = 2 * MINUTE_MS;
+const HANDOVER_DELAY_MS = 2 * MINUTE_MS;
 const STALLED_DISK_MS = 5000;
 /** Reports have come in by then, and those who were slow to answer have done so. */
 const SETTLING_MS = 2000;
@@ -21,7 +21,7 @@ const MAX_NOMINEES = 3;
 
 /** What the leader does unasked: it moves seats, hands over, and notes who is absent. */
 export class LeaderDuties {
-  #outclassedSinceMs: number | undefined;
+  #betterVoterSinceMs: number | undefined;
   #isNoting = false;
   #isRaising = false;
   #renewal: Promise<void> | undefined;
@@ -34,7 +34,7 @@ export class LeaderDuties {
   tick(): void {
     const { consensus, presence, catalog, clock } = this.context;
     if (!consensus.isLeading) {
-      this.#outclassedSinceMs = undefined;
+      this.#betterVoterSinceMs = undefined;
       this.#settled = [];
       return;
     }
@@ -57,8 +57,8 @@ export class LeaderDuties {
       this.#renewSeedIfDue(),
       this.#noteAbsences(),
       this.#raiseLevelIfDue(),
-      this.#considerHandingOver(all) || this.#moveSeat(all),
-      presence.calmMs < REVIEW_MS + SETTLING_MS,
+      this.#considerHandingOver(all) || this.#changeVoters(all),
+      presence.stableMs < REVIEW_MS + SETTLING_MS,
     ];
     this.#settled = isBusy.includes(true) ? [] : state;
   }
@@ -93,7 +93,7 @@ export class LeaderDuties {
 
   #renewSeedIfDue(): boolean {
     this.renewSeed().catch((error: unknown) =>
-      reportTrouble(this.context, error, 'Cannot rotate the keys'),
+      reportFailure(this.context, error, 'Cannot rotate the keys'),
     );
     return this.#renewal !== undefined;
   }
@@ -115,7 +115,7 @@ export class LeaderDuties {
         ),
       )
       .catch((error: unknown) =>
-        reportTrouble(this.context, error, 'Cannot raise the protocol level'),
+        reportFailure(this.context, error, 'Cannot raise the protocol level'),
       )
       .finally(() => (this.#isRaising = false));
     return true;
@@ -157,9 +157,9 @@ export class LeaderDuties {
       all.filter((one) => consensus.voters.includes(one.id)),
       mayStay,
     );
-    this.#outclassedSinceMs =
-      successors.length > 0 ? (this.#outclassedSinceMs ?? clock.nowMs()) : undefined;
-    if (mayStay && clock.nowMs() - (this.#outclassedSinceMs ?? Infinity) < OUTCLASSED_MS)
+    this.#betterVoterSinceMs =
+      successors.length > 0 ? (this.#betterVoterSinceMs ?? clock.nowMs()) : undefined;
+    if (mayStay && clock.nowMs() - (this.#betterVoterSinceMs ?? Infinity) < HANDOVER_DELAY_MS)
       return false;
     // With no heir, one has to be seated first.
     if (successors.length === 0)
@@ -177,7 +177,7 @@ export class LeaderDuties {
     return true;
   }
 
-  #moveSeat(all: VoterCandidate[]): boolean {
+  #changeVoters(all: VoterCandidate[]): boolean {
     const { id, consensus, catalog, logger } = this.context;
     const change = nextVoterChange(all, consensus.voters, id, wantedVoters(catalog.codePolicy().m));
     if (!change) return false;
@@ -214,7 +214,7 @@ export class LeaderDuties {
     if (this.#isNoting) return true;
     this.#isNoting = true;
     submit(this.context, command, 'step')
-      .catch((error: unknown) => reportTrouble(this.context, error, 'Cannot note who is absent'))
+      .catch((error: unknown) => reportFailure(this.context, error, 'Cannot note who is absent'))
       .finally(() => (this.#isNoting = false));
     return true;
   }

@@ -8,7 +8,7 @@ const MAX_VOTERS = 7;
 const DEAD_VOTER_MS = 10_000;
 /** A machine must be better by this much to take a seat or the lead from another. */
 const CLEARLY_BETTER = 0.2;
-const CROWDING_PER_SEAT = 0.25;
+const PENALTY_PER_ZONE_VOTER = 0.25;
 
 export interface VoterCandidate {
   id: number;
@@ -24,7 +24,7 @@ export interface VoterCandidate {
 }
 
 /** `add` has the best first. */
-export type VoterChange = { add: number[] } | { remove: number } | undefined;
+export type VoterMove = { add: number[] } | { remove: number } | undefined;
 
 /** Enough to keep a majority through m failures. */
 export function wantedVoters(m: number): number {
@@ -41,23 +41,23 @@ export function nextVoterChange(
   voterIds: readonly number[],
   leader: number,
   wanted: number,
-): VoterChange {
+): VoterMove {
   const voters = all.filter(({ id }) => voterIds.includes(id));
-  const merit = (one: VoterCandidate, without = one): number => {
+  const score = (one: VoterCandidate, without = one): number => {
     const crowd = voters.filter(
       (other) => other !== without && one.zone !== '' && other.zone === one.zone,
     );
-    return one.availability - CROWDING_PER_SEAT * crowd.length;
+    return one.availability - PENALTY_PER_ZONE_VOTER * crowd.length;
   };
-  const hasLapsed = (one: VoterCandidate): boolean =>
+  const needsReplacing = (one: VoterCandidate): boolean =>
     one.isLeaving || one.standing !== 'active' || one.absentMs >= DEAD_VOTER_MS;
   const [worst] = voters
     .filter(({ id }) => id !== leader)
     .sort(
       (a, b) =>
-        Number(hasLapsed(b)) - Number(hasLapsed(a)) ||
+        Number(needsReplacing(b)) - Number(needsReplacing(a)) ||
         Number(a.isUp) - Number(b.isUp) ||
-        merit(a) - merit(b),
+        score(a) - score(b),
     );
   if (worst && voters.length > wanted) return { remove: worst.id };
 
@@ -67,9 +67,10 @@ export function nextVoterChange(
       (one) =>
         voters.length < wanted ||
         (worst &&
-          (hasLapsed(worst) || (worst.isUp && merit(one, worst) > merit(worst) + CLEARLY_BETTER))),
+          (needsReplacing(worst) ||
+            (worst.isUp && score(one, worst) > score(worst) + CLEARLY_BETTER))),
     )
-    .sort((a, b) => merit(b, worst) - merit(a, worst))
+    .sort((a, b) => score(b, worst) - score(a, worst))
     .map(({ id }) => id);
   if (add.length > 0) return { add };
   // Only an admin's word makes the voters fewer, and one that can still vote stays while others are missing.

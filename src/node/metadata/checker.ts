@@ -8,9 +8,9 @@ import type { NodeRecord } from '../../catalog/types.js';
 import { DamagedLog } from '../../group/index.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import type { DurableLog } from '../log/consensus.js';
-import { type Context, reportTrouble } from '../context.js';
+import { type Context, reportFailure } from '../context.js';
 import type { CatalogDisk } from '../log/snapshots.js';
-import { countVotes, type Vote } from './digest-vote.js';
+import { countVotes, type DigestVote } from './digest-vote.js';
 
 const FIRST_PASS_MS = MINUTE_MS;
 /** From the end of one pass in the background to the start of the next. */
@@ -23,13 +23,13 @@ const MAX_TRIES = 20;
 /** After so many, a member that stays at another slot has no vote. */
 const MAX_TRIES_FOR_ALL = 5;
 const RETRY_MS = 100;
-const MAX_WITNESSES = 8;
+const MAX_COMPARERS = 8;
 /** Between two votes on a slice that has had a tie. */
 const REVOTE_MS = 5 * SECOND_MS;
 /** Between two tries to reach the members that count as off. Each costs the LAN an ARP broadcast. */
 const CALL_ON_ABSENT_MS = MINUTE_MS;
 
-type Pass = keyof typeof REST_FACTORS;
+type CheckPass = keyof typeof REST_FACTORS;
 
 /**
  * Reads a member's whole log and catalog from the disk, and compares the catalog with those of other members: in the
@@ -38,7 +38,7 @@ type Pass = keyof typeof REST_FACTORS;
 export class MetadataChecker {
   #dueAtMs: number;
   #callOnAbsentAtMs = 0;
-  #pass: Pass | undefined;
+  #pass: CheckPass | undefined;
   #running: Promise<void> | undefined;
   /** A slice on which the members that were on have tied, and when to ask again. */
   #tie: { start: SliceStart; revoteAtMs: number } | undefined;
@@ -73,7 +73,7 @@ export class MetadataChecker {
     const { clock, consensus } = this.context;
     if (!consensus.isCurrent) return;
     const onFailure = (error: unknown): void =>
-      reportTrouble(this.context, error, 'Cannot check the log and the catalog');
+      reportFailure(this.context, error, 'Cannot check the log and the catalog');
     if (this.#tie && clock.nowMs() >= this.#tie.revoteAtMs)
       this.#revote(this.#tie).catch(onFailure);
     if (!this.#running && clock.nowMs() >= this.#dueAtMs) this.#start('routine').catch(onFailure);
@@ -86,7 +86,7 @@ export class MetadataChecker {
     await this.#start('requested');
   }
 
-  #start(pass: Pass): Promise<void> {
+  #start(pass: CheckPass): Promise<void> {
     this.#pass = pass;
     return (this.#running = this.#run(pass).finally(() => {
       this.#running = undefined;
@@ -94,7 +94,7 @@ export class MetadataChecker {
     }));
   }
 
-  async #run(pass: Pass): Promise<void> {
+  async #run(pass: CheckPass): Promise<void> {
     const { clock, signal } = this.context;
     let startMs = clock.nowMs();
     for await (const workMs of this.#steps(pass)) {
@@ -107,7 +107,7 @@ export class MetadataChecker {
   }
 
   /** Yields after each step, with the time that it took if it has also waited for others. */
-  async *#steps(pass: Pass): AsyncGenerator<number | undefined> {
+  async *#steps(pass: CheckPass): AsyncGenerator<number | undefined> {
     const { catalog, clock } = this.context;
     const { log, catalogDisk } = this.parts;
     for (let run = 0; this.#fatally(() => catalogDisk.checkPages(run)); run++) yield;
@@ -154,21 +154,21 @@ export class MetadataChecker {
   }
 
   /** In the background one member is asked, and for a scrub several. If any disagrees they vote, and this one steps back if it loses. */
-  async #compare(start: SliceStart, pass: Pass): Promise<'stands' | 'tie' | 'unknown'> {
+  async #compare(start: SliceStart, pass: CheckPass): Promise<'stands' | 'tie' | 'unknown'> {
     const { id, catalog, consensus, clock, signal } = this.context;
     for (let tries = 0; tries < MAX_TRIES; tries++) {
       const otherCount = catalog.roster.members().length - 1;
       if (otherCount === 0) return 'stands';
-      const witnesses = this.#witnesses();
-      const first = witnesses.slice(0, pass === 'requested' ? MAX_WITNESSES - 1 : 1);
-      const answers = await this.#ask(tries === 0 ? first : witnesses, start);
+      const comparers = this.#comparers();
+      const first = comparers.slice(0, pass === 'requested' ? MAX_COMPARERS - 1 : 1);
+      const answers = await this.#ask(tries === 0 ? first : comparers, start);
       if (!consensus.isCurrent || (answers.length === 0 && tries > 0)) return 'unknown';
       const { outcome, isFinal } = countVotes({
         own: { id, slot: catalog.appliedSlot, digest: catalog.digest(start).digest },
         answers,
         // While a member that could decide is off or not upgraded, a wrong leader must not replace the only right copy.
         tieBreaker:
-          answers.length >= Math.min(otherCount, MAX_WITNESSES - 1) ? consensus.leader : undefined,
+          answers.length >= Math.min(otherCount, MAX_COMPARERS - 1) ? consensus.leader : undefined,
       });
       if (outcome === 'unanimous') return 'stands';
       if (outcome === 'lost' && tries >= (isFinal ? 1 : MAX_TRIES_FOR_ALL)) {
@@ -203,7 +203,7 @@ export class MetadataChecker {
   }
 
   /** Some that are up, by the catalog or by a connection. The leader is always among them, and never first by rule. */
-  #witnesses(): number[] {
+  #comparers(): number[] {
     const { consensus, endpoint, random } = this.context;
     return this.#peers()
       .filter(
@@ -212,11 +212,11 @@ export class MetadataChecker {
       )
       .map((node) => ({ id: node.id, rank: random.fraction() }))
       .sort((a, b) => a.rank - b.rank)
-      .filter((other, at) => at < MAX_WITNESSES - 1 || other.id === consensus.leader)
+      .filter((other, at) => at < MAX_COMPARERS - 1 || other.id === consensus.leader)
       .map((other) => other.id);
   }
 
-  async #ask(ids: number[], start: SliceStart): Promise<Vote[]> {
+  async #ask(ids: number[], start: SliceStart): Promise<DigestVote[]> {
     const { links, consensus, signal } = this.context;
     const results = await Promise.allSettled(
       ids.map(async (id) => ({

@@ -1,33 +1,33 @@
 /** Decides between members whose digests of one slice of the catalog differ. */
 
-export interface Vote {
+export interface DigestVote {
   id: number;
   /** The last log entry that its catalog has applied. */
   slot: number;
   digest: Buffer;
 }
 
-export interface Votes {
-  own: Vote;
-  answers: Vote[];
+export interface DigestVotes {
+  own: DigestVote;
+  answers: DigestVote[];
   /** The member whose side wins a tie, if a tie is to be decided. */
   tieBreaker: number | undefined;
 }
 
-export interface Count {
+export interface VoteCount {
   /** For the member that has asked. */
   outcome: 'unanimous' | 'won' | 'tie' | 'lost';
   /** False if a member differs at another slot, which may be for that reason alone. */
   isFinal: boolean;
 }
 
-export function countVotes({ own, answers, tieBreaker }: Votes): Count {
+export function countVotes({ own, answers, tieBreaker }: DigestVotes): VoteCount {
   const agreeing = answers.filter(({ digest }) => digest.equals(own.digest));
   const against = answers.filter((vote) => vote.slot === own.slot && !agreeing.includes(vote));
   const isFinal = agreeing.length + against.length === answers.length;
   if (answers.length > 0 && agreeing.length === answers.length)
     return { outcome: 'unanimous', isFinal };
-  const weightOf = (side: Vote[]): number =>
+  const weightOf = (side: DigestVote[]): number =>
     side.length + (side.some(({ id }) => id === tieBreaker) ? 0.5 : 0);
   const rivalWeights = against.map((rival) =>
     weightOf(against.filter(({ digest }) => digest.equals(rival.digest))),

@@ -23,7 +23,7 @@ import type { CommandOf, PackCommit } from '../../catalog/types.js';
 
 const PAGE_ROWS = 500;
 
-interface Place {
+interface ForkedPlace {
   path: string;
   isRemoved: boolean;
 }
@@ -89,7 +89,7 @@ function* entriesOf(
 }
 
 /** Undefined for what has left the trash there. */
-function placeIn({ tree }: Catalog, row: EntryRow): Place | undefined {
+function placeIn({ tree }: Catalog, row: EntryRow): ForkedPlace | undefined {
   const names: string[] = [];
   let isRemoved = false;
   for (let number = row.number; number !== ROOT_FOLDER;) {
@@ -125,7 +125,7 @@ function* partsOf(
   current: Catalog,
   version: VersionRow,
   file: EntryRow,
-  { path, isRemoved }: Place,
+  { path, isRemoved }: ForkedPlace,
 ): Generator<ForkedEntry> {
   const { id, size, content } = version;
   const facts = {

@@ -2,13 +2,13 @@
 import type { Catalog } from '../../catalog/catalog.js';
 import { EMPTY_STATE, type LogStorage, skipTo } from '../../group/index.js';
 import type { DurableLog } from '../log/consensus.js';
-import type { NodeState } from '../local-state.js';
+import type { LocalState } from '../local-state.js';
 
 /** Moves the log to a catalog that is a snapshot or the start of a new history, or that has got further than the log. */
 export async function alignLog(
   log: DurableLog,
   catalog: Catalog,
-  notes?: NodeState,
+  localState?: LocalState,
 ): Promise<void> {
   const progress = catalog.progress();
   const state = log.state();
@@ -25,7 +25,7 @@ export async function alignLog(
   if (hasForgotten) writes.state.hasForgotten = true;
   log.save(writes);
   if (hasForgotten && !state.hasForgotten)
-    await notes?.noteMishap('has found its log older than its catalog');
+    await localState?.recordIncident('has found its log older than its catalog');
   await log.sync();
 }
 
@@ -38,10 +38,10 @@ export function markAsForgetful(log: LogStorage): void {
  * Once a diverged catalog has been put aside. A member of another history starts again as a new one does, and keeps only
  * its promise. Any other keeps its votes, and drops the entries that might build the same catalog again.
  */
-export async function dropDiverged(log: DurableLog, notes: NodeState): Promise<void> {
+export async function dropDiverged(log: DurableLog, localState: LocalState): Promise<void> {
   const state = log.state();
   const { promised, epoch, chosen } = state;
-  if (notes.current.diverged === 'catalog')
+  if (localState.current.diverged === 'catalog')
     log.save({ state: { ...state, floor: chosen }, proposals: [] });
   else
     log.save({
@@ -49,5 +49,5 @@ export async function dropDiverged(log: DurableLog, notes: NodeState): Promise<v
       proposals: [],
       forgetsAll: true,
     });
-  await notes.change({ diverged: undefined });
+  await localState.change({ diverged: undefined });
 }

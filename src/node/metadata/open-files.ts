@@ -6,7 +6,7 @@ import { dropChecksums, whyPagesAreUnchecked } from '../../persist/sqlite/page-c
 import { CatalogFiles } from '../log/catalog-files.js';
 import type { DurableLog } from '../log/consensus.js';
 import type { DataFolder } from '../disk/data-folder.js';
-import type { NodeState } from '../local-state.js';
+import type { LocalState } from '../local-state.js';
 import { replay } from '../log/replay.js';
 import { alignLog, dropDiverged, markAsForgetful } from './log-alignment.js';
 
@@ -42,31 +42,31 @@ function builtInCards(): string[] {
 export async function checkLogFile(
   folder: DataFolder,
   log: DurableLog,
-  notes: NodeState,
+  localState: LocalState,
   wasDamaged: boolean,
   logger: Logger,
 ): Promise<void> {
   const madeMs = Math.max(0, Math.floor(statSync(folder.log).birthtimeMs));
-  const noted = notes.current.logMadeMs;
+  const noted = localState.current.logMadeMs;
   // Where a file system keeps no such time, Node.js gives 0 or that of the last change.
   const { birthtimeMs, ctimeMs } = statSync(folder.path);
   const changes = { logMadeMs: madeMs > 0 && birthtimeMs !== ctimeMs ? madeMs : undefined };
-  if (wasDamaged) await notes.noteMishap(DAMAGED_LOG, changes);
+  if (wasDamaged) await localState.recordIncident(DAMAGED_LOG, changes);
   else if (noted !== undefined && noted !== madeMs) {
     logger.warn(
       { file: folder.log },
       'The log is a copy. This node has no vote until it has caught up',
     );
     markAsForgetful(log);
-    await notes.noteMishap(COPIED_LOG, changes);
-  } else if (noted === undefined) await notes.change(changes);
+    await localState.recordIncident(COPIED_LOG, changes);
+  } else if (noted === undefined) await localState.change(changes);
 }
 
 /** Aligned with the log. `onDamage` hears of damage that is found later. */
 export async function openMemberCatalog(
   { catalog: path }: DataFolder,
   log: DurableLog,
-  notes: NodeState,
+  localState: LocalState,
   logger: Logger,
   onDamage?: () => void,
 ): Promise<CatalogFiles> {
@@ -76,23 +76,23 @@ export async function openMemberCatalog(
       { cause },
       "An addon is missing, so the catalog is not checked as it is read. It is still compared with the other members'",
     );
-  if (!notes.current.keepsChecksums) {
+  if (!localState.current.keepsChecksums) {
     await dropChecksums(path);
-    await notes.change({ keepsChecksums: true });
+    await localState.change({ keepsChecksums: true });
   }
-  const hooks = { onDamageAtStart: () => notes.noteMishap(DAMAGED_CATALOG), onDamage };
+  const hooks = { onDamageAtStart: () => localState.recordIncident(DAMAGED_CATALOG), onDamage };
   let files = await CatalogFiles.open(path, logger, hooks);
   try {
-    if (notes.current.diverged) {
+    if (localState.current.diverged) {
       const { catalog } = files;
       const { isFounded } = catalog;
       if (isFounded) replay(log, catalog, log.state().chosen);
       files.close();
       if (isFounded) await CatalogFiles.keepAsDiverged(path);
-      await dropDiverged(log, notes);
+      await dropDiverged(log, localState);
       files = await CatalogFiles.open(path, logger, hooks);
     }
-    await alignLog(log, files.catalog, notes);
+    await alignLog(log, files.catalog, localState);
     return files;
   } catch (error) {
     files.close();

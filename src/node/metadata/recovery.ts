@@ -9,7 +9,7 @@ import { levelOf } from '../../catalog/commands/levels.js';
 import type { Command } from '../../catalog/types.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import { notLeader } from '../log/consensus.js';
-import { type Context, reportTrouble } from '../context.js';
+import { type Context, reportFailure } from '../context.js';
 import { submit } from '../writes/acknowledgement.js';
 import type { CatalogDisk } from '../log/snapshots.js';
 import { adoptionsOf } from './forked-entries.js';
@@ -44,7 +44,7 @@ export class MetadataRecovery {
     this.#working = this.#work()
       .catch((error: unknown) => {
         this.#retryAtMs = clock.nowMs() + RETRY_MS;
-        reportTrouble(this.context, error, 'Cannot finish the repair of the catalog');
+        reportFailure(this.context, error, 'Cannot finish the repair of the catalog');
       })
       .finally(() => (this.#working = undefined));
   }
@@ -66,21 +66,25 @@ export class MetadataRecovery {
   }
 
   get #hasWork(): boolean {
-    const { notes } = this.context;
-    return notes.mishaps.length > 0 || notes.current.hasLedForgetful === true || this.#canMerge;
+    const { localState } = this.context;
+    return (
+      localState.incidents.length > 0 ||
+      localState.current.hasLedForgetful === true ||
+      this.#canMerge
+    );
   }
 
   async #work(): Promise<void> {
-    const { notes, catalog } = this.context;
-    if (notes.current.hasLedForgetful) await this.#endLostHistory();
-    const { mishaps } = notes;
+    const { localState, catalog } = this.context;
+    if (localState.current.hasLedForgetful) await this.#endLostHistory();
+    const { incidents } = localState;
     const outcome =
       catalog.roster.members().length > 1
         ? 'It has caught up with the other members.'
         : 'It is the only member, and goes on with what it has.';
-    for (const mishap of mishaps)
-      await this.#record('metadata', 'warning', `${mishap}. ${outcome}`);
-    await notes.change({ mishaps: notes.mishaps.slice(mishaps.length) });
+    for (const incident of incidents)
+      await this.#record('metadata', 'warning', `${incident}. ${outcome}`);
+    await localState.change({ incidents: localState.incidents.slice(incidents.length) });
     while (this.#canMerge)
       if (!(await this.disk.mergeDiverged((diverged) => this.#merge(diverged))))
         await this.#record(
@@ -92,10 +96,10 @@ export class MetadataRecovery {
 
   /** What a restored cluster has lost is a fork that only clients know. They then list all anew, and synced folders send what is missing. */
   async #endLostHistory(): Promise<void> {
-    const { notes, catalog } = this.context;
+    const { localState, catalog } = this.context;
     const command: Command = { kind: 'endFork', edition: 0, undone: [] };
     if (catalog.agreement.level >= levelOf(command)) await this.#propose(command);
-    await notes.change({ hasLedForgetful: undefined });
+    await localState.change({ hasLedForgetful: undefined });
   }
 
   async #merge(diverged: Catalog): Promise<void> {

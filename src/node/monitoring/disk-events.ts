@@ -3,7 +3,7 @@ import type { DiskTrouble } from '../../protocol/disk.js';
 import type { Context } from '../context.js';
 import { describeDisk } from '../disk/disk-messages.js';
 
-type Note = Omit<ClusterEvent, 'atMs'>;
+type EventDraft = Omit<ClusterEvent, 'atMs'>;
 
 const DISK_EVENT_KINDS: EventKind[] = [
   'disk-full',
@@ -22,24 +22,24 @@ export class DiskEvents {
   constructor(private readonly context: Context) {}
 
   /** `note` is false if it has no room for the event, which is then offered again. */
-  review(note: (event: Note) => boolean): void {
+  review(note: (event: EventDraft) => boolean): void {
     const { presence } = this.context;
     for (const { id, name } of presence.upNodes()) {
       if (!presence.reportOf(id)) continue;
-      const trouble = presence.diskOf(id);
-      const kind = kindOf(trouble);
+      const fault = presence.diskOf(id);
+      const kind = kindOf(fault);
       const known = this.#kinds.get(id) ?? this.#loggedKind(name);
-      this.#kinds.set(id, kind === known || note(eventOf(name, trouble)) ? kind : known);
+      this.#kinds.set(id, kind === known || note(eventOf(name, fault)) ? kind : known);
     }
   }
 
   /** For a member with no leader, which these disks may be the cause of. */
-  unlogged(): Note[] {
+  unlogged(): EventDraft[] {
     const { presence } = this.context;
     return presence.upNodes().flatMap(({ id, name }) => {
-      const trouble = presence.diskOf(id);
-      const isNews = trouble && this.#loggedKind(name) !== kindOf(trouble);
-      return isNews ? eventOf(name, trouble) : [];
+      const fault = presence.diskOf(id);
+      const isNews = fault && this.#loggedKind(name) !== kindOf(fault);
+      return isNews ? eventOf(name, fault) : [];
     });
   }
 
@@ -50,11 +50,11 @@ export class DiskEvents {
   }
 }
 
-function kindOf(trouble: DiskTrouble | undefined): EventKind {
-  return `disk-${trouble?.kind ?? 'well'}`;
+function kindOf(fault: DiskTrouble | undefined): EventKind {
+  return `disk-${fault?.kind ?? 'well'}`;
 }
 
-function eventOf(node: string, trouble: DiskTrouble | undefined): Note {
-  const message = trouble ? describeDisk(node, trouble) : `The disk of ${node} works again.`;
-  return { level: trouble ? 'warning' : 'info', kind: kindOf(trouble), message, node };
+function eventOf(node: string, fault: DiskTrouble | undefined): EventDraft {
+  const message = fault ? describeDisk(node, fault) : `The disk of ${node} works again.`;
+  return { level: fault ? 'warning' : 'info', kind: kindOf(fault), message, node };
 }

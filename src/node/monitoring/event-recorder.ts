@@ -2,18 +2,18 @@ import { MAX_NOTED_EVENTS } from '../../base/limits.js';
 import { listed } from '../../base/text.js';
 import { formatDuration, formatSize, plural } from '../../base/values/units.js';
 import type { ClusterEvent, EventKind } from '../../catalog/cluster/event-types.js';
-import { type Context, reportTrouble } from '../context.js';
+import { type Context, reportFailure } from '../context.js';
 import type { HealthScan } from '../repair/health-scan.js';
 import { submit } from '../writes/acknowledgement.js';
 import { countUnreadable } from './status.js';
 import { describeUnreadable } from './verdict.js';
 import { DiskEvents } from './disk-events.js';
-import type { Series } from './series.js';
+import type { SampleHistory } from './series.js';
 
 /** A shorter time without a leader is an election. */
 const OUTAGE_MS = 5000;
 
-type Note = Omit<ClusterEvent, 'atMs'>;
+type EventDraft = Omit<ClusterEvent, 'atMs'>;
 
 /** What is still wrong when repair has nothing more that it can do. */
 function leftUndone(healthScan: HealthScan, m: number): string[] {
@@ -44,7 +44,7 @@ export class EventRecorder {
 
   constructor(
     private readonly context: Context,
-    private readonly series: Series,
+    private readonly series: SampleHistory,
   ) {
     this.#disks = new DiskEvents(context);
   }
@@ -209,7 +209,7 @@ export class EventRecorder {
   }
 
   /** One that finds no room is noticed again later. */
-  #note(note: Note): boolean {
+  #note(note: EventDraft): boolean {
     if (this.#pending.length >= MAX_NOTED_EVENTS || !this.context.consensus.isLeading) return false;
     this.#pending.push({ ...note, atMs: this.context.time.nowMs() });
     return true;
@@ -220,7 +220,7 @@ export class EventRecorder {
     this.#isSubmitting = true;
     submit(this.context, { kind: 'noteEvents', events }, 'step')
       .then(() => (this.#pending = this.#pending.filter((event) => !events.includes(event))))
-      .catch((error: unknown) => reportTrouble(this.context, error, 'Cannot note events'))
+      .catch((error: unknown) => reportFailure(this.context, error, 'Cannot note events'))
       .finally(() => (this.#isSubmitting = false));
   }
 }

@@ -4,7 +4,7 @@ import type { ClusterStatus } from '../../protocol/status.js';
 import type { Context } from '../context.js';
 import type { HealthScan } from '../repair/health-scan.js';
 import {
-  type Lineup,
+  type WriteConditions,
   needOf,
   remedyFor,
   remedyForWrites,
@@ -25,16 +25,17 @@ export function byUsefulness({ catalog }: Context, { neededNodes }: HealthScan):
 /** A quorum is wanted for writing, so its machines are those that bring writes back, where any do. */
 export function neededNodes(
   { catalog }: Context,
-  lineup: Lineup,
+  conditions: WriteConditions,
   hasQuorum: boolean,
   { neededNodes: forFiles }: HealthScan,
 ): ClusterStatus['needed'] {
-  const unmet = requirementsOf(lineup).filter((one) => needOf(one).up < one.count);
+  const unmet = requirementsOf(conditions).filter((one) => needOf(one).up < one.count);
   const votes = unmet.filter(({ kind }) => kind === 'votes');
-  const forWrites = remedyForWrites(lineup);
+  const forWrites = remedyForWrites(conditions);
   const holders = forFiles?.of.flatMap((id) => catalog.roster.node(id)?.name ?? []) ?? [];
   return {
-    quorum: hasQuorum || votes.length === 0 ? undefined : (forWrites ?? remedyFor(lineup, votes)),
+    quorum:
+      hasQuorum || votes.length === 0 ? undefined : (forWrites ?? remedyFor(conditions, votes)),
     files: forFiles && { count: forFiles.count, of: holders },
     writes: unmet.some(({ kind, count, among }) => kind !== 'votes' && among.length >= count)
       ? forWrites

@@ -5,27 +5,27 @@ import type { NodeRecord, Standing } from '../../catalog/types.js';
 import { takesShards } from '../../protocol/disk.js';
 import type { Preview } from '../../protocol/status.js';
 import { type Context, spaceOf } from '../context.js';
-import { lineupOf } from '../writes/acknowledgement.js';
-import { hasRoom, roomForFiles, roomForUploads, widthOn } from '../repair/placement.js';
+import { writeConditionsOf } from '../writes/acknowledgement.js';
+import { hasSpace, fileBytesThatFit, freeForUploads, widthOn } from '../repair/placement.js';
 import { describeScarceCatalog } from './warnings.js';
 import { copiesFor, isRefusing, needOf, refusalOf, requirementsOf } from '../writes/write-rule.js';
 
 type Sentence = string | false | undefined;
 
 /** How many bytes of data these nodes could hold in all. */
-export function roomWhenEmpty(context: Context, nodes: NodeRecord[], code: CodePolicy): number {
-  const rooms = nodes.map((node) =>
-    roomForUploads({ ...spaceOf(context, node, new Map()), usedBytes: 0 }),
+export function capacityForFiles(context: Context, nodes: NodeRecord[], code: CodePolicy): number {
+  const freeBytes = nodes.map((node) =>
+    freeForUploads({ ...spaceOf(context, node, new Map()), usedBytes: 0 }),
   );
-  return roomForFiles(rooms, code);
+  return fileBytesThatFit(freeBytes, code);
 }
 
 /** The k that new data gets on these nodes, of which the full ones take none. */
-function widthWithRoom(context: Context, nodes: NodeRecord[], code: CodePolicy): number {
+function widthOnFreeNodes(context: Context, nodes: NodeRecord[], code: CodePolicy): number {
   const stored = context.catalog.packs.storedBytesByNode();
   const isFull = (node: NodeRecord): boolean =>
     context.presence.reportOf(node.id) !== undefined &&
-    (!hasRoom(spaceOf(context, node, stored)) || !takesShards(context.presence.diskOf(node.id)));
+    (!hasSpace(spaceOf(context, node, stored)) || !takesShards(context.presence.diskOf(node.id)));
   return widthOn(
     nodes.filter((node) => !isFull(node)),
     code,
@@ -38,7 +38,7 @@ export function previewCode(context: Context, setting: string): Preview {
   const formerM = context.catalog.codePolicy().m;
   const code = settings.codePolicy(active.length, setting);
   const { maxK, m } = code;
-  const k = widthWithRoom(context, active, code);
+  const k = widthOnFreeNodes(context, active, code);
   const { k: fullK } = widthOn(active, code);
   const cause = k < fullK ? 'machines with room' : k < active.length - m ? 'zones' : 'machines';
   const { stopsWrites, warnings, note } = effectOnWrites(context, roster.nodes(), m);
@@ -76,11 +76,11 @@ export function previewStanding(
   const code = catalog.settings.codePolicy(active.length);
   const { stopsWrites, warnings, note } = effectOnWrites(context, after, code.m);
   const heldBytes = catalog.packs.storedBytesByNode().get(node.id) ?? 0;
-  const roomBytes = roomWhenEmpty(context, active, code);
+  const fitBytes = capacityForFiles(context, active, code);
   const dataBytes = heldBytes > 0 && standing !== 'active' ? catalog.packs.dataBytes() : 0;
-  const k = widthWithRoom(context, active, code);
+  const k = widthOnFreeNodes(context, active, code);
   const isNarrower =
-    dataBytes > 0 && k >= 1 && k < widthWithRoom(context, catalog.roster.activeNodes(), code);
+    dataBytes > 0 && k >= 1 && k < widthOnFreeNodes(context, catalog.roster.activeNodes(), code);
   return {
     formerM,
     m: code.m,
@@ -91,8 +91,8 @@ export function previewStanding(
       code.m < formerM && describeFewerMachines(active.length, formerM, code),
       // What a drain has brought is not news when the node is removed.
       ...(node.standing === 'active' || stopsWrites ? warnings : []),
-      dataBytes > roomBytes &&
-        `The other machines hold about ${formatSize(roomBytes)} of data, and ${formatSize(dataBytes)} are stored. Not all shards of ${node.name} will find room until you add a machine or free space.`,
+      dataBytes > fitBytes &&
+        `The other machines hold about ${formatSize(fitBytes)} of data, and ${formatSize(dataBytes)} are stored. Not all shards of ${node.name} will find room until you add a machine or free space.`,
     ),
     notes: said(
       ...describeRetirement(context, node, standing, heldBytes),
@@ -109,10 +109,10 @@ function effectOnWrites(
   nodes: NodeRecord[],
   m: number,
 ): { stopsWrites: boolean; warnings: Sentence[]; note: Sentence } {
-  const lineup = { ...lineupOf(context, nodes), m };
-  const needs = requirementsOf(lineup).map(needOf);
+  const conditions = { ...writeConditionsOf(context, nodes), m };
+  const needs = requirementsOf(conditions).map(needOf);
   const stopsWrites = needs.some(isRefusing);
-  const active = lineup.machines.filter(({ isActive }) => isActive);
+  const active = conditions.machines.filter(({ isActive }) => isActive);
   const copies = copiesFor(m, active.filter(({ isMember }) => isMember).length);
   const hasNoSpare = needs.some(
     ({ kind, count, enrolled }) => kind === 'shards' && count === enrolled,
@@ -120,9 +120,9 @@ function effectOnWrites(
   return {
     stopsWrites,
     warnings: [
-      stopsWrites && `Nothing can be written after this change. ${refusalOf(lineup) ?? ''}`,
+      stopsWrites && `Nothing can be written after this change. ${refusalOf(conditions) ?? ''}`,
       copies <= m &&
-        lineup.machines.some(({ isMember }) => !isMember) &&
+        conditions.machines.some(({ isMember }) => !isMember) &&
         describeScarceCatalog(copies, m),
     ],
     note: !stopsWrites && m > 0 && hasNoSpare && 'Writes will stop whenever one machine is off.',

@@ -1,8 +1,8 @@
 import { hasCode } from '../../base/errors.js';
 import { type Point, SPANS } from '../../protocol/monitoring.js';
-import { type Context, reportTrouble, spaceOf } from '../context.js';
+import { type Context, reportFailure, spaceOf } from '../context.js';
 import type { RepairScheduler } from '../repair/repair-scheduler.js';
-import { rounded, type Series, stepOf } from './series.js';
+import { rounded, type SampleHistory, stepOf } from './series.js';
 import { Throughput } from './throughput.js';
 
 const VOTER_TRADE_SECONDS = 10;
@@ -18,7 +18,7 @@ export class Sampler {
 
   constructor(
     private readonly context: Context,
-    private readonly series: Series,
+    private readonly series: SampleHistory,
     private readonly repairScheduler: RepairScheduler,
   ) {}
 
@@ -37,7 +37,7 @@ export class Sampler {
         this.#sample(isSettled);
       } catch (error) {
         // Charts are not worth a node, and the sample is in memory.
-        reportTrouble(this.context, error, 'Cannot save a sample');
+        reportFailure(this.context, error, 'Cannot save a sample');
       }
     } else if (leader !== undefined && --this.#secondsToTrade <= 0 && !this.#isTrading) {
       this.#isTrading = true;
@@ -47,7 +47,7 @@ export class Sampler {
       this.#trade(leader)
         .catch((error: unknown) => {
           if (!hasCode(error, 'unreachable'))
-            reportTrouble(this.context, error, 'Cannot fetch the samples');
+            reportFailure(this.context, error, 'Cannot fetch the samples');
         })
         .finally(() => (this.#isTrading = false));
     }

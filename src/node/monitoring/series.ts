@@ -13,7 +13,7 @@ const storedPoint = c.versioned('A sample', 1, pointCodec);
 const FINER = { hour: undefined, day: 'hour', month: 'day' } as const;
 
 /** Where a member keeps its samples. Nothing waits for them to be durable. */
-export interface SampleBook {
+export interface SampleStore {
   samples(): Buffer[];
   /** Drops those that are undefined. */
   saveSamples(changes: Map<string, Buffer | undefined>): void;
@@ -23,15 +23,15 @@ export interface SampleBook {
  * A member's copy of the history. It is outside the log, so that an idle cluster syncs nothing.
  * Only a leader makes points, and they never change, so copies are merged by their union.
  */
-export class Series {
+export class SampleHistory {
   readonly #points: Record<Span, Map<number, Point>> = {
     hour: new Map(),
     day: new Map(),
     month: new Map(),
   };
 
-  constructor(private readonly book: SampleBook) {
-    for (const stored of book.samples()) {
+  constructor(private readonly store: SampleStore) {
+    for (const stored of store.samples()) {
       const point = c.tryDecode(storedPoint, stored);
       if (point) this.#points[point.span].set(point.sample.atMs, point);
     }
@@ -66,7 +66,7 @@ export class Series {
         changes.set(`${span} ${atMs}`, undefined);
       }
     }
-    this.book.saveSamples(changes);
+    this.store.saveSamples(changes);
   }
 
   /** On the leader: makes the coarser points whose steps have ended. */

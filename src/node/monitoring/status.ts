@@ -7,9 +7,9 @@ import { contactOf, type Context, spaceOf } from '../context.js';
 import { filesAtRisk } from './files-at-risk.js';
 import { type HealthScan, failuresSince } from '../repair/health-scan.js';
 import { byUsefulness, neededNodes } from './needed-nodes.js';
-import { catalogCopies, lineupOf } from '../writes/acknowledgement.js';
-import { hasRoom, roomForFiles, roomForUploads, widthOn } from '../repair/placement.js';
-import { type Facts, verdictOf } from './verdict.js';
+import { catalogCopies, writeConditionsOf } from '../writes/acknowledgement.js';
+import { hasSpace, fileBytesThatFit, freeForUploads, widthOn } from '../repair/placement.js';
+import { type StatusFacts, verdictOf } from './verdict.js';
 import {
   isCatalogScarce,
   isOutdatedRecovery,
@@ -30,20 +30,22 @@ export function clusterStatus(
   const { catalog, presence } = context;
   const stored = catalog.packs.storedBytesByNode();
   const nodes = catalog.roster.nodes().map((node) => nodeStatus(context, node, stored, hasQuorum));
-  const takers = presence
+  const writableNodes = presence
     .upNodes()
     .filter(({ id, standing }) => standing === 'active' && presence.keepsLog(id));
   const { packs, packsLeft, bytesLeft, packsWaiting } = healthScan;
   const policy = catalog.codePolicy();
-  const roomy = takers.filter((node) => mayHaveRoom(context, node, stored));
+  const notFull = writableNodes.filter((node) => mayHaveSpace(context, node, stored));
   // Packs are placed only where there is room, so full nodes narrow them.
-  const k = Math.max(0, widthOn(roomy.length > policy.m ? roomy : takers, policy).k);
-  const lineup = lineupOf(context, byUsefulness(context, healthScan), (node) =>
-    mayHaveRoom(context, node, stored),
+  const k = Math.max(0, widthOn(notFull.length > policy.m ? notFull : writableNodes, policy).k);
+  const conditions = writeConditionsOf(context, byUsefulness(context, healthScan), (node) =>
+    mayHaveSpace(context, node, stored),
   );
-  const writeNeeds = requirementsOf(lineup).map(needOf);
-  const needed = neededNodes(context, lineup, hasQuorum, healthScan);
-  const refusal = hasQuorum ? refusalOf(lineup) : noQuorum(writeNeeds, needed, blameDisks(lineup));
+  const writeNeeds = requirementsOf(conditions).map(needOf);
+  const needed = neededNodes(context, conditions, hasQuorum, healthScan);
+  const refusal = hasQuorum
+    ? refusalOf(conditions)
+    : noQuorum(writeNeeds, needed, blameDisks(conditions));
   const writable = refusal === undefined;
   const uncounted = failuresSince(context, healthScan);
   const recounting = uncounted > 0 || healthScan.basis.missing.size > 0;
@@ -54,14 +56,14 @@ export function clusterStatus(
   const disputed = presence
     .upNodes()
     .flatMap(({ id, name }) => (presence.metadataOf(id).isDisputed ? name : []));
-  const facts: Facts = {
+  const facts: StatusFacts = {
     health: !hasQuorum || packs.unavailable > 0 ? 'unavailable' : isWhole ? 'healthy' : 'degraded',
     writable,
     leader: nodes.find(({ role }) => role === 'leader')?.name ?? null,
     tolerates: Math.max(
       0,
       Math.min(
-        (healthScan.margin ?? Math.min(policy.m, takers.length - 1)) - uncounted,
+        (healthScan.margin ?? Math.min(policy.m, writableNodes.length - 1)) - uncounted,
         presence.upMembers().filter(({ id }) => !presence.metadataOf(id).isRebuilding).length - 1,
         isCatalogScarce(context) ? catalogCopies(context) - 1 : Infinity,
       ),
@@ -73,8 +75,8 @@ export function clusterStatus(
       : undefined,
     logicalBytes: catalog.tree.stat('/').size,
     storedBytes: [...stored.values()].reduce((sum, bytes) => sum + bytes, 0),
-    availableBytes: roomForFiles(
-      takers.map((node) => roomForUploads(spaceOf(context, node, stored))),
+    availableBytes: fileBytesThatFit(
+      writableNodes.map((node) => freeForUploads(spaceOf(context, node, stored))),
       { ...policy, maxK: k },
     ),
     packs,
@@ -125,9 +127,9 @@ export function clusterStatus(
 }
 
 /** The capacity of a node is not known before its first report. */
-function mayHaveRoom(context: Context, node: NodeRecord, stored: Map<number, number>): boolean {
+function mayHaveSpace(context: Context, node: NodeRecord, stored: Map<number, number>): boolean {
   if (!takesShards(context.presence.diskOf(node.id))) return false;
-  return node.run.number === 0 || hasRoom(spaceOf(context, node, stored));
+  return node.run.number === 0 || hasSpace(spaceOf(context, node, stored));
 }
 
 export function countUnreadable(
@@ -157,7 +159,7 @@ function nodeStatus(
   const vitals = isUp ? presence.vitalsOf(node.id) : undefined;
   const disk = presence.diskOf(node.id);
   const [address] = contactOf(context, node.key).addresses;
-  const seat = consensus.voters.includes(node.id)
+  const nodeRole = consensus.voters.includes(node.id)
     ? 'voter'
     : node.role === 'storage'
       ? 'storage'
@@ -165,7 +167,7 @@ function nodeStatus(
   return {
     name: node.name,
     state: isUp ? 'up' : 'down',
-    role: hasQuorum && node.id === context.id ? 'leader' : seat,
+    role: hasQuorum && node.id === context.id ? 'leader' : nodeRole,
     ...spaceOf(context, node, stored),
     zone: node.zone,
     storedBytes: stored.get(node.id) ?? 0,
@@ -184,7 +186,7 @@ function nodeStatus(
     offload: report?.offload,
     multicast: presence.upNodes().length > 1 ? report?.hearsMulticast : undefined,
     ignoredDatagrams: report?.ignoredDatagrams,
-    full: takesShards(disk) ? !mayHaveRoom(context, node, stored) : disk?.kind === 'full',
+    full: takesShards(disk) ? !mayHaveSpace(context, node, stored) : disk?.kind === 'full',
     disk,
   };
 }

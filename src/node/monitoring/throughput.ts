@@ -1,6 +1,6 @@
 import type { Report } from '../../protocol/calls.js';
 
-interface Account {
+interface NodeCounter {
   token: number;
   uptimeMs: number;
   /** The node's counter, as last seen. */
@@ -15,17 +15,17 @@ interface Account {
  * bytes of each are spread over as long as they took. Every byte is in exactly one step.
  */
 export class Throughput {
-  readonly #accounts = new Map<number, Account>();
+  readonly #counters = new Map<number, NodeCounter>();
 
   constructor(
-    private readonly counter: 'readBytes' | 'writtenBytes',
+    private readonly field: 'readBytes' | 'writtenBytes',
     private readonly stepMs: number,
   ) {}
 
   /** What a node counted before this leader began belongs to the samples of another. */
   note(node: number, { run: { token }, uptimeMs, vitals }: Report, ledMs: number): void {
-    const bytes = vitals[this.counter];
-    const known = this.#accounts.get(node);
+    const bytes = vitals[this.field];
+    const known = this.#counters.get(node);
     const from =
       known?.token === token
         ? known
@@ -38,21 +38,21 @@ export class Throughput {
       newBytes > 0
         ? owedBytes / Math.max(this.stepMs, uptimeMs - from.uptimeMs)
         : (known?.bytesPerMs ?? 0);
-    this.#accounts.set(node, { token, uptimeMs, bytes, owedBytes, bytesPerMs });
+    this.#counters.set(node, { token, uptimeMs, bytes, owedBytes, bytesPerMs });
   }
 
   /** Ends a step, and returns its bytes a second. */
   take(): number {
     let bytes = 0;
-    for (const account of this.#accounts.values()) {
-      const share = Math.min(account.owedBytes, account.bytesPerMs * this.stepMs);
-      account.owedBytes -= share;
+    for (const counter of this.#counters.values()) {
+      const share = Math.min(counter.owedBytes, counter.bytesPerMs * this.stepMs);
+      counter.owedBytes -= share;
       bytes += share;
     }
     return (1000 * bytes) / this.stepMs;
   }
 
   clear(): void {
-    this.#accounts.clear();
+    this.#counters.clear();
   }
 }

@@ -13,7 +13,7 @@ import {
   type WriteNeed,
 } from '../../protocol/status.js';
 import { describeDisks, hasStoppedLog, summarizeDisks } from '../disk/disk-messages.js';
-import { MIN_ROOM_BYTES } from '../repair/placement.js';
+import { MIN_FREE_BYTES } from '../repair/placement.js';
 import { isRefusing } from '../writes/write-rule.js';
 
 const MAX_NAMED = 4;
@@ -21,7 +21,7 @@ const MAX_NAMED = 4;
 const MAX_NAMED_TO_START = 16;
 /** Of the room that files can take. */
 const NEARLY_FULL = 0.9;
-const MAKE_ROOM =
+const FREE_SPACE_ADVICE =
   'Add a machine, raise --capacity, or remove files and shorten trash.keep and versions.keep.';
 
 const TOO_FEW = 'Add machines, or set a code with fewer parity shards.';
@@ -33,10 +33,10 @@ const GROUPS: Record<WriteNeed['kind'], string> = {
   room: 'have room',
 };
 
-export type Facts = Omit<ClusterStatus, 'verdict'>;
+export type StatusFacts = Omit<ClusterStatus, 'verdict'>;
 
 /** The worst thing that is true. It is safe only if no check finds anything. */
-export function verdictOf(facts: Facts): Verdict {
+export function verdictOf(facts: StatusFacts): Verdict {
   const worst =
     outdatedRecovery(facts) ??
     unreadable(facts) ??
@@ -87,7 +87,7 @@ function verdict(
 export function describeUnreadable({
   unreadableFiles: count,
   unreadableFilesCapped: isCapped,
-}: Pick<Facts, 'unreadableFiles' | 'unreadableFilesCapped'>): string {
+}: Pick<StatusFacts, 'unreadableFiles' | 'unreadableFilesCapped'>): string {
   if (count > 0)
     return `${isCapped ? 'At least ' : ''}${plural(count, 'file')} ${count === 1 ? 'is' : 'are'} unreadable`;
   return isCapped
@@ -95,7 +95,7 @@ export function describeUnreadable({
     : 'Some old versions, removed files or unfinished uploads are unreadable';
 }
 
-function outdatedRecovery(facts: Facts): Verdict | undefined {
+function outdatedRecovery(facts: StatusFacts): Verdict | undefined {
   if (!facts.outdatedRecovery) return undefined;
   const members = facts.nodes.filter((node) => !isUp(node) && node.role !== 'storage');
   return verdict(
@@ -112,7 +112,7 @@ function outdatedRecovery(facts: Facts): Verdict | undefined {
   );
 }
 
-function disksStopWrites(facts: Facts): Verdict | undefined {
+function disksStopWrites(facts: StatusFacts): Verdict | undefined {
   const { writable, leader, nodes, needed, writeNeeds = [] } = facts;
   const unmet = writeNeeds.flatMap(({ kind, up, count }) => (up < count ? kind : []));
   const isLacked = (node: NodeStatus): boolean =>
@@ -130,13 +130,13 @@ function disksStopWrites(facts: Facts): Verdict | undefined {
   );
 }
 
-function badDisks(facts: Facts): Verdict | undefined {
+function badDisks(facts: StatusFacts): Verdict | undefined {
   const summary = summarizeDisks(facts.nodes);
   if (summary === '') return undefined;
   return verdict('warning', `T${summary.slice(1)}: ${margin(facts)}`, writeMargin(facts));
 }
 
-function unreadable(facts: Facts): Verdict | undefined {
+function unreadable(facts: StatusFacts): Verdict | undefined {
   const { packs, needed } = facts;
   if (packs.unavailable === 0) return undefined;
   const what = describeUnreadable(facts);
@@ -155,18 +155,18 @@ function unreadable(facts: Facts): Verdict | undefined {
 }
 
 /** What writes lack even with every machine on. */
-function beyondSwitchingOn(facts: Facts): string | false {
+function beyondSwitchingOn(facts: StatusFacts): string | false {
   if (lacks(facts, 'shards')) return `Writes need more machines as well. ${TOO_FEW}`;
-  return lacks(facts, 'room') && `The cluster is full as well. ${MAKE_ROOM}`;
+  return lacks(facts, 'room') && `The cluster is full as well. ${FREE_SPACE_ADVICE}`;
 }
 
-function whyUnwritable({ leader, needed }: Facts): string {
+function whyUnwritable({ leader, needed }: StatusFacts): string {
   if (needed.quorum) return `: for a quorum, switch on ${describeNeeded(needed.quorum)}`;
   if (needed.writes) return `: for that, switch on ${describeNeeded(needed.writes)}`;
   return leader === null ? ', since there is no leader' : '';
 }
 
-function noQuorum(facts: Facts): Verdict | undefined {
+function noQuorum(facts: StatusFacts): Verdict | undefined {
   const { leader, needed } = facts;
   if (leader !== null) return undefined;
   const rest = beyondSwitchingOn(facts);
@@ -191,7 +191,7 @@ function noQuorum(facts: Facts): Verdict | undefined {
   );
 }
 
-function writesRefused(facts: Facts): Verdict | undefined {
+function writesRefused(facts: StatusFacts): Verdict | undefined {
   const { writable, needed, code, writeNeeds = [] } = facts;
   if (writable) return undefined;
   const reasons = writeNeeds.filter(isRefusing).map(({ kind, count, up }) => {
@@ -207,7 +207,7 @@ function writesRefused(facts: Facts): Verdict | undefined {
   );
 }
 
-function noMargin(facts: Facts): Verdict | undefined {
+function noMargin(facts: StatusFacts): Verdict | undefined {
   if (facts.tolerates > 0) return undefined;
   if (isDegraded(facts))
     return verdict(
@@ -215,17 +215,17 @@ function noMargin(facts: Facts): Verdict | undefined {
       facts.recounting
         ? 'At risk: files may be unreadable, and are being counted'
         : 'At risk: one more failure makes files unreadable',
-      ...mending(facts),
+      ...repairAdvice(facts),
     );
   return verdict(
     facts.packs.total > 0 || isFull(facts) ? 'danger' : 'warning',
     'No redundancy: one failed disk can lose data',
     redundancyAdvice(facts),
-    isFull(facts) && `The cluster is full as well. ${MAKE_ROOM}`,
+    isFull(facts) && `The cluster is full as well. ${FREE_SPACE_ADVICE}`,
   );
 }
 
-function redundancyAdvice({ code, nodes }: Facts): string {
+function redundancyAdvice({ code, nodes }: StatusFacts): string {
   const active = nodes.filter(({ draining }) => !draining);
   const members = active.filter(({ role }) => role !== 'storage');
   if (code.m === 0) return parityAdvice(code.setting, active.length);
@@ -234,19 +234,19 @@ function redundancyAdvice({ code, nodes }: Facts): string {
   return 'Data that was stored without parity gets it in the background, if there is room.';
 }
 
-function full(facts: Facts): Verdict | undefined {
+function full(facts: StatusFacts): Verdict | undefined {
   if (!isFull(facts)) return undefined;
   return verdict(
     'danger',
     'The disks are full: no more files fit',
     facts.needed.writes !== undefined &&
       `For room, switch on ${describeNeeded(facts.needed.writes)}.`,
-    MAKE_ROOM,
+    FREE_SPACE_ADVICE,
     `Files can still be read, and ${margin(facts)}.`,
   );
 }
 
-function forked(facts: Facts): Verdict | undefined {
+function forked(facts: StatusFacts): Verdict | undefined {
   if (!facts.forked) return undefined;
   return verdict(
     'warning',
@@ -255,7 +255,7 @@ function forked(facts: Facts): Verdict | undefined {
   );
 }
 
-function disputed({ disputedCatalogs, nodes }: Facts): Verdict | undefined {
+function disputed({ disputedCatalogs, nodes }: StatusFacts): Verdict | undefined {
   if (!disputedCatalogs) return undefined;
   const off = nodes.filter((node) => !isUp(node) && node.role !== 'storage');
   return verdict(
@@ -267,13 +267,18 @@ function disputed({ disputedCatalogs, nodes }: Facts): Verdict | undefined {
   );
 }
 
-function degraded(facts: Facts): Verdict | undefined {
+function degraded(facts: StatusFacts): Verdict | undefined {
   if (!isDegraded(facts)) return undefined;
   const state = facts.repair.packsLeft > 0 ? 'Repairing' : 'Degraded';
-  return verdict('warning', `${state}: ${margin(facts)}`, ...mending(facts), writeMargin(facts));
+  return verdict(
+    'warning',
+    `${state}: ${margin(facts)}`,
+    ...repairAdvice(facts),
+    writeMargin(facts),
+  );
 }
 
-function stuckDrain(facts: Facts): Verdict | undefined {
+function stuckDrain(facts: StatusFacts): Verdict | undefined {
   const { strandedPacks = 0, nodes } = facts;
   const draining = nodes.filter((node) => node.draining && node.storedBytes > 0);
   // The count of a large catalog may be older than the end of a drain.
@@ -284,12 +289,12 @@ function stuckDrain(facts: Facts): Verdict | undefined {
     `${names(draining)} cannot be drained: ${margin(facts)}`,
     `${plural(strandedPacks, 'pack')} can move nowhere: the other machines have no room, or an upload is unfinished.`,
     down.length > 0 && `Switch on ${names(down)}.`,
-    `${MAKE_ROOM} To call it off, run "lanstore node undrain NAME".`,
+    `${FREE_SPACE_ADVICE} To call it off, run "lanstore node undrain NAME".`,
     writeMargin(facts),
   );
 }
 
-function noParity(facts: Facts): Verdict | undefined {
+function noParity(facts: StatusFacts): Verdict | undefined {
   if (facts.code.m > 0) return undefined;
   return verdict(
     'warning',
@@ -299,14 +304,14 @@ function noParity(facts: Facts): Verdict | undefined {
   );
 }
 
-function fillingUp(facts: Facts): Verdict | undefined {
+function fillingUp(facts: StatusFacts): Verdict | undefined {
   const { availableBytes, storedBytes, code, nodes } = facts;
-  const roomBytes = (availableBytes * (code.k + code.m)) / Math.max(1, code.k);
-  if (storedBytes > NEARLY_FULL * (storedBytes + roomBytes))
+  const fitBytes = (availableBytes * (code.k + code.m)) / Math.max(1, code.k);
+  if (storedBytes > NEARLY_FULL * (storedBytes + fitBytes))
     return verdict(
       'warning',
       `The disks are nearly full: ${formatSize(availableBytes)} more fits`,
-      MAKE_ROOM,
+      FREE_SPACE_ADVICE,
       `The data is whole, and ${margin(facts)}.`,
       writeMargin(facts),
     );
@@ -321,7 +326,7 @@ function fillingUp(facts: Facts): Verdict | undefined {
 }
 
 /** Any warning, and any work that is left, rules out "Nothing to do". */
-function safe(facts: Facts): Verdict {
+function safe(facts: StatusFacts): Verdict {
   const { nodes, repair, warnings, lostOldPacks = 0 } = facts;
   const down = nodes.filter((node) => !isUp(node));
   const draining = nodes.filter((node) => node.draining && !isDrained(node));
@@ -341,7 +346,7 @@ function safe(facts: Facts): Verdict {
 }
 
 /** For a verdict that says how many machines can fail, if writes would stop sooner. */
-function writeMargin(facts: Facts): string | false {
+function writeMargin(facts: StatusFacts): string | false {
   const need = tightestNeed(facts);
   if (!need || need.spare >= facts.tolerates) return false;
   const count = need.spare + 1;
@@ -355,7 +360,7 @@ function writeMargin(facts: Facts): string | false {
   return `Files would stay readable, but writes stop if ${who} ${count === 1 ? 'fails' : 'fail'}.`;
 }
 
-function mending({ nodes, repair, shards }: Facts): (string | false)[] {
+function repairAdvice({ nodes, repair, shards }: StatusFacts): (string | false)[] {
   const missed = nodes.filter((node) => !isUp(node) && node.storedBytes > 0);
   const { packsLeft, bytesLeft, secondsLeft, packsWaiting } = repair;
   const time =
@@ -373,18 +378,18 @@ function mending({ nodes, repair, shards }: Facts): (string | false)[] {
   ];
 }
 
-function margin({ tolerates }: Facts): string {
+function margin({ tolerates }: StatusFacts): string {
   return tolerates > 0
     ? `any ${plural(tolerates, 'more machine')} can fail`
     : 'no more machines may fail';
 }
 
-function isDegraded({ packs, recounting }: Facts): boolean {
+function isDegraded({ packs, recounting }: StatusFacts): boolean {
   return packs.degraded > 0 || recounting;
 }
 
-function isFull({ availableBytes, nodes }: Facts): boolean {
-  return availableBytes < MIN_ROOM_BYTES && nodes.some(({ load }) => load);
+function isFull({ availableBytes, nodes }: StatusFacts): boolean {
+  return availableBytes < MIN_FREE_BYTES && nodes.some(({ load }) => load);
 }
 
 function isUp({ state }: NodeStatus): boolean {

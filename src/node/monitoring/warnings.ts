@@ -34,7 +34,7 @@ export function warningsOf(
     catalogWarning(context),
     zoneWarning(nodes),
     drainWarning(nodes, healthScan),
-    seatWarning(nodes),
+    voterWarning(nodes),
     clockWarning(context),
     ...networkWarnings(context, up),
   ];
@@ -194,7 +194,7 @@ export function noQuorum(
   return `There is no leader, so nothing can be written. ${remedy}${rest}`;
 }
 
-function seatWarning(nodes: NodeStatus[]): string | undefined {
+function voterWarning(nodes: NodeStatus[]): string | undefined {
   const stuck = names(nodes, (node) => node.draining && isVoting(node));
   const others = nodes.filter((node) => !node.draining && node.role !== 'storage');
   const off = names(others, isDown);

@@ -11,7 +11,7 @@ const ANSWER_MS = 500;
 const REMEDY =
   'Remove the data folder and join again with a new invite. Make disk images without it.';
 
-export function isBanishment(error: unknown): error is LanStoreError {
+export function isExpulsion(error: unknown): error is LanStoreError {
   return hasCode(error, 'revoked', 'exists', 'incompatible');
 }
 

@@ -15,7 +15,7 @@ import { Trust } from '../../security/trust.js';
 
 /** A node that is off is dialled less and less often. When it starts, it calls us. */
 const FIRST_PAUSE_MS = 500;
-const LONGEST_PAUSE_MS = 20_000;
+const MAX_PAUSE_MS = 20_000;
 /** Each dial costs the whole LAN some ARP broadcasts. A leader has its majority, so it makes about one a second in all. */
 const LEADER_PAUSE_MS_PER_NODE = 1000;
 
@@ -65,14 +65,14 @@ export class Links {
     const isPaused =
       pause &&
       !evenIfPaused &&
-      this.clock.nowMs() - pause.sinceMs < Math.min(pause.lengthMs, this.#longestPauseMs);
+      this.clock.nowMs() - pause.sinceMs < Math.min(pause.lengthMs, this.#maxPauseMs);
     if (isPaused && !this.endpoint.connectionTo(key)) return undefined;
     try {
       const connection = await this.endpoint.connect(key);
       this.#pauses.delete(name);
       return connection;
     } catch {
-      const lengthMs = Math.min(this.#longestPauseMs, pause ? 2 * pause.lengthMs : FIRST_PAUSE_MS);
+      const lengthMs = Math.min(this.#maxPauseMs, pause ? 2 * pause.lengthMs : FIRST_PAUSE_MS);
       this.#pauses.set(name, { sinceMs: this.clock.nowMs(), lengthMs });
       return undefined;
     }
@@ -113,8 +113,8 @@ export class Links {
     this.#pauses.clear();
   }
 
-  get #longestPauseMs(): number {
+  get #maxPauseMs(): number {
     const absentCount = this.isLeading ? this.#pauses.size : 0;
-    return Math.max(LONGEST_PAUSE_MS, LEADER_PAUSE_MS_PER_NODE * absentCount);
+    return Math.max(MAX_PAUSE_MS, LEADER_PAUSE_MS_PER_NODE * absentCount);
   }
 }

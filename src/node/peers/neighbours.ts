@@ -4,20 +4,20 @@ import type { Introduction, ResponseOf } from '../../protocol/calls.js';
 import { invoke } from '../../protocol/invoke.js';
 import { fetchTrustList } from './trust-list.js';
 import type { NodeBase } from '../context.js';
-import { isBanishment, isRollback } from './clone-detection.js';
+import { isExpulsion, isRollback } from './clone-detection.js';
 
 /**
  * A node says hello at most this often, and holds it back while it hears others.
  * So a cluster of any size sends about one a second, enough to tell that multicast works.
  */
 const HELLO_SECONDS = 5;
-const LONGEST_SILENCE_SECONDS = 300;
+const MAX_SILENCE_SECONDS = 300;
 const QUIET_MS = 2000;
-const LONGEST_SEARCH_PAUSE_SECONDS = 8;
+const MAX_SEARCH_PAUSE_SECONDS = 8;
 /** Known nodes asked by unicast in one search. */
 const ASKED_NODES = 12;
 /** A starting node that has found nobody after a second goes ahead, and so does one that gets no verdict. */
-const LONGEST_ADMISSION_SECONDS = 3;
+const MAX_ADMISSION_SECONDS = 3;
 const MULTICAST_LOST_MS = 20_000;
 const MULTICAST_NEVER_MS = 8000;
 
@@ -30,7 +30,7 @@ export interface NeighbourParts {
   onLeaderFound?(id: number): void;
   /** A member has answered that has a catalog. */
   onCatalogFound?(id: number): void;
-  onBanished(why: LanStoreError): void;
+  onExpelled(why: LanStoreError): void;
 }
 
 /** Keeps this node findable, and finds the others while it has no leader. */
@@ -61,7 +61,7 @@ export class Neighbours {
           () => parts.onAdmitted?.(),
           (error: unknown) => {
             // A node that does not answer is as good as one that was not seen.
-            if (isBanishment(error) || isRollback(error)) parts.onBanished(error);
+            if (isExpulsion(error) || isRollback(error)) parts.onExpelled(error);
           },
         )
         .finally(() => this.#introductions.delete(name));
@@ -78,12 +78,12 @@ export class Neighbours {
   everySecond(hasLeader: boolean): void {
     const { endpoint, trust, clock } = this.node;
     this.#seconds++;
-    if (this.#seconds > (this.#introductions.size > 0 ? LONGEST_ADMISSION_SECONDS : 1))
+    if (this.#seconds > (this.#introductions.size > 0 ? MAX_ADMISSION_SECONDS : 1))
       this.parts.onAdmitted?.();
     if (trust.trustList.nodes.length > 1) this.#sharedSinceMs ??= clock.nowMs();
     const silence = this.#seconds - this.#lastHello;
     const isQuiet = clock.nowMs() - endpoint.discovery.multicastHeardAtMs > QUIET_MS;
-    if (silence >= (isQuiet ? HELLO_SECONDS : LONGEST_SILENCE_SECONDS)) {
+    if (silence >= (isQuiet ? HELLO_SECONDS : MAX_SILENCE_SECONDS)) {
       this.#lastHello = this.#seconds;
       endpoint.discovery.announce();
     }
@@ -92,7 +92,7 @@ export class Neighbours {
       this.#searchPause = 1;
     } else if (this.#seconds >= this.#nextSearch) {
       this.#nextSearch = this.#seconds + this.#searchPause;
-      this.#searchPause = Math.min(LONGEST_SEARCH_PAUSE_SECONDS, this.#searchPause + 0.5);
+      this.#searchPause = Math.min(MAX_SEARCH_PAUSE_SECONDS, this.#searchPause + 0.5);
       this.#search();
     }
   }

@@ -10,13 +10,13 @@ import type { ClusterTime } from './cluster-time.js';
 import type { MetadataState } from '../context.js';
 import type { DiskHealth } from '../disk/disk-health.js';
 import type { Links } from './links.js';
-import type { NodeState } from '../local-state.js';
+import type { LocalState } from '../local-state.js';
 
 /** Beyond the pause between a node's heartbeats, before it is asked. */
 const OVERDUE_MS = 300;
 const ANSWER_MS = 1700;
 /** Writes wait for a new leader's roll call, so it is short. A late answer still counts. */
-const ROLL_CALL_MS = 400;
+const PING_ROUND_MS = 400;
 const POLL_MS = 20;
 /** What a status may be behind by. */
 const FRESH_MS = 2300;
@@ -28,7 +28,7 @@ interface PresenceParts {
   roster: Roster;
   links: Links;
   time: ClusterTime;
-  notes: NodeState;
+  localState: LocalState;
   disk: DiskHealth;
   vitals(): Vitals;
   metadataState(): MetadataState;
@@ -45,14 +45,14 @@ export class Presence {
   /** Rises when a node comes, goes or says goodbye. */
   changeCount = 0;
   readonly #reports = new Map<number, Report>();
-  readonly #questions = new Map<number, { askedAtMs: number; dueAtMs: number }>();
+  readonly #probes = new Map<number, { askedAtMs: number; dueAtMs: number }>();
   readonly #pinging = new Set<number>();
   readonly #downSinceMs = new Map<number, number>();
   #ledSinceMs: number | undefined;
   /** For each node, when it last came or went. */
   readonly #changedAtMs = new Map<number, number>();
   #lastChangeMs = 0;
-  #firstRollCall: Promise<void> | undefined;
+  #firstPingRound: Promise<void> | undefined;
   /** From the answers to pings, for a member that gets no reports. */
   readonly #vitals = new Map<number, { vitals: Vitals; atMs: number }>();
   #leader: number | undefined;
@@ -60,7 +60,7 @@ export class Presence {
   #watchedUntilMs: number;
 
   constructor(private readonly parts: PresenceParts) {
-    this.#watchedUntilMs = parts.clock.nowMs() - Math.max(0, parts.notes.leaderlessMs);
+    this.#watchedUntilMs = parts.clock.nowMs() - Math.max(0, parts.localState.leaderlessMs);
   }
 
   get ledMs(): number {
@@ -77,7 +77,7 @@ export class Presence {
   }
 
   /** Since a node last came or went, or this leader began. */
-  get calmMs(): number {
+  get stableMs(): number {
     return Math.min(this.ledMs, this.parts.clock.nowMs() - this.#lastChangeMs);
   }
 
@@ -90,10 +90,10 @@ export class Presence {
   isUp(id: number): boolean {
     if (this.#reports.get(id)?.isLeaving) return false;
     if (id === this.parts.id) return true;
-    const question = this.#openQuestion(id);
+    const probe = this.#unansweredProbe(id);
     return (
       this.parts.links.silenceMs(id) < Infinity &&
-      !(question && this.parts.clock.nowMs() >= question.dueAtMs)
+      !(probe && this.parts.clock.nowMs() >= probe.dueAtMs)
     );
   }
 
@@ -129,7 +129,7 @@ export class Presence {
 
   /** Undefined while its disk is well, and while it is down. */
   diskOf(id: number): DiskTrouble | undefined {
-    return this.isUp(id) ? this.#wordOf(id)?.disk : undefined;
+    return this.isUp(id) ? this.#conditionOf(id)?.disk : undefined;
   }
 
   /** False for a node that is up and cannot write its log. It serves reads, and has no vote. */
@@ -139,12 +139,12 @@ export class Presence {
 
   /** Nothing is amiss with a node that is down, as far as can be known. */
   metadataOf(id: number): MetadataState {
-    return (this.isUp(id) ? this.#wordOf(id) : undefined) ?? {};
+    return (this.isUp(id) ? this.#conditionOf(id) : undefined) ?? {};
   }
 
   /** It has lost shards that the catalog still takes for good. */
   isMissingShards(id: number): boolean {
-    return this.#wordOf(id)?.isMissingShards ?? false;
+    return this.#conditionOf(id)?.isMissingShards ?? false;
   }
 
   downNodes(): NodeRecord[] {
@@ -175,15 +175,15 @@ export class Presence {
     this.#reports.clear();
     this.#downSinceMs.clear();
     this.#ledSinceMs = isLeading ? this.parts.clock.nowMs() : undefined;
-    this.#firstRollCall = isLeading
-      ? unwatched(this.#rollCall(this.parts.roster.nodes(), OVERDUE_MS, ROLL_CALL_MS))
+    this.#firstPingRound = isLeading
+      ? unwatched(this.#pingAll(this.parts.roster.nodes(), OVERDUE_MS, PING_ROUND_MS))
       : undefined;
   }
 
   /** Resolves once `isUp` can be believed. While fewer than `needed` are up, it waits a little for more. */
   async known(needed = 0, neededMembers = 0): Promise<void> {
     const { clock, roster, signal } = this.parts;
-    await (this.#firstRollCall ?? this.#rollCall(roster.nodes(), OVERDUE_MS, ROLL_CALL_MS));
+    await (this.#firstPingRound ?? this.#pingAll(roster.nodes(), OVERDUE_MS, PING_ROUND_MS));
     while (
       this.#ledSinceMs !== undefined &&
       this.ledMs < ANSWER_MS &&
@@ -196,7 +196,7 @@ export class Presence {
   /** In a large cluster heartbeats are rare, so whoever must know now has the quiet nodes asked. */
   async refresh(): Promise<void> {
     await this.known();
-    await this.#rollCall(this.upNodes(), FRESH_MS, ANSWER_MS);
+    await this.#pingAll(this.upNodes(), FRESH_MS, ANSWER_MS);
     if (this.#ledSinceMs === undefined) await this.#gatherVitals();
   }
 
@@ -230,10 +230,10 @@ export class Presence {
   }
 
   /** Our own without measuring the load, which these frequent questions do not need. */
-  #wordOf(id: number): (Pick<Vitals, 'disk' | 'isMissingShards'> & MetadataState) | undefined {
+  #conditionOf(id: number): (Pick<Vitals, 'disk' | 'isMissingShards'> & MetadataState) | undefined {
     if (id !== this.parts.id) return this.vitalsOf(id);
-    const { trouble, isMissingShards } = this.parts.disk;
-    return { disk: trouble, isMissingShards, ...this.parts.metadataState() };
+    const { fault, isMissingShards } = this.parts.disk;
+    return { disk: fault, isMissingShards, ...this.parts.metadataState() };
   }
 
   /** Of the nodes that a roll call has passed over, since they had just been heard. */
@@ -244,23 +244,22 @@ export class Presence {
       id !== this.parts.id && (this.#vitals.get(id)?.atMs ?? -Infinity) < startMs - FRESH_MS;
     const asked = this.upNodes().filter(isStale);
     for (const { id } of asked) this.#ping(id);
-    while (asked.some(isStale) && clock.nowMs() - startMs < ROLL_CALL_MS)
+    while (asked.some(isStale) && clock.nowMs() - startMs < PING_ROUND_MS)
       await sleep(clock, POLL_MS, signal);
   }
 
-  #openQuestion(id: number): { dueAtMs: number } | undefined {
-    const question = this.#questions.get(id);
-    return question &&
-      this.parts.links.silenceMs(id) > this.parts.clock.nowMs() - question.askedAtMs
-      ? question
+  #unansweredProbe(id: number): { dueAtMs: number } | undefined {
+    const probe = this.#probes.get(id);
+    return probe && this.parts.links.silenceMs(id) > this.parts.clock.nowMs() - probe.askedAtMs
+      ? probe
       : undefined;
   }
 
-  async #rollCall(nodes: NodeRecord[], quietMs: number, patienceMs: number): Promise<void> {
+  async #pingAll(nodes: NodeRecord[], quietMs: number, patienceMs: number): Promise<void> {
     const { clock, signal } = this.parts;
     for (const { id } of nodes) this.#ask(id, quietMs, patienceMs);
     const isAwaited = ({ id }: NodeRecord): boolean =>
-      (this.#openQuestion(id)?.dueAtMs ?? 0) > clock.nowMs();
+      (this.#unansweredProbe(id)?.dueAtMs ?? 0) > clock.nowMs();
     while (nodes.some(isAwaited)) await sleep(clock, POLL_MS, signal);
   }
 
@@ -270,10 +269,10 @@ export class Presence {
     const askedAtMs = clock.nowMs();
     // An old question says nothing on a member that does not keep asking.
     const open =
-      this.#ledSinceMs === undefined || this.ledMs < ROLL_CALL_MS
+      this.#ledSinceMs === undefined || this.ledMs < PING_ROUND_MS
         ? undefined
-        : this.#openQuestion(id);
-    if (!open) this.#questions.set(id, { askedAtMs, dueAtMs: askedAtMs + patienceMs });
+        : this.#unansweredProbe(id);
+    if (!open) this.#probes.set(id, { askedAtMs, dueAtMs: askedAtMs + patienceMs });
     this.#ping(id);
   }
 

@@ -6,7 +6,7 @@ import type { NodeBase } from '../context.js';
 
 /** Takes a member's bulletin if that is newer, and keeps it for the next start. */
 export async function fetchTrustList(
-  { trust, notes, signal }: NodeBase,
+  { trust, localState, signal }: NodeBase,
   member: Connection,
 ): Promise<void> {
   const { trustList: bytes } = await invoke(
@@ -18,5 +18,5 @@ export async function fetchTrustList(
   const trustList = bytes && decode(trustListCodec, bytes);
   if (!trustList || !isNewer(trustList.edition, trust.trustList.edition)) return;
   trust.adopt(trustList);
-  await notes.change({ trustList });
+  await localState.change({ trustList });
 }

@@ -8,7 +8,7 @@ import type { CommandOf } from '../../catalog/types.js';
 import type { Connection } from '../../mcast/connection.js';
 import { HOLD_MS } from '../../protocol/calls.js';
 import { invoke } from '../../protocol/invoke.js';
-import { type Context, reportTrouble } from '../context.js';
+import { type Context, reportFailure } from '../context.js';
 import { readyToLead, submit } from '../writes/acknowledgement.js';
 import type { VersionLeases } from './version-leases.js';
 import type { Compactor } from './compactor.js';
@@ -40,7 +40,7 @@ export class CatalogGc {
 
   constructor(
     private readonly context: Context,
-    private readonly readers: VersionLeases,
+    private readonly leases: VersionLeases,
     private readonly compactor: Compactor,
   ) {}
 
@@ -71,10 +71,10 @@ export class CatalogGc {
     const { consensus, clock } = this.context;
     if (this.#work || clock.nowMs() < this.#roundAtMs) return;
     this.#roundAtMs = clock.nowMs() + ROUND_MS;
-    this.readers.forgetOld();
+    this.leases.forgetOld();
     if (!consensus.isLeading) return;
     this.#work = this.#round()
-      .catch((error: unknown) => reportTrouble(this.context, error, 'Collection failed'))
+      .catch((error: unknown) => reportFailure(this.context, error, 'Collection failed'))
       .finally(() => (this.#work = undefined));
   }
 
@@ -197,7 +197,7 @@ export class CatalogGc {
   async #collect(step: Omit<CommandOf<'collect'>, 'kind' | 'held'> | undefined): Promise<boolean> {
     if (!step) return false;
     const { clock, logger, signal } = this.context;
-    const held = this.readers.held();
+    const held = this.leases.held();
     const startMs = clock.nowMs();
     const pruned = step.pruned.filter((id) => !held.has(id.toString('hex')));
     const command = {

@@ -9,13 +9,13 @@ import type { RepairScheduler } from './repair-scheduler.js';
 const PAGE_PACKS = 100;
 const REST_FACTOR = 4;
 /** Of one new pack. */
-const MOST = { bytes: 8 * MIB, sources: 64, readBytes: 64 * MIB, extents: MAX_RELOCATIONS };
+const PACK_LIMITS = { bytes: 8 * MIB, sources: 64, readBytes: 64 * MIB, extents: MAX_RELOCATIONS };
 /** A pack is sparse if it uses less than this share, and so many tiny ones are worth merging. */
 const ROUTINE = { share: 0.5, tinyPacks: 16 };
 const THOROUGH = { share: 0.9, tinyPacks: 2 };
 
 /** The live bytes of some packs, as they will lie in a new one. */
-export interface Merger {
+export interface CompactionPlan {
   sources: Buffer[];
   relocations: Relocation[];
   bytes: number;
@@ -39,11 +39,11 @@ export class Compactor {
       signal,
     } = this.context;
     const { share, tinyPacks } = isThorough ? THOROUGH : ROUTINE;
-    let merger = emptyMerger();
+    let plan = emptyPlan();
     const finish = async (): Promise<void> => {
-      if (merger.hasSparse || merger.sources.length >= tinyPacks)
-        await this.repairScheduler.compact(merger, !isThorough);
-      merger = emptyMerger();
+      if (plan.hasSparse || plan.sources.length >= tinyPacks)
+        await this.repairScheduler.compact(plan, !isThorough);
+      plan = emptyPlan();
     };
     const last = packs.highestNumber();
     for (
@@ -60,26 +60,26 @@ export class Compactor {
           pack.k
         )
           continue;
-        const { ranges = [], extents = 0 } = contents.liveRanges(number, MOST.extents) ?? {};
+        const { ranges = [], extents = 0 } = contents.liveRanges(number, PACK_LIMITS.extents) ?? {};
         const liveBytes = ranges.reduce((sum, { start, end }) => sum + end - start, 0);
         const isSparse = liveBytes < share * pack.bytes;
         if (clock.nowMs() - startMs > 1)
           await sleep(clock, REST_FACTOR * (clock.nowMs() - startMs), signal);
         if (liveBytes === 0 || !(isSparse || pack.bytes < TINY_PACK_BYTES)) continue;
         const fits =
-          merger.bytes + liveBytes <= MOST.bytes &&
-          merger.sources.length < MOST.sources &&
-          merger.readBytes + pack.bytes <= MOST.readBytes &&
-          merger.extents + extents <= MOST.extents;
+          plan.bytes + liveBytes <= PACK_LIMITS.bytes &&
+          plan.sources.length < PACK_LIMITS.sources &&
+          plan.readBytes + pack.bytes <= PACK_LIMITS.readBytes &&
+          plan.extents + extents <= PACK_LIMITS.extents;
         if (!fits) await finish();
-        merger.sources.push(pack.id);
+        plan.sources.push(pack.id);
         for (const range of ranges) {
-          merger.relocations.push({ pack: pack.id, ...range, to: merger.bytes });
-          merger.bytes += range.end - range.start;
+          plan.relocations.push({ pack: pack.id, ...range, to: plan.bytes });
+          plan.bytes += range.end - range.start;
         }
-        merger.readBytes += pack.bytes;
-        merger.extents += extents;
-        merger.hasSparse ||= isSparse;
+        plan.readBytes += pack.bytes;
+        plan.extents += extents;
+        plan.hasSparse ||= isSparse;
       }
       await sleep(clock, 1, signal);
     }
@@ -87,6 +87,6 @@ export class Compactor {
   }
 }
 
-function emptyMerger(): Merger {
+function emptyPlan(): CompactionPlan {
   return { sources: [], relocations: [], bytes: 0, readBytes: 0, extents: 0, hasSparse: false };
 }

@@ -5,11 +5,11 @@ import { takesShards } from '../../protocol/disk.js';
 import { type ClusterStatus, MAX_COUNTED_FILES } from '../../protocol/status.js';
 import { type Context, spaceOf } from '../context.js';
 import {
-  type Machine,
-  type Remedy,
+  type RepairNode,
+  type RepairPlan,
   RepairPolicy,
   type ShardTarget,
-  TIDE_MS,
+  CHURN_WINDOW_MS,
 } from './repair-policy.js';
 import { Shortfall } from '../peers/shortfall.js';
 
@@ -64,7 +64,7 @@ export interface HealthScan {
 export function policyNow(context: Context, isReliable: (node: number) => boolean): RepairPolicy {
   const { catalog, presence, time, random } = context;
   const stored = catalog.packs.storedBytesByNode();
-  const machines = catalog.roster.everyNode().map((node): Machine => {
+  const machines = catalog.roster.everyNode().map((node): RepairNode => {
     const { id, zone, standing, saidGoodbye, absentSinceMs } = node;
     const disk = presence.diskOf(id);
     const { capacityBytes, usedBytes } = spaceOf(context, node, stored);
@@ -88,8 +88,8 @@ export function policyNow(context: Context, isReliable: (node: number) => boolea
     code: catalog.codePolicy(),
     repairAfterMs,
     ledMs: presence.ledMs,
-    calmMs: presence.calmMs,
-    recentChanges: presence.changedWithin(TIDE_MS),
+    stableMs: presence.stableMs,
+    recentChanges: presence.changedWithin(CHURN_WINDOW_MS),
     random,
   });
 }
@@ -157,9 +157,9 @@ export async function scanHealth(context: Context, policy: RepairPolicy): Promis
   function count(pack: PackFacts): void {
     const { number } = pack;
     const margin = policy.marginOf(pack);
-    const remedy = policy.prescribe(pack, offers.get(pack.id.toString('hex')));
+    const repair = policy.plan(pack, offers.get(pack.id.toString('hex')));
     // The remedy for an unreadable pack is a copy of a shard that a node has offered.
-    const isLost = margin < 0 && !remedy && catalog.packs.isLost(pack.id);
+    const isLost = margin < 0 && !repair && catalog.packs.isLost(pack.id);
     // Removing or replacing the files is how an admin accepts a loss.
     if (isLost && catalog.tree.pathsUsing(number, 1).length === 0) {
       healthScan.lostOldPacks++;
@@ -173,21 +173,21 @@ export async function scanHealth(context: Context, policy: RepairPolicy): Promis
     healthScan.margin = Math.min(margin - doubted.length, healthScan.margin ?? Infinity);
     healthScan.exposedPacks += Number(policy.isExposed(pack));
     healthScan.zoneBoundPacks += Number(zones.size > 0 && mostInOneZone(pack, zones) > margin);
-    const isStranded = !remedy && pack.shards.some(({ node }) => draining.has(node));
+    const isStranded = !repair && pack.shards.some(({ node }) => draining.has(node));
     healthScan.strandedPacks += Number(isStranded);
-    healthScan.packsWaiting += Number(!remedy && !isLost && (margin < pack.m || isStranded));
+    healthScan.packsWaiting += Number(!repair && !isLost && (margin < pack.m || isStranded));
     for (const { node, isInvalid } of pack.shards)
       healthScan.shards[isInvalid ? 'invalid' : up.has(node) ? 'alive' : 'offline']++;
     const step = Math.max(-1, margin);
     healthScan.margins.set(step, (healthScan.margins.get(step) ?? 0) + 1);
-    if (margin < 0) countUnreadable(pack, -margin, remedy !== undefined);
+    if (margin < 0) countUnreadable(pack, -margin, repair !== undefined);
     if (margin < pack.m) {
       healthScan.packs[margin < 0 ? 'unavailable' : 'degraded']++;
       keep(healthScan.worst, { number, margin }, WORST_KEPT);
     }
-    if (!remedy) return;
+    if (!repair) return;
     healthScan.packsLeft++;
-    healthScan.bytesLeft += costOf(pack, remedy, margin);
+    healthScan.bytesLeft += costOf(pack, repair, margin);
     keep(healthScan.queue, { number, margin }, MAX_QUEUED);
   }
 
@@ -236,7 +236,7 @@ export function failuresSince({ catalog, presence }: Context, { basis }: HealthS
 }
 
 /** What a remedy reads: a shard that moves is copied, and any other is made from k. */
-export function costOf(pack: PackFacts, { code, targets }: Remedy, margin: number): number {
+export function costOf(pack: PackFacts, { code, targets }: RepairPlan, margin: number): number {
   return code || margin < pack.m ? pack.k * pack.shardBytes : targets.length * pack.shardBytes;
 }
 

@@ -11,35 +11,35 @@ const MAX_SPARES = 6;
 /** Of each node's capacity, what uploads leave for repair. */
 export const HEADROOM = 0.05;
 /** With less room than this, a node or a cluster is full. */
-export const MIN_ROOM_BYTES = MIB / 4;
+export const MIN_FREE_BYTES = MIB / 4;
 
-export interface Candidate {
+export interface PlacementCandidate {
   id: number;
   zone: string;
   freeBytes: number;
 }
 
-export interface Placement<C> {
+export interface ShardPlacement<C> {
   k: number;
   /** k+m holders in shard order, and then the spares. */
   nodes: C[];
 }
 
 /** What a shard takes of a node's capacity. */
-export function roomOf(shardBytes: number): number {
+export function diskBytesOf(shardBytes: number): number {
   return shardBytes + SHARD_OVERHEAD_BYTES;
 }
 
-export function roomForUploads({ capacityBytes, usedBytes }: Space): number {
+export function freeForUploads({ capacityBytes, usedBytes }: Space): number {
   return capacityBytes * (1 - HEADROOM) - usedBytes;
 }
 
-export function hasRoom(space: Space): boolean {
-  return roomForUploads(space) >= MIN_ROOM_BYTES;
+export function hasSpace(space: Space): boolean {
+  return freeForUploads(space) >= MIN_FREE_BYTES;
 }
 
 /** A machine with no zone fails alone. */
-export function zoneOf({ id, zone }: Pick<Candidate, 'id' | 'zone'>): string | number {
+export function zoneOf({ id, zone }: Pick<PlacementCandidate, 'id' | 'zone'>): string | number {
   return zone === '' ? id : zone;
 }
 
@@ -48,7 +48,7 @@ export function zoneOf({ id, zone }: Pick<Candidate, 'id' | 'zone'>): string | n
  * m shards, unless data would then take more than twice its size.
  */
 export function widthOn(
-  machines: Pick<Candidate, 'id' | 'zone'>[],
+  machines: Pick<PlacementCandidate, 'id' | 'zone'>[],
   { maxK, m }: CodePolicy,
 ): { k: number; keepsZones: boolean } {
   const sizes = new Map<string | number, number>();
@@ -63,18 +63,18 @@ export function widthOn(
 }
 
 /** The widest code for which enough candidates have room. Undefined if not even 1+m fits. */
-export function place<C extends Candidate>(
+export function place<C extends PlacementCandidate>(
   candidates: C[],
   code: CodePolicy,
   packBytes: number,
   random: Random,
-): Placement<C> | undefined {
+): ShardPlacement<C> | undefined {
   const { m } = code;
   for (let k = widthOn(candidates, code).k; k >= 1; k--) {
-    const neededBytes = roomOf(new ShardLayout(packBytes, k).shardBytes);
-    const roomy = candidates.filter(({ freeBytes }) => freeBytes >= neededBytes);
-    if (widthOn(roomy, code).k < k) continue;
-    const ranked = acrossZones(byFreeSpace(roomy, random), m);
+    const neededBytes = diskBytesOf(new ShardLayout(packBytes, k).shardBytes);
+    const notFull = candidates.filter(({ freeBytes }) => freeBytes >= neededBytes);
+    if (widthOn(notFull, code).k < k) continue;
+    const ranked = acrossZones(byFreeSpace(notFull, random), m);
     // Healthy reads ask only for data shards, so every holder gets its turn at parity.
     const holders = sortedBy(ranked.slice(0, k + m), () => random.fraction());
     return { k, nodes: [...holders, ...ranked.slice(k + m, k + m + MAX_SPARES)] };
@@ -83,12 +83,12 @@ export function place<C extends Candidate>(
 }
 
 /** A random order in which a node comes early in proportion to its free space. */
-function byFreeSpace<C extends Candidate>(nodes: C[], random: Random): C[] {
+function byFreeSpace<C extends PlacementCandidate>(nodes: C[], random: Random): C[] {
   return sortedBy(nodes, ({ freeBytes }) => -Math.log(1 - random.fraction()) / freeBytes);
 }
 
 /** Up to m nodes of each zone, and then one more of each, and so on. */
-function acrossZones<C extends Candidate>(nodes: C[], m: number): C[] {
+function acrossZones<C extends PlacementCandidate>(nodes: C[], m: number): C[] {
   const taken = new Map<string | number, number>();
   return sortedBy(nodes, (node) => {
     const zone = zoneOf(node);
@@ -104,7 +104,7 @@ function sortedBy<T>(items: T[], rank: (item: T) => number): T[] {
 }
 
 /** About how many bytes of files fit, when packs get narrower as the smaller nodes fill. */
-export function roomForFiles(freeBytes: number[], { maxK, m }: CodePolicy): number {
+export function fileBytesThatFit(freeBytes: number[], { maxK, m }: CodePolicy): number {
   let free = freeBytes.filter((bytes) => bytes > 0).sort((a, b) => b - a);
   let fileBytes = 0;
   for (let width = Math.min(maxK + m, free.length); width > m; width--) {

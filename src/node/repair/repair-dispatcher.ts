@@ -10,7 +10,7 @@ import type { RequestOf, ResponseOf, Round } from '../../protocol/calls.js';
 import { isValidReceipt } from '../../security/credentials.js';
 import { type Context, holderOf } from '../context.js';
 import { type ShardRebuilder, newPackBytes } from './shard-rebuilder.js';
-import type { Remedy } from './repair-policy.js';
+import type { RepairPlan } from './repair-policy.js';
 
 /** For each batch of shards. */
 const TASK_MS = 30_000;
@@ -19,7 +19,7 @@ const LIMITED_FACTOR = 10;
 
 export interface Task {
   pack: Pack;
-  remedy: Remedy;
+  repair: RepairPlan;
   bytes: number;
   /** Nobody waits for it, and its data has a margin. */
   mayYield: boolean;
@@ -41,7 +41,7 @@ export class RepairDispatcher {
 
   /** A target that is a member does the work, so a lone shard is written where it is made. True if any was stored. */
   async carryOut(
-    { pack, remedy: { targets, code }, bytes, compaction }: Task,
+    { pack, repair: { targets, code }, bytes, compaction }: Task,
     round: Round,
     number: number,
     results: Results,
@@ -74,7 +74,7 @@ export class RepairDispatcher {
     let votes: ResponseOf<'mendPack'>['votes'] = [];
     try {
       const request = { round, pack, holders, targets, recode, compaction };
-      if (worker === context.id) ({ votes } = await this.rebuilder.mend(request, scope.signal));
+      if (worker === context.id) ({ votes } = await this.rebuilder.rebuild(request, scope.signal));
       else
         ({ votes } = await context.links.call(worker, 'mendPack', request, {
           signal: scope.signal,

@@ -5,21 +5,21 @@ import { DAY_MS, HOUR_MS, MINUTE_MS } from '../../base/values/units.js';
 import type { PackFacts } from '../../catalog/data/packs.js';
 import type { CodePolicy } from '../../catalog/cluster/settings.js';
 import type { Standing } from '../../catalog/types.js';
-import { HEADROOM, MIN_ROOM_BYTES, place, roomOf, widthOn, zoneOf } from './placement.js';
+import { HEADROOM, MIN_FREE_BYTES, place, diskBytesOf, widthOn, zoneOf } from './placement.js';
 
 /** By the failures that a pack still survives: longer than a reboot, a night and a weekend. */
 const WAITS_MS = [15 * MINUTE_MS, 18 * HOUR_MS, 3 * DAY_MS];
 const WAITS_AFTER_GOODBYE_MS = [18 * HOUR_MS, 3 * DAY_MS, 7 * DAY_MS];
 /** A new leader may be the first sign of morning, with the other machines about to start. */
 const MORNING_MS = 15 * MINUTE_MS;
-/** When so many machines are absent, or come or go within `TIDE_MS`, that is the lab's day and no failure. */
+/** When so many machines are absent, or come or go within `CHURN_WINDOW_MS`, that is the lab's day and no failure. */
 const NIGHT_SHARE = 0.25;
-const TIDE_SHARE = 0.1;
-const MIN_CROWD = 4;
-export const TIDE_MS = 30 * MINUTE_MS;
+const CHURN_SHARE = 0.1;
+const MIN_MANY_NODES = 4;
+export const CHURN_WINDOW_MS = 30 * MINUTE_MS;
 /** Since a node last came or went: before tidying up, and before settling for less than the full width. */
-export const CALM_MS = 5000;
-const LONG_CALM_MS = HOUR_MS;
+export const MIN_STABLE_MS = 5000;
+const LONG_STABLE_MS = HOUR_MS;
 /** A shard moves only to a node that is at most this full, compared with its holder. */
 const BALANCE_RATIO = 0.8;
 /** Of each node's capacity. Only recoding that frees space may use it, so that there is always a way out of full disks. */
@@ -27,7 +27,7 @@ const LAST_RESERVE = 0.01;
 /** Of each node's capacity, what stays free when data gets more parity in a code that full nodes have made narrower. */
 const NARROW_RESERVE = 0.25;
 
-export interface Machine {
+export interface RepairNode {
   id: number;
   zone: string;
   standing: Standing;
@@ -41,13 +41,13 @@ export interface Machine {
   freeBytes: number;
 }
 
-export interface Circumstances {
-  machines: Machine[];
+export interface RepairConditions {
+  machines: RepairNode[];
   code: CodePolicy;
   repairAfterMs: number;
   ledMs: number;
-  calmMs: number;
-  /** How many nodes have come or gone within `TIDE_MS`. */
+  stableMs: number;
+  /** How many nodes have come or gone within `CHURN_WINDOW_MS`. */
   recentChanges: number;
   random: Random;
 }
@@ -58,88 +58,90 @@ export interface ShardTarget {
 }
 
 /** With `code`, all shards of a new pack. Otherwise some shards of this one. */
-export interface Remedy {
+export interface RepairPlan {
   targets: ShardTarget[];
   code?: { k: number; m: number };
   /** A copy to read in place of the catalog's shard. */
   source?: ShardTarget;
 }
 
-export type Pack = Pick<PackFacts, 'bytes' | 'k' | 'm' | 'shardBytes' | 'isOpen' | 'shards'>;
+export type PolicyPack = Pick<PackFacts, 'bytes' | 'k' | 'm' | 'shardBytes' | 'isOpen' | 'shards'>;
 
 /** It counts what it prescribes as done, so that the next pack's shards go elsewhere. */
 export class RepairPolicy {
-  readonly #machines: Map<number, Machine>;
-  readonly #takers: Machine[];
+  readonly #machines: Map<number, RepairNode>;
+  readonly #writableNodes: RepairNode[];
   /** The k of new packs with all nodes up, and now. */
   readonly #fullK: number;
   readonly #presentK: number;
   /** The same without the nodes that are full. */
-  readonly #roomyK: number;
+  readonly #notFullK: number;
   readonly #minFullness: number;
   readonly #isNight: boolean;
-  readonly #isChangeOfDay: boolean;
+  readonly #isChurning: boolean;
   /** Whether the zones can keep each room's outage within m. */
   readonly keepsZones: boolean;
 
-  constructor(private readonly now: Circumstances) {
+  constructor(private readonly now: RepairConditions) {
     this.#machines = new Map(now.machines.map((machine) => [machine.id, machine]));
     const active = now.machines.filter(({ standing }) => standing === 'active');
-    this.#takers = active.filter(({ isUp, isReliable }) => isUp && isReliable);
-    const isCrowd = (count: number, share: number): boolean =>
-      count >= Math.max(MIN_CROWD, share * active.length);
-    this.#isNight = isCrowd(active.filter(({ isUp }) => !isUp).length, NIGHT_SHARE);
-    this.#isChangeOfDay = isCrowd(now.recentChanges, TIDE_SHARE);
+    this.#writableNodes = active.filter(({ isUp, isReliable }) => isUp && isReliable);
+    const isMany = (count: number, share: number): boolean =>
+      count >= Math.max(MIN_MANY_NODES, share * active.length);
+    this.#isNight = isMany(active.filter(({ isUp }) => !isUp).length, NIGHT_SHARE);
+    this.#isChurning = isMany(now.recentChanges, CHURN_SHARE);
     const full = widthOn(active, now.code);
     this.#fullK = full.k;
     this.keepsZones = full.keepsZones;
-    this.#presentK = widthOn(this.#takers, now.code).k;
-    const roomy = this.#takers.filter((taker) => roomOn(taker, HEADROOM) >= MIN_ROOM_BYTES);
-    this.#roomyK = widthOn(roomy, now.code).k;
-    this.#minFullness = Math.min(...this.#takers.map((machine) => fullness(machine)));
+    this.#presentK = widthOn(this.#writableNodes, now.code).k;
+    const notFull = this.#writableNodes.filter(
+      (node) => freeBytesOn(node, HEADROOM) >= MIN_FREE_BYTES,
+    );
+    this.#notFullK = widthOn(notFull, now.code).k;
+    this.#minFullness = Math.min(...this.#writableNodes.map((machine) => fullness(machine)));
   }
 
   /** Further failures that it survives. Below 0 it cannot be read. */
-  marginOf({ m, shards }: Pack): number {
+  marginOf({ m, shards }: PolicyPack): number {
     return m - shards.filter((shard) => !this.#isUsable(shard)).length;
   }
 
   /** Whether it has more than m shards in one zone. */
-  isExposed(pack: Pack): boolean {
+  isExposed(pack: PolicyPack): boolean {
     return this.#crowdedIndex(pack) >= 0;
   }
 
   /** `offers` are copies of its shards that nodes have come back with. */
-  prescribe(pack: Pack, offers: ShardTarget[] = []): Remedy | undefined {
+  plan(pack: PolicyPack, offers: ShardTarget[] = []): RepairPlan | undefined {
     const margin = this.marginOf(pack);
     const copies = offers.filter(({ index, node }) => {
       const shard = pack.shards[index];
       return shard && !this.#isUsable(shard) && this.#machine(node).isUp;
     });
-    const remedy =
+    const repair =
       this.#reinstate(pack, copies) ??
       (margin < 0
         ? this.#copyHome(pack, copies)
-        : (this.#replace(pack, margin) ?? this.#tidy(pack, margin)));
-    if (remedy) this.#count(pack, remedy);
-    return remedy;
+        : (this.#replace(pack, margin) ?? this.#improve(pack, margin)));
+    if (repair) this.#count(pack, repair);
+    return repair;
   }
 
   /** For a new pack that takes the place of packs with up to m parity shards. */
-  placeAnew(bytes: number, m: number): Remedy | undefined {
+  placeAnew(bytes: number, m: number): RepairPlan | undefined {
     return this.#recode({ bytes, m, isOpen: false, shards: [] }, 0);
   }
 
-  #machine(id: number): Machine {
+  #machine(id: number): RepairNode {
     return present(this.#machines.get(id));
   }
 
-  #isUsable({ node, isInvalid }: Pack['shards'][number]): boolean {
+  #isUsable({ node, isInvalid }: PolicyPack['shards'][number]): boolean {
     return !isInvalid && this.#machine(node).isUp;
   }
 
   /** Has the catalog take a copy where it lies. */
-  #reinstate({ shards }: Pack, copies: ShardTarget[]): Remedy | undefined {
+  #reinstate({ shards }: PolicyPack, copies: ShardTarget[]): RepairPlan | undefined {
     const copy = copies.find(
       ({ index, node }) =>
         this.#machine(node).isReliable &&
@@ -149,7 +151,7 @@ export class RepairPolicy {
   }
 
   /** For a copy that cannot stay where it lies, as when two nodes have each other's shards. */
-  #copyHome(pack: Pack, copies: ShardTarget[]): Remedy | undefined {
+  #copyHome(pack: PolicyPack, copies: ShardTarget[]): RepairPlan | undefined {
     const holders = pack.shards.map(({ node }) => this.#machine(node));
     for (const source of copies) {
       const home = this.#homeOf(pack, holders, source.index);
@@ -159,27 +161,25 @@ export class RepairPolicy {
   }
 
   /** Where a shard is written anew: on its holder if that can take it, and otherwise on a spare. */
-  #homeOf(pack: Pack, holders: Machine[], index: number): Machine | undefined {
+  #homeOf(pack: PolicyPack, holders: RepairNode[], index: number): RepairNode | undefined {
     const own = present(holders[index]);
-    if (this.#takers.includes(own) && own.freeBytes > 0) return own;
+    if (this.#writableNodes.includes(own) && own.freeBytes > 0) return own;
     return this.#spare(pack, holders, index, true) ?? this.#spare(pack, holders, index, false);
   }
 
-  #isDue({ node, isInvalid }: Pack['shards'][number], margin: number): boolean {
+  #isDue({ node, isInvalid }: PolicyPack['shards'][number], margin: number): boolean {
     const { standing, isUp, absentMs, saidGoodbye } = this.#machine(node);
     if (isInvalid || standing !== 'active') return true;
     if (isUp) return false;
     const { repairAfterMs, ledMs } = this.now;
     if (ledMs < Math.min(repairAfterMs, MORNING_MS)) return false;
     const waits = saidGoodbye || this.#isNight ? WAITS_AFTER_GOODBYE_MS : WAITS_MS;
-    const waitMs = this.#isChangeOfDay
-      ? Infinity
-      : present(waits[Math.min(margin, waits.length - 1)]);
+    const waitMs = this.#isChurning ? Infinity : present(waits[Math.min(margin, waits.length - 1)]);
     return absentMs >= Math.min(repairAfterMs, waitMs);
   }
 
   /** Finds homes for the shards that are due. With too few, a narrower code has room for all its shards. */
-  #replace(pack: Pack, margin: number): Remedy | undefined {
+  #replace(pack: PolicyPack, margin: number): RepairPlan | undefined {
     const due = pack.shards.flatMap((shard, index) => (this.#isDue(shard, margin) ? [index] : []));
     if (due.length === 0) return undefined;
     const holders = pack.shards.map(({ node }) => this.#machine(node));
@@ -196,12 +196,12 @@ export class RepairPolicy {
     );
   }
 
-  #tidy(pack: Pack, margin: number): Remedy | undefined {
-    const { calmMs, code, repairAfterMs } = this.now;
-    if (calmMs < CALM_MS) return undefined;
+  #improve(pack: PolicyPack, margin: number): RepairPlan | undefined {
+    const { stableMs, code, repairAfterMs } = this.now;
+    if (stableMs < MIN_STABLE_MS) return undefined;
     const isFull = this.#presentK === this.#fullK;
     // Machines that start one by one must not have a pack coded again for each.
-    const isSettled = isFull || calmMs >= Math.min(repairAfterMs, LONG_CALM_MS);
+    const isSettled = isFull || stableMs >= Math.min(repairAfterMs, LONG_STABLE_MS);
     const misfits =
       pack.m < code.m ||
       pack.k < this.#presentK ||
@@ -210,20 +210,23 @@ export class RepairPolicy {
     const recoded = isSettled && misfits ? this.#recode(pack, grows ? HEADROOM : 0) : undefined;
     if (recoded?.code?.k === this.#presentK) return recoded;
     const narrower = recoded && pack.m < code.m ? this.#recode(pack, NARROW_RESERVE) : undefined;
-    if (narrower?.code?.k === this.#roomyK) return narrower;
-    return margin === pack.m ? this.#shift(pack) : undefined;
+    if (narrower?.code?.k === this.#notFullK) return narrower;
+    return margin === pack.m ? this.#moveOneShard(pack) : undefined;
   }
 
   /** It leaves the share `kept` of each node's capacity free. */
   #recode(
-    { bytes, isOpen, m, shards }: Omit<Pack, 'k' | 'shardBytes'>,
+    { bytes, isOpen, m, shards }: Omit<PolicyPack, 'k' | 'shardBytes'>,
     kept: number,
-  ): Remedy | undefined {
+  ): RepairPlan | undefined {
     const { code, random } = this.now;
     // A slip of the finger in a setting must not take all parity from what is stored.
     const mustMove = shards.some(({ node }) => this.#machine(node).standing !== 'active');
     if (code.m === 0 && m > 0 && !mustMove) return undefined;
-    const candidates = this.#takers.map((taker) => ({ ...taker, freeBytes: roomOn(taker, kept) }));
+    const candidates = this.#writableNodes.map((node) => ({
+      ...node,
+      freeBytes: freeBytesOn(node, kept),
+    }));
     const placement = isOpen ? undefined : place(candidates, code, bytes, random);
     if (!placement) return undefined;
     const targets = placement.nodes
@@ -233,7 +236,7 @@ export class RepairPolicy {
   }
 
   /** Moves one shard out of a crowded zone, or from the fullest holder to a much emptier node. */
-  #shift(pack: Pack): Remedy | undefined {
+  #moveOneShard(pack: PolicyPack): RepairPlan | undefined {
     const holders = pack.shards.map(({ node }) => this.#machine(node));
     const crowded = this.keepsZones ? this.#crowdedIndex(pack) : -1;
     const levels = holders.map((holder) => fullness(holder));
@@ -247,26 +250,31 @@ export class RepairPolicy {
   }
 
   /** The emptiest node that could take a shard over. */
-  #spare(pack: Pack, holders: Machine[], index: number, keepsZones: boolean): Machine | undefined {
+  #spare(
+    pack: PolicyPack,
+    holders: RepairNode[],
+    index: number,
+    keepsZones: boolean,
+  ): RepairNode | undefined {
     const others = holders.filter((_, at) => at !== index);
-    let best: Machine | undefined;
-    for (const taker of this.#takers) {
-      if (best && fullness(taker) >= fullness(best)) continue;
-      if (holders.includes(taker) || roomOn(taker, LAST_RESERVE) < roomOf(pack.shardBytes))
+    let best: RepairNode | undefined;
+    for (const node of this.#writableNodes) {
+      if (best && fullness(node) >= fullness(best)) continue;
+      if (holders.includes(node) || freeBytesOn(node, LAST_RESERVE) < diskBytesOf(pack.shardBytes))
         continue;
-      if (!keepsZones || inZoneOf(taker, others) < Math.max(1, pack.m)) best = taker;
+      if (!keepsZones || inZoneOf(node, others) < Math.max(1, pack.m)) best = node;
     }
     return best;
   }
 
-  #crowdedIndex({ shards, m }: Pack): number {
+  #crowdedIndex({ shards, m }: PolicyPack): number {
     const zones = shards.map(({ node }) => this.#machine(node).zone);
     const counts = new Map<string, number>();
     for (const zone of zones) counts.set(zone, (counts.get(zone) ?? 0) + 1);
     return zones.findIndex((zone) => zone !== '' && m > 0 && present(counts.get(zone)) > m);
   }
 
-  #count(pack: Pack, { targets, code }: Remedy): void {
+  #count(pack: PolicyPack, { targets, code }: RepairPlan): void {
     const bytes = code ? (pack.shardBytes * pack.k) / code.k : pack.shardBytes;
     pack.shards.forEach(({ node }, at) => {
       if (code ?? targets.some(({ index }) => index === at))
@@ -279,14 +287,14 @@ export class RepairPolicy {
   }
 }
 
-function roomOn({ freeBytes, capacityBytes }: Machine, kept: number): number {
+function freeBytesOn({ freeBytes, capacityBytes }: RepairNode, kept: number): number {
   return freeBytes - kept * capacityBytes;
 }
 
-function fullness({ storedBytes, capacityBytes }: Machine, moreBytes = 0): number {
+function fullness({ storedBytes, capacityBytes }: RepairNode, moreBytes = 0): number {
   return (storedBytes + moreBytes) / Math.max(1, capacityBytes);
 }
 
-function inZoneOf(machine: Machine, machines: Machine[]): number {
+function inZoneOf(machine: RepairNode, machines: RepairNode[]): number {
   return machines.filter((other) => zoneOf(other) === zoneOf(machine)).length;
 }

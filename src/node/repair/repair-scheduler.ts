@@ -4,7 +4,7 @@ import { present } from '../../base/errors.js';
 import { TRANSACTION_ID_BYTES } from '../../base/ids.js';
 import { MAX_REPAIRED_PACKS, MAX_REPAIRED_SHARDS, MAX_SHARDS, MIB } from '../../base/limits.js';
 import { SECOND_MS } from '../../base/values/units.js';
-import { type Context, reportTrouble } from '../context.js';
+import { type Context, reportFailure } from '../context.js';
 import { readyToLead, submit } from '../writes/acknowledgement.js';
 import {
   type HealthScan,
@@ -15,10 +15,10 @@ import {
   type Ranked,
   scanHealth,
 } from './health-scan.js';
-import type { Merger } from './compactor.js';
+import type { CompactionPlan } from './compactor.js';
 import { RepairDispatcher, type Results, type Task } from './repair-dispatcher.js';
 import type { ShardRebuilder } from './shard-rebuilder.js';
-import { CALM_MS, type RepairPolicy } from './repair-policy.js';
+import { MIN_STABLE_MS, type RepairPolicy } from './repair-policy.js';
 
 /** So many nodes share one lane, in which one pack is repaired at a time. */
 const NODES_PER_LANE = 4;
@@ -34,18 +34,18 @@ const ROUTINE_REST = 200;
 const MIN_ROUTINE_REST_MS = 2000;
 /** With no change, time alone may make a repair due. */
 const IDLE_REST_MS = 60_000;
-const LONGEST_SETBACK_MS = 120_000;
+const MAX_BACKOFF_MS = 120_000;
 const RATE_WINDOW_MS = 20_000;
 /** Work for busy PCs takes so many times as long. Urgent work waits for the round's end, so the extra has a bound. */
 const BUSY_FACTOR = 10;
-const LONGEST_YIELD_MS = 8000;
+const MAX_YIELD_MS = 8000;
 
 /** A census, and when and in what situation it was taken. */
 interface TimedScan {
   healthScan: HealthScan;
   atMs: number;
   costMs: number;
-  situation: string;
+  clusterState: string;
   changeCount: number;
 }
 
@@ -58,7 +58,7 @@ export class RepairScheduler {
   #work: Promise<void> | undefined;
   #seenSlot = 0;
   /** After rounds that achieved nothing. */
-  #setback = { untilMs: 0, lengthMs: 0 };
+  #backoff = { untilMs: 0, lengthMs: 0 };
   #done: { startMs: number; endMs: number; bytes: number }[] = [];
   #maxBytesPerSecond = 0;
 
@@ -73,30 +73,30 @@ export class RepairScheduler {
     if (!this.context.consensus.isLeading) this.#last = undefined;
     else if (!this.#work && this.#hasWork()) {
       this.#work = this.#step()
-        .catch((error: unknown) => reportTrouble(this.context, error, 'Repair failed'))
+        .catch((error: unknown) => reportFailure(this.context, error, 'Repair failed'))
         .finally(() => (this.#work = undefined));
     }
   }
 
   /** In a round of its own, once repair has nothing more to do. It gives up quietly: compacting can wait. */
   async compact(
-    { sources, relocations, bytes, readBytes }: Merger,
+    { sources, relocations, bytes, readBytes }: CompactionPlan,
     mayYield: boolean,
   ): Promise<void> {
     while (this.#work) await this.#work;
     const { context } = this;
     const [pack, ...others] = sources.flatMap((id) => context.catalog.packs.get(id) ?? []);
-    const remedy =
+    const repair =
       pack &&
       others.length + 1 === sources.length &&
       this.#policy().placeAnew(bytes, Math.max(...[pack, ...others].map(({ code }) => code.m)));
-    if (!remedy) return;
+    if (!repair) return;
     const round = async (): Promise<void> => {
       const transaction: Buffer = context.random.bytes(TRANSACTION_ID_BYTES);
       const results: Results = { moves: [], recoded: [] };
       const task = {
         pack,
-        remedy,
+        repair,
         bytes: readBytes,
         mayYield,
         compaction: { others, relocations },
@@ -148,7 +148,7 @@ export class RepairScheduler {
   }
 
   /** For as long as these bytes take at `repair.rate`, which may change meanwhile, and longer for targets that are busy. */
-  async #rest({ bytes, mayYield, remedy: { targets } }: Task): Promise<void> {
+  async #rest({ bytes, mayYield, repair: { targets } }: Task): Promise<void> {
     const { clock, catalog, signal } = this.context;
     for (let left = bytes; left > 0;) {
       const rate = catalog.settings.repairBytesPerSecond();
@@ -159,14 +159,10 @@ export class RepairScheduler {
       targets.filter(({ node }) => this.#dispatcher.isBusy(node)).length / targets.length;
     if (!mayYield || busyShare === 0) return;
     const restedMs = (SECOND_MS * bytes) / catalog.settings.repairBytesPerSecond();
-    await sleep(
-      clock,
-      busyShare * Math.min(LONGEST_YIELD_MS, (BUSY_FACTOR - 1) * restedMs),
-      signal,
-    );
+    await sleep(clock, busyShare * Math.min(MAX_YIELD_MS, (BUSY_FACTOR - 1) * restedMs), signal);
   }
 
-  #situation(): string {
+  #clusterState(): string {
     const { catalog, presence } = this.context;
     const nodes = catalog.roster
       .nodes()
@@ -179,7 +175,7 @@ export class RepairScheduler {
         presence.diskOf(id)?.kind,
         presence.isMissingShards(id),
       ]);
-    return JSON.stringify([nodes, catalog.settings.all(), presence.calmMs > CALM_MS]);
+    return JSON.stringify([nodes, catalog.settings.all(), presence.stableMs > MIN_STABLE_MS]);
   }
 
   #hasWork(): boolean {
@@ -191,7 +187,7 @@ export class RepairScheduler {
     const isQuiet =
       healthScan.basis.missing.size === 0 &&
       catalog.appliedSlot === this.#seenSlot &&
-      presence.calmMs > 2 * CALM_MS &&
+      presence.stableMs > 2 * MIN_STABLE_MS &&
       healthScan.packsWaiting + healthScan.packsLeft === 0;
     if (
       isQuiet &&
@@ -201,13 +197,13 @@ export class RepairScheduler {
       return false;
     if (ageMs >= URGENT_REST * costMs) {
       this.#seenSlot = catalog.appliedSlot;
-      if (this.#situation() !== this.#last.situation) {
-        this.#setback = { untilMs: 0, lengthMs: 0 };
+      if (this.#clusterState() !== this.#last.clusterState) {
+        this.#backoff = { untilMs: 0, lengthMs: 0 };
         healthScan.queue.length = 0;
         return true;
       }
     }
-    if (clock.nowMs() < this.#setback.untilMs) return false;
+    if (clock.nowMs() < this.#backoff.untilMs) return false;
     if (healthScan.queue.length > 0) return true;
     const mayHaveNews =
       changeCount !== catalog.packs.changeCount ||
@@ -221,15 +217,14 @@ export class RepairScheduler {
     const { context } = this;
     const { clock, catalog } = context;
     await readyToLead(context);
-    let survey = this.#last?.healthScan.queue.length ? this.#last : await this.#survey();
+    let scan = this.#last?.healthScan.queue.length ? this.#last : await this.#scan();
     while (
-      survey.healthScan.queue.length > 0 &&
-      clock.nowMs() >= this.#setback.untilMs &&
-      this.#situation() === survey.situation
+      scan.healthScan.queue.length > 0 &&
+      clock.nowMs() >= this.#backoff.untilMs &&
+      this.#clusterState() === scan.clusterState
     ) {
-      await this.#round(survey.healthScan);
-      if (survey.healthScan.queue.length > 0 && this.#isOutdated(survey))
-        survey = await this.#survey();
+      await this.#round(scan.healthScan);
+      if (scan.healthScan.queue.length > 0 && this.#isOutdated(scan)) scan = await this.#scan();
     }
     // An earlier leader may have left one open, which keeps surplus shards from going.
     const transaction = catalog.repairs.current();
@@ -237,17 +232,17 @@ export class RepairScheduler {
       await submit(context, { kind: 'endRepair', transaction, moves: [], recoded: [] }, 'step');
   }
 
-  async #survey(): Promise<TimedScan> {
+  async #scan(): Promise<TimedScan> {
     const { clock, catalog } = this.context;
     const startMs = clock.nowMs();
-    const situation = this.#situation();
+    const clusterState = this.#clusterState();
     const { changeCount } = catalog.packs;
     const healthScan = await scanHealth(this.context, this.#policy());
     this.#last = {
       healthScan,
       atMs: clock.nowMs(),
       costMs: clock.nowMs() - startMs,
-      situation,
+      clusterState,
       changeCount,
     };
     this.onHealthScan?.(healthScan);
@@ -322,8 +317,8 @@ export class RepairScheduler {
     this.#done.push(done);
     this.#maxBytesPerSecond = lanes * rate;
     const lengthMs =
-      packs > 0 ? 0 : Math.min(LONGEST_SETBACK_MS, Math.max(1000, 2 * this.#setback.lengthMs));
-    this.#setback = { untilMs: clock.nowMs() + lengthMs, lengthMs };
+      packs > 0 ? 0 : Math.min(MAX_BACKOFF_MS, Math.max(1000, 2 * this.#backoff.lengthMs));
+    this.#backoff = { untilMs: clock.nowMs() + lengthMs, lengthMs };
     logger[healthScan.queue.length === 0 && packs > 0 ? 'info' : 'debug'](
       { packsLeft: healthScan.packsLeft, bytesPerSecond: this.bytesPerSecond },
       'Packs have been repaired or moved',
@@ -344,20 +339,20 @@ export class RepairScheduler {
       takenCount++;
       const [facts] = packs.facts(number, 1);
       if (facts?.number !== number) continue;
-      const remedy = policy.prescribe(facts, offers.get(facts.id.toString('hex')));
-      if (!remedy) continue;
+      const repair = policy.plan(facts, offers.get(facts.id.toString('hex')));
+      if (!repair) continue;
       const margin = policy.marginOf(facts);
       const isUrgent = margin <= 0 && margin < facts.m;
       const isAskedFor = facts.shards.some(
         ({ node }) => roster.node(node)?.standing === 'draining',
       );
-      shardCount += remedy.targets.length;
+      shardCount += repair.targets.length;
       const pack = present(packs.get(facts.id));
-      if (remedy.source) present(pack.shards[remedy.source.index]).node = remedy.source.node;
+      if (repair.source) present(pack.shards[repair.source.index]).node = repair.source.node;
       tasks.push({
         pack,
-        remedy,
-        bytes: costOf(facts, remedy, margin),
+        repair,
+        bytes: costOf(facts, repair, margin),
         mayYield: !isUrgent && !isAskedFor,
       });
     }

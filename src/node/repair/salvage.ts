@@ -18,7 +18,7 @@ import { loadShardOf } from '../storage/intact-shard.js';
 
 const PACKS_PER_ROUND = 256;
 
-type Find = RequestOf<'adoptPack'>;
+type FoundPack = RequestOf<'adoptPack'>;
 
 export class Salvager {
   #afterPack = 0;
@@ -36,7 +36,7 @@ export class Salvager {
     const lost = catalog.packs.lost(this.#afterPack, PACKS_PER_ROUND);
     this.#afterPack = lost[PACKS_PER_ROUND - 1]?.number ?? 0;
     if (lost.length === 0) return;
-    const finds = this.disk
+    const foundPacks = this.disk
       .withReplaced((fenced) =>
         lost.flatMap(
           (pack) => findRecoded(fenced, catalog, pack.id) ?? findCompacted(fenced, catalog, pack),
@@ -44,8 +44,8 @@ export class Salvager {
       )
       .flat();
     // Every fenced member does this, so each begins somewhere else.
-    finds.push(...finds.splice(0, Math.floor(random.fraction() * finds.length)));
-    for (const find of finds)
+    foundPacks.push(...foundPacks.splice(0, Math.floor(random.fraction() * foundPacks.length)));
+    for (const find of foundPacks)
       if (catalog.packs.isLost(find.replaces) && (await isReadable(this.context, find.pack)))
         await (leader === id
           ? adoptPack(this.context, find)
@@ -81,7 +81,7 @@ async function isReadable(
 }
 
 /** The pack that the other history has coded a lost one into. The merge of a fork may have brought it over already, for another file. */
-function findRecoded(fenced: Catalog, current: Catalog, replaces: Buffer): Find | undefined {
+function findRecoded(fenced: Catalog, current: Catalog, replaces: Buffer): FoundPack | undefined {
   const successor = fenced.packs.successorOf(replaces);
   if (!successor) return undefined;
   const known = current.packs.get(successor.id) ?? current.packs.successorOf(successor.id);
@@ -100,7 +100,7 @@ function findCompacted(
   fenced: Catalog,
   { contents }: Catalog,
   lost: { id: Buffer; number: number },
-): Find[] {
+): FoundPack[] {
   const byPack = new Map<number, Relocation[]>();
   for (const { content, position, offset, key, firstChunk, lead, bytes, trail } of contents
     .extentsIn(lost.number)
@@ -138,7 +138,7 @@ function findCompacted(
 /** On the leader. */
 export async function adoptPack(
   context: Context,
-  { pack, replaces, nodes, relocations }: Find,
+  { pack, replaces, nodes, relocations }: FoundPack,
 ): Promise<void> {
   if (!context.catalog.packs.isLost(replaces)) return;
   const { shardBytes } = new ShardLayout(pack.bytes, pack.code.k);

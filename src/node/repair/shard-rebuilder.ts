@@ -14,16 +14,16 @@ import {
 import { Room, withRoom } from '../../mcast/channel/intake.js';
 import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
 import type { Context } from '../context.js';
-import type { ShardKeeper } from '../storage/shard-writer.js';
+import type { ShardWriter } from '../storage/shard-writer.js';
 import { loadShardOf } from '../storage/intact-shard.js';
 import type { Scrubber } from '../storage/scrubber.js';
 
 /** Two packs of the usual size at once. */
 const WORKING_BYTES = 16 * MIB;
-const PATIENCE_MS = 2000;
+const SLOW_FETCH_MS = 2000;
 
-type Job = RequestOf<'mendPack'>;
-type Votes = ResponseOf<'mendPack'>;
+type RebuildRequest = RequestOf<'mendPack'>;
+type Rebuilt = ResponseOf<'mendPack'>;
 
 /** Makes shards for the leader. It works on ciphertext, and uses no byte that the catalog's roots do not vouch for. */
 export class ShardRebuilder {
@@ -31,23 +31,29 @@ export class ShardRebuilder {
 
   constructor(
     private readonly context: Context,
-    private readonly keeper: ShardKeeper,
+    private readonly shardWriter: ShardWriter,
     private readonly scrubber: Scrubber,
   ) {}
 
   /** A target that fails is left out of the votes. */
-  mend(job: Job, signal: AbortSignal): Promise<Votes> {
-    for (const { contact } of job.holders) this.context.endpoint.book.learn(contact);
-    return withRoom(this.#room, job.compaction ? WORKING_BYTES : job.pack.bytes, signal, () =>
-      this.#mendInBatches(job, signal),
+  rebuild(request: RebuildRequest, signal: AbortSignal): Promise<Rebuilt> {
+    for (const { contact } of request.holders) this.context.endpoint.book.learn(contact);
+    return withRoom(
+      this.#room,
+      request.compaction ? WORKING_BYTES : request.pack.bytes,
+      signal,
+      () => this.#rebuildInBatches(request, signal),
     );
   }
 
-  async #mendInBatches(job: Job, signal: AbortSignal): Promise<Votes> {
-    const { code } = job.recode ?? job.pack;
-    const content = job.recode && (await this.#newContent(job, signal));
-    const votes: Votes['votes'] = [];
-    for (const targets of batchesOf(job.targets, new ShardLayout(newPackBytes(job), code.k))) {
+  async #rebuildInBatches(request: RebuildRequest, signal: AbortSignal): Promise<Rebuilt> {
+    const { code } = request.recode ?? request.pack;
+    const content = request.recode && (await this.#newContent(request, signal));
+    const votes: Rebuilt['votes'] = [];
+    for (const targets of batchesOf(
+      request.targets,
+      new ShardLayout(newPackBytes(request), code.k),
+    )) {
       const shards = await (content
         ? encodePack(
             this.context.codec,
@@ -55,9 +61,9 @@ export class ShardRebuilder {
             content,
             targets.map(({ index }) => index),
           )
-        : this.#remake({ ...job, targets }, signal));
+        : this.#remake({ ...request, targets }, signal));
       const stored = targets.map(({ index, node }, at) =>
-        this.#store(job, index, node, present(shards[at]), signal),
+        this.#store(request, index, node, present(shards[at]), signal),
       );
       for (const one of await Promise.allSettled(stored))
         if (one.status === 'fulfilled') votes.push(one.value);
@@ -66,32 +72,34 @@ export class ShardRebuilder {
     return { votes };
   }
 
-  async #newContent(job: Job, signal: AbortSignal): Promise<Buffer> {
-    const { pack, compaction } = job;
-    if (!compaction) return this.#read(job, signal);
-    const content = Buffer.alloc(newPackBytes(job));
+  async #newContent(request: RebuildRequest, signal: AbortSignal): Promise<Buffer> {
+    const { pack, compaction } = request;
+    if (!compaction) return this.#read(request, signal);
+    const content = Buffer.alloc(newPackBytes(request));
     for (const source of [pack, ...compaction.others]) {
-      const bytes = await this.#read({ ...job, pack: source }, signal);
+      const bytes = await this.#read({ ...request, pack: source }, signal);
       for (const { pack: id, start, end, to } of compaction.relocations)
         if (id.equals(source.id)) bytes.copy(content, to, start, end);
     }
     return content;
   }
 
-  async #read(job: Job, signal: AbortSignal): Promise<Buffer> {
-    const { bytes, code } = job.pack;
+  async #read(request: RebuildRequest, signal: AbortSignal): Promise<Buffer> {
+    const { bytes, code } = request.pack;
     const layout = new ShardLayout(bytes, code.k);
     const stripes: StripeRange = [0, layout.stripeCount];
-    const parts = partsOf(await this.#gather(job, signal), layout, stripes);
+    const parts = partsOf(await this.#gather(request, signal), layout, stripes);
     const content = Buffer.allocUnsafe(bytes);
     await decodeStripes(this.context.codec, code, layout, stripes, parts, content);
     return content;
   }
 
   /** From a copy that is here, on its target or on its holder, and otherwise from k others. */
-  async #remake(job: Job, signal: AbortSignal): Promise<Buffer[]> {
-    const { pack, targets } = job;
-    const copies = await Promise.all(targets.map((target) => this.#copyOf(job, target, signal)));
+  async #remake(request: RebuildRequest, signal: AbortSignal): Promise<Buffer[]> {
+    const { pack, targets } = request;
+    const copies = await Promise.all(
+      targets.map((target) => this.#copyOf(request, target, signal)),
+    );
     if (copies.every((copy) => copy !== undefined)) return copies;
     const layout = new ShardLayout(pack.bytes, pack.code.k);
     const wanted = targets.map(({ index }) => index);
@@ -99,7 +107,7 @@ export class ShardRebuilder {
       this.context.codec,
       pack.code,
       layout,
-      await this.#gather(job, signal),
+      await this.#gather(request, signal),
       wanted,
     );
     if (
@@ -112,29 +120,29 @@ export class ShardRebuilder {
   }
 
   async #copyOf(
-    job: Job,
-    { index, node: target }: Job['targets'][number],
+    request: RebuildRequest,
+    { index, node: target }: RebuildRequest['targets'][number],
     signal: AbortSignal,
   ): Promise<Buffer | undefined> {
-    const { node } = present(job.pack.shards[index]);
+    const { node } = present(request.pack.shards[index]);
     const own =
-      (await loadShardOf(this.context.shards, job.pack, index)) ??
+      (await loadShardOf(this.context.shards, request.pack, index)) ??
       // A storage-only node may have come back with the shard, and cannot do this work itself.
       (target !== node && this.context.trust.node(target)?.role === 'storage'
-        ? await this.#fetch(job.pack, index, signal, target).catch(() => undefined)
+        ? await this.#fetch(request.pack, index, signal, target).catch(() => undefined)
         : undefined);
-    if (own || node === this.context.id || !isUp(job, node)) return own;
-    return this.#fetch(job.pack, index, signal).catch(() => undefined);
+    if (own || node === this.context.id || !isUp(request, node)) return own;
+    return this.#fetch(request.pack, index, signal).catch(() => undefined);
   }
 
-  async #gather(job: Job, signal: AbortSignal): Promise<Map<number, Buffer>> {
-    const { pack } = job;
+  async #gather(request: RebuildRequest, signal: AbortSignal): Promise<Map<number, Buffer>> {
+    const { pack } = request;
     const { id, clock, random } = this.context;
     // Ours first. The others in a random order, which spreads the reading.
     const order = pack.shards
       .map(({ node }, index) => ({
         index,
-        rank: node === id ? 0 : random.fraction() + (isUp(job, node) ? 1 : 2),
+        rank: node === id ? 0 : random.fraction() + (isUp(request, node) ? 1 : 2),
       }))
       .sort((a, b) => a.rank - b.rank)
       .map(({ index }) => index);
@@ -142,8 +150,8 @@ export class ShardRebuilder {
       clock,
       k: pack.code.k,
       order,
-      patienceMs: PATIENCE_MS,
-      minLagMs: PATIENCE_MS / 4,
+      patienceMs: SLOW_FETCH_MS,
+      minLagMs: SLOW_FETCH_MS / 4,
       signal,
       fetch: (index, racing) => this.#fetch(pack, index, racing),
     });
@@ -179,25 +187,25 @@ export class ShardRebuilder {
   }
 
   async #store(
-    job: Job,
+    request: RebuildRequest,
     index: number,
     node: number,
     body: Buffer,
     signal: AbortSignal,
-  ): Promise<Votes['votes'][number]> {
-    const { round } = job;
-    const { id: pack, code } = job.recode ?? job.pack;
-    const packBytes = newPackBytes(job);
+  ): Promise<Rebuilt['votes'][number]> {
+    const { round } = request;
+    const { id: pack, code } = request.recode ?? request.pack;
+    const packBytes = newPackBytes(request);
     const root = new ShardLayout(packBytes, code.k).rootOf(body);
     const description = { pack, index, packBytes, code, root };
     const send = async (): Promise<{ receipt: Buffer }> => {
       await this.context.sending.wait('repair', body.length, signal);
-      const request = { ...description, round, ticket: this.#ticket('write', pack) };
-      return this.context.links.call(node, 'writeShard', request, { body, signal });
+      const write = { ...description, round, ticket: this.#ticket('write', pack) };
+      return this.context.links.call(node, 'writeShard', write, { body, signal });
     };
     const { receipt } =
       node === this.context.id
-        ? await this.keeper.store(description, body, round, signal)
+        ? await this.shardWriter.store(description, body, round, signal)
         : await send().catch((error: unknown) => {
             // The channel may be from before the target lost power, and a failure would have it shunned for minutes.
             if (hasCode(error, 'unreachable')) return send();
@@ -211,12 +219,15 @@ export class ShardRebuilder {
   }
 }
 
-export function newPackBytes({ pack, compaction }: Pick<Job, 'pack' | 'compaction'>): number {
+export function newPackBytes({
+  pack,
+  compaction,
+}: Pick<RebuildRequest, 'pack' | 'compaction'>): number {
   return compaction
     ? compaction.relocations.reduce((sum, { start, end }) => sum + end - start, 0)
     : pack.bytes;
 }
 
-function isUp({ holders }: Job, node: number): boolean {
+function isUp({ holders }: RebuildRequest, node: number): boolean {
   return holders.some((holder) => holder.id === node && holder.isUp);
 }

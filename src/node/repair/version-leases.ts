@@ -7,7 +7,7 @@ import { HOLD_MS } from '../../protocol/calls.js';
 const MAX_OF_A_PARTY = MAX_HELD / 5;
 const MAX_READERS = 1024;
 
-interface Hold {
+interface Lease {
   untilMs: number;
   /** In hex, oldest first. */
   versions: Set<string>;
@@ -15,30 +15,30 @@ interface Hold {
 
 /** The versions that running downloads need. It lives in the leader's memory, and the clients keep it fresh. */
 export class VersionLeases {
-  readonly #holds = new Map<Connection, Map<number, Hold>>();
+  readonly #leases = new Map<Connection, Map<number, Lease>>();
 
   constructor(private readonly clock: Clock) {}
 
-  hold(connection: Connection, reader: number, ids: Buffer[], how: 'too' | 'only'): void {
-    const holds = this.#holds.get(connection) ?? new Map<number, Hold>();
-    const earlier = how === 'too' ? (holds.get(reader)?.versions ?? []) : [];
+  lease(connection: Connection, reader: number, ids: Buffer[], how: 'too' | 'only'): void {
+    const leases = this.#leases.get(connection) ?? new Map<number, Lease>();
+    const earlier = how === 'too' ? (leases.get(reader)?.versions ?? []) : [];
     const versions = new Set(
       [...earlier, ...ids.map((id) => id.toString('hex'))].slice(-MAX_HELD_BY_ONE),
     );
-    holds.delete(reader);
-    if (versions.size > 0) holds.set(reader, { untilMs: this.clock.nowMs() + HOLD_MS, versions });
-    this.#holds.set(connection, holds);
+    leases.delete(reader);
+    if (versions.size > 0) leases.set(reader, { untilMs: this.clock.nowMs() + HOLD_MS, versions });
+    this.#leases.set(connection, leases);
     let count = 0;
-    for (const [id, hold] of [...holds].reverse())
-      if ((count += Math.max(hold.versions.size, MAX_OF_A_PARTY / MAX_READERS)) > MAX_OF_A_PARTY)
-        holds.delete(id);
+    for (const [id, lease] of [...leases].reverse())
+      if ((count += Math.max(lease.versions.size, MAX_OF_A_PARTY / MAX_READERS)) > MAX_OF_A_PARTY)
+        leases.delete(id);
   }
 
   forgetOld(): void {
-    for (const [connection, holds] of this.#holds) {
-      for (const [reader, { untilMs }] of holds)
-        if (untilMs < this.clock.nowMs()) holds.delete(reader);
-      if (holds.size === 0 || connection.channel.isClosed) this.#holds.delete(connection);
+    for (const [connection, leases] of this.#leases) {
+      for (const [reader, { untilMs }] of leases)
+        if (untilMs < this.clock.nowMs()) leases.delete(reader);
+      if (leases.size === 0 || connection.channel.isClosed) this.#leases.delete(connection);
     }
   }
 
@@ -46,8 +46,8 @@ export class VersionLeases {
     this.forgetOld();
     const all = new Set<string>();
     const counts = new Map<string, number>();
-    for (const [{ channel }, holds] of this.#holds)
-      for (const { versions } of holds.values()) {
+    for (const [{ channel }, leases] of this.#leases)
+      for (const { versions } of leases.values()) {
         const count = (counts.get(channel.party) ?? 0) + versions.size;
         counts.set(channel.party, count);
         if (count <= MAX_OF_A_PARTY && all.size + versions.size <= MAX_HELD)

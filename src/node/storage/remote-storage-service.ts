@@ -6,9 +6,9 @@ import type { Caller } from '../../protocol/invoke.js';
 import { isNewer } from '../../security/trust.js';
 import type { BaseParts } from '../assemble.js';
 import { fetchTrustList } from '../peers/trust-list.js';
-import { type NodeBase, pingAnswer, reportTrouble } from '../context.js';
+import { type NodeBase, pingAnswer, reportFailure } from '../context.js';
 import { StorageService, type StorageServiceHooks } from './storage-service.js';
-import type { Ledger } from './shard-catalog.js';
+import type { ShardCatalog } from './shard-catalog.js';
 
 /** Each sweep is work for the leader, so it takes about this many a second from all nodes together. */
 const SWEEPS_PER_SECOND = 5;
@@ -21,15 +21,15 @@ const MIN_SWEEP_SECONDS = 2;
 export class RemoteStorageService {
   readonly storageService: StorageService;
   private readonly context: NodeBase;
-  readonly #ledger: LeaderLedger;
+  readonly #shardCatalog: RemoteShardCatalog;
   #seconds = 0;
   #replacedEpoch: number | undefined;
   #sweep: Promise<void> | undefined;
 
   constructor(node: NodeBase, parts: BaseParts, standing: StorageServiceHooks['standing']) {
     this.context = { ...node, leader: () => this.leader };
-    this.#ledger = new LeaderLedger(this.context);
-    this.storageService = new StorageService(this.context, parts, this.#ledger, {
+    this.#shardCatalog = new RemoteShardCatalog(this.context);
+    this.storageService = new StorageService(this.context, parts, this.#shardCatalog, {
       standing,
       onLeaderFound: (leader) => this.#follow(leader),
       deliver: (leader, report, digest) => this.#report(leader, report, digest),
@@ -37,7 +37,7 @@ export class RemoteStorageService {
   }
 
   get leader(): number | undefined {
-    return this.#ledger.leader;
+    return this.#shardCatalog.leader;
   }
 
   /** Resolves once the work that is under way has ended. */
@@ -57,14 +57,14 @@ export class RemoteStorageService {
     this.#sweep ??= shardGc
       .sweep()
       .catch((error: unknown) =>
-        reportTrouble(this.context, error, 'Cannot collect surplus shards'),
+        reportFailure(this.context, error, 'Cannot collect surplus shards'),
       )
       .finally(() => (this.#sweep = undefined));
   }
 
   #follow(leader: number): void {
-    if (this.#ledger.leader === leader || leader === this.context.id) return;
-    this.#ledger.leader = leader;
+    if (this.#shardCatalog.leader === leader || leader === this.context.id) return;
+    this.#shardCatalog.leader = leader;
     // Only the last leader has noted what the log took from a member.
     if (this.context.trust.node(this.context.id)?.role === 'member')
       this.storageService.shardGc.isInventoryDue = true;
@@ -79,11 +79,11 @@ export class RemoteStorageService {
     if (lead && enrolment?.role === 'member') {
       this.#checkEpoch(lead.edition.epoch);
       this.#follow(enrolment.id);
-      if (lead.slot !== this.#ledger.briefing?.position.slot)
+      if (lead.slot !== this.#shardCatalog.briefing?.position.slot)
         this.storageService.reporter.reportSoon();
       if (isNewer(lead.edition, context.trust.trustList.edition))
         fetchTrustList(context, connection).catch((error: unknown) =>
-          reportTrouble(context, error, 'Cannot fetch the bulletin'),
+          reportFailure(context, error, 'Cannot fetch the bulletin'),
         );
     }
     return pingAnswer(context, request, caller);
@@ -98,22 +98,22 @@ export class RemoteStorageService {
         'The leader has missed a recovery. To make its history the cluster\'s again, run "lanstore recover --force" there',
       );
     this.#replacedEpoch = epoch;
-    this.#ledger.leader = undefined;
-    this.#ledger.briefing = undefined;
+    this.#shardCatalog.leader = undefined;
+    this.#shardCatalog.briefing = undefined;
     throw new LanStoreError('unavailable', 'This node has heard of a later recovery.');
   }
 
   async #report(leader: number, report: Report, digest: Buffer): Promise<ResponseOf<'report'>> {
-    const ledger = this.#ledger;
+    const shardCatalog = this.#shardCatalog;
     const { shardGc } = this.storageService;
-    const answer = await ledger.ask(
+    const answer = await shardCatalog.ask(
       'report',
-      { report, digest, since: ledger.briefing?.position },
+      { report, digest, since: shardCatalog.briefing?.position },
       leader,
     );
     if (!answer.briefing) return answer;
     this.#checkEpoch(answer.briefing.position.epoch);
-    ledger.briefing = answer.briefing;
+    shardCatalog.briefing = answer.briefing;
     if (!answer.briefing.released) shardGc.isInventoryDue = true;
     for (const shard of answer.briefing.released ?? []) shardGc.watch(shard, 'kept');
     return answer;
@@ -121,7 +121,7 @@ export class RemoteStorageService {
 }
 
 /** Asks the leader, which answers only with a majority behind it. */
-class LeaderLedger implements Ledger {
+class RemoteShardCatalog implements ShardCatalog {
   /** Until a call to it fails. */
   leader: number | undefined;
   briefing: Briefing | undefined;

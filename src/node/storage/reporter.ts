@@ -12,7 +12,7 @@ import type { NodeBase } from '../context.js';
 import type { ShardGc } from './shard-gc.js';
 import type { Scrubber } from './scrubber.js';
 import type { Neighbours } from '../peers/neighbours.js';
-import { isBanishment, isRollback } from '../peers/clone-detection.js';
+import { isExpulsion, isRollback } from '../peers/clone-detection.js';
 
 const IDLE_SECONDS = 10;
 const LEADER_POLL_MS = 50;
@@ -36,7 +36,7 @@ export interface ReporterParts extends Description {
   load(): number;
   /** Gets a report to the leader, which may be this node. */
   deliver(leader: number, report: Report, digest: Buffer): Promise<ResponseOf<'report'>>;
-  onBanished(why: LanStoreError): void;
+  onExpelled(why: LanStoreError): void;
 }
 
 /** Tells the leader how this node is and what has changed, and learns the time and the others' addresses in return. */
@@ -63,7 +63,7 @@ export class Reporter {
   }
 
   everySecond(): void {
-    const { endpoint, notes, trust, clock, refusals } = this.context;
+    const { endpoint, localState, trust, clock, refusals } = this.context;
     const { neighbours, shardGc, scrubber } = this.parts;
     const { offered, creatingShards, surplusShards, collected } = shardGc.report();
     // While many nodes take an upload, each need not say so every second.
@@ -74,13 +74,13 @@ export class Reporter {
     const news = [
       endpoint.network.offload,
       neighbours.hearsMulticast,
-      notes.current.scrub.number,
+      localState.current.scrub.number,
       collected,
       offered.length,
       creatingShards,
       surplusShards,
       this.context.isBusy(),
-      JSON.stringify(this.context.disk.trouble),
+      JSON.stringify(this.context.disk.fault),
       this.context.disk.isMissingShards,
       JSON.stringify(this.context.metadataState()),
       this.context.sending.bytesPerSecond(),
@@ -129,7 +129,7 @@ export class Reporter {
     this.#reporting = this.#report(leader)
       .catch((error: unknown) => {
         this.#secondsLeft = 0;
-        if (isBanishment(error) || isRollback(error)) this.parts.onBanished(error);
+        if (isExpulsion(error) || isRollback(error)) this.parts.onExpelled(error);
       })
       .finally(() => (this.#reportingTo = undefined));
     return true;
@@ -158,33 +158,33 @@ export class Reporter {
     this.#measuring.then(answer.resolve, answer.reject);
     const cancel = clock.after(MAX_MEASURING_MS, () => this.#space && answer.resolve(this.#space));
     const { usedBytes, capacityBytes } = await answer.promise.finally(cancel);
-    return { usedBytes, capacityBytes: takesShards(disk.trouble) ? capacityBytes : usedBytes };
+    return { usedBytes, capacityBytes: takesShards(disk.fault) ? capacityBytes : usedBytes };
   }
 
   async #compose(): Promise<Omit<Report, 'refusals'>> {
-    const { endpoint, notes, clock, signal } = this.context;
+    const { endpoint, localState, clock, signal } = this.context;
     const { name, zone, http, neighbours, shardGc, scrubber } = this.parts;
     const space = await this.#measureSpace();
     throwIfAborted(signal);
     const found = await scrubber.report();
-    const unsettled = shardGc.report();
+    const watched = shardGc.report();
     const bytesPerSecond = this.context.sending.bytesPerSecond();
     return {
       name,
       zone,
       http,
       ...space,
-      ...unsettled,
+      ...watched,
       ...found,
-      offered: [...found.offered, ...unsettled.offered].slice(0, MAX_REPORTED_SHARDS),
+      offered: [...found.offered, ...watched.offered].slice(0, MAX_REPORTED_SHARDS),
       addresses: endpoint.network.addresses().slice(0, MAX_ADDRESSES),
       cards: endpoint.network.cards(),
       offload: endpoint.network.offload,
       hearsMulticast: neighbours.hearsMulticast,
       ignoredDatagrams: endpoint.ignored.foreign + endpoint.ignored.newerFormat,
       newerDatagrams: endpoint.ignored.newerFormat,
-      run: notes.current.run,
-      availability: Math.round(notes.current.availability / 1000),
+      run: localState.current.run,
+      availability: Math.round(localState.current.availability / 1000),
       load: Math.round(1000 * Math.min(1, this.parts.load())),
       vitals: this.context.vitals(),
       uptimeMs: Math.round(clock.nowMs() - this.#startedAtMs),

@@ -6,9 +6,9 @@ import { ShardLayout } from '../../fec/layout.js';
 import { shardFileName, type ShardId } from '../../persist/shard-file.js';
 import type { Report } from '../../protocol/calls.js';
 import type { Holding, Judgement } from '../../protocol/holdings.js';
-import { type NodeBase, reportTrouble } from '../context.js';
+import { type NodeBase, reportFailure } from '../context.js';
 import { loadIntact } from './intact-shard.js';
-import type { Ledger } from './shard-catalog.js';
+import type { ShardCatalog } from './shard-catalog.js';
 
 const PAGE_SHARDS = 100;
 const MAX_CHECKS_AT_ONCE = 8;
@@ -21,7 +21,7 @@ const NOTE_EVERY_MS = 60_000;
 /** A disk that has failed once may work again, so invalid shards get another look. */
 const RETRY_MS = 10 * MINUTE_MS;
 
-type Pass = keyof typeof REST_FACTORS;
+type ScrubPass = keyof typeof REST_FACTORS;
 
 /**
  * Checks this node's shards against the catalog: that they are there, at every start, after one
@@ -43,7 +43,7 @@ export class Scrubber {
 
   constructor(
     private readonly context: NodeBase,
-    private readonly ledger: Ledger,
+    private readonly shardCatalog: ShardCatalog,
   ) {}
 
   /** Drops the findings that the catalog has caught up with. */
@@ -51,11 +51,13 @@ export class Scrubber {
     const report = {
       invalid: [] as ShardId[],
       offered: [] as ShardId[],
-      scrub: this.context.notes.current.scrub,
+      scrub: this.context.localState.current.scrub,
     };
     const findings = [...this.#findings];
     const judgements =
-      findings.length > 0 ? await this.ledger.judge(findings.map(([, { shard }]) => shard)) : [];
+      findings.length > 0
+        ? await this.shardCatalog.judge(findings.map(([, { shard }]) => shard))
+        : [];
     for (const [at, [name, finding]] of findings.entries()) {
       if (this.#findings.get(name) !== finding) continue;
       if (ownHolding(judgements[at])?.isInvalid !== finding.isIntact) this.#findings.delete(name);
@@ -107,7 +109,7 @@ export class Scrubber {
     if (!pass) return;
     this.#isPassing = true;
     this.#run(pass)
-      .catch((error: unknown) => reportTrouble(this.context, error, 'The scrub failed'))
+      .catch((error: unknown) => reportFailure(this.context, error, 'The scrub failed'))
       .finally(() => (this.#isPassing = false));
   }
 
@@ -116,35 +118,35 @@ export class Scrubber {
     this.#isReportingLoss ||= hasLoss;
   }
 
-  #duePass(): Pass | undefined {
-    const { notes, time, clock } = this.context;
-    const orders = this.ledger.orders();
-    if (!orders || this.ledger.isCatchingUp) return undefined;
-    if (orders.scrubCount > notes.current.scrub.number) return 'requested';
+  #duePass(): ScrubPass | undefined {
+    const { localState, time, clock } = this.context;
+    const orders = this.shardCatalog.orders();
+    if (!orders || this.shardCatalog.isCatchingUp) return undefined;
+    if (orders.scrubCount > localState.current.scrub.number) return 'requested';
     if (this.#isPresenceDue) return 'presence';
     if (clock.nowMs() - this.#passedAtMs > RETRY_MS) return 'retry';
-    const { afterPack, finishedMs } = notes.current.routineScrub;
+    const { afterPack, finishedMs } = localState.current.routineScrub;
     // A time in the future comes from a clock that was wrong.
     const isDue =
       Math.abs(time.nowMs() - finishedMs) >= Math.max(NOTE_EVERY_MS, orders.scrubEveryMs);
     return afterPack > 0 || isDue ? 'routine' : undefined;
   }
 
-  async #run(pass: Pass): Promise<void> {
-    const { clock, notes, time, signal, logger } = this.context;
-    const scrubCount = (): number => this.ledger.orders()?.scrubCount ?? 0;
+  async #run(pass: ScrubPass): Promise<void> {
+    const { clock, localState, time, signal, logger } = this.context;
+    const scrubCount = (): number => this.shardCatalog.orders()?.scrubCount ?? 0;
     const number = scrubCount();
     const changeCount = this.#changeCount;
-    if (pass === 'requested') await this.ledger.scrubMetadata?.();
-    let after = pass === 'routine' ? notes.current.routineScrub.afterPack : 0;
+    if (pass === 'requested') await this.shardCatalog.scrubMetadata?.();
+    let after = pass === 'routine' ? localState.current.routineScrub.afterPack : 0;
     let found = 0;
     let owedMs = 0;
     let notedAtMs = clock.nowMs();
     const noteProgress = (): Promise<void> =>
-      notes.change({ routineScrub: { ...notes.current.routineScrub, afterPack: after } });
+      localState.change({ routineScrub: { ...localState.current.routineScrub, afterPack: after } });
     for (
       let page;
-      (page = await this.ledger.holdings(after, PAGE_SHARDS, pass === 'retry')).length > 0;
+      (page = await this.shardCatalog.holdings(after, PAGE_SHARDS, pass === 'retry')).length > 0;
     ) {
       for (const shard of page) {
         while (this.#findings.size >= MAX_REPORTED_SHARDS / 2)
@@ -176,7 +178,7 @@ export class Scrubber {
     }
     if (pass === 'presence' || pass === 'retry') return;
     logger.info({ badShards: found }, 'A scrub has finished');
-    await notes.change({
+    await localState.change({
       routineScrub: { afterPack: 0, finishedMs: time.nowMs() },
       ...(pass === 'requested' && { scrub: { number, found } }),
     });
@@ -212,7 +214,7 @@ export class Scrubber {
   }
 
   async #ownHolding(shard: ShardId): Promise<Holding | undefined> {
-    return ownHolding((await this.ledger.judge([shard]))[0]);
+    return ownHolding((await this.shardCatalog.judge([shard]))[0]);
   }
 }
 

@@ -17,7 +17,7 @@ const CATCH_UP_POLL_MS = 10;
 const MAX_KEPT_RELEASES = 20_000;
 
 /** What the catalog says of one node's shards. A member asks its own, and a storage-only node the leader's. */
-export interface Ledger {
+export interface ShardCatalog {
   /** Undefined while there is no catalog to go by. */
   orders(): Orders | undefined;
   judge(shards: ShardId[]): Promise<Judgement[]>;
@@ -40,7 +40,7 @@ export interface OwnMetadata {
   scrub(): Promise<void>;
 }
 
-export class CatalogLedger implements Ledger {
+export class LocalShardCatalog implements ShardCatalog {
   constructor(
     private readonly context: Context,
     private readonly node: number,
@@ -165,7 +165,7 @@ export class CatalogLedger implements Ledger {
 }
 
 /** The shards that the log has lately taken from nodes that do not follow it. Every member notes them, since it may lead next. */
-export class Releases {
+export class ReleasedShards {
   readonly #latest: { node: number; slot: number; shard: ShardId }[] = [];
   /** All after this slot are here. */
   #completeAfter: number;
@@ -193,7 +193,7 @@ export class Releases {
   /** Undefined while the catalog is not fit for it. */
   brief(node: number, since: Position | undefined): Briefing | undefined {
     const { catalog, consensus } = this.context;
-    const orders = new CatalogLedger(this.context, node).orders();
+    const orders = new LocalShardCatalog(this.context, node).orders();
     const isKnown = since?.epoch === consensus.epoch && since.slot >= this.#completeAfter;
     const released = isKnown
       ? this.#latest

@@ -4,9 +4,9 @@ import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
 import { shardFileName, type ShardId } from '../../persist/shard-file.js';
 import type { Report } from '../../protocol/calls.js';
 import type { Judgement, Orders } from '../../protocol/holdings.js';
-import { type NodeBase, reportTrouble } from '../context.js';
+import { type NodeBase, reportFailure } from '../context.js';
 import { loadIntact } from './intact-shard.js';
-import type { Ledger } from './shard-catalog.js';
+import type { ShardCatalog } from './shard-catalog.js';
 import type { Scrubber } from './scrubber.js';
 
 /** In one sweep, and in one step of an inventory. */
@@ -18,7 +18,7 @@ const REST_FACTOR = 4;
 /** With a longer `gc.grace`, a collection counts as done while its surplus shards are still there. */
 const AWAITED_GRACE_MS = 30_000;
 
-interface Unsettled {
+interface WatchedShard {
   shard: ShardId;
   state: Judgement['state'];
   sinceMs: number;
@@ -27,7 +27,7 @@ interface Unsettled {
   /** How many collections there had been when it was last judged. */
   collections?: number;
   /** Files have vanished since it was written, and the scrub sees only what the catalog has. */
-  isDoubted?: boolean;
+  needsRecheck?: boolean;
 }
 
 /**
@@ -40,37 +40,37 @@ export class ShardGc {
   /** Set while there may be shards on the disk that it has not been told of. */
   isInventoryDue = true;
   /** By file name, the one judged longest ago first. A new object in its place voids a judgement that is under way. */
-  readonly #unsettled = new Map<string, Unsettled>();
+  readonly #watched = new Map<string, WatchedShard>();
   #isTakingInventory = false;
   #collected = 0;
   #removing = 0;
   constructor(
     private readonly node: NodeBase,
-    private readonly ledger: Ledger,
+    private readonly shardCatalog: ShardCatalog,
     private readonly scrubber: Pick<Scrubber, 'check'>,
   ) {}
 
   get isIdle(): boolean {
-    return this.#unsettled.size === 0;
+    return this.#watched.size === 0;
   }
 
   /** For a shard that has been written, and with `kept` for one that the log has released. */
-  watch({ pack, index }: ShardId, state: Unsettled['state'] = 'creating'): void {
+  watch({ pack, index }: ShardId, state: WatchedShard['state'] = 'creating'): void {
     // A copy, or the id would keep the whole message that it came in alive.
     const shard = { pack: Buffer.from(pack), index };
-    this.#unsettled.set(shardFileName(shard), { shard, state, sinceMs: this.node.clock.nowMs() });
+    this.#watched.set(shardFileName(shard), { shard, state, sinceMs: this.node.clock.nowMs() });
   }
 
   /** Before a shard is written, so that no removal that was decided earlier comes after the write. */
   spare(shard: ShardId): void {
-    if (this.#unsettled.has(shardFileName(shard))) this.watch(shard);
+    if (this.#watched.has(shardFileName(shard))) this.watch(shard);
   }
 
   /** Something else has changed the shards on the disk. */
-  doubtAll(): void {
+  recheckAll(): void {
     this.isInventoryDue = true;
-    for (const one of this.#unsettled.values()) {
-      one.isDoubted = true;
+    for (const one of this.#watched.values()) {
+      one.needsRecheck = true;
       delete one.isIntact;
     }
   }
@@ -82,7 +82,7 @@ export class ShardGc {
       surplusShards: 0,
       collected: this.#collected,
     };
-    for (const { shard, state, isIntact } of this.#unsettled.values()) {
+    for (const { shard, state, isIntact } of this.#watched.values()) {
       report[state === 'creating' ? 'creatingShards' : 'surplusShards']++;
       if (state === 'spare' && isIntact && report.offered.length < MAX_REPORTED_SHARDS)
         report.offered.push(shard);
@@ -91,7 +91,7 @@ export class ShardGc {
   }
 
   everySecond(): void {
-    const orders = this.#isTakingInventory ? undefined : this.ledger.orders();
+    const orders = this.#isTakingInventory ? undefined : this.shardCatalog.orders();
     if (!orders) return;
     if (!this.isInventoryDue) return this.#noteCollected(orders);
     this.isInventoryDue = false;
@@ -99,35 +99,36 @@ export class ShardGc {
     this.#takeInventory()
       .catch((error: unknown) => {
         this.isInventoryDue = true;
-        reportTrouble(this.node, error, 'Cannot go through the shards');
+        reportFailure(this.node, error, 'Cannot go through the shards');
       })
       .finally(() => (this.#isTakingInventory = false));
   }
 
   async sweep(): Promise<void> {
     const { shards, clock, logger } = this.node;
-    const { graceMs, collections = 0 } = this.ledger.orders() ?? {};
+    const { graceMs, collections = 0 } = this.shardCatalog.orders() ?? {};
     if (graceMs === undefined) return;
-    const batch: Unsettled[] = [];
-    for (const one of this.#unsettled.values()) if (batch.push(one) === MAX_JUDGED) break;
-    const judgements = await this.ledger.judge(batch.map(({ shard }) => shard));
+    const batch: WatchedShard[] = [];
+    for (const one of this.#watched.values()) if (batch.push(one) === MAX_JUDGED) break;
+    const judgements = await this.shardCatalog.judge(batch.map(({ shard }) => shard));
 
-    const ripe = [] as Unsettled[];
-    const spares = new Map<Unsettled, Judgement>();
+    const expired = [] as WatchedShard[];
+    const spares = new Map<WatchedShard, Judgement>();
     const doubted: ShardId[] = [];
     for (const [at, one] of batch.entries()) {
       const name = shardFileName(one.shard);
       const judgement = present(judgements[at]);
       if (!this.#isCurrent(one)) continue;
-      this.#unsettled.delete(name);
-      if (judgement.state === 'alive' && one.isDoubted) doubted.push(one.shard);
+      this.#watched.delete(name);
+      if (judgement.state === 'alive' && one.needsRecheck) doubted.push(one.shard);
       if (judgement.state === 'alive') continue;
-      this.#unsettled.set(name, one);
+      this.#watched.set(name, one);
       one.collections = collections;
       if (judgement.state !== one.state) {
         one.state = judgement.state;
         one.sinceMs = clock.nowMs();
-      } else if (one.state === 'surplus' && clock.nowMs() - one.sinceMs >= graceMs) ripe.push(one);
+      } else if (one.state === 'surplus' && clock.nowMs() - one.sinceMs >= graceMs)
+        expired.push(one);
       if (one.state === 'spare') spares.set(one, judgement);
     }
     for (const shard of doubted) await this.scrubber.check(shard);
@@ -135,16 +136,16 @@ export class ShardGc {
       one.isIntact ??= holding !== undefined && (await loadIntact(shards, holding)) !== undefined;
 
     let removed = 0;
-    while (ripe.length > 0 && this.ledger.orders())
-      removed += await this.#remove(ripe.splice(0, MAX_CONFIRMED));
+    while (expired.length > 0 && this.shardCatalog.orders())
+      removed += await this.#remove(expired.splice(0, MAX_CONFIRMED));
     if (removed > 0) logger.debug({ shards: removed }, 'Removed surplus shards');
   }
 
-  async #remove(ripe: Unsettled[]): Promise<number> {
-    const confirmed = await this.ledger.confirmSurplus(ripe.map(({ shard }) => shard));
+  async #remove(expired: WatchedShard[]): Promise<number> {
+    const confirmed = await this.shardCatalog.confirmSurplus(expired.map(({ shard }) => shard));
     // No await between this check and the removal: a repair may want the shard again.
-    const going = ripe.filter((one, at) => confirmed[at] && this.#isCurrent(one));
-    for (const { shard } of going) this.#unsettled.delete(shardFileName(shard));
+    const going = expired.filter((one, at) => confirmed[at] && this.#isCurrent(one));
+    for (const { shard } of going) this.#watched.delete(shardFileName(shard));
     this.#removing++;
     await Promise.all(going.map(({ shard }) => this.node.shards.remove(shard))).finally(
       () => this.#removing--,
@@ -154,7 +155,7 @@ export class ShardGc {
 
   #noteCollected({ collections, graceMs }: Orders): void {
     if (collections === this.#collected || this.#removing > 0) return;
-    for (const one of this.#unsettled.values())
+    for (const one of this.#watched.values())
       if (
         one.collections !== collections ||
         (one.state === 'surplus' && graceMs <= AWAITED_GRACE_MS)
@@ -163,8 +164,8 @@ export class ShardGc {
     this.#collected = collections;
   }
 
-  #isCurrent(one: Unsettled): boolean {
-    return this.#unsettled.get(shardFileName(one.shard)) === one;
+  #isCurrent(one: WatchedShard): boolean {
+    return this.#watched.get(shardFileName(one.shard)) === one;
   }
 
   async #takeInventory(): Promise<void> {
@@ -173,10 +174,10 @@ export class ShardGc {
       while (found.length > 0) {
         const page = found.splice(0, MAX_JUDGED);
         const startMs = clock.nowMs();
-        const judgements = await this.ledger.judge(page);
+        const judgements = await this.shardCatalog.judge(page);
         for (const [at, { state }] of judgements.entries()) {
           const shard = present(page[at]);
-          if (state !== 'alive' && !this.#unsettled.has(shardFileName(shard)))
+          if (state !== 'alive' && !this.#watched.has(shardFileName(shard)))
             this.watch(shard, state);
         }
         await sleep(clock, REST_FACTOR * (clock.nowMs() - startMs), signal);

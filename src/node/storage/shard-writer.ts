@@ -7,14 +7,14 @@ import { signReceipt } from '../../security/credentials.js';
 import type { NodeBase } from '../context.js';
 import { diskHeadline } from '../disk/disk-messages.js';
 import { ShardGc } from './shard-gc.js';
-import type { Ledger } from './shard-catalog.js';
+import type { ShardCatalog } from './shard-catalog.js';
 import { Scrubber } from './scrubber.js';
 
 /** Takes shards in, from clients and from repair. */
-export class ShardKeeper {
+export class ShardWriter {
   constructor(
     private readonly context: NodeBase,
-    private readonly ledger: Ledger,
+    private readonly shardCatalog: ShardCatalog,
     private readonly shardGc: ShardGc,
     private readonly scrubber: Scrubber,
   ) {}
@@ -31,13 +31,13 @@ export class ShardKeeper {
     if (index >= code.k + code.m || !new ShardLayout(packBytes, code.k).isIntact(body, root)) {
       throw new LanStoreError('corrupt', 'The shard does not match its checksums.');
     }
-    const { trouble } = this.context.disk;
-    if (trouble?.isLogStopped)
+    const { fault } = this.context.disk;
+    if (fault?.isLogStopped)
       throw new LanStoreError(
-        trouble.kind === 'full' ? 'no-space' : 'local-io',
-        `${diskHeadline('this node', trouble)}.`,
+        fault.kind === 'full' ? 'no-space' : 'local-io',
+        `${diskHeadline('this node', fault)}.`,
       );
-    if (round) await this.ledger.awaitRound(round, signal);
+    if (round) await this.shardCatalog.awaitRound(round, signal);
     this.shardGc.spare(description);
     await shards.write(description, body, round !== undefined).catch((error: unknown) => {
       logger.warn(

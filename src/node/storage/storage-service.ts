@@ -3,14 +3,14 @@ import type { LanStoreError } from '../../base/errors.js';
 import { SECOND_MS } from '../../base/values/units.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import type { BaseParts } from '../assemble.js';
-import { type NodeBase, reportTrouble } from '../context.js';
+import { type NodeBase, reportFailure } from '../context.js';
 import { ShardGc } from './shard-gc.js';
-import type { Ledger } from './shard-catalog.js';
+import type { ShardCatalog } from './shard-catalog.js';
 import { Scrubber } from './scrubber.js';
 import { type NeighbourParts, Neighbours } from '../peers/neighbours.js';
 import { Reporter, type ReporterParts } from './reporter.js';
 import { shardCalls } from '../calls/shard-calls.js';
-import { ShardKeeper } from './shard-writer.js';
+import { ShardWriter } from './shard-writer.js';
 import { isRollback } from '../peers/clone-detection.js';
 
 const LEAVING_MS = 3000;
@@ -27,7 +27,7 @@ export interface StorageServiceHooks
     Pick<ReporterParts, 'deliver'> {
   /** How it introduces itself. */
   standing(): { epoch: number; name: string; hasForgotten?: boolean };
-  onBanished?(): void;
+  onExpelled?(): void;
   onRollback?(): void;
   /** For how long a sync of the log has been under way. */
   logWaitMs?(): number;
@@ -37,7 +37,7 @@ export interface StorageServiceHooks
 export class StorageService {
   readonly shardGc: ShardGc;
   readonly scrubber: Scrubber;
-  readonly keeper: ShardKeeper;
+  readonly shardWriter: ShardWriter;
   readonly neighbours: Neighbours;
   readonly reporter: Reporter;
   #isLookingAtFolders = false;
@@ -45,23 +45,23 @@ export class StorageService {
   constructor(
     private readonly node: NodeBase,
     private readonly parts: BaseParts,
-    private readonly ledger: Ledger,
+    private readonly shardCatalog: ShardCatalog,
     private readonly hooks: StorageServiceHooks,
   ) {
-    const { notes, identity } = node;
-    const onBanished = (why: LanStoreError): void => this.#onBanished(why);
-    const scrubber = (this.scrubber = new Scrubber(node, ledger));
-    const shardGc = (this.shardGc = new ShardGc(node, ledger, scrubber));
-    this.keeper = new ShardKeeper(node, ledger, shardGc, scrubber);
+    const { localState, identity } = node;
+    const onExpelled = (why: LanStoreError): void => this.#onExpelled(why);
+    const scrubber = (this.scrubber = new Scrubber(node, shardCatalog));
+    const shardGc = (this.shardGc = new ShardGc(node, shardCatalog, scrubber));
+    this.shardWriter = new ShardWriter(node, shardCatalog, shardGc, scrubber);
     const neighbours = (this.neighbours = new Neighbours(node, {
       ...parts,
       ...hooks,
       introduction: () => ({
         ...hooks.standing(),
-        run: notes.current.run,
+        run: localState.current.run,
         signingKey: identity.signing.publicKey,
       }),
-      onBanished,
+      onExpelled,
     }));
     this.reporter = new Reporter(node, {
       ...parts,
@@ -69,22 +69,22 @@ export class StorageService {
       neighbours,
       shardGc,
       scrubber,
-      onBanished,
+      onExpelled,
     });
     node.shards.scan().catch((error: unknown) => parts.onFatal(error));
   }
 
   calls(): Handlers<'writeShard' | 'readShard' | 'checkShard'> {
-    return shardCalls(this.node, this.ledger, this.keeper, this.scrubber, () =>
+    return shardCalls(this.node, this.shardCatalog, this.shardWriter, this.scrubber, () =>
       this.reporter.checkTime(),
     );
   }
 
   everySecond(seconds: number): void {
-    const { notes, disk } = this.node;
+    const { localState, disk } = this.node;
     const hasLeader = this.node.leader() !== undefined;
     // With a stopped log the catalog grows stale, whoever leads.
-    if (hasLeader && !disk.trouble?.isLogStopped) notes.seeLeader();
+    if (hasLeader && !disk.fault?.isLogStopped) localState.seeLeader();
     disk.everySecond((this.hooks.logWaitMs?.() ?? 0) >= SECOND_MS);
     disk.isMissingShards = this.scrubber.isCounting;
     if (seconds % FOLDER_SECONDS === 0) this.#lookAtFolders();
@@ -92,9 +92,9 @@ export class StorageService {
     this.reporter.everySecond();
     this.shardGc.everySecond();
     if (seconds % UPTIME_SECONDS === 0)
-      notes
+      localState
         .countUptime()
-        .catch((error: unknown) => reportTrouble(this.node, error, 'Cannot note the uptime'));
+        .catch((error: unknown) => reportFailure(this.node, error, 'Cannot note the uptime'));
   }
 
   /** Says goodbye, and waits a few seconds at most for the lead and the seat to pass to others. */
@@ -133,10 +133,10 @@ export class StorageService {
           {},
           `Shard files have ${change === 'lost' ? 'vanished or cannot be reached' : 'appeared'}, so all shards are being counted`,
         );
-        this.shardGc.doubtAll();
+        this.shardGc.recheckAll();
         this.scrubber.countAgain(change === 'lost');
       })
-      .catch((error: unknown) => reportTrouble(this.node, error, 'Cannot look at the shards'))
+      .catch((error: unknown) => reportFailure(this.node, error, 'Cannot look at the shards'))
       .finally(() => (this.#isLookingAtFolders = false));
   }
 
@@ -144,13 +144,13 @@ export class StorageService {
    * A copy notes it, or a service that is restarted again and again would get in once its run counts
    * higher. A removed node does not, since undoing a recovery may bring it back.
    */
-  #onBanished(why: LanStoreError): void {
-    const { notes, signal } = this.node;
+  #onExpelled(why: LanStoreError): void {
+    const { localState, signal } = this.node;
     if (signal.aborted) return;
     if (isRollback(why)) return this.hooks.onRollback?.();
-    this.hooks.onBanished?.();
+    this.hooks.onExpelled?.();
     const stop = (): void => this.parts.onFatal(why);
-    if (why.code === 'exists') notes.change({ banishment: why.message }).then(stop, stop);
+    if (why.code === 'exists') localState.change({ expulsion: why.message }).then(stop, stop);
     else stop();
   }
 }

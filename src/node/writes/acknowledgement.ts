@@ -6,7 +6,7 @@ import { actorOf, checkTokenMay, momentIfNeeded } from '../access/rights-check.j
 import { notLeader } from '../log/consensus.js';
 import type { Context, MetadataState } from '../context.js';
 import { checkProposable } from '../log/release.js';
-import { copiesFor, type Lineup, refusalOf } from './write-rule.js';
+import { copiesFor, type WriteConditions, refusalOf } from './write-rule.js';
 
 /** How a call gets its place among the cluster's reads and writes. */
 
@@ -65,12 +65,12 @@ export async function readyToRead({ consensus, catalog }: Context, stale: boolea
   }
 }
 
-/** The cluster as the rule for writes sees it. Unless `hasRoom` says otherwise, every node has room. */
-export function lineupOf(
+/** The cluster as the rule for writes sees it. Unless `hasSpace` says otherwise, every node has room. */
+export function writeConditionsOf(
   { catalog, consensus, presence }: Context,
   nodes = catalog.roster.nodes(),
-  hasRoom: (node: NodeRecord) => boolean = () => true,
-): Lineup {
+  hasSpace: (node: NodeRecord) => boolean = () => true,
+): WriteConditions {
   const { voters } = consensus;
   return {
     machines: nodes.map((node) => ({
@@ -81,12 +81,12 @@ export function lineupOf(
       isMember: node.role === 'member',
       isVoter: voters.includes(node.id),
       lacksVote: lacksVote(presence.metadataOf(node.id)),
-      hasRoom: hasRoom(node),
+      hasSpace: hasSpace(node),
     })),
-    seats: voters.length,
+    voterCount: voters.length,
     nextVoters: consensus.nextVoters.map((ids) => ({
       names: nodes.flatMap(({ id, name }) => (ids.includes(id) ? name : [])),
-      seats: ids.length,
+      voterCount: ids.length,
     })),
     m: catalog.codePolicy().m,
   };
@@ -98,7 +98,7 @@ function lacksVote({ hasForgotten, isRebuilding }: MetadataState): boolean {
 
 /** Why writes are refused for want of nodes, if they are. */
 export function tooFewNodes(context: Context): string | undefined {
-  return refusalOf(lineupOf(context));
+  return refusalOf(writeConditionsOf(context));
 }
 
 export function catalogCopies({ catalog }: Context): number {

@@ -69,7 +69,7 @@ export class Deduplication {
     };
   }
 
-  vet(operation: Operation): Operation {
+  annotate(operation: Operation): Operation {
     const { history, contents } = this.context.catalog;
     if (
       operation.kind !== 'putFile' &&

@@ -6,16 +6,16 @@ import type { ResponseOf } from '../../protocol/calls.js';
 import { actorOf, momentIfNeeded } from '../access/rights-check.js';
 import type { Context } from '../context.js';
 
-type Published = ResponseOf<'publish'>;
+type PublishOutcome = ResponseOf<'publish'>;
 
 /** Has `publish` apply the other operations, and returns the outcome of all by their places in `operations`. */
 export async function withoutLostVersions(
   context: Context,
   peer: Peer,
   operations: Operation[],
-  publish: (operations: Operation[]) => Promise<Published>,
-): Promise<Published> {
-  const refused: Published['refusals'] = [];
+  publish: (operations: Operation[]) => Promise<PublishOutcome>,
+): Promise<PublishOutcome> {
+  const refused: PublishOutcome['refusals'] = [];
   const kept: Operation[] = [];
   const places: number[] = [];
   for (const [index, operation] of operations.entries()) {

@@ -23,16 +23,16 @@ export interface Participant {
   isVoter: boolean;
   /** It may have forgotten a vote, or has no catalog. It needs the other voters to get over that. */
   lacksVote?: boolean | undefined;
-  hasRoom: boolean;
+  hasSpace: boolean;
 }
 
-export interface Lineup {
+export interface WriteConditions {
   /** The enrolled machines. Those that are best switched on come first. */
   machines: Participant[];
   /** How many voters there are. A removed machine may still be one. */
-  seats: number;
+  voterCount: number;
   /** Changes of the voters that may have been chosen. An election needs a majority of each of these sets too. */
-  nextVoters?: { names: string[]; seats: number }[];
+  nextVoters?: { names: string[]; voterCount: number }[];
   m: number;
 }
 
@@ -48,33 +48,38 @@ export function copiesFor(m: number, activeMembers: number): number {
   return Math.max(1, Math.min(m + 1, activeMembers));
 }
 
-export function requirementsOf({ machines, seats, nextVoters = [], m }: Lineup): Requirement[] {
-  const takers = machines.filter(({ isActive }) => isActive);
+export function requirementsOf({
+  machines,
+  voterCount,
+  nextVoters = [],
+  m,
+}: WriteConditions): Requirement[] {
+  const writableNodes = machines.filter(({ isActive }) => isActive);
   const members = machines.filter(({ isMember }) => isMember);
   const copies = copiesFor(m, members.filter(({ isActive }) => isActive).length);
   return [
-    { kind: 'shards', count: m + 1, among: takers },
+    { kind: 'shards', count: m + 1, among: writableNodes },
     { kind: 'catalog', count: copies, among: members },
     votesAmong(
       machines.filter(({ isVoter }) => isVoter),
-      seats,
+      voterCount,
     ),
     ...nextVoters.map((set) =>
       votesAmong(
         machines.filter(({ name }) => set.names.includes(name)),
-        set.seats,
+        set.voterCount,
       ),
     ),
-    { kind: 'room', count: m + 1, among: takers.filter(({ hasRoom }) => hasRoom) },
+    { kind: 'room', count: m + 1, among: writableNodes.filter(({ hasSpace }) => hasSpace) },
   ];
 }
 
-function votesAmong(voters: Participant[], seats: number): Requirement {
+function votesAmong(voters: Participant[], voterCount: number): Requirement {
   const reliable = voters.filter(({ lacksVote }) => !lacksVote);
-  const majority = Math.floor(seats / 2) + 1;
+  const majority = Math.floor(voterCount / 2) + 1;
   return reliable.length >= majority || reliable.length === voters.length
     ? { kind: 'votes', count: majority, among: reliable }
-    : { kind: 'votes', count: seats, among: voters };
+    : { kind: 'votes', count: voterCount, among: voters };
 }
 
 export function needOf({ kind, count, among }: Requirement): WriteNeed {
@@ -82,7 +87,10 @@ export function needOf({ kind, count, among }: Requirement): WriteNeed {
 }
 
 /** The machines to switch on, any `count` of which meet all of these. Undefined if they are met, or cannot be. */
-export function remedyFor({ machines }: Lineup, requirements: Requirement[]): Needed | undefined {
+export function remedyFor(
+  { machines }: WriteConditions,
+  requirements: Requirement[],
+): Needed | undefined {
   const shortfall = new Shortfall();
   for (const requirement of requirements) {
     const { count, up } = needOf(requirement);
@@ -97,10 +105,10 @@ export function remedyFor({ machines }: Lineup, requirements: Requirement[]): Ne
 }
 
 /** The machines that bring writes back: with room for new data if that can be had. */
-export function remedyForWrites(lineup: Lineup): Needed | undefined {
-  const all = requirementsOf(lineup);
-  const withoutRoom = all.filter(({ kind }) => kind !== 'room');
-  return remedyFor(lineup, all) ?? remedyFor(lineup, withoutRoom);
+export function remedyForWrites(conditions: WriteConditions): Needed | undefined {
+  const all = requirementsOf(conditions);
+  const withoutSpace = all.filter(({ kind }) => kind !== 'room');
+  return remedyFor(conditions, all) ?? remedyFor(conditions, withoutSpace);
 }
 
 /** Whether a leader refuses every write. It knows of its majority by other means, and finds room pack by pack. */
@@ -109,13 +117,15 @@ export function isRefusing({ kind, count, up }: WriteNeed): boolean {
 }
 
 /** Why a leader refuses writes for want of nodes, if it does. */
-export function refusalOf(lineup: Lineup): string | undefined {
-  const need = requirementsOf(lineup).map(needOf).find(isRefusing);
+export function refusalOf(conditions: WriteConditions): string | undefined {
+  const need = requirementsOf(conditions).map(needOf).find(isRefusing);
   if (!need) return undefined;
   const purpose =
-    need.kind === 'shards' ? `to survive ${plural(lineup.m, 'failure')}` : 'that keep the catalog';
-  const needed = remedyForWrites(lineup);
-  const ofDisks = blameDisks(lineup);
+    need.kind === 'shards'
+      ? `to survive ${plural(conditions.m, 'failure')}`
+      : 'that keep the catalog';
+  const needed = remedyForWrites(conditions);
+  const ofDisks = blameDisks(conditions);
   if (ofDisks !== undefined)
     return `Writes need ${need.count} nodes ${purpose}, and only ${need.up} can take them: ${ofDisks}`;
   const remedy = needed
@@ -125,15 +135,15 @@ export function refusalOf(lineup: Lineup): string | undefined {
 }
 
 /** If writes lack machines that are on and cannot write their logs: those disks and the remedies, to follow a colon. */
-export function blameDisks(lineup: Lineup): string | undefined {
-  const unmet = requirementsOf(lineup).filter(
+export function blameDisks(conditions: WriteConditions): string | undefined {
+  const unmet = requirementsOf(conditions).filter(
     (one) => one.kind !== 'room' && needOf(one).up < one.count,
   );
-  const stopped = lineup.machines.filter(
+  const stopped = conditions.machines.filter(
     (machine) => hasStoppedLog(machine) && unmet.some(({ among }) => among.includes(machine)),
   );
   if (stopped.length === 0) return undefined;
-  const needed = remedyForWrites(lineup);
+  const needed = remedyForWrites(conditions);
   const instead = needed ? [`Or switch on ${describeChoice(needed)}.`] : [];
   return [`${summarizeDisks(stopped)}.`, ...diskRemedies(stopped), ...instead].join(' ');
 }

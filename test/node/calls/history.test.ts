@@ -192,7 +192,7 @@ t.test('a recovery from a backup is not refused by the members that it replaces'
   await sim.do(backup.recover());
   backup.start();
   await sim.clock.until(() => other.snapshotCount === 1);
-  t.equal(backup.banishment, undefined);
+  t.equal(backup.expulsion, undefined);
 });
 
 t.test('a copy of the catalog that fails is tried again', async (t) => {

@@ -113,13 +113,17 @@ t.test('the background scrub yields to a busy PC, and still ends', async (t) => 
   for (let number = 0; number < 10; number++) await sim.write(`/${number}`, KIB);
   const [calm, busy] = sim.machines;
   busy.isBusy = true;
-  const finishedMs = ({ node }: SimMachine) => node.context.notes.current.routineScrub.finishedMs;
+  const finishedMs = ({ node }: SimMachine) =>
+    node.context.localState.current.routineScrub.finishedMs;
   await sim.clock.advance(2 * MINUTE_MS);
   const startMs = sim.clock.wallMs();
   await sim.set('scrub.every', '2m');
   await sim.clock.until(() => finishedMs(busy) > startMs, MINUTE_MS);
-  const [calmMs, busyMs] = [calm, busy].map((machine) => finishedMs(machine) - startMs);
-  t.ok(calmMs > 0 && busyMs > 3 * calmMs, `${calmMs} ms when calm, and ${busyMs} ms when busy`);
+  const [stableMs, busyMs] = [calm, busy].map((machine) => finishedMs(machine) - startMs);
+  t.ok(
+    stableMs > 0 && busyMs > 3 * stableMs,
+    `${stableMs} ms when calm, and ${busyMs} ms when busy`,
+  );
 });
 
 t.test("a PC is busy after a minute of others' work, and never of the node's own", async (t) => {

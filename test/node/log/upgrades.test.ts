@@ -5,13 +5,13 @@ import { levelOf } from '../../../src/catalog/commands/levels.js';
 import { Session } from '../../../src/client/cluster/session.js';
 import { LanStore } from '../../../src/client/store.js';
 import { submit } from '../../../src/node/writes/acknowledgement.js';
-import { readEntry, type Release } from '../../../src/node/log/release.js';
+import { readEntry, type SoftwareRelease } from '../../../src/node/log/release.js';
 import { proposalCodec } from '../../../src/protocol/proposal.js';
 import { SimCluster } from '../../sim/cluster.js';
 import type { SimMachine } from '../../sim/machine.js';
 
 /** In these releases, a scrub on demand stands for a command that level 2 has brought. */
-function release(oldest: number, newest: number): Release {
+function release(oldest: number, newest: number): SoftwareRelease {
   return {
     protocol: { oldest, newest },
     levelOf: (command) => (command.kind === 'requestScrub' ? 2 : levelOf(command)),
@@ -22,10 +22,10 @@ const FIRST = { release: release(1, 1) };
 
 const levelOn = (machine: SimMachine) => machine.running?.catalog.agreement.level;
 
-async function restart(sim: SimCluster, machine: SimMachine, next: Release) {
+async function restart(sim: SimCluster, machine: SimMachine, next: SoftwareRelease) {
   if (machine.running) await sim.do(machine.shutDown());
   machine.release = next;
-  machine.banishment = undefined;
+  machine.expulsion = undefined;
   machine.start();
   await sim.clock.advance(6000);
 }
@@ -141,11 +141,11 @@ t.test('ranges that do not fit are refused', async (t) => {
   const storage = sim.machines[3];
   for (const machine of [member, storage]) {
     await restart(sim, machine, release(1, 1));
-    t.match(machine.banishment, /at protocol level 2/, `${machine.name} stops if it is too old`);
+    t.match(machine.expulsion, /at protocol level 2/, `${machine.name} stops if it is too old`);
     await restart(sim, machine, release(4, 5));
-    t.match(machine.banishment, /this release speaks 4 to 5/, 'or if it shares no level');
+    t.match(machine.expulsion, /this release speaks 4 to 5/, 'or if it shares no level');
     await restart(sim, machine, release(1, 2));
-    t.equal(machine.banishment, undefined);
+    t.equal(machine.expulsion, undefined);
   }
   await sim.untilStatus(({ health, nodes }) => health === 'healthy' && nodes.length === 5);
   t.ok(await sim.holds('/kept', content));
@@ -157,7 +157,7 @@ t.test('a node that has dropped the agreed level stops', async (t) => {
   const [a, b, c] = sim.machines;
   for (const machine of [a, b]) await restart(sim, machine, release(1, 2));
   await restart(sim, c, release(2, 3));
-  t.match(c.banishment, /at protocol level 1.*Run a release here that speaks 1/);
+  t.match(c.expulsion, /at protocol level 1.*Run a release here that speaks 1/);
   t.equal((await sim.status()).protocol.level, 1);
 });
 
@@ -173,7 +173,7 @@ t.test('a node stops before an entry that it cannot apply', async (t) => {
   machine.start();
   const { catalog } = present(machine.running);
   await sim.clock.advance(6000);
-  t.match(machine.banishment, /at protocol level 2/);
+  t.match(machine.expulsion, /at protocol level 2/);
   const [{ value }] = machine.log.proposalsFrom(catalog.appliedSlot + 1);
   const bytes = present(value.kind === 'command' ? value.command : undefined);
   const proposal = decode(proposalCodec, bytes);

@@ -259,7 +259,7 @@ t.test('what a removed member knew is good for nothing', async (t) => {
 
   const slot = catalog.appliedSlot;
   victim.start();
-  await sim.clock.until(() => victim.banishment !== undefined);
+  await sim.clock.until(() => victim.expulsion !== undefined);
   t.ok(victim.log.state().chosen <= slot, 'it is sent no more of the log');
   t.same(sim.errors, []);
 });
@@ -279,7 +279,7 @@ t.test(
       await sim.addNode(forNode);
       await sim.clock.advance(20_000);
       await sim.do(sim.store.removeNode(old.name));
-      await sim.clock.until(() => old.banishment !== undefined);
+      await sim.clock.until(() => old.expulsion !== undefined);
     }
     storage.start();
     await sim.untilStatus(({ nodes }) => nodes.every(({ offload }) => offload));
@@ -311,7 +311,7 @@ t.test(
     await sim.clock.advance(30_000);
     t.equal((await sim.do(new LanStore(client).readFile('/home/alice/f'))).length, 100 * KIB);
     t.same(
-      others.map(({ banishment }) => banishment),
+      others.map(({ expulsion }) => expulsion),
       others.map(() => undefined),
     );
   },

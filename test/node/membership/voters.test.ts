@@ -146,7 +146,7 @@ for (const [which, choose] of Object.entries({
     for (let start = 0; start < 3; start++) {
       twin.start();
       await sim.clock.until(() => !twin.running, 5000);
-      t.match(twin.banishment, /is a copy.*join again with a new invite/);
+      t.match(twin.expulsion, /is a copy.*join again with a new invite/);
     }
     await sim.clock.advance(10_000);
     t.ok(await sim.holds('/f', await sim.write('/f', KIB)));
@@ -165,7 +165,7 @@ t.test('a node that comes back from an old backup is refused', async (t) => {
   original.cutPower();
   backup.start();
   await sim.clock.until(() => !backup.running, 5000);
-  t.match(backup.banishment, /an old state/);
+  t.match(backup.expulsion, /an old state/);
 });
 
 t.test('a draining voter that is off keeps its seat while its successor is off too', async (t) => {

@@ -1,6 +1,6 @@
 import t from 'tap';
 import { DAY_MS, HOUR_MS, MINUTE_MS } from '../../../src/base/values/units.js';
-import { type SampleBook, Series } from '../../../src/node/monitoring/series.js';
+import { type SampleStore, SampleHistory } from '../../../src/node/monitoring/series.js';
 import { Throughput } from '../../../src/node/monitoring/throughput.js';
 import { LogStore } from '../../../src/persist/log-store.js';
 import type { Report } from '../../../src/protocol/calls.js';
@@ -8,7 +8,7 @@ import type { Point, Sample } from '../../../src/protocol/monitoring.js';
 import { scratchFolder } from '../../lab/files.js';
 
 const START_MS = 20_000 * DAY_MS;
-const NOWHERE: SampleBook = { samples: () => [], saveSamples: () => undefined };
+const NOWHERE: SampleStore = { samples: () => [], saveSamples: () => undefined };
 
 const point = (atMs: number, figures: Partial<Sample> = {}): Point => ({
   span: 'hour',
@@ -28,7 +28,7 @@ const point = (atMs: number, figures: Partial<Sample> = {}): Point => ({
 });
 
 t.test('a coarser point has the mean rate, the last size and the fewest nodes', async (t) => {
-  const series = new Series(NOWHERE);
+  const series = new SampleHistory(NOWHERE);
   const nowMs = START_MS + 6 * MINUTE_MS;
   series.add(
     [
@@ -49,7 +49,7 @@ t.test('a coarser point has the mean rate, the last size and the fewest nodes', 
 t.test('the history is bounded on disk, and sheds the points of a wrong clock', async (t) => {
   const path = `${scratchFolder()}/log.db`;
   const log = new LogStore(path);
-  const series = new Series(log);
+  const series = new SampleHistory(log);
   const wrong = point(START_MS + 999 * DAY_MS);
   series.add([wrong], wrong.sample.atMs);
   const endMs = START_MS + 32 * DAY_MS;
@@ -61,7 +61,7 @@ t.test('the history is bounded on disk, and sheds the points of a wrong clock', 
   log.close();
 
   const reopened = new LogStore(path);
-  const again = new Series(reopened);
+  const again = new SampleHistory(reopened);
   reopened.close();
   t.notOk(again.has('hour', wrong.sample.atMs));
   t.same(again.read('month', endMs), series.read('month', endMs));
@@ -72,8 +72,8 @@ t.test('the history is bounded on disk, and sheds the points of a wrong clock', 
 });
 
 t.test('two members give each other exactly what they lack', async (t) => {
-  const a = new Series(NOWHERE);
-  const b = new Series(NOWHERE);
+  const a = new SampleHistory(NOWHERE);
+  const b = new SampleHistory(NOWHERE);
   const points = (...steps: number[]) => steps.map((step) => point(START_MS + 10_000 * step));
   a.add(points(0, 1, 2, 7), START_MS);
   b.add(points(2, 3, 4, 8), START_MS);

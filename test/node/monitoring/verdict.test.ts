@@ -3,7 +3,11 @@ import t from 'tap';
 import { MIB } from '../../../src/base/limits.js';
 import { Shortfall } from '../../../src/node/peers/shortfall.js';
 import { THIS_RELEASE } from '../../../src/node/log/release.js';
-import { describeNeeded, type Facts, verdictOf } from '../../../src/node/monitoring/verdict.js';
+import {
+  describeNeeded,
+  type StatusFacts,
+  verdictOf,
+} from '../../../src/node/monitoring/verdict.js';
 import type { NodeStatus, WriteNeed } from '../../../src/protocol/status.js';
 
 const GIB = 1024 * MIB;
@@ -31,7 +35,7 @@ const needs = (up: Partial<Record<WriteNeed['kind'], number>> = {}): WriteNeed[]
   { kind: 'room', count: 4, up: up.room ?? up.shards ?? 10, enrolled: 10 },
 ];
 
-const WHOLE: Facts = {
+const WHOLE: StatusFacts = {
   writeNeeds: needs(),
   health: 'healthy',
   writable: true,
@@ -61,7 +65,7 @@ const SHORT = { packs: { ...WHOLE.packs, degraded: 40 }, nodes: nodes({ 9: { sta
 const NO_PARITY = { code: { setting: '1+0', k: 1, m: 0 } };
 
 /** The level and the headline, and a part of the advice. */
-const TROUBLES: [Partial<Facts>, string, string][] = [
+const TROUBLES: [Partial<StatusFacts>, string, string][] = [
   [
     { ...GONE, unreadableFiles: 12, needed: { files: EITHER } },
     'danger 12 files are unreadable: switch on pc-07 or pc-11',
@@ -171,7 +175,7 @@ const TROUBLES: [Partial<Facts>, string, string][] = [
 t.test('a whole cluster is safe, and is told what that does not cover', async (t) => {
   const headline = 'Safe: any 3 more machines can fail';
   t.same(verdictOf(WHOLE), { level: 'safe', headline, advice: 'Nothing to do.' });
-  const advice = (changes: Partial<Facts>) => verdictOf({ ...WHOLE, ...changes }).advice;
+  const advice = (changes: Partial<StatusFacts>) => verdictOf({ ...WHOLE, ...changes }).advice;
   t.match(advice({ survivesZoneOutage: false }), 'outage of a whole zone');
   t.match(
     advice({

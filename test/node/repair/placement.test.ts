@@ -1,6 +1,6 @@
 import t from 'tap';
 import { MIB } from '../../../src/base/limits.js';
-import { place, roomForFiles } from '../../../src/node/repair/placement.js';
+import { place, fileBytesThatFit } from '../../../src/node/repair/placement.js';
 import { SeededRandom } from '../../sim/random.js';
 
 const random = new SeededRandom(1);
@@ -49,7 +49,7 @@ t.test('shards are spread over zones', async (t) => {
 });
 
 t.test('room for files counts parity, and not what one large disk cannot use', async (t) => {
-  t.equal(roomForFiles(Array(10).fill(100), { maxK: 7, m: 3 }), 700);
-  t.equal(roomForFiles([9000, 100, 100], { maxK: 2, m: 1 }), 200);
-  t.equal(roomForFiles([100, 100, 0], { maxK: 2, m: 2 }), 0);
+  t.equal(fileBytesThatFit(Array(10).fill(100), { maxK: 7, m: 3 }), 700);
+  t.equal(fileBytesThatFit([9000, 100, 100], { maxK: 2, m: 1 }), 200);
+  t.equal(fileBytesThatFit([100, 100, 0], { maxK: 2, m: 2 }), 0);
 });

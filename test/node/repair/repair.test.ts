@@ -219,7 +219,7 @@ t.test('the leader is drained and removed, and cannot come back', async (t) => {
   await sim.clock.until(() => leader.shards.files.size === 0);
   await sim.do(sim.store.removeNode(leader.name));
   await sim.clock.until(() => !leader.running);
-  t.match(leader.banishment, /has been removed/);
+  t.match(leader.expulsion, /has been removed/);
   t.same(
     [codes(), margin(), await isWhole(), (await sim.status()).nodes.length],
     [['2+2'], 2, true, 4],

@@ -100,7 +100,7 @@ t.test('one is drained and removed like any node', async (t) => {
   const content = await sim.write('/f', 100 * KIB);
   const [storage] = storageOf(sim);
   await sim.do(sim.store.removeNode(storage.name));
-  await sim.clock.until(() => storage.banishment !== undefined);
+  await sim.clock.until(() => storage.expulsion !== undefined);
   t.equal(marginOf(sim, '/f'), 1);
   t.ok(await sim.holds('/f', content));
 });
