@@ -7,12 +7,12 @@ import { PACK_BYTES } from '../src/client/write/packer.js';
 import { cauchyCodec, kernels } from '../src/fec/cauchy.js';
 import type { Code, ErasureCodec, CodingRun } from '../src/fec/codec.js';
 import { anyCodec } from '../src/fec/codecs.js';
-import { indexes, inLanes } from '../src/fec/lanes.js';
+import { indexes, forEachConcurrently } from '../src/base/iteration.js';
 import { ShardLayout, STRIPE_BYTES } from '../src/fec/layout.js';
 import {
   decodeStripes,
   encodePack,
-  LANES,
+  CONCURRENT_RUNS,
   partsOf,
   runsOf,
   type StripeRange,
@@ -67,7 +67,9 @@ class Job {
   by(codec: ErasureCodec, name = this.code.codec): Work {
     const code = { ...this.code, codec: name };
     return () =>
-      inLanes(LANES, this.#runs, (run) => codec.compute(code, run)).then(() => PACK_BYTES);
+      forEachConcurrently(CONCURRENT_RUNS, this.#runs, (run) => codec.compute(code, run)).then(
+        () => PACK_BYTES,
+      );
   }
 
   /** Every kernel of ISA-L's, with a call for each stripe and for each run. Its tables are made beforehand. */

@@ -64,8 +64,8 @@ export function mapped<T, S>(
   };
 }
 
-export function uintUpTo(most: number): Codec<number> {
-  return checked(uint, `number (at most ${most})`, (value) => value <= most);
+export function uintUpTo(max: number): Codec<number> {
+  return checked(uint, `number (at most ${max})`, (value) => value <= max);
 }
 
 function take(cursor: Cursor, length: number): Buffer {

@@ -43,13 +43,13 @@ export function formatUuid(id: Buffer): string {
 }
 
 /** The id in `uuid:ID`, or undefined for what does not begin so. */
-export function parseUuidPath(typed: string): Buffer | undefined {
-  if (!/^uuid:/i.test(typed)) return undefined;
-  const digits = typed.slice(5).trim().replaceAll('-', '');
+export function parseUuidPath(input: string): Buffer | undefined {
+  if (!/^uuid:/i.test(input)) return undefined;
+  const digits = input.slice(5).trim().replaceAll('-', '');
   if (/^[0-9a-f]{32}$/i.test(digits)) return Buffer.from(digits, 'hex');
   throw new LanStoreError(
     'invalid-argument',
-    `"${typed}" is not uuid: and a UUID, as "lanstore stat" and "lanstore versions" show them.`,
+    `"${input}" is not uuid: and a UUID, as "lanstore stat" and "lanstore versions" show them.`,
   );
 }
 

@@ -16,8 +16,8 @@ export const MAX_EXTENTS = 4096;
 export const MAX_COLLECTED = 2000;
 export const MAX_RELOCATIONS = 20_000;
 /** Versions that downloads keep from collection: one download's, and all at once. */
-export const MAX_HELD_BY_ONE = 6000;
-export const MAX_HELD = 100_000;
+export const MAX_VERSIONS_PER_LEASE = 6000;
+export const MAX_LEASED_VERSIONS = 100_000;
 export const MAX_COMMITTED_PACKS = 64;
 export const MAX_REPAIRED_PACKS = 256;
 /** Of wide packs, an entry takes fewer: a commit, whose receipts the leader checks, and a round of repair. */
@@ -31,7 +31,7 @@ export const MAX_REPORTED_SHARDS = 2000;
 export const MAX_REPORTED_REFUSALS = 64;
 /** Events that are kept, and those in one log entry. */
 export const MAX_EVENTS = 5000;
-export const MAX_NOTED_EVENTS = 256;
+export const MAX_EVENTS_PER_ENTRY = 256;
 export const MAX_INVITE_USES = 100_000;
 
 /** WebDAV's: those of one file or folder, and the locks at and below one path. */

@@ -12,9 +12,8 @@ export function checkLabel(what: string, label: string): string {
 }
 
 /** `a, b and c`, or the first few and a count. */
-export function listed(items: readonly string[], most = 8): string {
-  const shown =
-    items.length > most ? [...items.slice(0, most), `${items.length - most} more`] : items;
+export function listed(items: readonly string[], max = 8): string {
+  const shown = items.length > max ? [...items.slice(0, max), `${items.length - max} more`] : items;
   return shown.length < 2
     ? shown.join('')
     : `${shown.slice(0, -1).join(', ')} and ${shown.slice(-1).join('')}`;

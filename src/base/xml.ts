@@ -78,7 +78,7 @@ export function formatXml({ space, name, attributes, content }: XmlElement): str
 }
 
 /** Stored XML is any client's word. What is not one whole element is left out. */
-export function soundXml(text: string): string {
+export function sanitizeXml(text: string): string {
   try {
     return text === '' ? '' : formatXml(parseXml(text));
   } catch {

@@ -2,7 +2,7 @@
  * The catalog's format follows the cluster's protocol level. The step to format n runs in the log entry that raises the
  * level to n, so every member takes it at the same slot, and until then an earlier release reads the catalog.
  */
-import type { Layout } from '../persist/sqlite/migrations.js';
+import type { DatabaseSchema } from '../persist/sqlite/migrations.js';
 import { migrateRemovals } from './migrate-removals.js';
 import { FIRST_SCHEMA } from './schema.js';
 
@@ -48,7 +48,7 @@ const TO_FORMAT_2 = `
   CREATE INDEX adopted_by_file ON adopted (file);
 `;
 
-export const CATALOG_LAYOUT: Layout = {
+export const CATALOG_LAYOUT: DatabaseSchema = {
   what: 'The catalog',
   migrations: [
     FIRST_SCHEMA,

@@ -4,10 +4,10 @@ import { fileURLToPath } from 'node:url';
 import { abortable, Scope, throwIfAborted } from '../base/abort.js';
 import { systemClock } from '../base/clock.js';
 import { formatDuration } from '../base/values/units.js';
-import type { DiskTask } from './disk.js';
+import type { DiskTask } from './disk-test.js';
 import { type Finding, findingsOf } from './finding.js';
 
-const PATIENCE_MS = 6000;
+const DISK_TIMEOUT_MS = 6000;
 /** A busy machine may take its time to start a program, which is not the disk's fault. */
 const START_MS = 30_000;
 /** By way of the parent folder, so that it holds from the command's bundle too. */
@@ -27,7 +27,7 @@ export async function checkDisk(
   let cancel = systemClock.after(START_MS, () => scope.end());
   child.stdout.once('readable', () => {
     cancel();
-    cancel = systemClock.after(PATIENCE_MS, () => scope.end());
+    cancel = systemClock.after(DISK_TIMEOUT_MS, () => scope.end());
   });
   let failure = 'it has ended early';
   child.on('error', ({ message }) => (failure = message));
@@ -44,7 +44,7 @@ export async function checkDisk(
     };
   } catch {
     throwIfAborted(signal);
-    const message = `The disk of ${task.folder} has not answered in ${formatDuration(PATIENCE_MS)}.`;
+    const message = `The disk of ${task.folder} has not answered in ${formatDuration(DISK_TIMEOUT_MS)}.`;
     return { findings: [say.fail(message, remedy)], hangs: true };
   } finally {
     cancel();

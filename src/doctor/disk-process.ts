@@ -1,6 +1,6 @@
 /** A program of its own: a process cannot even exit while one of its threads waits for a dead disk. */
 import { writeSync } from 'node:fs';
-import { type DiskTask, testDisk } from './disk.js';
+import { type DiskTask, testDisk } from './disk-test.js';
 
 // The doctor's patience runs from here.
 writeSync(1, '\n');

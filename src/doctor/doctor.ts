@@ -9,15 +9,15 @@ import type { NetworkOptions } from '../client/cluster/profile.js';
 import { isConfined } from '../mcast/sockets/interfaces.js';
 import { UdpNetwork } from '../mcast/sockets/udp-network.js';
 import type { Invite } from '../security/invite.js';
-import { checkClocks, checkVersions } from './agreement.js';
+import { checkClocks, checkVersions } from './clocks-and-versions.js';
 import { checkDisk } from './check-disk.js';
 import { type Check, type Finding, findingsOf, sentenceOf } from './finding.js';
-import { checkBuffers, checkInterfaces } from './links.js';
+import { checkBuffers, checkInterfaces } from './interfaces.js';
 import { checkNodeDisks } from './node-disks.js';
-import { checkMtu, checkMulticast, checkOffload, listenForHellos } from './paths.js';
+import { checkMtu, checkMulticast, checkOffload, listenForHellos } from './network-paths.js';
 import { Prober } from './prober.js';
-import { findKnowledge, readProfile, type ClusterKnowledge } from './standpoint.js';
-import { checkCluster, probeCluster } from './survey.js';
+import { readKnownCluster, readProfile, type KnownCluster } from './known-cluster.js';
+import { checkCluster, probeCluster } from './probe-cluster.js';
 
 const SERVICE_DATA = '/var/lib/lanstore';
 const ORDER: Check[] = [
@@ -48,12 +48,12 @@ export async function diagnose(options: DoctorOptions): Promise<Finding[]> {
   const { network, home, invite, signal } = options;
   // Homes often lie on a share, so nothing is read from a folder before its disk has answered.
   const homeDisk = await checkDisk({ folder: home, isForNode: false }, signal);
-  const { profile, trouble } = homeDisk.hangs ? {} : await readProfile(home);
+  const { profile, problem } = homeDisk.hangs ? {} : await readProfile(home);
   const usual = isThere(SERVICE_DATA) ? SERVICE_DATA : profile?.nodeFolder;
   const data = options.data === undefined ? usual : resolve(options.data);
   const disk =
     data === undefined ? homeDisk : await checkDisk({ folder: data, isForNode: true }, signal);
-  const knowledge = await findKnowledge({
+  const known = await readKnownCluster({
     network,
     invite,
     home,
@@ -61,11 +61,11 @@ export async function diagnose(options: DoctorOptions): Promise<Finding[]> {
     data: disk.hangs ? undefined : data,
     isDataNamed: options.data !== undefined,
   });
-  const fromNetwork = await checkNetwork(knowledge, signal);
+  const fromNetwork = await checkNetwork(known, signal);
   const isDiskBlamed = fromNetwork.some(({ check }) => check === 'disk');
   return [
-    ...(trouble ? [trouble] : []),
-    ...knowledge.troubles,
+    ...(problem ? [problem] : []),
+    ...known.problems,
     ...disk.findings.filter(({ result }) => result !== 'ok' || !isDiskBlamed),
     ...(disk !== homeDisk && homeDisk.hangs ? homeDisk.findings : []),
     ...fromNetwork,
@@ -85,10 +85,10 @@ function skipped(checks: Check[], why: string, remedy: string): Finding[] {
   return checks.map((check) => findingsOf(check).skip(why, remedy));
 }
 
-async function checkNetwork(knowledge: ClusterKnowledge, signal: AbortSignal): Promise<Finding[]> {
+async function checkNetwork(known: KnownCluster, signal: AbortSignal): Promise<Finding[]> {
   let network: UdpNetwork;
   try {
-    network = await UdpNetwork.open({ ...knowledge.network, ports: [0], joinGroups: true });
+    network = await UdpNetwork.open({ ...known.network, ports: [0], joinGroups: true });
   } catch (error) {
     if (!hasCode(error, 'invalid-argument', 'local-io')) throw error;
     return [
@@ -107,18 +107,18 @@ async function checkNetwork(knowledge: ClusterKnowledge, signal: AbortSignal): P
   // Many probes wait at once, and a scope's signal takes any number of listeners.
   const scope = new Scope(signal);
   try {
-    const prober = new Prober(network, knowledge.discoveryKey, {
+    const prober = new Prober(network, known.discoveryKey, {
       clock: systemClock,
       random: systemRandom,
       signal: scope.signal,
     });
     const [interfaceName = 'INTERFACE'] = network.interfaceNames;
     return [
-      ...checkInterfaces(knowledge.network),
+      ...checkInterfaces(known.network),
       checkBuffers(network),
-      ...(knowledge.discoveryKey
-        ? await checkWithNodes(prober, knowledge, interfaceName, signal)
-        : await checkAsStranger(prober, knowledge, interfaceName)),
+      ...(known.discoveryKey
+        ? await checkWithNodes(prober, known, interfaceName, signal)
+        : await checkAsStranger(prober, known, interfaceName)),
     ];
   } finally {
     scope.end();
@@ -128,7 +128,7 @@ async function checkNetwork(knowledge: ClusterKnowledge, signal: AbortSignal): P
 
 async function checkAsStranger(
   prober: Prober,
-  { network }: ClusterKnowledge,
+  { network }: KnownCluster,
   interfaceName: string,
 ): Promise<Finding[]> {
   const why = 'This machine knows no cluster, and nodes answer no stranger.';
@@ -144,13 +144,13 @@ async function checkAsStranger(
 
 async function checkWithNodes(
   prober: Prober,
-  knowledge: ClusterKnowledge,
+  known: KnownCluster,
   interfaceName: string,
   signal: AbortSignal,
 ): Promise<Finding[]> {
-  const survey = await probeCluster(prober, knowledge, signal);
+  const report = await probeCluster(prober, known, signal);
   // A node on this machine says nothing of the network, unless this machine is all of it.
-  const nodes = survey.nodes.filter(({ isHere }) => !isHere || isConfined(knowledge.network));
+  const nodes = report.nodes.filter(({ isHere }) => !isHere || isConfined(known.network));
   const tests = await Promise.all([
     checkOffload(prober, nodes, interfaceName),
     ...(nodes.length > 0
@@ -170,9 +170,9 @@ async function checkWithNodes(
         ]),
   ]);
   return [
-    ...checkCluster(survey, knowledge),
-    ...checkNodeDisks(survey),
+    ...checkCluster(report, known),
+    ...checkNodeDisks(report),
     ...tests.flat(),
-    ...checkVersions(survey, [...prober.newerSenders]),
+    ...checkVersions(report, [...prober.newerSenders]),
   ];
 }

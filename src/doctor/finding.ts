@@ -38,8 +38,8 @@ export function findingsOf(check: Check): Findings {
 }
 
 /** What is wrong, or else that all is well. */
-export function orElse(troubles: (Finding | false | undefined)[], fine: Finding): Finding[] {
-  const found = troubles.filter((one) => one !== false && one !== undefined);
+export function orElse(problems: (Finding | false | undefined)[], fine: Finding): Finding[] {
+  const found = problems.filter((one) => one !== false && one !== undefined);
   return found.length > 0 ? found : [fine];
 }
 

@@ -1,10 +1,10 @@
 /** What running nodes say of their own disks, which a test of the folder cannot see. */
 import { describeTrouble, diskRemedy } from '../node/disk/disk-messages.js';
 import { type Finding, findingsOf } from './finding.js';
-import type { ClusterProbe } from './survey.js';
+import type { ProbeReport } from './probe-cluster.js';
 
 /** For the nodes on this machine. It is a failure if the node has stopped its log or lost files. */
-export function checkNodeDisks({ nodes, status }: ClusterProbe): Finding[] {
+export function checkNodeDisks({ nodes, status }: ProbeReport): Finding[] {
   const say = findingsOf('disk');
   const here = new Set(nodes.flatMap(({ name, isHere }) => (isHere ? name : [])));
   return (status?.nodes ?? []).flatMap(({ name, disk }) => {

@@ -25,7 +25,7 @@ export type Echo = Extract<Notice, { kind: 'echo' }> & {
   aheadMs: number;
 };
 
-export interface Trial {
+export interface ProbeTest {
   /** Asks for the echo by multicast. */
   toGroup?: boolean;
   bytes?: number;
@@ -69,26 +69,26 @@ export class Prober {
   }
 
   /** Each trial has a nonce of its own, so several can run at once. */
-  async run(trial: Trial): Promise<Echo[]> {
+  async run(test: ProbeTest): Promise<Echo[]> {
     if (!this.discoveryKey) return [];
     const nonce: Buffer = this.parts.random.bytes(8);
     const echoes: Echo[] = [];
-    const notice: Notice = { kind: 'probe', nonce, toGroup: trial.toGroup ?? false };
-    const probe = encodeNotice(notice, this.discoveryKey, trial.bytes);
+    const notice: Notice = { kind: 'probe', nonce, toGroup: test.toGroup ?? false };
+    const probe = encodeNotice(notice, this.discoveryKey, test.bytes);
     this.#open.set(nonce.toString('hex'), echoes);
-    for (let tries = 0; tries < TRIES && !trial.isDone(echoes); tries++) {
-      trial.send(probe, echoes);
-      await this.waitFor(() => trial.isDone(echoes), TRY_MS);
+    for (let tries = 0; tries < TRIES && !test.isDone(echoes); tries++) {
+      test.send(probe, echoes);
+      await this.waitFor(() => test.isDone(echoes), TRY_MS);
     }
     this.#open.delete(nonce.toString('hex'));
     return echoes;
   }
 
   /** Counted in turns of our own timer, so that a stall of ours condemns nobody. */
-  async waitFor(holds: () => boolean, patienceMs: number): Promise<void> {
+  async waitFor(holds: () => boolean, timeoutMs: number): Promise<void> {
     const { clock, signal } = this.parts;
     throwIfAborted(signal);
-    for (let polls = 0; polls < patienceMs / POLL_MS && !holds(); polls++)
+    for (let polls = 0; polls < timeoutMs / POLL_MS && !holds(); polls++)
       await sleep(clock, POLL_MS, signal);
   }
 

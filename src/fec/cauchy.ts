@@ -26,7 +26,7 @@ export function kernels(): [Kernel, ...Kernel[]] {
 }
 
 /** Wrong parity would show only once it is needed, so each kernel is tried as this compiler has built it for this CPU. */
-export async function firstSound(candidates: Kernel[]): Promise<Kernel> {
+export async function firstCorrectKernel(candidates: Kernel[]): Promise<Kernel> {
   // Every factor, a whole tile and a part of one, several vectors and a rest.
   const sourceCount = 20;
   const targetCount = 13;
@@ -89,7 +89,7 @@ function matrixFor(sources: number[], targets: number[]): Uint8Array {
 export function cauchyCodec(kernel?: Kernel): ErasureCodec {
   return {
     compute: async (_, { sources, targets }) =>
-      (kernel ?? (await (chosen ??= firstSound(kernels())))).multiply(
+      (kernel ?? (await (chosen ??= firstCorrectKernel(kernels())))).multiply(
         matrixFor([...sources.keys()], [...targets.keys()]),
         [...sources.values()],
         [...targets.values()],

@@ -2,7 +2,7 @@ import { createRequire } from 'node:module';
 import { BufferPool } from '../base/buffer-pool.js';
 import { MIB } from '../base/limits.js';
 import type { Code, ErasureCodec, Parts } from './codec.js';
-import { indexes, inLanes } from './lanes.js';
+import { indexes, forEachConcurrently } from '../base/iteration.js';
 
 interface Binding {
   create(k: number, m: number): Buffer;
@@ -16,7 +16,7 @@ interface Binding {
 type Region = [buffer: Buffer, offset: number, length: number];
 
 /** Stripes of one run on the thread pool at once: enough to hide the hand-over. */
-const LANES = 4;
+const CONCURRENT_STRIPES = 4;
 
 const binding = createRequire(import.meta.url)('@ronomon/reed-solomon') as Binding;
 const contexts = new Map<string, Buffer>();
@@ -41,23 +41,27 @@ export const ronomonCodec: ErasureCodec = {
     const dataBytes = code.k * fragmentBytes;
     const parityBytes = code.m * fragmentBytes;
     const [first] = sources.values();
-    return inLanes(LANES, indexes(0, (first?.length ?? 0) / fragmentBytes), async (stripe) => {
-      const space = pool.take(dataBytes + parityBytes);
-      const start = stripe * fragmentBytes;
-      for (const [index, part] of sources)
-        part.copy(space, index * fragmentBytes, start, start + fragmentBytes);
-      await new Promise<void>((resolve, reject) => {
-        binding.encode(
-          context,
-          sourceFlags,
-          targetFlags,
-          ...([space, 0, dataBytes, space, dataBytes, parityBytes] as const),
-          (error) => (error ? reject(error) : resolve()),
-        );
-      });
-      for (const [index, part] of targets)
-        space.copy(part, start, index * fragmentBytes, (index + 1) * fragmentBytes);
-      pool.give(space);
-    });
+    return forEachConcurrently(
+      CONCURRENT_STRIPES,
+      indexes(0, (first?.length ?? 0) / fragmentBytes),
+      async (stripe) => {
+        const space = pool.take(dataBytes + parityBytes);
+        const start = stripe * fragmentBytes;
+        for (const [index, part] of sources)
+          part.copy(space, index * fragmentBytes, start, start + fragmentBytes);
+        await new Promise<void>((resolve, reject) => {
+          binding.encode(
+            context,
+            sourceFlags,
+            targetFlags,
+            ...([space, 0, dataBytes, space, dataBytes, parityBytes] as const),
+            (error) => (error ? reject(error) : resolve()),
+          );
+        });
+        for (const [index, part] of targets)
+          space.copy(part, start, index * fragmentBytes, (index + 1) * fragmentBytes);
+        pool.give(space);
+      },
+    );
   },
 };

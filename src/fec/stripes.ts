@@ -3,13 +3,13 @@ import { invariant, present } from '../base/errors.js';
 import { blake3Into, HASH_BYTES } from '../base/hash.js';
 import { MIB } from '../base/limits.js';
 import type { Code, ErasureCodec, Parts } from './codec.js';
-import { indexes, inLanes } from './lanes.js';
+import { indexes, forEachConcurrently } from '../base/iteration.js';
 import { ShardLayout, STRIPE_BYTES } from './layout.js';
 
 /** In one call of a codec: enough to pay for the hand-over, and few enough to be copied and hashed in one turn. */
 export const RUN_STRIPES = 32;
 /** One run is coded while another is copied and hashed. */
-export const LANES = 2;
+export const CONCURRENT_RUNS = 2;
 /** Of one pack's shards in memory at once. Only a code that takes more than seven times the data needs several batches. */
 const BATCH_BYTES = 64 * MIB;
 
@@ -69,23 +69,27 @@ export async function encodePack(
   );
   const shards = [...made.values()];
   const parity = [...made].filter(([index]) => index >= code.k);
-  await inLanes(LANES, runsOf(layout, [0, layout.stripeCount]), async (run) => {
-    const fragmentBytes = layout.fragmentBytes(run[0]);
-    for (let stripe = run[0]; stripe < run[1]; stripe++) {
-      const bytes = pack.subarray(stripe * STRIPE_BYTES, (stripe + 1) * STRIPE_BYTES);
-      const start = layout.fragmentStart(stripe);
-      data.forEach((shard, index) => {
-        const fragment = bytes.subarray(index * fragmentBytes, (index + 1) * fragmentBytes);
-        shard.set(fragment, start);
-        if (fragment.length < fragmentBytes)
-          shard.fill(0, start + fragment.length, start + fragmentBytes);
-      });
-    }
-    const sources = partsOf(data.entries(), layout, run);
-    const targets = partsOf(parity, layout, run);
-    if (targets.size > 0) await codec.compute(code, { fragmentBytes, sources, targets });
-    addChecksums(shards, layout, run);
-  });
+  await forEachConcurrently(
+    CONCURRENT_RUNS,
+    runsOf(layout, [0, layout.stripeCount]),
+    async (run) => {
+      const fragmentBytes = layout.fragmentBytes(run[0]);
+      for (let stripe = run[0]; stripe < run[1]; stripe++) {
+        const bytes = pack.subarray(stripe * STRIPE_BYTES, (stripe + 1) * STRIPE_BYTES);
+        const start = layout.fragmentStart(stripe);
+        data.forEach((shard, index) => {
+          const fragment = bytes.subarray(index * fragmentBytes, (index + 1) * fragmentBytes);
+          shard.set(fragment, start);
+          if (fragment.length < fragmentBytes)
+            shard.fill(0, start + fragment.length, start + fragmentBytes);
+        });
+      }
+      const sources = partsOf(data.entries(), layout, run);
+      const targets = partsOf(parity, layout, run);
+      if (targets.size > 0) await codec.compute(code, { fragmentBytes, sources, targets });
+      addChecksums(shards, layout, run);
+    },
+  );
   return shards;
 }
 
@@ -104,14 +108,18 @@ export async function rebuildShards(
       .map((index) => [index, allocateAnew(layout.shardBytes)]),
   );
   if (missing.size > 0)
-    await inLanes(LANES, runsOf(layout, [0, layout.stripeCount]), async (run) => {
-      await codec.compute(code, {
-        fragmentBytes: layout.fragmentBytes(run[0]),
-        sources: partsOf(sources, layout, run),
-        targets: partsOf(missing, layout, run),
-      });
-      addChecksums([...missing.values()], layout, run);
-    });
+    await forEachConcurrently(
+      CONCURRENT_RUNS,
+      runsOf(layout, [0, layout.stripeCount]),
+      async (run) => {
+        await codec.compute(code, {
+          fragmentBytes: layout.fragmentBytes(run[0]),
+          sources: partsOf(sources, layout, run),
+          targets: partsOf(missing, layout, run),
+        });
+        addChecksums([...missing.values()], layout, run);
+      },
+    );
   return wanted.map((index) => present(sources.get(index) ?? missing.get(index)));
 }
 
@@ -130,7 +138,7 @@ export async function decodeStripes(
   invariant(parts.size >= code.k, 'a stripe is decoded from k fragments');
   const chosen = [...parts].sort(([a], [b]) => a - b).slice(0, code.k);
   const missing = indexes(0, code.k).filter((index) => !parts.has(index));
-  await inLanes(LANES, runsOf(layout, stripes), async ([first, end]) => {
+  await forEachConcurrently(CONCURRENT_RUNS, runsOf(layout, stripes), async ([first, end]) => {
     const fragmentBytes = layout.fragmentBytes(first);
     const partBytes = (end - first) * fragmentBytes;
     const space = pool.take(missing.length * partBytes);

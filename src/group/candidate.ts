@@ -1,12 +1,12 @@
 import { follows } from './chain.js';
 import { MAX_GAP_SLOTS, TICKS } from './limits.js';
 import type { Log } from './log.js';
-import type { MessageOf, Outgoing } from './messages.js';
+import type { MessageOf, AddressedMessage } from './messages.js';
 import { quorumHasAnswered, type Voters } from './quorum.js';
 import { planRecovery } from './recovery.js';
 
 /** How far one acceptor's promise has been read. */
-interface Reading {
+interface PromiseCursor {
   nextSlot: number;
   askAtTick: number;
 }
@@ -18,7 +18,7 @@ interface Reading {
 export class Candidate {
   readonly kind = 'candidate';
   readonly #log: Log;
-  readonly #readings = new Map<number, Reading>();
+  readonly #readings = new Map<number, PromiseCursor>();
   /** Those whose promise has been read to its end, and whether each may have forgotten a vote. */
   readonly #complete: Map<number, boolean>;
   #electorates: Voters[] = [];
@@ -67,8 +67,8 @@ export class Candidate {
    * To be sent after the sync: a ballot that a crash could erase might be used twice. Waiting also
    * keeps pages from arriving faster than the disk takes them.
    */
-  takePrepares(): Outgoing[] {
-    const prepares: Outgoing[] = [];
+  takePrepares(): AddressedMessage[] {
+    const prepares: AddressedMessage[] = [];
     for (const to of new Set(this.#electorates.flat())) {
       const reading = this.#readings.get(to) ?? { nextSlot: 1, askAtTick: 0 };
       if (this.#complete.has(to) || reading.askAtTick > this.#ticks) continue;
@@ -79,7 +79,7 @@ export class Candidate {
     return prepares;
   }
 
-  #firstUnread(reading: Reading): number {
+  #firstUnread(reading: PromiseCursor): number {
     return Math.max(reading.nextSlot, this.#log.chosen + 1);
   }
 

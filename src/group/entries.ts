@@ -15,22 +15,22 @@ import { ENTRY_OVERHEAD_BYTES, MAX_COMMAND_BYTES, MAX_VOTERS } from './limits.js
 export const CHECKSUM_BYTES = 16;
 
 /** An entry's place in the chain of checksums: see chain.ts. */
-export interface Link {
+export interface ChainLink {
   previous: Buffer;
   checksum: Buffer;
 }
 
-export type Value = (
+export type LogValue = (
   { kind: 'noop' } | { kind: 'command'; command: Buffer } | { kind: 'voters'; voters: number[] }
-) & { link?: Link | undefined };
+) & { link?: ChainLink | undefined };
 
-export interface Entry {
+export interface LogEntry {
   slot: number;
-  value: Value;
+  value: LogValue;
 }
 
 /** An entry with the ballot that proposed it. */
-export interface Proposal extends Entry {
+export interface Proposal extends LogEntry {
   ballot: Ballot;
 }
 
@@ -45,13 +45,13 @@ const command = checked(bytes, 'command', ({ length }) => length <= MAX_COMMAND_
 export const checksumCodec = fixed(CHECKSUM_BYTES);
 const link = optional(struct({ previous: checksumCodec, checksum: checksumCodec }));
 
-export const valueCodec: Codec<Value> = union({
+export const valueCodec: Codec<LogValue> = union({
   noop: [1, { link }],
   command: [2, { command, link }],
   voters: [3, { voters, link }],
 });
 
-export function entryBytes({ value }: Entry): number {
+export function entryBytes({ value }: LogEntry): number {
   const linkBytes = value.link ? 2 * CHECKSUM_BYTES : 0;
   return ENTRY_OVERHEAD_BYTES + linkBytes + (value.kind === 'command' ? value.command.length : 0);
 }

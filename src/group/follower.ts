@@ -1,6 +1,6 @@
 import { ownerOf } from './ballot.js';
 import type { Log } from './log.js';
-import type { MessageOf, Outgoing } from './messages.js';
+import type { MessageOf, AddressedMessage } from './messages.js';
 import { TICKS } from './limits.js';
 
 /**
@@ -48,7 +48,7 @@ export class Follower {
     this.#learn(message.kind === 'accept' ? message.chosen : lastSlot);
   }
 
-  takeMessages(): Outgoing[] {
+  takeMessages(): AddressedMessage[] {
     const { promised: ballot, matched, durableMatched: synced, durableChosen: chosen } = this.#log;
     const hasNews = synced > this.#reported.synced || chosen > this.#reported.chosen;
     if (!(hasNews && this.#reported.chosen < this.#owedSlot) && !this.#isAsked) return [];

@@ -1,15 +1,21 @@
 export { follows, type Head, isIntact } from './chain.js';
 export { DamagedLog } from './log.js';
-export { checksumCodec, type Entry, type Proposal, type Value, valueCodec } from './entries.js';
+export {
+  checksumCodec,
+  type LogEntry,
+  type Proposal,
+  type LogValue,
+  valueCodec,
+} from './entries.js';
 export { MAX_COMMAND_BYTES, MAX_VOTERS, TICKS } from './limits.js';
-export { EVERYONE, type Message, type Outgoing, messageCodec } from './messages.js';
+export { EVERYONE, type Message, type AddressedMessage, messageCodec } from './messages.js';
 export type { Confirmation } from './reads.js';
 export { type Ready, Replica, type ReplicaOptions } from './replica.js';
 export {
   EMPTY_STATE,
   type LogState,
   type LogStorage,
-  type Position,
+  type LogPosition,
   type Writes,
   genesis,
   skipTo,

@@ -1,12 +1,12 @@
-import { entryBytes, type Value } from './entries.js';
+import { entryBytes, type LogValue } from './entries.js';
 import { LISTENERS_PER_TICK, type Sizes, TICKS } from './limits.js';
 import type { Log } from './log.js';
-import type { Message, MessageOf, Outgoing } from './messages.js';
+import type { Message, MessageOf, AddressedMessage } from './messages.js';
 import { FollowerProgress } from './progress.js';
 import { mayFollow, quorumAgrees, reachedBy, reachedByQuorum } from './quorum.js';
 import { type Confirmation, ReadRounds } from './reads.js';
-import { planRecovery, relinkRecovery, type VoterChange } from './recovery.js';
-import { Broadcasts } from './broadcasts.js';
+import { planRecovery, relinkRecovery, type VotersEntry } from './recovery.js';
+import { LogBroadcaster } from './log-broadcaster.js';
 
 /** A learner that answered this recently may be promoted. */
 const ANSWERING_TICKS = 2;
@@ -29,10 +29,10 @@ export class Leader {
   readonly #sizes: Sizes;
   readonly #followers = new Map<number, FollowerProgress>();
   readonly #reads = new ReadRounds();
-  readonly #broadcasts: Broadcasts;
+  readonly #broadcasts: LogBroadcaster;
   readonly #nominatedUntilTick = new Map<number, number>();
   /** Proposed and not yet chosen, in order. Only recovery can leave more than one. */
-  readonly #changes: VoterChange[];
+  readonly #changes: VotersEntry[];
   /** No earlier ballot has chosen, or can choose, a slot above this one. */
   readonly #lastRecovered: number;
   /** What a learner must know to count as caught up. It trails the chosen mark by up to a tick. */
@@ -47,7 +47,7 @@ export class Leader {
 
   constructor(id: number, log: Log, sizes: Sizes, members: Members) {
     this.#members = members;
-    this.#broadcasts = new Broadcasts(log, sizes);
+    this.#broadcasts = new LogBroadcaster(log, sizes);
     this.#id = id;
     this.#log = log;
     this.#sizes = sizes;
@@ -76,12 +76,12 @@ export class Leader {
     this.#sortListeners();
   }
 
-  propose(value: Value, beginsChain = false): number {
+  propose(value: LogValue, beginsChain = false): number {
     return this.#log.append(value, beginsChain);
   }
 
   /** Feeds a listener directly for a while. */
-  attend(id: number): void {
+  feedDirectly(id: number): void {
     const follower = this.#followers.get(id);
     if (!follower) return;
     this.#nominatedUntilTick.set(id, this.#ticks + NOMINATION_TICKS);
@@ -97,7 +97,7 @@ export class Leader {
     const learner = this.#followers.get(id);
     if (!learner || this.#seated().includes(id)) return false;
     // An idle learner is asked too seldom to tell whether it is answering now.
-    this.attend(id);
+    this.feedDirectly(id);
     return this.#isFit(learner) && this.#proposeChange([...this.#log.voters, id]);
   }
 
@@ -177,7 +177,7 @@ export class Leader {
   }
 
   /** Entries go out before the leader's own sync, which then overlaps with the followers'. */
-  takeMessages(): Outgoing[] {
+  takeMessages(): AddressedMessage[] {
     // A sole voter leads before its ballot is durable, and a crash could make it use it again.
     if (!this.#log.isPromiseDurable) return [];
     const isNewRound = this.#reads.begin();

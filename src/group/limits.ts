@@ -24,10 +24,10 @@ export const MAX_PAGE_ENTRIES = SIZES.pageBytes / ENTRY_OVERHEAD_BYTES;
 export const LISTENERS_PER_TICK = 2.5;
 
 export const TICKS = {
-  electionLeast: 5,
-  electionMost: 9,
+  minElection: 5,
+  maxElection: 9,
   /** One less than the shortest election timeout, since nodes do not tick in step. */
-  loyalty: 4,
+  leaderStickiness: 4,
   /** Two fit into `loyalty`, so one lost heartbeat changes nothing. */
   voterHeartbeat: 2,
   /** For learners. In a large group, listeners get theirs less often. */

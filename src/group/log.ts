@@ -1,7 +1,7 @@
 import { invariant, LanStoreError, present } from '../base/errors.js';
 import type { Ballot } from './ballot.js';
 import { CHAIN_START, follows, type Head, linked } from './chain.js';
-import { entryBytes, type Proposal, type Value } from './entries.js';
+import { entryBytes, type Proposal, type LogValue } from './entries.js';
 import { MAX_GAP_SLOTS } from './limits.js';
 import type { Voters } from './quorum.js';
 import type { LogStorage, Writes } from './storage.js';
@@ -136,7 +136,7 @@ export class Log {
   }
 
   /** Accepts values for consecutive slots in the promised ballot. They may arrive out of order. */
-  accept(firstSlot: number, values: readonly Value[]): void {
+  accept(firstSlot: number, values: readonly LogValue[]): void {
     if (firstSlot > this.matched + MAX_GAP_SLOTS) return;
     const next = values[this.matched + 1 - firstSlot];
     if (next && !follows(next, this.checksumAt(this.matched))) return;
@@ -146,7 +146,7 @@ export class Log {
   }
 
   /** For the leader: accepts a new value in the next slot. With `beginsChain` it gets a checksum in any case. */
-  append(value: Value, beginsChain: boolean): number {
+  append(value: LogValue, beginsChain: boolean): number {
     const slot = this.#lastSlot + 1;
     const previous = this.checksumAt(slot - 1) ?? (beginsChain ? CHAIN_START : undefined);
     this.accept(slot, [previous ? linked({ slot, value }, previous) : value]);
@@ -230,7 +230,7 @@ export class Log {
     this.#saving = undefined;
   }
 
-  #linkAt(slot: number): Value['link'] {
+  #linkAt(slot: number): LogValue['link'] {
     const [proposal] = this.#tail.has(slot) ? [this.#tail.get(slot)] : this.#range(slot, slot);
     return proposal?.value.link;
   }

@@ -68,7 +68,7 @@ export type MessageOf<K extends Message['kind']> = Extract<Message, { kind: K }>
 /** The address of a `broadcast`. */
 export const EVERYONE = 0;
 
-export interface Outgoing {
+export interface AddressedMessage {
   to: number;
   message: Message;
 }

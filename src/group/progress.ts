@@ -1,13 +1,13 @@
 import { TICKS } from './limits.js';
 import type { MessageOf } from './messages.js';
 
-const MIN_PATIENCE_TICKS = 2;
+const MIN_RESEND_TICKS = 2;
 const MAX_BACKOFF = 8;
 /** A pessimistic rate (8 Mbit/s), so that a large batch on a shared link is not taken for lost. */
 const SLOW_BYTES_PER_TICK = 256 * 1024;
 const MAX_BATCHES = 64;
 
-interface Batch {
+interface SentBatch {
   lastSlot: number;
   bytes: number;
 }
@@ -37,7 +37,7 @@ export class FollowerProgress {
   #sent = 0;
   /** Falls when the follower restarts and loses what it had not synced. */
   #received = 0;
-  #unsynced: Batch[] = [];
+  #unsynced: SentBatch[] = [];
   #stalledTicks = 0;
   #backoff = 1;
 
@@ -66,7 +66,7 @@ export class FollowerProgress {
     return this.#unsynced.length < MAX_BATCHES && this.#unsyncedBytes() < windowBytes;
   }
 
-  recordSent(batch: Batch): void {
+  recordSent(batch: SentBatch): void {
     this.#unsynced.push(batch);
     this.#sent = batch.lastSlot;
   }
@@ -100,7 +100,7 @@ export class FollowerProgress {
       return;
     }
     const transferTicks = Math.floor(this.#unsyncedBytes() / SLOW_BYTES_PER_TICK);
-    if (++this.#stalledTicks <= MIN_PATIENCE_TICKS * this.#backoff + transferTicks) return;
+    if (++this.#stalledTicks <= MIN_RESEND_TICKS * this.#backoff + transferTicks) return;
     this.#isProbed = true;
     this.#stalledTicks = 0;
     this.#backoff = Math.min(this.#backoff * 2, MAX_BACKOFF);

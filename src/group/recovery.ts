@@ -1,18 +1,18 @@
 import { relinked } from './chain.js';
-import type { Value } from './entries.js';
+import type { LogValue } from './entries.js';
 import type { Log } from './log.js';
 import type { MessageOf } from './messages.js';
 import { mayFollow, type Voters } from './quorum.js';
 
-export interface VoterChange {
+export interface VotersEntry {
   slot: number;
   voters: Voters;
 }
 
 /** What a new leader must propose again, for each slot from its chosen mark to its log's end. */
 export interface Recovery {
-  values: Value[];
-  changes: VoterChange[];
+  values: LogValue[];
+  changes: VotersEntry[];
 }
 
 /** Reads the recovery from a log into which the promises have been merged. */
@@ -20,7 +20,7 @@ export function planRecovery(log: Log): Recovery {
   const recovery: Recovery = { values: [], changes: [] };
   let voters = log.voters;
   for (let slot = log.chosen + 1; slot <= log.lastSlot; slot++) {
-    let value: Value = log.unchosen(slot)?.value ?? { kind: 'noop' };
+    let value: LogValue = log.unchosen(slot)?.value ?? { kind: 'noop' };
     if (value.kind === 'voters') {
       if (mayFollow(voters, value.voters)) {
         voters = value.voters;
@@ -36,7 +36,7 @@ export function planRecovery(log: Log): Recovery {
 }
 
 /** The recovered values, each linked to the one that now comes before it. */
-export function relinkRecovery(log: Log, values: readonly Value[]): Value[] {
+export function relinkRecovery(log: Log, values: readonly LogValue[]): LogValue[] {
   let previous = log.checksumAt(log.chosen);
   return values.map((recovered, index) => {
     const value = relinked({ slot: log.chosen + 1 + index, value: recovered }, previous);

@@ -3,13 +3,13 @@ import type { Random } from '../base/random.js';
 import { type Ballot, ballotAbove, MAX_NODE_ID, NO_BALLOT, ownerOf } from './ballot.js';
 import { Candidate } from './candidate.js';
 import { type Head, isIntact } from './chain.js';
-import type { Entry } from './entries.js';
+import type { LogEntry } from './entries.js';
 import { Follower } from './follower.js';
 import { Leader, type Members } from './leader.js';
 import { MAX_COMMAND_BYTES, SIZES, type Sizes, TICKS } from './limits.js';
 import { DamagedLog, Log } from './log.js';
-import type { Message, MessageOf, Outgoing } from './messages.js';
-import { Poll } from './poll.js';
+import type { Message, MessageOf, AddressedMessage } from './messages.js';
+import { PreVote } from './pre-vote.js';
 import type { Confirmation } from './reads.js';
 import { planRecovery, promisePage } from './recovery.js';
 import type { LogStorage, Writes } from './storage.js';
@@ -29,16 +29,16 @@ export interface ReplicaOptions {
 /** Work for the driver, which calls `persisted` when it has done all of it. */
 export interface Ready {
   writes?: Writes;
-  sendNow: Outgoing[];
-  sendAfterSync: Outgoing[];
+  sendNow: AddressedMessage[];
+  sendAfterSync: AddressedMessage[];
   /** Chosen, in order, and durable here together with the chosen mark. */
-  apply: Entry[];
+  apply: LogEntry[];
   /** A confirmation may name a slot that only a later Ready applies. */
   confirmed: Confirmation[];
 }
 
 /** Every role belongs to the promised ballot, and ends when a higher one is promised. */
-type Role = { kind: 'waiting' } | Follower | Poll | Candidate | Leader;
+type Role = { kind: 'waiting' } | Follower | PreVote | Candidate | Leader;
 
 /** One member's part in Multi-Paxos. It does no I/O: see docs/consensus.md for how to drive it. */
 export class Replica {
@@ -171,8 +171,8 @@ export class Replica {
   }
 
   /** Keeps a learner promptly up to date for some seconds. */
-  attend(id: number): void {
-    this.#leading()?.attend(id);
+  feedDirectly(id: number): void {
+    this.#leading()?.feedDirectly(id);
   }
 
   /** The chosen mark that a follower has reported to this leader. */
@@ -281,7 +281,7 @@ export class Replica {
   }
 
   /** The messages that need no durability, for the driver to send while it waits for a sync. */
-  takeUrgent(): Outgoing[] {
+  takeUrgent(): AddressedMessage[] {
     const answers = Array.from(this.#answers, ([to, message]) => ({ to, message }));
     this.#answers.clear();
     const role = this.#role;
@@ -318,7 +318,7 @@ export class Replica {
 
   #answerPoll(from: number, { poll, chosen }: MessageOf<'preVote'>): void {
     const { promised, hasForgotten } = this.#log;
-    const isLoyal = this.#silentTicks < TICKS.loyalty && from !== ownerOf(promised);
+    const isLoyal = this.#silentTicks < TICKS.leaderStickiness && from !== ownerOf(promised);
     const isBetterPlaced = this.#isVoter() && this.#log.chosen > chosen + MAX_CANDIDATE_LAG_SLOTS;
     if (this.#leading() || isLoyal || isBetterPlaced || chosen < this.#log.floor) return;
     this.#answers.set(from, { kind: 'preVoteGranted', poll, promised, hasForgotten });
@@ -343,7 +343,7 @@ export class Replica {
   }
 
   #startPoll(ballotToBeat = NO_BALLOT): void {
-    this.#role = new Poll(this.#id, this.#log, ++this.#polls, ballotToBeat);
+    this.#role = new PreVote(this.#id, this.#log, ++this.#polls, ballotToBeat);
     this.#timeoutTicks = this.#drawTimeout();
     this.#advanceElection();
   }
@@ -361,7 +361,7 @@ export class Replica {
   }
 
   /** A promise is read from the log in the same step as the writes that make it true. */
-  #takePhaseOne(): Outgoing[] {
+  #takePhaseOne(): AddressedMessage[] {
     if (this.#role.kind === 'candidate') return this.#role.takePrepares();
     if (this.#askedFromSlot === undefined || this.#askedFromSlot <= this.#log.floor) return [];
     const message = promisePage(this.#log, this.#askedFromSlot, this.#sizes.pageBytes);
@@ -369,7 +369,7 @@ export class Replica {
     return [{ to: ownerOf(message.ballot), message }];
   }
 
-  #takeApplicable(): Entry[] {
+  #takeApplicable(): LogEntry[] {
     const { durableChosen } = this.#log;
     const page = this.#log.page(this.#appliedSlot + 1, durableChosen, this.#sizes.applyBytes);
     this.#appliedSlot += page.length;
@@ -385,12 +385,12 @@ export class Replica {
   }
 
   #drawTimeout(): number {
-    const choices = TICKS.electionMost - TICKS.electionLeast + 1;
-    return TICKS.electionLeast + Math.floor(this.#random.fraction() * choices);
+    const choices = TICKS.maxElection - TICKS.minElection + 1;
+    return TICKS.minElection + Math.floor(this.#random.fraction() * choices);
   }
 }
 
-function entriesOf(message: Message): Entry[] {
+function entriesOf(message: Message): LogEntry[] {
   if (message.kind === 'promise') return message.proposals;
   if (message.kind !== 'accept' && message.kind !== 'broadcast') return [];
   return message.values.map((value, index) => ({ slot: message.firstSlot + index, value }));

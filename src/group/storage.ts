@@ -43,7 +43,7 @@ export interface LogStorage {
 }
 
 /** Where in a history a state machine is. */
-export interface Position {
+export interface LogPosition {
   epoch: number;
   slot: number;
   voters: Voters;
@@ -58,7 +58,7 @@ export interface Position {
  */
 export function skipTo(
   state: LogState,
-  { epoch, slot, voters, ballot, checksum }: Position,
+  { epoch, slot, voters, ballot, checksum }: LogPosition,
 ): Writes | undefined {
   if (epoch === state.epoch && slot <= state.chosen) return undefined;
   const promised = Math.max(state.promised, ballot);

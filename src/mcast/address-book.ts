@@ -20,7 +20,7 @@ export const contactCodec = c.struct({
 });
 export type Contact = c.Infer<typeof contactCodec>;
 
-interface Page {
+interface KnownAddresses {
   /** Source addresses of its datagrams, latest first. */
   seen: Address[];
   /** What it, or another node, says its addresses are. */
@@ -29,14 +29,14 @@ interface Page {
 
 /** Where keys were last found. These are only hints: a handshake proves who is there. */
 export class AddressBook {
-  readonly #pages = new Map<string, Page>();
+  readonly #pages = new Map<string, KnownAddresses>();
 
   /** True if the address is news. */
   see(key: Buffer, address: Address): boolean {
     const page = this.#page(key);
-    const isNews = !page.seen.some((seen) => sameAddress(seen, address));
+    const isNewAddress = !page.seen.some((seen) => sameAddress(seen, address));
     page.seen = distinct([address, ...page.seen]).slice(0, MAX_SEEN);
-    return isNews;
+    return isNewAddress;
   }
 
   learn({ key, addresses }: Contact): void {
@@ -62,7 +62,7 @@ export class AddressBook {
     return [...this.#pages.keys()].map((key) => this.contactOf(Buffer.from(key, 'hex')));
   }
 
-  #page(key: Buffer): Page {
+  #page(key: Buffer): KnownAddresses {
     const name = key.toString('hex');
     const page = this.#pages.get(name) ?? { seen: [], told: [] };
     // A Map keeps its order, so the first page is the one left alone longest.

@@ -17,7 +17,7 @@ const MAX_WAITING_PARTS = (8 * MIB) / PART_BYTES;
 const BURST_PARTS = 8;
 const BURST_PAUSE_MS = 2;
 
-export interface Audience {
+export interface BroadcastSubscriber {
   /** Shared by all who may send and listen. Undefined while this node does not know it yet. */
   key(): Buffer | undefined;
   onMessage(message: Buffer): void;
@@ -25,7 +25,7 @@ export interface Audience {
 
 /** Encrypted messages to the multicast groups. One may be lost or replayed, and arrives whole or not at all. */
 export class Broadcaster {
-  audience: Audience | undefined;
+  subscriber: BroadcastSubscriber | undefined;
   #own: { key: Buffer; stream: Buffer; keys: DirectionKeys } | undefined;
   #counter = 0;
   readonly #waiting: Buffer[] = [];
@@ -44,7 +44,7 @@ export class Broadcaster {
   constructor(private readonly host: { clock: Clock; random: Random; network: Network }) {}
 
   send(message: Buffer): void {
-    const key = this.audience?.key();
+    const key = this.subscriber?.key();
     const count = Math.ceil(message.length / PART_BYTES);
     if (!key || this.#waiting.length + count > MAX_WAITING_PARTS) return;
     // Each run has a key of its own, so a counter from 0 repeats no nonce.
@@ -67,7 +67,7 @@ export class Broadcaster {
 
   /** False if it is not from our audience. */
   onDatagram(datagram: Buffer): boolean {
-    const key = this.audience?.key();
+    const key = this.subscriber?.key();
     if (datagram.length < CONTENT_AT + TAG_BYTES) return false;
     const stream = datagram.subarray(HEADER_BYTES, COUNTER_AT);
     if (!key || this.#own?.stream.equals(stream)) return true;
@@ -93,7 +93,7 @@ export class Broadcaster {
     )
       return true;
     sender.parts = undefined;
-    this.audience?.onMessage(
+    this.subscriber?.onMessage(
       Buffer.concat([...parts].sort(([a], [b]) => a - b).map(([, part]) => part)),
     );
     return true;

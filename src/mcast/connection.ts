@@ -4,14 +4,14 @@ import { LanStoreError, messageOf, toErrorCode } from '../base/errors.js';
 import {
   Channel,
   type ChannelHost,
-  type ChannelTerms,
+  type ChannelParams,
   type ChannelUser,
   NO_BYTES,
   type Peer,
 } from './channel/channel.js';
 import { MAX_INLINE_BYTES } from './channel/frames.js';
-import type { Release } from './channel/inbox.js';
-import type { Outgoing } from './channel/outbox.js';
+import type { ReleaseBuffer } from './channel/inbox.js';
+import type { OutboundMessage } from './channel/outbox.js';
 
 const MAX_CALLS_SERVED = 1024;
 const MAX_GUEST_CALLS_SERVED = 2;
@@ -26,7 +26,7 @@ export const envelopeCodec = c.union({
   /** A request that gets no response. */
   tell: [5, { method: c.uint, head: c.bytes }],
 });
-type Envelope = c.Infer<typeof envelopeCodec>;
+type RpcEnvelope = c.Infer<typeof envelopeCodec>;
 
 /** The head is encrypted on the wire. The body is only authenticated, so it must be ciphertext. */
 export interface Payload {
@@ -35,20 +35,20 @@ export interface Payload {
 }
 
 /** Its body is valid until it has been answered, and must not be the response's. */
-export interface Request extends Payload {
+export interface RpcRequest extends Payload {
   method: number;
   connection: Connection;
   /** Aborts when the caller cancels or is gone. */
   signal: AbortSignal;
 }
 
-export interface Response extends Payload {
+export interface RpcResponse extends Payload {
   /** Called once the body is no longer read. */
   onFinished?: (() => void) | undefined;
 }
 
 export interface Service {
-  onRequest(request: Request): Promise<Response>;
+  onRequest(request: RpcRequest): Promise<RpcResponse>;
   onTell(method: number, head: Buffer, connection: Connection): void;
 }
 
@@ -67,11 +67,11 @@ export class Connection implements ChannelUser {
 
   constructor(
     host: ChannelHost,
-    terms: ChannelTerms,
+    params: ChannelParams,
     private readonly service: Service,
     private readonly onGone: (connection: Connection) => void,
   ) {
-    this.channel = new Channel(host, terms, this);
+    this.channel = new Channel(host, params, this);
   }
 
   get peer(): Peer {
@@ -81,7 +81,7 @@ export class Connection implements ChannelUser {
   /** Fails with `unreachable` once the peer is silent. The request's body is free when it settles. */
   async call(
     method: number,
-    { head, body, onFinished }: Response,
+    { head, body, onFinished }: RpcResponse,
     signal?: AbortSignal,
   ): Promise<Payload> {
     throwIfAborted(signal);
@@ -114,7 +114,7 @@ export class Connection implements ChannelUser {
     return this.#pending.size + this.#served.size > 0;
   }
 
-  onMessage(head: Buffer, body: Buffer, release: Release): void {
+  onMessage(head: Buffer, body: Buffer, release: ReleaseBuffer): void {
     const envelope = c.tryDecode(envelopeCodec, head);
     if (envelope?.kind === 'request') {
       void this.#serve(envelope, body).finally(() => release(false));
@@ -143,7 +143,7 @@ export class Connection implements ChannelUser {
     this.onGone(this);
   }
 
-  #hear({ method, head }: Extract<Envelope, { kind: 'tell' }>): void {
+  #hear({ method, head }: Extract<RpcEnvelope, { kind: 'tell' }>): void {
     try {
       this.service.onTell(method, head, this);
     } catch (error) {
@@ -152,17 +152,17 @@ export class Connection implements ChannelUser {
   }
 
   async #serve(
-    { call, method, head }: Extract<Envelope, { kind: 'request' }>,
+    { call, method, head }: Extract<RpcEnvelope, { kind: 'request' }>,
     body: Buffer,
   ): Promise<void> {
-    const most = this.peer.enrolment ? MAX_CALLS_SERVED : MAX_GUEST_CALLS_SERVED;
-    if (this.#served.size >= most || this.#served.has(call)) {
+    const max = this.peer.enrolment ? MAX_CALLS_SERVED : MAX_GUEST_CALLS_SERVED;
+    if (this.#served.size >= max || this.#served.has(call)) {
       this.#fail(call, new LanStoreError('busy', 'The node has too many calls from this client.'));
       return;
     }
     const scope = new Scope();
     this.#served.set(call, () => scope.end());
-    let response: Response | undefined;
+    let response: RpcResponse | undefined;
     try {
       response = await this.service.onRequest({
         method,
@@ -200,7 +200,7 @@ export class Connection implements ChannelUser {
   }
 
   /** Where nobody could be told of a failure, the channel closes, which the peer notices. */
-  #trySend(envelope: Envelope): void {
+  #trySend(envelope: RpcEnvelope): void {
     try {
       this.#send(envelope, NO_BYTES);
     } catch {
@@ -208,7 +208,7 @@ export class Connection implements ChannelUser {
     }
   }
 
-  #send(envelope: Envelope, body: Buffer, onFinished?: () => void): Outgoing {
+  #send(envelope: RpcEnvelope, body: Buffer, onFinished?: () => void): OutboundMessage {
     const message = { head: c.encode(envelopeCodec, envelope), body, onFinished };
     this.channel.send(message);
     return message;

@@ -8,13 +8,13 @@ import type { Credentials } from './handshakes.js';
 import type { Network } from './network.js';
 
 /** A node has said where it is. Until a handshake, that is a claim by a holder of the discovery key. */
-export interface Sighting {
+export interface DiscoveredNode {
   key: Buffer;
   address: Address;
   /** Set if it leads. */
   term: number | undefined;
   /** The address is not the one that we knew. */
-  isNews: boolean;
+  isNewAddress: boolean;
   /** It leads, and knows the present hello key, which nobody does who has been shut out. */
   isSealed: boolean;
   /** Members of release 0.1.0 do not tell it. */
@@ -42,7 +42,7 @@ export class Discovery {
   termAsLeader: (() => number | undefined) | undefined;
   /** Set on a member. */
   appliedSlot: (() => number) | undefined;
-  readonly #watchers = new Set<(sighting: Sighting) => void>();
+  readonly #watchers = new Set<(sighting: DiscoveredNode) => void>();
 
   readonly #queries: Record<'all' | 'leader', Buffer>;
   readonly #groupHellos: Record<'all' | 'leader', RateLimit>;
@@ -58,7 +58,7 @@ export class Discovery {
     };
   }
 
-  watch(watcher: (sighting: Sighting) => void): () => void {
+  watch(watcher: (sighting: DiscoveredNode) => void): () => void {
     this.#watchers.add(watcher);
     return () => this.#watchers.delete(watcher);
   }
@@ -120,9 +120,9 @@ export class Discovery {
     if (isSealed) this.#leaderSealedAtMs = nowMs;
     else if (nowMs - this.#leaderSealedAtMs < SEALED_MS) term = undefined;
 
-    const isNews = this.host.book.see(key, address);
+    const isNewAddress = this.host.book.see(key, address);
     for (const watcher of this.#watchers)
-      watcher({ key, address, term, isNews, isSealed, appliedSlot });
+      watcher({ key, address, term, isNewAddress: isNewAddress, isSealed, appliedSlot });
   }
 
   #sealOf(key: Buffer, term: number | undefined): Buffer | undefined {

@@ -10,7 +10,7 @@ import { TAG_BYTES } from '../security/aead.js';
 import { AddressBook } from './address-book.js';
 import { type Address, formatAddress } from './address.js';
 import { Broadcaster } from './broadcaster.js';
-import type { ChannelHost, ChannelTerms } from './channel/channel.js';
+import type { ChannelHost, ChannelParams } from './channel/channel.js';
 import { Connection, type Service } from './connection.js';
 import {
   CHANNEL_HEADER_BYTES,
@@ -25,12 +25,12 @@ import {
 } from './datagram.js';
 import { Discovery } from './discovery.js';
 import { type Credentials, Handshakes } from './handshakes.js';
-import { Intake } from './channel/intake.js';
-import type { Network, Receiver } from './network.js';
-import type { Pace } from './channel/pace.js';
-import { Probes } from './probes.js';
+import { ReceiveBudget } from './channel/receive-budget.js';
+import type { Network, DatagramReceiver } from './network.js';
+import type { BandwidthLimiter } from './channel/bandwidth-limiter.js';
+import { ProbeResponder } from './probe-responder.js';
 import { Scheduler } from './channel/scheduler.js';
-import { Stalls } from './channel/stalls.js';
+import { StallMonitor } from './channel/stall-monitor.js';
 
 const MAX_CONNECTIONS = 4096;
 const MAX_GUESTS = 256;
@@ -46,14 +46,14 @@ export interface EndpointOptions {
   /** Memory for bulk data that is arriving or being handled. */
   bulkBytes?: number;
   /** Limits how fast it arrives. */
-  bulkPace?: Pace;
+  bulkLimiter?: BandwidthLimiter;
   /** Where its buffers come from, if not from a pool of its own. */
   pool?: BufferPool | undefined;
   onNetworkChange?: () => void;
 }
 
 /** Datagrams that were ignored. */
-export interface Ignored {
+export interface IgnoredDatagrams {
   /** From other software or another cluster, damaged, forged or replayed. */
   foreign: number;
   /** From a later release. */
@@ -72,17 +72,17 @@ export class Endpoint {
   readonly book = new AddressBook();
   readonly discovery: Discovery;
   readonly broadcasts: Broadcaster;
-  readonly ignored: Ignored = { foreign: 0, newerFormat: 0 };
+  readonly ignored: IgnoredDatagrams = { foreign: 0, newerFormat: 0 };
   /** Of all datagrams, those of streams too. */
   receivedBytes = 0;
   streamBytes = 0;
   /** A second mark that this node answers to, for those who have no invite. */
-  doorKey: Buffer | undefined;
+  guestDiscoveryKey: Buffer | undefined;
   /** Why a member was last found to share no protocol level with us, until one does. */
   mismatch: LanStoreError | undefined;
   readonly #host: ChannelHost;
   readonly #handshakes: Handshakes;
-  readonly #probes: Probes;
+  readonly #probes: ProbeResponder;
   readonly #byId = new Map<number, Connection>();
   readonly #guests = new Set<Connection>();
   /** The latest connection with each node, by key. */
@@ -100,13 +100,18 @@ export class Endpoint {
       clock,
       network,
       scheduler: new Scheduler(clock),
-      intake: new Intake(network.receiveBufferBytes, bulkBytes, options.bulkPace, options.pool),
-      stalls: new Stalls(clock),
+      budget: new ReceiveBudget(
+        network.receiveBufferBytes,
+        bulkBytes,
+        options.bulkLimiter,
+        options.pool,
+      ),
+      stalls: new StallMonitor(clock),
       onAltered: () => this.ignored.foreign++,
     };
     this.discovery = new Discovery({ ...options, book: this.book });
     this.broadcasts = new Broadcaster(options);
-    this.#probes = new Probes({ ...options, protocol: this.protocol });
+    this.#probes = new ProbeResponder({ ...options, protocol: this.protocol });
     this.#handshakes = new Handshakes({
       ...options,
       book: this.book,
@@ -186,7 +191,7 @@ export class Endpoint {
 
   /** Takes back the body of a response, once nothing reads it. */
   recycle(body: Buffer): void {
-    this.#host.intake.pool.give(body);
+    this.#host.budget.pool.give(body);
   }
 
   /** It rises while more is being sent than some link carries. */
@@ -194,7 +199,7 @@ export class Endpoint {
     return this.#host.scheduler.pushbacks;
   }
 
-  #receive(datagrams: Buffer, from: Address): ReturnType<Receiver> {
+  #receive(datagrams: Buffer, from: Address): ReturnType<DatagramReceiver> {
     this.receivedBytes += datagrams.length;
     let areAllCopied = true;
     for (let at = 0; at < datagrams.length && !this.#isClosed;) {
@@ -232,7 +237,7 @@ export class Endpoint {
         return this.broadcasts.onDatagram(datagrams.subarray(at, end));
       case Kind.reset:
         for (const { channel } of this.#byId.values())
-          if (channel.terms.remoteId === channelId) channel.onReset();
+          if (channel.params.remoteId === channelId) channel.onReset();
         return true;
       default:
         return false;
@@ -242,23 +247,23 @@ export class Endpoint {
   #onControl(channelId: number, datagram: Buffer, from: Address): boolean {
     const connection = this.#byId.get(channelId);
     if (connection) return connection.channel.onControl(datagram, from);
-    const terms = this.#handshakes.unproven(channelId);
-    if (!terms) {
+    const params = this.#handshakes.unproven(channelId);
+    if (!params) {
       this.network.send(channelDatagram(Kind.reset, channelId, CHANNEL_HEADER_BYTES), from);
       return true;
     }
     // A replayed dial gets this far, but only its true sender can seal a datagram.
     const counter = datagram.readUIntLE(CHANNEL_HEADER_BYTES, 6);
-    if (!terms.keys.receive.openDatagram(Buffer.from(datagram), CONTROL_HEADER_BYTES, counter))
+    if (!params.keys.receive.openDatagram(Buffer.from(datagram), CONTROL_HEADER_BYTES, counter))
       return false;
     this.#handshakes.markProven(channelId);
-    return this.#adopt({ ...terms, address: from }).channel.onControl(datagram, from);
+    return this.#adopt({ ...params, address: from }).channel.onControl(datagram, from);
   }
 
   #onNotice(datagram: Buffer, from: Address): boolean {
     const { discovery } = this.options.credentials.trust;
     const own = decodeNotice(datagram, discovery);
-    const mark = own ? discovery : this.doorKey;
+    const mark = own ? discovery : this.guestDiscoveryKey;
     const notice = own ?? (mark && decodeNotice(datagram, mark));
     if (!mark || (!own && notice?.kind !== 'query' && notice?.kind !== 'dial')) return false;
     switch (notice?.kind) {
@@ -283,21 +288,21 @@ export class Endpoint {
     }
   }
 
-  #adopt(terms: ChannelTerms): Connection {
-    const { peer } = terms;
+  #adopt(params: ChannelParams): Connection {
+    const { peer } = params;
     // The bulletin may have changed since the handshake.
-    const enrolment = (peer.enrolment = this.options.credentials.trust.recognise(peer.shown));
+    const enrolment = (peer.enrolment = this.options.credentials.trust.recognise(peer.certificate));
     const { key } = peer;
     const name = key.toString('hex');
-    const connection = new Connection(this.#host, terms, this.#service, (gone) => {
-      this.#byId.delete(terms.localId);
+    const connection = new Connection(this.#host, params, this.#service, (gone) => {
+      this.#byId.delete(params.localId);
       this.#guests.delete(gone);
       if (this.#toNodes.get(name) !== gone) return;
       const other = this.connectionsWith(key).at(-1);
       if (other) this.#toNodes.set(name, other);
       else this.#toNodes.delete(name);
     });
-    const isGuest = !enrolment && !terms.isOurs;
+    const isGuest = !enrolment && !params.isInitiator;
     if (isGuest && this.#guests.size >= MAX_GUESTS) closeQuietest(this.#guests);
     if (this.#byId.size >= MAX_PER_PARTY) {
       const same = [...this.#byId.values()].filter(
@@ -306,11 +311,11 @@ export class Endpoint {
       if (same.length >= MAX_PER_PARTY) closeQuietest(same);
     }
     if (this.#byId.size >= MAX_CONNECTIONS) closeQuietest(this.#byId.values());
-    this.#byId.set(terms.localId, connection);
+    this.#byId.set(params.localId, connection);
     if (isGuest) this.#guests.add(connection);
-    if (terms.isOurs || (enrolment && enrolment.role !== 'user')) {
+    if (params.isInitiator || (enrolment && enrolment.role !== 'user')) {
       this.#toNodes.set(name, connection);
-      this.book.see(key, terms.address);
+      this.book.see(key, params.address);
     }
     return connection;
   }
@@ -319,7 +324,7 @@ export class Endpoint {
   #closeMisjudged(): void {
     const { trust } = this.options.credentials;
     for (const { channel, peer } of this.#byId.values())
-      if (trust.recognise(peer.shown)?.role !== peer.enrolment?.role)
+      if (trust.recognise(peer.certificate)?.role !== peer.enrolment?.role)
         channel.close('has a new standing in the cluster');
   }
 

@@ -15,7 +15,7 @@ import { KEY_BYTES, type KeyPair } from '../security/keys.js';
 import { Trust } from '../security/trust.js';
 import { type Address, formatAddress } from './address.js';
 import type { AddressBook } from './address-book.js';
-import type { ChannelTerms } from './channel/channel.js';
+import type { ChannelParams } from './channel/channel.js';
 import { encodeNotice, type Notice } from './datagram.js';
 import type { Network } from './network.js';
 
@@ -59,18 +59,18 @@ export interface HandshakeHost {
   isChannelIdUsed(id: number): boolean;
 }
 
-interface Dial {
+interface PendingDial {
   key: Buffer;
   /** It is a second try, with a certificate that the other end should believe. */
   isRepeat: boolean;
   handshake: Handshake;
   sentAtMs: number;
   cancelRetry?: Cancel;
-  onEnd: (outcome: ChannelTerms | LanStoreError) => void;
+  onEnd: (outcome: ChannelParams | LanStoreError) => void;
 }
 
-interface Greeted {
-  terms: Pick<ChannelTerms, 'peer' | 'remoteId' | 'mtu'>;
+interface PeerGreeting {
+  params: Pick<ChannelParams, 'peer' | 'remoteId' | 'mtu'>;
   authority: Buffer;
   isDoubtful: boolean | undefined;
 }
@@ -79,9 +79,9 @@ type NoticeOf<K extends Notice['kind']> = Extract<Notice, { kind: K }>;
 
 /** Sets up channels, as the caller and as the one called. */
 export class Handshakes {
-  readonly #dials = new Map<number, Dial>();
+  readonly #dials = new Map<number, PendingDial>();
   /** By our channel id. `dial` recognises a repeat, which gets the same answer. */
-  readonly #unproven = new Map<number, { terms: ChannelTerms; dial: Buffer; answer: Buffer }>();
+  readonly #unproven = new Map<number, { params: ChannelParams; dial: Buffer; answer: Buffer }>();
 
   readonly #rate: RateLimit;
 
@@ -90,14 +90,20 @@ export class Handshakes {
   }
 
   /** Calls the node with this key at its likeliest address, and then at all of them. */
-  dial(key: Buffer, onEnd: Dial['onEnd'], authority?: Buffer): void {
+  dial(key: Buffer, onEnd: PendingDial['onEnd'], authority?: Buffer): void {
     const { clock, random, network, book, credentials } = this.host;
     const caller = this.#newChannelId();
     const handshake = new Handshake(credentials.keyPair, random, key);
     const noise = handshake.write(this.#greeting(caller, authority ?? credentials.trust.authority));
     if (!noise) return onEnd(new LanStoreError('unreachable', 'A node has a key that is no key.'));
     const datagram = encodeNotice({ kind: 'dial', caller, noise }, credentials.trust.discovery);
-    const dial: Dial = { key, isRepeat: authority !== undefined, handshake, sentAtMs: 0, onEnd };
+    const dial: PendingDial = {
+      key,
+      isRepeat: authority !== undefined,
+      handshake,
+      sentAtMs: 0,
+      onEnd,
+    };
     this.#dials.set(caller, dial);
 
     const attempt = (tries: number): void => {
@@ -128,12 +134,12 @@ export class Handshakes {
       );
       return false;
     }
-    const { terms, authority, isDoubtful } = greeted;
-    if (!overlap(this.host.protocol, terms.peer.protocol)) {
+    const { params, authority, isDoubtful } = greeted;
+    if (!overlap(this.host.protocol, params.peer.protocol)) {
       // Anyone can claim a range, so only a member's is a reason to give up.
-      const code = terms.peer.enrolment?.role === 'member' ? 'incompatible' : 'unreachable';
+      const code = params.peer.enrolment?.role === 'member' ? 'incompatible' : 'unreachable';
       const who = `The node at ${formatAddress(from)}`;
-      const why = describeMismatch(this.host.protocol, who, terms.peer.protocol);
+      const why = describeMismatch(this.host.protocol, who, params.peer.protocol);
       this.#endDial(caller, new LanStoreError(code, why));
     } else if (isDoubtful && !dial.isRepeat && this.host.credentials.certificateFrom?.(authority)) {
       this.#dials.delete(caller);
@@ -141,12 +147,12 @@ export class Handshakes {
       this.dial(dial.key, dial.onEnd, authority);
     } else
       this.#endDial(caller, {
-        ...terms,
+        ...params,
         keys: dial.handshake.keys(),
         address: from,
         localId: caller,
         rttMs,
-        isOurs: true,
+        isInitiator: true,
       });
     return true;
   }
@@ -164,33 +170,33 @@ export class Handshakes {
     const greeted = this.#readGreeting(handshake, noise);
     if (!greeted) return false;
     const reply = handshake.write(
-      this.#greeting(localId, greeted.authority, !greeted.terms.peer.enrolment),
+      this.#greeting(localId, greeted.authority, !greeted.params.peer.enrolment),
     );
     if (!reply) return false;
     const answer = encodeNotice({ kind: 'answer', caller, noise: reply }, mark);
     // The answer tells the caller why it gets no channel.
-    if (!overlap(this.host.protocol, greeted.terms.peer.protocol)) {
+    if (!overlap(this.host.protocol, greeted.params.peer.protocol)) {
       network.send(answer, from);
       return true;
     }
-    const terms = {
-      ...greeted.terms,
+    const params = {
+      ...greeted.params,
       keys: handshake.keys(),
       address: from,
       localId,
       rttMs: ASSUMED_RTT_MS,
-      isOurs: false,
+      isInitiator: false,
     };
     const [oldest] = this.#unproven
-      .set(localId, { terms, dial: Buffer.from(noise), answer })
+      .set(localId, { params, dial: Buffer.from(noise), answer })
       .keys();
     if (oldest !== undefined && this.#unproven.size > MAX_UNPROVEN) this.#unproven.delete(oldest);
     network.send(answer, from);
     return true;
   }
 
-  unproven(localId: number): ChannelTerms | undefined {
-    return this.#unproven.get(localId)?.terms;
+  unproven(localId: number): ChannelParams | undefined {
+    return this.#unproven.get(localId)?.params;
   }
 
   markProven(localId: number): void {
@@ -202,7 +208,7 @@ export class Handshakes {
     for (const caller of this.#dials.keys()) this.#endDial(caller, closed);
   }
 
-  #endDial(caller: number, outcome: ChannelTerms | LanStoreError): void {
+  #endDial(caller: number, outcome: ChannelParams | LanStoreError): void {
     const dial = this.#dials.get(caller);
     this.#dials.delete(caller);
     dial?.cancelRetry?.();
@@ -222,7 +228,7 @@ export class Handshakes {
   }
 
   /** Undefined for a message that is forged, or that shows a certificate that is not its own. */
-  #readGreeting(handshake: Handshake, noise: Buffer): Greeted | undefined {
+  #readGreeting(handshake: Handshake, noise: Buffer): PeerGreeting | undefined {
     const { network, credentials } = this.host;
     const payload = handshake.read(noise);
     const greeting = payload && c.tryDecode(greetingCodec, payload);
@@ -231,9 +237,14 @@ export class Handshakes {
     const key = Buffer.from(handshake.remoteKey);
     const shown = certificate && readCertificate(certificate, key);
     if (certificate && !shown) return undefined;
-    const peer = { key, shown, enrolment: credentials.trust.recognise(shown), protocol };
+    const peer = {
+      key,
+      certificate: shown,
+      enrolment: credentials.trust.recognise(shown),
+      protocol,
+    };
     return {
-      terms: { peer, remoteId: channel, mtu: Math.min(network.mtu, mtu) },
+      params: { peer, remoteId: channel, mtu: Math.min(network.mtu, mtu) },
       authority,
       isDoubtful,
     };

@@ -6,7 +6,7 @@ import type { Address } from './address.js';
 export type SendResult = 'sent' | 'blocked' | 'too-big';
 
 /** One or more datagrams from one sender, end to end. The receiver may change them, and keep them unless it says `spent`. */
-export type Receiver = (datagrams: Buffer, from: Address) => 'spent' | undefined;
+export type DatagramReceiver = (datagrams: Buffer, from: Address) => 'spent' | undefined;
 
 /** A multicast group that only those join who want its traffic. */
 export interface Group {
@@ -29,7 +29,7 @@ export interface Network {
   /** Where others may wake us. */
   cards(): NetworkCard[];
   /** `onChange` is called when an interface or address comes or goes. */
-  listen(receiver: Receiver, onChange: () => void): void;
+  listen(receiver: DatagramReceiver, onChange: () => void): void;
   send(datagram: Buffer, to: Address): void;
   /** Sends `batch` cut into datagrams of `datagramBytes`. The caller may reuse it at once. */
   sendBatch(batch: Buffer, datagramBytes: number, to: Address): SendResult;
@@ -39,7 +39,7 @@ export interface Network {
   /** To the wake port of every machine on our links, and on a `subnet` that routers may reach. False if nothing went out. */
   broadcast(datagram: Buffer, subnet?: string): Promise<boolean>;
   /** One of 65,536. Undefined if it cannot be joined. */
-  joinGroup(number: number, receiver: Receiver): Promise<Group | undefined>;
+  joinGroup(number: number, receiver: DatagramReceiver): Promise<Group | undefined>;
   close(): Promise<void>;
 }
 

@@ -4,8 +4,8 @@ import { LanStoreError } from '../base/errors.js';
 import { type Address, NODE_PORT } from './address.js';
 
 /** Reads `HOST`, `HOST:PORT`, `IPV6` or `[IPV6]:PORT`. The host may be a name. */
-export function parsePeer(typed: string): Address {
-  const text = typed.trim();
+export function parsePeer(input: string): Address {
+  const text = input.trim();
   if (isIP(text) !== 0) return { host: text, port: NODE_PORT };
   const [, bracketed, named, digits] = /^(?:\[(.+)\]|([\w.-]+))(?::(\d{1,5}))?$/.exec(text) ?? [];
   const host = bracketed !== undefined && isIP(bracketed) === 6 ? bracketed : named;
@@ -13,7 +13,7 @@ export function parsePeer(typed: string): Address {
   if (host !== undefined && port > 0 && port <= 0xffff) return { host, port };
   throw new LanStoreError(
     'invalid-argument',
-    `"${typed}" is not a peer address. Write it like 10.0.0.7, pc-07:7421 or [fd00::7]:7421.`,
+    `"${input}" is not a peer address. Write it like 10.0.0.7, pc-07:7421 or [fd00::7]:7421.`,
   );
 }
 

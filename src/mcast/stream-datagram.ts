@@ -42,7 +42,7 @@ export interface PartHeader {
   stripe: number;
   position: number;
 }
-export interface Part extends PartHeader {
+export interface StripePart extends PartHeader {
   part: number;
   /** Of its sender's parts, so that losses show. */
   count: number;
@@ -92,7 +92,7 @@ export function encodeParts(
 
 export interface StreamListener {
   onBeacon(beacon: Beacon): void;
-  onPart(part: Part): void;
+  onPart(part: StripePart): void;
 }
 
 /** Ignores all that is not a viewer's, and what `own` has sent. */

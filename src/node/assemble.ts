@@ -10,8 +10,8 @@ import type { Contact } from '../mcast/address-book.js';
 import { Endpoint } from '../mcast/endpoint.js';
 import type { Credentials } from '../mcast/handshakes.js';
 import type { Network } from '../mcast/network.js';
-import { Pace } from '../mcast/channel/pace.js';
-import type { ShardStore } from '../persist/shard-store.js';
+import { BandwidthLimiter } from '../mcast/channel/bandwidth-limiter.js';
+import type { ShardStore } from '../persist/shards/shard-store.js';
 import type { Load } from '../protocol/status.js';
 import type { Keytab } from '../security/kerberos.js';
 import { identityFrom } from '../security/keys.js';
@@ -97,7 +97,7 @@ export function assembleBase(parts: BaseParts, hooks: BaseHooks): NodeBase {
     },
     protocol: release.protocol,
     bulkBytes: ARRIVING_BYTES,
-    bulkPace: new Pace(clock, parts.bytesPerSecond),
+    bulkLimiter: new BandwidthLimiter(clock, parts.bytesPerSecond),
     onNetworkChange: () => hooks.onNetworkChange(),
   });
   for (const contact of parts.contacts)
@@ -121,7 +121,7 @@ export function assembleBase(parts: BaseParts, hooks: BaseHooks): NodeBase {
       ...metadataState(),
     }),
     metadataState,
-    sending: new Pace(clock, parts.bytesPerSecond),
+    sending: new BandwidthLimiter(clock, parts.bytesPerSecond),
     isBusy: parts.isBusy,
     release,
     identity,
@@ -162,7 +162,7 @@ export function assemble(
     onApplied: () => authority.follow(),
     onLeaderChange: () => events.onLeaderChange(),
   });
-  endpoint.broadcasts.audience = {
+  endpoint.broadcasts.subscriber = {
     key: () => authority.groupKey,
     onMessage: (bytes) => consensus.receive(bytes),
   };

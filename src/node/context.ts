@@ -8,9 +8,9 @@ import type { ErasureCodec } from '../fec/codec.js';
 import type { Contact } from '../mcast/address-book.js';
 import { MAX_ADDRESSES } from '../mcast/address-book.js';
 import type { Endpoint } from '../mcast/endpoint.js';
-import type { Pace } from '../mcast/channel/pace.js';
+import type { BandwidthLimiter } from '../mcast/channel/bandwidth-limiter.js';
 import { isDamage } from '../persist/sqlite/database.js';
-import type { ShardStore, Space } from '../persist/shard-store.js';
+import type { ShardStore, Space } from '../persist/shards/shard-store.js';
 import type { Holder, RequestOf, ResponseOf } from '../protocol/calls.js';
 import type { Caller } from '../protocol/invoke.js';
 import type { Vitals } from '../protocol/status.js';
@@ -53,7 +53,7 @@ export interface NodeBase {
   vitals: () => Vitals;
   metadataState: () => MetadataState;
   /** Every shard waits here before it leaves the node. */
-  sending: Pace;
+  sending: BandwidthLimiter;
   /** Background work then yields to the PC's owner. */
   isBusy: () => boolean;
   leader: () => number | undefined;

@@ -6,7 +6,7 @@ import { derive } from '../base/hash.js';
 import type { Random } from '../base/random.js';
 import { DAY_MS } from '../base/values/units.js';
 import type { NodeRun } from '../catalog/types.js';
-import type { SpaceLimits } from '../persist/shard-store.js';
+import type { SpaceLimits } from '../persist/shards/shard-store.js';
 import { trustListCodec } from '../security/trust.js';
 
 /** Availability is an average over about this much of the past. */
@@ -55,8 +55,8 @@ const stateCodec = c.versioned(
 export type StoredLocalState = c.Infer<typeof stateCodec>;
 
 export interface LocalStateStore {
-  notes(): Buffer | undefined;
-  saveNotes(bytes: Buffer): void;
+  localState(): Buffer | undefined;
+  saveLocalState(bytes: Buffer): void;
   sync(): Promise<void>;
 }
 
@@ -69,7 +69,7 @@ export class LocalState {
     private readonly store: LocalStateStore,
     private readonly clock: Clock,
   ) {
-    const stored = store.notes();
+    const stored = store.localState();
     const nowMs = this.#wallMs();
     this.#countedAtMs = clock.nowMs();
     this.current = stored
@@ -132,7 +132,7 @@ export class LocalState {
 
   async change(changes: Partial<StoredLocalState>): Promise<void> {
     this.current = { ...this.current, ...changes };
-    this.store.saveNotes(c.encode(stateCodec, this.current));
+    this.store.saveLocalState(c.encode(stateCodec, this.current));
     await this.store.sync();
   }
 

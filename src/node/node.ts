@@ -2,7 +2,7 @@ import { Scope } from '../base/abort.js';
 import { type Cancel, every } from '../base/clock.js';
 import { SECOND_MS } from '../base/values/units.js';
 import type { Handlers } from '../protocol/invoke.js';
-import { kerberosDoorKey } from '../security/keys.js';
+import { kerberosDiscoveryKey } from '../security/keys.js';
 import { accessCalls } from './calls/access-calls.js';
 import { adminCalls } from './calls/admin-calls.js';
 import { assemble, type NodeParts } from './assemble.js';
@@ -149,7 +149,7 @@ export class Node {
     };
     if (remote) handlers.ping = (request, caller) => remote.onPing(request, caller);
     endpoint.serve(serviceOf(context, handlers, callerCheckOf(context)), () => consensus.term);
-    if (parts.keytab) endpoint.doorKey = kerberosDoorKey();
+    if (parts.keytab) endpoint.guestDiscoveryKey = kerberosDiscoveryKey();
 
     // One timer for everything: each wake-up costs an idle PC more than the work it does.
     this.#stopTicking = every(parts.clock, TICK_MS, () => {

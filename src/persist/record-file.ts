@@ -51,7 +51,7 @@ export const field = {
   },
 };
 
-interface Stored {
+interface StoredJson {
   format: number;
   checksum?: unknown;
 }
@@ -73,7 +73,7 @@ export class RecordFile<T extends object> {
   /** Undefined if there is no such file. */
   async read(path: string): Promise<T | undefined> {
     try {
-      const { checksum, ...json } = JSON.parse(await readFile(path, 'utf8')) as Stored;
+      const { checksum, ...json } = JSON.parse(await readFile(path, 'utf8')) as StoredJson;
       if (checksum !== undefined && checksum !== checksumOf(json))
         throw new Error('it does not match its checksum');
       checkFormat(path, json.format, this.format);

@@ -2,7 +2,7 @@ import * as c from '../base/codec.js';
 import { toErrorCode } from '../base/errors.js';
 import {
   MAX_COMMITTED_PACKS,
-  MAX_HELD_BY_ONE,
+  MAX_VERSIONS_PER_LEASE,
   MAX_NAME_BYTES,
   MAX_NODES,
   MAX_OPERATIONS,
@@ -309,7 +309,12 @@ export const calls = {
     { found: c.list(r.extents, PAGE_ITEMS), ...readablePacks },
   ),
   /** Keeps these from collection a while longer, in place of those that this reader has asked for so far. */
-  holdVersions: call(23, 'user', { reader: c.uint, versions: c.list(r.uuid, MAX_HELD_BY_ONE) }, {}),
+  holdVersions: call(
+    23,
+    'user',
+    { reader: c.uint, versions: c.list(r.uuid, MAX_VERSIONS_PER_LEASE) },
+    {},
+  ),
   listVersions: call(
     24,
     'user',

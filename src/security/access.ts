@@ -36,31 +36,31 @@ export interface Grant extends Schedule {
 export type Right = Grant['access'] | 'manage' | 'administer';
 
 /** A path, whether or not it exists, with all that bears on access to it. */
-export interface Place {
-  parent: Place | undefined;
+export interface AclPath {
+  parent: AclPath | undefined;
   name: string;
   depth: number;
   /** In whose home it is. */
   owner: string | undefined;
   /** Its own and the inherited ones. */
-  grants: { grant: Grant; on: Place }[];
+  grants: { grant: Grant; on: AclPath }[];
 }
 
-export interface Moment {
+export interface LocalTime {
   localMs: number;
   zone: string;
 }
 
-export interface Verdict {
+export interface AccessDecision {
   isAllowed: boolean;
   /** A sentence, made only when it is needed. */
   reason(): string;
 }
 
 /** The root has no parent. What is granted on the root stops at `/home`, so that homes stay private. */
-export function placeIn(parent: Place | undefined, name: string, own: Grant[]): Place {
+export function aclPathIn(parent: AclPath | undefined, name: string, own: Grant[]): AclPath {
   const depth = parent ? parent.depth + 1 : 0;
-  const place: Place = {
+  const place: AclPath = {
     parent,
     name,
     depth,
@@ -72,14 +72,14 @@ export function placeIn(parent: Place | undefined, name: string, own: Grant[]): 
   return place;
 }
 
-export function namesOfPlace(place: Place): string[] {
+export function namesOfAclPath(place: AclPath): string[] {
   const names: string[] = [];
   for (let at = place; at.parent; at = at.parent) names.push(at.name);
   return names.reverse();
 }
 
-export function pathOfPlace(place: Place): string {
-  return pathOf(namesOfPlace(place));
+export function formatAclPath(place: AclPath): string {
+  return pathOf(namesOfAclPath(place));
 }
 
 export function granteesOf({ name, roles }: Subject): string[] {
@@ -87,7 +87,7 @@ export function granteesOf({ name, roles }: Subject): string[] {
 }
 
 /** Without a moment, no grant with a schedule holds. */
-export function isInForce(grant: Grant, moment: Moment | undefined): boolean {
+export function isInForce(grant: Grant, moment: LocalTime | undefined): boolean {
   return !isTimed(grant) || (moment !== undefined && holdsAt(grant, moment.localMs));
 }
 
@@ -114,11 +114,14 @@ export function describeTimes(grants: Grant[]): string {
 export function decide(
   subject: Subject,
   right: Right,
-  where: () => Place | undefined,
-  moment: Moment | undefined,
-): Verdict {
+  where: () => AclPath | undefined,
+  moment: LocalTime | undefined,
+): AccessDecision {
   const { name } = subject;
-  const verdict = (isAllowed: boolean, reason: () => string): Verdict => ({ isAllowed, reason });
+  const verdict = (isAllowed: boolean, reason: () => string): AccessDecision => ({
+    isAllowed,
+    reason,
+  });
   if (subject.isDisabled) return verdict(false, () => `${name} is disabled.`);
   if (subject.roles.includes(ADMIN)) return verdict(true, () => `${name} has the role admin.`);
   const place = right === 'administer' ? undefined : where();
@@ -138,7 +141,7 @@ export function decide(
   if (!best) return verdict(false, () => `No grant lets ${name} ${right} there.`);
   return verdict(inForce !== undefined, () => {
     const { grant, on } = best;
-    const what = `${grant.grantee} may ${grant.access} ${pathOfPlace(on)}`;
+    const what = `${grant.grantee} may ${grant.access} ${formatAclPath(on)}`;
     if (!isTimed(grant)) return `${what}.`;
     const now = moment
       ? `, and the cluster's clock says ${formatLocalTime(moment.localMs)} (${moment.zone})`
@@ -171,9 +174,9 @@ const NAME_RULES = {
 };
 
 /** The name of a user or a role, as it is stored: a role's in lower case. A user's is also that of a folder. */
-export function checkName(what: 'user' | 'role', typed: string): string {
+export function checkName(what: 'user' | 'role', input: string): string {
   // Phones and word processors type the apostrophe as a quotation mark.
-  const name = nameKey(what === 'role' ? typed.toLowerCase() : typed.replaceAll('’', "'"));
+  const name = nameKey(what === 'role' ? input.toLowerCase() : input.replaceAll('’', "'"));
   const { pattern, marks } = NAME_RULES[what];
   const isValid = (text: string): boolean =>
     pattern.test(text) && Buffer.byteLength(text) <= MAX_LABEL_BYTES;
@@ -181,7 +184,7 @@ export function checkName(what: 'user' | 'role', typed: string): string {
   const joined = name.trim().replace(/\s+/g, '-');
   throw new LanStoreError(
     'invalid-argument',
-    `"${typed}" cannot name a ${what}. Use up to ${MAX_LABEL_BYTES} bytes of letters, digits and ${marks}, with a letter or digit first${isValid(joined) ? ` and no spaces, such as ${joined}` : ''}.`,
+    `"${input}" cannot name a ${what}. Use up to ${MAX_LABEL_BYTES} bytes of letters, digits and ${marks}, with a letter or digit first${isValid(joined) ? ` and no spaces, such as ${joined}` : ''}.`,
   );
 }
 
@@ -190,9 +193,9 @@ export function splitGrantee(grantee: string): { kind: string; name: string } {
 }
 
 /** As it is stored. */
-export function checkGrantee(typed: string): string {
-  const [, word, name = ''] = /^(user|role)\s*:(.*)$/is.exec(typed.trim()) ?? [];
+export function checkGrantee(input: string): string {
+  const [, word, name = ''] = /^(user|role)\s*:(.*)$/is.exec(input.trim()) ?? [];
   const kind = word?.toLowerCase();
   if (kind === 'user' || kind === 'role') return `${kind}:${checkName(kind, name.trim())}`;
-  throw new LanStoreError('invalid-argument', `Write user:NAME or role:ROLE, not "${typed}".`);
+  throw new LanStoreError('invalid-argument', `Write user:NAME or role:ROLE, not "${input}".`);
 }

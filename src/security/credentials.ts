@@ -68,13 +68,13 @@ const voteCodec = c.struct({
 });
 
 /** A node's word that it has checked and synced this shard. */
-export type ShardVote = c.Infer<typeof voteCodec>;
+export type ReceiptContent = c.Infer<typeof voteCodec>;
 
-export function signReceipt(vote: ShardVote, node: KeyPair): Buffer {
+export function signReceipt(vote: ReceiptContent, node: KeyPair): Buffer {
   return sign('shard receipt', c.encode(voteCodec, vote), node);
 }
 
-export function isValidReceipt(vote: ShardVote, receipt: Buffer, signingKey: Buffer): boolean {
+export function isValidReceipt(vote: ReceiptContent, receipt: Buffer, signingKey: Buffer): boolean {
   return verify('shard receipt', c.encode(voteCodec, vote), receipt, signingKey);
 }
 

@@ -53,8 +53,8 @@ function contentAtStart(words: string): Buffer | undefined {
 }
 
 /** Reads an invite as people paste it: with its command or a sentence around it, quoted, or wrapped by a mail program. */
-export function parseInvite(typed: string): Invite {
-  const words = typed.replace(/[^\w+/-]+/g, ' ');
+export function parseInvite(input: string): Invite {
+  const words = input.replace(/[^\w+/-]+/g, ' ');
   const starts = [...words.matchAll(new RegExp(Array.from(PREFIX).join(' ?'), 'gi'))];
   if (starts.length === 0) {
     throw new LanStoreError(

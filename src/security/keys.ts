@@ -50,7 +50,7 @@ export function authorityFrom(clusterSeed: Buffer): KeyPair {
 }
 
 /** Nodes that take Kerberos logins also answer notices with this mark, which anyone can make. */
-export function kerberosDoorKey(): Buffer {
+export function kerberosDiscoveryKey(): Buffer {
   return derive('kerberos door');
 }
 

@@ -12,7 +12,7 @@ const key = c.fixed(KEY_BYTES);
 
 /** `epoch` changes with a recovery, and `number` with all else in a bulletin. */
 const editionCodec = c.struct({ epoch: c.uint, number: c.uint });
-export type Edition = c.Infer<typeof editionCodec>;
+export type TrustListVersion = c.Infer<typeof editionCodec>;
 
 export const trustListCodec = c.versioned(
   'The bulletin',
@@ -44,7 +44,7 @@ export const trustListCodec = c.versioned(
 export type TrustList = c.Infer<typeof trustListCodec>;
 export type ListedNode = TrustList['nodes'][number];
 
-export function isNewer(one: Edition, other: Edition): boolean {
+export function isNewer(one: TrustListVersion, other: TrustListVersion): boolean {
   return (one.epoch - other.epoch || one.number - other.number) > 0;
 }
 
@@ -92,7 +92,7 @@ export class Trust {
     return this.#trustList.nodes.find((node) => node.key.equals(key));
   }
 
-  bars(device: number): boolean {
+  isBarred(device: number): boolean {
     return this.#barred.has(device);
   }
 
@@ -105,7 +105,7 @@ export class Trust {
     const { authorities, removedNodes } = this.#trustList;
     const isGood =
       shown.role === 'user'
-        ? !this.bars(shown.id) && authorities.some((one) => one.equals(shown.authority))
+        ? !this.isBarred(shown.id) && authorities.some((one) => one.equals(shown.authority))
         : !removedNodes.includes(shown.id) && this.authority.equals(shown.authority);
     return this.nodeWith(shown.key) ?? (isGood ? shown : undefined);
   }

@@ -1,11 +1,11 @@
 import type { BufferPool } from '../base/buffer-pool.js';
 import { present } from '../base/errors.js';
 import type { Code, ErasureCodec } from '../fec/codec.js';
-import { indexes } from '../fec/lanes.js';
+import { indexes } from '../base/iteration.js';
 import { ShardLayout } from '../fec/layout.js';
 import { batchesOf, encodePack } from '../fec/stripes.js';
-import type { ShardDescription } from '../persist/shard-file.js';
-import { type Delivery, deliverShards, type Vote } from './shard-delivery.js';
+import type { ShardDescription } from '../persist/shards/shard-file.js';
+import { type Delivery, deliverShards, type HolderReceipt } from './shard-delivery.js';
 
 /** Codes a pack and gets its shards to their holders. A client does this, or a relay for it. */
 
@@ -17,13 +17,13 @@ export interface PlacedPack<H> {
   holders: H[];
 }
 
-export interface ShardVote<H> extends Vote<H> {
+export interface ShardVote<H> extends HolderReceipt<H> {
   root: Buffer;
 }
 
-export interface Outlet<H> extends Pick<
+export interface ShardTransport<H> extends Pick<
   Delivery<H>,
-  'clock' | 'signal' | 'isChoked' | 'onTrouble'
+  'clock' | 'signal' | 'isSaturated' | 'onHolderFailed'
 > {
   codec: ErasureCodec;
   pool: BufferPool;
@@ -43,7 +43,7 @@ export function codedBytesOf({ k, m }: Code, packBytes: number): number {
 
 /** Resolves once every shard is durable, or with undefined if the pack has to be placed anew. */
 export async function sendPack<H>(
-  outlet: Outlet<H>,
+  transport: ShardTransport<H>,
   pack: PlacedPack<H>,
 ): Promise<ShardVote<H>[] | undefined> {
   const { content, code, holders } = pack;
@@ -53,7 +53,7 @@ export async function sendPack<H>(
     indexes(0, code.k + code.m),
     new ShardLayout(content.length, code.k),
   )) {
-    const more = await sendBatch(outlet, pack, batch, spares);
+    const more = await sendBatch(transport, pack, batch, spares);
     if (!more) return undefined;
     votes.push(...more);
   }
@@ -62,19 +62,19 @@ export async function sendPack<H>(
 
 /** Makes and delivers the shards with these indexes. A spare that is sent one leaves `spares`. */
 async function sendBatch<H>(
-  outlet: Outlet<H>,
+  transport: ShardTransport<H>,
   { id, content, code, holders }: PlacedPack<H>,
   batch: number[],
   spares: Set<H>,
 ): Promise<ShardVote<H>[] | undefined> {
-  const { codec, pool } = outlet;
+  const { codec, pool } = transport;
   const layout = new ShardLayout(content.length, code.k);
   const shards = await encodePack(codec, code, content, batch, (bytes) => pool.take(bytes));
   const roots = shards.map((shard) => layout.rootOf(shard));
   const sending: Promise<unknown>[] = [];
   try {
     const votes = await deliverShards({
-      ...outlet,
+      ...transport,
       k: code.k,
       holders: batch.map((index) => present(holders[index])),
       spares: [...spares],
@@ -87,7 +87,7 @@ async function sendBatch<H>(
           code,
           root: present(roots[at]),
         };
-        const sent = outlet.write(holder, description, present(shards[at]), signal);
+        const sent = transport.write(holder, description, present(shards[at]), signal);
         sending.push(sent);
         return sent;
       },

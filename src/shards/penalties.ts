@@ -3,7 +3,7 @@ import type { Clock } from '../base/clock.js';
 const FIRST_MS = 5000;
 const LONGEST_MS = 120_000;
 /** For a node on a slow link. That will not mend soon, and every new try holds up a transfer. */
-export const CHOKED_MS = 30_000;
+export const SLOW_LINK_PENALTY_MS = 30_000;
 
 /** The nodes that have lately been slow or failed. Each is left alone for longer every time. */
 export class Penalties {
@@ -29,7 +29,7 @@ export class Penalties {
     this.#nodes.set(node, { untilMs: this.clock.nowMs() + lengthMs, lengthMs });
   }
 
-  didWell(node: number): void {
+  recordSuccess(node: number): void {
     if (!this.has(node)) this.#nodes.delete(node);
   }
 }

@@ -2,7 +2,7 @@ import { abortError, Scope } from '../base/abort.js';
 import type { Cancel, Clock } from '../base/clock.js';
 import { deferred } from '../base/deferred.js';
 import { LanStoreError, toError } from '../base/errors.js';
-import { afterListening } from '../mcast/channel/stalls.js';
+import { stallTolerantTimeout } from '../mcast/channel/stall-monitor.js';
 
 /** A node is late once it has taken this many times as long as half of the others. */
 const LATE_FACTOR = 4;
@@ -13,7 +13,7 @@ const RECHECK_MS = 100;
 /** Even where nothing could take its place. */
 const LONGEST_WAIT_MS = 300_000;
 
-export interface Vote<H> {
+export interface HolderReceipt<H> {
   holder: H;
   receipt: Buffer;
 }
@@ -26,8 +26,8 @@ export interface Delivery<H> {
   spares: H[];
   send(index: number, holder: H, signal: AbortSignal): Promise<Buffer>;
   /** Whether the way to it is full, so that its delay is no passing stall of its disk. */
-  isChoked(holder: H): boolean;
-  onTrouble(holder: H, error: Error): void;
+  isSaturated(holder: H): boolean;
+  onHolderFailed(holder: H, error: Error): void;
   signal: AbortSignal;
 }
 
@@ -37,13 +37,15 @@ const TOO_SLOW = new LanStoreError('unavailable', 'It is too slow.');
  * Gets every shard of a pack onto a node of its own, with spares for those that fail or lag.
  * Undefined if the spares do not suffice, and the pack has to be placed anew.
  */
-export async function deliverShards<H>(delivery: Delivery<H>): Promise<Vote<H>[] | undefined> {
+export async function deliverShards<H>(
+  delivery: Delivery<H>,
+): Promise<HolderReceipt<H>[] | undefined> {
   const { clock, holders, signal } = delivery;
   const spares = [...delivery.spares];
-  const votes: Vote<H>[] = [];
+  const votes: HolderReceipt<H>[] = [];
   /** For each shard without a vote, the nodes that it is on its way to. */
   const open = new Map(holders.map((_, index) => [index, new Map<H, Scope>()]));
-  const outcome = deferred<Vote<H>[] | undefined>();
+  const outcome = deferred<HolderReceipt<H>[] | undefined>();
   const startMs = clock.nowMs();
   let isOver = false;
   let cancelTimer: Cancel = clock.after(LONGEST_WAIT_MS, giveUp);
@@ -57,14 +59,15 @@ export async function deliverShards<H>(delivery: Delivery<H>): Promise<Vote<H>[]
     );
   }
 
-  function onVote(index: number, vote: Vote<H>): void {
+  function onVote(index: number, vote: HolderReceipt<H>): void {
     const rivals = open.get(index);
     if (isOver || !rivals) return;
     open.delete(index);
     votes[index] = vote;
     for (const [holder, scope] of rivals) {
       scope.end();
-      if (holder === holders[index] && holder !== vote.holder) delivery.onTrouble(holder, TOO_SLOW);
+      if (holder === holders[index] && holder !== vote.holder)
+        delivery.onHolderFailed(holder, TOO_SLOW);
     }
     if (open.size === 0) outcome.resolve(votes);
     else if (open.size === Math.floor(holders.length / 2)) watchLaggards();
@@ -76,7 +79,7 @@ export async function deliverShards<H>(delivery: Delivery<H>): Promise<Vote<H>[]
     if (isOver || signal.aborted || !rivals) return;
     rivals.get(holder)?.end();
     rivals.delete(holder);
-    delivery.onTrouble(holder, error);
+    delivery.onHolderFailed(holder, error);
     if (rivals.size > 0) return;
     const spare = spares.shift();
     if (spare) send(index, spare);
@@ -87,7 +90,7 @@ export async function deliverShards<H>(delivery: Delivery<H>): Promise<Vote<H>[]
     const lateMs = Math.min(LONGEST_WAIT_MS, (LATE_FACTOR - 1) * (clock.nowMs() - startMs));
     const waitMs = Math.max(MIN_WAIT_FOR_SPARE_MS, lateMs);
     cancelTimer();
-    cancelTimer = afterListening(clock, waitMs, () => {
+    cancelTimer = stallTolerantTimeout(clock, waitMs, () => {
       const late = [...open.keys()];
       if (spares.length > 0) {
         spares.splice(0, late.length).forEach((spare, at) => send(late[at] ?? 0, spare));
@@ -99,17 +102,19 @@ export async function deliverShards<H>(delivery: Delivery<H>): Promise<Vote<H>[]
 
   function awaitNarrower(leftMs: number): void {
     const isLasting = [...open.values()].every((rivals) =>
-      [...rivals.keys()].every((holder) => delivery.isChoked(holder)),
+      [...rivals.keys()].every((holder) => delivery.isSaturated(holder)),
     );
     if (leftMs > 0 && !isLasting)
-      cancelTimer = afterListening(clock, RECHECK_MS, () => awaitNarrower(leftMs - RECHECK_MS));
+      cancelTimer = stallTolerantTimeout(clock, RECHECK_MS, () =>
+        awaitNarrower(leftMs - RECHECK_MS),
+      );
     else if (open.size < delivery.k) giveUp();
     else cancelTimer = clock.after(LONGEST_WAIT_MS, giveUp);
   }
 
   function giveUp(): void {
     for (const rivals of open.values())
-      for (const holder of rivals.keys()) delivery.onTrouble(holder, TOO_SLOW);
+      for (const holder of rivals.keys()) delivery.onHolderFailed(holder, TOO_SLOW);
     outcome.resolve(undefined);
   }
 

@@ -3,7 +3,7 @@ import type { Cancel, Clock } from '../base/clock.js';
 import { deferred } from '../base/deferred.js';
 import { toError } from '../base/errors.js';
 import { STRIPE_BYTES } from '../fec/layout.js';
-import { afterListening } from '../mcast/channel/stalls.js';
+import { stallTolerantTimeout } from '../mcast/channel/stall-monitor.js';
 
 /** Once half have arrived, the rest get as long again, and at least this. */
 const MIN_LAG_MS = 60;
@@ -11,13 +11,13 @@ const MIN_LAG_MS = 60;
 /** While the link is this busy, a late shard is only waiting its turn, and another would add to the queue. */
 const BUSY_SHARE = 0.6;
 
-export interface Race {
+export interface ShardRace {
   clock: Clock;
   k: number;
   /** Shard indexes, the preferred first. */
   order: number[];
   /** How long the first half may take before more are asked. */
-  patienceMs: number;
+  hedgeAfterMs: number;
   minLagMs?: number;
   /** Bytes that this client has received in all, and how many a millisecond its link has been seen to carry. */
   link?: { receivedBytes(): number; bytesPerMs: number };
@@ -34,7 +34,7 @@ export interface RaceResult {
 }
 
 /** Fetches k shards. Only when one fails or is late is another asked for, and the first k win. */
-export async function raceShards(race: Race): Promise<RaceResult> {
+export async function raceShards(race: ShardRace): Promise<RaceResult> {
   const { clock, k, order } = race;
   const scope = new Scope(race.signal);
   const arrived = new Map<number, Buffer>();
@@ -84,7 +84,7 @@ export async function raceShards(race: Race): Promise<RaceResult> {
       race.link?.bytesPerMs ?? 0,
       (bytesBefore - startBytes) / Math.max(1, clock.nowMs() - startMs),
     );
-    cancelTimer = afterListening(clock, delayMs, () => {
+    cancelTimer = stallTolerantTimeout(clock, delayMs, () => {
       const bytes = (race.link?.receivedBytes() ?? 0) - bytesBefore;
       if (bytes > Math.max(STRIPE_BYTES, BUSY_SHARE * usualRate * delayMs))
         return askMoreAfter(Math.min(delayMs, 2 * MIN_LAG_MS));
@@ -94,7 +94,7 @@ export async function raceShards(race: Race): Promise<RaceResult> {
   }
 
   ask(k);
-  askMoreAfter(race.patienceMs);
+  askMoreAfter(race.hedgeAfterMs);
   try {
     await ended.promise;
   } finally {

@@ -12,7 +12,7 @@ import {
   type InitiatedContext,
   kerberosInitiator,
 } from '../../src/security/kerberos.js';
-import { kerberosDoorKey } from '../../src/security/keys.js';
+import { kerberosDiscoveryKey } from '../../src/security/keys.js';
 import { Cluster } from '../lab/cluster.js';
 import { scratchFolder } from '../lab/files.js';
 import { Kdc, KDC_PROGRAMS } from '../lab/kdc.js';
@@ -77,7 +77,7 @@ t.test('with a KDC', needs(...KDC_PROGRAMS, 'krb5-config'), async (t) => {
     Object.assign(process.env, alice);
     const { port } = JSON.parse(fs.readFileSync(join(cluster.dataOf(2), 'network.json'), 'utf8'));
     const doorway = {
-      cluster: { discovery: kerberosDoorKey(), authority: Buffer.alloc(32) },
+      cluster: { discovery: kerberosDiscoveryKey(), authority: Buffer.alloc(32) },
       addresses: [{ host: '127.0.0.1', port }],
     };
     const asRelay = (security: (session: Session, node: Connection) => InitiatedContext) =>

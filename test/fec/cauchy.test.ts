@@ -1,7 +1,7 @@
 import { createRequire } from 'node:module';
 import t from 'tap';
-import { cauchyCodec, firstSound, type Kernel, kernels } from '../../src/fec/cauchy.js';
-import { indexes } from '../../src/fec/lanes.js';
+import { cauchyCodec, firstCorrectKernel, type Kernel, kernels } from '../../src/fec/cauchy.js';
+import { indexes } from '../../src/base/iteration.js';
 import { needs } from '../lab/needs.js';
 import { SeededRandom } from '../sim/random.js';
 import { ISAL_HEADER, loadIsal } from './isal.js';
@@ -116,6 +116,6 @@ t.test('a kernel that gets one byte wrong is passed over', async (t) => {
       targets[9][200] ^= 1;
     },
   };
-  t.equal(await firstSound([broken, best]), best);
-  t.equal((await firstSound([broken])).name, 'typescript');
+  t.equal(await firstCorrectKernel([broken, best]), best);
+  t.equal((await firstCorrectKernel([broken])).name, 'typescript');
 });

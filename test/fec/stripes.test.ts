@@ -1,7 +1,7 @@
 import t from 'tap';
 import { MIB } from '../../src/base/limits.js';
 import { anyCodec } from '../../src/fec/codecs.js';
-import { inLanes } from '../../src/fec/lanes.js';
+import { forEachConcurrently } from '../../src/base/iteration.js';
 import { ShardLayout, STRIPE_BYTES } from '../../src/fec/layout.js';
 import {
   batchesOf,
@@ -80,7 +80,7 @@ t.test('8+8 survives each of the 12,870 losses of 8 shards', async (t) => {
     .map((mask) => upTo(16).filter((index) => mask & (1 << index)))
     .filter((lost) => lost.length === 8);
   const failed: number[][] = [];
-  await inLanes(100, losses, async (lost) => {
+  await forEachConcurrently(100, losses, async (lost) => {
     const fragmentBytes = fragments[0].length;
     const sources = new Map(fragments.entries());
     for (const index of lost) sources.delete(index);

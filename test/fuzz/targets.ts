@@ -23,7 +23,7 @@ import {
 } from '../../src/mcast/stream-datagram.js';
 import { Consensus } from '../../src/node/log/consensus.js';
 import { envelopeCodec as consensusEnvelope } from '../../src/node/log/envelope.js';
-import { decodeShardHeader, encodeShardHeader } from '../../src/persist/shard-file.js';
+import { decodeShardHeader, encodeShardHeader } from '../../src/persist/shards/shard-file.js';
 import { calls } from '../../src/protocol/calls.js';
 import { proposalCodec } from '../../src/protocol/proposal.js';
 import { checkGrantee } from '../../src/security/access.js';

@@ -1,8 +1,14 @@
 import assert from 'node:assert/strict';
-import type { Confirmation, Entry, Outgoing, Value, Writes } from '../../src/group/index.js';
+import type {
+  Confirmation,
+  LogEntry,
+  AddressedMessage,
+  LogValue,
+  Writes,
+} from '../../src/group/index.js';
 import type { MemoryStorage } from './memory-storage.js';
 
-export function describe(value: Value): string {
+export function describe(value: LogValue): string {
   if (value.kind === 'noop') return 'noop';
   if (value.kind === 'voters') return `voters ${value.voters.join()}`;
   return value.command.toString('latin1', 0, 32).trim();
@@ -16,7 +22,7 @@ export class Checker {
   readonly #disks: ReadonlyMap<number, MemoryStorage>;
   /** By slot. `voters` decide the slot after. */
   readonly #decided: { value: string; voters: readonly number[] }[] = [{ value: '', voters: [] }];
-  readonly #acceptors = new Map<number, Map<number, { value: Value; ids: Set<number> }>>();
+  readonly #acceptors = new Map<number, Map<number, { value: LogValue; ids: Set<number> }>>();
   readonly #proposed = new Map<string, string>();
   readonly #readFloors: number[] = [];
   readonly #marks = new Map<number, number>();
@@ -31,7 +37,7 @@ export class Checker {
   }
 
   /** Each ballot proposes one value for a slot, and nothing is promised before it is durable. */
-  sent(from: number, { message }: Outgoing): void {
+  sent(from: number, { message }: AddressedMessage): void {
     if (message.kind === 'prepare' || message.kind === 'promise' || message.kind === 'accept') {
       const { promised } = this.#disks.get(from)!.durable.state;
       assert(promised >= message.ballot, `${message.kind} sent before its ballot was durable`);
@@ -73,7 +79,7 @@ export class Checker {
     this.#marks.set(id, state.chosen);
   }
 
-  applied(id: number, { slot, value }: Entry, previousSlot: number): void {
+  applied(id: number, { slot, value }: LogEntry, previousSlot: number): void {
     assert.equal(slot, previousSlot + 1, 'applied out of order');
     assert(this.#disks.get(id)!.durable.state.chosen >= slot, 'applied before it was durable');
     assert.equal(describe(value), this.#decided[slot]?.value, 'applied logs disagree');
@@ -122,7 +128,7 @@ export class Checker {
       .map(({ value }) => describe(value));
   }
 
-  #decide(value: Value): void {
+  #decide(value: LogValue): void {
     const before = this.#decided.at(-1)!.voters;
     const voters = value.kind === 'voters' ? value.voters : before;
     if (value.kind === 'voters') {

@@ -4,11 +4,11 @@ import {
   EVERYONE,
   genesis,
   type Head,
-  type Position,
+  type LogPosition,
   skipTo,
   type Message,
   messageCodec,
-  type Outgoing,
+  type AddressedMessage,
   type Ready,
   Replica,
 } from '../../src/group/index.js';
@@ -16,7 +16,7 @@ import type { Sizes } from '../../src/group/limits.js';
 import { Checker, describe } from './checker.js';
 import { MemoryStorage } from './memory-storage.js';
 
-export interface Packet extends Outgoing {
+export interface Packet extends AddressedMessage {
   from: number;
   head?: Head | undefined;
 }
@@ -37,7 +37,7 @@ export class Machine {
   readonly storage = new MemoryStorage();
   readonly applied: string[] = [];
   readonly confirmed: Ready['confirmed'] = [];
-  position: Position = { epoch: 0, slot: 0, voters: [], ballot: 0 };
+  position: LogPosition = { epoch: 0, slot: 0, voters: [], ballot: 0 };
   isDiskStalled = false;
   #replica: Replica | undefined;
   #syncing: Ready | undefined;
@@ -150,7 +150,7 @@ export class Machine {
     this.replica.persisted();
   }
 
-  #send(messages: Outgoing[]): void {
+  #send(messages: AddressedMessage[]): void {
     for (const outgoing of messages) {
       this.cluster.checker.sent(this.id, outgoing);
       for (const to of outgoing.to === EVERYONE ? this.cluster.ids : [outgoing.to])
@@ -201,7 +201,7 @@ export class Cluster {
     const cluster = new Cluster(voters + learners, options);
     cluster.settle();
     for (let id = 2; id <= voters; id++) {
-      cluster.node(1).replica.attend(id);
+      cluster.node(1).replica.feedDirectly(id);
       cluster.settle();
       assert(cluster.node(1).replica.proposeVoter(id));
       cluster.settle();

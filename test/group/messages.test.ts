@@ -4,7 +4,7 @@ import t from 'tap';
 import { decode, encode } from '../../src/base/codec.js';
 import { hasCode } from '../../src/base/errors.js';
 import { ballotAbove } from '../../src/group/ballot.js';
-import { type Message, messageCodec, Replica, type Value } from '../../src/group/index.js';
+import { type Message, messageCodec, Replica, type LogValue } from '../../src/group/index.js';
 import { Cluster } from './cluster.js';
 
 const RUNS = { seed: 1, numRuns: 1000 };
@@ -21,7 +21,7 @@ const ballot = fc.oneof(
   id.map((owner) => ballotAbove(0, owner)),
   id.map((owner) => ballotAbove(ballotAbove(0, owner), owner)),
 );
-const value: fc.Arbitrary<Value> = fc.oneof(
+const value: fc.Arbitrary<LogValue> = fc.oneof(
   plain({ kind: kind('noop') }),
   plain({ kind: kind('command'), command: fc.uint8Array().map((bytes) => Buffer.from(bytes)) }),
   plain({ kind: kind('voters'), voters: fc.uniqueArray(id, { minLength: 1 }) }),
@@ -93,7 +93,7 @@ t.test('random and damaged bytes are decoded or refused as malformed', async () 
 });
 
 t.test('values beyond the bounds of the format are refused', async (t) => {
-  const accept = (value: Value, firstSlot = 1): Buffer =>
+  const accept = (value: LogValue, firstSlot = 1): Buffer =>
     encode(messageCodec, { kind: 'accept', ballot: 1, firstSlot, chosen: 0, values: [value] });
   t.ok(isRefused(accept({ kind: 'noop' }, 0)));
   t.ok(isRefused(accept({ kind: 'command', command: Buffer.alloc(4 * 2 ** 20 + 1) })));

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { build } from 'esbuild';
 import type { connect } from '../../src/index.js';
-import type { LogStore } from '../../src/persist/log-store.js';
+import type { LogStore } from '../../src/persist/log/log-store.js';
 import { ROOT } from './bundle.js';
 import { scratchFolder } from './files.js';
 import { needs } from './needs.js';

@@ -53,10 +53,10 @@ function frameSender(machine: Machine, { channel }: Connection): (...frames: Fra
   return (...frames) => {
     const plain = c.encode(framesCodec, frames);
     const length = CONTROL_HEADER_BYTES + plain.length + TAG_BYTES;
-    const datagram = channelDatagram(Kind.control, channel.terms.remoteId, length);
+    const datagram = channelDatagram(Kind.control, channel.params.remoteId, length);
     datagram.writeUIntLE(++counter, CHANNEL_HEADER_BYTES, 6);
     datagram.set(plain, CONTROL_HEADER_BYTES);
-    channel.terms.keys.send.sealDatagram(datagram, CONTROL_HEADER_BYTES, counter);
+    channel.params.keys.send.sealDatagram(datagram, CONTROL_HEADER_BYTES, counter);
     machine.network.send(datagram, channel.address);
   };
 }
@@ -174,7 +174,7 @@ t.test('calls give the right bytes while datagrams are altered on their way', as
 t.test('a reset from anyone but the peer does not close a live channel', async (t) => {
   const lab = new Lab();
   const { client, connection } = await lab.pair();
-  const reset = channelDatagram(Kind.reset, connection.channel.terms.remoteId, 9);
+  const reset = channelDatagram(Kind.reset, connection.channel.params.remoteId, 9);
   client.network.deliver(reset, lab.lan.newAddress());
   await lab.clock.advance(5000);
   t.ok(await lab.clock.finish(echo(connection, HELLO)));

@@ -7,7 +7,7 @@ import { blake3 } from '../../src/base/hash.js';
 import { MIB } from '../../src/base/limits.js';
 import type { Random } from '../../src/base/random.js';
 import { NO_BYTES } from '../../src/mcast/channel/channel.js';
-import type { Connection, Request, Response, Service } from '../../src/mcast/connection.js';
+import type { Connection, RpcRequest, RpcResponse, Service } from '../../src/mcast/connection.js';
 import { Kind } from '../../src/mcast/datagram.js';
 import { Endpoint } from '../../src/mcast/endpoint.js';
 import type { Credentials } from '../../src/mcast/handshakes.js';
@@ -51,12 +51,12 @@ export function credentialsFor(clusterSeed: Buffer, role: Role, random: Random):
 }
 
 export class TestService implements Service {
-  readonly requests: Request[] = [];
+  readonly requests: RpcRequest[] = [];
   readonly told: Buffer[] = [];
   /** Each lets one `hold` answer. */
   readonly held: (() => void)[] = [];
 
-  async onRequest(request: Request): Promise<Response> {
+  async onRequest(request: RpcRequest): Promise<RpcResponse> {
     const { method, head, body, signal } = request;
     this.requests.push(request);
     if (method === Method.echo) return { head, body: Buffer.from(body) };

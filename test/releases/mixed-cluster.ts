@@ -3,7 +3,7 @@ import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import Sqlite, { type Database } from 'better-sqlite3';
 import { connect } from '../../src/index.js';
-import { LogStore } from '../../src/persist/log-store.js';
+import { LogStore } from '../../src/persist/log/log-store.js';
 import { Cluster } from '../lab/cluster.js';
 import { scratchFolder } from '../lab/files.js';
 import { LANSTORE, type Process } from '../lab/process.js';

@@ -7,7 +7,7 @@ import { transactionOf } from '../../src/base/ids.js';
 import type { Catalog } from '../../src/catalog/catalog.js';
 import type { Pack } from '../../src/catalog/types.js';
 import { ShardLayout } from '../../src/fec/layout.js';
-import { shardFileName } from '../../src/persist/shard-file.js';
+import { shardFileName } from '../../src/persist/shards/shard-file.js';
 import { plainImageOf } from './catalog-disk.js';
 import type { SimCluster } from './cluster.js';
 import type { SimMachine } from './machine.js';

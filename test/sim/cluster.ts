@@ -8,7 +8,7 @@ import { Session, type SessionParts } from '../../src/client/cluster/session.js'
 import { LanStore } from '../../src/client/store.js';
 import type { ErasureCodec } from '../../src/fec/codec.js';
 import { anyCodec } from '../../src/fec/codecs.js';
-import type { Value } from '../../src/group/index.js';
+import type { LogValue } from '../../src/group/index.js';
 import type { Connection } from '../../src/mcast/connection.js';
 import type { NodeKeys } from '../../src/node/disk/data-folder.js';
 import { planCluster } from '../../src/node/lifecycle/create-cluster.js';
@@ -51,7 +51,7 @@ export class SimCluster {
   readonly store: LanStore;
   /** By host. */
   readonly owners = new Map<string, SimMachine>();
-  readonly #decided = new Map<string, Value>();
+  readonly #decided = new Map<string, LogValue>();
   readonly #checkedSlots = new Map<SimMachine, number>();
   readonly #catalogs: Catalog[] = [];
   #nameCount = 1;

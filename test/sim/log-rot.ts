@@ -1,7 +1,13 @@
 /** Rot in a simulated log. The rows that it hits are encoded, checked and salvaged as those of a real one are. */
 import assert from 'node:assert';
 import type { Proposal, Writes } from '../../src/group/index.js';
-import { damagedRow, entryRow, proposalIn, salvage, stateRow } from '../../src/persist/log-rows.js';
+import {
+  damagedRow,
+  entryRow,
+  proposalIn,
+  salvage,
+  stateRow,
+} from '../../src/persist/log/log-rows.js';
 import { MemoryStorage } from '../group/memory-storage.js';
 import { flipBit } from './damage.js';
 import type { SeededRandom } from './random.js';

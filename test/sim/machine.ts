@@ -312,8 +312,8 @@ export class SimMachine {
       state: () => log.state(),
       proposalsFrom: (slot) => logRot.read(log.proposalsFrom(slot)),
       save: (writes) => clock.isOn && (logRot.overwrite(writes), log.save(writes)),
-      notes: () => log.notes,
-      saveNotes: (notes) => clock.isOn && (log.notes = notes),
+      localState: () => log.notes,
+      saveLocalState: (notes) => clock.isOn && (log.notes = notes),
       sync: async () => {
         const { saves } = log;
         await sleep(clock, this.syncMs);

@@ -1,7 +1,7 @@
 import { KIB, MIB } from '../../src/base/limits.js';
 import type { NetworkCard } from '../../src/base/system/network-card.js';
 import { type Address, isV6, NODE_PORT } from '../../src/mcast/address.js';
-import type { Group, Network, Receiver, SendResult } from '../../src/mcast/network.js';
+import type { Group, Network, DatagramReceiver, SendResult } from '../../src/mcast/network.js';
 import type { VirtualClock } from './clock.js';
 import type { SeededRandom } from './random.js';
 
@@ -50,7 +50,7 @@ export interface Packet {
 }
 
 interface Unread {
-  datagrams: Parameters<Receiver>[];
+  datagrams: Parameters<DatagramReceiver>[];
   chargedBytes: number;
 }
 
@@ -131,9 +131,9 @@ export class VirtualSocket implements Network {
   readonly counts = { sent: 0, received: 0 };
   sentBytes = 0;
   readonly #bytesPerMs: number;
-  #receiver: Receiver | undefined;
+  #receiver: DatagramReceiver | undefined;
   #onChange: (() => void) | undefined;
-  readonly #groups = new Map<number, Receiver>();
+  readonly #groups = new Map<number, DatagramReceiver>();
   #linkFreeAtMs = 0;
   #portFreeAtMs = 0;
   /** Set while the process does not read. */
@@ -162,7 +162,7 @@ export class VirtualSocket implements Network {
     return this.isPlugged;
   }
 
-  listen(receiver: Receiver, onChange: () => void): void {
+  listen(receiver: DatagramReceiver, onChange: () => void): void {
     this.#receiver = receiver;
     this.#onChange = onChange;
   }
@@ -187,7 +187,7 @@ export class VirtualSocket implements Network {
         this.lan.carry({ bytes, from: this.address, to: address }, leavesAtMs);
   }
 
-  async joinGroup(group: number, receiver: Receiver): Promise<Group> {
+  async joinGroup(group: number, receiver: DatagramReceiver): Promise<Group> {
     const { lan } = this;
     const send = (batch: Buffer, datagramBytes: number): SendResult => {
       if (this.#backlogBytes(this.#linkFreeAtMs) > SEND_BUFFER_BYTES) return 'blocked';

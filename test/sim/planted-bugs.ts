@@ -83,7 +83,7 @@ export const PLANTED_BUGS: PlantedBug[] = [
   },
   {
     name: 'a damaged row of the log is taken as it is',
-    file: 'src/persist/log-rows.ts',
+    file: 'src/persist/log/log-rows.ts',
     good: 'if (withChecksum(key, record).equals(row)) return record;',
     bad: 'if (row.length > 0) return record;',
     caughtBy: /Rot in a log went unnoticed/,

@@ -1,12 +1,12 @@
 import { sleep, type Clock } from '../../src/base/clock.js';
 import { LanStoreError } from '../../src/base/errors.js';
-import type { FolderChange } from '../../src/persist/folder-tally.js';
+import type { FolderChange } from '../../src/persist/shards/folder-tally.js';
 import {
   type ShardDescription,
   shardFileName,
   type ShardId,
-} from '../../src/persist/shard-file.js';
-import type { ShardStore, Space } from '../../src/persist/shard-store.js';
+} from '../../src/persist/shards/shard-file.js';
+import type { ShardStore, Space } from '../../src/persist/shards/shard-store.js';
 
 /** A disk for shards. Like the real one, it has a shard whole or not at all. */
 export class MemoryShards implements ShardStore {

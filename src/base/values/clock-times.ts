@@ -1,5 +1,5 @@
 /** Times of day and spans of hours as people type them, on a 24-hour or a 12-hour clock. */
-import { refusal, tidy, type Warn } from './typed.js';
+import { invalidValue, tidy, type Warn } from './user-input.js';
 
 export const DAY_MINUTES = 24 * 60;
 const NOON = 12 * 60;
@@ -28,8 +28,8 @@ interface ClockTime {
 }
 
 /** Lower case, with a bare `-` for every way to say "to". */
-export function tidyRanges(typed: string): string {
-  return tidy(typed)
+export function tidyRanges(input: string): string {
+  return tidy(input)
     .toLowerCase()
     .replace(/ ?(?:-{1,2}|\.\.|…|~|\b(?:to|through|thru|until|till)\b) ?/g, '-')
     .replace(/^from /, '');
@@ -76,16 +76,16 @@ function daytimeReading(start: ClockTime, end: ClockTime): Hours | undefined {
 }
 
 /** `08:00-18:00`, `8-18`, `22:00-06:00`, `8am to 6pm`. With no am or pm, the clock has 24 hours. */
-export function parseHours(typed: string, warn?: Warn): Hours {
-  const times = tidyRanges(typed).split('-').map(readClockTime);
+export function parseHours(input: string, warn?: Warn): Hours {
+  const times = tidyRanges(input).split('-').map(readClockTime);
   const [start, end] = times;
   const hours = start && end && times.length === 2 ? spanOf(start, end) : undefined;
   if (!start || !end || !hours || hours.from === DAY_MINUTES || hours.from === hours.to)
-    throw refusal(typed, 'is not a span of hours. Write it like 08:00-18:00 or 8am-6pm.');
+    throw invalidValue(input, 'is not a span of hours. Write it like 08:00-18:00 or 8am-6pm.');
   const daytime = daytimeReading(start, end);
   if (daytime)
     warn?.(
-      `"${typed}" is taken as ${formatMinute(hours.from)} to ${formatMinute(hours.to)} ${hours.to < hours.from ? 'the next morning' : 'in the morning'}. For the ${hours.to < hours.from ? 'daytime' : 'afternoon'}, write ${formatHours(daytime)}.`,
+      `"${input}" is taken as ${formatMinute(hours.from)} to ${formatMinute(hours.to)} ${hours.to < hours.from ? 'the next morning' : 'in the morning'}. For the ${hours.to < hours.from ? 'daytime' : 'afternoon'}, write ${formatHours(daytime)}.`,
     );
   return hours;
 }

@@ -1,6 +1,6 @@
 /** Days of the week and dates as people type them. */
 import { readClockTime, tidyRanges } from './clock-times.js';
-import { refusal, tidy, type Warn } from './typed.js';
+import { invalidValue, tidy, type Warn } from './user-input.js';
 import { DAY_MS, MINUTE_MS, SECOND_MS } from './units.js';
 
 export const DAY_NAMES = 'monday tuesday wednesday thursday friday saturday sunday'.split(' ');
@@ -25,12 +25,12 @@ function dayOf(name: string): number {
 }
 
 /** `mon-fri`, `sat,sun`, `fri-mon`, `Monday to Friday`, `Tuesdays and Thursdays`, `weekdays`. Monday is the lowest bit. */
-export function parseDays(typed: string): number {
-  const parts = tidyRanges(typed)
+export function parseDays(input: string): number {
+  const parts = tidyRanges(input)
     .split(/[ ,;/&+]+/)
     .filter((part) => !/^(and|on|every|)$/.test(part));
   const refused = (): Error =>
-    refusal(typed, 'does not name days. Write them like mon-fri or sat,sun.');
+    invalidValue(input, 'does not name days. Write them like mon-fri or sat,sun.');
   if (parts.length === 0) throw refused();
   let days = 0;
   for (const part of parts) {
@@ -63,7 +63,7 @@ function isoDate(year: string, month: number, day: number): string {
 }
 
 /** As YYYY-MM-DD, which may name a day that does not exist. */
-function dateOf(fields: Record<string, string | undefined>, typed: string): string {
+function dateOf(fields: Record<string, string | undefined>, input: string): string {
   const { year = '', month = '', day } = fields;
   if (day !== undefined)
     return isoDate(year, Number(month) || indexOfAbbreviation(MONTH_NAMES, month) + 1, Number(day));
@@ -72,8 +72,8 @@ function dateOf(fields: Record<string, string | undefined>, typed: string): stri
   const dayFirst = isoDate(year, second, first);
   const monthFirst = isoDate(year, first, second);
   if (first !== second && [first, second].every((part) => part >= 1 && part <= 12))
-    throw refusal(
-      typed,
+    throw invalidValue(
+      input,
       `is ambiguous: the day or the month could come first. Write ${dayFirst} or ${monthFirst}, as year-month-day.`,
     );
   return first > 12 ? dayFirst : monthFirst;
@@ -108,14 +108,14 @@ function timeOf(text: string): { sinceMidnightMs: number; isUtc: boolean } {
 
 /** A date lasts to its end. With `Z` or an offset, the result `isUtc` and has yet to be put into the cluster's zone. */
 export function parseUntil(
-  typed: string,
+  input: string,
   warn?: Warn,
   now = new Date(),
 ): { untilMs: number; isUtc: boolean } {
-  const text = withNearDay(tidy(typed).toLowerCase(), now);
+  const text = withNearDay(tidy(input).toLowerCase(), now);
   const fields = DATE_FORMS.map((form) => form.exec(text)?.groups).find(Boolean);
   if (fields) {
-    const date = dateOf(fields, typed);
+    const date = dateOf(fields, input);
     const startMs = Date.parse(`${date}T00:00Z`);
     const { sinceMidnightMs, isUtc } = timeOf(fields.time ?? '24:00');
     const untilMs = startMs + sinceMidnightMs;
@@ -124,10 +124,10 @@ export function parseUntil(
       const [, start, end] = LIKE_A_SPAN.exec(text) ?? [];
       if (start !== undefined && end !== undefined && start.padStart(5, '0') < end)
         warn?.(
-          `In "${typed}", -${end} is taken as an offset from UTC. To end at ${end}, write "${date} ${end}".`,
+          `In "${input}", -${end} is taken as an offset from UTC. To end at ${end}, write "${date} ${end}".`,
         );
       return { untilMs, isUtc };
     }
   }
-  throw refusal(typed, 'is not a date. Write it like 2027-01-31 or "2027-01-31 18:00".');
+  throw invalidValue(input, 'is not a date. Write it like 2027-01-31 or "2027-01-31 18:00".');
 }

@@ -9,8 +9,8 @@ export interface ListenAddress {
 export const GATEWAY_PORT = 8420;
 
 /** `HOST:PORT`, `[IPV6]:PORT`, a host or a port alone, or `:PORT` for every address. */
-export function parseListenAddress(typed: string): ListenAddress {
-  const text = typed.trim().replace(/^https?:\/\/|\/$/g, '');
+export function parseListenAddress(input: string): ListenAddress {
+  const text = input.trim().replace(/^https?:\/\/|\/$/g, '');
   const [, bracketed, named, port] =
     /^(?:\[([\da-f:.]+)\]|([\w.-]*))(?::(\d{1,5}))?$/i.exec(
       /^\d+$/.test(text) ? `127.0.0.1:${text}` : text,
@@ -20,7 +20,7 @@ export function parseListenAddress(typed: string): ListenAddress {
     return { host: host.toLowerCase(), port: Number(port ?? GATEWAY_PORT) };
   throw new LanStoreError(
     'invalid-argument',
-    `"${typed}" is not an address to listen on. Write it like 127.0.0.1:${GATEWAY_PORT} or 0.0.0.0:${GATEWAY_PORT}.`,
+    `"${input}" is not an address to listen on. Write it like 127.0.0.1:${GATEWAY_PORT} or 0.0.0.0:${GATEWAY_PORT}.`,
   );
 }
 

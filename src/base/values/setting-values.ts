@@ -6,7 +6,7 @@ import { canCompute, CODECS, isCodecName } from '../codes.js';
 import { LanStoreError, messageOf } from '../errors.js';
 import { MAX_SHARDS } from '../limits.js';
 import { parseTimeZone } from './time-zone.js';
-import { readWholeNumber, refusal, tidy, type Warn } from './typed.js';
+import { readWholeNumber, invalidValue, tidy, type Warn } from './user-input.js';
 import {
   DAY_MS,
   formatSize,
@@ -43,7 +43,7 @@ const STORED_DURATION_UNITS: Units = [
 ];
 
 /** Checks a tidied value, and answers it as it is stored. */
-type Check = (text: string, warn?: Warn) => string;
+type SettingCheck = (text: string, warn?: Warn) => string;
 
 /** In the largest unit that gives the amount exactly with up to two decimals. */
 function inUnits(amount: number, units: Units): string | undefined {
@@ -68,13 +68,13 @@ export interface CodePolicy {
   m: number;
 }
 
-export function parseCode(typed: string): CodePolicy | 'auto' {
-  if (typed === 'auto') return typed;
-  const [, k = NaN, m = NaN] = (/^(\d+)\+(\d+)$/.exec(typed) ?? []).map(Number);
+export function parseCode(input: string): CodePolicy | 'auto' {
+  if (input === 'auto') return input;
+  const [, k = NaN, m = NaN] = (/^(\d+)\+(\d+)$/.exec(input) ?? []).map(Number);
   if (canCompute('cauchy', k, m)) return { maxK: k, m };
   throw new LanStoreError(
     'invalid-argument',
-    `"${typed}" is not a code. Write auto, or K+M such as 7+3, with K from 1 and K+M up to ${MAX_SHARDS}.`,
+    `"${input}" is not a code. Write auto, or K+M such as 7+3, with K from 1 and K+M up to ${MAX_SHARDS}.`,
   );
 }
 
@@ -87,10 +87,10 @@ function checkCode(text: string): string {
 function checkCodec(text: string): string {
   const name = text.toLowerCase();
   if (name === 'auto' || isCodecName(name)) return name;
-  throw refusal(text, `is not a codec. Write auto, ${Object.keys(CODECS).join(' or ')}.`);
+  throw invalidValue(text, `is not a codec. Write auto, ${Object.keys(CODECS).join(' or ')}.`);
 }
 
-function oneOf(words: string[], problem: string): Check {
+function oneOf(words: string[], problem: string): SettingCheck {
   return (text) => {
     if (words.includes(text.toLowerCase())) return text.toLowerCase();
     throw new LanStoreError('invalid-argument', problem);
@@ -106,7 +106,7 @@ function checkLongDuration(text: string, warn?: Warn): string {
 }
 
 /** For a long duration whose bare 0 may be meant as "never" or "no limit". */
-function longDurationWhereZeroIs(meaning: string): Check {
+function longDurationWhereZeroIs(meaning: string): SettingCheck {
   return (text, warn) => {
     if (text === '0') warn?.(`"0" is taken as ${meaning}. For never, write 100y.`);
     return checkLongDuration(text, warn);
@@ -147,9 +147,9 @@ function checkQuota(text: string, warn?: Warn): string {
   return /^unlimited$/i.test(text) ? 'unlimited' : 'none';
 }
 
-export function parseKeep(typed: string, warn?: Warn): number {
+export function parseKeep(input: string, warn?: Warn): number {
   try {
-    return /^(forever|all)$/i.test(typed) ? Infinity : parseLongDuration(typed, warn);
+    return /^(forever|all)$/i.test(input) ? Infinity : parseLongDuration(input, warn);
   } catch (error) {
     throw new LanStoreError('invalid-argument', `${messageOf(error)} Or write forever.`);
   }
@@ -159,53 +159,53 @@ export function parseKeep(typed: string, warn?: Warn): number {
 function checkKeep(text: string, warn?: Warn): string {
   if (/^(unlimited|no limit|for ever|always)$/i.test(text)) return 'forever';
   if (/^[\d.,]+ ?m$/i.test(text))
-    throw refusal(text, 'could be minutes or months. Write it like 10min, 6mo or 180d.');
+    throw invalidValue(text, 'could be minutes or months. Write it like 10min, 6mo or 180d.');
   const keepMs = parseKeep(text, warn);
   if (text === '0') warn?.('"0" is taken as keeping nothing. For no limit, write forever.');
   return keepMs === Infinity ? text.toLowerCase() : storedDuration(text, keepMs);
 }
 
-export function parseMost(typed: string): number {
-  if (/^(all|none|unlimited|no limit)$/i.test(typed)) return Infinity;
-  const most = readWholeNumber(typed);
-  if (most >= 1 && most <= MAX_VERSIONS) return most;
+export function parseMaxVersions(input: string): number {
+  if (/^(all|none|unlimited|no limit)$/i.test(input)) return Infinity;
+  const max = readWholeNumber(input);
+  if (max >= 1 && max <= MAX_VERSIONS) return max;
   throw new LanStoreError('invalid-argument', 'versions.max is a whole number from 1, or all.');
 }
 
-function checkMost(text: string, warn?: Warn): string {
-  const most = parseMost(text);
-  if (most !== Infinity) return String(most);
+function checkMaxVersions(text: string, warn?: Warn): string {
+  const max = parseMaxVersions(text);
+  if (max !== Infinity) return String(max);
   if (/^none$/i.test(text))
     warn?.(`"${text}" is taken as no limit, so all versions stay. For no old versions, write 1.`);
   return /^no limit$/i.test(text) ? 'all' : text.toLowerCase();
 }
 
 export const SETTINGS = {
-  code: { standard: 'auto', check: checkCode },
-  codec: { standard: 'auto', check: checkCodec },
+  code: { defaultValue: 'auto', check: checkCode },
+  codec: { defaultValue: 'auto', check: checkCodec },
   dedup: {
-    standard: 'all',
+    defaultValue: 'all',
     check: oneOf(['all', 'own'], 'dedup is all, or own for no sharing between users.'),
   },
-  'gc.grace': { standard: '1h', check: checkDuration },
-  'quota.default': { standard: 'none', check: checkQuota },
-  'repair.after': { standard: '7d', check: checkRepairAfter },
-  'repair.rate': { standard: '16 MiB', check: checkRate },
-  'scrub.every': { standard: '14d', check: longDurationWhereZeroIs('scrubbing all the time') },
+  'gc.grace': { defaultValue: '1h', check: checkDuration },
+  'quota.default': { defaultValue: 'none', check: checkQuota },
+  'repair.after': { defaultValue: '7d', check: checkRepairAfter },
+  'repair.rate': { defaultValue: '16 MiB', check: checkRate },
+  'scrub.every': { defaultValue: '14d', check: longDurationWhereZeroIs('scrubbing all the time') },
   'stale.limit': {
-    standard: '14d',
+    defaultValue: '14d',
     check: longDurationWhereZeroIs('refusing users as soon as there is no leader'),
   },
-  timezone: { standard: 'UTC', check: parseTimeZone },
-  'trash.keep': { standard: '30d', check: checkKeep },
+  timezone: { defaultValue: 'UTC', check: parseTimeZone },
+  'trash.keep': { defaultValue: '30d', check: checkKeep },
   'upload.route': {
-    standard: 'auto',
+    defaultValue: 'auto',
     check: oneOf(['auto', 'direct', 'relay'], 'upload.route is auto, direct or relay.'),
   },
-  'upload.timeout': { standard: '6h', check: checkUploadTimeout },
-  'versions.keep': { standard: 'forever', check: checkKeep },
-  'versions.max': { standard: 'all', check: checkMost },
-} satisfies Record<string, { standard: string; check: Check }>;
+  'upload.timeout': { defaultValue: '6h', check: checkUploadTimeout },
+  'versions.keep': { defaultValue: 'forever', check: checkKeep },
+  'versions.max': { defaultValue: 'all', check: checkMaxVersions },
+} satisfies Record<string, { defaultValue: string; check: SettingCheck }>;
 export type SettingKey = keyof typeof SETTINGS;
 export const SETTING_KEYS = Object.keys(SETTINGS) as SettingKey[];
 
@@ -214,13 +214,13 @@ export function isSettingKey(key: string): key is SettingKey {
 }
 
 /** `Trash-Keep` is `trash.keep`. Any other text stays, since nodes of a later release may know it. */
-export function settingKeyOf(typed: string): string {
-  const key = tidy(typed).toLowerCase().replace(/[ _-]/g, '.');
-  return isSettingKey(key) ? key : typed;
+export function settingKeyOf(input: string): string {
+  const key = tidy(input).toLowerCase().replace(/[ _-]/g, '.');
+  return isSettingKey(key) ? key : input;
 }
 
 /** The value as it is stored. Throws if the key is unknown or the value makes no sense for it, and then warns of nothing. */
-export function checkSetting(key: string, typed: string, warn?: Warn): string {
+export function checkSetting(key: string, input: string, warn?: Warn): string {
   if (!isSettingKey(key)) {
     throw new LanStoreError(
       'invalid-argument',
@@ -228,7 +228,7 @@ export function checkSetting(key: string, typed: string, warn?: Warn): string {
     );
   }
   const warnings: string[] = [];
-  const value = SETTINGS[key].check(tidy(typed), (warning) => warnings.push(warning));
+  const value = SETTINGS[key].check(tidy(input), (warning) => warnings.push(warning));
   for (const warning of warnings) warn?.(warning);
   return value;
 }

@@ -1,5 +1,5 @@
 import { LanStoreError } from '../errors.js';
-import { tidy, type Warn } from './typed.js';
+import { tidy, type Warn } from './user-input.js';
 import { MINUTE_MS, plural } from './units.js';
 
 let last: { zone: string; format: Intl.DateTimeFormat } | undefined;
@@ -14,26 +14,26 @@ function formatFor(zone: string): Intl.DateTimeFormat {
 }
 
 /** The zone's name in its proper spelling. */
-export function checkTimeZone(typed: string): string {
+export function checkTimeZone(input: string): string {
   try {
-    const { timeZone } = formatFor(typed).resolvedOptions();
+    const { timeZone } = formatFor(input).resolvedOptions();
     // Intl puts old names in place of some present ones, such as Asia/Calcutta.
-    return timeZone.toLowerCase() === typed.toLowerCase() ? timeZone : typed;
+    return timeZone.toLowerCase() === input.toLowerCase() ? timeZone : input;
   } catch {
     throw new LanStoreError(
       'invalid-argument',
-      `"${typed}" is not a time zone. Write it like Europe/Berlin or UTC.`,
+      `"${input}" is not a time zone. Write it like Europe/Berlin or UTC.`,
     );
   }
 }
 
 /** Also takes a zone's city alone, and spaces for its underscores. */
-export function parseTimeZone(typed: string, warn?: Warn): string {
-  const name = tidy(typed).replaceAll(' ', '_');
+export function parseTimeZone(input: string, warn?: Warn): string {
+  const name = tidy(input).replaceAll(' ', '_');
   const [, sign, hours] = /^etc\/gmt([+-])([1-9]\d?)$/i.exec(name) ?? [];
   if (hours !== undefined)
     warn?.(
-      `"${typed}" is ${sign === '+' ? 'behind' : 'ahead of'} UTC by ${plural(Number(hours), 'hour')}, against its sign, and has no summer time. For your local time, name a city, such as Europe/Berlin.`,
+      `"${input}" is ${sign === '+' ? 'behind' : 'ahead of'} UTC by ${plural(Number(hours), 'hour')}, against its sign, and has no summer time. For your local time, name a city, such as Europe/Berlin.`,
     );
   try {
     const zone = checkTimeZone(name);
@@ -41,14 +41,14 @@ export function parseTimeZone(typed: string, warn?: Warn): string {
     // An abbreviation stands for one of the places that use it: BST is Bangladesh.
     if (/^[a-z]{3}$/i.test(zone) && place.includes('/'))
       warn?.(
-        `"${typed}" is taken as ${place}. For another place, name a city, such as Europe/London.`,
+        `"${input}" is taken as ${place}. For another place, name a city, such as Europe/London.`,
       );
     return zone;
   } catch {
     const [zone, other] = Intl.supportedValuesOf('timeZone').filter((one) =>
       one.toLowerCase().endsWith(`/${name.toLowerCase()}`),
     );
-    return zone !== undefined && other === undefined ? zone : checkTimeZone(typed);
+    return zone !== undefined && other === undefined ? zone : checkTimeZone(input);
   }
 }
 

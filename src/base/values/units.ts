@@ -1,4 +1,4 @@
-import { AMOUNT, parseAmount, refusal, tidy, type Warn } from './typed.js';
+import { AMOUNT, parseAmount, invalidValue, tidy, type Warn } from './user-input.js';
 
 export const SECOND_MS = 1000;
 export const MINUTE_MS = 60 * SECOND_MS;
@@ -20,64 +20,64 @@ function bytesPerUnit(unit: string): number {
   return DECIMAL_UNIT.test(unit) ? 1000 ** power : NaN;
 }
 
-/** NaN if the text is no size. `typed` is the whole value, for messages. */
-function readSize(text: string, typed: string, warn?: Warn): number {
+/** NaN if the text is no size. `input` is the whole value, for messages. */
+function readSize(text: string, input: string, warn?: Warn): number {
   const [, amount = '', unit = ''] = SIZE.exec(text.toLowerCase()) ?? [];
-  const size = Math.round(parseAmount(amount, typed, warn) * bytesPerUnit(unit));
+  const size = Math.round(parseAmount(amount, input, warn) * bytesPerUnit(unit));
   if (unit === '' && /[1-9]/.test(amount) && size < MIN_PLAUSIBLE_BYTES)
     warn?.(
-      `"${typed}" has no unit, and is taken as ${plural(size, 'byte')}. For megabytes or gigabytes, write ${amount}M or ${amount}G.`,
+      `"${input}" has no unit, and is taken as ${plural(size, 'byte')}. For megabytes or gigabytes, write ${amount}M or ${amount}G.`,
     );
   return size;
 }
 
 /** `50G` and `50 GiB` count in powers of 1024, as df does; `50GB` in powers of 1000. */
-export function parseSize(typed: string, warn?: Warn): number {
-  const size = readSize(tidy(typed), typed, warn);
+export function parseSize(input: string, warn?: Warn): number {
+  const size = readSize(tidy(input), input, warn);
   if (Number.isSafeInteger(size)) return size;
-  throw refusal(typed, 'is not a size. Write it like 500M, 50 GiB or 1.5tb.');
+  throw invalidValue(input, 'is not a size. Write it like 500M, 50 GiB or 1.5tb.');
 }
 
 /** The most disk that a node's shards may take. */
-export function parseCapacity(typed: string, warn?: Warn): number {
-  if (tidy(typed) === '0')
+export function parseCapacity(input: string, warn?: Warn): number {
+  if (tidy(input) === '0')
     warn?.(
-      `"${typed}" is taken as 0 bytes, so the node stores nothing. For no limit, write a size beyond its disk, such as 1P.`,
+      `"${input}" is taken as 0 bytes, so the node stores nothing. For no limit, write a size beyond its disk, such as 1P.`,
     );
-  return parseSize(typed, warn);
+  return parseSize(input, warn);
 }
 
 /** A size, or undefined for no limit. */
-export function parseQuota(typed: string, warn?: Warn): number | undefined {
-  if (/^(none|unlimited|no limit)$/i.test(tidy(typed))) return undefined;
-  const bytes = parseSize(typed, warn);
-  if (tidy(typed) === '0')
-    warn?.(`"${typed}" is taken as 0 bytes, so nothing can be stored. For no limit, write none.`);
+export function parseQuota(input: string, warn?: Warn): number | undefined {
+  if (/^(none|unlimited|no limit)$/i.test(tidy(input))) return undefined;
+  const bytes = parseSize(input, warn);
+  if (tidy(input) === '0')
+    warn?.(`"${input}" is taken as 0 bytes, so nothing can be stored. For no limit, write none.`);
   return bytes;
 }
 
 /** A user's own quota, or `default` for the cluster's setting. */
-export function parseUserQuota(typed: string, warn?: Warn): number | 'none' | 'default' {
-  return /^default$/i.test(tidy(typed)) ? 'default' : (parseQuota(typed, warn) ?? 'none');
+export function parseUserQuota(input: string, warn?: Warn): number | 'none' | 'default' {
+  return /^default$/i.test(tidy(input)) ? 'default' : (parseQuota(input, warn) ?? 'none');
 }
 
 const PER_SECOND = / ?(?:\/ ?|per )s(?:ec|econd)?$/i;
 const BITS = new RegExp(`^(${AMOUNT}) *(?:([kmg])|(kilo|mega|giga))(?:bits?|bps)$`, 'i');
 
-export function withoutPerSecond(typed: string): string {
-  return tidy(typed).replace(PER_SECOND, '');
+export function withoutPerSecond(input: string): string {
+  return tidy(input).replace(PER_SECOND, '');
 }
 
 /** Bytes a second, from `10M`, `10 MB/s` or `100 Mbit/s`. */
-export function parseByteRate(typed: string, warn?: Warn): number {
-  const text = withoutPerSecond(typed);
+export function parseByteRate(input: string, warn?: Warn): number {
+  const text = withoutPerSecond(input);
   const [, bits, letter, word] = (text.endsWith('Bps') ? null : BITS.exec(text)) ?? [];
   const rate =
     bits === undefined
-      ? readSize(text.replace(/ ?ps$/, ''), typed, warn)
-      : readSize(`${bits}${letter ?? word ?? ''}byte`, typed, warn) / 8;
+      ? readSize(text.replace(/ ?ps$/, ''), input, warn)
+      : readSize(`${bits}${letter ?? word ?? ''}byte`, input, warn) / 8;
   if (rate <= Number.MAX_SAFE_INTEGER) return rate;
-  throw refusal(typed, 'is not a rate. Write it like 10M, 10 MB/s or 100 Mbit/s.');
+  throw invalidValue(input, 'is not a rate. Write it like 10M, 10 MB/s or 100 Mbit/s.');
 }
 
 export function formatSize(bytes: number): string {
@@ -115,12 +115,12 @@ interface DurationPart {
 }
 
 /** Empty unless the whole text is made of amounts with units. */
-function durationParts(typed: string, warn?: Warn): DurationPart[] {
-  const text = tidy(typed);
+function durationParts(input: string, warn?: Warn): DurationPart[] {
+  const text = tidy(input);
   const matches = [...text.matchAll(DURATION_PART)];
   if (matches.map(([whole]) => whole).join('') !== text) return [];
   return matches.map(([, amount = '', unit = '']) => ({
-    amount: /\d/.test(amount) ? parseAmount(amount, typed, warn) : 1,
+    amount: /\d/.test(amount) ? parseAmount(amount, input, warn) : 1,
     unit,
     unitMs: DURATION_UNITS.find(([name]) => name.test(unit.toLowerCase()))?.[1] ?? NaN,
   }));
@@ -137,23 +137,26 @@ function minutesOrMonths(parts: DurationPart[]): DurationPart | undefined {
 }
 
 function readDuration(
-  typed: string,
+  input: string,
   warn: Warn | undefined,
   mayMeanMonths: (part: DurationPart) => boolean,
 ): number {
-  if (tidy(typed) === '0') return 0;
-  const periodMs = PERIODS.get(tidy(typed).toLowerCase());
+  if (tidy(input) === '0') return 0;
+  const periodMs = PERIODS.get(tidy(input).toLowerCase());
   if (periodMs !== undefined) return periodMs;
-  const parts = durationParts(typed, warn);
+  const parts = durationParts(input, warn);
   const totalMs = parts.reduce((sum, { amount, unitMs }) => sum + amount * unitMs, 0);
   if (parts.length === 0 || !(totalMs <= MAX_DURATION_MS))
-    throw refusal(typed, 'is not a duration of up to 100 years. Write it like 90s, 2h or 30d.');
+    throw invalidValue(
+      input,
+      'is not a duration of up to 100 years. Write it like 90s, 2h or 30d.',
+    );
   const unclear = minutesOrMonths(parts);
   if (unclear && unclear.amount > 0) {
     const { amount, unit } = unclear;
     if (parts.some(({ unitMs }) => unitMs >= MONTH_MS))
-      throw refusal(
-        typed,
+      throw invalidValue(
+        input,
         `is ambiguous: ${amount}${unit} could be minutes or months. Write ${amount}min or ${amount}mo.`,
       );
     if (parts.length > 1 || unit === 'M' || mayMeanMonths(unclear))
@@ -165,18 +168,18 @@ function readDuration(
 }
 
 /** `90s`, `2 hours`, `1h30m`, `1 month`, `weekly`. A month has 30 days and a year 365. Only 0 may go without a unit. */
-export function parseDuration(typed: string, warn?: Warn): number {
+export function parseDuration(input: string, warn?: Warn): number {
   // People count minutes in fives, and months up to a year or in half years.
   return readDuration(
-    typed,
+    input,
     warn,
     ({ amount }) => (amount <= 12 || (amount <= 48 && amount % 6 === 0)) && amount % 5 !== 0,
   );
 }
 
 /** For a duration that is usually days or more, where any `m` may be meant as months. */
-export function parseLongDuration(typed: string, warn?: Warn): number {
-  return readDuration(typed, warn, () => true);
+export function parseLongDuration(input: string, warn?: Warn): number {
+  return readDuration(input, warn, () => true);
 }
 
 /** The two largest units, such as `1h 5m`. */

@@ -4,12 +4,12 @@ import {
   decide,
   type Grant,
   isAdmin,
-  type Moment,
-  pathOfPlace,
-  type Place,
-  placeIn,
+  type LocalTime,
+  formatAclPath,
+  type AclPath,
+  aclPathIn,
   type Right,
-  type Verdict,
+  type AccessDecision,
 } from '../../security/access.js';
 import type { Grants } from './grants.js';
 import type { Actor, User } from './people.js';
@@ -21,14 +21,14 @@ import type { Tree } from '../tree/tree.js';
 const MAX_STEPS = 200_000;
 
 interface Step {
-  place: Place;
+  place: AclPath;
   /** Undefined for a path that does not exist. */
   number: number | undefined;
   next: Map<string, Step>;
 }
 
 interface Climbed {
-  place: Place;
+  place: AclPath;
   /** The nearest entry at or above it that is marked as removed: the one that took it to the trash. */
   removal: number | undefined;
   isDoomed: boolean;
@@ -58,12 +58,12 @@ export class AccessCheck {
   constructor(
     private readonly catalog: { tree: Tree; grants: Grants; removals: Removals },
     readonly subject: User & Pick<Actor, 'token'>,
-    readonly moment: Moment | undefined,
+    readonly moment: LocalTime | undefined,
   ) {}
 
   /** Of a path, which need not exist, or of an entry by its number. */
-  verdict(target: string[] | number, right: Right): Verdict {
-    const where = (): Place => {
+  verdict(target: string[] | number, right: Right): AccessDecision {
+    const where = (): AclPath => {
       const place = this.placeOf(target);
       this.#count(place.grants.length >> 6);
       return place;
@@ -88,8 +88,8 @@ export class AccessCheck {
   }
 
   /** It says nothing of what exists, and names no path that the caller has not named. */
-  refusal(target: string[] | number, right: Right, verdict: Verdict): LanStoreError {
-    const path = typeof target === 'number' ? pathOfPlace(this.placeOf(target)) : pathOf(target);
+  refusal(target: string[] | number, right: Right, verdict: AccessDecision): LanStoreError {
+    const path = typeof target === 'number' ? formatAclPath(this.placeOf(target)) : pathOf(target);
     const what = typeof target === 'number' ? 'that' : path;
     return new LanStoreError(
       'denied',
@@ -98,7 +98,7 @@ export class AccessCheck {
     );
   }
 
-  placeOf(target: string[] | number): Place {
+  placeOf(target: string[] | number): AclPath {
     return typeof target === 'number' ? this.#climb(target).place : this.#descend(target);
   }
 
@@ -134,10 +134,10 @@ export class AccessCheck {
       (typeof target === 'number' && this.isRemoved(target))
     )
       return false;
-    return isWithin(pathOfPlace(this.placeOf(target)), pathOfPlace(this.placeOf(top)));
+    return isWithin(formatAclPath(this.placeOf(target)), formatAclPath(this.placeOf(top)));
   }
 
-  #descend(names: string[]): Place {
+  #descend(names: string[]): AclPath {
     let step = (this.#root ??= this.#stepTo(undefined, '', ROOT_FOLDER));
     for (const name of names) {
       const { place, number, next } = step;
@@ -153,7 +153,7 @@ export class AccessCheck {
     return step.place;
   }
 
-  #stepTo(parent: Place | undefined, name: string, number: number | undefined): Step {
+  #stepTo(parent: AclPath | undefined, name: string, number: number | undefined): Step {
     return { place: this.#placeIn(parent, name, number), number, next: new Map() };
   }
 
@@ -184,11 +184,11 @@ export class AccessCheck {
     return present(above);
   }
 
-  #placeIn(parent: Place | undefined, name: string, number: number | undefined): Place {
+  #placeIn(parent: AclPath | undefined, name: string, number: number | undefined): AclPath {
     const own =
       number === undefined ? [] : (this.#grants.get(number) ?? this.catalog.grants.on(number));
     if (number !== undefined && own.length > 0) this.#grants.set(number, own);
-    const place = placeIn(parent, name, own);
+    const place = aclPathIn(parent, name, own);
     this.#count(own.length > 0 ? 1 + place.grants.length : 1);
     return place;
   }

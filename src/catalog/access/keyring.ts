@@ -3,7 +3,12 @@ import { derive } from '../../base/hash.js';
 import type { NetworkCard } from '../../base/system/network-card.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import { authorityFrom } from '../../security/keys.js';
-import { type TrustList, type Edition, type ListedNode, MAX_LISTED } from '../../security/trust.js';
+import {
+  type TrustList,
+  type TrustListVersion,
+  type ListedNode,
+  MAX_LISTED,
+} from '../../security/trust.js';
 
 /** The secrets that members share, and the bulletin that follows from them and from who belongs. */
 export class Keyring {
@@ -15,7 +20,7 @@ export class Keyring {
   }
 
   /** Undefined until the cluster is founded. */
-  edition(): Edition | undefined {
+  edition(): TrustListVersion | undefined {
     return this.sql.get('SELECT epoch, edition AS number FROM cluster, progress');
   }
 

@@ -4,7 +4,7 @@
  */
 import { present } from '../../base/errors.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
-import { EVERYONE, HOMES, isInForce, type Moment, type Place } from '../../security/access.js';
+import { EVERYONE, HOMES, isInForce, type LocalTime, type AclPath } from '../../security/access.js';
 import type { ProtocolLevel } from '../cluster/protocol-level.js';
 import type { User } from './people.js';
 
@@ -23,7 +23,7 @@ export class Removals {
   ) {}
 
   /** `place` is the entry's. Its own grants do not count, since they rest while it is in the trash. */
-  note(entry: number, place: Place, moment: Moment | undefined): void {
+  note(entry: number, place: AclPath, moment: LocalTime | undefined): void {
     if (!this.#isKept) return;
     const readers = new Set(
       place.grants

@@ -4,7 +4,7 @@ import {
   type CodePolicy,
   parseCode,
   parseKeep,
-  parseMost,
+  parseMaxVersions,
   SETTING_KEYS,
   type SettingKey,
   SETTINGS,
@@ -37,7 +37,7 @@ export class Settings {
 
   get(key: SettingKey): string {
     const row = this.sql.get<{ value: string }>('SELECT value FROM settings WHERE key = ?', key);
-    return row?.value ?? SETTINGS[key].standard;
+    return row?.value ?? SETTINGS[key].defaultValue;
   }
 
   repairBytesPerSecond(): number {
@@ -45,7 +45,7 @@ export class Settings {
   }
 
   get maxVersions(): number {
-    return parseMost(this.get('versions.max'));
+    return parseMaxVersions(this.get('versions.max'));
   }
 
   durationMs(

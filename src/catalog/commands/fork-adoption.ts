@@ -2,7 +2,7 @@ import { hasCode, LanStoreError, present } from '../../base/errors.js';
 import { derive } from '../../base/hash.js';
 import { pathOf, splitPath } from '../../base/paths.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
-import { namesOfPlace } from '../../security/access.js';
+import { namesOfAclPath } from '../../security/access.js';
 import type { Catalog } from '../catalog.js';
 import { ContentWriter } from '../data/content-writer.js';
 import { NO_CONTENT } from '../data/contents.js';
@@ -150,7 +150,7 @@ export class ForkAdoption {
       file,
     );
     return earlier && !accessCheck.isRemoved(earlier.number)
-      ? namesOfPlace(accessCheck.placeOf(earlier.number))
+      ? namesOfAclPath(accessCheck.placeOf(earlier.number))
       : undefined;
   }
 

@@ -1,7 +1,7 @@
 import { LanStoreError, present } from '../../base/errors.js';
 import { pathOf, splitPath } from '../../base/paths.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
-import { namesOfPlace } from '../../security/access.js';
+import { namesOfAclPath } from '../../security/access.js';
 import type { AuditRecord } from '../access/audit.js';
 import type { Catalog } from '../catalog.js';
 import { ContentWriter } from '../data/content-writer.js';
@@ -182,7 +182,7 @@ export class Publication {
     const number = this.catalog.tree.numberOf(operation.entry);
     if (number !== undefined) accessCheck.check(number, 'write');
     if (number === undefined || accessCheck.isRemoved(number)) throw notFound(names);
-    return namesOfPlace(accessCheck.placeOf(number));
+    return namesOfAclPath(accessCheck.placeOf(number));
   }
 
   /** A portal itself can be moved and removed. What is in it is for its owner to change. */

@@ -1,6 +1,6 @@
 import { LanStoreError, present } from '../../base/errors.js';
 import { packIdFor, TRANSACTION_ID_BYTES } from '../../base/ids.js';
-import type { ShardId } from '../../persist/shard-file.js';
+import type { ShardId } from '../../persist/shards/shard-file.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import { TINY_PACK_BYTES } from '../schema.js';
 import type { CommandOf, Pack, PackCommit, ShardMove } from '../types.js';

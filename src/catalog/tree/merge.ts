@@ -1,7 +1,7 @@
 import { LanStoreError, present } from '../../base/errors.js';
 import { MAX_PATH_BYTES } from '../../base/limits.js';
 import { numberedName, pathOf, splitPath } from '../../base/paths.js';
-import { HOMES, namesOfPlace } from '../../security/access.js';
+import { HOMES, namesOfAclPath } from '../../security/access.js';
 import type { Catalog } from '../catalog.js';
 import { type FileEdit, linkOf } from './file-edit.js';
 import type { VersionRow } from './history.js';
@@ -188,7 +188,7 @@ export class Merge {
   }
 
   #namesOf(number: number): string[] {
-    const names = namesOfPlace(this.edit.editor.accessCheck.placeOf(number));
+    const names = namesOfAclPath(this.edit.editor.accessCheck.placeOf(number));
     return this.edit.editor.level >= 2 ? names : splitPath(pathOf(names));
   }
 

@@ -1,7 +1,7 @@
 import { CHUNK_BYTES, INDEX_POSITION } from '../../base/chunks.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import { nameKey, shortenedPath, splitPath } from '../../base/paths.js';
-import { granteesOf, HOMES, isAdmin, pathOfPlace } from '../../security/access.js';
+import { granteesOf, HOMES, isAdmin, formatAclPath } from '../../security/access.js';
 import { chunkKey } from '../../security/aead.js';
 import { Catalog } from '../catalog.js';
 import { AccessCheck } from '../access/access-check.js';
@@ -80,7 +80,7 @@ export class View {
   pathIfReadable(number: number): string | undefined {
     const { accessCheck } = this;
     if (!accessCheck.verdict(number, 'read').isAllowed) return undefined;
-    return shortenedPath(pathOfPlace(accessCheck.placeOf(number)));
+    return shortenedPath(formatAclPath(accessCheck.placeOf(number)));
   }
 
   /** The entries below which the user may read: the home first. */
@@ -113,7 +113,7 @@ export class View {
     const found = {
       number,
       entry,
-      path: id ? pathOfPlace(this.accessCheck.placeOf(number)) : path,
+      path: id ? formatAclPath(this.accessCheck.placeOf(number)) : path,
       isRemoved: this.accessCheck.isRemoved(number),
     };
     if (ordinal === undefined && !byId) return found;

@@ -5,7 +5,7 @@ import { hasCode, LanStoreError } from '../../base/errors.js';
 import { parseUuidPath } from '../../base/ids.js';
 import { splitStoredPath } from '../../base/paths.js';
 import { decodeText } from '../../base/text.js';
-import { readWholeNumber, type Warn } from '../../base/values/typed.js';
+import { readWholeNumber, type Warn } from '../../base/values/user-input.js';
 import { connect } from '../../client/connect.js';
 import { fromEnvironment, type NetworkOptions } from '../../client/cluster/profile.js';
 import type { LanStore } from '../../client/store.js';

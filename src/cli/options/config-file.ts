@@ -5,7 +5,7 @@ import { buffer } from 'node:stream/consumers';
 import { isDeepStrictEqual } from 'node:util';
 import { LanStoreError, messageOf } from '../../base/errors.js';
 import { decodeText } from '../../base/text.js';
-import { tidy, type Warn } from '../../base/values/typed.js';
+import { tidy, type Warn } from '../../base/values/user-input.js';
 import { localFailure } from '../../client/files/local/failures.js';
 import { parseClassHours } from '../../node/host/bandwidth.js';
 import { checkPeer } from './arguments.js';

@@ -2,7 +2,7 @@ import { homedir } from 'node:os';
 import { LanStoreError } from '../../base/errors.js';
 import { type ListenAddress, parseListenAddress } from '../../base/values/listen-address.js';
 import { checkLabel } from '../../base/text.js';
-import { tidy } from '../../base/values/typed.js';
+import { tidy } from '../../base/values/user-input.js';
 import { parseCapacity, parseSize } from '../../base/values/units.js';
 import { type BandwidthLimits, parseRate } from '../../node/host/bandwidth.js';
 import { parseBusyShare } from '../../node/host/owner-load.js';

@@ -11,7 +11,7 @@ import {
   type InitiatedContext,
   kerberosInitiator,
 } from '../../security/kerberos.js';
-import { KEY_BYTES, kerberosDoorKey } from '../../security/keys.js';
+import { KEY_BYTES, kerberosDiscoveryKey } from '../../security/keys.js';
 import { enrol, type Login, type LoginOptions } from './login.js';
 import { withinRateLimit } from './rate-limit-retry.js';
 import type { Session } from './session.js';
@@ -35,7 +35,7 @@ interface Door {
 export async function loginWithKerberos(options: KerberosLoginOptions = {}): Promise<Login> {
   const initiate = kerberosInitiator();
   const doorway = {
-    cluster: { discovery: kerberosDoorKey(), authority: Buffer.alloc(KEY_BYTES) },
+    cluster: { discovery: kerberosDiscoveryKey(), authority: Buffer.alloc(KEY_BYTES) },
     addresses: [],
   };
   return enrol(doorway, options, async (session, name) => {

@@ -1,5 +1,5 @@
 import { BufferPool } from '../../base/buffer-pool.js';
-import { Room } from '../../mcast/channel/intake.js';
+import { ByteSemaphore } from '../../base/byte-semaphore.js';
 
 /** What shared streams may keep, and how much of that is taken. */
 export interface StreamRoom {
@@ -14,9 +14,9 @@ export interface StreamRoom {
 export interface MemoryPools {
   pool: BufferPool;
   /** Counts the packs that are being filled. An upload must send its pack before it waits for its source. */
-  fillingPacks: Room;
+  fillingPacks: ByteSemaphore;
   /** Counts the bytes of the packs that are being sent, and of their shards. */
-  sendingPacks: Room;
+  sendingPacks: ByteSemaphore;
   streams: StreamRoom;
 }
 
@@ -31,8 +31,8 @@ export interface PoolLimits {
 export function newMemoryPools(limits: PoolLimits): MemoryPools {
   return {
     pool: new BufferPool(limits.pooledBytes),
-    fillingPacks: new Room(limits.fillingPacks),
-    sendingPacks: new Room(limits.sendingBytes),
+    fillingPacks: new ByteSemaphore(limits.fillingPacks),
+    sendingPacks: new ByteSemaphore(limits.sendingBytes),
     streams: {
       usedBytes: 0,
       maxBytes: limits.overheardBytes,

@@ -3,7 +3,7 @@ import type { Cancel, Clock } from '../../base/clock.js';
 import { LanStoreError } from '../../base/errors.js';
 import { normalizePath } from '../../base/paths.js';
 import { MINUTE_MS } from '../../base/values/units.js';
-import { Room, withRoom } from '../../mcast/channel/intake.js';
+import { ByteSemaphore, withBytes } from '../../base/byte-semaphore.js';
 import type { RequestOf } from '../../protocol/calls.js';
 import {
   type ExportOperation,
@@ -30,7 +30,7 @@ interface OpenUpload {
 /** Runs users' errands on a shelf, as far as their tickets allow. */
 export class ExportServer {
   readonly #uploads = new Map<string, OpenUpload>();
-  readonly #turns = new Room(MAX_AT_ONCE);
+  readonly #turns = new ByteSemaphore(MAX_AT_ONCE);
 
   constructor(
     private readonly parts: { clock: Clock; trust: Trust; nowMs(): number; signal: AbortSignal },
@@ -64,7 +64,7 @@ export class ExportServer {
       throw new LanStoreError('malformed', 'That is not the path of the ticket.');
     if ((errand.kind === 'move' || errand.kind === 'remove') && path === '/')
       throw new LanStoreError('invalid-argument', 'Its top cannot be moved or removed from here.');
-    return withRoom(this.#turns, 1, signal, async () => {
+    return withBytes(this.#turns, 1, signal, async () => {
       switch (errand.kind) {
         case 'stat':
           return { items: [await backend.stat(path, signal)] };

@@ -7,7 +7,7 @@ import { MAX_PATH_BYTES } from '../../base/limits.js';
 import { normalizePath } from '../../base/paths.js';
 import { MAX_ADDRESSES } from '../../mcast/address-book.js';
 import { NO_BYTES } from '../../mcast/channel/channel.js';
-import type { Request, Response } from '../../mcast/connection.js';
+import type { RpcRequest, RpcResponse } from '../../mcast/connection.js';
 import { Endpoint } from '../../mcast/endpoint.js';
 import { calls } from '../../protocol/calls.js';
 import { checkAdmin } from '../../security/access.js';
@@ -76,7 +76,7 @@ export function expose(
       body,
       connection: { peer },
       signal: calling,
-    }: Request): Promise<Response> {
+    }: RpcRequest): Promise<RpcResponse> {
       const request =
         method === calls.runErrand.method && peer.enrolment
           ? decode(calls.runErrand.request, head)

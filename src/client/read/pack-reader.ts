@@ -1,7 +1,7 @@
 import { throwIfAborted } from '../../base/abort.js';
 import { hasCode, LanStoreError, present, toError } from '../../base/errors.js';
 import { listed } from '../../base/text.js';
-import { indexes } from '../../fec/lanes.js';
+import { indexes } from '../../base/iteration.js';
 import { matchesChecksum, ShardLayout, STRIPE_BYTES } from '../../fec/layout.js';
 import { batchesOf, decodeStripes, type StripeRange } from '../../fec/stripes.js';
 import type { Holder, ResponseOf } from '../../protocol/calls.js';
@@ -74,12 +74,12 @@ export class PackReader {
       k: code.k,
       order: this.preferred(located),
       link: this.#link,
-      patienceMs: Math.max(MIN_PATIENCE_MS, PATIENCE_FACTOR * this.#typicalMs),
+      hedgeAfterMs: Math.max(MIN_PATIENCE_MS, PATIENCE_FACTOR * this.#typicalMs),
       fetch: (index, racing) => this.fetch(located, index, start, end, racing),
       signal,
     });
     for (const index of overtaken) this.#penalties.add(holderOf(located, index).id);
-    for (const index of arrived.keys()) this.#penalties.didWell(holderOf(located, index).id);
+    for (const index of arrived.keys()) this.#penalties.recordSuccess(holderOf(located, index).id);
     if (arrived.size < code.k) throw tooFewShards(located, failed);
     this.#link.bytesPerMs = Math.max(
       0.9 * this.#link.bytesPerMs,

@@ -1,5 +1,5 @@
 import { type Cancel, every } from '../../base/clock.js';
-import { MAX_HELD_BY_ONE } from '../../base/limits.js';
+import { MAX_VERSIONS_PER_LEASE } from '../../base/limits.js';
 import { HOLD_MS, type RequestOf, type ResponseOf } from '../../protocol/calls.js';
 import type { Session } from '../cluster/session.js';
 
@@ -25,7 +25,7 @@ export class VersionLease {
       this.signal,
     );
     const asked = ranges.slice(0, answer.found.length).map(({ version }) => version);
-    this.#versions = [...new Set([...this.#versions, ...asked])].slice(-MAX_HELD_BY_ONE);
+    this.#versions = [...new Set([...this.#versions, ...asked])].slice(-MAX_VERSIONS_PER_LEASE);
     if (!this.signal.aborted)
       this.#stopRenewing ??= every(this.session.clock, HOLD_MS / 4, () => this.#renew());
     return answer;

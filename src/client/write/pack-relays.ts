@@ -6,7 +6,7 @@ import { rootsOf } from '../../fec/stripes.js';
 import type { Holder, ResponseOf } from '../../protocol/calls.js';
 import { isValidReceipt } from '../../security/credentials.js';
 import type { PlacedPack, ShardVote } from '../../shards/pack-sender.js';
-import { CHOKED_MS, Penalties } from '../../shards/penalties.js';
+import { SLOW_LINK_PENALTY_MS, Penalties } from '../../shards/penalties.js';
 import type { LinkPermit } from './route-choice.js';
 import type { Session } from '../cluster/session.js';
 
@@ -59,7 +59,7 @@ export class PackRelays {
       const holder = pack.holders.find(({ id }) => id === node);
       if (holder) this.parts.onTrouble(holder, new LanStoreError(code, message), isChoked);
     }
-    if (!checked && troubles.length === 0) this.shunned.add(relay.id, CHOKED_MS);
+    if (!checked && troubles.length === 0) this.shunned.add(relay.id, SLOW_LINK_PENALTY_MS);
     return checked;
   }
 

@@ -2,8 +2,8 @@ import { abortable } from '../../base/abort.js';
 import { sleep } from '../../base/clock.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import { MAX_NODES, MIB } from '../../base/limits.js';
-import { Room, withRoom } from '../../mcast/channel/intake.js';
-import type { ShardDescription } from '../../persist/shard-file.js';
+import { ByteSemaphore, withBytes } from '../../base/byte-semaphore.js';
+import type { ShardDescription } from '../../persist/shards/shard-file.js';
 import type { Holder, RequestOf, ResponseOf, VotedPack } from '../../protocol/calls.js';
 import type { CallOptions } from '../../protocol/invoke.js';
 import { PackRelays } from './pack-relays.js';
@@ -13,7 +13,7 @@ import {
   sendPack,
   type ShardVote,
 } from '../../shards/pack-sender.js';
-import { CHOKED_MS, Penalties } from '../../shards/penalties.js';
+import { SLOW_LINK_PENALTY_MS, Penalties } from '../../shards/penalties.js';
 import { RouteChoice, type LinkPermit } from './route-choice.js';
 import type { Session } from '../cluster/session.js';
 import type { Transaction } from './transaction.js';
@@ -37,7 +37,7 @@ export class PackWriter {
   readonly #penalties: Penalties;
   readonly #routes: RouteChoice;
   readonly #relays: PackRelays;
-  readonly #shardMemory = new Room(SHARD_BYTES);
+  readonly #shardMemory = new ByteSemaphore(SHARD_BYTES);
 
   constructor(
     private readonly session: Session,
@@ -95,7 +95,7 @@ export class PackWriter {
     if (!votes) return undefined;
     for (const { holder } of votes) {
       this.holders.set(holder.id, holder);
-      this.#penalties.didWell(holder.id);
+      this.#penalties.recordSuccess(holder.id);
     }
     const shards = votes.map(({ holder, root }) => ({ node: holder.id, root }));
     return {
@@ -135,23 +135,23 @@ export class PackWriter {
     const { code, content } = pack;
     const signal = this.signal;
     const isChoked = ({ contact }: Holder): boolean =>
-      endpoint.connectionTo(contact.key)?.channel.isChoked ?? false;
+      endpoint.connectionTo(contact.key)?.channel.isSaturated ?? false;
     let sentCount = 0;
     // With any k, so that no slow node holds up the next pack.
     const onSent = (): void => {
       if (++sentCount === code.k) permit.sent('direct', code);
     };
-    return withRoom(this.#shardMemory, codedBytesOf(code, content.length), signal, () =>
+    return withBytes(this.#shardMemory, codedBytesOf(code, content.length), signal, () =>
       sendPack<Holder>(
         {
           clock,
           codec,
           pool,
           signal,
-          isChoked,
+          isSaturated: isChoked,
           write: (holder, description, body, sending) =>
             this.#sendShard(holder, description, { body, signal: sending, onSent }),
-          onTrouble: (holder, error) => {
+          onHolderFailed: (holder, error) => {
             failures.add(holder, error);
             this.#onTrouble(holder, error, isChoked(holder));
           },
@@ -179,7 +179,7 @@ export class PackWriter {
   }
 
   #onTrouble({ id }: Holder, error: Error, isChoked: boolean): void {
-    this.#penalties.add(id, isChoked ? CHOKED_MS : undefined);
+    this.#penalties.add(id, isChoked ? SLOW_LINK_PENALTY_MS : undefined);
     if (hasCode(error, 'local-io')) this.broken.add(id);
   }
 }

@@ -1,7 +1,7 @@
 import { abortable, onAbort, type Scope, throwIfAborted } from '../../base/abort.js';
 import { deferred } from '../../base/deferred.js';
 import { MIB } from '../../base/limits.js';
-import type { Room } from '../../mcast/channel/intake.js';
+import type { ByteSemaphore } from '../../base/byte-semaphore.js';
 import type { VotedPack } from '../../protocol/calls.js';
 import type { PackWriter } from './pack-writer.js';
 import type { Session } from '../cluster/session.js';
@@ -93,7 +93,7 @@ export class Packer {
   }
 
   /** Trades a pack's share of the memory for filling against one of that for sending, which goes by its size. */
-  async #claimSendingMemory(open: OpenPack, room: Room): Promise<() => void> {
+  async #claimSendingMemory(open: OpenPack, room: ByteSemaphore): Promise<() => void> {
     const { pool } = this.session;
     const { buffer, usedBytes } = open;
     const release = await this.#claim(room, SENDING_COST_PER_BYTE * usedBytes);
@@ -108,7 +108,7 @@ export class Packer {
   }
 
   /** Returns the function that releases it, which the end of the upload does too. */
-  async #claim(room: Room, bytes: number): Promise<() => void> {
+  async #claim(room: ByteSemaphore, bytes: number): Promise<() => void> {
     const { signal } = this.scope;
     throwIfAborted(signal);
     const granted = deferred();

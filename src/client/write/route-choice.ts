@@ -3,7 +3,7 @@ import { deferred } from '../../base/deferred.js';
 import { present } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
 import type { Code } from '../../fec/codec.js';
-import { Room } from '../../mcast/channel/intake.js';
+import { ByteSemaphore } from '../../base/byte-semaphore.js';
 import { Penalties } from '../../shards/penalties.js';
 import type { Session } from '../cluster/session.js';
 
@@ -46,7 +46,7 @@ interface LinkReading {
  * Relays rest when they carry less than direct sending could, since the nodes' ports or processors are then the limit.
  */
 export class RouteChoice {
-  readonly #link = new Room(ON_THE_LINK);
+  readonly #link = new ByteSemaphore(ON_THE_LINK);
   readonly #relayPauses: Penalties;
   readonly #earlierPushbacks: number;
   readonly #readings: LinkReading[] = [];

@@ -1,6 +1,6 @@
 import * as v from 'valibot';
 import { MAX_PATH_BYTES } from '../../base/limits.js';
-import type { Warn } from '../../base/values/typed.js';
+import type { Warn } from '../../base/values/user-input.js';
 import { parseDuration } from '../../base/values/units.js';
 import type { Bearer } from '../../client/bearer.js';
 import type { LanStore } from '../../client/store.js';

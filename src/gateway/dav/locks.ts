@@ -5,7 +5,7 @@ import { MAX_LOCK_OWNER_BYTES } from '../../base/limits.js';
 import { isWithin, nameKey } from '../../base/paths.js';
 import { systemRandom } from '../../base/random.js';
 import { DAY_MS, HOUR_MS } from '../../base/values/units.js';
-import { childrenOf, formatXml, soundXml } from '../../base/xml.js';
+import { childrenOf, formatXml, sanitizeXml } from '../../base/xml.js';
 import { writeFrom } from '../../client/files/streams.js';
 import type { Lock } from '../../protocol/gateway-calls.js';
 import { checkConditions, etagOf } from '../http/conditions.js';
@@ -111,7 +111,7 @@ export function describeLocks(locks: Lock[]): string {
   return locks
     .map(
       (lock) =>
-        `<D:activelock><D:locktype><D:write/></D:locktype><D:lockscope><D:${lock.isShared ? 'shared' : 'exclusive'}/></D:lockscope><D:depth>${lock.isDeep ? 'infinity' : '0'}</D:depth>${soundXml(lock.owner)}` +
+        `<D:activelock><D:locktype><D:write/></D:locktype><D:lockscope><D:${lock.isShared ? 'shared' : 'exclusive'}/></D:lockscope><D:depth>${lock.isDeep ? 'infinity' : '0'}</D:depth>${sanitizeXml(lock.owner)}` +
         `<D:timeout>Second-${Math.ceil(lock.leftMs / 1000)}</D:timeout><D:locktoken><D:href>${nameOf(lock)}</D:href></D:locktoken><D:lockroot>${hrefOf(lock.path)}</D:lockroot></D:activelock>`,
     )
     .join('');

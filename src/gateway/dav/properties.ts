@@ -8,7 +8,7 @@ import {
   escapeMarkup,
   formatXml,
   parseXml,
-  soundXml,
+  sanitizeXml,
   textOf,
   type XmlElement,
 } from '../../base/xml.js';
@@ -109,7 +109,7 @@ function propertiesOf(facts: Facts, stored: Property[]): Map<string, string> {
     [`{${DAV}}displayname`, `<D:displayname>${escapeMarkup(name)}</D:displayname>`],
     ...stored
       .filter((one) => !isChecksums(one.name))
-      .map((one) => [one.name, soundXml(one.value)] as const),
+      .map((one) => [one.name, sanitizeXml(one.value)] as const),
     ...live,
   ]);
   if (facts.checksums !== undefined)

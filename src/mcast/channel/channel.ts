@@ -15,13 +15,13 @@ import {
   SMALL_DATAGRAM_BYTES,
 } from '../datagram.js';
 import { type Frame, FRAME_ROOM_BYTES, frameCodec, framesCodec, MAX_FRAMES } from './frames.js';
-import { Inbox, type InboxLink, type Release } from './inbox.js';
-import type { Intake } from './intake.js';
+import { Inbox, type InboxLink, type ReleaseBuffer } from './inbox.js';
+import type { ReceiveBudget } from './receive-budget.js';
 import type { Network } from '../network.js';
-import { Outbox, type Outgoing } from './outbox.js';
+import { Outbox, type OutboundMessage } from './outbox.js';
 import { RangeSet } from './range-set.js';
 import type { Scheduler } from './scheduler.js';
-import type { Stalls } from './stalls.js';
+import type { StallMonitor } from './stall-monitor.js';
 
 /** Silence is counted in beats of our own timer, so that a stall of ours condemns nobody. */
 const BEAT_MS = 200;
@@ -38,7 +38,7 @@ export const NO_BYTES: Buffer = Buffer.alloc(0);
 /** Who is at the other end. */
 export interface Peer {
   key: Buffer;
-  shown: Certificate | undefined;
+  certificate: Certificate | undefined;
   /** Undefined for a guest, such as the bearer of an invite. The channel closes when it changes. */
   enrolment: Enrolment | undefined;
   protocol: ProtocolRange;
@@ -50,7 +50,7 @@ function partyOf({ key, enrolment }: Peer): string {
 }
 
 /** What a handshake settles. */
-export interface ChannelTerms {
+export interface ChannelParams {
   peer: Peer;
   address: Address;
   keys: ChannelKeys;
@@ -59,27 +59,30 @@ export interface ChannelTerms {
   mtu: number;
   rttMs: number;
   /** We have dialled. */
-  isOurs: boolean;
+  isInitiator: boolean;
 }
 
 export interface ChannelHost {
   clock: Clock;
   network: Network;
   scheduler: Scheduler;
-  stalls: Stalls;
-  intake: Intake;
+  stalls: StallMonitor;
+  budget: ReceiveBudget;
   onAltered(): void;
 }
 
 export interface ChannelUser {
-  onMessage(head: Buffer, body: Buffer, release: Release): void;
+  onMessage(head: Buffer, body: Buffer, release: ReleaseBuffer): void;
   /** Whether it expects to hear from the peer. */
   isWaiting(): boolean;
   onClosed(reason: LanStoreError): void;
 }
 
 /** A node that we have dialled may be newer than all that we know, so it is heard out. */
-function allowanceOf({ peer: { enrolment }, isOurs }: ChannelTerms): InboxLink['allowance'] {
+function allowanceOf({
+  peer: { enrolment },
+  isInitiator: isOurs,
+}: ChannelParams): InboxLink['allowance'] {
   if (enrolment?.role === 'member') return 'any';
   return enrolment || isOurs ? 'limited' : 'inline';
 }
@@ -105,20 +108,20 @@ export class Channel {
 
   constructor(
     private readonly host: ChannelHost,
-    readonly terms: ChannelTerms,
+    readonly params: ChannelParams,
     private readonly user: ChannelUser,
   ) {
-    const { clock, scheduler, stalls, network, intake } = host;
-    this.peer = terms.peer;
-    this.party = partyOf(terms.peer);
-    this.address = terms.address;
+    const { clock, scheduler, stalls, network, budget } = host;
+    this.peer = params.peer;
+    this.party = partyOf(params.peer);
+    this.address = params.address;
     this.heardAtMs = clock.nowMs();
     const sendFrame = (frame: Frame): void => this.#sendFrame(frame);
     this.#inbox = new Inbox({
-      intake,
-      keys: terms.keys.receive,
+      budget,
+      keys: params.keys.receive,
       party: this.party,
-      allowance: allowanceOf(terms),
+      allowance: allowanceOf(params),
       sendFrame,
       flushSoon: () => this.#flushSoon(),
       deliver: (head, body, release) => user.onMessage(head, body, release),
@@ -130,13 +133,13 @@ export class Channel {
         clock,
         scheduler,
         stalls,
-        congestion: (this.#congestion = new Congestion(terms.rttMs)),
-        keys: terms.keys.send,
-        remoteChannel: terms.remoteId,
+        congestion: (this.#congestion = new Congestion(params.rttMs)),
+        keys: params.keys.send,
+        remoteChannel: params.remoteId,
         sendFrame,
         sendBatch: (batch, datagramBytes) => network.sendBatch(batch, datagramBytes, this.address),
       },
-      Math.max(SMALL_DATAGRAM_BYTES, terms.mtu - (isV6(terms.address.host) ? 48 : 28)),
+      Math.max(SMALL_DATAGRAM_BYTES, params.mtu - (isV6(params.address.host) ? 48 : 28)),
     );
   }
 
@@ -145,19 +148,19 @@ export class Channel {
   }
 
   /** Whether it has more to send than its path carries. */
-  get isChoked(): boolean {
-    return this.#outbox.isBusy && this.#congestion.isChoked(this.host.clock.nowMs());
+  get isSaturated(): boolean {
+    return this.#outbox.isBusy && this.#congestion.isSaturated(this.host.clock.nowMs());
   }
 
   /** Delivers the message once, unless the channel closes first. */
-  send(message: Outgoing): void {
+  send(message: OutboundMessage): void {
     if (this.#outbox.isWornOut) this.close('has used up its channel');
     if (this.isClosed) throw this.#closedError('is not connected');
     this.#outbox.send(message);
     this.#watch();
   }
 
-  withdraw(message: Outgoing): void {
+  withdraw(message: OutboundMessage): void {
     this.#outbox.withdraw(message);
   }
 
@@ -171,7 +174,7 @@ export class Channel {
   onControl(datagram: Buffer, from: Address): boolean {
     const counter = datagram.readUIntLE(CHANNEL_HEADER_BYTES, 6);
     if (this.#seenCounters.covers(counter)) return false;
-    const plain = this.terms.keys.receive.openDatagram(datagram, CONTROL_HEADER_BYTES, counter);
+    const plain = this.params.keys.receive.openDatagram(datagram, CONTROL_HEADER_BYTES, counter);
     if (!plain) return false;
     // The peer may have been given a new address. Only its newest datagram can tell us so.
     if (counter >= this.#seenCounters.end) this.address = from;
@@ -290,12 +293,12 @@ export class Channel {
 
   #sendControl(frames: Buffer[], frameBytes: number): void {
     const length = CONTROL_HEADER_BYTES + 1 + frameBytes + TAG_BYTES;
-    const datagram = channelDatagram(Kind.control, this.terms.remoteId, length);
+    const datagram = channelDatagram(Kind.control, this.params.remoteId, length);
     const counter = this.#nextCounter++;
     datagram.writeUIntLE(counter, CHANNEL_HEADER_BYTES, 6);
     let at = datagram.writeUInt8(frames.length, CONTROL_HEADER_BYTES);
     for (const frame of frames) at += frame.copy(datagram, at);
-    this.terms.keys.send.sealDatagram(datagram, CONTROL_HEADER_BYTES, counter);
+    this.params.keys.send.sealDatagram(datagram, CONTROL_HEADER_BYTES, counter);
     this.host.network.send(datagram, this.address);
   }
 }

@@ -17,7 +17,7 @@ const PACING_GAIN = 2;
 
 const MIN_TIMEOUT_MS = 10;
 /** A slow link delivers without a pause for this long. A peer that is short of processor time answers in fits. */
-const CHOKED_MS = 400;
+const SATURATED_MS = 400;
 const LONGEST_PAUSE_MS = 120;
 
 /** How much one direction of a channel may have in flight, and how fast it may send that. */
@@ -50,10 +50,10 @@ export class Congestion {
    * Whether the path is full, and has delivered all the while. Delay alone shows that only while it holds the
    * window down: a busy processor at either end delays too, but in spells.
    */
-  isChoked(nowMs: number): boolean {
+  isSaturated(nowMs: number): boolean {
     return (
       (this.#lostAtMs >= this.#steadySinceMs || this.window < FIRST_WINDOW) &&
-      nowMs - this.#steadySinceMs >= CHOKED_MS &&
+      nowMs - this.#steadySinceMs >= SATURATED_MS &&
       nowMs - this.#acknowledgedAtMs <= LONGEST_PAUSE_MS
     );
   }

@@ -9,7 +9,8 @@ import {
   MAX_MESSAGE_BYTES,
   MAX_OPEN_MESSAGES,
 } from './frames.js';
-import type { Claim, Intake, Room } from './intake.js';
+import type { Claim, ByteSemaphore } from '../../base/byte-semaphore.js';
+import type { ReceiveBudget } from './receive-budget.js';
 import { RangeSet } from './range-set.js';
 
 /** Far more than any window of losses leaves in one message. */
@@ -19,10 +20,10 @@ const LIMITED_BULK_BYTES = MAX_PACK_BYTES + MIB;
 const LIMITED_CONTROL_BYTES = 6 * MIB;
 
 /** Called once, when a message has been handled. Unless its body `isKept`, the memory is used again. */
-export type Release = (isKept: boolean) => void;
+export type ReleaseBuffer = (isKept: boolean) => void;
 
 export interface InboxLink {
-  intake: Intake;
+  budget: ReceiveBudget;
   keys: DirectionKeys;
   party: string;
   /** How large the peer's messages may be. A guest must not make us set memory aside. */
@@ -30,21 +31,21 @@ export interface InboxLink {
   sendFrame(frame: Frame): void;
   /** An `ack` will be taken with the next flush. */
   flushSoon(): void;
-  deliver(head: Buffer, body: Buffer, release: Release): void;
+  deliver(head: Buffer, body: Buffer, release: ReleaseBuffer): void;
   onAltered(): void;
   onViolation(what: string): void;
 }
 
 interface Arrival extends Claim {
   offer: FrameOf<'offer'>;
-  room: Room;
+  room: ByteSemaphore;
   cancelTurn?: Cancel;
   /** Set once there is room. */
   buffer?: Buffer;
   received: RangeSet;
 }
 
-const NOTHING_HELD: Release = () => undefined;
+const NOTHING_HELD: ReleaseBuffer = () => undefined;
 
 /** The receiving half of a channel. */
 export class Inbox {
@@ -66,7 +67,7 @@ export class Inbox {
 
   /** Whether we have set memory aside, and no piece has come since the last time of asking. */
   takeStall(): boolean {
-    const isStalled = !this.#hasProgressed && this.link.intake.receiving.has(this);
+    const isStalled = !this.#hasProgressed && this.link.budget.receiving.has(this);
     this.#hasProgressed = false;
     return isStalled;
   }
@@ -125,7 +126,7 @@ export class Inbox {
   takeAck(): FrameOf<'ack'> | undefined {
     if (!this.#owesAck) return undefined;
     this.#owesAck = false;
-    const limit = this.#sequences.end + this.link.intake.creditEach;
+    const limit = this.#sequences.end + this.link.budget.creditEach;
     this.#creditLimit = Math.max(this.#creditLimit, limit);
     return { kind: 'ack', ranges: this.#sequences.bounds, limit };
   }
@@ -133,7 +134,7 @@ export class Inbox {
   close(): void {
     const arrivals = [...this.#arriving.values()];
     this.#arriving.clear();
-    this.link.intake.receiving.delete(this);
+    this.link.budget.receiving.delete(this);
     // Latest first, or releasing one would grant room to the next.
     for (const arrival of arrivals.reverse()) abandon(arrival);
   }
@@ -144,24 +145,24 @@ export class Inbox {
   }
 
   #await(offer: FrameOf<'offer'>, bytes: number): void {
-    const { intake } = this.link;
+    const { budget } = this.link;
     const arrival: Arrival = {
       offer,
       bytes,
       party: this.link.party,
-      room: offer.bodyBytes > 0 ? intake.bulk : intake.control,
+      room: offer.bodyBytes > 0 ? budget.bulk : budget.control,
       received: new RangeSet(),
       onGranted: () => {
-        arrival.buffer = intake.pool.take(bytes);
-        intake.receiving.add(this);
+        arrival.buffer = budget.pool.take(bytes);
+        budget.receiving.add(this);
         this.link.sendFrame({ kind: 'accept', id: offer.id });
         this.#oweAck();
       },
     };
     this.#arriving.set(offer.id, arrival);
     const claim = (): void => arrival.room.claim(arrival);
-    if (offer.bodyBytes === 0 || !intake.pace) claim();
-    else arrival.cancelTurn = intake.pace.ask(this.link.party, bytes, claim);
+    if (offer.bodyBytes === 0 || !budget.limiter) claim();
+    else arrival.cancelTurn = budget.limiter.ask(this.link.party, bytes, claim);
   }
 
   #complete(arrival: Arrival, buffer: Buffer): void {
@@ -171,8 +172,8 @@ export class Inbox {
     if (!head) this.#rememberAltered(id);
     this.#finish(id);
     this.#oweAck();
-    const release: Release = (isKept) => {
-      if (!isKept) this.link.intake.pool.give(buffer);
+    const release: ReleaseBuffer = (isKept) => {
+      if (!isKept) this.link.budget.pool.give(buffer);
       arrival.room.release(arrival);
     };
     if (head && body.length > 0) return this.link.deliver(head, body, release);
@@ -191,7 +192,7 @@ export class Inbox {
     this.#finished.add(id);
     this.link.sendFrame({ kind: 'done', id, again: this.#altered.has(id) });
     if (this.#arriving.delete(id) && ![...this.#arriving.values()].some(({ buffer }) => buffer)) {
-      this.link.intake.receiving.delete(this);
+      this.link.budget.receiving.delete(this);
     }
     // Every gap is an open message of the sender's.
     if (this.#finished.rangeCount > MAX_OPEN_MESSAGES + 1)

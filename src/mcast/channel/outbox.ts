@@ -10,7 +10,7 @@ const LONGEST_TIMEOUT_MS = 200;
 /** Message ids and sequence numbers have 32 bits. A channel is replaced well before they run out. */
 const MAX_COUNT = 2 ** 31;
 
-export interface Outgoing {
+export interface OutboundMessage {
   readonly head: Buffer;
   readonly body: Buffer;
   /** Called once, when the outbox no longer reads the message: delivered, withdrawn or closed. */
@@ -18,8 +18,8 @@ export interface Outgoing {
 }
 
 /** An unfinished message. */
-interface Open {
-  message: Outgoing | undefined;
+interface OpenMessage {
+  message: OutboundMessage | undefined;
   /** What is repeated until the receiver answers. */
   announcement: FrameOf<'inline' | 'offer' | 'withdraw'>;
   announcedAtMs: number;
@@ -35,8 +35,8 @@ export interface OutboxLink extends Omit<PieceLink, 'nextMessage'> {
 /** The sending half of a channel: each message arrives once, whole, and in no particular order. */
 export class Outbox {
   readonly pieces: PieceSender;
-  readonly #open = new Map<number, Open>();
-  readonly #waiting = new Set<Outgoing>();
+  readonly #open = new Map<number, OpenMessage>();
+  readonly #waiting = new Set<OutboundMessage>();
   #nextId = 0;
   #timeouts = 0;
   #cancelTimer: Cancel | undefined;
@@ -59,7 +59,7 @@ export class Outbox {
     return Math.max(this.#nextId, this.pieces.nextSequence) >= MAX_COUNT;
   }
 
-  send(message: Outgoing): void {
+  send(message: OutboundMessage): void {
     if (message.head.length + message.body.length > MAX_MESSAGE_BYTES) {
       throw new LanStoreError(
         'limit-exceeded',
@@ -74,7 +74,7 @@ export class Outbox {
   }
 
   /** Stops sending a message, which may have arrived all the same. */
-  withdraw(message: Outgoing): void {
+  withdraw(message: OutboundMessage): void {
     if (this.#waiting.delete(message)) message.onFinished?.();
     for (const [id, open] of this.#open) {
       if (open.message !== message) continue;
@@ -149,9 +149,9 @@ export class Outbox {
   }
 
   #announce(
-    announcement: Open['announcement'],
-    message: Open['message'],
-    accepted: Open['accepted'],
+    announcement: OpenMessage['announcement'],
+    message: OpenMessage['message'],
+    accepted: OpenMessage['accepted'],
   ): void {
     const announcedAtMs = this.link.clock.nowMs();
     this.#open.set(announcement.id, {

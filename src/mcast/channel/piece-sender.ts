@@ -7,12 +7,12 @@ import {
   SMALL_DATAGRAM_BYTES,
   writeHeader,
 } from '../datagram.js';
-import { Flight, type SentRun } from './flight.js';
+import { InFlightPieces, type SentRun } from './in-flight-pieces.js';
 import type { Frame, FrameOf } from './frames.js';
 import type { SendResult } from '../network.js';
 import type { RangeSet } from './range-set.js';
 import type { BatchSource, Scheduler } from './scheduler.js';
-import type { Stalls } from './stalls.js';
+import type { StallMonitor } from './stall-monitor.js';
 
 /** One send carries at most 64 KiB, and at most 64 datagrams on older kernels. */
 const BATCH_BYTES = 65_000;
@@ -35,7 +35,7 @@ export interface AcceptedMessage {
 export interface PieceLink {
   clock: Clock;
   scheduler: Scheduler;
-  stalls: Stalls;
+  stalls: StallMonitor;
   congestion: Congestion;
   remoteChannel: number;
   nextMessage(): AcceptedMessage | undefined;
@@ -46,7 +46,7 @@ export interface PieceLink {
 /** Sends the bytes of accepted messages within credit and window, and again those that are lost. */
 export class PieceSender implements BatchSource {
   nextSequence = 0;
-  #flight = new Flight();
+  #flight = new InFlightPieces();
   #creditLimit = 0;
   #lastProbe = -1;
   #heardAtMs = 0;
@@ -132,7 +132,7 @@ export class PieceSender implements BatchSource {
 
   /** With no message open, an acknowledgement that never came no longer matters. */
   forgetFlight(): void {
-    if (this.#flight.count > 0) this.#flight = new Flight();
+    if (this.#flight.count > 0) this.#flight = new InFlightPieces();
   }
 
   close(): void {
@@ -142,10 +142,10 @@ export class PieceSender implements BatchSource {
   /** Waits for room for a fair batch while an acknowledgement is sure to come. */
   #room(): number {
     const inFlight = this.#flight.count;
-    const most = Math.floor(BATCH_BYTES / this.datagramBytes);
+    const max = Math.floor(BATCH_BYTES / this.datagramBytes);
     const byWindow = Math.floor(this.link.congestion.window) - inFlight;
-    const room = Math.min(byWindow, this.#creditLimit - this.nextSequence, most);
-    return room <= 0 || (room < most && 2 * room < inFlight) ? 0 : room;
+    const room = Math.min(byWindow, this.#creditLimit - this.nextSequence, max);
+    return room <= 0 || (room < max && 2 * room < inFlight) ? 0 : room;
   }
 
   /** A few times a window is enough. A message's last piece is acknowledged unasked. */

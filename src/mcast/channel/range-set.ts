@@ -37,13 +37,13 @@ export class RangeSet {
     this.#assign(start, end, 1);
   }
 
-  /** Fills the oldest gaps, so that at most `most` ranges are left. */
-  mergeOldest(most: number): void {
-    if (this.rangeCount > most) this.bounds.splice(1, 2 * (this.rangeCount - most));
+  /** Fills the oldest gaps, so that at most `max` ranges are left. */
+  mergeOldest(max: number): void {
+    if (this.rangeCount > max) this.bounds.splice(1, 2 * (this.rangeCount - max));
   }
 
-  dropOldest(most: number): void {
-    if (this.rangeCount > most) this.bounds.splice(0, 2 * (this.rangeCount - most));
+  dropOldest(max: number): void {
+    if (this.rangeCount > max) this.bounds.splice(0, 2 * (this.rangeCount - max));
   }
 
   /** A new bound is needed where the neighbour outside is on the other side of the set. */

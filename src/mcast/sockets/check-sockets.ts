@@ -27,7 +27,7 @@ const MAX_SOCKETS = 32;
 /** Linux keeps 1,024 neighbours for each family, those that it is asking for included, and then reaches no new one. */
 const MAX_HOSTS_ASKED = 640;
 
-interface Opened {
+interface CheckSocket {
   socket: Socket;
   checksLeft: number;
   cancelClosing?: Cancel;
@@ -35,7 +35,7 @@ interface Opened {
 
 export class CheckSockets {
   /** The newest takes the checks. */
-  #opened: Opened[] = [];
+  #opened: CheckSocket[] = [];
   /** When each host was last asked, the earliest first. */
   readonly #askedAtMs = new Map<string, number>();
 
@@ -70,7 +70,7 @@ export class CheckSockets {
     return true;
   }
 
-  #withRoom(): Opened | undefined {
+  #withRoom(): CheckSocket | undefined {
     const newest = this.#opened.at(-1);
     if (newest && newest.checksLeft > 0) return newest;
     const socket = this.#opened.length < MAX_SOCKETS ? openScratchSocket(this.isV6) : undefined;
@@ -85,7 +85,7 @@ export class CheckSockets {
     return opened;
   }
 
-  #close(opened: Opened): void {
+  #close(opened: CheckSocket): void {
     opened.cancelClosing?.();
     opened.socket.close();
     this.#opened = this.#opened.filter((other) => other !== opened);

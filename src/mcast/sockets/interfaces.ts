@@ -91,7 +91,7 @@ export function checkInterfaceExists(choice: InterfaceChoice): void {
 }
 
 /** What Linux says of an interface, such as its `mtu`. Undefined where it does not tell. */
-export function factOf(name: string, fact: string): string | undefined {
+export function attributeOf(name: string, fact: string): string | undefined {
   try {
     return readFileSync(`${LINUX_INTERFACES}/${name}/${fact}`, 'utf8').trim();
   } catch {
@@ -100,7 +100,7 @@ export function factOf(name: string, fact: string): string | undefined {
 }
 
 /** The names of all that Linux says of an interface. */
-export function factsOf(name: string): string[] {
+export function attributeNamesOf(name: string): string[] {
   try {
     return readdirSync(`${LINUX_INTERFACES}/${name}`);
   } catch {
@@ -125,10 +125,13 @@ export function broadcastsOf(name: string, table: Table = networkInterfaces()): 
 export function cardsOf(links: Link[], table: Table = networkInterfaces()): NetworkCard[] {
   return links
     .flatMap(({ name }) => {
-      const below = factsOf(name)
+      const below = attributeNamesOf(name)
         .flatMap((fact) => /^lower_(.+)/.exec(fact)?.[1] ?? [])
-        .filter((lower) => factsOf(lower).includes('device'))
-        .map((lower) => factOf(lower, 'bonding_slave/perm_hwaddr') ?? factOf(lower, 'address'));
+        .filter((lower) => attributeNamesOf(lower).includes('device'))
+        .map(
+          (lower) =>
+            attributeOf(lower, 'bonding_slave/perm_hwaddr') ?? attributeOf(lower, 'address'),
+        );
       const [broadcast] = broadcastsOf(name, table);
       return (below.length > 0 ? below : [table[name]?.[0]?.mac]).flatMap((mac = '') =>
         isMac(mac) ? { mac, broadcast } : [],
@@ -139,6 +142,6 @@ export function cardsOf(links: Link[], table: Table = networkInterfaces()): Netw
 
 /** Never above Ethernet's. Where the system does not tell, a smaller path is found by its losses. */
 export function smallestMtu(links: Link[]): number {
-  const mtus = links.map(({ name }) => Number(factOf(name, 'mtu')) || ETHERNET_MTU);
+  const mtus = links.map(({ name }) => Number(attributeOf(name, 'mtu')) || ETHERNET_MTU);
   return Math.min(ETHERNET_MTU, ...mtus);
 }

@@ -21,7 +21,7 @@ import {
   type Link,
   smallestMtu,
 } from './interfaces.js';
-import type { Group, Network, Receiver, SendResult } from '../network.js';
+import type { Group, Network, DatagramReceiver, SendResult } from '../network.js';
 import { loadOffload, type Offload } from './offload.js';
 import { Reachability } from './reachability.js';
 import { UdpSocket } from './udp-socket.js';
@@ -59,7 +59,7 @@ export class UdpNetwork implements Network {
   readonly #confined: boolean;
   readonly #reachability: Reachability;
   readonly #checks: Record<keyof Sockets, CheckSockets>;
-  #receiver: Receiver | undefined;
+  #receiver: DatagramReceiver | undefined;
   #isClosed = false;
   #links: Link[] = [];
   #cards: NetworkCard[] = [];
@@ -115,7 +115,7 @@ export class UdpNetwork implements Network {
     return this.#cards;
   }
 
-  listen(receiver: Receiver, onChange: () => void): void {
+  listen(receiver: DatagramReceiver, onChange: () => void): void {
     this.#receiver = receiver;
     for (const socket of listOf(this.own)) {
       socket.listen((datagrams, from) => {
@@ -193,7 +193,7 @@ export class UdpNetwork implements Network {
   }
 
   /** On the first link only, and by IPv4 if that has it: a second copy would halve the rate. */
-  async joinGroup(number: number, receiver: Receiver): Promise<Group | undefined> {
+  async joinGroup(number: number, receiver: DatagramReceiver): Promise<Group | undefined> {
     const [link] = this.#links;
     const v4 = this.own.v4 && link?.v4[0];
     const sender = v4 === undefined ? (this.#confined ? undefined : this.own.v6) : this.own.v4;

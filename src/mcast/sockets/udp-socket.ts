@@ -4,7 +4,7 @@ import { constants } from 'node:os';
 import { getSystemErrorName } from 'node:util';
 import { KIB, MIB } from '../../base/limits.js';
 import { type Address, isV6 } from '../address.js';
-import type { Receiver, SendResult } from '../network.js';
+import type { DatagramReceiver, SendResult } from '../network.js';
 import type { Offload } from './offload.js';
 
 export const RECEIVE_BUFFER_BYTES = 4 * MIB;
@@ -84,7 +84,7 @@ export class UdpSocket {
     return refused === 0 ? 'on' : `partly off: the kernel refused it for ${refused} of the peers`;
   }
 
-  listen(receiver: Receiver): void {
+  listen(receiver: DatagramReceiver): void {
     this.raw.on('message', (bytes, from) => {
       const isSpent = receiver(bytes, { host: from.address, port: from.port }) === 'spent';
       // Left to the collector, these would cause a full collection every few megabytes.

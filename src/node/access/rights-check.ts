@@ -7,7 +7,7 @@ import type { Command } from '../../catalog/types.js';
 import { View } from '../../catalog/tree/view.js';
 import type { Peer } from '../../mcast/channel/channel.js';
 import { type CallName, calls } from '../../protocol/calls.js';
-import { checkAdmin, isAdmin, type Moment } from '../../security/access.js';
+import { checkAdmin, isAdmin, type LocalTime } from '../../security/access.js';
 import { notLeader } from '../log/consensus.js';
 import type { Context } from '../context.js';
 import { readyToRead } from '../writes/acknowledgement.js';
@@ -80,13 +80,13 @@ export function checkTokenMay(actor: Actor, command: Command): void {
     throw new LanStoreError('denied', 'Permission denied: a token cannot make tokens or invites.');
 }
 
-export function momentNow({ catalog, time }: Context): Moment {
+export function momentNow({ catalog, time }: Context): LocalTime {
   const zone = catalog.settings.get('timezone');
   return { localMs: toLocalMs(zone, time.nowMs()), zone };
 }
 
 /** Working out local time takes memory, so a cluster with no schedules does without. */
-export function momentIfNeeded(context: Context): Moment | undefined {
+export function momentIfNeeded(context: Context): LocalTime | undefined {
   return context.catalog.grants.haveSchedules ? momentNow(context) : undefined;
 }
 

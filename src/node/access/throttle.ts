@@ -2,7 +2,7 @@ import type { Clock } from '../../base/clock.js';
 import { LanStoreError } from '../../base/errors.js';
 import { KIB } from '../../base/limits.js';
 import { RateLimit } from '../../base/rate-limit.js';
-import type { Request, Response } from '../../mcast/connection.js';
+import type { RpcRequest, RpcResponse } from '../../mcast/connection.js';
 import type { CallName } from '../../protocol/calls.js';
 
 /** A point is about a millisecond of the node's time. Each party gets so many a second, and may save up some. */
@@ -37,9 +37,9 @@ export class Throttle {
 
   async run(
     name: CallName,
-    request: Request,
-    answer: (charge: (points: number) => void) => Promise<Response>,
-  ): Promise<Response> {
+    request: RpcRequest,
+    answer: (charge: (points: number) => void) => Promise<RpcResponse>,
+  ): Promise<RpcResponse> {
     const { enrolment } = request.connection.peer;
     if (enrolment?.role === 'member') return answer(() => undefined);
     const party = partyOf(request);
@@ -72,6 +72,6 @@ export class Throttle {
 }
 
 /** A guest has as many keys as it likes. */
-export function partyOf({ connection: { peer, channel } }: Request): string {
+export function partyOf({ connection: { peer, channel } }: RpcRequest): string {
   return peer.enrolment ? channel.party : channel.address.host;
 }

@@ -26,8 +26,8 @@ import {
   granteesOf,
   hasEnded,
   isAdmin,
-  type Moment,
-  pathOfPlace,
+  type LocalTime,
+  formatAclPath,
 } from '../../security/access.js';
 import { formatSchedule, holdsAt } from '../../security/schedule.js';
 import { tokenDigest } from '../../security/token.js';
@@ -100,7 +100,7 @@ export function accessCalls(context: Context): Handlers<Names> {
       suspended: lacksRight || !people.activeUserOf(maker),
       share: entry
         ? {
-            path: showsPath ? shortenedPath(pathOfPlace(accessCheck.placeOf(number))) : '',
+            path: showsPath ? shortenedPath(formatAclPath(accessCheck.placeOf(number))) : '',
             once: use !== 'any',
           }
         : undefined,
@@ -158,7 +158,7 @@ export function accessCalls(context: Context): Handlers<Names> {
       for (const entry of catalog.grants.entriesAfter(after, PAGE_PATHS)) {
         next = entry;
         if (accessCheck.isRemoved(entry)) continue;
-        const path = shortenedPath(pathOfPlace(accessCheck.placeOf(entry)));
+        const path = shortenedPath(formatAclPath(accessCheck.placeOf(entry)));
         items.push(...catalog.grants.on(entry).map((grant) => grantInfo(grant, path, moment)));
         if (items.length >= PAGE_PATHS) break;
       }
@@ -350,11 +350,11 @@ function explain(
     grants: grants
       .filter(({ grant }) => mayManage || granteesOf(actor).includes(grant.grantee))
       .slice(0, MAX_SHOWN_GRANTS)
-      .map(({ grant, on }) => grantInfo(grant, pathOfPlace(on), moment)),
+      .map(({ grant, on }) => grantInfo(grant, formatAclPath(on), moment)),
   };
 }
 
-function grantInfo(grant: Grant, path: string, { localMs }: Moment): GrantInfo {
+function grantInfo(grant: Grant, path: string, { localMs }: LocalTime): GrantInfo {
   const { grantee, access } = grant;
   return {
     grantee,

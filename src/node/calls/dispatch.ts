@@ -4,7 +4,7 @@ import { isRefusal } from '../../catalog/commands/failures.js';
 import { refusedPathOf } from '../../catalog/access/access-check.js';
 import { DamagedLog } from '../../group/index.js';
 import { NO_BYTES, type Peer } from '../../mcast/channel/channel.js';
-import type { Request, Response, Service } from '../../mcast/connection.js';
+import type { RpcRequest, RpcResponse, Service } from '../../mcast/connection.js';
 import { isDamage } from '../../persist/sqlite/database.js';
 import { type CallName, calls, CONSENSUS_METHOD } from '../../protocol/calls.js';
 import type { Audience, Call } from '../../protocol/declare.js';
@@ -37,7 +37,7 @@ const ROLES: Record<Exclude<Audience, 'anyone'>, (string | undefined)[]> = {
 const UNAUDITED: CallName[] = ['getTrustList', 'ping'];
 
 /** The node, user or setting that a refused call names. */
-function subjectOf(name: CallName, { head }: Request): string | undefined {
+function subjectOf(name: CallName, { head }: RpcRequest): string | undefined {
   const fields = c.tryDecode<{ name?: unknown; key?: unknown }>(
     calls[name].request as c.Codec<object>,
     head,
@@ -55,9 +55,9 @@ export function serviceOf(
 
   async function answer(
     name: CallName,
-    request: Request,
+    request: RpcRequest,
     charge: (points: number) => void,
-  ): Promise<Response> {
+  ): Promise<RpcResponse> {
     const { connection, body } = request;
     const { peer } = connection;
     const { audience, ...codecs } = calls[name] as Call<{ stale?: boolean }, unknown>;
@@ -84,7 +84,7 @@ export function serviceOf(
     };
   }
 
-  function note(name: CallName, request: Request, error: LanStoreError): void {
+  function note(name: CallName, request: RpcRequest, error: LanStoreError): void {
     const { peer, channel } = request.connection;
     if (error.cause === IN_AUDIT || UNAUDITED.includes(name)) return;
     // The audit knows users by their devices.

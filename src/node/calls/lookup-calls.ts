@@ -6,7 +6,7 @@ import type { Extent, Pack } from '../../catalog/types.js';
 import type { View } from '../../catalog/tree/view.js';
 import { PAGE_ITEMS, PAGE_PACKS, type ResponseOf } from '../../protocol/calls.js';
 import type { Caller, Handlers } from '../../protocol/invoke.js';
-import { pathOfPlace } from '../../security/access.js';
+import { formatAclPath } from '../../security/access.js';
 import { readerFor } from '../access/rights-check.js';
 import { type Context, holderOf } from '../context.js';
 import { readyToRead } from '../writes/acknowledgement.js';
@@ -164,7 +164,7 @@ export function lookupCalls(
       peer.charge(page.length / 10);
       const items: ResponseOf<'listTrash'>['items'] = [];
       for (const { number, removedMs } of page) {
-        const path = pathOfPlace(accessCheck.placeOf(number));
+        const path = formatAclPath(accessCheck.placeOf(number));
         const isShown =
           (isWithin(path, top) || isWithin(top, path)) &&
           !accessCheck.isDoomed(number) &&

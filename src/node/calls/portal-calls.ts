@@ -6,7 +6,7 @@ import { type Contact, MAX_ADDRESSES } from '../../mcast/address-book.js';
 import { distinct } from '../../mcast/address.js';
 import { PORTAL_LIFE_MS, portalScope } from '../../protocol/gateway-calls.js';
 import type { Handlers } from '../../protocol/invoke.js';
-import { pathOfPlace } from '../../security/access.js';
+import { formatAclPath } from '../../security/access.js';
 import { readerFor } from '../access/rights-check.js';
 import { contactOf, type Context } from '../context.js';
 
@@ -86,7 +86,7 @@ export function portalCalls(
             !accessCheck.isRemoved(entry) && accessCheck.verdict(entry, 'read').isAllowed,
         );
       return {
-        paths: all.map(({ entry }) => shortenedPath(pathOfPlace(accessCheck.placeOf(entry)))),
+        paths: all.map(({ entry }) => shortenedPath(formatAclPath(accessCheck.placeOf(entry)))),
       };
     },
 

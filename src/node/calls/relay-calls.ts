@@ -3,7 +3,7 @@ import { BufferPool } from '../../base/buffer-pool.js';
 import { LanStoreError } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
 import type { NodeRecord } from '../../catalog/types.js';
-import { codedBytesOf, type Outlet, sendPack } from '../../shards/pack-sender.js';
+import { codedBytesOf, type ShardTransport, sendPack } from '../../shards/pack-sender.js';
 import { PACK_BYTES } from '../../client/write/packer.js';
 import type { Code } from '../../fec/codec.js';
 import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
@@ -69,7 +69,7 @@ export function relayCalls(context: Context, own: Handlers<'writeShard'>): Handl
   const load = { packs: 0, codedBytes: 0 };
   const isChoked = (node: number): boolean => {
     const key = links.keyOf(node);
-    return (key && endpoint.connectionTo(key)?.channel.isChoked) ?? false;
+    return (key && endpoint.connectionTo(key)?.channel.isSaturated) ?? false;
   };
 
   return {
@@ -91,12 +91,12 @@ export function relayCalls(context: Context, own: Handlers<'writeShard'>): Handl
       // With the client's scope and limit, so that the holders count its quota as ever.
       const onward = authority.ticket(endpoint.key, 'write', scope, maxBytes);
       const troubles = new Map<number, ResponseOf<'relayPack'>['troubles'][number]>();
-      const outlet: Outlet<number> = {
+      const outlet: ShardTransport<number> = {
         clock,
         codec,
         pool,
         signal: caller.signal,
-        isChoked,
+        isSaturated: isChoked,
         async write(node, description, body, signal) {
           if (node === context.id)
             return (await own.writeShard({ ...description, ticket }, { ...caller, body, signal }))
@@ -111,7 +111,7 @@ export function relayCalls(context: Context, own: Handlers<'writeShard'>): Handl
           traffic.writtenBytes += body.length;
           return receipt;
         },
-        onTrouble: (node, error) =>
+        onHolderFailed: (node, error) =>
           void troubles.set(node, {
             node,
             code: error instanceof LanStoreError ? error.code : 'internal',

@@ -3,8 +3,8 @@ import { BufferPool } from '../../base/buffer-pool.js';
 import { deferred, unwatched } from '../../base/deferred.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
-import { Room } from '../../mcast/channel/intake.js';
-import type { ShardId } from '../../persist/shard-file.js';
+import { ByteSemaphore } from '../../base/byte-semaphore.js';
+import type { ShardId } from '../../persist/shards/shard-file.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import { checkTicket, type Ticket } from '../../security/tickets.js';
 import type { NodeBase } from '../context.js';
@@ -45,7 +45,7 @@ export function shardCalls(
   checkTime: () => Promise<void>,
 ): Handlers<'writeShard' | 'readShard' | 'checkShard'> {
   const { shards, traffic } = context;
-  const reading = new Room(READING_BYTES);
+  const reading = new ByteSemaphore(READING_BYTES);
   const pool = new BufferPool(POOLED_BYTES);
   /** What has come with tickets that have a limit, by scope, the quietest first. */
   const takenBytes = new Map<string, number>();

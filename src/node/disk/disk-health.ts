@@ -1,7 +1,7 @@
 import { hasCode } from '../../base/errors.js';
 import type { Logger } from '../../base/logger.js';
 import { diskErrorOf } from '../../persist/disk-errors.js';
-import type { ShardStore } from '../../persist/shard-store.js';
+import type { ShardStore } from '../../persist/shards/shard-store.js';
 import type { DiskTrouble } from '../../protocol/disk.js';
 import { describeDisk } from './disk-messages.js';
 

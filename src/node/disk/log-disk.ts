@@ -17,8 +17,8 @@ import {
   probeWrite,
   systemError,
 } from '../../persist/disk-errors.js';
-import { openSoundLog } from '../../persist/log-repair.js';
-import { LogStore } from '../../persist/log-store.js';
+import { openOrRepairLog } from '../../persist/log/log-repair.js';
+import { LogStore } from '../../persist/log/log-store.js';
 import { leaveEmptyWal, readImage } from '../../persist/sqlite/wal.js';
 import type { DiskTrouble } from '../../protocol/disk.js';
 import type { DataFolder } from './data-folder.js';
@@ -78,7 +78,7 @@ export class LogDisk {
   /** Its lock keeps a second node out of the folder. */
   openLog(): LogStore {
     if (this.#log) return this.#log;
-    const { log, keptAs } = openSoundLog(this.folder.log);
+    const { log, keptAs } = openOrRepairLog(this.folder.log);
     this.#log = log;
     if (keptAs !== undefined) {
       this.logger.error(
@@ -89,7 +89,7 @@ export class LogDisk {
       this.#closeDescriptor();
     }
     this.#descriptor ??= openSync(this.folder.log, 'r');
-    this.#durableState = log.notes();
+    this.#durableState = log.localState();
     return log;
   }
 
@@ -110,7 +110,7 @@ export class LogDisk {
         { cause: error },
       );
     });
-    if (this.#durableState) log.saveNotes(this.#durableState);
+    if (this.#durableState) log.saveLocalState(this.#durableState);
     return log;
   }
 
@@ -122,10 +122,10 @@ export class LogDisk {
       throw error;
     };
     return {
-      notes: () => log.notes(),
-      saveNotes(notes) {
+      localState: () => log.localState(),
+      saveLocalState(notes) {
         try {
-          log.saveNotes(notes);
+          log.saveLocalState(notes);
           saved = notes;
         } catch (error) {
           fail(error);
@@ -237,7 +237,7 @@ export class LogDisk {
       await probeWrite(this.folder.path);
       if (signal.aborted) return false;
       const log = this.openLog();
-      if (this.#durableState) log.saveNotes(this.#durableState);
+      if (this.#durableState) log.saveLocalState(this.#durableState);
       await log.sync();
       return true;
     } catch (error) {

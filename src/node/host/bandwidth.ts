@@ -1,6 +1,6 @@
 /** How fast a node may send and receive shards, by the time of day. */
 import { LanStoreError } from '../../base/errors.js';
-import { refusal, tidy, type Warn } from '../../base/values/typed.js';
+import { invalidValue, tidy, type Warn } from '../../base/values/user-input.js';
 import { parseByteRate, withoutPerSecond } from '../../base/values/units.js';
 import { holdsAt, parseDays, parseHours, type Schedule } from '../../security/schedule.js';
 
@@ -19,10 +19,13 @@ export function parseRate(typed: string, warn?: Warn): number {
   const text = withoutPerSecond(typed);
   if (/^(none|unlimited|no limit)$/i.test(text)) return Infinity;
   if (/\d\s*[kmgKMG]b$/.test(text))
-    throw refusal(typed, 'may mean bits or bytes. Write it like 100 Mbit/s or 10 MB/s.');
+    throw invalidValue(typed, 'may mean bits or bytes. Write it like 100 Mbit/s or 10 MB/s.');
   const rate = parseByteRate(typed, warn);
   if (rate >= MIN_BYTES_PER_SECOND) return rate;
-  throw refusal(typed, 'is less than a node needs, 1 MB/s or 8 Mbit/s. For no limit, write none.');
+  throw invalidValue(
+    typed,
+    'is less than a node needs, 1 MB/s or 8 Mbit/s. For no limit, write none.',
+  );
 }
 
 /** From the first digit or word for a time, up to a day's name that follows. */

@@ -1,7 +1,7 @@
 /** Whether the PC is busy with other work than this node's. */
 import { cpus } from 'node:os';
 import { LanStoreError } from '../../base/errors.js';
-import { tidy } from '../../base/values/typed.js';
+import { tidy } from '../../base/values/user-input.js';
 
 export const DEFAULT_BUSY_SHARE = 0.5;
 export const LOAD_SAMPLE_MS = 10_000;

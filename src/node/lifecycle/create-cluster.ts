@@ -9,7 +9,7 @@ import { checkSetting } from '../../catalog/cluster/settings.js';
 import { type NetworkOptions, saveProfile } from '../../client/cluster/profile.js';
 import { genesis, type Writes } from '../../group/index.js';
 import { makeFolderDurably } from '../../persist/durable-file.js';
-import { LogStore } from '../../persist/log-store.js';
+import { LogStore } from '../../persist/log/log-store.js';
 import { proposalCodec } from '../../protocol/proposal.js';
 import { ADMIN } from '../../security/access.js';
 import { certify } from '../../security/credentials.js';

@@ -7,8 +7,8 @@ import { DAY_MS, plural } from '../../base/values/units.js';
 import { Catalog } from '../../catalog/catalog.js';
 import type { NodeRecord } from '../../catalog/types.js';
 import type { NetworkOptions } from '../../client/cluster/profile.js';
-import { openSoundLog } from '../../persist/log-repair.js';
-import type { LogStore } from '../../persist/log-store.js';
+import { openOrRepairLog } from '../../persist/log/log-repair.js';
+import type { LogStore } from '../../persist/log/log-store.js';
 import { CatalogFiles } from '../log/catalog-files.js';
 import type { DurableLog } from '../log/consensus.js';
 import { certificateOf, DataFolder } from '../disk/data-folder.js';
@@ -112,7 +112,7 @@ export async function recover(options: RecoverOptions): Promise<Recovered> {
       `${folder.path} is a storage-only node, which has no catalog. Recover from a member.`,
     );
   folder.checkLogExists();
-  const { log } = openSoundLog(folder.log);
+  const { log } = openOrRepairLog(folder.log);
   let files: CatalogFiles | undefined;
   try {
     const localState = new LocalState(log, systemClock);

@@ -5,7 +5,7 @@
 import { present } from '../../base/errors.js';
 import type { Catalog } from '../../catalog/catalog.js';
 import type { PackFacts } from '../../catalog/data/packs.js';
-import type { ShardId } from '../../persist/shard-file.js';
+import type { ShardId } from '../../persist/shards/shard-file.js';
 
 const PAGE_PACKS = 1000;
 const MAX_PACKS_AT_ONCE = 16;

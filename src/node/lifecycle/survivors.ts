@@ -7,7 +7,7 @@ import { openSession } from '../../client/connect.js';
 import { HintsFile } from '../../client/cluster/hints.js';
 import type { NetworkOptions } from '../../client/cluster/profile.js';
 import type { Contact } from '../../mcast/address-book.js';
-import { FileShardStore } from '../../persist/shard-store.js';
+import { FileShardStore } from '../../persist/shards/shard-store.js';
 import { invoke } from '../../protocol/invoke.js';
 import { identityFrom, KEY_BYTES } from '../../security/keys.js';
 import { TICKET_LIFE_MS, tickets } from '../../security/tickets.js';

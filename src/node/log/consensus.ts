@@ -7,12 +7,12 @@ import type { Random } from '../../base/random.js';
 import type { Catalog, AppliedPosition } from '../../catalog/catalog.js';
 import type { Outcome, Proposal } from '../../catalog/types.js';
 import {
-  type Entry,
+  type LogEntry,
   EVERYONE,
   follows,
   type LogStorage,
   type Message,
-  type Outgoing,
+  type AddressedMessage,
   Replica,
   TICKS,
 } from '../../group/index.js';
@@ -306,7 +306,7 @@ export class Consensus {
   /** Keeps a learner promptly up to date for some seconds. */
   attend(id: number): void {
     this.#stepSoon();
-    this.#replica.attend(id);
+    this.#replica.feedDirectly(id);
   }
 
   /** Drops old entries, once the catalog durably has what they did. */
@@ -400,7 +400,7 @@ export class Consensus {
   }
 
   /** False if it cannot be applied, and this member steps back. */
-  #apply(entry: Entry): boolean {
+  #apply(entry: LogEntry): boolean {
     const { catalog, protocol } = this.parts;
     const { slot, value } = entry;
     if (!follows(value, catalog.checksum)) {
@@ -452,7 +452,7 @@ export class Consensus {
     this.parts.onLeaderChange();
   }
 
-  #send(outgoing: Outgoing[]): void {
+  #send(outgoing: AddressedMessage[]): void {
     for (const { to, message } of outgoing) {
       const isRoutine =
         message.kind === 'heartbeat' ||

@@ -1,13 +1,13 @@
 import { PROTOCOL, type ProtocolRange } from '../../base/protocol-range.js';
 import type { Catalog } from '../../catalog/catalog.js';
 import type { Outcome, Proposal } from '../../catalog/types.js';
-import { type Entry, follows, type LogStorage } from '../../group/index.js';
+import { type LogEntry, follows, type LogStorage } from '../../group/index.js';
 import { checkReadable, readEntry, UnreadableEntry } from './release.js';
 
 /** `ballot` is at least as high as the one that chose the entry. */
 export function applyEntry(
   catalog: Catalog,
-  { slot, value }: Entry,
+  { slot, value }: LogEntry,
   ballot: number,
   protocol: ProtocolRange,
 ): { proposal: Proposal | undefined; outcome: Outcome } {

@@ -1,4 +1,4 @@
-import { MAX_NOTED_EVENTS } from '../../base/limits.js';
+import { MAX_EVENTS_PER_ENTRY } from '../../base/limits.js';
 import { listed } from '../../base/text.js';
 import { formatDuration, formatSize, plural } from '../../base/values/units.js';
 import type { ClusterEvent, EventKind } from '../../catalog/cluster/event-types.js';
@@ -210,13 +210,14 @@ export class EventRecorder {
 
   /** One that finds no room is noticed again later. */
   #note(note: EventDraft): boolean {
-    if (this.#pending.length >= MAX_NOTED_EVENTS || !this.context.consensus.isLeading) return false;
+    if (this.#pending.length >= MAX_EVENTS_PER_ENTRY || !this.context.consensus.isLeading)
+      return false;
     this.#pending.push({ ...note, atMs: this.context.time.nowMs() });
     return true;
   }
 
   #submit(): void {
-    const events = this.#pending.slice(0, MAX_NOTED_EVENTS);
+    const events = this.#pending.slice(0, MAX_EVENTS_PER_ENTRY);
     this.#isSubmitting = true;
     submit(this.context, { kind: 'noteEvents', events }, 'step')
       .then(() => (this.#pending = this.#pending.filter((event) => !events.includes(event))))

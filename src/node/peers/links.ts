@@ -34,7 +34,7 @@ export class Links {
     private readonly nameOf?: (id: number) => string | undefined,
   ) {
     trust.watchers.add(() => this.#keys.clear());
-    endpoint.discovery.watch(({ key, isNews }) => {
+    endpoint.discovery.watch(({ key, isNewAddress: isNews }) => {
       if (isNews) this.#pauses.delete(key.toString('hex'));
     });
   }

@@ -3,7 +3,7 @@ import { MIB } from '../../base/limits.js';
 import type { Random } from '../../base/random.js';
 import type { CodePolicy } from '../../catalog/cluster/settings.js';
 import { ShardLayout } from '../../fec/layout.js';
-import type { Space } from '../../persist/shard-store.js';
+import type { Space } from '../../persist/shards/shard-store.js';
 
 /** A shard's header, and the rounding of its file to whole blocks. */
 const SHARD_OVERHEAD_BYTES = 8192;

@@ -102,7 +102,7 @@ export class RepairDispatcher {
         ? { index, node, root }
         : [];
     });
-    for (const { node } of stored) this.penalties.didWell(node);
+    for (const { node } of stored) this.penalties.recordSuccess(node);
     if (!recode)
       results.moves.push(...stored.map(({ index, node }) => ({ pack: id, index, node })));
     else if (stored.length < targets.length) return false;

@@ -11,7 +11,7 @@ import {
   rebuildShards,
   type StripeRange,
 } from '../../fec/stripes.js';
-import { Room, withRoom } from '../../mcast/channel/intake.js';
+import { ByteSemaphore, withBytes } from '../../base/byte-semaphore.js';
 import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
 import type { Context } from '../context.js';
 import type { ShardWriter } from '../storage/shard-writer.js';
@@ -27,7 +27,7 @@ type Rebuilt = ResponseOf<'mendPack'>;
 
 /** Makes shards for the leader. It works on ciphertext, and uses no byte that the catalog's roots do not vouch for. */
 export class ShardRebuilder {
-  readonly #room = new Room(WORKING_BYTES);
+  readonly #room = new ByteSemaphore(WORKING_BYTES);
 
   constructor(
     private readonly context: Context,
@@ -38,7 +38,7 @@ export class ShardRebuilder {
   /** A target that fails is left out of the votes. */
   rebuild(request: RebuildRequest, signal: AbortSignal): Promise<Rebuilt> {
     for (const { contact } of request.holders) this.context.endpoint.book.learn(contact);
-    return withRoom(
+    return withBytes(
       this.#room,
       request.compaction ? WORKING_BYTES : request.pack.bytes,
       signal,
@@ -150,7 +150,7 @@ export class ShardRebuilder {
       clock,
       k: pack.code.k,
       order,
-      patienceMs: SLOW_FETCH_MS,
+      hedgeAfterMs: SLOW_FETCH_MS,
       minLagMs: SLOW_FETCH_MS / 4,
       signal,
       fetch: (index, racing) => this.#fetch(pack, index, racing),

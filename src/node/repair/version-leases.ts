@@ -1,10 +1,10 @@
 import type { Clock } from '../../base/clock.js';
-import { MAX_HELD, MAX_HELD_BY_ONE } from '../../base/limits.js';
+import { MAX_LEASED_VERSIONS, MAX_VERSIONS_PER_LEASE } from '../../base/limits.js';
 import type { Connection } from '../../mcast/connection.js';
 import { HOLD_MS } from '../../protocol/calls.js';
 
 /** So that one user cannot take the place of all others. */
-const MAX_OF_A_PARTY = MAX_HELD / 5;
+const MAX_OF_A_PARTY = MAX_LEASED_VERSIONS / 5;
 const MAX_READERS = 1024;
 
 interface Lease {
@@ -23,7 +23,7 @@ export class VersionLeases {
     const leases = this.#leases.get(connection) ?? new Map<number, Lease>();
     const earlier = how === 'too' ? (leases.get(reader)?.versions ?? []) : [];
     const versions = new Set(
-      [...earlier, ...ids.map((id) => id.toString('hex'))].slice(-MAX_HELD_BY_ONE),
+      [...earlier, ...ids.map((id) => id.toString('hex'))].slice(-MAX_VERSIONS_PER_LEASE),
     );
     leases.delete(reader);
     if (versions.size > 0) leases.set(reader, { untilMs: this.clock.nowMs() + HOLD_MS, versions });
@@ -50,7 +50,7 @@ export class VersionLeases {
       for (const { versions } of leases.values()) {
         const count = (counts.get(channel.party) ?? 0) + versions.size;
         counts.set(channel.party, count);
-        if (count <= MAX_OF_A_PARTY && all.size + versions.size <= MAX_HELD)
+        if (count <= MAX_OF_A_PARTY && all.size + versions.size <= MAX_LEASED_VERSIONS)
           for (const id of versions) all.add(id);
       }
     return all;

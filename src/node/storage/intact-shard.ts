@@ -1,6 +1,6 @@
 import type { Pack } from '../../catalog/types.js';
 import { ShardLayout } from '../../fec/layout.js';
-import type { ShardStore } from '../../persist/shard-store.js';
+import type { ShardStore } from '../../persist/shards/shard-store.js';
 import type { Holding } from '../../protocol/holdings.js';
 
 /** A shard from this disk, if it is byte for byte what the catalog says. */

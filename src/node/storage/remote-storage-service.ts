@@ -1,5 +1,5 @@
 import { hasCode, LanStoreError } from '../../base/errors.js';
-import type { ShardId } from '../../persist/shard-file.js';
+import type { ShardId } from '../../persist/shards/shard-file.js';
 import type { CallName, Report, RequestOf, ResponseOf } from '../../protocol/calls.js';
 import type { Briefing, Holding, Judgement, Orders } from '../../protocol/holdings.js';
 import type { Caller } from '../../protocol/invoke.js';

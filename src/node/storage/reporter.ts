@@ -5,7 +5,7 @@ import { LanStoreError, present } from '../../base/errors.js';
 import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
 import { MINUTE_MS, SECOND_MS } from '../../base/values/units.js';
 import { MAX_ADDRESSES } from '../../mcast/address-book.js';
-import type { Space } from '../../persist/shard-store.js';
+import type { Space } from '../../persist/shards/shard-store.js';
 import type { Report, ResponseOf } from '../../protocol/calls.js';
 import { takesShards } from '../../protocol/disk.js';
 import type { NodeBase } from '../context.js';

@@ -3,7 +3,7 @@ import { sleep } from '../../base/clock.js';
 import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
 import { MINUTE_MS, SECOND_MS } from '../../base/values/units.js';
 import { ShardLayout } from '../../fec/layout.js';
-import { shardFileName, type ShardId } from '../../persist/shard-file.js';
+import { shardFileName, type ShardId } from '../../persist/shards/shard-file.js';
 import type { Report } from '../../protocol/calls.js';
 import type { Holding, Judgement } from '../../protocol/holdings.js';
 import { type NodeBase, reportFailure } from '../context.js';

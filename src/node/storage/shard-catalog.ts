@@ -3,7 +3,7 @@ import { sleep } from '../../base/clock.js';
 import { LanStoreError, present } from '../../base/errors.js';
 import { transactionOf } from '../../base/ids.js';
 import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
-import type { ShardId } from '../../persist/shard-file.js';
+import type { ShardId } from '../../persist/shards/shard-file.js';
 import type { Round } from '../../protocol/calls.js';
 import type { Briefing, Holding, Judgement, Orders, Position } from '../../protocol/holdings.js';
 import type { Context } from '../context.js';

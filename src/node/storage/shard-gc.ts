@@ -1,7 +1,7 @@
 import { sleep } from '../../base/clock.js';
 import { present } from '../../base/errors.js';
 import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
-import { shardFileName, type ShardId } from '../../persist/shard-file.js';
+import { shardFileName, type ShardId } from '../../persist/shards/shard-file.js';
 import type { Report } from '../../protocol/calls.js';
 import type { Judgement, Orders } from '../../protocol/holdings.js';
 import { type NodeBase, reportFailure } from '../context.js';

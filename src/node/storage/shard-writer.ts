@@ -1,7 +1,7 @@
 import { throwIfAborted } from '../../base/abort.js';
 import { LanStoreError, messageOf } from '../../base/errors.js';
 import { ShardLayout } from '../../fec/layout.js';
-import { type ShardDescription, shardFileName } from '../../persist/shard-file.js';
+import { type ShardDescription, shardFileName } from '../../persist/shards/shard-file.js';
 import type { Round } from '../../protocol/calls.js';
 import { signReceipt } from '../../security/credentials.js';
 import type { NodeBase } from '../context.js';

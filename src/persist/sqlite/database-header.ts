@@ -1,7 +1,7 @@
 /** The first bytes of a closed SQLite file, for damage that SQLite takes for something else. */
 import { closeSync, existsSync, openSync, readSync } from 'node:fs';
 import { checkFormat } from '../../base/errors.js';
-import { isFlippedFormat, type Layout } from './migrations.js';
+import { isFlippedFormat, type DatabaseSchema } from './migrations.js';
 
 const HEADER_BYTES = 100;
 const MAGIC = 'SQLite format 3\0';
@@ -24,12 +24,12 @@ export function hasDamagedHeader(path: string): boolean {
 }
 
 /** For a database that has failed its checksums, which a later release may keep in another way. */
-export function checkNotOfLaterRelease(path: string, layout: Layout): void {
+export function checkNotOfLaterRelease(path: string, schema: DatabaseSchema): void {
   const header = readHeader(path);
   const format = header.readInt32BE(USER_VERSION_OFFSET);
   const copy = header.readInt32BE(APPLICATION_ID_OFFSET);
-  if (isOfSqlite(header) && !isFlippedFormat(format, copy, layout))
-    checkFormat(layout.what, format, layout.migrations.length);
+  if (isOfSqlite(header) && !isFlippedFormat(format, copy, schema))
+    checkFormat(schema.what, format, schema.migrations.length);
 }
 
 function readHeader(path: string): Buffer {

@@ -3,7 +3,7 @@ import { dirname } from 'node:path';
 import Sqlite, { type Database } from 'better-sqlite3';
 import { errnoOf, LanStoreError } from '../../base/errors.js';
 import { syncFolderNow } from '../durable-file.js';
-import { type Layout, migrate } from './migrations.js';
+import { type DatabaseSchema, migrate } from './migrations.js';
 import { sumsPathOf, whyPagesAreUnchecked } from './page-checksums.js';
 import { rewriteWalOf } from './wal.js';
 
@@ -18,7 +18,7 @@ const WAL_KEPT_BYTES = 16 * 1024 * 1024;
  * power cut, but not yet durable: a `WalSyncer` makes them so without blocking the event loop.
  * It keeps its format: a node migrates only once the cluster's level has risen, and may go back until then.
  */
-export function openDatabase(source: string | Buffer, layout: Layout): Database {
+export function openDatabase(source: string | Buffer, schema: DatabaseSchema): Database {
   const path = typeof source === 'string' ? source : ':memory:';
   const onDisk = path !== ':memory:';
   // SQLite gives its side files the mode of the main one.
@@ -33,14 +33,14 @@ export function openDatabase(source: string | Buffer, layout: Layout): Database 
     database.pragma('temp_store = MEMORY');
     database.pragma(`cache_size = -${CACHE_KIB}`);
     database.pragma(`journal_size_limit = ${WAL_KEPT_BYTES}`);
-    database.transaction(() => migrate(database, layout, FIRST_FORMAT)).exclusive();
+    database.transaction(() => migrate(database, schema, FIRST_FORMAT)).exclusive();
     // An earlier run may have left commits that can be read, and whose sync failed or never came.
     if (onDisk) rewriteWalOf(path);
     if (onDisk) syncFolderNow(dirname(path));
     return database;
   } catch (error) {
     database.close();
-    throw explain(error, path, layout);
+    throw explain(error, path, schema);
   }
 }
 
@@ -85,7 +85,7 @@ export function isDiskFull(error: unknown): boolean {
   return /^(SQLITE_FULL|ENOSPC|EDQUOT)$/.test(errnoOf(error) ?? '');
 }
 
-function explain(error: unknown, path: string, { what }: Layout): unknown {
+function explain(error: unknown, path: string, { what }: DatabaseSchema): unknown {
   if (isBusy(error)) return inUse(path);
   if (isDamage(error)) {
     return new LanStoreError('corrupt', `${what} in ${path} is damaged.`, { cause: error });

@@ -9,7 +9,7 @@ import { checkFormat } from '../../base/errors.js';
 /** SQL, or code where SQL is not enough. A step that has been released never changes. */
 export type Migration = string | ((database: Database) => void);
 
-export interface Layout {
+export interface DatabaseSchema {
   /** The database's name in messages. */
   what: string;
   /** The first makes format 1 from an empty file, the second format 2 from format 1, and so on. */
@@ -21,7 +21,11 @@ export function formatOf(database: Database): number {
 }
 
 /** Whether a format that this release does not know is one bit away from a known one, and its copy disagrees. */
-export function isFlippedFormat(format: number, copy: number, { migrations }: Layout): boolean {
+export function isFlippedFormat(
+  format: number,
+  copy: number,
+  { migrations }: DatabaseSchema,
+): boolean {
   if (format === copy || (format >= 0 && format <= migrations.length)) return false;
   return migrations.some((_, step) => {
     const difference = format ^ (step + 1);
@@ -30,10 +34,10 @@ export function isFlippedFormat(format: number, copy: number, { migrations }: La
 }
 
 /** Brings a database up to a format, or to the newest. Refuses one that a later release has written. */
-export function migrate(database: Database, layout: Layout, format = Infinity): void {
-  const { what, migrations } = layout;
+export function migrate(database: Database, schema: DatabaseSchema, format = Infinity): void {
+  const { what, migrations } = schema;
   const copy = database.pragma('application_id', { simple: true }) as number;
-  if (isFlippedFormat(formatOf(database), copy, layout))
+  if (isFlippedFormat(formatOf(database), copy, schema))
     throw new Sqlite.SqliteError('its format number is damaged', 'SQLITE_CORRUPT');
   const target = Math.min(format, migrations.length);
   const runNextStep = database.transaction(() => {

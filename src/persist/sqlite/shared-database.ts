@@ -16,12 +16,12 @@ import { errnoOf, LanStoreError, messageOf } from '../../base/errors.js';
 import { KIB, MIB } from '../../base/limits.js';
 import { createPrivately, isDamage, isDiskFull } from './database.js';
 import { PARTIAL_SUFFIX, syncFolderNow } from '../durable-file.js';
-import { formatOf, type Layout, migrate } from './migrations.js';
+import { formatOf, type DatabaseSchema, migrate } from './migrations.js';
 import { isRunning } from '../processes.js';
 import { Reserve } from './reserve.js';
 import { Sql, type Value } from './sql.js';
 
-export interface SharedLayout extends Layout {
+export interface SharedSchema extends DatabaseSchema {
   /** Every commit outlasts a power cut. Otherwise the last few may be lost, but none in part. */
   isDurable: boolean;
   /** For when it is damaged. */
@@ -53,10 +53,10 @@ export class SharedDatabase {
 
   constructor(
     readonly path: string,
-    private readonly layout: SharedLayout,
+    private readonly schema: SharedSchema,
   ) {
     this.#reserve = new Reserve(dirname(path));
-    this.#areNamesDurable = !layout.isDurable;
+    this.#areNamesDurable = !schema.isDurable;
     const database = (this.#database = this.#explained(() => this.#open()));
     const transaction = database.transaction((work: () => unknown) => work());
     this.#sql = new Sql(database);
@@ -83,10 +83,10 @@ export class SharedDatabase {
   }
 
   /** Throws unless the disk can take a transaction that adds this much, and keep room to undo it. */
-  checkRoom(bytes: number): void {
+  checkSpace(bytes: number): void {
     this.#explained(() => {
       // A commit that fills the disk is still only in the log, and needs as much again to leave it.
-      if (this.layout.isDurable) return this.#reserve.fill(MIN_RESERVE_BYTES + bytes);
+      if (this.schema.isDurable) return this.#reserve.fill(MIN_RESERVE_BYTES + bytes);
       if (bytes < OPENING_BYTES) return;
       const { blocks, bavail, bsize } = statfsSync(this.path);
       if (blocks > 0 && bavail * bsize < 2 * bytes + this.#logBytes)
@@ -119,7 +119,7 @@ export class SharedDatabase {
       this.#database.pragma('wal_autocheckpoint = 1');
       this.#database.pragma('wal_checkpoint(PASSIVE)');
     } catch (error) {
-      if (!isOutOfRoom(error)) throw this.#explain(error);
+      if (!isOutOfSpace(error)) throw this.#explain(error);
     }
   }
 
@@ -128,7 +128,7 @@ export class SharedDatabase {
     try {
       return work();
     } catch (error) {
-      if (!isOutOfRoom(error) || this.#database.inTransaction) throw error;
+      if (!isOutOfSpace(error) || this.#database.inTransaction) throw error;
       this.useReserve();
       return work();
     }
@@ -149,13 +149,13 @@ export class SharedDatabase {
   }
 
   /** Makes all commits so far durable. */
-  settle(): void {
+  checkpoint(): void {
     this.#pragma('wal_checkpoint(FULL)');
   }
 
   /** The error for damage, whether SQLite or the caller has found it. */
   damage(cause?: unknown): LanStoreError {
-    const { what, remedy } = this.layout;
+    const { what, remedy } = this.schema;
     const message = `${what} in ${this.path} is damaged. ${remedy}`;
     return new LanStoreError('corrupt', message, { cause });
   }
@@ -172,12 +172,12 @@ export class SharedDatabase {
   #open(): Database {
     for (;;)
       try {
-        return open(this.path, this.layout, 'NORMAL');
+        return open(this.path, this.schema, 'NORMAL');
       } catch (error) {
-        if (!isOutOfRoom(error)) throw error;
+        if (!isOutOfSpace(error)) throw error;
         // A connection that shares the database with no other needs no file for that, so reading works with no room at all.
         if (this.#reserve.release(OPENING_BYTES) === 0)
-          return open(this.path, this.layout, 'EXCLUSIVE');
+          return open(this.path, this.schema, 'EXCLUSIVE');
         this.#hasUsedReserve = true;
       }
   }
@@ -205,7 +205,7 @@ export class SharedDatabase {
   #explain(error: unknown): unknown {
     if (errnoOf(error) === undefined) return error;
     if (isDamage(error)) return this.damage(error);
-    const { what } = this.layout;
+    const { what } = this.schema;
     const isFull = isDiskFull(error) || errnoOf(error) === 'SQLITE_IOERR_SHMSIZE';
     return new LanStoreError(
       isFull ? 'no-space' : 'local-io',
@@ -220,23 +220,23 @@ function sizeOf(path: string): number {
 }
 
 /** Whether this machine's disk may be what has refused a write. SQLite tells a used-up quota only as a failed write. */
-export function isOutOfRoom(error: unknown): boolean {
+export function isOutOfSpace(error: unknown): boolean {
   const cause = error instanceof LanStoreError ? error.cause : error;
   return isDiskFull(cause) || /^SQLITE_IOERR_(WRITE|SHMSIZE)$/.test(errnoOf(cause) ?? '');
 }
 
-function open(path: string, layout: SharedLayout, locking: 'NORMAL' | 'EXCLUSIVE'): Database {
-  if (!existsSync(path)) create(path, layout);
+function open(path: string, schema: SharedSchema, locking: 'NORMAL' | 'EXCLUSIVE'): Database {
+  if (!existsSync(path)) create(path, schema);
   const database = new Sqlite(path, { timeout: BUSY_MS, fileMustExist: true });
   try {
     database.pragma(`locking_mode = ${locking}`);
     // A database gets its name only once it is whole.
     if (formatOf(database) === 0) throw new Sqlite.SqliteError('it is empty', 'SQLITE_CORRUPT');
-    database.pragma(`synchronous = ${layout.isDurable ? 'FULL' : 'NORMAL'}`);
+    database.pragma(`synchronous = ${schema.isDurable ? 'FULL' : 'NORMAL'}`);
     database.pragma('temp_store = MEMORY');
     database.pragma(`journal_size_limit = ${16 * MIB}`);
-    if (layout.isDurable) database.pragma(`wal_autocheckpoint = ${CHECKPOINT_BYTES / PAGE_BYTES}`);
-    migrate(database, layout);
+    if (schema.isDurable) database.pragma(`wal_autocheckpoint = ${CHECKPOINT_BYTES / PAGE_BYTES}`);
+    migrate(database, schema);
     return database;
   } catch (error) {
     database.close();
@@ -245,7 +245,7 @@ function open(path: string, layout: SharedLayout, locking: 'NORMAL' | 'EXCLUSIVE
 }
 
 /** Under another name first, so that two processes that begin at once both find it whole. */
-function create(path: string, layout: SharedLayout): void {
+function create(path: string, schema: SharedSchema): void {
   const partial = `${path}.${process.pid}${PARTIAL_SUFFIX}`;
   const first = mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
   try {
@@ -255,7 +255,7 @@ function create(path: string, layout: SharedLayout): void {
     try {
       database.pragma(`page_size = ${PAGE_BYTES}`);
       database.pragma('auto_vacuum = FULL');
-      migrate(database, layout);
+      migrate(database, schema);
       database.pragma('journal_mode = WAL');
     } finally {
       database.close();
@@ -268,7 +268,7 @@ function create(path: string, layout: SharedLayout): void {
   } finally {
     rmSync(partial, { force: true });
   }
-  if (layout.isDurable && first !== undefined) syncFolderNow(dirname(first));
+  if (schema.isDurable && first !== undefined) syncFolderNow(dirname(first));
 }
 
 /** Removes what processes that were killed while they created this database have left. */

@@ -28,7 +28,7 @@ const COPY_BYTES = 256 * 1024;
 /** Two bytes of a database's header, which are 2 if it has a write-ahead log and 1 if not. */
 const JOURNAL_MODE_OFFSET = 18;
 
-interface Frame {
+interface WalFrame {
   pageNumber: number;
   page: Buffer;
   /** Above 0 in the last frame of a transaction. */
@@ -37,7 +37,7 @@ interface Frame {
   end: number;
 }
 
-interface StoredFrame extends Frame {
+interface StoredFrame extends WalFrame {
   /** False for what an earlier log has left in the file. */
   isOfThisLog: boolean;
   /** Whether the frame's checksum is that of this page. */
@@ -127,7 +127,7 @@ function isDamagedAndCheckpointed(log: number, database: number): boolean {
 export async function readImage(databasePath: string): Promise<Buffer> {
   let image = await readFile(databasePath);
   const pages = new Map<number, Buffer>();
-  let transaction: Frame[] = [];
+  let transaction: WalFrame[] = [];
   let imageBytes = image.length;
   for (const frame of readFrames(databasePath)) {
     transaction.push(frame);
@@ -143,7 +143,7 @@ export async function readImage(databasePath: string): Promise<Buffer> {
   return image;
 }
 
-function* readFrames(databasePath: string): Generator<Frame> {
+function* readFrames(databasePath: string): Generator<WalFrame> {
   let descriptor: number;
   try {
     descriptor = openSync(walPathOf(databasePath), 'r');
@@ -159,7 +159,7 @@ function* readFrames(databasePath: string): Generator<Frame> {
 }
 
 /** Up to the first that does not continue the chain of checksums, which is where SQLite stops too. */
-function* framesOf(descriptor: number): Generator<Frame> {
+function* framesOf(descriptor: number): Generator<WalFrame> {
   for (const frame of storedFramesOf(descriptor)) {
     if (!frame.isOfThisLog || !frame.isMadeFrom(frame.page)) return;
     yield frame;

@@ -2,7 +2,7 @@ import { Check, Copy, type LucideIcon } from 'lucide-preact';
 import type { ComponentChildren, InputHTMLAttributes, VNode } from 'preact';
 import { useId, useLayoutEffect, useRef, useState } from 'preact/hooks';
 import { messageOf } from '../../base/errors.js';
-import type { Warn } from '../../base/values/typed.js';
+import type { Warn } from '../../base/values/user-input.js';
 import { parseDuration } from '../../base/values/units.js';
 import { useCell } from '../cell.js';
 import { refreshAll } from '../query.js';

@@ -2,7 +2,7 @@ import t from 'tap';
 import { formatHours, parseHours } from '../../../src/base/values/clock-times.js';
 import { parseDays, parseUntil } from '../../../src/base/values/dates.js';
 import { checkSetting } from '../../../src/base/values/setting-values.js';
-import type { Warn } from '../../../src/base/values/typed.js';
+import type { Warn } from '../../../src/base/values/user-input.js';
 import { DAY_MS, parseDuration, parseQuota, parseSize } from '../../../src/base/values/units.js';
 import { parseClassHours, parseRate } from '../../../src/node/host/bandwidth.js';
 import { formatSchedule } from '../../../src/security/schedule.js';

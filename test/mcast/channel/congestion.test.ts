@@ -20,8 +20,8 @@ class Path {
     }
   }
 
-  get isChoked() {
-    return this.congestion.isChoked(this.nowMs);
+  get isSaturated() {
+    return this.congestion.isSaturated(this.nowMs);
   }
 }
 
@@ -33,10 +33,10 @@ t.test(
     const before = path.congestion.window;
     path.run(10, () => 70);
     t.ok(path.congestion.window < before);
-    t.notOk(path.isChoked);
+    t.notOk(path.isSaturated);
     path.run(60, () => 70);
     path.run(20, () => 20);
-    t.notOk(path.isChoked, 'nor is a long one, once it is over');
+    t.notOk(path.isSaturated, 'nor is a long one, once it is over');
   },
 );
 
@@ -45,13 +45,13 @@ t.test('a slow link is choked, whether it queues or drops', async (t) => {
   const queueing = new Path();
   queueing.run(10, () => 50);
   queueing.run(60, (window) => window * msPerDatagram);
-  t.ok(queueing.isChoked);
+  t.ok(queueing.isSaturated);
 
   const dropping = new Path();
   dropping.run(50, () => 10);
-  t.notOk(dropping.isChoked);
+  t.notOk(dropping.isSaturated);
   dropping.congestion.onLost(dropping.nowMs - 10, dropping.nowMs);
-  t.ok(dropping.isChoked);
+  t.ok(dropping.isSaturated);
   dropping.nowMs += 1000;
-  t.notOk(dropping.isChoked, 'but not once it has stopped delivering');
+  t.notOk(dropping.isSaturated, 'but not once it has stopped delivering');
 });

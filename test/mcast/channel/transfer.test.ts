@@ -4,7 +4,7 @@ import { every } from '../../../src/base/clock.js';
 import { KIB, MIB } from '../../../src/base/limits.js';
 import { NO_BYTES } from '../../../src/mcast/channel/channel.js';
 import { PIECE_HEADER_BYTES } from '../../../src/mcast/datagram.js';
-import type { Sighting } from '../../../src/mcast/discovery.js';
+import type { DiscoveredNode } from '../../../src/mcast/discovery.js';
 import { MAX_INLINE_BYTES, MAX_MESSAGE_BYTES } from '../../../src/mcast/channel/frames.js';
 import { NO_FAULTS } from '../../sim/network.js';
 import { content, download, echo, hold, isPiece, Lab, Method, upload } from '../lab.js';
@@ -198,11 +198,11 @@ t.test('nodes are found by multicast, and by unicast where that is filtered', as
     const named = lab.add('member');
     const other = lab.add('member');
     const client = lab.add('guest');
-    const seen: Sighting[] = [];
+    const seen: DiscoveredNode[] = [];
     client.endpoint.discovery.watch((sighting) => seen.push(sighting));
     client.endpoint.discovery.query([named.network.address]);
     await lab.clock.advance(10);
-    const found = seen.filter(({ isNews }) => isNews).map(({ key }) => key);
+    const found = seen.filter(({ isNewAddress }) => isNewAddress).map(({ key }) => key);
     t.same(new Set(found), new Set(filtersMulticast ? [named.key] : [named.key, other.key]));
     t.ok(await lab.clock.finish(client.endpoint.connect(named.key)));
   }

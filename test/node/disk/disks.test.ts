@@ -5,7 +5,7 @@ import { KIB } from '../../../src/base/limits.js';
 import { MINUTE_MS } from '../../../src/base/values/units.js';
 import { Catalog } from '../../../src/catalog/catalog.js';
 import { checkSurvivingShards } from '../../../src/node/lifecycle/recovery-outlook.js';
-import { shardFileName, type ShardId } from '../../../src/persist/shard-file.js';
+import { shardFileName, type ShardId } from '../../../src/persist/shards/shard-file.js';
 import { systemError } from '../../../src/persist/disk-errors.js';
 import { SimCluster } from '../../sim/cluster.js';
 import type { SimMachine } from '../../sim/machine.js';

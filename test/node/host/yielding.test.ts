@@ -1,7 +1,7 @@
 import t from 'tap';
 import { KIB, MIB } from '../../../src/base/limits.js';
 import { HOUR_MS, MINUTE_MS } from '../../../src/base/values/units.js';
-import { Pace } from '../../../src/mcast/channel/pace.js';
+import { BandwidthLimiter } from '../../../src/mcast/channel/bandwidth-limiter.js';
 import { bytesPerSecondAt, parseClassHours, parseRate } from '../../../src/node/host/bandwidth.js';
 import { OwnerLoad, readCpuTimes } from '../../../src/node/host/owner-load.js';
 import { VirtualClock } from '../../sim/clock.js';
@@ -43,7 +43,7 @@ t.test('rates and class hours are read as people write them', async (t) => {
 
 t.test('parties take turns at a limit, and a cancelled turn is free', async (t) => {
   const clock = new VirtualClock();
-  const pace = new Pace(clock, () => 1000);
+  const pace = new BandwidthLimiter(clock, () => 1000);
   const started = [] as string[];
   const ask = (party: string) => pace.ask(party, 1000, () => started.push(party));
   const [, , , , cancel] = ['greedy', 'greedy', 'greedy', 'greedy', 'gone', 'modest'].map(ask);

@@ -208,7 +208,7 @@ t.test('what a removed member knew is good for nothing', async (t) => {
 
   const overheard: Buffer[] = [];
   const spy = new Broadcaster({ clock: sim.clock, random: sim.random, network: sim.lan.attach() });
-  spy.audience = { key: () => groupKey, onMessage: (message) => overheard.push(message) };
+  spy.subscriber = { key: () => groupKey, onMessage: (message) => overheard.push(message) };
   sim.lan.intercept = ({ bytes }) => (
     bytes[2] === Kind.broadcast && spy.onDatagram(Buffer.from(bytes)),
     bytes

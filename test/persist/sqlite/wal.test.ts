@@ -3,7 +3,7 @@ import { syncBuiltinESMExports } from 'node:module';
 import { join } from 'node:path';
 import t from 'tap';
 import { EMPTY_STATE } from '../../../src/group/index.js';
-import { LogStore } from '../../../src/persist/log-store.js';
+import { LogStore } from '../../../src/persist/log/log-store.js';
 import { readImage } from '../../../src/persist/sqlite/wal.js';
 import { scratchFolder } from '../../lab/files.js';
 

@@ -2,7 +2,7 @@ import { BufferPool } from '../../../base/buffer-pool.js';
 import { blake3 } from '../../../base/hash.js';
 import { MIB } from '../../../base/limits.js';
 import { STRIPE_BYTES } from '../../../fec/layout.js';
-import { type Part, PART_BYTES } from '../../../mcast/stream-datagram.js';
+import { type StripePart, PART_BYTES } from '../../../mcast/stream-datagram.js';
 import type { StreamRoom } from '../../cluster/memory-pools.js';
 
 /** What one client keeps of all its screenings, for when it gets there. */
@@ -53,7 +53,7 @@ export class Overheard {
   }
 
   /** False if there is no room. */
-  add({ pack, stripe, part, position, bytes }: Part): boolean {
+  add({ pack, stripe, part, position, bytes }: StripePart): boolean {
     const key = stripeKey(pack, stripe);
     let heard = this.#stripes.get(key);
     if (bytes.length > PART_BYTES || part * PART_BYTES + bytes.length > STRIPE_BYTES) return true;

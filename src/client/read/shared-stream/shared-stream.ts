@@ -6,13 +6,13 @@ import { derive } from '../../../base/hash.js';
 import { MIB } from '../../../base/limits.js';
 import { ShardLayout, STRIPE_BYTES } from '../../../fec/layout.js';
 import type { StripeRange } from '../../../fec/stripes.js';
-import { Room, withRoom } from '../../../mcast/channel/intake.js';
+import { ByteSemaphore, withBytes } from '../../../base/byte-semaphore.js';
 import type { Group } from '../../../mcast/network.js';
 import {
   type Beacon,
   decodeStream,
   encodeBeacon,
-  type Part,
+  type StripePart,
 } from '../../../mcast/stream-datagram.js';
 import { type LocatedPack, PackReader } from '../pack-reader.js';
 import { Session } from '../../cluster/session.js';
@@ -68,7 +68,7 @@ export class SharedStream {
   readonly #overheard: Overheard;
   readonly #completer: Completer;
   readonly #sender: StreamSender;
-  readonly #turns = new Room(RUNS_AT_ONCE);
+  readonly #turns = new ByteSemaphore(RUNS_AT_ONCE);
   readonly #life = new Scope();
   /** Those that have been asked for, and of them those that are being fetched to be passed on. */
   readonly #runs = new Set<StripeRun>();
@@ -124,7 +124,7 @@ export class SharedStream {
       else
         await allOrFirstFailure(
           runs.map((run) =>
-            withRoom(this.#turns, 1, run.signal, () => this.#readAmongOthers(run)).finally(() =>
+            withBytes(this.#turns, 1, run.signal, () => this.#readAmongOthers(run)).finally(() =>
               this.#finish(run),
             ),
           ),
@@ -278,7 +278,7 @@ export class SharedStream {
     this.#tellNews();
   }
 
-  #onPart(part: Part): void {
+  #onPart(part: StripePart): void {
     const lost = this.#viewers.hearPart(part);
     if (lost === undefined) return;
     const need = this.#need ?? 0;
@@ -302,7 +302,7 @@ export class SharedStream {
   async #join(): Promise<void> {
     const listener = {
       onBeacon: (beacon: Beacon) => this.#onBeacon(beacon),
-      onPart: (part: Part) => this.#onPart(part),
+      onPart: (part: StripePart) => this.#onPart(part),
     };
     const number = derive('screening group', this.#key).readUInt16LE(0);
     const { endpoint } = this.parts.session;

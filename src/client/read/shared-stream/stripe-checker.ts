@@ -1,5 +1,5 @@
 import { LanStoreError } from '../../../base/errors.js';
-import { indexes } from '../../../fec/lanes.js';
+import { indexes } from '../../../base/iteration.js';
 import { matchesChecksum, ShardLayout } from '../../../fec/layout.js';
 import { type LocatedPack, PackReader } from '../pack-reader.js';
 import { Session } from '../../cluster/session.js';
@@ -28,7 +28,7 @@ export class StripeChecker {
       clock: session.clock,
       k: code.k,
       order: reader.preferred(located),
-      patienceMs: 300,
+      hedgeAfterMs: 300,
       fetch,
       signal,
     };

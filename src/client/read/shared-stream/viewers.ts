@@ -1,7 +1,7 @@
 import type { Clock } from '../../../base/clock.js';
 import { MIB } from '../../../base/limits.js';
 import { STRIPE_BYTES } from '../../../fec/layout.js';
-import type { Beacon, Part } from '../../../mcast/stream-datagram.js';
+import type { Beacon, StripePart } from '../../../mcast/stream-datagram.js';
 import { LinkMeter } from './link-meter.js';
 import { MAX_OVERHEARD_BYTES } from './overheard.js';
 
@@ -62,7 +62,7 @@ export class Viewers {
   }
 
   /** Returns how many parts have been lost before it, or undefined if it is not from a viewer. */
-  hearPart({ member, position, count }: Part): number | undefined {
+  hearPart({ member, position, count }: StripePart): number | undefined {
     const viewer = this.#viewers.get(member);
     if (!viewer?.sender) return undefined;
     const lost = (count - 1 - (viewer.lastCount ?? count - 1)) & 0xffff;

@@ -1,10 +1,10 @@
 import { isDeepStrictEqual } from 'node:util';
-import { SharedDatabase, type SharedLayout } from '../../../persist/sqlite/shared-database.js';
+import { SharedDatabase, type SharedSchema } from '../../../persist/sqlite/shared-database.js';
 import type { Entry } from '../../../protocol/records.js';
 
 /** What a local folder and its remote one had in common when they were last in step. */
 
-const LAYOUT: SharedLayout = {
+const LAYOUT: SharedSchema = {
   what: "The record of a folder's last sync",
   isDurable: true,
   remedy: 'Delete it. The next sync then merges the two folders, and removes nothing.',

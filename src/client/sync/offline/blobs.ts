@@ -2,7 +2,7 @@ import type { Clock } from '../../../base/clock.js';
 import { LanStoreError } from '../../../base/errors.js';
 import { createHasher, type Hasher } from '../../../base/hash.js';
 import { DAY_MS } from '../../../base/values/units.js';
-import { isOutOfRoom, SharedDatabase } from '../../../persist/sqlite/shared-database.js';
+import { isOutOfSpace, SharedDatabase } from '../../../persist/sqlite/shared-database.js';
 import { chunkHash, type IndexedChunk } from '../../write/chunk-index.js';
 import { Slicer } from '../../write/chunker.js';
 import { WriteBatch, ROW_BYTES } from './write-batch.js';
@@ -147,7 +147,7 @@ export class Blobs {
         this.#sweepSome(MAX_PARTS_IN_LOG);
       });
     } catch (error) {
-      if (!isOutOfRoom(error)) throw error;
+      if (!isOutOfSpace(error)) throw error;
       this.dropUnfinished();
     }
   }
@@ -161,7 +161,7 @@ export class Blobs {
       try {
         database.atomically(() => this.#sweepSome(count));
       } catch (error) {
-        if (!isOutOfRoom(error) || count === 1) throw error;
+        if (!isOutOfSpace(error) || count === 1) throw error;
         database.useReserve();
         count = count > MAX_PARTS_ON_FULL_DISK ? MAX_PARTS_ON_FULL_DISK : 1;
       }

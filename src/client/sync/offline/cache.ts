@@ -3,7 +3,7 @@ import type { Clock } from '../../../base/clock.js';
 import { present } from '../../../base/errors.js';
 import { UUID_BYTES } from '../../../base/ids.js';
 import { childPath, isWithin, nameKey } from '../../../base/paths.js';
-import { SharedDatabase, type SharedLayout } from '../../../persist/sqlite/shared-database.js';
+import { SharedDatabase, type SharedSchema } from '../../../persist/sqlite/shared-database.js';
 import type { Position } from '../../../protocol/holdings.js';
 import type { Entry } from '../../../protocol/records.js';
 import { cacheNameOf } from '../../read/download.js';
@@ -13,7 +13,7 @@ import { EntryRows, type RowKey, rowKeyOf, rangeOfKey, recordOf, within } from '
 
 /** What this machine remembers of the cluster: entries and listings by path, and contents by checksum. */
 
-const LAYOUT: SharedLayout = {
+const LAYOUT: SharedSchema = {
   what: 'The cache',
   isDurable: false,
   remedy: 'Delete it, and run "lanstore sync".',

@@ -3,9 +3,9 @@ import { LanStoreError, present } from '../../../base/errors.js';
 import { isWithin, nameKey, rebased } from '../../../base/paths.js';
 import { decodeChecked, encodeChecked } from '../../../persist/sqlite/checked-record.js';
 import {
-  isOutOfRoom,
+  isOutOfSpace,
   SharedDatabase,
-  type SharedLayout,
+  type SharedSchema,
   shareLock,
   tryLock,
 } from '../../../persist/sqlite/shared-database.js';
@@ -19,7 +19,7 @@ import { BLOB_SCHEMA, Blobs } from './blobs.js';
 
 /** What the user has done offline, in order and with its data, and what they want kept on this machine. */
 
-const LAYOUT: SharedLayout = {
+const LAYOUT: SharedSchema = {
   what: 'The journal',
   isDurable: true,
   remedy:
@@ -122,7 +122,7 @@ export class JournalFile {
       return true;
     } catch (error) {
       if (!(error instanceof LanStoreError)) throw error;
-      return !isOutOfRoom(error);
+      return !isOutOfSpace(error);
     }
   }
 
@@ -205,7 +205,7 @@ export class JournalFile {
     try {
       database.atomically(() => work(changes));
     } catch (error) {
-      if (!isOutOfRoom(error)) throw error;
+      if (!isOutOfSpace(error)) throw error;
       database.useReserve();
       for (let at = 0; at < changes.length; at += MAX_CHANGES_ON_FULL_DISK)
         database.atomically(() => work(changes.slice(at, at + MAX_CHANGES_ON_FULL_DISK)));

@@ -6,7 +6,7 @@ import { deferred, unwatched } from '../../../base/deferred.js';
 import { hasCode, messageOf } from '../../../base/errors.js';
 import { isWithin, pathOf, splitPath } from '../../../base/paths.js';
 import { MINUTE_MS } from '../../../base/values/units.js';
-import { isOutOfRoom } from '../../../persist/sqlite/shared-database.js';
+import { isOutOfSpace } from '../../../persist/sqlite/shared-database.js';
 import type { Entry } from '../../../protocol/records.js';
 import type { Blocks, Change, FileFacts } from '../../files/backend.js';
 import { cacheNameOf } from '../../read/download.js';
@@ -199,7 +199,7 @@ export class LiveView {
       if (!this.#isUnsettled) this.#backend.forget();
     } catch (error) {
       // On a full disk, a listing that is cached must still lead to its files.
-      const isUsable = isOutOfRoom(error) && Boolean(local.cache.folder(path)?.id);
+      const isUsable = isOutOfSpace(error) && Boolean(local.cache.folder(path)?.id);
       if (!isUsable && !this.#noteOutage(error)) throw error;
     } finally {
       remember(this.#listings, path, { atMs: session.clock.nowMs(), work: Promise.resolve() });

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import type { Clock } from '../../../base/clock.js';
 import { hasCode, LanStoreError } from '../../../base/errors.js';
 import { MIB } from '../../../base/limits.js';
-import { isOutOfRoom, tryLock } from '../../../persist/sqlite/shared-database.js';
+import { isOutOfSpace, tryLock } from '../../../persist/sqlite/shared-database.js';
 import { Cache } from './cache.js';
 import { JournalFile } from './journal.js';
 
@@ -62,7 +62,7 @@ export class LocalState {
     if (!hasCode(error, 'corrupt', 'malformed', 'local-io', 'no-space', 'newer-format'))
       throw error;
     this.#isCacheBroken = true;
-    if (isOutOfRoom(error)) this.freeUnfinished();
+    if (isOutOfSpace(error)) this.freeUnfinished();
     else if (
       error.code === 'newer-format' ||
       (error.code === 'corrupt' && !error.message.startsWith('The cache'))

@@ -3,7 +3,7 @@ import { LanStoreError } from '../../../base/errors.js';
 import { parseUuidPath } from '../../../base/ids.js';
 import { isWithin, nameKey, normalizePath } from '../../../base/paths.js';
 import { formatSize } from '../../../base/values/units.js';
-import { isOutOfRoom } from '../../../persist/sqlite/shared-database.js';
+import { isOutOfSpace } from '../../../persist/sqlite/shared-database.js';
 import { type FolderSyncOptions, syncFolder } from '../folder-sync/folder-sync.js';
 import { pathFor } from '../../files/listing.js';
 import { Remote } from '../../remote.js';
@@ -106,7 +106,7 @@ export class Offline {
         );
       const tally = new Tally(path, options);
       tally.expect(entry.size);
-      local.journal.database.checkRoom(0);
+      local.journal.database.checkSpace(0);
       local.journal.setPinned(path, true);
       await refresh(remote, local, path, { tally, signal });
       return {
@@ -163,7 +163,7 @@ export class Offline {
       cache.database.despiteFullDisk(() => cache.trim(0, local.pins));
     } catch (error) {
       // Deleting its file takes no room.
-      if (!isOutOfRoom(error) || local.pins.length > 0) throw error;
+      if (!isOutOfSpace(error) || local.pins.length > 0) throw error;
       local.clearCache();
     }
   }

@@ -2,7 +2,7 @@ import { posix } from 'node:path';
 import { hasCode, LanStoreError, present } from '../../../base/errors.js';
 import { MAX_PATH_BYTES } from '../../../base/limits.js';
 import { childPath, isWithin, nameKey } from '../../../base/paths.js';
-import { isOutOfRoom } from '../../../persist/sqlite/shared-database.js';
+import { isOutOfSpace } from '../../../persist/sqlite/shared-database.js';
 import { PAGE_ITEMS } from '../../../protocol/calls.js';
 import type { Position } from '../../../protocol/holdings.js';
 import type { Entry } from '../../../protocol/records.js';
@@ -42,7 +42,7 @@ export async function refresh(
   const { pins, cache } = local;
   const run = (top: string, isPin: boolean): Promise<void> =>
     new Refresh({ ...options, remote, cache }, { pins, isPin }).run(top).catch((error: unknown) => {
-      if (isOutOfRoom(error)) local.freeUnfinished();
+      if (isOutOfSpace(error)) local.freeUnfinished();
       throw error;
     });
   const outer = pins.find((pin) => isWithin(path, pin));
@@ -57,7 +57,7 @@ export async function refresh(
         await run(pin, true);
     await run(path, false);
   }
-  if (pins.length > 0) cache.database.settle();
+  if (pins.length > 0) cache.database.checkpoint();
 }
 
 /** One folder, by its id, wherever that is by now. */

@@ -2,7 +2,7 @@ import { posix } from 'node:path';
 import type { Clock } from '../../../base/clock.js';
 import { hasCode, LanStoreError, messageOf, present } from '../../../base/errors.js';
 import { isWithin, nameKey } from '../../../base/paths.js';
-import { isOutOfRoom } from '../../../persist/sqlite/shared-database.js';
+import { isOutOfSpace } from '../../../persist/sqlite/shared-database.js';
 import type { Conflict } from '../conflict.js';
 import { createYielder } from '../../files/local/yielder.js';
 import type { Remote } from '../../remote.js';
@@ -35,7 +35,7 @@ export function syncJournal(
         await update();
         journal?.remove(sent);
       } catch (error) {
-        if (!isOutOfRoom(error)) throw error;
+        if (!isOutOfSpace(error)) throw error;
         local.freeUnfinished();
         journal?.dropSentContents(sent);
         local.cache.database.useReserve();
@@ -58,7 +58,7 @@ async function send(parts: ReplayParts & { tally: SyncTally }): Promise<number> 
   journal.tidy();
   try {
     await new Replay(parts).run().catch((error: unknown) => {
-      if (!isOutOfRoom(error)) throw error;
+      if (!isOutOfSpace(error)) throw error;
       journal.database.useReserve();
       // It goes on as it would after a kill.
       return new Replay(parts).run();
@@ -92,7 +92,7 @@ async function updateCache(
 
 /** The changes are in the cluster, so this fails a sync only where the user counts on pins. */
 function tellFullCache(remote: Remote, local: LocalState, tally: SyncTally, error: unknown): void {
-  if (!isOutOfRoom(error)) throw error;
+  if (!isOutOfSpace(error)) throw error;
   const message = `${messageOf(error)} It is out of date until a "lanstore sync" has room.`;
   if (local.pins.length === 0) remote.session.warn(message);
   else tally.leaveOut(local.folder, new LanStoreError('no-space', message));

@@ -22,7 +22,7 @@ export class WriteBatch {
     const bytes = this.#bytes;
     this.#bytes = 0;
     if (writes.length === 0) return;
-    this.database.checkRoom(bytes);
+    this.database.checkSpace(bytes);
     this.database.atomically(() => writes.forEach((write) => write()));
   }
 }

@@ -1,12 +1,12 @@
 import type { Sizes } from './limits.js';
 import type { Log } from './log.js';
-import { EVERYONE, type Outgoing } from './messages.js';
+import { EVERYONE, type AddressedMessage } from './messages.js';
 
 /** A log that outruns the broadcasts for this long is left to unicast, which has flow control. */
 const MAX_LAGGING_TICKS = 40;
 
 /** Sends what has been chosen to all listeners at once: half a page a tick, and each entry one time. */
-export class Broadcasts {
+export class LogBroadcaster {
   /** A listener that lacks any slot up to this one has missed it: it went out two ticks ago. */
   deliveredSlot: number;
   #lastTickSlot: number;
@@ -28,7 +28,7 @@ export class Broadcasts {
     if (!hasListeners || this.#laggingTicks > MAX_LAGGING_TICKS) this.#sentSlot = this.log.chosen;
   }
 
-  take(): Outgoing[] {
+  take(): AddressedMessage[] {
     const { promised: ballot, chosen, floor } = this.log;
     this.#sentSlot = Math.max(this.#sentSlot, floor);
     if (this.#sentSlot >= chosen) this.#laggingTicks = 0;

@@ -1,6 +1,6 @@
 import { readdir, stat } from 'node:fs/promises';
 import { sep } from 'node:path';
-import { errnoOf } from '../base/errors.js';
+import { errnoOf } from '../../base/errors.js';
 
 /** File systems keep times this coarsely, so a younger time could be that of a later change too. */
 const TIME_GRAIN_MS = 2500;

@@ -47,7 +47,7 @@ async function looksChoked(megabitsPerSecond: number, busyMs: number): Promise<b
   const connection = await lab.connect(client, node);
   let wasChoked = false;
   every(lab.clock, busyMs + 0.05, () => {
-    wasChoked ||= connection.channel.isChoked;
+    wasChoked ||= connection.channel.isSaturated;
     clock.stall(busyMs);
     client.network.stopReading(busyMs);
   });
@@ -75,8 +75,8 @@ t.test('a stall of the client condemns no holder', async (t) => {
       holders: [0, 1, 2],
       spares: [],
       send: (index) => clock.answer(index === 2 ? 1700 : 1500),
-      isChoked: () => false,
-      onTrouble: (holder) => troubled.push(holder),
+      isSaturated: () => false,
+      onHolderFailed: (holder) => troubled.push(holder),
     }),
   );
   t.same([votes?.length, troubled], [3, []], 'the pack keeps its width');
@@ -89,7 +89,7 @@ t.test('a stall of the client condemns no holder', async (t) => {
       signal,
       k: 2,
       order: [0, 1, 2],
-      patienceMs: 500,
+      hedgeAfterMs: 500,
       fetch: (index) => (asked.push(index), clock.answer(10 + 10 * index)),
     }),
   );

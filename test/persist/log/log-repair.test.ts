@@ -3,12 +3,12 @@ import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import Sqlite from 'better-sqlite3';
 import t from 'tap';
-import { EMPTY_STATE, type Proposal } from '../../src/group/index.js';
-import { openSoundLog } from '../../src/persist/log-repair.js';
-import { lacksChecksum } from '../../src/persist/log-rows.js';
-import { LogStore } from '../../src/persist/log-store.js';
-import { scratchFolder } from '../lab/files.js';
-import { SeededRandom } from '../sim/random.js';
+import { EMPTY_STATE, type Proposal } from '../../../src/group/index.js';
+import { openOrRepairLog } from '../../../src/persist/log/log-repair.js';
+import { lacksChecksum } from '../../../src/persist/log/log-rows.js';
+import { LogStore } from '../../../src/persist/log/log-store.js';
+import { scratchFolder } from '../../lab/files.js';
+import { SeededRandom } from '../../sim/random.js';
 
 const STATE = { ...EMPTY_STATE, promised: 7, chosen: 4, voters: [1, 2, 3] };
 const NOTES = Buffer.from('notes');
@@ -22,17 +22,17 @@ function storedLog(): string {
   const path = join(scratchFolder(), 'log.db');
   const log = new LogStore(path);
   log.save({ state: STATE, proposals: PROPOSALS });
-  log.saveNotes(NOTES);
+  log.saveLocalState(NOTES);
   log.close();
   return path;
 }
 
 function opened(path: string) {
-  const { log, keptAs } = openSoundLog(path);
+  const { log, keptAs } = openOrRepairLog(path);
   const found = {
     state: log.state(),
     proposals: [...log.proposalsFrom(1)],
-    notes: log.notes(),
+    notes: log.localState(),
     keptAs,
   };
   log.close();

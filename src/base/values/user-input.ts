@@ -14,8 +14,8 @@ const DASHES = /[\u2010-\u2015\u2212]/g;
 const IN_QUOTES = /^["'`“”„‘’«»](.*)["'`“”‘’«»]$/;
 
 /** Removes what keyboards, word processors and copying add to a value. Not for names or paths. */
-export function tidy(typed: string): string {
-  return typed
+export function tidy(input: string): string {
+  return input
     .replace(/\s+/g, ' ')
     .replace(INVISIBLE, '')
     .replace(FULL_WIDTH, (character) => character.normalize('NFKC'))
@@ -25,8 +25,8 @@ export function tidy(typed: string): string {
     .trim();
 }
 
-export function refusal(typed: string, why: string): LanStoreError {
-  return new LanStoreError('invalid-argument', `"${typed}" ${why}`);
+export function invalidValue(input: string, why: string): LanStoreError {
+  return new LanStoreError('invalid-argument', `"${input}" ${why}`);
 }
 
 /** The source of a pattern for what `parseAmount` reads. */
@@ -37,19 +37,19 @@ const FRACTION_OR_THOUSANDS = /^([1-9]\d{0,2})([.,])(\d{3})$/;
 const UNGROUPED = /^(?:\d+|\d*[.,]\d+)$/;
 const GROUPED = /^([1-9]\d{0,2}([.,'’_ ])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?$/;
 
-/** `1.5`, `1,5`, `1 500` or `1,500.25`, and NaN for anything else. `typed` is the whole value, for messages. */
-export function parseAmount(amount: string, typed: string, warn?: Warn): number {
+/** `1.5`, `1,5`, `1 500` or `1,500.25`, and NaN for anything else. `input` is the whole value, for messages. */
+export function parseAmount(amount: string, input: string, warn?: Warn): number {
   const [, whole, separator, digits] = FRACTION_OR_THOUSANDS.exec(amount) ?? [];
   if (whole !== undefined && digits !== undefined) {
     const fraction = Number(`${whole}.${digits}`);
     const thousands = whole + digits;
     if (separator === ',')
-      throw refusal(
-        typed,
+      throw invalidValue(
+        input,
         `is ambiguous: ${amount} could be ${fraction} or ${thousands}. Write one of those.`,
       );
     warn?.(
-      `In "${typed}", ${amount} is taken as ${fraction}, with a decimal point. For ${thousands}, leave out the point.`,
+      `In "${input}", ${amount} is taken as ${fraction}, with a decimal point. For ${thousands}, leave out the point.`,
     );
     return fraction;
   }
@@ -59,7 +59,7 @@ export function parseAmount(amount: string, typed: string, warn?: Warn): number 
 }
 
 /** `1500`, `1,500` or `1 500`, and NaN for anything else. */
-export function readWholeNumber(typed: string): number {
-  const text = tidy(typed);
+export function readWholeNumber(input: string): number {
+  const text = tidy(input);
   return /^(\d+|[1-9]\d{0,2}([,'’_ ]\d{3})+)$/.test(text) ? Number(text.replace(/\D/g, '')) : NaN;
 }

@@ -1,13 +1,13 @@
 import type { Ballot } from './ballot.js';
 import type { Log } from './log.js';
-import type { MessageOf, Outgoing } from './messages.js';
+import type { MessageOf, AddressedMessage } from './messages.js';
 import { quorumHasAnswered } from './quorum.js';
 
 /**
  * The pre-vote: asks whether a majority would welcome a new ballot before making one, so that a node
  * that is cut off, or cannot hear, never raises anyone's promise. Safety does not depend on it.
  */
-export class Poll {
+export class PreVote {
   readonly kind = 'poll';
   readonly #log: Log;
   readonly #number: number;
@@ -50,7 +50,7 @@ export class Poll {
     this.#highestBallot = Math.max(this.#highestBallot, promised);
   }
 
-  takeMessages(): Outgoing[] {
+  takeMessages(): AddressedMessage[] {
     if (!this.#isDue) return [];
     this.#isDue = false;
     const message = { kind: 'preVote', poll: this.#number, chosen: this.#log.chosen } as const;

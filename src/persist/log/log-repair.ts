@@ -2,12 +2,12 @@
 import { existsSync, renameSync, rmSync } from 'node:fs';
 import { dirname } from 'node:path';
 import Sqlite, { type Database } from 'better-sqlite3';
-import { errnoOf, hasCode } from '../base/errors.js';
-import { isDamage } from './sqlite/database.js';
-import { hasDamagedHeader } from './sqlite/database-header.js';
-import { PARTIAL_SUFFIX, syncFolderNow } from './durable-file.js';
-import { keepAsDamaged } from './sqlite/kept-files.js';
-import { recordIn, type Rows, salvage } from './log-rows.js';
+import { errnoOf, hasCode } from '../../base/errors.js';
+import { isDamage } from '../sqlite/database.js';
+import { hasDamagedHeader } from '../sqlite/database-header.js';
+import { PARTIAL_SUFFIX, syncFolderNow } from '../durable-file.js';
+import { keepAsDamaged } from '../sqlite/kept-files.js';
+import { recordIn, type LogRows, salvage } from './log-rows.js';
 import { LogStore } from './log-store.js';
 
 export interface OpenedLog {
@@ -16,7 +16,7 @@ export interface OpenedLog {
   keptAs?: string | undefined;
 }
 
-export function openSoundLog(path: string): OpenedLog {
+export function openOrRepairLog(path: string): OpenedLog {
   const next = `${path}.next`;
   if (!existsSync(next)) {
     const log = openIfSound(path);
@@ -54,7 +54,7 @@ function writeSalvaged(path: string, next: string): void {
   try {
     log.save(salvage(rows));
     const soundNotes = notes && recordIn('notes', notes);
-    if (soundNotes) log.saveNotes(soundNotes);
+    if (soundNotes) log.saveLocalState(soundNotes);
     log.checkpoint();
   } finally {
     log.close();
@@ -63,7 +63,7 @@ function writeSalvaged(path: string, next: string): void {
   syncFolderNow(dirname(path));
 }
 
-function readRows(path: string): Rows & { notes: Buffer | undefined } {
+function readRows(path: string): LogRows & { notes: Buffer | undefined } {
   const database = new Sqlite(path, { timeout: 0 });
   try {
     const [check] = readAsFarAsPossible(database, 'PRAGMA quick_check(1)').rows;

@@ -23,7 +23,7 @@ interface ProbeHost {
 }
 
 /** A node's part in `lanstore doctor`. It needs no channel, so it works where handshakes do not. */
-export class Probes {
+export class ProbeResponder {
   readonly #byHost: RateLimit;
   readonly #toGroup: RateLimit;
 

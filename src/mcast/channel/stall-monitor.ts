@@ -11,7 +11,7 @@ const MAX_STALLS = 64;
 const BEAT_MS = 50;
 
 /** Notes when a timer of ours is late. It runs only while bulk data is being sent. */
-export class Stalls {
+export class StallMonitor {
   /** The oldest first. */
   readonly #past: { startMs: number; endMs: number }[] = [];
   #dueAtMs = Infinity;
@@ -54,7 +54,7 @@ export class Stalls {
 }
 
 /** As `clock.after`, for a wait that condemns somebody. Our own stalls hardly count, and what arrived during one is read first. */
-export function afterListening(clock: Clock, delayMs: number, run: () => void): Cancel {
+export function stallTolerantTimeout(clock: Clock, delayMs: number, run: () => void): Cancel {
   let cancel: Cancel;
   const wait = (leftMs: number): void => {
     const beatMs = Math.min(BEAT_MS, leftMs);

@@ -4,8 +4,8 @@ import {
   type LogStorage,
   type Proposal,
   type Writes,
-} from '../group/index.js';
-import { type Database, openDatabase } from './sqlite/database.js';
+} from '../../group/index.js';
+import { type Database, openDatabase } from '../sqlite/database.js';
 import {
   damagedRow,
   entryRow,
@@ -16,10 +16,10 @@ import {
   stateRow,
   withChecksum,
 } from './log-rows.js';
-import { migrate } from './sqlite/migrations.js';
-import { WalSyncer } from './sqlite/wal-syncer.js';
+import { migrate } from '../sqlite/migrations.js';
+import { WalSyncer } from '../sqlite/wal-syncer.js';
 
-const LAYOUT = {
+const SCHEMA = {
   what: 'The consensus log',
   migrations: [
     `
@@ -44,7 +44,7 @@ export class LogStore implements LogStorage {
 
   /** From a file, or in memory from an image, which keeps nothing. */
   constructor(source: string | Buffer) {
-    const database = openDatabase(source, LAYOUT);
+    const database = openDatabase(source, SCHEMA);
     this.#database = database;
     try {
       // A killed process leaves saves that can be read but were never synced. The replica will vouch
@@ -93,12 +93,12 @@ export class LogStore implements LogStorage {
   }
 
   /** What the node remembers of itself. It lies here so that it is as old as the promises. */
-  notes(): Buffer | undefined {
+  localState(): Buffer | undefined {
     const row = this.#database.prepare<[], Buffer>('SELECT notes FROM notes').pluck().get();
     return row && (recordIn('notes', row) ?? damagedRow('row of notes'));
   }
 
-  saveNotes(notes: Buffer): void {
+  saveLocalState(notes: Buffer): void {
     this.#database
       .prepare('INSERT OR REPLACE INTO notes VALUES (1, ?)')
       .run(withChecksum('notes', notes));
@@ -120,7 +120,7 @@ export class LogStore implements LogStorage {
   checkAll(): void {
     const database = this.#database;
     if (database.pragma('quick_check(1)', { simple: true }) !== 'ok') damagedRow('page');
-    this.notes();
+    this.localState();
     this.samples();
     const state = this.state();
     const unchecked: Proposal[] = [];
@@ -136,7 +136,7 @@ export class LogStore implements LogStorage {
 
   /** The step to format n waits for protocol level n, as the catalog's does. */
   migrateTo(level: number): void {
-    migrate(this.#database, LAYOUT, level);
+    migrate(this.#database, SCHEMA, level);
   }
 
   /** Makes all saves durable, on this thread. */

@@ -6,7 +6,7 @@ import { errnoOf, messageOf } from '../base/errors.js';
 import { KIB, MIB } from '../base/limits.js';
 import { listed } from '../base/text.js';
 import { formatSize } from '../base/values/units.js';
-import { standardReserveBytes } from '../persist/shard-store.js';
+import { defaultReserveBytes } from '../persist/shards/shard-store.js';
 import { type Finding, findingsOf, orElse } from './finding.js';
 
 const MIN_FREE_BYTES = 64 * MIB;
@@ -63,7 +63,7 @@ export function testDisk({ folder, isForNode }: DiskTask): Finding[] {
   const { type, bsize, blocks, bavail, files, ffree } = fs.statfsSync(place);
   const [name, why, result] = (process.platform === 'linux' && UNSUITABLE.get(type >>> 0)) || [];
   const freeBytes = bsize * bavail;
-  const reserveBytes = standardReserveBytes(bsize * blocks);
+  const reserveBytes = defaultReserveBytes(bsize * blocks);
   const makeRoom = `Free some of the disk${isForNode ? ', or move the data folder to a larger one' : ''}.`;
   const syncMs = timeSyncs(place, isForNode);
   const isWritable = typeof syncMs === 'number';

@@ -21,7 +21,7 @@ import type { ClusterStatus } from '../protocol/status.js';
 import type { TrustList } from '../security/trust.js';
 import { type Finding, findingsOf, orElse, sentenceOf } from './finding.js';
 import type { Echo, Prober } from './prober.js';
-import type { ClusterKnowledge } from './standpoint.js';
+import type { KnownCluster } from './known-cluster.js';
 
 /** Enough for an answer without a leader. */
 const STATUS_MS = 10_000;
@@ -32,7 +32,7 @@ export const OPEN_PORTS =
   'let in UDP ports 7420 to 7422 ("sudo ufw allow 7420:7422/udp", or "sudo firewall-cmd --permanent --add-port=7420-7422/udp" and "sudo firewall-cmd --reload")';
 
 /** A node that has answered by unicast. */
-export interface Contacted extends Echo {
+export interface RespondingNode extends Echo {
   name: string;
   /** It runs on this machine. */
   isHere: boolean;
@@ -40,8 +40,8 @@ export interface Contacted extends Echo {
   isOnLink: boolean;
 }
 
-export interface ClusterProbe {
-  nodes: Contacted[];
+export interface ProbeReport {
+  nodes: RespondingNode[];
   /** Known to be up, from the status or from their hellos, and silent to us. */
   silent: string[];
   status: ClusterStatus | undefined;
@@ -51,7 +51,7 @@ export interface ClusterProbe {
   lacksCatalog: boolean;
 }
 
-export function namesOf(nodes: Contacted[]): string {
+export function namesOf(nodes: RespondingNode[]): string {
   return listed(nodes.map(({ name }) => name));
 }
 
@@ -61,11 +61,11 @@ export function hasAnswered(echoes: Echo[], { key }: { key: Buffer }): boolean {
 
 export async function probeCluster(
   prober: Prober,
-  knowledge: ClusterKnowledge,
+  known: KnownCluster,
   signal: AbortSignal,
-): Promise<ClusterProbe> {
+): Promise<ProbeReport> {
   const { network, hellos } = prober;
-  const { contacts, addresses } = knowledge;
+  const { contacts, addresses } = known;
   const remembered = [...addresses, ...contacts.flatMap((contact) => contact.addresses)];
   let firstAtMs: number | undefined;
   let hasCalled = false;
@@ -82,10 +82,10 @@ export async function probeCluster(
   const found = first.map(({ key, from }): Contact => ({ key, addresses: [from] }));
   const {
     status,
-    trustList = knowledge.trustList,
+    trustList = known.trustList,
     refusal,
     lacksCatalog = false,
-  } = found.length > 0 ? await askStatus(knowledge, found, signal) : {};
+  } = found.length > 0 ? await askStatus(known, found, signal) : {};
 
   const up = status?.nodes.filter(({ state }) => state === 'up') ?? [];
   const told = up.flatMap(({ name, address }): Contact | [] => {
@@ -132,7 +132,7 @@ function rank({ host }: Address): number {
   return Number(isV6(host)) + Number(isLinkLocal(host));
 }
 
-function placeOf(address: Address): Pick<Contacted, 'isHere' | 'isOnLink'> {
+function placeOf(address: Address): Pick<RespondingNode, 'isHere' | 'isOnLink'> {
   const { host } = withoutScope(address);
   const own = Object.values(networkInterfaces()).flatMap((infos = []) => infos);
   const subnets = new BlockList();
@@ -145,7 +145,7 @@ function placeOf(address: Address): Pick<Contacted, 'isHere' | 'isOnLink'> {
 }
 
 async function askStatus(
-  { login, trustList, network }: ClusterKnowledge,
+  { login, trustList, network }: KnownCluster,
   contacts: Contact[],
   signal: AbortSignal,
 ): Promise<{
@@ -177,8 +177,8 @@ async function askStatus(
 }
 
 export function checkCluster(
-  { nodes, silent, status, refusal, lacksCatalog }: ClusterProbe,
-  { contacts, network }: ClusterKnowledge,
+  { nodes, silent, status, refusal, lacksCatalog }: ProbeReport,
+  { contacts, network }: KnownCluster,
 ): Finding[] {
   const say = findingsOf('cluster');
   const isAlone =

@@ -4,14 +4,14 @@ import { listed } from '../base/text.js';
 import { formatDuration, MINUTE_MS, plural, SECOND_MS } from '../base/values/units.js';
 import { VERSION } from '../base/system/version.js';
 import { type Finding, findingsOf, orElse } from './finding.js';
-import { type Contacted, namesOf, type ClusterProbe } from './survey.js';
+import { type RespondingNode, namesOf, type ProbeReport } from './probe-cluster.js';
 
 const NOTABLE_SKEW_MS = 30 * SECOND_MS;
 /** Kerberos refuses more, and `status` warns of it. */
 const HARMFUL_SKEW_MS = 5 * MINUTE_MS;
 
 /** The time of most machines is taken to be the right one. */
-export function checkClocks(nodes: Contacted[]): Finding[] {
+export function checkClocks(nodes: RespondingNode[]): Finding[] {
   const say = findingsOf('clocks');
   const clocks = [{ name: 'this machine', aheadMs: 0 }, ...nodes];
   const sorted = (nodes.length > 1 ? clocks : nodes)
@@ -40,9 +40,9 @@ export function checkClocks(nodes: Contacted[]): Finding[] {
   ];
 }
 
-export function checkVersions(survey: ClusterProbe | undefined, newerSenders: string[]): Finding[] {
+export function checkVersions(report: ProbeReport | undefined, newerSenders: string[]): Finding[] {
   const say = findingsOf('versions');
-  const { nodes = [], status } = survey ?? {};
+  const { nodes = [], status } = report ?? {};
   const strangers = nodes.filter(({ protocol }) => !overlap(PROTOCOL, protocol));
   const others = nodes.filter((node) => node.version !== VERSION && !strangers.includes(node));
   const { level = 0, waitsFor = [] } = status?.protocol ?? {};

@@ -3,9 +3,9 @@ import { listed } from '../base/text.js';
 import { plural } from '../base/values/units.js';
 import { isV6 } from '../mcast/address.js';
 import { type Finding, findingsOf, orElse } from './finding.js';
-import { MIN_MTU } from './links.js';
+import { MIN_MTU } from './interfaces.js';
 import type { Echo, Prober } from './prober.js';
-import { type Contacted, hasAnswered, namesOf, OPEN_PORTS } from './survey.js';
+import { type RespondingNode, hasAnswered, namesOf, OPEN_PORTS } from './probe-cluster.js';
 
 /** Each of these tests asks so many nodes at most. Multicast from this machine is tested with all. */
 const MAX_TESTED = 16;
@@ -20,20 +20,20 @@ const QUERIER =
   'If the switch snoops on IGMP or MLD, enable its querier, or turn snooping off for this VLAN. The groups are 239.255.76.83 and ff12::4c53. Meanwhile --peer ADDRESS works by unicast.';
 
 /** Spread over the list, whose neighbours often share a room. */
-function sampleOf(nodes: Contacted[]): Contacted[] {
+function sampleOf(nodes: RespondingNode[]): RespondingNode[] {
   const step = Math.ceil(nodes.length / MAX_TESTED);
   return nodes.filter((_, at) => at % step === 0);
 }
 
 /** By the family that its unicast takes, which is the one that shared streams take too. */
-function hasAnsweredInKind(echoes: Echo[], node: Contacted): boolean {
+function hasAnsweredInKind(echoes: Echo[], node: RespondingNode): boolean {
   return hasAnswered(
     echoes.filter(({ from }) => isV6(from.host) === isV6(node.from.host)),
     node,
   );
 }
 
-export async function checkMulticast(prober: Prober, nodes: Contacted[]): Promise<Finding[]> {
+export async function checkMulticast(prober: Prober, nodes: RespondingNode[]): Promise<Finding[]> {
   const near = nodes.filter(({ isOnLink }) => isOnLink);
   const far = nodes.filter(({ isOnLink }) => !isOnLink);
   const sample = sampleOf(near);
@@ -62,7 +62,7 @@ export async function checkMulticast(prober: Prober, nodes: Contacted[]): Promis
   if (near.length === 0) return [...beyond, sayIn.skip('No node is on this subnet.', routed)];
   const deaf = near.filter((node) => !hasAnsweredInKind(out, node));
   const unheard = sample.filter((node) => !hasAnsweredInKind(back, node));
-  const aside = (missed: Contacted[], echoes: Echo[]): string =>
+  const aside = (missed: RespondingNode[], echoes: Echo[]): string =>
     missed.every((node) => hasAnswered(echoes, node)) ? ' It does by the other IP version.' : '';
   return [
     deaf.length > 0
@@ -98,7 +98,7 @@ export async function listenForHellos(prober: Prober, remedy: string): Promise<F
       );
 }
 
-async function passes(prober: Prober, node: Contacted, mtu: number): Promise<boolean> {
+async function passes(prober: Prober, node: RespondingNode, mtu: number): Promise<boolean> {
   const echoes = await prober.run({
     bytes: mtu - (isV6(node.from.host) ? 48 : 28),
     send: (probe) => prober.network.send(probe, node.from),
@@ -110,8 +110,8 @@ async function passes(prober: Prober, node: Contacted, mtu: number): Promise<boo
 /** The largest packet that gets there and back, and what the two interfaces promise. */
 async function measureMtu(
   prober: Prober,
-  node: Contacted,
-): Promise<{ node: Contacted; promised: number; found: number }> {
+  node: RespondingNode,
+): Promise<{ node: RespondingNode; promised: number; found: number }> {
   const promised = Math.min(prober.network.mtu, node.mtu);
   if (await passes(prober, node, promised)) return { node, promised, found: promised };
   const passing = await Promise.all(
@@ -124,7 +124,7 @@ async function measureMtu(
 
 export async function checkMtu(
   prober: Prober,
-  nodes: Contacted[],
+  nodes: RespondingNode[],
   interfaceName: string,
 ): Promise<Finding[]> {
   const say = findingsOf('mtu');
@@ -164,7 +164,7 @@ export async function checkMtu(
 /** A driver may take a batch and then fail to cut it up, which only the other end can tell. */
 export async function checkOffload(
   prober: Prober,
-  nodes: Contacted[],
+  nodes: RespondingNode[],
   interfaceName: string,
 ): Promise<Finding> {
   const { network } = prober;
@@ -180,7 +180,7 @@ export async function checkOffload(
     return say.ok('The addon is built, and the kernel takes its options. No batch was sent.');
   const sample = sampleOf(nodes);
   // The first datagram of a batch may arrive even though the others do not.
-  const isServed = (echoes: Echo[], node: Contacted): boolean =>
+  const isServed = (echoes: Echo[], node: RespondingNode): boolean =>
     echoes.filter(({ key }) => key.equals(node.key)).length > BATCH_DATAGRAMS;
   const echoes = await prober.run({
     bytes: BATCH_DATAGRAM_BYTES,

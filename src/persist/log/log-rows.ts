@@ -2,9 +2,9 @@
  * The rows of `log.db`, and what can be saved of them after damage. Each row is its record and then a checksum, which a
  * reader of format 1 skips. The checksum covers the row's key too.
  */
-import * as c from '../base/codec.js';
-import { hasCode } from '../base/errors.js';
-import { createHasher } from '../base/hash.js';
+import * as c from '../../base/codec.js';
+import { hasCode } from '../../base/errors.js';
+import { createHasher } from '../../base/hash.js';
 import {
   checksumCodec,
   DamagedLog,
@@ -15,7 +15,7 @@ import {
   type Proposal,
   valueCodec,
   type Writes,
-} from '../group/index.js';
+} from '../../group/index.js';
 
 const ROW_CHECKSUM_BYTES = 16;
 
@@ -96,7 +96,7 @@ export function damagedRow(what: string): never {
 }
 
 /** All that could be read of a log. */
-export interface Rows {
+export interface LogRows {
   state: Buffer | undefined;
   entries: { slot: number; entry: Buffer }[];
   /** No row can be missing. */
@@ -107,7 +107,7 @@ export interface Rows {
  * The sound part of a damaged log. Chosen entries are dropped up to the last one that is lost, as if the log had been
  * trimmed, so whoever lacks them takes a snapshot. Any other loss may be that of a vote.
  */
-export function salvage(rows: Rows): Writes {
+export function salvage(rows: LogRows): Writes {
   const sound = rows.entries.flatMap(({ slot, entry }) => proposalIn(slot, entry) ?? []);
   const state = rows.state && stateIn(rows.state);
   if (!state) {

@@ -11,10 +11,10 @@ import {
 } from 'node:fs';
 import { dirname, join } from 'node:path';
 import t from 'tap';
-import { KIB } from '../../src/base/limits.js';
-import { FileShardStore, type SpaceLimits } from '../../src/persist/shard-store.js';
-import { filesBelow, scratchFolder } from '../lab/files.js';
-import { SeededRandom } from '../sim/random.js';
+import { KIB } from '../../../src/base/limits.js';
+import { FileShardStore, type SpaceLimits } from '../../../src/persist/shards/shard-store.js';
+import { filesBelow, scratchFolder } from '../../lab/files.js';
+import { SeededRandom } from '../../sim/random.js';
 
 const random = new SeededRandom(1);
 const content = random.bytes(100 * KIB);

@@ -3,10 +3,10 @@ import { copyFileSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
 import t from 'tap';
-import { EMPTY_STATE, genesis, type Proposal, Replica } from '../../src/group/index.js';
-import { withChecksum } from '../../src/persist/log-rows.js';
-import { LogStore } from '../../src/persist/log-store.js';
-import { SeededRandom } from '../sim/random.js';
+import { EMPTY_STATE, genesis, type Proposal, Replica } from '../../../src/group/index.js';
+import { withChecksum } from '../../../src/persist/log/log-rows.js';
+import { LogStore } from '../../../src/persist/log/log-store.js';
+import { SeededRandom } from '../../sim/random.js';
 
 const FOUNDING = genesis(1, Buffer.from('genesis'));
 

@@ -20,7 +20,7 @@ import { type Finding, findingsOf, sentenceOf } from './finding.js';
 
 const NAME_SERVER_MS = 2000;
 
-export interface ClusterKnowledge {
+export interface KnownCluster {
   /** Nodes answer nobody who lacks it. */
   discoveryKey: Buffer | undefined;
   /** If it is to that cluster. */
@@ -29,10 +29,10 @@ export interface ClusterKnowledge {
   network: NetworkOptions;
   contacts: Contact[];
   addresses: Address[];
-  troubles: Finding[];
+  problems: Finding[];
 }
 
-export interface Sources {
+export interface KnownClusterSources {
   network: NetworkOptions;
   invite: Invite | undefined;
   home: string;
@@ -44,13 +44,13 @@ export interface Sources {
 
 const say = findingsOf('cluster');
 
-export async function readProfile(home: string): Promise<{ profile?: Profile; trouble?: Finding }> {
+export async function readProfile(home: string): Promise<{ profile?: Profile; problem?: Finding }> {
   try {
     return { profile: await loadProfile(home) };
   } catch (error) {
     if (hasCode(error, 'denied')) return {};
     return {
-      trouble: say.fail(
+      problem: say.fail(
         sentenceOf(error),
         'Put that file back, or log in again with a new invite.',
       ),
@@ -58,13 +58,13 @@ export async function readProfile(home: string): Promise<{ profile?: Profile; tr
   }
 }
 
-export async function findKnowledge(sources: Sources): Promise<ClusterKnowledge> {
+export async function readKnownCluster(sources: KnownClusterSources): Promise<KnownCluster> {
   const { network: given, invite, home, profile, data, isDataNamed } = sources;
-  const troubles: Finding[] = [];
+  const problems: Finding[] = [];
   const keys = await (data === undefined ? undefined : new DataFolder(data))
     ?.readKeys()
     .catch((error: unknown) => {
-      troubles.push(
+      problems.push(
         hasCode(error, 'local-io')
           ? say.skip(sentenceOf(error), 'To test as the node, run "sudo lanstore doctor".')
           : say.fail(
@@ -89,7 +89,7 @@ export async function findKnowledge(sources: Sources): Promise<ClusterKnowledge>
       ...(login?.peers ?? []),
     ],
   };
-  const peers = await Promise.all(network.peers.map((peer) => lookUp(peer, troubles)));
+  const peers = await Promise.all(network.peers.map((peer) => lookUp(peer, problems)));
   const own =
     node?.port === undefined ? [] : [{ host: network.ipv6 ? '::1' : '127.0.0.1', port: node.port }];
   return {
@@ -102,11 +102,11 @@ export async function findKnowledge(sources: Sources): Promise<ClusterKnowledge>
       ...(login ? (await new HintsFile(home).read()).contacts : []),
     ],
     addresses: [...peers.flat(), ...own, ...(invite?.addresses ?? [])],
-    troubles,
+    problems,
   };
 }
 
-async function lookUp(peer: string, troubles: Finding[]): Promise<Address[]> {
+async function lookUp(peer: string, problems: Finding[]): Promise<Address[]> {
   const scope = new Scope();
   const late = sleep(systemClock, NAME_SERVER_MS, scope.signal).then(
     () => [],
@@ -116,7 +116,7 @@ async function lookUp(peer: string, troubles: Finding[]): Promise<Address[]> {
     scope.end(),
   );
   if (addresses.length === 0)
-    troubles.push(
+    problems.push(
       say.fail(
         `The peer "${peer}" has no address.`,
         'Check its spelling and the name server, or give its IP address.',

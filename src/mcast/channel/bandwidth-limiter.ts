@@ -6,7 +6,7 @@ import { SECOND_MS } from '../../base/values/units.js';
 /** How much unused time is saved up, so that a late timer costs no throughput. */
 const BURST_MS = 100;
 
-interface Turn {
+interface QueuedMessage {
   bytes: number;
   start(): void;
 }
@@ -15,9 +15,9 @@ interface Turn {
  * Holds bulk data to a rate, by letting whole messages start one after the other. The parties take
  * turns, so one with a long queue delays the others by one message.
  */
-export class Pace {
+export class BandwidthLimiter {
   /** The party whose turn is next comes first. */
-  readonly #queues = new Map<string, Set<Turn>>();
+  readonly #queues = new Map<string, Set<QueuedMessage>>();
   #freeAtMs = -Infinity;
   #cancelTimer: Cancel | undefined;
 
@@ -30,7 +30,7 @@ export class Pace {
   /** `start` may run before this returns. A turn that is cancelled in time costs nothing. */
   ask(party: string, bytes: number, start: () => void): Cancel {
     const turn = { bytes, start };
-    const queue = this.#queues.get(party) ?? new Set<Turn>();
+    const queue = this.#queues.get(party) ?? new Set<QueuedMessage>();
     this.#queues.set(party, queue.add(turn));
     if (!this.#cancelTimer) this.#run();
     return () => {

@@ -1,9 +1,9 @@
 import { mkdir, open, readdir, rm, rmdir, stat, statfs } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
-import { errnoOf, LanStoreError, messageOf, present, toError } from '../base/errors.js';
-import { MIB } from '../base/limits.js';
-import { checkWritable, probeWrite } from './disk-errors.js';
-import { PARTIAL_SUFFIX, syncFolder, writeDurably } from './durable-file.js';
+import { errnoOf, LanStoreError, messageOf, present, toError } from '../../base/errors.js';
+import { MIB } from '../../base/limits.js';
+import { checkWritable, probeWrite } from '../disk-errors.js';
+import { PARTIAL_SUFFIX, syncFolder, writeDurably } from '../durable-file.js';
 import { type FolderChange, FolderTally } from './folder-tally.js';
 import {
   decodeShardHeader,
@@ -20,10 +20,10 @@ import {
 
 const BLOCK_BYTES = 4096;
 const RESERVE_SHARE = 0.05;
-const MAX_STANDARD_RESERVE_BYTES = 20 * 1024 * MIB;
+const MAX_DEFAULT_RESERVE_BYTES = 20 * 1024 * MIB;
 
-export function standardReserveBytes(diskBytes: number): number {
-  return Math.min(MAX_STANDARD_RESERVE_BYTES, diskBytes * RESERVE_SHARE);
+export function defaultReserveBytes(diskBytes: number): number {
+  return Math.min(MAX_DEFAULT_RESERVE_BYTES, diskBytes * RESERVE_SHARE);
 }
 
 export interface SpaceLimits {
@@ -211,7 +211,7 @@ export class FileShardStore implements ShardStore {
   }
 
   #spaceOn(disk: { bsize: number; blocks: number; bavail: number }): Space {
-    const standardReserve = standardReserveBytes(disk.bsize * disk.blocks);
+    const standardReserve = defaultReserveBytes(disk.bsize * disk.blocks);
     const { capacityBytes = Infinity, reserveBytes = standardReserve } = this.limits;
     const spareBytes = Math.max(0, disk.bsize * disk.bavail - reserveBytes - this.#arrivingBytes);
     const usedBytes = this.#usedBytes + this.#arrivingBytes;

@@ -1,5 +1,5 @@
 /** Works through the items, so many at once. Even after a failure it ends only once no lane is at work. */
-export async function inLanes<T>(
+export async function forEachConcurrently<T>(
   laneCount: number,
   items: readonly T[],
   work: (item: T) => Promise<void>,

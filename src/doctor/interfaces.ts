@@ -7,8 +7,8 @@ import { formatSize } from '../base/values/units.js';
 import { isLinkLocal, isLoopback } from '../mcast/address.js';
 import {
   chooseLinks,
-  factOf,
-  factsOf,
+  attributeOf,
+  attributeNamesOf,
   type InterfaceChoice,
   isConfined,
   type Link,
@@ -41,23 +41,23 @@ export function checkInterfaces(choice: InterfaceChoice): Finding[] {
     ];
   const passedOver = unused.length > 0 ? ` Not used: ${listed(unused)}.` : '';
   return orElse(
-    links.flatMap((link) => [...linkTroubles(link), ...clashes(link, unused)]),
+    links.flatMap((link) => [...linkProblems(link), ...clashes(link, unused)]),
     say.ok(`Using ${listed(links.map(describeLink))}.${passedOver}`),
   );
 }
 
 function describeLink({ name, v4, v6 }: Link): string {
-  const speed = Number(factOf(name, 'speed'));
+  const speed = Number(attributeOf(name, 'speed'));
   return `${name} (${[v4[0] ?? v6[0], speed > 0 && `${speed} Mbit/s`].filter(Boolean).join(', ')})`;
 }
 
-function linkTroubles({ name, v4, v6 }: Link): (Finding | false)[] {
-  const facts = factsOf(name);
-  const speed = Number(factOf(name, 'speed'));
-  const mtu = Number(factOf(name, 'mtu'));
+function linkProblems({ name, v4, v6 }: Link): (Finding | false)[] {
+  const facts = attributeNamesOf(name);
+  const speed = Number(attributeOf(name, 'speed'));
+  const mtu = Number(attributeOf(name, 'mtu'));
   const isWireless = facts.includes('wireless') || facts.includes('phy80211');
   const isVirtual = facts.includes('tun_flags') || (NOT_A_LAN.test(name) && !/^veth/.test(name));
-  const flags = factOf(name, 'flags');
+  const flags = attributeOf(name, 'flags');
   const cable = `Try another cable and switch port, then "sudo ethtool -s ${name} autoneg on".`;
   return [
     isVirtual &&
@@ -77,7 +77,7 @@ function linkTroubles({ name, v4, v6 }: Link): (Finding | false)[] {
         `${name} runs at ${speed} Mbit/s, so transfers reach about ${speed / 10} MB/s at most.`,
         cable,
       ),
-    factOf(name, 'duplex') === 'half' &&
+    attributeOf(name, 'duplex') === 'half' &&
       say.warn(`${name} runs at half duplex, which loses packets under load.`, cable),
     mtu < MIN_MTU &&
       say.fail(

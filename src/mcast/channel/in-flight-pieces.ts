@@ -15,7 +15,7 @@ export interface SentRun {
   sentAtMs: number;
 }
 
-export interface Outcome {
+export interface AckOutcome {
   acknowledged: number;
   /** Of those, how many filled a datagram of the size in use. */
   acknowledgedFull: number;
@@ -26,7 +26,7 @@ export interface Outcome {
 }
 
 /** The pieces that have been sent and are neither acknowledged nor lost. */
-export class Flight {
+export class InFlightPieces {
   count = 0;
   #runs: SentRun[] = [];
 
@@ -44,7 +44,7 @@ export class Flight {
    * Settles what an `ack` tells about, and returns lost bytes to their messages. Anything missing
    * before an acknowledged probe is lost: the probe was sent a timeout later.
    */
-  settle(ranges: readonly number[], acknowledgedProbe: number): Outcome {
+  settle(ranges: readonly number[], acknowledgedProbe: number): AckOutcome {
     const outcome = {
       acknowledged: 0,
       acknowledgedFull: 0,

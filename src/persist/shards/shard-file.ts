@@ -3,11 +3,11 @@
  *
  *     | "LSSH" | format | description | zeros up to byte 192 | the shard, as fec/layout.ts has it |
  */
-import * as c from '../base/codec.js';
-import { LanStoreError } from '../base/errors.js';
-import { HASH_BYTES } from '../base/hash.js';
-import { PACK_ID_BYTES } from '../base/ids.js';
-import { MAX_LABEL_BYTES } from '../base/limits.js';
+import * as c from '../../base/codec.js';
+import { LanStoreError } from '../../base/errors.js';
+import { HASH_BYTES } from '../../base/hash.js';
+import { PACK_ID_BYTES } from '../../base/ids.js';
+import { MAX_LABEL_BYTES } from '../../base/limits.js';
 
 export const SHARD_HEADER_BYTES = 192;
 const MAGIC = Buffer.from('LSSH');
