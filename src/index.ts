@@ -41,8 +41,8 @@ export type {
   Progress,
   TransferOptions,
   TransferReport,
-} from './client/files/transfer.js';
-export type { CollectionReport, ScrubReport, WaitOptions } from './client/admin/upkeep.js';
+} from './client/backend/transfer.js';
+export type { CollectionReport, ScrubReport, WaitOptions } from './client/admin/maintenance.js';
 export type { VerifyReport } from './client/read/verify.js';
 export type { WakeReport, WakeTarget } from './client/admin/wake.js';
 export type {

@@ -2,7 +2,7 @@ import { hasCode, LanStoreError } from '../base/errors.js';
 import { childPath, normalizePath } from '../base/paths.js';
 import { MAX_CHECKED_WRITES } from '../protocol/access-calls.js';
 import type { Note, Operation } from '../protocol/operations.js';
-import type { Backend, Change, Sink } from './files/backend.js';
+import type { Backend, Change, Sink } from './backend/backend.js';
 import {
   Downloader,
   type DownloadOptions,
@@ -16,13 +16,13 @@ import {
   lookUp,
   type Target,
   type Walk,
-} from './files/listing.js';
+} from './backend/entries.js';
 import { OutsideSink } from './outside/outside-sink.js';
 import { Outside } from './outside/outside.js';
 import { PackReader } from './read/pack-reader.js';
 import { saveAll } from './write/saver.js';
 import type { Session } from './cluster/session.js';
-import type { Tally } from './files/transfer.js';
+import type { Tally } from './backend/transfer.js';
 
 /** The cluster itself, with no cache. */
 export class Remote implements Backend {

@@ -7,7 +7,7 @@ import { normalizePath } from '../base/paths.js';
 import type { ClusterStatus, Preview } from '../protocol/status.js';
 import { Access } from './admin/access.js';
 import { createInvite, getSettings, type InviteOptions, setSetting } from './admin/admin.js';
-import type { Backend, Blocks, Change, Reading } from './files/backend.js';
+import type { Backend, Blocks, Change, Reading } from './backend/backend.js';
 import { type FileInfo, toFileInfo } from './files/file-info.js';
 import {
   copy,
@@ -17,7 +17,7 @@ import {
   type VersionInfo,
   versions,
 } from './files/history.js';
-import { pathFor, sourceFor, tooLongToChange, type Walk } from './files/listing.js';
+import { pathFor, sourceFor, tooLongToChange, type Walk } from './backend/entries.js';
 import { get, type GetOptions } from './files/local/get.js';
 import { put } from './files/local/put.js';
 import {
@@ -44,7 +44,7 @@ import {
   type WriteOptions,
   writeStream,
 } from './files/streams.js';
-import type { TransferOptions, TransferReport } from './files/transfer.js';
+import type { TransferOptions, TransferReport } from './backend/transfer.js';
 import {
   collect,
   type CollectionReport,
@@ -55,7 +55,7 @@ import {
   type ScrubReport,
   setStanding,
   type WaitOptions,
-} from './admin/upkeep.js';
+} from './admin/maintenance.js';
 import { verify, type VerifyReport } from './read/verify.js';
 import { wake, type WakeReport, type WakeTarget } from './admin/wake.js';
 

@@ -1,6 +1,6 @@
 import { MIB } from '../base/limits.js';
-import type { Reading } from '../client/files/backend.js';
-import type { Listed, Listing } from '../client/files/listing.js';
+import type { Reading } from '../client/backend/backend.js';
+import type { Listed, Listing } from '../client/backend/entries.js';
 import type { Exchange } from './http/exchange.js';
 import { ITEM_BYTES } from './memory/memory-costs.js';
 

@@ -2,8 +2,8 @@ import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { formatSize } from '../base/values/units.js';
 import { escapeMarkup } from '../base/xml.js';
-import type { Reading } from '../client/files/backend.js';
-import { isBare, type Listed } from '../client/files/listing.js';
+import type { Reading } from '../client/backend/backend.js';
+import { isBare, type Listed } from '../client/backend/entries.js';
 import { Exchange } from './http/exchange.js';
 import { entriesIn } from './listings.js';
 

@@ -9,7 +9,7 @@ import { MIB } from '../../base/limits.js';
 import { formatSize, plural } from '../../base/values/units.js';
 import type { LanStore } from '../../client/store.js';
 import type { ReadOptions } from '../../client/files/streams.js';
-import type { Problem, TransferOptions, TransferReport } from '../../client/files/transfer.js';
+import type { Problem, TransferOptions, TransferReport } from '../../client/backend/transfer.js';
 import {
   capitalR,
   checkRemote,

@@ -2,7 +2,7 @@ import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { LanStoreError } from '../../base/errors.js';
 import { GATEWAY_PORT } from '../../base/values/listen-address.js';
-import { gatewaysOf, isOpenToOthers } from '../../client/cluster/gateways.js';
+import { gatewaysOf, isOpenToOthers } from '../../client/cluster/gateway-urls.js';
 import { defaultHome } from '../../client/cluster/profile.js';
 import type { Abortable } from '../../client/cluster/session.js';
 import { LanStore } from '../../client/store.js';

@@ -3,7 +3,7 @@ import { hasCode, messageOf } from '../../base/errors.js';
 import type { ListenAddress } from '../../base/values/listen-address.js';
 import { DAY_MS } from '../../base/values/units.js';
 import { type Connected, connectParts } from '../../client/connect.js';
-import { ownAddress, urlAt } from '../../client/cluster/gateways.js';
+import { ownAddress, urlAt } from '../../client/cluster/gateway-urls.js';
 import type { Owner } from '../../gateway/bearers.js';
 import { startGateway } from '../../gateway/gateway.js';
 import type { Tls } from '../../gateway/http/listener.js';

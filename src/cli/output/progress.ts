@@ -1,5 +1,5 @@
 import { formatDuration, formatSize } from '../../base/values/units.js';
-import type { Progress } from '../../client/files/transfer.js';
+import type { Progress } from '../../client/backend/transfer.js';
 import { showTransientLine } from './output.js';
 
 const REDRAW_MS = 250;

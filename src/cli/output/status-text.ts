@@ -1,7 +1,7 @@
 import { formatRange } from '../../base/protocol-range.js';
 import { listed } from '../../base/text.js';
 import { formatDuration, formatSize, plural } from '../../base/values/units.js';
-import type { ScrubReport } from '../../client/admin/upkeep.js';
+import type { ScrubReport } from '../../client/admin/maintenance.js';
 import {
   type ClusterStatus,
   isDrained,

@@ -1,5 +1,5 @@
 import { formatUuid } from '../../base/ids.js';
-import { isBare, type Listed } from './listing.js';
+import { isBare, type Listed } from '../backend/entries.js';
 
 export interface FileInfo {
   path: string;

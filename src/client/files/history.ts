@@ -11,11 +11,18 @@ import {
 } from '../../base/paths.js';
 import { PAGE_ITEMS, type ResponseOf } from '../../protocol/calls.js';
 import { type FileInfo, toFileInfo } from './file-info.js';
-import { checkKnown, findIfThere, type Listed, lookUp, pathFor, targetFields } from './listing.js';
+import {
+  checkKnown,
+  findIfThere,
+  type Listed,
+  lookUp,
+  pathFor,
+  targetFields,
+} from '../backend/entries.js';
 import type { PendingOperation } from '../write/publisher.js';
 import type { Remote } from '../remote.js';
 import { rangeOf } from './streams.js';
-import { Tally, type TransferOptions, type TransferReport } from './transfer.js';
+import { Tally, type TransferOptions, type TransferReport } from '../backend/transfer.js';
 import { Upload } from '../write/upload.js';
 
 /** Old versions, the trash, and copies that move no data. */

@@ -4,11 +4,11 @@ import { sleep } from '../../base/clock.js';
 import { hasCode, LanStoreError, toError } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
 import { normalizePath } from '../../base/paths.js';
-import type { Backend, Blocks, FileFacts, FileSource, Reading } from './backend.js';
+import type { Backend, Blocks, FileFacts, FileSource, Reading } from '../backend/backend.js';
 import { cannotRead, rangeIn } from '../read/download.js';
-import { checkKnown, findIfThere, type Listed, pathFor, type Target } from './listing.js';
+import { checkKnown, findIfThere, type Listed, pathFor, type Target } from '../backend/entries.js';
 import type { Session } from '../cluster/session.js';
-import { Tally, type TransferOptions, type TransferReport } from './transfer.js';
+import { Tally, type TransferOptions, type TransferReport } from '../backend/transfer.js';
 
 /** A file's content as Node streams. */
 

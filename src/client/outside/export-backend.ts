@@ -2,7 +2,7 @@ import { LanStoreError } from '../../base/errors.js';
 import { derive } from '../../base/hash.js';
 import type { OutsideItem } from '../../protocol/gateway-calls.js';
 import { openInto, sealInto, TAG_BYTES } from '../../security/aead.js';
-import type { FileFacts } from '../files/backend.js';
+import type { FileFacts } from '../backend/backend.js';
 
 /** Storage outside the cluster. Paths are absolute within it, and failures are `LanStoreError`s. */
 export interface ExportBackend {

@@ -5,7 +5,7 @@ import { LanStoreError, present } from '../../base/errors.js';
 import { fileTypeOf } from '../../base/system/file-type.js';
 import { nameKey } from '../../base/paths.js';
 import type { OutsideItem } from '../../protocol/gateway-calls.js';
-import type { FileFacts } from '../files/backend.js';
+import type { FileFacts } from '../backend/backend.js';
 import { syncPathNow } from '../files/local/durability.js';
 import { localFailure } from '../files/local/failures.js';
 import { factsOf } from '../files/local/source-file.js';

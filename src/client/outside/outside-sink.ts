@@ -1,8 +1,8 @@
 import { hasCode, LanStoreError, present } from '../../base/errors.js';
 import { isWithin } from '../../base/paths.js';
 import { OUTSIDE_BLOCK_BYTES } from '../../protocol/gateway-calls.js';
-import type { Blocks, Change, FileFacts, FileSource, Sink } from '../files/backend.js';
-import { Tally } from '../files/transfer.js';
+import type { Blocks, Change, FileFacts, FileSource, Sink } from '../backend/backend.js';
+import { Tally } from '../backend/transfer.js';
 import { Outside } from './outside.js';
 
 /** Sends what belongs outside the cluster there, and passes the rest on. */

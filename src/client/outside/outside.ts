@@ -15,9 +15,9 @@ import {
 import type { OperationOf } from '../../protocol/operations.js';
 import type { Entry } from '../../protocol/records.js';
 import { KEY_BYTES } from '../../security/keys.js';
-import type { Blocks, Change, FileFacts } from '../files/backend.js';
+import type { Blocks, Change, FileFacts } from '../backend/backend.js';
 import type { Piece, WantedContent } from '../read/download.js';
-import { type Listed, listingsOf, ownerAway } from '../files/listing.js';
+import { type Listed, listingsOf, ownerAway } from '../backend/entries.js';
 import { Session } from '../cluster/session.js';
 import { changedMeanwhile, openBlock, sealBlock } from './export-backend.js';
 

@@ -10,9 +10,9 @@ import type { Entry } from '../../protocol/records.js';
 import { chunkKey, openInto } from '../../security/aead.js';
 import { KEY_BYTES } from '../../security/keys.js';
 import { VersionLease } from './version-lease.js';
-import type { Listed } from '../files/listing.js';
+import type { Listed } from '../backend/entries.js';
 import type { PackReader } from './pack-reader.js';
-import { SharedStreams, StripeSource } from './shared-stream/shared-streams.js';
+import { SharedStreams, StripeSource } from '../shared-stream/shared-streams.js';
 import type { Session } from '../cluster/session.js';
 import { type Gone, type Slice, type Span, spansOf, type Wanted } from './spans.js';
 

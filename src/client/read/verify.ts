@@ -1,10 +1,10 @@
 import { cannotRead, Downloader, type WantedContent } from './download.js';
 import { VersionLease } from './version-lease.js';
-import { entriesBelow, lookUp } from '../files/listing.js';
+import { entriesBelow, lookUp } from '../backend/entries.js';
 import { PackReader, type ShardState } from './pack-reader.js';
 import type { Session } from '../cluster/session.js';
 import { spansOf } from './spans.js';
-import { Tally, type TransferOptions, type TransferReport } from '../files/transfer.js';
+import { Tally, type TransferOptions, type TransferReport } from '../backend/transfer.js';
 
 /** Packs that have been inspected are remembered up to this many, so that shared ones are fetched once. */
 const MAX_REMEMBERED_PACKS = 100_000;

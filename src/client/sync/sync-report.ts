@@ -1,5 +1,5 @@
 import type { Conflict } from './conflict.js';
-import { Tally, type TransferOptions, type TransferReport } from '../files/transfer.js';
+import { Tally, type TransferOptions, type TransferReport } from '../backend/transfer.js';
 
 export interface SyncOptions extends Omit<TransferOptions, 'recursive'> {
   /** Told of each as it is found. The report has the first thousand. */

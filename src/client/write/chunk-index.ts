@@ -1,7 +1,7 @@
 import { CHUNK_BYTES, INDEX_POSITION } from '../../base/chunks.js';
 import { blake3 } from '../../base/hash.js';
 import { KIB } from '../../base/limits.js';
-import type { Backend } from '../files/backend.js';
+import type { Backend } from '../backend/backend.js';
 
 /**
  * The list of a content's chunks, by which the next version finds what it has in common with it.

@@ -1,7 +1,7 @@
 /** Cuts a file into chunks, and finds those that an earlier version has, also where they have shifted. */
 import { CHUNK_BYTES } from '../../base/chunks.js';
 import { present } from '../../base/errors.js';
-import type { Blocks } from '../files/backend.js';
+import type { Blocks } from '../backend/backend.js';
 import { chunkHash, type ChunkIndex, fingerprintAt } from './chunk-index.js';
 
 /** In a run of new chunks, shifted ones are looked for at the first few and then only now and then. */

@@ -2,7 +2,7 @@ import { CHUNK_BYTES } from '../../base/chunks.js';
 import { present } from '../../base/errors.js';
 import { createHasher } from '../../base/hash.js';
 import { createProver } from '../../security/possession.js';
-import { type Blocks, type FileFacts, type FileSource, FLUSH } from '../files/backend.js';
+import { type Blocks, type FileFacts, type FileSource, FLUSH } from '../backend/backend.js';
 import { type ChunkIndex, IndexWriter, MIN_INDEXED_BYTES } from './chunk-index.js';
 import { chunksOf } from './chunker.js';
 import type { PendingOperation, PendingNew, PendingPiece } from './publisher.js';

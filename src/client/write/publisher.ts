@@ -10,7 +10,7 @@ import {
 } from '../../base/limits.js';
 import type { ResponseOf, VotedPack } from '../../protocol/calls.js';
 import type { Journal, NewPiece, Note, Operation, Piece } from '../../protocol/operations.js';
-import type { FileSource } from '../files/backend.js';
+import type { FileSource } from '../backend/backend.js';
 import type { PendingPack } from './packer.js';
 import type { Session } from '../cluster/session.js';
 import type { Transaction } from './transaction.js';

@@ -6,14 +6,14 @@ import { plural } from '../../base/values/units.js';
 import type { Finding } from '../../protocol/calls.js';
 import type { Journal, PutFile } from '../../protocol/operations.js';
 import { createProver } from '../../security/possession.js';
-import type { Blocks, Change, FileFacts, FileSource, Sink } from '../files/backend.js';
+import type { Blocks, Change, FileFacts, FileSource, Sink } from '../backend/backend.js';
 import { ChunkIndex, MIN_INDEXED_BYTES, readIndex } from './chunk-index.js';
 import { sealFile } from './file-sealer.js';
 import { VersionLease } from '../read/version-lease.js';
 import type { PendingOperation, OperationOutcome } from './publisher.js';
 import { QuotaEstimate } from './quota-estimate.js';
 import type { Remote } from '../remote.js';
-import { Tally } from '../files/transfer.js';
+import { Tally } from '../backend/transfer.js';
 import { Upload } from './upload.js';
 
 export const BLOCK_BYTES = 2 * MIB;

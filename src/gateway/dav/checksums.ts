@@ -3,7 +3,7 @@ import { present } from '../../base/errors.js';
 import { createHasher } from '../../base/hash.js';
 import { MIB } from '../../base/limits.js';
 import { rangeIn } from '../../client/read/download.js';
-import { isPlaceholder, type Listed } from '../../client/files/listing.js';
+import { isPlaceholder, type Listed } from '../../client/backend/entries.js';
 import type { Entry, Property } from '../../protocol/records.js';
 import { HttpError } from '../http/http-error.js';
 import { RecentMap } from '../http/recent-map.js';

@@ -4,7 +4,7 @@ import { MIB } from '../../base/limits.js';
 import { isWithin, nameKey, rebased } from '../../base/paths.js';
 import { PAGE_PROPERTY_ENTRIES } from '../../client/bearer.js';
 import { copy } from '../../client/files/history.js';
-import type { Listed } from '../../client/files/listing.js';
+import type { Listed } from '../../client/backend/entries.js';
 import { checkConditions } from '../http/conditions.js';
 import { HttpError } from '../http/http-error.js';
 import { ITEM_BYTES } from '../memory/memory-costs.js';

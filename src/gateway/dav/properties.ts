@@ -13,7 +13,7 @@ import {
   type XmlElement,
 } from '../../base/xml.js';
 import { PAGE_PROPERTY_ENTRIES } from '../../client/bearer.js';
-import type { Listed } from '../../client/files/listing.js';
+import type { Listed } from '../../client/backend/entries.js';
 import { type UserQuota, userQuotaOf } from '../../client/files/quota.js';
 import type { Lock } from '../../protocol/gateway-calls.js';
 import type { Property } from '../../protocol/records.js';

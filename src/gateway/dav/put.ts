@@ -2,7 +2,7 @@ import { throwIfAborted } from '../../base/abort.js';
 import { KIB, MIB } from '../../base/limits.js';
 import { OUTSIDE_BLOCK_BYTES } from '../../client/bearer.js';
 import { MAX_INDEX_BYTES } from '../../client/write/chunk-index.js';
-import type { Listed } from '../../client/files/listing.js';
+import type { Listed } from '../../client/backend/entries.js';
 import { BLOCK_BYTES } from '../../client/write/saver.js';
 import { writeFrom } from '../../client/files/streams.js';
 import type { Property } from '../../protocol/records.js';

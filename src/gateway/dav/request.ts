@@ -3,7 +3,7 @@ import { hasCode } from '../../base/errors.js';
 import { encodePath } from '../../base/paths.js';
 import { escapeMarkup } from '../../base/xml.js';
 import { Bearer } from '../../client/bearer.js';
-import type { Listed } from '../../client/files/listing.js';
+import type { Listed } from '../../client/backend/entries.js';
 import { decodePath, Exchange } from '../http/exchange.js';
 import { HttpError } from '../http/http-error.js';
 import { Saves } from './saves.js';

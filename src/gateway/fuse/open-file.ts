@@ -3,9 +3,9 @@ import { join } from 'node:path';
 import type { Clock } from '../../base/clock.js';
 
 import { MIB } from '../../base/limits.js';
-import type { FileFacts } from '../../client/files/backend.js';
+import type { FileFacts } from '../../client/backend/backend.js';
 import { cacheNameOf } from '../../client/read/download.js';
-import type { Listed } from '../../client/files/listing.js';
+import type { Listed } from '../../client/backend/entries.js';
 import { createYielder } from '../../client/files/local/yielder.js';
 import { temporaryBeside } from '../../client/files/local/temporary.js';
 import { LiveView } from '../../client/sync/offline/live-view.js';

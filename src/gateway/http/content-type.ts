@@ -1,9 +1,9 @@
 import { contentType } from 'mime-types';
 import { throwIfAborted } from '../../base/abort.js';
 import { MIB } from '../../base/limits.js';
-import type { Reading } from '../../client/files/backend.js';
+import type { Reading } from '../../client/backend/backend.js';
 import { cacheNameOf } from '../../client/read/download.js';
-import type { Listed } from '../../client/files/listing.js';
+import type { Listed } from '../../client/backend/entries.js';
 import { rangeOf } from '../../client/files/streams.js';
 import { RecentMap } from './recent-map.js';
 import { MIN_AHEAD_BYTES } from './send-range.js';

@@ -4,7 +4,7 @@ import { createHasher, type Hasher } from '../../base/hash.js';
 import { KIB, MIB } from '../../base/limits.js';
 import { cannotRead, rangeIn } from '../../client/read/download.js';
 import { VersionLease } from '../../client/read/version-lease.js';
-import type { Listed } from '../../client/files/listing.js';
+import type { Listed } from '../../client/backend/entries.js';
 import type { Remote } from '../../client/remote.js';
 import type { Account } from '../memory/memory-budget.js';
 

@@ -1,8 +1,8 @@
 import parseRange from 'range-parser';
 import { throwIfAborted } from '../../base/abort.js';
 import { unwatched } from '../../base/deferred.js';
-import type { Reading } from '../../client/files/backend.js';
-import { checkKnown, type Listed } from '../../client/files/listing.js';
+import type { Reading } from '../../client/backend/backend.js';
+import { checkKnown, type Listed } from '../../client/backend/entries.js';
 import { Remote } from '../../client/remote.js';
 import { rangeOf } from '../../client/files/streams.js';
 import { checkConditions, etagOf, httpDate, isDateOf, noteServed } from './conditions.js';

@@ -10,7 +10,7 @@ import { chunkHash } from '../../../src/client/write/chunk-index.js';
 import { WriteBatch } from '../../../src/client/sync/offline/write-batch.js';
 import { LocalState } from '../../../src/client/sync/offline/local-state.js';
 import { OfflineBackend } from '../../../src/client/sync/offline/offline-backend.js';
-import { Tally } from '../../../src/client/files/transfer.js';
+import { Tally } from '../../../src/client/backend/transfer.js';
 import { scratchFolder } from '../../lab/files.js';
 import { Laptop, treeOf, twoLaptops } from '../../sim/laptop.js';
 

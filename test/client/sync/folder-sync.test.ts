@@ -8,7 +8,7 @@ import { KIB, MIB } from '../../../src/base/limits.js';
 import { MINUTE_MS } from '../../../src/base/values/units.js';
 import type { FolderSyncOptions } from '../../../src/client/sync/folder-sync/folder-sync.js';
 import { RemoteTree } from '../../../src/client/sync/folder-sync/remote-tree.js';
-import type { Problem } from '../../../src/client/files/transfer.js';
+import type { Problem } from '../../../src/client/backend/transfer.js';
 import { filesBelow, fingerprint, scratchFolder, writeTree } from '../../lab/files.js';
 import { SimCluster } from '../../sim/cluster.js';
 import { Laptop, treeOf } from '../../sim/laptop.js';

@@ -2,7 +2,7 @@ import { lstatSync, readdirSync, rmSync } from 'node:fs';
 import { basename, dirname, sep } from 'node:path';
 import { derive, type Hasher } from '../../../base/hash.js';
 import { MIB } from '../../../base/limits.js';
-import type { FileFacts } from '../backend.js';
+import type { FileFacts } from '../../backend/backend.js';
 import { factsOf, hashFile } from './source-file.js';
 import { isOwnFile } from './target-file.js';
 

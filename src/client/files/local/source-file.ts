@@ -14,8 +14,8 @@ import { throwIfAborted } from '../../../base/abort.js';
 import { LanStoreError } from '../../../base/errors.js';
 import { createHasher, type Hasher } from '../../../base/hash.js';
 import { KIB, MIB } from '../../../base/limits.js';
-import type { FileFacts, FileSource } from '../backend.js';
-import { Tally } from '../transfer.js';
+import type { FileFacts, FileSource } from '../../backend/backend.js';
+import { Tally } from '../../backend/transfer.js';
 import { localFailure } from './failures.js';
 import { escapeBytes, type PathPair } from './walk.js';
 

@@ -15,7 +15,7 @@ import {
 import { resolve } from 'node:path';
 import { promisify } from 'node:util';
 import { KIB } from '../../../base/limits.js';
-import type { FileFacts } from '../backend.js';
+import type { FileFacts } from '../../backend/backend.js';
 import { syncDescriptorNow } from './durability.js';
 import { removeTemporary, temporaryBeside } from './temporary.js';
 

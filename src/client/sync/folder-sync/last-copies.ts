@@ -2,7 +2,7 @@ import { formatUuid, parseUuidPath } from '../../../base/ids.js';
 import { PAGE_ITEMS } from '../../../protocol/calls.js';
 import type { Entry } from '../../../protocol/records.js';
 import { versions } from '../../files/history.js';
-import type { Listed } from '../../files/listing.js';
+import type { Listed } from '../../backend/entries.js';
 import type { SyncedItem } from './sync-base.js';
 import { remotePathOf, type SyncRound, versionsIfAny } from './round.js';
 import type { ScannedItem } from './scan.js';

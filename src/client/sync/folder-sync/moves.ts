@@ -1,6 +1,6 @@
 import { chmodSync, chownSync, constants, lstatSync, type Stats } from 'node:fs';
 import { errnoOf } from '../../../base/errors.js';
-import type { Listed } from '../../files/listing.js';
+import type { Listed } from '../../backend/entries.js';
 import { type SyncedItem, isAmong, isBelow } from './sync-base.js';
 import type { SyncRound } from './round.js';
 import { scanItem } from './scan.js';

@@ -5,7 +5,7 @@ import { blake3, createHasher, type Hasher } from '../../../base/hash.js';
 import { MIB } from '../../../base/limits.js';
 import { formatSize } from '../../../base/values/units.js';
 import { cannotRead, rangeIn, type WantedContent } from '../../read/download.js';
-import type { Listed } from '../../files/listing.js';
+import type { Listed } from '../../backend/entries.js';
 import { resumptionOf } from '../../files/local/resume.js';
 import { TargetFile } from '../../files/local/target-file.js';
 import { makeSymlink } from '../../files/local/target-tree.js';

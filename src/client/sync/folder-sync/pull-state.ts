@@ -2,7 +2,7 @@ import { lstatSync, readdirSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { throwIfAborted } from '../../../base/abort.js';
 import { LanStoreError, present } from '../../../base/errors.js';
-import type { Listed } from '../../files/listing.js';
+import type { Listed } from '../../backend/entries.js';
 import { createYielder } from '../../files/local/yielder.js';
 import { localFailure } from '../../files/local/failures.js';
 import { hashFileNow } from '../../files/local/source-file.js';

@@ -2,7 +2,7 @@ import { existsSync, mkdirSync, readdirSync, renameSync, rmSync, unlinkSync } fr
 import { dirname, join } from 'node:path';
 import { present } from '../../../base/errors.js';
 import { plural } from '../../../base/values/units.js';
-import { isBare, type Listed } from '../../files/listing.js';
+import { isBare, type Listed } from '../../backend/entries.js';
 import { makeFolders, syncPathNow } from '../../files/local/durability.js';
 import { localFailure } from '../../files/local/failures.js';
 import { checkLocalName } from '../../files/local/target-tree.js';

@@ -4,7 +4,7 @@ import { parseUuidPath } from '../../../base/ids.js';
 import { MAX_PATH_BYTES } from '../../../base/limits.js';
 import type { Guard, Note } from '../../../protocol/operations.js';
 import type { Entry } from '../../../protocol/records.js';
-import type { Blocks, Change, FileSource } from '../../files/backend.js';
+import type { Blocks, Change, FileSource } from '../../backend/backend.js';
 import { conflictOf } from '../conflict.js';
 import { fileSource, hashFile } from '../../files/local/source-file.js';
 import type { PendingOperation, OperationOutcome } from '../../write/publisher.js';

@@ -1,7 +1,7 @@
 import { LanStoreError, present } from '../../../base/errors.js';
 import { nameKey } from '../../../base/paths.js';
 import type { Entry } from '../../../protocol/records.js';
-import { isBare, type Listed, listingsOf } from '../../files/listing.js';
+import { isBare, type Listed, listingsOf } from '../../backend/entries.js';
 import { checkFresh } from '../offline/refresh.js';
 import { Remote } from '../../remote.js';
 import { MAX_SYNCED_ENTRIES, tooMany } from './scan.js';

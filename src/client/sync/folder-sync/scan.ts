@@ -11,7 +11,7 @@ import { localFailure } from '../../files/local/failures.js';
 import { factsOf, linkTargetOf } from '../../files/local/source-file.js';
 import { isTemporary } from '../../files/local/temporary.js';
 import { walkLocal } from '../../files/local/walk.js';
-import { Tally } from '../../files/transfer.js';
+import { Tally } from '../../backend/transfer.js';
 import type { SyncedItem } from './sync-base.js';
 
 /** A file's times may miss a change that comes this soon after the last: on most disks, and on those that count in seconds. */

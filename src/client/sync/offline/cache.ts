@@ -7,7 +7,7 @@ import { SharedDatabase, type SharedSchema } from '../../../persist/sqlite/share
 import type { Position } from '../../../protocol/holdings.js';
 import type { Entry } from '../../../protocol/records.js';
 import { cacheNameOf } from '../../read/download.js';
-import { type Folder, isPlaceholder } from '../../files/listing.js';
+import { type Folder, isPlaceholder } from '../../backend/entries.js';
 import { BLOB_SCHEMA, Blobs } from './blobs.js';
 import { EntryRows, type RowKey, rowKeyOf, rangeOfKey, recordOf, within } from './entry-rows.js';
 

@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { hasCode, LanStoreError, present } from '../../../base/errors.js';
 import { isTooLong, isWithin } from '../../../base/paths.js';
 import type { Entry } from '../../../protocol/records.js';
-import type { Reading } from '../../files/backend.js';
+import type { Reading } from '../../backend/backend.js';
 import {
   cacheNameOf,
   type DownloadOptions,
@@ -16,7 +16,7 @@ import {
   type Target,
   targetFields,
   type Walk,
-} from '../../files/listing.js';
+} from '../../backend/entries.js';
 import { Remote } from '../../remote.js';
 import { WriteBatch, ROW_BYTES } from './write-batch.js';
 import { BlobWriter } from './blobs.js';

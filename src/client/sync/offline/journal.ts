@@ -14,7 +14,7 @@ import {
   type LinkFile,
   operation as operationCodec,
 } from '../../../protocol/operations.js';
-import type { Change } from '../../files/backend.js';
+import type { Change } from '../../backend/backend.js';
 import { BLOB_SCHEMA, Blobs } from './blobs.js';
 
 /** What the user has done offline, in order and with its data, and what they want kept on this machine. */

@@ -1,17 +1,17 @@
 import { abortable, throwIfAborted } from '../../../base/abort.js';
 import { hasCode, LanStoreError, present } from '../../../base/errors.js';
 import { childPath } from '../../../base/paths.js';
-import type { Backend, Change, Sink } from '../../files/backend.js';
+import type { Backend, Change, Sink } from '../../backend/backend.js';
 import {
   cacheNameOf,
   type DownloadOptions,
   type Piece,
   type WantedContent,
 } from '../../read/download.js';
-import { type Listed, type Target, targetFields, type Walk } from '../../files/listing.js';
+import { type Listed, type Target, targetFields, type Walk } from '../../backend/entries.js';
 import { createYielder } from '../../files/local/yielder.js';
 import { Session } from '../../cluster/session.js';
-import { Tally } from '../../files/transfer.js';
+import { Tally } from '../../backend/transfer.js';
 import { WriteBatch } from './write-batch.js';
 import { LocalState } from './local-state.js';
 import { type OverlayItem, missing, notCached, Overlay } from './overlay.js';

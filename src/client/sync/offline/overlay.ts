@@ -5,7 +5,7 @@ import { UUID_BYTES } from '../../../base/ids.js';
 import { childPath, nameKey, splitPath } from '../../../base/paths.js';
 import type { Guard } from '../../../protocol/operations.js';
 import type { Entry } from '../../../protocol/records.js';
-import { isBare } from '../../files/listing.js';
+import { isBare } from '../../backend/entries.js';
 import { Cache, isUnknown, unknownFolder } from './cache.js';
 import type { JournalRecord } from './journal.js';
 

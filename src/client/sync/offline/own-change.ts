@@ -1,9 +1,9 @@
 import { posix } from 'node:path';
 import { LanStoreError } from '../../../base/errors.js';
 import { childPath, isWithin, normalizePath } from '../../../base/paths.js';
-import type { Change } from '../../files/backend.js';
+import type { Change } from '../../backend/backend.js';
 import { Remote } from '../../remote.js';
-import { Tally } from '../../files/transfer.js';
+import { Tally } from '../../backend/transfer.js';
 import { LocalState } from './local-state.js';
 import { refresh } from './refresh.js';
 

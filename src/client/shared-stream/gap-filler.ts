@@ -1,10 +1,10 @@
-import { Scope } from '../../../base/abort.js';
-import { present } from '../../../base/errors.js';
-import { ShardLayout, STRIPE_BYTES } from '../../../fec/layout.js';
-import type { StripeRange } from '../../../fec/stripes.js';
-import { PART_BYTES } from '../../../mcast/stream-datagram.js';
-import type { LocatedPack } from '../pack-reader.js';
-import { gapsOf, type HeardStripe, Overheard, packTagOf, stripeKey } from './overheard.js';
+import { Scope } from '../../base/abort.js';
+import { present } from '../../base/errors.js';
+import { ShardLayout, STRIPE_BYTES } from '../../fec/layout.js';
+import type { StripeRange } from '../../fec/stripes.js';
+import { PART_BYTES } from '../../mcast/stream-datagram.js';
+import type { LocatedPack } from '../read/pack-reader.js';
+import { gapsOf, type HeardStripe, Overheard, packTagOf, stripeKey } from './received-stripes.js';
 import type { StripeRun, SharedStreamParts } from './shared-stream.js';
 import { StripeChecker } from './stripe-checker.js';
 

@@ -1,16 +1,16 @@
-import { onAbort } from '../../../base/abort.js';
-import type { Cancel } from '../../../base/clock.js';
-import { present } from '../../../base/errors.js';
-import { MIB } from '../../../base/limits.js';
-import { STRIPE_BYTES } from '../../../fec/layout.js';
-import type { StripeRange } from '../../../fec/stripes.js';
-import { STREAM_MTU } from '../../../mcast/stream-datagram.js';
-import type { WantedContent } from '../download.js';
-import { PackReader } from '../pack-reader.js';
-import { Session } from '../../cluster/session.js';
-import type { Span } from '../spans.js';
+import { onAbort } from '../../base/abort.js';
+import type { Cancel } from '../../base/clock.js';
+import { present } from '../../base/errors.js';
+import { MIB } from '../../base/limits.js';
+import { STRIPE_BYTES } from '../../fec/layout.js';
+import type { StripeRange } from '../../fec/stripes.js';
+import { STREAM_MTU } from '../../mcast/stream-datagram.js';
+import type { WantedContent } from '../read/download.js';
+import { PackReader } from '../read/pack-reader.js';
+import { Session } from '../cluster/session.js';
+import type { Span } from '../read/spans.js';
 import { LinkMeter } from './link-meter.js';
-import { MAX_OVERHEARD_BYTES } from './overheard.js';
+import { MAX_OVERHEARD_BYTES } from './received-stripes.js';
 import { SharedStream, type SharedStreamParts } from './shared-stream.js';
 
 /** A smaller file is over before its viewers have met. */

@@ -1,9 +1,9 @@
-import { BufferPool } from '../../../base/buffer-pool.js';
-import { blake3 } from '../../../base/hash.js';
-import { MIB } from '../../../base/limits.js';
-import { STRIPE_BYTES } from '../../../fec/layout.js';
-import { type StripePart, PART_BYTES } from '../../../mcast/stream-datagram.js';
-import type { StreamRoom } from '../../cluster/memory-pools.js';
+import { BufferPool } from '../../base/buffer-pool.js';
+import { blake3 } from '../../base/hash.js';
+import { MIB } from '../../base/limits.js';
+import { STRIPE_BYTES } from '../../fec/layout.js';
+import { type StripePart, PART_BYTES } from '../../mcast/stream-datagram.js';
+import type { StreamRoom } from '../cluster/memory-pools.js';
 
 /** What one client keeps of all its screenings, for when it gets there. */
 export const MAX_OVERHEARD_BYTES = 64 * MIB;

@@ -1,9 +1,9 @@
-import type { Clock } from '../../../base/clock.js';
-import { MIB } from '../../../base/limits.js';
-import { STRIPE_BYTES } from '../../../fec/layout.js';
-import type { Beacon, StripePart } from '../../../mcast/stream-datagram.js';
+import type { Clock } from '../../base/clock.js';
+import { MIB } from '../../base/limits.js';
+import { STRIPE_BYTES } from '../../fec/layout.js';
+import type { Beacon, StripePart } from '../../mcast/stream-datagram.js';
 import { LinkMeter } from './link-meter.js';
-import { MAX_OVERHEARD_BYTES } from './overheard.js';
+import { MAX_OVERHEARD_BYTES } from './received-stripes.js';
 
 /** A viewer that has not been heard for this long has gone. */
 const SILENT_MS = 900;

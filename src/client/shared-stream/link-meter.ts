@@ -1,4 +1,4 @@
-import type { Cancel, Clock } from '../../../base/clock.js';
+import type { Cancel, Clock } from '../../base/clock.js';
 
 /** A sample covers at least this much time of asking, and so many are remembered. */
 const SAMPLE_MS = 20;

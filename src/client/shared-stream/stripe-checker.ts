@@ -1,9 +1,9 @@
-import { LanStoreError } from '../../../base/errors.js';
-import { indexes } from '../../../base/iteration.js';
-import { matchesChecksum, ShardLayout } from '../../../fec/layout.js';
-import { type LocatedPack, PackReader } from '../pack-reader.js';
-import { Session } from '../../cluster/session.js';
-import { raceShards } from '../../../shards/shard-race.js';
+import { LanStoreError } from '../../base/errors.js';
+import { indexes } from '../../base/iteration.js';
+import { matchesChecksum, ShardLayout } from '../../fec/layout.js';
+import { type LocatedPack, PackReader } from '../read/pack-reader.js';
+import { Session } from '../cluster/session.js';
+import { raceShards } from '../../shards/shard-race.js';
 
 /** Checks a pack's stripes against the checksums of k of its shards, whoever has sent them. */
 export class StripeChecker {

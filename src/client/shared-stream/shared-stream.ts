@@ -1,26 +1,26 @@
-import { abortable, onAbort, Scope } from '../../../base/abort.js';
-import { every, sleep } from '../../../base/clock.js';
-import { deferred } from '../../../base/deferred.js';
-import { present } from '../../../base/errors.js';
-import { derive } from '../../../base/hash.js';
-import { MIB } from '../../../base/limits.js';
-import { ShardLayout, STRIPE_BYTES } from '../../../fec/layout.js';
-import type { StripeRange } from '../../../fec/stripes.js';
-import { ByteSemaphore, withBytes } from '../../../base/byte-semaphore.js';
-import type { Group } from '../../../mcast/network.js';
+import { abortable, onAbort, Scope } from '../../base/abort.js';
+import { every, sleep } from '../../base/clock.js';
+import { deferred } from '../../base/deferred.js';
+import { present } from '../../base/errors.js';
+import { derive } from '../../base/hash.js';
+import { MIB } from '../../base/limits.js';
+import { ShardLayout, STRIPE_BYTES } from '../../fec/layout.js';
+import type { StripeRange } from '../../fec/stripes.js';
+import { ByteSemaphore, withBytes } from '../../base/byte-semaphore.js';
+import type { Group } from '../../mcast/network.js';
 import {
   type Beacon,
   decodeStream,
   encodeBeacon,
   type StripePart,
-} from '../../../mcast/stream-datagram.js';
-import { type LocatedPack, PackReader } from '../pack-reader.js';
-import { Session } from '../../cluster/session.js';
-import type { StreamRoom } from '../../cluster/memory-pools.js';
+} from '../../mcast/stream-datagram.js';
+import { type LocatedPack, PackReader } from '../read/pack-reader.js';
+import { Session } from '../cluster/session.js';
+import type { StreamRoom } from '../cluster/memory-pools.js';
 import { Viewers } from './viewers.js';
-import { Completer } from './completer.js';
+import { Completer } from './gap-filler.js';
 import { LinkMeter } from './link-meter.js';
-import { MAX_OVERHEARD_BYTES, Overheard, packTagOf } from './overheard.js';
+import { MAX_OVERHEARD_BYTES, Overheard, packTagOf } from './received-stripes.js';
 import { type Outgoing, StreamSender } from './stream-sender.js';
 
 /**

@@ -1,7 +1,7 @@
 /** What the file operations need of the cluster, or offline of the cache and the journal. */
 import type { Guard, OperationOf } from '../../protocol/operations.js';
 import type { DownloadOptions, Piece, WantedContent } from '../read/download.js';
-import type { Listed, Target, Walk } from './listing.js';
+import type { Listed, Target, Walk } from './entries.js';
 import type { Tally } from './transfer.js';
 
 /** A block is read before the next is asked for, so a source may reuse its buffer. */

@@ -1,12 +1,12 @@
-import type { Cancel, Clock } from '../../../base/clock.js';
-import { deferred, type Deferred } from '../../../base/deferred.js';
-import type { SendResult } from '../../../mcast/network.js';
+import type { Cancel, Clock } from '../../base/clock.js';
+import { deferred, type Deferred } from '../../base/deferred.js';
+import type { SendResult } from '../../mcast/network.js';
 import {
   encodeParts,
   PART_BYTES,
   PART_HEADER_BYTES,
   type PartHeader,
-} from '../../../mcast/stream-datagram.js';
+} from '../../mcast/stream-datagram.js';
 import { LinkMeter } from './link-meter.js';
 
 /** A switch that floods multicast fills every port with it, so the rest is left for the cluster's own traffic. */
