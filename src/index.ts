@@ -15,7 +15,8 @@ export type {
 } from './client/admin/access-types.js';
 export type { InviteOptions } from './client/admin/admin.js';
 export type { Conflict } from './client/sync/conflict.js';
-export { type ConnectOptions, connect } from './client/connect.js';
+export type { ConnectOptions } from './client/cluster/open-session.js';
+export { connect } from './client/connect.js';
 export type { FileInfo } from './client/files/file-info.js';
 export type { FolderSyncOptions } from './client/sync/folder-sync/folder-sync.js';
 export type { TrashInfo, VersionInfo } from './client/files/history.js';

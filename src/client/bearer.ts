@@ -11,8 +11,8 @@ import {
 import type { Entry, LockChange, Property } from '../protocol/records.js';
 import { looksLikeToken, newToken, tokenDigest, tokenSeed } from '../security/token.js';
 import { changeAccess } from './admin/admin.js';
-import { type Doorstep, openSession } from './connect.js';
-import { findIfThere } from './backend/entries.js';
+import { type Doorstep, openSession } from './cluster/open-session.js';
+import { findIfThere } from './backend/resolve.js';
 import { enrolledKeys } from './cluster/login.js';
 import { Remote } from './remote.js';
 import { Session } from './cluster/session.js';

@@ -3,20 +3,10 @@ import { childPath, normalizePath } from '../base/paths.js';
 import { MAX_CHECKED_WRITES } from '../protocol/access-calls.js';
 import type { Note, Operation } from '../protocol/operations.js';
 import type { Backend, Change, Sink } from './backend/backend.js';
-import {
-  Downloader,
-  type DownloadOptions,
-  type Piece,
-  type WantedContent,
-} from './read/download.js';
-import {
-  entriesBelow,
-  isPlaceholder,
-  type Listed,
-  lookUp,
-  type Target,
-  type Walk,
-} from './backend/entries.js';
+import { Downloader } from './read/download.js';
+import type { DownloadOptions, Piece, WantedContent } from './backend/content.js';
+import { entriesBelow, lookUp } from './read/listing.js';
+import { isPlaceholder, type Listed, type Target, type Walk } from './backend/entries.js';
 import { OutsideSink } from './outside/outside-sink.js';
 import { Outside } from './outside/outside.js';
 import { PackReader } from './read/pack-reader.js';

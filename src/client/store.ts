@@ -17,7 +17,8 @@ import {
   type VersionInfo,
   versions,
 } from './files/history.js';
-import { pathFor, sourceFor, tooLongToChange, type Walk } from './backend/entries.js';
+import { pathFor, sourceFor, tooLongToChange } from './backend/resolve.js';
+import type { Walk } from './backend/entries.js';
 import { get, type GetOptions } from './files/local/get.js';
 import { put } from './files/local/put.js';
 import {

@@ -5,7 +5,7 @@ import { Scope, throwIfAborted } from '../base/abort.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
 import { listed } from '../base/text.js';
 import { plural } from '../base/values/units.js';
-import { openSession } from '../client/connect.js';
+import { openSession } from '../client/cluster/open-session.js';
 import type { Contact } from '../mcast/address-book.js';
 import {
   type Address,

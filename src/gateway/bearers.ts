@@ -5,7 +5,7 @@ import { hasCode, LanStoreError } from '../base/errors.js';
 import { RateLimit } from '../base/rate-limit.js';
 import { MINUTE_MS } from '../base/values/units.js';
 import { Bearer, looksLikeToken } from '../client/bearer.js';
-import type { Doorstep } from '../client/connect.js';
+import type { Doorstep } from '../client/cluster/open-session.js';
 import type { Session } from '../client/cluster/session.js';
 import { newMemoryPools } from '../client/cluster/memory-pools.js';
 import type { Exchange } from './http/exchange.js';

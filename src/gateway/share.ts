@@ -2,7 +2,7 @@ import { posix } from 'node:path';
 import { hasCode, LanStoreError } from '../base/errors.js';
 import { encodePath, normalizePath } from '../base/paths.js';
 import type { Bearer } from '../client/bearer.js';
-import { findIfThere } from '../client/backend/entries.js';
+import { findIfThere } from '../client/backend/resolve.js';
 import { typeOf } from './http/content-type.js';
 import type { Exchange } from './http/exchange.js';
 import { HttpError, toHttpError } from './http/http-error.js';

@@ -2,7 +2,7 @@ import { decode } from '../../src/base/codec.js';
 import { deferred } from '../../src/base/deferred.js';
 import { present } from '../../src/base/errors.js';
 import { authenticate } from '../../src/client/cluster/kerberos-login.js';
-import { lookUp } from '../../src/client/backend/entries.js';
+import { lookUp } from '../../src/client/read/listing.js';
 import { LanStore } from '../../src/client/store.js';
 import { Connection, type Payload } from '../../src/mcast/connection.js';
 import { calls } from '../../src/protocol/calls.js';

@@ -1,6 +1,7 @@
 import { abortable } from '../../base/abort.js';
 import { hasCode } from '../../base/errors.js';
-import { connect, type ConnectOptions } from '../../client/connect.js';
+import { connect } from '../../client/connect.js';
+import type { ConnectOptions } from '../../client/cluster/open-session.js';
 import type { LanStore } from '../../client/store.js';
 
 /** Candidates that only the cluster knows. Any trouble means that there are none. */

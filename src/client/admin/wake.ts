@@ -7,7 +7,7 @@ import { isLoopback } from '../../mcast/address.js';
 import type { ClusterStatus } from '../../protocol/status.js';
 import type { ListedNode } from '../../security/trust.js';
 import { VersionLease } from '../read/version-lease.js';
-import { lookUp } from '../backend/entries.js';
+import { lookUp } from '../read/listing.js';
 import type { Session } from '../cluster/session.js';
 
 /** Nothing answers a magic packet, so each is sent several times. */

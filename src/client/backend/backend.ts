@@ -1,6 +1,6 @@
 /** What the file operations need of the cluster, or offline of the cache and the journal. */
 import type { Guard, OperationOf } from '../../protocol/operations.js';
-import type { DownloadOptions, Piece, WantedContent } from '../read/download.js';
+import type { DownloadOptions, Piece, WantedContent } from './content.js';
 import type { Listed, Target, Walk } from './entries.js';
 import type { Tally } from './transfer.js';
 

@@ -6,7 +6,7 @@ import type { ResponseOf } from '../../protocol/calls.js';
 import { readCertificate } from '../../security/credentials.js';
 import { type Invite, parseInvite } from '../../security/invite.js';
 import { clusterIdOf, identityFrom, KEY_BYTES } from '../../security/keys.js';
-import { type ConnectOptions, openSession } from '../connect.js';
+import { type ConnectOptions, openSession } from './open-session.js';
 import { HintsFile } from './hints.js';
 import {
   defaultHome,

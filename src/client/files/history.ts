@@ -11,14 +11,9 @@ import {
 } from '../../base/paths.js';
 import { PAGE_ITEMS, type ResponseOf } from '../../protocol/calls.js';
 import { type FileInfo, toFileInfo } from './file-info.js';
-import {
-  checkKnown,
-  findIfThere,
-  type Listed,
-  lookUp,
-  pathFor,
-  targetFields,
-} from '../backend/entries.js';
+import { checkKnown, type Listed, targetFields } from '../backend/entries.js';
+import { findIfThere, pathFor } from '../backend/resolve.js';
+import { lookUp } from '../read/listing.js';
 import type { PendingOperation } from '../write/publisher.js';
 import type { Remote } from '../remote.js';
 import { rangeOf } from './streams.js';

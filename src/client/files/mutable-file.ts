@@ -4,7 +4,7 @@ import { deferred, unwatched } from '../../base/deferred.js';
 import { LanStoreError, toError } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
 import { normalizePath } from '../../base/paths.js';
-import { findIfThere, pathFor } from '../backend/entries.js';
+import { findIfThere, pathFor } from '../backend/resolve.js';
 import type { PendingOperation, PendingNew } from '../write/publisher.js';
 import { Remote } from '../remote.js';
 import type { Session } from '../cluster/session.js';

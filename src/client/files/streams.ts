@@ -5,8 +5,9 @@ import { hasCode, LanStoreError, toError } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
 import { normalizePath } from '../../base/paths.js';
 import type { Backend, Blocks, FileFacts, FileSource, Reading } from '../backend/backend.js';
-import { cannotRead, rangeIn } from '../read/download.js';
-import { checkKnown, findIfThere, type Listed, pathFor, type Target } from '../backend/entries.js';
+import { cannotRead, rangeIn } from '../backend/content.js';
+import { checkKnown, type Listed, type Target } from '../backend/entries.js';
+import { findIfThere, pathFor } from '../backend/resolve.js';
 import type { Session } from '../cluster/session.js';
 import { Tally, type TransferOptions, type TransferReport } from '../backend/transfer.js';
 

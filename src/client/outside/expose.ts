@@ -12,7 +12,7 @@ import { Endpoint } from '../../mcast/endpoint.js';
 import { calls } from '../../protocol/calls.js';
 import { checkAdmin } from '../../security/access.js';
 import { identityFrom, KEY_BYTES } from '../../security/keys.js';
-import { lookUp } from '../backend/entries.js';
+import { lookUp } from '../read/listing.js';
 import { localFailure } from '../files/local/failures.js';
 import { Remote } from '../remote.js';
 import type { Abortable } from '../cluster/session.js';

@@ -16,8 +16,9 @@ import type { OperationOf } from '../../protocol/operations.js';
 import type { Entry } from '../../protocol/records.js';
 import { KEY_BYTES } from '../../security/keys.js';
 import type { Blocks, Change, FileFacts } from '../backend/backend.js';
-import type { Piece, WantedContent } from '../read/download.js';
-import { type Listed, listingsOf, ownerAway } from '../backend/entries.js';
+import type { Piece, WantedContent } from '../backend/content.js';
+import { type Listed, ownerAway } from '../backend/entries.js';
+import { listingsOf } from '../read/listing.js';
 import { Session } from '../cluster/session.js';
 import { changedMeanwhile, openBlock, sealBlock } from './export-backend.js';
 

@@ -6,15 +6,14 @@ import { createHasher, type Hasher } from '../../base/hash.js';
 import { MIB } from '../../base/limits.js';
 import { STRIPE_BYTES } from '../../fec/layout.js';
 import type { StripeRange } from '../../fec/stripes.js';
-import type { Entry } from '../../protocol/records.js';
 import { chunkKey, openInto } from '../../security/aead.js';
 import { KEY_BYTES } from '../../security/keys.js';
 import { VersionLease } from './version-lease.js';
-import type { Listed } from '../backend/entries.js';
 import type { PackReader } from './pack-reader.js';
 import { SharedStreams, StripeSource } from '../shared-stream/shared-streams.js';
 import type { Session } from '../cluster/session.js';
-import { type Gone, type Slice, type Span, spansOf, type Wanted } from './spans.js';
+import { type Gone, type Slice, type Span, spansOf } from './spans.js';
+import type { DownloadOptions, Piece, Wanted, WantedContent } from '../backend/content.js';
 
 /** Reading ahead grows with what has been used, so a reader that leaves early wastes little. */
 const FIRST_AHEAD_BYTES = 2 * MIB;
@@ -24,41 +23,6 @@ const MAX_AHEAD_SPANS = 128;
 const MIN_AHEAD_SPANS = 3;
 /** After a second try has failed too, later failures within this time get none. */
 const IMPATIENT_MS = 10_000;
-
-export interface WantedContent extends Wanted {
-  /** Given when the whole version is wanted, and then checked before its last bytes are handed over. */
-  blake3?: Buffer | undefined;
-  /** Has had the bytes before `start`, which an earlier try has fetched. */
-  hasher?: Hasher | undefined;
-  /** For the cache. */
-  file?: Listed;
-}
-
-export function rangeIn(file: Listed, start = 0, end = file.entry.size): WantedContent {
-  const { id, blake3 } = present(file.entry.version);
-  return {
-    version: id,
-    start,
-    end,
-    blake3: end - start === file.entry.size ? blake3 : undefined,
-    file,
-  };
-}
-
-/** Of a file. Equal contents share it. An outside owner chooses its versions' ids, so those count only with their entry's. */
-export function cacheNameOf({ id, version, outside }: Entry): Buffer {
-  return outside
-    ? Buffer.concat([id, present(version).id])
-    : (version?.blake3 ?? present(version).id);
-}
-
-/** The next bytes of a file, or why it has no more. */
-export type Piece<W> =
-  { wanted: W; data: Buffer[]; isLast: boolean } | { wanted: W; error: LanStoreError };
-
-export function cannotRead(path: string, { code, message }: LanStoreError): LanStoreError {
-  return new LanStoreError(code, `Cannot read ${path}. ${message}`);
-}
 
 interface Opened {
   /** For each slice of a span. */
@@ -72,16 +36,6 @@ interface Pass {
   lease: VersionLease;
   stripeSource: StripeSource;
   signal: AbortSignal;
-}
-
-export interface DownloadOptions {
-  signal?: AbortSignal | undefined;
-  /** The caller is done with a piece when it asks for the next, so its memory can be used again. */
-  borrows?: boolean;
-  /** How far it may read ahead just now. It holds up to three times that. */
-  aheadBytes?: (() => number) | undefined;
-  /** Of all that will be read, if that is known. A cache leaves a large transfer alone. */
-  totalBytes?: number;
 }
 
 /** Reads ranges of versions: fetched ahead, decoded, opened and checked. */

@@ -5,21 +5,13 @@ import { KIB, MIB } from '../../base/limits.js';
 import { STRIPE_BYTES } from '../../fec/layout.js';
 import { PAGE_ITEMS } from '../../protocol/calls.js';
 import type { Extent } from '../../protocol/records.js';
+import type { Wanted } from '../backend/content.js';
 import type { VersionLease } from './version-lease.js';
 import { type LocatedPack, locatePacks } from './pack-reader.js';
 
 /** Spans start small, so that the first bytes come at once, and double up to the largest. */
 const FIRST_SPAN_BYTES = 256 * KIB;
 const LARGEST_SPAN_BYTES = 4 * MIB;
-
-/** A range of a version that is not empty. `end` is exclusive. */
-export interface Wanted {
-  version: Buffer;
-  start: number;
-  end: number;
-  /** Of possessing the content, in place of the right to read it. */
-  proof?: Buffer | undefined;
-}
 
 /** Bytes `start` to `end` of a file, and the whole chunks of one extent that hold them. */
 export interface Slice<W extends Wanted> {

@@ -1,6 +1,7 @@
-import { cannotRead, Downloader, type WantedContent } from './download.js';
+import { cannotRead, type WantedContent } from '../backend/content.js';
+import { Downloader } from './download.js';
 import { VersionLease } from './version-lease.js';
-import { entriesBelow, lookUp } from '../backend/entries.js';
+import { entriesBelow, lookUp } from './listing.js';
 import { PackReader, type ShardState } from './pack-reader.js';
 import type { Session } from '../cluster/session.js';
 import { spansOf } from './spans.js';

@@ -5,7 +5,7 @@ import { MIB } from '../../base/limits.js';
 import { STRIPE_BYTES } from '../../fec/layout.js';
 import type { StripeRange } from '../../fec/stripes.js';
 import { STREAM_MTU } from '../../mcast/stream-datagram.js';
-import type { WantedContent } from '../read/download.js';
+import type { WantedContent } from '../backend/content.js';
 import { PackReader } from '../read/pack-reader.js';
 import { Session } from '../cluster/session.js';
 import type { Span } from '../read/spans.js';

@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import { present } from '../../base/errors.js';
 import { createHasher } from '../../base/hash.js';
 import { MIB } from '../../base/limits.js';
-import { rangeIn } from '../../client/read/download.js';
+import { rangeIn } from '../../client/backend/content.js';
 import { isPlaceholder, type Listed } from '../../client/backend/entries.js';
 import type { Entry, Property } from '../../protocol/records.js';
 import { HttpError } from '../http/http-error.js';

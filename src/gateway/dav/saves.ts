@@ -4,7 +4,8 @@ import { hasCode, present } from '../../base/errors.js';
 import { nameKey } from '../../base/paths.js';
 import { MINUTE_MS } from '../../base/values/units.js';
 import { copy } from '../../client/files/history.js';
-import { findIfThere, type Listed } from '../../client/backend/entries.js';
+import { findIfThere } from '../../client/backend/resolve.js';
+import type { Listed } from '../../client/backend/entries.js';
 import type { DavRequest } from './request.js';
 
 const REMEMBERED_MS = MINUTE_MS;

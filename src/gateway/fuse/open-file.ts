@@ -4,7 +4,7 @@ import type { Clock } from '../../base/clock.js';
 
 import { MIB } from '../../base/limits.js';
 import type { FileFacts } from '../../client/backend/backend.js';
-import { cacheNameOf } from '../../client/read/download.js';
+import { cacheNameOf } from '../../client/backend/content.js';
 import type { Listed } from '../../client/backend/entries.js';
 import { createYielder } from '../../client/files/local/yielder.js';
 import { temporaryBeside } from '../../client/files/local/temporary.js';

@@ -2,7 +2,7 @@ import { contentType } from 'mime-types';
 import { throwIfAborted } from '../../base/abort.js';
 import { MIB } from '../../base/limits.js';
 import type { Reading } from '../../client/backend/backend.js';
-import { cacheNameOf } from '../../client/read/download.js';
+import { cacheNameOf } from '../../client/backend/content.js';
 import type { Listed } from '../../client/backend/entries.js';
 import { rangeOf } from '../../client/files/streams.js';
 import { RecentMap } from './recent-map.js';

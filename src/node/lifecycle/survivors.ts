@@ -3,7 +3,7 @@ import { Scope, throwIfAborted } from '../../base/abort.js';
 import { hasCode } from '../../base/errors.js';
 import { systemRandom } from '../../base/random.js';
 import type { Catalog } from '../../catalog/catalog.js';
-import { openSession } from '../../client/connect.js';
+import { openSession } from '../../client/cluster/open-session.js';
 import { HintsFile } from '../../client/cluster/hints.js';
 import type { NetworkOptions } from '../../client/cluster/profile.js';
 import type { Contact } from '../../mcast/address-book.js';

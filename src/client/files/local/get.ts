@@ -3,7 +3,7 @@ import { dirname, posix, sep } from 'node:path';
 import { throwIfAborted } from '../../../base/abort.js';
 import { errnoOf, hasCode, LanStoreError, present } from '../../../base/errors.js';
 import type { FileFacts, Reading } from '../../backend/backend.js';
-import { cannotRead, type Piece, rangeIn, type WantedContent } from '../../read/download.js';
+import { cannotRead, type Piece, rangeIn, type WantedContent } from '../../backend/content.js';
 import { checkKnown, type Listed } from '../../backend/entries.js';
 import type { Session } from '../../cluster/session.js';
 import { Tally, type TransferOptions, type TransferReport } from '../../backend/transfer.js';

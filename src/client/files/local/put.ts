@@ -3,7 +3,7 @@ import { basename } from 'node:path';
 import { hasCode, LanStoreError, present } from '../../../base/errors.js';
 import { childPath, nameKey, normalizePath, splitPath } from '../../../base/paths.js';
 import type { Backend, Sink } from '../../backend/backend.js';
-import { findIfThere, pathFor } from '../../backend/entries.js';
+import { findIfThere, pathFor } from '../../backend/resolve.js';
 import type { Session } from '../../cluster/session.js';
 import { Tally, type TransferOptions, type TransferReport } from '../../backend/transfer.js';
 import { createYielder } from './yielder.js';

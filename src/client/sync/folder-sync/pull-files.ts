@@ -4,7 +4,7 @@ import { LanStoreError, present } from '../../../base/errors.js';
 import { blake3, createHasher, type Hasher } from '../../../base/hash.js';
 import { MIB } from '../../../base/limits.js';
 import { formatSize } from '../../../base/values/units.js';
-import { cannotRead, rangeIn, type WantedContent } from '../../read/download.js';
+import { cannotRead, rangeIn, type WantedContent } from '../../backend/content.js';
 import type { Listed } from '../../backend/entries.js';
 import { resumptionOf } from '../../files/local/resume.js';
 import { TargetFile } from '../../files/local/target-file.js';

@@ -1,7 +1,8 @@
 import { LanStoreError, present } from '../../../base/errors.js';
 import { nameKey } from '../../../base/paths.js';
 import type { Entry } from '../../../protocol/records.js';
-import { isBare, type Listed, listingsOf } from '../../backend/entries.js';
+import { isBare, type Listed } from '../../backend/entries.js';
+import { listingsOf } from '../../read/listing.js';
 import { checkFresh } from '../offline/refresh.js';
 import { Remote } from '../../remote.js';
 import { MAX_SYNCED_ENTRIES, tooMany } from './scan.js';

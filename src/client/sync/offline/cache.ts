@@ -6,7 +6,7 @@ import { childPath, isWithin, nameKey } from '../../../base/paths.js';
 import { SharedDatabase, type SharedSchema } from '../../../persist/sqlite/shared-database.js';
 import type { Position } from '../../../protocol/holdings.js';
 import type { Entry } from '../../../protocol/records.js';
-import { cacheNameOf } from '../../read/download.js';
+import { cacheNameOf } from '../../backend/content.js';
 import { type Folder, isPlaceholder } from '../../backend/entries.js';
 import { BLOB_SCHEMA, Blobs } from './blobs.js';
 import { EntryRows, type RowKey, rowKeyOf, rangeOfKey, recordOf, within } from './entry-rows.js';

@@ -8,7 +8,7 @@ import {
   type DownloadOptions,
   type Piece,
   type WantedContent,
-} from '../../read/download.js';
+} from '../../backend/content.js';
 import {
   isPlaceholder,
   type Listed,

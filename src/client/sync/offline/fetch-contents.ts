@@ -4,7 +4,7 @@ import { createHasher } from '../../../base/hash.js';
 import { formatUuid } from '../../../base/ids.js';
 import { MIB } from '../../../base/limits.js';
 import { readIndex } from '../../write/chunk-index.js';
-import { cannotRead, cacheNameOf, rangeIn, type WantedContent } from '../../read/download.js';
+import { cacheNameOf, cannotRead, rangeIn, type WantedContent } from '../../backend/content.js';
 import type { Listed } from '../../backend/entries.js';
 import { createYielder } from '../../files/local/yielder.js';
 import { Remote } from '../../remote.js';

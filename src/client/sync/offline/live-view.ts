@@ -9,7 +9,7 @@ import { MINUTE_MS } from '../../../base/values/units.js';
 import { isOutOfSpace } from '../../../persist/sqlite/shared-database.js';
 import type { Entry } from '../../../protocol/records.js';
 import type { Blocks, Change, FileFacts } from '../../backend/backend.js';
-import { cacheNameOf } from '../../read/download.js';
+import { cacheNameOf } from '../../backend/content.js';
 import { checkKnown, isPlaceholder, type Listed } from '../../backend/entries.js';
 import { Remote } from '../../remote.js';
 import { type UserQuota, userQuotaOf } from '../../files/quota.js';

@@ -7,7 +7,7 @@ import {
   type DownloadOptions,
   type Piece,
   type WantedContent,
-} from '../../read/download.js';
+} from '../../backend/content.js';
 import { type Listed, type Target, targetFields, type Walk } from '../../backend/entries.js';
 import { createYielder } from '../../files/local/yielder.js';
 import { Session } from '../../cluster/session.js';

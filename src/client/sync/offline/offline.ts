@@ -5,7 +5,7 @@ import { isWithin, nameKey, normalizePath } from '../../../base/paths.js';
 import { formatSize } from '../../../base/values/units.js';
 import { isOutOfSpace } from '../../../persist/sqlite/shared-database.js';
 import { type FolderSyncOptions, syncFolder } from '../folder-sync/folder-sync.js';
-import { pathFor } from '../../backend/entries.js';
+import { pathFor } from '../../backend/resolve.js';
 import { Remote } from '../../remote.js';
 import type { SyncOptions, SyncReport } from '../sync-report.js';
 import { Tally, type TransferOptions, type TransferReport } from '../../backend/transfer.js';

@@ -4,7 +4,7 @@ import { OUTSIDE_BLOCK_BYTES } from '../../../protocol/gateway-calls.js';
 import type { Guard, Note } from '../../../protocol/operations.js';
 import type { Entry } from '../../../protocol/records.js';
 import type { FileSource } from '../../backend/backend.js';
-import { findIfThere } from '../../backend/entries.js';
+import { findIfThere } from '../../backend/resolve.js';
 import type { Remote } from '../../remote.js';
 import { Cache } from './cache.js';
 import type { JournalOperation } from './journal.js';
