@@ -11,7 +11,7 @@ import {
 import type { Entry, LockChange, Property } from '../protocol/records.js';
 import { looksLikeToken, newToken, tokenDigest, tokenSeed } from '../security/token.js';
 import { changeAccess } from './admin/admin.js';
-import { type Doorstep, openSession } from './cluster/open-session.js';
+import { type ClusterLocator, openSession } from './cluster/open-session.js';
 import { findIfThere } from './backend/resolve.js';
 import { enrolledKeys } from './cluster/login.js';
 import { Remote } from './remote.js';
@@ -30,23 +30,23 @@ export class Bearer {
 
   private constructor(
     readonly session: Session,
-    private readonly doorstep: Doorstep,
+    private readonly locator: ClusterLocator,
     /** Undefined if the session is a device's own. */
     public token: TokenFacts | undefined,
   ) {
     this.remote = new Remote(session);
   }
 
-  static ofDevice(session: Session, doorstep: Doorstep): Bearer {
-    return new Bearer(session, doorstep, undefined);
+  static ofDevice(session: Session, locator: ClusterLocator): Bearer {
+    return new Bearer(session, locator, undefined);
   }
 
   /** Fails with `revoked` unless the token is good. */
-  static async open(token: string, doorstep: Doorstep, shared?: MemoryPools): Promise<Bearer> {
-    const { cluster, network, addresses } = doorstep;
+  static async open(token: string, locator: ClusterLocator, shared?: MemoryPools): Promise<Bearer> {
+    const { cluster, network, addresses } = locator;
     const seed = tokenSeed(token);
     const guest = await openSession(
-      { keys: { seed, cluster }, contacts: doorstep.contacts },
+      { keys: { seed, cluster }, contacts: locator.contacts },
       network,
       addresses,
     );
@@ -57,7 +57,7 @@ export class Bearer {
       isReadOnly: answer.token.readOnly,
       shared,
     };
-    return new Bearer(await openSession(parts, network, addresses), doorstep, answer.token);
+    return new Bearer(await openSession(parts, network, addresses), locator, answer.token);
   }
 
   /** Also finds where a shared path is now. */
@@ -79,7 +79,7 @@ export class Bearer {
       { kind: 'useShare', id: present(this.token).id, digest: tokenDigest(successor) },
       signal,
     );
-    return Bearer.open(successor, this.doorstep, this.session.shared);
+    return Bearer.open(successor, this.locator, this.session.shared);
   }
 
   /** Refuses a file of this size for want of the right, of quota or of room, before any of it is sent. */

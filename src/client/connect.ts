@@ -4,8 +4,8 @@ import { derive } from '../base/hash.js';
 import {
   type ConnectOptions,
   openSession,
-  type Doorstep,
-  doorstepAt,
+  type ClusterLocator,
+  locatorOfNode,
   isSwitchedOn,
 } from './cluster/open-session.js';
 import { TrustListFile } from './cluster/trust-list-file.js';
@@ -19,7 +19,7 @@ export interface Connected {
   session: Session;
   local: LocalState | undefined;
   store: LanStore;
-  doorstep: Doorstep;
+  locator: ClusterLocator;
   home: string;
 }
 
@@ -35,7 +35,7 @@ export async function connectParts(options: ConnectOptions): Promise<Connected> 
   const hintsFile = new HintsFile(home);
   const trustListFile = new TrustListFile(home, profile);
   const [{ contacts }, trustList] = await Promise.all([hintsFile.read(), trustListFile.read()]);
-  const doorstep = await doorstepAt(profile.nodeFolder, profile.cluster, {
+  const locator = await locatorOfNode(profile.nodeFolder, profile.cluster, {
     interface: options.interface ?? fromEnvironment('LANSTORE_INTERFACE') ?? profile.interface,
     ipv6: options.ipv6 ?? profile.ipv6,
     peers: [
@@ -44,17 +44,17 @@ export async function connectParts(options: ConnectOptions): Promise<Connected> 
       ...(profile.peers ?? []),
     ],
   });
-  doorstep.contacts.unshift(...contacts);
+  locator.contacts.unshift(...contacts);
   const session = await openSession(
     {
       keys: profile,
       trustList,
-      contacts: doorstep.contacts,
+      contacts: locator.contacts,
       onWarning: options.onWarning,
       isOffline: options.offline ?? isSwitchedOn('LANSTORE_OFFLINE', false),
     },
-    doorstep.network,
-    doorstep.addresses,
+    locator.network,
+    locator.addresses,
   );
   // A home that is read-only or full costs only what these files would have saved.
   let saving = Promise.resolve();
@@ -79,5 +79,5 @@ export async function connectParts(options: ConnectOptions): Promise<Connected> 
     if (!session.isOffline)
       await hintsFile.write({ contacts: session.endpoint.book.contacts() }).catch(() => undefined);
   };
-  return { session, local, doorstep, home, store: new LanStore(session, { local, beforeClose }) };
+  return { session, local, locator, home, store: new LanStore(session, { local, beforeClose }) };
 }

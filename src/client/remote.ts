@@ -4,15 +4,15 @@ import { MAX_CHECKED_WRITES } from '../protocol/access-calls.js';
 import type { Note, Operation } from '../protocol/operations.js';
 import type { Backend, Change, Sink } from './backend/backend.js';
 import { Downloader } from './read/download.js';
-import type { DownloadOptions, Piece, WantedContent } from './backend/content.js';
+import type { DownloadOptions, ContentPiece, WantedContent } from './backend/content.js';
 import { entriesBelow, lookUp } from './read/listing.js';
-import { isPlaceholder, type Listed, type Target, type Walk } from './backend/entries.js';
+import { isPlaceholder, type Listed, type LookupTarget, type Walk } from './backend/entries.js';
 import { OutsideSink } from './outside/outside-sink.js';
 import { Outside } from './outside/outside.js';
 import { PackReader } from './read/pack-reader.js';
 import { saveAll } from './write/saver.js';
 import type { Session } from './cluster/session.js';
-import type { Tally } from './backend/transfer.js';
+import type { TransferTracker } from './backend/transfer.js';
 
 /** The cluster itself, with no cache. */
 export class Remote implements Backend {
@@ -26,7 +26,7 @@ export class Remote implements Backend {
     this.outside = new Outside(session);
   }
 
-  async lookUp(target: Target, signal: AbortSignal): Promise<Listed> {
+  async lookUp(target: LookupTarget, signal: AbortSignal): Promise<Listed> {
     const listed = await lookUp(this.session, target, signal).catch((error: unknown) => {
       if (hasCode(error, 'outside')) return undefined;
       throw error;
@@ -86,7 +86,7 @@ export class Remote implements Backend {
   async *read<W extends WantedContent>(
     all: AsyncIterable<W> | Iterable<W>,
     options: DownloadOptions,
-  ): AsyncGenerator<Piece<W>> {
+  ): AsyncGenerator<ContentPiece<W>> {
     const outer: W[] = [];
     async function* inner(): AsyncGenerator<W> {
       for await (const wanted of all) {
@@ -113,15 +113,15 @@ export class Remote implements Backend {
   }
 
   save(
-    tally: Tally,
+    tracker: TransferTracker,
     signal: AbortSignal | undefined,
     fill: (sink: Sink) => Promise<void>,
     isPlain?: boolean,
   ): Promise<void> {
-    return saveAll(this, tally, { signal, isPlain }, async (sink) =>
+    return saveAll(this, tracker, { signal, isPlain }, async (sink) =>
       fill(
         this.hasPortals
-          ? new OutsideSink(sink, this.outside, await this.outside.roots(sink.signal), tally)
+          ? new OutsideSink(sink, this.outside, await this.outside.roots(sink.signal), tracker)
           : sink,
       ),
     );

@@ -7,7 +7,7 @@ import { normalizePath } from '../base/paths.js';
 import type { ClusterStatus, Preview } from '../protocol/status.js';
 import { Access } from './admin/access.js';
 import { createInvite, getSettings, type InviteOptions, setSetting } from './admin/admin.js';
-import type { Backend, Blocks, Change, Reading } from './backend/backend.js';
+import type { Backend, Blocks, Change, ReadBackend } from './backend/backend.js';
 import { type FileInfo, toFileInfo } from './files/file-info.js';
 import {
   copy,
@@ -83,7 +83,7 @@ export class LanStore {
   readonly #session: Session;
   readonly #openFiles = new Set<MutableFile>();
   readonly #remote: Remote;
-  readonly #reading: Reading;
+  readonly #reading: ReadBackend;
   readonly #writing: Backend;
   readonly #local: LocalState | undefined;
   readonly #beforeClose: (() => Promise<void>) | undefined;

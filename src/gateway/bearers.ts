@@ -5,7 +5,7 @@ import { hasCode, LanStoreError } from '../base/errors.js';
 import { RateLimit } from '../base/rate-limit.js';
 import { MINUTE_MS } from '../base/values/units.js';
 import { Bearer, looksLikeToken } from '../client/bearer.js';
-import type { Doorstep } from '../client/cluster/open-session.js';
+import type { ClusterLocator } from '../client/cluster/open-session.js';
 import type { Session } from '../client/cluster/session.js';
 import { newMemoryPools } from '../client/cluster/memory-pools.js';
 import type { Exchange } from './http/exchange.js';
@@ -59,7 +59,7 @@ export class Bearers {
   readonly #stopSweeping = every(systemClock, MINUTE_MS, () => this.#sweep());
 
   constructor(
-    private readonly doorstep: () => Promise<Doorstep>,
+    private readonly locator: () => Promise<ClusterLocator>,
     private readonly owner: Owner | undefined,
     private readonly budget: MemoryBudget,
   ) {}
@@ -76,7 +76,7 @@ export class Bearers {
       throw new LanStoreError('revoked', 'The token was revoked by signing out.');
     if (this.owner && isSame(token, this.owner.secret)) {
       exchange.admit(OWNER);
-      return work(Bearer.ofDevice(this.owner.session, await this.doorstep()));
+      return work(Bearer.ofDevice(this.owner.session, await this.locator()));
     }
     const opened = this.#opened.get(token) ?? this.#open(token, exchange);
     opened.users++;
@@ -138,7 +138,7 @@ export class Bearers {
     }
     const nowMs = systemClock.nowMs();
     const opened: Opened = {
-      bearer: this.doorstep().then((doorstep) => Bearer.open(token, doorstep, this.#shared)),
+      bearer: this.locator().then((locator) => Bearer.open(token, locator, this.#shared)),
       account,
       // The opening counts as one, so that a client which leaves cannot start any number of them.
       users: 1,

@@ -1,7 +1,7 @@
 import { systemClock } from '../base/clock.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
 import type { Bearer } from '../client/bearer.js';
-import type { Doorstep } from '../client/cluster/open-session.js';
+import type { ClusterLocator } from '../client/cluster/open-session.js';
 import { Bearers, type Owner } from './bearers.js';
 import { answerOptions, answerTop, serveDav } from './dav/dav.js';
 import { Saves } from './dav/saves.js';
@@ -21,13 +21,13 @@ const CHALLENGE = { 'www-authenticate': 'Basic realm="LanStore", charset="UTF-8"
 /** Serves the store to whoever has a token, with that token's rights. It has none of its own. */
 export async function startGateway(
   options: ListenerOptions & {
-    doorstep: () => Promise<Doorstep>;
+    locator: () => Promise<ClusterLocator>;
     owner?: Owner;
     budget?: MemoryBudget;
   },
 ): Promise<Listener> {
   const budget = options.budget ?? new MemoryBudget(systemClock, GATEWAY_LIMITS);
-  const bearers = new Bearers(options.doorstep, options.owner, budget);
+  const bearers = new Bearers(options.locator, options.owner, budget);
   const saves = new Saves();
 
   function asUser(

@@ -1,6 +1,6 @@
 import { MIB } from '../base/limits.js';
-import type { Reading } from '../client/backend/backend.js';
-import type { Listed, Listing } from '../client/backend/entries.js';
+import type { ReadBackend } from '../client/backend/backend.js';
+import type { Listed, FolderPage } from '../client/backend/entries.js';
 import type { Exchange } from './http/exchange.js';
 import { ITEM_BYTES } from './memory/memory-costs.js';
 
@@ -10,11 +10,11 @@ const MAX_CHARGED_BYTES = 64 * MIB;
 /** A folder's entries. The request is charged for the page of them that it has. */
 export async function* entriesIn(
   { account, signal }: Exchange,
-  reading: Reading,
+  reading: ReadBackend,
   folder: Listed,
 ): AsyncGenerator<Listed> {
   let heldBytes = 0;
-  const onListing = ({ entries }: Listing): void => {
+  const onListing = ({ entries }: FolderPage): void => {
     const moreBytes = Math.max(
       0,
       Math.min(entries.length * ITEM_BYTES, MAX_CHARGED_BYTES) - heldBytes,

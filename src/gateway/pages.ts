@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { formatSize } from '../base/values/units.js';
 import { escapeMarkup } from '../base/xml.js';
-import type { Reading } from '../client/backend/backend.js';
+import type { ReadBackend } from '../client/backend/backend.js';
 import { isBare, type Listed } from '../client/backend/entries.js';
 import { Exchange } from './http/exchange.js';
 import { entriesIn } from './listings.js';
@@ -86,7 +86,7 @@ export function answerSignIn(exchange: Exchange, status: number, problem?: strin
 /** `base` is the folder's own address. */
 export async function answerFolder(
   exchange: Exchange,
-  reading: Reading,
+  reading: ReadBackend,
   folder: Listed,
   base: string,
 ): Promise<void> {

@@ -3,7 +3,7 @@ import { derive } from '../base/hash.js';
 import { MIB } from '../base/limits.js';
 import { nameKey } from '../base/paths.js';
 import { systemRandom } from '../base/random.js';
-import type { Reading } from '../client/backend/backend.js';
+import type { ReadBackend } from '../client/backend/backend.js';
 import type { Listed } from '../client/backend/entries.js';
 import { decodePath } from './http/exchange.js';
 import { HttpError } from './http/http-error.js';
@@ -16,7 +16,7 @@ const PLAYER_LIMITS = { heldBytes: 1024 * MIB, lentBytes: 0 };
 
 /** Serves one file on loopback, at an address that cannot be guessed, with this user's own rights and cache. */
 export async function serveOneFile(
-  reading: Reading,
+  reading: ReadBackend,
   file: Listed,
   onTrouble: (error: unknown) => void,
 ): Promise<Listener> {

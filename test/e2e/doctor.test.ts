@@ -30,7 +30,7 @@ const BEARER = `
   import { Bearer } from './dist/client/bearer.js';
   import { connectParts } from './dist/client/connect.js';
   import { wake } from './dist/client/admin/wake.js';
-  const { session } = await Bearer.open(process.argv[1], (await connectParts({})).doorstep);
+  const { session } = await Bearer.open(process.argv[1], (await connectParts({})).locator);
   await wake(session, { all: true });
   process.exit();`;
 

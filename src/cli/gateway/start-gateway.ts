@@ -1,7 +1,7 @@
 import { LanStoreError } from '../../base/errors.js';
 import { isLocalHost, type ListenAddress } from '../../base/values/listen-address.js';
 import type { Logger } from '../../base/logger.js';
-import { type Doorstep, doorstepAt } from '../../client/cluster/open-session.js';
+import { type ClusterLocator, locatorOfNode } from '../../client/cluster/open-session.js';
 import { startGateway } from '../../gateway/gateway.js';
 import type { Listener, Tls } from '../../gateway/http/listener.js';
 import { DataFolder } from '../../node/disk/data-folder.js';
@@ -43,11 +43,11 @@ export async function startNodeGateway(
 ): Promise<Listener> {
   const folder = new DataFolder(flags.data);
   const keys = await folder.readKeys();
-  const doorstep = async (): Promise<Doorstep> => {
+  const locator = async (): Promise<ClusterLocator> => {
     const { cluster } = (await folder.readKeys()) ?? {};
     if (!cluster)
       throw new LanStoreError('unavailable', 'This node has not joined its cluster yet.');
-    return doorstepAt(folder.path, cluster, networkOptions(flags));
+    return locatorOfNode(folder.path, cluster, networkOptions(flags));
   };
   const tls = await tlsFor(
     at,
@@ -59,7 +59,7 @@ export async function startNodeGateway(
   const listener = await startGateway({
     at,
     tls,
-    doorstep,
+    locator,
     onTrouble: (error) => logger.error({ err: error }, 'The gateway has failed a request'),
   });
   logger.info({ url: listener.url }, 'The gateway is listening');

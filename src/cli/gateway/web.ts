@@ -30,10 +30,10 @@ export async function web(
 ): Promise<void> {
   const { signal } = interruption;
   const connected = await connectParts({ onWarning: printWarning, cache: false });
-  const { store, doorstep, home } = connected;
+  const { store, locator, home } = connected;
   let gateway: OwnGateway | undefined;
   try {
-    const tls = await tlsFor(flags.listen, flags, home, clusterIdOf(doorstep.cluster), printNote);
+    const tls = await tlsFor(flags.listen, flags, home, clusterIdOf(locator.cluster), printNote);
     gateway = await startOwnGateway(connected, flags.listen, tls, signal);
     await print(gateway.link);
     if (!flags.quiet)
@@ -48,7 +48,7 @@ export async function web(
 }
 
 export async function startOwnGateway(
-  { session, store, doorstep, home }: Connected,
+  { session, store, locator, home }: Connected,
   at: ListenAddress,
   tls: Tls | undefined,
   signal: AbortSignal,
@@ -63,7 +63,7 @@ export async function startOwnGateway(
       at,
       tls,
       owner,
-      doorstep: () => Promise.resolve(doorstep),
+      locator: () => Promise.resolve(locator),
       onTrouble: (error) => printError(messageOf(error)),
     });
     cleanUps.push(() => listener.close());

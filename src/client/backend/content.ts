@@ -4,7 +4,7 @@ import type { Entry } from '../../protocol/records.js';
 import type { Listed } from './entries.js';
 
 /** A range of a version that is not empty. `end` is exclusive. */
-export interface Wanted {
+export interface VersionRange {
   version: Buffer;
   start: number;
   end: number;
@@ -12,7 +12,7 @@ export interface Wanted {
   proof?: Buffer | undefined;
 }
 
-export interface WantedContent extends Wanted {
+export interface WantedContent extends VersionRange {
   /** Given when the whole version is wanted, and then checked before its last bytes are handed over. */
   blake3?: Buffer | undefined;
   /** Has had the bytes before `start`, which an earlier try has fetched. */
@@ -32,7 +32,7 @@ export interface DownloadOptions {
 }
 
 /** The next bytes of a file, or why it has no more. */
-export type Piece<W> =
+export type ContentPiece<W> =
   { wanted: W; data: Buffer[]; isLast: boolean } | { wanted: W; error: LanStoreError };
 
 export function rangeIn(file: Listed, start = 0, end = file.entry.size): WantedContent {

@@ -5,7 +5,7 @@ import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
 import type { Position } from '../../protocol/holdings.js';
 import type { Entry } from '../../protocol/records.js';
 
-export interface Target {
+export interface LookupTarget {
   /** Or `uuid:ID`, of an entry or a version. */
   path: string;
   version?: number | undefined;
@@ -25,14 +25,14 @@ export interface Listed {
 }
 
 /** One folder's part of a page. */
-export type Listing = ResponseOf<'list'>['listings'][number] & {
-  folder: Folder;
+export type FolderPage = ResponseOf<'list'>['listings'][number] & {
+  folder: FolderRef;
   position: Position;
   isLast: boolean;
   stale: boolean;
 };
 
-export interface Folder {
+export interface FolderRef {
   path: string;
   id: Buffer;
   since?: number | undefined;
@@ -41,7 +41,7 @@ export interface Folder {
 export interface Walk {
   /** Whether to list a folder that has just been yielded. */
   descends(folder: Listed): boolean;
-  onListing?: ((listing: Listing) => void) | undefined;
+  onListing?: ((listing: FolderPage) => void) | undefined;
   /** Told of a folder that the cache has only in part, or not at all. */
   onGap?: ((folder: string, error: LanStoreError) => void) | undefined;
   signal: AbortSignal;
@@ -51,7 +51,7 @@ export function targetFields({
   path,
   version,
   inTrash = false,
-}: Target): Omit<RequestOf<'stat'>, 'stale'> {
+}: LookupTarget): Omit<RequestOf<'stat'>, 'stale'> {
   if (version !== undefined && !(Number.isSafeInteger(version) && version > 0))
     throw new LanStoreError(
       'invalid-argument',

@@ -2,12 +2,12 @@ import { hasCode, LanStoreError } from '../../base/errors.js';
 import { parseUuidPath } from '../../base/ids.js';
 import { MAX_PATH_BYTES } from '../../base/limits.js';
 import { isShortened, isTooLong, normalizePath, shortenedPath } from '../../base/paths.js';
-import type { Reading } from './backend.js';
+import type { ReadBackend } from './backend.js';
 import type { Listed } from './entries.js';
 
 /** For a change: the present path of what `uuid:ID` stands for, or any other path as it was typed. */
 export async function pathFor(
-  backend: Reading,
+  backend: ReadBackend,
   typed: string,
   signal: AbortSignal,
 ): Promise<string> {
@@ -19,7 +19,7 @@ export async function pathFor(
 
 /** What to move or remove. If its path is too long to send, that is shortened and `entry` has its id. */
 export async function sourceFor(
-  backend: Reading,
+  backend: ReadBackend,
   typed: string,
   signal: AbortSignal,
 ): Promise<{ path: string; entry?: Buffer }> {
@@ -44,7 +44,7 @@ export function tooLongToChange(path: string): LanStoreError {
 
 /** For a target. One that may not be read counts as missing, since the check of the write has the better words. */
 export function findIfThere(
-  backend: Reading,
+  backend: ReadBackend,
   path: string,
   signal: AbortSignal,
 ): Promise<Listed | undefined> {

@@ -44,7 +44,7 @@ export interface TransferReport {
 }
 
 /** Keeps the score of a `put` or a `get`. */
-export class Tally {
+export class TransferTracker {
   readonly report: TransferReport;
   readonly #progress: Progress = { bytes: 0, totalBytes: undefined };
 

@@ -34,11 +34,11 @@ interface Door {
 /** Enrols this device with the Kerberos ticket that the user has. The realm's KDC vouches for the cluster. */
 export async function loginWithKerberos(options: KerberosLoginOptions = {}): Promise<Login> {
   const initiate = kerberosInitiator();
-  const doorway = {
+  const locator = {
     cluster: { discovery: kerberosDiscoveryKey(), authority: Buffer.alloc(KEY_BYTES) },
     addresses: [],
   };
-  return enrol(doorway, options, async (session, name) => {
+  return enrol(locator, options, async (session, name) => {
     const { connection, host } = await findDoor(session, options);
     return authenticate(session, connection, await initiate(host), name, options.signal);
   });

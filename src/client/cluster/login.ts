@@ -29,11 +29,11 @@ export interface Login {
 }
 
 /** Where a guest finds a cluster. */
-export type Doorway = Pick<Invite, 'cluster' | 'addresses'>;
+export type GuestLocator = Pick<Invite, 'cluster' | 'addresses'>;
 
 /** Talks to a cluster with a key that is not enrolled yet. */
 export async function asGuest<T>(
-  { cluster, addresses }: Doorway,
+  { cluster, addresses }: GuestLocator,
   seed: Buffer,
   options: NetworkOptions,
   work: (session: Session) => Promise<T>,
@@ -62,7 +62,7 @@ export function enrolledKeys(
 
 /** Makes a key for this device, has `ask` enrol it, and remembers it with the network options. */
 export async function enrol(
-  doorway: Doorway,
+  locator: GuestLocator,
   options: LoginOptions & Pick<Profile, 'nodeFolder'>,
   ask: (
     session: Session,
@@ -78,10 +78,10 @@ export async function enrol(
   const seed = systemRandom.bytes(KEY_BYTES);
   // Before the invite is used up.
   await makeFolderDurably(home);
-  const welcome = await asGuest(doorway, seed, network, (session) => ask(session, machineName()));
+  const welcome = await asGuest(locator, seed, network, (session) => ask(session, machineName()));
   const keys = enrolledKeys(
     seed,
-    welcome.discovery ?? doorway.cluster.discovery,
+    welcome.discovery ?? locator.cluster.discovery,
     welcome.certificate,
   );
   const earlierProfile = await saveProfile(home, {

@@ -2,7 +2,7 @@ import { BufferPool } from '../../base/buffer-pool.js';
 import { ByteSemaphore } from '../../base/byte-semaphore.js';
 
 /** What shared streams may keep, and how much of that is taken. */
-export interface StreamRoom {
+export interface StreamBudget {
   /** Of stripes that were heard and not yet read. */
   usedBytes: number;
   readonly maxBytes: number;
@@ -17,14 +17,14 @@ export interface MemoryPools {
   fillingPacks: ByteSemaphore;
   /** Counts the bytes of the packs that are being sent, and of their shards. */
   sendingPacks: ByteSemaphore;
-  streams: StreamRoom;
+  streams: StreamBudget;
 }
 
 export interface PoolLimits {
   pooledBytes: number;
   fillingPacks: number;
   sendingBytes: number;
-  overheardBytes: number;
+  receivedStripeBytes: number;
   sharedStreams: number;
 }
 
@@ -35,7 +35,7 @@ export function newMemoryPools(limits: PoolLimits): MemoryPools {
     sendingPacks: new ByteSemaphore(limits.sendingBytes),
     streams: {
       usedBytes: 0,
-      maxBytes: limits.overheardBytes,
+      maxBytes: limits.receivedStripeBytes,
       sharedStreams: 0,
       maxSharedStreams: limits.sharedStreams,
     },

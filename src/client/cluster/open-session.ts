@@ -47,7 +47,7 @@ export async function openSession(
 }
 
 /** All that it takes to find a cluster, and no key of one's own. */
-export interface Doorstep {
+export interface ClusterLocator {
   cluster: ClusterKeys;
   network: NetworkOptions;
   contacts: Contact[];
@@ -55,11 +55,11 @@ export interface Doorstep {
 }
 
 /** Of the node that runs from a data folder. */
-export async function doorstepAt(
+export async function locatorOfNode(
   folder: string | undefined,
   cluster: ClusterKeys,
   given: NetworkOptions,
-): Promise<Doorstep> {
+): Promise<ClusterLocator> {
   const node = folder === undefined ? undefined : await new HintsFile(folder).read();
   const network = {
     ...given,

@@ -90,7 +90,7 @@ export class Session {
   }
 
   /** This session for one of several callers: `listener` hears the warnings of what is done through it, and no others. */
-  tellingOf(listener: (message: string) => void): this {
+  withWarningListener(listener: (message: string) => void): this {
     const warn = (message: string): void => {
       this.warn(message);
       listener(message);

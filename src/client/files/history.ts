@@ -17,7 +17,7 @@ import { lookUp } from '../read/listing.js';
 import type { PendingOperation } from '../write/publisher.js';
 import type { Remote } from '../remote.js';
 import { rangeOf } from './streams.js';
-import { Tally, type TransferOptions, type TransferReport } from '../backend/transfer.js';
+import { TransferTracker, type TransferOptions, type TransferReport } from '../backend/transfer.js';
 import { Upload } from '../write/upload.js';
 
 /** Old versions, the trash, and copies that move no data. */
@@ -143,7 +143,7 @@ export async function copy(
     throw new LanStoreError('invalid-argument', `${top.path} cannot be copied into itself.`);
   await remote.checkWritable([{ path: target, bytes: isFolder ? 0 : top.entry.size }], signal);
 
-  const tally = new Tally(target, options);
+  const tracker = new TransferTracker(target, options);
   const pathOfCopy = (source: string): string => rebased(source, top.path, target);
   const roots = remote.hasPortals ? await remote.outside.roots(signal) : [];
   if (
@@ -151,7 +151,7 @@ export async function copy(
       [top.path, target].some((path) => isWithin(path, root) || isWithin(root, path)),
     )
   )
-    return copyBytes(remote, top, pathOfCopy, tally, signal);
+    return copyBytes(remote, top, pathOfCopy, tracker, signal);
   const copyOf = ({
     path: source,
     entry: { version, target: link, mtimeMs, size },
@@ -172,7 +172,7 @@ export async function copy(
   };
   await Upload.run(
     remote.session,
-    { signal, onPublished: (operation, published) => tally.countPublished(operation, published) },
+    { signal, onPublished: (operation, published) => tracker.countPublished(operation, published) },
     async (upload) => {
       await upload.add(copyOf(top));
       if (!isFolder) return;
@@ -180,7 +180,7 @@ export async function copy(
         const operation = copyOf(listed);
         if (Buffer.byteLength(operation.path) <= MAX_PATH_BYTES) await upload.add(operation);
         else
-          tally.leaveOut(
+          tracker.leaveOut(
             listed.path,
             new LanStoreError(
               'limit-exceeded',
@@ -190,7 +190,7 @@ export async function copy(
       }
     },
   );
-  return tally.finish();
+  return tracker.finish();
 }
 
 /** To or from outside the cluster, the bytes have to travel. */
@@ -198,10 +198,10 @@ async function copyBytes(
   remote: Remote,
   top: Listed,
   pathOfCopy: (source: string) => string,
-  tally: Tally,
+  tracker: TransferTracker,
   signal: AbortSignal,
 ): Promise<TransferReport> {
-  await remote.save(tally, signal, async (sink) => {
+  await remote.save(tracker, signal, async (sink) => {
     const add = async (listed: Listed): Promise<void> => {
       const path = pathOfCopy(listed.path);
       const { version, target, mtimeMs, size } = listed.entry;
@@ -223,5 +223,5 @@ async function copyBytes(
       for await (const listed of remote.entriesBelow(top, { signal, descends: () => true }))
         await add(listed);
   });
-  return tally.finish();
+  return tracker.finish();
 }

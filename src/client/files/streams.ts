@@ -4,12 +4,18 @@ import { sleep } from '../../base/clock.js';
 import { hasCode, LanStoreError, toError } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
 import { normalizePath } from '../../base/paths.js';
-import type { Backend, Blocks, FileFacts, FileSource, Reading } from '../backend/backend.js';
+import type {
+  Backend,
+  Blocks,
+  FileAttributes,
+  FileSource,
+  ReadBackend,
+} from '../backend/backend.js';
 import { cannotRead, rangeIn } from '../backend/content.js';
-import { checkKnown, type Listed, type Target } from '../backend/entries.js';
+import { checkKnown, type Listed, type LookupTarget } from '../backend/entries.js';
 import { findIfThere, pathFor } from '../backend/resolve.js';
 import type { Session } from '../cluster/session.js';
-import { Tally, type TransferOptions, type TransferReport } from '../backend/transfer.js';
+import { TransferTracker, type TransferOptions, type TransferReport } from '../backend/transfer.js';
 
 /** A file's content as Node streams. */
 
@@ -36,7 +42,7 @@ export interface WriteOptions extends Pick<TransferOptions, 'signal' | 'onProgre
 
 export function readStream(
   session: Session,
-  backend: Reading,
+  backend: ReadBackend,
   path: string,
   options: ReadOptions,
 ): Readable {
@@ -59,7 +65,7 @@ export function readStream(
 
 async function* contentOf(
   session: Session,
-  backend: Reading,
+  backend: ReadBackend,
   typed: string,
   options: ReadOptions & { signal: AbortSignal },
 ): AsyncGenerator<Buffer, undefined> {
@@ -92,8 +98,8 @@ async function* contentOf(
 }
 
 export async function findFile(
-  backend: Reading,
-  target: Target,
+  backend: ReadBackend,
+  target: LookupTarget,
   signal: AbortSignal,
 ): Promise<Listed> {
   const file = await backend.lookUp(target, signal);
@@ -109,7 +115,7 @@ export async function findFile(
 }
 
 export async function* rangeOf(
-  backend: Reading,
+  backend: ReadBackend,
   file: Listed,
   start: number,
   end: number,
@@ -131,7 +137,7 @@ export async function* rangeOf(
 /** As `tail -F`: it waits out an outage, and starts over when the file has been replaced or shortened. */
 async function* whatFollows(
   session: Session,
-  backend: Reading,
+  backend: ReadBackend,
   path: string,
   first: Listed,
   signal: AbortSignal,
@@ -199,9 +205,9 @@ export async function writeFrom(
       signal,
     ),
   );
-  const tally = new Tally(path, options);
+  const tracker = new TransferTracker(path, options);
   await backend.save(
-    tally,
+    tracker,
     options.signal,
     (sink) =>
       content instanceof Uint8Array
@@ -209,10 +215,10 @@ export async function writeFrom(
         : sink.addStream(path, bytesOnly(content), facts),
     isPlain,
   );
-  return tally.finish();
+  return tracker.finish();
 }
 
-function sourceOf(path: string, content: Uint8Array, facts: FileFacts): FileSource {
+function sourceOf(path: string, content: Uint8Array, facts: FileAttributes): FileSource {
   return {
     path,
     read: ({ length }, use) =>

@@ -2,7 +2,7 @@ import { LanStoreError } from '../../base/errors.js';
 import { derive } from '../../base/hash.js';
 import type { OutsideItem } from '../../protocol/gateway-calls.js';
 import { openInto, sealInto, TAG_BYTES } from '../../security/aead.js';
-import type { FileFacts } from '../backend/backend.js';
+import type { FileAttributes } from '../backend/backend.js';
 
 /** Storage outside the cluster. Paths are absolute within it, and failures are `LanStoreError`s. */
 export interface ExportBackend {
@@ -20,13 +20,13 @@ export interface ExportBackend {
   /** A file replaces a file. */
   move(from: string, to: string, signal: AbortSignal): Promise<void>;
   remove(path: string, recursive: boolean, signal: AbortSignal): Promise<void>;
-  describe(path: string, facts: Partial<FileFacts>): Promise<void>;
+  describe(path: string, facts: Partial<FileAttributes>): Promise<void>;
 }
 
 /** The file appears only at `finish`, whole. */
 export interface ExportWrite {
   add(block: Buffer): Promise<void>;
-  finish(facts: FileFacts): Promise<void>;
+  finish(facts: FileAttributes): Promise<void>;
   discard(): void;
 }
 

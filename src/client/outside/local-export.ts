@@ -5,7 +5,7 @@ import { LanStoreError, present } from '../../base/errors.js';
 import { fileTypeOf } from '../../base/system/file-type.js';
 import { nameKey } from '../../base/paths.js';
 import type { OutsideItem } from '../../protocol/gateway-calls.js';
-import type { FileFacts } from '../backend/backend.js';
+import type { FileAttributes } from '../backend/backend.js';
 import { syncPathNow } from '../files/local/durability.js';
 import { localFailure } from '../files/local/failures.js';
 import { factsOf } from '../files/local/source-file.js';
@@ -86,7 +86,7 @@ export class LocalExport implements ExportBackend {
           `${path} is a folder, and a file cannot replace it.`,
         );
       const file = new TargetFile(local, facts, { isDurable: true });
-      const finish = (given: FileFacts): void => {
+      const finish = (given: FileAttributes): void => {
         Object.assign(facts, given);
         file.finish(() => this.#place(path, false));
         this.#unsynced.add(dirname(local));
@@ -139,11 +139,11 @@ export class LocalExport implements ExportBackend {
     });
   }
 
-  describe(path: string, facts: Partial<FileFacts>): Promise<void> {
+  describe(path: string, facts: Partial<FileAttributes>): Promise<void> {
     return this.#attempt('write', path, () => this.#setFacts(this.#existing(path), facts));
   }
 
-  #setFacts(local: string, { mtimeMs, executable }: Partial<FileFacts>): void {
+  #setFacts(local: string, { mtimeMs, executable }: Partial<FileAttributes>): void {
     const stats = fs.lstatSync(local);
     const mode = stats.mode & 0o666;
     if (executable !== undefined && stats.isFile())

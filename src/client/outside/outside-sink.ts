@@ -1,8 +1,8 @@
 import { hasCode, LanStoreError, present } from '../../base/errors.js';
 import { isWithin } from '../../base/paths.js';
 import { OUTSIDE_BLOCK_BYTES } from '../../protocol/gateway-calls.js';
-import type { Blocks, Change, FileFacts, FileSource, Sink } from '../backend/backend.js';
-import { Tally } from '../backend/transfer.js';
+import type { Blocks, Change, FileAttributes, FileSource, Sink } from '../backend/backend.js';
+import { TransferTracker } from '../backend/transfer.js';
 import { Outside } from './outside.js';
 
 /** Sends what belongs outside the cluster there, and passes the rest on. */
@@ -13,7 +13,7 @@ export class OutsideSink implements Sink {
     private readonly inside: Sink,
     private readonly outside: Outside,
     private readonly roots: string[],
-    private readonly tally: Tally,
+    private readonly tracker: TransferTracker,
   ) {
     this.signal = inside.signal;
   }
@@ -30,11 +30,11 @@ export class OutsideSink implements Sink {
     );
   }
 
-  async addStream(path: string, blocks: Blocks, facts: FileFacts): Promise<void> {
+  async addStream(path: string, blocks: Blocks, facts: FileAttributes): Promise<void> {
     if (!this.#isOutside(path)) return this.inside.addStream(path, blocks, facts);
-    this.tally.countFile(
+    this.tracker.countFile(
       await this.outside.write(path, blocks, facts, this.signal, (bytes) =>
-        this.tally.advance(bytes),
+        this.tracker.advance(bytes),
       ),
     );
   }
@@ -43,7 +43,7 @@ export class OutsideSink implements Sink {
     if (!this.#isOutside(change.path)) return this.inside.add(change);
     await this.#attempt(change.path, async () => {
       await this.outside.change(change, this.signal);
-      this.tally.countPublished(change, {});
+      this.tracker.countPublished(change, {});
     });
   }
 
@@ -57,7 +57,7 @@ export class OutsideSink implements Sink {
       await work();
     } catch (error) {
       if (this.signal.aborted || hasCode(error, 'owner-away', 'unreachable')) throw error;
-      if (error instanceof LanStoreError) this.tally.leaveOut(path, error);
+      if (error instanceof LanStoreError) this.tracker.leaveOut(path, error);
       else present(source).leaveOut(error);
     }
   }

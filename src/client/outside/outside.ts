@@ -15,8 +15,8 @@ import {
 import type { OperationOf } from '../../protocol/operations.js';
 import type { Entry } from '../../protocol/records.js';
 import { KEY_BYTES } from '../../security/keys.js';
-import type { Blocks, Change, FileFacts } from '../backend/backend.js';
-import type { Piece, WantedContent } from '../backend/content.js';
+import type { Blocks, Change, FileAttributes } from '../backend/backend.js';
+import type { ContentPiece, WantedContent } from '../backend/content.js';
 import { type Listed, ownerAway } from '../backend/entries.js';
 import { listingsOf } from '../read/listing.js';
 import { Session } from '../cluster/session.js';
@@ -107,7 +107,7 @@ export class Outside {
   async *read<W extends WantedContent>(
     wanted: W,
     signal: AbortSignal | undefined,
-  ): AsyncGenerator<Piece<W>> {
+  ): AsyncGenerator<ContentPiece<W>> {
     const { session } = this;
     const scope = session.scope(signal);
     const ahead = [] as Promise<Buffer>[];
@@ -151,7 +151,7 @@ export class Outside {
   async write(
     path: string,
     blocks: Blocks,
-    facts: FileFacts,
+    facts: FileAttributes,
     signal: AbortSignal,
     onSent?: (bytes: number) => void,
   ): Promise<number> {

@@ -12,8 +12,13 @@ import { VersionLease } from './version-lease.js';
 import type { PackReader } from './pack-reader.js';
 import { SharedStreams, StripeSource } from '../shared-stream/shared-streams.js';
 import type { Session } from '../cluster/session.js';
-import { type Gone, type Slice, type Span, spansOf } from './spans.js';
-import type { DownloadOptions, Piece, Wanted, WantedContent } from '../backend/content.js';
+import { type CollectedVersion, type FileSlice, type PackSpan, spansOf } from './spans.js';
+import type {
+  DownloadOptions,
+  ContentPiece,
+  VersionRange,
+  WantedContent,
+} from '../backend/content.js';
 
 /** Reading ahead grows with what has been used, so a reader that leaves early wastes little. */
 const FIRST_AHEAD_BYTES = 2 * MIB;
@@ -54,7 +59,7 @@ export class Downloader {
   async *read<W extends WantedContent>(
     all: AsyncIterable<W> | Iterable<W>,
     options: DownloadOptions,
-  ): AsyncGenerator<Piece<W>> {
+  ): AsyncGenerator<ContentPiece<W>> {
     const scope = this.session.scope(options.signal);
     const lease = new VersionLease(this.session, scope.signal);
     const assembly = new Assembly<W>();
@@ -86,14 +91,14 @@ export class Downloader {
   }
 
   async *#readAhead<W extends WantedContent>(
-    spans: AsyncIterable<Span<W> | Gone<W>>,
+    spans: AsyncIterable<PackSpan<W> | CollectedVersion<W>>,
     assembly: Assembly<W>,
     pass: Pass,
-  ): AsyncGenerator<{ span: Span<W>; opened: Opened } | Gone<W>> {
-    const ahead: { span: Span<W>; opening: Promise<Opened> }[] = [];
+  ): AsyncGenerator<{ span: PackSpan<W>; opened: Opened } | CollectedVersion<W>> {
+    const ahead: { span: PackSpan<W>; opening: Promise<Opened> }[] = [];
     let aheadBytes = 0;
     let allowedBytes = 0;
-    const takeFirst = async (): Promise<{ span: Span<W>; opened: Opened }> => {
+    const takeFirst = async (): Promise<{ span: PackSpan<W>; opened: Opened }> => {
       const { span, opening } = present(ahead.shift());
       aheadBytes -= span.end - span.start;
       allowedBytes = Math.min(pass.maxAheadBytes(), allowedBytes + 2 * (span.end - span.start));
@@ -118,7 +123,7 @@ export class Downloader {
     while (ahead.length > 0) yield await takeFirst();
   }
 
-  async #openOrExplain(span: Span<WantedContent>, pass: Pass): Promise<Opened> {
+  async #openOrExplain(span: PackSpan<WantedContent>, pass: Pass): Promise<Opened> {
     try {
       return await this.#openPatiently(span, pass);
     } catch (error) {
@@ -146,7 +151,7 @@ export class Downloader {
   }
 
   /** Tries again with a new ticket and new addresses: nodes may have restarted, shards moved, and packs been compacted. */
-  async #openPatiently(span: Span<WantedContent>, pass: Pass): Promise<Opened> {
+  async #openPatiently(span: PackSpan<WantedContent>, pass: Pass): Promise<Opened> {
     const { clock } = this.session;
     try {
       return await this.#open(span, pass);
@@ -185,7 +190,7 @@ export class Downloader {
     return { results };
   }
 
-  async #open(span: Span<WantedContent>, { stripeSource, signal }: Pass): Promise<Opened> {
+  async #open(span: PackSpan<WantedContent>, { stripeSource, signal }: Pass): Promise<Opened> {
     const { located, start, end, slices } = span;
     const stripes: StripeRange = [Math.floor(start / STRIPE_BYTES), Math.ceil(end / STRIPE_BYTES)];
     const buffer = this.session.pool.take((stripes[1] - stripes[0]) * STRIPE_BYTES);
@@ -206,7 +211,7 @@ function gone(): LanStoreError {
 
 /** Decrypts in place, and cuts off what is not wanted. `buffer` is the pack from byte `base` on. */
 function openSlice(
-  { start, end, extent, firstChunk, offset, bytes }: Slice<Wanted>,
+  { start, end, extent, firstChunk, offset, bytes }: FileSlice<VersionRange>,
   buffer: Buffer,
   base: number,
 ): Buffer[] | undefined {
@@ -236,7 +241,10 @@ class Assembly<W extends WantedContent> {
   }
 
   /** Undefined for the rest of a file that has failed. */
-  next({ wanted, start }: Slice<W>, data: Buffer[] | LanStoreError): Piece<W> | undefined {
+  next(
+    { wanted, start }: FileSlice<W>,
+    data: Buffer[] | LanStoreError,
+  ): ContentPiece<W> | undefined {
     if (this.hasFailed(wanted)) return undefined;
     if (data instanceof LanStoreError) return this.fail(wanted, data);
     if (this.#current?.wanted !== wanted)
@@ -260,7 +268,7 @@ class Assembly<W extends WantedContent> {
     );
   }
 
-  fail(wanted: W, error: LanStoreError): Piece<W> {
+  fail(wanted: W, error: LanStoreError): ContentPiece<W> {
     this.#failed = wanted;
     return { wanted, error };
   }

@@ -5,10 +5,10 @@ import { childPath, isTooLong, nameKey, pathOf, splitStoredPath } from '../../ba
 import { PAGE_ITEMS } from '../../protocol/calls.js';
 import type { Entry } from '../../protocol/records.js';
 import {
-  type Folder,
+  type FolderRef,
   type Listed,
-  type Listing,
-  type Target,
+  type FolderPage,
+  type LookupTarget,
   targetFields,
   type Walk,
 } from '../backend/entries.js';
@@ -16,7 +16,7 @@ import type { Session } from '../cluster/session.js';
 
 export async function lookUp(
   session: Session,
-  target: Target,
+  target: LookupTarget,
   signal: AbortSignal,
 ): Promise<Listed> {
   if (isTooLong(target.path)) return lookUpLong(session, target, signal);
@@ -29,7 +29,11 @@ export async function lookUp(
 }
 
 /** Moves in a catalog of format 1 may have made a path too long to send. Its last names are found by listing their folders. */
-async function lookUpLong(session: Session, target: Target, signal: AbortSignal): Promise<Listed> {
+async function lookUpLong(
+  session: Session,
+  target: LookupTarget,
+  signal: AbortSignal,
+): Promise<Listed> {
   const names = splitStoredPath(target.path);
   let bytes = 0;
   const head = names.filter((name) => (bytes += 1 + Buffer.byteLength(name)) <= MAX_PATH_BYTES);
@@ -67,10 +71,10 @@ async function childOf(
 /** Lists the folders of a queue, which may grow meanwhile. `since` is a slot of that epoch. */
 export async function* listingsOf(
   session: Session,
-  queue: Folder[],
+  queue: FolderRef[],
   epoch: number,
   signal: AbortSignal,
-): AsyncGenerator<Listing> {
+): AsyncGenerator<FolderPage> {
   let after = '';
   while (queue.length > 0) {
     const folders = queue.slice(0, PAGE_ITEMS);

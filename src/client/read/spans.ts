@@ -5,7 +5,7 @@ import { KIB, MIB } from '../../base/limits.js';
 import { STRIPE_BYTES } from '../../fec/layout.js';
 import { PAGE_ITEMS } from '../../protocol/calls.js';
 import type { Extent } from '../../protocol/records.js';
-import type { Wanted } from '../backend/content.js';
+import type { VersionRange } from '../backend/content.js';
 import type { VersionLease } from './version-lease.js';
 import { type LocatedPack, locatePacks } from './pack-reader.js';
 
@@ -14,7 +14,7 @@ const FIRST_SPAN_BYTES = 256 * KIB;
 const LARGEST_SPAN_BYTES = 4 * MIB;
 
 /** Bytes `start` to `end` of a file, and the whole chunks of one extent that hold them. */
-export interface Slice<W extends Wanted> {
+export interface FileSlice<W extends VersionRange> {
   wanted: W;
   start: number;
   end: number;
@@ -26,26 +26,26 @@ export interface Slice<W extends Wanted> {
 }
 
 /** Slices that lie close together in one pack, from its byte `start` to `end`. */
-export interface Span<W extends Wanted> {
+export interface PackSpan<W extends VersionRange> {
   located: LocatedPack;
   start: number;
   end: number;
-  slices: Slice<W>[];
+  slices: FileSlice<W>[];
 }
 
 /** A version that is no longer there. */
-export interface Gone<W extends Wanted> {
+export interface CollectedVersion<W extends VersionRange> {
   gone: W;
 }
 
 /** The spans of all that is wanted. One file's come in order and together; files may be reordered. `limitBytes` bounds the next span. */
-export async function* spansOf<W extends Wanted>(
+export async function* spansOf<W extends VersionRange>(
   lease: VersionLease,
   all: AsyncIterable<W> | Iterable<W>,
   limitBytes = (): number => Infinity,
-): AsyncGenerator<Span<W> | Gone<W>> {
+): AsyncGenerator<PackSpan<W> | CollectedVersion<W>> {
   let spanBytes = 0;
-  let span: Span<W> | undefined;
+  let span: PackSpan<W> | undefined;
   for await (const { wanted, extents, packs } of located(lease, all)) {
     // Someone is waiting for the first byte of a seek.
     spanBytes ||= wanted.start > 0 ? CHUNK_BYTES : FIRST_SPAN_BYTES;
@@ -81,13 +81,13 @@ export async function* spansOf<W extends Wanted>(
   if (span) yield span;
 }
 
-function sliceOf<W extends Wanted>(
+function sliceOf<W extends VersionRange>(
   wanted: W,
   extent: Extent,
   start: number,
   end: number,
   maxBytes: number,
-): Slice<W> {
+): FileSlice<W> {
   const origin = extent.position - extent.lead;
   const firstChunk = Math.floor((start - origin) / CHUNK_BYTES);
   const endChunk = Math.min(
@@ -107,27 +107,27 @@ function sliceOf<W extends Wanted>(
   };
 }
 
-interface Found<W> {
+interface LocatedRange<W> {
   wanted: W;
   extents: Extent[];
   packs: Map<string, LocatedPack>;
 }
 
 /** Asks for extents a page at a time, and sorts each page's files by where they lie. */
-async function* located<W extends Wanted>(
+async function* located<W extends VersionRange>(
   lease: VersionLease,
   all: AsyncIterable<W> | Iterable<W>,
-): AsyncGenerator<Found<W>> {
+): AsyncGenerator<LocatedRange<W>> {
   const queue: { wanted: W; start: number }[] = [];
 
-  async function nextPage(): Promise<Found<W>[]> {
+  async function nextPage(): Promise<LocatedRange<W>[]> {
     const answer = await lease.find(
       queue.map(({ wanted: { version, end, proof }, start }) => ({ version, start, end, proof })),
     );
     const packs = locatePacks(answer);
-    const first: Found<W>[] = [];
-    const whole: Found<W>[] = [];
-    const unfinished: Found<W>[] = [];
+    const first: LocatedRange<W>[] = [];
+    const whole: LocatedRange<W>[] = [];
+    const unfinished: LocatedRange<W>[] = [];
     answer.found.forEach((extents, at) => {
       const asked = present(queue[at]);
       const { wanted } = asked;
@@ -153,7 +153,7 @@ async function* located<W extends Wanted>(
   while (queue.length > 0) yield* await nextPage();
 }
 
-function byPlaceInPacks<W>(a: Found<W>, b: Found<W>): number {
+function byPlaceInPacks<W>(a: LocatedRange<W>, b: LocatedRange<W>): number {
   const first = present(a.extents[0]);
   const second = present(b.extents[0]);
   return first.pack.compare(second.pack) || first.offset - second.offset;

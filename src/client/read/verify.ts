@@ -5,7 +5,7 @@ import { entriesBelow, lookUp } from './listing.js';
 import { PackReader, type ShardState } from './pack-reader.js';
 import type { Session } from '../cluster/session.js';
 import { spansOf } from './spans.js';
-import { Tally, type TransferOptions, type TransferReport } from '../backend/transfer.js';
+import { TransferTracker, type TransferOptions, type TransferReport } from '../backend/transfer.js';
 
 /** Packs that have been inspected are remembered up to this many, so that shared ones are fetched once. */
 const MAX_REMEMBERED_PACKS = 100_000;
@@ -22,10 +22,12 @@ export function verify(
 ): Promise<VerifyReport> {
   return session.within(options.signal, async (signal) => {
     const top = await lookUp(session, { path: remote }, signal);
-    const tally = new Tally(top.path, options);
+    const tracker = new TransferTracker(top.path, options);
     const reader = new PackReader(session);
     /** The files that have content. The others, and folders, go straight to `counts`. */
-    async function* withContent(counts?: Tally): AsyncGenerator<WantedContent & { path: string }> {
+    async function* withContent(
+      counts?: TransferTracker,
+    ): AsyncGenerator<WantedContent & { path: string }> {
       const all =
         top.entry.type === 'directory'
           ? entriesBelow(session, top, { signal, descends: () => true })
@@ -39,15 +41,15 @@ export function verify(
       }
     }
 
-    tally.expect(2 * top.entry.size);
-    for await (const piece of new Downloader(session, reader).read(withContent(tally), {
+    tracker.expect(2 * top.entry.size);
+    for await (const piece of new Downloader(session, reader).read(withContent(tracker), {
       signal,
       borrows: true,
     })) {
       const { path, end } = piece.wanted;
-      if ('error' in piece) tally.leaveOut(path, cannotRead(path, piece.error));
-      else tally.advance(piece.data.reduce((sum, part) => sum + part.length, 0));
-      if ('isLast' in piece && piece.isLast) tally.countFile(end);
+      if ('error' in piece) tracker.leaveOut(path, cannotRead(path, piece.error));
+      else tracker.advance(piece.data.reduce((sum, part) => sum + part.length, 0));
+      if ('isLast' in piece && piece.isLast) tracker.countFile(end);
     }
 
     const shards = { alive: 0, offline: 0, invalid: 0 };
@@ -62,11 +64,11 @@ export function verify(
           for (const state of await reader.inspect(located, signal)) shards[state]++;
         if (seen.size >= MAX_REMEMBERED_PACKS) seen.clear();
         seen.add(name);
-        tally.advance(slices.reduce((sum, { start, end }) => sum + end - start, 0));
+        tracker.advance(slices.reduce((sum, { start, end }) => sum + end - start, 0));
       }
     } finally {
       lease.release();
     }
-    return { ...tally.finish(), shards };
+    return { ...tracker.finish(), shards };
   });
 }

@@ -3,7 +3,7 @@ import { blake3 } from '../../base/hash.js';
 import { MIB } from '../../base/limits.js';
 import { STRIPE_BYTES } from '../../fec/layout.js';
 import { type StripePart, PART_BYTES } from '../../mcast/stream-datagram.js';
-import type { StreamRoom } from '../cluster/memory-pools.js';
+import type { StreamBudget } from '../cluster/memory-pools.js';
 
 /** What one client keeps of all its screenings, for when it gets there. */
 export const MAX_OVERHEARD_BYTES = 64 * MIB;
@@ -45,7 +45,7 @@ export class Overheard {
 
   constructor(
     private readonly pool: BufferPool,
-    private readonly room: StreamRoom,
+    private readonly room: StreamBudget,
   ) {}
 
   get(key: number): HeardStripe | undefined {

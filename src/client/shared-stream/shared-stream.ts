@@ -16,7 +16,7 @@ import {
 } from '../../mcast/stream-datagram.js';
 import { type LocatedPack, PackReader } from '../read/pack-reader.js';
 import { Session } from '../cluster/session.js';
-import type { StreamRoom } from '../cluster/memory-pools.js';
+import type { StreamBudget } from '../cluster/memory-pools.js';
 import { Viewers } from './viewers.js';
 import { Completer } from './gap-filler.js';
 import { LinkMeter } from './link-meter.js';
@@ -47,7 +47,7 @@ export interface SharedStreamParts {
   session: Session;
   reader: PackReader;
   meter: LinkMeter;
-  room: StreamRoom;
+  room: StreamBudget;
 }
 
 /** Stripes of a pack that hold the file from about `position` on. */

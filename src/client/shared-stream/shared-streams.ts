@@ -8,7 +8,7 @@ import { STREAM_MTU } from '../../mcast/stream-datagram.js';
 import type { WantedContent } from '../backend/content.js';
 import { PackReader } from '../read/pack-reader.js';
 import { Session } from '../cluster/session.js';
-import type { Span } from '../read/spans.js';
+import type { PackSpan } from '../read/spans.js';
 import { LinkMeter } from './link-meter.js';
 import { MAX_OVERHEARD_BYTES } from './received-stripes.js';
 import { SharedStream, type SharedStreamParts } from './shared-stream.js';
@@ -92,7 +92,7 @@ export class StripeSource {
   constructor(private readonly sharedStreams: SharedStreams) {}
 
   read(
-    { located, slices }: Span<WantedContent>,
+    { located, slices }: PackSpan<WantedContent>,
     stripes: StripeRange,
     output: Buffer,
     signal: AbortSignal,

@@ -1,5 +1,5 @@
 import type { Conflict } from './conflict.js';
-import { Tally, type TransferOptions, type TransferReport } from '../backend/transfer.js';
+import { TransferTracker, type TransferOptions, type TransferReport } from '../backend/transfer.js';
 
 export interface SyncOptions extends Omit<TransferOptions, 'recursive'> {
   /** Told of each as it is found. The report has the first thousand. */
@@ -17,7 +17,7 @@ export interface SyncReport extends Pick<TransferReport, 'problemCount' | 'probl
 const MAX_KEPT_CONFLICTS = 1000;
 
 /** Keeps the score of a `sync`. */
-export class SyncTally extends Tally {
+export class SyncTracker extends TransferTracker {
   readonly counts = { sent: 0, received: 0, conflictCount: 0, conflicts: [] as Conflict[] };
 
   constructor(private readonly syncOptions: SyncOptions) {

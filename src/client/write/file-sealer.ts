@@ -2,7 +2,7 @@ import { CHUNK_BYTES } from '../../base/chunks.js';
 import { present } from '../../base/errors.js';
 import { createHasher } from '../../base/hash.js';
 import { createProver } from '../../security/possession.js';
-import { type Blocks, type FileFacts, type FileSource, FLUSH } from '../backend/backend.js';
+import { type Blocks, type FileAttributes, type FileSource, FLUSH } from '../backend/backend.js';
 import { type ChunkIndex, IndexWriter, MIN_INDEXED_BYTES } from './chunk-index.js';
 import { chunksOf } from './chunker.js';
 import type { PendingOperation, PendingNew, PendingPiece } from './publisher.js';
@@ -13,7 +13,7 @@ const MAX_PIECES = 2000;
 const MAX_GUARDED_PIECES = 64;
 
 export interface SealPlan extends Pick<FileSource, 'path' | 'guard'> {
-  facts: FileFacts;
+  facts: FileAttributes;
   draft: Buffer;
   /** What the draft has already. Undefined if it is not worth keeping one for the sake of resuming. */
   draftBytes?: number | undefined;

@@ -6,14 +6,14 @@ import { plural } from '../../base/values/units.js';
 import type { Finding } from '../../protocol/calls.js';
 import type { Journal, PutFile } from '../../protocol/operations.js';
 import { createProver } from '../../security/possession.js';
-import type { Blocks, Change, FileFacts, FileSource, Sink } from '../backend/backend.js';
+import type { Blocks, Change, FileAttributes, FileSource, Sink } from '../backend/backend.js';
 import { ChunkIndex, MIN_INDEXED_BYTES, readIndex } from './chunk-index.js';
 import { sealFile } from './file-sealer.js';
 import { VersionLease } from '../read/version-lease.js';
 import type { PendingOperation, OperationOutcome } from './publisher.js';
 import { QuotaEstimate } from './quota-estimate.js';
 import type { Remote } from '../remote.js';
-import { Tally } from '../backend/transfer.js';
+import { TransferTracker } from '../backend/transfer.js';
 import { Upload } from './upload.js';
 
 export const BLOCK_BYTES = 2 * MIB;
@@ -28,7 +28,7 @@ const MIN_REMEMBERED = 20_000;
 /** A file after its first reading. */
 interface HashedFile {
   source: FileSource;
-  facts: FileFacts;
+  facts: FileAttributes;
   size: number;
   proof: Buffer;
   /** The proof so far after each block, so that the second reading is known to be the same before any of it is kept. */
@@ -51,15 +51,15 @@ export interface SaveOptions {
 /** Stores files. Those that lose what they were to share, by a collection or with a node, get another try and then are sent whole. */
 export async function saveAll(
   remote: Remote,
-  tally: Tally,
+  tracker: TransferTracker,
   options: SaveOptions,
   fill: (sink: Sink) => Promise<void>,
 ): Promise<void> {
-  let again = await saveOnce(remote, tally, options, fill);
+  let again = await saveOnce(remote, tracker, options, fill);
   for (const isPlain of [false, true]) {
     const sources = again;
     if (sources.length === 0) break;
-    again = await saveOnce(remote, tally, { ...options, isPlain }, async (sink) => {
+    again = await saveOnce(remote, tracker, { ...options, isPlain }, async (sink) => {
       for (const source of sources) await sink.addFile(source);
     });
   }
@@ -67,7 +67,7 @@ export async function saveAll(
 
 async function saveOnce(
   remote: Remote,
-  tally: Tally,
+  tracker: TransferTracker,
   options: SaveOptions,
   fill: (sink: Sink) => Promise<void>,
 ): Promise<FileSource[]> {
@@ -80,16 +80,16 @@ async function saveOnce(
     if (mayRetry && operation.origin?.source) again.push(operation.origin.source);
     else {
       options.onOutcome?.(operation, published);
-      tally.countPublished(operation, published);
+      tracker.countPublished(operation, published);
     }
   };
   let saver: Saver | undefined;
   try {
     await Upload.run(
       remote.session,
-      { ...options, onPublished, onStored: (bytes) => tally.advance(bytes) },
+      { ...options, onPublished, onStored: (bytes) => tracker.advance(bytes) },
       async (upload) => {
-        saver = new Saver(remote, upload, tally, options.isPlain ?? false, onPublished);
+        saver = new Saver(remote, upload, tracker, options.isPlain ?? false, onPublished);
         await fill(saver);
         await saver.finish();
       },
@@ -118,11 +118,11 @@ function storeAgainIfExposed(
         yield* piece.data;
       }
     }
-    const tally = new Tally(file.path, {});
-    await saveOnce(remote, tally, { signal: within, isPlain: true }, (sink) =>
+    const tracker = new TransferTracker(file.path, {});
+    await saveOnce(remote, tracker, { signal: within, isPlain: true }, (sink) =>
       sink.addStream(file.path, blocks(), { mtimeMs: file.mtimeMs, executable: file.executable }),
     );
-    tally.finish();
+    tracker.finish();
   });
 }
 
@@ -144,7 +144,7 @@ export class Saver implements Sink {
   constructor(
     private readonly remote: Remote,
     private readonly upload: Upload,
-    private readonly tally: Pick<Tally, 'advance' | 'countUnchanged'>,
+    private readonly tracker: Pick<TransferTracker, 'advance' | 'countUnchanged'>,
     private readonly isPlain: boolean,
     /** Without it, only the commit refuses files that exceed the quota. */
     private readonly onRefused?: (operation: PendingOperation, published: OperationOutcome) => void,
@@ -196,7 +196,7 @@ export class Saver implements Sink {
   }
 
   /** It cannot be read again, so it cannot resume. If the cluster has it already, what was sent is collected. */
-  async addStream(path: string, blocks: Blocks, facts: FileFacts): Promise<void> {
+  async addStream(path: string, blocks: Blocks, facts: FileAttributes): Promise<void> {
     const [finding] = await this.#survey([{ path, size: 0, ...facts }]);
     if (finding?.base?.indexBytes)
       await this.lease.find([{ version: finding.base.version, start: 0, end: 1 }]);
@@ -220,7 +220,7 @@ export class Saver implements Sink {
       );
   }
 
-  readonly #skip = (bytes: number): void => this.tally.advance(bytes);
+  readonly #skip = (bytes: number): void => this.tracker.advance(bytes);
 
   /** A copy that lasts until the queue has been flushed. */
   #keep(block: Uint8Array): Buffer {
@@ -269,7 +269,7 @@ export class Saver implements Sink {
       this.#exposedCount += Number(finding.has === 'exposed');
       // The guard may lead to another file than the path does.
       if (guard) await link({ source: finding.base?.version });
-      else this.tally.countUnchanged(size);
+      else this.tracker.countUnchanged(size);
       return;
     }
     // An edit follows its file, which may have been moved, so what it replaces is then unknown.

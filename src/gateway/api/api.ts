@@ -31,7 +31,7 @@ export async function serveApi(exchange: Exchange, bearer: Bearer, name: string)
     throw new HttpError(415, 'The body of a call is application/json.');
   const input = await exchange.json();
   const warnings = new Set<string>();
-  const session = bearer.session.tellingOf((message) => void warnings.add(message));
+  const session = bearer.session.withWarningListener((message) => void warnings.add(message));
   const called: Call<unknown, unknown> = CALLS[name as ApiName];
   const result = await called.run(input, {
     bearer,

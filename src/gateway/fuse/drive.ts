@@ -4,7 +4,7 @@ import type { Cancel } from '../../base/clock.js';
 import { unwatched } from '../../base/deferred.js';
 import { hasCode, messageOf } from '../../base/errors.js';
 import { childPath, isWithin, nameKey, numberedPath, rebased } from '../../base/paths.js';
-import type { FileFacts } from '../../client/backend/backend.js';
+import type { FileAttributes } from '../../client/backend/backend.js';
 import { checkKnown, type Listed } from '../../client/backend/entries.js';
 import { LiveView } from '../../client/sync/offline/live-view.js';
 import type { Entry } from '../../protocol/records.js';
@@ -131,7 +131,7 @@ export class Drive {
       .finally(() => this.release(handle));
   }
 
-  async describe(path: string, facts: Partial<FileFacts>): Promise<void> {
+  async describe(path: string, facts: Partial<FileAttributes>): Promise<void> {
     const file = this.#byPath.get(nameKey(path));
     const now = await this.attributes(path);
     const { mtimeMs = now.mtimeMs, executable = now.executable } = facts;

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import type { Clock } from '../../base/clock.js';
 
 import { MIB } from '../../base/limits.js';
-import type { FileFacts } from '../../client/backend/backend.js';
+import type { FileAttributes } from '../../client/backend/backend.js';
 import { cacheNameOf } from '../../client/backend/content.js';
 import type { Listed } from '../../client/backend/entries.js';
 import { createYielder } from '../../client/files/local/yielder.js';
@@ -14,7 +14,7 @@ import { FileReader } from './file-reader.js';
 const BLOCK_BYTES = MIB;
 
 /** A file that some program has open. It reads the version of the first opening, and is changed in a local copy. */
-export class OpenFile implements FileFacts {
+export class OpenFile implements FileAttributes {
   handles = 0;
   size: number;
   mtimeMs: number;

@@ -1,7 +1,7 @@
 import { contentType } from 'mime-types';
 import { throwIfAborted } from '../../base/abort.js';
 import { MIB } from '../../base/limits.js';
-import type { Reading } from '../../client/backend/backend.js';
+import type { ReadBackend } from '../../client/backend/backend.js';
 import { cacheNameOf } from '../../client/backend/content.js';
 import type { Listed } from '../../client/backend/entries.js';
 import { rangeOf } from '../../client/files/streams.js';
@@ -31,7 +31,7 @@ export function typeOf(name: string): string {
 
 /** Names a charset only if the bytes prove it. Without one, a client goes by the text's own declaration, or by its user's language. */
 export async function contentTypeOf(
-  reading: Reading,
+  reading: ReadBackend,
   file: Listed,
   signal: AbortSignal,
 ): Promise<string> {

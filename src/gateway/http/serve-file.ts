@@ -1,7 +1,7 @@
 import parseRange from 'range-parser';
 import { throwIfAborted } from '../../base/abort.js';
 import { unwatched } from '../../base/deferred.js';
-import type { Reading } from '../../client/backend/backend.js';
+import type { ReadBackend } from '../../client/backend/backend.js';
 import { checkKnown, type Listed } from '../../client/backend/entries.js';
 import { Remote } from '../../client/remote.js';
 import { rangeOf } from '../../client/files/streams.js';
@@ -18,7 +18,7 @@ const HARMLESS = /^(video\/|audio\/|image\/(png|jpeg|gif|webp|avif)|application\
 /** Answers a GET or HEAD. `isWhole` ignores ranges and conditions, and its caller holds the transfer's memory. */
 export async function serveFile(
   exchange: Exchange,
-  reading: Reading,
+  reading: ReadBackend,
   file: Listed,
   isWhole = false,
 ): Promise<void> {

@@ -22,7 +22,7 @@ export const SHARED_LIMITS: PoolLimits = {
   pooledBytes: 24 * MIB,
   fillingPacks: 2,
   sendingBytes: 72 * MIB,
-  overheardBytes: 16 * MIB,
+  receivedStripeBytes: 16 * MIB,
   // Each also keeps up to 16 MiB for newcomers.
   sharedStreams: 1,
 };

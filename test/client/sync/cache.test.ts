@@ -10,7 +10,7 @@ import { chunkHash } from '../../../src/client/write/chunk-index.js';
 import { WriteBatch } from '../../../src/client/sync/offline/write-batch.js';
 import { LocalState } from '../../../src/client/sync/offline/local-state.js';
 import { OfflineBackend } from '../../../src/client/sync/offline/offline-backend.js';
-import { Tally } from '../../../src/client/backend/transfer.js';
+import { TransferTracker } from '../../../src/client/backend/transfer.js';
 import { scratchFolder } from '../../lab/files.js';
 import { Laptop, treeOf, twoLaptops } from '../../sim/laptop.js';
 
@@ -344,7 +344,7 @@ t.test('a file shows once it is saved, though the view was rebuilt meanwhile', a
   }
   const facts = { mtimeMs: 1, executable: false };
   await sim.do(
-    backend.save(new Tally('/w', {}), undefined, (sink) =>
+    backend.save(new TransferTracker('/w', {}), undefined, (sink) =>
       sink.addStream('/w/report.txt', blocks(), facts),
     ),
   );

@@ -30,7 +30,7 @@ import { SeededRandom } from '../../sim/random.js';
 
 const GIB = 1024 * MIB;
 const cluster = await Cluster.start({ nodes: 1 }, t);
-const { store, session, doorstep } = await connectParts({
+const { store, session, locator } = await connectParts({
   home: cluster.home,
   interface: 'lo',
   cache: false,
@@ -40,7 +40,7 @@ const owner = { secret: newToken(session.random), session };
 const troubles: unknown[] = [];
 const gateway = await startGateway({
   at: { host: '127.0.0.1', port: 0 },
-  doorstep: async () => doorstep,
+  locator: async () => locator,
   onTrouble: (error) => troubles.push(error),
   owner,
   budget,

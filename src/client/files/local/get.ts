@@ -2,11 +2,20 @@ import { mkdirSync, statSync, utimesSync } from 'node:fs';
 import { dirname, posix, sep } from 'node:path';
 import { throwIfAborted } from '../../../base/abort.js';
 import { errnoOf, hasCode, LanStoreError, present } from '../../../base/errors.js';
-import type { FileFacts, Reading } from '../../backend/backend.js';
-import { cannotRead, type Piece, rangeIn, type WantedContent } from '../../backend/content.js';
+import type { FileAttributes, ReadBackend } from '../../backend/backend.js';
+import {
+  cannotRead,
+  type ContentPiece,
+  rangeIn,
+  type WantedContent,
+} from '../../backend/content.js';
 import { checkKnown, type Listed } from '../../backend/entries.js';
 import type { Session } from '../../cluster/session.js';
-import { Tally, type TransferOptions, type TransferReport } from '../../backend/transfer.js';
+import {
+  TransferTracker,
+  type TransferOptions,
+  type TransferReport,
+} from '../../backend/transfer.js';
 import { createYielder } from './yielder.js';
 import { localFailure } from './failures.js';
 import { isFetched, resumptionOf } from './resume.js';
@@ -19,7 +28,7 @@ export interface GetOptions extends TransferOptions {
   version?: number | undefined;
 }
 
-interface WantedFile extends WantedContent, FileFacts {
+interface WantedFile extends WantedContent, FileAttributes {
   file: Listed;
   local: string;
   /** Where a large file is kept until it is whole, so that a later try can go on with it. */
@@ -29,7 +38,7 @@ interface WantedFile extends WantedContent, FileFacts {
 /** Fetches a file or tree, naming its target as cp does. */
 export function get(
   session: Session,
-  backend: Reading,
+  backend: ReadBackend,
   remote: string,
   local: string,
   options: GetOptions,
@@ -52,7 +61,7 @@ export function get(
       signal,
     );
     await fetch.run();
-    return fetch.tally.finish();
+    return fetch.tracker.finish();
   });
 }
 
@@ -92,7 +101,7 @@ function below(folder: string, name: string): string {
 
 /** One run of `get`. */
 class TreeFetch {
-  readonly tally: Tally;
+  readonly tracker: TransferTracker;
   readonly #yieldIfDue: () => Promise<void>;
   /** The folders that have been made, by remote path. Nothing is written below any other. */
   readonly #folders = new Map<string, { local: string; mtimeMs: number }>();
@@ -102,18 +111,18 @@ class TreeFetch {
 
   constructor(
     session: Session,
-    private readonly backend: Reading,
+    private readonly backend: ReadBackend,
     private readonly top: Listed,
     private readonly target: LocalTarget,
     options: TransferOptions,
     private readonly signal: AbortSignal,
   ) {
-    this.tally = new Tally(target.path, options);
+    this.tracker = new TransferTracker(target.path, options);
     this.#yieldIfDue = createYielder(session.clock);
   }
 
   async run(): Promise<void> {
-    this.tally.expect(this.top.entry.size);
+    this.tracker.expect(this.top.entry.size);
     await this.#fetch(this.#wantedFiles());
     await this.#fetch(this.#again.splice(0));
     // Last, since writing into a folder changes its time.
@@ -147,7 +156,7 @@ class TreeFetch {
     const guard = new NameGuard();
     for await (const listed of this.backend.entriesBelow(top, {
       signal,
-      onGap: (path, error) => this.tally.leaveOut(path, error),
+      onGap: (path, error) => this.tracker.leaveOut(path, error),
       descends: ({ path }) => this.#folders.has(path),
     })) {
       await this.#yieldIfDue();
@@ -167,11 +176,11 @@ class TreeFetch {
     const { blake3, local, end: size } = wanted;
     if (!blake3 || this.target.inPlace) return true;
     if (await isFetched(local, { ...wanted, size, blake3 }, this.signal)) {
-      this.tally.countUnchanged(size);
+      this.tracker.countUnchanged(size);
       return false;
     }
     Object.assign(wanted, await resumptionOf(local, size, blake3, this.signal));
-    this.tally.advance(wanted.start);
+    this.tracker.advance(wanted.start);
     return true;
   }
 
@@ -181,7 +190,7 @@ class TreeFetch {
       const isPrepared = listed === this.top && this.target.isNamed;
       if (!isPrepared && makeFolder(local) === 'existed') clearAbandoned(local);
       this.#folders.set(listed.path, { local, mtimeMs });
-      this.tally.countFolder();
+      this.tracker.countFolder();
       return undefined;
     }
     if (type === 'file') {
@@ -201,7 +210,7 @@ class TreeFetch {
         `${listed.path} is a symlink, and cannot be written to ${local}.`,
       );
     } else makeSymlink(local, present(target), mtimeMs);
-    this.tally.countFile(0);
+    this.tracker.countFile(0);
     return undefined;
   }
 
@@ -209,7 +218,7 @@ class TreeFetch {
     return new TargetFile(wanted.local, wanted, { ...wanted, inPlace: this.target.inPlace });
   }
 
-  async #take(piece: Piece<WantedFile>): Promise<void> {
+  async #take(piece: ContentPiece<WantedFile>): Promise<void> {
     const { wanted } = piece;
     if (this.#writing?.wanted !== wanted) {
       this.#writing = {
@@ -222,11 +231,11 @@ class TreeFetch {
       if ('error' in piece) throw cannotRead(wanted.file.path, piece.error);
       if (!file) return;
       await file.write(piece.data);
-      this.tally.advance(piece.data.reduce((sum, part) => sum + part.length, 0));
+      this.tracker.advance(piece.data.reduce((sum, part) => sum + part.length, 0));
       if (!piece.isLast) return;
       file.finish();
       this.#writing = undefined;
-      this.tally.countFile(wanted.end);
+      this.tracker.countFile(wanted.end);
     } catch (error) {
       this.#writing = { wanted };
       const isSuspect = hasCode(error, 'corrupt');
@@ -251,6 +260,6 @@ class TreeFetch {
   #leaveOut(path: string, error: unknown): void {
     const failure = localFailure('write', path, error);
     if (failure.code === 'no-space') throw failure;
-    this.tally.leaveOut(path, failure);
+    this.tracker.leaveOut(path, failure);
   }
 }

@@ -5,7 +5,11 @@ import { childPath, nameKey, normalizePath, splitPath } from '../../../base/path
 import type { Backend, Sink } from '../../backend/backend.js';
 import { findIfThere, pathFor } from '../../backend/resolve.js';
 import type { Session } from '../../cluster/session.js';
-import { Tally, type TransferOptions, type TransferReport } from '../../backend/transfer.js';
+import {
+  TransferTracker,
+  type TransferOptions,
+  type TransferReport,
+} from '../../backend/transfer.js';
 import { createYielder } from './yielder.js';
 import { localFailure } from './failures.js';
 import { factsOf, fileSource, linkTargetOf } from './source-file.js';
@@ -29,18 +33,18 @@ export async function put(
   const sources = await session.within(options.signal, (signal) =>
     findSources(backend, locals, remote, options, signal),
   );
-  const tally = new Tally(
+  const tracker = new TransferTracker(
     sources.length === 1 ? present(sources[0]).remote : normalizePath(remote),
     options,
   );
-  await backend.save(tally, options.signal, async (upload) => {
-    if (options.onProgress) void measure(session, sources, tally, upload.signal);
+  await backend.save(tracker, options.signal, async (upload) => {
+    if (options.onProgress) void measure(session, sources, tracker, upload.signal);
     for (const source of sources) {
-      if (source.stats.isDirectory()) await addTree(session, upload, source, source.stats, tally);
-      else await addLone(upload, source, tally);
+      if (source.stats.isDirectory()) await addTree(session, upload, source, source.stats, tracker);
+      else await addLone(upload, source, tracker);
     }
   });
-  return tally.finish();
+  return tracker.finish();
 }
 
 async function findSources(
@@ -101,9 +105,9 @@ function statSource(local: string): Stats {
 }
 
 /** A file, or a pipe or device that was named outright. */
-async function addLone(upload: Sink, top: PutSource, tally: Tally): Promise<void> {
+async function addLone(upload: Sink, top: PutSource, tracker: TransferTracker): Promise<void> {
   if (top.stats.isFile())
-    return upload.addFile({ ...fileSource(top, true, tally), name: top.name });
+    return upload.addFile({ ...fileSource(top, true, tracker), name: top.name });
   try {
     const stream = createReadStream(top.local, { signal: upload.signal });
     await upload.addStream(top.remote, stream, { mtimeMs: Date.now(), executable: false });
@@ -117,7 +121,7 @@ async function addTree(
   upload: Sink,
   top: PathPair,
   stats: Stats,
-  tally: Tally,
+  tracker: TransferTracker,
 ): Promise<void> {
   const yieldIfDue = createYielder(session.clock);
 
@@ -125,22 +129,22 @@ async function addTree(
   for (const item of walkLocal(top)) {
     await yieldIfDue();
     try {
-      await addItem(upload, item, tally);
+      await addItem(upload, item, tracker);
     } catch (error) {
       // With the journal's disk full, the rest would fail too.
       if (upload.signal.aborted || hasCode(error, 'no-space')) throw error;
-      tally.leaveOut(item.local, localFailure('read', item.local, error));
+      tracker.leaveOut(item.local, localFailure('read', item.local, error));
     }
   }
 }
 
-async function addItem(upload: Sink, item: LocalItem, tally: Tally): Promise<void> {
+async function addItem(upload: Sink, item: LocalItem, tracker: TransferTracker): Promise<void> {
   splitPath(item.remote);
   switch (item.kind) {
     case 'problem':
       throw item.error;
     case 'file':
-      return upload.addFile(fileSource(item, false, tally));
+      return upload.addFile(fileSource(item, false, tracker));
     case 'folder':
       return addFolder(upload, item, lstatSync(item.local));
     case 'symlink': {
@@ -169,7 +173,7 @@ function addFolder(upload: Sink, { remote }: PathPair, stats: Stats): Promise<vo
 async function measure(
   session: Session,
   sources: PutSource[],
-  tally: Tally,
+  tracker: TransferTracker,
   signal: AbortSignal,
 ): Promise<void> {
   if (!sources.every(({ stats }) => stats.isFile() || stats.isDirectory())) return;
@@ -185,5 +189,5 @@ async function measure(
         // The upload reports it when it gets there.
       }
     }
-  tally.expect(totalBytes);
+  tracker.expect(totalBytes);
 }

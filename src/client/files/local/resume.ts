@@ -2,7 +2,7 @@ import { lstatSync, readdirSync, rmSync } from 'node:fs';
 import { basename, dirname, sep } from 'node:path';
 import { derive, type Hasher } from '../../../base/hash.js';
 import { MIB } from '../../../base/limits.js';
-import type { FileFacts } from '../../backend/backend.js';
+import type { FileAttributes } from '../../backend/backend.js';
 import { factsOf, hashFile } from './source-file.js';
 import { isOwnFile } from './target-file.js';
 
@@ -17,7 +17,7 @@ export function isPartialOf(owner: string, path: string): boolean {
 /** Whether a local file has this content and these facts. */
 export async function isFetched(
   path: string,
-  file: FileFacts & { size: number; blake3: Buffer },
+  file: FileAttributes & { size: number; blake3: Buffer },
   signal: AbortSignal,
 ): Promise<boolean> {
   try {

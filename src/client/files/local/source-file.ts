@@ -14,8 +14,8 @@ import { throwIfAborted } from '../../../base/abort.js';
 import { LanStoreError } from '../../../base/errors.js';
 import { createHasher, type Hasher } from '../../../base/hash.js';
 import { KIB, MIB } from '../../../base/limits.js';
-import type { FileFacts, FileSource } from '../../backend/backend.js';
-import { Tally } from '../../backend/transfer.js';
+import type { FileAttributes, FileSource } from '../../backend/backend.js';
+import { TransferTracker } from '../../backend/transfer.js';
 import { localFailure } from './failures.js';
 import { escapeBytes, type PathPair } from './walk.js';
 
@@ -23,14 +23,14 @@ const SMALL_FILE_BYTES = 256 * KIB;
 
 const readAsync = promisify(read);
 
-export function factsOf({ mtimeMs, mode }: Stats): FileFacts {
+export function factsOf({ mtimeMs, mode }: Stats): FileAttributes {
   return { mtimeMs: Math.floor(mtimeMs), executable: (mode & constants.S_IXUSR) !== 0 };
 }
 
 export function fileSource(
   { local, remote }: PathPair,
   followsSymlink: boolean,
-  tally: Pick<Tally, 'leaveOut'>,
+  tracker: Pick<TransferTracker, 'leaveOut'>,
 ): FileSource {
   return {
     path: remote,
@@ -42,7 +42,7 @@ export function fileSource(
         file.close();
       }
     },
-    leaveOut: (error) => tally.leaveOut(local, localFailure('read', local, error)),
+    leaveOut: (error) => tracker.leaveOut(local, localFailure('read', local, error)),
   };
 }
 

@@ -15,7 +15,7 @@ import {
 import { resolve } from 'node:path';
 import { promisify } from 'node:util';
 import { KIB } from '../../../base/limits.js';
-import type { FileFacts } from '../../backend/backend.js';
+import type { FileAttributes } from '../../backend/backend.js';
 import { syncDescriptorNow } from './durability.js';
 import { removeTemporary, temporaryBeside } from './temporary.js';
 
@@ -60,7 +60,7 @@ export class TargetFile {
 
   constructor(
     private readonly path: string,
-    private readonly facts: FileFacts,
+    private readonly facts: FileAttributes,
     private readonly options: TargetFileOptions,
   ) {
     const { inPlace, partial, start = 0 } = options;

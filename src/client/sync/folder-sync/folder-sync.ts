@@ -14,7 +14,7 @@ import type { PathPair } from '../../files/local/walk.js';
 import { LocalState } from '../offline/local-state.js';
 import { checkFresh } from '../offline/refresh.js';
 import { Remote } from '../../remote.js';
-import { type SyncOptions, type SyncReport, SyncTally } from '../sync-report.js';
+import { type SyncOptions, type SyncReport, SyncTracker } from '../sync-report.js';
 import type { Problem } from '../../backend/transfer.js';
 import { SyncBase } from './sync-base.js';
 import { Pull } from './pull.js';
@@ -98,13 +98,15 @@ class FolderSync {
   ) {}
 
   async once(options = this.options): Promise<SyncReport> {
-    const tally = new SyncTally(options);
+    const tracker = new SyncTracker(options);
     for (
       let count = 1;
-      (await this.#round(tally)) && count < MAX_ROUNDS_AT_ONCE && tally.report.problemCount === 0;
+      (await this.#round(tracker)) &&
+      count < MAX_ROUNDS_AT_ONCE &&
+      tracker.report.problemCount === 0;
       count++
     );
-    return tally.finishSync();
+    return tracker.finishSync();
   }
 
   /** A trouble is told once for as long as it lasts. */
@@ -145,22 +147,22 @@ class FolderSync {
   }
 
   /** True if another is needed. */
-  async #round(tally: SyncTally): Promise<boolean> {
+  async #round(tracker: SyncTracker): Promise<boolean> {
     const { remote, base, options } = this;
     const { clock } = remote.session;
     const { signal } = options;
     const author = await this.#prepare();
     const startMs = clock.nowMs();
-    const found = await scan(this.pair.local, this.home, { clock, tally, signal });
+    const found = await scan(this.pair.local, this.home, { clock, tracker, signal });
     this.#scanMs = clock.nowMs() - startMs;
     const { id: owner } = this.pair;
-    const round = { ...found, remote, top: this.pair.remote, base, owner, tally, signal };
+    const round = { ...found, remote, top: this.pair.remote, base, owner, tracker, signal };
     for (const path of found.temporaries) if (!isPartialOf(owner, path)) removeIfAbandoned(path);
     if (clock.nowMs() < this.#refused.untilMs)
       for (const key of this.#refused.keys) round.skipped.add(key);
 
     const push = new Push(round, author);
-    const sentBefore = tally.counts.sent;
+    const sentBefore = tracker.counts.sent;
     await push.run(this.#isFirst && options.allowDelete === true);
     this.#isFirst = false;
     if (push.refused.size > 0)
@@ -171,19 +173,19 @@ class FolderSync {
     if (!base.state?.top?.equals(top.entry.id)) throw this.#replaced();
     if (
       top.entry.slot === this.#settledSlot &&
-      tally.counts.sent === sentBefore &&
+      tracker.counts.sent === sentBefore &&
       round.skipped.size === 0
     )
       return false;
     const pull = new Pull(round, await this.#tree.read(remote, top, signal));
-    const problemsBefore = tally.report.problemCount;
+    const problemsBefore = tracker.report.problemCount;
     this.#settledSlot = undefined;
     await pull.run();
     for (const path of found.temporaries)
       if (isPartialOf(owner, path) && !pull.partials.has(path)) removeTemporary(path);
     if (
       !pull.hasMetChange &&
-      tally.report.problemCount === problemsBefore &&
+      tracker.report.problemCount === problemsBefore &&
       round.skipped.size === 0
     )
       this.#settledSlot = top.entry.slot;

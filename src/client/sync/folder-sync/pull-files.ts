@@ -96,7 +96,7 @@ export class PullFiles {
   }
 
   async #fetch(files: AsyncIterable<WantedFile>): Promise<void> {
-    const { remote, tally, signal } = this.round;
+    const { remote, tracker, signal } = this.round;
     let writing: { wanted: WantedFile; file?: TargetFile; hasher?: Hasher } | undefined;
     try {
       for await (const piece of remote.read(files, { signal, borrows: true })) {
@@ -114,7 +114,7 @@ export class PullFiles {
           await now.file.write(piece.data);
           for (const part of piece.data) {
             now.hasher?.update(part);
-            tally.advance(part.length);
+            tracker.advance(part.length);
           }
           if (!piece.isLast) return;
           now.file.finish(() => this.state.checkUntouched(key, local));

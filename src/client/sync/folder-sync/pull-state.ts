@@ -61,7 +61,7 @@ export class PullState {
         (other) => other !== key && other.toLowerCase() === key.toLowerCase(),
       )
     )
-      this.round.tally.leaveOut(
+      this.round.tracker.leaveOut(
         local,
         new LanStoreError(
           'exists',
@@ -104,7 +104,7 @@ export class PullState {
       version: entry.version?.id ?? null,
       slot: entry.holds ? 0 : entry.slot,
     });
-    this.round.tally.counts.received++;
+    this.round.tracker.counts.received++;
   }
 
   forget(key: string): void {
@@ -130,7 +130,7 @@ export class PullState {
 
   #refuse(key: string, local: string, error: unknown): void {
     if (!this.refused.has(key))
-      this.round.tally.leaveOut(local, localFailure('write', local, error));
+      this.round.tracker.leaveOut(local, localFailure('write', local, error));
     this.refused.add(key);
     this.behind.add(key);
   }

@@ -51,13 +51,13 @@ export class Pull {
   }
 
   #checkName(key: string, name: string): void {
-    const { onDisk, skipped, tally } = this.round;
+    const { onDisk, skipped, tracker } = this.round;
     const folder = present(onDisk.get('')).local + parentKey(key);
     try {
       checkLocalName(folder, name);
     } catch (error) {
       if (!isAmong(key, skipped))
-        tally.leaveOut(`${folder}/${name}`, localFailure('write', folder, error));
+        tracker.leaveOut(`${folder}/${name}`, localFailure('write', folder, error));
       skipped.add(key);
     }
   }
@@ -121,7 +121,7 @@ export class Pull {
       return false;
     }
     this.#moves.noteRenamed(from, to, place);
-    this.round.tally.counts.received++;
+    this.round.tracker.counts.received++;
     return true;
   }
 
@@ -231,7 +231,7 @@ export class Pull {
       throw new LocalChange();
     }
     this.#state.forget(key);
-    this.round.tally.counts.received++;
+    this.round.tracker.counts.received++;
   }
 
   /** A folder's slot says that the user has had all that was in it, so it moves on only if they have. */

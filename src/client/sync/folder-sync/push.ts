@@ -134,7 +134,7 @@ export class Push {
   /** Reports it if its remote path would be too long. */
   #fits({ local, path }: ScannedItem): boolean {
     if (Buffer.byteLength(remotePathOf(this.round, path)) <= MAX_PATH_BYTES) return true;
-    this.round.tally.leaveOut(
+    this.round.tracker.leaveOut(
       local,
       new LanStoreError(
         'limit-exceeded',
@@ -161,7 +161,7 @@ export class Push {
   }
 
   async #sendChanges(): Promise<void> {
-    const { remote, base, onDisk, skipped, tally, signal } = this.round;
+    const { remote, base, onDisk, skipped, tracker, signal } = this.round;
     const changed: [string, ScannedItem][] = [];
     const { wasPulling } = base;
     for (const [key, item] of onDisk)
@@ -173,7 +173,7 @@ export class Push {
       )
         changed.push([key, item]);
     if (changed.length === 0) return;
-    tally.expect(
+    tracker.expect(
       changed.reduce((sum, [, { type, size }]) => sum + (type === 'file' ? size : 0), 0),
     );
     /** By remote path. A file is here once it has been read. */
@@ -186,7 +186,7 @@ export class Push {
     };
     await saveAll(
       remote,
-      tally,
+      tracker,
       { signal, journal: { id: this.author }, onOutcome },
       async (sink) => {
         for (const [key, item] of changed) {
@@ -208,7 +208,7 @@ export class Push {
             });
           const leaveOut = (local: string, error: LanStoreError): void => {
             skipped.add(key);
-            tally.leaveOut(local, error);
+            tracker.leaveOut(local, error);
           };
           if (!this.#fits(item)) skipped.add(key);
           else if (item.type === 'file')
@@ -288,13 +288,13 @@ export class Push {
   }
 
   async #publish(operations: Change[]): Promise<OperationOutcome[]> {
-    const { remote, tally, signal } = this.round;
+    const { remote, tracker, signal } = this.round;
     const outcomes: OperationOutcome[] = [];
     const onPublished = (operation: PendingOperation, published: OperationOutcome): void => {
       const { refusal, note } = published;
       outcomes.push(published);
       if (refusal)
-        tally.leaveOut(
+        tracker.leaveOut(
           operation.path,
           new LanStoreError(
             refusal.code,
@@ -314,8 +314,8 @@ export class Push {
   }
 
   #count(operation: PendingOperation, note: Note | undefined): void {
-    this.round.tally.counts.sent++;
-    if (note) this.round.tally.tell(conflictOf(operation, note));
+    this.round.tracker.counts.sent++;
+    if (note) this.round.tracker.tell(conflictOf(operation, note));
   }
 
   #skipRefused(key: string): void {

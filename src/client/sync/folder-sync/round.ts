@@ -6,7 +6,7 @@ import { createYielder } from '../../files/local/yielder.js';
 import { syncPathNow } from '../../files/local/durability.js';
 import { localFailure } from '../../files/local/failures.js';
 import { Remote } from '../../remote.js';
-import { SyncTally } from '../sync-report.js';
+import { SyncTracker } from '../sync-report.js';
 import { type SyncedItem, SyncBase, parentKey } from './sync-base.js';
 import type { Scan } from './scan.js';
 
@@ -18,7 +18,7 @@ export interface SyncRound extends Scan {
   base: SyncBase;
   /** Hex digits that mark the partial files of this pair of folders. */
   owner: string;
-  tally: SyncTally;
+  tracker: SyncTracker;
   signal: AbortSignal;
 }
 

@@ -11,7 +11,7 @@ import { localFailure } from '../../files/local/failures.js';
 import { factsOf, linkTargetOf } from '../../files/local/source-file.js';
 import { isTemporary } from '../../files/local/temporary.js';
 import { walkLocal } from '../../files/local/walk.js';
-import { Tally } from '../../backend/transfer.js';
+import { TransferTracker } from '../../backend/transfer.js';
 import type { SyncedItem } from './sync-base.js';
 
 /** A file's times may miss a change that comes this soon after the last: on most disks, and on those that count in seconds. */
@@ -85,7 +85,7 @@ export function diskFieldsOf({
 export async function scan(
   folder: string,
   home: string,
-  { clock, tally, signal }: { clock: Clock; tally: Tally; signal: AbortSignal },
+  { clock, tracker, signal }: { clock: Clock; tracker: TransferTracker; signal: AbortSignal },
 ): Promise<Scan> {
   const root = scanTop(folder);
   const top = root.local;
@@ -111,7 +111,7 @@ export async function scan(
       }
     } catch (error) {
       found.skipped.add(nameKey(path));
-      tally.leaveOut(walked.local, localFailure('read', walked.local, error));
+      tracker.leaveOut(walked.local, localFailure('read', walked.local, error));
     }
   }
   return found;

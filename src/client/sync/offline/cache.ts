@@ -7,7 +7,7 @@ import { SharedDatabase, type SharedSchema } from '../../../persist/sqlite/share
 import type { Position } from '../../../protocol/holdings.js';
 import type { Entry } from '../../../protocol/records.js';
 import { cacheNameOf } from '../../backend/content.js';
-import { type Folder, isPlaceholder } from '../../backend/entries.js';
+import { type FolderRef, isPlaceholder } from '../../backend/entries.js';
 import { BLOB_SCHEMA, Blobs } from './blobs.js';
 import { EntryRows, type RowKey, rowKeyOf, rangeOfKey, recordOf, within } from './entry-rows.js';
 
@@ -206,7 +206,7 @@ export class Cache {
 
   /** A slot of 0 has it listed whole the next time. */
   setListing(
-    { path, id }: Folder,
+    { path, id }: FolderRef,
     entries: Entry[],
     { epoch, slot }: Position,
     pinning: Pinning,

@@ -2,18 +2,18 @@ import { isDeepStrictEqual } from 'node:util';
 import { hasCode, LanStoreError, present } from '../../../base/errors.js';
 import { isTooLong, isWithin } from '../../../base/paths.js';
 import type { Entry } from '../../../protocol/records.js';
-import type { Reading } from '../../backend/backend.js';
+import type { ReadBackend } from '../../backend/backend.js';
 import {
   cacheNameOf,
   type DownloadOptions,
-  type Piece,
+  type ContentPiece,
   type WantedContent,
 } from '../../backend/content.js';
 import {
   isPlaceholder,
   type Listed,
-  type Listing,
-  type Target,
+  type FolderPage,
+  type LookupTarget,
   targetFields,
   type Walk,
 } from '../../backend/entries.js';
@@ -30,7 +30,7 @@ const MAX_ENTRIES_A_WALK = 100_000;
 const TRIM_MS = 10_000;
 
 /** Reads from the cluster, and remembers what it has read. If no node answers, it falls back on what is pinned. */
-export class CachingReader implements Reading {
+export class CachingReader implements ReadBackend {
   #isAway = false;
   #trimAtMs: number;
 
@@ -42,7 +42,7 @@ export class CachingReader implements Reading {
     this.#trimAtMs = remote.session.clock.nowMs() + TRIM_MS;
   }
 
-  async lookUp(target: Target, signal: AbortSignal): Promise<Listed> {
+  async lookUp(target: LookupTarget, signal: AbortSignal): Promise<Listed> {
     if (isTooLong(target.path)) return this.remote.lookUp(target, signal);
     const { path, id, version } = targetFields(target);
     const remember = (entry: Entry | undefined): void => {
@@ -80,9 +80,9 @@ export class CachingReader implements Reading {
       return;
     }
     const batch = this.local.bestEffort((cache) => new WriteBatch(cache.database));
-    let pages: Listing[] = [];
+    let pages: FolderPage[] = [];
     let room: number = MAX_ENTRIES_A_WALK;
-    const onListing = (listing: Listing): void => {
+    const onListing = (listing: FolderPage): void => {
       if ((room -= listing.entries.length) < 0) return;
       pages.push(listing);
       if (!listing.isLast) return;
@@ -111,7 +111,7 @@ export class CachingReader implements Reading {
   async *read<W extends WantedContent>(
     all: AsyncIterable<W> | Iterable<W>,
     options: DownloadOptions,
-  ): AsyncGenerator<Piece<W>> {
+  ): AsyncGenerator<ContentPiece<W>> {
     if (this.#isAway) {
       yield* this.offline.read(all, options);
       return;
@@ -171,7 +171,7 @@ export class CachingReader implements Reading {
   }
 
   /** Of something whose owner is away. */
-  async #cachedCopy(target: Target): Promise<Listed | undefined> {
+  async #cachedCopy(target: LookupTarget): Promise<Listed | undefined> {
     this.offline.forget();
     const listed = await (async () => this.offline.lookUp(target))().catch(() => undefined);
     if (
@@ -189,7 +189,7 @@ export class CachingReader implements Reading {
   }
 
   /** A script must not take an old copy for the present one, unless its user has asked to have it when away. */
-  async #fallBack(target: Target, unreachable: LanStoreError): Promise<Listed> {
+  async #fallBack(target: LookupTarget, unreachable: LanStoreError): Promise<Listed> {
     const { offline, local, remote } = this;
     offline.forget();
     const listed = await (async () => offline.lookUp(target))().catch(() => undefined);

@@ -8,7 +8,7 @@ import { cacheNameOf, cannotRead, rangeIn, type WantedContent } from '../../back
 import type { Listed } from '../../backend/entries.js';
 import { createYielder } from '../../files/local/yielder.js';
 import { Remote } from '../../remote.js';
-import { Tally } from '../../backend/transfer.js';
+import { TransferTracker } from '../../backend/transfer.js';
 import { WriteBatch } from './write-batch.js';
 import { Blobs, BlobWriter } from './blobs.js';
 import { Cache } from './cache.js';
@@ -19,7 +19,7 @@ const MIN_PATCHED_BYTES = 4 * MIB;
 export interface FetchParts {
   remote: Remote;
   cache: Cache;
-  tally: Tally;
+  tracker: TransferTracker;
   signal: AbortSignal;
 }
 
@@ -28,7 +28,7 @@ export async function fetchContents(files: Listed[], parts: FetchParts): Promise
   const {
     remote,
     cache: { blobs, database },
-    tally,
+    tracker,
     signal,
   } = parts;
   const lacking = new Map(
@@ -49,15 +49,15 @@ export async function fetchContents(files: Listed[], parts: FetchParts): Promise
     writer ??= new BlobWriter(blobs, batch);
     if ('error' in piece) {
       writer.abandon();
-      tally.leaveOut(path, cannotRead(path, piece.error));
+      tracker.leaveOut(path, cannotRead(path, piece.error));
     } else {
       for (const part of piece.data) {
         writer.append(part);
-        tally.advance(part.length);
+        tracker.advance(part.length);
       }
       if (!piece.isLast) continue;
       writer.finish(cacheNameOf(entry));
-      tally.countFile(entry.size);
+      tracker.countFile(entry.size);
     }
     writer = undefined;
   }
@@ -67,7 +67,7 @@ export async function fetchContents(files: Listed[], parts: FetchParts): Promise
 /** Fetches only the chunks that the cache lacks. False if that has not made the file. */
 async function patch(
   { entry }: Listed,
-  { remote, cache: { blobs, database }, tally, signal }: FetchParts,
+  { remote, cache: { blobs, database }, tracker, signal }: FetchParts,
 ): Promise<boolean> {
   const { id: version, blake3 } = present(entry.version);
   if (!blake3 || entry.size < MIN_PATCHED_BYTES) return false;
@@ -108,7 +108,7 @@ async function patch(
     ) {
       writer.put(chunk.position, held.subarray(0, chunk.bytes));
       held = held.subarray(chunk.bytes);
-      tally.advance(chunk.bytes);
+      tracker.advance(chunk.bytes);
     }
   }
   batch.flush();
@@ -118,7 +118,7 @@ async function patch(
     (await hashOf(blobs, writer.number, entry.size, remote.session.clock))?.equals(blake3) === true;
   if (isRight) {
     writer.finish(blake3, entry.size);
-    tally.countFile(entry.size);
+    tracker.countFile(entry.size);
   } else writer.abandon();
   batch.flush();
   return isRight;

@@ -8,7 +8,7 @@ import { isWithin, pathOf, splitPath } from '../../../base/paths.js';
 import { MINUTE_MS } from '../../../base/values/units.js';
 import { isOutOfSpace } from '../../../persist/sqlite/shared-database.js';
 import type { Entry } from '../../../protocol/records.js';
-import type { Blocks, Change, FileFacts } from '../../backend/backend.js';
+import type { Blocks, Change, FileAttributes } from '../../backend/backend.js';
 import { cacheNameOf } from '../../backend/content.js';
 import { checkKnown, isPlaceholder, type Listed } from '../../backend/entries.js';
 import { Remote } from '../../remote.js';
@@ -16,7 +16,7 @@ import { type UserQuota, userQuotaOf } from '../../files/quota.js';
 import { Session } from '../../cluster/session.js';
 import { rangeOf } from '../../files/streams.js';
 import type { SyncReport } from '../sync-report.js';
-import { Tally } from '../../backend/transfer.js';
+import { TransferTracker } from '../../backend/transfer.js';
 import { isUnknown } from './cache.js';
 import { CachingReader } from './caching-reader.js';
 import { LocalState } from './local-state.js';
@@ -102,9 +102,9 @@ export class LiveView {
     return rangeOf(isHere ? this.#backend : this.#reader, file, start, file.entry.size, signal);
   }
 
-  async save(path: string, blocks: Blocks, facts: FileFacts): Promise<void> {
+  async save(path: string, blocks: Blocks, facts: FileAttributes): Promise<void> {
     await this.find(path);
-    await this.#backend.save(new Tally(path, {}), undefined, (sink) =>
+    await this.#backend.save(new TransferTracker(path, {}), undefined, (sink) =>
       sink.addStream(path, blocks, facts),
     );
     this.#onChanged();
@@ -189,7 +189,7 @@ export class LiveView {
 
   async #fetchListing(path: string, entry: Entry): Promise<void> {
     const { local, session } = this;
-    const options = { tally: new Tally(path, {}), signal: session.signal };
+    const options = { tracker: new TransferTracker(path, {}), signal: session.signal };
     try {
       // The entry of a folder comes with its parent's listing, which the root has not.
       if (isUnknown(entry))

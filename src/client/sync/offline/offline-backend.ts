@@ -5,13 +5,13 @@ import type { Backend, Change, Sink } from '../../backend/backend.js';
 import {
   cacheNameOf,
   type DownloadOptions,
-  type Piece,
+  type ContentPiece,
   type WantedContent,
 } from '../../backend/content.js';
-import { type Listed, type Target, targetFields, type Walk } from '../../backend/entries.js';
+import { type Listed, type LookupTarget, targetFields, type Walk } from '../../backend/entries.js';
 import { createYielder } from '../../files/local/yielder.js';
 import { Session } from '../../cluster/session.js';
-import { Tally } from '../../backend/transfer.js';
+import { TransferTracker } from '../../backend/transfer.js';
 import { WriteBatch } from './write-batch.js';
 import { LocalState } from './local-state.js';
 import { type OverlayItem, missing, notCached, Overlay } from './overlay.js';
@@ -31,7 +31,7 @@ export class OfflineBackend implements Backend {
     this.#view = undefined;
   }
 
-  lookUp(target: Target): Promise<Listed> {
+  lookUp(target: LookupTarget): Promise<Listed> {
     const { path, id, version } = targetFields(target);
     const overlay = this.overlay();
     const [item, byId] = id
@@ -78,7 +78,7 @@ export class OfflineBackend implements Backend {
   async *read<W extends WantedContent>(
     all: AsyncIterable<W> | Iterable<W>,
     { signal }: DownloadOptions,
-  ): AsyncGenerator<Piece<W>> {
+  ): AsyncGenerator<ContentPiece<W>> {
     const { local } = this;
     const batch = new WriteBatch(local.cache.database);
     const yieldIfDue = createYielder(this.session.clock);
@@ -129,7 +129,7 @@ export class OfflineBackend implements Backend {
   }
 
   save(
-    tally: Tally,
+    tracker: TransferTracker,
     signal: AbortSignal | undefined,
     fill: (sink: Sink) => Promise<void>,
   ): Promise<void> {
@@ -138,7 +138,7 @@ export class OfflineBackend implements Backend {
       local.journal.adding(async () => {
         let used = this.overlay();
         const overlay = (): Overlay => (used = this.#view?.overlay ?? this.overlay());
-        const recorder = new Recorder(local, overlay, session.random, tally, within);
+        const recorder = new Recorder(local, overlay, session.random, tracker, within);
         try {
           await abortable(fill(recorder), within);
           recorder.finish();
@@ -152,7 +152,7 @@ export class OfflineBackend implements Backend {
   }
 
   change(change: Change, signal: AbortSignal): Promise<void> {
-    return this.save(new Tally(change.path, {}), signal, (sink) => sink.add(change));
+    return this.save(new TransferTracker(change.path, {}), signal, (sink) => sink.add(change));
   }
 
   overlay(): Overlay {

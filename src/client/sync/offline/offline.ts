@@ -8,7 +8,11 @@ import { type FolderSyncOptions, syncFolder } from '../folder-sync/folder-sync.j
 import { pathFor } from '../../backend/resolve.js';
 import { Remote } from '../../remote.js';
 import type { SyncOptions, SyncReport } from '../sync-report.js';
-import { Tally, type TransferOptions, type TransferReport } from '../../backend/transfer.js';
+import {
+  TransferTracker,
+  type TransferOptions,
+  type TransferReport,
+} from '../../backend/transfer.js';
 import { MAX_PINS, pathsOf, type JournalRecord } from './journal.js';
 import { LocalState } from './local-state.js';
 import { refresh } from './refresh.js';
@@ -104,16 +108,16 @@ export class Offline {
           'no-space',
           `${path} has ${formatSize(entry.size)}, and the disk of ${local.folder} has ${formatSize(bavail * bsize)} free.`,
         );
-      const tally = new Tally(path, options);
-      tally.expect(entry.size);
+      const tracker = new TransferTracker(path, options);
+      tracker.expect(entry.size);
       local.journal.database.checkSpace(0);
       local.journal.setPinned(path, true);
-      await refresh(remote, local, path, { tally, signal });
+      await refresh(remote, local, path, { tracker, signal });
       return {
-        ...tally.finish(),
+        ...tracker.finish(),
         ...(entry.holds ?? { files: 1 }),
         bytes: entry.size,
-        unchanged: Math.max(0, (entry.holds?.files ?? 1) - tally.report.files),
+        unchanged: Math.max(0, (entry.holds?.files ?? 1) - tracker.report.files),
       };
     });
   }

@@ -3,7 +3,7 @@ import { LanStoreError } from '../../../base/errors.js';
 import { childPath, isWithin, normalizePath } from '../../../base/paths.js';
 import type { Change } from '../../backend/backend.js';
 import { Remote } from '../../remote.js';
-import { Tally } from '../../backend/transfer.js';
+import { TransferTracker } from '../../backend/transfer.js';
 import { LocalState } from './local-state.js';
 import { refresh } from './refresh.js';
 
@@ -24,9 +24,9 @@ export async function noteOwnChange(
     const scope = session.scope(signal);
     const cancel = isPinned ? undefined : session.clock.after(AFTERTHOUGHT_MS, () => scope.end());
     try {
-      const tally = new Tally(path, {});
-      await refresh(remote, local, path, { tally, signal: scope.signal, isOwn: true });
-      tally.finish();
+      const tracker = new TransferTracker(path, {});
+      await refresh(remote, local, path, { tracker, signal: scope.signal, isOwn: true });
+      tracker.finish();
     } catch (error) {
       if (!(error instanceof LanStoreError)) throw error;
       if (isPinned)

@@ -5,9 +5,9 @@ import { createHasher } from '../../../base/hash.js';
 import { childPath, isWithin, normalizePath, pathOf, splitPath } from '../../../base/paths.js';
 import type { Random } from '../../../base/random.js';
 import type { Guard, OperationOf } from '../../../protocol/operations.js';
-import type { Blocks, Change, FileFacts, FileSource, Sink } from '../../backend/backend.js';
+import type { Blocks, Change, FileAttributes, FileSource, Sink } from '../../backend/backend.js';
 import { BLOCK_BYTES } from '../../write/saver.js';
-import { Tally } from '../../backend/transfer.js';
+import { TransferTracker } from '../../backend/transfer.js';
 import { WriteBatch } from './write-batch.js';
 import { BlobWriter } from './blobs.js';
 import { MAX_JOURNAL_CHANGES, type JournalOperation } from './journal.js';
@@ -24,7 +24,7 @@ export class Recorder implements Sink {
     /** It may be rebuilt while a file is being recorded. */
     private readonly overlay: () => Overlay,
     private readonly random: Random,
-    private readonly tally: Tally,
+    private readonly tracker: TransferTracker,
     readonly signal: AbortSignal,
   ) {
     this.#batch = new WriteBatch(local.journal.database);
@@ -40,7 +40,7 @@ export class Recorder implements Sink {
     }
   }
 
-  addStream(path: string, blocks: Blocks, facts: FileFacts): Promise<void> {
+  addStream(path: string, blocks: Blocks, facts: FileAttributes): Promise<void> {
     return this.#addContent({ path }, blocks, facts);
   }
 
@@ -52,8 +52,8 @@ export class Recorder implements Sink {
       this.overlay().apply(recorded);
       this.#writing(() => this.#batch.add(() => this.local.journal.add(recorded)));
     }
-    if (change.kind === 'makeFolder') this.tally.countFolder();
-    else this.tally.countFile(0);
+    if (change.kind === 'makeFolder') this.tracker.countFolder();
+    else this.tracker.countFile(0);
     return Promise.resolve();
   }
 
@@ -77,7 +77,7 @@ export class Recorder implements Sink {
   async #addContent(
     { path, name }: Pick<FileSource, 'path' | 'name'>,
     blocks: Blocks,
-    facts: FileFacts,
+    facts: FileAttributes,
   ): Promise<void> {
     const { journal } = this.local;
     const there = this.#leafAt(path);
@@ -90,7 +90,7 @@ export class Recorder implements Sink {
         hasher.update(Buffer.from(block.buffer, block.byteOffset, block.length));
         size += block.length;
         this.#writing(() => writer.append(block));
-        this.tally.advance(block.length);
+        this.tracker.advance(block.length);
       }
     } catch (error) {
       this.#writing(() => writer.abandon());
@@ -106,7 +106,7 @@ export class Recorder implements Sink {
       version.executable === facts.executable
     ) {
       this.#writing(() => writer.abandon());
-      this.tally.report.unchanged++;
+      this.tracker.report.unchanged++;
     } else {
       const seen = guard.entry && guard.version && this.local.cache.seenVersion(guard.entry);
       const operation = {
@@ -123,7 +123,7 @@ export class Recorder implements Sink {
       this.overlay().apply(recorded);
       this.#writing(() => writer.finish(content, size, () => journal.add(recorded)));
     }
-    this.tally.countFile(size);
+    this.tracker.countFile(size);
   }
 
   /** Undefined if it would change nothing. */

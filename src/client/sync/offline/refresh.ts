@@ -7,10 +7,10 @@ import { PAGE_ITEMS } from '../../../protocol/calls.js';
 import type { Position } from '../../../protocol/holdings.js';
 import type { Entry } from '../../../protocol/records.js';
 import { cacheNameOf } from '../../backend/content.js';
-import type { Folder, Listing } from '../../backend/entries.js';
+import type { FolderRef, FolderPage } from '../../backend/entries.js';
 import { listingsOf } from '../../read/listing.js';
 import { Remote } from '../../remote.js';
-import { Tally } from '../../backend/transfer.js';
+import { TransferTracker } from '../../backend/transfer.js';
 import { WriteBatch, ROW_BYTES } from './write-batch.js';
 import type { Pinning } from './cache.js';
 import { fetchContents, type FetchParts } from './fetch-contents.js';
@@ -25,7 +25,7 @@ const SMALL_TREE_ENTRIES = 2000;
 
 export interface RefreshOptions {
   /** Told of what is fetched for pins, and of what cannot be. */
-  tally: Tally;
+  tracker: TransferTracker;
   signal: AbortSignal;
   /** The user has just changed it, and so knows its versions. */
   isOwn?: boolean;
@@ -77,14 +77,14 @@ export function refreshFolder(
 }
 
 interface MergedListing {
-  folder: Folder;
+  folder: FolderRef;
   entries: Entry[];
   position: Position;
 }
 
 class Refresh {
-  readonly #queue: Folder[] = [];
-  readonly #outside: Folder[] = [];
+  readonly #queue: FolderRef[] = [];
+  readonly #outside: FolderRef[] = [];
   #listsAll = false;
 
   constructor(
@@ -161,7 +161,7 @@ class Refresh {
     const { remote, cache, signal } = this.parts;
     const asked = this.#queue.splice(0, PAGE_ITEMS);
     const merged = [] as MergedListing[];
-    let pages: Listing[] = [];
+    let pages: FolderPage[] = [];
     let count: number = 0;
     let doneCount: number = 0;
     for await (const listing of listingsOf(remote.session, [...asked], cache.epoch, signal)) {

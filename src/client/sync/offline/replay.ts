@@ -10,7 +10,7 @@ import { createYielder } from '../../files/local/yielder.js';
 import { localFailure } from '../../files/local/failures.js';
 import { Remote } from '../../remote.js';
 import { Saver } from '../../write/saver.js';
-import { Tally } from '../../backend/transfer.js';
+import { TransferTracker } from '../../backend/transfer.js';
 import { Upload } from '../../write/upload.js';
 import { Cache } from './cache.js';
 import { TouchedPaths } from './touched-paths.js';
@@ -30,7 +30,7 @@ export interface ReplayParts {
   remote: Remote;
   journal: JournalFile;
   cache: Cache;
-  tally: Tally;
+  tracker: TransferTracker;
   signal: AbortSignal;
 }
 
@@ -52,8 +52,8 @@ export class Replay {
   }
 
   async run(): Promise<void> {
-    const { journal, tally } = this.parts;
-    tally.expect([...this.#open].reduce((sum, { size }) => sum + size, 0));
+    const { journal, tracker } = this.parts;
+    tracker.expect([...this.#open].reduce((sum, { size }) => sum + size, 0));
     // An empty batch gets the outcome of an earlier one with its number, or keeps that from ever applying.
     if (journal.state?.isSending) await this.#send([]);
     for (const change of this.#open)
@@ -189,7 +189,7 @@ export class Replay {
   }
 
   async #send(batch: JournalRecord[]): Promise<void> {
-    const { remote, journal, tally, signal } = this.parts;
+    const { remote, journal, tracker, signal } = this.parts;
     const { session } = remote;
     const {
       id,
@@ -211,13 +211,13 @@ export class Replay {
           journal: { id, batch: number },
           onBatch,
           onPublished: () => undefined,
-          onStored: (bytes) => tally.advance(bytes),
+          onStored: (bytes) => tracker.advance(bytes),
         },
         async (upload) => {
           const saver = new Saver(
             remote,
             upload,
-            tally,
+            tracker,
             batch.some((change) => this.#tries.has(change)),
           );
           for (const change of batch)
@@ -323,12 +323,12 @@ export class Replay {
   }
 
   #refuse(change: JournalRecord, { code, message }: LanStoreError): void {
-    const { journal, tally } = this.parts;
+    const { journal, tracker } = this.parts;
     const { operation } = change;
     if (!this.#open.delete(change)) return;
     this.#refused.add(operation);
     if (change.refusal !== message) journal.update({ ...change, refusal: message });
-    tally.leaveOut(
+    tracker.leaveOut(
       operation.path,
       new LanStoreError(code, `The change to ${operation.path} stays in the journal. ${message}`),
     );

@@ -6,7 +6,7 @@ import { isOutOfSpace } from '../../../persist/sqlite/shared-database.js';
 import type { Conflict } from '../conflict.js';
 import { createYielder } from '../../files/local/yielder.js';
 import type { Remote } from '../../remote.js';
-import { type SyncOptions, type SyncReport, SyncTally } from '../sync-report.js';
+import { type SyncOptions, type SyncReport, SyncTracker } from '../sync-report.js';
 import { WriteBatch } from './write-batch.js';
 import { BlobWriter } from './blobs.js';
 import { keysAlong } from './touched-paths.js';
@@ -23,13 +23,13 @@ export function syncJournal(
 ): Promise<SyncReport> {
   return remote.session.within(options.signal, (signal) =>
     withJournalLock(local, async () => {
-      const tally = new SyncTally(options);
+      const tracker = new SyncTracker(options);
       const journal = local.journalIfAny;
       if (journal)
-        tally.counts.sent = await send({ remote, journal, cache: local.cache, tally, signal });
+        tracker.counts.sent = await send({ remote, journal, cache: local.cache, tracker, signal });
       const sent = sentChanges(journal);
       const update = (): Promise<void> =>
-        updateCache(remote, local, sent, { ...options, tally, signal });
+        updateCache(remote, local, sent, { ...options, tracker, signal });
       try {
         if (journal) await keepContents(local, journal, sent, remote.session.clock);
         await update();
@@ -41,19 +41,19 @@ export function syncJournal(
         local.cache.database.useReserve();
         await update().then(
           () => journal?.remove(sent),
-          (again: unknown) => tellFullCache(remote, local, tally, again),
+          (again: unknown) => tellFullCache(remote, local, tracker, again),
         );
       }
       if (!options.onlyTouched) local.trim();
-      tally.counts.received = tally.report.files;
-      return tally.finishSync();
+      tracker.counts.received = tracker.report.files;
+      return tracker.finishSync();
     }),
   );
 }
 
 /** Returns how many changes the cluster has taken. */
-async function send(parts: ReplayParts & { tally: SyncTally }): Promise<number> {
-  const { journal, tally } = parts;
+async function send(parts: ReplayParts & { tracker: SyncTracker }): Promise<number> {
+  const { journal, tracker } = parts;
   const countBefore = journal.sentCount;
   journal.tidy();
   try {
@@ -64,7 +64,7 @@ async function send(parts: ReplayParts & { tally: SyncTally }): Promise<number> 
       return new Replay(parts).run();
     });
   } finally {
-    tellConflicts(journal, tally);
+    tellConflicts(journal, tracker);
   }
   return journal.sentCount - countBefore;
 }
@@ -77,13 +77,17 @@ async function updateCache(
   remote: Remote,
   local: LocalState,
   sent: JournalRecord[],
-  { tally, signal, onlyTouched }: { tally: SyncTally; signal: AbortSignal; onlyTouched?: boolean },
+  {
+    tracker,
+    signal,
+    onlyTouched,
+  }: { tracker: SyncTracker; signal: AbortSignal; onlyTouched?: boolean },
 ): Promise<void> {
   const { cache } = local;
   cache.database.atomically(() => sent.forEach((change) => expectInCache(local, change)));
   const touched = new Set(sent.flatMap(({ operation }) => pathsOf(operation).flatMap(keysAlong)));
   await refresh(remote, local, '/', {
-    tally,
+    tracker,
     signal,
     lists: onlyTouched ? (folder) => folder === '/' || touched.has(nameKey(folder)) : undefined,
   });
@@ -91,11 +95,16 @@ async function updateCache(
 }
 
 /** The changes are in the cluster, so this fails a sync only where the user counts on pins. */
-function tellFullCache(remote: Remote, local: LocalState, tally: SyncTally, error: unknown): void {
+function tellFullCache(
+  remote: Remote,
+  local: LocalState,
+  tracker: SyncTracker,
+  error: unknown,
+): void {
   if (!isOutOfSpace(error)) throw error;
   const message = `${messageOf(error)} It is out of date until a "lanstore sync" has room.`;
   if (local.pins.length === 0) remote.session.warn(message);
-  else tally.leaveOut(local.folder, new LanStoreError('no-space', message));
+  else tracker.leaveOut(local.folder, new LanStoreError('no-space', message));
 }
 
 /** One process at a time may send or drop the journal's changes. */
@@ -160,9 +169,9 @@ function recordSeen(local: LocalState, { operation, content }: JournalRecord): v
 }
 
 /** They are kept in the journal until they are told, so that a kill hides none. */
-function tellConflicts(journal: JournalFile, tally: SyncTally): void {
+function tellConflicts(journal: JournalFile, tracker: SyncTracker): void {
   const noted = journal.changes().filter(({ note }) => note !== null);
-  for (const { note } of noted) tally.tell(JSON.parse(present(note)) as Conflict);
+  for (const { note } of noted) tracker.tell(JSON.parse(present(note)) as Conflict);
   const { database } = journal;
   database.despiteFullDisk(() =>
     database.atomically(() => noted.forEach((change) => journal.update({ ...change, note: null }))),
