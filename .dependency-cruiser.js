@@ -96,6 +96,11 @@ export default {
   forbidden: [
     { name: 'no-cycles', from: {}, to: { circular: true } },
     { name: 'no-unresolved-imports', from: {}, to: { couldNotResolve: true, path: '^[.]' } },
+    {
+      name: 'gateways-use-the-entry-of-the-client',
+      from: { path: '^src/gateway/' },
+      to: { path: '^src/client/', pathNot: '^src/client/index[.]ts$' },
+    },
     ...Object.entries(FOLDERS).flatMap(folderRules),
     ...Object.entries(LAYERS).flatMap(layerRules),
   ].map((rule) => ({ severity: 'error', ...rule })),

@@ -4,10 +4,13 @@ import { every, systemClock } from '../base/clock.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
 import { RateLimit } from '../base/rate-limit.js';
 import { MINUTE_MS } from '../base/values/units.js';
-import { Bearer, looksLikeToken } from '../client/bearer.js';
-import type { ClusterLocator } from '../client/cluster/open-session.js';
-import type { Session } from '../client/cluster/session.js';
-import { newMemoryPools } from '../client/cluster/memory-pools.js';
+import {
+  Bearer,
+  type ClusterLocator,
+  looksLikeToken,
+  newMemoryPools,
+  type Session,
+} from '../client/index.js';
 import type { Exchange } from './http/exchange.js';
 import { HttpError } from './http/http-error.js';
 import type { Account, MemoryBudget, Party } from './memory/memory-budget.js';

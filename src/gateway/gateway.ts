@@ -1,7 +1,6 @@
 import { systemClock } from '../base/clock.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
-import type { Bearer } from '../client/bearer.js';
-import type { ClusterLocator } from '../client/cluster/open-session.js';
+import type { Bearer, ClusterLocator } from '../client/index.js';
 import { Bearers, type Owner } from './bearers.js';
 import { answerOptions, answerTop, serveDav } from './dav/dav.js';
 import { Saves } from './dav/saves.js';

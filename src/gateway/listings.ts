@@ -1,6 +1,5 @@
 import { MIB } from '../base/limits.js';
-import type { ReadBackend } from '../client/backend/backend.js';
-import type { Listed, FolderPage } from '../client/backend/entries.js';
+import type { FolderPage, Listed, ReadBackend } from '../client/index.js';
 import type { Exchange } from './http/exchange.js';
 import { ITEM_BYTES } from './memory/memory-costs.js';
 

@@ -1,4 +1,4 @@
-import { tightestNeed } from '../client/admin/maintenance.js';
+import { tightestNeed } from '../client/index.js';
 import type { ClusterStatus, NodeStatus } from '../protocol/status.js';
 
 type Labels = Record<string, string>;

@@ -2,8 +2,7 @@ import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { formatSize } from '../base/values/units.js';
 import { escapeMarkup } from '../base/xml.js';
-import type { ReadBackend } from '../client/backend/backend.js';
-import { isBare, type Listed } from '../client/backend/entries.js';
+import { isBare, type Listed, type ReadBackend } from '../client/index.js';
 import { Exchange } from './http/exchange.js';
 import { entriesIn } from './listings.js';
 

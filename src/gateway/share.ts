@@ -1,8 +1,7 @@
 import { posix } from 'node:path';
 import { hasCode, LanStoreError } from '../base/errors.js';
 import { encodePath, normalizePath } from '../base/paths.js';
-import type { Bearer } from '../client/bearer.js';
-import { findIfThere } from '../client/backend/resolve.js';
+import { type Bearer, findIfThere } from '../client/index.js';
 import { typeOf } from './http/content-type.js';
 import type { Exchange } from './http/exchange.js';
 import { HttpError, toHttpError } from './http/http-error.js';

@@ -1,7 +1,7 @@
 import type { OutgoingHttpHeaders } from 'node:http';
 import { hasCode } from '../base/errors.js';
 import { blake3 } from '../base/hash.js';
-import { looksLikeToken } from '../client/bearer.js';
+import { looksLikeToken } from '../client/index.js';
 import type { Exchange } from './http/exchange.js';
 import { HttpError } from './http/http-error.js';
 import { answerSignIn } from './pages.js';

@@ -1,5 +1,4 @@
-import type { Bearer } from '../../client/bearer.js';
-import { LanStore } from '../../client/store.js';
+import { type Bearer, LanStore } from '../../client/index.js';
 import type { Exchange } from '../http/exchange.js';
 import { HttpError } from '../http/http-error.js';
 import type { Call } from './call.js';

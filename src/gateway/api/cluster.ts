@@ -1,5 +1,5 @@
 import * as v from 'valibot';
-import { isDrained } from '../../client/admin/maintenance.js';
+import { isDrained } from '../../client/index.js';
 import type { Preview } from '../../protocol/status.js';
 import { call, count, duration, flag, text } from './call.js';
 

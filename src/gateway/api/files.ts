@@ -2,7 +2,7 @@ import { posix } from 'node:path';
 import * as v from 'valibot';
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import { isWithin, nameKey, normalizePath } from '../../base/paths.js';
-import { gatewaysOf, isOpenToOthers } from '../../client/cluster/gateway-urls.js';
+import { gatewaysOf, isOpenToOthers } from '../../client/index.js';
 import { call, type Caller, count, duration, firstOf, flag, text } from './call.js';
 
 /** Contents travel by WebDAV, as do moves and removals, which must respect its locks. */

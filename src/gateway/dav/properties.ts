@@ -12,9 +12,12 @@ import {
   textOf,
   type XmlElement,
 } from '../../base/xml.js';
-import { PAGE_PROPERTY_ENTRIES } from '../../client/bearer.js';
-import type { Listed } from '../../client/backend/entries.js';
-import { type UserQuota, userQuotaOf } from '../../client/files/quota.js';
+import {
+  type Listed,
+  PAGE_PROPERTY_ENTRIES,
+  type UserQuota,
+  userQuotaOf,
+} from '../../client/index.js';
 import type { Lock } from '../../protocol/gateway-calls.js';
 import type { Property } from '../../protocol/records.js';
 import { checkConditions, etagOf, httpDate } from '../http/conditions.js';

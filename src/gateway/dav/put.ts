@@ -1,10 +1,12 @@
 import { throwIfAborted } from '../../base/abort.js';
 import { KIB, MIB } from '../../base/limits.js';
-import { OUTSIDE_BLOCK_BYTES } from '../../client/bearer.js';
-import { MAX_INDEX_BYTES } from '../../client/write/chunk-index.js';
-import type { Listed } from '../../client/backend/entries.js';
-import { BLOCK_BYTES } from '../../client/write/saver.js';
-import { writeFrom } from '../../client/files/streams.js';
+import {
+  BLOCK_BYTES,
+  type Listed,
+  MAX_INDEX_BYTES,
+  OUTSIDE_BLOCK_BYTES,
+  writeFrom,
+} from '../../client/index.js';
 import type { Property } from '../../protocol/records.js';
 import { checkConditions, etagOf, noteServed } from '../http/conditions.js';
 import type { Exchange } from '../http/exchange.js';

@@ -3,9 +3,7 @@ import { systemClock } from '../../base/clock.js';
 import { hasCode, present } from '../../base/errors.js';
 import { nameKey } from '../../base/paths.js';
 import { MINUTE_MS } from '../../base/values/units.js';
-import { copy } from '../../client/files/history.js';
-import { findIfThere } from '../../client/backend/resolve.js';
-import type { Listed } from '../../client/backend/entries.js';
+import { copy, findIfThere, type Listed } from '../../client/index.js';
 import type { DavRequest } from './request.js';
 
 const REMEMBERED_MS = MINUTE_MS;

@@ -1,7 +1,6 @@
 import type { BufferPool } from '../../base/buffer-pool.js';
 import { CHUNK_BYTES, SEALED_CHUNK_BYTES } from '../../base/chunks.js';
-import { FLUSH } from '../../client/backend/backend.js';
-import { PACK_BYTES } from '../../client/write/packer.js';
+import { FLUSH, PACK_BYTES } from '../../client/index.js';
 import type { Exchange } from '../http/exchange.js';
 
 /**

@@ -2,8 +2,7 @@ import { Scope } from '../../base/abort.js';
 import { unwatched } from '../../base/deferred.js';
 import { present } from '../../base/errors.js';
 import { KIB, MIB } from '../../base/limits.js';
-import type { Listed } from '../../client/backend/entries.js';
-import { LiveView } from '../../client/sync/offline/live-view.js';
+import { type Listed, LiveView } from '../../client/index.js';
 
 /** The kernel's reads come a little out of order, so this much behind and ahead is served by the same stream. */
 const NEAR_BYTES = 2 * MIB;

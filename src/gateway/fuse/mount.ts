@@ -8,10 +8,7 @@ import { errnoOf, hasCode, LanStoreError, messageOf } from '../../base/errors.js
 import { KIB, MAX_NAME_BYTES } from '../../base/limits.js';
 import { packagePath } from '../../base/package-path.js';
 import { normalizePath } from '../../base/paths.js';
-import { localFailure } from '../../client/files/local/failures.js';
-import { LiveView } from '../../client/sync/offline/live-view.js';
-import { LocalState } from '../../client/sync/offline/local-state.js';
-import { Session } from '../../client/cluster/session.js';
+import { LiveView, localFailure, LocalState, Session } from '../../client/index.js';
 import { type Attributes, Drive } from './drive.js';
 import { errnoFor, systemError } from './errno.js';
 import { Inodes } from './inodes.js';

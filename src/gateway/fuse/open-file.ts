@@ -3,12 +3,14 @@ import { join } from 'node:path';
 import type { Clock } from '../../base/clock.js';
 
 import { MIB } from '../../base/limits.js';
-import type { FileAttributes } from '../../client/backend/backend.js';
-import { cacheNameOf } from '../../client/backend/content.js';
-import type { Listed } from '../../client/backend/entries.js';
-import { createYielder } from '../../client/files/local/yielder.js';
-import { temporaryBeside } from '../../client/files/local/temporary.js';
-import { LiveView } from '../../client/sync/offline/live-view.js';
+import {
+  cacheNameOf,
+  createYielder,
+  type FileAttributes,
+  type Listed,
+  LiveView,
+  temporaryBeside,
+} from '../../client/index.js';
 import { FileReader } from './file-reader.js';
 
 const BLOCK_BYTES = MIB;

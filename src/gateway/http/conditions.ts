@@ -1,4 +1,4 @@
-import { cacheNameOf } from '../../client/backend/content.js';
+import { cacheNameOf } from '../../client/index.js';
 import type { Entry } from '../../protocol/records.js';
 import { Exchange } from './exchange.js';
 import { HttpError } from './http-error.js';

@@ -1,10 +1,7 @@
 import { contentType } from 'mime-types';
 import { throwIfAborted } from '../../base/abort.js';
 import { MIB } from '../../base/limits.js';
-import type { ReadBackend } from '../../client/backend/backend.js';
-import { cacheNameOf } from '../../client/backend/content.js';
-import type { Listed } from '../../client/backend/entries.js';
-import { rangeOf } from '../../client/files/streams.js';
+import { cacheNameOf, type Listed, rangeOf, type ReadBackend } from '../../client/index.js';
 import { RecentMap } from './recent-map.js';
 import { MIN_AHEAD_BYTES } from './send-range.js';
 

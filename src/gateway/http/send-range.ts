@@ -2,10 +2,7 @@ import { CHUNK_BYTES } from '../../base/chunks.js';
 import { LanStoreError, present } from '../../base/errors.js';
 import { createHasher, type Hasher } from '../../base/hash.js';
 import { KIB, MIB } from '../../base/limits.js';
-import { cannotRead, rangeIn } from '../../client/backend/content.js';
-import { VersionLease } from '../../client/read/version-lease.js';
-import type { Listed } from '../../client/backend/entries.js';
-import type { Remote } from '../../client/remote.js';
+import { cannotRead, type Listed, rangeIn, type Remote, VersionLease } from '../../client/index.js';
 import type { Account } from '../memory/memory-budget.js';
 
 /**

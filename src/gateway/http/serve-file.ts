@@ -1,10 +1,7 @@
 import parseRange from 'range-parser';
 import { throwIfAborted } from '../../base/abort.js';
 import { unwatched } from '../../base/deferred.js';
-import type { ReadBackend } from '../../client/backend/backend.js';
-import { checkKnown, type Listed } from '../../client/backend/entries.js';
-import { Remote } from '../../client/remote.js';
-import { rangeOf } from '../../client/files/streams.js';
+import { checkKnown, type Listed, rangeOf, type ReadBackend, Remote } from '../../client/index.js';
 import { checkConditions, etagOf, httpDate, isDateOf, noteServed } from './conditions.js';
 import { contentTypeOf } from './content-type.js';
 import { Exchange } from './exchange.js';

@@ -1,5 +1,5 @@
 import { KIB, MIB } from '../../base/limits.js';
-import type { PoolLimits } from '../../client/cluster/memory-pools.js';
+import type { PoolLimits } from '../../client/index.js';
 import type { BudgetLimits } from './memory-budget.js';
 
 /** How a gateway divides its memory, and what each thing is charged. `npm run bench -- stalled` checks the sum. */
