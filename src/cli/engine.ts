@@ -4,6 +4,6 @@ import { setFlagsFromString } from 'node:v8';
  * V8 counts each received datagram against the growth that it allows a heap of our size, and would
  * run a full collection for every 8 MB received: a third of a busy node's CPU time.
  */
-export function tuneEngine(): void {
+export function tuneGarbageCollector(): void {
   setFlagsFromString('--heap-growing-percent=100');
 }

@@ -1,41 +1,40 @@
-import { Command, CommanderError } from 'commander';
+import { type Command, CommanderError } from 'commander';
 import { errnoOf, hasCode, LanStoreError, messageOf } from '../base/errors.js';
 import { VERSION } from '../base/system/version.js';
-import { allowingOffline } from './options/arguments.js';
 import { addClusterCommands } from './commands/cluster-commands.js';
-import { addCompletionCommand } from './completion/command.js';
 import { addDoctorCommands } from './commands/doctor-commands.js';
-import { tuneEngine } from './engine.js';
 import { addFileCommands } from './commands/file-commands.js';
 import { addGatewayCommands } from './commands/gateway-commands.js';
 import { addGrantCommands } from './commands/grant-commands.js';
 import { addHistoryCommands } from './commands/history-commands.js';
-import { interruption } from './interrupt.js';
 import { addInviteCommands } from './commands/invite-commands.js';
 import { addNodeCommands } from './commands/node-commands.js';
 import { addOfflineCommands } from './commands/offline-commands.js';
-import { printable, printError } from './output/output.js';
 import { addServiceCommands } from './commands/service-commands.js';
 import { addTransferCommands } from './commands/transfer-commands.js';
 import { addUpkeepCommands } from './commands/upkeep-commands.js';
 import { addUserCommands } from './commands/user-commands.js';
+import { addCompletionCommand } from './completion/command.js';
+import { tuneGarbageCollector } from './engine.js';
+import { interruption } from './interrupt.js';
+import { CliCommand } from './options/cli-command.js';
+import { printable, printError } from './output/output.js';
 
 const EXIT_FAILURE = 1;
 const EXIT_USAGE = 2;
 
 function buildProgram(): Command {
-  const program = new Command('lanstore')
+  const program = new CliCommand('lanstore')
     .description("One reliable file store on the spare disk of a lab's PCs, with no server.")
     .version(VERSION)
     .enablePositionalOptions()
-    .option('-q, --quiet', 'print no progress and no summaries')
+    .withCommonOptions()
     .showHelpAfterError('See --help for the usage and an example.')
     .configureOutput({
       outputError: (text, write) => write(text.split('\n').map(printable).join('\n')),
     })
     .addHelpText('after', '\nTo try it on this machine alone:\n  lanstore demo')
     .exitOverride();
-  allowingOffline(program);
   addNodeCommands(program);
   addServiceCommands(program);
   addInviteCommands(program);
@@ -76,7 +75,7 @@ process.stdout.on('error', (error) => {
 });
 process.stderr.on('error', () => undefined);
 
-tuneEngine();
+tuneGarbageCollector();
 void buildProgram()
   .parseAsync()
   .catch((error: unknown) => (process.exitCode = exitCodeFor(error)))

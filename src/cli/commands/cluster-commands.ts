@@ -1,23 +1,24 @@
-import { type Command, Option } from 'commander';
+import { Option } from 'commander';
 import { LanStoreError, messageOf } from '../../base/errors.js';
 import { MAX_EVENTS } from '../../base/limits.js';
 import { checkSetting, settingKeyOf } from '../../base/values/setting-values.js';
-import { connect } from '../../client/connect.js';
 import { USUAL_EVENTS } from '../../client/admin/monitoring.js';
+import { connect } from '../../client/connect.js';
 import type { Verdict } from '../../protocol/status.js';
-import {
-  jsonOption,
-  offlineCommand,
-  type Reporting,
-  subcommand,
-  usage,
-  wholeNumber,
-  withStore,
-} from '../options/arguments.js';
 import { interruption } from '../interrupt.js';
+import type { CliCommand } from '../options/cli-command.js';
+import { argParser, wholeNumber } from '../options/parsers.js';
 import { describeWaiting, journalStatus } from '../output/journal-text.js';
-import { formatTime, print, printJson, printRecords, table } from '../output/output.js';
+import {
+  formatTime,
+  type OutputFlags,
+  print,
+  printJson,
+  printRecords,
+  table,
+} from '../output/output.js';
 import { checkLine, describeCheck, describeStatus } from '../output/status-text.js';
+import { withStore } from '../with-store.js';
 
 /** As Nagios and its kin read them. */
 const CHECK_CODES: Record<Verdict['level'] | 'unknown', number> = {
@@ -27,60 +28,51 @@ const CHECK_CODES: Record<Verdict['level'] | 'unknown', number> = {
   unknown: 3,
 };
 
-export function addClusterCommands(program: Command): void {
-  offlineCommand(
-    program,
-    'status',
-    "show the cluster's health and its nodes",
-    'lanstore status --json',
-    'lanstore status --check',
-  )
-    .addOption(jsonOption())
+export function addClusterCommands(program: CliCommand): void {
+  program
+    .subcommand('status', "show the cluster's health and its nodes")
+    .examples('lanstore status --json', 'lanstore status --check')
+    .worksOffline()
+    .withJson()
     .addOption(
       new Option(
         '--check',
         'print one line, and exit with 0 if safe, 1 on a warning, 2 in danger and 3 if unknown',
       ).conflicts('json'),
     )
-    .action((options: Reporting & { check?: boolean }) =>
+    .action((options: OutputFlags & { check?: boolean }) =>
       options.check ? printCheck() : printStatus(options),
     );
 
-  subcommand(
-    program,
-    'events',
-    'list what has happened to the cluster, newest first',
-    'lanstore events --limit 20',
-  )
-    .option('-n, --limit <number>', 'how many', usage(wholeNumber(1, MAX_EVENTS)), USUAL_EVENTS)
-    .addOption(jsonOption())
+  program
+    .subcommand('events', 'list what has happened to the cluster, newest first')
+    .examples('lanstore events --limit 20')
+    .option('-n, --limit <number>', 'how many', argParser(wholeNumber(1, MAX_EVENTS)), USUAL_EVENTS)
+    .withJson()
     .action(printEvents);
 
-  const config = subcommand(
-    program,
-    'config',
-    "read or change the cluster's settings",
-    'lanstore config set code 7+3',
-  );
-  subcommand(config, 'get [key]', 'print one setting, or all', 'lanstore config get code')
-    .addOption(jsonOption())
+  const config = program
+    .subcommand('config', "read or change the cluster's settings")
+    .examples('lanstore config set code 7+3');
+  config
+    .subcommand('get [key]', 'print one setting, or all')
+    .examples('lanstore config get code')
+    .withJson()
     .action(printSettings);
-  subcommand(
-    config,
-    'set <key> <value>',
-    'change a setting',
-    'lanstore config set gc.grace 2h',
-  ).action((key: string, value: string, _, command: Command) => {
-    try {
-      checkSetting(settingKeyOf(key), value);
-    } catch (error) {
-      command.error(`error: ${messageOf(error)}`);
-    }
-    return withStore((store, stop) => store.setSetting(key, value, stop));
-  });
+  config
+    .subcommand('set <key> <value>', 'change a setting')
+    .examples('lanstore config set gc.grace 2h')
+    .action((key: string, value: string, _, command: CliCommand) => {
+      try {
+        checkSetting(settingKeyOf(key), value);
+      } catch (error) {
+        command.error(`error: ${messageOf(error)}`);
+      }
+      return withStore((store, stop) => store.setSetting(key, value, stop));
+    });
 }
 
-function printSettings(key: string | undefined, { json }: Reporting): Promise<void> {
+function printSettings(key: string | undefined, { json }: OutputFlags): Promise<void> {
   return withStore(async (store, stop) => {
     const all = Object.entries(await store.getSettings(stop));
     const shown = all.filter(([name]) => key === undefined || name === settingKeyOf(key));
@@ -95,7 +87,7 @@ function printSettings(key: string | undefined, { json }: Reporting): Promise<vo
   });
 }
 
-function printEvents({ json, limit }: Reporting & { limit: number }): Promise<void> {
+function printEvents({ json, limit }: OutputFlags & { limit: number }): Promise<void> {
   return withStore(async (store, stop) =>
     printRecords(await store.readEvents({ limit, ...stop }), json, {
       TIME: ({ atMs }) => formatTime(new Date(atMs), true),
@@ -118,7 +110,7 @@ async function printCheck(): Promise<void> {
   }
 }
 
-function printStatus({ json }: Reporting): Promise<void> {
+function printStatus({ json }: OutputFlags): Promise<void> {
   return withStore(async (store, stop) => {
     const changes = store.offline.waiting();
     const journal = journalStatus(changes);

@@ -1,69 +1,62 @@
-import type { Command } from 'commander';
 import { listed } from '../../base/text.js';
 import { plural } from '../../base/values/units.js';
-import { connect } from '../../client/connect.js';
-import { defaultHome } from '../../client/cluster/profile.js';
 import { IS_UP } from '../../client/admin/wake.js';
+import { defaultHome } from '../../client/cluster/profile.js';
+import { connect } from '../../client/connect.js';
 import type { Finding } from '../../doctor/finding.js';
 import { parseInvite } from '../../security/invite.js';
-import {
-  jsonOption,
-  type NetworkFlags,
-  networkOptions,
-  readToken,
-  remotePath,
-  type Reporting,
-  subcommand,
-  withNetworkOptions,
-} from '../options/arguments.js';
 import { interruption } from '../interrupt.js';
-import { print, printError, printJson, printWarning } from '../output/output.js';
-import { expandHome } from '../options/serve-flags.js';
+import type { CliCommand } from '../options/cli-command.js';
+import { type NetworkFlags, networkOptions } from '../options/network-flags.js';
+import { expandHome, remotePath } from '../options/parsers.js';
+import { readToken } from '../options/secrets.js';
+import { type OutputFlags, print, printError, printJson, printWarning } from '../output/output.js';
 
-interface DoctorFlags extends Reporting, NetworkFlags {
+interface DoctorFlags extends OutputFlags, NetworkFlags {
   data?: string;
   invite?: string;
 }
 
-interface WakeFlags extends Reporting, NetworkFlags {
+interface WakeFlags extends OutputFlags, NetworkFlags {
   all?: boolean;
   file?: string;
 }
 
-export function addDoctorCommands(program: Command): void {
-  withNetworkOptions(
-    subcommand(
-      program,
+export function addDoctorCommands(program: CliCommand): void {
+  program
+    .subcommand(
       'doctor',
       "test this machine's network, disk and clock with the cluster, and say how to mend them",
-      'lanstore doctor',
-      'sudo lanstore doctor --data /var/lib/lanstore',
     )
-      .option(
-        '--data <folder>',
-        "a node's data folder (default: /var/lib/lanstore, if it exists)",
-        expandHome,
-      )
-      .option(
-        '--invite <invite>',
-        'test with the cluster of this invite, without using it up; - reads stdin',
-      )
-      .addOption(jsonOption()),
-  ).action(doctor);
+    .examples('lanstore doctor', 'sudo lanstore doctor --data /var/lib/lanstore')
+    .option(
+      '--data <folder>',
+      "a node's data folder (default: /var/lib/lanstore, if it exists)",
+      expandHome,
+    )
+    .option(
+      '--invite <invite>',
+      'test with the cluster of this invite, without using it up; - reads stdin',
+    )
+    .withJson()
+    .withNetworkOptions()
+    .action(doctor);
 
-  withNetworkOptions(
-    subcommand(
-      program,
+  program
+    .subcommand(
       'wake [names...]',
       'switch machines on by Wake-on-LAN: by default those that a quorum or unreadable files need',
+    )
+    .examples(
       'lanstore wake',
       'lanstore wake pc-07 pc-11',
       'lanstore wake --file /home/ada/thesis.pdf',
     )
-      .option('--file <remote>', 'the machines that this file needs', remotePath)
-      .option('--all', 'all machines that are off')
-      .addOption(jsonOption()),
-  ).action(wake);
+    .option('--file <remote>', 'the machines that this file needs', remotePath)
+    .option('--all', 'all machines that are off')
+    .withJson()
+    .withNetworkOptions()
+    .action(wake);
 }
 
 async function doctor(flags: DoctorFlags): Promise<void> {
@@ -101,7 +94,7 @@ function summaryOf(findings: Finding[]): string {
   return `${plural(count('fail'), 'failure')}, ${plural(count('warn'), 'warning')}, ${count('skip')} not tested.`;
 }
 
-async function wake(names: string[], flags: WakeFlags, command: Command): Promise<void> {
+async function wake(names: string[], flags: WakeFlags, command: CliCommand): Promise<void> {
   const { all, file: path, json, quiet } = flags;
   if ([names.length > 0, all, path !== undefined].filter(Boolean).length > 1)
     command.error('error: give either names, or --all, or --file');

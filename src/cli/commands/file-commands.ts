@@ -1,52 +1,49 @@
-import type { Command } from 'commander';
 import { hasCode } from '../../base/errors.js';
 import { createHasher } from '../../base/hash.js';
 import { parseUuidPath } from '../../base/ids.js';
 import { MIB } from '../../base/limits.js';
 import { normalizePath } from '../../base/paths.js';
 import { formatSize, plural } from '../../base/values/units.js';
-import type { FileInfo } from '../../client/files/file-info.js';
 import type { Abortable } from '../../client/cluster/session.js';
-import { LanStore } from '../../client/store.js';
-import {
-  capitalR,
-  forEachPath,
-  habit,
-  jsonOption,
-  offlineCommand,
-  REMOTE,
-  remotePath,
-  remotePaths,
-  type Reporting,
-  subcommand,
-  versionOption,
-  withStore,
-  withStoreOrJournal,
-} from '../options/arguments.js';
+import type { FileInfo } from '../../client/files/file-info.js';
+import type { LanStore } from '../../client/store.js';
+import { type CliCommand, REMOTE_HELP } from '../options/cli-command.js';
+import { remotePath, repeatable } from '../options/parsers.js';
 import { warnOfWaiting } from '../output/journal-text.js';
-import { formatTime, print, printJson, table, toJson, write } from '../output/output.js';
+import {
+  formatTime,
+  type OutputFlags,
+  print,
+  printError,
+  printJson,
+  table,
+  toJson,
+  write,
+} from '../output/output.js';
+import { withStore, withStoreOrJournal } from '../with-store.js';
 
 const MAX_HASHED_BYTES = 1024 * MIB;
 
-export function addFileCommands(program: Command): void {
-  offlineCommand(program, 'ls', 'list a folder', 'lanstore ls -l /video')
-    .argument('[remote]', REMOTE, remotePath, '/')
-    .addOption(habit('-h'))
+export function addFileCommands(program: CliCommand): void {
+  program
+    .subcommand('ls', 'list a folder')
+    .examples('lanstore ls -l /video')
+    .worksOffline()
+    .optionalRemoteArgument()
+    .hiddenFlag('-h')
     .option('-l, --long', 'show type, size and time too')
     .option('-R, --recursive', 'list all that is below it')
-    .addOption(jsonOption())
+    .withJson()
     .action(list);
 
-  offlineCommand(
-    program,
-    'stat',
-    'show what is known of a path',
-    'lanstore stat /video/intro.mp4 --json',
-  )
-    .argument('<remote>', REMOTE, remotePath)
-    .addOption(versionOption('of this version'))
-    .addOption(jsonOption())
-    .action((remote: string, { json, version }: Reporting & { version?: number }) =>
+  program
+    .subcommand('stat', 'show what is known of a path')
+    .examples('lanstore stat /video/intro.mp4 --json')
+    .worksOffline()
+    .remoteArgument()
+    .withVersion('of this version')
+    .withJson()
+    .action((remote: string, { json, version }: OutputFlags & { version?: number }) =>
       withStore(async (store, stop) => {
         const info = await store.stat(remote, { ...stop, version });
         if (info.blake3 === null && !info.outside)
@@ -58,8 +55,11 @@ export function addFileCommands(program: Command): void {
       }),
     );
 
-  offlineCommand(program, 'mkdir', 'make folders', 'lanstore mkdir -p /video/2026/spring')
-    .argument('<remote...>', REMOTE, remotePaths)
+  program
+    .subcommand('mkdir', 'make folders')
+    .examples('lanstore mkdir -p /video/2026/spring')
+    .worksOffline()
+    .argument('<remote...>', REMOTE_HELP, repeatable(remotePath))
     .option('-p, --parents', 'make missing parents too, and accept a folder that exists')
     .action((paths: string[], { parents }: { parents?: boolean }) =>
       withStoreOrJournal((store, stop) =>
@@ -67,22 +67,22 @@ export function addFileCommands(program: Command): void {
       ),
     );
 
-  offlineCommand(
-    program,
-    'mv',
-    'move or rename, as mv does',
-    'lanstore mv /video/draft.mp4 /video/intro.mp4',
-  )
-    .argument('<from>', REMOTE, remotePath)
-    .argument('<to>', 'the new path, or a folder to move it into', remotePath)
+  program
+    .subcommand('mv', 'move or rename, as mv does')
+    .examples('lanstore mv /video/draft.mp4 /video/intro.mp4')
+    .worksOffline()
+    .remoteArgument('<from>')
+    .remoteArgument('<to>', 'the new path, or a folder to move it into')
     .action((from: string, to: string) =>
       withStoreOrJournal((store, stop) => store.move(from, to, stop)),
     );
 
-  offlineCommand(program, 'rm', 'move files or folders to the trash', 'lanstore rm -r /video/2019')
-    .argument('<remote...>', REMOTE, remotePaths)
-    .option('-r, --recursive', 'remove a folder with all that it holds')
-    .addOption(capitalR())
+  program
+    .subcommand('rm', 'move files or folders to the trash')
+    .examples('lanstore rm -r /video/2019')
+    .worksOffline()
+    .argument('<remote...>', REMOTE_HELP, repeatable(remotePath))
+    .withRecursive('remove a folder with all that it holds')
     .option('-f, --force', 'accept a path that does not exist')
     .action((paths: string[], { recursive, force }: { recursive?: boolean; force?: boolean }) =>
       withStoreOrJournal((store, stop) =>
@@ -94,12 +94,15 @@ export function addFileCommands(program: Command): void {
       ),
     );
 
-  offlineCommand(program, 'du', 'show the size of all files below a path', 'lanstore du /video')
-    .addOption(habit('-h'))
-    .addOption(habit('-s'))
-    .argument('[remote]', REMOTE, remotePath, '/')
-    .addOption(jsonOption())
-    .action((remote: string, { json }: Reporting) =>
+  program
+    .subcommand('du', 'show the size of all files below a path')
+    .examples('lanstore du /video')
+    .worksOffline()
+    .hiddenFlag('-h')
+    .hiddenFlag('-s')
+    .optionalRemoteArgument()
+    .withJson()
+    .action((remote: string, { json }: OutputFlags) =>
       withStore(async (store, stop) => {
         const usage = await store.du(remote, stop);
         const { bytes, files, folders, path } = usage;
@@ -111,10 +114,12 @@ export function addFileCommands(program: Command): void {
       }),
     );
 
-  subcommand(program, 'df', "show the cluster's space", 'lanstore df')
-    .addOption(habit('-h'))
-    .addOption(jsonOption())
-    .action(({ json }: Reporting) =>
+  program
+    .subcommand('df', "show the cluster's space")
+    .examples('lanstore df')
+    .hiddenFlag('-h')
+    .withJson()
+    .action(({ json }: OutputFlags) =>
       withStore(async (store, stop) => {
         const [free, { usedBytes, quotaBytes }] = await Promise.all([
           store.df(stop),
@@ -142,7 +147,7 @@ export function addFileCommands(program: Command): void {
 
 function list(
   remote: string,
-  { long, recursive, json }: Reporting & { long?: boolean; recursive?: boolean },
+  { long, recursive, json }: OutputFlags & { long?: boolean; recursive?: boolean },
 ): Promise<void> {
   return withStore(async (store, stop) => {
     const top = (
@@ -184,5 +189,28 @@ async function checksumOf(
   } catch (error) {
     if (hasCode(error, 'not-cached', 'not-found', 'unavailable')) return null;
     throw error;
+  }
+}
+
+/** Goes on after trouble with one path, as rm and mkdir do. */
+async function forEachPath(paths: string[], act: (path: string) => Promise<void>): Promise<void> {
+  for (const path of paths) {
+    await act(path).catch((error: unknown) => {
+      if (
+        !hasCode(
+          error,
+          'not-found',
+          'exists',
+          'not-a-directory',
+          'is-a-directory',
+          'denied',
+          'not-cached',
+          'owner-away',
+        )
+      )
+        throw error;
+      printError(error.message);
+      process.exitCode = 1;
+    });
   }
 }

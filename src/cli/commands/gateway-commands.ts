@@ -1,30 +1,27 @@
-import { type Command, Option } from 'commander';
+import { Option } from 'commander';
 import { LanStoreError, present } from '../../base/errors.js';
 import { parseUuidPath } from '../../base/ids.js';
-import { GATEWAY_PORT, parseListenAddress } from '../../base/values/listen-address.js';
 import { normalizePath } from '../../base/paths.js';
+import { GATEWAY_PORT, parseListenAddress } from '../../base/values/listen-address.js';
 import { parseDuration, plural } from '../../base/values/units.js';
 import type { TokenInfo } from '../../client/admin/access-types.js';
 import { connectParts } from '../../client/connect.js';
-import {
-  jsonOption,
-  numberOrSecret,
-  offlineCommand,
-  readToken,
-  REMOTE,
-  remotePath,
-  type Reporting,
-  subcommand,
-  tlsCertOption,
-  tlsKeyOption,
-  usage,
-  withStore,
-} from '../options/arguments.js';
 import { bestGateway, checkGatewayUrl } from '../gateway/gateway-address.js';
-import { interruption } from '../interrupt.js';
-import { formatTime, print, printJson, printRecords, printWarning } from '../output/output.js';
 import type { play } from '../gateway/play.js';
 import type { web } from '../gateway/web.js';
+import { interruption } from '../interrupt.js';
+import type { CliCommand } from '../options/cli-command.js';
+import { argParser } from '../options/parsers.js';
+import { numberOrSecret, readToken } from '../options/secrets.js';
+import {
+  formatTime,
+  type OutputFlags,
+  print,
+  printJson,
+  printRecords,
+  printWarning,
+} from '../output/output.js';
+import { withStore } from '../with-store.js';
 
 /** The commands that let other programs at the store. They load their code only when used, so that the others start fast. */
 
@@ -33,26 +30,28 @@ function describeSharedPath({ share, suspended }: TokenInfo): string | undefined
   return share?.path === '' ? '(gone)' : share?.path;
 }
 
-export function addGatewayCommands(program: Command): void {
-  subcommand(
-    program,
-    'web',
-    'serve files and WebDAV from this machine, and print a link that signs a browser in',
-    'lanstore web',
-  )
+export function addGatewayCommands(program: CliCommand): void {
+  program
+    .subcommand(
+      'web',
+      'serve files and WebDAV from this machine, and print a link that signs a browser in',
+    )
+    .examples('lanstore web')
     .addOption(
       new Option('--listen <host:port>', 'with TLS unless on loopback')
-        .argParser(usage(parseListenAddress))
+        .argParser(argParser(parseListenAddress))
         .default({ host: '127.0.0.1', port: GATEWAY_PORT }, `127.0.0.1:${GATEWAY_PORT}`),
     )
-    .addOption(tlsCertOption())
-    .addOption(tlsKeyOption())
+    .withTlsOptions()
     .action(async (flags: Parameters<typeof web>[0]) =>
       (await import('../gateway/web.js')).web(flags),
     );
 
-  offlineCommand(program, 'play', 'open a video in your player', 'lanstore play /video/intro.mp4')
-    .argument('<remote>', REMOTE, remotePath)
+  program
+    .subcommand('play', 'open a video in your player')
+    .examples('lanstore play /video/intro.mp4')
+    .worksOffline()
+    .remoteArgument()
     .option(
       '--player <command>',
       'by default $LANSTORE_PLAYER, or the first of mpv, vlc, ffplay, xdg-open and open',
@@ -62,37 +61,32 @@ export function addGatewayCommands(program: Command): void {
       (await import('../gateway/play.js')).play(remote, flags),
     );
 
-  offlineCommand(
-    program,
-    'mount',
-    'show the store as a folder, until Ctrl-C',
-    'lanstore mount ~/lab',
-    'lanstore mount ~/mine /home/ada',
-  )
+  program
+    .subcommand('mount', 'show the store as a folder, until Ctrl-C')
+    .examples('lanstore mount ~/lab', 'lanstore mount ~/mine /home/ada')
+    .worksOffline()
     .argument('<folder>', 'an empty local folder, which is made if there is none')
-    .argument('[remote]', 'the folder of the store to show there', remotePath, '/')
+    .optionalRemoteArgument('the folder of the store to show there')
     .action(mountFolder);
 
-  const share = subcommand(
-    program,
-    'share',
-    'print a link that lets anyone read a file or folder',
-    'lanstore share /video/intro.mp4 --ttl 2h',
-    'lanstore share revoke 7',
-  )
-    .argument('<remote>', REMOTE, remotePath)
-    .option('--ttl <duration>', 'how long it lasts (default: 1d)', usage(parseDuration))
+  const share = program
+    .subcommand('share', 'print a link that lets anyone read a file or folder')
+    .examples('lanstore share /video/intro.mp4 --ttl 2h', 'lanstore share revoke 7')
+    .remoteArgument()
+    .option('--ttl <duration>', 'how long it lasts (default: 1d)', argParser(parseDuration))
     .option('--once', 'let it be good for one download')
-    .option('--via <url>', 'the gateway that the link names', usage(checkGatewayUrl))
-    .addOption(jsonOption())
+    .option('--via <url>', 'the gateway that the link names', argParser(checkGatewayUrl))
+    .withJson()
     .action(makeLink);
-  subcommand(share, 'list', "list your links, or as an admin everyone's", 'lanstore share list')
-    .addOption(jsonOption())
-    .action((_, command: Command) =>
+  share
+    .subcommand('list', "list your links, or as an admin everyone's")
+    .examples('lanstore share list')
+    .withJson()
+    .action((_, command: CliCommand) =>
       withStore(async (store, stop) =>
         printRecords(
           (await store.access.tokens(stop)).filter((token) => token.share),
-          command.optsWithGlobals<Reporting>().json,
+          command.optsWithGlobals<OutputFlags>().json,
           {
             NUMBER: ({ id }) => id,
             USER: ({ user }) => user,
@@ -103,43 +97,34 @@ export function addGatewayCommands(program: Command): void {
         ),
       ),
     );
-  subcommand(
-    share,
-    'revoke <link>',
-    'end a link, given by its number or itself',
-    'lanstore share revoke 7',
-  ).action((typed: string) =>
-    withStore(async (store, stop) => {
-      const given = await numberOrSecret(typed);
-      // Links and tokens are numbered together.
-      const isLink = ({ id, share }: TokenInfo): boolean => id === given && share !== undefined;
-      if (typeof given === 'number' && !(await store.access.tokens(stop)).some(isLink))
-        throw new LanStoreError(
-          'not-found',
-          `There is no link ${given}. See "lanstore share list".`,
+  share
+    .subcommand('revoke <link>', 'end a link, given by its number or itself')
+    .examples('lanstore share revoke 7')
+    .action((typed: string) =>
+      withStore(async (store, stop) => {
+        const given = await numberOrSecret(typed);
+        // Links and tokens are numbered together.
+        const isLink = ({ id, share }: TokenInfo): boolean => id === given && share !== undefined;
+        if (typeof given === 'number' && !(await store.access.tokens(stop)).some(isLink))
+          throw new LanStoreError(
+            'not-found',
+            `There is no link ${given}. See "lanstore share list".`,
+          );
+        await store.access.revokeToken(
+          typeof given === 'string' ? (/\/s\/([\w-]+)/.exec(given)?.[1] ?? given) : given,
+          stop,
         );
-      await store.access.revokeToken(
-        typeof given === 'string' ? (/\/s\/([\w-]+)/.exec(given)?.[1] ?? given) : given,
-        stop,
-      );
-    }),
-  );
+      }),
+    );
 
-  subcommand(
-    program,
-    'expose',
-    'publish a local file or folder in place, until Ctrl-C',
-    'lanstore expose ~/microscope /instruments/microscope',
-  )
+  program
+    .subcommand('expose', 'publish a local file or folder in place, until Ctrl-C')
+    .examples('lanstore expose ~/microscope /instruments/microscope')
     .argument('<local>', 'a local file or folder')
-    .argument(
-      '<remote>',
-      'a free path in the store; "lanstore rm" of it withdraws the name',
-      remotePath,
-    )
+    .remoteArgument('<remote>', 'a free path in the store; "lanstore rm" of it withdraws the name')
     .option('--read-only', 'let nobody change it')
     .action(
-      (local: string, remote: string, { readOnly, quiet }: Reporting & { readOnly?: boolean }) =>
+      (local: string, remote: string, { readOnly, quiet }: OutputFlags & { readOnly?: boolean }) =>
         withStore((store, stop) =>
           store
             .expose(local, remote, {
@@ -157,17 +142,14 @@ export function addGatewayCommands(program: Command): void {
         ),
     );
 
-  subcommand(
-    program,
-    'attach',
-    'show another WebDAV server in the tree (admins)',
-    'lanstore attach https://USER:PASSWORD@dav.example.org/files /archive',
-  )
+  program
+    .subcommand('attach', 'show another WebDAV server in the tree (admins)')
+    .examples('lanstore attach https://USER:PASSWORD@dav.example.org/files /archive')
     .argument(
       '<url>',
       'its address; - reads it from stdin, which keeps a password out of the process list',
     )
-    .argument('<remote>', 'a free path in the store; "lanstore rm" of it detaches it', remotePath)
+    .remoteArgument('<remote>', 'a free path in the store; "lanstore rm" of it detaches it')
     .action((url: string, remote: string) =>
       withStore(async (store, stop) => store.attach((await readToken(url)).trim(), remote, stop)),
     );
@@ -178,7 +160,7 @@ function unlessInterrupted(error: unknown): void {
   if (!interruption.signal.aborted) throw error;
 }
 
-async function mountFolder(folder: string, typed: string, { quiet }: Reporting): Promise<void> {
+async function mountFolder(folder: string, typed: string, { quiet }: OutputFlags): Promise<void> {
   const [{ mount }, { session, local, store }] = await Promise.all([
     import('../../gateway/fuse/mount.js'),
     connectParts({ onWarning: printWarning }),
@@ -203,7 +185,7 @@ async function mountFolder(folder: string, typed: string, { quiet }: Reporting):
 
 function makeLink(
   remote: string,
-  { ttl, once, via, json }: Reporting & { ttl?: number; once?: boolean; via?: string },
+  { ttl, once, via, json }: OutputFlags & { ttl?: number; once?: boolean; via?: string },
 ): Promise<void> {
   return withStore(async (store, stop) => {
     const { path, name, type } = await store.stat(remote, stop);

@@ -1,5 +1,5 @@
 /** Rights on paths, and the audit. */
-import { Argument, type Command, Option } from 'commander';
+import { Argument, Option } from 'commander';
 import { parseDuration } from '../../base/values/units.js';
 import type { Acl } from '../../client/admin/access.js';
 import type {
@@ -9,20 +9,11 @@ import type {
 } from '../../client/admin/access-types.js';
 import { checkGrantee } from '../../security/access.js';
 import { describeSchedule, parseDays, parseHours, parseUntil } from '../../security/schedule.js';
-import {
-  asTyped,
-  jsonOption,
-  REMOTE,
-  remotePath,
-  type Reporting,
-  subcommand,
-  usage,
-  userName,
-  wholeNumber,
-  withStore,
-} from '../options/arguments.js';
+import type { CliCommand } from '../options/cli-command.js';
+import { argParser, remotePath, userName, validator, wholeNumber } from '../options/parsers.js';
 import {
   formatTime,
+  type OutputFlags,
   print,
   printJson,
   printNote,
@@ -30,12 +21,13 @@ import {
   printWarning,
   table,
 } from '../output/output.js';
+import { withStore } from '../with-store.js';
 
 const GRANTEE = 'user:NAME or role:ROLE; role:everyone is all users';
 const ACCESSES = ['read', 'write'];
 const MAX_EVENTS = 1_000_000;
 
-interface AuditFlags extends Reporting {
+interface AuditFlags extends OutputFlags {
   user?: string;
   path?: string;
   since?: number;
@@ -50,17 +42,19 @@ function inAnyCase<T extends Argument | Option>(choice: T): T {
   return choice;
 }
 
-export function addGrantCommands(program: Command): void {
-  const grant = subcommand(
-    program,
-    'grant',
-    'let a user or role read or write a file with its old versions, or a folder and all below it',
-    'lanstore grant role:students read /course --days mon --hours 10:00-12:00',
-    'lanstore grant role:students read /course --days thu --hours 14:00-16:00 --add',
-  )
-    .argument('<grantee>', GRANTEE, usage(checkGrantee))
+export function addGrantCommands(program: CliCommand): void {
+  const grant = program
+    .subcommand(
+      'grant',
+      'let a user or role read or write a file with its old versions, or a folder and all below it',
+    )
+    .examples(
+      'lanstore grant role:students read /course --days mon --hours 10:00-12:00',
+      'lanstore grant role:students read /course --days thu --hours 14:00-16:00 --add',
+    )
+    .argument('<grantee>', GRANTEE, argParser(checkGrantee))
     .addArgument(inAnyCase(new Argument('<access>', 'write includes read').choices(ACCESSES)))
-    .argument('<remote>', REMOTE, remotePath);
+    .remoteArgument();
   withTimeOptions(grant)
     .option('--add', "keep the grantee's other grants of this access there, and replace none")
     .action(
@@ -75,15 +69,14 @@ export function addGrantCommands(program: Command): void {
         ),
     );
 
-  const revoke = subcommand(
-    program,
-    'revoke',
-    'take back the grants to a user or role on a path, or one of them',
-    'lanstore revoke role:students /course',
-    'lanstore revoke role:students /course --access read --days thu --hours 14:00-16:00',
-  )
-    .argument('<grantee>', GRANTEE, usage(checkGrantee))
-    .argument('<remote>', REMOTE, remotePath)
+  const revoke = program
+    .subcommand('revoke', 'take back the grants to a user or role on a path, or one of them')
+    .examples(
+      'lanstore revoke role:students /course',
+      'lanstore revoke role:students /course --access read --days thu --hours 14:00-16:00',
+    )
+    .argument('<grantee>', GRANTEE, argParser(checkGrantee))
+    .remoteArgument()
     .addOption(
       inAnyCase(
         new Option(
@@ -99,44 +92,43 @@ export function addGrantCommands(program: Command): void {
       ),
   );
 
-  subcommand(
-    program,
-    'acl',
-    'show who may read or write a path, and why',
-    'lanstore acl /course --user alice',
-  )
-    .argument('<remote>', REMOTE, remotePath)
+  program
+    .subcommand('acl', 'show who may read or write a path, and why')
+    .examples('lanstore acl /course --user alice')
+    .remoteArgument()
     .option('--user <name>', 'answer for this user and not for you', userName)
-    .addOption(jsonOption())
-    .action((remote: string, { user, json }: Reporting & { user?: string }) =>
+    .withJson()
+    .action((remote: string, { user, json }: OutputFlags & { user?: string }) =>
       withStore(async (store, stop) => {
         const acl = await store.access.acl(remote, { ...stop, user });
         await (json ? printJson(acl) : print(...describeAcl(acl)));
       }),
     );
 
-  subcommand(
-    program,
-    'audit',
-    'list who changed what, and the attempts that were refused',
-    'lanstore audit --user alice --since 2h',
-  )
+  program
+    .subcommand('audit', 'list who changed what, and the attempts that were refused')
+    .examples('lanstore audit --user alice --since 2h')
     .option('--user <name>', 'only by this user', userName)
     .option('--path <remote>', 'only on this path or below it', remotePath)
-    .option('--since <duration>', 'only within this time', usage(parseDuration))
+    .option('--since <duration>', 'only within this time', argParser(parseDuration))
     .option('--refused', 'only refused attempts')
-    .option('--limit <count>', 'only the latest so many', usage(wholeNumber(1, MAX_EVENTS)), 1000)
-    .addOption(jsonOption())
+    .option(
+      '--limit <count>',
+      'only the latest so many',
+      argParser(wholeNumber(1, MAX_EVENTS)),
+      1000,
+    )
+    .withJson()
     .action(audit);
 }
 
-function withTimeOptions(command: Command): Command {
+function withTimeOptions(command: CliCommand): CliCommand {
   return command
     .option(
       '--days <days>',
       'only on these days, such as mon-fri or sat,sun',
       (typed, earlier: string | undefined) =>
-        asTyped(parseDays)(earlier === undefined ? typed : `${earlier},${typed}`),
+        validator(parseDays)(earlier === undefined ? typed : `${earlier},${typed}`),
     )
     .option(
       '--hours <hours>',
@@ -146,13 +138,13 @@ function withTimeOptions(command: Command): Command {
           printWarning(
             `A grant has one span of hours, so ${earlier} is left out. Grant that with --add.`,
           );
-        return asTyped(parseHours)(typed);
+        return validator(parseHours)(typed);
       },
     )
     .option(
       '--until <date>',
       'to the end of this day, such as 2027-01-31, or up to "2027-01-31 18:00"',
-      asTyped(parseUntil),
+      validator(parseUntil),
     );
 }
 

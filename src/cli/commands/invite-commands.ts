@@ -1,63 +1,46 @@
 /** Getting in: invites and logins. */
-import { type Command, Option } from 'commander';
+import { Option } from 'commander';
 import { MAX_INVITE_USES } from '../../base/limits.js';
 import { parseDuration } from '../../base/values/units.js';
 import { type Login, login } from '../../client/cluster/login.js';
 import type { Abortable } from '../../client/cluster/session.js';
 import type { LanStore } from '../../client/store.js';
-import {
-  jsonOption,
-  type NetworkFlags,
-  networkOptions,
-  numberOrSecret,
-  readToken,
-  type Reporting,
-  roleOption,
-  subcommand,
-  usage,
-  userName,
-  wholeNumber,
-  withNetworkOptions,
-  withStore,
-} from '../options/arguments.js';
 import { interruption } from '../interrupt.js';
+import type { CliCommand } from '../options/cli-command.js';
+import { type NetworkFlags, networkOptions } from '../options/network-flags.js';
+import { argParser, expandHome, userName, wholeNumber } from '../options/parsers.js';
+import { numberOrSecret, readToken } from '../options/secrets.js';
 import {
   formatTime,
+  type OutputFlags,
   print,
   printJson,
   printNote,
   printRecords,
   warnOfEarlierLogin,
 } from '../output/output.js';
-import { expandHome } from '../options/serve-flags.js';
+import { withStore } from '../with-store.js';
 
-interface InviteFlags extends Reporting {
+interface InviteFlags extends OutputFlags {
   uses?: number;
   ttl?: number;
   role?: string[];
   storageOnly?: boolean;
 }
 
-interface LoginFlags extends NetworkFlags, Reporting {
+interface LoginFlags extends NetworkFlags, OutputFlags {
   kerberos?: string | true;
   data?: string;
 }
 
-export function addInviteCommands(program: Command): void {
-  const invite = subcommand(
-    program,
-    'invite',
-    'make, list or withdraw invites',
-    'lanstore invite node --uses 10',
-    'lanstore invite user alice --role staff',
-  );
+export function addInviteCommands(program: CliCommand): void {
+  const invite = program
+    .subcommand('invite', 'make, list or withdraw invites')
+    .examples('lanstore invite node --uses 10', 'lanstore invite user alice --role staff');
   withInviteOptions(
-    subcommand(
-      invite,
-      'node',
-      'print an invite for "serve --join"',
-      'lanstore invite node --uses 10 --ttl 2h',
-    ),
+    invite
+      .subcommand('node', 'print an invite for "serve --join"')
+      .examples('lanstore invite node --uses 10 --ttl 2h'),
   )
     .option(
       '--storage-only',
@@ -65,25 +48,19 @@ export function addInviteCommands(program: Command): void {
     )
     .action((flags: InviteFlags) => printInvite(undefined, flags));
   withInviteOptions(
-    subcommand(
-      invite,
-      'user',
-      'print an invite for "login": for a new user, or another device of one',
-      'lanstore invite user alice --role staff',
-    ),
+    invite
+      .subcommand('user', 'print an invite for "login": for a new user, or another device of one')
+      .examples('lanstore invite user alice --role staff'),
   )
     .argument('<name>', 'the user', userName)
-    .addOption(roleOption())
+    .withRoles()
     .action(printInvite);
 
-  subcommand(
-    invite,
-    'list',
-    'list the invites that have uses and time left',
-    'lanstore invite list',
-  )
-    .addOption(jsonOption())
-    .action(({ json }: Reporting) =>
+  invite
+    .subcommand('list', 'list the invites that have uses and time left')
+    .examples('lanstore invite list')
+    .withJson()
+    .action(({ json }: OutputFlags) =>
       withStore(async (store, stop) =>
         printRecords(await store.access.invites(stop), json, {
           NUMBER: ({ id }) => id,
@@ -101,12 +78,12 @@ export function addInviteCommands(program: Command): void {
         }),
       ),
     );
-  subcommand(
-    invite,
-    'withdraw <invite>',
-    'end an invite, given by its number or itself; who has joined with it stays',
-    'lanstore invite withdraw 7',
-  )
+  invite
+    .subcommand(
+      'withdraw <invite>',
+      'end an invite, given by its number or itself; who has joined with it stays',
+    )
+    .examples('lanstore invite withdraw 7')
     .alias('revoke')
     .action((typed: string) =>
       withStore(async (store, stop) =>
@@ -114,35 +91,36 @@ export function addInviteCommands(program: Command): void {
       ),
     );
 
-  withNetworkOptions(
-    subcommand(
-      program,
+  program
+    .subcommand(
       'login [invite...]',
       'enrol this device (- reads the invite from stdin), and remember these options',
+    )
+    .examples(
       'lanstore login INVITE --peer 10.0.0.7',
       'lanstore login --kerberos',
       'lanstore login --data /var/lib/lanstore',
-    ),
-  )
+    )
+    .withNetworkOptions()
     .option('--kerberos [service]', 'with the ticket from kinit, in place of an invite')
     .option(
       '--data <dir>',
       "as admin, with a member's data folder in place of an invite",
       expandHome,
     )
-    .addOption(jsonOption())
+    .withJson()
     .action(logIn);
 }
 
-function withInviteOptions(command: Command): Command {
+function withInviteOptions(command: CliCommand): CliCommand {
   return command
     .addOption(
       new Option('--uses <count>', 'how many may use it (default: 1)').argParser(
-        usage(wholeNumber(1, MAX_INVITE_USES)),
+        argParser(wholeNumber(1, MAX_INVITE_USES)),
       ),
     )
-    .option('--ttl <duration>', 'how long it lasts (default: 1d)', usage(parseDuration))
-    .addOption(jsonOption());
+    .option('--ttl <duration>', 'how long it lasts (default: 1d)', argParser(parseDuration))
+    .withJson();
 }
 
 function printInvite(
@@ -171,7 +149,7 @@ async function isAnothersAccount(
   return me.name !== name && devices.some(({ user }) => user === name);
 }
 
-async function logIn(words: string[], flags: LoginFlags, command: Command): Promise<void> {
+async function logIn(words: string[], flags: LoginFlags, command: CliCommand): Promise<void> {
   // An invite that is pasted with its command, or with spaces in it, arrives as several arguments.
   const typed = words.length > 0 ? words.join(' ') : undefined;
   if ([typed, flags.kerberos, flags.data].filter((way) => way !== undefined).length !== 1)

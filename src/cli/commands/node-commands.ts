@@ -1,176 +1,79 @@
-import type { Command } from 'commander';
 import { systemClock } from '../../base/clock.js';
 import { listed } from '../../base/text.js';
 import { plural } from '../../base/values/units.js';
-import { checkSetting } from '../../catalog/cluster/settings.js';
 import { defaultHome } from '../../client/cluster/profile.js';
 import { checkInterfaceExists } from '../../mcast/sockets/interfaces.js';
-import { checkBandwidthLimits, parseClassHours } from '../../node/host/bandwidth.js';
+import { checkBandwidthLimits } from '../../node/host/bandwidth.js';
 import { parseInvite } from '../../security/invite.js';
 import { clusterIdOf } from '../../security/keys.js';
-import type { Schedule } from '../../security/schedule.js';
-import {
-  jsonOption,
-  type NetworkFlags,
-  networkOptions,
-  readToken,
-  type Reporting,
-  subcommand,
-  tlsCertOption,
-  tlsKeyOption,
-  usage,
-  wholeNumber,
-  withNetworkOptions,
-} from '../options/arguments.js';
 import { interruption } from '../interrupt.js';
-import { print, printJson, printWarning, shellWord, warnOfEarlierLogin } from '../output/output.js';
-import { expandHome, type ServeFlags, VALUE_PARSERS } from '../options/serve-flags.js';
+import type { CliCommand } from '../options/cli-command.js';
+import { type NetworkFlags, networkOptions } from '../options/network-flags.js';
+import { argParser, erasureCode, expandHome, wholeNumber } from '../options/parsers.js';
+import { readToken } from '../options/secrets.js';
+import { type ServeFlags, withServeOptions } from '../options/serve-flags.js';
+import { createLogger } from '../output/log.js';
+import {
+  type OutputFlags,
+  print,
+  printJson,
+  printWarning,
+  shellWord,
+  warnOfEarlierLogin,
+} from '../output/output.js';
 
 /** The commands that run nodes. They load the node's code only when used, so that the others start fast. */
 
 const MAX_DEMO_NODES = 32;
 
-export function addNodeCommands(program: Command): void {
-  subcommand(
-    program,
-    'demo',
-    'run a cluster on this machine alone, until Ctrl-C',
-    'lanstore demo --nodes 10',
-  )
-    .option('--nodes <count>', 'how many nodes', usage(wholeNumber(1, MAX_DEMO_NODES)), 6)
+export function addNodeCommands(program: CliCommand): void {
+  program
+    .subcommand('demo', 'run a cluster on this machine alone, until Ctrl-C')
+    .examples('lanstore demo --nodes 10')
+    .option('--nodes <count>', 'how many nodes', argParser(wholeNumber(1, MAX_DEMO_NODES)), 6)
     .action(async ({ nodes }: { nodes: number }) =>
       (await import('./demo.js')).demo(nodes, interruption.signal),
     );
 
-  withNetworkOptions(
-    subcommand(
-      program,
-      'init',
-      'create a cluster in a folder, and log in as its admin',
-      'lanstore init --data /var/lib/lanstore',
-    )
-      .requiredOption('--data <dir>', "the first node's data folder", expandHome)
-      .option(
-        '--code <code>',
-        'auto, or K+M data and parity shards',
-        usage((typed) => checkSetting('code', typed)),
-        'auto',
-      ),
-  )
-    .addOption(jsonOption())
+  program
+    .subcommand('init', 'create a cluster in a folder, and log in as its admin')
+    .examples('lanstore init --data /var/lib/lanstore')
+    .requiredOption('--data <dir>', "the first node's data folder", expandHome)
+    .option('--code <code>', 'auto, or K+M data and parity shards', erasureCode, 'auto')
+    .withNetworkOptions()
+    .withJson()
     .action(init);
 
   withServeOptions(
-    subcommand(
-      program,
-      'serve',
-      'run a node in the foreground',
-      'lanstore serve --data /var/lib/lanstore --join INVITE --capacity 50G',
-    ).option('--data <dir>', "the node's data folder", expandHome),
+    program
+      .subcommand('serve', 'run a node in the foreground')
+      .examples('lanstore serve --data /var/lib/lanstore --join INVITE --capacity 50G')
+      .option('--data <dir>', "the node's data folder", expandHome),
   )
     .option('--config <file>', 'read these options from lines of "key = value"')
     .action(serve);
 
-  withNetworkOptions(
-    subcommand(
-      program,
+  program
+    .subcommand(
       'recover',
       'when most voters are gone for good: start again from this stopped member, giving up the changes that it lacks',
-      'lanstore recover --data /var/lib/lanstore',
     )
-      .requiredOption('--data <dir>', "the member's data folder", expandHome)
-      .option(
-        '--force',
-        'even if there is a leader, another member knows more, or files would be unreadable',
-      )
-      .option('--undo', 'go back to what this member knew before a recovery replaced it'),
-  )
-    .addOption(jsonOption())
+    .examples('lanstore recover --data /var/lib/lanstore')
+    .requiredOption('--data <dir>', "the member's data folder", expandHome)
+    .option(
+      '--force',
+      'even if there is a leader, another member knows more, or files would be unreadable',
+    )
+    .option('--undo', 'go back to what this member knew before a recovery replaced it')
+    .withNetworkOptions()
+    .withJson()
     .action(recover);
 }
 
-/** Those that `serve` and `service install` share. */
-export function withServeOptions(command: Command): Command {
-  return withNetworkOptions(command)
-    .option(
-      '--join <invite>',
-      'join a cluster (- reads the invite from stdin); ignored once enrolled',
-    )
-    .option(
-      '--name <name>',
-      'what to call the node; at first its host name',
-      usage(VALUE_PARSERS.name),
-    )
-    .option(
-      '--zone <room>',
-      'machines that may fail together, such as a room',
-      usage(VALUE_PARSERS.zone),
-    )
-    .option(
-      '--capacity <size>',
-      'the most disk that shards may take',
-      usage(VALUE_PARSERS.capacity),
-    )
-    .option(
-      '--reserve <size>',
-      "free disk to leave for the PC's owner (default: 5%, up to 20G)",
-      usage(VALUE_PARSERS.reserve),
-    )
-    .option(
-      '--bandwidth <rate>',
-      'the most that shards may take, each way, such as 20M or 100Mbit',
-      usage(VALUE_PARSERS.bandwidth),
-    )
-    .option(
-      '--class-bandwidth <rate>',
-      'the same during --class-hours',
-      usage(VALUE_PARSERS['class-bandwidth']),
-    )
-    .option(
-      '--class-hours <when>',
-      'such as "mon-fri 08:00-18:00" (may be repeated)',
-      (typed, earlier: Schedule[] | undefined) => [
-        ...(earlier ?? []),
-        usage(parseClassHours)(typed),
-      ],
-    )
-    .option(
-      '--busy-above <percent>',
-      'slow background work while other programs use more of the CPU, or never (default: 50%)',
-      usage(VALUE_PARSERS['busy-above']),
-    )
-    .option(
-      '--port <number>',
-      'the UDP port (default: 7421, or a free one)',
-      usage(VALUE_PARSERS.port),
-    )
-    .option(
-      '--keytab <file>',
-      'take "login --kerberos", with the key of lanstore/NAME in this file',
-      expandHome,
-    )
-    .option(
-      '--http <host:port>',
-      'also serve files and WebDAV to those with a token; with TLS unless on loopback',
-      usage(VALUE_PARSERS.http),
-    )
-    .addOption(tlsCertOption())
-    .addOption(tlsKeyOption())
-    .option('--log-level <level>', 'debug, info, warn or error', usage(VALUE_PARSERS['log-level']))
-    .option(
-      '--log-format <format>',
-      'text or json (default: text on a terminal)',
-      usage(VALUE_PARSERS['log-format']),
-    );
-}
-
 async function recover(
-  flags: NetworkFlags & Reporting & { data: string; force?: boolean; undo?: boolean },
+  flags: NetworkFlags & OutputFlags & { data: string; force?: boolean; undo?: boolean },
 ): Promise<void> {
-  const [node, { createLogger }] = await Promise.all([
-    import('../../node/lifecycle/recover.js'),
-    import('../output/log.js'),
-  ]);
+  const node = await import('../../node/lifecycle/recover.js');
   const { data, force = false, undo = false } = flags;
   const result = await node.recover({
     ...networkOptions(flags),
@@ -210,7 +113,7 @@ async function recover(
 }
 
 async function init(
-  flags: NetworkFlags & Reporting & { data: string; code: string },
+  flags: NetworkFlags & OutputFlags & { data: string; code: string },
 ): Promise<void> {
   const { createCluster } = await import('../../node/lifecycle/create-cluster.js');
   const home = defaultHome();
@@ -235,8 +138,8 @@ async function init(
 }
 
 async function serve(
-  given: ServeFlags & Reporting & { config?: string },
-  command: Command,
+  given: ServeFlags & OutputFlags & { config?: string },
+  command: CliCommand,
 ): Promise<void> {
   const fromFile =
     given.config === undefined
@@ -247,11 +150,10 @@ async function serve(
   if (data === undefined || data === '')
     command.error("error: required option '--data <dir>' not specified");
   checkBandwidthLimits(flags);
-  const [node, { DataFolder }, { SystemdNotifier }, { createLogger }] = await Promise.all([
+  const [node, { DataFolder }, { SystemdNotifier }] = await Promise.all([
     import('../../node/lifecycle/serve.js'),
     import('../../node/disk/data-folder.js'),
     import('../../node/host/systemd-notifier.js'),
-    import('../output/log.js'),
   ]);
   // Under nohup, the end of the terminal is not the end of the node.
   interruption.ignoresHangUp = !process.stderr.isTTY;

@@ -1,22 +1,13 @@
-import type { Command } from 'commander';
 import { present } from '../../base/errors.js';
 import { formatSize, parseSize, plural } from '../../base/values/units.js';
 import type { FolderSyncOptions } from '../../client/sync/folder-sync/folder-sync.js';
 import type { SyncReport } from '../../client/sync/sync-report.js';
-import {
-  habit,
-  jsonOption,
-  offlineCommand,
-  REMOTE,
-  remotePath,
-  type Reporting,
-  subcommand,
-  usage,
-  withStore,
-} from '../options/arguments.js';
+import type { CliCommand } from '../options/cli-command.js';
+import { argParser, remotePath } from '../options/parsers.js';
 import { describeChanges } from '../output/journal-text.js';
 import {
   isTerminal,
+  type OutputFlags,
   print,
   printError,
   printJson,
@@ -26,23 +17,23 @@ import {
   write,
 } from '../output/output.js';
 import { ProgressLine } from '../output/progress.js';
+import { withStore } from '../with-store.js';
 import { problemsAsJson, transfer } from './transfer-commands.js';
 
-interface SyncFlags extends Reporting {
+interface SyncFlags extends OutputFlags {
   watch?: boolean;
   allowDelete?: boolean;
   reset?: boolean;
   discard?: string;
 }
 
-export function addOfflineCommands(program: Command): void {
-  subcommand(
-    program,
-    'sync',
-    'send what was done offline and refresh the pins, or keep a folder in step both ways',
-    'lanstore sync',
-    'lanstore sync ~/thesis /home/ada/thesis --watch',
-  )
+export function addOfflineCommands(program: CliCommand): void {
+  program
+    .subcommand(
+      'sync',
+      'send what was done offline and refresh the pins, or keep a folder in step both ways',
+    )
+    .examples('lanstore sync', 'lanstore sync ~/thesis /home/ada/thesis --watch')
     .argument('[local]', 'a local folder')
     .argument('[remote]', 'the folder in the store to keep it in step with', remotePath)
     .option('--watch', 'go on until Ctrl-C, and through outages')
@@ -56,31 +47,26 @@ export function addOfflineCommands(program: Command): void {
       'drop the waiting changes at and below this path, with their data',
       remotePath,
     )
-    .addOption(jsonOption())
+    .withJson()
     .action(sync);
 
-  subcommand(
-    program,
-    'pin',
-    'keep a file or tree in the cache, whole',
-    'lanstore pin /course/notes',
-  )
-    .argument('<remote>', REMOTE, remotePath)
-    .addOption(habit('-r'))
-    .addOption(jsonOption())
-    .action((remote: string, flags: Reporting) =>
+  program
+    .subcommand('pin', 'keep a file or tree in the cache, whole')
+    .examples('lanstore pin /course/notes')
+    .remoteArgument()
+    .hiddenFlag('-r')
+    .withJson()
+    .action((remote: string, flags: OutputFlags) =>
       transfer('Pinned', { ...flags, recursive: true }, (store, options) =>
         store.offline.pin(remote, options),
       ),
     );
 
-  offlineCommand(
-    program,
-    'unpin',
-    'let a pinned path leave the cache',
-    'lanstore unpin /course/notes',
-  )
-    .argument('<remote>', REMOTE, remotePath)
+  program
+    .subcommand('unpin', 'let a pinned path leave the cache')
+    .examples('lanstore unpin /course/notes')
+    .worksOffline()
+    .remoteArgument()
     .action((remote: string) =>
       withStore((store) => {
         store.offline.unpin(remote);
@@ -88,16 +74,14 @@ export function addOfflineCommands(program: Command): void {
       }),
     );
 
-  offlineCommand(
-    program,
-    'cache',
-    'show the cache and the pins, or change its size',
-    'lanstore cache --size 5G',
-  )
-    .option('--size <size>', 'keep at most this much that is not pinned', usage(parseSize))
+  program
+    .subcommand('cache', 'show the cache and the pins, or change its size')
+    .examples('lanstore cache --size 5G')
+    .worksOffline()
+    .option('--size <size>', 'keep at most this much that is not pinned', argParser(parseSize))
     .option('--clear', 'drop all that is not pinned; the journal stays')
-    .addOption(jsonOption())
-    .action(({ size, clear, json }: Reporting & { size?: number; clear?: boolean }) =>
+    .withJson()
+    .action(({ size, clear, json }: OutputFlags & { size?: number; clear?: boolean }) =>
       withStore(async ({ offline }) => {
         if (size !== undefined) offline.setCacheLimit(size);
         if (clear) offline.clearCache();
@@ -117,7 +101,7 @@ function sync(
   local: string | undefined,
   remote: string | undefined,
   flags: SyncFlags,
-  command: Command,
+  command: CliCommand,
 ): Promise<void> {
   const { json, quiet, discard, watch, allowDelete, reset } = flags;
   if (local !== undefined && (remote === undefined || discard !== undefined))

@@ -1,10 +1,9 @@
-import { type Command, Option } from 'commander';
+import { Option } from 'commander';
 import { parseListenAddress } from '../../base/values/listen-address.js';
-import { checkSetting } from '../../catalog/cluster/settings.js';
-import { asTyped, jsonOption, subcommand, usage } from '../options/arguments.js';
+import type { CliCommand } from '../options/cli-command.js';
 import type { ConfigValues } from '../options/config-file.js';
-import { withServeOptions } from './node-commands.js';
-import { expandHome } from '../options/serve-flags.js';
+import { erasureCode, expandHome, validator } from '../options/parsers.js';
+import { withServeOptions } from '../options/serve-flags.js';
 import type { ServiceFlags } from '../service/actions.js';
 
 const REPEATABLE = ['peer', 'class-hours'];
@@ -20,38 +19,39 @@ function rootOption(): Option {
   );
 }
 
-export function addServiceCommands(program: Command): void {
+export function addServiceCommands(program: CliCommand): void {
   const service = program
     .command('service')
     .description('run a node, or your web, mount or sync, under systemd')
-    .addHelpText('after', '\nExample:\n  sudo lanstore service install --join INVITE');
+    .examples('sudo lanstore service install --join INVITE');
   addInstall(service);
-  subcommand(
-    service,
-    'uninstall',
-    'stop and remove the service, and keep its data; to retire a PC, "node remove" it first',
-    'sudo lanstore service uninstall',
-    'lanstore service uninstall --user sync ~/thesis',
-  )
+  service
+    .subcommand(
+      'uninstall',
+      'stop and remove the service, and keep its data; to retire a PC, "node remove" it first',
+    )
+    .examples('sudo lanstore service uninstall', 'lanstore service uninstall --user sync ~/thesis')
     .argument('[folder]', 'with --user mount or sync: only the unit of this local folder')
     .option('--purge', "also delete the node's shards, keys and config file, for good")
     .addOption(userOption('remove units of your own instead').conflicts('purge'))
     .addOption(rootOption())
-    .addOption(jsonOption())
-    .action(async (_, flags: ServiceFlags, command: Command) =>
+    .withJson()
+    .action(async (_, flags: ServiceFlags, command: CliCommand) =>
       (await import('../service/actions.js')).uninstall(flags, command),
     );
 }
 
-function addInstall(service: Command): void {
-  const install = subcommand(
-    service,
-    'install',
-    'set this PC up as a node that starts with it; repeat it to change options',
-    'sudo lanstore service install --init --zone "Room 12"',
-    'sudo lanstore service install --join INVITE --capacity 200G',
-    'lanstore service install --user sync ~/thesis /home/ada/thesis',
-  )
+function addInstall(service: CliCommand): void {
+  const install = service
+    .subcommand(
+      'install',
+      'set this PC up as a node that starts with it; repeat it to change options',
+    )
+    .examples(
+      'sudo lanstore service install --init --zone "Room 12"',
+      'sudo lanstore service install --join INVITE --capacity 200G',
+      'lanstore service install --user sync ~/thesis /home/ada/thesis',
+    )
     .argument('[folder]', 'with --user mount or sync: the local folder')
     .argument('[remote]', 'and the folder in the store');
   const commonCount = install.options.length;
@@ -62,11 +62,7 @@ function addInstall(service: Command): void {
         'image',
       ]),
     )
-    .option(
-      '--code <code>',
-      'with --init: auto, or K+M',
-      usage((typed) => checkSetting('code', typed)),
-    )
+    .option('--code <code>', 'with --init: auto, or K+M', erasureCode)
     .option(
       '--image',
       'for a disk image: start nothing, so that each clone joins at its first boot',
@@ -91,10 +87,10 @@ function addInstall(service: Command): void {
         ofNode.map((option) => option.attributeName()),
       ),
     )
-    .option('--listen <host:port>', 'with --user web', asTyped(parseListenAddress))
+    .option('--listen <host:port>', 'with --user web', validator(parseListenAddress))
     .option('--command <file>', 'the lanstore that the unit runs (default: this one)', expandHome)
     .addOption(rootOption())
-    .addOption(jsonOption())
+    .withJson()
     .action(async (_folder, _remote, flags: ServiceFlags) => {
       // This overwrites the arguments, and so takes an invite out of the process list.
       process.title = 'lanstore service install';

@@ -1,34 +1,31 @@
 import { createReadStream, fstatSync, writeFileSync } from 'node:fs';
 import { addAbortSignal, type Readable } from 'node:stream';
-import { type Command, Option } from 'commander';
+import { Option } from 'commander';
 import { abortable, throwIfAborted } from '../../base/abort.js';
 import { type Cancel, systemClock } from '../../base/clock.js';
 import { unwatched } from '../../base/deferred.js';
 import { LanStoreError, messageOf, present } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
 import { formatSize, plural } from '../../base/values/units.js';
-import type { LanStore } from '../../client/store.js';
 import type { ReadOptions } from '../../client/files/streams.js';
 import type { Problem, TransferOptions, TransferReport } from '../../client/backend/transfer.js';
-import {
-  capitalR,
-  checkRemote,
-  jsonOption,
-  offlineCommand,
-  REMOTE,
-  remotePath,
-  type Reporting,
-  subcommand,
-  usage,
-  versionOption,
-  withStore,
-  withStoreOrJournal,
-} from '../options/arguments.js';
+import type { LanStore } from '../../client/store.js';
+import type { CliCommand } from '../options/cli-command.js';
+import { argParser, checkRemote } from '../options/parsers.js';
 import { warnOfWaiting } from '../output/journal-text.js';
-import { isTerminal, print, printError, printJson, printNote, write } from '../output/output.js';
+import {
+  isTerminal,
+  type OutputFlags,
+  print,
+  printError,
+  printJson,
+  printNote,
+  write,
+} from '../output/output.js';
 import { ProgressLine } from '../output/progress.js';
+import { withStore, withStoreOrJournal } from '../with-store.js';
 
-export interface TransferFlags extends Reporting {
+export interface TransferFlags extends OutputFlags {
   recursive?: boolean;
   version?: number;
 }
@@ -36,30 +33,23 @@ export interface TransferFlags extends Reporting {
 const LONGEST_LINE_BYTES = MIB;
 const UNFINISHED_LINE_MS = 1000;
 
-export function addTransferCommands(program: Command): void {
-  offlineCommand(
-    program,
-    'put',
-    'store a file, a folder or stdin, naming the target as cp does',
-    'lanstore put -r lectures /video',
-    'tar c src | lanstore put - /backup/src.tar',
-  )
+export function addTransferCommands(program: CliCommand): void {
+  program
+    .subcommand('put', 'store a file, a folder or stdin, naming the target as cp does')
+    .examples('lanstore put -r lectures /video', 'tar c src | lanstore put - /backup/src.tar')
+    .worksOffline()
     .usage('[options] <local...> <remote>')
     .argument('<local>', 'local paths, or - for stdin')
     .argument('<remote...>', 'an absolute path in the store; missing parents are made')
-    .option('-r, --recursive', 'store a folder with all that it holds')
-    .addOption(capitalR())
-    .addOption(jsonOption())
+    .withRecursive('store a folder with all that it holds')
+    .withJson()
     .action(put);
 
-  subcommand(
-    program,
-    'verify',
-    'read files and all their shards, and have bad shards repaired',
-    'lanstore verify /video',
-  )
-    .argument('[remote]', REMOTE, remotePath, '/')
-    .addOption(jsonOption())
+  program
+    .subcommand('verify', 'read files and all their shards, and have bad shards repaired')
+    .examples('lanstore verify /video')
+    .optionalRemoteArgument()
+    .withJson()
     .action((remote: string, flags: TransferFlags) =>
       transfer('Verified', { ...flags, recursive: true }, async (store, options) => {
         const report = await store.verify(remote, options);
@@ -72,18 +62,15 @@ export function addTransferCommands(program: Command): void {
       }),
     );
 
-  offlineCommand(
-    program,
-    'get',
-    'fetch a file or a folder, naming the target as cp does',
-    'lanstore get -r /video/lectures .',
-  )
-    .argument('<remote>', REMOTE, remotePath)
+  program
+    .subcommand('get', 'fetch a file or a folder, naming the target as cp does')
+    .examples('lanstore get -r /video/lectures .')
+    .worksOffline()
+    .remoteArgument()
     .argument('<local>', 'a local path, whose missing parents are made, or - for stdout')
-    .option('-r, --recursive', 'fetch a folder with all that it holds')
-    .addOption(capitalR())
-    .addOption(versionOption('fetch this version'))
-    .addOption(jsonOption())
+    .withRecursive('fetch a folder with all that it holds')
+    .withVersion('fetch this version')
+    .withJson()
     .action((remote: string, local: string, flags: TransferFlags) =>
       local === '-'
         ? cat(remote, flags)
@@ -92,32 +79,29 @@ export function addTransferCommands(program: Command): void {
           ),
     );
 
-  offlineCommand(
-    program,
-    'cat',
-    'write a file to stdout',
-    'lanstore cat /video/intro.mp4 --range 0-1023',
-  )
-    .argument('<remote>', REMOTE, remotePath)
+  program
+    .subcommand('cat', 'write a file to stdout')
+    .examples('lanstore cat /video/intro.mp4 --range 0-1023')
+    .worksOffline()
+    .remoteArgument()
     .option(
       '--range <first-last>',
       'only these bytes, inclusive as in HTTP; also FIRST- and -COUNT',
-      usage(parseRange),
+      argParser(parseRange),
     )
-    .addOption(versionOption('write this version'))
+    .withVersion('write this version')
     .addOption(
       new Option('-f, --follow', 'go on with what is appended, until Ctrl-C').conflicts('version'),
     )
     .action(cat);
 
-  subcommand(
-    program,
-    'append',
-    'add stdin to the end of a file, as it comes',
-    'lanstore append /logs/all.log < today.log',
-    'make 2>&1 | lanstore append /logs/build.log',
-  )
-    .argument('<remote>', 'the file, which is made if there is none', remotePath)
+  program
+    .subcommand('append', 'add stdin to the end of a file, as it comes')
+    .examples(
+      'lanstore append /logs/all.log < today.log',
+      'make 2>&1 | lanstore append /logs/build.log',
+    )
+    .remoteArgument('<remote>', 'the file, which is made if there is none')
     .action(append);
 }
 
@@ -125,7 +109,7 @@ async function put(
   first: string,
   rest: string[],
   flags: TransferFlags,
-  command: Command,
+  command: CliCommand,
 ): Promise<void> {
   const locals = [first, ...rest.slice(0, -1)];
   const remote = present(rest.at(-1));

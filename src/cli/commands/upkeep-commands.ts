@@ -1,4 +1,3 @@
-import type { Command } from 'commander';
 import { createInterface } from 'node:readline';
 import { LanStoreError } from '../../base/errors.js';
 import { listed } from '../../base/text.js';
@@ -6,10 +5,11 @@ import { formatSize, plural } from '../../base/values/units.js';
 import { connect } from '../../client/connect.js';
 import type { LanStore } from '../../client/store.js';
 import type { ClusterStatus } from '../../protocol/status.js';
-import { jsonOption, type Reporting, subcommand, withStore } from '../options/arguments.js';
 import { interruption } from '../interrupt.js';
+import type { CliCommand } from '../options/cli-command.js';
 import {
   isTerminal,
+  type OutputFlags,
   print,
   printError,
   printJson,
@@ -18,8 +18,9 @@ import {
   showTransientLine,
 } from '../output/output.js';
 import { describeRepair, describeScrub } from '../output/status-text.js';
+import { withStore } from '../with-store.js';
 
-interface Retiring extends Reporting {
+interface Retiring extends OutputFlags {
   yes?: boolean;
   dryRun?: boolean;
 }
@@ -27,29 +28,28 @@ interface Retiring extends Reporting {
 const YES = 'on a terminal, do not ask before data becomes less safe or writes stop';
 const DRY_RUN = 'say what it would bring, and change nothing';
 
-export function addUpkeepCommands(program: Command): void {
-  subcommand(
-    program,
-    'scrub',
-    'have every node check its shards, its log and its catalog, and repair what is bad',
-    'lanstore scrub --wait',
-  )
+export function addUpkeepCommands(program: CliCommand): void {
+  program
+    .subcommand(
+      'scrub',
+      'have every node check its shards, its log and its catalog, and repair what is bad',
+    )
+    .examples('lanstore scrub --wait')
     .option('--wait', 'wait for the end, and report')
-    .addOption(jsonOption())
+    .withJson()
     .action(scrub);
 
-  subcommand(program, 'gc', 'free now what has expired, and compact packs', 'lanstore gc --wait')
+  program
+    .subcommand('gc', 'free now what has expired, and compact packs')
+    .examples('lanstore gc --wait')
     .option('--wait', 'wait for the end, and report')
-    .addOption(jsonOption())
+    .withJson()
     .action(collect);
 
-  const node = subcommand(program, 'node', 'retire a node', 'lanstore node drain pc-07');
-  subcommand(
-    node,
-    'drain <name>',
-    'move its shards and its seat to the other nodes',
-    'lanstore node drain pc-07',
-  )
+  const node = program.subcommand('node', 'retire a node').examples('lanstore node drain pc-07');
+  node
+    .subcommand('drain <name>', 'move its shards and its seat to the other nodes')
+    .examples('lanstore node drain pc-07')
     .option('--no-wait', 'return at once; the work goes on either way')
     .option('-y, --yes', YES)
     .option('--dry-run', DRY_RUN)
@@ -62,18 +62,16 @@ export function addUpkeepCommands(program: Command): void {
           );
       }),
     );
-  subcommand(
-    node,
-    'undrain <name>',
-    'let a drained node take shards again',
-    'lanstore node undrain pc-07',
-  ).action((name: string) => withStore((store, stop) => store.undrainNode(name, stop)));
-  subcommand(
-    node,
-    'remove <name>',
-    'take it out of the cluster for good, draining it first if it is up',
-    'lanstore node remove pc-07',
-  )
+  node
+    .subcommand('undrain <name>', 'let a drained node take shards again')
+    .examples('lanstore node undrain pc-07')
+    .action((name: string) => withStore((store, stop) => store.undrainNode(name, stop)));
+  node
+    .subcommand(
+      'remove <name>',
+      'take it out of the cluster for good, draining it first if it is up',
+    )
+    .examples('lanstore node remove pc-07')
     .option('--force', 'even if data that cannot be read now has shards on it')
     .option('-y, --yes', YES)
     .option('--dry-run', DRY_RUN)
@@ -153,7 +151,7 @@ async function watched<T>(
   ).finally(() => showTransientLine(''));
 }
 
-function scrub({ wait, json, quiet }: Reporting & { wait?: boolean }): Promise<void> {
+function scrub({ wait, json, quiet }: OutputFlags & { wait?: boolean }): Promise<void> {
   return withStore(async (store, stop) => {
     const report = await watched(quiet, (onStatus) => store.scrub({ ...stop, wait, onStatus }));
     const { badShards, unrepairedShards = 0, lostOldPacks = 0, absentNodes = [] } = report;
@@ -184,7 +182,7 @@ function scrub({ wait, json, quiet }: Reporting & { wait?: boolean }): Promise<v
   });
 }
 
-function collect({ wait, json, quiet }: Reporting & { wait?: boolean }): Promise<void> {
+function collect({ wait, json, quiet }: OutputFlags & { wait?: boolean }): Promise<void> {
   return withStore(async (store, stop) => {
     const report = await watched(quiet, (onStatus) => store.gc({ ...stop, wait, onStatus }));
     const { freedBytes, surplusShards = 0, absentNodes = [] } = report;

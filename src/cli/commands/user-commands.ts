@@ -1,32 +1,26 @@
 /** Users, their roles, devices and tokens. */
-import type { Command } from 'commander';
 import { formatSize, parseDuration, parseUserQuota } from '../../base/values/units.js';
 import type { UserInfo } from '../../client/admin/access.js';
-import {
-  jsonOption,
-  numberOrSecret,
-  type Reporting,
-  roleName,
-  roleOption,
-  subcommand,
-  usage,
-  userName,
-  wholeNumber,
-  withStore,
-} from '../options/arguments.js';
+import type { CliCommand } from '../options/cli-command.js';
+import { argParser, positiveNumber, roleName, userName } from '../options/parsers.js';
+import { numberOrSecret } from '../options/secrets.js';
 import {
   formatTime,
+  type OutputFlags,
   print,
   printJson,
   printRecords,
   printWarning,
   table,
 } from '../output/output.js';
+import { withStore } from '../with-store.js';
 
-export function addUserCommands(program: Command): void {
-  subcommand(program, 'whoami', 'show who this device is logged in as', 'lanstore whoami')
-    .addOption(jsonOption())
-    .action(({ json }: Reporting) =>
+export function addUserCommands(program: CliCommand): void {
+  program
+    .subcommand('whoami', 'show who this device is logged in as')
+    .examples('lanstore whoami')
+    .withJson()
+    .action(({ json }: OutputFlags) =>
       withStore(async (store, stop) => {
         const me = await store.access.whoami(stop);
         const rows = [
@@ -40,23 +34,19 @@ export function addUserCommands(program: Command): void {
       }),
     );
   addUser(
-    subcommand(
-      program,
-      'user',
-      'list users, disable them, or set their quotas',
-      'lanstore user quota alice 50G',
-    ),
+    program
+      .subcommand('user', 'list users, disable them, or set their quotas')
+      .examples('lanstore user quota alice 50G'),
   );
   addRole(
-    subcommand(
-      program,
-      'role',
-      'give or take roles; admin may do everything, and everyone is all users',
-      'lanstore role add staff alice',
-    ),
+    program
+      .subcommand('role', 'give or take roles; admin may do everything, and everyone is all users')
+      .examples('lanstore role add staff alice'),
   );
   addDevice(
-    subcommand(program, 'device', "list or disable users' devices", 'lanstore device disable 12'),
+    program
+      .subcommand('device', "list or disable users' devices")
+      .examples('lanstore device disable 12'),
   );
   addToken(program);
 }
@@ -65,10 +55,12 @@ function describeUse({ usedBytes, quotaBytes }: UserInfo): string {
   return `${formatSize(usedBytes)}${quotaBytes === undefined ? ', with no quota' : ` of ${formatSize(quotaBytes)}`}`;
 }
 
-function addUser(user: Command): void {
-  subcommand(user, 'list', 'list the users', 'lanstore user list')
-    .addOption(jsonOption())
-    .action(({ json }: Reporting) =>
+function addUser(user: CliCommand): void {
+  user
+    .subcommand('list', 'list the users')
+    .examples('lanstore user list')
+    .withJson()
+    .action(({ json }: OutputFlags) =>
       withStore(async (store, stop) =>
         printRecords(await store.access.users(stop), json, {
           USER: ({ name }) => name,
@@ -80,14 +72,11 @@ function addUser(user: Command): void {
         }),
       ),
     );
-  subcommand(
-    user,
-    'add',
-    'make a user without an invite, or link one to a Kerberos principal',
-    'lanstore user add alice --principal alice@EXAMPLE.ORG',
-  )
+  user
+    .subcommand('add', 'make a user without an invite, or link one to a Kerberos principal')
+    .examples('lanstore user add alice --principal alice@EXAMPLE.ORG')
     .argument('<name>', 'the user', userName)
-    .addOption(roleOption())
+    .withRoles()
     .option(
       '--principal <principal>',
       'whose "login --kerberos" logs in as this user; none unlinks',
@@ -101,32 +90,28 @@ function addUser(user: Command): void {
         }),
       ),
     );
-  subcommand(
-    user,
-    'disable',
-    "shut out all of a user's devices and tokens; the files stay",
-    'lanstore user disable alice',
-  )
+  user
+    .subcommand('disable', "shut out all of a user's devices and tokens; the files stay")
+    .examples('lanstore user disable alice')
     .argument('<name>', 'the user', userName)
     .action((name: string) => withStore((store, stop) => store.access.disableUser(name, stop)));
-  subcommand(user, 'enable', 'let a disabled user back in', 'lanstore user enable alice')
+  user
+    .subcommand('enable', 'let a disabled user back in')
+    .examples('lanstore user enable alice')
     .argument('<name>', 'the user', userName)
     .action((name: string) => withStore((store, stop) => store.access.enableUser(name, stop)));
-  subcommand(
-    user,
-    'quota',
-    'show or set how much a user may store',
-    'lanstore user quota alice 50G',
-  )
+  user
+    .subcommand('quota', 'show or set how much a user may store')
+    .examples('lanstore user quota alice 50G')
     .argument('<name>', 'the user', userName)
     .argument(
       '[size]',
       'a size, none, or default for the setting quota.default',
-      usage(parseUserQuota),
+      argParser(parseUserQuota),
     )
-    .addOption(jsonOption())
+    .withJson()
     .action(
-      (name: string, size: number | 'none' | 'default' | undefined, { json, quiet }: Reporting) =>
+      (name: string, size: number | 'none' | 'default' | undefined, { json, quiet }: OutputFlags) =>
         withStore(async (store, stop) => {
           if (size !== undefined) await store.access.setQuota(name, size, stop);
           const info = await store.access.user(name, stop);
@@ -141,20 +126,24 @@ function addUser(user: Command): void {
     );
 }
 
-function addRole(role: Command): void {
+function addRole(role: CliCommand): void {
   for (const [verb, summary, method] of [
     ['add', 'give a user a role', 'addRole'],
     ['remove', 'take a role from a user', 'removeRole'],
   ] as const)
-    subcommand(role, verb, summary, `lanstore role ${verb} staff alice`)
+    role
+      .subcommand(verb, summary)
+      .examples(`lanstore role ${verb} staff alice`)
       .argument('<role>', 'the role', roleName)
       .argument('<user>', 'the user', userName)
       .action((name: string, user: string) =>
         withStore((store, stop) => store.access[method](name, user, stop)),
       );
-  subcommand(role, 'list', 'list the roles and who has them', 'lanstore role list')
-    .addOption(jsonOption())
-    .action(({ json }: Reporting) =>
+  role
+    .subcommand('list', 'list the roles and who has them')
+    .examples('lanstore role list')
+    .withJson()
+    .action(({ json }: OutputFlags) =>
       withStore(async (store, stop) => {
         const all = await store.access.users(stop);
         const roles = [...new Set(all.flatMap((user) => user.roles))].sort().map((name) => ({
@@ -169,16 +158,13 @@ function addRole(role: Command): void {
     );
 }
 
-function addDevice(device: Command): void {
-  subcommand(
-    device,
-    'list',
-    "list your devices, or as an admin everyone's",
-    'lanstore device list alice',
-  )
+function addDevice(device: CliCommand): void {
+  device
+    .subcommand('list', "list your devices, or as an admin everyone's")
+    .examples('lanstore device list alice')
     .argument('[user]', "only this user's", userName)
-    .addOption(jsonOption())
-    .action((name: string | undefined, { json }: Reporting) =>
+    .withJson()
+    .action((name: string | undefined, { json }: OutputFlags) =>
       withStore(async (store, stop) => {
         const owner = name === undefined ? undefined : (await store.access.user(name, stop)).name;
         const devices = (await store.access.devices(stop)).filter(
@@ -197,42 +183,38 @@ function addDevice(device: Command): void {
     ['disable', 'shut out one device, with the invites and tokens that it made', 'disableDevice'],
     ['enable', 'let a disabled device back in', 'enableDevice'],
   ] as const)
-    subcommand(device, verb, summary, `lanstore device ${verb} 12`)
-      .argument(
-        '<number>',
-        'from "lanstore device list"',
-        usage(wholeNumber(1, Number.MAX_SAFE_INTEGER)),
-      )
+    device
+      .subcommand(verb, summary)
+      .examples(`lanstore device ${verb} 12`)
+      .argument('<number>', 'from "lanstore device list"', positiveNumber)
       .action((id: number) => withStore((store, stop) => store.access[method](id, stop)));
 }
 
-function addToken(program: Command): void {
-  const token = subcommand(
-    program,
-    'token',
-    'print a new token for a gateway, with your rights',
-    'lanstore token --ttl 7d --read-only',
-    'lanstore token revoke 3',
-  )
-    .option('--ttl <duration>', 'how long it lasts (default: 30d)', usage(parseDuration))
+function addToken(program: CliCommand): void {
+  const token = program
+    .subcommand('token', 'print a new token for a gateway, with your rights')
+    .examples('lanstore token --ttl 7d --read-only', 'lanstore token revoke 3')
+    .option('--ttl <duration>', 'how long it lasts (default: 30d)', argParser(parseDuration))
     .option('--read-only', 'let it change nothing')
     .option('--name <name>', 'what it is for')
-    .addOption(jsonOption())
+    .withJson()
     .action(
       ({
         ttl,
         readOnly,
         name,
         json,
-      }: Reporting & { ttl?: number; readOnly?: boolean; name?: string }) =>
+      }: OutputFlags & { ttl?: number; readOnly?: boolean; name?: string }) =>
         withStore(async (store, stop) => {
           const made = await store.access.createToken({ ...stop, ttlMs: ttl, readOnly, name });
           await (json ? printJson({ token: made }) : print(made));
         }),
     );
-  subcommand(token, 'list', "list your tokens, or as an admin everyone's", 'lanstore token list')
-    .addOption(jsonOption())
-    .action(({ json }: Reporting) =>
+  token
+    .subcommand('list', "list your tokens, or as an admin everyone's")
+    .examples('lanstore token list')
+    .withJson()
+    .action(({ json }: OutputFlags) =>
       withStore(async (store, stop) =>
         printRecords(
           (await store.access.tokens(stop)).filter(({ share }) => !share),
@@ -248,12 +230,13 @@ function addToken(program: Command): void {
         ),
       ),
     );
-  subcommand(
-    token,
-    'revoke <token>',
-    'end a token, given by its number or itself (- reads it from stdin)',
-    'lanstore token revoke 3',
-  ).action((typed: string) =>
-    withStore(async (store, stop) => store.access.revokeToken(await numberOrSecret(typed), stop)),
-  );
+  token
+    .subcommand(
+      'revoke <token>',
+      'end a token, given by its number or itself (- reads it from stdin)',
+    )
+    .examples('lanstore token revoke 3')
+    .action((typed: string) =>
+      withStore(async (store, stop) => store.access.revokeToken(await numberOrSecret(typed), stop)),
+    );
 }

@@ -1,9 +1,9 @@
 import { networkInterfaces } from 'node:os';
 import { type Argument, type Command, Option } from 'commander';
 import { SETTING_KEYS } from '../../catalog/cluster/settings.js';
-import { remotePath, userName } from '../options/arguments.js';
+import { remotePath, userName } from '../options/parsers.js';
+import { LOG_FORMATS, LOG_LEVELS } from '../output/log.js';
 import { printable } from '../output/output.js';
-import { LOG_FORMATS, LOG_LEVELS } from '../options/serve-flags.js';
 import { continueInBash, splitLine } from './line.js';
 import { findPlace, type Place } from './place.js';
 import { askCluster, remotePathsAfter } from './remote.js';

@@ -1,19 +1,21 @@
-import { Argument, type Command } from 'commander';
-import { habit, subcommand } from '../options/arguments.js';
+import { Argument } from 'commander';
+import type { CliCommand } from '../options/cli-command.js';
 import { write } from '../output/output.js';
 import { SCRIPTS, type Shell } from './scripts.js';
 
-export function addCompletionCommand(program: Command): void {
-  subcommand(
-    program,
-    'completion',
-    'print the script that makes a shell complete commands, options and paths',
-    'lanstore completion bash > ~/.local/share/bash-completion/completions/lanstore',
-    'source <(lanstore completion zsh)',
-    'lanstore completion fish > ~/.config/fish/completions/lanstore.fish',
-  )
+export function addCompletionCommand(program: CliCommand): void {
+  program
+    .subcommand(
+      'completion',
+      'print the script that makes a shell complete commands, options and paths',
+    )
+    .examples(
+      'lanstore completion bash > ~/.local/share/bash-completion/completions/lanstore',
+      'source <(lanstore completion zsh)',
+      'lanstore completion fish > ~/.config/fish/completions/lanstore.fish',
+    )
     .addArgument(new Argument('<shell>', 'the shell').choices(Object.keys(SCRIPTS)))
-    .addOption(habit('--answer'))
+    .hiddenFlag('--answer')
     .action(async (shell: Shell, flags: { answer?: boolean }) => {
       if (!flags.answer) return write(SCRIPTS[shell]);
       const { answer } = await import('./answer.js');

@@ -1,15 +1,15 @@
 import { LanStoreError } from '../../base/errors.js';
-import { isLocalHost, type ListenAddress } from '../../base/values/listen-address.js';
 import type { Logger } from '../../base/logger.js';
-import { type ClusterLocator, locatorOfNode } from '../../client/cluster/open-session.js';
+import { isLocalHost, type ListenAddress } from '../../base/values/listen-address.js';
+import { type Doorstep, doorstepAt } from '../../client/connect.js';
 import { startGateway } from '../../gateway/gateway.js';
 import type { Listener, Tls } from '../../gateway/http/listener.js';
 import { DataFolder } from '../../node/disk/data-folder.js';
 import { makeFolderDurably } from '../../persist/durable-file.js';
 import { clusterIdOf } from '../../security/keys.js';
-import { networkOptions } from '../options/arguments.js';
-import { ownTls, readTls } from './certificate.js';
+import { networkOptions } from '../options/network-flags.js';
 import type { ServeFlags } from '../options/serve-flags.js';
+import { ownTls, readTls } from './certificate.js';
 
 interface TlsFlags {
   tlsCert?: string | undefined;

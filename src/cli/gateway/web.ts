@@ -2,17 +2,16 @@ import { once } from 'node:events';
 import { hasCode, messageOf } from '../../base/errors.js';
 import type { ListenAddress } from '../../base/values/listen-address.js';
 import { DAY_MS } from '../../base/values/units.js';
-import { type Connected, connectParts } from '../../client/connect.js';
 import { ownAddress, urlAt } from '../../client/cluster/gateway-urls.js';
+import { type Connected, connectParts } from '../../client/connect.js';
 import type { Owner } from '../../gateway/bearers.js';
 import { startGateway } from '../../gateway/gateway.js';
 import type { Tls } from '../../gateway/http/listener.js';
 import { clusterIdOf } from '../../security/keys.js';
 import { newToken } from '../../security/token.js';
-import type { Reporting } from '../options/arguments.js';
-import { noteOwnGateway } from './gateway-address.js';
 import { interruption } from '../interrupt.js';
-import { print, printError, printNote, printWarning } from '../output/output.js';
+import { type OutputFlags, print, printError, printNote, printWarning } from '../output/output.js';
+import { noteOwnGateway } from './gateway-address.js';
 import { tlsFor } from './start-gateway.js';
 
 const SIGN_IN_MS = 30 * DAY_MS;
@@ -26,7 +25,7 @@ export interface OwnGateway {
 }
 
 export async function web(
-  flags: Reporting & { listen: ListenAddress; tlsCert?: string; tlsKey?: string },
+  flags: OutputFlags & { listen: ListenAddress; tlsCert?: string; tlsKey?: string },
 ): Promise<void> {
   const { signal } = interruption;
   const connected = await connectParts({ onWarning: printWarning, cache: false });

@@ -8,8 +8,8 @@ import { decodeText } from '../../base/text.js';
 import { tidy, type Warn } from '../../base/values/user-input.js';
 import { localFailure } from '../../client/files/local/failures.js';
 import { parseClassHours } from '../../node/host/bandwidth.js';
-import { checkPeer } from './arguments.js';
 import { printWarning } from '../output/output.js';
+import { checkPeer } from './network-flags.js';
 import { type ServeFlags, VALUE_PARSERS } from './serve-flags.js';
 
 const MAX_CONFIG_BYTES = 1024 * 1024;

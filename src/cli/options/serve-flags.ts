@@ -1,17 +1,12 @@
-import { homedir } from 'node:os';
-import { LanStoreError } from '../../base/errors.js';
-import { type ListenAddress, parseListenAddress } from '../../base/values/listen-address.js';
 import { checkLabel } from '../../base/text.js';
-import { tidy } from '../../base/values/user-input.js';
+import { type ListenAddress, parseListenAddress } from '../../base/values/listen-address.js';
 import { parseCapacity, parseSize } from '../../base/values/units.js';
-import { type BandwidthLimits, parseRate } from '../../node/host/bandwidth.js';
+import { type BandwidthLimits, parseClassHours, parseRate } from '../../node/host/bandwidth.js';
 import { parseBusyShare } from '../../node/host/owner-load.js';
-import { type NetworkFlags, wholeNumber } from './arguments.js';
-
-export const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const;
-export const LOG_FORMATS = ['text', 'json'] as const;
-export type LogLevel = (typeof LOG_LEVELS)[number];
-export type LogFormat = (typeof LOG_FORMATS)[number];
+import { LOG_FORMATS, LOG_LEVELS, type LogFormat, type LogLevel } from '../output/log.js';
+import type { CliCommand } from './cli-command.js';
+import type { NetworkFlags } from './network-flags.js';
+import { argParser, expandHome, oneOf, repeatable, wholeNumber } from './parsers.js';
 
 export interface ServeFlags extends NetworkFlags, BandwidthLimits {
   data?: string;
@@ -28,19 +23,6 @@ export interface ServeFlags extends NetworkFlags, BandwidthLimits {
   tlsKey?: string;
   logLevel?: LogLevel;
   logFormat?: LogFormat;
-}
-
-function oneOf<T extends string>(...words: T[]): (typed: string) => T {
-  return (typed) => {
-    const word = words.find((known) => known === tidy(typed).toLowerCase().replace(/\.$/, ''));
-    if (word) return word;
-    throw new LanStoreError('invalid-argument', `"${typed}" is none of ${words.join(', ')}.`);
-  };
-}
-
-/** A shell leaves the `~` of `--data=~/x` alone, and a config file has no shell. */
-export function expandHome(path: string): string {
-  return path.replace(/^~(?=$|\/)/, () => homedir());
 }
 
 /** The options of `serve` that take one value, on the command line and in the config file. */
@@ -71,3 +53,79 @@ export const VALUE_PARSERS = {
   'log-level': oneOf(...LOG_LEVELS),
   'log-format': oneOf(...LOG_FORMATS),
 };
+
+/** Those that `serve` and `service install` share. */
+export function withServeOptions(command: CliCommand): CliCommand {
+  return command
+    .withNetworkOptions()
+    .option(
+      '--join <invite>',
+      'join a cluster (- reads the invite from stdin); ignored once enrolled',
+    )
+    .option(
+      '--name <name>',
+      'what to call the node; at first its host name',
+      argParser(VALUE_PARSERS.name),
+    )
+    .option(
+      '--zone <room>',
+      'machines that may fail together, such as a room',
+      argParser(VALUE_PARSERS.zone),
+    )
+    .option(
+      '--capacity <size>',
+      'the most disk that shards may take',
+      argParser(VALUE_PARSERS.capacity),
+    )
+    .option(
+      '--reserve <size>',
+      "free disk to leave for the PC's owner (default: 5%, up to 20G)",
+      argParser(VALUE_PARSERS.reserve),
+    )
+    .option(
+      '--bandwidth <rate>',
+      'the most that shards may take, each way, such as 20M or 100Mbit',
+      argParser(VALUE_PARSERS.bandwidth),
+    )
+    .option(
+      '--class-bandwidth <rate>',
+      'the same during --class-hours',
+      argParser(VALUE_PARSERS['class-bandwidth']),
+    )
+    .option(
+      '--class-hours <when>',
+      'such as "mon-fri 08:00-18:00" (may be repeated)',
+      repeatable(argParser(parseClassHours)),
+    )
+    .option(
+      '--busy-above <percent>',
+      'slow background work while other programs use more of the CPU, or never (default: 50%)',
+      argParser(VALUE_PARSERS['busy-above']),
+    )
+    .option(
+      '--port <number>',
+      'the UDP port (default: 7421, or a free one)',
+      argParser(VALUE_PARSERS.port),
+    )
+    .option(
+      '--keytab <file>',
+      'take "login --kerberos", with the key of lanstore/NAME in this file',
+      expandHome,
+    )
+    .option(
+      '--http <host:port>',
+      'also serve files and WebDAV to those with a token; with TLS unless on loopback',
+      argParser(VALUE_PARSERS.http),
+    )
+    .withTlsOptions()
+    .option(
+      '--log-level <level>',
+      'debug, info, warn or error',
+      argParser(VALUE_PARSERS['log-level']),
+    )
+    .option(
+      '--log-format <format>',
+      'text or json (default: text on a terminal)',
+      argParser(VALUE_PARSERS['log-format']),
+    );
+}

@@ -1,7 +1,11 @@
-import { type DestinationStream, pino } from 'pino';
+import type { DestinationStream } from 'pino';
 import type { Logger } from '../../base/logger.js';
 import { printable } from './output.js';
-import type { LogFormat, LogLevel } from '../options/serve-flags.js';
+
+export const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const;
+export const LOG_FORMATS = ['text', 'json'] as const;
+export type LogLevel = (typeof LOG_LEVELS)[number];
+export type LogFormat = (typeof LOG_FORMATS)[number];
 
 /** A safety net: no call logs these. */
 const SECRET_FIELDS = ['seed', 'secret', 'invite', 'join', 'ticket', 'token'];
@@ -11,6 +15,8 @@ export async function createLogger(
   level: LogLevel = 'info',
   format: LogFormat = process.stderr.isTTY ? 'text' : 'json',
 ): Promise<Logger> {
+  // Loaded here, so that the commands that never log start faster.
+  const { pino } = await import('pino');
   const logger: Logger = pino(
     {
       level,

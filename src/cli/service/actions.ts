@@ -3,17 +3,25 @@ import { resolve } from 'node:path';
 import type { Command } from 'commander';
 import { listed } from '../../base/text.js';
 import { defaultHome } from '../../client/cluster/profile.js';
-import { checkRemote, networkOptions, readToken, type Reporting } from '../options/arguments.js';
-import { type ConfigValues, KEYS, PATH_KEYS } from '../options/config-file.js';
 import { interruption } from '../interrupt.js';
-import { print, printJson, printWarning, warnOfEarlierLogin } from '../output/output.js';
-import { expandHome, type ServeFlags } from '../options/serve-flags.js';
+import { type ConfigValues, KEYS, PATH_KEYS } from '../options/config-file.js';
+import { networkOptions } from '../options/network-flags.js';
+import { checkRemote, expandHome } from '../options/parsers.js';
+import { readToken } from '../options/secrets.js';
+import type { ServeFlags } from '../options/serve-flags.js';
+import {
+  type OutputFlags,
+  print,
+  printJson,
+  printWarning,
+  warnOfEarlierLogin,
+} from '../output/output.js';
 import { Machine } from './machine.js';
 import { ownCommand } from './reach.js';
 import { CONFIG, type Installed, installService, uninstallService } from './system-service.js';
 import { installUserUnit, uninstallUserUnits, type UserJob } from './user-units.js';
 
-export interface ServiceFlags extends ServeFlags, Reporting {
+export interface ServiceFlags extends ServeFlags, OutputFlags {
   user?: UserJob['kind'];
   listen?: string;
   root?: string;
@@ -32,7 +40,7 @@ const ARGUMENTS = {
   sync: [2, 2, 'LOCAL REMOTE'],
 } as const;
 
-function report({ json, quiet }: Reporting, result: object, ...lines: string[]): Promise<void> {
+function report({ json, quiet }: OutputFlags, result: object, ...lines: string[]): Promise<void> {
   return json ? printJson(result) : print(...(quiet ? [] : lines));
 }
 

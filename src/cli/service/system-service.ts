@@ -7,13 +7,12 @@ import { decodeText } from '../../base/text.js';
 import { defaultHome } from '../../client/cluster/profile.js';
 import { checkInterfaceExists } from '../../mcast/sockets/interfaces.js';
 import { checkBandwidthLimits } from '../../node/host/bandwidth.js';
+import { createCluster, type CreatedCluster } from '../../node/lifecycle/create-cluster.js';
 import { DataFolder } from '../../node/disk/data-folder.js';
-import { type CreatedCluster, createCluster } from '../../node/lifecycle/create-cluster.js';
 import { readNodeInvite } from '../../node/lifecycle/join.js';
 import { checkUnlocked } from '../../persist/sqlite/database.js';
 import { formatInvite } from '../../security/invite.js';
 import { clusterIdOf } from '../../security/keys.js';
-import { networkOptions } from '../options/arguments.js';
 import {
   type ConfigValues,
   editConfig,
@@ -21,8 +20,9 @@ import {
   PATH_KEYS,
   readConfigBytes,
 } from '../options/config-file.js';
-import { printWarning } from '../output/output.js';
+import { networkOptions } from '../options/network-flags.js';
 import type { ServeFlags } from '../options/serve-flags.js';
+import { printWarning } from '../output/output.js';
 import { type Account, type Machine, runProgram } from './machine.js';
 import { checkCommand, checkDataFolder, checkInside, entriesOf, obstacleTo } from './reach.js';
 import { shipped, unitWord, withCommand } from './unit-file.js';

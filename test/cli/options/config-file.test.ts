@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
-import { Command } from 'commander';
 import t from 'tap';
+import { CliCommand } from '../../../src/cli/options/cli-command.js';
 import { editConfig, KEYS, parseConfig } from '../../../src/cli/options/config-file.js';
 import { addNodeCommands } from '../../../src/cli/commands/node-commands.js';
 
@@ -69,7 +69,7 @@ t.test('a mistake is named with its line', async (t) => {
 t.test('the shipped file has a sound example of every option of serve', async (t) => {
   const text = readFileSync(new URL('../../../systemd/lanstore.conf', import.meta.url), 'utf8');
   t.same(parseConfig(Buffer.from(text), 'f'), { data: '/var/lib/lanstore' });
-  const program = new Command();
+  const program = new CliCommand();
   addNodeCommands(program);
   const options =
     program.commands
