@@ -10,7 +10,7 @@ try {
   const script = new Script(readFileSync(source, 'utf8'), { filename: source.href });
   process.argv.splice(2, Infinity, '--version');
   script.runInThisContext()(createRequire(source), source.href);
-  // V8 takes bytecode only under the flags that it was saved with, and src/cli/engine.ts has set this one.
+  // V8 takes bytecode only under the flags that it was saved with, and src/cli/v8-flags.ts has set this one.
   setFlagsFromString('--heap-growing-percent=0');
   // src/cli/main.ts takes the file only under the Node that its first line names.
   const maker = `${JSON.stringify([process.execPath, process.arch, process.versions])}\n`;

@@ -14,7 +14,16 @@ import { Process } from './lab/process.js';
 /** The files and folders of test/ that `npm test` leaves out, so that it ends within five minutes. */
 const SLOW = ['e2e', 'package', 'releases', 'sim/storms.test.ts', 'web'];
 /** The longest files start so. Run first, they leave no core idle at the end. */
-const FIRST = ['e2e/', 'sim/', 'web/', 'cli/upkeep', 'client/', 'gateway/', 'package/', 'cli/'];
+const FIRST = [
+  'e2e/',
+  'sim/',
+  'web/',
+  'cli/commands/maintenance',
+  'client/',
+  'gateway/',
+  'package/',
+  'cli/',
+];
 const SIGNS_OF_REAL_TIME = ['test/lab/process.ts', 'test/lab/until.ts'];
 const LANES = 2;
 const REAL_TIME = { command: [process.execPath], timeoutS: 400 };

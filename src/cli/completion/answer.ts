@@ -5,7 +5,7 @@ import { remotePath, userName } from '../options/parsers.js';
 import { LOG_FORMATS, LOG_LEVELS } from '../output/log.js';
 import { printable } from '../output/output.js';
 import { continueInBash, splitLine } from './line.js';
-import { findPlace, type Place } from './place.js';
+import { findPlace, type Place } from './position.js';
 import { askCluster, remotePathsAfter } from './remote.js';
 import type { Shell } from './scripts.js';
 

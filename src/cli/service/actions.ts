@@ -16,8 +16,8 @@ import {
   printWarning,
   warnOfEarlierLogin,
 } from '../output/output.js';
-import { Machine } from './machine.js';
-import { ownCommand } from './reach.js';
+import { Machine } from './target-system.js';
+import { ownCommand } from './path-checks.js';
 import { CONFIG, type Installed, installService, uninstallService } from './system-service.js';
 import { installUserUnit, uninstallUserUnits, type UserJob } from './user-units.js';
 

@@ -23,8 +23,14 @@ import {
 import { networkOptions } from '../options/network-flags.js';
 import type { ServeFlags } from '../options/serve-flags.js';
 import { printWarning } from '../output/output.js';
-import { type Account, type Machine, runProgram } from './machine.js';
-import { checkCommand, checkDataFolder, checkInside, entriesOf, obstacleTo } from './reach.js';
+import { type Account, type Machine, runProgram } from './target-system.js';
+import {
+  checkCommand,
+  checkDataFolder,
+  checkInside,
+  entriesOf,
+  obstacleTo,
+} from './path-checks.js';
 import { shipped, unitWord, withCommand } from './unit-file.js';
 
 export const CONFIG = '/etc/lanstore/lanstore.conf';

@@ -4,7 +4,7 @@ import { homedir } from 'node:os';
 import { basename, join, resolve } from 'node:path';
 import { derive } from '../../base/hash.js';
 import { defaultHome, fromEnvironment, loadProfile } from '../../client/cluster/profile.js';
-import { type Machine, runProgram } from './machine.js';
+import { type Machine, runProgram } from './target-system.js';
 import { shipped, unitWord, withCommand } from './unit-file.js';
 
 const TARGET = 'default.target';

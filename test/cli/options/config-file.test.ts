@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import t from 'tap';
 import { CliCommand } from '../../../src/cli/options/cli-command.js';
 import { editConfig, KEYS, parseConfig } from '../../../src/cli/options/config-file.js';
-import { addNodeCommands } from '../../../src/cli/commands/node-commands.js';
+import { addNodeCommands } from '../../../src/cli/commands/setup/serve.js';
 
 const TEXT =
   '# The lab\ndata = /srv/lan store\ncapacity = 50G  # or more\nzone = "Röm #1"\nipv6 = yes\npeer = a, b:9\n';

@@ -18,7 +18,7 @@ import {
 } from '../output/output.js';
 import { ProgressLine } from '../output/progress.js';
 import { withStore } from '../with-store.js';
-import { problemsAsJson, transfer } from './transfer-commands.js';
+import { problemsAsJson, transfer } from './files/transfer.js';
 
 interface SyncFlags extends OutputFlags {
   watch?: boolean;

@@ -1,10 +1,10 @@
 import { Option } from 'commander';
-import { parseListenAddress } from '../../base/values/listen-address.js';
-import type { CliCommand } from '../options/cli-command.js';
-import type { ConfigValues } from '../options/config-file.js';
-import { erasureCode, expandHome, validator } from '../options/parsers.js';
-import { withServeOptions } from '../options/serve-flags.js';
-import type { ServiceFlags } from '../service/actions.js';
+import { parseListenAddress } from '../../../base/values/listen-address.js';
+import type { CliCommand } from '../../options/cli-command.js';
+import type { ConfigValues } from '../../options/config-file.js';
+import { erasureCode, expandHome, validator } from '../../options/parsers.js';
+import { withServeOptions } from '../../options/serve-flags.js';
+import type { ServiceFlags } from '../../service/actions.js';
 
 const REPEATABLE = ['peer', 'class-hours'];
 
@@ -37,7 +37,7 @@ export function addServiceCommands(program: CliCommand): void {
     .addOption(rootOption())
     .withJson()
     .action(async (_, flags: ServiceFlags, command: CliCommand) =>
-      (await import('../service/actions.js')).uninstall(flags, command),
+      (await import('../../service/actions.js')).uninstall(flags, command),
     );
 }
 
@@ -94,6 +94,6 @@ function addInstall(service: CliCommand): void {
     .action(async (_folder, _remote, flags: ServiceFlags) => {
       // This overwrites the arguments, and so takes an invite out of the process list.
       process.title = 'lanstore service install';
-      await (await import('../service/actions.js')).install(flags, typed, install);
+      await (await import('../../service/actions.js')).install(flags, typed, install);
     });
 }

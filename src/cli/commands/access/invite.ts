@@ -1,15 +1,15 @@
 /** Getting in: invites and logins. */
 import { Option } from 'commander';
-import { MAX_INVITE_USES } from '../../base/limits.js';
-import { parseDuration } from '../../base/values/units.js';
-import { type Login, login } from '../../client/cluster/login.js';
-import type { Abortable } from '../../client/cluster/session.js';
-import type { LanStore } from '../../client/store.js';
-import { interruption } from '../interrupt.js';
-import type { CliCommand } from '../options/cli-command.js';
-import { type NetworkFlags, networkOptions } from '../options/network-flags.js';
-import { argParser, expandHome, userName, wholeNumber } from '../options/parsers.js';
-import { numberOrSecret, readToken } from '../options/secrets.js';
+import { MAX_INVITE_USES } from '../../../base/limits.js';
+import { parseDuration } from '../../../base/values/units.js';
+import { type Login, login } from '../../../client/cluster/login.js';
+import type { Abortable } from '../../../client/cluster/session.js';
+import type { LanStore } from '../../../client/store.js';
+import { interruption } from '../../interrupt.js';
+import type { CliCommand } from '../../options/cli-command.js';
+import { type NetworkFlags, networkOptions } from '../../options/network-flags.js';
+import { argParser, expandHome, userName, wholeNumber } from '../../options/parsers.js';
+import { numberOrSecret, readToken } from '../../options/secrets.js';
 import {
   formatTime,
   type OutputFlags,
@@ -18,8 +18,8 @@ import {
   printNote,
   printRecords,
   warnOfEarlierLogin,
-} from '../output/output.js';
-import { withStore } from '../with-store.js';
+} from '../../output/output.js';
+import { withStore } from '../../with-store.js';
 
 interface InviteFlags extends OutputFlags {
   uses?: number;
@@ -170,7 +170,7 @@ async function enrolBy(
   const options = { ...networkOptions(flags), signal: interruption.signal };
   if (invite !== undefined) return login(await readToken(invite), options);
   if (data !== undefined)
-    return (await import('../../node/lifecycle/rescue.js')).rescueAdmin(data, options);
-  const { loginWithKerberos } = await import('../../client/cluster/kerberos-login.js');
+    return (await import('../../../node/lifecycle/rescue.js')).rescueAdmin(data, options);
+  const { loginWithKerberos } = await import('../../../client/cluster/kerberos-login.js');
   return loginWithKerberos({ ...options, service: kerberos === true ? undefined : kerberos });
 }

@@ -4,7 +4,7 @@ import { dirname, join, relative } from 'node:path';
 import { LanStoreError } from '../../base/errors.js';
 import { packagePath } from '../../base/package-path.js';
 import { listed } from '../../base/text.js';
-import type { Account, Machine } from './machine.js';
+import type { Account, Machine } from './target-system.js';
 
 const HOMES = /^\/(home|root|run\/user)(?=\/|$)/;
 const TEMPORARY = /^\/(tmp|var\/tmp|run|dev\/shm)(?=\/|$)/;

@@ -1,12 +1,12 @@
 import { createInterface } from 'node:readline';
-import { LanStoreError } from '../../base/errors.js';
-import { listed } from '../../base/text.js';
-import { formatSize, plural } from '../../base/values/units.js';
-import { connect } from '../../client/connect.js';
-import type { LanStore } from '../../client/store.js';
-import type { ClusterStatus } from '../../protocol/status.js';
-import { interruption } from '../interrupt.js';
-import type { CliCommand } from '../options/cli-command.js';
+import { LanStoreError } from '../../../base/errors.js';
+import { listed } from '../../../base/text.js';
+import { formatSize, plural } from '../../../base/values/units.js';
+import { connect } from '../../../client/connect.js';
+import type { LanStore } from '../../../client/store.js';
+import type { ClusterStatus } from '../../../protocol/status.js';
+import { interruption } from '../../interrupt.js';
+import type { CliCommand } from '../../options/cli-command.js';
 import {
   isTerminal,
   type OutputFlags,
@@ -16,9 +16,9 @@ import {
   printNote,
   printWarning,
   showTransientLine,
-} from '../output/output.js';
-import { describeRepair, describeScrub } from '../output/status-text.js';
-import { withStore } from '../with-store.js';
+} from '../../output/output.js';
+import { describeRepair, describeScrub } from '../../output/status-text.js';
+import { withStore } from '../../with-store.js';
 
 interface Retiring extends OutputFlags {
   yes?: boolean;

@@ -1,9 +1,9 @@
 /** Users, their roles, devices and tokens. */
-import { formatSize, parseDuration, parseUserQuota } from '../../base/values/units.js';
-import type { UserInfo } from '../../client/admin/access.js';
-import type { CliCommand } from '../options/cli-command.js';
-import { argParser, positiveNumber, roleName, userName } from '../options/parsers.js';
-import { numberOrSecret } from '../options/secrets.js';
+import { formatSize, parseDuration, parseUserQuota } from '../../../base/values/units.js';
+import type { UserInfo } from '../../../client/admin/access.js';
+import type { CliCommand } from '../../options/cli-command.js';
+import { argParser, positiveNumber, roleName, userName } from '../../options/parsers.js';
+import { numberOrSecret } from '../../options/secrets.js';
 import {
   formatTime,
   type OutputFlags,
@@ -12,8 +12,8 @@ import {
   printRecords,
   printWarning,
   table,
-} from '../output/output.js';
-import { withStore } from '../with-store.js';
+} from '../../output/output.js';
+import { withStore } from '../../with-store.js';
 
 export function addUserCommands(program: CliCommand): void {
   program

@@ -3,7 +3,7 @@ import type { TrashInfo } from '../../client/files/history.js';
 import type { CliCommand } from '../options/cli-command.js';
 import { formatTime, type OutputFlags, print, printJson, printRecords } from '../output/output.js';
 import { withStore } from '../with-store.js';
-import { transfer, type TransferFlags } from './transfer-commands.js';
+import { transfer, type TransferFlags } from './files/transfer.js';
 
 export function addHistoryCommands(program: CliCommand): void {
   program

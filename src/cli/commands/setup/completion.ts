@@ -1,7 +1,7 @@
 import { Argument } from 'commander';
-import type { CliCommand } from '../options/cli-command.js';
-import { write } from '../output/output.js';
-import { SCRIPTS, type Shell } from './scripts.js';
+import type { CliCommand } from '../../options/cli-command.js';
+import { write } from '../../output/output.js';
+import { SCRIPTS, type Shell } from '../../completion/scripts.js';
 
 export function addCompletionCommand(program: CliCommand): void {
   program
@@ -18,7 +18,7 @@ export function addCompletionCommand(program: CliCommand): void {
     .hiddenFlag('--answer')
     .action(async (shell: Shell, flags: { answer?: boolean }) => {
       if (!flags.answer) return write(SCRIPTS[shell]);
-      const { answer } = await import('./answer.js');
+      const { answer } = await import('../../completion/answer.js');
       const { LANSTORE_LINE = '', LANSTORE_WORD = '' } = process.env;
       await write(await answer(program, shell, LANSTORE_LINE, LANSTORE_WORD));
     });

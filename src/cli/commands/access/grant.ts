@@ -1,16 +1,16 @@
 /** Rights on paths, and the audit. */
 import { Argument, Option } from 'commander';
-import { parseDuration } from '../../base/values/units.js';
-import type { Acl } from '../../client/admin/access.js';
+import { parseDuration } from '../../../base/values/units.js';
+import type { Acl } from '../../../client/admin/access.js';
 import type {
   AuditEvent,
   GrantChangeOptions,
   RevokeOptions,
-} from '../../client/admin/access-types.js';
-import { checkGrantee } from '../../security/access.js';
-import { describeSchedule, parseDays, parseHours, parseUntil } from '../../security/schedule.js';
-import type { CliCommand } from '../options/cli-command.js';
-import { argParser, remotePath, userName, validator, wholeNumber } from '../options/parsers.js';
+} from '../../../client/admin/access-types.js';
+import { checkGrantee } from '../../../security/access.js';
+import { describeSchedule, parseDays, parseHours, parseUntil } from '../../../security/schedule.js';
+import type { CliCommand } from '../../options/cli-command.js';
+import { argParser, remotePath, userName, validator, wholeNumber } from '../../options/parsers.js';
 import {
   formatTime,
   type OutputFlags,
@@ -20,8 +20,8 @@ import {
   printRecords,
   printWarning,
   table,
-} from '../output/output.js';
-import { withStore } from '../with-store.js';
+} from '../../output/output.js';
+import { withStore } from '../../with-store.js';
 
 const GRANTEE = 'user:NAME or role:ROLE; role:everyone is all users';
 const ACCESSES = ['read', 'write'];

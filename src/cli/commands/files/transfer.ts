@@ -1,18 +1,18 @@
 import { createReadStream, fstatSync, writeFileSync } from 'node:fs';
 import { addAbortSignal, type Readable } from 'node:stream';
 import { Option } from 'commander';
-import { abortable, throwIfAborted } from '../../base/abort.js';
-import { type Cancel, systemClock } from '../../base/clock.js';
-import { unwatched } from '../../base/deferred.js';
-import { LanStoreError, messageOf, present } from '../../base/errors.js';
-import { MIB } from '../../base/limits.js';
-import { formatSize, plural } from '../../base/values/units.js';
-import type { ReadOptions } from '../../client/files/streams.js';
-import type { Problem, TransferOptions, TransferReport } from '../../client/backend/transfer.js';
-import type { LanStore } from '../../client/store.js';
-import type { CliCommand } from '../options/cli-command.js';
-import { argParser, checkRemote } from '../options/parsers.js';
-import { warnOfWaiting } from '../output/journal-text.js';
+import { abortable, throwIfAborted } from '../../../base/abort.js';
+import { type Cancel, systemClock } from '../../../base/clock.js';
+import { unwatched } from '../../../base/deferred.js';
+import { LanStoreError, messageOf, present } from '../../../base/errors.js';
+import { MIB } from '../../../base/limits.js';
+import { formatSize, plural } from '../../../base/values/units.js';
+import type { ReadOptions } from '../../../client/files/streams.js';
+import type { Problem, TransferOptions, TransferReport } from '../../../client/backend/transfer.js';
+import type { LanStore } from '../../../client/store.js';
+import type { CliCommand } from '../../options/cli-command.js';
+import { argParser, checkRemote } from '../../options/parsers.js';
+import { warnOfWaiting } from '../../output/journal-text.js';
 import {
   isTerminal,
   type OutputFlags,
@@ -21,9 +21,9 @@ import {
   printJson,
   printNote,
   write,
-} from '../output/output.js';
-import { ProgressLine } from '../output/progress.js';
-import { withStore, withStoreOrJournal } from '../with-store.js';
+} from '../../output/output.js';
+import { ProgressLine } from '../../output/progress.js';
+import { withStore, withStoreOrJournal } from '../../with-store.js';
 
 export interface TransferFlags extends OutputFlags {
   recursive?: boolean;

@@ -1,14 +1,14 @@
 import { Option } from 'commander';
-import { LanStoreError, messageOf } from '../../base/errors.js';
-import { MAX_EVENTS } from '../../base/limits.js';
-import { checkSetting, settingKeyOf } from '../../base/values/setting-values.js';
-import { USUAL_EVENTS } from '../../client/admin/monitoring.js';
-import { connect } from '../../client/connect.js';
-import type { Verdict } from '../../protocol/status.js';
-import { interruption } from '../interrupt.js';
-import type { CliCommand } from '../options/cli-command.js';
-import { argParser, wholeNumber } from '../options/parsers.js';
-import { describeWaiting, journalStatus } from '../output/journal-text.js';
+import { LanStoreError, messageOf } from '../../../base/errors.js';
+import { MAX_EVENTS } from '../../../base/limits.js';
+import { checkSetting, settingKeyOf } from '../../../base/values/setting-values.js';
+import { USUAL_EVENTS } from '../../../client/admin/monitoring.js';
+import { connect } from '../../../client/connect.js';
+import type { Verdict } from '../../../protocol/status.js';
+import { interruption } from '../../interrupt.js';
+import type { CliCommand } from '../../options/cli-command.js';
+import { argParser, wholeNumber } from '../../options/parsers.js';
+import { describeWaiting, journalStatus } from '../../output/journal-text.js';
 import {
   formatTime,
   type OutputFlags,
@@ -16,9 +16,9 @@ import {
   printJson,
   printRecords,
   table,
-} from '../output/output.js';
-import { checkLine, describeCheck, describeStatus } from '../output/status-text.js';
-import { withStore } from '../with-store.js';
+} from '../../output/output.js';
+import { checkLine, describeCheck, describeStatus } from '../../output/status-text.js';
+import { withStore } from '../../with-store.js';
 
 /** As Nagios and its kin read them. */
 const CHECK_CODES: Record<Verdict['level'] | 'unknown', number> = {

@@ -1,16 +1,22 @@
-import { listed } from '../../base/text.js';
-import { plural } from '../../base/values/units.js';
-import { IS_UP } from '../../client/admin/wake.js';
-import { defaultHome } from '../../client/cluster/profile.js';
-import { connect } from '../../client/connect.js';
-import type { Finding } from '../../doctor/finding.js';
-import { parseInvite } from '../../security/invite.js';
-import { interruption } from '../interrupt.js';
-import type { CliCommand } from '../options/cli-command.js';
-import { type NetworkFlags, networkOptions } from '../options/network-flags.js';
-import { expandHome, remotePath } from '../options/parsers.js';
-import { readToken } from '../options/secrets.js';
-import { type OutputFlags, print, printError, printJson, printWarning } from '../output/output.js';
+import { listed } from '../../../base/text.js';
+import { plural } from '../../../base/values/units.js';
+import { IS_UP } from '../../../client/admin/wake.js';
+import { defaultHome } from '../../../client/cluster/profile.js';
+import { connect } from '../../../client/connect.js';
+import type { Finding } from '../../../doctor/finding.js';
+import { parseInvite } from '../../../security/invite.js';
+import { interruption } from '../../interrupt.js';
+import type { CliCommand } from '../../options/cli-command.js';
+import { type NetworkFlags, networkOptions } from '../../options/network-flags.js';
+import { expandHome, remotePath } from '../../options/parsers.js';
+import { readToken } from '../../options/secrets.js';
+import {
+  type OutputFlags,
+  print,
+  printError,
+  printJson,
+  printWarning,
+} from '../../output/output.js';
 
 interface DoctorFlags extends OutputFlags, NetworkFlags {
   data?: string;
@@ -60,7 +66,7 @@ export function addDoctorCommands(program: CliCommand): void {
 }
 
 async function doctor(flags: DoctorFlags): Promise<void> {
-  const { diagnose } = await import('../../doctor/doctor.js');
+  const { diagnose } = await import('../../../doctor/doctor.js');
   const findings = await diagnose({
     network: networkOptions(flags),
     home: defaultHome(),

@@ -1,18 +1,18 @@
-import { systemClock } from '../../base/clock.js';
-import { listed } from '../../base/text.js';
-import { plural } from '../../base/values/units.js';
-import { defaultHome } from '../../client/cluster/profile.js';
-import { checkInterfaceExists } from '../../mcast/sockets/interfaces.js';
-import { checkBandwidthLimits } from '../../node/host/bandwidth.js';
-import { parseInvite } from '../../security/invite.js';
-import { clusterIdOf } from '../../security/keys.js';
-import { interruption } from '../interrupt.js';
-import type { CliCommand } from '../options/cli-command.js';
-import { type NetworkFlags, networkOptions } from '../options/network-flags.js';
-import { argParser, erasureCode, expandHome, wholeNumber } from '../options/parsers.js';
-import { readToken } from '../options/secrets.js';
-import { type ServeFlags, withServeOptions } from '../options/serve-flags.js';
-import { createLogger } from '../output/log.js';
+import { systemClock } from '../../../base/clock.js';
+import { listed } from '../../../base/text.js';
+import { plural } from '../../../base/values/units.js';
+import { defaultHome } from '../../../client/cluster/profile.js';
+import { checkInterfaceExists } from '../../../mcast/sockets/interfaces.js';
+import { checkBandwidthLimits } from '../../../node/host/bandwidth.js';
+import { parseInvite } from '../../../security/invite.js';
+import { clusterIdOf } from '../../../security/keys.js';
+import { interruption } from '../../interrupt.js';
+import type { CliCommand } from '../../options/cli-command.js';
+import { type NetworkFlags, networkOptions } from '../../options/network-flags.js';
+import { argParser, erasureCode, expandHome, wholeNumber } from '../../options/parsers.js';
+import { readToken } from '../../options/secrets.js';
+import { type ServeFlags, withServeOptions } from '../../options/serve-flags.js';
+import { createLogger } from '../../output/log.js';
 import {
   type OutputFlags,
   print,
@@ -20,7 +20,7 @@ import {
   printWarning,
   shellWord,
   warnOfEarlierLogin,
-} from '../output/output.js';
+} from '../../output/output.js';
 
 /** The commands that run nodes. They load the node's code only when used, so that the others start fast. */
 
@@ -32,7 +32,7 @@ export function addNodeCommands(program: CliCommand): void {
     .examples('lanstore demo --nodes 10')
     .option('--nodes <count>', 'how many nodes', argParser(wholeNumber(1, MAX_DEMO_NODES)), 6)
     .action(async ({ nodes }: { nodes: number }) =>
-      (await import('./demo.js')).demo(nodes, interruption.signal),
+      (await import('../../demo.js')).demo(nodes, interruption.signal),
     );
 
   program
@@ -73,7 +73,7 @@ export function addNodeCommands(program: CliCommand): void {
 async function recover(
   flags: NetworkFlags & OutputFlags & { data: string; force?: boolean; undo?: boolean },
 ): Promise<void> {
-  const node = await import('../../node/lifecycle/recover.js');
+  const node = await import('../../../node/lifecycle/recover.js');
   const { data, force = false, undo = false } = flags;
   const result = await node.recover({
     ...networkOptions(flags),
@@ -115,7 +115,7 @@ async function recover(
 async function init(
   flags: NetworkFlags & OutputFlags & { data: string; code: string },
 ): Promise<void> {
-  const { createCluster } = await import('../../node/lifecycle/create-cluster.js');
+  const { createCluster } = await import('../../../node/lifecycle/create-cluster.js');
   const home = defaultHome();
   const network = networkOptions(flags);
   checkInterfaceExists(network);
@@ -144,16 +144,16 @@ async function serve(
   const fromFile =
     given.config === undefined
       ? {}
-      : await (await import('../options/config-file.js')).readConfigFile(given.config);
+      : await (await import('../../options/config-file.js')).readConfigFile(given.config);
   const flags = { ...fromFile, ...given };
   const { data, join, name, zone, port, keytab } = flags;
   if (data === undefined || data === '')
     command.error("error: required option '--data <dir>' not specified");
   checkBandwidthLimits(flags);
   const [node, { DataFolder }, { SystemdNotifier }] = await Promise.all([
-    import('../../node/lifecycle/serve.js'),
-    import('../../node/disk/data-folder.js'),
-    import('../../node/host/systemd-notifier.js'),
+    import('../../../node/lifecycle/serve.js'),
+    import('../../../node/disk/data-folder.js'),
+    import('../../../node/host/systemd-notifier.js'),
   ]);
   // Under nohup, the end of the terminal is not the end of the node.
   interruption.ignoresHangUp = !process.stderr.isTTY;
@@ -167,7 +167,7 @@ async function serve(
   const gateway =
     flags.http &&
     (await (
-      await import('../gateway/start-gateway.js')
+      await import('../../gateway/start-gateway.js')
     ).startNodeGateway({ ...flags, data }, flags.http, invitedCluster, logger));
   await node
     .serve({

@@ -1,15 +1,15 @@
-import { hasCode } from '../../base/errors.js';
-import { createHasher } from '../../base/hash.js';
-import { parseUuidPath } from '../../base/ids.js';
-import { MIB } from '../../base/limits.js';
-import { normalizePath } from '../../base/paths.js';
-import { formatSize, plural } from '../../base/values/units.js';
-import type { Abortable } from '../../client/cluster/session.js';
-import type { FileInfo } from '../../client/files/file-info.js';
-import type { LanStore } from '../../client/store.js';
-import { type CliCommand, REMOTE_HELP } from '../options/cli-command.js';
-import { remotePath, repeatable } from '../options/parsers.js';
-import { warnOfWaiting } from '../output/journal-text.js';
+import { hasCode } from '../../../base/errors.js';
+import { createHasher } from '../../../base/hash.js';
+import { parseUuidPath } from '../../../base/ids.js';
+import { MIB } from '../../../base/limits.js';
+import { normalizePath } from '../../../base/paths.js';
+import { formatSize, plural } from '../../../base/values/units.js';
+import type { Abortable } from '../../../client/cluster/session.js';
+import type { FileInfo } from '../../../client/files/file-info.js';
+import type { LanStore } from '../../../client/store.js';
+import { type CliCommand, REMOTE_HELP } from '../../options/cli-command.js';
+import { remotePath, repeatable } from '../../options/parsers.js';
+import { warnOfWaiting } from '../../output/journal-text.js';
 import {
   formatTime,
   type OutputFlags,
@@ -19,8 +19,8 @@ import {
   table,
   toJson,
   write,
-} from '../output/output.js';
-import { withStore, withStoreOrJournal } from '../with-store.js';
+} from '../../output/output.js';
+import { withStore, withStoreOrJournal } from '../../with-store.js';
 
 const MAX_HASHED_BYTES = 1024 * MIB;
 

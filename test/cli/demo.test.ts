@@ -1,9 +1,9 @@
 import { readdirSync } from 'node:fs';
 import t from 'tap';
-import { scratchFolder } from '../../lab/files.js';
-import { clientOf } from '../../lab/gateway.js';
-import { LANSTORE, Process } from '../../lab/process.js';
-import { until } from '../../lab/until.js';
+import { scratchFolder } from '../lab/files.js';
+import { clientOf } from '../lab/gateway.js';
+import { LANSTORE, Process } from '../lab/process.js';
+import { until } from '../lab/until.js';
 
 t.test('the commands that the demo suggests work, and Ctrl-C removes all of it', async (t) => {
   const folder = scratchFolder();
