@@ -10,14 +10,15 @@ import { hasCode, LanStoreError } from '../base/errors.js';
 import { MIB } from '../base/limits.js';
 import { packagePath } from '../base/package-path.js';
 import { systemRandom } from '../base/random.js';
+import { shellWord } from '../base/text.js';
 import { formatSize, plural } from '../base/values/units.js';
 import { connectParts } from '../client/connect.js';
 import type { LanStore } from '../client/store.js';
 import { createCluster } from '../node/lifecycle/create-cluster.js';
 import { wantedVoters } from '../node/membership/voter-policy.js';
 import { type ClusterStatus, isVoting } from '../protocol/status.js';
-import { print, shellWord } from './output/output.js';
 import { type OwnGateway, startOwnGateway } from './gateway/web.js';
+import { print } from './output/output.js';
 
 const PROGRAM = fileURLToPath(new URL('main.js', import.meta.url));
 const SAMPLE_PATH = '/demo/sample.bin';

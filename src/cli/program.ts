@@ -1,56 +1,12 @@
-import { type Command, CommanderError } from 'commander';
+import { CommanderError } from 'commander';
 import { errnoOf, hasCode, LanStoreError, messageOf } from '../base/errors.js';
-import { VERSION } from '../base/system/version.js';
-import { addClusterCommands } from './commands/cluster/status.js';
-import { addDoctorCommands } from './commands/cluster/doctor.js';
-import { addFileCommands } from './commands/files/tree.js';
-import { addGatewayCommands } from './commands/sharing.js';
-import { addGrantCommands } from './commands/access/grant.js';
-import { addHistoryCommands } from './commands/history.js';
-import { addInviteCommands } from './commands/access/invite.js';
-import { addNodeCommands } from './commands/setup/serve.js';
-import { addOfflineCommands } from './commands/offline.js';
-import { addServiceCommands } from './commands/setup/service.js';
-import { addTransferCommands } from './commands/files/transfer.js';
-import { addUpkeepCommands } from './commands/cluster/maintenance.js';
-import { addUserCommands } from './commands/access/user.js';
-import { addCompletionCommand } from './commands/setup/completion.js';
-import { tuneGarbageCollector } from './v8-flags.js';
+import { buildProgram } from './commands/root.js';
 import { interruption } from './interrupt.js';
-import { CliCommand } from './options/cli-command.js';
-import { printable, printError } from './output/output.js';
+import { printError } from './output/output.js';
+import { tuneGarbageCollector } from './v8-flags.js';
 
 const EXIT_FAILURE = 1;
 const EXIT_USAGE = 2;
-
-function buildProgram(): Command {
-  const program = new CliCommand('lanstore')
-    .description("One reliable file store on the spare disk of a lab's PCs, with no server.")
-    .version(VERSION)
-    .enablePositionalOptions()
-    .withCommonOptions()
-    .showHelpAfterError('See --help for the usage and an example.')
-    .configureOutput({
-      outputError: (text, write) => write(text.split('\n').map(printable).join('\n')),
-    })
-    .addHelpText('after', '\nTo try it on this machine alone:\n  lanstore demo')
-    .exitOverride();
-  addNodeCommands(program);
-  addServiceCommands(program);
-  addInviteCommands(program);
-  addClusterCommands(program);
-  addTransferCommands(program);
-  addFileCommands(program);
-  addHistoryCommands(program);
-  addOfflineCommands(program);
-  addGatewayCommands(program);
-  addUserCommands(program);
-  addGrantCommands(program);
-  addUpkeepCommands(program);
-  addDoctorCommands(program);
-  addCompletionCommand(program);
-  return program;
-}
 
 function exitCodeFor(error: unknown): number {
   // Commander has printed its own message.

@@ -3,23 +3,8 @@ import type { TrashInfo } from '../../client/files/history.js';
 import type { CliCommand } from '../options/cli-command.js';
 import { formatTime, type OutputFlags, print, printJson, printRecords } from '../output/output.js';
 import { withStore } from '../with-store.js';
-import { transfer, type TransferFlags } from './files/transfer.js';
 
 export function addHistoryCommands(program: CliCommand): void {
-  program
-    .subcommand('cp', 'copy within the store, which moves no data')
-    .examples('lanstore cp -r /video/2026 /archive')
-    .remoteArgument('<from>')
-    .remoteArgument('<to>', 'the new path, or a folder to copy it into')
-    .withRecursive('copy a folder with all that it holds')
-    .withVersion('copy this version')
-    .withJson()
-    .action((from: string, to: string, flags: TransferFlags) =>
-      transfer('Copied', flags, (store, options) =>
-        store.copy(from, to, { ...options, version: flags.version }),
-      ),
-    );
-
   program
     .subcommand('versions', "list a file's versions, oldest first")
     .examples('lanstore versions /home/ada/report.txt')
@@ -41,9 +26,9 @@ export function addHistoryCommands(program: CliCommand): void {
     );
 
   program
-    .subcommand('trash', 'list what has been removed and can be restored')
+    .subcommand('trash', 'list removed files that can be restored')
     .examples('lanstore trash /video')
-    .optionalRemoteArgument('only at and below this path')
+    .optionalRemoteArgument('list only what was at or below this path')
     .withJson()
     .action((remote: string, { json }: OutputFlags) =>
       withStore(async (store, stop) => {

@@ -17,8 +17,8 @@ import {
   write,
 } from '../output/output.js';
 import { ProgressLine } from '../output/progress.js';
+import { problemsAsJson, transfer } from '../run-transfer.js';
 import { withStore } from '../with-store.js';
-import { problemsAsJson, transfer } from './files/transfer.js';
 
 interface SyncFlags extends OutputFlags {
   watch?: boolean;
@@ -31,27 +31,27 @@ export function addOfflineCommands(program: CliCommand): void {
   program
     .subcommand(
       'sync',
-      'send what was done offline and refresh the pins, or keep a folder in step both ways',
+      'send offline changes and refresh pinned files, or sync a local folder both ways',
     )
     .examples('lanstore sync', 'lanstore sync ~/thesis /home/ada/thesis --watch')
-    .argument('[local]', 'a local folder')
-    .argument('[remote]', 'the folder in the store to keep it in step with', remotePath)
-    .option('--watch', 'go on until Ctrl-C, and through outages')
+    .argument('[local]', 'a local folder to sync')
+    .argument('[remote]', 'the folder in the store to sync it with', remotePath)
+    .option('--watch', 'keep syncing the folder until Ctrl-C, also through outages')
     .option(
       '--allow-delete',
-      'remove remotely what has gone locally, even if that is most or all of it',
+      'apply local deletions to the store even if most or all files are gone',
     )
     .option('--reset', "forget the folder's last sync: merge both sides, and remove nothing")
     .option(
       '--discard <remote>',
-      'drop the waiting changes at and below this path, with their data',
+      'drop the unsent offline changes at or below this path, with their data',
       remotePath,
     )
     .withJson()
     .action(sync);
 
   program
-    .subcommand('pin', 'keep a file or tree in the cache, whole')
+    .subcommand('pin', 'keep a file or folder in the local cache, for use offline')
     .examples('lanstore pin /course/notes')
     .remoteArgument()
     .hiddenFlag('-r')
@@ -63,7 +63,7 @@ export function addOfflineCommands(program: CliCommand): void {
     );
 
   program
-    .subcommand('unpin', 'let a pinned path leave the cache')
+    .subcommand('unpin', 'stop keeping a pinned path in the cache')
     .examples('lanstore unpin /course/notes')
     .worksOffline()
     .remoteArgument()
@@ -75,11 +75,15 @@ export function addOfflineCommands(program: CliCommand): void {
     );
 
   program
-    .subcommand('cache', 'show the cache and the pins, or change its size')
+    .subcommand('cache', 'show the local cache and its pins, or resize or clear it')
     .examples('lanstore cache --size 5G')
     .worksOffline()
-    .option('--size <size>', 'keep at most this much that is not pinned', argParser(parseSize))
-    .option('--clear', 'drop all that is not pinned; the journal stays')
+    .option(
+      '--size <size>',
+      'limit the unpinned part of the cache to this size',
+      argParser(parseSize),
+    )
+    .option('--clear', 'drop everything that is not pinned; unsent changes stay')
     .withJson()
     .action(({ size, clear, json }: OutputFlags & { size?: number; clear?: boolean }) =>
       withStore(async ({ offline }) => {

@@ -16,6 +16,10 @@ import {
 
 export const REMOTE_HELP = 'an absolute path in the store, or uuid:ID';
 
+export function helpSection(heading: string, lines: string[]): string {
+  return [`\n${heading}`, ...lines].join('\n  ');
+}
+
 export class CliCommand extends Command {
   declare readonly commands: readonly CliCommand[];
   /** The command lines that the help and docs/commands.md show. */
@@ -36,7 +40,7 @@ export class CliCommand extends Command {
 
   examples(...lines: string[]): this {
     this.exampleLines = lines;
-    return this.addHelpText('after', ['\nExample:', ...lines].join('\n  '));
+    return this.addHelpText('after', helpSection('Example:', lines));
   }
 
   /**
@@ -44,7 +48,7 @@ export class CliCommand extends Command {
    * too, without listing it, and then fails with a message that says so.
    */
   withCommonOptions(): this {
-    const offline = 'work from the cache and the journal, without trying the network';
+    const offline = 'use no network: read from the cache, and keep changes for "lanstore sync"';
     return this.option('-q, --quiet', 'print no progress and no summaries')
       .addOption(new Option('--offline', offline).hideHelp())
       .on('option:offline', () => (process.env.LANSTORE_OFFLINE = '1'));
@@ -95,7 +99,7 @@ export class CliCommand extends Command {
   withNetworkOptions(): this {
     return this.option(
       '--interface <name>',
-      'use only this network interface; lo keeps all traffic on this machine',
+      'use only this network interface; "lo" keeps all traffic on this machine',
     )
       .option('--ipv6', 'use IPv6 only')
       .option(

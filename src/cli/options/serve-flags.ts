@@ -1,4 +1,4 @@
-import { checkLabel } from '../../base/text.js';
+import { checkLabel, shellWord } from '../../base/text.js';
 import { type ListenAddress, parseListenAddress } from '../../base/values/listen-address.js';
 import { parseCapacity, parseSize } from '../../base/values/units.js';
 import { type BandwidthLimits, parseClassHours, parseRate } from '../../node/host/bandwidth.js';
@@ -64,17 +64,17 @@ export function withServeOptions(command: CliCommand): CliCommand {
     )
     .option(
       '--name <name>',
-      'what to call the node; at first its host name',
+      "the node's name (default: the host name)",
       argParser(VALUE_PARSERS.name),
     )
     .option(
       '--zone <room>',
-      'machines that may fail together, such as a room',
+      'a name for machines that may fail together, such as their room',
       argParser(VALUE_PARSERS.zone),
     )
     .option(
       '--capacity <size>',
-      'the most disk that shards may take',
+      'the most disk space that shards may take',
       argParser(VALUE_PARSERS.capacity),
     )
     .option(
@@ -84,22 +84,22 @@ export function withServeOptions(command: CliCommand): CliCommand {
     )
     .option(
       '--bandwidth <rate>',
-      'the most that shards may take, each way, such as 20M or 100Mbit',
+      'limit the traffic of shards in each direction, such as 20M or 100Mbit',
       argParser(VALUE_PARSERS.bandwidth),
     )
     .option(
       '--class-bandwidth <rate>',
-      'the same during --class-hours',
+      'the limit that applies instead during --class-hours',
       argParser(VALUE_PARSERS['class-bandwidth']),
     )
     .option(
       '--class-hours <when>',
-      'such as "mon-fri 08:00-18:00" (may be repeated)',
+      'when --class-bandwidth applies, such as "mon-fri 08:00-18:00" (may be repeated)',
       repeatable(argParser(parseClassHours)),
     )
     .option(
       '--busy-above <percent>',
-      'slow background work while other programs use more of the CPU, or never (default: 50%)',
+      'slow background work while other programs use more than this share of the CPU, or "never" (default: 50%)',
       argParser(VALUE_PARSERS['busy-above']),
     )
     .option(
@@ -109,12 +109,12 @@ export function withServeOptions(command: CliCommand): CliCommand {
     )
     .option(
       '--keytab <file>',
-      'take "login --kerberos", with the key of lanstore/NAME in this file',
+      'accept "login --kerberos", using the key of lanstore/NAME in this keytab',
       expandHome,
     )
     .option(
       '--http <host:port>',
-      'also serve files and WebDAV to those with a token; with TLS unless on loopback',
+      'also serve the dashboard and WebDAV to those with a token, with TLS unless on loopback',
       argParser(VALUE_PARSERS.http),
     )
     .withTlsOptions()
@@ -128,4 +128,9 @@ export function withServeOptions(command: CliCommand): CliCommand {
       'text or json (default: text on a terminal)',
       argParser(VALUE_PARSERS['log-format']),
     );
+}
+
+export function serveCommand(flags: NetworkFlags & { data: string }): string {
+  const sameNetwork = `${flags.interface === undefined ? '' : ` --interface ${shellWord(flags.interface)}`}${flags.ipv6 ? ' --ipv6' : ''}`;
+  return `lanstore serve --data ${shellWord(flags.data)}${sameNetwork}`;
 }

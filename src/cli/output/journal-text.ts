@@ -1,8 +1,9 @@
 import { isWithin } from '../../base/paths.js';
+import { shellWord } from '../../base/text.js';
 import { formatSize, plural } from '../../base/values/units.js';
+import type { LanStore } from '../../client/store.js';
 import type { WaitingChange } from '../../client/sync/offline/offline.js';
-import { LanStore } from '../../client/store.js';
-import { printWarning, shellWord } from './output.js';
+import { printWarning } from './output.js';
 
 /** How commands show what is waiting in the journal. */
 

@@ -1,7 +1,5 @@
 import { once } from 'node:events';
 
-export { shellWord } from '../../base/text.js';
-
 const ERASE_LINE = '\r\x1b[K';
 /** Control codes, and the marks that reorder text or break lines. */
 const UNPRINTABLE = /[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu;

@@ -1,6 +1,8 @@
 import { formatDuration, formatSize } from '../../base/values/units.js';
 import type { Progress } from '../../client/backend/transfer.js';
-import { showTransientLine } from './output.js';
+import type { ClusterStatus } from '../../protocol/status.js';
+import { isTerminal, showTransientLine } from './output.js';
+import { describeRepair } from './status-text.js';
 
 const REDRAW_MS = 250;
 /** The rate is that of this much of the past. */
@@ -43,4 +45,17 @@ export class ProgressLine {
       ),
     );
   }
+}
+
+/** Shows how the repair is going, on a terminal. */
+export async function watched<T>(
+  quiet: boolean | undefined,
+  work: (onStatus?: (status: ClusterStatus) => void) => Promise<T>,
+): Promise<T> {
+  if (quiet || !isTerminal()) return work();
+  return work((status) =>
+    showTransientLine(
+      status.repair.packsLeft > 0 ? describeRepair(status) : 'Waiting for the nodes',
+    ),
+  ).finally(() => showTransientLine(''));
 }

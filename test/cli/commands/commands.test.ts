@@ -118,12 +118,12 @@ t.test('failures exit with 1 and wrong usage with 2, naming the cause', async (t
 });
 
 t.test('every command has help with an example', async (t) => {
-  const names = [...(await cluster.ok('--help')).matchAll(/^ {2}([a-z]+) \[options\]/gm)].map(
+  const names = [...(await cluster.ok('--help')).matchAll(/^ {2}(?!help)([a-z]+) {2}/gm)].map(
     ([, name]) => name,
   );
   t.ok(names.length >= 17);
   for (const name of names)
-    t.match(await cluster.ok(name, '--help'), new RegExp(`Example:\n  lanstore ${name}`));
+    t.match(await cluster.ok(name, '--help'), new RegExp(`Example:\n  (sudo )?lanstore ${name}`));
 });
 
 t.test('no control code reaches a terminal', async (t) => {

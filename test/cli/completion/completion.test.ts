@@ -2,7 +2,7 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { shellWord } from '../../../src/cli/output/output.js';
+import { shellWord } from '../../../src/base/text.js';
 import { connect } from '../../../src/index.js';
 import { Cluster } from '../../lab/cluster.js';
 import { writeTree } from '../../lab/files.js';

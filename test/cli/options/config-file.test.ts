@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import t from 'tap';
 import { CliCommand } from '../../../src/cli/options/cli-command.js';
 import { editConfig, KEYS, parseConfig } from '../../../src/cli/options/config-file.js';
-import { addNodeCommands } from '../../../src/cli/commands/setup/serve.js';
+import { addServeCommands } from '../../../src/cli/commands/setup/serve.js';
 
 const TEXT =
   '# The lab\ndata = /srv/lan store\ncapacity = 50G  # or more\nzone = "Röm #1"\nipv6 = yes\npeer = a, b:9\n';
@@ -70,7 +70,7 @@ t.test('the shipped file has a sound example of every option of serve', async (t
   const text = readFileSync(new URL('../../../systemd/lanstore.conf', import.meta.url), 'utf8');
   t.same(parseConfig(Buffer.from(text), 'f'), { data: '/var/lib/lanstore' });
   const program = new CliCommand();
-  addNodeCommands(program);
+  addServeCommands(program);
   const options =
     program.commands
       .find((command) => command.name() === 'serve')

@@ -46,7 +46,7 @@ export function addGrantCommands(program: CliCommand): void {
   const grant = program
     .subcommand(
       'grant',
-      'let a user or role read or write a file with its old versions, or a folder and all below it',
+      'let a user or role read or write a file (with its old versions) or a folder (with all below it)',
     )
     .examples(
       'lanstore grant role:students read /course --days mon --hours 10:00-12:00',
@@ -56,7 +56,10 @@ export function addGrantCommands(program: CliCommand): void {
     .addArgument(inAnyCase(new Argument('<access>', 'write includes read').choices(ACCESSES)))
     .remoteArgument();
   withTimeOptions(grant)
-    .option('--add', "keep the grantee's other grants of this access there, and replace none")
+    .option(
+      '--add',
+      "add to the grantee's grants of this access on the path, instead of replacing them",
+    )
     .action(
       (
         grantee: string,
@@ -70,7 +73,7 @@ export function addGrantCommands(program: CliCommand): void {
     );
 
   const revoke = program
-    .subcommand('revoke', 'take back the grants to a user or role on a path, or one of them')
+    .subcommand('revoke', "take back a user's or role's grants on a path")
     .examples(
       'lanstore revoke role:students /course',
       'lanstore revoke role:students /course --access read --days thu --hours 14:00-16:00',
@@ -96,7 +99,7 @@ export function addGrantCommands(program: CliCommand): void {
     .subcommand('acl', 'show who may read or write a path, and why')
     .examples('lanstore acl /course --user alice')
     .remoteArgument()
-    .option('--user <name>', 'answer for this user and not for you', userName)
+    .option('--user <name>', "show this user's rights instead of yours", userName)
     .withJson()
     .action((remote: string, { user, json }: OutputFlags & { user?: string }) =>
       withStore(async (store, stop) => {
@@ -110,11 +113,15 @@ export function addGrantCommands(program: CliCommand): void {
     .examples('lanstore audit --user alice --since 2h')
     .option('--user <name>', 'only by this user', userName)
     .option('--path <remote>', 'only on this path or below it', remotePath)
-    .option('--since <duration>', 'only within this time', argParser(parseDuration))
+    .option(
+      '--since <duration>',
+      'only within this much time before now, such as 2h',
+      argParser(parseDuration),
+    )
     .option('--refused', 'only refused attempts')
     .option(
       '--limit <count>',
-      'only the latest so many',
+      'show at most this many of the latest events',
       argParser(wholeNumber(1, MAX_EVENTS)),
       1000,
     )
@@ -143,7 +150,7 @@ function withTimeOptions(command: CliCommand): CliCommand {
     )
     .option(
       '--until <date>',
-      'to the end of this day, such as 2027-01-31, or up to "2027-01-31 18:00"',
+      'only until the end of this day, such as 2027-01-31, or until a time, such as "2027-01-31 18:00"',
       validator(parseUntil),
     );
 }

@@ -2,14 +2,11 @@
 import { Option } from 'commander';
 import { MAX_INVITE_USES } from '../../../base/limits.js';
 import { parseDuration } from '../../../base/values/units.js';
-import { type Login, login } from '../../../client/cluster/login.js';
 import type { Abortable } from '../../../client/cluster/session.js';
 import type { LanStore } from '../../../client/store.js';
-import { interruption } from '../../interrupt.js';
 import type { CliCommand } from '../../options/cli-command.js';
-import { type NetworkFlags, networkOptions } from '../../options/network-flags.js';
-import { argParser, expandHome, userName, wholeNumber } from '../../options/parsers.js';
-import { numberOrSecret, readToken } from '../../options/secrets.js';
+import { argParser, userName, wholeNumber } from '../../options/parsers.js';
+import { numberOrSecret } from '../../options/secrets.js';
 import {
   formatTime,
   type OutputFlags,
@@ -17,7 +14,6 @@ import {
   printJson,
   printNote,
   printRecords,
-  warnOfEarlierLogin,
 } from '../../output/output.js';
 import { withStore } from '../../with-store.js';
 
@@ -28,28 +24,26 @@ interface InviteFlags extends OutputFlags {
   storageOnly?: boolean;
 }
 
-interface LoginFlags extends NetworkFlags, OutputFlags {
-  kerberos?: string | true;
-  data?: string;
-}
-
 export function addInviteCommands(program: CliCommand): void {
   const invite = program
-    .subcommand('invite', 'make, list or withdraw invites')
+    .subcommand('invite', 'invite users and nodes, and list or withdraw invites')
     .examples('lanstore invite node --uses 10', 'lanstore invite user alice --role staff');
   withInviteOptions(
     invite
-      .subcommand('node', 'print an invite for "serve --join"')
+      .subcommand('node', 'print an invite that lets PCs join as nodes, with "serve --join"')
       .examples('lanstore invite node --uses 10 --ttl 2h'),
   )
     .option(
       '--storage-only',
-      'for PCs that anyone can open: they get ciphertext, and no names, keys or vote',
+      'for PCs that are not physically secure: they store only ciphertext, and get no file names, file keys or vote',
     )
     .action((flags: InviteFlags) => printInvite(undefined, flags));
   withInviteOptions(
     invite
-      .subcommand('user', 'print an invite for "login": for a new user, or another device of one')
+      .subcommand(
+        'user',
+        'print an invite for "login": for a new user, or for a user\'s next device',
+      )
       .examples('lanstore invite user alice --role staff'),
   )
     .argument('<name>', 'the user', userName)
@@ -57,7 +51,7 @@ export function addInviteCommands(program: CliCommand): void {
     .action(printInvite);
 
   invite
-    .subcommand('list', 'list the invites that have uses and time left')
+    .subcommand('list', 'list the invites that are neither used up nor expired')
     .examples('lanstore invite list')
     .withJson()
     .action(({ json }: OutputFlags) =>
@@ -81,7 +75,7 @@ export function addInviteCommands(program: CliCommand): void {
   invite
     .subcommand(
       'withdraw <invite>',
-      'end an invite, given by its number or itself; who has joined with it stays',
+      'withdraw an invite, given in full or by its number in the list; those who joined with it stay',
     )
     .examples('lanstore invite withdraw 7')
     .alias('revoke')
@@ -90,32 +84,12 @@ export function addInviteCommands(program: CliCommand): void {
         store.access.withdrawInvite(await numberOrSecret(typed), stop),
       ),
     );
-
-  program
-    .subcommand(
-      'login [invite...]',
-      'enrol this device (- reads the invite from stdin), and remember these options',
-    )
-    .examples(
-      'lanstore login INVITE --peer 10.0.0.7',
-      'lanstore login --kerberos',
-      'lanstore login --data /var/lib/lanstore',
-    )
-    .withNetworkOptions()
-    .option('--kerberos [service]', 'with the ticket from kinit, in place of an invite')
-    .option(
-      '--data <dir>',
-      "as admin, with a member's data folder in place of an invite",
-      expandHome,
-    )
-    .withJson()
-    .action(logIn);
 }
 
 function withInviteOptions(command: CliCommand): CliCommand {
   return command
     .addOption(
-      new Option('--uses <count>', 'how many may use it (default: 1)').argParser(
+      new Option('--uses <count>', 'how many times it can be used (default: 1)').argParser(
         argParser(wholeNumber(1, MAX_INVITE_USES)),
       ),
     )
@@ -147,30 +121,4 @@ async function isAnothersAccount(
 ): Promise<boolean> {
   const [me, devices] = await Promise.all([access.whoami(stop), access.devices(stop)]);
   return me.name !== name && devices.some(({ user }) => user === name);
-}
-
-async function logIn(words: string[], flags: LoginFlags, command: CliCommand): Promise<void> {
-  // An invite that is pasted with its command, or with spaces in it, arrives as several arguments.
-  const typed = words.length > 0 ? words.join(' ') : undefined;
-  if ([typed, flags.kerberos, flags.data].filter((way) => way !== undefined).length !== 1)
-    command.error('error: give one of an invite, --kerberos and --data');
-  const { clusterId, user, home, earlierProfile } = await enrolBy(typed, flags);
-  if (earlierProfile !== undefined) warnOfEarlierLogin(earlierProfile);
-  if (flags.json) await printJson({ clusterId, user, home });
-  else if (!flags.quiet)
-    await print(
-      `Logged in to cluster ${clusterId} as ${user}, whose folder is /home/${user}. This device's key is in ${home}.`,
-    );
-}
-
-async function enrolBy(
-  invite: string | undefined,
-  { kerberos, data, ...flags }: LoginFlags,
-): Promise<Login> {
-  const options = { ...networkOptions(flags), signal: interruption.signal };
-  if (invite !== undefined) return login(await readToken(invite), options);
-  if (data !== undefined)
-    return (await import('../../../node/lifecycle/rescue.js')).rescueAdmin(data, options);
-  const { loginWithKerberos } = await import('../../../client/cluster/kerberos-login.js');
-  return loginWithKerberos({ ...options, service: kerberos === true ? undefined : kerberos });
 }

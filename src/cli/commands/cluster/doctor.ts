@@ -30,10 +30,7 @@ interface WakeFlags extends OutputFlags, NetworkFlags {
 
 export function addDoctorCommands(program: CliCommand): void {
   program
-    .subcommand(
-      'doctor',
-      "test this machine's network, disk and clock with the cluster, and say how to mend them",
-    )
+    .subcommand('doctor', "check this machine's network, disk and clock, and suggest fixes")
     .examples('lanstore doctor', 'sudo lanstore doctor --data /var/lib/lanstore')
     .option(
       '--data <folder>',
@@ -42,7 +39,7 @@ export function addDoctorCommands(program: CliCommand): void {
     )
     .option(
       '--invite <invite>',
-      'test with the cluster of this invite, without using it up; - reads stdin',
+      'check against the cluster of this invite, without using it up (- reads it from stdin)',
     )
     .withJson()
     .withNetworkOptions()
@@ -51,15 +48,15 @@ export function addDoctorCommands(program: CliCommand): void {
   program
     .subcommand(
       'wake [names...]',
-      'switch machines on by Wake-on-LAN: by default those that a quorum or unreadable files need',
+      'switch machines on by Wake-on-LAN: the named ones, or those that a quorum or unreadable files need',
     )
     .examples(
       'lanstore wake',
       'lanstore wake pc-07 pc-11',
       'lanstore wake --file /home/ada/thesis.pdf',
     )
-    .option('--file <remote>', 'the machines that this file needs', remotePath)
-    .option('--all', 'all machines that are off')
+    .option('--file <remote>', 'wake the machines that this file needs', remotePath)
+    .option('--all', 'wake all machines that are off')
     .withJson()
     .withNetworkOptions()
     .action(wake);

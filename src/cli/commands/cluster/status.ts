@@ -28,7 +28,7 @@ const CHECK_CODES: Record<Verdict['level'] | 'unknown', number> = {
   unknown: 3,
 };
 
-export function addClusterCommands(program: CliCommand): void {
+export function addStatusCommands(program: CliCommand): void {
   program
     .subcommand('status', "show the cluster's health and its nodes")
     .examples('lanstore status --json', 'lanstore status --check')
@@ -37,7 +37,7 @@ export function addClusterCommands(program: CliCommand): void {
     .addOption(
       new Option(
         '--check',
-        'print one line, and exit with 0 if safe, 1 on a warning, 2 in danger and 3 if unknown',
+        'for monitoring: print one line, and exit with 0 if safe, 1 on a warning, 2 in danger and 3 if unknown',
       ).conflicts('json'),
     )
     .action((options: OutputFlags & { check?: boolean }) =>
@@ -47,7 +47,12 @@ export function addClusterCommands(program: CliCommand): void {
   program
     .subcommand('events', 'list what has happened to the cluster, newest first')
     .examples('lanstore events --limit 20')
-    .option('-n, --limit <number>', 'how many', argParser(wholeNumber(1, MAX_EVENTS)), USUAL_EVENTS)
+    .option(
+      '-n, --limit <number>',
+      'show at most this many events',
+      argParser(wholeNumber(1, MAX_EVENTS)),
+      USUAL_EVENTS,
+    )
     .withJson()
     .action(printEvents);
 

@@ -6,69 +6,45 @@ import { type Cancel, systemClock } from '../../../base/clock.js';
 import { unwatched } from '../../../base/deferred.js';
 import { LanStoreError, messageOf, present } from '../../../base/errors.js';
 import { MIB } from '../../../base/limits.js';
-import { formatSize, plural } from '../../../base/values/units.js';
 import type { ReadOptions } from '../../../client/files/streams.js';
-import type { Problem, TransferOptions, TransferReport } from '../../../client/backend/transfer.js';
-import type { LanStore } from '../../../client/store.js';
 import type { CliCommand } from '../../options/cli-command.js';
 import { argParser, checkRemote } from '../../options/parsers.js';
-import { warnOfWaiting } from '../../output/journal-text.js';
-import {
-  isTerminal,
-  type OutputFlags,
-  print,
-  printError,
-  printJson,
-  printNote,
-  write,
-} from '../../output/output.js';
-import { ProgressLine } from '../../output/progress.js';
-import { withStore, withStoreOrJournal } from '../../with-store.js';
-
-export interface TransferFlags extends OutputFlags {
-  recursive?: boolean;
-  version?: number;
-}
+import { write } from '../../output/output.js';
+import { transfer, type TransferFlags } from '../../run-transfer.js';
+import { withStore } from '../../with-store.js';
 
 const LONGEST_LINE_BYTES = MIB;
 const UNFINISHED_LINE_MS = 1000;
 
 export function addTransferCommands(program: CliCommand): void {
   program
-    .subcommand('put', 'store a file, a folder or stdin, naming the target as cp does')
-    .examples('lanstore put -r lectures /video', 'tar c src | lanstore put - /backup/src.tar')
+    .subcommand('put', 'store local files, folders or stdin')
+    .examples(
+      'lanstore put report.pdf /home/ada/',
+      'lanstore put -r lectures /video',
+      'tar c src | lanstore put - /backup/src.tar',
+    )
     .worksOffline()
     .usage('[options] <local...> <remote>')
     .argument('<local>', 'local paths, or - for stdin')
-    .argument('<remote...>', 'an absolute path in the store; missing parents are made')
-    .withRecursive('store a folder with all that it holds')
+    .argument(
+      '<remote...>',
+      'an absolute path in the store: the new name, or a folder to put them in; missing parents are made',
+    )
+    .withRecursive('store folders with their contents')
     .withJson()
     .action(put);
 
   program
-    .subcommand('verify', 'read files and all their shards, and have bad shards repaired')
-    .examples('lanstore verify /video')
-    .optionalRemoteArgument()
-    .withJson()
-    .action((remote: string, flags: TransferFlags) =>
-      transfer('Verified', { ...flags, recursive: true }, async (store, options) => {
-        const report = await store.verify(remote, options);
-        const { alive, offline, invalid } = report.shards;
-        if (!flags.json && !flags.quiet)
-          await print(
-            `${plural(report.files, 'file')} read right. Shards: ${alive} alive, ${offline} offline, ${invalid} invalid.`,
-          );
-        return report;
-      }),
-    );
-
-  program
-    .subcommand('get', 'fetch a file or a folder, naming the target as cp does')
-    .examples('lanstore get -r /video/lectures .')
+    .subcommand('get', 'fetch a file or folder to this machine')
+    .examples('lanstore get /home/ada/report.pdf .', 'lanstore get -r /video/lectures .')
     .worksOffline()
     .remoteArgument()
-    .argument('<local>', 'a local path, whose missing parents are made, or - for stdout')
-    .withRecursive('fetch a folder with all that it holds')
+    .argument(
+      '<local>',
+      'the new name, a folder to put it in, or - for stdout; missing parents are made',
+    )
+    .withRecursive('fetch a folder with its contents')
     .withVersion('fetch this version')
     .withJson()
     .action((remote: string, local: string, flags: TransferFlags) =>
@@ -86,22 +62,24 @@ export function addTransferCommands(program: CliCommand): void {
     .remoteArgument()
     .option(
       '--range <first-last>',
-      'only these bytes, inclusive as in HTTP; also FIRST- and -COUNT',
+      'only these bytes: "0-1023" (inclusive), "1024-" (to the end) or "-500" (the last 500)',
       argParser(parseRange),
     )
     .withVersion('write this version')
     .addOption(
-      new Option('-f, --follow', 'go on with what is appended, until Ctrl-C').conflicts('version'),
+      new Option('-f, --follow', 'keep writing what is appended, until Ctrl-C').conflicts(
+        'version',
+      ),
     )
     .action(cat);
 
   program
-    .subcommand('append', 'add stdin to the end of a file, as it comes')
+    .subcommand('append', 'add stdin to the end of a file, as it arrives')
     .examples(
       'lanstore append /logs/all.log < today.log',
       'make 2>&1 | lanstore append /logs/build.log',
     )
-    .remoteArgument('<remote>', 'the file, which is made if there is none')
+    .remoteArgument('<remote>', 'a file in the store, which is created if it is missing')
     .action(append);
 }
 
@@ -160,40 +138,6 @@ function append(remote: string): Promise<void> {
   });
 }
 
-export function transfer(
-  verb: string,
-  { recursive, json, quiet }: TransferFlags,
-  run: (store: LanStore, options: TransferOptions) => Promise<TransferReport>,
-): Promise<void> {
-  return (verb === 'Stored' ? withStoreOrJournal : withStore)(async (store, stop) => {
-    const startMs = performance.now();
-    const isWatched = isTerminal() && !quiet;
-    const line = isWatched ? new ProgressLine() : undefined;
-    const report = await run(store, {
-      ...stop,
-      recursive,
-      onProgress: line?.update,
-      onProblem: ({ error }) => printError(error.message),
-    }).finally(() => line?.stop());
-    const { files, bytes, problemCount, target } = report;
-    // First, since a reader that leaves early ends the process.
-    if (problemCount > 0) process.exitCode = 1;
-    if (json) await printJson({ ...report, problems: problemsAsJson(report.problems) });
-    const isJournaled = verb === 'Stored' && store.isOffline;
-    const done = `${isJournaled ? 'Journaled' : verb} ${plural(files, 'file')}, ${formatSize(bytes)}${report.unchanged > 0 ? ` (${report.unchanged} unchanged)` : ''}`;
-    if (isJournaled && !quiet)
-      printNote('It is only on this machine until you run "lanstore sync".');
-    else if (verb === 'Stored') warnOfWaiting(store, target);
-    const seconds = (performance.now() - startMs) / 1000;
-    if (problemCount > 0 && recursive)
-      printError(`${done}, and left out ${plural(problemCount, 'item')} named above.`);
-    if (problemCount === 0 && isWatched)
-      printNote(
-        `${done}, as ${target} in ${seconds.toFixed(1)} s (${formatSize(bytes / seconds)}/s).`,
-      );
-  });
-}
-
 /** For a block device or a folder, Node's stdin is empty and its stdout discards. */
 function standardInput(): Readable {
   const stats = fstatSync(0);
@@ -238,8 +182,4 @@ function cat(
       else await abortable(write(block as Buffer), stop.signal);
     }
   });
-}
-
-export function problemsAsJson(problems: Problem[]): object[] {
-  return problems.map(({ path, error: { code, message } }) => ({ path, code, message }));
 }

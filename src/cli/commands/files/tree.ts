@@ -20,11 +20,12 @@ import {
   toJson,
   write,
 } from '../../output/output.js';
+import { transfer, type TransferFlags } from '../../run-transfer.js';
 import { withStore, withStoreOrJournal } from '../../with-store.js';
 
 const MAX_HASHED_BYTES = 1024 * MIB;
 
-export function addFileCommands(program: CliCommand): void {
+export function addTreeCommands(program: CliCommand): void {
   program
     .subcommand('ls', 'list a folder')
     .examples('lanstore ls -l /video')
@@ -32,28 +33,9 @@ export function addFileCommands(program: CliCommand): void {
     .optionalRemoteArgument()
     .hiddenFlag('-h')
     .option('-l, --long', 'show type, size and time too')
-    .option('-R, --recursive', 'list all that is below it')
+    .option('-R, --recursive', 'list subfolders too')
     .withJson()
     .action(list);
-
-  program
-    .subcommand('stat', 'show what is known of a path')
-    .examples('lanstore stat /video/intro.mp4 --json')
-    .worksOffline()
-    .remoteArgument()
-    .withVersion('of this version')
-    .withJson()
-    .action((remote: string, { json, version }: OutputFlags & { version?: number }) =>
-      withStore(async (store, stop) => {
-        const info = await store.stat(remote, { ...stop, version });
-        if (info.blake3 === null && !info.outside)
-          info.blake3 = await checksumOf(store, info, stop);
-        const rows = Object.entries({ ...info, mtime: info.mtime.toISOString() }).map(
-          ([name, value]) => [name, String(value)],
-        );
-        await (json ? printJson(info) : print(...table(rows)));
-      }),
-    );
 
   program
     .subcommand('mkdir', 'make folders')
@@ -68,7 +50,7 @@ export function addFileCommands(program: CliCommand): void {
     );
 
   program
-    .subcommand('mv', 'move or rename, as mv does')
+    .subcommand('mv', 'move or rename a file or folder')
     .examples('lanstore mv /video/draft.mp4 /video/intro.mp4')
     .worksOffline()
     .remoteArgument('<from>')
@@ -78,12 +60,26 @@ export function addFileCommands(program: CliCommand): void {
     );
 
   program
+    .subcommand('cp', 'copy within the store, without transferring any data')
+    .examples('lanstore cp -r /video/2026 /archive')
+    .remoteArgument('<from>')
+    .remoteArgument('<to>', 'the new path, or a folder to copy it into')
+    .withRecursive('copy a folder with its contents')
+    .withVersion('copy this version')
+    .withJson()
+    .action((from: string, to: string, flags: TransferFlags) =>
+      transfer('Copied', flags, (store, options) =>
+        store.copy(from, to, { ...options, version: flags.version }),
+      ),
+    );
+
+  program
     .subcommand('rm', 'move files or folders to the trash')
     .examples('lanstore rm -r /video/2019')
     .worksOffline()
     .argument('<remote...>', REMOTE_HELP, repeatable(remotePath))
-    .withRecursive('remove a folder with all that it holds')
-    .option('-f, --force', 'accept a path that does not exist')
+    .withRecursive('remove folders with their contents')
+    .option('-f, --force', 'ignore paths that do not exist')
     .action((paths: string[], { recursive, force }: { recursive?: boolean; force?: boolean }) =>
       withStoreOrJournal((store, stop) =>
         forEachPath(paths, (path) =>
@@ -92,6 +88,25 @@ export function addFileCommands(program: CliCommand): void {
           }),
         ),
       ),
+    );
+
+  program
+    .subcommand('stat', "show a path's size, time, version, checksum and id")
+    .examples('lanstore stat /video/intro.mp4 --json')
+    .worksOffline()
+    .remoteArgument()
+    .withVersion('show this version of the file')
+    .withJson()
+    .action((remote: string, { json, version }: OutputFlags & { version?: number }) =>
+      withStore(async (store, stop) => {
+        const info = await store.stat(remote, { ...stop, version });
+        if (info.blake3 === null && !info.outside)
+          info.blake3 = await checksumOf(store, info, stop);
+        const rows = Object.entries({ ...info, mtime: info.mtime.toISOString() }).map(
+          ([name, value]) => [name, String(value)],
+        );
+        await (json ? printJson(info) : print(...table(rows)));
+      }),
     );
 
   program
@@ -115,7 +130,7 @@ export function addFileCommands(program: CliCommand): void {
     );
 
   program
-    .subcommand('df', "show the cluster's space")
+    .subcommand('df', "show the cluster's used and free space, and your quota")
     .examples('lanstore df')
     .hiddenFlag('-h')
     .withJson()

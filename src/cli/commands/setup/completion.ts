@@ -1,14 +1,11 @@
 import { Argument } from 'commander';
+import { SCRIPTS, type Shell } from '../../completion/scripts.js';
 import type { CliCommand } from '../../options/cli-command.js';
 import { write } from '../../output/output.js';
-import { SCRIPTS, type Shell } from '../../completion/scripts.js';
 
 export function addCompletionCommand(program: CliCommand): void {
   program
-    .subcommand(
-      'completion',
-      'print the script that makes a shell complete commands, options and paths',
-    )
+    .subcommand('completion', "print a shell's script for tab completion")
     .examples(
       'lanstore completion bash > ~/.local/share/bash-completion/completions/lanstore',
       'source <(lanstore completion zsh)',

@@ -1,6 +1,4 @@
 import { systemClock } from '../../../base/clock.js';
-import { listed } from '../../../base/text.js';
-import { plural } from '../../../base/values/units.js';
 import { defaultHome } from '../../../client/cluster/profile.js';
 import { checkInterfaceExists } from '../../../mcast/sockets/interfaces.js';
 import { checkBandwidthLimits } from '../../../node/host/bandwidth.js';
@@ -11,24 +9,17 @@ import type { CliCommand } from '../../options/cli-command.js';
 import { type NetworkFlags, networkOptions } from '../../options/network-flags.js';
 import { argParser, erasureCode, expandHome, wholeNumber } from '../../options/parsers.js';
 import { readToken } from '../../options/secrets.js';
-import { type ServeFlags, withServeOptions } from '../../options/serve-flags.js';
+import { serveCommand, type ServeFlags, withServeOptions } from '../../options/serve-flags.js';
 import { createLogger } from '../../output/log.js';
-import {
-  type OutputFlags,
-  print,
-  printJson,
-  printWarning,
-  shellWord,
-  warnOfEarlierLogin,
-} from '../../output/output.js';
+import { type OutputFlags, print, printJson, warnOfEarlierLogin } from '../../output/output.js';
 
 /** The commands that run nodes. They load the node's code only when used, so that the others start fast. */
 
 const MAX_DEMO_NODES = 32;
 
-export function addNodeCommands(program: CliCommand): void {
+export function addServeCommands(program: CliCommand): void {
   program
-    .subcommand('demo', 'run a cluster on this machine alone, until Ctrl-C')
+    .subcommand('demo', 'try a cluster on this machine alone, until Ctrl-C')
     .examples('lanstore demo --nodes 10')
     .option('--nodes <count>', 'how many nodes', argParser(wholeNumber(1, MAX_DEMO_NODES)), 6)
     .action(async ({ nodes }: { nodes: number }) =>
@@ -36,10 +27,15 @@ export function addNodeCommands(program: CliCommand): void {
     );
 
   program
-    .subcommand('init', 'create a cluster in a folder, and log in as its admin')
+    .subcommand('init', 'create a cluster, and log in as its admin')
     .examples('lanstore init --data /var/lib/lanstore')
     .requiredOption('--data <dir>', "the first node's data folder", expandHome)
-    .option('--code <code>', 'auto, or K+M data and parity shards', erasureCode, 'auto')
+    .option(
+      '--code <code>',
+      'the erasure code: "auto", or K+M for K data and M parity shards',
+      erasureCode,
+      'auto',
+    )
     .withNetworkOptions()
     .withJson()
     .action(init);
@@ -48,68 +44,10 @@ export function addNodeCommands(program: CliCommand): void {
     program
       .subcommand('serve', 'run a node in the foreground')
       .examples('lanstore serve --data /var/lib/lanstore --join INVITE --capacity 50G')
-      .option('--data <dir>', "the node's data folder", expandHome),
+      .option('--data <dir>', "the node's data folder (required, here or in --config)", expandHome),
   )
     .option('--config <file>', 'read these options from lines of "key = value"')
     .action(serve);
-
-  program
-    .subcommand(
-      'recover',
-      'when most voters are gone for good: start again from this stopped member, giving up the changes that it lacks',
-    )
-    .examples('lanstore recover --data /var/lib/lanstore')
-    .requiredOption('--data <dir>', "the member's data folder", expandHome)
-    .option(
-      '--force',
-      'even if there is a leader, another member knows more, or files would be unreadable',
-    )
-    .option('--undo', 'go back to what this member knew before a recovery replaced it')
-    .withNetworkOptions()
-    .withJson()
-    .action(recover);
-}
-
-async function recover(
-  flags: NetworkFlags & OutputFlags & { data: string; force?: boolean; undo?: boolean },
-): Promise<void> {
-  const node = await import('../../../node/lifecycle/recover.js');
-  const { data, force = false, undo = false } = flags;
-  const result = await node.recover({
-    ...networkOptions(flags),
-    data,
-    force,
-    undo,
-    onWarning: printWarning,
-    logger: await createLogger('warn'),
-    signal: interruption.signal,
-  });
-  if (flags.json) return printJson(result);
-  const { fencedVoters, silent, unreadablePacks, unreadableFiles, outdatedFiles } = result;
-  await print(
-    `${result.node} is now the only voter.${fencedVoters.length > 0 ? ` Fenced: ${listed(fencedVoters)}. Any that return take this catalog, and put theirs aside for "recover --undo".` : ''}`,
-    `Changes after ${result.lastChange.toISOString()} may be lost: that is the last one that this node knew of.`,
-    ...(outdatedFiles > 0
-      ? [
-          `${plural(outdatedFiles, 'file')} cannot be read, since this catalog is older than their shards. Start any member that ran later before you remove it: it brings back those that it knows.`,
-        ]
-      : []),
-    ...(unreadablePacks > 0 &&
-    silent.length > 0 &&
-    (outdatedFiles === 0 || unreadableFiles > outdatedFiles)
-      ? [
-          `${plural(unreadableFiles - outdatedFiles, 'file')}${outdatedFiles > 0 ? '' : ` and ${plural(unreadablePacks, 'pack')}`} cannot be read without some of ${listed(silent)}. "lanstore status" will name the files.`,
-        ]
-      : []),
-    'Start the node:',
-    `  ${serveCommand(flags)}`,
-    ...(silent.length > 0
-      ? [
-          `No answer came from ${listed(silent)}. For each that is gone for good:`,
-          `  lanstore node remove${unreadablePacks > 0 ? ' --force' : ''} NAME`,
-        ]
-      : []),
-  );
 }
 
 async function init(
@@ -200,9 +138,4 @@ function clusterOf(invite: string | undefined): string | undefined {
   } catch {
     return undefined;
   }
-}
-
-function serveCommand(flags: NetworkFlags & { data: string }): string {
-  const sameNetwork = `${flags.interface === undefined ? '' : ` --interface ${shellWord(flags.interface)}`}${flags.ipv6 ? ' --ipv6' : ''}`;
-  return `lanstore serve --data ${shellWord(flags.data)}${sameNetwork}`;
 }

@@ -22,7 +22,7 @@ function rootOption(): Option {
 export function addServiceCommands(program: CliCommand): void {
   const service = program
     .command('service')
-    .description('run a node, or your web, mount or sync, under systemd')
+    .description('run a node, or your own "web", "mount" or "sync", under systemd')
     .examples('sudo lanstore service install --join INVITE');
   addInstall(service);
   service
@@ -31,9 +31,12 @@ export function addServiceCommands(program: CliCommand): void {
       'stop and remove the service, and keep its data; to retire a PC, "node remove" it first',
     )
     .examples('sudo lanstore service uninstall', 'lanstore service uninstall --user sync ~/thesis')
-    .argument('[folder]', 'with --user mount or sync: only the unit of this local folder')
+    .argument(
+      '[folder]',
+      'with "--user mount" or "--user sync": only the unit of this local folder',
+    )
     .option('--purge', "also delete the node's shards, keys and config file, for good")
-    .addOption(userOption('remove units of your own instead').conflicts('purge'))
+    .addOption(userOption('remove your own units of this kind instead').conflicts('purge'))
     .addOption(rootOption())
     .withJson()
     .action(async (_, flags: ServiceFlags, command: CliCommand) =>
@@ -45,15 +48,15 @@ function addInstall(service: CliCommand): void {
   const install = service
     .subcommand(
       'install',
-      'set this PC up as a node that starts with it; repeat it to change options',
+      'set this PC up as a node that starts at boot; run it again to change options',
     )
     .examples(
       'sudo lanstore service install --init --zone "Room 12"',
       'sudo lanstore service install --join INVITE --capacity 200G',
       'lanstore service install --user sync ~/thesis /home/ada/thesis',
     )
-    .argument('[folder]', 'with --user mount or sync: the local folder')
-    .argument('[remote]', 'and the folder in the store');
+    .argument('[folder]', 'with "--user mount" or "--user sync": the local folder')
+    .argument('[remote]', 'with "--user mount" or "--user sync": the folder in the store');
   const commonCount = install.options.length;
   install
     .addOption(
@@ -62,7 +65,7 @@ function addInstall(service: CliCommand): void {
         'image',
       ]),
     )
-    .option('--code <code>', 'with --init: auto, or K+M', erasureCode)
+    .option('--code <code>', 'with --init: the erasure code, "auto" or K+M', erasureCode)
     .option(
       '--image',
       'for a disk image: start nothing, so that each clone joins at its first boot',
@@ -87,8 +90,16 @@ function addInstall(service: CliCommand): void {
         ofNode.map((option) => option.attributeName()),
       ),
     )
-    .option('--listen <host:port>', 'with --user web', validator(parseListenAddress))
-    .option('--command <file>', 'the lanstore that the unit runs (default: this one)', expandHome)
+    .option(
+      '--listen <host:port>',
+      'with "--user web": the address to listen on',
+      validator(parseListenAddress),
+    )
+    .option(
+      '--command <file>',
+      'the lanstore program that the unit runs (default: this one)',
+      expandHome,
+    )
     .addOption(rootOption())
     .withJson()
     .action(async (_folder, _remote, flags: ServiceFlags) => {
