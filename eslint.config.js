@@ -23,7 +23,7 @@ export default defineConfig(
     },
   },
   {
-    files: ['test/**/*.ts', 'bench/**/*.ts', 'native-bench/**/*.ts'],
+    files: ['test/**/*.ts', 'bench/**/*.ts', 'native-bench/**/*.ts', 'scripts/*.ts'],
     extends: [tseslint.configs.recommended],
   },
   {
