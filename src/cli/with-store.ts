@@ -1,6 +1,7 @@
 /** Opens the user's cluster for the length of one command. */
 import { hasCode, LanStoreError } from '../base/errors.js';
-import { connect, type ConnectOptions } from '../client/connect.js';
+import type { ConnectOptions } from '../client/cluster/open-session.js';
+import { connect } from '../client/connect.js';
 import type { LanStore } from '../client/store.js';
 import { interruption } from './interrupt.js';
 import { printWarning } from './output/output.js';

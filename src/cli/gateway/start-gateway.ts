@@ -1,7 +1,7 @@
 import { LanStoreError } from '../../base/errors.js';
 import type { Logger } from '../../base/logger.js';
 import { isLocalHost, type ListenAddress } from '../../base/values/listen-address.js';
-import { type Doorstep, doorstepAt } from '../../client/connect.js';
+import { type ClusterLocator, locatorOfNode } from '../../client/cluster/open-session.js';
 import { startGateway } from '../../gateway/gateway.js';
 import type { Listener, Tls } from '../../gateway/http/listener.js';
 import { DataFolder } from '../../node/disk/data-folder.js';
