@@ -16,12 +16,12 @@ import { Lineage } from './cluster/lineage.js';
 import { Locks } from './tree/locks.js';
 import { CATALOG_LAYOUT } from './migrations.js';
 import { Packs } from './data/packs.js';
-import { People } from './access/people.js';
+import { Accounts } from './access/people.js';
 import { Portals } from './tree/portals.js';
 import { Properties } from './tree/properties.js';
 import { Removals } from './access/removals.js';
 import { Repairs } from './data/repairs.js';
-import { Roster } from './cluster/roster.js';
+import { Nodes } from './cluster/roster.js';
 import { type CodePolicy, Settings } from './cluster/settings.js';
 import { Tokens } from './access/tokens.js';
 import { Transactions } from './data/transactions.js';
@@ -56,8 +56,8 @@ export type EntryFacts = Partial<Pick<AppliedPosition, 'ballot' | 'voters' | 'ch
  */
 export class Catalog {
   readonly settings: Settings;
-  readonly roster: Roster;
-  readonly agreement: ProtocolLevel;
+  readonly nodes: Nodes;
+  readonly protocolLevel: ProtocolLevel;
   readonly packs: Packs;
   readonly transactions: Transactions;
   readonly repairs: Repairs;
@@ -70,7 +70,7 @@ export class Catalog {
   readonly properties: Properties;
   readonly locks: Locks;
   readonly keyring: Keyring;
-  readonly people: People;
+  readonly accounts: Accounts;
   readonly invites: Invites;
   readonly tokens: Tokens;
   readonly grants: Grants;
@@ -87,15 +87,15 @@ export class Catalog {
     let isOpen = false;
     const sql = (this.#sql = new Sql(this.#database, () => isOpen && onDamage?.()));
     this.settings = new Settings(sql);
-    this.roster = new Roster(sql);
-    this.agreement = new ProtocolLevel(sql, this.roster, (level) =>
+    this.nodes = new Nodes(sql);
+    this.protocolLevel = new ProtocolLevel(sql, this.nodes, (level) =>
       migrate(this.#database, CATALOG_LAYOUT, level),
     );
     this.packs = new Packs(sql);
     this.transactions = new Transactions(sql, this.packs);
     this.contents = new Contents(sql, this.packs);
     this.history = new History(sql, this.contents);
-    this.removals = new Removals(sql, this.agreement);
+    this.removals = new Removals(sql, this.protocolLevel);
     this.trash = new Trash(sql, this.history, this.removals);
     this.repairs = new Repairs(sql, this.packs, this.transactions, this.contents);
     this.tree = new Tree(sql);
@@ -103,13 +103,13 @@ export class Catalog {
     this.properties = new Properties(sql);
     this.locks = new Locks(sql);
     this.keyring = new Keyring(sql);
-    this.people = new People(sql, this.settings, this.removals);
-    this.invites = new Invites(sql, this.people);
-    this.tokens = new Tokens(sql, this.people);
-    this.grants = new Grants(sql, this.agreement);
+    this.accounts = new Accounts(sql, this.settings, this.removals);
+    this.invites = new Invites(sql, this.accounts);
+    this.tokens = new Tokens(sql, this.accounts);
+    this.grants = new Grants(sql, this.protocolLevel);
     this.audit = new Audit(sql);
     this.events = new Events(sql);
-    this.lineage = new Lineage(sql, this.agreement);
+    this.lineage = new Lineage(sql, this.protocolLevel);
     try {
       this.appliedSlot = this.progress().slot;
     } catch (error) {
@@ -136,7 +136,7 @@ export class Catalog {
   }
 
   get checksum(): Buffer | undefined {
-    if (this.agreement.level < 2) return undefined;
+    if (this.protocolLevel.current < 2) return undefined;
     return (
       this.#sql.get<{ checksum: Buffer | null }>('SELECT checksum FROM progress')?.checksum ??
       undefined
@@ -196,7 +196,7 @@ export class Catalog {
   }
 
   codePolicy(): CodePolicy {
-    return this.settings.codePolicy(this.roster.activeNodes().length);
+    return this.settings.codePolicy(this.nodes.active().length);
   }
 
   /** Applies the next slot, which has no proposal if it belongs to the consensus itself. */
@@ -215,7 +215,7 @@ export class Catalog {
           voters ? JSON.stringify(voters) : null,
           proposal?.timeMs ?? null,
         );
-        if (this.agreement.level >= 2)
+        if (this.protocolLevel.current >= 2)
           this.#sql.run('UPDATE progress SET checksum = ?', checksum ?? null);
         return proposal ? this.#applyOnce(slot, proposal, work) : {};
       });

@@ -2,10 +2,10 @@
 import type { ErrorCode } from '../base/errors.js';
 import type { NetworkCard } from '../base/system/network-card.js';
 import type { ProtocolRange } from '../base/protocol-range.js';
-import type { AccessChange, NewDevice, Refusal, Voucher } from './access/access-types.js';
+import type { AccessChange, NewDevice, Refusal, Authorization } from './access/access-types.js';
 import type { ClusterEvent } from './cluster/event-types.js';
 import type { ForkedEntry, UndoneChange } from './cluster/fork-types.js';
-import type { Journal, Note, Operation } from './tree/operations.js';
+import type { Journal, MergeNote, Operation } from './tree/operations.js';
 
 /** A run of a file's bytes whose chunks lie end to end in one pack. */
 export interface Extent {
@@ -141,7 +141,7 @@ export type Command =
   | { kind: 'renewSeed'; seed: Buffer }
   | { kind: 'noteRefusals'; node: number; refusals: Refusal[] }
   | { kind: 'enrolNode'; digest: Buffer; node: NewNode }
-  | { kind: 'enrolDevice'; device: NewDevice; voucher: Voucher }
+  | { kind: 'enrolDevice'; device: NewDevice; authorizedBy: Authorization }
   | {
       kind: 'describeNode';
       node: number;
@@ -231,7 +231,7 @@ export interface Outcome {
   failure?: Failure;
   /** The operations of a `publish` that were refused. The others took effect. */
   refusals?: (Failure & { index: number })[];
-  notes?: (Note & { index: number })[];
+  notes?: (MergeNote & { index: number })[];
   /** Of a journal's batch, the operations that took effect. All three go by their tags then. */
   done?: number[];
   /** Of the node, device, invite, token, scrub or collection that the command has made. For `collect`, how much it has done. */

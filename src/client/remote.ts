@@ -1,7 +1,7 @@
 import { hasCode, LanStoreError } from '../base/errors.js';
 import { childPath, normalizePath } from '../base/paths.js';
 import { MAX_CHECKED_WRITES } from '../protocol/access-calls.js';
-import type { Note, Operation } from '../protocol/operations.js';
+import type { MergeNote, Operation } from '../protocol/operations.js';
 import type { Backend, Change, Sink } from './backend/backend.js';
 import { Downloader } from './read/download.js';
 import type { DownloadOptions, ContentPiece, WantedContent } from './backend/content.js';
@@ -142,7 +142,7 @@ export class Remote implements Backend {
   }
 
   /** For an operation that needs no packs. */
-  async publish(operation: Operation, signal: AbortSignal): Promise<Note | undefined> {
+  async publish(operation: Operation, signal: AbortSignal): Promise<MergeNote | undefined> {
     const {
       refusals: [refusal],
       notes: [note],

@@ -110,7 +110,7 @@ export function assembleBase(parts: BaseParts, hooks: BaseHooks): NodeBase {
     time: new ClusterTime(clock),
     refusals: new Refusals(logger),
     traffic,
-    vitals: () => ({
+    telemetry: () => ({
       version: VERSION,
       load: parts.usage(),
       sentBytes: network.sentBytes,
@@ -149,7 +149,7 @@ export function assemble(
     leader: () => consensus.leader,
     metadataState: () => consensus.metadataState,
     certificateFrom: (key) => authority.ownCertificateFrom(key),
-    nameOf: (id) => catalog.roster.node(id)?.name,
+    nameOf: (id) => catalog.nodes.get(id)?.name,
   });
   const { id, links, endpoint, trust } = base;
   const authority = new Authority(base, catalog);
@@ -168,7 +168,7 @@ export function assemble(
   };
   const presence = new Presence({
     ...base,
-    roster: catalog.roster,
+    nodes: catalog.nodes,
     lead: () =>
       consensus.isLeading
         ? { slot: catalog.appliedSlot, edition: trust.trustList.edition }

@@ -13,7 +13,7 @@ import { isDamage } from '../persist/sqlite/database.js';
 import type { ShardStore, Space } from '../persist/shards/shard-store.js';
 import type { Holder, RequestOf, ResponseOf } from '../protocol/calls.js';
 import type { Caller } from '../protocol/invoke.js';
-import type { Vitals } from '../protocol/status.js';
+import type { Telemetry } from '../protocol/status.js';
 import type { Identity } from '../security/keys.js';
 import { Trust } from '../security/trust.js';
 import type { Authority } from './access/authority.js';
@@ -28,7 +28,7 @@ import type { SoftwareRelease } from './log/release.js';
 
 /** What is amiss with a member's log and catalog. Each is left out unless it is true. */
 export type MetadataState = Pick<
-  Vitals,
+  Telemetry,
   'hasForgotten' | 'isRebuilding' | 'isMerging' | 'seesFork' | 'isDisputed'
 >;
 
@@ -49,8 +49,8 @@ export interface NodeBase {
   localState: LocalState;
   refusals: Refusals;
   /** The shard bytes that clients have read and written here. */
-  traffic: Pick<Vitals, 'readBytes' | 'writtenBytes'>;
-  vitals: () => Vitals;
+  traffic: Pick<Telemetry, 'readBytes' | 'writtenBytes'>;
+  telemetry: () => Telemetry;
   metadataState: () => MetadataState;
   /** Every shard waits here before it leaves the node. */
   sending: BandwidthLimiter;
@@ -76,7 +76,7 @@ export function contactOf({ identity, endpoint }: Context, key: Buffer): Contact
 }
 
 export function allContacts(context: Context): Contact[] {
-  return context.catalog.roster.nodes().map(({ key }) => contactOf(context, key));
+  return context.catalog.nodes.enrolled().map(({ key }) => contactOf(context, key));
 }
 
 /** Only a leader knows who is down. Without one, a client finds out by trying. */
@@ -103,13 +103,13 @@ export function spaceOf(
 
 /** Without vitals for a leader, which has them from the reports, unless it must know of trouble at once. */
 export function pingAnswer(
-  { localState, vitals, disk, metadataState }: NodeBase,
+  { localState, telemetry, disk, metadataState }: NodeBase,
   { lead }: RequestOf<'ping'>,
   { enrolment }: Caller,
 ): ResponseOf<'ping'> {
   const hasFault = disk.fault !== undefined || Object.values(metadataState()).includes(true);
   const wantsVitals = (!lead || hasFault) && enrolment?.role === 'member';
-  return { run: localState.current.run, vitals: wantsVitals ? vitals() : undefined };
+  return { run: localState.current.run, telemetry: wantsVitals ? telemetry() : undefined };
 }
 
 /** For background work, which is simply tried again. */

@@ -68,7 +68,7 @@ export class Node {
     const duties = (this.#duties = new LeaderDuties(context));
     const standing: StorageServiceHooks['standing'] = () => ({
       epoch: consensus.epoch,
-      name: catalog.roster.node(id)?.askedName ?? `node-${id}`,
+      name: catalog.nodes.get(id)?.askedName ?? `node-${id}`,
       hasForgotten: consensus.metadataState.hasForgotten,
     });
     const remote = context.disk.fault?.isLogStopped
@@ -159,7 +159,7 @@ export class Node {
         parts.onFatal(error);
       }
     });
-    if (catalog.roster.members().length <= 1) this.#admit();
+    if (catalog.nodes.members().length <= 1) this.#admit();
     storageService.neighbours.everySecond(false);
   }
 
@@ -246,6 +246,6 @@ export class Node {
     if (leader === undefined) logger.warn({}, 'There is no leader');
     else if (isLeading)
       logger.info({ voters: consensus.voters.length }, 'This node leads the cluster');
-    else logger.info({ leader: catalog.roster.node(leader)?.name }, 'Following the leader');
+    else logger.info({ leader: catalog.nodes.get(leader)?.name }, 'Following the leader');
   }
 }

@@ -1,7 +1,12 @@
 /** How changes to users and rights are encoded, in calls and in the log alike. */
 import * as c from '../base/codec.js';
 import { MAX_INVITE_USES, MAX_PATH_BYTES, MAX_REPORTED_REFUSALS } from '../base/limits.js';
-import type { AccessChange, NewDevice, Refusal, Voucher } from '../catalog/access/access-types.js';
+import type {
+  AccessChange,
+  NewDevice,
+  Refusal,
+  Authorization,
+} from '../catalog/access/access-types.js';
 import { hash, key, label, path } from './records.js';
 
 export type { AccessChange, Refusal };
@@ -65,7 +70,7 @@ export const accessChange: c.Codec<AccessChange> = c.union({
 
 export const newDevice: c.Codec<NewDevice> = c.struct({ key, name: label });
 
-export const voucher: c.Codec<Voucher> = c.union({
+export const authorization: c.Codec<Authorization> = c.union({
   invite: [1, { digest: hash }],
   kerberos: [2, { principal, user: c.optional(label) }],
   rescue: [3, { node: c.uint }],

@@ -19,12 +19,12 @@ import { accessCalls } from './access-calls.js';
 import { refusals } from './access-records.js';
 import { call, change, contacts, lookup } from './declare.js';
 import { gatewayCalls } from './gateway-calls.js';
-import { briefing, holding, judgement, position } from './holdings.js';
+import { storageUpdate, shardRecord, shardStatus, position } from './holdings.js';
 import { metadataCalls } from './metadata-calls.js';
 import { monitoringCalls } from './monitoring.js';
 import { journal, notes, operations } from './operations.js';
 import * as r from './records.js';
-import { previewCodec, sentences, statusCodec, vitalsCodec } from './status.js';
+import { previewCodec, sentences, statusCodec, telemetryCodec } from './status.js';
 
 /** Every call that a client or a node makes, declared once. */
 
@@ -33,7 +33,7 @@ export const PAGE_ITEMS = 2000;
 /** Packs in one answer to `findContent`. */
 export const PAGE_PACKS = 256;
 /** For how long a reader's versions are kept from collection after it has last named them. */
-export const HOLD_MS = 30_000;
+export const VERSION_LEASE_MS = 30_000;
 
 /** A storage-only node gets a certificate from so many earlier authorities too, which a recovery may go back to. */
 export const MAX_FORMER_CERTIFICATES = 64;
@@ -87,7 +87,7 @@ const report = c.struct({
   /** The last collection whose surplus shards it has dealt with. */
   collected: c.uint,
   refusals,
-  vitals: vitalsCodec,
+  telemetry: telemetryCodec,
   /** Its owner is working it hard. */
   isBusy: c.optional(c.bool),
   /** Its limit on shards now, if it has one. */
@@ -102,7 +102,7 @@ const member = c.struct({
   name: c.text(256),
   hasForgotten: c.optional(c.bool),
 });
-export type Introduction = c.Infer<typeof member>;
+export type MemberIdentity = c.Infer<typeof member>;
 
 const parityChange = { formerM: c.uint, m: c.uint };
 
@@ -123,7 +123,7 @@ const readablePacks = {
 };
 /** A round of repair, and the slot in which it began. */
 const round = c.struct({ transaction: r.transactionId, slot: c.uint });
-export type Round = c.Infer<typeof round>;
+export type RepairRound = c.Infer<typeof round>;
 const packNumber = c.uintUpTo(0xffff_ffff);
 const errorCode = c.mapped(c.text(64), String, toErrorCode);
 const refusal = c.struct({ index: c.uint, code: errorCode, message: c.text(16_384) });
@@ -169,7 +169,7 @@ const finding = c.struct({
   /** For a user with a quota: what replacing the file at that path gives back. */
   replacedBytes: c.optional(c.uint),
 });
-export type Finding = c.Infer<typeof finding>;
+export type StoredMatch = c.Infer<typeof finding>;
 
 export const calls = {
   /** A guest is told only of the leader. A member that is starting says who it is, and may be refused. One that has lost its catalog says how far that had got. */
@@ -189,7 +189,7 @@ export const calls = {
     2,
     'enrolled',
     { lead: c.optional(c.struct({ slot: c.uint, edition })) },
-    { run: r.run, vitals: c.optional(vitalsCodec) },
+    { run: r.run, telemetry: c.optional(telemetryCodec) },
   ),
   /** `contacts` is left out if the node has those with this digest. Only a storage-only node gets a briefing. */
   report: call(
@@ -201,7 +201,7 @@ export const calls = {
       digest: c.bytes,
       contacts: c.optional(contacts),
       mayLeave: c.bool,
-      briefing: c.optional(briefing),
+      storageUpdate: c.optional(storageUpdate),
     },
   ),
   /** The leader names a member to take a snapshot from, or with `fromLeader` itself. */
@@ -412,7 +412,7 @@ export const calls = {
     { ticket: c.bytes, pack: r.packId, code: r.code, holders: nodeIds },
     {
       votes: c.list(c.struct({ node: c.uint, receipt: c.bytes }), MAX_SHARDS),
-      troubles: c.list(
+      failures: c.list(
         c.struct({ node: c.uint, code: errorCode, message: c.text(4096), isChoked: c.bool }),
         MAX_NODES,
       ),
@@ -447,7 +447,7 @@ export const calls = {
     44,
     'node',
     { shards: r.shardIds },
-    { judgements: c.list(judgement, MAX_REPORTED_SHARDS) },
+    { shardStatuses: c.list(shardStatus, MAX_REPORTED_SHARDS) },
   ),
   confirmSurplus: call(
     45,
@@ -459,7 +459,7 @@ export const calls = {
     46,
     'node',
     { after: c.uint, most: c.uintUpTo(MAX_REPORTED_SHARDS), onlyInvalid: c.bool },
-    { holdings: c.list(holding, MAX_REPORTED_SHARDS) },
+    { shardRecords: c.list(shardRecord, MAX_REPORTED_SHARDS) },
   ),
 
   ...accessCalls,

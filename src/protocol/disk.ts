@@ -1,10 +1,10 @@
 /** What a node says of its own disk. */
 import * as c from '../base/codec.js';
 
-const DISK_TROUBLE_KINDS = ['full', 'read-only', 'failing', 'slow', 'missing'] as const;
+const DISK_FAULT_KINDS = ['full', 'read-only', 'failing', 'slow', 'missing'] as const;
 
-export interface DiskTrouble {
-  kind: (typeof DISK_TROUBLE_KINDS)[number];
+export interface DiskFault {
+  kind: (typeof DISK_FAULT_KINDS)[number];
   /** The file or folder that it was met at, within the data folder. */
   file?: string | undefined;
   /** Such as `EIO`. */
@@ -16,12 +16,12 @@ export interface DiskTrouble {
 /** It ends up in sentences, and a storage-only node is not trusted to write those. */
 const word = c.optional(c.checked(c.text(64), 'name', (text) => /^[\w./-]+$/.test(text)));
 
-export const diskTroubleCodec: c.Codec<DiskTrouble> = c.struct({
+export const diskFaultCodec: c.Codec<DiskFault> = c.struct({
   // As text, so that a later release may add kinds.
   kind: c.mapped(
     c.text(64),
     String,
-    (text): DiskTrouble['kind'] => DISK_TROUBLE_KINDS.find((kind) => kind === text) ?? 'failing',
+    (text): DiskFault['kind'] => DISK_FAULT_KINDS.find((kind) => kind === text) ?? 'failing',
   ),
   file: word,
   errno: word,
@@ -29,7 +29,7 @@ export const diskTroubleCodec: c.Codec<DiskTrouble> = c.struct({
 });
 
 /** False if a write would fail, and not merely be slow or at risk. */
-export function takesShards(trouble: DiskTrouble | undefined): boolean {
+export function takesShards(trouble: DiskFault | undefined): boolean {
   if (!trouble) return true;
   return !trouble.isLogStopped && (trouble.kind === 'slow' || trouble.kind === 'failing');
 }

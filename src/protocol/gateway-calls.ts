@@ -49,7 +49,7 @@ export type OutsideItem = c.Infer<typeof item>;
 const place = c.struct({ path: r.path, ticket: c.bytes });
 
 /** A block travels as the body, sealed with `key`. */
-const errand = c.union({
+const operation = c.union({
   stat: [1, {}],
   list: [2, { after: c.text(MAX_NAME_BYTES) }],
   read: [
@@ -71,7 +71,7 @@ const errand = c.union({
   remove: [7, { recursive: c.bool }],
   describe: [8, { mtimeMs: c.optional(c.int), executable: c.optional(c.bool) }],
 });
-export type ExportOperation = c.Infer<typeof errand>;
+export type ExportOperation = c.Infer<typeof operation>;
 
 /** What the ticket for a path within a portal covers. */
 export function portalScope(portal: Buffer, path: string): Buffer {
@@ -127,7 +127,7 @@ export const gatewayCalls = {
   runErrand: call(
     76,
     'enrolled',
-    { portal: r.uuid, place, errand },
+    { portal: r.uuid, place, operation },
     { items: c.list(item, OUTSIDE_PAGE_ITEMS) },
   ),
 };

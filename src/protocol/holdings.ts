@@ -4,7 +4,7 @@ import { MAX_REPORTED_SHARDS } from '../base/limits.js';
 import * as r from './records.js';
 
 /** All that a node needs to check a shard. */
-export const holding = c.struct({
+export const shardRecord = c.struct({
   pack: r.packId,
   index: r.shardIndex,
   /** Of the pack. */
@@ -14,34 +14,34 @@ export const holding = c.struct({
   root: r.hash,
   isInvalid: c.bool,
 });
-export type Holding = c.Infer<typeof holding>;
+export type ShardRecord = c.Infer<typeof shardRecord>;
 
-export const judgement = c.struct({
+export const shardStatus = c.struct({
   /** `alive` is this node's to hold. A `spare` is a copy of one that the catalog misses. */
   state: c.oneOf('alive', 'creating', 'surplus', 'kept', 'spare'),
   /** Of those two. */
-  holding: c.optional(holding),
+  shardRecord: c.optional(shardRecord),
 });
-export type Judgement = c.Infer<typeof judgement>;
+export type ShardStatus = c.Infer<typeof shardStatus>;
 
-const orders = c.struct({
+const maintenancePlan = c.struct({
   graceMs: c.uint,
   scrubCount: c.uint,
   scrubEveryMs: c.uint,
   collections: c.uint,
 });
-export type Orders = c.Infer<typeof orders>;
+export type MaintenancePlan = c.Infer<typeof maintenancePlan>;
 
 export const position = c.struct({ epoch: c.uint, slot: c.uint });
-export type Position = c.Infer<typeof position>;
+export type CatalogPosition = c.Infer<typeof position>;
 
 /** The leader's answer to a storage-only node's report. */
-export const briefing = c.struct({
-  orders,
+export const storageUpdate = c.struct({
+  maintenancePlan,
   position,
   /** Shards that it may no longer need, since the position that it gave. Left out if that is not known. */
   released: c.optional(
     c.list(c.struct({ pack: r.packId, index: r.shardIndex }), MAX_REPORTED_SHARDS),
   ),
 });
-export type Briefing = c.Infer<typeof briefing>;
+export type StorageUpdate = c.Infer<typeof storageUpdate>;

@@ -5,7 +5,7 @@ import type {
   Journal,
   LinkFile,
   NewPiece,
-  Note,
+  MergeNote,
   Operation,
   OperationOf,
   Piece,
@@ -31,7 +31,7 @@ export type {
   Journal,
   LinkFile,
   NewPiece,
-  Note,
+  MergeNote,
   Operation,
   OperationOf,
   Piece,
@@ -57,7 +57,7 @@ const guard = c.optional(
   }),
 );
 const onPath = { path, guard };
-const vetting = { twin: c.optional(c.uint), isUnsafe: c.optional(c.bool) };
+const vetting = { duplicate: c.optional(c.uint), isUnsafe: c.optional(c.bool) };
 const pieces = {
   start: c.uint,
   source: c.optional(uuid),

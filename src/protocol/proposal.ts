@@ -15,7 +15,7 @@ import {
 import { networkCards } from '../base/system/network-card.js';
 import { protocolLevel, protocolRange } from '../base/protocol-range.js';
 import type { Command, Proposal } from '../catalog/types.js';
-import { accessChange, newDevice, refusals, voucher } from './access-records.js';
+import { accessChange, newDevice, refusals, authorization } from './access-records.js';
 import { eventCodec } from './monitoring.js';
 import { journal, operations } from './operations.js';
 import {
@@ -92,7 +92,7 @@ export const commandCodec: c.Codec<Command> = c.union({
   ],
   changeAccess: [2, { change: accessChange }],
   enrolNode: [3, { digest: hash, node: newNode }],
-  enrolDevice: [4, { device: newDevice, voucher }],
+  enrolDevice: [4, { device: newDevice, authorizedBy: authorization }],
   describeNode: [
     5,
     {

@@ -1,7 +1,7 @@
 import * as c from '../base/codec.js';
 import { MAX_NODES, MAX_SHARDS } from '../base/limits.js';
 import { type ProtocolRange, protocolRange } from '../base/protocol-range.js';
-import { type DiskTrouble, diskTroubleCodec } from './disk.js';
+import { type DiskFault, diskFaultCodec } from './disk.js';
 import { label, settingValue } from './records.js';
 
 /** `unreadableFiles` counts up to this many files, and looks into as many packs. */
@@ -95,7 +95,7 @@ export interface NodeStatus {
   /** It has no room for new data. */
   full?: boolean | undefined;
   /** What is wrong with its disk, while it is up. */
-  disk?: DiskTrouble | undefined;
+  disk?: DiskFault | undefined;
 }
 
 export function isVoting({ role }: NodeStatus): boolean {
@@ -215,7 +215,7 @@ const share = c.mapped(
 const load = c.struct({ cpu: share, memory: share });
 
 /** What a node measures of itself. The counters run from its start. */
-export const vitalsCodec = c.struct({
+export const telemetryCodec = c.struct({
   version: label,
   load,
   sentBytes: c.uint,
@@ -223,7 +223,7 @@ export const vitalsCodec = c.struct({
   /** Of shards, for clients and not for repair. */
   readBytes: c.uint,
   writtenBytes: c.uint,
-  disk: c.optional(diskTroubleCodec),
+  disk: c.optional(diskFaultCodec),
   /** Shards are gone that the catalog still takes for good. */
   isMissingShards: c.optional(c.bool),
   /** It may have lost a vote, and so has none that counts by itself. */
@@ -237,7 +237,7 @@ export const vitalsCodec = c.struct({
   /** Its catalog differs from another member's, and too few are on to tell which is right. */
   isDisputed: c.optional(c.bool),
 });
-export type Vitals = c.Infer<typeof vitalsCodec>;
+export type Telemetry = c.Infer<typeof telemetryCodec>;
 
 export const statusCodec: c.Codec<ClusterStatus> = c.struct({
   health: c.oneOf('healthy', 'degraded', 'unavailable'),
@@ -294,7 +294,7 @@ export const statusCodec: c.Codec<ClusterStatus> = c.struct({
       receivedBytes: c.optional(c.uint),
       protocol: protocolRange,
       full: c.optional(c.bool),
-      disk: c.optional(diskTroubleCodec),
+      disk: c.optional(diskFaultCodec),
     }),
     MAX_NODES,
   ),

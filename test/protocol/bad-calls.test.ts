@@ -175,7 +175,7 @@ t.test('damaged calls from a user harm no node and no stored file', async (t) =>
   t.ok(sim.leader.log.state().promised < 2 ** 50, 'a user has no say in the consensus');
   t.ok(await sim.holds('/d/kept', content));
   // Damage can turn an admin's call into a valid removal.
-  const enrolled = sim.leader.node.context.catalog.roster.members();
+  const enrolled = sim.leader.node.context.catalog.nodes.members();
   const members = sim.machines.filter(({ id }) => enrolled.some((node) => node.id === id));
   await sim.clock.until(
     () => new Set(members.flatMap(({ running }) => running?.catalog.appliedSlot ?? [])).size === 1,

@@ -145,7 +145,7 @@ async function useFiles(sim: SimCluster): Promise<Buffer> {
     reader.links.call(sim.leader.id, 'adoptPack', {
       pack,
       replaces: pack.id,
-      nodes: source.catalog.roster.nodes(),
+      nodes: source.catalog.nodes.enrolled(),
     }),
   );
   await sim.do(

@@ -400,7 +400,7 @@ class Storm {
       const { catalog, consensus } = sim.findLeader()?.node.context ?? {};
       if (!catalog || !consensus || !this.#members.every(hasSoundMetadata)) return false;
       const members = this.#members.filter(
-        ({ id }) => catalog.roster.node(id)?.standing === 'active',
+        ({ id }) => catalog.nodes.get(id)?.standing === 'active',
       );
       const keepers = members.filter(({ isMember }) => isMember);
       const k = Math.min(catalog.codePolicy().maxK, members.length - m);

@@ -84,10 +84,10 @@ export class Trial {
 
   /** The enrolled machines that are on. */
   get #on(): SimMachine[] {
-    const { roster } = this.sim.leader.node.context.catalog;
+    const { nodes } = this.sim.leader.node.context.catalog;
     return this.#shuffled(
       this.sim.machines.filter(
-        ({ id, running }) => running && roster.node(id)?.standing !== 'removed',
+        ({ id, running }) => running && nodes.get(id)?.standing !== 'removed',
       ),
     );
   }

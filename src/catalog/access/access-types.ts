@@ -8,7 +8,7 @@ export interface NewDevice {
 }
 
 /** On whose word a device is enrolled. The leader or a member has checked it. */
-export type Voucher =
+export type Authorization =
   | { kind: 'invite'; digest: Buffer }
   /** With `user`, that user is made if no one has the principal yet. */
   | { kind: 'kerberos'; principal: string; user?: string | undefined }

@@ -9,7 +9,7 @@ const DROPPED_AT_ONCE = 10_000;
 /** Looked at for one page, however few of them match. */
 const WINDOW_EVENTS = 20_000;
 
-export type Ring = keyof typeof KEPT;
+export type AuditCategory = keyof typeof KEPT;
 
 export interface AuditRecord extends AuditAction {
   /** Undefined for the cluster itself, and for a key that is not enrolled. */
@@ -52,12 +52,12 @@ function canonical(path: string): string {
 export class Audit {
   constructor(private readonly sql: Sql) {}
 
-  record(ring: Ring, timeMs: number, records: AuditRecord[]): void {
+  record(category: AuditCategory, timeMs: number, records: AuditRecord[]): void {
     if (records.length === 0) return;
     for (const { device, action, path, detail, refusal, count = 1 } of records)
       this.sql.run(
         'INSERT INTO audit VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)',
-        ring,
+        category,
         timeMs,
         device ?? null,
         action,
@@ -70,16 +70,20 @@ export class Audit {
       );
     const row = this.sql.get<{ count: number }>(
       'INSERT INTO audit_rings VALUES (?, ?) ON CONFLICT DO UPDATE SET count = count + excluded.count RETURNING count',
-      ring,
+      category,
       records.length,
     );
-    if ((row?.count ?? 0) < KEPT[ring] + DROPPED_AT_ONCE) return;
+    if ((row?.count ?? 0) < KEPT[category] + DROPPED_AT_ONCE) return;
     this.sql.run(
       'DELETE FROM audit WHERE number IN (SELECT number FROM audit WHERE ring = ? ORDER BY number LIMIT ?)',
-      ring,
+      category,
       DROPPED_AT_ONCE,
     );
-    this.sql.run('UPDATE audit_rings SET count = count - ? WHERE ring = ?', DROPPED_AT_ONCE, ring);
+    this.sql.run(
+      'UPDATE audit_rings SET count = count - ? WHERE ring = ?',
+      DROPPED_AT_ONCE,
+      category,
+    );
   }
 
   /** The latest changes to users, grants and settings that the audit of another history lacks, up to `most`. */

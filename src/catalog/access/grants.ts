@@ -37,7 +37,7 @@ function valuesOf({ grantee, access, days, hours, untilMs }: Grant): Value[] {
 export class Grants {
   constructor(
     private readonly sql: Sql,
-    private readonly agreement: ProtocolLevel,
+    private readonly protocolLevel: ProtocolLevel,
   ) {}
 
   on(entry: number): Grant[] {
@@ -80,7 +80,7 @@ export class Grants {
 
   /** In place of those with the same grantee and access. */
   put(entry: number, grant: Grant, maker: Actor): void {
-    if (this.agreement.level >= 2)
+    if (this.protocolLevel.current >= 2)
       this.sql.run(
         'DELETE FROM grants WHERE entry = ? AND grantee = ? AND access = ?',
         entry,

@@ -3,7 +3,7 @@ import { DAY_MS } from '../../base/values/units.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import { checkAdmin, isAdmin } from '../../security/access.js';
 import type { ChangeOf } from './access-types.js';
-import type { Actor, People } from './people.js';
+import type { Actor, Accounts } from './people.js';
 
 /** After its end, so that whoever comes late is told why. */
 const KEPT_MS = 30 * DAY_MS;
@@ -29,7 +29,7 @@ const SELECT =
 export class Invites {
   constructor(
     private readonly sql: Sql,
-    private readonly people: People,
+    private readonly accounts: Accounts,
   ) {}
 
   create(
@@ -134,10 +134,10 @@ export class Invites {
     if (invite.used >= invite.uses) return 'has been used up';
     if (invite.expiresMs <= timeMs)
       return `has expired: it ended at ${new Date(invite.expiresMs).toISOString()}, and the cluster's clock says ${new Date(timeMs).toISOString()}`;
-    const maker = this.people.activeUserOf(invite.maker);
+    const maker = this.accounts.activeUserOf(invite.maker);
     if (!maker || (maker.id !== invite.user && !isAdmin(maker)))
       return 'comes from a user or device that may no longer invite';
-    return invite.user !== null && this.people.user(invite.user).isDisabled
+    return invite.user !== null && this.accounts.user(invite.user).isDisabled
       ? 'is for a user who is disabled'
       : undefined;
   }

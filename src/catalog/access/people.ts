@@ -42,7 +42,7 @@ type UserRow = Pick<User, 'id' | 'name'> & {
 };
 
 /** Users, their roles and their devices. None is ever forgotten, so the audit can name them. */
-export class People {
+export class Accounts {
   constructor(
     private readonly sql: Sql,
     private readonly settings: Settings,

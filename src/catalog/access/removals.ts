@@ -19,7 +19,7 @@ export type ReaderCheck = (entry: number, isOwner: boolean) => boolean;
 export class Removals {
   constructor(
     private readonly sql: Sql,
-    private readonly agreement: ProtocolLevel,
+    private readonly protocolLevel: ProtocolLevel,
   ) {}
 
   /** `place` is the entry's. Its own grants do not count, since they rest while it is in the trash. */
@@ -90,7 +90,7 @@ export class Removals {
   }
 
   get #isKept(): boolean {
-    return this.agreement.level >= 2;
+    return this.protocolLevel.current >= 2;
   }
 
   #readers(list: number): Set<string> {

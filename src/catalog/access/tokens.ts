@@ -3,7 +3,7 @@ import { DAY_MS } from '../../base/values/units.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import { checkAdmin } from '../../security/access.js';
 import type { ChangeOf } from './access-types.js';
-import type { Actor, People } from './people.js';
+import type { Actor, Accounts } from './people.js';
 
 const MAX_TOKENS_EACH = 1000;
 
@@ -27,7 +27,7 @@ const SELECT =
 export class Tokens {
   constructor(
     private readonly sql: Sql,
-    private readonly people: People,
+    private readonly accounts: Accounts,
   ) {}
 
   create(
@@ -86,7 +86,7 @@ export class Tokens {
   /** Undefined unless it is good now. */
   valid(digest: Buffer, timeMs: number): TokenRow | undefined {
     const token = this.#find({ digest });
-    return token && token.expiresMs > timeMs && this.people.activeUserOf(token.maker)
+    return token && token.expiresMs > timeMs && this.accounts.activeUserOf(token.maker)
       ? token
       : undefined;
   }

@@ -10,12 +10,12 @@ interface Request {
 export class Lineage {
   constructor(
     private readonly sql: Sql,
-    private readonly agreement: ProtocolLevel,
+    private readonly protocolLevel: ProtocolLevel,
   ) {}
 
   /** Rises whenever this history has taken the place of another that clients may have seen. */
   get forkNumber(): number {
-    if (this.agreement.level < 2) return 0;
+    if (this.protocolLevel.current < 2) return 0;
     return this.sql.get<{ forks: number }>('SELECT forks FROM cluster')?.forks ?? 0;
   }
 

@@ -2,29 +2,29 @@ import { LanStoreError } from '../../base/errors.js';
 import { FIRST_LEVEL, formatRange, type ProtocolRange } from '../../base/protocol-range.js';
 import { listed } from '../../base/text.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
-import type { Roster } from './roster.js';
+import type { Nodes } from './roster.js';
 import type { NodeRecord } from '../types.js';
 
 /** The protocol level that the cluster has agreed on. It only rises, and every enrolled node speaks it, on or off. */
 export class ProtocolLevel {
   constructor(
     private readonly sql: Sql,
-    private readonly roster: Roster,
+    private readonly nodes: Nodes,
     private readonly migrateTo: (level: number) => void,
   ) {}
 
-  get level(): number {
+  get current(): number {
     return this.sql.get<{ level: number }>('SELECT level FROM cluster')?.level ?? FIRST_LEVEL;
   }
 
   /** The highest level that all nodes speak. */
   get commonLevel(): number {
-    return Math.min(...this.roster.nodes().map(({ protocol }) => protocol.newest));
+    return Math.min(...this.nodes.enrolled().map(({ protocol }) => protocol.newest));
   }
 
   /** The nodes that keep the cluster below a level. */
   lacking(level: number): NodeRecord[] {
-    return this.roster.nodes().filter(({ protocol }) => protocol.newest < level);
+    return this.nodes.enrolled().filter(({ protocol }) => protocol.newest < level);
   }
 
   /** An older node may have joined between the proposal and its turn. */
@@ -39,7 +39,7 @@ export class ProtocolLevel {
     const names = this.lacking(level).map(({ name }) => name);
     return new LanStoreError(
       'incompatible',
-      `That needs protocol level ${level}, and the cluster is at level ${this.level}. ${
+      `That needs protocol level ${level}, and the cluster is at level ${this.current}. ${
         names.length > 0
           ? `Upgrade LanStore on ${listed(names, 20)}, or remove the nodes that are gone for good.`
           : 'All nodes speak it, so try again in a moment.'
@@ -49,8 +49,8 @@ export class ProtocolLevel {
 
   /** Throws unless a node with this range may take part. */
   checkSpeaks(protocol: ProtocolRange): void {
-    if (protocol.newest < this.level || protocol.oldest > this.level)
-      throw unspokenLevel(this.level, protocol);
+    if (protocol.newest < this.current || protocol.oldest > this.current)
+      throw unspokenLevel(this.current, protocol);
   }
 }
 

@@ -10,37 +10,37 @@ type NodeRow = Omit<NodeRecord, 'saidGoodbye' | 'run' | 'protocol' | 'cards'> &
   ProtocolRange & { saidGoodbye: number; cards: string };
 
 /** The nodes of the cluster. */
-export class Roster {
+export class Nodes {
   #cache: { present: NodeRecord[]; byId: Map<number, NodeRecord> } | undefined;
 
   constructor(private readonly sql: Sql) {}
 
   /** All but the removed. The same array until a node changes. */
-  nodes(): NodeRecord[] {
+  enrolled(): NodeRecord[] {
     return this.#load().present;
   }
 
   /** Finds a removed one too: shards and a seat may still be in its name. */
-  node(id: number): NodeRecord | undefined {
+  get(id: number): NodeRecord | undefined {
     return this.#load().byId.get(id);
   }
 
-  everyNode(): NodeRecord[] {
+  all(): NodeRecord[] {
     return [...this.#load().byId.values()];
   }
 
-  activeNodes(): NodeRecord[] {
-    return this.nodes().filter(({ standing }) => standing === 'active');
+  active(): NodeRecord[] {
+    return this.enrolled().filter(({ standing }) => standing === 'active');
   }
 
   /** Those that keep the catalog, and so may vote. */
   members(): NodeRecord[] {
-    return this.nodes().filter(({ role }) => role === 'member');
+    return this.enrolled().filter(({ role }) => role === 'member');
   }
 
   /** Finds a removed one too. */
-  nodeWith(key: Buffer): NodeRecord | undefined {
-    return this.everyNode().find((node) => node.key.equals(key));
+  withKey(key: Buffer): NodeRecord | undefined {
+    return this.all().find((node) => node.key.equals(key));
   }
 
   inviteOf(id: number): number | null {
@@ -54,7 +54,7 @@ export class Roster {
     { key, signingKey, name, role, id, protocol }: NewNode & { role: NodeRole; id?: number },
     invite?: number,
   ): number {
-    if (this.nodes().length >= MAX_NODES)
+    if (this.enrolled().length >= MAX_NODES)
       throw new LanStoreError('limit-exceeded', `A cluster has at most ${MAX_NODES} nodes.`);
     const added = this.sql.run(
       `INSERT INTO nodes (id, key, signing_key, name, asked_name, role, invite, oldest_level, newest_level)
@@ -75,10 +75,8 @@ export class Roster {
 
   readmit({ nodes }: CommandOf<'readmitNodes'>): void {
     for (const node of nodes) {
-      const isKnown = this.everyNode().some(
-        ({ id, key }) => id === node.id || key.equals(node.key),
-      );
-      if (!isKnown && this.nodes().length < MAX_NODES) this.add(node);
+      const isKnown = this.all().some(({ id, key }) => id === node.id || key.equals(node.key));
+      if (!isKnown && this.enrolled().length < MAX_NODES) this.add(node);
     }
   }
 
@@ -90,7 +88,7 @@ export class Roster {
   /** True if the bulletin changes. */
   describeNode(command: CommandOf<'describeNode'>): boolean {
     const { node, name, zone, capacityBytes, run, version, protocol, cards } = command;
-    const known = this.node(node);
+    const known = this.get(node);
     this.sql.run(
       `UPDATE nodes SET name = ?, asked_name = ?, zone = ?, capacity_bytes = ?, run_number = ?, run_token = ?,
          version = ?, oldest_level = ?, newest_level = ?, cards = ? WHERE id = ?`,
@@ -157,7 +155,9 @@ export class Roster {
 
   /** Machines from one disk image often share a host name. */
   #freeName(wanted: string, forNode?: number): string {
-    const taken = new Set(this.nodes().flatMap(({ id, name }) => (id === forNode ? [] : [name])));
+    const taken = new Set(
+      this.enrolled().flatMap(({ id, name }) => (id === forNode ? [] : [name])),
+    );
     let name = wanted;
     for (let number = 2; taken.has(name); number++) name = `${wanted}-${number}`;
     return name;

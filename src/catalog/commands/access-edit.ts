@@ -13,22 +13,22 @@ import {
   splitGrantee,
 } from '../../security/access.js';
 import { isTimed } from '../../security/schedule.js';
-import type { AccessChange, ChangeOf, NewDevice, Voucher } from '../access/access-types.js';
+import type { AccessChange, ChangeOf, NewDevice, Authorization } from '../access/access-types.js';
 import type { Catalog } from '../catalog.js';
 import type { AccessCheck } from '../access/access-check.js';
-import type { Actor, People, User } from '../access/people.js';
+import type { Actor, Accounts, User } from '../access/people.js';
 import type { Outcome } from '../types.js';
 
 /**
  * `Alice` finds `alice`, but an admin who invites or adds her may mean somebody new. So a change that would open the
  * account to another person, or give it their roles, needs the name as it is stored.
  */
-export function checkNoNamesake(people: People, change: AccessChange, actor: Actor): void {
+export function checkNoNamesake(accounts: Accounts, change: AccessChange, actor: Actor): void {
   const opens =
     change.kind === 'invite' ||
     (change.kind === 'addUser' && (Boolean(change.principal) || change.roles.length > 0));
   const typed = opens ? change.user : undefined;
-  const name = typed !== undefined && isAdmin(actor) ? people.find(typed)?.name : undefined;
+  const name = typed !== undefined && isAdmin(actor) ? accounts.find(typed)?.name : undefined;
   if (name === undefined || name === typed) return;
   throw new LanStoreError(
     'exists',
@@ -46,12 +46,12 @@ function othersLike(grant: Grant, all: Grant[]): Grant[] {
 
 /** Of a grant that has yet to be made, and would take the place of others. */
 export function replacementWarning(
-  { tree, grants, people }: Catalog,
+  { tree, grants, accounts }: Catalog,
   path: string,
   asked: Grant,
 ): string | undefined {
   const { kind, name } = splitGrantee(asked.grantee);
-  const grantee = kind === 'user' ? `user:${people.find(name)?.name ?? name}` : asked.grantee;
+  const grantee = kind === 'user' ? `user:${accounts.find(name)?.name ?? name}` : asked.grantee;
   const entry = tree.find(splitPath(path));
   const others = entry ? othersLike({ ...asked, grantee }, grants.on(entry.number)) : [];
   if (others.length === 0) return undefined;
@@ -69,17 +69,17 @@ export class AccessEdit {
   ) {}
 
   /** A key that is enrolled already keeps its id and uses up no invite, so a login can be repeated. */
-  enrol(device: NewDevice, voucher: Voucher): number {
-    const { people, invites } = this.catalog;
-    const known = people.deviceWith(device.key);
-    if (known) return people.actor(known).device;
-    switch (voucher.kind) {
+  enrol(device: NewDevice, authorizedBy: Authorization): number {
+    const { accounts, invites } = this.catalog;
+    const known = accounts.deviceWith(device.key);
+    if (known) return accounts.actor(known).device;
+    switch (authorizedBy.kind) {
       case 'invite': {
-        const { id, user } = invites.use(voucher.digest, 'user', this.timeMs);
-        return people.addDevice(people.user(present(user)), device, this.timeMs, id);
+        const { id, user } = invites.use(authorizedBy.digest, 'user', this.timeMs);
+        return accounts.addDevice(accounts.user(present(user)), device, this.timeMs, id);
       }
       case 'kerberos':
-        return people.addDevice(this.#userFor(voucher), device, this.timeMs);
+        return accounts.addDevice(this.#userFor(authorizedBy), device, this.timeMs);
       case 'rescue':
         return this.enrolAdmin(device);
     }
@@ -87,18 +87,18 @@ export class AccessEdit {
 
   /** Whatever has become of the user `admin`, it is an admin again. Its home is made by the first `put`. */
   enrolAdmin(device: NewDevice): number {
-    const { people, keyring } = this.catalog;
-    const { id, isDisabled } = people.find(ADMIN) ?? people.addUser(ADMIN);
+    const { accounts, keyring } = this.catalog;
+    const { id, isDisabled } = accounts.find(ADMIN) ?? accounts.addUser(ADMIN);
     // It may have been disabled for a stolen key.
-    if (isDisabled) people.disableDevicesOf(id);
-    people.setDisabled('users', id, false);
-    people.setRole(id, ADMIN, true);
+    if (isDisabled) accounts.disableDevicesOf(id);
+    accounts.setDisabled('users', id, false);
+    accounts.setRole(id, ADMIN, true);
     keyring.noteChange();
-    return people.addDevice(people.user(id), device, this.timeMs);
+    return accounts.addDevice(accounts.user(id), device, this.timeMs);
   }
 
   change(change: AccessChange, actor: Actor, accessCheck: AccessCheck): Outcome {
-    const { people, invites, tokens } = this.catalog;
+    const { accounts, invites, tokens } = this.catalog;
     switch (change.kind) {
       case 'invite':
         return { id: this.#invite(change, actor) };
@@ -106,18 +106,18 @@ export class AccessEdit {
         return { id: invites.withdraw(change, actor) };
       case 'addUser': {
         checkAdmin(actor);
-        if (this.#hasLevel2) checkNoNamesake(people, change, actor);
+        if (this.#hasLevel2) checkNoNamesake(accounts, change, actor);
         const user = this.#ensureUser(change.user, change.roles);
-        if (change.principal !== undefined) people.setPrincipal(user, change.principal);
+        if (change.principal !== undefined) accounts.setPrincipal(user, change.principal);
         return {};
       }
       case 'setUserState':
         checkAdmin(actor);
-        this.#setDisabled('users', people.named(change.user).id, change.isDisabled);
+        this.#setDisabled('users', accounts.named(change.user).id, change.isDisabled);
         return {};
       case 'setQuota':
         checkAdmin(actor);
-        people.setQuota(people.named(change.user), change);
+        accounts.setQuota(accounts.named(change.user), change);
         return {};
       case 'setRole':
         checkAdmin(actor);
@@ -149,7 +149,7 @@ export class AccessEdit {
   }
 
   get #hasLevel2(): boolean {
-    return this.catalog.agreement.level >= 2;
+    return this.catalog.protocolLevel.current >= 2;
   }
 
   /** For a command in a message. At level 1 every member must word it as the first release does. */
@@ -158,40 +158,40 @@ export class AccessEdit {
   }
 
   /** A name that a user has already is never handed to a principal by its likeness alone. */
-  #userFor({ principal, user: name }: Extract<Voucher, { kind: 'kerberos' }>): User {
-    const { people } = this.catalog;
-    const known = people.withPrincipal(principal);
+  #userFor({ principal, user: name }: Extract<Authorization, { kind: 'kerberos' }>): User {
+    const { accounts } = this.catalog;
+    const known = accounts.withPrincipal(principal);
     if (known) return known;
-    if (name === undefined || people.find(name) || this.catalog.tree.find([HOMES, name]))
+    if (name === undefined || accounts.find(name) || this.catalog.tree.find([HOMES, name]))
       throw new LanStoreError(
         'denied',
         `${principal} is not linked to a user${name === undefined ? '' : `, and there is a user or a home ${name} already`}. If it is to log in, an admin runs "lanstore user add NAME --principal ${this.#word(principal)}".`,
       );
     const user = this.#ensureUser(name, []);
-    people.setPrincipal(user, principal);
+    accounts.setPrincipal(user, principal);
     return user;
   }
 
   #ensureUser(name: string, roles: string[]): User {
-    const { people } = this.catalog;
-    let user = people.find(name);
+    const { accounts } = this.catalog;
+    let user = accounts.find(name);
     if (!user) {
-      user = people.addUser(name);
+      user = accounts.addUser(name);
       this.makeFolder(pathOf([HOMES, name]));
     }
-    for (const role of roles) people.setRole(user.id, role, true);
+    for (const role of roles) accounts.setRole(user.id, role, true);
     return user;
   }
 
   /** Users may invite further devices of their own. */
   #invite(change: ChangeOf<'invite'>, actor: Actor): number {
-    const { people, invites } = this.catalog;
+    const { accounts, invites } = this.catalog;
     const { admits, user: name, roles } = change;
     if ((admits === 'user') !== (name !== undefined))
       throw new LanStoreError('malformed', 'An invite names a user exactly if it is for one.');
-    if (name === undefined || roles.length > 0 || people.find(name)?.id !== actor.id)
+    if (name === undefined || roles.length > 0 || accounts.find(name)?.id !== actor.id)
       checkAdmin(actor);
-    if (this.#hasLevel2) checkNoNamesake(people, change, actor);
+    if (this.#hasLevel2) checkNoNamesake(accounts, change, actor);
     const user = name === undefined ? undefined : this.#ensureUser(name, roles);
     if (user?.isDisabled)
       throw new LanStoreError(
@@ -202,18 +202,18 @@ export class AccessEdit {
   }
 
   #setRole({ user: name, role, holds }: ChangeOf<'setRole'>): Outcome {
-    const { people } = this.catalog;
-    const user = people.named(name);
-    people.setRole(user.id, role, holds);
-    people.checkAdminRemains();
+    const { accounts } = this.catalog;
+    const user = accounts.named(name);
+    accounts.setRole(user.id, role, holds);
+    accounts.checkAdminRemains();
     if (holds || user.roles.includes(role)) return {};
     throw new LanStoreError('not-found', `${user.name} does not have the role ${role}.`);
   }
 
   /** Users may disable a device of their own, but a stolen one must not undo that. */
   #setDeviceState({ id, isDisabled }: ChangeOf<'setDeviceState'>, actor: Actor): Outcome {
-    const { people, invites } = this.catalog;
-    const device = people.device(id);
+    const { accounts, invites } = this.catalog;
+    const device = accounts.device(id);
     if (!isDisabled || device?.user !== actor.id) checkAdmin(actor);
     if (!device)
       throw new LanStoreError('not-found', `There is no device ${id}. See "lanstore device list".`);
@@ -222,9 +222,9 @@ export class AccessEdit {
   }
 
   #setDisabled(what: 'users' | 'devices', id: number, isDisabled: boolean): void {
-    const { people, keyring } = this.catalog;
-    people.setDisabled(what, id, isDisabled);
-    people.checkAdminRemains();
+    const { accounts, keyring } = this.catalog;
+    accounts.setDisabled(what, id, isDisabled);
+    accounts.checkAdminRemains();
     keyring.noteChange(isDisabled ? 'device' : undefined);
   }
 
@@ -233,7 +233,7 @@ export class AccessEdit {
     actor: Actor,
     accessCheck: AccessCheck,
   ): Outcome {
-    const { people, grants } = this.catalog;
+    const { accounts, grants } = this.catalog;
     const { entry, grantee } = this.#managed(path, asked.grantee, accessCheck);
     const grant = { ...asked, grantee };
     const earlier = this.#grantsTo(grantee, entry);
@@ -251,7 +251,7 @@ export class AccessEdit {
         `${grantee} may still ${grant.access} ${path} at all times. To limit that, revoke the grant that has no times.`,
       );
     const { kind: granteeKind, name } = splitGrantee(grantee);
-    if (granteeKind === 'role' && !people.hasRole(name))
+    if (granteeKind === 'role' && !accounts.hasRole(name))
       warnings.push(
         `Nobody has the role ${name} yet. Give it with "lanstore role add ${name} USER".`,
       );
@@ -338,7 +338,7 @@ export class AccessEdit {
     const { kind, name } = splitGrantee(typed);
     return {
       entry: this.catalog.tree.numberAt(names),
-      grantee: kind === 'user' ? `user:${this.catalog.people.named(name).name}` : typed,
+      grantee: kind === 'user' ? `user:${this.catalog.accounts.named(name).name}` : typed,
     };
   }
 }

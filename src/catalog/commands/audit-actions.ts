@@ -1,8 +1,8 @@
 import { formatDuration, formatSize, plural } from '../../base/values/units.js';
 import { describeSchedule, formatSchedule } from '../../security/schedule.js';
-import type { AccessChange, AuditAction, Voucher } from '../access/access-types.js';
+import type { AccessChange, AuditAction, Authorization } from '../access/access-types.js';
 import type { Operation } from '../tree/operations.js';
-import type { Roster } from '../cluster/roster.js';
+import type { Nodes } from '../cluster/roster.js';
 import type { Command } from '../types.js';
 
 /** How the audit words commands. */
@@ -10,7 +10,7 @@ import type { Command } from '../types.js';
 /** Undefined for the cluster's own upkeep, and for the steps of an upload. `id` is that of its outcome. */
 export function auditActionOf(
   command: Command,
-  roster: Roster,
+  nodes: Nodes,
   id?: number,
 ): AuditAction | undefined {
   if (command.kind === 'changeAccess') return auditActionOfChange(command.change, id);
@@ -23,22 +23,22 @@ export function auditActionOf(
   if (command.kind === 'setSetting')
     return { action: 'config set', detail: `${command.key} ${command.value}` };
   if (command.kind === 'enrolNode')
-    return { action: 'join', detail: roster.node(id ?? 0)?.name ?? command.node.name };
+    return { action: 'join', detail: nodes.get(id ?? 0)?.name ?? command.node.name };
   if (command.kind === 'enrolDevice')
-    return { action: 'login', detail: describeVoucher(command.voucher, roster) };
+    return { action: 'login', detail: describeAuthorization(command.authorizedBy, nodes) };
   if (command.kind !== 'setStanding') return undefined;
   const verb = { active: 'undrain', draining: 'drain', removed: 'remove' }[command.standing];
-  return { action: `node ${verb}`, detail: roster.node(command.node)?.name };
+  return { action: `node ${verb}`, detail: nodes.get(command.node)?.name };
 }
 
-function describeVoucher(voucher: Voucher, roster: Roster): string {
-  switch (voucher.kind) {
+function describeAuthorization(authorizedBy: Authorization, nodes: Nodes): string {
+  switch (authorizedBy.kind) {
     case 'invite':
       return 'with an invite';
     case 'kerberos':
-      return `as ${voucher.principal}`;
+      return `as ${authorizedBy.principal}`;
     case 'rescue':
-      return `from the data folder of ${roster.node(voucher.node)?.name ?? 'a member'}`;
+      return `from the data folder of ${nodes.get(authorizedBy.node)?.name ?? 'a member'}`;
   }
 }
 

@@ -16,16 +16,16 @@ const STANDINGS = {
 
 /** Runs a command, and records what it has changed. */
 export function withEvents<T>(catalog: Catalog, command: Command, atMs: number, run: () => T): T {
-  const { roster, packs, events } = catalog;
-  const before = roster.nodes();
+  const { nodes, packs, events } = catalog;
+  const before = nodes.enrolled();
   const damageOf = (node: number): number => packs.invalidShardsByNode().get(node) ?? 0;
   const damageBefore = command.kind === 'markInvalid' ? damageOf(command.node) : 0;
   const outcome = run();
 
   // The roster keeps its array until a node changes.
-  if (roster.nodes() !== before) {
+  if (nodes.enrolled() !== before) {
     const earlier = new Map(before.map((node) => [node.id, node]));
-    for (const node of roster.everyNode()) {
+    for (const node of nodes.all()) {
       const change = changeOf(earlier.get(node.id), node);
       if (!change) continue;
       const [kind, what, level = 'info'] = change;
@@ -44,9 +44,9 @@ export function withEvents<T>(catalog: Catalog, command: Command, atMs: number, 
     events.record({ atMs, level: 'info', kind: 'scrub-begun', message: 'A scrub has begun.' });
   } else if (command.kind === 'markInvalid') {
     const found = damageOf(command.node) - damageBefore;
-    const node = roster.node(command.node);
+    const node = nodes.get(command.node);
     if (found > 0 && node)
-      events.recordDamage(atMs, node.name, found, catalog.agreement.level >= 2);
+      events.recordDamage(atMs, node.name, found, catalog.protocolLevel.current >= 2);
   }
   return outcome;
 }

@@ -17,7 +17,7 @@ import type { Journal } from '../tree/operations.js';
 import type { Actor } from '../access/people.js';
 import { Publication } from './publication.js';
 import { NO_USER } from '../data/transactions.js';
-import { type Editor, TreeEdit } from '../tree/tree-edit.js';
+import { type EditContext, TreeEdit } from '../tree/tree-edit.js';
 import type { CommandOf, Outcome, Proposal } from '../types.js';
 
 /** What each command of the log does. Rights are checked here, in the log's order, whatever the leader has checked. */
@@ -44,14 +44,14 @@ function deviceOf({ device }: Proposal): number | undefined {
 
 /** It may throw halfway. The caller then undoes it, and turns to `refuse`. */
 export function execute(catalog: Catalog, sql: Sql, slot: number, proposal: Proposal): Outcome {
-  const { people, roster, audit } = catalog;
+  const { accounts, nodes, audit } = catalog;
   const { command, timeMs } = proposal;
   const device = deviceOf(proposal);
-  const actor = device === undefined ? CLUSTER : people.actor(people.device(device));
+  const actor = device === undefined ? CLUSTER : accounts.actor(accounts.device(device));
   const outcome = withEvents(catalog, command, timeMs, () =>
     new Execution(catalog, sql, slot, proposal, actor).run(),
   );
-  const auditAction = auditActionOf(command, roster, outcome.id);
+  const auditAction = auditActionOf(command, nodes, outcome.id);
   if (auditAction)
     audit.record('access', timeMs, [
       { ...auditAction, device: command.kind === 'enrolDevice' ? outcome.id : device },
@@ -60,13 +60,13 @@ export function execute(catalog: Catalog, sql: Sql, slot: number, proposal: Prop
 }
 
 /** A command that is refused changes nothing but the audit. */
-export function refuse({ roster, audit }: Catalog, proposal: Proposal, error: unknown): Outcome {
+export function refuse({ nodes, audit }: Catalog, proposal: Proposal, error: unknown): Outcome {
   const { command, timeMs } = proposal;
   const failure = toFailure(error);
   if (isRefusal(error))
     audit.record('refused', timeMs, [
       {
-        ...(auditActionOf(command, roster) ?? { action: command.kind }),
+        ...(auditActionOf(command, nodes) ?? { action: command.kind }),
         device: deviceOf(proposal),
         refusal: failure.message,
       },
@@ -85,15 +85,15 @@ class Execution {
 
   run(): Outcome {
     const { catalog, actor } = this;
-    const { roster, keyring, transactions, repairs } = catalog;
+    const { nodes, keyring, transactions, repairs } = catalog;
     const { command, timeMs } = this.proposal;
     switch (command.kind) {
       case 'createCluster':
         keyring.found(command.seed, timeMs);
         catalog.settings.set('code', command.code);
         catalog.settings.set('timezone', command.timeZone);
-        roster.add({ ...command.node, role: 'member' });
-        catalog.agreement.raise(catalog.agreement.commonLevel);
+        nodes.add({ ...command.node, role: 'member' });
+        catalog.protocolLevel.raise(catalog.protocolLevel.commonLevel);
         this.#ownEdit().createRoot();
         this.#accessEdit().enrolAdmin(command.admin);
         return {};
@@ -102,7 +102,7 @@ class Execution {
       case 'enrolNode':
         return { id: this.#enrolNode(command) };
       case 'enrolDevice':
-        return { id: this.#accessEdit().enrol(command.device, command.voucher) };
+        return { id: this.#accessEdit().enrol(command.device, command.authorizedBy) };
       case 'renewSeed':
         keyring.renewSeed(command.seed);
         return {};
@@ -110,10 +110,10 @@ class Execution {
         this.#noteRefusals(command);
         return {};
       case 'describeNode':
-        if (roster.describeNode(command)) keyring.noteChange();
+        if (nodes.describeNode(command)) keyring.noteChange();
         return {};
       case 'raiseLevel':
-        catalog.agreement.raise(command.level);
+        catalog.protocolLevel.raise(command.level);
         return {};
       case 'setSetting':
         checkAdmin(actor);
@@ -129,14 +129,14 @@ class Execution {
         return new Publication(
           catalog,
           this.sql,
-          this.#editor(actor, command.journal),
+          this.#context(actor, command.journal),
           command,
         ).run();
       case 'changeLock':
         catalog.locks.change(command.change, actor, this.#accessCheck(actor), timeMs);
         return {};
       case 'notePresence':
-        roster.notePresence(command, timeMs);
+        nodes.notePresence(command, timeMs);
         return {};
       case 'setStanding':
         checkAdmin(actor);
@@ -154,11 +154,11 @@ class Execution {
         repairs.end(command, timeMs);
         return {};
       case 'readmitNodes':
-        roster.readmit(command);
+        nodes.readmit(command);
         keyring.noteChange();
         return {};
       case 'adoptEntries':
-        return new ForkAdoption(catalog, this.sql, this.#editor(CLUSTER), command).run();
+        return new ForkAdoption(catalog, this.sql, this.#context(CLUSTER), command).run();
       case 'endFork':
         endFork(catalog, this.sql, command, timeMs);
         return {};
@@ -188,34 +188,34 @@ class Execution {
 
   /** A key that is enrolled already keeps its id and uses up no invite, so a join can be repeated. */
   #enrolNode({ digest, node }: CommandOf<'enrolNode'>): number {
-    const { roster, invites, keyring } = this.catalog;
-    const known = roster.nodeWith(node.key);
+    const { nodes, invites, keyring } = this.catalog;
+    const known = nodes.withKey(node.key);
     if (known) return known.id;
-    if (node.protocol) this.catalog.agreement.checkSpeaks(node.protocol);
+    if (node.protocol) this.catalog.protocolLevel.checkSpeaks(node.protocol);
     const { id, admits } = invites.use(digest, 'node', this.proposal.timeMs);
     keyring.noteChange();
-    return roster.add({ ...node, role: admits === 'member' ? 'member' : 'storage' }, id);
+    return nodes.add({ ...node, role: admits === 'member' ? 'member' : 'storage' }, id);
   }
 
   #setStanding(command: CommandOf<'setStanding'>): Outcome {
-    const { roster, invites, keyring } = this.catalog;
+    const { nodes, invites, keyring } = this.catalog;
     const isRemoval =
-      command.standing === 'removed' && roster.node(command.node)?.standing !== 'removed';
-    roster.setStanding(command);
+      command.standing === 'removed' && nodes.get(command.node)?.standing !== 'removed';
+    nodes.setStanding(command);
     if (!isRemoval) return {};
     keyring.noteChange('node');
-    return invites.warningOf(roster.inviteOf(command.node), this.proposal.timeMs);
+    return invites.warningOf(nodes.inviteOf(command.node), this.proposal.timeMs);
   }
 
   #noteRefusals({ node, refusals }: CommandOf<'noteRefusals'>): void {
-    const { audit, people, roster } = this.catalog;
+    const { audit, accounts, nodes } = this.catalog;
     const records = refusals.map(({ key, reason, ...auditAction }): AuditRecord => {
-      const from = roster.nodeWith(key)?.name;
-      const at = roster.node(node)?.name;
+      const from = nodes.withKey(key)?.name;
+      const at = nodes.get(node)?.name;
       const detail = [from && `by node ${from}`, auditAction.detail, at && `at ${at}`]
         .filter(Boolean)
         .join(', ');
-      return { ...auditAction, detail, device: people.deviceWith(key)?.id, refusal: reason };
+      return { ...auditAction, detail, device: accounts.deviceWith(key)?.id, refusal: reason };
     });
     audit.record('refused', this.proposal.timeMs, records);
   }
@@ -278,7 +278,7 @@ class Execution {
     );
   }
 
-  #editor(actor: Actor, journal?: Journal): Editor {
+  #context(actor: Actor, journal?: Journal): EditContext {
     const { id: user, device, quotaBytes } = actor;
     const { timeMs, seed } = this.proposal;
     return {
@@ -289,15 +289,15 @@ class Execution {
       seed,
       slot: this.slot,
       author: journal ? 1 + journal.id.readUIntLE(0, 6) : 0,
-      level: this.catalog.agreement.level,
+      level: this.catalog.protocolLevel.current,
       accessCheck: this.#accessCheck(actor),
       removals: this.catalog.removals,
-      isUser: (name) => this.catalog.people.find(name)?.name === name,
+      isUser: (name) => this.catalog.accounts.find(name)?.name === name,
     };
   }
 
   #ownEdit(): TreeEdit {
-    return new TreeEdit(this.sql, this.catalog.tree, this.#editor(CLUSTER));
+    return new TreeEdit(this.sql, this.catalog.tree, this.#context(CLUSTER));
   }
 
   #accessEdit(): AccessEdit {

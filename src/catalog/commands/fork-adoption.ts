@@ -11,7 +11,7 @@ import { FileEdit } from '../tree/file-edit.js';
 import { FALLBACK_FOLDER, type ForkedEntry, type ForkedVersion } from '../cluster/fork-types.js';
 import { Merge } from '../tree/merge.js';
 import { NO_USER } from '../data/transactions.js';
-import { type Editor, TreeEdit } from '../tree/tree-edit.js';
+import { type EditContext, TreeEdit } from '../tree/tree-edit.js';
 import type { EntryRow } from '../tree/tree.js';
 import type { CommandOf, Outcome } from '../types.js';
 
@@ -26,19 +26,19 @@ export class ForkAdoption {
   constructor(
     private readonly catalog: Catalog,
     private readonly sql: Sql,
-    private readonly editor: Editor,
+    private readonly context: EditContext,
     private readonly command: CommandOf<'adoptEntries'>,
   ) {}
 
   run(): Outcome {
-    const { people } = this.catalog;
+    const { accounts } = this.catalog;
     const refusals: Outcome['refusals'] = [];
-    const editor = { ...this.editor, isAdopting: true };
-    const edit = new TreeEdit(this.sql, this.catalog.tree, editor);
+    const context = { ...this.context, isAdopting: true };
+    const edit = new TreeEdit(this.sql, this.catalog.tree, context);
     this.command.entries.forEach((entry, index) => {
       if (this.sql.get('SELECT 1 FROM adopted WHERE id = ?', entry.id)) return;
-      editor.user =
-        (entry.kind === 'version' ? people.find(entry.user)?.id : undefined) ?? FIRST_USER;
+      context.user =
+        (entry.kind === 'version' ? accounts.find(entry.user)?.id : undefined) ?? FIRST_USER;
       try {
         this.#adoptSomewhere(entry, edit);
       } catch (error) {
@@ -63,7 +63,7 @@ export class ForkAdoption {
 
   #adopt(entry: ForkedEntry, edit: TreeEdit): void {
     const { catalog, sql } = this;
-    const writer = new ContentWriter(sql, catalog, { ...edit.editor, transaction: undefined });
+    const writer = new ContentWriter(sql, catalog, { ...edit.context, transaction: undefined });
     const files = new FileEdit(sql, catalog, edit, writer);
     const merge = new Merge(catalog, edit, files);
     const guard = { tag: 0, slot: this.command.partedSlot };
@@ -80,7 +80,7 @@ export class ForkAdoption {
         size,
         size,
         blake3,
-        edit.editor.user,
+        edit.context.user,
         content,
       );
       const names =
@@ -94,7 +94,7 @@ export class ForkAdoption {
       version = saved.version?.id;
       // A file that this history has too stays, as with any other removal that only the other one made.
       if (entry.isRemoved && !saved.id.equals(entry.file)) edit.remove(names, false);
-      catalog.audit.record('files', this.editor.timeMs, [
+      catalog.audit.record('files', this.context.timeMs, [
         {
           action: 'fork',
           path: pathOf(names),
@@ -116,7 +116,7 @@ export class ForkAdoption {
       number,
       NO_USER,
       id,
-      this.editor.timeMs,
+      this.context.timeMs,
     );
     const { count } = present(
       this.sql.get<{ count: number }>(
@@ -143,7 +143,7 @@ export class ForkAdoption {
 
   /** Where an earlier version of the same file went, if that is still there and has not been saved since. */
   #namesOfEarlier({ file }: ForkedVersion): string[] | undefined {
-    const { accessCheck } = this.editor;
+    const { accessCheck } = this.context;
     const earlier = this.sql.get<{ number: number }>(
       `SELECT e.number FROM adopted JOIN versions v ON v.id = adopted.version JOIN entries e ON e.number = v.entry
        WHERE file = ? AND e.version = v.number ORDER BY e.number DESC`,

@@ -1,5 +1,5 @@
 /** The protocol level that brought each kind of command. A kind that is missing here does not compile. */
-import type { AccessChange, Voucher } from '../access/access-types.js';
+import type { AccessChange, Authorization } from '../access/access-types.js';
 import type { Operation } from '../tree/operations.js';
 import type { SettingKey } from '../cluster/settings.js';
 import type { Command, LockChange } from '../types.js';
@@ -70,7 +70,7 @@ const ACCESS_CHANGES: Levels<AccessChange> = {
 };
 
 const LOCK_CHANGES: Levels<LockChange> = { release: 1, renew: 1, take: 1 };
-const VOUCHERS: Levels<Voucher> = { invite: 1, kerberos: 1, rescue: 1 };
+const AUTHORIZATIONS: Levels<Authorization> = { invite: 1, kerberos: 1, rescue: 1 };
 
 /** A member that did not know a setting would refuse the entry that the others apply. */
 const SETTINGS: Record<SettingKey, number> = {
@@ -100,7 +100,7 @@ function partLevels(command: Command): number[] {
   if (command.kind === 'publish') return command.operations.map(({ kind }) => OPERATIONS[kind]);
   if (command.kind === 'changeAccess') return [ACCESS_CHANGES[command.change.kind]];
   if (command.kind === 'changeLock') return [LOCK_CHANGES[command.change.kind]];
-  if (command.kind === 'enrolDevice') return [VOUCHERS[command.voucher.kind]];
+  if (command.kind === 'enrolDevice') return [AUTHORIZATIONS[command.authorizedBy.kind]];
   if (command.kind !== 'setSetting') return [];
   return Object.entries(SETTINGS).flatMap(([key, level]) => (key === command.key ? level : []));
 }

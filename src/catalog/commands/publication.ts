@@ -9,9 +9,9 @@ import { auditActionOfOperation } from './audit-actions.js';
 import { isRefusal, toFailure } from './failures.js';
 import { FileEdit, linkOf } from '../tree/file-edit.js';
 import { Merge } from '../tree/merge.js';
-import type { Journal, Note, Operation, OperationOf } from '../tree/operations.js';
+import type { Journal, MergeNote, Operation, OperationOf } from '../tree/operations.js';
 import { liesOutside } from '../tree/portals.js';
-import { type Editor, TreeEdit } from '../tree/tree-edit.js';
+import { type EditContext, TreeEdit } from '../tree/tree-edit.js';
 import { notFound } from '../tree/tree.js';
 import type { CommandOf, Outcome } from '../types.js';
 
@@ -30,15 +30,15 @@ export class Publication {
   constructor(
     private readonly catalog: Catalog,
     private readonly sql: Sql,
-    private readonly editor: Editor,
+    private readonly context: EditContext,
     private readonly command: CommandOf<'publish'>,
   ) {
-    this.#edit = new TreeEdit(sql, catalog.tree, editor);
+    this.#edit = new TreeEdit(sql, catalog.tree, context);
     this.#files = new FileEdit(
       sql,
       catalog,
       this.#edit,
-      new ContentWriter(sql, catalog, { ...editor, transaction: command.transaction }),
+      new ContentWriter(sql, catalog, { ...context, transaction: command.transaction }),
     );
     this.#merge = new Merge(catalog, this.#edit, this.#files);
   }
@@ -46,7 +46,7 @@ export class Publication {
   run(): Outcome {
     const { transactions } = this.catalog;
     const { transaction, journal, ends } = this.command;
-    const { user, timeMs } = this.editor;
+    const { user, timeMs } = this.context;
     if (transaction) transactions.touch(transaction, user, timeMs);
     const outcome =
       journal?.batch === undefined
@@ -57,7 +57,7 @@ export class Publication {
   }
 
   #applyOnce({ id }: Journal, batch: number): Outcome {
-    const { user } = this.editor;
+    const { user } = this.context;
     const last = this.sql.get<{ batch: number; outcome: string }>(
       'SELECT batch, outcome FROM journals WHERE user = ? AND id = ?',
       user,
@@ -91,7 +91,7 @@ export class Publication {
 
   /** A batch's repeat may hold other operations, so its outcome goes by their tags. */
   #applyAll(isBatch: boolean): Published {
-    const { timeMs, device } = this.editor;
+    const { timeMs, device } = this.context;
     const outcome: Published = { refusals: [], notes: [], done: [] };
     const changed: AuditRecord[] = [];
     const refused: AuditRecord[] = [];
@@ -118,16 +118,16 @@ export class Publication {
   }
 
   /** False if there is nothing for the audit. */
-  #apply(operation: Operation): Note | boolean {
+  #apply(operation: Operation): MergeNote | boolean {
     const edit = this.#edit;
     const files = this.#files;
     const names = this.#namesOf(operation);
     const { guard } = operation;
     edit.checkLimits();
-    if (guard && this.editor.author === 0)
+    if (guard && this.context.author === 0)
       throw new LanStoreError('malformed', 'A guard needs a journal.');
     if (operation.kind !== 'openPortal') this.#checkInside(operation, names);
-    const merging = (work: (merge: Merge) => Note | undefined): Note | true =>
+    const merging = (work: (merge: Merge) => MergeNote | undefined): MergeNote | true =>
       edit.atomically(() => work(this.#merge)) ?? true;
     switch (operation.kind) {
       case 'putFile':
@@ -136,7 +136,7 @@ export class Publication {
         files.save(names, () => files.contents.prepare(operation), operation);
         return true;
       case 'extendDraft':
-        this.editor.accessCheck.check(names, 'write');
+        this.context.accessCheck.check(names, 'write');
         edit.atomically(() => files.contents.extendDraft(operation));
         return false;
       case 'updateFile':
@@ -175,7 +175,7 @@ export class Publication {
   }
 
   #namesOf(operation: Operation): string[] {
-    const { accessCheck, level } = this.editor;
+    const { accessCheck, level } = this.context;
     const isById = level >= 2 && (operation.kind === 'move' || operation.kind === 'remove');
     const names = splitPath(operation.path);
     if (!isById || !operation.entry) return names;
@@ -197,7 +197,7 @@ export class Publication {
         ? to
         : undefined;
     if (!outside) return;
-    this.editor.accessCheck.check(outside, 'write');
+    this.context.accessCheck.check(outside, 'write');
     throw liesOutside(outside);
   }
 
@@ -230,7 +230,7 @@ export class Publication {
   ): void {
     if (!names) return;
     const { tree, history } = this.catalog;
-    this.editor.accessCheck.check(names, 'write');
+    this.context.accessCheck.check(names, 'write');
     const row = tree.row(tree.numberAt(names));
     const version = row.version === null ? undefined : history.get(row.version);
     if (version && executable === !version.executable) {
@@ -243,7 +243,7 @@ export class Publication {
   }
 }
 
-function noted(record: AuditRecord, { kind }: Operation, note: Note): AuditRecord {
+function noted(record: AuditRecord, { kind }: Operation, note: MergeNote): AuditRecord {
   return kind === 'move'
     ? { ...record, detail: `to ${note.path}` }
     : { ...record, path: note.path, detail: kind === 'restore' ? undefined : `(${note.kind})` };

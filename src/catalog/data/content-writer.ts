@@ -68,8 +68,8 @@ export class ContentWriter {
       size >= INDEX_POSITION
     )
       throw malformed('do not add up to its size');
-    const twin = this.#twin(file);
-    if (twin) return linkTo({ ...twin, content: twin.number }, proof);
+    const duplicate = this.#duplicate(file);
+    if (duplicate) return linkTo({ ...duplicate, content: duplicate.number }, proof);
     const draft = this.#draftOf(file);
     const extents = [
       ...this.#extentsOf(file, draft?.end ?? 0),
@@ -170,7 +170,7 @@ export class ContentWriter {
     if (!source) {
       const { transaction } = this.upload;
       const own =
-        this.#twin(file) ??
+        this.#duplicate(file) ??
         (proof &&
           contents.withProof(proof).find(({ upload }) => upload && transaction?.equals(upload)));
       if (!own) throw outdated();
@@ -184,8 +184,8 @@ export class ContentWriter {
     return linkTo(version, history.proofOf(version));
   }
 
-  #twin({ twin, proof }: PutFile | LinkFile): ContentRow | undefined {
-    const row = twin === undefined ? undefined : this.catalog.contents.get(twin);
+  #duplicate({ duplicate, proof }: PutFile | LinkFile): ContentRow | undefined {
+    const row = duplicate === undefined ? undefined : this.catalog.contents.get(duplicate);
     return row?.user === this.upload.user && proof && row.proof?.equals(proof) ? row : undefined;
   }
 

@@ -40,7 +40,7 @@ const CONTENT =
   'SELECT number, "end", size, blake3, proof, user, upload, index_bytes AS indexBytes FROM contents';
 const EXTENT =
   'position, bytes, pack, offset, key, first_chunk AS firstChunk, lead, trail, is_part AS isPart';
-const MAX_TWINS = 8;
+const MAX_DUPLICATES = 8;
 
 /** The part of an extent between two positions of its file. */
 export function sliceOf(extent: ExtentRow, start: number, end: number): ExtentRow {
@@ -77,7 +77,7 @@ export class Contents {
   /** The latest few. */
   withProof(proof: Buffer): ContentRow[] {
     return this.sql.all(
-      `${CONTENT} WHERE proof = ? ORDER BY number DESC LIMIT ${MAX_TWINS}`,
+      `${CONTENT} WHERE proof = ? ORDER BY number DESC LIMIT ${MAX_DUPLICATES}`,
       proof,
     );
   }

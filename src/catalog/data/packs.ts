@@ -212,7 +212,7 @@ export class Packs {
     return row && this.facts(row.number, 1)[0];
   }
 
-  holding({
+  shardRecord({
     pack,
     index,
   }: ShardId):

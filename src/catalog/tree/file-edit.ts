@@ -24,7 +24,7 @@ export class FileEdit {
 
   /** `parent` is the version that it was made from, by default the present one. */
   save(names: string[], prepare: () => Prepared, facts: FileFacts, parent?: Buffer): void {
-    this.edit.editor.accessCheck.check(names, 'write');
+    this.edit.context.accessCheck.check(names, 'write');
     const prepared = prepare();
     this.checkQuota(prepared.size, names);
     const resolved = this.#resolveFile(names);
@@ -34,7 +34,7 @@ export class FileEdit {
   /** It may throw halfway. False if nothing has changed. */
   update(names: string[], { writer, isFinal, mtimeMs, updates }: UpdateFile): boolean {
     const { history } = this.catalog;
-    this.edit.editor.accessCheck.check(names, 'write');
+    this.edit.context.accessCheck.check(names, 'write');
     const resolved = this.edit.resolveLeaf(names);
     if (resolved.row?.type === 'symlink')
       throw new LanStoreError(
@@ -79,7 +79,7 @@ export class FileEdit {
 
   checkQuota(size: number, replaced?: string[]): void {
     const {
-      editor: { user, quotaBytes },
+      context: { user, quotaBytes },
       totals,
     } = this.edit;
     if (quotaBytes !== undefined)
@@ -113,7 +113,7 @@ export class FileEdit {
       edit,
       catalog: { history },
     } = this;
-    const { user, device, author, timeMs, slot } = edit.editor;
+    const { user, device, author, timeMs, slot } = edit.context;
     const earlier = row?.version ? history.get(row.version) : undefined;
     const entry = row?.number ?? edit.insert(folder.number, name, 'file', mtimeMs);
     if (earlier) history.supersede(earlier.number, timeMs, !dropped);

@@ -6,7 +6,7 @@ import type { Catalog } from '../catalog.js';
 import { type FileEdit, linkOf } from './file-edit.js';
 import type { VersionRow } from './history.js';
 import { pathTooLong } from './name-rules.js';
-import type { Guard, LinkFile, Note, OperationOf, PutFile } from './operations.js';
+import type { Guard, LinkFile, MergeNote, OperationOf, PutFile } from './operations.js';
 import { ROOT_FOLDER } from '../schema.js';
 import type { TreeEdit } from './tree-edit.js';
 import type { EntryRow } from './tree.js';
@@ -29,9 +29,9 @@ export class Merge {
     private readonly files: FileEdit,
   ) {}
 
-  put(file: PutFile | LinkFile, guard: Guard): Note | undefined {
+  put(file: PutFile | LinkFile, guard: Guard): MergeNote | undefined {
     const { tree, history } = this.catalog;
-    const { accessCheck, device, author } = this.edit.editor;
+    const { accessCheck, device, author } = this.edit.context;
     const prepared = this.files.contents.prepare(file);
     const holdsIt = (row: EntryRow): boolean =>
       row.version !== null && this.files.holds(history.get(row.version), prepared);
@@ -42,7 +42,7 @@ export class Merge {
         : history.latestBy(entry, 'device', device);
     const asked = splitPath(file.path);
     let number: number | undefined = this.#known(guard);
-    let note: Note['kind'] | undefined = undefined;
+    let note: MergeNote['kind'] | undefined = undefined;
     let names: string[];
     if (number !== undefined && tree.row(number).type === 'file') {
       if (accessCheck.isRemoved(number)) {
@@ -95,7 +95,7 @@ export class Merge {
     return this.#free(asked, false, yields, () => false);
   }
 
-  putSymlink(link: OperationOf<'putSymlink'>, guard: Guard): Note | undefined {
+  putSymlink(link: OperationOf<'putSymlink'>, guard: Guard): MergeNote | undefined {
     const asked = splitPath(link.path);
     const isSame = (row: EntryRow): boolean => row.target === link.target;
     const names = this.#free(
@@ -108,14 +108,17 @@ export class Merge {
     return renamed(asked, names);
   }
 
-  makeFolder({ path, mtimeMs }: OperationOf<'makeFolder'>): Note | undefined {
+  makeFolder({ path, mtimeMs }: OperationOf<'makeFolder'>): MergeNote | undefined {
     const asked = splitPath(path);
     const names = this.#free(asked, true, isFolder, isFolder);
     this.edit.makeFolder(names, { parents: true, mtimeMs });
     return renamed(asked, names);
   }
 
-  move({ path, to, replaces, asVersion }: OperationOf<'move'>, guard: Guard): Note | undefined {
+  move(
+    { path, to, replaces, asVersion }: OperationOf<'move'>,
+    guard: Guard,
+  ): MergeNote | undefined {
     const from = this.source(path, guard);
     const asked = splitPath(to);
     const isInside =
@@ -132,10 +135,10 @@ export class Merge {
   }
 
   /** An edit beats a delete: what others have changed since stays, with the folders that it needs. */
-  remove({ path }: OperationOf<'remove'>, guard: Guard): Note | undefined {
+  remove({ path }: OperationOf<'remove'>, guard: Guard): MergeNote | undefined {
     const names = this.source(path, guard);
     if (!names) return undefined;
-    this.edit.editor.accessCheck.check(names, 'write');
+    this.edit.context.accessCheck.check(names, 'write');
     this.edit.totals.write();
     const row = this.catalog.tree.row(present(this.catalog.tree.find(names)).number);
     const [doomed, isWhole] = this.#unchangedIn(row, names, guard.slot, 0);
@@ -143,9 +146,9 @@ export class Merge {
     return isWhole ? undefined : { kind: 'kept', path: pathOf(names) };
   }
 
-  restore({ entry, version: wanted }: OperationOf<'restore'>): Note {
+  restore({ entry, version: wanted }: OperationOf<'restore'>): MergeNote {
     const { tree, history } = this.catalog;
-    const { accessCheck } = this.edit.editor;
+    const { accessCheck } = this.edit.context;
     const number = tree.numberOf(entry);
     const version = wanted && history.withId(wanted);
     if (
@@ -167,7 +170,7 @@ export class Merge {
 
   /** The entry that the client knew, if it is still there for this user to change. */
   #known({ entry }: Guard): number | undefined {
-    const { accessCheck } = this.edit.editor;
+    const { accessCheck } = this.edit.context;
     const number = entry && this.catalog.tree.numberOf(entry);
     return number !== undefined &&
       !accessCheck.isDoomed(number) &&
@@ -178,7 +181,7 @@ export class Merge {
 
   /** Undefined if it has been removed. */
   source(path: string, guard: Guard): string[] | undefined {
-    const { accessCheck } = this.edit.editor;
+    const { accessCheck } = this.edit.context;
     const names = splitPath(path);
     const number = this.#known(guard);
     if (number !== undefined)
@@ -188,8 +191,8 @@ export class Merge {
   }
 
   #namesOf(number: number): string[] {
-    const names = namesOfAclPath(this.edit.editor.accessCheck.placeOf(number));
-    return this.edit.editor.level >= 2 ? names : splitPath(pathOf(names));
+    const names = namesOfAclPath(this.edit.context.accessCheck.placeOf(number));
+    return this.edit.context.level >= 2 ? names : splitPath(pathOf(names));
   }
 
   #revive(number: number, asked: string[]): string[] {
@@ -200,7 +203,7 @@ export class Merge {
     edit.totals.write();
     const row = tree.row(number);
     this.files.checkQuota(
-      edit.totals.weightOf(row).byUser.find(({ user }) => user === edit.editor.user)?.bytes ?? 0,
+      edit.totals.weightOf(row).byUser.find(({ user }) => user === edit.context.user)?.bytes ?? 0,
     );
     const names = this.#free(
       asked,
@@ -262,7 +265,7 @@ export class Merge {
     { slot, author, movedSlot, mover, contestedSlot }: EntryRow,
     seenSlot: number,
   ): boolean {
-    const own = this.edit.editor.author;
+    const own = this.edit.context.author;
     return (
       (slot > seenSlot && author !== own) ||
       (movedSlot > seenSlot && mover !== own) ||
@@ -285,10 +288,10 @@ export class Merge {
     isRepeat: (row: EntryRow) => boolean,
     comes?: EntryRow,
   ): string[] {
-    const { editor, rules } = this.edit;
+    const { context, rules } = this.edit;
     const bytesOf = (names: string[]): number => Buffer.byteLength(pathOf(names));
     const first = this.#numbered(asked, isForFolder, yields, isRepeat);
-    if (editor.level < 2) return first;
+    if (context.level < 2) return first;
     const longest = comes ? rules.longestPath(comes, bytesOf(first)) : bytesOf(first);
     if (longest <= MAX_PATH_BYTES) return first;
 
@@ -299,7 +302,7 @@ export class Merge {
       bytes -= 1 + Buffer.byteLength(present(asked[depth]));
       if (bytes > maxBytes) continue;
       const folder = asked.slice(0, depth);
-      if (!editor.accessCheck.verdict(folder, 'write').isAllowed) break;
+      if (!context.accessCheck.verdict(folder, 'write').isAllowed) break;
       const names = this.#numbered(
         [...folder, ...asked.slice(-1)],
         isForFolder,
@@ -323,7 +326,7 @@ export class Merge {
     yields: (row: EntryRow) => boolean,
     isRepeat: (row: EntryRow) => boolean,
   ): string[] {
-    this.edit.editor.accessCheck.check(asked, 'write');
+    this.edit.context.accessCheck.check(asked, 'write');
     let folder: number | undefined = ROOT_FOLDER;
     return asked.map((name, at) => {
       const isLast = at === asked.length - 1;
@@ -347,6 +350,6 @@ function isFolder({ type }: EntryRow): boolean {
   return type === 'directory';
 }
 
-function renamed(asked: string[], names: string[]): Note | undefined {
+function renamed(asked: string[], names: string[]): MergeNote | undefined {
   return pathOf(names) === pathOf(asked) ? undefined : { kind: 'renamed', path: pathOf(names) };
 }

@@ -38,14 +38,14 @@ interface OnEntry extends OnPath {
 }
 
 /** Only the leader knows which nodes are up, so it fills these in, whatever the client has sent. */
-export interface Vetting {
+export interface DeduplicationFacts {
   /** A content of the same user and proof whose packs have their full margin. */
-  twin?: number | undefined;
+  duplicate?: number | undefined;
   /** What it builds on has not. */
   isUnsafe?: boolean | undefined;
 }
 
-export interface Pieces extends Vetting {
+export interface Pieces extends DeduplicationFacts {
   /** Has the bytes before `start`. */
   draft?: Buffer | undefined;
   start: number;
@@ -67,7 +67,7 @@ export interface PutFile extends OnPath, Pieces {
 }
 
 /** A version with the content of `source`, or without one with the user's own that has this proof. */
-export interface LinkFile extends OnPath, Vetting {
+export interface LinkFile extends OnPath, DeduplicationFacts {
   kind: 'linkFile';
   source?: Buffer | undefined;
   proof?: Buffer | undefined;
@@ -128,7 +128,7 @@ export type Operation =
 export type OperationOf<K extends Operation['kind']> = Extract<Operation, { kind: K }>;
 
 /** How an operation came out, where that is not as it was asked. */
-export interface Note {
+export interface MergeNote {
   /**
    * `edited`: another's version came first. `renamed`: the name was taken. `moved`: another has moved it.
    * `restored`: another had removed it. `kept`: another has changed it, so it stays. `skipped`: it cannot be done any more.

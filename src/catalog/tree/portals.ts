@@ -64,7 +64,7 @@ export class Portals {
 
   /** On a free name, an empty folder, or the same user's portal. It may throw halfway. */
   open(names: string[], { url, file }: OperationOf<'openPortal'>, edit: TreeEdit): void {
-    const { accessCheck, user, slot } = edit.editor;
+    const { accessCheck, user, slot } = edit.context;
     const path = pathOf(names);
     accessCheck.check(names.slice(0, -1), 'write');
     if (url !== undefined) checkAdmin(accessCheck.subject);

@@ -28,7 +28,7 @@ interface ResolvedFolder {
 }
 
 /** Who edits, when, and within what bounds. */
-export interface Editor {
+export interface EditContext {
   user: number;
   device: number;
   /** The journal that the command comes from, or 0. */
@@ -73,14 +73,14 @@ export class TreeEdit {
   constructor(
     private readonly sql: Sql,
     private readonly tree: Tree,
-    readonly editor: Editor,
+    readonly context: EditContext,
   ) {
-    this.totals = new Totals(sql, editor.slot);
+    this.totals = new Totals(sql, context.slot);
     this.rules = new NameRules(sql, tree);
   }
 
   createRoot(): void {
-    this.insert(0, '', 'directory', this.editor.timeMs);
+    this.insert(0, '', 'directory', this.context.timeMs);
   }
 
   checkLimits(): void {
@@ -102,7 +102,7 @@ export class TreeEdit {
 
   /** False if it was there already. */
   putSymlink(names: string[], { target, mtimeMs }: OperationOf<'putSymlink'>): boolean {
-    this.editor.accessCheck.check(names, 'write');
+    this.context.accessCheck.check(names, 'write');
     const { folder, name, row } = this.resolveLeaf(names);
     if (row?.target === target && row.mtimeMs === mtimeMs) return false;
     if (row) this.discard({ names, folder, row });
@@ -116,7 +116,7 @@ export class TreeEdit {
     names: string[],
     { parents, mtimeMs }: Pick<OperationOf<'makeFolder'>, 'parents' | 'mtimeMs'>,
   ): boolean {
-    this.editor.accessCheck.check(names, 'write');
+    this.context.accessCheck.check(names, 'write');
     if (!parents && (names.length === 0 || this.#place(names, false).row))
       throw new LanStoreError('exists', `${pathOf(names)} exists already.`);
     this.#checkNotBlank(names);
@@ -132,7 +132,7 @@ export class TreeEdit {
   move(from: string[], to: string[], goesInside: boolean): void {
     const source = this.#existing(from, 'moved');
     // First, so that no other error tells what is there.
-    this.editor.accessCheck.check(to, 'write');
+    this.context.accessCheck.check(to, 'write');
     const named = to.length > 0 ? this.#place(to, false) : undefined;
     const isRespelling = named?.row?.number === source.row.number;
     const target =
@@ -184,18 +184,18 @@ export class TreeEdit {
       link = this.tree.link(link.parent)
     )
       this.totals.add({ number: link.parent, parent: undefined }, this.totals.weightOf(row), -1);
-    this.editor.removals.forget(number);
+    this.context.removals.forget(number);
     this.#attach(row, target);
   }
 
   discard({ names, folder, row }: Omit<ResolvedPath, 'name'> & { row: EntryRow }): void {
-    const { accessCheck, removals } = this.editor;
+    const { accessCheck, removals } = this.context;
     this.#checkMayUnname(names);
-    if (this.editor.level >= 2)
+    if (this.context.level >= 2)
       removals.note(row.number, accessCheck.placeOf(names), accessCheck.moment);
     this.sql.run(
       'UPDATE entries SET removed_ms = ? WHERE number = ?',
-      this.editor.timeMs,
+      this.context.timeMs,
       row.number,
     );
     this.#forget(folder);
@@ -203,7 +203,7 @@ export class TreeEdit {
   }
 
   resolveLeaf(names: string[]): ResolvedPath {
-    if (names.length === 2 && names[0] === HOMES && this.editor.isUser(nameKey(present(names[1]))))
+    if (names.length === 2 && names[0] === HOMES && this.context.isUser(nameKey(present(names[1]))))
       throw new LanStoreError(
         'is-a-directory',
         `${pathOf(names)} is a home, and so a folder. Write ${pathOf(names)}/ or the file's own name.`,
@@ -233,8 +233,8 @@ export class TreeEdit {
       type,
       mtimeMs,
       target ?? null,
-      this.editor.slot,
-      this.editor.author,
+      this.context.slot,
+      this.context.author,
     );
   }
 
@@ -258,17 +258,17 @@ export class TreeEdit {
   markContested(number: number): void {
     this.sql.run(
       'UPDATE entries SET contested_slot = ? WHERE number = ?',
-      this.editor.slot,
+      this.context.slot,
       number,
     );
   }
 
   newId(): Buffer {
-    return uuidFrom(this.editor.timeMs, this.editor.seed, this.#idCount++);
+    return uuidFrom(this.context.timeMs, this.context.seed, this.#idCount++);
   }
 
   #attach(row: EntryRow, { folder, name }: ResolvedPath): void {
-    const { slot, author } = this.editor;
+    const { slot, author } = this.context;
 
     this.sql.run(
       'UPDATE entries SET parent = ?, name = ?, name_key = ?, removed_ms = NULL, moved_slot = ?, mover = ? WHERE number = ?',
@@ -279,31 +279,31 @@ export class TreeEdit {
       author,
       row.number,
     );
-    this.editor.accessCheck.forget();
+    this.context.accessCheck.forget();
     this.totals.add(folder, this.totals.weightOf(row), 1);
   }
 
   #forget(folder: ResolvedFolder): void {
     folder.known.clear();
-    this.editor.accessCheck.forget();
+    this.context.accessCheck.forget();
   }
 
   /** A name belongs to its folder: a grant on the entry alone does not let it be taken away. */
   #checkMayUnname(names: string[]): void {
-    this.editor.accessCheck.check(names, 'write');
-    this.editor.accessCheck.check(names.slice(0, -1), 'write');
+    this.context.accessCheck.check(names, 'write');
+    this.context.accessCheck.check(names.slice(0, -1), 'write');
   }
 
   /** A change from a journal or a fork has been made elsewhere already, where such a name was allowed, and must not be lost. */
   #checkNotBlank(names: string[]): void {
-    const { level, author, isAdopting } = this.editor;
+    const { level, author, isAdopting } = this.context;
     if (level >= 2 && author === 0 && !isAdopting) this.rules.checkNotBlank(names);
   }
 
   /** A move that lengthens no path is always allowed, since it is how a path that is too long gets shorter. */
   #checkLength(source: ResolvedPath & { row: EntryRow }, target: ResolvedPath): void {
     const bytes = pathBytesIn(target.folder, target.name);
-    if (this.editor.level < 2 || bytes <= pathBytesIn(source.folder, source.row.name)) return;
+    if (this.context.level < 2 || bytes <= pathBytesIn(source.folder, source.row.name)) return;
     const longest = this.rules.longestPath(source.row, bytes);
     if (longest > MAX_PATH_BYTES) throw pathTooLong(target.names, longest);
   }
@@ -333,7 +333,7 @@ export class TreeEdit {
       if (row && row.type !== 'directory') throw notAFolder(names.slice(0, at + 1), row);
       if (!row && !make) throw notFound(names.slice(0, at + 1));
       const number =
-        row?.number ?? this.insert(parent.number, name, 'directory', this.editor.timeMs);
+        row?.number ?? this.insert(parent.number, name, 'directory', this.context.timeMs);
       if (!row) this.totals.add(parent, { size: 0, files: 0, folders: 1, byUser: [] }, 1);
       const folder = {
         number,

@@ -33,7 +33,7 @@ const MAX_WAY_STEPS = 50_000;
  * The tree as one user may see it. A folder that only lies on the way to something readable shows
  * its name and that way, and nothing else.
  */
-export class View {
+export class UserView {
   /** For each folder on such a way, the entries in it that lead on. */
   #ways: Map<number, Set<number>> | undefined;
   #waySteps = 0;

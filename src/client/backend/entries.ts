@@ -2,7 +2,7 @@ import { LanStoreError } from '../../base/errors.js';
 import { parseUuidPath } from '../../base/ids.js';
 import { normalizePath } from '../../base/paths.js';
 import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
-import type { Position } from '../../protocol/holdings.js';
+import type { CatalogPosition } from '../../protocol/holdings.js';
 import type { Entry } from '../../protocol/records.js';
 
 export interface LookupTarget {
@@ -27,7 +27,7 @@ export interface Listed {
 /** One folder's part of a page. */
 export type FolderPage = ResponseOf<'list'>['listings'][number] & {
   folder: FolderRef;
-  position: Position;
+  position: CatalogPosition;
   isLast: boolean;
   stale: boolean;
 };

@@ -42,12 +42,12 @@ export class ExportServer {
 
   async run(
     backend: ExportBackend,
-    { portal, place, errand }: RequestOf<'runErrand'>,
+    { portal, place, operation }: RequestOf<'runErrand'>,
     caller: Pick<Caller, 'key' | 'body' | 'signal'>,
   ): Promise<{ items: OutsideItem[]; body?: Buffer }> {
     const { trust } = this.parts;
-    const access = ['stat', 'list', 'read'].includes(errand.kind) ? 'read' : 'write';
-    for (const { ticket, path } of errand.kind === 'move' ? [place, errand.to] : [place])
+    const access = ['stat', 'list', 'read'].includes(operation.kind) ? 'read' : 'write';
+    for (const { ticket, path } of operation.kind === 'move' ? [place, operation.to] : [place])
       checkTicket(ticket, trust, {
         holder: caller.key,
         access,
@@ -59,41 +59,41 @@ export class ExportServer {
     const { signal } = caller;
     if (
       path !== place.path ||
-      (errand.kind === 'move' && normalizePath(errand.to.path) !== errand.to.path)
+      (operation.kind === 'move' && normalizePath(operation.to.path) !== operation.to.path)
     )
       throw new LanStoreError('malformed', 'That is not the path of the ticket.');
-    if ((errand.kind === 'move' || errand.kind === 'remove') && path === '/')
+    if ((operation.kind === 'move' || operation.kind === 'remove') && path === '/')
       throw new LanStoreError('invalid-argument', 'Its top cannot be moved or removed from here.');
     return withBytes(this.#turns, 1, signal, async () => {
-      switch (errand.kind) {
+      switch (operation.kind) {
         case 'stat':
           return { items: [await backend.stat(path, signal)] };
         case 'list':
           return {
             items: (await backend.list(path, signal))
-              .filter(({ name }) => name > errand.after)
+              .filter(({ name }) => name > operation.after)
               .sort((a, b) => (a.name < b.name ? -1 : 1))
               .slice(0, OUTSIDE_PAGE_ITEMS),
           };
         case 'read':
           return {
             items: [],
-            body: sealBlock(await backend.read(path, errand, signal), errand.key),
+            body: sealBlock(await backend.read(path, operation, signal), operation.key),
           };
         case 'write':
-          await this.#write(backend, path, portalScope(portal, path), errand, caller);
+          await this.#write(backend, path, portalScope(portal, path), operation, caller);
           break;
         case 'makeFolder':
-          await backend.makeFolder(path, errand.parents, signal);
+          await backend.makeFolder(path, operation.parents, signal);
           break;
         case 'move':
-          await backend.move(path, errand.to.path, signal);
+          await backend.move(path, operation.to.path, signal);
           break;
         case 'remove':
-          await backend.remove(path, errand.recursive, signal);
+          await backend.remove(path, operation.recursive, signal);
           break;
         case 'describe':
-          await backend.describe(path, errand);
+          await backend.describe(path, operation);
       }
       return { items: [] };
     });

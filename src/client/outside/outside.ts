@@ -243,7 +243,7 @@ export class Outside {
 
   async #run(
     portal: Portal & { access?: 'read' | 'write' },
-    errand: ExportOperation,
+    operation: ExportOperation,
     signal: AbortSignal,
     body?: Buffer,
   ): Promise<ResponseOf<'runErrand'> & { body: Buffer }> {
@@ -253,14 +253,14 @@ export class Outside {
       return await this.session.link.askHolder(
         { contact: owner },
         'runErrand',
-        { portal: id, place, errand },
+        { portal: id, place, operation },
         { body, signal },
       );
     } catch (error) {
       if (!(error instanceof LanStoreError) || signal.aborted) throw error;
       if (error.code === 'ticket-expired' && portal.access) {
         portal.place = (await this.#find(path, portal.access, signal)).place;
-        return this.#run({ ...portal, access: undefined }, errand, signal, body);
+        return this.#run({ ...portal, access: undefined }, operation, signal, body);
       }
       // The owner knows only the path within the portal.
       throw error.code === 'unreachable'

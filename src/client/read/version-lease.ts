@@ -1,6 +1,6 @@
 import { type Cancel, every } from '../../base/clock.js';
 import { MAX_VERSIONS_PER_LEASE } from '../../base/limits.js';
-import { HOLD_MS, type RequestOf, type ResponseOf } from '../../protocol/calls.js';
+import { VERSION_LEASE_MS, type RequestOf, type ResponseOf } from '../../protocol/calls.js';
 import type { Session } from '../cluster/session.js';
 
 /** Finds the bytes of one download's versions, and keeps them from collection until it is released. */
@@ -27,7 +27,7 @@ export class VersionLease {
     const asked = ranges.slice(0, answer.found.length).map(({ version }) => version);
     this.#versions = [...new Set([...this.#versions, ...asked])].slice(-MAX_VERSIONS_PER_LEASE);
     if (!this.signal.aborted)
-      this.#stopRenewing ??= every(this.session.clock, HOLD_MS / 4, () => this.#renew());
+      this.#stopRenewing ??= every(this.session.clock, VERSION_LEASE_MS / 4, () => this.#renew());
     return answer;
   }
 

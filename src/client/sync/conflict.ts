@@ -1,9 +1,9 @@
 import { isWithin } from '../../base/paths.js';
-import type { Note } from '../../protocol/operations.js';
+import type { MergeNote } from '../../protocol/operations.js';
 
 /** How a change came out, where others had been at work too. Nothing is lost by any. */
 export interface Conflict {
-  kind: Note['kind'];
+  kind: MergeNote['kind'];
   /** As the user knew it. */
   path: string;
   /** Where it is now. */
@@ -13,11 +13,11 @@ export interface Conflict {
 
 export function conflictOf(
   operation: { kind: string; path: string; to?: string },
-  { kind, path: now }: Note,
+  { kind, path: now }: MergeNote,
 ): Conflict {
   const path = kind === 'skipped' ? operation.path : (operation.to ?? operation.path);
   const elsewhere = now === path ? '' : ` It is ${now} now.`;
-  const messages: Record<Note['kind'], string> = {
+  const messages: Record<MergeNote['kind'], string> = {
     edited: `${path} had been saved since you read it. What this sync has brought is the newest version, and "lanstore versions" has the other.${elsewhere}`,
     renamed: `${path} ${isWithin(now, path) ? 'is a folder' : 'was taken'}, so yours is ${now}.`,
     moved: `${path} had been moved. Your edit is in ${now}.`,

@@ -52,14 +52,14 @@ export class PackRelays {
     const checked = checkedVotes(pack, offer, await roots, answer?.votes ?? []);
     throwIfAborted(signal);
     // A relay that blames more than m is the one that is cut off.
-    const all = answer?.troubles ?? [];
-    const troubles =
+    const all = answer?.failures ?? [];
+    const failures =
       all.length <= pack.code.m ? all : all.filter(({ code }) => checked && code === 'local-io');
-    for (const { node, code, message, isChoked } of troubles) {
+    for (const { node, code, message, isChoked } of failures) {
       const holder = pack.holders.find(({ id }) => id === node);
       if (holder) this.parts.onTrouble(holder, new LanStoreError(code, message), isChoked);
     }
-    if (!checked && troubles.length === 0) this.shunned.add(relay.id, SLOW_LINK_PENALTY_MS);
+    if (!checked && failures.length === 0) this.shunned.add(relay.id, SLOW_LINK_PENALTY_MS);
     return checked;
   }
 

@@ -9,7 +9,7 @@ import {
   MIB,
 } from '../../base/limits.js';
 import type { ResponseOf, VotedPack } from '../../protocol/calls.js';
-import type { Journal, NewPiece, Note, Operation, Piece } from '../../protocol/operations.js';
+import type { Journal, NewPiece, MergeNote, Operation, Piece } from '../../protocol/operations.js';
 import type { FileSource } from '../backend/backend.js';
 import type { PendingPack } from './packer.js';
 import type { Session } from '../cluster/session.js';
@@ -43,7 +43,7 @@ export type PendingOperation = Unresolved<Operation> & {
 
 export interface OperationOutcome {
   refusal?: LanStoreError | undefined;
-  note?: Note | undefined;
+  note?: MergeNote | undefined;
 }
 
 export interface PublisherOptions {

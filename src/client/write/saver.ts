@@ -3,7 +3,7 @@ import { hasCode, present } from '../../base/errors.js';
 import { draftIdFor } from '../../base/ids.js';
 import { MIB } from '../../base/limits.js';
 import { plural } from '../../base/values/units.js';
-import type { Finding } from '../../protocol/calls.js';
+import type { StoredMatch } from '../../protocol/calls.js';
 import type { Journal, PutFile } from '../../protocol/operations.js';
 import { createProver } from '../../security/possession.js';
 import type { Blocks, Change, FileAttributes, FileSource, Sink } from '../backend/backend.js';
@@ -248,7 +248,7 @@ export class Saver implements Sink {
 
   async #survey(
     files: { path: string; size: number; proof?: Buffer; mtimeMs: number; executable: boolean }[],
-  ): Promise<Finding[]> {
+  ): Promise<StoredMatch[]> {
     if (this.isPlain || files.length === 0) return [];
     const { link } = this.remote.session;
     const { findings, quota } = await link.askLeader('survey', { files }, this.signal);
@@ -256,7 +256,7 @@ export class Saver implements Sink {
     return findings;
   }
 
-  async #store(file: HashedFile, finding: Finding): Promise<void> {
+  async #store(file: HashedFile, finding: StoredMatch): Promise<void> {
     const { source, facts, size, proof } = file;
     const { path, guard } = source;
     const origin = { source, size };
@@ -314,7 +314,7 @@ export class Saver implements Sink {
   }
 
   async #baseOf(
-    finding: Finding | undefined,
+    finding: StoredMatch | undefined,
   ): Promise<{ version: Buffer; index: ChunkIndex } | undefined> {
     const index = finding?.base && (await readIndex(this.remote, finding.base, this.signal));
     return finding?.base && index && { version: finding.base.version, index };
@@ -322,7 +322,7 @@ export class Saver implements Sink {
 
   /** Another user may have stored other bytes under this proof, or under another checksum. */
   async #isGenuine(
-    claim: NonNullable<Finding['foreign']>,
+    claim: NonNullable<StoredMatch['foreign']>,
     { size, proof }: HashedFile,
   ): Promise<boolean> {
     const prover = createProver();

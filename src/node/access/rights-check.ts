@@ -4,7 +4,7 @@ import { formatDuration } from '../../base/values/units.js';
 import { AccessCheck } from '../../catalog/access/access-check.js';
 import type { Actor } from '../../catalog/access/people.js';
 import type { Command } from '../../catalog/types.js';
-import { View } from '../../catalog/tree/view.js';
+import { UserView } from '../../catalog/tree/view.js';
 import type { Peer } from '../../mcast/channel/channel.js';
 import { type CallName, calls } from '../../protocol/calls.js';
 import { checkAdmin, isAdmin, type LocalTime } from '../../security/access.js';
@@ -19,29 +19,31 @@ import { checkNotRemoved } from '../peers/clone-detection.js';
 export interface Reader {
   actor: Actor;
   accessCheck: AccessCheck;
-  view: View;
+  view: UserView;
 }
 
 /** A certificate gets a device no further than the door: the catalog says whose it is. */
 export function actorOf(
-  { catalog: { people, tokens }, time }: Context,
+  { catalog: { accounts, tokens }, time }: Context,
   { key }: Pick<Peer, 'key'>,
 ): Actor {
-  const device = people.deviceWith(key);
+  const device = accounts.deviceWith(key);
   const token = device ? undefined : tokens.valid(key, time.nowMs());
-  return token ? { ...people.actor(people.device(token.maker)), token } : people.actor(device);
+  return token
+    ? { ...accounts.actor(accounts.device(token.maker)), token }
+    : accounts.actor(device);
 }
 
 /** Why a key is no good as a token. Only the token's bearer has the key, and so hears this. */
 export function tokenRefusal(
-  { catalog: { people, tokens }, time }: Context,
+  { catalog: { accounts, tokens }, time }: Context,
   key: Buffer,
 ): LanStoreError {
   const token = tokens.withDigest(key);
   const why = (): string => {
     if (!token || token.entry) return 'The token or link is unknown, expired or revoked.';
     if (token.expiresMs <= time.nowMs()) return 'The token has expired.';
-    return people.user(token.user).isDisabled
+    return accounts.user(token.user).isDisabled
       ? 'The account of this token is disabled. Ask an admin.'
       : 'The device that made this token is disabled.';
   };
@@ -96,7 +98,7 @@ export async function readerFor(context: Context, peer: Peer, stale: boolean): P
   const actor = actorOf(context, peer);
   if (stale && !isAdmin(actor)) checkNotTooStale(context);
   const accessCheck = new AccessCheck(context.catalog, actor, momentIfNeeded(context));
-  return { actor, accessCheck, view: new View(context.catalog, accessCheck) };
+  return { actor, accessCheck, view: new UserView(context.catalog, accessCheck) };
 }
 
 /** It bounds how long a right that was taken away can outlive that on a member that is cut off. */
@@ -119,14 +121,14 @@ export function callerCheckOf(context: Context): CallerCheck {
   };
   return {
     explain(key) {
-      const device = catalog.people.deviceWith(key);
-      if (device) catalog.people.actor(device);
-      checkNotRemoved(catalog.roster.nodeWith(key));
+      const device = catalog.accounts.deviceWith(key);
+      if (device) catalog.accounts.actor(device);
+      checkNotRemoved(catalog.nodes.withKey(key));
     },
 
     tokenWith(key) {
-      const token = catalog.people.deviceWith(key) ? undefined : catalog.tokens.withDigest(key);
-      const device = token && catalog.people.device(token.maker);
+      const token = catalog.accounts.deviceWith(key) ? undefined : catalog.tokens.withDigest(key);
+      const device = token && catalog.accounts.device(token.maker);
       return (
         device && { name: `${token.entry ? 'link' : 'token'} ${token.id}`, deviceKey: device.key }
       );

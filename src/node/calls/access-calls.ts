@@ -61,8 +61,8 @@ type Names =
 /** Users, their rights, and the audit. */
 export function accessCalls(context: Context): Handlers<Names> {
   const { catalog, time } = context;
-  const { people } = catalog;
-  const nameOf = (user: number): string => people.user(user).name;
+  const { accounts } = catalog;
+  const nameOf = (user: number): string => accounts.user(user).name;
 
   /** Undefined stands for everyone. */
   async function whose(peer: Peer, stale: boolean): Promise<number | undefined> {
@@ -75,7 +75,7 @@ export function accessCalls(context: Context): Handlers<Names> {
       name,
       roles,
       disabled: isDisabled,
-      usedBytes: people.usedBytes(id),
+      usedBytes: accounts.usedBytes(id),
       quotaBytes,
       principal,
     };
@@ -86,7 +86,7 @@ export function accessCalls(context: Context): Handlers<Names> {
     { id, user, name, maker, isReadOnly, expiresMs, entry, use }: TokenRow,
     isForAdmin = false,
   ): ResponseOf<'checkToken'>['token'] {
-    const accessCheck = new AccessCheck(catalog, people.user(user), momentIfNeeded(context));
+    const accessCheck = new AccessCheck(catalog, accounts.user(user), momentIfNeeded(context));
     const number = entry ? catalog.tree.numberOf(entry) : undefined;
     const isThere = number !== undefined && !accessCheck.isRemoved(number);
     const lacksRight = isThere && !accessCheck.verdict(number, 'read').isAllowed;
@@ -97,7 +97,7 @@ export function accessCalls(context: Context): Handlers<Names> {
       name,
       readOnly: isReadOnly === 1,
       expiresMs,
-      suspended: lacksRight || !people.activeUserOf(maker),
+      suspended: lacksRight || !accounts.activeUserOf(maker),
       share: entry
         ? {
             path: showsPath ? shortenedPath(formatAclPath(accessCheck.placeOf(number))) : '',
@@ -116,7 +116,7 @@ export function accessCalls(context: Context): Handlers<Names> {
           toLocalMs(catalog.settings.get('timezone'), change.grant.untilMs),
         );
       const early =
-        catalog.agreement.level < 2 ? checkAtFirstLevel(context, change, peer) : undefined;
+        catalog.protocolLevel.current < 2 ? checkAtFirstLevel(context, change, peer) : undefined;
       const promotion = promotionWarning(context, change);
       const outcome = await submit(context, { kind: 'changeAccess', change }, 'setting', {
         peer,
@@ -136,16 +136,16 @@ export function accessCalls(context: Context): Handlers<Names> {
 
     async describeUser({ stale, name }, peer) {
       const { actor } = await readerFor(context, peer, stale);
-      if (name !== undefined && people.find(name)?.id !== actor.id) checkAdmin(actor);
+      if (name !== undefined && accounts.find(name)?.id !== actor.id) checkAdmin(actor);
       return {
-        user: userInfo(name === undefined ? actor : people.named(name)),
+        user: userInfo(name === undefined ? actor : accounts.named(name)),
         device: actor.device,
       };
     },
 
     async listUsers({ stale, after }, peer) {
       checkAdmin((await readerFor(context, peer, stale)).actor);
-      const users = people.users(after, PAGE_RECORDS);
+      const users = accounts.users(after, PAGE_RECORDS);
       return { items: users.map(userInfo), next: users[PAGE_RECORDS - 1]?.id };
     },
 
@@ -166,7 +166,7 @@ export function accessCalls(context: Context): Handlers<Names> {
     },
 
     async listDevices({ stale, after }, peer) {
-      const devices = people.devices(await whose(peer, stale), after, PAGE_RECORDS);
+      const devices = accounts.devices(await whose(peer, stale), after, PAGE_RECORDS);
       const items = devices.map(({ id, user, name, isDisabled, createdMs }) => ({
         id,
         user: nameOf(user),
@@ -188,7 +188,7 @@ export function accessCalls(context: Context): Handlers<Names> {
         ...row,
         suspended: row.suspension !== undefined,
         user: row.user === null ? undefined : nameOf(row.user),
-        madeBy: nameOf(present(people.device(row.maker)).user),
+        madeBy: nameOf(present(accounts.device(row.maker)).user),
       }));
       return { items, next };
     },
@@ -215,7 +215,7 @@ export function accessCalls(context: Context): Handlers<Names> {
     async admitToken({ stale }, peer) {
       await readyToRead(context, stale);
       const { key } = peer;
-      const row = people.deviceWith(key) ? undefined : catalog.tokens.valid(key, time.nowMs());
+      const row = accounts.deviceWith(key) ? undefined : catalog.tokens.valid(key, time.nowMs());
       if (!row) throw tokenRefusal(context, key);
       await readerFor(context, peer, stale);
       return {
@@ -241,7 +241,7 @@ export function accessCalls(context: Context): Handlers<Names> {
         );
       checkAdmin((await readerFor(context, peer, stale)).actor);
       const filter = {
-        user: user === undefined ? undefined : people.named(user).id,
+        user: user === undefined ? undefined : accounts.named(user).id,
         path: path && nameKey(path),
         sinceMs: Math.max(0, time.nowMs() - withinMs),
         isRefusedOnly,
@@ -255,7 +255,7 @@ export function accessCalls(context: Context): Handlers<Names> {
         actor: { id, quotaBytes },
         accessCheck,
       } = await readerFor(context, peer, stale);
-      let usedBytes = people.usedBytes(id);
+      let usedBytes = accounts.usedBytes(id);
       for (const { path, bytes } of targets) {
         const names = splitPath(path);
         accessCheck.check(names, 'write');
@@ -286,7 +286,7 @@ function withCheckedNames(change: AccessChange): AccessChange {
 /** What applying a change checks from level 2 on, the leader checks before that. Returns a warning for when it has been made. */
 function checkAtFirstLevel(context: Context, change: AccessChange, peer: Peer): string | undefined {
   const { catalog } = context;
-  checkNoNamesake(catalog.people, change, actorOf(context, peer));
+  checkNoNamesake(catalog.accounts, change, actorOf(context, peer));
   return change.kind === 'grant'
     ? replacementWarning(catalog, change.path, change.grant)
     : undefined;
@@ -295,7 +295,7 @@ function checkAtFirstLevel(context: Context, change: AccessChange, peer: Peer): 
 /** Before the change: adding a user who exists gives that user the roles. */
 function promotionWarning({ catalog }: Context, change: AccessChange): string | undefined {
   if (change.kind !== 'addUser') return undefined;
-  const user = catalog.people.find(change.user);
+  const user = catalog.accounts.find(change.user);
   const gained = change.roles.filter((role) => !user?.roles.includes(role));
   if (!user || gained.length === 0) return undefined;
   return `${user.name} was there already, and now also has the ${gained.length === 1 ? 'role' : 'roles'} ${listed(gained)}.`;
@@ -304,7 +304,7 @@ function promotionWarning({ catalog }: Context, change: AccessChange): string | 
 /** About a change that has been made. */
 function warningOn(context: Context, change: AccessChange): string | undefined {
   if (change.kind === 'addUser') {
-    const name = context.catalog.people.find(change.user)?.name ?? change.user;
+    const name = context.catalog.accounts.find(change.user)?.name ?? change.user;
     if (name !== change.user)
       return `${change.user} is the user ${name}, who was there already. No user was added.`;
   }
@@ -326,12 +326,12 @@ function explain(
   other: string | undefined,
 ): Acl {
   const { catalog } = context;
-  const isAboutOther = other !== undefined && catalog.people.find(other)?.id !== actor.id;
+  const isAboutOther = other !== undefined && catalog.accounts.find(other)?.id !== actor.id;
   if (isAboutOther) own.check(names, 'manage');
   const moment = momentNow(context);
   const accessCheck = new AccessCheck(
     catalog,
-    isAboutOther ? catalog.people.named(other) : actor,
+    isAboutOther ? catalog.accounts.named(other) : actor,
     moment,
   );
   const answer = (right: 'read' | 'write'): Acl['read'] => {

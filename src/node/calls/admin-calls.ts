@@ -132,13 +132,13 @@ export function adminCalls(
 
 /** Stored data is coded again, which would fill the disks and stop all writes. */
 function checkCodeFits(context: Context, code: string): void {
-  const { roster, packs, settings } = context.catalog;
-  const nodes = roster.activeNodes();
+  const { nodes, packs, settings } = context.catalog;
+  const active = nodes.active();
   const fitBytesWith = (setting?: string): number =>
-    capacityForFiles(context, nodes, settings.codePolicy(nodes.length, setting));
+    capacityForFiles(context, active, settings.codePolicy(active.length, setting));
   const fitBytes = fitBytesWith(code);
   const dataBytes = packs.dataBytes();
-  // With no room at all it is waiting for more nodes, and nothing is coded again.
+  // With no room at all it is waiting for more active, and nothing is coded again.
   if (fitBytes === 0 || fitBytes >= Math.min(dataBytes, fitBytesWith())) return;
   throw new LanStoreError(
     'no-space',

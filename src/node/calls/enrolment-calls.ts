@@ -1,6 +1,6 @@
 import { LanStoreError, present } from '../../base/errors.js';
 import { checkLabel } from '../../base/text.js';
-import type { NewDevice, Voucher } from '../../catalog/access/access-types.js';
+import type { NewDevice, Authorization } from '../../catalog/access/access-types.js';
 import type { ResponseOf } from '../../protocol/calls.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import { inviteDigest, rescues } from '../../security/credentials.js';
@@ -13,19 +13,19 @@ import { checkNotRemoved } from '../peers/clone-detection.js';
 export async function enrolDevice(
   context: Context,
   { key, name }: NewDevice,
-  voucher: Voucher,
+  authorizedBy: Authorization,
 ): Promise<ResponseOf<'joinDevice'>> {
   const {
-    catalog: { people },
+    catalog: { accounts },
     authority,
     logger,
   } = context;
   const device = { key, name: checkLabel('device name', name) };
   const id = present(
-    (await submit(context, { kind: 'enrolDevice', device, voucher }, 'setting')).id,
+    (await submit(context, { kind: 'enrolDevice', device, authorizedBy }, 'setting')).id,
   );
-  const user = people.user(present(people.device(id)).user);
-  logger.info({ user: user.name, device: id, by: voucher.kind }, 'A device has logged in');
+  const user = accounts.user(present(accounts.device(id)).user);
+  logger.info({ user: user.name, device: id, by: authorizedBy.kind }, 'A device has logged in');
   return {
     certificate: authority.certify({ key, role: 'user', id, user: user.id }),
     user: user.name,
@@ -38,7 +38,7 @@ export function enrolmentCalls(
   context: Context,
 ): Handlers<'joinNode' | 'joinDevice' | 'rescueAdmin' | 'enrolPrincipal'> {
   const {
-    catalog: { roster, people, invites },
+    catalog: { nodes, accounts, invites },
     authority,
     time,
     logger,
@@ -58,13 +58,13 @@ export function enrolmentCalls(
 
   return {
     async joinNode({ secret, signingKey, name }, { key, protocol }) {
-      const digest = await admit(secret, 'node', () => roster.nodeWith(key));
-      checkNotRemoved(roster.nodeWith(key));
-      context.catalog.agreement.checkSpeaks(protocol);
+      const digest = await admit(secret, 'node', () => nodes.withKey(key));
+      checkNotRemoved(nodes.withKey(key));
+      context.catalog.protocolLevel.checkSpeaks(protocol);
       const node = { key, signingKey, name: checkLabel('node name', name), protocol };
-      if (!roster.nodeWith(key))
+      if (!nodes.withKey(key))
         await submit(context, { kind: 'enrolNode', digest, node }, 'setting');
-      const { id, role, name: given } = present(roster.nodeWith(key));
+      const { id, role, name: given } = present(nodes.withKey(key));
       logger.info({ role, node: given }, 'A node has joined');
       return {
         certificate: authority.certify({ key, role, id }),
@@ -77,7 +77,7 @@ export function enrolmentCalls(
       const digest = await admit(
         secret,
         'user',
-        () => people.deviceWith(key) && actorOf(context, { key }),
+        () => accounts.deviceWith(key) && actorOf(context, { key }),
       );
       return enrolDevice(context, { key, name }, { kind: 'invite', digest });
     },
@@ -86,7 +86,7 @@ export function enrolmentCalls(
       await readyToRead(context, false);
       const rescue = rescues.check(
         proof,
-        ({ node }) => roster.members().find(({ id }) => id === node)?.signingKey,
+        ({ node }) => nodes.members().find(({ id }) => id === node)?.signingKey,
       );
       if (rescue?.device.equals(key))
         return enrolDevice(context, { key, name }, { kind: 'rescue', node: rescue.node });
@@ -96,7 +96,7 @@ export function enrolmentCalls(
       );
     },
 
-    enrolPrincipal: ({ device, ...voucher }) =>
-      enrolDevice(context, device, { kind: 'kerberos', ...voucher }),
+    enrolPrincipal: ({ device, ...authorizedBy }) =>
+      enrolDevice(context, device, { kind: 'kerberos', ...authorizedBy }),
   };
 }

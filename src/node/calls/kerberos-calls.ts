@@ -61,15 +61,15 @@ export function kerberosCalls(
       const device = { key, name };
       const { principal } = security;
       const { leader } = consensus;
-      const voucher = { principal, user: userFor(principal, own().service) };
+      const authorizedBy = { principal, user: userFor(principal, own().service) };
       if (leader === undefined)
         throw new LanStoreError(
           'unavailable',
           'The cluster has no leader. Switch on more of its nodes.',
         );
       const welcome = await (leader === id
-        ? enrolDevice(context, device, { kind: 'kerberos', ...voucher })
-        : links.call(leader, 'enrolPrincipal', { device, ...voucher }, { signal }));
+        ? enrolDevice(context, device, { kind: 'kerberos', ...authorizedBy })
+        : links.call(leader, 'enrolPrincipal', { device, ...authorizedBy }, { signal }));
       return { ...welcome, discovery: trust.discovery };
     },
   };

@@ -3,7 +3,7 @@ import { packIdFor, packNumberOf, transactionIdFor } from '../../base/ids.js';
 import { MAX_EXTENTS, MIB } from '../../base/limits.js';
 import { isWithin, normalizePath, shortenedPath } from '../../base/paths.js';
 import type { Extent, Pack } from '../../catalog/types.js';
-import type { View } from '../../catalog/tree/view.js';
+import type { UserView } from '../../catalog/tree/view.js';
 import { PAGE_ITEMS, PAGE_PACKS, type ResponseOf } from '../../protocol/calls.js';
 import type { Caller, Handlers } from '../../protocol/invoke.js';
 import { formatAclPath } from '../../security/access.js';
@@ -44,14 +44,18 @@ export function lookupCalls(
     const nodes = new Set(packs.flatMap(({ shards }) => shards.map(({ node }) => node)));
     return {
       packs: packs.map((pack) => ({ pack, ticket: authority.ticket(reader, 'read', pack.id) })),
-      holders: catalog.roster
-        .everyNode()
+      holders: catalog.nodes
+        .all()
         .filter(({ id }) => nodes.has(id))
         .map((node) => holderOf(context, node)),
     };
   }
 
-  async function looking<T>(caller: Caller, stale: boolean, look: (view: View) => T): Promise<T> {
+  async function looking<T>(
+    caller: Caller,
+    stale: boolean,
+    look: (view: UserView) => T,
+  ): Promise<T> {
     const { view } = await readerFor(context, caller, stale);
     try {
       return look(view);
@@ -150,7 +154,7 @@ export function lookupCalls(
             number: ordinal,
             parent: parent ?? undefined,
             blake3: blake3 ?? undefined,
-            user: catalog.people.user(user).name,
+            user: catalog.accounts.user(user).name,
           })),
       })),
 
@@ -192,7 +196,7 @@ export function lookupCalls(
 }
 
 function listingOf(
-  view: View,
+  view: UserView,
   id: Buffer,
   after: string,
   most: number,

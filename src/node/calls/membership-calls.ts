@@ -6,7 +6,7 @@ import type { ProtocolRange } from '../../base/protocol-range.js';
 import { checkLabel } from '../../base/text.js';
 import type { KnownNode } from '../../catalog/types.js';
 import { type Contact, contactCodec } from '../../mcast/address-book.js';
-import type { Introduction, Report } from '../../protocol/calls.js';
+import type { MemberIdentity, Report } from '../../protocol/calls.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import { trustListCodec, isNewer } from '../../security/trust.js';
 import { notLeader } from '../log/consensus.js';
@@ -38,14 +38,14 @@ export function membershipCalls(
 
   async function welcome(
     { id, key, role }: Omit<KnownNode, 'name' | 'signingKey'>,
-    { run, epoch, signingKey, name, hasForgotten }: Introduction,
+    { run, epoch, signingKey, name, hasForgotten }: MemberIdentity,
     protocol: ProtocolRange,
   ): Promise<void> {
     // A history that has been replaced has no say in who belongs to the new one.
     if (epoch > consensus.epoch || consensus.isOutdated) return;
     await checkRun(context, id, key, run, hasForgotten);
     await checkMayTakePart(context, protocol);
-    if (!consensus.isLeading || catalog.roster.node(id)) return;
+    if (!consensus.isLeading || catalog.nodes.get(id)) return;
     await submit(
       context,
       { kind: 'readmitNodes', nodes: [{ id, key, role, signingKey, name }] },
@@ -58,7 +58,7 @@ export function membershipCalls(
       if (member && enrolment && enrolment.role !== 'user')
         await welcome({ ...enrolment, role: enrolment.role }, member, protocol);
       else if (member && member.epoch <= consensus.epoch && !consensus.isOutdated)
-        checkNotRemoved(catalog.roster.nodeWith(callerKey));
+        checkNotRemoved(catalog.nodes.withKey(callerKey));
       const key = consensus.leader === undefined ? undefined : links.keyOf(consensus.leader);
       const contacts = enrolment ? allContacts(context) : [];
       return {
@@ -85,8 +85,8 @@ export function membershipCalls(
         digest,
         contacts: digest.equals(known) ? undefined : contacts,
         mayLeave: report.isLeaving && duties.mayLeave(id),
-        briefing:
-          role === 'storage' || report.vitals.disk?.isLogStopped
+        storageUpdate:
+          role === 'storage' || report.telemetry.disk?.isLogStopped
             ? releasedShards.brief(id, since)
             : undefined,
       };
@@ -114,18 +114,18 @@ export async function acceptReport(
   protocol: ProtocolRange,
 ): Promise<void> {
   const { catalog, consensus, presence, endpoint } = context;
-  const node = catalog.roster.node(id);
+  const node = catalog.nodes.get(id);
   if (!consensus.isLeading || !node) throw notLeader();
   if (id !== context.id)
-    await checkRun(context, id, node.key, report.run, report.vitals.hasForgotten);
+    await checkRun(context, id, node.key, report.run, report.telemetry.hasForgotten);
   await checkMayTakePart(context, protocol);
   presence.record(id, report);
   context.time.note(id, report.wallMs);
   endpoint.book.learn({ key: node.key, addresses: report.addresses });
   const { name = node.askedName, zone = node.zone, capacityBytes, invalid } = report;
   // A run that the node may forget would have it taken for an old copy of itself.
-  const run = report.vitals.disk?.isLogStopped ? node.run : report.run;
-  for (const label of [report.name, report.zone, report.vitals.version])
+  const run = report.telemetry.disk?.isLogStopped ? node.run : report.run;
+  for (const label of [report.name, report.zone, report.telemetry.version])
     if (label !== undefined) checkLabel('name', label);
   // What a storage-only node says of others goes into the audit only as far as it can be true.
   const refusals =
@@ -149,7 +149,7 @@ export async function acceptReport(
   // Another release is another run.
   const isKnown = name === node.askedName && zone === node.zone && run.token === node.run.token;
   if (isKnown && !hasDrifted && JSON.stringify(cards) === JSON.stringify(node.cards)) return;
-  const { version } = report.vitals;
+  const { version } = report.telemetry;
   await submit(
     context,
     { kind: 'describeNode', node: id, name, zone, capacityBytes, run, version, protocol, cards },

@@ -90,7 +90,7 @@ export function relayCalls(context: Context, own: Handlers<'writeShard'>): Handl
         throw new LanStoreError('busy', 'The node is relaying other packs.');
       // With the client's scope and limit, so that the holders count its quota as ever.
       const onward = authority.ticket(endpoint.key, 'write', scope, maxBytes);
-      const troubles = new Map<number, ResponseOf<'relayPack'>['troubles'][number]>();
+      const failures = new Map<number, ResponseOf<'relayPack'>['failures'][number]>();
       const outlet: ShardTransport<number> = {
         clock,
         codec,
@@ -112,7 +112,7 @@ export function relayCalls(context: Context, own: Handlers<'writeShard'>): Handl
           return receipt;
         },
         onHolderFailed: (node, error) =>
-          void troubles.set(node, {
+          void failures.set(node, {
             node,
             code: error instanceof LanStoreError ? error.code : 'internal',
             message: error.message.slice(0, MAX_CAUSE_CHARACTERS),
@@ -125,7 +125,7 @@ export function relayCalls(context: Context, own: Handlers<'writeShard'>): Handl
         const votes = (await sendPack(outlet, { id, content, code, holders })) ?? [];
         return {
           votes: votes.map(({ holder, receipt }) => ({ node: holder, receipt })),
-          troubles: [...troubles.values()],
+          failures: [...failures.values()],
         };
       } finally {
         load.packs--;

@@ -20,7 +20,7 @@ export function storageCalls(
 
   return {
     judgeShards: async ({ shards }, peer) => ({
-      judgements: await (await shardCatalogOf(peer)).judge(shards),
+      shardStatuses: await (await shardCatalogOf(peer)).judge(shards),
     }),
 
     async confirmSurplus({ shards }, peer) {
@@ -36,7 +36,7 @@ export function storageCalls(
     },
 
     listHoldings: async ({ after, most, onlyInvalid }, peer) => ({
-      holdings: await (await shardCatalogOf(peer)).holdings(after, most, onlyInvalid),
+      shardRecords: await (await shardCatalogOf(peer)).shardRecords(after, most, onlyInvalid),
     }),
   };
 }

@@ -43,7 +43,7 @@ export function uploadCalls(
           const replacedBytes = mayWrite ? catalog.tree.bytesSavedBy(id, names) : undefined;
           return { ...present(findings[at]), replacedBytes };
         }),
-        quota: { quotaBytes, usedBytes: catalog.people.usedBytes(id) },
+        quota: { quotaBytes, usedBytes: catalog.accounts.usedBytes(id) },
       };
     },
 
@@ -155,7 +155,7 @@ function checkVotes(
     throw new LanStoreError('denied', 'Two shards of the pack are on one node.');
   }
   shards.forEach(({ node, root }, index) => {
-    const signer = catalog.roster.node(node);
+    const signer = catalog.nodes.get(node);
     const receipt = receipts[index];
     const vote = { pack: id, packBytes: bytes, k: code.k, index, root };
     if (signer?.standing === 'removed')

@@ -2,7 +2,7 @@ import { hasCode } from '../../base/errors.js';
 import type { Logger } from '../../base/logger.js';
 import { diskErrorOf } from '../../persist/disk-errors.js';
 import type { ShardStore } from '../../persist/shards/shard-store.js';
-import type { DiskTrouble } from '../../protocol/disk.js';
+import type { DiskFault } from '../../protocol/disk.js';
 import { describeDisk } from './disk-messages.js';
 
 const PROBE_SECONDS = 5;
@@ -19,7 +19,7 @@ export interface DiskParts {
   shards: ShardStore;
   name?: string | undefined;
   /** What the log and the catalog have met, which only the node's owner sees. */
-  logFault?: (() => DiskTrouble | undefined) | undefined;
+  logFault?: (() => DiskFault | undefined) | undefined;
 }
 
 /**
@@ -38,12 +38,12 @@ export class DiskHealth {
   #stalledSeconds: number[] = [];
   #slowFile: string | undefined;
   /** Stands until a probe passes. */
-  #refusal: DiskTrouble | undefined;
-  #failure: { fault: DiskTrouble; untilSecond: number } | undefined;
+  #refusal: DiskFault | undefined;
+  #failure: { fault: DiskFault; untilSecond: number } | undefined;
   #scanned: Promise<void> | undefined;
   #isScanned = false;
   #isProbing = false;
-  #logged: DiskTrouble['kind'] | undefined;
+  #logged: DiskFault['kind'] | undefined;
 
   constructor(private readonly parts: DiskParts) {
     const { shards } = parts;
@@ -60,12 +60,12 @@ export class DiskHealth {
   }
 
   /** The worst that is true now. */
-  get fault(): DiskTrouble | undefined {
+  get fault(): DiskFault | undefined {
     const ofLog = this.parts.logFault?.();
     return ofLog?.isLogStopped ? ofLog : (this.#shardFault ?? ofLog);
   }
 
-  get #shardFault(): DiskTrouble | undefined {
+  get #shardFault(): DiskFault | undefined {
     const file = this.#slowFile;
     const slow =
       file === undefined ? undefined : { kind: 'slow' as const, file, isLogStopped: false };
@@ -139,7 +139,7 @@ export class DiskHealth {
     }
   }
 
-  #noteFailure(fault: DiskTrouble): void {
+  #noteFailure(fault: DiskFault): void {
     // The first file says more than the probe's.
     this.#failure = {
       fault: this.#failure?.fault ?? fault,
@@ -157,7 +157,7 @@ export class DiskHealth {
   }
 }
 
-function faultOf(error: unknown): DiskTrouble | undefined {
+function faultOf(error: unknown): DiskFault | undefined {
   const found = diskErrorOf(error);
   if (!found) return undefined;
   const shard = /[\\/]([0-9a-f]{2})[\\/]([0-9a-f]{32}\.\d{1,3})$/.exec(found.path ?? '');

@@ -1,11 +1,11 @@
 /** Trouble with a node's disk in plain words, for the status, the events and the node's own log. */
 import { listed } from '../../base/text.js';
-import type { DiskTrouble } from '../../protocol/disk.js';
+import type { DiskFault } from '../../protocol/disk.js';
 
 const MAX_DESCRIBED = 4;
 
 /** Said of one disk, and of several. */
-const STATES: Record<DiskTrouble['kind'], [string, string]> = {
+const STATES: Record<DiskFault['kind'], [string, string]> = {
   full: ['is full', 'are full'],
   'read-only': ['takes no writes', 'take no writes'],
   failing: ['is failing', 'are failing'],
@@ -14,21 +14,21 @@ const STATES: Record<DiskTrouble['kind'], [string, string]> = {
 };
 
 /** `The disk of pc-03 is full`, with no full stop. */
-export function diskHeadline(node: string, { kind }: DiskTrouble): string {
+export function diskHeadline(node: string, { kind }: DiskFault): string {
   return `The disk of ${node} ${STATES[kind][0]}`;
 }
 
 /** The headline, the file, what follows from it and the remedy. */
-export function describeDisk(node: string, fault: DiskTrouble): string {
+export function describeDisk(node: string, fault: DiskFault): string {
   return `${describeTrouble(node, fault)} ${diskRemedy(node, fault)}`;
 }
 
 /** The same without the remedy. */
-export function describeTrouble(node: string, fault: DiskTrouble): string {
+export function describeTrouble(node: string, fault: DiskFault): string {
   return `${diskHeadline(node, fault)}${evidenceOf(fault)}. ${effectOf(fault)}`;
 }
 
-export function diskRemedy(node: string, { kind, errno, file }: DiskTrouble): string {
+export function diskRemedy(node: string, { kind, errno, file }: DiskFault): string {
   if (errno === 'EACCES' || errno === 'EPERM')
     return `Give the data folder on ${node} back to the node's user, with the right to read and write all in it.`;
   const replace = `If the disk is bad, run "lanstore node remove ${node}" and join again with a new one.`;
@@ -52,7 +52,7 @@ export function diskRemedy(node: string, { kind, errno, file }: DiskTrouble): st
   }
 }
 
-function evidenceOf({ kind, file, errno }: DiskTrouble): string {
+function evidenceOf({ kind, file, errno }: DiskFault): string {
   if (kind === 'full') return '';
   const where = file === undefined ? 'its data folder' : `${file} in its data folder`;
   return kind === 'slow'
@@ -60,7 +60,7 @@ function evidenceOf({ kind, file, errno }: DiskTrouble): string {
     : `: ${errno ?? 'an error'} at ${where}`;
 }
 
-function effectOf({ kind, isLogStopped }: DiskTrouble): string {
+function effectOf({ kind, isLogStopped }: DiskFault): string {
   if (!isLogStopped) return 'New data goes to other machines where it can.';
   return `The node serves ${kind === 'missing' ? 'what it still has' : 'reads'}, but stores nothing and does not vote.`;
 }
@@ -68,7 +68,7 @@ function effectOf({ kind, isLogStopped }: DiskTrouble): string {
 /** A node with its disk's trouble, if it has any. */
 interface NodeWithDisk {
   name: string;
-  disk?: DiskTrouble | undefined;
+  disk?: DiskFault | undefined;
 }
 
 /** `the disks of pc-03 and pc-07 are full`, for those of the nodes that have trouble. Empty if none has. */

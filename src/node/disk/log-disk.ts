@@ -20,7 +20,7 @@ import {
 import { openOrRepairLog } from '../../persist/log/log-repair.js';
 import { LogStore } from '../../persist/log/log-store.js';
 import { leaveEmptyWal, readImage } from '../../persist/sqlite/wal.js';
-import type { DiskTrouble } from '../../protocol/disk.js';
+import type { DiskFault } from '../../protocol/disk.js';
 import type { DataFolder } from './data-folder.js';
 import { FAILING_SECONDS } from './disk-health.js';
 import { describeDisk } from './disk-messages.js';
@@ -52,7 +52,7 @@ export class LogDisk {
   #descriptor: number | undefined;
   /** The last that are known to be on the disk. */
   #durableState: Buffer | undefined;
-  #fault: DiskTrouble | undefined;
+  #fault: DiskFault | undefined;
   #failedAtMs = -Infinity;
   #resumedAtMs = -Infinity;
   #pauseMs = MIN_PAUSE_MS;
@@ -70,7 +70,7 @@ export class LogDisk {
   }
 
   /** An error is still told for a while after the node has gone on. */
-  get fault(): DiskTrouble | undefined {
+  get fault(): DiskFault | undefined {
     const isRecent = systemClock.nowMs() - this.#resumedAtMs < FAILING_SECONDS * SECOND_MS;
     return this.isLogStopped || isRecent ? this.#fault : undefined;
   }
@@ -254,7 +254,7 @@ export class LogDisk {
   }
 
   /** SQLite's errors say little, so the disk is asked as well. */
-  async #diagnose(met: DiskError, error: unknown): Promise<DiskTrouble> {
+  async #diagnose(met: DiskError, error: unknown): Promise<DiskFault> {
     const { path: folder } = this.folder;
     const probe = checkWritable(folder).then(() => probeWrite(folder));
     const asked = await abortable(probe, AbortSignal.timeout(MAX_PROBE_MS)).then(

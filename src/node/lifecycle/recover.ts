@@ -90,7 +90,7 @@ function beginHistory(
   catalog.atomically(() => {
     catalog.transactions.forgetOpen();
     catalog.repairs.restart(epoch);
-    catalog.roster.skipIds(MIN_SKIPPED_IDS + (epoch % 4096));
+    catalog.nodes.skipIds(MIN_SKIPPED_IDS + (epoch % 4096));
     noteRecovery(catalog, id, wallMs, cause);
     if (outlook) noteLoss(catalog, outlook, wallMs);
     catalog.markAsStart({ epoch, voters: [id] });
@@ -122,7 +122,7 @@ export async function recover(options: RecoverOptions): Promise<Recovered> {
     const { voters, chosen, floor, epoch } = log.state();
     if (options.undo) checkUndo(files, localState.current.ownEpoch === epoch, options);
     const isFit = (base: Catalog): boolean =>
-      base.isSound() && base.roster.node(id)?.standing !== 'removed';
+      base.isSound() && base.nodes.get(id)?.standing !== 'removed';
     if (
       options.undo
         ? !files.withFenced(isFit)[0]
@@ -170,13 +170,13 @@ export async function recover(options: RecoverOptions): Promise<Recovered> {
       );
     }
     await localState.change({ expulsion: undefined, ownEpoch: log.state().epoch });
-    const members = catalog.roster.nodes();
+    const members = catalog.nodes.enrolled();
     const isThere = (node: NodeRecord): boolean =>
       node.id === id || others.some(({ key }) => key.equals(node.key));
     const namesOf = (matches: (node: NodeRecord) => boolean): string[] =>
       members.flatMap((node) => (node.id !== id && matches(node) ? [node.name] : []));
     return {
-      node: catalog.roster.node(id)?.name ?? '',
+      node: catalog.nodes.get(id)?.name ?? '',
       fencedVoters: namesOf((node) => voters.includes(node.id)),
       lastChange: new Date(catalog.progress().timeMs),
       answering: namesOf(isThere),
@@ -255,7 +255,7 @@ function checkLoss(outlook: RecoveryOutlook, unasked: string[], options: Recover
 /** No log entry makes this event. The other members get it with the snapshot that begins the epoch. */
 function noteRecovery(catalog: Catalog, id: number, wallMs: number, cause: Cause): void {
   const { timeMs } = catalog.progress();
-  const node = catalog.roster.node(id)?.name;
+  const node = catalog.nodes.get(id)?.name;
   const where = node ?? 'a member';
   const what =
     cause === 'undo'
@@ -283,8 +283,8 @@ function noteLoss(catalog: Catalog, outlook: RecoveryOutlook, atMs: number): voi
   });
 }
 
-function nameOf(key: Buffer, { roster }: Catalog): string {
-  return roster.nodes().find((node) => node.key.equals(key))?.name ?? 'A newer node';
+function nameOf(key: Buffer, { nodes }: Catalog): string {
+  return nodes.enrolled().find((node) => node.key.equals(key))?.name ?? 'A newer node';
 }
 
 function checkIsBest(others: SurvivorAnswer[], chosen: number, catalog: Catalog): void {

@@ -183,7 +183,7 @@ async function openCatalog(
     lifetime.ended.resolve();
   });
   lifetime.cleanUps.push(() => files.close());
-  log.migrateTo(files.catalog.agreement.level);
+  log.migrateTo(files.catalog.protocolLevel.current);
   return files;
 }
 

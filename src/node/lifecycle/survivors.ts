@@ -80,7 +80,7 @@ export async function checkSurvivors(
       ),
   };
   const remote = ({ key }: SurvivorAnswer): Survivor => ({
-    id: catalog.roster.nodes().find((node) => node.key.equals(key))?.id,
+    id: catalog.nodes.enrolled().find((node) => node.key.equals(key))?.id,
     async has(shard, bytes) {
       if (unasked.has(key)) return undefined;
       try {

@@ -158,7 +158,7 @@ export class Consensus {
   /** The catalog knows of this run. So it has every entry that was chosen before the run began. */
   get isRunRecorded(): boolean {
     const { id, catalog, localState } = this.parts;
-    return !this.isOutdated && catalog.roster.node(id)?.run.token === localState.current.run.token;
+    return !this.isOutdated && catalog.nodes.get(id)?.run.token === localState.current.run.token;
   }
 
   get metadataState(): MetadataState {
@@ -263,7 +263,7 @@ export class Consensus {
     // An entry that cannot be read back would stop every member.
     decode(proposalCodec, command);
     this.#checkRoom();
-    const beginsChain = this.parts.catalog.agreement.level >= 2;
+    const beginsChain = this.parts.catalog.protocolLevel.current >= 2;
     const slot = this.#replica.propose(command, beginsChain);
     if (slot === undefined) throw notLeader();
     this.#firstOwnSlot ??= slot;
@@ -388,13 +388,13 @@ export class Consensus {
   #followRoster(): void {
     const { catalog } = this.parts;
     const known = this.#members;
-    const nodes = catalog.roster.nodes();
+    const nodes = catalog.nodes.enrolled();
     if (known?.atSlot === catalog.appliedSlot) return;
     const { m } = catalog.codePolicy();
     this.#members = { nodes, atSlot: catalog.appliedSlot, m };
     if (known?.nodes !== nodes || known.m !== m)
       this.#replica.setMembers(
-        catalog.roster.members().map(({ id }) => id),
+        catalog.nodes.members().map(({ id }) => id),
         m + 1,
       );
   }

@@ -92,7 +92,7 @@ export class HistoryGuard {
     const { catalog, logger, clock } = this.parts;
     if (!this.#isForked(id))
       logger.warn(
-        { node: catalog.roster.node(id)?.name },
+        { node: catalog.nodes.get(id)?.name },
         'A member has another history than this one',
       );
     this.#forkedAtMs.set(id, clock.nowMs());

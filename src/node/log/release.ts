@@ -18,7 +18,10 @@ export interface SoftwareRelease {
 export const THIS_RELEASE: SoftwareRelease = { protocol: PROTOCOL, levelOf };
 
 /** Before a catalog is used: a snapshot or a later release may have left it. */
-export function checkReadable({ agreement: { level } }: Catalog, protocol: ProtocolRange): void {
+export function checkReadable(
+  { protocolLevel: { current: level } }: Catalog,
+  protocol: ProtocolRange,
+): void {
   if (level > protocol.newest) throw unspokenLevel(level, protocol);
 }
 
@@ -46,9 +49,9 @@ function decodeEntry(bytes: Buffer, slot: number): Proposal {
   }
 }
 
-function levelAfter(command: Command, { agreement }: Catalog): number | undefined {
+function levelAfter(command: Command, { protocolLevel }: Catalog): number | undefined {
   if (command.kind === 'createCluster') return command.node.protocol?.newest;
-  const rises = command.kind === 'raiseLevel' && agreement.lacking(command.level).length === 0;
+  const rises = command.kind === 'raiseLevel' && protocolLevel.lacking(command.level).length === 0;
   return rises ? command.level : undefined;
 }
 
@@ -56,17 +59,17 @@ function levelAfter(command: Command, { agreement }: Catalog): number | undefine
 export async function checkProposable(context: Context, command: Command): Promise<void> {
   const { catalog, consensus, release } = context;
   const needed = release.levelOf(command);
-  if (needed <= catalog.agreement.level) return;
+  if (needed <= catalog.protocolLevel.current) return;
   await consensus.confirmCaughtUp();
-  if (needed > catalog.agreement.level) throw catalog.agreement.refusal(needed);
+  if (needed > catalog.protocolLevel.current) throw catalog.protocolLevel.refusal(needed);
 }
 
 /** The level only rises, so any member can tell that a node is too old, and only the leader that it is too new. */
 export async function checkMayTakePart(context: Context, protocol: ProtocolRange): Promise<void> {
   const { catalog, consensus } = context;
-  if (protocol.oldest > catalog.agreement.level) {
+  if (protocol.oldest > catalog.protocolLevel.current) {
     if (!consensus.isLeading) return;
     await consensus.confirmFresh();
   }
-  catalog.agreement.checkSpeaks(protocol);
+  catalog.protocolLevel.checkSpeaks(protocol);
 }

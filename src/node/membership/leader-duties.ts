@@ -49,8 +49,8 @@ export class LeaderDuties {
     )
       return;
     this.#reviewedAtMs = clock.nowMs();
-    const all = catalog.roster
-      .everyNode()
+    const all = catalog.nodes
+      .all()
       .filter(({ role }) => role === 'member')
       .map((node) => this.#candidate(node));
     const isBusy = [
@@ -66,7 +66,7 @@ export class LeaderDuties {
   /** Whether a node that is shutting down has nothing more to wait for. */
   mayLeave(id: number): boolean {
     const { catalog, consensus, presence } = this.context;
-    if (!catalog.roster.node(id)?.saidGoodbye) return false;
+    if (!catalog.nodes.get(id)?.saidGoodbye) return false;
     const others = presence
       .upMembers()
       .filter((node) => node.id !== id && node.standing === 'active');
@@ -100,11 +100,11 @@ export class LeaderDuties {
 
   #raiseLevelIfDue(): boolean {
     const {
-      catalog: { agreement, isFounded },
+      catalog: { protocolLevel, isFounded },
       logger,
     } = this.context;
-    const level = agreement.commonLevel;
-    if (!isFounded || level <= agreement.level) return false;
+    const level = protocolLevel.commonLevel;
+    if (!isFounded || level <= protocolLevel.current) return false;
     if (this.#isRaising) return true;
     this.#isRaising = true;
     submit(this.context, { kind: 'raiseLevel', level }, 'step')
@@ -173,7 +173,7 @@ export class LeaderDuties {
       );
     const successor = successors.find((voter) => consensus.handOver(voter));
     if (successor !== undefined)
-      logger.info({ node: catalog.roster.node(successor)?.name }, 'Handing the lead over');
+      logger.info({ node: catalog.nodes.get(successor)?.name }, 'Handing the lead over');
     return true;
   }
 
@@ -187,7 +187,7 @@ export class LeaderDuties {
         : [change.remove].find((one) => consensus.demote(one));
     if (moved !== undefined)
       logger.info(
-        { node: catalog.roster.node(moved)?.name },
+        { node: catalog.nodes.get(moved)?.name },
         'add' in change ? 'A node becomes a voter' : 'A voter gives up its seat',
       );
     return true;
@@ -197,7 +197,7 @@ export class LeaderDuties {
   #noteAbsences(): boolean {
     const { catalog, presence, time } = this.context;
     const command: CommandOf<'notePresence'> = { kind: 'notePresence', absent: [], back: [] };
-    for (const record of catalog.roster.nodes()) {
+    for (const record of catalog.nodes.enrolled()) {
       const { id: node, absentSinceMs, saidGoodbye } = record;
       const isLeaving = presence.reportOf(node)?.isLeaving ?? false;
       const isNews = isLeaving

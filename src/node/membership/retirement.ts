@@ -8,17 +8,17 @@ import { policyNow, scanHealth } from '../repair/health-scan.js';
 
 /** For a removal, a removed node is found too if no member has its name, so that it can be repeated. */
 export function nodeNamed(
-  { catalog: { roster } }: Context,
+  { catalog: { nodes } }: Context,
   name: string,
   wanted: Standing,
 ): NodeRecord {
-  const node = [...roster.nodes(), ...(wanted === 'removed' ? roster.everyNode() : [])].find(
+  const node = [...nodes.enrolled(), ...(wanted === 'removed' ? nodes.all() : [])].find(
     (one) => one.name === name,
   );
   if (node) return node;
   throw new LanStoreError(
     'not-found',
-    `There is no node "${name}". The nodes are ${listed(roster.nodes().map((one) => one.name))}.`,
+    `There is no node "${name}". The nodes are ${listed(nodes.enrolled().map((one) => one.name))}.`,
   );
 }
 
@@ -27,7 +27,7 @@ export function checkEnoughRemain(
   { id, name }: NodeRecord,
   wanted: Standing,
 ): void {
-  const others = catalog.roster.activeNodes().filter((node) => node.id !== id);
+  const others = catalog.nodes.active().filter((node) => node.id !== id);
   const count = others.length;
   if (!others.some(({ role }) => role === 'member') && count > 0)
     throw new LanStoreError(

@@ -157,7 +157,7 @@ export class MetadataChecker {
   async #compare(start: SliceStart, pass: CheckPass): Promise<'stands' | 'tie' | 'unknown'> {
     const { id, catalog, consensus, clock, signal } = this.context;
     for (let tries = 0; tries < MAX_TRIES; tries++) {
-      const otherCount = catalog.roster.members().length - 1;
+      const otherCount = catalog.nodes.members().length - 1;
       if (otherCount === 0) return 'stands';
       const comparers = this.#comparers();
       const first = comparers.slice(0, pass === 'requested' ? MAX_COMPARERS - 1 : 1);
@@ -189,7 +189,7 @@ export class MetadataChecker {
   #peers(): NodeRecord[] {
     const { id, catalog, release } = this.context;
     if (release.protocol.newest < 2) return [];
-    return catalog.roster.members().filter((node) => node.id !== id && node.protocol.newest >= 2);
+    return catalog.nodes.members().filter((node) => node.id !== id && node.protocol.newest >= 2);
   }
 
   /** A catalog that differs may also be wrong about who is off. */

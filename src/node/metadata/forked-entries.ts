@@ -133,7 +133,7 @@ function* partsOf(
     id,
     file: file.id,
     path,
-    user: diverged.people.user(version.user).name,
+    user: diverged.accounts.user(version.user).name,
     size,
     blake3: version.blake3 ?? undefined,
     mtimeMs: version.mtimeMs,

@@ -62,7 +62,7 @@ export class MetadataRecovery {
   }
 
   get #canMerge(): boolean {
-    return this.disk.hasDiverged && this.context.catalog.agreement.level >= this.#neededLevel;
+    return this.disk.hasDiverged && this.context.catalog.protocolLevel.current >= this.#neededLevel;
   }
 
   get #hasWork(): boolean {
@@ -79,7 +79,7 @@ export class MetadataRecovery {
     if (localState.current.hasLedForgetful) await this.#endLostHistory();
     const { incidents } = localState;
     const outcome =
-      catalog.roster.members().length > 1
+      catalog.nodes.members().length > 1
         ? 'It has caught up with the other members.'
         : 'It is the only member, and goes on with what it has.';
     for (const incident of incidents)
@@ -98,7 +98,7 @@ export class MetadataRecovery {
   async #endLostHistory(): Promise<void> {
     const { localState, catalog } = this.context;
     const command: Command = { kind: 'endFork', edition: 0, undone: [] };
-    if (catalog.agreement.level >= levelOf(command)) await this.#propose(command);
+    if (catalog.protocolLevel.current >= levelOf(command)) await this.#propose(command);
     await localState.change({ hasLedForgetful: undefined });
   }
 
@@ -107,9 +107,9 @@ export class MetadataRecovery {
     const partedSlot = diverged.lineage.partedAfter(catalog.lineage);
     if (partedSlot === undefined) return;
     this.#neededLevel = levelOf({ kind: 'endFork', edition: 0, undone: [] });
-    if (catalog.agreement.level < this.#neededLevel)
-      throw catalog.agreement.refusal(this.#neededLevel);
-    await this.#propose({ kind: 'readmitNodes', nodes: diverged.roster.nodes() });
+    if (catalog.protocolLevel.current < this.#neededLevel)
+      throw catalog.protocolLevel.refusal(this.#neededLevel);
+    await this.#propose({ kind: 'readmitNodes', nodes: diverged.nodes.enrolled() });
     const files = new Set<string>();
     let refused = 0;
     for (const adoption of adoptionsOf(diverged, catalog, partedSlot)) {
@@ -145,7 +145,7 @@ export class MetadataRecovery {
     predicate: string,
   ): Promise<void> {
     const { id, catalog, time, logger } = this.context;
-    const node = present(catalog.roster.node(id)).name;
+    const node = present(catalog.nodes.get(id)).name;
     const message = `${node} ${predicate}`;
     await this.#propose({
       kind: 'noteEvents',

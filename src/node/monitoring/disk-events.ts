@@ -1,5 +1,5 @@
 import type { ClusterEvent, EventKind } from '../../catalog/cluster/event-types.js';
-import type { DiskTrouble } from '../../protocol/disk.js';
+import type { DiskFault } from '../../protocol/disk.js';
 import type { Context } from '../context.js';
 import { describeDisk } from '../disk/disk-messages.js';
 
@@ -50,11 +50,11 @@ export class DiskEvents {
   }
 }
 
-function kindOf(fault: DiskTrouble | undefined): EventKind {
+function kindOf(fault: DiskFault | undefined): EventKind {
   return `disk-${fault?.kind ?? 'well'}`;
 }
 
-function eventOf(node: string, fault: DiskTrouble | undefined): EventDraft {
+function eventOf(node: string, fault: DiskFault | undefined): EventDraft {
   const message = fault ? describeDisk(node, fault) : `The disk of ${node} works again.`;
   return { level: fault ? 'warning' : 'info', kind: kindOf(fault), message, node };
 }

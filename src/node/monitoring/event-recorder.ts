@@ -147,7 +147,7 @@ export class EventRecorder {
 
   /** Its name, if the cluster has one member and so no quorum to speak of. */
   #soleMember(): string | undefined {
-    const members = this.context.catalog.roster.members();
+    const members = this.context.catalog.nodes.members();
     return members.length === 1 ? members[0]?.name : undefined;
   }
 
@@ -162,14 +162,14 @@ export class EventRecorder {
       const message = `${what} after ${formatDuration(atMs - lost.atMs)}.`;
       this.#pending.push(lost, { atMs, level: 'info', kind: 'quorum-back', message });
     }
-    const node = catalog.roster.node(id)?.name;
+    const node = catalog.nodes.get(id)?.name;
     const message = `${node ?? 'A node'} leads the cluster.`;
     this.#pending.push({ atMs, level: 'info', kind: 'leader', message, node });
   }
 
   #reviewDrains(): void {
     const { catalog, consensus } = this.context;
-    for (const { id, name, standing } of catalog.roster.nodes()) {
+    for (const { id, name, standing } of catalog.nodes.enrolled()) {
       if (standing !== 'draining' || consensus.voters.includes(id)) continue;
       if (catalog.packs.shardsOn(id, 0, 1).length > 0) continue;
       if (this.#latest(['node-draining', 'node-drained'], name) !== 'node-draining') continue;

@@ -1,6 +1,6 @@
 /** Finds the endangered files that a caller of `status` may read. */
 import { present } from '../../base/errors.js';
-import type { View } from '../../catalog/tree/view.js';
+import type { UserView } from '../../catalog/tree/view.js';
 import type { ClusterStatus } from '../../protocol/status.js';
 import type { Context } from '../context.js';
 import type { HealthScan } from '../repair/health-scan.js';
@@ -19,7 +19,7 @@ interface Search {
 export function filesAtRisk(
   context: Context,
   healthScan: HealthScan,
-  view: View | undefined,
+  view: UserView | undefined,
 ): Pick<ClusterStatus, 'filesAtRisk' | 'filesAtRiskCapped'> {
   if (!view) return { filesAtRisk: [] };
   const worst = searchWorstPacks(context, healthScan, view);
@@ -37,7 +37,11 @@ export function filesAtRisk(
   };
 }
 
-function searchWorstPacks({ catalog }: Context, { worst, packs }: HealthScan, view: View): Search {
+function searchWorstPacks(
+  { catalog }: Context,
+  { worst, packs }: HealthScan,
+  view: UserView,
+): Search {
   const margins = new Map<string, number>();
   let room = MAX_SEARCHED;
   for (const { number, margin } of worst) {
@@ -52,7 +56,7 @@ function searchWorstPacks({ catalog }: Context, { worst, packs }: HealthScan, vi
 }
 
 /** Adds to `margins` from the caller's home, and then from the folders that are granted to the caller. */
-function searchOwnFolders(context: Context, view: View, margins: Map<string, number>): Search {
+function searchOwnFolders(context: Context, view: UserView, margins: Map<string, number>): Search {
   const packMargins = new Map<number, number | undefined>();
   let room = MAX_SEARCHED;
   for (const top of view.readableTops()) {

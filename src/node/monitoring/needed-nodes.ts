@@ -19,7 +19,7 @@ export function byUsefulness({ catalog }: Context, { neededNodes }: HealthScan):
   // One that was on lately is the likeliest to start. By the catalog, the order stays from one status to the next.
   const seenMs = ({ absentSinceMs, seenMs }: NodeRecord): number =>
     absentSinceMs === null ? Number.MAX_SAFE_INTEGER : (seenMs ?? 0);
-  return catalog.roster.nodes().toSorted((a, b) => rank(a) - rank(b) || seenMs(b) - seenMs(a));
+  return catalog.nodes.enrolled().toSorted((a, b) => rank(a) - rank(b) || seenMs(b) - seenMs(a));
 }
 
 /** A quorum is wanted for writing, so its machines are those that bring writes back, where any do. */
@@ -32,7 +32,7 @@ export function neededNodes(
   const unmet = requirementsOf(conditions).filter((one) => needOf(one).up < one.count);
   const votes = unmet.filter(({ kind }) => kind === 'votes');
   const forWrites = remedyForWrites(conditions);
-  const holders = forFiles?.of.flatMap((id) => catalog.roster.node(id)?.name ?? []) ?? [];
+  const holders = forFiles?.of.flatMap((id) => catalog.nodes.get(id)?.name ?? []) ?? [];
   return {
     quorum:
       hasQuorum || votes.length === 0 ? undefined : (forWrites ?? remedyFor(conditions, votes)),

@@ -33,15 +33,15 @@ function widthOnFreeNodes(context: Context, nodes: NodeRecord[], code: CodePolic
 }
 
 export function previewCode(context: Context, setting: string): Preview {
-  const { roster, settings } = context.catalog;
-  const active = roster.activeNodes();
+  const { nodes, settings } = context.catalog;
+  const active = nodes.active();
   const formerM = context.catalog.codePolicy().m;
   const code = settings.codePolicy(active.length, setting);
   const { maxK, m } = code;
   const k = widthOnFreeNodes(context, active, code);
   const { k: fullK } = widthOn(active, code);
   const cause = k < fullK ? 'machines with room' : k < active.length - m ? 'zones' : 'machines';
-  const { stopsWrites, warnings, note } = effectOnWrites(context, roster.nodes(), m);
+  const { stopsWrites, warnings, note } = effectOnWrites(context, nodes.enrolled(), m);
   return {
     formerM,
     m,
@@ -67,8 +67,8 @@ export function previewStanding(
   mayLoseData = false,
 ): Preview {
   const { catalog } = context;
-  const after = catalog.roster
-    .nodes()
+  const after = catalog.nodes
+    .enrolled()
     .map((one) => (one.id === node.id ? { ...one, standing } : one))
     .filter((one) => one.standing !== 'removed');
   const active = after.filter((one) => one.standing === 'active');
@@ -80,7 +80,7 @@ export function previewStanding(
   const dataBytes = heldBytes > 0 && standing !== 'active' ? catalog.packs.dataBytes() : 0;
   const k = widthOnFreeNodes(context, active, code);
   const isNarrower =
-    dataBytes > 0 && k >= 1 && k < widthOnFreeNodes(context, catalog.roster.activeNodes(), code);
+    dataBytes > 0 && k >= 1 && k < widthOnFreeNodes(context, catalog.nodes.active(), code);
   return {
     formerM,
     m: code.m,
@@ -167,7 +167,7 @@ function describeRetirement(
     fate,
     `Until you delete its data folder, its disk keeps ${remains}.`,
     'It can join again with an empty data folder and any invite for machines that is still open.',
-    catalog.invites.warningOf(catalog.roster.inviteOf(id), time.nowMs()).warning,
+    catalog.invites.warningOf(catalog.nodes.inviteOf(id), time.nowMs()).warning,
   ];
 }
 

@@ -74,7 +74,7 @@ export class Sampler {
     const atMs = stepOf('hour', nowMs);
     const isDue = isSettled && catalog.isFounded && !this.series.has('hour', atMs);
     if (!isDue && ledMs > SPANS.hour.stepMs) return;
-    const nodes = catalog.roster.nodes();
+    const nodes = catalog.nodes.enrolled();
     for (const { id } of nodes) {
       const report = presence.reportOf(id);
       if (report) for (const meter of [this.#reads, this.#writes]) meter.note(id, report, ledMs);

@@ -1,5 +1,5 @@
 import type { NodeRecord } from '../../catalog/types.js';
-import type { View } from '../../catalog/tree/view.js';
+import type { UserView } from '../../catalog/tree/view.js';
 import { formatAddress } from '../../mcast/address.js';
 import { takesShards } from '../../protocol/disk.js';
 import { type ClusterStatus, MAX_COUNTED_FILES, type NodeStatus } from '../../protocol/status.js';
@@ -25,11 +25,13 @@ export function clusterStatus(
   hasQuorum: boolean,
   healthScan: HealthScan,
   bytesPerSecond: number,
-  view: View | undefined,
+  view: UserView | undefined,
 ): ClusterStatus {
   const { catalog, presence } = context;
   const stored = catalog.packs.storedBytesByNode();
-  const nodes = catalog.roster.nodes().map((node) => nodeStatus(context, node, stored, hasQuorum));
+  const nodes = catalog.nodes
+    .enrolled()
+    .map((node) => nodeStatus(context, node, stored, hasQuorum));
   const writableNodes = presence
     .upNodes()
     .filter(({ id, standing }) => standing === 'active' && presence.keepsLog(id));
@@ -102,8 +104,8 @@ export function clusterStatus(
     ...filesAtRisk(context, healthScan, view),
     code: { setting: catalog.settings.get('code'), k, m: policy.m },
     protocol: {
-      level: catalog.agreement.level,
-      waitsFor: catalog.agreement
+      level: catalog.protocolLevel.current,
+      waitsFor: catalog.protocolLevel
         .lacking(Math.max(...nodes.map(({ protocol }) => protocol.newest)))
         .map(({ name }) => name),
     },
@@ -156,7 +158,7 @@ function nodeStatus(
   const { presence, consensus } = context;
   const isUp = presence.isUp(node.id);
   const report = isUp ? presence.reportOf(node.id) : undefined;
-  const vitals = isUp ? presence.vitalsOf(node.id) : undefined;
+  const telemetry = isUp ? presence.vitalsOf(node.id) : undefined;
   const disk = presence.diskOf(node.id);
   const [address] = contactOf(context, node.key).addresses;
   const nodeRole = consensus.voters.includes(node.id)
@@ -173,12 +175,12 @@ function nodeStatus(
     storedBytes: stored.get(node.id) ?? 0,
     draining: node.standing === 'draining',
     saidGoodbye: !isUp && node.saidGoodbye,
-    version: vitals?.version ?? node.version ?? undefined,
+    version: telemetry?.version ?? node.version ?? undefined,
     protocol: node.protocol,
     lastSeenMs: presence.lastSeenMs(node),
-    load: vitals?.load,
-    sentBytes: vitals?.sentBytes,
-    receivedBytes: vitals?.receivedBytes,
+    load: telemetry?.load,
+    sentBytes: telemetry?.sentBytes,
+    receivedBytes: telemetry?.receivedBytes,
     scrub: report?.scrub,
     collected: report?.collected,
     http: report?.http,

@@ -23,8 +23,8 @@ export class Throughput {
   ) {}
 
   /** What a node counted before this leader began belongs to the samples of another. */
-  note(node: number, { run: { token }, uptimeMs, vitals }: Report, ledMs: number): void {
-    const bytes = vitals[this.field];
+  note(node: number, { run: { token }, uptimeMs, telemetry }: Report, ledMs: number): void {
+    const bytes = telemetry[this.field];
     const known = this.#counters.get(node);
     const from =
       known?.token === token

@@ -90,7 +90,7 @@ export function isCatalogScarce(context: Context): boolean {
   const { catalog } = context;
   return (
     catalogCopies(context) <= catalog.codePolicy().m &&
-    catalog.roster.nodes().some(({ role }) => role === 'storage')
+    catalog.nodes.enrolled().some(({ role }) => role === 'storage')
   );
 }
 
@@ -143,9 +143,9 @@ function dataWarnings(
   const { catalog } = context;
   const { packs, margin, exposedPacks, keepsZones } = healthScan;
   const { m } = catalog.codePolicy();
-  const activeCount = catalog.roster.activeNodes().length;
+  const activeCount = catalog.nodes.active().length;
   const whose = packs.unavailable === 1 ? 'its' : 'their';
-  const hasZones = catalog.roster.activeNodes().some(({ zone }) => zone !== '');
+  const hasZones = catalog.nodes.active().some(({ zone }) => zone !== '');
   return [
     packs.unavailable > 0
       ? `${plural(packs.unavailable, 'pack')} cannot be read. ${isOutdatedRecovery(context, healthScan) ? `The catalog that the cluster was recovered from is older than ${whose} shards.` : needed ? `Switch on ${describeNeeded(needed, Infinity)}.` : `Too many of ${whose} shards are lost: fetch what you can, and store the files again or remove them.`}`
@@ -212,8 +212,8 @@ function networkWarnings({ catalog, presence }: Context, up: NodeStatus[]): (str
     who === '' ? undefined : `${what}: ${who}.`;
   const offloadStates = new Set(up.map(({ offload }) => offload ?? 'on'));
   offloadStates.delete('on');
-  const hearNewer = catalog.roster
-    .nodes()
+  const hearNewer = catalog.nodes
+    .enrolled()
     .filter(({ id }) => presence.reportOf(id)?.newerDatagrams);
   return [
     about(

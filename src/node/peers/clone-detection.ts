@@ -36,7 +36,7 @@ export async function checkRun(
   run: NodeRun,
   hasForgotten = false,
 ): Promise<void> {
-  const known = context.catalog.roster.node(id);
+  const known = context.catalog.nodes.get(id);
   const name = known?.name ?? `node ${id}`;
   if (known && !known.key.equals(key))
     throw new LanStoreError(

@@ -1,6 +1,6 @@
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import type { Address } from '../../mcast/address.js';
-import type { Introduction, ResponseOf } from '../../protocol/calls.js';
+import type { MemberIdentity, ResponseOf } from '../../protocol/calls.js';
 import { invoke } from '../../protocol/invoke.js';
 import { fetchTrustList } from './trust-list.js';
 import type { NodeBase } from '../context.js';
@@ -24,7 +24,7 @@ const MULTICAST_NEVER_MS = 8000;
 export interface NeighbourParts {
   /** The `--peer` addresses, looked up anew each time. */
   peers(): Promise<Address[]>;
-  introduction(): Introduction;
+  introduction(): MemberIdentity;
   /** No other machine is running as this node, as far as can be told. */
   onAdmitted?(): void;
   onLeaderFound?(id: number): void;

@@ -1,11 +1,11 @@
 import { type Clock, sleep } from '../../base/clock.js';
 import { unwatched } from '../../base/deferred.js';
 import type { Logger } from '../../base/logger.js';
-import type { Roster } from '../../catalog/cluster/roster.js';
+import type { Nodes } from '../../catalog/cluster/roster.js';
 import type { NodeRecord } from '../../catalog/types.js';
 import type { Report, RequestOf } from '../../protocol/calls.js';
-import type { DiskTrouble } from '../../protocol/disk.js';
-import type { Vitals } from '../../protocol/status.js';
+import type { DiskFault } from '../../protocol/disk.js';
+import type { Telemetry } from '../../protocol/status.js';
 import type { ClusterTime } from './cluster-time.js';
 import type { MetadataState } from '../context.js';
 import type { DiskHealth } from '../disk/disk-health.js';
@@ -25,12 +25,12 @@ interface PresenceParts {
   id: number;
   clock: Clock;
   logger: Logger;
-  roster: Roster;
+  nodes: Nodes;
   links: Links;
   time: ClusterTime;
   localState: LocalState;
   disk: DiskHealth;
-  vitals(): Vitals;
+  telemetry(): Telemetry;
   metadataState(): MetadataState;
   /** What a leader says with its pings. */
   lead(): RequestOf<'ping'>['lead'];
@@ -54,7 +54,7 @@ export class Presence {
   #lastChangeMs = 0;
   #firstPingRound: Promise<void> | undefined;
   /** From the answers to pings, for a member that gets no reports. */
-  readonly #vitals = new Map<number, { vitals: Vitals; atMs: number }>();
+  readonly #telemetry = new Map<number, { telemetry: Telemetry; atMs: number }>();
   #leader: number | undefined;
   /** When the last leader before the present one stopped noting who is absent. */
   #watchedUntilMs: number;
@@ -113,13 +113,13 @@ export class Presence {
     return agoMs < Infinity ? Math.max(1, Math.round(agoMs)) : undefined;
   }
 
-  vitalsOf(id: number): Vitals | undefined {
-    if (id === this.parts.id) return this.parts.vitals();
-    return this.#reports.get(id)?.vitals ?? this.#vitals.get(id)?.vitals;
+  vitalsOf(id: number): Telemetry | undefined {
+    if (id === this.parts.id) return this.parts.telemetry();
+    return this.#reports.get(id)?.telemetry ?? this.#telemetry.get(id)?.telemetry;
   }
 
   upNodes(): NodeRecord[] {
-    return this.parts.roster.nodes().filter(({ id }) => this.isUp(id));
+    return this.parts.nodes.enrolled().filter(({ id }) => this.isUp(id));
   }
 
   /** Those that can take a change to the catalog now. */
@@ -128,7 +128,7 @@ export class Presence {
   }
 
   /** Undefined while its disk is well, and while it is down. */
-  diskOf(id: number): DiskTrouble | undefined {
+  diskOf(id: number): DiskFault | undefined {
     return this.isUp(id) ? this.#conditionOf(id)?.disk : undefined;
   }
 
@@ -148,7 +148,7 @@ export class Presence {
   }
 
   downNodes(): NodeRecord[] {
-    return this.parts.roster.nodes().filter(({ id }) => !this.isUp(id));
+    return this.parts.nodes.enrolled().filter(({ id }) => !this.isUp(id));
   }
 
   reportOf(id: number): Report | undefined {
@@ -160,7 +160,7 @@ export class Presence {
     if (
       earlier?.isLeaving !== report.isLeaving ||
       earlier.offered.length !== report.offered.length ||
-      earlier.vitals.disk?.isLogStopped !== report.vitals.disk?.isLogStopped
+      earlier.telemetry.disk?.isLogStopped !== report.telemetry.disk?.isLogStopped
     )
       this.changeCount++;
     this.#reports.set(id, report);
@@ -171,23 +171,23 @@ export class Presence {
     if (this.#leader !== undefined) this.#watchedUntilMs = this.parts.clock.nowMs();
     this.#leader = leader;
     this.parts.links.isLeading = isLeading;
-    this.#vitals.clear();
+    this.#telemetry.clear();
     this.#reports.clear();
     this.#downSinceMs.clear();
     this.#ledSinceMs = isLeading ? this.parts.clock.nowMs() : undefined;
     this.#firstPingRound = isLeading
-      ? unwatched(this.#pingAll(this.parts.roster.nodes(), OVERDUE_MS, PING_ROUND_MS))
+      ? unwatched(this.#pingAll(this.parts.nodes.enrolled(), OVERDUE_MS, PING_ROUND_MS))
       : undefined;
   }
 
   /** Resolves once `isUp` can be believed. While fewer than `needed` are up, it waits a little for more. */
   async known(needed = 0, neededMembers = 0): Promise<void> {
-    const { clock, roster, signal } = this.parts;
-    await (this.#firstPingRound ?? this.#pingAll(roster.nodes(), OVERDUE_MS, PING_ROUND_MS));
+    const { clock, nodes, signal } = this.parts;
+    await (this.#firstPingRound ?? this.#pingAll(nodes.enrolled(), OVERDUE_MS, PING_ROUND_MS));
     while (
       this.#ledSinceMs !== undefined &&
       this.ledMs < ANSWER_MS &&
-      (this.upNodes().length < Math.min(needed, roster.nodes().length) ||
+      (this.upNodes().length < Math.min(needed, nodes.enrolled().length) ||
         this.upMembers().length < neededMembers)
     )
       await sleep(clock, POLL_MS, signal);
@@ -208,13 +208,13 @@ export class Presence {
   /** A client could not reach these. */
   doubt(ids: number[]): void {
     for (const id of ids)
-      if (this.parts.roster.node(id) && this.isUp(id)) this.#ask(id, FRESH_MS, ANSWER_MS);
+      if (this.parts.nodes.get(id) && this.isUp(id)) this.#ask(id, FRESH_MS, ANSWER_MS);
   }
 
   /** The leader's round, once a second. `quietMs` is the pause between a node's heartbeats. */
   watch(quietMs: (id: number) => number): void {
-    const { roster, logger, clock } = this.parts;
-    for (const { id, name } of roster.nodes()) {
+    const { nodes, logger, clock } = this.parts;
+    for (const { id, name } of nodes.enrolled()) {
       const isUp = this.isUp(id);
       if (isUp) this.#ask(id, quietMs(id) + OVERDUE_MS, ANSWER_MS);
       if (isUp !== this.#downSinceMs.has(id)) continue;
@@ -230,7 +230,9 @@ export class Presence {
   }
 
   /** Our own without measuring the load, which these frequent questions do not need. */
-  #conditionOf(id: number): (Pick<Vitals, 'disk' | 'isMissingShards'> & MetadataState) | undefined {
+  #conditionOf(
+    id: number,
+  ): (Pick<Telemetry, 'disk' | 'isMissingShards'> & MetadataState) | undefined {
     if (id !== this.parts.id) return this.vitalsOf(id);
     const { fault, isMissingShards } = this.parts.disk;
     return { disk: fault, isMissingShards, ...this.parts.metadataState() };
@@ -241,7 +243,7 @@ export class Presence {
     const { clock, signal } = this.parts;
     const startMs = clock.nowMs();
     const isStale = ({ id }: NodeRecord): boolean =>
-      id !== this.parts.id && (this.#vitals.get(id)?.atMs ?? -Infinity) < startMs - FRESH_MS;
+      id !== this.parts.id && (this.#telemetry.get(id)?.atMs ?? -Infinity) < startMs - FRESH_MS;
     const asked = this.upNodes().filter(isStale);
     for (const { id } of asked) this.#ping(id);
     while (asked.some(isStale) && clock.nowMs() - startMs < PING_ROUND_MS)
@@ -282,12 +284,12 @@ export class Presence {
     this.#pinging.add(id);
     // The first try may only find out that the node has restarted.
     const ping = async (): Promise<void> => {
-      const { vitals } = await links.call(id, 'ping', { lead: this.parts.lead() });
-      if (!vitals) return;
-      this.#vitals.set(id, { vitals, atMs: clock.nowMs() });
+      const { telemetry } = await links.call(id, 'ping', { lead: this.parts.lead() });
+      if (!telemetry) return;
+      this.#telemetry.set(id, { telemetry, atMs: clock.nowMs() });
       const report = this.#reports.get(id);
       // A member that is rebuilding its catalog sends no newer one.
-      if (report) report.vitals = vitals;
+      if (report) report.telemetry = telemetry;
     };
     void ping()
       .catch(ping)

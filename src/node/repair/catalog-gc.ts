@@ -6,7 +6,7 @@ import { HOUR_MS, MINUTE_MS } from '../../base/values/units.js';
 import { NO_USER } from '../../catalog/data/transactions.js';
 import type { CommandOf } from '../../catalog/types.js';
 import type { Connection } from '../../mcast/connection.js';
-import { HOLD_MS } from '../../protocol/calls.js';
+import { VERSION_LEASE_MS } from '../../protocol/calls.js';
 import { invoke } from '../../protocol/invoke.js';
 import { type Context, reportFailure } from '../context.js';
 import { readyToLead, submit } from '../writes/acknowledgement.js';
@@ -85,7 +85,7 @@ export class CatalogGc {
     const { asked, done } = catalog.repairs.collections();
     const isAsked = asked > done;
     await this.#endAbandoned(isAsked);
-    if (this.#awaitsReaders && presence.ledMs < HOLD_MS) {
+    if (this.#awaitsReaders && presence.ledMs < VERSION_LEASE_MS) {
       if (isAsked) this.wake();
       return;
     }

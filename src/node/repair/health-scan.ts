@@ -64,7 +64,7 @@ export interface HealthScan {
 export function policyNow(context: Context, isReliable: (node: number) => boolean): RepairPolicy {
   const { catalog, presence, time, random } = context;
   const stored = catalog.packs.storedBytesByNode();
-  const machines = catalog.roster.everyNode().map((node): RepairNode => {
+  const machines = catalog.nodes.all().map((node): RepairNode => {
     const { id, zone, standing, saidGoodbye, absentSinceMs } = node;
     const disk = presence.diskOf(id);
     const { capacityBytes, usedBytes } = spaceOf(context, node, stored);
@@ -112,10 +112,10 @@ export async function scanHealth(context: Context, policy: RepairPolicy): Promis
   const offers = offersNow(context);
   const up = new Set(presence.upNodes().map(({ id }) => id));
   const missing = new Set([...up].filter((id) => presence.isMissingShards(id)));
-  const known = new Set(catalog.roster.everyNode().map(({ id }) => id));
-  const enrolled = new Set(catalog.roster.nodes().map(({ id }) => id));
+  const known = new Set(catalog.nodes.all().map(({ id }) => id));
+  const enrolled = new Set(catalog.nodes.enrolled().map(({ id }) => id));
   const draining = new Set(
-    catalog.roster.nodes().flatMap(({ id, standing }) => (standing === 'draining' ? id : [])),
+    catalog.nodes.enrolled().flatMap(({ id, standing }) => (standing === 'draining' ? id : [])),
   );
   const zones = new Map(
     presence.upNodes().flatMap(({ id, zone }) => (zone === '' ? [] : [[id, zone]])),
@@ -223,7 +223,7 @@ function mostInOneZone({ shards }: PackFacts, zones: Map<number, string>): numbe
 export function failuresSince({ catalog, presence }: Context, { basis }: HealthScan): number {
   const stored = catalog.packs.storedBytesByNode();
   const invalid = catalog.packs.invalidShardsByNode();
-  return catalog.roster.everyNode().filter(({ id, standing }) => {
+  return catalog.nodes.all().filter(({ id, standing }) => {
     if (!basis.up.has(id) || !stored.get(id)) return false;
     const hasGone = standing === 'removed' || !presence.isUp(id);
     if (basis.missing.has(id)) return false;

@@ -6,7 +6,7 @@ import type { CommandOf, Pack } from '../../catalog/types.js';
 import { Penalties } from '../../shards/penalties.js';
 import { ShardLayout } from '../../fec/layout.js';
 import { batchesOf } from '../../fec/stripes.js';
-import type { RequestOf, ResponseOf, Round } from '../../protocol/calls.js';
+import type { RequestOf, ResponseOf, RepairRound } from '../../protocol/calls.js';
 import { isValidReceipt } from '../../security/credentials.js';
 import { type Context, holderOf } from '../context.js';
 import { type ShardRebuilder, newPackBytes } from './shard-rebuilder.js';
@@ -42,7 +42,7 @@ export class RepairDispatcher {
   /** A target that is a member does the work, so a lone shard is written where it is made. True if any was stored. */
   async carryOut(
     { pack, repair: { targets, code }, bytes, compaction }: Task,
-    round: Round,
+    round: RepairRound,
     number: number,
     results: Results,
   ): Promise<boolean> {
@@ -64,7 +64,7 @@ export class RepairDispatcher {
         ({ node }) => node,
       ),
     );
-    const holders = [...nodes].map((id) => holderOf(context, present(catalog.roster.node(id))));
+    const holders = [...nodes].map((id) => holderOf(context, present(catalog.nodes.get(id))));
     for (const node of [worker, ...targets.map((target) => target.node)]) consensus.attend(node);
 
     const scope = new Scope(context.signal);
@@ -97,7 +97,7 @@ export class RepairDispatcher {
     const stored = targets.flatMap(({ index, node }) => {
       const { root, receipt } = votes.find((vote) => vote.index === index) ?? {};
       if (!root || !receipt || !(recode ?? pack.shards[index]?.root.equals(root))) return [];
-      const { signingKey } = present(catalog.roster.node(node));
+      const { signingKey } = present(catalog.nodes.get(node));
       return isValidReceipt({ pack: id, packBytes, k, index, root }, receipt, signingKey)
         ? { index, node, root }
         : [];
@@ -132,7 +132,7 @@ export class RepairDispatcher {
   #workerFor(targets: number[]): number {
     const { id, presence, random, catalog } = this.context;
     const others = presence.upMembers().filter((node) => !this.penalties.has(node.id));
-    const members = targets.filter((node) => catalog.roster.node(node)?.role === 'member');
+    const members = targets.filter((node) => catalog.nodes.get(node)?.role === 'member');
     const target = members.find((node) => !this.isBusy(node)) ?? members[0];
     return target ?? others[Math.floor(random.fraction() * others.length)]?.id ?? id;
   }

@@ -164,8 +164,8 @@ export class RepairScheduler {
 
   #clusterState(): string {
     const { catalog, presence } = this.context;
-    const nodes = catalog.roster
-      .nodes()
+    const nodes = catalog.nodes
+      .enrolled()
       .map(({ id, standing, zone, capacityBytes }) => [
         presence.isUp(id),
         standing,
@@ -328,7 +328,7 @@ export class RepairScheduler {
 
   /** Takes packs off the queue, and looks at each again, since the census may be old. */
   #plan(queue: Ranked[], maxPacks: number): Task[] {
-    const { packs, roster } = this.context.catalog;
+    const { packs, nodes } = this.context.catalog;
     const policy = this.#policy();
     const offers = offersNow(this.context);
     const tasks: Task[] = [];
@@ -343,9 +343,7 @@ export class RepairScheduler {
       if (!repair) continue;
       const margin = policy.marginOf(facts);
       const isUrgent = margin <= 0 && margin < facts.m;
-      const isAskedFor = facts.shards.some(
-        ({ node }) => roster.node(node)?.standing === 'draining',
-      );
+      const isAskedFor = facts.shards.some(({ node }) => nodes.get(node)?.standing === 'draining');
       shardCount += repair.targets.length;
       const pack = present(packs.get(facts.id));
       if (repair.source) present(pack.shards[repair.source.index]).node = repair.source.node;

@@ -86,11 +86,11 @@ function findRecoded(fenced: Catalog, current: Catalog, replaces: Buffer): Found
   if (!successor) return undefined;
   const known = current.packs.get(successor.id) ?? current.packs.successorOf(successor.id);
   const pack = known ?? successor;
-  const { roster } = known ? current : fenced;
+  const { nodes } = known ? current : fenced;
   return {
     pack,
     replaces,
-    nodes: pack.shards.map(({ node }) => present(roster.node(node))),
+    nodes: pack.shards.map(({ node }) => present(nodes.get(node))),
     relocations: known && [{ pack: replaces, start: 0, end: pack.bytes, to: 0 }],
   };
 }
@@ -130,7 +130,7 @@ function findCompacted(
           pack,
           relocations,
           replaces: lost.id,
-          nodes: pack.shards.map(({ node }) => present(fenced.roster.node(node))),
+          nodes: pack.shards.map(({ node }) => present(fenced.nodes.get(node))),
         };
   });
 }

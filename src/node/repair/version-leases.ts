@@ -1,7 +1,7 @@
 import type { Clock } from '../../base/clock.js';
 import { MAX_LEASED_VERSIONS, MAX_VERSIONS_PER_LEASE } from '../../base/limits.js';
 import type { Connection } from '../../mcast/connection.js';
-import { HOLD_MS } from '../../protocol/calls.js';
+import { VERSION_LEASE_MS } from '../../protocol/calls.js';
 
 /** So that one user cannot take the place of all others. */
 const MAX_OF_A_PARTY = MAX_LEASED_VERSIONS / 5;
@@ -26,7 +26,8 @@ export class VersionLeases {
       [...earlier, ...ids.map((id) => id.toString('hex'))].slice(-MAX_VERSIONS_PER_LEASE),
     );
     leases.delete(reader);
-    if (versions.size > 0) leases.set(reader, { untilMs: this.clock.nowMs() + HOLD_MS, versions });
+    if (versions.size > 0)
+      leases.set(reader, { untilMs: this.clock.nowMs() + VERSION_LEASE_MS, versions });
     this.#leases.set(connection, leases);
     let count = 0;
     for (const [id, lease] of [...leases].reverse())

@@ -1,12 +1,12 @@
 import type { Pack } from '../../catalog/types.js';
 import { ShardLayout } from '../../fec/layout.js';
 import type { ShardStore } from '../../persist/shards/shard-store.js';
-import type { Holding } from '../../protocol/holdings.js';
+import type { ShardRecord } from '../../protocol/holdings.js';
 
 /** A shard from this disk, if it is byte for byte what the catalog says. */
 export async function loadIntact(
   shards: ShardStore,
-  shard: Omit<Holding, 'number' | 'isInvalid'>,
+  shard: Omit<ShardRecord, 'number' | 'isInvalid'>,
 ): Promise<Buffer | undefined> {
   const layout = new ShardLayout(shard.packBytes, shard.k);
   const bytes = Buffer.allocUnsafe(layout.shardBytes);

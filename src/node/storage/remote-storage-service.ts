@@ -1,7 +1,12 @@
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import type { ShardId } from '../../persist/shards/shard-file.js';
 import type { CallName, Report, RequestOf, ResponseOf } from '../../protocol/calls.js';
-import type { Briefing, Holding, Judgement, Orders } from '../../protocol/holdings.js';
+import type {
+  StorageUpdate,
+  ShardRecord,
+  ShardStatus,
+  MaintenancePlan,
+} from '../../protocol/holdings.js';
 import type { Caller } from '../../protocol/invoke.js';
 import { isNewer } from '../../security/trust.js';
 import type { BaseParts } from '../assemble.js';
@@ -79,7 +84,7 @@ export class RemoteStorageService {
     if (lead && enrolment?.role === 'member') {
       this.#checkEpoch(lead.edition.epoch);
       this.#follow(enrolment.id);
-      if (lead.slot !== this.#shardCatalog.briefing?.position.slot)
+      if (lead.slot !== this.#shardCatalog.storageUpdate?.position.slot)
         this.storageService.reporter.reportSoon();
       if (isNewer(lead.edition, context.trust.trustList.edition))
         fetchTrustList(context, connection).catch((error: unknown) =>
@@ -99,7 +104,7 @@ export class RemoteStorageService {
       );
     this.#replacedEpoch = epoch;
     this.#shardCatalog.leader = undefined;
-    this.#shardCatalog.briefing = undefined;
+    this.#shardCatalog.storageUpdate = undefined;
     throw new LanStoreError('unavailable', 'This node has heard of a later recovery.');
   }
 
@@ -108,14 +113,14 @@ export class RemoteStorageService {
     const { shardGc } = this.storageService;
     const answer = await shardCatalog.ask(
       'report',
-      { report, digest, since: shardCatalog.briefing?.position },
+      { report, digest, since: shardCatalog.storageUpdate?.position },
       leader,
     );
-    if (!answer.briefing) return answer;
-    this.#checkEpoch(answer.briefing.position.epoch);
-    shardCatalog.briefing = answer.briefing;
-    if (!answer.briefing.released) shardGc.isInventoryDue = true;
-    for (const shard of answer.briefing.released ?? []) shardGc.watch(shard, 'kept');
+    if (!answer.storageUpdate) return answer;
+    this.#checkEpoch(answer.storageUpdate.position.epoch);
+    shardCatalog.storageUpdate = answer.storageUpdate;
+    if (!answer.storageUpdate.released) shardGc.isInventoryDue = true;
+    for (const shard of answer.storageUpdate.released ?? []) shardGc.watch(shard, 'kept');
     return answer;
   }
 }
@@ -124,24 +129,24 @@ export class RemoteStorageService {
 class RemoteShardCatalog implements ShardCatalog {
   /** Until a call to it fails. */
   leader: number | undefined;
-  briefing: Briefing | undefined;
+  storageUpdate: StorageUpdate | undefined;
 
   constructor(private readonly node: NodeBase) {}
 
-  orders(): Orders | undefined {
-    return this.leader === undefined ? undefined : this.briefing?.orders;
+  maintenancePlan(): MaintenancePlan | undefined {
+    return this.leader === undefined ? undefined : this.storageUpdate?.maintenancePlan;
   }
 
-  async judge(shards: ShardId[]): Promise<Judgement[]> {
-    return (await this.ask('judgeShards', { shards })).judgements;
+  async judge(shards: ShardId[]): Promise<ShardStatus[]> {
+    return (await this.ask('judgeShards', { shards })).shardStatuses;
   }
 
   async confirmSurplus(shards: ShardId[]): Promise<boolean[]> {
     return (await this.ask('confirmSurplus', { shards })).confirmed;
   }
 
-  async holdings(after: number, most: number, onlyInvalid: boolean): Promise<Holding[]> {
-    return (await this.ask('listHoldings', { after, most, onlyInvalid })).holdings;
+  async shardRecords(after: number, most: number, onlyInvalid: boolean): Promise<ShardRecord[]> {
+    return (await this.ask('listHoldings', { after, most, onlyInvalid })).shardRecords;
   }
 
   /** The round was in the log before its first shard was sent, so every later answer knows of it. */

@@ -186,7 +186,7 @@ export class Reporter {
       run: localState.current.run,
       availability: Math.round(localState.current.availability / 1000),
       load: Math.round(1000 * Math.min(1, this.parts.load())),
-      vitals: this.context.vitals(),
+      telemetry: this.context.telemetry(),
       uptimeMs: Math.round(clock.nowMs() - this.#startedAtMs),
       isLeaving: this.isLeaving,
       isBusy: this.context.isBusy(),

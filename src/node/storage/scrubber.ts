@@ -5,7 +5,7 @@ import { MINUTE_MS, SECOND_MS } from '../../base/values/units.js';
 import { ShardLayout } from '../../fec/layout.js';
 import { shardFileName, type ShardId } from '../../persist/shards/shard-file.js';
 import type { Report } from '../../protocol/calls.js';
-import type { Holding, Judgement } from '../../protocol/holdings.js';
+import type { ShardRecord, ShardStatus } from '../../protocol/holdings.js';
 import { type NodeBase, reportFailure } from '../context.js';
 import { loadIntact } from './intact-shard.js';
 import type { ShardCatalog } from './shard-catalog.js';
@@ -54,13 +54,14 @@ export class Scrubber {
       scrub: this.context.localState.current.scrub,
     };
     const findings = [...this.#findings];
-    const judgements =
+    const shardStatuses =
       findings.length > 0
         ? await this.shardCatalog.judge(findings.map(([, { shard }]) => shard))
         : [];
     for (const [at, [name, finding]] of findings.entries()) {
       if (this.#findings.get(name) !== finding) continue;
-      if (ownHolding(judgements[at])?.isInvalid !== finding.isIntact) this.#findings.delete(name);
+      if (ownHolding(shardStatuses[at])?.isInvalid !== finding.isIntact)
+        this.#findings.delete(name);
       else report[finding.isIntact ? 'offered' : 'invalid'].push(finding.shard);
     }
     return report;
@@ -97,7 +98,7 @@ export class Scrubber {
     const check =
       this.#checks.get(name) ??
       this.#ownHolding(shard)
-        .then((holding) => this.#examine(holding, true))
+        .then((shardRecord) => this.#examine(shardRecord, true))
         .finally(() => this.#checks.delete(name));
     this.#checks.set(name, check);
     return check;
@@ -120,21 +121,21 @@ export class Scrubber {
 
   #duePass(): ScrubPass | undefined {
     const { localState, time, clock } = this.context;
-    const orders = this.shardCatalog.orders();
-    if (!orders || this.shardCatalog.isCatchingUp) return undefined;
-    if (orders.scrubCount > localState.current.scrub.number) return 'requested';
+    const maintenancePlan = this.shardCatalog.maintenancePlan();
+    if (!maintenancePlan || this.shardCatalog.isCatchingUp) return undefined;
+    if (maintenancePlan.scrubCount > localState.current.scrub.number) return 'requested';
     if (this.#isPresenceDue) return 'presence';
     if (clock.nowMs() - this.#passedAtMs > RETRY_MS) return 'retry';
     const { afterPack, finishedMs } = localState.current.routineScrub;
     // A time in the future comes from a clock that was wrong.
     const isDue =
-      Math.abs(time.nowMs() - finishedMs) >= Math.max(NOTE_EVERY_MS, orders.scrubEveryMs);
+      Math.abs(time.nowMs() - finishedMs) >= Math.max(NOTE_EVERY_MS, maintenancePlan.scrubEveryMs);
     return afterPack > 0 || isDue ? 'routine' : undefined;
   }
 
   async #run(pass: ScrubPass): Promise<void> {
     const { clock, localState, time, signal, logger } = this.context;
-    const scrubCount = (): number => this.shardCatalog.orders()?.scrubCount ?? 0;
+    const scrubCount = (): number => this.shardCatalog.maintenancePlan()?.scrubCount ?? 0;
     const number = scrubCount();
     const changeCount = this.#changeCount;
     if (pass === 'requested') await this.shardCatalog.scrubMetadata?.();
@@ -146,7 +147,8 @@ export class Scrubber {
       localState.change({ routineScrub: { ...localState.current.routineScrub, afterPack: after } });
     for (
       let page;
-      (page = await this.shardCatalog.holdings(after, PAGE_SHARDS, pass === 'retry')).length > 0;
+      (page = await this.shardCatalog.shardRecords(after, PAGE_SHARDS, pass === 'retry')).length >
+      0;
     ) {
       for (const shard of page) {
         while (this.#findings.size >= MAX_REPORTED_SHARDS / 2)
@@ -185,19 +187,19 @@ export class Scrubber {
   }
 
   /** True also for a shard that is not ours. */
-  async #examine(holding: Holding | undefined, isThorough: boolean): Promise<boolean> {
-    if (!holding) return true;
+  async #examine(shardRecord: ShardRecord | undefined, isThorough: boolean): Promise<boolean> {
+    if (!shardRecord) return true;
     const { shards, logger } = this.context;
-    const shard = { pack: Buffer.from(holding.pack), index: holding.index };
-    const lastByte = new ShardLayout(holding.packBytes, holding.k).shardBytes - 1;
-    const readsAll = isThorough || holding.isInvalid;
+    const shard = { pack: Buffer.from(shardRecord.pack), index: shardRecord.index };
+    const lastByte = new ShardLayout(shardRecord.packBytes, shardRecord.k).shardBytes - 1;
+    const readsAll = isThorough || shardRecord.isInvalid;
     const isIntact = readsAll
-      ? (await loadIntact(shards, holding)) !== undefined
+      ? (await loadIntact(shards, shardRecord)) !== undefined
       : await shards.read(shard, lastByte, Buffer.alloc(1)).then(
           () => true,
           () => false,
         );
-    if (isIntact && !holding.isInvalid) return true;
+    if (isIntact && !shardRecord.isInvalid) return true;
     const known = await this.#ownHolding(shard);
     if (!known) return true;
     const name = shardFileName(shard);
@@ -213,11 +215,11 @@ export class Scrubber {
     return isIntact;
   }
 
-  async #ownHolding(shard: ShardId): Promise<Holding | undefined> {
+  async #ownHolding(shard: ShardId): Promise<ShardRecord | undefined> {
     return ownHolding((await this.shardCatalog.judge([shard]))[0]);
   }
 }
 
-function ownHolding(judgement: Judgement | undefined): Holding | undefined {
-  return judgement?.state === 'alive' ? judgement.holding : undefined;
+function ownHolding(shardStatus: ShardStatus | undefined): ShardRecord | undefined {
+  return shardStatus?.state === 'alive' ? shardStatus.shardRecord : undefined;
 }

@@ -4,8 +4,14 @@ import { LanStoreError, present } from '../../base/errors.js';
 import { transactionOf } from '../../base/ids.js';
 import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
 import type { ShardId } from '../../persist/shards/shard-file.js';
-import type { Round } from '../../protocol/calls.js';
-import type { Briefing, Holding, Judgement, Orders, Position } from '../../protocol/holdings.js';
+import type { RepairRound } from '../../protocol/calls.js';
+import type {
+  StorageUpdate,
+  ShardRecord,
+  ShardStatus,
+  MaintenancePlan,
+  CatalogPosition,
+} from '../../protocol/holdings.js';
 import type { Context } from '../context.js';
 import { loadIntact } from './intact-shard.js';
 
@@ -19,14 +25,14 @@ const MAX_KEPT_RELEASES = 20_000;
 /** What the catalog says of one node's shards. A member asks its own, and a storage-only node the leader's. */
 export interface ShardCatalog {
   /** Undefined while there is no catalog to go by. */
-  orders(): Orders | undefined;
-  judge(shards: ShardId[]): Promise<Judgement[]>;
+  maintenancePlan(): MaintenancePlan | undefined;
+  judge(shards: ShardId[]): Promise<ShardStatus[]>;
   /** Which of these surplus shards may go now: they still are surplus, and their new holders have them intact. */
   confirmSurplus(shards: ShardId[]): Promise<boolean[]>;
   /** Up to `most`, from the first in a pack with a number above `after`. */
-  holdings(after: number, most: number, onlyInvalid: boolean): Promise<Holding[]>;
+  shardRecords(after: number, most: number, onlyInvalid: boolean): Promise<ShardRecord[]>;
   /** Resolves once no judgement can be older than the round, or its new shards would count as surplus. */
-  awaitRound(round: Round, signal: AbortSignal): Promise<void>;
+  awaitRound(round: RepairRound, signal: AbortSignal): Promise<void>;
   /** The catalog may not know yet of shards that the node should have, as after its disk was put back. */
   readonly isCatchingUp?: boolean;
   /** Checks the node's own log and catalog, if it has them. */
@@ -55,13 +61,13 @@ export class LocalShardCatalog implements ShardCatalog {
     await this.own?.scrub();
   }
 
-  orders(): Orders | undefined {
+  maintenancePlan(): MaintenancePlan | undefined {
     const {
-      catalog: { settings, roster, repairs },
+      catalog: { settings, nodes, repairs },
       consensus,
     } = this.context;
     if (!consensus.isCurrent) return undefined;
-    const isDraining = roster.node(this.node)?.standing === 'draining';
+    const isDraining = nodes.get(this.node)?.standing === 'draining';
     return {
       graceMs: Math.min(settings.durationMs('gc.grace'), isDraining ? DRAINING_GRACE_MS : Infinity),
       scrubCount: repairs.scrubCount(),
@@ -70,16 +76,16 @@ export class LocalShardCatalog implements ShardCatalog {
     };
   }
 
-  judge(shards: ShardId[]): Promise<Judgement[]> {
+  judge(shards: ShardId[]): Promise<ShardStatus[]> {
     throwIfAborted(this.context.signal);
     return Promise.resolve(
       shards.map((shard) => {
         const state = this.#stateOf(shard);
         return {
           state,
-          holding:
+          shardRecord:
             state === 'alive' || state === 'spare'
-              ? this.context.catalog.packs.holding(shard)
+              ? this.context.catalog.packs.shardRecord(shard)
               : undefined,
         };
       }),
@@ -99,16 +105,16 @@ export class LocalShardCatalog implements ShardCatalog {
     );
   }
 
-  holdings(after: number, most: number, onlyInvalid: boolean): Promise<Holding[]> {
+  shardRecords(after: number, most: number, onlyInvalid: boolean): Promise<ShardRecord[]> {
     const { packs } = this.context.catalog;
     return Promise.resolve(
       packs
         .shardsOn(this.node, after, most, onlyInvalid)
-        .map((shard) => present(packs.holding(shard))),
+        .map((shard) => present(packs.shardRecord(shard))),
     );
   }
 
-  async awaitRound({ transaction, slot }: Round, signal: AbortSignal): Promise<void> {
+  async awaitRound({ transaction, slot }: RepairRound, signal: AbortSignal): Promise<void> {
     const { catalog, clock } = this.context;
     for (
       const untilMs = clock.nowMs() + CATCH_UP_MS;
@@ -129,7 +135,8 @@ export class LocalShardCatalog implements ShardCatalog {
     try {
       const ticket = authority.ticket(endpoint.key, 'read', pack);
       return node === id
-        ? (await loadIntact(shards, present(catalog.packs.holding({ pack, index })))) !== undefined
+        ? (await loadIntact(shards, present(catalog.packs.shardRecord({ pack, index })))) !==
+            undefined
         : (await links.call(node, 'checkShard', { ticket, pack, index }, { signal })).isIntact;
     } catch {
       silent.add(node);
@@ -139,7 +146,7 @@ export class LocalShardCatalog implements ShardCatalog {
     }
   }
 
-  #stateOf({ pack, index }: ShardId): Judgement['state'] {
+  #stateOf({ pack, index }: ShardId): ShardStatus['state'] {
     const {
       node: id,
       context: { catalog },
@@ -154,7 +161,7 @@ export class LocalShardCatalog implements ShardCatalog {
         : 'surplus';
     if (catalog.repairs.isPinned(pack)) return 'creating';
     const missed = shards.filter(({ node, isInvalid }) => {
-      const holder = catalog.roster.node(node);
+      const holder = catalog.nodes.get(node);
       return isInvalid || holder?.absentSinceMs !== null || holder.standing === 'removed';
     });
     if (missed.length === 0) return 'surplus';
@@ -177,7 +184,7 @@ export class ReleasedShards {
   /** While the next slot is being applied. */
   add(node: number, { pack, index }: ShardId): void {
     const { catalog, presence } = this.context;
-    if (catalog.roster.node(node)?.role !== 'storage' && presence.keepsLog(node)) return;
+    if (catalog.nodes.get(node)?.role !== 'storage' && presence.keepsLog(node)) return;
     if (
       this.#latest.push({
         node,
@@ -191,9 +198,9 @@ export class ReleasedShards {
   }
 
   /** Undefined while the catalog is not fit for it. */
-  brief(node: number, since: Position | undefined): Briefing | undefined {
+  brief(node: number, since: CatalogPosition | undefined): StorageUpdate | undefined {
     const { catalog, consensus } = this.context;
-    const orders = new LocalShardCatalog(this.context, node).orders();
+    const maintenancePlan = new LocalShardCatalog(this.context, node).maintenancePlan();
     const isKnown = since?.epoch === consensus.epoch && since.slot >= this.#completeAfter;
     const released = isKnown
       ? this.#latest
@@ -201,8 +208,8 @@ export class ReleasedShards {
           .map(({ shard }) => shard)
       : undefined;
     return (
-      orders && {
-        orders,
+      maintenancePlan && {
+        maintenancePlan,
         position: { epoch: consensus.epoch, slot: catalog.appliedSlot },
         released: released && released.length <= MAX_REPORTED_SHARDS ? released : undefined,
       }

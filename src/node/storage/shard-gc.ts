@@ -3,7 +3,7 @@ import { present } from '../../base/errors.js';
 import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
 import { shardFileName, type ShardId } from '../../persist/shards/shard-file.js';
 import type { Report } from '../../protocol/calls.js';
-import type { Judgement, Orders } from '../../protocol/holdings.js';
+import type { ShardStatus, MaintenancePlan } from '../../protocol/holdings.js';
 import { type NodeBase, reportFailure } from '../context.js';
 import { loadIntact } from './intact-shard.js';
 import type { ShardCatalog } from './shard-catalog.js';
@@ -20,7 +20,7 @@ const AWAITED_GRACE_MS = 30_000;
 
 interface WatchedShard {
   shard: ShardId;
-  state: Judgement['state'];
+  state: ShardStatus['state'];
   sinceMs: number;
   /** The log releases damaged and missing shards too, which must not be offered. */
   isIntact?: boolean;
@@ -91,9 +91,11 @@ export class ShardGc {
   }
 
   everySecond(): void {
-    const orders = this.#isTakingInventory ? undefined : this.shardCatalog.orders();
-    if (!orders) return;
-    if (!this.isInventoryDue) return this.#noteCollected(orders);
+    const maintenancePlan = this.#isTakingInventory
+      ? undefined
+      : this.shardCatalog.maintenancePlan();
+    if (!maintenancePlan) return;
+    if (!this.isInventoryDue) return this.#noteCollected(maintenancePlan);
     this.isInventoryDue = false;
     this.#isTakingInventory = true;
     this.#takeInventory()
@@ -106,37 +108,38 @@ export class ShardGc {
 
   async sweep(): Promise<void> {
     const { shards, clock, logger } = this.node;
-    const { graceMs, collections = 0 } = this.shardCatalog.orders() ?? {};
+    const { graceMs, collections = 0 } = this.shardCatalog.maintenancePlan() ?? {};
     if (graceMs === undefined) return;
     const batch: WatchedShard[] = [];
     for (const one of this.#watched.values()) if (batch.push(one) === MAX_JUDGED) break;
-    const judgements = await this.shardCatalog.judge(batch.map(({ shard }) => shard));
+    const shardStatuses = await this.shardCatalog.judge(batch.map(({ shard }) => shard));
 
     const expired = [] as WatchedShard[];
-    const spares = new Map<WatchedShard, Judgement>();
+    const spares = new Map<WatchedShard, ShardStatus>();
     const doubted: ShardId[] = [];
     for (const [at, one] of batch.entries()) {
       const name = shardFileName(one.shard);
-      const judgement = present(judgements[at]);
+      const shardStatus = present(shardStatuses[at]);
       if (!this.#isCurrent(one)) continue;
       this.#watched.delete(name);
-      if (judgement.state === 'alive' && one.needsRecheck) doubted.push(one.shard);
-      if (judgement.state === 'alive') continue;
+      if (shardStatus.state === 'alive' && one.needsRecheck) doubted.push(one.shard);
+      if (shardStatus.state === 'alive') continue;
       this.#watched.set(name, one);
       one.collections = collections;
-      if (judgement.state !== one.state) {
-        one.state = judgement.state;
+      if (shardStatus.state !== one.state) {
+        one.state = shardStatus.state;
         one.sinceMs = clock.nowMs();
       } else if (one.state === 'surplus' && clock.nowMs() - one.sinceMs >= graceMs)
         expired.push(one);
-      if (one.state === 'spare') spares.set(one, judgement);
+      if (one.state === 'spare') spares.set(one, shardStatus);
     }
     for (const shard of doubted) await this.scrubber.check(shard);
-    for (const [one, { holding }] of spares)
-      one.isIntact ??= holding !== undefined && (await loadIntact(shards, holding)) !== undefined;
+    for (const [one, { shardRecord }] of spares)
+      one.isIntact ??=
+        shardRecord !== undefined && (await loadIntact(shards, shardRecord)) !== undefined;
 
     let removed = 0;
-    while (expired.length > 0 && this.shardCatalog.orders())
+    while (expired.length > 0 && this.shardCatalog.maintenancePlan())
       removed += await this.#remove(expired.splice(0, MAX_CONFIRMED));
     if (removed > 0) logger.debug({ shards: removed }, 'Removed surplus shards');
   }
@@ -153,7 +156,7 @@ export class ShardGc {
     return going.length;
   }
 
-  #noteCollected({ collections, graceMs }: Orders): void {
+  #noteCollected({ collections, graceMs }: MaintenancePlan): void {
     if (collections === this.#collected || this.#removing > 0) return;
     for (const one of this.#watched.values())
       if (
@@ -174,8 +177,8 @@ export class ShardGc {
       while (found.length > 0) {
         const page = found.splice(0, MAX_JUDGED);
         const startMs = clock.nowMs();
-        const judgements = await this.shardCatalog.judge(page);
-        for (const [at, { state }] of judgements.entries()) {
+        const shardStatuses = await this.shardCatalog.judge(page);
+        for (const [at, { state }] of shardStatuses.entries()) {
           const shard = present(page[at]);
           if (state !== 'alive' && !this.#watched.has(shardFileName(shard)))
             this.watch(shard, state);

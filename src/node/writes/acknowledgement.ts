@@ -68,7 +68,7 @@ export async function readyToRead({ consensus, catalog }: Context, stale: boolea
 /** The cluster as the rule for writes sees it. Unless `hasSpace` says otherwise, every node has room. */
 export function writeConditionsOf(
   { catalog, consensus, presence }: Context,
-  nodes = catalog.roster.nodes(),
+  nodes = catalog.nodes.enrolled(),
   hasSpace: (node: NodeRecord) => boolean = () => true,
 ): WriteConditions {
   const { voters } = consensus;
@@ -102,7 +102,7 @@ export function tooFewNodes(context: Context): string | undefined {
 }
 
 export function catalogCopies({ catalog }: Context): number {
-  const members = catalog.roster.members().filter(({ standing }) => standing === 'active');
+  const members = catalog.nodes.members().filter(({ standing }) => standing === 'active');
   return copiesFor(catalog.codePolicy().m, members.length);
 }
 

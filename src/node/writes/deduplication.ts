@@ -5,7 +5,7 @@ import { splitPath } from '../../base/paths.js';
 import type { ContentRow } from '../../catalog/data/contents.js';
 import type { AccessCheck } from '../../catalog/access/access-check.js';
 import type { Operation } from '../../catalog/tree/operations.js';
-import type { Finding, RequestOf } from '../../protocol/calls.js';
+import type { StoredMatch, RequestOf } from '../../protocol/calls.js';
 import type { Context } from '../context.js';
 
 /** A smaller file of another user's could be guessed, and is not worth the checking. */
@@ -33,7 +33,7 @@ export class Deduplication {
   survey(
     { path, size, proof, mtimeMs, executable }: RequestOf<'survey'>['files'][number],
     accessCheck: AccessCheck,
-  ): Finding {
+  ): StoredMatch {
     const { tree, history, contents, settings } = this.context.catalog;
     const names = splitPath(path);
     if (!accessCheck.verdict(names, 'write').isAllowed) return { has: 'nothing' };

@@ -4,7 +4,7 @@
  */
 import { listed } from '../../base/text.js';
 import { plural } from '../../base/values/units.js';
-import type { DiskTrouble } from '../../protocol/disk.js';
+import type { DiskFault } from '../../protocol/disk.js';
 import type { Needed, WriteNeed } from '../../protocol/status.js';
 import { diskRemedies, hasStoppedLog, summarizeDisks } from '../disk/disk-messages.js';
 import { Shortfall } from '../peers/shortfall.js';
@@ -16,7 +16,7 @@ export interface Participant {
   name: string;
   /** It runs, and can write its log. */
   isUp: boolean;
-  disk?: DiskTrouble | undefined;
+  disk?: DiskFault | undefined;
   /** It is not draining. */
   isActive: boolean;
   isMember: boolean;

@@ -253,7 +253,7 @@ t.test('knowing a checksum gets no content', async (t) => {
     { proof: hash },
     { source: version },
     { source: version, proof: hash },
-    { proof: hash, twin: 1 },
+    { proof: hash, duplicate: 1 },
   ].map((more) => ({ kind: 'linkFile' as const, ...file, ...more }));
   const borrowing = {
     kind: 'putFile' as const,

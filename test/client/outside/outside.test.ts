@@ -107,18 +107,18 @@ t.test('the access rules hold, at the owner too', async (t) => {
     (await sim.do(bob.session.link.lookup('findPortal', { path: `${top}/d`, access: 'read' })))
       .portal,
   );
-  const errands: [string, ExportOperation][] = [
+  const operations: [string, ExportOperation][] = [
     ['/d', { kind: 'remove', recursive: true }],
     ['/a', { kind: 'stat' }],
     ['/d\0/../../secret', { kind: 'stat' }],
   ];
-  for (const [path, errand] of errands)
+  for (const [path, operation] of operations)
     await t.rejects(
       sim.do(
         bob.session.link.askHolder(
           { contact: owner! },
           'runErrand',
-          { portal: id, place: { ...place, path }, errand },
+          { portal: id, place: { ...place, path }, operation },
           { signal: bob.session.signal },
         ),
       ),

@@ -97,7 +97,7 @@ t.test('with relays forced', async (t) => {
     'one receipt too few': ({ votes }) => void votes.pop(),
     'one node twice': ({ votes }) => void (votes[1] = votes[0]),
     'blame on everyone': (answer) => {
-      answer.troubles = answer.votes
+      answer.failures = answer.votes
         .splice(0)
         .map(({ node }) => ({ node, code: 'local-io', message: 'No.', isChoked: false }));
     },

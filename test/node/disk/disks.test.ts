@@ -169,7 +169,7 @@ t.test('the survey before a recovery finds moved shards, and misses recoded ones
     checkSurvivingShards(
       old,
       machines.map(({ id, shards }) => ({
-        id: old.roster.node(id)?.id,
+        id: old.nodes.get(id)?.id,
         has: async (shard: ShardId) => shards.files.has(shardFileName(shard)),
       })),
     );

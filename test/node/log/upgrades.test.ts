@@ -20,7 +20,7 @@ function release(oldest: number, newest: number): SoftwareRelease {
 
 const FIRST = { release: release(1, 1) };
 
-const levelOn = (machine: SimMachine) => machine.running?.catalog.agreement.level;
+const levelOn = (machine: SimMachine) => machine.running?.catalog.protocolLevel.current;
 
 async function restart(sim: SimCluster, machine: SimMachine, next: SoftwareRelease) {
   if (machine.running) await sim.do(machine.shutDown());
@@ -178,7 +178,7 @@ t.test('a node stops before an entry that it cannot apply', async (t) => {
   const bytes = present(value.kind === 'command' ? value.command : undefined);
   const proposal = decode(proposalCodec, bytes);
   t.same(proposal.command, { kind: 'raiseLevel', level: 2 }, 'the raise is its next entry');
-  t.equal(catalog.agreement.level, 1);
+  t.equal(catalog.protocolLevel.current, 1);
 
   // The command's tag, length and level come before the absent local time.
   const unknown = encode(proposalCodec, proposal);

@@ -63,7 +63,7 @@ for (const retention of [undefined, TRIMMED])
       for (const machine of sim.machines.slice(1)) machine.start();
       await sim.clock.advance(90_000);
       t.same(
-        sim.machines.map(({ node }) => node.context.catalog.people.find('alice')?.name),
+        sim.machines.map(({ node }) => node.context.catalog.accounts.find('alice')?.name),
         Array(5).fill('alice'),
       );
       t.equal(await cat('/thesis'), 'text');

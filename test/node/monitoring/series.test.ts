@@ -83,7 +83,7 @@ t.test('two members give each other exactly what they lack', async (t) => {
 t.test('the bytes of rare reports are spread out, and counted once', async (t) => {
   const meter = new Throughput('readBytes', 10_000);
   const note = (token: number, uptimeMs: number, readBytes: number) =>
-    meter.note(1, { run: { token }, uptimeMs, vitals: { readBytes } } as Report, 60_000);
+    meter.note(1, { run: { token }, uptimeMs, telemetry: { readBytes } } as Report, 60_000);
   const take = (steps: number) => Array.from({ length: steps }, () => meter.take());
   note(1, HOUR_MS, 5e9);
   t.same(take(1), [0], "not those of an earlier leader's time");

@@ -2,7 +2,7 @@ import { LanStoreError, present } from '../../../base/errors.js';
 import { createHasher } from '../../../base/hash.js';
 import { parseUuidPath } from '../../../base/ids.js';
 import { MAX_PATH_BYTES } from '../../../base/limits.js';
-import type { Guard, Note } from '../../../protocol/operations.js';
+import type { Guard, MergeNote } from '../../../protocol/operations.js';
 import type { Entry } from '../../../protocol/records.js';
 import type { Blocks, Change, FileSource } from '../../backend/backend.js';
 import { conflictOf } from '../conflict.js';
@@ -313,7 +313,7 @@ export class Push {
     return outcomes;
   }
 
-  #count(operation: PendingOperation, note: Note | undefined): void {
+  #count(operation: PendingOperation, note: MergeNote | undefined): void {
     this.round.tracker.counts.sent++;
     if (note) this.round.tracker.tell(conflictOf(operation, note));
   }

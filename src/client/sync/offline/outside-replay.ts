@@ -1,7 +1,7 @@
 import { hasCode, LanStoreError } from '../../../base/errors.js';
 import { numberedPath } from '../../../base/paths.js';
 import { OUTSIDE_BLOCK_BYTES } from '../../../protocol/gateway-calls.js';
-import type { Guard, Note } from '../../../protocol/operations.js';
+import type { Guard, MergeNote } from '../../../protocol/operations.js';
 import type { Entry } from '../../../protocol/records.js';
 import type { FileSource } from '../../backend/backend.js';
 import { findIfThere } from '../../backend/resolve.js';
@@ -9,7 +9,7 @@ import type { Remote } from '../../remote.js';
 import { Cache } from './cache.js';
 import type { JournalOperation } from './journal.js';
 
-export type Outcome = Omit<Note, 'index'> | undefined;
+export type Outcome = Omit<MergeNote, 'index'> | undefined;
 
 /**
  * Sends a journal's changes to exposed and attached paths. Nothing there keeps versions, so what someone else
