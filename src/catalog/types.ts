@@ -2,7 +2,7 @@
 import type { ErrorCode } from '../base/errors.js';
 import type { NetworkCard } from '../base/system/network-card.js';
 import type { ProtocolRange } from '../base/protocol-range.js';
-import type { AccessChange, NewDevice, Refusal, Authorization } from './access/access-types.js';
+import type { AccessChange, NewDevice, Refusal, Authorization } from './users/access-types.js';
 import type { ClusterEvent } from './cluster/event-types.js';
 import type { ForkedEntry, UndoneChange } from './cluster/fork-types.js';
 import type { Journal, MergeNote, Operation } from './tree/operations.js';

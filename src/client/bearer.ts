@@ -7,7 +7,7 @@ import {
   type Lock,
   OUTSIDE_BLOCK_BYTES,
   PAGE_PROPERTY_ENTRIES,
-} from '../protocol/gateway-calls.js';
+} from '../protocol/calls/gateway-calls.js';
 import type { Entry, LockChange, Property } from '../protocol/records.js';
 import { looksLikeToken, newToken, tokenDigest, tokenSeed } from '../security/token.js';
 import { changeAccess } from './admin/admin.js';

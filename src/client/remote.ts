@@ -1,6 +1,6 @@
 import { hasCode, LanStoreError } from '../base/errors.js';
 import { childPath, normalizePath } from '../base/paths.js';
-import { MAX_CHECKED_WRITES } from '../protocol/access-calls.js';
+import { MAX_CHECKED_WRITES } from '../protocol/calls/access-calls.js';
 import type { MergeNote, Operation } from '../protocol/operations.js';
 import type { Backend, Change, Sink } from './backend/backend.js';
 import { Downloader } from './read/download.js';

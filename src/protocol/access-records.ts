@@ -6,7 +6,7 @@ import type {
   NewDevice,
   Refusal,
   Authorization,
-} from '../catalog/access/access-types.js';
+} from '../catalog/users/access-types.js';
 import { hash, key, label, path } from './records.js';
 
 export type { AccessChange, Refusal };

@@ -15,12 +15,12 @@ import {
 import { networkCards } from '../base/system/network-card.js';
 import { contactCodec, MAX_ADDRESSES } from '../mcast/address-book.js';
 import { addressCodec } from '../mcast/address.js';
-import { accessCalls } from './access-calls.js';
+import { accessCalls } from './calls/access-calls.js';
 import { refusals } from './access-records.js';
-import { call, change, contacts, lookup } from './declare.js';
-import { gatewayCalls } from './gateway-calls.js';
-import { storageUpdate, shardRecord, shardStatus, position } from './holdings.js';
-import { metadataCalls } from './metadata-calls.js';
+import { call, change, contacts, lookup } from './calls/declare.js';
+import { gatewayCalls } from './calls/gateway-calls.js';
+import { storageUpdate, shardRecord, shardStatus, position } from './shard-records.js';
+import { metadataCalls } from './calls/metadata-calls.js';
 import { monitoringCalls } from './monitoring.js';
 import { journal, notes, operations } from './operations.js';
 import * as r from './records.js';

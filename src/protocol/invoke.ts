@@ -1,5 +1,5 @@
 /** Typed calls over a connection, at both ends. */
-import type { Call } from './declare.js';
+import type { Call } from './calls/declare.js';
 import * as c from '../base/codec.js';
 import { LanStoreError } from '../base/errors.js';
 import { NO_BYTES, type Peer } from '../mcast/channel/channel.js';

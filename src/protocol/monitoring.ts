@@ -3,7 +3,7 @@ import * as c from '../base/codec.js';
 import { MAX_EVENTS } from '../base/limits.js';
 import { HOUR_MS, MINUTE_MS, SECOND_MS } from '../base/values/units.js';
 import type { ClusterEvent, EventKind } from '../catalog/cluster/event-types.js';
-import { call, lookup } from './declare.js';
+import { call, lookup } from './calls/declare.js';
 
 export type { ClusterEvent, EventKind };
 

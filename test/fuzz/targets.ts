@@ -25,7 +25,7 @@ import { Consensus } from '../../src/node/log/consensus.js';
 import { envelopeCodec as consensusEnvelope } from '../../src/node/log/envelope.js';
 import { decodeShardHeader, encodeShardHeader } from '../../src/persist/shards/shard-file.js';
 import { calls } from '../../src/protocol/calls.js';
-import { proposalCodec } from '../../src/protocol/proposal.js';
+import { proposalCodec } from '../../src/protocol/commands.js';
 import { checkGrantee } from '../../src/security/access.js';
 import { DirectionKeys } from '../../src/security/channel-keys.js';
 import { readCertificate } from '../../src/security/credentials.js';

@@ -6,7 +6,7 @@ import type { Connection } from '../../src/mcast/connection.js';
 import { MAX_INLINE_BYTES } from '../../src/mcast/channel/frames.js';
 import { envelopeCodec } from '../../src/node/log/envelope.js';
 import { calls, CONSENSUS_METHOD } from '../../src/protocol/calls.js';
-import type { Audience } from '../../src/protocol/declare.js';
+import type { Audience } from '../../src/protocol/calls/declare.js';
 import { invoke } from '../../src/protocol/invoke.js';
 import { damage } from '../sim/damage.js';
 import { recordCalls } from './recording.js';

@@ -1,5 +1,5 @@
 /** What a member brings over from a history that has lost to the cluster's. */
-import type { AuditAction } from '../access/access-types.js';
+import type { AuditAction } from '../users/access-types.js';
 import type { ExtentRow } from '../data/contents.js';
 
 /** For a file whose path is too long to be sent, or is refused. */

@@ -13,10 +13,10 @@ import {
   splitGrantee,
 } from '../../security/access.js';
 import { isTimed } from '../../security/schedule.js';
-import type { AccessChange, ChangeOf, NewDevice, Authorization } from '../access/access-types.js';
+import type { AccessChange, ChangeOf, NewDevice, Authorization } from '../users/access-types.js';
 import type { Catalog } from '../catalog.js';
-import type { AccessCheck } from '../access/access-check.js';
-import type { Actor, Accounts, User } from '../access/people.js';
+import type { AccessCheck } from '../permissions/access-check.js';
+import type { Actor, Accounts, User } from '../users/accounts.js';
 import type { Outcome } from '../types.js';
 
 /**

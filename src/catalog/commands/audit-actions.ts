@@ -1,8 +1,8 @@
 import { formatDuration, formatSize, plural } from '../../base/values/units.js';
 import { describeSchedule, formatSchedule } from '../../security/schedule.js';
-import type { AccessChange, AuditAction, Authorization } from '../access/access-types.js';
+import type { AccessChange, AuditAction, Authorization } from '../users/access-types.js';
 import type { Operation } from '../tree/operations.js';
-import type { Nodes } from '../cluster/roster.js';
+import type { Nodes } from '../cluster/nodes.js';
 import type { Command } from '../types.js';
 
 /** How the audit words commands. */

@@ -4,14 +4,14 @@ import { pathOf, splitPath } from '../../base/paths.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import { namesOfAclPath } from '../../security/access.js';
 import type { Catalog } from '../catalog.js';
-import { ContentWriter } from '../data/content-writer.js';
+import { ContentWriter } from '../edit/content-writer.js';
 import { NO_CONTENT } from '../data/contents.js';
 import { toFailure } from './failures.js';
-import { FileEdit } from '../tree/file-edit.js';
+import { FileEdit } from '../edit/file-edit.js';
 import { FALLBACK_FOLDER, type ForkedEntry, type ForkedVersion } from '../cluster/fork-types.js';
-import { Merge } from '../tree/merge.js';
+import { Merge } from '../edit/merge.js';
 import { NO_USER } from '../data/transactions.js';
-import { type EditContext, TreeEdit } from '../tree/tree-edit.js';
+import { type EditContext, TreeEdit } from '../edit/tree-edit.js';
 import type { EntryRow } from '../tree/tree.js';
 import type { CommandOf, Outcome } from '../types.js';
 

@@ -1,5 +1,5 @@
 /** The protocol level that brought each kind of command. A kind that is missing here does not compile. */
-import type { AccessChange, Authorization } from '../access/access-types.js';
+import type { AccessChange, Authorization } from '../users/access-types.js';
 import type { Operation } from '../tree/operations.js';
 import type { SettingKey } from '../cluster/settings.js';
 import type { Command, LockChange } from '../types.js';

@@ -3,8 +3,8 @@ import { MAX_LOCKS_SHOWN } from '../../base/limits.js';
 import { isWithin, nameKey, pathOf, splitPath } from '../../base/paths.js';
 import { Sql } from '../../persist/sqlite/sql.js';
 import { isAdmin } from '../../security/access.js';
-import { AccessCheck } from '../access/access-check.js';
-import type { Actor } from '../access/people.js';
+import { AccessCheck } from '../permissions/access-check.js';
+import type { Actor } from '../users/accounts.js';
 import type { LockChange } from '../types.js';
 
 const MAX_LOCKS_EACH = 10_000;

@@ -5,7 +5,7 @@ import { Sql } from '../../persist/sqlite/sql.js';
 import { checkAdmin, HOMES, isAdmin } from '../../security/access.js';
 import type { OperationOf } from './operations.js';
 import { ROOT_FOLDER } from '../schema.js';
-import { TreeEdit } from './tree-edit.js';
+import { TreeEdit } from '../edit/tree-edit.js';
 import { Tree } from './tree.js';
 
 export interface Portal {

@@ -1,7 +1,7 @@
 import { nameKey } from '../../base/paths.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import type { History } from './history.js';
-import type { Removals } from '../access/removals.js';
+import type { Removals } from '../users/removals.js';
 import { DOOMED, ROOT_FOLDER } from '../schema.js';
 
 /** Entries with one name that a search looks into, in all. */

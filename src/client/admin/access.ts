@@ -7,7 +7,7 @@ import {
   type GrantInfo,
   PAGE_RECORDS,
   type UserInfo,
-} from '../../protocol/access-calls.js';
+} from '../../protocol/calls/access-calls.js';
 import type { AccessChange } from '../../protocol/access-records.js';
 import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
 import { checkGrantee, checkName } from '../../security/access.js';

@@ -1,7 +1,7 @@
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import { nameKey } from '../../base/paths.js';
 import type { Warn } from '../../base/values/user-input.js';
-import type { GrantInfo } from '../../protocol/access-calls.js';
+import type { GrantInfo } from '../../protocol/calls/access-calls.js';
 import type { AccessChange } from '../../protocol/access-records.js';
 import { checkGrantee, type Grant } from '../../security/access.js';
 import {

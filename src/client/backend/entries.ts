@@ -2,7 +2,7 @@ import { LanStoreError } from '../../base/errors.js';
 import { parseUuidPath } from '../../base/ids.js';
 import { normalizePath } from '../../base/paths.js';
 import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
-import type { CatalogPosition } from '../../protocol/holdings.js';
+import type { CatalogPosition } from '../../protocol/shard-records.js';
 import type { Entry } from '../../protocol/records.js';
 
 export interface LookupTarget {

@@ -2,7 +2,7 @@ import { throwIfAborted } from '../../base/abort.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import { listed } from '../../base/text.js';
 import type { Connection } from '../../mcast/connection.js';
-import { TOKEN_PART_BYTES } from '../../protocol/access-calls.js';
+import { TOKEN_PART_BYTES } from '../../protocol/calls/access-calls.js';
 import type { CallName, RequestOf, ResponseOf } from '../../protocol/calls.js';
 import { invoke } from '../../protocol/invoke.js';
 import {

@@ -11,7 +11,7 @@ import { errnoOf, type ErrorCode, hasCode, LanStoreError, messageOf } from '../.
 import { MAX_NAME_BYTES, MIB } from '../../base/limits.js';
 import { childPath, encodePath } from '../../base/paths.js';
 import { childrenOf, parseXml, textOf, type XmlElement } from '../../base/xml.js';
-import type { OutsideItem } from '../../protocol/gateway-calls.js';
+import type { OutsideItem } from '../../protocol/calls/gateway-calls.js';
 import { isTemporary, temporaryBeside } from '../files/local/temporary.js';
 import {
   changedMeanwhile,

@@ -10,7 +10,7 @@ import {
   OUTSIDE_PAGE_ITEMS,
   type OutsideItem,
   portalScope,
-} from '../../protocol/gateway-calls.js';
+} from '../../protocol/calls/gateway-calls.js';
 import type { Caller } from '../../protocol/invoke.js';
 import { checkTicket } from '../../security/tickets.js';
 import { Trust } from '../../security/trust.js';

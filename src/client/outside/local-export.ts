@@ -4,7 +4,7 @@ import { basename, dirname, join, posix, sep } from 'node:path';
 import { LanStoreError, present } from '../../base/errors.js';
 import { fileTypeOf } from '../../base/system/file-type.js';
 import { nameKey } from '../../base/paths.js';
-import type { OutsideItem } from '../../protocol/gateway-calls.js';
+import type { OutsideItem } from '../../protocol/calls/gateway-calls.js';
 import type { FileAttributes } from '../backend/backend.js';
 import { syncPathNow } from '../files/local/durability.js';
 import { localFailure } from '../files/local/failures.js';

@@ -18,7 +18,7 @@ import {
   type UserQuota,
   userQuotaOf,
 } from '../../client/index.js';
-import type { Lock } from '../../protocol/gateway-calls.js';
+import type { Lock } from '../../protocol/calls/gateway-calls.js';
 import type { Property } from '../../protocol/records.js';
 import { checkConditions, etagOf, httpDate } from '../http/conditions.js';
 import { typeOf } from '../http/content-type.js';

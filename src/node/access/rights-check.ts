@@ -1,10 +1,10 @@
 import { LanStoreError } from '../../base/errors.js';
 import { toLocalMs } from '../../base/values/time-zone.js';
 import { formatDuration } from '../../base/values/units.js';
-import { AccessCheck } from '../../catalog/access/access-check.js';
-import type { Actor } from '../../catalog/access/people.js';
+import { AccessCheck } from '../../catalog/permissions/access-check.js';
+import type { Actor } from '../../catalog/users/accounts.js';
 import type { Command } from '../../catalog/types.js';
-import { UserView } from '../../catalog/tree/view.js';
+import { UserView } from '../../catalog/permissions/user-view.js';
 import type { Peer } from '../../mcast/channel/channel.js';
 import { type CallName, calls } from '../../protocol/calls.js';
 import { checkAdmin, isAdmin, type LocalTime } from '../../security/access.js';

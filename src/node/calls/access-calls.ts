@@ -4,10 +4,10 @@ import { checkQuota } from '../../base/quota.js';
 import { checkLabel, listed } from '../../base/text.js';
 import { toLocalMs } from '../../base/values/time-zone.js';
 import { checkNoNamesake, replacementWarning } from '../../catalog/commands/access-edit.js';
-import type { AccessChange } from '../../catalog/access/access-types.js';
-import { AccessCheck } from '../../catalog/access/access-check.js';
-import type { Actor, User } from '../../catalog/access/people.js';
-import type { TokenRow } from '../../catalog/access/tokens.js';
+import type { AccessChange } from '../../catalog/users/access-types.js';
+import { AccessCheck } from '../../catalog/permissions/access-check.js';
+import type { Actor, User } from '../../catalog/users/accounts.js';
+import type { TokenRow } from '../../catalog/users/tokens.js';
 import type { Peer } from '../../mcast/channel/channel.js';
 import {
   type Acl,
@@ -15,7 +15,7 @@ import {
   MAX_SHOWN_GRANTS,
   PAGE_RECORDS,
   type UserInfo,
-} from '../../protocol/access-calls.js';
+} from '../../protocol/calls/access-calls.js';
 import type { ResponseOf } from '../../protocol/calls.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import {

@@ -1,13 +1,13 @@
 import * as c from '../../base/codec.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import { isRefusal } from '../../catalog/commands/failures.js';
-import { refusedPathOf } from '../../catalog/access/access-check.js';
+import { refusedPathOf } from '../../catalog/permissions/access-check.js';
 import { DamagedLog } from '../../group/index.js';
 import { NO_BYTES, type Peer } from '../../mcast/channel/channel.js';
 import type { RpcRequest, RpcResponse, Service } from '../../mcast/connection.js';
 import { isDamage } from '../../persist/sqlite/database.js';
 import { type CallName, calls, CONSENSUS_METHOD } from '../../protocol/calls.js';
-import type { Audience, Call } from '../../protocol/declare.js';
+import type { Audience, Call } from '../../protocol/calls/declare.js';
 import { callNamed, type Handlers } from '../../protocol/invoke.js';
 import type { NodeBase } from '../context.js';
 import { IN_AUDIT } from '../access/refusals.js';

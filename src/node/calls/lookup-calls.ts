@@ -3,7 +3,7 @@ import { packIdFor, packNumberOf, transactionIdFor } from '../../base/ids.js';
 import { MAX_EXTENTS, MIB } from '../../base/limits.js';
 import { isWithin, normalizePath, shortenedPath } from '../../base/paths.js';
 import type { Extent, Pack } from '../../catalog/types.js';
-import type { UserView } from '../../catalog/tree/view.js';
+import type { UserView } from '../../catalog/permissions/user-view.js';
 import { PAGE_ITEMS, PAGE_PACKS, type ResponseOf } from '../../protocol/calls.js';
 import type { Caller, Handlers } from '../../protocol/invoke.js';
 import { formatAclPath } from '../../security/access.js';

@@ -4,7 +4,7 @@ import type { Entry } from '../../catalog/types.js';
 import { ExportServer } from '../../client/outside/export-server.js';
 import { type Contact, MAX_ADDRESSES } from '../../mcast/address-book.js';
 import { distinct } from '../../mcast/address.js';
-import { PORTAL_LIFE_MS, portalScope } from '../../protocol/gateway-calls.js';
+import { PORTAL_LIFE_MS, portalScope } from '../../protocol/calls/gateway-calls.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import { formatAclPath } from '../../security/access.js';
 import { readerFor } from '../access/rights-check.js';

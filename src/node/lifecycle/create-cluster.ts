@@ -10,7 +10,7 @@ import { type NetworkOptions, saveProfile } from '../../client/cluster/profile.j
 import { genesis, type Writes } from '../../group/index.js';
 import { makeFolderDurably } from '../../persist/durable-file.js';
 import { LogStore } from '../../persist/log/log-store.js';
-import { proposalCodec } from '../../protocol/proposal.js';
+import { proposalCodec } from '../../protocol/commands.js';
 import { ADMIN } from '../../security/access.js';
 import { certify } from '../../security/credentials.js';
 import {

@@ -16,7 +16,7 @@ import {
   Replica,
   TICKS,
 } from '../../group/index.js';
-import { proposalCodec } from '../../protocol/proposal.js';
+import { proposalCodec } from '../../protocol/commands.js';
 import type { MetadataState } from '../context.js';
 import { type ConsensusEnvelope, envelopeCodec } from './envelope.js';
 import type { Links } from '../peers/links.js';

@@ -1,6 +1,6 @@
 /** Finds the endangered files that a caller of `status` may read. */
 import { present } from '../../base/errors.js';
-import type { UserView } from '../../catalog/tree/view.js';
+import type { UserView } from '../../catalog/permissions/user-view.js';
 import type { ClusterStatus } from '../../protocol/status.js';
 import type { Context } from '../context.js';
 import type { HealthScan } from '../repair/health-scan.js';

@@ -1,5 +1,5 @@
 import type { NodeRecord } from '../../catalog/types.js';
-import type { UserView } from '../../catalog/tree/view.js';
+import type { UserView } from '../../catalog/permissions/user-view.js';
 import { formatAddress } from '../../mcast/address.js';
 import { takesShards } from '../../protocol/disk.js';
 import { type ClusterStatus, MAX_COUNTED_FILES, type NodeStatus } from '../../protocol/status.js';

@@ -1,7 +1,7 @@
 import type { Pack } from '../../catalog/types.js';
 import { ShardLayout } from '../../fec/layout.js';
 import type { ShardStore } from '../../persist/shards/shard-store.js';
-import type { ShardRecord } from '../../protocol/holdings.js';
+import type { ShardRecord } from '../../protocol/shard-records.js';
 
 /** A shard from this disk, if it is byte for byte what the catalog says. */
 export async function loadIntact(

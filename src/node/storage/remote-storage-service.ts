@@ -6,7 +6,7 @@ import type {
   ShardRecord,
   ShardStatus,
   MaintenancePlan,
-} from '../../protocol/holdings.js';
+} from '../../protocol/shard-records.js';
 import type { Caller } from '../../protocol/invoke.js';
 import { isNewer } from '../../security/trust.js';
 import type { BaseParts } from '../assemble.js';

@@ -5,7 +5,7 @@ import { MINUTE_MS, SECOND_MS } from '../../base/values/units.js';
 import { ShardLayout } from '../../fec/layout.js';
 import { shardFileName, type ShardId } from '../../persist/shards/shard-file.js';
 import type { Report } from '../../protocol/calls.js';
-import type { ShardRecord, ShardStatus } from '../../protocol/holdings.js';
+import type { ShardRecord, ShardStatus } from '../../protocol/shard-records.js';
 import { type NodeBase, reportFailure } from '../context.js';
 import { loadIntact } from './intact-shard.js';
 import type { ShardCatalog } from './shard-catalog.js';

@@ -11,7 +11,7 @@ import type {
   ShardStatus,
   MaintenancePlan,
   CatalogPosition,
-} from '../../protocol/holdings.js';
+} from '../../protocol/shard-records.js';
 import type { Context } from '../context.js';
 import { loadIntact } from './intact-shard.js';
 

@@ -3,7 +3,7 @@ import { CHUNK_BYTES } from '../../base/chunks.js';
 import { draftIdFor } from '../../base/ids.js';
 import { splitPath } from '../../base/paths.js';
 import type { ContentRow } from '../../catalog/data/contents.js';
-import type { AccessCheck } from '../../catalog/access/access-check.js';
+import type { AccessCheck } from '../../catalog/permissions/access-check.js';
 import type { Operation } from '../../catalog/tree/operations.js';
 import type { StoredMatch, RequestOf } from '../../protocol/calls.js';
 import type { Context } from '../context.js';

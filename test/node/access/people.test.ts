@@ -1,7 +1,7 @@
 /** Invites, roles, tokens and the audit. */
 import t from 'tap';
 import { HOUR_MS } from '../../../src/base/values/units.js';
-import { Audit } from '../../../src/catalog/access/audit.js';
+import { Audit } from '../../../src/catalog/users/audit.js';
 import { CATALOG_LAYOUT } from '../../../src/catalog/migrations.js';
 import type { Access } from '../../../src/client/admin/access.js';
 import type { AuditOptions } from '../../../src/client/admin/access-types.js';

@@ -6,7 +6,7 @@ import { Session } from '../../../src/client/cluster/session.js';
 import { LanStore } from '../../../src/client/store.js';
 import { submit } from '../../../src/node/writes/acknowledgement.js';
 import { readEntry, type SoftwareRelease } from '../../../src/node/log/release.js';
-import { proposalCodec } from '../../../src/protocol/proposal.js';
+import { proposalCodec } from '../../../src/protocol/commands.js';
 import { SimCluster } from '../../sim/cluster.js';
 import type { SimMachine } from '../../sim/machine.js';
 

@@ -4,7 +4,7 @@ import { present } from '../../../base/errors.js';
 import { UUID_BYTES } from '../../../base/ids.js';
 import { childPath, isWithin, nameKey } from '../../../base/paths.js';
 import { SharedDatabase, type SharedSchema } from '../../../persist/sqlite/shared-database.js';
-import type { CatalogPosition } from '../../../protocol/holdings.js';
+import type { CatalogPosition } from '../../../protocol/shard-records.js';
 import type { Entry } from '../../../protocol/records.js';
 import { cacheNameOf } from '../../backend/content.js';
 import { type FolderRef, isPlaceholder } from '../../backend/entries.js';

@@ -4,7 +4,7 @@ import { MAX_PATH_BYTES } from '../../../base/limits.js';
 import { childPath, isWithin, nameKey } from '../../../base/paths.js';
 import { isOutOfSpace } from '../../../persist/sqlite/shared-database.js';
 import { PAGE_ITEMS } from '../../../protocol/calls.js';
-import type { CatalogPosition } from '../../../protocol/holdings.js';
+import type { CatalogPosition } from '../../../protocol/shard-records.js';
 import type { Entry } from '../../../protocol/records.js';
 import { cacheNameOf } from '../../backend/content.js';
 import type { FolderRef, FolderPage } from '../../backend/entries.js';

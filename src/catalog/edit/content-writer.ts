@@ -3,8 +3,8 @@ import { LanStoreError, present } from '../../base/errors.js';
 import { transactionOf } from '../../base/ids.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import type { Catalog } from '../catalog.js';
-import { type ContentRow, type ExtentRow, NO_CONTENT, sliceOf } from './contents.js';
-import type { AccessCheck } from '../access/access-check.js';
+import { type ContentRow, type ExtentRow, NO_CONTENT, sliceOf } from '../data/contents.js';
+import type { AccessCheck } from '../permissions/access-check.js';
 import type { VersionRow } from '../tree/history.js';
 import type {
   ExtendDraft,

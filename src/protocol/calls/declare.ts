@@ -1,8 +1,8 @@
 /** The shape of a call's declaration, and the fields that many calls share. */
-import * as c from '../base/codec.js';
-import { MAX_NODES } from '../base/limits.js';
-import { contactCodec } from '../mcast/address-book.js';
-import { requestId } from './records.js';
+import * as c from '../../base/codec.js';
+import { MAX_NODES } from '../../base/limits.js';
+import { contactCodec } from '../../mcast/address-book.js';
+import { requestId } from '../records.js';
 
 /** Who may make a call. `anyone` includes guests, who hold no more than an invite. A `node` is a member or a storage-only one. */
 export type Audience = 'anyone' | 'enrolled' | 'user' | 'admin' | 'node' | 'member';

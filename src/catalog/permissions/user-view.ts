@@ -4,9 +4,9 @@ import { nameKey, shortenedPath, splitPath } from '../../base/paths.js';
 import { granteesOf, HOMES, isAdmin, formatAclPath } from '../../security/access.js';
 import { chunkKey } from '../../security/aead.js';
 import { Catalog } from '../catalog.js';
-import { AccessCheck } from '../access/access-check.js';
-import type { VersionRow } from './history.js';
-import { liesOutside } from './portals.js';
+import { AccessCheck } from './access-check.js';
+import type { VersionRow } from '../tree/history.js';
+import { liesOutside } from '../tree/portals.js';
 import { ROOT_FOLDER } from '../schema.js';
 import type { Entry, Extent, Property } from '../types.js';
 

@@ -1,4 +1,4 @@
-import * as c from '../base/codec.js';
+import * as c from '../../base/codec.js';
 import {
   MAX_LOCK_OWNER_BYTES,
   MAX_LOCKS_SHOWN,
@@ -8,10 +8,10 @@ import {
   MAX_PROPERTIES,
   MAX_PROPERTY_BYTES,
   MIB,
-} from '../base/limits.js';
-import { contactCodec } from '../mcast/address-book.js';
+} from '../../base/limits.js';
+import { contactCodec } from '../../mcast/address-book.js';
 import { call, change, lookup } from './declare.js';
-import * as r from './records.js';
+import * as r from '../records.js';
 
 /** The calls about WebDAV's locks and properties, and about storage outside the cluster. */
 

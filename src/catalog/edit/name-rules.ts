@@ -3,7 +3,7 @@ import { LanStoreError, present } from '../../base/errors.js';
 import { MAX_NAME_BYTES, MAX_PATH_BYTES } from '../../base/limits.js';
 import { isBlank, pathOf, shortenedPath } from '../../base/paths.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
-import type { EntryRow, Tree } from './tree.js';
+import type { EntryRow, Tree } from '../tree/tree.js';
 
 /** Entries that one command may look at to measure paths. The operation that passes this is its last. */
 const MAX_MEASURED_ENTRIES = 1_000_000;

@@ -4,12 +4,12 @@ import { numberedName, pathOf, splitPath } from '../../base/paths.js';
 import { HOMES, namesOfAclPath } from '../../security/access.js';
 import type { Catalog } from '../catalog.js';
 import { type FileEdit, linkOf } from './file-edit.js';
-import type { VersionRow } from './history.js';
+import type { VersionRow } from '../tree/history.js';
 import { pathTooLong } from './name-rules.js';
-import type { Guard, LinkFile, MergeNote, OperationOf, PutFile } from './operations.js';
+import type { Guard, LinkFile, MergeNote, OperationOf, PutFile } from '../tree/operations.js';
 import { ROOT_FOLDER } from '../schema.js';
 import type { TreeEdit } from './tree-edit.js';
-import type { EntryRow } from './tree.js';
+import type { EntryRow } from '../tree/tree.js';
 
 const MAX_NAMESAKES = 10_000;
 /** Entries that one command's merges look at. Beyond that, folders are left as they are. */

@@ -1,6 +1,6 @@
 import type { Sql } from '../../persist/sqlite/sql.js';
 import { ROOT_FOLDER } from '../schema.js';
-import type { EntryRow } from './tree.js';
+import type { EntryRow } from '../tree/tree.js';
 
 type Counts = Pick<EntryRow, 'size' | 'files' | 'folders'>;
 

@@ -3,9 +3,9 @@ import { pathOf } from '../../base/paths.js';
 import { checkQuota } from '../../base/quota.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import type { Catalog } from '../catalog.js';
-import type { ContentWriter, Prepared, Stored } from '../data/content-writer.js';
-import { SEVERAL_WRITERS, type VersionRow } from './history.js';
-import type { LinkFile, UpdateFile } from './operations.js';
+import type { ContentWriter, Prepared, Stored } from './content-writer.js';
+import { SEVERAL_WRITERS, type VersionRow } from '../tree/history.js';
+import type { LinkFile, UpdateFile } from '../tree/operations.js';
 import type { ResolvedPath, TreeEdit } from './tree-edit.js';
 
 export interface FileFacts {

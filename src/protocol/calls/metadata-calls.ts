@@ -1,10 +1,10 @@
 /** The calls by which members check their catalogs against each other, and mend a fork. */
-import * as c from '../base/codec.js';
-import { MAX_PATH_BYTES } from '../base/limits.js';
-import type { SliceStart } from '../catalog/digest.js';
+import * as c from '../../base/codec.js';
+import { MAX_PATH_BYTES } from '../../base/limits.js';
+import type { SliceStart } from '../../catalog/digest.js';
 import { call } from './declare.js';
-import { commandCodec } from './proposal.js';
-import { hash } from './records.js';
+import { commandCodec } from '../commands.js';
+import { hash } from '../records.js';
 
 const MAX_KEY_COLUMNS = 8;
 

@@ -11,9 +11,9 @@ import {
   type Right,
   type AccessDecision,
 } from '../../security/access.js';
-import type { Grants } from './grants.js';
-import type { Actor, User } from './people.js';
-import type { ReaderCheck, Removals } from './removals.js';
+import type { Grants } from '../users/grants.js';
+import type { Actor, User } from '../users/accounts.js';
+import type { ReaderCheck, Removals } from '../users/removals.js';
 import { DOOMED, ROOT_FOLDER } from '../schema.js';
 import type { Tree } from '../tree/tree.js';
 
