@@ -3,7 +3,7 @@ import { hasCode, LanStoreError } from '../base/errors.js';
 import type { Logger } from '../base/logger.js';
 import type { Random } from '../base/random.js';
 import type { Catalog } from '../catalog/catalog.js';
-import type { NodeRecord } from '../catalog/types.js';
+import type { NodeRecord } from '../catalog/cluster/nodes.js';
 import type { ErasureCodec } from '../fec/codec.js';
 import type { Contact } from '../mcast/address-book.js';
 import { MAX_ADDRESSES } from '../mcast/address-book.js';

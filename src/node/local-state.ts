@@ -1,11 +1,10 @@
-import { run } from '../protocol/records.js';
+import { type NodeRun, run } from '../protocol/records.js';
 import type { Clock } from '../base/clock.js';
 import * as c from '../base/codec.js';
 import { LanStoreError } from '../base/errors.js';
 import { derive } from '../base/hash.js';
 import type { Random } from '../base/random.js';
 import { DAY_MS } from '../base/values/units.js';
-import type { NodeRun } from '../catalog/types.js';
 import type { SpaceLimits } from '../persist/shards/shard-store.js';
 import { trustListCodec } from '../security/trust.js';
 

@@ -1,15 +1,7 @@
 /** How changes to users and rights are encoded, in calls and in the log alike. */
 import * as c from '../base/codec.js';
 import { MAX_INVITE_USES, MAX_PATH_BYTES, MAX_REPORTED_REFUSALS } from '../base/limits.js';
-import type {
-  AccessChange,
-  NewDevice,
-  Refusal,
-  Authorization,
-} from '../catalog/users/access-types.js';
 import { hash, key, label, path } from './records.js';
-
-export type { AccessChange, Refusal };
 
 export const principal = c.text(1024);
 /** A path or a sentence, cut to MAX_PATH_BYTES characters. */
@@ -32,7 +24,7 @@ const grant = c.struct({
   untilMs: c.optional(c.uintUpTo(2 ** 48)),
 });
 
-export const accessChange: c.Codec<AccessChange> = c.union({
+export const accessChange = c.union({
   invite: [
     1,
     {
@@ -50,6 +42,7 @@ export const accessChange: c.Codec<AccessChange> = c.union({
   setQuota: [5, { user: label, quota: c.oneOf('own', 'default', 'none'), bytes: c.uint }],
   setRole: [6, { user: label, role: label, holds: c.bool }],
   setDeviceState: [7, { id: c.uint, isDisabled: c.bool }],
+  /** Replaces the grantee's grants of that access on that path. */
   grant: [8, { path, grant }],
   revoke: [9, { path, grantee }],
   createToken: [
@@ -63,27 +56,36 @@ export const accessChange: c.Codec<AccessChange> = c.union({
     },
   ],
   revokeToken: [11, which],
+  /** Gives a link for one download a new key, which only the gateway that serves the download has. */
   useShare: [12, { id: c.uint, digest: hash }],
+  /** Keeps the grantee's other grants on that path. */
   addGrant: [13, { path, grant }],
+  /** Revokes only the grant with that access and those times. */
   revokeGrant: [14, { path, grant }],
 });
+export type AccessChange = c.Infer<typeof accessChange>;
+export type ChangeOf<K extends AccessChange['kind']> = Extract<AccessChange, { kind: K }>;
 
-export const newDevice: c.Codec<NewDevice> = c.struct({ key, name: label });
+export const newDevice = c.struct({ key, name: label });
+export type NewDevice = c.Infer<typeof newDevice>;
 
-export const authorization: c.Codec<Authorization> = c.union({
+/** What entitles a device to enrol. The leader or another member has checked it. */
+export const authorization = c.union({
   invite: [1, { digest: hash }],
+  /** With `user`, that user is created if nobody has the principal yet. */
   kerberos: [2, { principal, user: c.optional(label) }],
   rescue: [3, { node: c.uint }],
 });
+export type Authorization = c.Infer<typeof authorization>;
 
-export const refusals: c.Codec<Refusal[]> = c.list(
-  c.struct({
-    key,
-    action: label,
-    path: c.optional(longText),
-    detail: c.optional(c.text(256)),
-    reason: c.text(4096),
-    count: c.uint,
-  }),
-  MAX_REPORTED_REFUSALS,
-);
+/** A call that a node has refused outside the log, and reports for the audit. */
+const refusal = c.struct({
+  key,
+  action: label,
+  path: c.optional(longText),
+  detail: c.optional(c.text(256)),
+  reason: c.text(4096),
+  count: c.uint,
+});
+export type Refusal = c.Infer<typeof refusal>;
+export const refusals = c.list(refusal, MAX_REPORTED_REFUSALS);

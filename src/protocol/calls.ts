@@ -15,15 +15,15 @@ import {
 import { networkCards } from '../base/system/network-card.js';
 import { contactCodec, MAX_ADDRESSES } from '../mcast/address-book.js';
 import { addressCodec } from '../mcast/address.js';
-import { accessCalls } from './calls/access-calls.js';
 import { refusals } from './access-records.js';
+import { accessCalls } from './calls/access-calls.js';
 import { call, change, contacts, lookup } from './calls/declare.js';
 import { gatewayCalls } from './calls/gateway-calls.js';
-import { storageUpdate, shardRecord, shardStatus, position } from './shard-records.js';
 import { metadataCalls } from './calls/metadata-calls.js';
 import { monitoringCalls } from './monitoring.js';
 import { journal, notes, operations } from './operations.js';
 import * as r from './records.js';
+import { storageUpdate, shardRecord, shardStatus, position } from './shard-records.js';
 import { previewCodec, sentences, statusCodec, telemetryCodec } from './status.js';
 
 /** Every call that a client or a node makes, declared once. */
@@ -386,7 +386,13 @@ export const calls = {
   publish: call(
     34,
     'user',
-    { ...change, transaction: c.optional(r.transactionId), operations, ends: c.bool, journal },
+    {
+      ...change,
+      transaction: c.optional(r.transactionId),
+      operations,
+      ends: c.bool,
+      journal: c.optional(journal),
+    },
     { refusals: c.list(refusal, MAX_OPERATIONS), notes, done: c.list(c.uint, MAX_OPERATIONS) },
   ),
 

@@ -1,21 +1,24 @@
+/**
+ * The commands of the replicated log, and their encoding. Their types follow from it.
+ * catalog/commands/command-table.ts has what each command does, and does not compile without an entry for it.
+ */
 import * as c from '../base/codec.js';
 import {
   MAX_ADOPTED_ENTRIES,
   MAX_ADOPTED_EXTENTS,
   MAX_COLLECTED,
   MAX_COMMITTED_PACKS,
+  MAX_EVENTS_PER_ENTRY,
   MAX_LEASED_VERSIONS,
   MAX_NODES,
-  MAX_EVENTS_PER_ENTRY,
-  MAX_PATH_BYTES,
-  MAX_UNDONE_CHANGES,
   MAX_REPAIRED_PACKS,
   MAX_REPAIRED_SHARDS,
+  MAX_UNDONE_CHANGES,
 } from '../base/limits.js';
-import { networkCards } from '../base/system/network-card.js';
 import { protocolLevel, protocolRange } from '../base/protocol-range.js';
-import type { Command, Proposal } from '../catalog/types.js';
+import { networkCards } from '../base/system/network-card.js';
 import { accessChange, newDevice, refusals, authorization } from './access-records.js';
+import { forkedEntry, undoneChange } from './fork-records.js';
 import { eventCodec } from './monitoring.js';
 import { journal, operations } from './operations.js';
 import {
@@ -23,12 +26,10 @@ import {
   key,
   knownNodes,
   label,
-  linkTarget,
   lockChange,
   newNode,
   pack,
   packId,
-  path,
   relocations,
   requestId,
   run,
@@ -40,52 +41,22 @@ import {
   uuid,
 } from './records.js';
 
-const packCommit = c.struct({ pack, shardBytes: c.uint, replaces: c.optional(packId) });
+const packCommit = c.struct({
+  pack,
+  shardBytes: c.uint,
+  /** A pack with the same bytes, whose extents this one takes over. */
+  replaces: c.optional(packId),
+});
+export type PackCommit = c.Infer<typeof packCommit>;
+
+/** A node has made a shard of a pack, and holds it from now on. */
+const shardMove = c.struct({ pack: packId, index: shardIndex, node: c.uint });
+export type ShardMove = c.Infer<typeof shardMove>;
 
 const compaction = { pack, shardBytes: c.uint, relocations };
 
-const forkedExtent = c.struct({
-  position: c.uint,
-  bytes: c.uint,
-  pack: packId,
-  offset: c.uint,
-  key: c.bytes,
-  firstChunk: c.uint,
-  lead: c.uint,
-  trail: c.uint,
-  isPart: c.uint,
-});
-
-const forkedEntry = c.union({
-  version: [
-    1,
-    {
-      id: uuid,
-      file: uuid,
-      path,
-      user: c.text(256),
-      size: c.uint,
-      blake3: c.optional(hash),
-      mtimeMs: c.int,
-      executable: c.bool,
-      skipped: c.uint,
-      extents: c.list(forkedExtent, MAX_ADOPTED_EXTENTS),
-      isLastPart: c.bool,
-      isRemoved: c.bool,
-    },
-  ],
-  folder: [2, { id: uuid, path }],
-  symlink: [3, { id: uuid, path, target: linkTarget, mtimeMs: c.int }],
-});
-
-const undoneChange = c.struct({
-  timeMs: c.uint,
-  action: c.text(256),
-  path: c.optional(c.text(4 * MAX_PATH_BYTES)),
-  detail: c.optional(c.text(4 * MAX_PATH_BYTES)),
-});
-
-export const commandCodec: c.Codec<Command> = c.union({
+/** A tag is part of the log's format, and is never reused. */
+export const commandCodec = c.union({
   createCluster: [
     1,
     { seed: key, code: settingValue, timeZone: settingValue, node: newNode, admin: newDevice },
@@ -108,15 +79,17 @@ export const commandCodec: c.Codec<Command> = c.union({
   ],
   setSetting: [6, { key: label, value: settingValue }],
   openTransaction: [7, { transaction: transactionId }],
-  commitPacks: [
-    8,
+  commitPacks: [8, { transaction: transactionId, packs: c.list(packCommit, MAX_COMMITTED_PACKS) }],
+  /** Commits a transaction. Operations that need no packs need no transaction. */
+  publish: [
+    10,
     {
-      transaction: transactionId,
-      packs: c.list(packCommit, MAX_COMMITTED_PACKS),
+      transaction: c.optional(transactionId),
+      operations,
+      ends: c.bool,
+      journal: c.optional(journal),
     },
   ],
-
-  publish: [10, { transaction: c.optional(transactionId), operations, ends: c.bool, journal }],
   endTransactions: [11, { transactions: c.list(transactionId, MAX_COLLECTED) }],
   notePresence: [
     12,
@@ -131,24 +104,24 @@ export const commandCodec: c.Codec<Command> = c.union({
   setStanding: [13, { node: c.uint, standing }],
   markInvalid: [14, { node: c.uint, shards: shardIds }],
   requestScrub: [15, {}],
+  /** Pins these packs, and ends any earlier round. */
   beginRepair: [16, { transaction: transactionId, packs: c.list(packId, MAX_REPAIRED_PACKS) }],
   endRepair: [
     17,
     {
       transaction: transactionId,
-      moves: c.list(
-        c.struct({ pack: packId, index: shardIndex, node: c.uint }),
-        MAX_REPAIRED_SHARDS,
-      ),
+      moves: c.list(shardMove, MAX_REPAIRED_SHARDS),
       recoded: c.list(packCommit, MAX_REPAIRED_PACKS),
       compacted: c.optional(c.struct(compaction)),
     },
   ],
   readmitNodes: [18, { nodes: knownNodes }],
+  /** Takes effect only if the pack that it replaces is lost. */
   adoptPack: [19, { pack, shardBytes: c.uint, replaces: packId }],
   renewSeed: [20, { seed: key }],
   noteRefusals: [21, { node: c.uint, refusals }],
   requestCollection: [22, {}],
+  /** One bounded step of garbage collection. Trash and drafts from no later than these times go, except the `held` versions. */
   collect: [
     23,
     {
@@ -159,10 +132,12 @@ export const commandCodec: c.Codec<Command> = c.union({
     },
   ],
   noteCollection: [24, { number: c.uint }],
+  /** Like `adoptPack`, for lost packs whose bytes had been compacted into this one. */
   adoptCompaction: [25, compaction],
   changeLock: [26, { change: lockChange }],
   noteEvents: [40, { events: c.list(eventCodec, MAX_EVENTS_PER_ENTRY) }],
   raiseLevel: [30, { level: protocolLevel }],
+  /** Brings entries from a history that parted from this one after `partedSlot`, with the packs of their extents. */
   adoptEntries: [
     50,
     {
@@ -171,19 +146,26 @@ export const commandCodec: c.Codec<Command> = c.union({
       packs: c.list(packCommit, MAX_ADOPTED_EXTENTS),
     },
   ],
+  /** Follows the last `adoptEntries`. `edition` is that history's last edition of the trust list. */
   endFork: [51, { edition: c.uint, undone: c.list(undoneChange, MAX_UNDONE_CHANGES) }],
 });
+export type Command = c.Infer<typeof commandCodec>;
+export type CommandOf<K extends Command['kind']> = Extract<Command, { kind: K }>;
 
-/** The command of a log entry. */
-export const proposalCodec: c.Codec<Proposal> = c.versioned(
+/** The content of a log entry. It carries whatever would differ between nodes: the time and the randomness. */
+export const proposalCodec = c.versioned(
   'A log entry',
   1,
   c.struct({
+    /** A repeat of a request gets the first one's outcome, and changes nothing. */
     request: requestId,
     timeMs: c.uint,
     seed: c.fixed(16),
+    /** The device that asks, or 0 for the cluster itself. */
     device: c.uint,
     command: commandCodec,
+    /** The time in the cluster's time zone. Left out while no grant has a schedule. */
     localMs: c.optional(c.uint),
   }),
 );
+export type Proposal = c.Infer<typeof proposalCodec>;

@@ -1,10 +1,10 @@
 /** Typed calls over a connection, at both ends. */
-import type { Call } from './calls/declare.js';
 import * as c from '../base/codec.js';
 import { LanStoreError } from '../base/errors.js';
 import { NO_BYTES, type Peer } from '../mcast/channel/channel.js';
 import type { Connection, RpcResponse } from '../mcast/connection.js';
 import { type CallName, calls, type RequestOf, type ResponseOf } from './calls.js';
+import type { Call } from './calls/declare.js';
 
 type Declared<N extends CallName> = Call<RequestOf<N>, ResponseOf<N>>;
 

@@ -2,10 +2,51 @@
 import * as c from '../base/codec.js';
 import { MAX_EVENTS } from '../base/limits.js';
 import { HOUR_MS, MINUTE_MS, SECOND_MS } from '../base/values/units.js';
-import type { ClusterEvent, EventKind } from '../catalog/cluster/event-types.js';
 import { call, lookup } from './calls/declare.js';
 
-export type { ClusterEvent, EventKind };
+/** A later release may add kinds. */
+export type EventKind =
+  | 'node-joined'
+  | 'node-up'
+  | 'node-restarted'
+  | 'node-down'
+  | 'node-shut-down'
+  | 'node-draining'
+  | 'node-drained'
+  | 'node-undrained'
+  | 'node-removed'
+  | 'leader'
+  | 'quorum-lost'
+  | 'quorum-back'
+  | 'repair-begun'
+  | 'repair-done'
+  | 'scrub-begun'
+  | 'scrub-done'
+  | 'damage'
+  | 'metadata'
+  | 'fork'
+  | 'disk-full'
+  | 'disk-read-only'
+  | 'disk-failing'
+  | 'disk-slow'
+  | 'disk-missing'
+  | 'disk-well'
+  | 'recovery'
+  | 'recovery-loss'
+  | 'data-unreadable'
+  | 'data-readable'
+  | 'setting';
+
+export interface ClusterEvent {
+  /** By the cluster's time. */
+  atMs: number;
+  level: 'info' | 'warning' | 'danger';
+  kind: EventKind;
+  /** A sentence. */
+  message: string;
+  /** The name of the node that it is about. */
+  node?: string | undefined;
+}
 
 /** Each span is made from the one before it. */
 export const SPANS = {

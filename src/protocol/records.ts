@@ -1,3 +1,4 @@
+/** The fields and records that calls and log commands share. Each type follows from its codec. */
 import { CHUNK_BYTES } from '../base/chunks.js';
 import * as c from '../base/codec.js';
 import { isPossibleCode } from '../base/codes.js';
@@ -10,17 +11,13 @@ import {
   MAX_NAME_BYTES,
   MAX_PACK_BYTES,
   MAX_PATH_BYTES,
+  MAX_PROPERTY_BYTES,
   MAX_RELOCATIONS,
   MAX_REPORTED_SHARDS,
   MAX_SHARDS,
 } from '../base/limits.js';
 import { protocolRange } from '../base/protocol-range.js';
 import { DAY_MS } from '../base/values/units.js';
-import type { Entry, Extent, LockChange, NewNode, Pack, Property } from '../catalog/types.js';
-
-/** How the catalog's records are encoded, in calls and in the log alike. */
-
-export type { Entry, Extent, LockChange, Pack, Property };
 
 export const key = c.fixed(32);
 export const hash = c.fixed(HASH_BYTES);
@@ -49,54 +46,74 @@ export const code = c.checked(
   isPossibleCode,
 );
 
-export const pack: c.Codec<Pack> = c.checked(
+export const pack = c.checked(
   c.struct({
     id: packId,
     bytes: packBytes,
     code,
+    /** By index: k data shards, then m parity shards. */
     shards: c.list(c.struct({ node: c.uint, root: hash }), MAX_SHARDS),
   }),
   'number of shards',
   (one) => one.shards.length === one.code.k + one.code.m,
 );
+export type Pack = c.Infer<typeof pack>;
 
-export const extents: c.Codec<Extent[]> = c.list(
-  c.struct({
-    position: c.uint,
-    bytes: packBytes,
-    lead: c.uintUpTo(CHUNK_BYTES),
-    trail: c.uintUpTo(CHUNK_BYTES),
-    pack: packId,
-    offset: packOffset,
-    keys: c.bytes,
-    isListed: c.bool,
-  }),
-  MAX_EXTENTS,
-);
+/** A run of a file's bytes whose chunks lie end to end in one pack. */
+const extent = c.struct({
+  /** Where the run begins in the file. */
+  position: c.uint,
+  /** The length before sealing. */
+  bytes: packBytes,
+  /** The bytes of the first chunk before the run, and those of the last chunk after it. */
+  lead: c.uintUpTo(CHUNK_BYTES),
+  trail: c.uintUpTo(CHUNK_BYTES),
+  pack: packId,
+  /** Where the first chunk begins in the pack. */
+  offset: packOffset,
+  /** The key that the chunks' keys derive from, or with `isListed` the chunks' keys end to end. */
+  keys: c.bytes,
+  isListed: c.bool,
+});
+export type Extent = c.Infer<typeof extent>;
+export const extents = c.list(extent, MAX_EXTENTS);
 
-export const relocations = c.list(
-  c.struct({ pack: packId, start: packOffset, end: packOffset, to: packOffset }),
-  MAX_RELOCATIONS,
-);
+/** Bytes `start` to `end` of a pack have been copied to byte `to` of another. */
+const relocation = c.struct({ pack: packId, start: packOffset, end: packOffset, to: packOffset });
+export type Relocation = c.Infer<typeof relocation>;
+export const relocations = c.list(relocation, MAX_RELOCATIONS);
 
-export const entry: c.Codec<Entry> = c.struct({
+/** A file, folder or symlink, as clients see it. */
+export const entry = c.struct({
   id: uuid,
   name,
   type: c.oneOf('file', 'directory', 'symlink'),
+  /** For a folder, the size of all files below it. */
   size: c.uint,
   mtimeMs: c.int,
+  /** The slot of the last change to the entry or to anything below it. */
   slot: c.uint,
+  /** A file's version. One that was changed in place has no checksum of the whole. */
   version: c.optional(
     c.struct({ id: uuid, number: c.uint, blake3: c.optional(hash), executable: c.bool }),
   ),
+  /** A symlink's target. */
   target: c.optional(linkTarget),
+  /** What is below a folder, at any depth. */
   holds: c.optional(c.struct({ files: c.uint, folders: c.uint })),
+  /** Set for an exposed or attached path: whether its owner answers. */
   outside: c.optional(c.oneOf('online', 'offline')),
   hasProperties: c.optional(c.bool),
 });
+export type Entry = c.Infer<typeof entry>;
+export type EntryType = Entry['type'];
+
+/** A WebDAV property. `name` is `{namespace}name`, and `value` is the whole XML element. */
+export const property = c.struct({ name: c.text(2048), value: c.text(MAX_PROPERTY_BYTES) });
+export type Property = c.Infer<typeof property>;
 
 const lockLife = c.uintUpTo(DAY_MS);
-export const lockChange: c.Codec<LockChange> = c.union({
+export const lockChange = c.union({
   take: [
     1,
     {
@@ -111,25 +128,35 @@ export const lockChange: c.Codec<LockChange> = c.union({
   renew: [2, { token: uuid, lifeMs: lockLife }],
   release: [3, { token: uuid }],
 });
+export type LockChange = c.Infer<typeof lockChange>;
 
-export const newNode: c.Codec<NewNode> = c.struct({
+export const newNode = c.struct({
   key,
   signingKey: key,
   name: label,
+  /** Without a range, the node is taken to speak only the agreed level until it reports. */
   protocol: c.optional(protocolRange),
 });
+export type NewNode = c.Infer<typeof newNode>;
 
 export const shardIds = c.list(c.struct({ pack: packId, index: shardIndex }), MAX_REPORTED_SHARDS);
-export const run = c.struct({ number: c.uint, token: c.uint });
-export const standing = c.oneOf('active', 'draining', 'removed');
 
-export const knownNodes = c.list(
-  c.struct({
-    id: c.uint,
-    key,
-    signingKey: key,
-    name: c.text(256),
-    role: c.oneOf('member', 'storage'),
-  }),
-  MAX_SHARDS,
-);
+/** One start of a node. Two runs with the same number come from copies of one data folder. */
+export const run = c.struct({ number: c.uint, token: c.uint });
+export type NodeRun = c.Infer<typeof run>;
+
+/** A draining node gives away its shards and its vote. A removed one has left for good. */
+export const standing = c.oneOf('active', 'draining', 'removed');
+export type Standing = c.Infer<typeof standing>;
+
+/** An enrolled node, with enough to enrol it again if a recovery has forgotten it. */
+const knownNode = c.struct({
+  id: c.uint,
+  key,
+  signingKey: key,
+  name: c.text(256),
+  /** A member keeps the catalog, and a storage-only node does not. */
+  role: c.oneOf('member', 'storage'),
+});
+export type KnownNode = c.Infer<typeof knownNode>;
+export const knownNodes = c.list(knownNode, MAX_SHARDS);

@@ -3,8 +3,9 @@ import { sealedBytes } from '../../src/base/chunks.js';
 import { packIdFor } from '../../src/base/ids.js';
 import { splitPath } from '../../src/base/paths.js';
 import { Catalog } from '../../src/catalog/catalog.js';
-import type { NewPiece, Operation, PutFile } from '../../src/catalog/tree/operations.js';
-import type { Command, Entry } from '../../src/catalog/types.js';
+import type { NewPiece, Operation, PutFile } from '../../src/protocol/operations.js';
+import type { Command } from '../../src/protocol/commands.js';
+import type { Entry } from '../../src/protocol/records.js';
 import { SeededRandom } from '../sim/random.js';
 
 const KEY = Buffer.alloc(32);

@@ -5,7 +5,7 @@ import { splitPath } from '../../src/base/paths.js';
 import { parseDuration, parseSize } from '../../src/base/values/units.js';
 import { formatXml, parseXml } from '../../src/base/xml.js';
 import { Catalog } from '../../src/catalog/catalog.js';
-import { checkSetting } from '../../src/catalog/cluster/settings.js';
+import { checkSetting } from '../../src/base/values/setting-values.js';
 import { parseConfig } from '../../src/cli/options/config-file.js';
 import { parseIf } from '../../src/gateway/dav/if-header.js';
 import { HttpError } from '../../src/gateway/http/http-error.js';

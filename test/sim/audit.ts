@@ -5,7 +5,7 @@ import Sqlite from 'better-sqlite3';
 import { present } from '../../src/base/errors.js';
 import { transactionOf } from '../../src/base/ids.js';
 import type { Catalog } from '../../src/catalog/catalog.js';
-import type { Pack } from '../../src/catalog/types.js';
+import type { Pack } from '../../src/protocol/records.js';
 import { ShardLayout } from '../../src/fec/layout.js';
 import { shardFileName } from '../../src/persist/shards/shard-file.js';
 import { plainImageOf } from './catalog-disk.js';

@@ -4,7 +4,7 @@
  */
 import { MIB } from '../../src/base/limits.js';
 import { DAY_MS, HOUR_MS, MINUTE_MS } from '../../src/base/values/units.js';
-import type { CodePolicy } from '../../src/catalog/cluster/settings.js';
+import type { CodePolicy } from '../../src/base/values/setting-values.js';
 import {
   type RepairNode,
   type PolicyPack,

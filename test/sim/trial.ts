@@ -5,7 +5,7 @@
 import assert from 'node:assert';
 import { hasCode, messageOf, present } from '../../src/base/errors.js';
 import { MAX_EVENTS } from '../../src/base/limits.js';
-import type { ClusterEvent } from '../../src/catalog/cluster/event-types.js';
+import type { ClusterEvent } from '../../src/protocol/monitoring.js';
 import { describeStatus } from '../../src/cli/output/status-text.js';
 import { LanStore } from '../../src/client/store.js';
 import type { ClusterStatus } from '../../src/protocol/status.js';

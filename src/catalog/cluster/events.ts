@@ -1,7 +1,7 @@
 import { MAX_EVENTS } from '../../base/limits.js';
 import { MINUTE_MS, plural } from '../../base/values/units.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
-import type { ClusterEvent, EventKind } from './event-types.js';
+import type { ClusterEvent, EventKind } from '../../protocol/monitoring.js';
 
 /** A failing disk finds damage every second. So long, it adds to one event. */
 const DAMAGE_MERGED_MS = 10 * MINUTE_MS;

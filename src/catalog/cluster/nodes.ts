@@ -1,9 +1,29 @@
 import { LanStoreError } from '../../base/errors.js';
 import { MAX_NODES } from '../../base/limits.js';
-import type { NetworkCard } from '../../base/system/network-card.js';
 import type { ProtocolRange } from '../../base/protocol-range.js';
+import type { NetworkCard } from '../../base/system/network-card.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
-import type { CommandOf, NewNode, NodeRecord, NodeRole, NodeRun } from '../types.js';
+import type { CommandOf } from '../../protocol/commands.js';
+import type { KnownNode, NewNode, NodeRun, Standing } from '../../protocol/records.js';
+
+export interface NodeRecord extends KnownNode {
+  /** `name` is this, or this with a number if another node had it first. */
+  askedName: string;
+  zone: string;
+  /** As last recorded, for when the node is down. */
+  capacityBytes: number;
+  standing: Standing;
+  /** By the leader's clock. Null while it is up. */
+  absentSinceMs: number | null;
+  /** When it was last heard before that. */
+  seenMs: number | null;
+  saidGoodbye: boolean;
+  run: NodeRun;
+  /** Of the package that it last ran. */
+  version: string | null;
+  protocol: ProtocolRange;
+  cards: NetworkCard[];
+}
 
 type NodeRow = Omit<NodeRecord, 'saidGoodbye' | 'run' | 'protocol' | 'cards'> &
   NodeRun &
@@ -51,7 +71,14 @@ export class Nodes {
   }
 
   add(
-    { key, signingKey, name, role, id, protocol }: NewNode & { role: NodeRole; id?: number },
+    {
+      key,
+      signingKey,
+      name,
+      role,
+      id,
+      protocol,
+    }: NewNode & { role: KnownNode['role']; id?: number },
     invite?: number,
   ): number {
     if (this.enrolled().length >= MAX_NODES)

@@ -2,8 +2,7 @@ import { LanStoreError } from '../../base/errors.js';
 import { FIRST_LEVEL, formatRange, type ProtocolRange } from '../../base/protocol-range.js';
 import { listed } from '../../base/text.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
-import type { Nodes } from './nodes.js';
-import type { NodeRecord } from '../types.js';
+import type { NodeRecord, Nodes } from './nodes.js';
 
 /** The protocol level that the cluster has agreed on. It only rises, and every enrolled node speaks it, on or off. */
 export class ProtocolLevel {

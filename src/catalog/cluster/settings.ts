@@ -12,14 +12,6 @@ import {
 import { parseSize } from '../../base/values/units.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 
-export {
-  checkSetting,
-  type CodePolicy,
-  SETTING_KEYS,
-  type SettingKey,
-} from '../../base/values/setting-values.js';
-export { parseQuota } from '../../base/values/units.js';
-
 const AUTO_MAX_K = 10;
 
 /** By the widest code that the setting allows, so that packs do not change codec as nodes come and go. */

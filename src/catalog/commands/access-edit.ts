@@ -1,6 +1,12 @@
 import { LanStoreError, present } from '../../base/errors.js';
 import { pathOf, splitPath } from '../../base/paths.js';
 import { shellWord } from '../../base/text.js';
+import type {
+  AccessChange,
+  Authorization,
+  ChangeOf,
+  NewDevice,
+} from '../../protocol/access-records.js';
 import {
   ADMIN,
   checkAdmin,
@@ -13,11 +19,10 @@ import {
   splitGrantee,
 } from '../../security/access.js';
 import { isTimed } from '../../security/schedule.js';
-import type { AccessChange, ChangeOf, NewDevice, Authorization } from '../users/access-types.js';
 import type { Catalog } from '../catalog.js';
+import type { Outcome } from '../outcome.js';
 import type { AccessCheck } from '../permissions/access-check.js';
 import type { Actor, Accounts, User } from '../users/accounts.js';
-import type { Outcome } from '../types.js';
 
 /**
  * `Alice` finds `alice`, but an admin who invites or adds her may mean somebody new. So a change that would open the

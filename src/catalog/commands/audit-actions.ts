@@ -1,9 +1,10 @@
 import { formatDuration, formatSize, plural } from '../../base/values/units.js';
+import type { AccessChange, Authorization } from '../../protocol/access-records.js';
+import type { Command } from '../../protocol/commands.js';
+import type { Operation } from '../../protocol/operations.js';
 import { describeSchedule, formatSchedule } from '../../security/schedule.js';
-import type { AccessChange, AuditAction, Authorization } from '../users/access-types.js';
-import type { Operation } from '../tree/operations.js';
 import type { Nodes } from '../cluster/nodes.js';
-import type { Command } from '../types.js';
+import type { AuditAction } from '../users/audit.js';
 
 /** How the audit words commands. */
 

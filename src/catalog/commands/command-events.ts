@@ -1,7 +1,8 @@
 /** The events that follow from commands, and so cost no log entry of their own. */
+import type { Command } from '../../protocol/commands.js';
+import type { ClusterEvent, EventKind } from '../../protocol/monitoring.js';
 import type { Catalog } from '../catalog.js';
-import type { ClusterEvent, EventKind } from '../cluster/event-types.js';
-import type { Command, NodeRecord } from '../types.js';
+import type { NodeRecord } from '../cluster/nodes.js';
 
 /** A node that is back is heard before it reports its new run, and that is one event. */
 const FIRST_REPORT_MS = 10_000;

@@ -4,21 +4,21 @@ import { MAX_COLLECTED, MIB } from '../../base/limits.js';
 import { splitPath } from '../../base/paths.js';
 import { formatSize } from '../../base/values/units.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
+import type { CommandOf, Proposal } from '../../protocol/commands.js';
+import type { Journal } from '../../protocol/operations.js';
 import { ADMIN, checkAdmin } from '../../security/access.js';
-import { AccessEdit } from './access-edit.js';
-import type { AuditRecord } from '../users/audit.js';
 import type { Catalog } from '../catalog.js';
-import { withEvents } from './command-events.js';
-import { auditActionOf } from './audit-actions.js';
-import { isRefusal, toFailure } from './failures.js';
-import { endFork, ForkAdoption } from './fork-adoption.js';
-import { AccessCheck } from '../permissions/access-check.js';
-import type { Journal } from '../tree/operations.js';
-import type { Actor } from '../users/accounts.js';
-import { Publication } from './publication.js';
 import { NO_USER } from '../data/transactions.js';
 import { type EditContext, TreeEdit } from '../edit/tree-edit.js';
-import type { CommandOf, Outcome, Proposal } from '../types.js';
+import { isRefusal, type Outcome, toFailure } from '../outcome.js';
+import { AccessCheck } from '../permissions/access-check.js';
+import type { Actor } from '../users/accounts.js';
+import type { AuditRecord } from '../users/audit.js';
+import { AccessEdit } from './access-edit.js';
+import { auditActionOf } from './audit-actions.js';
+import { withEvents } from './command-events.js';
+import { endFork, ForkAdoption } from './fork-adoption.js';
+import { Publication } from './publication.js';
 
 /** What each command of the log does. Rights are checked here, in the log's order, whatever the leader has checked. */
 

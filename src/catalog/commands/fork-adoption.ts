@@ -2,18 +2,20 @@ import { hasCode, LanStoreError, present } from '../../base/errors.js';
 import { derive } from '../../base/hash.js';
 import { pathOf, splitPath } from '../../base/paths.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
+import type { CommandOf } from '../../protocol/commands.js';
+import { FALLBACK_FOLDER, type ForkedEntry } from '../../protocol/fork-records.js';
 import { namesOfAclPath } from '../../security/access.js';
 import type { Catalog } from '../catalog.js';
-import { ContentWriter } from '../edit/content-writer.js';
 import { NO_CONTENT } from '../data/contents.js';
-import { toFailure } from './failures.js';
-import { FileEdit } from '../edit/file-edit.js';
-import { FALLBACK_FOLDER, type ForkedEntry, type ForkedVersion } from '../cluster/fork-types.js';
-import { Merge } from '../edit/merge.js';
 import { NO_USER } from '../data/transactions.js';
+import { ContentWriter } from '../edit/content-writer.js';
+import { FileEdit } from '../edit/file-edit.js';
+import { Merge } from '../edit/merge.js';
 import { type EditContext, TreeEdit } from '../edit/tree-edit.js';
+import { type Outcome, toFailure } from '../outcome.js';
 import type { EntryRow } from '../tree/tree.js';
-import type { CommandOf, Outcome } from '../types.js';
+
+type ForkedVersion = Extract<ForkedEntry, { kind: 'version' }>;
 
 /** The user that the cluster was created with, who gets the files of users that this history does not know. */
 const FIRST_USER = 1;

@@ -1,8 +1,9 @@
 /** The protocol level that brought each kind of command. A kind that is missing here does not compile. */
-import type { AccessChange, Authorization } from '../users/access-types.js';
-import type { Operation } from '../tree/operations.js';
-import type { SettingKey } from '../cluster/settings.js';
-import type { Command, LockChange } from '../types.js';
+import type { SettingKey } from '../../base/values/setting-values.js';
+import type { AccessChange, Authorization } from '../../protocol/access-records.js';
+import type { Command } from '../../protocol/commands.js';
+import type { Operation } from '../../protocol/operations.js';
+import type { LockChange } from '../../protocol/records.js';
 
 type Levels<T extends { kind: string }> = Record<T['kind'], number>;
 

@@ -1,19 +1,19 @@
 import { LanStoreError, present } from '../../base/errors.js';
 import { pathOf, splitPath } from '../../base/paths.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
+import type { CommandOf } from '../../protocol/commands.js';
+import type { Journal, MergeNote, Operation, OperationOf } from '../../protocol/operations.js';
 import { namesOfAclPath } from '../../security/access.js';
-import type { AuditRecord } from '../users/audit.js';
 import type { Catalog } from '../catalog.js';
 import { ContentWriter } from '../edit/content-writer.js';
-import { auditActionOfOperation } from './audit-actions.js';
-import { isRefusal, toFailure } from './failures.js';
 import { FileEdit, linkOf } from '../edit/file-edit.js';
 import { Merge } from '../edit/merge.js';
-import type { Journal, MergeNote, Operation, OperationOf } from '../tree/operations.js';
-import { liesOutside } from '../tree/portals.js';
 import { type EditContext, TreeEdit } from '../edit/tree-edit.js';
+import { isRefusal, type Outcome, toFailure } from '../outcome.js';
+import { liesOutside } from '../tree/portals.js';
 import { notFound } from '../tree/tree.js';
-import type { CommandOf, Outcome } from '../types.js';
+import type { AuditRecord } from '../users/audit.js';
+import { auditActionOfOperation } from './audit-actions.js';
 
 /** Of one commit's refused operations, the audit names this many and counts the rest. */
 const MAX_AUDITED_REFUSALS = 8;

@@ -2,8 +2,8 @@ import { CHUNK_BYTES, INDEX_POSITION, SEALED_CHUNK_BYTES, sealedBytes } from '..
 import { present } from '../../base/errors.js';
 import { packIdFor } from '../../base/ids.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
+import type { Relocation } from '../../protocol/records.js';
 import type { Packs } from './packs.js';
-import type { Relocation } from '../types.js';
 
 /** The bytes of one or more versions. Appends add to it in place, and each version ends at its own size. */
 export interface ContentRow {

@@ -2,8 +2,9 @@ import { LanStoreError, present } from '../../base/errors.js';
 import { packIdFor, TRANSACTION_ID_BYTES } from '../../base/ids.js';
 import type { ShardId } from '../../persist/shards/shard-file.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
+import type { CommandOf, PackCommit, ShardMove } from '../../protocol/commands.js';
+import type { Pack } from '../../protocol/records.js';
 import { TINY_PACK_BYTES } from '../schema.js';
-import type { CommandOf, Pack, PackCommit, ShardMove } from '../types.js';
 
 interface PackRow {
   number: number;

@@ -1,9 +1,9 @@
 import { LanStoreError } from '../../base/errors.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
-import { Contents } from './contents.js';
+import type { CommandOf } from '../../protocol/commands.js';
+import type { Contents } from './contents.js';
 import type { Packs } from './packs.js';
 import { NO_USER, type Transactions } from './transactions.js';
-import type { CommandOf, Compaction } from '../types.js';
 
 /**
  * Rounds of repair, one at a time. A node takes a shard for a round only once its own catalog shows the
@@ -53,7 +53,7 @@ export class Repairs {
     this.requestScrub();
   }
 
-  adoptCompaction({ relocations, ...commit }: Compaction): void {
+  adoptCompaction({ relocations, ...commit }: CommandOf<'adoptCompaction'>): void {
     const lost = relocations.filter(({ pack }) => this.packs.isLost(pack));
     if (lost.length === 0) return;
     this.contents.relocate(

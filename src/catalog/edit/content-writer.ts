@@ -2,23 +2,24 @@ import { INDEX_POSITION, sealedBytes } from '../../base/chunks.js';
 import { LanStoreError, present } from '../../base/errors.js';
 import { transactionOf } from '../../base/ids.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
+import type {
+  LinkFile,
+  NewPiece,
+  OperationOf,
+  Piece,
+  PutFile,
+  Update,
+} from '../../protocol/operations.js';
 import type { Catalog } from '../catalog.js';
 import { type ContentRow, type ExtentRow, NO_CONTENT, sliceOf } from '../data/contents.js';
 import type { AccessCheck } from '../permissions/access-check.js';
 import type { VersionRow } from '../tree/history.js';
-import type {
-  ExtendDraft,
-  LinkFile,
-  NewPiece,
-  Piece,
-  Pieces,
-  PutFile,
-  Update,
-} from '../tree/operations.js';
 
 /** A terabyte has 131,072 before it is edited. */
 const MAX_COPIED_EXTENTS = 400_000;
 const MAX_DRAFTS_EACH = 2000;
+
+type WithPieces = OperationOf<'putFile' | 'extendDraft'>;
 
 /** What a version has of a content. */
 export type Stored = Pick<VersionRow, 'content' | 'size' | 'blake3'>;
@@ -88,7 +89,7 @@ export class ContentWriter {
   }
 
   /** Two uploads of one file may share a draft. Their bytes are the same, so whoever is behind adds nothing. */
-  extendDraft(step: ExtendDraft): void {
+  extendDraft(step: OperationOf<'extendDraft'>): void {
     const { contents } = this.catalog;
     const { user } = this.upload;
     const earlier = contents.draft(user, step.draft);
@@ -189,7 +190,7 @@ export class ContentWriter {
     return row?.user === this.upload.user && proof && row.proof?.equals(proof) ? row : undefined;
   }
 
-  #draftOf({ draft, start, isUnsafe }: Pieces): ContentRow | undefined {
+  #draftOf({ draft, start, isUnsafe }: WithPieces): ContentRow | undefined {
     const row =
       draft && start > 0 ? this.catalog.contents.draft(this.upload.user, draft) : undefined;
     if (isUnsafe || start > (row?.end ?? 0)) throw outdated();
@@ -198,7 +199,7 @@ export class ContentWriter {
 
   /** Without what lies before `knownEnd`. */
   #extentsOf(
-    { start, pieces, source }: Pick<Pieces, 'start' | 'pieces' | 'source'>,
+    { start, pieces, source }: Pick<WithPieces, 'start' | 'pieces' | 'source'>,
     knownEnd: number,
   ): ExtentRow[] {
     const base = source && this.catalog.history.withId(source);

@@ -2,10 +2,10 @@ import { LanStoreError } from '../../base/errors.js';
 import { pathOf } from '../../base/paths.js';
 import { checkQuota } from '../../base/quota.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
+import type { LinkFile, OperationOf } from '../../protocol/operations.js';
 import type { Catalog } from '../catalog.js';
-import type { ContentWriter, Prepared, Stored } from './content-writer.js';
 import { SEVERAL_WRITERS, type VersionRow } from '../tree/history.js';
-import type { LinkFile, UpdateFile } from '../tree/operations.js';
+import type { ContentWriter, Prepared, Stored } from './content-writer.js';
 import type { ResolvedPath, TreeEdit } from './tree-edit.js';
 
 export interface FileFacts {
@@ -32,7 +32,10 @@ export class FileEdit {
   }
 
   /** It may throw halfway. False if nothing has changed. */
-  update(names: string[], { writer, isFinal, mtimeMs, updates }: UpdateFile): boolean {
+  update(
+    names: string[],
+    { writer, isFinal, mtimeMs, updates }: OperationOf<'updateFile'>,
+  ): boolean {
     const { history } = this.catalog;
     this.edit.context.accessCheck.check(names, 'write');
     const resolved = this.edit.resolveLeaf(names);

@@ -1,12 +1,18 @@
 import { LanStoreError, present } from '../../base/errors.js';
 import { MAX_PATH_BYTES } from '../../base/limits.js';
 import { numberedName, pathOf, splitPath } from '../../base/paths.js';
+import type {
+  Guard,
+  LinkFile,
+  MergeNote,
+  OperationOf,
+  PutFile,
+} from '../../protocol/operations.js';
 import { HOMES, namesOfAclPath } from '../../security/access.js';
 import type { Catalog } from '../catalog.js';
 import { type FileEdit, linkOf } from './file-edit.js';
 import type { VersionRow } from '../tree/history.js';
 import { pathTooLong } from './name-rules.js';
-import type { Guard, LinkFile, MergeNote, OperationOf, PutFile } from '../tree/operations.js';
 import { ROOT_FOLDER } from '../schema.js';
 import type { TreeEdit } from './tree-edit.js';
 import type { EntryRow } from '../tree/tree.js';

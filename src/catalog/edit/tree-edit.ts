@@ -3,15 +3,15 @@ import { uuidFrom } from '../../base/ids.js';
 import { MAX_PATH_BYTES } from '../../base/limits.js';
 import { nameKey, pathOf } from '../../base/paths.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
+import type { OperationOf } from '../../protocol/operations.js';
+import type { EntryType } from '../../protocol/records.js';
 import { HOMES } from '../../security/access.js';
 import type { AccessCheck } from '../permissions/access-check.js';
 import { NameRules, pathTooLong } from './name-rules.js';
-import type { OperationOf } from '../tree/operations.js';
 import type { Removals } from '../users/removals.js';
 import { ROOT_FOLDER } from '../schema.js';
 import { Totals } from './totals.js';
 import { type EntryRow, notAFolder, notFound, type Tree } from '../tree/tree.js';
-import type { EntryType } from '../types.js';
 
 /** Deep paths make folders by the thousand. Beyond this, one command would stall the members. */
 const MAX_NEW_IDS = 50_000;

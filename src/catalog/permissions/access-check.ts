@@ -11,11 +11,11 @@ import {
   type Right,
   type AccessDecision,
 } from '../../security/access.js';
-import type { Grants } from '../users/grants.js';
-import type { Actor, User } from '../users/accounts.js';
-import type { ReaderCheck, Removals } from '../users/removals.js';
 import { DOOMED, ROOT_FOLDER } from '../schema.js';
 import type { Tree } from '../tree/tree.js';
+import type { Actor, User } from '../users/accounts.js';
+import type { Grants } from '../users/grants.js';
+import type { ReaderCheck, Removals } from '../users/removals.js';
 
 /** Folders and grants that one call or command may look at, so that no deep tree stalls a member. */
 const MAX_STEPS = 200_000;

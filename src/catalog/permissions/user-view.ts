@@ -1,14 +1,14 @@
 import { CHUNK_BYTES, INDEX_POSITION } from '../../base/chunks.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import { nameKey, shortenedPath, splitPath } from '../../base/paths.js';
+import type { Entry, Extent, Property } from '../../protocol/records.js';
 import { granteesOf, HOMES, isAdmin, formatAclPath } from '../../security/access.js';
 import { chunkKey } from '../../security/aead.js';
-import { Catalog } from '../catalog.js';
-import { AccessCheck } from './access-check.js';
+import type { Catalog } from '../catalog.js';
+import { ROOT_FOLDER } from '../schema.js';
 import type { VersionRow } from '../tree/history.js';
 import { liesOutside } from '../tree/portals.js';
-import { ROOT_FOLDER } from '../schema.js';
-import type { Entry, Extent, Property } from '../types.js';
+import { AccessCheck } from './access-check.js';
 
 /** With `id`, of an entry or a version, the path does not count. */
 export interface EntrySelector {

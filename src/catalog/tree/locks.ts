@@ -1,11 +1,11 @@
 import { LanStoreError } from '../../base/errors.js';
 import { MAX_LOCKS_SHOWN } from '../../base/limits.js';
 import { isWithin, nameKey, pathOf, splitPath } from '../../base/paths.js';
-import { Sql } from '../../persist/sqlite/sql.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
+import type { LockChange } from '../../protocol/records.js';
 import { isAdmin } from '../../security/access.js';
-import { AccessCheck } from '../permissions/access-check.js';
+import type { AccessCheck } from '../permissions/access-check.js';
 import type { Actor } from '../users/accounts.js';
-import type { LockChange } from '../types.js';
 
 const MAX_LOCKS_EACH = 10_000;
 /** Looked at below one path, to find those that are shown. */

@@ -1,12 +1,12 @@
 import { LanStoreError, present } from '../../base/errors.js';
 import { MAX_PORTALS } from '../../base/limits.js';
 import { pathOf } from '../../base/paths.js';
-import { Sql } from '../../persist/sqlite/sql.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
+import type { OperationOf } from '../../protocol/operations.js';
 import { checkAdmin, HOMES, isAdmin } from '../../security/access.js';
-import type { OperationOf } from './operations.js';
+import type { TreeEdit } from '../edit/tree-edit.js';
 import { ROOT_FOLDER } from '../schema.js';
-import { TreeEdit } from '../edit/tree-edit.js';
-import { Tree } from './tree.js';
+import type { Tree } from './tree.js';
 
 export interface Portal {
   entry: number;

@@ -1,8 +1,8 @@
 import { LanStoreError } from '../../base/errors.js';
 import { MAX_PROPERTIES, MAX_PROPERTY_BYTES } from '../../base/limits.js';
-import { Sql } from '../../persist/sqlite/sql.js';
-import type { OperationOf } from './operations.js';
-import type { Property } from '../types.js';
+import type { Sql } from '../../persist/sqlite/sql.js';
+import type { OperationOf } from '../../protocol/operations.js';
+import type { Property } from '../../protocol/records.js';
 
 /** What WebDAV clients attach to files and folders. The catalog does not look into it. */
 export class Properties {

@@ -1,8 +1,8 @@
 import { nameKey } from '../../base/paths.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
-import type { History } from './history.js';
-import type { Removals } from '../users/removals.js';
 import { DOOMED, ROOT_FOLDER } from '../schema.js';
+import type { Removals } from '../users/removals.js';
+import type { History } from './history.js';
 
 /** Entries with one name that a search looks into, in all. */
 const MAX_CANDIDATES = 10_000;

@@ -2,8 +2,8 @@ import { LanStoreError, present } from '../../base/errors.js';
 import { MAX_PATH_BYTES } from '../../base/limits.js';
 import { nameKey, pathOf, splitPath } from '../../base/paths.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
+import type { Entry, EntryType } from '../../protocol/records.js';
 import { ROOT_FOLDER } from '../schema.js';
-import type { Entry, EntryType } from '../types.js';
 
 /** What changing the tree needs to know of an entry. */
 export interface EntryRow {

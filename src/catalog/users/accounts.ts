@@ -1,10 +1,11 @@
 import { LanStoreError, present } from '../../base/errors.js';
+import { parseQuota } from '../../base/values/units.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
+import type { ChangeOf, NewDevice } from '../../protocol/access-records.js';
 import { ADMIN, EVERYONE, isAdmin, type Subject } from '../../security/access.js';
-import type { ChangeOf, NewDevice } from './access-types.js';
-import type { Removals } from './removals.js';
+import type { Settings } from '../cluster/settings.js';
 import { ROOT_FOLDER } from '../schema.js';
-import { parseQuota, type Settings } from '../cluster/settings.js';
+import type { Removals } from './removals.js';
 import type { TokenRow } from './tokens.js';
 
 const MAX_USERS = 100_000;

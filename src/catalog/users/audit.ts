@@ -1,7 +1,6 @@
 import { nameKey, normalizePath } from '../../base/paths.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
-import type { AuditAction } from './access-types.js';
-import type { UndoneChange } from '../cluster/fork-types.js';
+import type { UndoneChange } from '../../protocol/fork-records.js';
 
 /** How many events of each kind are kept at least. */
 const KEPT = { files: 200_000, access: 100_000, refused: 100_000 };
@@ -10,6 +9,13 @@ const DROPPED_AT_ONCE = 10_000;
 const WINDOW_EVENTS = 20_000;
 
 export type AuditCategory = keyof typeof KEPT;
+
+/** What was done or tried, in the words of the audit. */
+export interface AuditAction {
+  action: string;
+  path?: string | undefined;
+  detail?: string | undefined;
+}
 
 export interface AuditRecord extends AuditAction {
   /** Undefined for the cluster itself, and for a key that is not enrolled. */

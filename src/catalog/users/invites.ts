@@ -1,8 +1,8 @@
 import { LanStoreError } from '../../base/errors.js';
 import { DAY_MS } from '../../base/values/units.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
+import type { ChangeOf } from '../../protocol/access-records.js';
 import { checkAdmin, isAdmin } from '../../security/access.js';
-import type { ChangeOf } from './access-types.js';
 import type { Actor, Accounts } from './accounts.js';
 
 /** After its end, so that whoever comes late is told why. */

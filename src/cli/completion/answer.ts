@@ -1,6 +1,6 @@
 import { networkInterfaces } from 'node:os';
 import { type Argument, type Command, Option } from 'commander';
-import { SETTING_KEYS } from '../../catalog/cluster/settings.js';
+import { SETTING_KEYS } from '../../base/values/setting-values.js';
 import { remotePath, userName } from '../options/parsers.js';
 import { LOG_FORMATS, LOG_LEVELS } from '../output/log.js';
 import { printable } from '../output/output.js';

@@ -5,7 +5,7 @@ import { hasCode, LanStoreError } from '../../base/errors.js';
 import { parseUuidPath } from '../../base/ids.js';
 import { splitStoredPath } from '../../base/paths.js';
 import { readWholeNumber, tidy, type Warn } from '../../base/values/user-input.js';
-import { checkSetting } from '../../catalog/cluster/settings.js';
+import { checkSetting } from '../../base/values/setting-values.js';
 import { checkName } from '../../security/access.js';
 import { printWarning } from '../output/output.js';
 

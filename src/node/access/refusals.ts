@@ -1,6 +1,6 @@
 import { MAX_PATH_BYTES, MAX_REPORTED_REFUSALS } from '../../base/limits.js';
 import type { Logger } from '../../base/logger.js';
-import type { Refusal } from '../../catalog/users/access-types.js';
+import type { Refusal } from '../../protocol/access-records.js';
 
 /** Beyond so many different ones between two reports, a party's attempts are only counted. */
 const MAX_OF_A_PARTY = 8;

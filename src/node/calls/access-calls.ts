@@ -4,7 +4,7 @@ import { checkQuota } from '../../base/quota.js';
 import { checkLabel, listed } from '../../base/text.js';
 import { toLocalMs } from '../../base/values/time-zone.js';
 import { checkNoNamesake, replacementWarning } from '../../catalog/commands/access-edit.js';
-import type { AccessChange } from '../../catalog/users/access-types.js';
+import type { AccessChange } from '../../protocol/access-records.js';
 import { AccessCheck } from '../../catalog/permissions/access-check.js';
 import type { Actor, User } from '../../catalog/users/accounts.js';
 import type { TokenRow } from '../../catalog/users/tokens.js';

@@ -1,6 +1,6 @@
 import { LanStoreError, present } from '../../base/errors.js';
 import { formatSize } from '../../base/values/units.js';
-import { checkSetting } from '../../catalog/cluster/settings.js';
+import { checkSetting } from '../../base/values/setting-values.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import { readerFor } from '../access/rights-check.js';
 import { notLeader } from '../log/consensus.js';

@@ -1,6 +1,6 @@
 import * as c from '../../base/codec.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
-import { isRefusal } from '../../catalog/commands/failures.js';
+import { isRefusal } from '../../catalog/outcome.js';
 import { refusedPathOf } from '../../catalog/permissions/access-check.js';
 import { DamagedLog } from '../../group/index.js';
 import { NO_BYTES, type Peer } from '../../mcast/channel/channel.js';

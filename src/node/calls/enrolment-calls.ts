@@ -1,6 +1,6 @@
 import { LanStoreError, present } from '../../base/errors.js';
 import { checkLabel } from '../../base/text.js';
-import type { NewDevice, Authorization } from '../../catalog/users/access-types.js';
+import type { Authorization, NewDevice } from '../../protocol/access-records.js';
 import type { ResponseOf } from '../../protocol/calls.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import { inviteDigest, rescues } from '../../security/credentials.js';

@@ -2,7 +2,7 @@ import { hasCode, present } from '../../base/errors.js';
 import { packIdFor, packNumberOf, transactionIdFor } from '../../base/ids.js';
 import { MAX_EXTENTS, MIB } from '../../base/limits.js';
 import { isWithin, normalizePath, shortenedPath } from '../../base/paths.js';
-import type { Extent, Pack } from '../../catalog/types.js';
+import type { Extent, Pack } from '../../protocol/records.js';
 import type { UserView } from '../../catalog/permissions/user-view.js';
 import { PAGE_ITEMS, PAGE_PACKS, type ResponseOf } from '../../protocol/calls.js';
 import type { Caller, Handlers } from '../../protocol/invoke.js';

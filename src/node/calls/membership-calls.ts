@@ -4,7 +4,7 @@ import { blake3 } from '../../base/hash.js';
 import { MAX_NODES } from '../../base/limits.js';
 import type { ProtocolRange } from '../../base/protocol-range.js';
 import { checkLabel } from '../../base/text.js';
-import type { KnownNode } from '../../catalog/types.js';
+import type { KnownNode } from '../../protocol/records.js';
 import { type Contact, contactCodec } from '../../mcast/address-book.js';
 import type { MemberIdentity, Report } from '../../protocol/calls.js';
 import type { Handlers } from '../../protocol/invoke.js';

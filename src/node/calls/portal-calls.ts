@@ -1,6 +1,6 @@
 import { LanStoreError } from '../../base/errors.js';
 import { pathOf, shortenedPath, splitPath } from '../../base/paths.js';
-import type { Entry } from '../../catalog/types.js';
+import type { Entry } from '../../protocol/records.js';
 import { ExportServer } from '../../client/outside/export-server.js';
 import { type Contact, MAX_ADDRESSES } from '../../mcast/address-book.js';
 import { distinct } from '../../mcast/address.js';

@@ -2,7 +2,7 @@
 import { BufferPool } from '../../base/buffer-pool.js';
 import { LanStoreError } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
-import type { NodeRecord } from '../../catalog/types.js';
+import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import { codedBytesOf, type ShardTransport, sendPack } from '../../shards/pack-sender.js';
 import { PACK_BYTES } from '../../client/write/packer.js';
 import type { Code } from '../../fec/codec.js';

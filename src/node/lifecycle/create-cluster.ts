@@ -5,7 +5,7 @@ import { machineName } from '../../base/system/machine-name.js';
 import { PROTOCOL } from '../../base/protocol-range.js';
 import { type Random, systemRandom } from '../../base/random.js';
 import { machineTimeZone } from '../../base/values/time-zone.js';
-import { checkSetting } from '../../catalog/cluster/settings.js';
+import { checkSetting } from '../../base/values/setting-values.js';
 import { type NetworkOptions, saveProfile } from '../../client/cluster/profile.js';
 import { genesis, type Writes } from '../../group/index.js';
 import { makeFolderDurably } from '../../persist/durable-file.js';

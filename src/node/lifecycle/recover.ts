@@ -5,7 +5,7 @@ import type { Logger } from '../../base/logger.js';
 import { listed } from '../../base/text.js';
 import { DAY_MS, plural } from '../../base/values/units.js';
 import { Catalog } from '../../catalog/catalog.js';
-import type { NodeRecord } from '../../catalog/types.js';
+import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import type { NetworkOptions } from '../../client/cluster/profile.js';
 import { openOrRepairLog } from '../../persist/log/log-repair.js';
 import type { LogStore } from '../../persist/log/log-store.js';

@@ -5,7 +5,7 @@ import type { Logger } from '../../base/logger.js';
 import type { ProtocolRange } from '../../base/protocol-range.js';
 import type { Random } from '../../base/random.js';
 import type { Catalog, AppliedPosition } from '../../catalog/catalog.js';
-import type { Outcome, Proposal } from '../../catalog/types.js';
+import type { Outcome } from '../../catalog/outcome.js';
 import {
   type LogEntry,
   EVERYONE,
@@ -16,7 +16,7 @@ import {
   Replica,
   TICKS,
 } from '../../group/index.js';
-import { proposalCodec } from '../../protocol/commands.js';
+import { type Proposal, proposalCodec } from '../../protocol/commands.js';
 import type { MetadataState } from '../context.js';
 import { type ConsensusEnvelope, envelopeCodec } from './envelope.js';
 import type { Links } from '../peers/links.js';

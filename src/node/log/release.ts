@@ -5,8 +5,7 @@ import { PROTOCOL, type ProtocolRange } from '../../base/protocol-range.js';
 import { unspokenLevel } from '../../catalog/cluster/protocol-level.js';
 import type { Catalog } from '../../catalog/catalog.js';
 import { levelOf } from '../../catalog/commands/levels.js';
-import type { Command, Proposal } from '../../catalog/types.js';
-import { proposalCodec } from '../../protocol/commands.js';
+import { type Command, type Proposal, proposalCodec } from '../../protocol/commands.js';
 import type { Context } from '../context.js';
 
 /** Passed in, so that a test can run several side by side. */

@@ -1,6 +1,6 @@
 import { type Deferred, deferred } from '../../base/deferred.js';
 import { LanStoreError } from '../../base/errors.js';
-import type { Outcome } from '../../catalog/types.js';
+import type { Outcome } from '../../catalog/outcome.js';
 
 const TIMEOUT_TICKS = 32;
 

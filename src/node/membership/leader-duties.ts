@@ -1,5 +1,6 @@
 import { MINUTE_MS } from '../../base/values/units.js';
-import type { CommandOf, NodeRecord } from '../../catalog/types.js';
+import type { NodeRecord } from '../../catalog/cluster/nodes.js';
+import type { CommandOf } from '../../protocol/commands.js';
 import { KEY_BYTES } from '../../security/keys.js';
 import { type Context, reportFailure } from '../context.js';
 import { submit } from '../writes/acknowledgement.js';

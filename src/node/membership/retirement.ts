@@ -2,7 +2,8 @@
 import { LanStoreError } from '../../base/errors.js';
 import { listed } from '../../base/text.js';
 import { plural } from '../../base/values/units.js';
-import type { NodeRecord, Standing } from '../../catalog/types.js';
+import type { NodeRecord } from '../../catalog/cluster/nodes.js';
+import type { Standing } from '../../protocol/records.js';
 import type { Context } from '../context.js';
 import { policyNow, scanHealth } from '../repair/health-scan.js';
 

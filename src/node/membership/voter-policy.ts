@@ -1,7 +1,7 @@
 /** Who should vote and who should lead, as pure functions. */
 
 import { HOUR_MS } from '../../base/values/units.js';
-import type { Standing } from '../../catalog/types.js';
+import type { Standing } from '../../protocol/records.js';
 
 const MAX_VOTERS = 7;
 /** A reboot takes longer, but moving a seat costs only two log entries. */

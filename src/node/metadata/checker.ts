@@ -4,7 +4,7 @@ import { LanStoreError } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
 import { HOUR_MS, MINUTE_MS, SECOND_MS } from '../../base/values/units.js';
 import { FIRST_SLICE, type SliceStart } from '../../catalog/digest.js';
-import type { NodeRecord } from '../../catalog/types.js';
+import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import { DamagedLog } from '../../group/index.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import type { DurableLog } from '../log/consensus.js';

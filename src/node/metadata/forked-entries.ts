@@ -15,11 +15,11 @@ import {
   FALLBACK_FOLDER,
   type ForkedEntry,
   type ForkedExtent,
-} from '../../catalog/cluster/fork-types.js';
+} from '../../protocol/fork-records.js';
 import type { VersionRow } from '../../catalog/tree/history.js';
 import { DOOMED, ROOT_FOLDER } from '../../catalog/schema.js';
 import type { EntryRow } from '../../catalog/tree/tree.js';
-import type { CommandOf, PackCommit } from '../../catalog/types.js';
+import type { CommandOf, PackCommit } from '../../protocol/commands.js';
 
 const PAGE_ROWS = 500;
 

@@ -1,4 +1,4 @@
-import type { ClusterEvent, EventKind } from '../../catalog/cluster/event-types.js';
+import type { ClusterEvent, EventKind } from '../../protocol/monitoring.js';
 import type { DiskFault } from '../../protocol/disk.js';
 import type { Context } from '../context.js';
 import { describeDisk } from '../disk/disk-messages.js';

@@ -1,7 +1,7 @@
 import { MAX_EVENTS_PER_ENTRY } from '../../base/limits.js';
 import { listed } from '../../base/text.js';
 import { formatDuration, formatSize, plural } from '../../base/values/units.js';
-import type { ClusterEvent, EventKind } from '../../catalog/cluster/event-types.js';
+import type { ClusterEvent, EventKind } from '../../protocol/monitoring.js';
 import { type Context, reportFailure } from '../context.js';
 import type { HealthScan } from '../repair/health-scan.js';
 import { submit } from '../writes/acknowledgement.js';

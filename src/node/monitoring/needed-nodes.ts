@@ -1,5 +1,5 @@
 /** Which machines to switch on for a quorum, for the files, and for writes. */
-import type { NodeRecord } from '../../catalog/types.js';
+import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import type { ClusterStatus } from '../../protocol/status.js';
 import type { Context } from '../context.js';
 import type { HealthScan } from '../repair/health-scan.js';

@@ -1,8 +1,9 @@
 /** What another code, or the retirement of a node, would bring: the cluster's own rules, applied to the state after it. */
 import { formatSize, plural } from '../../base/values/units.js';
-import type { CodePolicy } from '../../catalog/cluster/settings.js';
-import type { NodeRecord, Standing } from '../../catalog/types.js';
+import type { CodePolicy } from '../../base/values/setting-values.js';
+import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import { takesShards } from '../../protocol/disk.js';
+import type { Standing } from '../../protocol/records.js';
 import type { Preview } from '../../protocol/status.js';
 import { type Context, spaceOf } from '../context.js';
 import { writeConditionsOf } from '../writes/acknowledgement.js';

@@ -1,4 +1,4 @@
-import type { NodeRecord } from '../../catalog/types.js';
+import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import type { UserView } from '../../catalog/permissions/user-view.js';
 import { formatAddress } from '../../mcast/address.js';
 import { takesShards } from '../../protocol/disk.js';

@@ -1,8 +1,9 @@
 /** Keeps a copy of a data folder, or an old backup of one, from voting as the node that it was. */
 import { Scope } from '../../base/abort.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
-import type { NodeRecord, NodeRun } from '../../catalog/types.js';
+import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import { invoke } from '../../protocol/invoke.js';
+import type { NodeRun } from '../../protocol/records.js';
 import type { Context } from '../context.js';
 import { isSamePlace } from '../local-state.js';
 

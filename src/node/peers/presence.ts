@@ -1,8 +1,7 @@
 import { type Clock, sleep } from '../../base/clock.js';
 import { unwatched } from '../../base/deferred.js';
 import type { Logger } from '../../base/logger.js';
-import type { Nodes } from '../../catalog/cluster/nodes.js';
-import type { NodeRecord } from '../../catalog/types.js';
+import type { NodeRecord, Nodes } from '../../catalog/cluster/nodes.js';
 import type { Report, RequestOf } from '../../protocol/calls.js';
 import type { DiskFault } from '../../protocol/disk.js';
 import type { Telemetry } from '../../protocol/status.js';

@@ -4,7 +4,7 @@ import { hasCode } from '../../base/errors.js';
 import { MAX_COLLECTED } from '../../base/limits.js';
 import { HOUR_MS, MINUTE_MS } from '../../base/values/units.js';
 import { NO_USER } from '../../catalog/data/transactions.js';
-import type { CommandOf } from '../../catalog/types.js';
+import type { CommandOf } from '../../protocol/commands.js';
 import type { Connection } from '../../mcast/connection.js';
 import { VERSION_LEASE_MS } from '../../protocol/calls.js';
 import { invoke } from '../../protocol/invoke.js';

@@ -2,7 +2,7 @@ import { sleep } from '../../base/clock.js';
 import { present } from '../../base/errors.js';
 import { MAX_RELOCATIONS, MIB } from '../../base/limits.js';
 import { TINY_PACK_BYTES } from '../../catalog/schema.js';
-import type { Relocation } from '../../catalog/types.js';
+import type { Relocation } from '../../protocol/records.js';
 import type { Context } from '../context.js';
 import type { RepairScheduler } from './repair-scheduler.js';
 

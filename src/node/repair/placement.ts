@@ -1,7 +1,7 @@
 /** Which machines get a pack's shards. */
 import { MIB } from '../../base/limits.js';
 import type { Random } from '../../base/random.js';
-import type { CodePolicy } from '../../catalog/cluster/settings.js';
+import type { CodePolicy } from '../../base/values/setting-values.js';
 import { ShardLayout } from '../../fec/layout.js';
 import type { Space } from '../../persist/shards/shard-store.js';
 

@@ -3,8 +3,8 @@ import { present } from '../../base/errors.js';
 import type { Random } from '../../base/random.js';
 import { DAY_MS, HOUR_MS, MINUTE_MS } from '../../base/values/units.js';
 import type { PackFacts } from '../../catalog/data/packs.js';
-import type { CodePolicy } from '../../catalog/cluster/settings.js';
-import type { Standing } from '../../catalog/types.js';
+import type { CodePolicy } from '../../base/values/setting-values.js';
+import type { Standing } from '../../protocol/records.js';
 import { HEADROOM, MIN_FREE_BYTES, place, diskBytesOf, widthOn, zoneOf } from './placement.js';
 
 /** By the failures that a pack still survives: longer than a reboot, a night and a weekend. */

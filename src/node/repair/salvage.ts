@@ -3,7 +3,7 @@ import { sealedBytes } from '../../base/chunks.js';
 import { present } from '../../base/errors.js';
 import { MAX_RELOCATIONS } from '../../base/limits.js';
 import { Catalog } from '../../catalog/catalog.js';
-import type { Pack, Relocation } from '../../catalog/types.js';
+import type { Pack, Relocation } from '../../protocol/records.js';
 import { ShardLayout } from '../../fec/layout.js';
 import type { RequestOf } from '../../protocol/calls.js';
 import type { Context } from '../context.js';

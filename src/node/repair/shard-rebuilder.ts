@@ -1,6 +1,6 @@
 import { hasCode, LanStoreError, present } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
-import type { Pack } from '../../catalog/types.js';
+import type { Pack } from '../../protocol/records.js';
 import { raceShards } from '../../shards/shard-race.js';
 import { ShardLayout } from '../../fec/layout.js';
 import {

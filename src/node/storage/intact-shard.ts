@@ -1,4 +1,4 @@
-import type { Pack } from '../../catalog/types.js';
+import type { Pack } from '../../protocol/records.js';
 import { ShardLayout } from '../../fec/layout.js';
 import type { ShardStore } from '../../persist/shards/shard-store.js';
 import type { ShardRecord } from '../../protocol/shard-records.js';

@@ -1,6 +1,8 @@
 import { LanStoreError } from '../../base/errors.js';
 import { derive } from '../../base/hash.js';
-import type { Command, NodeRecord, Outcome } from '../../catalog/types.js';
+import type { NodeRecord } from '../../catalog/cluster/nodes.js';
+import type { Outcome } from '../../catalog/outcome.js';
+import type { Command } from '../../protocol/commands.js';
 import type { Peer } from '../../mcast/channel/channel.js';
 import { actorOf, checkTokenMay, momentIfNeeded } from '../access/rights-check.js';
 import { notLeader } from '../log/consensus.js';

@@ -4,7 +4,7 @@ import { draftIdFor } from '../../base/ids.js';
 import { splitPath } from '../../base/paths.js';
 import type { ContentRow } from '../../catalog/data/contents.js';
 import type { AccessCheck } from '../../catalog/permissions/access-check.js';
-import type { Operation } from '../../catalog/tree/operations.js';
+import type { Operation } from '../../protocol/operations.js';
 import type { StoredMatch, RequestOf } from '../../protocol/calls.js';
 import type { Context } from '../context.js';
 
@@ -54,7 +54,7 @@ export class Deduplication {
       present.executable === Number(executable);
     if (isSame && this.#marginOf(present.content) >= 0)
       return { has: this.#isSafe(present.content) ? 'same' : 'exposed', base };
-    if (this.#twin(proof)) return { has: 'own' };
+    if (this.#duplicate(proof)) return { has: 'own' };
     const other =
       size >= MIN_FOREIGN_BYTES && settings.get('dedup') === 'all'
         ? contents.withProof(proof).find((row) => row.size === size && this.#isSafe(row.number))
@@ -89,7 +89,7 @@ export class Deduplication {
         : undefined;
     return {
       ...operation,
-      twin: proof && this.#twin(proof)?.number,
+      duplicate: proof && this.#duplicate(proof)?.number,
       isUnsafe: [source, draft].some(
         (content) =>
           content !== undefined &&
@@ -99,7 +99,7 @@ export class Deduplication {
     };
   }
 
-  #twin(proof: Buffer): ContentRow | undefined {
+  #duplicate(proof: Buffer): ContentRow | undefined {
     return this.context.catalog.contents
       .withProof(proof)
       .find(({ user, number }) => user === this.user && this.#isSafe(number));

@@ -1,6 +1,6 @@
 /** On the leader: keeps a version that is lost for good from being restored or copied, which would make a file unreadable. */
 import { AccessCheck } from '../../catalog/permissions/access-check.js';
-import type { Operation } from '../../catalog/tree/operations.js';
+import type { Operation } from '../../protocol/operations.js';
 import type { Peer } from '../../mcast/channel/channel.js';
 import type { ResponseOf } from '../../protocol/calls.js';
 import { actorOf, momentIfNeeded } from '../access/rights-check.js';

@@ -1,8 +1,8 @@
 /** The calls about users and rights. Lists come in pages: `next` is the `after` of the following one. */
 import * as c from '../../base/codec.js';
 import * as a from '../access-records.js';
-import { call, change, contacts, lookup } from './declare.js';
 import * as r from '../records.js';
+import { call, change, contacts, lookup } from './declare.js';
 
 export const PAGE_RECORDS = 500;
 export const MAX_SHOWN_GRANTS = 2000;

@@ -6,12 +6,11 @@ import {
   MAX_PATH_BYTES,
   MAX_PORTALS,
   MAX_PROPERTIES,
-  MAX_PROPERTY_BYTES,
   MIB,
 } from '../../base/limits.js';
 import { contactCodec } from '../../mcast/address-book.js';
-import { call, change, lookup } from './declare.js';
 import * as r from '../records.js';
+import { call, change, lookup } from './declare.js';
 
 /** The calls about WebDAV's locks and properties, and about storage outside the cluster. */
 
@@ -91,12 +90,7 @@ export const gatewayCalls = {
     72,
     'user',
     { ...lookup, ids: c.list(r.uuid, PAGE_PROPERTY_ENTRIES) },
-    {
-      all: c.list(
-        c.list(c.struct({ name: c.text(2048), value: c.text(MAX_PROPERTY_BYTES) }), MAX_PROPERTIES),
-        PAGE_PROPERTY_ENTRIES,
-      ),
-    },
+    { all: c.list(c.list(r.property, MAX_PROPERTIES), PAGE_PROPERTY_ENTRIES) },
   ),
 
   /** Where its owner serves it, every few seconds. Without that, the owner is leaving. */

@@ -1,10 +1,9 @@
 /** The calls by which members check their catalogs against each other, and mend a fork. */
 import * as c from '../../base/codec.js';
 import { MAX_PATH_BYTES } from '../../base/limits.js';
-import type { SliceStart } from '../../catalog/digest.js';
-import { call } from './declare.js';
 import { commandCodec } from '../commands.js';
 import { hash } from '../records.js';
+import { call } from './declare.js';
 
 const MAX_KEY_COLUMNS = 8;
 
@@ -14,7 +13,7 @@ const keyValue = c.mapped(
     text: [2, { value: c.text(4 * MAX_PATH_BYTES) }],
     bytes: [3, { value: c.bytes }],
   }),
-  (value: SliceStart['after'][number]) => {
+  (value: number | string | Buffer) => {
     if (typeof value === 'number') return { kind: 'number' as const, value };
     return typeof value === 'string'
       ? { kind: 'text' as const, value }

@@ -4,7 +4,7 @@ import { tokenSeed } from '../../../src/security/token.js';
 import { packIdFor } from '../../../src/base/ids.js';
 import { KIB, MAX_LOCKS_SHOWN, MIB } from '../../../src/base/limits.js';
 import { DAY_MS, HOUR_MS } from '../../../src/base/values/units.js';
-import type { Operation } from '../../../src/catalog/tree/operations.js';
+import type { Operation } from '../../../src/protocol/operations.js';
 import type { Session } from '../../../src/client/cluster/session.js';
 import type { LanStore } from '../../../src/client/store.js';
 import type { Peer } from '../../../src/mcast/channel/channel.js';
