@@ -1,4 +1,5 @@
 import { LanStoreError, present } from '../../base/errors.js';
+import { notFound } from '../../base/file-rules.js';
 import { pathOf, splitPath } from '../../base/paths.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import type { CommandOf } from '../../protocol/commands.js';
@@ -11,7 +12,6 @@ import { Merge } from '../edit/merge.js';
 import { type EditContext, TreeEdit } from '../edit/tree-edit.js';
 import { isRefusal, type Outcome, toFailure } from '../outcome.js';
 import { liesOutside } from '../tree/portals.js';
-import { notFound } from '../tree/tree.js';
 import type { AuditRecord } from '../users/audit.js';
 import { auditActionOfOperation } from './audit-actions.js';
 

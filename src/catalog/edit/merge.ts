@@ -1,4 +1,5 @@
 import { LanStoreError, present } from '../../base/errors.js';
+import { mayReplace } from '../../base/file-rules.js';
 import { MAX_PATH_BYTES } from '../../base/limits.js';
 import { numberedName, pathOf, splitPath } from '../../base/paths.js';
 import type {
@@ -231,9 +232,9 @@ export class Merge {
     const children = isFolder(source) && depth < MAX_DEPTH ? this.#children(source) : undefined;
     const yields = (row: EntryRow): boolean =>
       row.number === source.number ||
-      (isFolder(row)
-        ? children !== undefined
-        : !isFolder(source) && replaces !== undefined && this.#isAsSeen(row, replaces));
+      (mayReplace(source.type, row.type)
+        ? replaces !== undefined && this.#isAsSeen(row, replaces)
+        : isFolder(row) && children !== undefined);
     const to = this.#free(asked, isFolder(source), yields, () => false);
     const target = tree.find(to);
     if (target?.number === source.number) {
@@ -294,11 +295,11 @@ export class Merge {
     isRepeat: (row: EntryRow) => boolean,
     comes?: EntryRow,
   ): string[] {
-    const { context, rules } = this.edit;
+    const { context, nameRules } = this.edit;
     const bytesOf = (names: string[]): number => Buffer.byteLength(pathOf(names));
     const first = this.#numbered(asked, isForFolder, yields, isRepeat);
     if (context.level < 2) return first;
-    const longest = comes ? rules.longestPath(comes, bytesOf(first)) : bytesOf(first);
+    const longest = comes ? nameRules.longestPath(comes, bytesOf(first)) : bytesOf(first);
     if (longest <= MAX_PATH_BYTES) return first;
 
     const maxBytes = MAX_PATH_BYTES - (longest - bytesOf(first));

@@ -1,4 +1,5 @@
 import { LanStoreError, present } from '../../base/errors.js';
+import * as rules from '../../base/file-rules.js';
 import { uuidFrom } from '../../base/ids.js';
 import { MAX_PATH_BYTES } from '../../base/limits.js';
 import { nameKey, pathOf } from '../../base/paths.js';
@@ -11,7 +12,7 @@ import { NameRules, pathTooLong } from './name-rules.js';
 import type { Removals } from '../users/removals.js';
 import { ROOT_FOLDER } from '../schema.js';
 import { Totals } from './totals.js';
-import { type EntryRow, notAFolder, notFound, type Tree } from '../tree/tree.js';
+import type { EntryRow, Tree } from '../tree/tree.js';
 
 /** Deep paths make folders by the thousand. Beyond this, one command would stall the members. */
 const MAX_NEW_IDS = 50_000;
@@ -61,7 +62,7 @@ export interface ResolvedPath {
  */
 export class TreeEdit {
   readonly totals: Totals;
-  readonly rules: NameRules;
+  readonly nameRules: NameRules;
   readonly #root: ResolvedFolder = {
     number: ROOT_FOLDER,
     parent: undefined,
@@ -76,7 +77,7 @@ export class TreeEdit {
     readonly context: EditContext,
   ) {
     this.totals = new Totals(sql, context.slot);
-    this.rules = new NameRules(sql, tree);
+    this.nameRules = new NameRules(sql, tree);
   }
 
   createRoot(): void {
@@ -84,7 +85,11 @@ export class TreeEdit {
   }
 
   checkLimits(): void {
-    if (this.#idCount > MAX_NEW_IDS || this.totals.steps > MAX_TOTALS || !this.rules.isWithinLimit)
+    if (
+      this.#idCount > MAX_NEW_IDS ||
+      this.totals.steps > MAX_TOTALS ||
+      !this.nameRules.isWithinLimit
+    )
       throw new LanStoreError('limit-exceeded', 'That is too many folders for one commit.');
   }
 
@@ -117,8 +122,10 @@ export class TreeEdit {
     { parents, mtimeMs }: Pick<OperationOf<'makeFolder'>, 'parents' | 'mtimeMs'>,
   ): boolean {
     this.context.accessCheck.check(names, 'write');
-    if (!parents && (names.length === 0 || this.#place(names, false).row))
-      throw new LanStoreError('exists', `${pathOf(names)} exists already.`);
+    if (!parents) {
+      const occupant = names.length === 0 ? 'directory' : this.#place(names, false).row?.type;
+      rules.checkMakeFolder(names, occupant, parents);
+    }
     this.#checkNotBlank(names);
     const idsBefore = this.#idCount;
     const folder = this.#folder(names, true);
@@ -128,34 +135,28 @@ export class TreeEdit {
     return this.#idCount > idsBefore;
   }
 
-  /** As mv does: into the target if that is a folder or `goesInside`, and otherwise in its place. */
-  move(from: string[], to: string[], goesInside: boolean): void {
+  /** As mv does: into the target if that is a folder or `endsInSlash`, and otherwise in its place. */
+  move(from: string[], to: string[], endsInSlash: boolean): void {
     const source = this.#existing(from, 'moved');
     // First, so that no other error tells what is there.
     this.context.accessCheck.check(to, 'write');
     const named = to.length > 0 ? this.#place(to, false) : undefined;
-    const isRespelling = named?.row?.number === source.row.number;
+    const isSource = (place: ResolvedPath): boolean => place.row?.number === source.row.number;
     const target =
-      !named || goesInside || (named.row?.type === 'directory' && !isRespelling)
+      !named || rules.movesInside(endsInSlash, named.row?.type, isSource(named))
         ? this.#place([...to, source.name], false)
         : named;
     this.#checkMayUnname(target.names);
-    for (let above: ResolvedFolder | undefined = target.folder; above; above = above.parent)
-      if (above.number === source.row.number)
-        throw new LanStoreError(
-          'invalid-argument',
-          `${pathOf(source.names)} cannot be moved into itself.`,
-        );
-    if (target.name !== source.row.name) this.#checkNotBlank(target.names);
-    this.#checkLength(source, target);
-    if (target.row && target.row.number !== source.row.number) {
-      if (target.row.type === 'directory' || source.row.type === 'directory')
-        throw new LanStoreError(
-          'exists',
-          `${pathOf(target.names)} exists already. Remove it first, or choose another name.`,
-        );
-      this.discard({ ...target, row: target.row });
-    }
+    const facts = {
+      from,
+      to: target.names,
+      source: source.row.type,
+      target: target.row?.type,
+      isSame: isSource(target),
+      isBelowSource: isAtOrBelow(target.folder, source.row.number),
+    };
+    const replaces = rules.checkMove(facts, () => this.#checkNewName(source, target));
+    if (replaces) this.discard({ ...target, row: present(target.row) });
     this.totals.add(source.folder, this.totals.weightOf(source.row), -1);
     this.#forget(source.folder);
     this.#attach(source.row, target);
@@ -163,11 +164,7 @@ export class TreeEdit {
 
   remove(names: string[], recursive: boolean): void {
     const resolved = this.#existing(names, 'removed');
-    if (!recursive && resolved.row.files + resolved.row.folders > 0)
-      throw new LanStoreError(
-        'is-a-directory',
-        `${pathOf(names)} is a folder that is not empty. Use -r to remove it all.`,
-      );
+    rules.checkRemove(names, resolved.row.files + resolved.row.folders > 0, recursive);
     this.discard(resolved);
   }
 
@@ -210,11 +207,8 @@ export class TreeEdit {
       );
     this.#checkNotBlank(names);
     const place = names.length > 0 ? this.#place(names, true) : undefined;
-    if (place && place.row?.type !== 'directory') return place;
-    throw new LanStoreError(
-      'is-a-directory',
-      `${pathOf(names)} is a folder, and a file cannot replace it.`,
-    );
+    rules.checkWrite(names, place ? place.row?.type : 'directory');
+    return present(place);
   }
 
   insert(
@@ -297,24 +291,25 @@ export class TreeEdit {
   /** A change from a journal or a fork has been made elsewhere already, where such a name was allowed, and must not be lost. */
   #checkNotBlank(names: string[]): void {
     const { level, author, isAdopting } = this.context;
-    if (level >= 2 && author === 0 && !isAdopting) this.rules.checkNotBlank(names);
+    if (level >= 2 && author === 0 && !isAdopting) this.nameRules.checkNotBlank(names);
   }
 
   /** A move that lengthens no path is always allowed, since it is how a path that is too long gets shorter. */
-  #checkLength(source: ResolvedPath & { row: EntryRow }, target: ResolvedPath): void {
+  #checkNewName(source: ResolvedPath & { row: EntryRow }, target: ResolvedPath): void {
+    if (target.name !== source.row.name) this.#checkNotBlank(target.names);
     const bytes = pathBytesIn(target.folder, target.name);
     if (this.context.level < 2 || bytes <= pathBytesIn(source.folder, source.row.name)) return;
-    const longest = this.rules.longestPath(source.row, bytes);
+    const longest = this.nameRules.longestPath(source.row, bytes);
     if (longest > MAX_PATH_BYTES) throw pathTooLong(target.names, longest);
   }
 
   /** With its totals up to date. */
   #existing(names: string[], verb: string): ResolvedPath & { row: EntryRow } {
-    if (names.length === 0) throw new LanStoreError('invalid-argument', `/ cannot be ${verb}.`);
+    if (names.length === 0) throw rules.rootIsFixed(verb);
     this.#checkMayUnname(names);
     this.totals.write();
     const place = this.#place(names, false);
-    if (!place.row) throw notFound(names);
+    if (!place.row) throw rules.notFound(names);
     return { ...place, row: place.row };
   }
 
@@ -330,8 +325,7 @@ export class TreeEdit {
       const known = parent.known.get(key);
       if (known) return known;
       const row = this.tree.child(parent.number, name);
-      if (row && row.type !== 'directory') throw notAFolder(names.slice(0, at + 1), row);
-      if (!row && !make) throw notFound(names.slice(0, at + 1));
+      if (row || !make) rules.checkFolder(names.slice(0, at + 1), row?.type);
       const number =
         row?.number ?? this.insert(parent.number, name, 'directory', this.context.timeMs);
       if (!row) this.totals.add(parent, { size: 0, files: 0, folders: 1, byUser: [] }, 1);
@@ -345,6 +339,11 @@ export class TreeEdit {
       return folder;
     }, this.#root);
   }
+}
+
+function isAtOrBelow(folder: ResolvedFolder | undefined, number: number): boolean {
+  while (folder && folder.number !== number) folder = folder.parent;
+  return folder !== undefined;
 }
 
 function pathBytesIn(folder: ResolvedFolder, name: string): number {

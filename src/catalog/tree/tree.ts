@@ -1,4 +1,5 @@
 import { LanStoreError, present } from '../../base/errors.js';
+import { checkFolder, notFound } from '../../base/file-rules.js';
 import { MAX_PATH_BYTES } from '../../base/limits.js';
 import { nameKey, pathOf, splitPath } from '../../base/paths.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
@@ -52,14 +53,6 @@ const SELECT_FULL = `
     portal, has_properties AS hasProperties, v.id AS versionId, ordinal, blake3, executable
   FROM entries e LEFT JOIN versions v ON v.number = e.version`;
 
-export function notFound(names: readonly string[]): LanStoreError {
-  return new LanStoreError('not-found', `${pathOf(names)} does not exist.`);
-}
-
-export function notAFolder(names: readonly string[], { type }: EntryRow): LanStoreError {
-  return new LanStoreError('not-a-directory', `${pathOf(names)} is a ${type}, not a folder.`);
-}
-
 /** Reads the names. Symlinks are stored and never followed. */
 export class Tree {
   constructor(private readonly sql: Sql) {}
@@ -109,7 +102,7 @@ export class Tree {
       const row = this.child(number, name);
       if (!row) throw notFound(names);
       if (at < names.length - 1 && row.type !== 'directory')
-        throw notAFolder(names.slice(0, at + 1), row);
+        checkFolder(names.slice(0, at + 1), row.type);
       number = row.number;
     });
     return number;

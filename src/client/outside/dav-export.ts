@@ -8,6 +8,7 @@ import { request as httpsRequest } from 'node:https';
 import { basename, posix } from 'node:path';
 import { unwatched } from '../../base/deferred.js';
 import { errnoOf, type ErrorCode, hasCode, LanStoreError, messageOf } from '../../base/errors.js';
+import * as rules from '../../base/file-rules.js';
 import { MAX_NAME_BYTES, MIB } from '../../base/limits.js';
 import { childPath, encodePath } from '../../base/paths.js';
 import { childrenOf, parseXml, textOf, type XmlElement } from '../../base/xml.js';
@@ -47,7 +48,7 @@ export class DavExport implements ExportBackend {
   async stat(path: string, signal?: AbortSignal): Promise<OutsideItem> {
     const [found] = await this.#find(path, '0', signal);
     if (found) return { ...found.item, name: posix.basename(path) };
-    throw new LanStoreError('not-found', `${path} does not exist.`);
+    throw rules.notFound(path);
   }
 
   async list(path: string, signal: AbortSignal): Promise<OutsideItem[]> {
@@ -112,7 +113,8 @@ export class DavExport implements ExportBackend {
         // Some servers store a chunked body as an empty file.
         if ((await this.stat(temporary)).size !== size)
           throw new LanStoreError('local-io', `The server has not stored all of ${path}.`);
-        await this.move(temporary, path);
+        rules.checkWrite(path, await this.#occupantOf(path));
+        await this.#rename(temporary, path);
       },
       discard: () => {
         request.destroy();
@@ -122,36 +124,29 @@ export class DavExport implements ExportBackend {
   }
 
   async makeFolder(path: string, parents: boolean, signal?: AbortSignal): Promise<void> {
-    const there = await this.#ifThere(path, signal);
-    if (there?.type === 'directory' && parents) return;
-    if (there) throw new LanStoreError('exists', `${path} exists already.`);
+    const occupant = await (parents ? this.#occupantOf(path, signal) : this.#resolve(path, signal));
+    if (!rules.checkMakeFolder(path, occupant, parents)) return;
     if (parents && path !== '/') await this.makeFolder(posix.dirname(path), true, signal);
     (await this.#ask('MKCOL', `${path}/`, {}, signal)).resume();
   }
 
+  /** The rules come first, since the server would remove whatever is in the way, and has no trash. */
   async move(from: string, to: string, signal?: AbortSignal): Promise<void> {
-    const isFolder = (await this.stat(from, signal)).type === 'directory';
-    const there = await this.#ifThere(to, signal);
-    // The server would remove what is in the way, and has no trash.
-    if (there && (isFolder || there.type === 'directory'))
-      throw new LanStoreError(
-        'exists',
-        `${to} exists already. Remove it first, or choose another name.`,
-      );
+    const source = await this.#existing(from, signal);
+    const target = await this.#resolve(to, signal);
+    const isSame = from === to;
+    const isBelowSource = to.startsWith(`${from}/`);
+    rules.checkMove({ from, to, source, target, isSame, isBelowSource });
     // nginx and Apache know a folder only by the slash at the end of both its names.
-    const end = isFolder ? '/' : '';
-    const destination = this.#base.origin + this.#top + encodePath(to) + end;
-    (await this.#ask('MOVE', from + end, { destination, overwrite: 'T' }, signal)).resume();
+    const end = source === 'directory' ? '/' : '';
+    if (!isSame) await this.#rename(from + end, to + end, signal);
   }
 
   async remove(path: string, recursive: boolean, signal: AbortSignal): Promise<void> {
-    const isFolder = (await this.stat(path, signal)).type === 'directory';
-    // The folder itself comes first. A listing leaves some names out.
-    if (isFolder && !recursive && (await this.#find(`${path}/`, '1', signal)).length > 1)
-      throw new LanStoreError(
-        'is-a-directory',
-        `${path} is a folder that is not empty. Use -r to remove it all.`,
-      );
+    const isFolder = (await this.#existing(path, signal)) === 'directory';
+    // Not `list`, which leaves some names out. The first result is the folder itself.
+    if (isFolder && !recursive)
+      rules.checkRemove(path, (await this.#find(`${path}/`, '1', signal)).length > 1, recursive);
     (await this.#ask('DELETE', isFolder ? `${path}/` : path, {}, signal)).resume();
   }
 
@@ -160,11 +155,32 @@ export class DavExport implements ExportBackend {
     await this.stat(path);
   }
 
-  #ifThere(path: string, signal: AbortSignal | undefined): Promise<OutsideItem | undefined> {
-    return this.stat(path, signal).catch((error: unknown) => {
+  async #rename(from: string, to: string, signal?: AbortSignal): Promise<void> {
+    const destination = this.#base.origin + this.#top + encodePath(to);
+    (await this.#ask('MOVE', from, { destination, overwrite: 'T' }, signal)).resume();
+  }
+
+  async #occupantOf(path: string, signal?: AbortSignal): Promise<rules.Occupant> {
+    try {
+      return (await this.stat(path, signal)).type;
+    } catch (error) {
       if (hasCode(error, 'not-found')) return undefined;
       throw error;
-    });
+    }
+  }
+
+  /** Throws unless a free path lies in a folder. Servers disagree on how they refuse one that does not. */
+  async #resolve(path: string, signal?: AbortSignal): Promise<rules.Occupant> {
+    const occupant = await this.#occupantOf(path, signal);
+    const parent = posix.dirname(path);
+    if (!occupant && path !== '/') rules.checkFolder(parent, await this.#resolve(parent, signal));
+    return occupant;
+  }
+
+  async #existing(path: string, signal?: AbortSignal): Promise<rules.Occupant> {
+    const occupant = await this.#resolve(path, signal);
+    if (occupant) return occupant;
+    throw rules.notFound(path);
   }
 
   async #find(

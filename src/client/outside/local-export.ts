@@ -2,6 +2,7 @@ import { isUtf8 } from 'node:buffer';
 import * as fs from 'node:fs';
 import { basename, dirname, join, posix, sep } from 'node:path';
 import { LanStoreError, present } from '../../base/errors.js';
+import * as rules from '../../base/file-rules.js';
 import { fileTypeOf } from '../../base/system/file-type.js';
 import { nameKey } from '../../base/paths.js';
 import type { OutsideItem } from '../../protocol/calls/gateway-calls.js';
@@ -80,11 +81,7 @@ export class LocalExport implements ExportBackend {
     return this.#attempt('write', path, () => {
       const local = this.#place(path, true);
       const facts = { mtimeMs: 0, executable: false };
-      if (itemAt(local)?.type === 'directory')
-        throw new LanStoreError(
-          'is-a-directory',
-          `${path} is a folder, and a file cannot replace it.`,
-        );
+      rules.checkWrite(path, itemAt(local)?.type);
       const file = new TargetFile(local, facts, { isDurable: true });
       const finish = (given: FileAttributes): void => {
         Object.assign(facts, given);
@@ -101,8 +98,8 @@ export class LocalExport implements ExportBackend {
 
   makeFolder(path: string, parents: boolean): Promise<void> {
     return this.#attempt('write', path, () => {
-      if (parents) this.#folder(path, true);
-      else this.#makeFolder(this.#place(path, false));
+      const local = this.#place(path, parents);
+      if (rules.checkMakeFolder(path, itemAt(local)?.type, parents)) this.#makeFolder(local);
     });
   }
 
@@ -110,11 +107,14 @@ export class LocalExport implements ExportBackend {
     return this.#attempt('write', from, () => {
       const source = this.#movable(from);
       const target = this.#place(to, false);
-      if (source !== target && itemAt(target)?.type === 'directory')
-        throw new LanStoreError(
-          'exists',
-          `${to} exists already. Remove it first, or choose another name.`,
-        );
+      rules.checkMove({
+        from,
+        to,
+        source: itemAt(source)?.type,
+        target: itemAt(target)?.type,
+        isSame: source === target,
+        isBelowSource: target.startsWith(source + sep),
+      });
       // Another spelling of its own name has found the source again.
       fs.renameSync(source, source === target ? join(dirname(target), posix.basename(to)) : target);
       this.#unsynced.add(dirname(target)).add(dirname(source));
@@ -127,11 +127,7 @@ export class LocalExport implements ExportBackend {
       const isFolder = itemAt(local)?.type === 'directory';
       if (isFolder) clearAbandoned(local);
       const isFull = isFolder && fs.readdirSync(local).length > 0;
-      if (isFull && !recursive)
-        throw new LanStoreError(
-          'is-a-directory',
-          `${path} is a folder that is not empty. Use -r to remove it all.`,
-        );
+      rules.checkRemove(path, isFull, recursive);
       // A large tree must not keep the owner from announcing itself.
       if (isFull) await fs.promises.rm(local, { recursive });
       else fs.rmSync(local, { recursive: true });
@@ -176,7 +172,7 @@ export class LocalExport implements ExportBackend {
   #existing(path: string): string {
     const local = this.#place(path, false);
     if (itemAt(local)) return local;
-    throw new LanStoreError('not-found', `${path} does not exist.`);
+    throw rules.notFound(path);
   }
 
   /** Where it is or would be, in a real folder. */
@@ -199,10 +195,7 @@ export class LocalExport implements ExportBackend {
     const local = this.#place(path, makes);
     const type = itemAt(local)?.type;
     if (!type && makes) this.#makeFolder(local);
-    else if (type !== 'directory')
-      throw type
-        ? new LanStoreError('not-a-directory', `${path} is a ${type}, not a folder.`)
-        : new LanStoreError('not-found', `${path} does not exist.`);
+    else rules.checkFolder(path, type);
     return local;
   }
 

@@ -1,9 +1,10 @@
 import { posix } from 'node:path';
 import { unwatched } from '../../base/deferred.js';
 import { hasCode, LanStoreError, present } from '../../base/errors.js';
+import { movesInside } from '../../base/file-rules.js';
 import { derive } from '../../base/hash.js';
 import { UUID_BYTES } from '../../base/ids.js';
-import { childPath, nameKey, normalizePath } from '../../base/paths.js';
+import { childPath, nameKey, normalizePath, pathOf, splitPath } from '../../base/paths.js';
 import type { Contact } from '../../mcast/address-book.js';
 import type { ResponseOf } from '../../protocol/calls.js';
 import {
@@ -218,15 +219,18 @@ export class Outside {
         throw hasCode(error, 'outdated') ? across : error;
       });
     const source = await inOne(path);
-    await inOne(normalizePath(typed));
-    const named = await this.lookUp(normalizePath(typed), signal).catch((error: unknown) => {
-      if (!hasCode(error, 'not-found')) throw error;
+    const to = normalizePath(typed);
+    await inOne(to);
+    // The owner says what is wrong with the way to the target, after it has checked the source.
+    const named = await this.lookUp(to, signal).catch((error: unknown) => {
+      if (!hasCode(error, 'not-found', 'not-a-directory')) throw error;
     });
-    const target = await inOne(
-      normalizePath(
-        named?.entry.holds || typed.endsWith('/') ? childPath(typed, posix.basename(path)) : typed,
-      ),
+    const isInside = movesInside(
+      typed.endsWith('/'),
+      named?.entry.type,
+      nameKey(to) === nameKey(path),
     );
+    const target = await inOne(isInside ? normalizePath(childPath(to, posix.basename(path))) : to);
     if (!source.id.equals(target.id) || source.known?.outside) throw across;
     await this.#run(source, { kind: 'move', to: target.place }, signal);
   }
@@ -262,15 +266,18 @@ export class Outside {
         portal.place = (await this.#find(path, portal.access, signal)).place;
         return this.#run({ ...portal, access: undefined }, operation, signal, body);
       }
-      // The owner knows only the path within the portal.
       throw error.code === 'unreachable'
         ? ownerAway(path)
-        : new LanStoreError(
-            error.code,
-            place.path === '/' ? error.message : error.message.replace(place.path, () => path),
-          );
+        : new LanStoreError(error.code, withFullPath(error.message, portal));
     }
   }
+}
+
+/** The owner knows only paths within the portal. A refusal by the file rules begins with one, which may be any. */
+function withFullPath(message: string, { path, place }: Portal): string {
+  if (place.path === '/') return message;
+  if (!/^\/\S/.test(message)) return message.replace(place.path, () => path);
+  return pathOf(splitPath(path).slice(0, -splitPath(place.path).length)) + message;
 }
 
 function entryOf(

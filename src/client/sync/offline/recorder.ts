@@ -1,8 +1,9 @@
 import { posix } from 'node:path';
 import { throwIfAborted } from '../../../base/abort.js';
-import { LanStoreError, present, toError } from '../../../base/errors.js';
+import { LanStoreError, toError } from '../../../base/errors.js';
+import * as rules from '../../../base/file-rules.js';
 import { createHasher } from '../../../base/hash.js';
-import { childPath, isWithin, normalizePath, pathOf, splitPath } from '../../../base/paths.js';
+import { childPath, isWithin, normalizePath, splitPath } from '../../../base/paths.js';
 import type { Random } from '../../../base/random.js';
 import type { Guard, OperationOf } from '../../../protocol/operations.js';
 import type { Blocks, Change, FileAttributes, FileSource, Sink } from '../../backend/backend.js';
@@ -137,21 +138,12 @@ export class Recorder implements Sink {
           ? undefined
           : { ...change, guard };
       case 'makeFolder':
-        if (there && (!change.parents || there.entry.type !== 'directory'))
-          throw new LanStoreError('exists', `${path} exists already.`);
+        if (!rules.checkMakeFolder(path, there?.entry.type, change.parents)) return undefined;
         if (!change.parents) this.#checkParentOf(path);
-        return there ? undefined : { ...change, guard };
+        return { ...change, guard };
       case 'remove': {
         const item = this.#existing(path, 'removed');
-        if (
-          !change.recursive &&
-          item.entry.holds &&
-          (!this.overlay().isWhole(item) || this.overlay().children(item).length > 0)
-        )
-          throw new LanStoreError(
-            'is-a-directory',
-            `${path} is a folder that is not empty, or not cached. Use -r to remove it all.`,
-          );
+        if (!change.recursive && item.entry.holds) this.#checkEmpty(path, item);
         // Its entry may be newer than what the user has been shown of its contents.
         const slot = Math.min(
           guard.slot,
@@ -173,25 +165,25 @@ export class Recorder implements Sink {
   ): JournalOperation {
     const source = this.#existing(path, 'moved');
     const named = this.#at(typed);
-    const goesInside =
-      typed.endsWith('/') || (named?.entry.type === 'directory' && named !== source);
-    const to = normalizePath(goesInside ? childPath(typed, source.entry.name) : typed);
+    const isInside = rules.movesInside(typed.endsWith('/'), named?.entry.type, named === source);
+    const to = normalizePath(isInside ? childPath(typed, source.entry.name) : typed);
     const target = this.#at(to);
     this.#checkParentOf(to);
-    if (target !== source && isWithin(to, path))
-      throw new LanStoreError('invalid-argument', `${path} cannot be moved into itself.`);
-    if (target && target !== source && (target.entry.holds ?? source.entry.holds))
-      throw new LanStoreError(
-        'exists',
-        `${to} exists already. Remove it first, or choose another name.`,
-      );
+    const replaces = rules.checkMove({
+      from: path,
+      to,
+      source: source.entry.type,
+      target: target?.entry.type,
+      isSame: target === source,
+      isBelowSource: target !== source && isWithin(to, path),
+    });
     return {
       kind: 'move',
       path,
       to,
       guard,
       replaces: target && this.#guardOf(to),
-      asVersion: asVersion && target !== source && target?.entry.type === 'file',
+      asVersion: asVersion && replaces && target?.entry.type === 'file',
     };
   }
 
@@ -212,22 +204,29 @@ export class Recorder implements Sink {
   #at(path: string): OverlayItem | undefined {
     const names = splitPath(path);
     const chain = this.overlay().chain(path);
-    const { type } = present(chain.at(-1)).entry;
-    if (chain.length > names.length || type === 'directory') return chain[names.length];
-    throw new LanStoreError(
-      'not-a-directory',
-      `${pathOf(names.slice(0, chain.length - 1))} is a ${type}, not a folder.`,
-    );
+    if (chain.length <= names.length)
+      rules.checkFolder(names.slice(0, chain.length - 1), chain.at(-1)?.entry.type);
+    return chain[names.length];
   }
 
   #leafAt(path: string): OverlayItem | undefined {
     const there = this.#at(path);
-    if (there?.entry.type !== 'directory') return there;
-    throw new LanStoreError('is-a-directory', `${path} is a folder, and a file cannot replace it.`);
+    rules.checkWrite(path, there?.entry.type);
+    return there;
+  }
+
+  /** A folder whose listing is not cached may hold anything, and so does not count as empty. */
+  #checkEmpty(path: string, folder: OverlayItem): void {
+    rules.checkRemove(path, this.overlay().children(folder).length > 0, false);
+    if (this.overlay().isWhole(folder)) return;
+    throw new LanStoreError(
+      'is-a-directory',
+      `${path} is a folder that is not empty, or not cached. Use -r to remove it all.`,
+    );
   }
 
   #existing(path: string, verb: string): OverlayItem {
-    if (path === '/') throw new LanStoreError('invalid-argument', `/ cannot be ${verb}.`);
+    if (path === '/') throw rules.rootIsFixed(verb);
     const item = this.#at(path);
     if (item) return item;
     throw missing(this.overlay(), path);
