@@ -1,8 +1,6 @@
 /** The log of events, and the history for charts. */
 import * as c from '../base/codec.js';
-import { MAX_EVENTS } from '../base/limits.js';
 import { HOUR_MS, MINUTE_MS, SECOND_MS } from '../base/values/units.js';
-import { call, lookup } from './calls/declare.js';
 
 /** A later release may add kinds. */
 export type EventKind =
@@ -56,7 +54,7 @@ export const SPANS = {
 };
 export type Span = keyof typeof SPANS;
 export const SPAN_NAMES = ['hour', 'day', 'month'] as const;
-const MAX_SAMPLES = SPAN_NAMES.reduce((sum, span) => sum + SPANS[span].points, 0);
+export const MAX_SAMPLES = SPAN_NAMES.reduce((sum, span) => sum + SPANS[span].points, 0);
 
 /** One step of a span. There is none for a time without a leader. */
 export interface Sample {
@@ -83,8 +81,8 @@ export const eventCodec: c.Codec<ClusterEvent> = c.struct({
   node: c.optional(c.text(256)),
 });
 
-const span = c.oneOf(...SPAN_NAMES);
-const sample: c.Codec<Sample> = c.struct({
+export const span = c.oneOf(...SPAN_NAMES);
+export const sample: c.Codec<Sample> = c.struct({
   atMs: c.uint,
   capacityBytes: c.uint,
   usedBytes: c.uint,
@@ -101,18 +99,5 @@ export const pointCodec = c.struct({ span, weight: c.uint, sample });
 export type Point = c.Infer<typeof pointCodec>;
 
 /** The steps that a member has, as runs without gaps. */
-const coverage = c.list(c.struct({ span, firstMs: c.uint, lastMs: c.uint }), MAX_SAMPLES);
+export const coverage = c.list(c.struct({ span, firstMs: c.uint, lastMs: c.uint }), MAX_SAMPLES);
 export type Coverage = c.Infer<typeof coverage>;
-const trade = { has: coverage, points: c.list(pointCodec, MAX_SAMPLES) };
-
-export const monitoringCalls = {
-  readEvents: call(
-    90,
-    'user',
-    { ...lookup, limit: c.uintUpTo(MAX_EVENTS) },
-    { events: c.list(eventCodec, MAX_EVENTS) },
-  ),
-  readHistory: call(91, 'user', { ...lookup, span }, { samples: c.list(sample, MAX_SAMPLES) }),
-  /** A member and the leader give each other the points that they lack. */
-  tradeSamples: call(92, 'member', trade, trade),
-};

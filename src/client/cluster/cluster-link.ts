@@ -8,11 +8,11 @@ import type { Endpoint } from '../../mcast/endpoint.js';
 import type {
   CallName,
   ChangeName,
-  Holder,
   LookupName,
   RequestOf,
   ResponseOf,
 } from '../../protocol/calls.js';
+import type { Holder } from '../../protocol/calls/declare.js';
 import { type CallOptions, invoke } from '../../protocol/invoke.js';
 import { Trust } from '../../security/trust.js';
 import { withinRateLimit } from './rate-limit-retry.js';

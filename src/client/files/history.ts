@@ -9,7 +9,8 @@ import {
   rebased,
   shortenedPath,
 } from '../../base/paths.js';
-import { PAGE_ITEMS, type ResponseOf } from '../../protocol/calls.js';
+import type { ResponseOf } from '../../protocol/calls.js';
+import { PAGE_ITEMS } from '../../protocol/calls/declare.js';
 import { type FileInfo, toFileInfo } from './file-info.js';
 import { checkKnown, type Listed, targetFields } from '../backend/entries.js';
 import { findIfThere, pathFor } from '../backend/resolve.js';

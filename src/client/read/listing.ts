@@ -2,7 +2,7 @@ import { hasCode, LanStoreError, present } from '../../base/errors.js';
 import { formatUuid } from '../../base/ids.js';
 import { MAX_PATH_BYTES } from '../../base/limits.js';
 import { childPath, isTooLong, nameKey, pathOf, splitStoredPath } from '../../base/paths.js';
-import { PAGE_ITEMS } from '../../protocol/calls.js';
+import { PAGE_ITEMS } from '../../protocol/calls/declare.js';
 import type { Entry } from '../../protocol/records.js';
 import {
   type FolderRef,

@@ -3,7 +3,7 @@ import { CHUNK_BYTES, SEALED_CHUNK_BYTES, sealedBytes } from '../../base/chunks.
 import { LanStoreError, present } from '../../base/errors.js';
 import { KIB, MIB } from '../../base/limits.js';
 import { STRIPE_BYTES } from '../../fec/layout.js';
-import { PAGE_ITEMS } from '../../protocol/calls.js';
+import { PAGE_ITEMS } from '../../protocol/calls/declare.js';
 import type { Extent } from '../../protocol/records.js';
 import type { VersionRange } from '../backend/content.js';
 import type { VersionLease } from './version-lease.js';

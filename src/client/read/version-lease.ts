@@ -1,6 +1,7 @@
 import { type Cancel, every } from '../../base/clock.js';
 import { MAX_VERSIONS_PER_LEASE } from '../../base/limits.js';
-import { VERSION_LEASE_MS, type RequestOf, type ResponseOf } from '../../protocol/calls.js';
+import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
+import { VERSION_LEASE_MS } from '../../protocol/calls/lookup-calls.js';
 import type { Session } from '../cluster/session.js';
 
 /** Finds the bytes of one download's versions, and keeps them from collection until it is released. */

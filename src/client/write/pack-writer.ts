@@ -4,7 +4,9 @@ import { hasCode, LanStoreError } from '../../base/errors.js';
 import { MAX_NODES, MIB } from '../../base/limits.js';
 import { ByteSemaphore, withBytes } from '../../base/byte-semaphore.js';
 import type { ShardDescription } from '../../persist/shards/shard-file.js';
-import type { Holder, RequestOf, ResponseOf, VotedPack } from '../../protocol/calls.js';
+import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
+import type { Holder } from '../../protocol/calls/declare.js';
+import type { VotedPack } from '../../protocol/calls/upload-calls.js';
 import type { CallOptions } from '../../protocol/invoke.js';
 import { PackRelays } from './pack-relays.js';
 import {

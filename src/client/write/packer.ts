@@ -2,7 +2,7 @@ import { abortable, onAbort, type Scope, throwIfAborted } from '../../base/abort
 import { deferred } from '../../base/deferred.js';
 import { MIB } from '../../base/limits.js';
 import type { ByteSemaphore } from '../../base/byte-semaphore.js';
-import type { VotedPack } from '../../protocol/calls.js';
+import type { VotedPack } from '../../protocol/calls/upload-calls.js';
 import type { PackWriter } from './pack-writer.js';
 import type { Session } from '../cluster/session.js';
 

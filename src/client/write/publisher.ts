@@ -8,7 +8,8 @@ import {
   MAX_OPERATIONS,
   MIB,
 } from '../../base/limits.js';
-import type { ResponseOf, VotedPack } from '../../protocol/calls.js';
+import type { ResponseOf } from '../../protocol/calls.js';
+import type { VotedPack } from '../../protocol/calls/upload-calls.js';
 import type { Journal, NewPiece, MergeNote, Operation, Piece } from '../../protocol/operations.js';
 import type { FileSource } from '../backend/backend.js';
 import type { PendingPack } from './packer.js';

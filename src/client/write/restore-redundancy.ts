@@ -1,7 +1,7 @@
 import { messageOf, hasCode, LanStoreError } from '../../base/errors.js';
 import { listed } from '../../base/text.js';
 import { STRIPE_BYTES } from '../../fec/layout.js';
-import type { Holder } from '../../protocol/calls.js';
+import type { Holder } from '../../protocol/calls/declare.js';
 import { type LocatedPack, locatePacks, PackReader } from '../read/pack-reader.js';
 import type { PackWriter } from './pack-writer.js';
 import type { Packer } from './packer.js';

@@ -3,7 +3,7 @@ import { hasCode, present } from '../../base/errors.js';
 import { draftIdFor } from '../../base/ids.js';
 import { MIB } from '../../base/limits.js';
 import { plural } from '../../base/values/units.js';
-import type { StoredMatch } from '../../protocol/calls.js';
+import type { StoredMatch } from '../../protocol/calls/upload-calls.js';
 import type { Journal, PutFile } from '../../protocol/operations.js';
 import { createProver } from '../../security/possession.js';
 import type { Blocks, Change, FileAttributes, FileSource, Sink } from '../backend/backend.js';

@@ -1,7 +1,7 @@
 import { LanStoreError } from '../../base/errors.js';
 import { derive } from '../../base/hash.js';
 import type { Catalog } from '../../catalog/catalog.js';
-import { MAX_FORMER_CERTIFICATES } from '../../protocol/calls.js';
+import { MAX_FORMER_CERTIFICATES } from '../../protocol/calls/membership-calls.js';
 import { certify, type Enrolment } from '../../security/credentials.js';
 import { authorityFrom } from '../../security/keys.js';
 import { type Ticket, TICKET_LIFE_MS, tickets } from '../../security/tickets.js';

@@ -1,4 +1,4 @@
-import type { Report } from '../../protocol/calls.js';
+import type { Report } from '../../protocol/calls/membership-calls.js';
 
 interface NodeCounter {
   token: number;

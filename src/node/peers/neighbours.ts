@@ -1,6 +1,7 @@
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import type { Address } from '../../mcast/address.js';
-import type { MemberIdentity, ResponseOf } from '../../protocol/calls.js';
+import type { ResponseOf } from '../../protocol/calls.js';
+import type { MemberIdentity } from '../../protocol/calls/membership-calls.js';
 import { invoke } from '../../protocol/invoke.js';
 import { fetchTrustList } from './trust-list.js';
 import type { NodeBase } from '../context.js';

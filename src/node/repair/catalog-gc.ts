@@ -6,7 +6,7 @@ import { HOUR_MS, MINUTE_MS } from '../../base/values/units.js';
 import { NO_USER } from '../../catalog/data/transactions.js';
 import type { CommandOf } from '../../protocol/commands.js';
 import type { Connection } from '../../mcast/connection.js';
-import { VERSION_LEASE_MS } from '../../protocol/calls.js';
+import { VERSION_LEASE_MS } from '../../protocol/calls/lookup-calls.js';
 import { invoke } from '../../protocol/invoke.js';
 import { type Context, reportFailure } from '../context.js';
 import { readyToLead, submit } from '../writes/acknowledgement.js';

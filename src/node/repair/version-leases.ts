@@ -1,7 +1,7 @@
 import type { Clock } from '../../base/clock.js';
 import { MAX_LEASED_VERSIONS, MAX_VERSIONS_PER_LEASE } from '../../base/limits.js';
 import type { Connection } from '../../mcast/connection.js';
-import { VERSION_LEASE_MS } from '../../protocol/calls.js';
+import { VERSION_LEASE_MS } from '../../protocol/calls/lookup-calls.js';
 
 /** So that one user cannot take the place of all others. */
 const MAX_OF_A_PARTY = MAX_LEASED_VERSIONS / 5;

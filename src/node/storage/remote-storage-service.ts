@@ -1,6 +1,7 @@
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import type { ShardId } from '../../persist/shards/shard-file.js';
-import type { CallName, Report, RequestOf, ResponseOf } from '../../protocol/calls.js';
+import type { CallName, RequestOf, ResponseOf } from '../../protocol/calls.js';
+import type { Report } from '../../protocol/calls/membership-calls.js';
 import type {
   StorageUpdate,
   ShardRecord,

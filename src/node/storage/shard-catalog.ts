@@ -4,7 +4,7 @@ import { LanStoreError, present } from '../../base/errors.js';
 import { transactionOf } from '../../base/ids.js';
 import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
 import type { ShardId } from '../../persist/shards/shard-file.js';
-import type { RepairRound } from '../../protocol/calls.js';
+import type { RepairRound } from '../../protocol/calls/shard-calls.js';
 import type {
   StorageUpdate,
   ShardRecord,

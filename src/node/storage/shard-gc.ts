@@ -2,7 +2,7 @@ import { sleep } from '../../base/clock.js';
 import { present } from '../../base/errors.js';
 import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
 import { shardFileName, type ShardId } from '../../persist/shards/shard-file.js';
-import type { Report } from '../../protocol/calls.js';
+import type { Report } from '../../protocol/calls/membership-calls.js';
 import type { ShardStatus, MaintenancePlan } from '../../protocol/shard-records.js';
 import { type NodeBase, reportFailure } from '../context.js';
 import { loadIntact } from './intact-shard.js';

@@ -2,7 +2,7 @@ import { throwIfAborted } from '../../base/abort.js';
 import { LanStoreError, messageOf } from '../../base/errors.js';
 import { ShardLayout } from '../../fec/layout.js';
 import { type ShardDescription, shardFileName } from '../../persist/shards/shard-file.js';
-import type { RepairRound } from '../../protocol/calls.js';
+import type { RepairRound } from '../../protocol/calls/shard-calls.js';
 import { signReceipt } from '../../security/credentials.js';
 import type { NodeBase } from '../context.js';
 import { diskHeadline } from '../disk/disk-messages.js';

@@ -4,8 +4,9 @@ import { draftIdFor } from '../../base/ids.js';
 import { splitPath } from '../../base/paths.js';
 import type { ContentRow } from '../../catalog/data/contents.js';
 import type { AccessCheck } from '../../catalog/permissions/access-check.js';
+import type { StoredMatch } from '../../protocol/calls/upload-calls.js';
 import type { Operation } from '../../protocol/operations.js';
-import type { StoredMatch, RequestOf } from '../../protocol/calls.js';
+import type { RequestOf } from '../../protocol/calls.js';
 import type { Context } from '../context.js';
 
 /** A smaller file of another user's could be guessed, and is not worth the checking. */

@@ -3,7 +3,7 @@ import { DAY_MS, HOUR_MS, MINUTE_MS } from '../../../src/base/values/units.js';
 import { type SampleStore, SampleHistory } from '../../../src/node/monitoring/series.js';
 import { Throughput } from '../../../src/node/monitoring/throughput.js';
 import { LogStore } from '../../../src/persist/log/log-store.js';
-import type { Report } from '../../../src/protocol/calls.js';
+import type { Report } from '../../../src/protocol/calls/membership-calls.js';
 import type { Point, Sample } from '../../../src/protocol/monitoring.js';
 import { scratchFolder } from '../../lab/files.js';
 

@@ -1,5 +1,5 @@
 import { formatUuid, parseUuidPath } from '../../../base/ids.js';
-import { PAGE_ITEMS } from '../../../protocol/calls.js';
+import { PAGE_ITEMS } from '../../../protocol/calls/declare.js';
 import type { Entry } from '../../../protocol/records.js';
 import { versions } from '../../files/history.js';
 import type { Listed } from '../../backend/entries.js';

@@ -3,7 +3,7 @@ import { hasCode, LanStoreError, present } from '../../../base/errors.js';
 import { MAX_PATH_BYTES } from '../../../base/limits.js';
 import { childPath, isWithin, nameKey } from '../../../base/paths.js';
 import { isOutOfSpace } from '../../../persist/sqlite/shared-database.js';
-import { PAGE_ITEMS } from '../../../protocol/calls.js';
+import { PAGE_ITEMS } from '../../../protocol/calls/declare.js';
 import type { CatalogPosition } from '../../../protocol/shard-records.js';
 import type { Entry } from '../../../protocol/records.js';
 import { cacheNameOf } from '../../backend/content.js';

@@ -1,0 +1,44 @@
+/** The calls that show the cluster's status and change its settings. */
+import * as c from '../../base/codec.js';
+import * as r from '../records.js';
+import { previewCodec, sentences, statusCodec } from '../status.js';
+import { call, change, lookup } from './declare.js';
+
+const parityChange = { formerM: c.uint, m: c.uint };
+
+export const adminCalls = {
+  status: call(13, 'user', lookup, { status: statusCodec }),
+  getSettings: call(14, 'user', lookup, {
+    settings: c.list(c.struct({ key: r.label, value: r.settingValue }), 1024),
+  }),
+  setSetting: call(
+    15,
+    'admin',
+    { ...change, key: r.label, value: r.settingValue },
+    { ...parityChange, warnings: c.optional(sentences) },
+  ),
+
+  setStanding: call(
+    16,
+    'admin',
+    { ...change, name: c.text(256), standing: r.standing, force: c.bool },
+    { ...parityChange, warning: c.optional(c.text(1024)), warnings: c.optional(sentences) },
+  ),
+  requestScrub: call(17, 'admin', change, { number: c.uint }),
+
+  /** Answered once it is in the log. `status` shows when it has been carried out. */
+  requestCollection: call(18, 'admin', change, { number: c.uint }),
+
+  /** What setting a code, or a node's standing, would bring. It changes nothing. */
+  preview: call(
+    19,
+    'admin',
+    {
+      change: c.union({
+        code: [1, { code: r.settingValue }],
+        standing: [2, { name: c.text(256), standing: r.standing }],
+      }),
+    },
+    { preview: previewCodec },
+  ),
+};

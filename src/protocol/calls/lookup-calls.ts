@@ -1,0 +1,105 @@
+/** The calls that read the tree, and find where a file's bytes are. */
+import * as c from '../../base/codec.js';
+import { MAX_NAME_BYTES, MAX_PATH_BYTES, MAX_VERSIONS_PER_LEASE } from '../../base/limits.js';
+import * as r from '../records.js';
+import { position } from '../shard-records.js';
+import { call, lookup, PAGE_ITEMS, readablePacks } from './declare.js';
+
+/** For how long a reader's versions are kept from collection after it has last named them. */
+export const VERSION_LEASE_MS = 30_000;
+
+/** With `id`, of an entry or a version, the path does not count. */
+const target = {
+  path: r.path,
+  id: c.optional(r.uuid),
+  version: c.optional(c.uint),
+  inTrash: c.bool,
+};
+const longPath = c.text(4 * MAX_PATH_BYTES);
+const trashPlace = c.struct({ removedMs: c.uint, number: c.uint });
+
+const listing = c.struct({
+  /** `way`: it is not readable, and these lead to what is. `gone` is only for a folder that was asked with `since`. */
+  kind: c.oneOf('whole', 'changes', 'way', 'gone'),
+  entries: c.list(r.entry, PAGE_ITEMS),
+  count: c.optional(c.uint),
+});
+
+const version = c.struct({
+  id: r.uuid,
+  number: c.uint,
+  parent: c.optional(r.uuid),
+  size: c.uint,
+  blake3: c.optional(r.hash),
+  mtimeMs: c.int,
+  createdMs: c.uint,
+  user: r.label,
+});
+
+export const lookupCalls = {
+  stat: call(
+    20,
+    'user',
+    { ...lookup, ...target },
+    { entry: r.entry, path: longPath, isRemoved: c.bool, indexBytes: c.uint },
+  ),
+  /**
+   * Lists the folders in turn, the first from after a name, until a page is full. For one with a `since` of this epoch,
+   * only what has changed after that slot, and then how many entries it has, by which the caller finds out whether any have gone.
+   */
+  list: call(
+    21,
+    'user',
+    {
+      ...lookup,
+      folders: c.list(c.struct({ id: r.uuid, since: c.optional(c.uint) }), PAGE_ITEMS),
+      after: c.text(MAX_NAME_BYTES),
+      epoch: c.uint,
+    },
+    { listings: c.list(listing, PAGE_ITEMS), lastIsPartial: c.bool, position },
+  ),
+  /** The extents of the ranges in turn, until a page is full, and read tickets for their packs. None for a version that has gone. */
+  findContent: call(
+    22,
+    'user',
+    {
+      ...lookup,
+      reader: c.uint,
+      ranges: c.list(
+        c.struct({ version: r.uuid, start: c.uint, end: c.uint, proof: c.optional(r.hash) }),
+        PAGE_ITEMS,
+      ),
+    },
+    { found: c.list(r.extents, PAGE_ITEMS), ...readablePacks },
+  ),
+  /** Keeps these from collection a while longer, in place of those that this reader has asked for so far. */
+  holdVersions: call(
+    23,
+    'user',
+    { reader: c.uint, versions: c.list(r.uuid, MAX_VERSIONS_PER_LEASE) },
+    {},
+  ),
+  listVersions: call(
+    24,
+    'user',
+    { ...lookup, ...target, after: c.uint },
+    { versions: c.list(version, PAGE_ITEMS) },
+  ),
+  /** Whether each is still kept, if only in the trash. */
+  checkVersions: call(
+    27,
+    'user',
+    { versions: c.list(r.uuid, PAGE_ITEMS) },
+    { areKept: c.list(c.bool, PAGE_ITEMS) },
+  ),
+  /** What has been removed at, below or above a path, in the order of that. */
+  listTrash: call(
+    25,
+    'user',
+    { ...lookup, path: r.path, after: trashPlace },
+    {
+      items: c.list(c.struct({ path: longPath, entry: r.entry, removedMs: c.uint }), PAGE_ITEMS),
+      next: c.optional(trashPlace),
+    },
+  ),
+};

@@ -1,0 +1,135 @@
+/** The calls by which nodes join, find the leader, report to it and catch up with it. */
+import * as c from '../../base/codec.js';
+import { networkCards } from '../../base/system/network-card.js';
+import { contactCodec, MAX_ADDRESSES } from '../../mcast/address-book.js';
+import { addressCodec } from '../../mcast/address.js';
+import { refusals } from '../access-records.js';
+import * as r from '../records.js';
+import { position, storageUpdate } from '../shard-records.js';
+import { telemetryCodec } from '../status.js';
+import { call, change, contacts } from './declare.js';
+
+/** A storage-only node gets a certificate from so many earlier authorities too, which a recovery may go back to. */
+export const MAX_FORMER_CERTIFICATES = 64;
+
+const edition = c.struct({ epoch: c.uint, number: c.uint });
+
+const report = c.struct({
+  /** Left out to keep what the catalog has. */
+  name: c.optional(r.label),
+  zone: c.optional(r.label),
+  capacityBytes: c.uint,
+  usedBytes: c.uint,
+  addresses: c.list(addressCodec, MAX_ADDRESSES),
+  cards: networkCards,
+  offload: c.text(256),
+  /** The address of its gateway. */
+  http: c.optional(c.text(256)),
+  hearsMulticast: c.optional(c.bool),
+  ignoredDatagrams: c.uint,
+  newerDatagrams: c.uint,
+  run: r.run,
+  /** In thousandths: the share of the last weeks that it was on, and the larger of its CPU and memory load. */
+  availability: c.uintUpTo(1000),
+  load: c.uintUpTo(1000),
+  uptimeMs: c.uint,
+  /** It is shutting down. */
+  isLeaving: c.bool,
+  /** Shards that the catalog takes for good, and are not. */
+  invalid: r.shardIds,
+  /** Shards that it has, and that the catalog misses. */
+  offered: r.shardIds,
+  creatingShards: c.uint,
+  surplusShards: c.uint,
+  /** The last scrub that it has finished, and how many bad shards it found in that. */
+  scrub: c.struct({ number: c.uint, found: c.uint }),
+  /** By its own clock. */
+  wallMs: c.uint,
+  /** The last collection whose surplus shards it has dealt with. */
+  collected: c.uint,
+  refusals,
+  telemetry: telemetryCodec,
+  /** Its owner is working it hard. */
+  isBusy: c.optional(c.bool),
+  /** Its limit on shards now, if it has one. */
+  bytesPerSecond: c.optional(c.uint),
+});
+export type Report = c.Infer<typeof report>;
+
+const member = c.struct({
+  run: r.run,
+  epoch: c.uint,
+  signingKey: r.key,
+  name: c.text(256),
+  hasForgotten: c.optional(c.bool),
+});
+export type MemberIdentity = c.Infer<typeof member>;
+
+export const membershipCalls = {
+  /** A guest is told only of the leader. A member that is starting says who it is, and may be refused. One that has lost its catalog says how far that had got. */
+  locate: call(
+    1,
+    'anyone',
+    { member: c.optional(member) },
+    {
+      leader: c.optional(contactCodec),
+      appliedSlot: c.uint,
+      contacts,
+      awaitedSlot: c.optional(c.uint),
+    },
+  ),
+  /** The leader says that it leads, since a storage-only node gets no heartbeats. Another member gets no reports, and is told the vitals. */
+  ping: call(
+    2,
+    'enrolled',
+    { lead: c.optional(c.struct({ slot: c.uint, edition })) },
+    { run: r.run, telemetry: c.optional(telemetryCodec) },
+  ),
+  /** `contacts` is left out if the node has those with this digest. Only a storage-only node gets a briefing. */
+  report: call(
+    3,
+    'node',
+    { report, digest: c.bytes, since: c.optional(position) },
+    {
+      timeMs: c.uint,
+      digest: c.bytes,
+      contacts: c.optional(contacts),
+      mayLeave: c.bool,
+      storageUpdate: c.optional(storageUpdate),
+    },
+  ),
+  /** The leader names a member to take a snapshot from, or with `fromLeader` itself. */
+  findSnapshot: call(4, 'member', { fromLeader: c.optional(c.bool) }, { source: contactCodec }),
+  /** Without an id it begins a copy, which should reach `minSlot`. The bytes are in the head, since they hold keys. `hash` is of the whole copy. */
+  readSnapshot: call(
+    5,
+    'member',
+    { id: c.optional(c.uint), start: c.uint, minSlot: c.uint },
+    { id: c.uint, totalBytes: c.uint, bytes: c.bytes, hash: c.optional(r.hash) },
+  ),
+
+  /** A member knows the successor of a pack that a recovery has lost, or with `relocations` where its bytes went. */
+  adoptPack: call(
+    6,
+    'member',
+    {
+      pack: r.pack,
+      replaces: r.packId,
+      nodes: r.knownNodes,
+      relocations: c.optional(r.relocations),
+    },
+    {},
+  ),
+  /** A member's bulletin, if it is newer than the one that the caller knows. */
+  getTrustList: call(7, 'enrolled', { known: edition }, { trustList: c.optional(c.bytes) }),
+  joinNode: call(
+    11,
+    'anyone',
+    { ...change, secret: r.inviteSecret, signingKey: r.key, name: r.label },
+    {
+      certificate: c.bytes,
+      contacts,
+      formerCertificates: c.list(c.bytes, MAX_FORMER_CERTIFICATES),
+    },
+  ),
+};

@@ -1,0 +1,100 @@
+/** The calls of a write, in the order in which a client makes them. */
+import * as c from '../../base/codec.js';
+import { MAX_COMMITTED_PACKS, MAX_NODES, MAX_OPERATIONS, MAX_SHARDS } from '../../base/limits.js';
+import { journal, notes, operations } from '../operations.js';
+import * as r from '../records.js';
+import { call, change, errorCode, holders, nodeIds, PAGE_ITEMS, readablePacks } from './declare.js';
+
+/** A pack with its nodes' votes, in shard order. */
+const votedPack = c.struct({
+  pack: r.pack,
+  receipts: c.list(c.bytes, MAX_SHARDS),
+  replaces: c.optional(r.packId),
+});
+export type VotedPack = c.Infer<typeof votedPack>;
+
+const packNumber = c.uintUpTo(0xffff_ffff);
+const refusal = c.struct({ index: c.uint, code: errorCode, message: c.text(16_384) });
+
+/** Only what survives m failures now is offered for sharing. */
+const finding = c.struct({
+  /** `same` is at that path already, and `exposed` too, but with nodes missing. `own` is this user's, elsewhere. */
+  has: c.oneOf('nothing', 'same', 'exposed', 'own'),
+  /** Another user's version with this proof. Its bytes are that user's word, and have to be checked. */
+  foreign: c.optional(c.struct({ version: r.uuid, blake3: r.hash })),
+  /** The present version at that path. Without `indexBytes`, its chunks cannot be shared. */
+  base: c.optional(c.struct({ version: r.uuid, indexBytes: c.uint })),
+  /** What an earlier try has stored. */
+  draftBytes: c.optional(c.uint),
+  /** For a user with a quota: what replacing the file at that path gives back. */
+  replacedBytes: c.optional(c.uint),
+});
+export type StoredMatch = c.Infer<typeof finding>;
+
+export const uploadCalls = {
+  /** What the cluster has of these files already. A stream has no proof yet. */
+  survey: call(
+    26,
+    'user',
+    {
+      files: c.list(
+        c.struct({
+          path: r.path,
+          size: c.uint,
+          proof: c.optional(r.hash),
+          mtimeMs: c.int,
+          executable: c.bool,
+        }),
+        PAGE_ITEMS,
+      ),
+    },
+    {
+      findings: c.list(finding, PAGE_ITEMS),
+      quota: c.optional(c.struct({ quotaBytes: c.uint, usedBytes: c.uint })),
+    },
+  ),
+
+  /** Also renews the ticket, and keeps the transaction from expiring. */
+  openTransaction: call(30, 'user', { ...change, upload: c.fixed(16) }, { ticket: c.bytes }),
+  /** The first k+m holders get the shards in order, and the rest are spares. Only with `relaying` may one be named to relay the pack. */
+  placePack: call(
+    31,
+    'user',
+    {
+      bytes: r.packBytes,
+      avoid: nodeIds,
+      relaying: c.optional(c.struct({ isWanted: c.bool, shunned: nodeIds })),
+    },
+    {
+      code: r.code,
+      holders,
+      relay: c.optional(c.struct({ index: c.uint, signingKeys: c.list(r.key, MAX_NODES) })),
+    },
+  ),
+  commitPacks: call(
+    32,
+    'user',
+    { ...change, transaction: r.transactionId, packs: c.list(votedPack, MAX_COMMITTED_PACKS) },
+    {},
+  ),
+  publish: call(
+    34,
+    'user',
+    {
+      ...change,
+      transaction: c.optional(r.transactionId),
+      operations,
+      ends: c.bool,
+      journal: c.optional(journal),
+    },
+    { refusals: c.list(refusal, MAX_OPERATIONS), notes, done: c.list(c.uint, MAX_OPERATIONS) },
+  ),
+
+  /** Of the caller's upload, the packs with numbers in a range that have a shard on these nodes. */
+  findOwnPacks: call(
+    35,
+    'user',
+    { upload: c.fixed(16), nodes: c.list(c.uint, MAX_NODES), first: packNumber, end: packNumber },
+    { ...readablePacks, next: packNumber },
+  ),
+};
