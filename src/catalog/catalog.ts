@@ -193,7 +193,7 @@ export class Catalog {
   }
 
   /** False on a new member until the first entries have reached it. */
-  get isFounded(): boolean {
+  get isInitialized(): boolean {
     return this.keyring.edition() !== undefined;
   }
 

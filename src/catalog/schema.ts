@@ -1,6 +1,6 @@
 export const ROOT_FOLDER = 1;
 /** In place of the time of its removal: the entry is being purged. */
-export const DOOMED = -1;
+export const PURGING = -1;
 /** Smaller packs are worth merging. */
 export const TINY_PACK_BYTES = 1024 * 1024;
 

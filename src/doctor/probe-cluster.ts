@@ -116,7 +116,7 @@ export async function probeCluster(
   );
   const nodes = best
     .filter((echo, at) => !hasAnswered(best.slice(0, at), echo))
-    .map((echo) => ({ ...echo, name: nameOf(echo.key, echo.from), ...placeOf(echo.from) }))
+    .map((echo) => ({ ...echo, name: nameOf(echo.key, echo.from), ...aclPathOf(echo.from) }))
     .sort((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true }));
   const silent = expected
     .filter(
@@ -132,7 +132,7 @@ function rank({ host }: Address): number {
   return Number(isV6(host)) + Number(isLinkLocal(host));
 }
 
-function placeOf(address: Address): Pick<RespondingNode, 'isHere' | 'isOnLink'> {
+function aclPathOf(address: Address): Pick<RespondingNode, 'isHere' | 'isOnLink'> {
   const { host } = withoutScope(address);
   const own = Object.values(networkInterfaces()).flatMap((infos = []) => infos);
   const subnets = new BlockList();

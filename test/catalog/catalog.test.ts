@@ -45,7 +45,7 @@ function prepared() {
       request: random.bytes(16),
       timeMs: 0,
       seed: random.bytes(16),
-      device: catalog.isFounded ? 1 : 0,
+      device: catalog.isInitialized ? 1 : 0,
       command,
       ...more,
     });

@@ -150,8 +150,8 @@ t.test('on a LAN', ON_LAN, async (t) => {
         .join('\n');
     return { code, failed: having('fail'), skipped: having('skip'), said, all: stdout };
   }
-  type Report = Awaited<ReturnType<typeof doctor>>;
-  function failsOnly(report: Report, check: Check, words: RegExp) {
+  type NodeReport = Awaited<ReturnType<typeof doctor>>;
+  function failsOnly(report: NodeReport, check: Check, words: RegExp) {
     t.same([report.code, report.failed], [1, [check]], `only ${check} fails`, { said: report.all });
     t.match(report.said(check), words);
   }

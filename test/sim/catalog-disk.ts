@@ -83,7 +83,7 @@ export class SimCatalogDisk {
   }
 
   keepAsDiverged(catalog: Catalog): void {
-    if (catalog.isFounded && !this.isRotten) this.#diverged.push(plainImageOf(catalog));
+    if (catalog.isInitialized && !this.isRotten) this.#diverged.push(plainImageOf(catalog));
     this.#giveUp();
   }
 
@@ -172,7 +172,7 @@ export class SimCatalogDisk {
         await sleep(clock, syncMs());
         const image = Buffer.concat(parts);
         const relation = check(open(image));
-        if (relation !== 'follows' && catalog.isFounded) {
+        if (relation !== 'follows' && catalog.isInitialized) {
           this.#checkPages(catalog);
           if (relation === 'fenced') this.#replaced.unshift(plainImageOf(catalog));
           else this.#diverged.push(plainImageOf(catalog));

@@ -253,7 +253,7 @@ export class SimMachine {
     await localState.beginRun(random, {}, this.#place);
     for (const incident of this.#incidents.splice(0)) await localState.recordIncident(incident);
     if (localState.current.diverged) {
-      if (catalog.isFounded) replay(log, catalog, log.state().chosen);
+      if (catalog.isInitialized) replay(log, catalog, log.state().chosen);
       this.catalogDisk.keepAsDiverged(catalog);
       await dropDiverged(log, localState);
       return this.#restart(boot);

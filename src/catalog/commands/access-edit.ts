@@ -266,8 +266,8 @@ export class AccessEdit {
   }
 
   /** At level 1 an ended grant counts too, since every member must store the answer that release 0.1.0 does. */
-  #letsWrite(grant: Grant, { moment }: AccessCheck): boolean {
-    const isOver = this.#hasLevel2 && moment !== undefined && hasEnded(grant, moment.localMs);
+  #letsWrite(grant: Grant, { localTime }: AccessCheck): boolean {
+    const isOver = this.#hasLevel2 && localTime !== undefined && hasEnded(grant, localTime.localMs);
     return grant.access === 'write' && !isOver;
   }
 
@@ -307,7 +307,7 @@ export class AccessEdit {
     accessCheck: AccessCheck,
   ): string | undefined {
     const inherited = accessCheck
-      .placeOf(entry)
+      .aclPathOf(entry)
       .parent?.grants.find(({ grant }) => grant.grantee === grantee);
     return (
       inherited &&

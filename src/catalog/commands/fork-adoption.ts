@@ -152,7 +152,7 @@ export class ForkAdoption {
       file,
     );
     return earlier && !accessCheck.isRemoved(earlier.number)
-      ? namesOfAclPath(accessCheck.placeOf(earlier.number))
+      ? namesOfAclPath(accessCheck.aclPathOf(earlier.number))
       : undefined;
   }
 

@@ -182,7 +182,7 @@ export class Publication {
     const number = this.catalog.tree.numberOf(operation.entry);
     if (number !== undefined) accessCheck.check(number, 'write');
     if (number === undefined || accessCheck.isRemoved(number)) throw notFound(names);
-    return namesOfAclPath(accessCheck.placeOf(number));
+    return namesOfAclPath(accessCheck.aclPathOf(number));
   }
 
   /** A portal itself can be moved and removed. What is in it is for its owner to change. */

@@ -148,7 +148,7 @@ export class Packs {
   }
 
   /** Up to `most` numbers of packs that may be sparse or are tiny, above `after`. */
-  loose(after: number, most: number): number[] {
+  compactionCandidates(after: number, most: number): number[] {
     const sql = `SELECT number FROM packs WHERE (is_thinned OR bytes < ${TINY_PACK_BYTES}) AND number > ? ORDER BY number LIMIT ?`;
     return this.sql.all<{ number: number }>(sql, after, most).map(({ number }) => number);
   }

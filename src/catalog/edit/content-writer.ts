@@ -203,7 +203,7 @@ export class ContentWriter {
     knownEnd: number,
   ): ExtentRow[] {
     const base = source && this.catalog.history.withId(source);
-    if (source && !(base && this.upload.accessCheck.verdict(base.entry, 'read').isAllowed))
+    if (source && !(base && this.upload.accessCheck.decide(base.entry, 'read').isAllowed))
       throw outdated();
     let position = start;
     const extents = pieces.flatMap((piece: Piece) => {

@@ -160,7 +160,7 @@ export class Merge {
     const version = wanted && history.withId(wanted);
     if (
       number === undefined ||
-      accessCheck.isDoomed(number) ||
+      accessCheck.isPurging(number) ||
       (wanted && version?.entry !== number)
     )
       throw new LanStoreError('not-found', 'It has been collected, and cannot be restored.');
@@ -180,8 +180,8 @@ export class Merge {
     const { accessCheck } = this.edit.context;
     const number = entry && this.catalog.tree.numberOf(entry);
     return number !== undefined &&
-      !accessCheck.isDoomed(number) &&
-      accessCheck.verdict(number, 'write').isAllowed
+      !accessCheck.isPurging(number) &&
+      accessCheck.decide(number, 'write').isAllowed
       ? number
       : undefined;
   }
@@ -198,7 +198,7 @@ export class Merge {
   }
 
   #namesOf(number: number): string[] {
-    const names = namesOfAclPath(this.edit.context.accessCheck.placeOf(number));
+    const names = namesOfAclPath(this.edit.context.accessCheck.aclPathOf(number));
     return this.edit.context.level >= 2 ? names : splitPath(pathOf(names));
   }
 
@@ -309,7 +309,7 @@ export class Merge {
       bytes -= 1 + Buffer.byteLength(present(asked[depth]));
       if (bytes > maxBytes) continue;
       const folder = asked.slice(0, depth);
-      if (!context.accessCheck.verdict(folder, 'write').isAllowed) break;
+      if (!context.accessCheck.decide(folder, 'write').isAllowed) break;
       const names = this.#numbered(
         [...folder, ...asked.slice(-1)],
         isForFolder,

@@ -189,7 +189,7 @@ export class TreeEdit {
     const { accessCheck, removals } = this.context;
     this.#checkMayUnname(names);
     if (this.context.level >= 2)
-      removals.note(row.number, accessCheck.placeOf(names), accessCheck.moment);
+      removals.note(row.number, accessCheck.aclPathOf(names), accessCheck.localTime);
     this.sql.run(
       'UPDATE entries SET removed_ms = ? WHERE number = ?',
       this.context.timeMs,

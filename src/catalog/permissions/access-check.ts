@@ -11,7 +11,7 @@ import {
   type Right,
   type AccessDecision,
 } from '../../security/access.js';
-import { DOOMED, ROOT_FOLDER } from '../schema.js';
+import { PURGING, ROOT_FOLDER } from '../schema.js';
 import type { Tree } from '../tree/tree.js';
 import type { Actor, User } from '../users/accounts.js';
 import type { Grants } from '../users/grants.js';
@@ -31,7 +31,7 @@ interface Climbed {
   place: AclPath;
   /** The nearest entry at or above it that is marked as removed: the one that took it to the trash. */
   removal: number | undefined;
-  isDoomed: boolean;
+  isPurging: boolean;
 }
 
 const VERBS: Record<Right, string> = {
@@ -58,47 +58,48 @@ export class AccessCheck {
   constructor(
     private readonly catalog: { tree: Tree; grants: Grants; removals: Removals },
     readonly subject: User & Pick<Actor, 'token'>,
-    readonly moment: LocalTime | undefined,
+    readonly localTime: LocalTime | undefined,
   ) {}
 
   /** Of a path, which need not exist, or of an entry by its number. */
-  verdict(target: string[] | number, right: Right): AccessDecision {
+  decide(target: string[] | number, right: Right): AccessDecision {
     const where = (): AclPath => {
-      const place = this.placeOf(target);
+      const place = this.aclPathOf(target);
       this.#count(place.grants.length >> 6);
       return place;
     };
-    const verdict = decide(this.subject, right, where, this.moment);
+    const decision = decide(this.subject, right, where, this.localTime);
     const { entry, isReadOnly } = this.subject.token ?? {};
-    if (verdict.isAllowed && isReadOnly && right !== 'read')
+    if (decision.isAllowed && isReadOnly && right !== 'read')
       return { isAllowed: false, reason: () => 'The token is read-only.' };
-    if (verdict.isAllowed && typeof target === 'number' && this.#wasRemovedUnseen(target))
+    if (decision.isAllowed && typeof target === 'number' && this.#wasRemovedUnseen(target))
       return {
         isAllowed: false,
         reason: () => `It was removed at a time when ${this.subject.name} could not read it.`,
       };
-    return verdict.isAllowed && entry && !this.#isShared(target, entry)
+    return decision.isAllowed && entry && !this.#isShared(target, entry)
       ? { isAllowed: false, reason: () => 'The link is not for that.' }
-      : verdict;
+      : decision;
   }
 
   check(target: string[] | number, right: Right): void {
-    const verdict = this.verdict(target, right);
-    if (!verdict.isAllowed) throw this.refusal(target, right, verdict);
+    const decision = this.decide(target, right);
+    if (!decision.isAllowed) throw this.refusal(target, right, decision);
   }
 
   /** It says nothing of what exists, and names no path that the caller has not named. */
-  refusal(target: string[] | number, right: Right, verdict: AccessDecision): LanStoreError {
-    const path = typeof target === 'number' ? formatAclPath(this.placeOf(target)) : pathOf(target);
+  refusal(target: string[] | number, right: Right, decision: AccessDecision): LanStoreError {
+    const path =
+      typeof target === 'number' ? formatAclPath(this.aclPathOf(target)) : pathOf(target);
     const what = typeof target === 'number' ? 'that' : path;
     return new LanStoreError(
       'denied',
-      `Permission denied: you may not ${VERBS[right]} ${what}. ${verdict.reason()}`,
+      `Permission denied: you may not ${VERBS[right]} ${what}. ${decision.reason()}`,
       { cause: path },
     );
   }
 
-  placeOf(target: string[] | number): AclPath {
+  aclPathOf(target: string[] | number): AclPath {
     return typeof target === 'number' ? this.#climb(target).place : this.#descend(target);
   }
 
@@ -108,8 +109,8 @@ export class AccessCheck {
   }
 
   /** It is being purged. */
-  isDoomed(number: number): boolean {
-    return this.#climb(number).isDoomed;
+  isPurging(number: number): boolean {
+    return this.#climb(number).isPurging;
   }
 
   /** After a move or a removal. A new entry has no grants, and changes nothing. */
@@ -134,7 +135,7 @@ export class AccessCheck {
       (typeof target === 'number' && this.isRemoved(target))
     )
       return false;
-    return isWithin(formatAclPath(this.placeOf(target)), formatAclPath(this.placeOf(top)));
+    return isWithin(formatAclPath(this.aclPathOf(target)), formatAclPath(this.aclPathOf(top)));
   }
 
   #descend(names: string[]): AclPath {
@@ -177,7 +178,7 @@ export class AccessCheck {
           removal === undefined ? link.number : undefined,
         ),
         removal,
-        isDoomed: link.removedMs === DOOMED || above?.isDoomed === true,
+        isPurging: link.removedMs === PURGING || above?.isPurging === true,
       };
       this.#byNumber.set(link.number, above);
     }

@@ -49,7 +49,7 @@ export class UserView {
 
   mayReadVersion(id: Buffer): boolean {
     const version = this.catalog.history.withId(id);
-    return version !== undefined && this.accessCheck.verdict(version.entry, 'read').isAllowed;
+    return version !== undefined && this.accessCheck.decide(version.entry, 'read').isAllowed;
   }
 
   /** Whether the user could get this version back, if only from the trash. */
@@ -57,8 +57,8 @@ export class UserView {
     const entry = this.catalog.history.withId(id)?.entry;
     return (
       entry !== undefined &&
-      this.accessCheck.verdict(entry, 'read').isAllowed &&
-      !this.accessCheck.isDoomed(entry)
+      this.accessCheck.decide(entry, 'read').isAllowed &&
+      !this.accessCheck.isPurging(entry)
     );
   }
 
@@ -70,21 +70,21 @@ export class UserView {
 
   mayRead(path: string): boolean {
     try {
-      return this.accessCheck.verdict(splitPath(path), 'read').isAllowed;
+      return this.accessCheck.decide(splitPath(path), 'read').isAllowed;
     } catch {
       // Moves can make a path longer than any that could be typed.
-      return this.accessCheck.verdict([], 'administer').isAllowed;
+      return this.accessCheck.decide([], 'administer').isAllowed;
     }
   }
 
   pathIfReadable(number: number): string | undefined {
     const { accessCheck } = this;
-    if (!accessCheck.verdict(number, 'read').isAllowed) return undefined;
-    return shortenedPath(formatAclPath(accessCheck.placeOf(number)));
+    if (!accessCheck.decide(number, 'read').isAllowed) return undefined;
+    return shortenedPath(formatAclPath(accessCheck.aclPathOf(number)));
   }
 
   /** The entries below which the user may read: the home first. */
-  *readableTops(accessCheck = this.accessCheck): Generator<number> {
+  *readableRoots(accessCheck = this.accessCheck): Generator<number> {
     const { tree, grants } = this.catalog;
     const home = tree.find([HOMES, accessCheck.subject.name])?.number;
     const granted = isAdmin(accessCheck.subject)
@@ -95,7 +95,7 @@ export class UserView {
       if (
         top !== undefined &&
         !accessCheck.isRemoved(top) &&
-        accessCheck.verdict(top, 'read').isAllowed
+        accessCheck.decide(top, 'read').isAllowed
       )
         yield top;
     }
@@ -113,7 +113,7 @@ export class UserView {
     const found = {
       number,
       entry,
-      path: id ? formatAclPath(this.accessCheck.placeOf(number)) : path,
+      path: id ? formatAclPath(this.accessCheck.aclPathOf(number)) : path,
       isRemoved: this.accessCheck.isRemoved(number),
     };
     if (ordinal === undefined && !byId) return found;
@@ -158,11 +158,11 @@ export class UserView {
     const sinceSlot = since ?? 0;
     if (since !== undefined && this.accessCheck.isRemoved(folder))
       throw new LanStoreError('not-found', 'The folder has been removed.');
-    if (this.accessCheck.verdict(folder, 'read').isAllowed) {
+    if (this.accessCheck.decide(folder, 'read').isAllowed) {
       if (sinceSlot > 0 && tree.row(folder).belowSlot <= sinceSlot)
         return { entries: [], isWay: false };
       const hidesHomes =
-        folder === ROOT_FOLDER && !this.accessCheck.verdict([HOMES], 'read').isAllowed;
+        folder === ROOT_FOLDER && !this.accessCheck.decide([HOMES], 'read').isAllowed;
       const entries = tree
         .list(folder, after, most, sinceSlot)
         .map((entry) => (hidesHomes && entry.name === HOMES ? bare(entry) : entry));
@@ -170,7 +170,7 @@ export class UserView {
     }
     const keyOf = (name: string): Buffer => Buffer.from(nameKey(name));
     const entries = [...(this.#waysOn(folder) ?? [])]
-      .map((number) => ({ number, key: keyOf(this.accessCheck.placeOf(number).name) }))
+      .map((number) => ({ number, key: keyOf(this.accessCheck.aclPathOf(number).name) }))
       .filter(({ key }) => key.compare(keyOf(after)) > 0)
       .sort((a, b) => a.key.compare(b.key))
       .slice(0, most)
@@ -180,7 +180,7 @@ export class UserView {
 
   properties(id: Buffer): Property[] {
     const number = this.catalog.tree.numberOf(id);
-    return number !== undefined && this.accessCheck.verdict(number, 'read').isAllowed
+    return number !== undefined && this.accessCheck.decide(number, 'read').isAllowed
       ? this.catalog.properties.of(number)
       : [];
   }
@@ -232,36 +232,36 @@ export class UserView {
   }
 
   #checkInside(names: string[]): void {
-    if (this.catalog.portals.isBeyond(names) && this.accessCheck.verdict(names, 'read').isAllowed)
+    if (this.catalog.portals.isBeyond(names) && this.accessCheck.decide(names, 'read').isAllowed)
       throw liesOutside(names);
   }
 
   #withId(number: number | undefined): number {
-    if (number === undefined || this.accessCheck.isDoomed(number))
+    if (number === undefined || this.accessCheck.isPurging(number))
       throw new LanStoreError('not-found', 'Nothing has that UUID, or it has been collected.');
-    const verdict = this.accessCheck.verdict(number, 'read');
-    if (verdict.isAllowed || this.#waysOn(number)) return number;
-    throw this.accessCheck.refusal(number, 'read', verdict);
+    const decision = this.accessCheck.decide(number, 'read');
+    if (decision.isAllowed || this.#waysOn(number)) return number;
+    throw this.accessCheck.refusal(number, 'read', decision);
   }
 
   #at(names: string[], orInTrash: boolean): number {
     const { tree, trash } = this.catalog;
-    const verdict = this.accessCheck.verdict(names, 'read');
+    const decision = this.accessCheck.decide(names, 'read');
     const live = tree.find(names)?.number;
     // The ways are found whether or not it exists, so that the time taken does not tell.
-    if ((verdict.isAllowed || this.#waysOn(live ?? 0)) && live !== undefined) return live;
-    if (!verdict.isAllowed) throw this.accessCheck.refusal(names, 'read', verdict);
+    if ((decision.isAllowed || this.#waysOn(live ?? 0)) && live !== undefined) return live;
+    if (!decision.isAllowed) throw this.accessCheck.refusal(names, 'read', decision);
     const removed = orInTrash
-      ? trash.find(names).find((number) => this.accessCheck.verdict(number, 'read').isAllowed)
+      ? trash.find(names).find((number) => this.accessCheck.decide(number, 'read').isAllowed)
       : undefined;
     return removed ?? tree.numberAt(names);
   }
 
   #entry(number: number): Entry {
     const entry = this.catalog.tree.entry(number);
-    if (!this.accessCheck.verdict(number, 'read').isAllowed) return bare(entry);
+    if (!this.accessCheck.decide(number, 'read').isAllowed) return bare(entry);
     const homes =
-      number === ROOT_FOLDER && !this.accessCheck.verdict([HOMES], 'read').isAllowed
+      number === ROOT_FOLDER && !this.accessCheck.decide([HOMES], 'read').isAllowed
         ? this.catalog.tree.find([HOMES])
         : undefined;
     if (!homes || !entry.holds) return entry;
@@ -285,7 +285,7 @@ export class UserView {
     const accessCheck = new AccessCheck(
       this.catalog,
       this.accessCheck.subject,
-      this.accessCheck.moment,
+      this.accessCheck.localTime,
     );
     const homes = tree.find([HOMES])?.number;
     const ways = new Map<number, Set<number>>([
@@ -293,7 +293,7 @@ export class UserView {
     ]);
     if (homes !== undefined) ways.set(homes, new Set());
     try {
-      for (const goal of this.readableTops(accessCheck)) {
+      for (const goal of this.readableRoots(accessCheck)) {
         for (let number = goal; number !== ROOT_FOLDER;) {
           const { parent } = tree.link(number);
           const known = ways.get(parent);

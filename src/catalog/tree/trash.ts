@@ -1,6 +1,6 @@
 import { nameKey } from '../../base/paths.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
-import { DOOMED, ROOT_FOLDER } from '../schema.js';
+import { PURGING, ROOT_FOLDER } from '../schema.js';
 import type { Removals } from '../users/removals.js';
 import type { History } from './history.js';
 
@@ -25,7 +25,7 @@ export class Trash {
       level = level.flatMap((parent) => {
         const rows = this.sql.all<{ number: number; removedMs: number | null }>(
           `SELECT number, removed_ms AS removedMs FROM entries WHERE parent = ? AND name_key = ? AND removed_ms IS NULL
-           UNION ALL SELECT number, removed_ms FROM entries WHERE parent = ? AND name_key = ? AND removed_ms IS NOT NULL AND removed_ms != ${DOOMED}
+           UNION ALL SELECT number, removed_ms FROM entries WHERE parent = ? AND name_key = ? AND removed_ms IS NOT NULL AND removed_ms != ${PURGING}
            ORDER BY number DESC LIMIT ?`,
           parent.number,
           nameKey(name),
@@ -77,13 +77,13 @@ export class Trash {
         limit,
       );
     const doomed = numbers(
-      `UPDATE entries SET removed_ms = ${DOOMED} WHERE number IN
+      `UPDATE entries SET removed_ms = ${PURGING} WHERE number IN
          (SELECT number FROM entries WHERE removed_ms BETWEEN 0 AND ? ORDER BY removed_ms, number LIMIT ?) RETURNING number`,
       beforeMs,
       most,
     );
     const stack = numbers(
-      `SELECT number FROM entries WHERE removed_ms = ${DOOMED} ORDER BY number LIMIT ?`,
+      `SELECT number FROM entries WHERE removed_ms = ${PURGING} ORDER BY number LIMIT ?`,
       MAX_VISITS / 10,
     );
     const opened = new Set<number>();

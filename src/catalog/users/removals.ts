@@ -23,11 +23,11 @@ export class Removals {
   ) {}
 
   /** `place` is the entry's. Its own grants do not count, since they rest while it is in the trash. */
-  note(entry: number, place: AclPath, moment: LocalTime | undefined): void {
+  note(entry: number, place: AclPath, localTime: LocalTime | undefined): void {
     if (!this.#isKept) return;
     const readers = new Set(
       place.grants
-        .filter(({ grant, on }) => on !== place && isInForce(grant, moment))
+        .filter(({ grant, on }) => on !== place && isInForce(grant, localTime))
         .map(({ grant }) => grant.grantee),
     );
     if (place.owner !== undefined) readers.add(`user:${place.owner}`);

@@ -89,7 +89,7 @@ export function accessCalls(context: Context): Handlers<Names> {
     const accessCheck = new AccessCheck(catalog, accounts.user(user), momentIfNeeded(context));
     const number = entry ? catalog.tree.numberOf(entry) : undefined;
     const isThere = number !== undefined && !accessCheck.isRemoved(number);
-    const lacksRight = isThere && !accessCheck.verdict(number, 'read').isAllowed;
+    const lacksRight = isThere && !accessCheck.decide(number, 'read').isAllowed;
     const showsPath = isThere && (isForAdmin || !lacksRight);
     return {
       id,
@@ -100,7 +100,7 @@ export function accessCalls(context: Context): Handlers<Names> {
       suspended: lacksRight || !accounts.activeUserOf(maker),
       share: entry
         ? {
-            path: showsPath ? shortenedPath(formatAclPath(accessCheck.placeOf(number))) : '',
+            path: showsPath ? shortenedPath(formatAclPath(accessCheck.aclPathOf(number))) : '',
             once: use !== 'any',
           }
         : undefined,
@@ -158,7 +158,7 @@ export function accessCalls(context: Context): Handlers<Names> {
       for (const entry of catalog.grants.entriesAfter(after, PAGE_PATHS)) {
         next = entry;
         if (accessCheck.isRemoved(entry)) continue;
-        const path = shortenedPath(formatAclPath(accessCheck.placeOf(entry)));
+        const path = shortenedPath(formatAclPath(accessCheck.aclPathOf(entry)));
         items.push(...catalog.grants.on(entry).map((grant) => grantInfo(grant, path, moment)));
         if (items.length >= PAGE_PATHS) break;
       }
@@ -335,11 +335,11 @@ function explain(
     moment,
   );
   const answer = (right: 'read' | 'write'): Acl['read'] => {
-    const verdict = accessCheck.verdict(names, right);
+    const verdict = accessCheck.decide(names, right);
     return { allowed: verdict.isAllowed, reason: verdict.reason() };
   };
-  const { owner, grants } = accessCheck.placeOf(names);
-  const mayManage = own.verdict(names, 'manage').isAllowed;
+  const { owner, grants } = accessCheck.aclPathOf(names);
+  const mayManage = own.decide(names, 'manage').isAllowed;
   return {
     path: pathOf(names),
     user: accessCheck.subject.name,

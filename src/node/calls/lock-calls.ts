@@ -19,7 +19,7 @@ export function lockCalls(
       const { actor, accessCheck } = await readerFor(context, peer, stale);
       const names = splitPath(path);
       const nowMs = time.nowMs();
-      const mayRead = (at: string[]): boolean => accessCheck.verdict(at, 'read').isAllowed;
+      const mayRead = (at: string[]): boolean => accessCheck.decide(at, 'read').isAllowed;
       // One on a folder above bears on this path, whoever may read that folder.
       const shown = mayRead(names)
         ? catalog.locks.around(names, below, nowMs, (lock) => mayRead(splitStoredPath(lock.path)))

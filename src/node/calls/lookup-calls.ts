@@ -169,11 +169,11 @@ export function lookupCalls(
       peer.charge(page.length / 10);
       const items: ResponseOf<'listTrash'>['items'] = [];
       for (const { number, removedMs } of page) {
-        const path = formatAclPath(accessCheck.placeOf(number));
+        const path = formatAclPath(accessCheck.aclPathOf(number));
         const isShown =
           (isWithin(path, top) || isWithin(top, path)) &&
-          !accessCheck.isDoomed(number) &&
-          accessCheck.verdict(number, 'read').isAllowed;
+          !accessCheck.isPurging(number) &&
+          accessCheck.decide(number, 'read').isAllowed;
         if (isShown)
           items.push({ path: shortenedPath(path), removedMs, entry: catalog.tree.entry(number) });
         if (accessCheck.steps > TRASH_PAGE_STEPS) return { items, next: { removedMs, number } };

@@ -6,7 +6,7 @@ import type { ProtocolRange } from '../../base/protocol-range.js';
 import { checkLabel } from '../../base/text.js';
 import type { KnownNode } from '../../protocol/records.js';
 import { type Contact, contactCodec } from '../../mcast/address-book.js';
-import type { MemberIdentity, Report } from '../../protocol/calls/membership-calls.js';
+import type { MemberIdentity, NodeReport } from '../../protocol/calls/membership-calls.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import { trustListCodec, isNewer } from '../../security/trust.js';
 import { notLeader } from '../log/consensus.js';
@@ -110,7 +110,7 @@ export function membershipCalls(
 export async function acceptReport(
   context: Context,
   id: number,
-  report: Report,
+  report: NodeReport,
   protocol: ProtocolRange,
 ): Promise<void> {
   const { catalog, consensus, presence, endpoint } = context;

@@ -83,10 +83,10 @@ export function portalCalls(
         .all()
         .filter(
           ({ entry }) =>
-            !accessCheck.isRemoved(entry) && accessCheck.verdict(entry, 'read').isAllowed,
+            !accessCheck.isRemoved(entry) && accessCheck.decide(entry, 'read').isAllowed,
         );
       return {
-        paths: all.map(({ entry }) => shortenedPath(formatAclPath(accessCheck.placeOf(entry)))),
+        paths: all.map(({ entry }) => shortenedPath(formatAclPath(accessCheck.aclPathOf(entry)))),
       };
     },
 

@@ -39,7 +39,7 @@ export function uploadCalls(
       return {
         findings: files.map(({ path }, at) => {
           const names = splitPath(path);
-          const mayWrite = accessCheck.verdict(names, 'write').isAllowed;
+          const mayWrite = accessCheck.decide(names, 'write').isAllowed;
           const replacedBytes = mayWrite ? catalog.tree.bytesSavedBy(id, names) : undefined;
           return { ...present(findings[at]), replacedBytes };
         }),

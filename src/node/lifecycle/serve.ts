@@ -33,7 +33,7 @@ import {
   checkLogFile,
   DAMAGED_CATALOG,
   openMemberCatalog,
-  placeOf,
+  aclPathOf,
 } from '../metadata/open-files.js';
 import { Node } from '../node.js';
 import { LocalState } from '../local-state.js';
@@ -201,7 +201,7 @@ async function start(
   const localState = new LocalState(disk.localStateStoreOn(log, ended.reject), systemClock);
   const { run: lastRun, trustList } = localState.current;
   if (disk.wasLogDamaged && lastRun.number === 0) await localState.skipForgottenRuns();
-  await localState.beginRun(systemRandom, options, placeOf(folder));
+  await localState.beginRun(systemRandom, options, aclPathOf(folder));
   // A new run counts only once it is durable, so the last one goes on.
   if (isLogStopped)
     await localState.change({ run: lastRun, trustList: enrolled.trustList ?? trustList });
@@ -260,7 +260,7 @@ async function start(
   const saveHints = (): void => {
     // Without a catalog, the address book is all that the node knows.
     const known =
-      node instanceof Node && catalog?.isFounded
+      node instanceof Node && catalog?.isInitialized
         ? allContacts(node.context)
         : node.context.endpoint.book.contacts();
     const { port } = network;

@@ -202,7 +202,7 @@ export class CatalogFiles implements CatalogDisk {
   }
 
   async #keepAs(path: string): Promise<void> {
-    if (!this.catalog.isFounded) return;
+    if (!this.catalog.isInitialized) return;
     const copy = `${this.path}.fencing`;
     await this.#copyPrivately(copy);
     await renameDurably(copy, path);

@@ -66,7 +66,8 @@ export class Snapshots {
     return {
       /** A learner if there is one, so that no write waits for the copying. Without a leader, a member names itself. */
       findSnapshot({ fromLeader }, { key }) {
-        if (!consensus.isLeading && (!consensus.isCurrent || !catalog.isFounded)) throw notLeader();
+        if (!consensus.isLeading && (!consensus.isCurrent || !catalog.isInitialized))
+          throw notLeader();
         const fresh = presence
           .upMembers()
           .filter((node) => !fromLeader && !node.key.equals(key) && consensus.isFed(node.id));
@@ -131,7 +132,7 @@ export class Snapshots {
     const snapshotContact = consensus.snapshotContactIfNeeded;
     if (snapshotContact === undefined || this.#isFetching) return;
     this.#isFetching = true;
-    if (consensus.isFenced && this.context.catalog.isFounded)
+    if (consensus.isFenced && this.context.catalog.isInitialized)
       logger.warn(
         {},
         'The cluster has been recovered from another node. This catalog is put aside for "lanstore recover --undo"',

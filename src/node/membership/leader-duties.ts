@@ -101,11 +101,11 @@ export class LeaderDuties {
 
   #raiseLevelIfDue(): boolean {
     const {
-      catalog: { protocolLevel, isFounded },
+      catalog: { protocolLevel, isInitialized },
       logger,
     } = this.context;
     const level = protocolLevel.commonLevel;
-    if (!isFounded || level <= protocolLevel.current) return false;
+    if (!isInitialized || level <= protocolLevel.current) return false;
     if (this.#isRaising) return true;
     this.#isRaising = true;
     submit(this.context, { kind: 'raiseLevel', level }, 'step')

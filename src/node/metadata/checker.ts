@@ -58,7 +58,7 @@ export class MetadataChecker {
     const { catalog, consensus } = this.context;
     return {
       digestCatalog(start) {
-        if (!consensus.isCurrent || !catalog.isFounded)
+        if (!consensus.isCurrent || !catalog.isInitialized)
           throw new LanStoreError('unavailable', 'This node is catching up itself.');
         return {
           slot: catalog.appliedSlot,

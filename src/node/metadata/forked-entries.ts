@@ -17,7 +17,7 @@ import {
   type ForkedExtent,
 } from '../../protocol/fork-records.js';
 import type { VersionRow } from '../../catalog/tree/history.js';
-import { DOOMED, ROOT_FOLDER } from '../../catalog/schema.js';
+import { PURGING, ROOT_FOLDER } from '../../catalog/schema.js';
 import type { EntryRow } from '../../catalog/tree/tree.js';
 import type { CommandOf, PackCommit } from '../../protocol/commands.js';
 
@@ -94,7 +94,7 @@ function placeIn({ tree }: Catalog, row: EntryRow): ForkedPlace | undefined {
   let isRemoved = false;
   for (let number = row.number; number !== ROOT_FOLDER;) {
     const { parent, name, removedMs } = tree.link(number);
-    if (removedMs === DOOMED) return undefined;
+    if (removedMs === PURGING) return undefined;
     isRemoved ||= removedMs !== null;
     names.unshift(name);
     number = parent;

@@ -17,7 +17,7 @@ const DAMAGED_LOG = 'has found damage in its log';
 const COPIED_LOG = 'was started on a copy of its data folder, which may be an earlier state';
 
 /** Tells a folder that has been put back where it was from a clone on another machine. */
-export function placeOf(folder: DataFolder): string {
+export function aclPathOf(folder: DataFolder): string {
   const inUse = Object.values(networkInterfaces()).flatMap((addresses = []) =>
     addresses.flatMap(({ internal, mac }) => (internal ? [] : mac)),
   );
@@ -85,10 +85,10 @@ export async function openMemberCatalog(
   try {
     if (localState.current.diverged) {
       const { catalog } = files;
-      const { isFounded } = catalog;
-      if (isFounded) replay(log, catalog, log.state().chosen);
+      const { isInitialized } = catalog;
+      if (isInitialized) replay(log, catalog, log.state().chosen);
       files.close();
-      if (isFounded) await CatalogFiles.keepAsDiverged(path);
+      if (isInitialized) await CatalogFiles.keepAsDiverged(path);
       await dropDiverged(log, localState);
       files = await CatalogFiles.open(path, logger, hooks);
     }

@@ -58,7 +58,7 @@ export class EventRecorder {
 
   everySecond(): void {
     const { consensus, catalog } = this.context;
-    if (!consensus.isLeading || !catalog.isFounded) return;
+    if (!consensus.isLeading || !catalog.isInitialized) return;
     if (!this.#hasIntroduced) this.#introduce();
     if (this.#reviewedSlot !== catalog.appliedSlot) {
       this.#reviewedSlot = catalog.appliedSlot;

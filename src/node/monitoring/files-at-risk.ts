@@ -59,7 +59,7 @@ function searchWorstPacks(
 function searchOwnFolders(context: Context, view: UserView, margins: Map<string, number>): Search {
   const packMargins = new Map<number, number | undefined>();
   let room = MAX_SEARCHED;
-  for (const top of view.readableTops()) {
+  for (const top of view.readableRoots()) {
     const parts = context.catalog.tree.packsBelow(top, room);
     for (const { entry, pack } of parts) {
       if (pack === null) continue;

@@ -72,7 +72,7 @@ export class Sampler {
     const nowMs = time.nowMs();
     const { ledMs } = presence;
     const atMs = stepOf('hour', nowMs);
-    const isDue = isSettled && catalog.isFounded && !this.series.has('hour', atMs);
+    const isDue = isSettled && catalog.isInitialized && !this.series.has('hour', atMs);
     if (!isDue && ledMs > SPANS.hour.stepMs) return;
     const nodes = catalog.nodes.enrolled();
     for (const { id } of nodes) {

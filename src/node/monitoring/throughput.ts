@@ -1,4 +1,4 @@
-import type { Report } from '../../protocol/calls/membership-calls.js';
+import type { NodeReport } from '../../protocol/calls/membership-calls.js';
 
 interface NodeCounter {
   token: number;
@@ -23,7 +23,7 @@ export class Throughput {
   ) {}
 
   /** What a node counted before this leader began belongs to the samples of another. */
-  note(node: number, { run: { token }, uptimeMs, telemetry }: Report, ledMs: number): void {
+  note(node: number, { run: { token }, uptimeMs, telemetry }: NodeReport, ledMs: number): void {
     const bytes = telemetry[this.field];
     const known = this.#counters.get(node);
     const from =

@@ -3,7 +3,7 @@ import { unwatched } from '../../base/deferred.js';
 import type { Logger } from '../../base/logger.js';
 import type { NodeRecord, Nodes } from '../../catalog/cluster/nodes.js';
 import type { RequestOf } from '../../protocol/calls.js';
-import type { Report } from '../../protocol/calls/membership-calls.js';
+import type { NodeReport } from '../../protocol/calls/membership-calls.js';
 import type { DiskFault } from '../../protocol/disk.js';
 import type { Telemetry } from '../../protocol/status.js';
 import type { ClusterTime } from './cluster-time.js';
@@ -44,7 +44,7 @@ interface PresenceParts {
 export class Presence {
   /** Rises when a node comes, goes or says goodbye. */
   changeCount = 0;
-  readonly #reports = new Map<number, Report>();
+  readonly #reports = new Map<number, NodeReport>();
   readonly #probes = new Map<number, { askedAtMs: number; dueAtMs: number }>();
   readonly #pinging = new Set<number>();
   readonly #downSinceMs = new Map<number, number>();
@@ -151,11 +151,11 @@ export class Presence {
     return this.parts.nodes.enrolled().filter(({ id }) => !this.isUp(id));
   }
 
-  reportOf(id: number): Report | undefined {
+  reportOf(id: number): NodeReport | undefined {
     return this.#reports.get(id);
   }
 
-  record(id: number, report: Report): void {
+  record(id: number, report: NodeReport): void {
     const earlier = this.#reports.get(id);
     if (
       earlier?.isLeaving !== report.isLeaving ||

@@ -48,7 +48,8 @@ export class Compactor {
     const last = packs.highestNumber();
     for (
       let after = 0, page;
-      (page = packs.loose(after, PAGE_PACKS).filter((number) => number <= last)).length > 0;
+      (page = packs.compactionCandidates(after, PAGE_PACKS).filter((number) => number <= last))
+        .length > 0;
       after = present(page.at(-1))
     ) {
       for (const number of page) {

@@ -1,7 +1,7 @@
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import type { ShardId } from '../../persist/shards/shard-file.js';
 import type { CallName, RequestOf, ResponseOf } from '../../protocol/calls.js';
-import type { Report } from '../../protocol/calls/membership-calls.js';
+import type { NodeReport } from '../../protocol/calls/membership-calls.js';
 import type {
   StorageUpdate,
   ShardRecord,
@@ -109,7 +109,7 @@ export class RemoteStorageService {
     throw new LanStoreError('unavailable', 'This node has heard of a later recovery.');
   }
 
-  async #report(leader: number, report: Report, digest: Buffer): Promise<ResponseOf<'report'>> {
+  async #report(leader: number, report: NodeReport, digest: Buffer): Promise<ResponseOf<'report'>> {
     const shardCatalog = this.#shardCatalog;
     const { shardGc } = this.storageService;
     const answer = await shardCatalog.ask(

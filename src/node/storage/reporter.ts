@@ -7,7 +7,7 @@ import { MINUTE_MS, SECOND_MS } from '../../base/values/units.js';
 import { MAX_ADDRESSES } from '../../mcast/address-book.js';
 import type { Space } from '../../persist/shards/shard-store.js';
 import type { ResponseOf } from '../../protocol/calls.js';
-import type { Report } from '../../protocol/calls/membership-calls.js';
+import type { NodeReport } from '../../protocol/calls/membership-calls.js';
 import { takesShards } from '../../protocol/disk.js';
 import type { NodeBase } from '../context.js';
 import type { ShardGc } from './shard-gc.js';
@@ -36,7 +36,7 @@ export interface ReporterParts extends Description {
   /** The larger of this machine's CPU and memory load, from 0 to 1. */
   load(): number;
   /** Gets a report to the leader, which may be this node. */
-  deliver(leader: number, report: Report, digest: Buffer): Promise<ResponseOf<'report'>>;
+  deliver(leader: number, report: NodeReport, digest: Buffer): Promise<ResponseOf<'report'>>;
   onExpelled(why: LanStoreError): void;
 }
 
@@ -162,7 +162,7 @@ export class Reporter {
     return { usedBytes, capacityBytes: takesShards(disk.fault) ? capacityBytes : usedBytes };
   }
 
-  async #compose(): Promise<Omit<Report, 'refusals'>> {
+  async #compose(): Promise<Omit<NodeReport, 'refusals'>> {
     const { endpoint, localState, clock, signal } = this.context;
     const { name, zone, http, neighbours, shardGc, scrubber } = this.parts;
     const space = await this.#measureSpace();

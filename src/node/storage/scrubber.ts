@@ -4,7 +4,7 @@ import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
 import { MINUTE_MS, SECOND_MS } from '../../base/values/units.js';
 import { ShardLayout } from '../../fec/layout.js';
 import { shardFileName, type ShardId } from '../../persist/shards/shard-file.js';
-import type { Report } from '../../protocol/calls/membership-calls.js';
+import type { NodeReport } from '../../protocol/calls/membership-calls.js';
 import type { ShardRecord, ShardStatus } from '../../protocol/shard-records.js';
 import { type NodeBase, reportFailure } from '../context.js';
 import { loadIntact } from './intact-shard.js';
@@ -47,7 +47,7 @@ export class Scrubber {
   ) {}
 
   /** Drops the findings that the catalog has caught up with. */
-  async report(): Promise<Pick<Report, 'invalid' | 'offered' | 'scrub'>> {
+  async report(): Promise<Pick<NodeReport, 'invalid' | 'offered' | 'scrub'>> {
     const report = {
       invalid: [] as ShardId[],
       offered: [] as ShardId[],

@@ -2,7 +2,7 @@ import { sleep } from '../../base/clock.js';
 import { present } from '../../base/errors.js';
 import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
 import { shardFileName, type ShardId } from '../../persist/shards/shard-file.js';
-import type { Report } from '../../protocol/calls/membership-calls.js';
+import type { NodeReport } from '../../protocol/calls/membership-calls.js';
 import type { ShardStatus, MaintenancePlan } from '../../protocol/shard-records.js';
 import { type NodeBase, reportFailure } from '../context.js';
 import { loadIntact } from './intact-shard.js';
@@ -75,7 +75,7 @@ export class ShardGc {
     }
   }
 
-  report(): Pick<Report, 'offered' | 'creatingShards' | 'surplusShards' | 'collected'> {
+  report(): Pick<NodeReport, 'offered' | 'creatingShards' | 'surplusShards' | 'collected'> {
     const report = {
       offered: [] as ShardId[],
       creatingShards: 0,

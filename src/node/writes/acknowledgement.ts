@@ -62,7 +62,7 @@ export async function readyToLead(context: Context): Promise<void> {
 /** Resolves once the catalog is fit to answer a lookup. */
 export async function readyToRead({ consensus, catalog }: Context, stale: boolean): Promise<void> {
   if (!stale) await consensus.confirmFresh();
-  else if (!catalog.isFounded || consensus.isOutdated) {
+  else if (!catalog.isInitialized || consensus.isOutdated) {
     throw new LanStoreError('unavailable', 'This node has not caught up with the cluster yet.');
   }
 }

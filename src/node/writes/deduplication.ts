@@ -37,7 +37,7 @@ export class Deduplication {
   ): StoredMatch {
     const { tree, history, contents, settings } = this.context.catalog;
     const names = splitPath(path);
-    if (!accessCheck.verdict(names, 'write').isAllowed) return { has: 'nothing' };
+    if (!accessCheck.decide(names, 'write').isAllowed) return { has: 'nothing' };
     const number = tree.find(names)?.version;
     const present = number ? history.get(number) : undefined;
     const base = present && {

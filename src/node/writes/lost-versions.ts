@@ -47,7 +47,7 @@ function describeLoss(context: Context, peer: Peer, operation: Operation): strin
   if (!version || !catalog.packs.hasLostPart(version.content, version.size)) return undefined;
   // Whoever may not read it gets the usual refusal, which tells nothing of the file.
   const accessCheck = new AccessCheck(catalog, actorOf(context, peer), momentIfNeeded(context));
-  if (!accessCheck.verdict(version.entry, 'read').isAllowed) return undefined;
+  if (!accessCheck.decide(version.entry, 'read').isAllowed) return undefined;
   const what =
     operation.kind === 'restore'
       ? `Version ${version.ordinal} cannot be restored`

@@ -54,7 +54,7 @@ const report = c.struct({
   /** Its limit on shards now, if it has one. */
   bytesPerSecond: c.optional(c.uint),
 });
-export type Report = c.Infer<typeof report>;
+export type NodeReport = c.Infer<typeof report>;
 
 const member = c.struct({
   run: r.run,

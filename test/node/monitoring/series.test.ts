@@ -3,7 +3,7 @@ import { DAY_MS, HOUR_MS, MINUTE_MS } from '../../../src/base/values/units.js';
 import { type SampleStore, SampleHistory } from '../../../src/node/monitoring/series.js';
 import { Throughput } from '../../../src/node/monitoring/throughput.js';
 import { LogStore } from '../../../src/persist/log/log-store.js';
-import type { Report } from '../../../src/protocol/calls/membership-calls.js';
+import type { NodeReport } from '../../../src/protocol/calls/membership-calls.js';
 import type { Point, Sample } from '../../../src/protocol/monitoring.js';
 import { scratchFolder } from '../../lab/files.js';
 
@@ -83,7 +83,7 @@ t.test('two members give each other exactly what they lack', async (t) => {
 t.test('the bytes of rare reports are spread out, and counted once', async (t) => {
   const meter = new Throughput('readBytes', 10_000);
   const note = (token: number, uptimeMs: number, readBytes: number) =>
-    meter.note(1, { run: { token }, uptimeMs, telemetry: { readBytes } } as Report, 60_000);
+    meter.note(1, { run: { token }, uptimeMs, telemetry: { readBytes } } as NodeReport, 60_000);
   const take = (steps: number) => Array.from({ length: steps }, () => meter.take());
   note(1, HOUR_MS, 5e9);
   t.same(take(1), [0], "not those of an earlier leader's time");
