@@ -3,6 +3,18 @@ import { defineConfig } from 'eslint/config';
 import globals from 'globals';
 import tseslint from 'typescript-eslint';
 
+/** The packages with native code, and the module that gives `require`. */
+const ADDON_LOADERS = [
+  'node:module',
+  'better-sqlite3',
+  'sodium-native',
+  'noise-handshake',
+  '@napi-rs/blake-hash',
+  '@ronomon/reed-solomon',
+  'kerberos',
+  '@cocalc/fuse-native',
+];
+
 export default defineConfig(
   { ignores: ['dist/', '.tap/', 'native/build/'] },
   js.configs.recommended,
@@ -37,6 +49,23 @@ export default defineConfig(
       '@typescript-eslint/no-confusing-void-expression': [
         'error',
         { ignoreArrowShorthand: true, ignoreVoidReturningFunctions: true },
+      ],
+    },
+  },
+  {
+    files: ['src/**/*.ts'],
+    // main.ts hands `require` to the command's bundle.
+    ignores: ['src/base/system/addons.ts', 'src/cli/main.ts'],
+    rules: {
+      '@typescript-eslint/no-restricted-imports': [
+        'error',
+        {
+          paths: ADDON_LOADERS.map((name) => ({
+            name,
+            allowTypeImports: true,
+            message: 'Load addons through base/system/addons.ts.',
+          })),
+        },
       ],
     },
   },

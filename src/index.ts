@@ -1,4 +1,4 @@
-import './base/system/checked-installation.js';
+import './base/system/node-version-guard.js';
 
 export { type ErrorCode, LanStoreError } from './base/errors.js';
 export type { Access, Acl, GrantInfo, UserInfo } from './client/admin/access.js';

@@ -4,7 +4,7 @@ import { readFileSync, statSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { Script } from 'node:vm';
 import { messageOf } from '../base/errors.js';
-import { checkInstallation } from '../base/system/installation.js';
+import { checkNodeVersion } from '../base/system/node-version.js';
 
 const source = new URL('program.js', import.meta.url);
 const bytecode = new URL('program.bin', import.meta.url);
@@ -27,7 +27,7 @@ function usableBytecode(): Buffer | undefined {
 }
 
 try {
-  checkInstallation();
+  checkNodeVersion();
 } catch (error) {
   console.error(`lanstore: ${messageOf(error)}`);
   process.exit(1);

@@ -1,6 +1,7 @@
 import { join } from 'node:path';
 import { systemClock } from '../base/clock.js';
 import { derive } from '../base/hash.js';
+import { loadRequiredAddons } from '../base/system/addons.js';
 import {
   type ConnectOptions,
   openSession,
@@ -30,6 +31,8 @@ export async function connect(options: ConnectOptions = {}): Promise<LanStore> {
 
 /** For what is built on more than the store's methods. */
 export async function connectParts(options: ConnectOptions): Promise<Connected> {
+  // Now, so that the cache and the journal never meet a missing addon halfway through a change.
+  loadRequiredAddons(options.cache !== false);
   const home = options.home ?? defaultHome();
   const profile = await loadProfile(home);
   const hintsFile = new HintsFile(home);

@@ -1,6 +1,5 @@
 /** Systematic Cauchy Reed-Solomon over GF(256): parity fragment i is the sum of data fragment j / (i XOR j). */
-import { createRequire } from 'node:module';
-import { packagePath } from '../base/package-path.js';
+import { addons } from '../base/system/addons.js';
 import type { ErasureCodec } from './codec.js';
 import { logarithm, type Multiply, multiplySlowly, ORDER, power } from './gf256.js';
 
@@ -47,17 +46,12 @@ export async function firstCorrectKernel(candidates: Kernel[]): Promise<Kernel> 
 }
 
 function nativeKernels(): Kernel[] {
-  try {
-    const addon = createRequire(import.meta.url)(
-      packagePath('native/build/Release/cauchy.node'),
-    ) as Addon;
-    return addon.kernels.map((name, number) => ({
-      name,
-      multiply: (...product) => addon.multiply(number, ...product),
-    }));
-  } catch {
-    return [];
-  }
+  const addon = addons.cauchy() as Addon | Error;
+  if (addon instanceof Error) return [];
+  return addon.kernels.map((name, number) => ({
+    name,
+    multiply: (...product) => addon.multiply(number, ...product),
+  }));
 }
 
 /**

@@ -1,8 +1,8 @@
-import { createRequire } from 'node:module';
 import { BufferPool } from '../base/buffer-pool.js';
 import { MIB } from '../base/limits.js';
 import type { Code, ErasureCodec, Parts } from './codec.js';
 import { indexes, forEachConcurrently } from '../base/iteration.js';
+import { addons } from '../base/system/addons.js';
 
 interface Binding {
   create(k: number, m: number): Buffer;
@@ -18,12 +18,12 @@ type Region = [buffer: Buffer, offset: number, length: number];
 /** Stripes of one run on the thread pool at once: enough to hide the hand-over. */
 const CONCURRENT_STRIPES = 4;
 
-const binding = createRequire(import.meta.url)('@ronomon/reed-solomon') as Binding;
+const binding = addons.reedSolomon as () => Binding;
 const contexts = new Map<string, Buffer>();
 const pool = new BufferPool(MIB);
 
 function contextFor({ k, m }: Code): Buffer {
-  const context = contexts.get(`${k}+${m}`) ?? binding.create(k, m);
+  const context = contexts.get(`${k}+${m}`) ?? binding().create(k, m);
   contexts.set(`${k}+${m}`, context);
   return context;
 }
@@ -50,7 +50,7 @@ export const ronomonCodec: ErasureCodec = {
         for (const [index, part] of sources)
           part.copy(space, index * fragmentBytes, start, start + fragmentBytes);
         await new Promise<void>((resolve, reject) => {
-          binding.encode(
+          binding().encode(
             context,
             sourceFlags,
             targetFlags,

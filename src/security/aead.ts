@@ -26,7 +26,7 @@ export function sealInto(
   counter: number,
   context?: Buffer,
 ): void {
-  sodium.crypto_aead_chacha20poly1305_ietf_encrypt(
+  sodium().crypto_aead_chacha20poly1305_ietf_encrypt(
     box,
     plain,
     context ?? null,
@@ -44,8 +44,10 @@ export function openInto(
   counter: number,
   context?: Buffer,
 ): boolean {
+  // Outside the `try`, where a missing addon would pass for a damaged box.
+  const library = sodium();
   try {
-    sodium.crypto_aead_chacha20poly1305_ietf_decrypt(
+    library.crypto_aead_chacha20poly1305_ietf_decrypt(
       plain,
       null,
       box,

@@ -1,8 +1,8 @@
 /** The Noise IK handshake, and the keys that it leaves each end of a channel with. */
 import { createCipheriv, createDecipheriv } from 'node:crypto';
-import { createRequire } from 'node:module';
 import { derive } from '../base/hash.js';
 import type { Random } from '../base/random.js';
+import { addons } from '../base/system/addons.js';
 import { nonceFor, openInto, sealInto, TAG_BYTES } from './aead.js';
 import { channelKeyPair, KEY_BYTES, type KeyPair } from './keys.js';
 
@@ -16,11 +16,7 @@ interface Noise {
   recv(message: Buffer): Buffer;
 }
 
-const NoiseState = createRequire(import.meta.url)('noise-handshake') as new (
-  pattern: 'IK',
-  initiator: boolean,
-  keys: KeyPair,
-) => Noise;
+type NoiseClass = new (pattern: 'IK', initiator: boolean, keys: KeyPair) => Noise;
 
 const PROLOGUE = Buffer.from('lanstore 1 channel');
 
@@ -79,7 +75,7 @@ export class Handshake {
 
   /** With `responderKey` this end begins; without, it answers. */
   constructor(own: KeyPair, random: Random, responderKey?: Buffer) {
-    this.#noise = new NoiseState('IK', responderKey !== undefined, own);
+    this.#noise = new (addons.noise() as NoiseClass)('IK', responderKey !== undefined, own);
     this.#noise.e = channelKeyPair(random.bytes(KEY_BYTES));
     this.#noise.initialise(PROLOGUE, responderKey);
   }

@@ -2,15 +2,12 @@
  * Both ends of a Kerberos login. After the usual mutual authentication, each end wraps the two keys
  * of the channel in the Kerberos session key. So whoever passes a ticket on to another channel fails.
  */
-import { createRequire } from 'node:module';
 import { LanStoreError, messageOf } from '../base/errors.js';
 import { derive } from '../base/hash.js';
-import { packagePath } from '../base/package-path.js';
+import { addons } from '../base/system/addons.js';
 
 /** A ticket is never fetched for another kind of service, whatever a node asks for. */
 const SERVICE = /^lanstore\/([\w.-]+)@[^@/\s]+$/;
-
-const load = createRequire(import.meta.url);
 
 export function bindingOf(speaker: 'node' | 'device', deviceKey: Buffer, nodeKey: Buffer): Buffer {
   return derive(`kerberos binding of the ${speaker}`, deviceKey, nodeKey);
@@ -50,14 +47,12 @@ export interface InitiatedContext {
 
 /** Throws at once if the package is missing. */
 export function kerberosInitiator(): (host: string) => Promise<InitiatedContext> {
-  let kerberos: KerberosPackage;
-  try {
-    kerberos = load('kerberos') as KerberosPackage;
-  } catch (cause) {
+  const kerberos = addons.kerberos() as KerberosPackage | Error;
+  if (kerberos instanceof Error) {
     throw new LanStoreError(
       'unavailable',
       'Kerberos needs the optional package "kerberos". Install libkrb5-dev (Debian) or krb5-devel (Fedora), and then LanStore again. Or log in with an invite.',
-      { cause },
+      { cause: kerberos },
     );
   }
   const bytesOf = (text: string | null): Buffer => Buffer.from(text ?? '', 'base64');
@@ -121,7 +116,7 @@ export interface Keytab {
 
 export function openKeytab(path: string): Keytab {
   const attempt = <T>(
-    code: 'unavailable' | 'invalid-argument' | 'denied',
+    code: 'invalid-argument' | 'denied',
     say: (cause: string) => string,
     work: () => T,
   ): T => {
@@ -131,12 +126,12 @@ export function openKeytab(path: string): Keytab {
       throw new LanStoreError(code, say(messageOf(error)));
     }
   };
-  const gss = attempt(
-    'unavailable',
-    () =>
+  const gss = addons.gss() as Acceptor | Error;
+  if (gss instanceof Error)
+    throw new LanStoreError(
+      'unavailable',
       '--keytab needs an addon that was not built. Install libkrb5-dev (Debian) or krb5-devel (Fedora), and then LanStore again.',
-    () => load(packagePath('native/build/Release/gss.node')) as Acceptor,
-  );
+    );
   const service = attempt(
     'invalid-argument',
     (cause) => `Cannot use the keytab ${path}: ${cause}.`,

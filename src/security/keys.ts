@@ -27,13 +27,13 @@ export interface ClusterKeys {
 
 export function channelKeyPair(secretKey: Buffer): KeyPair {
   const publicKey = Buffer.alloc(KEY_BYTES);
-  sodium.crypto_scalarmult_base(publicKey, secretKey);
+  sodium().crypto_scalarmult_base(publicKey, secretKey);
   return { publicKey, secretKey };
 }
 
 function signingKeyPair(seed: Buffer): KeyPair {
   const pair = { publicKey: Buffer.alloc(KEY_BYTES), secretKey: Buffer.alloc(2 * KEY_BYTES) };
-  sodium.crypto_sign_seed_keypair(pair.publicKey, pair.secretKey, seed);
+  sodium().crypto_sign_seed_keypair(pair.publicKey, pair.secretKey, seed);
   return pair;
 }
 
@@ -69,13 +69,13 @@ export function clusterIdOf({ discovery }: Pick<ClusterKeys, 'discovery'>): stri
 
 export function sign(purpose: string, message: Buffer, signer: KeyPair): Buffer {
   const signature = Buffer.alloc(SIGNATURE_BYTES);
-  sodium.crypto_sign_detached(signature, derive(purpose, message), signer.secretKey);
+  sodium().crypto_sign_detached(signature, derive(purpose, message), signer.secretKey);
   return signature;
 }
 
 export function verify(purpose: string, message: Buffer, signature: Buffer, key: Buffer): boolean {
   return (
     signature.length === SIGNATURE_BYTES &&
-    sodium.crypto_sign_verify_detached(signature, derive(purpose, message), key)
+    sodium().crypto_sign_verify_detached(signature, derive(purpose, message), key)
   );
 }

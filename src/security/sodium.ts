@@ -1,4 +1,4 @@
-import { createRequire } from 'node:module';
+import { addons } from '../base/system/addons.js';
 
 type Bytes = Uint8Array;
 
@@ -26,4 +26,4 @@ interface Sodium {
   ): number;
 }
 
-export const sodium = createRequire(import.meta.url)('sodium-native') as Sodium;
+export const sodium = addons.sodium as () => Sodium;

@@ -74,7 +74,7 @@ t.test('its code loads only the packages that it declares, even in rare commands
     .flatMap((path) => [
       ...fs
         .readFileSync(join(installed, path), 'utf8')
-        .matchAll(/(?:from |import[ (]|(?:load|require|\))\()['"]((?:@[\w-]+\/)?[\w.-]+)['"/]/g),
+        .matchAll(/(?:from |import[ (]|(?:load|required?|\))\()['"]((?:@[\w-]+\/)?[\w.-]+)['"/]/g),
     ])
     .map(([, name]) => name)
     .filter((name) => `node_modules/${name}` in packages);

@@ -1,7 +1,6 @@
-import { createRequire } from 'node:module';
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
-import { packagePath } from '../package-path.js';
+import { addons } from './addons.js';
 
 /** Left alone, V8 keeps dead buffers until it next allocates, and malloc keeps them even then. */
 
@@ -16,13 +15,6 @@ export function collectGarbage(): void {
 
 /** The addon in native/memory.c. Without it, freed memory is only reused and not returned. */
 export function trimAllocator(): void {
-  try {
-    (
-      createRequire(import.meta.url)(packagePath('native/build/Release/memory.node')) as {
-        trim(): void;
-      }
-    ).trim();
-  } catch {
-    return;
-  }
+  const addon = addons.memory() as { trim(): void } | Error;
+  if (!(addon instanceof Error)) addon.trim();
 }

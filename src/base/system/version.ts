@@ -1,7 +1,7 @@
-import { createRequire } from 'node:module';
+import { readFileSync } from 'node:fs';
 import { packagePath } from '../package-path.js';
 
-/** Of this package. */
+/** The version of this release of LanStore. */
 export const VERSION = (
-  createRequire(import.meta.url)(packagePath('package.json')) as { version: string }
+  JSON.parse(readFileSync(packagePath('package.json'), 'utf8')) as { version: string }
 ).version;

@@ -2,6 +2,7 @@
  * The tree of all commands, under the headings of `lanstore --help`. The first word of a heading
  * names the file or folder here that declares its commands.
  */
+import { loadRequiredAddons } from '../../base/system/addons.js';
 import { VERSION } from '../../base/system/version.js';
 import { CliCommand, helpSection } from '../options/cli-command.js';
 import { printable, table } from '../output/output.js';
@@ -22,6 +23,9 @@ import { addServeCommands } from './setup/serve.js';
 import { addServiceCommands } from './setup/service.js';
 import { addGatewayCommands } from './sharing/gateway.js';
 import { addShareCommands } from './sharing/share.js';
+
+/** The commands that set up, run or test a service. A missing addon must stop them at their start, not hours later. */
+const NEED_ALL_ADDONS = ['demo', 'init', 'serve', 'recover', 'install', 'web', 'doctor'];
 
 /** In the order of the help: the everyday commands first. */
 const GROUPS = {
@@ -75,6 +79,9 @@ export function buildProgram(): CliCommand {
       'lanstore get /home/ada/report.pdf .   # fetch the file',
       'lanstore demo                         # try it on this machine alone',
     )
+    .hook('preAction', (_, command) => {
+      if (NEED_ALL_ADDONS.includes(command.name())) loadRequiredAddons();
+    })
     .exitOverride();
   for (const [heading, adders] of Object.entries(GROUPS))
     for (const addCommands of adders) addCommands(program.commandsGroup(heading));

@@ -1,6 +1,7 @@
 /** Opens sessions on the real clock and network. */
 import { systemClock } from '../../base/clock.js';
 import { systemRandom } from '../../base/random.js';
+import { loadRequiredAddons } from '../../base/system/addons.js';
 import { anyCodec } from '../../fec/codecs.js';
 import type { Contact } from '../../mcast/address-book.js';
 import type { Address } from '../../mcast/address.js';
@@ -30,6 +31,8 @@ export async function openSession(
   options: NetworkOptions,
   addresses: Address[],
 ): Promise<Session> {
+  // Now, so that no transfer takes a missing addon for a bad shard or a failed node.
+  loadRequiredAddons(false);
   const peers = peerLookup(options, addresses);
   const openNetwork = (): Promise<Network> =>
     UdpNetwork.open({ ...options, ports: [0], joinGroups: false });

@@ -1,12 +1,11 @@
 import { execFile } from 'node:child_process';
 import { constants, existsSync, mkdirSync, readdirSync, readFileSync, realpathSync } from 'node:fs';
-import { createRequire } from 'node:module';
 import { resolve, sep } from 'node:path';
 import { promisify } from 'node:util';
 import { sleep } from '../../base/clock.js';
 import { errnoOf, hasCode, LanStoreError, messageOf } from '../../base/errors.js';
 import { KIB, MAX_NAME_BYTES } from '../../base/limits.js';
-import { packagePath } from '../../base/package-path.js';
+import { addons } from '../../base/system/addons.js';
 import { normalizePath } from '../../base/paths.js';
 import { LiveView, localFailure, LocalState, Session } from '../../client/index.js';
 import { type Attributes, Drive } from './drive.js';
@@ -45,17 +44,14 @@ export interface MountOptions {
   onReady: () => void;
 }
 
-/** scripts/mend-fuse.js says why this is a copy of the package. */
 function loadFuse(): FuseClass {
-  try {
-    return createRequire(import.meta.url)(packagePath('native/build/fuse')) as FuseClass;
-  } catch (error) {
-    throw new LanStoreError(
-      'local-io',
-      'Mounting needs the optional package "@cocalc/fuse-native". Install fuse3, libfuse-dev and pkg-config, and then LanStore again. WebDAV needs none of that: see "lanstore web".',
-      { cause: error },
-    );
-  }
+  const Binding = addons.fuse() as FuseClass | Error;
+  if (!(Binding instanceof Error)) return Binding;
+  throw new LanStoreError(
+    'local-io',
+    'Mounting needs the optional package "@cocalc/fuse-native". Install fuse3, libfuse-dev and pkg-config, and then LanStore again. WebDAV needs none of that: see "lanstore web".',
+    { cause: Binding },
+  );
 }
 
 /** Resolves once it has been unmounted, by the signal or from outside, and the journal has been sent if it can be. */

@@ -1,5 +1,4 @@
-import { createRequire } from 'node:module';
-import { packagePath } from '../../base/package-path.js';
+import { addons } from '../../base/system/addons.js';
 
 /** The addon in native/offload.c. A negative result is an errno. */
 export interface Offload {
@@ -13,11 +12,6 @@ export interface Offload {
 export function loadOffload(): Offload | string {
   if (process.env.LANSTORE_OFFLOAD === '0') return 'off: LANSTORE_OFFLOAD=0 is set';
   if (process.platform !== 'linux') return 'off: it needs Linux';
-  try {
-    return createRequire(import.meta.url)(
-      packagePath('native/build/Release/offload.node'),
-    ) as Offload;
-  } catch {
-    return 'off: the addon is not built';
-  }
+  const addon = addons.offload() as Offload | Error;
+  return addon instanceof Error ? 'off: the addon is not built' : addon;
 }

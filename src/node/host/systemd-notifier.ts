@@ -1,11 +1,10 @@
 /** Tells a service manager how the node is, in the protocol of sd_notify(3). */
 import { execFile } from 'node:child_process';
-import { createRequire } from 'node:module';
 import { getSystemErrorName, promisify } from 'node:util';
 import { type Cancel, type Clock, every } from '../../base/clock.js';
 import { messageOf } from '../../base/errors.js';
 import type { Logger } from '../../base/logger.js';
-import { packagePath } from '../../base/package-path.js';
+import { addons } from '../../base/system/addons.js';
 
 const PINGS_PER_PERIOD = 4;
 const TOOL_TIMEOUT_MS = 10_000;
@@ -15,19 +14,12 @@ export type Send = (socket: string, lines: string[]) => void | Promise<void>;
 
 /** The addon in native/notify.c, if it is built. */
 export function addonSender(): Send | undefined {
-  try {
-    const addon = createRequire(import.meta.url)(
-      packagePath('native/build/Release/notify.node'),
-    ) as {
-      send(socket: string, message: Buffer): number;
-    };
-    return (socket, lines) => {
-      const errno = addon.send(socket, Buffer.from(lines.join('\n')));
-      if (errno < 0) throw new Error(`Sending to ${socket} failed: ${getSystemErrorName(errno)}`);
-    };
-  } catch {
-    return undefined;
-  }
+  const addon = addons.notify() as { send(socket: string, message: Buffer): number } | Error;
+  if (addon instanceof Error) return undefined;
+  return (socket, lines) => {
+    const errno = addon.send(socket, Buffer.from(lines.join('\n')));
+    if (errno < 0) throw new Error(`Sending to ${socket} failed: ${getSystemErrorName(errno)}`);
+  };
 }
 
 /** The message then comes from a child process, which is why the unit has `NotifyAccess=all`. */

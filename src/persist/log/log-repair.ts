@@ -1,8 +1,9 @@
 /** Opens `log.db`, and makes a new one from its sound rows if it is damaged. */
 import { existsSync, renameSync, rmSync } from 'node:fs';
 import { dirname } from 'node:path';
-import Sqlite, { type Database } from 'better-sqlite3';
+import type { Database } from 'better-sqlite3';
 import { errnoOf, hasCode } from '../../base/errors.js';
+import { addons } from '../../base/system/addons.js';
 import { isDamage } from '../sqlite/database.js';
 import { hasDamagedHeader } from '../sqlite/database-header.js';
 import { PARTIAL_SUFFIX, syncFolderNow } from '../durable-file.js';
@@ -64,7 +65,7 @@ function writeSalvaged(path: string, next: string): void {
 }
 
 function readRows(path: string): LogRows & { notes: Buffer | undefined } {
-  const database = new Sqlite(path, { timeout: 0 });
+  const database = new (addons.sqlite())(path, { timeout: 0 });
   try {
     const [check] = readAsFarAsPossible(database, 'PRAGMA quick_check(1)').rows;
     const entries = readAsFarAsPossible(database, 'SELECT * FROM entries');

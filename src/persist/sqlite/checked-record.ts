@@ -20,17 +20,15 @@ export function decodeChecked<T>(
   context: string,
 ): { value: T; isIntact: boolean } | undefined {
   const cursor = { start: 0, end: row.length, buffer: row };
+  let value: T;
   try {
-    const value = codec.decode(cursor);
-    const checksum = row.subarray(cursor.start);
-    const record = row.subarray(0, cursor.start);
-    return {
-      value,
-      isIntact: checksum.length === 0 || checksum.equals(checksumOf(record, context)),
-    };
+    value = codec.decode(cursor);
   } catch {
     return undefined;
   }
+  const checksum = row.subarray(cursor.start);
+  const record = row.subarray(0, cursor.start);
+  return { value, isIntact: checksum.length === 0 || checksum.equals(checksumOf(record, context)) };
 }
 
 /** Whether it is a record and nothing more, as release 0.1.0 writes them. */

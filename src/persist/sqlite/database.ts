@@ -1,7 +1,8 @@
 import { closeSync, existsSync, openSync } from 'node:fs';
 import { dirname } from 'node:path';
-import Sqlite, { type Database } from 'better-sqlite3';
+import type { Database } from 'better-sqlite3';
 import { errnoOf, LanStoreError } from '../../base/errors.js';
+import { addons } from '../../base/system/addons.js';
 import { syncFolderNow } from '../durable-file.js';
 import { type DatabaseSchema, migrate } from './migrations.js';
 import { sumsPathOf, whyPagesAreUnchecked } from './page-checksums.js';
@@ -19,6 +20,8 @@ const WAL_KEPT_BYTES = 16 * 1024 * 1024;
  * It keeps its format: a node migrates only once the cluster's level has risen, and may go back until then.
  */
 export function openDatabase(source: string | Buffer, schema: DatabaseSchema): Database {
+  // Before the file is created: an empty one would pass for a damaged database at the next start.
+  const Sqlite = addons.sqlite();
   const path = typeof source === 'string' ? source : ':memory:';
   const onDisk = path !== ':memory:';
   // SQLite gives its side files the mode of the main one.
@@ -55,6 +58,8 @@ export function createPrivately(path: string): void {
 
 /** Throws if another process has the database open. One that is missing or damaged is in nobody's use. */
 export function checkUnlocked(path: string): void {
+  // Outside the `try`, where a missing addon would pass for a database that nobody uses.
+  const Sqlite = addons.sqlite();
   let database: Database | undefined;
   try {
     database = new Sqlite(path, { timeout: 0, fileMustExist: true });

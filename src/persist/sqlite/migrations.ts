@@ -3,8 +3,9 @@
  * A step and that count are committed together, so a power cut leaves one whole format or the next.
  * `application_id` repeats the count, so that a flipped bit is not taken for the work of a later release.
  */
-import Sqlite, { type Database } from 'better-sqlite3';
+import type { Database } from 'better-sqlite3';
 import { checkFormat } from '../../base/errors.js';
+import { addons } from '../../base/system/addons.js';
 
 /** SQL, or code where SQL is not enough. A step that has been released never changes. */
 export type Migration = string | ((database: Database) => void);
@@ -38,7 +39,7 @@ export function migrate(database: Database, schema: DatabaseSchema, format = Inf
   const { what, migrations } = schema;
   const copy = database.pragma('application_id', { simple: true }) as number;
   if (isFlippedFormat(formatOf(database), copy, schema))
-    throw new Sqlite.SqliteError('its format number is damaged', 'SQLITE_CORRUPT');
+    throw new (addons.sqlite().SqliteError)('its format number is damaged', 'SQLITE_CORRUPT');
   const target = Math.min(format, migrations.length);
   const runNextStep = database.transaction(() => {
     // Read under the lock, since another process may have migrated a shared database meanwhile.

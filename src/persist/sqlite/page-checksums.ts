@@ -17,9 +17,9 @@ import {
 } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import Sqlite, { type Statement } from 'better-sqlite3';
-import { messageOf, present } from '../../base/errors.js';
-import { packagePath } from '../../base/package-path.js';
+import type { Statement } from 'better-sqlite3';
+import { present } from '../../base/errors.js';
+import { addons } from '../../base/system/addons.js';
 import { syncFolder, writeDurably } from '../durable-file.js';
 
 const PAGE_BYTES = 4096;
@@ -27,23 +27,12 @@ const SUM_BYTES = 4;
 /** About a millisecond of work. */
 const RUN_PAGES = 256;
 
-let extension: Statement<[Buffer], Buffer> | string | undefined;
-
-function load(): Statement<[Buffer], Buffer> | string {
-  try {
-    return (extension ??= new Sqlite(':memory:')
-      .loadExtension(packagePath('native/build/Release/page_checksums.node'))
-      .prepare<[Buffer], Buffer>('SELECT page_checksums(?)')
-      .pluck());
-  } catch (error) {
-    return (extension = messageOf(error));
-  }
-}
+const extension = addons.pageChecksums as () => Statement<[Buffer], Buffer> | Error;
 
 /** Loads the extension, and says why if that fails. */
 export function whyPagesAreUnchecked(): string | undefined {
-  const loaded = load();
-  return typeof loaded === 'string' ? loaded : undefined;
+  const loaded = extension();
+  return loaded instanceof Error ? loaded.message : undefined;
 }
 
 export function sumsPathOf(databasePath: string): string {
@@ -52,8 +41,8 @@ export function sumsPathOf(databasePath: string): string {
 
 /** What the file of checksums holds for these whole pages. */
 export function checksumsOf(pages: Buffer): Buffer {
-  const loaded = load();
-  if (typeof loaded === 'string') throw new Error(loaded);
+  const loaded = extension();
+  if (loaded instanceof Error) throw loaded;
   return pages.length === 0 ? pages : present(loaded.get(pages));
 }
 

@@ -11,9 +11,10 @@ import {
   statSync,
 } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
-import Sqlite, { type Database } from 'better-sqlite3';
+import type { Database } from 'better-sqlite3';
 import { errnoOf, LanStoreError, messageOf } from '../../base/errors.js';
 import { KIB, MIB } from '../../base/limits.js';
+import { addons } from '../../base/system/addons.js';
 import { createPrivately, isDamage, isDiskFull } from './database.js';
 import { PARTIAL_SUFFIX, syncFolderNow } from '../durable-file.js';
 import { formatOf, type DatabaseSchema, migrate } from './migrations.js';
@@ -226,6 +227,7 @@ export function isOutOfSpace(error: unknown): boolean {
 }
 
 function open(path: string, schema: SharedSchema, locking: 'NORMAL' | 'EXCLUSIVE'): Database {
+  const Sqlite = addons.sqlite();
   if (!existsSync(path)) create(path, schema);
   const database = new Sqlite(path, { timeout: BUSY_MS, fileMustExist: true });
   try {
@@ -251,7 +253,7 @@ function create(path: string, schema: SharedSchema): void {
   try {
     removeUnfinished(dirname(path), basename(path));
     createPrivately(partial);
-    const database = new Sqlite(partial);
+    const database = new (addons.sqlite())(partial);
     try {
       database.pragma(`page_size = ${PAGE_BYTES}`);
       database.pragma('auto_vacuum = FULL');
@@ -283,7 +285,7 @@ function removeUnfinished(folder: string, database: string): void {
 /** Undefined if another holds it. It ends with its process at the latest. */
 export function tryLock(path: string): { release(): void } | undefined {
   mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
-  const database = new Sqlite(path, { timeout: 0 });
+  const database = new (addons.sqlite())(path, { timeout: 0 });
   try {
     database.pragma('journal_mode = MEMORY');
     database.exec('BEGIN EXCLUSIVE');
@@ -297,7 +299,7 @@ export function tryLock(path: string): { release(): void } | undefined {
 
 /** Any number may hold it at once, and keep `tryLock` out. It waits for one who has that. */
 export function shareLock(path: string): { release(): void } {
-  const database = new Sqlite(path, { timeout: BUSY_MS });
+  const database = new (addons.sqlite())(path, { timeout: BUSY_MS });
   try {
     database.exec('BEGIN; SELECT 1 FROM sqlite_schema');
     return { release: () => void database.close() };

@@ -15,14 +15,19 @@ const OWNED_NAME = /^\.lanstore-([0-9a-f]{8})([0-9a-f]{8})[0-9a-f]{8}-/;
 /** Release 0.1.0 has only a random part. */
 const UNOWNED_NAME = /^\.lanstore-[0-9a-f]{12}-/;
 
-const hostTag = derive('process ids', Buffer.from(hostname() + pidNamespace())).toString(
-  'hex',
-  0,
-  4,
-);
 const processTag =
-  hostTag + process.pid.toString(16).padStart(8, '0') + systemRandom.bytes(4).toString('hex');
+  process.pid.toString(16).padStart(8, '0') + systemRandom.bytes(4).toString('hex');
 let temporaryCount = 0;
+let knownHostTag: string | undefined;
+
+/** Made on first use, since hashing loads an addon. */
+function hostTag(): string {
+  return (knownHostTag ??= derive('process ids', Buffer.from(hostname() + pidNamespace())).toString(
+    'hex',
+    0,
+    4,
+  ));
+}
 
 function pidNamespace(): string {
   try {
@@ -34,7 +39,7 @@ function pidNamespace(): string {
 
 /** A free name in the same folder, short whatever the final one is. */
 export function temporaryBeside(path: string): string {
-  return `${dirname(path)}${sep}.lanstore-${processTag}-${temporaryCount++}.partial`;
+  return `${dirname(path)}${sep}.lanstore-${hostTag()}${processTag}-${temporaryCount++}.partial`;
 }
 
 export function isTemporary(name: string): boolean {
@@ -68,7 +73,7 @@ export function clearAbandoned(folder: string): void {
 function isAbandoned(path: string): boolean {
   const name = basename(path);
   const [, host, pid = ''] = OWNED_NAME.exec(name) ?? [];
-  if (UNOWNED_NAME.test(name) || (host === hostTag && !isRunning(parseInt(pid, 16)))) return true;
+  if (UNOWNED_NAME.test(name) || (host === hostTag() && !isRunning(parseInt(pid, 16)))) return true;
   try {
     return Date.now() - lstatSync(path).ctimeMs > MAX_IDLE_MS;
   } catch {
