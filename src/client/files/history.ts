@@ -19,7 +19,7 @@ import type { PendingOperation } from '../write/publisher.js';
 import type { Remote } from '../remote.js';
 import { rangeOf } from './streams.js';
 import { TransferTracker, type TransferOptions, type TransferReport } from '../backend/transfer.js';
-import { Upload } from '../write/upload.js';
+import { writeDurably } from '../write/acknowledge.js';
 
 /** Old versions, the trash, and copies that move no data. */
 
@@ -171,26 +171,23 @@ export async function copy(
       ? { kind: 'makeFolder', path, parents: true, mtimeMs }
       : { kind: 'putSymlink', path, target: link, mtimeMs };
   };
-  await Upload.run(
-    remote.session,
-    { signal, onPublished: (operation, published) => tracker.countPublished(operation, published) },
-    async (upload) => {
-      await upload.add(copyOf(top));
-      if (!isFolder) return;
-      for await (const listed of remote.entriesBelow(top, { signal, descends: () => true })) {
-        const operation = copyOf(listed);
-        if (Buffer.byteLength(operation.path) <= MAX_PATH_BYTES) await upload.add(operation);
-        else
-          tracker.leaveOut(
-            listed.path,
-            new LanStoreError(
-              'limit-exceeded',
-              `The path of the copy of ${listed.path} would be too long.`,
-            ),
-          );
-      }
-    },
-  );
+  const onOutcome = tracker.countPublished.bind(tracker);
+  await writeDurably(remote.session, { signal, onOutcome }, async (upload) => {
+    await upload.add(copyOf(top));
+    if (!isFolder) return;
+    for await (const listed of remote.entriesBelow(top, { signal, descends: () => true })) {
+      const operation = copyOf(listed);
+      if (Buffer.byteLength(operation.path) <= MAX_PATH_BYTES) await upload.add(operation);
+      else
+        tracker.leaveOut(
+          listed.path,
+          new LanStoreError(
+            'limit-exceeded',
+            `The path of the copy of ${listed.path} would be too long.`,
+          ),
+        );
+    }
+  });
   return tracker.finish();
 }
 

@@ -8,7 +8,7 @@ import { findIfThere, pathFor } from '../backend/resolve.js';
 import type { PendingOperation, PendingNew } from '../write/publisher.js';
 import { Remote } from '../remote.js';
 import type { Session } from '../cluster/session.js';
-import { Upload } from '../write/upload.js';
+import { writeDurably } from '../write/acknowledge.js';
 
 /** What has been written is published after this time, or once it is this much. */
 const PUBLISH_MS = 2000;
@@ -163,40 +163,32 @@ export class MutableFile {
 
   async #send(waiting: Waiting[], isFinal: boolean): Promise<void> {
     const { session, path, signal } = this;
-    let refusal: LanStoreError | undefined;
-    await Upload.run(
-      session,
-      { signal, onPublished: (_, published) => ({ refusal } = published) },
-      async (upload) => {
-        const updates: Extract<PendingOperation, { kind: 'updateFile' }>['updates'] = [];
-        for (const one of waiting) {
-          if ('size' in one) {
-            updates.push({ kind: 'truncate', size: one.size });
-            continue;
-          }
-          const bytes = Buffer.concat(one.parts);
-          const pieces = [] as PendingNew[];
-          for (let done = 0; done < bytes.length; done += CHUNK_BYTES)
-            await upload.seal(pieces, bytes.subarray(done, done + CHUNK_BYTES), 0);
-          let { at } = one;
-          for (const piece of pieces) {
-            updates.push(
-              at === undefined ? { kind: 'append', piece } : { kind: 'write', at, piece },
-            );
-            at = at === undefined ? at : at + piece.bytes;
-          }
+    await writeDurably(session, { signal }, async (upload) => {
+      const updates: Extract<PendingOperation, { kind: 'updateFile' }>['updates'] = [];
+      for (const one of waiting) {
+        if ('size' in one) {
+          updates.push({ kind: 'truncate', size: one.size });
+          continue;
         }
-        await upload.add({
-          kind: 'updateFile',
-          path,
-          writer: this.#writer,
-          isFinal,
-          mtimeMs: Math.round(session.clock.wallMs()),
-          updates,
-        });
-      },
-    );
-    if (refusal) throw refusal;
+        const bytes = Buffer.concat(one.parts);
+        const pieces = [] as PendingNew[];
+        for (let done = 0; done < bytes.length; done += CHUNK_BYTES)
+          await upload.seal(pieces, bytes.subarray(done, done + CHUNK_BYTES), 0);
+        let { at } = one;
+        for (const piece of pieces) {
+          updates.push(at === undefined ? { kind: 'append', piece } : { kind: 'write', at, piece });
+          at = at === undefined ? at : at + piece.bytes;
+        }
+      }
+      await upload.add({
+        kind: 'updateFile',
+        path,
+        writer: this.#writer,
+        isFinal,
+        mtimeMs: Math.round(session.clock.wallMs()),
+        updates,
+      });
+    });
   }
 }
 

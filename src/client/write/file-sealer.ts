@@ -58,7 +58,7 @@ export async function sealFile(
   async function* hashed(): AsyncGenerator<Uint8Array> {
     for await (const block of blocks) {
       if (block === FLUSH) {
-        await upload.flush();
+        await upload.packer.flush();
         continue;
       }
       const bytes = Buffer.from(block.buffer, block.byteOffset, block.length);

@@ -87,6 +87,12 @@ export class Packer {
     this.#sending.add(sending);
   }
 
+  /** Sends off the open pack, and waits for all. If one fails, the scope ends, and the upload's next step throws. */
+  async storeAll(): Promise<void> {
+    await this.flush();
+    await this.settled();
+  }
+
   /** Resolves once no pack is on its way, whatever became of them. */
   async settled(): Promise<void> {
     await Promise.all(this.#sending);

@@ -47,10 +47,12 @@ export interface OperationOutcome {
   note?: MergeNote | undefined;
 }
 
+export type OutcomeListener = (operation: PendingOperation, outcome: OperationOutcome) => void;
+
 export interface PublisherOptions {
   journal?: Journal | undefined;
   /** Told of each operation once it is durable, or refused. */
-  onPublished(operation: PendingOperation, published: OperationOutcome): void;
+  onOutcome: OutcomeListener;
   /** In place of that for a journal's batch, which is one commit at the upload's end. */
   onBatch?: ((outcome: ResponseOf<'publish'>) => void) | undefined;
 }
@@ -70,8 +72,8 @@ export class Publisher {
   constructor(
     private readonly session: Session,
     private readonly transaction: Transaction,
+    private readonly writer: { readonly hasSuspectHolder: boolean },
     private readonly scope: Scope,
-    private readonly hasSuspectHolder: () => boolean,
     private readonly options: PublisherOptions,
   ) {}
 
@@ -85,9 +87,8 @@ export class Publisher {
   }
 
   add(operation: PendingOperation): void {
-    (this.options.onBatch && operation.kind !== 'extendDraft' ? this.#batch : this.#queue).push(
-      operation,
-    );
+    if (this.options.onBatch && operation.kind !== 'extendDraft') this.#batch.push(operation);
+    else this.#queue.push(operation);
   }
 
   /** Takes a stored pack, which is committed ahead of the operations that need it. */
@@ -97,7 +98,7 @@ export class Publisher {
     // A file whose packs are in doubt must not take the place of one that can be read.
     this.#cancelRound ??= this.session.clock.after(
       ROUND_MS,
-      () => void unwatched(this.commit(this.hasSuspectHolder() ? 'packs' : 'all')),
+      () => void unwatched(this.commit(this.writer.hasSuspectHolder ? 'packs' : 'all')),
     );
   }
 
@@ -149,19 +150,14 @@ export class Publisher {
   async #publish(batch: PendingOperation[]): Promise<void> {
     const { journal } = this.options;
     const { refusals, notes } = await this.#send(batch, journal && { id: journal.id }, false);
-    const outcomes = new Map<number, OperationOutcome>([
-      ...notes.map(({ index, ...note }) => [index, { note }] as const),
-      ...refusals.map(
-        ({ index, code, message }) =>
-          [index, { refusal: new LanStoreError(code, message) }] as const,
-      ),
-    ]);
+    const outcomes: OperationOutcome[] = [];
+    for (const { index, ...note } of notes) outcomes[index] = { note };
+    for (const { index, code, message } of refusals)
+      outcomes[index] = { refusal: new LanStoreError(code, message) };
     // What is wrong with a draft shows when its file is published.
-    batch.forEach(
-      (operation, index) =>
-        operation.kind === 'extendDraft' ||
-        this.options.onPublished(operation, outcomes.get(index) ?? {}),
-    );
+    for (const [index, operation] of batch.entries())
+      if (operation.kind !== 'extendDraft')
+        this.options.onOutcome(operation, outcomes[index] ?? {});
   }
 
   async #send(
@@ -172,11 +168,8 @@ export class Publisher {
     const transaction = this.transaction.isUsed ? this.transaction.id : undefined;
     if (transaction) await this.transaction.ticket();
     const operations = batch.map((operation) => this.#resolve(operation));
-    return this.session.link.change(
-      'publish',
-      { transaction, operations, ends, journal },
-      this.scope.signal,
-    );
+    const commit = { transaction, operations, ends, journal };
+    return this.session.link.change('publish', commit, this.scope.signal);
   }
 
   #latest(pack: Buffer): Buffer {
@@ -221,25 +214,18 @@ function piecesOf(operation: PendingOperation): PendingPiece[] {
 }
 
 function takeBatch(operations: PendingOperation[]): PendingOperation[] {
-  let bytes = 0;
-  const tooMany = operations.findIndex((operation, count) => {
-    if (count === BATCH_OPERATIONS || bytes >= BATCH_BYTES) return true;
-    const more =
-      operation.kind === 'putSymlink'
-        ? operation.target
-        : operation.kind === 'move'
-          ? operation.to
-          : '';
-    bytes +=
-      OPERATION_BYTES +
-      Buffer.byteLength(operation.path + more) +
-      piecesOf(operation).length * PIECE_BYTES;
-    if (operation.kind === 'describe')
-      bytes += operation.properties.reduce(
-        (sum, { name, value = '' }) => sum + Buffer.byteLength(name + value),
-        0,
-      );
-    return false;
-  });
-  return operations.splice(0, tooMany < 0 ? operations.length : tooMany);
+  const maxCount = Math.min(operations.length, BATCH_OPERATIONS);
+  let count = 0;
+  for (let bytes = 0; count < maxCount && bytes < BATCH_BYTES; count++)
+    bytes += estimatedBytesOf(present(operations[count]));
+  return operations.splice(0, count);
+}
+
+function estimatedBytesOf(operation: PendingOperation): number {
+  let text = operation.path;
+  if (operation.kind === 'putSymlink') text += operation.target;
+  else if (operation.kind === 'move') text += operation.to;
+  else if (operation.kind === 'describe')
+    for (const { name, value = '' } of operation.properties) text += name + value;
+  return OPERATION_BYTES + Buffer.byteLength(text) + piecesOf(operation).length * PIECE_BYTES;
 }

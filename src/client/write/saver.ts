@@ -3,18 +3,20 @@ import { hasCode, present } from '../../base/errors.js';
 import { draftIdFor } from '../../base/ids.js';
 import { MIB } from '../../base/limits.js';
 import { plural } from '../../base/values/units.js';
+import type { RequestOf } from '../../protocol/calls.js';
 import type { StoredMatch } from '../../protocol/calls/upload-calls.js';
-import type { Journal, PutFile } from '../../protocol/operations.js';
+import type { PutFile } from '../../protocol/operations.js';
 import { createProver } from '../../security/possession.js';
 import type { Blocks, Change, FileAttributes, FileSource, Sink } from '../backend/backend.js';
-import { ChunkIndex, MIN_INDEXED_BYTES, readIndex } from './chunk-index.js';
-import { sealFile } from './file-sealer.js';
+import { writeDurably } from './acknowledge.js';
+import { MIN_INDEXED_BYTES, readIndex } from './chunk-index.js';
+import { sealFile, type SealPlan } from './file-sealer.js';
 import { VersionLease } from '../read/version-lease.js';
-import type { PendingOperation, OperationOutcome } from './publisher.js';
+import type { OutcomeListener } from './publisher.js';
 import { QuotaEstimate } from './quota-estimate.js';
 import type { Remote } from '../remote.js';
 import { TransferTracker } from '../backend/transfer.js';
-import { Upload } from './upload.js';
+import type { Upload, UploadOptions } from './upload.js';
 
 export const BLOCK_BYTES = 2 * MIB;
 /** Files are asked about together until they are this many or this large. */
@@ -37,15 +39,13 @@ interface HashedFile {
   content: Buffer | undefined;
 }
 
+type ForeignCopy = NonNullable<StoredMatch['foreign']>;
 type PipedFile = Pick<PutFile, 'path' | 'size' | 'proof' | 'mtimeMs' | 'executable'>;
 
-export interface SaveOptions {
-  signal: AbortSignal | undefined;
-  journal?: Journal | undefined;
-  /** Share nothing that is stored. */
+/** `onOutcome` is told before the tracker is. */
+export interface SaveOptions extends Partial<Omit<UploadOptions, 'onStored'>> {
+  /** Send every file whole, and share nothing that is stored already. */
   isPlain?: boolean | undefined;
-  /** Told before the tally is. */
-  onOutcome?: ((operation: PendingOperation, published: OperationOutcome) => void) | undefined;
 }
 
 /** Stores files. Those that lose what they were to share, by a collection or with a node, get another try and then are sent whole. */
@@ -72,31 +72,21 @@ async function saveOnce(
   fill: (sink: Sink) => Promise<void>,
 ): Promise<FileSource[]> {
   const again: FileSource[] = [];
-  const onPublished = (operation: PendingOperation, published: OperationOutcome): void => {
-    const mayRetry =
-      !options.isPlain &&
-      options.journal?.batch === undefined &&
-      hasCode(published.refusal, 'outdated');
+  const onOutcome: OutcomeListener = (operation, outcome) => {
+    const mayRetry = !options.isPlain && hasCode(outcome.refusal, 'outdated');
     if (mayRetry && operation.origin?.source) again.push(operation.origin.source);
     else {
-      options.onOutcome?.(operation, published);
-      tracker.countPublished(operation, published);
+      options.onOutcome?.(operation, outcome);
+      tracker.countPublished(operation, outcome);
     }
   };
+  const onStored = (bytes: number): void => tracker.advance(bytes);
   let saver: Saver | undefined;
-  try {
-    await Upload.run(
-      remote.session,
-      { ...options, onPublished, onStored: (bytes) => tracker.advance(bytes) },
-      async (upload) => {
-        saver = new Saver(remote, upload, tracker, options.isPlain ?? false, onPublished);
-        await fill(saver);
-        await saver.finish();
-      },
-    );
-  } finally {
-    saver?.lease.release();
-  }
+  await writeDurably(remote.session, { ...options, onOutcome, onStored }, async (upload) => {
+    saver = new Saver(remote, upload, tracker, { ...options, onOutcome });
+    await fill(saver);
+    await saver.finish();
+  }).finally(() => saver?.lease.release());
   for (const file of saver?.piped ?? []) await storeAgainIfExposed(remote, file, options.signal);
   return again;
 }
@@ -127,7 +117,7 @@ function storeAgainIfExposed(
 }
 
 /** Sends of each file only what the cluster lacks. */
-export class Saver implements Sink {
+class Saver implements Sink {
   /** The streams that share chunks with an earlier version, and what keeps those from collection meanwhile. */
   readonly piped: PipedFile[] = [];
   readonly lease: VersionLease;
@@ -144,10 +134,8 @@ export class Saver implements Sink {
   constructor(
     private readonly remote: Remote,
     private readonly upload: Upload,
-    private readonly tracker: Pick<TransferTracker, 'advance' | 'countUnchanged'>,
-    private readonly isPlain: boolean,
-    /** Without it, only the commit refuses files that exceed the quota. */
-    private readonly onRefused?: (operation: PendingOperation, published: OperationOutcome) => void,
+    private readonly tracker: TransferTracker,
+    private readonly options: SaveOptions,
   ) {
     this.lease = new VersionLease(remote.session, upload.signal);
   }
@@ -164,8 +152,8 @@ export class Saver implements Sink {
     const queue = this.#queue;
     await this.#reading(source, async (blocks, facts) => {
       const prover = createProver();
-      const blockProofs = [] as Buffer[];
-      let size: number = 0;
+      const blockProofs: Buffer[] = [];
+      let size = 0;
       let content: Buffer | undefined = Buffer.alloc(0);
       for await (const block of blocks) {
         throwIfAborted(this.signal);
@@ -174,14 +162,8 @@ export class Saver implements Sink {
         size += block.length;
         blockProofs.push(prover.digestBuffer());
       }
-      queue.files.push({
-        source,
-        facts,
-        size,
-        proof: blockProofs.at(-1) ?? prover.digestBuffer(),
-        blockProofs,
-        content,
-      });
+      const proof = blockProofs.at(-1) ?? prover.digestBuffer();
+      queue.files.push({ source, facts, size, proof, blockProofs, content });
       queue.bytes += size;
       queue.pathBytes += 3 * source.path.length;
     });
@@ -246,13 +228,12 @@ export class Saver implements Sink {
       await this.#store(file, findings[at] ?? { has: 'nothing' });
   }
 
-  async #survey(
-    files: { path: string; size: number; proof?: Buffer; mtimeMs: number; executable: boolean }[],
-  ): Promise<StoredMatch[]> {
-    if (this.isPlain || files.length === 0) return [];
+  async #survey(files: RequestOf<'survey'>['files']): Promise<StoredMatch[]> {
+    if (this.options.isPlain || files.length === 0) return [];
     const { link } = this.remote.session;
     const { findings, quota } = await link.askLeader('survey', { files }, this.signal);
-    if (this.onRefused) this.#quota.noteSurvey(quota);
+    // A journal's batch has one outcome, which comes from its commit, so nothing of it is refused here.
+    if (!this.options.onBatch) this.#quota.noteSurvey(quota);
     return findings;
   }
 
@@ -277,14 +258,17 @@ export class Saver implements Sink {
     const refusal = this.#quota.admit(size, guard?.entry && !replacedBytes ? size : replacedBytes);
     if (refusal) {
       this.#skip(size);
-      return this.onRefused?.({ kind: 'linkFile', path, guard, ...facts, origin }, { refusal });
+      return this.options.onOutcome?.(
+        { kind: 'linkFile', path, guard, ...facts, origin },
+        { refusal },
+      );
     }
     if (finding.has === 'own' || this.#sent.newer.has(name) || this.#sent.older.has(name))
       return link({ proof });
     if (finding.foreign && (await this.#isGenuine(finding.foreign, file)))
       return link({ source: finding.foreign.version, proof });
 
-    const isResumable = !this.isPlain && size >= MIN_RESUMABLE_BYTES;
+    const isResumable = !this.options.isPlain && size >= MIN_RESUMABLE_BYTES;
     const plan = {
       path,
       guard,
@@ -297,7 +281,7 @@ export class Saver implements Sink {
     };
     const send = async (blocks: Blocks): Promise<void> => {
       await this.upload.add({ ...(await sealFile(this.upload, blocks, plan)), origin });
-      if (size > 0 && !this.isPlain) this.#remember(name);
+      if (size > 0 && !this.options.isPlain) this.#remember(name);
     };
     await (file.content
       ? send([file.content])
@@ -313,23 +297,16 @@ export class Saver implements Sink {
     }
   }
 
-  async #baseOf(
-    finding: StoredMatch | undefined,
-  ): Promise<{ version: Buffer; index: ChunkIndex } | undefined> {
+  async #baseOf(finding: StoredMatch | undefined): Promise<SealPlan['base']> {
     const index = finding?.base && (await readIndex(this.remote, finding.base, this.signal));
     return finding?.base && index && { version: finding.base.version, index };
   }
 
   /** Another user may have stored other bytes under this proof, or under another checksum. */
-  async #isGenuine(
-    claim: NonNullable<StoredMatch['foreign']>,
-    { size, proof }: HashedFile,
-  ): Promise<boolean> {
+  async #isGenuine(foreign: ForeignCopy, { size, proof }: HashedFile): Promise<boolean> {
     const prover = createProver();
-    for await (const piece of this.remote.read([{ ...claim, proof, start: 0, end: size }], {
-      signal: this.signal,
-      borrows: true,
-    })) {
+    const wanted = { ...foreign, proof, start: 0, end: size };
+    for await (const piece of this.remote.read([wanted], { signal: this.signal, borrows: true })) {
       if ('error' in piece) return false;
       for (const part of piece.data) prover.update(part);
     }

@@ -1,9 +1,9 @@
-import { abortable, type Scope, throwIfAborted } from '../../base/abort.js';
+import { type Scope, throwIfAborted } from '../../base/abort.js';
 import { CHUNK_BYTES, sealedBytes } from '../../base/chunks.js';
 import { MAX_OPERATIONS } from '../../base/limits.js';
 import { chunkKey, sealInto } from '../../security/aead.js';
 import { KEY_BYTES } from '../../security/keys.js';
-import { restoreRedundancy } from './restore-redundancy.js';
+import { restoreRedundancy, type UploadParts } from './restore-redundancy.js';
 import { PackWriter } from './pack-writer.js';
 import { Packer } from './packer.js';
 import {
@@ -23,140 +23,85 @@ const MAX_BEHIND_A_ROUND = 2 * MAX_OPERATIONS;
 const ABANDON_TIMEOUT_MS = 500;
 
 export interface UploadOptions extends PublisherOptions {
-  signal: AbortSignal | undefined;
+  signal?: AbortSignal | undefined;
   /** Told of bytes of files as they become durable. */
   onStored?: (bytes: number) => void;
 }
 
-/** One transaction: packs of sealed chunks, and the operations that use them. */
-export class Upload {
+export class Upload implements UploadParts {
+  /** Aborts when the upload as a whole has failed or ended. */
+  readonly signal: AbortSignal;
+  readonly transaction: Transaction;
+  readonly writer: PackWriter;
+  readonly packer: Packer;
+  readonly publisher: Publisher;
   readonly #scope: Scope;
-  readonly #transaction: Transaction;
-  readonly #writer: PackWriter;
-  readonly #packer: Packer;
-  readonly #publisher: Publisher;
-  private constructor(
-    private readonly session: Session,
+
+  constructor(
+    readonly session: Session,
     options: UploadOptions,
   ) {
     const scope = (this.#scope = session.scope(options.signal));
-    this.#transaction = new Transaction(session, scope.signal);
-    this.#publisher = new Publisher(
-      session,
-      this.#transaction,
-      scope,
-      () => this.#writer.hasSuspectHolder,
-      options,
-    );
-    this.#writer = new PackWriter(session, this.#transaction, scope.signal);
-    this.#packer = new Packer(session, this.#writer, scope, (voted, plainBytes) => {
-      this.#publisher.addPack(voted);
+    this.signal = scope.signal;
+    this.transaction = new Transaction(session, scope.signal);
+    this.writer = new PackWriter(session, this.transaction, scope.signal);
+    this.publisher = new Publisher(session, this.transaction, this.writer, scope, options);
+    this.packer = new Packer(session, this.writer, scope, (voted, plainBytes) => {
+      this.publisher.addPack(voted);
       options.onStored?.(plainBytes);
     });
   }
 
-  /** Resolves once all that `fill` added is durable, or has been reported as refused. */
-  static async run(
-    session: Session,
-    options: UploadOptions,
-    fill: (upload: Upload) => Promise<void>,
-  ): Promise<void> {
-    const upload = new Upload(session, options);
-    try {
-      // A source that is silent, such as an idle pipe, must not hide a failure.
-      await abortable(fill(upload), upload.signal);
-      await upload.#finish();
-    } catch (error) {
-      upload.#scope.end(error);
-      await upload.#abandon();
-      throw error;
-    } finally {
-      upload.#transaction.stopRenewing();
-      upload.#publisher.stopRounds();
-      upload.#scope.end();
-    }
-  }
-
-  /** Aborts when the upload as a whole has failed. */
-  get signal(): AbortSignal {
-    return this.#scope.signal;
-  }
-
+  /** Queues an operation for publishing. It resolves at once, unless too many are waiting. */
   async add(operation: PendingOperation): Promise<void> {
     throwIfAborted(this.signal);
-    this.#publisher.add(operation);
-    const { waitingCount } = this.#publisher;
-    if (waitingCount >= MAX_WAITING_OPERATIONS) await this.#publishAll();
-    else if (waitingCount >= MAX_BEHIND_A_ROUND) await this.#publisher.roundEnded;
+    this.publisher.add(operation);
+    const { waitingCount } = this.publisher;
+    if (waitingCount >= MAX_WAITING_OPERATIONS) {
+      await this.packer.storeAll();
+      await restoreRedundancy(this);
+      await this.publisher.commit('all');
+    } else if (waitingCount >= MAX_BEHIND_A_ROUND) await this.publisher.roundEnded;
   }
 
   /** Adds a chunk to the last piece, or as a new one. `countedBytes` are its share of the progress. True if it begins a pack. */
   async seal(pieces: PendingPiece[], plain: Uint8Array, countedBytes: number): Promise<boolean> {
     throwIfAborted(this.signal);
-    if (!this.#transaction.isUsed) void this.#transaction.ticket();
+    if (!this.transaction.isUsed) void this.transaction.ticket();
     const boxBytes = sealedBytes(plain.length);
-    if (!this.#packer.fits(boxBytes)) await this.#packer.makeSpace(boxBytes);
-    const { pack, offset, box } = this.#packer.reserve(boxBytes, countedBytes);
+    if (!this.packer.fits(boxBytes)) await this.packer.makeSpace(boxBytes);
+    const { pack, offset, box } = this.packer.reserve(boxBytes, countedBytes);
     let piece = pieces.at(-1);
     if (
       piece?.kind !== 'new' ||
       piece.pack !== pack ||
       piece.bytes % CHUNK_BYTES !== 0 ||
       piece.offset + sealedBytes(piece.bytes) !== offset
-    )
-      pieces.push(
-        (piece = {
-          kind: 'new',
-          bytes: 0,
-          pack,
-          offset,
-          key: this.session.random.bytes(KEY_BYTES),
-        }),
-      );
+    ) {
+      piece = { kind: 'new', bytes: 0, pack, offset, key: this.session.random.bytes(KEY_BYTES) };
+      pieces.push(piece);
+    }
     sealInto(box, plain, chunkKey(piece.key, piece.bytes / CHUNK_BYTES), 0);
     piece.bytes += plain.length;
     return offset === 0;
   }
 
-  /** Sends off the pack that is being filled, however little is in it. */
-  flush(): Promise<void> {
-    return this.#packer.flush();
-  }
-
-  async #finish(): Promise<void> {
-    await this.#publishAll();
-    // Again, since the commit may have had to wait for the successor of a leader that held shards.
-    await this.#restoreRedundancy();
-    await this.#publisher.finish();
-  }
-
-  async #publishAll(): Promise<void> {
-    await this.#packer.flush();
-    await this.#packer.settled();
-    await this.#restoreRedundancy();
-    await this.#publisher.commit('all');
-  }
-
-  #restoreRedundancy(): Promise<void> {
-    return restoreRedundancy({
-      session: this.session,
-      transaction: this.#transaction,
-      writer: this.#writer,
-      packer: this.#packer,
-      publisher: this.#publisher,
-      signal: this.signal,
-    });
-  }
-
   /** Ends the transaction, so that its packs are collected without waiting for it to expire. */
-  async #abandon(): Promise<void> {
-    await this.#packer.settled();
-    if (!this.#transaction.isUsed) return;
-    const farewell = this.session.scope(undefined);
-    const cancel = this.session.clock.after(ABANDON_TIMEOUT_MS, () => farewell.end());
-    const ending = { transaction: this.#transaction.id, operations: [], ends: true };
-    await this.session.link.change('publish', ending, farewell.signal).catch(() => undefined);
+  async abandon(error: unknown): Promise<void> {
+    this.#scope.end(error);
+    await this.packer.settled();
+    if (!this.transaction.isUsed) return;
+    const timeout = this.session.scope(undefined);
+    const cancel = this.session.clock.after(ABANDON_TIMEOUT_MS, () => timeout.end());
+    const ending = { transaction: this.transaction.id, operations: [], ends: true };
+    await this.session.link.change('publish', ending, timeout.signal).catch(() => undefined);
     cancel();
-    farewell.end();
+    timeout.end();
+  }
+
+  close(): void {
+    this.transaction.stopRenewing();
+    this.publisher.stopRounds();
+    this.#scope.end();
   }
 }

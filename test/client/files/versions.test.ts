@@ -8,7 +8,7 @@ import { KIB, MIB } from '../../../src/base/limits.js';
 import { sealFile } from '../../../src/client/write/file-sealer.js';
 import type { PendingOperation } from '../../../src/client/write/publisher.js';
 import { LanStore } from '../../../src/client/store.js';
-import { Upload } from '../../../src/client/write/upload.js';
+import { writeDurably } from '../../../src/client/write/acknowledge.js';
 import { createProver } from '../../../src/security/possession.js';
 import { writeTree } from '../../lab/files.js';
 import { SimCluster } from '../../sim/cluster.js';
@@ -289,23 +289,19 @@ t.test("other bytes under a file's hashes are never linked to", async (t) => {
   const prover = createProver();
   prover.update(content);
   await sim.do(
-    Upload.run(
-      session,
-      { signal: undefined, onPublished: (_, { refusal }) => t.error(refusal) },
-      async (upload) => {
-        const plan = {
-          path: '/home/mallory/f',
-          facts: { mtimeMs: 0, executable: false },
-          draft: Buffer.alloc(16),
-          proof: prover.digestBuffer(),
-          onSkipped() {},
-        };
-        await upload.add({
-          ...(await sealFile(upload, [sim.random.bytes(content.length)], plan)),
-          blake3: blake3(content),
-        } as PendingOperation);
-      },
-    ),
+    writeDurably(session, { onOutcome: (_, { refusal }) => t.error(refusal) }, async (upload) => {
+      const plan = {
+        path: '/home/mallory/f',
+        facts: { mtimeMs: 0, executable: false },
+        draft: Buffer.alloc(16),
+        proof: prover.digestBuffer(),
+        onSkipped() {},
+      };
+      await upload.add({
+        ...(await sealFile(upload, [sim.random.bytes(content.length)], plan)),
+        blake3: blake3(content),
+      } as PendingOperation);
+    }),
   );
   await sim.do(sim.store.writeFile('/f', content));
   t.ok(await sim.holds('/f', content));

@@ -7,9 +7,9 @@ import type { Entry } from '../../../protocol/records.js';
 import type { Blocks, Change, FileSource } from '../../backend/backend.js';
 import { conflictOf } from '../conflict.js';
 import { fileSource, hashFile } from '../../files/local/source-file.js';
-import type { PendingOperation, OperationOutcome } from '../../write/publisher.js';
+import type { OperationOutcome, OutcomeListener, PendingOperation } from '../../write/publisher.js';
 import { saveAll } from '../../write/saver.js';
-import { Upload } from '../../write/upload.js';
+import { writeDurably } from '../../write/acknowledge.js';
 import { type SyncedItem, isAmong, isBelow, parentKey } from './sync-base.js';
 import { remotePathOf, type SyncRound, saveBase, versionsIfAny } from './round.js';
 import { type ScannedItem, diskFieldsOf } from './scan.js';
@@ -178,7 +178,7 @@ export class Push {
     );
     /** By remote path. A file is here once it has been read. */
     const sent = new Map<string, { key: string; synced: SyncedItem }>();
-    const onOutcome = (operation: PendingOperation, { refusal, note }: OperationOutcome): void => {
+    const onOutcome: OutcomeListener = (operation, { refusal, note }) => {
       const { key, synced } = present(sent.get(operation.path));
       if (refusal) return this.#skipRefused(key);
       base.set(key, synced);
@@ -290,26 +290,20 @@ export class Push {
   async #publish(operations: Change[]): Promise<OperationOutcome[]> {
     const { remote, tracker, signal } = this.round;
     const outcomes: OperationOutcome[] = [];
-    const onPublished = (operation: PendingOperation, published: OperationOutcome): void => {
-      const { refusal, note } = published;
-      outcomes.push(published);
-      if (refusal)
-        tracker.leaveOut(
-          operation.path,
-          new LanStoreError(
-            refusal.code,
-            `Cannot ${operation.kind} ${operation.path}: ${refusal.message}`,
-          ),
-        );
-      else this.#count(operation, note);
+    const onOutcome: OutcomeListener = (operation, outcome) => {
+      const { kind, path } = operation;
+      const { refusal, note } = outcome;
+      outcomes.push(outcome);
+      if (!refusal) return this.#count(operation, note);
+      tracker.leaveOut(
+        path,
+        new LanStoreError(refusal.code, `Cannot ${kind} ${path}: ${refusal.message}`),
+      );
     };
-    await Upload.run(
-      remote.session,
-      { signal, journal: { id: this.author }, onPublished },
-      async (upload) => {
-        for (const operation of operations) await upload.add(operation);
-      },
-    );
+    const options = { signal, journal: { id: this.author }, onOutcome };
+    await writeDurably(remote.session, options, async (upload) => {
+      for (const operation of operations) await upload.add(operation);
+    });
     return outcomes;
   }
 

@@ -9,9 +9,8 @@ import { type Conflict, conflictOf } from '../conflict.js';
 import { createYielder } from '../../files/local/yielder.js';
 import { localFailure } from '../../files/local/failures.js';
 import { Remote } from '../../remote.js';
-import { Saver } from '../../write/saver.js';
+import { saveAll } from '../../write/saver.js';
 import { TransferTracker } from '../../backend/transfer.js';
-import { Upload } from '../../write/upload.js';
 import { Cache } from './cache.js';
 import { TouchedPaths } from './touched-paths.js';
 import { JournalFile, type JournalOperation, pathsOf, type JournalRecord } from './journal.js';
@@ -191,11 +190,8 @@ export class Replay {
   async #send(batch: JournalRecord[]): Promise<void> {
     const { remote, journal, tracker, signal } = this.parts;
     const { session } = remote;
-    const {
-      id,
-      batch: number,
-      isSending,
-    } = journal.state ?? { id: session.random.bytes(16), batch: 1, isSending: 0 };
+    const state = journal.state ?? { id: session.random.bytes(16), batch: 1, isSending: 0 };
+    const { id, batch: number, isSending } = state;
     if (batch.length === 0 && !isSending) return;
     journal.setState(id, number, true);
     const onBatch = (outcome: ResponseOf<'publish'>): void =>
@@ -203,30 +199,15 @@ export class Replay {
         this.#settle(outcome);
         journal.setState(id, number + 1, false);
       });
+    const isPlain = batch.some((change) => this.#tries.has(change));
+    const options = { signal, journal: { id, batch: number }, onBatch, isPlain };
     try {
-      await Upload.run(
-        session,
-        {
-          signal,
-          journal: { id, batch: number },
-          onBatch,
-          onPublished: () => undefined,
-          onStored: (bytes) => tracker.advance(bytes),
-        },
-        async (upload) => {
-          const saver = new Saver(
-            remote,
-            upload,
-            tracker,
-            batch.some((change) => this.#tries.has(change)),
-          );
-          for (const change of batch)
-            await (change.operation.kind === 'linkFile'
-              ? saver.addFile(this.#sourceOf(change, change.operation))
-              : saver.add(change.operation));
-          await saver.finish();
-        },
-      );
+      await saveAll(remote, tracker, options, async (sink) => {
+        for (const change of batch)
+          await (change.operation.kind === 'linkFile'
+            ? sink.addFile(this.#sourceOf(change, change.operation))
+            : sink.add(change.operation));
+      });
     } catch (error) {
       if (!hasCode(error, 'outdated')) throw error;
       // This journal is a copy, or from a backup. A change that is made twice loses nothing.

@@ -1,0 +1,42 @@
+/**
+ * The top of the write path, and the point at which a write is acknowledged: when `writeDurably` resolves.
+ *
+ * Every upload runs through it, be it a `put`, a copy, an append, a folder sync or the replay of a journal. Progress
+ * and outcomes that are reported earlier promise nothing. Once it has resolved, all that was not refused survives
+ * m further machine failures and a power cut of the whole cluster.
+ */
+import { abortable } from '../../base/abort.js';
+import type { LanStoreError } from '../../base/errors.js';
+import type { Session } from '../cluster/session.js';
+import type { OutcomeListener } from './publisher.js';
+import { restoreRedundancy } from './restore-redundancy.js';
+import { Upload, type UploadOptions } from './upload.js';
+
+/** Runs one upload, to which `fill` adds operations and their data. Without `onOutcome`, a refusal is thrown. */
+export async function writeDurably(
+  session: Session,
+  options: Partial<UploadOptions>,
+  fill: (upload: Upload) => Promise<void>,
+): Promise<void> {
+  let refusal: LanStoreError | undefined;
+  const keepRefusal: OutcomeListener = (_, outcome) => (refusal ??= outcome.refusal);
+  const upload = new Upload(session, { onOutcome: keepRefusal, ...options });
+  try {
+    // A silent source, such as an idle pipe, must not hide a failure of the upload.
+    await abortable(fill(upload), upload.signal);
+    // Every pack is synced on k+m machines, which must all still answer before a name depends on it.
+    await upload.packer.storeAll();
+    await restoreRedundancy(upload);
+    await upload.publisher.commit('all');
+    // The commit may have waited for the successor of a leader that held shards, so the holders are checked again.
+    await restoreRedundancy(upload);
+    // The leader answers once m+1 members have synced the last entry and know that it was chosen.
+    await upload.publisher.finish();
+  } catch (error) {
+    await upload.abandon(error);
+    throw error;
+  } finally {
+    upload.close();
+  }
+  if (refusal) throw refusal;
+}
