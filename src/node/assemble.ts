@@ -7,36 +7,37 @@ import type { Catalog } from '../catalog/catalog.js';
 import type { ErasureCodec } from '../fec/codec.js';
 import type { Address } from '../mcast/address.js';
 import type { Contact } from '../mcast/address-book.js';
+import { BandwidthLimiter } from '../mcast/channel/bandwidth-limiter.js';
 import { Endpoint } from '../mcast/endpoint.js';
 import type { Credentials } from '../mcast/handshakes.js';
 import type { Network } from '../mcast/network.js';
-import { BandwidthLimiter } from '../mcast/channel/bandwidth-limiter.js';
 import type { ShardStore } from '../persist/shards/shard-store.js';
-import type { Load } from '../protocol/status.js';
+import type { Load, Telemetry } from '../protocol/status.js';
 import type { Keytab } from '../security/kerberos.js';
-import { identityFrom } from '../security/keys.js';
+import { type Identity, identityFrom } from '../security/keys.js';
 import { Trust } from '../security/trust.js';
 import { Authority } from './access/authority.js';
-import { ClusterTime } from './peers/cluster-time.js';
-import { Consensus, type DurableLog } from './log/consensus.js';
-import type { Context, NodeBase } from './context.js';
+import { Refusals } from './access/refusals.js';
+import type { ShardCallParts } from './calls/shard-calls.js';
 import { certificateOf, type NodeKeys } from './disk/data-folder.js';
 import { DiskHealth, type DiskParts } from './disk/disk-health.js';
-import { Links } from './peers/links.js';
-import type { Retention } from './log/log-trimmer.js';
-import type { SampleStore } from './monitoring/series.js';
 import type { LocalState } from './local-state.js';
-import { Presence } from './peers/presence.js';
-import { Refusals } from './access/refusals.js';
+import type { ClusterView } from './log/cluster-view.js';
+import { Consensus, type DurableLog } from './log/consensus.js';
+import type { Retention } from './log/log-trimmer.js';
 import { checkReadable, type SoftwareRelease, THIS_RELEASE } from './log/release.js';
-import type { Description } from './storage/reporter.js';
 import type { CatalogDisk } from './log/snapshots.js';
+import type { SampleStore } from './monitoring/series.js';
+import { ClusterTime } from './peers/cluster-time.js';
+import { Links, type PeerParts } from './peers/links.js';
+import { type MetadataState, Presence } from './peers/presence.js';
+import type { Description } from './storage/reporter.js';
 
 /** Memory for shards that are arriving or being written. */
 const ARRIVING_BYTES = 32 * MIB;
 
 /** All that a node touches outside itself, so that a test can supply any of it. */
-export interface BaseParts extends Description, Pick<DiskParts, 'logFault'> {
+export interface NodeOptions extends Description, Pick<DiskParts, 'logFault'> {
   keys: NodeKeys;
   clock: Clock;
   random: Random;
@@ -60,7 +61,7 @@ export interface BaseParts extends Description, Pick<DiskParts, 'logFault'> {
   release?: SoftwareRelease | undefined;
 }
 
-export interface NodeParts extends BaseParts {
+export interface MemberOptions extends NodeOptions {
   codec: ErasureCodec;
   /** Aligned with the catalog. */
   log: DurableLog;
@@ -70,19 +71,34 @@ export interface NodeParts extends BaseParts {
   catalogDisk: CatalogDisk;
   keytab?: Keytab | undefined;
   /** The node must be stopped and started again: with the catalog that it has fetched, or to put its own aside. */
-  onRestartDue(): void;
+  onRestartDue: () => void;
 }
 
-interface BaseHooks
-  extends Pick<NodeBase, 'signal' | 'leader'>, Pick<Credentials, 'certificateFrom'> {
+/** How a member and a storage-only node differ in the parts that both have. */
+interface NodeHooks extends Pick<Credentials, 'certificateFrom'> {
+  signal: AbortSignal;
+  leader: () => number | undefined;
+  metadataState: () => MetadataState;
   onNetworkChange(): void;
-  metadataState?: NodeBase['metadataState'];
   nameOf?: (id: number) => string | undefined;
 }
 
-export function assembleBase(parts: BaseParts, hooks: BaseHooks): NodeBase {
-  const { keys, clock, random, logger, network, localState, release = THIS_RELEASE } = parts;
-  const { signal, leader, certificateFrom, nameOf, metadataState = () => ({}) } = hooks;
+/** The parts of any running node. */
+export interface NodeParts extends NodeOptions, NodeHooks, PeerParts, ShardCallParts {
+  release: SoftwareRelease;
+  identity: Identity;
+  time: ClusterTime;
+  disk: DiskHealth;
+  refusals: Refusals;
+  telemetry: () => Telemetry;
+}
+
+/** The parts of a member. */
+export type MemberParts = NodeParts & MemberOptions & ClusterView & { authority: Authority };
+
+export function assembleNode(options: NodeOptions, hooks: NodeHooks): NodeParts {
+  const { keys, clock, random, logger, network, localState, release = THIS_RELEASE } = options;
+  const { certificateFrom, nameOf, metadataState } = hooks;
   const identity = identityFrom(keys.seed);
   const trust = new Trust(keys.cluster, localState.current.trustList);
   const endpoint = new Endpoint({
@@ -97,14 +113,16 @@ export function assembleBase(parts: BaseParts, hooks: BaseHooks): NodeBase {
     },
     protocol: release.protocol,
     bulkBytes: ARRIVING_BYTES,
-    bulkLimiter: new BandwidthLimiter(clock, parts.bytesPerSecond),
+    bulkLimiter: new BandwidthLimiter(clock, options.bytesPerSecond),
     onNetworkChange: () => hooks.onNetworkChange(),
   });
-  for (const contact of parts.contacts)
+  for (const contact of options.contacts)
     if (!contact.key.equals(endpoint.key)) endpoint.book.learn(contact);
   const traffic = { readBytes: 0, writtenBytes: 0 };
-  const disk = new DiskHealth(parts);
+  const disk = new DiskHealth(options);
   return {
+    ...options,
+    ...hooks,
     id: certificateOf(keys).id,
     links: new Links(clock, endpoint, trust, nameOf),
     time: new ClusterTime(clock),
@@ -112,7 +130,7 @@ export function assembleBase(parts: BaseParts, hooks: BaseHooks): NodeBase {
     traffic,
     telemetry: () => ({
       version: VERSION,
-      load: parts.usage(),
+      load: options.usage(),
       sentBytes: network.sentBytes,
       receivedBytes: endpoint.receivedBytes,
       ...traffic,
@@ -120,31 +138,23 @@ export function assembleBase(parts: BaseParts, hooks: BaseHooks): NodeBase {
       isMissingShards: disk.isMissingShards || undefined,
       ...metadataState(),
     }),
-    metadataState,
-    sending: new BandwidthLimiter(clock, parts.bytesPerSecond),
-    isBusy: parts.isBusy,
+    sending: new BandwidthLimiter(clock, options.bytesPerSecond),
     release,
     identity,
     trust,
-    clock,
-    random,
-    logger,
     endpoint,
     shards: disk.shards,
     disk,
-    localState,
-    signal,
-    leader,
   };
 }
 
-export function assemble(
-  parts: NodeParts,
-  events: Pick<BaseHooks, 'signal' | 'onNetworkChange'> & { onLeaderChange(): void },
-): Context {
-  const { catalog, codec, release: { protocol } = THIS_RELEASE } = parts;
+export function assembleMember(
+  options: MemberOptions,
+  events: Pick<NodeHooks, 'signal' | 'onNetworkChange'> & { onLeaderChange(): void },
+): MemberParts {
+  const { catalog, release: { protocol } = THIS_RELEASE } = options;
   checkReadable(catalog, protocol);
-  const base: NodeBase = assembleBase(parts, {
+  const base: NodeParts = assembleNode(options, {
     ...events,
     leader: () => consensus.leader,
     metadataState: () => consensus.metadataState,
@@ -152,9 +162,9 @@ export function assemble(
     nameOf: (id) => catalog.nodes.get(id)?.name,
   });
   const { id, links, endpoint, trust } = base;
-  const authority = new Authority(base, catalog);
+  const authority = new Authority({ ...base, catalog });
   const consensus: Consensus = new Consensus({
-    ...parts,
+    ...options,
     id,
     links,
     protocol,
@@ -174,5 +184,5 @@ export function assemble(
         ? { slot: catalog.appliedSlot, edition: trust.trustList.edition }
         : undefined,
   });
-  return { ...base, catalog, consensus, presence, authority, codec };
+  return { ...options, ...base, consensus, presence, authority };
 }

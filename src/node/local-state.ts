@@ -1,4 +1,3 @@
-import { type NodeRun, run } from '../protocol/records.js';
 import type { Clock } from '../base/clock.js';
 import * as c from '../base/codec.js';
 import { LanStoreError } from '../base/errors.js';
@@ -6,6 +5,7 @@ import { derive } from '../base/hash.js';
 import type { Random } from '../base/random.js';
 import { DAY_MS } from '../base/values/units.js';
 import type { SpaceLimits } from '../persist/shards/shard-store.js';
+import { type NodeRun, run } from '../protocol/records.js';
 import { trustListCodec } from '../security/trust.js';
 
 /** Availability is an average over about this much of the past. */

@@ -3,36 +3,37 @@ import { type Cancel, every } from '../base/clock.js';
 import { SECOND_MS } from '../base/values/units.js';
 import type { Handlers } from '../protocol/invoke.js';
 import { kerberosDiscoveryKey } from '../security/keys.js';
+import { callerCheckOf } from './access/rights-check.js';
+import { assembleMember, type MemberOptions, type MemberParts } from './assemble.js';
 import { accessCalls } from './calls/access-calls.js';
 import { adminCalls } from './calls/admin-calls.js';
-import { assemble, type NodeParts } from './assemble.js';
-import { callerCheckOf } from './access/rights-check.js';
-import { TICK_MS } from './log/consensus.js';
-import { type Context, reportFailure } from './context.js';
-import { StorageService, type StorageServiceHooks } from './storage/storage-service.js';
+import { serviceOf } from './calls/dispatch.js';
 import { enrolmentCalls } from './calls/enrolment-calls.js';
-import { Compactor } from './repair/compactor.js';
-import { RepairScheduler } from './repair/repair-scheduler.js';
-import { CatalogGc } from './repair/catalog-gc.js';
-import { LocalShardCatalog, ReleasedShards } from './storage/shard-catalog.js';
-import { ShardRebuilder } from './repair/shard-rebuilder.js';
-import { adoptPack, Salvager } from './repair/salvage.js';
 import { kerberosCalls } from './calls/kerberos-calls.js';
-import { LeaderDuties } from './membership/leader-duties.js';
 import { lockCalls } from './calls/lock-calls.js';
 import { lookupCalls } from './calls/lookup-calls.js';
 import { acceptReport, membershipCalls } from './calls/membership-calls.js';
+import { Monitor } from './calls/monitoring-calls.js';
+import { portalCalls, PortalOwners } from './calls/portal-calls.js';
+import { relayCalls } from './calls/relay-calls.js';
+import { shardCalls } from './calls/shard-calls.js';
+import { shardCatalogCalls } from './calls/shard-catalog-calls.js';
+import { uploadCalls } from './calls/upload-calls.js';
+import { TICK_MS } from './log/consensus.js';
+import { Snapshots } from './log/snapshots.js';
+import { LeaderDuties } from './membership/leader-duties.js';
 import { MetadataChecker } from './metadata/checker.js';
 import { MetadataRecovery } from './metadata/recovery.js';
-import { Monitor } from './calls/monitoring-calls.js';
-import { PortalOwners, portalCalls } from './calls/portal-calls.js';
+import { CatalogGc } from './repair/catalog-gc.js';
+import { Compactor } from './repair/compactor.js';
+import { RepairScheduler } from './repair/repair-scheduler.js';
+import { adoptPack, Salvager } from './repair/salvage.js';
+import { ShardRebuilder } from './repair/shard-rebuilder.js';
 import { VersionLeases } from './repair/version-leases.js';
-import { relayCalls } from './calls/relay-calls.js';
 import { RemoteStorageService } from './storage/remote-storage-service.js';
-import { serviceOf } from './calls/dispatch.js';
-import { Snapshots } from './log/snapshots.js';
-import { storageCalls } from './calls/shard-catalog-calls.js';
-import { uploadCalls } from './calls/upload-calls.js';
+import { LocalShardCatalog, ReleasedShards } from './storage/shard-catalog.js';
+import { type StorageParts, StorageService } from './storage/storage-service.js';
+import { reportFailure } from './worker.js';
 
 const TICKS_PER_SECOND = SECOND_MS / TICK_MS;
 const SWEEP_SECONDS = 2;
@@ -40,7 +41,7 @@ const CHORE_SECONDS = 10;
 
 /** A member of the cluster: it stores shards, keeps the catalog and may lead. */
 export class Node {
-  readonly context: Context;
+  readonly context: MemberParts;
   readonly #lifetime = new Scope();
   readonly #storageService: StorageService;
   /** Only while its log is stopped. It then stays held back, and serves what it has. */
@@ -58,25 +59,25 @@ export class Node {
   #scrubSlot = -1;
   #chores: Promise<void> | undefined;
 
-  constructor(parts: NodeParts) {
-    const context = (this.context = assemble(parts, {
+  constructor(options: MemberOptions) {
+    const context = (this.context = assembleMember(options, {
       signal: this.#lifetime.signal,
       onNetworkChange: () => this.#storageService.onNetworkChange(),
       onLeaderChange: () => this.#onLeaderChange(),
     }));
     const { id, endpoint, consensus, catalog, links, trust, presence } = context;
     const duties = (this.#duties = new LeaderDuties(context));
-    const standing: StorageServiceHooks['standing'] = () => ({
+    const introduction: StorageParts['introduction'] = () => ({
       epoch: consensus.epoch,
       name: catalog.nodes.get(id)?.askedName ?? `node-${id}`,
       hasForgotten: consensus.metadataState.hasForgotten,
     });
     const remote = context.disk.fault?.isLogStopped
-      ? new RemoteStorageService(context, parts, standing)
+      ? new RemoteStorageService({ ...context, introduction })
       : undefined;
     this.#remote = remote;
-    const hooks: StorageServiceHooks = {
-      standing,
+    const hooks: Omit<StorageParts, keyof MemberParts | 'shardCatalog'> = {
+      introduction,
       logWaitMs: () => consensus.syncWaitMs,
       onAdmitted: () => this.#admit(),
       onExpelled: () => (consensus.isSuspended = true),
@@ -92,71 +93,66 @@ export class Node {
         };
       },
     };
-    this.#checker = new MetadataChecker(context, parts);
-    this.#recovery = new MetadataRecovery(context, parts.catalogDisk);
+    this.#checker = new MetadataChecker(context);
+    this.#recovery = new MetadataRecovery(context);
     const shardCatalog = new LocalShardCatalog(context, id, {
-      hasDiverged: () => parts.catalogDisk.hasDiverged,
+      hasDiverged: () => options.catalogDisk.hasDiverged,
       scrub: async () => {
         // So that the events are there when the scrub is reported as done.
         await this.#recovery.untilRecorded();
         await this.#checker.checkNow();
       },
     });
-    const storageService =
-      remote?.storageService ?? new StorageService(context, parts, shardCatalog, hooks);
+    const storageService = remote ?? new StorageService({ ...context, ...hooks, shardCatalog });
     this.#storageService = storageService;
     const releasedShards = new ReleasedShards(context);
     catalog.packs.onReleased = (node, shard) =>
       node === id ? storageService.shardGc.watch(shard, 'kept') : releasedShards.add(node, shard);
     trust.watchers.add(() => consensus.isLeading && presence.alert());
 
-    const rebuilder = new ShardRebuilder(
-      context,
-      storageService.shardWriter,
-      storageService.scrubber,
-    );
+    const rebuilder = new ShardRebuilder(context, storageService);
     this.#repairScheduler = new RepairScheduler(context, rebuilder);
-    this.#monitor = new Monitor(context, parts.sampleStore, this.#repairScheduler);
-    const leases = new VersionLeases(parts.clock);
+    this.#monitor = new Monitor(context, options.sampleStore, this.#repairScheduler);
+    const leases = new VersionLeases(options.clock);
     const catalogGc = (this.#catalogGc = new CatalogGc(
       context,
       leases,
       new Compactor(context, this.#repairScheduler),
     ));
-    this.#snapshots = new Snapshots(context, parts.catalogDisk, () => parts.onRestartDue());
-    this.#salvager = new Salvager(context, parts.catalogDisk);
+    this.#snapshots = new Snapshots(context);
+    this.#salvager = new Salvager(context);
     const portalOwners = new PortalOwners(context);
-    const shardHandlers = storageService.calls();
+    const shardHandlers = shardCalls(context, storageService);
     const handlers: Handlers = {
       ...membershipCalls(context, duties, releasedShards),
       ...enrolmentCalls(context),
-      ...kerberosCalls(context, parts.keytab),
+      ...kerberosCalls(context),
       ...accessCalls(context),
       ...adminCalls(context, this.#repairScheduler, duties, catalogGc),
       ...lookupCalls(context, leases, portalOwners),
       ...lockCalls(context),
       ...portalCalls(context, portalOwners),
       ...uploadCalls(context, catalogGc),
-      ...storageCalls(context),
+      ...shardCatalogCalls(context),
       ...shardHandlers,
       ...relayCalls(context, shardHandlers),
       ...this.#monitor.calls(),
       ...this.#snapshots.calls(),
       ...this.#checker.calls(),
       ...this.#recovery.calls(),
+      ping: (request, caller) => storageService.onPing(request, caller),
       adoptPack: (find) => adoptPack(context, find).then(() => ({})),
       mendPack: (job, caller) => rebuilder.rebuild(job, caller.signal),
     };
-    if (remote) handlers.ping = (request, caller) => remote.onPing(request, caller);
     endpoint.serve(serviceOf(context, handlers, callerCheckOf(context)), () => consensus.term);
-    if (parts.keytab) endpoint.guestDiscoveryKey = kerberosDiscoveryKey();
+    if (options.keytab) endpoint.guestDiscoveryKey = kerberosDiscoveryKey();
 
     // One timer for everything: each wake-up costs an idle PC more than the work it does.
-    this.#stopTicking = every(parts.clock, TICK_MS, () => {
+    this.#stopTicking = every(options.clock, TICK_MS, () => {
       try {
         this.#tick();
       } catch (error) {
-        parts.onFatal(error);
+        options.onFatal(error);
       }
     });
     if (catalog.nodes.members().length <= 1) this.#admit();
@@ -197,7 +193,7 @@ export class Node {
     consensus.tick();
     this.#duties.tick();
     if (++this.#ticks % TICKS_PER_SECOND !== 0) return;
-    if (this.#remote) return this.#remote.everySecond();
+    if (this.#remote) return this.#remote.everySecond(this.#ticks / TICKS_PER_SECOND);
 
     const seconds = this.#ticks / TICKS_PER_SECOND;
     if (consensus.isLeading) this.#watchOthers();

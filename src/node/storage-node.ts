@@ -1,51 +1,52 @@
 import { Scope } from '../base/abort.js';
 import { type Cancel, every } from '../base/clock.js';
 import { SECOND_MS } from '../base/values/units.js';
-import { assembleBase, type BaseParts } from './assemble.js';
-import type { NodeBase } from './context.js';
-import { RemoteStorageService } from './storage/remote-storage-service.js';
+import { assembleNode, type NodeOptions, type NodeParts } from './assemble.js';
 import { serviceOf } from './calls/dispatch.js';
+import { shardCalls } from './calls/shard-calls.js';
+import { RemoteStorageService } from './storage/remote-storage-service.js';
 
 /** A node that holds ciphertext and nothing else: no catalog, no log and no vote. */
 export class StorageNode {
-  readonly context: NodeBase;
+  readonly context: NodeParts;
   readonly #lifetime = new Scope();
-  readonly #remote: RemoteStorageService;
+  readonly #storage: RemoteStorageService;
   readonly #stopTicking: Cancel;
 
-  constructor(parts: BaseParts) {
-    const node = (this.context = assembleBase(parts, {
+  constructor(options: NodeOptions) {
+    const parts = (this.context = assembleNode(options, {
       signal: this.#lifetime.signal,
-      leader: () => this.#remote.leader,
+      leader: () => this.#storage.parts.leader(),
+      metadataState: () => ({}),
       certificateFrom: (authority) =>
-        parts.keys.formerCertificates?.find((one) => one.includes(authority)),
-      onNetworkChange: () => this.#remote.storageService.onNetworkChange(),
+        options.keys.formerCertificates?.find((one) => one.includes(authority)),
+      onNetworkChange: () => this.#storage.onNetworkChange(),
     }));
-    const remote = (this.#remote = new RemoteStorageService(node, parts, () => ({
-      epoch: 0,
-      name: parts.name ?? `node-${node.id}`,
-    })));
-    const service = serviceOf(node, {
-      ...remote.storageService.calls(),
+    const introduction = { epoch: 0, name: options.name ?? `node-${parts.id}` };
+    const storage = new RemoteStorageService({ ...parts, introduction: () => introduction });
+    this.#storage = storage;
+    const service = serviceOf(parts, {
+      ...shardCalls(parts, storage),
       locate: () => ({ appliedSlot: 0, contacts: [] }),
-      ping: (request, caller) => remote.onPing(request, caller),
+      ping: (request, caller) => storage.onPing(request, caller),
     });
-    node.endpoint.serve(service, () => undefined);
-    this.#stopTicking = every(parts.clock, SECOND_MS, () => remote.everySecond());
-    remote.storageService.neighbours.everySecond(false);
+    parts.endpoint.serve(service, () => undefined);
+    let second = 0;
+    this.#stopTicking = every(parts.clock, SECOND_MS, () => storage.everySecond(++second));
+    storage.neighbours.everySecond(false);
   }
 
   get isLeaving(): boolean {
-    return this.#remote.storageService.reporter.isLeaving;
+    return this.#storage.reporter.isLeaving;
   }
 
   leave(): Promise<void> {
-    return this.#remote.storageService.leave();
+    return this.#storage.leave();
   }
 
   async stop(): Promise<void> {
     this.#lifetime.end();
     this.#stopTicking();
-    await Promise.all([this.context.endpoint.close(), this.#remote.settled()]);
+    await Promise.all([this.context.endpoint.close(), this.#storage.settled()]);
   }
 }

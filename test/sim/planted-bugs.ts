@@ -49,7 +49,7 @@ export const PLANTED_BUGS: PlantedBug[] = [
     name: 'a leader answers reads without asking a majority',
     file: 'src/node/calls/lookup-calls.ts',
     good: 'async stat({ stale, ...target }, peer) {',
-    bad: 'async stat({ stale, ...target }, peer) { stale ||= context.consensus.isLeading;',
+    bad: 'async stat({ stale, ...target }, peer) { stale ||= parts.consensus.isLeading;',
     caughtBy: /is not linearizable/,
     within: EARLY,
   },

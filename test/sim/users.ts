@@ -5,7 +5,7 @@ import { hasCode, present } from '../../src/base/errors.js';
 import { blake3 } from '../../src/base/hash.js';
 import type { Session } from '../../src/client/cluster/session.js';
 import { LanStore } from '../../src/client/store.js';
-import { contactOf } from '../../src/node/context.js';
+import { contactOf } from '../../src/node/peers/links.js';
 import { invoke } from '../../src/protocol/invoke.js';
 import type { SimCluster } from './cluster.js';
 import { type Access, findViolation } from './linearizability.js';
@@ -210,7 +210,7 @@ export class Users {
       const { endpoint } = (this.#prober ??= sim.session());
       const { key } = context.endpoint;
       const startMs = sim.clock.nowMs();
-      endpoint.book.learn(contactOf(context, key));
+      endpoint.book.learn(contactOf(context.endpoint, key));
       const answer = await endpoint
         .connect(key)
         .then((connection) => invoke(connection, 'stat', { path, stale: false, inTrash: false }))

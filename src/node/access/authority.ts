@@ -3,10 +3,20 @@ import { derive } from '../../base/hash.js';
 import type { Catalog } from '../../catalog/catalog.js';
 import { MAX_FORMER_CERTIFICATES } from '../../protocol/calls/membership-calls.js';
 import { certify, type Enrolment } from '../../security/credentials.js';
-import { authorityFrom } from '../../security/keys.js';
+import { authorityFrom, type Identity } from '../../security/keys.js';
 import { type Ticket, TICKET_LIFE_MS, tickets } from '../../security/tickets.js';
-import { isNewer } from '../../security/trust.js';
-import type { NodeBase } from '../context.js';
+import { isNewer, type Trust } from '../../security/trust.js';
+import type { ClusterTime } from '../peers/cluster-time.js';
+import type { Runtime } from '../runtime.js';
+
+interface AuthorityParts extends Runtime {
+  id: number;
+  identity: Identity;
+  trust: Trust;
+  time: ClusterTime;
+  catalog: Catalog;
+  leader(): number | undefined;
+}
 
 /** Signs what only a member can, and keeps the node's trust in step with its catalog. */
 export class Authority {
@@ -15,19 +25,14 @@ export class Authority {
   #groupKey: Buffer | undefined;
   #followed = '';
 
-  constructor(
-    private readonly node: NodeBase,
-    private readonly catalog: Catalog,
-  ) {
+  constructor(private readonly parts: AuthorityParts) {
     this.follow();
   }
 
   /** After the catalog has changed. */
   follow(): void {
-    const {
-      catalog: { keyring },
-      node: { trust },
-    } = this;
+    const { trust } = this.parts;
+    const { keyring } = this.parts.catalog;
     const edition = keyring.edition();
     if (!edition || JSON.stringify(edition) === this.#followed) return;
     this.#followed = JSON.stringify(edition);
@@ -46,19 +51,21 @@ export class Authority {
 
   /** From the authorities before the present one. */
   certifyFormerly(enrolment: Enrolment): Buffer[] {
-    return this.node.trust.trustList.authorities
+    return this.parts.trust.trustList.authorities
       .slice(1, 1 + MAX_FORMER_CERTIFICATES)
       .flatMap((authority) => {
-        const seed = this.catalog.keyring.seedOf(authority);
+        const seed = this.parts.catalog.keyring.seedOf(authority);
         return seed ? certify(enrolment, authorityFrom(seed)) : [];
       });
   }
 
   ownCertificateFrom(authority: Buffer): Buffer | undefined {
-    const { id, identity, signal } = this.node;
+    const { id, identity, signal } = this.parts;
     const name = authority.toString('hex');
     const seed =
-      this.#own.has(name) || signal.aborted ? undefined : this.catalog.keyring.seedOf(authority);
+      this.#own.has(name) || signal.aborted
+        ? undefined
+        : this.parts.catalog.keyring.seedOf(authority);
     if (seed)
       this.#own.set(
         name,
@@ -68,17 +75,22 @@ export class Authority {
   }
 
   ticket(holder: Buffer, access: Ticket['access'], scope: Buffer, maxBytes?: number): Buffer {
-    const { id: issuer, time, identity } = this.node;
+    const { id: issuer, time, identity } = this.parts;
     const expiresAtMs = time.nowMs() + TICKET_LIFE_MS;
-    const isLeaderless = this.node.leader() === undefined;
+    const isLeaderless = this.parts.leader() === undefined;
     return tickets.issue(
       { issuer, holder, access, scope, expiresAtMs, isLeaderless, maxBytes },
       identity.signing,
     );
   }
 
+  /** A ticket with which this member itself reads or writes a pack's shards. */
+  ownTicket(access: Ticket['access'], pack: Buffer): Buffer {
+    return this.ticket(this.parts.identity.channel.publicKey, access, pack);
+  }
+
   #seed(): Buffer {
-    const seed = this.catalog.keyring.seed();
+    const seed = this.parts.catalog.keyring.seed();
     if (seed) return seed;
     throw new LanStoreError('unavailable', 'This node has not caught up with the cluster yet.');
   }

@@ -5,9 +5,6 @@ import type { Refusal } from '../../protocol/access-records.js';
 /** Beyond so many different ones between two reports, a party's attempts are only counted. */
 const MAX_OF_A_PARTY = 8;
 
-/** The cause of an error that the log has put into the audit already. */
-export const IN_AUDIT = Symbol('in the audit');
-
 /** The calls that this node has refused, until its next report takes them to the audit. */
 export class Refusals {
   #byParty = new Map<string, Refusal[]>();

@@ -2,19 +2,22 @@ import { LanStoreError } from '../../base/errors.js';
 import { toLocalMs } from '../../base/values/time-zone.js';
 import { formatDuration } from '../../base/values/units.js';
 import { AccessCheck } from '../../catalog/permissions/access-check.js';
-import type { Actor } from '../../catalog/users/accounts.js';
-import type { Command } from '../../protocol/commands.js';
 import { UserView } from '../../catalog/permissions/user-view.js';
+import type { Actor } from '../../catalog/users/accounts.js';
 import type { Peer } from '../../mcast/channel/channel.js';
 import { type CallName, calls } from '../../protocol/calls.js';
+import type { Command } from '../../protocol/commands.js';
 import { checkAdmin, isAdmin, type LocalTime } from '../../security/access.js';
+import type { LocalState } from '../local-state.js';
+import { type LogParts, readyToRead } from '../log/cluster-view.js';
 import { notLeader } from '../log/consensus.js';
-import type { Context } from '../context.js';
-import { readyToRead } from '../writes/acknowledgement.js';
-import type { CallerCheck } from '../calls/dispatch.js';
 import { checkNotRemoved } from '../peers/clone-detection.js';
 
 /** On a member: who a caller is, and what the catalog lets them see. */
+
+export interface ReaderParts extends LogParts {
+  localState: LocalState;
+}
 
 export interface Reader {
   actor: Actor;
@@ -24,7 +27,7 @@ export interface Reader {
 
 /** A certificate gets a device no further than the door: the catalog says whose it is. */
 export function actorOf(
-  { catalog: { accounts, tokens }, time }: Context,
+  { catalog: { accounts, tokens }, time }: LogParts,
   { key }: Pick<Peer, 'key'>,
 ): Actor {
   const device = accounts.deviceWith(key);
@@ -36,7 +39,7 @@ export function actorOf(
 
 /** Why a key is no good as a token. Only the token's bearer has the key, and so hears this. */
 export function tokenRefusal(
-  { catalog: { accounts, tokens }, time }: Context,
+  { catalog: { accounts, tokens }, time }: LogParts,
   key: Buffer,
 ): LanStoreError {
   const token = tokens.withDigest(key);
@@ -82,27 +85,27 @@ export function checkTokenMay(actor: Actor, command: Command): void {
     throw new LanStoreError('denied', 'Permission denied: a token cannot make tokens or invites.');
 }
 
-export function momentNow({ catalog, time }: Context): LocalTime {
+export function momentNow({ catalog, time }: LogParts): LocalTime {
   const zone = catalog.settings.get('timezone');
   return { localMs: toLocalMs(zone, time.nowMs()), zone };
 }
 
 /** Working out local time takes memory, so a cluster with no schedules does without. */
-export function momentIfNeeded(context: Context): LocalTime | undefined {
-  return context.catalog.grants.haveSchedules ? momentNow(context) : undefined;
+export function momentIfNeeded(parts: LogParts): LocalTime | undefined {
+  return parts.catalog.grants.haveSchedules ? momentNow(parts) : undefined;
 }
 
 /** Resolves once the catalog is fit to answer this caller's lookup. The reader is good until the next await. */
-export async function readerFor(context: Context, peer: Peer, stale: boolean): Promise<Reader> {
-  await readyToRead(context, stale);
-  const actor = actorOf(context, peer);
-  if (stale && !isAdmin(actor)) checkNotTooStale(context);
-  const accessCheck = new AccessCheck(context.catalog, actor, momentIfNeeded(context));
-  return { actor, accessCheck, view: new UserView(context.catalog, accessCheck) };
+export async function readerFor(parts: ReaderParts, peer: Peer, stale: boolean): Promise<Reader> {
+  await readyToRead(parts, stale);
+  const actor = actorOf(parts, peer);
+  if (stale && !isAdmin(actor)) checkNotTooStale(parts);
+  const accessCheck = new AccessCheck(parts.catalog, actor, momentIfNeeded(parts));
+  return { actor, accessCheck, view: new UserView(parts.catalog, accessCheck) };
 }
 
 /** It bounds how long a right that was taken away can outlive that on a member that is cut off. */
-function checkNotTooStale({ catalog, consensus, localState }: Context): void {
+function checkNotTooStale({ catalog, consensus, localState }: ReaderParts): void {
   const ageMs = localState.leaderlessMs;
   if (consensus.leader !== undefined || ageMs <= catalog.settings.durationMs('stale.limit')) return;
   throw new LanStoreError(
@@ -111,10 +114,20 @@ function checkNotTooStale({ catalog, consensus, localState }: Context): void {
   );
 }
 
-export function callerCheckOf(context: Context): CallerCheck {
-  const { catalog, consensus } = context;
+/** What a member adds to the checks. */
+export interface CallerCheck {
+  /** Throws if the catalog knows why this key has been shut out. */
+  explain(key: Buffer): void;
+  /** The token or link that has this key: its name in the audit, and the key of the device that made it. */
+  tokenWith(key: Buffer): { name: string; deviceKey: Buffer } | undefined;
+  admitUser(peer: Peer, name: CallName, isStale: boolean): Promise<void>;
+  onConsensus(message: Buffer, from: number): void;
+}
+
+export function callerCheckOf(parts: LogParts): CallerCheck {
+  const { catalog, consensus } = parts;
   const check = (peer: Peer, name: CallName): void => {
-    const actor = actorOf(context, peer);
+    const actor = actorOf(parts, peer);
     if (calls[name].audience === 'admin') checkAdmin(actor);
     if (actor.token?.entry && !SHARE_CALLS.includes(name))
       throw new LanStoreError('denied', 'The link is not for that.');
@@ -140,7 +153,7 @@ export function callerCheckOf(context: Context): CallerCheck {
       } catch {
         // This catalog may only be behind.
         if (!isStale && !consensus.isLeading) throw notLeader();
-        await readyToRead(context, isStale);
+        await readyToRead(parts, isStale);
         check(peer, name);
       }
     },

@@ -4,11 +4,12 @@ import { checkQuota } from '../../base/quota.js';
 import { checkLabel, listed } from '../../base/text.js';
 import { toLocalMs } from '../../base/values/time-zone.js';
 import { checkNoNamesake, replacementWarning } from '../../catalog/commands/access-edit.js';
-import type { AccessChange } from '../../protocol/access-records.js';
 import { AccessCheck } from '../../catalog/permissions/access-check.js';
 import type { Actor, User } from '../../catalog/users/accounts.js';
 import type { TokenRow } from '../../catalog/users/tokens.js';
 import type { Peer } from '../../mcast/channel/channel.js';
+import type { AccessChange } from '../../protocol/access-records.js';
+import type { ResponseOf } from '../../protocol/calls.js';
 import {
   type Acl,
   type GrantInfo,
@@ -16,33 +17,41 @@ import {
   PAGE_RECORDS,
   type UserInfo,
 } from '../../protocol/calls/access-calls.js';
-import type { ResponseOf } from '../../protocol/calls.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import {
   checkAdmin,
   checkGrantee,
   checkName,
+  formatAclPath,
   type Grant,
   granteesOf,
   hasEnded,
   isAdmin,
   type LocalTime,
-  formatAclPath,
 } from '../../security/access.js';
 import { formatSchedule, holdsAt } from '../../security/schedule.js';
 import { tokenDigest } from '../../security/token.js';
+import type { Authority } from '../access/authority.js';
+import type { Refusals } from '../access/refusals.js';
 import {
   actorOf,
   momentIfNeeded,
   momentNow,
   readerFor,
+  type ReaderParts,
   tokenRefusal,
 } from '../access/rights-check.js';
-import { contactOf, type Context } from '../context.js';
-import { readyToRead, submit } from '../writes/acknowledgement.js';
+import { type LogParts, readyToRead } from '../log/cluster-view.js';
+import { contactsOf, type PeerParts } from '../peers/links.js';
+import { submit, type WriteParts } from '../writes/acknowledgement.js';
 
 /** Few enough that even the deepest stay within what one call may look at. */
 const PAGE_PATHS = 90;
+
+interface AccessCallParts extends ReaderParts, WriteParts, PeerParts {
+  authority: Authority;
+  refusals: Refusals;
+}
 
 type Names =
   | 'changeAccess'
@@ -59,14 +68,14 @@ type Names =
   | 'checkWrite';
 
 /** Users, their rights, and the audit. */
-export function accessCalls(context: Context): Handlers<Names> {
-  const { catalog, time } = context;
+export function accessCalls(parts: AccessCallParts): Handlers<Names> {
+  const { catalog, time } = parts;
   const { accounts } = catalog;
   const nameOf = (user: number): string => accounts.user(user).name;
 
   /** Undefined stands for everyone. */
   async function whose(peer: Peer, stale: boolean): Promise<number | undefined> {
-    const { actor } = await readerFor(context, peer, stale);
+    const { actor } = await readerFor(parts, peer, stale);
     return isAdmin(actor) ? undefined : actor.id;
   }
 
@@ -86,7 +95,7 @@ export function accessCalls(context: Context): Handlers<Names> {
     { id, user, name, maker, isReadOnly, expiresMs, entry, use }: TokenRow,
     isForAdmin = false,
   ): ResponseOf<'checkToken'>['token'] {
-    const accessCheck = new AccessCheck(catalog, accounts.user(user), momentIfNeeded(context));
+    const accessCheck = new AccessCheck(catalog, accounts.user(user), momentIfNeeded(parts));
     const number = entry ? catalog.tree.numberOf(entry) : undefined;
     const isThere = number !== undefined && !accessCheck.isRemoved(number);
     const lacksRight = isThere && !accessCheck.decide(number, 'read').isAllowed;
@@ -116,26 +125,26 @@ export function accessCalls(context: Context): Handlers<Names> {
           toLocalMs(catalog.settings.get('timezone'), change.grant.untilMs),
         );
       const early =
-        catalog.protocolLevel.current < 2 ? checkAtFirstLevel(context, change, peer) : undefined;
-      const promotion = promotionWarning(context, change);
-      const outcome = await submit(context, { kind: 'changeAccess', change }, 'setting', {
+        catalog.protocolLevel.current < 2 ? checkAtFirstLevel(parts, change, peer) : undefined;
+      const promotion = promotionWarning(parts, change);
+      const outcome = await submit(parts, { kind: 'changeAccess', change }, 'setting', {
         peer,
         request,
       });
-      const members = change.kind === 'invite' ? context.presence.upMembers() : [];
-      const warnings = [warningOn(context, change), promotion, early, outcome.warning].filter(
+      const members = change.kind === 'invite' ? parts.presence.upMembers() : [];
+      const warnings = [warningOn(parts, change), promotion, early, outcome.warning].filter(
         Boolean,
       );
       return {
         id: outcome.id,
         warning: warnings.join(' ') || undefined,
-        authority: context.trust.authority,
-        contacts: members.map(({ key }) => contactOf(context, key)),
+        authority: parts.trust.authority,
+        contacts: contactsOf(parts.endpoint, members),
       };
     },
 
     async describeUser({ stale, name }, peer) {
-      const { actor } = await readerFor(context, peer, stale);
+      const { actor } = await readerFor(parts, peer, stale);
       if (name !== undefined && accounts.find(name)?.id !== actor.id) checkAdmin(actor);
       return {
         user: userInfo(name === undefined ? actor : accounts.named(name)),
@@ -144,16 +153,16 @@ export function accessCalls(context: Context): Handlers<Names> {
     },
 
     async listUsers({ stale, after }, peer) {
-      checkAdmin((await readerFor(context, peer, stale)).actor);
+      checkAdmin((await readerFor(parts, peer, stale)).actor);
       const users = accounts.users(after, PAGE_RECORDS);
       return { items: users.map(userInfo), next: users[PAGE_RECORDS - 1]?.id };
     },
 
     async listGrants({ stale, after }, peer) {
-      const { actor, accessCheck } = await readerFor(context, peer, stale);
+      const { actor, accessCheck } = await readerFor(parts, peer, stale);
       checkAdmin(actor);
       const items = [] as GrantInfo[];
-      const moment = momentNow(context);
+      const moment = momentNow(parts);
       let next: number | undefined;
       for (const entry of catalog.grants.entriesAfter(after, PAGE_PATHS)) {
         next = entry;
@@ -213,13 +222,13 @@ export function accessCalls(context: Context): Handlers<Names> {
     },
 
     async admitToken({ stale }, peer) {
-      await readyToRead(context, stale);
+      await readyToRead(parts, stale);
       const { key } = peer;
       const row = accounts.deviceWith(key) ? undefined : catalog.tokens.valid(key, time.nowMs());
-      if (!row) throw tokenRefusal(context, key);
-      await readerFor(context, peer, stale);
+      if (!row) throw tokenRefusal(parts, key);
+      await readerFor(parts, peer, stale);
       return {
-        certificate: context.authority.certify({
+        certificate: parts.authority.certify({
           key,
           role: 'user',
           id: row.maker,
@@ -230,16 +239,16 @@ export function accessCalls(context: Context): Handlers<Names> {
     },
 
     async explainAccess({ stale, path, user }, peer) {
-      const { actor, accessCheck } = await readerFor(context, peer, stale);
-      return { acl: explain(context, splitPath(path), actor, accessCheck, user) };
+      const { actor, accessCheck } = await readerFor(parts, peer, stale);
+      return { acl: explain(parts, splitPath(path), actor, accessCheck, user) };
     },
 
     async readAudit({ stale, after, most, user, path, withinMs = Infinity, isRefusedOnly }, peer) {
-      if (!stale && !context.refusals.isEmpty)
-        await context.refusals.flush((refusals) =>
-          submit(context, { kind: 'noteRefusals', node: context.id, refusals }, 'step'),
+      if (!stale && !parts.refusals.isEmpty)
+        await parts.refusals.flush((refusals) =>
+          submit(parts, { kind: 'noteRefusals', node: parts.id, refusals }, 'step'),
         );
-      checkAdmin((await readerFor(context, peer, stale)).actor);
+      checkAdmin((await readerFor(parts, peer, stale)).actor);
       const filter = {
         user: user === undefined ? undefined : accounts.named(user).id,
         path: path && nameKey(path),
@@ -254,7 +263,7 @@ export function accessCalls(context: Context): Handlers<Names> {
       const {
         actor: { id, quotaBytes },
         accessCheck,
-      } = await readerFor(context, peer, stale);
+      } = await readerFor(parts, peer, stale);
       let usedBytes = accounts.usedBytes(id);
       for (const { path, bytes } of targets) {
         const names = splitPath(path);
@@ -284,16 +293,16 @@ function withCheckedNames(change: AccessChange): AccessChange {
 }
 
 /** What applying a change checks from level 2 on, the leader checks before that. Returns a warning for when it has been made. */
-function checkAtFirstLevel(context: Context, change: AccessChange, peer: Peer): string | undefined {
-  const { catalog } = context;
-  checkNoNamesake(catalog.accounts, change, actorOf(context, peer));
+function checkAtFirstLevel(parts: LogParts, change: AccessChange, peer: Peer): string | undefined {
+  const { catalog } = parts;
+  checkNoNamesake(catalog.accounts, change, actorOf(parts, peer));
   return change.kind === 'grant'
     ? replacementWarning(catalog, change.path, change.grant)
     : undefined;
 }
 
 /** Before the change: adding a user who exists gives that user the roles. */
-function promotionWarning({ catalog }: Context, change: AccessChange): string | undefined {
+function promotionWarning({ catalog }: LogParts, change: AccessChange): string | undefined {
   if (change.kind !== 'addUser') return undefined;
   const user = catalog.accounts.find(change.user);
   const gained = change.roles.filter((role) => !user?.roles.includes(role));
@@ -302,15 +311,15 @@ function promotionWarning({ catalog }: Context, change: AccessChange): string | 
 }
 
 /** About a change that has been made. */
-function warningOn(context: Context, change: AccessChange): string | undefined {
+function warningOn(parts: LogParts, change: AccessChange): string | undefined {
   if (change.kind === 'addUser') {
-    const name = context.catalog.accounts.find(change.user)?.name ?? change.user;
+    const name = parts.catalog.accounts.find(change.user)?.name ?? change.user;
     if (name !== change.user)
       return `${change.user} is the user ${name}, who was there already. No user was added.`;
   }
   if ((change.kind !== 'grant' && change.kind !== 'addGrant') || change.grant.untilMs === undefined)
     return undefined;
-  const { localMs } = momentNow(context);
+  const { localMs } = momentNow(parts);
   if (change.grant.untilMs <= localMs) return 'That date has passed, so the grant allows nothing.';
   return hasEnded(change.grant, localMs)
     ? 'None of those days and hours comes before that date, so the grant allows nothing.'
@@ -319,16 +328,16 @@ function warningOn(context: Context, change: AccessChange): string | undefined {
 
 /** Like a refusal, it tells those who may not manage a path nothing of whether it exists. */
 function explain(
-  context: Context,
+  parts: LogParts,
   names: string[],
   actor: Actor,
   own: AccessCheck,
   other: string | undefined,
 ): Acl {
-  const { catalog } = context;
+  const { catalog } = parts;
   const isAboutOther = other !== undefined && catalog.accounts.find(other)?.id !== actor.id;
   if (isAboutOther) own.check(names, 'manage');
-  const moment = momentNow(context);
+  const moment = momentNow(parts);
   const accessCheck = new AccessCheck(
     catalog,
     isAboutOther ? catalog.accounts.named(other) : actor,

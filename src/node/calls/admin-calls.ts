@@ -1,27 +1,30 @@
 import { LanStoreError, present } from '../../base/errors.js';
-import { formatSize } from '../../base/values/units.js';
 import { checkSetting } from '../../base/values/setting-values.js';
+import { formatSize } from '../../base/values/units.js';
 import type { Handlers } from '../../protocol/invoke.js';
-import { readerFor } from '../access/rights-check.js';
+import { readerFor, type ReaderParts } from '../access/rights-check.js';
+import { type ClusterView, readyToRead } from '../log/cluster-view.js';
 import { notLeader } from '../log/consensus.js';
-import type { Context } from '../context.js';
-import type { RepairScheduler } from '../repair/repair-scheduler.js';
-import { CatalogGc } from '../repair/catalog-gc.js';
-import { LeaderDuties } from '../membership/leader-duties.js';
-import { readyToLead, readyToRead, submit } from '../writes/acknowledgement.js';
-import { previewCode, previewStanding, capacityForFiles } from '../monitoring/preview.js';
+import type { LeaderDuties } from '../membership/leader-duties.js';
 import {
   checkEnoughRemain,
   checkRemovable,
   isMissed,
   nodeNamed,
 } from '../membership/retirement.js';
+import { capacityForFiles, previewCode, previewStanding } from '../monitoring/preview.js';
 import { clusterStatus } from '../monitoring/status.js';
 import { catalogWarning } from '../monitoring/warnings.js';
+import type { PeerParts } from '../peers/links.js';
+import type { CatalogGc } from '../repair/catalog-gc.js';
+import type { RepairScheduler } from '../repair/repair-scheduler.js';
+import { readyToLead, submit, type WriteParts } from '../writes/acknowledgement.js';
+
+interface AdminCallParts extends ReaderParts, WriteParts, PeerParts {}
 
 /** The cluster's state and settings. */
 export function adminCalls(
-  context: Context,
+  parts: AdminCallParts,
   repairScheduler: RepairScheduler,
   duties: LeaderDuties,
   catalogGc: CatalogGc,
@@ -36,15 +39,15 @@ export function adminCalls(
 > {
   return {
     async status({ stale }, peer) {
-      if (!stale && !context.consensus.isLeading) throw notLeader();
-      await context.presence.refresh();
-      await readyToRead(context, stale);
+      if (!stale && !parts.consensus.isLeading) throw notLeader();
+      await parts.presence.refresh();
+      await readyToRead(parts, stale);
       const healthScan = await repairScheduler.healthScan();
       // Whoever may not look up names now is still told which machines to switch on.
-      const reader = await readerFor(context, peer, true).catch(() => undefined);
+      const reader = await readerFor(parts, peer, true).catch(() => undefined);
       return {
         status: clusterStatus(
-          context,
+          parts,
           !stale,
           healthScan,
           repairScheduler.bytesPerSecond,
@@ -54,47 +57,47 @@ export function adminCalls(
     },
 
     async getSettings({ stale }) {
-      await readyToRead(context, stale);
-      return { settings: context.catalog.settings.all() };
+      await readyToRead(parts, stale);
+      return { settings: parts.catalog.settings.all() };
     },
 
     async preview({ change }) {
-      await readyToLead(context);
-      await context.presence.refresh();
+      await readyToLead(parts);
+      await parts.presence.refresh();
       if (change.kind === 'code') {
         const code = checkSetting('code', change.code);
-        context.catalog.settings.checkAgainstOthers('code', code);
-        checkCodeFits(context, code);
-        return { preview: previewCode(context, code) };
+        parts.catalog.settings.checkAgainstOthers('code', code);
+        checkCodeFits(parts, code);
+        return { preview: previewCode(parts, code) };
       }
-      const node = nodeNamed(context, change.name, change.standing);
-      if (change.standing !== 'active') checkEnoughRemain(context, node, change.standing);
-      const mayLoseData = change.standing === 'removed' && (await isMissed(context, node.id));
-      return { preview: previewStanding(context, node, change.standing, mayLoseData) };
+      const node = nodeNamed(parts, change.name, change.standing);
+      if (change.standing !== 'active') checkEnoughRemain(parts, node, change.standing);
+      const mayLoseData = change.standing === 'removed' && (await isMissed(parts, node.id));
+      return { preview: previewStanding(parts, node, change.standing, mayLoseData) };
     },
 
     async setSetting({ request, key, value: typed }, peer) {
       const value = checkSetting(key, typed);
-      await context.consensus.confirmCaughtUp();
-      context.catalog.settings.checkAgainstOthers(key, value);
-      if (key === 'code') checkCodeFits(context, value);
-      const formerM = context.catalog.codePolicy().m;
-      if (key === 'code') await readyToLead(context);
-      const warnings = key === 'code' ? previewCode(context, value).warnings : [];
-      await submit(context, { kind: 'setSetting', key, value }, 'setting', { peer, request });
-      context.logger.info({ key, value }, 'A setting has changed');
-      return { formerM, m: context.catalog.codePolicy().m, warnings };
+      await parts.consensus.confirmCaughtUp();
+      parts.catalog.settings.checkAgainstOthers(key, value);
+      if (key === 'code') checkCodeFits(parts, value);
+      const formerM = parts.catalog.codePolicy().m;
+      if (key === 'code') await readyToLead(parts);
+      const warnings = key === 'code' ? previewCode(parts, value).warnings : [];
+      await submit(parts, { kind: 'setSetting', key, value }, 'setting', { peer, request });
+      parts.logger.info({ key, value }, 'A setting has changed');
+      return { formerM, m: parts.catalog.codePolicy().m, warnings };
     },
 
     async setStanding({ request, name, standing, force }, peer) {
-      await readyToLead(context);
-      const node = nodeNamed(context, name, standing);
-      if (standing !== 'active') checkEnoughRemain(context, node, standing);
+      await readyToLead(parts);
+      const node = nodeNamed(parts, name, standing);
+      if (standing !== 'active') checkEnoughRemain(parts, node, standing);
       if (standing === 'removed' && node.standing !== 'removed')
-        await checkRemovable(context, node, force);
-      const { formerM, warnings } = previewStanding(context, node, standing);
+        await checkRemovable(parts, node, force);
+      const { formerM, warnings } = previewStanding(parts, node, standing);
       const { warning } = await submit(
-        context,
+        parts,
         { kind: 'setStanding', node: node.id, standing },
         'setting',
         {
@@ -102,20 +105,20 @@ export function adminCalls(
           request,
         },
       );
-      context.logger.info({ node: name, standing }, "A node's standing has changed");
+      parts.logger.info({ node: name, standing }, "A node's standing has changed");
       await duties.renewSeed();
-      const scarcity = standing === 'active' ? undefined : catalogWarning(context);
+      const scarcity = standing === 'active' ? undefined : catalogWarning(parts);
       return {
         // A client of release 0.1 reads only `warning`, and words a change of m by itself.
         warning: [warning, scarcity].filter(Boolean).join(' ') || undefined,
         warnings: warning === undefined ? warnings : [warning, ...warnings],
         formerM,
-        m: context.catalog.codePolicy().m,
+        m: parts.catalog.codePolicy().m,
       };
     },
 
     async requestCollection({ request }, peer) {
-      const { id } = await submit(context, { kind: 'requestCollection' }, 'step', {
+      const { id } = await submit(parts, { kind: 'requestCollection' }, 'step', {
         peer,
         request,
       });
@@ -124,18 +127,18 @@ export function adminCalls(
     },
 
     async requestScrub({ request }, peer) {
-      const { id } = await submit(context, { kind: 'requestScrub' }, 'step', { peer, request });
+      const { id } = await submit(parts, { kind: 'requestScrub' }, 'step', { peer, request });
       return { number: present(id) };
     },
   };
 }
 
 /** Stored data is coded again, which would fill the disks and stop all writes. */
-function checkCodeFits(context: Context, code: string): void {
-  const { nodes, packs, settings } = context.catalog;
+function checkCodeFits(parts: ClusterView, code: string): void {
+  const { nodes, packs, settings } = parts.catalog;
   const active = nodes.active();
   const fitBytesWith = (setting?: string): number =>
-    capacityForFiles(context, active, settings.codePolicy(active.length, setting));
+    capacityForFiles(parts, active, settings.codePolicy(active.length, setting));
   const fitBytes = fitBytesWith(code);
   const dataBytes = packs.dataBytes();
   // With no room at all it is waiting for more active, and nothing is coded again.

@@ -3,26 +3,24 @@ import { hasCode, LanStoreError } from '../../base/errors.js';
 import { isRefusal } from '../../catalog/outcome.js';
 import { refusedPathOf } from '../../catalog/permissions/access-check.js';
 import { DamagedLog } from '../../group/index.js';
-import { NO_BYTES, type Peer } from '../../mcast/channel/channel.js';
+import { NO_BYTES } from '../../mcast/channel/channel.js';
 import type { RpcRequest, RpcResponse, Service } from '../../mcast/connection.js';
 import { isDamage } from '../../persist/sqlite/database.js';
 import { type CallName, calls, CONSENSUS_METHOD } from '../../protocol/calls.js';
 import type { Audience, Call } from '../../protocol/calls/declare.js';
 import { callNamed, type Handlers } from '../../protocol/invoke.js';
-import type { NodeBase } from '../context.js';
-import { IN_AUDIT } from '../access/refusals.js';
+import type { Refusals } from '../access/refusals.js';
+import type { CallerCheck } from '../access/rights-check.js';
 import { partyOf, Throttle } from '../access/throttle.js';
+import { IN_AUDIT } from '../log/consensus.js';
+import type { Links } from '../peers/links.js';
+import type { Runtime } from '../runtime.js';
 
 /** What every call passes on its way to its handler: the rate limit, the check of the caller, and the audit. */
 
-/** What a member adds to the checks. */
-export interface CallerCheck {
-  /** Throws if the catalog knows why this key has been shut out. */
-  explain(key: Buffer): void;
-  /** The token or link that has this key: its name in the audit, and the key of the device that made it. */
-  tokenWith(key: Buffer): { name: string; deviceKey: Buffer } | undefined;
-  admitUser(peer: Peer, name: CallName, isStale: boolean): Promise<void>;
-  onConsensus(message: Buffer, from: number): void;
+interface DispatchParts extends Runtime {
+  links: Links;
+  refusals: Refusals;
 }
 
 const ROLES: Record<Exclude<Audience, 'anyone'>, (string | undefined)[]> = {
@@ -46,12 +44,12 @@ function subjectOf(name: CallName, { head }: RpcRequest): string | undefined {
 }
 
 export function serviceOf(
-  node: NodeBase,
+  parts: DispatchParts,
   handlers: Partial<Handlers>,
   callerCheck?: CallerCheck,
 ): Service {
-  const { links, logger, signal, refusals } = node;
-  const throttle = new Throttle(node.clock);
+  const { links, logger, signal, refusals } = parts;
+  const throttle = new Throttle(parts.clock);
 
   async function answer(
     name: CallName,

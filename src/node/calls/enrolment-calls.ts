@@ -4,14 +4,20 @@ import type { Authorization, NewDevice } from '../../protocol/access-records.js'
 import type { ResponseOf } from '../../protocol/calls.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import { inviteDigest, rescues } from '../../security/credentials.js';
+import type { Authority } from '../access/authority.js';
 import { actorOf } from '../access/rights-check.js';
-import { allContacts, type Context } from '../context.js';
-import { readyToRead, submit } from '../writes/acknowledgement.js';
+import { readyToRead } from '../log/cluster-view.js';
 import { checkNotRemoved } from '../peers/clone-detection.js';
+import { contactsOf, type PeerParts } from '../peers/links.js';
+import { submit, type WriteParts } from '../writes/acknowledgement.js';
+
+export interface EnrolmentParts extends WriteParts, PeerParts {
+  authority: Authority;
+}
 
 /** On the leader. A key is enrolled once, so this may be repeated. */
 export async function enrolDevice(
-  context: Context,
+  parts: EnrolmentParts,
   { key, name }: NewDevice,
   authorizedBy: Authorization,
 ): Promise<ResponseOf<'joinDevice'>> {
@@ -19,30 +25,30 @@ export async function enrolDevice(
     catalog: { accounts },
     authority,
     logger,
-  } = context;
+  } = parts;
   const device = { key, name: checkLabel('device name', name) };
   const id = present(
-    (await submit(context, { kind: 'enrolDevice', device, authorizedBy }, 'setting')).id,
+    (await submit(parts, { kind: 'enrolDevice', device, authorizedBy }, 'setting')).id,
   );
   const user = accounts.user(present(accounts.device(id)).user);
   logger.info({ user: user.name, device: id, by: authorizedBy.kind }, 'A device has logged in');
   return {
     certificate: authority.certify({ key, role: 'user', id, user: user.id }),
     user: user.name,
-    contacts: allContacts(context),
+    contacts: contactsOf(parts.endpoint, parts.catalog.nodes.enrolled()),
   };
 }
 
 /** Letting nodes and devices in. */
 export function enrolmentCalls(
-  context: Context,
+  parts: EnrolmentParts,
 ): Handlers<'joinNode' | 'joinDevice' | 'rescueAdmin' | 'enrolPrincipal'> {
   const {
     catalog: { nodes, accounts, invites },
     authority,
     time,
     logger,
-  } = context;
+  } = parts;
 
   /** Checked before the log, so that a guest with a bad invite cannot make it grow. */
   async function admit(
@@ -50,7 +56,7 @@ export function enrolmentCalls(
     bearer: 'node' | 'user',
     known: () => unknown,
   ): Promise<Buffer> {
-    await readyToRead(context, false);
+    await readyToRead(parts, false);
     const digest = inviteDigest(secret);
     if (!known()) invites.check(digest, bearer, time.nowMs());
     return digest;
@@ -60,16 +66,15 @@ export function enrolmentCalls(
     async joinNode({ secret, signingKey, name }, { key, protocol }) {
       const digest = await admit(secret, 'node', () => nodes.withKey(key));
       checkNotRemoved(nodes.withKey(key));
-      context.catalog.protocolLevel.checkSpeaks(protocol);
+      parts.catalog.protocolLevel.checkSpeaks(protocol);
       const node = { key, signingKey, name: checkLabel('node name', name), protocol };
-      if (!nodes.withKey(key))
-        await submit(context, { kind: 'enrolNode', digest, node }, 'setting');
+      if (!nodes.withKey(key)) await submit(parts, { kind: 'enrolNode', digest, node }, 'setting');
       const { id, role, name: given } = present(nodes.withKey(key));
       logger.info({ role, node: given }, 'A node has joined');
       return {
         certificate: authority.certify({ key, role, id }),
         formerCertificates: role === 'storage' ? authority.certifyFormerly({ key, role, id }) : [],
-        contacts: allContacts(context),
+        contacts: contactsOf(parts.endpoint, parts.catalog.nodes.enrolled()),
       };
     },
 
@@ -77,19 +82,19 @@ export function enrolmentCalls(
       const digest = await admit(
         secret,
         'user',
-        () => accounts.deviceWith(key) && actorOf(context, { key }),
+        () => accounts.deviceWith(key) && actorOf(parts, { key }),
       );
-      return enrolDevice(context, { key, name }, { kind: 'invite', digest });
+      return enrolDevice(parts, { key, name }, { kind: 'invite', digest });
     },
 
     async rescueAdmin({ proof, name }, { key }) {
-      await readyToRead(context, false);
+      await readyToRead(parts, false);
       const rescue = rescues.check(
         proof,
         ({ node }) => nodes.members().find(({ id }) => id === node)?.signingKey,
       );
       if (rescue?.device.equals(key))
-        return enrolDevice(context, { key, name }, { kind: 'rescue', node: rescue.node });
+        return enrolDevice(parts, { key, name }, { kind: 'rescue', node: rescue.node });
       throw new LanStoreError(
         'denied',
         'That is not the data folder of a member. A storage-only or removed node cannot let an admin in.',
@@ -97,6 +102,6 @@ export function enrolmentCalls(
     },
 
     enrolPrincipal: ({ device, ...authorizedBy }) =>
-      enrolDevice(context, device, { kind: 'kerberos', ...authorizedBy }),
+      enrolDevice(parts, device, { kind: 'kerberos', ...authorizedBy }),
   };
 }

@@ -9,18 +9,20 @@ import {
   type Keytab,
   splitPrincipal,
 } from '../../security/kerberos.js';
-import type { Context } from '../context.js';
-import { enrolDevice } from './enrolment-calls.js';
+import { enrolDevice, type EnrolmentParts } from './enrolment-calls.js';
 
 /** Active Directory's tickets list a user's groups, and reach 48,000 bytes. */
 const MAX_TOKEN_BYTES = 64 * KIB;
 
+interface KerberosParts extends EnrolmentParts {
+  keytab?: Keytab | undefined;
+}
+
 /** The node's side of `login --kerberos`. Each step belongs to the channel that it came on. */
 export function kerberosCalls(
-  context: Context,
-  keytab: Keytab | undefined,
+  parts: KerberosParts,
 ): Handlers<'kerberosService' | 'kerberosOffer' | 'kerberosProve'> {
-  const { id, endpoint, consensus, links, trust } = context;
+  const { id, endpoint, consensus, links, trust, keytab } = parts;
   const tokens = new WeakMap<Connection, Buffer>();
   const accepted = new WeakMap<Connection, AcceptedContext>();
 
@@ -68,7 +70,7 @@ export function kerberosCalls(
           'The cluster has no leader. Switch on more of its nodes.',
         );
       const welcome = await (leader === id
-        ? enrolDevice(context, device, { kind: 'kerberos', ...authorizedBy })
+        ? enrolDevice(parts, device, { kind: 'kerberos', ...authorizedBy })
         : links.call(leader, 'enrolPrincipal', { device, ...authorizedBy }, { signal }));
       return { ...welcome, discovery: trust.discovery };
     },

@@ -1,22 +1,21 @@
 import { splitPath, splitStoredPath } from '../../base/paths.js';
 import type { Handlers } from '../../protocol/invoke.js';
-import { readerFor } from '../access/rights-check.js';
-import type { Context } from '../context.js';
-import { submit } from '../writes/acknowledgement.js';
+import { readerFor, type ReaderParts } from '../access/rights-check.js';
+import { submit, type WriteParts } from '../writes/acknowledgement.js';
 
 /** WebDAV's locks and properties, which all gateways share. */
 export function lockCalls(
-  context: Context,
+  parts: ReaderParts & WriteParts,
 ): Handlers<'changeLock' | 'listLocks' | 'listProperties'> {
-  const { catalog, time } = context;
+  const { catalog, time } = parts;
   return {
     async changeLock({ request, change }, peer) {
-      await submit(context, { kind: 'changeLock', change }, 'step', { peer, request });
+      await submit(parts, { kind: 'changeLock', change }, 'step', { peer, request });
       return {};
     },
 
     async listLocks({ stale, path, below }, peer) {
-      const { actor, accessCheck } = await readerFor(context, peer, stale);
+      const { actor, accessCheck } = await readerFor(parts, peer, stale);
       const names = splitPath(path);
       const nowMs = time.nowMs();
       const mayRead = (at: string[]): boolean => accessCheck.decide(at, 'read').isAllowed;
@@ -36,7 +35,7 @@ export function lockCalls(
     },
 
     async listProperties({ stale, ids }, peer) {
-      const { view } = await readerFor(context, peer, stale);
+      const { view } = await readerFor(parts, peer, stale);
       return { all: ids.map((id) => view.properties(id)) };
     },
   };

@@ -2,17 +2,18 @@ import { hasCode, present } from '../../base/errors.js';
 import { packIdFor, packNumberOf, transactionIdFor } from '../../base/ids.js';
 import { MAX_EXTENTS, MIB } from '../../base/limits.js';
 import { isWithin, normalizePath, shortenedPath } from '../../base/paths.js';
-import { PAGE_ITEMS, PAGE_PACKS } from '../../protocol/calls/declare.js';
-import type { Extent, Pack } from '../../protocol/records.js';
 import type { UserView } from '../../catalog/permissions/user-view.js';
 import type { ResponseOf } from '../../protocol/calls.js';
+import { PAGE_ITEMS, PAGE_PACKS } from '../../protocol/calls/declare.js';
 import type { Caller, Handlers } from '../../protocol/invoke.js';
+import type { Extent, Pack } from '../../protocol/records.js';
 import { formatAclPath } from '../../security/access.js';
-import { readerFor } from '../access/rights-check.js';
-import { type Context, holderOf } from '../context.js';
-import { readyToRead } from '../writes/acknowledgement.js';
-import { PortalOwners } from './portal-calls.js';
+import type { Authority } from '../access/authority.js';
+import { readerFor, type ReaderParts } from '../access/rights-check.js';
+import { type ClusterView, holderOf, readyToRead } from '../log/cluster-view.js';
+import type { PeerParts } from '../peers/links.js';
 import type { VersionLeases } from '../repair/version-leases.js';
+import type { PortalOwners } from './portal-calls.js';
 
 /** Few enough to be read and stored again within the life of their tickets. */
 const OWN_PAGE_PACKS = 8;
@@ -33,13 +34,17 @@ type Names =
   | 'listTrash'
   | 'findOwnPacks';
 
+interface LookupParts extends ReaderParts, ClusterView, PeerParts {
+  authority: Authority;
+}
+
 /** Reading the names, and finding a version's bytes. */
 export function lookupCalls(
-  context: Context,
+  parts: LookupParts,
   leases: VersionLeases,
   portalOwners: PortalOwners,
 ): Handlers<Names> {
-  const { catalog, authority, consensus } = context;
+  const { catalog, authority, consensus } = parts;
 
   function readable(packs: Pack[], reader: Buffer): Omit<ResponseOf<'findContent'>, 'found'> {
     const nodes = new Set(packs.flatMap(({ shards }) => shards.map(({ node }) => node)));
@@ -48,7 +53,7 @@ export function lookupCalls(
       holders: catalog.nodes
         .all()
         .filter(({ id }) => nodes.has(id))
-        .map((node) => holderOf(context, node)),
+        .map((node) => holderOf(parts, node)),
     };
   }
 
@@ -57,7 +62,7 @@ export function lookupCalls(
     stale: boolean,
     look: (view: UserView) => T,
   ): Promise<T> {
-    const { view } = await readerFor(context, caller, stale);
+    const { view } = await readerFor(parts, caller, stale);
     try {
       return look(view);
     } finally {
@@ -164,7 +169,7 @@ export function lookupCalls(
 
     async listTrash({ stale, path: typed, after }, peer) {
       const top = normalizePath(typed);
-      const { accessCheck } = await readerFor(context, peer, stale);
+      const { accessCheck } = await readerFor(parts, peer, stale);
       const page = catalog.trash.list(after, TRASH_PAGE_ITEMS);
       peer.charge(page.length / 10);
       const items: ResponseOf<'listTrash'>['items'] = [];
@@ -182,7 +187,7 @@ export function lookupCalls(
     },
 
     async findOwnPacks({ upload, nodes, first, end }, { key }) {
-      await readyToRead(context, false);
+      await readyToRead(parts, false);
       const transaction = transactionIdFor(key, upload);
       const packs = catalog.packs.onNodes(
         nodes,

@@ -4,18 +4,17 @@ import { blake3 } from '../../base/hash.js';
 import { MAX_NODES } from '../../base/limits.js';
 import type { ProtocolRange } from '../../base/protocol-range.js';
 import { checkLabel } from '../../base/text.js';
-import type { KnownNode } from '../../protocol/records.js';
 import { type Contact, contactCodec } from '../../mcast/address-book.js';
 import type { MemberIdentity, NodeReport } from '../../protocol/calls/membership-calls.js';
 import type { Handlers } from '../../protocol/invoke.js';
-import { trustListCodec, isNewer } from '../../security/trust.js';
+import type { KnownNode } from '../../protocol/records.js';
+import { isNewer, trustListCodec } from '../../security/trust.js';
 import { notLeader } from '../log/consensus.js';
-import { allContacts, contactOf, type Context, pingAnswer } from '../context.js';
-import { ReleasedShards } from '../storage/shard-catalog.js';
 import type { LeaderDuties } from '../membership/leader-duties.js';
-import { submit } from '../writes/acknowledgement.js';
-import { checkMayTakePart } from '../log/release.js';
 import { checkNotRemoved, checkRun } from '../peers/clone-detection.js';
+import { contactOf, contactsOf, type PeerParts } from '../peers/links.js';
+import type { ReleasedShards } from '../storage/shard-catalog.js';
+import { submit, type WriteParts } from '../writes/acknowledgement.js';
 
 /** Free disk changes all day. The catalog follows only a change by more than this share. */
 const CAPACITY_DRIFT = 0.25;
@@ -23,15 +22,17 @@ const DIRECTORY_MS_PER_NODE = 100;
 
 const contactsCodec = list(contactCodec, MAX_NODES);
 
+interface MembershipParts extends WriteParts, PeerParts {}
+
 /** How nodes and clients find each other, and stay in touch. */
 export function membershipCalls(
-  context: Context,
+  parts: MembershipParts,
   duties: LeaderDuties,
   releasedShards: ReleasedShards,
-): Handlers<'locate' | 'ping' | 'report' | 'getTrustList'> {
-  const { catalog, consensus, links, time, trust } = context;
+): Handlers<'locate' | 'report' | 'getTrustList'> {
+  const { catalog, consensus, links, time, trust } = parts;
   const appliedSlot = (): number => (consensus.isOutdated ? 0 : catalog.appliedSlot);
-  context.endpoint.discovery.appliedSlot = appliedSlot;
+  parts.endpoint.discovery.appliedSlot = appliedSlot;
 
   /** Every node asks for these with each report, so they are not gathered each time. */
   let directory: { contacts: Contact[]; digest: Buffer; untilMs: number } | undefined;
@@ -43,11 +44,11 @@ export function membershipCalls(
   ): Promise<void> {
     // A history that has been replaced has no say in who belongs to the new one.
     if (epoch > consensus.epoch || consensus.isOutdated) return;
-    await checkRun(context, id, key, run, hasForgotten);
-    await checkMayTakePart(context, protocol);
+    await checkRun(parts, id, key, run, hasForgotten);
+    await checkMayTakePart(parts, protocol);
     if (!consensus.isLeading || catalog.nodes.get(id)) return;
     await submit(
-      context,
+      parts,
       { kind: 'readmitNodes', nodes: [{ id, key, role, signingKey, name }] },
       'step',
     );
@@ -60,23 +61,21 @@ export function membershipCalls(
       else if (member && member.epoch <= consensus.epoch && !consensus.isOutdated)
         checkNotRemoved(catalog.nodes.withKey(callerKey));
       const key = consensus.leader === undefined ? undefined : links.keyOf(consensus.leader);
-      const contacts = enrolment ? allContacts(context) : [];
+      const contacts = enrolment ? contactsOf(parts.endpoint, parts.catalog.nodes.enrolled()) : [];
       return {
-        leader: key && contactOf(context, key),
+        leader: key && contactOf(parts.endpoint, key),
         appliedSlot: appliedSlot(),
         contacts,
         awaitedSlot: consensus.isOutdated && !consensus.isFenced ? consensus.floor : undefined,
       };
     },
 
-    ping: (request, caller) => pingAnswer(context, request, caller),
-
     async report({ report, digest: known, since }, { enrolment, protocol }) {
       const { id, role } = present(enrolment);
-      await acceptReport(context, id, report, protocol);
-      if (!directory || context.clock.nowMs() > directory.untilMs) {
-        const contacts = allContacts(context);
-        const untilMs = context.clock.nowMs() + DIRECTORY_MS_PER_NODE * contacts.length;
+      await acceptReport(parts, id, report, protocol);
+      if (!directory || parts.clock.nowMs() > directory.untilMs) {
+        const contacts = contactsOf(parts.endpoint, parts.catalog.nodes.enrolled());
+        const untilMs = parts.clock.nowMs() + DIRECTORY_MS_PER_NODE * contacts.length;
         directory = { contacts, digest: blake3(encode(contactsCodec, contacts)), untilMs };
       }
       const { contacts, digest } = directory;
@@ -108,19 +107,19 @@ export function membershipCalls(
 
 /** On the leader: notes a node's report, and puts a lasting change into the catalog. */
 export async function acceptReport(
-  context: Context,
+  parts: MembershipParts,
   id: number,
   report: NodeReport,
   protocol: ProtocolRange,
 ): Promise<void> {
-  const { catalog, consensus, presence, endpoint } = context;
+  const { catalog, consensus, presence, endpoint } = parts;
   const node = catalog.nodes.get(id);
   if (!consensus.isLeading || !node) throw notLeader();
-  if (id !== context.id)
-    await checkRun(context, id, node.key, report.run, report.telemetry.hasForgotten);
-  await checkMayTakePart(context, protocol);
+  if (id !== parts.id)
+    await checkRun(parts, id, node.key, report.run, report.telemetry.hasForgotten);
+  await checkMayTakePart(parts, protocol);
   presence.record(id, report);
-  context.time.note(id, report.wallMs);
+  parts.time.note(id, report.wallMs);
   endpoint.book.learn({ key: node.key, addresses: report.addresses });
   const { name = node.askedName, zone = node.zone, capacityBytes, invalid } = report;
   // A run that the node may forget would have it taken for an old copy of itself.
@@ -140,9 +139,9 @@ export async function acceptReport(
             reason: 'A storage-only node says that it has refused this.',
           }));
   if (refusals.length > 0)
-    await submit(context, { kind: 'noteRefusals', node: id, refusals }, 'step');
+    await submit(parts, { kind: 'noteRefusals', node: id, refusals }, 'step');
   if (invalid.length > 0)
-    await submit(context, { kind: 'markInvalid', node: id, shards: invalid }, 'step');
+    await submit(parts, { kind: 'markInvalid', node: id, shards: invalid }, 'step');
   const hasDrifted =
     Math.abs(capacityBytes - node.capacityBytes) > CAPACITY_DRIFT * node.capacityBytes;
   const cards = report.cards.length > 0 ? report.cards : node.cards;
@@ -151,8 +150,18 @@ export async function acceptReport(
   if (isKnown && !hasDrifted && JSON.stringify(cards) === JSON.stringify(node.cards)) return;
   const { version } = report.telemetry;
   await submit(
-    context,
+    parts,
     { kind: 'describeNode', node: id, name, zone, capacityBytes, run, version, protocol, cards },
     'step',
   );
+}
+
+/** The level only rises, so any member can tell that a node is too old, and only the leader that it is too new. */
+async function checkMayTakePart(parts: MembershipParts, protocol: ProtocolRange): Promise<void> {
+  const { catalog, consensus } = parts;
+  if (protocol.oldest > catalog.protocolLevel.current) {
+    if (!consensus.isLeading) return;
+    await consensus.confirmFresh();
+  }
+  catalog.protocolLevel.checkSpeaks(protocol);
 }

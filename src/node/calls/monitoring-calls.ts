@@ -1,10 +1,9 @@
 import type { Handlers } from '../../protocol/invoke.js';
-import type { Context } from '../context.js';
+import { readyToRead } from '../log/cluster-view.js';
+import { EventRecorder, type RecorderParts } from '../monitoring/event-recorder.js';
+import { Sampler, type SamplerParts } from '../monitoring/sampler.js';
+import { SampleHistory, type SampleStore } from '../monitoring/series.js';
 import type { RepairScheduler } from '../repair/repair-scheduler.js';
-import { readyToRead } from '../writes/acknowledgement.js';
-import { EventRecorder } from '../monitoring/event-recorder.js';
-import { Sampler } from '../monitoring/sampler.js';
-import { type SampleStore, SampleHistory } from '../monitoring/series.js';
 
 /** A new leader has the reports by then, and the samples of the other voters. */
 const SETTLING_MS = 2000;
@@ -16,22 +15,22 @@ export class Monitor {
   readonly #eventRecorder: EventRecorder;
 
   constructor(
-    private readonly context: Context,
+    private readonly parts: RecorderParts & SamplerParts,
     store: SampleStore,
     repairScheduler: RepairScheduler,
   ) {
     const series = (this.#series = new SampleHistory(store));
-    this.#sampler = new Sampler(context, series, repairScheduler);
-    this.#eventRecorder = new EventRecorder(context, series);
+    this.#sampler = new Sampler(parts, series, repairScheduler);
+    this.#eventRecorder = new EventRecorder(parts, series);
     repairScheduler.onHealthScan = (healthScan) => this.#eventRecorder.onHealthScan(healthScan);
     // After a power cut the notes are minutes old, and the samples seconds.
-    const nowMs = context.time.nowMs();
-    context.presence.noteWatched(nowMs - series.latestBefore(nowMs));
+    const nowMs = parts.time.nowMs();
+    parts.presence.noteWatched(nowMs - series.latestBefore(nowMs));
   }
 
   everySecond(): void {
     // Both at once, and in this order: an outage is dated by the last sample before this leader's first.
-    const isSettled = this.context.presence.ledMs >= SETTLING_MS;
+    const isSettled = this.parts.presence.ledMs >= SETTLING_MS;
     if (isSettled) this.#eventRecorder.everySecond();
     this.#sampler.everySecond(isSettled);
   }
@@ -42,12 +41,12 @@ export class Monitor {
   }
 
   calls(): Handlers<'readEvents' | 'readHistory' | 'tradeSamples'> {
-    const { context } = this;
-    const { catalog, presence, time } = context;
+    const { parts } = this;
+    const { catalog, presence, time } = parts;
     return {
       readEvents: async ({ stale, limit }) => {
         if (stale) await presence.refresh();
-        await readyToRead(context, stale);
+        await readyToRead(parts, stale);
         return {
           events: [...this.#eventRecorder.unlogged(), ...catalog.events.read(limit)].slice(
             0,
@@ -57,7 +56,7 @@ export class Monitor {
       },
 
       readHistory: async ({ stale, span }) => {
-        await readyToRead(context, stale);
+        await readyToRead(parts, stale);
         return { samples: this.#series.read(span, time.nowMs()) };
       },
 

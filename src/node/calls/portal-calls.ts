@@ -1,23 +1,29 @@
 import { LanStoreError } from '../../base/errors.js';
 import { pathOf, shortenedPath, splitPath } from '../../base/paths.js';
-import type { Entry } from '../../protocol/records.js';
 import { ExportServer } from '../../client/outside/export-server.js';
-import { type Contact, MAX_ADDRESSES } from '../../mcast/address-book.js';
 import { distinct } from '../../mcast/address.js';
+import { type Contact, MAX_ADDRESSES } from '../../mcast/address-book.js';
 import { PORTAL_LIFE_MS, portalScope } from '../../protocol/calls/gateway-calls.js';
 import type { Handlers } from '../../protocol/invoke.js';
+import type { Entry } from '../../protocol/records.js';
 import { formatAclPath } from '../../security/access.js';
-import { readerFor } from '../access/rights-check.js';
-import { contactOf, type Context } from '../context.js';
+import type { Authority } from '../access/authority.js';
+import { readerFor, type ReaderParts } from '../access/rights-check.js';
+import { contactOf, type PeerParts } from '../peers/links.js';
+import type { Runtime } from '../runtime.js';
+
+interface PortalParts extends ReaderParts, PeerParts, Runtime {
+  authority: Authority;
+}
 
 /** On the leader: where the owners of exposed paths are. It serves the attached ones itself, so that their passwords stay with the members. */
 export class PortalOwners {
   readonly #owners = new Map<string, { contact: Contact; heardAtMs: number }>();
 
-  constructor(private readonly context: Context) {}
+  constructor(private readonly parts: PortalParts) {}
 
   note(id: Buffer, contact: Contact | undefined): void {
-    const nowMs = this.context.clock.nowMs();
+    const nowMs = this.parts.clock.nowMs();
     for (const [name, { heardAtMs }] of this.#owners)
       if (nowMs - heardAtMs > PORTAL_LIFE_MS) this.#owners.delete(name);
     if (contact) this.#owners.set(id.toString('hex'), { contact, heardAtMs: nowMs });
@@ -26,8 +32,8 @@ export class PortalOwners {
 
   /** Undefined while its owner is away. */
   ownerOf(id: Buffer): Contact | undefined {
-    const { catalog, clock, endpoint } = this.context;
-    if (catalog.portals.withId(id)?.url) return contactOf(this.context, endpoint.key);
+    const { catalog, clock, endpoint } = this.parts;
+    if (catalog.portals.withId(id)?.url) return contactOf(this.parts.endpoint, endpoint.key);
     const owner = this.#owners.get(id.toString('hex'));
     return owner && clock.nowMs() - owner.heardAtMs <= PORTAL_LIFE_MS ? owner.contact : undefined;
   }
@@ -39,21 +45,21 @@ export class PortalOwners {
 }
 
 export function portalCalls(
-  context: Context,
+  parts: PortalParts,
   portalOwners: PortalOwners,
 ): Handlers<'announcePortal' | 'listPortals' | 'findPortal' | 'runErrand'> {
-  const { catalog, authority, clock, time, trust } = context;
+  const { catalog, authority, clock, time, trust } = parts;
   const { portals } = catalog;
   const exportServer = new ExportServer({
     clock,
     trust,
     nowMs: () => time.nowMs(),
-    signal: context.signal,
+    signal: parts.signal,
   });
 
   return {
     async announcePortal({ id, contact }, peer) {
-      const { actor, accessCheck } = await readerFor(context, peer, false);
+      const { actor, accessCheck } = await readerFor(parts, peer, false);
       const portal = portals.withId(id);
       if (portal?.user !== actor.id || portal.url !== null || accessCheck.isRemoved(portal.entry))
         throw new LanStoreError(
@@ -78,7 +84,7 @@ export function portalCalls(
     },
 
     async listPortals({ stale }, peer) {
-      const { accessCheck } = await readerFor(context, peer, stale);
+      const { accessCheck } = await readerFor(parts, peer, stale);
       const all = portals
         .all()
         .filter(
@@ -91,7 +97,7 @@ export function portalCalls(
     },
 
     async findPortal({ stale, path, access }, peer) {
-      const { accessCheck } = await readerFor(context, peer, stale);
+      const { accessCheck } = await readerFor(parts, peer, stale);
       const names = splitPath(path);
       accessCheck.check(names, access);
       const portal = portals.along(names);

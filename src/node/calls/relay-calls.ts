@@ -3,13 +3,15 @@ import { BufferPool } from '../../base/buffer-pool.js';
 import { LanStoreError } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
 import type { NodeRecord } from '../../catalog/cluster/nodes.js';
-import { codedBytesOf, type ShardTransport, sendPack } from '../../shards/pack-sender.js';
 import { PACK_BYTES } from '../../client/write/packer.js';
-import type { Code } from '../../fec/codec.js';
+import type { Code, ErasureCodec } from '../../fec/codec.js';
 import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
 import type { Handlers } from '../../protocol/invoke.js';
-import type { Context } from '../context.js';
-import { authorize } from './shard-calls.js';
+import { codedBytesOf, sendPack, type ShardTransport } from '../../shards/pack-sender.js';
+import type { Authority } from '../access/authority.js';
+import type { ClusterView } from '../log/cluster-view.js';
+import type { PeerParts } from '../peers/links.js';
+import { authorize, type ShardCallParts, type TicketParts } from './shard-calls.js';
 
 /** A pack keeps its room in the node's intake until it is spread. So few leave enough for the shards that other relays wait to send. */
 const MAX_AT_ONCE = 2;
@@ -27,14 +29,14 @@ export class RelayRotation {
   readonly #turns = new Map<number, number>();
   #turnCount = 0;
 
-  constructor(private readonly context: Context) {}
+  constructor(private readonly parts: ClusterView & PeerParts) {}
 
   offer(
     { bytes, relaying }: RequestOf<'placePack'>,
     code: Code,
     nodes: NodeRecord[],
   ): ResponseOf<'placePack'>['relay'] {
-    const { catalog, presence, id: leader } = this.context;
+    const { catalog, presence, id: leader } = this.parts;
     const route = catalog.settings.get('upload.route');
     const isForced = route === 'relay';
     if (
@@ -63,8 +65,13 @@ export class RelayRotation {
   }
 }
 
-export function relayCalls(context: Context, own: Handlers<'writeShard'>): Handlers<'relayPack'> {
-  const { clock, codec, links, endpoint, authority, traffic } = context;
+interface RelayParts extends TicketParts, ShardCallParts, PeerParts {
+  authority: Authority;
+  codec: ErasureCodec;
+}
+
+export function relayCalls(parts: RelayParts, own: Handlers<'writeShard'>): Handlers<'relayPack'> {
+  const { clock, codec, links, endpoint, authority, traffic } = parts;
   const pool = new BufferPool(POOLED_BYTES);
   const load = { packs: 0, codedBytes: 0 };
   const isChoked = (node: number): boolean => {
@@ -75,7 +82,7 @@ export function relayCalls(context: Context, own: Handlers<'writeShard'>): Handl
   return {
     async relayPack({ ticket, pack: id, code, holders }, caller) {
       const { body: content, key } = caller;
-      const { scope, maxBytes } = authorize(context, ticket, key, 'write', id);
+      const { scope, maxBytes } = authorize(parts, ticket, key, 'write', id);
       if (
         !isRelayable(code, content.length) ||
         holders.length < code.k + code.m ||
@@ -98,10 +105,10 @@ export function relayCalls(context: Context, own: Handlers<'writeShard'>): Handl
         signal: caller.signal,
         isSaturated: isChoked,
         async write(node, description, body, signal) {
-          if (node === context.id)
+          if (node === parts.id)
             return (await own.writeShard({ ...description, ticket }, { ...caller, body, signal }))
               .receipt;
-          await context.sending.wait(caller.connection.channel.party, body.length, signal);
+          await parts.sending.wait(caller.connection.channel.party, body.length, signal);
           const { receipt } = await links.call(
             node,
             'writeShard',

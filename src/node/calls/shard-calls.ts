@@ -1,16 +1,17 @@
 import { abortable } from '../../base/abort.js';
 import { BufferPool } from '../../base/buffer-pool.js';
+import { ByteSemaphore } from '../../base/byte-semaphore.js';
 import { deferred, unwatched } from '../../base/deferred.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
-import { ByteSemaphore } from '../../base/byte-semaphore.js';
+import type { BandwidthLimiter } from '../../mcast/channel/bandwidth-limiter.js';
 import type { ShardId } from '../../persist/shards/shard-file.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import { checkTicket, type Ticket } from '../../security/tickets.js';
-import type { NodeBase } from '../context.js';
-import type { ShardCatalog } from '../storage/shard-catalog.js';
-import type { Scrubber } from '../storage/scrubber.js';
-import type { ShardWriter } from '../storage/shard-writer.js';
+import type { Trust } from '../../security/trust.js';
+import type { ClusterTime } from '../peers/cluster-time.js';
+import type { Runtime } from '../runtime.js';
+import type { StorageService } from '../storage/storage-service.js';
 
 /** Memory for shards that have been read and not yet sent. */
 const READING_BYTES = 64 * MIB;
@@ -20,8 +21,20 @@ const MAX_COUNTED_UPLOADS = 10_000;
 /** What a shard takes on a disk, however small it is. */
 const MIN_SHARD_BYTES = 4096;
 
+export interface ShardCallParts extends Runtime {
+  /** The shard bytes that clients have read and written here. */
+  traffic: { readBytes: number; writtenBytes: number };
+  sending: BandwidthLimiter;
+}
+
+export interface TicketParts {
+  trust: Trust;
+  time: ClusterTime;
+  leader: () => number | undefined;
+}
+
 export function authorize(
-  { trust, time, leader }: NodeBase,
+  { trust, time, leader }: TicketParts,
   ticket: Buffer,
   holder: Buffer,
   access: Ticket['access'],
@@ -38,13 +51,12 @@ export function authorize(
 
 /** Storing and serving shards. It needs a ticket and a disk, and no leader. */
 export function shardCalls(
-  context: NodeBase,
-  shardCatalog: ShardCatalog,
-  shardWriter: ShardWriter,
-  scrubber: Scrubber,
-  checkTime: () => Promise<void>,
+  parts: ShardCallParts,
+  storage: StorageService,
 ): Handlers<'writeShard' | 'readShard' | 'checkShard'> {
-  const { shards, traffic } = context;
+  const { scrubber, shardWriter, reporter } = storage;
+  const { shards, shardCatalog } = storage.parts;
+  const { traffic } = parts;
   const reading = new ByteSemaphore(READING_BYTES);
   const pool = new BufferPool(POOLED_BYTES);
   /** What has come with tickets that have a limit, by scope, the quietest first. */
@@ -72,11 +84,11 @@ export function shardCalls(
     pack: Buffer,
   ): Promise<Ticket> {
     try {
-      return authorize(context, ticket, holder, access, pack);
+      return authorize(storage.parts, ticket, holder, access, pack);
     } catch (error) {
       if (!hasCode(error, 'ticket-expired')) throw error;
-      await checkTime();
-      return authorize(context, ticket, holder, access, pack);
+      await reporter.checkTime();
+      return authorize(storage.parts, ticket, holder, access, pack);
     }
   }
 
@@ -118,7 +130,7 @@ export function shardCalls(
         party: connection.channel.party,
         onGranted: granted.resolve,
       };
-      await context.sending.wait(claim.party, claim.bytes, signal);
+      await parts.sending.wait(claim.party, claim.bytes, signal);
       reading.claim(claim);
       try {
         await abortable(granted.promise, signal);
@@ -132,7 +144,7 @@ export function shardCalls(
         return { body, onFinished };
       } catch (error) {
         reading.release(claim);
-        if (hasCode(error, 'aborted') || context.signal.aborted) throw error;
+        if (hasCode(error, 'aborted') || parts.signal.aborted) throw error;
         // Asking about it may be work for the leader.
         charge(FAILED_READ_POINTS);
         if (hasCode(error, 'not-found') && !(await isOurs(shard).catch(() => false)))

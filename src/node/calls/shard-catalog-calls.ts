@@ -1,21 +1,20 @@
 import { LanStoreError, present } from '../../base/errors.js';
 import type { Peer } from '../../mcast/channel/channel.js';
 import type { Handlers } from '../../protocol/invoke.js';
-import type { Context } from '../context.js';
+import { readyToRead } from '../log/cluster-view.js';
+import { LocalShardCatalog, type ShardCatalogParts } from '../storage/shard-catalog.js';
 import { MAX_CONFIRMED } from '../storage/shard-gc.js';
-import { LocalShardCatalog } from '../storage/shard-catalog.js';
-import { readyToRead } from '../writes/acknowledgement.js';
 
 /** What checking a shard on its new holder costs, against the rate limit. */
 const CHECK_POINTS = 10;
 
 /** The leader as the ledger of storage-only nodes. They learn of shards, and never of files. */
-export function storageCalls(
-  context: Context,
+export function shardCatalogCalls(
+  parts: ShardCatalogParts,
 ): Handlers<'judgeShards' | 'confirmSurplus' | 'listHoldings'> {
   async function shardCatalogOf({ enrolment }: Peer): Promise<LocalShardCatalog> {
-    await readyToRead(context, false);
-    return new LocalShardCatalog(context, present(enrolment).id);
+    await readyToRead(parts, false);
+    return new LocalShardCatalog(parts, present(enrolment).id);
   }
 
   return {
@@ -29,9 +28,7 @@ export function storageCalls(
           'limit-exceeded',
           `At most ${MAX_CONFIRMED} shards are confirmed at once.`,
         );
-      peer.charge(
-        CHECK_POINTS * shards.filter(({ pack }) => context.catalog.packs.row(pack)).length,
-      );
+      peer.charge(CHECK_POINTS * shards.filter(({ pack }) => parts.catalog.packs.row(pack)).length);
       return { confirmed: await (await shardCatalogOf(peer)).confirmSurplus(shards) };
     },
 

@@ -2,36 +2,42 @@ import { LanStoreError, present } from '../../base/errors.js';
 import { transactionIdFor } from '../../base/ids.js';
 import { splitPath } from '../../base/paths.js';
 import { maxUploadBytes } from '../../catalog/commands/execute.js';
-import type { Operation } from '../../protocol/operations.js';
-import type { Pack } from '../../protocol/records.js';
 import { ShardLayout } from '../../fec/layout.js';
 import type { ResponseOf } from '../../protocol/calls.js';
 import type { Handlers } from '../../protocol/invoke.js';
+import type { Operation } from '../../protocol/operations.js';
+import type { Pack } from '../../protocol/records.js';
 import { isValidReceipt } from '../../security/credentials.js';
-import { actorOf, readerFor } from '../access/rights-check.js';
-import { type Context, holderOf, spaceOf } from '../context.js';
+import type { Authority } from '../access/authority.js';
+import { actorOf, readerFor, type ReaderParts } from '../access/rights-check.js';
 import { diskRemedies } from '../disk/disk-messages.js';
-import { CatalogGc } from '../repair/catalog-gc.js';
-import { withoutLostVersions } from '../writes/lost-versions.js';
-import { readyToLead, submit, tooFewNodes } from '../writes/acknowledgement.js';
-import { place, freeForUploads } from '../repair/placement.js';
-import { RelayRotation } from './relay-calls.js';
+import { holderOf, type LogParts } from '../log/cluster-view.js';
+import type { PeerParts } from '../peers/links.js';
+import type { CatalogGc } from '../repair/catalog-gc.js';
+import { freeForUploads, place } from '../repair/placement.js';
+import { readyToLead, submit, tooFewNodes, type WriteParts } from '../writes/acknowledgement.js';
 import { Deduplication } from '../writes/deduplication.js';
+import { withoutLostVersions } from '../writes/lost-versions.js';
+import { RelayRotation } from './relay-calls.js';
 
 const OPERATIONS_PER_POINT = 40;
 
+interface UploadParts extends ReaderParts, WriteParts, PeerParts {
+  authority: Authority;
+}
+
 /** The leader's side of a transaction: placement, the vote on each pack, and the commit. */
 export function uploadCalls(
-  context: Context,
+  parts: UploadParts,
   catalogGc: CatalogGc,
 ): Handlers<'survey' | 'openTransaction' | 'placePack' | 'commitPacks' | 'publish'> {
-  const { catalog, presence, authority, random } = context;
-  const rotation = new RelayRotation(context);
+  const { catalog, presence, authority, random } = parts;
+  const rotation = new RelayRotation(parts);
   return {
     async survey({ files }, peer) {
-      await readyToLead(context);
-      const { actor, accessCheck } = await readerFor(context, peer, false);
-      const deduplication = new Deduplication(context, actor.id);
+      await readyToLead(parts);
+      const { actor, accessCheck } = await readerFor(parts, peer, false);
+      const deduplication = new Deduplication(parts, actor.id);
       const findings = files.map((file) => deduplication.survey(file, accessCheck));
       peer.charge((accessCheck.steps + deduplication.steps) / OPERATIONS_PER_POINT);
       const { id, quotaBytes } = actor;
@@ -49,9 +55,9 @@ export function uploadCalls(
 
     async openTransaction({ request, upload }, peer) {
       const transaction = transactionIdFor(peer.key, upload);
-      await submit(context, { kind: 'openTransaction', transaction }, 'step', { peer, request });
+      await submit(parts, { kind: 'openTransaction', transaction }, 'step', { peer, request });
       catalogGc.noteUpload(transaction, peer.connection);
-      const { quotaBytes } = actorOf(context, peer);
+      const { quotaBytes } = actorOf(parts, peer);
       return {
         ticket: authority.ticket(
           peer.key,
@@ -64,8 +70,8 @@ export function uploadCalls(
 
     async placePack(request) {
       const { bytes, avoid } = request;
-      await readyToLead(context);
-      const refusal = tooFewNodes(context);
+      await readyToLead(parts);
+      const refusal = tooFewNodes(parts);
       if (refusal !== undefined) throw new LanStoreError('unavailable', refusal);
       presence.doubt(avoid);
       const policy = catalog.codePolicy();
@@ -73,7 +79,10 @@ export function uploadCalls(
       const candidates = presence
         .upNodes()
         .filter(({ id, standing }) => standing === 'active' && !avoid.includes(id))
-        .map((node) => ({ ...node, freeBytes: freeForUploads(spaceOf(context, node, stored)) }));
+        .map((node) => ({
+          ...node,
+          freeBytes: freeForUploads(parts.presence.spaceOf(node, stored)),
+        }));
       // Where most disks are in trouble, avoiding them would only fill the few others with narrow packs.
       const sound = candidates.filter(({ id }) => !presence.diskOf(id));
       const avoidsSome = sound.length < candidates.length && 2 * sound.length > candidates.length;
@@ -99,18 +108,18 @@ export function uploadCalls(
       const code = { codec: catalog.settings.codec, k: placement.k, m: policy.m };
       return {
         code,
-        holders: placement.nodes.map((node) => holderOf(context, node)),
+        holders: placement.nodes.map((node) => holderOf(parts, node)),
         relay: rotation.offer(request, code, placement.nodes),
       };
     },
 
     async commitPacks({ request, transaction, packs: voted }, peer) {
-      await readyToLead(context);
+      await readyToLead(parts);
       const packs = voted.map(({ pack, receipts, replaces }) => {
-        checkVotes(context, pack, receipts);
+        checkVotes(parts, pack, receipts);
         return { pack, replaces, shardBytes: new ShardLayout(pack.bytes, pack.code.k).shardBytes };
       });
-      await submit(context, { kind: 'commitPacks', transaction, packs }, 'step', { peer, request });
+      await submit(parts, { kind: 'commitPacks', transaction, packs }, 'step', { peer, request });
       catalogGc.noteUpload(transaction, peer.connection);
       return {};
     },
@@ -119,19 +128,15 @@ export function uploadCalls(
       peer.charge(commit.operations.length / OPERATIONS_PER_POINT);
       // Ending an upload must work with too few nodes for a write, or its packs would stay pinned.
       const durability = commit.operations.length > 0 || commit.journal ? 'data' : 'setting';
-      await readyToLead(context);
-      const deduplication = new Deduplication(
-        context,
-        actorOf(context, peer).id,
-        commit.transaction,
-      );
+      await readyToLead(parts);
+      const deduplication = new Deduplication(parts, actorOf(parts, peer).id, commit.transaction);
       const propose = async (asked: Operation[]): Promise<ResponseOf<'publish'>> => {
         const operations = asked.map((operation) => deduplication.annotate(operation));
         const {
           refusals = [],
           notes = [],
           done = [],
-        } = await submit(context, { kind: 'publish', ...commit, operations }, durability, {
+        } = await submit(parts, { kind: 'publish', ...commit, operations }, durability, {
           peer,
           request,
         });
@@ -139,7 +144,7 @@ export function uploadCalls(
       };
       // A journal's numbered batch neither restores nor copies, and its outcome goes by tags.
       return commit.journal?.batch === undefined
-        ? withoutLostVersions(context, peer, commit.operations, propose)
+        ? withoutLostVersions(parts, peer, commit.operations, propose)
         : propose(commit.operations);
     },
   };
@@ -147,7 +152,7 @@ export function uploadCalls(
 
 /** A pack is committed only with the signed votes of k+m different nodes. */
 function checkVotes(
-  { catalog }: Context,
+  { catalog }: LogParts,
   { id, bytes, code, shards }: Pack,
   receipts: Buffer[],
 ): void {

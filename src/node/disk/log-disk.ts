@@ -1,4 +1,4 @@
-import { closeSync, fstatSync, openSync, type BigIntStats } from 'node:fs';
+import { type BigIntStats, closeSync, fstatSync, openSync } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { basename, dirname } from 'node:path';
 import { abortable } from '../../base/abort.js';
@@ -9,7 +9,6 @@ import type { Logger } from '../../base/logger.js';
 import { MINUTE_MS, SECOND_MS } from '../../base/values/units.js';
 import { DamagedLog } from '../../group/index.js';
 import { Ballast } from '../../persist/ballast.js';
-import { isDamage } from '../../persist/sqlite/database.js';
 import {
   checkWritable,
   type DiskError,
@@ -19,12 +18,13 @@ import {
 } from '../../persist/disk-errors.js';
 import { openOrRepairLog } from '../../persist/log/log-repair.js';
 import { LogStore } from '../../persist/log/log-store.js';
+import { isDamage } from '../../persist/sqlite/database.js';
 import { leaveEmptyWal, readImage } from '../../persist/sqlite/wal.js';
 import type { DiskFault } from '../../protocol/disk.js';
+import type { LocalStateStore } from '../local-state.js';
 import type { DataFolder } from './data-folder.js';
 import { FAILING_SECONDS } from './disk-health.js';
 import { describeDisk } from './disk-messages.js';
-import type { LocalStateStore } from '../local-state.js';
 
 /** A node that has stopped its log for want of room waits for this much. */
 const MIN_FREE_BYTES = 4 * MIB;

@@ -1,7 +1,7 @@
 /** How fast a node may send and receive shards, by the time of day. */
 import { LanStoreError } from '../../base/errors.js';
-import { invalidValue, tidy, type Warn } from '../../base/values/user-input.js';
 import { parseByteRate, withoutPerSecond } from '../../base/values/units.js';
+import { invalidValue, tidy, type Warn } from '../../base/values/user-input.js';
 import { holdsAt, parseDays, parseHours, type Schedule } from '../../security/schedule.js';
 
 /** Below this, a shard that waits for its turn would outlast its ticket. */

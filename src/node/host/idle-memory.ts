@@ -1,6 +1,6 @@
 import { type Cancel, every, systemClock } from '../../base/clock.js';
-import { collectGarbage, trimAllocator } from '../../base/system/free-memory.js';
 import { MIB } from '../../base/limits.js';
+import { collectGarbage, trimAllocator } from '../../base/system/free-memory.js';
 
 const CHECK_MS = 5000;
 const IDLE_CPU_SHARE = 0.05;

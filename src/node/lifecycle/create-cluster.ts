@@ -1,11 +1,11 @@
 import { systemClock } from '../../base/clock.js';
 import { encode } from '../../base/codec.js';
 import { hasCode } from '../../base/errors.js';
-import { machineName } from '../../base/system/machine-name.js';
 import { PROTOCOL } from '../../base/protocol-range.js';
 import { type Random, systemRandom } from '../../base/random.js';
-import { machineTimeZone } from '../../base/values/time-zone.js';
+import { machineName } from '../../base/system/machine-name.js';
 import { checkSetting } from '../../base/values/setting-values.js';
+import { machineTimeZone } from '../../base/values/time-zone.js';
 import { type NetworkOptions, saveProfile } from '../../client/cluster/profile.js';
 import { genesis, type Writes } from '../../group/index.js';
 import { makeFolderDurably } from '../../persist/durable-file.js';

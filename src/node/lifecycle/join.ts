@@ -1,8 +1,8 @@
 import { sleep, systemClock } from '../../base/clock.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import type { Logger } from '../../base/logger.js';
-import { machineName } from '../../base/system/machine-name.js';
 import { type Random, systemRandom } from '../../base/random.js';
+import { machineName } from '../../base/system/machine-name.js';
 import { asGuest, enrolledKeys } from '../../client/cluster/login.js';
 import type { NetworkOptions } from '../../client/cluster/profile.js';
 import type { Contact } from '../../mcast/address-book.js';

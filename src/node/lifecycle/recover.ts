@@ -9,16 +9,16 @@ import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import type { NetworkOptions } from '../../client/cluster/profile.js';
 import { openOrRepairLog } from '../../persist/log/log-repair.js';
 import type { LogStore } from '../../persist/log/log-store.js';
+import { certificateOf, DataFolder } from '../disk/data-folder.js';
+import { LocalState } from '../local-state.js';
 import { CatalogFiles } from '../log/catalog-files.js';
 import type { DurableLog } from '../log/consensus.js';
-import { certificateOf, DataFolder } from '../disk/data-folder.js';
-import { openMemberCatalog } from '../metadata/open-files.js';
-import { alignLog } from '../metadata/log-alignment.js';
-import { LocalState } from '../local-state.js';
-import type { RecoveryOutlook } from './recovery-outlook.js';
 import { replay } from '../log/replay.js';
 import type { CatalogDisk } from '../log/snapshots.js';
-import { type SurvivorAnswer, askAround, checkSurvivors } from './survivors.js';
+import { alignLog } from '../metadata/log-alignment.js';
+import { openMemberCatalog } from '../metadata/open-files.js';
+import type { RecoveryOutlook } from './recovery-outlook.js';
+import { askAround, checkSurvivors, type SurvivorAnswer } from './survivors.js';
 
 /** Going further back needs --force. */
 const UNDO_MS = 7 * DAY_MS;

@@ -20,27 +20,27 @@ import { FileShardStore, type SpaceLimits } from '../../persist/shards/shard-sto
 import { type Keytab, openKeytab } from '../../security/kerberos.js';
 import { clusterIdOf } from '../../security/keys.js';
 import type { TrustList } from '../../security/trust.js';
-import { type BandwidthLimits, bytesPerSecondAt } from '../host/bandwidth.js';
-import { CatalogFiles } from '../log/catalog-files.js';
-import { allContacts } from '../context.js';
-import { LogDisk } from '../disk/log-disk.js';
 import { certificateOf, DataFolder, type NodeKeys } from '../disk/data-folder.js';
-import { openFrozenCatalog } from '../log/frozen-catalog.js';
+import { LogDisk } from '../disk/log-disk.js';
+import { type BandwidthLimits, bytesPerSecondAt } from '../host/bandwidth.js';
 import { releaseMemoryWhenIdle } from '../host/idle-memory.js';
-import { join, prepareJoin } from './join.js';
 import { machineLoad, usageMeter } from '../host/machine-usage.js';
+import { DEFAULT_BUSY_SHARE, LOAD_SAMPLE_MS, OwnerLoad, readCpuTimes } from '../host/owner-load.js';
+import { LocalState } from '../local-state.js';
+import { CatalogFiles } from '../log/catalog-files.js';
+import { openFrozenCatalog } from '../log/frozen-catalog.js';
+import type { CatalogDisk } from '../log/snapshots.js';
 import {
+  aclPathOf,
   checkLogFile,
   DAMAGED_CATALOG,
   openMemberCatalog,
-  aclPathOf,
 } from '../metadata/open-files.js';
 import { Node } from '../node.js';
-import { LocalState } from '../local-state.js';
-import { DEFAULT_BUSY_SHARE, LOAD_SAMPLE_MS, OwnerLoad, readCpuTimes } from '../host/owner-load.js';
-import type { Description } from '../storage/reporter.js';
-import type { CatalogDisk } from '../log/snapshots.js';
+import { contactsOf } from '../peers/links.js';
 import { StorageNode } from '../storage-node.js';
+import type { Description } from '../storage/reporter.js';
+import { join, prepareJoin } from './join.js';
 
 const SAVE_HINTS_MS = 10_000;
 const CHECK_FILES_MS = 5000;
@@ -261,7 +261,7 @@ async function start(
     // Without a catalog, the address book is all that the node knows.
     const known =
       node instanceof Node && catalog?.isInitialized
-        ? allContacts(node.context)
+        ? contactsOf(node.context.endpoint, catalog.nodes.enrolled())
         : node.context.endpoint.book.contacts();
     const { port } = network;
     enrolled.hints = { interface: options.interface, ipv6: options.ipv6, port, contacts: known };

@@ -3,8 +3,8 @@ import { Scope, throwIfAborted } from '../../base/abort.js';
 import { hasCode } from '../../base/errors.js';
 import { systemRandom } from '../../base/random.js';
 import type { Catalog } from '../../catalog/catalog.js';
-import { openSession } from '../../client/cluster/open-session.js';
 import { HintsFile } from '../../client/cluster/hints.js';
+import { openSession } from '../../client/cluster/open-session.js';
 import type { NetworkOptions } from '../../client/cluster/profile.js';
 import type { Contact } from '../../mcast/address-book.js';
 import { FileShardStore } from '../../persist/shards/shard-store.js';
@@ -12,7 +12,7 @@ import { invoke } from '../../protocol/invoke.js';
 import { identityFrom, KEY_BYTES } from '../../security/keys.js';
 import { TICKET_LIFE_MS, tickets } from '../../security/tickets.js';
 import { certificateOf, type DataFolder, type NodeKeys } from '../disk/data-folder.js';
-import { type RecoveryOutlook, checkSurvivingShards, type Survivor } from './recovery-outlook.js';
+import { checkSurvivingShards, type RecoveryOutlook, type Survivor } from './recovery-outlook.js';
 
 const LISTEN_MS = 2500;
 

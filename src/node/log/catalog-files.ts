@@ -7,14 +7,14 @@ import { MIB } from '../../base/limits.js';
 import type { Logger } from '../../base/logger.js';
 import { Catalog } from '../../catalog/catalog.js';
 import { CATALOG_LAYOUT } from '../../catalog/migrations.js';
-import { checkNotOfLaterRelease, hasDamagedHeader } from '../../persist/sqlite/database-header.js';
-import { isDamage } from '../../persist/sqlite/database.js';
 import { renameDurably, syncFolder, writeSynced } from '../../persist/durable-file.js';
+import { isDamage } from '../../persist/sqlite/database.js';
+import { checkNotOfLaterRelease, hasDamagedHeader } from '../../persist/sqlite/database-header.js';
 import { keepAsDamaged, MAX_KEPT_COPIES, moveDatabase } from '../../persist/sqlite/kept-files.js';
 import { beginChecksums, dropChecksums, PageScanner } from '../../persist/sqlite/page-checksums.js';
-import { WalSyncer } from '../../persist/sqlite/wal-syncer.js';
 import { dropCheckpointedWal } from '../../persist/sqlite/wal.js';
-import type { CatalogDisk, SnapshotRelation, SnapshotInfo } from './snapshots.js';
+import { WalSyncer } from '../../persist/sqlite/wal-syncer.js';
+import type { CatalogDisk, SnapshotInfo, SnapshotRelation } from './snapshots.js';
 
 /** A larger catalog that gets its first checksums has only its structure checked, so that the node starts in seconds. */
 const MAX_THOROUGHLY_CHECKED_BYTES = 256 * MIB;

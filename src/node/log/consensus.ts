@@ -4,26 +4,25 @@ import { LanStoreError } from '../../base/errors.js';
 import type { Logger } from '../../base/logger.js';
 import type { ProtocolRange } from '../../base/protocol-range.js';
 import type { Random } from '../../base/random.js';
-import type { Catalog, AppliedPosition } from '../../catalog/catalog.js';
+import type { AppliedPosition, Catalog } from '../../catalog/catalog.js';
 import type { Outcome } from '../../catalog/outcome.js';
 import {
-  type LogEntry,
+  type AddressedMessage,
   EVERYONE,
   follows,
+  type LogEntry,
   type LogStorage,
   type Message,
-  type AddressedMessage,
   Replica,
   TICKS,
 } from '../../group/index.js';
 import { type Proposal, proposalCodec } from '../../protocol/commands.js';
-import type { MetadataState } from '../context.js';
-import { type ConsensusEnvelope, envelopeCodec } from './envelope.js';
+import type { LocalState, LocalStateStore } from '../local-state.js';
 import type { Links } from '../peers/links.js';
-import { LogTrimmer, type Retention, RETENTION } from './log-trimmer.js';
+import type { MetadataState } from '../peers/presence.js';
+import { type ConsensusEnvelope, envelopeCodec } from './envelope.js';
 import { HistoryGuard } from './history-guard.js';
-import type { LocalStateStore, LocalState } from '../local-state.js';
-import { IN_AUDIT } from '../access/refusals.js';
+import { LogTrimmer, type Retention, RETENTION } from './log-trimmer.js';
 import { UnreadableEntry } from './release.js';
 import { applyEntry, replay } from './replay.js';
 import type { CatalogDisk } from './snapshots.js';
@@ -34,6 +33,9 @@ export const TICK_MS = 250;
 const BUSY_TICKS = 4;
 const MAX_WAITERS = 4096;
 const MAX_BACKLOG = 1024;
+
+/** The cause of an error that the log has put into the audit already. */
+export const IN_AUDIT = Symbol('in the audit');
 
 export interface DurableLog extends LogStorage, LocalStateStore {
   /** So that the next reads come from the disk. */

@@ -2,8 +2,8 @@ import type { Clock } from '../../base/clock.js';
 import type { Logger } from '../../base/logger.js';
 import type { Catalog } from '../../catalog/catalog.js';
 import type { Replica } from '../../group/index.js';
+import type { LocalState, StoredLocalState } from '../local-state.js';
 import type { ConsensusEnvelope } from './envelope.js';
-import type { StoredLocalState, LocalState } from '../local-state.js';
 
 /** A leader's heartbeats and a voter's polls come far more often. */
 const FORK_REMEMBERED_MS = 30_000;

@@ -2,11 +2,10 @@
 import { decode } from '../../base/codec.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import { PROTOCOL, type ProtocolRange } from '../../base/protocol-range.js';
-import { unspokenLevel } from '../../catalog/cluster/protocol-level.js';
 import type { Catalog } from '../../catalog/catalog.js';
+import { unspokenLevel } from '../../catalog/cluster/protocol-level.js';
 import { levelOf } from '../../catalog/commands/levels.js';
 import { type Command, type Proposal, proposalCodec } from '../../protocol/commands.js';
-import type { Context } from '../context.js';
 
 /** Passed in, so that a test can run several side by side. */
 export interface SoftwareRelease {
@@ -52,23 +51,4 @@ function levelAfter(command: Command, { protocolLevel }: Catalog): number | unde
   if (command.kind === 'createCluster') return command.node.protocol?.newest;
   const rises = command.kind === 'raiseLevel' && protocolLevel.lacking(command.level).length === 0;
   return rises ? command.level : undefined;
-}
-
-/** On the leader. One that is catching up may not know the present level yet, so it looks twice. */
-export async function checkProposable(context: Context, command: Command): Promise<void> {
-  const { catalog, consensus, release } = context;
-  const needed = release.levelOf(command);
-  if (needed <= catalog.protocolLevel.current) return;
-  await consensus.confirmCaughtUp();
-  if (needed > catalog.protocolLevel.current) throw catalog.protocolLevel.refusal(needed);
-}
-
-/** The level only rises, so any member can tell that a node is too old, and only the leader that it is too new. */
-export async function checkMayTakePart(context: Context, protocol: ProtocolRange): Promise<void> {
-  const { catalog, consensus } = context;
-  if (protocol.oldest > catalog.protocolLevel.current) {
-    if (!consensus.isLeading) return;
-    await consensus.confirmFresh();
-  }
-  catalog.protocolLevel.checkSpeaks(protocol);
 }

@@ -1,7 +1,7 @@
 import { PROTOCOL, type ProtocolRange } from '../../base/protocol-range.js';
 import type { Catalog } from '../../catalog/catalog.js';
 import type { Outcome } from '../../catalog/outcome.js';
-import { type LogEntry, follows, type LogStorage } from '../../group/index.js';
+import { follows, type LogEntry, type LogStorage } from '../../group/index.js';
 import type { Proposal } from '../../protocol/commands.js';
 import { checkReadable, readEntry, UnreadableEntry } from './release.js';
 

@@ -6,8 +6,10 @@ import { createHasher } from '../../base/hash.js';
 import { MIB } from '../../base/limits.js';
 import type { Catalog } from '../../catalog/catalog.js';
 import { type Handlers, invoke } from '../../protocol/invoke.js';
+import { contactOf, type PeerParts } from '../peers/links.js';
+import { reportFailure, type WorkerParts } from '../worker.js';
+import type { ClusterView } from './cluster-view.js';
 import { notLeader } from './consensus.js';
-import { contactOf, type Context, reportFailure } from '../context.js';
 
 const PAGE_BYTES = MIB;
 /** A copy serves all who ask within this time of its last use. */
@@ -48,21 +50,22 @@ export interface CatalogDisk {
   ): Promise<void>;
 }
 
+interface SnapshotParts extends ClusterView, PeerParts, WorkerParts {
+  catalogDisk: CatalogDisk;
+  onRestartDue: () => void;
+}
+
 export class Snapshots {
   #export: { id: number; slot: number; copy: Promise<SnapshotInfo>; usedAtMs: number } | undefined;
   #isExporting = false;
   #outdatedSeconds = 0;
   #isFetching = false;
 
-  constructor(
-    private readonly context: Context,
-    private readonly disk: CatalogDisk,
-    private readonly onFetched: () => void,
-  ) {}
+  constructor(private readonly parts: SnapshotParts) {}
 
   calls(): Handlers<'findSnapshot' | 'readSnapshot'> {
-    const { context } = this;
-    const { consensus, presence, random, catalog, clock } = context;
+    const { parts } = this;
+    const { consensus, presence, random, catalog, clock } = parts;
     return {
       /** A learner if there is one, so that no write waits for the copying. Without a leader, a member names itself. */
       findSnapshot({ fromLeader }, { key }) {
@@ -74,7 +77,7 @@ export class Snapshots {
         const learners = fresh.filter(({ id }) => !consensus.voters.includes(id));
         const choice = learners.length > 0 ? learners : fresh;
         const source = choice[Math.floor(random.fraction() * choice.length)];
-        return { source: contactOf(context, source?.key ?? context.identity.channel.publicKey) };
+        return { source: contactOf(parts.endpoint, source?.key ?? parts.endpoint.key) };
       },
 
       readSnapshot: async ({ id, start, minSlot }) => {
@@ -83,7 +86,7 @@ export class Snapshots {
         const wantedSlot = Math.min(catalog.appliedSlot, Math.max(consensus.floor, minSlot));
         if (id === undefined && (this.#export?.slot ?? -1) < wantedSlot && !this.#isExporting) {
           this.#isExporting = true;
-          const copy = this.disk
+          const copy = this.parts.catalogDisk
             .export()
             .catch((error: unknown) => {
               this.#export = undefined;
@@ -103,7 +106,7 @@ export class Snapshots {
         const { totalBytes, hash } = await served.copy.finally(
           () => (served.usedAtMs = clock.nowMs()),
         );
-        const bytes = await this.disk.readExport(
+        const bytes = await this.parts.catalogDisk.readExport(
           start,
           Math.max(0, Math.min(PAGE_BYTES, totalBytes - start)),
         );
@@ -114,11 +117,11 @@ export class Snapshots {
   }
 
   everySecond(): void {
-    const { consensus, clock, logger, signal } = this.context;
+    const { consensus, clock, logger, signal } = this.parts;
     if (this.#export && !this.#isExporting && clock.nowMs() - this.#export.usedAtMs > KEPT_MS) {
       this.#export = undefined;
       this.#isExporting = true;
-      void this.disk
+      void this.parts.catalogDisk
         .dropExport()
         .catch(() => undefined)
         .finally(() => (this.#isExporting = false));
@@ -132,24 +135,24 @@ export class Snapshots {
     const snapshotContact = consensus.snapshotContactIfNeeded;
     if (snapshotContact === undefined || this.#isFetching) return;
     this.#isFetching = true;
-    if (consensus.isFenced && this.context.catalog.isInitialized)
+    if (consensus.isFenced && this.parts.catalog.isInitialized)
       logger.warn(
         {},
         'The cluster has been recovered from another node. This catalog is put aside for "lanstore recover --undo"',
       );
     logger.info({}, 'Catching up from a snapshot');
-    this.#fetch(snapshotContact).then(this.onFetched, async (error: unknown) => {
-      reportFailure(this.context, error, 'Cannot fetch a snapshot');
+    this.#fetch(snapshotContact).then(this.parts.onRestartDue, async (error: unknown) => {
+      reportFailure(this.parts, error, 'Cannot fetch a snapshot');
       await sleep(clock, RETRY_MS, signal).catch(() => undefined);
       this.#isFetching = false;
     });
   }
 
   async #fetch(snapshotContact: number): Promise<void> {
-    const { links, endpoint, consensus, catalog, signal } = this.context;
+    const { links, endpoint, consensus, catalog, signal } = this.parts;
     await consensus.completeIfFenced();
     // Any other member may have the very catalog that this one has given up.
-    const fromLeader = this.disk.hasDiverged;
+    const fromLeader = this.parts.catalogDisk.hasDiverged;
     const { source } = await links.call(
       snapshotContact,
       'findSnapshot',
@@ -178,7 +181,7 @@ export class Snapshots {
         yield page.bytes;
       }
     }
-    await this.disk.import(pages(), (snapshot) => {
+    await this.parts.catalogDisk.import(pages(), (snapshot) => {
       throwIfAborted(signal);
       const progress = snapshot.progress();
       if (!consensus.isHelpedBy(progress))

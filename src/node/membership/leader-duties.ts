@@ -2,12 +2,12 @@ import { MINUTE_MS } from '../../base/values/units.js';
 import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import type { CommandOf } from '../../protocol/commands.js';
 import { KEY_BYTES } from '../../security/keys.js';
-import { type Context, reportFailure } from '../context.js';
-import { submit } from '../writes/acknowledgement.js';
+import { reportFailure, type WorkerParts } from '../worker.js';
+import { submit, type WriteParts } from '../writes/acknowledgement.js';
 import {
-  type VoterCandidate,
-  successorsOf,
   nextVoterChange,
+  successorsOf,
+  type VoterCandidate,
   wantedVoters,
 } from './voter-policy.js';
 
@@ -20,6 +20,10 @@ const REVIEW_MS = 10_000;
 /** Nominating a learner costs heartbeats, so only the best few are asked at a time. */
 const MAX_NOMINEES = 3;
 
+interface DutyParts extends WriteParts, WorkerParts {
+  id: number;
+}
+
 /** What the leader does unasked: it moves seats, hands over, and notes who is absent. */
 export class LeaderDuties {
   #betterVoterSinceMs: number | undefined;
@@ -30,10 +34,10 @@ export class LeaderDuties {
   /** What the last review saw, if it left nothing to do. */
   #settled: unknown[] = [];
 
-  constructor(private readonly context: Context) {}
+  constructor(private readonly parts: DutyParts) {}
 
   tick(): void {
-    const { consensus, presence, catalog, clock } = this.context;
+    const { consensus, presence, catalog, clock } = this.parts;
     if (!consensus.isLeading) {
       this.#betterVoterSinceMs = undefined;
       this.#settled = [];
@@ -66,12 +70,12 @@ export class LeaderDuties {
 
   /** Whether a node that is shutting down has nothing more to wait for. */
   mayLeave(id: number): boolean {
-    const { catalog, consensus, presence } = this.context;
+    const { catalog, consensus, presence } = this.parts;
     if (!catalog.nodes.get(id)?.saidGoodbye) return false;
     const others = presence
       .upMembers()
       .filter((node) => node.id !== id && node.standing === 'active');
-    if (id === this.context.id) return others.length === 0;
+    if (id === this.parts.id) return others.length === 0;
     const hasSuccessor = others.some((node) => !consensus.voters.includes(node.id));
     return (
       !consensus.voters.includes(id) ||
@@ -81,10 +85,10 @@ export class LeaderDuties {
 
   /** Replaces the secrets that a removed node knows. */
   async renewSeed(): Promise<void> {
-    const { catalog, random, logger } = this.context;
+    const { catalog, random, logger } = this.parts;
     if (!catalog.keyring.isSeedDue) return;
     await (this.#renewal ??= submit(
-      this.context,
+      this.parts,
       { kind: 'renewSeed', seed: random.bytes(KEY_BYTES) },
       'setting',
     )
@@ -94,7 +98,7 @@ export class LeaderDuties {
 
   #renewSeedIfDue(): boolean {
     this.renewSeed().catch((error: unknown) =>
-      reportFailure(this.context, error, 'Cannot rotate the keys'),
+      reportFailure(this.parts, error, 'Cannot rotate the keys'),
     );
     return this.#renewal !== undefined;
   }
@@ -103,12 +107,12 @@ export class LeaderDuties {
     const {
       catalog: { protocolLevel, isInitialized },
       logger,
-    } = this.context;
+    } = this.parts;
     const level = protocolLevel.commonLevel;
     if (!isInitialized || level <= protocolLevel.current) return false;
     if (this.#isRaising) return true;
     this.#isRaising = true;
-    submit(this.context, { kind: 'raiseLevel', level }, 'step')
+    submit(this.parts, { kind: 'raiseLevel', level }, 'step')
       .then(() =>
         logger.info(
           { protocol: level },
@@ -116,14 +120,14 @@ export class LeaderDuties {
         ),
       )
       .catch((error: unknown) =>
-        reportFailure(this.context, error, 'Cannot raise the protocol level'),
+        reportFailure(this.parts, error, 'Cannot raise the protocol level'),
       )
       .finally(() => (this.#isRaising = false));
     return true;
   }
 
   #candidate({ id, zone, standing }: NodeRecord): VoterCandidate {
-    const { presence } = this.context;
+    const { presence } = this.parts;
     const {
       availability = 500,
       load = 500,
@@ -145,7 +149,7 @@ export class LeaderDuties {
   }
 
   #considerHandingOver(all: VoterCandidate[]): boolean {
-    const { id, consensus, clock, logger, catalog } = this.context;
+    const { id, consensus, clock, logger, catalog } = this.parts;
     const self = all.find((one) => one.id === id);
     if (!self) return false;
     const mayStay =
@@ -179,7 +183,7 @@ export class LeaderDuties {
   }
 
   #changeVoters(all: VoterCandidate[]): boolean {
-    const { id, consensus, catalog, logger } = this.context;
+    const { id, consensus, catalog, logger } = this.parts;
     const change = nextVoterChange(all, consensus.voters, id, wantedVoters(catalog.codePolicy().m));
     if (!change) return false;
     const moved =
@@ -196,7 +200,7 @@ export class LeaderDuties {
 
   /** In the log, so that the wait for a node outlasts this leader. */
   #noteAbsences(): boolean {
-    const { catalog, presence, time } = this.context;
+    const { catalog, presence, time } = this.parts;
     const command: CommandOf<'notePresence'> = { kind: 'notePresence', absent: [], back: [] };
     for (const record of catalog.nodes.enrolled()) {
       const { id: node, absentSinceMs, saidGoodbye } = record;
@@ -214,8 +218,8 @@ export class LeaderDuties {
     if (command.absent.length + command.back.length === 0) return false;
     if (this.#isNoting) return true;
     this.#isNoting = true;
-    submit(this.context, command, 'step')
-      .catch((error: unknown) => reportFailure(this.context, error, 'Cannot note who is absent'))
+    submit(this.parts, command, 'step')
+      .catch((error: unknown) => reportFailure(this.parts, error, 'Cannot note who is absent'))
       .finally(() => (this.#isNoting = false));
     return true;
   }

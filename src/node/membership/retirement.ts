@@ -4,12 +4,11 @@ import { listed } from '../../base/text.js';
 import { plural } from '../../base/values/units.js';
 import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import type { Standing } from '../../protocol/records.js';
-import type { Context } from '../context.js';
-import { policyNow, scanHealth } from '../repair/health-scan.js';
+import { policyNow, scanHealth, type ScanParts } from '../repair/health-scan.js';
 
 /** For a removal, a removed node is found too if no member has its name, so that it can be repeated. */
 export function nodeNamed(
-  { catalog: { nodes } }: Context,
+  { catalog: { nodes } }: ScanParts,
   name: string,
   wanted: Standing,
 ): NodeRecord {
@@ -24,7 +23,7 @@ export function nodeNamed(
 }
 
 export function checkEnoughRemain(
-  { catalog }: Context,
+  { catalog }: ScanParts,
   { id, name }: NodeRecord,
   wanted: Standing,
 ): void {
@@ -49,24 +48,24 @@ export function checkEnoughRemain(
 }
 
 /** Whether a node is down, and has shards of data that cannot be read now. */
-export async function isMissed(context: Context, id: number): Promise<boolean> {
-  if (context.presence.isUp(id)) return false;
-  const policy = policyNow(context, () => true);
-  return (await scanHealth(context, policy)).missedNodes.has(id);
+export async function isMissed(parts: ScanParts, id: number): Promise<boolean> {
+  if (parts.presence.isUp(id)) return false;
+  const policy = policyNow(parts, () => true);
+  return (await scanHealth(parts, policy)).missedNodes.has(id);
 }
 
 export async function checkRemovable(
-  context: Context,
+  parts: ScanParts,
   { id, name }: NodeRecord,
   force: boolean,
 ): Promise<void> {
-  const { catalog, consensus, presence } = context;
+  const { catalog, consensus, presence } = parts;
   await presence.refresh();
   if (presence.isUp(id)) {
     if (!consensus.voters.includes(id) && catalog.packs.shardsOn(id, 0, 1).length === 0) return;
     throw new LanStoreError('unavailable', `${name} still has shards or a seat. Drain it first.`);
   }
-  if (force || !(await isMissed(context, id))) return;
+  if (force || !(await isMissed(parts, id))) return;
   throw new LanStoreError(
     'unavailable',
     `Some data cannot be read now, and ${name} has shards of it. Switch on more nodes first. If ${name} is gone for good, use --force.`,

@@ -3,13 +3,16 @@ import { sleep } from '../../base/clock.js';
 import { LanStoreError } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
 import { HOUR_MS, MINUTE_MS, SECOND_MS } from '../../base/values/units.js';
-import { FIRST_SLICE, type SliceStart } from '../../catalog/digest.js';
 import type { NodeRecord } from '../../catalog/cluster/nodes.js';
+import { FIRST_SLICE, type SliceStart } from '../../catalog/digest.js';
 import { DamagedLog } from '../../group/index.js';
 import type { Handlers } from '../../protocol/invoke.js';
+import type { LogParts } from '../log/cluster-view.js';
 import type { DurableLog } from '../log/consensus.js';
-import { type Context, reportFailure } from '../context.js';
+import type { SoftwareRelease } from '../log/release.js';
 import type { CatalogDisk } from '../log/snapshots.js';
+import type { PeerParts } from '../peers/links.js';
+import { reportFailure, type WorkerParts } from '../worker.js';
 import { countVotes, type DigestVote } from './digest-vote.js';
 
 const FIRST_PASS_MS = MINUTE_MS;
@@ -31,6 +34,13 @@ const CALL_ON_ABSENT_MS = MINUTE_MS;
 
 type CheckPass = keyof typeof REST_FACTORS;
 
+interface CheckerParts extends LogParts, PeerParts, WorkerParts {
+  log: DurableLog;
+  catalogDisk: CatalogDisk;
+  release: SoftwareRelease;
+  onFatal(error: unknown): void;
+}
+
 /**
  * Reads a member's whole log and catalog from the disk, and compares the catalog with those of other members: in the
  * background, and for a scrub. A member judges only itself. Whatever this finds ends the node's present life.
@@ -43,19 +53,12 @@ export class MetadataChecker {
   /** A slice on which the members that were on have tied, and when to ask again. */
   #tie: { start: SliceStart; revoteAtMs: number } | undefined;
 
-  constructor(
-    private readonly context: Context,
-    private readonly parts: {
-      log: DurableLog;
-      catalogDisk: CatalogDisk;
-      onFatal(error: unknown): void;
-    },
-  ) {
-    this.#dueAtMs = context.clock.nowMs() + FIRST_PASS_MS;
+  constructor(private readonly parts: CheckerParts) {
+    this.#dueAtMs = parts.clock.nowMs() + FIRST_PASS_MS;
   }
 
   calls(): Handlers<'digestCatalog'> {
-    const { catalog, consensus } = this.context;
+    const { catalog, consensus } = this.parts;
     return {
       digestCatalog(start) {
         if (!consensus.isCurrent || !catalog.isInitialized)
@@ -70,10 +73,10 @@ export class MetadataChecker {
   }
 
   everySecond(): void {
-    const { clock, consensus } = this.context;
+    const { clock, consensus } = this.parts;
     if (!consensus.isCurrent) return;
     const onFailure = (error: unknown): void =>
-      reportFailure(this.context, error, 'Cannot check the log and the catalog');
+      reportFailure(this.parts, error, 'Cannot check the log and the catalog');
     if (this.#tie && clock.nowMs() >= this.#tie.revoteAtMs)
       this.#revote(this.#tie).catch(onFailure);
     if (!this.#running && clock.nowMs() >= this.#dueAtMs) this.#start('routine').catch(onFailure);
@@ -90,12 +93,12 @@ export class MetadataChecker {
     this.#pass = pass;
     return (this.#running = this.#run(pass).finally(() => {
       this.#running = undefined;
-      this.#dueAtMs = this.context.clock.nowMs() + PAUSE_MS;
+      this.#dueAtMs = this.parts.clock.nowMs() + PAUSE_MS;
     }));
   }
 
   async #run(pass: CheckPass): Promise<void> {
-    const { clock, signal } = this.context;
+    const { clock, signal } = this.parts;
     let startMs = clock.nowMs();
     for await (const workMs of this.#steps(pass)) {
       const untilMs = clock.nowMs() + REST_FACTORS[pass] * (workMs ?? clock.nowMs() - startMs);
@@ -108,8 +111,7 @@ export class MetadataChecker {
 
   /** Yields after each step, with the time that it took if it has also waited for others. */
   async *#steps(pass: CheckPass): AsyncGenerator<number | undefined> {
-    const { catalog, clock } = this.context;
-    const { log, catalogDisk } = this.parts;
+    const { catalog, catalogDisk, clock, log } = this.parts;
     for (let run = 0; this.#fatally(() => catalogDisk.checkPages(run)); run++) yield;
     log.dropCache?.();
     for (let slot: number | undefined = 1; slot !== undefined; yield) {
@@ -127,13 +129,13 @@ export class MetadataChecker {
   }
 
   #noteTie(start: SliceStart): void {
-    const { clock, consensus } = this.context;
+    const { clock, consensus } = this.parts;
     this.#tie ??= { start, revoteAtMs: clock.nowMs() + REVOTE_MS };
     consensus.guard.isDisputed = true;
   }
 
   async #revote(tie: { start: SliceStart; revoteAtMs: number }): Promise<void> {
-    const { clock, consensus } = this.context;
+    const { clock, consensus } = this.parts;
     tie.revoteAtMs = Infinity;
     try {
       if ((await this.#compare(tie.start, 'requested')) !== 'stands') return;
@@ -155,7 +157,7 @@ export class MetadataChecker {
 
   /** In the background one member is asked, and for a scrub several. If any disagrees they vote, and this one steps back if it loses. */
   async #compare(start: SliceStart, pass: CheckPass): Promise<'stands' | 'tie' | 'unknown'> {
-    const { id, catalog, consensus, clock, signal } = this.context;
+    const { id, catalog, consensus, clock, signal } = this.parts;
     for (let tries = 0; tries < MAX_TRIES; tries++) {
       const otherCount = catalog.nodes.members().length - 1;
       if (otherCount === 0) return 'stands';
@@ -187,14 +189,14 @@ export class MetadataChecker {
 
   /** The other members that can compare catalogs. */
   #peers(): NodeRecord[] {
-    const { id, catalog, release } = this.context;
+    const { id, catalog, release } = this.parts;
     if (release.protocol.newest < 2) return [];
     return catalog.nodes.members().filter((node) => node.id !== id && node.protocol.newest >= 2);
   }
 
   /** A catalog that differs may also be wrong about who is off. */
   async #callOnAbsent(): Promise<void> {
-    const { clock, links, signal } = this.context;
+    const { clock, links, signal } = this.parts;
     if (clock.nowMs() < this.#callOnAbsentAtMs) return;
     this.#callOnAbsentAtMs = clock.nowMs() + CALL_ON_ABSENT_MS;
     const absent = this.#peers().filter(({ absentSinceMs }) => absentSinceMs !== null);
@@ -204,7 +206,7 @@ export class MetadataChecker {
 
   /** Some that are up, by the catalog or by a connection. The leader is always among them, and never first by rule. */
   #comparers(): number[] {
-    const { consensus, endpoint, random } = this.context;
+    const { consensus, endpoint, random } = this.parts;
     return this.#peers()
       .filter(
         ({ id, key, absentSinceMs }) =>
@@ -217,7 +219,7 @@ export class MetadataChecker {
   }
 
   async #ask(ids: number[], start: SliceStart): Promise<DigestVote[]> {
-    const { links, consensus, signal } = this.context;
+    const { links, consensus, signal } = this.parts;
     const results = await Promise.allSettled(
       ids.map(async (id) => ({
         id,

@@ -11,15 +11,15 @@ import {
 import { pathOf } from '../../base/paths.js';
 import type { Catalog } from '../../catalog/catalog.js';
 import { type ExtentRow, sliceOf } from '../../catalog/data/contents.js';
+import { PURGING, ROOT_FOLDER } from '../../catalog/schema.js';
+import type { VersionRow } from '../../catalog/tree/history.js';
+import type { EntryRow } from '../../catalog/tree/tree.js';
+import type { CommandOf, PackCommit } from '../../protocol/commands.js';
 import {
   FALLBACK_FOLDER,
   type ForkedEntry,
   type ForkedExtent,
 } from '../../protocol/fork-records.js';
-import type { VersionRow } from '../../catalog/tree/history.js';
-import { PURGING, ROOT_FOLDER } from '../../catalog/schema.js';
-import type { EntryRow } from '../../catalog/tree/tree.js';
-import type { CommandOf, PackCommit } from '../../protocol/commands.js';
 
 const PAGE_ROWS = 500;
 

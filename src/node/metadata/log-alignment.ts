@@ -1,8 +1,8 @@
 /** Before a member starts: brings its log and its catalog into a state that it can stand behind. */
 import type { Catalog } from '../../catalog/catalog.js';
 import { EMPTY_STATE, type LogStorage, skipTo } from '../../group/index.js';
-import type { DurableLog } from '../log/consensus.js';
 import type { LocalState } from '../local-state.js';
+import type { DurableLog } from '../log/consensus.js';
 
 /** Moves the log to a catalog that is a snapshot or the start of a new history, or that has got further than the log. */
 export async function alignLog(

@@ -3,10 +3,10 @@ import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { networkInterfaces } from 'node:os';
 import type { Logger } from '../../base/logger.js';
 import { dropChecksums, whyPagesAreUnchecked } from '../../persist/sqlite/page-checksums.js';
-import { CatalogFiles } from '../log/catalog-files.js';
-import type { DurableLog } from '../log/consensus.js';
 import type { DataFolder } from '../disk/data-folder.js';
 import type { LocalState } from '../local-state.js';
+import { CatalogFiles } from '../log/catalog-files.js';
+import type { DurableLog } from '../log/consensus.js';
 import { replay } from '../log/replay.js';
 import { alignLog, dropDiverged, markAsForgetful } from './log-alignment.js';
 

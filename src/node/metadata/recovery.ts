@@ -4,19 +4,26 @@ import { LanStoreError, present } from '../../base/errors.js';
 import { MAX_UNDONE_CHANGES } from '../../base/limits.js';
 import { plural, SECOND_MS } from '../../base/values/units.js';
 import type { Catalog } from '../../catalog/catalog.js';
-import type { ClusterEvent } from '../../protocol/monitoring.js';
 import { levelOf } from '../../catalog/commands/levels.js';
 import type { Command } from '../../protocol/commands.js';
 import type { Handlers } from '../../protocol/invoke.js';
+import type { ClusterEvent } from '../../protocol/monitoring.js';
+import type { LocalState } from '../local-state.js';
 import { notLeader } from '../log/consensus.js';
-import { type Context, reportFailure } from '../context.js';
-import { submit } from '../writes/acknowledgement.js';
 import type { CatalogDisk } from '../log/snapshots.js';
+import type { PeerParts } from '../peers/links.js';
+import { reportFailure, type WorkerParts } from '../worker.js';
+import { submit, type WriteParts } from '../writes/acknowledgement.js';
 import { adoptionsOf } from './forked-entries.js';
 
 const RETRY_MS = 5 * SECOND_MS;
 const MAX_AWAITED_MS = 30 * SECOND_MS;
 const PROPOSABLE: Command['kind'][] = ['adoptEntries', 'endFork', 'noteEvents', 'readmitNodes'];
+
+interface RecoveryParts extends WriteParts, PeerParts, WorkerParts {
+  catalogDisk: CatalogDisk;
+  localState: LocalState;
+}
 
 /**
  * What a member does once it has caught up after damage, a rollback or a fork: it has an event say what happened, and
@@ -28,30 +35,27 @@ export class MetadataRecovery {
   /** Rises once a kept catalog turns out to have files to bring over. */
   #neededLevel = 1;
 
-  constructor(
-    private readonly context: Context,
-    private readonly disk: CatalogDisk,
-  ) {}
+  constructor(private readonly parts: RecoveryParts) {}
 
   calls(): Handlers<'proposeRepair'> {
     return { proposeRepair: ({ command }) => this.#submit(command) };
   }
 
   everySecond(): void {
-    const { clock, consensus } = this.context;
+    const { clock, consensus } = this.parts;
     if (this.#working || !this.#hasWork || clock.nowMs() < this.#retryAtMs) return;
     if (consensus.leader === undefined || !consensus.isRunRecorded) return;
     this.#working = this.#work()
       .catch((error: unknown) => {
         this.#retryAtMs = clock.nowMs() + RETRY_MS;
-        reportFailure(this.context, error, 'Cannot finish the repair of the catalog');
+        reportFailure(this.parts, error, 'Cannot finish the repair of the catalog');
       })
       .finally(() => (this.#working = undefined));
   }
 
   /** Resolves once its events are recorded, or after half a minute. */
   async untilRecorded(): Promise<void> {
-    const { clock, signal } = this.context;
+    const { clock, signal } = this.parts;
     const untilMs = clock.nowMs() + MAX_AWAITED_MS;
     while (this.#hasWork && clock.nowMs() < untilMs) await sleep(clock, SECOND_MS, signal);
   }
@@ -62,11 +66,14 @@ export class MetadataRecovery {
   }
 
   get #canMerge(): boolean {
-    return this.disk.hasDiverged && this.context.catalog.protocolLevel.current >= this.#neededLevel;
+    return (
+      this.parts.catalogDisk.hasDiverged &&
+      this.parts.catalog.protocolLevel.current >= this.#neededLevel
+    );
   }
 
   get #hasWork(): boolean {
-    const { localState } = this.context;
+    const { localState } = this.parts;
     return (
       localState.incidents.length > 0 ||
       localState.current.hasLedForgetful === true ||
@@ -75,7 +82,7 @@ export class MetadataRecovery {
   }
 
   async #work(): Promise<void> {
-    const { localState, catalog } = this.context;
+    const { localState, catalog } = this.parts;
     if (localState.current.hasLedForgetful) await this.#endLostHistory();
     const { incidents } = localState;
     const outcome =
@@ -86,7 +93,7 @@ export class MetadataRecovery {
       await this.#record('metadata', 'warning', `${incident}. ${outcome}`);
     await localState.change({ incidents: localState.incidents.slice(incidents.length) });
     while (this.#canMerge)
-      if (!(await this.disk.mergeDiverged((diverged) => this.#merge(diverged))))
+      if (!(await this.parts.catalogDisk.mergeDiverged((diverged) => this.#merge(diverged))))
         await this.#record(
           'fork',
           'danger',
@@ -96,14 +103,14 @@ export class MetadataRecovery {
 
   /** What a restored cluster has lost is a fork that only clients know. They then list all anew, and synced folders send what is missing. */
   async #endLostHistory(): Promise<void> {
-    const { localState, catalog } = this.context;
+    const { localState, catalog } = this.parts;
     const command: Command = { kind: 'endFork', edition: 0, undone: [] };
     if (catalog.protocolLevel.current >= levelOf(command)) await this.#propose(command);
     await localState.change({ hasLedForgetful: undefined });
   }
 
   async #merge(diverged: Catalog): Promise<void> {
-    const { catalog, clock, signal } = this.context;
+    const { catalog, clock, signal } = this.parts;
     const partedSlot = diverged.lineage.partedAfter(catalog.lineage);
     if (partedSlot === undefined) return;
     this.#neededLevel = levelOf({ kind: 'endFork', edition: 0, undone: [] });
@@ -144,7 +151,7 @@ export class MetadataRecovery {
     level: ClusterEvent['level'],
     predicate: string,
   ): Promise<void> {
-    const { id, catalog, time, logger } = this.context;
+    const { id, catalog, time, logger } = this.parts;
     const node = present(catalog.nodes.get(id)).name;
     const message = `${node} ${predicate}`;
     await this.#propose({
@@ -155,7 +162,7 @@ export class MetadataRecovery {
   }
 
   async #propose(command: Command): Promise<number> {
-    const { id, consensus, links, signal } = this.context;
+    const { id, consensus, links, signal } = this.parts;
     const { leader } = consensus;
     if (leader === undefined) throw notLeader();
     const { refused } = await (leader === id
@@ -169,7 +176,7 @@ export class MetadataRecovery {
   async #submit(command: Command): Promise<{ refused: number }> {
     if (!PROPOSABLE.includes(command.kind))
       throw new LanStoreError('denied', `A member may not propose ${command.kind}.`);
-    const { refusals = [] } = await submit(this.context, command, 'setting');
+    const { refusals = [] } = await submit(this.parts, command, 'setting');
     return { refused: refusals.length };
   }
 }

@@ -1,7 +1,7 @@
-import type { ClusterEvent, EventKind } from '../../protocol/monitoring.js';
 import type { DiskFault } from '../../protocol/disk.js';
-import type { Context } from '../context.js';
+import type { ClusterEvent, EventKind } from '../../protocol/monitoring.js';
 import { describeDisk } from '../disk/disk-messages.js';
+import type { ClusterView } from '../log/cluster-view.js';
 
 type EventDraft = Omit<ClusterEvent, 'atMs'>;
 
@@ -19,11 +19,11 @@ export class DiskEvents {
   /** By node, so that the events are searched only once for each. */
   readonly #kinds = new Map<number, EventKind>();
 
-  constructor(private readonly context: Context) {}
+  constructor(private readonly parts: ClusterView) {}
 
   /** `note` is false if it has no room for the event, which is then offered again. */
   review(note: (event: EventDraft) => boolean): void {
-    const { presence } = this.context;
+    const { presence } = this.parts;
     for (const { id, name } of presence.upNodes()) {
       if (!presence.reportOf(id)) continue;
       const fault = presence.diskOf(id);
@@ -35,7 +35,7 @@ export class DiskEvents {
 
   /** For a member with no leader, which these disks may be the cause of. */
   unlogged(): EventDraft[] {
-    const { presence } = this.context;
+    const { presence } = this.parts;
     return presence.upNodes().flatMap(({ id, name }) => {
       const fault = presence.diskOf(id);
       const isNews = fault && this.#loggedKind(name) !== kindOf(fault);
@@ -45,7 +45,7 @@ export class DiskEvents {
 
   /** Events go by names, and those before a removal are about an earlier node of this name. */
   #loggedKind(name: string): EventKind {
-    const kind = this.context.catalog.events.latest([...DISK_EVENT_KINDS, 'node-removed'], name);
+    const kind = this.parts.catalog.events.latest([...DISK_EVENT_KINDS, 'node-removed'], name);
     return kind === undefined || kind === 'node-removed' ? 'disk-well' : kind;
   }
 }

@@ -2,13 +2,13 @@ import { MAX_EVENTS_PER_ENTRY } from '../../base/limits.js';
 import { listed } from '../../base/text.js';
 import { formatDuration, formatSize, plural } from '../../base/values/units.js';
 import type { ClusterEvent, EventKind } from '../../protocol/monitoring.js';
-import { type Context, reportFailure } from '../context.js';
 import type { HealthScan } from '../repair/health-scan.js';
-import { submit } from '../writes/acknowledgement.js';
-import { countUnreadable } from './status.js';
-import { describeUnreadable } from './verdict.js';
+import { reportFailure, type WorkerParts } from '../worker.js';
+import { submit, type WriteParts } from '../writes/acknowledgement.js';
 import { DiskEvents } from './disk-events.js';
 import type { SampleHistory } from './series.js';
+import { countUnreadable } from './status.js';
+import { describeUnreadable } from './verdict.js';
 
 /** A shorter time without a leader is an election. */
 const OUTAGE_MS = 5000;
@@ -28,6 +28,10 @@ function leftUndone(healthScan: HealthScan, m: number): string[] {
   ].filter((part) => part !== false);
 }
 
+export interface RecorderParts extends WriteParts, WorkerParts {
+  id: number;
+}
+
 /**
  * On the leader: puts the events that no command shows into the log. Whether a repair or a loss has
  * begun is read from the events themselves, so the next leader goes on where this one stopped.
@@ -43,21 +47,21 @@ export class EventRecorder {
   #disks: DiskEvents;
 
   constructor(
-    private readonly context: Context,
+    private readonly parts: RecorderParts,
     private readonly series: SampleHistory,
   ) {
-    this.#disks = new DiskEvents(context);
+    this.#disks = new DiskEvents(parts);
   }
 
   onLeaderChange(): void {
     this.#pending = [];
     this.#hasIntroduced = false;
     this.#reviewedSlot = -1;
-    this.#disks = new DiskEvents(this.context);
+    this.#disks = new DiskEvents(this.parts);
   }
 
   everySecond(): void {
-    const { consensus, catalog } = this.context;
+    const { consensus, catalog } = this.parts;
     if (!consensus.isLeading || !catalog.isInitialized) return;
     if (!this.#hasIntroduced) this.#introduce();
     if (this.#reviewedSlot !== catalog.appliedSlot) {
@@ -76,7 +80,7 @@ export class EventRecorder {
     this.#lostOldShards = healthScan.lostOldShards;
     const wasUnreadable = this.#latest(['data-unreadable', 'data-readable']) === 'data-unreadable';
     if (packs.unavailable > 0 && !wasUnreadable) {
-      const message = `${describeUnreadable(countUnreadable(this.context, healthScan))}.`;
+      const message = `${describeUnreadable(countUnreadable(this.parts, healthScan))}.`;
       this.#note({ level: 'danger', kind: 'data-unreadable', message });
     } else if (packs.unavailable === 0 && wasUnreadable) {
       const isLoss = healthScan.lostOldPacks > 0;
@@ -93,7 +97,7 @@ export class EventRecorder {
       const message = `${what} has begun: ${plural(packsLeft, 'pack')}, with ${formatSize(bytesLeft)} to read.`;
       this.#note({ level: 'info', kind: 'repair-begun', message });
     } else if (packsLeft === 0 && wasRepairing) {
-      const left = leftUndone(healthScan, this.context.catalog.codePolicy().m);
+      const left = leftUndone(healthScan, this.parts.catalog.codePolicy().m);
       const message =
         left.length > 0
           ? `Repair has done what it can for now, and leaves ${listed(left)}.`
@@ -104,7 +108,7 @@ export class EventRecorder {
 
   /** What cannot be in the log yet, as a member with no leader sees it. Newest first. */
   unlogged(): ClusterEvent[] {
-    const { catalog, consensus, presence, time } = this.context;
+    const { catalog, consensus, presence, time } = this.parts;
     if (consensus.leader !== undefined) return [];
     const nowMs = time.nowMs();
     const lost = this.#quorumLost(nowMs, catalog.progress().timeMs);
@@ -125,7 +129,7 @@ export class EventRecorder {
 
   /** Dated by the last sign of a leader before `beforeMs`. `changedAtMs` is when the last change before that was made. */
   #quorumLost(beforeMs: number, changedAtMs: number): ClusterEvent {
-    const { presence, time } = this.context;
+    const { presence, time } = this.parts;
     const ledAtMs = Math.max(
       time.nowMs() - presence.unwatchedMs,
       this.series.latestBefore(beforeMs),
@@ -147,12 +151,12 @@ export class EventRecorder {
 
   /** Its name, if the cluster has one member and so no quorum to speak of. */
   #soleMember(): string | undefined {
-    const members = this.context.catalog.nodes.members();
+    const members = this.parts.catalog.nodes.members();
     return members.length === 1 ? members[0]?.name : undefined;
   }
 
   #introduce(): void {
-    const { id, catalog, consensus, presence, time } = this.context;
+    const { id, catalog, consensus, presence, time } = this.parts;
     this.#hasIntroduced = true;
     const atMs = Math.max(0, Math.round(time.nowMs() - presence.ledMs));
     const lost = this.#quorumLost(atMs, consensus.inheritedAtMs);
@@ -168,7 +172,7 @@ export class EventRecorder {
   }
 
   #reviewDrains(): void {
-    const { catalog, consensus } = this.context;
+    const { catalog, consensus } = this.parts;
     for (const { id, name, standing } of catalog.nodes.enrolled()) {
       if (standing !== 'draining' || consensus.voters.includes(id)) continue;
       if (catalog.packs.shardsOn(id, 0, 1).length > 0) continue;
@@ -179,7 +183,7 @@ export class EventRecorder {
   }
 
   #reviewScrub(): void {
-    const { catalog, presence } = this.context;
+    const { catalog, presence } = this.parts;
     const scrubs = presence.upNodes().map(({ id }) => presence.reportOf(id)?.scrub);
     const number = catalog.repairs.scrubCount();
     if (scrubs.some((scrub) => (scrub?.number ?? 0) < number)) return;
@@ -205,23 +209,23 @@ export class EventRecorder {
     const pending = this.#pending.findLast(
       (event) => kinds.includes(event.kind) && (node === undefined || event.node === node),
     );
-    return pending?.kind ?? this.context.catalog.events.latest(kinds, node);
+    return pending?.kind ?? this.parts.catalog.events.latest(kinds, node);
   }
 
   /** One that finds no room is noticed again later. */
   #note(note: EventDraft): boolean {
-    if (this.#pending.length >= MAX_EVENTS_PER_ENTRY || !this.context.consensus.isLeading)
+    if (this.#pending.length >= MAX_EVENTS_PER_ENTRY || !this.parts.consensus.isLeading)
       return false;
-    this.#pending.push({ ...note, atMs: this.context.time.nowMs() });
+    this.#pending.push({ ...note, atMs: this.parts.time.nowMs() });
     return true;
   }
 
   #submit(): void {
     const events = this.#pending.slice(0, MAX_EVENTS_PER_ENTRY);
     this.#isSubmitting = true;
-    submit(this.context, { kind: 'noteEvents', events }, 'step')
+    submit(this.parts, { kind: 'noteEvents', events }, 'step')
       .then(() => (this.#pending = this.#pending.filter((event) => !events.includes(event))))
-      .catch((error: unknown) => reportFailure(this.context, error, 'Cannot note events'))
+      .catch((error: unknown) => reportFailure(this.parts, error, 'Cannot note events'))
       .finally(() => (this.#isSubmitting = false));
   }
 }

@@ -2,7 +2,7 @@
 import { present } from '../../base/errors.js';
 import type { UserView } from '../../catalog/permissions/user-view.js';
 import type { ClusterStatus } from '../../protocol/status.js';
-import type { Context } from '../context.js';
+import type { ClusterView } from '../log/cluster-view.js';
 import type { HealthScan } from '../repair/health-scan.js';
 
 const MAX_LISTED_FILES = 50;
@@ -17,17 +17,17 @@ interface Search {
 }
 
 export function filesAtRisk(
-  context: Context,
+  parts: ClusterView,
   healthScan: HealthScan,
   view: UserView | undefined,
 ): Pick<ClusterStatus, 'filesAtRisk' | 'filesAtRiskCapped'> {
   if (!view) return { filesAtRisk: [] };
-  const worst = searchWorstPacks(context, healthScan, view);
+  const worst = searchWorstPacks(parts, healthScan, view);
   // The worst packs may all be other people's.
   const { margins, isComplete } =
     worst.isComplete || worst.margins.size >= MAX_LISTED_FILES
       ? worst
-      : searchOwnFolders(context, view, worst.margins);
+      : searchOwnFolders(parts, view, worst.margins);
   return {
     filesAtRisk: [...margins]
       .sort(([, a], [, b]) => a - b)
@@ -38,7 +38,7 @@ export function filesAtRisk(
 }
 
 function searchWorstPacks(
-  { catalog }: Context,
+  { catalog }: ClusterView,
   { worst, packs }: HealthScan,
   view: UserView,
 ): Search {
@@ -56,26 +56,30 @@ function searchWorstPacks(
 }
 
 /** Adds to `margins` from the caller's home, and then from the folders that are granted to the caller. */
-function searchOwnFolders(context: Context, view: UserView, margins: Map<string, number>): Search {
+function searchOwnFolders(
+  parts: ClusterView,
+  view: UserView,
+  margins: Map<string, number>,
+): Search {
   const packMargins = new Map<number, number | undefined>();
   let room = MAX_SEARCHED;
   for (const top of view.readableRoots()) {
-    const parts = context.catalog.tree.packsBelow(top, room);
-    for (const { entry, pack } of parts) {
+    const uses = parts.catalog.tree.packsBelow(top, room);
+    for (const { entry, pack } of uses) {
       if (pack === null) continue;
-      if (!packMargins.has(pack)) packMargins.set(pack, marginIfAtRisk(context, pack));
+      if (!packMargins.has(pack)) packMargins.set(pack, marginIfAtRisk(parts, pack));
       const margin = packMargins.get(pack);
       const path = margin === undefined ? undefined : view.pathIfReadable(entry);
       if (margin !== undefined && path !== undefined)
         margins.set(path, Math.min(margin, margins.get(path) ?? margin));
     }
-    room -= parts.length;
+    room -= uses.length;
     if (room <= 0 || margins.size > MAX_LISTED_FILES) return { margins, isComplete: false };
   }
   return { margins, isComplete: true };
 }
 
-function marginIfAtRisk({ catalog, presence }: Context, pack: number): number | undefined {
+function marginIfAtRisk({ catalog, presence }: ClusterView, pack: number): number | undefined {
   const { m, shards } = present(catalog.packs.facts(pack, 1)[0]);
   const missing = shards.filter(({ node, isInvalid }) => isInvalid || !presence.isUp(node));
   return missing.length > 0 ? m - missing.length : undefined;

@@ -1,18 +1,18 @@
 /** Which machines to switch on for a quorum, for the files, and for writes. */
 import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import type { ClusterStatus } from '../../protocol/status.js';
-import type { Context } from '../context.js';
+import type { ClusterView } from '../log/cluster-view.js';
 import type { HealthScan } from '../repair/health-scan.js';
 import {
-  type WriteConditions,
   needOf,
   remedyFor,
   remedyForWrites,
   requirementsOf,
+  type WriteConditions,
 } from '../writes/write-rule.js';
 
 /** The enrolled nodes, with those first that unreadable files need, and then those that were on lately. */
-export function byUsefulness({ catalog }: Context, { neededNodes }: HealthScan): NodeRecord[] {
+export function byUsefulness({ catalog }: ClusterView, { neededNodes }: HealthScan): NodeRecord[] {
   const helpers = neededNodes?.of ?? [];
   const rank = ({ id }: NodeRecord): number =>
     helpers.includes(id) ? helpers.indexOf(id) : helpers.length;
@@ -24,7 +24,7 @@ export function byUsefulness({ catalog }: Context, { neededNodes }: HealthScan):
 
 /** A quorum is wanted for writing, so its machines are those that bring writes back, where any do. */
 export function neededNodes(
-  { catalog }: Context,
+  { catalog }: ClusterView,
   conditions: WriteConditions,
   hasQuorum: boolean,
   { neededNodes: forFiles }: HealthScan,

@@ -1,48 +1,53 @@
 /** What another code, or the retirement of a node, would bring: the cluster's own rules, applied to the state after it. */
-import { formatSize, plural } from '../../base/values/units.js';
 import type { CodePolicy } from '../../base/values/setting-values.js';
+import { formatSize, plural } from '../../base/values/units.js';
 import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import { takesShards } from '../../protocol/disk.js';
 import type { Standing } from '../../protocol/records.js';
 import type { Preview } from '../../protocol/status.js';
-import { type Context, spaceOf } from '../context.js';
+import type { ClusterView } from '../log/cluster-view.js';
+import { fileBytesThatFit, freeForUploads, hasSpace, widthOn } from '../repair/placement.js';
 import { writeConditionsOf } from '../writes/acknowledgement.js';
-import { hasSpace, fileBytesThatFit, freeForUploads, widthOn } from '../repair/placement.js';
-import { describeScarceCatalog } from './warnings.js';
 import { copiesFor, isRefusing, needOf, refusalOf, requirementsOf } from '../writes/write-rule.js';
+import { describeScarceCatalog } from './warnings.js';
 
 type Sentence = string | false | undefined;
 
 /** How many bytes of data these nodes could hold in all. */
-export function capacityForFiles(context: Context, nodes: NodeRecord[], code: CodePolicy): number {
+export function capacityForFiles(
+  parts: ClusterView,
+  nodes: NodeRecord[],
+  code: CodePolicy,
+): number {
   const freeBytes = nodes.map((node) =>
-    freeForUploads({ ...spaceOf(context, node, new Map()), usedBytes: 0 }),
+    freeForUploads({ ...parts.presence.spaceOf(node, new Map()), usedBytes: 0 }),
   );
   return fileBytesThatFit(freeBytes, code);
 }
 
 /** The k that new data gets on these nodes, of which the full ones take none. */
-function widthOnFreeNodes(context: Context, nodes: NodeRecord[], code: CodePolicy): number {
-  const stored = context.catalog.packs.storedBytesByNode();
+function widthOnFreeNodes(parts: ClusterView, nodes: NodeRecord[], code: CodePolicy): number {
+  const stored = parts.catalog.packs.storedBytesByNode();
   const isFull = (node: NodeRecord): boolean =>
-    context.presence.reportOf(node.id) !== undefined &&
-    (!hasSpace(spaceOf(context, node, stored)) || !takesShards(context.presence.diskOf(node.id)));
+    parts.presence.reportOf(node.id) !== undefined &&
+    (!hasSpace(parts.presence.spaceOf(node, stored)) ||
+      !takesShards(parts.presence.diskOf(node.id)));
   return widthOn(
     nodes.filter((node) => !isFull(node)),
     code,
   ).k;
 }
 
-export function previewCode(context: Context, setting: string): Preview {
-  const { nodes, settings } = context.catalog;
+export function previewCode(parts: ClusterView, setting: string): Preview {
+  const { nodes, settings } = parts.catalog;
   const active = nodes.active();
-  const formerM = context.catalog.codePolicy().m;
+  const formerM = parts.catalog.codePolicy().m;
   const code = settings.codePolicy(active.length, setting);
   const { maxK, m } = code;
-  const k = widthOnFreeNodes(context, active, code);
+  const k = widthOnFreeNodes(parts, active, code);
   const { k: fullK } = widthOn(active, code);
   const cause = k < fullK ? 'machines with room' : k < active.length - m ? 'zones' : 'machines';
-  const { stopsWrites, warnings, note } = effectOnWrites(context, nodes.enrolled(), m);
+  const { stopsWrites, warnings, note } = effectOnWrites(parts, nodes.enrolled(), m);
   return {
     formerM,
     m,
@@ -62,12 +67,12 @@ export function previewCode(context: Context, setting: string): Preview {
 
 /** `mayLoseData`: the node has shards of data that cannot be read now, and would take them with it. */
 export function previewStanding(
-  context: Context,
+  parts: ClusterView,
   node: NodeRecord,
   standing: Standing,
   mayLoseData = false,
 ): Preview {
-  const { catalog } = context;
+  const { catalog } = parts;
   const after = catalog.nodes
     .enrolled()
     .map((one) => (one.id === node.id ? { ...one, standing } : one))
@@ -75,13 +80,13 @@ export function previewStanding(
   const active = after.filter((one) => one.standing === 'active');
   const formerM = catalog.codePolicy().m;
   const code = catalog.settings.codePolicy(active.length);
-  const { stopsWrites, warnings, note } = effectOnWrites(context, after, code.m);
+  const { stopsWrites, warnings, note } = effectOnWrites(parts, after, code.m);
   const heldBytes = catalog.packs.storedBytesByNode().get(node.id) ?? 0;
-  const fitBytes = capacityForFiles(context, active, code);
+  const fitBytes = capacityForFiles(parts, active, code);
   const dataBytes = heldBytes > 0 && standing !== 'active' ? catalog.packs.dataBytes() : 0;
-  const k = widthOnFreeNodes(context, active, code);
+  const k = widthOnFreeNodes(parts, active, code);
   const isNarrower =
-    dataBytes > 0 && k >= 1 && k < widthOnFreeNodes(context, catalog.nodes.active(), code);
+    dataBytes > 0 && k >= 1 && k < widthOnFreeNodes(parts, catalog.nodes.active(), code);
   return {
     formerM,
     m: code.m,
@@ -96,7 +101,7 @@ export function previewStanding(
         `The other machines hold about ${formatSize(fitBytes)} of data, and ${formatSize(dataBytes)} are stored. Not all shards of ${node.name} will find room until you add a machine or free space.`,
     ),
     notes: said(
-      ...describeRetirement(context, node, standing, heldBytes),
+      ...describeRetirement(parts, node, standing, heldBytes),
       isNarrower &&
         `With one machine fewer, data is coded again as ${k}+${code.m}, and takes ${overhead(k, code.m)} times its size.`,
       note,
@@ -106,11 +111,11 @@ export function previewStanding(
 
 /** `nodes` and `m` are those after the change. Seats follow the change by themselves, so votes are left out. */
 function effectOnWrites(
-  context: Context,
+  parts: ClusterView,
   nodes: NodeRecord[],
   m: number,
 ): { stopsWrites: boolean; warnings: Sentence[]; note: Sentence } {
-  const conditions = { ...writeConditionsOf(context, nodes), m };
+  const conditions = { ...writeConditionsOf(parts, nodes), m };
   const needs = requirementsOf(conditions).map(needOf);
   const stopsWrites = needs.some(isRefusing);
   const active = conditions.machines.filter(({ isActive }) => isActive);
@@ -145,7 +150,7 @@ function describeFewerMachines(count: number, formerM: number, { maxK, m }: Code
 }
 
 function describeRetirement(
-  { catalog, presence, time }: Context,
+  { catalog, presence, time }: ClusterView,
   { id, role }: NodeRecord,
   standing: Standing,
   heldBytes: number,

@@ -1,12 +1,16 @@
 import { hasCode } from '../../base/errors.js';
 import { type Point, SPANS } from '../../protocol/monitoring.js';
-import { type Context, reportFailure, spaceOf } from '../context.js';
+import type { ClusterView } from '../log/cluster-view.js';
+import type { PeerParts } from '../peers/links.js';
 import type { RepairScheduler } from '../repair/repair-scheduler.js';
+import { reportFailure, type WorkerParts } from '../worker.js';
 import { rounded, type SampleHistory, stepOf } from './series.js';
 import { Throughput } from './throughput.js';
 
 const VOTER_TRADE_SECONDS = 10;
 const LEARNER_TRADE_SECONDS = 60;
+
+export interface SamplerParts extends ClusterView, PeerParts, WorkerParts {}
 
 /** The leader takes samples from what it knows anyway, and the other members fetch them. */
 export class Sampler {
@@ -17,7 +21,7 @@ export class Sampler {
   #isTrading = false;
 
   constructor(
-    private readonly context: Context,
+    private readonly parts: SamplerParts,
     private readonly series: SampleHistory,
     private readonly repairScheduler: RepairScheduler,
   ) {}
@@ -30,14 +34,14 @@ export class Sampler {
   }
 
   everySecond(isSettled: boolean): void {
-    const { id, consensus } = this.context;
+    const { id, consensus } = this.parts;
     const { leader } = consensus;
     if (leader === id) {
       try {
         this.#sample(isSettled);
       } catch (error) {
         // Charts are not worth a node, and the sample is in memory.
-        reportFailure(this.context, error, 'Cannot save a sample');
+        reportFailure(this.parts, error, 'Cannot save a sample');
       }
     } else if (leader !== undefined && --this.#secondsToTrade <= 0 && !this.#isTrading) {
       this.#isTrading = true;
@@ -47,14 +51,14 @@ export class Sampler {
       this.#trade(leader)
         .catch((error: unknown) => {
           if (!hasCode(error, 'unreachable'))
-            reportFailure(this.context, error, 'Cannot fetch the samples');
+            reportFailure(this.parts, error, 'Cannot fetch the samples');
         })
         .finally(() => (this.#isTrading = false));
     }
   }
 
   async #trade(leader: number): Promise<void> {
-    const { links, time, signal } = this.context;
+    const { links, time, signal } = this.parts;
     const offer = async (points: Point[]): Promise<Point[]> => {
       const request = { has: this.series.coverage(), points };
       const answer = await links.call(leader, 'tradeSamples', request, { signal });
@@ -68,7 +72,7 @@ export class Sampler {
   }
 
   #sample(isSettled: boolean): void {
-    const { catalog, presence, time } = this.context;
+    const { catalog, presence, time } = this.parts;
     const nowMs = time.nowMs();
     const { ledMs } = presence;
     const atMs = stepOf('hour', nowMs);
@@ -82,7 +86,7 @@ export class Sampler {
     if (!isDue) return;
 
     const stored = catalog.packs.storedBytesByNode();
-    const spaces = nodes.map((node) => spaceOf(this.context, node, stored));
+    const spaces = nodes.map((node) => this.parts.presence.spaceOf(node, stored));
     const sample = rounded({
       atMs,
       capacityBytes: spaces.reduce((sum, space) => sum + space.capacityBytes, 0),

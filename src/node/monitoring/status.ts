@@ -3,12 +3,14 @@ import type { UserView } from '../../catalog/permissions/user-view.js';
 import { formatAddress } from '../../mcast/address.js';
 import { takesShards } from '../../protocol/disk.js';
 import { type ClusterStatus, MAX_COUNTED_FILES, type NodeStatus } from '../../protocol/status.js';
-import { contactOf, type Context, spaceOf } from '../context.js';
-import { filesAtRisk } from './files-at-risk.js';
-import { type HealthScan, failuresSince } from '../repair/health-scan.js';
-import { byUsefulness, neededNodes } from './needed-nodes.js';
+import type { ClusterView } from '../log/cluster-view.js';
+import { contactOf, type PeerParts } from '../peers/links.js';
+import { failuresSince, type HealthScan } from '../repair/health-scan.js';
+import { fileBytesThatFit, freeForUploads, hasSpace, widthOn } from '../repair/placement.js';
 import { catalogCopies, writeConditionsOf } from '../writes/acknowledgement.js';
-import { hasSpace, fileBytesThatFit, freeForUploads, widthOn } from '../repair/placement.js';
+import { blameDisks, needOf, refusalOf, requirementsOf } from '../writes/write-rule.js';
+import { filesAtRisk } from './files-at-risk.js';
+import { byUsefulness, neededNodes } from './needed-nodes.js';
 import { type StatusFacts, verdictOf } from './verdict.js';
 import {
   isCatalogScarce,
@@ -17,39 +19,38 @@ import {
   warningsOf,
   zoneOfCatalog,
 } from './warnings.js';
-import { blameDisks, needOf, refusalOf, requirementsOf } from '../writes/write-rule.js';
+
+interface StatusParts extends ClusterView, PeerParts {}
 
 /** `hasQuorum`: this node leads, and a majority has just said so. */
 export function clusterStatus(
-  context: Context,
+  parts: StatusParts,
   hasQuorum: boolean,
   healthScan: HealthScan,
   bytesPerSecond: number,
   view: UserView | undefined,
 ): ClusterStatus {
-  const { catalog, presence } = context;
+  const { catalog, presence } = parts;
   const stored = catalog.packs.storedBytesByNode();
-  const nodes = catalog.nodes
-    .enrolled()
-    .map((node) => nodeStatus(context, node, stored, hasQuorum));
+  const nodes = catalog.nodes.enrolled().map((node) => nodeStatus(parts, node, stored, hasQuorum));
   const writableNodes = presence
     .upNodes()
     .filter(({ id, standing }) => standing === 'active' && presence.keepsLog(id));
   const { packs, packsLeft, bytesLeft, packsWaiting } = healthScan;
   const policy = catalog.codePolicy();
-  const notFull = writableNodes.filter((node) => mayHaveSpace(context, node, stored));
+  const notFull = writableNodes.filter((node) => mayHaveSpace(parts, node, stored));
   // Packs are placed only where there is room, so full nodes narrow them.
   const k = Math.max(0, widthOn(notFull.length > policy.m ? notFull : writableNodes, policy).k);
-  const conditions = writeConditionsOf(context, byUsefulness(context, healthScan), (node) =>
-    mayHaveSpace(context, node, stored),
+  const conditions = writeConditionsOf(parts, byUsefulness(parts, healthScan), (node) =>
+    mayHaveSpace(parts, node, stored),
   );
   const writeNeeds = requirementsOf(conditions).map(needOf);
-  const needed = neededNodes(context, conditions, hasQuorum, healthScan);
+  const needed = neededNodes(parts, conditions, hasQuorum, healthScan);
   const refusal = hasQuorum
     ? refusalOf(conditions)
     : noQuorum(writeNeeds, needed, blameDisks(conditions));
   const writable = refusal === undefined;
-  const uncounted = failuresSince(context, healthScan);
+  const uncounted = failuresSince(parts, healthScan);
   const recounting = uncounted > 0 || healthScan.basis.missing.size > 0;
   const isWhole = writable && packs.degraded === 0 && !recounting;
   const reported = (field: 'creatingShards' | 'surplusShards'): number =>
@@ -67,7 +68,7 @@ export function clusterStatus(
       Math.min(
         (healthScan.margin ?? Math.min(policy.m, writableNodes.length - 1)) - uncounted,
         presence.upMembers().filter(({ id }) => !presence.metadataOf(id).isRebuilding).length - 1,
-        isCatalogScarce(context) ? catalogCopies(context) - 1 : Infinity,
+        isCatalogScarce(parts) ? catalogCopies(parts) - 1 : Infinity,
       ),
     ),
     survivesZoneOutage: nodes.some(({ zone }) => zone !== '')
@@ -78,7 +79,7 @@ export function clusterStatus(
     logicalBytes: catalog.tree.stat('/').size,
     storedBytes: [...stored.values()].reduce((sum, bytes) => sum + bytes, 0),
     availableBytes: fileBytesThatFit(
-      writableNodes.map((node) => freeForUploads(spaceOf(context, node, stored))),
+      writableNodes.map((node) => freeForUploads(parts.presence.spaceOf(node, stored))),
       { ...policy, maxK: k },
     ),
     packs,
@@ -86,7 +87,7 @@ export function clusterStatus(
       .sort(([a], [b]) => a - b)
       .map(([tolerates, count]) => ({ tolerates, packs: count })),
     lostPacks: healthScan.lostPacks,
-    ...countUnreadable(context, healthScan),
+    ...countUnreadable(parts, healthScan),
     recounting,
     needed,
     shards: {
@@ -101,7 +102,7 @@ export function clusterStatus(
       bytesPerSecond: isRepairing ? bytesPerSecond : 0,
       secondsLeft: isRepairing ? Math.ceil(bytesLeft / bytesPerSecond) : undefined,
     },
-    ...filesAtRisk(context, healthScan, view),
+    ...filesAtRisk(parts, healthScan, view),
     code: { setting: catalog.settings.get('code'), k, m: policy.m },
     protocol: {
       level: catalog.protocolLevel.current,
@@ -110,7 +111,7 @@ export function clusterStatus(
         .map(({ name }) => name),
     },
     nodes,
-    warnings: [refusal, ...warningsOf(context, healthScan, nodes, needed.files)].filter(
+    warnings: [refusal, ...warningsOf(parts, healthScan, nodes, needed.files)].filter(
       (warning) => warning !== undefined,
     ),
     writeNeeds,
@@ -123,19 +124,19 @@ export function clusterStatus(
         .map(({ id }) => presence.metadataOf(id))
         .some(({ seesFork, isMerging }) => seesFork ?? isMerging) || undefined,
     disputedCatalogs: disputed.length > 0 ? disputed : undefined,
-    outdatedRecovery: isOutdatedRecovery(context, healthScan) || undefined,
+    outdatedRecovery: isOutdatedRecovery(parts, healthScan) || undefined,
   };
   return { verdict: verdictOf(facts), ...facts };
 }
 
 /** The capacity of a node is not known before its first report. */
-function mayHaveSpace(context: Context, node: NodeRecord, stored: Map<number, number>): boolean {
-  if (!takesShards(context.presence.diskOf(node.id))) return false;
-  return node.run.number === 0 || hasSpace(spaceOf(context, node, stored));
+function mayHaveSpace(parts: ClusterView, node: NodeRecord, stored: Map<number, number>): boolean {
+  if (!takesShards(parts.presence.diskOf(node.id))) return false;
+  return node.run.number === 0 || hasSpace(parts.presence.spaceOf(node, stored));
 }
 
 export function countUnreadable(
-  { catalog }: Context,
+  { catalog }: ClusterView,
   { unreadable, packs }: HealthScan,
 ): Pick<ClusterStatus, 'unreadableFiles' | 'unreadableFilesCapped'> {
   const paths = new Set<string>();
@@ -150,17 +151,17 @@ export function countUnreadable(
 }
 
 function nodeStatus(
-  context: Context,
+  parts: StatusParts,
   node: NodeRecord,
   stored: Map<number, number>,
   hasQuorum: boolean,
 ): NodeStatus {
-  const { presence, consensus } = context;
+  const { presence, consensus } = parts;
   const isUp = presence.isUp(node.id);
   const report = isUp ? presence.reportOf(node.id) : undefined;
   const telemetry = isUp ? presence.vitalsOf(node.id) : undefined;
   const disk = presence.diskOf(node.id);
-  const [address] = contactOf(context, node.key).addresses;
+  const [address] = contactOf(parts.endpoint, node.key).addresses;
   const nodeRole = consensus.voters.includes(node.id)
     ? 'voter'
     : node.role === 'storage'
@@ -169,8 +170,8 @@ function nodeStatus(
   return {
     name: node.name,
     state: isUp ? 'up' : 'down',
-    role: hasQuorum && node.id === context.id ? 'leader' : nodeRole,
-    ...spaceOf(context, node, stored),
+    role: hasQuorum && node.id === parts.id ? 'leader' : nodeRole,
+    ...parts.presence.spaceOf(node, stored),
     zone: node.zone,
     storedBytes: stored.get(node.id) ?? 0,
     draining: node.standing === 'draining',
@@ -188,7 +189,7 @@ function nodeStatus(
     offload: report?.offload,
     multicast: presence.upNodes().length > 1 ? report?.hearsMulticast : undefined,
     ignoredDatagrams: report?.ignoredDatagrams,
-    full: takesShards(disk) ? !mayHaveSpace(context, node, stored) : disk?.kind === 'full',
+    full: takesShards(disk) ? !mayHaveSpace(parts, node, stored) : disk?.kind === 'full',
     disk,
   };
 }

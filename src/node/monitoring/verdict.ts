@@ -3,8 +3,8 @@ import { listed } from '../../base/text.js';
 import { formatDuration, formatSize, plural, SECOND_MS } from '../../base/values/units.js';
 import {
   type ClusterStatus,
-  isVoting,
   isDrained,
+  isVoting,
   lacks,
   type Needed,
   type NodeStatus,

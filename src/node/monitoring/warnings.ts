@@ -9,38 +9,39 @@ import {
   type NodeStatus,
   type WriteNeed,
 } from '../../protocol/status.js';
-import type { Context, MetadataState } from '../context.js';
 import { describeDisks, hasStoppedLog } from '../disk/disk-messages.js';
+import type { ClusterView } from '../log/cluster-view.js';
+import type { MetadataState } from '../peers/presence.js';
 import type { HealthScan } from '../repair/health-scan.js';
 import { catalogCopies } from '../writes/acknowledgement.js';
-import { describeNeeded, parityAdvice } from './verdict.js';
 import { describeChoice } from '../writes/write-rule.js';
+import { describeNeeded, parityAdvice } from './verdict.js';
 
 const NOTABLE_SKEW_MS = 5 * MINUTE_MS;
 
 /** Undefined for each that does not apply. `needed` are the nodes that unreadable files wait for. */
 export function warningsOf(
-  context: Context,
+  parts: ClusterView,
   healthScan: HealthScan,
   nodes: NodeStatus[],
   needed: Needed | undefined,
 ): (string | undefined)[] {
   const up = nodes.filter((node) => !isDown(node));
   return [
-    ...dataWarnings(context, healthScan, needed),
+    ...dataWarnings(parts, healthScan, needed),
     ...describeDisks(nodes),
-    ...metadataWarnings(context),
-    countingWarning(context),
-    catalogWarning(context),
+    ...metadataWarnings(parts),
+    countingWarning(parts),
+    catalogWarning(parts),
     zoneWarning(nodes),
     drainWarning(nodes, healthScan),
     voterWarning(nodes),
-    clockWarning(context),
-    ...networkWarnings(context, up),
+    clockWarning(parts),
+    ...networkWarnings(parts, up),
   ];
 }
 
-function metadataWarnings({ presence }: Context): (string | undefined)[] {
+function metadataWarnings({ presence }: ClusterView): (string | undefined)[] {
   const about = (state: keyof MetadataState, what: string): string | undefined => {
     const who = presence
       .upNodes()
@@ -68,7 +69,7 @@ function metadataWarnings({ presence }: Context): (string | undefined)[] {
   ];
 }
 
-function countingWarning({ presence }: Context): string | undefined {
+function countingWarning({ presence }: ClusterView): string | undefined {
   const who = presence
     .upNodes()
     .flatMap(({ id, name }) => (presence.isMissingShards(id) ? name : []));
@@ -78,7 +79,7 @@ function countingWarning({ presence }: Context): string | undefined {
 }
 
 /** Whether packs have been unavailable ever since a recovery that said that its catalog was too old for them. */
-export function isOutdatedRecovery({ catalog }: Context, { packs }: HealthScan): boolean {
+export function isOutdatedRecovery({ catalog }: ClusterView, { packs }: HealthScan): boolean {
   return (
     packs.unavailable > 0 &&
     catalog.events.latest(['recovery-loss', 'data-readable']) === 'recovery-loss'
@@ -86,17 +87,17 @@ export function isOutdatedRecovery({ catalog }: Context, { packs }: HealthScan):
 }
 
 /** Storage-only nodes have raised m beyond what the members can match. */
-export function isCatalogScarce(context: Context): boolean {
-  const { catalog } = context;
+export function isCatalogScarce(parts: ClusterView): boolean {
+  const { catalog } = parts;
   return (
-    catalogCopies(context) <= catalog.codePolicy().m &&
+    catalogCopies(parts) <= catalog.codePolicy().m &&
     catalog.nodes.enrolled().some(({ role }) => role === 'storage')
   );
 }
 
-export function catalogWarning(context: Context): string | undefined {
-  if (!isCatalogScarce(context)) return undefined;
-  return describeScarceCatalog(catalogCopies(context), context.catalog.codePolicy().m);
+export function catalogWarning(parts: ClusterView): string | undefined {
+  if (!isCatalogScarce(parts)) return undefined;
+  return describeScarceCatalog(catalogCopies(parts), parts.catalog.codePolicy().m);
 }
 
 export function describeScarceCatalog(copies: number, m: number): string {
@@ -123,7 +124,7 @@ function drainWarning(nodes: NodeStatus[], { strandedPacks }: HealthScan): strin
   return `${plural(strandedPacks, 'pack')} cannot leave ${who} for now.`;
 }
 
-function clockWarning({ presence, time }: Context): string | undefined {
+function clockWarning({ presence, time }: ClusterView): string | undefined {
   const wrong = presence.upNodes().flatMap(({ id, name }) => {
     const skewMs = time.skewMs(id);
     return Math.abs(skewMs) > NOTABLE_SKEW_MS
@@ -136,11 +137,11 @@ function clockWarning({ presence, time }: Context): string | undefined {
 }
 
 function dataWarnings(
-  context: Context,
+  parts: ClusterView,
   healthScan: HealthScan,
   needed: Needed | undefined,
 ): (string | undefined)[] {
-  const { catalog } = context;
+  const { catalog } = parts;
   const { packs, margin, exposedPacks, keepsZones } = healthScan;
   const { m } = catalog.codePolicy();
   const activeCount = catalog.nodes.active().length;
@@ -148,7 +149,7 @@ function dataWarnings(
   const hasZones = catalog.nodes.active().some(({ zone }) => zone !== '');
   return [
     packs.unavailable > 0
-      ? `${plural(packs.unavailable, 'pack')} cannot be read. ${isOutdatedRecovery(context, healthScan) ? `The catalog that the cluster was recovered from is older than ${whose} shards.` : needed ? `Switch on ${describeNeeded(needed, Infinity)}.` : `Too many of ${whose} shards are lost: fetch what you can, and store the files again or remove them.`}`
+      ? `${plural(packs.unavailable, 'pack')} cannot be read. ${isOutdatedRecovery(parts, healthScan) ? `The catalog that the cluster was recovered from is older than ${whose} shards.` : needed ? `Switch on ${describeNeeded(needed, Infinity)}.` : `Too many of ${whose} shards are lost: fetch what you can, and store the files again or remove them.`}`
       : undefined,
     healthScan.lostOldPacks > 0
       ? `${plural(healthScan.lostOldPacks, 'pack')} that only old versions and removed files use cannot be read any more.`
@@ -207,7 +208,10 @@ function voterWarning(nodes: NodeStatus[]): string | undefined {
   return `With no learner to take it, ${stuck} cannot give up a seat until you ${remedies.join(', and ')}.`;
 }
 
-function networkWarnings({ catalog, presence }: Context, up: NodeStatus[]): (string | undefined)[] {
+function networkWarnings(
+  { catalog, presence }: ClusterView,
+  up: NodeStatus[],
+): (string | undefined)[] {
   const about = (who: string, what: string): string | undefined =>
     who === '' ? undefined : `${what}: ${who}.`;
   const offloadStates = new Set(up.map(({ offload }) => offload ?? 'on'));

@@ -1,16 +1,23 @@
 /** Keeps a copy of a data folder, or an old backup of one, from voting as the node that it was. */
 import { Scope } from '../../base/abort.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
+import type { Catalog } from '../../catalog/catalog.js';
 import type { NodeRecord } from '../../catalog/cluster/nodes.js';
+import type { Endpoint } from '../../mcast/endpoint.js';
 import { invoke } from '../../protocol/invoke.js';
 import type { NodeRun } from '../../protocol/records.js';
-import type { Context } from '../context.js';
 import { isSamePlace } from '../local-state.js';
+import type { Runtime } from '../runtime.js';
 
 const LATELY_MS = 60_000;
 const ANSWER_MS = 500;
 const REMEDY =
   'Remove the data folder and join again with a new invite. Make disk images without it.';
+
+interface CloneCheckParts extends Runtime {
+  catalog: Catalog;
+  endpoint: Endpoint;
+}
 
 export function isExpulsion(error: unknown): error is LanStoreError {
   return hasCode(error, 'revoked', 'exists', 'incompatible');
@@ -31,13 +38,13 @@ export function checkNotRemoved(node: NodeRecord | undefined): void {
 
 /** Throws if the node that is running as `run` must stop: `exists` for a copy, and otherwise `revoked`. It throws `outdated` for a rollback. */
 export async function checkRun(
-  context: Context,
+  parts: CloneCheckParts,
   id: number,
   key: Buffer,
   run: NodeRun,
   hasForgotten = false,
 ): Promise<void> {
-  const known = context.catalog.nodes.get(id);
+  const known = parts.catalog.nodes.get(id);
   const name = known?.name ?? `node ${id}`;
   if (known && !known.key.equals(key))
     throw new LanStoreError(
@@ -55,7 +62,7 @@ export async function checkRun(
       `This data folder is a copy or an old state of that of ${name}, which has run since. ${REMEDY}`,
     );
   }
-  if (await runsElsewhere(context, key, run))
+  if (await runsElsewhere(parts, key, run))
     throw new LanStoreError(
       'exists',
       `This data folder is a copy of that of ${name}, which is running. ${REMEDY}`,
@@ -64,7 +71,7 @@ export async function checkRun(
 
 /** Only an earlier run counts, or two copies could each have the other refused. */
 async function runsElsewhere(
-  { endpoint, clock, signal }: Context,
+  { endpoint, clock, signal }: CloneCheckParts,
   key: Buffer,
   run: NodeRun,
 ): Promise<boolean> {

@@ -1,6 +1,7 @@
 import { abortable } from '../../base/abort.js';
 import type { Clock } from '../../base/clock.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
+import { type Contact, MAX_ADDRESSES } from '../../mcast/address-book.js';
 import type { Peer } from '../../mcast/channel/channel.js';
 import type { Connection } from '../../mcast/connection.js';
 import type { Endpoint } from '../../mcast/endpoint.js';
@@ -11,13 +12,21 @@ import {
   type ResponseOf,
 } from '../../protocol/calls.js';
 import { invoke } from '../../protocol/invoke.js';
-import { Trust } from '../../security/trust.js';
+import type { Trust } from '../../security/trust.js';
 
 /** A node that is off is dialled less and less often. When it starts, it calls us. */
 const FIRST_PAUSE_MS = 500;
 const MAX_PAUSE_MS = 20_000;
 /** Each dial costs the whole LAN some ARP broadcasts. A leader has its majority, so it makes about one a second in all. */
 const LEADER_PAUSE_MS_PER_NODE = 1000;
+
+/** A node's id, and its means of reaching and recognising the other nodes. */
+export interface PeerParts {
+  id: number;
+  endpoint: Endpoint;
+  links: Links;
+  trust: Trust;
+}
 
 /** This node's connections with the other nodes, by node id. */
 export class Links {
@@ -117,4 +126,14 @@ export class Links {
     const absentCount = this.isLeading ? this.#pauses.size : 0;
     return Math.max(MAX_PAUSE_MS, LEADER_PAUSE_MS_PER_NODE * absentCount);
   }
+}
+
+/** Where the node with this key can be reached. It may be this node. */
+export function contactOf(endpoint: Endpoint, key: Buffer): Contact {
+  if (!key.equals(endpoint.key)) return endpoint.book.contactOf(key);
+  return { key, addresses: endpoint.network.addresses().slice(0, MAX_ADDRESSES) };
+}
+
+export function contactsOf(endpoint: Endpoint, nodes: { key: Buffer }[]): Contact[] {
+  return nodes.map(({ key }) => contactOf(endpoint, key));
 }

@@ -1,11 +1,10 @@
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import type { Address } from '../../mcast/address.js';
 import type { ResponseOf } from '../../protocol/calls.js';
-import type { MemberIdentity } from '../../protocol/calls/membership-calls.js';
 import { invoke } from '../../protocol/invoke.js';
-import { fetchTrustList } from './trust-list.js';
-import type { NodeBase } from '../context.js';
+import type { Identity } from '../../security/keys.js';
 import { isExpulsion, isRollback } from './clone-detection.js';
+import { fetchTrustList, type TrustListParts } from './trust-list.js';
 
 /**
  * A node says hello at most this often, and holds it back while it hears others.
@@ -22,16 +21,17 @@ const MAX_ADMISSION_SECONDS = 3;
 const MULTICAST_LOST_MS = 20_000;
 const MULTICAST_NEVER_MS = 8000;
 
-export interface NeighbourParts {
+export interface NeighbourParts extends TrustListParts {
   /** The `--peer` addresses, looked up anew each time. */
   peers(): Promise<Address[]>;
-  introduction(): MemberIdentity;
+  identity: Identity;
+  /** What the node says of itself when it greets a member, besides its run and its key. */
+  introduction(): { epoch: number; name: string; hasForgotten?: boolean };
   /** No other machine is running as this node, as far as can be told. */
   onAdmitted?(): void;
   onLeaderFound?(id: number): void;
   /** A member has answered that has a catalog. */
   onCatalogFound?(id: number): void;
-  onExpelled(why: LanStoreError): void;
 }
 
 /** Keeps this node findable, and finds the others while it has no leader. */
@@ -47,11 +47,11 @@ export class Neighbours {
   #sharedSinceMs: number | undefined;
 
   constructor(
-    private readonly node: NodeBase,
     private readonly parts: NeighbourParts,
+    onExpelled: (why: LanStoreError) => void,
   ) {
-    node.endpoint.discovery.watch(({ key, term }) => {
-      if (node.trust.nodeWith(key)?.role === 'storage') return;
+    parts.endpoint.discovery.watch(({ key, term }) => {
+      if (parts.trust.nodeWith(key)?.role === 'storage') return;
       if (this.#nextSearch === 0 || !(this.#isAsking || term !== undefined)) return;
       const name = key.toString('hex');
       if (this.#introductions.has(name)) return;
@@ -62,7 +62,7 @@ export class Neighbours {
           () => parts.onAdmitted?.(),
           (error: unknown) => {
             // A node that does not answer is as good as one that was not seen.
-            if (isExpulsion(error) || isRollback(error)) parts.onExpelled(error);
+            if (isExpulsion(error) || isRollback(error)) onExpelled(error);
           },
         )
         .finally(() => this.#introductions.delete(name));
@@ -71,13 +71,13 @@ export class Neighbours {
 
   /** Undefined while it is too early to tell. */
   get hearsMulticast(): boolean | undefined {
-    const nowMs = this.node.clock.nowMs();
-    if (nowMs - this.node.endpoint.discovery.multicastHeardAtMs < MULTICAST_LOST_MS) return true;
+    const nowMs = this.parts.clock.nowMs();
+    if (nowMs - this.parts.endpoint.discovery.multicastHeardAtMs < MULTICAST_LOST_MS) return true;
     return nowMs - (this.#sharedSinceMs ?? Infinity) > MULTICAST_NEVER_MS ? false : undefined;
   }
 
   everySecond(hasLeader: boolean): void {
-    const { endpoint, trust, clock } = this.node;
+    const { endpoint, trust, clock } = this.parts;
     this.#seconds++;
     if (this.#seconds > (this.#introductions.size > 0 ? MAX_ADMISSION_SECONDS : 1))
       this.parts.onAdmitted?.();
@@ -106,7 +106,7 @@ export class Neighbours {
   }
 
   #search(): void {
-    const { endpoint, random } = this.node;
+    const { endpoint, random } = this.parts;
     const known = endpoint.book.contacts();
     const asked = known.filter(() => random.fraction() * known.length < ASKED_NODES);
     this.#isAsking = true;
@@ -116,7 +116,7 @@ export class Neighbours {
 
   /** Learns where the others are from one node. Calling the leader tells it where we are. */
   async #introduce(key: Buffer, leads: boolean): Promise<void> {
-    const { endpoint, trust } = this.node;
+    const { endpoint, trust } = this.parts;
     const { leader, contacts } = await this.#greet(key, leads);
     for (const contact of contacts) endpoint.book.learn(contact);
     if (!leader || leader.key.equals(endpoint.key)) return;
@@ -128,16 +128,19 @@ export class Neighbours {
 
   /** Only a member's word counts. */
   async #greet(key: Buffer, leads: boolean): Promise<ResponseOf<'locate'>> {
-    const connection = await this.node.endpoint.connectMember(key).catch((error: unknown) => {
+    const connection = await this.parts.endpoint.connectMember(key).catch((error: unknown) => {
       // The leader speaks the agreed level. Any other member may be the odd one out itself.
       if (leads || !hasCode(error, 'incompatible')) throw error;
-      this.node.logger.warn({ cause: error.message }, 'A member runs a release that does not fit');
+      this.parts.logger.warn({ cause: error.message }, 'A member runs a release that does not fit');
       throw new LanStoreError('unreachable', error.message);
     });
-    const answer = await invoke(connection, 'locate', { member: this.parts.introduction() });
-    const id = this.node.links.hear(connection.peer);
+    const { run } = this.parts.localState.current;
+    const signingKey = this.parts.identity.signing.publicKey;
+    const member = { ...this.parts.introduction(), run, signingKey };
+    const answer = await invoke(connection, 'locate', { member });
+    const id = this.parts.links.hear(connection.peer);
     if (id !== undefined && answer.appliedSlot > 0) this.parts.onCatalogFound?.(id);
-    await fetchTrustList(this.node, connection).catch((error: unknown) => {
+    await fetchTrustList(this.parts, connection).catch((error: unknown) => {
       // A member that is behind may not know this node yet, or may know it from a history that has been replaced.
       if (!hasCode(error, 'denied', 'revoked')) throw error;
     });

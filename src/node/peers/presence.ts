@@ -1,16 +1,16 @@
-import { type Clock, sleep } from '../../base/clock.js';
+import { sleep } from '../../base/clock.js';
 import { unwatched } from '../../base/deferred.js';
-import type { Logger } from '../../base/logger.js';
 import type { NodeRecord, Nodes } from '../../catalog/cluster/nodes.js';
+import type { Space } from '../../persist/shards/shard-store.js';
 import type { RequestOf } from '../../protocol/calls.js';
 import type { NodeReport } from '../../protocol/calls/membership-calls.js';
 import type { DiskFault } from '../../protocol/disk.js';
 import type { Telemetry } from '../../protocol/status.js';
-import type { ClusterTime } from './cluster-time.js';
-import type { MetadataState } from '../context.js';
 import type { DiskHealth } from '../disk/disk-health.js';
-import type { Links } from './links.js';
 import type { LocalState } from '../local-state.js';
+import type { Runtime } from '../runtime.js';
+import type { ClusterTime } from './cluster-time.js';
+import type { Links } from './links.js';
 
 /** Beyond the pause between a node's heartbeats, before it is asked. */
 const OVERDUE_MS = 300;
@@ -21,10 +21,14 @@ const POLL_MS = 20;
 /** What a status may be behind by. */
 const FRESH_MS = 2300;
 
-interface PresenceParts {
+/** What is amiss with a member's log and catalog. Each is left out unless it is true. */
+export type MetadataState = Pick<
+  Telemetry,
+  'hasForgotten' | 'isRebuilding' | 'isMerging' | 'seesFork' | 'isDisputed'
+>;
+
+interface PresenceParts extends Runtime {
   id: number;
-  clock: Clock;
-  logger: Logger;
   nodes: Nodes;
   links: Links;
   time: ClusterTime;
@@ -34,7 +38,6 @@ interface PresenceParts {
   metadataState(): MetadataState;
   /** What a leader says with its pings. */
   lead(): RequestOf<'ping'>['lead'];
-  signal: AbortSignal;
 }
 
 /**
@@ -149,6 +152,16 @@ export class Presence {
 
   downNodes(): NodeRecord[] {
     return this.parts.nodes.enrolled().filter(({ id }) => !this.isUp(id));
+  }
+
+  /** A node's capacity and use: by its own report if there is one, and otherwise by the catalog. */
+  spaceOf(node: NodeRecord, storedBytes: Map<number, number>): Space {
+    const report = this.#reports.get(node.id);
+    return {
+      capacityBytes: report?.capacityBytes ?? node.capacityBytes,
+      // A report may be older than the latest packs.
+      usedBytes: Math.max(report?.usedBytes ?? 0, storedBytes.get(node.id) ?? 0),
+    };
   }
 
   reportOf(id: number): NodeReport | undefined {

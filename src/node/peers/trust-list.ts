@@ -1,12 +1,18 @@
 import { decode } from '../../base/codec.js';
 import type { Connection } from '../../mcast/connection.js';
 import { invoke } from '../../protocol/invoke.js';
-import { trustListCodec, isNewer } from '../../security/trust.js';
-import type { NodeBase } from '../context.js';
+import { isNewer, trustListCodec } from '../../security/trust.js';
+import type { LocalState } from '../local-state.js';
+import type { Runtime } from '../runtime.js';
+import type { PeerParts } from './links.js';
+
+export interface TrustListParts extends PeerParts, Runtime {
+  localState: LocalState;
+}
 
 /** Takes a member's bulletin if that is newer, and keeps it for the next start. */
 export async function fetchTrustList(
-  { trust, localState, signal }: NodeBase,
+  { trust, localState, signal }: TrustListParts,
   member: Connection,
 ): Promise<void> {
   const { trustList: bytes } = await invoke(

@@ -4,14 +4,14 @@ import { hasCode } from '../../base/errors.js';
 import { MAX_COLLECTED } from '../../base/limits.js';
 import { HOUR_MS, MINUTE_MS } from '../../base/values/units.js';
 import { NO_USER } from '../../catalog/data/transactions.js';
-import type { CommandOf } from '../../protocol/commands.js';
 import type { Connection } from '../../mcast/connection.js';
 import { VERSION_LEASE_MS } from '../../protocol/calls/lookup-calls.js';
+import type { CommandOf } from '../../protocol/commands.js';
 import { invoke } from '../../protocol/invoke.js';
-import { type Context, reportFailure } from '../context.js';
-import { readyToLead, submit } from '../writes/acknowledgement.js';
-import type { VersionLeases } from './version-leases.js';
+import { reportFailure, type WorkerParts } from '../worker.js';
+import { readyToLead, submit, type WriteParts } from '../writes/acknowledgement.js';
 import type { Compactor } from './compactor.js';
+import type { VersionLeases } from './version-leases.js';
 
 const ROUND_MS = 10_000;
 /** For what takes a walk through the catalog: the first time as a leader, and from then on. */
@@ -28,6 +28,8 @@ const ENDED_AT_ONCE = 100;
 /** Rest for each millisecond of a step, which every member has to apply. */
 const REST_FACTOR = 2;
 
+interface CatalogGcParts extends WriteParts, WorkerParts {}
+
 /** On the leader: frees what nobody needs any more. On demand it is more thorough, and waits for nothing but `gc.grace`. */
 export class CatalogGc {
   /** The channel that each open upload last spoke on, by its transaction in hex. */
@@ -39,7 +41,7 @@ export class CatalogGc {
   #awaitsReaders = true;
 
   constructor(
-    private readonly context: Context,
+    private readonly parts: CatalogGcParts,
     private readonly leases: VersionLeases,
     private readonly compactor: Compactor,
   ) {}
@@ -53,7 +55,7 @@ export class CatalogGc {
     this.#walkAtLedMs = FIRST_WALK_MS;
     this.#roundAtMs = 0;
     this.#uploaders.clear();
-    const { consensus, catalog } = this.context;
+    const { consensus, catalog } = this.parts;
     // In a cluster that has had no file yet, there are none.
     if (consensus.isLeading)
       consensus
@@ -68,20 +70,20 @@ export class CatalogGc {
   }
 
   everySecond(): void {
-    const { consensus, clock } = this.context;
+    const { consensus, clock } = this.parts;
     if (this.#work || clock.nowMs() < this.#roundAtMs) return;
     this.#roundAtMs = clock.nowMs() + ROUND_MS;
     this.leases.forgetOld();
     if (!consensus.isLeading) return;
     this.#work = this.#round()
-      .catch((error: unknown) => reportFailure(this.context, error, 'Collection failed'))
+      .catch((error: unknown) => reportFailure(this.parts, error, 'Collection failed'))
       .finally(() => (this.#work = undefined));
   }
 
   async #round(): Promise<void> {
-    const { context } = this;
-    const { catalog, presence } = context;
-    await readyToLead(context);
+    const { parts } = this;
+    const { catalog, presence } = parts;
+    await readyToLead(parts);
     const { asked, done } = catalog.repairs.collections();
     const isAsked = asked > done;
     await this.#endAbandoned(isAsked);
@@ -97,14 +99,14 @@ export class CatalogGc {
     if (!walks) return;
     this.#walkAtLedMs = presence.ledMs + WALK_MS;
     await this.compactor.run(isAsked);
-    if (isAsked) await submit(context, { kind: 'noteCollection', number: asked }, 'step');
+    if (isAsked) await submit(parts, { kind: 'noteCollection', number: asked }, 'step');
   }
 
   async #endAbandoned(isAsked: boolean): Promise<void> {
     const {
       catalog: { transactions, settings },
       time,
-    } = this.context;
+    } = this.parts;
     for (const name of this.#uploaders.keys())
       if (!transactions.isOpen(Buffer.from(name, 'hex'))) this.#uploaders.delete(name);
     const isSteady = time.steadyMs() >= STEADY_MS;
@@ -120,7 +122,7 @@ export class CatalogGc {
     const ids = [...expired, ...idle.filter((_, at) => hasVanished[at])].map(({ id }) => id);
     while (ids.length > 0)
       await submit(
-        this.context,
+        this.parts,
         { kind: 'endTransactions', transactions: ids.splice(0, ENDED_AT_ONCE) },
         'step',
       );
@@ -128,7 +130,7 @@ export class CatalogGc {
 
   /** A client takes no calls, but refuses them for as long as it lives. */
   async #hasVanished(transaction: Buffer): Promise<boolean> {
-    const { clock, presence, signal } = this.context;
+    const { clock, presence, signal } = this.parts;
     const last = this.#uploaders.get(transaction.toString('hex'));
     if (!last) return presence.ledMs > UNHEARD_MS;
     const scope = new Scope(signal);
@@ -147,7 +149,7 @@ export class CatalogGc {
     const {
       catalog: { settings, history, trash, contents },
       time,
-    } = this.context;
+    } = this.parts;
     const isSteady = isAsked || time.steadyMs() >= STEADY_MS;
     const before = (ageMs: number): number | undefined =>
       ageMs <= time.nowMs() && (isSteady || ageMs <= INTERMEDIATE_MS)
@@ -179,7 +181,7 @@ export class CatalogGc {
       catalog: { settings, history },
       clock,
       signal,
-    } = this.context;
+    } = this.parts;
     for (
       let after: number | undefined = 0;
       after !== undefined && settings.maxVersions < Infinity;
@@ -196,7 +198,7 @@ export class CatalogGc {
   /** False if nothing has come of it. */
   async #collect(step: Omit<CommandOf<'collect'>, 'kind' | 'held'> | undefined): Promise<boolean> {
     if (!step) return false;
-    const { clock, logger, signal } = this.context;
+    const { clock, logger, signal } = this.parts;
     const held = this.leases.held();
     const startMs = clock.nowMs();
     const pruned = step.pruned.filter((id) => !held.has(id.toString('hex')));
@@ -206,7 +208,7 @@ export class CatalogGc {
       pruned,
       held: step.trashMs === undefined ? [] : [...held].map((id) => Buffer.from(id, 'hex')),
     };
-    const { id: count = 0 } = await submit(this.context, command, 'setting');
+    const { id: count = 0 } = await submit(this.parts, command, 'setting');
     logger.debug({ rows: count }, 'Collected');
     await sleep(clock, REST_FACTOR * (clock.nowMs() - startMs), signal);
     return count > 0;

@@ -3,7 +3,7 @@ import { present } from '../../base/errors.js';
 import { MAX_RELOCATIONS, MIB } from '../../base/limits.js';
 import { TINY_PACK_BYTES } from '../../catalog/schema.js';
 import type { Relocation } from '../../protocol/records.js';
-import type { Context } from '../context.js';
+import type { ScanParts } from './health-scan.js';
 import type { RepairScheduler } from './repair-scheduler.js';
 
 const PAGE_PACKS = 100;
@@ -27,7 +27,7 @@ export interface CompactionPlan {
 /** On the leader: has the live bytes of sparse and tiny packs copied into full ones. It needs no key. */
 export class Compactor {
   constructor(
-    private readonly context: Context,
+    private readonly parts: ScanParts,
     private readonly repairScheduler: RepairScheduler,
   ) {}
 
@@ -37,7 +37,7 @@ export class Compactor {
       clock,
       presence,
       signal,
-    } = this.context;
+    } = this.parts;
     const { share, tinyPacks } = isThorough ? THOROUGH : ROUTINE;
     let plan = emptyPlan();
     const finish = async (): Promise<void> => {

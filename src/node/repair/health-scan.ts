@@ -3,15 +3,16 @@ import { throwIfAborted } from '../../base/abort.js';
 import type { PackFacts } from '../../catalog/data/packs.js';
 import { takesShards } from '../../protocol/disk.js';
 import { type ClusterStatus, MAX_COUNTED_FILES } from '../../protocol/status.js';
-import { type Context, spaceOf } from '../context.js';
+import type { ClusterView } from '../log/cluster-view.js';
+import { Shortfall } from '../peers/shortfall.js';
+import type { Runtime } from '../runtime.js';
 import {
+  CHURN_WINDOW_MS,
   type RepairNode,
   type RepairPlan,
   RepairPolicy,
   type ShardTarget,
-  CHURN_WINDOW_MS,
 } from './repair-policy.js';
-import { Shortfall } from '../peers/shortfall.js';
 
 /** Between two turns of the event loop. */
 const PAGE_PACKS = 500;
@@ -19,6 +20,8 @@ const PAGE_SHARDS = 15_000;
 /** The next census finds the rest. */
 const MAX_QUEUED = 20_000;
 const WORST_KEPT = 1000;
+
+export interface ScanParts extends ClusterView, Runtime {}
 
 export interface Ranked {
   number: number;
@@ -61,13 +64,13 @@ export interface HealthScan {
 }
 
 /** `isReliable` is false for nodes that are not to be given shards. */
-export function policyNow(context: Context, isReliable: (node: number) => boolean): RepairPolicy {
-  const { catalog, presence, time, random } = context;
+export function policyNow(parts: ScanParts, isReliable: (node: number) => boolean): RepairPolicy {
+  const { catalog, presence, time, random } = parts;
   const stored = catalog.packs.storedBytesByNode();
   const machines = catalog.nodes.all().map((node): RepairNode => {
     const { id, zone, standing, saidGoodbye, absentSinceMs } = node;
     const disk = presence.diskOf(id);
-    const { capacityBytes, usedBytes } = spaceOf(context, node, stored);
+    const { capacityBytes, usedBytes } = parts.presence.spaceOf(node, stored);
     return {
       id,
       zone,
@@ -95,7 +98,7 @@ export function policyNow(context: Context, isReliable: (node: number) => boolea
 }
 
 /** By pack id in hex. */
-export function offersNow({ presence }: Context): Map<string, ShardTarget[]> {
+export function offersNow({ presence }: ClusterView): Map<string, ShardTarget[]> {
   const offers = new Map<string, ShardTarget[]>();
   for (const { id: node } of presence.upNodes()) {
     for (const { pack, index } of presence.reportOf(node)?.offered ?? [])
@@ -107,9 +110,9 @@ export function offersNow({ presence }: Context): Map<string, ShardTarget[]> {
   return offers;
 }
 
-export async function scanHealth(context: Context, policy: RepairPolicy): Promise<HealthScan> {
-  const { catalog, clock, presence, signal } = context;
-  const offers = offersNow(context);
+export async function scanHealth(parts: ScanParts, policy: RepairPolicy): Promise<HealthScan> {
+  const { catalog, clock, presence, signal } = parts;
+  const offers = offersNow(parts);
   const up = new Set(presence.upNodes().map(({ id }) => id));
   const missing = new Set([...up].filter((id) => presence.isMissingShards(id)));
   const known = new Set(catalog.nodes.all().map(({ id }) => id));
@@ -220,7 +223,7 @@ function mostInOneZone({ shards }: PackFacts, zones: Map<number, string>): numbe
 }
 
 /** How many nodes have gone with shards, or found some damaged, since a census began. */
-export function failuresSince({ catalog, presence }: Context, { basis }: HealthScan): number {
+export function failuresSince({ catalog, presence }: ClusterView, { basis }: HealthScan): number {
   const stored = catalog.packs.storedBytesByNode();
   const invalid = catalog.packs.invalidShardsByNode();
   return catalog.nodes.all().filter(({ id, standing }) => {

@@ -2,17 +2,19 @@ import { Scope, throwIfAborted } from '../../base/abort.js';
 import { hasCode, messageOf, present } from '../../base/errors.js';
 import { packIdFor } from '../../base/ids.js';
 import { SECOND_MS } from '../../base/values/units.js';
-import type { RepairRound } from '../../protocol/calls/shard-calls.js';
-import type { CommandOf } from '../../protocol/commands.js';
-import type { Pack } from '../../protocol/records.js';
-import { Penalties } from '../../shards/penalties.js';
 import { ShardLayout } from '../../fec/layout.js';
 import { batchesOf } from '../../fec/stripes.js';
 import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
+import type { RepairRound } from '../../protocol/calls/shard-calls.js';
+import type { CommandOf } from '../../protocol/commands.js';
+import type { Pack } from '../../protocol/records.js';
 import { isValidReceipt } from '../../security/credentials.js';
-import { type Context, holderOf } from '../context.js';
-import { type ShardRebuilder, newPackBytes } from './shard-rebuilder.js';
+import { Penalties } from '../../shards/penalties.js';
+import { holderOf } from '../log/cluster-view.js';
+import type { PeerParts } from '../peers/links.js';
+import type { ScanParts } from './health-scan.js';
 import type { RepairPlan } from './repair-policy.js';
+import { newPackBytes, type ShardRebuilder } from './shard-rebuilder.js';
 
 /** For each batch of shards. */
 const TASK_MS = 30_000;
@@ -30,15 +32,17 @@ export interface Task {
 
 export type Results = Pick<CommandOf<'endRepair'>, 'moves' | 'recoded' | 'compacted'>;
 
+export interface DispatcherParts extends ScanParts, PeerParts {}
+
 /** On the leader: gives a task to a node, and checks the receipts that it comes back with. */
 export class RepairDispatcher {
   readonly penalties: Penalties;
 
   constructor(
-    private readonly context: Context,
+    private readonly parts: DispatcherParts,
     private readonly rebuilder: ShardRebuilder,
   ) {
-    this.penalties = new Penalties(context.clock);
+    this.penalties = new Penalties(parts.clock);
   }
 
   /** A target that is a member does the work, so a lone shard is written where it is made. True if any was stored. */
@@ -48,8 +52,8 @@ export class RepairDispatcher {
     number: number,
     results: Results,
   ): Promise<boolean> {
-    const { context } = this;
-    const { catalog, consensus, clock } = context;
+    const { parts } = this;
+    const { catalog, consensus, clock } = parts;
     const worker = this.#workerFor(targets.map(({ node }) => node));
     const recode = code && {
       id: packIdFor(round.transaction, number),
@@ -66,28 +70,28 @@ export class RepairDispatcher {
         ({ node }) => node,
       ),
     );
-    const holders = [...nodes].map((id) => holderOf(context, present(catalog.nodes.get(id))));
+    const holders = [...nodes].map((id) => holderOf(parts, present(catalog.nodes.get(id))));
     for (const node of [worker, ...targets.map((target) => target.node)]) consensus.attend(node);
 
-    const scope = new Scope(context.signal);
+    const scope = new Scope(parts.signal);
     const limitedMs = (LIMITED_FACTOR * SECOND_MS * bytes) / this.minLimit([worker, ...nodes]);
     const batchCount = batchesOf(targets, layout).length;
     const cancel = clock.after(batchCount * (TASK_MS + limitedMs), () => scope.end());
     let votes: ResponseOf<'mendPack'>['votes'] = [];
     try {
       const request = { round, pack, holders, targets, recode, compaction };
-      if (worker === context.id) ({ votes } = await this.rebuilder.rebuild(request, scope.signal));
+      if (worker === parts.id) ({ votes } = await this.rebuilder.rebuild(request, scope.signal));
       else
-        ({ votes } = await context.links.call(worker, 'mendPack', request, {
+        ({ votes } = await parts.links.call(worker, 'mendPack', request, {
           signal: scope.signal,
         }));
       for (const { index, node } of targets)
         if (!votes.some((vote) => vote.index === index)) this.penalties.add(node);
     } catch (error) {
-      throwIfAborted(context.signal);
+      throwIfAborted(parts.signal);
       // Too few sources are no fault of the worker's.
       if (!hasCode(error, 'unavailable')) this.penalties.add(worker);
-      context.logger.warn(
+      parts.logger.warn(
         { pack: pack.id.toString('hex'), cause: messageOf(error) },
         'Cannot repair a pack',
       );
@@ -122,17 +126,17 @@ export class RepairDispatcher {
 
   /** The lowest bandwidth limit of these nodes, in bytes a second. */
   minLimit(nodes: number[]): number {
-    const { presence } = this.context;
+    const { presence } = this.parts;
     return Math.min(...nodes.map((node) => presence.reportOf(node)?.bytesPerSecond ?? Infinity));
   }
 
   isBusy(node: number): boolean {
-    return this.context.presence.reportOf(node)?.isBusy ?? false;
+    return this.parts.presence.reportOf(node)?.isBusy ?? false;
   }
 
   /** A storage-only node is not trusted with tickets for other nodes' shards. */
   #workerFor(targets: number[]): number {
-    const { id, presence, random, catalog } = this.context;
+    const { id, presence, random, catalog } = this.parts;
     const others = presence.upMembers().filter((node) => !this.penalties.has(node.id));
     const members = targets.filter((node) => catalog.nodes.get(node)?.role === 'member');
     const target = members.find((node) => !this.isBusy(node)) ?? members[0];

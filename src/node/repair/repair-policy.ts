@@ -1,11 +1,11 @@
 /** What to do about a pack, as a pure function of what is known of it and of the machines. */
 import { present } from '../../base/errors.js';
 import type { Random } from '../../base/random.js';
+import type { CodePolicy } from '../../base/values/setting-values.js';
 import { DAY_MS, HOUR_MS, MINUTE_MS } from '../../base/values/units.js';
 import type { PackFacts } from '../../catalog/data/packs.js';
-import type { CodePolicy } from '../../base/values/setting-values.js';
 import type { Standing } from '../../protocol/records.js';
-import { HEADROOM, MIN_FREE_BYTES, place, diskBytesOf, widthOn, zoneOf } from './placement.js';
+import { diskBytesOf, HEADROOM, MIN_FREE_BYTES, place, widthOn, zoneOf } from './placement.js';
 
 /** By the failures that a pack still survives: longer than a reboot, a night and a weekend. */
 const WAITS_MS = [15 * MINUTE_MS, 18 * HOUR_MS, 3 * DAY_MS];

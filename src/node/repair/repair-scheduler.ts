@@ -4,21 +4,26 @@ import { present } from '../../base/errors.js';
 import { TRANSACTION_ID_BYTES } from '../../base/ids.js';
 import { MAX_REPAIRED_PACKS, MAX_REPAIRED_SHARDS, MAX_SHARDS, MIB } from '../../base/limits.js';
 import { SECOND_MS } from '../../base/values/units.js';
-import { type Context, reportFailure } from '../context.js';
-import { readyToLead, submit } from '../writes/acknowledgement.js';
+import { reportFailure, type WorkerParts } from '../worker.js';
+import { readyToLead, submit, type WriteParts } from '../writes/acknowledgement.js';
+import type { CompactionPlan } from './compactor.js';
 import {
-  type HealthScan,
   costOf,
   failuresSince,
+  type HealthScan,
   offersNow,
   policyNow,
   type Ranked,
   scanHealth,
 } from './health-scan.js';
-import type { CompactionPlan } from './compactor.js';
-import { RepairDispatcher, type Results, type Task } from './repair-dispatcher.js';
-import type { ShardRebuilder } from './shard-rebuilder.js';
+import {
+  type DispatcherParts,
+  RepairDispatcher,
+  type Results,
+  type Task,
+} from './repair-dispatcher.js';
 import { MIN_STABLE_MS, type RepairPolicy } from './repair-policy.js';
+import type { ShardRebuilder } from './shard-rebuilder.js';
 
 /** So many nodes share one lane, in which one pack is repaired at a time. */
 const NODES_PER_LANE = 4;
@@ -49,6 +54,8 @@ interface TimedScan {
   changeCount: number;
 }
 
+interface SchedulerParts extends DispatcherParts, WriteParts, WorkerParts {}
+
 /** On the leader: finds what needs repair, and has the nodes do it in rounds. */
 export class RepairScheduler {
   /** Told of each census that repair takes, before the work on it begins. */
@@ -63,17 +70,17 @@ export class RepairScheduler {
   #maxBytesPerSecond = 0;
 
   constructor(
-    private readonly context: Context,
+    private readonly parts: SchedulerParts,
     rebuilder: ShardRebuilder,
   ) {
-    this.#dispatcher = new RepairDispatcher(context, rebuilder);
+    this.#dispatcher = new RepairDispatcher(parts, rebuilder);
   }
 
   everySecond(): void {
-    if (!this.context.consensus.isLeading) this.#last = undefined;
+    if (!this.parts.consensus.isLeading) this.#last = undefined;
     else if (!this.#work && this.#hasWork()) {
       this.#work = this.#step()
-        .catch((error: unknown) => reportFailure(this.context, error, 'Repair failed'))
+        .catch((error: unknown) => reportFailure(this.parts, error, 'Repair failed'))
         .finally(() => (this.#work = undefined));
     }
   }
@@ -84,15 +91,15 @@ export class RepairScheduler {
     mayYield: boolean,
   ): Promise<void> {
     while (this.#work) await this.#work;
-    const { context } = this;
-    const [pack, ...others] = sources.flatMap((id) => context.catalog.packs.get(id) ?? []);
+    const { parts } = this;
+    const [pack, ...others] = sources.flatMap((id) => parts.catalog.packs.get(id) ?? []);
     const repair =
       pack &&
       others.length + 1 === sources.length &&
       this.#policy().placeAnew(bytes, Math.max(...[pack, ...others].map(({ code }) => code.m)));
     if (!repair) return;
     const round = async (): Promise<void> => {
-      const transaction: Buffer = context.random.bytes(TRANSACTION_ID_BYTES);
+      const transaction: Buffer = parts.random.bytes(TRANSACTION_ID_BYTES);
       const results: Results = { moves: [], recoded: [] };
       const task = {
         pack,
@@ -102,14 +109,14 @@ export class RepairScheduler {
         compaction: { others, relocations },
       };
       const rest = unwatched(this.#rest({ ...task, bytes }));
-      await submit(context, { kind: 'beginRepair', transaction, packs: sources }, 'step');
+      await submit(parts, { kind: 'beginRepair', transaction, packs: sources }, 'step');
       await this.#dispatcher.carryOut(
         task,
-        { transaction, slot: context.catalog.appliedSlot },
+        { transaction, slot: parts.catalog.appliedSlot },
         0,
         results,
       );
-      await submit(context, { kind: 'endRepair', transaction, ...results }, 'setting');
+      await submit(parts, { kind: 'endRepair', transaction, ...results }, 'setting');
       await rest;
     };
     const running = round();
@@ -119,12 +126,12 @@ export class RepairScheduler {
 
   /** Of a large catalog, the latest that there is. */
   async healthScan(): Promise<HealthScan> {
-    const { context } = this;
-    if (this.#last && context.catalog.packs.highestNumber() > QUICK_SCAN_PACKS)
+    const { parts } = this;
+    if (this.#last && parts.catalog.packs.highestNumber() > QUICK_SCAN_PACKS)
       return this.#last.healthScan;
     return scanHealth(
-      context,
-      policyNow(context, () => true),
+      parts,
+      policyNow(parts, () => true),
     );
   }
 
@@ -134,7 +141,7 @@ export class RepairScheduler {
   }
 
   get bytesPerSecond(): number {
-    const nowMs = this.context.clock.nowMs();
+    const nowMs = this.parts.clock.nowMs();
     this.#forgetOldRounds();
     const bytes = this.#done.reduce((sum, round) => sum + round.bytes, 0);
     const seconds = Math.max(1, (nowMs - (this.#done[0]?.startMs ?? nowMs)) / 1000);
@@ -143,13 +150,13 @@ export class RepairScheduler {
 
   #forgetOldRounds(): void {
     this.#done = this.#done.filter(
-      ({ endMs }) => this.context.clock.nowMs() - endMs < RATE_WINDOW_MS,
+      ({ endMs }) => this.parts.clock.nowMs() - endMs < RATE_WINDOW_MS,
     );
   }
 
   /** For as long as these bytes take at `repair.rate`, which may change meanwhile, and longer for targets that are busy. */
   async #rest({ bytes, mayYield, repair: { targets } }: Task): Promise<void> {
-    const { clock, catalog, signal } = this.context;
+    const { clock, catalog, signal } = this.parts;
     for (let left = bytes; left > 0;) {
       const rate = catalog.settings.repairBytesPerSecond();
       await sleep(clock, SECOND_MS * Math.min(1, left / rate), signal);
@@ -163,7 +170,7 @@ export class RepairScheduler {
   }
 
   #clusterState(): string {
-    const { catalog, presence } = this.context;
+    const { catalog, presence } = this.parts;
     const nodes = catalog.nodes
       .enrolled()
       .map(({ id, standing, zone, capacityBytes }) => [
@@ -180,7 +187,7 @@ export class RepairScheduler {
 
   #hasWork(): boolean {
     if (!this.#last) return true;
-    const { clock, catalog, presence } = this.context;
+    const { clock, catalog, presence } = this.parts;
     const { healthScan, atMs, costMs, changeCount } = this.#last;
     const ageMs = clock.nowMs() - atMs;
     // Cheap checks first: an idle leader asks this every second.
@@ -214,9 +221,9 @@ export class RepairScheduler {
   }
 
   async #step(): Promise<void> {
-    const { context } = this;
-    const { clock, catalog } = context;
-    await readyToLead(context);
+    const { parts } = this;
+    const { clock, catalog } = parts;
+    await readyToLead(parts);
     let scan = this.#last?.healthScan.queue.length ? this.#last : await this.#scan();
     while (
       scan.healthScan.queue.length > 0 &&
@@ -229,15 +236,15 @@ export class RepairScheduler {
     // An earlier leader may have left one open, which keeps surplus shards from going.
     const transaction = catalog.repairs.current();
     if (transaction)
-      await submit(context, { kind: 'endRepair', transaction, moves: [], recoded: [] }, 'step');
+      await submit(parts, { kind: 'endRepair', transaction, moves: [], recoded: [] }, 'step');
   }
 
   async #scan(): Promise<TimedScan> {
-    const { clock, catalog } = this.context;
+    const { clock, catalog } = this.parts;
     const startMs = clock.nowMs();
     const clusterState = this.#clusterState();
     const { changeCount } = catalog.packs;
-    const healthScan = await scanHealth(this.context, this.#policy());
+    const healthScan = await scanHealth(this.parts, this.#policy());
     this.#last = {
       healthScan,
       atMs: clock.nowMs(),
@@ -251,20 +258,20 @@ export class RepairScheduler {
 
   /** A pack that has become urgent since, by rot or by waiting, must not queue behind hours of recoding. */
   #isOutdated({ healthScan, atMs, costMs }: TimedScan): boolean {
-    const ageMs = this.context.clock.nowMs() - atMs;
+    const ageMs = this.parts.clock.nowMs() - atMs;
     return (
       ageMs >= Math.max(IDLE_REST_MS, ROUTINE_REST * costMs) ||
-      (ageMs >= URGENT_REST * costMs && failuresSince(this.context, healthScan) > 0)
+      (ageMs >= URGENT_REST * costMs && failuresSince(this.parts, healthScan) > 0)
     );
   }
 
   #policy(): RepairPolicy {
-    return policyNow(this.context, (node) => !this.#dispatcher.penalties.has(node));
+    return policyNow(this.parts, (node) => !this.#dispatcher.penalties.has(node));
   }
 
   async #round(healthScan: HealthScan): Promise<void> {
-    const { context } = this;
-    const { catalog, presence, random, clock, logger } = context;
+    const { parts } = this;
+    const { catalog, presence, random, clock, logger } = parts;
     const lanes = Math.ceil(presence.upNodes().length / NODES_PER_LANE);
     const rate = catalog.settings.repairBytesPerSecond();
     const slowest = Math.min(
@@ -283,7 +290,7 @@ export class RepairScheduler {
     const transaction = random.bytes(TRANSACTION_ID_BYTES);
     const startMs = clock.nowMs();
     await submit(
-      context,
+      parts,
       { kind: 'beginRepair', transaction, packs: tasks.map(({ pack }) => pack.id) },
       'step',
     );
@@ -305,7 +312,7 @@ export class RepairScheduler {
     };
     await Promise.all(Array.from({ length: lanes }, lane));
     // A reader without a leader must find the new places on any member that survives.
-    await submit(context, { kind: 'endRepair', transaction, ...results }, 'setting');
+    await submit(parts, { kind: 'endRepair', transaction, ...results }, 'setting');
 
     // Status may go by this census for a long while yet.
     for (const { pack } of results.recoded)
@@ -328,9 +335,9 @@ export class RepairScheduler {
 
   /** Takes packs off the queue, and looks at each again, since the census may be old. */
   #plan(queue: Ranked[], maxPacks: number): Task[] {
-    const { packs, nodes } = this.context.catalog;
+    const { packs, nodes } = this.parts.catalog;
     const policy = this.#policy();
-    const offers = offersNow(this.context);
+    const offers = offersNow(this.parts);
     const tasks: Task[] = [];
     let takenCount = 0;
     let shardCount = 0;

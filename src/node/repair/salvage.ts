@@ -2,14 +2,14 @@ import { throwIfAborted } from '../../base/abort.js';
 import { sealedBytes } from '../../base/chunks.js';
 import { present } from '../../base/errors.js';
 import { MAX_RELOCATIONS } from '../../base/limits.js';
-import { Catalog } from '../../catalog/catalog.js';
-import type { Pack, Relocation } from '../../protocol/records.js';
+import type { Catalog } from '../../catalog/catalog.js';
 import { ShardLayout } from '../../fec/layout.js';
 import type { RequestOf } from '../../protocol/calls.js';
-import type { Context } from '../context.js';
-import { submit } from '../writes/acknowledgement.js';
+import type { Pack, Relocation } from '../../protocol/records.js';
 import type { CatalogDisk } from '../log/snapshots.js';
 import { loadShardOf } from '../storage/intact-shard.js';
+import type { ShardCatalogParts } from '../storage/shard-catalog.js';
+import { submit, type WriteParts } from '../writes/acknowledgement.js';
 
 /**
  * A recovery may go back to before a pack was coded again or compacted, when the shards that it then had are long
@@ -20,23 +20,24 @@ const PACKS_PER_ROUND = 256;
 
 type FoundPack = RequestOf<'adoptPack'>;
 
+interface SalvageParts extends WriteParts, ShardCatalogParts {
+  catalogDisk: CatalogDisk;
+}
+
 export class Salvager {
   #afterPack = 0;
 
-  constructor(
-    private readonly context: Context,
-    private readonly disk: CatalogDisk,
-  ) {}
+  constructor(private readonly parts: SalvageParts) {}
 
   /** Tells the leader of the successors of packs that are lost. */
   async work(): Promise<void> {
-    const { id, catalog, consensus, links, random, signal } = this.context;
+    const { id, catalog, consensus, links, random, signal } = this.parts;
     const { leader } = consensus;
-    if (!this.disk.hasReplaced || leader === undefined || !consensus.isCurrent) return;
+    if (!this.parts.catalogDisk.hasReplaced || leader === undefined || !consensus.isCurrent) return;
     const lost = catalog.packs.lost(this.#afterPack, PACKS_PER_ROUND);
     this.#afterPack = lost[PACKS_PER_ROUND - 1]?.number ?? 0;
     if (lost.length === 0) return;
-    const foundPacks = this.disk
+    const foundPacks = this.parts.catalogDisk
       .withReplaced((fenced) =>
         lost.flatMap(
           (pack) => findRecoded(fenced, catalog, pack.id) ?? findCompacted(fenced, catalog, pack),
@@ -46,21 +47,21 @@ export class Salvager {
     // Every fenced member does this, so each begins somewhere else.
     foundPacks.push(...foundPacks.splice(0, Math.floor(random.fraction() * foundPacks.length)));
     for (const find of foundPacks)
-      if (catalog.packs.isLost(find.replaces) && (await isReadable(this.context, find.pack)))
+      if (catalog.packs.isLost(find.replaces) && (await isReadable(this.parts, find.pack)))
         await (leader === id
-          ? adoptPack(this.context, find)
+          ? adoptPack(this.parts, find)
           : links.call(leader, 'adoptPack', find, { signal }));
   }
 }
 
 /** The pack that counts as lost may only be out of reach, and must not be given up for a worse one. */
 async function isReadable(
-  { id, shards, links, authority, endpoint, signal }: Context,
+  { id, shards, links, authority, signal }: SalvageParts,
   pack: Pack,
 ): Promise<boolean> {
   const layout = new ShardLayout(pack.bytes, pack.code.k);
   const request = {
-    ticket: authority.ticket(endpoint.key, 'read', pack.id),
+    ticket: authority.ownTicket('read', pack.id),
     pack: pack.id,
     start: 0,
     end: layout.shardBytes,
@@ -137,21 +138,18 @@ function findCompacted(
 
 /** On the leader. */
 export async function adoptPack(
-  context: Context,
+  parts: WriteParts,
   { pack, replaces, nodes, relocations }: FoundPack,
 ): Promise<void> {
-  if (!context.catalog.packs.isLost(replaces)) return;
+  if (!parts.catalog.packs.isLost(replaces)) return;
   const { shardBytes } = new ShardLayout(pack.bytes, pack.code.k);
-  await submit(context, { kind: 'readmitNodes', nodes }, 'step');
+  await submit(parts, { kind: 'readmitNodes', nodes }, 'step');
   await submit(
-    context,
+    parts,
     relocations
       ? { kind: 'adoptCompaction', pack, shardBytes, relocations }
       : { kind: 'adoptPack', pack, replaces, shardBytes },
     'setting',
   );
-  context.logger.info(
-    { pack: pack.id.toString('hex') },
-    'A pack that the recovery had lost is back',
-  );
+  parts.logger.info({ pack: pack.id.toString('hex') }, 'A pack that the recovery had lost is back');
 }

@@ -1,7 +1,7 @@
+import { ByteSemaphore, withBytes } from '../../base/byte-semaphore.js';
 import { hasCode, LanStoreError, present } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
-import type { Pack } from '../../protocol/records.js';
-import { raceShards } from '../../shards/shard-race.js';
+import type { ErasureCodec } from '../../fec/codec.js';
 import { ShardLayout } from '../../fec/layout.js';
 import {
   batchesOf,
@@ -11,12 +11,16 @@ import {
   rebuildShards,
   type StripeRange,
 } from '../../fec/stripes.js';
-import { ByteSemaphore, withBytes } from '../../base/byte-semaphore.js';
+import type { BandwidthLimiter } from '../../mcast/channel/bandwidth-limiter.js';
+import type { ShardStore } from '../../persist/shards/shard-store.js';
 import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
-import type { Context } from '../context.js';
-import type { ShardWriter } from '../storage/shard-writer.js';
+import type { Pack } from '../../protocol/records.js';
+import { raceShards } from '../../shards/shard-race.js';
+import type { Authority } from '../access/authority.js';
+import type { PeerParts } from '../peers/links.js';
+import type { Runtime } from '../runtime.js';
 import { loadShardOf } from '../storage/intact-shard.js';
-import type { Scrubber } from '../storage/scrubber.js';
+import type { StorageService } from '../storage/storage-service.js';
 
 /** Two packs of the usual size at once. */
 const WORKING_BYTES = 16 * MIB;
@@ -25,19 +29,25 @@ const SLOW_FETCH_MS = 2000;
 type RebuildRequest = RequestOf<'mendPack'>;
 type Rebuilt = ResponseOf<'mendPack'>;
 
+interface RebuilderParts extends PeerParts, Runtime {
+  authority: Authority;
+  codec: ErasureCodec;
+  shards: ShardStore;
+  sending: BandwidthLimiter;
+}
+
 /** Makes shards for the leader. It works on ciphertext, and uses no byte that the catalog's roots do not vouch for. */
 export class ShardRebuilder {
   readonly #room = new ByteSemaphore(WORKING_BYTES);
 
   constructor(
-    private readonly context: Context,
-    private readonly shardWriter: ShardWriter,
-    private readonly scrubber: Scrubber,
+    private readonly parts: RebuilderParts,
+    private readonly storage: StorageService,
   ) {}
 
   /** A target that fails is left out of the votes. */
   rebuild(request: RebuildRequest, signal: AbortSignal): Promise<Rebuilt> {
-    for (const { contact } of request.holders) this.context.endpoint.book.learn(contact);
+    for (const { contact } of request.holders) this.parts.endpoint.book.learn(contact);
     return withBytes(
       this.#room,
       request.compaction ? WORKING_BYTES : request.pack.bytes,
@@ -56,7 +66,7 @@ export class ShardRebuilder {
     )) {
       const shards = await (content
         ? encodePack(
-            this.context.codec,
+            this.parts.codec,
             code,
             content,
             targets.map(({ index }) => index),
@@ -88,9 +98,9 @@ export class ShardRebuilder {
     const { bytes, code } = request.pack;
     const layout = new ShardLayout(bytes, code.k);
     const stripes: StripeRange = [0, layout.stripeCount];
-    const parts = partsOf(await this.#gather(request, signal), layout, stripes);
+    const fragments = partsOf(await this.#gather(request, signal), layout, stripes);
     const content = Buffer.allocUnsafe(bytes);
-    await decodeStripes(this.context.codec, code, layout, stripes, parts, content);
+    await decodeStripes(this.parts.codec, code, layout, stripes, fragments, content);
     return content;
   }
 
@@ -104,7 +114,7 @@ export class ShardRebuilder {
     const layout = new ShardLayout(pack.bytes, pack.code.k);
     const wanted = targets.map(({ index }) => index);
     const shards = await rebuildShards(
-      this.context.codec,
+      this.parts.codec,
       pack.code,
       layout,
       await this.#gather(request, signal),
@@ -126,18 +136,18 @@ export class ShardRebuilder {
   ): Promise<Buffer | undefined> {
     const { node } = present(request.pack.shards[index]);
     const own =
-      (await loadShardOf(this.context.shards, request.pack, index)) ??
+      (await loadShardOf(this.parts.shards, request.pack, index)) ??
       // A storage-only node may have come back with the shard, and cannot do this work itself.
-      (target !== node && this.context.trust.node(target)?.role === 'storage'
+      (target !== node && this.parts.trust.node(target)?.role === 'storage'
         ? await this.#fetch(request.pack, index, signal, target).catch(() => undefined)
         : undefined);
-    if (own || node === this.context.id || !isUp(request, node)) return own;
+    if (own || node === this.parts.id || !isUp(request, node)) return own;
     return this.#fetch(request.pack, index, signal).catch(() => undefined);
   }
 
   async #gather(request: RebuildRequest, signal: AbortSignal): Promise<Map<number, Buffer>> {
     const { pack } = request;
-    const { id, clock, random } = this.context;
+    const { id, clock, random } = this.parts;
     // Ours first. The others in a random order, which spreads the reading.
     const order = pack.shards
       .map(({ node }, index) => ({
@@ -163,14 +173,14 @@ export class ShardRebuilder {
   }
 
   async #fetch(pack: Pack, index: number, signal: AbortSignal, from?: number): Promise<Buffer> {
-    const { id, links } = this.context;
+    const { id, links } = this.parts;
     const { node: holder, root } = present(pack.shards[index]);
     const node = from ?? holder;
     const layout = new ShardLayout(pack.bytes, pack.code.k);
-    const shard = { ticket: this.#ticket('read', pack.id), pack: pack.id, index };
+    const shard = { ticket: this.parts.authority.ownTicket('read', pack.id), pack: pack.id, index };
     const bytes =
       node === id
-        ? await loadShardOf(this.context.shards, pack, index)
+        ? await loadShardOf(this.parts.shards, pack, index)
         : (
             await links.call(
               node,
@@ -181,7 +191,7 @@ export class ShardRebuilder {
           ).body;
     if (bytes && (node === id || layout.isIntact(bytes, root))) return bytes;
     await (node === id
-      ? this.scrubber.check(shard)
+      ? this.storage.scrubber.check(shard)
       : links.call(node, 'checkShard', shard, { signal }));
     throw new LanStoreError('corrupt', 'The shard does not match its checksums.');
   }
@@ -199,23 +209,23 @@ export class ShardRebuilder {
     const root = new ShardLayout(packBytes, code.k).rootOf(body);
     const description = { pack, index, packBytes, code, root };
     const send = async (): Promise<{ receipt: Buffer }> => {
-      await this.context.sending.wait('repair', body.length, signal);
-      const write = { ...description, round, ticket: this.#ticket('write', pack) };
-      return this.context.links.call(node, 'writeShard', write, { body, signal });
+      await this.parts.sending.wait('repair', body.length, signal);
+      const write = {
+        ...description,
+        round,
+        ticket: this.parts.authority.ownTicket('write', pack),
+      };
+      return this.parts.links.call(node, 'writeShard', write, { body, signal });
     };
     const { receipt } =
-      node === this.context.id
-        ? await this.shardWriter.store(description, body, round, signal)
+      node === this.parts.id
+        ? await this.storage.shardWriter.store(description, body, round, signal)
         : await send().catch((error: unknown) => {
             // The channel may be from before the target lost power, and a failure would have it shunned for minutes.
             if (hasCode(error, 'unreachable')) return send();
             throw error;
           });
     return { index, root, receipt };
-  }
-
-  #ticket(access: 'read' | 'write', pack: Buffer): Buffer {
-    return this.context.authority.ticket(this.context.identity.channel.publicKey, access, pack);
   }
 }
 

@@ -1,6 +1,6 @@
-import type { Pack } from '../../protocol/records.js';
 import { ShardLayout } from '../../fec/layout.js';
 import type { ShardStore } from '../../persist/shards/shard-store.js';
+import type { Pack } from '../../protocol/records.js';
 import type { ShardRecord } from '../../protocol/shard-records.js';
 
 /** A shard from this disk, if it is byte for byte what the catalog says. */

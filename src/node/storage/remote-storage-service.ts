@@ -2,19 +2,20 @@ import { hasCode, LanStoreError } from '../../base/errors.js';
 import type { ShardId } from '../../persist/shards/shard-file.js';
 import type { CallName, RequestOf, ResponseOf } from '../../protocol/calls.js';
 import type { NodeReport } from '../../protocol/calls/membership-calls.js';
+import type { Caller } from '../../protocol/invoke.js';
 import type {
-  StorageUpdate,
+  MaintenancePlan,
   ShardRecord,
   ShardStatus,
-  MaintenancePlan,
+  StorageUpdate,
 } from '../../protocol/shard-records.js';
-import type { Caller } from '../../protocol/invoke.js';
 import { isNewer } from '../../security/trust.js';
-import type { BaseParts } from '../assemble.js';
+import type { PeerParts } from '../peers/links.js';
 import { fetchTrustList } from '../peers/trust-list.js';
-import { type NodeBase, pingAnswer, reportFailure } from '../context.js';
-import { StorageService, type StorageServiceHooks } from './storage-service.js';
+import type { Runtime } from '../runtime.js';
+import { reportFailure } from '../worker.js';
 import type { ShardCatalog } from './shard-catalog.js';
+import { type StorageParts, StorageService } from './storage-service.js';
 
 /** Each sweep is work for the leader, so it takes about this many a second from all nodes together. */
 const SWEEPS_PER_SECOND = 5;
@@ -24,26 +25,21 @@ const MIN_SWEEP_SECONDS = 2;
  * The depot of a node that follows no log: a storage-only one, or a member whose log is stopped.
  * It learns who leads from the leader's pings, and asks the leader what the catalog says of its shards.
  */
-export class RemoteStorageService {
-  readonly storageService: StorageService;
-  private readonly context: NodeBase;
+export class RemoteStorageService extends StorageService {
   readonly #shardCatalog: RemoteShardCatalog;
-  #seconds = 0;
   #replacedEpoch: number | undefined;
   #sweep: Promise<void> | undefined;
 
-  constructor(node: NodeBase, parts: BaseParts, standing: StorageServiceHooks['standing']) {
-    this.context = { ...node, leader: () => this.leader };
-    this.#shardCatalog = new RemoteShardCatalog(this.context);
-    this.storageService = new StorageService(this.context, parts, this.#shardCatalog, {
-      standing,
+  constructor(parts: Omit<StorageParts, 'shardCatalog' | 'leader' | 'deliver'>) {
+    const shardCatalog = new RemoteShardCatalog(parts);
+    super({
+      ...parts,
+      shardCatalog,
+      leader: () => shardCatalog.leader,
       onLeaderFound: (leader) => this.#follow(leader),
       deliver: (leader, report, digest) => this.#report(leader, report, digest),
     });
-  }
-
-  get leader(): number | undefined {
-    return this.#shardCatalog.leader;
+    this.#shardCatalog = shardCatalog;
   }
 
   /** Resolves once the work that is under way has ended. */
@@ -51,55 +47,51 @@ export class RemoteStorageService {
     await this.#sweep;
   }
 
-  everySecond(): void {
-    const { shardGc, scrubber } = this.storageService;
-    this.storageService.everySecond(++this.#seconds);
+  override everySecond(seconds: number): void {
+    const { shardGc, scrubber } = this;
+    super.everySecond(seconds);
     scrubber.work();
     const pause = Math.max(
       MIN_SWEEP_SECONDS,
-      Math.ceil(this.context.trust.trustList.nodes.length / SWEEPS_PER_SECOND),
+      Math.ceil(this.parts.trust.trustList.nodes.length / SWEEPS_PER_SECOND),
     );
-    if (shardGc.isIdle || this.#seconds % pause !== 0) return;
+    if (shardGc.isIdle || seconds % pause !== 0) return;
     this.#sweep ??= shardGc
       .sweep()
-      .catch((error: unknown) =>
-        reportFailure(this.context, error, 'Cannot collect surplus shards'),
-      )
+      .catch((error: unknown) => reportFailure(this.parts, error, 'Cannot collect surplus shards'))
       .finally(() => (this.#sweep = undefined));
   }
 
   #follow(leader: number): void {
-    if (this.#shardCatalog.leader === leader || leader === this.context.id) return;
+    if (this.#shardCatalog.leader === leader || leader === this.parts.id) return;
     this.#shardCatalog.leader = leader;
     // Only the last leader has noted what the log took from a member.
-    if (this.context.trust.node(this.context.id)?.role === 'member')
-      this.storageService.shardGc.isInventoryDue = true;
-    this.storageService.reporter.reportNow();
+    if (this.parts.trust.node(this.parts.id)?.role === 'member') this.shardGc.isInventoryDue = true;
+    this.reporter.reportNow();
   }
 
   /** The leader's pings are this node's heartbeats. */
-  onPing(request: RequestOf<'ping'>, caller: Caller): ResponseOf<'ping'> {
-    const { context } = this;
+  override onPing(request: RequestOf<'ping'>, caller: Caller): ResponseOf<'ping'> {
+    const { parts } = this;
     const { lead } = request;
     const { enrolment, connection } = caller;
     if (lead && enrolment?.role === 'member') {
       this.#checkEpoch(lead.edition.epoch);
       this.#follow(enrolment.id);
-      if (lead.slot !== this.#shardCatalog.storageUpdate?.position.slot)
-        this.storageService.reporter.reportSoon();
-      if (isNewer(lead.edition, context.trust.trustList.edition))
-        fetchTrustList(context, connection).catch((error: unknown) =>
-          reportFailure(context, error, 'Cannot fetch the bulletin'),
+      if (lead.slot !== this.#shardCatalog.storageUpdate?.position.slot) this.reporter.reportSoon();
+      if (isNewer(lead.edition, parts.trust.trustList.edition))
+        fetchTrustList(parts, connection).catch((error: unknown) =>
+          reportFailure(parts, error, 'Cannot fetch the bulletin'),
         );
     }
-    return pingAnswer(context, request, caller);
+    return super.onPing(request, caller);
   }
 
   /** A leader of a history that a recovery has replaced gets no service, and so finds this node down. */
   #checkEpoch(epoch: number): void {
-    if (epoch >= this.context.trust.trustList.edition.epoch) return;
+    if (epoch >= this.parts.trust.trustList.edition.epoch) return;
     if (this.#replacedEpoch !== epoch)
-      this.context.logger.warn(
+      this.parts.logger.warn(
         {},
         'The leader has missed a recovery. To make its history the cluster\'s again, run "lanstore recover --force" there',
       );
@@ -111,7 +103,7 @@ export class RemoteStorageService {
 
   async #report(leader: number, report: NodeReport, digest: Buffer): Promise<ResponseOf<'report'>> {
     const shardCatalog = this.#shardCatalog;
-    const { shardGc } = this.storageService;
+    const { shardGc } = this;
     const answer = await shardCatalog.ask(
       'report',
       { report, digest, since: shardCatalog.storageUpdate?.position },
@@ -132,7 +124,7 @@ class RemoteShardCatalog implements ShardCatalog {
   leader: number | undefined;
   storageUpdate: StorageUpdate | undefined;
 
-  constructor(private readonly node: NodeBase) {}
+  constructor(private readonly parts: PeerParts & Runtime) {}
 
   maintenancePlan(): MaintenancePlan | undefined {
     return this.leader === undefined ? undefined : this.storageUpdate?.maintenancePlan;
@@ -160,7 +152,7 @@ class RemoteShardCatalog implements ShardCatalog {
     request: RequestOf<N>,
     leader = this.leader,
   ): Promise<ResponseOf<N>> {
-    const { links, signal } = this.node;
+    const { links, signal } = this.parts;
     if (leader === undefined) throw new LanStoreError('not-leader', 'This node knows no leader.');
     try {
       return await links.call(leader, name, request, { signal });

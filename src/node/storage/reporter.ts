@@ -1,19 +1,24 @@
 import { throwIfAborted } from '../../base/abort.js';
 import { sleep } from '../../base/clock.js';
 import { deferred } from '../../base/deferred.js';
-import { LanStoreError, present } from '../../base/errors.js';
+import { type LanStoreError, present } from '../../base/errors.js';
 import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
 import { MINUTE_MS, SECOND_MS } from '../../base/values/units.js';
 import { MAX_ADDRESSES } from '../../mcast/address-book.js';
+import type { BandwidthLimiter } from '../../mcast/channel/bandwidth-limiter.js';
 import type { Space } from '../../persist/shards/shard-store.js';
 import type { ResponseOf } from '../../protocol/calls.js';
 import type { NodeReport } from '../../protocol/calls/membership-calls.js';
 import { takesShards } from '../../protocol/disk.js';
-import type { NodeBase } from '../context.js';
-import type { ShardGc } from './shard-gc.js';
-import type { Scrubber } from './scrubber.js';
-import type { Neighbours } from '../peers/neighbours.js';
+import type { Telemetry } from '../../protocol/status.js';
+import type { Refusals } from '../access/refusals.js';
+import type { DiskHealth } from '../disk/disk-health.js';
 import { isExpulsion, isRollback } from '../peers/clone-detection.js';
+import type { PeerParts } from '../peers/links.js';
+import type { Neighbours } from '../peers/neighbours.js';
+import type { MetadataState } from '../peers/presence.js';
+import type { Scrubber, ScrubberParts } from './scrubber.js';
+import type { ShardGc } from './shard-gc.js';
 
 const IDLE_SECONDS = 10;
 const LEADER_POLL_MS = 50;
@@ -29,14 +34,25 @@ export interface Description {
   zone?: string | undefined;
 }
 
-export interface ReporterParts extends Description {
-  neighbours: Neighbours;
-  shardGc: ShardGc;
-  scrubber: Scrubber;
+export interface ReporterParts extends Description, PeerParts, ScrubberParts {
+  disk: DiskHealth;
+  refusals: Refusals;
+  /** Every shard waits here before it leaves the node. */
+  sending: BandwidthLimiter;
+  telemetry: () => Telemetry;
+  metadataState: () => MetadataState;
+  leader: () => number | undefined;
   /** The larger of this machine's CPU and memory load, from 0 to 1. */
   load(): number;
   /** Gets a report to the leader, which may be this node. */
   deliver(leader: number, report: NodeReport, digest: Buffer): Promise<ResponseOf<'report'>>;
+}
+
+/** The workers whose findings go into a report. */
+interface ReportSources {
+  neighbours: Neighbours;
+  shardGc: ShardGc;
+  scrubber: Scrubber;
   onExpelled(why: LanStoreError): void;
 }
 
@@ -57,15 +73,15 @@ export class Reporter {
   #reportingTo: number | undefined;
 
   constructor(
-    private readonly context: NodeBase,
     private readonly parts: ReporterParts,
+    private readonly sources: ReportSources,
   ) {
-    this.#startedAtMs = context.clock.nowMs();
+    this.#startedAtMs = parts.clock.nowMs();
   }
 
   everySecond(): void {
-    const { endpoint, localState, trust, clock, refusals } = this.context;
-    const { neighbours, shardGc, scrubber } = this.parts;
+    const { endpoint, localState, trust, clock, refusals } = this.parts;
+    const { neighbours, shardGc, scrubber } = this.sources;
     const { offered, creatingShards, surplusShards, collected } = shardGc.report();
     // While many nodes take an upload, each need not say so every second.
     const hasTurn =
@@ -80,11 +96,11 @@ export class Reporter {
       offered.length,
       creatingShards,
       surplusShards,
-      this.context.isBusy(),
-      JSON.stringify(this.context.disk.fault),
-      this.context.disk.isMissingShards,
-      JSON.stringify(this.context.metadataState()),
-      this.context.sending.bytesPerSecond(),
+      this.parts.isBusy(),
+      JSON.stringify(this.parts.disk.fault),
+      this.parts.disk.isMissingShards,
+      JSON.stringify(this.parts.metadataState()),
+      this.parts.sending.bytesPerSecond(),
       // After a suspend or a step of the clock, the cluster's time must be learned anew.
       Math.round((clock.wallMs() - clock.nowMs()) / MINUTE_MS),
     ].join();
@@ -99,11 +115,11 @@ export class Reporter {
 
   /** Learns the cluster's time anew, which may have changed since the last report. Calls within a second share one report. */
   checkTime(): Promise<void> {
-    const { clock, signal } = this.context;
+    const { clock, signal } = this.parts;
     const report = async (): Promise<void> => {
       // A node that has just started knows its leader within a heartbeat.
       const untilMs = clock.nowMs() + SECOND_MS;
-      while (this.context.leader() === undefined && clock.nowMs() < untilMs)
+      while (this.parts.leader() === undefined && clock.nowMs() < untilMs)
         await sleep(clock, LEADER_POLL_MS, signal);
       await this.#reporting;
       this.reportNow();
@@ -119,30 +135,30 @@ export class Reporter {
 
   /** False if there is no leader, or a report is on its way already. */
   reportNow(): boolean {
-    const leader = this.context.leader();
+    const leader = this.parts.leader();
     this.#secondsLeft = 0;
     if (leader === undefined || leader === this.#reportingTo) return false;
     this.#reportingTo = leader;
     this.#secondsLeft = Math.max(
       IDLE_SECONDS,
-      Math.ceil(this.context.trust.trustList.nodes.length / REPORTS_PER_SECOND),
+      Math.ceil(this.parts.trust.trustList.nodes.length / REPORTS_PER_SECOND),
     );
     this.#reporting = this.#report(leader)
       .catch((error: unknown) => {
         this.#secondsLeft = 0;
-        if (isExpulsion(error) || isRollback(error)) this.parts.onExpelled(error);
+        if (isExpulsion(error) || isRollback(error)) this.sources.onExpelled(error);
       })
       .finally(() => (this.#reportingTo = undefined));
     return true;
   }
 
   async #report(leader: number): Promise<void> {
-    const { id, endpoint, time } = this.context;
+    const { id, endpoint, time } = this.parts;
     const report = await this.#compose();
-    const answer = await this.context.refusals.flush((refusals) =>
+    const answer = await this.parts.refusals.flush((refusals) =>
       this.parts.deliver(leader, { ...report, refusals }, this.#contactsDigest),
     );
-    if (leader !== id && this.context.leader() !== id) time.follow(answer.timeMs);
+    if (leader !== id && this.parts.leader() !== id) time.follow(answer.timeMs);
     this.#contactsDigest = answer.digest;
     this.mayLeave = answer.mayLeave;
     for (const contact of answer.contacts ?? []) endpoint.book.learn(contact);
@@ -150,7 +166,7 @@ export class Reporter {
 
   /** A disk that hangs must not keep the leader from hearing so. One that takes no shards has no room. */
   async #measureSpace(): Promise<Space> {
-    const { shards, disk, clock } = this.context;
+    const { shards, disk, clock } = this.parts;
     this.#measuring ??= shards
       .space()
       .then((space) => (this.#space = space))
@@ -163,13 +179,13 @@ export class Reporter {
   }
 
   async #compose(): Promise<Omit<NodeReport, 'refusals'>> {
-    const { endpoint, localState, clock, signal } = this.context;
-    const { name, zone, http, neighbours, shardGc, scrubber } = this.parts;
+    const { name, zone, http, endpoint, localState, clock, signal } = this.parts;
+    const { neighbours, shardGc, scrubber } = this.sources;
     const space = await this.#measureSpace();
     throwIfAborted(signal);
     const found = await scrubber.report();
     const watched = shardGc.report();
-    const bytesPerSecond = this.context.sending.bytesPerSecond();
+    const bytesPerSecond = this.parts.sending.bytesPerSecond();
     return {
       name,
       zone,
@@ -187,10 +203,10 @@ export class Reporter {
       run: localState.current.run,
       availability: Math.round(localState.current.availability / 1000),
       load: Math.round(1000 * Math.min(1, this.parts.load())),
-      telemetry: this.context.telemetry(),
+      telemetry: this.parts.telemetry(),
       uptimeMs: Math.round(clock.nowMs() - this.#startedAtMs),
       isLeaving: this.isLeaving,
-      isBusy: this.context.isBusy(),
+      isBusy: this.parts.isBusy(),
       bytesPerSecond: bytesPerSecond < Infinity ? Math.ceil(bytesPerSecond) : undefined,
       wallMs: Math.max(0, Math.round(clock.wallMs())),
     };

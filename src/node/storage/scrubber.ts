@@ -6,9 +6,11 @@ import { ShardLayout } from '../../fec/layout.js';
 import { shardFileName, type ShardId } from '../../persist/shards/shard-file.js';
 import type { NodeReport } from '../../protocol/calls/membership-calls.js';
 import type { ShardRecord, ShardStatus } from '../../protocol/shard-records.js';
-import { type NodeBase, reportFailure } from '../context.js';
+import type { LocalState } from '../local-state.js';
+import type { ClusterTime } from '../peers/cluster-time.js';
+import { reportFailure } from '../worker.js';
 import { loadIntact } from './intact-shard.js';
-import type { ShardCatalog } from './shard-catalog.js';
+import type { ShardParts } from './shard-catalog.js';
 
 const PAGE_SHARDS = 100;
 const MAX_CHECKS_AT_ONCE = 8;
@@ -22,6 +24,11 @@ const NOTE_EVERY_MS = 60_000;
 const RETRY_MS = 10 * MINUTE_MS;
 
 type ScrubPass = keyof typeof REST_FACTORS;
+
+export interface ScrubberParts extends ShardParts {
+  localState: LocalState;
+  time: ClusterTime;
+}
 
 /**
  * Checks this node's shards against the catalog: that they are there, at every start, after one
@@ -41,22 +48,19 @@ export class Scrubber {
   #hasLoss = false;
   #isReportingLoss = false;
 
-  constructor(
-    private readonly context: NodeBase,
-    private readonly shardCatalog: ShardCatalog,
-  ) {}
+  constructor(private readonly parts: ScrubberParts) {}
 
   /** Drops the findings that the catalog has caught up with. */
   async report(): Promise<Pick<NodeReport, 'invalid' | 'offered' | 'scrub'>> {
     const report = {
       invalid: [] as ShardId[],
       offered: [] as ShardId[],
-      scrub: this.context.localState.current.scrub,
+      scrub: this.parts.localState.current.scrub,
     };
     const findings = [...this.#findings];
     const shardStatuses =
       findings.length > 0
-        ? await this.shardCatalog.judge(findings.map(([, { shard }]) => shard))
+        ? await this.parts.shardCatalog.judge(findings.map(([, { shard }]) => shard))
         : [];
     for (const [at, [name, finding]] of findings.entries()) {
       if (this.#findings.get(name) !== finding) continue;
@@ -110,7 +114,7 @@ export class Scrubber {
     if (!pass) return;
     this.#isPassing = true;
     this.#run(pass)
-      .catch((error: unknown) => reportFailure(this.context, error, 'The scrub failed'))
+      .catch((error: unknown) => reportFailure(this.parts, error, 'The scrub failed'))
       .finally(() => (this.#isPassing = false));
   }
 
@@ -120,9 +124,9 @@ export class Scrubber {
   }
 
   #duePass(): ScrubPass | undefined {
-    const { localState, time, clock } = this.context;
-    const maintenancePlan = this.shardCatalog.maintenancePlan();
-    if (!maintenancePlan || this.shardCatalog.isCatchingUp) return undefined;
+    const { localState, time, clock } = this.parts;
+    const maintenancePlan = this.parts.shardCatalog.maintenancePlan();
+    if (!maintenancePlan || this.parts.shardCatalog.isCatchingUp) return undefined;
     if (maintenancePlan.scrubCount > localState.current.scrub.number) return 'requested';
     if (this.#isPresenceDue) return 'presence';
     if (clock.nowMs() - this.#passedAtMs > RETRY_MS) return 'retry';
@@ -134,11 +138,11 @@ export class Scrubber {
   }
 
   async #run(pass: ScrubPass): Promise<void> {
-    const { clock, localState, time, signal, logger } = this.context;
-    const scrubCount = (): number => this.shardCatalog.maintenancePlan()?.scrubCount ?? 0;
+    const { clock, localState, time, signal, logger } = this.parts;
+    const scrubCount = (): number => this.parts.shardCatalog.maintenancePlan()?.scrubCount ?? 0;
     const number = scrubCount();
     const changeCount = this.#changeCount;
-    if (pass === 'requested') await this.shardCatalog.scrubMetadata?.();
+    if (pass === 'requested') await this.parts.shardCatalog.scrubMetadata?.();
     let after = pass === 'routine' ? localState.current.routineScrub.afterPack : 0;
     let found = 0;
     let owedMs = 0;
@@ -147,8 +151,8 @@ export class Scrubber {
       localState.change({ routineScrub: { ...localState.current.routineScrub, afterPack: after } });
     for (
       let page;
-      (page = await this.shardCatalog.shardRecords(after, PAGE_SHARDS, pass === 'retry')).length >
-      0;
+      (page = await this.parts.shardCatalog.shardRecords(after, PAGE_SHARDS, pass === 'retry'))
+        .length > 0;
     ) {
       for (const shard of page) {
         while (this.#findings.size >= MAX_REPORTED_SHARDS / 2)
@@ -165,7 +169,7 @@ export class Scrubber {
         this.#noteLoss(pass === 'presence' && !isIntact && !shard.isInvalid);
         throwIfAborted(signal);
         after = shard.number;
-        const yielding = pass === 'routine' && this.context.isBusy() ? BUSY_ROUTINE_FACTOR : 1;
+        const yielding = pass === 'routine' && this.parts.isBusy() ? BUSY_ROUTINE_FACTOR : 1;
         owedMs += yielding * REST_FACTORS[pass] * (clock.nowMs() - startMs);
         if (owedMs >= MIN_REST_MS) await sleep(clock, owedMs, signal).then(() => (owedMs = 0));
       }
@@ -189,7 +193,7 @@ export class Scrubber {
   /** True also for a shard that is not ours. */
   async #examine(shardRecord: ShardRecord | undefined, isThorough: boolean): Promise<boolean> {
     if (!shardRecord) return true;
-    const { shards, logger } = this.context;
+    const { shards, logger } = this.parts;
     const shard = { pack: Buffer.from(shardRecord.pack), index: shardRecord.index };
     const lastByte = new ShardLayout(shardRecord.packBytes, shardRecord.k).shardBytes - 1;
     const readsAll = isThorough || shardRecord.isInvalid;
@@ -216,7 +220,7 @@ export class Scrubber {
   }
 
   async #ownHolding(shard: ShardId): Promise<ShardRecord | undefined> {
-    return ownHolding((await this.shardCatalog.judge([shard]))[0]);
+    return ownHolding((await this.parts.shardCatalog.judge([shard]))[0]);
   }
 }
 

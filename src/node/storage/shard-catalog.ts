@@ -4,15 +4,20 @@ import { LanStoreError, present } from '../../base/errors.js';
 import { transactionOf } from '../../base/ids.js';
 import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
 import type { ShardId } from '../../persist/shards/shard-file.js';
+import type { ShardStore } from '../../persist/shards/shard-store.js';
 import type { RepairRound } from '../../protocol/calls/shard-calls.js';
 import type {
-  StorageUpdate,
+  CatalogPosition,
+  MaintenancePlan,
   ShardRecord,
   ShardStatus,
-  MaintenancePlan,
-  CatalogPosition,
+  StorageUpdate,
 } from '../../protocol/shard-records.js';
-import type { Context } from '../context.js';
+import type { Authority } from '../access/authority.js';
+import type { ClusterView } from '../log/cluster-view.js';
+import type { PeerParts } from '../peers/links.js';
+import type { Runtime } from '../runtime.js';
+import type { WorkerParts } from '../worker.js';
 import { loadIntact } from './intact-shard.js';
 
 /** Nobody should have to wait `gc.grace` for a disk that is being emptied. */
@@ -39,8 +44,19 @@ export interface ShardCatalog {
   scrubMetadata?(): Promise<void>;
 }
 
-/** What only the member whose shards they are adds to its ledger. */
-export interface OwnMetadata {
+/** A node's shards, and what the catalog says of them. */
+export interface ShardParts extends WorkerParts {
+  shards: ShardStore;
+  shardCatalog: ShardCatalog;
+}
+
+export interface ShardCatalogParts extends ClusterView, PeerParts, Runtime {
+  authority: Authority;
+  shards: ShardStore;
+}
+
+/** What a member adds when the shards are its own. */
+interface OwnMetadata {
   /** A diverged catalog may know shards that the present one takes for surplus. */
   hasDiverged(): boolean;
   scrub(): Promise<void>;
@@ -48,13 +64,13 @@ export interface OwnMetadata {
 
 export class LocalShardCatalog implements ShardCatalog {
   constructor(
-    private readonly context: Context,
+    private readonly parts: ShardCatalogParts,
     private readonly node: number,
     private readonly own?: OwnMetadata,
   ) {}
 
   get isCatchingUp(): boolean {
-    return !this.context.consensus.isRunRecorded;
+    return !this.parts.consensus.isRunRecorded;
   }
 
   async scrubMetadata(): Promise<void> {
@@ -65,7 +81,7 @@ export class LocalShardCatalog implements ShardCatalog {
     const {
       catalog: { settings, nodes, repairs },
       consensus,
-    } = this.context;
+    } = this.parts;
     if (!consensus.isCurrent) return undefined;
     const isDraining = nodes.get(this.node)?.standing === 'draining';
     return {
@@ -77,7 +93,7 @@ export class LocalShardCatalog implements ShardCatalog {
   }
 
   judge(shards: ShardId[]): Promise<ShardStatus[]> {
-    throwIfAborted(this.context.signal);
+    throwIfAborted(this.parts.signal);
     return Promise.resolve(
       shards.map((shard) => {
         const state = this.#stateOf(shard);
@@ -85,7 +101,7 @@ export class LocalShardCatalog implements ShardCatalog {
           state,
           shardRecord:
             state === 'alive' || state === 'spare'
-              ? this.context.catalog.packs.shardRecord(shard)
+              ? this.parts.catalog.packs.shardRecord(shard)
               : undefined,
         };
       }),
@@ -99,14 +115,14 @@ export class LocalShardCatalog implements ShardCatalog {
     return shards.map(
       (shard, at) =>
         answers[at] === true &&
-        this.context.consensus.isCurrent &&
+        this.parts.consensus.isCurrent &&
         !this.own?.hasDiverged() &&
         this.#stateOf(shard) === 'surplus',
     );
   }
 
   shardRecords(after: number, most: number, onlyInvalid: boolean): Promise<ShardRecord[]> {
-    const { packs } = this.context.catalog;
+    const { packs } = this.parts.catalog;
     return Promise.resolve(
       packs
         .shardsOn(this.node, after, most, onlyInvalid)
@@ -115,7 +131,7 @@ export class LocalShardCatalog implements ShardCatalog {
   }
 
   async awaitRound({ transaction, slot }: RepairRound, signal: AbortSignal): Promise<void> {
-    const { catalog, clock } = this.context;
+    const { catalog, clock } = this.parts;
     for (
       const untilMs = clock.nowMs() + CATCH_UP_MS;
       catalog.appliedSlot < slot && clock.nowMs() < untilMs;
@@ -127,13 +143,13 @@ export class LocalShardCatalog implements ShardCatalog {
 
   /** The catalog may not know yet that the new holder has gone, so that one is asked to check its bytes. */
   async #hasSuccessor({ pack, index }: ShardId, silent: Set<number>): Promise<boolean> {
-    const { id, catalog, links, authority, endpoint, shards, signal } = this.context;
+    const { id, catalog, links, authority, shards, signal } = this.parts;
     const known = catalog.packs.get(pack);
     const node = known?.shards[index]?.node;
     if (!known || node === undefined) return true;
     if (silent.has(node) || node === this.node) return false;
     try {
-      const ticket = authority.ticket(endpoint.key, 'read', pack);
+      const ticket = authority.ownTicket('read', pack);
       return node === id
         ? (await loadIntact(shards, present(catalog.packs.shardRecord({ pack, index })))) !==
             undefined
@@ -149,7 +165,7 @@ export class LocalShardCatalog implements ShardCatalog {
   #stateOf({ pack, index }: ShardId): ShardStatus['state'] {
     const {
       node: id,
-      context: { catalog },
+      parts: { catalog },
     } = this;
     const { shards, m = 0 } = catalog.packs.factsOf(pack) ?? {};
     const shard = shards?.[index];
@@ -177,13 +193,13 @@ export class ReleasedShards {
   /** All after this slot are here. */
   #completeAfter: number;
 
-  constructor(private readonly context: Context) {
-    this.#completeAfter = context.catalog.appliedSlot;
+  constructor(private readonly parts: ShardCatalogParts) {
+    this.#completeAfter = parts.catalog.appliedSlot;
   }
 
   /** While the next slot is being applied. */
   add(node: number, { pack, index }: ShardId): void {
-    const { catalog, presence } = this.context;
+    const { catalog, presence } = this.parts;
     if (catalog.nodes.get(node)?.role !== 'storage' && presence.keepsLog(node)) return;
     if (
       this.#latest.push({
@@ -199,8 +215,8 @@ export class ReleasedShards {
 
   /** Undefined while the catalog is not fit for it. */
   brief(node: number, since: CatalogPosition | undefined): StorageUpdate | undefined {
-    const { catalog, consensus } = this.context;
-    const maintenancePlan = new LocalShardCatalog(this.context, node).maintenancePlan();
+    const { catalog, consensus } = this.parts;
+    const maintenancePlan = new LocalShardCatalog(this.parts, node).maintenancePlan();
     const isKnown = since?.epoch === consensus.epoch && since.slot >= this.#completeAfter;
     const released = isKnown
       ? this.#latest

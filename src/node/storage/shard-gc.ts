@@ -3,11 +3,11 @@ import { present } from '../../base/errors.js';
 import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
 import { shardFileName, type ShardId } from '../../persist/shards/shard-file.js';
 import type { NodeReport } from '../../protocol/calls/membership-calls.js';
-import type { ShardStatus, MaintenancePlan } from '../../protocol/shard-records.js';
-import { type NodeBase, reportFailure } from '../context.js';
+import type { MaintenancePlan, ShardStatus } from '../../protocol/shard-records.js';
+import { reportFailure } from '../worker.js';
 import { loadIntact } from './intact-shard.js';
-import type { ShardCatalog } from './shard-catalog.js';
 import type { Scrubber } from './scrubber.js';
+import type { ShardParts } from './shard-catalog.js';
 
 /** In one sweep, and in one step of an inventory. */
 const MAX_JUDGED = 1000;
@@ -45,8 +45,7 @@ export class ShardGc {
   #collected = 0;
   #removing = 0;
   constructor(
-    private readonly node: NodeBase,
-    private readonly shardCatalog: ShardCatalog,
+    private readonly parts: ShardParts,
     private readonly scrubber: Pick<Scrubber, 'check'>,
   ) {}
 
@@ -58,7 +57,7 @@ export class ShardGc {
   watch({ pack, index }: ShardId, state: WatchedShard['state'] = 'creating'): void {
     // A copy, or the id would keep the whole message that it came in alive.
     const shard = { pack: Buffer.from(pack), index };
-    this.#watched.set(shardFileName(shard), { shard, state, sinceMs: this.node.clock.nowMs() });
+    this.#watched.set(shardFileName(shard), { shard, state, sinceMs: this.parts.clock.nowMs() });
   }
 
   /** Before a shard is written, so that no removal that was decided earlier comes after the write. */
@@ -93,7 +92,7 @@ export class ShardGc {
   everySecond(): void {
     const maintenancePlan = this.#isTakingInventory
       ? undefined
-      : this.shardCatalog.maintenancePlan();
+      : this.parts.shardCatalog.maintenancePlan();
     if (!maintenancePlan) return;
     if (!this.isInventoryDue) return this.#noteCollected(maintenancePlan);
     this.isInventoryDue = false;
@@ -101,18 +100,18 @@ export class ShardGc {
     this.#takeInventory()
       .catch((error: unknown) => {
         this.isInventoryDue = true;
-        reportFailure(this.node, error, 'Cannot go through the shards');
+        reportFailure(this.parts, error, 'Cannot go through the shards');
       })
       .finally(() => (this.#isTakingInventory = false));
   }
 
   async sweep(): Promise<void> {
-    const { shards, clock, logger } = this.node;
-    const { graceMs, collections = 0 } = this.shardCatalog.maintenancePlan() ?? {};
+    const { shards, clock, logger } = this.parts;
+    const { graceMs, collections = 0 } = this.parts.shardCatalog.maintenancePlan() ?? {};
     if (graceMs === undefined) return;
     const batch: WatchedShard[] = [];
     for (const one of this.#watched.values()) if (batch.push(one) === MAX_JUDGED) break;
-    const shardStatuses = await this.shardCatalog.judge(batch.map(({ shard }) => shard));
+    const shardStatuses = await this.parts.shardCatalog.judge(batch.map(({ shard }) => shard));
 
     const expired = [] as WatchedShard[];
     const spares = new Map<WatchedShard, ShardStatus>();
@@ -139,18 +138,20 @@ export class ShardGc {
         shardRecord !== undefined && (await loadIntact(shards, shardRecord)) !== undefined;
 
     let removed = 0;
-    while (expired.length > 0 && this.shardCatalog.maintenancePlan())
+    while (expired.length > 0 && this.parts.shardCatalog.maintenancePlan())
       removed += await this.#remove(expired.splice(0, MAX_CONFIRMED));
     if (removed > 0) logger.debug({ shards: removed }, 'Removed surplus shards');
   }
 
   async #remove(expired: WatchedShard[]): Promise<number> {
-    const confirmed = await this.shardCatalog.confirmSurplus(expired.map(({ shard }) => shard));
+    const confirmed = await this.parts.shardCatalog.confirmSurplus(
+      expired.map(({ shard }) => shard),
+    );
     // No await between this check and the removal: a repair may want the shard again.
     const going = expired.filter((one, at) => confirmed[at] && this.#isCurrent(one));
     for (const { shard } of going) this.#watched.delete(shardFileName(shard));
     this.#removing++;
-    await Promise.all(going.map(({ shard }) => this.node.shards.remove(shard))).finally(
+    await Promise.all(going.map(({ shard }) => this.parts.shards.remove(shard))).finally(
       () => this.#removing--,
     );
     return going.length;
@@ -172,12 +173,12 @@ export class ShardGc {
   }
 
   async #takeInventory(): Promise<void> {
-    const { shards, clock, signal } = this.node;
+    const { shards, clock, signal } = this.parts;
     for await (const found of shards.list()) {
       while (found.length > 0) {
         const page = found.splice(0, MAX_JUDGED);
         const startMs = clock.nowMs();
-        const shardStatuses = await this.shardCatalog.judge(page);
+        const shardStatuses = await this.parts.shardCatalog.judge(page);
         for (const [at, { state }] of shardStatuses.entries()) {
           const shard = present(page[at]);
           if (state !== 'alive' && !this.#watched.has(shardFileName(shard)))

@@ -4,17 +4,22 @@ import { ShardLayout } from '../../fec/layout.js';
 import { type ShardDescription, shardFileName } from '../../persist/shards/shard-file.js';
 import type { RepairRound } from '../../protocol/calls/shard-calls.js';
 import { signReceipt } from '../../security/credentials.js';
-import type { NodeBase } from '../context.js';
+import type { Identity } from '../../security/keys.js';
+import type { DiskHealth } from '../disk/disk-health.js';
 import { diskHeadline } from '../disk/disk-messages.js';
-import { ShardGc } from './shard-gc.js';
-import type { ShardCatalog } from './shard-catalog.js';
-import { Scrubber } from './scrubber.js';
+import type { Scrubber } from './scrubber.js';
+import type { ShardParts } from './shard-catalog.js';
+import type { ShardGc } from './shard-gc.js';
+
+export interface ShardWriterParts extends ShardParts {
+  identity: Identity;
+  disk: DiskHealth;
+}
 
 /** Takes shards in, from clients and from repair. */
 export class ShardWriter {
   constructor(
-    private readonly context: NodeBase,
-    private readonly shardCatalog: ShardCatalog,
+    private readonly parts: ShardWriterParts,
     private readonly shardGc: ShardGc,
     private readonly scrubber: Scrubber,
   ) {}
@@ -26,18 +31,18 @@ export class ShardWriter {
     round: RepairRound | undefined,
     signal: AbortSignal,
   ): Promise<{ receipt: Buffer }> {
-    const { shards, identity, logger } = this.context;
+    const { shards, identity, logger } = this.parts;
     const { pack, index, packBytes, code, root } = description;
     if (index >= code.k + code.m || !new ShardLayout(packBytes, code.k).isIntact(body, root)) {
       throw new LanStoreError('corrupt', 'The shard does not match its checksums.');
     }
-    const { fault } = this.context.disk;
+    const { fault } = this.parts.disk;
     if (fault?.isLogStopped)
       throw new LanStoreError(
         fault.kind === 'full' ? 'no-space' : 'local-io',
         `${diskHeadline('this node', fault)}.`,
       );
-    if (round) await this.shardCatalog.awaitRound(round, signal);
+    if (round) await this.parts.shardCatalog.awaitRound(round, signal);
     this.shardGc.spare(description);
     await shards.write(description, body, round !== undefined).catch((error: unknown) => {
       logger.warn(
@@ -46,7 +51,7 @@ export class ShardWriter {
       );
       throw error;
     });
-    throwIfAborted(this.context.signal);
+    throwIfAborted(this.parts.signal);
     this.scrubber.forget(description);
     this.shardGc.watch(description);
     return { receipt: signReceipt({ pack, packBytes, k: code.k, index, root }, identity.signing) };

@@ -2,15 +2,21 @@ import { LanStoreError } from '../../base/errors.js';
 import { derive } from '../../base/hash.js';
 import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import type { Outcome } from '../../catalog/outcome.js';
-import type { Command } from '../../protocol/commands.js';
 import type { Peer } from '../../mcast/channel/channel.js';
+import type { Command } from '../../protocol/commands.js';
 import { actorOf, checkTokenMay, momentIfNeeded } from '../access/rights-check.js';
+import type { ClusterView } from '../log/cluster-view.js';
 import { notLeader } from '../log/consensus.js';
-import type { Context, MetadataState } from '../context.js';
-import { checkProposable } from '../log/release.js';
-import { copiesFor, type WriteConditions, refusalOf } from './write-rule.js';
+import type { SoftwareRelease } from '../log/release.js';
+import type { MetadataState } from '../peers/presence.js';
+import type { Runtime } from '../runtime.js';
+import { copiesFor, refusalOf, type WriteConditions } from './write-rule.js';
 
 /** How a call gets its place among the cluster's reads and writes. */
+
+export interface WriteParts extends ClusterView, Runtime {
+  release: SoftwareRelease;
+}
 
 /** How safe a change must be before it is answered. */
 export type Durability =
@@ -29,23 +35,23 @@ export interface Origin {
 
 /** Puts a command through the log. Without an origin it is the cluster's own. */
 export async function submit(
-  context: Context,
+  parts: WriteParts,
   command: Command,
   durability: Durability,
   origin?: Origin,
 ): Promise<Outcome> {
-  const { consensus, random, time } = context;
-  const holders = await holdersFor(context, durability);
-  await checkProposable(context, command);
+  const { consensus, random, time } = parts;
+  const holders = await holdersFor(parts, durability);
+  await checkProposable(parts, command);
 
   const request = origin
     ? derive('request id', origin.peer.key, origin.request).subarray(0, 16)
     : random.bytes(16);
-  const actor = origin && actorOf(context, origin.peer);
+  const actor = origin && actorOf(parts, origin.peer);
   if (actor) checkTokenMay(actor, command);
   const device = actor?.device ?? 0;
   const localMs = ['publish', 'commitPacks', 'changeLock', 'changeAccess'].includes(command.kind)
-    ? momentIfNeeded(context)?.localMs
+    ? momentIfNeeded(parts)?.localMs
     : undefined;
   return consensus.submit(
     { request, timeMs: time.nowMs(), seed: random.bytes(16), device, command, localMs },
@@ -54,22 +60,14 @@ export async function submit(
 }
 
 /** Resolves once this node leads, with a full catalog and a view of who is up. */
-export async function readyToLead(context: Context): Promise<void> {
-  await context.consensus.confirmCaughtUp();
-  await context.presence.known(context.catalog.codePolicy().m + 1, catalogCopies(context));
-}
-
-/** Resolves once the catalog is fit to answer a lookup. */
-export async function readyToRead({ consensus, catalog }: Context, stale: boolean): Promise<void> {
-  if (!stale) await consensus.confirmFresh();
-  else if (!catalog.isInitialized || consensus.isOutdated) {
-    throw new LanStoreError('unavailable', 'This node has not caught up with the cluster yet.');
-  }
+export async function readyToLead(parts: ClusterView): Promise<void> {
+  await parts.consensus.confirmCaughtUp();
+  await parts.presence.known(parts.catalog.codePolicy().m + 1, catalogCopies(parts));
 }
 
 /** The cluster as the rule for writes sees it. Unless `hasSpace` says otherwise, every node has room. */
 export function writeConditionsOf(
-  { catalog, consensus, presence }: Context,
+  { catalog, consensus, presence }: ClusterView,
   nodes = catalog.nodes.enrolled(),
   hasSpace: (node: NodeRecord) => boolean = () => true,
 ): WriteConditions {
@@ -99,23 +97,32 @@ function lacksVote({ hasForgotten, isRebuilding }: MetadataState): boolean {
 }
 
 /** Why writes are refused for want of nodes, if they are. */
-export function tooFewNodes(context: Context): string | undefined {
-  return refusalOf(writeConditionsOf(context));
+export function tooFewNodes(parts: ClusterView): string | undefined {
+  return refusalOf(writeConditionsOf(parts));
 }
 
-export function catalogCopies({ catalog }: Context): number {
+export function catalogCopies({ catalog }: ClusterView): number {
   const members = catalog.nodes.members().filter(({ standing }) => standing === 'active');
   return copiesFor(catalog.codePolicy().m, members.length);
 }
 
-async function holdersFor(context: Context, durability: Durability): Promise<number> {
-  const { consensus, presence, catalog } = context;
+async function holdersFor(parts: ClusterView, durability: Durability): Promise<number> {
+  const { consensus, presence, catalog } = parts;
   if (!consensus.isLeading) throw notLeader();
   if (durability === 'step') return 1;
-  const wanted = catalogCopies(context);
+  const wanted = catalogCopies(parts);
   await presence.known(catalog.codePolicy().m + 1, wanted);
   if (durability === 'setting') return Math.max(1, Math.min(wanted, presence.upMembers().length));
-  const refusal = tooFewNodes(context);
+  const refusal = tooFewNodes(parts);
   if (refusal !== undefined) throw new LanStoreError('unavailable', refusal);
   return wanted;
+}
+
+/** On the leader. One that is catching up may not know the present level yet, so it looks twice. */
+async function checkProposable(parts: WriteParts, command: Command): Promise<void> {
+  const { catalog, consensus, release } = parts;
+  const needed = release.levelOf(command);
+  if (needed <= catalog.protocolLevel.current) return;
+  await consensus.confirmCaughtUp();
+  if (needed > catalog.protocolLevel.current) throw catalog.protocolLevel.refusal(needed);
 }

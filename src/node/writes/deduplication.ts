@@ -4,10 +4,10 @@ import { draftIdFor } from '../../base/ids.js';
 import { splitPath } from '../../base/paths.js';
 import type { ContentRow } from '../../catalog/data/contents.js';
 import type { AccessCheck } from '../../catalog/permissions/access-check.js';
+import type { RequestOf } from '../../protocol/calls.js';
 import type { StoredMatch } from '../../protocol/calls/upload-calls.js';
 import type { Operation } from '../../protocol/operations.js';
-import type { RequestOf } from '../../protocol/calls.js';
-import type { Context } from '../context.js';
+import type { ClusterView } from '../log/cluster-view.js';
 
 /** A smaller file of another user's could be guessed, and is not worth the checking. */
 const MIN_FOREIGN_BYTES = CHUNK_BYTES;
@@ -18,12 +18,12 @@ export class Deduplication {
   readonly #margins = new Map<number, number>();
 
   constructor(
-    private readonly context: Context,
+    private readonly parts: ClusterView,
     private readonly user: number,
     private readonly transaction?: Buffer,
   ) {
-    this.#upNodes = context.presence.upNodes().map(({ id }) => id);
-    this.#m = context.catalog.codePolicy().m;
+    this.#upNodes = parts.presence.upNodes().map(({ id }) => id);
+    this.#m = parts.catalog.codePolicy().m;
   }
 
   /** How many contents it has looked at. */
@@ -35,7 +35,7 @@ export class Deduplication {
     { path, size, proof, mtimeMs, executable }: RequestOf<'survey'>['files'][number],
     accessCheck: AccessCheck,
   ): StoredMatch {
-    const { tree, history, contents, settings } = this.context.catalog;
+    const { tree, history, contents, settings } = this.parts.catalog;
     const names = splitPath(path);
     if (!accessCheck.decide(names, 'write').isAllowed) return { has: 'nothing' };
     const number = tree.find(names)?.version;
@@ -71,7 +71,7 @@ export class Deduplication {
   }
 
   annotate(operation: Operation): Operation {
-    const { history, contents } = this.context.catalog;
+    const { history, contents } = this.parts.catalog;
     if (
       operation.kind !== 'putFile' &&
       operation.kind !== 'linkFile' &&
@@ -101,7 +101,7 @@ export class Deduplication {
   }
 
   #duplicate(proof: Buffer): ContentRow | undefined {
-    return this.context.catalog.contents
+    return this.parts.catalog.contents
       .withProof(proof)
       .find(({ user, number }) => user === this.user && this.#isSafe(number));
   }
@@ -113,7 +113,7 @@ export class Deduplication {
   #marginOf(content: number): number {
     const margin =
       this.#margins.get(content) ??
-      this.context.catalog.contents.margin(content, this.#upNodes, this.transaction);
+      this.parts.catalog.contents.margin(content, this.#upNodes, this.transaction);
     this.#margins.set(content, margin);
     return margin;
   }

@@ -1,16 +1,16 @@
 /** On the leader: keeps a version that is lost for good from being restored or copied, which would make a file unreadable. */
 import { AccessCheck } from '../../catalog/permissions/access-check.js';
-import type { Operation } from '../../protocol/operations.js';
 import type { Peer } from '../../mcast/channel/channel.js';
 import type { ResponseOf } from '../../protocol/calls.js';
+import type { Operation } from '../../protocol/operations.js';
 import { actorOf, momentIfNeeded } from '../access/rights-check.js';
-import type { Context } from '../context.js';
+import type { LogParts } from '../log/cluster-view.js';
 
 type PublishOutcome = ResponseOf<'publish'>;
 
 /** Has `publish` apply the other operations, and returns the outcome of all by their places in `operations`. */
 export async function withoutLostVersions(
-  context: Context,
+  parts: LogParts,
   peer: Peer,
   operations: Operation[],
   publish: (operations: Operation[]) => Promise<PublishOutcome>,
@@ -19,7 +19,7 @@ export async function withoutLostVersions(
   const kept: Operation[] = [];
   const places: number[] = [];
   for (const [index, operation] of operations.entries()) {
-    const message = describeLoss(context, peer, operation);
+    const message = describeLoss(parts, peer, operation);
     if (message === undefined) {
       kept.push(operation);
       places.push(index);
@@ -40,13 +40,13 @@ export async function withoutLostVersions(
 }
 
 /** Undefined unless the operation would save a lost version again. Shards on nodes that are only off are not lost. */
-function describeLoss(context: Context, peer: Peer, operation: Operation): string | undefined {
-  const { catalog } = context;
+function describeLoss(parts: LogParts, peer: Peer, operation: Operation): string | undefined {
+  const { catalog } = parts;
   const id = reusedVersion(operation);
   const version = id && catalog.history.withId(id);
   if (!version || !catalog.packs.hasLostPart(version.content, version.size)) return undefined;
   // Whoever may not read it gets the usual refusal, which tells nothing of the file.
-  const accessCheck = new AccessCheck(catalog, actorOf(context, peer), momentIfNeeded(context));
+  const accessCheck = new AccessCheck(catalog, actorOf(parts, peer), momentIfNeeded(parts));
   if (!accessCheck.decide(version.entry, 'read').isAllowed) return undefined;
   const what =
     operation.kind === 'restore'
