@@ -1,19 +1,26 @@
 import { systemClock } from '../base/clock.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
 import type { Bearer, ClusterLocator } from '../client/index.js';
-import { Bearers, type Owner } from './bearers.js';
+import { Bearers, type Owner } from './auth/token-sessions.js';
 import { answerOptions, answerTop, serveDav } from './dav/dav.js';
-import { Saves } from './dav/saves.js';
+import { Saves } from './dav/save-tracker.js';
 import { decodePath, type Exchange } from './http/exchange.js';
-import { limitGarbage } from './memory/garbage.js';
+import { limitGarbage } from './memory/forced-gc.js';
 import { HttpError } from './http/http-error.js';
 import { listen, type Listener, type ListenerOptions } from './http/listener.js';
 import { MemoryBudget } from './memory/memory-budget.js';
 import { GATEWAY_LIMITS } from './memory/memory-costs.js';
 import { formatMetrics } from './metrics.js';
 import { answerDashboard } from './pages.js';
-import { errorForGuest, serveShare } from './share.js';
-import { askToSignIn, endingCookie, signIn, signOut, tokenOf, type Tokens } from './sign-in.js';
+import { errorForGuest, serveShare } from './share-links.js';
+import {
+  askToSignIn,
+  endingCookie,
+  signIn,
+  signOut,
+  tokenOf,
+  type Tokens,
+} from './auth/sign-in.js';
 
 const CHALLENGE = { 'www-authenticate': 'Basic realm="LanStore", charset="UTF-8"' };
 

@@ -4,7 +4,7 @@ import { formatSize } from '../base/values/units.js';
 import { escapeMarkup } from '../base/xml.js';
 import { isBare, type Listed, type ReadBackend } from '../client/index.js';
 import { Exchange } from './http/exchange.js';
-import { entriesIn } from './listings.js';
+import { entriesIn } from './http/folder-entries.js';
 
 /** The gateway's pages. Each carries its style and script within itself, and may run no other. */
 

@@ -1,5 +1,5 @@
 import type { ApiAnswer, ApiInput, ApiName, ApiOutput } from '../gateway/api/api.js';
-import { wasAccepted } from './ui/question.js';
+import { wasAccepted } from './ui/confirm.js';
 import { toast } from './ui/toasts.js';
 
 export type { ApiInput, ApiName, ApiOutput };

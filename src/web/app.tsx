@@ -13,7 +13,7 @@ import {
 import type { VNode } from 'preact';
 import { useEffect, useRef } from 'preact/hooks';
 import type { Me } from './api.js';
-import { useCell } from './cell.js';
+import { useCell } from './state/observable.js';
 import { Browser } from './files/browser.js';
 import { Links } from './files/links.js';
 import { Trash } from './files/trash.js';
@@ -21,10 +21,10 @@ import { UploadPanel } from './files/upload-panel.js';
 import { Overview } from './overview/overview.js';
 import { latestStatus, verdictOf, VerdictLine } from './overview/verdict.js';
 import { People } from './people/people.js';
-import { useQuery } from './query.js';
-import { folderLink, route } from './route.js';
+import { useQuery } from './state/query.js';
+import { folderLink, route } from './state/route.js';
 import { SettingsPage } from './settings.js';
-import { isDark, switchTheme } from './theme.js';
+import { isDark, switchTheme } from './state/theme.js';
 import { Dialogs } from './ui/dialog.js';
 
 const STATUS_MS = 2000;

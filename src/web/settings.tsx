@@ -1,9 +1,9 @@
 import type { VNode } from 'preact';
 import { checkSetting, isSettingKey } from '../base/values/setting-values.js';
 import { act, ask } from './api.js';
-import { useQuery } from './query.js';
+import { useQuery } from './state/query.js';
 import { Field, openForm, type Typed } from './ui/forms.js';
-import { Loaded, Notice, PageHead } from './ui/parts.js';
+import { Loaded, Notice, PageHead } from './ui/display.js';
 import { Table } from './ui/table.js';
 import { toast } from './ui/toasts.js';
 

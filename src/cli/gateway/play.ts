@@ -8,7 +8,7 @@ import { OfflineBackend } from '../../client/sync/offline/offline-backend.js';
 import { fromEnvironment } from '../../client/cluster/profile.js';
 import { Remote } from '../../client/remote.js';
 import { findFile } from '../../client/files/streams.js';
-import { serveOneFile } from '../../gateway/play.js';
+import { serveOneFile } from '../../gateway/single-file.js';
 import { interruption } from '../interrupt.js';
 import { print, printError, printWarning } from '../output/output.js';
 

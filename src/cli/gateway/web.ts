@@ -4,7 +4,7 @@ import type { ListenAddress } from '../../base/values/listen-address.js';
 import { DAY_MS } from '../../base/values/units.js';
 import { ownAddress, urlAt } from '../../client/cluster/gateway-urls.js';
 import { type Connected, connectParts } from '../../client/connect.js';
-import type { Owner } from '../../gateway/bearers.js';
+import type { Owner } from '../../gateway/auth/token-sessions.js';
 import { startGateway } from '../../gateway/gateway.js';
 import type { Tls } from '../../gateway/http/listener.js';
 import { clusterIdOf } from '../../security/keys.js';

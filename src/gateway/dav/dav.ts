@@ -4,7 +4,7 @@ import { HttpError } from '../http/http-error.js';
 import { answerFolder } from '../pages.js';
 import { serveFile } from '../http/serve-file.js';
 import { checkIf, lock, unlock } from './locks.js';
-import { copyOrMove, mkcol, remove } from './names.js';
+import { copyOrMove, mkcol, remove } from './tree.js';
 import { propfind, proppatch } from './properties.js';
 import { put } from './put.js';
 import { type DavRequest, existing } from './request.js';

@@ -24,7 +24,7 @@ import { checkConditions, etagOf, httpDate } from '../http/conditions.js';
 import { typeOf } from '../http/content-type.js';
 import { XML_HEAD, XML_TYPE } from '../http/exchange.js';
 import { HttpError } from '../http/http-error.js';
-import { entriesIn } from '../listings.js';
+import { entriesIn } from '../http/folder-entries.js';
 import { ITEM_BYTES, TRANSFER_BYTES } from '../memory/memory-costs.js';
 import { CHECKSUMS, checksumsOf, OWNCLOUD, STORED_CHECKSUMS } from './checksums.js';
 import { checkUnlocked, covers, describeLocks, locksAt } from './locks.js';

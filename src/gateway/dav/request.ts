@@ -5,7 +5,7 @@ import { escapeMarkup } from '../../base/xml.js';
 import { Bearer, type Listed } from '../../client/index.js';
 import { decodePath, Exchange } from '../http/exchange.js';
 import { HttpError } from '../http/http-error.js';
-import { Saves } from './saves.js';
+import { Saves } from './save-tracker.js';
 
 /** A WebDAV request of a known user. */
 export interface DavRequest {

@@ -1,9 +1,9 @@
 import type { VNode } from 'preact';
 import { act } from '../api.js';
 import { formatMoment } from '../format.js';
-import { useQuery } from '../query.js';
+import { useQuery } from '../state/query.js';
 import { Action } from '../ui/forms.js';
-import { Badge, Loaded, PageHead } from '../ui/parts.js';
+import { Badge, Loaded, PageHead } from '../ui/display.js';
 import { Table } from '../ui/table.js';
 
 export function Links({ mayRevoke }: { mayRevoke: boolean }): VNode {

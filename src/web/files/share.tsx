@@ -1,6 +1,6 @@
 import { act, type Item, type Me } from '../api.js';
 import { LifeField, openSecretForm, Secret, Tick } from '../ui/forms.js';
-import { Notice } from '../ui/parts.js';
+import { Notice } from '../ui/display.js';
 
 export function mayShare({ type, restricted }: Item, me: Me): boolean {
   return !me.readOnly && !restricted && type !== 'symlink';

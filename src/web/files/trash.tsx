@@ -3,9 +3,9 @@ import { useState } from 'preact/hooks';
 import { formatSize } from '../../base/values/units.js';
 import { act } from '../api.js';
 import { formatMoment } from '../format.js';
-import { useQuery } from '../query.js';
+import { useQuery } from '../state/query.js';
 import { Action } from '../ui/forms.js';
-import { Filter, Loaded, Notice, PageHead } from '../ui/parts.js';
+import { Filter, Loaded, Notice, PageHead } from '../ui/display.js';
 import { Table } from '../ui/table.js';
 import { ItemIcon } from './listing.js';
 

@@ -1,9 +1,9 @@
 import { X } from 'lucide-preact';
 import type { VNode } from 'preact';
 import { formatSize, plural } from '../../base/values/units.js';
-import { useCell } from '../cell.js';
+import { useCell } from '../state/observable.js';
 import { formatShare } from '../format.js';
-import { LevelIcon } from '../ui/parts.js';
+import { LevelIcon } from '../ui/display.js';
 import { batch, cancelUploads, retryUnfinished, type Upload } from './uploads.js';
 
 const MAX_FAILURES_SHOWN = 100;

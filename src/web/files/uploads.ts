@@ -1,9 +1,9 @@
 import { messageOf } from '../../base/errors.js';
 import { childPath } from '../../base/paths.js';
 import { ask, Refusal } from '../api.js';
-import { Cell } from '../cell.js';
-import { refreshAll } from '../query.js';
-import { route } from '../route.js';
+import { Cell } from '../state/observable.js';
+import { refreshAll } from '../state/query.js';
+import { route } from '../state/route.js';
 import type { Picked } from './picked.js';
 import { storeFile } from './store-file.js';
 

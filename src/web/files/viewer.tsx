@@ -3,7 +3,7 @@ import type { VNode } from 'preact';
 import { useLayoutEffect, useRef, useState } from 'preact/hooks';
 import type { Item } from '../api.js';
 import { openDialog } from '../ui/dialog.js';
-import { Notice } from '../ui/parts.js';
+import { Notice } from '../ui/display.js';
 import { downloadUrlOf, urlOf } from './dav.js';
 
 const MEDIA = {

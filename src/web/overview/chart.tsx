@@ -3,9 +3,9 @@ import { useEffect, useLayoutEffect, useRef, useState } from 'preact/hooks';
 import uPlot from 'uplot';
 import { present } from '../../base/errors.js';
 import type { ApiOutput } from '../api.js';
-import { useCell } from '../cell.js';
+import { useCell } from '../state/observable.js';
 import { formatRecent } from '../format.js';
-import { isDark } from '../theme.js';
+import { isDark } from '../state/theme.js';
 
 type Sample = ApiOutput<'history'>[number];
 

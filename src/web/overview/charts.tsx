@@ -2,8 +2,8 @@ import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import { formatSize } from '../../base/values/units.js';
 import type { ApiInput } from '../api.js';
-import { useQuery } from '../query.js';
-import { Card, Empty, Loaded } from '../ui/parts.js';
+import { useQuery } from '../state/query.js';
+import { Card, Empty, Loaded } from '../ui/display.js';
 import { Chart, type ChartKind } from './chart.js';
 
 const SPANS = { hour: 'Hour', day: 'Day', month: 'Month' };

@@ -1,7 +1,7 @@
 import type { VNode } from 'preact';
 import { formatRecent } from '../format.js';
-import { useQuery } from '../query.js';
-import { Card, Empty, LevelIcon, Loaded } from '../ui/parts.js';
+import { useQuery } from '../state/query.js';
+import { Card, Empty, LevelIcon, Loaded } from '../ui/display.js';
 
 export function Events(): VNode {
   return (

@@ -2,13 +2,13 @@ import { ArrowDownToLine, Power, Trash2, Undo2 } from 'lucide-preact';
 import type { VNode } from 'preact';
 import { formatSize, plural } from '../../base/values/units.js';
 import { act, ask, type Machine } from '../api.js';
-import { useCell } from '../cell.js';
+import { useCell } from '../state/observable.js';
 import { formatShare } from '../format.js';
 import { type Close, openDialog } from '../ui/dialog.js';
 import { Action, openForm } from '../ui/forms.js';
-import { Badge, Empty, Facts, Loaded, Notice } from '../ui/parts.js';
+import { Badge, Empty, Facts, Loaded, Notice } from '../ui/display.js';
 import { toast } from '../ui/toasts.js';
-import { conditionOf, lastSeenOf } from './machine-facts.js';
+import { conditionOf, lastSeenOf } from './machine-condition.js';
 import { latestStatus, wakeMachines } from './verdict.js';
 
 const ROLES: Record<Machine['role'], string> = {

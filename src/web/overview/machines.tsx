@@ -4,10 +4,10 @@ import { useState } from 'preact/hooks';
 import { formatSize } from '../../base/values/units.js';
 import type { Machine, Status } from '../api.js';
 import { byName, formatShare } from '../format.js';
-import { Card, Empty, Filter, Meter } from '../ui/parts.js';
+import { Card, Empty, Filter, Meter } from '../ui/display.js';
 import { openInviteMachines } from './invite-machines.js';
 import { openMachine } from './machine-dialog.js';
-import { conditionOf, FULL_SHARE, lastSeenOf, spaceShareOf } from './machine-facts.js';
+import { conditionOf, FULL_SHARE, lastSeenOf, spaceShareOf } from './machine-condition.js';
 
 export function Machines({
   status: { nodes },

@@ -1,8 +1,8 @@
 import type { VNode } from 'preact';
 import { formatDuration, formatSize, plural } from '../../base/values/units.js';
 import type { Status } from '../api.js';
-import type { Query } from '../query.js';
-import { Notice } from '../ui/parts.js';
+import type { Query } from '../state/query.js';
+import { Notice } from '../ui/display.js';
 import { Charts } from './charts.js';
 import { Events } from './events.js';
 import { Machines } from './machines.js';

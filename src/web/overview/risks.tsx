@@ -3,9 +3,9 @@ import type { VNode } from 'preact';
 import { plural } from '../../base/values/units.js';
 import { act, type Status } from '../api.js';
 import { parentOf } from '../format.js';
-import { folderLink } from '../route.js';
+import { folderLink } from '../state/route.js';
 import { Action } from '../ui/forms.js';
-import { Badge, Card, Empty, type Level, LevelIcon, Meter } from '../ui/parts.js';
+import { Badge, Card, Empty, type Level, LevelIcon, Meter } from '../ui/display.js';
 
 function describeMargin(tolerates: number): string {
   if (tolerates < 0) return 'Unreadable';

@@ -2,11 +2,11 @@ import { Power } from 'lucide-preact';
 import type { VNode } from 'preact';
 import { listed } from '../../base/text.js';
 import { act, type Status } from '../api.js';
-import { Cell } from '../cell.js';
+import { Cell } from '../state/observable.js';
 import { formatRecent } from '../format.js';
-import type { Query } from '../query.js';
+import type { Query } from '../state/query.js';
 import { Action } from '../ui/forms.js';
-import { type Level, LevelIcon } from '../ui/parts.js';
+import { type Level, LevelIcon } from '../ui/display.js';
 import { toast } from '../ui/toasts.js';
 
 /** For dialogs, which outlive the drawing that opened them. */

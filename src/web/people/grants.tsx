@@ -5,10 +5,10 @@ import { parseDays, parseUntil } from '../../base/values/dates.js';
 import { isWithin } from '../../base/paths.js';
 import { act, type ApiOutput, type Me } from '../api.js';
 import { byName } from '../format.js';
-import { useQuery } from '../query.js';
+import { useQuery } from '../state/query.js';
 import { openDialog } from '../ui/dialog.js';
 import { Action, Field, openForm, Tick, type Typed } from '../ui/forms.js';
-import { Badge, Facts, Loaded } from '../ui/parts.js';
+import { Badge, Facts, Loaded } from '../ui/display.js';
 import { Table } from '../ui/table.js';
 
 type Grant = ApiOutput<'grants'>[number];

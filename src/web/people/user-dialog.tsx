@@ -3,11 +3,11 @@ import type { VNode } from 'preact';
 import { formatSize, parseUserQuota } from '../../base/values/units.js';
 import { act, type Me, type User } from '../api.js';
 import { formatMoment } from '../format.js';
-import { useQuery } from '../query.js';
+import { useQuery } from '../state/query.js';
 import { openDialog } from '../ui/dialog.js';
 import { Action, Field, LifeField, openForm, openSecretForm, Secret } from '../ui/forms.js';
-import { Badge, Facts, Loaded } from '../ui/parts.js';
-import { askFirst } from '../ui/question.js';
+import { Badge, Facts, Loaded } from '../ui/display.js';
+import { askFirst } from '../ui/confirm.js';
 import { Table } from '../ui/table.js';
 
 /** Only a comma or a semicolon ends a role. A role with a space is refused whole, so none of its words becomes one. */

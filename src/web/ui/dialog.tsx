@@ -1,8 +1,8 @@
 import { X } from 'lucide-preact';
 import type { ComponentChildren, VNode } from 'preact';
 import { useId, useLayoutEffect, useRef } from 'preact/hooks';
-import { Cell, useCell } from '../cell.js';
-import { route } from '../route.js';
+import { Cell, useCell } from '../state/observable.js';
+import { route } from '../state/route.js';
 import { Toasts } from './toasts.js';
 
 /** Modal dialogs, one above the other. The browser keeps the focus within the top one, and gives it back. */

@@ -4,12 +4,12 @@ import { useId, useLayoutEffect, useRef, useState } from 'preact/hooks';
 import { messageOf } from '../../base/errors.js';
 import type { Warn } from '../../base/values/user-input.js';
 import { parseDuration } from '../../base/values/units.js';
-import { useCell } from '../cell.js';
-import { refreshAll } from '../query.js';
+import { useCell } from '../state/observable.js';
+import { refreshAll } from '../state/query.js';
 import { type Close, openDialog } from './dialog.js';
 import { holdActions } from './double-click.js';
-import { Notice } from './parts.js';
-import { askAbout, Declined, isAsking } from './question.js';
+import { Notice } from './display.js';
+import { askAbout, Declined, isAsking } from './confirm.js';
 import { toast } from './toasts.js';
 
 /** What was typed into the field of a name. Empty for a box that is not ticked. */

@@ -1,7 +1,7 @@
 import { ArrowDown, ArrowUp } from 'lucide-preact';
 import type { ComponentChildren, VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import { Empty } from './parts.js';
+import { Empty } from './display.js';
 
 /** So that a long list does not make the page slow. */
 const PAGE_ROWS = 200;

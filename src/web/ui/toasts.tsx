@@ -1,7 +1,7 @@
 import { X } from 'lucide-preact';
 import type { ComponentChildren, VNode } from 'preact';
-import { Cell, useCell } from '../cell.js';
-import { type Level, LevelIcon } from './parts.js';
+import { Cell, useCell } from '../state/observable.js';
+import { type Level, LevelIcon } from './display.js';
 
 const MAX_SHOWN = 4;
 const SHOWN_MS = 10_000;

@@ -1,11 +1,11 @@
 import type { OutgoingHttpHeaders } from 'node:http';
-import { hasCode } from '../base/errors.js';
-import { blake3 } from '../base/hash.js';
-import { looksLikeToken } from '../client/index.js';
-import type { Exchange } from './http/exchange.js';
-import { HttpError } from './http/http-error.js';
-import { answerSignIn } from './pages.js';
-import { RecentMap } from './http/recent-map.js';
+import { hasCode } from '../../base/errors.js';
+import { blake3 } from '../../base/hash.js';
+import { looksLikeToken } from '../../client/index.js';
+import type { Exchange } from '../http/exchange.js';
+import { HttpError } from '../http/http-error.js';
+import { answerSignIn } from '../pages.js';
+import { RecentMap } from '../http/recent-map.js';
 
 /** How a request brings its token. A browser keeps it in a cookie, which ends with the first refusal. */
 

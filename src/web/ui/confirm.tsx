@@ -1,9 +1,9 @@
 /** Asks the user before a step that may be a slip. It is awaited within the work of a form or an `Action`. */
 import type { ComponentChildren, VNode } from 'preact';
 import { useLayoutEffect } from 'preact/hooks';
-import { Cell } from '../cell.js';
+import { Cell } from '../state/observable.js';
 import { openDialog } from './dialog.js';
-import { Notice } from './parts.js';
+import { Notice } from './display.js';
 
 /** Ends the work that asked, with no message. A form stays open, with what was typed. */
 export class Declined extends Error {}

@@ -1,4 +1,4 @@
-import { Cell } from './cell.js';
+import { Cell } from './observable.js';
 
 const KEY = 'lanstore-theme';
 const system = matchMedia('(prefers-color-scheme: dark)');

@@ -1,7 +1,7 @@
-import { MIB } from '../base/limits.js';
-import type { FolderPage, Listed, ReadBackend } from '../client/index.js';
-import type { Exchange } from './http/exchange.js';
-import { ITEM_BYTES } from './memory/memory-costs.js';
+import { MIB } from '../../base/limits.js';
+import type { FolderPage, Listed, ReadBackend } from '../../client/index.js';
+import type { Exchange } from './exchange.js';
+import { ITEM_BYTES } from '../memory/memory-costs.js';
 
 /** A folder outside the cluster comes as one page. However large that is, one request may have it. */
 const MAX_CHARGED_BYTES = 64 * MIB;

@@ -1,11 +1,11 @@
 import { rmSync } from 'node:fs';
 import t from 'tap';
-import { login } from '../../src/client/cluster/login.js';
-import { connect } from '../../src/index.js';
-import { Cluster } from '../lab/cluster.js';
-import { scratchFolder } from '../lab/files.js';
-import { ask, clientOf, startWeb } from '../lab/gateway.js';
-import { until } from '../lab/until.js';
+import { login } from '../../../src/client/cluster/login.js';
+import { connect } from '../../../src/index.js';
+import { Cluster } from '../../lab/cluster.js';
+import { scratchFolder } from '../../lab/files.js';
+import { ask, clientOf, startWeb } from '../../lab/gateway.js';
+import { until } from '../../lab/until.js';
 
 /** Signing in and out, and what users, guests and the audit are told. */
 

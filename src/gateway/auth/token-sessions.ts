@@ -1,21 +1,21 @@
 import { timingSafeEqual } from 'node:crypto';
-import { abortable } from '../base/abort.js';
-import { every, systemClock } from '../base/clock.js';
-import { hasCode, LanStoreError } from '../base/errors.js';
-import { RateLimit } from '../base/rate-limit.js';
-import { MINUTE_MS } from '../base/values/units.js';
+import { abortable } from '../../base/abort.js';
+import { every, systemClock } from '../../base/clock.js';
+import { hasCode, LanStoreError } from '../../base/errors.js';
+import { RateLimit } from '../../base/rate-limit.js';
+import { MINUTE_MS } from '../../base/values/units.js';
 import {
   Bearer,
   type ClusterLocator,
   looksLikeToken,
   newMemoryPools,
   type Session,
-} from '../client/index.js';
-import type { Exchange } from './http/exchange.js';
-import { HttpError } from './http/http-error.js';
-import type { Account, MemoryBudget, Party } from './memory/memory-budget.js';
-import { SESSION_BYTES, SHARED_LIMITS } from './memory/memory-costs.js';
-import { RecentMap } from './http/recent-map.js';
+} from '../../client/index.js';
+import type { Exchange } from '../http/exchange.js';
+import { HttpError } from '../http/http-error.js';
+import type { Account, MemoryBudget, Party } from '../memory/memory-budget.js';
+import { SESSION_BYTES, SHARED_LIMITS } from '../memory/memory-costs.js';
+import { RecentMap } from '../http/recent-map.js';
 
 const IDLE_MS = 5 * MINUTE_MS;
 /** The nodes check a token with every call. This only tells a bad token from a closed path. */

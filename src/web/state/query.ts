@@ -1,7 +1,7 @@
 import { useEffect, useState } from 'preact/hooks';
-import { messageOf } from '../base/errors.js';
-import { type ApiInput, type ApiName, type ApiOutput, ask, isRefusal } from './api.js';
-import { Cell, useCell } from './cell.js';
+import { messageOf } from '../../base/errors.js';
+import { type ApiInput, type ApiName, type ApiOutput, ask, isRefusal } from '../api.js';
+import { Cell, useCell } from './observable.js';
 
 /** Pages stay live by asking again. A stream for each tab would use up a browser's six connections. */
 

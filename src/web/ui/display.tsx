@@ -9,7 +9,7 @@ import {
 } from 'lucide-preact';
 import type { ComponentChildren, VNode } from 'preact';
 import { useId } from 'preact/hooks';
-import type { Query } from '../query.js';
+import type { Query } from '../state/query.js';
 
 export type Level = 'safe' | 'info' | 'warning' | 'danger' | 'unknown';
 

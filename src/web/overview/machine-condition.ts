@@ -1,7 +1,7 @@
 import { ArrowDownToLine, Check, HardDrive, type LucideIcon, Moon, X } from 'lucide-preact';
 import { formatDuration } from '../../base/values/units.js';
 import type { Machine } from '../api.js';
-import type { Level } from '../ui/parts.js';
+import type { Level } from '../ui/display.js';
 
 export const FULL_SHARE = 0.9;
 

@@ -1,5 +1,5 @@
-import { encodePath } from '../base/paths.js';
-import { Cell } from './cell.js';
+import { encodePath } from '../../base/paths.js';
+import { Cell } from './observable.js';
 
 /** `#/PAGE`, or `#/files/PATH`. */
 export interface Route {
