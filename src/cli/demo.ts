@@ -23,7 +23,7 @@ import { print } from './output/output.js';
 const PROGRAM = fileURLToPath(new URL('main.js', import.meta.url));
 const SAMPLE_PATH = '/demo/sample.bin';
 const SAMPLE_BYTES = 16 * MIB;
-const START_MS = 90_000;
+const START_TIMEOUT_MS = 90_000;
 
 interface DemoNode {
   name: string;
@@ -51,7 +51,7 @@ export async function demo(count: number, signal: AbortSignal): Promise<void> {
       await storeSample(store, status, signal);
       // Here and not in a node, so that any node can be killed.
       gateway = await startOwnGateway(connected, { host: '127.0.0.1', port: 0 }, undefined, signal);
-      await suggest(home, nodes, status, gateway.link);
+      await printNextSteps(home, nodes, status, gateway.link);
       await Promise.race([once(signal, 'abort'), Promise.all(nodes.map(exitOf))]);
     } finally {
       await gateway?.close();
@@ -107,7 +107,7 @@ async function untilReady(
   nodes: DemoNode[],
   signal: AbortSignal,
 ): Promise<ClusterStatus> {
-  for (const untilMs = systemClock.nowMs() + START_MS; systemClock.nowMs() < untilMs;) {
+  for (const untilMs = systemClock.nowMs() + START_TIMEOUT_MS; systemClock.nowMs() < untilMs;) {
     const dead = nodes.find(hasExited);
     if (dead)
       throw new LanStoreError(
@@ -154,7 +154,7 @@ async function storeSample(
   await print('Read it back: every byte is the same.');
 }
 
-function suggest(
+function printNextSteps(
   home: string,
   nodes: DemoNode[],
   { code, nodes: states }: ClusterStatus,

@@ -1,11 +1,11 @@
 import { systemClock } from '../base/clock.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
 import type { Bearer, ClusterLocator } from '../client/index.js';
-import { Bearers, type Owner } from './auth/token-sessions.js';
-import { answerOptions, answerTop, serveDav } from './dav/dav.js';
-import { Saves } from './dav/save-tracker.js';
+import { TokenSessions, type GatewayOwner } from './auth/token-sessions.js';
+import { answerOptions, answerRootPropfind, serveDav } from './dav/dav.js';
+import { SaveTracker } from './dav/save-tracker.js';
 import { decodePath, type Exchange } from './http/exchange.js';
-import { limitGarbage } from './memory/forced-gc.js';
+import { startForcedGc } from './memory/forced-gc.js';
 import { HttpError } from './http/http-error.js';
 import { listen, type Listener, type ListenerOptions } from './http/listener.js';
 import { MemoryBudget } from './memory/memory-budget.js';
@@ -19,7 +19,7 @@ import {
   signIn,
   signOut,
   tokenOf,
-  type Tokens,
+  type TokenAuthority,
 } from './auth/sign-in.js';
 
 const CHALLENGE = { 'www-authenticate': 'Basic realm="LanStore", charset="UTF-8"' };
@@ -28,20 +28,20 @@ const CHALLENGE = { 'www-authenticate': 'Basic realm="LanStore", charset="UTF-8"
 export async function startGateway(
   options: ListenerOptions & {
     locator: () => Promise<ClusterLocator>;
-    owner?: Owner;
+    owner?: GatewayOwner;
     budget?: MemoryBudget;
   },
 ): Promise<Listener> {
   const budget = options.budget ?? new MemoryBudget(systemClock, GATEWAY_LIMITS);
-  const bearers = new Bearers(options.locator, options.owner, budget);
-  const saves = new Saves();
+  const sessions = new TokenSessions(options.locator, options.owner, budget);
+  const saves = new SaveTracker();
 
   function asUser(
     token: string,
     exchange: Exchange,
     work: (bearer: Bearer) => Promise<void>,
   ): Promise<void> {
-    return bearers.use(token, exchange, (bearer) =>
+    return sessions.use(token, exchange, (bearer) =>
       bearer.token?.share
         ? Promise.reject(new LanStoreError('revoked', 'That is a share link, and no token.'))
         : work(bearer),
@@ -54,7 +54,7 @@ export async function startGateway(
       answerOptions(exchange);
       return;
     }
-    if (method === 'PROPFIND' && target === '/') return answerTop(exchange);
+    if (method === 'PROPFIND' && target === '/') return answerRootPropfind(exchange);
     if (/^\/dav(\/|$)/.test(target))
       return serveDav({
         exchange,
@@ -123,7 +123,7 @@ export async function startGateway(
       return;
     }
     try {
-      await bearers.use(link, exchange, (bearer) =>
+      await sessions.use(link, exchange, (bearer) =>
         serveShare(exchange, bearer, link, decodePath(within)),
       );
     } catch (error) {
@@ -137,19 +137,19 @@ export async function startGateway(
       exchange.answer(200, { 'content-type': 'text/plain' }, 'ok\n');
       return;
     }
-    const tokens: Tokens = {
+    const tokens: TokenAuthority = {
       check: (token) => asUser(token, exchange, (bearer) => bearer.check(exchange.signal)),
-      revoke: (token) => bearers.revoke(token, exchange),
+      revoke: (token) => sessions.revoke(token, exchange),
     };
     if (target === '/login') return signIn(exchange, tokens);
     if (target === '/logout') return signOut(exchange, tokens);
     const [, link, within = ''] = /^\/s\/([^/]+)(.*)$/.exec(target) ?? [];
     return link === undefined ? serveUser(exchange) : serveLink(exchange, link, within);
   });
-  const stopLimiting = limitGarbage();
+  const stopForcedGc = startForcedGc();
   const close = (): Promise<void> => {
-    stopLimiting();
-    return listener.close().finally(() => bearers.close());
+    stopForcedGc();
+    return listener.close().finally(() => sessions.close());
   };
   return { url: listener.url, close };
 }

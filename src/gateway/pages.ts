@@ -101,7 +101,7 @@ export async function answerFolder(
       entry.outside ? `${entry.outside}, not protected by the cluster` : '',
     ];
     const row = `<tr><td><a href="${escapeMarkup(`${base.replace(/\/$/, '')}/${encodeURIComponent(entry.name)}${end}`)}">${escapeMarkup(entry.name + end)}</a><td>${cells.join('<td>')}`;
-    exchange.account.hold(2 * row.length);
+    exchange.account.reserve(2 * row.length);
     rows.push(row);
   }
   answerPage(

@@ -60,7 +60,7 @@ export async function serveShare(
   if (found.entry.holds)
     return answerFolder(exchange, remote, found, `/s/${link}${encodePath(within)}`);
   // Before the link is used up, so that a refusal leaves it good.
-  if (share.once) exchange.account.hold(SESSION_BYTES + TRANSFER_BYTES);
+  if (share.once) exchange.account.reserve(SESSION_BYTES + TRANSFER_BYTES);
   if (!share.once || exchange.method === 'HEAD')
     return serveFile(exchange, remote, found, share.once);
   const last = await bearer.useUp(signal);

@@ -11,16 +11,16 @@ import { MemoryBudget } from './memory/memory-budget.js';
 import { serveFile } from './http/serve-file.js';
 
 /** For about 20 ranges at once. A player asks for two or three. */
-const PLAYER_LIMITS = { heldBytes: 1024 * MIB, lentBytes: 0 };
+const PLAYER_LIMITS = { reservedBytes: 1024 * MIB, lentBytes: 0 };
 
 /** Serves one file on loopback, at an address that cannot be guessed, with this user's own rights and cache. */
 export async function serveOneFile(
   reading: ReadBackend,
   file: Listed,
-  onTrouble: (error: unknown) => void,
+  onError: (error: unknown) => void,
 ): Promise<Listener> {
   const secret = systemRandom.bytes(24).toString('base64url');
-  const options: ListenerOptions = { at: { host: '127.0.0.1', port: 0 }, onTrouble };
+  const options: ListenerOptions = { at: { host: '127.0.0.1', port: 0 }, onError };
   const budget = new MemoryBudget(systemClock, PLAYER_LIMITS);
   const listener = await listen(options, budget, (exchange) => {
     const [, given = '', name = ''] = /^\/([^/]*)\/([^/]*)$/.exec(exchange.target) ?? [];

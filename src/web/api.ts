@@ -4,15 +4,15 @@ import { toast } from './ui/toasts.js';
 
 export type { ApiInput, ApiName, ApiOutput };
 export type Status = ApiOutput<'status'>;
-export type Machine = Status['nodes'][number];
+export type MachineJson = Status['nodes'][number];
 export type Me = ApiOutput<'me'>;
-export type User = ApiOutput<'users'>[number];
+export type UserJson = ApiOutput<'users'>[number];
 export type Item = ApiOutput<'list'>['folder'];
 
 export const NO_GATEWAY = 'The gateway does not answer. Is its machine on?';
 
 /** The gateway has answered, and the answer is no. */
-export class Refusal extends Error {
+export class GatewayError extends Error {
   constructor(
     readonly status: number,
     body: string,
@@ -22,8 +22,8 @@ export class Refusal extends Error {
   }
 }
 
-export function isRefusal(error: unknown, ...statuses: number[]): boolean {
-  return error instanceof Refusal && statuses.includes(error.status);
+export function hasStatus(error: unknown, ...statuses: number[]): boolean {
+  return error instanceof GatewayError && statuses.includes(error.status);
 }
 
 /** Fails with the gateway's own words. */
@@ -33,10 +33,10 @@ export async function request(url: string, init: RequestInit): Promise<Response>
   });
   if (response.status === 401) location.assign('/login');
   if (response.ok) return response;
-  throw new Refusal(response.status, await response.text());
+  throw new GatewayError(response.status, await response.text());
 }
 
-export async function ask<N extends ApiName>(
+export async function callApi<N extends ApiName>(
   name: N,
   input: ApiInput<N>,
   signal?: AbortSignal,
@@ -51,8 +51,11 @@ export async function ask<N extends ApiName>(
 }
 
 /** For what the user has asked for, whose warnings they must see. */
-export async function act<N extends ApiName>(name: N, input: ApiInput<N>): Promise<ApiOutput<N>> {
-  const { result, warnings } = await ask(name, input);
+export async function perform<N extends ApiName>(
+  name: N,
+  input: ApiInput<N>,
+): Promise<ApiOutput<N>> {
+  const { result, warnings } = await callApi(name, input);
   for (const warning of warnings) if (!wasAccepted(warning)) toast('warning', warning);
   return result;
 }

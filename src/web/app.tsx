@@ -13,7 +13,7 @@ import {
 import type { VNode } from 'preact';
 import { useEffect, useRef } from 'preact/hooks';
 import type { Me } from './api.js';
-import { useCell } from './state/observable.js';
+import { useObservable } from './state/observable.js';
 import { Browser } from './files/browser.js';
 import { Links } from './files/links.js';
 import { Trash } from './files/trash.js';
@@ -43,7 +43,7 @@ export function App(): VNode {
   const { data: me } = useQuery('me', {}, USER_MS);
   const isAdmin = me?.roles.includes('admin') ?? false;
   const pages = PAGES.filter(({ isForAdmins }) => isAdmin || !isForAdmins);
-  const asked = useCell(route);
+  const asked = useObservable(route);
   const current = pages.find(({ page }) => page === asked.page);
   const page = current?.page ?? 'overview';
   // A room full of students need not ask as often as whoever is watching.
@@ -102,7 +102,7 @@ export function App(): VNode {
 }
 
 function Account({ me }: { me: Me | undefined }): VNode {
-  const dark = useCell(isDark);
+  const dark = useObservable(isDark);
   const label = `Switch to the ${dark ? 'light' : 'dark'} theme`;
   return (
     <form class="account" method="post" action="/logout">

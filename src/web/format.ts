@@ -1,21 +1,21 @@
-const MOMENT = new Intl.DateTimeFormat(undefined, { dateStyle: 'medium', timeStyle: 'short' });
-const CLOCK = new Intl.DateTimeFormat(undefined, { timeStyle: 'medium' });
+const DATE_TIME = new Intl.DateTimeFormat(undefined, { dateStyle: 'medium', timeStyle: 'short' });
+const TIME = new Intl.DateTimeFormat(undefined, { timeStyle: 'medium' });
 
 export const byName = new Intl.Collator(undefined, { numeric: true }).compare;
 
 /** JSON has null for a date that is out of range. */
-export function formatMoment(moment: string | number | null): string {
-  return moment === null ? '' : MOMENT.format(new Date(moment));
+export function formatDateTime(moment: string | number | null): string {
+  return moment === null ? '' : DATE_TIME.format(new Date(moment));
 }
 
 /** The time alone if it is today's. */
 export function formatRecent(timeMs: number): string {
   return new Date(timeMs).toDateString() === new Date().toDateString()
-    ? CLOCK.format(timeMs)
-    : formatMoment(timeMs);
+    ? TIME.format(timeMs)
+    : formatDateTime(timeMs);
 }
 
-export function formatShare(share: number): string {
+export function formatPercent(share: number): string {
   return `${Math.round(100 * share)}%`;
 }
 

@@ -1,8 +1,8 @@
 import type { VNode } from 'preact';
 import { checkSetting, isSettingKey } from '../base/values/setting-values.js';
-import { act, ask } from './api.js';
+import { perform, callApi } from './api.js';
 import { useQuery } from './state/query.js';
-import { Field, openForm, type Typed } from './ui/forms.js';
+import { Field, openForm, type FieldReader } from './ui/forms.js';
 import { Loaded, Notice, PageHead } from './ui/display.js';
 import { Table } from './ui/table.js';
 import { toast } from './ui/toasts.js';
@@ -11,7 +11,10 @@ const CANNOT_BE_UNDONE =
   'Lowering it deletes what is beyond the new limit, for every user. That cannot be undone.';
 
 /** One that is not here, because the nodes are of a later release, is shown without words. */
-const WORDS: Record<string, { meaning: string; hint: string; caution?: string } | undefined> = {
+const DESCRIPTIONS: Record<
+  string,
+  { meaning: string; hint: string; caution?: string } | undefined
+> = {
   code: {
     meaning: 'Data and parity shards. Any M machines can fail.',
     hint: 'auto, or K+M such as 7+3.',
@@ -77,17 +80,17 @@ const WORDS: Record<string, { meaning: string; hint: string; caution?: string } 
 };
 
 function openSetting(key: string, value: string): void {
-  const { meaning, hint, caution } = WORDS[key] ?? {};
+  const { meaning, hint, caution } = DESCRIPTIONS[key] ?? {};
   let warnings: string[] = [];
-  const preview = async (typed: Typed): Promise<string[]> => {
+  const preview = async (typed: FieldReader): Promise<string[]> => {
     if (key === 'code')
       ({ warnings } = (
-        await ask('previewCode', { code: checkSetting(key, typed('value')) })
+        await callApi('previewCode', { code: checkSetting(key, typed('value')) })
       ).result);
     return warnings;
   };
-  const submit = async (typed: Typed): Promise<void> => {
-    await act('setSetting', { key, value: typed('value') });
+  const submit = async (typed: FieldReader): Promise<void> => {
+    await perform('setSetting', { key, value: typed('value') });
     toast(warnings.length > 0 ? 'warning' : 'safe', [`${key} is saved.`, ...warnings].join(' '));
   };
   openForm(
@@ -102,7 +105,7 @@ function openSetting(key: string, value: string): void {
         hint={hint}
         parse={(typed, warn) => isSettingKey(key) && checkSetting(key, typed, warn)}
         required
-        isFirst
+        hasFocus
       />
       {caution && <Notice level="warning">{caution}</Notice>}
     </>,
@@ -127,7 +130,7 @@ export function SettingsPage({ mayManage }: { mayManage: boolean }): VNode {
                   cell: ([key]) => (
                     <>
                       <strong>{key}</strong>
-                      <small>{WORDS[key]?.meaning}</small>
+                      <small>{DESCRIPTIONS[key]?.meaning}</small>
                     </>
                   ),
                 },

@@ -83,7 +83,7 @@ t.test('a warning, no quorum, and no answer', async (t) => {
 
   await cluster.kill(2);
   await until('there is no leader', async () => (await store.status()).leader === null);
-  const [check, events, metrics, stranger] = await Promise.all([
+  const [check, events, metrics, byAddress] = await Promise.all([
     cluster.run('status', '--check'),
     cluster.ok('events', '--json'),
     scrape(),
@@ -93,5 +93,5 @@ t.test('a warning, no quorum, and no answer', async (t) => {
   t.equal(check.stderr, '');
   t.ok((JSON.parse(events) as ClusterEvent[]).some(({ kind }) => kind === 'quorum-lost'));
   t.match(metrics, 'lanstore_needed_nodes{purpose="quorum"} 1\n');
-  t.match(stranger, { code: 3, stdout: /^LANSTORE UNKNOWN - .*\n$/ });
+  t.match(byAddress, { code: 3, stdout: /^LANSTORE UNKNOWN - .*\n$/ });
 });

@@ -5,16 +5,16 @@ import { remotePath, userName } from '../options/parsers.js';
 import { LOG_FORMATS, LOG_LEVELS } from '../output/log.js';
 import { printable } from '../output/output.js';
 import { continueInBash, splitLine } from './line.js';
-import { findPlace, type Place } from './position.js';
-import { askCluster, remotePathsAfter } from './remote.js';
+import { findPosition, type CursorPosition } from './position.js';
+import { queryCluster, remotePathsAfter } from './remote.js';
 import type { Shell } from './scripts.js';
 
-interface Candidate {
+interface Completion {
   value: string;
   description?: string;
 }
 
-type Local = 'files' | 'folders';
+type ShellCompletion = 'files' | 'folders';
 
 /** The reply to a Tab, as scripts.ts describes it. `word` is the end of the line that bash will replace. */
 export async function answer(
@@ -26,43 +26,44 @@ export async function answer(
   const line = splitLine(text, shell === 'fish' ? "'\\" : '');
   if (/^[\d&]?[<>]+$/.test(line.words.at(-1) ?? '')) return 'files\n';
   const start = line.words.findIndex((one) => !/^\w+=/.test(one)) + 1;
-  const place = findPlace(program, line.words.slice(start), line.current);
-  const found = await candidatesAt(place);
+  const position = findPosition(program, line.words.slice(start), line.current);
+  const found = await completionsAt(position);
   if (typeof found === 'string') return `${found}\n`;
   const replies = found
-    .filter(({ value }) => value.startsWith(place.typed) && printable(value) === value)
+    .filter(({ value }) => value.startsWith(position.typed) && printable(value) === value)
     .flatMap(({ value, description = '' }) => {
       if (shell !== 'bash') return `${value}\t${printable(description)}`;
-      const rest = continueInBash(line, value.slice(place.typed.length));
+      const rest = continueInBash(line, value.slice(position.typed.length));
       return rest === undefined ? [] : word + rest;
     });
   return ['words', ...replies, ''].join('\n');
 }
 
-async function candidatesAt(place: Place): Promise<Candidate[] | Local> {
-  const { command, slot, typed } = place;
+async function completionsAt(position: CursorPosition): Promise<Completion[] | ShellCompletion> {
+  const { command, parameter, typed } = position;
   const help = command.createHelp();
   const options = help
     .visibleOptions(command)
     .map(({ long, short, description }) => ({ value: long ?? short ?? '', description }));
-  if (place.takesOption && typed.startsWith('-')) return options;
-  if (place.takesCommand && command.commands.length > 0)
+  if (position.takesOption && typed.startsWith('-')) return options;
+  if (position.takesCommand && command.commands.length > 0)
     return help
       .visibleCommands(command)
       .map((one) => ({ value: one.name(), description: one.description() }));
-  if (!slot) return place.takesOption ? options : [];
-  const values = await valuesOf(slot, place);
+  if (!parameter) return position.takesOption ? options : [];
+  const values = await valuesOf(parameter, position);
   return typeof values === 'string' ? values : values.map((value) => ({ value }));
 }
 
 /** Goes by the slot's choices, its parser, or the name that the help shows for it. */
 async function valuesOf(
-  slot: Option | Argument,
-  { command, typed }: Place,
-): Promise<readonly string[] | Local> {
-  if (slot.argChoices) return slot.argChoices;
-  const name = slot instanceof Option ? /[<[](\w+)/.exec(slot.flags)?.[1] : slot.name();
-  if (name === 'remote' || slot.parseArg === remotePath) {
+  parameter: Option | Argument,
+  { command, typed }: CursorPosition,
+): Promise<readonly string[] | ShellCompletion> {
+  if (parameter.argChoices) return parameter.argChoices;
+  const name =
+    parameter instanceof Option ? /[<[](\w+)/.exec(parameter.flags)?.[1] : parameter.name();
+  if (name === 'remote' || parameter.parseArg === remotePath) {
     // As in `put a b /c`, where only the last path is remote.
     const mayBeLocal = command.usage().includes('<local...>') && typed !== '';
     const paths = /^(\/|$)/.test(typed) ? await remotePathsAfter(typed) : [];
@@ -71,16 +72,16 @@ async function valuesOf(
   if (name === 'local' || name === 'file') return 'files';
   if (name === 'dir' || name === 'folder') return 'folders';
   if (name === 'key') return SETTING_KEYS;
-  if (slot.name() === 'log-level') return LOG_LEVELS;
-  if (slot.name() === 'log-format') return LOG_FORMATS;
-  if (slot.name() === 'interface') return Object.keys(networkInterfaces());
-  if (slot.parseArg === userName)
-    return askCluster(async (store, stop) => (await store.access.users(stop)).map(nameOf));
+  if (parameter.name() === 'log-level') return LOG_LEVELS;
+  if (parameter.name() === 'log-format') return LOG_FORMATS;
+  if (parameter.name() === 'interface') return Object.keys(networkInterfaces());
+  if (parameter.parseArg === userName)
+    return queryCluster(async (store, stop) => (await store.access.users(stop)).map(nameOf));
   if (
     name === 'node' ||
     (/^names?$/.test(name ?? '') && [command, command.parent].some(isAboutNodes))
   )
-    return askCluster(async (store, stop) => (await store.status(stop)).nodes.map(nameOf));
+    return queryCluster(async (store, stop) => (await store.status(stop)).nodes.map(nameOf));
   return [];
 }
 

@@ -1,5 +1,5 @@
 /** A command line as far as it is typed. Nothing in it is expanded or run. */
-export interface Line {
+export interface TypedLine {
   /** The finished words, without their quotes. */
   words: string[];
   /** The word at the cursor, which may be empty. */
@@ -11,10 +11,10 @@ export interface Line {
 }
 
 /** Unlike the others, fish takes `\'` and `\\` as escapes between single quotes. */
-export function splitLine(text: string, escapedInSingleQuotes = ''): Line {
+export function splitLine(text: string, escapedInSingleQuotes = ''): TypedLine {
   const words: string[] = [];
   let word: string | undefined = undefined;
-  let quote: Line['quote'] = undefined;
+  let quote: TypedLine['quote'] = undefined;
   let isEscaping = false;
   for (const character of text) {
     if (isEscaping) {
@@ -44,7 +44,7 @@ export function splitLine(text: string, escapedInSingleQuotes = ''): Line {
  * What to type after the line so that bash reads `rest`, or undefined if nothing would do. Bash
  * inserts a reply as it is, so this is all that keeps a file's name from being run.
  */
-export function continueInBash({ quote, isEscaping }: Line, rest: string): string | undefined {
+export function continueInBash({ quote, isEscaping }: TypedLine, rest: string): string | undefined {
   const typed =
     quote === "'"
       ? rest.replaceAll("'", "'\\''")

@@ -1,10 +1,10 @@
 import type { Argument, Command, Option } from 'commander';
 
 /** Where the word at the cursor stands in the program's grammar. */
-export interface Place {
+export interface CursorPosition {
   command: Command;
   /** The option or argument whose value it would be. */
-  slot: Option | Argument | undefined;
+  parameter: Option | Argument | undefined;
   /** Whether it may name a subcommand, and whether an option. */
   takesCommand: boolean;
   takesOption: boolean;
@@ -17,7 +17,7 @@ function optionNamed(command: Command, word: string): Option | undefined {
 }
 
 /** `words` are those between the program's name and the current one. */
-export function findPlace(program: Command, words: string[], current: string): Place {
+export function findPosition(program: Command, words: string[], current: string): CursorPosition {
   let command = program;
   let operands = 0;
   let takesOption = true;
@@ -40,11 +40,11 @@ export function findPlace(program: Command, words: string[], current: string): P
   }
   const value = { command, takesCommand: false, takesOption: false };
   if (waiting && (waiting.required || !current.startsWith('-')))
-    return { ...value, slot: waiting, typed: current };
+    return { ...value, parameter: waiting, typed: current };
   const [, name, typed] = /^(--[a-z-]+)=(.*)$/s.exec(current) ?? [];
   if (takesOption && name !== undefined && typed !== undefined)
-    return { ...value, slot: optionNamed(command, name), typed };
+    return { ...value, parameter: optionNamed(command, name), typed };
   const last = command.registeredArguments.at(-1);
-  const slot = command.registeredArguments[operands] ?? (last?.variadic ? last : undefined);
-  return { command, slot, takesCommand: operands === 0, takesOption, typed: current };
+  const parameter = command.registeredArguments[operands] ?? (last?.variadic ? last : undefined);
+  return { command, parameter, takesCommand: operands === 0, takesOption, typed: current };
 }

@@ -6,30 +6,30 @@ import type { LanStore } from '../../client/store.js';
 
 /** Candidates that only the cluster knows. Any trouble means that there are none. */
 
-const WAIT_MS = 1500;
+const TIMEOUT_MS = 1500;
 const MAX_PATHS = 10_000;
 
-type Question = (store: LanStore, stop: { signal: AbortSignal }) => Promise<string[]>;
+type ClusterQuery = (store: LanStore, stop: { signal: AbortSignal }) => Promise<string[]>;
 
-async function ask(question: Question, options: ConnectOptions): Promise<string[]> {
+async function runQuery(query: ClusterQuery, options: ConnectOptions): Promise<string[]> {
   const store = await connect(options);
   try {
-    const signal = AbortSignal.timeout(WAIT_MS);
-    return await abortable(question(store, { signal }), signal);
+    const signal = AbortSignal.timeout(TIMEOUT_MS);
+    return await abortable(query(store, { signal }), signal);
   } finally {
-    await abortable(store.close(), AbortSignal.timeout(WAIT_MS));
+    await abortable(store.close(), AbortSignal.timeout(TIMEOUT_MS));
   }
 }
 
-export function askCluster(question: Question): Promise<string[]> {
-  return ask(question, { cache: false }).catch(() => []);
+export function queryCluster(query: ClusterQuery): Promise<string[]> {
+  return runQuery(query, { cache: false }).catch(() => []);
 }
 
 /** From the cache if the cluster is away. Never a part of them, which a shell would complete too far. */
 export function remotePathsAfter(typed: string): Promise<string[]> {
   const folder = typed.slice(0, typed.lastIndexOf('/') + 1) || '/';
   let hasAnswered = false;
-  const question: Question = async (store, stop) => {
+  const query: ClusterQuery = async (store, stop) => {
     const paths: string[] = [];
     // A file would list itself.
     if ((await store.stat(folder, stop)).type !== 'directory') return [];
@@ -40,11 +40,11 @@ export function remotePathsAfter(typed: string): Promise<string[]> {
     }
     return paths;
   };
-  return ask(question, { cache: false })
+  return runQuery(query, { cache: false })
     .catch((error: unknown) =>
       hasAnswered || hasCode(error, 'not-found', 'not-a-directory', 'denied')
         ? []
-        : ask(question, { offline: true }),
+        : runQuery(query, { offline: true }),
     )
     .catch(() => []);
 }

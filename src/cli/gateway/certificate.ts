@@ -12,16 +12,16 @@ import type { Tls } from '../../gateway/http/listener.js';
 import { writeDurably } from '../../persist/durable-file.js';
 
 /** Apple's systems refuse a longer one. */
-const LIFE_MS = 820 * DAY_MS;
-const RENEW_MS = 30 * DAY_MS;
+const LIFETIME_MS = 820 * DAY_MS;
+const RENEW_BEFORE_MS = 30 * DAY_MS;
 
-export interface TlsChoice {
+export interface TlsPaths {
   cert?: string | undefined;
   key?: string | undefined;
 }
 
 /** The admin's files. One file may hold both. */
-export function readTls({ cert = '', key = cert }: TlsChoice): Tls {
+export function readTls({ cert = '', key = cert }: TlsPaths): Tls {
   const read = (path: string): string => {
     try {
       return readFileSync(path, 'utf8');
@@ -42,7 +42,7 @@ export function readTls({ cert = '', key = cert }: TlsChoice): Tls {
 }
 
 /** Kept in a folder, and made anew only when it nears its end or lacks the listening address: clients have been told to trust it. */
-export async function ownTls(
+export async function selfSignedTls(
   folder: string,
   host: string,
   clusterId: string,
@@ -54,7 +54,7 @@ export async function ownTls(
   const load = (): Tls & { path: string; fingerprint: string } => {
     const tls = readTls({ cert: path, key: keyPath });
     const made = new X509Certificate(tls.cert);
-    if (!covers(made) || Date.parse(made.validTo) - Date.now() < RENEW_MS)
+    if (!covers(made) || Date.parse(made.validTo) - Date.now() < RENEW_BEFORE_MS)
       throw new Error('It needs renewing.');
     return { ...tls, path, fingerprint: made.fingerprint256 };
   };
@@ -79,7 +79,7 @@ export async function ownTls(
       keyType: 'ec',
       algorithm: 'sha256',
       notBeforeDate: new Date(Date.now() - DAY_MS),
-      notAfterDate: new Date(Date.now() + LIFE_MS),
+      notAfterDate: new Date(Date.now() + LIFETIME_MS),
       extensions: [
         { name: 'basicConstraints', cA: false },
         { name: 'extKeyUsage', serverAuth: true },

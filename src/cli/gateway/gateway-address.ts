@@ -13,15 +13,15 @@ import { printWarning } from '../output/output.js';
 /** Which gateway a link should name. */
 
 /** In the home of a user while their own gateway runs. */
-const noteFile = new RecordFile<{ url: string; pid: string }>(
+const gatewayFile = new RecordFile<{ url: string; pid: string }>(
   1,
   field.object({ url: field.text, pid: field.text }),
 );
 
 /** Returns the function that takes the note back. */
-export async function noteOwnGateway(home: string, url: string): Promise<() => void> {
+export async function recordOwnGateway(home: string, url: string): Promise<() => void> {
   const path = join(home, 'gateway.json');
-  await noteFile.write(path, { url, pid: String(process.pid) });
+  await gatewayFile.write(path, { url, pid: String(process.pid) });
   return () => rmSync(path, { force: true });
 }
 
@@ -32,7 +32,7 @@ export function checkGatewayUrl(typed: string): string {
 
 /** A node's before the user's own, and one that others can reach before one on loopback. */
 export async function bestGateway(store: LanStore, stop: Abortable): Promise<string> {
-  const own = await noteFile.read(join(defaultHome(), 'gateway.json')).catch(() => undefined);
+  const own = await gatewayFile.read(join(defaultHome(), 'gateway.json')).catch(() => undefined);
   const { nodes } = await store.status(stop);
   const ofNodes = gatewaysOf(nodes);
   const all = [...(own && isRunning(Number(own.pid)) ? [own.url] : []), ...ofNodes];

@@ -9,7 +9,7 @@ import { makeFolderDurably } from '../../persist/durable-file.js';
 import { clusterIdOf } from '../../security/keys.js';
 import { networkOptions } from '../options/network-flags.js';
 import type { ServeFlags } from '../options/serve-flags.js';
-import { ownTls, readTls } from './certificate.js';
+import { selfSignedTls, readTls } from './certificate.js';
 
 interface TlsFlags {
   tlsCert?: string | undefined;
@@ -22,15 +22,15 @@ export async function tlsFor(
   { tlsCert, tlsKey }: TlsFlags,
   folder: string,
   clusterId: string,
-  tell: (note: string) => void,
+  report: (note: string) => void,
 ): Promise<Tls | undefined> {
   if (tlsCert !== undefined) return readTls({ cert: tlsCert, key: tlsKey });
   if (tlsKey !== undefined)
     throw new LanStoreError('invalid-argument', '--tls-key needs --tls-cert.');
   if (isLocalHost(host)) return undefined;
   await makeFolderDurably(folder);
-  const { path, fingerprint, cert, key } = await ownTls(folder, host, clusterId);
-  tell(`Clients must trust ${path}, whose SHA-256 is ${fingerprint}.`);
+  const { path, fingerprint, cert, key } = await selfSignedTls(folder, host, clusterId);
+  report(`Clients must trust ${path}, whose SHA-256 is ${fingerprint}.`);
   return { cert, key };
 }
 
@@ -60,7 +60,7 @@ export async function startNodeGateway(
     at,
     tls,
     locator,
-    onTrouble: (error) => logger.error({ err: error }, 'The gateway has failed a request'),
+    onError: (error) => logger.error({ err: error }, 'The gateway has failed a request'),
   });
   logger.info({ url: listener.url }, 'The gateway is listening');
   return listener;

@@ -4,18 +4,18 @@ import type { ListenAddress } from '../../base/values/listen-address.js';
 import { DAY_MS } from '../../base/values/units.js';
 import { ownAddress, urlAt } from '../../client/cluster/gateway-urls.js';
 import { type Connected, connectParts } from '../../client/connect.js';
-import type { Owner } from '../../gateway/auth/token-sessions.js';
+import type { GatewayOwner } from '../../gateway/auth/token-sessions.js';
 import { startGateway } from '../../gateway/gateway.js';
 import type { Tls } from '../../gateway/http/listener.js';
 import { clusterIdOf } from '../../security/keys.js';
 import { newToken } from '../../security/token.js';
 import { interruption } from '../interrupt.js';
 import { type OutputFlags, print, printError, printNote, printWarning } from '../output/output.js';
-import { noteOwnGateway } from './gateway-address.js';
+import { recordOwnGateway } from './gateway-address.js';
 import { tlsFor } from './start-gateway.js';
 
-const SIGN_IN_MS = 30 * DAY_MS;
-const FAREWELL_MS = 2000;
+const SIGN_IN_TTL_MS = 30 * DAY_MS;
+const REVOKE_TIMEOUT_MS = 2000;
 
 export interface OwnGateway {
   url: string;
@@ -57,29 +57,29 @@ export async function startOwnGateway(
     for (const cleanUp of cleanUps.reverse()) await cleanUp();
   };
   try {
-    const owner: Owner = { secret: newToken(session.random), session };
+    const owner: GatewayOwner = { secret: newToken(session.random), session };
     const listener = await startGateway({
       at,
       tls,
       owner,
       locator: () => Promise.resolve(locator),
-      onTrouble: (error) => printError(messageOf(error)),
+      onError: (error) => printError(messageOf(error)),
     });
     cleanUps.push(() => listener.close());
     const url = urlAt(listener.url, ownAddress());
-    cleanUps.push(await noteOwnGateway(home, url));
+    cleanUps.push(await recordOwnGateway(home, url));
     let token: string | undefined;
     cleanUps.push(
       () =>
         token &&
         store.access
-          .revokeToken(token, { signal: AbortSignal.timeout(FAREWELL_MS) })
+          .revokeToken(token, { signal: AbortSignal.timeout(REVOKE_TIMEOUT_MS) })
           .catch(() => undefined),
     );
     const newLink = async (): Promise<string> => {
       // Without a leader no token can be made, and that is when the dashboard is needed most.
       token = await store.access
-        .createToken({ ttlMs: SIGN_IN_MS, name: 'lanstore web', signal })
+        .createToken({ ttlMs: SIGN_IN_TTL_MS, name: 'lanstore web', signal })
         .catch((error: unknown) => {
           if (!hasCode(error, 'unavailable')) throw error;
           printWarning(error.message);

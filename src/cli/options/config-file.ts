@@ -13,7 +13,7 @@ import { checkPeer } from './network-flags.js';
 import { type ServeFlags, VALUE_PARSERS } from './serve-flags.js';
 
 const MAX_CONFIG_BYTES = 1024 * 1024;
-export const KEYS = [...Object.keys(VALUE_PARSERS), 'ipv6', 'peer', 'class-hours'];
+export const CONFIG_KEYS = [...Object.keys(VALUE_PARSERS), 'ipv6', 'peer', 'class-hours'];
 /** With their flags. */
 export const PATH_KEYS = [
   ['data', 'data'],
@@ -112,8 +112,8 @@ function readLine(line: string, flags: ServeFlags, warn: Warn): void {
   // The line is not quoted back, since it may be a piece of an invite.
   if (!parts) throw new Error('Write "key = value", with no sections.');
   const { key, typedKey, typedValue } = parts;
-  if (!KEYS.includes(key))
-    throw new Error(`There is no key "${typedKey}". The keys are ${KEYS.join(', ')}.`);
+  if (!CONFIG_KEYS.includes(key))
+    throw new Error(`There is no key "${typedKey}". The keys are ${CONFIG_KEYS.join(', ')}.`);
   const value = unquote(typedValue);
   if (value === '') throw new Error(`"${key}" has no value.`);
   if (key === 'peer') {

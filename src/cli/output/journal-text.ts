@@ -12,13 +12,13 @@ const MAX_SHOWN = 20;
 /** Online, the journal's changes do not show. */
 export function warnOfWaiting(store: LanStore, saved?: string): void {
   const count = store.isOffline ? 0 : store.offline.waitingCount;
-  const rival =
+  const earlier =
     count > 0 && saved !== undefined
       ? store.offline.waiting().find(({ path }) => isWithin(path, saved))
       : undefined;
-  if (rival)
+  if (earlier)
     printWarning(
-      `An earlier change to ${rival.path} is waiting, and "lanstore sync" will apply it on top of this. If it is out of date, run "lanstore sync --discard ${shellWord(rival.path)}".`,
+      `An earlier change to ${earlier.path} is waiting, and "lanstore sync" will apply it on top of this. If it is out of date, run "lanstore sync --discard ${shellWord(earlier.path)}".`,
     );
   else if (count > 0)
     printWarning(

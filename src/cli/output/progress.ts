@@ -48,7 +48,7 @@ export class ProgressLine {
 }
 
 /** Shows how the repair is going, on a terminal. */
-export async function watched<T>(
+export async function withRepairProgress<T>(
   quiet: boolean | undefined,
   work: (onStatus?: (status: ClusterStatus) => void) => Promise<T>,
 ): Promise<T> {

@@ -4,7 +4,7 @@ import type { Command } from 'commander';
 import { listed } from '../../base/text.js';
 import { defaultHome } from '../../client/cluster/profile.js';
 import { interruption } from '../interrupt.js';
-import { type ConfigValues, KEYS, PATH_KEYS } from '../options/config-file.js';
+import { type ConfigValues, CONFIG_KEYS, PATH_KEYS } from '../options/config-file.js';
 import { networkOptions } from '../options/network-flags.js';
 import { checkRemote, expandHome } from '../options/parsers.js';
 import { readToken } from '../options/secrets.js';
@@ -16,13 +16,18 @@ import {
   printWarning,
   warnOfEarlierLogin,
 } from '../output/output.js';
-import { Machine } from './target-system.js';
+import { TargetSystem } from './target-system.js';
 import { ownCommand } from './path-checks.js';
-import { CONFIG, type Installed, installService, uninstallService } from './system-service.js';
-import { installUserUnit, uninstallUserUnits, type UserJob } from './user-units.js';
+import {
+  CONFIG_PATH,
+  type InstallResult,
+  installService,
+  uninstallService,
+} from './system-service.js';
+import { installUserUnit, uninstallUserUnits, type UserUnit } from './user-units.js';
 
 export interface ServiceFlags extends ServeFlags, OutputFlags {
-  user?: UserJob['kind'];
+  user?: UserUnit['kind'];
   listen?: string;
   root?: string;
   command?: string;
@@ -52,16 +57,16 @@ function folderOf({ args: [typed] }: Command): string | undefined {
 export async function install(
   flags: ServiceFlags,
   typed: ConfigValues,
-  usage: Command,
+  cli: Command,
 ): Promise<void> {
-  const machine = new Machine(flags.root);
+  const system = new TargetSystem(flags.root);
   const command = flags.command === undefined ? ownCommand() : [resolve(flags.command)];
-  if (flags.user) return installForUser(machine, command, flags.user, flags, usage);
-  if (usage.args.length > 0 || flags.listen !== undefined)
-    usage.error('error: folders and --listen go with --user; an invite goes after --join');
-  if (flags.code !== undefined && !flags.init) usage.error('error: --code needs --init');
+  if (flags.user) return installForUser(system, command, flags.user, flags, cli);
+  if (cli.args.length > 0 || flags.listen !== undefined)
+    cli.error('error: folders and --listen go with --user; an invite goes after --join');
+  if (flags.code !== undefined && !flags.init) cli.error('error: --code needs --init');
 
-  const result = await installService(machine, {
+  const result = await installService(system, {
     command,
     values: valuesOf(flags, typed),
     config: flags.config,
@@ -71,17 +76,19 @@ export async function install(
     warn: printWarning,
     signal: interruption.signal,
   });
-  const { state, data, founded } = result;
-  if (founded?.earlierProfile !== undefined) warnOfEarlierLogin(founded.earlierProfile);
+  const { state, data, created } = result;
+  if (created?.earlierProfile !== undefined) warnOfEarlierLogin(created.earlierProfile);
   await report(
     flags,
-    { state, data, config: CONFIG, clusterId: founded?.clusterId },
+    { state, data, config: CONFIG_PATH, clusterId: created?.clusterId },
     ...describe(result, flags),
   );
 }
 
 function valuesOf(flags: ServiceFlags, typed: ConfigValues): ConfigValues {
-  const values = Object.fromEntries(Object.entries(typed).filter(([key]) => KEYS.includes(key)));
+  const values = Object.fromEntries(
+    Object.entries(typed).filter(([key]) => CONFIG_KEYS.includes(key)),
+  );
   for (const [key, name] of PATH_KEYS)
     if (flags[name] !== undefined) values[key] = [resolve(flags[name])];
   // It may come from the environment, which the service will not have.
@@ -89,7 +96,7 @@ function valuesOf(flags: ServiceFlags, typed: ConfigValues): ConfigValues {
   return { ...values, ...(name !== undefined && { interface: [name] }) };
 }
 
-function describe({ state, data, founded }: Installed, { image }: ServiceFlags): string[] {
+function describe({ state, data, created }: InstallResult, { image }: ServiceFlags): string[] {
   const states = {
     running: 'The node is running, and starts with this PC.',
     joining:
@@ -100,10 +107,10 @@ function describe({ state, data, founded }: Installed, { image }: ServiceFlags):
   };
   return [
     states[state],
-    `Its data is in ${data}, and its options are in ${CONFIG}.`,
-    ...(founded
+    `Its data is in ${data}, and its options are in ${CONFIG_PATH}.`,
+    ...(created
       ? [
-          `Created cluster ${founded.clusterId}. You are its admin, and your key is in ${defaultHome()}. Invite the other PCs:`,
+          `Created cluster ${created.clusterId}. You are its admin, and your key is in ${defaultHome()}. Invite the other PCs:`,
           '  sudo lanstore invite node --uses 30',
         ]
       : []),
@@ -111,25 +118,29 @@ function describe({ state, data, founded }: Installed, { image }: ServiceFlags):
 }
 
 async function installForUser(
-  machine: Machine,
+  system: TargetSystem,
   command: string[],
-  kind: UserJob['kind'],
+  kind: UserUnit['kind'],
   flags: ServiceFlags,
-  usage: Command,
+  cli: Command,
 ): Promise<void> {
-  const [least, most, wanted] = ARGUMENTS[kind];
-  const [, remote] = usage.args;
-  if (usage.args.length < least || usage.args.length > most)
-    usage.error(`error: --user ${kind} takes ${wanted}`);
+  const [min, max, wanted] = ARGUMENTS[kind];
+  const [, remote] = cli.args;
+  if (cli.args.length < min || cli.args.length > max)
+    cli.error(`error: --user ${kind} takes ${wanted}`);
   if (flags.listen !== undefined && kind !== 'web')
-    usage.error('error: --listen goes with --user web');
+    cli.error('error: --listen goes with --user web');
   if (remote !== undefined) checkRemote(remote);
-  const more = [
+  const extraArguments = [
     ...(remote === undefined ? [] : [remote]),
     ...(kind === 'sync' ? ['--watch'] : []),
     ...(flags.listen === undefined ? [] : ['--listen', flags.listen]),
   ];
-  const unit = await installUserUnit(machine, command, { kind, folder: folderOf(usage), more });
+  const unit = await installUserUnit(system, command, {
+    kind,
+    folder: folderOf(cli),
+    extraArguments,
+  });
   await report(
     flags,
     { unit },
@@ -140,13 +151,13 @@ async function installForUser(
   );
 }
 
-export async function uninstall(flags: ServiceFlags, usage: Command): Promise<void> {
-  const machine = new Machine(flags.root);
+export async function uninstall(flags: ServiceFlags, cli: Command): Promise<void> {
+  const system = new TargetSystem(flags.root);
   if (flags.user) {
-    const units = await uninstallUserUnits(machine, {
+    const units = await uninstallUserUnits(system, {
       kind: flags.user,
-      folder: folderOf(usage),
-      more: [],
+      folder: folderOf(cli),
+      extraArguments: [],
     });
     return report(
       flags,
@@ -154,9 +165,9 @@ export async function uninstall(flags: ServiceFlags, usage: Command): Promise<vo
       units.length > 0 ? `Removed ${listed(units)}. Your files stay.` : 'You have no such unit.',
     );
   }
-  if (usage.args.length > 0) usage.error('error: a folder goes with --user');
+  if (cli.args.length > 0) cli.error('error: a folder goes with --user');
   const purged = flags.purge ?? false;
-  const { wasInstalled, wasEnrolled, data } = await uninstallService(machine, purged);
+  const { wasInstalled, wasEnrolled, data } = await uninstallService(system, purged);
   const advice = purged
     ? [
         `Its data in ${data} is deleted. Unless you have done so, run "lanstore node remove NAME", so that its shards are rebuilt now.`,

@@ -4,7 +4,7 @@ import { dirname, join, relative } from 'node:path';
 import { LanStoreError } from '../../base/errors.js';
 import { packagePath } from '../../base/package-path.js';
 import { listed } from '../../base/text.js';
-import type { Account, Machine } from './target-system.js';
+import type { UnixAccount, TargetSystem } from './target-system.js';
 
 const HOMES = /^\/(home|root|run\/user)(?=\/|$)/;
 const TEMPORARY = /^\/(tmp|var\/tmp|run|dev\/shm)(?=\/|$)/;
@@ -16,36 +16,40 @@ const NODE_ENTRIES =
 const LOST_AND_FOUND = 'lost+found';
 
 /** With the links followed that this process can follow. */
-function realPathOf(machine: Machine, path: string): string {
-  if (!machine.has(path))
-    return join(realPathOf(machine, dirname(path)), relative(dirname(path), path));
-  const inside = relative(realpathSync(machine.root), realpathSync(machine.at(path)));
+function realPathOf(system: TargetSystem, path: string): string {
+  if (!system.has(path))
+    return join(realPathOf(system, dirname(path)), relative(dirname(path), path));
+  const inside = relative(realpathSync(system.root), realpathSync(system.hostPath(path)));
   return inside.startsWith('..') ? path : join('/', inside);
 }
 
 /** The first of a path and its folders that the modes close to this account, or to everyone. */
-function closedPart(
-  machine: Machine,
+function firstInaccessible(
+  system: TargetSystem,
   path: string,
   need: number,
-  account?: Account,
+  account?: UnixAccount,
 ): string | undefined {
   if (path === '/') return undefined;
-  const stats = statSync(machine.at(path), { throwIfNoEntry: false });
+  const stats = statSync(system.hostPath(path), { throwIfNoEntry: false });
   const shift = stats?.uid === account?.uid ? 6 : stats?.gid === account?.gid ? 3 : 0;
   const isClosed = stats && ((stats.mode >> shift) & need) !== need;
-  return closedPart(machine, dirname(path), ENTER, account) ?? (isClosed ? path : undefined);
+  return firstInaccessible(system, dirname(path), ENTER, account) ?? (isClosed ? path : undefined);
 }
 
 /** Why the service could not read a file, if it could not. */
-export function obstacleTo(machine: Machine, path: string, account?: Account): string | undefined {
-  const real = realPathOf(machine, path);
+export function whyUnreadable(
+  system: TargetSystem,
+  path: string,
+  account?: UnixAccount,
+): string | undefined {
+  const real = realPathOf(system, path);
   const [hidden] = [path, real].flatMap(
     (one) => HOMES.exec(one)?.[0] ?? TEMPORARY.exec(one)?.[0] ?? [],
   );
   if (hidden !== undefined) return `the service does not see ${hidden}`;
-  if (!machine.has(path)) return `there is no ${machine.at(path)}`;
-  const closed = closedPart(machine, real, READ, account);
+  if (!system.has(path)) return `there is no ${system.hostPath(path)}`;
+  const closed = firstInaccessible(system, real, READ, account);
   return closed && `${closed} is closed to the user lanstore`;
 }
 
@@ -54,9 +58,9 @@ export function ownCommand(): string[] {
   return [process.execPath, packagePath('dist/cli/main.js')];
 }
 
-export function checkCommand(machine: Machine, command: string[]): void {
+export function checkCommand(system: TargetSystem, command: string[]): void {
   for (const path of command) {
-    const obstacle = obstacleTo(machine, path);
+    const obstacle = whyUnreadable(system, path);
     if (obstacle === undefined) continue;
     throw new LanStoreError(
       'invalid-argument',
@@ -66,40 +70,40 @@ export function checkCommand(machine: Machine, command: string[]): void {
 }
 
 /** Returns the folder with its links followed, as the unit must name it. */
-export function checkDataFolder(machine: Machine, path: string): string {
-  const real = realPathOf(machine, path);
+export function checkDataFolder(system: TargetSystem, path: string): string {
+  const real = realPathOf(system, path);
   const refuse = (why: string): never => {
     throw new LanStoreError(
       'invalid-argument',
       `${path} cannot be the service's data folder: ${why}. Choose another with --data, such as /var/lib/lanstore.`,
     );
   };
-  checkInside(machine, path);
+  checkInside(system, path);
   if (TEMPORARY.test(real)) refuse('it may be emptied at a reboot');
   if (/[:"'\\\p{Cc}]/u.test(real))
     refuse('its path has a colon, a quote, a backslash or a control character');
   // Below a home, the unit has open folders of its own in place of the real ones.
-  const closed = HOMES.test(real) ? undefined : closedPart(machine, dirname(real), ENTER);
+  const closed = HOMES.test(real) ? undefined : firstInaccessible(system, dirname(real), ENTER);
   if (closed !== undefined) refuse(`${closed} is closed to the user lanstore`);
   // All that is in it is given to the service.
-  const { others } = entriesOf(machine, real);
+  const { others } = entriesOf(system, real);
   if (others.length > 0) refuse(`it holds other files than a node's: ${listed(others, 3)}`);
   return real;
 }
 
 /** An absolute link in a mounted system would lead this process to its own machine's files. */
-export function checkInside(machine: Machine, path: string): void {
-  if (!machine.has(path)) return checkInside(machine, dirname(path));
-  if (!relative(realpathSync(machine.root), realpathSync(machine.at(path))).startsWith('..'))
+export function checkInside(system: TargetSystem, path: string): void {
+  if (!system.has(path)) return checkInside(system, dirname(path));
+  if (!relative(realpathSync(system.root), realpathSync(system.hostPath(path))).startsWith('..'))
     return;
   throw new LanStoreError(
     'invalid-argument',
-    `${machine.at(path)} is a link that leads out of ${machine.root}. Make it a relative link.`,
+    `${system.hostPath(path)} is a link that leads out of ${system.root}. Make it a relative link.`,
   );
 }
 
-export function entriesOf(machine: Machine, data: string): { own: string[]; others: string[] } {
-  const names = machine.has(data) ? readdirSync(machine.at(data)) : [];
+export function entriesOf(system: TargetSystem, data: string): { own: string[]; others: string[] } {
+  const names = system.has(data) ? readdirSync(system.hostPath(data)) : [];
   return {
     own: names.filter((name) => NODE_ENTRIES.test(name)),
     others: names.filter((name) => !NODE_ENTRIES.test(name) && name !== LOST_AND_FOUND),

@@ -23,29 +23,29 @@ import {
 import { networkOptions } from '../options/network-flags.js';
 import type { ServeFlags } from '../options/serve-flags.js';
 import { printWarning } from '../output/output.js';
-import { type Account, type Machine, runProgram } from './target-system.js';
+import { type UnixAccount, type TargetSystem, runProgram } from './target-system.js';
 import {
   checkCommand,
   checkDataFolder,
   checkInside,
   entriesOf,
-  obstacleTo,
+  whyUnreadable,
 } from './path-checks.js';
-import { shipped, unitWord, withCommand } from './unit-file.js';
+import { readShipped, unitWord, withCommand } from './unit-file.js';
 
-export const CONFIG = '/etc/lanstore/lanstore.conf';
+export const CONFIG_PATH = '/etc/lanstore/lanstore.conf';
 const DEFAULT_DATA = '/var/lib/lanstore';
-const UNITS = '/etc/systemd/system';
+const UNIT_FOLDER = '/etc/systemd/system';
 const UNIT = 'lanstore.service';
 const SLICE = 'lanstore.slice';
 const TARGET = 'multi-user.target';
 const SYSUSERS = '/etc/sysusers.d/lanstore.conf';
 const USER = 'lanstore';
-const JOIN_MS = 10_000;
+const JOIN_TIMEOUT_MS = 10_000;
 const POLL_MS = 200;
 const FIRST_UNPRIVILEGED_PORT = 1024;
 
-export interface Installation {
+export interface InstallRequest {
   command: string[];
   /** Keys to set in the config file. */
   values: ConfigValues;
@@ -59,54 +59,60 @@ export interface Installation {
   signal: AbortSignal;
 }
 
-export interface Installed {
+export interface InstallResult {
   /** `joining` runs, and has not been answered yet. */
   state: 'enabled' | 'running' | 'joining';
   data: string;
-  founded: CreatedCluster | undefined;
+  created: CreatedCluster | undefined;
 }
 
 /** Checks everything before it changes anything, and leaves a service alone that is as asked. */
-export async function installService(machine: Machine, asked: Installation): Promise<Installed> {
+export async function installService(
+  system: TargetSystem,
+  request: InstallRequest,
+): Promise<InstallResult> {
   checkRoot();
-  const starts = machine.isThisOne && !asked.isImage;
-  if (starts && !machine.runsSystemd)
+  const starts = system.isRunningSystem && !request.isImage;
+  if (starts && !system.runsSystemd)
     throw new LanStoreError(
       'unavailable',
       'This machine does not run systemd. Have its init system run "lanstore serve", or prepare a disk image with --image.',
     );
-  checkCommand(machine, asked.command);
-  const { text, flags, data, invite: inFile } = await planConfig(machine, asked);
+  checkCommand(system, request.command);
+  const { text, flags, data, invite: inFile } = await planConfig(system, request);
   if (starts) checkInterfaceExists(flags);
-  const folder = new DataFolder(machine.at(data));
-  const invite = await planEnrolment(folder, flags, { ...asked, invite: asked.invite ?? inFile });
+  const folder = new DataFolder(system.hostPath(data));
+  const invite = await planEnrolment(folder, flags, {
+    ...request,
+    invite: request.invite ?? inFile,
+  });
   const unit = withCommand(
-    await shipped(UNIT),
-    [...asked.command, 'serve', '--config', CONFIG],
+    await readShipped(UNIT),
+    [...request.command, 'serve', '--config', CONFIG_PATH],
     extraSettings(data, flags),
   );
 
-  const account = await createAccount(machine);
-  await machine.makeFolders(data);
+  const account = await createAccount(system);
+  await system.makeFolders(data);
   await chmod(folder.path, 0o700);
-  const founded =
-    asked.code === undefined || (await folder.readKeys())
+  const created =
+    request.code === undefined || (await folder.readKeys())
       ? undefined
       : await createCluster({
           ...networkOptions(flags),
           data: folder.path,
-          code: asked.code,
+          code: request.code,
           home: defaultHome(),
         });
   // Also what root has left, by "init" or "recover".
   await runProgram('chown', '-RP', `+${account.uid}:+${account.gid}`, '--', folder.path);
-  if (invite !== undefined) await machine.write(new DataFolder(data).invite, invite, account);
-  await machine.write(CONFIG, text);
-  await machine.write(join(UNITS, SLICE), await shipped(SLICE));
-  await machine.write(join(UNITS, UNIT), unit);
-  await machine.enable(UNITS, UNIT, TARGET);
-  warnOfClosedFiles(machine, flags, account, asked);
-  return { state: starts ? await start(machine, folder, asked.signal) : 'enabled', data, founded };
+  if (invite !== undefined) await system.write(new DataFolder(data).invite, invite, account);
+  await system.write(CONFIG_PATH, text);
+  await system.write(join(UNIT_FOLDER, SLICE), await readShipped(SLICE));
+  await system.write(join(UNIT_FOLDER, UNIT), unit);
+  await system.enable(UNIT_FOLDER, UNIT, TARGET);
+  warnOfClosedFiles(system, flags, account, request);
+  return { state: starts ? await start(system, folder, request.signal) : 'enabled', data, created };
 }
 
 function checkRoot(): void {
@@ -117,39 +123,39 @@ function checkRoot(): void {
   );
 }
 
-async function installedData(machine: Machine): Promise<string> {
-  const config = await machine.read(CONFIG);
+async function installedData(system: TargetSystem): Promise<string> {
+  const config = await system.read(CONFIG_PATH);
   return resolve(
-    dirname(CONFIG),
-    (config && parseConfig(config, machine.at(CONFIG)).data) ?? DEFAULT_DATA,
+    dirname(CONFIG_PATH),
+    (config && parseConfig(config, system.hostPath(CONFIG_PATH)).data) ?? DEFAULT_DATA,
   );
 }
 
 async function planConfig(
-  machine: Machine,
-  { config, values }: Installation,
+  system: TargetSystem,
+  { config, values }: InstallRequest,
 ): Promise<{ text: string; flags: ServeFlags; data: string; invite: string | undefined }> {
-  const source = config ?? (machine.has(CONFIG) ? machine.at(CONFIG) : undefined);
+  const source = config ?? (system.has(CONFIG_PATH) ? system.hostPath(CONFIG_PATH) : undefined);
   const bytes =
     source === undefined
-      ? Buffer.from(await shipped('lanstore.conf'))
+      ? Buffer.from(await readShipped('lanstore.conf'))
       : await readConfigBytes(source);
-  const earlier = parseConfig(bytes, source ?? CONFIG, printWarning);
+  const earlier = parseConfig(bytes, source ?? CONFIG_PATH, printWarning);
   // Relative paths start at the folder of the file that they come from.
   const moved: ConfigValues = {};
   for (const [key, name] of PATH_KEYS)
     if (config !== undefined && earlier[name] !== undefined)
       moved[key] = [resolve(dirname(config), earlier[name])];
-  const installed = await installedData(machine);
+  const installed = await installedData(system);
   const typedData = (values.data ?? moved.data)?.[0] ?? earlier.data ?? installed;
-  const data = checkDataFolder(machine, resolve(dirname(CONFIG), typedData));
-  if (machine.has(join(installed, 'node.json')) && !machine.has(join(data, 'node.json')))
+  const data = checkDataFolder(system, resolve(dirname(CONFIG_PATH), typedData));
+  if (system.has(join(installed, 'node.json')) && !system.has(join(data, 'node.json')))
     throw new LanStoreError(
       'exists',
       `This machine's node is in ${installed}, and would be left behind. Stop the service and move that folder to ${data}, or retire the node and run "lanstore service uninstall --purge".`,
     );
   const text = editConfig(decodeText(bytes), { ...moved, ...values, data: [data], join: [] });
-  const flags = parseConfig(Buffer.from(text), CONFIG);
+  const flags = parseConfig(Buffer.from(text), CONFIG_PATH);
   checkBandwidthLimits(flags);
   return { text, flags, data, invite: earlier.join };
 }
@@ -158,16 +164,16 @@ async function planConfig(
 async function planEnrolment(
   folder: DataFolder,
   { name }: ServeFlags,
-  asked: Installation,
+  request: InstallRequest,
 ): Promise<string | undefined> {
   const keys = await folder.readKeys();
-  const invite = asked.invite === undefined ? undefined : readNodeInvite(folder, asked.invite);
-  if (asked.isImage && keys)
+  const invite = request.invite === undefined ? undefined : readNodeInvite(folder, request.invite);
+  if (request.isImage && keys)
     throw new LanStoreError(
       'exists',
       `${folder.path} holds a node's key, which every clone would share. Remove that node from its cluster, and run "lanstore service uninstall --purge" first.`,
     );
-  if (asked.isImage && name !== undefined)
+  if (request.isImage && name !== undefined)
     throw new LanStoreError(
       'invalid-argument',
       `Every clone would be called ${name}. Leave the name out, so that each takes its host name.`,
@@ -180,13 +186,13 @@ async function planEnrolment(
     );
   }
   if (!keys) folder.checkUnused();
-  if (keys && asked.code !== undefined)
+  if (keys && request.code !== undefined)
     throw new LanStoreError(
       'exists',
       `${folder.path} holds a node that has begun to join a cluster. Give a new invite, or run "lanstore service uninstall --purge" first.`,
     );
   if (invite) return `${formatInvite(invite)}\n`;
-  if (asked.code !== undefined || (await folder.readInvite()) !== undefined) return undefined;
+  if (request.code !== undefined || (await folder.readInvite()) !== undefined) return undefined;
   throw new LanStoreError(
     'invalid-argument',
     `${folder.path} holds no node. Give --join with an invite from "lanstore invite node", or --init on the first PC.`,
@@ -203,53 +209,56 @@ function extraSettings(data: string, { http, port }: ServeFlags): string[] {
   ];
 }
 
-async function createAccount(machine: Machine): Promise<Account> {
-  await machine.write(SYSUSERS, await shipped('lanstore.sysusers'));
+async function createAccount(system: TargetSystem): Promise<UnixAccount> {
+  await system.write(SYSUSERS, await readShipped('lanstore.sysusers'));
   await runProgram(
     'systemd-sysusers',
-    ...(machine.isThisOne ? [] : [`--root=${machine.root}`]),
+    ...(system.isRunningSystem ? [] : [`--root=${system.root}`]),
     'lanstore.conf',
   );
-  return machine.account(USER);
+  return system.account(USER);
 }
 
 /** Only a warning, since an access list or a further group may open what the modes close. */
 function warnOfClosedFiles(
-  machine: Machine,
+  system: TargetSystem,
   flags: ServeFlags,
-  account: Account,
-  asked: Installation,
+  account: UnixAccount,
+  request: InstallRequest,
 ): void {
   for (const path of [flags.tlsCert, flags.tlsKey, flags.keytab]) {
-    const obstacle = path && obstacleTo(machine, resolve(dirname(CONFIG), path), account);
+    const obstacle = path && whyUnreadable(system, resolve(dirname(CONFIG_PATH), path), account);
     if (obstacle)
-      asked.warn(
-        `The node may fail to read ${path}: ${obstacle}. Put it in ${dirname(CONFIG)}, with the group lanstore and mode 640.`,
+      request.warn(
+        `The node may fail to read ${path}: ${obstacle}. Put it in ${dirname(CONFIG_PATH)}, with the group lanstore and mode 640.`,
       );
   }
 }
 
 async function start(
-  machine: Machine,
+  system: TargetSystem,
   folder: DataFolder,
   signal: AbortSignal,
-): Promise<Installed['state']> {
+): Promise<InstallResult['state']> {
   const property = (name: string): Promise<string> =>
     runProgram('systemctl', 'show', '--value', `--property=${name}`, UNIT);
   await runProgram('systemctl', 'daemon-reload');
-  const isAsAsked = !machine.hasChanged && (await property('SubState')) === 'running';
-  const failure = isAsAsked
+  const isUpToDate = !system.hasChanged && (await property('SubState')) === 'running';
+  const failure = isUpToDate
     ? undefined
     : await runProgram('systemctl', 'restart', UNIT).then(
         () => undefined,
         (error: unknown) => error,
       );
-  for (const untilMs = systemClock.nowMs() + JOIN_MS; (await property('SubState')) === 'running';) {
+  for (
+    const untilMs = systemClock.nowMs() + JOIN_TIMEOUT_MS;
+    (await property('SubState')) === 'running';
+  ) {
     if ((await folder.readKeys())?.certificate) return 'running';
     if (systemClock.nowMs() > untilMs) return 'joining';
     await sleep(systemClock, POLL_MS, signal);
   }
-  const said = await runProgram(
+  const output = await runProgram(
     'journalctl',
     '--quiet',
     '--output=cat',
@@ -258,37 +267,40 @@ async function start(
   ).catch(() => '');
   throw new LanStoreError(
     'unavailable',
-    `The service is installed, but the node has stopped. ${said.replace(/^lanstore: /, '')} "journalctl -u lanstore" has the rest. Mend that, and run this command again.`,
+    `The service is installed, but the node has stopped. ${output.replace(/^lanstore: /, '')} "journalctl -u lanstore" has the rest. Mend that, and run this command again.`,
     { cause: failure },
   );
 }
 
-export interface Uninstalled {
+export interface UninstallResult {
   wasInstalled: boolean;
   data: string;
   wasEnrolled: boolean;
 }
 
 /** The user stays, since files may still carry its number. */
-export async function uninstallService(machine: Machine, purges: boolean): Promise<Uninstalled> {
+export async function uninstallService(
+  system: TargetSystem,
+  purges: boolean,
+): Promise<UninstallResult> {
   checkRoot();
-  const data = await installedData(machine);
-  checkInside(machine, data);
-  const wasInstalled = machine.has(join(UNITS, UNIT));
-  const stops = wasInstalled && machine.runsSystemd;
+  const data = await installedData(system);
+  checkInside(system, data);
+  const wasInstalled = system.has(join(UNIT_FOLDER, UNIT));
+  const stops = wasInstalled && system.runsSystemd;
   if (stops) await runProgram('systemctl', 'stop', UNIT, SLICE);
-  await machine.removeUnit(UNITS, UNIT, TARGET);
-  await machine.remove(join(UNITS, SLICE));
+  await system.removeUnit(UNIT_FOLDER, UNIT, TARGET);
+  await system.remove(join(UNIT_FOLDER, SLICE));
   if (stops) await runProgram('systemctl', 'daemon-reload');
-  await machine.remove(new DataFolder(data).invite);
-  if (purges) checkUnlocked(new DataFolder(machine.at(data)).log);
-  const { own } = entriesOf(machine, data);
+  await system.remove(new DataFolder(data).invite);
+  if (purges) checkUnlocked(new DataFolder(system.hostPath(data)).log);
+  const { own } = entriesOf(system, data);
   if (purges) {
-    for (const path of [...own.map((name) => join(data, name)), CONFIG, SYSUSERS])
-      await machine.remove(path);
+    for (const path of [...own.map((name) => join(data, name)), CONFIG_PATH, SYSUSERS])
+      await system.remove(path);
     // They stay if they are mount points, or hold what is not ours.
-    for (const path of [data, dirname(CONFIG)])
-      await rmdir(machine.at(path)).catch(() => undefined);
+    for (const path of [data, dirname(CONFIG_PATH)])
+      await rmdir(system.hostPath(path)).catch(() => undefined);
   }
   return { wasInstalled, data, wasEnrolled: own.includes('node.json') };
 }

@@ -8,7 +8,7 @@ import { errnoOf, LanStoreError, messageOf } from '../../base/errors.js';
 import { localFailure } from '../../client/files/local/failures.js';
 import { PARTIAL_SUFFIX, syncFolder } from '../../persist/durable-file.js';
 
-export interface Account {
+export interface UnixAccount {
   uid: number;
   gid: number;
 }
@@ -18,18 +18,18 @@ export async function runProgram(program: string, ...args: string[]): Promise<st
   try {
     return (await promisify(execFile)(program, args)).stdout.trim();
   } catch (error) {
-    const said = (error as { stderr?: string }).stderr?.trim().replace(/\s*\n\s*/g, ' ') ?? '';
+    const output = (error as { stderr?: string }).stderr?.trim().replace(/\s*\n\s*/g, ' ') ?? '';
     throw new LanStoreError(
       'local-io',
       errnoOf(error) === 'ENOENT'
         ? `${program} is not installed. The service needs systemd; without it, have your init system run "lanstore serve".`
-        : `"${[program, ...args].join(' ')}" failed: ${said || messageOf(error)}`,
+        : `"${[program, ...args].join(' ')}" failed: ${output || messageOf(error)}`,
     );
   }
 }
 
 /** Its methods take paths as that system sees them. */
-export class Machine {
+export class TargetSystem {
   readonly root: string;
   /** Whether a file has got other content, so that what runs must be restarted. */
   hasChanged = false;
@@ -43,26 +43,26 @@ export class Machine {
       );
   }
 
-  get isThisOne(): boolean {
+  get isRunningSystem(): boolean {
     return this.root === '/';
   }
 
   get runsSystemd(): boolean {
-    return this.isThisOne && existsSync('/run/systemd/system');
+    return this.isRunningSystem && existsSync('/run/systemd/system');
   }
 
   /** Where this process finds it. */
-  at(path: string): string {
+  hostPath(path: string): string {
     return join(this.root, path);
   }
 
   has(path: string): boolean {
-    return existsSync(this.at(path));
+    return existsSync(this.hostPath(path));
   }
 
   async read(path: string): Promise<Buffer | undefined> {
-    return readFile(this.at(path)).catch((error: unknown) => {
-      if (errnoOf(error) !== 'ENOENT') throw localFailure('read', this.at(path), error);
+    return readFile(this.hostPath(path)).catch((error: unknown) => {
+      if (errnoOf(error) !== 'ENOENT') throw localFailure('read', this.hostPath(path), error);
       return undefined;
     });
   }
@@ -71,13 +71,13 @@ export class Machine {
   async makeFolders(path: string): Promise<void> {
     if (this.has(path)) return;
     await this.makeFolders(dirname(path));
-    await mkdir(this.at(path));
-    await chmod(this.at(path), 0o755);
+    await mkdir(this.hostPath(path));
+    await chmod(this.hostPath(path), 0o755);
   }
 
   /** Whole or not at all. With an owner, nobody else can read it at any moment. */
-  async write(path: string, text: string, owner?: Account): Promise<void> {
-    const target = this.at(path);
+  async write(path: string, text: string, owner?: UnixAccount): Promise<void> {
+    const target = this.hostPath(path);
     const bytes = Buffer.from(text);
     if ((await this.read(path))?.equals(bytes)) return;
     try {
@@ -101,7 +101,7 @@ export class Machine {
   }
 
   remove(path: string): Promise<void> {
-    return rm(this.at(path), { recursive: true, force: true });
+    return rm(this.hostPath(path), { recursive: true, force: true });
   }
 
   /** As `systemctl enable` does, but with no need of a running manager. */
@@ -109,7 +109,7 @@ export class Machine {
     const link = join(folder, `${target}.wants`, unit);
     await this.makeFolders(dirname(link));
     await this.remove(link);
-    await symlink(join(folder, unit), this.at(link));
+    await symlink(join(folder, unit), this.hostPath(link));
   }
 
   async removeUnit(folder: string, unit: string, target: string): Promise<void> {
@@ -117,8 +117,8 @@ export class Machine {
     await this.remove(join(folder, unit));
   }
 
-  async account(name: string): Promise<Account> {
-    const table = this.isThisOne
+  async account(name: string): Promise<UnixAccount> {
+    const table = this.isRunningSystem
       ? await runProgram('getent', 'passwd', name)
       : String(await this.read('/etc/passwd'));
     const line = table.split('\n').find((one) => one.startsWith(`${name}:`));

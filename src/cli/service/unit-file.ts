@@ -3,7 +3,7 @@ import { readFile } from 'node:fs/promises';
 import { LanStoreError } from '../../base/errors.js';
 import { packagePath } from '../../base/package-path.js';
 
-export function shipped(name: string): Promise<string> {
+export function readShipped(name: string): Promise<string> {
   return readFile(packagePath(`systemd/${name}`), 'utf8');
 }
 

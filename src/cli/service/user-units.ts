@@ -4,24 +4,24 @@ import { homedir } from 'node:os';
 import { basename, join, resolve } from 'node:path';
 import { derive } from '../../base/hash.js';
 import { defaultHome, fromEnvironment, loadProfile } from '../../client/cluster/profile.js';
-import { type Machine, runProgram } from './target-system.js';
-import { shipped, unitWord, withCommand } from './unit-file.js';
+import { type TargetSystem, runProgram } from './target-system.js';
+import { readShipped, unitWord, withCommand } from './unit-file.js';
 
 const TARGET = 'default.target';
 
-export interface UserJob {
+export interface UserUnit {
   kind: 'web' | 'mount' | 'sync';
   /** The local folder. There is a unit for each. */
   folder: string | undefined;
   /** The command's further arguments. */
-  more: string[];
+  extraArguments: string[];
 }
 
 function unitFolder(): string {
   return resolve(fromEnvironment('XDG_CONFIG_HOME') ?? join(homedir(), '.config'), 'systemd/user');
 }
 
-function unitNameOf({ kind, folder }: UserJob): string {
+function unitNameOf({ kind, folder }: UserUnit): string {
   if (folder === undefined) return `lanstore-${kind}.service`;
   const readable = basename(folder)
     .replace(/[^a-z\d]+/gi, '_')
@@ -35,11 +35,11 @@ function systemctl(...args: string[]): Promise<string> {
 
 /** Returns the unit's name. */
 export async function installUserUnit(
-  machine: Machine,
+  system: TargetSystem,
   command: string[],
-  job: UserJob,
+  userUnit: UserUnit,
 ): Promise<string> {
-  const name = unitNameOf(job);
+  const name = unitNameOf(userUnit);
   const home = defaultHome();
   await loadProfile(home);
   // The manager has none of the shell's variables.
@@ -50,28 +50,36 @@ export async function installUserUnit(
     ),
   ];
   const unit = withCommand(
-    await shipped(`user/lanstore-${job.kind}.service`),
-    [...command, job.kind, ...(job.folder === undefined ? [] : [job.folder]), ...job.more],
+    await readShipped(`user/lanstore-${userUnit.kind}.service`),
+    [
+      ...command,
+      userUnit.kind,
+      ...(userUnit.folder === undefined ? [] : [userUnit.folder]),
+      ...userUnit.extraArguments,
+    ],
     variables.map((variable) => `Environment=${unitWord(variable)}`),
   );
-  await machine.write(join(unitFolder(), name), unit);
-  await machine.enable(unitFolder(), name, TARGET);
-  if (!machine.isThisOne) return name;
+  await system.write(join(unitFolder(), name), unit);
+  await system.enable(unitFolder(), name, TARGET);
+  if (!system.isRunningSystem) return name;
   await systemctl('daemon-reload');
-  await systemctl(machine.hasChanged ? 'restart' : 'start', name);
+  await systemctl(system.hasChanged ? 'restart' : 'start', name);
   return name;
 }
 
 /** With no folder, all of the kind. Returns their names. */
-export async function uninstallUserUnits(machine: Machine, job: UserJob): Promise<string[]> {
+export async function uninstallUserUnits(
+  system: TargetSystem,
+  userUnit: UserUnit,
+): Promise<string[]> {
   const folder = unitFolder();
-  const ofKind = new RegExp(`^lanstore-${job.kind}(-\\w*-[\\da-f]{8})?\\.service$`);
-  const names = (machine.has(folder) ? readdirSync(machine.at(folder)) : []).filter((name) =>
-    job.folder === undefined ? ofKind.test(name) : name === unitNameOf(job),
+  const ofKind = new RegExp(`^lanstore-${userUnit.kind}(-\\w*-[\\da-f]{8})?\\.service$`);
+  const names = (system.has(folder) ? readdirSync(system.hostPath(folder)) : []).filter((name) =>
+    userUnit.folder === undefined ? ofKind.test(name) : name === unitNameOf(userUnit),
   );
-  const stops = machine.runsSystemd && names.length > 0;
+  const stops = system.runsSystemd && names.length > 0;
   if (stops) await systemctl('stop', ...names);
-  for (const name of names) await machine.removeUnit(folder, name, TARGET);
+  for (const name of names) await system.removeUnit(folder, name, TARGET);
   if (stops) await systemctl('daemon-reload');
   return names;
 }

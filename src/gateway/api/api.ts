@@ -1,7 +1,7 @@
 import { type Bearer, LanStore } from '../../client/index.js';
 import type { Exchange } from '../http/exchange.js';
 import { HttpError } from '../http/http-error.js';
-import type { Call } from './call.js';
+import type { ApiCall } from './call.js';
 import { clusterCalls } from './cluster.js';
 import { fileCalls } from './files.js';
 import { peopleCalls } from './people.js';
@@ -31,7 +31,7 @@ export async function serveApi(exchange: Exchange, bearer: Bearer, name: string)
   const input = await exchange.json();
   const warnings = new Set<string>();
   const session = bearer.session.withWarningListener((message) => void warnings.add(message));
-  const called: Call<unknown, unknown> = CALLS[name as ApiName];
+  const called: ApiCall<unknown, unknown> = CALLS[name as ApiName];
   const result = await called.run(input, {
     bearer,
     store: new LanStore(session),

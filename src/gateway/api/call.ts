@@ -4,22 +4,22 @@ import type { Warn } from '../../base/values/user-input.js';
 import { parseDuration } from '../../base/values/units.js';
 import type { Bearer, LanStore } from '../../client/index.js';
 import { HttpError } from '../http/http-error.js';
-import type { Account } from '../memory/memory-budget.js';
+import type { MemoryAccount } from '../memory/memory-budget.js';
 import { ITEM_BYTES } from '../memory/memory-costs.js';
 
-export interface Caller {
+export interface ApiContext {
   bearer: Bearer;
   store: LanStore;
   signal: AbortSignal;
   /** Adds to the answer's warnings. */
   warn: Warn;
-  account: Account;
+  account: MemoryAccount;
 }
 
-export interface Call<Input, Output> {
+export interface ApiCall<Input, Output> {
   /** For the types of the pages only. */
   input?: Input;
-  run(given: unknown, caller: Caller): Promise<Output>;
+  run(given: unknown, context: ApiContext): Promise<Output>;
 }
 
 /** What `typedValue` has warned of in the present parse, which is synchronous. Valibot passes it no context. */
@@ -30,16 +30,16 @@ export function call<Fields extends v.ObjectEntries, Output>(
   fields: Fields,
   run: (
     input: v.InferOutput<v.StrictObjectSchema<Fields, undefined>>,
-    caller: Caller,
+    context: ApiContext,
   ) => Promise<Output>,
-): Call<v.InferInput<v.StrictObjectSchema<Fields, undefined>>, Output> {
+): ApiCall<v.InferInput<v.StrictObjectSchema<Fields, undefined>>, Output> {
   const schema = v.strictObject(fields);
   return {
-    run(given, caller) {
+    run(given, context) {
       fieldWarnings.length = 0;
       const { success, output, issues } = v.safeParse(schema, given, { abortEarly: true });
-      for (const warning of fieldWarnings) caller.warn(warning);
-      if (success) return run(output, caller);
+      for (const warning of fieldWarnings) context.warn(warning);
+      if (success) return run(output, context);
       throw new HttpError(400, `${v.getDotPath(issues[0]) ?? 'The body'}: ${issues[0].message}.`);
     },
   };
@@ -61,16 +61,16 @@ export const duration = typedValue(parseDuration);
 
 /** The first ones that are wanted, and whether there are more. The account is charged for each. */
 export async function firstOf<T extends { path: string }>(
-  account: Account,
+  account: MemoryAccount,
   all: AsyncIterable<T>,
-  most: number,
+  maxCount: number,
   isWanted: (item: T) => boolean = () => true,
 ): Promise<{ items: T[]; more: boolean }> {
   const items: T[] = [];
   for await (const item of all) {
     if (!isWanted(item)) continue;
-    if (items.length === most) return { items, more: true };
-    account.hold(ITEM_BYTES + item.path.length);
+    if (items.length === maxCount) return { items, more: true };
+    account.reserve(ITEM_BYTES + item.path.length);
     items.push(item);
   }
   return { items, more: false };

@@ -6,7 +6,7 @@ import { call, count, duration, flag, text } from './call.js';
 const MAX_EVENTS = 200;
 
 /** The nodes of release 0.1 cannot tell what a change would bring. */
-function told(preview: Preview | undefined): Omit<Preview, 'formerM' | 'm'> {
+function orUnknown(preview: Preview | undefined): Omit<Preview, 'formerM' | 'm'> {
   const unknown =
     'The leader runs an older release, and cannot tell what this change brings. Data may survive fewer failures after it.';
   return preview ?? { stopsWrites: false, warnings: [unknown], notes: [] };
@@ -34,7 +34,7 @@ export const clusterCalls = {
   previewRetirement: call(
     { name: text, standing: v.picklist(['draining', 'removed']) },
     ({ name, standing }, { store, signal }) =>
-      store.previewRetirement(name, standing, { signal }).then(told),
+      store.previewRetirement(name, standing, { signal }).then(orUnknown),
   ),
   drainNode: call({ name: text }, ({ name }, { store, signal }) =>
     store.drainNode(name, { signal }),
@@ -52,7 +52,7 @@ export const clusterCalls = {
   scrub: call({}, (_, { store, signal }) => store.scrub({ signal })),
   settings: call({}, (_, { store, signal }) => store.getSettings({ signal })),
   previewCode: call({ code: text }, ({ code }, { store, signal }) =>
-    store.previewCode(code, { signal }).then(told),
+    store.previewCode(code, { signal }).then(orUnknown),
   ),
   setSetting: call({ key: text, value: text }, ({ key, value }, { store, signal }) =>
     store.setSetting(key, value, { signal }),

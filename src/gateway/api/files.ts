@@ -3,14 +3,14 @@ import * as v from 'valibot';
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import { isWithin, nameKey, normalizePath } from '../../base/paths.js';
 import { gatewaysOf, isOpenToOthers } from '../../client/index.js';
-import { call, type Caller, count, duration, firstOf, flag, text } from './call.js';
+import { call, type ApiContext, count, duration, firstOf, flag, text } from './call.js';
 
 /** Contents travel by WebDAV, as do moves and removals, which must respect its locks. */
 
 const MAX_LISTED = 10_000;
 const MAX_CHECKED_FOLDERS = 100;
 
-function holds(filter: string): (text: string) => boolean {
+function matcherFor(filter: string): (text: string) => boolean {
   const wanted = nameKey(filter).toLowerCase();
   return (candidate) => nameKey(candidate).toLowerCase().includes(wanted);
 }
@@ -18,7 +18,7 @@ function holds(filter: string): (text: string) => boolean {
 /** Tells which of these folders the caller may write to. Beyond the limit it assumes so, and the nodes decide when asked. */
 async function writableAmong(
   folders: string[],
-  { bearer, store, signal }: Caller,
+  { bearer, store, signal }: ApiContext,
 ): Promise<(folder: string) => boolean> {
   if (bearer.token?.readOnly) return () => false;
   const { name, roles } = await store.access.whoami({ signal });
@@ -50,7 +50,7 @@ export const fileCalls = {
       ]);
       if (folder.type !== 'directory')
         throw new LanStoreError('not-a-directory', `${folder.path} is not a folder.`);
-      const matches = holds(filter);
+      const matches = matcherFor(filter);
       const wanted = names && new Set(names.map(nameKey));
       const found = await firstOf(
         account,
@@ -70,18 +70,18 @@ export const fileCalls = {
     store.mkdir(path, { parents, signal }),
   ),
   versions: call({ path: text }, ({ path }, { store, signal }) => store.versions(path, { signal })),
-  trash: call({ filter: v.optional(text, '') }, async ({ filter }, caller) => {
-    const { store, signal } = caller;
-    const matches = holds(filter);
+  trash: call({ filter: v.optional(text, '') }, async ({ filter }, context) => {
+    const { store, signal } = context;
+    const matches = matcherFor(filter);
     const { items, more } = await firstOf(
-      caller.account,
+      context.account,
       store.trash('/', { signal }),
       MAX_LISTED,
       ({ path }) => matches(path),
     );
     const mayWrite = await writableAmong(
       items.map(({ path }) => posix.dirname(path)),
-      caller,
+      context,
     );
     return {
       items: items.map((item) => ({ ...item, mayRestore: mayWrite(posix.dirname(item.path)) })),

@@ -18,7 +18,7 @@ const MAX_NOTICES = 1000;
 /** What the sign-in form is to say. The cookie has only a key, so that nobody else can put words on that page. */
 const notices = new RecentMap<string>(MAX_NOTICES);
 
-export interface Tokens {
+export interface TokenAuthority {
   /** Fails with `revoked` unless the token is good. */
   check(token: string): Promise<void>;
   /** False if it could only be ended on this gateway. */
@@ -90,7 +90,7 @@ export function askToSignIn(exchange: Exchange, status: number, reason: string):
   answerSignIn(exchange, status, hadCookie ? signedOutFor(reason) : undefined);
 }
 
-async function showForm(exchange: Exchange, tokens: Tokens): Promise<void> {
+async function showForm(exchange: Exchange, tokens: TokenAuthority): Promise<void> {
   const token = cookieToken(exchange);
   try {
     if (token !== undefined) await tokens.check(token);
@@ -107,7 +107,7 @@ async function showForm(exchange: Exchange, tokens: Tokens): Promise<void> {
   answerSignIn(exchange, 200, notices.get(key ?? ''));
 }
 
-export async function signIn(exchange: Exchange, tokens: Tokens): Promise<void> {
+export async function signIn(exchange: Exchange, tokens: TokenAuthority): Promise<void> {
   const isForm = exchange.method === 'POST';
   const fields = isForm ? new URLSearchParams(await exchange.text()) : exchange.query;
   const typed = fields.get('token');
@@ -129,7 +129,7 @@ export async function signIn(exchange: Exchange, tokens: Tokens): Promise<void> 
 }
 
 /** A link's token is revoked, or the next person at the browser could follow the link. One that was typed may be in use elsewhere, and is only forgotten. */
-export async function signOut(exchange: Exchange, tokens: Tokens): Promise<void> {
+export async function signOut(exchange: Exchange, tokens: TokenAuthority): Promise<void> {
   if (exchange.method !== 'POST')
     throw new HttpError(405, 'Signing out takes a POST.', { headers: { allow: 'POST' } });
   const token = cookieToken(exchange);

@@ -13,7 +13,7 @@ import {
 } from '../../client/index.js';
 import type { Exchange } from '../http/exchange.js';
 import { HttpError } from '../http/http-error.js';
-import type { Account, MemoryBudget, Party } from '../memory/memory-budget.js';
+import type { MemoryAccount, MemoryBudget, Tenant } from '../memory/memory-budget.js';
 import { SESSION_BYTES, SHARED_LIMITS } from '../memory/memory-costs.js';
 import { RecentMap } from '../http/recent-map.js';
 
@@ -21,30 +21,30 @@ const IDLE_MS = 5 * MINUTE_MS;
 /** The nodes check a token with every call. This only tells a bad token from a closed path. */
 const CHECK_MS = 1000;
 /** Bad tokens that one address may try. Each costs the leader a handshake. */
-const TRIES = { perSecond: 10, burst: 100 };
+const BAD_TOKEN_RATE = { perSecond: 10, burst: 100 };
 /** Signing out waits no longer for the cluster. */
 const REVOKE_MS = 5000;
 const MAX_SIGNED_OUT = 10_000;
-const OWNER: Party = { user: 'owner', token: 'owner' };
+const OWNER: Tenant = { user: 'owner', token: 'owner' };
 
 /** The user who runs a gateway. The secret stands for their device, on that gateway alone. */
-export interface Owner {
+export interface GatewayOwner {
   secret: string;
   session: Session;
   /** Told of each token, or secret, that signing out has ended. */
   onSignOut?: (token: string) => void;
 }
 
-interface Opened {
+interface OpenSession {
   bearer: Promise<Bearer>;
-  account: Account;
-  users: number;
+  account: MemoryAccount;
+  useCount: number;
   usedAtMs: number;
   checkedAtMs: number;
 }
 
 /** A link's guests cannot use up the memory of its owner. */
-function partyOf({ token }: Bearer): Party {
+function tenantOf({ token }: Bearer): Tenant {
   if (!token) return OWNER;
   return {
     user: `${token.share ? 'guests of' : 'user'} ${token.user}`,
@@ -53,17 +53,17 @@ function partyOf({ token }: Bearer): Party {
 }
 
 /** A client of the cluster for each token that is in use. One that no request uses is closed when its memory is wanted. */
-export class Bearers {
-  readonly #opened = new Map<string, Opened>();
+export class TokenSessions {
+  readonly #opened = new Map<string, OpenSession>();
   /** Signed out while the cluster could not revoke them. */
   readonly #signedOut = new RecentMap<true>(MAX_SIGNED_OUT);
   readonly #shared = newMemoryPools(SHARED_LIMITS);
-  readonly #tries = new RateLimit(systemClock, TRIES.perSecond, TRIES.burst);
+  readonly #badTokens = new RateLimit(systemClock, BAD_TOKEN_RATE.perSecond, BAD_TOKEN_RATE.burst);
   readonly #stopSweeping = every(systemClock, MINUTE_MS, () => this.#sweep());
 
   constructor(
     private readonly locator: () => Promise<ClusterLocator>,
-    private readonly owner: Owner | undefined,
+    private readonly owner: GatewayOwner | undefined,
     private readonly budget: MemoryBudget,
   ) {}
 
@@ -82,11 +82,11 @@ export class Bearers {
       return work(Bearer.ofDevice(this.owner.session, await this.locator()));
     }
     const opened = this.#opened.get(token) ?? this.#open(token, exchange);
-    opened.users++;
-    opened.account.standing = 'needed';
+    opened.useCount++;
+    opened.account.state = 'pinned';
     try {
       const bearer = await abortable(opened.bearer, exchange.signal);
-      exchange.admit(partyOf(bearer));
+      exchange.admit(tenantOf(bearer));
       const check = async (): Promise<void> => {
         await bearer.check(exchange.signal);
         opened.checkedAtMs = systemClock.nowMs();
@@ -97,7 +97,7 @@ export class Bearers {
         throw error;
       });
     } finally {
-      if (--opened.users === 0) opened.account.standing = 'spare';
+      if (--opened.useCount === 0) opened.account.state = 'idle';
       opened.usedAtMs = systemClock.nowMs();
     }
   }
@@ -128,33 +128,33 @@ export class Bearers {
     for (const [token, opened] of this.#opened) this.#close(token, opened);
   }
 
-  #open(token: string, exchange: Exchange): Opened {
+  #open(token: string, exchange: Exchange): OpenSession {
     const address = exchange.request.socket.remoteAddress ?? '';
-    if (!this.#tries.take(address, 0))
+    if (!this.#badTokens.take(address, 0))
       throw new HttpError(429, 'Too many bad tokens have been tried from this address.');
-    const account = this.budget.open(exchange.account.party, () => this.#close(token, opened));
+    const account = this.budget.open(exchange.account.tenant, () => this.#close(token, opened));
     try {
-      account.hold(SESSION_BYTES);
+      account.reserve(SESSION_BYTES);
     } catch (error) {
       account.close();
       throw error;
     }
     const nowMs = systemClock.nowMs();
-    const opened: Opened = {
+    const opened: OpenSession = {
       bearer: this.locator().then((locator) => Bearer.open(token, locator, this.#shared)),
       account,
       // The opening counts as one, so that a client which leaves cannot start any number of them.
-      users: 1,
+      useCount: 1,
       usedAtMs: nowMs,
       checkedAtMs: nowMs,
     };
     opened.bearer.then(
       (bearer) => {
-        account.moveTo(partyOf(bearer));
-        if (--opened.users === 0) account.standing = 'spare';
+        account.moveTo(tenantOf(bearer));
+        if (--opened.useCount === 0) account.state = 'idle';
       },
       (error: unknown) => {
-        if (hasCode(error, 'revoked')) this.#tries.charge(address, 1);
+        if (hasCode(error, 'revoked')) this.#badTokens.charge(address, 1);
         this.#close(token, opened);
       },
     );
@@ -164,11 +164,11 @@ export class Bearers {
 
   #sweep(): void {
     for (const [token, opened] of this.#opened)
-      if (opened.users === 0 && systemClock.nowMs() - opened.usedAtMs >= IDLE_MS)
+      if (opened.useCount === 0 && systemClock.nowMs() - opened.usedAtMs >= IDLE_MS)
         this.#close(token, opened);
   }
 
-  #close(token: string, opened: Opened): void {
+  #close(token: string, opened: OpenSession): void {
     opened.account.close();
     opened.bearer.then(({ session }) => session.close()).catch(() => undefined);
     if (this.#opened.get(token) === opened) this.#opened.delete(token);

@@ -7,7 +7,7 @@ import { checkIf, lock, unlock } from './locks.js';
 import { copyOrMove, mkcol, remove } from './tree.js';
 import { propfind, proppatch } from './properties.js';
 import { put } from './put.js';
-import { type DavRequest, existing } from './request.js';
+import { type DavRequest, findOrFail } from './request.js';
 
 /** WebDAV classes 1 and 2 (RFC 4918), with the quota properties of RFC 4331. */
 
@@ -31,7 +31,7 @@ export function answerOptions(exchange: Exchange): void {
 }
 
 /** A PROPFIND of `/`. Explorer looks at each folder on the way to the address that it was given. */
-export async function answerTop(exchange: Exchange): Promise<void> {
+export async function answerRootPropfind(exchange: Exchange): Promise<void> {
   await exchange.xml('propfind');
   const folder = (href: string, name: string): string =>
     `<D:response><D:href>${href}</D:href><D:propstat><D:prop><D:displayname>${name}</D:displayname><D:resourcetype><D:collection/></D:resourcetype></D:prop><D:status>HTTP/1.1 200 OK</D:status></D:propstat></D:response>`;
@@ -63,7 +63,7 @@ async function get(request: DavRequest): Promise<void> {
     throw new HttpError(400, `"${version}" is not the number of a version. They count from 1.`);
   const found =
     version === null
-      ? await existing(request)
+      ? await findOrFail(request)
       : await remote.lookUp({ path, version: Number(version) }, signal);
   await (found.entry.holds
     ? answerFolder(exchange, remote, found, `/dav${encodePath(path)}`)

@@ -16,8 +16,8 @@ import { checkParentOf, type DavRequest, depthOf, find, hrefOf, pathOfUrl } from
 
 /** Write locks. They are in the catalog, so they hold on every gateway. */
 
-const USUAL_LIFE_MS = HOUR_MS;
-const LONGEST_LIFE_MS = DAY_MS;
+const DEFAULT_LIFE_MS = HOUR_MS;
+const MAX_LIFE_MS = DAY_MS;
 
 function nameOf({ token }: Pick<Lock, 'token'>): string {
   return `opaquelocktoken:${formatUuid(token)}`;
@@ -34,7 +34,7 @@ export async function locksAt(
   below: boolean,
 ): Promise<Lock[]> {
   const locks = await bearer.locks(path, below, signal);
-  exchange.account.hold(
+  exchange.account.reserve(
     locks.reduce((sum, lock) => sum + ITEM_BYTES + 2 * (lock.path.length + lock.owner.length), 0),
   );
   return locks;
@@ -123,8 +123,8 @@ export async function lock(request: DavRequest): Promise<void> {
   const seconds = /second-(\d+)/i.exec(exchange.header('timeout') ?? '')?.[1];
   const lifeMs =
     seconds === undefined
-      ? USUAL_LIFE_MS
-      : Math.min(LONGEST_LIFE_MS, 1000 * Math.max(1, Number(seconds)));
+      ? DEFAULT_LIFE_MS
+      : Math.min(MAX_LIFE_MS, 1000 * Math.max(1, Number(seconds)));
   const answer = (status: number, held: Lock): void =>
     exchange.answerXml(
       status,

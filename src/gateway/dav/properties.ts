@@ -28,7 +28,7 @@ import { entriesIn } from '../http/folder-entries.js';
 import { ITEM_BYTES, TRANSFER_BYTES } from '../memory/memory-costs.js';
 import { CHECKSUMS, checksumsOf, OWNCLOUD, STORED_CHECKSUMS } from './checksums.js';
 import { checkUnlocked, covers, describeLocks, locksAt } from './locks.js';
-import { type DavRequest, depthOf, existing, hrefOf } from './request.js';
+import { type DavRequest, depthOf, findOrFail, hrefOf } from './request.js';
 
 /** PROPFIND and PROPPATCH. */
 
@@ -45,15 +45,15 @@ const SUPPORTED_LOCKS = ['exclusive', 'shared']
 const WINDOWS = 'urn:schemas-microsoft-com:';
 const OWN = 'urn:lanstore:';
 
-interface Facts {
+interface LiveInputs {
   listed: Listed;
   locks: Lock[];
-  room: UserQuota | undefined;
+  quota: UserQuota | undefined;
   checksums: string | undefined;
 }
 
 /** The properties that the gateway works out, as XML. Undefined where one does not apply. */
-const LIVE: Record<string, (facts: Facts) => string | undefined> = {
+const LIVE: Record<string, (inputs: LiveInputs) => string | undefined> = {
   resourcetype: ({ listed }) => (listed.entry.holds ? '<D:collection/>' : ''),
   getcontentlength: ({ listed: { entry } }) => (entry.holds ? undefined : String(entry.size)),
   getcontenttype: ({ listed: { entry } }) => (entry.holds ? undefined : typeOf(entry.name)),
@@ -67,10 +67,10 @@ const LIVE: Record<string, (facts: Facts) => string | undefined> = {
   supportedlock: () => SUPPORTED_LOCKS,
   lockdiscovery: ({ listed, locks }) =>
     describeLocks(locks.filter((lock) => covers(lock, listed.path))),
-  'quota-available-bytes': ({ listed, room }) =>
-    listed.entry.holds && room ? String(room.freeBytes) : undefined,
-  'quota-used-bytes': ({ listed, room }) =>
-    listed.entry.holds && room ? String(room.usedBytes) : undefined,
+  'quota-available-bytes': ({ listed, quota }) =>
+    listed.entry.holds && quota ? String(quota.freeBytes) : undefined,
+  'quota-used-bytes': ({ listed, quota }) =>
+    listed.entry.holds && quota ? String(quota.usedBytes) : undefined,
 };
 
 function keyOf({ space, name }: Pick<XmlElement, 'space' | 'name'>): string {
@@ -89,7 +89,7 @@ function timeOf(element: XmlElement): number {
   return /^\d{1,12}$/.test(text) ? 1000 * Number(text) : NaN;
 }
 
-function emptied({ space, name }: XmlElement): string {
+function emptyElement({ space, name }: XmlElement): string {
   return formatXml({ space, name, attributes: [], content: [] });
 }
 
@@ -100,10 +100,10 @@ function statusOf(status: number, elements: string[]): string {
 }
 
 /** By key, as whole elements. */
-function propertiesOf(facts: Facts, stored: Property[]): Map<string, string> {
-  const { name, outside } = facts.listed.entry;
+function propertiesOf(inputs: LiveInputs, stored: Property[]): Map<string, string> {
+  const { name, outside } = inputs.listed.entry;
   const live = Object.entries(LIVE).flatMap(([one, valueOf]) => {
-    const value = valueOf(facts);
+    const value = valueOf(inputs);
     return value === undefined
       ? []
       : [[`{${DAV}}${one}`, `<D:${one}>${value}</D:${one}>`] as const];
@@ -115,10 +115,10 @@ function propertiesOf(facts: Facts, stored: Property[]): Map<string, string> {
       .map((one) => [one.name, sanitizeXml(one.value)] as const),
     ...live,
   ]);
-  if (facts.checksums !== undefined)
+  if (inputs.checksums !== undefined)
     all.set(
       CHECKSUMS,
-      `<checksums xmlns="${OWNCLOUD}"><checksum>${facts.checksums}</checksum></checksums>`,
+      `<checksums xmlns="${OWNCLOUD}"><checksum>${inputs.checksums}</checksum></checksums>`,
     );
   return outside ? all.set(`{${OWN}}outside`, `<outside xmlns="${OWN}">${outside}</outside>`) : all;
 }
@@ -138,32 +138,32 @@ export async function propfind(request: DavRequest): Promise<void> {
       400,
       `A propfind asks for allprop, propname, or up to ${MAX_ASKED} properties.`,
     );
-  const top = await existing(request);
+  const top = await findOrFail(request);
   if (depth === 'infinity' && top.entry.holds)
     throw new HttpError(403, 'Ask with a depth of 0 or 1.', {
       condition: '<D:propfind-finite-depth/>',
     });
   const wants = (start: string): boolean =>
     named.some((one) => one.space === DAV && one.name.startsWith(start));
-  const [locks, room] = await Promise.all([
+  const [locks, quota] = await Promise.all([
     !asked || wants('lockdiscovery') ? locksAt(request, path, depth === '1') : [],
     wants('quota-') ? userQuotaOf(bearer.session, signal) : undefined,
   ]);
 
   const wantsChecksums = named.some((one) => keyOf(one) === CHECKSUMS);
-  exchange.account.hold(wantsChecksums ? TRANSFER_BYTES : 0);
+  exchange.account.reserve(wantsChecksums ? TRANSFER_BYTES : 0);
 
   const describe = (listed: Listed, stored: Property[] = [], checksums?: string): string => {
-    const all = propertiesOf({ listed, locks, room, checksums }, stored);
+    const all = propertiesOf({ listed, locks, quota, checksums }, stored);
     const found = asked ? named.flatMap((one) => all.get(keyOf(one)) ?? []) : [...all.values()];
     const shown = onlyNames
       ? found
           .filter(Boolean)
           .map((xml) =>
-            emptied(present(childrenOf(parseXml(`<all xmlns:D="DAV:">${xml}</all>`))[0])),
+            emptyElement(present(childrenOf(parseXml(`<all xmlns:D="DAV:">${xml}</all>`))[0])),
           )
       : found;
-    const lacking = named.filter((one) => !all.has(keyOf(one))).map(emptied);
+    const lacking = named.filter((one) => !all.has(keyOf(one))).map(emptyElement);
     return `<D:response>${hrefOf(listed.path, listed.entry.holds !== undefined)}${statusOf(200, shown.length + lacking.length > 0 ? shown : [''])}${statusOf(404, lacking)}</D:response>\n`;
   };
   const page = [top];
@@ -176,7 +176,7 @@ export async function propfind(request: DavRequest): Promise<void> {
     const storedBytes = [...stored.values()]
       .flat()
       .reduce((sum, { name, value }) => sum + ITEM_BYTES + 2 * (name.length + value.length), 0);
-    exchange.account.hold(storedBytes);
+    exchange.account.reserve(storedBytes);
     if (!exchange.response.headersSent)
       exchange.response
         .writeHead(207, { 'content-type': XML_TYPE, 'cache-control': 'no-store' })
@@ -215,7 +215,7 @@ export async function proppatch(request: DavRequest): Promise<void> {
   );
   if (changes.length === 0 || changes.length > 4 * MAX_PROPERTIES)
     throw new HttpError(400, `A propertyupdate changes 1 to ${4 * MAX_PROPERTIES} properties.`);
-  const { entry } = await existing(request);
+  const { entry } = await findOrFail(request);
   checkConditions(exchange, entry);
   await checkUnlocked(request, path, 'content');
 
@@ -258,7 +258,7 @@ export async function proppatch(request: DavRequest): Promise<void> {
     );
   const status = refused.length > 0 ? 424 : isTooLong ? 507 : await store();
   const namesOf = (some: typeof changes): string[] => [
-    ...new Set(some.map(({ element }) => emptied(element))),
+    ...new Set(some.map(({ element }) => emptyElement(element))),
   ];
   const parts =
     statusOf(403, namesOf(refused)) +

@@ -33,10 +33,10 @@ export async function put(request: DavRequest): Promise<void> {
     throw new HttpError(400, 'A PUT takes a whole file.');
   if (exchange.target.endsWith('/')) throw new HttpError(405, "A PUT needs a file's name.");
   const size = sizeOf(exchange);
-  account.hold(TRANSFER_BYTES);
+  account.reserve(TRANSFER_BYTES);
   const { earlier, isOutside } = await checkTarget(request);
   await bearer.checkUpload(path, size ?? 0, signal);
-  if (isOutside) account.hold(OUTSIDE_BLOCK_BYTES);
+  if (isOutside) account.reserve(OUTSIDE_BLOCK_BYTES);
 
   const claimed = exchange.header('oc-checksum');
   const checksums = claimed === undefined ? undefined : new UploadChecksums(claimed);
@@ -46,7 +46,7 @@ export async function put(request: DavRequest): Promise<void> {
     onBlock: (block) => checksums?.update(block),
     async onBatch(bytes, isLast) {
       const cost = Math.min(2 * MAX_INDEX_BYTES, Math.floor(bytes / BYTES_PER_INDEX_COST));
-      account.overdraw(cost - indexCost);
+      account.forceReserve(cost - indexCost);
       indexCost = cost;
       if (
         isLast ? !exchange.request.complete || bytes !== (size ?? bytes) : bytes > (size ?? bytes)
@@ -68,11 +68,11 @@ export async function put(request: DavRequest): Promise<void> {
   const isBuffered =
     body.isComplete &&
     body.totalBytes <= BUFFERED_BYTES &&
-    account.holdIfPlenty(BLOCK_BYTES + 2 * body.totalBytes);
+    account.reserveIfPlenty(BLOCK_BYTES + 2 * body.totalBytes);
   const indexBytes = earlier?.indexBytes ?? 0;
   const isCompared =
     indexBytes > 0 &&
-    account.holdIfPlenty(COMPARING_BYTES + COMPARING_COST_PER_INDEX_BYTE * indexBytes);
+    account.reserveIfPlenty(COMPARING_BYTES + COMPARING_COST_PER_INDEX_BYTE * indexBytes);
   const isPlain = !isCompared && (indexBytes > 0 || !isBuffered);
   const content = isBuffered ? body.whole() : body.blocks();
   await writeFrom(bearer.session, bearer.remote, path, content, options, isPlain);

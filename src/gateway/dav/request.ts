@@ -5,13 +5,13 @@ import { escapeMarkup } from '../../base/xml.js';
 import { Bearer, type Listed } from '../../client/index.js';
 import { decodePath, Exchange } from '../http/exchange.js';
 import { HttpError } from '../http/http-error.js';
-import { Saves } from './save-tracker.js';
+import { SaveTracker } from './save-tracker.js';
 
 /** A WebDAV request of a known user. */
 export interface DavRequest {
   exchange: Exchange;
   bearer: Bearer;
-  saves: Saves;
+  saves: SaveTracker;
   path: string;
   signal: AbortSignal;
 }
@@ -28,7 +28,7 @@ export function find({ bearer, signal }: DavRequest, path: string): Promise<List
   });
 }
 
-export async function existing(request: DavRequest): Promise<Listed> {
+export async function findOrFail(request: DavRequest): Promise<Listed> {
   const found = await find(request, request.path);
   if (found) return found;
   throw new HttpError(404, `${request.path} does not exist.`);

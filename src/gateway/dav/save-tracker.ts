@@ -11,7 +11,7 @@ const MAX_REMEMBERED = 1000;
 const BACKUP_NAME = /^~|~$|\.(tmp|bak)$|^[0-9A-F]{8}$/i;
 
 /** Word moves a document aside, and then moves its new state in. This remembers the first step, so that the history can stay with the name. */
-export class Saves {
+export class SaveTracker {
   readonly #movedAside = new Map<string, { backup: string; id: Buffer; atMs: number }>();
 
   noteMove({ path, entry }: Listed, to: string): void {
@@ -30,7 +30,7 @@ export class Saves {
   }
 
   /** Before a file is moved to a free name: gives that back to the one that has just left it, and leaves a copy in its place. */
-  async bringBack(request: DavRequest, source: Listed, path: string): Promise<void> {
+  async restoreHistory(request: DavRequest, source: Listed, path: string): Promise<void> {
     const {
       bearer: { remote },
       signal,

@@ -7,7 +7,7 @@ import { checkConditions } from '../http/conditions.js';
 import { HttpError } from '../http/http-error.js';
 import { ITEM_BYTES } from '../memory/memory-costs.js';
 import { checkUnlocked, release } from './locks.js';
-import { checkParentOf, type DavRequest, depthOf, existing, find, pathOfUrl } from './request.js';
+import { checkParentOf, type DavRequest, depthOf, findOrFail, find, pathOfUrl } from './request.js';
 
 /** MKCOL, DELETE, COPY and MOVE. */
 
@@ -27,7 +27,7 @@ export async function mkcol(request: DavRequest): Promise<void> {
 
 export async function remove(request: DavRequest): Promise<void> {
   const { exchange, bearer, path, signal } = request;
-  const { entry } = await existing(request);
+  const { entry } = await findOrFail(request);
   if (entry.holds) depthOf(request, 'infinity');
   checkConditions(exchange, entry);
   const locks = await checkUnlocked(request, path, 'name');
@@ -51,7 +51,7 @@ export async function copyOrMove(request: DavRequest): Promise<void> {
   const to = pathOfUrl(request, destination);
   if (to === undefined)
     throw new HttpError(502, 'The destination is not below /dav/ on this gateway.');
-  const [source, target] = await Promise.all([existing(request), find(request, to)]);
+  const [source, target] = await Promise.all([findOrFail(request), find(request, to)]);
   const isDeep =
     !source.entry.holds || depthOf(request, 'infinity', ...(isMove ? [] : ['0'])) !== '0';
   checkConditions(exchange, source.entry);
@@ -87,7 +87,7 @@ export async function copyOrMove(request: DavRequest): Promise<void> {
     signal,
   );
 
-  if (!isMove) await holdMemoryToCopy(request, source, to);
+  if (!isMove) await reserveMemoryToCopy(request, source, to);
 
   if (target && !isVersion)
     await remote.change({ kind: 'remove', path: to, recursive: true }, signal);
@@ -95,7 +95,7 @@ export async function copyOrMove(request: DavRequest): Promise<void> {
   else {
     // The dashboard's user means two renames as two renames.
     if (!target && exchange.header('x-lanstore-rename') === undefined)
-      await saves.bringBack(request, source, to);
+      await saves.restoreHistory(request, source, to);
     await move(request, source, to);
     saves.noteMove(source, to);
     await release(request, locks);
@@ -124,13 +124,13 @@ async function move(request: DavRequest, source: Listed, to: string): Promise<vo
         502,
         `${path} and ${to} are not in the same storage. Copy it, and then remove it.`,
       );
-    await holdMemoryToCopy(request, source, to);
+    await reserveMemoryToCopy(request, source, to);
     await copyWithProperties(request, source, to, true);
     await remote.change({ kind: 'remove', path, recursive: true }, signal);
   }
 }
 
-async function holdMemoryToCopy(
+async function reserveMemoryToCopy(
   { bearer: { remote }, exchange, signal }: DavRequest,
   { path, entry }: Listed,
   to: string,
@@ -141,7 +141,7 @@ async function holdMemoryToCopy(
   );
   const entries = entry.holds ? entry.holds.files + entry.holds.folders : 0;
   const bytes = entry.holds ? Infinity : 2 * entry.size;
-  exchange.account.hold(
+  exchange.account.reserve(
     ITEM_BYTES * Math.min(entries, MAX_COPYING_ENTRIES) +
       (travels ? Math.min(bytes, MAX_COPYING_BYTES) : 0),
   );

@@ -42,7 +42,7 @@ export class Drive {
     if (respelled) return attributesOf(respelled);
     const early = this.#byPath.get(nameKey(path));
     if (early && (early.unsaved ?? early.isDetached)) return attributesOf(early);
-    const listed = await this.#existing(path);
+    const listed = await this.#findOrFail(path);
     // Again: the kernel does not wait for a release, so the file may have been closed meanwhile.
     const file = this.#byPath.get(nameKey(path));
     if (file && (file.unsaved ?? file.isDetached)) return attributesOf(file);
@@ -72,14 +72,14 @@ export class Drive {
   }
 
   async readLink(path: string): Promise<string> {
-    const { target } = (await this.#existing(path)).entry;
+    const { target } = (await this.#findOrFail(path)).entry;
     if (target === undefined) throw systemError('EINVAL');
     return target;
   }
 
   async open(path: string, flags: number): Promise<number> {
     if (flags & (constants.O_WRONLY | constants.O_RDWR)) await this.view.checkWritable(path, 0);
-    const stored = this.#byPath.has(nameKey(path)) ? undefined : await this.#existing(path);
+    const stored = this.#byPath.has(nameKey(path)) ? undefined : await this.#findOrFail(path);
     if (stored) checkKnown(stored);
     return this.#handleFor(path, stored);
   }
@@ -129,14 +129,14 @@ export class Drive {
       .finally(() => this.release(handle));
   }
 
-  async describe(path: string, facts: Partial<FileAttributes>): Promise<void> {
+  async describe(path: string, attributes: Partial<FileAttributes>): Promise<void> {
     const file = this.#byPath.get(nameKey(path));
     const now = await this.attributes(path);
-    const { mtimeMs = now.mtimeMs, executable = now.executable } = facts;
+    const { mtimeMs = now.mtimeMs, executable = now.executable } = attributes;
     if (mtimeMs === now.mtimeMs && (now.type !== 'file' || executable === now.executable)) return;
     if (!file || !(file.unsaved ?? file.isDetached))
-      await this.view.change({ kind: 'describe', path, ...facts, properties: [] });
-    if (file) Object.assign(file, facts);
+      await this.view.change({ kind: 'describe', path, ...attributes, properties: [] });
+    if (file) Object.assign(file, attributes);
   }
 
   async makeFolder(path: string): Promise<void> {
@@ -146,7 +146,7 @@ export class Drive {
 
   async makeSymlink(path: string, target: string): Promise<void> {
     await this.#prepareName(path);
-    if ((await this.#existing(posix.dirname(path))).entry.outside) throw systemError('EPERM');
+    if ((await this.#findOrFail(posix.dirname(path))).entry.outside) throw systemError('EPERM');
     await this.view.change({ kind: 'putSymlink', path, target, mtimeMs: Date.now() });
   }
 
@@ -160,7 +160,7 @@ export class Drive {
   }
 
   async removeFolder(path: string): Promise<void> {
-    for (const key of this.#vacated.keys()) await this.#giveUp(key);
+    for (const key of this.#vacated.keys()) await this.#removeVacated(key);
     if ((await this.list(path)).length > 0) throw systemError('ENOTEMPTY');
     await this.view.change({ kind: 'remove', path, recursive: false });
   }
@@ -170,11 +170,11 @@ export class Drive {
     const file = this.#byPath.get(nameKey(from));
     if (file && HIDDEN.test(to)) return this.#hide(file, to);
     checkName(to);
-    for (const key of this.#vacated.keys()) if (key !== nameKey(to)) await this.#giveUp(key);
+    for (const key of this.#vacated.keys()) if (key !== nameKey(to)) await this.#removeVacated(key);
     this.#vacated.get(nameKey(to))?.cancel();
     try {
       await file?.save();
-      const source = await this.#existing(from);
+      const source = await this.#findOrFail(from);
       const target = await this.view.find(to);
       await this.#checkSameStorage(from, to);
       if (source.entry.holds && target?.entry.holds && nameKey(from) !== nameKey(to))
@@ -191,7 +191,7 @@ export class Drive {
 
   /** Before the drive goes away. */
   async saveAll(): Promise<void> {
-    for (const key of this.#vacated.keys()) await this.#giveUp(key);
+    for (const key of this.#vacated.keys()) await this.#removeVacated(key);
     const open = new Set(this.#byHandle.values());
     for (const file of [...this.#byPath.values()])
       await (open.has(file) ? this.#saveBeside(file) : file.save()).catch((error: unknown) =>
@@ -216,7 +216,7 @@ export class Drive {
     await file.detach();
     this.#rekey(file, hidden);
     const later = (): void =>
-      void this.#giveUp(nameKey(path)).catch((error: unknown) =>
+      void this.#removeVacated(nameKey(path)).catch((error: unknown) =>
         this.view.session.warn(messageOf(error)),
       );
     const cancel = this.view.session.clock.after(VACATED_MS, later);
@@ -235,7 +235,7 @@ export class Drive {
     this.#rekey(file, path);
   }
 
-  async #giveUp(key: string): Promise<void> {
+  async #removeVacated(key: string): Promise<void> {
     const cancel = this.#vacated.get(key)?.cancel;
     cancel?.();
     if (cancel)
@@ -266,7 +266,7 @@ export class Drive {
 
   async #prepareName(path: string): Promise<void> {
     checkName(path);
-    await this.#giveUp(nameKey(path));
+    await this.#removeVacated(nameKey(path));
   }
 
   #rekey(file: OpenFile, path: string): void {
@@ -286,7 +286,7 @@ export class Drive {
     return this.#lastHandle;
   }
 
-  async #existing(path: string): Promise<Listed> {
+  async #findOrFail(path: string): Promise<Listed> {
     const listed = this.#vacated.has(nameKey(path)) ? undefined : await this.view.find(path);
     if (listed) return listed;
     throw systemError('ENOENT');

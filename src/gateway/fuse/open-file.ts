@@ -24,7 +24,7 @@ export class OpenFile implements FileAttributes {
   /** It has been removed, and lives on only for those who have it open. */
   isDetached = false;
   /** `written` is saved at the next close. `shaped`, which is made or cut only, waits for the last: a shell closes a copy of what it has just opened. */
-  unsaved: 'written' | 'shaped' | undefined;
+  unsaved: 'written' | 'resized' | undefined;
   #reader: FileReader | undefined;
   #copy: number | undefined;
   #work: Promise<unknown> = Promise.resolve();
@@ -40,7 +40,7 @@ export class OpenFile implements FileAttributes {
     this.size = size;
     this.mtimeMs = mtimeMs;
     this.executable = version?.executable ?? false;
-    this.unsaved = stored ? undefined : 'shaped';
+    this.unsaved = stored ? undefined : 'resized';
   }
 
   /** Whether it has no changes of its own, and another version has taken its path. */
@@ -55,7 +55,7 @@ export class OpenFile implements FileAttributes {
 
   /** Shows the newer version to all who have it open. */
   adopt(stored: Listed): Promise<void> {
-    return this.#inTurn(() => {
+    return this.#enqueue(() => {
       if (!this.isOutdatedBy(stored)) return;
       this.#drop();
       this.stored = stored;
@@ -66,7 +66,7 @@ export class OpenFile implements FileAttributes {
   }
 
   read(target: Buffer, position: number): Promise<number> {
-    return this.#inTurn(() =>
+    return this.#enqueue(() =>
       this.#copy === undefined
         ? this.#readStored(target, position)
         : fs.readSync(this.#copy, target, 0, target.length, position),
@@ -75,7 +75,7 @@ export class OpenFile implements FileAttributes {
 
   /** With no place given, at the end. */
   write(data: Buffer, place: number | undefined): Promise<number> {
-    return this.#inTurn(async () => {
+    return this.#enqueue(async () => {
       const position = place ?? this.size;
       const count = fs.writeSync(await this.#copyUpTo(this.size), data, 0, data.length, position);
       this.size = Math.max(this.size, position + count);
@@ -86,26 +86,26 @@ export class OpenFile implements FileAttributes {
   }
 
   truncate(size: number): Promise<void> {
-    return this.#inTurn(async () => {
+    return this.#enqueue(async () => {
       if (size === this.size) return;
       fs.ftruncateSync(await this.#copyUpTo(Math.min(size, this.size)), size);
       this.size = size;
       this.mtimeMs = Date.now();
-      this.unsaved ??= 'shaped';
+      this.unsaved ??= 'resized';
     });
   }
 
   /** Its content may leave the journal with it. */
   detach(): Promise<void> {
     this.isDetached = true;
-    return this.#inTurn(async () => {
+    return this.#enqueue(async () => {
       if (this.stored?.origin === 'journal') await this.#copyUpTo(this.size);
     });
   }
 
   /** To the journal, as a version. */
   save(): Promise<void> {
-    return this.#inTurn(async () => {
+    return this.#enqueue(async () => {
       if (!this.unsaved || this.isDetached) return;
       const { path, size, mtimeMs, executable } = this;
       if (size >= BLOCK_BYTES) await this.view.checkWritable(path, size);
@@ -120,11 +120,11 @@ export class OpenFile implements FileAttributes {
 
   /** Resolves after all that has been asked so far. */
   settled(): Promise<void> {
-    return this.#inTurn(() => undefined);
+    return this.#enqueue(() => undefined);
   }
 
   close(): Promise<void> {
-    return this.#inTurn(() => this.#drop());
+    return this.#enqueue(() => this.#drop());
   }
 
   #drop(): void {
@@ -168,7 +168,7 @@ export class OpenFile implements FileAttributes {
     return (this.#copy = copy);
   }
 
-  #inTurn<T>(work: () => T | Promise<T>): Promise<T> {
+  #enqueue<T>(work: () => T | Promise<T>): Promise<T> {
     const result = this.#work.then(work);
     this.#work = result.catch(() => undefined);
     return result;

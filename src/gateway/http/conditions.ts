@@ -2,7 +2,7 @@ import { cacheNameOf } from '../../client/index.js';
 import type { Entry } from '../../protocol/records.js';
 import { Exchange } from './exchange.js';
 import { HttpError } from './http-error.js';
-import type { Dated } from './served-dates.js';
+import type { ServedDate } from './served-dates.js';
 
 /** Conditional requests, as in RFC 9110, section 13. */
 
@@ -16,7 +16,7 @@ export function httpDate(timeMs: number): string {
   return new Date(Math.min(Math.max(0, timeMs), Date.UTC(9999, 0))).toUTCString();
 }
 
-function names(list: string, entry: Entry | undefined, allowsWeak: boolean): boolean {
+function matchesAny(list: string, entry: Entry | undefined, allowsWeak: boolean): boolean {
   const tags = list
     .split(',')
     .map((tag) => (allowsWeak ? tag.trim().replace(/^W\//, '') : tag.trim()));
@@ -28,7 +28,7 @@ function contentOf(entry: Entry): Buffer {
   return entry.version ? cacheNameOf(entry) : entry.id;
 }
 
-function datedAt({ target, query }: Exchange, timeMs: number): Dated {
+function datedAt({ target, query }: Exchange, timeMs: number): ServedDate {
   return { address: `${target}?${query.get('version') ?? ''}`, date: httpDate(timeMs) };
 }
 
@@ -65,11 +65,11 @@ export function checkConditions(exchange: Exchange, entry: Entry | undefined): b
   const isKnown =
     noneMatch === undefined
       ? isReading && entry && isDateOf(exchange, entry, exchange.header('if-modified-since'))
-      : names(noneMatch, entry, true);
+      : matchesAny(noneMatch, entry, true);
   const hasChanged =
     match === undefined
       ? entry && isModifiedSince(exchange, entry, exchange.header('if-unmodified-since'))
-      : !names(match, entry, false);
+      : !matchesAny(match, entry, false);
   if (hasChanged === true || (isKnown && !isReading))
     throw new HttpError(412, 'It is not in the state that the request asks for.');
   return !isKnown;

@@ -10,7 +10,7 @@ import { SOCKET_BYTES } from '../memory/memory-costs.js';
 
 export const MAX_CONNECTIONS = 1280;
 
-interface Connection {
+interface HttpConnection {
   socket: Socket;
   address: string;
   exchanges: Set<Exchange>;
@@ -23,7 +23,7 @@ function nameOf({ remoteAddress, remotePort, localAddress }: Socket): string {
 
 export class Connections {
   /** The one with the oldest last request first. */
-  readonly #byName = new Map<string, Connection>();
+  readonly #byName = new Map<string, HttpConnection>();
 
   constructor(private readonly budget: MemoryBudget) {}
 
@@ -67,7 +67,7 @@ export class Connections {
     const idleByAddress = new Map<string, string[]>();
     let most: string[] = [];
     for (const [name, { address, exchanges }] of this.#byName) {
-      if ([...exchanges].some(({ account }) => account.heldBytes > 0)) continue;
+      if ([...exchanges].some(({ account }) => account.reservedBytes > 0)) continue;
       const idle = idleByAddress.get(address) ?? [];
       idleByAddress.set(address, idle);
       if (idle.push(name) > most.length) most = idle;

@@ -8,10 +8,10 @@ import { decodeText } from '../../base/text.js';
 import { childrenOf, DAV, parseXml, type XmlElement } from '../../base/xml.js';
 import { HttpError, toHttpError } from './http-error.js';
 import {
-  type Account,
+  type MemoryAccount,
   gatewayBusy,
   type MemoryBudget,
-  type Party,
+  type Tenant,
 } from '../memory/memory-budget.js';
 import { ITEM_BYTES, REQUEST_BYTES } from '../memory/memory-costs.js';
 import type { ServedDates } from './served-dates.js';
@@ -39,7 +39,7 @@ export class Exchange {
   /** As it was sent, without the query. */
   readonly target: string;
   readonly query: URLSearchParams;
-  readonly account: Account;
+  readonly account: MemoryAccount;
   readonly #scope = new Scope();
   /** Aborts when the client has gone, has its answer, or is refused. */
   readonly signal = this.#scope.signal;
@@ -54,11 +54,11 @@ export class Exchange {
   ) {
     const url = request.url ?? '/';
     const at = `${url}?`.indexOf('?');
-    const stranger = `address ${request.socket.remoteAddress ?? ''}`;
+    const byAddress = `address ${request.socket.remoteAddress ?? ''}`;
     this.method = request.method ?? '';
     this.target = url.slice(0, at);
     this.query = new URLSearchParams(url.slice(at));
-    this.account = budget.open({ user: stranger, token: stranger }, () =>
+    this.account = budget.open({ user: byAddress, token: byAddress }, () =>
       this.fail(toHttpError(gatewayBusy())),
     );
     response.on('close', () => this.end());
@@ -73,9 +73,9 @@ export class Exchange {
   }
 
   /** Charges the request to a party, by default to its address. Fails with `busy` if there is no room. */
-  admit(party?: Party): void {
-    if (party) this.account.moveTo(party);
-    if (!this.#isAdmitted) this.account.hold(REQUEST_BYTES);
+  admit(tenant?: Tenant): void {
+    if (tenant) this.account.moveTo(tenant);
+    if (!this.#isAdmitted) this.account.reserve(REQUEST_BYTES);
     this.#isAdmitted = true;
   }
 
@@ -103,7 +103,7 @@ export class Exchange {
     let bytes = 0;
     for (let part; (part = await this.read());) {
       if ((bytes += part.length) > MAX_BODY_BYTES) throw tooLong();
-      this.account.hold(ITEM_BYTES + BODY_COST_PER_BYTE * part.length);
+      this.account.reserve(ITEM_BYTES + BODY_COST_PER_BYTE * part.length);
       parts.push(part);
     }
     return decodeText(Buffer.concat(parts));
@@ -115,7 +115,7 @@ export class Exchange {
     const items = countOf(text, /<[^/]|=\s*["']/g);
     if (items > MAX_BODY_ITEMS)
       throw new HttpError(413, `The body has more than ${MAX_BODY_ITEMS} elements and attributes.`);
-    this.account.hold(items * ITEM_BYTES);
+    this.account.reserve(items * ITEM_BYTES);
     const top = text.trim() === '' ? undefined : parseXml(text);
     if (top && (top.space !== DAV || top.name !== name))
       throw new HttpError(400, `The body must be a ${name} element.`);
@@ -126,7 +126,7 @@ export class Exchange {
         413,
         `With its namespaces written out, the body is longer than ${MAX_BODY_BYTES} bytes.`,
       );
-    this.account.hold(BODY_COST_PER_BYTE * spelledOut);
+    this.account.reserve(BODY_COST_PER_BYTE * spelledOut);
     return top;
   }
 
@@ -135,7 +135,7 @@ export class Exchange {
     const items = countOf(text.replace(/\\./g, '').replace(/"[^"]*"/g, ''), /[[{]/g);
     if (items > MAX_BODY_ITEMS)
       throw new HttpError(413, `The body has more than ${MAX_BODY_ITEMS} objects and lists.`);
-    this.account.hold(items * ITEM_BYTES);
+    this.account.reserve(items * ITEM_BYTES);
     try {
       return JSON.parse(text);
     } catch {
@@ -146,7 +146,7 @@ export class Exchange {
   answer(status: number, headers: OutgoingHttpHeaders = {}, body = ''): void {
     if (body.length >= MIN_CHARGED_CHARACTERS) {
       this.admit();
-      this.account.hold(ANSWER_COST_PER_CHARACTER * body.length);
+      this.account.reserve(ANSWER_COST_PER_CHARACTER * body.length);
     }
     this.#writeHead(status, headers, body).end(body);
     // Until the response closes, and with it the account.
@@ -161,7 +161,7 @@ export class Exchange {
   async write(part: Buffer | string): Promise<void> {
     throwIfAborted(this.signal);
     const bytes = typeof part === 'string' ? ANSWER_COST_PER_CHARACTER * part.length : 0;
-    if (bytes > 0) this.account.hold(bytes);
+    if (bytes > 0) this.account.reserve(bytes);
     const written = deferred();
     // After a failure the socket closes, which aborts the signal.
     this.response.write(part, (error) => !error && written.resolve());

@@ -12,15 +12,15 @@ export async function* entriesIn(
   reading: ReadBackend,
   folder: Listed,
 ): AsyncGenerator<Listed> {
-  let heldBytes = 0;
+  let reservedBytes = 0;
   const onListing = ({ entries }: FolderPage): void => {
     const moreBytes = Math.max(
       0,
-      Math.min(entries.length * ITEM_BYTES, MAX_CHARGED_BYTES) - heldBytes,
+      Math.min(entries.length * ITEM_BYTES, MAX_CHARGED_BYTES) - reservedBytes,
     );
-    account.hold(moreBytes);
-    heldBytes += moreBytes;
+    account.reserve(moreBytes);
+    reservedBytes += moreBytes;
   };
   yield* reading.entriesBelow(folder, { signal, descends: () => false, onListing });
-  account.release(heldBytes);
+  account.release(reservedBytes);
 }

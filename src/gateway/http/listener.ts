@@ -33,7 +33,7 @@ export interface ListenerOptions {
   at: ListenAddress;
   tls?: Tls | undefined;
   /** For what is no fault of the request. */
-  onTrouble(error: unknown): void;
+  onError(error: unknown): void;
 }
 
 /** Serves HTTP, and keeps other sites' pages from using a visitor's browser against it. */
@@ -71,7 +71,7 @@ export async function listen(
     run().catch((error: unknown) => {
       if (exchange.signal.aborted) return;
       const refusal = toHttpError(error);
-      if (refusal.status === 500) options.onTrouble(refusal.more.cause ?? error);
+      if (refusal.status === 500) options.onError(refusal.more.cause ?? error);
       exchange.fail(refusal);
     });
   };
@@ -89,7 +89,7 @@ export async function listen(
       `Cannot listen on ${at.host}:${at.port}: ${errnoOf(error) === 'EADDRINUSE' ? 'another program does. Choose another port' : messageOf(error)}.`,
     );
   });
-  server.on('error', (error) => options.onTrouble(error));
+  server.on('error', (error) => options.onError(error));
   const stopRecalling = every(systemClock, RECALL_MS, () => budget.recallLoans());
   const close = async (): Promise<void> => {
     const closed = once(server.close(), 'close');

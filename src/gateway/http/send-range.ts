@@ -3,7 +3,7 @@ import { LanStoreError, present } from '../../base/errors.js';
 import { createHasher, type Hasher } from '../../base/hash.js';
 import { KIB, MIB } from '../../base/limits.js';
 import { cannotRead, type Listed, rangeIn, type Remote, VersionLease } from '../../client/index.js';
-import type { Account } from '../memory/memory-budget.js';
+import type { MemoryAccount } from '../memory/memory-budget.js';
 
 /**
  * Sends a range of a file with borrowed memory. When the loan is recalled, all that was read ahead
@@ -23,7 +23,7 @@ const LATER_GROWTH = 1 / 8;
 const MAX_READ_BYTES = 256 * MIB;
 
 /** How far a reader with this account may read ahead. */
-export function aheadBytesFor(account: Account, wantedBytes: number): number {
+export function aheadBytesFor(account: MemoryAccount, wantedBytes: number): number {
   const loanBytes = account.borrow(
     COST_PER_AHEAD_BYTE * (Math.min(wantedBytes, MAX_AHEAD_BYTES) - MIN_AHEAD_BYTES),
   );
@@ -31,7 +31,7 @@ export function aheadBytesFor(account: Account, wantedBytes: number): number {
 }
 
 export interface Receiver {
-  account: Account;
+  account: MemoryAccount;
   signal: AbortSignal;
   /** Resolves once the block may be used again. */
   send(block: Buffer): Promise<void>;
@@ -61,7 +61,7 @@ export class RangeSender {
   async run(): Promise<void> {
     const { account, signal } = this.receiver;
     const { version, outside } = this.file.entry;
-    let hold: VersionLease | undefined;
+    let lease: VersionLease | undefined;
     try {
       while (this.#position < this.end) {
         const isRecalled = await this.#sendUntilRecalled();
@@ -69,17 +69,17 @@ export class RangeSender {
         if (!isRecalled) continue;
         this.#wantedAheadBytes = 0;
         this.#growth = LATER_GROWTH;
-        if (!hold && !outside) {
+        if (!lease && !outside) {
           // Keeps the version from collection while nothing reads it. The next read reports a failure.
-          hold = new VersionLease(this.remote.session, signal);
-          await hold
+          lease = new VersionLease(this.remote.session, signal);
+          await lease
             .find([{ version: present(version).id, start: 0, end: 1 }])
             .catch(() => undefined);
         }
         await this.#sending;
       }
     } finally {
-      hold?.release();
+      lease?.release();
     }
   }
 

@@ -10,7 +10,7 @@ import { TRANSFER_BYTES } from '../memory/memory-costs.js';
 import { MAX_AHEAD_BYTES, RangeSender } from './send-range.js';
 
 /** Browsers show these with no script. Everything else is put in an origin of its own. */
-const HARMLESS = /^(video\/|audio\/|image\/(png|jpeg|gif|webp|avif)|application\/pdf)/;
+const SCRIPTLESS_TYPES = /^(video\/|audio\/|image\/(png|jpeg|gif|webp|avif)|application\/pdf)/;
 
 /** Answers a GET or HEAD. `isWhole` ignores ranges and conditions, and its caller holds the transfer's memory. */
 export async function serveFile(
@@ -37,7 +37,7 @@ export async function serveFile(
   const isRanged = !isWhole && (rangeOfWhat === etag || isDateOf(exchange, entry, rangeOfWhat));
   const range = isRanged ? rangeAsked(exchange, entry.size) : undefined;
   const [start, end] = range ?? [0, entry.size];
-  if (!isWhole) account.hold(TRANSFER_BYTES);
+  if (!isWhole) account.reserve(TRANSFER_BYTES);
   const type = await contentTypeOf(reading, file, signal);
   const disposition = isWhole || exchange.query.has('download') ? 'attachment' : 'inline';
   const headers = {
@@ -47,7 +47,7 @@ export async function serveFile(
     'content-length': end - start,
     'content-disposition': `${disposition}; filename*=UTF-8''${encodeURIComponent(entry.name).replace(/['()*]/g, (mark) => `%${mark.charCodeAt(0).toString(16)}`)}`,
     ...(range && { 'content-range': `bytes ${start}-${end - 1}/${entry.size}` }),
-    ...(!HARMLESS.test(type) && { 'content-security-policy': 'sandbox' }),
+    ...(!SCRIPTLESS_TYPES.test(type) && { 'content-security-policy': 'sandbox' }),
   };
   const begin = (): void => {
     if (response.headersSent) return;
@@ -63,7 +63,7 @@ export async function serveFile(
     await new RangeSender(reading, file, start, end, { account, signal, send }).run();
   else if (exchange.method === 'GET') {
     // A cache keeps only what comes in one read.
-    account.hold(2 * MAX_AHEAD_BYTES);
+    account.reserve(2 * MAX_AHEAD_BYTES);
     for await (const block of rangeOf(reading, file, start, end, signal, () => MAX_AHEAD_BYTES))
       await send(block);
   }

@@ -10,25 +10,25 @@ const MAX_RECORDS = 50_000;
 const SEVERAL = '';
 
 /** An address, and a date that it was served with. */
-export interface Dated {
+export interface ServedDate {
   address: string;
   date: string;
 }
 
-function keyOf({ address, date }: Dated): string {
+function keyOf({ address, date }: ServedDate): string {
   return blake3(Buffer.from(`${date} ${address}`)).toString('latin1', 0, 16);
 }
 
 export class ServedDates {
   readonly #contents = new RecentMap<string>(MAX_RECORDS);
 
-  note(dated: Dated, content: Buffer): void {
+  note(dated: ServedDate, content: Buffer): void {
     const isOther = this.compare(dated, content) === 'other';
     this.#contents.set(keyOf(dated), isOther ? SEVERAL : content.toString('latin1'));
   }
 
   /** What a client that knows this date has been given: this content alone, possibly another, or nothing by this gateway. */
-  compare(dated: Dated, content: Buffer): 'same' | 'other' | 'unknown' {
+  compare(dated: ServedDate, content: Buffer): 'same' | 'other' | 'unknown' {
     const served = this.#contents.get(keyOf(dated));
     if (served === undefined) return 'unknown';
     return served === content.toString('latin1') ? 'same' : 'other';

@@ -8,7 +8,7 @@ const MIN_RESIDENT_BYTES = 320 * MIB;
 const MAX_GROWTH_BYTES = 24 * MIB;
 
 /** The budget counts only what is in use. This keeps what has been freed from piling up on top of it. */
-export function limitGarbage(): Cancel {
+export function startForcedGc(): Cancel {
   let lowestBytes = 0;
   let hasCollected = false;
   return every(systemClock, CHECK_MS, () => {

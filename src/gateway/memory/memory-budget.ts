@@ -24,19 +24,19 @@ const MAX_OPTIONAL_SHARE = 1 / 4;
 const SCARCE_LOAN_SHARE = 3 / 4;
 
 export interface BudgetLimits {
-  heldBytes: number;
+  reservedBytes: number;
   lentBytes: number;
 }
 
 /** Memory is fair between users, and within a user's share between tokens. */
-export interface Party {
+export interface Tenant {
   /** A user, the guests of a user's links, or the address of a client that is not known yet. */
   user: string;
   token: string;
 }
 
 /** An account that is `needed` is never displaced, and one that is `spare` goes first. */
-export type Standing = 'needed' | 'working' | 'spare';
+export type EvictionState = 'pinned' | 'active' | 'idle';
 
 export function gatewayBusy(): LanStoreError {
   return new LanStoreError(
@@ -67,9 +67,9 @@ class Sums {
 }
 
 export class MemoryBudget {
-  readonly accounts = new Set<Account>();
-  readonly heldByUser = new Sums();
-  readonly heldByToken = new Sums();
+  readonly accounts = new Set<MemoryAccount>();
+  readonly reservedByUser = new Sums();
+  readonly reservedByToken = new Sums();
   readonly borrowersByUser = new Sums();
   /** Held by sockets, which belong to no user. Their number is limited elsewhere. */
   socketBytes = 0;
@@ -80,26 +80,26 @@ export class MemoryBudget {
     readonly limits: BudgetLimits,
   ) {}
 
-  get heldBytes(): number {
-    return this.socketBytes + this.heldByUser.total;
+  get reservedBytes(): number {
+    return this.socketBytes + this.reservedByUser.total;
   }
 
-  /** `onDisplaced` must end the work. The account is closed by then. */
-  open(party: Party, onDisplaced: () => void): Account {
-    return new Account(this, party, onDisplaced);
+  /** `onEvicted` must end the work. The account is closed by then. */
+  open(tenant: Tenant, onEvicted: () => void): MemoryAccount {
+    return new MemoryAccount(this, tenant, onEvicted);
   }
 
   /** To be called about once a second. */
   recallLoans(): void {
     const isScarce = this.lentBytes > SCARCE_LOAN_SHARE * this.limits.lentBytes;
     for (const account of this.accounts) {
-      const isExcessive = isScarce && account.lentBytes > this.loanShareOf(account.party);
+      const isExcessive = isScarce && account.lentBytes > this.loanShareOf(account.tenant);
       if (isExcessive || account.waitedMs >= DORMANT_MS) account.recall();
     }
   }
 
   /** One user's share is always left over, for the next who comes. */
-  loanShareOf({ user }: Party): number {
+  loanShareOf({ user }: Tenant): number {
     const borrowers = this.borrowersByUser;
     return Math.floor(
       this.limits.lentBytes / (borrowers.keyCount + 1) / Math.max(1, borrowers.of(user)),
@@ -107,32 +107,36 @@ export class MemoryBudget {
   }
 
   /** Displaces others until the bytes fit. False if they cannot be made to. */
-  makeRoom(claimant: Account, bytes: number): boolean {
-    const capacity = this.limits.heldBytes;
+  evictToFit(claimant: MemoryAccount, bytes: number): boolean {
+    const capacity = this.limits.reservedBytes;
     for (;;) {
       const isUserFull =
-        this.heldByUser.of(claimant.party.user) + bytes > MAX_USER_SHARE * capacity;
-      if (!isUserFull && this.heldBytes + bytes <= capacity) return true;
-      const displaced = this.#nextToDisplace(claimant, bytes, isUserFull);
-      if (!displaced) return false;
-      displaced.displace();
+        this.reservedByUser.of(claimant.tenant.user) + bytes > MAX_USER_SHARE * capacity;
+      if (!isUserFull && this.reservedBytes + bytes <= capacity) return true;
+      const evicted = this.#nextToEvict(claimant, bytes, isUserFull);
+      if (!evicted) return false;
+      evicted.evict();
     }
   }
 
   /** A spare account, or else the longest waiting one of whoever holds most. */
-  #nextToDisplace(claimant: Account, bytes: number, isUserFull: boolean): Account | undefined {
-    const own = claimant.party;
-    let chosen: { account: Account; theirBytes: number } | undefined;
+  #nextToEvict(
+    claimant: MemoryAccount,
+    bytes: number,
+    isUserFull: boolean,
+  ): MemoryAccount | undefined {
+    const own = claimant.tenant;
+    let chosen: { account: MemoryAccount; theirBytes: number } | undefined;
     for (const account of this.accounts) {
-      const { party, standing } = account;
-      const isSameUser = party.user === own.user;
-      if (account === claimant || standing === 'needed' || account.heldBytes === 0) continue;
+      const { tenant, state } = account;
+      const isSameUser = tenant.user === own.user;
+      if (account === claimant || state === 'pinned' || account.reservedBytes === 0) continue;
       if (isUserFull && !isSameUser) continue;
-      if (standing === 'spare') return account;
-      const heldBy = ({ user, token }: Party): number =>
-        isSameUser ? this.heldByToken.of(token) : this.heldByUser.of(user);
-      const theirBytes = heldBy(party);
-      const ownBytes = heldBy(own) + bytes;
+      if (state === 'idle') return account;
+      const reservedBy = ({ user, token }: Tenant): number =>
+        isSameUser ? this.reservedByToken.of(token) : this.reservedByUser.of(user);
+      const theirBytes = reservedBy(tenant);
+      const ownBytes = reservedBy(own) + bytes;
       const isStalled = account.waitedMs >= STALLED_MS;
       if (theirBytes < (isStalled ? ownBytes : 2 * ownBytes + MIN_EXCESS_BYTES)) continue;
       const lead = chosen
@@ -145,10 +149,10 @@ export class MemoryBudget {
 }
 
 /** The memory of one request or session. */
-export class Account {
-  standing: Standing = 'working';
-  #party: Party;
-  #heldBytes = 0;
+export class MemoryAccount {
+  state: EvictionState = 'active';
+  #tenant: Tenant;
+  #reservedBytes = 0;
   #lentBytes = 0;
   #isBorrowing = false;
   #waitingSinceMs: number | undefined;
@@ -156,19 +160,19 @@ export class Account {
 
   constructor(
     private readonly budget: MemoryBudget,
-    party: Party,
-    private readonly onDisplaced: () => void,
+    tenant: Tenant,
+    private readonly onEvicted: () => void,
   ) {
-    this.#party = party;
+    this.#tenant = tenant;
     budget.accounts.add(this);
   }
 
-  get party(): Party {
-    return this.#party;
+  get tenant(): Tenant {
+    return this.#tenant;
   }
 
-  get heldBytes(): number {
-    return this.#heldBytes;
+  get reservedBytes(): number {
+    return this.#reservedBytes;
   }
 
   get lentBytes(): number {
@@ -186,47 +190,47 @@ export class Account {
   }
 
   /** Once it is known whom the work is for. */
-  moveTo(party: Party): void {
-    const bytes = this.#heldBytes;
+  moveTo(tenant: Tenant): void {
+    const bytes = this.#reservedBytes;
     this.repay();
     this.release(bytes);
-    this.#party = party;
-    this.overdraw(bytes);
+    this.#tenant = tenant;
+    this.forceReserve(bytes);
   }
 
   /** Fails with `busy` if there is no room. */
-  hold(bytes: number): void {
-    if (!this.#isOpen || !this.budget.makeRoom(this, bytes)) throw gatewayBusy();
-    this.overdraw(bytes);
+  reserve(bytes: number): void {
+    if (!this.#isOpen || !this.budget.evictToFit(this, bytes)) throw gatewayBusy();
+    this.forceReserve(bytes);
   }
 
   /** For what the work can do without. False unless there is plenty of room. */
-  holdIfPlenty(bytes: number): boolean {
-    const { heldBytes, limits } = this.budget;
-    const isPlenty = heldBytes + bytes <= MAX_OPTIONAL_SHARE * limits.heldBytes;
-    if (isPlenty) this.overdraw(bytes);
+  reserveIfPlenty(bytes: number): boolean {
+    const { reservedBytes, limits } = this.budget;
+    const isPlenty = reservedBytes + bytes <= MAX_OPTIONAL_SHARE * limits.reservedBytes;
+    if (isPlenty) this.forceReserve(bytes);
     return isPlenty;
   }
 
   /** Counts what cannot be refused any more. Later claims are refused in its place. */
-  overdraw(bytes: number): void {
+  forceReserve(bytes: number): void {
     if (!this.#isOpen) return;
-    this.#heldBytes += bytes;
-    this.budget.heldByUser.add(this.#party.user, bytes);
-    this.budget.heldByToken.add(this.#party.token, bytes);
+    this.#reservedBytes += bytes;
+    this.budget.reservedByUser.add(this.#tenant.user, bytes);
+    this.budget.reservedByToken.add(this.#tenant.token, bytes);
   }
 
   release(bytes: number): void {
-    this.overdraw(-bytes);
+    this.forceReserve(-bytes);
   }
 
   /** Raises the loan towards `wantedBytes`, as far as is fair. Returns all that is lent. */
   borrow(wantedBytes: number): number {
     const { budget } = this;
     if (!this.#isOpen) return 0;
-    if (!this.#isBorrowing) budget.borrowersByUser.add(this.#party.user, 1);
+    if (!this.#isBorrowing) budget.borrowersByUser.add(this.#tenant.user, 1);
     this.#isBorrowing = true;
-    const fairBytes = Math.min(Math.ceil(wantedBytes), budget.loanShareOf(this.#party));
+    const fairBytes = Math.min(Math.ceil(wantedBytes), budget.loanShareOf(this.#tenant));
     const freeBytes = budget.limits.lentBytes - budget.lentBytes;
     const moreBytes = Math.max(0, Math.min(fairBytes - this.#lentBytes, freeBytes));
     budget.lentBytes += moreBytes;
@@ -234,7 +238,7 @@ export class Account {
   }
 
   repay(): void {
-    if (this.#isBorrowing) this.budget.borrowersByUser.add(this.#party.user, -1);
+    if (this.#isBorrowing) this.budget.borrowersByUser.add(this.#tenant.user, -1);
     this.#isBorrowing = false;
     this.budget.lentBytes -= this.#lentBytes;
     this.#lentBytes = 0;
@@ -262,14 +266,14 @@ export class Account {
     this.#onRecall?.();
   }
 
-  displace(): void {
+  evict(): void {
     this.close();
-    this.onDisplaced();
+    this.onEvicted();
   }
 
   close(): void {
     this.repay();
-    this.release(this.#heldBytes);
+    this.release(this.#reservedBytes);
     this.budget.accounts.delete(this);
   }
 }

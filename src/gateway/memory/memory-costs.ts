@@ -4,7 +4,7 @@ import type { BudgetLimits } from './memory-budget.js';
 
 /** How a gateway divides its memory, and what each thing is charged. `npm run bench -- stalled` checks the sum. */
 
-export const GATEWAY_LIMITS: BudgetLimits = { heldBytes: 160 * MIB, lentBytes: 48 * MIB };
+export const GATEWAY_LIMITS: BudgetLimits = { reservedBytes: 160 * MIB, lentBytes: 48 * MIB };
 
 /** A socket, its TLS state, and the head of one request. */
 export const SOCKET_BYTES = 96 * KIB;

@@ -3,7 +3,7 @@ import type { ComponentChildren, VNode } from 'preact';
 import { useEffect, useRef, useState } from 'preact/hooks';
 import { pathOf } from '../../base/paths.js';
 import { formatSize } from '../../base/values/units.js';
-import { act, type Me } from '../api.js';
+import { perform, type Me } from '../api.js';
 import { openAccess } from '../people/grants.js';
 import { useQuery } from '../state/query.js';
 import { folderLink } from '../state/route.js';
@@ -13,7 +13,7 @@ import { Filter, Loaded, Notice } from '../ui/display.js';
 import { toast } from '../ui/toasts.js';
 import { Listing } from './listing.js';
 import { newFolderPath } from './names.js';
-import { chosen, dropped } from './picked.js';
+import { pickedFromInput, pickedFromDrop } from './picked.js';
 import { startUpload } from './start-upload.js';
 
 export function Browser({ path, me }: { path: string; me: Me }): VNode {
@@ -27,7 +27,7 @@ export function Browser({ path, me }: { path: string; me: Me }): VNode {
   return (
     <>
       <header class="bar">
-        <Crumbs path={path} />
+        <Breadcrumbs path={path} />
         <div class="tools">
           <Filter label="Filter by name" onChange={setFilter} />
           <button onClick={() => openAccess(path, me)}>
@@ -79,7 +79,7 @@ export function Browser({ path, me }: { path: string; me: Me }): VNode {
   );
 }
 
-function Crumbs({ path }: { path: string }): VNode {
+function Breadcrumbs({ path }: { path: string }): VNode {
   const names = path.split('/').filter(Boolean);
   return (
     <nav class="crumbs" aria-label="Folders above">
@@ -102,9 +102,9 @@ function WriteTools({ path }: { path: string }): VNode {
       'New folder',
       {
         verb: 'Make it',
-        submit: (typed) => act('makeFolder', { path: newFolderPath(path, typed('name')) }),
+        submit: (typed) => perform('makeFolder', { path: newFolderPath(path, typed('name')) }),
       },
-      <Field label="Name" name="name" required isFirst />,
+      <Field label="Name" name="name" required hasFocus />,
     );
   return (
     <>
@@ -147,7 +147,7 @@ function Picker({
         hidden
         onChange={({ currentTarget }) => {
           const { files } = currentTarget;
-          if (files) void startUpload(path, () => chosen(files));
+          if (files) void startUpload(path, () => pickedFromInput(files));
           // So that the same file can be chosen again.
           currentTarget.value = '';
         }}
@@ -169,7 +169,7 @@ function useDrop(path: string, mayWrite: boolean): boolean {
         mayWrite && (type === 'dragover' || (type === 'dragleave' && relatedTarget !== null)),
       );
       if (type !== 'drop') return;
-      if (mayWrite) void startUpload(path, () => dropped(dataTransfer));
+      if (mayWrite) void startUpload(path, () => pickedFromDrop(dataTransfer));
       else toast('danger', `You may not write to ${path}.`);
     };
     for (const type of ['dragover', 'dragleave', 'drop'] as const)

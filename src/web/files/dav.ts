@@ -1,5 +1,5 @@
 import { encodePath } from '../../base/paths.js';
-import { NO_GATEWAY, Refusal, request } from '../api.js';
+import { NO_GATEWAY, GatewayError, request } from '../api.js';
 
 export function urlOf(path: string, version?: number): string {
   return `/dav${encodePath(path)}${version === undefined ? '' : `?version=${version}`}`;
@@ -50,7 +50,7 @@ export function put(
       if (xhr.status < 300) resolve();
       else
         reject(
-          new Refusal(
+          new GatewayError(
             xhr.status,
             xhr.status === 412 ? 'A file of that name is there already.' : xhr.responseText,
           ),

@@ -1,13 +1,13 @@
 import { Download, KeyRound, PencilLine, Share2, Trash2 } from 'lucide-preact';
 import type { VNode } from 'preact';
 import { formatSize, plural } from '../../base/values/units.js';
-import { act, type Item, type Me } from '../api.js';
-import { formatMoment } from '../format.js';
+import { perform, type Item, type Me } from '../api.js';
+import { formatDateTime } from '../format.js';
 import { openAccess } from '../people/grants.js';
 import { useQuery } from '../state/query.js';
 import { type Close, openDialog } from '../ui/dialog.js';
 import { Action, Field, openForm } from '../ui/forms.js';
-import { Badge, Facts, Loaded } from '../ui/display.js';
+import { Badge, PropertyList, Loaded } from '../ui/display.js';
 import { Table } from '../ui/table.js';
 import { toast } from '../ui/toasts.js';
 import { downloadUrlOf, move, remove } from './dav.js';
@@ -19,7 +19,7 @@ export function openDetails(item: Item, me: Me, mayWrite: boolean): void {
   const hasVersions = type === 'file' && !outside;
   openDialog(item.name, (close) => (
     <>
-      <Facts
+      <PropertyList
         rows={[
           ['Path', path],
           ['Leads to', target],
@@ -82,7 +82,7 @@ function openRename({ path, name }: Item, close: Close): void {
       defaultValue={name}
       hint="To move it, give a path that starts with /."
       required
-      isFirst
+      hasFocus
     />,
   );
 }
@@ -96,7 +96,7 @@ function openDelete({ path, name, type, outside }: Item, close: Close): void {
   const what = type === 'directory' ? 'The folder and all that it holds' : 'It';
   openForm(
     `Delete ${name}?`,
-    { verb: 'Delete', isGrave: true, submit },
+    { verb: 'Delete', isDangerous: true, submit },
     <p>
       {outside
         ? `${what} lies outside the cluster, where there is no trash. This cannot be undone.`
@@ -108,7 +108,7 @@ function openDelete({ path, name, type, outside }: Item, close: Close): void {
 function Versions({ path }: { path: string }): VNode {
   const mayRestore = useQuery('acl', { path }).data?.write.allowed;
   const restore = (version: number): Promise<string> =>
-    act('restore', { path, version }).then(() => `Version ${version} is the newest again.`);
+    perform('restore', { path, version }).then(() => `Version ${version} is the newest again.`);
   return (
     <Loaded query={useQuery('versions', { path })}>
       {(all) => (
@@ -123,7 +123,7 @@ function Versions({ path }: { path: string }): VNode {
               kind: 'main',
               cell: ({ saved, user }) => (
                 <>
-                  {formatMoment(saved)} <span class="muted">by {user}</span>
+                  {formatDateTime(saved)} <span class="muted">by {user}</span>
                 </>
               ),
             },

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
-import { act } from '../api.js';
-import { formatMoment } from '../format.js';
+import { perform } from '../api.js';
+import { formatDateTime } from '../format.js';
 import { useQuery } from '../state/query.js';
 import { Action } from '../ui/forms.js';
 import { Badge, Loaded, PageHead } from '../ui/display.js';
@@ -29,7 +29,7 @@ export function Links({ mayRevoke }: { mayRevoke: boolean }): VNode {
                   ),
                 },
                 { title: 'Made by', kind: 'minor', cell: ({ user }) => user },
-                { title: 'Ends', cell: ({ expires }) => formatMoment(expires) },
+                { title: 'Ends', cell: ({ expires }) => formatDateTime(expires) },
                 {
                   title: 'Actions',
                   kind: 'actions',
@@ -38,7 +38,9 @@ export function Links({ mayRevoke }: { mayRevoke: boolean }): VNode {
                       <Action
                         class="risky"
                         label={`Revoke the link to ${path}`}
-                        run={() => act('revokeToken', { id }).then(() => 'The link is revoked.')}
+                        run={() =>
+                          perform('revokeToken', { id }).then(() => 'The link is revoked.')
+                        }
                       >
                         Revoke
                       </Action>

@@ -12,7 +12,7 @@ import {
 import type { VNode } from 'preact';
 import { formatSize } from '../../base/values/units.js';
 import type { Item, Me } from '../api.js';
-import { byName, formatMoment } from '../format.js';
+import { byName, formatDateTime } from '../format.js';
 import { folderLink } from '../state/route.js';
 import { Badge } from '../ui/display.js';
 import { Table } from '../ui/table.js';
@@ -121,7 +121,7 @@ export function Listing({
         {
           title: 'Modified',
           kind: 'minor',
-          cell: ({ mtime, restricted }) => !restricted && formatMoment(mtime),
+          cell: ({ mtime, restricted }) => !restricted && formatDateTime(mtime),
           order: (a, b) => Date.parse(a.mtime) - Date.parse(b.mtime),
         },
         { title: 'Actions', kind: 'actions', cell: actions },

@@ -9,7 +9,7 @@ export interface Picked {
   file?: File;
 }
 
-export function chosen(files: FileList): Picked[] {
+export function pickedFromInput(files: FileList): Picked[] {
   const found = new Map<string, Picked>();
   for (const file of Array.from(files)) {
     const path = file.webkitRelativePath || file.name;
@@ -22,9 +22,9 @@ export function chosen(files: FileList): Picked[] {
 }
 
 /** A drop can be read only while its event is handled, so the first step waits for nothing. */
-export async function dropped({ items, files }: DataTransfer): Promise<Picked[]> {
+export async function pickedFromDrop({ items, files }: DataTransfer): Promise<Picked[]> {
   const queue = Array.from(items).flatMap((item) => item.webkitGetAsEntry() ?? []);
-  if (queue.length === 0) return chosen(files);
+  if (queue.length === 0) return pickedFromInput(files);
   const found: Picked[] = [];
   for (const entry of queue) {
     const path = entry.fullPath.slice(1);

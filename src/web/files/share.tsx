@@ -1,5 +1,5 @@
-import { act, type Item, type Me } from '../api.js';
-import { LifeField, openSecretForm, Secret, Tick } from '../ui/forms.js';
+import { perform, type Item, type Me } from '../api.js';
+import { TtlField, openSecretForm, Secret, Checkbox } from '../ui/forms.js';
 import { Notice } from '../ui/display.js';
 
 export function mayShare({ type, restricted }: Item, me: Me): boolean {
@@ -12,7 +12,7 @@ export function openShare({ path, name, type }: Item): void {
     `Share ${name}`,
     'Make a link',
     async (typed) => {
-      const { secret, gateway } = await act('share', {
+      const { secret, gateway } = await perform('share', {
         path,
         ttl: typed('ttl'),
         once: typed('once') !== '',
@@ -40,8 +40,8 @@ export function openShare({ path, name, type }: Item): void {
         Whoever has the link can read {isFile ? 'this file' : 'this folder and all below it'}, with
         no account.
       </p>
-      <LifeField />
-      {isFile && <Tick name="once">Good for one download only</Tick>}
+      <TtlField />
+      {isFile && <Checkbox name="once">Good for one download only</Checkbox>}
     </>,
   );
 }

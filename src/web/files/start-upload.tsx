@@ -1,7 +1,7 @@
 import { messageOf } from '../../base/errors.js';
 import { nameKey } from '../../base/paths.js';
 import { listed } from '../../base/text.js';
-import { ask } from '../api.js';
+import { callApi } from '../api.js';
 import { openDialog } from '../ui/dialog.js';
 import { toast } from '../ui/toasts.js';
 import type { Picked } from './picked.js';
@@ -18,7 +18,7 @@ export async function startUpload(
   try {
     const picked = await pick();
     if (picked.length === 0) return;
-    const { result } = await ask('list', {
+    const { result } = await callApi('list', {
       path: folder,
       names: picked.flatMap(({ path }) => (path.includes('/') ? [] : path)).slice(0, MAX_CHECKED),
     });

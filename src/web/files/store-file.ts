@@ -1,6 +1,6 @@
 /** Uploads one file, and finds out what became of an attempt that got no answer. */
 import { MIB } from '../../base/limits.js';
-import { ask, isRefusal, Refusal } from '../api.js';
+import { callApi, hasStatus, GatewayError } from '../api.js';
 import { put } from './dav.js';
 
 /** A smaller file is sent about as fast as the question whether it fits. */
@@ -20,7 +20,7 @@ export interface FileUpload {
 /** Whether the path holds a file of this size and modification time, which an upload carries over. Undefined if that cannot be learned. */
 async function isStored({ path, file }: FileUpload): Promise<boolean | undefined> {
   try {
-    const { result } = await ask('stat', { path }, AbortSignal.timeout(LOOKUP_TIMEOUT_MS));
+    const { result } = await callApi('stat', { path }, AbortSignal.timeout(LOOKUP_TIMEOUT_MS));
     return (
       result.type === 'file' &&
       result.size === file.size &&
@@ -28,7 +28,7 @@ async function isStored({ path, file }: FileUpload): Promise<boolean | undefined
       Math.abs(Date.parse(result.mtime) - Math.max(0, file.lastModified)) <= 1
     );
   } catch (error) {
-    return isRefusal(error, 404) ? false : undefined;
+    return hasStatus(error, 404) ? false : undefined;
   }
 }
 
@@ -39,7 +39,8 @@ export async function storeFile(
   onProgress: (sentBytes: number) => void,
 ): Promise<void> {
   const { path, file, mayReplace } = upload;
-  const checkFits = (): Promise<unknown> => ask('checkUpload', { path, bytes: file.size }, signal);
+  const checkFits = (): Promise<unknown> =>
+    callApi('checkUpload', { path, bytes: file.size }, signal);
   // Size and time do not prove that a file which was to be replaced is this one, so that is sent again.
   if (upload.mayBeStored && !mayReplace && (await isStored(upload))) return;
   if (file.size >= MIN_CHECKED_BYTES) await checkFits();
@@ -49,12 +50,12 @@ export async function storeFile(
     await put(path, file, { mayReplace, signal, onProgress });
   } catch (error) {
     // Only a 503 leaves open whether the cluster has taken the file.
-    if (error instanceof Refusal && error.status !== 503) throw error;
+    if (error instanceof GatewayError && error.status !== 503) throw error;
     upload.mayBeStored = true;
     await new Promise((resolve) => setTimeout(resolve, LATE_STORE_MS));
     if (!lookedAlike && (await isStored(upload))) return;
     // The gateway may refuse a long upload by closing the connection, which tells a browser nothing.
-    if (!signal.aborted && !(error instanceof Refusal)) await checkFits();
+    if (!signal.aborted && !(error instanceof GatewayError)) await checkFits();
     throw error;
   }
 }

@@ -1,8 +1,8 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import { formatSize } from '../../base/values/units.js';
-import { act } from '../api.js';
-import { formatMoment } from '../format.js';
+import { perform } from '../api.js';
+import { formatDateTime } from '../format.js';
 import { useQuery } from '../state/query.js';
 import { Action } from '../ui/forms.js';
 import { Filter, Loaded, Notice, PageHead } from '../ui/display.js';
@@ -12,7 +12,7 @@ import { ItemIcon } from './listing.js';
 export function Trash(): VNode {
   const [filter, setFilter] = useState('');
   const restore = (id: string): Promise<string> =>
-    act('restore', { path: `uuid:${id}` }).then((path) => `It is back as ${path}.`);
+    perform('restore', { path: `uuid:${id}` }).then((path) => `It is back as ${path}.`);
   return (
     <>
       <PageHead title="Trash" tools={<Filter label="Filter by path" onChange={setFilter} />}>
@@ -44,7 +44,11 @@ export function Trash(): VNode {
                     ),
                   },
                   { title: 'Size', kind: 'number', cell: ({ size }) => formatSize(size) },
-                  { title: 'Deleted', kind: 'minor', cell: ({ removed }) => formatMoment(removed) },
+                  {
+                    title: 'Deleted',
+                    kind: 'minor',
+                    cell: ({ removed }) => formatDateTime(removed),
+                  },
                   {
                     title: 'Actions',
                     kind: 'actions',

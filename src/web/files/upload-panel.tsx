@@ -1,20 +1,20 @@
 import { X } from 'lucide-preact';
 import type { VNode } from 'preact';
 import { formatSize, plural } from '../../base/values/units.js';
-import { useCell } from '../state/observable.js';
-import { formatShare } from '../format.js';
+import { useObservable } from '../state/observable.js';
+import { formatPercent } from '../format.js';
 import { LevelIcon } from '../ui/display.js';
-import { batch, cancelUploads, retryUnfinished, type Upload } from './uploads.js';
+import { batch, cancelUploads, retryUnfinished, type QueuedUpload } from './uploads.js';
 
 const MAX_FAILURES_SHOWN = 100;
 
-function progressOf({ file, sentBytes, signal }: Upload): string {
+function progressOf({ file, sentBytes, signal }: QueuedUpload): string {
   if (!file || sentBytes >= file.size) return signal?.aborted ? 'too late to cancel' : 'storing';
-  return signal?.aborted ? 'cancelling' : formatShare(sentBytes / file.size);
+  return signal?.aborted ? 'cancelling' : formatPercent(sentBytes / file.size);
 }
 
 export function UploadPanel(): VNode | null {
-  const current = useCell(batch);
+  const current = useObservable(batch);
   if (!current) return null;
   const { isBusy, failed, cancelled, unfinished, fileCount, storedCount, totalBytes } = current;
   const running = [...current.running];

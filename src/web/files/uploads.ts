@@ -1,7 +1,7 @@
 import { messageOf } from '../../base/errors.js';
 import { childPath } from '../../base/paths.js';
-import { ask, Refusal } from '../api.js';
-import { Cell } from '../state/observable.js';
+import { callApi, GatewayError } from '../api.js';
+import { Observable } from '../state/observable.js';
 import { refreshAll } from '../state/query.js';
 import { route } from '../state/route.js';
 import type { Picked } from './picked.js';
@@ -10,9 +10,9 @@ import { storeFile } from './store-file.js';
 /** The queue of uploads. It goes on while the user looks at other pages. */
 
 /** Of a browser's six connections, the rest stay free for the page. */
-const AT_ONCE = 3;
+const MAX_PARALLEL = 3;
 
-export interface Upload {
+export interface QueuedUpload {
   path: string;
   file?: File;
   mayReplace: boolean;
@@ -24,10 +24,10 @@ export interface Upload {
 }
 
 class Batch {
-  readonly waiting: Upload[] = [];
-  readonly running = new Set<Upload>();
-  readonly failed: Upload[] = [];
-  readonly cancelled: Upload[] = [];
+  readonly waiting: QueuedUpload[] = [];
+  readonly running = new Set<QueuedUpload>();
+  readonly failed: QueuedUpload[] = [];
+  readonly cancelled: QueuedUpload[] = [];
   /** For those that are running. Cancel replaces it, so that files can be added while the cancelled ones end. */
   stop = new AbortController();
   fileCount = 0;
@@ -39,12 +39,12 @@ class Batch {
     return this.running.size > 0;
   }
 
-  get unfinished(): Upload[] {
+  get unfinished(): QueuedUpload[] {
     return [...this.failed, ...this.cancelled];
   }
 }
 
-export const batch = new Cell<Batch | undefined>(undefined);
+export const batch = new Observable<Batch | undefined>(undefined);
 
 addEventListener('beforeunload', (event) => {
   if (batch.value?.isBusy) event.preventDefault();
@@ -88,7 +88,7 @@ export function cancelUploads(): void {
 }
 
 /** What was not stored stays on show until the user has dealt with it. */
-function enqueue(all: Upload[]): void {
+function enqueue(all: QueuedUpload[]): void {
   const last = batch.value;
   const current = last?.isBusy ? last : new Batch();
   if (last && last !== current) {
@@ -108,13 +108,13 @@ function enqueue(all: Upload[]): void {
 function startMore(current: Batch): void {
   // What follows a folder may lie in it.
   const mayStart = (): boolean =>
-    current.running.size < AT_ONCE && [...current.running].every(({ file }) => file);
+    current.running.size < MAX_PARALLEL && [...current.running].every(({ file }) => file);
   for (let next; mayStart() && (next = current.waiting.shift());) void send(current, next);
   batch.set(batch.value);
   if (!current.isBusy) refreshAll();
 }
 
-async function send(current: Batch, one: Upload): Promise<void> {
+async function send(current: Batch, one: QueuedUpload): Promise<void> {
   const { path, file } = one;
   const { signal } = current.stop;
   one.signal = signal;
@@ -126,10 +126,10 @@ async function send(current: Batch, one: Upload): Promise<void> {
   try {
     await (file
       ? storeFile(Object.assign(one, { file }), signal, onProgress)
-      : ask('makeFolder', { path, parents: true }));
+      : callApi('makeFolder', { path, parents: true }));
     if (file) current.storedCount++;
   } catch (error) {
-    if (signal.aborted && !(error instanceof Refusal)) current.cancelled.push(one);
+    if (signal.aborted && !(error instanceof GatewayError)) current.cancelled.push(one);
     else current.failed.push({ ...one, problem: messageOf(error) });
   }
   current.running.delete(one);

@@ -3,17 +3,17 @@ import { useEffect, useLayoutEffect, useRef, useState } from 'preact/hooks';
 import uPlot from 'uplot';
 import { present } from '../../base/errors.js';
 import type { ApiOutput } from '../api.js';
-import { useCell } from '../state/observable.js';
+import { useObservable } from '../state/observable.js';
 import { formatRecent } from '../format.js';
 import { isDark } from '../state/theme.js';
 
-type Sample = ApiOutput<'history'>[number];
+type ChartSample = ApiOutput<'history'>[number];
 
 export interface ChartKind {
   title: string;
   format: (value: number) => string;
   /** The first is solid and filled, and the second dashed. */
-  lines: { label: string; field: keyof Sample }[];
+  lines: { label: string; field: keyof ChartSample }[];
 }
 
 const HEIGHT_PX = 130;
@@ -23,11 +23,11 @@ const STEPS = Array.from({ length: 56 }, (_, power) => 2 ** power);
 /** Samples that lie this many times further apart than is usual have an outage between them. */
 const GAP_FACTOR = 5;
 
-export function Chart({ kind, samples }: { kind: ChartKind; samples: Sample[] }): VNode {
+export function Chart({ kind, samples }: { kind: ChartKind; samples: ChartSample[] }): VNode {
   const element = useRef<HTMLDivElement>(null);
   const plot = useRef<uPlot | undefined>(undefined);
   const [pointed, setPointed] = useState<number>();
-  const dark = useCell(isDark);
+  const dark = useObservable(isDark);
   const rows = withGaps(samples);
 
   useLayoutEffect(() => {
@@ -78,7 +78,7 @@ export function Chart({ kind, samples }: { kind: ChartKind; samples: Sample[] })
   );
 }
 
-function withGaps(samples: Sample[]): (Partial<Sample> & { atMs: number })[] {
+function withGaps(samples: ChartSample[]): (Partial<ChartSample> & { atMs: number })[] {
   const pauses = samples.map(({ atMs }, at) => atMs - (samples[at - 1]?.atMs ?? atMs));
   const usualMs = present(pauses.toSorted((a, b) => a - b)[pauses.length >> 1]);
   return samples.flatMap((sample, at) =>
@@ -107,7 +107,7 @@ function optionsFor(
     padding: [8, 24, 0, 0],
     legend: { show: false },
     cursor: { y: false, drag: { x: false, y: false } },
-    scales: { y: { range: (_, __, most) => [0, Math.max(MIN_TOP, 1.1 * most)] } },
+    scales: { y: { range: (_, __, max) => [0, Math.max(MIN_TOP, 1.1 * max)] } },
     axes: [
       {
         ...axis,

@@ -1,5 +1,5 @@
-import { act } from '../api.js';
-import { Field, LifeField, openSecretForm, Secret, Tick } from '../ui/forms.js';
+import { perform } from '../api.js';
+import { Field, TtlField, openSecretForm, Secret, Checkbox } from '../ui/forms.js';
 
 export function openInviteMachines(): void {
   openSecretForm(
@@ -8,7 +8,7 @@ export function openInviteMachines(): void {
     async (typed) => {
       if (!/^\s*\d{1,9}\s*$/.test(typed('uses')))
         throw new Error('How many machines? Give a whole number.');
-      const invite = await act('inviteNode', {
+      const invite = await perform('inviteNode', {
         uses: Number(typed('uses')),
         ttl: typed('ttl'),
         storageOnly: typed('storage') !== '',
@@ -27,11 +27,11 @@ export function openInviteMachines(): void {
       );
     },
     <>
-      <Field label="How many" name="uses" defaultValue="1" inputMode="numeric" required isFirst />
-      <LifeField />
-      <Tick name="storage">
+      <Field label="How many" name="uses" defaultValue="1" inputMode="numeric" required hasFocus />
+      <TtlField />
+      <Checkbox name="storage">
         Storage only: they hold encrypted data, and no names or keys. For PCs that anyone can open.
-      </Tick>
+      </Checkbox>
     </>,
   );
 }

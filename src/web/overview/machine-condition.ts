@@ -1,15 +1,15 @@
 import { ArrowDownToLine, Check, HardDrive, type LucideIcon, Moon, X } from 'lucide-preact';
 import { formatDuration } from '../../base/values/units.js';
-import type { Machine } from '../api.js';
+import type { MachineJson } from '../api.js';
 import type { Level } from '../ui/display.js';
 
 export const FULL_SHARE = 0.9;
 
-export function spaceShareOf({ usedBytes, capacityBytes }: Machine): number {
+export function spaceShareOf({ usedBytes, capacityBytes }: MachineJson): number {
   return capacityBytes > 0 ? Math.min(1, usedBytes / capacityBytes) : 0;
 }
 
-export function conditionOf(node: Machine): { word: string; level: Level; Icon: LucideIcon } {
+export function conditionOf(node: MachineJson): { word: string; level: Level; Icon: LucideIcon } {
   if (node.state === 'down')
     return node.saidGoodbye
       ? { word: 'off', level: 'unknown', Icon: Moon }
@@ -24,7 +24,7 @@ export function conditionOf(node: Machine): { word: string; level: Level; Icon: 
   return { word: 'up', level: 'safe', Icon: Check };
 }
 
-export function lastSeenOf({ state, lastSeenMs }: Machine): string {
+export function lastSeenOf({ state, lastSeenMs }: MachineJson): string {
   if (state === 'up') return 'now';
   return lastSeenMs === undefined ? 'some time ago' : `${formatDuration(lastSeenMs)} ago`;
 }

@@ -1,17 +1,17 @@
 import { ArrowDownToLine, Power, Trash2, Undo2 } from 'lucide-preact';
 import type { VNode } from 'preact';
 import { formatSize, plural } from '../../base/values/units.js';
-import { act, ask, type Machine } from '../api.js';
-import { useCell } from '../state/observable.js';
-import { formatShare } from '../format.js';
+import { perform, callApi, type MachineJson } from '../api.js';
+import { useObservable } from '../state/observable.js';
+import { formatPercent } from '../format.js';
 import { type Close, openDialog } from '../ui/dialog.js';
 import { Action, openForm } from '../ui/forms.js';
-import { Badge, Empty, Facts, Loaded, Notice } from '../ui/display.js';
+import { Badge, Empty, PropertyList, Loaded, Notice } from '../ui/display.js';
 import { toast } from '../ui/toasts.js';
 import { conditionOf, lastSeenOf } from './machine-condition.js';
 import { latestStatus, wakeMachines } from './verdict.js';
 
-const ROLES: Record<Machine['role'], string> = {
+const ROLES: Record<MachineJson['role'], string> = {
   leader: 'Leader: it orders all changes',
   voter: 'Voter: it keeps the catalog, and votes',
   learner: 'Learner: it keeps the catalog',
@@ -32,7 +32,7 @@ function MachineDetails({
   close: Close;
 }): VNode {
   return (
-    <Loaded query={useCell(latestStatus)}>
+    <Loaded query={useObservable(latestStatus)}>
       {({ nodes }) => {
         const node = nodes.find((one) => one.name === name);
         if (!node) return <Empty>It is not in the cluster any more.</Empty>;
@@ -47,18 +47,18 @@ function MachineDetails({
   );
 }
 
-function MachineFacts({ node }: { node: Machine }): VNode {
+function MachineFacts({ node }: { node: MachineJson }): VNode {
   const { word, level } = conditionOf(node);
   const { load, scrub, multicast } = node;
   return (
-    <Facts
+    <PropertyList
       rows={[
         ['State', <Badge level={level}>{word}</Badge>],
         ['Last seen', lastSeenOf(node)],
         ['Role', ROLES[node.role]],
         ['Room', node.zone || undefined],
         ['Space', `${formatSize(node.usedBytes)} of ${formatSize(node.capacityBytes)}`],
-        ['Load', load && `CPU ${formatShare(load.cpu)}, memory ${formatShare(load.memory)}`],
+        ['Load', load && `CPU ${formatPercent(load.cpu)}, memory ${formatPercent(load.memory)}`],
         ['Version', node.version],
         ['Address', node.address],
         [
@@ -78,17 +78,17 @@ async function openRetirement(
   standing: 'draining' | 'removed',
   onDone?: () => void,
 ): Promise<void> {
-  const { warnings, notes, stopsWrites } = await act('previewRetirement', { name, standing });
+  const { warnings, notes, stopsWrites } = await perform('previewRetirement', { name, standing });
   const isRemoval = standing === 'removed';
   const submit = async (): Promise<void> => {
-    const answer = await ask(isRemoval ? 'removeNode' : 'drainNode', { name });
+    const answer = await callApi(isRemoval ? 'removeNode' : 'drainNode', { name });
     for (const warning of answer.warnings)
       if (!warnings.includes(warning)) toast('warning', warning);
     onDone?.();
   };
   openForm(
     isRemoval ? `Remove ${name} for good?` : `Drain ${name}?`,
-    { verb: isRemoval ? 'Remove' : 'Drain', isGrave: isRemoval || warnings.length > 0, submit },
+    { verb: isRemoval ? 'Remove' : 'Drain', isDangerous: isRemoval || warnings.length > 0, submit },
     <>
       {warnings.map((warning) => (
         <Notice key={warning} level={stopsWrites ? 'danger' : 'warning'}>
@@ -106,7 +106,7 @@ function MachineActions({
   node: { name, state, draining, drained },
   close,
 }: {
-  node: Machine;
+  node: MachineJson;
   close: Close;
 }): VNode {
   const drain = (): Promise<void> => openRetirement(name, 'draining');
@@ -123,7 +123,7 @@ function MachineActions({
         </Action>
       )}
       {draining ? (
-        <Action icon={Undo2} run={() => act('undrainNode', { name })}>
+        <Action icon={Undo2} run={() => perform('undrainNode', { name })}>
           Use it again
         </Action>
       ) : (

@@ -2,8 +2,8 @@ import { Plus } from 'lucide-preact';
 import type { TargetedKeyboardEvent, VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import { formatSize } from '../../base/values/units.js';
-import type { Machine, Status } from '../api.js';
-import { byName, formatShare } from '../format.js';
+import type { MachineJson, Status } from '../api.js';
+import { byName, formatPercent } from '../format.js';
 import { Card, Empty, Filter, Meter } from '../ui/display.js';
 import { openInviteMachines } from './invite-machines.js';
 import { openMachine } from './machine-dialog.js';
@@ -19,10 +19,10 @@ export function Machines({
   isDense: boolean;
 }): VNode {
   const [filter, setFilter] = useState('');
-  const [isTroubleOnly, setTroubleOnly] = useState(false);
-  const isTroubled = (node: Machine): boolean => conditionOf(node).level !== 'safe';
-  const isShown = (node: Machine): boolean =>
-    (!isTroubleOnly || isTroubled(node)) &&
+  const [isAttentionOnly, setAttentionOnly] = useState(false);
+  const needsAttention = (node: MachineJson): boolean => conditionOf(node).level !== 'safe';
+  const isShown = (node: MachineJson): boolean =>
+    (!isAttentionOnly || needsAttention(node)) &&
     [node.name, node.zone, node.role, node.version]
       .join(' ')
       .toLowerCase()
@@ -32,8 +32,8 @@ export function Machines({
   const tools = (
     <>
       <Filter label="Find a machine" onChange={setFilter} />
-      <button aria-pressed={isTroubleOnly} onClick={() => setTroubleOnly(!isTroubleOnly)}>
-        Need attention ({nodes.filter(isTroubled).length})
+      <button aria-pressed={isAttentionOnly} onClick={() => setAttentionOnly(!isAttentionOnly)}>
+        Need attention ({nodes.filter(needsAttention).length})
       </button>
       {mayManage && (
         <button class="primary" onClick={openInviteMachines}>
@@ -79,7 +79,7 @@ function Room({
   mayManage,
 }: {
   name: string;
-  nodes: Machine[];
+  nodes: MachineJson[];
   isDense: boolean;
   mayManage: boolean;
 }): VNode {
@@ -125,7 +125,7 @@ function moveFocus(event: TargetedKeyboardEvent<HTMLElement>): void {
   next.focus();
 }
 
-function Tile({ node }: { node: Machine }): VNode {
+function Tile({ node }: { node: MachineJson }): VNode {
   const { Icon, word, level } = conditionOf(node);
   const share = spaceShareOf(node);
   return (
@@ -146,12 +146,12 @@ function Tile({ node }: { node: Machine }): VNode {
         title={`${formatSize(node.usedBytes)} of ${formatSize(node.capacityBytes)}`}
       >
         Disk <Meter share={share} level={share >= FULL_SHARE ? 'warning' : 'info'} />{' '}
-        <span>{formatShare(share)}</span>
+        <span>{formatPercent(share)}</span>
       </span>
       {node.state === 'up' ? (
         <span class="gauge">
           Load <Meter share={node.load?.cpu ?? 0} level="unknown" />{' '}
-          <span>{node.load ? formatShare(node.load.cpu) : '–'}</span>
+          <span>{node.load ? formatPercent(node.load.cpu) : '–'}</span>
         </span>
       ) : (
         <span class="line">Seen {lastSeenOf(node)}</span>

@@ -32,10 +32,10 @@ export function Overview({
 }
 
 /** With more machines, their tiles shrink and get the whole width. */
-const MAX_ROOMY = 36;
+const MAX_LARGE_TILES = 36;
 
 function Panels({ status, mayManage }: { status: Status; mayManage: boolean }): VNode {
-  const isLarge = status.nodes.length > MAX_ROOMY;
+  const isLarge = status.nodes.length > MAX_LARGE_TILES;
   const machines = <Machines status={status} mayManage={mayManage} isDense={isLarge} />;
   const risks = <FilesAtRisk status={status} />;
   return (

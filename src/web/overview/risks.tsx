@@ -1,7 +1,7 @@
 import { ScanSearch } from 'lucide-preact';
 import type { VNode } from 'preact';
 import { plural } from '../../base/values/units.js';
-import { act, type Status } from '../api.js';
+import { perform, type Status } from '../api.js';
 import { parentOf } from '../format.js';
 import { folderLink } from '../state/route.js';
 import { Action } from '../ui/forms.js';
@@ -20,7 +20,7 @@ function levelOf(tolerates: number, { code }: Status): Level {
 export function Margins({ status, mayManage }: { status: Status; mayManage: boolean }): VNode {
   const { margins, packs, shards } = status;
   const scrub = (): Promise<string> =>
-    act('scrub', {}).then(
+    perform('scrub', {}).then(
       () =>
         'Every machine that is up is checking its shards. What they find appears among the events.',
     );

@@ -1,8 +1,8 @@
 import { Power } from 'lucide-preact';
 import type { VNode } from 'preact';
 import { listed } from '../../base/text.js';
-import { act, type Status } from '../api.js';
-import { Cell } from '../state/observable.js';
+import { perform, type Status } from '../api.js';
+import { Observable } from '../state/observable.js';
 import { formatRecent } from '../format.js';
 import type { Query } from '../state/query.js';
 import { Action } from '../ui/forms.js';
@@ -10,7 +10,7 @@ import { type Level, LevelIcon } from '../ui/display.js';
 import { toast } from '../ui/toasts.js';
 
 /** For dialogs, which outlive the drawing that opened them. */
-export const latestStatus = new Cell<Query<Status>>({});
+export const latestStatus = new Observable<Query<Status>>({});
 
 /** An old answer is never shown as the present one. */
 export function verdictOf({ data, atMs = 0, problem }: Query<Status>): {
@@ -31,7 +31,7 @@ export function verdictOf({ data, atMs = 0, problem }: Query<Status>): {
 
 /** Without names, those that a quorum, a file or a write needs. */
 export async function wakeMachines(names?: string[]): Promise<string | undefined> {
-  const { woken, skipped } = await act('wake', { names });
+  const { woken, skipped } = await perform('wake', { names });
   if (skipped.length > 0)
     toast(
       'warning',

@@ -3,30 +3,30 @@ import type { VNode } from 'preact';
 import { parseHours } from '../../base/values/clock-times.js';
 import { parseDays, parseUntil } from '../../base/values/dates.js';
 import { isWithin } from '../../base/paths.js';
-import { act, type ApiOutput, type Me } from '../api.js';
+import { perform, type ApiOutput, type Me } from '../api.js';
 import { byName } from '../format.js';
 import { useQuery } from '../state/query.js';
 import { openDialog } from '../ui/dialog.js';
-import { Action, Field, openForm, Tick, type Typed } from '../ui/forms.js';
-import { Badge, Facts, Loaded } from '../ui/display.js';
+import { Action, Field, openForm, Checkbox, type FieldReader } from '../ui/forms.js';
+import { Badge, PropertyList, Loaded } from '../ui/display.js';
 import { Table } from '../ui/table.js';
 
-type Grant = ApiOutput<'grants'>[number];
+type GrantJson = ApiOutput<'grants'>[number];
 
 interface GrantTableProps {
-  grants: Grant[];
+  grants: GrantJson[];
   /** Which of them to show, if not all. */
-  isShown?: (grant: Grant) => boolean;
+  isShown?: (grant: GrantJson) => boolean;
   /** What to say if there are none at all. */
   empty: string;
-  mayRevoke: (grant: Grant) => boolean;
+  mayRevoke: (grant: GrantJson) => boolean;
 }
 
-function timesOf({ days, hours, until }: Grant): string {
+function timesOf({ days, hours, until }: GrantJson): string {
   return [days, hours, until && `until ${until}`].filter(Boolean).join(' ');
 }
 
-function Rights({ grant }: { grant: Grant }): VNode {
+function Rights({ grant }: { grant: GrantJson }): VNode {
   return (
     <>
       {grant.access} <span class="muted">{timesOf(grant)}</span>{' '}
@@ -36,11 +36,11 @@ function Rights({ grant }: { grant: Grant }): VNode {
 }
 
 /** `isOnly`: the grantee has no other grant on that path. */
-function Revoke({ grant, isOnly }: { grant: Grant; isOnly: boolean }): VNode {
+function Revoke({ grant, isOnly }: { grant: GrantJson; isOnly: boolean }): VNode {
   const { grantee, path, access, days, hours, until } = grant;
   const what = `${access} ${timesOf(grant)}`.trim();
   const revoke = async (): Promise<string> => {
-    await act('revoke', { grantee, path, access, days, hours, until });
+    await perform('revoke', { grantee, path, access, days, hours, until });
     return isOnly
       ? `${grantee} has no grant on ${path} now.`
       : `The grant to ${what} is revoked. ${grantee} keeps the others on ${path}.`;
@@ -62,7 +62,7 @@ export function GrantTable({
   empty,
   mayRevoke,
 }: GrantTableProps): VNode {
-  const holderOf = ({ grantee, path }: Grant): string => `${grantee} ${path}`;
+  const holderOf = ({ grantee, path }: GrantJson): string => `${grantee} ${path}`;
   const counts = new Map<string, number>();
   for (const holder of grants.map(holderOf)) counts.set(holder, 1 + (counts.get(holder) ?? 0));
   return (
@@ -91,12 +91,12 @@ export function GrantTable({
 
 /** It asks for the path if none is given. */
 export function openGrant(path: string | undefined, grantees: string[]): void {
-  const submit = (typed: Typed): Promise<unknown> => {
+  const submit = (typed: FieldReader): Promise<unknown> => {
     const [days, hours, until] = ['days', 'hours', 'until'].map(
       (name) => typed(name).trim() || undefined,
     );
     const access = typed('write') === '' ? 'read' : 'write';
-    return act('grant', {
+    return perform('grant', {
       path: path ?? typed('path').trim(),
       grantee: typed('grantee'),
       access,
@@ -114,7 +114,7 @@ export function openGrant(path: string | undefined, grantees: string[]): void {
         label="Who"
         name="grantee"
         required
-        isFirst
+        hasFocus
         suggestions={grantees}
         hint="user:NAME or role:ROLE. role:everyone is all users."
       />
@@ -127,7 +127,7 @@ export function openGrant(path: string | undefined, grantees: string[]): void {
           hint="A grant on a folder holds for all below it."
         />
       )}
-      <Tick name="write">May also write</Tick>
+      <Checkbox name="write">May also write</Checkbox>
       <fieldset>
         <legend>Only at these times, in the cluster's time zone (optional)</legend>
         <Field label="Days" name="days" placeholder="mon-fri" parse={parseDays} />
@@ -154,7 +154,7 @@ function Access({ path, me }: { path: string; me: Me }): VNode {
     <Loaded query={useQuery('acl', { path })}>
       {({ read, write, owner, grants }) => (
         <>
-          <Facts
+          <PropertyList
             rows={[
               [
                 'You may',

@@ -3,8 +3,8 @@ import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import { nameKey } from '../../base/paths.js';
 import { formatSize } from '../../base/values/units.js';
-import { act, type ApiOutput, type Me, type User } from '../api.js';
-import { byName, formatMoment } from '../format.js';
+import { perform, type ApiOutput, type Me, type UserJson } from '../api.js';
+import { byName, formatDateTime } from '../format.js';
 import { useQuery } from '../state/query.js';
 import { Action } from '../ui/forms.js';
 import { Badge, Card, Filter, Loaded, Meter, PageHead } from '../ui/display.js';
@@ -12,7 +12,7 @@ import { Table } from '../ui/table.js';
 import { GrantTable, openGrant } from './grants.js';
 import { openInviteUser, openUser } from './user-dialog.js';
 
-type Invite = ApiOutput<'invites'>[number];
+type InviteJson = ApiOutput<'invites'>[number];
 
 export function People({ me }: { me: Me }): VNode {
   const mayManage = !me.readOnly;
@@ -77,9 +77,9 @@ export function People({ me }: { me: Me }): VNode {
   );
 }
 
-function UserTable({ users, me }: { users: User[]; me: Me }): VNode {
+function UserTable({ users, me }: { users: UserJson[]; me: Me }): VNode {
   const verb = me.readOnly ? 'Show' : 'Manage';
-  const space = ({ usedBytes, quotaBytes }: User): VNode => (
+  const space = ({ usedBytes, quotaBytes }: UserJson): VNode => (
     <>
       {formatSize(usedBytes)}
       {quotaBytes !== undefined && (
@@ -140,7 +140,7 @@ function Invites({
   mayManage: boolean;
 }): VNode {
   const query = useQuery('invites', {}, 10_000);
-  const table = (invites: Invite[]): VNode => (
+  const table = (invites: InviteJson[]): VNode => (
     <InviteTable
       invites={invites.filter((invite) => matches(inviteeOf(invite), invite.madeBy))}
       empty={invites.length > 0 ? 'No invite matches.' : 'There are none.'}
@@ -158,7 +158,7 @@ function Invites({
   );
 }
 
-function inviteeOf({ user, admits }: Invite): string {
+function inviteeOf({ user, admits }: InviteJson): string {
   return user ?? (admits === 'storage' ? 'Storage-only machines' : 'Machines');
 }
 
@@ -167,7 +167,7 @@ function InviteTable({
   empty,
   mayManage,
 }: {
-  invites: Invite[];
+  invites: InviteJson[];
   empty: string;
   mayManage: boolean;
 }): VNode {
@@ -191,7 +191,7 @@ function InviteTable({
         },
         { title: 'Used', kind: 'number', cell: ({ used, uses }) => `${used} of ${uses}` },
         { title: 'Made by', kind: 'minor', cell: ({ madeBy }) => madeBy },
-        { title: 'Ends', kind: 'minor', cell: ({ expires }) => formatMoment(expires) },
+        { title: 'Ends', kind: 'minor', cell: ({ expires }) => formatDateTime(expires) },
         {
           title: 'Actions',
           kind: 'actions',
@@ -200,7 +200,7 @@ function InviteTable({
               <Action
                 class="risky"
                 label={`Withdraw the invite for ${user ?? 'machines'}`}
-                run={() => act('withdrawInvite', { id }).then(() => 'The invite is withdrawn.')}
+                run={() => perform('withdrawInvite', { id }).then(() => 'The invite is withdrawn.')}
               >
                 Withdraw
               </Action>

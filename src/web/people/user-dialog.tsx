@@ -1,13 +1,13 @@
 import { Plus, X } from 'lucide-preact';
 import type { VNode } from 'preact';
 import { formatSize, parseUserQuota } from '../../base/values/units.js';
-import { act, type Me, type User } from '../api.js';
-import { formatMoment } from '../format.js';
+import { perform, type Me, type UserJson } from '../api.js';
+import { formatDateTime } from '../format.js';
 import { useQuery } from '../state/query.js';
 import { openDialog } from '../ui/dialog.js';
-import { Action, Field, LifeField, openForm, openSecretForm, Secret } from '../ui/forms.js';
-import { Badge, Facts, Loaded } from '../ui/display.js';
-import { askFirst } from '../ui/confirm.js';
+import { Action, Field, TtlField, openForm, openSecretForm, Secret } from '../ui/forms.js';
+import { Badge, PropertyList, Loaded } from '../ui/display.js';
+import { confirmStep } from '../ui/confirm.js';
 import { Table } from '../ui/table.js';
 
 /** Only a comma or a semicolon ends a role. A role with a space is refused whole, so none of its words becomes one. */
@@ -17,13 +17,13 @@ function rolesIn(typed: string): string[] {
 
 /** The name to invite. If a user has it already, the admin is asked whether that user is meant. */
 async function inviteeFor(typed: string): Promise<string> {
-  const known = await act('findUser', { name: typed });
+  const known = await perform('findUser', { name: typed });
   if (!known) return typed;
-  await askFirst(
+  await confirmStep(
     {
       title: `There is a user ${known.name} already`,
       verb: `Invite a device of ${known.name}`,
-      isGrave: true,
+      isDangerous: true,
     },
     <p>
       Whoever uses this invite gets into the account of {known.name}, with all its files and rights.
@@ -35,8 +35,8 @@ async function inviteeFor(typed: string): Promise<string> {
 
 async function confirmAdmin(name: string, roles: string[]): Promise<void> {
   if (!roles.some((role) => role.toLowerCase() === 'admin')) return;
-  await askFirst(
-    { title: `Make ${name} an admin?`, verb: 'Invite an admin', isGrave: true },
+  await confirmStep(
+    { title: `Make ${name} an admin?`, verb: 'Invite an admin', isDangerous: true },
     <p>An admin can read, change and remove all files, and manage all people and machines.</p>,
   );
 }
@@ -50,7 +50,7 @@ export function openInviteUser(name?: string): void {
       const user = name ?? (await inviteeFor(typed('name').trim()));
       const roles = rolesIn(typed('roles'));
       await confirmAdmin(user, roles);
-      const invite = await act('inviteUser', {
+      const invite = await perform('inviteUser', {
         name: user,
         roles,
         ttl: typed('ttl'),
@@ -65,7 +65,13 @@ export function openInviteUser(name?: string): void {
     <>
       {name === undefined && (
         <>
-          <Field label="Name" name="name" required isFirst hint="Such as ann or ann@uni.example." />
+          <Field
+            label="Name"
+            name="name"
+            required
+            hasFocus
+            hint="Such as ann or ann@uni.example."
+          />
           <Field
             label="Roles"
             name="roles"
@@ -73,7 +79,7 @@ export function openInviteUser(name?: string): void {
           />
         </>
       )}
-      <LifeField />
+      <TtlField />
     </>,
   );
 }
@@ -97,7 +103,7 @@ function UserFacts({
   user: { name, roles, disabled, usedBytes, quotaBytes, principal },
   me,
 }: {
-  user: User;
+  user: UserJson;
   me: Me;
 }): VNode {
   const addRole = (): void =>
@@ -105,25 +111,25 @@ function UserFacts({
       `Give ${name} a role`,
       {
         verb: 'Add',
-        submit: (typed) => act('setRole', { name, role: typed('role').trim(), holds: true }),
+        submit: (typed) => perform('setRole', { name, role: typed('role').trim(), holds: true }),
       },
       <Field
         label="Role"
         name="role"
         required
-        isFirst
+        hasFocus
         hint="Such as physics-101. The role admin may do everything."
       />,
     );
   const setQuota = (): void =>
     openForm(
       `The quota of ${name}`,
-      { verb: 'Save', submit: (typed) => act('setQuota', { name, quota: typed('quota') }) },
+      { verb: 'Save', submit: (typed) => perform('setQuota', { name, quota: typed('quota') }) },
       <Field
         label="Quota"
         name="quota"
         required
-        isFirst
+        hasFocus
         suggestions={['none', 'default']}
         parse={parseUserQuota}
         hint="A size such as 50G, none, or default for the cluster's setting."
@@ -134,8 +140,8 @@ function UserFacts({
       `Disable ${name}?`,
       {
         verb: 'Disable',
-        isGrave: true,
-        submit: () => act('setUserState', { name, disabled: true }),
+        isDangerous: true,
+        submit: () => perform('setUserState', { name, disabled: true }),
       },
       <p>
         {name === me.name
@@ -145,11 +151,11 @@ function UserFacts({
     );
   const takeRole = async (role: string): Promise<void> => {
     if (role === 'admin' && name === me.name)
-      await askFirst(
-        { title: 'Give up your own role admin?', verb: 'Give it up', isGrave: true },
+      await confirmStep(
+        { title: 'Give up your own role admin?', verb: 'Give it up', isDangerous: true },
         <p>You will lose this page and the settings. Only another admin can give the role back.</p>,
       );
-    await act('setRole', { name, role, holds: false });
+    await perform('setRole', { name, role, holds: false });
   };
   const roleList = me.readOnly ? (
     roles.join(', ') || 'none'
@@ -174,7 +180,7 @@ function UserFacts({
   );
   return (
     <>
-      <Facts
+      <PropertyList
         rows={[
           [
             'State',
@@ -191,7 +197,7 @@ function UserFacts({
           <button onClick={setQuota}>Set the quota</button>
           {!disabled && <button onClick={() => openInviteUser(name)}>Invite a device</button>}
           {disabled ? (
-            <Action run={() => act('setUserState', { name, disabled: false })}>Enable</Action>
+            <Action run={() => perform('setUserState', { name, disabled: false })}>Enable</Action>
           ) : (
             <button class="risky" onClick={disable}>
               Disable
@@ -209,8 +215,8 @@ function Devices({ name, mayManage }: { name: string; mayManage: boolean }): VNo
       `Disable ${device}?`,
       {
         verb: 'Disable',
-        isGrave: true,
-        submit: () => act('setDeviceState', { id, disabled: true }),
+        isDangerous: true,
+        submit: () => perform('setDeviceState', { id, disabled: true }),
       },
       <p>
         The tokens and links that were made on it stop working too. If you signed in with one of
@@ -234,7 +240,7 @@ function Devices({ name, mayManage }: { name: string; mayManage: boolean }): VNo
                 </>
               ),
             },
-            { title: 'Since', kind: 'minor', cell: ({ created }) => formatMoment(created) },
+            { title: 'Since', kind: 'minor', cell: ({ created }) => formatDateTime(created) },
             {
               title: 'Actions',
               kind: 'actions',
@@ -243,7 +249,7 @@ function Devices({ name, mayManage }: { name: string; mayManage: boolean }): VNo
                 (disabled ? (
                   <Action
                     label={`Enable the device ${device}`}
-                    run={() => act('setDeviceState', { id, disabled: false })}
+                    run={() => perform('setDeviceState', { id, disabled: false })}
                   >
                     Enable
                   </Action>

@@ -1,7 +1,7 @@
 import { useLayoutEffect, useState } from 'preact/hooks';
 
 /** A value that outlives components, and draws again those that use it. */
-export class Cell<T> {
+export class Observable<T> {
   readonly watchers = new Set<() => void>();
 
   constructor(public value: T) {}
@@ -12,12 +12,12 @@ export class Cell<T> {
   }
 }
 
-export function useCell<T>(cell: Cell<T>): T {
+export function useObservable<T>(observable: Observable<T>): T {
   const [, setCount] = useState(0);
   useLayoutEffect(() => {
     const watcher = (): void => setCount((count) => count + 1);
-    cell.watchers.add(watcher);
-    return () => void cell.watchers.delete(watcher);
-  }, [cell]);
-  return cell.value;
+    observable.watchers.add(watcher);
+    return () => void observable.watchers.delete(watcher);
+  }, [observable]);
+  return observable.value;
 }

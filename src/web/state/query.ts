@@ -1,18 +1,18 @@
 import { useEffect, useState } from 'preact/hooks';
 import { messageOf } from '../../base/errors.js';
-import { type ApiInput, type ApiName, type ApiOutput, ask, isRefusal } from '../api.js';
-import { Cell, useCell } from './observable.js';
+import { type ApiInput, type ApiName, type ApiOutput, callApi, hasStatus } from '../api.js';
+import { Observable, useObservable } from './observable.js';
 
 /** Pages stay live by asking again. A stream for each tab would use up a browser's six connections. */
 
 /** An answer that is this much overdue makes the last one stale. An election takes less. */
 const OVERDUE_MS = 5000;
 const MIN_WAIT_MS = 1000;
-const GIVE_UP_MS = 60_000;
+const TIMEOUT_MS = 60_000;
 const HIDDEN_PAUSE_MS = 30_000;
 /** A dear answer is asked for less often, up to a point. */
-const REST_FACTOR = 5;
-const MAX_REST_FACTOR = 2;
+const BACKOFF_FACTOR = 5;
+const MAX_BACKOFF_INTERVALS = 2;
 
 /** The user may not see it, or it is not there. The last answer is then wrong, and not merely old. */
 const GONE_STATUSES = [401, 403, 404, 409];
@@ -25,10 +25,10 @@ export interface Query<T> {
   problem?: string;
 }
 
-const round = new Cell(0);
+const refreshCount = new Observable(0);
 
 export function refreshAll(): void {
-  round.set(round.value + 1);
+  refreshCount.set(refreshCount.value + 1);
 }
 
 document.addEventListener('visibilitychange', () => {
@@ -45,8 +45,8 @@ export function useQuery<N extends ApiName>(
     const stop = new AbortController();
     let atMs = query.atMs;
     let timer = 0;
-    const update = (news: Query<ApiOutput<N>>): void => {
-      if (!stop.signal.aborted) setQuery((last) => ({ ...last, ...news }));
+    const update = (changes: Query<ApiOutput<N>>): void => {
+      if (!stop.signal.aborted) setQuery((last) => ({ ...last, ...changes }));
     };
     const poll = async (): Promise<void> => {
       const startMs = Date.now();
@@ -56,25 +56,28 @@ export function useQuery<N extends ApiName>(
           Math.max(MIN_WAIT_MS, atMs + everyMs + OVERDUE_MS - startMs),
         );
       try {
-        const { result } = await ask(
+        const { result } = await callApi(
           name,
           input,
-          AbortSignal.any([stop.signal, AbortSignal.timeout(GIVE_UP_MS)]),
+          AbortSignal.any([stop.signal, AbortSignal.timeout(TIMEOUT_MS)]),
         );
         update({ data: result, atMs: (atMs = Date.now()), problem: undefined });
       } catch (error) {
         atMs = undefined;
         update({
           problem: messageOf(error),
-          ...(isRefusal(error, ...GONE_STATUSES) && { data: undefined, atMs: undefined }),
+          ...(hasStatus(error, ...GONE_STATUSES) && { data: undefined, atMs: undefined }),
         });
       }
       clearTimeout(timer);
-      const restMs = Math.min(REST_FACTOR * (Date.now() - startMs), MAX_REST_FACTOR * everyMs);
+      const backoffMs = Math.min(
+        BACKOFF_FACTOR * (Date.now() - startMs),
+        MAX_BACKOFF_INTERVALS * everyMs,
+      );
       if (!stop.signal.aborted)
         timer = window.setTimeout(
           () => void poll(),
-          Math.max(everyMs, restMs, document.hidden ? HIDDEN_PAUSE_MS : 0),
+          Math.max(everyMs, backoffMs, document.hidden ? HIDDEN_PAUSE_MS : 0),
         );
     };
     void poll();
@@ -82,6 +85,6 @@ export function useQuery<N extends ApiName>(
       stop.abort();
       clearTimeout(timer);
     };
-  }, [name, JSON.stringify(input), everyMs, useCell(round)]);
+  }, [name, JSON.stringify(input), everyMs, useObservable(refreshCount)]);
   return query;
 }

@@ -1,13 +1,13 @@
 import { encodePath } from '../../base/paths.js';
-import { Cell } from './observable.js';
+import { Observable } from './observable.js';
 
 /** `#/PAGE`, or `#/files/PATH`. */
-export interface Route {
+export interface PageRoute {
   page: string;
   path: string;
 }
 
-function current(): Route {
+function current(): PageRoute {
   const [, page = '', ...names] = location.hash.split('/');
   try {
     return { page, path: `/${names.filter(Boolean).map(decodeURIComponent).join('/')}` };
@@ -16,7 +16,7 @@ function current(): Route {
   }
 }
 
-export const route = new Cell(current());
+export const route = new Observable(current());
 addEventListener('hashchange', () => route.set(current()));
 
 export function folderLink(path: string): string {

@@ -1,4 +1,4 @@
-import { Cell } from './observable.js';
+import { Observable } from './observable.js';
 
 const KEY = 'lanstore-theme';
 const system = matchMedia('(prefers-color-scheme: dark)');
@@ -12,7 +12,7 @@ function withStorage<T>(use: (storage: Storage) => T): T | undefined {
   }
 }
 
-export const isDark = new Cell(false);
+export const isDark = new Observable(false);
 
 function apply(chosen = withStorage((storage) => storage.getItem(KEY))): void {
   const dark = chosen ? chosen === 'dark' : system.matches;

@@ -1,7 +1,7 @@
 /** Asks the user before a step that may be a slip. It is awaited within the work of a form or an `Action`. */
 import type { ComponentChildren, VNode } from 'preact';
 import { useLayoutEffect } from 'preact/hooks';
-import { Cell } from '../state/observable.js';
+import { Observable } from '../state/observable.js';
 import { openDialog } from './dialog.js';
 import { Notice } from './display.js';
 
@@ -9,19 +9,19 @@ import { Notice } from './display.js';
 export class Declined extends Error {}
 
 /** While a question is open, the work that asked has sent nothing. */
-export const isAsking = new Cell(false);
+export const isConfirming = new Observable(false);
 
 interface Question {
   title: string;
   /** On the button that goes ahead. */
   verb: string;
-  isGrave?: boolean;
+  isDangerous?: boolean;
 }
 
 /** Resolves if the user goes ahead, and rejects with `Declined` however else the dialog closes. */
-export async function askFirst(question: Question, body: ComponentChildren): Promise<void> {
+export async function confirmStep(question: Question, body: ComponentChildren): Promise<void> {
   let isAgreed = false;
-  isAsking.set(true);
+  isConfirming.set(true);
   try {
     await new Promise<void>((resolve, reject) => {
       const onGone = (): void => (isAgreed ? resolve() : reject(new Declined()));
@@ -33,7 +33,7 @@ export async function askFirst(question: Question, body: ComponentChildren): Pro
               Go back
             </button>
             <button
-              class={question.isGrave ? 'grave' : 'primary'}
+              class={question.isDangerous ? 'grave' : 'primary'}
               onClick={() => {
                 isAgreed = true;
                 close();
@@ -46,7 +46,7 @@ export async function askFirst(question: Question, body: ComponentChildren): Pro
       ));
     });
   } finally {
-    isAsking.set(false);
+    isConfirming.set(false);
   }
 }
 
@@ -63,10 +63,10 @@ export function wasAccepted(warning: string): boolean {
 }
 
 /** Asks if there are any warnings. */
-export async function askAbout(warnings: string[], verb: string): Promise<void> {
+export async function confirmWarnings(warnings: string[], verb: string): Promise<void> {
   accepted = [];
   if (warnings.length === 0) return;
-  await askFirst(
+  await confirmStep(
     { title: 'Is this what you mean?', verb: `${verb} anyway` },
     warnings.map((warning) => (
       <Notice key={warning} level="warning">

@@ -1,7 +1,7 @@
 import { X } from 'lucide-preact';
 import type { ComponentChildren, VNode } from 'preact';
 import { useId, useLayoutEffect, useRef } from 'preact/hooks';
-import { Cell, useCell } from '../state/observable.js';
+import { Observable, useObservable } from '../state/observable.js';
 import { route } from '../state/route.js';
 import { Toasts } from './toasts.js';
 
@@ -9,14 +9,14 @@ import { Toasts } from './toasts.js';
 
 export type Close = () => void;
 
-interface Opened {
+interface OpenDialog {
   key: number;
   title: string;
   content: (close: Close) => ComponentChildren;
   isWide: boolean;
 }
 
-const opened = new Cell<Opened[]>([]);
+const opened = new Observable<OpenDialog[]>([]);
 let lastKey = 0;
 route.watchers.add(closeDialogs);
 
@@ -24,13 +24,13 @@ export function closeDialogs(): void {
   opened.set([]);
 }
 
-export function openDialog(title: string, content: Opened['content'], isWide = false): void {
+export function openDialog(title: string, content: OpenDialog['content'], isWide = false): void {
   opened.set([...opened.value, { key: ++lastKey, title, content, isWide }]);
 }
 
 /** With the toasts, which only the top dialog can show while there is one. */
 export function Dialogs(): VNode {
-  const all = useCell(opened);
+  const all = useObservable(opened);
   return (
     <>
       {all.map((one) => (
@@ -41,7 +41,7 @@ export function Dialogs(): VNode {
   );
 }
 
-function Dialog({ dialog, isTop }: { dialog: Opened; isTop: boolean }): VNode {
+function Dialog({ dialog, isTop }: { dialog: OpenDialog; isTop: boolean }): VNode {
   const element = useRef<HTMLDialogElement>(null);
   const id = useId();
   const forget = (): void => opened.set(opened.value.filter((one) => one !== dialog));

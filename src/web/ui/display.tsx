@@ -46,13 +46,13 @@ export function Badge({
   return <span class={`badge ${level}`}>{children}</span>;
 }
 
-interface Titled {
+interface HeaderProps {
   title: ComponentChildren;
   tools?: ComponentChildren;
   children?: ComponentChildren;
 }
 
-export function Card({ title, tools, children }: Titled): VNode {
+export function Card({ title, tools, children }: HeaderProps): VNode {
   const id = useId();
   return (
     <section class="card" aria-labelledby={id}>
@@ -65,7 +65,7 @@ export function Card({ title, tools, children }: Titled): VNode {
   );
 }
 
-export function PageHead({ title, tools, children }: Titled): VNode {
+export function PageHead({ title, tools, children }: HeaderProps): VNode {
   return (
     <header class="bar">
       <div>
@@ -90,7 +90,11 @@ export function Empty({ children }: { children: ComponentChildren }): VNode {
   return <p class="empty">{children}</p>;
 }
 
-export function Facts({ rows }: { rows: [name: string, value: ComponentChildren][] }): VNode {
+export function PropertyList({
+  rows,
+}: {
+  rows: [name: string, value: ComponentChildren][];
+}): VNode {
   return (
     <dl class="facts">
       {rows

@@ -28,7 +28,7 @@ addEventListener(
  * Makes the buttons that act at once ignore the pointer for a moment, because their list may just have moved.
  * This covers the repeated clicks and taps that the browser does not count as double.
  */
-export function holdActions(): void {
+export function pauseActions(): void {
   document.body.classList.add('settling');
   clearTimeout(timer);
   timer = window.setTimeout(() => document.body.classList.remove('settling'), SETTLE_MS);

@@ -4,16 +4,16 @@ import { useId, useLayoutEffect, useRef, useState } from 'preact/hooks';
 import { messageOf } from '../../base/errors.js';
 import type { Warn } from '../../base/values/user-input.js';
 import { parseDuration } from '../../base/values/units.js';
-import { useCell } from '../state/observable.js';
+import { useObservable } from '../state/observable.js';
 import { refreshAll } from '../state/query.js';
 import { type Close, openDialog } from './dialog.js';
-import { holdActions } from './double-click.js';
+import { pauseActions } from './double-click.js';
 import { Notice } from './display.js';
-import { askAbout, Declined, isAsking } from './confirm.js';
+import { confirmWarnings, Declined, isConfirming } from './confirm.js';
 import { toast } from './toasts.js';
 
 /** What was typed into the field of a name. Empty for a box that is not ticked. */
-export type Typed = (name: string) => string;
+export type FieldReader = (name: string) => string;
 
 /** Reads a field's text as the gateway will. It throws for a bad value, and warns of an ambiguous one. */
 type Parser = (typed: string, warn: Warn) => unknown;
@@ -21,7 +21,7 @@ type Parser = (typed: string, warn: Warn) => unknown;
 const parsers = new WeakMap<Element, Parser>();
 
 /** Runs one piece of work at a time, and has the page show what it has changed. */
-function useWork(
+function useTask(
   onProblem: (message: string) => void,
 ): [isBusy: boolean, run: (work: () => Promise<unknown>) => void] {
   const [isBusy, setBusy] = useState(false);
@@ -51,14 +51,14 @@ interface ActionProps {
 }
 
 export function Action({ icon: Icon, label, run: work, children, ...rest }: ActionProps): VNode {
-  const [isBusy, run] = useWork((message) => toast('danger', message));
+  const [isBusy, run] = useTask((message) => toast('danger', message));
   // When it goes with its row, the next one takes its place.
-  useLayoutEffect(() => holdActions, []);
+  useLayoutEffect(() => pauseActions, []);
   const onClick = (): void =>
     run(async () => {
-      holdActions();
-      const news = await work().finally(holdActions);
-      if (typeof news === 'string') toast('safe', news);
+      pauseActions();
+      const message = await work().finally(pauseActions);
+      if (typeof message === 'string') toast('safe', message);
     });
   return (
     <button
@@ -77,10 +77,10 @@ export function Action({ icon: Icon, label, run: work, children, ...rest }: Acti
 interface FormProps {
   title: string;
   verb: string;
-  isGrave?: boolean;
+  isDangerous?: boolean;
   /** Asks the gateway what there is to warn of. It changes nothing, so the form can still be cancelled. */
-  preview?: (typed: Typed) => Promise<string[]>;
-  submit: (typed: Typed) => Promise<unknown>;
+  preview?: (typed: FieldReader) => Promise<string[]>;
+  submit: (typed: FieldReader) => Promise<unknown>;
   close: Close;
   children: ComponentChildren;
 }
@@ -97,7 +97,7 @@ function warningsOf(form: HTMLFormElement): string[] {
 function Form({
   title,
   verb,
-  isGrave = false,
+  isDangerous = false,
   preview,
   submit,
   close,
@@ -105,30 +105,30 @@ function Form({
 }: FormProps): VNode {
   const [problem, setProblem] = useState<string>();
   const state = useRef({ isSubmitting: false, isClosed: false }).current;
-  const [isBusy, run] = useWork((message) =>
+  const [isBusy, run] = useTask((message) =>
     state.isClosed ? toast('danger', `"${title}" has failed. ${message}`) : setProblem(message),
   );
-  const hasQuestion = useCell(isAsking);
+  const hasQuestion = useObservable(isConfirming);
   const [isPreviewing, setPreviewing] = useState(false);
   const isSent = isBusy && !isPreviewing && !hasQuestion;
   useLayoutEffect(
     () => () => {
       state.isClosed = true;
-      if (state.isSubmitting && !isAsking.value)
+      if (state.isSubmitting && !isConfirming.value)
         toast('info', `"${title}" had been sent, so closing it did not cancel it.`);
     },
     [],
   );
   const send = async (form: HTMLFormElement): Promise<void> => {
     const fields = new FormData(form);
-    const typed: Typed = (name) => (fields.get(name) as string | null) ?? '';
+    const typed: FieldReader = (name) => (fields.get(name) as string | null) ?? '';
     const warnings = warningsOf(form);
     if (preview) {
       setPreviewing(true);
       warnings.push(...(await preview(typed).finally(() => setPreviewing(false))));
       if (state.isClosed) return;
     }
-    await askAbout(warnings, verb);
+    await confirmWarnings(warnings, verb);
     state.isSubmitting = true;
     try {
       await submit(typed);
@@ -156,7 +156,7 @@ function Form({
         <button type="button" disabled={isSent} onClick={close}>
           Cancel
         </button>
-        <button class={isGrave ? 'grave' : 'primary'} aria-disabled={isBusy}>
+        <button class={isDangerous ? 'grave' : 'primary'} aria-disabled={isBusy}>
           {verb}
         </button>
       </div>
@@ -183,13 +183,13 @@ type FieldProps = Pick<
 > & {
   label: string;
   hint?: ComponentChildren;
-  isFirst?: boolean;
+  hasFocus?: boolean;
   suggestions?: string[];
   /** The form asks about its warnings before it submits. */
   parse?: Parser;
 };
 
-export function Field({ label, hint, isFirst, suggestions, parse, ...rest }: FieldProps): VNode {
+export function Field({ label, hint, hasFocus, suggestions, parse, ...rest }: FieldProps): VNode {
   const id = useId();
   return (
     <div class="field">
@@ -205,7 +205,7 @@ export function Field({ label, hint, isFirst, suggestions, parse, ...rest }: Fie
         autocapitalize="off"
         spellcheck={false}
         aria-describedby={`${id}-hint`}
-        data-focus={isFirst}
+        data-focus={hasFocus}
       />
       <datalist id={`${id}-list`}>
         {suggestions?.map((value) => (
@@ -217,7 +217,7 @@ export function Field({ label, hint, isFirst, suggestions, parse, ...rest }: Fie
   );
 }
 
-export function LifeField(): VNode {
+export function TtlField(): VNode {
   return (
     <Field
       label="Valid for"
@@ -230,7 +230,7 @@ export function LifeField(): VNode {
   );
 }
 
-export function Tick({ name, children }: { name: string; children: ComponentChildren }): VNode {
+export function Checkbox({ name, children }: { name: string; children: ComponentChildren }): VNode {
   return (
     <label class="tick">
       <input type="checkbox" name={name} />
@@ -270,7 +270,7 @@ export function Secret({ label, text }: { label: string; text: string }): VNode 
 export function openSecretForm(
   title: string,
   verb: string,
-  make: (typed: Typed) => Promise<ComponentChildren>,
+  make: (typed: FieldReader) => Promise<ComponentChildren>,
   fields: ComponentChildren,
 ): void {
   openForm(

@@ -23,7 +23,7 @@ interface TableProps<T> {
 }
 
 export function Table<T>({ rows, keyOf, columns, empty }: TableProps<T>): VNode {
-  const [most, setMost] = useState(PAGE_ROWS);
+  const [limit, setLimit] = useState(PAGE_ROWS);
   const [{ by, sign }, setOrder] = useState({ by: 0, sign: 1 });
   if (rows.length === 0) return <Empty>{empty}</Empty>;
   const order = columns[by]?.order;
@@ -55,7 +55,7 @@ export function Table<T>({ rows, keyOf, columns, empty }: TableProps<T>): VNode 
           </tr>
         </thead>
         <tbody>
-          {sorted.slice(0, most).map((row) => (
+          {sorted.slice(0, limit).map((row) => (
             <tr key={keyOf(row)}>
               {columns.map(({ title, kind, cell }) => (
                 <td key={title} class={kind}>
@@ -66,9 +66,9 @@ export function Table<T>({ rows, keyOf, columns, empty }: TableProps<T>): VNode 
           ))}
         </tbody>
       </table>
-      {rows.length > most && (
+      {rows.length > limit && (
         <p class="more">
-          <button onClick={() => setMost(2 * most)}>
+          <button onClick={() => setLimit(2 * limit)}>
             Show more of the {rows.length.toLocaleString()}
           </button>
         </p>

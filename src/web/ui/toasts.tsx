@@ -1,6 +1,6 @@
 import { X } from 'lucide-preact';
 import type { ComponentChildren, VNode } from 'preact';
-import { Cell, useCell } from '../state/observable.js';
+import { Observable, useObservable } from '../state/observable.js';
 import { type Level, LevelIcon } from './display.js';
 
 const MAX_SHOWN = 4;
@@ -12,7 +12,7 @@ interface Toast {
   message: ComponentChildren;
 }
 
-const toasts = new Cell<Toast[]>([]);
+const toasts = new Observable<Toast[]>([]);
 let lastKey = 0;
 
 function dismiss(key: number): void {
@@ -29,7 +29,7 @@ export function toast(level: Level, message: ComponentChildren): void {
 export function Toasts(): VNode {
   return (
     <div class="toasts" role="log" aria-label="Messages">
-      {useCell(toasts).map(({ key, level, message }) => (
+      {useObservable(toasts).map(({ key, level, message }) => (
         <div key={key} class="toast">
           <LevelIcon level={level} />
           <div>{message}</div>

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import t from 'tap';
 import { CliCommand } from '../../../src/cli/options/cli-command.js';
-import { editConfig, KEYS, parseConfig } from '../../../src/cli/options/config-file.js';
+import { editConfig, CONFIG_KEYS, parseConfig } from '../../../src/cli/options/config-file.js';
 import { addServeCommands } from '../../../src/cli/commands/setup/serve.js';
 
 const TEXT =
@@ -75,7 +75,7 @@ t.test('the shipped file has a sound example of every option of serve', async (t
     program.commands
       .find((command) => command.name() === 'serve')
       ?.options.filter((option) => !['config', 'quiet', 'offline'].includes(option.name())) ?? [];
-  t.same(KEYS.toSorted(), options.map((option) => option.name()).sort());
+  t.same(CONFIG_KEYS.toSorted(), options.map((option) => option.name()).sort());
   const flags = parseConfig(Buffer.from(text.replace(/^#(?=\w)/gm, '')), 'f');
   t.same(Object.keys(flags).sort(), options.map((option) => option.attributeName()).sort());
 });

@@ -37,11 +37,11 @@ const { store, session, locator } = await connectParts({
 });
 const budget = new MemoryBudget(systemClock, GATEWAY_LIMITS);
 const owner = { secret: newToken(session.random), session };
-const troubles: unknown[] = [];
+const errors: unknown[] = [];
 const gateway = await startGateway({
   at: { host: '127.0.0.1', port: 0 },
   locator: async () => locator,
-  onTrouble: (error) => troubles.push(error),
+  onError: (error) => errors.push(error),
   owner,
   budget,
 });
@@ -71,10 +71,10 @@ t.afterEach(async () => {
     'only sessions are left',
     () =>
       budget.lentBytes === 0 &&
-      budget.heldBytes === budget.accounts.size * SESSION_BYTES &&
+      budget.reservedBytes === budget.accounts.size * SESSION_BYTES &&
       requests().length === 0,
   );
-  if (troubles.length > 0) throw troubles[0];
+  if (errors.length > 0) throw errors[0];
 });
 
 t.test('stalled transfers keep little, the excess is refused, and others are served', async (t) => {
@@ -90,7 +90,7 @@ t.test('stalled transfers keep little, the excess is refused, and others are ser
   await until('they have borrowed', () => requests().every(({ lentBytes }) => lentBytes > 0));
   await untilRepaid();
   t.same(
-    requests().map(({ heldBytes }) => heldBytes < REQUEST_BYTES + TRANSFER_BYTES + 4 * KIB),
+    requests().map(({ reservedBytes }) => reservedBytes < REQUEST_BYTES + TRANSFER_BYTES + 4 * KIB),
     [true, true],
   );
 

@@ -1,7 +1,7 @@
 import t from 'tap';
 import { systemClock } from '../../../src/base/clock.js';
 import { MIB } from '../../../src/base/limits.js';
-import { type Account, MemoryBudget } from '../../../src/gateway/memory/memory-budget.js';
+import { type MemoryAccount, MemoryBudget } from '../../../src/gateway/memory/memory-budget.js';
 import { SeededRandom } from '../../sim/random.js';
 
 const NEVER = new Promise<void>(() => undefined);
@@ -10,43 +10,43 @@ const BUSY = { code: 'busy' };
 function newBudget() {
   const time = { nowMs: 0 };
   const clock = { ...systemClock, nowMs: () => time.nowMs };
-  const budget = new MemoryBudget(clock, { heldBytes: 100 * MIB, lentBytes: 60 * MIB });
-  const displaced: string[] = [];
+  const budget = new MemoryBudget(clock, { reservedBytes: 100 * MIB, lentBytes: 60 * MIB });
+  const evicted: string[] = [];
   const open = (user: string, token = user) =>
-    budget.open({ user, token }, () => displaced.push(token));
+    budget.open({ user, token }, () => evicted.push(token));
   const take = (count: number, user: string, token = user) =>
     Array.from({ length: count }, () => {
       const account = open(user, token);
-      account.hold(MIB);
+      account.reserve(MIB);
       return account;
     });
-  return { time, budget, displaced, open, take };
+  return { time, budget, evicted, open, take };
 }
 
 t.test('one user gets half, and a token cannot keep it from the others of that user', async (t) => {
-  const { take, displaced } = newBudget();
+  const { take, evicted } = newBudget();
   take(50, 'ann', 'laptop');
   t.throws(() => take(1, 'ann', 'laptop'), BUSY);
   take(2, 'ann', 'phone');
-  t.same(displaced, ['laptop', 'laptop']);
+  t.same(evicted, ['laptop', 'laptop']);
 });
 
 t.test('a full budget makes room at the cost of whoever holds most', async (t) => {
-  const { budget, take, displaced } = newBudget();
+  const { budget, take, evicted } = newBudget();
   take(50, 'ann');
   take(30, 'bob');
   take(20, 'eve');
   t.throws(() => take(1, 'bob'), BUSY, 'work that goes on is not given up for a near equal');
   take(3, 'new');
-  t.same([displaced, budget.heldBytes], [['ann', 'ann', 'ann'], 100 * MIB]);
+  t.same([evicted, budget.reservedBytes], [['ann', 'ann', 'ann'], 100 * MIB]);
 });
 
 t.test(
   'among equals, only a stalled request makes way, and a spare account before it',
   async (t) => {
-    const { time, take, displaced } = newBudget();
+    const { time, take, evicted } = newBudget();
     const all = Array.from({ length: 100 }, (_, at) => take(1, `user${at}`)[0]);
-    all[3].standing = 'needed';
+    all[3].state = 'pinned';
     for (const at of [3, 7, 5]) {
       void all[at].waitFor(NEVER);
       time.nowMs += 100;
@@ -54,10 +54,10 @@ t.test(
     t.throws(() => take(1, 'new'), BUSY);
     time.nowMs += 2000;
     t.throws(() => take(1, 'user9'), BUSY, 'not for one who has as much');
-    all[50].standing = 'spare';
+    all[50].state = 'idle';
     for (const user of ['a', 'b', 'c']) take(1, user);
     t.throws(() => take(1, 'd'), BUSY);
-    t.same(displaced, ['user50', 'user7', 'user5']);
+    t.same(evicted, ['user50', 'user7', 'user5']);
   },
 );
 
@@ -85,19 +85,19 @@ t.test('loans are even, and are recalled when scarce or unused', async (t) => {
 t.test('whatever accounts do, the limits hold and closing returns everything', async (t) => {
   const { time, budget, open } = newBudget();
   const random = new SeededRandom('budget');
-  const all: Account[] = [];
+  const all: MemoryAccount[] = [];
   const peak = { held: 0, lent: 0, refusals: 0 };
   for (let step = 0; step < 20_000; step++) {
     const at = random.below(300);
     const account = (all[at] ??= open(`user${random.below(6)}`, `token${at % 20}`));
     const bytes = random.below(4 * MIB);
     const steps = [
-      () => account.hold(bytes),
-      () => account.holdIfPlenty(bytes),
+      () => account.reserve(bytes),
+      () => account.reserveIfPlenty(bytes),
       () => account.borrow(bytes),
       () => account.moveTo({ user: `user${random.below(6)}`, token: 'moved' }),
       () => void account.waitFor(NEVER),
-      () => (account.close(), delete all[at], account.hold(bytes)),
+      () => (account.close(), delete all[at], account.reserve(bytes)),
     ];
     time.nowMs += 10;
     try {
@@ -105,15 +105,15 @@ t.test('whatever accounts do, the limits hold and closing returns everything', a
     } catch (error) {
       peak.refusals += Number((error as typeof BUSY).code === 'busy');
     }
-    peak.held = Math.max(peak.held, budget.heldBytes);
+    peak.held = Math.max(peak.held, budget.reservedBytes);
     peak.lent = Math.max(peak.lent, budget.lentBytes);
   }
   t.ok(peak.held <= 100 * MIB && peak.held > 95 * MIB && peak.refusals > 0, 'holding');
   t.ok(peak.lent <= 60 * MIB && peak.lent > 20 * MIB, 'lending');
   all.forEach((account) => account.close());
-  const { heldBytes, lentBytes, accounts, heldByToken, borrowersByUser } = budget;
+  const { reservedBytes, lentBytes, accounts, reservedByToken, borrowersByUser } = budget;
   t.same(
-    [heldBytes, lentBytes, accounts.size, heldByToken.keyCount, borrowersByUser.keyCount],
+    [reservedBytes, lentBytes, accounts.size, reservedByToken.keyCount, borrowersByUser.keyCount],
     [0, 0, 0, 0, 0],
   );
 });

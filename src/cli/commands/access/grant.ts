@@ -23,7 +23,7 @@ import {
 } from '../../output/output.js';
 import { withStore } from '../../with-store.js';
 
-const GRANTEE = 'user:NAME or role:ROLE; role:everyone is all users';
+const GRANTEE_HELP = 'user:NAME or role:ROLE; role:everyone is all users';
 const ACCESSES = ['read', 'write'];
 const MAX_EVENTS = 1_000_000;
 
@@ -36,7 +36,7 @@ interface AuditFlags extends OutputFlags {
 }
 
 /** Has its choices match whatever the case. */
-function inAnyCase<T extends Argument | Option>(choice: T): T {
+function caseInsensitive<T extends Argument | Option>(choice: T): T {
   const { parseArg } = choice;
   choice.argParser((typed: string, previous: unknown) => parseArg?.(typed.toLowerCase(), previous));
   return choice;
@@ -52,8 +52,8 @@ export function addGrantCommands(program: CliCommand): void {
       'lanstore grant role:students read /course --days mon --hours 10:00-12:00',
       'lanstore grant role:students read /course --days thu --hours 14:00-16:00 --add',
     )
-    .argument('<grantee>', GRANTEE, argParser(checkGrantee))
-    .addArgument(inAnyCase(new Argument('<access>', 'write includes read').choices(ACCESSES)))
+    .argument('<grantee>', GRANTEE_HELP, argParser(checkGrantee))
+    .addArgument(caseInsensitive(new Argument('<access>', 'write includes read').choices(ACCESSES)))
     .remoteArgument();
   withTimeOptions(grant)
     .option(
@@ -78,10 +78,10 @@ export function addGrantCommands(program: CliCommand): void {
       'lanstore revoke role:students /course',
       'lanstore revoke role:students /course --access read --days thu --hours 14:00-16:00',
     )
-    .argument('<grantee>', GRANTEE, argParser(checkGrantee))
+    .argument('<grantee>', GRANTEE_HELP, argParser(checkGrantee))
     .remoteArgument()
     .addOption(
-      inAnyCase(
+      caseInsensitive(
         new Option(
           '--access <access>',
           'only the grant with this access, and with exactly the times that are given',

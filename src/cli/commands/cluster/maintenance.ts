@@ -8,7 +8,7 @@ import {
   printJson,
   printWarning,
 } from '../../output/output.js';
-import { watched } from '../../output/progress.js';
+import { withRepairProgress } from '../../output/progress.js';
 import { describeScrub } from '../../output/status-text.js';
 import { transfer, type TransferFlags } from '../../run-transfer.js';
 import { withStore } from '../../with-store.js';
@@ -46,12 +46,14 @@ export function addMaintenanceCommands(program: CliCommand): void {
     .examples('lanstore gc --wait')
     .option('--wait', 'wait for the end, and report')
     .withJson()
-    .action(collect);
+    .action(gc);
 }
 
 function scrub({ wait, json, quiet }: OutputFlags & { wait?: boolean }): Promise<void> {
   return withStore(async (store, stop) => {
-    const report = await watched(quiet, (onStatus) => store.scrub({ ...stop, wait, onStatus }));
+    const report = await withRepairProgress(quiet, (onStatus) =>
+      store.scrub({ ...stop, wait, onStatus }),
+    );
     const { badShards, unrepairedShards = 0, lostOldPacks = 0, absentNodes = [] } = report;
     for (const finding of report.metadataFindings ?? []) printWarning(finding);
     // A loss that no present file suffers from fails only the scrub that finds it.
@@ -80,9 +82,11 @@ function scrub({ wait, json, quiet }: OutputFlags & { wait?: boolean }): Promise
   });
 }
 
-function collect({ wait, json, quiet }: OutputFlags & { wait?: boolean }): Promise<void> {
+function gc({ wait, json, quiet }: OutputFlags & { wait?: boolean }): Promise<void> {
   return withStore(async (store, stop) => {
-    const report = await watched(quiet, (onStatus) => store.gc({ ...stop, wait, onStatus }));
+    const report = await withRepairProgress(quiet, (onStatus) =>
+      store.gc({ ...stop, wait, onStatus }),
+    );
     const { freedBytes, surplusShards = 0, absentNodes = [] } = report;
     if (absentNodes.length > 0)
       printWarning(

@@ -18,16 +18,16 @@ import {
   printNote,
   printWarning,
 } from '../../output/output.js';
-import { watched } from '../../output/progress.js';
+import { withRepairProgress } from '../../output/progress.js';
 import { withStore } from '../../with-store.js';
 
-interface Retiring extends OutputFlags {
+interface RetireFlags extends OutputFlags {
   yes?: boolean;
   dryRun?: boolean;
 }
 
-const YES = 'on a terminal, do not ask before data becomes less safe or writes stop';
-const DRY_RUN = 'show the consequences, and change nothing';
+const YES_HELP = 'on a terminal, do not ask before data becomes less safe or writes stop';
+const DRY_RUN_HELP = 'show the consequences, and change nothing';
 
 export function addNodeCommands(program: CliCommand): void {
   const node = program
@@ -40,11 +40,13 @@ export function addNodeCommands(program: CliCommand): void {
     )
     .examples('lanstore node drain pc-07')
     .option('--no-wait', 'return at once, while the draining goes on')
-    .option('-y, --yes', YES)
-    .option('--dry-run', DRY_RUN)
-    .action((name: string, { wait, quiet, ...options }: Retiring & { wait: boolean }) =>
+    .option('-y, --yes', YES_HELP)
+    .option('--dry-run', DRY_RUN_HELP)
+    .action((name: string, { wait, quiet, ...options }: RetireFlags & { wait: boolean }) =>
       retire(name, 'draining', options, async (store, stop) => {
-        await watched(quiet, (onStatus) => store.drainNode(name, { ...stop, wait, onStatus }));
+        await withRepairProgress(quiet, (onStatus) =>
+          store.drainNode(name, { ...stop, wait, onStatus }),
+        );
         if (!quiet)
           await print(
             wait ? `${name} holds nothing that the cluster needs.` : `${name} is draining.`,
@@ -62,11 +64,13 @@ export function addNodeCommands(program: CliCommand): void {
     )
     .examples('lanstore node remove pc-07')
     .option('--force', 'remove it even if it holds shards of data that is unreadable now')
-    .option('-y, --yes', YES)
-    .option('--dry-run', DRY_RUN)
-    .action((name: string, { force, quiet, ...options }: Retiring & { force?: boolean }) =>
+    .option('-y, --yes', YES_HELP)
+    .option('--dry-run', DRY_RUN_HELP)
+    .action((name: string, { force, quiet, ...options }: RetireFlags & { force?: boolean }) =>
       retire(name, 'removed', options, async (store, stop) => {
-        await watched(quiet, (onStatus) => store.removeNode(name, { ...stop, force, onStatus }));
+        await withRepairProgress(quiet, (onStatus) =>
+          store.removeNode(name, { ...stop, force, onStatus }),
+        );
         if (quiet) return;
         const isMissed = force && (await store.status(stop)).packs.unavailable > 0;
         await print(
@@ -98,14 +102,14 @@ export function addNodeCommands(program: CliCommand): void {
 async function retire(
   name: string,
   standing: 'draining' | 'removed',
-  { yes, dryRun }: Retiring,
+  { yes, dryRun }: RetireFlags,
   work: (store: LanStore, stop: { signal: AbortSignal }) => Promise<void>,
 ): Promise<void> {
   // The answer to the change repeats the warnings of the preview.
-  const told = new Set<string>();
+  const shown = new Set<string>();
   const onWarning = (warning: string): void => {
-    if (!told.has(warning)) printWarning(warning);
-    told.add(warning);
+    if (!shown.has(warning)) printWarning(warning);
+    shown.add(warning);
   };
   const stop = { signal: interruption.signal };
   const store = await connect({ onWarning });

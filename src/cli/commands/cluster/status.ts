@@ -120,7 +120,7 @@ function printStatus({ json }: OutputFlags): Promise<void> {
     const changes = store.offline.waiting();
     const journal = journalStatus(changes);
     const waiting = describeWaiting(changes);
-    const printAway = (): Promise<void> =>
+    const printOffline = (): Promise<void> =>
       json
         ? printJson({
             health: 'unavailable',
@@ -130,9 +130,9 @@ function printStatus({ json }: OutputFlags): Promise<void> {
             journal,
           })
         : print(...(waiting.length > 0 ? waiting : ['Offline. Nothing is waiting.']));
-    if (store.isOffline) return printAway();
+    if (store.isOffline) return printOffline();
     const status = await store.status(stop).catch(async (error: unknown) => {
-      if (changes.length > 0) await printAway();
+      if (changes.length > 0) await printOffline();
       throw error;
     });
     await (json

@@ -13,7 +13,7 @@ import { write } from '../../output/output.js';
 import { transfer, type TransferFlags } from '../../run-transfer.js';
 import { withStore } from '../../with-store.js';
 
-const LONGEST_LINE_BYTES = MIB;
+const MAX_LINE_BYTES = MIB;
 const UNFINISHED_LINE_MS = 1000;
 
 export function addTransferCommands(program: CliCommand): void {
@@ -124,7 +124,7 @@ function append(remote: string): Promise<void> {
       for await (const block of input as AsyncIterable<Buffer>) {
         cancel?.();
         rest = Buffer.concat([rest, block]);
-        await take(rest.length > LONGEST_LINE_BYTES ? rest.length : rest.lastIndexOf(0x0a) + 1);
+        await take(rest.length > MAX_LINE_BYTES ? rest.length : rest.lastIndexOf(0x0a) + 1);
         cancel = systemClock.after(UNFINISHED_LINE_MS, () => void unwatched(take(rest.length)));
       }
     } catch (error) {
@@ -151,9 +151,9 @@ function standardInput(): Readable {
     : process.stdin;
 }
 
-type Range = Pick<ReadOptions, 'start' | 'end'>;
+type RangeFlag = Pick<ReadOptions, 'start' | 'end'>;
 
-function parseRange(typed: string): Range {
+function parseRange(typed: string): RangeFlag {
   const [, first = '', last = ''] =
     /^(?:bytes=)?(\d{0,15})\s*-\s*(\d{0,15})$/.exec(typed.trim()) ?? [];
   if (first === '' && Number(last) > 0) return { start: -Number(last) };
@@ -168,7 +168,7 @@ function parseRange(typed: string): Range {
 
 function cat(
   remote: string,
-  { range, version, follow }: { range?: Range; version?: number; follow?: boolean },
+  { range, version, follow }: { range?: RangeFlag; version?: number; follow?: boolean },
 ): Promise<void> {
   return withStore(async (store, stop) => {
     const isDevice = fstatSync(1).isBlockDevice();
