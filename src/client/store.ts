@@ -30,7 +30,7 @@ import {
   type Span,
 } from './admin/monitoring.js';
 import { checkContent, findMutable, MutableFile } from './files/mutable-file.js';
-import { CachingReader } from './sync/offline/caching-reader.js';
+import { CachingBackend } from './sync/offline/caching-backend.js';
 import { LocalState } from './sync/offline/local-state.js';
 import { OfflineBackend } from './sync/offline/offline-backend.js';
 import { Offline } from './sync/offline/offline.js';
@@ -106,7 +106,7 @@ export class LanStore {
     this.#writing = offline && session.isOffline ? offline : remote;
     this.#reading =
       local && offline && !session.isOffline
-        ? new CachingReader(remote, local, offline)
+        ? new CachingBackend(remote, local, offline)
         : this.#writing;
   }
 

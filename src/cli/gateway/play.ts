@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { errnoOf, LanStoreError, messageOf, present } from '../../base/errors.js';
 import { connectParts } from '../../client/connect.js';
-import { CachingReader } from '../../client/sync/offline/caching-reader.js';
+import { CachingBackend } from '../../client/sync/offline/caching-backend.js';
 import { OfflineBackend } from '../../client/sync/offline/offline-backend.js';
 import { fromEnvironment } from '../../client/cluster/profile.js';
 import { Remote } from '../../client/remote.js';
@@ -27,7 +27,7 @@ export async function play(
     const offline = new OfflineBackend(session, present(local));
     const reading = session.isOffline
       ? offline
-      : new CachingReader(new Remote(session), present(local), offline);
+      : new CachingBackend(new Remote(session), present(local), offline);
     const file = await findFile(reading, { path: remote }, signal);
     const listener = await serveOneFile(reading, file, (error) => printError(messageOf(error)));
     const chosen = flags.player ?? fromEnvironment('LANSTORE_PLAYER');

@@ -18,7 +18,7 @@ import { rangeOf } from '../../files/streams.js';
 import type { SyncReport } from '../sync-report.js';
 import { TransferTracker } from '../../backend/transfer.js';
 import { isUnknown } from './cache.js';
-import { CachingReader } from './caching-reader.js';
+import { CachingBackend } from './caching-backend.js';
 import { LocalState } from './local-state.js';
 import { listedAs, OfflineBackend } from './offline-backend.js';
 import { missing, notCached } from './overlay.js';
@@ -41,7 +41,7 @@ const MAX_REMEMBERED = 100_000;
 export class LiveView {
   readonly #remote: Remote;
   readonly #backend: OfflineBackend;
-  readonly #reader: CachingReader;
+  readonly #reader: CachingBackend;
   /** By the folders' places in the cache. */
   readonly #listings = new Map<string, { atMs: number; work: Promise<void> }>();
   readonly #writable = new Map<string, number>();
@@ -61,7 +61,7 @@ export class LiveView {
   ) {
     this.#remote = new Remote(session);
     this.#backend = new OfflineBackend(session, local);
-    this.#reader = new CachingReader(this.#remote, local, this.#backend);
+    this.#reader = new CachingBackend(this.#remote, local, this.#backend);
     this.#isAway = session.isOffline;
     this.#sendAfter(0);
     onAbort(session.signal, () => this.#cancelTimer?.());

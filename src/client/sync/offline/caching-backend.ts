@@ -30,7 +30,7 @@ const MAX_ENTRIES_A_WALK = 100_000;
 const TRIM_MS = 10_000;
 
 /** Reads from the cluster, and remembers what it has read. If no node answers, it falls back on what is pinned. */
-export class CachingReader implements ReadBackend {
+export class CachingBackend implements ReadBackend {
   #isAway = false;
   #trimAtMs: number;
 
