@@ -44,7 +44,23 @@ const LAYERS = {
 
   // catalog
 
-  // client
+  client: [
+    ['cluster'],
+    ['backend'],
+    ['read'],
+    ['write'],
+    ['cluster-backend.ts'],
+    ['files'],
+    ['shared-stream'],
+    ['outside'],
+    ['remote.ts'],
+    ['sync'],
+    ['admin'],
+    ['store.ts'],
+    ['connect.ts'],
+    ['bearer.ts'],
+    ['index.ts'],
+  ],
 
   // node
 

@@ -14,7 +14,8 @@ import { changeAccess } from './admin/admin.js';
 import { type ClusterLocator, openSession } from './cluster/open-session.js';
 import { findIfThere } from './backend/resolve.js';
 import { enrolledKeys } from './cluster/login.js';
-import { Remote } from './remote.js';
+import { openRemote } from './connect.js';
+import type { Remote } from './remote.js';
 import { Session } from './cluster/session.js';
 import type { MemoryPools } from './cluster/memory-pools.js';
 
@@ -34,7 +35,7 @@ export class Bearer {
     /** Undefined if the session is a device's own. */
     public token: TokenFacts | undefined,
   ) {
-    this.remote = new Remote(session);
+    this.remote = openRemote(session);
   }
 
   static ofDevice(session: Session, locator: ClusterLocator): Bearer {
@@ -90,7 +91,7 @@ export class Bearer {
     const [{ status }, earlier, portals] = await Promise.all([
       session.lookup('status', {}, signal),
       findIfThere(remote, path, signal),
-      remote.hasPortals ? remote.outside.roots(signal) : [],
+      remote.portalsIfAny(signal),
     ]);
     // A new version may share all of the earlier one.
     const newBytes = bytes - (earlier?.entry.size ?? 0);

@@ -1,20 +1,29 @@
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { systemClock } from '../base/clock.js';
 import { derive } from '../base/hash.js';
 import { loadRequiredAddons } from '../base/system/addons.js';
+import type { Backend } from './backend/backend.js';
+import { ClusterBackend } from './cluster-backend.js';
 import {
   type ConnectOptions,
   openSession,
   type ClusterLocator,
   locatorOfNode,
-  isSwitchedOn,
 } from './cluster/open-session.js';
 import { TrustListFile } from './cluster/trust-list-file.js';
 import { HintsFile } from './cluster/hints.js';
+import { OutsideBackend } from './outside/outside-backend.js';
+import { Downloader } from './read/download.js';
+import { PackReader } from './read/pack-reader.js';
+import type { Remote } from './remote.js';
+import { SharedStreams, SharingSource } from './shared-stream/shared-streams.js';
+import { CachingBackend } from './sync/offline/caching-backend.js';
 import { LocalState } from './sync/offline/local-state.js';
 import { defaultHome, fromEnvironment, loadProfile } from './cluster/profile.js';
 import { Session } from './cluster/session.js';
 import { LanStore } from './store.js';
+import { OfflineBackend } from './sync/offline/offline-backend.js';
+import { Offline } from './sync/offline/offline.js';
 
 export interface Connected {
   session: Session;
@@ -82,5 +91,46 @@ export async function connectParts(options: ConnectOptions): Promise<Connected> 
     if (!session.isOffline)
       await hintsFile.write({ contacts: session.endpoint.book.contacts() }).catch(() => undefined);
   };
-  return { session, local, locator, home, store: new LanStore(session, { local, beforeClose }) };
+  return { session, local, locator, home, store: openStore(session, { local, beforeClose }) };
+}
+
+/** The store's methods on an open session, which closing the store closes. */
+export function openStore(
+  session: Session,
+  {
+    local,
+    beforeClose,
+  }: { local?: LocalState | undefined; beforeClose?: () => Promise<void> } = {},
+): LanStore {
+  const remote = openRemote(session);
+  return new LanStore(local ? withCache(remote, local) : remote, {
+    offline: local && new Offline(remote, local),
+    home: local && dirname(local.folder),
+    async close() {
+      await Promise.all([beforeClose?.(), session.close()]);
+      local?.close();
+    },
+  });
+}
+
+/** The cluster, with shared streams under its downloads and outside paths around it. */
+export function openRemote(session: Session): Remote {
+  const reader = new PackReader(session);
+  const streams = new SharedStreams(session, reader);
+  const isSharing = isSwitchedOn('LANSTORE_SHARED_READS', true);
+  const downloader = new Downloader(session, reader, (source) =>
+    isSharing ? new SharingSource(source, streams) : source,
+  );
+  return new OutsideBackend(new ClusterBackend(session, downloader));
+}
+
+/** Puts the cache in front of the cluster, or offline in its place. */
+export function withCache(remote: Remote, local: LocalState): Backend {
+  const offline = new OfflineBackend(remote.session, local);
+  return remote.session.isOffline ? offline : new CachingBackend(remote, local, offline);
+}
+
+function isSwitchedOn(variable: string, byDefault: boolean): boolean {
+  const typed = fromEnvironment(variable);
+  return typed === undefined ? byDefault : !/^(0|false|no|off)$/i.test(typed.trim());
 }

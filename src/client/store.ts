@@ -1,4 +1,3 @@
-import { dirname } from 'node:path';
 import type { Readable, Writable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { LanStoreError } from '../base/errors.js';
@@ -7,16 +6,10 @@ import { normalizePath } from '../base/paths.js';
 import type { ClusterStatus, Preview } from '../protocol/status.js';
 import { Access } from './admin/access.js';
 import { createInvite, getSettings, type InviteOptions, setSetting } from './admin/admin.js';
-import type { Backend, Blocks, Change, ReadBackend } from './backend/backend.js';
+import type { Backend, Blocks, Change } from './backend/backend.js';
 import { type FileInfo, toFileInfo } from './files/file-info.js';
-import {
-  copy,
-  restore,
-  trash,
-  type TrashInfo,
-  type VersionInfo,
-  versions,
-} from './files/history.js';
+import { copy } from './files/copy.js';
+import { restore, trash, type TrashInfo, type VersionInfo, versions } from './files/history.js';
 import { pathFor, sourceFor, tooLongToChange } from './backend/resolve.js';
 import type { Walk } from './backend/entries.js';
 import { get, type GetOptions } from './files/local/get.js';
@@ -30,13 +23,8 @@ import {
   type Span,
 } from './admin/monitoring.js';
 import { checkContent, findMutable, MutableFile } from './files/mutable-file.js';
-import { CachingBackend } from './sync/offline/caching-backend.js';
-import { LocalState } from './sync/offline/local-state.js';
-import { OfflineBackend } from './sync/offline/offline-backend.js';
-import { Offline } from './sync/offline/offline.js';
-import { noteOwnChange, noteOwnEdit } from './sync/offline/own-change.js';
+import type { Offline } from './sync/offline/offline.js';
 import { attach, expose, type ExposeOptions } from './outside/expose.js';
-import { Remote } from './remote.js';
 import type { Abortable, Session } from './cluster/session.js';
 import {
   type ReadOptions,
@@ -77,37 +65,28 @@ export interface DiskFree {
   logicalBytes: number;
 }
 
+/** What `connect` gives a store besides its backend. */
+interface StoreParts {
+  /** Both are undefined without a cache. `home` holds this device's keys. */
+  offline: Offline | undefined;
+  home: string | undefined;
+  close(): Promise<void>;
+}
+
 /** A connection to a cluster. Remote paths are absolute, and failures are `LanStoreError`s. */
 export class LanStore {
   readonly access: Access;
   readonly #session: Session;
   readonly #openFiles = new Set<MutableFile>();
-  readonly #remote: Remote;
-  readonly #reading: ReadBackend;
-  readonly #writing: Backend;
-  readonly #local: LocalState | undefined;
-  readonly #beforeClose: (() => Promise<void>) | undefined;
+  readonly #backend: Backend;
+  readonly #parts: StoreParts;
 
   /** Use `connect`. */
-  constructor(
-    session: Session,
-    {
-      local,
-      beforeClose,
-    }: { local?: LocalState | undefined; beforeClose?: () => Promise<void> } = {},
-  ) {
-    const remote = new Remote(session);
-    const offline = local && new OfflineBackend(session, local);
-    this.access = new Access(session);
-    this.#session = session;
-    this.#remote = remote;
-    this.#local = local;
-    this.#beforeClose = beforeClose;
-    this.#writing = offline && session.isOffline ? offline : remote;
-    this.#reading =
-      local && offline && !session.isOffline
-        ? new CachingBackend(remote, local, offline)
-        : this.#writing;
+  constructor(backend: Backend, parts: StoreParts) {
+    this.access = new Access(backend.session);
+    this.#session = backend.session;
+    this.#backend = backend;
+    this.#parts = parts;
   }
 
   /** It works from the cache and the journal. */
@@ -117,7 +96,7 @@ export class LanStore {
 
   /** The journal, the pins, the cache and synced folders. */
   get offline(): Offline {
-    if (this.#local) return new Offline(this.#remote, this.#local);
+    if (this.#parts.offline) return this.#parts.offline;
     throw new LanStoreError('invalid-argument', 'This connection was opened without a cache.');
   }
 
@@ -127,15 +106,12 @@ export class LanStore {
     remote: string,
     options: TransferOptions = {},
   ): Promise<TransferReport> {
-    return this.#changing(
-      put(this.#session, this.#writing, [local].flat(), remote, options),
-      options,
-    );
+    return put(this.#backend, [local].flat(), remote, options);
   }
 
   /** Fetches a file or tree. A file appears under its name only whole and checked. */
   get(remote: string, local: string, options: GetOptions = {}): Promise<TransferReport> {
-    return get(this.#session, this.#reading, remote, local, options);
+    return get(this.#backend, remote, local, options);
   }
 
   /** Stores bytes, text or a stream of unknown length as a file's next version. */
@@ -144,16 +120,8 @@ export class LanStore {
     content: Uint8Array | string | Blocks,
     options: WriteOptions = {},
   ): Promise<TransferReport> {
-    return this.#changing(
-      writeFrom(
-        this.#session,
-        this.#writing,
-        path,
-        typeof content === 'string' ? Buffer.from(content) : content,
-        options,
-      ),
-      options,
-    );
+    const bytes = typeof content === 'string' ? Buffer.from(content) : content;
+    return writeFrom(this.#backend, path, bytes, options);
   }
 
   readFile(path: string, options: Omit<ReadOptions, 'follow'> = {}): Promise<Buffer> {
@@ -161,12 +129,7 @@ export class LanStore {
   }
 
   createReadStream(path: string, options: ReadOptions = {}): Readable {
-    return readStream(
-      this.#session,
-      options.follow && !this.#session.isOffline ? this.#remote : this.#reading,
-      path,
-      options,
-    );
+    return readStream(this.#backend, path, options);
   }
 
   createWriteStream(path: string, options: WriteOptions = {}): Writable {
@@ -179,14 +142,12 @@ export class LanStore {
   /** For appends and writes at an offset. The file is made if there is none. */
   async open(typed: string, { signal }: Abortable = {}): Promise<MutableFile> {
     const { path, size } = await this.#session.within(signal, (within) =>
-      findMutable(this.#remote, typed, within),
+      findMutable(this.#backend, typed, within),
     );
-    const file = new MutableFile(this.#session, path, size, signal, () => {
-      this.#openFiles.delete(file);
-      return this.#noteChange([path], signal);
-    });
+    const forget = (): void => void this.#openFiles.delete(file);
+    const file = new MutableFile(this.#backend, path, size, signal, forget);
     this.#openFiles.add(file);
-    void file.failure.then(() => this.#openFiles.delete(file));
+    void file.failure.then(forget);
     return file;
   }
 
@@ -206,7 +167,7 @@ export class LanStore {
     { version, signal }: Abortable & { version?: number | undefined } = {},
   ): Promise<FileInfo> {
     return this.#session.within(signal, async (within) =>
-      toFileInfo(await this.#reading.lookUp({ path, version }, within)),
+      toFileInfo(await this.#backend.lookUp({ path, version }, within)),
     );
   }
 
@@ -217,13 +178,13 @@ export class LanStore {
   ): AsyncGenerator<FileInfo> {
     const scope = this.#session.scope(options.signal);
     try {
-      const top = await this.#reading.lookUp({ path }, scope.signal);
+      const top = await this.#backend.lookUp({ path }, scope.signal);
       const walk: Walk = {
         signal: scope.signal,
         descends: () => options.recursive === true,
         onGap: (_, { message }) => this.#session.warn(message),
       };
-      const all = top.entry.type === 'directory' ? this.#reading.entriesBelow(top, walk) : [top];
+      const all = top.entry.type === 'directory' ? this.#backend.entriesBelow(top, walk) : [top];
       for await (const listed of all) yield toFileInfo(listed);
     } finally {
       scope.end();
@@ -240,7 +201,7 @@ export class LanStore {
   /** As mv does: into `to` if that is a folder, and otherwise in its place. */
   async move(from: string, to: string, { signal }: Abortable = {}): Promise<void> {
     const typed = await this.#session.within(signal, (within) =>
-      pathFor(this.#writing, to, within),
+      pathFor(this.#backend, to, within),
     );
     const target = normalizePath(typed);
     await this.#change(from, signal, (path) => ({
@@ -271,44 +232,37 @@ export class LanStore {
 
   /** Names its target as cp does, and moves no data. */
   copy(from: string, to: string, options: GetOptions = {}): Promise<TransferReport> {
-    return this.#changing(
-      this.#session.within(options.signal, (signal) =>
-        copy(this.#remote, from, to, { ...options, signal }),
-      ),
-      options,
+    return this.#session.within(options.signal, (signal) =>
+      copy(this.#backend, from, to, { ...options, signal }),
     );
   }
 
   /** Serves a local file or folder at a path, in place, until it is aborted. The name stays until it is removed. */
   expose(local: string, path: string, options: ExposeOptions = {}): Promise<never> {
-    return expose(this.#remote, local, path, this.#local && dirname(this.#local.folder), options);
+    return expose(this.#backend, local, path, this.#parts.home, options);
   }
 
   /** The same for a WebDAV server, which the leader then talks to. It needs the role admin. */
   attach(url: string, path: string, { signal }: Abortable = {}): Promise<void> {
-    return this.#session.within(signal, (within) => attach(this.#remote, url, path, within));
+    return this.#session.within(signal, (within) => attach(this.#backend, url, path, within));
   }
 
   /** Oldest first. Also of a file that is in the trash. */
   versions(path: string, { signal }: Abortable = {}): Promise<VersionInfo[]> {
-    return versions(this.#remote, path, signal);
+    return versions(this.#session, path, signal);
   }
 
   /** What has been removed at or below a path, oldest first. */
   trash(path = '/', { signal }: Abortable = {}): AsyncGenerator<TrashInfo> {
-    return trash(this.#remote, path, signal);
+    return trash(this.#session, path, signal);
   }
 
   /** Brings back what was removed there last, or makes an old version the newest. Returns its path, which has a number if the name was taken. */
-  async restore(
+  restore(
     path: string,
     { version, signal }: Abortable & { version?: number | undefined } = {},
   ): Promise<string> {
-    const restored = await this.#session.within(signal, (within) =>
-      restore(this.#remote, path, version, within),
-    );
-    await this.#noteChange([restored], signal);
-    return restored;
+    return this.#session.within(signal, (within) => restore(this.#backend, path, version, within));
   }
 
   async du(path: string, options: Abortable = {}): Promise<DiskUsage> {
@@ -438,8 +392,7 @@ export class LanStore {
     try {
       await Promise.all([...this.#openFiles].map((file) => file.close()));
     } finally {
-      await Promise.all([this.#beforeClose?.(), this.#session.close()]);
-      this.#local?.close();
+      await this.#parts.close();
     }
   }
 
@@ -448,26 +401,12 @@ export class LanStore {
     signal: AbortSignal | undefined,
     make: (path: string) => Change,
   ): Promise<void> {
-    const change = await this.#session.within(signal, async (within) => {
-      const { path, entry } = await sourceFor(this.#writing, typed, within);
+    await this.#session.within(signal, async (within) => {
+      const { path, entry } = await sourceFor(this.#backend, typed, within);
       const made = make(path);
       if (entry && made.kind !== 'move' && made.kind !== 'remove') throw tooLongToChange(path);
       if (entry) Object.assign(made, { entry });
-      await this.#writing.change(made, within);
-      return made;
+      await this.#backend.change(made, within);
     });
-    if (this.#local && !this.#session.isOffline)
-      await noteOwnEdit(this.#remote, this.#local, change, signal);
-  }
-
-  async #changing(work: Promise<TransferReport>, { signal }: Abortable): Promise<TransferReport> {
-    const report = await work;
-    await this.#noteChange([report.target], signal);
-    return report;
-  }
-
-  async #noteChange(paths: string[], signal: AbortSignal | undefined): Promise<void> {
-    if (this.#local && !this.#session.isOffline)
-      await noteOwnChange(this.#remote, this.#local, paths, signal);
   }
 }

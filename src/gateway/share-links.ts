@@ -62,7 +62,9 @@ export async function serveShare(
   // Before the link is used up, so that a refusal leaves it good.
   if (share.once) exchange.account.reserve(SESSION_BYTES + TRANSFER_BYTES);
   if (!share.once || exchange.method === 'HEAD')
-    return serveFile(exchange, remote, found, share.once);
+    return serveFile(exchange, remote, found, { isWhole: share.once });
   const last = await bearer.useUp(signal);
-  await serveFile(exchange, last.remote, found, true).finally(() => last.session.close());
+  await serveFile(exchange, last.remote, found, { isWhole: true }).finally(() =>
+    last.session.close(),
+  );
 }

@@ -28,7 +28,7 @@ export async function serveOneFile(
     // Players look for subtitles and cover art beside the file.
     if (!isSecret || !isNameOf(file, name) || !['GET', 'HEAD'].includes(exchange.method))
       throw new HttpError(404, 'There is no such page.');
-    return serveFile(exchange, reading, file);
+    return serveFile(exchange, reading, file, { isCached: true });
   });
   return { ...listener, url: `${listener.url}/${secret}/${encodeURIComponent(file.entry.name)}` };
 }

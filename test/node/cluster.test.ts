@@ -3,7 +3,7 @@ import t from 'tap';
 import { LanStoreError } from '../../src/base/errors.js';
 import { KIB, MIB } from '../../src/base/limits.js';
 import { DAY_MS, MINUTE_MS } from '../../src/base/values/units.js';
-import { LanStore } from '../../src/client/store.js';
+import { openStore } from '../../src/client/connect.js';
 import { invoke } from '../../src/protocol/invoke.js';
 import { identityFrom } from '../../src/security/keys.js';
 import { packsOf } from '../sim/audit.js';
@@ -80,7 +80,7 @@ t.test(
     const content = await sim.write('/f', KIB);
     for (const machine of sim.machines.slice(0, 2)) machine.cutPower();
     await sim.clock.advance(5000);
-    const store = new LanStore(sim.session());
+    const store = openStore(sim.session());
     await t.rejects(sim.do(store.mkdir('/d'), 10_000), {
       code: 'unavailable',
       message: /Switch on pc-1 and pc-2\./,
@@ -102,7 +102,7 @@ t.test('with m nodes or fewer up, writes are refused', async (t) => {
 t.test('a cluster that does not answer is reported within 10 s', async (t) => {
   const sim = await SimCluster.start(1);
   sim.leader.cutPower();
-  for (const store of [sim.store, new LanStore(sim.session())])
+  for (const store of [sim.store, openStore(sim.session())])
     await t.rejects(sim.do(store.stat('/'), 10_000), { code: 'unreachable' });
 });
 
@@ -167,7 +167,7 @@ t.test(
     await sim.do(sim.store.setSetting('upload.timeout', '10m'));
     const content = sim.random.bytes(8 * MIB + 100 * KIB);
     const vanishing = sim.session();
-    const [slow, abandoned] = [sim.store, new LanStore(vanishing)].map((store, at) =>
+    const [slow, abandoned] = [sim.store, openStore(vanishing)].map((store, at) =>
       store.createWriteStream(`/${at}`),
     );
     abandoned.on('error', () => undefined);

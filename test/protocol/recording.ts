@@ -2,8 +2,8 @@ import { decode } from '../../src/base/codec.js';
 import { deferred } from '../../src/base/deferred.js';
 import { present } from '../../src/base/errors.js';
 import { authenticate } from '../../src/client/cluster/kerberos-login.js';
+import { openStore } from '../../src/client/connect.js';
 import { lookUp } from '../../src/client/read/listing.js';
-import { LanStore } from '../../src/client/store.js';
 import { Connection, type Payload } from '../../src/mcast/connection.js';
 import { calls } from '../../src/protocol/calls.js';
 import { invoke } from '../../src/protocol/invoke.js';
@@ -187,7 +187,7 @@ async function useGateway(sim: SimCluster): Promise<void> {
   await sim.do(session.link.lookup('listProperties', { ids: [entry.id] }));
   const stop = new AbortController();
   const ready = deferred<unknown>();
-  const exposing = new LanStore(session)
+  const exposing = openStore(session)
     .expose(writeTree({ a: 'a' }), '/exposed', { signal: stop.signal, onReady: ready.resolve })
     .catch(ready.reject);
   await sim.do(ready.promise);

@@ -5,7 +5,8 @@ import { present } from '../../src/base/errors.js';
 import type { Catalog } from '../../src/catalog/catalog.js';
 import { enrolledKeys } from '../../src/client/cluster/login.js';
 import { Session, type SessionParts } from '../../src/client/cluster/session.js';
-import { LanStore } from '../../src/client/store.js';
+import { openStore } from '../../src/client/connect.js';
+import type { LanStore } from '../../src/client/store.js';
 import type { ErasureCodec } from '../../src/fec/codec.js';
 import { anyCodec } from '../../src/fec/codecs.js';
 import type { LogValue } from '../../src/group/index.js';
@@ -82,7 +83,7 @@ export class SimCluster {
     founder.log.sync();
     founder.start();
     this.admin = admin;
-    this.store = new LanStore(this.session());
+    this.store = openStore(this.session());
   }
 
   /** Resolves once all nodes are up and the seats are filled. */
@@ -189,7 +190,7 @@ export class SimCluster {
     );
     const keys = enrolledKeys(seed, cluster.discovery, certificate);
     const session = this.session(keys);
-    return { keys, session, store: new LanStore(session) };
+    return { keys, session, store: openStore(session) };
   }
 
   /** A channel of its own to a machine, for calls that the library would not make. */

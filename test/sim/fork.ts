@@ -6,7 +6,7 @@
 import assert from 'node:assert';
 import { createHash } from 'node:crypto';
 import { hasCode, present } from '../../src/base/errors.js';
-import { LanStore } from '../../src/client/store.js';
+import { openStore } from '../../src/client/connect.js';
 import { assertCatalogsAgree, trueMargin } from './audit.js';
 import { SimCluster } from './cluster.js';
 import type { SimMachine } from './machine.js';
@@ -41,7 +41,7 @@ async function forkAndMend(sim: SimCluster, m: number): Promise<void> {
   /** Every content that was acknowledged, with the path that it was saved at. */
   const saved: [string, Buffer][] = [];
   const work = async (side: string, count: number) => {
-    const store = new LanStore(sim.session());
+    const store = openStore(sim.session());
     for (let at = 0; at < count; at++) {
       const path = random.pick([
         `/${side}/${at}`,

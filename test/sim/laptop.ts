@@ -1,7 +1,8 @@
 import { join } from 'node:path';
+import { openStore } from '../../src/client/connect.js';
 import { LocalState } from '../../src/client/sync/offline/local-state.js';
 import { Session } from '../../src/client/cluster/session.js';
-import { LanStore } from '../../src/client/store.js';
+import type { LanStore } from '../../src/client/store.js';
 import type { SyncReport } from '../../src/client/sync/sync-report.js';
 import type { NodeKeys } from '../../src/node/disk/data-folder.js';
 import { scratchFolder } from '../lab/files.js';
@@ -36,7 +37,7 @@ export class Laptop {
       await sim.clock.advance(1000);
       local.close();
     };
-    return { store: new LanStore(session, { local }), kill, host };
+    return { store: openStore(session, { local }), kill, host };
   }
 
   online<T>(work: (store: LanStore) => T | Promise<T>): Promise<T> {

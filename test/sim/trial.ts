@@ -7,7 +7,7 @@ import { hasCode, messageOf, present } from '../../src/base/errors.js';
 import { MAX_EVENTS } from '../../src/base/limits.js';
 import type { ClusterEvent } from '../../src/protocol/monitoring.js';
 import { describeStatus } from '../../src/cli/output/status-text.js';
-import { LanStore } from '../../src/client/store.js';
+import { openStore } from '../../src/client/connect.js';
 import type { ClusterStatus } from '../../src/protocol/status.js';
 import { packsOf, trueMargin } from './audit.js';
 import { type Advice, adviceOfRefusal, type Claims, claimsOf } from './claims.js';
@@ -294,7 +294,7 @@ export class Trial {
   /** Gives the refusal, if there is one. */
   async #tryWrite(what: 'writes' | 'names'): Promise<string | undefined> {
     const { sim } = this;
-    const store = new LanStore(sim.session());
+    const store = openStore(sim.session());
     const path = `/trial-${this.#writeCount++}`;
     try {
       const work =

@@ -4,7 +4,8 @@ import { sleep } from '../../src/base/clock.js';
 import { hasCode, present } from '../../src/base/errors.js';
 import { blake3 } from '../../src/base/hash.js';
 import type { Session } from '../../src/client/cluster/session.js';
-import { LanStore } from '../../src/client/store.js';
+import { openStore } from '../../src/client/connect.js';
+import type { LanStore } from '../../src/client/store.js';
 import { contactOf } from '../../src/node/peers/links.js';
 import { invoke } from '../../src/protocol/invoke.js';
 import type { SimCluster } from './cluster.js';
@@ -47,7 +48,7 @@ export class Users {
   async start(clients: number): Promise<void> {
     for (const path of REGISTERS) await this.sim.do(this.#writeRegister(this.sim.store, path));
     this.#loops = Array.from({ length: clients }, (_, at) =>
-      this.#loop(at === 0 ? this.sim.store : new LanStore(this.sim.session())),
+      this.#loop(at === 0 ? this.sim.store : openStore(this.sim.session())),
     );
   }
 
@@ -87,7 +88,7 @@ export class Users {
 
   /** Reads everything once more. Nothing may fail. */
   async readAll(): Promise<void> {
-    const store = new LanStore(this.sim.session());
+    const store = openStore(this.sim.session());
     const reads = [
       ...[...this.files.keys()].map((path) => this.#readFile(store, path)),
       ...REGISTERS.map((path) => this.#readRegister(store, path)),

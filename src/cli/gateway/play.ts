@@ -2,11 +2,8 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { errnoOf, LanStoreError, messageOf, present } from '../../base/errors.js';
-import { connectParts } from '../../client/connect.js';
-import { CachingBackend } from '../../client/sync/offline/caching-backend.js';
-import { OfflineBackend } from '../../client/sync/offline/offline-backend.js';
+import { connectParts, openRemote, withCache } from '../../client/connect.js';
 import { fromEnvironment } from '../../client/cluster/profile.js';
-import { Remote } from '../../client/remote.js';
 import { findFile } from '../../client/files/streams.js';
 import { serveOneFile } from '../../gateway/single-file.js';
 import { interruption } from '../interrupt.js';
@@ -24,10 +21,7 @@ export async function play(
   const { signal } = interruption;
   const { session, local, store } = await connectParts({ onWarning: printWarning });
   try {
-    const offline = new OfflineBackend(session, present(local));
-    const reading = session.isOffline
-      ? offline
-      : new CachingBackend(new Remote(session), present(local), offline);
+    const reading = withCache(openRemote(session), present(local));
     const file = await findFile(reading, { path: remote }, signal);
     const listener = await serveOneFile(reading, file, (error) => printError(messageOf(error)));
     const chosen = flags.player ?? fromEnvironment('LANSTORE_PLAYER');

@@ -1,8 +1,10 @@
 /** What the file operations need of the cluster, or offline of the cache and the journal. */
-import type { Guard, OperationOf } from '../../protocol/operations.js';
+import type { ResponseOf } from '../../protocol/calls.js';
+import type { Guard, MergeNote, Operation, OperationOf } from '../../protocol/operations.js';
 import type { DownloadOptions, ContentPiece, WantedContent } from './content.js';
 import type { Listed, LookupTarget, Walk } from './entries.js';
 import type { TransferTracker } from './transfer.js';
+import type { Session } from '../cluster/session.js';
 
 /** A block is read before the next is asked for, so a source may reuse its buffer. */
 export type Blocks = AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
@@ -38,9 +40,33 @@ export interface Sink {
   add(change: Change): Promise<void>;
 }
 
+export type CopyOperation = OperationOf<'linkFile' | 'makeFolder' | 'putSymlink'>;
+
+/** A copy within the store, from and to normalized paths. */
+export interface TreeCopy {
+  from: string;
+  to: string;
+  /** Each entry of the source, parents first, with the operation that makes its copy. */
+  items: AsyncIterable<{ source: Listed; operation: CopyOperation }>;
+}
+
+/** A write at an offset, an append if `at` is undefined, or a change of size. */
+export type Edit = { at: number | undefined; parts: Buffer[]; bytes: number } | { size: number };
+
+/** Edits of a file in place, which apply in order and as one version. */
+export type FileUpdate = Pick<OperationOf<'updateFile'>, 'path' | 'writer' | 'isFinal'> & {
+  edits: Edit[];
+};
+
+/** The leader's answer when it has no objection to a write. */
+export type WriteCheck = ResponseOf<'checkWrite'>;
+
 export interface ReadBackend {
+  readonly session: Session;
   lookUp(target: LookupTarget, signal: AbortSignal): Promise<Listed>;
+  /** What is in a folder, level by level, each folder's entries together and by name. */
   entriesBelow(top: Listed, walk: Walk): AsyncGenerator<Listed>;
+  /** A file's pieces come in order and together. One that cannot be read ends with an error piece, and the others go on. */
   read<W extends WantedContent>(
     all: AsyncIterable<W> | Iterable<W>,
     options: DownloadOptions,
@@ -48,9 +74,14 @@ export interface ReadBackend {
 }
 
 export interface Backend extends ReadBackend {
-  /** Refuses early what saving would refuse. */
-  checkWritable(targets: { path: string; bytes: number }[], signal: AbortSignal): Promise<void>;
-  /** Resolves once all that `fill` has added is durable, or has been reported to the tally. `isPlain` sends it whole. */
+  /** The state that changes apply to, with no cache in front of it. A change is planned on these reads. */
+  readonly uncached: ReadBackend;
+  /** Refuses early what saving would refuse. It comes before every `save` and `copy`. */
+  checkWritable(
+    targets: { path: string; bytes: number }[],
+    signal: AbortSignal,
+  ): Promise<WriteCheck>;
+  /** Resolves once all that `fill` has added is durable, or has been reported to the tracker. `isPlain` turns deduplication off. */
   save(
     tracker: TransferTracker,
     signal: AbortSignal | undefined,
@@ -58,4 +89,9 @@ export interface Backend extends ReadBackend {
     isPlain?: boolean,
   ): Promise<void>;
   change(change: Change, signal: AbortSignal): Promise<void>;
+  /** Resolves as `save` does. Like `update` and `publish`, it needs the cluster. */
+  copy(copy: TreeCopy, tracker: TransferTracker, signal: AbortSignal): Promise<void>;
+  update(update: FileUpdate, signal: AbortSignal | undefined): Promise<void>;
+  /** Hands the catalog one operation that needs no packs, such as a restore. */
+  publish(operation: Operation, signal: AbortSignal): Promise<MergeNote | undefined>;
 }

@@ -2,12 +2,13 @@ import { hasCode, LanStoreError } from '../../base/errors.js';
 import { parseUuidPath } from '../../base/ids.js';
 import { MAX_PATH_BYTES } from '../../base/limits.js';
 import { isShortened, isTooLong, normalizePath, shortenedPath } from '../../base/paths.js';
-import type { ReadBackend } from './backend.js';
-import type { Listed } from './entries.js';
+import type { Backend } from './backend.js';
+import { type Listed, type LookupTarget, targetFields } from './entries.js';
+import { needsCluster } from '../cluster/cluster-link.js';
 
 /** For a change: the present path of what `uuid:ID` stands for, or any other path as it was typed. */
 export async function pathFor(
-  backend: ReadBackend,
+  backend: Backend,
   typed: string,
   signal: AbortSignal,
 ): Promise<string> {
@@ -19,12 +20,12 @@ export async function pathFor(
 
 /** What to move or remove. If its path is too long to send, that is shortened and `entry` has its id. */
 export async function sourceFor(
-  backend: ReadBackend,
+  backend: Backend,
   typed: string,
   signal: AbortSignal,
 ): Promise<{ path: string; entry?: Buffer }> {
   if (!parseUuidPath(typed) && !isTooLong(typed)) return { path: normalizePath(typed) };
-  const { path, entry, isRemoved } = await backend.lookUp({ path: typed }, signal);
+  const { path, entry, isRemoved } = await backend.uncached.lookUp({ path: typed }, signal);
   if (isRemoved)
     throw new LanStoreError(
       'not-found',
@@ -44,12 +45,19 @@ export function tooLongToChange(path: string): LanStoreError {
 
 /** For a target. One that may not be read counts as missing, since the check of the write has the better words. */
 export function findIfThere(
-  backend: ReadBackend,
+  backend: Backend,
   path: string,
   signal: AbortSignal,
 ): Promise<Listed | undefined> {
-  return backend.lookUp({ path }, signal).catch((error: unknown) => {
+  return backend.uncached.lookUp({ path }, signal).catch((error: unknown) => {
     if (hasCode(error, 'not-found', 'denied', 'not-cached')) return undefined;
     throw error;
   });
+}
+
+/** Offline, refuses an operation that the journal cannot record. A mistyped path is reported first. */
+export function checkOnline({ session }: Backend, target: LookupTarget): void {
+  if (!session.isOffline) return;
+  if (!isTooLong(target.path)) targetFields(target);
+  throw needsCluster();
 }

@@ -1,5 +1,5 @@
 import { LanStoreError } from '../../base/errors.js';
-import type { PendingOperation, OperationOutcome } from '../write/publisher.js';
+import type { Operation } from '../../protocol/operations.js';
 
 const MAX_KEPT_PROBLEMS = 1000;
 
@@ -41,6 +41,14 @@ export interface TransferReport {
   problemCount: number;
   /** The first thousand. */
   problems: Problem[];
+}
+
+/** What the report needs of an operation. A file has its own size if it was sent, and its origin's if it was linked. */
+interface CountedOperation {
+  kind: Operation['kind'];
+  path: string;
+  size?: number;
+  origin?: { size: number } | undefined;
 }
 
 /** Keeps the score of a `put` or a `get`. */
@@ -88,14 +96,16 @@ export class TransferTracker {
     this.advance(bytes);
   }
 
-  countPublished(operation: PendingOperation, { refusal }: OperationOutcome): void {
+  countPublished(
+    operation: CountedOperation,
+    { refusal }: { refusal?: LanStoreError | undefined },
+  ): void {
     const { path } = operation;
     if (refusal) {
       const lead = refusal.message.startsWith(`${path} `) ? '' : `Cannot store ${path}: `;
       this.leaveOut(path, new LanStoreError(refusal.code, lead + refusal.message));
     } else if (operation.kind === 'makeFolder') this.countFolder();
-    else
-      this.countFile(operation.kind === 'putFile' ? operation.size : (operation.origin?.size ?? 0));
+    else this.countFile((operation.kind === 'putFile' ? operation : operation.origin)?.size ?? 0);
   }
 
   leaveOut(path: string, error: LanStoreError): void {

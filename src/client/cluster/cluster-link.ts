@@ -195,11 +195,7 @@ export class ClusterLink {
     call: (connection: Connection, attempt: AbortSignal) => Promise<T>,
   ): Promise<T | undefined> {
     const { clock, isOffline } = this.parts;
-    if (isOffline)
-      throw new LanStoreError(
-        'unreachable',
-        'That needs the cluster. Run it without --offline and LANSTORE_OFFLINE.',
-      );
+    if (isOffline) throw needsCluster();
     const startMs = clock.nowMs();
     let failedAtMs: number | undefined;
     for (;;) {
@@ -319,4 +315,11 @@ export class ClusterLink {
         'Check that "lanstore serve" is running. Where multicast is filtered, name a node with LANSTORE_PEER=ADDRESS, or with --peer on login and serve.',
     );
   }
+}
+
+export function needsCluster(): LanStoreError {
+  return new LanStoreError(
+    'unreachable',
+    'That needs the cluster. Run it without --offline and LANSTORE_OFFLINE.',
+  );
 }

@@ -9,7 +9,7 @@ import { type Network, NO_NETWORK } from '../../mcast/network.js';
 import { UdpNetwork } from '../../mcast/sockets/udp-network.js';
 import type { ClusterKeys } from '../../security/keys.js';
 import { HintsFile } from './hints.js';
-import { fromEnvironment, type NetworkOptions, peerLookup } from './profile.js';
+import { type NetworkOptions, peerLookup } from './profile.js';
 import { Session, type SessionParts } from './session.js';
 
 export interface ConnectOptions extends NetworkOptions {
@@ -45,7 +45,6 @@ export async function openSession(
     network,
     openNetwork,
     peers,
-    isSharing: isSwitchedOn('LANSTORE_SHARED_READS', true),
   });
 }
 
@@ -72,9 +71,4 @@ export async function locatorOfNode(
   const addresses =
     node?.port === undefined ? [] : [{ host: network.ipv6 ? '::1' : '127.0.0.1', port: node.port }];
   return { cluster, network, contacts: node?.contacts ?? [], addresses };
-}
-
-export function isSwitchedOn(variable: string, byDefault: boolean): boolean {
-  const typed = fromEnvironment(variable);
-  return typed === undefined ? byDefault : !/^(0|false|no|off)$/i.test(typed.trim());
 }

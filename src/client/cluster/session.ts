@@ -32,8 +32,6 @@ export interface SessionParts {
   /** Its key is that of a read-only token or a share link. */
   isReadOnly?: boolean | undefined;
   protocol?: ProtocolRange | undefined;
-  /** False keeps it from sharing downloads with other viewers. */
-  isSharing?: boolean | undefined;
   /** For a second port, on which it serves what it exposes. */
   openNetwork?: (() => Promise<Network>) | undefined;
   onWarning?: ((message: string) => void) | undefined;
@@ -59,7 +57,6 @@ export class Session {
   readonly warn: (message: string) => void;
   readonly isOffline: boolean;
   readonly isReadOnly: boolean;
-  readonly isSharing: boolean;
   readonly openNetwork: SessionParts['openNetwork'];
   readonly #lifetime = new Scope();
   /** Aborts when it closes. */
@@ -69,7 +66,6 @@ export class Session {
     const { seed, cluster, certificate } = parts.keys;
     const keyPair = identityFrom(seed).channel;
     this.clock = parts.clock;
-    this.isSharing = parts.isSharing ?? true;
     this.openNetwork = parts.openNetwork;
     this.isOffline = parts.isOffline ?? false;
     this.isReadOnly = parts.isReadOnly ?? false;

@@ -1,25 +1,14 @@
 import { LanStoreError, present } from '../../base/errors.js';
 import { formatUuid, parseUuidPath } from '../../base/ids.js';
-import { MAX_PATH_BYTES } from '../../base/limits.js';
-import {
-  childPath,
-  isTooLong,
-  isWithin,
-  normalizePath,
-  rebased,
-  shortenedPath,
-} from '../../base/paths.js';
+import { isTooLong, normalizePath, shortenedPath } from '../../base/paths.js';
 import type { ResponseOf } from '../../protocol/calls.js';
 import { PAGE_ITEMS } from '../../protocol/calls/declare.js';
+import type { Backend } from '../backend/backend.js';
+import type { Session } from '../cluster/session.js';
 import { type FileInfo, toFileInfo } from './file-info.js';
-import { checkKnown, type Listed, targetFields } from '../backend/entries.js';
-import { findIfThere, pathFor } from '../backend/resolve.js';
+import { targetFields } from '../backend/entries.js';
+import { checkOnline } from '../backend/resolve.js';
 import { lookUp } from '../read/listing.js';
-import type { PendingOperation } from '../write/publisher.js';
-import type { Remote } from '../remote.js';
-import { rangeOf } from './streams.js';
-import { TransferTracker, type TransferOptions, type TransferReport } from '../backend/transfer.js';
-import { writeDurably } from '../write/acknowledge.js';
 
 /** Old versions, the trash, and copies that move no data. */
 
@@ -41,7 +30,7 @@ export interface TrashInfo extends FileInfo {
 }
 
 export async function versions(
-  { session }: Remote,
+  session: Session,
   path: string,
   signal: AbortSignal | undefined,
 ): Promise<VersionInfo[]> {
@@ -72,7 +61,7 @@ export async function versions(
 }
 
 export async function* trash(
-  { session }: Remote,
+  session: Session,
   path: string,
   signal: AbortSignal | undefined,
 ): AsyncGenerator<TrashInfo> {
@@ -90,15 +79,14 @@ export async function* trash(
 
 /** Returns where it is now. */
 export async function restore(
-  remote: Remote,
+  backend: Backend,
   typed: string,
   number: number | undefined,
   signal: AbortSignal,
 ): Promise<string> {
-  const { path, entry, isRemoved } = await remote.lookUp(
-    { path: typed, version: number, inTrash: true },
-    signal,
-  );
+  const target = { path: typed, version: number, inTrash: true };
+  checkOnline(backend, target);
+  const { path, entry, isRemoved } = await backend.uncached.lookUp(target, signal);
   const namesVersion =
     number !== undefined || (entry.version && parseUuidPath(typed)?.equals(entry.version.id));
   if (!isRemoved && !namesVersion)
@@ -107,119 +95,6 @@ export async function restore(
       `${path} is there. ${entry.version ? 'Name an earlier version with --version, or see' : 'For what has been removed in it, see'} "lanstore trash".`,
     );
   const version = namesVersion ? entry.version?.id : undefined;
-  return present(
-    await remote.publish(
-      { kind: 'restore', path: shortenedPath(path), entry: entry.id, version },
-      signal,
-    ),
-  ).path;
-}
-
-/** Names its target as cp does. */
-export async function copy(
-  remote: Remote,
-  from: string,
-  typedTarget: string,
-  options: TransferOptions & { version?: number | undefined; signal: AbortSignal },
-): Promise<TransferReport> {
-  const { signal } = options;
-  const top = await remote.lookUp({ path: from, version: options.version }, signal);
-  const isFolder = top.entry.type === 'directory';
-  if (isFolder && !options.recursive)
-    throw new LanStoreError(
-      'is-a-directory',
-      `${top.path} is a folder. Use -r to copy it with all that it holds.`,
-    );
-  const to = await pathFor(remote, typedTarget, signal);
-  const found = await findIfThere(remote, normalizePath(to), signal);
-  const goesInside =
-    (found?.entry.type === 'directory' || (to.endsWith('/') && !isFolder)) &&
-    !/\/\.\/*$/.test(from) &&
-    top.entry.name !== '';
-  const target = goesInside ? childPath(normalizePath(to), top.entry.name) : normalizePath(to);
-  if (
-    isWithin(target, top.path) &&
-    (isFolder || (options.version === undefined && !parseUuidPath(from)))
-  )
-    throw new LanStoreError('invalid-argument', `${top.path} cannot be copied into itself.`);
-  await remote.checkWritable([{ path: target, bytes: isFolder ? 0 : top.entry.size }], signal);
-
-  const tracker = new TransferTracker(target, options);
-  const pathOfCopy = (source: string): string => rebased(source, top.path, target);
-  const roots = remote.hasPortals ? await remote.outside.roots(signal) : [];
-  if (
-    roots.some((root) =>
-      [top.path, target].some((path) => isWithin(path, root) || isWithin(root, path)),
-    )
-  )
-    return copyBytes(remote, top, pathOfCopy, tracker, signal);
-  const copyOf = ({
-    path: source,
-    entry: { version, target: link, mtimeMs, size },
-  }: Listed): PendingOperation => {
-    const path = pathOfCopy(source);
-    if (version)
-      return {
-        kind: 'linkFile',
-        path,
-        source: version.id,
-        mtimeMs,
-        executable: version.executable,
-        origin: { size },
-      };
-    return link === undefined
-      ? { kind: 'makeFolder', path, parents: true, mtimeMs }
-      : { kind: 'putSymlink', path, target: link, mtimeMs };
-  };
-  const onOutcome = tracker.countPublished.bind(tracker);
-  await writeDurably(remote.session, { signal, onOutcome }, async (upload) => {
-    await upload.add(copyOf(top));
-    if (!isFolder) return;
-    for await (const listed of remote.entriesBelow(top, { signal, descends: () => true })) {
-      const operation = copyOf(listed);
-      if (Buffer.byteLength(operation.path) <= MAX_PATH_BYTES) await upload.add(operation);
-      else
-        tracker.leaveOut(
-          listed.path,
-          new LanStoreError(
-            'limit-exceeded',
-            `The path of the copy of ${listed.path} would be too long.`,
-          ),
-        );
-    }
-  });
-  return tracker.finish();
-}
-
-/** To or from outside the cluster, the bytes have to travel. */
-async function copyBytes(
-  remote: Remote,
-  top: Listed,
-  pathOfCopy: (source: string) => string,
-  tracker: TransferTracker,
-  signal: AbortSignal,
-): Promise<TransferReport> {
-  await remote.save(tracker, signal, async (sink) => {
-    const add = async (listed: Listed): Promise<void> => {
-      const path = pathOfCopy(listed.path);
-      const { version, target, mtimeMs, size } = listed.entry;
-      checkKnown(listed);
-      if (version)
-        await sink.addStream(path, rangeOf(remote, listed, 0, size, signal), {
-          mtimeMs,
-          executable: version.executable,
-        });
-      else
-        await sink.add(
-          target === undefined
-            ? { kind: 'makeFolder', path, parents: true, mtimeMs }
-            : { kind: 'putSymlink', path, target, mtimeMs },
-        );
-    };
-    await add(top);
-    if (top.entry.holds)
-      for await (const listed of remote.entriesBelow(top, { signal, descends: () => true }))
-        await add(listed);
-  });
-  return tracker.finish();
+  const operation = { path: shortenedPath(path), entry: entry.id, version };
+  return present(await backend.publish({ kind: 'restore', ...operation }, signal)).path;
 }

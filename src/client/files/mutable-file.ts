@@ -1,14 +1,10 @@
-import { CHUNK_BYTES } from '../../base/chunks.js';
 import type { Cancel } from '../../base/clock.js';
 import { deferred, unwatched } from '../../base/deferred.js';
 import { LanStoreError, toError } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
 import { normalizePath } from '../../base/paths.js';
-import { findIfThere, pathFor } from '../backend/resolve.js';
-import type { PendingOperation, PendingNew } from '../write/publisher.js';
-import { Remote } from '../remote.js';
-import type { Session } from '../cluster/session.js';
-import { writeDurably } from '../write/acknowledge.js';
+import type { Backend, Edit } from '../backend/backend.js';
+import { checkOnline, findIfThere, pathFor } from '../backend/resolve.js';
 
 /** What has been written is published after this time, or once it is this much. */
 const PUBLISH_MS = 2000;
@@ -17,9 +13,6 @@ const PUBLISH_UPDATES = 1000;
 const MAX_WRITE_BYTES = 256 * MIB;
 /** A gap is filled with zeros, which are stored like any bytes. */
 const MAX_GAP_BYTES = 16 * 1024 * MIB;
-
-/** Without `at`, an append. */
-type Waiting = { at: number | undefined; parts: Buffer[]; bytes: number } | { size: number };
 
 /**
  * A file that is open for changes in place. Others see them within seconds, as versions of which only
@@ -31,7 +24,7 @@ export class MutableFile {
   /** Resolves if publishing fails, also while no call is waiting. */
   readonly failure = this.#failed.promise;
   readonly #writer: Buffer;
-  #waiting: Waiting[] = [];
+  #waiting: Edit[] = [];
   #waitingBytes = 0;
   #publishing = Promise.resolve();
   #cancelTimer: Cancel | undefined;
@@ -42,13 +35,13 @@ export class MutableFile {
 
   /** Use `LanStore.open`. `size` is what the file has at least, as far as this writer knows. */
   constructor(
-    private readonly session: Session,
+    private readonly backend: Backend,
     readonly path: string,
     private size: number,
     private readonly signal: AbortSignal | undefined,
-    private readonly onClosed: () => Promise<void>,
+    private readonly onClosed: () => void,
   ) {
-    this.#writer = session.random.bytes(16);
+    this.#writer = backend.session.random.bytes(16);
   }
 
   /** At whatever the end is by then. The bytes of one call stay together, whoever else appends. */
@@ -83,7 +76,7 @@ export class MutableFile {
     if (this.#isClosed) return this.#publishing;
     this.#isClosed = true;
     if (this.#hasTaken || !this.#hasRefused) await this.#publish(true);
-    await this.onClosed();
+    this.onClosed();
   }
 
   #checked(position: number): number {
@@ -112,7 +105,7 @@ export class MutableFile {
   async #fillTo(position: number): Promise<void> {
     await this.flush();
     this.size = (
-      await this.session.lookup('stat', { path: this.path, inTrash: false }, this.signal)
+      await this.backend.session.lookup('stat', { path: this.path, inTrash: false }, this.signal)
     ).entry.size;
     while (this.size < position)
       await this.#take(this.size, Buffer.alloc(Math.min(PUBLISH_BYTES, position - this.size)));
@@ -142,53 +135,26 @@ export class MutableFile {
   async #publishIfDue(): Promise<void> {
     if (this.#waitingBytes >= PUBLISH_BYTES || this.#waiting.length >= PUBLISH_UPDATES)
       return this.flush();
-    this.#cancelTimer ??= this.session.clock.after(PUBLISH_MS, () => void unwatched(this.flush()));
+    this.#cancelTimer ??= this.backend.session.clock.after(
+      PUBLISH_MS,
+      () => void unwatched(this.flush()),
+    );
   }
 
   #publish(isFinal: boolean): Promise<void> {
-    const waiting = this.#waiting;
+    const update = { path: this.path, writer: this.#writer, isFinal, edits: this.#waiting };
     this.#cancelTimer?.();
     this.#waiting = [];
     this.#waitingBytes = 0;
     this.#cancelTimer = undefined;
     this.#publishing = this.#publishing
-      .then(() => this.#send(waiting, isFinal))
+      .then(() => this.backend.update(update, this.signal))
       .catch((error: unknown) => {
         this.#failure = { error };
         this.#failed.resolve(toError(error));
         throw error;
       });
     return this.#publishing;
-  }
-
-  async #send(waiting: Waiting[], isFinal: boolean): Promise<void> {
-    const { session, path, signal } = this;
-    await writeDurably(session, { signal }, async (upload) => {
-      const updates: Extract<PendingOperation, { kind: 'updateFile' }>['updates'] = [];
-      for (const one of waiting) {
-        if ('size' in one) {
-          updates.push({ kind: 'truncate', size: one.size });
-          continue;
-        }
-        const bytes = Buffer.concat(one.parts);
-        const pieces = [] as PendingNew[];
-        for (let done = 0; done < bytes.length; done += CHUNK_BYTES)
-          await upload.seal(pieces, bytes.subarray(done, done + CHUNK_BYTES), 0);
-        let { at } = one;
-        for (const piece of pieces) {
-          updates.push(at === undefined ? { kind: 'append', piece } : { kind: 'write', at, piece });
-          at = at === undefined ? at : at + piece.bytes;
-        }
-      }
-      await upload.add({
-        kind: 'updateFile',
-        path,
-        writer: this.#writer,
-        isFinal,
-        mtimeMs: Math.round(session.clock.wallMs()),
-        updates,
-      });
-    });
   }
 }
 
@@ -202,16 +168,17 @@ export function checkContent(data: unknown): void {
 
 /** Refuses early what the first update would be refused for. */
 export async function findMutable(
-  remote: Remote,
+  backend: Backend,
   typed: string,
   signal: AbortSignal,
 ): Promise<{ path: string; size: number }> {
-  const path = normalizePath(await pathFor(remote, typed, signal));
-  const { entry } = (await findIfThere(remote, path, signal)) ?? {};
+  checkOnline(backend, { path: typed });
+  const path = normalizePath(await pathFor(backend, typed, signal));
+  const { entry } = (await findIfThere(backend, path, signal)) ?? {};
   if (typed.endsWith('/') || entry?.holds)
     throw new LanStoreError('is-a-directory', `${typed} names a folder. Give the file's own name.`);
   if (entry?.target !== undefined)
     throw new LanStoreError('invalid-argument', `${path} is a symlink, and is not followed.`);
-  await remote.checkWritable([{ path, bytes: 0 }], signal);
+  await backend.checkWritable([{ path, bytes: 0 }], signal);
   return { path, size: entry?.size ?? 0 };
 }

@@ -14,7 +14,6 @@ import type {
 import { cannotRead, rangeIn } from '../backend/content.js';
 import { checkKnown, type Listed, type LookupTarget } from '../backend/entries.js';
 import { findIfThere, pathFor } from '../backend/resolve.js';
-import type { Session } from '../cluster/session.js';
 import { TransferTracker, type TransferOptions, type TransferReport } from '../backend/transfer.js';
 
 /** A file's content as Node streams. */
@@ -40,14 +39,11 @@ export interface WriteOptions extends Pick<TransferOptions, 'signal' | 'onProgre
   executable?: boolean | undefined;
 }
 
-export function readStream(
-  session: Session,
-  backend: ReadBackend,
-  path: string,
-  options: ReadOptions,
-): Readable {
-  const scope = session.scope(options.signal);
-  const blocks = contentOf(session, backend, path, { ...options, signal: scope.signal });
+export function readStream(backend: Backend, path: string, options: ReadOptions): Readable {
+  const scope = backend.session.scope(options.signal);
+  // A follower waits for what is new, which a cache cannot have.
+  const source = options.follow ? backend.uncached : backend;
+  const blocks = contentOf(source, path, { ...options, signal: scope.signal });
   return new Readable({
     read() {
       blocks.next().then(
@@ -64,7 +60,6 @@ export function readStream(
 }
 
 async function* contentOf(
-  session: Session,
   backend: ReadBackend,
   typed: string,
   options: ReadOptions & { signal: AbortSignal },
@@ -94,7 +89,7 @@ async function* contentOf(
       `${path} has ${size} bytes, so a range cannot start at byte ${start}.`,
     );
   yield* rangeOf(backend, file, start, Math.min(size, last + 1), signal);
-  if (options.follow) yield* whatFollows(session, backend, typed, file, signal);
+  if (options.follow) yield* whatFollows(backend, typed, file, signal);
 }
 
 export async function findFile(
@@ -136,12 +131,12 @@ export async function* rangeOf(
 
 /** As `tail -F`: it waits out an outage, and starts over when the file has been replaced or shortened. */
 async function* whatFollows(
-  session: Session,
   backend: ReadBackend,
   path: string,
   first: Listed,
   signal: AbortSignal,
 ): AsyncGenerator<Buffer> {
+  const { session } = backend;
   let { entry: last } = first;
   let position = first.entry.size;
   let isTroubled = false;
@@ -177,13 +172,13 @@ async function* whatFollows(
 
 /** Stores the next version of a file. If a stream throws, nothing is published. */
 export async function writeFrom(
-  session: Session,
   backend: Backend,
   target: string,
   content: Uint8Array | Blocks,
   options: WriteOptions,
   isPlain = false,
 ): Promise<TransferReport> {
+  const { session } = backend;
   const typed = await session.within(options.signal, (signal) => pathFor(backend, target, signal));
   const path = normalizePath(typed);
   const facts = {

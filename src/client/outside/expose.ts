@@ -12,9 +12,9 @@ import { Endpoint } from '../../mcast/endpoint.js';
 import { calls } from '../../protocol/calls.js';
 import { checkAdmin } from '../../security/access.js';
 import { identityFrom, KEY_BYTES } from '../../security/keys.js';
+import type { Backend } from '../backend/backend.js';
 import { lookUp } from '../read/listing.js';
 import { localFailure } from '../files/local/failures.js';
-import { Remote } from '../remote.js';
 import type { Abortable } from '../cluster/session.js';
 import { LocalExport } from './local-export.js';
 import { ExportServer } from './export-server.js';
@@ -29,13 +29,13 @@ const ANNOUNCE_MS = 2000;
 
 /** Serves a local file or folder at a path of the store, until it is aborted. `home` holds this device's keys, and is never served. */
 export function expose(
-  remote: Remote,
+  backend: Backend,
   local: string,
   typed: string,
   home: string | undefined,
   { signal: outer, readOnly = false, onReady }: ExposeOptions,
 ): Promise<never> {
-  const { session } = remote;
+  const { session } = backend;
   const { clock, random, trust, link } = session;
   return session.within(outer, async (signal) => {
     const path = normalizePath(typed);
@@ -46,9 +46,9 @@ export function expose(
         'invalid-argument',
         `${local} holds this device's keys, and cannot be exposed.`,
       );
-    const backend = new LocalExport(top, keys, readOnly);
-    await remote.publish(
-      { kind: 'openPortal', path, file: (await backend.stat('/')).type === 'file' },
+    const exported = new LocalExport(top, keys, readOnly);
+    await backend.publish(
+      { kind: 'openPortal', path, file: (await exported.stat('/')).type === 'file' },
       signal,
     );
     const {
@@ -83,7 +83,7 @@ export function expose(
           : undefined;
       if (!request?.portal.equals(id))
         throw new LanStoreError('denied', 'Nothing of that is exposed here.');
-      const answer = await exportServer.run(backend, request, {
+      const answer = await exportServer.run(exported, request, {
         key: peer.key,
         body,
         signal: calling,
@@ -127,7 +127,7 @@ export function expose(
 
 /** It is tried from this machine first, so that a wrong address or password attaches nothing. */
 export async function attach(
-  remote: Remote,
+  backend: Backend,
   url: string,
   typed: string,
   signal: AbortSignal,
@@ -144,7 +144,7 @@ export async function attach(
       'invalid-argument',
       'Write the address like https://USER:PASSWORD@dav.example.org/files, with no query.',
     );
-  const { user } = await remote.session.link.lookup('describeUser', {}, signal);
+  const { user } = await backend.session.link.lookup('describeUser', {}, signal);
   checkAdmin({ ...user, isDisabled: user.disabled });
   const { DavExport } = await import('./dav-export.js');
   const { type } = await new DavExport(parsed.href).stat('/', signal).catch((error: unknown) => {
@@ -152,7 +152,7 @@ export async function attach(
       ? new LanStoreError('not-found', `${parsed.host} has nothing at ${parsed.pathname}.`)
       : error;
   });
-  await remote.publish(
+  await backend.publish(
     { kind: 'openPortal', path: normalizePath(typed), url: parsed.href, file: type === 'file' },
     signal,
   );

@@ -10,7 +10,6 @@ import { chunkKey, openInto } from '../../security/aead.js';
 import { KEY_BYTES } from '../../security/keys.js';
 import { VersionLease } from './version-lease.js';
 import type { PackReader } from './pack-reader.js';
-import { SharedStreams, StripeSource } from '../shared-stream/shared-streams.js';
 import type { Session } from '../cluster/session.js';
 import { type CollectedVersion, type FileSlice, type PackSpan, spansOf } from './spans.js';
 import type {
@@ -29,6 +28,17 @@ const MIN_AHEAD_SPANS = 3;
 /** After a second try has failed too, later failures within this time get none. */
 const IMPATIENT_MS = 10_000;
 
+/** Where one download gets its stripes. They need not be checked: the download opens every chunk. */
+export interface StripeSource {
+  read(
+    span: PackSpan<WantedContent>,
+    stripes: StripeRange,
+    output: Buffer,
+    signal: AbortSignal,
+  ): Promise<void>;
+  close?(): void;
+}
+
 interface Opened {
   /** For each slice of a span. */
   results: (Buffer[] | LanStoreError)[];
@@ -45,15 +55,13 @@ interface Pass {
 
 /** Reads ranges of versions: fetched ahead, decoded, opened and checked. */
 export class Downloader {
-  readonly #sharedStreams: SharedStreams;
   #impatientUntilMs = -Infinity;
 
   constructor(
     private readonly session: Session,
     private readonly reader: PackReader,
-  ) {
-    this.#sharedStreams = new SharedStreams(session, reader);
-  }
+    private readonly wrap: (source: StripeSource) => StripeSource = (source) => source,
+  ) {}
 
   /** A file that cannot be read ends with an error piece, and the others go on. */
   async *read<W extends WantedContent>(
@@ -66,7 +74,9 @@ export class Downloader {
     const pass = {
       maxAheadBytes: options.aheadBytes ?? (() => MAX_AHEAD_BYTES),
       lease,
-      stripeSource: new StripeSource(this.#sharedStreams),
+      stripeSource: this.wrap({
+        read: ({ located }, ...rest) => this.reader.read(located, ...rest),
+      }),
       signal: scope.signal,
     };
     const spans = spansOf(lease, all, () => pass.maxAheadBytes() / MIN_AHEAD_SPANS);
@@ -86,7 +96,7 @@ export class Downloader {
     } finally {
       scope.end();
       lease.release();
-      pass.stripeSource.leave();
+      pass.stripeSource.close?.();
     }
   }
 

@@ -3,12 +3,10 @@ import type { Cancel } from '../../base/clock.js';
 import { present } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
 import { STRIPE_BYTES } from '../../fec/layout.js';
-import type { StripeRange } from '../../fec/stripes.js';
 import { STREAM_MTU } from '../../mcast/stream-datagram.js';
-import type { WantedContent } from '../backend/content.js';
+import type { StripeSource } from '../read/download.js';
 import { PackReader } from '../read/pack-reader.js';
 import { Session } from '../cluster/session.js';
-import type { PackSpan } from '../read/spans.js';
 import { LinkMeter } from './link-meter.js';
 import { MAX_OVERHEARD_BYTES } from './received-stripes.js';
 import { SharedStream, type SharedStreamParts } from './shared-stream.js';
@@ -82,30 +80,28 @@ export class SharedStreams {
 }
 
 /** One download's way to its stripes: with others where it can, and otherwise alone. */
-export class StripeSource {
+export class SharingSource implements StripeSource {
   readonly #entered = new Map<string, SharedStream>();
   #first: SharedStream | undefined;
   #spanCount = 0;
   /** Its first spans are fetched alone: one at once, and, the first time, one to measure the link by. */
   #opening: Promise<unknown> = Promise.resolve();
 
-  constructor(private readonly sharedStreams: SharedStreams) {}
+  constructor(
+    private readonly inner: StripeSource,
+    private readonly sharedStreams: SharedStreams,
+  ) {}
 
-  read(
-    { located, slices }: PackSpan<WantedContent>,
-    stripes: StripeRange,
-    output: Buffer,
-    signal: AbortSignal,
-  ): Promise<void> {
-    const { reader, meter, session } = this.sharedStreams.parts;
+  read: StripeSource['read'] = (span, stripes, output, signal) => {
+    const { located, slices } = span;
+    const { meter, session } = this.sharedStreams.parts;
     const slice = slices.reduce((a, b) => (b.bytes > a.bytes ? b : a));
     const isShared =
       (slice.wanted.file?.entry.size ?? 0) >= MIN_FILE_BYTES &&
       session.endpoint.network.mtu >= STREAM_MTU &&
-      session.isSharing &&
       !signal.aborted;
     const sharedStream = isShared ? this.#enter(slice.wanted.version.toString('hex')) : undefined;
-    const alone = (): Promise<void> => reader.read(located, stripes, output, signal);
+    const alone = (): Promise<void> => this.inner.read(span, stripes, output, signal);
     if (!sharedStream) return alone();
     this.#first ??= sharedStream;
     if (this.#spanCount++ === 0) return this.#open(alone());
@@ -116,9 +112,9 @@ export class StripeSource {
     return this.#opening.then(() =>
       sharedStream.read({ located, stripes, output, position, isFirst, signal }),
     );
-  }
+  };
 
-  leave(): void {
+  close(): void {
     for (const name of this.#entered.keys()) this.sharedStreams.exit(name);
     this.#entered.clear();
   }

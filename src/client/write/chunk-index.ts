@@ -1,7 +1,7 @@
 import { CHUNK_BYTES, INDEX_POSITION } from '../../base/chunks.js';
 import { blake3 } from '../../base/hash.js';
 import { KIB } from '../../base/limits.js';
-import type { Backend } from '../backend/backend.js';
+import type { ReadBackend } from '../backend/backend.js';
 
 /**
  * The list of a content's chunks, by which the next version finds what it has in common with it.
@@ -66,7 +66,7 @@ export class IndexWriter {
 
 /** Undefined if the version has none, or it cannot be read now. */
 export async function readIndex(
-  backend: Backend,
+  backend: ReadBackend,
   { version, indexBytes }: { version: Buffer; indexBytes: number },
   signal: AbortSignal,
 ): Promise<ChunkIndex | undefined> {

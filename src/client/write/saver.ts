@@ -7,14 +7,20 @@ import type { RequestOf } from '../../protocol/calls.js';
 import type { StoredMatch } from '../../protocol/calls/upload-calls.js';
 import type { PutFile } from '../../protocol/operations.js';
 import { createProver } from '../../security/possession.js';
-import type { Blocks, Change, FileAttributes, FileSource, Sink } from '../backend/backend.js';
+import type {
+  Blocks,
+  Change,
+  FileAttributes,
+  FileSource,
+  ReadBackend,
+  Sink,
+} from '../backend/backend.js';
 import { writeDurably } from './acknowledge.js';
 import { MIN_INDEXED_BYTES, readIndex } from './chunk-index.js';
 import { sealFile, type SealPlan } from './file-sealer.js';
 import { VersionLease } from '../read/version-lease.js';
 import type { OutcomeListener } from './publisher.js';
 import { QuotaEstimate } from './quota-estimate.js';
-import type { Remote } from '../remote.js';
 import { TransferTracker } from '../backend/transfer.js';
 import type { Upload, UploadOptions } from './upload.js';
 
@@ -50,7 +56,7 @@ export interface SaveOptions extends Partial<Omit<UploadOptions, 'onStored'>> {
 
 /** Stores files. Those that lose what they were to share, by a collection or with a node, get another try and then are sent whole. */
 export async function saveAll(
-  remote: Remote,
+  remote: ReadBackend,
   tracker: TransferTracker,
   options: SaveOptions,
   fill: (sink: Sink) => Promise<void>,
@@ -66,7 +72,7 @@ export async function saveAll(
 }
 
 async function saveOnce(
-  remote: Remote,
+  remote: ReadBackend,
   tracker: TransferTracker,
   options: SaveOptions,
   fill: (sink: Sink) => Promise<void>,
@@ -93,7 +99,7 @@ async function saveOnce(
 
 /** What has come from a pipe can be read again only from the cluster. */
 function storeAgainIfExposed(
-  remote: Remote,
+  remote: ReadBackend,
   file: PipedFile,
   signal: AbortSignal | undefined,
 ): Promise<void> {
@@ -132,7 +138,7 @@ class Saver implements Sink {
   readonly #quota = new QuotaEstimate();
 
   constructor(
-    private readonly remote: Remote,
+    private readonly remote: ReadBackend,
     private readonly upload: Upload,
     private readonly tracker: TransferTracker,
     private readonly options: SaveOptions,

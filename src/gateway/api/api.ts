@@ -1,4 +1,4 @@
-import { type Bearer, LanStore } from '../../client/index.js';
+import { type Bearer, openStore } from '../../client/index.js';
 import type { Exchange } from '../http/exchange.js';
 import { HttpError } from '../http/http-error.js';
 import type { ApiCall } from './call.js';
@@ -34,7 +34,7 @@ export async function serveApi(exchange: Exchange, bearer: Bearer, name: string)
   const called: ApiCall<unknown, unknown> = CALLS[name as ApiName];
   const result = await called.run(input, {
     bearer,
-    store: new LanStore(session),
+    store: openStore(session),
     signal: exchange.signal,
     warn: session.warn,
     account: exchange.account,

@@ -172,7 +172,7 @@ export async function lock(request: DavRequest): Promise<void> {
 }
 
 /** It leaves alone a file that has appeared meanwhile. */
-async function makeEmpty({ bearer: { remote, session }, path, signal }: DavRequest): Promise<void> {
+async function makeEmpty({ bearer: { remote }, path, signal }: DavRequest): Promise<void> {
   try {
     await remote.publish(
       {
@@ -187,7 +187,7 @@ async function makeEmpty({ bearer: { remote, session }, path, signal }: DavReque
     );
   } catch (error) {
     if (!hasCode(error, 'outside')) throw error;
-    await writeFrom(session, remote, path, Buffer.alloc(0), { signal });
+    await writeFrom(remote, path, Buffer.alloc(0), { signal });
   }
 }
 

@@ -75,7 +75,7 @@ export async function put(request: DavRequest): Promise<void> {
     account.reserveIfPlenty(COMPARING_BYTES + COMPARING_COST_PER_INDEX_BYTE * indexBytes);
   const isPlain = !isCompared && (indexBytes > 0 || !isBuffered);
   const content = isBuffered ? body.whole() : body.blocks();
-  await writeFrom(bearer.session, bearer.remote, path, content, options, isPlain);
+  await writeFrom(bearer.remote, path, content, options, isPlain);
   if (properties.length > 0 && !isOutside)
     await bearer.remote
       .change({ kind: 'describe', path, properties }, signal)

@@ -135,10 +135,7 @@ async function reserveMemoryToCopy(
   { path, entry }: Listed,
   to: string,
 ): Promise<void> {
-  const portals = remote.hasPortals ? await remote.outside.roots(signal) : [];
-  const travels = portals.some((portal) =>
-    [path, to].some((one) => isWithin(one, portal) || isWithin(portal, one)),
-  );
+  const travels = await remote.touchesPortal([path, to], signal);
   const entries = entry.holds ? entry.holds.files + entry.holds.folders : 0;
   const bytes = entry.holds ? Infinity : 2 * entry.size;
   exchange.account.reserve(

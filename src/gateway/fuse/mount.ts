@@ -7,7 +7,7 @@ import { errnoOf, hasCode, LanStoreError, messageOf } from '../../base/errors.js
 import { KIB, MAX_NAME_BYTES } from '../../base/limits.js';
 import { addons } from '../../base/system/addons.js';
 import { normalizePath } from '../../base/paths.js';
-import { LiveView, localFailure, LocalState, Session } from '../../client/index.js';
+import { LiveView, localFailure, LocalState, openRemote, Session } from '../../client/index.js';
 import { type Attributes, Drive } from './drive.js';
 import { errnoFor, systemError } from './errno.js';
 import { Inodes } from './inodes.js';
@@ -62,7 +62,7 @@ export async function mount(
 ): Promise<void> {
   const Binding = loadFuse();
   mkdirSync(local.folder, { recursive: true, mode: 0o700 });
-  const view = new LiveView(session, local);
+  const view = new LiveView(openRemote(session), local);
   const shown = await view.find(top);
   if (!shown) throw new LanStoreError('not-found', `${top} is not a folder that you can see.`);
   if (!shown.entry.holds) throw new LanStoreError('not-a-directory', `${top} is not a folder.`);

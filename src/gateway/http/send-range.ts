@@ -2,7 +2,13 @@ import { CHUNK_BYTES } from '../../base/chunks.js';
 import { LanStoreError, present } from '../../base/errors.js';
 import { createHasher, type Hasher } from '../../base/hash.js';
 import { KIB, MIB } from '../../base/limits.js';
-import { cannotRead, type Listed, rangeIn, type Remote, VersionLease } from '../../client/index.js';
+import {
+  cannotRead,
+  type Listed,
+  rangeIn,
+  type ReadBackend,
+  VersionLease,
+} from '../../client/index.js';
 import type { MemoryAccount } from '../memory/memory-budget.js';
 
 /**
@@ -48,7 +54,7 @@ export class RangeSender {
   #growth = FIRST_GROWTH;
 
   constructor(
-    private readonly remote: Remote,
+    private readonly backend: ReadBackend,
     private readonly file: Listed,
     start: number,
     private readonly end: number,
@@ -71,7 +77,7 @@ export class RangeSender {
         this.#growth = LATER_GROWTH;
         if (!lease && !outside) {
           // Keeps the version from collection while nothing reads it. The next read reports a failure.
-          lease = new VersionLease(this.remote.session, signal);
+          lease = new VersionLease(this.backend.session, signal);
           await lease
             .find([{ version: present(version).id, start: 0, end: 1 }])
             .catch(() => undefined);
@@ -93,7 +99,7 @@ export class RangeSender {
     const readBytes = file.entry.outside ? 2 * aheadBytes() : MAX_READ_BYTES;
     const end = Math.min(this.end, this.#position + readBytes);
     const wanted = { ...rangeIn(file, this.#position, end), blake3: undefined };
-    for await (const piece of this.remote.read([wanted], { signal, aheadBytes, borrows: true })) {
+    for await (const piece of this.backend.read([wanted], { signal, aheadBytes, borrows: true })) {
       if ('error' in piece) throw cannotRead(file.path, piece.error);
       for (const part of piece.data)
         for (let at = 0; at < part.length; at += CHUNK_BYTES) {

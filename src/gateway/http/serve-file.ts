@@ -1,7 +1,7 @@
 import parseRange from 'range-parser';
 import { throwIfAborted } from '../../base/abort.js';
 import { unwatched } from '../../base/deferred.js';
-import { checkKnown, type Listed, rangeOf, type ReadBackend, Remote } from '../../client/index.js';
+import { checkKnown, type Listed, rangeOf, type ReadBackend } from '../../client/index.js';
 import { checkConditions, etagOf, httpDate, isDateOf, noteServed } from './conditions.js';
 import { contentTypeOf } from './content-type.js';
 import { Exchange } from './exchange.js';
@@ -12,12 +12,12 @@ import { MAX_AHEAD_BYTES, RangeSender } from './send-range.js';
 /** Browsers show these with no script. Everything else is put in an origin of its own. */
 const SCRIPTLESS_TYPES = /^(video\/|audio\/|image\/(png|jpeg|gif|webp|avif)|application\/pdf)/;
 
-/** Answers a GET or HEAD. `isWhole` ignores ranges and conditions, and its caller holds the transfer's memory. */
+/** Answers a GET or HEAD. `isWhole` ignores ranges and conditions, and its caller holds the transfer's memory. `isCached`: the backend fills a cache. */
 export async function serveFile(
   exchange: Exchange,
   reading: ReadBackend,
   file: Listed,
-  isWhole = false,
+  { isWhole = false, isCached = false } = {},
 ): Promise<void> {
   const { entry } = file;
   const { account, response, signal } = exchange;
@@ -59,7 +59,7 @@ export async function serveFile(
     begin();
     return unwatched(exchange.write(block));
   };
-  if (exchange.method === 'GET' && reading instanceof Remote)
+  if (exchange.method === 'GET' && !isCached)
     await new RangeSender(reading, file, start, end, { account, signal, send }).run();
   else if (exchange.method === 'GET') {
     // A cache keeps only what comes in one read.

@@ -1,6 +1,6 @@
 import t from 'tap';
 import { Session } from '../../../src/client/cluster/session.js';
-import { LanStore } from '../../../src/client/store.js';
+import { openStore } from '../../../src/client/connect.js';
 import type { WakeTarget } from '../../../src/client/admin/wake.js';
 import { packsOf } from '../../sim/audit.js';
 import { SimCluster } from '../../sim/cluster.js';
@@ -85,7 +85,7 @@ t.test('a lab that is all off', async (t) => {
   for (const machine of sim.machines.slice(0, 2)) machine.cutPower();
   t.match(await wake(sim), { woken: ['pc-1', 'pc-2'], reached: ['pc-1', 'pc-2'] });
   t.match(sim.warnings.at(-1), /No member answers/);
-  await t.rejects(wake(sim, {}, new LanStore(sim.session())), { message: /never seen/ });
+  await t.rejects(wake(sim, {}, openStore(sim.session())), { message: /never seen/ });
   const readOnly = new Session({ ...sim.partsOf(sim.admin), isReadOnly: true });
-  await t.rejects(wake(sim, { all: true }, new LanStore(readOnly)), { code: 'denied' });
+  await t.rejects(wake(sim, { all: true }, openStore(readOnly)), { code: 'denied' });
 });

@@ -1,6 +1,6 @@
 /** What clients cost a cluster that has no leader. */
 import t from 'tap';
-import { LanStore } from '../../../src/client/store.js';
+import { openStore } from '../../../src/client/connect.js';
 import { decodeNotice, encodeNotice, Kind } from '../../../src/mcast/datagram.js';
 import { parseInvite } from '../../../src/security/invite.js';
 import { SimCluster } from '../../sim/cluster.js';
@@ -48,7 +48,7 @@ t.test('a joining node that is turned away dials few members', async (t) => {
 
 t.test('a lookup finds the freshest member, and dials few others', async (t) => {
   const stat = async () =>
-    t.match(await sim.do(new LanStore(sim.session()).stat('/latest')), { stale: true });
+    t.match(await sim.do(openStore(sim.session()).stat('/latest')), { stale: true });
   const count = await dialledDuring(stat);
   t.ok(count <= 6, `${count} of ${learners.length}`);
   t.equal(await dialledDuring(stat, true), learners.length, 'all, if their hellos tell no slot');

@@ -2,7 +2,7 @@ import { buffer } from 'node:stream/consumers';
 import fc from 'fast-check';
 import t from 'tap';
 import { sleep } from '../../../src/base/clock.js';
-import { LanStore } from '../../../src/client/store.js';
+import { openStore } from '../../../src/client/connect.js';
 import { SimCluster } from '../../sim/cluster.js';
 import { everyContent } from '../../sim/laptop.js';
 
@@ -16,12 +16,12 @@ t.test('appends of several writers are all kept, whole and in order, and followe
   await sim.do(sim.store.appendFile('/log', 'start\n'));
   const stop = new AbortController();
   const followed = [] as Buffer[];
-  new LanStore(sim.session())
+  openStore(sim.session())
     .createReadStream('/log', { follow: true, signal: stop.signal })
     .on('data', (block) => followed.push(block))
     .on('error', () => undefined);
   const writing = ['a', 'b', 'c'].map(async (name) => {
-    const file = await new LanStore(sim.session()).open('/log');
+    const file = await openStore(sim.session()).open('/log');
     for (let count = 0; count < 40; count++) {
       await file.append(`${name} ${count}\n`);
       await sleep(sim.clock, sim.random.below(600));

@@ -5,9 +5,9 @@ import { present } from '../../../src/base/errors.js';
 import { blake3 } from '../../../src/base/hash.js';
 import { parseUuidPath } from '../../../src/base/ids.js';
 import { KIB, MIB } from '../../../src/base/limits.js';
+import { openStore } from '../../../src/client/connect.js';
 import { sealFile } from '../../../src/client/write/file-sealer.js';
 import type { PendingOperation } from '../../../src/client/write/publisher.js';
-import { LanStore } from '../../../src/client/store.js';
 import { writeDurably } from '../../../src/client/write/acknowledge.js';
 import { createProver } from '../../../src/security/possession.js';
 import { writeTree } from '../../lab/files.js';
@@ -328,7 +328,7 @@ t.test(
       await sim.set(key, value);
     const content = await sim.write('/f', MIB);
     const rest = deferred();
-    const storing = new LanStore(sim.session()).writeFile(
+    const storing = openStore(sim.session()).writeFile(
       '/f',
       (async function* () {
         yield content;

@@ -4,8 +4,8 @@ import t from 'tap';
 import { deferred } from '../../../src/base/deferred.js';
 import { present } from '../../../src/base/errors.js';
 import { MIB } from '../../../src/base/limits.js';
+import { openStore } from '../../../src/client/connect.js';
 import type { ExposeOptions } from '../../../src/client/outside/expose.js';
-import { LanStore } from '../../../src/client/store.js';
 import type { ExportOperation } from '../../../src/protocol/calls/gateway-calls.js';
 import { fingerprint, writeTree } from '../../lab/files.js';
 import { SimCluster } from '../../sim/cluster.js';
@@ -20,7 +20,7 @@ async function lab() {
   const expose = async (local: string, path: string, options: ExposeOptions = {}) => {
     const stop = new AbortController();
     const ready = deferred<unknown>();
-    const ended = new LanStore(sim.session(alice.keys))
+    const ended = openStore(sim.session(alice.keys))
       .expose(local, path, { ...options, signal: stop.signal, onReady: ready.resolve })
       .catch((error) => (ready.reject(error), error));
     await sim.do(ready.promise);

@@ -3,9 +3,9 @@ import t from 'tap';
 import type { Test } from 'tap';
 import { sleep } from '../../../src/base/clock.js';
 import { KIB, MIB } from '../../../src/base/limits.js';
+import { openStore } from '../../../src/client/connect.js';
 import { PackReader } from '../../../src/client/read/pack-reader.js';
 import { Session } from '../../../src/client/cluster/session.js';
-import { LanStore } from '../../../src/client/store.js';
 import type { NodeKeys } from '../../../src/node/disk/data-folder.js';
 import { SimCluster } from '../../sim/cluster.js';
 import { NO_FAULTS } from '../../sim/network.js';
@@ -36,7 +36,7 @@ async function watch(...plans: Plan[]) {
         async ({ afterMs = 0, keys = sim.admin, pauseMs, diesAfterMs, onHost, ...hardware }) => {
           await sleep(sim.clock, afterMs);
           const parts = sim.partsOf(keys, { ...PORT, ...hardware });
-          const store = new LanStore(new Session(parts));
+          const store = openStore(new Session(parts));
           const startMs = sim.clock.nowMs();
           const blocks = [] as Buffer[];
           onHost?.(parts.network.addresses()[0].host);

@@ -3,7 +3,7 @@ import * as c from '../../../src/base/codec.js';
 import { packIdFor, transactionIdFor } from '../../../src/base/ids.js';
 import { MIB } from '../../../src/base/limits.js';
 import { Session } from '../../../src/client/cluster/session.js';
-import { LanStore } from '../../../src/client/store.js';
+import { openStore } from '../../../src/client/connect.js';
 import { Connection } from '../../../src/mcast/connection.js';
 import { calls, type ResponseOf } from '../../../src/protocol/calls.js';
 import { invoke } from '../../../src/protocol/invoke.js';
@@ -22,7 +22,7 @@ async function upload(sim: SimCluster, bytes: number, hardware?: Partial<Hardwar
   const content = sim.random.bytes(bytes);
   const path = `/${sim.clock.nowMs()}`;
   const startMs = sim.clock.nowMs();
-  await sim.do(new LanStore(session).writeFile(path, content));
+  await sim.do(openStore(session).writeFile(path, content));
   const result = {
     share: parts.network.sentBytes / bytes,
     ms: sim.clock.nowMs() - startMs,

@@ -1,5 +1,6 @@
 import t from 'tap';
 import { deferred } from '../../../src/base/deferred.js';
+import { openRemote } from '../../../src/client/connect.js';
 import { LiveView } from '../../../src/client/sync/offline/live-view.js';
 import { LocalState } from '../../../src/client/sync/offline/local-state.js';
 import { Session } from '../../../src/client/cluster/session.js';
@@ -14,7 +15,7 @@ t.test('a stat that is overtaken by the release of a new file still answers', as
   const sim = await SimCluster.start(1);
   const session = new Session(sim.partsOf((await sim.login('admin')).keys));
   const local = new LocalState(scratchFolder(), sim.clock, () => undefined);
-  const view = new LiveView(session, local);
+  const view = new LiveView(openRemote(session), local);
   const drive = new Drive(view, local.folder);
   const handle = await sim.do(drive.create('/new', 0o644));
   await sim.do(drive.file(handle).write(Buffer.from('text'), 0));

@@ -2,7 +2,8 @@ import Database from 'better-sqlite3';
 import t from 'tap';
 import { HOUR_MS } from '../../../src/base/values/units.js';
 import { enrolledKeys } from '../../../src/client/cluster/login.js';
-import { LanStore } from '../../../src/client/store.js';
+import { openStore } from '../../../src/client/connect.js';
+import type { LanStore } from '../../../src/client/store.js';
 import { tokenSeed } from '../../../src/security/token.js';
 import { collect, startAtFirstLevel, upgrade } from '../../sim/levels.js';
 import { SimCluster } from '../../sim/cluster.js';
@@ -81,7 +82,7 @@ t.test('a grant opens no way to what was removed before it', async (t) => {
   const { certificate } = await sim.do(
     sim.session({ seed, cluster }).lookup('admitToken', {}, undefined),
   );
-  const guest = new LanStore(sim.session(enrolledKeys(seed, cluster.discovery, certificate)));
+  const guest = openStore(sim.session(enrolledKeys(seed, cluster.discovery, certificate)));
   await t.resolves(sim.do(guest.stat('/course')));
   for (const target of [id, folder.id, later.id])
     await t.rejects(

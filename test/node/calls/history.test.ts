@@ -3,7 +3,7 @@ import t from 'tap';
 import { LanStoreError, present } from '../../../src/base/errors.js';
 import { KIB, MIB } from '../../../src/base/limits.js';
 import { MINUTE_MS } from '../../../src/base/values/units.js';
-import { LanStore } from '../../../src/client/store.js';
+import { openStore } from '../../../src/client/connect.js';
 import { assertCatalogsAgree, packsOf, trueMargin } from '../../sim/audit.js';
 import { SimCluster } from '../../sim/cluster.js';
 import type { SimMachine } from '../../sim/machine.js';
@@ -84,7 +84,7 @@ t.test('recovery starts again from one member, and fences the voters that return
 
   await sim.do(survivor.recover());
   for (const machine of [survivor, other]) machine.start();
-  const store = new LanStore(sim.session());
+  const store = openStore(sim.session());
   await sim.clock.until(() => other.snapshotCount === 1);
   await sim.addNode();
   await sim.do(store.mkdir('/new'));
@@ -112,7 +112,7 @@ t.test('voters that have heard of a recovery never form a majority of their own'
   await sim.clock.advance(100);
   for (const machine of old) machine.cutPower();
   for (const machine of old) machine.start();
-  await t.rejects(sim.do(new LanStore(sim.session()).mkdir('/split')));
+  await t.rejects(sim.do(openStore(sim.session()).mkdir('/split')));
   t.equal(sim.findLeader(), undefined);
 });
 

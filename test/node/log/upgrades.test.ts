@@ -3,7 +3,8 @@ import { decode, encode } from '../../../src/base/codec.js';
 import { present } from '../../../src/base/errors.js';
 import { levelOf } from '../../../src/catalog/commands/levels.js';
 import { Session } from '../../../src/client/cluster/session.js';
-import { LanStore } from '../../../src/client/store.js';
+import { openStore } from '../../../src/client/connect.js';
+import type { LanStore } from '../../../src/client/store.js';
 import { submit } from '../../../src/node/writes/acknowledgement.js';
 import { readEntry, type SoftwareRelease } from '../../../src/node/log/release.js';
 import { proposalCodec } from '../../../src/protocol/commands.js';
@@ -132,7 +133,7 @@ t.test('ranges that do not fit are refused', async (t) => {
   t.equal(levelOn(late), 2, 'the invite is not used up, and a later release reads the early log');
 
   const client = new Session({ ...sim.partsOf(sim.admin), protocol: { oldest: 4, newest: 5 } });
-  await t.rejects(sim.do(new LanStore(client).writeFile('/kept', 'other')), {
+  await t.rejects(sim.do(openStore(client).writeFile('/kept', 'other')), {
     code: 'incompatible',
     message: /speaks protocol (1 to 2|2 to 3), and this release speaks 4 to 5/,
   });

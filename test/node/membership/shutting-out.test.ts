@@ -4,7 +4,7 @@ import { hasCode, present } from '../../../src/base/errors.js';
 import { KIB, MIB } from '../../../src/base/limits.js';
 import { DAY_MS, MINUTE_MS } from '../../../src/base/values/units.js';
 import { Session } from '../../../src/client/cluster/session.js';
-import { LanStore } from '../../../src/client/store.js';
+import { openStore } from '../../../src/client/connect.js';
 import { Broadcaster } from '../../../src/mcast/broadcaster.js';
 import { Kind } from '../../../src/mcast/datagram.js';
 import type { NodeKeys } from '../../../src/node/disk/data-folder.js';
@@ -284,7 +284,7 @@ t.test(
     storage.start();
     await sim.untilStatus(({ nodes }) => nodes.every(({ offload }) => offload));
     const laptop = new Session({ ...sim.partsOf(alice.keys), trustList });
-    t.equal((await sim.do(new LanStore(laptop).readFile('/home/alice/f'))).length, 100 * KIB);
+    t.equal((await sim.do(openStore(laptop).readFile('/home/alice/f'))).length, 100 * KIB);
     t.same(laptop.trust.authority, sim.leader.node.context.trust.authority);
     await t.resolves(sim.do((await sim.login(forUser)).store.writeFile('/home/bob/f', 'x')));
     t.same(sim.errors, []);
@@ -309,7 +309,7 @@ t.test(
     await sim.do(survivor.recover());
     for (const machine of [survivor, ...others]) machine.start();
     await sim.clock.advance(30_000);
-    t.equal((await sim.do(new LanStore(client).readFile('/home/alice/f'))).length, 100 * KIB);
+    t.equal((await sim.do(openStore(client).readFile('/home/alice/f'))).length, 100 * KIB);
     t.same(
       others.map(({ expulsion }) => expulsion),
       others.map(() => undefined),
@@ -357,7 +357,7 @@ t.test("a stranger's node is no member, though it knows how to find the cluster"
     ...sim.partsOf(sim.admin),
     peers: async () => poser.endpoint.network.addresses(),
   });
-  await t.resolves(sim.do(new LanStore(client).writeFile('/f', 'secret')));
+  await t.resolves(sim.do(openStore(client).writeFile('/f', 'secret')));
   t.same(calls, [], 'and a client tells it nothing');
 });
 

@@ -1,7 +1,7 @@
 import t from 'tap';
 import { KIB } from '../../../src/base/limits.js';
 import { DAY_MS, MINUTE_MS } from '../../../src/base/values/units.js';
-import { LanStore } from '../../../src/client/store.js';
+import { openStore } from '../../../src/client/connect.js';
 import { SimCluster } from '../../sim/cluster.js';
 import type { SimMachine } from '../../sim/machine.js';
 
@@ -56,7 +56,7 @@ t.test("writes resume within 3 s of a leader's crash, with no spare machine", as
     await sim.write('/before', KIB);
     await sim.clock.advance(sim.random.below(500));
     sim.leader.cutPower();
-    const store = seed > 4 ? sim.store : new LanStore(sim.session());
+    const store = seed > 4 ? sim.store : openStore(sim.session());
     await t.resolves(sim.do(store.writeFile('/after', 'text'), 3000), `seed ${seed}`);
     sim.close();
   }
@@ -113,7 +113,7 @@ t.test('a voter that hears nothing does not disturb the leader', async (t) => {
 t.test('a leader that wakes from suspend serves nothing stale as fresh', async (t) => {
   const sim = await SimCluster.start(3);
   const sleeper = sim.leader;
-  const reader = new LanStore(sim.session());
+  const reader = openStore(sim.session());
   await sim.write('/f', 1);
   await sim.do(reader.stat('/f'));
   sleeper.pause(10_000, true);

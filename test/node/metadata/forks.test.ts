@@ -1,7 +1,7 @@
 /** Members that have lost their metadata, or hold another history, in the corners that seeds seldom reach. */
 import t from 'tap';
 import { levelOf } from '../../../src/catalog/commands/levels.js';
-import { LanStore } from '../../../src/client/store.js';
+import { openStore } from '../../../src/client/connect.js';
 import { writeTree } from '../../lab/files.js';
 import { assertCatalogsAgree, packsOf } from '../../sim/audit.js';
 import { SimCluster } from '../../sim/cluster.js';
@@ -11,7 +11,7 @@ import type { SimMachine } from '../../sim/machine.js';
 const TRIMMED = { slots: 8, bytes: 1e9 };
 
 function userOf(sim: SimCluster) {
-  const store = () => new LanStore(sim.session());
+  const store = () => openStore(sim.session());
   return {
     store,
     put: (path: string, content: string | Buffer) => sim.do(store().writeFile(path, content)),

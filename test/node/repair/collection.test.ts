@@ -2,7 +2,7 @@ import t from 'tap';
 import { deferred } from '../../../src/base/deferred.js';
 import { MIB } from '../../../src/base/limits.js';
 import { DAY_MS, MINUTE_MS } from '../../../src/base/values/units.js';
-import { LanStore } from '../../../src/client/store.js';
+import { openStore } from '../../../src/client/connect.js';
 import { writeTree } from '../../lab/files.js';
 import { SimCluster, type SimOptions } from '../../sim/cluster.js';
 import { Laptop } from '../../sim/laptop.js';
@@ -102,7 +102,7 @@ t.test(
   async (t) => {
     const { sim, store, gc } = await eager();
     const content = await sim.write('/f', 40 * MIB);
-    const blocks = new LanStore(sim.session()).createReadStream('/f')[Symbol.asyncIterator]();
+    const blocks = openStore(sim.session()).createReadStream('/f')[Symbol.asyncIterator]();
     const parts = [(await sim.do(blocks.next())).value];
     await sim.do(store.remove('/f'));
     await gc();
@@ -137,7 +137,7 @@ t.test('an upload whose source is slow is not taken for abandoned', async (t) =>
   const { sim, store, gc } = await eager();
   const content = sim.random.bytes(10 * MIB);
   const rest = deferred();
-  const storing = new LanStore(sim.session()).writeFile(
+  const storing = openStore(sim.session()).writeFile(
     '/f',
     (async function* () {
       yield content;
@@ -167,7 +167,7 @@ t.test(
         if (name === 'publish') await (reached.resolve(), released.promise);
         return change.call(session.link, name, ...rest) as never;
       };
-      const storing = new LanStore(session).writeFile(path, content);
+      const storing = openStore(session).writeFile(path, content);
       await sim.do(reached.promise);
       await sim.do(store.remove('/f'));
       await gc();

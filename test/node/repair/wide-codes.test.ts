@@ -1,6 +1,6 @@
 import t from 'tap';
 import { KIB, MIB } from '../../../src/base/limits.js';
-import { LanStore } from '../../../src/client/store.js';
+import { openStore } from '../../../src/client/connect.js';
 import type { ClusterStatus } from '../../../src/index.js';
 import type { Address } from '../../../src/mcast/address.js';
 import { packsOf, trueMargin } from '../../sim/audit.js';
@@ -19,7 +19,7 @@ function shelfOf(sim: SimCluster) {
     packs,
     /** By a client that starts now, and so holds nothing against nodes that were off. */
     async write(path: string, bytes: number): Promise<void> {
-      const store = new LanStore(sim.session());
+      const store = openStore(sim.session());
       const content = sim.random.bytes(bytes);
       await sim.do(store.writeFile(path, content));
       contents.set(path, content);
@@ -37,7 +37,7 @@ function shelfOf(sim: SimCluster) {
       sim.machines.find(({ id }) => id === packs(path)[0].shards[index].node)!,
     /** The files that a client which starts now does not get right. */
     async unreadable(): Promise<string[]> {
-      const store = new LanStore(sim.session());
+      const store = openStore(sim.session());
       const wrong = [] as string[];
       for (const [path, content] of contents)
         if (!content.equals(await sim.do(store.readFile(path)))) wrong.push(path);

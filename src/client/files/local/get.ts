@@ -37,12 +37,12 @@ interface WantedFile extends WantedContent, FileAttributes {
 
 /** Fetches a file or tree, naming its target as cp does. */
 export function get(
-  session: Session,
   backend: ReadBackend,
   remote: string,
   local: string,
   options: GetOptions,
 ): Promise<TransferReport> {
+  const { session } = backend;
   return session.within(options.signal, async (signal) => {
     const top = await backend.lookUp({ path: remote, version: options.version }, signal);
     const isFolder = top.entry.type === 'directory';

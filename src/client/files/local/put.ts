@@ -23,12 +23,12 @@ interface PutSource extends PathPair {
 
 /** Stores local files or trees, naming their targets as cp does. A symlink given as a source is followed. */
 export async function put(
-  session: Session,
   backend: Backend,
   locals: string[],
   typed: string,
   options: TransferOptions,
 ): Promise<TransferReport> {
+  const { session } = backend;
   const remote = await session.within(options.signal, (signal) => pathFor(backend, typed, signal));
   const sources = await session.within(options.signal, (signal) =>
     findSources(backend, locals, remote, options, signal),

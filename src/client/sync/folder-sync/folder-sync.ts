@@ -13,7 +13,7 @@ import { removeIfAbandoned, removeTemporary } from '../../files/local/temporary.
 import type { PathPair } from '../../files/local/walk.js';
 import { LocalState } from '../offline/local-state.js';
 import { checkFresh } from '../offline/refresh.js';
-import { Remote } from '../../remote.js';
+import type { Remote } from '../../remote.js';
 import { type SyncOptions, type SyncReport, SyncTracker } from '../sync-report.js';
 import type { Problem } from '../../backend/transfer.js';
 import { SyncBase } from './sync-base.js';

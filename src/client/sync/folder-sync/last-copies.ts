@@ -90,7 +90,7 @@ export class LastCopies {
     const { remote, signal } = this.round;
     const entry = this.#entryOf(file);
     if (!entry) return false;
-    const kept = await versions(remote, `uuid:${formatUuid(entry.id)}`, signal);
+    const kept = await versions(remote.session, `uuid:${formatUuid(entry.id)}`, signal);
     return kept.length !== kept.at(-1)?.version;
   }
 }

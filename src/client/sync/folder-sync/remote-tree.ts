@@ -4,7 +4,7 @@ import type { Entry } from '../../../protocol/records.js';
 import { isBare, type Listed } from '../../backend/entries.js';
 import { listingsOf } from '../../read/listing.js';
 import { checkFresh } from '../offline/refresh.js';
-import { Remote } from '../../remote.js';
+import type { Remote } from '../../remote.js';
 import { MAX_SYNCED_ENTRIES, tooMany } from './scan.js';
 
 /** All that is below a remote folder. From one round to the next, only the folders that have changed are listed again. */

@@ -5,7 +5,7 @@ import { type VersionInfo, versions } from '../../files/history.js';
 import { createYielder } from '../../files/local/yielder.js';
 import { syncPathNow } from '../../files/local/durability.js';
 import { localFailure } from '../../files/local/failures.js';
-import { Remote } from '../../remote.js';
+import type { Remote } from '../../remote.js';
 import { SyncTracker } from '../sync-report.js';
 import { type SyncedItem, SyncBase, parentKey } from './sync-base.js';
 import type { Scan } from './scan.js';
@@ -32,7 +32,7 @@ export async function versionsIfAny(
   target: string,
 ): Promise<VersionInfo[]> {
   try {
-    return await versions(remote, target, signal);
+    return await versions(remote.session, target, signal);
   } catch (error) {
     if (
       hasCode(error, 'not-found', 'invalid-argument', 'not-a-directory', 'limit-exceeded', 'denied')

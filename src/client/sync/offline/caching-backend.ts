@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { hasCode, LanStoreError, present } from '../../../base/errors.js';
 import { isTooLong, isWithin } from '../../../base/paths.js';
 import type { Entry } from '../../../protocol/records.js';
-import type { ReadBackend } from '../../backend/backend.js';
+import type { Backend } from '../../backend/backend.js';
 import {
   cacheNameOf,
   type DownloadOptions,
@@ -17,7 +17,9 @@ import {
   targetFields,
   type Walk,
 } from '../../backend/entries.js';
-import { Remote } from '../../remote.js';
+import type { Session } from '../../cluster/session.js';
+import type { Remote } from '../../remote.js';
+import { refreshChanged, refreshMoved } from './own-change.js';
 import { WriteBatch, ROW_BYTES } from './write-batch.js';
 import { BlobWriter } from './blobs.js';
 import type { Pinning } from './cache.js';
@@ -30,20 +32,22 @@ const MAX_ENTRIES_A_WALK = 100_000;
 const TRIM_MS = 10_000;
 
 /** Reads from the cluster, and remembers what it has read. If no node answers, it falls back on what is pinned. */
-export class CachingBackend implements ReadBackend {
+export class CachingBackend implements Backend {
+  readonly session: Session;
   #isAway = false;
   #trimAtMs: number;
 
   constructor(
-    private readonly remote: Remote,
+    readonly uncached: Remote,
     private readonly local: LocalState,
     private readonly offline: OfflineBackend,
   ) {
-    this.#trimAtMs = remote.session.clock.nowMs() + TRIM_MS;
+    this.session = uncached.session;
+    this.#trimAtMs = this.session.clock.nowMs() + TRIM_MS;
   }
 
   async lookUp(target: LookupTarget, signal: AbortSignal): Promise<Listed> {
-    if (isTooLong(target.path)) return this.remote.lookUp(target, signal);
+    if (isTooLong(target.path)) return this.uncached.lookUp(target, signal);
     const { path, id, version } = targetFields(target);
     const remember = (entry: Entry | undefined): void => {
       if (id || version !== undefined) return;
@@ -54,7 +58,7 @@ export class CachingBackend implements ReadBackend {
       );
     };
     try {
-      const listed = await this.remote.lookUp(target, signal);
+      const listed = await this.uncached.lookUp(target, signal);
       this.#isAway = false;
       if (
         !listed.stale &&
@@ -102,7 +106,7 @@ export class CachingBackend implements ReadBackend {
       pages = [];
     };
     try {
-      yield* this.remote.entriesBelow(top, { ...walk, onListing });
+      yield* this.uncached.entriesBelow(top, { ...walk, onListing });
     } finally {
       this.#finish(batch);
     }
@@ -123,7 +127,7 @@ export class CachingBackend implements ReadBackend {
     );
     let copying: { wanted: W; writer: BlobWriter | undefined } | undefined;
     try {
-      for await (const piece of this.remote.read(all, options)) {
+      for await (const piece of this.uncached.read(all, options)) {
         const { wanted } = piece;
         const entry = wanted.file?.entry;
         if (batch && entry?.version && wanted.start === 0 && wanted.end === entry.size) {
@@ -158,12 +162,49 @@ export class CachingBackend implements ReadBackend {
     }
   }
 
+  checkWritable: Backend['checkWritable'] = (targets, signal) =>
+    this.uncached.checkWritable(targets, signal);
+
+  save: Backend['save'] = async (tracker, signal, fill, isPlain) => {
+    await this.uncached.save(tracker, signal, fill, isPlain);
+    await this.#refresh(tracker.finish().target, signal);
+  };
+
+  change: Backend['change'] = async (change, signal) => {
+    await this.uncached.change(change, signal);
+    await (change.kind === 'move'
+      ? refreshMoved(this.uncached, this.local, change, signal)
+      : this.#refresh(change.path, signal));
+  };
+
+  copy: Backend['copy'] = async (copy, tracker, signal) => {
+    await this.uncached.copy(copy, tracker, signal);
+    await this.#refresh(tracker.finish().target, signal);
+  };
+
+  /** Only the last version of an open file is kept, so only that one is worth a refresh. */
+  update: Backend['update'] = async (update, signal) => {
+    await this.uncached.update(update, signal);
+    if (update.isFinal) await this.#refresh(update.path, signal);
+  };
+
+  /** The note of a restore says where it has put the file. */
+  publish: Backend['publish'] = async (operation, signal) => {
+    const note = await this.uncached.publish(operation, signal);
+    if (note) await this.#refresh(note.path, signal);
+    return note;
+  };
+
+  #refresh(path: string, signal: AbortSignal | undefined): Promise<void> {
+    return refreshChanged(this.uncached, this.local, path, signal);
+  }
+
   get #pinning(): Pinning {
     return { pins: this.local.pins, isPin: false };
   }
 
   #finish(batch: WriteBatch | undefined): void {
-    const { clock } = this.remote.session;
+    const { clock } = this.session;
     this.local.bestEffort(() => batch?.flush());
     if (clock.nowMs() < this.#trimAtMs) return;
     this.local.trim();
@@ -181,16 +222,14 @@ export class CachingBackend implements ReadBackend {
     )
       return undefined;
     if (!this.#isAway)
-      this.remote.session.warn(
-        `The owner of ${listed.path} is offline, so this comes from the cache.`,
-      );
+      this.session.warn(`The owner of ${listed.path} is offline, so this comes from the cache.`);
     this.#isAway = true;
     return { ...listed, entry: { ...listed.entry, outside: 'offline' } };
   }
 
   /** A script must not take an old copy for the present one, unless its user has asked to have it when away. */
   async #fallBack(target: LookupTarget, unreachable: LanStoreError): Promise<Listed> {
-    const { offline, local, remote } = this;
+    const { offline, local, session } = this;
     offline.forget();
     const listed = await (async () => offline.lookUp(target))().catch(() => undefined);
     if (!listed) throw unreachable;
@@ -200,7 +239,7 @@ export class CachingBackend implements ReadBackend {
         `${unreachable.message} The cache has it, or some of it: add --offline to use that.`,
       );
     if (!this.#isAway)
-      remote.session.warn(
+      session.warn(
         'No node of the cluster answers, so this comes from the cache and may be out of date. --offline saves the wait.',
       );
     this.#isAway = true;

@@ -7,7 +7,7 @@ import { readIndex } from '../../write/chunk-index.js';
 import { cacheNameOf, cannotRead, rangeIn, type WantedContent } from '../../backend/content.js';
 import type { Listed } from '../../backend/entries.js';
 import { createYielder } from '../../files/local/yielder.js';
-import { Remote } from '../../remote.js';
+import type { Remote } from '../../remote.js';
 import { TransferTracker } from '../../backend/transfer.js';
 import { WriteBatch } from './write-batch.js';
 import { Blobs, BlobWriter } from './blobs.js';

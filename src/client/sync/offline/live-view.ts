@@ -11,7 +11,7 @@ import type { Entry } from '../../../protocol/records.js';
 import type { Blocks, Change, FileAttributes } from '../../backend/backend.js';
 import { cacheNameOf } from '../../backend/content.js';
 import { checkKnown, isPlaceholder, type Listed } from '../../backend/entries.js';
-import { Remote } from '../../remote.js';
+import type { Remote } from '../../remote.js';
 import { type UserQuota, userQuotaOf } from '../../files/quota.js';
 import { Session } from '../../cluster/session.js';
 import { rangeOf } from '../../files/streams.js';
@@ -39,7 +39,7 @@ const MAX_REMEMBERED = 100_000;
  * offline. Listings are renewed as they are used, and the journal is sent in the background.
  */
 export class LiveView {
-  readonly #remote: Remote;
+  readonly session: Session;
   readonly #backend: OfflineBackend;
   readonly #reader: CachingBackend;
   /** By the folders' places in the cache. */
@@ -56,12 +56,12 @@ export class LiveView {
   #told = new Set<string>();
 
   constructor(
-    readonly session: Session,
+    private readonly remote: Remote,
     private readonly local: LocalState,
   ) {
-    this.#remote = new Remote(session);
+    const session = (this.session = remote.session);
     this.#backend = new OfflineBackend(session, local);
-    this.#reader = new CachingBackend(this.#remote, local, this.#backend);
+    this.#reader = new CachingBackend(this.remote, local, this.#backend);
     this.#isAway = session.isOffline;
     this.#sendAfter(0);
     onAbort(session.signal, () => this.#cancelTimer?.());
@@ -75,7 +75,7 @@ export class LiveView {
     const item = this.#backend.overlay().find(path);
     const listed = item && listedAs(path, item);
     return listed && isPlaceholder(listed.entry) && !this.#isAway
-      ? this.#remote.lookUp({ path }, this.session.signal)
+      ? this.remote.lookUp({ path }, this.session.signal)
       : listed;
   }
 
@@ -129,7 +129,7 @@ export class LiveView {
       : splitPath(path).map((_, at, names) => pathOf(names.slice(0, at + 1)));
     if (this.#isAway || (bytes === 0 && ways.some(isKnown))) return;
     const checks = [
-      this.#remote.checkWritable([{ path, bytes }], this.session.signal),
+      this.remote.checkWritable([{ path, bytes }], this.session.signal),
       ...(outside === 'online' ? [this.#checkOwnerAllows(path)] : []),
     ];
     const check = Promise.all(checks).then(
@@ -164,7 +164,7 @@ export class LiveView {
 
   /** A change of nothing, which only an owner who takes no changes refuses. */
   async #checkOwnerAllows(path: string): Promise<void> {
-    await this.#remote.outside
+    await this.remote.outside
       .change({ kind: 'describe', path, properties: [] }, this.session.signal)
       .catch((error: unknown) => {
         if (hasCode(error, 'denied')) throw error;
@@ -193,9 +193,9 @@ export class LiveView {
     try {
       // The entry of a folder comes with its parent's listing, which the root has not.
       if (isUnknown(entry))
-        await refresh(this.#remote, local, path, { ...options, lists: () => false });
+        await refresh(this.remote, local, path, { ...options, lists: () => false });
       const known = isUnknown(entry) ? local.cache.entry(path) : entry;
-      if (known) await refreshFolder(this.#remote, local, path, known, options);
+      if (known) await refreshFolder(this.remote, local, path, known, options);
       if (!this.#isUnsettled) this.#backend.forget();
     } catch (error) {
       // On a full disk, a listing that is cached must still lead to its files.
@@ -261,7 +261,7 @@ export class LiveView {
       troubles.add(message);
     };
     try {
-      const report = await syncJournal(this.#remote, local, {
+      const report = await syncJournal(this.remote, local, {
         onlyTouched: !isFull,
         onProblem: ({ error }) => tell(error.message),
         onConflict: ({ message }) => session.warn(message),

@@ -9,6 +9,7 @@ import {
   type WantedContent,
 } from '../../backend/content.js';
 import { type Listed, type LookupTarget, targetFields, type Walk } from '../../backend/entries.js';
+import { needsCluster } from '../../cluster/cluster-link.js';
 import { createYielder } from '../../files/local/yielder.js';
 import { Session } from '../../cluster/session.js';
 import { TransferTracker } from '../../backend/transfer.js';
@@ -17,12 +18,16 @@ import { LocalState } from './local-state.js';
 import { type OverlayItem, missing, notCached, Overlay } from './overlay.js';
 import { Recorder } from './recorder.js';
 
+/** For what the journal cannot record. */
+const refuse = (): Promise<never> => Promise.reject(needsCluster());
+
 /** The cache and the journal, with no network. */
 export class OfflineBackend implements Backend {
+  readonly uncached = this;
   #view: { overlay: Overlay; foreignChanges: string } | undefined;
 
   constructor(
-    private readonly session: Session,
+    readonly session: Session,
     private readonly local: LocalState,
   ) {}
 
@@ -124,9 +129,7 @@ export class OfflineBackend implements Backend {
   }
 
   /** The cluster decides when it gets the journal. */
-  checkWritable(): Promise<void> {
-    return Promise.resolve();
-  }
+  checkWritable: Backend['checkWritable'] = () => Promise.resolve({ hasPortals: false });
 
   save(
     tracker: TransferTracker,
@@ -154,6 +157,10 @@ export class OfflineBackend implements Backend {
   change(change: Change, signal: AbortSignal): Promise<void> {
     return this.save(new TransferTracker(change.path, {}), signal, (sink) => sink.add(change));
   }
+
+  copy = refuse;
+  update = refuse;
+  publish = refuse;
 
   overlay(): Overlay {
     const { cache, journalIfAny: journal } = this.local;

@@ -6,7 +6,7 @@ import { formatSize } from '../../../base/values/units.js';
 import { isOutOfSpace } from '../../../persist/sqlite/shared-database.js';
 import { type FolderSyncOptions, syncFolder } from '../folder-sync/folder-sync.js';
 import { pathFor } from '../../backend/resolve.js';
-import { Remote } from '../../remote.js';
+import type { Remote } from '../../remote.js';
 import type { SyncOptions, SyncReport } from '../sync-report.js';
 import {
   TransferTracker,

@@ -1,8 +1,8 @@
 import { posix } from 'node:path';
 import { LanStoreError } from '../../../base/errors.js';
 import { childPath, isWithin, normalizePath } from '../../../base/paths.js';
-import type { Change } from '../../backend/backend.js';
-import { Remote } from '../../remote.js';
+import type { OperationOf } from '../../../protocol/operations.js';
+import type { Remote } from '../../remote.js';
 import { TransferTracker } from '../../backend/transfer.js';
 import { LocalState } from './local-state.js';
 import { refresh } from './refresh.js';
@@ -11,51 +11,47 @@ import { refresh } from './refresh.js';
 const AFTERTHOUGHT_MS = 2000;
 
 /** Keeps the cache from showing, offline, what the user has just replaced. It never fails the change. */
-export async function noteOwnChange(
+export async function refreshChanged(
   remote: Remote,
   local: LocalState,
-  paths: string[],
+  path: string,
   signal: AbortSignal | undefined,
 ): Promise<void> {
   const { session } = remote;
   const pins = local.bestEffort(() => local.pins);
-  for (const path of pins ? paths : []) {
-    const isPinned = pins?.some((pin) => isWithin(path, pin) || isWithin(pin, path));
-    const scope = session.scope(signal);
-    const cancel = isPinned ? undefined : session.clock.after(AFTERTHOUGHT_MS, () => scope.end());
-    try {
-      const tracker = new TransferTracker(path, {});
-      await refresh(remote, local, path, { tracker, signal: scope.signal, isOwn: true });
-      tracker.finish();
-    } catch (error) {
-      if (!(error instanceof LanStoreError)) throw error;
-      if (isPinned)
-        session.warn(
-          `The pinned copy of ${path} is out of date until "lanstore sync". ${error.message}`,
-        );
-      else
-        local.bestEffort((cache) =>
-          cache.database.atomically(() =>
-            cache.invalidate(path, { pins: pins ?? [], isPin: false }),
-          ),
-        );
-    } finally {
-      cancel?.();
-      scope.end();
-    }
+  if (!pins) return;
+  const isPinned = pins.some((pin) => isWithin(path, pin) || isWithin(pin, path));
+  const scope = session.scope(signal);
+  const cancel = isPinned ? undefined : session.clock.after(AFTERTHOUGHT_MS, () => scope.end());
+  try {
+    const tracker = new TransferTracker(path, {});
+    await refresh(remote, local, path, { tracker, signal: scope.signal, isOwn: true });
+    tracker.finish();
+  } catch (error) {
+    if (!(error instanceof LanStoreError)) throw error;
+    if (isPinned)
+      session.warn(
+        `The pinned copy of ${path} is out of date until "lanstore sync". ${error.message}`,
+      );
+    else
+      local.bestEffort((cache) =>
+        cache.database.atomically(() => cache.invalidate(path, { pins, isPin: false })),
+      );
+  } finally {
+    cancel?.();
+    scope.end();
   }
 }
 
 /** The same for a change of names. Pins follow a move. */
-export async function noteOwnEdit(
+export async function refreshMoved(
   remote: Remote,
   local: LocalState,
-  change: Change,
+  move: OperationOf<'move'>,
   signal: AbortSignal | undefined,
 ): Promise<void> {
-  const { path } = change;
-  if (change.kind !== 'move') return noteOwnChange(remote, local, [path], signal);
-  const to = normalizePath(change.to);
+  const { path } = move;
+  const to = normalizePath(move.to);
   const hasPins = local.bestEffort(() => local.pins.some((pin) => isWithin(pin, path)));
   const inside = { path: childPath(to, posix.basename(path)) };
   const isInside =
@@ -66,10 +62,9 @@ export async function noteOwnEdit(
         ({ entry }) => entry.id.equals(local.cache.entry(path)?.id ?? Buffer.alloc(0)),
         () => false,
       ));
-  const moved = hasPins ? { path: isInside ? inside.path : to } : undefined;
-  if (moved) local.journal.movePins(path, moved.path);
+  const moved = isInside ? inside.path : to;
+  if (hasPins) local.journal.movePins(path, moved);
   // The new place first, so that pinned contents are never free to go.
-  await noteOwnChange(remote, local, [moved?.path ?? to], signal);
-
-  await noteOwnChange(remote, local, [path], signal);
+  await refreshChanged(remote, local, moved, signal);
+  await refreshChanged(remote, local, path, signal);
 }

@@ -9,7 +9,7 @@ import type { Entry } from '../../../protocol/records.js';
 import { cacheNameOf } from '../../backend/content.js';
 import type { FolderRef, FolderPage } from '../../backend/entries.js';
 import { listingsOf } from '../../read/listing.js';
-import { Remote } from '../../remote.js';
+import type { Remote } from '../../remote.js';
 import { TransferTracker } from '../../backend/transfer.js';
 import { WriteBatch, ROW_BYTES } from './write-batch.js';
 import type { Pinning } from './cache.js';

@@ -8,7 +8,7 @@ import type { FileSource } from '../../backend/backend.js';
 import { type Conflict, conflictOf } from '../conflict.js';
 import { createYielder } from '../../files/local/yielder.js';
 import { localFailure } from '../../files/local/failures.js';
-import { Remote } from '../../remote.js';
+import type { Remote } from '../../remote.js';
 import { saveAll } from '../../write/saver.js';
 import { TransferTracker } from '../../backend/transfer.js';
 import { Cache } from './cache.js';
