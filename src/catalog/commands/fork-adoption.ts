@@ -67,7 +67,7 @@ export class ForkAdoption {
     const { catalog, sql } = this;
     const writer = new ContentWriter(sql, catalog, { ...edit.context, transaction: undefined });
     const files = new FileEdit(sql, catalog, edit, writer);
-    const merge = new Merge(catalog, edit, files);
+    const merge = new Merge(catalog.tree, catalog.history, edit, files);
     const guard = { tag: 0, slot: this.command.partedSlot };
     let version: Buffer | undefined;
     if (entry.kind === 'folder')

@@ -40,7 +40,7 @@ export class Publication {
       this.#edit,
       new ContentWriter(sql, catalog, { ...context, transaction: command.transaction }),
     );
-    this.#merge = new Merge(catalog, this.#edit, this.#files);
+    this.#merge = new Merge(catalog.tree, catalog.history, this.#edit, this.#files);
   }
 
   run(): Outcome {

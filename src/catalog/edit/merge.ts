@@ -10,13 +10,16 @@ import type {
   PutFile,
 } from '../../protocol/operations.js';
 import { HOMES, namesOfAclPath } from '../../security/access.js';
-import type { Catalog } from '../catalog.js';
 import { type FileEdit, linkOf } from './file-edit.js';
-import type { VersionRow } from '../tree/history.js';
+import type { History, VersionRow } from '../tree/history.js';
 import { pathTooLong } from './name-rules.js';
 import { ROOT_FOLDER } from '../schema.js';
 import type { TreeEdit } from './tree-edit.js';
-import type { EntryRow } from '../tree/tree.js';
+import type { EntryRow, Tree } from '../tree/tree.js';
+
+type RowTest = (row: EntryRow) => boolean;
+
+const never: RowTest = () => false;
 
 const MAX_NAMESAKES = 10_000;
 /** Entries that one command's merges look at. Beyond that, folders are left as they are. */
@@ -31,13 +34,14 @@ export class Merge {
   #visits = 0;
 
   constructor(
-    private readonly catalog: Pick<Catalog, 'tree' | 'history'>,
+    private readonly tree: Tree,
+    private readonly history: History,
     private readonly edit: TreeEdit,
     private readonly files: FileEdit,
   ) {}
 
   put(file: PutFile | LinkFile, guard: Guard): MergeNote | undefined {
-    const { tree, history } = this.catalog;
+    const { tree, history } = this;
     const { accessCheck, device, author } = this.edit.context;
     const prepared = this.files.contents.prepare(file);
     const holdsIt = (row: EntryRow): boolean =>
@@ -98,20 +102,16 @@ export class Merge {
   }
 
   /** For a file: that path, unless something is in the way that does not yield. */
-  freeName(asked: string[], yields: (row: EntryRow) => boolean): string[] {
-    return this.#free(asked, false, yields, () => false);
+  freeName(asked: string[], yields: RowTest): string[] {
+    return this.#free(asked, false, yields, never);
   }
 
   putSymlink(link: OperationOf<'putSymlink'>, guard: Guard): MergeNote | undefined {
     const asked = splitPath(link.path);
-    const isSame = (row: EntryRow): boolean => row.target === link.target;
-    const names = this.#free(
-      asked,
-      false,
-      (row) => isSame(row) || (row.type !== 'directory' && this.#isAsSeen(row, guard)),
-      isSame,
-    );
-    if (this.catalog.tree.find(names)?.target !== link.target) this.edit.putSymlink(names, link);
+    const isSame: RowTest = (row) => row.target === link.target;
+    const yields: RowTest = (row) => isSame(row) || (!isFolder(row) && this.#isAsSeen(row, guard));
+    const names = this.#free(asked, false, yields, isSame);
+    if (this.tree.find(names)?.target !== link.target) this.edit.putSymlink(names, link);
     return renamed(asked, names);
   }
 
@@ -122,23 +122,20 @@ export class Merge {
     return renamed(asked, names);
   }
 
-  move(
-    { path, to, replaces, asVersion }: OperationOf<'move'>,
-    guard: Guard,
-  ): MergeNote | undefined {
+  move(operation: OperationOf<'move'>, guard: Guard): MergeNote | undefined {
+    const { path, to, replaces, asVersion } = operation;
     const from = this.source(path, guard);
     const asked = splitPath(to);
     const isInside =
       from &&
       asked.length > from.length &&
-      this.catalog.tree.find(asked.slice(0, from.length))?.number ===
-        this.catalog.tree.find(from)?.number;
+      this.tree.find(asked.slice(0, from.length))?.number === this.tree.find(from)?.number;
     if (!from || isInside) return { kind: 'skipped', path };
-    const row = present(this.catalog.tree.find(from));
+    const row = present(this.tree.find(from));
     if (!asVersion || !replaces || row.version === null || replaces.entry?.equals(row.id))
       return renamed(asked, this.#moveTo(from, asked, replaces, 0));
     this.edit.remove(from, false);
-    return this.put(linkOf(this.catalog.history.get(row.version), to, row.mtimeMs), replaces);
+    return this.put(linkOf(this.history.get(row.version), to, row.mtimeMs), replaces);
   }
 
   /** An edit beats a delete: what others have changed since stays, with the folders that it needs. */
@@ -147,14 +144,14 @@ export class Merge {
     if (!names) return undefined;
     this.edit.context.accessCheck.check(names, 'write');
     this.edit.totals.write();
-    const row = this.catalog.tree.row(present(this.catalog.tree.find(names)).number);
-    const [doomed, isWhole] = this.#unchangedIn(row, names, guard.slot, 0);
-    for (const one of doomed) this.edit.remove(one, true);
+    const row = this.tree.row(present(this.tree.find(names)).number);
+    const [removable, isWhole] = this.#unchangedIn(row, names, guard.slot, 0);
+    for (const one of removable) this.edit.remove(one, true);
     return isWhole ? undefined : { kind: 'kept', path: pathOf(names) };
   }
 
   restore({ entry, version: wanted }: OperationOf<'restore'>): MergeNote {
-    const { tree, history } = this.catalog;
+    const { tree, history } = this;
     const { accessCheck } = this.edit.context;
     const number = tree.numberOf(entry);
     const version = wanted && history.withId(wanted);
@@ -178,7 +175,7 @@ export class Merge {
   /** The entry that the client knew, if it is still there for this user to change. */
   #known({ entry }: Guard): number | undefined {
     const { accessCheck } = this.edit.context;
-    const number = entry && this.catalog.tree.numberOf(entry);
+    const number = entry && this.tree.numberOf(entry);
     return number !== undefined &&
       !accessCheck.isPurging(number) &&
       accessCheck.decide(number, 'write').isAllowed
@@ -194,7 +191,7 @@ export class Merge {
     if (number !== undefined)
       return accessCheck.isRemoved(number) ? undefined : this.#namesOf(number);
     accessCheck.check(names, 'write');
-    return !guard.entry && this.catalog.tree.find(names) ? names : undefined;
+    return !guard.entry && this.tree.find(names) ? names : undefined;
   }
 
   #namesOf(number: number): string[] {
@@ -203,31 +200,19 @@ export class Merge {
   }
 
   #revive(number: number, asked: string[]): string[] {
-    const {
-      edit,
-      catalog: { tree },
-    } = this;
+    const { edit, tree } = this;
     edit.totals.write();
     const row = tree.row(number);
     this.files.checkQuota(
       edit.totals.weightOf(row).byUser.find(({ user }) => user === edit.context.user)?.bytes ?? 0,
     );
-    const names = this.#free(
-      asked,
-      isFolder(row),
-      () => false,
-      () => false,
-      row,
-    );
+    const names = this.#free(asked, isFolder(row), never, never, row);
     edit.revive(number, names);
     return names;
   }
 
   #moveTo(from: string[], asked: string[], replaces: Guard | undefined, depth: number): string[] {
-    const {
-      edit,
-      catalog: { tree },
-    } = this;
+    const { edit, tree } = this;
     const source = tree.row(present(tree.find(from)).number);
     const children = isFolder(source) && depth < MAX_DEPTH ? this.#children(source) : undefined;
     const yields = (row: EntryRow): boolean =>
@@ -235,7 +220,7 @@ export class Merge {
       (mayReplace(source.type, row.type)
         ? replaces !== undefined && this.#isAsSeen(row, replaces)
         : isFolder(row) && children !== undefined);
-    const to = this.#free(asked, isFolder(source), yields, () => false);
+    const to = this.#free(asked, isFolder(source), yields, never);
     const target = tree.find(to);
     if (target?.number === source.number) {
       if (pathOf(to) !== pathOf(from)) edit.move(from, to, false);
@@ -260,23 +245,20 @@ export class Merge {
     );
     return parts?.every(([, isWhole]) => isWhole)
       ? [[names], true]
-      : [parts?.flatMap(([doomed]) => doomed) ?? [], false];
+      : [parts?.flatMap(([removable]) => removable) ?? [], false];
   }
 
   #children({ number }: EntryRow): EntryRow[] | undefined {
-    const rows = this.catalog.tree.children(number, Math.max(0, MAX_VISITS - this.#visits) + 1);
+    const rows = this.tree.children(number, Math.max(0, MAX_VISITS - this.#visits) + 1);
     return (this.#visits += rows.length) > MAX_VISITS ? undefined : rows;
   }
 
-  #hasChanged(
-    { slot, author, movedSlot, mover, contestedSlot }: EntryRow,
-    seenSlot: number,
-  ): boolean {
-    const own = this.edit.context.author;
+  #hasChanged(row: EntryRow, seenSlot: number): boolean {
+    const { author } = this.edit.context;
     return (
-      (slot > seenSlot && author !== own) ||
-      (movedSlot > seenSlot && mover !== own) ||
-      contestedSlot > seenSlot
+      (row.slot > seenSlot && row.author !== author) ||
+      (row.movedSlot > seenSlot && row.mover !== author) ||
+      row.contestedSlot > seenSlot
     );
   }
 
@@ -291,15 +273,15 @@ export class Merge {
   #free(
     asked: string[],
     isForFolder: boolean,
-    yields: (row: EntryRow) => boolean,
-    isRepeat: (row: EntryRow) => boolean,
-    comes?: EntryRow,
+    yields: RowTest,
+    isRepeat: RowTest,
+    revived?: EntryRow,
   ): string[] {
     const { context, nameRules } = this.edit;
     const bytesOf = (names: string[]): number => Buffer.byteLength(pathOf(names));
     const first = this.#numbered(asked, isForFolder, yields, isRepeat);
     if (context.level < 2) return first;
-    const longest = comes ? nameRules.longestPath(comes, bytesOf(first)) : bytesOf(first);
+    const longest = revived ? nameRules.longestPath(revived, bytesOf(first)) : bytesOf(first);
     if (longest <= MAX_PATH_BYTES) return first;
 
     const maxBytes = MAX_PATH_BYTES - (longest - bytesOf(first));
@@ -310,16 +292,12 @@ export class Merge {
       if (bytes > maxBytes) continue;
       const folder = asked.slice(0, depth);
       if (!context.accessCheck.decide(folder, 'write').isAllowed) break;
-      const names = this.#numbered(
-        [...folder, ...asked.slice(-1)],
-        isForFolder,
-        isRepeat,
-        isRepeat,
-      );
+      const higher = [...folder, ...asked.slice(-1)];
+      const names = this.#numbered(higher, isForFolder, isRepeat, isRepeat);
       if (bytesOf(names) <= maxBytes) return names;
     }
     // A folder whose paths fit nowhere is better back with them than left to expire.
-    if (comes) return this.#free(asked, isForFolder, yields, isRepeat);
+    if (revived) return this.#free(asked, isForFolder, yields, isRepeat);
     throw pathTooLong(first, longest);
   }
 
@@ -327,12 +305,7 @@ export class Merge {
    * The path with `#1`, `#2` and so on added to each name that something else has. What has the last name
    * stays in the way unless it `yields`, and what has a numbered one unless it `isRepeat`.
    */
-  #numbered(
-    asked: string[],
-    isForFolder: boolean,
-    yields: (row: EntryRow) => boolean,
-    isRepeat: (row: EntryRow) => boolean,
-  ): string[] {
+  #numbered(asked: string[], isForFolder: boolean, yields: RowTest, isRepeat: RowTest): string[] {
     this.edit.context.accessCheck.check(asked, 'write');
     let folder: number | undefined = ROOT_FOLDER;
     return asked.map((name, at) => {
@@ -340,7 +313,7 @@ export class Merge {
       for (let count = 0; count < MAX_NAMESAKES; count++) {
         const tried = count === 0 ? name : numberedName(name, count, isForFolder || !isLast);
         const row: EntryRow | undefined =
-          folder === undefined ? undefined : this.catalog.tree.child(folder, tried);
+          folder === undefined ? undefined : this.tree.child(folder, tried);
         if (row && !(isLast ? (count === 0 ? yields : isRepeat) : isFolder)(row)) continue;
         folder = row?.number;
         return tried;
