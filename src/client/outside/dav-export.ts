@@ -17,6 +17,7 @@ import { isTemporary, temporaryBeside } from '../files/local/temporary.js';
 import {
   changedMeanwhile,
   type ExportBackend,
+  type ExportRange,
   type ExportWrite,
   stampOf,
 } from './export-backend.js';
@@ -34,6 +35,12 @@ const CODES: Record<number, ErrorCode> = {
   423: 'locked',
   507: 'no-space',
 };
+
+interface DavResource {
+  /** How many segments its URL's path has. */
+  depth: number;
+  item: OutsideItem;
+}
 
 /** Another WebDAV server. Only addresses below its URL are ever asked for: no redirect is followed. */
 export class DavExport implements ExportBackend {
@@ -67,15 +74,11 @@ export class DavExport implements ExportBackend {
 
   async read(
     path: string,
-    { stamp, start, bytes }: Parameters<ExportBackend['read']>[1],
+    { stamp, start, bytes }: ExportRange,
     signal: AbortSignal,
   ): Promise<Buffer> {
-    const response = await this.#ask(
-      'GET',
-      path,
-      { range: `bytes=${start}-${start + bytes - 1}` },
-      signal,
-    );
+    const range = `bytes=${start}-${start + bytes - 1}`;
+    const response = await this.#ask('GET', path, { range }, signal);
     const isRight =
       response.statusCode === 206
         ? response.headers['content-range']?.startsWith(`bytes ${start}-`)
@@ -87,7 +90,7 @@ export class DavExport implements ExportBackend {
         'The attached server does not serve ranges, or the file has changed.',
       );
     }
-    const block = await this.#bodyOf(response, bytes);
+    const block = await bodyOf(response, bytes);
     if (block.length === bytes && (await this.stat(path, signal)).stamp.equals(stamp)) return block;
     throw changedMeanwhile();
   }
@@ -187,7 +190,7 @@ export class DavExport implements ExportBackend {
     path: string,
     depth: string,
     signal: AbortSignal | undefined,
-  ): Promise<{ depth: number; item: OutsideItem }[]> {
+  ): Promise<DavResource[]> {
     const ask = (asked: string): Promise<IncomingMessage> =>
       this.#ask('PROPFIND', asked, { depth, 'content-type': 'application/xml' }, signal, PROPFIND);
     const response = await ask(path).catch((error: unknown) => {
@@ -201,52 +204,8 @@ export class DavExport implements ExportBackend {
         'invalid-argument',
         `${response.destroy().statusCode ?? 0} is not how a WebDAV server answers.`,
       );
-    return childrenOf(
-      parseXml(String(await this.#bodyOf(response, MAX_LISTING_BYTES))),
-      'response',
-    ).flatMap((one) => {
-      const properties = childrenOf(one, 'propstat')
-        .filter((part) => textOf(childrenOf(part, 'status')[0]).includes(' 200'))
-        .flatMap((part) => childrenOf(part, 'prop'));
-      const get = (name: string): XmlElement | undefined =>
-        properties.flatMap((all) => childrenOf(all, name))[0];
-      const type = childrenOf(get('resourcetype'), 'collection').length > 0 ? 'directory' : 'file';
-      const length = Number(textOf(get('getcontentlength')));
-      const mtimeMs = Date.parse(textOf(get('getlastmodified'))) || 0;
-      const size = type === 'file' && Number.isSafeInteger(length) && length > 0 ? length : 0;
-      try {
-        const href = new URL(textOf(childrenOf(one, 'href')[0]), this.#base.origin);
-        const names = segmentsOf(href.pathname);
-        const item = {
-          name: decodeURIComponent(names.at(-1) ?? ''),
-          type,
-          size,
-          mtimeMs,
-          executable: false,
-          stamp: stampOf(size, mtimeMs, textOf(get('getetag'))),
-        } as const;
-        return { depth: names.length, item };
-      } catch {
-        return [];
-      }
-    });
-  }
-
-  async #bodyOf(response: IncomingMessage, maxBytes: number): Promise<Buffer> {
-    const parts: Buffer[] = [];
-    try {
-      for await (const part of response as AsyncIterable<Buffer>) {
-        if ((maxBytes -= part.length) < 0)
-          throw new LanStoreError(
-            'limit-exceeded',
-            'The answer of the attached server is too long.',
-          );
-        parts.push(part);
-      }
-    } catch (error) {
-      throw away(error);
-    }
-    return Buffer.concat(parts);
+    const answer = parseXml(String(await bodyOf(response, MAX_LISTING_BYTES)));
+    return childrenOf(answer, 'response').flatMap((one) => resourceIn(one, this.#base) ?? []);
   }
 
   #ask(
@@ -277,7 +236,7 @@ export class DavExport implements ExportBackend {
     });
     const answer = new Promise<IncomingMessage>((resolve, reject) => {
       request.on('timeout', () => request.destroy(new Error('it has stopped answering')));
-      request.on('error', (error) => reject(away(error)));
+      request.on('error', (error) => reject(ownerAway(error)));
       request.on('response', (response) => {
         const status = response.statusCode ?? 0;
         if (status >= 200 && status < 300 && (status !== 207 || method === 'PROPFIND'))
@@ -298,18 +257,53 @@ export class DavExport implements ExportBackend {
   }
 }
 
+/** Reads one `response` element of a PROPFIND's answer. Undefined if its address cannot be parsed. */
+function resourceIn(response: XmlElement, base: URL): DavResource | undefined {
+  const properties = childrenOf(response, 'propstat')
+    .filter((part) => textOf(childrenOf(part, 'status')[0]).includes(' 200'))
+    .flatMap((part) => childrenOf(part, 'prop'));
+  const get = (name: string): XmlElement | undefined =>
+    properties.flatMap((all) => childrenOf(all, name))[0];
+  const type = childrenOf(get('resourcetype'), 'collection').length > 0 ? 'directory' : 'file';
+  const length = Number(textOf(get('getcontentlength')));
+  const mtimeMs = Date.parse(textOf(get('getlastmodified'))) || 0;
+  const size = type === 'file' && Number.isSafeInteger(length) && length > 0 ? length : 0;
+  const stamp = stampOf(size, mtimeMs, textOf(get('getetag')));
+  try {
+    const href = new URL(textOf(childrenOf(response, 'href')[0]), base.origin);
+    const names = segmentsOf(href.pathname);
+    const name = decodeURIComponent(names.at(-1) ?? '');
+    return { depth: names.length, item: { name, type, size, mtimeMs, executable: false, stamp } };
+  } catch {
+    return undefined;
+  }
+}
+
+async function bodyOf(response: IncomingMessage, maxBytes: number): Promise<Buffer> {
+  const parts: Buffer[] = [];
+  try {
+    for await (const part of response as AsyncIterable<Buffer>) {
+      if ((maxBytes -= part.length) < 0)
+        throw new LanStoreError('limit-exceeded', 'The answer of the attached server is too long.');
+      parts.push(part);
+    }
+  } catch (error) {
+    throw ownerAway(error);
+  }
+  return Buffer.concat(parts);
+}
+
 /** Of a URL's path. They are escaped, and so may be longer than a name in the store. */
 function segmentsOf(pathname: string): string[] {
   return pathname.split('/').filter(Boolean);
 }
 
-function away(error: unknown): LanStoreError {
-  return error instanceof LanStoreError
-    ? error
-    : new LanStoreError(
-        'owner-away',
-        errnoOf(error) === 'EPROTO'
-          ? 'The attached server does not speak TLS. Its address may start with http://.'
-          : `The attached server is offline: ${errnoOf(error) ?? messageOf(error)}.`,
-      );
+function ownerAway(error: unknown): LanStoreError {
+  if (error instanceof LanStoreError) return error;
+  return new LanStoreError(
+    'owner-away',
+    errnoOf(error) === 'EPROTO'
+      ? 'The attached server does not speak TLS. Its address may start with http://.'
+      : `The attached server is offline: ${errnoOf(error) ?? messageOf(error)}.`,
+  );
 }

@@ -4,16 +4,18 @@ import type { OutsideItem } from '../../protocol/calls/gateway-calls.js';
 import { openInto, sealInto, TAG_BYTES } from '../../security/aead.js';
 import type { FileAttributes } from '../backend/backend.js';
 
+export interface ExportRange {
+  stamp: Buffer;
+  start: number;
+  bytes: number;
+}
+
 /** Storage outside the cluster. Paths are absolute within it, and failures are `LanStoreError`s. */
 export interface ExportBackend {
   stat(path: string, signal: AbortSignal): Promise<OutsideItem>;
   list(path: string, signal: AbortSignal): Promise<OutsideItem[]>;
   /** Fails with `outdated` if the file no longer has this stamp. */
-  read(
-    path: string,
-    range: { stamp: Buffer; start: number; bytes: number },
-    signal: AbortSignal,
-  ): Promise<Buffer>;
+  read(path: string, range: ExportRange, signal: AbortSignal): Promise<Buffer>;
   /** Missing parents are made. */
   beginWrite(path: string): Promise<ExportWrite>;
   makeFolder(path: string, parents: boolean, signal: AbortSignal): Promise<void>;

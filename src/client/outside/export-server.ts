@@ -30,13 +30,13 @@ interface OpenUpload {
 /** Runs users' errands on a shelf, as far as their tickets allow. */
 export class ExportServer {
   readonly #uploads = new Map<string, OpenUpload>();
-  readonly #turns = new ByteSemaphore(MAX_AT_ONCE);
+  readonly #running = new ByteSemaphore(MAX_AT_ONCE);
 
   constructor(
     private readonly parts: { clock: Clock; trust: Trust; nowMs(): number; signal: AbortSignal },
   ) {
     onAbort(parts.signal, () => {
-      for (const name of this.#uploads.keys()) this.#takeUpload(name)?.write.discard();
+      for (const name of this.#uploads.keys()) this.#discard(name);
     });
   }
 
@@ -64,7 +64,7 @@ export class ExportServer {
       throw new LanStoreError('malformed', 'That is not the path of the ticket.');
     if ((operation.kind === 'move' || operation.kind === 'remove') && path === '/')
       throw new LanStoreError('invalid-argument', 'Its top cannot be moved or removed from here.');
-    return withBytes(this.#turns, 1, signal, async () => {
+    return withBytes(this.#running, 1, signal, async () => {
       switch (operation.kind) {
         case 'stat':
           return { items: [await backend.stat(path, signal)] };
@@ -119,23 +119,18 @@ export class ExportServer {
           'The upload has been interrupted. Start it again.',
         );
       await write.add(block);
-      if (facts) {
-        await write.finish(facts);
-        return;
-      }
+      if (facts) return await write.finish(facts);
       throwIfAborted(this.parts.signal);
     } catch (error) {
       write?.discard();
       throw error;
     }
-    this.#uploads.set(name, {
-      write,
-      scope,
-      bytes: start + block.length,
-      cancelExpiry: this.parts.clock.after(UPLOAD_IDLE_MS, () =>
-        this.#takeUpload(name)?.write.discard(),
-      ),
-    });
+    const cancelExpiry = this.parts.clock.after(UPLOAD_IDLE_MS, () => this.#discard(name));
+    this.#uploads.set(name, { write, scope, bytes: start + block.length, cancelExpiry });
+  }
+
+  #discard(name: string): void {
+    this.#takeUpload(name)?.write.discard();
   }
 
   #takeUpload(name: string): OpenUpload | undefined {

@@ -10,12 +10,13 @@ import type { FileAttributes } from '../backend/backend.js';
 import { syncPathNow } from '../files/local/durability.js';
 import { localFailure } from '../files/local/failures.js';
 import { factsOf } from '../files/local/source-file.js';
-import { secondsOf, TargetFile } from '../files/local/target-file.js';
+import { modeFor, secondsOf, TargetFile } from '../files/local/target-file.js';
 import { checkLocalName } from '../files/local/target-tree.js';
 import { clearAbandoned, isTemporary, removeIfAbandoned } from '../files/local/temporary.js';
 import {
   changedMeanwhile,
   type ExportBackend,
+  type ExportRange,
   type ExportWrite,
   stampOf,
 } from './export-backend.js';
@@ -45,23 +46,16 @@ export class LocalExport implements ExportBackend {
       const names = namesIn(folder);
       for (const name of this.isReadOnly ? [] : names.filter(isTemporary))
         removeIfAbandoned(join(folder, name));
-      return names.flatMap((name) =>
-        isTemporary(name) || join(folder, name) === this.home
-          ? []
-          : (itemAt(join(folder, name)) ?? []),
-      );
+      return names
+        .filter((name) => !isTemporary(name) && join(folder, name) !== this.home)
+        .flatMap((name) => itemAt(join(folder, name)) ?? []);
     });
   }
 
-  read(
-    path: string,
-    { stamp, start, bytes }: Parameters<ExportBackend['read']>[1],
-  ): Promise<Buffer> {
+  read(path: string, { stamp, start, bytes }: ExportRange): Promise<Buffer> {
     return this.#attempt('read', path, () => {
-      const descriptor = fs.openSync(
-        this.#existing(path),
-        fs.constants.O_RDONLY | fs.constants.O_NOFOLLOW | fs.constants.O_NONBLOCK,
-      );
+      const { O_RDONLY, O_NOFOLLOW, O_NONBLOCK } = fs.constants;
+      const descriptor = fs.openSync(this.#existing(path), O_RDONLY | O_NOFOLLOW | O_NONBLOCK);
       try {
         const block = Buffer.allocUnsafe(bytes);
         const isSame = (): boolean => {
@@ -141,9 +135,8 @@ export class LocalExport implements ExportBackend {
 
   #setFacts(local: string, { mtimeMs, executable }: Partial<FileAttributes>): void {
     const stats = fs.lstatSync(local);
-    const mode = stats.mode & 0o666;
     if (executable !== undefined && stats.isFile())
-      fs.chmodSync(local, executable ? mode | ((mode & 0o444) >> 2) : mode);
+      fs.chmodSync(local, modeFor(stats.mode, executable));
     if (mtimeMs !== undefined) fs.lutimesSync(local, new Date(), secondsOf(mtimeMs));
     // A symlink cannot be opened for a sync.
     if (executable !== undefined || mtimeMs !== undefined)
@@ -237,15 +230,13 @@ function stampFor({ size, mtimeMs, ctimeMs, ino }: fs.Stats): Buffer {
 function itemAt(local: string): OutsideItem | undefined {
   const stats = fs.lstatSync(local, { throwIfNoEntry: false });
   const type = stats && fileTypeOf(stats);
-  return (
-    stats &&
-    type && {
-      name: basename(local),
-      type,
-      size: type === 'file' ? stats.size : 0,
-      ...factsOf(stats),
-      stamp: stampFor(stats),
-      target: type === 'symlink' ? fs.readlinkSync(local) : undefined,
-    }
-  );
+  if (!type) return undefined;
+  return {
+    name: basename(local),
+    type,
+    size: type === 'file' ? stats.size : 0,
+    ...factsOf(stats),
+    stamp: stampFor(stats),
+    target: type === 'symlink' ? fs.readlinkSync(local) : undefined,
+  };
 }

@@ -24,10 +24,8 @@ export interface IndexedChunk {
 }
 
 export function chunkHash(chunk: Uint8Array): Buffer {
-  return blake3(Buffer.from(chunk.buffer, chunk.byteOffset, chunk.length)).subarray(
-    0,
-    CHUNK_HASH_BYTES,
-  );
+  const bytes = Buffer.from(chunk.buffer, chunk.byteOffset, chunk.length);
+  return blake3(bytes).subarray(0, CHUNK_HASH_BYTES);
 }
 
 /** Of the full chunk that begins at `at`: four samples, cheap enough to be tried at every byte. */
@@ -49,12 +47,9 @@ export class IndexWriter {
     if (this.#length > this.#bytes.length)
       this.#bytes = Buffer.concat([this.#bytes], 2 * this.#length);
     this.#bytes.writeUInt16LE(chunk.length - 1, at);
-    this.#bytes.writeUInt32LE(
-      chunk.length === CHUNK_BYTES
-        ? fingerprintAt(new DataView(chunk.buffer, chunk.byteOffset), 0)
-        : 0,
-      at + 2,
-    );
+    const isFull = chunk.length === CHUNK_BYTES;
+    const fingerprint = isFull ? fingerprintAt(new DataView(chunk.buffer, chunk.byteOffset), 0) : 0;
+    this.#bytes.writeUInt32LE(fingerprint, at + 2);
     this.#bytes.set(hash, at + 6);
   }
 
@@ -72,10 +67,8 @@ export async function readIndex(
 ): Promise<ChunkIndex | undefined> {
   if (indexBytes === 0 || indexBytes > MAX_INDEX_BYTES) return undefined;
   const parts: Buffer[] = [];
-  for await (const piece of backend.read(
-    [{ version, start: INDEX_POSITION, end: INDEX_POSITION + indexBytes }],
-    { signal },
-  )) {
+  const wanted = { version, start: INDEX_POSITION, end: INDEX_POSITION + indexBytes };
+  for await (const piece of backend.read([wanted], { signal })) {
     if ('error' in piece) return undefined;
     parts.push(...piece.data);
   }

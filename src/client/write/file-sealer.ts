@@ -43,15 +43,8 @@ export async function sealFile(
 
   async function extendDraft(count: number): Promise<void> {
     const some = pieces.splice(0, count);
-    await upload.add({
-      kind: 'extendDraft',
-      path,
-      isOnce,
-      draft,
-      start,
-      source: sourceOf(some),
-      pieces: some,
-    });
+    const source = sourceOf(some);
+    await upload.add({ kind: 'extendDraft', path, isOnce, draft, start, source, pieces: some });
     start += some.reduce((sum, { bytes }) => sum + bytes, 0);
   }
 

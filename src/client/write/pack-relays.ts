@@ -16,14 +16,14 @@ const WATCH_MS = 100;
 const SPREAD_FACTOR = 10;
 const MIN_SPREAD_MS = 6000;
 
-export type RelayOffer = NonNullable<ResponseOf<'placePack'>['relay']>;
+type RelayOffer = NonNullable<ResponseOf<'placePack'>['relay']>;
 type RelayAnswer = ResponseOf<'relayPack'>;
 
-export interface RelayParts {
+interface RelayParts {
   session: Session;
   signal: AbortSignal;
   isPenalized(node: number): boolean;
-  onTrouble(holder: Holder, error: Error, isChoked: boolean): void;
+  onFailure(holder: Holder, error: Error, isChoked: boolean): void;
 }
 
 /**
@@ -58,7 +58,7 @@ export class PackRelays {
       all.length <= pack.code.m ? all : all.filter(({ code }) => checked && code === 'local-io');
     for (const { node, code, message, isChoked } of failures) {
       const holder = pack.holders.find(({ id }) => id === node);
-      if (holder) this.parts.onTrouble(holder, new LanStoreError(code, message), isChoked);
+      if (holder) this.parts.onFailure(holder, new LanStoreError(code, message), isChoked);
     }
     if (!checked && failures.length === 0) this.shunned.add(relay.id, SLOW_LINK_PENALTY_MS);
     return checked;

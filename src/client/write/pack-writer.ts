@@ -52,7 +52,7 @@ export class PackWriter {
       session,
       signal,
       isPenalized: (node) => this.#penalties.has(node),
-      onTrouble: (...trouble) => this.#onTrouble(...trouble),
+      onFailure: (...failure) => this.#penalize(...failure),
     });
   }
 
@@ -86,10 +86,8 @@ export class PackWriter {
     const relaying = mayRelay
       ? { isWanted: permit.wantsRelay, shunned: this.#relays.shunned.current() }
       : undefined;
-    const { code, holders, relay } = await this.#place(
-      { bytes: content.length, relaying },
-      failures,
-    );
+    const wish = { bytes: content.length, relaying };
+    const { code, holders, relay } = await this.#place(wish, failures);
     const pack = { id: this.transaction.newPackId(), content, code, holders };
     const votes = await (relay
       ? this.#relays.send(pack, relay, await this.transaction.ticket(), permit)
@@ -119,11 +117,8 @@ export class PackWriter {
       if (avoid.length === 0 || !hasCode(error, 'unavailable', 'no-space')) throw error;
     }
     if (failures.nodes.length > 0) await sleep(clock, FALLBACK_PAUSE_MS, this.signal);
-    const placement = await link.askLeader(
-      'placePack',
-      { bytes: wish.bytes, avoid: [] },
-      this.signal,
-    );
+    const anyNodes = { bytes: wish.bytes, avoid: [] };
+    const placement = await link.askLeader('placePack', anyNodes, this.signal);
     if (++failures.fallbackTries > MAX_FALLBACK_TRIES) throw failures.toError();
     return placement;
   }
@@ -155,7 +150,7 @@ export class PackWriter {
             this.#sendShard(holder, description, { body, signal: sending, onSent }),
           onHolderFailed: (holder, error) => {
             failures.add(holder, error);
-            this.#onTrouble(holder, error, isChoked(holder));
+            this.#penalize(holder, error, isChoked(holder));
           },
         },
         pack,
@@ -180,7 +175,7 @@ export class PackWriter {
     }
   }
 
-  #onTrouble({ id }: Holder, error: Error, isChoked: boolean): void {
+  #penalize({ id }: Holder, error: Error, isChoked: boolean): void {
     this.#penalties.add(id, isChoked ? SLOW_LINK_PENALTY_MS : undefined);
     if (hasCode(error, 'local-io')) this.broken.add(id);
   }
@@ -204,12 +199,9 @@ class NodeFailures {
     const { error: refusal } = all.find(({ error }) => hasCode(error, 'over-quota')) ?? {};
     if (refusal instanceof LanStoreError) return refusal;
     const causes = all.slice(0, 8).map(({ name, error }) => `${name}: ${error.message}`);
-    const code =
-      all.length > 0 && all.every(({ error }) => hasCode(error, 'no-space'))
-        ? 'no-space'
-        : 'unavailable';
+    const areFull = all.length > 0 && all.every(({ error }) => hasCode(error, 'no-space'));
     return new LanStoreError(
-      code,
+      areFull ? 'no-space' : 'unavailable',
       `Too few nodes took the data. ${causes.join(' ')} See "lanstore status".`,
     );
   }

@@ -99,10 +99,10 @@ export class Packer {
   }
 
   /** Trades a pack's share of the memory for filling against one of that for sending, which goes by its size. */
-  async #claimSendingMemory(open: OpenPack, room: ByteSemaphore): Promise<() => void> {
+  async #claimSendingMemory(open: OpenPack, memory: ByteSemaphore): Promise<() => void> {
     const { pool } = this.session;
     const { buffer, usedBytes } = open;
-    const release = await this.#claim(room, SENDING_COST_PER_BYTE * usedBytes);
+    const release = await this.#claim(memory, SENDING_COST_PER_BYTE * usedBytes);
     if (usedBytes < PACK_BYTES / 2) {
       open.buffer = pool.take(usedBytes);
       buffer.copy(open.buffer, 0, 0, usedBytes);
@@ -114,17 +114,17 @@ export class Packer {
   }
 
   /** Returns the function that releases it, which the end of the upload does too. */
-  async #claim(room: ByteSemaphore, bytes: number): Promise<() => void> {
+  async #claim(memory: ByteSemaphore, bytes: number): Promise<() => void> {
     const { signal } = this.scope;
     throwIfAborted(signal);
     const granted = deferred();
     const claim = { bytes, onGranted: granted.resolve };
-    const stopListening = onAbort(signal, () => room.release(claim));
-    room.claim(claim);
+    const stopListening = onAbort(signal, () => memory.release(claim));
+    memory.claim(claim);
     await abortable(granted.promise, signal);
     return () => {
       stopListening();
-      room.release(claim);
+      memory.release(claim);
     };
   }
 

@@ -21,3 +21,12 @@ export function localFailure(verb: 'read' | 'write', path: string, error: unknow
   const cause = code === 'no-space' ? 'the local disk is full' : (described ?? messageOf(error));
   return new LanStoreError(code, `Cannot ${verb} ${path}: ${cause}.`, { cause: error });
 }
+
+/** Runs work on a local path, and turns what it throws into a `localFailure`. */
+export function tryLocal<T>(verb: 'read' | 'write', path: string, work: () => T): T {
+  try {
+    return work();
+  } catch (error) {
+    throw localFailure(verb, path, error);
+  }
+}

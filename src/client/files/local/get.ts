@@ -17,7 +17,7 @@ import {
   type TransferReport,
 } from '../../backend/transfer.js';
 import { createYielder } from './yielder.js';
-import { localFailure } from './failures.js';
+import { localFailure, tryLocal } from './failures.js';
 import { isFetched, resumptionOf } from './resume.js';
 import { isStream, secondsOf, TargetFile } from './target-file.js';
 import { makeFolder, makeSymlink, NameGuard } from './target-tree.js';
@@ -52,16 +52,8 @@ export function get(
         `${top.path} is a folder. Use -r to fetch it with all that it holds.`,
       );
     }
-    const fetch = new TreeFetch(
-      session,
-      backend,
-      top,
-      prepareTarget(top, remote, local),
-      options,
-      signal,
-    );
-    await fetch.run();
-    return fetch.tracker.finish();
+    const target = tryLocal('write', local, () => prepareTarget(top, remote, local));
+    return new TreeFetch(session, backend, top, target, options, signal).run();
   });
 }
 
@@ -73,25 +65,21 @@ interface LocalTarget {
 }
 
 function prepareTarget({ entry }: Listed, remote: string, local: string): LocalTarget {
-  try {
-    if (local === '') throw new LanStoreError('invalid-argument', 'The local path is empty.');
-    const isFolder = statSync(local, { throwIfNoEntry: false })?.isDirectory() ?? false;
-    const endsInSlash = local.endsWith(sep) || local.endsWith('/');
-    // As with cp, `folder/.` stands for what the folder holds.
-    const name = /(^|\/)\.\.?\/*$/.test(remote) ? '' : entry.name;
-    const goesInside = name !== '' && (isFolder || (endsInSlash && entry.type !== 'directory'));
-    if (goesInside) new NameGuard().check(local, name);
-    const path = goesInside ? below(local, name) : local;
-    const isTree = entry.type === 'directory';
-    const folder = isTree && !goesInside ? path : dirname(path);
-    const isNew = mkdirSync(folder, { recursive: true }) !== undefined;
-    const inPlace = !goesInside && isStream(path);
-    const getsFiles = isTree ? !goesInside : !inPlace;
-    if (getsFiles && !isNew) clearAbandoned(folder);
-    return { path, isNamed: !goesInside, inPlace };
-  } catch (error) {
-    throw localFailure('write', local, error);
-  }
+  if (local === '') throw new LanStoreError('invalid-argument', 'The local path is empty.');
+  const isFolder = statSync(local, { throwIfNoEntry: false })?.isDirectory() ?? false;
+  const endsInSlash = local.endsWith(sep) || local.endsWith('/');
+  // As with cp, `folder/.` stands for what the folder holds.
+  const name = /(^|\/)\.\.?\/*$/.test(remote) ? '' : entry.name;
+  const goesInside = name !== '' && (isFolder || (endsInSlash && entry.type !== 'directory'));
+  if (goesInside) new NameGuard().check(local, name);
+  const path = goesInside ? below(local, name) : local;
+  const isTree = entry.type === 'directory';
+  const folder = isTree && !goesInside ? path : dirname(path);
+  const isNew = mkdirSync(folder, { recursive: true }) !== undefined;
+  const inPlace = !goesInside && isStream(path);
+  const getsFiles = isTree ? !goesInside : !inPlace;
+  if (getsFiles && !isNew) clearAbandoned(folder);
+  return { path, isNamed: !goesInside, inPlace };
 }
 
 /** Not `join`, which would resolve a `..` of the user's without regard to symlinks. */
@@ -101,7 +89,7 @@ function below(folder: string, name: string): string {
 
 /** One run of `get`. */
 class TreeFetch {
-  readonly tracker: TransferTracker;
+  readonly #tracker: TransferTracker;
   readonly #yieldIfDue: () => Promise<void>;
   /** The folders that have been made, by remote path. Nothing is written below any other. */
   readonly #folders = new Map<string, { local: string; mtimeMs: number }>();
@@ -117,12 +105,12 @@ class TreeFetch {
     options: TransferOptions,
     private readonly signal: AbortSignal,
   ) {
-    this.tracker = new TransferTracker(target.path, options);
+    this.#tracker = new TransferTracker(target.path, options);
     this.#yieldIfDue = createYielder(session.clock);
   }
 
-  async run(): Promise<void> {
-    this.tracker.expect(this.top.entry.size);
+  async run(): Promise<TransferReport> {
+    this.#tracker.expect(this.top.entry.size);
     await this.#fetch(this.#wantedFiles());
     await this.#fetch(this.#again.splice(0));
     // Last, since writing into a folder changes its time.
@@ -130,15 +118,13 @@ class TreeFetch {
       await this.#yieldIfDue();
       this.#attempt(local, () => utimesSync(local, new Date(), secondsOf(mtimeMs)), 'EPERM');
     }
+    return this.#tracker.finish();
   }
 
   async #fetch(files: AsyncIterable<WantedFile> | WantedFile[]): Promise<void> {
+    const options = { signal: this.signal, borrows: true, totalBytes: this.top.entry.size };
     try {
-      for await (const piece of this.backend.read(files, {
-        signal: this.signal,
-        borrows: true,
-        totalBytes: this.top.entry.size,
-      })) {
+      for await (const piece of this.backend.read(files, options)) {
         await this.#yieldIfDue();
         await this.#take(piece);
       }
@@ -156,7 +142,7 @@ class TreeFetch {
     const guard = new NameGuard();
     for await (const listed of this.backend.entriesBelow(top, {
       signal,
-      onGap: (path, error) => this.tracker.leaveOut(path, error),
+      onGap: (path, error) => this.#tracker.leaveOut(path, error),
       descends: ({ path }) => this.#folders.has(path),
     })) {
       await this.#yieldIfDue();
@@ -176,11 +162,11 @@ class TreeFetch {
     const { blake3, local, end: size } = wanted;
     if (!blake3 || this.target.inPlace) return true;
     if (await isFetched(local, { ...wanted, size, blake3 }, this.signal)) {
-      this.tracker.countUnchanged(size);
+      this.#tracker.countUnchanged(size);
       return false;
     }
     Object.assign(wanted, await resumptionOf(local, size, blake3, this.signal));
-    this.tracker.advance(wanted.start);
+    this.#tracker.advance(wanted.start);
     return true;
   }
 
@@ -190,18 +176,13 @@ class TreeFetch {
       const isPrepared = listed === this.top && this.target.isNamed;
       if (!isPrepared && makeFolder(local) === 'existed') clearAbandoned(local);
       this.#folders.set(listed.path, { local, mtimeMs });
-      this.tracker.countFolder();
+      this.#tracker.countFolder();
       return undefined;
     }
     if (type === 'file') {
       checkKnown(listed);
-      const wanted = {
-        ...rangeIn(listed),
-        file: listed,
-        local,
-        mtimeMs,
-        executable: present(version).executable,
-      };
+      const { executable } = present(version);
+      const wanted = { ...rangeIn(listed), file: listed, local, mtimeMs, executable };
       if (size > 0) return wanted;
       this.#open(wanted).finish();
     } else if (this.target.inPlace) {
@@ -210,7 +191,7 @@ class TreeFetch {
         `${listed.path} is a symlink, and cannot be written to ${local}.`,
       );
     } else makeSymlink(local, present(target), mtimeMs);
-    this.tracker.countFile(0);
+    this.#tracker.countFile(0);
     return undefined;
   }
 
@@ -231,11 +212,11 @@ class TreeFetch {
       if ('error' in piece) throw cannotRead(wanted.file.path, piece.error);
       if (!file) return;
       await file.write(piece.data);
-      this.tracker.advance(piece.data.reduce((sum, part) => sum + part.length, 0));
+      this.#tracker.advance(piece.data.reduce((sum, part) => sum + part.length, 0));
       if (!piece.isLast) return;
       file.finish();
       this.#writing = undefined;
-      this.tracker.countFile(wanted.end);
+      this.#tracker.countFile(wanted.end);
     } catch (error) {
       this.#writing = { wanted };
       const isSuspect = hasCode(error, 'corrupt');
@@ -260,6 +241,6 @@ class TreeFetch {
   #leaveOut(path: string, error: unknown): void {
     const failure = localFailure('write', path, error);
     if (failure.code === 'no-space') throw failure;
-    this.tracker.leaveOut(path, failure);
+    this.#tracker.leaveOut(path, failure);
   }
 }

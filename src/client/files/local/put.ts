@@ -33,15 +33,13 @@ export async function put(
   const sources = await session.within(options.signal, (signal) =>
     findSources(backend, locals, remote, options, signal),
   );
-  const tracker = new TransferTracker(
-    sources.length === 1 ? present(sources[0]).remote : normalizePath(remote),
-    options,
-  );
-  await backend.save(tracker, options.signal, async (upload) => {
-    if (options.onProgress) void measure(session, sources, tracker, upload.signal);
+  const target = sources.length === 1 ? present(sources[0]).remote : normalizePath(remote);
+  const tracker = new TransferTracker(target, options);
+  await backend.save(tracker, options.signal, async (sink) => {
+    if (options.onProgress) void measure(session, sources, tracker, sink.signal);
     for (const source of sources) {
-      if (source.stats.isDirectory()) await addTree(session, upload, source, source.stats, tracker);
-      else await addLone(upload, source, tracker);
+      if (source.stats.isDirectory()) await addTree(session, sink, source, tracker);
+      else await addSingle(sink, source, tracker);
     }
   });
   return tracker.finish();
@@ -105,12 +103,12 @@ function statSource(local: string): Stats {
 }
 
 /** A file, or a pipe or device that was named outright. */
-async function addLone(upload: Sink, top: PutSource, tracker: TransferTracker): Promise<void> {
+async function addSingle(sink: Sink, top: PutSource, tracker: TransferTracker): Promise<void> {
   if (top.stats.isFile())
-    return upload.addFile({ ...fileSource(top, true, tracker), name: top.name });
+    return sink.addFile({ ...fileSource(top, true, tracker), name: top.name });
   try {
-    const stream = createReadStream(top.local, { signal: upload.signal });
-    await upload.addStream(top.remote, stream, { mtimeMs: Date.now(), executable: false });
+    const stream = createReadStream(top.local, { signal: sink.signal });
+    await sink.addStream(top.remote, stream, { mtimeMs: Date.now(), executable: false });
   } catch (error) {
     throw localFailure('read', top.local, error);
   }
@@ -118,55 +116,44 @@ async function addLone(upload: Sink, top: PutSource, tracker: TransferTracker): 
 
 async function addTree(
   session: Session,
-  upload: Sink,
-  top: PathPair,
-  stats: Stats,
+  sink: Sink,
+  top: PutSource,
   tracker: TransferTracker,
 ): Promise<void> {
   const yieldIfDue = createYielder(session.clock);
-
-  await addFolder(upload, top, stats);
+  await addFolder(sink, top, top.stats);
   for (const item of walkLocal(top)) {
     await yieldIfDue();
     try {
-      await addItem(upload, item, tracker);
+      await addItem(sink, item, tracker);
     } catch (error) {
       // With the journal's disk full, the rest would fail too.
-      if (upload.signal.aborted || hasCode(error, 'no-space')) throw error;
+      if (sink.signal.aborted || hasCode(error, 'no-space')) throw error;
       tracker.leaveOut(item.local, localFailure('read', item.local, error));
     }
   }
 }
 
-async function addItem(upload: Sink, item: LocalItem, tracker: TransferTracker): Promise<void> {
+async function addItem(sink: Sink, item: LocalItem, tracker: TransferTracker): Promise<void> {
   splitPath(item.remote);
   switch (item.kind) {
     case 'problem':
       throw item.error;
     case 'file':
-      return upload.addFile(fileSource(item, false, tracker));
-    case 'folder':
-      return addFolder(upload, item, lstatSync(item.local));
+      return sink.addFile(fileSource(item, false, tracker));
+    case 'directory':
+      return addFolder(sink, item, lstatSync(item.local));
     case 'symlink': {
       const target = linkTargetOf(item.local);
       const { mtimeMs } = factsOf(lstatSync(item.local));
-      return upload.add({
-        kind: 'putSymlink',
-        path: item.remote,
-        target,
-        mtimeMs,
-      });
+      return sink.add({ kind: 'putSymlink', path: item.remote, target, mtimeMs });
     }
   }
 }
 
-function addFolder(upload: Sink, { remote }: PathPair, stats: Stats): Promise<void> {
-  return upload.add({
-    kind: 'makeFolder',
-    path: remote,
-    parents: true,
-    mtimeMs: factsOf(stats).mtimeMs,
-  });
+function addFolder(sink: Sink, { remote }: PathPair, stats: Stats): Promise<void> {
+  const { mtimeMs } = factsOf(stats);
+  return sink.add({ kind: 'makeFolder', path: remote, parents: true, mtimeMs });
 }
 
 /** Adds up the sources beside the upload, which does not wait for it. */

@@ -24,11 +24,8 @@ export async function isFetched(
     const stats = lstatSync(path, { throwIfNoEntry: false });
     if (!stats?.isFile() || stats.size !== file.size) return false;
     const { mtimeMs, executable } = factsOf(stats);
-    return (
-      mtimeMs === file.mtimeMs &&
-      executable === file.executable &&
-      (await hashFile(path, signal)).hasher.digestBuffer().equals(file.blake3)
-    );
+    if (mtimeMs !== file.mtimeMs || executable !== file.executable) return false;
+    return (await hashFile(path, signal)).hasher.digestBuffer().equals(file.blake3);
   } catch {
     return false;
   }

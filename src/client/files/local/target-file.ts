@@ -45,6 +45,11 @@ export function secondsOf(timeMs: number): string {
   return String((timeMs + 0.0005) / 1000);
 }
 
+/** The permission bits of `mode`, with the right to execute given to all who may read, or to nobody. */
+export function modeFor(mode: number, executable: boolean): number {
+  return (mode & 0o666) | (executable ? (mode & 0o444) >> 2 : 0);
+}
+
 /** A device or a pipe is written to. Putting a file in its place would be a disaster for /dev/null. */
 export function isStream(path: string): boolean {
   const stats = statSync(path, { throwIfNoEntry: false });
@@ -98,10 +103,7 @@ export class TargetFile {
 
   /** `lastCheck` may throw to keep what has the name. */
   finish(lastCheck?: () => void): void {
-    if (this.#temporary === undefined) {
-      this.#close();
-      return;
-    }
+    if (this.#temporary === undefined) return this.#close();
     try {
       const descriptor = Number(this.#descriptor);
       const old = lstatSync(this.path, { throwIfNoEntry: false });
@@ -125,9 +127,8 @@ export class TargetFile {
   #setFacts(descriptor: number, old: Stats | undefined): void {
     // As with cp, a private file stays private.
     const stats = old?.isFile() ? old : this.facts.executable ? fstatSync(descriptor) : undefined;
-    const mode = (stats?.mode ?? 0) & 0o666;
     if (stats && (stats === old || !(stats.mode & constants.S_IXUSR)))
-      fchmodSync(descriptor, this.facts.executable ? mode | ((mode & 0o444) >> 2) : mode);
+      fchmodSync(descriptor, modeFor(stats.mode, this.facts.executable));
     futimesSync(descriptor, new Date(), secondsOf(this.facts.mtimeMs));
   }
 

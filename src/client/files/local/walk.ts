@@ -3,6 +3,7 @@ import { type Dirent, readdirSync } from 'node:fs';
 import { sep } from 'node:path';
 import { LanStoreError } from '../../../base/errors.js';
 import { childPath, nameKey } from '../../../base/paths.js';
+import { fileTypeOf } from '../../../base/system/file-type.js';
 import { localFailure } from './failures.js';
 
 export interface PathPair {
@@ -11,7 +12,7 @@ export interface PathPair {
 }
 
 export type LocalItem = PathPair &
-  ({ kind: 'file' | 'folder' | 'symlink' } | { kind: 'problem'; error: LanStoreError });
+  ({ kind: 'file' | 'directory' | 'symlink' } | { kind: 'problem'; error: LanStoreError });
 
 /** Bytes that are not UTF-8, as a shell's $'...' would spell them. */
 export function escapeBytes(bytes: Buffer): string {
@@ -30,7 +31,7 @@ export function* walkLocal(
     for (const folder of level) {
       for (const item of itemsIn(folder)) {
         yield item;
-        if (item.kind === 'folder' && descends(item)) next.push(item);
+        if (item.kind === 'directory' && descends(item)) next.push(item);
       }
     }
     level = next;
@@ -57,13 +58,7 @@ function* itemsIn(folder: PathPair): Generator<LocalItem> {
       error: new LanStoreError('invalid-argument', `Cannot store ${pair.local}: ${why}.`),
     });
     const other = taken.get(nameKey(name));
-    const kind = entry.isFile()
-      ? 'file'
-      : entry.isDirectory()
-        ? 'folder'
-        : entry.isSymbolicLink()
-          ? 'symlink'
-          : undefined;
+    const kind = fileTypeOf(entry);
     if (!isText) yield refuse('its name is not UTF-8. Rename it');
     else if (!kind)
       yield refuse(
