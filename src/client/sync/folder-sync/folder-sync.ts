@@ -1,4 +1,4 @@
-import { realpathSync, type Stats, statSync } from 'node:fs';
+import { realpathSync, statSync } from 'node:fs';
 import { dirname, join, resolve, sep } from 'node:path';
 import { sleep } from '../../../base/clock.js';
 import { LanStoreError } from '../../../base/errors.js';
@@ -7,9 +7,9 @@ import { nameKey, normalizePath } from '../../../base/paths.js';
 import { findIfThere, pathFor } from '../../backend/resolve.js';
 import { isBare } from '../../backend/entries.js';
 import { makeFolders, syncPathNow } from '../../files/local/durability.js';
-import { localFailure } from '../../files/local/failures.js';
+import { tryLocal } from '../../files/local/failures.js';
 import { isPartialOf } from '../../files/local/resume.js';
-import { removeIfAbandoned, removeTemporary } from '../../files/local/temporary.js';
+import { removeIfAbandoned } from '../../files/local/temporary.js';
 import type { PathPair } from '../../files/local/walk.js';
 import { LocalState } from '../offline/local-state.js';
 import { checkFresh } from '../offline/refresh.js';
@@ -52,31 +52,19 @@ export function syncFolder(
     if (pair.local === '') throw new LanStoreError('invalid-argument', 'The local path is empty.');
     const local = resolve(pair.local);
     const top = normalizePath(await pathFor(remote, pair.remote, signal));
-    const id = derive('synced folder', Buffer.from(`${local}\0${nameKey(top)}`)).toString(
-      'hex',
-      0,
-      8,
-    );
-    const name = `folder-${id}`;
-    return state.withLock(
-      name,
-      `Another "lanstore sync" is keeping ${local} in step with ${top}.`,
-      async () => {
-        const base = new SyncBase(join(state.folder, `${name}.db`));
-        try {
-          const sync = new FolderSync(
-            remote,
-            base,
-            { local, remote: top, id },
-            realpathSync(dirname(state.folder)),
-            { ...options, signal },
-          );
-          return await (options.watch ? sync.watch() : sync.once());
-        } finally {
-          base.close();
-        }
-      },
-    );
+    const digest = derive('synced folder', Buffer.from(`${local}\0${nameKey(top)}`));
+    const id = digest.toString('hex', 0, 8);
+    const busy = `Another "lanstore sync" is keeping ${local} in step with ${top}.`;
+    return state.withLock(`folder-${id}`, busy, async () => {
+      const base = new SyncBase(join(state.folder, `folder-${id}.db`));
+      try {
+        const folders = { local, remote: top, id, home: realpathSync(dirname(state.folder)) };
+        const sync = new FolderSync(remote, base, folders, { ...options, signal });
+        return await (options.watch ? sync.watch() : sync.once());
+      } finally {
+        base.close();
+      }
+    });
   });
 }
 
@@ -92,29 +80,22 @@ class FolderSync {
   constructor(
     private readonly remote: Remote,
     private readonly base: SyncBase,
-    private readonly pair: PathPair & { id: string },
-    private readonly home: string,
+    /** `home` holds this device's keys. */
+    private readonly pair: PathPair & { id: string; home: string },
     private readonly options: FolderSyncOptions & { signal: AbortSignal },
   ) {}
 
   async once(options = this.options): Promise<SyncReport> {
     const tracker = new SyncTracker(options);
-    for (
-      let count = 1;
-      (await this.#round(tracker)) &&
-      count < MAX_ROUNDS_AT_ONCE &&
-      tracker.report.problemCount === 0;
-      count++
-    );
+    for (let count = 0; count < MAX_ROUNDS_AT_ONCE; count++)
+      if (!(await this.#round(tracker)) || tracker.report.problemCount > 0) break;
     return tracker.finishSync();
   }
 
   /** A trouble is told once for as long as it lasts. */
   async watch(): Promise<never> {
-    const {
-      options,
-      remote: { session },
-    } = this;
+    const { options } = this;
+    const { session } = this.remote;
     for (let told = new Set<string>(); ;) {
       const current = new Set(session.clock.nowMs() < this.#refused.untilMs ? told : []);
       const isNews = (message: string): boolean => {
@@ -153,7 +134,7 @@ class FolderSync {
     const { signal } = options;
     const author = await this.#prepare();
     const startMs = clock.nowMs();
-    const found = await scan(this.pair.local, this.home, { clock, tracker, signal });
+    const found = await scan(this.pair.local, this.pair.home, { clock, tracker, signal });
     this.#scanMs = clock.nowMs() - startMs;
     const { id: owner } = this.pair;
     const round = { ...found, remote, top: this.pair.remote, base, owner, tracker, signal };
@@ -166,42 +147,30 @@ class FolderSync {
     await push.run(this.#isFirst && options.allowDelete === true);
     this.#isFirst = false;
     if (push.refused.size > 0)
-      this.#refused = { keys: new Set([...round.skipped]), untilMs: clock.nowMs() + RETRY_MS };
+      this.#refused = { keys: new Set(round.skipped), untilMs: clock.nowMs() + RETRY_MS };
 
     const top = await remote.lookUp({ path: round.top }, signal);
     checkFresh(top);
     if (!base.state?.top?.equals(top.entry.id)) throw this.#replaced();
-    if (
-      top.entry.slot === this.#settledSlot &&
-      tracker.counts.sent === sentBefore &&
-      round.skipped.size === 0
-    )
-      return false;
-    const pull = new Pull(round, await this.#tree.read(remote, top, signal));
+    const hasSent = tracker.counts.sent !== sentBefore;
+    if (top.entry.slot === this.#settledSlot && !hasSent && round.skipped.size === 0) return false;
+    const pull = new Pull({ ...round, wanted: await this.#tree.read(remote, top, signal) });
     const problemsBefore = tracker.report.problemCount;
     this.#settledSlot = undefined;
-    await pull.run();
-    for (const path of found.temporaries)
-      if (isPartialOf(owner, path) && !pull.partials.has(path)) removeTemporary(path);
-    if (
-      !pull.hasMetChange &&
-      tracker.report.problemCount === problemsBefore &&
-      round.skipped.size === 0
-    )
-      this.#settledSlot = top.entry.slot;
-    return pull.hasMetChange;
+    const hasMetChange = await pull.run();
+    const isComplete = tracker.report.problemCount === problemsBefore && round.skipped.size === 0;
+    if (isComplete && !hasMetChange) this.#settledSlot = top.entry.slot;
+    return hasMetChange;
   }
 
   /** Sees to it that both folders are there, and that the base is theirs. Returns the id that the cluster knows this pair by. */
   async #prepare(): Promise<Buffer> {
-    const {
-      remote,
-      base,
-      pair,
-      options: { signal, reset },
-    } = this;
+    const { remote, base, pair } = this;
+    const { signal, reset } = this.options;
     const state = reset && this.#isFirst ? undefined : base.state;
-    const stats = statLocal(pair.local);
+    const stats = tryLocal('read', pair.local, () =>
+      statSync(pair.local, { throwIfNoEntry: false }),
+    );
     if (stats && !stats.isDirectory())
       throw new LanStoreError(
         'not-a-directory',
@@ -212,7 +181,7 @@ class FolderSync {
         'not-found',
         `${pair.local} is gone. If its drive is unplugged, plug it in. To fetch it again, add --reset.`,
       );
-    if (stats && isInside(realpathSync(pair.local), this.home))
+    if (stats && isInside(realpathSync(pair.local), this.pair.home))
       throw new LanStoreError(
         'invalid-argument',
         `${pair.local} holds this device's keys, and cannot be synced.`,
@@ -242,18 +211,12 @@ class FolderSync {
         'denied',
         `Permission denied: you may read only parts of ${pair.remote}. Sync one of those.`,
       );
-    const {
-      position: { epoch },
-    } = await remote.session.link.lookup('list', { folders: [], after: '', epoch: 0 }, signal);
+    const noFolders = { folders: [], after: '', epoch: 0 };
+    const { epoch } = (await remote.session.link.lookup('list', noFolders, signal)).position;
     if (state?.epoch === epoch && state.top?.equals(top.entry.id) && stats) return state.author;
     // A recovery may have lost what was sent, and that must not count as removed.
     if (state?.epoch === epoch && base.items.size > 1) throw this.#replaced();
-    if (!stats)
-      try {
-        for (const folder of makeFolders(pair.local)) syncPathNow(folder);
-      } catch (error) {
-        throw localFailure('write', pair.local, error);
-      }
+    if (!stats) tryLocal('write', pair.local, () => makeFolders(pair.local).forEach(syncPathNow));
     const author = remote.session.random.bytes(16);
     base.restart({ author, epoch, top: top.entry.id });
     this.#tree = new RemoteTree();
@@ -266,14 +229,6 @@ class FolderSync {
       'not-found',
       `${this.pair.remote} has been moved, removed or closed to you since the last sync, so ${this.pair.local} is left as it is. To send it all there again, add --reset.`,
     );
-  }
-}
-
-function statLocal(path: string): Stats | undefined {
-  try {
-    return statSync(path, { throwIfNoEntry: false });
-  } catch (error) {
-    throw localFailure('read', path, error);
   }
 }
 

@@ -2,9 +2,8 @@ import { formatUuid, parseUuidPath } from '../../../base/ids.js';
 import { PAGE_ITEMS } from '../../../protocol/calls/declare.js';
 import type { Entry } from '../../../protocol/records.js';
 import { versions } from '../../files/history.js';
-import type { Listed } from '../../backend/entries.js';
 import type { SyncedItem } from './sync-base.js';
-import { remotePathOf, type SyncRound, versionsIfAny } from './round.js';
+import { remotePathOf, type PullRound, versionsIfAny } from './round.js';
 import type { ScannedItem } from './scan.js';
 
 /** A local file that a pull is about to replace or remove. */
@@ -22,10 +21,7 @@ export class LastCopies {
   /** In hex, of the files that the remote folder has now. */
   #listedHashes: Set<string> | undefined;
 
-  constructor(
-    private readonly round: SyncRound,
-    private readonly wanted: Map<string, Listed>,
-  ) {}
+  constructor(private readonly round: PullRound) {}
 
   async *among(files: DisplacedFile[]): AsyncGenerator<DisplacedFile> {
     const listed: { file: DisplacedFile; version: Buffer }[] = [];
@@ -50,7 +46,7 @@ export class LastCopies {
 
   /** What the cluster has at the file's path, if that is the entry that it was synced with. */
   #entryOf({ key, known }: DisplacedFile): Entry | undefined {
-    const entry = this.wanted.get(key)?.entry;
+    const entry = this.round.wanted.get(key)?.entry;
     return entry && known.entry?.equals(entry.id) ? entry : undefined;
   }
 
@@ -65,7 +61,7 @@ export class LastCopies {
     const hash = known.hash?.toString('hex');
     if (hash === undefined) return false;
     this.#listedHashes ??= new Set(
-      [...this.wanted.values()].flatMap(({ entry: { version, outside } }) =>
+      [...this.round.wanted.values()].flatMap(({ entry: { version, outside } }) =>
         version?.blake3 && !outside ? version.blake3.toString('hex') : [],
       ),
     );

@@ -1,11 +1,13 @@
 import { chmodSync, chownSync, constants, lstatSync, type Stats } from 'node:fs';
 import { errnoOf } from '../../../base/errors.js';
 import type { Listed } from '../../backend/entries.js';
+import { factsOf } from '../../files/local/source-file.js';
+import { modeFor } from '../../files/local/target-file.js';
 import { type SyncedItem, isAmong, isBelow } from './sync-base.js';
-import type { SyncRound } from './round.js';
+import type { PullRound } from './round.js';
 import { scanItem } from './scan.js';
 
-export type Permissions = Pick<Stats, 'mode' | 'gid'>;
+type Permissions = Pick<Stats, 'mode' | 'gid'>;
 
 /**
  * The local files and folders that have got another path in the cluster, for one pull. The store keeps no
@@ -17,11 +19,8 @@ export class Moves {
   /** By the key that each is to have. */
   readonly #permissions = new Map<string, Permissions>();
 
-  constructor(
-    private readonly round: SyncRound,
-    private readonly wanted: Map<string, Listed>,
-  ) {
-    const { base, onDisk } = round;
+  constructor(private readonly round: PullRound) {
+    const { base, onDisk, wanted } = round;
     const displaced = new Map<string, string>();
     for (const [key, known] of base.items) {
       const matchKey = matchKeyOf(known);
@@ -34,12 +33,8 @@ export class Moves {
       const item = from === undefined ? undefined : onDisk.get(from);
       const stats = item?.type === listed.entry.type ? statIfPossible(item.local) : undefined;
       const known = base.items.get(key);
-      if (
-        from === undefined ||
-        !stats ||
-        (known && matchKeysIn(listed).includes(matchKeyOf(known) ?? ''))
-      )
-        continue;
+      const isInPlace = known && matchKeysIn(listed).includes(matchKeyOf(known) ?? '');
+      if (from === undefined || !stats || isInPlace) continue;
       displaced.delete(matchKey);
       this.#sources.set(key, from);
       if (!stats.isSymbolicLink()) this.#permissions.set(key, { mode: stats.mode, gid: stats.gid });
@@ -56,15 +51,13 @@ export class Moves {
   }
 
   /** Records a rename on the disk, which has taken along all that was below. */
-  noteRenamed(from: string, to: string, { local, path }: { local: string; path: string }): void {
+  recordRename(from: string, to: string, { local, path }: { local: string; path: string }): void {
     const { base, onDisk } = this.round;
     const top = onDisk.get(from);
     if (!top) return;
     const isFolder = top.type === 'directory';
-    for (const key of [
-      from,
-      ...(isFolder ? [...onDisk.keys()].filter((one) => isBelow(one, from)) : []),
-    ]) {
+    const below = isFolder ? [...onDisk.keys()].filter((key) => isBelow(key, from)) : [];
+    for (const key of [from, ...below]) {
       const item = onDisk.get(key) ?? top;
       const movedTo = local + item.local.slice(top.local.length);
       if (item.type === 'directory') this.#keepPermissionsAt(key, movedTo);
@@ -85,7 +78,7 @@ export class Moves {
 
   /** A folder is made again at its old key if a file was saved into it here while it was renamed elsewhere. That file must stay as private as it was. */
   #keepPermissionsAt(key: string, movedTo: string): void {
-    const isMadeAgain = this.wanted.get(key)?.entry.holds && !this.#sources.has(key);
+    const isMadeAgain = this.round.wanted.get(key)?.entry.holds && !this.#sources.has(key);
     const stats = isMadeAgain ? statIfPossible(movedTo) : undefined;
     if (stats) this.#permissions.set(key, { mode: stats.mode, gid: stats.gid });
   }
@@ -108,8 +101,7 @@ export class Moves {
     const now = lstatSync(item.local);
     if ((now.mode ^ wanted.mode) & constants.S_IFMT) return;
     let mode = wanted.mode & 0o7777;
-    if (now.isFile())
-      mode = now.mode & 0o100 ? (mode & 0o666) | ((mode & 0o444) >> 2) : mode & 0o666;
+    if (now.isFile()) mode = modeFor(mode, factsOf(now).executable);
     if (!isFinal) mode = (mode | 0o700) & now.mode;
     try {
       if (isFinal && now.gid !== wanted.gid) chownSync(item.local, -1, wanted.gid);

@@ -6,13 +6,14 @@ import { MIB } from '../../../base/limits.js';
 import { formatSize } from '../../../base/values/units.js';
 import { cannotRead, rangeIn, type WantedContent } from '../../backend/content.js';
 import type { Listed } from '../../backend/entries.js';
-import { resumptionOf } from '../../files/local/resume.js';
+import { isPartialOf, resumptionOf } from '../../files/local/resume.js';
 import { TargetFile } from '../../files/local/target-file.js';
 import { makeSymlink } from '../../files/local/target-tree.js';
+import { removeTemporary } from '../../files/local/temporary.js';
 import { hasContentOf } from './sync-base.js';
 import type { Moves } from './moves.js';
 import type { PullState } from './pull-state.js';
-import { remotePathOf, type SyncRound } from './round.js';
+import { remotePathOf, type PullRound } from './round.js';
 
 interface WantedFile extends WantedContent {
   key: string;
@@ -30,11 +31,10 @@ const MAX_UNCHECKED_BYTES = MIB;
  */
 export class PullFiles {
   /** The partial files that a later round can go on with. */
-  readonly partials = new Set<string>();
+  readonly #partials = new Set<string>();
 
   constructor(
-    private readonly round: SyncRound,
-    private readonly wanted: Map<string, Listed>,
+    private readonly round: PullRound,
     private readonly state: PullState,
     private readonly moves: Moves,
   ) {}
@@ -43,10 +43,16 @@ export class PullFiles {
     return this.#fetch(this.#files());
   }
 
+  /** Removes this pair's partial files that no wanted file can resume from. */
+  removeStalePartials(): void {
+    for (const path of this.round.temporaries)
+      if (isPartialOf(this.round.owner, path) && !this.#partials.has(path)) removeTemporary(path);
+  }
+
   /** Makes all that has no content on the way, and yields the rest. */
   async *#files(): AsyncGenerator<WantedFile> {
     const { base, onDisk, owner, signal } = this.round;
-    for (const [key, file] of this.wanted) {
+    for (const [key, file] of this.round.wanted) {
       const { entry } = file;
       const local = this.state.localPathOf(key, file);
       const known = base.items.get(key);
@@ -77,17 +83,15 @@ export class PullFiles {
         const { blake3: hash } = version;
         const resumption = hash && (await resumptionOf(local, entry.size, hash, signal, owner));
         const wanted = { ...rangeIn(file), ...resumption, key, local, file };
-        if (!(await this.state.attempt(key, local, () => checkRoom(wanted)))) continue;
-        if (wanted.partial !== undefined) this.partials.add(wanted.partial);
+        if (!(await this.state.attempt(key, local, () => checkSpace(wanted)))) continue;
+        if (wanted.partial !== undefined) this.#partials.add(wanted.partial);
         yield wanted;
       } else
         await this.state.attempt(key, local, () => {
-          if (version)
-            this.#open({ key, local, file, start: 0 }).finish(() =>
-              this.state.checkUntouched(key, local),
-            );
+          const checkUntouched = (): void => this.state.checkUntouched(key, local);
+          if (version) this.#open({ key, local, file, start: 0 }).finish(checkUntouched);
           else {
-            this.state.checkUntouched(key, local);
+            checkUntouched();
             makeSymlink(local, present(target), entry.mtimeMs);
           }
           this.state.recordSynced(key, local, file, version ? blake3(Buffer.alloc(0)) : null);
@@ -102,11 +106,10 @@ export class PullFiles {
       for await (const piece of remote.read(files, { signal, borrows: true })) {
         const { wanted } = piece;
         const { key, local } = wanted;
-        if (writing?.wanted === wanted && !writing.file) continue;
-        const now = (writing =
-          writing?.wanted === wanted
-            ? writing
-            : { wanted, hasher: wanted.blake3 ? undefined : createHasher() });
+        if (writing?.wanted !== wanted)
+          writing = { wanted, hasher: wanted.blake3 ? undefined : createHasher() };
+        else if (!writing.file) continue;
+        const now = writing;
         const isWritten = await this.state.attempt(key, local, async () => {
           now.file ??= this.#open(wanted);
           if ('error' in piece)
@@ -119,12 +122,8 @@ export class PullFiles {
           if (!piece.isLast) return;
           now.file.finish(() => this.state.checkUntouched(key, local));
           now.file = undefined;
-          this.state.recordSynced(
-            key,
-            local,
-            wanted.file,
-            wanted.blake3 ?? present(now.hasher).digestBuffer(),
-          );
+          const hash = wanted.blake3 ?? present(now.hasher).digestBuffer();
+          this.state.recordSynced(key, local, wanted.file, hash);
         });
         if (isWritten) continue;
         if ('error' in piece && piece.error.code !== 'corrupt') now.file?.suspend();
@@ -136,23 +135,18 @@ export class PullFiles {
     }
   }
 
-  #open({
-    key,
-    local,
-    file: { entry },
-    partial,
-    start,
-  }: Pick<WantedFile, 'key' | 'local' | 'file' | 'partial' | 'start'>): TargetFile {
+  #open(wanted: Pick<WantedFile, 'key' | 'local' | 'file' | 'partial' | 'start'>): TargetFile {
+    const { key, local, file, partial, start } = wanted;
     return new TargetFile(
       local,
-      { mtimeMs: entry.mtimeMs, executable: present(entry.version).executable },
+      { mtimeMs: file.entry.mtimeMs, executable: present(file.entry.version).executable },
       { partial, start, isDurable: true, mode: this.moves.permissionsFor(key)?.mode },
     );
   }
 }
 
 /** A file that cannot fit is not fetched, so it takes no room from those that can. */
-function checkRoom({ local, start, end }: WantedFile): void {
+function checkSpace({ local, start, end }: WantedFile): void {
   if (end - start <= MAX_UNCHECKED_BYTES) return;
   const { blocks, bavail, bfree, bsize } = statfsSync(dirname(local));
   const freeBytes = (process.getuid?.() === 0 ? bfree : bavail) * bsize;

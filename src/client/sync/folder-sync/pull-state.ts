@@ -7,7 +7,7 @@ import { createYielder } from '../../files/local/yielder.js';
 import { localFailure } from '../../files/local/failures.js';
 import { hashFileNow } from '../../files/local/source-file.js';
 import { isAmong, parentKey } from './sync-base.js';
-import type { SyncRound } from './round.js';
+import type { PullRound } from './round.js';
 import { scanItem, diskFieldsOf } from './scan.js';
 
 /** The user has changed a path since the scan. */
@@ -26,10 +26,7 @@ export class PullState {
   readonly refused = new Set<string>();
   readonly #yieldIfDue: () => Promise<void>;
 
-  constructor(
-    private readonly round: SyncRound,
-    private readonly wanted: Map<string, Listed>,
-  ) {
+  constructor(private readonly round: PullRound) {
     this.#yieldIfDue = createYielder(round.remote.session.clock);
   }
 
@@ -44,30 +41,21 @@ export class PullState {
 
   /** On a disk that ignores case, its name is another's. Also true if the disk refuses the name. */
   collides(key: string): boolean {
-    const local = present(this.localPathOf(key, present(this.wanted.get(key))));
+    const { wanted, tracker } = this.round;
+    const local = present(this.localPathOf(key, present(wanted.get(key))));
     try {
-      if (
-        !lstatSync(local, { throwIfNoEntry: false }) ||
-        readdirSync(dirname(local)).includes(basename(local))
-      )
-        return false;
+      if (!lstatSync(local, { throwIfNoEntry: false })) return false;
+      if (readdirSync(dirname(local)).includes(basename(local))) return false;
     } catch (error) {
       this.#refuse(key, local, error);
       return true;
     }
-    if (
-      !this.behind.has(key) &&
-      [...this.wanted.keys()].some(
-        (other) => other !== key && other.toLowerCase() === key.toLowerCase(),
-      )
-    )
-      this.round.tracker.leaveOut(
-        local,
-        new LanStoreError(
-          'exists',
-          `Cannot write ${local}: on this disk its name collides with another.`,
-        ),
-      );
+    const differsInCase = (other: string): boolean =>
+      other !== key && other.toLowerCase() === key.toLowerCase();
+    if (!this.behind.has(key) && [...wanted.keys()].some(differsInCase)) {
+      const message = `Cannot write ${local}: on this disk its name collides with another.`;
+      tracker.leaveOut(local, new LanStoreError('exists', message));
+    }
     this.behind.add(key);
     return true;
   }

@@ -2,7 +2,7 @@ import { existsSync, mkdirSync, readdirSync, renameSync, rmSync, unlinkSync } fr
 import { dirname, join } from 'node:path';
 import { present } from '../../../base/errors.js';
 import { plural } from '../../../base/values/units.js';
-import { isBare, type Listed } from '../../backend/entries.js';
+import { isBare } from '../../backend/entries.js';
 import { makeFolders, syncPathNow } from '../../files/local/durability.js';
 import { localFailure } from '../../files/local/failures.js';
 import { checkLocalName } from '../../files/local/target-tree.js';
@@ -12,7 +12,7 @@ import { LastCopies } from './last-copies.js';
 import { Moves } from './moves.js';
 import { PullFiles } from './pull-files.js';
 import { LocalChange, PullState } from './pull-state.js';
-import { type SyncRound, saveBase } from './round.js';
+import { type PullRound, saveBase } from './round.js';
 import { ASIDE_FOLDER, type ScannedItem, diskFieldsOf } from './scan.js';
 
 /** Makes the local folder like the remote one. It replaces and removes only what is in the cluster as it is now. */
@@ -25,29 +25,14 @@ const ASIDE_HASH_BYTES = 16;
 export class Pull {
   readonly #state: PullState;
   readonly #moves: Moves;
-  readonly #files: PullFiles;
 
-  constructor(
-    private readonly round: SyncRound,
-    private readonly wanted: Map<string, Listed>,
-  ) {
-    this.#state = new PullState(round, wanted);
-    for (const [key, { entry }] of wanted)
+  constructor(private readonly round: PullRound) {
+    this.#state = new PullState(round);
+    for (const [key, { entry }] of round.wanted)
       if (isBare(entry) || entry.outside || isTemporary(entry.name) || key === `/${ASIDE_FOLDER}`)
         round.skipped.add(key);
       else if (key !== '') this.#checkName(key, entry.name);
-    this.#moves = new Moves(round, wanted);
-    this.#files = new PullFiles(round, wanted, this.#state, this.#moves);
-  }
-
-  /** The user has changed something meanwhile, which another round has to send. */
-  get hasMetChange(): boolean {
-    return this.#state.hasMetChange;
-  }
-
-  /** The partial files that a later round can go on with. */
-  get partials(): ReadonlySet<string> {
-    return this.#files.partials;
+    this.#moves = new Moves(round);
   }
 
   #checkName(key: string, name: string): void {
@@ -62,8 +47,10 @@ export class Pull {
     }
   }
 
-  async run(): Promise<void> {
-    const { base, onDisk, skipped } = this.round;
+  /** Returns whether the user has changed something meanwhile, which another round has to send. */
+  async run(): Promise<boolean> {
+    const { base, onDisk, skipped, wanted } = this.round;
+    const files = new PullFiles(this.round, this.#state, this.#moves);
     base.setPulling(true);
     try {
       for (let pass = 1; (await this.#arrange(true)) && pass < MAX_RENAME_PASSES; pass++);
@@ -73,7 +60,7 @@ export class Pull {
         ([key, { type }]) =>
           key !== '' &&
           base.items.has(key) &&
-          this.wanted.get(key)?.entry.type !== type &&
+          wanted.get(key)?.entry.type !== type &&
           !isAmong(key, skipped),
       );
       await this.#reuse(obsolete);
@@ -81,19 +68,21 @@ export class Pull {
       for (const [key, item] of obsolete.sort(([a], [b]) => b.length - a.length))
         await this.#state.attempt(key, item.local, () => this.#remove(key, item));
       await this.#arrange(false);
-      await this.#files.run();
+      await files.run();
       await this.#applyPermissions(true);
-      this.#noteFolders();
+      this.#recordFolders();
     } finally {
       await saveBase(this.round, { syncsFiles: false });
       base.setPulling(false);
     }
+    files.removeStalePartials();
+    return this.#state.hasMetChange;
   }
 
   /** Makes the missing folders, and renames what has been moved. True if it has renamed something. */
   async #arrange(renames: boolean): Promise<boolean> {
     let hasRenamed = false;
-    for (const [key, listed] of this.wanted) {
+    for (const [key, listed] of this.round.wanted) {
       const local = this.round.onDisk.has(key) ? undefined : this.#state.localPathOf(key, listed);
       const from = renames && local !== undefined ? this.#moves.sourceOf(key) : undefined;
       if (local === undefined || (from === undefined && !listed.entry.holds)) continue;
@@ -120,7 +109,7 @@ export class Pull {
     } catch {
       return false;
     }
-    this.#moves.noteRenamed(from, to, place);
+    this.#moves.recordRename(from, to, place);
     this.round.tracker.counts.received++;
     return true;
   }
@@ -139,13 +128,12 @@ export class Pull {
   /** A file whose content is here under a name that goes is not fetched again. */
   async #reuse(obsolete: [string, ScannedItem][]): Promise<void> {
     const { base, onDisk } = this.round;
-    const byHash = new Map(
-      obsolete.flatMap(([key]) => {
-        const hash = base.items.get(key)?.hash;
-        return hash ? [[hash.toString('hex'), key] as const] : [];
-      }),
-    );
-    for (const [key, listed] of byHash.size > 0 ? this.wanted : []) {
+    const byHash = new Map<string, string>();
+    for (const [key] of obsolete) {
+      const hash = base.items.get(key)?.hash;
+      if (hash) byHash.set(hash.toString('hex'), key);
+    }
+    for (const [key, listed] of byHash.size > 0 ? this.round.wanted : []) {
       const { blake3, executable } = listed.entry.version ?? {};
       const from = byHash.get(blake3?.toString('hex') ?? '');
       const local = this.#state.localPathOf(key, listed);
@@ -172,17 +160,12 @@ export class Pull {
 
   /** The files that another content is to replace, be it of the same entry or of another. */
   #outdated(): [string, ScannedItem][] {
-    const { base, onDisk, skipped } = this.round;
+    const { base, onDisk, skipped, wanted } = this.round;
     return [...onDisk].filter(([key, { type }]) => {
       const known = base.items.get(key);
-      const entry = this.wanted.get(key)?.entry;
-      return (
-        type === 'file' &&
-        known &&
-        entry?.version &&
-        !hasContentOf(known, entry) &&
-        !isAmong(key, skipped)
-      );
+      const entry = wanted.get(key)?.entry;
+      if (type !== 'file' || !known || !entry?.version) return false;
+      return !hasContentOf(known, entry) && !isAmong(key, skipped);
     });
   }
 
@@ -197,7 +180,7 @@ export class Pull {
     });
     const aside = join(present(onDisk.get('')).local, ASIDE_FOLDER);
     let count = 0;
-    for await (const { key, item, known } of new LastCopies(this.round, this.wanted).among(files)) {
+    for await (const { key, item, known } of new LastCopies(this.round).among(files)) {
       const isMoved = await this.#state.attempt(key, item.local, () => {
         let target = aside + item.path;
         if (existsSync(target))
@@ -235,29 +218,19 @@ export class Pull {
   }
 
   /** A folder's slot says that the user has had all that was in it, so it moves on only if they have. */
-  #noteFolders(): void {
-    const { base, onDisk, skipped } = this.round;
+  #recordFolders(): void {
+    const { base, onDisk, skipped, wanted } = this.round;
     const incomplete = new Set<string>();
-    for (let key of [
-      ...this.#state.behind,
-      ...skipped,
-      ...[...this.wanted.keys()].filter((one) => !onDisk.has(one)),
-    ])
+    const absent = [...wanted.keys()].filter((key) => !onDisk.has(key));
+    for (let key of [...this.#state.behind, ...skipped, ...absent])
       for (; !incomplete.has(key); key = key === '' ? key : parentKey(key)) incomplete.add(key);
-    for (const [key, { entry }] of this.wanted) {
+    for (const [key, { entry }] of wanted) {
       const item = onDisk.get(key);
       const known = base.items.get(key);
-      if (
-        !entry.holds ||
-        item?.type !== 'directory' ||
-        (key !== '' && (!known || isAmong(key, skipped)))
-      )
-        continue;
-      const slot = !incomplete.has(key)
-        ? entry.slot
-        : known?.entry?.equals(entry.id)
-          ? known.slot
-          : 0;
+      if (!entry.holds || item?.type !== 'directory') continue;
+      if (key !== '' && (!known || isAmong(key, skipped))) continue;
+      const earlierSlot = known?.entry?.equals(entry.id) ? known.slot : 0;
+      const slot = incomplete.has(key) ? earlierSlot : entry.slot;
       base.set(key, { ...diskFieldsOf(item), hash: null, entry: entry.id, version: null, slot });
     }
   }

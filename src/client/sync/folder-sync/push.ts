@@ -4,7 +4,7 @@ import { parseUuidPath } from '../../../base/ids.js';
 import { MAX_PATH_BYTES } from '../../../base/limits.js';
 import type { Guard, MergeNote } from '../../../protocol/operations.js';
 import type { Entry } from '../../../protocol/records.js';
-import type { Blocks, Change, FileSource } from '../../backend/backend.js';
+import type { Blocks, Change, FileSource, Sink } from '../../backend/backend.js';
 import { conflictOf } from '../conflict.js';
 import { fileSource, hashFile } from '../../files/local/source-file.js';
 import type { OperationOutcome, OutcomeListener, PendingOperation } from '../../write/publisher.js';
@@ -22,6 +22,8 @@ const MAX_UNCONFIRMED_REMOVALS = 20;
 export class Push {
   /** The keys of what has been refused. */
   readonly refused = new Set<string>();
+  /** By remote path: what the base is to record once the cluster has taken it. A file is here once it has been read. */
+  readonly #sent = new Map<string, { key: string; synced: SyncedItem }>();
 
   constructor(
     private readonly round: SyncRound,
@@ -58,25 +60,15 @@ export class Push {
       [...onDisk.keys()].flatMap((key) => (key === '' ? [] : parentKey(key))),
     );
     // A drive that is not mounted leaves another folder in its place, which is empty.
-    const bare = new Set(
-      [...onDisk].flatMap(([key, { type, identity }]) =>
-        type === 'directory' &&
-        !occupied.has(key) &&
-        (key === '' || base.items.get(key)?.identity !== identity)
-          ? key
-          : [],
-      ),
-    );
-    const isOtherTop = base.items.get('')?.identity !== onDisk.get('')?.identity;
-    if (
-      gone.length === 0 ||
-      !(
-        isOtherTop ||
-        gone.some(([key]) => isAmong(parentKey(key), bare)) ||
-        (gone.length > MAX_UNCONFIRMED_REMOVALS && 2 * gone.length > fileCount)
-      )
-    )
-      return;
+    const bare = new Set<string>();
+    for (const [key, { type, identity }] of onDisk)
+      if (type === 'directory' && !occupied.has(key))
+        if (key === '' || base.items.get(key)?.identity !== identity) bare.add(key);
+    const looksAccidental =
+      base.items.get('')?.identity !== onDisk.get('')?.identity ||
+      gone.some(([key]) => isAmong(parentKey(key), bare)) ||
+      (gone.length > MAX_UNCONFIRMED_REMOVALS && 2 * gone.length > fileCount);
+    if (gone.length === 0 || !looksAccidental) return;
     throw new LanStoreError(
       'invalid-argument',
       `${present(onDisk.get('')).local} has lost ${gone.length === fileCount ? 'all its files' : `${gone.length} of its ${fileCount} files`}, such as ${present(gone[0])[0].slice(1)}. Nothing has been synced. ` +
@@ -87,13 +79,10 @@ export class Push {
   /** Whatever has only got another path keeps its history and its grants. */
   async #sendMoves(type: Entry['type']): Promise<void> {
     const { base, onDisk, skipped } = this.round;
-    const sources = new Map(
-      this.#missing().flatMap(([key, synced]) =>
-        synced.type === type && synced.identity && synced.entry && !onDisk.has(key)
-          ? [[synced.identity, key] as const]
-          : [],
-      ),
-    );
+    const sources = new Map<string, string>();
+    for (const [key, known] of this.#missing())
+      if (known.type === type && known.identity && known.entry && !onDisk.has(key))
+        sources.set(known.identity, key);
     const moves: { from: string; to: string; item: ScannedItem }[] = [];
     const flush = async (): Promise<void> => {
       const some = moves.splice(0);
@@ -134,13 +123,8 @@ export class Push {
   /** Reports it if its remote path would be too long. */
   #fits({ local, path }: ScannedItem): boolean {
     if (Buffer.byteLength(remotePathOf(this.round, path)) <= MAX_PATH_BYTES) return true;
-    this.round.tracker.leaveOut(
-      local,
-      new LanStoreError(
-        'limit-exceeded',
-        `Cannot store ${local}: its path would be longer than ${MAX_PATH_BYTES} bytes.`,
-      ),
-    );
+    const message = `Cannot store ${local}: its path would be longer than ${MAX_PATH_BYTES} bytes.`;
+    this.round.tracker.leaveOut(local, new LanStoreError('limit-exceeded', message));
     return false;
   }
 
@@ -176,65 +160,44 @@ export class Push {
     tracker.expect(
       changed.reduce((sum, [, { type, size }]) => sum + (type === 'file' ? size : 0), 0),
     );
-    /** By remote path. A file is here once it has been read. */
-    const sent = new Map<string, { key: string; synced: SyncedItem }>();
     const onOutcome: OutcomeListener = (operation, { refusal, note }) => {
-      const { key, synced } = present(sent.get(operation.path));
+      const { key, synced } = present(this.#sent.get(operation.path));
       if (refusal) return this.#skipRefused(key);
       base.set(key, synced);
       this.#count(operation, note);
     };
-    await saveAll(
-      remote,
-      tracker,
-      { signal, journal: { id: this.author }, onOutcome },
-      async (sink) => {
-        for (const [key, item] of changed) {
-          const path = remotePathOf(this.round, item.path);
-          const guard = this.#guardOf(key);
-          const known = base.items.get(key);
-          const note = (hash: Buffer | null): void =>
-            void sent.set(path, {
-              key,
-              // Only a listing tells which version these bytes have become.
-              synced: {
-                entry: null,
-                slot: 0,
-                ...known,
-                ...diskFieldsOf(item),
-                hash,
-                version: null,
-              },
-            });
-          const leaveOut = (local: string, error: LanStoreError): void => {
-            skipped.add(key);
-            tracker.leaveOut(local, error);
-          };
-          if (!this.#fits(item)) skipped.add(key);
-          else if (item.type === 'file')
-            await sink.addFile({
-              ...hashing(
-                fileSource({ local: item.local, remote: path }, false, { leaveOut }),
-                note,
-              ),
-              guard,
-            });
-          else {
-            note(null);
-            const { target, mtimeMs } = item;
-            await sink.add(
-              target === null
-                ? { kind: 'makeFolder', path, guard, parents: true }
-                : { kind: 'putSymlink', path, guard, target, mtimeMs },
-            );
-          }
-        }
-      },
-    );
+    const options = { signal, journal: { id: this.author }, onOutcome };
+    await saveAll(remote, tracker, options, async (sink) => {
+      for (const [key, item] of changed)
+        if (this.#fits(item)) await this.#sendItem(sink, key, item);
+        else skipped.add(key);
+    });
+  }
+
+  #sendItem(sink: Sink, key: string, item: ScannedItem): Promise<void> {
+    const { base, skipped, tracker } = this.round;
+    const path = remotePathOf(this.round, item.path);
+    const guard = this.#guardOf(key);
+    const fields = { entry: null, slot: 0, ...base.items.get(key), ...diskFieldsOf(item) };
+    // Only a listing tells which version these bytes have become.
+    const onRead = (hash: Buffer | null): void =>
+      void this.#sent.set(path, { key, synced: { ...fields, hash, version: null } });
+    const leaveOut = (local: string, error: LanStoreError): void => {
+      skipped.add(key);
+      tracker.leaveOut(local, error);
+    };
+    const { type, local, target, mtimeMs } = item;
+    if (type === 'file') {
+      const source = fileSource({ local, remote: path }, false, { leaveOut });
+      return sink.addFile({ ...hashing(source, onRead), guard });
+    }
+    onRead(null);
+    if (target === null) return sink.add({ kind: 'makeFolder', path, guard, parents: true });
+    return sink.add({ kind: 'putSymlink', path, guard, target, mtimeMs });
   }
 
   async #hasChanged(key: string, item: ScannedItem): Promise<boolean> {
-    const { base, signal } = this.round;
+    const { base } = this.round;
     const known = base.items.get(key);
     if (
       known?.type !== item.type ||
@@ -243,8 +206,8 @@ export class Push {
     )
       return true;
     if (item.type === 'file' && known.stamp !== item.stamp) {
-      const hashed = await hashFile(item.local, signal).catch(() => undefined);
-      if (!hashed || !known.hash?.equals(hashed.hasher.digestBuffer())) return true;
+      const hash = await this.#hashOf(item);
+      if (!hash || !known.hash?.equals(hash)) return true;
     }
     if (known.stamp !== item.stamp || known.identity !== item.identity)
       base.set(key, { ...known, ...diskFieldsOf(item) });
@@ -253,17 +216,14 @@ export class Push {
 
   /** Whether it is one of its remote file's versions, to the millisecond, and so no edit of the user's. */
   async #wasFetched(key: string, item: ScannedItem): Promise<boolean> {
-    const { base, signal } = this.round;
+    const { base } = this.round;
     const known = base.items.get(key);
     const path = remotePathOf(this.round, item.path);
     const all = item.type === 'file' ? await versionsIfAny(this.round, path) : [];
     const alike = all.filter(
       ({ size, mtime }) => size === item.size && mtime.getTime() === item.mtimeMs,
     );
-    const hash =
-      alike.length > 0
-        ? (await hashFile(item.local, signal).catch(() => undefined))?.hasher.digestBuffer()
-        : undefined;
+    const hash = alike.length > 0 ? await this.#hashOf(item) : undefined;
     const version = alike.find(({ blake3 }) => blake3 === hash?.toString('hex'));
     if (!version || !hash) return false;
     base.set(key, {
@@ -274,6 +234,11 @@ export class Push {
       version: present(parseUuidPath(`uuid:${version.id}`)),
     });
     return true;
+  }
+
+  /** Undefined if the file cannot be read. */
+  async #hashOf({ local }: ScannedItem): Promise<Buffer | undefined> {
+    return (await hashFile(local, this.round.signal).catch(() => undefined))?.hasher.digestBuffer();
   }
 
   #guardOf(key: string): Guard {
@@ -295,10 +260,8 @@ export class Push {
       const { refusal, note } = outcome;
       outcomes.push(outcome);
       if (!refusal) return this.#count(operation, note);
-      tracker.leaveOut(
-        path,
-        new LanStoreError(refusal.code, `Cannot ${kind} ${path}: ${refusal.message}`),
-      );
+      const message = `Cannot ${kind} ${path}: ${refusal.message}`;
+      tracker.leaveOut(path, new LanStoreError(refusal.code, message));
     };
     const options = { signal, journal: { id: this.author }, onOutcome };
     await writeDurably(remote.session, options, async (upload) => {

@@ -1,6 +1,7 @@
 import { dirname } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { hasCode } from '../../../base/errors.js';
+import type { Listed } from '../../backend/entries.js';
 import { type VersionInfo, versions } from '../../files/history.js';
 import { createYielder } from '../../files/local/yielder.js';
 import { syncPathNow } from '../../files/local/durability.js';
@@ -20,6 +21,11 @@ export interface SyncRound extends Scan {
   owner: string;
   tracker: SyncTracker;
   signal: AbortSignal;
+}
+
+export interface PullRound extends SyncRound {
+  /** What the remote folder holds, by key, parents first. */
+  wanted: Map<string, Listed>;
 }
 
 export function remotePathOf({ top }: SyncRound, path: string): string {
@@ -74,6 +80,6 @@ export async function saveBase(
 }
 
 function isSameOnDisk(one: SyncedItem, other: SyncedItem): boolean {
-  const marks = ['type', 'identity', 'executable', 'hash', 'target'] as const;
-  return marks.every((matchKey) => isDeepStrictEqual(one[matchKey], other[matchKey]));
+  const fields = ['type', 'identity', 'executable', 'hash', 'target'] as const;
+  return fields.every((field) => isDeepStrictEqual(one[field], other[field]));
 }

@@ -7,7 +7,7 @@ import { fileTypeOf } from '../../../base/system/file-type.js';
 import { nameKey } from '../../../base/paths.js';
 import type { Entry } from '../../../protocol/records.js';
 import { createYielder } from '../../files/local/yielder.js';
-import { localFailure } from '../../files/local/failures.js';
+import { localFailure, tryLocal } from '../../files/local/failures.js';
 import { factsOf, linkTargetOf } from '../../files/local/source-file.js';
 import { isTemporary } from '../../files/local/temporary.js';
 import { walkLocal } from '../../files/local/walk.js';
@@ -70,14 +70,10 @@ export function scanItem(local: string, path: string): ScannedItem | undefined {
 }
 
 /** What the base keeps of it. */
-export function diskFieldsOf({
-  type,
-  identity,
-  stamp,
-  isFresh,
-  executable,
-  target,
-}: ScannedItem): Pick<SyncedItem, 'type' | 'identity' | 'stamp' | 'executable' | 'target'> {
+export function diskFieldsOf(
+  item: ScannedItem,
+): Omit<SyncedItem, 'hash' | 'entry' | 'version' | 'slot'> {
+  const { type, identity, stamp, isFresh, executable, target } = item;
   return { type, identity, stamp: isFresh ? '' : stamp, executable, target };
 }
 
@@ -87,7 +83,7 @@ export async function scan(
   home: string,
   { clock, tracker, signal }: { clock: Clock; tracker: TransferTracker; signal: AbortSignal },
 ): Promise<Scan> {
-  const root = scanTop(folder);
+  const root = tryLocal('read', folder, () => present(scanItem(realpathSync(folder), '')));
   const top = root.local;
   const onDisk = new Map([['', root]]);
   const found: Scan = { onDisk, skipped: new Set(), temporaries: [] };
@@ -115,14 +111,6 @@ export async function scan(
     }
   }
   return found;
-}
-
-function scanTop(folder: string): ScannedItem {
-  try {
-    return present(scanItem(realpathSync(folder), ''));
-  } catch (error) {
-    throw localFailure('read', folder, error);
-  }
 }
 
 export const MAX_SYNCED_ENTRIES = 1_000_000;

@@ -35,7 +35,7 @@ export interface SyncedItem {
   slot: number;
 }
 
-export interface PairState {
+interface PairState {
   author: Buffer;
   epoch: number;
   top: Buffer | null;
@@ -117,20 +117,14 @@ export class SyncBase {
       for (const key of this.unsaved.keys()) {
         const synced = this.items.get(key);
         if (!synced) database.run('DELETE FROM items WHERE key = ?', key);
-        else
+        else {
+          const { type, identity, stamp, executable, hash, target, entry, version, slot } = synced;
+          const row = [key, type, identity, stamp, executable, hash, target, entry, version, slot];
           database.run(
             'INSERT OR REPLACE INTO items VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)',
-            key,
-            synced.type,
-            synced.identity,
-            synced.stamp,
-            synced.executable,
-            synced.hash,
-            synced.target,
-            synced.entry,
-            synced.version,
-            synced.slot,
+            ...row,
           );
+        }
       }
     });
     this.unsaved.clear();

@@ -171,16 +171,16 @@ export class Blobs {
   /** The newest first, since they lie at the end of the file and leave no gaps to close. */
   #sweepSome(count: number): void {
     const { database } = this;
-    let room = count;
+    let left = count;
     for (const { number } of database.all<{ number: number }>(
       'SELECT number FROM blobs WHERE name IS NULL AND used_ms = 0 ORDER BY number DESC LIMIT ?',
-      room,
+      left,
     )) {
       const parts = database.all<{ hash: Buffer }>(
         'DELETE FROM parts WHERE blob = ? AND position IN (SELECT position FROM parts WHERE blob = ? ORDER BY position DESC LIMIT ?) RETURNING hash',
         number,
         number,
-        room,
+        left,
       );
       for (const { hash } of parts)
         database.run(
@@ -188,7 +188,7 @@ export class Blobs {
           hash,
           hash,
         );
-      if ((room -= parts.length) === 0) return;
+      if ((left -= parts.length) === 0) return;
       database.run('DELETE FROM blobs WHERE number = ?', number);
     }
   }
@@ -239,13 +239,8 @@ export class BlobWriter {
   /** For a chunk that is there. */
   link({ position, bytes, hash }: Omit<IndexedChunk, 'fingerprint'>, costBytes = 0): void {
     this.batch.add(() => {
-      this.blobs.database.run(
-        'INSERT OR REPLACE INTO parts VALUES (?, ?, ?, ?)',
-        this.number,
-        position,
-        bytes,
-        hash,
-      );
+      const sql = 'INSERT OR REPLACE INTO parts VALUES (?, ?, ?, ?)';
+      this.blobs.database.run(sql, this.number, position, bytes, hash);
       const isKept = this.blobs.database.get(
         'UPDATE blobs SET used_ms = ? WHERE number = ? AND used_ms != 0 RETURNING 1',
         Math.round(this.blobs.clock.wallMs()),

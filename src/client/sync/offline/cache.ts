@@ -46,12 +46,17 @@ export interface Pinning {
   isPin: boolean;
 }
 
+/** Whether a path is pinned, and the writer is not the refresh of pins. */
+export function isClosedTo({ pins, isPin }: Pinning, path: string): boolean {
+  return !isPin && pins.some((pin) => isWithin(path, pin));
+}
+
 /** The key of a path. That of `/` is empty, so that all below a key begin with it and a slash. */
 function keyOf(path: string): string {
   return path === '/' ? '' : nameKey(path);
 }
 
-function placeOf(path: string): RowKey {
+function keyInParent(path: string): RowKey {
   return rowKeyOf(keyOf(path));
 }
 
@@ -95,7 +100,7 @@ export class Cache {
   }
 
   entry(path: string): Entry | undefined {
-    return this.#rows.get(placeOf(path));
+    return this.#rows.get(keyInParent(path));
   }
 
   entriesIn(folder: string): Entry[] {
@@ -106,6 +111,11 @@ export class Cache {
   find(id: Buffer): { path: string; entry: Entry } | undefined {
     const found = this.#rows.find(id);
     return found && { path: `${found.parent}/${found.entry.name}`, entry: found.entry };
+  }
+
+  /** Whether all of a file's bytes are here. */
+  hasContentOf(file: Entry): boolean {
+    return file.size === 0 || this.blobs.numberOf(cacheNameOf(file)) !== undefined;
   }
 
   folder(path: string): { id: Buffer | null; slot: number } | undefined {
@@ -167,13 +177,9 @@ export class Cache {
 
   /** Records that a folder is there, with all above it. */
   recordFolder(path: string, pinning: Pinning): void {
-    if (this.folder(path) || (!pinning.isPin && pinning.pins.some((pin) => isWithin(path, pin))))
-      return;
-    this.setEntry(
-      path,
-      this.entry(path)?.holds ? this.entry(path) : unknownFolder(posix.basename(path)),
-      pinning,
-    );
+    if (this.folder(path) || isClosedTo(pinning, path)) return;
+    const known = this.entry(path);
+    this.setEntry(path, known?.holds ? known : unknownFolder(posix.basename(path)), pinning);
     this.database.run(
       'INSERT INTO folders VALUES (?, NULL, 0, ?)',
       keyOf(path),
@@ -201,7 +207,10 @@ export class Cache {
   /** Records that nothing is known of a path any more. */
   invalidate(path: string, pinning: Pinning): void {
     this.#set(path, undefined, pinning);
-    this.database.run('UPDATE folders SET id = NULL, slot = 0 WHERE path = ?', placeOf(path)[0]);
+    this.database.run(
+      'UPDATE folders SET id = NULL, slot = 0 WHERE path = ?',
+      keyInParent(path)[0],
+    );
   }
 
   /** A slot of 0 has it listed whole the next time. */
@@ -212,7 +221,7 @@ export class Cache {
     pinning: Pinning,
   ): void {
     const { database } = this;
-    if (!pinning.isPin && pinning.pins.some((pin) => isWithin(path, pin))) return;
+    if (isClosedTo(pinning, path)) return;
     if (slot > 0 && epoch !== this.epoch) {
       database.run('UPDATE folders SET slot = 0');
       database.run('UPDATE state SET epoch = ?', epoch);
@@ -255,7 +264,7 @@ export class Cache {
           name,
         );
     // Its listings have passed over the pinned entry.
-    this.database.run('UPDATE folders SET slot = 0 WHERE path = ?', placeOf(path)[0]);
+    this.database.run('UPDATE folders SET slot = 0 WHERE path = ?', keyInParent(path)[0]);
   }
 
   usage(): { cachedBytes: number; pinnedBytes: number } {
@@ -304,14 +313,17 @@ export class Cache {
     const isSame = old && entry?.type === old.type && (isUnknown(old) || old.id.equals(entry.id));
     const holdsPin =
       !isPin && old && !isSame && pins.some((pin) => isWithin(pin, path) && this.entry(pin));
-    if ((!isPin && pins.some((pin) => isWithin(path, pin))) || (holdsPin && !entry?.holds)) return;
+    if (isClosedTo({ pins, isPin }, path) || (holdsPin && !entry?.holds)) return;
     if (holdsPin)
       this.database.run('UPDATE folders SET id = NULL, slot = 0 WHERE path = ?', keyOf(path));
     else if (old?.type === 'directory' && !isSame) this.#dropBelow(path);
     const pinned = isPin && entry?.version ? cacheNameOf(entry) : null;
-    if (entry) this.#rows.put(placeOf(path), entry, pinned);
+    if (entry) this.#rows.put(keyInParent(path), entry, pinned);
     else if (old)
-      this.database.run('DELETE FROM entries WHERE parent = ? AND name_key = ?', ...placeOf(path));
+      this.database.run(
+        'DELETE FROM entries WHERE parent = ? AND name_key = ?',
+        ...keyInParent(path),
+      );
   }
 
   #dropBelow(path: string): void {

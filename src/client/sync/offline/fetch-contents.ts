@@ -1,4 +1,3 @@
-import type { Clock } from '../../../base/clock.js';
 import { hasCode, present } from '../../../base/errors.js';
 import { createHasher } from '../../../base/hash.js';
 import { formatUuid } from '../../../base/ids.js';
@@ -25,28 +24,19 @@ export interface FetchParts {
 
 /** Gets the contents of files into the cache. One that cannot be read is told to the tally. */
 export async function fetchContents(files: Listed[], parts: FetchParts): Promise<void> {
-  const {
-    remote,
-    cache: { blobs, database },
-    tracker,
-    signal,
-  } = parts;
-  const lacking = new Map(
-    files.flatMap((file) => {
-      const name = file.entry.size > 0 && file.entry.version && cacheNameOf(file.entry);
-      return name && blobs.numberOf(name) === undefined
-        ? [[name.toString('hex'), file] as const]
-        : [];
-    }),
-  );
+  const { remote, cache, tracker, signal } = parts;
+  const lacking = new Map<string, Listed>();
+  for (const file of files)
+    if (file.entry.version && !cache.hasContentOf(file.entry))
+      lacking.set(cacheNameOf(file.entry).toString('hex'), file);
   const whole: (WantedContent & { file: Listed })[] = [];
   for (const file of lacking.values())
     if (!(await patch(file, parts))) whole.push({ ...rangeIn(file), file });
-  const batch = new WriteBatch(database);
+  const batch = new WriteBatch(cache.database);
   let writer: BlobWriter | undefined;
   for await (const piece of remote.read(whole, { signal, borrows: true })) {
     const { path, entry } = piece.wanted.file;
-    writer ??= new BlobWriter(blobs, batch);
+    writer ??= new BlobWriter(cache.blobs, batch);
     if ('error' in piece) {
       writer.abandon();
       tracker.leaveOut(path, cannotRead(path, piece.error));
@@ -87,15 +77,10 @@ async function patch(
   for (let number = 0; number < index.count; number++) {
     const chunk = present(index.at(number));
     const gap = gaps.at(-1);
+    const end = chunk.position + chunk.bytes;
     if (blobs.hasChunk(chunk.hash)) writer.link(chunk);
-    else if (gap?.end === chunk.position) gap.end += chunk.bytes;
-    else
-      gaps.push({
-        version,
-        start: chunk.position,
-        end: chunk.position + chunk.bytes,
-        next: number,
-      });
+    else if (gap?.end === chunk.position) gap.end = end;
+    else gaps.push({ version, start: chunk.position, end, next: number });
   }
   let held = Buffer.alloc(0);
   for await (const piece of remote.read(gaps, { signal, borrows: true })) {
@@ -114,8 +99,7 @@ async function patch(
   batch.flush();
 
   // The index is only its writer's word.
-  const isRight =
-    (await hashOf(blobs, writer.number, entry.size, remote.session.clock))?.equals(blake3) === true;
+  const isRight = (await hashOf(blobs, writer.number, entry.size))?.equals(blake3) === true;
   if (isRight) {
     writer.finish(blake3, entry.size);
     tracker.countFile(entry.size);
@@ -124,14 +108,9 @@ async function patch(
   return isRight;
 }
 
-async function hashOf(
-  blobs: Blobs,
-  number: number,
-  size: number,
-  clock: Clock,
-): Promise<Buffer | undefined> {
+async function hashOf(blobs: Blobs, number: number, size: number): Promise<Buffer | undefined> {
   const hasher = createHasher();
-  const yieldIfDue = createYielder(clock);
+  const yieldIfDue = createYielder(blobs.clock);
   try {
     for (const data of blobs.read(number, 0, size)) {
       hasher.update(data);

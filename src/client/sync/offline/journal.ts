@@ -66,14 +66,13 @@ export interface JournalRecord {
 
 type ChangeRow = Omit<JournalRecord, 'operation'> & { operation: Buffer };
 
+type Checksummed = Pick<JournalRecord, 'content' | 'size' | 'isSent'>;
+export type NewRecord = Pick<JournalRecord, 'operation' | 'content' | 'size'>;
+
 const DAMAGED = 'Its record in the journal is damaged. Check its name and data, and make it again.';
 
 /** The columns that the checksum of a row's operation covers too. */
-function columnsOf({
-  content,
-  size,
-  isSent,
-}: Pick<JournalRecord, 'content' | 'size' | 'isSent'>): string {
+function columnsOf({ content, size, isSent }: Checksummed): string {
   return `${content?.toString('hex') ?? ''} ${size} ${isSent}`;
 }
 
@@ -146,20 +145,16 @@ export class JournalFile {
   }
 
   get waitingCount(): number {
-    return present(
-      this.database.get<{ count: number }>(
-        'SELECT count(*) AS count FROM changes WHERE NOT is_sent',
-      ),
-    ).count;
+    const sql = 'SELECT count(*) AS count FROM changes WHERE NOT is_sent';
+    return present(this.database.get<{ count: number }>(sql)).count;
   }
 
   get sentCount(): number {
-    return present(
-      this.database.get<{ count: number }>('SELECT count(*) AS count FROM changes WHERE is_sent'),
-    ).count;
+    const sql = 'SELECT count(*) AS count FROM changes WHERE is_sent';
+    return present(this.database.get<{ count: number }>(sql)).count;
   }
 
-  add({ operation, content, size }: Pick<JournalRecord, 'operation' | 'content' | 'size'>): void {
+  add({ operation, content, size }: NewRecord): void {
     this.database.run(
       'INSERT INTO changes (operation, content, size, made_ms) VALUES (?, ?, ?, ?)',
       encodeChecked(operationCodec, operation, columnsOf({ content, size, isSent: 0 })),

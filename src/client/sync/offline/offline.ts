@@ -65,7 +65,7 @@ export class Offline {
 
   /** Oldest first. */
   waiting(): WaitingChange[] {
-    return (this.local.journalIfAny?.changes() ?? []).filter(({ isSent }) => !isSent).map(describe);
+    return this.#unsent().map(describe);
   }
 
   get waitingCount(): number {
@@ -76,15 +76,14 @@ export class Offline {
   async discard(path: string): Promise<WaitingChange[]> {
     const top = normalizePath(path);
     return withJournalLock(this.local, () => {
-      const all = (this.local.journalIfAny?.changes() ?? []).filter(({ isSent }) => !isSent);
-      const doomed = changesTo(top, all);
-      if (doomed.length === 0)
+      const discarded = changesTo(top, this.#unsent());
+      if (discarded.length === 0)
         throw new LanStoreError(
           'not-found',
           `No change to ${top} is waiting. See "lanstore status".`,
         );
-      this.local.journal.remove(doomed);
-      return Promise.resolve(doomed.map(describe));
+      this.local.journal.remove(discarded);
+      return Promise.resolve(discarded.map(describe));
     });
   }
 
@@ -171,6 +170,10 @@ export class Offline {
       local.clearCache();
     }
   }
+
+  #unsent(): JournalRecord[] {
+    return this.local.journalIfAny?.changes().filter(({ isSent }) => !isSent) ?? [];
+  }
 }
 
 function describe({ operation, size, madeMs, refusal }: JournalRecord): WaitingChange {
@@ -195,15 +198,8 @@ function changesTo(top: string, all: JournalRecord[]): JournalRecord[] {
         pathsOf(operation).some((path) => paths.some((name) => isWithin(path, name)));
       const isOwn = !operation.guard.entry;
       // After a move that is dropped, a removal or a move would hit whatever else has that name.
-      if (
-        !touches([top]) &&
-        !(
-          isOwn &&
-          touches(names) &&
-          (!isForward || operation.kind === 'move' || operation.kind === 'remove')
-        )
-      )
-        continue;
+      const follows = !isForward || operation.kind === 'move' || operation.kind === 'remove';
+      if (!touches([top]) && !(isOwn && follows && touches(names))) continue;
       found.add(change);
       if (operation.kind === 'move' && isOwn) names.push(isForward ? operation.to : operation.path);
     }

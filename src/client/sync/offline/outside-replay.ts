@@ -9,15 +9,13 @@ import type { Remote } from '../../remote.js';
 import { Cache } from './cache.js';
 import type { JournalOperation } from './journal.js';
 
-export type Outcome = Omit<MergeNote, 'index'> | undefined;
-
 /**
  * Sends a journal's changes to exposed and attached paths. Nothing there keeps versions, so what someone else
  * has changed meanwhile is neither replaced nor removed. A kill may repeat a change.
  */
 export class OutsideReplay {
   /** The names that this run has given to files whose own was taken. */
-  readonly #neighbours = new Set<string>();
+  readonly #numberedNames = new Set<string>();
 
   constructor(
     private readonly remote: Remote,
@@ -28,7 +26,7 @@ export class OutsideReplay {
   async write(
     { path, guard }: { path: string; guard: Guard },
     source: FileSource,
-  ): Promise<Outcome> {
+  ): Promise<MergeNote | undefined> {
     const free = await this.#freeName(path, guard);
     await source.read(Buffer.allocUnsafe(OUTSIDE_BLOCK_BYTES), async (blocks, facts) => {
       await this.remote.outside.write(free, blocks, facts, this.signal);
@@ -37,7 +35,9 @@ export class OutsideReplay {
     return free === path ? undefined : { kind: 'renamed', path: free };
   }
 
-  async change(operation: Exclude<JournalOperation, { kind: 'linkFile' }>): Promise<Outcome> {
+  async change(
+    operation: Exclude<JournalOperation, { kind: 'linkFile' }>,
+  ): Promise<MergeNote | undefined> {
     const { path, guard } = operation;
     const there = await this.#find(path);
     const isAsKnown = there !== undefined && this.#isAsKnown(there, guard);
@@ -52,7 +52,7 @@ export class OutsideReplay {
     return isMove && to !== operation.to ? { kind: 'renamed', path: to } : undefined;
   }
 
-  async #remove(path: string, recursive: boolean): Promise<Outcome> {
+  async #remove(path: string, recursive: boolean): Promise<MergeNote | undefined> {
     try {
       await this.remote.outside.change({ kind: 'remove', path, recursive: false }, this.signal);
       return undefined;
@@ -72,8 +72,8 @@ export class OutsideReplay {
     for (let count = 1; ; count++) {
       const name = numberedPath(path, count);
       const other = await this.#find(name);
-      if (other && !(this.#neighbours.has(name) && this.cache.isOwn(other))) continue;
-      this.#neighbours.add(name);
+      if (other && !(this.#numberedNames.has(name) && this.cache.isOwn(other))) continue;
+      this.#numberedNames.add(name);
       return name;
     }
   }

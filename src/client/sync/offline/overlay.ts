@@ -7,7 +7,7 @@ import type { Guard } from '../../../protocol/operations.js';
 import type { Entry } from '../../../protocol/records.js';
 import { isBare } from '../../backend/entries.js';
 import { Cache, isUnknown, unknownFolder } from './cache.js';
-import type { JournalRecord } from './journal.js';
+import type { NewRecord } from './journal.js';
 
 /** An entry as the user sees it offline. */
 export interface OverlayItem {
@@ -28,7 +28,7 @@ export class Overlay {
 
   constructor(
     private readonly cache: Cache,
-    changes: JournalRecord[],
+    changes: NewRecord[],
   ) {
     this.root = this.#cached('/', cache.entry('/') ?? unknownFolder(''));
     for (const change of changes) this.apply(change);
@@ -83,19 +83,13 @@ export class Overlay {
   }
 
   /** It never fails: the cache may have moved on since the change was made. */
-  apply({ operation, content, size }: Pick<JournalRecord, 'operation' | 'content' | 'size'>): void {
+  apply({ operation, content, size }: NewRecord): void {
     const { path, guard } = operation;
     const there = this.find(path);
     const id = derive('provisional id', Buffer.from(String(guard.tag))).subarray(0, UUID_BYTES);
     const name = posix.basename(path);
     const make = (facts: Pick<Entry, 'type' | 'mtimeMs'> & Partial<Entry>): void =>
-      this.#attach(path, {
-        entry: { id, name, size, slot: 1, ...facts },
-        cachedAt: undefined,
-        children: new Map(),
-        known: guard,
-        isWaiting: true,
-      });
+      this.#attach(path, waitingItem({ id, name, size, slot: 1, ...facts }, guard));
     this.changeCount++;
     if (path === '/') return;
     switch (operation.kind) {
@@ -153,17 +147,9 @@ export class Overlay {
     const parent = posix.dirname(path);
     if (this.find(parent)?.entry.type !== 'directory') {
       const known = { slot: 0, isNew: this.wasFree(parent) };
-      this.#attach(parent, {
-        entry: {
-          ...unknownFolder(posix.basename(parent)),
-          slot: 1,
-          mtimeMs: item?.entry.mtimeMs ?? 0,
-        },
-        cachedAt: undefined,
-        children: new Map(),
-        known,
-        isWaiting: true,
-      });
+      const folder = unknownFolder(posix.basename(parent));
+      const mtimeMs = item?.entry.mtimeMs ?? 0;
+      this.#attach(parent, waitingItem({ ...folder, slot: 1, mtimeMs }, known));
     }
     const above = this.chain(parent);
     const old = this.find(path);
@@ -192,6 +178,11 @@ export class Overlay {
     };
     return { entry, cachedAt: path, children: new Map(), known, isWaiting: false };
   }
+}
+
+/** An item that only the journal has. */
+function waitingItem(entry: Entry, known: OverlayItem['known']): OverlayItem {
+  return { entry, cachedAt: undefined, children: new Map(), known, isWaiting: true };
 }
 
 function withWeight(folder: Entry, entry: Entry | undefined, sign: 1 | -1): Entry {

@@ -19,6 +19,8 @@ import { type OverlayItem, missing, Overlay } from './overlay.js';
 export class Recorder implements Sink {
   readonly #batch: WriteBatch;
   readonly #space = Buffer.allocUnsafe(BLOCK_BYTES);
+  /** A failed write to the journal, after which nothing that was gathered can be counted on. */
+  #failure: Error | undefined;
 
   constructor(
     private readonly local: LocalState,
@@ -62,9 +64,6 @@ export class Recorder implements Sink {
   finish(): void {
     this.#writing(() => this.#batch.flush());
   }
-
-  /** The journal's own, after which nothing that was gathered can be counted on. */
-  #failure: Error | undefined;
 
   #writing(work: () => void): void {
     if (this.#failure) throw this.#failure;
@@ -110,16 +109,9 @@ export class Recorder implements Sink {
       this.tracker.report.unchanged++;
     } else {
       const seen = guard.entry && guard.version && this.local.cache.seenVersion(guard.entry);
-      const operation = {
-        kind: 'linkFile',
-        path,
-        ...facts,
-        guard: {
-          ...guard,
-          version: seen ?? guard.version,
-          name: guard.entry || guard.isNew ? undefined : name,
-        },
-      } as const;
+      guard.version = seen ?? guard.version;
+      if (!guard.entry && !guard.isNew) guard.name = name;
+      const operation = { kind: 'linkFile', path, ...facts, guard } as const;
       const recorded = { operation, content, size };
       this.overlay().apply(recorded);
       this.#writing(() => writer.finish(content, size, () => journal.add(recorded)));

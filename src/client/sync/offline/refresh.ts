@@ -7,12 +7,12 @@ import { PAGE_ITEMS } from '../../../protocol/calls/declare.js';
 import type { CatalogPosition } from '../../../protocol/shard-records.js';
 import type { Entry } from '../../../protocol/records.js';
 import { cacheNameOf } from '../../backend/content.js';
-import type { FolderRef, FolderPage } from '../../backend/entries.js';
+import type { FolderRef, FolderPage, Listed } from '../../backend/entries.js';
 import { listingsOf } from '../../read/listing.js';
 import type { Remote } from '../../remote.js';
 import { TransferTracker } from '../../backend/transfer.js';
 import { WriteBatch, ROW_BYTES } from './write-batch.js';
-import type { Pinning } from './cache.js';
+import { isClosedTo, type Pinning } from './cache.js';
 import { fetchContents, type FetchParts } from './fetch-contents.js';
 import { LocalState } from './local-state.js';
 
@@ -122,20 +122,12 @@ class Refresh {
   }
 
   #consider(path: string, { type, id, outside }: Entry): void {
-    if (this.parts.lists?.(path) === false) return;
-    const known = type === 'directory' ? this.parts.cache.folder(path) : undefined;
-    const isOthers = !this.pinning.isPin && this.pinning.pins.some((pin) => isWithin(path, pin));
-    if (
-      type === 'directory' &&
-      (known || this.#listsAll) &&
-      !isOthers &&
-      Buffer.byteLength(path) < MAX_PATH_BYTES
-    )
-      (outside ? this.#outside : this.#queue).push({
-        path,
-        id,
-        since: known?.id?.equals(id) ? known.slot : 0,
-      });
+    if (this.parts.lists?.(path) === false || type !== 'directory') return;
+    const known = this.parts.cache.folder(path);
+    if (!known && !this.#listsAll) return;
+    if (isClosedTo(this.pinning, path) || Buffer.byteLength(path) >= MAX_PATH_BYTES) return;
+    const since = known?.id?.equals(id) ? known.slot : 0;
+    (outside ? this.#outside : this.#queue).push({ path, id, since });
   }
 
   /** What an owner that is away has had stays. */
@@ -143,13 +135,8 @@ class Refresh {
     const { remote, signal } = this.parts;
     const folder = present(this.#outside.shift());
     try {
-      return [
-        {
-          folder,
-          entries: await remote.outside.list(folder.path, signal),
-          position: { epoch: 0, slot: 0 },
-        },
-      ];
+      const entries = await remote.outside.list(folder.path, signal);
+      return [{ folder, entries, position: { epoch: 0, slot: 0 } }];
     } catch (error) {
       if (hasCode(error, 'owner-away', 'not-found', 'denied', 'outdated')) return [];
       throw error;
@@ -160,10 +147,10 @@ class Refresh {
   async #ask(): Promise<MergedListing[]> {
     const { remote, cache, signal } = this.parts;
     const asked = this.#queue.splice(0, PAGE_ITEMS);
-    const merged = [] as MergedListing[];
+    const merged: MergedListing[] = [];
     let pages: FolderPage[] = [];
-    let count: number = 0;
-    let doneCount: number = 0;
+    let count = 0;
+    let doneCount = 0;
     for await (const listing of listingsOf(remote.session, [...asked], cache.epoch, signal)) {
       checkFresh(listing);
       pages.push(listing);
@@ -187,8 +174,8 @@ class Refresh {
           position: kind === 'way' ? { ...position, slot: 0 } : position,
         });
       pages = [];
-      count = count + entries.length;
-      doneCount = doneCount + 1;
+      count += entries.length;
+      doneCount++;
       if (count >= ROUND_ENTRIES) break;
     }
     this.#queue.unshift(...asked.slice(doneCount));
@@ -197,36 +184,21 @@ class Refresh {
 
   /** A pinned file's content comes before its entry, so that the tree is whole whenever this stops. */
   async #store(all: MergedListing[]): Promise<void> {
-    const { cache } = this.parts;
-    if (this.pinning.isPin)
-      await fetchContents(
-        all.flatMap(({ folder, entries }) =>
-          entries.map((entry) => ({
-            path: childPath(folder.path, entry.name),
-            entry,
-            stale: false,
-          })),
-        ),
-        this.parts,
-      );
-    const batch = new WriteBatch(cache.database);
-    for (const { folder, entries, position } of all)
-      batch.add(
-        () => {
-          const taken = entries.map((entry) =>
-            this.#take(childPath(folder.path, entry.name), entry),
-          );
-          cache.setListing(
-            folder,
-            taken,
-            taken.every((entry, at) => entry === entries[at]) ? position : { ...position, slot: 0 },
-            this.pinning,
-          );
-          for (const entry of entries) this.#consider(childPath(folder.path, entry.name), entry);
-        },
-        ROW_BYTES * (1 + entries.length),
-      );
+    const listedIn = ({ folder, entries }: MergedListing): Listed[] =>
+      entries.map((entry) => ({ path: childPath(folder.path, entry.name), entry, stale: false }));
+    if (this.pinning.isPin) await fetchContents(all.flatMap(listedIn), this.parts);
+    const batch = new WriteBatch(this.parts.cache.database);
+    for (const listing of all)
+      batch.add(() => this.#record(listing), ROW_BYTES * (1 + listing.entries.length));
     batch.flush();
+  }
+
+  /** A listing in which an earlier version stays is recorded without its slot, so that it is asked for whole again. */
+  #record({ folder, entries, position }: MergedListing): void {
+    const taken = entries.map((entry) => this.#take(childPath(folder.path, entry.name), entry));
+    const slot = taken.every((entry, at) => entry === entries[at]) ? position.slot : 0;
+    this.parts.cache.setListing(folder, taken, { ...position, slot }, this.pinning);
+    for (const entry of entries) this.#consider(childPath(folder.path, entry.name), entry);
   }
 
   /** Of a pinned file that could not be fetched, the earlier version stays. */
@@ -239,12 +211,7 @@ class Refresh {
       !cache.entry(path)?.version?.id.equals(entry.version.id)
     )
       cache.recordSeen(entry);
-    if (
-      !this.pinning.isPin ||
-      entry.size === 0 ||
-      cache.blobs.numberOf(cacheNameOf(entry)) !== undefined
-    )
-      return entry;
+    if (!this.pinning.isPin || cache.hasContentOf(entry)) return entry;
     const earlier = cache.entry(path);
     return earlier?.version ? earlier : entry;
   }

@@ -3,7 +3,7 @@ import { hasCode, LanStoreError, present } from '../../../base/errors.js';
 import { KIB, MIB } from '../../../base/limits.js';
 import { isWithin, nameKey, pathOf, splitPath } from '../../../base/paths.js';
 import type { ResponseOf } from '../../../protocol/calls.js';
-import type { LinkFile } from '../../../protocol/operations.js';
+import type { LinkFile, MergeNote } from '../../../protocol/operations.js';
 import type { FileSource } from '../../backend/backend.js';
 import { type Conflict, conflictOf } from '../conflict.js';
 import { createYielder } from '../../files/local/yielder.js';
@@ -14,7 +14,7 @@ import { TransferTracker } from '../../backend/transfer.js';
 import { Cache } from './cache.js';
 import { TouchedPaths } from './touched-paths.js';
 import { JournalFile, type JournalOperation, pathsOf, type JournalRecord } from './journal.js';
-import { type Outcome, OutsideReplay } from './outside-replay.js';
+import { OutsideReplay } from './outside-replay.js';
 
 /**
  * Sends the journal in numbered batches. The cluster applies a number once and remembers how that came
@@ -24,6 +24,9 @@ import { type Outcome, OutsideReplay } from './outside-replay.js';
 const MAX_BATCH = { changes: 256, passedOver: 1000, bytes: 64 * MIB, pathBytes: 128 * KIB };
 /** Sharing stored bytes, and then sending all. */
 const MAX_TRIES = 3;
+
+const NOT_TAKEN = new LanStoreError('outdated', 'The cluster has not taken it. Try again.');
+const BUILDS_ON_REFUSED = new LanStoreError('denied', 'It builds on a change that was refused.');
 
 export interface ReplayParts {
   remote: Remote;
@@ -57,7 +60,7 @@ export class Replay {
     if (journal.state?.isSending) await this.#send([]);
     for (const change of this.#open)
       if (change.isDamaged)
-        this.#refuse(change, new LanStoreError('corrupt', change.refusal ?? ''));
+        this.#refuse(change, { code: 'corrupt', message: change.refusal ?? '' });
     if (this.#open.size > 0)
       this.#portals = await this.parts.remote.outside.roots(this.parts.signal);
     for (let batch; (batch = this.#nextBatch()).length > 0;) {
@@ -70,18 +73,14 @@ export class Replay {
       for (const change of batch.filter((one) => this.#open.has(one))) {
         const tries = 1 + (this.#tries.get(change) ?? 0);
         this.#tries.set(change, tries);
-        if (tries >= MAX_TRIES)
-          this.#refuse(
-            change,
-            new LanStoreError('outdated', 'The cluster has not taken it. Try again.'),
-          );
+        if (tries >= MAX_TRIES) this.#refuse(change, NOT_TAKEN);
       }
     }
   }
 
   /** None of them depends on another, or on one that is passed over: any may be refused or get another name. */
   #nextBatch(): JournalRecord[] {
-    const batch = [] as JournalRecord[];
+    const batch: JournalRecord[] = [];
     const touched = new TouchedPaths();
     let bytes = 0;
     let pathBytes = 0;
@@ -106,17 +105,14 @@ export class Replay {
       )
         passedOver++;
       else if (this.#refused.holdsUp(operation)) {
-        this.#refuse(
-          change,
-          new LanStoreError('denied', 'It builds on a change that was refused.'),
-        );
+        this.#refuse(change, BUILDS_ON_REFUSED);
         continue;
       } else if (this.#isOutside(change)) return [change];
       else {
         batch.push(change);
-        bytes = bytes + size;
-        pathBytes = pathBytes + length;
-        hasRemoval = hasRemoval || operation.kind === 'remove';
+        bytes += size;
+        pathBytes += length;
+        hasRemoval ||= operation.kind === 'remove';
       }
       touched.add(operation);
     }
@@ -133,7 +129,7 @@ export class Replay {
   async #sendOutside(change: JournalRecord): Promise<void> {
     const { journal, signal } = this.parts;
     const { operation } = change;
-    let note: Outcome;
+    let note: MergeNote | undefined;
     try {
       note = await (operation.kind === 'linkFile'
         ? this.#outside.write(operation, this.#sourceOf(change, operation))
@@ -141,38 +137,28 @@ export class Replay {
     } catch (error) {
       if (!(error instanceof LanStoreError) || signal.aborted || error.code === 'unreachable')
         throw error;
-      if (error.code !== 'not-found' || operation.kind === 'linkFile') {
-        this.#refuse(change, error);
-        return;
-      }
+      if (error.code !== 'not-found' || operation.kind === 'linkFile')
+        return this.#refuse(change, error);
     }
     const index = operation.guard.tag;
-    journal.database.atomically(() =>
-      this.#settle({
-        done: [index],
-        refusals: [],
-        notes: note ? [{ index, ...note }] : [],
-      }),
-    );
+    const notes = note ? [{ index, ...note }] : [];
+    journal.database.atomically(() => this.#settle({ done: [index], refusals: [], notes }));
   }
 
   /** A file beyond the quota would fail its whole upload, and the others with it. */
   async #refuseEarly(batch: JournalRecord[]): Promise<void> {
     const { remote, signal } = this.parts;
     const files = batch.filter(({ size }) => size > 0);
-    const refusalOf = (some: JournalRecord[]): Promise<LanStoreError | undefined> =>
-      remote
-        .checkWritable(
-          some.map(({ operation: { path }, size }) => ({ path, bytes: size })),
-          signal,
-        )
-        .then(
-          () => undefined,
-          (error: unknown) => {
-            if (hasCode(error, 'over-quota', 'denied', 'not-a-directory')) return error;
-            throw error;
-          },
-        );
+    const refusalOf = async (some: JournalRecord[]): Promise<LanStoreError | undefined> => {
+      const targets = some.map(({ operation: { path }, size }) => ({ path, bytes: size }));
+      try {
+        await remote.checkWritable(targets, signal);
+        return undefined;
+      } catch (error) {
+        if (hasCode(error, 'over-quota', 'denied', 'not-a-directory')) return error;
+        throw error;
+      }
+    };
     if (files.length === 0 || !(await refusalOf(files))) return;
     const taken: JournalRecord[] = [];
     for (const file of files) {
@@ -217,13 +203,11 @@ export class Replay {
 
   #sourceOf(change: JournalRecord, { path, guard, mtimeMs, executable }: LinkFile): FileSource {
     const { blobs } = this.parts.journal;
-    function* blocksOf(space: Buffer): Generator<Buffer> {
-      const blake3 = present(change.content);
+    const yieldIfDue = createYielder(blobs.clock);
+    async function* blocksOf(space: Buffer): AsyncGenerator<Buffer> {
+      const content = { size: change.size, blake3: present(change.content) };
       let filled = 0;
-      for (const data of blobs.readChecked(blobs.numberOf(blake3) ?? 0, {
-        size: change.size,
-        blake3,
-      }))
+      for (const data of blobs.readChecked(blobs.numberOf(content.blake3) ?? 0, content))
         for (let at = 0; at < data.length;) {
           const count = data.copy(space, filled, at);
           at += count;
@@ -231,20 +215,15 @@ export class Replay {
           if (filled < space.length) continue;
           yield space;
           filled = 0;
+          await yieldIfDue();
         }
       if (filled > 0) yield space.subarray(0, filled);
-    }
-    const yieldIfDue = createYielder(blobs.clock);
-    async function* paced(space: Buffer): AsyncGenerator<Buffer> {
-      for (const block of blocksOf(space)) {
-        yield block;
-        await yieldIfDue();
-      }
+      await yieldIfDue();
     }
     return {
       path,
       guard,
-      read: (space, use) => use(paced(space), { mtimeMs, executable }),
+      read: (space, use) => use(blocksOf(space), { mtimeMs, executable }),
       leaveOut: (error) => this.#refuse(change, localFailure('read', path, error)),
     };
   }
@@ -262,8 +241,7 @@ export class Replay {
     for (const [tag, change] of byTag) {
       const note = notes.find(({ index }) => index === tag);
       const refusal = refusals.find(({ index }) => index === tag);
-      if (refusal && refusal.code !== 'outdated')
-        this.#refuse(change, new LanStoreError(refusal.code, refusal.message));
+      if (refusal && refusal.code !== 'outdated') this.#refuse(change, refusal);
       if (!doneTags.has(tag)) continue;
       const { operation } = change;
       const conflict = note && conflictOf(operation, note);
@@ -303,7 +281,7 @@ export class Replay {
     }
   }
 
-  #refuse(change: JournalRecord, { code, message }: LanStoreError): void {
+  #refuse(change: JournalRecord, { code, message }: Pick<LanStoreError, 'code' | 'message'>): void {
     const { journal, tracker } = this.parts;
     const { operation } = change;
     if (!this.#open.delete(change)) return;

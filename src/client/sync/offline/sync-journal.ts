@@ -1,5 +1,4 @@
 import { posix } from 'node:path';
-import type { Clock } from '../../../base/clock.js';
 import { hasCode, LanStoreError, messageOf, present } from '../../../base/errors.js';
 import { isWithin, nameKey } from '../../../base/paths.js';
 import { isOutOfSpace } from '../../../persist/sqlite/shared-database.js';
@@ -27,11 +26,11 @@ export function syncJournal(
       const journal = local.journalIfAny;
       if (journal)
         tracker.counts.sent = await send({ remote, journal, cache: local.cache, tracker, signal });
-      const sent = sentChanges(journal);
+      const sent = journal?.changes().filter(({ isSent }) => isSent) ?? [];
       const update = (): Promise<void> =>
         updateCache(remote, local, sent, { ...options, tracker, signal });
       try {
-        if (journal) await keepContents(local, journal, sent, remote.session.clock);
+        if (journal) await keepContents(local, journal, sent);
         await update();
         journal?.remove(sent);
       } catch (error) {
@@ -67,10 +66,6 @@ async function send(parts: ReplayParts & { tracker: SyncTracker }): Promise<numb
     tellConflicts(journal, tracker);
   }
   return journal.sentCount - countBefore;
-}
-
-function sentChanges(journal: JournalFile | undefined): JournalRecord[] {
-  return journal?.changes().filter(({ isSent }) => isSent) ?? [];
 }
 
 async function updateCache(
@@ -121,22 +116,15 @@ async function keepContents(
   { cache, cacheBytes, pins }: LocalState,
   journal: JournalFile,
   sent: JournalRecord[],
-  clock: Clock,
 ): Promise<void> {
   const batch = new WriteBatch(cache.database);
-  const yieldIfDue = createYielder(clock);
-  let room = cacheBytes;
-  for (const { operation, content, size } of sent.toReversed()) {
-    const number =
-      content && size > 0 && cache.blobs.numberOf(content) === undefined
-        ? journal.blobs.numberOf(content)
-        : undefined;
-    if (
-      number === undefined ||
-      (!pins.some((pin) => isWithin(operation.path, pin)) && (room -= size) < 0)
-    )
-      continue;
-    const blake3 = present(content);
+  const yieldIfDue = createYielder(cache.blobs.clock);
+  let freeBytes = cacheBytes;
+  for (const { operation, content: blake3, size } of sent.toReversed()) {
+    if (!blake3 || size === 0 || cache.blobs.numberOf(blake3) !== undefined) continue;
+    const number = journal.blobs.numberOf(blake3);
+    if (number === undefined) continue;
+    if (!pins.some((pin) => isWithin(operation.path, pin)) && (freeBytes -= size) < 0) continue;
     const writer = new BlobWriter(cache.blobs, batch);
     try {
       for (const data of journal.blobs.readChecked(number, { size, blake3 })) {
