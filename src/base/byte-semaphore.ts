@@ -55,18 +55,18 @@ export class ByteSemaphore {
 
 /** Runs `work` once there is room for it. */
 export async function withBytes<T>(
-  room: ByteSemaphore,
+  semaphore: ByteSemaphore,
   bytes: number,
   signal: AbortSignal,
   work: () => Promise<T>,
 ): Promise<T> {
   const granted = deferred();
   const claim = { bytes, onGranted: granted.resolve };
-  room.claim(claim);
+  semaphore.claim(claim);
   try {
     await abortable(granted.promise, signal);
     return await work();
   } finally {
-    room.release(claim);
+    semaphore.release(claim);
   }
 }

@@ -1,14 +1,14 @@
 /** Works through the items, so many at once. Even after a failure it ends only once no lane is at work. */
 export async function forEachConcurrently<T>(
-  laneCount: number,
+  concurrency: number,
   items: readonly T[],
   work: (item: T) => Promise<void>,
 ): Promise<void> {
   const queue = items.values();
-  const lane = async (): Promise<void> => {
+  const worker = async (): Promise<void> => {
     for (const item of queue) await work(item);
   };
-  for (const outcome of await Promise.allSettled(Array.from({ length: laneCount }, lane)))
+  for (const outcome of await Promise.allSettled(Array.from({ length: concurrency }, worker)))
     if (outcome.status === 'rejected') throw outcome.reason;
 }
 

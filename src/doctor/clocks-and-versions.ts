@@ -43,16 +43,16 @@ export function checkClocks(nodes: RespondingNode[]): Finding[] {
 export function checkVersions(report: ProbeReport | undefined, newerSenders: string[]): Finding[] {
   const say = findingsOf('versions');
   const { nodes = [], status } = report ?? {};
-  const strangers = nodes.filter(({ protocol }) => !overlap(PROTOCOL, protocol));
-  const others = nodes.filter((node) => node.version !== VERSION && !strangers.includes(node));
+  const incompatible = nodes.filter(({ protocol }) => !overlap(PROTOCOL, protocol));
+  const others = nodes.filter((node) => node.version !== VERSION && !incompatible.includes(node));
   const { level = 0, waitsFor = [] } = status?.protocol ?? {};
   const oneAtATime = 'Upgrade the older ones one at a time, as docs/upgrading.md says.';
   return orElse(
     [
-      strangers[0] &&
+      incompatible[0] &&
         say.fail(
-          `This release shares no protocol level with ${namesOf(strangers)}.`,
-          describeMismatch(PROTOCOL, strangers[0].name, strangers[0].protocol),
+          `This release shares no protocol level with ${namesOf(incompatible)}.`,
+          describeMismatch(PROTOCOL, incompatible[0].name, incompatible[0].protocol),
         ),
       newerSenders.length > 0 &&
         say.warn(

@@ -64,7 +64,7 @@ export function testDisk({ folder, isForNode }: DiskTask): Finding[] {
   const [name, why, result] = (process.platform === 'linux' && UNSUITABLE.get(type >>> 0)) || [];
   const freeBytes = bsize * bavail;
   const reserveBytes = defaultReserveBytes(bsize * blocks);
-  const makeRoom = `Free some of the disk${isForNode ? ', or move the data folder to a larger one' : ''}.`;
+  const freeSpace = `Free some of the disk${isForNode ? ', or move the data folder to a larger one' : ''}.`;
   const syncMs = timeSyncs(place, isForNode);
   const isWritable = typeof syncMs === 'number';
   return orElse(
@@ -76,18 +76,18 @@ export function testDisk({ folder, isForNode }: DiskTask): Finding[] {
         ),
       blocks > 0 &&
         (freeBytes < MIN_FREE_BYTES
-          ? say.fail(`The disk of ${folder} is full: ${formatSize(freeBytes)} is free.`, makeRoom)
+          ? say.fail(`The disk of ${folder} is full: ${formatSize(freeBytes)} is free.`, freeSpace)
           : isForNode &&
             freeBytes <= reserveBytes &&
             say.warn(
               `The disk of ${folder} has ${formatSize(freeBytes)} free, and by default a node leaves ${formatSize(reserveBytes)} to the PC's owner. It takes no shards.`,
-              `${makeRoom} Or lower --reserve.`,
+              `${freeSpace} Or lower --reserve.`,
             )),
       files > 0 &&
         ffree < MIN_FREE_FILES &&
         say.fail(
           `The disk of ${folder} has room for only ${ffree} more files.`,
-          `See "df -i". ${makeRoom}`,
+          `See "df -i". ${freeSpace}`,
         ),
       !isWritable && syncMs,
       isWritable &&

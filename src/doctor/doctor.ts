@@ -118,7 +118,7 @@ async function checkNetwork(known: KnownCluster, signal: AbortSignal): Promise<F
       checkBuffers(network),
       ...(known.discoveryKey
         ? await checkWithNodes(prober, known, interfaceName, signal)
-        : await checkAsStranger(prober, known, interfaceName)),
+        : await checkWithoutKey(prober, known, interfaceName)),
     ];
   } finally {
     scope.end();
@@ -126,7 +126,7 @@ async function checkNetwork(known: KnownCluster, signal: AbortSignal): Promise<F
   }
 }
 
-async function checkAsStranger(
+async function checkWithoutKey(
   prober: Prober,
   { network }: KnownCluster,
   interfaceName: string,

@@ -60,14 +60,14 @@ export async function checkMulticast(prober: Prober, nodes: RespondingNode[]): P
       ? [sayOut.warn(`These nodes are on another subnet: ${namesOf(far)}.`, routed)]
       : [];
   if (near.length === 0) return [...beyond, sayIn.skip('No node is on this subnet.', routed)];
-  const deaf = near.filter((node) => !hasAnsweredInKind(out, node));
+  const unreached = near.filter((node) => !hasAnsweredInKind(out, node));
   const unheard = sample.filter((node) => !hasAnsweredInKind(back, node));
   const aside = (missed: RespondingNode[], echoes: Echo[]): string =>
     missed.every((node) => hasAnswered(echoes, node)) ? ' It does by the other IP version.' : '';
   return [
-    deaf.length > 0
+    unreached.length > 0
       ? sayOut.fail(
-          `This machine's multicast does not reach ${namesOf(deaf)}.${aside(deaf, out)}`,
+          `This machine's multicast does not reach ${namesOf(unreached)}.${aside(unreached, out)}`,
           `On those machines, ${OPEN_PORTS}. ${QUERIER}`,
         )
       : sayOut.ok(`This machine's multicast reaches ${plural(near.length, 'node')}.`),

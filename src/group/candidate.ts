@@ -18,22 +18,22 @@ interface PromiseCursor {
 export class Candidate {
   readonly kind = 'candidate';
   readonly #log: Log;
-  readonly #readings = new Map<number, PromiseCursor>();
+  readonly #cursors = new Map<number, PromiseCursor>();
   /** Those whose promise has been read to its end, and whether each may have forgotten a vote. */
   readonly #complete: Map<number, boolean>;
-  #electorates: Voters[] = [];
+  #voterSets: Voters[] = [];
   #ticks = 0;
   #lastPageTick = 0;
 
   constructor(id: number, log: Log) {
     this.#log = log;
     this.#complete = new Map([[id, log.hasForgotten]]);
-    this.#findElectorates();
+    this.#findVoterSets();
   }
 
   /** A majority of every voter set that decides a slot to be recovered has told all it holds. */
   get isElected(): boolean {
-    return this.#electorates.every((voters) => quorumHasAnswered(voters, this.#complete));
+    return this.#voterSets.every((voters) => quorumHasAnswered(voters, this.#complete));
   }
 
   get isStuck(): boolean {
@@ -45,11 +45,11 @@ export class Candidate {
   }
 
   receive(from: number, page: MessageOf<'promise'>): void {
-    const reading = this.#readings.get(from);
-    if (!reading || page.ballot !== this.#log.promised || !isCoherent(page)) return;
-    if (page.firstSlot > this.#firstUnread(reading)) return;
+    const cursor = this.#cursors.get(from);
+    if (!cursor || page.ballot !== this.#log.promised || !isCoherent(page)) return;
+    if (page.firstSlot > this.#firstUnread(cursor)) return;
     const nextSlot = (page.proposals.at(-1)?.slot ?? 0) + 1;
-    if (page.more && nextSlot <= reading.nextSlot) return;
+    if (page.more && nextSlot <= cursor.nextSlot) return;
 
     for (const proposal of page.proposals) {
       const isNextChosen = proposal.slot <= page.chosen && proposal.slot === this.#log.chosen + 1;
@@ -58,9 +58,9 @@ export class Candidate {
       else this.#log.adopt(proposal);
     }
     if (!page.more) this.#complete.set(from, page.hasForgotten ?? false);
-    this.#readings.set(from, { nextSlot, askAtTick: this.#ticks });
+    this.#cursors.set(from, { nextSlot, askAtTick: this.#ticks });
     this.#lastPageTick = this.#ticks;
-    this.#findElectorates();
+    this.#findVoterSets();
   }
 
   /**
@@ -69,23 +69,23 @@ export class Candidate {
    */
   takePrepares(): AddressedMessage[] {
     const prepares: AddressedMessage[] = [];
-    for (const to of new Set(this.#electorates.flat())) {
-      const reading = this.#readings.get(to) ?? { nextSlot: 1, askAtTick: 0 };
-      if (this.#complete.has(to) || reading.askAtTick > this.#ticks) continue;
-      this.#readings.set(to, { ...reading, askAtTick: this.#ticks + TICKS.prepareAgain });
-      const firstSlot = this.#firstUnread(reading);
+    for (const to of new Set(this.#voterSets.flat())) {
+      const cursor = this.#cursors.get(to) ?? { nextSlot: 1, askAtTick: 0 };
+      if (this.#complete.has(to) || cursor.askAtTick > this.#ticks) continue;
+      this.#cursors.set(to, { ...cursor, askAtTick: this.#ticks + TICKS.prepareAgain });
+      const firstSlot = this.#firstUnread(cursor);
       prepares.push({ to, message: { kind: 'prepare', ballot: this.#log.promised, firstSlot } });
     }
     return prepares;
   }
 
-  #firstUnread(reading: PromiseCursor): number {
-    return Math.max(reading.nextSlot, this.#log.chosen + 1);
+  #firstUnread(cursor: PromiseCursor): number {
+    return Math.max(cursor.nextSlot, this.#log.chosen + 1);
   }
 
-  #findElectorates(): void {
+  #findVoterSets(): void {
     const { changes } = planRecovery(this.#log);
-    this.#electorates = [this.#log.voters, ...changes.map(({ voters }) => voters)];
+    this.#voterSets = [this.#log.voters, ...changes.map(({ voters }) => voters)];
   }
 }
 

@@ -11,7 +11,7 @@ import { LogBroadcaster } from './log-broadcaster.js';
 /** A learner that answered this recently may be promoted. */
 const ANSWERING_TICKS = 2;
 /** How long a learner that the driver has asked about is fed like a voter. */
-const NOMINATION_TICKS = 64;
+const DIRECT_FEED_TICKS = 64;
 /** Learners wait while this many windows are in transit, as when a whole lab starts together. */
 const MAX_TRANSIT_WINDOWS = 8;
 
@@ -30,7 +30,7 @@ export class Leader {
   readonly #followers = new Map<number, FollowerProgress>();
   readonly #reads = new ReadRounds();
   readonly #broadcasts: LogBroadcaster;
-  readonly #nominatedUntilTick = new Map<number, number>();
+  readonly #fedDirectlyUntilTick = new Map<number, number>();
   /** Proposed and not yet chosen, in order. Only recovery can leave more than one. */
   readonly #changes: VotersEntry[];
   /** No earlier ballot has chosen, or can choose, a slot above this one. */
@@ -64,12 +64,12 @@ export class Leader {
 
   setMembers(members: Members): void {
     this.#members = members;
-    const ids = new Set([...members.ids, ...this.#seated()]);
+    const ids = new Set([...members.ids, ...this.#presentAndNextVoters()]);
     ids.delete(this.#id);
     for (const id of this.#followers.keys()) {
       if (ids.has(id)) continue;
       this.#followers.delete(id);
-      this.#nominatedUntilTick.delete(id);
+      this.#fedDirectlyUntilTick.delete(id);
     }
     for (const id of ids)
       if (!this.#followers.has(id)) this.#followers.set(id, new FollowerProgress());
@@ -84,7 +84,7 @@ export class Leader {
   feedDirectly(id: number): void {
     const follower = this.#followers.get(id);
     if (!follower) return;
-    this.#nominatedUntilTick.set(id, this.#ticks + NOMINATION_TICKS);
+    this.#fedDirectlyUntilTick.set(id, this.#ticks + DIRECT_FEED_TICKS);
     follower.isHeartbeatDue ||= follower.isListener;
     follower.isListener = false;
   }
@@ -95,10 +95,10 @@ export class Leader {
 
   proposeVoter(id: number): boolean {
     const learner = this.#followers.get(id);
-    if (!learner || this.#seated().includes(id)) return false;
+    if (!learner || this.#presentAndNextVoters().includes(id)) return false;
     // An idle learner is asked too seldom to tell whether it is answering now.
     this.feedDirectly(id);
-    return this.#isFit(learner) && this.#proposeChange([...this.#log.voters, id]);
+    return this.#isCaughtUp(learner) && this.#proposeChange([...this.#log.voters, id]);
   }
 
   proposeRemoval(id: number): boolean {
@@ -108,7 +108,7 @@ export class Leader {
 
   handOver(id: number): boolean {
     const successor = this.#followers.get(id);
-    if (!successor || !this.#log.voters.includes(id) || !this.#isFit(successor)) return false;
+    if (!successor || !this.#log.voters.includes(id) || !this.#isCaughtUp(successor)) return false;
     this.#successor = this.askedSuccessor = id;
     return true;
   }
@@ -126,15 +126,15 @@ export class Leader {
     this.#ticks++;
     this.#caughtUpSlot = Math.max(this.#caughtUpSlot, this.#log.chosen);
     this.#broadcasts.tick(this.#sortListeners() > 0);
-    const seated = this.#seated();
+    const voters = this.#presentAndNextVoters();
     for (const [id, follower] of this.#followers) {
       follower.tick();
       const isBehind = follower.chosen < this.#lastSlotFor(follower) && !follower.isAbsent;
-      const isTurn = seated.includes(id)
+      const isTurn = voters.includes(id)
         ? this.#ticks % TICKS.voterHeartbeat === 0
         : (this.#ticks + id) % (follower.isListener ? this.idleTicks : TICKS.idleHeartbeat) === 0;
       follower.isHeartbeatDue ||=
-        isTurn || isBehind || (this.#isNominated(id) && !seated.includes(id));
+        isTurn || isBehind || (this.#isFedDirectly(id) && !voters.includes(id));
     }
   }
 
@@ -181,7 +181,7 @@ export class Leader {
     // A sole voter leads before its ballot is durable, and a crash could make it use it again.
     if (!this.#log.isPromiseDurable) return [];
     const isNewRound = this.#reads.begin();
-    const seated = this.#seated();
+    const voters = this.#presentAndNextVoters();
     let spareBytes = MAX_TRANSIT_WINDOWS * this.#sizes.windowBytes;
     for (const follower of this.#followers.values()) spareBytes -= follower.transitBytes;
     const outgoing = this.#broadcasts.take();
@@ -192,11 +192,11 @@ export class Leader {
       });
     this.#successor = undefined;
     for (const [to, follower] of this.#followers) {
-      const isSeated = seated.includes(to);
-      if (follower.isHeartbeatDue || (isNewRound && isSeated)) {
+      const isVoter = voters.includes(to);
+      if (follower.isHeartbeatDue || (isNewRound && isVoter)) {
         outgoing.push({ to, message: this.#heartbeat(follower) });
       }
-      if (!isSeated && spareBytes <= 0) continue;
+      if (!isVoter && spareBytes <= 0) continue;
       spareBytes += follower.transitBytes;
       for (const message of this.#feed(follower)) outgoing.push({ to, message });
       spareBytes -= follower.transitBytes;
@@ -223,7 +223,7 @@ export class Leader {
     if (follower.isProbed || follower.isAbsent || follower.sent < floor) return [];
     const lastSlot = this.#lastSlotFor(follower);
     const accepts: Message[] = [];
-    while (follower.sent < lastSlot && follower.hasRoom(this.#sizes.windowBytes)) {
+    while (follower.sent < lastSlot && follower.fitsWindow(this.#sizes.windowBytes)) {
       const firstSlot = follower.sent + 1;
       const page = this.#log.page(firstSlot, lastSlot, this.#sizes.pageBytes);
       const bytes = page.reduce((sum, entry) => sum + entryBytes(entry), 0);
@@ -245,17 +245,17 @@ export class Leader {
 
   /** Keeps one more member directly fed than a write needs. Returns the number of listeners. */
   #sortListeners(): number {
-    const seated = this.#seated();
-    let lacking = this.#members.holders + 1 - seated.filter((id) => this.#isPresent(id)).length;
+    const voters = this.#presentAndNextVoters();
+    let lacking = this.#members.holders + 1 - voters.filter((id) => this.#isPresent(id)).length;
     let listeners = 0;
     const all = [...this.#followers];
     // Those that are fed directly now come first, so that the choice is steady.
     for (const [id, follower] of all.sort(
       ([, a], [, b]) => Number(a.isListener) - Number(b.isListener),
     )) {
-      const isWanted = lacking > 0 && !seated.includes(id);
+      const isWanted = lacking > 0 && !voters.includes(id);
       if (isWanted && !follower.isAbsent && follower.chosen >= this.#log.floor) lacking--;
-      follower.isListener = !isWanted && !seated.includes(id) && !this.#isNominated(id);
+      follower.isListener = !isWanted && !voters.includes(id) && !this.#isFedDirectly(id);
       listeners += Number(follower.isListener);
     }
     this.idleTicks = Math.max(TICKS.idleHeartbeat, Math.ceil(all.length / LISTENERS_PER_TICK));
@@ -269,12 +269,12 @@ export class Leader {
     return true;
   }
 
-  #isFit({ chosen, silentTicks, hasForgotten }: FollowerProgress): boolean {
+  #isCaughtUp({ chosen, silentTicks, hasForgotten }: FollowerProgress): boolean {
     return !hasForgotten && chosen >= this.#caughtUpSlot && silentTicks <= ANSWERING_TICKS;
   }
 
-  #isNominated(id: number): boolean {
-    return this.#ticks <= (this.#nominatedUntilTick.get(id) ?? -1);
+  #isFedDirectly(id: number): boolean {
+    return this.#ticks <= (this.#fedDirectlyUntilTick.get(id) ?? -1);
   }
 
   #isPresent(id: number): boolean {
@@ -302,7 +302,7 @@ export class Leader {
   }
 
   /** The voters, and those who are about to be. */
-  #seated(): number[] {
+  #presentAndNextVoters(): number[] {
     return [this.#log.voters, ...this.#changes.map(({ voters }) => voters)].flat();
   }
 }

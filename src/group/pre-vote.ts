@@ -8,7 +8,7 @@ import { quorumHasAnswered } from './quorum.js';
  * that is cut off, or cannot hear, never raises anyone's promise. Safety does not depend on it.
  */
 export class PreVote {
-  readonly kind = 'poll';
+  readonly kind = 'preVote';
   readonly #log: Log;
   readonly #number: number;
   /** Those who have granted it, and whether each may have forgotten a vote. */

@@ -62,7 +62,7 @@ export class FollowerProgress {
     );
   }
 
-  hasRoom(windowBytes: number): boolean {
+  fitsWindow(windowBytes: number): boolean {
     return this.#unsynced.length < MAX_BATCHES && this.#unsyncedBytes() < windowBytes;
   }
 

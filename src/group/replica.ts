@@ -56,7 +56,7 @@ export class Replica {
   /** Since the last word from a leader, or the last new promise. */
   #silentTicks = 0;
   #timeoutTicks: number;
-  #polls = 0;
+  #preVoteCount = 0;
 
   constructor({ id, storage, random, appliedSlot, sizes = SIZES }: ReplicaOptions) {
     invariant(Number.isInteger(id) && id >= 1 && id <= MAX_NODE_ID, 'a node id fits in a ballot');
@@ -68,7 +68,7 @@ export class Replica {
     this.#timeoutTicks = this.#drawTimeout();
     // Entries are applied only once durable, so this log has forgotten something, perhaps a vote.
     if (appliedSlot > this.#log.chosen) throw new DamagedLog('is older than the catalog');
-    if (this.#isVoter() && this.voters.length === 1) this.#startPoll();
+    if (this.#isVoter() && this.voters.length === 1) this.#startPreVote();
   }
 
   /** Whom this replica believes to lead. */
@@ -204,22 +204,22 @@ export class Replica {
     switch (role.kind) {
       case 'leader':
         role.tick();
-        if (!role.hasMajority) this.#wait();
+        if (!role.hasMajority) this.#becomeWaiting();
         return;
       case 'candidate':
         role.tick();
-        if (role.isStuck) this.#startPoll();
+        if (role.isStuck) this.#startPreVote();
         return;
-      case 'poll':
+      case 'preVote':
         role.tick();
         if (role.ageTicks < this.#timeoutTicks) return;
-        if (this.#isVoter()) this.#startPoll(role.highestBallot);
-        else this.#wait();
+        if (this.#isVoter()) this.#startPreVote(role.highestBallot);
+        else this.#becomeWaiting();
         return;
       case 'follower':
       case 'waiting':
         if (this.#isVoter()) {
-          if (this.#silentTicks >= this.#timeoutTicks) this.#startPoll();
+          if (this.#silentTicks >= this.#timeoutTicks) this.#startPreVote();
         } else if (role.kind === 'follower' && this.#silentTicks >= 3.5 * role.idleTicks) {
           // That outlasts two lost heartbeats.
           this.#role = { kind: 'waiting' };
@@ -233,10 +233,10 @@ export class Replica {
     const role = this.#role;
     switch (message.kind) {
       case 'preVote':
-        this.#answerPoll(from, message);
+        this.#answerPreVote(from, message);
         break;
       case 'preVoteGranted':
-        if (role.kind === 'poll') role.receive(from, message);
+        if (role.kind === 'preVote') role.receive(from, message);
         this.#advanceElection();
         break;
       case 'prepare':
@@ -257,11 +257,11 @@ export class Replica {
         break;
       case 'handOver':
         if (role.kind === 'follower' && message.ballot === this.#log.promised && this.#isVoter())
-          this.#stand(message.ballot);
+          this.#becomeCandidate(message.ballot);
         this.#advanceElection();
         break;
       case 'refused':
-        this.#giveWayTo(message.promised);
+        this.#onRefused(message.promised);
         break;
     }
   }
@@ -307,7 +307,7 @@ export class Replica {
   #promise(ballot: Ballot): void {
     this.#log.promise(ballot);
     this.#askedFromSlot = undefined;
-    this.#wait();
+    this.#becomeWaiting();
   }
 
   #follow(message: MessageOf<'accept' | 'broadcast' | 'heartbeat'>): void {
@@ -316,11 +316,11 @@ export class Replica {
     this.#role.receive(message);
   }
 
-  #answerPoll(from: number, { poll, chosen }: MessageOf<'preVote'>): void {
+  #answerPreVote(from: number, { poll, chosen }: MessageOf<'preVote'>): void {
     const { promised, hasForgotten } = this.#log;
-    const isLoyal = this.#silentTicks < TICKS.leaderStickiness && from !== ownerOf(promised);
+    const hasLiveLeader = this.#silentTicks < TICKS.leaderStickiness && from !== ownerOf(promised);
     const isBetterPlaced = this.#isVoter() && this.#log.chosen > chosen + MAX_CANDIDATE_LAG_SLOTS;
-    if (this.#leading() || isLoyal || isBetterPlaced || chosen < this.#log.floor) return;
+    if (this.#leading() || hasLiveLeader || isBetterPlaced || chosen < this.#log.floor) return;
     this.#answers.set(from, { kind: 'preVoteGranted', poll, promised, hasForgotten });
   }
 
@@ -328,33 +328,35 @@ export class Replica {
    * The higher ballot may be left over from a failed election, so a leader polls at once. Its
    * followers agree unless they have moved on, and it is back within two round trips.
    */
-  #giveWayTo(ballot: Ballot): void {
+  #onRefused(ballot: Ballot): void {
     if (ballot <= this.#log.promised) return;
     const role = this.#role;
     // An heir's refusal may overtake its prepare, and must not make the old leader win the lead back.
-    if (role.kind === 'leader' && role.askedSuccessor !== ownerOf(ballot)) this.#startPoll(ballot);
-    else if (role.kind === 'leader' || role.kind === 'candidate') this.#wait();
+    if (role.kind === 'leader' && role.askedSuccessor !== ownerOf(ballot))
+      this.#startPreVote(ballot);
+    else if (role.kind === 'leader' || role.kind === 'candidate') this.#becomeWaiting();
   }
 
-  #wait(): void {
+  #becomeWaiting(): void {
     this.#role = { kind: 'waiting' };
     this.#silentTicks = 0;
     this.#timeoutTicks = this.#drawTimeout();
   }
 
-  #startPoll(ballotToBeat = NO_BALLOT): void {
-    this.#role = new PreVote(this.#id, this.#log, ++this.#polls, ballotToBeat);
+  #startPreVote(ballotToBeat = NO_BALLOT): void {
+    this.#role = new PreVote(this.#id, this.#log, ++this.#preVoteCount, ballotToBeat);
     this.#timeoutTicks = this.#drawTimeout();
     this.#advanceElection();
   }
 
-  #stand(ballotToBeat: Ballot): void {
+  #becomeCandidate(ballotToBeat: Ballot): void {
     this.#promise(ballotAbove(ballotToBeat, this.#id));
     this.#role = new Candidate(this.#id, this.#log);
   }
 
   #advanceElection(): void {
-    if (this.#role.kind === 'poll' && this.#role.isWon) this.#stand(this.#role.highestBallot);
+    if (this.#role.kind === 'preVote' && this.#role.isWon)
+      this.#becomeCandidate(this.#role.highestBallot);
     if (this.#role.kind === 'candidate' && this.#role.isElected) {
       this.#role = new Leader(this.#id, this.#log, this.#sizes, this.#members);
     }

@@ -29,23 +29,23 @@ interface KnownAddresses {
 
 /** Where keys were last found. These are only hints: a handshake proves who is there. */
 export class AddressBook {
-  readonly #pages = new Map<string, KnownAddresses>();
+  readonly #byKey = new Map<string, KnownAddresses>();
 
   /** True if the address is news. */
   see(key: Buffer, address: Address): boolean {
-    const page = this.#page(key);
-    const isNewAddress = !page.seen.some((seen) => sameAddress(seen, address));
-    page.seen = distinct([address, ...page.seen]).slice(0, MAX_SEEN);
-    return isNewAddress;
+    const entry = this.#entry(key);
+    const isNew = !entry.seen.some((seen) => sameAddress(seen, address));
+    entry.seen = distinct([address, ...entry.seen]).slice(0, MAX_SEEN);
+    return isNew;
   }
 
   learn({ key, addresses }: Contact): void {
-    if (addresses.length > 0) this.#page(key).told = addresses.slice(0, MAX_ADDRESSES);
+    if (addresses.length > 0) this.#entry(key).told = addresses.slice(0, MAX_ADDRESSES);
   }
 
   /** Likeliest first: a source address before an advertised one, and IPv4 before IPv6. */
   addressesOf(key: Buffer): Address[] {
-    const { seen = [], told = [] } = this.#pages.get(key.toString('hex')) ?? {};
+    const { seen = [], told = [] } = this.#byKey.get(key.toString('hex')) ?? {};
     const ranked = seen.toSorted((a, b) => Number(isV6(a.host)) - Number(isV6(b.host)));
     return distinct([...ranked, ...told]);
   }
@@ -59,16 +59,16 @@ export class AddressBook {
   }
 
   contacts(): Contact[] {
-    return [...this.#pages.keys()].map((key) => this.contactOf(Buffer.from(key, 'hex')));
+    return [...this.#byKey.keys()].map((key) => this.contactOf(Buffer.from(key, 'hex')));
   }
 
-  #page(key: Buffer): KnownAddresses {
+  #entry(key: Buffer): KnownAddresses {
     const name = key.toString('hex');
-    const page = this.#pages.get(name) ?? { seen: [], told: [] };
+    const entry = this.#byKey.get(name) ?? { seen: [], told: [] };
     // A Map keeps its order, so the first page is the one left alone longest.
-    this.#pages.delete(name);
-    const [oldest] = this.#pages.set(name, page).keys();
-    if (oldest !== undefined && this.#pages.size > MAX_KEYS) this.#pages.delete(oldest);
-    return page;
+    this.#byKey.delete(name);
+    const [oldest] = this.#byKey.set(name, entry).keys();
+    if (oldest !== undefined && this.#byKey.size > MAX_KEYS) this.#byKey.delete(oldest);
+    return entry;
   }
 }

@@ -42,7 +42,7 @@ export class Discovery {
   termAsLeader: (() => number | undefined) | undefined;
   /** Set on a member. */
   appliedSlot: (() => number) | undefined;
-  readonly #watchers = new Set<(sighting: DiscoveredNode) => void>();
+  readonly #watchers = new Set<(node: DiscoveredNode) => void>();
 
   readonly #queries: Record<'all' | 'leader', Buffer>;
   readonly #groupHellos: Record<'all' | 'leader', RateLimit>;
@@ -58,7 +58,7 @@ export class Discovery {
     };
   }
 
-  watch(watcher: (sighting: DiscoveredNode) => void): () => void {
+  watch(watcher: (node: DiscoveredNode) => void): () => void {
     this.#watchers.add(watcher);
     return () => this.#watchers.delete(watcher);
   }

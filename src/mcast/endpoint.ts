@@ -82,7 +82,7 @@ export class Endpoint {
   mismatch: LanStoreError | undefined;
   readonly #host: ChannelHost;
   readonly #handshakes: Handshakes;
-  readonly #probes: ProbeResponder;
+  readonly #probeResponder: ProbeResponder;
   readonly #byId = new Map<number, Connection>();
   readonly #guests = new Set<Connection>();
   /** The latest connection with each node, by key. */
@@ -111,14 +111,14 @@ export class Endpoint {
     };
     this.discovery = new Discovery({ ...options, book: this.book });
     this.broadcasts = new Broadcaster(options);
-    this.#probes = new ProbeResponder({ ...options, protocol: this.protocol });
+    this.#probeResponder = new ProbeResponder({ ...options, protocol: this.protocol });
     this.#handshakes = new Handshakes({
       ...options,
       book: this.book,
       protocol: this.protocol,
       isChannelIdUsed: (id) => this.#byId.has(id),
     });
-    options.credentials.trust.watchers.add(() => this.#closeMisjudged());
+    options.credentials.trust.watchers.add(() => this.#closeReclassified());
     this.#stopSweeping = every(clock, IDLE_MS / 2, () => this.#closeIdle());
     network.listen(
       (datagrams, from) => this.#receive(datagrams, from),
@@ -278,7 +278,8 @@ export class Endpoint {
       case 'answer':
         return this.#handshakes.onAnswer(notice, from);
       case 'probe':
-        if (this.discovery.termAsLeader) this.#probes.onProbe(notice, datagram.length, from);
+        if (this.discovery.termAsLeader)
+          this.#probeResponder.onProbe(notice, datagram.length, from);
         return true;
       case 'echo':
         this.discovery.onEcho(from);
@@ -321,7 +322,7 @@ export class Endpoint {
   }
 
   /** Whoever has been shut out loses its channels, and all that is under way on them. */
-  #closeMisjudged(): void {
+  #closeReclassified(): void {
     const { trust } = this.options.credentials;
     for (const { channel, peer } of this.#byId.values())
       if (trust.recognise(peer.certificate)?.role !== peer.enrolment?.role)

@@ -36,7 +36,7 @@ export const greetingCodec = c.struct({
   /** The one that this end believes. */
   authority: c.fixed(KEY_BYTES),
   /** In the answer: the caller's certificate did not count. */
-  isDoubtful: c.optional(c.bool),
+  isCertificateRejected: c.optional(c.bool),
   protocol: protocolRange,
 });
 
@@ -72,7 +72,7 @@ interface PendingDial {
 interface PeerGreeting {
   params: Pick<ChannelParams, 'peer' | 'remoteId' | 'mtu'>;
   authority: Buffer;
-  isDoubtful: boolean | undefined;
+  isCertificateRejected: boolean | undefined;
 }
 
 type NoticeOf<K extends Notice['kind']> = Extract<Notice, { kind: K }>;
@@ -126,22 +126,26 @@ export class Handshakes {
     const dial = this.#dials.get(caller);
     if (!dial) return true;
     const rttMs = this.host.clock.nowMs() - dial.sentAtMs;
-    const greeted = this.#readGreeting(dial.handshake, noise);
-    if (!greeted) {
+    const theirs = this.#readGreeting(dial.handshake, noise);
+    if (!theirs) {
       this.#endDial(
         caller,
         new LanStoreError('unreachable', `${formatAddress(from)} is not a node of this cluster.`),
       );
       return false;
     }
-    const { params, authority, isDoubtful } = greeted;
+    const { params, authority, isCertificateRejected } = theirs;
     if (!overlap(this.host.protocol, params.peer.protocol)) {
       // Anyone can claim a range, so only a member's is a reason to give up.
       const code = params.peer.enrolment?.role === 'member' ? 'incompatible' : 'unreachable';
       const who = `The node at ${formatAddress(from)}`;
       const why = describeMismatch(this.host.protocol, who, params.peer.protocol);
       this.#endDial(caller, new LanStoreError(code, why));
-    } else if (isDoubtful && !dial.isRepeat && this.host.credentials.certificateFrom?.(authority)) {
+    } else if (
+      isCertificateRejected &&
+      !dial.isRepeat &&
+      this.host.credentials.certificateFrom?.(authority)
+    ) {
       this.#dials.delete(caller);
       dial.cancelRetry?.();
       this.dial(dial.key, dial.onEnd, authority);
@@ -167,20 +171,20 @@ export class Handshakes {
     if (!this.#rate.take(from.host)) return false;
     const localId = this.#newChannelId();
     const handshake = new Handshake(credentials.keyPair, random);
-    const greeted = this.#readGreeting(handshake, noise);
-    if (!greeted) return false;
+    const theirs = this.#readGreeting(handshake, noise);
+    if (!theirs) return false;
     const reply = handshake.write(
-      this.#greeting(localId, greeted.authority, !greeted.params.peer.enrolment),
+      this.#greeting(localId, theirs.authority, !theirs.params.peer.enrolment),
     );
     if (!reply) return false;
     const answer = encodeNotice({ kind: 'answer', caller, noise: reply }, mark);
     // The answer tells the caller why it gets no channel.
-    if (!overlap(this.host.protocol, greeted.params.peer.protocol)) {
+    if (!overlap(this.host.protocol, theirs.params.peer.protocol)) {
       network.send(answer, from);
       return true;
     }
     const params = {
-      ...greeted.params,
+      ...theirs.params,
       keys: handshake.keys(),
       address: from,
       localId,
@@ -215,14 +219,14 @@ export class Handshakes {
     dial?.onEnd(outcome);
   }
 
-  #greeting(channel: number, theirAuthority: Buffer, isDoubtful?: boolean): Buffer {
+  #greeting(channel: number, theirAuthority: Buffer, isCertificateRejected?: boolean): Buffer {
     const { network, credentials } = this.host;
     return c.encode(greetingCodec, {
       channel,
       mtu: network.mtu,
       certificate: credentials.certificateFrom?.(theirAuthority) ?? credentials.certificate,
       authority: credentials.trust.authority,
-      isDoubtful,
+      isCertificateRejected,
       protocol: this.host.protocol,
     });
   }
@@ -233,7 +237,7 @@ export class Handshakes {
     const payload = handshake.read(noise);
     const greeting = payload && c.tryDecode(greetingCodec, payload);
     if (!greeting) return undefined;
-    const { certificate, channel, mtu, authority, isDoubtful, protocol } = greeting;
+    const { certificate, channel, mtu, authority, isCertificateRejected, protocol } = greeting;
     const key = Buffer.from(handshake.remoteKey);
     const shown = certificate && readCertificate(certificate, key);
     if (certificate && !shown) return undefined;
@@ -246,7 +250,7 @@ export class Handshakes {
     return {
       params: { peer, remoteId: channel, mtu: Math.min(network.mtu, mtu) },
       authority,
-      isDoubtful,
+      isCertificateRejected,
     };
   }
 

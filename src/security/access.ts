@@ -60,26 +60,25 @@ export interface AccessDecision {
 /** The root has no parent. What is granted on the root stops at `/home`, so that homes stay private. */
 export function aclPathIn(parent: AclPath | undefined, name: string, own: Grant[]): AclPath {
   const depth = parent ? parent.depth + 1 : 0;
-  const place: AclPath = {
+  const path: AclPath = {
     parent,
     name,
     depth,
     owner: depth === 2 && parent?.name === HOMES ? nameKey(name) : parent?.owner,
     grants: !parent || (depth === 1 && name === HOMES) ? [] : parent.grants,
   };
-  if (own.length > 0)
-    place.grants = [...own.map((grant) => ({ grant, on: place })), ...place.grants];
-  return place;
+  if (own.length > 0) path.grants = [...own.map((grant) => ({ grant, on: path })), ...path.grants];
+  return path;
 }
 
-export function namesOfAclPath(place: AclPath): string[] {
+export function namesOfAclPath(path: AclPath): string[] {
   const names: string[] = [];
-  for (let at = place; at.parent; at = at.parent) names.push(at.name);
+  for (let at = path; at.parent; at = at.parent) names.push(at.name);
   return names.reverse();
 }
 
-export function formatAclPath(place: AclPath): string {
-  return pathOf(namesOfAclPath(place));
+export function formatAclPath(path: AclPath): string {
+  return pathOf(namesOfAclPath(path));
 }
 
 export function granteesOf({ name, roles }: Subject): string[] {
@@ -87,8 +86,8 @@ export function granteesOf({ name, roles }: Subject): string[] {
 }
 
 /** Without a moment, no grant with a schedule holds. */
-export function isInForce(grant: Grant, moment: LocalTime | undefined): boolean {
-  return !isTimed(grant) || (moment !== undefined && holdsAt(grant, moment.localMs));
+export function isInForce(grant: Grant, now: LocalTime | undefined): boolean {
+  return !isTimed(grant) || (now !== undefined && holdsAt(grant, now.localMs));
 }
 
 /** It will never hold again: its date has passed, or none of its days and hours comes before that. */
@@ -115,38 +114,38 @@ export function decide(
   subject: Subject,
   right: Right,
   where: () => AclPath | undefined,
-  moment: LocalTime | undefined,
+  now: LocalTime | undefined,
 ): AccessDecision {
   const { name } = subject;
-  const verdict = (isAllowed: boolean, reason: () => string): AccessDecision => ({
+  const decision = (isAllowed: boolean, reason: () => string): AccessDecision => ({
     isAllowed,
     reason,
   });
-  if (subject.isDisabled) return verdict(false, () => `${name} is disabled.`);
-  if (subject.roles.includes(ADMIN)) return verdict(true, () => `${name} has the role admin.`);
-  const place = right === 'administer' ? undefined : where();
-  if (!place)
-    return verdict(false, () => `That needs the role admin, which ${name} does not have.`);
-  if (place.owner === name) return verdict(true, () => `It is in the home of ${name}.`);
+  if (subject.isDisabled) return decision(false, () => `${name} is disabled.`);
+  if (subject.roles.includes(ADMIN)) return decision(true, () => `${name} has the role admin.`);
+  const path = right === 'administer' ? undefined : where();
+  if (!path)
+    return decision(false, () => `That needs the role admin, which ${name} does not have.`);
+  if (path.owner === name) return decision(true, () => `It is in the home of ${name}.`);
   if (right === 'manage')
-    return verdict(false, () => 'Only an admin changes grants, or the owner within a home.');
+    return decision(false, () => 'Only an admin changes grants, or the owner within a home.');
 
   const grantees = granteesOf(subject);
-  const fitting = place.grants.filter(
+  const fitting = path.grants.filter(
     ({ grant }) =>
       grantees.includes(grant.grantee) && (right === 'read' || grant.access === 'write'),
   );
-  const inForce = fitting.find(({ grant }) => isInForce(grant, moment));
+  const inForce = fitting.find(({ grant }) => isInForce(grant, now));
   const best = inForce ?? fitting[0];
-  if (!best) return verdict(false, () => `No grant lets ${name} ${right} there.`);
-  return verdict(inForce !== undefined, () => {
+  if (!best) return decision(false, () => `No grant lets ${name} ${right} there.`);
+  return decision(inForce !== undefined, () => {
     const { grant, on } = best;
     const what = `${grant.grantee} may ${grant.access} ${formatAclPath(on)}`;
     if (!isTimed(grant)) return `${what}.`;
-    const now = moment
-      ? `, and the cluster's clock says ${formatLocalTime(moment.localMs)} (${moment.zone})`
+    const clockText = now
+      ? `, and the cluster's clock says ${formatLocalTime(now.localMs)} (${now.zone})`
       : '';
-    if (inForce) return `${what} ${describeTimes([grant])}${now}.`;
+    if (inForce) return `${what} ${describeTimes([grant])}${clockText}.`;
     const slots = fitting.flatMap((other) =>
       other.on === on &&
       other.grant.grantee === grant.grantee &&
@@ -154,7 +153,7 @@ export function decide(
         ? other.grant
         : [],
     );
-    return `${what} only ${describeTimes(slots)}${now}.`;
+    return `${what} only ${describeTimes(slots)}${clockText}.`;
   });
 }
 
@@ -163,8 +162,8 @@ export function isAdmin(subject: Subject): boolean {
 }
 
 export function checkAdmin(subject: Subject): void {
-  const verdict = decide(subject, 'administer', () => undefined, undefined);
-  if (!verdict.isAllowed) throw new LanStoreError('denied', verdict.reason());
+  const decision = decide(subject, 'administer', () => undefined, undefined);
+  if (!decision.isAllowed) throw new LanStoreError('denied', decision.reason());
 }
 
 /** A user's name may be a mail address. */

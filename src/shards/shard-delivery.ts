@@ -60,11 +60,11 @@ export async function deliverShards<H>(
   }
 
   function onVote(index: number, vote: HolderReceipt<H>): void {
-    const rivals = open.get(index);
-    if (isOver || !rivals) return;
+    const attempts = open.get(index);
+    if (isOver || !attempts) return;
     open.delete(index);
     votes[index] = vote;
-    for (const [holder, scope] of rivals) {
+    for (const [holder, scope] of attempts) {
       scope.end();
       if (holder === holders[index] && holder !== vote.holder)
         delivery.onHolderFailed(holder, TOO_SLOW);
@@ -74,13 +74,13 @@ export async function deliverShards<H>(
   }
 
   function onFailure(index: number, holder: H, error: Error): void {
-    const rivals = open.get(index);
+    const attempts = open.get(index);
     if (signal.aborted) outcome.reject(abortError(signal));
-    if (isOver || signal.aborted || !rivals) return;
-    rivals.get(holder)?.end();
-    rivals.delete(holder);
+    if (isOver || signal.aborted || !attempts) return;
+    attempts.get(holder)?.end();
+    attempts.delete(holder);
     delivery.onHolderFailed(holder, error);
-    if (rivals.size > 0) return;
+    if (attempts.size > 0) return;
     const spare = spares.shift();
     if (spare) send(index, spare);
     else outcome.resolve(undefined);
@@ -101,8 +101,8 @@ export async function deliverShards<H>(
   }
 
   function awaitNarrower(leftMs: number): void {
-    const isLasting = [...open.values()].every((rivals) =>
-      [...rivals.keys()].every((holder) => delivery.isSaturated(holder)),
+    const isLasting = [...open.values()].every((attempts) =>
+      [...attempts.keys()].every((holder) => delivery.isSaturated(holder)),
     );
     if (leftMs > 0 && !isLasting)
       cancelTimer = stallTolerantTimeout(clock, RECHECK_MS, () =>
@@ -113,8 +113,8 @@ export async function deliverShards<H>(
   }
 
   function giveUp(): void {
-    for (const rivals of open.values())
-      for (const holder of rivals.keys()) delivery.onHolderFailed(holder, TOO_SLOW);
+    for (const attempts of open.values())
+      for (const holder of attempts.keys()) delivery.onHolderFailed(holder, TOO_SLOW);
     outcome.resolve(undefined);
   }
 
@@ -124,6 +124,6 @@ export async function deliverShards<H>(
   } finally {
     isOver = true;
     cancelTimer();
-    for (const rivals of open.values()) for (const scope of rivals.values()) scope.end();
+    for (const attempts of open.values()) for (const scope of attempts.values()) scope.end();
   }
 }

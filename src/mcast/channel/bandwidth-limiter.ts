@@ -29,12 +29,12 @@ export class BandwidthLimiter {
 
   /** `start` may run before this returns. A turn that is cancelled in time costs nothing. */
   ask(party: string, bytes: number, start: () => void): Cancel {
-    const turn = { bytes, start };
+    const message = { bytes, start };
     const queue = this.#queues.get(party) ?? new Set<QueuedMessage>();
-    this.#queues.set(party, queue.add(turn));
+    this.#queues.set(party, queue.add(message));
     if (!this.#cancelTimer) this.#run();
     return () => {
-      if (queue.delete(turn) && queue.size === 0) this.#queues.delete(party);
+      if (queue.delete(message) && queue.size === 0) this.#queues.delete(party);
       if (this.#queues.size > 0) return;
       this.#cancelTimer?.();
       this.#cancelTimer = undefined;
@@ -52,7 +52,7 @@ export class BandwidthLimiter {
     // Iterating a Map also visits what is added again, so this goes round.
     for (const [party, queue] of this.#queues) {
       const nowMs = this.clock.nowMs();
-      const [turn] = queue;
+      const [message] = queue;
       if (nowMs < this.#freeAtMs) {
         this.#cancelTimer ??= this.clock.after(Math.ceil(this.#freeAtMs - nowMs), () =>
           this.#run(),
@@ -60,13 +60,13 @@ export class BandwidthLimiter {
         return;
       }
       this.#queues.delete(party);
-      if (!turn) continue;
-      queue.delete(turn);
+      if (!message) continue;
+      queue.delete(message);
       if (queue.size > 0) this.#queues.set(party, queue);
       this.#freeAtMs =
         Math.max(this.#freeAtMs, nowMs - BURST_MS) +
-        (SECOND_MS * turn.bytes) / this.bytesPerSecond();
-      turn.start();
+        (SECOND_MS * message.bytes) / this.bytesPerSecond();
+      message.start();
     }
   }
 }

@@ -14,7 +14,7 @@ import {
   Kind,
   SMALL_DATAGRAM_BYTES,
 } from '../datagram.js';
-import { type Frame, FRAME_ROOM_BYTES, frameCodec, framesCodec, MAX_FRAMES } from './frames.js';
+import { type Frame, MAX_FRAMES_BYTES, frameCodec, framesCodec, MAX_FRAMES } from './frames.js';
 import { Inbox, type InboxLink, type ReleaseBuffer } from './inbox.js';
 import type { ReceiveBudget } from './receive-budget.js';
 import type { Network } from '../network.js';
@@ -24,12 +24,12 @@ import type { Scheduler } from './scheduler.js';
 import type { StallMonitor } from './stall-monitor.js';
 
 /** Silence is counted in beats of our own timer, so that a stall of ours condemns nobody. */
-const BEAT_MS = 200;
-const BEATS_UNTIL_DEAD = 20;
+const WATCH_MS = 200;
+const TICKS_UNTIL_DEAD = 20;
 /** After a `reset`, which may be forged, the peer gets this long to prove that it is there. */
-const BEATS_AFTER_RESET = 2;
+const TICKS_AFTER_RESET = 2;
 /** A peer that answers and sends none of what it offered would hold our memory for good. */
-const BEATS_UNTIL_STALLED = 50;
+const TICKS_UNTIL_STALLED = 50;
 const UNANSWERED_NOTES = 8;
 const REPLAY_RANGES = 128;
 
@@ -101,8 +101,8 @@ export class Channel {
   #nextCounter = 0;
   #frames: Frame[] = [];
   #isFlushDue = false;
-  #silentBeats = 0;
-  #stalledBeats = 0;
+  #silentTicks = 0;
+  #stalledTicks = 0;
   #notesSinceHeard = 0;
   #stopWatching: Cancel | undefined;
 
@@ -154,7 +154,7 @@ export class Channel {
 
   /** Delivers the message once, unless the channel closes first. */
   send(message: OutboundMessage): void {
-    if (this.#outbox.isWornOut) this.close('has used up its channel');
+    if (this.#outbox.isExhausted) this.close('has used up its channel');
     if (this.isClosed) throw this.#closedError('is not connected');
     this.#outbox.send(message);
     this.#watch();
@@ -181,7 +181,7 @@ export class Channel {
     this.#seenCounters.add(counter);
     this.#seenCounters.mergeOldest(REPLAY_RANGES);
     this.heardAtMs = this.host.clock.nowMs();
-    this.#silentBeats = this.#notesSinceHeard = 0;
+    this.#silentTicks = this.#notesSinceHeard = 0;
 
     const frames = c.tryDecode(framesCodec, plain);
     if (!frames) this.close('sent a frame that this release cannot read');
@@ -194,7 +194,7 @@ export class Channel {
   }
 
   onReset(): void {
-    this.#silentBeats = Math.max(this.#silentBeats, BEATS_UNTIL_DEAD - BEATS_AFTER_RESET);
+    this.#silentTicks = Math.max(this.#silentTicks, TICKS_UNTIL_DEAD - TICKS_AFTER_RESET);
     this.#notesSinceHeard = Infinity;
     this.#watch();
   }
@@ -246,15 +246,15 @@ export class Channel {
   /** Runs only while an answer is due, so an idle channel costs nothing. */
   #watch(): void {
     if (this.isClosed) return;
-    this.#stopWatching ??= every(this.host.clock, BEAT_MS, () => {
-      this.#stalledBeats = this.#inbox.takeStall() ? this.#stalledBeats + 1 : 0;
+    this.#stopWatching ??= every(this.host.clock, WATCH_MS, () => {
+      this.#stalledTicks = this.#inbox.takeStall() ? this.#stalledTicks + 1 : 0;
       if (!this.isBusy && this.#notesSinceHeard <= UNANSWERED_NOTES) {
         this.#stopWatching?.();
         this.#stopWatching = undefined;
-        this.#silentBeats = 0;
-      } else if (++this.#silentBeats > BEATS_UNTIL_DEAD) this.close('does not answer');
-      else if (this.#stalledBeats > BEATS_UNTIL_STALLED) this.close('gets no data through');
-      else if (this.#silentBeats > 1) this.#sendFrame({ kind: 'ping' });
+        this.#silentTicks = 0;
+      } else if (++this.#silentTicks > TICKS_UNTIL_DEAD) this.close('does not answer');
+      else if (this.#stalledTicks > TICKS_UNTIL_STALLED) this.close('gets no data through');
+      else if (this.#silentTicks > 1) this.#sendFrame({ kind: 'ping' });
     });
   }
 
@@ -280,7 +280,7 @@ export class Channel {
     let usedBytes = 0;
     for (const frame of frames) {
       const part = c.encode(frameCodec, frame);
-      if (usedBytes + part.length > FRAME_ROOM_BYTES || parts.length === MAX_FRAMES) {
+      if (usedBytes + part.length > MAX_FRAMES_BYTES || parts.length === MAX_FRAMES) {
         this.#sendControl(parts, usedBytes);
         parts = [];
         usedBytes = 0;

@@ -12,7 +12,7 @@ export const MAX_OPEN_MESSAGES = 64;
 export const MAX_ACK_RANGES = 48;
 export const MAX_FRAMES = 100;
 /** Less one for the count of frames. */
-export const FRAME_ROOM_BYTES = SMALL_DATAGRAM_BYTES - CONTROL_HEADER_BYTES - TAG_BYTES - 1;
+export const MAX_FRAMES_BYTES = SMALL_DATAGRAM_BYTES - CONTROL_HEADER_BYTES - TAG_BYTES - 1;
 
 const id = c.uintUpTo(0xffff_ffff);
 const size = c.uintUpTo(MAX_MESSAGE_BYTES);

@@ -38,8 +38,8 @@ export interface InboxLink {
 
 interface Arrival extends Claim {
   offer: FrameOf<'offer'>;
-  room: ByteSemaphore;
-  cancelTurn?: Cancel;
+  memory: ByteSemaphore;
+  cancelWait?: Cancel;
   /** Set once there is room. */
   buffer?: Buffer;
   received: RangeSet;
@@ -150,7 +150,7 @@ export class Inbox {
       offer,
       bytes,
       party: this.link.party,
-      room: offer.bodyBytes > 0 ? budget.bulk : budget.control,
+      memory: offer.bodyBytes > 0 ? budget.bulk : budget.control,
       received: new RangeSet(),
       onGranted: () => {
         arrival.buffer = budget.pool.take(bytes);
@@ -160,9 +160,9 @@ export class Inbox {
       },
     };
     this.#arriving.set(offer.id, arrival);
-    const claim = (): void => arrival.room.claim(arrival);
+    const claim = (): void => arrival.memory.claim(arrival);
     if (offer.bodyBytes === 0 || !budget.limiter) claim();
-    else arrival.cancelTurn = budget.limiter.ask(this.link.party, bytes, claim);
+    else arrival.cancelWait = budget.limiter.ask(this.link.party, bytes, claim);
   }
 
   #complete(arrival: Arrival, buffer: Buffer): void {
@@ -174,7 +174,7 @@ export class Inbox {
     this.#oweAck();
     const release: ReleaseBuffer = (isKept) => {
       if (!isKept) this.link.budget.pool.give(buffer);
-      arrival.room.release(arrival);
+      arrival.memory.release(arrival);
     };
     if (head && body.length > 0) return this.link.deliver(head, body, release);
     release(false);
@@ -206,8 +206,8 @@ export class Inbox {
 }
 
 function abandon(arrival: Arrival): void {
-  arrival.cancelTurn?.();
-  arrival.room.release(arrival);
+  arrival.cancelWait?.();
+  arrival.memory.release(arrival);
 }
 
 /** Copies a piece into its place. False if it has none. */

@@ -55,7 +55,7 @@ export class Outbox {
     return this.#open.size > 0;
   }
 
-  get isWornOut(): boolean {
+  get isExhausted(): boolean {
     return Math.max(this.#nextId, this.pieces.nextSequence) >= MAX_COUNT;
   }
 
@@ -101,7 +101,7 @@ export class Outbox {
     const open = this.#open.get(id);
     if (!open) return;
     this.#open.delete(id);
-    if (!this.isBusy) this.pieces.forgetFlight();
+    if (!this.isBusy) this.pieces.forgetInFlight();
     if (open.announcement.kind === 'inline' && !open.isRepeated) {
       const { clock, congestion, stalls } = this.link;
       congestion.onRoundTrip(clock.nowMs() - open.announcedAtMs, stalls.since(open.announcedAtMs));

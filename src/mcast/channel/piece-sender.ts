@@ -46,7 +46,7 @@ export interface PieceLink {
 /** Sends the bytes of accepted messages within credit and window, and again those that are lost. */
 export class PieceSender implements BatchSource {
   nextSequence = 0;
-  #flight = new InFlightPieces();
+  #inFlightPieces = new InFlightPieces();
   #creditLimit = 0;
   #lastProbe = -1;
   #heardAtMs = 0;
@@ -64,9 +64,9 @@ export class PieceSender implements BatchSource {
     while ((ranges.at(-2) ?? -1) >= this.nextSequence) ranges.splice(-2);
     const { clock, congestion, scheduler, stalls } = this.link;
     const nowMs = (this.#heardAtMs = clock.nowMs());
-    const inFlight = this.#flight.count;
+    const inFlight = this.#inFlightPieces.count;
     const probeArrived = (ranges.at(-1) ?? 0) > this.#lastProbe;
-    const outcome = this.#flight.settle(ranges, probeArrived ? this.#lastProbe : -1);
+    const outcome = this.#inFlightPieces.settle(ranges, probeArrived ? this.#lastProbe : -1);
     this.#creditLimit = limit;
     if (outcome.acknowledged > 0) {
       const sentAtMs = outcome.acknowledgedSentAtMs;
@@ -89,14 +89,14 @@ export class PieceSender implements BatchSource {
    * way, and nobody knows which.
    */
   resendIfSettled({ head, body, unsent }: AcceptedMessage): void {
-    if (unsent.rangeCount === 0 && !this.#flight.carries(unsent))
+    if (unsent.rangeCount === 0 && !this.#inFlightPieces.carries(unsent))
       unsent.add(0, head.length + body.length);
   }
 
   /** Asks what arrived, if an acknowledgement is overdue. Nothing is resent on a guess. */
   probeIfOverdue(): void {
     const { clock, congestion } = this.link;
-    if (this.#flight.count === 0 && !this.link.nextMessage()) return;
+    if (this.#inFlightPieces.count === 0 && !this.link.nextMessage()) return;
     if (clock.nowMs() - this.#heardAtMs < congestion.timeoutMs) return;
     this.#lastProbe = this.nextSequence++;
     this.link.sendFrame({ kind: 'probe', sequence: this.#lastProbe });
@@ -105,11 +105,11 @@ export class PieceSender implements BatchSource {
   sendBatch(): 'sent' | 'idle' | 'blocked' {
     const { clock, congestion } = this.link;
     const message = this.link.nextMessage();
-    const room = this.#room();
+    const sendable = this.#sendable();
     const nowMs = clock.nowMs();
-    if (!message || room === 0 || this.#pauses(nowMs)) return 'idle';
+    if (!message || sendable === 0 || this.#pauses(nowMs)) return 'idle';
 
-    const runs = this.#plan(message, room, nowMs);
+    const runs = this.#plan(message, sendable, nowMs);
     const count = runs.reduce((sum, run) => sum + run.count, 0);
     const wantsAck = this.#wantsAck(count);
     const result = this.link.sendBatch(this.#build(message, runs, wantsAck), this.datagramBytes);
@@ -118,11 +118,11 @@ export class PieceSender implements BatchSource {
       this.datagramBytes = SMALL_DATAGRAM_BYTES;
       return 'sent';
     }
-    if (this.#flight.count === 0) this.#heardAtMs = nowMs;
+    if (this.#inFlightPieces.count === 0) this.#heardAtMs = nowMs;
     this.#sentSinceAsking = wantsAck ? 0 : this.#sentSinceAsking + count;
     for (const run of runs) {
       message.unsent.remove(run.start, run.end);
-      this.#flight.add(run);
+      this.#inFlightPieces.add(run);
     }
     this.nextSequence += count;
     congestion.onSent(count, nowMs);
@@ -131,8 +131,8 @@ export class PieceSender implements BatchSource {
   }
 
   /** With no message open, an acknowledgement that never came no longer matters. */
-  forgetFlight(): void {
-    if (this.#flight.count > 0) this.#flight = new InFlightPieces();
+  forgetInFlight(): void {
+    if (this.#inFlightPieces.count > 0) this.#inFlightPieces = new InFlightPieces();
   }
 
   close(): void {
@@ -140,17 +140,17 @@ export class PieceSender implements BatchSource {
   }
 
   /** Waits for room for a fair batch while an acknowledgement is sure to come. */
-  #room(): number {
-    const inFlight = this.#flight.count;
+  #sendable(): number {
+    const inFlight = this.#inFlightPieces.count;
     const max = Math.floor(BATCH_BYTES / this.datagramBytes);
     const byWindow = Math.floor(this.link.congestion.window) - inFlight;
-    const room = Math.min(byWindow, this.#creditLimit - this.nextSequence, max);
-    return room <= 0 || (room < max && 2 * room < inFlight) ? 0 : room;
+    const sendable = Math.min(byWindow, this.#creditLimit - this.nextSequence, max);
+    return sendable <= 0 || (sendable < max && 2 * sendable < inFlight) ? 0 : sendable;
   }
 
   /** A few times a window is enough. A message's last piece is acknowledged unasked. */
   #wantsAck(count: number): boolean {
-    const credit = this.#creditLimit - this.nextSequence + this.#flight.count;
+    const credit = this.#creditLimit - this.nextSequence + this.#inFlightPieces.count;
     const window = Math.min(credit, this.link.congestion.window);
     return ACKS_PER_WINDOW * (this.#sentSinceAsking + count) >= window;
   }
@@ -166,12 +166,12 @@ export class PieceSender implements BatchSource {
   }
 
   /** The lowest unsent bytes, so lost ones go first. Only a batch's last datagram may be short. */
-  #plan({ unsent }: AcceptedMessage, room: number, sentAtMs: number): SentRun[] {
+  #plan({ unsent }: AcceptedMessage, sendable: number, sentAtMs: number): SentRun[] {
     const pieceBytes = this.datagramBytes - PIECE_HEADER_BYTES;
     const runs: SentRun[] = [];
-    for (let at = 0, used = 0; used < room && at < unsent.bounds.length; at += 2) {
+    for (let at = 0, used = 0; used < sendable && at < unsent.bounds.length; at += 2) {
       const start = unsent.bounds[at] ?? 0;
-      const end = Math.min(unsent.bounds[at + 1] ?? 0, start + (room - used) * pieceBytes);
+      const end = Math.min(unsent.bounds[at + 1] ?? 0, start + (sendable - used) * pieceBytes);
       const count = Math.ceil((end - start) / pieceBytes);
       runs.push({
         sequence: this.nextSequence + used,

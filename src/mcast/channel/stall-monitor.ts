@@ -8,7 +8,7 @@ const JITTER_MS = 2;
 const IDLE_TICKS = 20;
 const MAX_STALLS = 64;
 /** A stall takes at most this from a wait for others. */
-const BEAT_MS = 50;
+const STEP_MS = 50;
 
 /** Notes when a timer of ours is late. It runs only while bulk data is being sent. */
 export class StallMonitor {
@@ -57,10 +57,10 @@ export class StallMonitor {
 export function stallTolerantTimeout(clock: Clock, delayMs: number, run: () => void): Cancel {
   let cancel: Cancel;
   const wait = (leftMs: number): void => {
-    const beatMs = Math.min(BEAT_MS, leftMs);
-    const dueAtMs = clock.nowMs() + beatMs;
-    cancel = clock.after(beatMs, () => {
-      if (leftMs > beatMs) wait(leftMs - beatMs);
+    const stepMs = Math.min(STEP_MS, leftMs);
+    const dueAtMs = clock.nowMs() + stepMs;
+    cancel = clock.after(stepMs, () => {
+      if (leftMs > stepMs) wait(leftMs - stepMs);
       else if (clock.nowMs() - dueAtMs > TICK_MS) cancel = clock.after(TICK_MS, run);
       else run();
     });

@@ -46,7 +46,7 @@ export class CheckSockets {
 
   /** Returns the bytes sent. Beyond a limit the check is dropped, and its caller repeats it. */
   send(id: number, to: Address): number {
-    const opened = this.#mayAsk(to.host) ? this.#withRoom() : undefined;
+    const opened = this.#mayAsk(to.host) ? this.#socketWithSpace() : undefined;
     if (!opened) return 0;
     opened.checksLeft--;
     opened.cancelClosing?.();
@@ -70,7 +70,7 @@ export class CheckSockets {
     return true;
   }
 
-  #withRoom(): CheckSocket | undefined {
+  #socketWithSpace(): CheckSocket | undefined {
     const newest = this.#opened.at(-1);
     if (newest && newest.checksLeft > 0) return newest;
     const socket = this.#opened.length < MAX_SOCKETS ? openScratchSocket(this.isV6) : undefined;

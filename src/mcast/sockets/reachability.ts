@@ -44,7 +44,7 @@ interface Host {
   /** Names it in a check, whose answer may come from another of its addresses. */
   readonly id: number;
   readonly name: string;
-  standing: keyof typeof ALLOWANCES;
+  state: keyof typeof ALLOWANCES;
   /** Of its last unicast datagram. */
   answeredAtMs: number;
   /** What has gone into the socket since then, and may still be there. */
@@ -94,7 +94,7 @@ export class Reachability {
     if (nowMs - host.answeredAtMs < REPLY_MS) return this.parts.send(datagram, to);
     this.#expireUnanswered(nowMs);
     const costBytes = bufferCostOf(datagram.length);
-    if (!this.#hasRoom(host, costBytes)) return this.#hold(host, datagram, to.port);
+    if (!this.#fitsBudget(host, costBytes)) return this.#enqueue(host, datagram, to.port);
     host.unansweredCount++;
     host.unansweredBytes += costBytes;
     host.sentAtMs = nowMs;
@@ -107,7 +107,7 @@ export class Reachability {
   onUnicast(name: string): void {
     const host = this.#hostNamed(name);
     host.answeredAtMs = this.parts.clock.nowMs();
-    host.standing = 'heard';
+    host.state = 'heard';
     host.checkPauseMs = 0;
     if (host.unansweredCount > 0) this.#release(host);
     if (host.waiting.length === 0) return;
@@ -119,7 +119,7 @@ export class Reachability {
 
   /** A multicast shows that its sender is on, and not that it can hear us. */
   onMulticast(name: string): void {
-    this.#hostNamed(name).standing = 'heard';
+    this.#hostNamed(name).state = 'heard';
   }
 
   onChecked(id: number): void {
@@ -131,9 +131,9 @@ export class Reachability {
     for (const host of this.#hosts.values()) this.#forget(host);
   }
 
-  #hasRoom(host: Host, costBytes: number): boolean {
+  #fitsBudget(host: Host, costBytes: number): boolean {
     if (host.unansweredCount < FREE_DATAGRAMS && this.isResolved(host.name)) return true;
-    const { datagrams, share } = ALLOWANCES[host.standing];
+    const { datagrams, share } = ALLOWANCES[host.state];
     return (
       host.unansweredCount < datagrams &&
       this.#unansweredBytes + costBytes <= share * this.parts.sendBufferBytes
@@ -143,7 +143,7 @@ export class Reachability {
   #expireUnanswered(nowMs: number): void {
     for (const host of this.#unanswered) {
       if (nowMs - host.sentAtMs < KERNEL_HOLD_MS) return;
-      host.standing = 'silent';
+      host.state = 'silent';
       this.#release(host);
     }
   }
@@ -155,7 +155,7 @@ export class Reachability {
     host.unansweredCount = 0;
   }
 
-  #hold(host: Host, datagram: Buffer, port: number): void {
+  #enqueue(host: Host, datagram: Buffer, port: number): void {
     const { clock } = this.parts;
     const nowMs = clock.nowMs();
     // A dial or a query is repeated as it is, and one copy will do.
@@ -213,7 +213,7 @@ function newHost(name: string, id: number): Host {
   return {
     id,
     name,
-    standing: 'unknown',
+    state: 'unknown',
     answeredAtMs: -Infinity,
     unansweredCount: 0,
     unansweredBytes: 0,

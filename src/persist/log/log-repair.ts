@@ -20,7 +20,7 @@ export interface OpenedLog {
 export function openOrRepairLog(path: string): OpenedLog {
   const next = `${path}.next`;
   if (!existsSync(next)) {
-    const log = openIfSound(path);
+    const log = openIfIntact(path);
     if (log) return { log };
     writeSalvaged(path, next);
   }
@@ -31,7 +31,7 @@ export function openOrRepairLog(path: string): OpenedLog {
   return { log: new LogStore(path), keptAs };
 }
 
-function openIfSound(path: string): LogStore | undefined {
+function openIfIntact(path: string): LogStore | undefined {
   if (hasDamagedHeader(path)) return undefined;
   let log: LogStore | undefined;
   try {
@@ -48,14 +48,14 @@ function openIfSound(path: string): LogStore | undefined {
 }
 
 function writeSalvaged(path: string, next: string): void {
-  const { notes, ...rows } = readRows(path);
+  const { localState, ...rows } = readRows(path);
   const partial = next + PARTIAL_SUFFIX;
   for (const suffix of ['-wal', '']) rmSync(partial + suffix, { force: true });
   const log = new LogStore(partial);
   try {
     log.save(salvage(rows));
-    const soundNotes = notes && recordIn('notes', notes);
-    if (soundNotes) log.saveLocalState(soundNotes);
+    const intactState = localState && recordIn('notes', localState);
+    if (intactState) log.saveLocalState(intactState);
     log.checkpoint();
   } finally {
     log.close();
@@ -64,7 +64,7 @@ function writeSalvaged(path: string, next: string): void {
   syncFolderNow(dirname(path));
 }
 
-function readRows(path: string): LogRows & { notes: Buffer | undefined } {
+function readRows(path: string): LogRows & { localState: Buffer | undefined } {
   const database = new (addons.sqlite())(path, { timeout: 0 });
   try {
     const [check] = readAsFarAsPossible(database, 'PRAGMA quick_check(1)').rows;
@@ -73,7 +73,7 @@ function readRows(path: string): LogRows & { notes: Buffer | undefined } {
       Buffer.isBuffer(row?.[1]) ? row[1] : undefined;
     return {
       state: blobOf(readAsFarAsPossible(database, 'SELECT * FROM state').rows[0]),
-      notes: blobOf(readAsFarAsPossible(database, 'SELECT * FROM notes').rows[0]),
+      localState: blobOf(readAsFarAsPossible(database, 'SELECT * FROM notes').rows[0]),
       entries: entries.rows.map((row) => ({
         slot: Number(row[0]),
         entry: blobOf(row) ?? Buffer.alloc(0),

@@ -108,22 +108,24 @@ export interface LogRows {
  * trimmed, so whoever lacks them takes a snapshot. Any other loss may be that of a vote.
  */
 export function salvage(rows: LogRows): Writes {
-  const sound = rows.entries.flatMap(({ slot, entry }) => proposalIn(slot, entry) ?? []);
+  const intact = rows.entries.flatMap(({ slot, entry }) => proposalIn(slot, entry) ?? []);
   const state = rows.state && stateIn(rows.state);
   if (!state) {
-    const promised = sound.reduce((most, { ballot }) => Math.max(most, ballot), 0);
-    return { state: { ...EMPTY_STATE, promised, hasForgotten: true }, proposals: sound };
+    const promised = intact.reduce((highest, { ballot }) => Math.max(highest, ballot), 0);
+    return { state: { ...EMPTY_STATE, promised, hasForgotten: true }, proposals: intact };
   }
-  const soundSlots = new Set(sound.map(({ slot }) => slot));
+  const intactSlots = new Set(intact.map(({ slot }) => slot));
   let floor = state.chosen;
-  while (floor > state.floor && soundSlots.has(floor)) floor--;
-  const hasLostVote = rows.entries.some(({ slot }) => slot > state.chosen && !soundSlots.has(slot));
+  while (floor > state.floor && intactSlots.has(floor)) floor--;
+  const hasLostVote = rows.entries.some(
+    ({ slot }) => slot > state.chosen && !intactSlots.has(slot),
+  );
   return {
     state: {
       ...state,
       floor,
       hasForgotten: state.hasForgotten === true || hasLostVote || !rows.isComplete,
     },
-    proposals: sound.filter(({ slot }) => slot > floor),
+    proposals: intact.filter(({ slot }) => slot > floor),
   };
 }

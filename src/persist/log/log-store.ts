@@ -98,10 +98,10 @@ export class LogStore implements LogStorage {
     return row && (recordIn('notes', row) ?? damagedRow('row of notes'));
   }
 
-  saveLocalState(notes: Buffer): void {
+  saveLocalState(localState: Buffer): void {
     this.#database
       .prepare('INSERT OR REPLACE INTO notes VALUES (1, ?)')
-      .run(withChecksum('notes', notes));
+      .run(withChecksum('notes', localState));
   }
 
   /** This member's copy of the history for charts. A damaged sample is left out, and traded for again. */

@@ -52,7 +52,7 @@ export class FolderTally {
     const stamp = await this.#readStamp();
     const isKnown = stamp === UNREACHABLE ? this.#count === 0 : stamp && stamp === this.#stamp;
     if (isKnown) return { change: 'none', names: [] };
-    const names = await readdir(`${this.path}${sep}.`).catch(unlessOurOwn);
+    const names = await readdir(`${this.path}${sep}.`).catch(rethrowIfOutOfResources);
     // The listing may or may not show a change that was under way, so the next one decides.
     if (this.#changesBegun !== endedBefore) return { change: 'none', names: [] };
     this.#stamp = names && stamp;
@@ -71,7 +71,7 @@ export class FolderTally {
   /** Undefined while it is too young to go by. */
   async #readStamp(): Promise<string | undefined> {
     // Through the dot, a folder that may not be entered fails too.
-    const found = await stat(`${this.path}${sep}.`).catch(unlessOurOwn);
+    const found = await stat(`${this.path}${sep}.`).catch(rethrowIfOutOfResources);
     if (!found) return UNREACHABLE;
     const { dev, ino, mtimeMs, ctimeMs } = found;
     const isYoung = Math.abs(Date.now() - ctimeMs) < TIME_GRAIN_MS;
@@ -80,7 +80,7 @@ export class FolderTally {
 }
 
 /** A process that is out of descriptors or memory has learned nothing about the folder. */
-function unlessOurOwn(error: unknown): undefined {
+function rethrowIfOutOfResources(error: unknown): undefined {
   if (/^(EMFILE|ENFILE|ENOMEM)$/.test(errnoOf(error) ?? '')) throw error;
   return undefined;
 }

@@ -109,7 +109,7 @@ export class FileShardStore implements ShardStore {
     const path = this.#pathOf(description);
     const header = encodeShardHeader(description);
     try {
-      await this.#inTurn(path, async () => {
+      await this.#serialized(path, async () => {
         const oldBytes = await diskBytesOf(path);
         if (oldBytes && !replaces && !(await this.#readHeader(path)).equals(header)) {
           throw new LanStoreError('exists', 'Another shard with this name is stored already.');
@@ -145,7 +145,7 @@ export class FileShardStore implements ShardStore {
   async remove(shard: ShardId): Promise<void> {
     // No await before this takes its turn: a write that is asked for later must come after it.
     const path = this.#pathOf(shard);
-    await this.#inTurn(path, async () => {
+    await this.#serialized(path, async () => {
       const bytes = await diskBytesOf(path);
       await rm(path, { force: true });
       this.#count(path, bytes, undefined);
@@ -211,8 +211,8 @@ export class FileShardStore implements ShardStore {
   }
 
   #spaceOn(disk: { bsize: number; blocks: number; bavail: number }): Space {
-    const standardReserve = defaultReserveBytes(disk.bsize * disk.blocks);
-    const { capacityBytes = Infinity, reserveBytes = standardReserve } = this.limits;
+    const defaultReserve = defaultReserveBytes(disk.bsize * disk.blocks);
+    const { capacityBytes = Infinity, reserveBytes = defaultReserve } = this.limits;
     const spareBytes = Math.max(0, disk.bsize * disk.bavail - reserveBytes - this.#arrivingBytes);
     const usedBytes = this.#usedBytes + this.#arrivingBytes;
     return {
@@ -283,7 +283,7 @@ export class FileShardStore implements ShardStore {
     });
   }
 
-  async #inTurn(path: string, change: () => Promise<void>): Promise<void> {
+  async #serialized(path: string, change: () => Promise<void>): Promise<void> {
     const counted = async (): Promise<void> => {
       await this.#scanned;
       await this.#subfolderOf(path).tally.during(change);
