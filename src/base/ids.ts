@@ -1,4 +1,4 @@
-import { LanStoreError } from './errors.js';
+import { invalidValue } from './values/user-input.js';
 import { derive } from './hash.js';
 
 export const UUID_BYTES = 16;
@@ -47,9 +47,9 @@ export function parseUuidPath(input: string): Buffer | undefined {
   if (!/^uuid:/i.test(input)) return undefined;
   const digits = input.slice(5).trim().replaceAll('-', '');
   if (/^[0-9a-f]{32}$/i.test(digits)) return Buffer.from(digits, 'hex');
-  throw new LanStoreError(
-    'invalid-argument',
-    `"${input}" is not uuid: and a UUID, as "lanstore stat" and "lanstore versions" show them.`,
+  throw invalidValue(
+    input,
+    'is not uuid: and a UUID, as "lanstore stat" and "lanstore versions" show them.',
   );
 }
 

@@ -1,6 +1,6 @@
 import { lookup } from 'node:dns/promises';
 import { isIP } from 'node:net';
-import { LanStoreError } from '../base/errors.js';
+import { invalidValue } from '../base/values/user-input.js';
 import { type Address, NODE_PORT } from './address.js';
 
 /** Reads `HOST`, `HOST:PORT`, `IPV6` or `[IPV6]:PORT`. The host may be a name. */
@@ -11,9 +11,9 @@ export function parsePeer(input: string): Address {
   const host = bracketed !== undefined && isIP(bracketed) === 6 ? bracketed : named;
   const port = digits === undefined ? NODE_PORT : Number(digits);
   if (host !== undefined && port > 0 && port <= 0xffff) return { host, port };
-  throw new LanStoreError(
-    'invalid-argument',
-    `"${input}" is not a peer address. Write it like 10.0.0.7, pc-07:7421 or [fd00::7]:7421.`,
+  throw invalidValue(
+    input,
+    'is not a peer address. Write it like 10.0.0.7, pc-07:7421 or [fd00::7]:7421.',
   );
 }
 

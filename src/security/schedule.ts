@@ -3,9 +3,6 @@ import { DAY_MINUTES, formatHours, type Hours } from '../base/values/clock-times
 import { DAY_NAMES } from '../base/values/dates.js';
 import { DAY_MS, MINUTE_MS } from '../base/values/units.js';
 
-export { parseHours } from '../base/values/clock-times.js';
-export { parseDays, parseUntil } from '../base/values/dates.js';
-
 const ALL_DAYS = 0x7f;
 
 export interface Schedule {

@@ -1,13 +1,9 @@
 import t from 'tap';
 import { checkTimeZone, toLocalMs } from '../../src/base/values/time-zone.js';
 import { checkGrantee, checkName } from '../../src/security/access.js';
-import {
-  formatSchedule,
-  holdsAt,
-  parseDays,
-  parseHours,
-  parseUntil,
-} from '../../src/security/schedule.js';
+import { parseHours } from '../../src/base/values/clock-times.js';
+import { parseDays, parseUntil } from '../../src/base/values/dates.js';
+import { formatSchedule, holdsAt } from '../../src/security/schedule.js';
 
 const at = (moment: string) => Date.parse(`${moment}Z`);
 const INVALID = { code: 'invalid-argument' };

@@ -1,5 +1,5 @@
 import { isIP } from 'node:net';
-import { LanStoreError } from '../errors.js';
+import { invalidValue } from './user-input.js';
 
 export interface ListenAddress {
   host: string;
@@ -18,9 +18,9 @@ export function parseListenAddress(input: string): ListenAddress {
   const host = bracketed ?? (named === '' && port !== undefined ? '0.0.0.0' : named);
   if (host && Number(port ?? 0) <= 0xffff)
     return { host: host.toLowerCase(), port: Number(port ?? GATEWAY_PORT) };
-  throw new LanStoreError(
-    'invalid-argument',
-    `"${input}" is not an address to listen on. Write it like 127.0.0.1:${GATEWAY_PORT} or 0.0.0.0:${GATEWAY_PORT}.`,
+  throw invalidValue(
+    input,
+    `is not an address to listen on. Write it like 127.0.0.1:${GATEWAY_PORT} or 0.0.0.0:${GATEWAY_PORT}.`,
   );
 }
 

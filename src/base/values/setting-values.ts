@@ -72,9 +72,9 @@ export function parseCode(input: string): CodePolicy | 'auto' {
   if (input === 'auto') return input;
   const [, k = NaN, m = NaN] = (/^(\d+)\+(\d+)$/.exec(input) ?? []).map(Number);
   if (canCompute('cauchy', k, m)) return { maxK: k, m };
-  throw new LanStoreError(
-    'invalid-argument',
-    `"${input}" is not a code. Write auto, or K+M such as 7+3, with K from 1 and K+M up to ${MAX_SHARDS}.`,
+  throw invalidValue(
+    input,
+    `is not a code. Write auto, or K+M such as 7+3, with K from 1 and K+M up to ${MAX_SHARDS}.`,
   );
 }
 
@@ -105,20 +105,16 @@ function checkLongDuration(text: string, warn?: Warn): string {
   return storedDuration(text, parseLongDuration(text, warn));
 }
 
-/** For a long duration whose bare 0 may be meant as "never" or "no limit". */
-function longDurationWhereZeroIs(meaning: string): SettingCheck {
+/** A check that also warns of a bare 0, which may be meant as "never" or "no limit". */
+function warningOfZero(
+  check: SettingCheck,
+  meaning: string,
+  advice = 'For never, write 100y.',
+): SettingCheck {
   return (text, warn) => {
-    if (text === '0') warn?.(`"0" is taken as ${meaning}. For never, write 100y.`);
-    return checkLongDuration(text, warn);
+    if (text === '0') warn?.(`"0" is taken as ${meaning}. ${advice}`);
+    return check(text, warn);
   };
-}
-
-function checkRepairAfter(text: string, warn?: Warn): string {
-  if (text === '0')
-    warn?.(
-      '"0" is taken as rebuilding the shards of a node as soon as it is off. The longest wait is 7d.',
-    );
-  return checkDuration(text, warn);
 }
 
 function checkUploadTimeout(text: string, warn?: Warn): string {
@@ -189,12 +185,22 @@ export const SETTINGS = {
   },
   'gc.grace': { defaultValue: '1h', check: checkDuration },
   'quota.default': { defaultValue: 'none', check: checkQuota },
-  'repair.after': { defaultValue: '7d', check: checkRepairAfter },
+  'repair.after': {
+    defaultValue: '7d',
+    check: warningOfZero(
+      checkDuration,
+      'rebuilding the shards of a node as soon as it is off',
+      'The longest wait is 7d.',
+    ),
+  },
   'repair.rate': { defaultValue: '16 MiB', check: checkRate },
-  'scrub.every': { defaultValue: '14d', check: longDurationWhereZeroIs('scrubbing all the time') },
+  'scrub.every': {
+    defaultValue: '14d',
+    check: warningOfZero(checkLongDuration, 'scrubbing all the time'),
+  },
   'stale.limit': {
     defaultValue: '14d',
-    check: longDurationWhereZeroIs('refusing users as soon as there is no leader'),
+    check: warningOfZero(checkLongDuration, 'refusing users as soon as there is no leader'),
   },
   timezone: { defaultValue: 'UTC', check: parseTimeZone },
   'trash.keep': { defaultValue: '30d', check: checkKeep },

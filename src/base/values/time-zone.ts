@@ -1,5 +1,4 @@
-import { LanStoreError } from '../errors.js';
-import { tidy, type Warn } from './user-input.js';
+import { invalidValue, tidy, type Warn } from './user-input.js';
 import { MINUTE_MS, plural } from './units.js';
 
 let last: { zone: string; format: Intl.DateTimeFormat } | undefined;
@@ -20,10 +19,7 @@ export function checkTimeZone(input: string): string {
     // Intl puts old names in place of some present ones, such as Asia/Calcutta.
     return timeZone.toLowerCase() === input.toLowerCase() ? timeZone : input;
   } catch {
-    throw new LanStoreError(
-      'invalid-argument',
-      `"${input}" is not a time zone. Write it like Europe/Berlin or UTC.`,
-    );
+    throw invalidValue(input, 'is not a time zone. Write it like Europe/Berlin or UTC.');
   }
 }
 

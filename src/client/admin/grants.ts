@@ -4,13 +4,9 @@ import type { Warn } from '../../base/values/user-input.js';
 import type { GrantInfo } from '../../protocol/calls/access-calls.js';
 import type { AccessChange } from '../../protocol/access-records.js';
 import { checkGrantee, type Grant } from '../../security/access.js';
-import {
-  describeSchedule,
-  formatSchedule,
-  parseDays,
-  parseHours,
-  parseUntil,
-} from '../../security/schedule.js';
+import { parseHours } from '../../base/values/clock-times.js';
+import { parseDays, parseUntil } from '../../base/values/dates.js';
+import { describeSchedule, formatSchedule } from '../../security/schedule.js';
 import type { GrantOptions } from './access-types.js';
 import { changeAccess } from './admin.js';
 import type { Session } from '../cluster/session.js';

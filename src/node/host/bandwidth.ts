@@ -2,7 +2,9 @@
 import { LanStoreError } from '../../base/errors.js';
 import { parseByteRate, withoutPerSecond } from '../../base/values/units.js';
 import { invalidValue, tidy, type Warn } from '../../base/values/user-input.js';
-import { holdsAt, parseDays, parseHours, type Schedule } from '../../security/schedule.js';
+import { parseHours } from '../../base/values/clock-times.js';
+import { parseDays } from '../../base/values/dates.js';
+import { holdsAt, type Schedule } from '../../security/schedule.js';
 
 /** Below this, a shard that waits for its turn would outlast its ticket. */
 const MIN_BYTES_PER_SECOND = 1_000_000;

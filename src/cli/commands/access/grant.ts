@@ -8,7 +8,9 @@ import type {
   RevokeOptions,
 } from '../../../client/admin/access-types.js';
 import { checkGrantee } from '../../../security/access.js';
-import { describeSchedule, parseDays, parseHours, parseUntil } from '../../../security/schedule.js';
+import { parseHours } from '../../../base/values/clock-times.js';
+import { parseDays, parseUntil } from '../../../base/values/dates.js';
+import { describeSchedule } from '../../../security/schedule.js';
 import type { CliCommand } from '../../options/cli-command.js';
 import { argParser, remotePath, userName, validator, wholeNumber } from '../../options/parsers.js';
 import {
