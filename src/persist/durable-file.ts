@@ -1,6 +1,7 @@
-import { closeSync, fsyncSync, openSync } from 'node:fs';
+import { fsyncSync } from 'node:fs';
 import { mkdir, open, rename, rm, rmdir, writeFile } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
+import { withFile, withFileSync } from './with-file.js';
 
 /** Ends the name of a file that is still being written. */
 export const PARTIAL_SUFFIX = '.partial';
@@ -12,23 +13,11 @@ let writeCount = 0;
 
 /** Makes the names in a folder durable. */
 export async function syncFolder(path: string): Promise<void> {
-  if (!SYNCS_FOLDERS) return;
-  const folder = await open(path, 'r');
-  try {
-    await folder.sync();
-  } finally {
-    await folder.close();
-  }
+  if (SYNCS_FOLDERS) await withFile(path, 'r', (folder) => folder.sync());
 }
 
 export function syncFolderNow(path: string): void {
-  if (!SYNCS_FOLDERS) return;
-  const folder = openSync(path, 'r');
-  try {
-    fsyncSync(folder);
-  } finally {
-    closeSync(folder);
-  }
+  if (SYNCS_FOLDERS) withFileSync(path, 'r', fsyncSync);
 }
 
 /** Creates a private folder and its parents, so that they outlast a power cut. */
@@ -55,17 +44,14 @@ export async function makeFolderDurably(path: string): Promise<void> {
 export async function writeDurably(path: string, parts: Buffer[]): Promise<void> {
   const partial = `${path}.${process.pid}-${writeCount++}${PARTIAL_SUFFIX}`;
   try {
-    const file = await open(partial, 'w', 0o600);
-    try {
+    await withFile(partial, 'w', async (file) => {
       const { bytesWritten } = await file.writev(parts);
       const totalBytes = parts.reduce((sum, part) => sum + part.length, 0);
       // A short write hides its cause. Writing the rest either finishes or throws it.
       if (bytesWritten < totalBytes)
         await file.writeFile(Buffer.concat(parts).subarray(bytesWritten));
       await file.datasync();
-    } finally {
-      await file.close();
-    }
+    });
     await renameAndSync(partial, path);
   } catch (error) {
     await rm(partial, { force: true }).catch(() => undefined);
@@ -75,23 +61,15 @@ export async function writeDurably(path: string, parts: Buffer[]): Promise<void>
 
 /** Writes a private file and syncs its content, but not its name. */
 export async function writeSynced(path: string, parts: AsyncIterable<Buffer>): Promise<void> {
-  const file = await open(path, 'w', 0o600);
-  try {
+  await withFile(path, 'w', async (file) => {
     await writeFile(file, parts);
     await file.datasync();
-  } finally {
-    await file.close();
-  }
+  });
 }
 
 /** Gives a file that is closed its new name once its content is durable. */
 export async function renameDurably(from: string, to: string): Promise<void> {
-  const file = await open(from, 'r+');
-  try {
-    await file.datasync();
-  } finally {
-    await file.close();
-  }
+  await withFile(from, 'r+', (file) => file.datasync());
   await renameAndSync(from, to);
 }
 

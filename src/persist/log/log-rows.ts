@@ -38,9 +38,9 @@ const storedState = c.versioned(
 const storedEntry = c.versioned('A log entry', 1, c.struct({ ballot: c.uint, value: valueCodec }));
 
 /** A slot, or the name of a row that is no entry. */
-type RowKey = number | string;
+type LogRowKey = number | string;
 
-export function withChecksum(key: RowKey, record: Buffer): Buffer {
+export function withChecksum(key: LogRowKey, record: Buffer): Buffer {
   const hasher = createHasher();
   hasher.update(Buffer.from(`lanstore 2 log row ${key};`));
   hasher.update(record);
@@ -54,7 +54,7 @@ export function lacksChecksum(row: Buffer): boolean {
 }
 
 /** Undefined if the row is damaged. */
-export function recordIn(key: RowKey, row: Buffer): Buffer | undefined {
+export function recordIn(key: LogRowKey, row: Buffer): Buffer | undefined {
   // Damage can change the type of a column's value.
   if (!Buffer.isBuffer(row)) return undefined;
   const record = row.subarray(0, -ROW_CHECKSUM_BYTES);

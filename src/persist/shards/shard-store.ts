@@ -1,4 +1,4 @@
-import { mkdir, open, readdir, rm, rmdir, stat, statfs } from 'node:fs/promises';
+import { mkdir, readdir, rm, rmdir, stat, statfs } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { errnoOf, LanStoreError, messageOf, present, toError } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
@@ -17,6 +17,7 @@ import {
   shardFolderName,
   type ShardId,
 } from './shard-file.js';
+import { withFile } from '../with-file.js';
 
 const BLOCK_BYTES = 4096;
 const RESERVE_SHARE = 0.05;
@@ -111,7 +112,7 @@ export class FileShardStore implements ShardStore {
     try {
       await this.#serialized(path, async () => {
         const oldBytes = await diskBytesOf(path);
-        if (oldBytes && !replaces && !(await this.#readHeader(path)).equals(header)) {
+        if (oldBytes && !replaces && !(await readHeader(path)).equals(header)) {
           throw new LanStoreError('exists', 'Another shard with this name is stored already.');
         }
         // A repeat is written again: the first try may have ended before its last sync.
@@ -124,8 +125,7 @@ export class FileShardStore implements ShardStore {
 
   async read(shard: ShardId, start: number, target: Buffer): Promise<void> {
     try {
-      const file = await open(this.#pathOf(shard), 'r');
-      try {
+      await withFile(this.#pathOf(shard), 'r', async (file) => {
         const header = Buffer.alloc(SHARD_HEADER_BYTES);
         const [, { bytesRead }] = await Promise.all([
           file.read(header, 0, header.length, 0),
@@ -134,9 +134,7 @@ export class FileShardStore implements ShardStore {
         decodeShardHeader(header);
         if (bytesRead < target.length)
           throw new LanStoreError('corrupt', 'The shard file is too short.');
-      } finally {
-        await file.close();
-      }
+      });
     } catch (error) {
       throw explain(error, this.#pathOf(shard));
     }
@@ -246,15 +244,6 @@ export class FileShardStore implements ShardStore {
     }
   }
 
-  async #readHeader(path: string): Promise<Buffer> {
-    const file = await open(path, 'r');
-    try {
-      return (await file.read(Buffer.alloc(SHARD_HEADER_BYTES), 0, SHARD_HEADER_BYTES, 0)).buffer;
-    } finally {
-      await file.close();
-    }
-  }
-
   /** Makes the folder if need be, also one that has been removed under us. `findChanges` tells what went with it. */
   async #inFolder<T>(folder: string, work: () => Promise<T>): Promise<T> {
     try {
@@ -300,6 +289,12 @@ export class FileShardStore implements ShardStore {
   #pathOf(shard: ShardId): string {
     return join(this.root, shardFolderName(shard), shardFileName(shard));
   }
+}
+
+async function readHeader(path: string): Promise<Buffer> {
+  const header = Buffer.alloc(SHARD_HEADER_BYTES);
+  await withFile(path, 'r', (file) => file.read(header, 0, header.length, 0));
+  return header;
 }
 
 function inBlocks(bytes: number): number {

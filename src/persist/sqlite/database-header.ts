@@ -1,7 +1,8 @@
 /** The first bytes of a closed SQLite file, for damage that SQLite takes for something else. */
-import { closeSync, existsSync, openSync, readSync } from 'node:fs';
+import { existsSync, readSync } from 'node:fs';
 import { checkFormat } from '../../base/errors.js';
 import { isFlippedFormat, type DatabaseSchema } from './migrations.js';
+import { withFileSync } from '../with-file.js';
 
 const HEADER_BYTES = 100;
 const MAGIC = 'SQLite format 3\0';
@@ -34,13 +35,8 @@ export function checkNotOfLaterRelease(path: string, schema: DatabaseSchema): vo
 
 function readHeader(path: string): Buffer {
   const header = Buffer.alloc(HEADER_BYTES);
-  const descriptor = openSync(path, 'r');
-  try {
-    readSync(descriptor, header, 0, HEADER_BYTES, 0);
-    return header;
-  } finally {
-    closeSync(descriptor);
-  }
+  withFileSync(path, 'r', (descriptor) => readSync(descriptor, header, 0, HEADER_BYTES, 0));
+  return header;
 }
 
 function isOfSqlite(header: Buffer): boolean {

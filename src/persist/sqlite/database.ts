@@ -71,7 +71,7 @@ export function checkUnlocked(path: string): void {
   }
 }
 
-function isBusy(error: unknown): boolean {
+export function isBusy(error: unknown): boolean {
   return errnoOf(error)?.startsWith('SQLITE_BUSY') ?? false;
 }
 

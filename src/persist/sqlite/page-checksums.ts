@@ -21,6 +21,7 @@ import type { Statement } from 'better-sqlite3';
 import { present } from '../../base/errors.js';
 import { addons } from '../../base/system/addons.js';
 import { syncFolder, writeDurably } from '../durable-file.js';
+import { withFileSync } from '../with-file.js';
 
 const PAGE_BYTES = 4096;
 const SUM_BYTES = 4;
@@ -57,15 +58,11 @@ export async function beginChecksums(databasePath: string): Promise<boolean> {
     return false;
   }
   const sums: Buffer[] = [];
-  if (existsSync(databasePath)) {
-    const descriptor = openSync(databasePath, 'r');
-    try {
+  if (existsSync(databasePath))
+    withFileSync(databasePath, 'r', (descriptor) => {
       for (let run = 0; run < runCountOf(descriptor); run++)
         sums.push(checksumRun(descriptor, run));
-    } finally {
-      closeSync(descriptor);
-    }
-  }
+    });
   await writeDurably(sumsPathOf(databasePath), [Buffer.concat(sums)]);
   return true;
 }
@@ -80,23 +77,20 @@ function followForeignCheckpoint(databasePath: string): void {
   const hasLog = (statSync(logPath, { throwIfNoEntry: false })?.size ?? 0) > 0;
   if (hasLog || !existsSync(`${logPath}-sums`) || !existsSync(databasePath)) return;
   const frames = readFileSync(`${logPath}-sums`);
-  const database = openSync(databasePath, 'r');
-  const sums = openSync(sumsPath, 'r+');
-  try {
-    const page = Buffer.alloc(PAGE_BYTES);
-    for (let at = 0; at + 2 * SUM_BYTES <= frames.length; at += 2 * SUM_BYTES) {
-      const written = frames.subarray(at, at + SUM_BYTES);
-      const index = frames.readUInt32LE(at + SUM_BYTES) - 1;
-      const isWhole =
-        index >= 0 && readSync(database, page, 0, PAGE_BYTES, index * PAGE_BYTES) === PAGE_BYTES;
-      if (isWhole && checksumsOf(page).equals(written))
-        writeSync(sums, written, 0, SUM_BYTES, index * SUM_BYTES);
-    }
-    fdatasyncSync(sums);
-  } finally {
-    closeSync(sums);
-    closeSync(database);
-  }
+  withFileSync(databasePath, 'r', (database) =>
+    withFileSync(sumsPath, 'r+', (sums) => {
+      const page = Buffer.alloc(PAGE_BYTES);
+      for (let at = 0; at + 2 * SUM_BYTES <= frames.length; at += 2 * SUM_BYTES) {
+        const written = frames.subarray(at, at + SUM_BYTES);
+        const index = frames.readUInt32LE(at + SUM_BYTES) - 1;
+        const isWhole =
+          index >= 0 && readSync(database, page, 0, PAGE_BYTES, index * PAGE_BYTES) === PAGE_BYTES;
+        if (isWhole && checksumsOf(page).equals(written))
+          writeSync(sums, written, 0, SUM_BYTES, index * SUM_BYTES);
+      }
+      fdatasyncSync(sums);
+    }),
+  );
 }
 
 /** For a database that has been replaced, or written without the extension. */

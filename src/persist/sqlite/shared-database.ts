@@ -15,7 +15,7 @@ import type { Database } from 'better-sqlite3';
 import { errnoOf, LanStoreError, messageOf } from '../../base/errors.js';
 import { KIB, MIB } from '../../base/limits.js';
 import { addons } from '../../base/system/addons.js';
-import { createPrivately, isDamage, isDiskFull } from './database.js';
+import { createPrivately, isBusy, isDamage, isDiskFull } from './database.js';
 import { PARTIAL_SUFFIX, syncFolderNow } from '../durable-file.js';
 import { formatOf, type DatabaseSchema, migrate } from './migrations.js';
 import { isRunning } from '../processes.js';
@@ -292,7 +292,7 @@ export function tryLock(path: string): { release(): void } | undefined {
     return { release: () => void database.close() };
   } catch (error) {
     database.close();
-    if (errnoOf(error)?.startsWith('SQLITE_BUSY')) return undefined;
+    if (isBusy(error)) return undefined;
     throw error;
   }
 }

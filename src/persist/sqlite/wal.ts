@@ -18,6 +18,7 @@ import {
 } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { errnoOf } from '../../base/errors.js';
+import { withFileSync } from '../with-file.js';
 
 const HEADER_BYTES = 32;
 const FRAME_HEADER_BYTES = 24;
@@ -67,12 +68,7 @@ export function rewriteWal(descriptor: number): void {
 }
 
 export function rewriteWalOf(databasePath: string): void {
-  const descriptor = openSync(walPathOf(databasePath), 'r+');
-  try {
-    rewriteWal(descriptor);
-  } finally {
-    closeSync(descriptor);
-  }
+  withFileSync(walPathOf(databasePath), 'r+', rewriteWal);
 }
 
 /**
@@ -95,17 +91,14 @@ export function leaveEmptyWal(databasePath: string): void {
  */
 export function dropCheckpointedWal(databasePath: string): void {
   if (!existsSync(databasePath) || !existsSync(walPathOf(databasePath))) return;
-  const log = openSync(walPathOf(databasePath), 'r+');
-  const database = openSync(databasePath, 'r');
-  try {
-    if (!isDamagedAndCheckpointed(log, database)) return;
-    fdatasyncSync(database);
-    ftruncateSync(log, 0);
-    fdatasyncSync(log);
-  } finally {
-    closeSync(database);
-    closeSync(log);
-  }
+  withFileSync(walPathOf(databasePath), 'r+', (log) =>
+    withFileSync(databasePath, 'r', (database) => {
+      if (!isDamagedAndCheckpointed(log, database)) return;
+      fdatasyncSync(database);
+      ftruncateSync(log, 0);
+      fdatasyncSync(log);
+    }),
+  );
 }
 
 function isDamagedAndCheckpointed(log: number, database: number): boolean {
