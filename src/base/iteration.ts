@@ -15,3 +15,9 @@ export async function forEachConcurrently<T>(
 export function indexes(first: number, count: number): number[] {
   return Array.from({ length: count }, (_, offset) => first + offset);
 }
+
+/** Bounds a map or a set after one insertion, by dropping the key that was inserted first. */
+export function evictOldest<K>(collection: Map<K, unknown> | Set<K>, maxSize: number): void {
+  const [oldest] = collection.keys();
+  if (oldest !== undefined && collection.size > maxSize) collection.delete(oldest);
+}

@@ -1,4 +1,5 @@
 import type { Clock } from './clock.js';
+import { evictOldest } from './iteration.js';
 
 const MAX_PARTIES = 8192;
 
@@ -24,7 +25,6 @@ export class RateLimit {
   charge(party: string, cost: number): void {
     const fromMs = Math.max(this.#fullAtMs.get(party) ?? 0, this.clock.nowMs());
     this.#fullAtMs.delete(party);
-    const [oldest] = this.#fullAtMs.set(party, fromMs + (1000 * cost) / this.perSecond).keys();
-    if (oldest !== undefined && this.#fullAtMs.size > MAX_PARTIES) this.#fullAtMs.delete(oldest);
+    evictOldest(this.#fullAtMs.set(party, fromMs + (1000 * cost) / this.perSecond), MAX_PARTIES);
   }
 }

@@ -1,4 +1,5 @@
 import * as c from '../base/codec.js';
+import { evictOldest } from '../base/iteration.js';
 import { KEY_BYTES } from '../security/keys.js';
 import {
   type Address,
@@ -67,8 +68,7 @@ export class AddressBook {
     const entry = this.#byKey.get(name) ?? { seen: [], told: [] };
     // A Map keeps its order, so the first page is the one left alone longest.
     this.#byKey.delete(name);
-    const [oldest] = this.#byKey.set(name, entry).keys();
-    if (oldest !== undefined && this.#byKey.size > MAX_KEYS) this.#byKey.delete(oldest);
+    evictOldest(this.#byKey.set(name, entry), MAX_KEYS);
     return entry;
   }
 }

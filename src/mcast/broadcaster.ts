@@ -1,11 +1,10 @@
-import type { Cancel, Clock } from '../base/clock.js';
+import type { Cancel } from '../base/clock.js';
 import { derive } from '../base/hash.js';
 import { MIB } from '../base/limits.js';
-import type { Random } from '../base/random.js';
 import { TAG_BYTES } from '../security/aead.js';
 import { DirectionKeys } from '../security/channel-keys.js';
 import { HEADER_BYTES, Kind, SMALL_DATAGRAM_BYTES, writeHeader } from './datagram.js';
-import type { Network } from './network.js';
+import type { EndpointParts } from './endpoint-parts.js';
 
 const STREAM_BYTES = 16;
 const COUNTER_AT = HEADER_BYTES + STREAM_BYTES;
@@ -23,25 +22,24 @@ export interface BroadcastSubscriber {
   onMessage(message: Buffer): void;
 }
 
+/** One process's broadcasts under one shared key. */
+interface Sender {
+  key: Buffer;
+  stream: Buffer;
+  keys: DirectionKeys;
+}
+
 /** Encrypted messages to the multicast groups. One may be lost or replayed, and arrives whole or not at all. */
 export class Broadcaster {
   subscriber: BroadcastSubscriber | undefined;
-  #own: { key: Buffer; stream: Buffer; keys: DirectionKeys } | undefined;
+  #own: Sender | undefined;
   #counter = 0;
   readonly #waiting: Buffer[] = [];
   #cancelPause: Cancel | undefined;
   /** The last sender that was heard, and its latest message, known by the counter of its first part. */
-  #heard:
-    | {
-        key: Buffer;
-        stream: Buffer;
-        keys: DirectionKeys;
-        first: number;
-        parts: Map<number, Buffer> | undefined;
-      }
-    | undefined;
+  #heard: (Sender & { first: number; parts: Map<number, Buffer> | undefined }) | undefined;
 
-  constructor(private readonly host: { clock: Clock; random: Random; network: Network }) {}
+  constructor(private readonly host: EndpointParts) {}
 
   send(message: Buffer): void {
     const key = this.subscriber?.key();

@@ -92,6 +92,7 @@ export const noticeCodec = c.union({
   ],
 });
 export type Notice = c.Infer<typeof noticeCodec>;
+export type NoticeOf<K extends Notice['kind']> = Extract<Notice, { kind: K }>;
 
 /** A notice that asks for a reply is padded to at least the reply's size: no amplification. */
 const PADDED_BYTES: Record<Notice['kind'], number> = {
@@ -103,29 +104,33 @@ const PADDED_BYTES: Record<Notice['kind'], number> = {
   echo: 0,
 };
 
-export function markOf(datagram: Buffer, discoveryKey: Buffer): Buffer {
-  return keyedHash(discoveryKey, datagram.subarray(0, -MARK_BYTES)).subarray(0, MARK_BYTES);
+export function markOf(datagram: Buffer, key: Buffer): Buffer {
+  return keyedHash(key, datagram.subarray(0, -MARK_BYTES)).subarray(0, MARK_BYTES);
 }
 
-export function encodeNotice(notice: Notice, discoveryKey: Buffer, minBytes = 0): Buffer {
-  const content = c.encode(noticeCodec, notice);
-  const length = Math.max(
-    HEADER_BYTES + content.length + MARK_BYTES,
-    PADDED_BYTES[notice.kind],
-    minBytes,
-  );
-  const datagram = Buffer.alloc(length);
-  writeHeader(datagram, 0, Kind.notice, length);
+/** `| header | content | padding | mark (16) |`. The mark is a MAC under a shared key. */
+export function encodeMarked(kind: number, content: Buffer, key: Buffer, minBytes = 0): Buffer {
+  const datagram = Buffer.alloc(Math.max(HEADER_BYTES + content.length + MARK_BYTES, minBytes));
+  writeHeader(datagram, 0, kind, datagram.length);
   datagram.set(content, HEADER_BYTES);
-  datagram.set(markOf(datagram, discoveryKey), length - MARK_BYTES);
+  datagram.set(markOf(datagram, key), datagram.length - MARK_BYTES);
   return datagram;
 }
 
-/** Undefined unless the notice is well-formed and from this cluster. */
-export function decodeNotice(datagram: Buffer, discoveryKey: Buffer): Notice | undefined {
+/** Returns undefined unless the datagram is well-formed and was marked with this key. */
+export function decodeMarked<T>(codec: c.Codec<T>, datagram: Buffer, key: Buffer): T | undefined {
   if (datagram.length < HEADER_BYTES + MARK_BYTES) return undefined;
-  if (!timingSafeEqual(markOf(datagram, discoveryKey), datagram.subarray(-MARK_BYTES)))
-    return undefined;
-  const notice = c.tryDecode(noticeCodec, datagram.subarray(HEADER_BYTES, -MARK_BYTES));
+  if (!timingSafeEqual(markOf(datagram, key), datagram.subarray(-MARK_BYTES))) return undefined;
+  return c.tryDecode(codec, datagram.subarray(HEADER_BYTES, -MARK_BYTES));
+}
+
+export function encodeNotice(notice: Notice, discoveryKey: Buffer, minBytes = 0): Buffer {
+  const paddedBytes = Math.max(PADDED_BYTES[notice.kind], minBytes);
+  return encodeMarked(Kind.notice, c.encode(noticeCodec, notice), discoveryKey, paddedBytes);
+}
+
+/** Returns undefined unless the notice is well-formed, padded and from this cluster. */
+export function decodeNotice(datagram: Buffer, discoveryKey: Buffer): Notice | undefined {
+  const notice = decodeMarked(noticeCodec, datagram, discoveryKey);
   return notice && datagram.length >= PADDED_BYTES[notice.kind] ? notice : undefined;
 }

@@ -1,11 +1,8 @@
-import type { Clock } from '../base/clock.js';
 import { keyedHash } from '../base/hash.js';
 import { RateLimit } from '../base/rate-limit.js';
-import type { AddressBook } from './address-book.js';
 import type { Address } from './address.js';
-import { encodeNotice, type Notice } from './datagram.js';
-import type { Credentials } from './handshakes.js';
-import type { Network } from './network.js';
+import { encodeNotice, type NoticeOf } from './datagram.js';
+import type { EndpointParts } from './endpoint-parts.js';
 
 /** A node has said where it is. Until a handshake, that is a claim by a holder of the discovery key. */
 export interface DiscoveredNode {
@@ -19,13 +16,6 @@ export interface DiscoveredNode {
   isSealed: boolean;
   /** Members of release 0.1.0 do not tell it. */
   appliedSlot: number | undefined;
-}
-
-interface DiscoveryHost {
-  clock: Clock;
-  network: Network;
-  book: AddressBook;
-  credentials: Credentials;
 }
 
 /** For this long after a leader's sealed hello, no other's claim to lead is believed. */
@@ -48,7 +38,7 @@ export class Discovery {
   readonly #groupHellos: Record<'all' | 'leader', RateLimit>;
   #leaderSealedAtMs = -Infinity;
 
-  constructor(private readonly host: DiscoveryHost) {
+  constructor(private readonly host: EndpointParts) {
     const query = (leaderOnly: boolean): Buffer =>
       encodeNotice({ kind: 'query', leaderOnly }, host.credentials.trust.discovery);
     this.#queries = { all: query(false), leader: query(true) };
@@ -96,11 +86,7 @@ export class Discovery {
     this.host.network.multicast(this.#hello(true, this.host.credentials.trust.discovery));
   }
 
-  onQuery(
-    { leaderOnly, toGroup }: Extract<Notice, { kind: 'query' }>,
-    from: Address,
-    mark: Buffer,
-  ): void {
+  onQuery({ leaderOnly, toGroup }: NoticeOf<'query'>, from: Address, mark: Buffer): void {
     const { network } = this.host;
     const leads = this.termAsLeader?.() !== undefined;
     if (!this.termAsLeader || (leaderOnly && !leads)) return;
@@ -109,10 +95,7 @@ export class Discovery {
       network.multicast(this.#hello(true, mark));
   }
 
-  onHello(
-    { key, term, multicast, seal, appliedSlot }: Extract<Notice, { kind: 'hello' }>,
-    address: Address,
-  ): void {
+  onHello({ key, term, multicast, seal, appliedSlot }: NoticeOf<'hello'>, address: Address): void {
     if (key.equals(this.host.credentials.keyPair.publicKey)) return;
     const nowMs = this.host.clock.nowMs();
     if (multicast) this.multicastHeardAtMs = nowMs;

@@ -1,10 +1,9 @@
 import type { BufferPool } from '../base/buffer-pool.js';
-import { type Cancel, type Clock, every } from '../base/clock.js';
+import { type Cancel, every } from '../base/clock.js';
 import { deferred, unwatched } from '../base/deferred.js';
 import { LanStoreError } from '../base/errors.js';
 import { MIB } from '../base/limits.js';
 import { PROTOCOL, type ProtocolRange } from '../base/protocol-range.js';
-import type { Random } from '../base/random.js';
 import { MINUTE_MS } from '../base/values/units.js';
 import { TAG_BYTES } from '../security/aead.js';
 import { AddressBook } from './address-book.js';
@@ -24,24 +23,21 @@ import {
   PIECE_HEADER_BYTES,
 } from './datagram.js';
 import { Discovery } from './discovery.js';
-import { type Credentials, Handshakes } from './handshakes.js';
+import { Handshakes } from './handshakes.js';
 import { ReceiveBudget } from './channel/receive-budget.js';
 import type { Network, DatagramReceiver } from './network.js';
 import type { BandwidthLimiter } from './channel/bandwidth-limiter.js';
 import { ProbeResponder } from './probe-responder.js';
 import { Scheduler } from './channel/scheduler.js';
 import { StallMonitor } from './channel/stall-monitor.js';
+import type { EndpointParts } from './endpoint-parts.js';
 
 const MAX_CONNECTIONS = 4096;
 const MAX_GUESTS = 256;
 const MAX_PER_PARTY = 512;
 const IDLE_MS = 2 * MINUTE_MS;
 
-export interface EndpointOptions {
-  clock: Clock;
-  random: Random;
-  network: Network;
-  credentials: Credentials;
+export interface EndpointOptions extends Omit<EndpointParts, 'book' | 'protocol'> {
   protocol?: ProtocolRange | undefined;
   /** Memory for bulk data that is arriving or being handled. */
   bulkBytes?: number;
@@ -109,15 +105,11 @@ export class Endpoint {
       stalls: new StallMonitor(clock),
       onAltered: () => this.ignored.foreign++,
     };
-    this.discovery = new Discovery({ ...options, book: this.book });
-    this.broadcasts = new Broadcaster(options);
-    this.#probeResponder = new ProbeResponder({ ...options, protocol: this.protocol });
-    this.#handshakes = new Handshakes({
-      ...options,
-      book: this.book,
-      protocol: this.protocol,
-      isChannelIdUsed: (id) => this.#byId.has(id),
-    });
+    const parts = { ...options, book: this.book, protocol: this.protocol };
+    this.discovery = new Discovery(parts);
+    this.broadcasts = new Broadcaster(parts);
+    this.#probeResponder = new ProbeResponder(parts);
+    this.#handshakes = new Handshakes({ ...parts, isChannelIdUsed: (id) => this.#byId.has(id) });
     options.credentials.trust.watchers.add(() => this.#closeReclassified());
     this.#stopSweeping = every(clock, IDLE_MS / 2, () => this.#closeIdle());
     network.listen(

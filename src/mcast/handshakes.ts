@@ -1,23 +1,16 @@
-import type { Cancel, Clock } from '../base/clock.js';
+import type { Cancel } from '../base/clock.js';
 import * as c from '../base/codec.js';
 import { LanStoreError } from '../base/errors.js';
-import {
-  describeMismatch,
-  overlap,
-  type ProtocolRange,
-  protocolRange,
-} from '../base/protocol-range.js';
-import type { Random } from '../base/random.js';
+import { describeMismatch, overlap, protocolRange } from '../base/protocol-range.js';
 import { RateLimit } from '../base/rate-limit.js';
+import { evictOldest } from '../base/iteration.js';
 import { Handshake } from '../security/channel-keys.js';
 import { readCertificate } from '../security/credentials.js';
-import { KEY_BYTES, type KeyPair } from '../security/keys.js';
-import { Trust } from '../security/trust.js';
+import { KEY_BYTES } from '../security/keys.js';
 import { type Address, formatAddress } from './address.js';
-import type { AddressBook } from './address-book.js';
 import type { ChannelParams } from './channel/channel.js';
-import { encodeNotice, type Notice } from './datagram.js';
-import type { Network } from './network.js';
+import { encodeNotice, type NoticeOf } from './datagram.js';
+import type { EndpointParts } from './endpoint-parts.js';
 
 /** The pauses between the tries of one dial, 2.2 s in all. */
 const RETRY_MS = [20, 30, 50, 100, 200, 200, 200, 200, 200, 200, 200, 200, 200, 200];
@@ -40,22 +33,7 @@ export const greetingCodec = c.struct({
   protocol: protocolRange,
 });
 
-export interface Credentials {
-  trust: Trust;
-  keyPair: KeyPair;
-  /** A guest has none. */
-  certificate?: Buffer | undefined;
-  /** A member can make one for each authority that the cluster has had, for those who know no other. */
-  certificateFrom?: ((authority: Buffer) => Buffer | undefined) | undefined;
-}
-
-export interface HandshakeHost {
-  clock: Clock;
-  random: Random;
-  network: Network;
-  book: AddressBook;
-  credentials: Credentials;
-  protocol: ProtocolRange;
+export interface HandshakeHost extends EndpointParts {
   isChannelIdUsed(id: number): boolean;
 }
 
@@ -74,8 +52,6 @@ interface PeerGreeting {
   authority: Buffer;
   isCertificateRejected: boolean | undefined;
 }
-
-type NoticeOf<K extends Notice['kind']> = Extract<Notice, { kind: K }>;
 
 /** Sets up channels, as the caller and as the one called. */
 export class Handshakes {
@@ -191,10 +167,8 @@ export class Handshakes {
       rttMs: ASSUMED_RTT_MS,
       isInitiator: false,
     };
-    const [oldest] = this.#unproven
-      .set(localId, { params, dial: Buffer.from(noise), answer })
-      .keys();
-    if (oldest !== undefined && this.#unproven.size > MAX_UNPROVEN) this.#unproven.delete(oldest);
+    this.#unproven.set(localId, { params, dial: Buffer.from(noise), answer });
+    evictOldest(this.#unproven, MAX_UNPROVEN);
     network.send(answer, from);
     return true;
   }

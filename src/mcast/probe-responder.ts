@@ -1,11 +1,8 @@
-import type { Clock } from '../base/clock.js';
-import type { ProtocolRange } from '../base/protocol-range.js';
 import { RateLimit } from '../base/rate-limit.js';
 import { VERSION } from '../base/system/version.js';
 import type { Address } from './address.js';
-import { encodeNotice, type Notice } from './datagram.js';
-import type { Credentials } from './handshakes.js';
-import type { Network } from './network.js';
+import { encodeNotice, type Notice, type NoticeOf } from './datagram.js';
+import type { EndpointParts } from './endpoint-parts.js';
 
 /** For one host. */
 const ECHOES_PER_SECOND = 100;
@@ -15,29 +12,18 @@ const GROUP_ECHOES_PER_SECOND = 10;
 const GROUP_ECHO_BURST = 50;
 const LARGEST_ECHO_BYTES = 1472;
 
-interface ProbeHost {
-  clock: Clock;
-  network: Network;
-  credentials: Credentials;
-  protocol: ProtocolRange;
-}
-
 /** A node's part in `lanstore doctor`. It needs no channel, so it works where handshakes do not. */
 export class ProbeResponder {
   readonly #byHost: RateLimit;
   readonly #toGroup: RateLimit;
 
-  constructor(private readonly host: ProbeHost) {
+  constructor(private readonly host: EndpointParts) {
     this.#byHost = new RateLimit(host.clock, ECHOES_PER_SECOND, ECHO_BURST);
     this.#toGroup = new RateLimit(host.clock, GROUP_ECHOES_PER_SECOND, GROUP_ECHO_BURST);
   }
 
   /** An echo by unicast is as long as its probe, so that a size is tested both ways. */
-  onProbe(
-    { nonce, toGroup }: Extract<Notice, { kind: 'probe' }>,
-    bytes: number,
-    from: Address,
-  ): void {
+  onProbe({ nonce, toGroup }: NoticeOf<'probe'>, bytes: number, from: Address): void {
     const { clock, network, credentials, protocol } = this.host;
     if (!this.#byHost.take(from.host) || (toGroup && !this.#toGroup.take(''))) return;
     const echo: Notice = {

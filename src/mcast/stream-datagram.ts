@@ -1,13 +1,12 @@
-import { timingSafeEqual } from 'node:crypto';
 import * as c from '../base/codec.js';
 import { KIB } from '../base/limits.js';
 import {
   DATAGRAM_FORMAT,
+  decodeMarked,
+  encodeMarked,
   HEADER_BYTES,
   Kind,
   MAGIC,
-  MARK_BYTES,
-  markOf,
   writeHeader,
 } from './datagram.js';
 
@@ -50,14 +49,7 @@ export interface StripePart extends PartHeader {
 }
 
 export function encodeBeacon(beacon: Beacon, key: Buffer): Buffer {
-  const datagram = Buffer.concat([
-    Buffer.alloc(HEADER_BYTES),
-    c.encode(beaconCodec, beacon),
-    Buffer.alloc(MARK_BYTES),
-  ]);
-  writeHeader(datagram, 0, Kind.beacon, datagram.length);
-  datagram.set(markOf(datagram, key), datagram.length - MARK_BYTES);
-  return datagram;
+  return encodeMarked(Kind.beacon, c.encode(beaconCodec, beacon), key);
 }
 
 /** Parts `first` up to `end` of a stripe, as datagrams end to end. */
@@ -124,10 +116,7 @@ export function decodeStream(
         bytes: datagrams.subarray(at + PART_HEADER_BYTES, end),
       });
     } else if (kind === Kind.beacon) {
-      const datagram = datagrams.subarray(at, end);
-      const beacon = timingSafeEqual(markOf(datagram, key), datagram.subarray(-MARK_BYTES))
-        ? c.tryDecode(beaconCodec, datagram.subarray(HEADER_BYTES, -MARK_BYTES))
-        : undefined;
+      const beacon = decodeMarked(beaconCodec, datagrams.subarray(at, end), key);
       if (beacon && beacon.member !== own) listener.onBeacon(beacon);
     }
     at = end;

@@ -9,7 +9,7 @@ import type { Address } from '../mcast/address.js';
 import type { Contact } from '../mcast/address-book.js';
 import { BandwidthLimiter } from '../mcast/channel/bandwidth-limiter.js';
 import { Endpoint } from '../mcast/endpoint.js';
-import type { Credentials } from '../mcast/handshakes.js';
+import type { Credentials } from '../mcast/endpoint-parts.js';
 import type { Network } from '../mcast/network.js';
 import type { ShardStore } from '../persist/shards/shard-store.js';
 import type { Load, Telemetry } from '../protocol/status.js';

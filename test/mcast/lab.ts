@@ -10,7 +10,7 @@ import { NO_BYTES } from '../../src/mcast/channel/channel.js';
 import type { Connection, RpcRequest, RpcResponse, Service } from '../../src/mcast/connection.js';
 import { Kind } from '../../src/mcast/datagram.js';
 import { Endpoint } from '../../src/mcast/endpoint.js';
-import type { Credentials } from '../../src/mcast/handshakes.js';
+import type { Credentials } from '../../src/mcast/endpoint-parts.js';
 import type { Network } from '../../src/mcast/network.js';
 import { Trust } from '../../src/security/trust.js';
 import { certify } from '../../src/security/credentials.js';

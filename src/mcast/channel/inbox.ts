@@ -10,6 +10,7 @@ import {
   MAX_OPEN_MESSAGES,
 } from './frames.js';
 import type { Claim, ByteSemaphore } from '../../base/byte-semaphore.js';
+import { evictOldest } from '../../base/iteration.js';
 import type { ReceiveBudget } from './receive-budget.js';
 import { RangeSet } from './range-set.js';
 
@@ -182,9 +183,7 @@ export class Inbox {
   }
 
   #rememberAltered(id: number): void {
-    const [oldest] = this.#altered.add(id);
-    if (oldest !== undefined && this.#altered.size > 4 * MAX_OPEN_MESSAGES)
-      this.#altered.delete(oldest);
+    evictOldest(this.#altered.add(id), 4 * MAX_OPEN_MESSAGES);
     this.link.onAltered();
   }
 

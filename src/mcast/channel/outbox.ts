@@ -78,7 +78,7 @@ export class Outbox {
     if (this.#waiting.delete(message)) message.onFinished?.();
     for (const [id, open] of this.#open) {
       if (open.message !== message) continue;
-      this.#announce({ kind: 'withdraw', id }, undefined, undefined);
+      this.#announce({ kind: 'withdraw', id });
       message.onFinished?.();
     }
   }
@@ -133,7 +133,6 @@ export class Outbox {
         this.#announce(
           { kind: 'inline', id, head: message.head, body: Buffer.from(body) },
           message,
-          undefined,
         );
         continue;
       }
@@ -150,8 +149,8 @@ export class Outbox {
 
   #announce(
     announcement: OpenMessage['announcement'],
-    message: OpenMessage['message'],
-    accepted: OpenMessage['accepted'],
+    message?: OutboundMessage,
+    accepted?: AcceptedMessage,
   ): void {
     const announcedAtMs = this.link.clock.nowMs();
     this.#open.set(announcement.id, {

@@ -12,11 +12,6 @@ export class RangeSet {
     return this.bounds[this.bounds.length - 1] ?? 0;
   }
 
-  first(): [start: number, end: number] | undefined {
-    const [start, end] = this.bounds;
-    return start === undefined || end === undefined ? undefined : [start, end];
-  }
-
   covers(start: number, end: number = start + 1): boolean {
     const at = this.#countUpTo(start);
     return at % 2 === 1 && end <= (this.bounds[at] ?? 0);
