@@ -11,7 +11,7 @@ import { UdpNetwork } from '../mcast/sockets/udp-network.js';
 import type { Invite } from '../security/invite.js';
 import { checkClocks, checkVersions } from './clocks-and-versions.js';
 import { checkDisk } from './check-disk.js';
-import { type Check, type Finding, findingsOf, sentenceOf } from './finding.js';
+import { type Check, CHECKS, type Finding, findingsOf, sentenceOf } from './finding.js';
 import { checkBuffers, checkInterfaces } from './interfaces.js';
 import { checkNodeDisks } from './node-disks.js';
 import { checkMtu, checkMulticast, checkOffload, listenForHellos } from './network-paths.js';
@@ -20,18 +20,6 @@ import { readKnownCluster, readProfile, type KnownCluster } from './known-cluste
 import { checkCluster, probeCluster } from './probe-cluster.js';
 
 const SERVICE_DATA = '/var/lib/lanstore';
-const ORDER: Check[] = [
-  'interfaces',
-  'cluster',
-  'multicast-out',
-  'multicast-in',
-  'mtu',
-  'buffers',
-  'offload',
-  'clocks',
-  'disk',
-  'versions',
-];
 const NEED_NODES: Check[] = ['multicast-out', 'multicast-in', 'mtu', 'clocks'];
 const GET_KEY =
   'Log in, or give --invite INVITE, which is not used up. On a node, run it with sudo or --data DIR.';
@@ -69,7 +57,7 @@ export async function diagnose(options: DoctorOptions): Promise<Finding[]> {
     ...disk.findings.filter(({ result }) => result !== 'ok' || !isDiskBlamed),
     ...(disk !== homeDisk && homeDisk.hangs ? homeDisk.findings : []),
     ...fromNetwork,
-  ].sort((a, b) => ORDER.indexOf(a.check) - ORDER.indexOf(b.check));
+  ].sort((a, b) => CHECKS.indexOf(a.check) - CHECKS.indexOf(b.check));
 }
 
 /** A service's folder may be a link into a place that only root can enter. */
@@ -154,25 +142,16 @@ async function checkWithNodes(
   const tests = await Promise.all([
     checkOffload(prober, nodes, interfaceName),
     ...(nodes.length > 0
-      ? [
-          checkMulticast(prober, nodes),
-          checkMtu(prober, nodes, interfaceName),
-          Promise.resolve(checkClocks(nodes)),
-        ]
-      : [
-          Promise.resolve(
-            skipped(
-              NEED_NODES,
-              'No node on another machine answers.',
-              'Run it again once one does.',
-            ),
-          ),
-        ]),
+      ? [checkMulticast(prober, nodes), checkMtu(prober, nodes, interfaceName)]
+      : []),
   ]);
   return [
     ...checkCluster(report, known),
     ...checkNodeDisks(report),
     ...tests.flat(),
+    ...(nodes.length > 0
+      ? checkClocks(nodes)
+      : skipped(NEED_NODES, 'No node on another machine answers.', 'Run it again once one does.')),
     ...checkVersions(report, [...prober.newerSenders]),
   ];
 }

@@ -1,16 +1,19 @@
 import { messageOf } from '../base/errors.js';
 
-export type Check =
-  | 'interfaces'
-  | 'cluster'
-  | 'multicast-out'
-  | 'multicast-in'
-  | 'mtu'
-  | 'buffers'
-  | 'offload'
-  | 'clocks'
-  | 'disk'
-  | 'versions';
+/** The checks, in the order in which their findings are shown. */
+export const CHECKS = [
+  'interfaces',
+  'cluster',
+  'multicast-out',
+  'multicast-in',
+  'mtu',
+  'buffers',
+  'offload',
+  'clocks',
+  'disk',
+  'versions',
+] as const;
+export type Check = (typeof CHECKS)[number];
 
 /** `warn`: it works, but worse than it could. `skip`: it could not be tested. */
 export type Result = 'ok' | 'warn' | 'fail' | 'skip';

@@ -148,12 +148,7 @@ async function askStatus(
   { login, trustList, network }: KnownCluster,
   contacts: Contact[],
   signal: AbortSignal,
-): Promise<{
-  status?: ClusterStatus;
-  trustList?: TrustList;
-  refusal?: unknown;
-  lacksCatalog?: boolean;
-}> {
+): Promise<Partial<ProbeReport & { trustList: TrustList }>> {
   if (!login) return {};
   const session = await openSession(
     { keys: login, trustList, contacts },

@@ -1,14 +1,4 @@
-import {
-  bytes,
-  checked,
-  type Codec,
-  fixed,
-  list,
-  optional,
-  struct,
-  uint,
-  union,
-} from '../base/codec.js';
+import * as c from '../base/codec.js';
 import { type Ballot, MAX_NODE_ID } from './ballot.js';
 import { ENTRY_OVERHEAD_BYTES, MAX_COMMAND_BYTES, MAX_VOTERS } from './limits.js';
 
@@ -34,18 +24,18 @@ export interface Proposal extends LogEntry {
   ballot: Ballot;
 }
 
-const nodeId = checked(uint, 'node id', (id) => id >= 1 && id <= MAX_NODE_ID);
-const voters = checked(
-  list(nodeId, MAX_VOTERS),
+const nodeId = c.checked(c.uint, 'node id', (id) => id >= 1 && id <= MAX_NODE_ID);
+const voters = c.checked(
+  c.list(nodeId, MAX_VOTERS),
   'voters',
   (ids) => ids.length > 0 && new Set(ids).size === ids.length,
 );
-const command = checked(bytes, 'command', ({ length }) => length <= MAX_COMMAND_BYTES);
+const command = c.checked(c.bytes, 'command', ({ length }) => length <= MAX_COMMAND_BYTES);
 
-export const checksumCodec = fixed(CHECKSUM_BYTES);
-const link = optional(struct({ previous: checksumCodec, checksum: checksumCodec }));
+export const checksumCodec = c.fixed(CHECKSUM_BYTES);
+const link = c.optional(c.struct({ previous: checksumCodec, checksum: checksumCodec }));
 
-export const valueCodec: Codec<LogValue> = union({
+export const valueCodec: c.Codec<LogValue> = c.union({
   noop: [1, { link }],
   command: [2, { command, link }],
   voters: [3, { voters, link }],

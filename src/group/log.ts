@@ -36,19 +36,12 @@ export class Log {
   #lastSlot: number;
 
   constructor(storage: LogStorage) {
-    const {
-      promised,
-      chosen,
-      voters,
-      floor,
-      epoch,
-      checksum,
-      hasForgotten = false,
-    } = storage.state();
-    this.#checksums.set(chosen, checksum);
-    this.#epoch = epoch;
+    const state = storage.state();
+    const { promised, chosen, floor, hasForgotten = false } = state;
+    this.#checksums.set(chosen, state.checksum);
+    this.#epoch = state.epoch;
     this.#storage = storage;
-    this.#voters = voters;
+    this.#voters = state.voters;
     this.#now = { promised, chosen, matched: chosen, floor, hasForgotten };
     this.#lastSlot = chosen;
     for (const proposal of storage.proposalsFrom(chosen + 1)) {

@@ -1,38 +1,28 @@
-import {
-  bool,
-  checked,
-  type Infer,
-  list,
-  optional,
-  struct,
-  uint,
-  uintUpTo,
-  union,
-} from '../base/codec.js';
+import * as c from '../base/codec.js';
 import { valueCodec } from './entries.js';
 import { MAX_PAGE_ENTRIES } from './limits.js';
 
 // Leaves room to count on from any received number without losing precision.
-const count = uintUpTo(2 ** 52);
+const count = c.uintUpTo(2 ** 52);
 const ballot = count;
-const slot = checked(count, 'slot', (value) => value >= 1);
-const proposals = list(struct({ slot, ballot, value: valueCodec }), MAX_PAGE_ENTRIES);
+const slot = c.checked(count, 'slot', (value) => value >= 1);
+const proposals = c.list(c.struct({ slot, ballot, value: valueCodec }), MAX_PAGE_ENTRIES);
 /** Set by a sender that may have forgotten a vote, whose answer then counts only beside those of all voters. */
-const hasForgotten = optional(bool);
+const hasForgotten = c.optional(c.bool);
 
 /** In every message, `chosen` says that all slots up to it are chosen. */
-export const messageCodec = union({
+export const messageCodec = c.union({
   /** Would you promise me a ballot? Asking and answering change nothing. */
-  preVote: [1, { poll: uint, chosen: count }],
-  preVoteGranted: [2, { poll: uint, promised: ballot, hasForgotten }],
+  preVote: [1, { poll: c.uint, chosen: count }],
+  preVoteGranted: [2, { poll: c.uint, promised: ballot, hasForgotten }],
   /** Phase 1a. It is repeated with a later `firstSlot` for each further page. */
   prepare: [3, { ballot, firstSlot: slot }],
   /** Phase 1b: what the sender holds from `firstSlot` on, in order and possibly with gaps. */
-  promise: [4, { ballot, firstSlot: slot, chosen: count, proposals, more: bool, hasForgotten }],
+  promise: [4, { ballot, firstSlot: slot, chosen: count, proposals, more: c.bool, hasForgotten }],
   /** Phase 2a, for consecutive slots. With no values it only announces the chosen mark. */
   accept: [
     5,
-    { ballot, firstSlot: slot, chosen: count, values: list(valueCodec, MAX_PAGE_ENTRIES) },
+    { ballot, firstSlot: slot, chosen: count, values: c.list(valueCodec, MAX_PAGE_ENTRIES) },
   ],
   /** Answered at once with `accepted`, which echoes the highest `round` seen. `synced` is what the receiver has reported. */
   heartbeat: [
@@ -43,7 +33,7 @@ export const messageCodec = union({
       round: count,
       floor: count,
       idleTicks: count,
-      synced: optional(count),
+      synced: c.optional(count),
     },
   ],
   /**
@@ -57,12 +47,12 @@ export const messageCodec = union({
   /** The sender has promised a higher ballot than the one it was sent. */
   refused: [8, { promised: ballot }],
   /** Chosen values, for all listeners at once. It is answered only by one that finds a gap. */
-  broadcast: [9, { ballot, firstSlot: slot, values: list(valueCodec, MAX_PAGE_ENTRIES) }],
+  broadcast: [9, { ballot, firstSlot: slot, values: c.list(valueCodec, MAX_PAGE_ENTRIES) }],
   /** The leader asks a voter to stand at once. */
   handOver: [10, { ballot }],
 });
 
-export type Message = Infer<typeof messageCodec>;
+export type Message = c.Infer<typeof messageCodec>;
 export type MessageOf<K extends Message['kind']> = Extract<Message, { kind: K }>;
 
 /** The address of a `broadcast`. */
