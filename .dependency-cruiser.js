@@ -36,11 +36,21 @@ const FOLDERS = {
  * for the files that no layer names. Nothing may import from a higher layer, types included.
  */
 const LAYERS = {
-  // base
+  base: [
+    ['errors.ts', 'limits.ts', 'package-path.ts', 'codes.ts', 'codec.ts'],
+    ['system', 'values'],
+    ['*'],
+  ],
 
-  // mcast
+  mcast: [
+    ['address.ts', 'datagram.ts', 'network.ts'],
+    ['sockets'],
+    ['channel'],
+    ['*'],
+    ['endpoint.ts'],
+  ],
 
-  // persist
+  persist: [['*'], ['sqlite'], ['log', 'shards']],
 
   // catalog
 
