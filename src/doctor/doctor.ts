@@ -24,7 +24,7 @@ const NEED_NODES: Check[] = ['multicast-out', 'multicast-in', 'mtu', 'clocks'];
 const GET_KEY =
   'Log in, or give --invite INVITE, which is not used up. On a node, run it with sudo or --data DIR.';
 
-export interface DoctorOptions {
+interface DoctorOptions {
   network: NetworkOptions;
   home: string;
   data?: string | undefined;

@@ -26,7 +26,7 @@ export interface Finding {
   remedy?: string | undefined;
 }
 
-export interface Findings {
+interface Findings {
   ok(message: string): Finding;
   warn(message: string, remedy: string): Finding;
   fail(message: string, remedy: string): Finding;

@@ -32,7 +32,7 @@ export interface KnownCluster {
   problems: Finding[];
 }
 
-export interface KnownClusterSources {
+interface KnownClusterSources {
   network: NetworkOptions;
   invite: Invite | undefined;
   home: string;

@@ -25,7 +25,7 @@ export type Echo = Extract<Notice, { kind: 'echo' }> & {
   aheadMs: number;
 };
 
-export interface ProbeTest {
+interface ProbeTest {
   /** Asks for the echo by multicast. */
   toGroup?: boolean;
   bytes?: number;

@@ -15,13 +15,17 @@ export interface Kernel {
 }
 
 const FALLBACK: Kernel = { name: 'typescript', multiply: multiplySlowly };
-let found: [Kernel, ...Kernel[]] | undefined;
 let chosen: Promise<Kernel> | undefined;
 
 /** Those that this machine can run, the fastest first. The addon is loaded only once this is asked. */
-export function kernels(): [Kernel, ...Kernel[]] {
-  const [best = FALLBACK, ...others] = found ?? [...nativeKernels(), FALLBACK];
-  return (found ??= [best, ...others]);
+export function kernels(): Kernel[] {
+  const addon = addons.cauchy() as Addon | Error;
+  if (addon instanceof Error) return [FALLBACK];
+  const native = addon.kernels.map((name, number): Kernel => ({
+    name,
+    multiply: (...product) => addon.multiply(number, ...product),
+  }));
+  return [...native, FALLBACK];
 }
 
 /** Wrong parity would show only once it is needed, so each kernel is tried as this compiler has built it for this CPU. */
@@ -43,15 +47,6 @@ export async function firstCorrectKernel(candidates: Kernel[]): Promise<Kernel> 
   const expected = await productBy(FALLBACK);
   for (const kernel of candidates) if (expected.equals(await productBy(kernel))) return kernel;
   return FALLBACK;
-}
-
-function nativeKernels(): Kernel[] {
-  const addon = addons.cauchy() as Addon | Error;
-  if (addon instanceof Error) return [];
-  return addon.kernels.map((name, number) => ({
-    name,
-    multiply: (...product) => addon.multiply(number, ...product),
-  }));
 }
 
 /**

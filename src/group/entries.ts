@@ -5,7 +5,7 @@ import { ENTRY_OVERHEAD_BYTES, MAX_COMMAND_BYTES, MAX_VOTERS } from './limits.js
 export const CHECKSUM_BYTES = 16;
 
 /** An entry's place in the chain of checksums: see chain.ts. */
-export interface ChainLink {
+interface ChainLink {
   previous: Buffer;
   checksum: Buffer;
 }

@@ -64,7 +64,7 @@ export class Leader {
 
   setMembers(members: Members): void {
     this.#members = members;
-    const ids = new Set([...members.ids, ...this.#presentAndNextVoters()]);
+    const ids = new Set([...members.ids, ...this.#currentAndNextVoters()]);
     ids.delete(this.#id);
     for (const id of this.#followers.keys()) {
       if (ids.has(id)) continue;
@@ -95,7 +95,7 @@ export class Leader {
 
   proposeVoter(id: number): boolean {
     const learner = this.#followers.get(id);
-    if (!learner || this.#presentAndNextVoters().includes(id)) return false;
+    if (!learner || this.#currentAndNextVoters().includes(id)) return false;
     // An idle learner is asked too seldom to tell whether it is answering now.
     this.feedDirectly(id);
     return this.#isCaughtUp(learner) && this.#proposeChange([...this.#log.voters, id]);
@@ -126,7 +126,7 @@ export class Leader {
     this.#ticks++;
     this.#caughtUpSlot = Math.max(this.#caughtUpSlot, this.#log.chosen);
     this.#broadcasts.tick(this.#sortListeners() > 0);
-    const voters = this.#presentAndNextVoters();
+    const voters = this.#currentAndNextVoters();
     for (const [id, follower] of this.#followers) {
       follower.tick();
       const isBehind = follower.chosen < this.#lastSlotFor(follower) && !follower.isAbsent;
@@ -181,7 +181,7 @@ export class Leader {
     // A sole voter leads before its ballot is durable, and a crash could make it use it again.
     if (!this.#log.isPromiseDurable) return [];
     const isNewRound = this.#reads.begin();
-    const voters = this.#presentAndNextVoters();
+    const voters = this.#currentAndNextVoters();
     let spareBytes = MAX_TRANSIT_WINDOWS * this.#sizes.windowBytes;
     for (const follower of this.#followers.values()) spareBytes -= follower.transitBytes;
     const outgoing = this.#broadcasts.take();
@@ -245,7 +245,7 @@ export class Leader {
 
   /** Keeps one more member directly fed than a write needs. Returns the number of listeners. */
   #sortListeners(): number {
-    const voters = this.#presentAndNextVoters();
+    const voters = this.#currentAndNextVoters();
     let lacking = this.#members.holders + 1 - voters.filter((id) => this.#isPresent(id)).length;
     let listeners = 0;
     const all = [...this.#followers];
@@ -302,7 +302,7 @@ export class Leader {
   }
 
   /** The voters, and those who are about to be. */
-  #presentAndNextVoters(): number[] {
+  #currentAndNextVoters(): number[] {
     return [this.#log.voters, ...this.#changes.map(({ voters }) => voters)].flat();
   }
 }

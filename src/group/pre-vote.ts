@@ -13,31 +13,23 @@ export class PreVote {
   readonly #number: number;
   /** Those who have granted it, and whether each may have forgotten a vote. */
   readonly #granted: Map<number, boolean>;
-  #highestBallot: Ballot;
-  #ageTicks = 0;
+  highestBallot: Ballot;
+  ageTicks = 0;
   #isDue = true;
 
   constructor(id: number, log: Log, number: number, ballotToBeat: Ballot) {
     this.#log = log;
     this.#number = number;
     this.#granted = new Map([[id, log.hasForgotten]]);
-    this.#highestBallot = Math.max(log.promised, ballotToBeat);
+    this.highestBallot = Math.max(log.promised, ballotToBeat);
   }
 
   get isWon(): boolean {
     return quorumHasAnswered(this.#log.voters, this.#granted);
   }
 
-  get highestBallot(): Ballot {
-    return this.#highestBallot;
-  }
-
-  get ageTicks(): number {
-    return this.#ageTicks;
-  }
-
   tick(): void {
-    this.#ageTicks++;
+    this.ageTicks++;
     this.#isDue = true;
   }
 
@@ -47,7 +39,7 @@ export class PreVote {
   ): void {
     if (poll !== this.#number) return;
     this.#granted.set(from, hasForgotten);
-    this.#highestBallot = Math.max(this.#highestBallot, promised);
+    this.highestBallot = Math.max(this.highestBallot, promised);
   }
 
   takeMessages(): AddressedMessage[] {

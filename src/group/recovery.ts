@@ -10,7 +10,7 @@ export interface VotersEntry {
 }
 
 /** What a new leader must propose again, for each slot from its chosen mark to its log's end. */
-export interface Recovery {
+interface Recovery {
   values: LogValue[];
   changes: VotersEntry[];
 }

@@ -16,7 +16,7 @@ const MAX_WAITING_PARTS = (8 * MIB) / PART_BYTES;
 const BURST_PARTS = 8;
 const BURST_PAUSE_MS = 2;
 
-export interface BroadcastSubscriber {
+interface BroadcastSubscriber {
   /** Shared by all who may send and listen. Undefined while this node does not know it yet. */
   key(): Buffer | undefined;
   onMessage(message: Buffer): void;

@@ -37,7 +37,7 @@ const MAX_GUESTS = 256;
 const MAX_PER_PARTY = 512;
 const IDLE_MS = 2 * MINUTE_MS;
 
-export interface EndpointOptions extends Omit<EndpointParts, 'book' | 'protocol'> {
+interface EndpointOptions extends Omit<EndpointParts, 'book' | 'protocol'> {
   protocol?: ProtocolRange | undefined;
   /** Memory for bulk data that is arriving or being handled. */
   bulkBytes?: number;
@@ -49,7 +49,7 @@ export interface EndpointOptions extends Omit<EndpointParts, 'book' | 'protocol'
 }
 
 /** Datagrams that were ignored. */
-export interface IgnoredDatagrams {
+interface IgnoredDatagrams {
   /** From other software or another cluster, damaged, forged or replayed. */
   foreign: number;
   /** From a later release. */

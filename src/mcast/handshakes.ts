@@ -33,7 +33,7 @@ export const greetingCodec = c.struct({
   protocol: protocolRange,
 });
 
-export interface HandshakeHost extends EndpointParts {
+interface HandshakeHost extends EndpointParts {
   isChannelIdUsed(id: number): boolean;
 }
 

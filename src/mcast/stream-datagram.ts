@@ -82,7 +82,7 @@ export function encodeParts(
   return batch;
 }
 
-export interface StreamListener {
+interface StreamListener {
   onBeacon(beacon: Beacon): void;
   onPart(part: StripePart): void;
 }

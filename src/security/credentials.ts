@@ -68,7 +68,7 @@ const voteCodec = c.struct({
 });
 
 /** A node's word that it has checked and synced this shard. */
-export type ReceiptContent = c.Infer<typeof voteCodec>;
+type ReceiptContent = c.Infer<typeof voteCodec>;
 
 export function signReceipt(vote: ReceiptContent, node: KeyPair): Buffer {
   return sign('shard receipt', c.encode(voteCodec, vote), node);

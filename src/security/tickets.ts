@@ -25,7 +25,7 @@ const ticketCodec = c.struct({
 export type Ticket = c.Infer<typeof ticketCodec>;
 export const tickets = new SignedForm('ticket', ticketCodec);
 
-export interface TicketUse {
+interface TicketUse {
   holder: Buffer;
   access: Ticket['access'];
   pack: Buffer;

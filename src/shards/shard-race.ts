@@ -11,7 +11,7 @@ const MIN_LAG_MS = 60;
 /** While the link is this busy, a late shard is only waiting its turn, and another would add to the queue. */
 const BUSY_SHARE = 0.6;
 
-export interface ShardRace {
+interface ShardRace {
   clock: Clock;
   k: number;
   /** Shard indexes, the preferred first. */
@@ -25,7 +25,7 @@ export interface ShardRace {
   signal: AbortSignal;
 }
 
-export interface RaceResult {
+interface RaceResult {
   /** Fewer than k if too many failed. */
   arrived: Map<number, Buffer>;
   failed: Map<number, Error>;

@@ -15,7 +15,7 @@ export interface SentRun {
   sentAtMs: number;
 }
 
-export interface AckOutcome {
+interface AckOutcome {
   acknowledged: number;
   /** Of those, how many filled a datagram of the size in use. */
   acknowledgedFull: number;

@@ -28,7 +28,7 @@ interface OpenMessage {
   isAccepted: boolean;
 }
 
-export interface OutboxLink extends Omit<PieceLink, 'nextMessage'> {
+interface OutboxLink extends Omit<PieceLink, 'nextMessage'> {
   keys: DirectionKeys;
 }
 

@@ -58,7 +58,7 @@ interface Host {
   cancelCheck: Cancel | undefined;
 }
 
-export interface ReachabilityParts {
+interface ReachabilityParts {
   clock: Clock;
   sendBufferBytes: number;
   send(datagram: Buffer, to: Address): void;

@@ -15,7 +15,7 @@ const MAX_UNSEGMENTED_HOSTS = 1024;
 
 const { EADDRINUSE, EAGAIN, EINVAL, EIO, EMSGSIZE, ENOBUFS } = constants.errno;
 
-export interface SocketPlan extends Address {
+interface SocketPlan extends Address {
   /** Let other processes bind the same port, as listeners to a group must. */
   shared?: boolean;
   /** The addon, or why it is not used. */

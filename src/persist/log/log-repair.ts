@@ -11,7 +11,7 @@ import { keepAsDamaged } from '../sqlite/kept-files.js';
 import { recordIn, type LogRows, salvage } from './log-rows.js';
 import { LogStore } from './log-store.js';
 
-export interface OpenedLog {
+interface OpenedLog {
   log: LogStore;
   /** Where the damaged file is now, if it was damaged. */
   keptAs?: string | undefined;
