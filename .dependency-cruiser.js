@@ -76,7 +76,13 @@ const LAYERS = {
 
   // gateway
 
-  // cli
+  cli: [
+    ['interrupt.ts', 'output'],
+    ['options', 'with-store.ts'],
+    ['completion', 'gateway', 'service', 'run-transfer.ts'],
+    ['commands', 'demo.ts'],
+    ['*'],
+  ],
 
   // web
 };

@@ -13,7 +13,7 @@ export interface TransferFlags extends OutputFlags {
 }
 
 export function transfer(
-  verb: string,
+  verb: 'Stored' | 'Fetched' | 'Copied' | 'Pinned' | 'Verified',
   { recursive, json, quiet }: TransferFlags,
   run: (store: LanStore, options: TransferOptions) => Promise<TransferReport>,
 ): Promise<void> {

@@ -1,7 +1,7 @@
 import { formatSize } from '../../base/values/units.js';
 import type { TrashInfo } from '../../client/files/history.js';
 import type { CliCommand } from '../options/cli-command.js';
-import { formatTime, type OutputFlags, print, printJson, printRecords } from '../output/output.js';
+import { formatTime, type OutputFlags, printRecords, printSummary } from '../output/output.js';
 import { withStore } from '../with-store.js';
 
 export function addHistoryCommands(program: CliCommand): void {
@@ -49,14 +49,11 @@ export function addHistoryCommands(program: CliCommand): void {
     .remoteArgument()
     .withVersion('make this version the newest')
     .withJson()
-    .action((remote: string, { json, quiet, version }: OutputFlags & { version?: number }) =>
+    .action((remote: string, { version, ...flags }: OutputFlags & { version?: number }) =>
       withStore(async (store, stop) => {
         const info = await store.stat(await store.restore(remote, { ...stop, version }), stop);
-        if (json) await printJson(info);
-        else if (!quiet)
-          await print(
-            `Restored ${info.path}${info.version === undefined ? '' : `, which is at version ${info.version}`}.`,
-          );
+        const atVersion = info.version === undefined ? '' : `, which is at version ${info.version}`;
+        await printSummary(flags, info, `Restored ${info.path}${atVersion}.`);
       }),
     );
 }

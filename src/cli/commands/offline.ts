@@ -10,8 +10,8 @@ import {
   type OutputFlags,
   print,
   printError,
-  printJson,
   printNote,
+  printResult,
   table,
   toJson,
   write,
@@ -96,7 +96,7 @@ export function addOfflineCommands(program: CliCommand): void {
           ['Pinned', info.pins.length > 0 ? `${formatSize(info.pinnedBytes)} in` : 'nothing'],
           ...info.pins.map((pin) => ['', pin]),
         ];
-        await (json ? printJson(info) : print(...table(rows)));
+        await printResult({ json }, info, ...table(rows));
       }),
     );
 }
@@ -115,9 +115,8 @@ function sync(
   return withStore(async ({ offline }, stop) => {
     if (discard !== undefined) {
       const dropped = await offline.discard(discard);
-      return json
-        ? printJson(dropped)
-        : print(`Dropped ${plural(dropped.length, 'change')}:`, ...describeChanges(dropped));
+      const heading = `Dropped ${plural(dropped.length, 'change')}:`;
+      return printResult(flags, dropped, heading, ...describeChanges(dropped));
     }
     const line = isTerminal() && !quiet && !watch ? new ProgressLine() : undefined;
     const show = async (report: SyncReport): Promise<void> => {

@@ -56,78 +56,49 @@ export const VALUE_PARSERS = {
 
 /** Those that `serve` and `service install` share. */
 export function withServeOptions(command: CliCommand): CliCommand {
-  return command
-    .withNetworkOptions()
-    .option(
-      '--join <invite>',
-      'join a cluster (- reads the invite from stdin); ignored once enrolled',
-    )
-    .option(
-      '--name <name>',
-      "the node's name (default: the host name)",
-      argParser(VALUE_PARSERS.name),
-    )
-    .option(
-      '--zone <room>',
-      'a name for machines that may fail together, such as their room',
-      argParser(VALUE_PARSERS.zone),
-    )
-    .option(
-      '--capacity <size>',
-      'the most disk space that shards may take',
-      argParser(VALUE_PARSERS.capacity),
-    )
-    .option(
-      '--reserve <size>',
-      "free disk to leave for the PC's owner (default: 5%, up to 20G)",
-      argParser(VALUE_PARSERS.reserve),
-    )
-    .option(
-      '--bandwidth <rate>',
-      'limit the traffic of shards in each direction, such as 20M or 100Mbit',
-      argParser(VALUE_PARSERS.bandwidth),
-    )
-    .option(
-      '--class-bandwidth <rate>',
-      'the limit that applies instead during --class-hours',
-      argParser(VALUE_PARSERS['class-bandwidth']),
-    )
-    .option(
-      '--class-hours <when>',
-      'when --class-bandwidth applies, such as "mon-fri 08:00-18:00" (may be repeated)',
-      repeatable(argParser(parseClassHours)),
-    )
-    .option(
-      '--busy-above <percent>',
-      'slow background work while other programs use more than this share of the CPU, or "never" (default: 50%)',
-      argParser(VALUE_PARSERS['busy-above']),
-    )
-    .option(
-      '--port <number>',
-      'the UDP port (default: 7421, or a free one)',
-      argParser(VALUE_PARSERS.port),
-    )
-    .option(
-      '--keytab <file>',
-      'accept "login --kerberos", using the key of lanstore/NAME in this keytab',
-      expandHome,
-    )
-    .option(
-      '--http <host:port>',
-      'also serve the dashboard and WebDAV to those with a token, with TLS unless on loopback',
-      argParser(VALUE_PARSERS.http),
-    )
-    .withTlsOptions()
-    .option(
-      '--log-level <level>',
-      'debug, info, warn or error',
-      argParser(VALUE_PARSERS['log-level']),
-    )
-    .option(
-      '--log-format <format>',
-      'text or json (default: text on a terminal)',
-      argParser(VALUE_PARSERS['log-format']),
-    );
+  const addValue = (key: keyof typeof VALUE_PARSERS, value: string, description: string): void =>
+    void command.option(`--${key} ${value}`, description, argParser<unknown>(VALUE_PARSERS[key]));
+  command.withNetworkOptions();
+  addValue(
+    'join',
+    '<invite>',
+    'join a cluster (- reads the invite from stdin); ignored once enrolled',
+  );
+  addValue('name', '<name>', "the node's name (default: the host name)");
+  addValue('zone', '<room>', 'a name for machines that may fail together, such as their room');
+  addValue('capacity', '<size>', 'the most disk space that shards may take');
+  addValue('reserve', '<size>', "free disk to leave for the PC's owner (default: 5%, up to 20G)");
+  addValue(
+    'bandwidth',
+    '<rate>',
+    'limit the traffic of shards in each direction, such as 20M or 100Mbit',
+  );
+  addValue('class-bandwidth', '<rate>', 'the limit that applies instead during --class-hours');
+  command.option(
+    '--class-hours <when>',
+    'when --class-bandwidth applies, such as "mon-fri 08:00-18:00" (may be repeated)',
+    repeatable(argParser(parseClassHours)),
+  );
+  addValue(
+    'busy-above',
+    '<percent>',
+    'slow background work while other programs use more than this share of the CPU, or "never" (default: 50%)',
+  );
+  addValue('port', '<number>', 'the UDP port (default: 7421, or a free one)');
+  addValue(
+    'keytab',
+    '<file>',
+    'accept "login --kerberos", using the key of lanstore/NAME in this keytab',
+  );
+  addValue(
+    'http',
+    '<host:port>',
+    'also serve the dashboard and WebDAV to those with a token, with TLS unless on loopback',
+  );
+  command.withTlsOptions();
+  addValue('log-level', '<level>', 'debug, info, warn or error');
+  addValue('log-format', '<format>', 'text or json (default: text on a terminal)');
+  return command;
 }
 
 export function serveCommand(flags: NetworkFlags & { data: string }): string {

@@ -42,6 +42,24 @@ export function printJson(value: unknown): Promise<void> {
   return write(`${toJson(value, 2)}\n`);
 }
 
+/** Prints what a command was asked for: `value` with `--json`, and otherwise the lines. */
+export function printResult(
+  { json }: OutputFlags,
+  value: unknown,
+  ...lines: string[]
+): Promise<void> {
+  return json ? printJson(value) : print(...lines);
+}
+
+/** Like `printResult`, for lines that only report what was done, which `--quiet` leaves out. */
+export function printSummary(
+  flags: OutputFlags,
+  value: unknown,
+  ...lines: string[]
+): Promise<void> {
+  return printResult(flags, value, ...(flags.quiet ? [] : lines));
+}
+
 /** Replaces the progress line, if there is one. */
 export function printNote(text: string): void {
   process.stderr.write(`${isTerminal() ? ERASE_LINE : ''}${printable(text)}\n`);

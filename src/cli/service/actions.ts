@@ -4,19 +4,12 @@ import type { Command } from 'commander';
 import { listed } from '../../base/text.js';
 import { defaultHome } from '../../client/cluster/profile.js';
 import { interruption } from '../interrupt.js';
-import { type ConfigValues, CONFIG_KEYS, PATH_KEYS } from '../options/config-file.js';
+import { CONFIG_KEYS, type ConfigValues, PATH_KEYS } from '../options/config-file.js';
 import { networkOptions } from '../options/network-flags.js';
 import { checkRemote, expandHome } from '../options/parsers.js';
 import { readToken } from '../options/secrets.js';
 import type { ServeFlags } from '../options/serve-flags.js';
-import {
-  type OutputFlags,
-  print,
-  printJson,
-  printWarning,
-  warnOfEarlierLogin,
-} from '../output/output.js';
-import { TargetSystem } from './target-system.js';
+import { type OutputFlags, printSummary, warnOfEarlierLogin } from '../output/output.js';
 import { ownCommand } from './path-checks.js';
 import {
   CONFIG_PATH,
@@ -24,6 +17,7 @@ import {
   installService,
   uninstallService,
 } from './system-service.js';
+import { TargetSystem } from './target-system.js';
 import { installUserUnit, uninstallUserUnits, type UserUnit } from './user-units.js';
 
 export interface ServiceFlags extends ServeFlags, OutputFlags {
@@ -44,10 +38,6 @@ const ARGUMENTS = {
   mount: [1, 2, 'FOLDER [REMOTE]'],
   sync: [2, 2, 'LOCAL REMOTE'],
 } as const;
-
-function report({ json, quiet }: OutputFlags, result: object, ...lines: string[]): Promise<void> {
-  return json ? printJson(result) : print(...(quiet ? [] : lines));
-}
 
 function folderOf({ args: [typed] }: Command): string | undefined {
   return typed === undefined ? undefined : resolve(expandHome(typed));
@@ -73,12 +63,11 @@ export async function install(
     invite: flags.join === undefined ? undefined : await readToken(flags.join),
     code: flags.init ? (flags.code ?? 'auto') : undefined,
     isImage: flags.image ?? false,
-    warn: printWarning,
     signal: interruption.signal,
   });
   const { state, data, created } = result;
   if (created?.earlierProfile !== undefined) warnOfEarlierLogin(created.earlierProfile);
-  await report(
+  await printSummary(
     flags,
     { state, data, config: CONFIG_PATH, clusterId: created?.clusterId },
     ...describe(result, flags),
@@ -141,7 +130,7 @@ async function installForUser(
     folder: folderOf(cli),
     extraArguments,
   });
-  await report(
+  await printSummary(
     flags,
     { unit },
     `${unit} runs while you are logged in. "journalctl --user -u ${unit}" shows its messages.`,
@@ -159,7 +148,7 @@ export async function uninstall(flags: ServiceFlags, cli: Command): Promise<void
       folder: folderOf(cli),
       extraArguments: [],
     });
-    return report(
+    return printSummary(
       flags,
       { units },
       units.length > 0 ? `Removed ${listed(units)}. Your files stay.` : 'You have no such unit.',
@@ -176,7 +165,7 @@ export async function uninstall(flags: ServiceFlags, cli: Command): Promise<void
         `Its data stays in ${data}: "lanstore service install" brings the node back, and --purge deletes it.`,
         'The cluster counts the node as off. To retire it with no loss of margin, run "lanstore node remove NAME" while it runs, which drains it first.',
       ];
-  await report(
+  await printSummary(
     flags,
     { wasInstalled, data, purged },
     wasInstalled ? 'The service is removed.' : 'The service is not installed.',

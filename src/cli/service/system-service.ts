@@ -6,9 +6,9 @@ import { LanStoreError } from '../../base/errors.js';
 import { decodeText } from '../../base/text.js';
 import { defaultHome } from '../../client/cluster/profile.js';
 import { checkInterfaceExists } from '../../mcast/sockets/interfaces.js';
+import { DataFolder } from '../../node/disk/data-folder.js';
 import { checkBandwidthLimits } from '../../node/host/bandwidth.js';
 import { createCluster, type CreatedCluster } from '../../node/lifecycle/create-cluster.js';
-import { DataFolder } from '../../node/disk/data-folder.js';
 import { readNodeInvite } from '../../node/lifecycle/join.js';
 import { checkUnlocked } from '../../persist/sqlite/database.js';
 import { formatInvite } from '../../security/invite.js';
@@ -23,7 +23,6 @@ import {
 import { networkOptions } from '../options/network-flags.js';
 import type { ServeFlags } from '../options/serve-flags.js';
 import { printWarning } from '../output/output.js';
-import { type UnixAccount, type TargetSystem, runProgram } from './target-system.js';
 import {
   checkCommand,
   checkDataFolder,
@@ -31,6 +30,7 @@ import {
   entriesOf,
   whyUnreadable,
 } from './path-checks.js';
+import { runProgram, type TargetSystem, type UnixAccount } from './target-system.js';
 import { readShipped, unitWord, withCommand } from './unit-file.js';
 
 export const CONFIG_PATH = '/etc/lanstore/lanstore.conf';
@@ -55,7 +55,6 @@ export interface InstallRequest {
   /** Create a cluster with this code, unless the machine has one. */
   code: string | undefined;
   isImage: boolean;
-  warn(message: string): void;
   signal: AbortSignal;
 }
 
@@ -111,7 +110,7 @@ export async function installService(
   await system.write(join(UNIT_FOLDER, SLICE), await readShipped(SLICE));
   await system.write(join(UNIT_FOLDER, UNIT), unit);
   await system.enable(UNIT_FOLDER, UNIT, TARGET);
-  warnOfClosedFiles(system, flags, account, request);
+  warnOfClosedFiles(system, flags, account);
   return { state: starts ? await start(system, folder, request.signal) : 'enabled', data, created };
 }
 
@@ -220,16 +219,11 @@ async function createAccount(system: TargetSystem): Promise<UnixAccount> {
 }
 
 /** Only a warning, since an access list or a further group may open what the modes close. */
-function warnOfClosedFiles(
-  system: TargetSystem,
-  flags: ServeFlags,
-  account: UnixAccount,
-  request: InstallRequest,
-): void {
+function warnOfClosedFiles(system: TargetSystem, flags: ServeFlags, account: UnixAccount): void {
   for (const path of [flags.tlsCert, flags.tlsKey, flags.keytab]) {
     const obstacle = path && whyUnreadable(system, resolve(dirname(CONFIG_PATH), path), account);
     if (obstacle)
-      request.warn(
+      printWarning(
         `The node may fail to read ${path}: ${obstacle}. Put it in ${dirname(CONFIG_PATH)}, with the group lanstore and mode 640.`,
       );
   }

@@ -16,10 +16,9 @@ import { argParser, remotePath, userName, validator, wholeNumber } from '../../o
 import {
   formatTime,
   type OutputFlags,
-  print,
-  printJson,
   printNote,
   printRecords,
+  printResult,
   printWarning,
   table,
 } from '../../output/output.js';
@@ -103,10 +102,10 @@ export function addGrantCommands(program: CliCommand): void {
     .remoteArgument()
     .option('--user <name>', "show this user's rights instead of yours", userName)
     .withJson()
-    .action((remote: string, { user, json }: OutputFlags & { user?: string }) =>
+    .action((remote: string, { user, ...flags }: OutputFlags & { user?: string }) =>
       withStore(async (store, stop) => {
         const acl = await store.access.acl(remote, { ...stop, user });
-        await (json ? printJson(acl) : print(...describeAcl(acl)));
+        await printResult(flags, acl, ...describeAcl(acl));
       }),
     );
 

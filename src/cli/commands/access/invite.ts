@@ -1,5 +1,4 @@
 /** Getting in: invites and logins. */
-import { Option } from 'commander';
 import { MAX_INVITE_USES } from '../../../base/limits.js';
 import { parseDuration } from '../../../base/values/units.js';
 import type { Abortable } from '../../../client/cluster/session.js';
@@ -10,10 +9,9 @@ import { numberOrSecret } from '../../options/secrets.js';
 import {
   formatTime,
   type OutputFlags,
-  print,
-  printJson,
   printNote,
   printRecords,
+  printResult,
 } from '../../output/output.js';
 import { withStore } from '../../with-store.js';
 
@@ -88,10 +86,10 @@ export function addInviteCommands(program: CliCommand): void {
 
 function withInviteOptions(command: CliCommand): CliCommand {
   return command
-    .addOption(
-      new Option('--uses <count>', 'how many times it can be used (default: 1)').argParser(
-        argParser(wholeNumber(1, MAX_INVITE_USES)),
-      ),
+    .option(
+      '--uses <count>',
+      'how many times it can be used (default: 1)',
+      argParser(wholeNumber(1, MAX_INVITE_USES)),
     )
     .option('--ttl <duration>', 'how long it lasts (default: 1d)', argParser(parseDuration))
     .withJson();
@@ -109,7 +107,7 @@ function printInvite(
       : store.inviteUser(user, { ...options, roles: role }));
     if (isTaken)
       printNote(`${user} has logged in before. Whoever uses this invite gets into that account.`);
-    await (json ? printJson({ invite }) : print(invite));
+    await printResult({ json }, { invite }, invite);
   });
 }
 

@@ -6,8 +6,8 @@ import { expandHome } from '../../options/parsers.js';
 import { readToken } from '../../options/secrets.js';
 import {
   type OutputFlags,
-  print,
-  printJson,
+  printResult,
+  printSummary,
   table,
   warnOfEarlierLogin,
 } from '../../output/output.js';
@@ -42,7 +42,7 @@ export function addLoginCommands(program: CliCommand): void {
     .subcommand('whoami', 'show who this device is logged in as')
     .examples('lanstore whoami')
     .withJson()
-    .action(({ json }: OutputFlags) =>
+    .action((flags: OutputFlags) =>
       withStore(async (store, stop) => {
         const me = await store.access.whoami(stop);
         const rows = [
@@ -52,7 +52,7 @@ export function addLoginCommands(program: CliCommand): void {
           ['Uses', describeUse(me)],
           ['Device', `number ${me.device}`],
         ];
-        await (json ? printJson(me) : print(...table(rows)));
+        await printResult(flags, me, ...table(rows));
       }),
     );
 }
@@ -64,11 +64,11 @@ async function logIn(words: string[], flags: LoginFlags, command: CliCommand): P
     command.error('error: give one of an invite, --kerberos and --data');
   const { clusterId, user, home, earlierProfile } = await enrolBy(typed, flags);
   if (earlierProfile !== undefined) warnOfEarlierLogin(earlierProfile);
-  if (flags.json) await printJson({ clusterId, user, home });
-  else if (!flags.quiet)
-    await print(
-      `Logged in to cluster ${clusterId} as ${user}, whose folder is /home/${user}. This device's key is in ${home}.`,
-    );
+  await printSummary(
+    flags,
+    { clusterId, user, home },
+    `Logged in to cluster ${clusterId} as ${user}, whose folder is /home/${user}. This device's key is in ${home}.`,
+  );
 }
 
 async function enrolBy(

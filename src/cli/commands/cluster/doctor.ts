@@ -2,7 +2,6 @@ import { listed } from '../../../base/text.js';
 import { plural } from '../../../base/values/units.js';
 import { IS_UP } from '../../../client/admin/wake.js';
 import { defaultHome } from '../../../client/cluster/profile.js';
-import { connect } from '../../../client/connect.js';
 import type { Finding } from '../../../doctor/finding.js';
 import { parseInvite } from '../../../security/invite.js';
 import { interruption } from '../../interrupt.js';
@@ -10,13 +9,8 @@ import type { CliCommand } from '../../options/cli-command.js';
 import { type NetworkFlags, networkOptions } from '../../options/network-flags.js';
 import { expandHome, remotePath } from '../../options/parsers.js';
 import { readToken } from '../../options/secrets.js';
-import {
-  type OutputFlags,
-  print,
-  printError,
-  printJson,
-  printWarning,
-} from '../../output/output.js';
+import { type OutputFlags, print, printError, printJson } from '../../output/output.js';
+import { withStore } from '../../with-store.js';
 
 interface DoctorFlags extends OutputFlags, NetworkFlags {
   data?: string;
@@ -101,10 +95,10 @@ async function wake(names: string[], flags: WakeFlags, command: CliCommand): Pro
   const { all, file: path, json, quiet } = flags;
   if ([names.length > 0, all, path !== undefined].filter(Boolean).length > 1)
     command.error('error: give either names, or --all, or --file');
-  const store = await connect({ ...networkOptions(flags), onWarning: printWarning, cache: false });
-  const report = await store
-    .wake({ names, all, path, signal: interruption.signal })
-    .finally(() => store.close());
+  const report = await withStore((store, stop) => store.wake({ ...stop, names, all, path }), {
+    ...networkOptions(flags),
+    cache: false,
+  });
   const up = report.skipped.flatMap(({ name, reason }) => (reason === IS_UP ? name : []));
   for (const { name, reason } of report.skipped) {
     if (reason === IS_UP) continue;

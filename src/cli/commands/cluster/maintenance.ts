@@ -5,7 +5,7 @@ import {
   type OutputFlags,
   print,
   printError,
-  printJson,
+  printSummary,
   printWarning,
 } from '../../output/output.js';
 import { withRepairProgress } from '../../output/progress.js';
@@ -49,9 +49,9 @@ export function addMaintenanceCommands(program: CliCommand): void {
     .action(gc);
 }
 
-function scrub({ wait, json, quiet }: OutputFlags & { wait?: boolean }): Promise<void> {
+function scrub({ wait, ...flags }: OutputFlags & { wait?: boolean }): Promise<void> {
   return withStore(async (store, stop) => {
-    const report = await withRepairProgress(quiet, (onStatus) =>
+    const report = await withRepairProgress(flags.quiet, (onStatus) =>
       store.scrub({ ...stop, wait, onStatus }),
     );
     const { badShards, unrepairedShards = 0, lostOldPacks = 0, absentNodes = [] } = report;
@@ -74,17 +74,14 @@ function scrub({ wait, json, quiet }: OutputFlags & { wait?: boolean }): Promise
       printWarning(
         `These nodes are down, and will scrub when they are back: ${listed(absentNodes)}.`,
       );
-    if (json) await printJson(report);
-    else if (quiet) return;
-    else if (badShards === undefined)
-      await print('The scrub has begun. "lanstore events" shows what it finds.');
-    else await print(describeScrub(report));
+    const begun = 'The scrub has begun. "lanstore events" shows what it finds.';
+    await printSummary(flags, report, badShards === undefined ? begun : describeScrub(report));
   });
 }
 
-function gc({ wait, json, quiet }: OutputFlags & { wait?: boolean }): Promise<void> {
+function gc({ wait, ...flags }: OutputFlags & { wait?: boolean }): Promise<void> {
   return withStore(async (store, stop) => {
-    const report = await withRepairProgress(quiet, (onStatus) =>
+    const report = await withRepairProgress(flags.quiet, (onStatus) =>
       store.gc({ ...stop, wait, onStatus }),
     );
     const { freedBytes, surplusShards = 0, absentNodes = [] } = report;
@@ -92,12 +89,14 @@ function gc({ wait, json, quiet }: OutputFlags & { wait?: boolean }): Promise<vo
       printWarning(
         `These nodes are down, and will free their share when they are back: ${listed(absentNodes)}.`,
       );
-    if (json) await printJson(report);
-    else if (quiet) return;
-    else if (freedBytes === undefined) await print('The collection has begun.');
-    else
-      await print(
-        `Freed ${formatSize(freedBytes)}.${surplusShards > 0 ? ` ${plural(surplusShards, 'more shard')} will go after gc.grace.` : ''}`,
-      );
+    const later =
+      surplusShards > 0 ? ` ${plural(surplusShards, 'more shard')} will go after gc.grace.` : '';
+    await printSummary(
+      flags,
+      report,
+      freedBytes === undefined
+        ? 'The collection has begun.'
+        : `Freed ${formatSize(freedBytes)}.${later}`,
+    );
   });
 }

@@ -2,8 +2,6 @@ import { createInterface } from 'node:readline';
 import { LanStoreError } from '../../../base/errors.js';
 import { listed } from '../../../base/text.js';
 import { plural } from '../../../base/values/units.js';
-import { connect } from '../../../client/connect.js';
-import type { LanStore } from '../../../client/store.js';
 import { interruption } from '../../interrupt.js';
 import type { CliCommand } from '../../options/cli-command.js';
 import { type NetworkFlags, networkOptions } from '../../options/network-flags.js';
@@ -19,7 +17,7 @@ import {
   printWarning,
 } from '../../output/output.js';
 import { withRepairProgress } from '../../output/progress.js';
-import { withStore } from '../../with-store.js';
+import { type StoreWork, withStore } from '../../with-store.js';
 
 interface RetireFlags extends OutputFlags {
   yes?: boolean;
@@ -99,11 +97,11 @@ export function addNodeCommands(program: CliCommand): void {
 }
 
 /** Says what would be worse before `work` begins, and on a terminal asks whether to go on. */
-async function retire(
+function retire(
   name: string,
   standing: 'draining' | 'removed',
   { yes, dryRun }: RetireFlags,
-  work: (store: LanStore, stop: { signal: AbortSignal }) => Promise<void>,
+  work: StoreWork,
 ): Promise<void> {
   // The answer to the change repeats the warnings of the preview.
   const shown = new Set<string>();
@@ -111,9 +109,7 @@ async function retire(
     if (!shown.has(warning)) printWarning(warning);
     shown.add(warning);
   };
-  const stop = { signal: interruption.signal };
-  const store = await connect({ onWarning });
-  try {
+  const previewAndWork: StoreWork = async (store, stop) => {
     const preview = await store.previewRetirement(name, standing, stop);
     const { warnings = [], notes = [] } = preview ?? {};
     if (dryRun && !preview)
@@ -121,19 +117,15 @@ async function retire(
         'newer-format',
         'The leader runs an older release, and cannot tell what this would bring.',
       );
-    if (dryRun) {
-      await print(...warnings, ...notes);
-      return;
-    }
+    if (dryRun) return print(...warnings, ...notes);
     warnings.forEach(onWarning);
     if (warnings.length > 0 && !yes && isTerminal() && process.stdin.isTTY) {
       notes.forEach(printNote);
       await confirm(`${standing === 'removed' ? 'Remove' : 'Drain'} it anyway?`);
     }
     await work(store, stop);
-  } finally {
-    await store.close();
-  }
+  };
+  return withStore(previewAndWork, { onWarning });
 }
 
 /** Throws unless the answer is yes. The end of the input is a no. */

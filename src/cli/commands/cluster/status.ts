@@ -3,9 +3,7 @@ import { LanStoreError, messageOf } from '../../../base/errors.js';
 import { MAX_EVENTS } from '../../../base/limits.js';
 import { checkSetting, settingKeyOf } from '../../../base/values/setting-values.js';
 import { USUAL_EVENTS } from '../../../client/admin/monitoring.js';
-import { connect } from '../../../client/connect.js';
 import type { Verdict } from '../../../protocol/status.js';
-import { interruption } from '../../interrupt.js';
 import type { CliCommand } from '../../options/cli-command.js';
 import { argParser, wholeNumber } from '../../options/parsers.js';
 import { describeWaiting, journalStatus } from '../../output/journal-text.js';
@@ -15,6 +13,7 @@ import {
   print,
   printJson,
   printRecords,
+  printResult,
   table,
 } from '../../output/output.js';
 import { checkLine, describeCheck, describeStatus } from '../../output/status-text.js';
@@ -77,7 +76,7 @@ export function addStatusCommands(program: CliCommand): void {
     });
 }
 
-function printSettings(key: string | undefined, { json }: OutputFlags): Promise<void> {
+function printSettings(key: string | undefined, flags: OutputFlags): Promise<void> {
   return withStore(async (store, stop) => {
     const all = Object.entries(await store.getSettings(stop));
     const shown = all.filter(([name]) => key === undefined || name === settingKeyOf(key));
@@ -87,8 +86,8 @@ function printSettings(key: string | undefined, { json }: OutputFlags): Promise<
         `There is no setting "${key ?? ''}". The settings are ${all.map(([name]) => name).join(', ')}.`,
       );
     }
-    if (json) await printJson(Object.fromEntries(shown));
-    else await print(...(key === undefined ? table(shown) : shown.map(([, value]) => value)));
+    const lines = key === undefined ? table(shown) : shown.map(([, value]) => value);
+    await printResult(flags, Object.fromEntries(shown), ...lines);
   });
 }
 
@@ -105,8 +104,7 @@ function printEvents({ json, limit }: OutputFlags & { limit: number }): Promise<
 /** A monitor reads only stdout and the exit code, so every failure goes there too. */
 async function printCheck(): Promise<void> {
   try {
-    const store = await connect();
-    const status = await store.status({ signal: interruption.signal }).finally(() => store.close());
+    const status = await withStore((store, stop) => store.status(stop), { onWarning: undefined });
     process.exitCode = CHECK_CODES[status.verdict.level];
     await print(describeCheck(status));
   } catch (error) {

@@ -15,7 +15,7 @@ import {
   type OutputFlags,
   print,
   printError,
-  printJson,
+  printResult,
   table,
   toJson,
   write,
@@ -105,7 +105,7 @@ export function addTreeCommands(program: CliCommand): void {
         const rows = Object.entries({ ...info, mtime: info.mtime.toISOString() }).map(
           ([name, value]) => [name, String(value)],
         );
-        await (json ? printJson(info) : print(...table(rows)));
+        await printResult({ json }, info, ...table(rows));
       }),
     );
 
@@ -117,15 +117,12 @@ export function addTreeCommands(program: CliCommand): void {
     .hiddenFlag('-s')
     .optionalRemoteArgument()
     .withJson()
-    .action((remote: string, { json }: OutputFlags) =>
+    .action((remote: string, flags: OutputFlags) =>
       withStore(async (store, stop) => {
         const usage = await store.du(remote, stop);
         const { bytes, files, folders, path } = usage;
-        await (json
-          ? printJson(usage)
-          : print(
-              `${formatSize(bytes)}  ${path}  (${plural(files, 'file')}, ${plural(folders, 'folder')})`,
-            ));
+        const counts = `${plural(files, 'file')}, ${plural(folders, 'folder')}`;
+        await printResult(flags, usage, `${formatSize(bytes)}  ${path}  (${counts})`);
       }),
     );
 
@@ -134,7 +131,7 @@ export function addTreeCommands(program: CliCommand): void {
     .examples('lanstore df')
     .hiddenFlag('-h')
     .withJson()
-    .action(({ json }: OutputFlags) =>
+    .action((flags: OutputFlags) =>
       withStore(async (store, stop) => {
         const [free, { usedBytes, quotaBytes }] = await Promise.all([
           store.df(stop),
@@ -155,7 +152,7 @@ export function addTreeCommands(program: CliCommand): void {
                 ['Your quota', formatSize(quotaBytes), `of which you use ${formatSize(usedBytes)}`],
               ]),
         ];
-        await (json ? printJson(free) : print(...table(rows, [1])));
+        await printResult(flags, free, ...table(rows, [1]));
       }),
     );
 }

@@ -11,7 +11,7 @@ import { argParser, erasureCode, expandHome, wholeNumber } from '../../options/p
 import { readToken } from '../../options/secrets.js';
 import { serveCommand, type ServeFlags, withServeOptions } from '../../options/serve-flags.js';
 import { createLogger } from '../../output/log.js';
-import { type OutputFlags, print, printJson, warnOfEarlierLogin } from '../../output/output.js';
+import { type OutputFlags, printSummary, warnOfEarlierLogin } from '../../output/output.js';
 
 /** The commands that run nodes. They load the node's code only when used, so that the others start fast. */
 
@@ -64,9 +64,9 @@ async function init(
     home,
   });
   if (earlierProfile !== undefined) warnOfEarlierLogin(earlierProfile);
-  if (flags.json) return printJson({ clusterId, home, data: flags.data });
-  if (flags.quiet) return;
-  await print(
+  await printSummary(
+    flags,
+    { clusterId, home, data: flags.data },
     `Created cluster ${clusterId}. You are its admin, and your key is in ${home}.`,
     'If you lose it, "lanstore login --data DIR" on a member gets you back in.',
     'Start its first node, and then invite the other machines:',

@@ -5,13 +5,7 @@ import { bestGateway, checkGatewayUrl } from '../../gateway/gateway-address.js';
 import type { CliCommand } from '../../options/cli-command.js';
 import { argParser } from '../../options/parsers.js';
 import { numberOrSecret } from '../../options/secrets.js';
-import {
-  formatTime,
-  type OutputFlags,
-  print,
-  printJson,
-  printRecords,
-} from '../../output/output.js';
+import { formatTime, type OutputFlags, printRecords, printResult } from '../../output/output.js';
 import { withStore } from '../../with-store.js';
 
 export function addShareCommands(program: CliCommand): void {
@@ -74,18 +68,7 @@ export function addShareCommands(program: CliCommand): void {
     .option('--read-only', 'allow only reading')
     .option('--name <name>', 'a label to show in the list')
     .withJson()
-    .action(
-      ({
-        ttl,
-        readOnly,
-        name,
-        json,
-      }: OutputFlags & { ttl?: number; readOnly?: boolean; name?: string }) =>
-        withStore(async (store, stop) => {
-          const made = await store.access.createToken({ ...stop, ttlMs: ttl, readOnly, name });
-          await (json ? printJson({ token: made }) : print(made));
-        }),
-    );
+    .action(makeToken);
   token
     .subcommand('list', "list your tokens, or as an admin everyone's")
     .examples('lanstore token list')
@@ -131,6 +114,16 @@ function makeLink(
     const gateway = via ?? (await bestGateway(store, stop));
     const token = await store.access.createShare(path, { ...stop, ttlMs: ttl, once });
     const link = `${gateway}/s/${token}/${type === 'directory' ? '' : encodeURIComponent(name)}`;
-    await (json ? printJson({ link }) : print(link));
+    await printResult({ json }, { link }, link);
+  });
+}
+
+function makeToken(
+  flags: OutputFlags & { ttl?: number; readOnly?: boolean; name?: string },
+): Promise<void> {
+  const { ttl, readOnly, name } = flags;
+  return withStore(async (store, stop) => {
+    const token = await store.access.createToken({ ...stop, ttlMs: ttl, readOnly, name });
+    await printResult(flags, { token }, token);
   });
 }
