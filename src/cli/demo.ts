@@ -1,3 +1,7 @@
+/**
+ * `lanstore demo`: real nodes as child processes on loopback, in a temporary folder. The demo owns
+ * the processes and the folder, and removes both as it ends.
+ */
 import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { closeSync, openSync, readFileSync } from 'node:fs';
@@ -31,7 +35,7 @@ interface DemoNode {
   log: string;
 }
 
-/** Runs real nodes on loopback until the signal aborts, and then removes all that they stored. */
+/** Runs until the signal aborts, or every node has exited. */
 export async function demo(count: number, signal: AbortSignal): Promise<void> {
   const folder = await mkdtemp(join(tmpdir(), 'lanstore-demo-'));
   const home = join(folder, 'home');
@@ -49,7 +53,7 @@ export async function demo(count: number, signal: AbortSignal): Promise<void> {
       while (nodes.length < count) nodes.push(startNode(folder, nodes.length, invite));
       const status = await untilReady(store, nodes, signal);
       await storeSample(store, status, signal);
-      // Here and not in a node, so that any node can be killed.
+      // The gateway runs in this process, so that the user can kill any node.
       gateway = await startOwnGateway(connected, { host: '127.0.0.1', port: 0 }, undefined, signal);
       await printNextSteps(home, nodes, status, gateway.link);
       await Promise.race([once(signal, 'abort'), Promise.all(nodes.map(exitOf))]);
@@ -60,7 +64,7 @@ export async function demo(count: number, signal: AbortSignal): Promise<void> {
   } catch (error) {
     if (!signal.aborted) throw error;
   } finally {
-    // Their data goes anyway, and this also ends a node that the user has paused.
+    // SIGKILL also ends a node that the user has paused, and the data is removed anyway.
     for (const node of nodes) node.process.kill('SIGKILL');
     await Promise.all(nodes.map(exitOf));
     await rm(folder, { recursive: true, force: true });
@@ -101,7 +105,9 @@ function startNode(folder: string, index: number, invite?: string): DemoNode {
   return { name, process: child, log };
 }
 
-/** Until every node is up under its name, and the voters' seats are filled. */
+/**
+ * Waits until every node is up under its name, and the cluster has all the voters that it wants.
+ */
 async function untilReady(
   store: LanStore,
   nodes: DemoNode[],

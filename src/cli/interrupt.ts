@@ -1,9 +1,13 @@
+/**
+ * Turns SIGINT, SIGTERM and SIGHUP into one abort signal for the whole process, so that a command
+ * can clean up. The first of them decides the exit code, and one that comes over a second later
+ * exits at once. Importing this module installs the handlers.
+ */
 import { constants } from 'node:os';
 import { LanStoreError } from '../base/errors.js';
 
 const controller = new AbortController();
 
-/** Ctrl-C and SIGTERM, as a signal that lets a command clean up. */
 export const interruption: {
   signal: AbortSignal;
   exitCode: number | undefined;
@@ -19,7 +23,10 @@ function interrupt(name: 'SIGINT' | 'SIGTERM' | 'SIGHUP'): void {
   controller.abort(new LanStoreError('aborted', 'Interrupted.'));
 }
 
-/** npm passes a terminal's Ctrl-C on, so it comes twice. Only a later one means "now". */
+/**
+ * npm forwards a terminal's Ctrl-C, so it arrives twice. A repeat within this time does not force
+ * an exit.
+ */
 const REPEAT_MS = 1000;
 let firstAtMs: number | undefined;
 
@@ -32,6 +39,6 @@ for (const name of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) {
   });
 }
 
-// The nodes of `demo` go with it, even if it is killed.
+// The IPC channel closes when `demo` ends, even by SIGKILL, and that stops its nodes.
 process.on('disconnect', () => interrupt('SIGHUP'));
 process.channel?.unref();

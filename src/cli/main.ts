@@ -1,5 +1,8 @@
 #!/usr/bin/env node
-/** Runs the bundle of program.ts, with its bytecode if that is there, which spares each start the compiling. */
+/**
+ * The `lanstore` executable. It runs the bundle of program.ts, from cached bytecode if that is
+ * usable, which saves compiling it at each start.
+ */
 import { readFileSync, statSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { Script } from 'node:vm';
@@ -10,8 +13,9 @@ const source = new URL('program.js', import.meta.url);
 const bytecode = new URL('program.bin', import.meta.url);
 
 /**
- * V8 takes the bytecode of a neighbouring release of Node, and then crashes. Nor does it notice another source
- * of the same length. So scripts/build-bytecode.js begins the file with a line that names the Node that made it.
+ * V8 accepts bytecode from a neighbouring release of Node, and then crashes. Nor does it notice a
+ * changed source of the same length. So the file must be newer than the source, and begin with the
+ * line by which scripts/build-bytecode.js names this Node.
  */
 function usableBytecode(): Buffer | undefined {
   const maker = Buffer.from(

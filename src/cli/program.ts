@@ -1,3 +1,7 @@
+/**
+ * Runs the command that the arguments name, and turns its outcome into an exit code. The build
+ * bundles this file, and main.ts loads the bundle.
+ */
 import { CommanderError } from 'commander';
 import { errnoOf, hasCode, LanStoreError, messageOf } from '../base/errors.js';
 import { buildProgram } from './commands/root.js';
@@ -23,7 +27,7 @@ function exitCodeFor(error: unknown): number {
   return EXIT_FAILURE;
 }
 
-// A reader such as `head` has had enough, which is no failure.
+// EPIPE means that a reader such as `head` has read all it wants, which is not a failure.
 process.stdout.on('error', (error) => {
   if (errnoOf(error) === 'EPIPE') process.exit();
   printError(`Cannot write the output: ${messageOf(error)}`);

@@ -28,7 +28,7 @@ export function transfer(
       onProblem: ({ error }) => printError(error.message),
     }).finally(() => line?.stop());
     const { files, bytes, problemCount, target } = report;
-    // First, since a reader that leaves early ends the process.
+    // The exit code is set before printing, since a reader that leaves early ends the process.
     if (problemCount > 0) process.exitCode = 1;
     if (json) await printJson({ ...report, problems: problemsAsJson(report.problems) });
     const isJournaled = verb === 'Stored' && store.isOffline;

@@ -18,7 +18,10 @@ export async function withStore<T>(work: StoreWork<T>, options?: ConnectOptions)
   }
 }
 
-/** The same for a change that the journal could take. */
+/**
+ * Like `withStore`, for a change that the journal could take. If the cluster cannot be reached, the
+ * error suggests `--offline`.
+ */
 export function withStoreOrJournal(work: StoreWork): Promise<void> {
   return withStore((store, stop) =>
     work(store, stop).catch((error: unknown) => {

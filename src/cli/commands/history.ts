@@ -1,3 +1,4 @@
+/** The commands for old versions and removed files: `versions`, `trash` and `restore`. */
 import { formatSize } from '../../base/values/units.js';
 import type { TrashInfo } from '../../client/files/history.js';
 import type { CliCommand } from '../options/cli-command.js';

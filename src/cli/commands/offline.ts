@@ -1,3 +1,4 @@
+/** The commands for the journal and the cache: `sync`, `pin`, `unpin` and `cache`. */
 import { present } from '../../base/errors.js';
 import { formatSize, parseSize, plural } from '../../base/values/units.js';
 import type { FolderSyncOptions } from '../../client/sync/folder-sync/folder-sync.js';

@@ -1,3 +1,4 @@
+/** Works out what may follow a partly typed command line, from the commands' own declarations. */
 import { networkInterfaces } from 'node:os';
 import { type Argument, type Command, Option } from 'commander';
 import { SETTING_KEYS } from '../../base/values/setting-values.js';
@@ -5,7 +6,7 @@ import { remotePath, userName } from '../options/parsers.js';
 import { LOG_FORMATS, LOG_LEVELS } from '../output/log.js';
 import { printable } from '../output/output.js';
 import { continueInBash, splitLine } from './line.js';
-import { findPosition, type CursorPosition } from './position.js';
+import { type CursorPosition, findPosition } from './position.js';
 import { queryCluster, remotePathsAfter } from './remote.js';
 import type { Shell } from './scripts.js';
 
@@ -14,9 +15,13 @@ interface Completion {
   description?: string;
 }
 
+/** Local paths are left to the shell's own completion. */
 type ShellCompletion = 'files' | 'folders';
 
-/** The reply to a Tab, as scripts.ts describes it. `word` is the end of the line that bash will replace. */
+/**
+ * The reply to a Tab, in the format that scripts.ts describes. `word` is the end of the line, which
+ * bash replaces with a reply.
+ */
 export async function answer(
   program: Command,
   shell: Shell,
@@ -55,7 +60,9 @@ async function completionsAt(position: CursorPosition): Promise<Completion[] | S
   return typeof values === 'string' ? values : values.map((value) => ({ value }));
 }
 
-/** Goes by the slot's choices, its parser, or the name that the help shows for it. */
+/**
+ * The values that a parameter can take, judged by its choices, its parser, or its name in the help.
+ */
 async function valuesOf(
   parameter: Option | Argument,
   { command, typed }: CursorPosition,
@@ -64,7 +71,7 @@ async function valuesOf(
   const name =
     parameter instanceof Option ? /[<[](\w+)/.exec(parameter.flags)?.[1] : parameter.name();
   if (name === 'remote' || parameter.parseArg === remotePath) {
-    // As in `put a b /c`, where only the last path is remote.
+    // In `put a b /c` only the last path is remote, and any word may turn out to be the last.
     const mayBeLocal = command.usage().includes('<local...>') && typed !== '';
     const paths = /^(\/|$)/.test(typed) ? await remotePathsAfter(typed) : [];
     return mayBeLocal && paths.length === 0 ? 'files' : paths;

@@ -6,11 +6,14 @@ export interface TypedLine {
   current: string;
   /** The quote that is still open. */
   quote: "'" | '"' | undefined;
-  /** It ends in a backslash, which will apply to the next character. */
+  /** Whether the line ends in a backslash, which will apply to the next character. */
   isEscaping: boolean;
 }
 
-/** Unlike the others, fish takes `\'` and `\\` as escapes between single quotes. */
+/**
+ * Splits a line by the shell's quoting rules. `escapedInSingleQuotes` is for fish, which alone
+ * reads `\'` and `\\` as escapes there.
+ */
 export function splitLine(text: string, escapedInSingleQuotes = ''): TypedLine {
   const words: string[] = [];
   let word: string | undefined = undefined;

@@ -3,9 +3,9 @@ import type { Argument, Command, Option } from 'commander';
 /** Where the word at the cursor stands in the program's grammar. */
 export interface CursorPosition {
   command: Command;
-  /** The option or argument whose value it would be. */
+  /** The option or argument that would get the word as its value. */
   parameter: Option | Argument | undefined;
-  /** Whether it may name a subcommand, and whether an option. */
+  /** Whether the word may name a subcommand, and whether it may name an option. */
   takesCommand: boolean;
   takesOption: boolean;
   /** The word, without a leading `--option=`. */

@@ -1,10 +1,9 @@
+/** Completions that only the cluster knows. A failure or a timeout yields none, and no message. */
 import { abortable } from '../../base/abort.js';
 import { hasCode } from '../../base/errors.js';
-import { connect } from '../../client/connect.js';
 import type { ConnectOptions } from '../../client/cluster/open-session.js';
+import { connect } from '../../client/connect.js';
 import type { LanStore } from '../../client/store.js';
-
-/** Candidates that only the cluster knows. Any trouble means that there are none. */
 
 const TIMEOUT_MS = 1500;
 const MAX_PATHS = 10_000;
@@ -25,13 +24,16 @@ export function queryCluster(query: ClusterQuery): Promise<string[]> {
   return runQuery(query, { cache: false }).catch(() => []);
 }
 
-/** From the cache if the cluster is away. Never a part of them, which a shell would complete too far. */
+/**
+ * The remote paths that begin with `typed`, from the cache if the cluster does not answer. It
+ * returns all of them or none, since a shell would complete a partial list too far.
+ */
 export function remotePathsAfter(typed: string): Promise<string[]> {
   const folder = typed.slice(0, typed.lastIndexOf('/') + 1) || '/';
   let hasAnswered = false;
   const query: ClusterQuery = async (store, stop) => {
     const paths: string[] = [];
-    // A file would list itself.
+    // Listing a file would return the file itself.
     if ((await store.stat(folder, stop)).type !== 'directory') return [];
     hasAnswered = true;
     for await (const { name, type } of store.list(folder, stop)) {

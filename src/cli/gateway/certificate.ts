@@ -1,3 +1,4 @@
+/** A gateway's TLS certificate: the admin's own, or a self-signed one. */
 import { X509Certificate } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { isIP } from 'node:net';
@@ -11,7 +12,7 @@ import { localFailure } from '../../client/files/local/failures.js';
 import type { Tls } from '../../gateway/http/listener.js';
 import { writeDurably } from '../../persist/durable-file.js';
 
-/** Apple's systems refuse a longer one. */
+/** Apple's systems refuse a certificate with a longer lifetime. */
 const LIFETIME_MS = 820 * DAY_MS;
 const RENEW_BEFORE_MS = 30 * DAY_MS;
 
@@ -20,7 +21,7 @@ export interface TlsPaths {
   key?: string | undefined;
 }
 
-/** The admin's files. One file may hold both. */
+/** Reads and checks the admin's certificate and key. One file may hold both. */
 export function readTls({ cert = '', key = cert }: TlsPaths): Tls {
   const read = (path: string): string => {
     try {
@@ -41,7 +42,10 @@ export function readTls({ cert = '', key = cert }: TlsPaths): Tls {
   return tls;
 }
 
-/** Kept in a folder, and made anew only when it nears its end or lacks the listening address: clients have been told to trust it. */
+/**
+ * Loads the self-signed certificate in `folder`, or creates it. Clients have been told to trust it,
+ * so it is replaced only when it nears its end or lacks the listening address.
+ */
 export async function selfSignedTls(
   folder: string,
   host: string,
@@ -61,7 +65,7 @@ export async function selfSignedTls(
   try {
     return load();
   } catch {
-    /* It is made below. */
+    // A missing or outdated certificate is replaced below.
   }
   const addresses = Object.values(networkInterfaces()).flatMap((infos = []) =>
     infos.map(({ address }) => address),

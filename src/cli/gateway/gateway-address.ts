@@ -1,3 +1,4 @@
+/** Chooses the gateway that a share link names. */
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { LanStoreError } from '../../base/errors.js';
@@ -5,20 +6,17 @@ import { GATEWAY_PORT } from '../../base/values/listen-address.js';
 import { gatewaysOf, isOpenToOthers } from '../../client/cluster/gateway-urls.js';
 import { defaultHome } from '../../client/cluster/profile.js';
 import type { Abortable } from '../../client/cluster/session.js';
-import { LanStore } from '../../client/store.js';
-
+import type { LanStore } from '../../client/store.js';
 import { field, RecordFile } from '../../persist/record-file.js';
 import { printWarning } from '../output/output.js';
 
-/** Which gateway a link should name. */
-
-/** In the home of a user while their own gateway runs. */
+/** `gateway.json`, which is in a user's LanStore home while their own gateway runs. */
 const gatewayFile = new RecordFile<{ url: string; pid: string }>(
   1,
   field.object({ url: field.text, pid: field.text }),
 );
 
-/** Returns the function that takes the note back. */
+/** Records the running gateway for `share`. Returns the function that removes the record. */
 export async function recordOwnGateway(home: string, url: string): Promise<() => void> {
   const path = join(home, 'gateway.json');
   await gatewayFile.write(path, { url, pid: String(process.pid) });
@@ -30,7 +28,10 @@ export function checkGatewayUrl(typed: string): string {
   throw new LanStoreError('invalid-argument', 'Write it like https://pc-01.example.org:8420.');
 }
 
-/** A node's before the user's own, and one that others can reach before one on loopback. */
+/**
+ * Prefers a gateway that other machines can reach, and among those a node's to the user's own.
+ * Warns if there is none.
+ */
 export async function bestGateway(store: LanStore, stop: Abortable): Promise<string> {
   const own = await gatewayFile.read(join(defaultHome(), 'gateway.json')).catch(() => undefined);
   const { nodes } = await store.status(stop);

@@ -2,15 +2,15 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { errnoOf, LanStoreError, messageOf, present } from '../../base/errors.js';
-import { connectParts, openRemote, withCache } from '../../client/connect.js';
 import { fromEnvironment } from '../../client/cluster/profile.js';
+import { connectParts, openRemote, withCache } from '../../client/connect.js';
 import { findFile } from '../../client/files/streams.js';
 import { serveOneFile } from '../../gateway/single-file.js';
 import { interruption } from '../interrupt.js';
 import { print, printError, printWarning } from '../output/output.js';
 
 const PLAYERS = ['mpv', 'vlc', 'ffplay', 'xdg-open', 'open'];
-/** These hand the address to another program, and end at once. */
+/** Launchers that pass the URL to another program, and exit at once. */
 const OPENERS = /(^|\/)(xdg-open|open)$/;
 
 /** Serves the file for as long as the player runs. */
@@ -36,7 +36,10 @@ export async function play(
   }
 }
 
-/** False if the playing goes on elsewhere. A command's words are split at spaces, and no shell sees it. */
+/**
+ * Runs the first of the commands that is installed. Returns false if that was a launcher, so that
+ * the file must still be served. A command is split at spaces, and no shell sees it.
+ */
 async function runPlayer(commands: string[], url: string, signal: AbortSignal): Promise<boolean> {
   for (const command of commands) {
     const [program = '', ...words] = existsSync(command) ? [command] : command.trim().split(/\s+/);

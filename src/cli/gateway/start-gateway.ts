@@ -9,14 +9,17 @@ import { makeFolderDurably } from '../../persist/durable-file.js';
 import { clusterIdOf } from '../../security/keys.js';
 import { networkOptions } from '../options/network-flags.js';
 import type { ServeFlags } from '../options/serve-flags.js';
-import { selfSignedTls, readTls } from './certificate.js';
+import { readTls, selfSignedTls } from './certificate.js';
 
 interface TlsFlags {
   tlsCert?: string | undefined;
   tlsKey?: string | undefined;
 }
 
-/** Off loopback, tokens and files never travel in the clear. */
+/**
+ * The TLS for a listener. Only one on loopback may have none, so tokens and files never cross the
+ * network in the clear.
+ */
 export async function tlsFor(
   { host }: ListenAddress,
   { tlsCert, tlsKey }: TlsFlags,
@@ -34,7 +37,10 @@ export async function tlsFor(
   return { cert, key };
 }
 
-/** It is a client of the cluster like any other, and so also works on a storage-only node. */
+/**
+ * Starts the gateway of `serve --http`. It is an ordinary client of the cluster, so it also works
+ * on a storage-only node.
+ */
 export async function startNodeGateway(
   flags: ServeFlags & { data: string },
   at: ListenAddress,

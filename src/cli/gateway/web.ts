@@ -1,3 +1,8 @@
+/**
+ * The gateway that `web` and `demo` run for their own user. It keeps one valid sign-in link: a link
+ * that is signed out is replaced, and the last link's token is revoked at the end if the cluster
+ * answers.
+ */
 import { once } from 'node:events';
 import { hasCode, messageOf } from '../../base/errors.js';
 import type { ListenAddress } from '../../base/values/listen-address.js';
@@ -19,7 +24,10 @@ const REVOKE_TIMEOUT_MS = 2000;
 
 export interface OwnGateway {
   url: string;
-  /** It signs a browser in, until that signs out or the gateway is closed. */
+  /**
+   * The link that signs a browser in. It is valid until that browser signs out, or the gateway
+   * closes.
+   */
   link: string;
   close(): Promise<void>;
 }
@@ -77,7 +85,8 @@ export async function startOwnGateway(
           .catch(() => undefined),
     );
     const newLink = async (): Promise<string> => {
-      // Without a leader no token can be made, and that is when the dashboard is needed most.
+      // Without a leader no token can be made, and that is when the dashboard is needed most. The
+      // link then carries the owner's secret, which only this gateway accepts.
       token = await store.access
         .createToken({ ttlMs: SIGN_IN_TTL_MS, name: 'lanstore web', signal })
         .catch((error: unknown) => {

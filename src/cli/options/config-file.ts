@@ -14,7 +14,7 @@ import { type ServeFlags, VALUE_PARSERS } from './serve-flags.js';
 
 const MAX_CONFIG_BYTES = 1024 * 1024;
 export const CONFIG_KEYS = [...Object.keys(VALUE_PARSERS), 'ipv6', 'peer', 'class-hours'];
-/** With their flags. */
+/** The keys whose values are paths, each with its name in `ServeFlags`. */
 export const PATH_KEYS = [
   ['data', 'data'],
   ['keytab', 'keytab'],
@@ -23,7 +23,7 @@ export const PATH_KEYS = [
 ] as const;
 const QUOTED = /^(?:"([^"]*)"|'([^']*)'|[“„]([^”“]*)[”“]|‘([^’]*)’)\s*(?:[#;].*)?$/;
 
-/** By key, one text for each line. */
+/** The values of each key as text, one for each of its lines. */
 export type ConfigValues = Record<string, string[]>;
 
 export async function readConfigFile(path: string): Promise<ServeFlags> {
@@ -65,7 +65,10 @@ export function parseConfig(bytes: Buffer, path: string, warn?: Warn): ServeFlag
   return flags;
 }
 
-/** Sets keys in a file that parses, each in the place of its old line or its example. All else stays. */
+/**
+ * Sets keys in a file that parses. Each replaces its old line or its commented example, and all
+ * other lines stay.
+ */
 export function editConfig(text: string, values: ConfigValues): string {
   let lines = linesOf(text.trimEnd());
   for (const [key, texts] of Object.entries(values)) {
@@ -85,7 +88,7 @@ export function editConfig(text: string, values: ConfigValues): string {
 }
 
 function linesOf(text: string): string[] {
-  // Marks with no width come along when text is copied from a web page.
+  // Zero-width characters come along when text is copied from a web page.
   return text
     .split(/\r\n|[\r\n]/)
     .map((line) => line.replace(/[\u200b\u2060\ufeff]|\cZ/g, '').trim());

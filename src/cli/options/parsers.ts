@@ -4,12 +4,15 @@ import { InvalidArgumentError } from 'commander';
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import { parseUuidPath } from '../../base/ids.js';
 import { splitStoredPath } from '../../base/paths.js';
-import { readWholeNumber, tidy, type Warn } from '../../base/values/user-input.js';
 import { checkSetting } from '../../base/values/setting-values.js';
+import { readWholeNumber, tidy, type Warn } from '../../base/values/user-input.js';
 import { checkName } from '../../security/access.js';
 import { printWarning } from '../output/output.js';
 
-/** Makes a parser's complaint one about usage. It prints the warnings about a value that passes. */
+/**
+ * Adapts a parser for commander: an invalid value becomes a usage error, and the warnings about a
+ * valid one are printed.
+ */
 export function argParser<T>(parse: (typed: string, warn: Warn) => T): (typed: string) => T {
   return (typed) => {
     try {
@@ -23,7 +26,10 @@ export function argParser<T>(parse: (typed: string, warn: Warn) => T): (typed: s
   };
 }
 
-/** Checks an argument, and keeps it as it was typed. Any warning comes from whoever parses it then. */
+/**
+ * A parser that checks a value and returns it as typed. Whoever parses it later prints any
+ * warnings.
+ */
 export function validator(check: (typed: string) => unknown): (typed: string) => string {
   return argParser((typed) => {
     check(typed);

@@ -25,7 +25,7 @@ export async function readToken(typed: string): Promise<string> {
   return decodeText(await abortable(buffer(bounded()), interruption.signal));
 }
 
-/** An invite or a token, or its number in the list. */
+/** Reads an argument that is an invite or a token, or its number in a `list`. */
 export async function numberOrSecret(typed: string): Promise<number | string> {
   return /^\s*\d{1,15}\s*$/.test(typed) ? Number(typed) : readToken(typed);
 }

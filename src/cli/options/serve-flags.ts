@@ -1,3 +1,4 @@
+/** The options of a node, which `serve`, `service install` and the config file share. */
 import { checkLabel, shellWord } from '../../base/text.js';
 import { type ListenAddress, parseListenAddress } from '../../base/values/listen-address.js';
 import { parseCapacity, parseSize } from '../../base/values/units.js';
@@ -30,7 +31,7 @@ export const VALUE_PARSERS = {
   data: expandHome,
   join: String,
   name: (typed: string): string => checkLabel('node name', typed.trim()),
-  // Two spellings that look alike would count as two rooms.
+  // Without normalizing, two spellings that look alike would count as two zones.
   zone: (typed: string): string =>
     checkLabel(
       'zone',
@@ -54,7 +55,6 @@ export const VALUE_PARSERS = {
   'log-format': oneOf(...LOG_FORMATS),
 };
 
-/** Those that `serve` and `service install` share. */
 export function withServeOptions(command: CliCommand): CliCommand {
   const addValue = (key: keyof typeof VALUE_PARSERS, value: string, description: string): void =>
     void command.option(`--${key} ${value}`, description, argParser<unknown>(VALUE_PARSERS[key]));
@@ -101,6 +101,7 @@ export function withServeOptions(command: CliCommand): CliCommand {
   return command;
 }
 
+/** The `serve` command line that starts the node of `init` or `recover` on the same network. */
 export function serveCommand(flags: NetworkFlags & { data: string }): string {
   const sameNetwork = `${flags.interface === undefined ? '' : ` --interface ${shellWord(flags.interface)}`}${flags.ipv6 ? ' --ipv6' : ''}`;
   return `lanstore serve --data ${shellWord(flags.data)}${sameNetwork}`;

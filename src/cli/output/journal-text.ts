@@ -1,3 +1,4 @@
+/** How commands show the offline changes that wait in the journal. */
 import { isWithin } from '../../base/paths.js';
 import { shellWord } from '../../base/text.js';
 import { formatSize, plural } from '../../base/values/units.js';
@@ -5,11 +6,12 @@ import type { LanStore } from '../../client/store.js';
 import type { WaitingChange } from '../../client/sync/offline/offline.js';
 import { printWarning } from './output.js';
 
-/** How commands show what is waiting in the journal. */
-
 const MAX_SHOWN = 20;
 
-/** Online, the journal's changes do not show. */
+/**
+ * Warns that changes are waiting, since an online command does not show them. `saved` is a path
+ * just stored, which a waiting change may overwrite.
+ */
 export function warnOfWaiting(store: LanStore, saved?: string): void {
   const count = store.isOffline ? 0 : store.offline.waitingCount;
   const earlier =
@@ -26,7 +28,7 @@ export function warnOfWaiting(store: LanStore, saved?: string): void {
     );
 }
 
-/** For `status --json`. */
+/** The `journal` field of `status --json`. */
 export function journalStatus(changes: WaitingChange[]): object {
   return {
     waiting: changes.length,

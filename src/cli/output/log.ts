@@ -7,7 +7,7 @@ export const LOG_FORMATS = ['text', 'json'] as const;
 export type LogLevel = (typeof LOG_LEVELS)[number];
 export type LogFormat = (typeof LOG_FORMATS)[number];
 
-/** A safety net: no call logs these. */
+/** Fields that are redacted as a safety net. No call is meant to log them. */
 const SECRET_FIELDS = ['seed', 'secret', 'invite', 'join', 'ticket', 'token'];
 
 /** Logs to stderr: as text on a terminal, and otherwise as a line of JSON an event. */

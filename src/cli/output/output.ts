@@ -1,3 +1,7 @@
+/**
+ * All output of the commands: results go to stdout, and notes, warnings and errors to stderr. Every
+ * function but `write` escapes control codes, so that a file's name cannot drive the terminal.
+ */
 import { once } from 'node:events';
 
 const ERASE_LINE = '\r\x1b[K';
@@ -5,6 +9,7 @@ const ERASE_LINE = '\r\x1b[K';
 const UNPRINTABLE = /[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu;
 const SHORT_ESCAPES: Record<string, string> = { '\n': '\\n', '\r': '\\r', '\t': '\\t' };
 
+/** The flags `--json` and `--quiet`. */
 export interface OutputFlags {
   json?: boolean;
   quiet?: boolean;
@@ -14,7 +19,7 @@ function unicodeEscape(character: string): string {
   return `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`;
 }
 
-/** Users' text, made harmless for a terminal. */
+/** Escapes the characters of untrusted text that a terminal would act on. */
 export function printable(text: string): string {
   return text.replace(
     UNPRINTABLE,
@@ -22,14 +27,19 @@ export function printable(text: string): string {
   );
 }
 
-/** JSON lets some control codes through. Escaped, they read back the same. */
+/**
+ * JSON leaves some control codes unescaped. This escapes them too, and they parse back the same.
+ */
 export function toJson(value: unknown, indent?: number): string {
   return JSON.stringify(value, undefined, indent).replace(UNPRINTABLE, (character) =>
     character === '\n' ? character : unicodeEscape(character),
   );
 }
 
-/** Waits while the reader is behind, so that a long listing takes no memory. */
+/**
+ * Writes raw bytes to stdout. It waits while the reader is behind, so that a long listing does not
+ * pile up in memory.
+ */
 export async function write(text: string | Buffer): Promise<void> {
   if (!process.stdout.write(text)) await once(process.stdout, 'drain');
 }
@@ -60,7 +70,7 @@ export function printSummary(
   return printResult(flags, value, ...(flags.quiet ? [] : lines));
 }
 
-/** Replaces the progress line, if there is one. */
+/** Prints a line on stderr, in place of the progress line if there is one. */
 export function printNote(text: string): void {
   process.stderr.write(`${isTerminal() ? ERASE_LINE : ''}${printable(text)}\n`);
 }
@@ -99,7 +109,10 @@ export function table(rows: string[][], rightAligned: number[] = []): string[] {
   );
 }
 
-/** A table with a heading, without the columns that are empty. */
+/**
+ * Prints records as JSON, or as a table with a heading. A column that is empty in every row is left
+ * out.
+ */
 export async function printRecords<T>(
   records: T[],
   json: boolean | undefined,
@@ -113,7 +126,7 @@ export async function printRecords<T>(
   for (const line of table([shown.map(([heading]) => heading), ...rows])) await print(line);
 }
 
-/** In this machine's time zone. */
+/** Formats as `2027-01-31 18:00`, in this machine's time zone. */
 export function formatTime(time: Date, withSeconds = false): string {
   const local = new Date(time.getTime() - time.getTimezoneOffset() * 60_000).toISOString();
   return local.replace(withSeconds ? /T(.{8}).*/ : /T(.{5}).*/, ' $1');

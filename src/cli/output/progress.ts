@@ -1,3 +1,7 @@
+/**
+ * The progress line on a terminal's stderr. A `ProgressLine` owns a timer, which redraws it until
+ * `stop` erases it. The first drawing comes only after a delay, so a short transfer shows nothing.
+ */
 import { formatDuration, formatSize } from '../../base/values/units.js';
 import type { Progress } from '../../client/backend/transfer.js';
 import type { ClusterStatus } from '../../protocol/status.js';
@@ -5,7 +9,7 @@ import { isTerminal, showTransientLine } from './output.js';
 import { describeRepair } from './status-text.js';
 
 const REDRAW_MS = 250;
-/** The rate is that of this much of the past. */
+/** The rate is averaged over this much of the recent past. */
 const RATE_WINDOW_MS = 5000;
 const BAR_WIDTH = 20;
 
@@ -19,7 +23,6 @@ export function describeProgress({ bytes, totalBytes }: Progress, bytesPerSecond
   return `[${bar}] ${Math.floor(share * 100)}%  ${formatSize(bytes)} of ${formatSize(totalBytes)}  ${rate}  ${left}`;
 }
 
-/** A line on the terminal that shows how a transfer is going. It appears only for a long one. */
 export class ProgressLine {
   #progress: Progress = { bytes: 0, totalBytes: undefined };
   #samples = [{ atMs: performance.now(), bytes: 0 }];
@@ -47,7 +50,9 @@ export class ProgressLine {
   }
 }
 
-/** Shows how the repair is going, on a terminal. */
+/**
+ * Runs `work`, and on a terminal shows the progress of repair from the statuses that it reports.
+ */
 export async function withRepairProgress<T>(
   quiet: boolean | undefined,
   work: (onStatus?: (status: ClusterStatus) => void) => Promise<T>,

@@ -1,3 +1,4 @@
+/** Words the cluster's status and a scrub's report for the terminal. */
 import { formatRange } from '../../base/protocol-range.js';
 import { listed } from '../../base/text.js';
 import { formatDuration, formatSize, plural } from '../../base/values/units.js';
@@ -21,7 +22,7 @@ export function describeStatus(status: ClusterStatus): string[] {
       : status.tolerates === 0
         ? 'one more failure makes data unreadable'
         : `data survives ${plural(status.tolerates, 'more failure')}`;
-  // Whole data may still have no parity, or a single copy of its catalog.
+  // Data with all its shards may still have no parity, or only one copy of its catalog.
   const state = health === 'healthy' && status.tolerates === 0 ? 'no redundancy' : health;
   const summary = [
     ['Health', `${state}: ${status.leader === null ? 'there is no leader, and ' : ''}${safety}`],
@@ -91,7 +92,10 @@ export function describeStatus(status: ClusterStatus): string[] {
   ];
 }
 
-/** For Nagios and its kin, which take what follows the bar for figures. */
+/**
+ * The line of `status --check`. Nagios and compatible monitors read what follows the bar as
+ * performance data.
+ */
 export function describeCheck(status: ClusterStatus): string {
   const { verdict, nodes } = status;
   const state = { safe: 'OK', warning: 'WARNING', danger: 'CRITICAL' }[verdict.level];
@@ -105,7 +109,10 @@ export function describeCheck(status: ClusterStatus): string {
   return `${checkLine(state, verdict.headline)} | ${figures.join(' ')}`;
 }
 
-/** A bar in a node's name must not begin the figures. */
+/**
+ * Replaces any bar in the text, such as one in a node's name, which would begin the performance
+ * data.
+ */
 export function checkLine(state: string, text: string): string {
   return `LANSTORE ${state} - ${text.replaceAll('|', '¦')}`;
 }

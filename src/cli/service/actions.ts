@@ -32,7 +32,7 @@ export interface ServiceFlags extends ServeFlags, OutputFlags {
   purge?: boolean;
 }
 
-/** The arguments that each kind of unit takes: at least, and at most. */
+/** The arguments of each kind of user unit: the fewest, the most, and how an error names them. */
 const ARGUMENTS = {
   web: [0, 0, 'no folder'],
   mount: [1, 2, 'FOLDER [REMOTE]'],
@@ -80,7 +80,7 @@ function valuesOf(flags: ServiceFlags, typed: ConfigValues): ConfigValues {
   );
   for (const [key, name] of PATH_KEYS)
     if (flags[name] !== undefined) values[key] = [resolve(flags[name])];
-  // It may come from the environment, which the service will not have.
+  // The interface may come from this shell's environment, which the service will not have.
   const { interface: name } = networkOptions(flags);
   return { ...values, ...(name !== undefined && { interface: [name] }) };
 }

@@ -1,10 +1,13 @@
-/** What the hardened unit can get at. Finding that out here saves a search through the journal. */
+/**
+ * Checks that the hardened unit can reach the paths that it is given. A refusal at installation
+ * saves a search through the systemd journal later.
+ */
 import { readdirSync, realpathSync, statSync } from 'node:fs';
 import { dirname, join, relative } from 'node:path';
 import { LanStoreError } from '../../base/errors.js';
 import { packagePath } from '../../base/package-path.js';
 import { listed } from '../../base/text.js';
-import type { UnixAccount, TargetSystem } from './target-system.js';
+import type { TargetSystem, UnixAccount } from './target-system.js';
 
 const HOMES = /^\/(home|root|run\/user)(?=\/|$)/;
 const TEMPORARY = /^\/(tmp|var\/tmp|run|dev\/shm)(?=\/|$)/;
@@ -12,10 +15,10 @@ const READ = 0o4;
 const ENTER = 0o1;
 const NODE_ENTRIES =
   /^((node|network)\.json|(log|catalog)\.db(\.(outgoing|incoming|fencing|next|damaged(-\d+)?|(epoch|diverged|merged)-\d+))?|gateway\.(crt|key)|ballast|probe|invite|shards)(-wal|-shm|-journal)?(-sums)?((\.[\d-]+)?\.partial(-wal)?)?$/;
-/** At the top of a partition of its own. */
+/** A data folder that is a partition of its own has this entry. */
 const LOST_AND_FOUND = 'lost+found';
 
-/** With the links followed that this process can follow. */
+/** Resolves the links of a path, as far as it exists and they stay within the target system. */
 function realPathOf(system: TargetSystem, path: string): string {
   if (!system.has(path))
     return join(realPathOf(system, dirname(path)), relative(dirname(path), path));
@@ -23,7 +26,9 @@ function realPathOf(system: TargetSystem, path: string): string {
   return inside.startsWith('..') ? path : join('/', inside);
 }
 
-/** The first of a path and its folders that the modes close to this account, or to everyone. */
+/**
+ * The topmost part of a path whose mode denies access to `account`, or without one, to other users.
+ */
 function firstInaccessible(
   system: TargetSystem,
   path: string,
@@ -37,7 +42,7 @@ function firstInaccessible(
   return firstInaccessible(system, dirname(path), ENTER, account) ?? (isClosed ? path : undefined);
 }
 
-/** Why the service could not read a file, if it could not. */
+/** Why the service cannot read a file. Undefined if it can. */
 export function whyUnreadable(
   system: TargetSystem,
   path: string,
@@ -53,7 +58,7 @@ export function whyUnreadable(
   return closed && `${closed} is closed to the user lanstore`;
 }
 
-/** This very installation. */
+/** The command line that runs this installation of LanStore. */
 export function ownCommand(): string[] {
   return [process.execPath, packagePath('dist/cli/main.js')];
 }
@@ -82,16 +87,19 @@ export function checkDataFolder(system: TargetSystem, path: string): string {
   if (TEMPORARY.test(real)) refuse('it may be emptied at a reboot');
   if (/[:"'\\\p{Cc}]/u.test(real))
     refuse('its path has a colon, a quote, a backslash or a control character');
-  // Below a home, the unit has open folders of its own in place of the real ones.
+  // The unit hides the real home folders behind open ones of its own, so their modes do not matter.
   const closed = HOMES.test(real) ? undefined : firstInaccessible(system, dirname(real), ENTER);
   if (closed !== undefined) refuse(`${closed} is closed to the user lanstore`);
-  // All that is in it is given to the service.
+  // Everything in the folder will be given to the service's user, so it must hold nothing else.
   const { others } = entriesOf(system, real);
   if (others.length > 0) refuse(`it holds other files than a node's: ${listed(others, 3)}`);
   return real;
 }
 
-/** An absolute link in a mounted system would lead this process to its own machine's files. */
+/**
+ * Refuses a path that leaves the target system. An absolute link in a mounted system would lead to
+ * this machine's own files.
+ */
 export function checkInside(system: TargetSystem, path: string): void {
   if (!system.has(path)) return checkInside(system, dirname(path));
   if (!relative(realpathSync(system.root), realpathSync(system.hostPath(path))).startsWith('..'))
@@ -102,6 +110,7 @@ export function checkInside(system: TargetSystem, path: string): void {
   );
 }
 
+/** Sorts the entries of a data folder into those that a node makes, and the others. */
 export function entriesOf(system: TargetSystem, data: string): { own: string[]; others: string[] } {
   const names = system.has(data) ? readdirSync(system.hostPath(data)) : [];
   return {

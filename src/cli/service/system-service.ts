@@ -52,20 +52,25 @@ export interface InstallRequest {
   /** A config file to start from, in place of the installed one. */
   config: string | undefined;
   invite: string | undefined;
-  /** Create a cluster with this code, unless the machine has one. */
+  /**
+   * The erasure code of a new cluster. One is created only if this is given and the folder holds no
+   * node.
+   */
   code: string | undefined;
   isImage: boolean;
   signal: AbortSignal;
 }
 
 export interface InstallResult {
-  /** `joining` runs, and has not been answered yet. */
+  /** `joining` means that the node runs, but no node of the cluster has answered it yet. */
   state: 'enabled' | 'running' | 'joining';
   data: string;
   created: CreatedCluster | undefined;
 }
 
-/** Checks everything before it changes anything, and leaves a service alone that is as asked. */
+/**
+ * Checks everything before it changes anything, and does not restart a service that is up to date.
+ */
 export async function installService(
   system: TargetSystem,
   request: InstallRequest,
@@ -103,7 +108,7 @@ export async function installService(
           code: request.code,
           home: defaultHome(),
         });
-  // Also what root has left, by "init" or "recover".
+  // This also covers the files that root has created with `init` or `recover`.
   await runProgram('chown', '-RP', `+${account.uid}:+${account.gid}`, '--', folder.path);
   if (invite !== undefined) await system.write(new DataFolder(data).invite, invite, account);
   await system.write(CONFIG_PATH, text);
@@ -159,7 +164,10 @@ async function planConfig(
   return { text, flags, data, invite: earlier.join };
 }
 
-/** Returns the invite, if the node has to be left one. */
+/**
+ * Checks that the node can enrol as requested. Returns the text of the invite file, if the node
+ * needs one.
+ */
 async function planEnrolment(
   folder: DataFolder,
   { name }: ServeFlags,
@@ -218,7 +226,10 @@ async function createAccount(system: TargetSystem): Promise<UnixAccount> {
   return system.account(USER);
 }
 
-/** Only a warning, since an access list or a further group may open what the modes close. */
+/**
+ * Warns of files that the service may be unable to read. An ACL or another group may allow what the
+ * modes deny, so this is not an error.
+ */
 function warnOfClosedFiles(system: TargetSystem, flags: ServeFlags, account: UnixAccount): void {
   for (const path of [flags.tlsCert, flags.tlsKey, flags.keytab]) {
     const obstacle = path && whyUnreadable(system, resolve(dirname(CONFIG_PATH), path), account);
@@ -272,7 +283,7 @@ export interface UninstallResult {
   wasEnrolled: boolean;
 }
 
-/** The user stays, since files may still carry its number. */
+/** The system user is kept, since files may still carry its uid. */
 export async function uninstallService(
   system: TargetSystem,
   purges: boolean,
@@ -292,7 +303,7 @@ export async function uninstallService(
   if (purges) {
     for (const path of [...own.map((name) => join(data, name)), CONFIG_PATH, SYSUSERS])
       await system.remove(path);
-    // They stay if they are mount points, or hold what is not ours.
+    // Each folder stays if it is a mount point, or holds other files.
     for (const path of [data, dirname(CONFIG_PATH)])
       await rmdir(system.hostPath(path)).catch(() => undefined);
   }

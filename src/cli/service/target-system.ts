@@ -1,4 +1,8 @@
-/** The system that is being set up: the running one, or one that is mounted in a folder. */
+/**
+ * The system that the service is installed on: the running one, or one that is mounted in a folder.
+ * Methods take paths as that system sees them. A file is replaced atomically, and only if its
+ * content differs, so `hasChanged` tells whether a restart is needed.
+ */
 import { execFile } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { chmod, mkdir, open, readFile, rename, rm, symlink } from 'node:fs/promises';
@@ -28,10 +32,9 @@ export async function runProgram(program: string, ...args: string[]): Promise<st
   }
 }
 
-/** Its methods take paths as that system sees them. */
 export class TargetSystem {
   readonly root: string;
-  /** Whether a file has got other content, so that what runs must be restarted. */
+  /** Whether `write` has changed any file. */
   hasChanged = false;
 
   constructor(root = '/') {
@@ -51,7 +54,7 @@ export class TargetSystem {
     return this.isRunningSystem && existsSync('/run/systemd/system');
   }
 
-  /** Where this process finds it. */
+  /** The path under which this process finds a file of the target system. */
   hostPath(path: string): string {
     return join(this.root, path);
   }
@@ -67,7 +70,7 @@ export class TargetSystem {
     });
   }
 
-  /** The new ones can be entered by all, whatever the umask. */
+  /** Creates missing folders with mode 755, whatever the umask. */
   async makeFolders(path: string): Promise<void> {
     if (this.has(path)) return;
     await this.makeFolders(dirname(path));
@@ -75,7 +78,9 @@ export class TargetSystem {
     await chmod(this.hostPath(path), 0o755);
   }
 
-  /** Whole or not at all. With an owner, nobody else can read it at any moment. */
+  /**
+   * Replaces a file atomically and durably. With an `owner`, nobody else can read it at any moment.
+   */
   async write(path: string, text: string, owner?: UnixAccount): Promise<void> {
     const target = this.hostPath(path);
     const bytes = Buffer.from(text);
@@ -83,7 +88,7 @@ export class TargetSystem {
     try {
       await this.makeFolders(dirname(path));
       await rm(target + PARTIAL_SUFFIX, { force: true });
-      // Exclusive, so that root follows no link that the folder's owner has left.
+      // The open is exclusive, so that root follows no link that the folder's owner has planted.
       const file = await open(target + PARTIAL_SUFFIX, 'wx', 0o600);
       try {
         await (owner ? file.chown(owner.uid, owner.gid) : file.chmod(0o644));
@@ -104,7 +109,7 @@ export class TargetSystem {
     return rm(this.hostPath(path), { recursive: true, force: true });
   }
 
-  /** As `systemctl enable` does, but with no need of a running manager. */
+  /** Does what `systemctl enable` does, without needing a running systemd. */
   async enable(folder: string, unit: string, target: string): Promise<void> {
     const link = join(folder, `${target}.wants`, unit);
     await this.makeFolders(dirname(link));

@@ -7,7 +7,10 @@ export function readShipped(name: string): Promise<string> {
   return readFile(packagePath(`systemd/${name}`), 'utf8');
 }
 
-/** One word of a setting, with no meaning left in its quotes, backslashes and specifiers. */
+/**
+ * Quotes one word of a unit's setting, so that systemd reads its quotes, backslashes and `%`
+ * literally.
+ */
 export function unitWord(text: string): string {
   if (/\p{Cc}/u.test(text))
     throw new LanStoreError(
@@ -18,9 +21,12 @@ export function unitWord(text: string): string {
   return /^[\w@+=:,./-]+$/.test(text) ? text : `"${escaped}"`;
 }
 
-/** Puts in the command, and further settings at the end of the service's own, where they win. */
+/**
+ * Sets a unit's `ExecStart`, and adds `settings` at the end of its `[Service]` section, where they
+ * override earlier ones.
+ */
 export function withCommand(unit: string, command: string[], settings: string[] = []): string {
-  // Variables are expanded in the arguments, and not in the program's own path.
+  // systemd expands variables in the arguments, but not in the program's path.
   const words = command.map((word, at) => unitWord(at === 0 ? word : word.split('$').join('$$')));
   return unit
     .replace(/^ExecStart=.*$/m, () => `ExecStart=${words.join(' ')}`)

@@ -4,16 +4,15 @@ import { homedir } from 'node:os';
 import { basename, join, resolve } from 'node:path';
 import { derive } from '../../base/hash.js';
 import { defaultHome, fromEnvironment, loadProfile } from '../../client/cluster/profile.js';
-import { type TargetSystem, runProgram } from './target-system.js';
+import { runProgram, type TargetSystem } from './target-system.js';
 import { readShipped, unitWord, withCommand } from './unit-file.js';
 
 const TARGET = 'default.target';
 
 export interface UserUnit {
   kind: 'web' | 'mount' | 'sync';
-  /** The local folder. There is a unit for each. */
+  /** The local folder of a `mount` or `sync`. Each folder gets its own unit. */
   folder: string | undefined;
-  /** The command's further arguments. */
   extraArguments: string[];
 }
 
@@ -42,7 +41,7 @@ export async function installUserUnit(
   const name = unitNameOf(userUnit);
   const home = defaultHome();
   await loadProfile(home);
-  // The manager has none of the shell's variables.
+  // The user's systemd does not have this shell's variables.
   const variables = [
     `LANSTORE_HOME=${home}`,
     ...['LANSTORE_INTERFACE', 'LANSTORE_PEER'].flatMap((key) =>
@@ -67,7 +66,7 @@ export async function installUserUnit(
   return name;
 }
 
-/** With no folder, all of the kind. Returns their names. */
+/** Removes the unit of one folder, or with no folder all units of the kind. Returns their names. */
 export async function uninstallUserUnits(
   system: TargetSystem,
   userUnit: UserUnit,

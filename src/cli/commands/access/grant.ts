@@ -1,4 +1,4 @@
-/** Rights on paths, and the audit. */
+/** The commands about rights on paths: `grant`, `revoke`, `acl` and `audit`. */
 import { Argument, Option } from 'commander';
 import { parseDuration } from '../../../base/values/units.js';
 import type { Acl } from '../../../client/admin/access.js';
@@ -36,7 +36,7 @@ interface AuditFlags extends OutputFlags {
   limit: number;
 }
 
-/** Has its choices match whatever the case. */
+/** Makes an option or argument accept its choices in any letter case. */
 function caseInsensitive<T extends Argument | Option>(choice: T): T {
   const { parseArg } = choice;
   choice.argParser((typed: string, previous: unknown) => parseArg?.(typed.toLowerCase(), previous));

@@ -1,4 +1,4 @@
-/** Getting in: invites and logins. */
+/** The `invite` command, for nodes and for users. */
 import { MAX_INVITE_USES } from '../../../base/limits.js';
 import { parseDuration } from '../../../base/values/units.js';
 import type { Abortable } from '../../../client/cluster/session.js';
@@ -111,7 +111,10 @@ function printInvite(
   });
 }
 
-/** Only an admin may invite others, and is shown everyone's devices. */
+/**
+ * Whether another user of this name has logged in. Only an admin can invite others, and an admin
+ * sees every device.
+ */
 async function isAnothersAccount(
   { access }: LanStore,
   name: string,

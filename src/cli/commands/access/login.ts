@@ -1,3 +1,4 @@
+/** The commands about this device's identity: `login` and `whoami`. */
 import { type Login, login } from '../../../client/cluster/login.js';
 import { interruption } from '../../interrupt.js';
 import type { CliCommand } from '../../options/cli-command.js';

@@ -1,4 +1,4 @@
-/** Users, their roles, devices and tokens. */
+/** The commands that manage accounts: `user`, `role` and `device`. */
 import { formatSize, parseUserQuota } from '../../../base/values/units.js';
 import type { UserInfo } from '../../../client/admin/access.js';
 import type { CliCommand } from '../../options/cli-command.js';

@@ -1,3 +1,4 @@
+/** The commands for machines that cannot be reached: `doctor` and `wake`. */
 import { listed } from '../../../base/text.js';
 import { plural } from '../../../base/values/units.js';
 import { IS_UP } from '../../../client/admin/wake.js';

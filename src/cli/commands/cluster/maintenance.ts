@@ -1,3 +1,4 @@
+/** The commands that check and free stored data: `verify`, `scrub` and `gc`. */
 import { listed } from '../../../base/text.js';
 import { formatSize, plural } from '../../../base/values/units.js';
 import type { CliCommand } from '../../options/cli-command.js';
@@ -56,7 +57,7 @@ function scrub({ wait, ...flags }: OutputFlags & { wait?: boolean }): Promise<vo
     );
     const { badShards, unrepairedShards = 0, lostOldPacks = 0, absentNodes = [] } = report;
     for (const finding of report.metadataFindings ?? []) printWarning(finding);
-    // A loss that no present file suffers from fails only the scrub that finds it.
+    // A loss that affects only old versions or removed files fails only the scrub that finds it.
     const neededShards = unrepairedShards - (report.lostOldShards ?? 0);
     if (neededShards > 0) {
       process.exitCode = 1;

@@ -1,3 +1,4 @@
+/** The commands that change the cluster's membership: `node` and `recover`. */
 import { createInterface } from 'node:readline';
 import { LanStoreError } from '../../../base/errors.js';
 import { listed } from '../../../base/text.js';
@@ -96,14 +97,17 @@ export function addNodeCommands(program: CliCommand): void {
     .action(recover);
 }
 
-/** Says what would be worse before `work` begins, and on a terminal asks whether to go on. */
+/**
+ * Prints the cluster's warnings about a drain or removal before `work` begins, and on a terminal
+ * asks whether to go on.
+ */
 function retire(
   name: string,
   standing: 'draining' | 'removed',
   { yes, dryRun }: RetireFlags,
   work: StoreWork,
 ): Promise<void> {
-  // The answer to the change repeats the warnings of the preview.
+  // The change itself repeats the preview's warnings, so each is printed only once.
   const shown = new Set<string>();
   const onWarning = (warning: string): void => {
     if (!shown.has(warning)) printWarning(warning);
@@ -128,7 +132,7 @@ function retire(
   return withStore(previewAndWork, { onWarning });
 }
 
-/** Throws unless the answer is yes. The end of the input is a no. */
+/** Throws unless the user answers yes. The end of the input counts as no. */
 async function confirm(question: string): Promise<void> {
   process.stderr.write(`${question} [y/N] `);
   const lines = createInterface({ input: process.stdin, signal: interruption.signal });

@@ -1,3 +1,4 @@
+/** The commands that show the cluster's state and settings: `status`, `events` and `config`. */
 import { Option } from 'commander';
 import { LanStoreError, messageOf } from '../../../base/errors.js';
 import { MAX_EVENTS } from '../../../base/limits.js';
@@ -19,7 +20,7 @@ import {
 import { checkLine, describeCheck, describeStatus } from '../../output/status-text.js';
 import { withStore } from '../../with-store.js';
 
-/** As Nagios and its kin read them. */
+/** The exit codes of `status --check`, as Nagios and compatible monitors read them. */
 const CHECK_CODES: Record<Verdict['level'] | 'unknown', number> = {
   safe: 0,
   warning: 1,

@@ -1,3 +1,4 @@
+/** The commands that move file contents: `put`, `get`, `cat` and `append`. */
 import { createReadStream, fstatSync, writeFileSync } from 'node:fs';
 import { addAbortSignal, type Readable } from 'node:stream';
 import { Option } from 'commander';
@@ -105,10 +106,10 @@ async function put(
   );
 }
 
-/** Hands over whole lines, so that those of several writers do not mix. */
+/** Appends whole lines where it can, so that the lines of several writers do not mix. */
 function append(remote: string): Promise<void> {
   return withStore(async (store, stop) => {
-    // Before the file is made, since it may be refused.
+    // stdin is checked first, so that a refused input creates no file.
     const stdin = standardInput();
     const file = await store.open(remote);
     const input = addAbortSignal(stop.signal, stdin);
@@ -132,13 +133,13 @@ function append(remote: string): Promise<void> {
     } finally {
       cancel?.();
     }
-    // Also after Ctrl-C: what has been read is gone from the pipe.
+    // The rest is appended even after Ctrl-C, since what was read is no longer in the pipe.
     await Promise.all([take(rest.length), file.close()]);
     throwIfAborted(stop.signal);
   });
 }
 
-/** For a block device or a folder, Node's stdin is empty and its stdout discards. */
+/** Node's own stdin reads nothing from a block device or a folder, so both are handled here. */
 function standardInput(): Readable {
   const stats = fstatSync(0);
   if (stats.isDirectory())
@@ -171,6 +172,7 @@ function cat(
   { range, version, follow }: { range?: RangeFlag; version?: number; follow?: boolean },
 ): Promise<void> {
   return withStore(async (store, stop) => {
+    // Node's own stdout discards what is written to a block device.
     const isDevice = fstatSync(1).isBlockDevice();
     for await (const block of store.createReadStream(remote, {
       ...stop,

@@ -1,3 +1,7 @@
+/**
+ * The commands that show and change the tree: `ls`, `mkdir`, `mv`, `cp`, `rm`, `stat`, `du` and
+ * `df`.
+ */
 import { hasCode } from '../../../base/errors.js';
 import { createHasher } from '../../../base/hash.js';
 import { parseUuidPath } from '../../../base/ids.js';
@@ -186,7 +190,10 @@ function describeEntry(
   return `${kind.padEnd(4)} ${amount.padStart(10)}  ${time}  ${name}${target === undefined ? '' : ` -> ${target}`}${waiting ? '  (waiting)' : ''}${outside ? `  (${outside === 'offline' ? 'offline, ' : ''}not protected by the cluster)` : ''}`;
 }
 
-/** A file that was changed in place has none until someone reads it all. */
+/**
+ * Computes the BLAKE3 of a file that was changed in place, and so has none stored. Null if the file
+ * is too large or cannot be read now.
+ */
 async function checksumOf(
   store: LanStore,
   { versionId = '', size }: FileInfo,
@@ -204,7 +211,7 @@ async function checksumOf(
   }
 }
 
-/** Goes on after trouble with one path, as rm and mkdir do. */
+/** Reports a failure that concerns only one path and goes on to the next, as rm and mkdir do. */
 async function forEachPath(paths: string[], act: (path: string) => Promise<void>): Promise<void> {
   for (const path of paths) {
     await act(path).catch((error: unknown) => {

@@ -1,3 +1,4 @@
+/** The `completion` command. Its scripts call it back with the hidden `--answer` at each Tab. */
 import { Argument } from 'commander';
 import { SCRIPTS, type Shell } from '../../completion/scripts.js';
 import type { CliCommand } from '../../options/cli-command.js';

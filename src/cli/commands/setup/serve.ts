@@ -1,3 +1,7 @@
+/**
+ * The commands that create and run nodes: `demo`, `init` and `serve`. The node's code is loaded
+ * only when it is used, so that other commands start fast.
+ */
 import { systemClock } from '../../../base/clock.js';
 import { defaultHome } from '../../../client/cluster/profile.js';
 import { checkInterfaceExists } from '../../../mcast/sockets/interfaces.js';
@@ -12,8 +16,6 @@ import { readToken } from '../../options/secrets.js';
 import { serveCommand, type ServeFlags, withServeOptions } from '../../options/serve-flags.js';
 import { createLogger } from '../../output/log.js';
 import { type OutputFlags, printSummary, warnOfEarlierLogin } from '../../output/output.js';
-
-/** The commands that run nodes. They load the node's code only when used, so that the others start fast. */
 
 const MAX_DEMO_NODES = 32;
 
@@ -93,7 +95,7 @@ async function serve(
     import('../../../node/disk/data-folder.js'),
     import('../../../node/host/systemd-notifier.js'),
   ]);
-  // Under nohup, the end of the terminal is not the end of the node.
+  // Under nohup, the node must outlive its terminal.
   interruption.ignoresHangUp = !process.stderr.isTTY;
   const logger = await createLogger(
     flags.logLevel ?? (flags.quiet ? 'warn' : undefined),
@@ -132,6 +134,10 @@ async function serve(
   logger.info({}, 'The node has stopped');
 }
 
+/**
+ * The id of an invite's cluster. Undefined for a missing or bad invite, which the node itself
+ * reports.
+ */
 function clusterOf(invite: string | undefined): string | undefined {
   try {
     return clusterIdOf(parseInvite(invite ?? '').cluster);

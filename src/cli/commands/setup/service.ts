@@ -1,3 +1,4 @@
+/** The `service` command. Its work is in cli/service/, which is loaded only when it is used. */
 import { Option } from 'commander';
 import { parseListenAddress } from '../../../base/values/listen-address.js';
 import type { CliCommand } from '../../options/cli-command.js';
@@ -77,6 +78,7 @@ function addInstall(service: CliCommand): void {
     );
   withServeOptions(install).option('--config <file>', 'install this config file', expandHome);
 
+  // The config file gets the node's options as they were typed, not as they were parsed.
   const ofNode = install.options.slice(commonCount);
   const typed: ConfigValues = {};
   for (const key of ofNode.map((option) => option.name()))
@@ -103,7 +105,7 @@ function addInstall(service: CliCommand): void {
     .addOption(rootOption())
     .withJson()
     .action(async (_folder, _remote, flags: ServiceFlags) => {
-      // This overwrites the arguments, and so takes an invite out of the process list.
+      // Setting the title overwrites the arguments, which takes an invite out of the process list.
       process.title = 'lanstore service install';
       await (await import('../../service/actions.js')).install(flags, typed, install);
     });

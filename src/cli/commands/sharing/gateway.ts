@@ -1,3 +1,7 @@
+/**
+ * The commands that connect the store to other programs: `web`, `mount`, `play`, `expose` and
+ * `attach`. The gateway's code is loaded only when it is used, so that other commands start fast.
+ */
 import { Option } from 'commander';
 import { present } from '../../../base/errors.js';
 import { parseUuidPath } from '../../../base/ids.js';
@@ -13,8 +17,6 @@ import { argParser } from '../../options/parsers.js';
 import { readToken } from '../../options/secrets.js';
 import { type OutputFlags, print, printWarning } from '../../output/output.js';
 import { withStore } from '../../with-store.js';
-
-/** The commands that let other programs at the store. They load their code only when used, so that the others start fast. */
 
 export function addGatewayCommands(program: CliCommand): void {
   program
@@ -96,7 +98,7 @@ export function addGatewayCommands(program: CliCommand): void {
     );
 }
 
-/** Ctrl-C is how a service is meant to end. */
+/** Ctrl-C is the normal way to end `expose`, so it is not reported as a failure. */
 function unlessInterrupted(error: unknown): void {
   if (!interruption.signal.aborted) throw error;
 }

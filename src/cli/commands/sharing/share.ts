@@ -1,3 +1,4 @@
+/** The commands that issue credentials for gateways: `share` for links, and `token`. */
 import { LanStoreError } from '../../../base/errors.js';
 import { parseDuration } from '../../../base/values/units.js';
 import type { TokenInfo } from '../../../client/admin/access-types.js';
@@ -47,7 +48,7 @@ export function addShareCommands(program: CliCommand): void {
     .action((typed: string) =>
       withStore(async (store, stop) => {
         const given = await numberOrSecret(typed);
-        // Links and tokens are numbered together.
+        // Links and tokens are numbered together, so a number could name a token by mistake.
         const isLink = ({ id, share }: TokenInfo): boolean => id === given && share !== undefined;
         if (typeof given === 'number' && !(await store.access.tokens(stop)).some(isLink))
           throw new LanStoreError(
