@@ -9,8 +9,8 @@ const FOLDERS = {
   group: {},
   mcast: { code: ['security'] },
   persist: { code: ['group'] },
-  catalog: { code: ['persist', 'security'] },
-  protocol: { code: ['mcast'], types: ['catalog'] },
+  protocol: { code: ['mcast'] },
+  catalog: { code: ['persist', 'security', 'protocol'] },
   shards: { code: ['fec', 'mcast'], types: ['persist'] },
   client: { code: ['fec', 'security', 'mcast', 'protocol', 'persist', 'shards'] },
   node: {
@@ -52,7 +52,20 @@ const LAYERS = {
 
   persist: [['*'], ['sqlite'], ['log', 'shards']],
 
-  // catalog
+  protocol: [['records.ts'], ['*'], ['commands.ts'], ['calls'], ['calls.ts'], ['invoke.ts']],
+
+  catalog: [
+    ['*'],
+    ['cluster'],
+    ['data'],
+    ['users'],
+    ['tree'],
+    ['tables.ts'],
+    ['permissions'],
+    ['edit'],
+    ['commands'],
+    ['catalog.ts'],
+  ],
 
   client: [
     ['cluster'],

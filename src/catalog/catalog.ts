@@ -1,35 +1,13 @@
 import { LanStoreError, present } from '../base/errors.js';
-import type { CodePolicy } from '../base/values/setting-values.js';
 import { type Database, isDamage, openDatabase } from '../persist/sqlite/database.js';
 import { migrate } from '../persist/sqlite/migrations.js';
 import { Sql } from '../persist/sqlite/sql.js';
 import type { Proposal } from '../protocol/commands.js';
-import { Events } from './cluster/events.js';
-import { Keyring } from './cluster/keyring.js';
-import { Lineage } from './cluster/lineage.js';
-import { Nodes } from './cluster/nodes.js';
-import { ProtocolLevel } from './cluster/protocol-level.js';
-import { Settings } from './cluster/settings.js';
-import { execute, refuse } from './commands/execute.js';
-import { Contents } from './data/contents.js';
-import { Packs } from './data/packs.js';
-import { Repairs } from './data/repairs.js';
-import { Transactions } from './data/transactions.js';
+import { execute, refuse } from './commands/command-table.js';
 import { digestSlice, type Slice, type SliceStart } from './digest.js';
 import { CATALOG_LAYOUT } from './migrations.js';
 import type { Outcome } from './outcome.js';
-import { History } from './tree/history.js';
-import { Locks } from './tree/locks.js';
-import { Portals } from './tree/portals.js';
-import { Properties } from './tree/properties.js';
-import { Trash } from './tree/trash.js';
-import { Tree } from './tree/tree.js';
-import { Accounts } from './users/accounts.js';
-import { Audit } from './users/audit.js';
-import { Grants } from './users/grants.js';
-import { Invites } from './users/invites.js';
-import { Removals } from './users/removals.js';
-import { Tokens } from './users/tokens.js';
+import { CatalogTables } from './tables.js';
 
 /** Counted in slots and not in time, so that a jump of a clock cannot make a retry apply twice. */
 const REQUESTS_KEPT_SLOTS = 100_000;
@@ -56,62 +34,19 @@ export type EntryFacts = Partial<Pick<AppliedPosition, 'ballot' | 'voters' | 'ch
  * result. After a power cut it is some earlier whole state, and the log has the rest: it is synced only
  * before the log drops entries.
  */
-export class Catalog {
-  readonly settings: Settings;
-  readonly nodes: Nodes;
-  readonly protocolLevel: ProtocolLevel;
-  readonly packs: Packs;
-  readonly transactions: Transactions;
-  readonly repairs: Repairs;
-  readonly tree: Tree;
-  readonly contents: Contents;
-  readonly history: History;
-  readonly removals: Removals;
-  readonly trash: Trash;
-  readonly portals: Portals;
-  readonly properties: Properties;
-  readonly locks: Locks;
-  readonly keyring: Keyring;
-  readonly accounts: Accounts;
-  readonly invites: Invites;
-  readonly tokens: Tokens;
-  readonly grants: Grants;
-  readonly audit: Audit;
-  readonly events: Events;
-  readonly lineage: Lineage;
+export class Catalog extends CatalogTables {
   appliedSlot: number;
   readonly #database: Database;
   readonly #sql: Sql;
 
   /** From a file, or in memory from an `image`. `onDamage` hears of damage that is found once it is open. */
   constructor(source: string | Buffer, onDamage?: () => void) {
-    this.#database = openDatabase(source, CATALOG_LAYOUT);
+    const database = openDatabase(source, CATALOG_LAYOUT);
     let isOpen = false;
-    const sql = (this.#sql = new Sql(this.#database, () => isOpen && onDamage?.()));
-    this.settings = new Settings(sql);
-    this.nodes = new Nodes(sql);
-    this.protocolLevel = new ProtocolLevel(sql, this.nodes, (level) =>
-      migrate(this.#database, CATALOG_LAYOUT, level),
-    );
-    this.packs = new Packs(sql);
-    this.transactions = new Transactions(sql, this.packs);
-    this.contents = new Contents(sql, this.packs);
-    this.history = new History(sql, this.contents);
-    this.removals = new Removals(sql, this.protocolLevel);
-    this.trash = new Trash(sql, this.history, this.removals);
-    this.repairs = new Repairs(sql, this.packs, this.transactions, this.contents);
-    this.tree = new Tree(sql);
-    this.portals = new Portals(sql, this.tree);
-    this.properties = new Properties(sql);
-    this.locks = new Locks(sql);
-    this.keyring = new Keyring(sql);
-    this.accounts = new Accounts(sql, this.settings, this.removals);
-    this.invites = new Invites(sql, this.accounts);
-    this.tokens = new Tokens(sql, this.accounts);
-    this.grants = new Grants(sql, this.protocolLevel);
-    this.audit = new Audit(sql);
-    this.events = new Events(sql);
-    this.lineage = new Lineage(sql, this.protocolLevel);
+    const sql = new Sql(database, () => isOpen && onDamage?.());
+    super(sql, (level) => migrate(database, CATALOG_LAYOUT, level));
+    this.#database = database;
+    this.#sql = sql;
     try {
       this.appliedSlot = this.progress().slot;
     } catch (error) {
@@ -190,15 +125,6 @@ export class Catalog {
   /** Copies a few pages at a time. The copy has every change up to its end. */
   async copyTo(path: string): Promise<void> {
     await this.#database.backup(path);
-  }
-
-  /** False on a new member until the first entries have reached it. */
-  get isInitialized(): boolean {
-    return this.keyring.edition() !== undefined;
-  }
-
-  codePolicy(): CodePolicy {
-    return this.settings.codePolicy(this.nodes.active().length);
   }
 
   /** Applies the next slot, which has no proposal if it belongs to the consensus itself. */

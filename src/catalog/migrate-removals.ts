@@ -5,7 +5,7 @@
 import type { Database } from 'better-sqlite3';
 import { nameKey } from '../base/paths.js';
 import { EVERYONE, HOMES } from '../security/access.js';
-import { OWNERS } from './users/removals.js';
+import { OWNERS } from './schema.js';
 
 /** Times less this stand in for slots: they keep their order, and come before every real slot. */
 const BEFORE_SLOTS = 2 ** 50;

@@ -3,6 +3,8 @@ export const ROOT_FOLDER = 1;
 export const PURGING = -1;
 /** Smaller packs are worth merging. */
 export const TINY_PACK_BYTES = 1024 * 1024;
+/** Among the readers of a removed `/home`, this stands for each user, for their own home. */
+export const OWNERS = 'owners';
 
 /** The catalog's tables in format 1. `migrations.ts` has what later formats change. */
 export const FIRST_SCHEMA = `

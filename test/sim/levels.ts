@@ -1,4 +1,4 @@
-import { levelOf } from '../../src/catalog/commands/levels.js';
+import { levelOf } from '../../src/catalog/commands/command-table.js';
 import { SimCluster } from './cluster.js';
 
 /** One node that applies its log as the first release does. */

@@ -14,7 +14,7 @@ import {
 export class Keyring {
   constructor(private readonly sql: Sql) {}
 
-  found(seed: Buffer, timeMs: number): void {
+  create(seed: Buffer, timeMs: number): void {
     this.sql.run('INSERT INTO cluster (created_ms) VALUES (?)', timeMs);
     this.renewSeed(seed);
   }

@@ -10,9 +10,9 @@ import type {
   PutFile,
   Update,
 } from '../../protocol/operations.js';
-import type { Catalog } from '../catalog.js';
 import { type ContentRow, type ExtentRow, NO_CONTENT, sliceOf } from '../data/contents.js';
 import type { AccessCheck } from '../permissions/access-check.js';
+import type { CatalogTables } from '../tables.js';
 import type { VersionRow } from '../tree/history.js';
 
 /** A terabyte has 131,072 before it is edited. */
@@ -51,7 +51,7 @@ export class ContentWriter {
 
   constructor(
     private readonly sql: Sql,
-    private readonly catalog: Pick<Catalog, 'contents' | 'packs' | 'history'>,
+    private readonly catalog: Pick<CatalogTables, 'contents' | 'packs' | 'history'>,
     private readonly upload: {
       user: number;
       transaction: Buffer | undefined;

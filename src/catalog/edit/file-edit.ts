@@ -2,8 +2,8 @@ import { LanStoreError } from '../../base/errors.js';
 import { pathOf } from '../../base/paths.js';
 import { checkQuota } from '../../base/quota.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
-import type { LinkFile, OperationOf } from '../../protocol/operations.js';
-import type { Catalog } from '../catalog.js';
+import type { LinkFile, OperationOf, PutFile } from '../../protocol/operations.js';
+import type { CatalogTables } from '../tables.js';
 import { SEVERAL_WRITERS, type VersionRow } from '../tree/history.js';
 import type { ContentWriter, Prepared, Stored } from './content-writer.js';
 import type { ResolvedPath, TreeEdit } from './tree-edit.js';
@@ -17,10 +17,15 @@ export interface FileFacts {
 export class FileEdit {
   constructor(
     private readonly sql: Sql,
-    private readonly catalog: Pick<Catalog, 'tree' | 'history' | 'contents'>,
+    private readonly catalog: Pick<CatalogTables, 'tree' | 'history' | 'contents'>,
     private readonly edit: TreeEdit,
     readonly contents: ContentWriter,
   ) {}
+
+  /** Saves the content that an operation brings or names. */
+  saveFile(names: string[], file: PutFile | LinkFile): void {
+    this.save(names, () => this.contents.prepare(file), file);
+  }
 
   /** `parent` is the version that it was made from, by default the present one. */
   save(names: string[], prepare: () => Prepared, facts: FileFacts, parent?: Buffer): void {

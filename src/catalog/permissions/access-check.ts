@@ -12,10 +12,9 @@ import {
   type AccessDecision,
 } from '../../security/access.js';
 import { PURGING, ROOT_FOLDER } from '../schema.js';
-import type { Tree } from '../tree/tree.js';
+import type { CatalogTables } from '../tables.js';
 import type { Actor, User } from '../users/accounts.js';
-import type { Grants } from '../users/grants.js';
-import type { ReaderCheck, Removals } from '../users/removals.js';
+import type { ReaderCheck } from '../users/removals.js';
 
 /** Folders and grants that one call or command may look at, so that no deep tree stalls a member. */
 const MAX_STEPS = 200_000;
@@ -56,7 +55,7 @@ export class AccessCheck {
   steps = 0;
 
   constructor(
-    private readonly catalog: { tree: Tree; grants: Grants; removals: Removals },
+    private readonly catalog: Pick<CatalogTables, 'tree' | 'grants' | 'removals'>,
     readonly subject: User & Pick<Actor, 'token'>,
     readonly localTime: LocalTime | undefined,
   ) {}

@@ -4,8 +4,8 @@ import { nameKey, shortenedPath, splitPath } from '../../base/paths.js';
 import type { Entry, Extent, Property } from '../../protocol/records.js';
 import { granteesOf, HOMES, isAdmin, formatAclPath } from '../../security/access.js';
 import { chunkKey } from '../../security/aead.js';
-import type { Catalog } from '../catalog.js';
 import { ROOT_FOLDER } from '../schema.js';
+import type { CatalogTables } from '../tables.js';
 import type { VersionRow } from '../tree/history.js';
 import { liesOutside } from '../tree/portals.js';
 import { AccessCheck } from './access-check.js';
@@ -39,7 +39,7 @@ export class UserView {
   #waySteps = 0;
 
   constructor(
-    private readonly catalog: Catalog,
+    private readonly catalog: CatalogTables,
     private readonly accessCheck: AccessCheck,
   ) {}
 

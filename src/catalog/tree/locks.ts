@@ -4,7 +4,6 @@ import { isWithin, nameKey, pathOf, splitPath } from '../../base/paths.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import type { LockChange } from '../../protocol/records.js';
 import { isAdmin } from '../../security/access.js';
-import type { AccessCheck } from '../permissions/access-check.js';
 import type { Actor } from '../users/accounts.js';
 
 const MAX_LOCKS_EACH = 10_000;
@@ -51,19 +50,24 @@ export class Locks {
     ];
   }
 
-  change(change: LockChange, actor: Actor, accessCheck: AccessCheck, timeMs: number): void {
+  change(
+    change: LockChange,
+    actor: Actor,
+    checkMayWrite: (names: string[]) => void,
+    timeMs: number,
+  ): void {
     this.sql.run('DELETE FROM locks WHERE expires_ms <= ?', timeMs);
     const known = this.sql.get<LockRow>(`${SELECT} WHERE token = ?`, change.token);
     if (change.kind === 'take') {
       if (known) throw new LanStoreError('exists', 'That lock has been taken already.');
-      return this.#take(change, actor, accessCheck, timeMs);
+      return this.#take(change, actor, checkMayWrite, timeMs);
     }
     if (!known) throw new LanStoreError('not-found', 'There is no such lock.');
     if (known.user !== actor.id && !(change.kind === 'release' && isAdmin(actor)))
       throw new LanStoreError('denied', "That lock is another user's.");
     if (change.kind === 'release') this.sql.run('DELETE FROM locks WHERE token = ?', change.token);
     else {
-      accessCheck.check(splitPath(known.path), 'write');
+      checkMayWrite(splitPath(known.path));
       this.sql.run(
         'UPDATE locks SET expires_ms = ? WHERE token = ?',
         timeMs + change.lifeMs,
@@ -96,12 +100,12 @@ export class Locks {
   #take(
     { token, path, isDeep, isShared, owner, lifeMs }: Extract<LockChange, { kind: 'take' }>,
     { id: user }: Actor,
-    accessCheck: AccessCheck,
+    checkMayWrite: (names: string[]) => void,
     timeMs: number,
   ): void {
     const names = splitPath(path);
     const key = nameKey(pathOf(names));
-    accessCheck.check(names, 'write');
+    checkMayWrite(names);
     const met = this.around(names, isDeep, timeMs).filter(
       (other) => other.isDeep === 1 || isWithin(other.path, key),
     );

@@ -3,8 +3,6 @@ import { MAX_PORTALS } from '../../base/limits.js';
 import { pathOf } from '../../base/paths.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import type { OperationOf } from '../../protocol/operations.js';
-import { checkAdmin, HOMES, isAdmin } from '../../security/access.js';
-import type { TreeEdit } from '../edit/tree-edit.js';
 import { ROOT_FOLDER } from '../schema.js';
 import type { Tree } from './tree.js';
 
@@ -62,45 +60,23 @@ export class Portals {
     return (this.along(names)?.depth ?? Infinity) < names.length;
   }
 
-  /** On a free name, an empty folder, or the same user's portal. It may throw halfway. */
-  open(names: string[], { url, file }: OperationOf<'openPortal'>, edit: TreeEdit): void {
-    const { accessCheck, user, slot } = edit.context;
-    const path = pathOf(names);
-    accessCheck.check(names.slice(0, -1), 'write');
-    if (url !== undefined) checkAdmin(accessCheck.subject);
-    if (names.length === 0 || (names[0] === HOMES && names.length <= 2))
-      throw new LanStoreError(
-        'invalid-argument',
-        `${path} cannot stand for something outside. Give a path within it.`,
-      );
-    const earlier = this.tree.find(names);
-    const owner = earlier && this.withId(earlier.id)?.user;
-    const mayTake =
-      owner === undefined
-        ? earlier?.type === 'directory' && earlier.files === 0
-        : owner === user || isAdmin(accessCheck.subject);
-    if (earlier && !mayTake)
-      throw new LanStoreError(
-        'exists',
-        `${path} ${owner === undefined ? 'holds files already' : 'is exposed by another user'}. Choose another path.`,
-      );
-    if (
-      owner === undefined &&
-      this.sql.get('SELECT 1 FROM portals LIMIT 1 OFFSET ?', MAX_PORTALS - 1)
-    )
+  /** Throws if the cluster can have no further portal. */
+  checkLimit(): void {
+    if (this.sql.get('SELECT 1 FROM portals LIMIT 1 OFFSET ?', MAX_PORTALS - 1))
       throw new LanStoreError(
         'limit-exceeded',
         `A cluster has at most ${MAX_PORTALS} exposed or attached paths, those in the trash included.`,
       );
-    edit.makeFolder(names, { parents: true });
-    const number = this.tree.numberAt(names);
-    this.sql.run('INSERT OR REPLACE INTO portals VALUES (?, ?, ?)', number, user, url ?? null);
+  }
+
+  /** Makes a folder's entry a portal. */
+  put(entry: number, user: number, { url, file }: OperationOf<'openPortal'>, slot: number): void {
+    this.sql.run('INSERT OR REPLACE INTO portals VALUES (?, ?, ?)', entry, user, url ?? null);
     this.sql.run(
       'UPDATE entries SET portal = ?, slot = ? WHERE number = ?',
       file ? 'file' : 'directory',
       slot,
-      number,
+      entry,
     );
-    edit.touch(names);
   }
 }

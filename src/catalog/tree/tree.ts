@@ -1,7 +1,7 @@
-import { LanStoreError, present } from '../../base/errors.js';
+import { present } from '../../base/errors.js';
 import { checkFolder, notFound } from '../../base/file-rules.js';
 import { MAX_PATH_BYTES } from '../../base/limits.js';
-import { nameKey, pathOf, splitPath } from '../../base/paths.js';
+import { nameKey, splitPath } from '../../base/paths.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import type { Entry, EntryType } from '../../protocol/records.js';
 import { ROOT_FOLDER } from '../schema.js';

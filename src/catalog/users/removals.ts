@@ -6,10 +6,8 @@ import { present } from '../../base/errors.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import { EVERYONE, HOMES, isInForce, type LocalTime, type AclPath } from '../../security/access.js';
 import type { ProtocolLevel } from '../cluster/protocol-level.js';
+import { OWNERS } from '../schema.js';
 import type { User } from './accounts.js';
-
-/** Among the readers of a removed `/home`: each user, for their own home. */
-export const OWNERS = 'owners';
 
 const THIS_SLOT = '(SELECT applied_slot FROM progress)';
 

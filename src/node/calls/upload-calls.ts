@@ -1,7 +1,7 @@
 import { LanStoreError, present } from '../../base/errors.js';
 import { transactionIdFor } from '../../base/ids.js';
 import { splitPath } from '../../base/paths.js';
-import { maxUploadBytes } from '../../catalog/commands/execute.js';
+import { maxUploadBytes } from '../../catalog/commands/file-commands.js';
 import { ShardLayout } from '../../fec/layout.js';
 import type { ResponseOf } from '../../protocol/calls.js';
 import type { Handlers } from '../../protocol/invoke.js';

@@ -4,7 +4,7 @@ import { hasCode, LanStoreError } from '../../base/errors.js';
 import { PROTOCOL, type ProtocolRange } from '../../base/protocol-range.js';
 import type { Catalog } from '../../catalog/catalog.js';
 import { unspokenLevel } from '../../catalog/cluster/protocol-level.js';
-import { levelOf } from '../../catalog/commands/levels.js';
+import { levelOf } from '../../catalog/commands/command-table.js';
 import { type Command, type Proposal, proposalCodec } from '../../protocol/commands.js';
 
 /** Passed in, so that a test can run several side by side. */

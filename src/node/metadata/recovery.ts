@@ -4,7 +4,7 @@ import { LanStoreError, present } from '../../base/errors.js';
 import { MAX_UNDONE_CHANGES } from '../../base/limits.js';
 import { plural, SECOND_MS } from '../../base/values/units.js';
 import type { Catalog } from '../../catalog/catalog.js';
-import { levelOf } from '../../catalog/commands/levels.js';
+import { levelOf } from '../../catalog/commands/command-table.js';
 import type { Command } from '../../protocol/commands.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import type { ClusterEvent } from '../../protocol/monitoring.js';

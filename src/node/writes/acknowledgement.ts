@@ -1,6 +1,7 @@
 import { LanStoreError } from '../../base/errors.js';
 import { derive } from '../../base/hash.js';
 import type { NodeRecord } from '../../catalog/cluster/nodes.js';
+import { needsLocalTime } from '../../catalog/commands/command-table.js';
 import type { Outcome } from '../../catalog/outcome.js';
 import type { Peer } from '../../mcast/channel/channel.js';
 import type { Command } from '../../protocol/commands.js';
@@ -50,9 +51,7 @@ export async function submit(
   const actor = origin && actorOf(parts, origin.peer);
   if (actor) checkTokenMay(actor, command);
   const device = actor?.device ?? 0;
-  const localMs = ['publish', 'commitPacks', 'changeLock', 'changeAccess'].includes(command.kind)
-    ? momentIfNeeded(parts)?.localMs
-    : undefined;
+  const localMs = needsLocalTime(command) ? momentIfNeeded(parts)?.localMs : undefined;
   return consensus.submit(
     { request, timeMs: time.nowMs(), seed: random.bytes(16), device, command, localMs },
     holders,

@@ -1,7 +1,7 @@
 import t from 'tap';
 import { decode, encode } from '../../../src/base/codec.js';
 import { present } from '../../../src/base/errors.js';
-import { levelOf } from '../../../src/catalog/commands/levels.js';
+import { levelOf } from '../../../src/catalog/commands/command-table.js';
 import { Session } from '../../../src/client/cluster/session.js';
 import { openStore } from '../../../src/client/connect.js';
 import type { LanStore } from '../../../src/client/store.js';

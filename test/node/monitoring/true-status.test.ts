@@ -3,7 +3,7 @@ import t from 'tap';
 import { present } from '../../../src/base/errors.js';
 import { KIB, MIB } from '../../../src/base/limits.js';
 import { describeScrub, describeStatus } from '../../../src/cli/output/status-text.js';
-import { levelOf } from '../../../src/catalog/commands/levels.js';
+import { levelOf } from '../../../src/catalog/commands/command-table.js';
 import { submit } from '../../../src/node/writes/acknowledgement.js';
 import { packsOf } from '../../sim/audit.js';
 import { SimCluster } from '../../sim/cluster.js';

@@ -1,3 +1,7 @@
+/**
+ * The commands that merge a history that has lost into this one. Nothing that this history has saved since the two
+ * parted is replaced. Each entry is adopted once, however many members offer it.
+ */
 import { hasCode, LanStoreError, present } from '../../base/errors.js';
 import { derive } from '../../base/hash.js';
 import { pathOf, splitPath } from '../../base/paths.js';
@@ -5,28 +9,32 @@ import type { Sql } from '../../persist/sqlite/sql.js';
 import type { CommandOf } from '../../protocol/commands.js';
 import { FALLBACK_FOLDER, type ForkedEntry } from '../../protocol/fork-records.js';
 import { namesOfAclPath } from '../../security/access.js';
-import type { Catalog } from '../catalog.js';
 import { NO_CONTENT } from '../data/contents.js';
 import { NO_USER } from '../data/transactions.js';
-import { ContentWriter } from '../edit/content-writer.js';
-import { FileEdit } from '../edit/file-edit.js';
-import { Merge } from '../edit/merge.js';
+import { Editors } from '../edit/editors.js';
 import { type EditContext, TreeEdit } from '../edit/tree-edit.js';
 import { type Outcome, toFailure } from '../outcome.js';
+import type { CatalogTables } from '../tables.js';
 import type { EntryRow } from '../tree/tree.js';
+import { CLUSTER, type CommandTable, type Execution } from './command-rule.js';
 
 type ForkedVersion = Extract<ForkedEntry, { kind: 'version' }>;
 
 /** The user that the cluster was created with, who gets the files of users that this history does not know. */
 const FIRST_USER = 1;
 
-/**
- * Applies `adoptEntries`: puts files that were saved in another history into this one. Nothing that this history has
- * saved since the two parted is replaced. Each entry is adopted once, however many members offer it.
- */
-export class ForkAdoption {
+export const forkCommands = {
+  adoptEntries: {
+    level: 2,
+    apply: (command, catalog, execution) =>
+      new ForkAdoption(catalog, execution.sql, execution.editContext(CLUSTER), command).run(),
+  },
+  endFork: { level: 2, apply: endFork },
+} satisfies Partial<CommandTable>;
+
+class ForkAdoption {
   constructor(
-    private readonly catalog: Catalog,
+    private readonly catalog: CatalogTables,
     private readonly sql: Sql,
     private readonly context: EditContext,
     private readonly command: CommandOf<'adoptEntries'>,
@@ -65,9 +73,7 @@ export class ForkAdoption {
 
   #adopt(entry: ForkedEntry, edit: TreeEdit): void {
     const { catalog, sql } = this;
-    const writer = new ContentWriter(sql, catalog, { ...edit.context, transaction: undefined });
-    const files = new FileEdit(sql, catalog, edit, writer);
-    const merge = new Merge(catalog.tree, catalog.history, edit, files);
+    const { files, merge } = new Editors(sql, catalog, edit);
     const guard = { tag: 0, slot: this.command.partedSlot };
     let version: Buffer | undefined;
     if (entry.kind === 'folder')
@@ -161,12 +167,11 @@ export class ForkAdoption {
   }
 }
 
-/** Applies `endFork`. The audit gets each undone change once, however many members tell of it. */
-export function endFork(
-  catalog: Catalog,
-  sql: Sql,
+/** The audit gets each undone change once, however many members report it. */
+function endFork(
   { edition, undone }: CommandOf<'endFork'>,
-  timeMs: number,
+  catalog: CatalogTables,
+  { sql, timeMs }: Execution,
 ): void {
   const news = undone.filter((change) => {
     const id = derive('undone change', Buffer.from(JSON.stringify(change)));

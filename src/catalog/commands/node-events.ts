@@ -1,0 +1,59 @@
+/** The events that follow from a command's changes to nodes, and so cost no log entry of their own. */
+import type { ClusterEvent, EventKind } from '../../protocol/monitoring.js';
+import type { NodeRecord } from '../cluster/nodes.js';
+import type { CatalogTables } from '../tables.js';
+
+/** A node that is back is heard before it reports its new run, and that is one event. */
+const FIRST_REPORT_MS = 10_000;
+
+const FOUNDER = 1;
+
+const STANDINGS = {
+  active: ['node-undrained', 'takes shards again'],
+  draining: ['node-draining', 'is being drained'],
+  removed: ['node-removed', 'has been removed'],
+} as const;
+
+/** Records what a command has changed. `before` is what `nodes.enrolled()` returned before it. */
+export function recordNodeEvents(
+  { nodes, events }: CatalogTables,
+  before: NodeRecord[],
+  atMs: number,
+): void {
+  if (nodes.enrolled() === before) return;
+  const earlier = new Map(before.map((node) => [node.id, node]));
+  for (const node of nodes.all()) {
+    const change = changeOf(earlier.get(node.id), node);
+    if (!change) continue;
+    const [kind, what, level = 'info'] = change;
+    const isRepeat =
+      kind === 'node-restarted' &&
+      node.version === earlier.get(node.id)?.version &&
+      events.latest(['node-up'], node.name, atMs - FIRST_REPORT_MS);
+    if (isRepeat) continue;
+    events.record({ atMs, level, kind, message: `${node.name} ${what}.`, node: node.name });
+  }
+}
+
+function changeOf(
+  was: NodeRecord | undefined,
+  node: NodeRecord,
+): readonly [EventKind, string, ClusterEvent['level']?] | undefined {
+  // The founder has its name only once it runs.
+  if (!was)
+    return node.standing === 'removed' || node.id === FOUNDER
+      ? undefined
+      : ['node-joined', 'has joined'];
+  if (node.id === FOUNDER && was.run.number === 0 && node.run.number > 0)
+    return ['node-joined', 'has founded the cluster'];
+  if (node.standing !== was.standing) return STANDINGS[node.standing];
+  // One that has joined and not yet started has not gone.
+  if (was.run.number === 0) return undefined;
+  if (node.saidGoodbye && !was.saidGoodbye) return ['node-shut-down', 'has shut down'];
+  const wasUp = was.absentSinceMs === null;
+  const isUp = node.absentSinceMs === null;
+  if (wasUp !== isUp) return isUp ? ['node-up', 'is up'] : ['node-down', 'is down', 'warning'];
+  if (node.version !== was.version && node.version !== null)
+    return ['node-restarted', `has restarted, with version ${node.version}`];
+  return isUp && node.run.token !== was.run.token ? ['node-restarted', 'has restarted'] : undefined;
+}
