@@ -6,7 +6,8 @@ import type { AccessChange, ChangeOf } from '../../protocol/access-records.js';
 import { checkAdmin, HOMES, isAdmin } from '../../security/access.js';
 import type { AccessCheck } from '../permissions/access-check.js';
 import type { CatalogTables } from '../tables.js';
-import type { Accounts, Actor, User } from '../users/accounts.js';
+import type { Accounts } from '../users/accounts.js';
+import type { Actor, User } from '../users/actor.js';
 import { type AccessChangeTable, detailOf, quoted } from './access-change-rule.js';
 import type { Execution } from './command-rule.js';
 

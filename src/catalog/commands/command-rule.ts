@@ -9,7 +9,7 @@ import { type EditContext, TreeEdit } from '../edit/tree-edit.js';
 import type { Outcome } from '../outcome.js';
 import { AccessCheck } from '../permissions/access-check.js';
 import type { CatalogTables } from '../tables.js';
-import type { Actor } from '../users/accounts.js';
+import type { Actor } from '../users/actor.js';
 import type { AuditRecord } from '../users/audit.js';
 
 /** All that the cluster knows of one kind of command, besides its encoding. */

@@ -5,7 +5,7 @@ import type { CommandOf } from '../../protocol/commands.js';
 import { ADMIN, checkAdmin, HOMES } from '../../security/access.js';
 import type { Nodes } from '../cluster/nodes.js';
 import type { CatalogTables } from '../tables.js';
-import type { User } from '../users/accounts.js';
+import type { User } from '../users/actor.js';
 import {
   type AccessChangeRule,
   type AccessChangeTable,

@@ -13,7 +13,7 @@ import {
 } from '../../security/access.js';
 import { PURGING, ROOT_FOLDER } from '../schema.js';
 import type { CatalogTables } from '../tables.js';
-import type { Actor, User } from '../users/accounts.js';
+import type { Actor, User } from '../users/actor.js';
 import type { ReaderCheck } from '../users/removals.js';
 
 /** Folders and grants that one call or command may look at, so that no deep tree stalls a member. */

@@ -4,7 +4,7 @@ import { isWithin, nameKey, pathOf, splitPath } from '../../base/paths.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import type { LockChange } from '../../protocol/records.js';
 import { isAdmin } from '../../security/access.js';
-import type { Actor } from '../users/accounts.js';
+import type { Actor } from '../users/actor.js';
 
 const MAX_LOCKS_EACH = 10_000;
 /** Looked at below one path, to find those that are shown. */

@@ -2,23 +2,16 @@ import { LanStoreError, present } from '../../base/errors.js';
 import { parseQuota } from '../../base/values/units.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import type { ChangeOf, NewDevice } from '../../protocol/access-records.js';
-import { ADMIN, EVERYONE, isAdmin, type Subject } from '../../security/access.js';
+import { ADMIN, EVERYONE, isAdmin } from '../../security/access.js';
 import type { Settings } from '../cluster/settings.js';
 import { ROOT_FOLDER } from '../schema.js';
+import type { Actor, User } from './actor.js';
 import type { Removals } from './removals.js';
-import type { TokenRow } from './tokens.js';
 
 const MAX_USERS = 100_000;
 const MAX_DEVICES_EACH = 2000;
 const MAX_ROLES_EACH = 256;
 const NO_QUOTA = -1;
-
-export interface User extends Subject {
-  id: number;
-  principal: string | undefined;
-  /** With the setting taken into account. */
-  quotaBytes: number | undefined;
-}
 
 export interface Device extends NewDevice {
   id: number;
@@ -26,13 +19,6 @@ export interface Device extends NewDevice {
   invite: number | null;
   createdMs: number;
   isDisabled: boolean;
-}
-
-/** A user at one of their devices. */
-export interface Actor extends User {
-  device: number;
-  /** Set if a gateway acts for them. The device is then the one that made the token. */
-  token?: TokenRow;
 }
 
 type UserRow = Pick<User, 'id' | 'name'> & {

@@ -2,7 +2,7 @@ import { LanStoreError } from '../../base/errors.js';
 import type { Sql, Value } from '../../persist/sqlite/sql.js';
 import { ADMIN, type Grant, isAdmin, isSameGrant } from '../../security/access.js';
 import type { ProtocolLevel } from '../cluster/protocol-level.js';
-import type { Actor } from './accounts.js';
+import type { Actor } from './actor.js';
 
 const MAX_GRANTS_ON_ENTRY = 1000;
 /** That one user has made, with those on removed entries. */

@@ -3,7 +3,8 @@ import { DAY_MS } from '../../base/values/units.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import type { ChangeOf } from '../../protocol/access-records.js';
 import { checkAdmin, isAdmin } from '../../security/access.js';
-import type { Actor, Accounts } from './accounts.js';
+import type { Accounts } from './accounts.js';
+import type { Actor } from './actor.js';
 
 /** After its end, so that whoever comes late is told why. */
 const KEPT_MS = 30 * DAY_MS;

@@ -7,7 +7,7 @@ import type { Sql } from '../../persist/sqlite/sql.js';
 import { EVERYONE, HOMES, isInForce, type LocalTime, type AclPath } from '../../security/access.js';
 import type { ProtocolLevel } from '../cluster/protocol-level.js';
 import { OWNERS } from '../schema.js';
-import type { User } from './accounts.js';
+import type { User } from './actor.js';
 
 const THIS_SLOT = '(SELECT applied_slot FROM progress)';
 

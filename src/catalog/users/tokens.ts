@@ -3,22 +3,10 @@ import { DAY_MS } from '../../base/values/units.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import type { ChangeOf } from '../../protocol/access-records.js';
 import { checkAdmin } from '../../security/access.js';
-import type { Actor, Accounts } from './accounts.js';
+import type { Accounts } from './accounts.js';
+import type { Actor, TokenRow } from './actor.js';
 
 const MAX_TOKENS_EACH = 1000;
-
-export interface TokenRow {
-  id: number;
-  user: number;
-  maker: number;
-  name: string;
-  isReadOnly: number;
-  createdMs: number;
-  expiresMs: number;
-  /** Of a share link. */
-  entry: Buffer | null;
-  use: 'any' | 'once' | 'used';
-}
 
 const SELECT =
   'SELECT id, user, maker, name, is_read_only AS isReadOnly, expires_ms AS expiresMs, entry, use, created_ms AS createdMs FROM tokens';

@@ -3,7 +3,7 @@ import { toLocalMs } from '../../base/values/time-zone.js';
 import { formatDuration } from '../../base/values/units.js';
 import { AccessCheck } from '../../catalog/permissions/access-check.js';
 import { UserView } from '../../catalog/permissions/user-view.js';
-import type { Actor } from '../../catalog/users/accounts.js';
+import type { Actor } from '../../catalog/users/actor.js';
 import type { Peer } from '../../mcast/channel/channel.js';
 import { type CallName, calls } from '../../protocol/calls.js';
 import type { Command } from '../../protocol/commands.js';

@@ -1,6 +1,6 @@
 /** Members that have lost their metadata, or hold another history, in the corners that seeds seldom reach. */
 import t from 'tap';
-import { levelOf } from '../../../src/catalog/commands/levels.js';
+import { levelOf } from '../../../src/catalog/commands/command-table.js';
 import { openStore } from '../../../src/client/connect.js';
 import { writeTree } from '../../lab/files.js';
 import { assertCatalogsAgree, packsOf } from '../../sim/audit.js';
