@@ -75,7 +75,7 @@ export interface MemberOptions extends NodeOptions {
 }
 
 /** How a member and a storage-only node differ in the parts that both have. */
-interface NodeHooks extends Pick<Credentials, 'certificateFrom'> {
+interface NodeHooks extends Pick<Credentials, 'certificateFrom'>, Pick<DiskParts, 'logWaitMs'> {
   signal: AbortSignal;
   leader: () => number | undefined;
   metadataState: () => MetadataState;
@@ -119,7 +119,7 @@ export function assembleNode(options: NodeOptions, hooks: NodeHooks): NodeParts 
   for (const contact of options.contacts)
     if (!contact.key.equals(endpoint.key)) endpoint.book.learn(contact);
   const traffic = { readBytes: 0, writtenBytes: 0 };
-  const disk = new DiskHealth(options);
+  const disk = new DiskHealth({ ...options, ...hooks });
   return {
     ...options,
     ...hooks,
@@ -157,6 +157,7 @@ export function assembleMember(
   const base: NodeParts = assembleNode(options, {
     ...events,
     leader: () => consensus.leader,
+    logWaitMs: () => consensus.syncWaitMs,
     metadataState: () => consensus.metadataState,
     certificateFrom: (key) => authority.ownCertificateFrom(key),
     nameOf: (id) => catalog.nodes.get(id)?.name,

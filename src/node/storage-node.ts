@@ -5,26 +5,27 @@ import { assembleNode, type NodeOptions, type NodeParts } from './assemble.js';
 import { serviceOf } from './calls/dispatch.js';
 import { shardCalls } from './calls/shard-calls.js';
 import { RemoteStorageService } from './storage/remote-storage-service.js';
+import { workersStopped } from './worker.js';
 
 /** A node that holds ciphertext and nothing else: no catalog, no log and no vote. */
 export class StorageNode {
   readonly context: NodeParts;
   readonly #lifetime = new Scope();
-  readonly #storage: RemoteStorageService;
+  readonly storage: RemoteStorageService;
   readonly #stopTicking: Cancel;
 
   constructor(options: NodeOptions) {
     const parts = (this.context = assembleNode(options, {
       signal: this.#lifetime.signal,
-      leader: () => this.#storage.parts.leader(),
+      leader: () => this.storage.parts.leader(),
       metadataState: () => ({}),
       certificateFrom: (authority) =>
         options.keys.formerCertificates?.find((one) => one.includes(authority)),
-      onNetworkChange: () => this.#storage.onNetworkChange(),
+      onNetworkChange: () => this.storage.onNetworkChange(),
     }));
     const introduction = { epoch: 0, name: options.name ?? `node-${parts.id}` };
     const storage = new RemoteStorageService({ ...parts, introduction: () => introduction });
-    this.#storage = storage;
+    this.storage = storage;
     const service = serviceOf(parts, {
       ...shardCalls(parts, storage),
       locate: () => ({ appliedSlot: 0, contacts: [] }),
@@ -32,21 +33,16 @@ export class StorageNode {
     });
     parts.endpoint.serve(service, () => undefined);
     let second = 0;
-    this.#stopTicking = every(parts.clock, SECOND_MS, () => storage.everySecond(++second));
-    storage.neighbours.everySecond(false);
-  }
-
-  get isLeaving(): boolean {
-    return this.#storage.reporter.isLeaving;
-  }
-
-  leave(): Promise<void> {
-    return this.#storage.leave();
+    this.#stopTicking = every(parts.clock, SECOND_MS, () => {
+      second++;
+      for (const worker of storage.workers) worker.tick(second);
+    });
+    storage.neighbours.start();
   }
 
   async stop(): Promise<void> {
     this.#lifetime.end();
     this.#stopTicking();
-    await Promise.all([this.context.endpoint.close(), this.#storage.settled()]);
+    await Promise.all([this.context.endpoint.close(), workersStopped(this.storage.workers)]);
   }
 }

@@ -124,6 +124,12 @@ export class SimMachine {
     return this.sim.leader.node.context.consensus.voters.includes(this.id);
   }
 
+  /** The background jobs that are not idle, such as `scrub: resting`. */
+  get activeJobs(): string[] {
+    const jobs = this.running?.node?.workers.flatMap(({ job }) => job ?? []) ?? [];
+    return jobs.flatMap(({ name, state }) => (state === 'idle' ? [] : `${name}: ${state}`));
+  }
+
   start(): void {
     const boot = this.#boot();
     this.#run(boot).catch((error) => this.#onFatal(boot, error));
@@ -139,7 +145,7 @@ export class SimMachine {
 
   async shutDown(): Promise<void> {
     const boot = this.running;
-    await boot?.node?.leave();
+    await boot?.node?.storage.reporter.leave();
     if (boot === this.running) this.cutPower();
   }
 

@@ -367,7 +367,8 @@ class Storm {
       () => (
         mend(),
         this.#members.every(
-          ({ running }) => running?.node && !running.clock.isPaused && !running.node.isLeaving,
+          ({ running }) =>
+            running?.node && !running.clock.isPaused && !running.node.storage.reporter.isLeaving,
         )
       ),
     );
@@ -433,8 +434,10 @@ class Storm {
     );
     for (const { name, state } of nodes) if (state === 'down') await sim.do(store.removeNode(name));
     for (const untilMs = sim.clock.nowMs() + HEALING_MS; !isHealed(); await sim.clock.advance(1000))
-      if (sim.clock.nowMs() > untilMs)
-        assert.fail(`It has not healed: ${JSON.stringify(await sim.status())}`);
+      if (sim.clock.nowMs() > untilMs) {
+        const jobs = sim.machines.map(({ name, activeJobs }) => `${name}: ${activeJobs.join()}`);
+        assert.fail(`It has not healed: ${JSON.stringify(await sim.status())} ${jobs.join('; ')}`);
+      }
     const { appliedSlot } = sim.leader.node.context.catalog;
     assertCatalogsAgree(
       this.#members.flatMap(({ running }) =>

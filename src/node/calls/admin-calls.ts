@@ -20,14 +20,15 @@ import type { CatalogGc } from '../repair/catalog-gc.js';
 import type { RepairScheduler } from '../repair/repair-scheduler.js';
 import { readyToLead, submit, type WriteParts } from '../writes/acknowledgement.js';
 
-interface AdminCallParts extends ReaderParts, WriteParts, PeerParts {}
+interface AdminCallParts extends ReaderParts, WriteParts, PeerParts {
+  repairScheduler: RepairScheduler;
+  duties: LeaderDuties;
+  catalogGc: CatalogGc;
+}
 
 /** The cluster's state and settings. */
 export function adminCalls(
   parts: AdminCallParts,
-  repairScheduler: RepairScheduler,
-  duties: LeaderDuties,
-  catalogGc: CatalogGc,
 ): Handlers<
   | 'status'
   | 'preview'
@@ -37,10 +38,11 @@ export function adminCalls(
   | 'requestScrub'
   | 'requestCollection'
 > {
+  const { catalog, consensus, presence, logger, repairScheduler, duties, catalogGc } = parts;
   return {
     async status({ stale }, peer) {
-      if (!stale && !parts.consensus.isLeading) throw notLeader();
-      await parts.presence.refresh();
+      if (!stale && !consensus.isLeading) throw notLeader();
+      await presence.refresh();
       await readyToRead(parts, stale);
       const healthScan = await repairScheduler.healthScan();
       // Whoever may not look up names now is still told which machines to switch on.
@@ -58,15 +60,15 @@ export function adminCalls(
 
     async getSettings({ stale }) {
       await readyToRead(parts, stale);
-      return { settings: parts.catalog.settings.all() };
+      return { settings: catalog.settings.all() };
     },
 
     async preview({ change }) {
       await readyToLead(parts);
-      await parts.presence.refresh();
+      await presence.refresh();
       if (change.kind === 'code') {
         const code = checkSetting('code', change.code);
-        parts.catalog.settings.checkAgainstOthers('code', code);
+        catalog.settings.checkAgainstOthers('code', code);
         checkCodeFits(parts, code);
         return { preview: previewCode(parts, code) };
       }
@@ -78,15 +80,15 @@ export function adminCalls(
 
     async setSetting({ request, key, value: typed }, peer) {
       const value = checkSetting(key, typed);
-      await parts.consensus.confirmCaughtUp();
-      parts.catalog.settings.checkAgainstOthers(key, value);
+      await consensus.confirmCaughtUp();
+      catalog.settings.checkAgainstOthers(key, value);
       if (key === 'code') checkCodeFits(parts, value);
-      const formerM = parts.catalog.codePolicy().m;
+      const formerM = catalog.codePolicy().m;
       if (key === 'code') await readyToLead(parts);
       const warnings = key === 'code' ? previewCode(parts, value).warnings : [];
       await submit(parts, { kind: 'setSetting', key, value }, 'setting', { peer, request });
-      parts.logger.info({ key, value }, 'A setting has changed');
-      return { formerM, m: parts.catalog.codePolicy().m, warnings };
+      logger.info({ key, value }, 'A setting has changed');
+      return { formerM, m: catalog.codePolicy().m, warnings };
     },
 
     async setStanding({ request, name, standing, force }, peer) {
@@ -105,7 +107,7 @@ export function adminCalls(
           request,
         },
       );
-      parts.logger.info({ node: name, standing }, "A node's standing has changed");
+      logger.info({ node: name, standing }, "A node's standing has changed");
       await duties.renewSeed();
       const scarcity = standing === 'active' ? undefined : catalogWarning(parts);
       return {
@@ -113,7 +115,7 @@ export function adminCalls(
         warning: [warning, scarcity].filter(Boolean).join(' ') || undefined,
         warnings: warning === undefined ? warnings : [warning, ...warnings],
         formerM,
-        m: parts.catalog.codePolicy().m,
+        m: catalog.codePolicy().m,
       };
     },
 

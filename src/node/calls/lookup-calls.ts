@@ -36,15 +36,13 @@ type Names =
 
 interface LookupParts extends ReaderParts, ClusterView, PeerParts {
   authority: Authority;
+  leases: VersionLeases;
+  portalOwners: PortalOwners;
 }
 
 /** Reading the names, and finding a version's bytes. */
-export function lookupCalls(
-  parts: LookupParts,
-  leases: VersionLeases,
-  portalOwners: PortalOwners,
-): Handlers<Names> {
-  const { catalog, authority, consensus } = parts;
+export function lookupCalls(parts: LookupParts): Handlers<Names> {
+  const { catalog, authority, consensus, leases, portalOwners } = parts;
 
   function readable(packs: Pack[], reader: Buffer): Omit<ResponseOf<'findContent'>, 'found'> {
     const nodes = new Set(packs.flatMap(({ shards }) => shards.map(({ node }) => node)));

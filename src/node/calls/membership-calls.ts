@@ -5,6 +5,7 @@ import { MAX_NODES } from '../../base/limits.js';
 import type { ProtocolRange } from '../../base/protocol-range.js';
 import { checkLabel } from '../../base/text.js';
 import { type Contact, contactCodec } from '../../mcast/address-book.js';
+import type { ResponseOf } from '../../protocol/calls.js';
 import type { MemberIdentity, NodeReport } from '../../protocol/calls/membership-calls.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import type { KnownNode } from '../../protocol/records.js';
@@ -22,15 +23,16 @@ const DIRECTORY_MS_PER_NODE = 100;
 
 const contactsCodec = list(contactCodec, MAX_NODES);
 
-interface MembershipParts extends WriteParts, PeerParts {}
+interface MembershipParts extends WriteParts, PeerParts {
+  duties: LeaderDuties;
+  releasedShards: ReleasedShards;
+}
 
 /** How nodes and clients find each other, and stay in touch. */
 export function membershipCalls(
   parts: MembershipParts,
-  duties: LeaderDuties,
-  releasedShards: ReleasedShards,
 ): Handlers<'locate' | 'report' | 'getTrustList'> {
-  const { catalog, consensus, links, time, trust } = parts;
+  const { catalog, consensus, links, time, trust, duties, releasedShards } = parts;
   const appliedSlot = (): number => (consensus.isOutdated ? 0 : catalog.appliedSlot);
   parts.endpoint.discovery.appliedSlot = appliedSlot;
 
@@ -106,7 +108,7 @@ export function membershipCalls(
 }
 
 /** On the leader: notes a node's report, and puts a lasting change into the catalog. */
-export async function acceptReport(
+async function acceptReport(
   parts: MembershipParts,
   id: number,
   report: NodeReport,
@@ -164,4 +166,17 @@ async function checkMayTakePart(parts: MembershipParts, protocol: ProtocolRange)
     await consensus.confirmFresh();
   }
   catalog.protocolLevel.checkSpeaks(protocol);
+}
+
+/** Gets this member's report to the leader, which may be this member itself. */
+export async function deliverReport(
+  parts: MembershipParts,
+  leader: number,
+  report: NodeReport,
+  digest: Buffer,
+): Promise<ResponseOf<'report'>> {
+  const { id, links, time, duties, release } = parts;
+  if (leader !== id) return links.call(leader, 'report', { report, digest });
+  await acceptReport(parts, id, report, release.protocol);
+  return { timeMs: time.nowMs(), digest, mayLeave: report.isLeaving && duties.mayLeave(id) };
 }

@@ -24,14 +24,14 @@ const OPERATIONS_PER_POINT = 40;
 
 interface UploadParts extends ReaderParts, WriteParts, PeerParts {
   authority: Authority;
+  catalogGc: CatalogGc;
 }
 
 /** The leader's side of a transaction: placement, the vote on each pack, and the commit. */
 export function uploadCalls(
   parts: UploadParts,
-  catalogGc: CatalogGc,
 ): Handlers<'survey' | 'openTransaction' | 'placePack' | 'commitPacks' | 'publish'> {
-  const { catalog, presence, authority, random } = parts;
+  const { catalog, presence, authority, random, catalogGc } = parts;
   const rotation = new RelayRotation(parts);
   return {
     async survey({ files }, peer) {

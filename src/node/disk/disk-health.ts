@@ -1,8 +1,9 @@
 import { hasCode } from '../../base/errors.js';
-import type { Logger } from '../../base/logger.js';
+import { SECOND_MS } from '../../base/values/units.js';
 import { diskErrorOf } from '../../persist/disk-errors.js';
 import type { ShardStore } from '../../persist/shards/shard-store.js';
 import type { DiskFault } from '../../protocol/disk.js';
+import { Job, type Worker, type WorkerParts } from '../worker.js';
 import { describeDisk } from './disk-messages.js';
 
 const PROBE_SECONDS = 5;
@@ -14,19 +15,21 @@ const MAX_WRITE_SECONDS = 10;
 /** For so long after its last error, a disk counts as failing. */
 export const FAILING_SECONDS = 300;
 
-export interface DiskParts {
-  logger: Logger;
+export interface DiskParts extends WorkerParts {
   shards: ShardStore;
   name?: string | undefined;
   /** What the log and the catalog have met, which only the node's owner sees. */
   logFault?: (() => DiskFault | undefined) | undefined;
+  /** For how long a sync of the log has been under way. */
+  logWaitMs?: () => number;
 }
 
 /**
  * Judges this node's disk by how its reads, writes and syncs go, and probes it to learn when trouble is over.
  * Time is counted in calls of `everySecond`, so a process that was suspended does not blame its disk.
  */
-export class DiskHealth {
+export class DiskHealth implements Worker {
+  readonly job: Job;
   /** The store for the rest of the node, which tells this of every wait and error. */
   readonly shards: ShardStore;
   /** Shards are gone, and the catalog does not know all of them yet. */
@@ -42,11 +45,11 @@ export class DiskHealth {
   #failure: { fault: DiskFault; untilSecond: number } | undefined;
   #scanned: Promise<void> | undefined;
   #isScanned = false;
-  #isProbing = false;
   #logged: DiskFault['kind'] | undefined;
 
   constructor(private readonly parts: DiskParts) {
     const { shards } = parts;
+    this.job = new Job(parts, 'disk-probe', 'Cannot probe the disk');
     this.shards = {
       scan: () => (this.#scanned = shards.scan().then(() => void (this.#isScanned = true))),
       list: () => shards.list(),
@@ -72,12 +75,12 @@ export class DiskHealth {
     return this.#refusal ?? this.#failure?.fault ?? slow;
   }
 
-  /** `isLogStalled`: one sync of the log has taken all of the last second. */
-  everySecond(isLogStalled: boolean): void {
-    this.#second++;
+  tick(second: number): void {
+    const isLogStalled = (this.parts.logWaitMs?.() ?? 0) >= SECOND_MS;
+    this.#second = second;
     this.#judgeSpeed(isLogStalled ? 'log.db' : this.#areWritesStalled() ? 'shards' : undefined);
     if (this.#second > (this.#failure?.untilSecond ?? Infinity)) this.#failure = undefined;
-    if (this.#second % PROBE_SECONDS === 1 && !this.#isProbing) void this.#probe();
+    if (second % PROBE_SECONDS === 1) this.job.start(() => this.#probe());
     this.#logNews();
   }
 
@@ -99,7 +102,6 @@ export class DiskHealth {
 
   /** New data avoids a disk in trouble, so only then is a write of our own needed to see how it does. */
   async #probe(): Promise<void> {
-    this.#isProbing = true;
     try {
       await this.#scanned;
       const writes = this.#shardFault !== undefined || this.#stalledSeconds.length > 0;
@@ -110,8 +112,6 @@ export class DiskHealth {
       const fault = faultOf(error);
       if (fault?.kind === 'failing') this.#noteFailure(fault);
       this.#refusal = fault?.kind === 'failing' ? undefined : fault;
-    } finally {
-      this.#isProbing = false;
     }
   }
 

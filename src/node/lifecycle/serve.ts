@@ -150,7 +150,7 @@ async function run(enrolled: Enrolled, options: ServeOptions): Promise<void> {
     const node = await start(enrolled, options, lifetime);
     await watchDisk(enrolled, node instanceof Node, lifetime);
     await abortable(lifetime.ended.promise, signal).catch(async (error: unknown) => {
-      if (signal.aborted) await node.leave();
+      if (signal.aborted) await node.storage.reporter.leave();
       throw error;
     });
   } catch (error) {

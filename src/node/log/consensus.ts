@@ -62,6 +62,12 @@ export interface ConsensusParts {
   onFatal(error: unknown): void;
 }
 
+/** Told of each command that this member proposes, and of each that it applies. */
+export interface LogObserver {
+  onProposed(slot: number): void;
+  onApplied(slot: number, proposal: Proposal): void;
+}
+
 export function notLeader(): LanStoreError {
   return new LanStoreError('not-leader', 'This node does not lead the cluster.');
 }
@@ -72,6 +78,7 @@ export class Consensus {
   isSuspended = true;
   /** The latest member that this one has heard from while it had no leader, and that may have a snapshot for it. */
   snapshotContact: number | undefined;
+  observer: LogObserver | undefined;
   readonly guard: HistoryGuard;
   readonly #replica: Replica;
   readonly #waiters = new Waiters();
@@ -89,9 +96,6 @@ export class Consensus {
   #syncing: Promise<void> | undefined;
   #syncingSinceMs: number | undefined;
   #isCaughtUp = false;
-  /** Of this member's first proposal since the leader last changed. */
-  #firstOwnSlot: number | undefined;
-  #inheritedAtMs = 0;
   #isStopped = false;
 
   constructor(private readonly parts: ConsensusParts) {
@@ -194,11 +198,6 @@ export class Consensus {
     return this.#replica.needsSnapshot ? this.leader : undefined;
   }
 
-  /** On the leader: when the last change from before its own lead was proposed, by the cluster's time. */
-  get inheritedAtMs(): number {
-    return this.#inheritedAtMs;
-  }
-
   /** For how long the disk has kept the log waiting. */
   get syncWaitMs(): number {
     return this.parts.clock.nowMs() - (this.#syncingSinceMs ?? this.parts.clock.nowMs());
@@ -268,7 +267,7 @@ export class Consensus {
     const beginsChain = this.parts.catalog.protocolLevel.current >= 2;
     const slot = this.#replica.propose(command, beginsChain);
     if (slot === undefined) throw notLeader();
-    this.#firstOwnSlot ??= slot;
+    this.observer?.onProposed(slot);
     const outcome = await this.#wait(proposal.request.toString('hex'), holders);
     if (outcome.failure)
       throw new LanStoreError(outcome.failure.code, outcome.failure.message, { cause: IN_AUDIT });
@@ -415,8 +414,7 @@ export class Consensus {
     try {
       const { proposal, outcome } = applyEntry(catalog, entry, this.#replica.promised, protocol);
       this.#trimmer.onApplied(slot, value.kind === 'command' ? value.command.length : 0);
-      if (proposal && slot < (this.#firstOwnSlot ?? Infinity))
-        this.#inheritedAtMs = proposal.timeMs;
+      if (proposal) this.observer?.onApplied(slot, proposal);
       if (proposal) this.#waiters.reach(proposal.request.toString('hex'), slot, outcome);
       return true;
     } catch (error) {
@@ -449,8 +447,6 @@ export class Consensus {
     this.#lastLeader = this.leader;
     this.#broadcasts.length = 0;
     this.#isCaughtUp = false;
-    this.#firstOwnSlot = undefined;
-    this.#inheritedAtMs = this.parts.catalog.progress().timeMs;
     this.parts.onLeaderChange();
   }
 

@@ -1,13 +1,12 @@
 /** Catching up from a copy of another member's catalog, when the log no longer reaches back far enough. */
 import { throwIfAborted } from '../../base/abort.js';
-import { sleep } from '../../base/clock.js';
 import { LanStoreError, messageOf } from '../../base/errors.js';
 import { createHasher } from '../../base/hash.js';
 import { MIB } from '../../base/limits.js';
 import type { Catalog } from '../../catalog/catalog.js';
 import { type Handlers, invoke } from '../../protocol/invoke.js';
 import { contactOf, type PeerParts } from '../peers/links.js';
-import { reportFailure, type WorkerParts } from '../worker.js';
+import { Job, type Worker, type WorkerParts } from '../worker.js';
 import type { ClusterView } from './cluster-view.js';
 import { notLeader } from './consensus.js';
 
@@ -55,13 +54,15 @@ interface SnapshotParts extends ClusterView, PeerParts, WorkerParts {
   onRestartDue: () => void;
 }
 
-export class Snapshots {
+export class Snapshots implements Worker {
+  readonly job: Job;
   #export: { id: number; slot: number; copy: Promise<SnapshotInfo>; usedAtMs: number } | undefined;
   #isExporting = false;
   #outdatedSeconds = 0;
-  #isFetching = false;
 
-  constructor(private readonly parts: SnapshotParts) {}
+  constructor(private readonly parts: SnapshotParts) {
+    this.job = new Job(parts, 'snapshot-fetch', 'Cannot fetch a snapshot');
+  }
 
   calls(): Handlers<'findSnapshot' | 'readSnapshot'> {
     const { parts } = this;
@@ -116,8 +117,8 @@ export class Snapshots {
     };
   }
 
-  everySecond(): void {
-    const { consensus, clock, logger, signal } = this.parts;
+  tick(): void {
+    const { consensus, clock, logger } = this.parts;
     if (this.#export && !this.#isExporting && clock.nowMs() - this.#export.usedAtMs > KEPT_MS) {
       this.#export = undefined;
       this.#isExporting = true;
@@ -133,19 +134,17 @@ export class Snapshots {
         'This node has no usable catalog, and waits for a member that has a recent one. Switch one on. If there is none, see docs/metadata.md',
       );
     const snapshotContact = consensus.snapshotContactIfNeeded;
-    if (snapshotContact === undefined || this.#isFetching) return;
-    this.#isFetching = true;
+    if (snapshotContact === undefined || !this.job.isReady) return;
     if (consensus.isFenced && this.parts.catalog.isInitialized)
       logger.warn(
         {},
         'The cluster has been recovered from another node. This catalog is put aside for "lanstore recover --undo"',
       );
     logger.info({}, 'Catching up from a snapshot');
-    this.#fetch(snapshotContact).then(this.parts.onRestartDue, async (error: unknown) => {
-      reportFailure(this.parts, error, 'Cannot fetch a snapshot');
-      await sleep(clock, RETRY_MS, signal).catch(() => undefined);
-      this.#isFetching = false;
-    });
+    this.job.start(
+      () => this.#fetch(snapshotContact),
+      () => this.job.postpone(RETRY_MS),
+    );
   }
 
   async #fetch(snapshotContact: number): Promise<void> {
@@ -189,5 +188,8 @@ export class Snapshots {
       if (progress.epoch !== catalog.progress().epoch) return 'fenced';
       return catalog.lineage.mayPrecede(snapshot.lineage) ? 'follows' : 'diverged';
     });
+    // The node starts again with the new catalog, and must fetch no other before that.
+    this.job.postpone(Infinity);
+    this.parts.onRestartDue();
   }
 }

@@ -2,7 +2,8 @@ import { MINUTE_MS } from '../../base/values/units.js';
 import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import type { CommandOf } from '../../protocol/commands.js';
 import { KEY_BYTES } from '../../security/keys.js';
-import { reportFailure, type WorkerParts } from '../worker.js';
+import type { PeerParts } from '../peers/links.js';
+import { Job, reportFailure, type Worker, type WorkerParts } from '../worker.js';
 import { submit, type WriteParts } from '../writes/acknowledgement.js';
 import {
   nextVoterChange,
@@ -20,23 +21,45 @@ const REVIEW_MS = 10_000;
 /** Nominating a learner costs heartbeats, so only the best few are asked at a time. */
 const MAX_NOMINEES = 3;
 
-interface DutyParts extends WriteParts, WorkerParts {
-  id: number;
-}
+interface DutyParts extends PeerParts, WriteParts, WorkerParts {}
 
 /** What the leader does unasked: it moves seats, hands over, and notes who is absent. */
-export class LeaderDuties {
+export class LeaderDuties implements Worker {
   #betterVoterSinceMs: number | undefined;
-  #isNoting = false;
-  #isRaising = false;
+  readonly #absenceJob: Job;
+  readonly #levelJob: Job;
   #renewal: Promise<void> | undefined;
   #reviewedAtMs = -Infinity;
   /** What the last review saw, if it left nothing to do. */
   #settled: unknown[] = [];
 
-  constructor(private readonly parts: DutyParts) {}
+  constructor(private readonly parts: DutyParts) {
+    this.#absenceJob = new Job(parts, 'absences', 'Cannot note who is absent');
+    this.#levelJob = new Job(parts, 'protocol-level', 'Cannot raise the protocol level');
+  }
 
   tick(): void {
+    const { id, consensus, presence, time, clock } = this.parts;
+    if (!consensus.isLeading) return;
+    presence.watch((node) => consensus.quietMs(node));
+    time.note(id, clock.wallMs());
+    time.agree(presence.upMembers().map((node) => node.id));
+  }
+
+  onLeaderChange(): void {
+    const { consensus, presence, catalog, time, logger, endpoint } = this.parts;
+    const { leader, isLeading } = consensus;
+    if (isLeading) time.lead();
+    if (isLeading) endpoint.discovery.announce();
+    presence.onLeaderChange(leader);
+    if (leader === undefined) logger.warn({}, 'There is no leader');
+    else if (isLeading)
+      logger.info({ voters: consensus.voters.length }, 'This node leads the cluster');
+    else logger.info({ leader: catalog.nodes.get(leader)?.name }, 'Following the leader');
+  }
+
+  /** Runs with every tick of the consensus, so that a voter that has gone is replaced promptly. */
+  review(): void {
     const { consensus, presence, catalog, clock } = this.parts;
     if (!consensus.isLeading) {
       this.#betterVoterSinceMs = undefined;
@@ -110,19 +133,10 @@ export class LeaderDuties {
     } = this.parts;
     const level = protocolLevel.commonLevel;
     if (!isInitialized || level <= protocolLevel.current) return false;
-    if (this.#isRaising) return true;
-    this.#isRaising = true;
-    submit(this.parts, { kind: 'raiseLevel', level }, 'step')
-      .then(() =>
-        logger.info(
-          { protocol: level },
-          'All nodes are upgraded, and the protocol level has risen',
-        ),
-      )
-      .catch((error: unknown) =>
-        reportFailure(this.parts, error, 'Cannot raise the protocol level'),
-      )
-      .finally(() => (this.#isRaising = false));
+    this.#levelJob.start(async () => {
+      await submit(this.parts, { kind: 'raiseLevel', level }, 'step');
+      logger.info({ protocol: level }, 'All nodes are upgraded, and the protocol level has risen');
+    });
     return true;
   }
 
@@ -216,11 +230,7 @@ export class LeaderDuties {
         command.back.push(node);
     }
     if (command.absent.length + command.back.length === 0) return false;
-    if (this.#isNoting) return true;
-    this.#isNoting = true;
-    submit(this.parts, command, 'step')
-      .catch((error: unknown) => reportFailure(this.parts, error, 'Cannot note who is absent'))
-      .finally(() => (this.#isNoting = false));
+    this.#absenceJob.start(() => submit(this.parts, command, 'step'));
     return true;
   }
 }

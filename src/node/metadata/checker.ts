@@ -12,14 +12,14 @@ import type { DurableLog } from '../log/consensus.js';
 import type { SoftwareRelease } from '../log/release.js';
 import type { CatalogDisk } from '../log/snapshots.js';
 import type { PeerParts } from '../peers/links.js';
-import { reportFailure, type WorkerParts } from '../worker.js';
+import { Job, reportFailure, type Worker, type WorkerParts } from '../worker.js';
 import { countVotes, type DigestVote } from './digest-vote.js';
 
 const FIRST_PASS_MS = MINUTE_MS;
 /** From the end of one pass in the background to the start of the next. */
 const PAUSE_MS = HOUR_MS;
-/** Rest for each millisecond of work. */
-const REST_FACTORS = { requested: 0.25, routine: 200 };
+const PACING = { requested: { factor: 0.25 }, routine: { factor: 200 } };
+const FAILURE = 'Cannot check the log and the catalog';
 const LOG_STEP_BYTES = MIB;
 /** A slice that keeps changing can be compared only at a moment when both members are at one slot. */
 const MAX_TRIES = 20;
@@ -32,7 +32,7 @@ const REVOTE_MS = 5 * SECOND_MS;
 /** Between two tries to reach the members that count as off. Each costs the LAN an ARP broadcast. */
 const CALL_ON_ABSENT_MS = MINUTE_MS;
 
-type CheckPass = keyof typeof REST_FACTORS;
+type CheckPass = keyof typeof PACING;
 
 interface CheckerParts extends LogParts, PeerParts, WorkerParts {
   log: DurableLog;
@@ -45,16 +45,16 @@ interface CheckerParts extends LogParts, PeerParts, WorkerParts {
  * Reads a member's whole log and catalog from the disk, and compares the catalog with those of other members: in the
  * background, and for a scrub. A member judges only itself. Whatever this finds ends the node's present life.
  */
-export class MetadataChecker {
-  #dueAtMs: number;
+export class MetadataChecker implements Worker {
+  readonly job: Job;
   #callOnAbsentAtMs = 0;
   #pass: CheckPass | undefined;
-  #running: Promise<void> | undefined;
   /** A slice on which the members that were on have tied, and when to ask again. */
   #tie: { start: SliceStart; revoteAtMs: number } | undefined;
 
   constructor(private readonly parts: CheckerParts) {
-    this.#dueAtMs = parts.clock.nowMs() + FIRST_PASS_MS;
+    this.job = new Job(parts, 'metadata-check', FAILURE);
+    this.job.postpone(FIRST_PASS_MS);
   }
 
   calls(): Handlers<'digestCatalog'> {
@@ -72,40 +72,33 @@ export class MetadataChecker {
     };
   }
 
-  everySecond(): void {
+  tick(): void {
     const { clock, consensus } = this.parts;
     if (!consensus.isCurrent) return;
-    const onFailure = (error: unknown): void =>
-      reportFailure(this.parts, error, 'Cannot check the log and the catalog');
     if (this.#tie && clock.nowMs() >= this.#tie.revoteAtMs)
-      this.#revote(this.#tie).catch(onFailure);
-    if (!this.#running && clock.nowMs() >= this.#dueAtMs) this.#start('routine').catch(onFailure);
+      this.#revote(this.#tie).catch((error: unknown) => reportFailure(this.parts, error, FAILURE));
+    this.job.start(() => this.#run('routine'));
   }
 
   /** For a scrub. It begins anew, since what a pass in the background has been through may have changed. */
   async checkNow(): Promise<void> {
     this.#pass = 'requested';
-    await this.#running?.catch(() => undefined);
-    await this.#start('requested');
-  }
-
-  #start(pass: CheckPass): Promise<void> {
-    this.#pass = pass;
-    return (this.#running = this.#run(pass).finally(() => {
-      this.#running = undefined;
-      this.#dueAtMs = this.parts.clock.nowMs() + PAUSE_MS;
-    }));
+    await this.job.run(() => this.#run('requested'));
   }
 
   async #run(pass: CheckPass): Promise<void> {
-    const { clock, signal } = this.parts;
-    let startMs = clock.nowMs();
-    for await (const workMs of this.#steps(pass)) {
-      const untilMs = clock.nowMs() + REST_FACTORS[pass] * (workMs ?? clock.nowMs() - startMs);
-      do await sleep(clock, Math.min(1000, Math.max(0, untilMs - clock.nowMs())), signal);
-      while (clock.nowMs() < untilMs && this.#pass === pass);
-      if (this.#pass !== pass) return;
-      startMs = clock.nowMs();
+    const { clock } = this.parts;
+    const isCalledOff = (): boolean => this.#pass !== pass;
+    this.#pass = pass;
+    try {
+      let startMs = clock.nowMs();
+      for await (const workMs of this.#steps(pass)) {
+        await this.job.rest(workMs ?? clock.nowMs() - startMs, PACING[pass], isCalledOff);
+        if (isCalledOff()) return;
+        startMs = clock.nowMs();
+      }
+    } finally {
+      this.job.postpone(PAUSE_MS);
     }
   }
 

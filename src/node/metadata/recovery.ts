@@ -12,7 +12,7 @@ import type { LocalState } from '../local-state.js';
 import { notLeader } from '../log/consensus.js';
 import type { CatalogDisk } from '../log/snapshots.js';
 import type { PeerParts } from '../peers/links.js';
-import { reportFailure, type WorkerParts } from '../worker.js';
+import { Job, type Worker, type WorkerParts } from '../worker.js';
 import { submit, type WriteParts } from '../writes/acknowledgement.js';
 import { adoptionsOf } from './forked-entries.js';
 
@@ -29,28 +29,27 @@ interface RecoveryParts extends WriteParts, PeerParts, WorkerParts {
  * What a member does once it has caught up after damage, a rollback or a fork: it has an event say what happened, and
  * brings over the files that only its earlier catalog knew. Both outlast a restart until they are done.
  */
-export class MetadataRecovery {
-  #working: Promise<void> | undefined;
-  #retryAtMs = 0;
+export class MetadataRecovery implements Worker {
+  readonly job: Job;
+  readonly delaysStop = true;
   /** Rises once a kept catalog turns out to have files to bring over. */
   #neededLevel = 1;
 
-  constructor(private readonly parts: RecoveryParts) {}
+  constructor(private readonly parts: RecoveryParts) {
+    this.job = new Job(parts, 'metadata-recovery', 'Cannot finish the repair of the catalog');
+  }
 
   calls(): Handlers<'proposeRepair'> {
     return { proposeRepair: ({ command }) => this.#submit(command) };
   }
 
-  everySecond(): void {
-    const { clock, consensus } = this.parts;
-    if (this.#working || !this.#hasWork || clock.nowMs() < this.#retryAtMs) return;
-    if (consensus.leader === undefined || !consensus.isRunRecorded) return;
-    this.#working = this.#work()
-      .catch((error: unknown) => {
-        this.#retryAtMs = clock.nowMs() + RETRY_MS;
-        reportFailure(this.parts, error, 'Cannot finish the repair of the catalog');
-      })
-      .finally(() => (this.#working = undefined));
+  tick(): void {
+    const { consensus } = this.parts;
+    if (!this.#hasWork || consensus.leader === undefined || !consensus.isRunRecorded) return;
+    this.job.start(
+      () => this.#work(),
+      () => this.job.postpone(RETRY_MS),
+    );
   }
 
   /** Resolves once its events are recorded, or after half a minute. */
@@ -58,11 +57,6 @@ export class MetadataRecovery {
     const { clock, signal } = this.parts;
     const untilMs = clock.nowMs() + MAX_AWAITED_MS;
     while (this.#hasWork && clock.nowMs() < untilMs) await sleep(clock, SECOND_MS, signal);
-  }
-
-  /** Resolves once the catalogs that it reads are closed. */
-  async settled(): Promise<void> {
-    await this.#working;
   }
 
   get #canMerge(): boolean {

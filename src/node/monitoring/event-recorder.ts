@@ -1,9 +1,11 @@
 import { MAX_EVENTS_PER_ENTRY } from '../../base/limits.js';
 import { listed } from '../../base/text.js';
 import { formatDuration, formatSize, plural } from '../../base/values/units.js';
+import type { Proposal } from '../../protocol/commands.js';
 import type { ClusterEvent, EventKind } from '../../protocol/monitoring.js';
+import type { LogObserver } from '../log/consensus.js';
 import type { HealthScan } from '../repair/health-scan.js';
-import { reportFailure, type WorkerParts } from '../worker.js';
+import { Job, type Worker, type WorkerParts } from '../worker.js';
 import { submit, type WriteParts } from '../writes/acknowledgement.js';
 import { DiskEvents } from './disk-events.js';
 import type { SampleHistory } from './series.js';
@@ -12,6 +14,8 @@ import { describeUnreadable } from './verdict.js';
 
 /** A shorter time without a leader is an election. */
 const OUTAGE_MS = 5000;
+/** A new leader has the reports by then, and the samples of the other voters. */
+const SETTLING_MS = 2000;
 
 type EventDraft = Omit<ClusterEvent, 'atMs'>;
 
@@ -30,39 +34,58 @@ function leftUndone(healthScan: HealthScan, m: number): string[] {
 
 export interface RecorderParts extends WriteParts, WorkerParts {
   id: number;
+  history: SampleHistory;
 }
 
 /**
  * On the leader: puts the events that no command shows into the log. Whether a repair or a loss has
  * begun is read from the events themselves, so the next leader goes on where this one stopped.
  */
-export class EventRecorder {
+export class EventRecorder implements Worker, LogObserver {
+  readonly job: Job;
+  /** As of the latest tick, this node has led for long enough to record events and take samples. */
+  isSettled = false;
   #pending: ClusterEvent[] = [];
-  #isSubmitting = false;
   #hasIntroduced = false;
   #reviewedSlot = -1;
   #isScrubbing = false;
   /** As of the last census. */
   #lostOldShards = 0;
   #disks: DiskEvents;
+  /** The slot of this member's first proposal since the leader last changed. */
+  #firstOwnSlot: number | undefined;
+  /** When the last change before that slot was proposed, by the cluster's time. */
+  #inheritedAtMs = 0;
 
-  constructor(
-    private readonly parts: RecorderParts,
-    private readonly series: SampleHistory,
-  ) {
+  constructor(private readonly parts: RecorderParts) {
+    this.job = new Job(parts, 'events', 'Cannot note events');
     this.#disks = new DiskEvents(parts);
+    // After a power cut the local state is minutes old, and the samples only seconds.
+    const nowMs = parts.time.nowMs();
+    parts.presence.noteWatched(nowMs - parts.history.latestBefore(nowMs));
+  }
+
+  onProposed(slot: number): void {
+    this.#firstOwnSlot ??= slot;
+  }
+
+  onApplied(slot: number, { timeMs }: Proposal): void {
+    if (slot < (this.#firstOwnSlot ?? Infinity)) this.#inheritedAtMs = timeMs;
   }
 
   onLeaderChange(): void {
+    this.#firstOwnSlot = undefined;
+    this.#inheritedAtMs = this.parts.catalog.progress().timeMs;
     this.#pending = [];
     this.#hasIntroduced = false;
     this.#reviewedSlot = -1;
     this.#disks = new DiskEvents(this.parts);
   }
 
-  everySecond(): void {
-    const { consensus, catalog } = this.parts;
-    if (!consensus.isLeading || !catalog.isInitialized) return;
+  tick(): void {
+    const { consensus, catalog, presence } = this.parts;
+    this.isSettled = presence.ledMs >= SETTLING_MS;
+    if (!this.isSettled || !consensus.isLeading || !catalog.isInitialized) return;
     if (!this.#hasIntroduced) this.#introduce();
     if (this.#reviewedSlot !== catalog.appliedSlot) {
       this.#reviewedSlot = catalog.appliedSlot;
@@ -71,7 +94,7 @@ export class EventRecorder {
     }
     if (this.#isScrubbing) this.#reviewScrub();
     this.#disks.review((note) => this.#note(note));
-    if (this.#pending.length > 0 && !this.#isSubmitting) this.#submit();
+    if (this.#pending.length > 0) this.job.start(() => this.#submit());
   }
 
   /** With each census that repair takes for itself. */
@@ -132,7 +155,7 @@ export class EventRecorder {
     const { presence, time } = this.parts;
     const ledAtMs = Math.max(
       time.nowMs() - presence.unwatchedMs,
-      this.series.latestBefore(beforeMs),
+      this.parts.history.latestBefore(beforeMs),
       // A later time comes from a clock that was wrong.
       changedAtMs <= beforeMs ? changedAtMs : 0,
     );
@@ -156,10 +179,10 @@ export class EventRecorder {
   }
 
   #introduce(): void {
-    const { id, catalog, consensus, presence, time } = this.parts;
+    const { id, catalog, presence, time } = this.parts;
     this.#hasIntroduced = true;
     const atMs = Math.max(0, Math.round(time.nowMs() - presence.ledMs));
-    const lost = this.#quorumLost(atMs, consensus.inheritedAtMs);
+    const lost = this.#quorumLost(atMs, this.#inheritedAtMs);
     if (atMs - lost.atMs >= OUTAGE_MS && catalog.events.latest(['leader'])) {
       const sole = this.#soleMember();
       const what = sole === undefined ? 'The quorum is back' : `${sole} is back in service`;
@@ -220,12 +243,9 @@ export class EventRecorder {
     return true;
   }
 
-  #submit(): void {
+  async #submit(): Promise<void> {
     const events = this.#pending.slice(0, MAX_EVENTS_PER_ENTRY);
-    this.#isSubmitting = true;
-    submit(this.parts, { kind: 'noteEvents', events }, 'step')
-      .then(() => (this.#pending = this.#pending.filter((event) => !events.includes(event))))
-      .catch((error: unknown) => reportFailure(this.parts, error, 'Cannot note events'))
-      .finally(() => (this.#isSubmitting = false));
+    await submit(this.parts, { kind: 'noteEvents', events }, 'step');
+    this.#pending = this.#pending.filter((event) => !events.includes(event));
   }
 }

@@ -3,28 +3,31 @@ import { type Point, SPANS } from '../../protocol/monitoring.js';
 import type { ClusterView } from '../log/cluster-view.js';
 import type { PeerParts } from '../peers/links.js';
 import type { RepairScheduler } from '../repair/repair-scheduler.js';
-import { reportFailure, type WorkerParts } from '../worker.js';
+import { Job, reportFailure, type Worker, type WorkerParts } from '../worker.js';
+import type { EventRecorder } from './event-recorder.js';
 import { rounded, type SampleHistory, stepOf } from './series.js';
 import { Throughput } from './throughput.js';
 
 const VOTER_TRADE_SECONDS = 10;
 const LEARNER_TRADE_SECONDS = 60;
 
-export interface SamplerParts extends ClusterView, PeerParts, WorkerParts {}
+interface SamplerParts extends ClusterView, PeerParts, WorkerParts {
+  history: SampleHistory;
+  repairScheduler: RepairScheduler;
+  eventRecorder: EventRecorder;
+}
 
 /** The leader takes samples from what it knows anyway, and the other members fetch them. */
-export class Sampler {
+export class Sampler implements Worker {
+  readonly job: Job;
   readonly #reads = new Throughput('readBytes', SPANS.hour.stepMs);
   readonly #writes = new Throughput('writtenBytes', SPANS.hour.stepMs);
   #sealedStepMs: number | undefined;
   #secondsToTrade = 0;
-  #isTrading = false;
 
-  constructor(
-    private readonly parts: SamplerParts,
-    private readonly series: SampleHistory,
-    private readonly repairScheduler: RepairScheduler,
-  ) {}
+  constructor(private readonly parts: SamplerParts) {
+    this.job = new Job(parts, 'sample-exchange', 'Cannot fetch the samples');
+  }
 
   onLeaderChange(): void {
     this.#reads.clear();
@@ -33,50 +36,49 @@ export class Sampler {
     this.#secondsToTrade = 0;
   }
 
-  everySecond(isSettled: boolean): void {
+  tick(): void {
     const { id, consensus } = this.parts;
     const { leader } = consensus;
     if (leader === id) {
       try {
-        this.#sample(isSettled);
+        this.#sample();
       } catch (error) {
         // Charts are not worth a node, and the sample is in memory.
         reportFailure(this.parts, error, 'Cannot save a sample');
       }
-    } else if (leader !== undefined && --this.#secondsToTrade <= 0 && !this.#isTrading) {
-      this.#isTrading = true;
+    } else if (leader !== undefined && --this.#secondsToTrade <= 0 && this.job.isReady) {
       this.#secondsToTrade = consensus.voters.includes(id)
         ? VOTER_TRADE_SECONDS
         : LEARNER_TRADE_SECONDS;
-      this.#trade(leader)
-        .catch((error: unknown) => {
-          if (!hasCode(error, 'unreachable'))
-            reportFailure(this.parts, error, 'Cannot fetch the samples');
-        })
-        .finally(() => (this.#isTrading = false));
+      this.job.start(() =>
+        this.#trade(leader).catch((error: unknown) => {
+          if (!hasCode(error, 'unreachable')) throw error;
+        }),
+      );
     }
   }
 
   async #trade(leader: number): Promise<void> {
-    const { links, time, signal } = this.parts;
+    const { links, time, history, signal } = this.parts;
     const offer = async (points: Point[]): Promise<Point[]> => {
-      const request = { has: this.series.coverage(), points };
+      const request = { has: history.coverage(), points };
       const answer = await links.call(leader, 'tradeSamples', request, { signal });
       if (signal.aborted) return [];
-      this.series.add(answer.points, time.nowMs());
-      return this.series.beyond(answer.has);
+      history.add(answer.points, time.nowMs());
+      return history.beyond(answer.has);
     };
     // A leader that has been off lacks what was sampled meanwhile.
     const lacking = await offer([]);
     if (lacking.length > 0) await offer(lacking);
   }
 
-  #sample(isSettled: boolean): void {
-    const { catalog, presence, time } = this.parts;
+  #sample(): void {
+    const { catalog, presence, time, history, repairScheduler, eventRecorder } = this.parts;
     const nowMs = time.nowMs();
     const { ledMs } = presence;
     const atMs = stepOf('hour', nowMs);
-    const isDue = isSettled && catalog.isInitialized && !this.series.has('hour', atMs);
+    // The recorder goes first: it dates an outage by the last sample before this leader's first.
+    const isDue = eventRecorder.isSettled && catalog.isInitialized && !history.has('hour', atMs);
     if (!isDue && ledMs > SPANS.hour.stepMs) return;
     const nodes = catalog.nodes.enrolled();
     for (const { id } of nodes) {
@@ -94,13 +96,13 @@ export class Sampler {
       logicalBytes: catalog.tree.stat('/').size,
       readBytesPerSecond: this.#reads.take(),
       writeBytesPerSecond: this.#writes.take(),
-      repairBytesPerSecond: this.repairScheduler.bytesPerSecond,
-      repairBytesLeft: this.repairScheduler.bytesLeft,
+      repairBytesPerSecond: repairScheduler.bytesPerSecond,
+      repairBytesLeft: repairScheduler.bytesLeft,
       nodesUp: presence.upNodes().length,
     });
-    this.series.add([{ span: 'hour', weight: 1, sample }], nowMs);
+    history.add([{ span: 'hour', weight: 1, sample }], nowMs);
     if (this.#sealedStepMs === stepOf('day', nowMs)) return;
     this.#sealedStepMs = stepOf('day', nowMs);
-    this.series.seal(nowMs);
+    history.seal(nowMs);
   }
 }

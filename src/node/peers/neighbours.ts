@@ -3,6 +3,7 @@ import type { Address } from '../../mcast/address.js';
 import type { ResponseOf } from '../../protocol/calls.js';
 import { invoke } from '../../protocol/invoke.js';
 import type { Identity } from '../../security/keys.js';
+import type { Worker } from '../worker.js';
 import { isExpulsion, isRollback } from './clone-detection.js';
 import { fetchTrustList, type TrustListParts } from './trust-list.js';
 
@@ -25,6 +26,7 @@ export interface NeighbourParts extends TrustListParts {
   /** The `--peer` addresses, looked up anew each time. */
   peers(): Promise<Address[]>;
   identity: Identity;
+  leader: () => number | undefined;
   /** What the node says of itself when it greets a member, besides its run and its key. */
   introduction(): { epoch: number; name: string; hasForgotten?: boolean };
   /** No other machine is running as this node, as far as can be told. */
@@ -35,7 +37,7 @@ export interface NeighbourParts extends TrustListParts {
 }
 
 /** Keeps this node findable, and finds the others while it has no leader. */
-export class Neighbours {
+export class Neighbours implements Worker {
   #seconds = 0;
   #lastHello = -Infinity;
   #nextSearch = 0;
@@ -76,7 +78,23 @@ export class Neighbours {
     return nowMs - (this.#sharedSinceMs ?? Infinity) > MULTICAST_NEVER_MS ? false : undefined;
   }
 
-  everySecond(hasLeader: boolean): void {
+  /** Says hello and looks for the others at once, without waiting for the first tick. */
+  start(): void {
+    this.#step(false);
+  }
+
+  tick(): void {
+    this.#step(this.parts.leader() !== undefined);
+  }
+
+  /** With a new address or link, say hello and look around at once. */
+  onNetworkChange(): void {
+    this.#lastHello = -Infinity;
+    this.#nextSearch = 0;
+    this.#searchPause = 1;
+  }
+
+  #step(hasLeader: boolean): void {
     const { endpoint, trust, clock } = this.parts;
     this.#seconds++;
     if (this.#seconds > (this.#introductions.size > 0 ? MAX_ADMISSION_SECONDS : 1))
@@ -96,13 +114,6 @@ export class Neighbours {
       this.#searchPause = Math.min(MAX_SEARCH_PAUSE_SECONDS, this.#searchPause + 0.5);
       this.#search();
     }
-  }
-
-  /** With a new address or link, say hello and look around at once. */
-  onNetworkChange(): void {
-    this.#lastHello = -Infinity;
-    this.#nextSearch = 0;
-    this.#searchPause = 1;
   }
 
   #search(): void {

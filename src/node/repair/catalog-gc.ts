@@ -1,5 +1,4 @@
 import { Scope } from '../../base/abort.js';
-import { sleep } from '../../base/clock.js';
 import { hasCode } from '../../base/errors.js';
 import { MAX_COLLECTED } from '../../base/limits.js';
 import { HOUR_MS, MINUTE_MS } from '../../base/values/units.js';
@@ -8,9 +7,9 @@ import type { Connection } from '../../mcast/connection.js';
 import { VERSION_LEASE_MS } from '../../protocol/calls/lookup-calls.js';
 import type { CommandOf } from '../../protocol/commands.js';
 import { invoke } from '../../protocol/invoke.js';
-import { reportFailure, type WorkerParts } from '../worker.js';
+import { Job, type Worker, type WorkerParts } from '../worker.js';
 import { readyToLead, submit, type WriteParts } from '../writes/acknowledgement.js';
-import type { Compactor } from './compactor.js';
+import { type CompactorParts, compactPacks } from './compactor.js';
 import type { VersionLeases } from './version-leases.js';
 
 const ROUND_MS = 10_000;
@@ -26,25 +25,24 @@ const INTERMEDIATE_MS = 30_000;
 const PROBE_MS = 5000;
 const ENDED_AT_ONCE = 100;
 /** Rest for each millisecond of a step, which every member has to apply. */
-const REST_FACTOR = 2;
+const PACING = { factor: 2 };
 
-interface CatalogGcParts extends WriteParts, WorkerParts {}
+interface CatalogGcParts extends CompactorParts, WriteParts, WorkerParts {
+  leases: VersionLeases;
+}
 
 /** On the leader: frees what nobody needs any more. On demand it is more thorough, and waits for nothing but `gc.grace`. */
-export class CatalogGc {
+export class CatalogGc implements Worker {
+  readonly job: Job;
   /** The channel that each open upload last spoke on, by its transaction in hex. */
   readonly #uploaders = new Map<string, Connection>();
-  #work: Promise<void> | undefined;
-  #roundAtMs = 0;
   #walkAtLedMs = FIRST_WALK_MS;
   /** Downloads that began under another leader have yet to tell this one. */
   #awaitsReaders = true;
 
-  constructor(
-    private readonly parts: CatalogGcParts,
-    private readonly leases: VersionLeases,
-    private readonly compactor: Compactor,
-  ) {}
+  constructor(private readonly parts: CatalogGcParts) {
+    this.job = new Job(parts, 'catalog-gc', 'Collection failed');
+  }
 
   noteUpload(transaction: Buffer, connection: Connection): void {
     this.#uploaders.set(transaction.toString('hex'), connection);
@@ -53,7 +51,7 @@ export class CatalogGc {
   onLeaderChange(): void {
     this.#awaitsReaders = true;
     this.#walkAtLedMs = FIRST_WALK_MS;
-    this.#roundAtMs = 0;
+    this.wake();
     this.#uploaders.clear();
     const { consensus, catalog } = this.parts;
     // In a cluster that has had no file yet, there are none.
@@ -66,18 +64,14 @@ export class CatalogGc {
 
   /** For a request, which should not wait for the next round. */
   wake(): void {
-    this.#roundAtMs = 0;
+    this.job.postpone(0);
   }
 
-  everySecond(): void {
-    const { consensus, clock } = this.parts;
-    if (this.#work || clock.nowMs() < this.#roundAtMs) return;
-    this.#roundAtMs = clock.nowMs() + ROUND_MS;
-    this.leases.forgetOld();
-    if (!consensus.isLeading) return;
-    this.#work = this.#round()
-      .catch((error: unknown) => reportFailure(this.parts, error, 'Collection failed'))
-      .finally(() => (this.#work = undefined));
+  tick(): void {
+    if (!this.job.isReady) return;
+    this.parts.leases.forgetOld();
+    if (this.parts.consensus.isLeading) this.job.start(() => this.#round());
+    this.job.postpone(ROUND_MS);
   }
 
   async #round(): Promise<void> {
@@ -98,7 +92,7 @@ export class CatalogGc {
 
     if (!walks) return;
     this.#walkAtLedMs = presence.ledMs + WALK_MS;
-    await this.compactor.run(isAsked);
+    await compactPacks(parts, this.job, isAsked);
     if (isAsked) await submit(parts, { kind: 'noteCollection', number: asked }, 'step');
   }
 
@@ -177,18 +171,15 @@ export class CatalogGc {
   }
 
   async #pruneByCount(): Promise<void> {
-    const {
-      catalog: { settings, history },
-      clock,
-      signal,
-    } = this.parts;
+    const { clock, catalog } = this.parts;
+    const { settings, history } = catalog;
     for (
       let after: number | undefined = 0;
       after !== undefined && settings.maxVersions < Infinity;
     ) {
       const startMs = clock.nowMs();
       const { ids, next } = history.beyondCount(settings.maxVersions, after, MAX_COLLECTED);
-      await sleep(clock, REST_FACTOR * (clock.nowMs() - startMs), signal);
+      await this.job.rest(clock.nowMs() - startMs, PACING);
       const isStuck: boolean =
         !(ids.length > 0 && (await this.#collect({ pruned: ids }))) && ids.length === MAX_COLLECTED;
       after = isStuck && next !== undefined ? next + 1 : next;
@@ -198,8 +189,8 @@ export class CatalogGc {
   /** False if nothing has come of it. */
   async #collect(step: Omit<CommandOf<'collect'>, 'kind' | 'held'> | undefined): Promise<boolean> {
     if (!step) return false;
-    const { clock, logger, signal } = this.parts;
-    const held = this.leases.held();
+    const { clock, logger } = this.parts;
+    const held = this.parts.leases.held();
     const startMs = clock.nowMs();
     const pruned = step.pruned.filter((id) => !held.has(id.toString('hex')));
     const command = {
@@ -210,7 +201,7 @@ export class CatalogGc {
     };
     const { id: count = 0 } = await submit(this.parts, command, 'setting');
     logger.debug({ rows: count }, 'Collected');
-    await sleep(clock, REST_FACTOR * (clock.nowMs() - startMs), signal);
+    await this.job.rest(clock.nowMs() - startMs, PACING);
     return count > 0;
   }
 }

@@ -2,90 +2,77 @@ import { sleep } from '../../base/clock.js';
 import { present } from '../../base/errors.js';
 import { MAX_RELOCATIONS, MIB } from '../../base/limits.js';
 import { TINY_PACK_BYTES } from '../../catalog/schema.js';
-import type { Relocation } from '../../protocol/records.js';
+import type { Job } from '../worker.js';
 import type { ScanParts } from './health-scan.js';
-import type { RepairScheduler } from './repair-scheduler.js';
+import type { CompactionPlan, RepairScheduler } from './repair-scheduler.js';
 
 const PAGE_PACKS = 100;
-const REST_FACTOR = 4;
+const PACING = { factor: 4 };
 /** Of one new pack. */
 const PACK_LIMITS = { bytes: 8 * MIB, sources: 64, readBytes: 64 * MIB, extents: MAX_RELOCATIONS };
 /** A pack is sparse if it uses less than this share, and so many tiny ones are worth merging. */
 const ROUTINE = { share: 0.5, tinyPacks: 16 };
 const THOROUGH = { share: 0.9, tinyPacks: 2 };
 
-/** The live bytes of some packs, as they will lie in a new one. */
-export interface CompactionPlan {
-  sources: Buffer[];
-  relocations: Relocation[];
-  bytes: number;
-  readBytes: number;
-  extents: number;
-  hasSparse: boolean;
+export interface CompactorParts extends ScanParts {
+  repairScheduler: RepairScheduler;
 }
 
 /** On the leader: has the live bytes of sparse and tiny packs copied into full ones. It needs no key. */
-export class Compactor {
-  constructor(
-    private readonly parts: ScanParts,
-    private readonly repairScheduler: RepairScheduler,
-  ) {}
-
-  async run(isThorough: boolean): Promise<void> {
-    const {
-      catalog: { packs, contents },
-      clock,
-      presence,
-      signal,
-    } = this.parts;
-    const { share, tinyPacks } = isThorough ? THOROUGH : ROUTINE;
-    let plan = emptyPlan();
-    const finish = async (): Promise<void> => {
-      if (plan.hasSparse || plan.sources.length >= tinyPacks)
-        await this.repairScheduler.compact(plan, !isThorough);
-      plan = emptyPlan();
-    };
-    const last = packs.highestNumber();
-    for (
-      let after = 0, page;
-      (page = packs.compactionCandidates(after, PAGE_PACKS).filter((number) => number <= last))
-        .length > 0;
-      after = present(page.at(-1))
-    ) {
-      for (const number of page) {
-        const startMs = clock.nowMs();
-        const [pack] = packs.facts(number, 1);
-        if (pack?.number !== number || pack.isOpen) continue;
-        if (
-          pack.shards.filter(({ node, isInvalid }) => !isInvalid && presence.isUp(node)).length <
-          pack.k
-        )
-          continue;
-        const { ranges = [], extents = 0 } = contents.liveRanges(number, PACK_LIMITS.extents) ?? {};
-        const liveBytes = ranges.reduce((sum, { start, end }) => sum + end - start, 0);
-        const isSparse = liveBytes < share * pack.bytes;
-        if (clock.nowMs() - startMs > 1)
-          await sleep(clock, REST_FACTOR * (clock.nowMs() - startMs), signal);
-        if (liveBytes === 0 || !(isSparse || pack.bytes < TINY_PACK_BYTES)) continue;
-        const fits =
-          plan.bytes + liveBytes <= PACK_LIMITS.bytes &&
-          plan.sources.length < PACK_LIMITS.sources &&
-          plan.readBytes + pack.bytes <= PACK_LIMITS.readBytes &&
-          plan.extents + extents <= PACK_LIMITS.extents;
-        if (!fits) await finish();
-        plan.sources.push(pack.id);
-        for (const range of ranges) {
-          plan.relocations.push({ pack: pack.id, ...range, to: plan.bytes });
-          plan.bytes += range.end - range.start;
-        }
-        plan.readBytes += pack.bytes;
-        plan.extents += extents;
-        plan.hasSparse ||= isSparse;
+export async function compactPacks(
+  parts: CompactorParts,
+  job: Job,
+  isThorough: boolean,
+): Promise<void> {
+  const { clock, presence, repairScheduler, signal } = parts;
+  const { packs, contents } = parts.catalog;
+  const { share, tinyPacks } = isThorough ? THOROUGH : ROUTINE;
+  let plan = emptyPlan();
+  const finish = async (): Promise<void> => {
+    if (plan.hasSparse || plan.sources.length >= tinyPacks)
+      await repairScheduler.compact(plan, !isThorough);
+    plan = emptyPlan();
+  };
+  const last = packs.highestNumber();
+  for (
+    let after = 0, page;
+    (page = packs.compactionCandidates(after, PAGE_PACKS).filter((number) => number <= last))
+      .length > 0;
+    after = present(page.at(-1))
+  ) {
+    for (const number of page) {
+      const startMs = clock.nowMs();
+      const [pack] = packs.facts(number, 1);
+      if (pack?.number !== number || pack.isOpen) continue;
+      if (
+        pack.shards.filter(({ node, isInvalid }) => !isInvalid && presence.isUp(node)).length <
+        pack.k
+      )
+        continue;
+      const { ranges = [], extents = 0 } = contents.liveRanges(number, PACK_LIMITS.extents) ?? {};
+      const liveBytes = ranges.reduce((sum, { start, end }) => sum + end - start, 0);
+      const isSparse = liveBytes < share * pack.bytes;
+      const workMs = clock.nowMs() - startMs;
+      if (workMs > 1) await job.rest(workMs, PACING);
+      if (liveBytes === 0 || !(isSparse || pack.bytes < TINY_PACK_BYTES)) continue;
+      const fits =
+        plan.bytes + liveBytes <= PACK_LIMITS.bytes &&
+        plan.sources.length < PACK_LIMITS.sources &&
+        plan.readBytes + pack.bytes <= PACK_LIMITS.readBytes &&
+        plan.extents + extents <= PACK_LIMITS.extents;
+      if (!fits) await finish();
+      plan.sources.push(pack.id);
+      for (const range of ranges) {
+        plan.relocations.push({ pack: pack.id, ...range, to: plan.bytes });
+        plan.bytes += range.end - range.start;
       }
-      await sleep(clock, 1, signal);
+      plan.readBytes += pack.bytes;
+      plan.extents += extents;
+      plan.hasSparse ||= isSparse;
     }
-    await finish();
+    await sleep(clock, 1, signal);
   }
+  await finish();
 }
 
 function emptyPlan(): CompactionPlan {

@@ -4,9 +4,10 @@ import { present } from '../../base/errors.js';
 import { TRANSACTION_ID_BYTES } from '../../base/ids.js';
 import { MAX_REPAIRED_PACKS, MAX_REPAIRED_SHARDS, MAX_SHARDS, MIB } from '../../base/limits.js';
 import { SECOND_MS } from '../../base/values/units.js';
-import { reportFailure, type WorkerParts } from '../worker.js';
+import type { RepairRound } from '../../protocol/calls/shard-calls.js';
+import type { Relocation } from '../../protocol/records.js';
+import { Job, type Worker, type WorkerParts } from '../worker.js';
 import { readyToLead, submit, type WriteParts } from '../writes/acknowledgement.js';
-import type { CompactionPlan } from './compactor.js';
 import {
   costOf,
   failuresSince,
@@ -54,15 +55,25 @@ interface TimedScan {
   changeCount: number;
 }
 
+/** The live bytes of some packs, as they will lie in a new one. */
+export interface CompactionPlan {
+  sources: Buffer[];
+  relocations: Relocation[];
+  bytes: number;
+  readBytes: number;
+  extents: number;
+  hasSparse: boolean;
+}
+
 interface SchedulerParts extends DispatcherParts, WriteParts, WorkerParts {}
 
 /** On the leader: finds what needs repair, and has the nodes do it in rounds. */
-export class RepairScheduler {
+export class RepairScheduler implements Worker {
+  readonly job: Job;
   /** Told of each census that repair takes, before the work on it begins. */
   onHealthScan: ((healthScan: HealthScan) => void) | undefined;
   readonly #dispatcher: RepairDispatcher;
   #last: TimedScan | undefined;
-  #work: Promise<void> | undefined;
   #seenSlot = 0;
   /** After rounds that achieved nothing. */
   #backoff = { untilMs: 0, lengthMs: 0 };
@@ -73,55 +84,32 @@ export class RepairScheduler {
     private readonly parts: SchedulerParts,
     rebuilder: ShardRebuilder,
   ) {
+    this.job = new Job(parts, 'repair', 'Repair failed');
     this.#dispatcher = new RepairDispatcher(parts, rebuilder);
   }
 
-  everySecond(): void {
+  tick(): void {
     if (!this.parts.consensus.isLeading) this.#last = undefined;
-    else if (!this.#work && this.#hasWork()) {
-      this.#work = this.#step()
-        .catch((error: unknown) => reportFailure(this.parts, error, 'Repair failed'))
-        .finally(() => (this.#work = undefined));
-    }
+    else if (this.job.isReady && this.#hasWork()) this.job.start(() => this.#step());
   }
 
   /** In a round of its own, once repair has nothing more to do. It gives up quietly: compacting can wait. */
-  async compact(
-    { sources, relocations, bytes, readBytes }: CompactionPlan,
-    mayYield: boolean,
-  ): Promise<void> {
-    while (this.#work) await this.#work;
-    const { parts } = this;
-    const [pack, ...others] = sources.flatMap((id) => parts.catalog.packs.get(id) ?? []);
-    const repair =
-      pack &&
-      others.length + 1 === sources.length &&
-      this.#policy().placeAnew(bytes, Math.max(...[pack, ...others].map(({ code }) => code.m)));
-    if (!repair) return;
-    const round = async (): Promise<void> => {
-      const transaction: Buffer = parts.random.bytes(TRANSACTION_ID_BYTES);
-      const results: Results = { moves: [], recoded: [] };
-      const task = {
-        pack,
-        repair,
-        bytes: readBytes,
-        mayYield,
-        compaction: { others, relocations },
-      };
-      const rest = unwatched(this.#rest({ ...task, bytes }));
-      await submit(parts, { kind: 'beginRepair', transaction, packs: sources }, 'step');
-      await this.#dispatcher.carryOut(
-        task,
-        { transaction, slot: parts.catalog.appliedSlot },
-        0,
-        results,
+  compact(plan: CompactionPlan, mayYield: boolean): Promise<void> {
+    const { sources, relocations, bytes, readBytes } = plan;
+    return this.job.run(async () => {
+      const packs = sources.flatMap((id) => this.parts.catalog.packs.get(id) ?? []);
+      const [pack, ...others] = packs;
+      if (!pack || packs.length < sources.length) return;
+      const repair = this.#policy().placeAnew(bytes, Math.max(...packs.map(({ code }) => code.m)));
+      if (!repair) return;
+      const compaction = { others, relocations };
+      const task = { pack, repair, bytes: readBytes, mayYield, compaction };
+      const throttled = unwatched(this.#throttle({ ...task, bytes }));
+      await this.#inRound(sources, (round, results) =>
+        this.#dispatcher.carryOut(task, round, 0, results),
       );
-      await submit(parts, { kind: 'endRepair', transaction, ...results }, 'setting');
-      await rest;
-    };
-    const running = round();
-    this.#work = running.catch(() => undefined).finally(() => (this.#work = undefined));
-    await running;
+      await this.job.restDuring(throttled);
+    });
   }
 
   /** Of a large catalog, the latest that there is. */
@@ -155,7 +143,7 @@ export class RepairScheduler {
   }
 
   /** For as long as these bytes take at `repair.rate`, which may change meanwhile, and longer for targets that are busy. */
-  async #rest({ bytes, mayYield, repair: { targets } }: Task): Promise<void> {
+  async #throttle({ bytes, mayYield, repair: { targets } }: Task): Promise<void> {
     const { clock, catalog, signal } = this.parts;
     for (let left = bytes; left > 0;) {
       const rate = catalog.settings.repairBytesPerSecond();
@@ -270,8 +258,7 @@ export class RepairScheduler {
   }
 
   async #round(healthScan: HealthScan): Promise<void> {
-    const { parts } = this;
-    const { catalog, presence, random, clock, logger } = parts;
+    const { catalog, presence, clock, logger } = this.parts;
     const lanes = Math.ceil(presence.upNodes().length / NODES_PER_LANE);
     const rate = catalog.settings.repairBytesPerSecond();
     const slowest = Math.min(
@@ -287,32 +274,25 @@ export class RepairScheduler {
     // No pack is safe before its round ends, so none may hold up one that cannot wait.
     if (tasks.some(({ mayYield }) => !mayYield)) for (const task of tasks) task.mayYield = false;
 
-    const transaction = random.bytes(TRANSACTION_ID_BYTES);
     const startMs = clock.nowMs();
-    await submit(
-      parts,
-      { kind: 'beginRepair', transaction, packs: tasks.map(({ pack }) => pack.id) },
-      'step',
-    );
-    const round = { transaction, slot: catalog.appliedSlot };
-    const results: Results = { moves: [], recoded: [] };
     let bytes = 0;
     let packs = 0;
     const rests: Promise<void>[] = [];
-    const lane = async (): Promise<void> => {
+    const lane = async (round: RepairRound, results: Results): Promise<void> => {
       for (let task = tasks.shift(); task; task = tasks.shift()) {
-        const rest = unwatched(this.#rest(task));
+        const rest = unwatched(this.#throttle(task));
         rests.push(rest);
         if (await this.#dispatcher.carryOut(task, round, tasks.length, results)) {
-          bytes = bytes + task.bytes;
-          packs = packs + 1;
+          bytes += task.bytes;
+          packs++;
         }
         if (tasks.length > 0) await rest;
       }
     };
-    await Promise.all(Array.from({ length: lanes }, lane));
-    // A reader without a leader must find the new places on any member that survives.
-    await submit(parts, { kind: 'endRepair', transaction, ...results }, 'setting');
+    const results = await this.#inRound(
+      tasks.map(({ pack }) => pack.id),
+      (...args) => Promise.all(Array.from({ length: lanes }, () => lane(...args))),
+    );
 
     // Status may go by this census for a long while yet.
     for (const { pack } of results.recoded)
@@ -330,7 +310,22 @@ export class RepairScheduler {
       { packsLeft: healthScan.packsLeft, bytesPerSecond: this.bytesPerSecond },
       'Packs have been repaired or moved',
     );
-    await Promise.all(rests).finally(() => (done.endMs = clock.nowMs()));
+    await this.job.restDuring(Promise.all(rests)).finally(() => (done.endMs = clock.nowMs()));
+  }
+
+  /** Opens a round in the log, which pins these packs, and ends it with the results that `work` has collected. */
+  async #inRound(
+    packs: Buffer[],
+    work: (round: RepairRound, results: Results) => Promise<unknown>,
+  ): Promise<Results> {
+    const { parts } = this;
+    const transaction = parts.random.bytes(TRANSACTION_ID_BYTES);
+    const results: Results = { moves: [], recoded: [] };
+    await submit(parts, { kind: 'beginRepair', transaction, packs }, 'step');
+    await work({ transaction, slot: parts.catalog.appliedSlot }, results);
+    // A reader without a leader must find the new places on any member that survives.
+    await submit(parts, { kind: 'endRepair', transaction, ...results }, 'setting');
+    return results;
   }
 
   /** Takes packs off the queue, and looks at each again, since the census may be old. */

@@ -13,7 +13,7 @@ import { isNewer } from '../../security/trust.js';
 import type { PeerParts } from '../peers/links.js';
 import { fetchTrustList } from '../peers/trust-list.js';
 import type { Runtime } from '../runtime.js';
-import { reportFailure } from '../worker.js';
+import { Job, reportFailure } from '../worker.js';
 import type { ShardCatalog } from './shard-catalog.js';
 import { type StorageParts, StorageService } from './storage-service.js';
 
@@ -28,7 +28,6 @@ const MIN_SWEEP_SECONDS = 2;
 export class RemoteStorageService extends StorageService {
   readonly #shardCatalog: RemoteShardCatalog;
   #replacedEpoch: number | undefined;
-  #sweep: Promise<void> | undefined;
 
   constructor(parts: Omit<StorageParts, 'shardCatalog' | 'leader' | 'deliver'>) {
     const shardCatalog = new RemoteShardCatalog(parts);
@@ -40,26 +39,14 @@ export class RemoteStorageService extends StorageService {
       deliver: (leader, report, digest) => this.#report(leader, report, digest),
     });
     this.#shardCatalog = shardCatalog;
+    const job = new Job(parts, 'shard-gc', 'Cannot collect surplus shards');
+    this.workers.push({ job, delaysStop: true, tick: (second) => this.#sweepIfDue(job, second) });
   }
 
-  /** Resolves once the work that is under way has ended. */
-  async settled(): Promise<void> {
-    await this.#sweep;
-  }
-
-  override everySecond(seconds: number): void {
-    const { shardGc, scrubber } = this;
-    super.everySecond(seconds);
-    scrubber.work();
-    const pause = Math.max(
-      MIN_SWEEP_SECONDS,
-      Math.ceil(this.parts.trust.trustList.nodes.length / SWEEPS_PER_SECOND),
-    );
-    if (shardGc.isIdle || seconds % pause !== 0) return;
-    this.#sweep ??= shardGc
-      .sweep()
-      .catch((error: unknown) => reportFailure(this.parts, error, 'Cannot collect surplus shards'))
-      .finally(() => (this.#sweep = undefined));
+  #sweepIfDue(job: Job, second: number): void {
+    const nodeCount = this.parts.trust.trustList.nodes.length;
+    const period = Math.max(MIN_SWEEP_SECONDS, Math.ceil(nodeCount / SWEEPS_PER_SECOND));
+    if (!this.shardGc.isIdle && second % period === 0) job.start(() => this.shardGc.sweep());
   }
 
   #follow(leader: number): void {

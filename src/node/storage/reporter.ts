@@ -17,11 +17,15 @@ import { isExpulsion, isRollback } from '../peers/clone-detection.js';
 import type { PeerParts } from '../peers/links.js';
 import type { Neighbours } from '../peers/neighbours.js';
 import type { MetadataState } from '../peers/presence.js';
+import type { Worker } from '../worker.js';
 import type { Scrubber, ScrubberParts } from './scrubber.js';
 import type { ShardGc } from './shard-gc.js';
 
 const IDLE_SECONDS = 10;
-const LEADER_POLL_MS = 50;
+const LEAVING_MS = 3000;
+const POLL_MS = 50;
+/** A hand-over leaves the cluster without a leader for a moment. Any longer, and there is nobody to tell. */
+const LEADERLESS_MS = 1000;
 /** After this, a report goes with the space that was measured last. */
 const MAX_MEASURING_MS = 1000;
 /** In a large cluster, the leader gets about this many routine reports a second from all nodes together. */
@@ -57,10 +61,10 @@ interface ReportSources {
 }
 
 /** Tells the leader how this node is and what has changed, and learns the time and the others' addresses in return. */
-export class Reporter {
+export class Reporter implements Worker {
   isLeaving = false;
   /** The leader has said that nothing waits for this node any more. */
-  mayLeave = false;
+  #mayLeave = false;
   readonly #startedAtMs: number;
   #space: Space | undefined;
   #measuring: Promise<Space> | undefined;
@@ -79,7 +83,7 @@ export class Reporter {
     this.#startedAtMs = parts.clock.nowMs();
   }
 
-  everySecond(): void {
+  tick(): void {
     const { endpoint, localState, trust, clock, refusals } = this.parts;
     const { neighbours, shardGc, scrubber } = this.sources;
     const { offered, creatingShards, surplusShards, collected } = shardGc.report();
@@ -109,6 +113,23 @@ export class Reporter {
     if (this.reportNow()) this.#lastNews = news;
   }
 
+  onLeaderChange(): void {
+    this.reportNow();
+  }
+
+  /** Says goodbye, and waits a few seconds at most for the lead and the vote to pass to other nodes. */
+  async leave(): Promise<void> {
+    const { clock, leader } = this.parts;
+    const startMs = clock.nowMs();
+    this.isLeaving = true;
+    for (let ledAtMs = -Infinity; clock.nowMs() - startMs < LEAVING_MS;) {
+      if (leader() !== undefined) ledAtMs = clock.nowMs();
+      if (this.#mayLeave || clock.nowMs() - ledAtMs > LEADERLESS_MS) return;
+      this.reportNow();
+      await sleep(clock, POLL_MS);
+    }
+  }
+
   reportSoon(): void {
     this.#lastNews = '';
   }
@@ -120,7 +141,7 @@ export class Reporter {
       // A node that has just started knows its leader within a heartbeat.
       const untilMs = clock.nowMs() + SECOND_MS;
       while (this.parts.leader() === undefined && clock.nowMs() < untilMs)
-        await sleep(clock, LEADER_POLL_MS, signal);
+        await sleep(clock, POLL_MS, signal);
       await this.#reporting;
       this.reportNow();
       await this.#reporting;
@@ -160,7 +181,7 @@ export class Reporter {
     );
     if (leader !== id && this.parts.leader() !== id) time.follow(answer.timeMs);
     this.#contactsDigest = answer.digest;
-    this.mayLeave = answer.mayLeave;
+    this.#mayLeave = answer.mayLeave;
     for (const contact of answer.contacts ?? []) endpoint.book.learn(contact);
   }
 

@@ -8,22 +8,26 @@ import type { NodeReport } from '../../protocol/calls/membership-calls.js';
 import type { ShardRecord, ShardStatus } from '../../protocol/shard-records.js';
 import type { LocalState } from '../local-state.js';
 import type { ClusterTime } from '../peers/cluster-time.js';
-import { reportFailure } from '../worker.js';
+import { Job, type Worker } from '../worker.js';
 import { loadIntact } from './intact-shard.js';
 import type { ShardParts } from './shard-catalog.js';
 
 const PAGE_SHARDS = 100;
 const MAX_CHECKS_AT_ONCE = 8;
-/** Rest for each millisecond of work, by the kind of pass. */
-const REST_FACTORS = { presence: 2, requested: 0.25, routine: 50, retry: 50 };
-/** So many times as much while the PC is busy. The other passes look for lost data, or are waited for. */
-const BUSY_ROUTINE_FACTOR = 10;
-const MIN_REST_MS = 20;
+/** Only the routine pass yields to the PC's owner. The others look for lost data, or someone waits for them. */
+const PACING = {
+  presence: { factor: 2, minRestMs: 20 },
+  requested: { factor: 0.25, minRestMs: 20 },
+  routine: { factor: 50, minRestMs: 20, busyFactor: 10 },
+  retry: { factor: 50, minRestMs: 20 },
+};
+/** While the catalog does not change, whether a pass is due is asked only this often. */
+const IDLE_SECONDS = 10;
 const NOTE_EVERY_MS = 60_000;
 /** A disk that has failed once may work again, so invalid shards get another look. */
 const RETRY_MS = 10 * MINUTE_MS;
 
-type ScrubPass = keyof typeof REST_FACTORS;
+type ScrubPass = keyof typeof PACING;
 
 export interface ScrubberParts extends ShardParts {
   localState: LocalState;
@@ -35,20 +39,30 @@ export interface ScrubberParts extends ShardParts {
  * was found bad and after its folders were changed; and every byte, slowly every `scrub.every` and quickly on demand. What it
  * finds goes to the leader with the next report.
  */
-export class Scrubber {
+export class Scrubber implements Worker {
+  readonly job: Job;
   /** Shards that are not as the catalog thinks, by file name. */
   readonly #findings = new Map<string, { shard: ShardId; isIntact: boolean }>();
   readonly #checks = new Map<string, Promise<boolean>>();
   #passedAtMs = -Infinity;
   #isPresenceDue = true;
-  #isPassing = false;
+  #seenSlot: number | undefined;
   /** Rises with each change to the folders. A pass that began before it may have missed that. */
   #changeCount = 0;
   /** Shards have gone, and no pass has been through all of them since. */
   #hasLoss = false;
   #isReportingLoss = false;
 
-  constructor(private readonly parts: ScrubberParts) {}
+  constructor(private readonly parts: ScrubberParts) {
+    this.job = new Job(parts, 'scrub', 'The scrub failed');
+  }
+
+  tick(second: number): void {
+    const slot = this.parts.shardCatalog.appliedSlot;
+    if (slot === undefined || slot !== this.#seenSlot || second % IDLE_SECONDS === 0)
+      this.#startDuePass();
+    this.#seenSlot = slot;
+  }
 
   /** Drops the findings that the catalog has caught up with. */
   async report(): Promise<Pick<NodeReport, 'invalid' | 'offered' | 'scrub'>> {
@@ -86,7 +100,7 @@ export class Scrubber {
     this.#changeCount++;
     this.#isPresenceDue = true;
     this.#noteLoss(hasLoss);
-    this.work();
+    this.#startDuePass();
   }
 
   /** A shard has been written anew. */
@@ -108,14 +122,9 @@ export class Scrubber {
     return check;
   }
 
-  /** Starts a pass if one is due. */
-  work(): void {
-    const pass = this.#isPassing ? undefined : this.#duePass();
-    if (!pass) return;
-    this.#isPassing = true;
-    this.#run(pass)
-      .catch((error: unknown) => reportFailure(this.parts, error, 'The scrub failed'))
-      .finally(() => (this.#isPassing = false));
+  #startDuePass(): void {
+    const pass = this.job.isReady && this.#duePass();
+    if (pass) this.job.start(() => this.#run(pass));
   }
 
   #noteLoss(hasLoss: boolean): void {
@@ -145,7 +154,6 @@ export class Scrubber {
     if (pass === 'requested') await this.parts.shardCatalog.scrubMetadata?.();
     let after = pass === 'routine' ? localState.current.routineScrub.afterPack : 0;
     let found = 0;
-    let owedMs = 0;
     let notedAtMs = clock.nowMs();
     const noteProgress = (): Promise<void> =>
       localState.change({ routineScrub: { ...localState.current.routineScrub, afterPack: after } });
@@ -169,9 +177,7 @@ export class Scrubber {
         this.#noteLoss(pass === 'presence' && !isIntact && !shard.isInvalid);
         throwIfAborted(signal);
         after = shard.number;
-        const yielding = pass === 'routine' && this.parts.isBusy() ? BUSY_ROUTINE_FACTOR : 1;
-        owedMs += yielding * REST_FACTORS[pass] * (clock.nowMs() - startMs);
-        if (owedMs >= MIN_REST_MS) await sleep(clock, owedMs, signal).then(() => (owedMs = 0));
+        await this.job.rest(clock.nowMs() - startMs, PACING[pass]);
       }
       if (pass !== 'routine' || clock.nowMs() - notedAtMs < NOTE_EVERY_MS) continue;
       notedAtMs = clock.nowMs();

@@ -40,6 +40,8 @@ export interface ShardCatalog {
   awaitRound(round: RepairRound, signal: AbortSignal): Promise<void>;
   /** The catalog may not know yet of shards that the node should have, as after its disk was put back. */
   readonly isCatchingUp?: boolean;
+  /** The last log entry that the answers reflect. Missing if the catalog is another node's. */
+  readonly appliedSlot?: number;
   /** Checks the node's own log and catalog, if it has them. */
   scrubMetadata?(): Promise<void>;
 }
@@ -71,6 +73,10 @@ export class LocalShardCatalog implements ShardCatalog {
 
   get isCatchingUp(): boolean {
     return !this.parts.consensus.isRunRecorded;
+  }
+
+  get appliedSlot(): number {
+    return this.parts.catalog.appliedSlot;
   }
 
   async scrubMetadata(): Promise<void> {

@@ -1,10 +1,9 @@
-import { sleep } from '../../base/clock.js';
 import { present } from '../../base/errors.js';
 import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
 import { shardFileName, type ShardId } from '../../persist/shards/shard-file.js';
 import type { NodeReport } from '../../protocol/calls/membership-calls.js';
 import type { MaintenancePlan, ShardStatus } from '../../protocol/shard-records.js';
-import { reportFailure } from '../worker.js';
+import { Job, type Worker } from '../worker.js';
 import { loadIntact } from './intact-shard.js';
 import type { Scrubber } from './scrubber.js';
 import type { ShardParts } from './shard-catalog.js';
@@ -14,7 +13,7 @@ const MAX_JUDGED = 1000;
 /** Few enough that the first new holder's word is still fresh after the last's. */
 export const MAX_CONFIRMED = 16;
 /** Rest for each millisecond of an inventory, whose work may be the leader's. */
-const REST_FACTOR = 4;
+const INVENTORY_PACING = { factor: 4 };
 /** With a longer `gc.grace`, a collection counts as done while its surplus shards are still there. */
 const AWAITED_GRACE_MS = 30_000;
 
@@ -36,18 +35,21 @@ interface WatchedShard {
  * pack is not whole, and is offered to the leader if it would help. A catalog that is merely behind
  * removes nothing.
  */
-export class ShardGc {
+export class ShardGc implements Worker {
+  readonly job: Job;
   /** Set while there may be shards on the disk that it has not been told of. */
   isInventoryDue = true;
   /** By file name, the one judged longest ago first. A new object in its place voids a judgement that is under way. */
   readonly #watched = new Map<string, WatchedShard>();
-  #isTakingInventory = false;
   #collected = 0;
   #removing = 0;
+
   constructor(
     private readonly parts: ShardParts,
     private readonly scrubber: Pick<Scrubber, 'check'>,
-  ) {}
+  ) {
+    this.job = new Job(parts, 'shard-inventory', 'Cannot go through the shards');
+  }
 
   get isIdle(): boolean {
     return this.#watched.size === 0;
@@ -89,20 +91,15 @@ export class ShardGc {
     return report;
   }
 
-  everySecond(): void {
-    const maintenancePlan = this.#isTakingInventory
-      ? undefined
-      : this.parts.shardCatalog.maintenancePlan();
-    if (!maintenancePlan) return;
-    if (!this.isInventoryDue) return this.#noteCollected(maintenancePlan);
+  tick(): void {
+    const plan = this.job.isReady && this.parts.shardCatalog.maintenancePlan();
+    if (!plan) return;
+    if (!this.isInventoryDue) return this.#noteCollected(plan);
     this.isInventoryDue = false;
-    this.#isTakingInventory = true;
-    this.#takeInventory()
-      .catch((error: unknown) => {
-        this.isInventoryDue = true;
-        reportFailure(this.parts, error, 'Cannot go through the shards');
-      })
-      .finally(() => (this.#isTakingInventory = false));
+    this.job.start(
+      () => this.#takeInventory(),
+      () => (this.isInventoryDue = true),
+    );
   }
 
   async sweep(): Promise<void> {
@@ -173,7 +170,7 @@ export class ShardGc {
   }
 
   async #takeInventory(): Promise<void> {
-    const { shards, clock, signal } = this.parts;
+    const { shards, clock } = this.parts;
     for await (const found of shards.list()) {
       while (found.length > 0) {
         const page = found.splice(0, MAX_JUDGED);
@@ -184,7 +181,7 @@ export class ShardGc {
           if (state !== 'alive' && !this.#watched.has(shardFileName(shard)))
             this.watch(shard, state);
         }
-        await sleep(clock, REST_FACTOR * (clock.nowMs() - startMs), signal);
+        await this.job.rest(clock.nowMs() - startMs, INVENTORY_PACING);
       }
     }
   }
