@@ -1,3 +1,11 @@
+/**
+ * Applies guarded operations, which were made offline or in a synced folder, to a tree that others have changed
+ * since.
+ *
+ * Where the file rules would refuse or overwrite, a merge takes a numbered name, adds a version or leaves things as
+ * they are, so it asks nothing and loses nothing. A `Merge` lives for one command. Its methods may throw halfway, and
+ * so run within `TreeEdit.atomically`. Each returns what the user should be told.
+ */
 import { LanStoreError, present } from '../../base/errors.js';
 import { mayReplace } from '../../base/file-rules.js';
 import { MAX_PATH_BYTES } from '../../base/limits.js';
@@ -22,14 +30,10 @@ type RowTest = (row: EntryRow) => boolean;
 const never: RowTest = () => false;
 
 const MAX_NAMESAKES = 10_000;
-/** Entries that one command's merges look at. Beyond that, folders are left as they are. */
+/** How many entries the merges of one command may look at. Beyond that, folders are left as they are. */
 const MAX_VISITS = 20_000;
 const MAX_DEPTH = 200;
 
-/**
- * Applies what was done offline to a tree that others have changed meanwhile. It asks nothing and
- * loses nothing. Each method may throw halfway, and returns what the user should be told.
- */
 export class Merge {
   #visits = 0;
 
@@ -46,7 +50,7 @@ export class Merge {
     const prepared = this.files.contents.prepare(file);
     const holdsIt = (row: EntryRow): boolean =>
       row.version !== null && this.files.holds(history.get(row.version), prepared);
-    // A file that this device has saved before is not a stranger's, even if the cache has forgotten it.
+    // A file that this device has saved before is its own, even if its cache has forgotten that.
     const ownVersionOf = (entry: number): VersionRow | undefined =>
       guard.version || guard.isNew
         ? history.latestBy(entry, 'author', author)
@@ -101,7 +105,7 @@ export class Merge {
     return note && { kind: note, path: pathOf(names) };
   }
 
-  /** For a file: that path, unless something is in the way that does not yield. */
+  /** A name for a file: the path that was asked for, or a numbered one if an entry that does not yield is in the way. */
   freeName(asked: string[], yields: RowTest): string[] {
     return this.#free(asked, false, yields, never);
   }
@@ -183,7 +187,7 @@ export class Merge {
       : undefined;
   }
 
-  /** Undefined if it has been removed. */
+  /** Where the entry of a guarded operation is now. Undefined if it has been removed. */
   source(path: string, guard: Guard): string[] | undefined {
     const { accessCheck } = this.edit.context;
     const names = splitPath(path);
@@ -235,7 +239,7 @@ export class Merge {
     return to;
   }
 
-  /** The largest parts that hold no change of another's since `slot`, and whether that is all of it. */
+  /** The largest subtrees that nobody else has changed since `slot`, and whether they make up the whole entry. */
   #unchangedIn(row: EntryRow, names: string[], slot: number, depth: number): [string[][], boolean] {
     if (this.#hasChanged(row, slot)) return [[], false];
     if (row.belowSlot <= slot || row.type !== 'directory') return [[names], true];
@@ -267,8 +271,8 @@ export class Merge {
   }
 
   /**
-   * A free name at that path. If the path, or one in the folder that `comes` there, would be too long, it is in the
-   * nearest folder above where all fits.
+   * Finds a free name at a path. If that path, or one within the `revived` folder, would be too long, the name is in
+   * the nearest folder above where everything fits.
    */
   #free(
     asked: string[],
@@ -296,14 +300,14 @@ export class Merge {
       const names = this.#numbered(higher, isForFolder, isRepeat, isRepeat);
       if (bytesOf(names) <= maxBytes) return names;
     }
-    // A folder whose paths fit nowhere is better back with them than left to expire.
+    // A folder whose paths fit nowhere is restored with them all the same, rather than left to expire.
     if (revived) return this.#free(asked, isForFolder, yields, isRepeat);
     throw pathTooLong(first, longest);
   }
 
   /**
-   * The path with `#1`, `#2` and so on added to each name that something else has. What has the last name
-   * stays in the way unless it `yields`, and what has a numbered one unless it `isRepeat`.
+   * The path with `#1`, `#2` and so on added to each name that is taken. An entry that has the last name counts as no
+   * obstacle if it `yields`, and one that has a numbered form of it if it `isRepeat`.
    */
   #numbered(asked: string[], isForFolder: boolean, yields: RowTest, isRepeat: RowTest): string[] {
     this.edit.context.accessCheck.check(asked, 'write');

@@ -1,14 +1,17 @@
-/** What names and paths an edit may bring about. A catalog of format 1 may hold others, which stay usable. */
+/**
+ * The catalog's own limits on new names: none may be blank, and no path too long. A catalog of format 1 may hold such
+ * names already, and they stay usable. A `NameRules` lives for one command, only reads, and counts how much it has
+ * read.
+ */
 import { LanStoreError, present } from '../../base/errors.js';
 import { MAX_NAME_BYTES, MAX_PATH_BYTES } from '../../base/limits.js';
 import { isBlank, pathOf, shortenedPath } from '../../base/paths.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import type { EntryRow, Tree } from '../tree/tree.js';
 
-/** Entries that one command may look at to measure paths. The operation that passes this is its last. */
+/** How many entries one command may read to measure paths. The operation that exceeds this is the command's last. */
 const MAX_MEASURED_ENTRIES = 1_000_000;
 
-/** For one command. It only reads. */
 export class NameRules {
   #measured = 0;
 
@@ -31,7 +34,10 @@ export class NameRules {
       );
   }
 
-  /** The length of the longest path that an entry and what it holds have, if its own path has `bytes`. Exact only beyond the limit. */
+  /**
+   * The length of the longest path at or below an entry, if the entry's own path has `bytes`. It is exact only if it
+   * exceeds the limit.
+   */
   longestPath({ number, type }: EntryRow, bytes: number): number {
     if (type !== 'directory') return bytes;
     // A folder is skipped if its subfolders could not reach the limit even in one chain of the longest names.

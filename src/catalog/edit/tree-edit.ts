@@ -1,3 +1,11 @@
+/**
+ * Changes the tree of names for one command, by the file rules and the user's rights.
+ *
+ * A `TreeEdit` lives for that command, and owns a cache of the folders that it has resolved and the pending changes
+ * to their totals, which the caller must write at the end. Each method makes all its checks before its first write,
+ * so one that throws has changed nothing. Making missing parents is no exception: nothing can be in the way below a
+ * new folder.
+ */
 import { LanStoreError, present } from '../../base/errors.js';
 import * as rules from '../../base/file-rules.js';
 import { uuidFrom } from '../../base/ids.js';
@@ -18,11 +26,11 @@ import type { EntryRow, Tree } from '../tree/tree.js';
 const MAX_NEW_IDS = 50_000;
 const MAX_TOTALS = 100_000;
 
-/** A folder, with the way up from it. */
+/** A folder, with the chain of its parents. */
 interface ResolvedFolder {
   number: number;
   parent: ResolvedFolder | undefined;
-  /** Of its path as it is stored, and 0 for the root. */
+  /** The length of the folder's path as it is stored, and 0 for the root. */
   pathBytes: number;
   /** The subfolders looked up so far, by name key. */
   known: Map<string, ResolvedFolder>;
@@ -47,7 +55,7 @@ export interface EditContext {
   seed: Buffer;
 }
 
-/** A name in a folder, and what has it now. */
+/** A name in a folder, and the entry that has it now, if any. */
 export interface ResolvedPath {
   names: string[];
   name: string;
@@ -55,11 +63,6 @@ export interface ResolvedPath {
   row: EntryRow | undefined;
 }
 
-/**
- * Changes the names, for one command. Each method makes all its checks before its first write, so one
- * that throws has changed nothing. Missing parents are no exception: below a folder that was just made,
- * nothing can be in the way. The totals must be written after the last.
- */
 export class TreeEdit {
   readonly totals: Totals;
   readonly nameRules: NameRules;
@@ -93,7 +96,7 @@ export class TreeEdit {
       throw new LanStoreError('limit-exceeded', 'That is too many folders for one commit.');
   }
 
-  /** For work of several steps, any of which may be refused. */
+  /** Runs work of several steps, and undoes them all if one is refused. */
   atomically<T>(work: () => T): T {
     this.totals.write();
     try {
@@ -105,7 +108,7 @@ export class TreeEdit {
     }
   }
 
-  /** False if it was there already. */
+  /** Returns false if the same symlink was there already. */
   putSymlink(names: string[], { target, mtimeMs }: OperationOf<'putSymlink'>): boolean {
     this.context.accessCheck.check(names, 'write');
     const { folder, name, row } = this.resolveLeaf(names);
@@ -116,7 +119,7 @@ export class TreeEdit {
     return true;
   }
 
-  /** False if it was there already. */
+  /** Returns false if the folder was there already. */
   makeFolder(
     names: string[],
     { parents, mtimeMs }: Pick<OperationOf<'makeFolder'>, 'parents' | 'mtimeMs'>,
@@ -138,7 +141,7 @@ export class TreeEdit {
   /** As mv does: into the target if that is a folder or `endsInSlash`, and otherwise in its place. */
   move(from: string[], to: string[], endsInSlash: boolean): void {
     const source = this.#existing(from, 'moved');
-    // First, so that no other error tells what is there.
+    // The right to the target is checked first, so that no other error reveals what is there.
     this.context.accessCheck.check(to, 'write');
     const named = to.length > 0 ? this.#place(to, false) : undefined;
     const isSource = (place: ResolvedPath): boolean => place.row?.number === source.row.number;
@@ -168,13 +171,13 @@ export class TreeEdit {
     this.discard(resolved);
   }
 
-  /** Gives a free name to what is in the trash, alone or inside a folder. */
+  /** Brings an entry back from the trash under a free name, whether it was removed alone or inside a folder. */
   revive(number: number, names: string[]): void {
     this.#checkMayUnname(names);
     const target = this.#place(names, true);
     this.totals.write();
     const row = this.tree.row(number);
-    // The folder that it was removed with stays restorable, without it.
+    // The folder that the entry was removed with stays restorable, without that entry.
     for (
       let link = this.tree.link(number);
       link.removedMs === null;
@@ -232,7 +235,7 @@ export class TreeEdit {
     );
   }
 
-  /** So that caches find a change to an entry that is there. */
+  /** Marks an entry as changed, so that caches list it again. */
   touch(names: string[]): void {
     this.totals.touch({
       number: this.tree.numberAt(names),
@@ -240,7 +243,7 @@ export class TreeEdit {
     });
   }
 
-  /** Its versions keep the times that they were saved with. */
+  /** Sets an entry's time. Its versions keep the times that they were saved with. */
   setTime(names: string[], mtimeMs: number): void {
     this.sql.run(
       'UPDATE entries SET mtime_ms = ? WHERE number = ?',
@@ -294,7 +297,10 @@ export class TreeEdit {
     if (level >= 2 && author === 0 && !isAdopting) this.nameRules.checkNotBlank(names);
   }
 
-  /** A move that lengthens no path is always allowed, since it is how a path that is too long gets shorter. */
+  /**
+   * Refuses a blank name and paths that are too long. A move that lengthens no path passes, since that is how a path
+   * that is too long gets shorter.
+   */
   #checkNewName(source: ResolvedPath & { row: EntryRow }, target: ResolvedPath): void {
     if (target.name !== source.row.name) this.#checkNotBlank(target.names);
     const bytes = pathBytesIn(target.folder, target.name);
@@ -303,7 +309,7 @@ export class TreeEdit {
     if (longest > MAX_PATH_BYTES) throw pathTooLong(target.names, longest);
   }
 
-  /** With its totals up to date. */
+  /** Resolves an entry that the user may move or remove, with its totals up to date. */
   #existing(names: string[], verb: string): ResolvedPath & { row: EntryRow } {
     if (names.length === 0) throw rules.rootIsFixed(verb);
     this.#checkMayUnname(names);

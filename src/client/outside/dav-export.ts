@@ -1,3 +1,9 @@
+/**
+ * An attached WebDAV server as an export. It keeps no state besides the server's URL.
+ *
+ * Only addresses below that URL are ever requested, and no redirect is followed. The file rules are checked here
+ * before each change, since servers differ in what they refuse.
+ */
 import {
   type ClientRequest,
   type IncomingMessage,
@@ -42,7 +48,6 @@ interface DavResource {
   item: OutsideItem;
 }
 
-/** Another WebDAV server. Only addresses below its URL are ever asked for: no redirect is followed. */
 export class DavExport implements ExportBackend {
   readonly #base: URL;
   readonly #top: string;
@@ -95,7 +100,7 @@ export class DavExport implements ExportBackend {
     throw changedMeanwhile();
   }
 
-  /** Under another name first: some servers keep a broken upload. */
+  /** The file is uploaded under a temporary name, since some servers keep a broken upload. */
   async beginWrite(path: string): Promise<ExportWrite> {
     const folder = posix.dirname(path);
     await this.makeFolder(folder, true);
@@ -153,7 +158,7 @@ export class DavExport implements ExportBackend {
     (await this.#ask('DELETE', isFolder ? `${path}/` : path, {}, signal)).resume();
   }
 
-  /** WebDAV has no way to set these. */
+  /** WebDAV has no way to set times or the executable bit, so this only checks that the path exists. */
   async describe(path: string): Promise<void> {
     await this.stat(path);
   }
@@ -194,7 +199,7 @@ export class DavExport implements ExportBackend {
     const ask = (asked: string): Promise<IncomingMessage> =>
       this.#ask('PROPFIND', asked, { depth, 'content-type': 'application/xml' }, signal, PROPFIND);
     const response = await ask(path).catch((error: unknown) => {
-      // Some redirect a folder to its name with a slash.
+      // Some servers redirect a folder to its name with a slash.
       if (path.endsWith('/') || !(error instanceof LanStoreError) || error.cause !== 301)
         throw error;
       return ask(`${path}/`);
@@ -293,7 +298,7 @@ async function bodyOf(response: IncomingMessage, maxBytes: number): Promise<Buff
   return Buffer.concat(parts);
 }
 
-/** Of a URL's path. They are escaped, and so may be longer than a name in the store. */
+/** The segments of a URL's path. They are escaped, and so may be longer than a name in the store. */
 function segmentsOf(pathname: string): string[] {
   return pathname.split('/').filter(Boolean);
 }

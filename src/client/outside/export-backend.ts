@@ -16,16 +16,16 @@ export interface ExportBackend {
   list(path: string, signal: AbortSignal): Promise<OutsideItem[]>;
   /** Fails with `outdated` if the file no longer has this stamp. */
   read(path: string, range: ExportRange, signal: AbortSignal): Promise<Buffer>;
-  /** Missing parents are made. */
+  /** Begins a file, and makes its missing parents. */
   beginWrite(path: string): Promise<ExportWrite>;
   makeFolder(path: string, parents: boolean, signal: AbortSignal): Promise<void>;
-  /** A file replaces a file. */
+  /** `to` is the final path. A file that is there is replaced, as the file rules say. */
   move(from: string, to: string, signal: AbortSignal): Promise<void>;
   remove(path: string, recursive: boolean, signal: AbortSignal): Promise<void>;
   describe(path: string, facts: Partial<FileAttributes>): Promise<void>;
 }
 
-/** The file appears only at `finish`, whole. */
+/** A file that is being written. It appears under its name only at `finish`, and then whole. */
 export interface ExportWrite {
   add(block: Buffer): Promise<void>;
   finish(facts: FileAttributes): Promise<void>;

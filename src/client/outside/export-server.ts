@@ -1,3 +1,11 @@
+/**
+ * Serves users' operations on an export: in the process that exposes a folder, or in the leader for an attached
+ * server.
+ *
+ * No operation runs without a ticket for its caller, its path and its kind of access. The server owns the open
+ * uploads: each takes its blocks in order from the caller that began it, and is discarded on any failure or after
+ * idling.
+ */
 import { onAbort, throwIfAborted } from '../../base/abort.js';
 import type { Cancel, Clock } from '../../base/clock.js';
 import { LanStoreError } from '../../base/errors.js';
@@ -27,7 +35,6 @@ interface OpenUpload {
   cancelExpiry: Cancel;
 }
 
-/** Runs users' errands on a shelf, as far as their tickets allow. */
 export class ExportServer {
   readonly #uploads = new Map<string, OpenUpload>();
   readonly #running = new ByteSemaphore(MAX_AT_ONCE);

@@ -1,3 +1,9 @@
+/**
+ * An exposed local file or folder as an export. No symlink in it is followed, so nothing outside it can be reached.
+ *
+ * A change is answered only once it has been synced, and so have all earlier changes that it may build on. For that,
+ * the export keeps the paths whose sync is still due.
+ */
 import { isUtf8 } from 'node:buffer';
 import * as fs from 'node:fs';
 import { basename, dirname, join, posix, sep } from 'node:path';
@@ -21,15 +27,11 @@ import {
   stampOf,
 } from './export-backend.js';
 
-/**
- * A local file or folder. No symlink in it is followed, so nothing outside it can be reached.
- * A change is answered only once it has been synced, and so have all earlier ones that it may build on.
- */
 export class LocalExport implements ExportBackend {
-  /** Local paths that have been changed. One stays here until a sync of it has succeeded. */
+  /** The local paths that have been changed. Each stays here until a sync of it has succeeded. */
   readonly #unsynced = new Set<string>();
 
-  /** Both are real paths. `home` holds this device's keys. */
+  /** `top` and `home` are real paths. `home` holds this device's keys, and is never exposed. */
   constructor(
     private readonly top: string,
     private readonly home: string | undefined,
@@ -109,7 +111,7 @@ export class LocalExport implements ExportBackend {
         isSame: source === target,
         isBelowSource: target.startsWith(source + sep),
       });
-      // Another spelling of its own name has found the source again.
+      // If the target is the source in another Unicode form, the file takes that spelling.
       fs.renameSync(source, source === target ? join(dirname(target), posix.basename(to)) : target);
       this.#unsynced.add(dirname(target)).add(dirname(source));
     });
@@ -122,7 +124,7 @@ export class LocalExport implements ExportBackend {
       if (isFolder) clearAbandoned(local);
       const isFull = isFolder && fs.readdirSync(local).length > 0;
       rules.checkRemove(path, isFull, recursive);
-      // A large tree must not keep the owner from announcing itself.
+      // A large tree is removed asynchronously, so that the owner goes on announcing itself.
       if (isFull) await fs.promises.rm(local, { recursive });
       else fs.rmSync(local, { recursive: true });
       this.#unsynced.add(dirname(local));
@@ -138,7 +140,7 @@ export class LocalExport implements ExportBackend {
     if (executable !== undefined && stats.isFile())
       fs.chmodSync(local, modeFor(stats.mode, executable));
     if (mtimeMs !== undefined) fs.lutimesSync(local, new Date(), secondsOf(mtimeMs));
-    // A symlink cannot be opened for a sync.
+    // A symlink cannot be opened for a sync, so its folder is synced.
     if (executable !== undefined || mtimeMs !== undefined)
       this.#unsynced.add(stats.isSymbolicLink() ? dirname(local) : local);
   }
@@ -168,7 +170,7 @@ export class LocalExport implements ExportBackend {
     throw rules.notFound(path);
   }
 
-  /** Where it is or would be, in a real folder. */
+  /** The local path for a path in the export, whether or not it exists. Every step on the way must be a real folder. */
   #place(path: string, makesParents: boolean): string {
     if (path === '/') return this.top;
     const folder = this.#folder(posix.dirname(path), makesParents);
@@ -192,13 +194,13 @@ export class LocalExport implements ExportBackend {
     return local;
   }
 
-  /** Its errors name the path that the user knows, and not this machine's. */
+  /** Runs an operation, and syncs after a write. Errors name the path that the user knows, and not this machine's. */
   async #attempt<T>(verb: 'read' | 'write', path: string, work: () => T | Promise<T>): Promise<T> {
     if (verb === 'write' && this.isReadOnly)
       throw new LanStoreError('denied', 'Permission denied: it is exposed only for reading.');
     try {
       if (verb === 'read') return await work();
-      // Also after a failure: "it does not exist" tells a journal that its removal is done.
+      // The sync also follows a failure, since "it does not exist" tells a journal that its removal is done.
       try {
         return await work();
       } finally {
@@ -226,7 +228,7 @@ function stampFor({ size, mtimeMs, ctimeMs, ino }: fs.Stats): Buffer {
   return stampOf(size, mtimeMs, ctimeMs, ino);
 }
 
-/** Undefined if there is nothing, or a device or the like. */
+/** Undefined if the path is free, or holds a device, a FIFO or a socket. */
 function itemAt(local: string): OutsideItem | undefined {
   const stats = fs.lstatSync(local, { throwIfNoEntry: false });
   const type = stats && fileTypeOf(stats);

@@ -1,12 +1,12 @@
 import { isWithin } from '../../base/paths.js';
 import type { MergeNote } from '../../protocol/operations.js';
 
-/** How a change came out, where others had been at work too. Nothing is lost by any. */
+/** How a change came out where others had changed the same path. No kind of conflict loses data. */
 export interface Conflict {
   kind: MergeNote['kind'];
-  /** As the user knew it. */
+  /** The path as the user knew it. */
   path: string;
-  /** Where it is now. */
+  /** The path that the user's change has ended up at. */
   now: string;
   message: string;
 }

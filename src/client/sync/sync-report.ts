@@ -1,13 +1,14 @@
+/** The options and the report of a sync, and the tracker that adds a sync's counts and conflicts to a transfer's. */
 import type { Conflict } from './conflict.js';
 import { TransferTracker, type TransferOptions, type TransferReport } from '../backend/transfer.js';
 
 export interface SyncOptions extends Omit<TransferOptions, 'recursive'> {
-  /** Told of each as it is found. The report has the first thousand. */
+  /** Called for each conflict as it is found. The report has the first thousand. */
   onConflict?: ((conflict: Conflict) => void) | undefined;
 }
 
 export interface SyncReport extends Pick<TransferReport, 'problemCount' | 'problems'> {
-  /** Changes that the cluster has taken, and changes that this machine has. */
+  /** `sent` counts the changes that the cluster has taken, and `received` those that this machine has. */
   sent: number;
   received: number;
   conflictCount: number;
@@ -16,7 +17,6 @@ export interface SyncReport extends Pick<TransferReport, 'problemCount' | 'probl
 
 const MAX_KEPT_CONFLICTS = 1000;
 
-/** Keeps the score of a `sync`. */
 export class SyncTracker extends TransferTracker {
   readonly counts = { sent: 0, received: 0, conflictCount: 0, conflicts: [] as Conflict[] };
 

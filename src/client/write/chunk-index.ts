@@ -1,18 +1,18 @@
+/**
+ * The index of a content's chunks. It is stored with the content, and lets the next version find the chunks that the
+ * two have in common. An index is only its writer's claim, and a missing or unknown one just costs a full upload.
+ *
+ *     | format (1) | for each chunk: its size less one (2), a fingerprint (4), the start of its BLAKE3 (16) |
+ */
 import { CHUNK_BYTES, INDEX_POSITION } from '../../base/chunks.js';
 import { blake3 } from '../../base/hash.js';
 import { KIB } from '../../base/limits.js';
 import type { ReadBackend } from '../backend/backend.js';
 
-/**
- * The list of a content's chunks, by which the next version finds what it has in common with it.
- *
- *     | format (1) | for each chunk: its size less one (2), a fingerprint (4), the start of its BLAKE3 (16) |
- */
-
 const FORMAT = 1;
 export const CHUNK_HASH_BYTES = 16;
 const RECORD_BYTES = 6 + CHUNK_HASH_BYTES;
-/** A smaller file is sent whole, and so is one of more than 64 GiB. */
+/** A smaller file gets no index and is always sent whole. So is one of more than 64 GiB. */
 export const MIN_INDEXED_BYTES = 256 * KIB;
 export const MAX_INDEX_BYTES = 1 + RECORD_BYTES * 2 ** 20;
 
@@ -28,7 +28,7 @@ export function chunkHash(chunk: Uint8Array): Buffer {
   return blake3(bytes).subarray(0, CHUNK_HASH_BYTES);
 }
 
-/** Of the full chunk that begins at `at`: four samples, cheap enough to be tried at every byte. */
+/** The fingerprint of the full chunk that begins at `at`: four samples, cheap enough to compute at every byte. */
 export function fingerprintAt(view: DataView, at: number): number {
   const first = Math.imul(view.getInt32(at, true), 0x9e3779b1) ^ view.getInt32(at + 21_011, true);
   const second =
@@ -53,13 +53,13 @@ export class IndexWriter {
     this.#bytes.set(hash, at + 6);
   }
 
-  /** Undefined if it has grown too long. */
+  /** Returns the index, or undefined if it has outgrown `MAX_INDEX_BYTES`. */
   finish(): Buffer | undefined {
     return this.#length > MAX_INDEX_BYTES ? undefined : this.#bytes.subarray(0, this.#length);
   }
 }
 
-/** Undefined if the version has none, or it cannot be read now. */
+/** Fetches a version's index. Undefined if the version has none, or if it cannot be read now. */
 export async function readIndex(
   backend: ReadBackend,
   { version, indexBytes }: { version: Buffer; indexBytes: number },
@@ -79,7 +79,7 @@ export class ChunkIndex {
   readonly count: number;
   readonly #positions: Float64Array;
 
-  /** One of a later format counts as empty: the file is then sent whole. */
+  /** An index of a later format counts as empty, so the file is sent whole. */
   constructor(private readonly records: Buffer) {
     this.count = records[0] === FORMAT ? Math.floor((records.length - 1) / RECORD_BYTES) : 0;
     this.#positions = new Float64Array(this.count + 1);

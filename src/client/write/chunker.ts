@@ -1,27 +1,30 @@
-/** Cuts a file into chunks, and finds those that an earlier version has, also where they have shifted. */
+/**
+ * Cuts a file into chunks. `Slicer` cuts at fixed offsets. `Differ` also finds the chunks that an earlier version
+ * has, even where they have shifted. Either way the chunks, laid end to end, are exactly the input.
+ */
 import { CHUNK_BYTES } from '../../base/chunks.js';
 import { present } from '../../base/errors.js';
 import type { Blocks } from '../backend/backend.js';
 import { chunkHash, type ChunkIndex, fingerprintAt } from './chunk-index.js';
 
-/** In a run of new chunks, shifted ones are looked for at the first few and then only now and then. */
+/** In a run of new chunks, the search for shifted ones runs at the first few, and then only at every eighth. */
 const EAGER_SEARCHES = 4;
 const SEARCH_EVERY = 8;
-/** Data with little variety has many places that look alike. */
+/** A search gives up after this many fingerprints without a matching hash, as happens in repetitive data. */
 const MAX_FALSE_LEADS = 32;
 const MAX_FILTER_BITS = 22;
-/** The filter has 2^10 places for each chunk, so few bytes pass it by chance. */
+/** The filter has 2^10 cells for each chunk, so few positions pass it by chance. */
 const SPARE_FILTER_BITS = 10;
 
-/** It is valid until the next is asked for. */
+/** A chunk's bytes are valid only until the next chunk is requested. */
 export interface Chunk {
   bytes: Uint8Array;
   hash?: Buffer;
-  /** Where the earlier version has it. */
+  /** The chunk's position in the earlier version, if that has it. */
   from?: number;
 }
 
-/** A block's chunks come together, so that they cost one turn of the loop. */
+/** Yields the chunks of each block together, so that a block costs only one await. */
 export async function* chunksOf(
   blocks: Blocks,
   base: ChunkIndex | undefined,
@@ -58,12 +61,12 @@ export class Slicer {
 class Differ {
   readonly #byHash = new Map<string, number>();
   readonly #fingerprints = new Set<number>();
-  /** By the fingerprints' high bits. Asking the set at every byte would take ten times as long. */
+  /** A filter on the fingerprints' high bits. Asking the set at every byte would take ten times as long. */
   readonly #filter: Uint8Array;
   readonly #filterShift: number;
   #waiting: Uint8Array[] = [];
   #waitingBytes = 0;
-  /** The chunk that comes next if nothing has changed. */
+  /** The number of the earlier version's chunk that comes next if nothing has changed. */
   #expected = 0;
   #misses = 0;
 
@@ -128,7 +131,7 @@ class Differ {
     return { bytes: rest.subarray(0, bytes), hash, from: position };
   }
 
-  /** How far on, within one chunk, a known one begins. */
+  /** The offset, within one chunk's length, at which a chunk of the earlier version begins. */
   #search(rest: Buffer): number | undefined {
     const view = new DataView(rest.buffer, rest.byteOffset, rest.length);
     const end = Math.min(CHUNK_BYTES, rest.length - CHUNK_BYTES + 1);

@@ -8,23 +8,23 @@ import { chunksOf } from './chunker.js';
 import type { PendingOperation, PendingNew, PendingPiece } from './publisher.js';
 import type { Upload } from './upload.js';
 
-/** In one operation. A journal's batch is one commit, so its files keep few. */
+/** The most pieces in one operation. Any more go into a draft. A journal's batch is one commit, so its files keep fewer. */
 const MAX_PIECES = 2000;
 const MAX_GUARDED_PIECES = 64;
 
 export interface SealPlan extends Pick<FileSource, 'path' | 'guard'> {
   facts: FileAttributes;
   draft: Buffer;
-  /** What the draft has already. Undefined if it is not worth keeping one for the sake of resuming. */
+  /** How many bytes the draft has already. Undefined if the file is not worth a draft for resuming. */
   draftBytes?: number | undefined;
   base?: { version: Buffer; index: ChunkIndex } | undefined;
-  /** If it is known, and the blocks are checked against it. */
+  /** The proof of possession, if a first reading has computed it. The caller then checks the blocks against it. */
   proof?: Buffer | undefined;
-  /** Told of bytes that need not be sent. */
+  /** Called for bytes that need not be sent. */
   onSkipped(bytes: number): void;
 }
 
-/** Seals what is new of a file into an upload. Returns the operation that publishes it. */
+/** Seals the chunks of a file that the cluster lacks into an upload. Returns the operation that publishes the file. */
 export async function sealFile(
   upload: Upload,
   blocks: Blocks,

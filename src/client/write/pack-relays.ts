@@ -1,3 +1,9 @@
+/**
+ * Sends a pack once, to a relay: a node that codes it and spreads the shards. Each `PackWriter` has its own.
+ *
+ * Nothing is taken on the relay's word. The client codes the pack too, to learn the roots of its shards, and accepts
+ * only receipts in which each holder has signed the right root.
+ */
 import { Scope, throwIfAborted } from '../../base/abort.js';
 import { every } from '../../base/clock.js';
 import { unwatched } from '../../base/deferred.js';
@@ -12,7 +18,10 @@ import type { LinkPermit } from './route-choice.js';
 import type { Session } from '../cluster/session.js';
 
 const WATCH_MS = 100;
-/** To spread a pack, a relay gets so many times as long as its arrival took. The least is more than it waits for a holder itself. */
+/**
+ * To spread a pack, a relay gets this many times as long as it took to receive it. The minimum exceeds the relay's
+ * own timeout for a holder.
+ */
 const SPREAD_FACTOR = 10;
 const MIN_SPREAD_MS = 6000;
 
@@ -26,19 +35,15 @@ interface RelayParts {
   onFailure(holder: Holder, error: Error, isChoked: boolean): void;
 }
 
-/**
- * Sends packs once, each to a node that codes and spreads it. Nothing is taken on that node's word: the
- * client codes the pack too, for its shards' roots, and each holder's own signature must be on the right one.
- */
 export class PackRelays {
-  /** Those that have failed as relays. They may do well as holders. */
+  /** The nodes that have failed as relays. They may still serve well as holders. */
   readonly shunned: Penalties;
 
   constructor(private readonly parts: RelayParts) {
     this.shunned = new Penalties(parts.session.clock);
   }
 
-  /** Undefined if it has not worked, for whatever reason. Sending the pack directly then finds the true one. */
+  /** Returns undefined after any failure. The caller then sends the pack directly, which finds the true cause. */
   async send(
     pack: PlacedPack<Holder>,
     offer: RelayOffer,
@@ -49,10 +54,10 @@ export class PackRelays {
     const relay = present(pack.holders[offer.index]);
     const roots = unwatched(rootsOf(session.codec, pack.code, pack.content, session.pool));
     const answer = await this.#ask(relay, pack, ticket, permit).catch(() => undefined);
-    // Before the pack's memory is used again.
+    // The roots are awaited even after a failure, since the pack's memory must not be reused while they are computed.
     const checked = checkedVotes(pack, offer, await roots, answer?.votes ?? []);
     throwIfAborted(signal);
-    // A relay that blames more than m is the one that is cut off.
+    // A relay that blames more than m holders is itself the one that is cut off.
     const all = answer?.failures ?? [];
     const failures =
       all.length <= pack.code.m ? all : all.filter(({ code }) => checked && code === 'local-io');

@@ -1,3 +1,10 @@
+/**
+ * Stores an upload's packs, each on k+m distinct machines: it asks the leader for a placement, sends the shards
+ * directly or through a relay, and tries again without the nodes that fail.
+ *
+ * Each `Upload` has its own, which remembers the nodes that hold its shards and those that have failed. `store`
+ * returns a pack only with a receipt for every shard.
+ */
 import { abortable } from '../../base/abort.js';
 import { sleep } from '../../base/clock.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
@@ -25,16 +32,15 @@ const MAX_TRIES = MAX_NODES;
 /** Tries on nodes that have failed already, when there are no others. */
 const MAX_FALLBACK_TRIES = 2;
 const FALLBACK_PAUSE_MS = 300;
-/** For the shards of the packs that go directly. */
+/** The memory for the coded shards of packs that are sent directly. */
 const SHARD_BYTES = 36 * MIB;
 
 type Placement = ResponseOf<'placePack'>;
 
-/** Stores packs on k+m distinct machines. */
 export class PackWriter {
   /** The nodes whose disks have failed a write, so that what they took before is in doubt. */
   readonly broken = new Set<number>();
-  /** The nodes that hold something of this upload. */
+  /** The nodes that hold a shard of this upload. */
   readonly holders = new Map<number, Holder>();
   readonly #penalties: Penalties;
   readonly #routes: RouteChoice;
@@ -56,7 +62,7 @@ export class PackWriter {
     });
   }
 
-  /** Whether a node that holds some of this upload has been in trouble lately. */
+  /** Whether a node that holds a shard of this upload has failed lately. */
   get hasSuspectHolder(): boolean {
     return [...this.broken, ...this.#penalties.current()].some((node) => this.holders.has(node));
   }
@@ -104,7 +110,7 @@ export class PackWriter {
     };
   }
 
-  /** Without the nodes in trouble if that is possible, and otherwise with them. */
+  /** Asks for a placement that avoids the nodes that have failed, and falls back on one that includes them. */
   async #place(
     wish: Omit<RequestOf<'placePack'>, 'avoid'>,
     failures: NodeFailures,
@@ -134,7 +140,7 @@ export class PackWriter {
     const isChoked = ({ contact }: Holder): boolean =>
       endpoint.connectionTo(contact.key)?.channel.isSaturated ?? false;
     let sentCount = 0;
-    // With any k, so that no slow node holds up the next pack.
+    // The pack counts as sent once any k shards have left, so one slow node cannot delay the next pack.
     const onSent = (): void => {
       if (++sentCount === code.k) permit.sent('direct', code);
     };

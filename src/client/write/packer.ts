@@ -1,3 +1,10 @@
+/**
+ * Fills packs with sealed chunks, and hands each full one to the `PackWriter`. Each `Upload` has its own.
+ *
+ * One pack is open at a time and at most `MAX_SENDING` are in flight, which bounds an upload's memory. Where sessions
+ * share memory, as in a gateway, each pack also claims its part of that. A pack that cannot be stored ends the
+ * upload's scope.
+ */
 import { abortable, onAbort, type Scope, throwIfAborted } from '../../base/abort.js';
 import { deferred } from '../../base/deferred.js';
 import { MIB } from '../../base/limits.js';
@@ -7,15 +14,15 @@ import type { PackWriter } from './pack-writer.js';
 import type { Session } from '../cluster/session.js';
 
 export const PACK_BYTES = 8 * MIB;
-/** Those that wait for the link, are on it, or wait for their holders' disks. */
+/** Packs in flight: waiting for the link, on it, or waiting for their holders' disks. */
 const MAX_SENDING = 7;
-/** A pack and its shards, at a code with as much parity as data. */
+/** The memory that a pack and its shards take, with a code that has as much parity as data. */
 const SENDING_COST_PER_BYTE = 3;
 
-/** A pack gets its id when it is stored, since one that is coded again gets another. */
+/** A pack gets its id only once it is stored, since every try has a new one. */
 export interface PendingPack {
   id?: Buffer;
-  /** A committed pack of this upload with the same bytes. */
+  /** The id of a committed pack of this upload that has the same bytes, and that this one supersedes. */
   replaces?: Buffer;
 }
 
@@ -26,13 +33,11 @@ interface OpenPack {
   plainBytes: number;
 }
 
-/** Fills packs with sealed chunks, and keeps several on their way at once. */
 export class Packer {
   #open: OpenPack | undefined;
   #releaseOpen: (() => void) | undefined;
   readonly #sending = new Set<Promise<void>>();
 
-  /** A failure to store ends `scope`. */
   constructor(
     private readonly session: Session,
     private readonly writer: PackWriter,
@@ -40,19 +45,19 @@ export class Packer {
     private readonly onStored: (voted: VotedPack, plainBytes: number) => void,
   ) {}
 
-  /** Into a pack that has been begun. */
+  /** Whether a pack is open, and has space for this many bytes. */
   fits(sealedBytes: number): boolean {
     return this.#open !== undefined && this.#open.usedBytes + sealedBytes <= PACK_BYTES;
   }
 
-  /** Sends off the pack if this does not fit, and waits until the next may be begun. */
+  /** Sends off the open pack if these bytes do not fit, and waits for the memory to open the next. */
   async makeSpace(sealedBytes: number): Promise<void> {
     if (this.#open && !this.fits(sealedBytes)) await this.flush();
     const { shared } = this.session;
     if (shared) this.#releaseOpen ??= await this.#claim(shared.fillingPacks, 1);
   }
 
-  /** Space for a chunk that `fits`, or after `makeSpace`. The caller fills it before the next `flush`. */
+  /** Reserves space for a chunk, after `fits` or `makeSpace`. The caller fills it before the next `flush`. */
   reserve(
     sealedBytes: number,
     plainBytes: number,
@@ -69,7 +74,7 @@ export class Packer {
     return { pack: open.pack, offset, box: open.buffer.subarray(offset, open.usedBytes) };
   }
 
-  /** Sends off the pack that is being filled, as soon as there is room for one more. */
+  /** Sends off the open pack, however little is in it, as soon as fewer than `MAX_SENDING` are in flight. */
   async flush(): Promise<void> {
     while (this.#sending.size >= MAX_SENDING) await Promise.race(this.#sending);
     throwIfAborted(this.scope.signal);
@@ -93,12 +98,12 @@ export class Packer {
     await this.settled();
   }
 
-  /** Resolves once no pack is on its way, whatever became of them. */
+  /** Resolves once no pack is in flight, whether they were stored or not. */
   async settled(): Promise<void> {
     await Promise.all(this.#sending);
   }
 
-  /** Trades a pack's share of the memory for filling against one of that for sending, which goes by its size. */
+  /** Exchanges the fixed claim of an open pack for a claim on the memory for sending, which goes by the pack's size. */
   async #claimSendingMemory(open: OpenPack, memory: ByteSemaphore): Promise<() => void> {
     const { pool } = this.session;
     const { buffer, usedBytes } = open;
@@ -113,7 +118,7 @@ export class Packer {
     return release;
   }
 
-  /** Returns the function that releases it, which the end of the upload does too. */
+  /** Returns the function that releases the claim. The end of the upload releases it too. */
   async #claim(memory: ByteSemaphore, bytes: number): Promise<() => void> {
     const { signal } = this.scope;
     throwIfAborted(signal);

@@ -1,3 +1,10 @@
+/**
+ * Commits an upload's packs and operations to the catalog, in rounds of about a second. Each `Upload` has its own.
+ *
+ * Rounds run one after another. Operations are published in the order in which they were added, and never before the
+ * packs that they refer to are committed. A journal's batch is held back, to be the transaction's last commit. A
+ * commit that fails ends the upload's scope.
+ */
 import { type Scope, throwIfAborted } from '../../base/abort.js';
 import type { Cancel } from '../../base/clock.js';
 import { unwatched } from '../../base/deferred.js';
@@ -16,11 +23,11 @@ import type { PendingPack } from './packer.js';
 import type { Session } from '../cluster/session.js';
 import type { Transaction } from './transaction.js';
 
-/** Well below the limit of a log entry, as estimated from above. */
+/** The size of one commit, well below the limit of a log entry. `estimatedBytesOf` errs on the high side. */
 const BATCH_BYTES = MIB;
-/** A member serves no shard while it applies an entry. */
+/** The operations in one commit. A member serves no shard while it applies an entry, so entries are kept short. */
 const BATCH_OPERATIONS = MAX_OPERATIONS / 2;
-/** Every member syncs its log twice for each commit, so a long upload gathers this much time's worth. */
+/** Every member syncs its log twice for each commit, so a long upload commits only this often. */
 const ROUND_MS = 1000;
 const OPERATION_BYTES = 200;
 const PIECE_BYTES = 100;
@@ -28,7 +35,7 @@ const PIECE_BYTES = 100;
 export type PendingNew = Omit<NewPiece, 'pack'> & { pack: PendingPack };
 export type PendingPiece = PendingNew | Exclude<Piece, NewPiece>;
 
-/** With packs that may have no id yet. */
+/** A type of the protocol, with `PendingPack`s in place of the ids of packs. */
 type Unresolved<T> = T extends NewPiece
   ? PendingNew
   : T extends Buffer
@@ -37,7 +44,7 @@ type Unresolved<T> = T extends NewPiece
       ? { [K in keyof T]: Unresolved<T[K]> }
       : T;
 
-/** What an upload does to one path. */
+/** An operation whose packs may not be stored yet. `origin` is the file that it stands for, and is not sent. */
 export type PendingOperation = Unresolved<Operation> & {
   origin?: { source?: FileSource; size: number };
 };
@@ -51,24 +58,22 @@ export type OutcomeListener = (operation: PendingOperation, outcome: OperationOu
 
 export interface PublisherOptions {
   journal?: Journal | undefined;
-  /** Told of each operation once it is durable, or refused. */
+  /** Called for each operation once it is committed or refused. */
   onOutcome: OutcomeListener;
-  /** In place of that for a journal's batch, which is one commit at the upload's end. */
+  /** Makes the operations one batch of a journal, and is called with its outcome in place of `onOutcome`. */
   onBatch?: ((outcome: ResponseOf<'publish'>) => void) | undefined;
 }
 
-/** Commits operations in order and in batches, each once the packs that it needs are stored. */
 export class Publisher {
   readonly #queue: PendingOperation[] = [];
   readonly #batch: PendingOperation[] = [];
   readonly #packs: VotedPack[] = [];
-  /** The packs that were stored again, by their first ids in hex. */
+  /** For each pack that was stored again, by its id in hex: the id of its successor. */
   readonly #successors = new Map<string, Buffer>();
   #rounds = Promise.resolve();
   #running = Promise.resolve();
   #cancelRound: Cancel | undefined;
 
-  /** A failure to commit ends `scope`. */
   constructor(
     private readonly session: Session,
     private readonly transaction: Transaction,
@@ -81,7 +86,7 @@ export class Publisher {
     return this.#queue.length;
   }
 
-  /** Of the round that is under way, if there is one. It does not reject. */
+  /** Resolves when the running round ends, or at once if there is none. It never rejects. */
   get roundEnded(): Promise<void> {
     return this.#running;
   }
@@ -102,7 +107,7 @@ export class Publisher {
     );
   }
 
-  /** Commits the packs that are stored, and with `all` the operations that need no others. */
+  /** Commits the packs that are stored so far and, with `all`, the operations that need no other packs. */
   async commit(what: 'packs' | 'all'): Promise<void> {
     this.stopRounds();
     this.#rounds = this.#rounds.then(
@@ -128,7 +133,7 @@ export class Publisher {
   async #round(what: 'packs' | 'all'): Promise<void> {
     const { session, transaction, scope } = this;
     throwIfAborted(scope.signal);
-    // Taken together: every pack that these operations need is among these, or committed.
+    // Both are taken in one step, so every pack that these operations need is among these packs or committed.
     const packs = this.#packs.splice(0);
     const ready = this.#queue.splice(0, what === 'all' ? this.#readyCount() : 0);
     const widest = Math.max(1, ...packs.map(({ receipts }) => receipts.length));
@@ -177,7 +182,7 @@ export class Publisher {
     return successor ? this.#latest(successor) : pack;
   }
 
-  /** Fills in the packs' ids. */
+  /** Replaces each `PendingPack` by the id under which its bytes were last stored. */
   #resolve(operation: PendingOperation): Operation {
     const fresh = (piece: PendingNew): NewPiece => ({
       ...piece,

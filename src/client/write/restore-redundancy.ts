@@ -1,3 +1,7 @@
+/**
+ * An acknowledged upload survives m further failures, counted from its end. So before it ends, every node that holds
+ * one of its shards must still answer, and the packs of those that do not are read back and stored again.
+ */
 import { messageOf, hasCode, LanStoreError } from '../../base/errors.js';
 import { listed } from '../../base/text.js';
 import { STRIPE_BYTES } from '../../fec/layout.js';
@@ -9,9 +13,9 @@ import type { Publisher } from './publisher.js';
 import type { Session } from '../cluster/session.js';
 import type { Transaction } from './transaction.js';
 
-/** A node that was heard this lately needs no asking. */
+/** A node that was heard from within this time is not pinged. */
 const RECENT_MS = 100;
-/** Each round follows the loss of more nodes. */
+/** A further round is needed only if more nodes were lost during the one before. */
 const MAX_ROUNDS = 8;
 
 export interface UploadParts {
@@ -23,10 +27,7 @@ export interface UploadParts {
   signal: AbortSignal;
 }
 
-/**
- * An acknowledged upload survives m further failures, counted from its end. So the packs of nodes that
- * went away in the meantime are read back and stored again. All packs must be stored when this starts.
- */
+/** Resolves once all holders answer. No pack may be in flight when this starts. */
 export async function restoreRedundancy(upload: UploadParts): Promise<void> {
   for (let round = 0; round < MAX_ROUNDS; round++) {
     const absent = await absentHolders(upload);

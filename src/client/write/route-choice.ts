@@ -1,3 +1,11 @@
+/**
+ * Admits an upload's packs to the client's link in order, measures the link, and chooses which packs go by a relay.
+ * Each `PackWriter` has its own. The choice affects only speed.
+ *
+ * A pack is relayed if the link is full and others wait behind it. So the last packs go directly, and hide the time
+ * that the relays before them need. Relaying pauses when it carries less than direct sending could, since the nodes'
+ * ports or processors are then the limit.
+ */
 import { abortable } from '../../base/abort.js';
 import { deferred } from '../../base/deferred.js';
 import { present } from '../../base/errors.js';
@@ -10,41 +18,36 @@ import type { Session } from '../cluster/session.js';
 /** Packs on the link at once. With more they would all arrive together, and the link would idle while they are stored. */
 const ON_THE_LINK = 2;
 const MIN_RELAYED_BYTES = 4 * MIB;
-/** Of a pack's size. So much must wait behind it, to keep the link busy while its relay spreads it. */
+/** A pack is relayed only if this share of its size waits behind it, to keep the link busy while the relay spreads it. */
 const WAITING_SHARE = 0.9;
-/** Rates are those of the last few packs. */
+/** The link's rate is measured over this many packs. */
 const MEASURED_PACKS = 2 * ON_THE_LINK;
-/** Of its best rate, from which the link counts as full. A few packs give only a rough rate. */
+/** The link counts as full from this share of its best rate on, since a few packs give only a rough rate. */
 const FULL_SHARE = 0.8;
-/** Of the time that a pack would hold a full link if it went directly. */
+/** A relay must receive a pack within this multiple of the time that sending it directly would take on a full link. */
 const RELAY_TIMEOUT_FACTOR = 2;
 const MIN_RELAY_TIMEOUT_MS = 200;
 const ALL_RELAYS = 0;
 
 type Route = 'direct' | 'relay';
 
-/** A pack's time on the client's link. */
+/** One pack's permission to use the client's link. */
 export interface LinkPermit {
   /** Whether a relay would make the upload quicker. */
   wantsRelay: boolean;
   /** How long a relay may take to receive the pack. */
   relayTimeoutMs(code: Code): number;
-  /** Lets the next pack on. Only the first call of this or `end` does anything. */
+  /** Admits the next pack. Only the first call of `sent` or `end` has an effect. */
   sent(route: Route, code: Code): void;
   end(): void;
 }
 
-/** Totals since the upload began. */
+/** How many bytes the upload had put on the link by a certain time. */
 interface LinkReading {
   atMs: number;
   linkBytes: number;
 }
 
-/**
- * Lets an upload's packs onto the link in order, and tells which should go by a relay: those that have others waiting
- * behind them at a link that is full. So the last go directly, and hide the time that the relays before them need.
- * Relays rest when they carry less than direct sending could, since the nodes' ports or processors are then the limit.
- */
 export class RouteChoice {
   readonly #link = new ByteSemaphore(ON_THE_LINK);
   readonly #relayPauses: Penalties;

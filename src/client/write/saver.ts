@@ -1,3 +1,10 @@
+/**
+ * Saves files to the cluster, and sends of each only what the cluster lacks.
+ *
+ * A `Saver` lives for one upload. It hashes each file, asks the leader about many at once (the `survey` call), and
+ * then leaves the file alone, links it to a stored content, or reads it again and seals its new chunks. What the
+ * second reading yields is checked against the first, so a file that changes meanwhile is left out.
+ */
 import { throwIfAborted } from '../../base/abort.js';
 import { hasCode, present } from '../../base/errors.js';
 import { draftIdFor } from '../../base/ids.js';
@@ -25,12 +32,12 @@ import { TransferTracker } from '../backend/transfer.js';
 import type { Upload, UploadOptions } from './upload.js';
 
 export const BLOCK_BYTES = 2 * MIB;
-/** Files are asked about together until they are this many or this large. */
+/** Files are queued for one `survey` call until they reach any of these limits. */
 const SURVEY_FILES = 1000;
 const SURVEY_BYTES = 8 * MIB;
 const SURVEY_PATH_BYTES = MIB;
 const MIN_RESUMABLE_BYTES = 16 * MIB;
-/** More than can wait to be published. Of the earlier ones, a survey knows. */
+/** How many proofs of sent files are remembered: more than can wait to be published. The leader knows the earlier ones. */
 const MIN_REMEMBERED = 20_000;
 
 /** A file after its first reading. */
@@ -39,22 +46,25 @@ interface HashedFile {
   facts: FileAttributes;
   size: number;
   proof: Buffer;
-  /** The proof so far after each block, so that the second reading is known to be the same before any of it is kept. */
+  /** The running proof after each block, by which each block of the second reading is checked before it is sealed. */
   blockProofs: Buffer[];
-  /** Of a file of one block, which is read only once. */
+  /** The bytes of a file of one block, which is read only once. */
   content: Buffer | undefined;
 }
 
 type ForeignCopy = NonNullable<StoredMatch['foreign']>;
 type PipedFile = Pick<PutFile, 'path' | 'size' | 'proof' | 'mtimeMs' | 'executable'>;
 
-/** `onOutcome` is told before the tracker is. */
+/** `onOutcome` is called before the tracker counts the outcome. */
 export interface SaveOptions extends Partial<Omit<UploadOptions, 'onStored'>> {
   /** Send every file whole, and share nothing that is stored already. */
   isPlain?: boolean | undefined;
 }
 
-/** Stores files. Those that lose what they were to share, by a collection or with a node, get another try and then are sent whole. */
+/**
+ * Saves what `fill` adds, and resolves once it is durable. A file whose shared content is collected or loses a node
+ * meanwhile gets a second try, and in a third is sent whole.
+ */
 export async function saveAll(
   remote: ReadBackend,
   tracker: TransferTracker,
@@ -97,7 +107,10 @@ async function saveOnce(
   return again;
 }
 
-/** What has come from a pipe can be read again only from the cluster. */
+/**
+ * A piped file that shares chunks with a version that has lost a node is stored anew. The pipe cannot be read again,
+ * so the bytes come from the cluster.
+ */
 function storeAgainIfExposed(
   remote: ReadBackend,
   file: PipedFile,
@@ -122,14 +135,16 @@ function storeAgainIfExposed(
   });
 }
 
-/** Sends of each file only what the cluster lacks. */
 class Saver implements Sink {
-  /** The streams that share chunks with an earlier version, and what keeps those from collection meanwhile. */
+  /** The streams that share chunks with an earlier version. `lease` keeps those versions from being collected meanwhile. */
   readonly piped: PipedFile[] = [];
   readonly lease: VersionLease;
-  /** For reading files. A stream needs none. */
+  /** The buffer that files are read into. An upload of only streams never allocates it. */
   #space: Buffer | undefined;
-  /** For the queue's contents, once it has been full. Copies of their own would outlive many collections. */
+  /**
+   * One buffer for the queue's small files, once the queue has been full. Separate copies would burden the garbage
+   * collector.
+   */
   #queueSpace: Buffer | undefined;
   /** The proofs of what this upload has sent lately. */
   #sent = { newer: new Set<string>(), older: new Set<string>() };
@@ -183,7 +198,7 @@ class Saver implements Sink {
     }
   }
 
-  /** It cannot be read again, so it cannot resume. If the cluster has it already, what was sent is collected. */
+  /** A stream is read only once, so it cannot resume. If the cluster turns out to have it, what was sent is collected. */
   async addStream(path: string, blocks: Blocks, facts: FileAttributes): Promise<void> {
     const [finding] = await this.#survey([{ path, size: 0, ...facts }]);
     if (finding?.base?.indexBytes)
@@ -210,7 +225,7 @@ class Saver implements Sink {
 
   readonly #skip = (bytes: number): void => this.tracker.advance(bytes);
 
-  /** A copy that lasts until the queue has been flushed. */
+  /** Copies a block to memory that lasts until the queue has been flushed. */
   #keep(block: Uint8Array): Buffer {
     const { bytes: at } = this.#queue;
     const copy =
@@ -254,7 +269,7 @@ class Saver implements Sink {
     const name = proof.toString('latin1');
     if (finding.has === 'same' || finding.has === 'exposed') {
       this.#exposedCount += Number(finding.has === 'exposed');
-      // The guard may lead to another file than the path does.
+      // A guarded file is linked all the same, since its guard may lead to another file than its path does.
       if (guard) await link({ source: finding.base?.version });
       else this.tracker.countUnchanged(size);
       return;
@@ -308,7 +323,10 @@ class Saver implements Sink {
     return finding?.base && index && { version: finding.base.version, index };
   }
 
-  /** Another user may have stored other bytes under this proof, or under another checksum. */
+  /**
+   * Reads another user's content before sharing it, since that user may have stored other bytes under this proof or
+   * checksum.
+   */
   async #isGenuine(foreign: ForeignCopy, { size, proof }: HashedFile): Promise<boolean> {
     const prover = createProver();
     const wanted = { ...foreign, proof, start: 0, end: size };

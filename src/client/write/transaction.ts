@@ -1,13 +1,21 @@
+/**
+ * An upload's transaction at the leader, and the write ticket that lets nodes take its shards.
+ *
+ * Each `Upload` has its own. The transaction is opened with the first byte of content, so an upload of only names has
+ * none, and is renewed until the upload ends. Every pack id derives from it, and none is given twice.
+ */
 import { type Cancel, every } from '../../base/clock.js';
 import { unwatched } from '../../base/deferred.js';
 import { packIdFor, transactionIdFor } from '../../base/ids.js';
 import { MINUTE_MS } from '../../base/values/units.js';
 import type { Session } from '../cluster/session.js';
 
-/** Well within a ticket's life, and that of an idle channel, by which the leader tells a live upload from a dead one. */
+/**
+ * Well within the life of a ticket and that of an idle channel, by which the leader tells a live upload from a dead
+ * one.
+ */
 const RENEW_MS = MINUTE_MS;
 
-/** An upload's transaction. It is opened with the first byte, so names alone need none. */
 export class Transaction {
   readonly id: Buffer;
   readonly upload: Buffer;
@@ -24,7 +32,7 @@ export class Transaction {
     this.id = transactionIdFor(session.key, this.upload);
   }
 
-  /** Whether opening it has begun. */
+  /** Whether the transaction has been opened, or is being opened. */
   get isUsed(): boolean {
     return this.#ticket !== undefined;
   }
@@ -41,7 +49,7 @@ export class Transaction {
     return (this.#ticket ??= unwatched(this.#open()));
   }
 
-  /** For when a node has found the ticket expired. */
+  /** Gets a new ticket at once, after a node has found the present one expired. */
   renew(): Promise<Buffer> {
     return (this.#ticket = unwatched(this.#open()));
   }

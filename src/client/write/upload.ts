@@ -1,3 +1,9 @@
+/**
+ * The state of one upload: its transaction, the packs that it fills and sends, and the operations that wait for them.
+ *
+ * `writeDurably` makes it, runs it and closes it. All parts share one scope, so the first failure of any stops them
+ * all. Every new piece is sealed under a fresh key.
+ */
 import { type Scope, throwIfAborted } from '../../base/abort.js';
 import { CHUNK_BYTES, sealedBytes } from '../../base/chunks.js';
 import { MAX_OPERATIONS } from '../../base/limits.js';
@@ -17,14 +23,14 @@ import { Transaction } from './transaction.js';
 
 /** With this many tiny files waiting, their pack goes off although it is not full. */
 const MAX_WAITING_OPERATIONS = 8 * MAX_OPERATIONS;
-/** Where the catalog is slower than the shards, more would only take memory. */
+/** With this many operations waiting, `add` waits for the running commit. A longer queue would only take memory. */
 const MAX_BEHIND_A_ROUND = 2 * MAX_OPERATIONS;
 /** How long a failed upload tries to tell the cluster, which otherwise lets it expire. */
 const ABANDON_TIMEOUT_MS = 500;
 
 export interface UploadOptions extends PublisherOptions {
   signal?: AbortSignal | undefined;
-  /** Told of bytes of files as they become durable. */
+  /** Called as the bytes of files reach their holders' disks. */
   onStored?: (bytes: number) => void;
 }
 
@@ -64,7 +70,10 @@ export class Upload implements UploadParts {
     } else if (waitingCount >= MAX_BEHIND_A_ROUND) await this.publisher.roundEnded;
   }
 
-  /** Adds a chunk to the last piece, or as a new one. `countedBytes` are its share of the progress. True if it begins a pack. */
+  /**
+   * Seals a chunk into the open pack, and extends the last of `pieces` or adds one. `countedBytes` is the chunk's
+   * share of the progress. Returns whether the chunk is the first of its pack.
+   */
   async seal(pieces: PendingPiece[], plain: Uint8Array, countedBytes: number): Promise<boolean> {
     throwIfAborted(this.signal);
     if (!this.transaction.isUsed) void this.transaction.ticket();

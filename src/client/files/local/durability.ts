@@ -1,12 +1,11 @@
+/** Syncs the user's files and folders, which unlike LanStore's own may be unreadable, gone, or on any file system. */
 import { closeSync, constants, fsyncSync, mkdirSync, openSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { errnoOf } from '../../../base/errors.js';
 
-/** Syncs files and folders of the user's, which unlike our own may be unreadable, gone, or on any file system. */
-
 /** The path is gone, or may not be read and so cannot be synced. Windows opens no folder. */
 const CANNOT_OPEN = /^E(NOENT|NOTDIR|ACCES|PERM|ISDIR)$/;
-/** The file system has no sync for it. Windows has none for what is open for reading. */
+/** The file system cannot sync this kind of file. Windows cannot sync a file that is open only for reading. */
 const HAS_NO_SYNC = /^E(INVAL|NOTSUP|NOSYS|PERM)$/;
 
 function openForSync(path: string): number | undefined {
@@ -37,7 +36,7 @@ export function syncPathNow(path: string): void {
   }
 }
 
-/** Makes a folder with its parents. Returns the folders that have got a name by that, which are yet to be synced. */
+/** Makes a folder with its parents. Returns the folders that have gained an entry, which the caller must sync. */
 export function makeFolders(path: string): string[] {
   const first = mkdirSync(path, { recursive: true });
   if (first === undefined) return [];

@@ -1,3 +1,10 @@
+/**
+ * Fetches a file or a tree to the local disk. A `TreeFetch` holds the state of one run.
+ *
+ * A file gets its name only once it is whole and checked. Nothing is written below a folder that the run has not made
+ * or found to be a real folder, so no symlink leads out of the target. A file that fails is left out, and the rest go
+ * on.
+ */
 import { mkdirSync, statSync, utimesSync } from 'node:fs';
 import { dirname, posix, sep } from 'node:path';
 import { throwIfAborted } from '../../../base/abort.js';
@@ -24,7 +31,7 @@ import { makeFolder, makeSymlink, NameGuard } from './target-tree.js';
 import { clearAbandoned } from './temporary.js';
 
 export interface GetOptions extends TransferOptions {
-  /** Of a file. By default the present one. */
+  /** Which version of a file to fetch. By default the latest. */
   version?: number | undefined;
 }
 
@@ -59,7 +66,7 @@ export function get(
 
 interface LocalTarget {
   path: string;
-  /** The user named it, so it may be a symlink to a folder, or a device. */
+  /** The user gave this very path, so it may be a symlink to a folder, or a device. */
   isNamed: boolean;
   inPlace: boolean;
 }
@@ -87,13 +94,12 @@ function below(folder: string, name: string): string {
   return folder.endsWith(sep) ? folder + name : folder + sep + name;
 }
 
-/** One run of `get`. */
 class TreeFetch {
   readonly #tracker: TransferTracker;
   readonly #yieldIfDue: () => Promise<void>;
   /** The folders that have been made, by remote path. Nothing is written below any other. */
   readonly #folders = new Map<string, { local: string; mtimeMs: number }>();
-  /** Files whose kept start has turned out to be wrong. */
+  /** The files to fetch again from the start, because the partial file that they resumed from was wrong. */
   readonly #again: WantedFile[] = [];
   #writing: { wanted: WantedFile; file?: TargetFile } | undefined;
 
@@ -113,7 +119,7 @@ class TreeFetch {
     this.#tracker.expect(this.top.entry.size);
     await this.#fetch(this.#wantedFiles());
     await this.#fetch(this.#again.splice(0));
-    // Last, since writing into a folder changes its time.
+    // Folders get their times last, since writing into a folder changes its time.
     for (const { local, mtimeMs } of this.#folders.values()) {
       await this.#yieldIfDue();
       this.#attempt(local, () => utimesSync(local, new Date(), secondsOf(mtimeMs)), 'EPERM');
@@ -133,7 +139,7 @@ class TreeFetch {
     }
   }
 
-  /** Makes all that has no content on the way, and yields the rest. */
+  /** Walks the tree. Makes its folders, symlinks and empty files, and yields the files whose content must be fetched. */
   async *#wantedFiles(): AsyncGenerator<WantedFile> {
     const { top, target, signal } = this;
     const first = this.#attempt(target.path, () => this.#make(top, target.path));
@@ -157,7 +163,7 @@ class TreeFetch {
     }
   }
 
-  /** False if it is there already. Of one that is there in part, only the rest is wanted from now on. */
+  /** False if the local file is up to date. If a partial file exists, narrows `wanted` to the rest. */
   async #isNeeded(wanted: WantedFile): Promise<boolean> {
     const { blake3, local, end: size } = wanted;
     if (!blake3 || this.target.inPlace) return true;
@@ -237,7 +243,7 @@ class TreeFetch {
     }
   }
 
-  /** With the disk full, the rest would fail too. */
+  /** Reports a path that is left out. A full disk fails the whole run, since the rest would fail too. */
   #leaveOut(path: string, error: unknown): void {
     const failure = localFailure('write', path, error);
     if (failure.code === 'no-space') throw failure;

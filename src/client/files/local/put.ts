@@ -17,7 +17,7 @@ import { type LocalItem, type PathPair, walkLocal } from './walk.js';
 
 interface PutSource extends PathPair {
   stats: Stats;
-  /** Its own name, if the target has not been taken for a folder. */
+  /** The source's own name, in case the target, which is not known to be a folder, turns out to be one. */
   name?: string | undefined;
 }
 
@@ -102,7 +102,7 @@ function statSource(local: string): Stats {
   }
 }
 
-/** A file, or a pipe or device that was named outright. */
+/** Adds a source that is no folder: a file, a pipe or a device. */
 async function addSingle(sink: Sink, top: PutSource, tracker: TransferTracker): Promise<void> {
   if (top.stats.isFile())
     return sink.addFile({ ...fileSource(top, true, tracker), name: top.name });
@@ -156,7 +156,7 @@ function addFolder(sink: Sink, { remote }: PathPair, stats: Stats): Promise<void
   return sink.add({ kind: 'makeFolder', path: remote, parents: true, mtimeMs });
 }
 
-/** Adds up the sources beside the upload, which does not wait for it. */
+/** Computes the total for the progress report. It runs beside the upload, which does not wait for it. */
 async function measure(
   session: Session,
   sources: PutSource[],
@@ -173,7 +173,7 @@ async function measure(
       try {
         if (item.kind === 'file') totalBytes += lstatSync(item.local).size;
       } catch {
-        // The upload reports it when it gets there.
+        // The upload reports this file when it gets there.
       }
     }
   tracker.expect(totalBytes);

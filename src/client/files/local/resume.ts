@@ -1,3 +1,4 @@
+/** Finds what an earlier download has left on the local disk, so that a later one need not fetch it again. */
 import { lstatSync, readdirSync, rmSync } from 'node:fs';
 import { basename, dirname, sep } from 'node:path';
 import { derive, type Hasher } from '../../../base/hash.js';
@@ -6,15 +7,13 @@ import type { FileAttributes } from '../../backend/backend.js';
 import { factsOf, hashFile } from './source-file.js';
 import { isOwnFile } from './target-file.js';
 
-/** What an earlier `get` has left, and a later one can use. */
-
 const MIN_RESUMABLE_BYTES = 16 * MIB;
 
 export function isPartialOf(owner: string, path: string): boolean {
   return basename(path).startsWith(`.lanstore-${owner}`);
 }
 
-/** Whether a local file has this content and these facts. */
+/** Whether a local file has this content and these attributes. */
 export async function isFetched(
   path: string,
   file: FileAttributes & { size: number; blake3: Buffer },
@@ -32,8 +31,8 @@ export async function isFetched(
 }
 
 /**
- * Where to keep a large file's bytes, and how many are there. The file's checksum will show whether those are right.
- * `owner` is hex digits, by which `isPartialOf` knows the file.
+ * Names the partial file for a large download, and finds how many bytes it has already. The file's checksum will show
+ * whether those are right. `owner` is hex digits, by which `isPartialOf` recognises the name.
  */
 export async function resumptionOf(
   path: string,
@@ -47,7 +46,7 @@ export async function resumptionOf(
   const folder = dirname(path) + sep;
   const name = `${stem}${blake3.toString('hex', 0, 8)}.partial`;
   try {
-    // Those of other versions.
+    // Partial files of other versions are of no more use.
     for (const other of readdirSync(folder))
       if (other.startsWith(stem) && other !== name) rmSync(folder + other);
     const stats = lstatSync(folder + name, { throwIfNoEntry: false });

@@ -1,3 +1,7 @@
+/**
+ * Reads local files for storing and hashing. A `SourceFile` owns one open descriptor, and a reading of it ends in an
+ * error if the file's size or times have changed meanwhile, so that a mix of two states is not stored.
+ */
 import { isUtf8 } from 'node:buffer';
 import {
   closeSync,
@@ -55,7 +59,6 @@ export function linkTargetOf(local: string): string {
   );
 }
 
-/** A regular file that is open for storing. */
 class SourceFile {
   readonly #descriptor: number;
   readonly stats: Stats;
@@ -71,11 +74,11 @@ class SourceFile {
     this.stats = fstatSync(this.#descriptor);
   }
 
-  /** Its content, a block at a time in `space`. Throws at the end if that may be a mix of two states. */
+  /** Yields the content, a block at a time in `space`. Throws at the end if the file has changed. */
   async *blocks(space: Buffer): AsyncGenerator<Buffer> {
     const before = this.stats;
     if (!before.isFile()) throw this.#changed();
-    // Files such as those in /proc say that they are empty. Only a real one is cut off at its size.
+    // Files such as those in /proc claim a size of 0, and are read to their end. Others are cut off at their size.
     for (let total = 0; before.size === 0 || total < before.size;) {
       const count =
         before.size <= SMALL_FILE_BYTES
@@ -106,7 +109,7 @@ class SourceFile {
   }
 }
 
-/** Reads up to `maxBytes` of a regular file. */
+/** Hashes the first `maxBytes` of a regular file. */
 export async function hashFile(
   path: string,
   signal: AbortSignal,
@@ -128,7 +131,7 @@ export async function hashFile(
   }
 }
 
-/** For when nothing may come between the reading and the next step. */
+/** Hashes a file without yielding, so that nothing in this process comes between the reading and the caller's next step. */
 export function hashFileNow(path: string): Buffer {
   const descriptor = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);
   const hasher = createHasher();

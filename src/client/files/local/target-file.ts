@@ -1,3 +1,10 @@
+/**
+ * Writes one local file. A `TargetFile` owns its descriptor and its temporary name until `finish`, `suspend` or
+ * `discard`.
+ *
+ * The file gets its name only once it is whole, by a rename, which replaces a symlink rather than following it. If it
+ * replaces a file, it is synced first. Syncing the folder is left to the caller.
+ */
 import {
   closeSync,
   constants,
@@ -29,18 +36,21 @@ export function isOwnFile(stats: Stats): boolean {
 }
 
 export interface TargetFileOptions {
-  /** Write to the path itself. */
+  /** Write to the path itself, with no temporary file. */
   inPlace?: boolean;
-  /** The temporary name, if what is there is to be kept up to byte `start`. */
+  /** A temporary name that outlives a failure. What that file has up to byte `start` is kept. */
   partial?: string | undefined;
   start?: number;
-  /** Sync it before it gets its name, even if it replaces no file. */
+  /** Sync the file before it gets its name, even if it replaces no file. */
   isDurable?: boolean;
-  /** The most that its permissions may allow. By default those of the file that it replaces. */
+  /** The most that the file's permissions may allow. By default those of the file that it replaces. */
   mode?: number | undefined;
 }
 
-/** As text, since Node takes a negative number for "now". Half a microsecond undoes its rounding down. */
+/**
+ * A time for `utimes`. It is text, since Node takes a negative number for "now", and half a microsecond undoes Node's
+ * rounding down.
+ */
 export function secondsOf(timeMs: number): string {
   return String((timeMs + 0.0005) / 1000);
 }
@@ -50,14 +60,13 @@ export function modeFor(mode: number, executable: boolean): number {
   return (mode & 0o666) | (executable ? (mode & 0o444) >> 2 : 0);
 }
 
-/** A device or a pipe is written to. Putting a file in its place would be a disaster for /dev/null. */
+/** Whether a path is a device or a pipe, which is written to in place. Replacing it would be a disaster for /dev/null. */
 export function isStream(path: string): boolean {
   const stats = statSync(path, { throwIfNoEntry: false });
   if (!stats || stats.isDirectory()) return false;
   return !stats.isFile() || /^\/(dev\/(std|fd\/)|proc\/)/.test(resolve(path));
 }
 
-/** A file being fetched. It gets its name only once it is whole, and that replaces a symlink. Its folder is not synced. */
 export class TargetFile {
   readonly #temporary: string | undefined;
   #descriptor: number | undefined;
@@ -90,18 +99,18 @@ export class TargetFile {
     for (let left = parts; left.length > 0;) {
       const bytes = left.reduce((sum, part) => sum + part.length, 0);
       const isQuick = bytes <= SMALL_WRITE_BYTES && this.#temporary !== undefined;
-      // By position, since two runs may share a partial file. They write the same bytes.
+      // Writes go by position, since two runs may share a partial file. They write the same bytes.
       const at = this.#temporary === undefined ? undefined : this.#position;
       const written = isQuick
         ? writevSync(descriptor, left, at)
         : (await writevAsync(descriptor, left, at)).bytesWritten;
       this.#position += written;
-      // A disk that fills takes a part first, and names the cause on the next try.
+      // A disk that fills up takes a part of the write, and names the cause only on the next try.
       left = written === bytes ? [] : [Buffer.concat(left).subarray(written)];
     }
   }
 
-  /** `lastCheck` may throw to keep what has the name. */
+  /** Gives the file its name. `lastCheck` runs just before the rename, and may throw to prevent it. */
   finish(lastCheck?: () => void): void {
     if (this.#temporary === undefined) return this.#close();
     try {
@@ -123,7 +132,7 @@ export class TargetFile {
     }
   }
 
-  /** Sets the mode and the time. `old` is what has the name so far. */
+  /** Sets the mode and the time. `old` is the file that is about to be replaced. */
   #setFacts(descriptor: number, old: Stats | undefined): void {
     // As with cp, a private file stays private.
     const stats = old?.isFile() ? old : this.facts.executable ? fstatSync(descriptor) : undefined;
@@ -132,7 +141,7 @@ export class TargetFile {
     futimesSync(descriptor, new Date(), secondsOf(this.facts.mtimeMs));
   }
 
-  /** Keeps what a later try can use. */
+  /** Closes an unfinished file, and keeps it if a later try can resume from it. */
   suspend(): void {
     if (this.options.partial === undefined) this.discard();
     else this.#close();

@@ -1,3 +1,7 @@
+/**
+ * Makes local folders and symlinks for a download, and refuses names that would lead out of the target or that the
+ * local system would take for another. A `NameGuard` remembers the names of one folder at a time.
+ */
 import {
   existsSync,
   lstatSync,
@@ -53,7 +57,7 @@ function ignoresCase(path: string): boolean {
   }
 }
 
-/** Separators and other reserved characters, an end that Windows drops, and the names of its devices. */
+/** Matches separators and other reserved characters, an ending that Windows drops, and the names of its devices. */
 const NOT_ON_WINDOWS =
   /[\\:*?"<>|]|[^ -\uffff]|[. ]$|^(con|prn|aux|nul|conin\$|conout\$|(com|lpt)[0-9¹²³]) *(\.|$)/i;
 
@@ -67,12 +71,12 @@ export function checkLocalName(folder: string, name: string): void {
   );
 }
 
-/** Also refuses names that the local disk would merge with another. */
+/** Checks as `checkLocalName` does, and also refuses a name that the local disk would merge with an earlier one. */
 export class NameGuard {
   #folder = '';
   readonly #folded = new Map<string, string>();
 
-  /** A folder's names must come together. */
+  /** The names of one folder must be checked one after another. */
   check(folder: string, name: string): void {
     checkLocalName(folder, name);
     const path = join(folder, name);

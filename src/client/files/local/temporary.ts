@@ -1,3 +1,7 @@
+/**
+ * Names for local files that are still being written. A name says which process writes the file, so that others can
+ * remove it after a kill, and leave it alone while that process runs.
+ */
 import { lstatSync, readdirSync, readlinkSync, unlinkSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { basename, dirname, sep } from 'node:path';
@@ -6,13 +10,11 @@ import { systemRandom } from '../../../base/random.js';
 import { DAY_MS } from '../../../base/values/units.js';
 import { isRunning } from '../../../persist/processes.js';
 
-/** The names of files that are still being written. A name says which process writes it, so that others can clear up after a kill. */
-
 /** A temporary file that has not changed for this long is abandoned, whoever has made it. */
 const MAX_IDLE_MS = DAY_MS;
-/** Where the process runs, its id, and a random part. */
+/** A temporary name holds a tag of the host, the process id, and a random part. */
 const OWNED_NAME = /^\.lanstore-([0-9a-f]{8})([0-9a-f]{8})[0-9a-f]{8}-/;
-/** Release 0.1.0 has only a random part. */
+/** The names that release 0.1.0 gives have only a random part. */
 const UNOWNED_NAME = /^\.lanstore-[0-9a-f]{12}-/;
 
 const processTag =
@@ -46,12 +48,12 @@ export function isTemporary(name: string): boolean {
   return /^\.lanstore-[0-9a-f]+-[0-9a-f]+\.partial$/.test(name);
 }
 
-/** Never fails: what stays is only in the way, and is tried again. */
+/** Never fails: a temporary file that stays does no harm, and a later run tries again. */
 export function removeTemporary(path: string): void {
   try {
     unlinkSync(path);
   } catch {
-    // It is gone, or somebody else's.
+    // The file is gone already, or belongs to another user.
   }
 }
 

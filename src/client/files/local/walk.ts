@@ -14,14 +14,14 @@ export interface PathPair {
 export type LocalItem = PathPair &
   ({ kind: 'file' | 'directory' | 'symlink' } | { kind: 'problem'; error: LanStoreError });
 
-/** Bytes that are not UTF-8, as a shell's $'...' would spell them. */
+/** Spells bytes that are not UTF-8 as a shell's $'...' would. */
 export function escapeBytes(bytes: Buffer): string {
   return bytes
     .toString('latin1')
     .replace(/[^ -~]/g, (byte) => `\\x${byte.charCodeAt(0).toString(16).padStart(2, '0')}`);
 }
 
-/** All that is below a local folder, in the order in which `get` will list it. Follows no symlink. */
+/** Yields all that is below a local folder, in the order in which `get` will list it. Follows no symlink. */
 export function* walkLocal(
   top: PathPair,
   descends: (folder: PathPair) => boolean = () => true,

@@ -3,8 +3,9 @@ import type { Clock } from '../../../base/clock.js';
 const MAX_BUSY_MS = 2;
 
 /**
- * Small files are handled with blocking calls, which cost a fifth of the asynchronous ones. Awaiting
- * this between them lets the sockets have their turn.
+ * Returns a function that yields to the event loop if it has not done so for `MAX_BUSY_MS`. Small files are handled
+ * with blocking calls, which cost a fifth of the asynchronous ones, and awaiting it between them keeps the sockets
+ * served.
  */
 export function createYielder(clock: Clock): () => Promise<void> {
   let lastMs = clock.nowMs();

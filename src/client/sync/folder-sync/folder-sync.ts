@@ -1,3 +1,10 @@
+/**
+ * Keeps a local folder and a remote one in step. Each round scans the local folder, pushes what differs from the base
+ * (the record of the last sync), and then pulls the merged result.
+ *
+ * One process at a time holds a pair's lock and owns its base. If either folder is not the one that the base
+ * describes, the sync stops or starts afresh, so that a missing folder never counts as a removal of its files.
+ */
 import { realpathSync, statSync } from 'node:fs';
 import { dirname, join, resolve, sep } from 'node:path';
 import { sleep } from '../../../base/clock.js';
@@ -22,8 +29,6 @@ import { Push } from './push.js';
 import { RemoteTree } from './remote-tree.js';
 import { scan } from './scan.js';
 
-/** Keeps a local folder and a remote one in step: each round sends the local changes, and then takes the result. */
-
 export interface FolderSyncOptions extends SyncOptions {
   /** Go on until aborted, and through outages. */
   watch?: boolean | undefined;
@@ -31,14 +36,14 @@ export interface FolderSyncOptions extends SyncOptions {
   allowDelete?: boolean | undefined;
   /** Forget the last sync: merge the two folders, and remove nothing. */
   reset?: boolean | undefined;
-  /** Told of each round that has done something. */
+  /** Called after each round that has sent or received something. */
   onRound?: ((report: SyncReport) => void) | undefined;
 }
 
 const MIN_PAUSE_MS = 1000;
-/** Rest for each millisecond of looking for changes. */
+/** A watch pauses this many times as long as its last scan took. */
 const REST_FACTOR = 20;
-/** Before a watch sends again what has been refused, or tries again after a failure that an outage does not explain. */
+/** How long a watch waits before it sends again what was refused, or retries after a full disk or quota. */
 const RETRY_MS = 30_000;
 const MAX_ROUNDS_AT_ONCE = 3;
 
@@ -72,9 +77,9 @@ class FolderSync {
   #tree = new RemoteTree();
   #isFirst = true;
   #scanMs = 0;
-  /** What has been refused, and when to try it again. */
+  /** The keys that the cluster has refused, and when to try them again. */
   #refused = { keys: new Set<string>(), untilMs: 0 };
-  /** Of the remote folder after the last round, if that left nothing to fetch. */
+  /** The remote folder's slot after the last round, if that round left nothing to fetch. */
   #settledSlot: number | undefined;
 
   constructor(
@@ -92,7 +97,7 @@ class FolderSync {
     return tracker.finishSync();
   }
 
-  /** A trouble is told once for as long as it lasts. */
+  /** Syncs until it is aborted. Each problem is reported once for as long as it lasts. */
   async watch(): Promise<never> {
     const { options } = this;
     const { session } = this.remote;
@@ -127,7 +132,7 @@ class FolderSync {
     }
   }
 
-  /** True if another is needed. */
+  /** Runs one round, and returns whether another is needed. */
   async #round(tracker: SyncTracker): Promise<boolean> {
     const { remote, base, options } = this;
     const { clock } = remote.session;
@@ -163,7 +168,10 @@ class FolderSync {
     return hasMetChange;
   }
 
-  /** Sees to it that both folders are there, and that the base is theirs. Returns the id that the cluster knows this pair by. */
+  /**
+   * Makes sure that both folders exist, and that the base describes them. Returns the id that the cluster knows this
+   * pair by.
+   */
   async #prepare(): Promise<Buffer> {
     const { remote, base, pair } = this;
     const { signal, reset } = this.options;
@@ -214,7 +222,8 @@ class FolderSync {
     const noFolders = { folders: [], after: '', epoch: 0 };
     const { epoch } = (await remote.session.link.lookup('list', noFolders, signal)).position;
     if (state?.epoch === epoch && state.top?.equals(top.entry.id) && stats) return state.author;
-    // A recovery may have lost what was sent, and that must not count as removed.
+    // Within one epoch, another top means that the folder was replaced. A new epoch follows a recovery, which may have
+    // lost what was sent: the base then starts afresh, so that the loss does not count as a removal.
     if (state?.epoch === epoch && base.items.size > 1) throw this.#replaced();
     if (!stats) tryLocal('write', pair.local, () => makeFolders(pair.local).forEach(syncPathNow));
     const author = remote.session.random.bytes(16);

@@ -1,3 +1,10 @@
+/**
+ * Before a pull replaces or removes local files, finds those whose bytes the cluster is not known to keep in a
+ * history or in the trash. A `LastCopies` lives for one pull, and only reads.
+ *
+ * A file that has been seen in a listing is looked for by its version. One that has only been sent has no version
+ * yet, and is looked for by its hash.
+ */
 import { formatUuid, parseUuidPath } from '../../../base/ids.js';
 import { PAGE_ITEMS } from '../../../protocol/calls/declare.js';
 import type { Entry } from '../../../protocol/records.js';
@@ -13,12 +20,8 @@ export interface DisplacedFile {
   known: SyncedItem;
 }
 
-/**
- * Finds the local files whose bytes the cluster is not known to keep, in a history or in the trash. A file that has been
- * seen in a listing is looked for by its version. One that has only been sent has no version yet, and is looked for by its hash.
- */
 export class LastCopies {
-  /** In hex, of the files that the remote folder has now. */
+  /** The hashes, in hex, of the files that the remote folder has now. */
   #listedHashes: Set<string> | undefined;
 
   constructor(private readonly round: PullRound) {}
@@ -44,19 +47,22 @@ export class LastCopies {
       .areKept;
   }
 
-  /** What the cluster has at the file's path, if that is the entry that it was synced with. */
+  /** The entry at the file's remote path, if that is the entry that the file was synced with. */
   #entryOf({ key, known }: DisplacedFile): Entry | undefined {
     const entry = this.round.wanted.get(key)?.entry;
     return entry && known.entry?.equals(entry.id) ? entry : undefined;
   }
 
-  /** Its entry has other bytes and no later change. Its version then proves nothing: release 0.1.0 records the old one for an edit that it has sent. */
+  /**
+   * Whether the remote entry has other bytes but no later change. The recorded version then proves nothing: release
+   * 0.1.0 records the old one for an edit that it has sent.
+   */
   #hasGoneBack(file: DisplacedFile): boolean {
     const entry = this.#entryOf(file);
     return entry !== undefined && entry.slot <= file.known.slot;
   }
 
-  /** Looks in the remote folder, and in the histories of the file's entry and of its path. */
+  /** Looks for the file's hash in the remote folder, and in the histories of the file's entry and of its path. */
   async #keepsBytesOf({ item, known }: DisplacedFile): Promise<boolean> {
     const hash = known.hash?.toString('hex');
     if (hash === undefined) return false;
@@ -79,8 +85,8 @@ export class LastCopies {
   }
 
   /**
-   * For a file whose last synced version the cluster lacks: whether it may have dropped that for a newer one. If the history
-   * has no gap it has not, and has gone back to before that version, as after a restore from a backup.
+   * Whether a synced version that the cluster lacks may have been pruned in favour of a newer one. A history without
+   * a gap has not been pruned: it has gone back to before that version, as after a restore from a backup.
    */
   async #isPruned(file: DisplacedFile): Promise<boolean> {
     const { remote, signal } = this.round;

@@ -1,3 +1,10 @@
+/**
+ * Finds the local files and folders that have been moved in the cluster. A `Moves` lives for one pull.
+ *
+ * The store keeps no permissions, so a pull renames such an item locally rather than fetching it anew. Where it
+ * cannot, whatever takes the new path gets the old item's permissions, so that a move opens up nothing that was
+ * private.
+ */
 import { chmodSync, chownSync, constants, lstatSync, type Stats } from 'node:fs';
 import { errnoOf } from '../../../base/errors.js';
 import type { Listed } from '../../backend/entries.js';
@@ -9,14 +16,10 @@ import { scanItem } from './scan.js';
 
 type Permissions = Pick<Stats, 'mode' | 'gid'>;
 
-/**
- * The local files and folders that have got another path in the cluster, for one pull. The store keeps no
- * permissions, so a pull renames them here too. Where it cannot, what takes their place gets their permissions.
- */
 export class Moves {
-  /** By the key that each is to have: the key that it has. */
+  /** Maps the key that an item is to have to the key that it has now. */
   readonly #sources = new Map<string, string>();
-  /** By the key that each is to have. */
+  /** The permissions of each moved item, by the key that it is to have. */
   readonly #permissions = new Map<string, Permissions>();
 
   constructor(private readonly round: PullRound) {
@@ -41,7 +44,7 @@ export class Moves {
     }
   }
 
-  /** The key of what can be renamed to this one. */
+  /** The key of the local item that can be renamed to `to`. */
   sourceOf(to: string): string | undefined {
     const { onDisk, skipped } = this.round;
     const from = this.#sources.get(to);
@@ -83,7 +86,10 @@ export class Moves {
     if (stats) this.#permissions.set(key, { mode: stats.mode, gid: stats.gid });
   }
 
-  /** Those of what was to be renamed to this key and has not been, or of the folder that was there before. */
+  /**
+   * The permissions that a key must get: those of an item that could not be renamed to it, or of the folder that was
+   * there before.
+   */
   permissionsFor(key: string): Permissions | undefined {
     return this.#sources.get(key) === key ? undefined : this.#permissions.get(key);
   }
@@ -93,7 +99,10 @@ export class Moves {
     return [...this.#permissions.keys()].filter((key) => this.permissionsFor(key));
   }
 
-  /** Until its content has changed places too, what is at a key gets only the rights that both have. */
+  /**
+   * Sets an item's permissions. Until `isFinal`, when its content is in place too, it gets only the rights that old
+   * and new share.
+   */
   applyPermissions(key: string, isFinal: boolean): void {
     const item = this.round.onDisk.get(key);
     const wanted = this.permissionsFor(key);
@@ -122,7 +131,10 @@ export class Moves {
   }
 }
 
-/** What it is recognised by: its entry, or its content if it has just been sent and may have got a numbered name. */
+/**
+ * What a synced item is recognised by: its entry, or its content if it has just been sent and may have got a numbered
+ * name.
+ */
 function matchKeyOf({ entry, hash }: SyncedItem): string | undefined {
   return (entry ?? hash)?.toString('hex');
 }

@@ -1,3 +1,9 @@
+/**
+ * Writes the files and symlinks that a pull finds missing or outdated, once their folders are in place.
+ *
+ * A `PullFiles` lives for one pull. A file gets its name only when it is whole and synced, and only if the user has
+ * not touched that name since the scan.
+ */
 import { statfsSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { LanStoreError, present } from '../../../base/errors.js';
@@ -22,13 +28,9 @@ interface WantedFile extends WantedContent {
   partial?: string | undefined;
 }
 
-/** Before a larger file is fetched, the disk is asked whether it has room. */
+/** A larger file is fetched only after a check of the disk's free space. */
 const MAX_UNCHECKED_BYTES = MIB;
 
-/**
- * Writes the files and symlinks that a pull finds missing or outdated, once their folders are in place.
- * A file gets its name only when it is whole and synced, and only if the user has not touched that name.
- */
 export class PullFiles {
   /** The partial files that a later round can go on with. */
   readonly #partials = new Set<string>();
@@ -49,7 +51,7 @@ export class PullFiles {
       if (isPartialOf(this.round.owner, path) && !this.#partials.has(path)) removeTemporary(path);
   }
 
-  /** Makes all that has no content on the way, and yields the rest. */
+  /** Makes the symlinks and empty files, and yields the files whose content must be fetched. */
   async *#files(): AsyncGenerator<WantedFile> {
     const { base, onDisk, owner, signal } = this.round;
     for (const [key, file] of this.round.wanted) {
@@ -145,7 +147,7 @@ export class PullFiles {
   }
 }
 
-/** A file that cannot fit is not fetched, so it takes no room from those that can. */
+/** Refuses a file that cannot fit, so that it takes no space from those that can. */
 function checkSpace({ local, start, end }: WantedFile): void {
   if (end - start <= MAX_UNCHECKED_BYTES) return;
   const { blocks, bavail, bfree, bsize } = statfsSync(dirname(local));

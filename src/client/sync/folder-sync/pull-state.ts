@@ -1,3 +1,9 @@
+/**
+ * Checks and records the changes that one pull makes to the local folder. The `Pull` owns it.
+ *
+ * Each change runs in `attempt`. One that fails, or meets a change of the user's, only marks its key as behind, and
+ * the pull goes on.
+ */
 import { lstatSync, readdirSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { throwIfAborted } from '../../../base/abort.js';
@@ -10,19 +16,15 @@ import { isAmong, parentKey } from './sync-base.js';
 import type { PullRound } from './round.js';
 import { scanItem, diskFieldsOf } from './scan.js';
 
-/** The user has changed a path since the scan. */
+/** Thrown when the user has changed a path since the scan. */
 export class LocalChange extends Error {}
 
-/**
- * Checks and records the changes that one pull makes to the local folder. Each change runs in `attempt`,
- * so one that fails or meets a change of the user's leaves its key behind, and the pull goes on.
- */
 export class PullState {
   /** The user has changed something meanwhile, which another round has to send. */
   hasMetChange = false;
-  /** What is not as the cluster has it when this ends. */
+  /** The keys whose local state will still differ from the cluster's when the pull ends. */
   readonly behind = new Set<string>();
-  /** What the local disk has refused to change. */
+  /** The keys that the local disk has refused to change. */
   readonly refused = new Set<string>();
   readonly #yieldIfDue: () => Promise<void>;
 
@@ -30,7 +32,7 @@ export class PullState {
     this.#yieldIfDue = createYielder(round.remote.session.clock);
   }
 
-  /** Undefined if its folder is not there. */
+  /** Where a key belongs on the disk. Undefined if its folder is missing, or if it is skipped. */
   localPathOf(key: string, { entry: { name } }: Listed): string | undefined {
     const { onDisk, skipped } = this.round;
     const folder = onDisk.get(parentKey(key));
@@ -39,7 +41,7 @@ export class PullState {
       : undefined;
   }
 
-  /** On a disk that ignores case, its name is another's. Also true if the disk refuses the name. */
+  /** Whether a key's name is taken by another on a disk that ignores case, or is refused by the disk. */
   collides(key: string): boolean {
     const { wanted, tracker } = this.round;
     const local = present(this.localPathOf(key, present(wanted.get(key))));
@@ -78,7 +80,7 @@ export class PullState {
   recordSynced(key: string, local: string, { path, entry }: Listed, hash: Buffer | null): void {
     const item = scanItem(local, path);
     if (!item) throw new LocalChange();
-    // A write since it got its name would have changed its time.
+    // A write since the file got its name would have changed its time or size, unless that time is about now.
     const isFresh =
       item.type === 'file' &&
       (item.mtimeMs !== entry.mtimeMs ||
@@ -100,7 +102,10 @@ export class PullState {
     this.round.base.set(key, undefined);
   }
 
-  /** False if it has failed. The base keeps what it had for the key, so a failure never looks like a removal. */
+  /**
+   * Runs one change, and returns whether it succeeded. After a failure the base keeps what it had for the key, so the
+   * failure never looks like a removal.
+   */
   async attempt(key: string, local: string, work: () => void | Promise<void>): Promise<boolean> {
     await this.#yieldIfDue();
     throwIfAborted(this.round.signal);

@@ -1,3 +1,9 @@
+/**
+ * The second half of a round: makes the local folder like the remote one. A `Pull` lives for that round.
+ *
+ * It replaces or removes a local file only if the file is as the base records it. One whose bytes the cluster no
+ * longer keeps is set aside first. The base is saved however the pull ends.
+ */
 import { existsSync, mkdirSync, readdirSync, renameSync, rmSync, unlinkSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { present } from '../../../base/errors.js';
@@ -14,8 +20,6 @@ import { PullFiles } from './pull-files.js';
 import { LocalChange, PullState } from './pull-state.js';
 import { type PullRound, saveBase } from './round.js';
 import { ASIDE_FOLDER, type ScannedItem, diskFieldsOf } from './scan.js';
-
-/** Makes the local folder like the remote one. It replaces and removes only what is in the cluster as it is now. */
 
 /** One rename may free the name for another, as in a chain of backups. What is left after these passes is fetched. */
 const MAX_RENAME_PASSES = 4;
@@ -79,7 +83,10 @@ export class Pull {
     return this.#state.hasMetChange;
   }
 
-  /** Makes the missing folders, and renames what has been moved. True if it has renamed something. */
+  /**
+   * Makes the missing folders and, with `renames`, renames what has been moved. Returns whether it has renamed
+   * anything.
+   */
   async #arrange(renames: boolean): Promise<boolean> {
     let hasRenamed = false;
     for (const [key, listed] of this.round.wanted) {
@@ -99,7 +106,7 @@ export class Pull {
     return hasRenamed;
   }
 
-  /** False if the disk cannot rename it, such as to another drive. */
+  /** Returns false if the disk cannot do the rename, as when the target is on another drive. */
   #rename(from: string, to: string, place: { local: string; path: string }): boolean {
     const source = present(this.round.onDisk.get(from));
     this.#state.checkUntouched(from, source.local);
@@ -125,7 +132,7 @@ export class Pull {
     }
   }
 
-  /** A file whose content is here under a name that goes is not fetched again. */
+  /** Renames obsolete files whose content is wanted under another name, so that it need not be fetched. */
   async #reuse(obsolete: [string, ScannedItem][]): Promise<void> {
     const { base, onDisk } = this.round;
     const byHash = new Map<string, string>();
@@ -169,7 +176,7 @@ export class Pull {
     });
   }
 
-  /** Of the files that are to go, those whose bytes the cluster has neither in a history nor in the trash. */
+  /** Moves aside those of the displaced files whose bytes the cluster has neither in a history nor in the trash. */
   async #setAsideLastCopies(going: [string, ScannedItem][]): Promise<void> {
     const { remote, base, onDisk, skipped } = this.round;
     const files = going.flatMap(([key, item]) => {
@@ -206,10 +213,10 @@ export class Pull {
       this.#state.checkUntouched(key, local);
       unlinkSync(local);
     } else if (readdirSync(local).every(isTemporary)) rmSync(local, { recursive: true });
-    // It goes once the disk lets its content go.
+    // The disk has refused to remove something in the folder, so a later round tries again.
     else if ([...this.#state.refused].some((other) => isBelow(other, key))) return;
     else {
-      // What is left in it is new, and is sent with it the next time.
+      // What is left in the folder is new, and the next round sends it with the folder.
       this.round.base.set(key, undefined);
       throw new LocalChange();
     }
@@ -217,7 +224,10 @@ export class Pull {
     this.round.tracker.counts.received++;
   }
 
-  /** A folder's slot says that the user has had all that was in it, so it moves on only if they have. */
+  /**
+   * Records the folders in the base. A folder's slot says that the user has had all that was in it, so it advances
+   * only if the pull left nothing behind there.
+   */
   #recordFolders(): void {
     const { base, onDisk, skipped, wanted } = this.round;
     const incomplete = new Set<string>();

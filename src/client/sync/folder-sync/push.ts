@@ -1,3 +1,9 @@
+/**
+ * The first half of a round: sends what differs between the local folder and the base. A `Push` lives for that round.
+ *
+ * Every operation carries a guard, so the cluster merges it with what others have done, as it does a journal's. The
+ * base records a change only once the cluster has committed it. Removals that look like an accident stop the sync.
+ */
 import { LanStoreError, present } from '../../../base/errors.js';
 import { createHasher } from '../../../base/hash.js';
 import { parseUuidPath } from '../../../base/ids.js';
@@ -14,13 +20,11 @@ import { type SyncedItem, isAmong, isBelow, parentKey } from './sync-base.js';
 import { remotePathOf, type SyncRound, saveBase, versionsIfAny } from './round.js';
 import { type ScannedItem, diskFieldsOf } from './scan.js';
 
-/** Sends what has changed locally. The cluster merges it with what others have done, as it does a journal. */
-
 /** More removed files than this, and more than half of all, look like an accident. */
 const MAX_UNCONFIRMED_REMOVALS = 20;
 
 export class Push {
-  /** The keys of what has been refused. */
+  /** The keys that the cluster has refused. */
   readonly refused = new Set<string>();
   /** By remote path: what the base is to record once the cluster has taken it. A file is here once it has been read. */
   readonly #sent = new Map<string, { key: string; synced: SyncedItem }>();
@@ -76,7 +80,7 @@ export class Push {
     );
   }
 
-  /** Whatever has only got another path keeps its history and its grants. */
+  /** Sends as moves the items that have only been renamed, so that they keep their history and their grants. */
   async #sendMoves(type: Entry['type']): Promise<void> {
     const { base, onDisk, skipped } = this.round;
     const sources = new Map<string, string>();
@@ -97,7 +101,7 @@ export class Push {
       some.forEach(({ from, to }, at) => {
         const { refusal, note } = outcomes[at] ?? {};
         if (refusal) for (const key of [from, to]) this.#skipRefused(key);
-        // What another has removed is sent as new.
+        // An item that someone else has removed leaves the base, and so is sent as new.
         else base.move(from, note?.kind === 'skipped' ? undefined : to);
       });
     };
@@ -109,18 +113,18 @@ export class Push {
       if (from === undefined || !base.items.has(from) || isBelow(to, from)) continue;
       sources.delete(item.identity);
       if (!this.#fits(item)) {
-        // Its old path must not count as removed.
+        // The item's old path must not count as removed.
         for (const key of [from, to]) skipped.add(key);
         continue;
       }
       moves.push({ from, to, item });
-      // A folder takes along all that it holds.
+      // A folder's move changes the keys of all that it holds, so it is sent before the next is looked for.
       if (type === 'directory') await flush();
     }
     await flush();
   }
 
-  /** Reports it if its remote path would be too long. */
+  /** Whether an item's remote path is within the limit. One that is not is reported. */
   #fits({ local, path }: ScannedItem): boolean {
     if (Buffer.byteLength(remotePathOf(this.round, path)) <= MAX_PATH_BYTES) return true;
     const message = `Cannot store ${local}: its path would be longer than ${MAX_PATH_BYTES} bytes.`;
@@ -214,7 +218,10 @@ export class Push {
     return false;
   }
 
-  /** Whether it is one of its remote file's versions, to the millisecond, and so no edit of the user's. */
+  /**
+   * Whether a file equals one of its remote versions, in content and to the millisecond. It was then written by a
+   * pull that was killed, and is no edit of the user's.
+   */
   async #wasFetched(key: string, item: ScannedItem): Promise<boolean> {
     const { base } = this.round;
     const known = base.items.get(key);
@@ -281,7 +288,7 @@ export class Push {
   }
 }
 
-/** Tells the checksum of each whole reading. */
+/** Wraps a source so that `onRead` gets the checksum of each complete reading. */
 function hashing(source: FileSource, onRead: (hash: Buffer) => void): FileSource {
   async function* hashed(blocks: Blocks): AsyncGenerator<Uint8Array> {
     const hasher = createHasher();

@@ -1,3 +1,7 @@
+/**
+ * Lists all that is below a remote folder. A `FolderSync` keeps one from round to round, and only folders whose slot
+ * has changed are listed again. A reading that fails, or is not the leader's, changes nothing.
+ */
 import { LanStoreError, present } from '../../../base/errors.js';
 import { nameKey } from '../../../base/paths.js';
 import type { Entry } from '../../../protocol/records.js';
@@ -7,11 +11,10 @@ import { checkFresh } from '../offline/refresh.js';
 import type { Remote } from '../../remote.js';
 import { MAX_SYNCED_ENTRIES, tooMany } from './scan.js';
 
-/** All that is below a remote folder. From one round to the next, only the folders that have changed are listed again. */
 export class RemoteTree {
   #listings = new Map<string, { slot: number; entries: Entry[] }>();
 
-  /** By key, parents first, with paths within the folder. */
+  /** Returns the entries by key, parents first, with paths that are relative to the folder. */
   async read(remote: Remote, top: Listed, signal: AbortSignal): Promise<Map<string, Listed>> {
     const all = new Map<string, Listed>();
     const listings = new Map<string, { slot: number; entries: Entry[] }>();

@@ -11,7 +11,7 @@ import { SyncTracker } from '../sync-report.js';
 import { type SyncedItem, SyncBase, parentKey } from './sync-base.js';
 import type { Scan } from './scan.js';
 
-/** What the two halves of one round share. */
+/** What the push and the pull of one round share. */
 export interface SyncRound extends Scan {
   remote: Remote;
   /** The remote folder's path. */
@@ -32,7 +32,7 @@ export function remotePathOf({ top }: SyncRound, path: string): string {
   return top === '/' ? path || '/' : top + path;
 }
 
-/** None if the path or UUID leads to no file that the user may read, not even in the trash. */
+/** A file's versions, or none if the path or UUID leads to no file that the user may read, not even in the trash. */
 export async function versionsIfAny(
   { remote, signal }: SyncRound,
   target: string,
@@ -49,9 +49,9 @@ export async function versionsIfAny(
 }
 
 /**
- * Saves the base once the local disk has synced all that it is about to say. Otherwise a file that a
- * power cut takes away or empties would look like the user's change. After a failed sync it saves
- * nothing, which leaves things as a kill would.
+ * Saves the base, after syncing everything on the local disk that it is about to record. Otherwise a file that a
+ * power cut takes away or empties would look like the user's change. After a failed sync nothing is saved, which
+ * leaves things as a kill would.
  */
 export async function saveBase(
   { base, onDisk, remote }: SyncRound,

@@ -14,21 +14,24 @@ import { walkLocal } from '../../files/local/walk.js';
 import { TransferTracker } from '../../backend/transfer.js';
 import type { SyncedItem } from './sync-base.js';
 
-/** A file's times may miss a change that comes this soon after the last: on most disks, and on those that count in seconds. */
+/**
+ * A file's times may not show a change that follows the last one this soon. The coarse tick is for disks that count
+ * in seconds.
+ */
 const TICK_MS = 20;
 const COARSE_TICK_MS = 2100;
 
-/** In the top folder: where files go that the cluster has removed for good. It is not synced. */
+/** The subfolder of the top where a pull puts files that the cluster has removed for good. It is not synced. */
 export const ASIDE_FOLDER = '.lanstore-removed';
 
 export interface ScannedItem {
   type: Entry['type'];
   local: string;
-  /** Within the folder, as it is spelt there. */
+  /** The path within the synced folder, as it is spelt on the disk. */
   path: string;
-  /** It stays through a rename. */
+  /** The inode and the time of birth, which stay the same through a rename. Empty if the disk has no time of birth. */
   identity: string;
-  /** It changes with the content, unless `isFresh`. */
+  /** A file's size, times and inode, which change with its content. While it `isFresh`, they may miss a change. */
   stamp: string;
   isFresh: boolean;
   size: number;
@@ -38,15 +41,15 @@ export interface ScannedItem {
 }
 
 export interface Scan {
-  /** By key, parents first. The top has the empty one. */
+  /** The local items by key, parents first. The top has the empty key. */
   onDisk: Map<string, ScannedItem>;
-  /** What could not be looked at or sent, and so is left alone on both sides. */
+  /** The keys that could not be read or sent, and so are left alone on both sides. */
   skipped: Set<string>;
   /** The local paths of files that are being written, or have been left half written. */
   temporaries: string[];
 }
 
-/** Undefined if there is nothing, or only what is never stored. */
+/** Undefined if the path is free, or holds a device, a FIFO or a socket. */
 export function scanItem(local: string, path: string): ScannedItem | undefined {
   const stats = lstatSync(local, { throwIfNoEntry: false });
   const type = stats && fileTypeOf(stats);
@@ -69,7 +72,7 @@ export function scanItem(local: string, path: string): ScannedItem | undefined {
   };
 }
 
-/** What the base keeps of it. */
+/** The fields of a scanned item that the base keeps. */
 export function diskFieldsOf(
   item: ScannedItem,
 ): Omit<SyncedItem, 'hash' | 'entry' | 'version' | 'slot'> {
@@ -77,7 +80,7 @@ export function diskFieldsOf(
   return { type, identity, stamp: isFresh ? '' : stamp, executable, target };
 }
 
-/** `home` holds this device's keys, and is passed over. */
+/** Scans a synced folder. `home` holds this device's keys, and is skipped. */
 export async function scan(
   folder: string,
   home: string,

@@ -1,8 +1,12 @@
+/**
+ * The base of a synced folder: what the local folder and the remote one had in common when they were last in step.
+ *
+ * Items go by key, which is the path within the folder as `nameKey` spells it, with a leading slash. The process that
+ * holds the pair's lock owns the database. Changes stay in memory until `save` writes them in one transaction.
+ */
 import { isDeepStrictEqual } from 'node:util';
 import { SharedDatabase, type SharedSchema } from '../../../persist/sqlite/shared-database.js';
 import type { Entry } from '../../../protocol/records.js';
-
-/** What a local folder and its remote one had in common when they were last in step. */
 
 const LAYOUT: SharedSchema = {
   what: "The record of a folder's last sync",
@@ -18,16 +22,19 @@ const LAYOUT: SharedSchema = {
   ],
 };
 
-/** Its content has been stored, so its local copy may be replaced for as long as the cluster keeps that. */
+/**
+ * An item whose content the cluster has stored, so that the local copy may be replaced for as long as the cluster
+ * keeps that.
+ */
 export interface SyncedItem {
   type: Entry['type'];
-  /** As in `ScannedItem`. An empty stamp has the content read again. */
+  /** `identity` and `stamp` are as in `ScannedItem`. With an empty stamp, the next push hashes the file again. */
   identity: string;
   stamp: string;
   executable: number;
   hash: Buffer | null;
   target: string | null;
-  /** Null for what is new, until it has been seen in a listing. */
+  /** The id of the remote entry. Null for a new item, until it has been seen in a listing. */
   entry: Buffer | null;
   /** The version that has `hash`. Null from when a content is sent until it has been seen in a listing. */
   version: Buffer | null;
@@ -41,10 +48,9 @@ interface PairState {
   top: Buffer | null;
 }
 
-/** By keys: paths within the folder, each beginning with a slash, as `nameKey` spells them. */
 export class SyncBase {
   readonly items = new Map<string, SyncedItem>();
-  /** The keys that have changed, with what is saved for each. */
+  /** The keys that have changed in memory, each with what the database still has for it. */
   readonly unsaved = new Map<string, SyncedItem | undefined>();
   readonly #database: SharedDatabase;
 
@@ -61,7 +67,7 @@ export class SyncBase {
     return this.#database.get('SELECT author, epoch, top FROM state');
   }
 
-  /** A pull has been killed, and may have written files that are not recorded. */
+  /** Whether a pull was killed, and so may have written files that are not recorded. */
   get wasPulling(): boolean {
     return this.#database.get('SELECT 1 FROM state WHERE is_pulling') !== undefined;
   }
@@ -70,7 +76,7 @@ export class SyncBase {
     this.#write(() => this.#database.run('UPDATE state SET is_pulling = ?', Number(isPulling)));
   }
 
-  /** Forgets all, so that nothing counts as removed on either side. */
+  /** Forgets every item, so that nothing counts as removed on either side. */
   restart({ author, epoch, top }: PairState): void {
     this.items.clear();
     this.unsaved.clear();
@@ -92,13 +98,13 @@ export class SyncBase {
     else this.items.delete(key);
   }
 
-  /** Goes back to what is saved. */
+  /** Drops the changes that have not been saved. */
   revert(): void {
     for (const [key, saved] of this.unsaved) this.set(key, saved);
     this.unsaved.clear();
   }
 
-  /** With all below it. Without `to` they are forgotten. */
+  /** Moves an item with all that is below it. Without `to`, they are forgotten. */
   move(from: string, to: string | undefined): void {
     const all =
       this.items.get(from)?.type === 'directory'
@@ -151,12 +157,12 @@ export function isBelow(key: string, folder: string): boolean {
   return key.startsWith(`${folder}/`);
 }
 
-/** That of the top is empty. */
+/** The key of an item's folder. The top's key is empty. */
 export function parentKey(key: string): string {
   return key.slice(0, key.lastIndexOf('/'));
 }
 
-/** Whether it or a folder above it is among these. */
+/** Whether a key, or a folder above it, is among `keys`. */
 export function isAmong(key: string, keys: { has(key: string): boolean }): boolean {
   for (let at = key; ; at = parentKey(at)) {
     if (keys.has(at)) return true;

@@ -1,3 +1,10 @@
+/**
+ * The contents of files on this machine, as blobs in the cache's or the journal's database, which processes share.
+ *
+ * A blob is a list of chunks, and each chunk is kept once, however many blobs have it. A blob gets its name only when
+ * it is whole and loses it before its chunks go, so no reader takes a part for the whole. Every chunk is checked when
+ * read.
+ */
 import type { Clock } from '../../../base/clock.js';
 import { LanStoreError } from '../../../base/errors.js';
 import { createHasher, type Hasher } from '../../../base/hash.js';
@@ -6,8 +13,6 @@ import { isOutOfSpace, SharedDatabase } from '../../../persist/sqlite/shared-dat
 import { chunkHash, type IndexedChunk } from '../../write/chunk-index.js';
 import { Slicer } from '../../write/chunker.js';
 import { WriteBatch, ROW_BYTES } from './write-batch.js';
-
-/** Contents of files on this machine. Each chunk is kept once, however many have it. */
 
 export const BLOB_SCHEMA = `
   -- One without a name is still being written.
@@ -27,19 +32,19 @@ interface PartRow {
   isInPlace: number;
 }
 
-/** Takes a blob's number twice, and a position in it. */
+/** Finds the part of a blob that covers a position. Its parameters are the blob's number, twice, and the position. */
 const PART_AT = `
   SELECT position, hash, data, EXISTS (
     SELECT 1 FROM parts AS copy INDEXED BY parts_by_hash WHERE copy.hash = parts.hash AND copy.blob = ? AND copy.position = parts.position
   ) AS isInPlace
   FROM parts JOIN chunks USING (hash) WHERE blob = ? AND position <= ? ORDER BY position DESC LIMIT 1`;
 
-/** What a killed process has left may help the next try for this long. */
+/** An unfinished blob that a killed process has left is kept this long, since its chunks may help the next try. */
 const UNFINISHED_MS = DAY_MS;
 const DROPPED_AT_ONCE = 256;
-/** More than the longest write-ahead log holds. */
+/** More parts than the longest write-ahead log can hold. */
 const MAX_PARTS_IN_LOG = 1024;
-/** Closing the gaps of this many fits the log that a full disk has room for. */
+/** Freeing this many parts fits in the write-ahead log that a full disk has space for. */
 const MAX_PARTS_ON_FULL_DISK = 8;
 
 export class Blobs {
@@ -48,7 +53,10 @@ export class Blobs {
     readonly clock: Clock,
   ) {}
 
-  /** The index of names is believed only if the blob's own row agrees. If it is the index that is damaged, it is built again. */
+  /**
+   * Finds a blob by name. The index of names is believed only if the blob's own row agrees, and is rebuilt if it is
+   * damaged.
+   */
   numberOf(name: Buffer): number | undefined {
     const { database } = this;
     const found = database.get<{ number: number; ownName: Buffer | null }>(
@@ -115,7 +123,7 @@ export class Blobs {
     return new LanStoreError('corrupt', `Its copy in ${this.database.path} is damaged.`);
   }
 
-  /** Its name goes first, so that no reader takes a part for the whole. `sweep` frees its room. */
+  /** Takes a blob's name away. `sweep` frees its space later. */
   drop(number: number): void {
     this.database.run('UPDATE blobs SET name = NULL, used_ms = 0 WHERE number = ?', number);
   }
@@ -126,7 +134,10 @@ export class Blobs {
     );
   }
 
-  /** Drops those that have not been written to since a time, by default all. Whoever still writes one fails. */
+  /**
+   * Drops the unfinished blobs that have not been written to since a time, by default all. Whoever still writes one
+   * fails.
+   */
   dropUnfinished(sinceMs = Number.MAX_SAFE_INTEGER): void {
     this.database.despiteFullDisk(() =>
       this.database.run(
@@ -137,8 +148,9 @@ export class Blobs {
   }
 
   /**
-   * Drops all that are unfinished, and frees their last parts in the same transaction. If those are still in a
-   * log that the disk has no room to copy, a smaller step would be followed by a copy that takes what room is left.
+   * Drops all unfinished blobs, and frees their last parts in the same transaction. If those parts are still in a
+   * write-ahead log that the disk has no space to copy, a smaller step would be followed by a copy that takes what
+   * space is left.
    */
   discardUnfinished(): void {
     try {
@@ -152,7 +164,7 @@ export class Blobs {
     }
   }
 
-  /** Gives the room of what has been dropped back to the disk, also if that is full. */
+  /** Gives the space of dropped blobs back to the disk, even if the disk is full. */
   sweep(): void {
     const { database } = this;
     this.dropUnfinished(Math.round(this.clock.wallMs()) - UNFINISHED_MS);
@@ -168,7 +180,7 @@ export class Blobs {
     database.shrink();
   }
 
-  /** The newest first, since they lie at the end of the file and leave no gaps to close. */
+  /** Frees up to `count` parts. The newest go first, since they lie at the end of the file and leave no gaps to close. */
   #sweepSome(count: number): void {
     const { database } = this;
     let left = count;
@@ -196,7 +208,7 @@ export class Blobs {
 
 /** Writes one blob, as part of a batch. */
 export class BlobWriter {
-  /** Of what has been appended. */
+  /** How many bytes have been appended. */
   size = 0;
   readonly #slicer = new Slicer();
   #number: number | undefined;
@@ -206,7 +218,7 @@ export class BlobWriter {
     private readonly batch: WriteBatch,
   ) {}
 
-  /** It exists from the first flush on. */
+  /** The blob's number. Its row is made on first use, which is normally within the batch's first flush. */
   get number(): number {
     return (this.#number ??= this.blobs.database.run(
       'INSERT INTO blobs VALUES (NULL, NULL, 0, ?)',
@@ -221,7 +233,10 @@ export class BlobWriter {
     }
   }
 
-  /** `data` must stay as it is. A chunk that is there is written again only if it has rotted. */
+  /**
+   * Adds a chunk. `data` must not change until the flush. A chunk that is stored already is rewritten only if it has
+   * rotted.
+   */
   put(position: number, data: Buffer): void {
     const hash = chunkHash(data);
     this.batch.add(
@@ -236,7 +251,7 @@ export class BlobWriter {
     this.link({ position, bytes: data.length, hash }, data.length);
   }
 
-  /** For a chunk that is there. */
+  /** Adds a chunk whose bytes are stored already. */
   link({ position, bytes, hash }: Omit<IndexedChunk, 'fingerprint'>, costBytes = 0): void {
     this.batch.add(() => {
       const sql = 'INSERT OR REPLACE INTO parts VALUES (?, ?, ?, ?)';
@@ -250,7 +265,7 @@ export class BlobWriter {
     }, ROW_BYTES + costBytes);
   }
 
-  /** It takes the place of one with this name. `then` is in the same transaction. */
+  /** Names the blob, and drops any other of that name. `then` runs in the same transaction. */
   finish(name: Buffer, size?: number, then?: () => void): void {
     const { blobs } = this;
     this.append(new Uint8Array(), true);

@@ -1,3 +1,9 @@
+/**
+ * What this machine remembers of the cluster: entries and listings by path, and contents by checksum.
+ *
+ * The database is shared by all processes of one user, and can be deleted without loss. A pinned path is changed only
+ * by the refresh of pins, and its contents are never trimmed, so a pinned tree stays whole.
+ */
 import { posix } from 'node:path';
 import type { Clock } from '../../../base/clock.js';
 import { present } from '../../../base/errors.js';
@@ -10,8 +16,6 @@ import { cacheNameOf } from '../../backend/content.js';
 import { type FolderRef, isPlaceholder } from '../../backend/entries.js';
 import { BLOB_SCHEMA, Blobs } from './blobs.js';
 import { EntryRows, type RowKey, rowKeyOf, rangeOfKey, recordOf, within } from './entry-rows.js';
-
-/** What this machine remembers of the cluster: entries and listings by path, and contents by checksum. */
 
 const LAYOUT: SharedSchema = {
   what: 'The cache',
@@ -35,12 +39,12 @@ const LAYOUT: SharedSchema = {
   ],
 };
 
-/** About what an entry takes. Entries get up to a quarter of the cache. */
+/** About how much space an entry takes. Entries get up to a quarter of the cache. */
 const ENTRY_BYTES = 256;
 const MAX_SEEN = 200_000;
 const NO_ID = Buffer.alloc(UUID_BYTES);
 
-/** The paths that are pinned, and whether it is their own refresh that writes. Nothing else changes them, so they stay whole. */
+/** The paths that are pinned, and whether the writer is the refresh of pins, which alone may change them. */
 export interface Pinning {
   pins: string[];
   isPin: boolean;
@@ -64,7 +68,7 @@ function rangeOf(path: string): string[] {
   return rangeOfKey(keyOf(path));
 }
 
-/** For a folder that is known only to be there. */
+/** The entry for a folder of which only its existence is known. */
 export function unknownFolder(name: string): Entry {
   return {
     id: NO_ID,
@@ -107,7 +111,7 @@ export class Cache {
     return this.#rows.allIn(keyOf(folder));
   }
 
-  /** By its UUID or that of its version. */
+  /** Finds an entry by its UUID, or by that of its version. */
   find(id: Buffer): { path: string; entry: Entry } | undefined {
     const found = this.#rows.find(id);
     return found && { path: `${found.parent}/${found.entry.name}`, entry: found.entry };
@@ -122,7 +126,7 @@ export class Cache {
     return this.database.get('SELECT id, slot FROM folders WHERE path = ?', keyOf(path));
   }
 
-  /** Of the listings at and below a folder. */
+  /** The oldest slot among the listings at and below a folder. */
   oldestSlot(path: string): number {
     return (
       this.database.get<{ slot: number | null }>(
@@ -137,7 +141,10 @@ export class Cache {
       ?.version;
   }
 
-  /** Outside the cluster, versions have no order. */
+  /**
+   * Records that the user has read a version, unless they have read a later one. Outside the cluster, versions have
+   * no order.
+   */
   recordSeen({ id, version, outside }: Entry): void {
     const { number, id: versionId } = present(version);
     if (
@@ -148,7 +155,7 @@ export class Cache {
     this.#setSeen(id, number, versionId);
   }
 
-  /** Of a file outside the cluster, that this device has made it what it is. */
+  /** Records that this device has written the present state of a file outside the cluster. */
   noteOwn(entry: Entry): void {
     const stamp = present(entry.version).id;
     this.recordSeen(entry);
@@ -169,13 +176,13 @@ export class Cache {
     this.database.run('DELETE FROM seen WHERE rowid <= ?', row - MAX_SEEN);
   }
 
-  /** Records what has a path, or that nothing has. */
+  /** Records the entry at a path, or that the path is free. */
   setEntry(path: string, entry: Entry | undefined, pinning: Pinning): void {
     if (entry && path !== '/') this.recordFolder(posix.dirname(path), pinning);
     this.#set(path, entry, pinning);
   }
 
-  /** Records that a folder is there, with all above it. */
+  /** Records that a folder exists, and with it all folders above it. */
   recordFolder(path: string, pinning: Pinning): void {
     if (this.folder(path) || isClosedTo(pinning, path)) return;
     const known = this.entry(path);
@@ -187,7 +194,7 @@ export class Cache {
     );
   }
 
-  /** So that a folder that the user has moved stays cached. */
+  /** Follows a move of the user's, so that the folder stays cached under its new path. */
   move(from: string, to: string): void {
     const { length } = Array.from(keyOf(from));
     const key = keyOf(to);
@@ -213,7 +220,7 @@ export class Cache {
     );
   }
 
-  /** A slot of 0 has it listed whole the next time. */
+  /** Records a folder's whole listing. With a slot of 0, the next refresh lists it whole again. */
   setListing(
     { path, id }: FolderRef,
     entries: Entry[],
@@ -251,7 +258,7 @@ export class Cache {
     );
   }
 
-  /** Lets the contents at and below a path go, except those that these pins still hold. */
+  /** Unpins the contents at and below a path, except those that the remaining `pins` cover. */
   release(path: string, pins: string[]): void {
     const rows = this.database.all<{ parent: string; name: string }>(
       'SELECT parent, name_key AS name FROM entries WHERE pinned IS NOT NULL',
@@ -263,7 +270,7 @@ export class Cache {
           parent,
           name,
         );
-    // Its listings have passed over the pinned entry.
+    // The parent's listings have skipped the pinned entry, so it must be listed whole again.
     this.database.run('UPDATE folders SET slot = 0 WHERE path = ?', keyInParent(path)[0]);
   }
 
@@ -291,7 +298,7 @@ export class Cache {
     blobs.sweep();
   }
 
-  /** Returns how many entries are left that are not pinned. */
+  /** Drops the listings that have been unused for longest. Returns how many unpinned entries are left. */
   #trimListings(most: number, pins: string[]): number {
     const folders = this.database.all<{ path: string; count: number }>(
       'SELECT path, (SELECT count(*) FROM entries WHERE parent = path) AS count FROM folders ORDER BY used_ms DESC, path',

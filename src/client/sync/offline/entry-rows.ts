@@ -1,3 +1,11 @@
+/**
+ * Reads and writes the records in the cache's table of entries. Each record's checksum covers its key, so that a
+ * damaged key cannot give one path the entry of another.
+ *
+ * Release 0.1.0 moves a folder by changing the keys below it, which leaves their checksums wrong, and it writes the
+ * folder's own record without a checksum. So records below such a folder are taken as they are, and get new checksums
+ * when the folder gets one.
+ */
 import {
   decodeChecked,
   encodeChecked,
@@ -15,7 +23,7 @@ export function rowKeyOf(key: string): RowKey {
   return at < 0 ? ['-', ''] : [key.slice(0, at), key.slice(at + 1)];
 }
 
-/** With `rangeOfKey` for its values: a column is this key or below it. */
+/** SQL for "this column is a key or lies below it". `rangeOfKey` gives its parameters. */
 export function within(column: string): string {
   return `(${column} = ? OR (${column} >= ? AND ${column} < ?))`;
 }
@@ -24,7 +32,6 @@ export function rangeOfKey(key: string): string[] {
   return ['', '/', '0'].map((end) => key + end);
 }
 
-/** Its checksum covers its place too, so that a damaged key cannot give one path the entry of another. */
 export function recordOf(place: RowKey, entry: Entry): Buffer {
   return encodeChecked(entryCodec, entry, contextOf(place));
 }
@@ -33,12 +40,6 @@ function contextOf(place: RowKey): string {
   return place.join('/');
 }
 
-/**
- * Reads and writes the records in the cache's table of entries, each checked for its place.
- *
- * Release 0.1.0 moves a folder by changing the keys below it, which leaves their checksums wrong, and it writes the folder's own
- * record without a checksum. So records below such a folder are taken as they are, and get new checksums when the folder gets one.
- */
 export class EntryRows {
   constructor(private readonly database: SharedDatabase) {}
 
@@ -51,7 +52,7 @@ export class EntryRows {
     return this.#rowsIn(parent).map(({ name, record }) => this.#decode([parent, name], record));
   }
 
-  /** The first whose record holds this id. */
+  /** Finds the first entry whose record holds this id. */
   find(id: Buffer): { parent: string; entry: Entry } | undefined {
     const row = this.database.get<{ parent: string; name: string; record: Buffer }>(
       "SELECT parent, name_key AS name, record FROM entries WHERE parent != '-' AND instr(record, ?)",
@@ -71,13 +72,13 @@ export class EntryRows {
     );
   }
 
-  /** Gives all that is below one key its place below another, and the checksum for that. */
+  /** Moves all rows below one key to below another, with new checksums. */
   moveBelow(from: string, to: string): void {
     const folders = this.database.all<{ parent: string }>(
       `SELECT DISTINCT parent FROM entries WHERE ${within('parent')} ORDER BY parent DESC`,
       ...rangeOfKey(from),
     );
-    // The deepest go first, while the folders above them are still as they were.
+    // The deepest rows go first, while the folders above them are still as they were.
     for (const { parent } of folders) {
       const newParent = to + parent.slice(from.length);
       for (const { name, record } of this.#rowsIn(parent))

@@ -12,7 +12,7 @@ import { WriteBatch } from './write-batch.js';
 import { Blobs, BlobWriter } from './blobs.js';
 import { Cache } from './cache.js';
 
-/** A smaller file is fetched whole. */
+/** A smaller file is fetched whole, without a look at which of its chunks are cached. */
 const MIN_PATCHED_BYTES = 4 * MIB;
 
 export interface FetchParts {
@@ -22,7 +22,7 @@ export interface FetchParts {
   signal: AbortSignal;
 }
 
-/** Gets the contents of files into the cache. One that cannot be read is told to the tally. */
+/** Fetches the contents of files into the cache. A file that cannot be read is reported to the tracker. */
 export async function fetchContents(files: Listed[], parts: FetchParts): Promise<void> {
   const { remote, cache, tracker, signal } = parts;
   const lacking = new Map<string, Listed>();
@@ -54,7 +54,7 @@ export async function fetchContents(files: Listed[], parts: FetchParts): Promise
   batch.flush();
 }
 
-/** Fetches only the chunks that the cache lacks. False if that has not made the file. */
+/** Builds a file from cached chunks, and fetches only the rest. Returns false if the file must be fetched whole. */
 async function patch(
   { entry }: Listed,
   { remote, cache: { blobs, database }, tracker, signal }: FetchParts,
@@ -98,7 +98,7 @@ async function patch(
   }
   batch.flush();
 
-  // The index is only its writer's word.
+  // The index is only its writer's claim, so the result is checked against the file's checksum.
   const isRight = (await hashOf(blobs, writer.number, entry.size))?.equals(blake3) === true;
   if (isRight) {
     writer.finish(blake3, entry.size);

@@ -1,3 +1,10 @@
+/**
+ * The journal: the changes that the user has made offline, in order and with their data. It also holds the pins and
+ * the cache's size, which must outlive the cache.
+ *
+ * The database is durable, and shared by all processes of one user. Each change has a checksum, and a damaged one is
+ * never sent. A change stays until the cluster has taken it and the cache shows it, or until the user discards it.
+ */
 import type { Clock } from '../../../base/clock.js';
 import { LanStoreError, present } from '../../../base/errors.js';
 import { isWithin, nameKey, rebased } from '../../../base/paths.js';
@@ -16,8 +23,6 @@ import {
 } from '../../../protocol/operations.js';
 import type { Change } from '../../backend/backend.js';
 import { BLOB_SCHEMA, Blobs } from './blobs.js';
-
-/** What the user has done offline, in order and with its data, and what they want kept on this machine. */
 
 const LAYOUT: SharedSchema = {
   what: 'The journal',
@@ -42,7 +47,7 @@ const LAYOUT: SharedSchema = {
 
 export const MAX_JOURNAL_CHANGES = 1_000_000;
 export const MAX_PINS = 1000;
-/** A transaction that removes this many fits the log that a full disk has room for. */
+/** A transaction that removes this many changes fits in the write-ahead log that a full disk has space for. */
 const MAX_CHANGES_ON_FULL_DISK = 16;
 
 /** A `linkFile` stands for a file whose content is in the journal. */
@@ -51,16 +56,16 @@ export type JournalOperation = (Change | LinkFile) & { guard: Guard };
 export interface JournalRecord {
   number: number;
   operation: JournalOperation;
-  /** Of a file: its BLAKE3, which names its blob. */
+  /** A file's BLAKE3, which names its blob. */
   content: Buffer | null;
   size: number;
   madeMs: number;
   isSent: number;
-  /** Why it was not taken the last time. */
+  /** Why the cluster refused the change the last time. */
   refusal: string | null;
   /** A `Conflict` that the user has yet to be told of, as JSON. */
   note: string | null;
-  /** Its row does not match its checksum. It is never sent, and its data can still be fetched. */
+  /** The row does not match its checksum. Such a change is never sent, but its data can still be fetched. */
   isDamaged?: boolean;
 }
 
@@ -83,7 +88,10 @@ export function pathsOf(operation: JournalOperation): string[] {
 export class JournalFile {
   readonly database: SharedDatabase;
   readonly blobs: Blobs;
-  /** Shared by all who are adding changes. With none, an unfinished blob is left from a failure or a kill. */
+  /**
+   * A lock that all who are adding changes share. While nobody holds it, an unfinished blob is left from a failure or
+   * a kill.
+   */
   readonly #writersLock: string;
 
   constructor(
@@ -95,7 +103,7 @@ export class JournalFile {
     this.#writersLock = `${path}-writers.lock`;
   }
 
-  /** Runs work that adds changes. However it ends, what it leaves unfinished takes no room. */
+  /** Runs work that adds changes. However that ends, its unfinished blobs are freed. */
   async adding(work: () => Promise<void>): Promise<void> {
     this.tidy();
     const lock = shareLock(this.#writersLock);
@@ -107,7 +115,10 @@ export class JournalFile {
     }
   }
 
-  /** Frees the room of contents that no change has. It fails nothing, and the next call goes on with it. False if the disk is too full for that. */
+  /**
+   * Frees the space of contents that no change refers to. A failure is not thrown, and the next call goes on. Returns
+   * false if the disk is too full even for this.
+   */
   tidy(): boolean {
     const { blobs } = this;
     try {
@@ -125,7 +136,7 @@ export class JournalFile {
     }
   }
 
-  /** Oldest first. */
+  /** The changes with a number above `after`, oldest first. */
   changes(after = 0): JournalRecord[] {
     return this.database
       .all<ChangeRow>(
@@ -179,7 +190,8 @@ export class JournalFile {
   }
 
   remove(changes: JournalRecord[]): void {
-    // If only a part is removed, what stays must not build on it: sent ones go from the start, and others from the end.
+    // If only some get removed, the rest must not build on them. So sent changes go from the start, and others from the
+    // end.
     this.#shrink(changes[0]?.isSent ? changes : changes.toReversed(), (some) => {
       for (const { number } of some)
         this.database.run('DELETE FROM changes WHERE number = ?', number);
@@ -187,14 +199,14 @@ export class JournalFile {
     });
   }
 
-  /** Frees the room of changes that the cluster has, and keeps them until the cache shows them. */
+  /** Frees the contents of changes that the cluster has taken. The changes themselves stay until the cache shows them. */
   dropSentContents(sent: JournalRecord[]): void {
     this.#shrink(sent, (some) =>
       this.#dropContents(some, 'SELECT 1 FROM changes WHERE content = ? AND NOT is_sent'),
     );
   }
 
-  /** In one transaction, or in many if the disk has no room for that. */
+  /** Runs `work` on changes in one transaction, or in many small ones if the disk has no space for that. */
   #shrink(changes: JournalRecord[], work: (some: JournalRecord[]) => void): void {
     const { database } = this;
     try {
@@ -217,7 +229,7 @@ export class JournalFile {
     }
   }
 
-  /** Undefined until its first batch. */
+  /** The journal's id and the number of its next batch. Undefined until the first batch. */
   get state(): { id: Buffer; batch: number; isSending: number } | undefined {
     return this.database.get('SELECT id, batch, is_sending AS isSending FROM state');
   }
@@ -243,7 +255,7 @@ export class JournalFile {
     else this.database.run('DELETE FROM pins WHERE key = ?', nameKey(path));
   }
 
-  /** Pins follow what the user moves. */
+  /** Makes the pins follow a move of the user's. */
   movePins(from: string, to: string): void {
     for (const pin of this.pins().filter((one) => isWithin(one, from)))
       this.database.atomically(() => {

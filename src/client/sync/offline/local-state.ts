@@ -1,3 +1,8 @@
+/**
+ * The cache and the journal of one user of one cluster. A connection owns one `LocalState`, which opens each database
+ * when it is first needed. The cache is dispensable: `bestEffort` gives up a broken one rather than fail a transfer,
+ * and it may be deleted to make space for the journal.
+ */
 import { existsSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Clock } from '../../../base/clock.js';
@@ -9,7 +14,6 @@ import { JournalFile } from './journal.js';
 
 const DEFAULT_CACHE_BYTES = 1024 * MIB;
 
-/** The cache and the journal of one user of one cluster, each opened when it is first needed. */
 export class LocalState {
   #cache: Cache | undefined;
   #journal: JournalFile | undefined;
@@ -30,7 +34,7 @@ export class LocalState {
     return (this.#journal ??= new JournalFile(join(this.folder, 'journal.db'), this.clock));
   }
 
-  /** Most users never get one, and pay nothing for it. */
+  /** The journal, if one exists. Most users never get one, and pay nothing for it. */
   get journalIfAny(): JournalFile | undefined {
     return (
       this.#journal ?? (existsSync(join(this.folder, 'journal.db')) ? this.journal : undefined)
@@ -45,7 +49,7 @@ export class LocalState {
     return this.journalIfAny?.cacheBytes ?? DEFAULT_CACHE_BYTES;
   }
 
-  /** For work on the cache that nobody has asked for: a home that is read-only or full must fail no transfer. */
+  /** Runs work on the cache that the user has not asked for. A home that is read-only or full must fail no transfer. */
   bestEffort<T>(work: (cache: Cache) => T): T | undefined {
     if (this.#isCacheBroken) return undefined;
     try {
@@ -57,7 +61,7 @@ export class LocalState {
     }
   }
 
-  /** Until the next start. A damaged one is replaced then. */
+  /** Stops using the cache until the next start, and deletes it if it is damaged. */
   giveUpCache(error: unknown): void {
     if (!hasCode(error, 'corrupt', 'malformed', 'local-io', 'no-space', 'newer-format'))
       throw error;
@@ -76,7 +80,7 @@ export class LocalState {
     }
   }
 
-  /** After the disk has filled up, what the cache holds only in part must not keep it full. */
+  /** Frees the cache's unfinished blobs, which must not keep a full disk full. */
   freeUnfinished(): void {
     try {
       this.#cache?.blobs.discardUnfinished();
@@ -86,7 +90,10 @@ export class LocalState {
     }
   }
 
-  /** Frees what failed writes have left in the journal. With no reserve and no room, a cache that has no pins must go for that. */
+  /**
+   * Frees what failed writes have left in the journal. If even that needs more space than there is, a cache without
+   * pins is deleted.
+   */
   tidyJournal(): void {
     const journal = this.journalIfAny;
     if (!journal || journal.tidy() || !journal.blobs.hasUnfinished || this.pins.length > 0) return;

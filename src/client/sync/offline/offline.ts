@@ -1,3 +1,9 @@
+/**
+ * The library's `store.offline`: syncing, the waiting changes, the pins and the cache, as the user manages them.
+ *
+ * It keeps no state besides the connection's `LocalState`. Of its methods, only `discard` drops a change that the
+ * cluster has not taken.
+ */
 import { statfsSync } from 'node:fs';
 import { LanStoreError } from '../../../base/errors.js';
 import { parseUuidPath } from '../../../base/ids.js';
@@ -24,7 +30,7 @@ export interface WaitingChange {
   to?: string;
   size: number;
   made: Date;
-  /** Why the cluster has not taken it. */
+  /** Why the cluster has refused the change. */
   refusal?: string;
 }
 
@@ -45,7 +51,6 @@ const ACTIONS = {
   describe: 'touch',
 } as const;
 
-/** The journal, the pins and the cache, as the user manages them. */
 export class Offline {
   constructor(
     private readonly remote: Remote,
@@ -63,7 +68,7 @@ export class Offline {
     return syncFolder(this.remote, this.local, { local, remote }, options);
   }
 
-  /** Oldest first. */
+  /** The changes that the cluster has not taken yet, oldest first. */
   waiting(): WaitingChange[] {
     return this.#unsent().map(describe);
   }
@@ -121,7 +126,7 @@ export class Offline {
     });
   }
 
-  /** What it held stays cached until the room is needed. */
+  /** Removes a pin. Its files stay cached until their space is needed. */
   unpin(typed: string): void {
     const { local } = this;
     const id = parseUuidPath(typed);
@@ -148,7 +153,7 @@ export class Offline {
     return { folder, limitBytes: cacheBytes, ...cache.usage(), pins };
   }
 
-  /** For what is not pinned. */
+  /** Sets how much the cache may keep besides what is pinned. */
   setCacheLimit(bytes: number): void {
     if (!Number.isSafeInteger(bytes) || bytes < 0)
       throw new LanStoreError('invalid-argument', `${bytes} is not a size.`);
@@ -156,7 +161,7 @@ export class Offline {
     this.local.trim();
   }
 
-  /** Of all that is not pinned. The journal's changes stay. */
+  /** Empties the cache of all that is not pinned. The journal's changes stay. */
   clearCache(): void {
     const { local } = this;
     local.tidyJournal();
@@ -165,7 +170,7 @@ export class Offline {
       cache.blobs.discardUnfinished();
       cache.database.despiteFullDisk(() => cache.trim(0, local.pins));
     } catch (error) {
-      // Deleting its file takes no room.
+      // Deleting the cache's file needs no free space.
       if (!isOutOfSpace(error) || local.pins.length > 0) throw error;
       local.clearCache();
     }
@@ -187,7 +192,10 @@ function describe({ operation, size, madeMs, refusal }: JournalRecord): WaitingC
   };
 }
 
-/** With what exists only in the journal, under all the names that it has had there. */
+/**
+ * The changes at and below a path. An item that exists only in the journal is followed through all the names that it
+ * has had there.
+ */
 function changesTo(top: string, all: JournalRecord[]): JournalRecord[] {
   const found = new Set<JournalRecord>();
   for (const isForward of [true, false]) {

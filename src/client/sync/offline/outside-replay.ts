@@ -1,3 +1,9 @@
+/**
+ * Sends a journal's changes to exposed and attached paths, one at a time. A `Replay` owns one for its run.
+ *
+ * Nothing there keeps versions, so a file that someone else has changed meanwhile is neither replaced nor removed.
+ * Nothing there remembers batches either, so a change may be repeated after a kill.
+ */
 import { hasCode, LanStoreError } from '../../../base/errors.js';
 import { numberedPath } from '../../../base/paths.js';
 import { OUTSIDE_BLOCK_BYTES } from '../../../protocol/calls/gateway-calls.js';
@@ -9,12 +15,8 @@ import type { Remote } from '../../remote.js';
 import { Cache } from './cache.js';
 import type { JournalOperation } from './journal.js';
 
-/**
- * Sends a journal's changes to exposed and attached paths. Nothing there keeps versions, so what someone else
- * has changed meanwhile is neither replaced nor removed. A kill may repeat a change.
- */
 export class OutsideReplay {
-  /** The names that this run has given to files whose own was taken. */
+  /** The numbered names that this run has given to files whose own name was taken. */
   readonly #numberedNames = new Set<string>();
 
   constructor(

@@ -1,3 +1,9 @@
+/**
+ * The user's view while offline: the cache, with the journal's changes laid over it in memory.
+ *
+ * An `Overlay` writes to neither database. Its owner rebuilds it when another process has changed one. It only
+ * carries changes out: the `Recorder` has checked them against the file rules before.
+ */
 import { posix } from 'node:path';
 import { LanStoreError, present } from '../../../base/errors.js';
 import { derive } from '../../../base/hash.js';
@@ -12,16 +18,15 @@ import type { NewRecord } from './journal.js';
 /** An entry as the user sees it offline. */
 export interface OverlayItem {
   entry: Entry;
-  /** Where the cache has it. Undefined for what the journal has made. */
+  /** The item's path in the cache. Undefined for an item that the journal has made. */
   cachedAt: string | undefined;
-  /** By name key: those that have been looked at, and undefined for those that have gone. */
+  /** The children that have been looked up, by name key. Undefined stands for one that has been moved or removed. */
   children: Map<string, OverlayItem | undefined>;
-  /** What the cluster had, as far as is known. */
+  /** What the cluster had at this item, as far as is known. It becomes the guard of a change to it. */
   known: Omit<Guard, 'tag'>;
   isWaiting: boolean;
 }
 
-/** The cache with the journal's changes on top. */
 export class Overlay {
   readonly root: OverlayItem;
   changeCount = 0;
@@ -49,7 +54,7 @@ export class Overlay {
     return this.chain(path)[splitPath(path).length];
   }
 
-  /** Whether all that it holds is known. */
+  /** Whether all of a folder's entries are known. */
   isWhole({ cachedAt }: OverlayItem): boolean {
     if (cachedAt === undefined) return true;
     const folder = this.cache.folder(cachedAt);
@@ -60,13 +65,13 @@ export class Overlay {
     );
   }
 
-  /** Whether the cluster had nothing at a path that is not there. */
+  /** For a path that the view lacks: whether the cluster is known to have had nothing there. */
   wasFree(path: string): boolean {
     const last = present(this.chain(path).at(-1));
     return last.cachedAt === undefined ? last.known.isNew === true : this.isWhole(last);
   }
 
-  /** By name. */
+  /** A folder's known entries, sorted by name. */
   children(folder: OverlayItem): OverlayItem[] {
     const { cachedAt, children } = folder;
     const cached = (cachedAt === undefined ? [] : this.cache.entriesIn(cachedAt)).filter(
@@ -82,7 +87,7 @@ export class Overlay {
       .map(({ item }) => item);
   }
 
-  /** It never fails: the cache may have moved on since the change was made. */
+  /** Lays a change over the view. It never fails, since the cache may have moved on since the change was made. */
   apply({ operation, content, size }: NewRecord): void {
     const { path, guard } = operation;
     const there = this.find(path);
@@ -196,7 +201,7 @@ function withWeight(folder: Entry, entry: Entry | undefined, sign: 1 | -1): Entr
   };
 }
 
-/** Why the user's view has nothing at a path. */
+/** The error for a path that the view lacks: it is known not to exist, or is just not cached. */
 export function missing(overlay: Overlay, path: string): LanStoreError {
   const last = present(overlay.chain(path).at(-1));
   const isKnown =

@@ -1,3 +1,9 @@
+/**
+ * Records changes in the journal while offline. A `Recorder` lives for one save.
+ *
+ * Each change is checked by the file rules against the user's own view, and gets a guard: what this machine knew of
+ * its path. Changes are written in batches, and all are durable once `finish` returns.
+ */
 import { posix } from 'node:path';
 import { throwIfAborted } from '../../../base/abort.js';
 import { LanStoreError, toError } from '../../../base/errors.js';
@@ -15,7 +21,6 @@ import { MAX_JOURNAL_CHANGES, type JournalOperation } from './journal.js';
 import { LocalState } from './local-state.js';
 import { type OverlayItem, missing, Overlay } from './overlay.js';
 
-/** Checks changes against the user's own view, as the cluster would, and writes them to the journal. */
 export class Recorder implements Sink {
   readonly #batch: WriteBatch;
   readonly #space = Buffer.allocUnsafe(BLOCK_BYTES);
@@ -24,7 +29,7 @@ export class Recorder implements Sink {
 
   constructor(
     private readonly local: LocalState,
-    /** It may be rebuilt while a file is being recorded. */
+    /** The overlay may be rebuilt while a file is being recorded, so it is asked for each time. */
     private readonly overlay: () => Overlay,
     private readonly random: Random,
     private readonly tracker: TransferTracker,
@@ -60,7 +65,7 @@ export class Recorder implements Sink {
     return Promise.resolve();
   }
 
-  /** Makes all of it durable. */
+  /** Makes all recorded changes durable. */
   finish(): void {
     this.#writing(() => this.#batch.flush());
   }
@@ -119,7 +124,7 @@ export class Recorder implements Sink {
     this.tracker.countFile(size);
   }
 
-  /** Undefined if it would change nothing. */
+  /** Checks a change, and gives it its guard. Undefined if it would change nothing. */
   #checked(change: Change): JournalOperation | undefined {
     const { path } = change;
     const there = this.#at(path);
@@ -136,7 +141,7 @@ export class Recorder implements Sink {
       case 'remove': {
         const item = this.#existing(path, 'removed');
         if (!change.recursive && item.entry.holds) this.#checkEmpty(path, item);
-        // Its entry may be newer than what the user has been shown of its contents.
+        // A folder's entry may be newer than the listings that the user has seen of its contents.
         const slot = Math.min(
           guard.slot,
           item.cachedAt === undefined ? Infinity : this.local.cache.oldestSlot(item.cachedAt),
@@ -192,7 +197,7 @@ export class Recorder implements Sink {
     return { ...known, name: undefined, tag: this.random.bytes(6).readUIntLE(0, 6) };
   }
 
-  /** Throws if a file is in the way to it. */
+  /** The item at a path. Throws if a file or symlink is on the way to it. */
   #at(path: string): OverlayItem | undefined {
     const names = splitPath(path);
     const chain = this.overlay().chain(path);
@@ -224,7 +229,7 @@ export class Recorder implements Sink {
     throw missing(this.overlay(), path);
   }
 
-  /** One that is not cached may well be there. */
+  /** Refuses a parent only if it is known to be missing. One that is not cached may well exist. */
   #checkParentOf(path: string): void {
     const parent = posix.dirname(path);
     if (!this.#at(parent) && this.overlay().wasFree(parent)) throw missing(this.overlay(), parent);

@@ -1,3 +1,9 @@
+/**
+ * Brings the cache up to date, by asking for the changes to each cached folder since its listing.
+ *
+ * A `Refresh` lives for one tree, and owns the queue of its folders. It takes no answer from a cluster without a
+ * leader. A pinned file's content is stored before its entry, so a pinned tree is whole whenever a refresh stops.
+ */
 import { posix } from 'node:path';
 import { hasCode, LanStoreError, present } from '../../../base/errors.js';
 import { MAX_PATH_BYTES } from '../../../base/limits.js';
@@ -16,24 +22,22 @@ import { isClosedTo, type Pinning } from './cache.js';
 import { fetchContents, type FetchParts } from './fetch-contents.js';
 import { LocalState } from './local-state.js';
 
-/** Brings the cache up to date, by asking each folder that it has for the changes since its listing. */
-
-/** Listings are taken in together until they have this many entries. */
+/** Listings are stored together until they have this many entries. */
 const ROUND_ENTRIES = 10_000;
-/** A tree that the user has just made is listed whole if it has no more than this. */
+/** A tree that the user has just made is listed whole if it has no more entries than this. */
 const SMALL_TREE_ENTRIES = 2000;
 
 export interface RefreshOptions {
-  /** Told of what is fetched for pins, and of what cannot be. */
+  /** Counts what is fetched for pins, and what cannot be. */
   tracker: TransferTracker;
   signal: AbortSignal;
-  /** The user has just changed it, and so knows its versions. */
+  /** The user has just changed the path, and so has seen its new versions. */
   isOwn?: boolean;
-  /** Leaves alone the folders that it returns false for. */
+  /** Folders for which this returns false are not listed. */
   lists?: ((folder: string) => boolean) | undefined;
 }
 
-/** What is cached at and below a path, and all that is pinned there. */
+/** Refreshes what is cached at and below a path, and all that is pinned there. */
 export async function refresh(
   remote: Remote,
   local: LocalState,
@@ -48,7 +52,7 @@ export async function refresh(
     });
   const outer = pins.find((pin) => isWithin(path, pin));
   if (outer !== undefined) {
-    // With the folders that have been made for it.
+    // The refresh starts high enough to take in the folders that have been made for the path.
     let top = path;
     while (!isWithin(outer, top) && !cache.folder(posix.dirname(top))?.id) top = posix.dirname(top);
     await run(top, true);
@@ -61,7 +65,7 @@ export async function refresh(
   if (pins.length > 0) cache.database.checkpoint();
 }
 
-/** One folder, by its id, wherever that is by now. */
+/** Refreshes one folder, which is found by its id wherever it has been moved. */
 export function refreshFolder(
   remote: Remote,
   local: LocalState,
@@ -113,7 +117,7 @@ class Refresh {
     await this.runBelow(path, top.entry, this.pinning.isPin || (isOwn === true && isSmall));
   }
 
-  /** Without `listsAll`, only the folders that the cache knows. */
+  /** Refreshes the folders at and below an entry. Without `listsAll`, only those that the cache knows. */
   async runBelow(path: string, entry: Entry, listsAll: boolean): Promise<void> {
     this.#listsAll = listsAll;
     this.#consider(path, entry);
@@ -130,7 +134,7 @@ class Refresh {
     (outside ? this.#outside : this.#queue).push({ path, id, since });
   }
 
-  /** What an owner that is away has had stays. */
+  /** Lists the next folder outside the cluster. If its owner is away, the cached listing stays. */
   async #askOwner(): Promise<MergedListing[]> {
     const { remote, signal } = this.parts;
     const folder = present(this.#outside.shift());
@@ -143,7 +147,7 @@ class Refresh {
     }
   }
 
-  /** The next folders, each with all its entries. */
+  /** Lists the next folders of the queue, and merges their changes with the cached entries. */
   async #ask(): Promise<MergedListing[]> {
     const { remote, cache, signal } = this.parts;
     const asked = this.#queue.splice(0, PAGE_ITEMS);
@@ -161,7 +165,7 @@ class Refresh {
       const entries = [
         ...new Map([...known, ...changed].map((entry) => [nameKey(entry.name), entry])).values(),
       ];
-      // A count that differs means that some have gone.
+      // A count that differs means that entries have gone, so the folder is listed whole.
       if (
         kind === 'changes' &&
         (pages.length > 1 || (listing.count ?? entries.length) !== entries.length)
@@ -182,7 +186,7 @@ class Refresh {
     return merged;
   }
 
-  /** A pinned file's content comes before its entry, so that the tree is whole whenever this stops. */
+  /** Stores listings, after the contents of their files if they are pinned. */
   async #store(all: MergedListing[]): Promise<void> {
     const listedIn = ({ folder, entries }: MergedListing): Listed[] =>
       entries.map((entry) => ({ path: childPath(folder.path, entry.name), entry, stale: false }));
@@ -201,7 +205,7 @@ class Refresh {
     for (const entry of entries) this.#consider(childPath(folder.path, entry.name), entry);
   }
 
-  /** Of a pinned file that could not be fetched, the earlier version stays. */
+  /** The entry to record for a path. If a pinned file could not be fetched, that is the earlier version. */
   #take(path: string, entry: Entry): Entry {
     const { cache, isOwn } = this.parts;
     if (!entry.version) return entry;

@@ -1,3 +1,10 @@
+/**
+ * Sends the journal to the cluster in numbered batches. A `Replay` lives for one run, under the journal's lock.
+ *
+ * A batch's number is saved before it is sent. The cluster applies each number once and remembers the outcome, so a
+ * client that was killed asks again and gets the same answer. A refused change stays in the journal, and so does
+ * every change that builds on it.
+ */
 import { isDeepStrictEqual } from 'node:util';
 import { hasCode, LanStoreError, present } from '../../../base/errors.js';
 import { KIB, MIB } from '../../../base/limits.js';
@@ -16,13 +23,8 @@ import { TouchedPaths } from './touched-paths.js';
 import { JournalFile, type JournalOperation, pathsOf, type JournalRecord } from './journal.js';
 import { OutsideReplay } from './outside-replay.js';
 
-/**
- * Sends the journal in numbered batches. The cluster applies a number once and remembers how that came
- * out, so a client that was killed asks again and gets the same answer.
- */
-
 const MAX_BATCH = { changes: 256, passedOver: 1000, bytes: 64 * MIB, pathBytes: 128 * KIB };
-/** Sharing stored bytes, and then sending all. */
+/** The first try of a change shares stored bytes, and the later ones send its file whole. */
 const MAX_TRIES = 3;
 
 const NOT_TAKEN = new LanStoreError('outdated', 'The cluster has not taken it. Try again.');
@@ -37,9 +39,9 @@ export interface ReplayParts {
 }
 
 export class Replay {
-  /** Those that are neither sent nor refused in this run, oldest first. */
+  /** The changes that are neither sent nor refused in this run, oldest first. */
   readonly #open: Set<JournalRecord>;
-  /** What has been refused, and so holds up all that builds on it. */
+  /** The paths of refused changes, which hold up all that builds on them. */
   readonly #refused = new TouchedPaths();
   readonly #tries = new Map<JournalRecord, number>();
   readonly #outside: OutsideReplay;
@@ -78,7 +80,10 @@ export class Replay {
     }
   }
 
-  /** None of them depends on another, or on one that is passed over: any may be refused or get another name. */
+  /**
+   * Picks changes that depend neither on each other nor on one that is passed over, since any of them may be refused
+   * or get another name.
+   */
   #nextBatch(): JournalRecord[] {
     const batch: JournalRecord[] = [];
     const touched = new TouchedPaths();
@@ -97,7 +102,7 @@ export class Replay {
           pathBytes + length > MAX_BATCH.pathBytes)
       )
         break;
-      // A removal may make room under the quota.
+      // A file waits for the removals before it, since they may free quota.
       if (
         touched.holdsUp(operation) ||
         (size > 0 && hasRemoval) ||
@@ -119,7 +124,7 @@ export class Replay {
     return batch;
   }
 
-  /** A portal itself is moved and removed in the catalog. */
+  /** Whether a change goes to an export. A portal itself is moved and removed in the catalog. */
   #isOutside({ operation: { kind, path } }: JournalRecord): boolean {
     return this.#portals.some(
       (root) => isWithin(path, root) && (kind === 'linkFile' || !isWithin(root, path)),
@@ -145,7 +150,10 @@ export class Replay {
     journal.database.atomically(() => this.#settle({ done: [index], refusals: [], notes }));
   }
 
-  /** A file beyond the quota would fail its whole upload, and the others with it. */
+  /**
+   * Refuses the files that the cluster will not take. One beyond the quota would fail the whole upload, and the
+   * others with it.
+   */
   async #refuseEarly(batch: JournalRecord[]): Promise<void> {
     const { remote, signal } = this.parts;
     const files = batch.filter(({ size }) => size > 0);
@@ -260,7 +268,10 @@ export class Replay {
     if (conflicts.length > 0) this.#follow(conflicts);
   }
 
-  /** Later changes must go to what has got another name, and not to the stranger that has the old one. */
+  /**
+   * Rewrites the later changes after a rename, so that they go to the user's item and not to the one that has its old
+   * name.
+   */
   #follow(conflicts: Conflict[]): void {
     const { journal } = this.parts;
     for (const change of journal.changes(this.#lastNumber)) {
@@ -294,7 +305,7 @@ export class Replay {
   }
 }
 
-/** Each name along its paths that has got a number is replaced. */
+/** An operation with its paths changed to follow the numbered names of a conflict. */
 function renamedIn(operation: JournalOperation, conflict: Conflict): JournalOperation {
   const asked = splitPath(conflict.path);
   const given = splitPath(conflict.now);
@@ -303,7 +314,7 @@ function renamedIn(operation: JournalOperation, conflict: Conflict): JournalOper
     const differs = names.findIndex((name, at) => nameKey(name) !== nameKey(asked[at] ?? ''));
     const shared = differs < 0 ? names.length : differs;
     const isWhole = shared === asked.length;
-    // It went to a folder above for its length, which says nothing of its neighbours.
+    // The item went to a folder above because its path was too long, which says nothing of its neighbours.
     if (!isWhole && given.length < asked.length) return path;
     return pathOf([...given.slice(0, isWhole ? undefined : shared), ...names.slice(shared)]);
   };

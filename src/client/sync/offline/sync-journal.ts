@@ -59,7 +59,7 @@ async function send(parts: ReplayParts & { tracker: SyncTracker }): Promise<numb
     await new Replay(parts).run().catch((error: unknown) => {
       if (!isOutOfSpace(error)) throw error;
       journal.database.useReserve();
-      // It goes on as it would after a kill.
+      // With the reserve freed, a new replay goes on as it would after a kill.
       return new Replay(parts).run();
     });
   } finally {
@@ -89,7 +89,10 @@ async function updateCache(
   cache.database.atomically(() => sent.forEach((change) => recordSeen(local, change)));
 }
 
-/** The changes are in the cluster, so this fails a sync only where the user counts on pins. */
+/**
+ * Reports a cache that is out of space. The changes are in the cluster, so this is a problem only where the user
+ * counts on pins.
+ */
 function tellFullCache(
   remote: Remote,
   local: LocalState,
@@ -111,7 +114,7 @@ export function withJournalLock<T>(local: LocalState, work: () => Promise<T>): P
   );
 }
 
-/** What has been sent can still be read offline. */
+/** Copies the contents of sent changes to the cache, so that they can still be read offline. */
 async function keepContents(
   { cache, cacheBytes, pins }: LocalState,
   journal: JournalFile,
@@ -140,7 +143,7 @@ async function keepContents(
   batch.flush();
 }
 
-/** A refresh lists the folders that the cache knows of, so it is told of those that the user has worked in. */
+/** A refresh lists only the folders that the cache knows, so this records those that the user has worked in. */
 function expectInCache(local: LocalState, { operation }: JournalRecord): void {
   const path = present(pathsOf(operation).at(-1));
   if (operation.kind === 'move') local.cache.move(operation.path, operation.to);
@@ -156,7 +159,7 @@ function recordSeen(local: LocalState, { operation, content }: JournalRecord): v
   if (content && entry?.version?.blake3?.equals(content)) local.cache.recordSeen(entry);
 }
 
-/** They are kept in the journal until they are told, so that a kill hides none. */
+/** Reports the conflicts. Each stays in the journal until it has been reported, so that a kill hides none. */
 function tellConflicts(journal: JournalFile, tracker: SyncTracker): void {
   const noted = journal.changes().filter(({ note }) => note !== null);
   for (const { note } of noted) tracker.tell(JSON.parse(present(note)) as Conflict);

@@ -1,11 +1,14 @@
+/**
+ * The paths that a set of journal changes touch, to tell whether a later change depends on them. Paths are compared
+ * by their name keys, and the set only grows.
+ */
 import { nameKey, splitPath } from '../../../base/paths.js';
 import { type JournalOperation, pathsOf } from './journal.js';
 
-/** The paths that some changes touch, to tell whether a later one depends on them. */
 export class TouchedPaths {
-  /** Those that are given content, moved or removed. */
+  /** The paths that are written, moved or removed. */
   readonly #changed = new Set<string>();
-  /** Those, the folders that are made, and all above them. */
+  /** The changed paths, the folders that are made, and all folders above them. */
   readonly #needed = new Set<string>();
 
   add(operation: JournalOperation): void {
@@ -15,7 +18,10 @@ export class TouchedPaths {
     }
   }
 
-  /** What goes into a new folder does not depend on it, since it would make the folder by itself. */
+  /**
+   * Whether an operation depends on the set. One that goes into a new folder does not, since it would make that
+   * folder itself.
+   */
   holdsUp(operation: JournalOperation): boolean {
     return pathsOf(operation)
       .map(keysAlong)

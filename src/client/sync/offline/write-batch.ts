@@ -1,11 +1,14 @@
+/**
+ * Gathers writes to the cache or the journal into transactions of a few megabytes, so that none keeps another process
+ * waiting. Writes run in the order in which they were added. Whoever makes a batch must flush it at the end.
+ */
 import { KIB, MIB } from '../../../base/limits.js';
 import { SharedDatabase } from '../../../persist/sqlite/shared-database.js';
 
 const BATCH_BYTES = 4 * MIB;
-/** What a row counts as, so that a batch of tiny things ends too. */
+/** The size that a row counts as, so that a batch of tiny writes is flushed too. */
 export const ROW_BYTES = KIB;
 
-/** Gathers writes into transactions of a few megabytes, so that none keeps another process waiting. */
 export class WriteBatch {
   readonly #writes: (() => void)[] = [];
   #bytes = 0;
