@@ -5,7 +5,7 @@ import type { StripeRange } from '../../fec/stripes.js';
 import { PART_BYTES } from '../../mcast/stream-datagram.js';
 import type { LocatedPack } from '../read/pack-reader.js';
 import { gapsOf, type HeardStripe, Overheard, packTagOf, stripeKey } from './received-stripes.js';
-import type { StripeRun, SharedStreamParts } from './shared-stream.js';
+import type { StripeRun, SharedStreamParts } from './parts.js';
 import { StripeChecker } from './stripe-checker.js';
 
 /** A stripe that lacks more than this share is fetched whole. */

@@ -5,7 +5,6 @@ import { present } from '../../base/errors.js';
 import { derive } from '../../base/hash.js';
 import { MIB } from '../../base/limits.js';
 import { ShardLayout, STRIPE_BYTES } from '../../fec/layout.js';
-import type { StripeRange } from '../../fec/stripes.js';
 import { ByteSemaphore, withBytes } from '../../base/byte-semaphore.js';
 import type { Group } from '../../mcast/network.js';
 import {
@@ -14,12 +13,10 @@ import {
   encodeBeacon,
   type StripePart,
 } from '../../mcast/stream-datagram.js';
-import { type LocatedPack, PackReader } from '../read/pack-reader.js';
-import { Session } from '../cluster/session.js';
-import type { StreamBudget } from '../cluster/memory-pools.js';
+import type { LocatedPack } from '../read/pack-reader.js';
 import { Viewers } from './viewers.js';
 import { Completer } from './gap-filler.js';
-import { LinkMeter } from './link-meter.js';
+import type { SharedStreamParts, StripeRun } from './parts.js';
 import { MAX_OVERHEARD_BYTES, Overheard, packTagOf } from './received-stripes.js';
 import { type Outgoing, StreamSender } from './stream-sender.js';
 
@@ -42,24 +39,6 @@ const POLL_MS = 25;
 const JUDGED_PARTS = 3000;
 const MAX_WASTE = 0.35;
 const AWAY_MS = 30_000;
-
-export interface SharedStreamParts {
-  session: Session;
-  reader: PackReader;
-  meter: LinkMeter;
-  room: StreamBudget;
-}
-
-/** Stripes of a pack that hold the file from about `position` on. */
-export interface StripeRun {
-  located: LocatedPack;
-  stripes: StripeRange;
-  output: Buffer;
-  position: number;
-  /** The first file of a download, where others are likeliest to join. */
-  isFirst: boolean;
-  signal: AbortSignal;
-}
 
 export class SharedStream {
   readonly #key: Buffer;

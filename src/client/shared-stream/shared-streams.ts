@@ -9,7 +9,8 @@ import { PackReader } from '../read/pack-reader.js';
 import { Session } from '../cluster/session.js';
 import { LinkMeter } from './link-meter.js';
 import { MAX_OVERHEARD_BYTES } from './received-stripes.js';
-import { SharedStream, type SharedStreamParts } from './shared-stream.js';
+import type { SharedStreamParts } from './parts.js';
+import { SharedStream } from './shared-stream.js';
 
 /** A smaller file is over before its viewers have met. */
 const MIN_FILE_BYTES = 4 * MIB;
