@@ -85,7 +85,20 @@ const LAYERS = {
     ['index.ts'],
   ],
 
-  // node
+  node: [
+    ['runtime.ts', 'local-state.ts', 'worker.ts'],
+    ['disk', 'host'],
+    ['peers'],
+    ['log'],
+    ['access'],
+    ['storage', 'writes'],
+    ['metadata', 'repair'],
+    ['membership', 'monitoring'],
+    ['calls'],
+    ['assemble.ts', 'housekeeping.ts'],
+    ['node.ts', 'storage-node.ts'],
+    ['lifecycle'],
+  ],
 
   // gateway
 

@@ -26,7 +26,7 @@ import type { ClusterView } from './log/cluster-view.js';
 import { Consensus, type DurableLog } from './log/consensus.js';
 import type { Retention } from './log/log-trimmer.js';
 import { checkReadable, type SoftwareRelease, THIS_RELEASE } from './log/release.js';
-import type { CatalogDisk } from './log/snapshots.js';
+import type { CatalogDisk } from './log/catalog-disk.js';
 import type { SampleStore } from './monitoring/series.js';
 import { ClusterTime } from './peers/cluster-time.js';
 import { Links, type PeerParts } from './peers/links.js';

@@ -10,7 +10,7 @@ import { type Clock, sleep } from '../../src/base/clock.js';
 import { hasCode, LanStoreError, present } from '../../src/base/errors.js';
 import { blake3 } from '../../src/base/hash.js';
 import { Catalog } from '../../src/catalog/catalog.js';
-import type { CatalogDisk } from '../../src/node/log/snapshots.js';
+import type { CatalogDisk } from '../../src/node/log/catalog-disk.js';
 import { isDamage } from '../../src/persist/sqlite/database.js';
 import { checksumsOf, PageScanner, sumsPathOf } from '../../src/persist/sqlite/page-checksums.js';
 import type { SimCluster } from './cluster.js';

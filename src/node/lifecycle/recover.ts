@@ -14,7 +14,7 @@ import { LocalState } from '../local-state.js';
 import { CatalogFiles } from '../log/catalog-files.js';
 import type { DurableLog } from '../log/consensus.js';
 import { replay } from '../log/replay.js';
-import type { CatalogDisk } from '../log/snapshots.js';
+import type { CatalogDisk } from '../log/catalog-disk.js';
 import { alignLog } from '../metadata/log-alignment.js';
 import { openMemberCatalog } from '../metadata/open-files.js';
 import type { RecoveryOutlook } from './recovery-outlook.js';

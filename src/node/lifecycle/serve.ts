@@ -29,7 +29,7 @@ import { DEFAULT_BUSY_SHARE, LOAD_SAMPLE_MS, OwnerLoad, readCpuTimes } from '../
 import { LocalState } from '../local-state.js';
 import { CatalogFiles } from '../log/catalog-files.js';
 import { openFrozenCatalog } from '../log/frozen-catalog.js';
-import type { CatalogDisk } from '../log/snapshots.js';
+import type { CatalogDisk } from '../log/catalog-disk.js';
 import {
   aclPathOf,
   checkLogFile,

@@ -14,7 +14,7 @@ import { keepAsDamaged, MAX_KEPT_COPIES, moveDatabase } from '../../persist/sqli
 import { beginChecksums, dropChecksums, PageScanner } from '../../persist/sqlite/page-checksums.js';
 import { dropCheckpointedWal } from '../../persist/sqlite/wal.js';
 import { WalSyncer } from '../../persist/sqlite/wal-syncer.js';
-import type { CatalogDisk, SnapshotInfo, SnapshotRelation } from './snapshots.js';
+import type { CatalogDisk, SnapshotInfo, SnapshotRelation } from './catalog-disk.js';
 
 /** A larger catalog that gets its first checksums has only its structure checked, so that the node starts in seconds. */
 const MAX_THOROUGHLY_CHECKED_BYTES = 256 * MIB;

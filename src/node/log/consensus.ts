@@ -25,7 +25,7 @@ import { HistoryGuard } from './history-guard.js';
 import { LogTrimmer, type Retention, RETENTION } from './log-trimmer.js';
 import { UnreadableEntry } from './release.js';
 import { applyEntry, replay } from './replay.js';
-import type { CatalogDisk } from './snapshots.js';
+import type { CatalogDisk } from './catalog-disk.js';
 import { Waiters } from './waiters.js';
 
 export const TICK_MS = 250;

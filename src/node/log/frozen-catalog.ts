@@ -8,7 +8,7 @@ import { PageScanner } from '../../persist/sqlite/page-checksums.js';
 import { readImage } from '../../persist/sqlite/wal.js';
 import type { DurableLog } from './consensus.js';
 import { replay } from './replay.js';
-import type { CatalogDisk } from './snapshots.js';
+import type { CatalogDisk } from './catalog-disk.js';
 
 /** A larger catalog is opened in place, which works on a full disk and not on a read-only one. */
 const MAX_COPIED_BYTES = 128 * MIB;

@@ -10,7 +10,7 @@ import type { Handlers } from '../../protocol/invoke.js';
 import type { LogParts } from '../log/cluster-view.js';
 import type { DurableLog } from '../log/consensus.js';
 import type { SoftwareRelease } from '../log/release.js';
-import type { CatalogDisk } from '../log/snapshots.js';
+import type { CatalogDisk } from '../log/catalog-disk.js';
 import type { PeerParts } from '../peers/links.js';
 import { Job, reportFailure, type Worker, type WorkerParts } from '../worker.js';
 import { countVotes, type DigestVote } from './digest-vote.js';

@@ -10,7 +10,7 @@ import type { Handlers } from '../../protocol/invoke.js';
 import type { ClusterEvent } from '../../protocol/monitoring.js';
 import type { LocalState } from '../local-state.js';
 import { notLeader } from '../log/consensus.js';
-import type { CatalogDisk } from '../log/snapshots.js';
+import type { CatalogDisk } from '../log/catalog-disk.js';
 import type { PeerParts } from '../peers/links.js';
 import { Job, type Worker, type WorkerParts } from '../worker.js';
 import { submit, type WriteParts } from '../writes/acknowledgement.js';

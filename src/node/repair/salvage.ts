@@ -6,7 +6,7 @@ import type { Catalog } from '../../catalog/catalog.js';
 import { ShardLayout } from '../../fec/layout.js';
 import type { RequestOf } from '../../protocol/calls.js';
 import type { Pack, Relocation } from '../../protocol/records.js';
-import type { CatalogDisk } from '../log/snapshots.js';
+import type { CatalogDisk } from '../log/catalog-disk.js';
 import { loadShardOf } from '../storage/intact-shard.js';
 import type { ShardCatalogParts } from '../storage/shard-catalog.js';
 import { submit, type WriteParts } from '../writes/acknowledgement.js';
