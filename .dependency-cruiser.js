@@ -100,7 +100,7 @@ const LAYERS = {
     ['lifecycle'],
   ],
 
-  // gateway
+  gateway: [['memory'], ['http'], ['pages.ts'], ['api', 'auth', 'dav', 'fuse'], ['*']],
 
   cli: [
     ['interrupt.ts', 'output'],
@@ -110,7 +110,14 @@ const LAYERS = {
     ['*'],
   ],
 
-  // web
+  web: [
+    ['api.ts', 'format.ts'],
+    ['state'],
+    ['styles', 'ui'],
+    ['overview', 'people'],
+    ['files'],
+    ['*'],
+  ],
 };
 
 const anyOf = (folders) => `^src/(${folders.join('|')})/`;

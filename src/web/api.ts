@@ -1,6 +1,4 @@
 import type { ApiAnswer, ApiInput, ApiName, ApiOutput } from '../gateway/api/api.js';
-import { wasAccepted } from './ui/confirm.js';
-import { toast } from './ui/toasts.js';
 
 export type { ApiInput, ApiName, ApiOutput };
 export type Status = ApiOutput<'status'>;
@@ -48,14 +46,4 @@ export async function callApi<N extends ApiName>(
     signal,
   });
   return (await response.json()) as ApiAnswer<N>;
-}
-
-/** For what the user has asked for, whose warnings they must see. */
-export async function perform<N extends ApiName>(
-  name: N,
-  input: ApiInput<N>,
-): Promise<ApiOutput<N>> {
-  const { result, warnings } = await callApi(name, input);
-  for (const warning of warnings) if (!wasAccepted(warning)) toast('warning', warning);
-  return result;
 }

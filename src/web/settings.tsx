@@ -1,9 +1,10 @@
 import type { VNode } from 'preact';
 import { checkSetting, isSettingKey } from '../base/values/setting-values.js';
-import { perform, callApi } from './api.js';
+import { callApi } from './api.js';
 import { useQuery } from './state/query.js';
 import { Field, openForm, type FieldReader } from './ui/forms.js';
 import { Loaded, Notice, PageHead } from './ui/display.js';
+import { perform } from './ui/perform.js';
 import { Table } from './ui/table.js';
 import { toast } from './ui/toasts.js';
 

@@ -1,13 +1,13 @@
 import { encodePath } from '../../base/paths.js';
 import type { Exchange } from '../http/exchange.js';
 import { HttpError } from '../http/http-error.js';
-import { answerFolder } from '../pages.js';
 import { serveFile } from '../http/serve-file.js';
+import { answerFolder } from '../pages.js';
 import { checkIf, lock, unlock } from './locks.js';
-import { copyOrMove, mkcol, remove } from './tree.js';
 import { propfind, proppatch } from './properties.js';
 import { put } from './put.js';
 import { type DavRequest, findOrFail } from './request.js';
+import { copyOrMove, mkcol, remove } from './tree.js';
 
 /** WebDAV classes 1 and 2 (RFC 4918), with the quota properties of RFC 4331. */
 
@@ -52,12 +52,8 @@ export async function serveDav(request: DavRequest): Promise<void> {
 }
 
 async function get(request: DavRequest): Promise<void> {
-  const {
-    exchange,
-    bearer: { remote },
-    path,
-    signal,
-  } = request;
+  const { exchange, path, signal } = request;
+  const { remote } = request.bearer;
   const version = exchange.query.get('version');
   if (version !== null && Number.isNaN(Number(version)))
     throw new HttpError(400, `"${version}" is not the number of a version. They count from 1.`);

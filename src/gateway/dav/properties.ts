@@ -19,12 +19,12 @@ import {
   userQuotaOf,
 } from '../../client/index.js';
 import type { Lock } from '../../protocol/calls/gateway-calls.js';
-import type { Property } from '../../protocol/records.js';
+import type { Entry, Property } from '../../protocol/records.js';
 import { checkConditions, etagOf, httpDate } from '../http/conditions.js';
 import { typeOf } from '../http/content-type.js';
 import { XML_HEAD, XML_TYPE } from '../http/exchange.js';
-import { HttpError } from '../http/http-error.js';
 import { entriesIn } from '../http/folder-entries.js';
+import { HttpError } from '../http/http-error.js';
 import { ITEM_BYTES, TRANSFER_BYTES } from '../memory/memory-costs.js';
 import { CHECKSUMS, checksumsOf, OWNCLOUD, STORED_CHECKSUMS } from './checksums.js';
 import { checkUnlocked, covers, describeLocks, locksAt } from './locks.js';
@@ -123,6 +123,29 @@ function propertiesOf(inputs: LiveInputs, stored: Property[]): Map<string, strin
   return outside ? all.set(`{${OWN}}outside`, `<outside xmlns="${OWN}">${outside}</outside>`) : all;
 }
 
+interface PropertyPage {
+  page: Listed[];
+  stored: Map<Entry, Property[]>;
+}
+
+/** Yields `first` and the wanted ones of `others` a page at a time, each page with its stored properties. */
+export async function* propertyPages(
+  { bearer, signal }: DavRequest,
+  first: Listed,
+  others: AsyncIterable<Listed> | Listed[],
+  isWanted: (entry: Entry) => boolean | undefined,
+): AsyncGenerator<PropertyPage> {
+  const load = async (page: Listed[]): Promise<PropertyPage> => {
+    const entries = page.map(({ entry }) => entry);
+    return { page, stored: await bearer.properties(entries, signal) };
+  };
+  const pending = [first];
+  for await (const listed of others)
+    if (isWanted(listed.entry) && pending.push(listed) === PAGE_PROPERTY_ENTRIES)
+      yield load(pending.splice(0));
+  yield load(pending);
+}
+
 export async function propfind(request: DavRequest): Promise<void> {
   const { exchange, bearer, path, signal } = request;
   const body = await exchange.xml('propfind');
@@ -166,13 +189,9 @@ export async function propfind(request: DavRequest): Promise<void> {
     const lacking = named.filter((one) => !all.has(keyOf(one))).map(emptyElement);
     return `<D:response>${hrefOf(listed.path, listed.entry.holds !== undefined)}${statusOf(200, shown.length + lacking.length > 0 ? shown : [''])}${statusOf(404, lacking)}</D:response>\n`;
   };
-  const page = [top];
-  const send = async (): Promise<void> => {
-    const some = page.splice(0);
-    const stored = await bearer.properties(
-      some.map(({ entry }) => entry),
-      signal,
-    );
+  const below = depth === '1' && top.entry.holds ? entriesIn(exchange, bearer.remote, top) : [];
+  const pages = propertyPages(request, top, below, ({ type }) => type !== 'symlink');
+  for await (const { page, stored } of pages) {
     const storedBytes = [...stored.values()]
       .flat()
       .reduce((sum, { name, value }) => sum + ITEM_BYTES + 2 * (name.length + value.length), 0);
@@ -182,23 +201,18 @@ export async function propfind(request: DavRequest): Promise<void> {
         .writeHead(207, { 'content-type': XML_TYPE, 'cache-control': 'no-store' })
         .write(`${XML_HEAD}<D:multistatus xmlns:D="DAV:">\n`);
     const stopKeepingAlive = every(systemClock, KEEP_ALIVE_MS, () => exchange.response.write('\n'));
-    const checksums = await checksumsOf(request, wantsChecksums ? some : [], stored).finally(
+    const checksums = await checksumsOf(request, wantsChecksums ? page : [], stored).finally(
       stopKeepingAlive,
     );
     let text = '';
-    for (const one of some) {
+    for (const one of page) {
       text += describe(one, stored.get(one.entry), checksums.get(one.entry));
-      if (text.length < WRITE_CHARACTERS && one !== some.at(-1)) continue;
+      if (text.length < WRITE_CHARACTERS && one !== page.at(-1)) continue;
       await exchange.write(text);
       text = '';
     }
     exchange.account.release(storedBytes);
-  };
-  if (depth === '1' && top.entry.holds)
-    for await (const listed of entriesIn(exchange, bearer.remote, top))
-      if (listed.entry.type !== 'symlink' && page.push(listed) === PAGE_PROPERTY_ENTRIES)
-        await send();
-  await send();
+  }
   exchange.response.end('</D:multistatus>\n');
 }
 

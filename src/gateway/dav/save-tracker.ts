@@ -3,8 +3,7 @@ import { systemClock } from '../../base/clock.js';
 import { hasCode, present } from '../../base/errors.js';
 import { nameKey } from '../../base/paths.js';
 import { MINUTE_MS } from '../../base/values/units.js';
-import { copy, findIfThere, type Listed } from '../../client/index.js';
-import type { DavRequest } from './request.js';
+import { type Bearer, copy, findIfThere, type Listed } from '../../client/index.js';
 
 const REMEMBERED_MS = MINUTE_MS;
 const MAX_REMEMBERED = 1000;
@@ -30,11 +29,12 @@ export class SaveTracker {
   }
 
   /** Before a file is moved to a free name: gives that back to the one that has just left it, and leaves a copy in its place. */
-  async restoreHistory(request: DavRequest, source: Listed, path: string): Promise<void> {
-    const {
-      bearer: { remote },
-      signal,
-    } = request;
+  async restoreHistory(
+    { remote }: Bearer,
+    source: Listed,
+    path: string,
+    signal: AbortSignal,
+  ): Promise<void> {
     const left = this.#movedAside.get(nameKey(path));
     this.#movedAside.delete(nameKey(path));
     if (

@@ -2,12 +2,13 @@ import { posix } from 'node:path';
 import { hasCode } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
 import { isWithin, nameKey, rebased } from '../../base/paths.js';
-import { copy, type Listed, PAGE_PROPERTY_ENTRIES } from '../../client/index.js';
+import { copy, type Listed } from '../../client/index.js';
 import { checkConditions } from '../http/conditions.js';
 import { HttpError } from '../http/http-error.js';
 import { ITEM_BYTES } from '../memory/memory-costs.js';
 import { checkUnlocked, release } from './locks.js';
-import { checkParentOf, type DavRequest, depthOf, findOrFail, find, pathOfUrl } from './request.js';
+import { propertyPages } from './properties.js';
+import { checkParentOf, type DavRequest, depthOf, find, findOrFail, pathOfUrl } from './request.js';
 
 /** MKCOL, DELETE, COPY and MOVE. */
 
@@ -38,13 +39,8 @@ export async function remove(request: DavRequest): Promise<void> {
 
 /** A file that replaces a file becomes its next version. Whatever else is in the way goes to the trash. */
 export async function copyOrMove(request: DavRequest): Promise<void> {
-  const {
-    exchange,
-    bearer: { remote },
-    saves,
-    path,
-    signal,
-  } = request;
+  const { exchange, saves, path, signal } = request;
+  const { remote } = request.bearer;
   const isMove = exchange.method === 'MOVE';
   const destination = exchange.header('destination');
   if (destination === undefined) throw new HttpError(400, 'The Destination header is missing.');
@@ -95,7 +91,7 @@ export async function copyOrMove(request: DavRequest): Promise<void> {
   else {
     // The dashboard's user means two renames as two renames.
     if (!target && exchange.header('x-lanstore-rename') === undefined)
-      await saves.restoreHistory(request, source, to);
+      await saves.restoreHistory(request.bearer, source, to, signal);
     await move(request, source, to);
     saves.noteMove(source, to);
     await release(request, locks);
@@ -104,11 +100,8 @@ export async function copyOrMove(request: DavRequest): Promise<void> {
 }
 
 async function move(request: DavRequest, source: Listed, to: string): Promise<void> {
-  const {
-    bearer: { remote },
-    path,
-    signal,
-  } = request;
+  const { path, signal } = request;
+  const { remote } = request.bearer;
   try {
     await remote.change({ kind: 'move', path, to, asVersion: true }, signal);
   } catch (error) {
@@ -145,23 +138,23 @@ async function reserveMemoryToCopy(
 }
 
 async function copyWithProperties(
-  { bearer, signal }: DavRequest,
+  request: DavRequest,
   source: Listed,
   to: string,
   isDeep: boolean,
 ): Promise<void> {
-  const { remote } = bearer;
+  const { signal } = request;
+  const { remote } = request.bearer;
   if (isDeep) await copy(remote, source.path, to, { recursive: true, signal });
   else await remote.change({ kind: 'makeFolder', path: to, parents: false }, signal);
   if ((await remote.lookUp({ path: to }, signal)).entry.outside) return;
-  const page = [source];
-  const copyProperties = async (): Promise<void> => {
-    const some = page.splice(0);
-    const stored = await bearer.properties(
-      some.map(({ entry }) => entry),
-      signal,
-    );
-    for (const { path, entry } of some) {
+  const below =
+    isDeep && source.entry.holds
+      ? remote.entriesBelow(source, { signal, descends: ({ entry }) => !entry.outside })
+      : [];
+  const pages = propertyPages(request, source, below, (entry) => entry.hasProperties);
+  for await (const { page, stored } of pages)
+    for (const { path, entry } of page) {
       const properties = stored.get(entry);
       if (properties)
         await remote.change(
@@ -169,13 +162,4 @@ async function copyWithProperties(
           signal,
         );
     }
-  };
-  if (isDeep && source.entry.holds)
-    for await (const listed of remote.entriesBelow(source, {
-      signal,
-      descends: ({ entry }) => !entry.outside,
-    }))
-      if (listed.entry.hasProperties && page.push(listed) === PAGE_PROPERTY_ENTRIES)
-        await copyProperties();
-  await copyProperties();
 }

@@ -6,14 +6,14 @@ import { KIB, MIB } from '../../base/limits.js';
 import { normalizePath } from '../../base/paths.js';
 import { decodeText } from '../../base/text.js';
 import { childrenOf, DAV, parseXml, type XmlElement } from '../../base/xml.js';
-import { HttpError, toHttpError } from './http-error.js';
 import {
-  type MemoryAccount,
   gatewayBusy,
+  type MemoryAccount,
   type MemoryBudget,
   type Tenant,
 } from '../memory/memory-budget.js';
 import { ITEM_BYTES, REQUEST_BYTES } from '../memory/memory-costs.js';
+import { HttpError, toHttpError } from './http-error.js';
 import type { ServedDates } from './served-dates.js';
 
 const MAX_BODY_BYTES = MIB;
@@ -112,10 +112,7 @@ export class Exchange {
   /** Undefined if the body is empty. Its top element must be this one of WebDAV's. */
   async xml(name: string): Promise<XmlElement | undefined> {
     const text = await this.text();
-    const items = countOf(text, /<[^/]|=\s*["']/g);
-    if (items > MAX_BODY_ITEMS)
-      throw new HttpError(413, `The body has more than ${MAX_BODY_ITEMS} elements and attributes.`);
-    this.account.reserve(items * ITEM_BYTES);
+    this.#reserveItems(countOf(text, /<[^/]|=\s*["']/g), 'elements and attributes');
     const top = text.trim() === '' ? undefined : parseXml(text);
     if (top && (top.space !== DAV || top.name !== name))
       throw new HttpError(400, `The body must be a ${name} element.`);
@@ -132,10 +129,8 @@ export class Exchange {
 
   async json(): Promise<unknown> {
     const text = await this.text();
-    const items = countOf(text.replace(/\\./g, '').replace(/"[^"]*"/g, ''), /[[{]/g);
-    if (items > MAX_BODY_ITEMS)
-      throw new HttpError(413, `The body has more than ${MAX_BODY_ITEMS} objects and lists.`);
-    this.account.reserve(items * ITEM_BYTES);
+    const withoutStrings = text.replace(/\\./g, '').replace(/"[^"]*"/g, '');
+    this.#reserveItems(countOf(withoutStrings, /[[{]/g), 'objects and lists');
     try {
       return JSON.parse(text);
     } catch {
@@ -203,6 +198,13 @@ export class Exchange {
   end(): void {
     this.#scope.end();
     this.account.close();
+  }
+
+  /** Reserves the memory that parsing a body of `count` items will take. */
+  #reserveItems(count: number, kinds: string): void {
+    if (count > MAX_BODY_ITEMS)
+      throw new HttpError(413, `The body has more than ${MAX_BODY_ITEMS} ${kinds}.`);
+    this.account.reserve(count * ITEM_BYTES);
   }
 
   #writeHead(status: number, headers: OutgoingHttpHeaders, body: string): ServerResponse {

@@ -1,13 +1,14 @@
 import { Download, KeyRound, PencilLine, Share2, Trash2 } from 'lucide-preact';
 import type { VNode } from 'preact';
 import { formatSize, plural } from '../../base/values/units.js';
-import { perform, type Item, type Me } from '../api.js';
+import type { Item, Me } from '../api.js';
 import { formatDateTime } from '../format.js';
 import { openAccess } from '../people/grants.js';
 import { useQuery } from '../state/query.js';
 import { type Close, openDialog } from '../ui/dialog.js';
 import { Action, Field, openForm } from '../ui/forms.js';
 import { Badge, PropertyList, Loaded } from '../ui/display.js';
+import { perform } from '../ui/perform.js';
 import { Table } from '../ui/table.js';
 import { toast } from '../ui/toasts.js';
 import { downloadUrlOf, move, remove } from './dav.js';

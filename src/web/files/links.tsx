@@ -1,9 +1,9 @@
 import type { VNode } from 'preact';
-import { perform } from '../api.js';
 import { formatDateTime } from '../format.js';
 import { useQuery } from '../state/query.js';
 import { Action } from '../ui/forms.js';
 import { Badge, Loaded, PageHead } from '../ui/display.js';
+import { perform } from '../ui/perform.js';
 import { Table } from '../ui/table.js';
 
 export function Links({ mayRevoke }: { mayRevoke: boolean }): VNode {

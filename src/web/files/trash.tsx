@@ -1,11 +1,11 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import { formatSize } from '../../base/values/units.js';
-import { perform } from '../api.js';
 import { formatDateTime } from '../format.js';
 import { useQuery } from '../state/query.js';
 import { Action } from '../ui/forms.js';
 import { Filter, Loaded, Notice, PageHead } from '../ui/display.js';
+import { perform } from '../ui/perform.js';
 import { Table } from '../ui/table.js';
 import { ItemIcon } from './listing.js';
 

@@ -1,5 +1,5 @@
-import { perform } from '../api.js';
 import { Field, TtlField, openSecretForm, Secret, Checkbox } from '../ui/forms.js';
+import { perform } from '../ui/perform.js';
 
 export function openInviteMachines(): void {
   openSecretForm(

@@ -1,12 +1,13 @@
 import { ArrowDownToLine, Power, Trash2, Undo2 } from 'lucide-preact';
 import type { VNode } from 'preact';
 import { formatSize, plural } from '../../base/values/units.js';
-import { perform, callApi, type MachineJson } from '../api.js';
+import { callApi, type MachineJson } from '../api.js';
 import { useObservable } from '../state/observable.js';
 import { formatPercent } from '../format.js';
 import { type Close, openDialog } from '../ui/dialog.js';
 import { Action, openForm } from '../ui/forms.js';
 import { Badge, Empty, PropertyList, Loaded, Notice } from '../ui/display.js';
+import { perform } from '../ui/perform.js';
 import { toast } from '../ui/toasts.js';
 import { conditionOf, lastSeenOf } from './machine-condition.js';
 import { latestStatus, wakeMachines } from './verdict.js';

@@ -3,12 +3,13 @@ import type { VNode } from 'preact';
 import { parseHours } from '../../base/values/clock-times.js';
 import { parseDays, parseUntil } from '../../base/values/dates.js';
 import { isWithin } from '../../base/paths.js';
-import { perform, type ApiOutput, type Me } from '../api.js';
+import type { ApiOutput, Me } from '../api.js';
 import { byName } from '../format.js';
 import { useQuery } from '../state/query.js';
 import { openDialog } from '../ui/dialog.js';
 import { Action, Field, openForm, Checkbox, type FieldReader } from '../ui/forms.js';
 import { Badge, PropertyList, Loaded } from '../ui/display.js';
+import { perform } from '../ui/perform.js';
 import { Table } from '../ui/table.js';
 
 type GrantJson = ApiOutput<'grants'>[number];

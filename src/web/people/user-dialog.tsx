@@ -1,13 +1,14 @@
 import { Plus, X } from 'lucide-preact';
 import type { VNode } from 'preact';
 import { formatSize, parseUserQuota } from '../../base/values/units.js';
-import { perform, type Me, type UserJson } from '../api.js';
+import type { Me, UserJson } from '../api.js';
 import { formatDateTime } from '../format.js';
 import { useQuery } from '../state/query.js';
 import { openDialog } from '../ui/dialog.js';
 import { Action, Field, TtlField, openForm, openSecretForm, Secret } from '../ui/forms.js';
 import { Badge, PropertyList, Loaded } from '../ui/display.js';
 import { confirmStep } from '../ui/confirm.js';
+import { perform } from '../ui/perform.js';
 import { Table } from '../ui/table.js';
 
 /** Only a comma or a semicolon ends a role. A role with a space is refused whole, so none of its words becomes one. */
