@@ -9,7 +9,7 @@ import { ShardLayout, STRIPE_BYTES } from './layout.js';
 /** In one call of a codec: enough to pay for the hand-over, and few enough to be copied and hashed in one turn. */
 export const RUN_STRIPES = 32;
 /** One run is coded while another is copied and hashed. */
-export const CONCURRENT_RUNS = 2;
+const CONCURRENT_RUNS = 2;
 /** Of one pack's shards in memory at once. Only a code that takes more than seven times the data needs several batches. */
 const BATCH_BYTES = 64 * MIB;
 
@@ -28,7 +28,7 @@ export function batchesOf<T>(items: readonly T[], { shardBytes }: ShardLayout): 
 }
 
 /** A pack's last stripe is a run of its own if its fragments are smaller. */
-export function runsOf(layout: ShardLayout, [first, end]: StripeRange): StripeRange[] {
+function runsOf(layout: ShardLayout, [first, end]: StripeRange): StripeRange[] {
   const evenEnd = layout.fragmentBytes(end - 1) === layout.fragmentBytes(first) ? end : end - 1;
   const runs: StripeRange[] = [];
   for (let at = first; at < evenEnd; at += RUN_STRIPES)

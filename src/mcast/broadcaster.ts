@@ -46,9 +46,9 @@ export class Broadcaster {
     const count = Math.ceil(message.length / PART_BYTES);
     if (!key || this.#waiting.length + count > MAX_WAITING_PARTS) return;
     // Each run has a key of its own, so a counter from 0 repeats no nonce.
-    if (!this.#own?.key.equals(key)) this.#own = undefined;
-    const stream = this.#own?.stream ?? this.host.random.bytes(STREAM_BYTES);
-    const { keys } = (this.#own ??= { key, stream, keys: keysOf(key, stream) });
+    if (!this.#own?.key.equals(key))
+      this.#own = senderOf(key, this.host.random.bytes(STREAM_BYTES));
+    const { stream, keys } = this.#own;
     for (let index = 0; index < count; index++) {
       const part = message.subarray(index * PART_BYTES, (index + 1) * PART_BYTES);
       const datagram = Buffer.alloc(CONTENT_AT + part.length + TAG_BYTES);
@@ -72,7 +72,7 @@ export class Broadcaster {
     const sender =
       this.#heard?.stream.equals(stream) && this.#heard.key.equals(key)
         ? this.#heard
-        : { key, stream, keys: keysOf(key, stream), first: -1, parts: undefined };
+        : { ...senderOf(key, stream), first: -1, parts: undefined };
     const counter = datagram.readUIntLE(COUNTER_AT, 6);
     const plain = sender.keys.openDatagram(datagram, SEALED_AT, counter);
     if (!plain) return false;
@@ -111,6 +111,6 @@ export class Broadcaster {
   }
 }
 
-function keysOf(key: Buffer, stream: Buffer): DirectionKeys {
-  return new DirectionKeys(derive('broadcast stream', key, stream));
+function senderOf(key: Buffer, stream: Buffer): Sender {
+  return { key, stream, keys: new DirectionKeys(derive('broadcast stream', key, stream)) };
 }

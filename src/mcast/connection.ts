@@ -172,13 +172,12 @@ export class Connection implements ChannelUser {
         signal: scope.signal,
       });
       throwIfAborted(scope.signal);
-      const { onFinished } = response;
       const sent = this.#send(
         { kind: 'response', call, head: response.head },
         response.body,
         () => {
           this.#served.delete(call);
-          onFinished?.();
+          response?.onFinished?.();
         },
       );
       this.#served.set(call, () => this.channel.withdraw(sent));

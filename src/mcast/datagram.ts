@@ -40,7 +40,7 @@ export const PIECE_HEADER_BYTES = CHANNEL_HEADER_BYTES + 12;
 /** Fits the smallest MTU that IPv6 allows, 1280. Only pieces and the doctor's probes are ever larger. */
 export const SMALL_DATAGRAM_BYTES = 1232;
 
-export const MARK_BYTES = 16;
+const MARK_BYTES = 16;
 
 export function writeHeader(buffer: Buffer, at: number, kind: number, length: number): void {
   buffer[at] = MAGIC;

@@ -105,16 +105,13 @@ export class Discovery {
 
     const isNewAddress = this.host.book.see(key, address);
     for (const watcher of this.#watchers)
-      watcher({ key, address, term, isNewAddress: isNewAddress, isSealed, appliedSlot });
+      watcher({ key, address, term, isNewAddress, isSealed, appliedSlot });
   }
 
   #sealOf(key: Buffer, term: number | undefined): Buffer | undefined {
     const { helloKey } = this.host.credentials.trust.trustList;
-    if (term === undefined) return undefined;
-    return (
-      helloKey &&
-      keyedHash(helloKey, Buffer.concat([key, Buffer.from(String(term))])).subarray(0, 16)
-    );
+    if (!helloKey || term === undefined) return undefined;
+    return keyedHash(helloKey, Buffer.concat([key, Buffer.from(String(term))])).subarray(0, 16);
   }
 
   #hello(multicast: boolean, mark: Buffer): Buffer {

@@ -48,14 +48,6 @@ interface EndpointOptions extends Omit<EndpointParts, 'book' | 'protocol'> {
   onNetworkChange?: () => void;
 }
 
-/** Datagrams that were ignored. */
-interface IgnoredDatagrams {
-  /** From other software or another cluster, damaged, forged or replayed. */
-  foreign: number;
-  /** From a later release. */
-  newerFormat: number;
-}
-
 const NO_SERVICE: Service = {
   onRequest: () => Promise.reject(new LanStoreError('denied', 'A client takes no calls.')),
   onTell: () => undefined,
@@ -68,7 +60,11 @@ export class Endpoint {
   readonly book = new AddressBook();
   readonly discovery: Discovery;
   readonly broadcasts: Broadcaster;
-  readonly ignored: IgnoredDatagrams = { foreign: 0, newerFormat: 0 };
+  /**
+   * Counts of ignored datagrams. `foreign` ones are from other software or another cluster, or are damaged, forged or
+   * replayed. `newerFormat` ones are from a later release.
+   */
+  readonly ignored = { foreign: 0, newerFormat: 0 };
   /** Of all datagrams, those of streams too. */
   receivedBytes = 0;
   streamBytes = 0;
@@ -150,10 +146,12 @@ export class Endpoint {
     this.#dialling.set(name, unwatched(promise));
     this.#handshakes.dial(key, (outcome) => {
       this.#dialling.delete(name);
-      if (!(outcome instanceof LanStoreError)) this.mismatch = undefined;
-      else if (outcome.code === 'incompatible') this.mismatch = outcome;
-      if (outcome instanceof LanStoreError) reject(outcome);
-      else resolve(this.#adopt(outcome));
+      if (outcome instanceof LanStoreError) {
+        if (outcome.code === 'incompatible') this.mismatch = outcome;
+        return reject(outcome);
+      }
+      this.mismatch = undefined;
+      resolve(this.#adopt(outcome));
     });
     return promise;
   }
@@ -285,13 +283,12 @@ export class Endpoint {
     const { peer } = params;
     // The bulletin may have changed since the handshake.
     const enrolment = (peer.enrolment = this.options.credentials.trust.recognise(peer.certificate));
-    const { key } = peer;
-    const name = key.toString('hex');
+    const name = peer.key.toString('hex');
     const connection = new Connection(this.#host, params, this.#service, (gone) => {
       this.#byId.delete(params.localId);
       this.#guests.delete(gone);
       if (this.#toNodes.get(name) !== gone) return;
-      const other = this.connectionsWith(key).at(-1);
+      const other = this.connectionsWith(peer.key).at(-1);
       if (other) this.#toNodes.set(name, other);
       else this.#toNodes.delete(name);
     });
@@ -308,7 +305,7 @@ export class Endpoint {
     if (isGuest) this.#guests.add(connection);
     if (params.isInitiator || (enrolment && enrolment.role !== 'user')) {
       this.#toNodes.set(name, connection);
-      this.book.see(key, params.address);
+      this.book.see(peer.key, params.address);
     }
     return connection;
   }

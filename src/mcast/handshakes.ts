@@ -47,10 +47,8 @@ interface PendingDial {
   onEnd: (outcome: ChannelParams | LanStoreError) => void;
 }
 
-interface PeerGreeting {
+interface PeerGreeting extends c.Infer<typeof greetingCodec> {
   params: Pick<ChannelParams, 'peer' | 'remoteId' | 'mtu'>;
-  authority: Buffer;
-  isCertificateRejected: boolean | undefined;
 }
 
 /** Sets up channels, as the caller and as the one called. */
@@ -154,21 +152,19 @@ export class Handshakes {
     );
     if (!reply) return false;
     const answer = encodeNotice({ kind: 'answer', caller, noise: reply }, mark);
-    // The answer tells the caller why it gets no channel.
-    if (!overlap(this.host.protocol, theirs.params.peer.protocol)) {
-      network.send(answer, from);
-      return true;
+    // If the protocol ranges do not overlap, the caller gets no channel, and the answer tells it why.
+    if (overlap(this.host.protocol, theirs.params.peer.protocol)) {
+      const params = {
+        ...theirs.params,
+        keys: handshake.keys(),
+        address: from,
+        localId,
+        rttMs: ASSUMED_RTT_MS,
+        isInitiator: false,
+      };
+      this.#unproven.set(localId, { params, dial: Buffer.from(noise), answer });
+      evictOldest(this.#unproven, MAX_UNPROVEN);
     }
-    const params = {
-      ...theirs.params,
-      keys: handshake.keys(),
-      address: from,
-      localId,
-      rttMs: ASSUMED_RTT_MS,
-      isInitiator: false,
-    };
-    this.#unproven.set(localId, { params, dial: Buffer.from(noise), answer });
-    evictOldest(this.#unproven, MAX_UNPROVEN);
     network.send(answer, from);
     return true;
   }
@@ -211,7 +207,7 @@ export class Handshakes {
     const payload = handshake.read(noise);
     const greeting = payload && c.tryDecode(greetingCodec, payload);
     if (!greeting) return undefined;
-    const { certificate, channel, mtu, authority, isCertificateRejected, protocol } = greeting;
+    const { certificate, channel, mtu, protocol } = greeting;
     const key = Buffer.from(handshake.remoteKey);
     const shown = certificate && readCertificate(certificate, key);
     if (certificate && !shown) return undefined;
@@ -221,11 +217,7 @@ export class Handshakes {
       enrolment: credentials.trust.recognise(shown),
       protocol,
     };
-    return {
-      params: { peer, remoteId: channel, mtu: Math.min(network.mtu, mtu) },
-      authority,
-      isCertificateRejected,
-    };
+    return { ...greeting, params: { peer, remoteId: channel, mtu: Math.min(network.mtu, mtu) } };
   }
 
   #newChannelId(): number {

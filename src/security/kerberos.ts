@@ -114,48 +114,48 @@ export interface Keytab {
   accept(token: Buffer): AcceptedContext;
 }
 
+/** Runs a step of accepting a ticket, and turns its failure into `denied`. */
+function orDenied<T>(step: () => T): T {
+  try {
+    return step();
+  } catch (error) {
+    throw new LanStoreError('denied', `The Kerberos ticket was refused: ${messageOf(error)}.`);
+  }
+}
+
 export function openKeytab(path: string): Keytab {
-  const attempt = <T>(
-    code: 'invalid-argument' | 'denied',
-    say: (cause: string) => string,
-    work: () => T,
-  ): T => {
-    try {
-      return work();
-    } catch (error) {
-      throw new LanStoreError(code, say(messageOf(error)));
-    }
-  };
   const gss = addons.gss() as Acceptor | Error;
   if (gss instanceof Error)
     throw new LanStoreError(
       'unavailable',
       '--keytab needs an addon that was not built. Install libkrb5-dev (Debian) or krb5-devel (Fedora), and then LanStore again.',
     );
-  const service = attempt(
-    'invalid-argument',
-    (cause) => `Cannot use the keytab ${path}: ${cause}.`,
-    () => gss.serviceOf(`FILE:${path}`),
-  );
+  let service: string;
+  try {
+    service = gss.serviceOf(`FILE:${path}`);
+  } catch (error) {
+    throw new LanStoreError(
+      'invalid-argument',
+      `Cannot use the keytab ${path}: ${messageOf(error)}.`,
+    );
+  }
   if (hostOfService(service) === undefined)
     throw new LanStoreError(
       'invalid-argument',
       `${path} is a keytab of ${service}. Give one that holds only lanstore/NAME, such as lanstore/lab.example.org.`,
     );
-  const refusing = <T>(work: () => T): T =>
-    attempt('denied', (cause) => `The Kerberos ticket was refused: ${cause}.`, work);
   return {
     service,
     accept: (token) =>
-      refusing(() => {
+      orDenied(() => {
         const { context, reply, client, service: asked } = gss.accept(`FILE:${path}`, token);
         if (asked !== service) throw new Error(`It is for ${asked}`);
         return {
           principal: client,
           reply,
-          wrap: (message) => refusing(() => gss.wrap(context, message)),
+          wrap: (message) => orDenied(() => gss.wrap(context, message)),
           unwrap: (wrapped) =>
-            Buffer.from(refusing(() => gss.unwrap(context, wrapped)).toString('latin1', 4), 'hex'),
+            Buffer.from(orDenied(() => gss.unwrap(context, wrapped)).toString('latin1', 4), 'hex'),
         };
       }),
   };

@@ -92,10 +92,6 @@ export class Trust {
     return this.#trustList.nodes.find((node) => node.key.equals(key));
   }
 
-  isBarred(device: number): boolean {
-    return this.#barred.has(device);
-  }
-
   /**
    * What the holder of a certificate counts as now. A device's gets it no more than a channel:
    * rights come from the catalog and from tickets. So an old authority is good enough for that.
@@ -105,7 +101,7 @@ export class Trust {
     const { authorities, removedNodes } = this.#trustList;
     const isGood =
       shown.role === 'user'
-        ? !this.isBarred(shown.id) && authorities.some((one) => one.equals(shown.authority))
+        ? !this.#barred.has(shown.id) && authorities.some((one) => one.equals(shown.authority))
         : !removedNodes.includes(shown.id) && this.authority.equals(shown.authority);
     return this.nodeWith(shown.key) ?? (isGood ? shown : undefined);
   }

@@ -48,7 +48,7 @@ export async function sendPack<H>(
 ): Promise<ShardVote<H>[] | undefined> {
   const { content, code, holders } = pack;
   const spares = new Set(holders.slice(code.k + code.m));
-  const votes = [] as ShardVote<H>[];
+  const votes: ShardVote<H>[] = [];
   for (const batch of batchesOf(
     indexes(0, code.k + code.m),
     new ShardLayout(content.length, code.k),

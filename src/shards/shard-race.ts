@@ -56,10 +56,7 @@ export async function raceShards(race: ShardRace): Promise<RaceResult> {
   }
 
   function onArrival(index: number, bytes: Buffer): void {
-    if (scope.signal.aborted) {
-      onFailure(index, abortError(scope.signal));
-      return;
-    }
+    if (scope.signal.aborted) return ended.reject(abortError(scope.signal));
     arrived.set(index, bytes);
     if (arrived.size === k || arrived.size + failed.size === order.length) ended.resolve();
     else if (arrived.size === Math.ceil(k / 2))
@@ -67,10 +64,7 @@ export async function raceShards(race: ShardRace): Promise<RaceResult> {
   }
 
   function onFailure(index: number, error: Error): void {
-    if (scope.signal.aborted) {
-      ended.reject(abortError(scope.signal));
-      return;
-    }
+    if (scope.signal.aborted) return ended.reject(abortError(scope.signal));
     failed.set(index, error);
     if (askedCount - failed.size < k) ask(1);
     if (arrived.size + failed.size === order.length) ended.resolve();

@@ -24,7 +24,7 @@ export class BandwidthLimiter {
   constructor(
     private readonly clock: Clock,
     /** Asked for each message, so it may follow a schedule. Infinity is no limit. */
-    readonly bytesPerSecond: () => number = () => Infinity,
+    readonly bytesPerSecond: () => number,
   ) {}
 
   /** `start` may run before this returns. A turn that is cancelled in time costs nothing. */

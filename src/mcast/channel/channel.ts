@@ -1,7 +1,7 @@
 import { type Cancel, type Clock, every } from '../../base/clock.js';
 import * as c from '../../base/codec.js';
 import { LanStoreError } from '../../base/errors.js';
-import { type ProtocolRange } from '../../base/protocol-range.js';
+import type { ProtocolRange } from '../../base/protocol-range.js';
 import { TAG_BYTES } from '../../security/aead.js';
 import type { ChannelKeys } from '../../security/channel-keys.js';
 import type { Certificate, Enrolment } from '../../security/credentials.js';
@@ -79,12 +79,9 @@ export interface ChannelUser {
 }
 
 /** A node that we have dialled may be newer than all that we know, so it is heard out. */
-function allowanceOf({
-  peer: { enrolment },
-  isInitiator: isOurs,
-}: ChannelParams): InboxLink['allowance'] {
-  if (enrolment?.role === 'member') return 'any';
-  return enrolment || isOurs ? 'limited' : 'inline';
+function allowanceOf({ peer, isInitiator }: ChannelParams): InboxLink['allowance'] {
+  if (peer.enrolment?.role === 'member') return 'any';
+  return peer.enrolment || isInitiator ? 'limited' : 'inline';
 }
 
 /** An authenticated, flow-controlled exchange of messages with one peer. */
@@ -116,6 +113,7 @@ export class Channel {
     this.party = partyOf(params.peer);
     this.address = params.address;
     this.heardAtMs = clock.nowMs();
+    this.#congestion = new Congestion(params.rttMs);
     const sendFrame = (frame: Frame): void => this.#sendFrame(frame);
     this.#inbox = new Inbox({
       budget,
@@ -133,7 +131,7 @@ export class Channel {
         clock,
         scheduler,
         stalls,
-        congestion: (this.#congestion = new Congestion(params.rttMs)),
+        congestion: this.#congestion,
         keys: params.keys.send,
         remoteChannel: params.remoteId,
         sendFrame,

@@ -1,6 +1,6 @@
 /** Which network interfaces to use. */
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
-import { type NetworkInterfaceInfo, networkInterfaces } from 'node:os';
+import { networkInterfaces } from 'node:os';
 import { isIP } from 'node:net';
 import { LanStoreError } from '../../base/errors.js';
 import { isMac, MAX_CARDS, type NetworkCard } from '../../base/system/network-card.js';
@@ -22,8 +22,6 @@ export interface Link {
   scope: string;
 }
 
-type Table = NodeJS.Dict<NetworkInterfaceInfo[]>;
-
 const ETHERNET_MTU = 1500;
 const LINUX_INTERFACES = '/sys/class/net';
 /** Container bridges, virtual machines and VPNs. */
@@ -38,7 +36,7 @@ export function isConfined({ interface: name }: InterfaceChoice): boolean {
 /** The interfaces that are up and match the choice. There may be none yet. */
 export function chooseLinks(
   choice: InterfaceChoice,
-  table: Table = networkInterfaces(),
+  table = networkInterfaces(),
   platform: NodeJS.Platform = process.platform,
 ): Link[] {
   const all = Object.entries(table)
@@ -109,7 +107,7 @@ export function attributeNamesOf(name: string): string[] {
 }
 
 /** Of each IPv4 subnet that an interface is on. */
-export function broadcastsOf(name: string, table: Table = networkInterfaces()): string[] {
+export function broadcastsOf(name: string, table = networkInterfaces()): string[] {
   return (table[name] ?? []).flatMap(({ family, address, netmask }) => {
     const mask = netmask.split('.').map(Number);
     // A /31 or a /32 has no broadcast address.
@@ -122,7 +120,8 @@ export function broadcastsOf(name: string, table: Table = networkInterfaces()): 
 }
 
 /** A bridge or a bond has an address of its own, and a machine that is off hears only those of the cards below it. */
-export function cardsOf(links: Link[], table: Table = networkInterfaces()): NetworkCard[] {
+export function cardsOf(links: Link[]): NetworkCard[] {
+  const table = networkInterfaces();
   return links
     .flatMap(({ name }) => {
       const below = attributeNamesOf(name)

@@ -273,7 +273,7 @@ export class UdpNetwork implements Network {
       try {
         if (socket) act(socket, group, via);
       } catch {
-        return;
+        // The interface has gone.
       }
     };
     for (const { v4, v6, scope } of this.#links) {

@@ -179,7 +179,7 @@ function askFor(setSize: (bytes: number) => void, wantedBytes: number): void {
       setSize(bytes);
       return;
     } catch {
-      continue;
+      // Too large: the next round asks for half.
     }
   }
 }

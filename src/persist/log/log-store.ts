@@ -39,8 +39,8 @@ export class LogStore implements LogStorage {
   readonly #syncer: WalSyncer | undefined;
   readonly #selectState;
   readonly #selectEntries;
-  readonly #save: (writes: Writes) => void;
-  readonly #saveSamples: (changes: Map<string, Buffer | undefined>) => void;
+  readonly save: (writes: Writes) => void;
+  readonly saveSamples: (changes: Map<string, Buffer | undefined>) => void;
 
   /** From a file, or in memory from an image, which keeps nothing. */
   constructor(source: string | Buffer) {
@@ -57,14 +57,14 @@ export class LogStore implements LogStorage {
       const putState = database.prepare('INSERT OR REPLACE INTO state VALUES (1, ?)');
       const putEntry = database.prepare('INSERT OR REPLACE INTO entries VALUES (?, ?)');
       const discard = database.prepare('DELETE FROM entries WHERE slot <= ?');
-      this.#save = database.transaction(({ state, proposals, forgetsAll }: Writes) => {
+      this.save = database.transaction(({ state, proposals, forgetsAll }: Writes) => {
         discard.run(forgetsAll ? Number.MAX_SAFE_INTEGER : state.floor);
         for (const proposal of proposals) putEntry.run(proposal.slot, entryRow(proposal));
         putState.run(stateRow(state));
       });
       const putSample = database.prepare('INSERT OR REPLACE INTO samples VALUES (?, ?)');
       const dropSample = database.prepare('DELETE FROM samples WHERE key = ?');
-      this.#saveSamples = database.transaction((changes: Map<string, Buffer | undefined>) => {
+      this.saveSamples = database.transaction((changes: Map<string, Buffer | undefined>) => {
         for (const [key, sample] of changes)
           if (sample) putSample.run(key, withChecksum(key, sample));
           else dropSample.run(key);
@@ -88,10 +88,6 @@ export class LogStore implements LogStorage {
     }
   }
 
-  save(writes: Writes): void {
-    this.#save(writes);
-  }
-
   /** What the node remembers of itself. It lies here so that it is as old as the promises. */
   localState(): Buffer | undefined {
     const row = this.#database.prepare<[], Buffer>('SELECT notes FROM notes').pluck().get();
@@ -110,10 +106,6 @@ export class LogStore implements LogStorage {
       .prepare<[], { key: string; sample: Buffer }>('SELECT key, sample FROM samples')
       .all()
       .flatMap(({ key, sample }) => recordIn(key, sample) ?? []);
-  }
-
-  saveSamples(changes: Map<string, Buffer | undefined>): void {
-    this.#saveSamples(changes);
   }
 
   /** Reads all of it, and throws if anything is damaged or missing. Entries of an earlier release get their checksums. */

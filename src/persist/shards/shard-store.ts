@@ -251,15 +251,11 @@ export class FileShardStore implements ShardStore {
       return await work();
     } catch (error) {
       if (errnoOf(error) !== 'ENOENT') throw error;
-      await this.#makeAgain(folder);
+      this.#folders.clear();
+      await this.#makeFolder(this.root);
+      await this.#makeFolder(folder);
       return work();
     }
-  }
-
-  async #makeAgain(folder: string): Promise<void> {
-    this.#folders.clear();
-    await this.#makeFolder(this.root);
-    await this.#makeFolder(folder);
   }
 
   /** Synced once a run even if it exists: the run that made it may have ended before its sync. */

@@ -47,7 +47,6 @@ const OPENING_BYTES = 256 * KIB;
 export class SharedDatabase {
   readonly #database: Database;
   readonly #sql: Sql;
-  readonly #transaction: (work: () => unknown) => unknown;
   readonly #reserve: Reserve;
   #hasUsedReserve = false;
   #areNamesDurable: boolean;
@@ -58,10 +57,8 @@ export class SharedDatabase {
   ) {
     this.#reserve = new Reserve(dirname(path));
     this.#areNamesDurable = !schema.isDurable;
-    const database = (this.#database = this.#explained(() => this.#open()));
-    const transaction = database.transaction((work: () => unknown) => work());
-    this.#sql = new Sql(database);
-    this.#transaction = (work) => transaction.immediate(work);
+    this.#database = this.#explained(() => this.#open());
+    this.#sql = new Sql(this.#database);
   }
 
   run(sql: string, ...values: Value[]): number {
@@ -80,7 +77,7 @@ export class SharedDatabase {
 
   atomically<T>(work: () => T): T {
     this.#syncNames();
-    return this.#explained(() => this.#transaction(work) as T);
+    return this.#explained(() => this.#database.transaction(work).immediate());
   }
 
   /** Throws unless the disk can take a transaction that adds this much, and keep room to undo it. */
@@ -282,26 +279,31 @@ function removeUnfinished(folder: string, database: string): void {
   }
 }
 
-/** Undefined if another holds it. It ends with its process at the latest. */
-export function tryLock(path: string): { release(): void } | undefined {
+interface FileLock {
+  release(): void;
+}
+
+/** Takes an exclusive lock on a file, or returns undefined if another holds a lock on it. */
+export function tryLock(path: string): FileLock | undefined {
   mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
-  const database = new (addons.sqlite())(path, { timeout: 0 });
   try {
-    database.pragma('journal_mode = MEMORY');
-    database.exec('BEGIN EXCLUSIVE');
-    return { release: () => void database.close() };
+    return holdLock(path, 0, 'PRAGMA journal_mode = MEMORY; BEGIN EXCLUSIVE');
   } catch (error) {
-    database.close();
     if (isBusy(error)) return undefined;
     throw error;
   }
 }
 
-/** Any number may hold it at once, and keep `tryLock` out. It waits for one who has that. */
-export function shareLock(path: string): { release(): void } {
-  const database = new (addons.sqlite())(path, { timeout: BUSY_MS });
+/** Takes a shared lock, which keeps `tryLock` out. It waits for the holder of an exclusive lock. */
+export function shareLock(path: string): FileLock {
+  return holdLock(path, BUSY_MS, 'BEGIN; SELECT 1 FROM sqlite_schema');
+}
+
+/** The lock is SQLite's, held by the transaction that `begin` opens. It ends with its process at the latest. */
+function holdLock(path: string, timeoutMs: number, begin: string): FileLock {
+  const database = new (addons.sqlite())(path, { timeout: timeoutMs });
   try {
-    database.exec('BEGIN; SELECT 1 FROM sqlite_schema');
+    database.exec(begin);
     return { release: () => void database.close() };
   } catch (error) {
     database.close();

@@ -136,18 +136,12 @@ export async function readImage(databasePath: string): Promise<Buffer> {
   return image;
 }
 
-function* readFrames(databasePath: string): Generator<WalFrame> {
-  let descriptor: number;
+function readFrames(databasePath: string): WalFrame[] {
   try {
-    descriptor = openSync(walPathOf(databasePath), 'r');
+    return withFileSync(walPathOf(databasePath), 'r', (log) => [...framesOf(log)]);
   } catch (error) {
-    if (errnoOf(error) === 'ENOENT') return;
+    if (errnoOf(error) === 'ENOENT') return [];
     throw error;
-  }
-  try {
-    yield* framesOf(descriptor);
-  } finally {
-    closeSync(descriptor);
   }
 }
 
