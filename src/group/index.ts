@@ -8,7 +8,7 @@ export {
   valueCodec,
 } from './entries.js';
 export { MAX_COMMAND_BYTES, MAX_VOTERS, TICKS } from './limits.js';
-export { EVERYONE, type Message, type AddressedMessage, messageCodec } from './messages.js';
+export { ALL_LISTENERS, type Message, type AddressedMessage, messageCodec } from './messages.js';
 export type { Confirmation } from './reads.js';
 export { type Ready, Replica, type ReplicaOptions } from './replica.js';
 export {

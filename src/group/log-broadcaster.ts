@@ -1,6 +1,6 @@
 import type { Sizes } from './limits.js';
 import type { Log } from './log.js';
-import { EVERYONE, type AddressedMessage } from './messages.js';
+import { ALL_LISTENERS, type AddressedMessage } from './messages.js';
 
 /** A log that outruns the broadcasts for this long is left to unicast, which has flow control. */
 const MAX_LAGGING_TICKS = 40;
@@ -40,6 +40,6 @@ export class LogBroadcaster {
       .map(({ value }) => value);
     this.#sentSlot += values.length;
     this.#laggingTicks = this.#sentSlot < chosen ? this.#laggingTicks + 1 : 0;
-    return [{ to: EVERYONE, message: { kind: 'broadcast', ballot, firstSlot, values } }];
+    return [{ to: ALL_LISTENERS, message: { kind: 'broadcast', ballot, firstSlot, values } }];
   }
 }

@@ -56,7 +56,7 @@ export type Message = c.Infer<typeof messageCodec>;
 export type MessageOf<K extends Message['kind']> = Extract<Message, { kind: K }>;
 
 /** The address of a `broadcast`. */
-export const EVERYONE = 0;
+export const ALL_LISTENERS = 0;
 
 export interface AddressedMessage {
   to: number;

@@ -39,7 +39,7 @@ export class Broadcaster {
   /** The last sender that was heard, and its latest message, known by the counter of its first part. */
   #heard: (Sender & { first: number; parts: Map<number, Buffer> | undefined }) | undefined;
 
-  constructor(private readonly host: EndpointParts) {}
+  constructor(private readonly endpoint: EndpointParts) {}
 
   send(message: Buffer): void {
     const key = this.subscriber?.key();
@@ -47,7 +47,7 @@ export class Broadcaster {
     if (!key || this.#waiting.length + count > MAX_WAITING_PARTS) return;
     // Each run has a key of its own, so a counter from 0 repeats no nonce.
     if (!this.#own?.key.equals(key))
-      this.#own = senderOf(key, this.host.random.bytes(STREAM_BYTES));
+      this.#own = senderOf(key, this.endpoint.random.bytes(STREAM_BYTES));
     const { stream, keys } = this.#own;
     for (let index = 0; index < count; index++) {
       const part = message.subarray(index * PART_BYTES, (index + 1) * PART_BYTES);
@@ -103,10 +103,10 @@ export class Broadcaster {
 
   #sendBurst(): void {
     const burst = this.#waiting.splice(0, BURST_PARTS);
-    for (const datagram of burst) this.host.network.multicast(datagram);
+    for (const datagram of burst) this.endpoint.network.multicast(datagram);
     this.#cancelPause =
       this.#waiting.length > 0
-        ? this.host.clock.after(BURST_PAUSE_MS, () => this.#sendBurst())
+        ? this.endpoint.clock.after(BURST_PAUSE_MS, () => this.#sendBurst())
         : undefined;
   }
 }

@@ -3,7 +3,7 @@ import * as c from '../base/codec.js';
 import { LanStoreError, messageOf, toErrorCode } from '../base/errors.js';
 import {
   Channel,
-  type ChannelHost,
+  type ChannelParts,
   type ChannelParams,
   type ChannelUser,
   NO_BYTES,
@@ -66,12 +66,12 @@ export class Connection implements ChannelUser {
   #nextCall = 0;
 
   constructor(
-    host: ChannelHost,
+    parts: ChannelParts,
     params: ChannelParams,
     private readonly service: Service,
     private readonly onGone: (connection: Connection) => void,
   ) {
-    this.channel = new Channel(host, params, this);
+    this.channel = new Channel(parts, params, this);
   }
 
   get peer(): Peer {
@@ -131,7 +131,7 @@ export class Connection implements ChannelUser {
       case 'cancel':
         return this.#served.get(envelope.call)?.();
       case 'tell':
-        return this.#hear(envelope);
+        return this.#onTell(envelope);
       case undefined:
         return this.channel.close('sent a message that this release cannot read');
     }
@@ -143,7 +143,7 @@ export class Connection implements ChannelUser {
     this.onGone(this);
   }
 
-  #hear({ method, head }: Extract<RpcEnvelope, { kind: 'tell' }>): void {
+  #onTell({ method, head }: Extract<RpcEnvelope, { kind: 'tell' }>): void {
     try {
       this.service.onTell(method, head, this);
     } catch (error) {

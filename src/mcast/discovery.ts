@@ -38,13 +38,13 @@ export class Discovery {
   readonly #groupHellos: Record<'all' | 'leader', RateLimit>;
   #leaderSealedAtMs = -Infinity;
 
-  constructor(private readonly host: EndpointParts) {
+  constructor(private readonly parts: EndpointParts) {
     const query = (leaderOnly: boolean): Buffer =>
-      encodeNotice({ kind: 'query', leaderOnly }, host.credentials.trust.discovery);
+      encodeNotice({ kind: 'query', leaderOnly }, parts.credentials.trust.discovery);
     this.#queries = { all: query(false), leader: query(true) };
     this.#groupHellos = {
-      all: new RateLimit(host.clock, MAX_GROUP_HELLOS_PER_SECOND, 1),
-      leader: new RateLimit(host.clock, MAX_LEADER_GROUP_HELLOS_PER_SECOND, 1),
+      all: new RateLimit(parts.clock, MAX_GROUP_HELLOS_PER_SECOND, 1),
+      leader: new RateLimit(parts.clock, MAX_LEADER_GROUP_HELLOS_PER_SECOND, 1),
     };
   }
 
@@ -55,7 +55,7 @@ export class Discovery {
 
   /** Asks the group and these addresses for hellos. `toGroup` is for a client that listens to the groups. */
   query(addresses: Address[], leaderOnly = false, toGroup = false): void {
-    const { network, credentials } = this.host;
+    const { network, credentials } = this.parts;
     network.multicast(
       toGroup
         ? encodeNotice({ kind: 'query', leaderOnly, toGroup }, credentials.trust.discovery)
@@ -66,7 +66,7 @@ export class Discovery {
 
   /** Nodes of release 0.1.0 ignore a query's `toGroup`, but multicast the echo of a probe. */
   probeGroup(nonce: Buffer): void {
-    const { network, credentials } = this.host;
+    const { network, credentials } = this.parts;
     network.multicast(
       encodeNotice({ kind: 'probe', nonce, toGroup: true }, credentials.trust.discovery),
     );
@@ -79,15 +79,15 @@ export class Discovery {
 
   queryOnly(addresses: Address[], leaderOnly = false): void {
     for (const address of addresses)
-      this.host.network.send(this.#queries[leaderOnly ? 'leader' : 'all'], address);
+      this.parts.network.send(this.#queries[leaderOnly ? 'leader' : 'all'], address);
   }
 
   announce(): void {
-    this.host.network.multicast(this.#hello(true, this.host.credentials.trust.discovery));
+    this.parts.network.multicast(this.#hello(true, this.parts.credentials.trust.discovery));
   }
 
   onQuery({ leaderOnly, toGroup }: NoticeOf<'query'>, from: Address, mark: Buffer): void {
-    const { network } = this.host;
+    const { network } = this.parts;
     const leads = this.termAsLeader?.() !== undefined;
     if (!this.termAsLeader || (leaderOnly && !leads)) return;
     network.send(this.#hello(false, mark), from);
@@ -96,29 +96,29 @@ export class Discovery {
   }
 
   onHello({ key, term, multicast, seal, appliedSlot }: NoticeOf<'hello'>, address: Address): void {
-    if (key.equals(this.host.credentials.keyPair.publicKey)) return;
-    const nowMs = this.host.clock.nowMs();
+    if (key.equals(this.parts.credentials.keyPair.publicKey)) return;
+    const nowMs = this.parts.clock.nowMs();
     if (multicast) this.multicastHeardAtMs = nowMs;
     const isSealed = seal !== undefined && (this.#sealOf(key, term)?.equals(seal) ?? false);
     if (isSealed) this.#leaderSealedAtMs = nowMs;
     else if (nowMs - this.#leaderSealedAtMs < SEALED_MS) term = undefined;
 
-    const isNewAddress = this.host.book.see(key, address);
+    const isNewAddress = this.parts.book.see(key, address);
     for (const watcher of this.#watchers)
       watcher({ key, address, term, isNewAddress, isSealed, appliedSlot });
   }
 
   #sealOf(key: Buffer, term: number | undefined): Buffer | undefined {
-    const { helloKey } = this.host.credentials.trust.trustList;
+    const { helloKey } = this.parts.credentials.trust.trustList;
     if (!helloKey || term === undefined) return undefined;
     return keyedHash(helloKey, Buffer.concat([key, Buffer.from(String(term))])).subarray(0, 16);
   }
 
   #hello(multicast: boolean, mark: Buffer): Buffer {
-    const key = this.host.credentials.keyPair.publicKey;
+    const key = this.parts.credentials.keyPair.publicKey;
     const term = this.termAsLeader?.();
     // Anyone can make the other mark, which is for those who have no invite.
-    const isOwnMark = mark.equals(this.host.credentials.trust.discovery);
+    const isOwnMark = mark.equals(this.parts.credentials.trust.discovery);
     const appliedSlot = isOwnMark ? this.appliedSlot?.() : undefined;
     return encodeNotice(
       { kind: 'hello', key, term, multicast, seal: this.#sealOf(key, term), appliedSlot },

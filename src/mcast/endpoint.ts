@@ -9,7 +9,7 @@ import { TAG_BYTES } from '../security/aead.js';
 import { AddressBook } from './address-book.js';
 import { type Address, formatAddress } from './address.js';
 import { Broadcaster } from './broadcaster.js';
-import type { ChannelHost, ChannelParams } from './channel/channel.js';
+import type { ChannelParts, ChannelParams } from './channel/channel.js';
 import { Connection, type Service } from './connection.js';
 import {
   CHANNEL_HEADER_BYTES,
@@ -72,7 +72,7 @@ export class Endpoint {
   guestDiscoveryKey: Buffer | undefined;
   /** Why a member was last found to share no protocol level with us, until one does. */
   mismatch: LanStoreError | undefined;
-  readonly #host: ChannelHost;
+  readonly #channelParts: ChannelParts;
   readonly #handshakes: Handshakes;
   readonly #probeResponder: ProbeResponder;
   readonly #byId = new Map<number, Connection>();
@@ -88,7 +88,7 @@ export class Endpoint {
     const { clock, network, bulkBytes = 64 * MIB } = options;
     this.network = network;
     this.protocol = options.protocol ?? PROTOCOL;
-    this.#host = {
+    this.#channelParts = {
       clock,
       network,
       scheduler: new Scheduler(clock),
@@ -174,19 +174,19 @@ export class Endpoint {
     this.#handshakes.close();
     this.broadcasts.close();
     for (const { channel } of this.#byId.values()) channel.close();
-    this.#host.scheduler.close();
-    this.#host.stalls.close();
+    this.#channelParts.scheduler.close();
+    this.#channelParts.stalls.close();
     await this.network.close();
   }
 
   /** Takes back the body of a response, once nothing reads it. */
   recycle(body: Buffer): void {
-    this.#host.budget.pool.give(body);
+    this.#channelParts.budget.pool.give(body);
   }
 
   /** It rises while more is being sent than some link carries. */
   get pushbacks(): number {
-    return this.#host.scheduler.pushbacks;
+    return this.#channelParts.scheduler.pushbacks;
   }
 
   #receive(datagrams: Buffer, from: Address): ReturnType<DatagramReceiver> {
@@ -284,7 +284,7 @@ export class Endpoint {
     // The bulletin may have changed since the handshake.
     const enrolment = (peer.enrolment = this.options.credentials.trust.recognise(peer.certificate));
     const name = peer.key.toString('hex');
-    const connection = new Connection(this.#host, params, this.#service, (gone) => {
+    const connection = new Connection(this.#channelParts, params, this.#service, (gone) => {
       this.#byId.delete(params.localId);
       this.#guests.delete(gone);
       if (this.#toNodes.get(name) !== gone) return;

@@ -33,7 +33,7 @@ export const greetingCodec = c.struct({
   protocol: protocolRange,
 });
 
-interface HandshakeHost extends EndpointParts {
+interface HandshakeParts extends EndpointParts {
   isChannelIdUsed(id: number): boolean;
 }
 
@@ -59,13 +59,13 @@ export class Handshakes {
 
   readonly #rate: RateLimit;
 
-  constructor(private readonly host: HandshakeHost) {
-    this.#rate = new RateLimit(host.clock, DIALS_PER_SECOND, DIAL_BURST);
+  constructor(private readonly parts: HandshakeParts) {
+    this.#rate = new RateLimit(parts.clock, DIALS_PER_SECOND, DIAL_BURST);
   }
 
   /** Calls the node with this key at its likeliest address, and then at all of them. */
   dial(key: Buffer, onEnd: PendingDial['onEnd'], authority?: Buffer): void {
-    const { clock, random, network, book, credentials } = this.host;
+    const { clock, random, network, book, credentials } = this.parts;
     const caller = this.#newChannelId();
     const handshake = new Handshake(credentials.keyPair, random, key);
     const noise = handshake.write(this.#greeting(caller, authority ?? credentials.trust.authority));
@@ -99,7 +99,7 @@ export class Handshakes {
   onAnswer({ caller, noise }: NoticeOf<'answer'>, from: Address): boolean {
     const dial = this.#dials.get(caller);
     if (!dial) return true;
-    const rttMs = this.host.clock.nowMs() - dial.sentAtMs;
+    const rttMs = this.parts.clock.nowMs() - dial.sentAtMs;
     const theirs = this.#readGreeting(dial.handshake, noise);
     if (!theirs) {
       this.#endDial(
@@ -109,16 +109,16 @@ export class Handshakes {
       return false;
     }
     const { params, authority, isCertificateRejected } = theirs;
-    if (!overlap(this.host.protocol, params.peer.protocol)) {
+    if (!overlap(this.parts.protocol, params.peer.protocol)) {
       // Anyone can claim a range, so only a member's is a reason to give up.
       const code = params.peer.enrolment?.role === 'member' ? 'incompatible' : 'unreachable';
       const who = `The node at ${formatAddress(from)}`;
-      const why = describeMismatch(this.host.protocol, who, params.peer.protocol);
+      const why = describeMismatch(this.parts.protocol, who, params.peer.protocol);
       this.#endDial(caller, new LanStoreError(code, why));
     } else if (
       isCertificateRejected &&
       !dial.isRepeat &&
-      this.host.credentials.certificateFrom?.(authority)
+      this.parts.credentials.certificateFrom?.(authority)
     ) {
       this.#dials.delete(caller);
       dial.cancelRetry?.();
@@ -136,7 +136,7 @@ export class Handshakes {
   }
 
   onDial({ caller, noise }: NoticeOf<'dial'>, from: Address, mark: Buffer): boolean {
-    const { random, network, credentials } = this.host;
+    const { random, network, credentials } = this.parts;
     for (const { dial, answer } of this.#unproven.values()) {
       if (!dial.equals(noise)) continue;
       network.send(answer, from);
@@ -153,7 +153,7 @@ export class Handshakes {
     if (!reply) return false;
     const answer = encodeNotice({ kind: 'answer', caller, noise: reply }, mark);
     // If the protocol ranges do not overlap, the caller gets no channel, and the answer tells it why.
-    if (overlap(this.host.protocol, theirs.params.peer.protocol)) {
+    if (overlap(this.parts.protocol, theirs.params.peer.protocol)) {
       const params = {
         ...theirs.params,
         keys: handshake.keys(),
@@ -190,20 +190,20 @@ export class Handshakes {
   }
 
   #greeting(channel: number, theirAuthority: Buffer, isCertificateRejected?: boolean): Buffer {
-    const { network, credentials } = this.host;
+    const { network, credentials } = this.parts;
     return c.encode(greetingCodec, {
       channel,
       mtu: network.mtu,
       certificate: credentials.certificateFrom?.(theirAuthority) ?? credentials.certificate,
       authority: credentials.trust.authority,
       isCertificateRejected,
-      protocol: this.host.protocol,
+      protocol: this.parts.protocol,
     });
   }
 
   /** Undefined for a message that is forged, or that shows a certificate that is not its own. */
   #readGreeting(handshake: Handshake, noise: Buffer): PeerGreeting | undefined {
-    const { network, credentials } = this.host;
+    const { network, credentials } = this.parts;
     const payload = handshake.read(noise);
     const greeting = payload && c.tryDecode(greetingCodec, payload);
     if (!greeting) return undefined;
@@ -223,8 +223,8 @@ export class Handshakes {
   #newChannelId(): number {
     // At most a few thousand of the 2^32 ids are in use.
     for (;;) {
-      const id = this.host.random.bytes(4).readUInt32LE();
-      if (!this.#dials.has(id) && !this.#unproven.has(id) && !this.host.isChannelIdUsed(id))
+      const id = this.parts.random.bytes(4).readUInt32LE();
+      if (!this.#dials.has(id) && !this.#unproven.has(id) && !this.parts.isChannelIdUsed(id))
         return id;
     }
   }

@@ -10,21 +10,21 @@ const ECHO_BURST = 400;
 /** For all hosts together, since every node receives these. */
 const GROUP_ECHOES_PER_SECOND = 10;
 const GROUP_ECHO_BURST = 50;
-const LARGEST_ECHO_BYTES = 1472;
+const MAX_ECHO_BYTES = 1472;
 
 /** A node's part in `lanstore doctor`. It needs no channel, so it works where handshakes do not. */
 export class ProbeResponder {
   readonly #byHost: RateLimit;
   readonly #toGroup: RateLimit;
 
-  constructor(private readonly host: EndpointParts) {
-    this.#byHost = new RateLimit(host.clock, ECHOES_PER_SECOND, ECHO_BURST);
-    this.#toGroup = new RateLimit(host.clock, GROUP_ECHOES_PER_SECOND, GROUP_ECHO_BURST);
+  constructor(private readonly parts: EndpointParts) {
+    this.#byHost = new RateLimit(parts.clock, ECHOES_PER_SECOND, ECHO_BURST);
+    this.#toGroup = new RateLimit(parts.clock, GROUP_ECHOES_PER_SECOND, GROUP_ECHO_BURST);
   }
 
   /** An echo by unicast is as long as its probe, so that a size is tested both ways. */
   onProbe({ nonce, toGroup }: NoticeOf<'probe'>, bytes: number, from: Address): void {
-    const { clock, network, credentials, protocol } = this.host;
+    const { clock, network, credentials, protocol } = this.parts;
     if (!this.#byHost.take(from.host) || (toGroup && !this.#toGroup.take(''))) return;
     const echo: Notice = {
       kind: 'echo',
@@ -37,6 +37,6 @@ export class ProbeResponder {
     };
     const { discovery } = credentials.trust;
     if (toGroup) network.multicast(encodeNotice(echo, discovery));
-    else network.send(encodeNotice(echo, discovery, Math.min(bytes, LARGEST_ECHO_BYTES)), from);
+    else network.send(encodeNotice(echo, discovery, Math.min(bytes, MAX_ECHO_BYTES)), from);
   }
 }

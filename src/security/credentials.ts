@@ -59,7 +59,7 @@ export function readCertificate(signed: Buffer, key: Buffer): Certificate | unde
   );
 }
 
-const voteCodec = c.struct({
+const receiptCodec = c.struct({
   pack: c.bytes,
   packBytes: c.uint,
   k: c.uint,
@@ -68,14 +68,18 @@ const voteCodec = c.struct({
 });
 
 /** A node's word that it has checked and synced this shard. */
-type ReceiptContent = c.Infer<typeof voteCodec>;
+type ReceiptContent = c.Infer<typeof receiptCodec>;
 
-export function signReceipt(vote: ReceiptContent, node: KeyPair): Buffer {
-  return sign('shard receipt', c.encode(voteCodec, vote), node);
+export function signReceipt(content: ReceiptContent, node: KeyPair): Buffer {
+  return sign('shard receipt', c.encode(receiptCodec, content), node);
 }
 
-export function isValidReceipt(vote: ReceiptContent, receipt: Buffer, signingKey: Buffer): boolean {
-  return verify('shard receipt', c.encode(voteCodec, vote), receipt, signingKey);
+export function isValidReceipt(
+  content: ReceiptContent,
+  receipt: Buffer,
+  signingKey: Buffer,
+): boolean {
+  return verify('shard receipt', c.encode(receiptCodec, content), receipt, signingKey);
 }
 
 /** A member's word that a device is to be an admin's. Whoever has its data folder can give it. */

@@ -11,14 +11,14 @@ export const MAX_LISTED = 100_000;
 const key = c.fixed(KEY_BYTES);
 
 /** `epoch` changes with a recovery, and `number` with all else in a bulletin. */
-const editionCodec = c.struct({ epoch: c.uint, number: c.uint });
-export type TrustListVersion = c.Infer<typeof editionCodec>;
+const versionCodec = c.struct({ epoch: c.uint, number: c.uint });
+export type TrustListVersion = c.Infer<typeof versionCodec>;
 
 export const trustListCodec = c.versioned(
   'The bulletin',
   1,
   c.struct({
-    edition: editionCodec,
+    edition: versionCodec,
     /** Only the first may vouch for a node. The others were known to nodes that have been removed. */
     authorities: c.checked(c.list(key, MAX_LISTED), 'authority', (all) => all.length > 0),
     /** Vouches for a leader's hellos. It changes whenever a device or a node is shut out. */

@@ -17,7 +17,7 @@ export interface PlacedPack<H> {
   holders: H[];
 }
 
-export interface ShardVote<H> extends HolderReceipt<H> {
+export interface ShardReceipt<H> extends HolderReceipt<H> {
   root: Buffer;
 }
 
@@ -45,19 +45,19 @@ export function codedBytesOf({ k, m }: Code, packBytes: number): number {
 export async function sendPack<H>(
   transport: ShardTransport<H>,
   pack: PlacedPack<H>,
-): Promise<ShardVote<H>[] | undefined> {
+): Promise<ShardReceipt<H>[] | undefined> {
   const { content, code, holders } = pack;
   const spares = new Set(holders.slice(code.k + code.m));
-  const votes: ShardVote<H>[] = [];
+  const receipts: ShardReceipt<H>[] = [];
   for (const batch of batchesOf(
     indexes(0, code.k + code.m),
     new ShardLayout(content.length, code.k),
   )) {
     const more = await sendBatch(transport, pack, batch, spares);
     if (!more) return undefined;
-    votes.push(...more);
+    receipts.push(...more);
   }
-  return votes;
+  return receipts;
 }
 
 /** Makes and delivers the shards with these indexes. A spare that is sent one leaves `spares`. */
@@ -66,14 +66,14 @@ async function sendBatch<H>(
   { id, content, code, holders }: PlacedPack<H>,
   batch: number[],
   spares: Set<H>,
-): Promise<ShardVote<H>[] | undefined> {
+): Promise<ShardReceipt<H>[] | undefined> {
   const { codec, pool } = transport;
   const layout = new ShardLayout(content.length, code.k);
   const shards = await encodePack(codec, code, content, batch, (bytes) => pool.take(bytes));
   const roots = shards.map((shard) => layout.rootOf(shard));
   const sending: Promise<unknown>[] = [];
   try {
-    const votes = await deliverShards({
+    const receipts = await deliverShards({
       ...transport,
       k: code.k,
       holders: batch.map((index) => present(holders[index])),
@@ -92,7 +92,7 @@ async function sendBatch<H>(
         return sent;
       },
     });
-    return votes?.map((vote, at) => ({ ...vote, root: present(roots[at]) }));
+    return receipts?.map((stored, at) => ({ ...stored, root: present(roots[at]) }));
   } finally {
     // Aborted calls read their shards until they have settled.
     await Promise.allSettled(sending);

@@ -1,7 +1,7 @@
 import type { Clock } from '../base/clock.js';
 
-const FIRST_MS = 5000;
-const LONGEST_MS = 120_000;
+const FIRST_PENALTY_MS = 5000;
+const MAX_PENALTY_MS = 120_000;
 /** For a node on a slow link. That will not mend soon, and every new try holds up a transfer. */
 export const SLOW_LINK_PENALTY_MS = 30_000;
 
@@ -20,10 +20,10 @@ export class Penalties {
   }
 
   /** What was under way when a penalty began neither lengthens nor ends it. */
-  add(node: number, firstMs = FIRST_MS): void {
+  add(node: number, firstMs = FIRST_PENALTY_MS): void {
     if (this.has(node)) return;
     const lengthMs = Math.min(
-      LONGEST_MS,
+      MAX_PENALTY_MS,
       Math.max(firstMs, 2 * (this.#nodes.get(node)?.lengthMs ?? 0)),
     );
     this.#nodes.set(node, { untilMs: this.clock.nowMs() + lengthMs, lengthMs });

@@ -11,7 +11,7 @@ const MIN_WAIT_FOR_SPARE_MS = 500;
 const MIN_WAIT_FOR_NARROWER_MS = 4000;
 const RECHECK_MS = 100;
 /** Even where nothing could take its place. */
-const LONGEST_WAIT_MS = 300_000;
+const MAX_WAIT_MS = 300_000;
 
 export interface HolderReceipt<H> {
   holder: H;
@@ -42,35 +42,35 @@ export async function deliverShards<H>(
 ): Promise<HolderReceipt<H>[] | undefined> {
   const { clock, holders, signal } = delivery;
   const spares = [...delivery.spares];
-  const votes: HolderReceipt<H>[] = [];
-  /** For each shard without a vote, the nodes that it is on its way to. */
+  const receipts: HolderReceipt<H>[] = [];
+  /** For each shard without a receipt, the nodes that it is on its way to. */
   const open = new Map(holders.map((_, index) => [index, new Map<H, Scope>()]));
   const outcome = deferred<HolderReceipt<H>[] | undefined>();
   const startMs = clock.nowMs();
   let isOver = false;
-  let cancelTimer: Cancel = clock.after(LONGEST_WAIT_MS, giveUp);
+  let cancelTimer: Cancel = clock.after(MAX_WAIT_MS, giveUp);
 
   function send(index: number, holder: H): void {
     const scope = new Scope(signal);
     open.get(index)?.set(holder, scope);
     delivery.send(index, holder, scope.signal).then(
-      (receipt) => onVote(index, { holder, receipt }),
+      (receipt) => onReceipt(index, { holder, receipt }),
       (error: unknown) => onFailure(index, holder, toError(error)),
     );
   }
 
-  function onVote(index: number, vote: HolderReceipt<H>): void {
+  function onReceipt(index: number, stored: HolderReceipt<H>): void {
     const attempts = open.get(index);
     if (isOver || !attempts) return;
     open.delete(index);
-    votes[index] = vote;
+    receipts[index] = stored;
     for (const [holder, scope] of attempts) {
       scope.end();
-      if (holder === holders[index] && holder !== vote.holder)
+      if (holder === holders[index] && holder !== stored.holder)
         delivery.onHolderFailed(holder, TOO_SLOW);
     }
-    if (open.size === 0) outcome.resolve(votes);
-    else if (open.size === Math.floor(holders.length / 2)) watchLaggards();
+    if (open.size === 0) outcome.resolve(receipts);
+    else if (open.size === Math.floor(holders.length / 2)) watchLateShards();
   }
 
   function onFailure(index: number, holder: H, error: Error): void {
@@ -86,30 +86,30 @@ export async function deliverShards<H>(
     else outcome.resolve(undefined);
   }
 
-  function watchLaggards(): void {
-    const lateMs = Math.min(LONGEST_WAIT_MS, (LATE_FACTOR - 1) * (clock.nowMs() - startMs));
+  function watchLateShards(): void {
+    const lateMs = Math.min(MAX_WAIT_MS, (LATE_FACTOR - 1) * (clock.nowMs() - startMs));
     const waitMs = Math.max(MIN_WAIT_FOR_SPARE_MS, lateMs);
     cancelTimer();
     cancelTimer = stallTolerantTimeout(clock, waitMs, () => {
       const late = [...open.keys()];
       if (spares.length > 0) {
         spares.splice(0, late.length).forEach((spare, at) => send(late[at] ?? 0, spare));
-        return watchLaggards();
+        return watchLateShards();
       }
-      awaitNarrower(MIN_WAIT_FOR_NARROWER_MS - waitMs);
+      waitBeforeNarrowing(MIN_WAIT_FOR_NARROWER_MS - waitMs);
     });
   }
 
-  function awaitNarrower(leftMs: number): void {
+  function waitBeforeNarrowing(leftMs: number): void {
     const isLasting = [...open.values()].every((attempts) =>
       [...attempts.keys()].every((holder) => delivery.isSaturated(holder)),
     );
     if (leftMs > 0 && !isLasting)
       cancelTimer = stallTolerantTimeout(clock, RECHECK_MS, () =>
-        awaitNarrower(leftMs - RECHECK_MS),
+        waitBeforeNarrowing(leftMs - RECHECK_MS),
       );
     else if (open.size < delivery.k) giveUp();
-    else cancelTimer = clock.after(LONGEST_WAIT_MS, giveUp);
+    else cancelTimer = clock.after(MAX_WAIT_MS, giveUp);
   }
 
   function giveUp(): void {

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { decode, encode } from '../../src/base/codec.js';
 import {
-  EVERYONE,
+  ALL_LISTENERS,
   genesis,
   type Head,
   type LogPosition,
@@ -153,7 +153,7 @@ export class Machine {
   #send(messages: AddressedMessage[]): void {
     for (const outgoing of messages) {
       this.cluster.checker.sent(this.id, outgoing);
-      for (const to of outgoing.to === EVERYONE ? this.cluster.ids : [outgoing.to])
+      for (const to of outgoing.to === ALL_LISTENERS ? this.cluster.ids : [outgoing.to])
         this.cluster.inFlight.push({
           from: this.id,
           to,

@@ -277,7 +277,7 @@ t.test('a guest makes two small calls at a time, and sends no large message', as
   t.equal(node.service.requests.length, 3);
 });
 
-t.test('an id used for an offer and then for a small message leaks no room', async (t) => {
+t.test('an id used for an offer and then for a small message leaks no memory', async (t) => {
   const lab = new Lab();
   const { node, client, connection } = await lab.pair({ bulkBytes: MIB });
   const head = c.encode(envelopeCodec, { kind: 'cancel', call: 0 });
@@ -288,7 +288,7 @@ t.test('an id used for an offer and then for a small message leaks no room', asy
   t.ok(await lab.clock.finish(upload(await lab.connect(lab.add('user'), node), 5000), 100));
 });
 
-t.test('a peer that takes all the room and sends nothing loses it', async (t) => {
+t.test('a peer that takes all the memory and sends nothing loses it', async (t) => {
   const lab = new Lab();
   const { node, client, connection } = await lab.pair({ bulkBytes: MIB });
   const send = frameSender(client, connection);

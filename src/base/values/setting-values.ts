@@ -137,7 +137,7 @@ function checkRate(text: string, warn?: Warn): string {
   return storedSize(size, rate);
 }
 
-function checkQuota(text: string, warn?: Warn): string {
+function checkDefaultQuota(text: string, warn?: Warn): string {
   const bytes = parseQuota(text, warn);
   if (bytes !== undefined) return storedSize(text, bytes);
   return /^unlimited$/i.test(text) ? 'unlimited' : 'none';
@@ -184,7 +184,7 @@ export const SETTINGS = {
     check: oneOf(['all', 'own'], 'dedup is all, or own for no sharing between users.'),
   },
   'gc.grace': { defaultValue: '1h', check: checkDuration },
-  'quota.default': { defaultValue: 'none', check: checkQuota },
+  'quota.default': { defaultValue: 'none', check: checkDefaultQuota },
   'repair.after': {
     defaultValue: '7d',
     check: warningOfZero(

@@ -12,7 +12,7 @@ import { rootsOf } from '../../fec/stripes.js';
 import type { ResponseOf } from '../../protocol/calls.js';
 import type { Holder } from '../../protocol/calls/declare.js';
 import { isValidReceipt } from '../../security/credentials.js';
-import type { PlacedPack, ShardVote } from '../../shards/pack-sender.js';
+import type { PlacedPack, ShardReceipt } from '../../shards/pack-sender.js';
 import { SLOW_LINK_PENALTY_MS, Penalties } from '../../shards/penalties.js';
 import type { LinkPermit } from './route-choice.js';
 import type { Session } from '../cluster/session.js';
@@ -49,7 +49,7 @@ export class PackRelays {
     offer: RelayOffer,
     ticket: Buffer,
     permit: LinkPermit,
-  ): Promise<ShardVote<Holder>[] | undefined> {
+  ): Promise<ShardReceipt<Holder>[] | undefined> {
     const { session, signal } = this.parts;
     const relay = present(pack.holders[offer.index]);
     const roots = unwatched(rootsOf(session.codec, pack.code, pack.content, session.pool));
@@ -106,7 +106,7 @@ function checkedVotes(
   { signingKeys }: RelayOffer,
   roots: Buffer[],
   votes: RelayAnswer['votes'],
-): ShardVote<Holder>[] | undefined {
+): ShardReceipt<Holder>[] | undefined {
   const good = roots.flatMap((root, index) => {
     const at = holders.findIndex((holder) => holder.id === votes[index]?.node);
     const holder = holders[at];

@@ -20,7 +20,7 @@ import {
   codedBytesOf,
   type PlacedPack,
   sendPack,
-  type ShardVote,
+  type ShardReceipt,
 } from '../../shards/pack-sender.js';
 import { SLOW_LINK_PENALTY_MS, Penalties } from '../../shards/penalties.js';
 import { RouteChoice, type LinkPermit } from './route-choice.js';
@@ -133,7 +133,7 @@ export class PackWriter {
     pack: PlacedPack<Holder>,
     permit: LinkPermit,
     failures: NodeFailures,
-  ): Promise<ShardVote<Holder>[] | undefined> {
+  ): Promise<ShardReceipt<Holder>[] | undefined> {
     const { clock, codec, pool, endpoint } = this.session;
     const { code, content } = pack;
     const signal = this.signal;

@@ -15,7 +15,7 @@ import {
   SMALL_DATAGRAM_BYTES,
 } from '../datagram.js';
 import { type Frame, MAX_FRAMES_BYTES, frameCodec, framesCodec, MAX_FRAMES } from './frames.js';
-import { Inbox, type InboxLink, type ReleaseBuffer } from './inbox.js';
+import { Inbox, type InboxParts, type ReleaseBuffer } from './inbox.js';
 import type { ReceiveBudget } from './receive-budget.js';
 import type { Network } from '../network.js';
 import { Outbox, type OutboundMessage } from './outbox.js';
@@ -24,7 +24,7 @@ import type { Scheduler } from './scheduler.js';
 import type { StallMonitor } from './stall-monitor.js';
 
 /** Silence is counted in beats of our own timer, so that a stall of ours condemns nobody. */
-const WATCH_MS = 200;
+const TICK_MS = 200;
 const TICKS_UNTIL_DEAD = 20;
 /** After a `reset`, which may be forged, the peer gets this long to prove that it is there. */
 const TICKS_AFTER_RESET = 2;
@@ -62,7 +62,7 @@ export interface ChannelParams {
   isInitiator: boolean;
 }
 
-export interface ChannelHost {
+export interface ChannelParts {
   clock: Clock;
   network: Network;
   scheduler: Scheduler;
@@ -79,7 +79,7 @@ export interface ChannelUser {
 }
 
 /** A node that we have dialled may be newer than all that we know, so it is heard out. */
-function allowanceOf({ peer, isInitiator }: ChannelParams): InboxLink['allowance'] {
+function allowanceOf({ peer, isInitiator }: ChannelParams): InboxParts['allowance'] {
   if (peer.enrolment?.role === 'member') return 'any';
   return peer.enrolment || isInitiator ? 'limited' : 'inline';
 }
@@ -104,11 +104,11 @@ export class Channel {
   #stopWatching: Cancel | undefined;
 
   constructor(
-    private readonly host: ChannelHost,
+    private readonly parts: ChannelParts,
     readonly params: ChannelParams,
     private readonly user: ChannelUser,
   ) {
-    const { clock, scheduler, stalls, network, budget } = host;
+    const { clock, scheduler, stalls, network, budget } = parts;
     this.peer = params.peer;
     this.party = partyOf(params.peer);
     this.address = params.address;
@@ -123,7 +123,7 @@ export class Channel {
       sendFrame,
       flushSoon: () => this.#flushSoon(),
       deliver: (head, body, release) => user.onMessage(head, body, release),
-      onAltered: () => host.onAltered(),
+      onAltered: () => parts.onAltered(),
       onViolation: (what) => this.close(`broke the protocol: ${what}`),
     });
     this.#outbox = new Outbox(
@@ -147,7 +147,7 @@ export class Channel {
 
   /** Whether it has more to send than its path carries. */
   get isSaturated(): boolean {
-    return this.#outbox.isBusy && this.#congestion.isSaturated(this.host.clock.nowMs());
+    return this.#outbox.isBusy && this.#congestion.isSaturated(this.parts.clock.nowMs());
   }
 
   /** Delivers the message once, unless the channel closes first. */
@@ -178,7 +178,7 @@ export class Channel {
     if (counter >= this.#seenCounters.end) this.address = from;
     this.#seenCounters.add(counter);
     this.#seenCounters.mergeOldest(REPLAY_RANGES);
-    this.heardAtMs = this.host.clock.nowMs();
+    this.heardAtMs = this.parts.clock.nowMs();
     this.#silentTicks = this.#notesSinceHeard = 0;
 
     const frames = c.tryDecode(framesCodec, plain);
@@ -244,7 +244,7 @@ export class Channel {
   /** Runs only while an answer is due, so an idle channel costs nothing. */
   #watch(): void {
     if (this.isClosed) return;
-    this.#stopWatching ??= every(this.host.clock, WATCH_MS, () => {
+    this.#stopWatching ??= every(this.parts.clock, TICK_MS, () => {
       this.#stalledTicks = this.#inbox.takeStall() ? this.#stalledTicks + 1 : 0;
       if (!this.isBusy && this.#notesSinceHeard <= UNANSWERED_NOTES) {
         this.#stopWatching?.();
@@ -265,7 +265,7 @@ export class Channel {
   #flushSoon(): void {
     if (this.#isFlushDue) return;
     this.#isFlushDue = true;
-    this.host.clock.soon(() => this.#flush());
+    this.parts.clock.soon(() => this.#flush());
   }
 
   #flush(): void {
@@ -274,19 +274,19 @@ export class Channel {
     const ack = this.#inbox.takeAck();
     const frames = ack ? [ack, ...this.#frames] : this.#frames;
     this.#frames = [];
-    let parts: Buffer[] = [];
+    let encoded: Buffer[] = [];
     let usedBytes = 0;
     for (const frame of frames) {
-      const part = c.encode(frameCodec, frame);
-      if (usedBytes + part.length > MAX_FRAMES_BYTES || parts.length === MAX_FRAMES) {
-        this.#sendControl(parts, usedBytes);
-        parts = [];
+      const bytes = c.encode(frameCodec, frame);
+      if (usedBytes + bytes.length > MAX_FRAMES_BYTES || encoded.length === MAX_FRAMES) {
+        this.#sendControl(encoded, usedBytes);
+        encoded = [];
         usedBytes = 0;
       }
-      parts.push(part);
-      usedBytes += part.length;
+      encoded.push(bytes);
+      usedBytes += bytes.length;
     }
-    if (parts.length > 0) this.#sendControl(parts, usedBytes);
+    if (encoded.length > 0) this.#sendControl(encoded, usedBytes);
   }
 
   #sendControl(frames: Buffer[], frameBytes: number): void {
@@ -297,6 +297,6 @@ export class Channel {
     let at = datagram.writeUInt8(frames.length, CONTROL_HEADER_BYTES);
     for (const frame of frames) at += frame.copy(datagram, at);
     this.params.keys.send.sealDatagram(datagram, CONTROL_HEADER_BYTES, counter);
-    this.host.network.send(datagram, this.address);
+    this.parts.network.send(datagram, this.address);
   }
 }

@@ -18,7 +18,7 @@ const PACING_GAIN = 2;
 const MIN_TIMEOUT_MS = 10;
 /** A slow link delivers without a pause for this long. A peer that is short of processor time answers in fits. */
 const SATURATED_MS = 400;
-const LONGEST_PAUSE_MS = 120;
+const MAX_PAUSE_MS = 120;
 
 /** How much one direction of a channel may have in flight, and how fast it may send that. */
 export class Congestion {
@@ -54,7 +54,7 @@ export class Congestion {
     return (
       (this.#lostAtMs >= this.#steadySinceMs || this.window < FIRST_WINDOW) &&
       nowMs - this.#steadySinceMs >= SATURATED_MS &&
-      nowMs - this.#acknowledgedAtMs <= LONGEST_PAUSE_MS
+      nowMs - this.#acknowledgedAtMs <= MAX_PAUSE_MS
     );
   }
 
@@ -67,7 +67,7 @@ export class Congestion {
 
   /** `inFlight` is from before this acknowledgement: a window that is not used does not grow. */
   onAcknowledged(count: number, inFlight: number, sentAtMs: number, nowMs: number): void {
-    if (nowMs - this.#acknowledgedAtMs > LONGEST_PAUSE_MS) this.#steadySinceMs = nowMs;
+    if (nowMs - this.#acknowledgedAtMs > MAX_PAUSE_MS) this.#steadySinceMs = nowMs;
     this.#acknowledgedAtMs = nowMs;
     if (this.#queueMs > QUEUE_TOO_LONG_MS) this.#shrink(GENTLE_FACTOR, sentAtMs, nowMs);
     else if (2 * inFlight >= this.window) {

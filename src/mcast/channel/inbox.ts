@@ -23,7 +23,7 @@ const LIMITED_CONTROL_BYTES = 6 * MIB;
 /** Called once, when a message has been handled. Unless its body `isKept`, the memory is used again. */
 export type ReleaseBuffer = (isKept: boolean) => void;
 
-export interface InboxLink {
+export interface InboxParts {
   budget: ReceiveBudget;
   keys: DirectionKeys;
   party: string;
@@ -60,7 +60,7 @@ export class Inbox {
   #creditLimit = 0;
   #hasProgressed = false;
 
-  constructor(private readonly link: InboxLink) {}
+  constructor(private readonly parts: InboxParts) {}
 
   get isBusy(): boolean {
     return this.#arriving.size > 0;
@@ -68,16 +68,16 @@ export class Inbox {
 
   /** Whether we have set memory aside, and no piece has come since the last time of asking. */
   takeStall(): boolean {
-    const isStalled = !this.#hasProgressed && this.link.budget.receiving.has(this);
+    const isStalled = !this.#hasProgressed && this.parts.budget.receiving.has(this);
     this.#hasProgressed = false;
     return isStalled;
   }
 
   onInline({ id, head, body }: FrameOf<'inline'>): void {
-    if (this.#arriving.has(id)) return this.link.onViolation('a message id was used twice');
+    if (this.#arriving.has(id)) return this.parts.onViolation('a message id was used twice');
     const isNew = !this.#finished.covers(id);
     this.#finish(id);
-    if (isNew) this.link.deliver(head, body, NOTHING_HELD);
+    if (isNew) this.parts.deliver(head, body, NOTHING_HELD);
   }
 
   onWithdraw({ id }: FrameOf<'withdraw'>): void {
@@ -90,14 +90,14 @@ export class Inbox {
     const known = this.#arriving.get(offer.id);
     const bytes = offer.headBytes + offer.bodyBytes;
     if (this.#finished.covers(offer.id)) this.#finish(offer.id);
-    else if (known?.buffer) this.link.sendFrame({ kind: 'accept', id: offer.id });
+    else if (known?.buffer) this.parts.sendFrame({ kind: 'accept', id: offer.id });
     else if (known) return;
-    else if (this.link.allowance === 'inline')
-      this.link.onViolation('a guest offered a large message');
+    else if (this.parts.allowance === 'inline')
+      this.parts.onViolation('a guest offered a large message');
     else if (bytes === 0 || bytes > this.#maxBytes(offer))
-      this.link.onViolation('an offer has a bad size');
-    else if (this.#arriving.size >= MAX_OPEN_MESSAGES) this.link.onViolation('too many offers');
-    else this.#await(offer, bytes);
+      this.parts.onViolation('an offer has a bad size');
+    else if (this.#arriving.size >= MAX_OPEN_MESSAGES) this.parts.onViolation('too many offers');
+    else this.#reserveMemory(offer, bytes);
   }
 
   onProbe({ sequence }: FrameOf<'probe'>): void {
@@ -127,7 +127,7 @@ export class Inbox {
   takeAck(): FrameOf<'ack'> | undefined {
     if (!this.#owesAck) return undefined;
     this.#owesAck = false;
-    const limit = this.#sequences.end + this.link.budget.creditEach;
+    const limit = this.#sequences.end + this.parts.budget.creditEach;
     this.#creditLimit = Math.max(this.#creditLimit, limit);
     return { kind: 'ack', ranges: this.#sequences.bounds, limit };
   }
@@ -135,72 +135,72 @@ export class Inbox {
   close(): void {
     const arrivals = [...this.#arriving.values()];
     this.#arriving.clear();
-    this.link.budget.receiving.delete(this);
+    this.parts.budget.receiving.delete(this);
     // Latest first, or releasing one would grant room to the next.
     for (const arrival of arrivals.reverse()) abandon(arrival);
   }
 
   #maxBytes({ bodyBytes }: FrameOf<'offer'>): number {
-    if (this.link.allowance === 'any') return MAX_MESSAGE_BYTES;
+    if (this.parts.allowance === 'any') return MAX_MESSAGE_BYTES;
     return bodyBytes > 0 ? LIMITED_BULK_BYTES : LIMITED_CONTROL_BYTES;
   }
 
-  #await(offer: FrameOf<'offer'>, bytes: number): void {
-    const { budget } = this.link;
+  #reserveMemory(offer: FrameOf<'offer'>, bytes: number): void {
+    const { budget } = this.parts;
     const arrival: Arrival = {
       offer,
       bytes,
-      party: this.link.party,
+      party: this.parts.party,
       memory: offer.bodyBytes > 0 ? budget.bulk : budget.control,
       received: new RangeSet(),
       onGranted: () => {
         arrival.buffer = budget.pool.take(bytes);
         budget.receiving.add(this);
-        this.link.sendFrame({ kind: 'accept', id: offer.id });
+        this.parts.sendFrame({ kind: 'accept', id: offer.id });
         this.#oweAck();
       },
     };
     this.#arriving.set(offer.id, arrival);
     const claim = (): void => arrival.memory.claim(arrival);
     if (offer.bodyBytes === 0 || !budget.limiter) claim();
-    else arrival.cancelWait = budget.limiter.ask(this.link.party, bytes, claim);
+    else arrival.cancelWait = budget.limiter.ask(this.parts.party, bytes, claim);
   }
 
   #complete(arrival: Arrival, buffer: Buffer): void {
     const { id, headBytes, tag } = arrival.offer;
     const body = buffer.subarray(headBytes);
-    const head = this.link.keys.openMessage(id, buffer.subarray(0, headBytes), body, tag);
+    const head = this.parts.keys.openMessage(id, buffer.subarray(0, headBytes), body, tag);
     if (!head) this.#rememberAltered(id);
     this.#finish(id);
     this.#oweAck();
     const release: ReleaseBuffer = (isKept) => {
-      if (!isKept) this.link.budget.pool.give(buffer);
+      if (!isKept) this.parts.budget.pool.give(buffer);
       arrival.memory.release(arrival);
     };
-    if (head && body.length > 0) return this.link.deliver(head, body, release);
+    if (head && body.length > 0) return this.parts.deliver(head, body, release);
     release(false);
-    if (head) this.link.deliver(head, body, NOTHING_HELD);
+    if (head) this.parts.deliver(head, body, NOTHING_HELD);
   }
 
   #rememberAltered(id: number): void {
     evictOldest(this.#altered.add(id), 4 * MAX_OPEN_MESSAGES);
-    this.link.onAltered();
+    this.parts.onAltered();
   }
 
   #finish(id: number): void {
     this.#finished.add(id);
-    this.link.sendFrame({ kind: 'done', id, again: this.#altered.has(id) });
+    this.parts.sendFrame({ kind: 'done', id, again: this.#altered.has(id) });
     if (this.#arriving.delete(id) && ![...this.#arriving.values()].some(({ buffer }) => buffer)) {
-      this.link.budget.receiving.delete(this);
+      this.parts.budget.receiving.delete(this);
     }
     // Every gap is an open message of the sender's.
     if (this.#finished.rangeCount > MAX_OPEN_MESSAGES + 1)
-      this.link.onViolation('message ids were skipped');
+      this.parts.onViolation('message ids were skipped');
   }
 
   #oweAck(): void {
     this.#owesAck = true;
-    this.link.flushSoon();
+    this.parts.flushSoon();
   }
 }
 

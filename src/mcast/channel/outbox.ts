@@ -2,11 +2,11 @@ import type { Cancel } from '../../base/clock.js';
 import { LanStoreError } from '../../base/errors.js';
 import type { DirectionKeys } from '../../security/channel-keys.js';
 import { type FrameOf, MAX_INLINE_BYTES, MAX_MESSAGE_BYTES, MAX_OPEN_MESSAGES } from './frames.js';
-import { type AcceptedMessage, type PieceLink, PieceSender } from './piece-sender.js';
+import { type AcceptedMessage, type PieceSenderParts, PieceSender } from './piece-sender.js';
 import { RangeSet } from './range-set.js';
 
 const MAX_WAITING_MESSAGES = 4096;
-const LONGEST_TIMEOUT_MS = 200;
+const MAX_TIMEOUT_MS = 200;
 /** Message ids and sequence numbers have 32 bits. A channel is replaced well before they run out. */
 const MAX_COUNT = 2 ** 31;
 
@@ -28,7 +28,7 @@ interface OpenMessage {
   isAccepted: boolean;
 }
 
-interface OutboxLink extends Omit<PieceLink, 'nextMessage'> {
+interface OutboxParts extends Omit<PieceSenderParts, 'nextMessage'> {
   keys: DirectionKeys;
 }
 
@@ -42,11 +42,11 @@ export class Outbox {
   #cancelTimer: Cancel | undefined;
 
   constructor(
-    private readonly link: OutboxLink,
+    private readonly parts: OutboxParts,
     datagramBytes: number,
   ) {
     this.pieces = new PieceSender(
-      { ...link, nextMessage: () => this.#nextMessage() },
+      { ...parts, nextMessage: () => this.#nextMessage() },
       datagramBytes,
     );
   }
@@ -86,7 +86,7 @@ export class Outbox {
   onAccept({ id }: FrameOf<'accept'>): void {
     const open = this.#open.get(id);
     if (!open?.accepted) return;
-    this.link.scheduler.wake(this.pieces);
+    this.parts.scheduler.wake(this.pieces);
     if (open.isAccepted) return this.pieces.resendIfSettled(open.accepted);
     open.isAccepted = true;
     this.#onProgress();
@@ -103,7 +103,7 @@ export class Outbox {
     this.#open.delete(id);
     if (!this.isBusy) this.pieces.forgetInFlight();
     if (open.announcement.kind === 'inline' && !open.isRepeated) {
-      const { clock, congestion, stalls } = this.link;
+      const { clock, congestion, stalls } = this.parts;
       congestion.onRoundTrip(clock.nowMs() - open.announcedAtMs, stalls.since(open.announcedAtMs));
     }
     if (again && open.message) this.#waiting.add(open.message);
@@ -136,7 +136,7 @@ export class Outbox {
         );
         continue;
       }
-      const { head, tag } = this.link.keys.sealMessage(id, message.head, body);
+      const { head, tag } = this.parts.keys.sealMessage(id, message.head, body);
       const accepted = { id, head, body, unsent: new RangeSet() };
       accepted.unsent.add(0, totalBytes);
       this.#announce(
@@ -152,7 +152,7 @@ export class Outbox {
     message?: OutboundMessage,
     accepted?: AcceptedMessage,
   ): void {
-    const announcedAtMs = this.link.clock.nowMs();
+    const announcedAtMs = this.parts.clock.nowMs();
     this.#open.set(announcement.id, {
       message,
       announcement,
@@ -161,7 +161,7 @@ export class Outbox {
       accepted,
       isAccepted: false,
     });
-    this.link.sendFrame(announcement);
+    this.parts.sendFrame(announcement);
     this.#startTimer();
   }
 
@@ -187,10 +187,10 @@ export class Outbox {
   #startTimer(): void {
     if (this.#cancelTimer || !this.isBusy) return;
     const delayMs = Math.min(
-      LONGEST_TIMEOUT_MS,
-      this.link.congestion.timeoutMs * 1.5 ** this.#timeouts,
+      MAX_TIMEOUT_MS,
+      this.parts.congestion.timeoutMs * 1.5 ** this.#timeouts,
     );
-    this.#cancelTimer = this.link.clock.after(delayMs, () => {
+    this.#cancelTimer = this.parts.clock.after(delayMs, () => {
       this.#cancelTimer = undefined;
       this.#timeouts++;
       this.#repeatOverdue();
@@ -199,14 +199,14 @@ export class Outbox {
   }
 
   #repeatOverdue(): void {
-    const nowMs = this.link.clock.nowMs();
+    const nowMs = this.parts.clock.nowMs();
     for (const open of this.#open.values()) {
       // Once all is sent, repeating the offer asks again for a `done` that may have been lost.
       const isSending = open.isAccepted && open.accepted?.unsent.rangeCount !== 0;
-      if (isSending || nowMs - open.announcedAtMs < this.link.congestion.timeoutMs) continue;
+      if (isSending || nowMs - open.announcedAtMs < this.parts.congestion.timeoutMs) continue;
       open.announcedAtMs = nowMs;
       open.isRepeated = true;
-      this.link.sendFrame(open.announcement);
+      this.parts.sendFrame(open.announcement);
     }
     this.pieces.probeIfOverdue();
   }

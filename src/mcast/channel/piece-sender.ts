@@ -32,7 +32,7 @@ export interface AcceptedMessage {
   unsent: RangeSet;
 }
 
-export interface PieceLink {
+export interface PieceSenderParts {
   clock: Clock;
   scheduler: Scheduler;
   stalls: StallMonitor;
@@ -55,14 +55,14 @@ export class PieceSender implements BatchSource {
   #cancelPause: Cancel | undefined;
 
   constructor(
-    private readonly link: PieceLink,
+    private readonly parts: PieceSenderParts,
     public datagramBytes: number,
   ) {}
 
   onAck({ ranges, limit }: FrameOf<'ack'>): void {
     // Numbers that we have not used yet came from altered pieces.
     while ((ranges.at(-2) ?? -1) >= this.nextSequence) ranges.splice(-2);
-    const { clock, congestion, scheduler, stalls } = this.link;
+    const { clock, congestion, scheduler, stalls } = this.parts;
     const nowMs = (this.#heardAtMs = clock.nowMs());
     const inFlight = this.#inFlightPieces.count;
     const probeArrived = (ranges.at(-1) ?? 0) > this.#lastProbe;
@@ -95,24 +95,24 @@ export class PieceSender implements BatchSource {
 
   /** Asks what arrived, if an acknowledgement is overdue. Nothing is resent on a guess. */
   probeIfOverdue(): void {
-    const { clock, congestion } = this.link;
-    if (this.#inFlightPieces.count === 0 && !this.link.nextMessage()) return;
+    const { clock, congestion } = this.parts;
+    if (this.#inFlightPieces.count === 0 && !this.parts.nextMessage()) return;
     if (clock.nowMs() - this.#heardAtMs < congestion.timeoutMs) return;
     this.#lastProbe = this.nextSequence++;
-    this.link.sendFrame({ kind: 'probe', sequence: this.#lastProbe });
+    this.parts.sendFrame({ kind: 'probe', sequence: this.#lastProbe });
   }
 
   sendBatch(): 'sent' | 'idle' | 'blocked' {
-    const { clock, congestion } = this.link;
-    const message = this.link.nextMessage();
+    const { clock, congestion } = this.parts;
+    const message = this.parts.nextMessage();
     const sendable = this.#sendable();
     const nowMs = clock.nowMs();
-    if (!message || sendable === 0 || this.#pauses(nowMs)) return 'idle';
+    if (!message || sendable === 0 || this.#waitsForPacing(nowMs)) return 'idle';
 
     const runs = this.#plan(message, sendable, nowMs);
     const count = runs.reduce((sum, run) => sum + run.count, 0);
     const wantsAck = this.#wantsAck(count);
-    const result = this.link.sendBatch(this.#build(message, runs, wantsAck), this.datagramBytes);
+    const result = this.parts.sendBatch(this.#build(message, runs, wantsAck), this.datagramBytes);
     if (result === 'blocked') return result;
     if (result === 'too-big' && this.datagramBytes > SMALL_DATAGRAM_BYTES) {
       this.datagramBytes = SMALL_DATAGRAM_BYTES;
@@ -126,7 +126,7 @@ export class PieceSender implements BatchSource {
     }
     this.nextSequence += count;
     congestion.onSent(count, nowMs);
-    this.link.stalls.watch();
+    this.parts.stalls.watch();
     return 'sent';
   }
 
@@ -143,7 +143,7 @@ export class PieceSender implements BatchSource {
   #sendable(): number {
     const inFlight = this.#inFlightPieces.count;
     const max = Math.floor(BATCH_BYTES / this.datagramBytes);
-    const byWindow = Math.floor(this.link.congestion.window) - inFlight;
+    const byWindow = Math.floor(this.parts.congestion.window) - inFlight;
     const sendable = Math.min(byWindow, this.#creditLimit - this.nextSequence, max);
     return sendable <= 0 || (sendable < max && 2 * sendable < inFlight) ? 0 : sendable;
   }
@@ -151,16 +151,16 @@ export class PieceSender implements BatchSource {
   /** A few times a window is enough. A message's last piece is acknowledged unasked. */
   #wantsAck(count: number): boolean {
     const credit = this.#creditLimit - this.nextSequence + this.#inFlightPieces.count;
-    const window = Math.min(credit, this.link.congestion.window);
+    const window = Math.min(credit, this.parts.congestion.window);
     return ACKS_PER_WINDOW * (this.#sentSinceAsking + count) >= window;
   }
 
-  #pauses(nowMs: number): boolean {
-    const pauseMs = this.link.congestion.pauseMs(nowMs);
+  #waitsForPacing(nowMs: number): boolean {
+    const pauseMs = this.parts.congestion.pauseMs(nowMs);
     if (pauseMs <= 0) return false;
-    this.#cancelPause ??= this.link.clock.after(pauseMs, () => {
+    this.#cancelPause ??= this.parts.clock.after(pauseMs, () => {
       this.#cancelPause = undefined;
-      this.link.scheduler.wake(this);
+      this.parts.scheduler.wake(this);
     });
     return true;
   }
@@ -199,7 +199,7 @@ export class PieceSender implements BatchSource {
       ) {
         const end = Math.min(run.end, start + run.pieceBytes);
         writeHeader(batchSpace, at, Kind.piece, PIECE_HEADER_BYTES + end - start);
-        batchSpace.writeUInt32LE(this.link.remoteChannel, at + HEADER_BYTES);
+        batchSpace.writeUInt32LE(this.parts.remoteChannel, at + HEADER_BYTES);
         batchSpace.writeUInt32LE(sequence++, at + HEADER_BYTES + 4);
         batchSpace.writeUInt32LE(id, at + HEADER_BYTES + 8);
         batchSpace.writeUInt32LE(start, at + HEADER_BYTES + 12);

@@ -89,9 +89,9 @@ export function checkInterfaceExists(choice: InterfaceChoice): void {
 }
 
 /** What Linux says of an interface, such as its `mtu`. Undefined where it does not tell. */
-export function attributeOf(name: string, fact: string): string | undefined {
+export function attributeOf(name: string, attribute: string): string | undefined {
   try {
-    return readFileSync(`${LINUX_INTERFACES}/${name}/${fact}`, 'utf8').trim();
+    return readFileSync(`${LINUX_INTERFACES}/${name}/${attribute}`, 'utf8').trim();
   } catch {
     return undefined;
   }
@@ -125,7 +125,7 @@ export function cardsOf(links: Link[]): NetworkCard[] {
   return links
     .flatMap(({ name }) => {
       const below = attributeNamesOf(name)
-        .flatMap((fact) => /^lower_(.+)/.exec(fact)?.[1] ?? [])
+        .flatMap((attribute) => /^lower_(.+)/.exec(attribute)?.[1] ?? [])
         .filter((lower) => attributeNamesOf(lower).includes('device'))
         .map(
           (lower) =>

@@ -23,7 +23,7 @@ const FREE_DATAGRAMS = 2;
 
 const FIRST_CHECK_PAUSE_MS = 20;
 /** Below the 2.2 s of a dial, so that every dial finds a host that has come back. */
-const LONGEST_CHECK_PAUSE_MS = 1000;
+const MAX_CHECK_PAUSE_MS = 1000;
 /** Whoever sent an older datagram has repeated it or given up. */
 const MAX_WAIT_MS = 1200;
 const MAX_WAITING_DATAGRAMS = 64;
@@ -181,7 +181,7 @@ export class Reachability {
     if (host.waiting.length === 0) return;
     host.checkedAtMs = nowMs;
     host.checkPauseMs = Math.min(
-      LONGEST_CHECK_PAUSE_MS,
+      MAX_CHECK_PAUSE_MS,
       Math.max(FIRST_CHECK_PAUSE_MS, 4 * host.checkPauseMs),
     );
     host.cancelCheck = clock.after(host.checkPauseMs, () => this.#check(host));

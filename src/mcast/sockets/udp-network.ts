@@ -294,7 +294,7 @@ async function closeAll(...all: Sockets[]): Promise<void> {
 /** Binds both families to one port. */
 async function openUnicast(options: UdpOptions): Promise<Sockets> {
   const confined = isConfined(options);
-  const plan = {
+  const common = {
     offload: options.offload ?? loadOffload(),
     receiveBufferBytes: options.receiveBufferBytes,
   };
@@ -306,14 +306,14 @@ async function openUnicast(options: UdpOptions): Promise<Sockets> {
     try {
       if (!options.ipv6) {
         sockets.v4 = await UdpSocket.open({
-          ...plan,
+          ...common,
           host: confined ? '127.0.0.1' : '0.0.0.0',
           port: wanted,
         });
         if (confined) return sockets;
       }
       const port = sockets.v4?.raw.address().port ?? wanted;
-      sockets.v6 = await UdpSocket.open({ ...plan, host: confined ? '::1' : '::', port });
+      sockets.v6 = await UdpSocket.open({ ...common, host: confined ? '::1' : '::', port });
       return sockets;
     } catch (error) {
       const lacksIpv6 = sockets.v4 && errnoOf(error) !== 'EADDRINUSE';

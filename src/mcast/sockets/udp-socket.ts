@@ -15,7 +15,7 @@ const MAX_UNSEGMENTED_HOSTS = 1024;
 
 const { EADDRINUSE, EAGAIN, EINVAL, EIO, EMSGSIZE, ENOBUFS } = constants.errno;
 
-interface SocketPlan extends Address {
+interface SocketOptions extends Address {
   /** Let other processes bind the same port, as listeners to a group must. */
   shared?: boolean;
   /** The addon, or why it is not used. */
@@ -38,27 +38,27 @@ export class UdpSocket {
     raw.on('error', () => undefined);
   }
 
-  static async open(plan: SocketPlan): Promise<UdpSocket> {
-    const { raw, addon } = UdpSocket.#openByAddon(plan);
+  static async open(options: SocketOptions): Promise<UdpSocket> {
+    const { raw, addon } = UdpSocket.#openByAddon(options);
     if (typeof addon === 'string') {
       const listening = once(raw, 'listening');
-      raw.bind({ port: plan.port, address: plan.host, exclusive: true });
+      raw.bind({ port: options.port, address: options.host, exclusive: true });
       await listening.catch((error: unknown) => {
         raw.close();
         throw error;
       });
     }
-    askFor(
+    requestBufferSize(
       (bytes) => raw.setRecvBufferSize(bytes),
-      plan.receiveBufferBytes ?? RECEIVE_BUFFER_BYTES,
+      options.receiveBufferBytes ?? RECEIVE_BUFFER_BYTES,
     );
-    askFor((bytes) => raw.setSendBufferSize(bytes), SEND_BUFFER_BYTES);
+    requestBufferSize((bytes) => raw.setSendBufferSize(bytes), SEND_BUFFER_BYTES);
     return new UdpSocket(raw, addon);
   }
 
   /** Where the addon cannot be used, the socket is not bound yet. */
-  static #openByAddon(plan: SocketPlan): { raw: Socket; addon: UdpSocket['addon'] } {
-    const { offload, host, port, shared = false } = plan;
+  static #openByAddon(options: SocketOptions): { raw: Socket; addon: UdpSocket['addon'] } {
+    const { offload, host, port, shared = false } = options;
     const raw = newSocket(isV6(host), shared);
     if (typeof offload === 'string') return { raw, addon: offload };
     let adopted: number | undefined;
@@ -168,12 +168,12 @@ export function openScratchSocket(isIpv6: boolean): Socket | undefined {
     socket.close();
     return undefined;
   }
-  askFor((bytes) => socket.setSendBufferSize(bytes), SEND_BUFFER_BYTES);
+  requestBufferSize((bytes) => socket.setSendBufferSize(bytes), SEND_BUFFER_BYTES);
   return socket;
 }
 
 /** Linux grants what it can. Other systems refuse too large a buffer, so ask for less. */
-function askFor(setSize: (bytes: number) => void, wantedBytes: number): void {
+function requestBufferSize(setSize: (bytes: number) => void, wantedBytes: number): void {
   for (let bytes = wantedBytes; bytes >= 16 * KIB; bytes /= 2) {
     try {
       setSize(bytes);

@@ -8,7 +8,7 @@ import type { AppliedPosition, Catalog } from '../../catalog/catalog.js';
 import type { Outcome } from '../../catalog/outcome.js';
 import {
   type AddressedMessage,
-  EVERYONE,
+  ALL_LISTENERS,
   follows,
   type LogEntry,
   type LogStorage,
@@ -455,7 +455,7 @@ export class Consensus {
       const isRoutine =
         message.kind === 'heartbeat' ||
         (message.kind === 'accepted' && this.#ticks >= this.#busyUntilTick);
-      if (to !== EVERYONE) this.parts.links.tell(to, this.#wrap(message), isRoutine);
+      if (to !== ALL_LISTENERS) this.parts.links.tell(to, this.#wrap(message), isRoutine);
       else if (message.kind === 'broadcast') this.#broadcasts.push(message);
     }
   }

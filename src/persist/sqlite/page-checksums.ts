@@ -73,10 +73,10 @@ export async function beginChecksums(databasePath: string): Promise<boolean> {
  */
 function followForeignCheckpoint(databasePath: string): void {
   const sumsPath = sumsPathOf(databasePath);
-  const logPath = sumsPath.replace(/sums$/, 'wal');
-  const hasLog = (statSync(logPath, { throwIfNoEntry: false })?.size ?? 0) > 0;
-  if (hasLog || !existsSync(`${logPath}-sums`) || !existsSync(databasePath)) return;
-  const frames = readFileSync(`${logPath}-sums`);
+  const walPath = sumsPath.replace(/sums$/, 'wal');
+  const hasWal = (statSync(walPath, { throwIfNoEntry: false })?.size ?? 0) > 0;
+  if (hasWal || !existsSync(`${walPath}-sums`) || !existsSync(databasePath)) return;
+  const frames = readFileSync(`${walPath}-sums`);
   withFileSync(databasePath, 'r', (database) =>
     withFileSync(sumsPath, 'r+', (sums) => {
       const page = Buffer.alloc(PAGE_BYTES);

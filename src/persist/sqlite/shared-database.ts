@@ -87,7 +87,7 @@ export class SharedDatabase {
       if (this.schema.isDurable) return this.#reserve.fill(MIN_RESERVE_BYTES + bytes);
       if (bytes < OPENING_BYTES) return;
       const { blocks, bavail, bsize } = statfsSync(this.path);
-      if (blocks > 0 && bavail * bsize < 2 * bytes + this.#logBytes)
+      if (blocks > 0 && bavail * bsize < 2 * bytes + this.#walBytes)
         throw Object.assign(new Error('no room'), { code: 'ENOSPC' });
     });
   }
@@ -110,7 +110,7 @@ export class SharedDatabase {
         appendFileSync(
           `${this.path}-wal`,
           randomBytes(
-            Math.min(CHECKPOINT_BYTES, Math.max(0, 2 * CHECKPOINT_BYTES - this.#logBytes)),
+            Math.min(CHECKPOINT_BYTES, Math.max(0, 2 * CHECKPOINT_BYTES - this.#walBytes)),
           ),
         );
       // Each transaction then starts at the head of the log.
@@ -163,7 +163,7 @@ export class SharedDatabase {
     if (this.#hasUsedReserve) this.fillReserve();
   }
 
-  get #logBytes(): number {
+  get #walBytes(): number {
     return sizeOf(`${this.path}-wal`);
   }
 

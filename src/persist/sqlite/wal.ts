@@ -40,9 +40,9 @@ interface WalFrame {
 
 interface StoredFrame extends WalFrame {
   /** False for what an earlier log has left in the file. */
-  isOfThisLog: boolean;
+  hasCurrentSalt: boolean;
   /** Whether the frame's checksum is that of this page. */
-  isMadeFrom(page: Buffer): boolean;
+  matchesChecksum(page: Buffer): boolean;
 }
 
 export function walPathOf(databasePath: string): string {
@@ -106,12 +106,12 @@ function isDamagedAndCheckpointed(log: number, database: number): boolean {
   const isInFile = new Map<number, boolean>();
   const damage = { hasBegun: false, isBeforeFrame: false };
   for (const frame of storedFramesOf(log)) {
-    damage.hasBegun ||= !frame.isOfThisLog || !frame.isMadeFrom(frame.page);
-    if (!frame.isOfThisLog || frame.pageNumber === 0) continue;
+    damage.hasBegun ||= !frame.hasCurrentSalt || !frame.matchesChecksum(frame.page);
+    if (!frame.hasCurrentSalt || frame.pageNumber === 0) continue;
     damage.isBeforeFrame = damage.hasBegun;
     const page = Buffer.alloc(frame.page.length);
     readSync(database, page, 0, page.length, (frame.pageNumber - 1) * page.length);
-    isInFile.set(frame.pageNumber, page.equals(frame.page) || frame.isMadeFrom(page));
+    isInFile.set(frame.pageNumber, page.equals(frame.page) || frame.matchesChecksum(page));
   }
   return damage.isBeforeFrame && ![...isInFile.values()].includes(false);
 }
@@ -148,7 +148,7 @@ function readFrames(databasePath: string): WalFrame[] {
 /** Up to the first that does not continue the chain of checksums, which is where SQLite stops too. */
 function* framesOf(descriptor: number): Generator<WalFrame> {
   for (const frame of storedFramesOf(descriptor)) {
-    if (!frame.isOfThisLog || !frame.isMadeFrom(frame.page)) return;
+    if (!frame.hasCurrentSalt || !frame.matchesChecksum(frame.page)) return;
     yield frame;
   }
 }
@@ -174,8 +174,8 @@ function* storedFramesOf(descriptor: number): Generator<StoredFrame> {
       databasePages: frame.readUInt32BE(4),
       page: frame.subarray(FRAME_HEADER_BYTES),
       end,
-      isOfThisLog: frame.subarray(8, 16).equals(header.subarray(16, 24)),
-      isMadeFrom: (page) =>
+      hasCurrentSalt: frame.subarray(8, 16).equals(header.subarray(16, 24)),
+      matchesChecksum: (page) =>
         new Checksum(isLittleEndian, previous).add(frame.subarray(0, 8)).add(page).equals(checksum),
     };
   }

@@ -40,7 +40,7 @@ t.test(
   },
 );
 
-t.test('a slow link is choked, whether it queues or drops', async (t) => {
+t.test('a slow link counts as saturated, whether it queues or drops', async (t) => {
   const msPerDatagram = 1.2;
   const queueing = new Path();
   queueing.run(10, () => 50);

@@ -36,7 +36,7 @@ class BusyClock implements Clock {
   }
 }
 
-async function looksChoked(megabitsPerSecond: number, busyMs: number): Promise<boolean> {
+async function looksSaturated(megabitsPerSecond: number, busyMs: number): Promise<boolean> {
   const lab = new Lab();
   const clock = new BusyClock(lab.clock);
   const node = lab.add('member', { megabitsPerSecond, receiveBufferBytes: 2 * 212_992 });
@@ -45,23 +45,23 @@ async function looksChoked(megabitsPerSecond: number, busyMs: number): Promise<b
     random: lab.random,
   });
   const connection = await lab.connect(client, node);
-  let wasChoked = false;
+  let wasSaturated = false;
   every(lab.clock, busyMs + 0.05, () => {
-    wasChoked ||= connection.channel.isSaturated;
+    wasSaturated ||= connection.channel.isSaturated;
     clock.stall(busyMs);
     client.network.stopReading(busyMs);
   });
   await lab.clock.finish(upload(connection, (megabitsPerSecond < 100 ? 6 : 16) * MIB), 600_000);
-  return wasChoked;
+  return wasSaturated;
 }
 
 t.test('a busy sender does not take a fast link for a slow one', async (t) => {
   for (const busyMs of [50, 100])
-    t.notOk(await looksChoked(1000, busyMs), `spells of ${busyMs} ms`);
-  t.ok(await looksChoked(5, 20), 'and still finds a slow one');
+    t.notOk(await looksSaturated(1000, busyMs), `spells of ${busyMs} ms`);
+  t.ok(await looksSaturated(5, 20), 'and still finds a slow one');
 });
 
-t.test('a stall of the client condemns no holder', async (t) => {
+t.test('a stall of the client makes no holder count as slow', async (t) => {
   const time = new VirtualClock();
   const clock = new BusyClock(time);
   const { signal } = new AbortController();
