@@ -5,14 +5,14 @@
 
 #include "gf256.h"
 
-/* Sources and targets together. */
+/* The most rows in one product, sources and targets together. */
 enum { MAX_ROWS = 255 };
 
 typedef struct {
   const gf256_kernel *kernel;
   gf256_product product;
   uint8_t *rows[MAX_ROWS];
-  /* The matrix and each row are kept from the collector until the work has ended. */
+  /* References that keep the matrix and the rows from the garbage collector until the work has ended. */
   napi_ref held[MAX_ROWS + 1];
   size_t held_count;
   napi_async_work work;

@@ -25,11 +25,11 @@
 #define ROWS(count, body) case count: body(p, first, count, start, bytes); break;
 #define TILE_PARAMETERS const gf256_product *p, size_t first, size_t rows, size_t start, size_t bytes
 
-/* Of all sources together: so much stays in the cache while the targets are made, a few at a time. */
+/* A block holds this many bytes of all sources together, so that it stays in the cache while the targets are made. */
 enum { BLOCK_BYTES = 128 * 1024, CACHE_LINE_BYTES = 64 };
 
 static uint8_t products[256][256];
-/* A factor times each low half of a byte, and times each high half. */
+/* For each factor, its products with the 16 low nibbles and with the 16 high nibbles of a byte. */
 static uint8_t halves[256][2][16];
 /* Multiplying by a factor as the 8x8 bit matrix that GF2P8AFFINEQB takes. */
 static uint64_t bit_matrices[256];
@@ -47,7 +47,7 @@ static void scalar_tile(TILE_PARAMETERS) {
 }
 static const gf256_kernel scalar = {"scalar", 1, 1, scalar_tile};
 
-/* The CPU does not foresee so many rows at once. Beyond the end of a row this does no harm. */
+/* The CPU's own prefetcher cannot follow so many rows at once. Prefetching beyond the end of a row does no harm. */
 INLINE void fetch_ahead(const uint8_t *bytes) {
   __builtin_prefetch((const void *)((uintptr_t)bytes + 6 * CACHE_LINE_BYTES));
 }
@@ -90,7 +90,9 @@ static const gf256_kernel gfni = {"gfni-avx512", 128, 8, gfni_tile};
 
 static int has_gfni(void) {
   unsigned a, b, c, d;
-  /* The builtin also asks whether the system saves the wide registers. Old ones know no "gfni". */
+  /*
+   * The builtin also checks that the system saves the wide registers. Old compilers know no "gfni", so CPUID is read.
+   */
   return __builtin_cpu_supports("avx512bw") && __get_cpuid_count(7, 0, &a, &b, &c, &d) && c >> 8 & 1;
 }
 #endif
@@ -208,7 +210,7 @@ void gf256_multiply(const gf256_kernel *kernel, const gf256_product *p) {
   if (p->length == 0 || p->source_count == 0 || p->target_count == 0) return;
   if (p->length < kernel->width) kernel = &scalar;
   const size_t width = kernel->width, block = (BLOCK_BYTES / p->source_count / width + 1) * width;
-  /* The ragged ends get a whole vector each, which overlaps the middle and writes the same there. */
+  /* Each unaligned end gets a whole vector, which overlaps the aligned middle and writes the same bytes there. */
   size_t at = -(uintptr_t)p->targets[0] % least(width, CACHE_LINE_BYTES);
   if (at > 0) multiply_block(kernel, p, 0, width);
   while (p->length - at >= width) {

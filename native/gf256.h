@@ -15,9 +15,9 @@ typedef struct {
 
 typedef struct {
   const char *name;
-  /* Bytes of each row, and target rows, that it holds in registers at once. */
+  /* How many bytes of each row, and how many target rows, the kernel holds in registers at once. */
   size_t width, height;
-  /* Makes `rows` targets from `first` on, at `bytes` bytes from `start`: a multiple of the width. */
+  /* Computes `bytes` bytes from `start` of `rows` targets from `first` on. `bytes` is a multiple of the width. */
   void (*tile)(const gf256_product *product, size_t first, size_t rows, size_t start, size_t bytes);
 } gf256_kernel;
 

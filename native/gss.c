@@ -19,7 +19,7 @@ static napi_value fail(napi_env env, OM_uint32 major, OM_uint32 minor) {
   return NULL;
 }
 
-// These two release what they are given.
+// to_buffer and to_string release the GSS object that they are given.
 static napi_value to_buffer(napi_env env, gss_buffer_t bytes) {
   napi_value value = NULL;
   napi_create_buffer_copy(env, bytes->length, bytes->value ? bytes->value : "", NULL, &value);
@@ -37,7 +37,7 @@ static napi_value to_string(napi_env env, gss_name_t name) {
   return value;
 }
 
-// Returns the first argument. The second, if there is one, is a Buffer.
+// Returns the call's first argument. If `bytes` is given, it receives the second, which is a Buffer.
 static napi_value read_arguments(napi_env env, napi_callback_info info, gss_buffer_t bytes) {
   size_t count = 2;
   napi_value values[2];

@@ -1,4 +1,6 @@
-/* Sends one datagram to a Unix socket, which node:dgram cannot. src/node/host/systemd-notifier.ts is the only caller. */
+/*
+ * Sends one datagram to a Unix socket, which node:dgram cannot. src/node/host/systemd-notifier.ts is the only caller.
+ */
 #include <errno.h>
 #include <node_api.h>
 #include <stddef.h>

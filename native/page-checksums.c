@@ -1,8 +1,8 @@
 /*
  * A SQLite extension that checks every page of a database as it is read from the disk.
  *
- * It applies to a database PATH that has a file PATH-sums, and to no other. That file holds a CRC-32 for each page, four
- * bytes little-endian at 4 * (page number - 1). The database itself stays an ordinary one.
+ * It applies to a database PATH that has a file PATH-sums, and to no other. That file holds a CRC-32 for each page,
+ * four bytes little-endian at 4 * (page number - 1). The database itself stays an ordinary one.
  *
  * The database must use a write-ahead log, and one connection at a time. Its file then changes only in a checkpoint,
  * which syncs both files before it empties the log. So after a power cut, a page that is out of step with its checksum
@@ -23,7 +23,7 @@
 
 SQLITE_EXTENSION_INIT1
 
-/* zlib's. Every build of Node.js has it, and not every one comes with its header. */
+/* zlib's CRC-32. Every build of Node.js exports it, but not every one comes with its header. */
 unsigned long crc32(unsigned long crc, const unsigned char *bytes, unsigned int count);
 
 #define PAGE_BYTES 4096
@@ -38,12 +38,12 @@ typedef struct {
   uint32_t page;
 } Frame;
 
-/* The file of the underlying system follows it in memory. */
+/* An open database or write-ahead log. The underlying VFS's own file structure follows it in memory. */
 typedef struct {
   sqlite3_file base;
-  /* PATH-sums for a database. For a log PATH-wal-sums, or -1 if that cannot be made. */
+  /* The descriptor of PATH-sums for a database. For a log it is that of PATH-wal-sums, or -1 if that cannot be made. */
   int sums;
-  /* The rest is for a log alone. */
+  /* The remaining fields are used only for a write-ahead log. */
   char *log_sums_path;
   Frame *frames;
   sqlite3_int64 frame_count;
@@ -58,7 +58,7 @@ static uint32_t empty_page_crc;
 
 static sqlite3_file *inner(sqlite3_file *file) { return (sqlite3_file *)((CheckedFile *)file + 1); }
 
-/* 0 for a page of zeros, so that one that was never written matches a gap in PATH-sums. */
+/* The checksum is 0 for a page of zeros, so that a page that was never written matches a gap in PATH-sums. */
 static uint32_t checksum_of(const void *page) { return crc32(0, page, PAGE_BYTES) ^ empty_page_crc; }
 
 static int is_page(int bytes, sqlite3_int64 offset) { return bytes == PAGE_BYTES && offset % PAGE_BYTES == 0; }
@@ -93,7 +93,9 @@ static uint32_t big_endian_word(const char *bytes) {
   return be32toh(word);
 }
 
-/* SQLite reads a frame's page alone, and with the frame's header when it opens the log. Both end where the frame does. */
+/*
+ * SQLite reads a frame's page alone, or with the frame's header when it opens the log. Both reads end with the frame.
+ */
 static int check_frame(CheckedFile *file, const char *buffer, int bytes, sqlite3_int64 offset) {
   sqlite3_int64 end = offset + bytes - LOG_HEADER_BYTES;
   if (bytes < PAGE_BYTES || end % FRAME_BYTES != 0) return SQLITE_OK;
@@ -161,7 +163,7 @@ static int checked_close(sqlite3_file *base) {
   return inner(base)->pMethods->xClose(inner(base));
 }
 
-/* The pages of a log that has been emptied are old, and must not pass for those of another program's checkpoint. */
+/* Empties PATH-wal-sums with the log, so that its old pages cannot pass for those of another program's checkpoint. */
 static int checked_truncate(sqlite3_file *base, sqlite3_int64 bytes) {
   CheckedFile *file = (CheckedFile *)base;
   if (file->log_sums_path && bytes == 0 && file->sums >= 0 && ftruncate(file->sums, 0) != 0) return SQLITE_IOERR_TRUNCATE;
@@ -181,7 +183,7 @@ static int whole_pages_only(sqlite3_file *file) {
   return PASS_ON(file, xDeviceCharacteristics) & ~SQLITE_IOCAP_SUBPAGE_READ;
 }
 
-/* Version 1 has no shared memory and no mapping, so every page passes through here. */
+/* Version 1 of these methods has no shared memory and no memory mapping, so every page passes through them. */
 static const sqlite3_io_methods checked_methods = {
     .iVersion = 1,
     .xClose = checked_close,
@@ -242,7 +244,7 @@ static void page_checksums(sqlite3_context *context, int count, sqlite3_value **
   sqlite3_result_blob(context, sums, SUM_BYTES * page_count, sqlite3_free);
 }
 
-/* SQLite derives this name from the file's. */
+/* The extension's entry point. SQLite derives this name from the file's. */
 int sqlite3_pagechecksums_init(sqlite3 *database, char **error, const sqlite3_api_routines *api) {
   static const unsigned char empty_page[PAGE_BYTES];
   (void)error;

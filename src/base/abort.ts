@@ -1,7 +1,11 @@
+/**
+ * Cancellation with AbortSignal. A `Scope` is the lifetime of a piece of work: ending it, or aborting one of its
+ * parents, aborts all that it started. Its creator must end it, which also removes its listeners from the parents.
+ */
 import { setMaxListeners } from 'node:events';
 import { LanStoreError } from './errors.js';
 
-/** Our own reason for an abort as it is; anyone else's as the cause of an `aborted` error. */
+/** The signal's reason if that is a LanStoreError, and otherwise an `aborted` error with the reason as its cause. */
 export function abortError(signal: AbortSignal): LanStoreError {
   const reason: unknown = signal.reason;
   if (reason instanceof LanStoreError) return reason;
@@ -25,7 +29,6 @@ export function onAbort(
 
 const ENDED = new LanStoreError('aborted', 'The operation has ended.');
 
-/** The lifetime of a piece of work: ending it, or aborting a parent, aborts all that it started. */
 export class Scope {
   readonly #controller = new AbortController();
   readonly #detach: (() => void)[];

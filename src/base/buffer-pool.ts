@@ -1,9 +1,11 @@
+/**
+ * Reuses large buffers. Fresh ones cost a page fault for every 4 KiB, and the garbage collector lets dead ones pile up
+ * by the hundred megabytes. The pool keeps at most `maxFreeBytes` of free buffers, and does not limit those in use.
+ */
+
+/** Sizes are rounded up to a multiple of this. Smaller buffers are not pooled. */
 const STEP_BYTES = 64 * 1024;
 
-/**
- * Reuses large buffers. Fresh ones cost a page fault for every 4 KiB, and the collector lets dead
- * ones pile up by the hundred megabytes.
- */
 export class BufferPool {
   /** Oldest first. */
   #free: ArrayBufferLike[] = [];
@@ -11,7 +13,7 @@ export class BufferPool {
 
   constructor(private readonly maxFreeBytes: number) {}
 
-  /** Holds whatever it held before. */
+  /** Returns a buffer that is not zeroed: it may hold the data of its last use. */
   take(bytes: number): Buffer {
     if (bytes < STEP_BYTES) return Buffer.allocUnsafe(bytes);
     const size = Math.ceil(bytes / STEP_BYTES) * STEP_BYTES;

@@ -1,14 +1,20 @@
+/**
+ * Bounds the memory of large messages. Claims are granted in the order of asking, except that a party that holds memory
+ * waits for more until its total fits half of the capacity.
+ *
+ * Invariant: the granted bytes stay within the capacity. A single claim that is larger is granted only while no other
+ * is.
+ */
 import { abortable } from './abort.js';
 import { deferred } from './deferred.js';
 
 export interface Claim {
   bytes: number;
-  /** One party gets a second claim only within half of the room, so that it cannot shut out the others. */
+  /** Who is asking. A party's further claims must fit half of the capacity, so that it cannot shut out the others. */
   party?: string;
   onGranted(): void;
 }
 
-/** Memory for large messages, granted in order of asking. One too large for it goes alone. */
 export class ByteSemaphore {
   readonly #waiting = new Set<Claim>();
   readonly #granted = new Set<Claim>();

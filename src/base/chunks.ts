@@ -11,5 +11,5 @@ export function sealedBytes(plainBytes: number): number {
   return plainBytes + Math.ceil(plainBytes / CHUNK_BYTES) * CHUNK_TAG_BYTES;
 }
 
-/** The list of a file's chunks is stored with it, as if it began at this position. No file is as long. */
+/** A file's chunk index is stored in its content, as if it began at this position. No file is that long. */
 export const INDEX_POSITION = 2 ** 50;

@@ -39,7 +39,7 @@ export const uint = compact.uint as Codec<number>;
 export const int = compact.int as Codec<number>;
 export const bool = compact.bool as Codec<boolean>;
 
-/** A codec that refuses values, on the way in, unless `holds`. */
+/** A codec that refuses to decode a value unless `holds`. Encoding is not checked. */
 export function checked<T>(codec: Codec<T>, what: string, holds: (value: T) => boolean): Codec<T> {
   return {
     ...codec,

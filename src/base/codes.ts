@@ -15,7 +15,7 @@ export function canCompute(codec: CodecName, k: number, m: number): boolean {
   return k >= 1 && k <= CODECS[codec].maxK && m <= CODECS[codec].maxM && k + m <= MAX_SHARDS;
 }
 
-/** A codec of a later release is held only to the limits of the format. */
+/** Whether a code is valid. One with a codec of a later release is held only to the limits of the format. */
 export function isPossibleCode({ codec, k, m }: { codec: string; k: number; m: number }): boolean {
   return canCompute(isCodecName(codec) ? codec : 'cauchy', k, m);
 }

@@ -13,7 +13,7 @@ export function deferred<T = void>(): Deferred<T> {
   return { promise, ...settle };
 }
 
-/** For a promise that is awaited later or never: its failure is not an unhandled rejection. */
+/** Keeps the failure of a promise that is awaited later, or never, from being an unhandled rejection. */
 export function unwatched<T>(promise: Promise<T>): Promise<T> {
   promise.catch(() => undefined);
   return promise;

@@ -77,7 +77,7 @@ export function mayReplace(source: Occupant, target: Occupant): boolean {
   return source !== 'directory' && target !== 'directory';
 }
 
-/** Returns whether the move replaces its target. `checkName` may refuse the new name for reasons of the storage's own. */
+/** Returns whether the move replaces its target. `checkName` may refuse the new name for the storage's own reasons. */
 export function checkMove(move: MoveFacts, checkName?: () => void): boolean {
   if (move.isBelowSource)
     throw refusal('invalid-argument', move.from, 'cannot be moved into itself.');

@@ -1,3 +1,4 @@
+/** BLAKE3: plain hashes, keyed hashes and key derivation. */
 import type * as BlakeHash from '@napi-rs/blake-hash';
 import { addons } from './system/addons.js';
 
@@ -5,7 +6,10 @@ const native = addons.blake3 as () => typeof BlakeHash;
 
 export const HASH_BYTES = 32;
 
-/** The library returns text sooner than a Buffer, which also burdens the collector. */
+/**
+ * Writes the hash into `target`. The library returns text faster than a Buffer, which would also burden the garbage
+ * collector.
+ */
 export function blake3Into(target: Buffer, at: number, data: Buffer): void {
   target.write(native().blake3UrlSafeBase64(data), at, 'base64url');
 }
@@ -16,7 +20,7 @@ export function blake3(data: Buffer): Buffer {
 
 export interface Hasher {
   update(data: Buffer): unknown;
-  /** Of all so far. More may follow. */
+  /** The hash of all data so far. More may be added afterwards. */
   digestBuffer(): Buffer;
 }
 
@@ -25,7 +29,7 @@ export function createHasher(key?: Buffer): Hasher {
   return key ? Blake3Hasher.newKeyed(key) : new Blake3Hasher();
 }
 
-/** A key or id for one purpose, which says nothing about those for other purposes. */
+/** Derives a key or an id for one purpose, which reveals nothing about those for other purposes. */
 export function derive(purpose: string, ...material: Uint8Array[]): Buffer {
   return native().Blake3Hasher.deriveKey(`lanstore 1 ${purpose}`, Buffer.concat(material));
 }

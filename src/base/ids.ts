@@ -1,3 +1,4 @@
+/** The ids of transactions, packs, versions and drafts. */
 import { invalidValue } from './values/user-input.js';
 import { derive } from './hash.js';
 
@@ -5,7 +6,7 @@ export const UUID_BYTES = 16;
 export const TRANSACTION_ID_BYTES = 12;
 export const PACK_ID_BYTES = 16;
 
-/** Tied to the device's key, so that nobody can open another's transaction. */
+/** The id is derived from the device's key, so that nobody can open another's transaction. */
 export function transactionIdFor(deviceKey: Buffer, upload: Buffer): Buffer {
   return derive('transaction id', deviceKey, upload).subarray(0, TRANSACTION_ID_BYTES);
 }
@@ -53,7 +54,7 @@ export function parseUuidPath(input: string): Buffer | undefined {
   );
 }
 
-/** The same for every try at one content, so that a later one finds what an earlier one has stored. */
+/** The id is the same for every upload of one content, so that a later try finds what an earlier one has stored. */
 export function draftIdFor(proof: Buffer): Buffer {
   return derive('draft id', proof).subarray(0, 16);
 }

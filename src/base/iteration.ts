@@ -1,4 +1,4 @@
-/** Works through the items, so many at once. Even after a failure it ends only once no lane is at work. */
+/** Works through the items, `concurrency` at a time. Even after a failure, it settles only once no work is running. */
 export async function forEachConcurrently<T>(
   concurrency: number,
   items: readonly T[],

@@ -1,6 +1,9 @@
 import { fileURLToPath } from 'node:url';
 
-/** A file of the installed package. This module lies as deep as the bundle does. */
+/**
+ * The path of a file in the installed package. This module must stay two folders below the root, as the bundles in
+ * dist/ are.
+ */
 export function packagePath(path: string): string {
   return fileURLToPath(new URL(`../../${path}`, import.meta.url));
 }

@@ -1,3 +1,4 @@
+/** Remote paths and names: parsing, comparing and building them. */
 import { LanStoreError } from './errors.js';
 import { MAX_NAME_BYTES, MAX_PATH_BYTES } from './limits.js';
 
@@ -6,7 +7,10 @@ export function splitPath(path: string): string[] {
   return splitWithin(path, MAX_PATH_BYTES);
 }
 
-/** For what is stored already: in a catalog of format 1, moves may have made a path longer than the limit. */
+/**
+ * Like `splitPath`, with no limit on length: in a catalog of format 1, moves may have made a stored path longer than
+ * the limit.
+ */
 export function splitStoredPath(path: string): string[] {
   return splitWithin(path, Infinity);
 }
@@ -51,7 +55,7 @@ export function pathOf(names: readonly string[]): string {
 }
 
 /**
- * For a path that may be too long to send. `…` stands for the folders that are left out, so the result keeps the last
+ * Shortens a path that is too long to send. `…` stands for the folders that are left out, so the result keeps the last
  * name, and never names a folder above the entry.
  */
 export function shortenedPath(path: string, maxBytes = MAX_PATH_BYTES): string {
@@ -63,7 +67,7 @@ export function shortenedPath(path: string, maxBytes = MAX_PATH_BYTES): string {
   );
 }
 
-/** Whether it has the form of what `shortenedPath` makes of a path that is too long. */
+/** Whether a path looks like one that `shortenedPath` has shortened. */
 export function isShortened(path: string): boolean {
   return Buffer.byteLength(path) >= MAX_PATH_BYTES - MAX_NAME_BYTES && /\/…\/[^/]+$/.test(path);
 }
@@ -81,7 +85,7 @@ export function nameKey(name: string): string {
   return name.normalize('NFC');
 }
 
-/** `report#1.txt`, within the limit on names. A folder's has no extension. */
+/** Adds a number to a name, as in `report#1.txt`, within the limit on names. A folder's name has no extension. */
 export function numberedName(name: string, number: number, isFolder: boolean): string {
   const extension = isFolder ? '' : (/(?<=.)(\.tar)?\.[^.]{1,16}$/su.exec(name)?.[0] ?? '');
   const stem = Array.from(name.slice(0, name.length - extension.length));
@@ -90,7 +94,7 @@ export function numberedName(name: string, number: number, isFolder: boolean): s
   return stem.join('') + end;
 }
 
-/** The path beside a file's that has its numbered name. */
+/** The path of a file's numbered name, in the same folder. */
 export function numberedPath(path: string, number: number): string {
   const nameAt = path.lastIndexOf('/') + 1;
   return path.slice(0, nameAt) + numberedName(path.slice(nameAt), number, false);
@@ -100,22 +104,25 @@ export function isWithin(path: string, folder: string): boolean {
   return folder === '/' || `${nameKey(path)}/`.startsWith(`${nameKey(folder)}/`);
 }
 
-/** Where a path at or below `from` is once that has become `to`. */
+/** The new path of something at or below `from`, once that has moved to `to`. */
 export function rebased(path: string, from: string, to: string): string {
   return splitStoredPath(path).slice(splitStoredPath(from).length).reduce(childPath, to);
 }
 
-/** As the path of a URL. */
+/** Percent-encodes a path for a URL. */
 export function encodePath(path: string): string {
   return path.split('/').map(encodeURIComponent).join('/');
 }
 
-/** Spaces, controls, format marks and fillers. They are listed because Unicode's classes differ between releases of Node.js, and all members must agree. */
+/**
+ * Spaces, controls, format marks and fillers. They are listed because Unicode's classes differ between releases of
+ * Node.js, and all members must agree.
+ */
 const BLANK =
   // eslint-disable-next-line no-control-regex, no-misleading-character-class
   /^[\s\x00-\x1f\x7f-\x9f\u00ad\u034f\u061c\u115f\u1160\u180e\u200b-\u200f\u202a-\u202e\u2060-\u206f\u2800\u3164\ufe00-\ufe0f\uffa0]*$/;
 
-/** Whether nothing of a name can be seen. */
+/** Whether a name has no visible character. */
 export function isBlank(name: string): boolean {
   return BLANK.test(name);
 }

@@ -8,7 +8,7 @@ export interface ProtocolRange {
 
 export const FIRST_LEVEL = 1;
 
-/** This release's. */
+/** The levels that this release speaks. */
 export const PROTOCOL: ProtocolRange = { oldest: 1, newest: 2 };
 
 export const protocolLevel = c.checked(c.uintUpTo(0xffff), 'level', (one) => one >= FIRST_LEVEL);
@@ -27,7 +27,7 @@ export function formatRange({ oldest, newest }: ProtocolRange): string {
   return oldest === newest ? `${newest}` : `${oldest} to ${newest}`;
 }
 
-/** For ranges that do not overlap. */
+/** The error message for two ranges that do not overlap. */
 export function describeMismatch(own: ProtocolRange, who: string, theirs: ProtocolRange): string {
   const remedy =
     own.newest < theirs.oldest

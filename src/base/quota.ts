@@ -6,7 +6,10 @@ export interface Quota {
   usedBytes: number;
 }
 
-/** Undefined if a file of this size fits. One that shrinks the user's share always does. */
+/**
+ * The error for a file that exceeds the quota, or undefined if it fits. A file that does not raise the user's usage
+ * always fits.
+ */
 export function quotaRefusal(
   { quotaBytes, usedBytes }: Quota,
   size: number,

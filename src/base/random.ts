@@ -1,8 +1,11 @@
+/**
+ * Randomness, passed in so that a test can seed it. The system's source reads ahead into a pool, from which each byte
+ * is handed out once and then wiped.
+ */
 import { randomFillSync } from 'node:crypto';
 
-/** Randomness, passed in so that a test can seed it. */
 export interface Random {
-  /** Good for keys. */
+  /** Random bytes that are fit for keys. */
   bytes(length: number): Buffer;
   /** From 0 up to, but not including, 1. Not for secrets. */
   fraction(): number;

@@ -1,11 +1,14 @@
+/**
+ * A token bucket for each party: an allowance of `burst` that refills at `perSecond`. A party with any allowance left
+ * may overdraw it once. Memory is bounded by forgetting the party that was charged longest ago.
+ */
 import type { Clock } from './clock.js';
 import { evictOldest } from './iteration.js';
 
 const MAX_PARTIES = 8192;
 
-/** Gives each party an allowance that refills at a steady rate. A party may overdraw it once. */
 export class RateLimit {
-  /** When each one's allowance will be full again, the one charged longest ago first. */
+  /** When each party's allowance will be full again. The party that was charged longest ago comes first. */
   readonly #fullAtMs = new Map<string, number>();
 
   constructor(

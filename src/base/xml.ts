@@ -1,7 +1,6 @@
+/** XML as WebDAV uses it: with namespaces, with no DTD and so no entities, and with a limit on depth. */
 import { SaxesParser } from 'saxes';
 import { LanStoreError, messageOf, present } from './errors.js';
-
-/** XML as WebDAV uses it: namespaces, no DTD and so no entities, and limits on depth and size. */
 
 const MAX_DEPTH = 64;
 export const DAV = 'DAV:';
@@ -45,7 +44,7 @@ export function parseXml(text: string): XmlElement {
   return present(childrenOf(top)[0]);
 }
 
-/** With a name, only those of the namespace `DAV:` that have it. */
+/** The child elements. With a name, only those that have it in the namespace `DAV:`. */
 export function childrenOf(element: XmlElement | undefined, name?: string): XmlElement[] {
   return (element?.content ?? []).filter(
     (child): child is XmlElement =>
@@ -68,7 +67,7 @@ export function escapeMarkup(text: string): string {
     .replace(/[^\x20-\ud7ff\ue000-\ufffd\u{10000}-\u{10ffff}]/gu, '\ufffd');
 }
 
-/** It declares its own namespaces, so it can stand anywhere. */
+/** Formats an element that declares its own namespaces, so that it can be embedded anywhere. */
 export function formatXml({ space, name, attributes, content }: XmlElement): string {
   const listed = attributes.map((one, at) => {
     const prefix = one.space === '' ? '' : one.space === XML_NAMESPACE ? 'xml:' : `a${at}:`;
@@ -77,7 +76,7 @@ export function formatXml({ space, name, attributes, content }: XmlElement): str
   return `<${name} xmlns="${escapeMarkup(space)}"${listed.join('')}>${content.map((child) => (typeof child === 'string' ? escapeMarkup(child) : formatXml(child))).join('')}</${name}>`;
 }
 
-/** Stored XML is any client's word. What is not one whole element is left out. */
+/** Reformats stored XML, which any client may have written. Returns '' unless it is one well-formed element. */
 export function sanitizeXml(text: string): string {
   try {
     return text === '' ? '' : formatXml(parseXml(text));

@@ -17,7 +17,7 @@ export interface Kernel {
 const FALLBACK: Kernel = { name: 'typescript', multiply: multiplySlowly };
 let chosen: Promise<Kernel> | undefined;
 
-/** Those that this machine can run, the fastest first. The addon is loaded only once this is asked. */
+/** The kernels that this machine can run, the fastest first. The first call loads the addon. */
 export function kernels(): Kernel[] {
   const addon = addons.cauchy() as Addon | Error;
   if (addon instanceof Error) return [FALLBACK];
@@ -28,9 +28,12 @@ export function kernels(): Kernel[] {
   return [...native, FALLBACK];
 }
 
-/** Wrong parity would show only once it is needed, so each kernel is tried as this compiler has built it for this CPU. */
+/**
+ * The first kernel that agrees with the TypeScript one. Wrong parity would show only once it is needed, so each kernel
+ * is tested as this compiler has built it for this CPU.
+ */
 export async function firstCorrectKernel(candidates: Kernel[]): Promise<Kernel> {
-  // Every factor, a whole tile and a part of one, several vectors and a rest.
+  // These sizes cover every factor, a whole tile and a part of one, and several vectors with a remainder.
   const sourceCount = 20;
   const targetCount = 13;
   const bytes = 300;

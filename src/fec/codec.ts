@@ -1,3 +1,5 @@
+/** The interface of an erasure codec. codecs.ts picks the implementation, and stripes.ts applies it to packs. */
+
 /** k data and m parity fragments a stripe, computed by the named codec. */
 export interface Code {
   codec: string;
@@ -5,15 +7,15 @@ export interface Code {
   m: number;
 }
 
-/** By shard index, what each shard has of the same stripes: their fragments, end to end. */
+/** By shard index, each shard's fragments of the same stripes, end to end. */
 export type Parts = ReadonlyMap<number, Buffer>;
 
 /** Consecutive stripes with fragments of one size. All parts have one length, and none overlap. */
 export interface CodingRun {
   fragmentBytes: number;
-  /** Any k. */
+  /** The parts of any k shards. */
   sources: Parts;
-  /** Any others, which are overwritten. */
+  /** The parts of any other shards, which are overwritten. */
   targets: Parts;
 }
 

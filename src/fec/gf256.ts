@@ -2,7 +2,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 
 export const ORDER = 255;
-/** Between two turns of the event loop: a few milliseconds. */
+/** Byte products between two turns of the event loop: a few milliseconds of work. */
 const PRODUCTS_PER_TURN = 2 ** 21;
 
 const POWERS = new Uint8Array(ORDER);
@@ -13,12 +13,12 @@ for (let exponent = 0, value = 1; exponent < ORDER; exponent++) {
   value = (value << 1) ^ (value & 0x80 ? 0x11d : 0);
 }
 
-/** Of an exponent from 0. */
+/** 2 to the power of an exponent, which must not be negative. */
 export function power(exponent: number): number {
   return POWERS[exponent % ORDER] ?? 0;
 }
 
-/** Of an element other than 0. For 0 it gives 0, which leaves that factor out of a product. */
+/** The logarithm to base 2. For 0 it gives 0, which leaves that factor out of a product. */
 export function logarithm(value: number): number {
   return LOGARITHMS[value] ?? 0;
 }
@@ -39,7 +39,7 @@ function addProduct(target: Buffer, source: Buffer, times: Uint8Array): void {
     target[at] = (target[at] ?? 0) ^ (times[source[at] ?? 0] ?? 0);
 }
 
-/** What native/gf256.c does, for where that is not built. */
+/** The fallback for native/gf256.c, where that is not built. */
 export const multiplySlowly: Multiply = async (matrix, sources, targets) => {
   let cell = 0;
   let productCount = 0;

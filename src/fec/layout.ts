@@ -1,17 +1,18 @@
+/**
+ * The byte layout of a pack's shards, which follows from the pack's size and k alone:
+ *
+ *     | checksum of fragment 0 | checksum 1 | ... | fragment 0 | fragment 1 | ... |
+ *
+ * Fragment s belongs to stripe s. A stripe is padded with zeros to k equal fragments. The hash of the checksums is the
+ * shard's root, which its node signs and the catalog keeps.
+ */
 import { blake3, HASH_BYTES } from '../base/hash.js';
 import { KIB } from '../base/limits.js';
 
 export const STRIPE_BYTES = 64 * KIB;
+/** A fragment's size is a multiple of this many bytes, as the ronomon codec requires. */
 const FRAGMENT_ALIGNMENT = 8;
 
-/**
- * Where things are in a pack's shards, which all have one layout:
- *
- *     | checksum of fragment 0 | checksum 1 | ... | fragment 0 | fragment 1 | ... |
- *
- * Fragment s belongs to stripe s. A stripe is padded with zeros to k equal fragments. The hash of
- * the checksums is the shard's root, which its node signs and the catalog keeps.
- */
 export class ShardLayout {
   readonly stripeCount: number;
   readonly tableBytes: number;

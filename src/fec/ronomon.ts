@@ -1,3 +1,7 @@
+/**
+ * The codec of `@ronomon/reed-solomon`, which runs on the thread pool. That library takes one stripe at a time with its
+ * fragments side by side, so each stripe is copied into a pooled buffer and back. One context is cached for each k+m.
+ */
 import { BufferPool } from '../base/buffer-pool.js';
 import { MIB } from '../base/limits.js';
 import type { Code, ErasureCodec, Parts } from './codec.js';
@@ -15,7 +19,7 @@ interface Binding {
 }
 type Region = [buffer: Buffer, offset: number, length: number];
 
-/** Stripes of one run on the thread pool at once: enough to hide the hand-over. */
+/** How many stripes of one run are on the thread pool at once: enough to hide the cost of passing them there. */
 const CONCURRENT_STRIPES = 4;
 
 const binding = addons.reedSolomon as () => Binding;
@@ -32,7 +36,6 @@ function flags(parts: Parts): number {
   return [...parts.keys()].reduce((all, index) => all | (1 << index), 0);
 }
 
-/** `@ronomon/reed-solomon`, on the thread pool. It takes one stripe at a time, with its fragments side by side. */
 export const ronomonCodec: ErasureCodec = {
   compute(code, { fragmentBytes, sources, targets }) {
     const context = contextFor(code);

@@ -1,3 +1,7 @@
+/**
+ * Codes packs into shards, rebuilds shards and decodes stripes, with any codec. The work is done in runs of consecutive
+ * stripes, so that it never blocks the event loop for long.
+ */
 import { BufferPool } from '../base/buffer-pool.js';
 import { invariant, present } from '../base/errors.js';
 import { blake3Into, HASH_BYTES } from '../base/hash.js';
@@ -6,11 +10,17 @@ import type { Code, ErasureCodec, Parts } from './codec.js';
 import { indexes, forEachConcurrently } from '../base/iteration.js';
 import { ShardLayout, STRIPE_BYTES } from './layout.js';
 
-/** In one call of a codec: enough to pay for the hand-over, and few enough to be copied and hashed in one turn. */
+/**
+ * Stripes in one call of a codec: enough to be worth a trip to the thread pool, and few enough to copy and hash in one
+ * turn.
+ */
 export const RUN_STRIPES = 32;
 /** One run is coded while another is copied and hashed. */
 const CONCURRENT_RUNS = 2;
-/** Of one pack's shards in memory at once. Only a code that takes more than seven times the data needs several batches. */
+/**
+ * The most bytes of one pack's shards in memory at once. Only a code that takes more than seven times the data needs
+ * several batches.
+ */
 const BATCH_BYTES = 64 * MIB;
 
 export type StripeRange = [first: number, end: number];
@@ -27,7 +37,7 @@ export function batchesOf<T>(items: readonly T[], { shardBytes }: ShardLayout): 
   );
 }
 
-/** A pack's last stripe is a run of its own if its fragments are smaller. */
+/** Cuts a range of stripes into runs. A pack's last stripe is a run of its own if its fragments are smaller. */
 function runsOf(layout: ShardLayout, [first, end]: StripeRange): StripeRange[] {
   const evenEnd = layout.fragmentBytes(end - 1) === layout.fragmentBytes(first) ? end : end - 1;
   const runs: StripeRange[] = [];
@@ -36,7 +46,7 @@ function runsOf(layout: ShardLayout, [first, end]: StripeRange): StripeRange[] {
   return evenEnd < end ? [...runs, [evenEnd, end]] : runs;
 }
 
-/** What these have of some stripes. They begin at byte `base` of their shards. */
+/** Each shard's fragments of these stripes. The given buffers begin at byte `base` of their shards. */
 export function partsOf(
   shards: Iterable<[number, Buffer]>,
   layout: ShardLayout,
@@ -124,7 +134,7 @@ export async function rebuildShards(
 }
 
 /**
- * Rebuilds stripes into the start of `output`, from what k or more shards have of just those.
+ * Decodes stripes into the start of `output`. `parts` holds the fragments of just those stripes, from k or more shards.
  * If the data shards are all there, they are only copied.
  */
 export async function decodeStripes(
@@ -160,7 +170,7 @@ export async function decodeStripes(
   });
 }
 
-/** Of the k+m shards that the pack is coded into, which must fit in memory together. */
+/** The roots of the k+m shards that the pack is coded into. The shards must fit in memory together. */
 export async function rootsOf(
   codec: ErasureCodec,
   code: Code,

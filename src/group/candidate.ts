@@ -1,3 +1,12 @@
+/**
+ * The candidate role: phase 1 of Paxos, for the ballot that the log has just promised to its own node. The replica
+ * creates one for each election and drops it afterwards. Promises are merged into the log page by page, so a candidate
+ * that is far behind catches up in bounded memory.
+ *
+ * Contract: a `prepare` is sent only after the ballot is durable, since a ballot that a crash erased could be used
+ * twice. The candidate is elected only once it has read the whole promises of a quorum of every voter set that decides
+ * a slot to be recovered.
+ */
 import { follows } from './chain.js';
 import { MAX_GAP_SLOTS, TICKS } from './limits.js';
 import type { Log } from './log.js';
@@ -11,16 +20,13 @@ interface PromiseCursor {
   askAtTick: number;
 }
 
-/**
- * Phase 1, for the ballot that the log has just promised to its own node. Promises are merged into
- * the log page by page, so a candidate that is far behind catches up in bounded memory.
- */
 export class Candidate {
   readonly kind = 'candidate';
   readonly #log: Log;
   readonly #cursors = new Map<number, PromiseCursor>();
-  /** Those whose promise has been read to its end, and whether each may have forgotten a vote. */
+  /** The acceptors whose promise has been read to its end, and whether each may have forgotten a vote. */
   readonly #complete: Map<number, boolean>;
+  /** The voters at the chosen mark, and each later set that the recovered entries name. */
   #voterSets: Voters[] = [];
   #ticks = 0;
   #lastPageTick = 0;
@@ -31,15 +37,17 @@ export class Candidate {
     this.#findVoterSets();
   }
 
-  /** A majority of every voter set that decides a slot to be recovered has told all it holds. */
+  /** Whether a quorum of every voter set has sent its whole promise. */
   get isElected(): boolean {
     return this.#voterSets.every((voters) => quorumHasAnswered(voters, this.#complete));
   }
 
+  /** Whether no page has arrived for so long that the election should start again. */
   get isStuck(): boolean {
     return this.#ticks - this.#lastPageTick >= TICKS.candidacy;
   }
 
+  /** Time spent waiting for this node's own disk does not count against the election. */
   tick(): void {
     if (this.#log.isPromiseDurable) this.#ticks++;
   }
@@ -64,8 +72,8 @@ export class Candidate {
   }
 
   /**
-   * To be sent after the sync: a ballot that a crash could erase might be used twice. Waiting also
-   * keeps pages from arriving faster than the disk takes them.
+   * The driver must send these after the sync. Waiting for it also keeps pages from arriving faster than the disk takes
+   * them.
    */
   takePrepares(): AddressedMessage[] {
     const prepares: AddressedMessage[] = [];
@@ -89,7 +97,10 @@ export class Candidate {
   }
 }
 
-/** Whether an acceptor could have written this page. */
+/**
+ * Whether a correct acceptor could have sent this page: slots ascend, chosen ones have no gaps, and no ballot is too
+ * high.
+ */
 function isCoherent({ ballot, firstSlot, chosen, proposals }: MessageOf<'promise'>): boolean {
   return proposals.every((proposal, index) => {
     const previous = proposals[index - 1]?.slot ?? firstSlot - 1;

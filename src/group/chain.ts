@@ -6,20 +6,21 @@
 import { createHasher } from '../base/hash.js';
 import { CHECKSUM_BYTES, type LogEntry, type LogValue } from './entries.js';
 
-/** In place of the checksum before the first entry that has one. Such an entry may follow anything. */
+/** Stands for the previous checksum in the first entry that has a checksum. Such an entry may follow any entry. */
 export const CHAIN_START: Buffer = Buffer.alloc(CHECKSUM_BYTES);
 
-/** The end of what a member knows to be chosen. */
+/** The last slot that a member knows to be chosen, and its checksum. */
 export interface Head {
   slot: number;
   checksum: Buffer;
 }
 
+/** The entry's value with the checksum that links it to the entry before it. */
 export function linked({ slot, value }: LogEntry, previous: Buffer): LogValue {
   return { ...value, link: { previous, checksum: checksumOf(slot, value, previous) } };
 }
 
-/** For a new leader, which may propose an accepted value again behind other entries than it first had. */
+/** Recomputes the link for a new leader, which may propose an accepted value again after a different predecessor. */
 export function relinked(entry: LogEntry, previous: Buffer | undefined): LogValue {
   const isStart = entry.value.link?.previous.equals(CHAIN_START) ?? false;
   return previous && !isStart ? linked(entry, previous) : entry.value;
@@ -29,7 +30,7 @@ export function isIntact({ slot, value }: LogEntry): boolean {
   return !value.link || value.link.checksum.equals(checksumOf(slot, value, value.link.previous));
 }
 
-/** False only if the value is known to belong behind another entry than the one with this checksum. */
+/** Whether the value may follow the entry with the checksum `previous`. True if either has no checksum. */
 export function follows({ link }: LogValue, previous: Buffer | undefined): boolean {
   return !link || !previous || link.previous.equals(previous) || link.previous.equals(CHAIN_START);
 }

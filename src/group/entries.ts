@@ -1,3 +1,4 @@
+/** The entries of the log, and their encoding on the wire and on disk. */
 import * as c from '../base/codec.js';
 import { type Ballot, MAX_NODE_ID } from './ballot.js';
 import { ENTRY_OVERHEAD_BYTES, MAX_COMMAND_BYTES, MAX_VOTERS } from './limits.js';
@@ -41,6 +42,7 @@ export const valueCodec: c.Codec<LogValue> = c.union({
   voters: [3, { voters, link }],
 });
 
+/** The size that an entry counts for in pages and windows. */
 export function entryBytes({ value }: LogEntry): number {
   const linkBytes = value.link ? 2 * CHECKSUM_BYTES : 0;
   return ENTRY_OVERHEAD_BYTES + linkBytes + (value.kind === 'command' ? value.command.length : 0);

@@ -1,24 +1,28 @@
+/**
+ * The follower role, for voters and learners alike: accepts the entries of the promised ballot's leader, and reports
+ * how far it has got. The replica creates one when it first hears that leader.
+ *
+ * Contract: a report's `synced` and `chosen` are read from the log's durable marks, and only `synced` counts as a vote.
+ * A report therefore never waits for the disk, and may be sent while a sync is running.
+ */
 import { ownerOf } from './ballot.js';
 import type { Log } from './log.js';
 import type { MessageOf, AddressedMessage } from './messages.js';
 import { TICKS } from './limits.js';
 
-/**
- * Follows the leader of the promised ballot, as a voter or a learner alike. It reports only what is
- * already durable, so its answers never wait for the disk.
- */
 export class Follower {
   readonly kind = 'follower';
   readonly leader: number;
   /** The longest pause between the leader's heartbeats. */
   idleTicks: number = TICKS.idleHeartbeat;
   readonly #log: Log;
-  /** Remembered because the mark may overtake the entries it covers. */
+  /** The leader's chosen mark. It is remembered because it may arrive before the entries that it covers. */
   #leaderChosen = 0;
   #leaderFloor = 0;
-  /** The leader waits to hear of the slots up to this one, which it sent here itself. */
+  /** The last slot that the leader sent by unicast. Progress is reported unasked until this slot is reported chosen. */
   #owedSlot = 0;
   #round = 0;
+  /** Whether a report is due at once: a heartbeat has come, or a broadcast has shown a gap. */
   #isAsked = false;
   #reported = { synced: 0, chosen: 0 };
 

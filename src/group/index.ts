@@ -1,3 +1,5 @@
+/** Multi-Paxos with no I/O. Start with replica.ts, which states what the driver must persist before it sends. */
+
 export { follows, type Head, isIntact } from './chain.js';
 export { DamagedLog } from './log.js';
 export {

@@ -1,3 +1,13 @@
+/**
+ * The leader role: phase 2 of Paxos, for the ballot that a candidate has won. It proposes the recovered values again,
+ * appends new ones, sends them to the followers and decides when a slot is chosen. The replica owns it, and it owns
+ * what is known of each follower.
+ *
+ * Contract:
+ * - Nothing is sent until the ballot is durable. Entries may be sent before the leader has synced them itself.
+ * - A slot is chosen once a quorum of its voters has synced it. The leader counts itself only up to its durable mark.
+ * - No read is confirmed, and no change of voters proposed, until every recovered slot is chosen.
+ */
 import { entryBytes, type LogValue } from './entries.js';
 import { LISTENERS_PER_TICK, type Sizes, TICKS } from './limits.js';
 import type { Log } from './log.js';
@@ -8,20 +18,22 @@ import { type Confirmation, ReadRounds } from './reads.js';
 import { planRecovery, relinkRecovery, type VotersEntry } from './recovery.js';
 import { LogBroadcaster } from './log-broadcaster.js';
 
-/** A learner that answered this recently may be promoted. */
+/** A member counts as answering if it was heard within this many ticks. Only then may it be promoted or take over. */
 const ANSWERING_TICKS = 2;
-/** How long a learner that the driver has asked about is fed like a voter. */
+/** How long a learner gets its entries by unicast, like a voter, after `feedDirectly`. */
 const DIRECT_FEED_TICKS = 64;
-/** Learners wait while this many windows are in transit, as when a whole lab starts together. */
+/** Learners get no entries while this many windows are in transit in all, as when a whole lab starts together. */
 const MAX_TRANSIT_WINDOWS = 8;
 
 export interface Members {
   ids: readonly number[];
-  /** So many must hold a write promptly. Learners beyond those are listeners. */
+  /**
+   * How many members must hold a write promptly. One more than that is fed by unicast, and other learners are
+   * listeners.
+   */
   holders: number;
 }
 
-/** Phase 2, for the ballot that the log has promised to its own node and that a candidate won. */
 export class Leader {
   readonly kind = 'leader';
   readonly #id: number;
@@ -31,11 +43,11 @@ export class Leader {
   readonly #reads = new ReadRounds();
   readonly #broadcasts: LogBroadcaster;
   readonly #fedDirectlyUntilTick = new Map<number, number>();
-  /** Proposed and not yet chosen, in order. Only recovery can leave more than one. */
+  /** The changes of voters that are proposed and not yet chosen, in order. Only recovery can leave more than one. */
   readonly #changes: VotersEntry[];
   /** No earlier ballot has chosen, or can choose, a slot above this one. */
   readonly #lastRecovered: number;
-  /** What a learner must know to count as caught up. It trails the chosen mark by up to a tick. */
+  /** The chosen mark that a learner must report to count as caught up. It trails the leader's by up to a tick. */
   #caughtUpSlot: number;
   #ticks = 0;
   #members: Members;
@@ -80,7 +92,7 @@ export class Leader {
     return this.#log.append(value, beginsChain);
   }
 
-  /** Feeds a listener directly for a while. */
+  /** Sends a listener its entries by unicast for the next DIRECT_FEED_TICKS. */
   feedDirectly(id: number): void {
     const follower = this.#followers.get(id);
     if (!follower) return;
@@ -117,6 +129,7 @@ export class Leader {
     this.#reads.request(token);
   }
 
+  /** The highest slot that `count` members have synced and durably know to be chosen. */
   heldThrough(count: number): number {
     const marks = Array.from(this.#followers.values(), ({ chosen }) => chosen);
     return reachedBy(Math.max(count, 1), [this.#log.durableChosen, ...marks]);
@@ -165,8 +178,8 @@ export class Leader {
   }
 
   /**
-   * Whoever chose the slot after our chosen mark would have needed a majority of our present
-   * voters. If they answer our round, nobody had done so when the round was asked for.
+   * The reads whose heartbeat round a quorum has answered. Another leader would have needed a majority of the present
+   * voters to choose the slot after our chosen mark, so none had done so when the read was requested.
    */
   takeConfirmed(): Confirmation[] {
     if (!this.#isRecovered()) return [];
@@ -176,7 +189,7 @@ export class Leader {
     return this.#reads.takeConfirmed(answered, this.#log.chosen);
   }
 
-  /** Entries go out before the leader's own sync, which then overlaps with the followers'. */
+  /** The driver may send these before the leader's own sync, which then overlaps with those of the followers. */
   takeMessages(): AddressedMessage[] {
     // A sole voter leads before its ballot is durable, and a crash could make it use it again.
     if (!this.#log.isPromiseDurable) return [];
@@ -218,6 +231,7 @@ export class Leader {
     };
   }
 
+  /** The `accept` messages that fit the follower's window, or an empty one that announces a new chosen mark. */
   #feed(follower: FollowerProgress): Message[] {
     const { promised: ballot, chosen, floor } = this.#log;
     if (follower.isProbed || follower.isAbsent || follower.sent < floor) return [];
@@ -243,13 +257,16 @@ export class Leader {
     return isListener ? dueSlot : this.#log.lastSlot;
   }
 
-  /** Keeps one more member directly fed than a write needs. Returns the number of listeners. */
+  /**
+   * Decides which learners are listeners, so that one more member is fed by unicast than a write needs. Returns their
+   * number.
+   */
   #sortListeners(): number {
     const voters = this.#currentAndNextVoters();
     let lacking = this.#members.holders + 1 - voters.filter((id) => this.#isPresent(id)).length;
     let listeners = 0;
     const all = [...this.#followers];
-    // Those that are fed directly now come first, so that the choice is steady.
+    // Learners that are fed by unicast now come first, so that the choice is stable.
     for (const [id, follower] of all.sort(
       ([, a], [, b]) => Number(a.isListener) - Number(b.isListener),
     )) {
@@ -301,7 +318,7 @@ export class Leader {
     return this.#log.chosen >= this.#lastRecovered;
   }
 
-  /** The voters, and those who are about to be. */
+  /** The present voters, and those of the pending changes. An id may appear more than once. */
   #currentAndNextVoters(): number[] {
     return [this.#log.voters, ...this.#changes.map(({ voters }) => voters)].flat();
   }

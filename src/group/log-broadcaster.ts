@@ -1,13 +1,21 @@
+/**
+ * Multicasts chosen entries to all listeners at once: each entry one time, and at most half a page a tick. The leader
+ * owns it.
+ *
+ * Contract: only chosen entries are broadcast, so a listener may take them as chosen. Nothing is broadcast again: the
+ * leader sends a listener what it has missed by unicast.
+ */
 import type { Sizes } from './limits.js';
 import type { Log } from './log.js';
 import { ALL_LISTENERS, type AddressedMessage } from './messages.js';
 
-/** A log that outruns the broadcasts for this long is left to unicast, which has flow control. */
+/** If the broadcasts lag behind the log for this long, the backlog is left to unicast, which has flow control. */
 const MAX_LAGGING_TICKS = 40;
 
-/** Sends what has been chosen to all listeners at once: half a page a tick, and each entry one time. */
 export class LogBroadcaster {
-  /** A listener that lacks any slot up to this one has missed it: it went out two ticks ago. */
+  /**
+   * The last slot that was broadcast a full tick ago or more. A listener that lacks a slot up to here has missed it.
+   */
   deliveredSlot: number;
   #lastTickSlot: number;
   #sentSlot: number;

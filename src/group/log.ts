@@ -1,3 +1,13 @@
+/**
+ * The acceptor's state: its promise, its accepted values and its chosen mark. The replica owns it and lends it to its
+ * role. Only the slots above the durable chosen mark are kept in memory, and earlier ones are read from storage.
+ *
+ * Contract: changes take effect in memory at once. `takeWrites` hands them to the driver, and they count as durable
+ * only after `persisted`. Whatever is reported as a vote, or applied, must be read from the `durable` getters or wait
+ * for that sync.
+ *
+ * Invariant: floor <= chosen <= matched <= lastSlot. The promise, the chosen mark and the floor only rise.
+ */
 import { invariant, LanStoreError, present } from '../base/errors.js';
 import type { Ballot } from './ballot.js';
 import { CHAIN_START, follows, type Head, linked } from './chain.js';
@@ -6,7 +16,10 @@ import { MAX_GAP_SLOTS } from './limits.js';
 import type { Voters } from './quorum.js';
 import type { LogStorage, Writes } from './storage.js';
 
-/** Other members' heads are seldom further behind, so comparing with them needs no disk. */
+/**
+ * How many checksums of chosen slots are cached. Other members are seldom further behind, so comparing heads needs no
+ * disk.
+ */
 const RECENT_CHECKSUMS = 512;
 
 interface Marks {
@@ -18,18 +31,17 @@ interface Marks {
   hasForgotten: boolean;
 }
 
-/**
- * The acceptor's state: its promise, its accepted values and its chosen mark, both as they are now
- * and as far as they are durable. Only slots above the durable chosen mark are kept in memory.
- */
 export class Log {
   readonly #storage: LogStorage;
+  /** The proposals above the durable chosen mark, by slot. */
   readonly #tail = new Map<number, Proposal>();
+  /** The proposals that the next `takeWrites` hands over. */
   readonly #unsaved = new Map<number, Proposal>();
-  /** Of the latest chosen slots. */
+  /** The checksums of the latest chosen slots. */
   readonly #checksums = new Map<number, Buffer | undefined>();
   readonly #epoch: number;
   readonly #now: Marks;
+  /** The marks that the driver is saving. They become `#durable` in `persisted`. */
   #saving: Marks | undefined;
   #durable: Marks;
   #voters: Voters;
@@ -80,7 +92,7 @@ export class Log {
     return this.#lastSlot;
   }
 
-  /** Those who decide the slot after the chosen mark. */
+  /** The voters that decide the slot after the chosen mark. */
   get voters(): Voters {
     return this.#voters;
   }
@@ -97,7 +109,10 @@ export class Log {
     return this.#durable.chosen;
   }
 
-  /** What was matched in an earlier ballot says nothing about this one, unless it is chosen. */
+  /**
+   * The last slot that may be reported as synced. A match in an earlier ballot does not count, unless the slot is
+   * chosen.
+   */
   get durableMatched(): number {
     return this.isPromiseDurable ? this.#durable.matched : this.#durable.chosen;
   }
@@ -107,7 +122,7 @@ export class Log {
     return checksum && { slot: this.chosen, checksum };
   }
 
-  /** Undefined for a slot that is below the floor or not matched, and for an entry without one. */
+  /** Undefined for a slot that is below the floor or not matched, and for an entry that has no checksum. */
   checksumAt(slot: number): Buffer | undefined {
     if (this.#checksums.has(slot)) return this.#checksums.get(slot);
     if (slot > this.matched || slot < this.floor) return undefined;
@@ -117,7 +132,7 @@ export class Log {
     return previous?.equals(CHAIN_START) ? undefined : previous;
   }
 
-  /** What is accepted in a slot above the chosen mark. */
+  /** The accepted proposal of a slot above the chosen mark. */
   unchosen(slot: number): Proposal | undefined {
     return this.#tail.get(slot);
   }
@@ -138,7 +153,10 @@ export class Log {
     this.#extendMatch();
   }
 
-  /** For the leader: accepts a new value in the next slot. With `beginsChain` it gets a checksum in any case. */
+  /**
+   * For the leader: accepts a new value in the next slot. It gets a checksum if the entry before it has one, or if
+   * `beginsChain`.
+   */
   append(value: LogValue, beginsChain: boolean): number {
     const slot = this.#lastSlot + 1;
     const previous = this.checksumAt(slot - 1) ?? (beginsChain ? CHAIN_START : undefined);
@@ -153,7 +171,7 @@ export class Log {
     if (!held || held.ballot < proposal.ballot) this.#put(proposal);
   }
 
-  /** Takes another acceptor's word that the slot after the chosen mark has this value. */
+  /** Records a value that another acceptor knows to be chosen, for the slot after the chosen mark. */
   learn(proposal: Proposal): void {
     invariant(proposal.slot === this.chosen + 1, 'slots are learned in order');
     this.#put(proposal);
@@ -161,7 +179,10 @@ export class Log {
     this.choose(proposal.slot);
   }
 
-  /** Raises the chosen mark, but never over a value that another ballot left here. */
+  /**
+   * Raises the chosen mark, but only over matched slots: a value that another ballot left here may not be the chosen
+   * one.
+   */
   choose(throughSlot: number): void {
     const end = Math.min(throughSlot, this.matched);
     while (this.chosen < end) {
@@ -261,7 +282,7 @@ export class Log {
   }
 }
 
-/** The driver mends the log before it uses it again. */
+/** The stored log is damaged or incomplete. The driver must repair it before it creates another replica. */
 export class DamagedLog extends LanStoreError {
   constructor(fault: string) {
     super('corrupt', `The consensus log ${fault}.`);

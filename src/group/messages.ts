@@ -1,3 +1,7 @@
+/**
+ * The messages between replicas. They may be lost, repeated, reordered and delayed. `prepare` and `promise` must wait
+ * for the sender's sync, and all others may be sent at once: see replica.ts.
+ */
 import * as c from '../base/codec.js';
 import { valueCodec } from './entries.js';
 import { MAX_PAGE_ENTRIES } from './limits.js';
@@ -7,12 +11,12 @@ const count = c.uintUpTo(2 ** 52);
 const ballot = count;
 const slot = c.checked(count, 'slot', (value) => value >= 1);
 const proposals = c.list(c.struct({ slot, ballot, value: valueCodec }), MAX_PAGE_ENTRIES);
-/** Set by a sender that may have forgotten a vote, whose answer then counts only beside those of all voters. */
+/** Set by a sender that may have forgotten a vote. Its answer then counts only if all voters answer. */
 const hasForgotten = c.optional(c.bool);
 
 /** In every message, `chosen` says that all slots up to it are chosen. */
 export const messageCodec = c.union({
-  /** Would you promise me a ballot? Asking and answering change nothing. */
+  /** Asks whether the receiver would promise a new ballot. Neither asking nor answering changes any state. */
   preVote: [1, { poll: c.uint, chosen: count }],
   preVoteGranted: [2, { poll: c.uint, promised: ballot, hasForgotten }],
   /** Phase 1a. It is repeated with a later `firstSlot` for each further page. */
@@ -24,7 +28,10 @@ export const messageCodec = c.union({
     5,
     { ballot, firstSlot: slot, chosen: count, values: c.list(valueCodec, MAX_PAGE_ENTRIES) },
   ],
-  /** Answered at once with `accepted`, which echoes the highest `round` seen. `synced` is what the receiver has reported. */
+  /**
+   * Answered at once with `accepted`, which echoes the highest `round` seen. `synced` is what the receiver has reported
+   * before, so that it notices if its disk has lost that.
+   */
   heartbeat: [
     6,
     {
@@ -46,16 +53,16 @@ export const messageCodec = c.union({
   ],
   /** The sender has promised a higher ballot than the one it was sent. */
   refused: [8, { promised: ballot }],
-  /** Chosen values, for all listeners at once. It is answered only by one that finds a gap. */
+  /** Chosen values, multicast to all listeners. Only a listener that finds a gap answers. */
   broadcast: [9, { ballot, firstSlot: slot, values: c.list(valueCodec, MAX_PAGE_ENTRIES) }],
-  /** The leader asks a voter to stand at once. */
+  /** The leader asks a voter to start an election at once, without a pre-vote. */
   handOver: [10, { ballot }],
 });
 
 export type Message = c.Infer<typeof messageCodec>;
 export type MessageOf<K extends Message['kind']> = Extract<Message, { kind: K }>;
 
-/** The address of a `broadcast`. */
+/** The `to` of a `broadcast`. No node has this id. */
 export const ALL_LISTENERS = 0;
 
 export interface AddressedMessage {

@@ -1,17 +1,20 @@
+/**
+ * The pre-vote role: asks whether a quorum would promise a new ballot before making one, so that a node that is cut
+ * off, or cannot hear, never raises anyone's promise. The replica creates one for each attempt.
+ *
+ * Contract: it changes nothing in the log, so its messages need no sync. Safety does not depend on it.
+ */
 import type { Ballot } from './ballot.js';
 import type { Log } from './log.js';
 import type { MessageOf, AddressedMessage } from './messages.js';
 import { quorumHasAnswered } from './quorum.js';
 
-/**
- * The pre-vote: asks whether a majority would welcome a new ballot before making one, so that a node
- * that is cut off, or cannot hear, never raises anyone's promise. Safety does not depend on it.
- */
 export class PreVote {
   readonly kind = 'preVote';
   readonly #log: Log;
+  /** Tells the answers to this pre-vote from those to earlier ones. */
   readonly #number: number;
-  /** Those who have granted it, and whether each may have forgotten a vote. */
+  /** The members that have granted the pre-vote, and whether each may have forgotten a vote. */
   readonly #granted: Map<number, boolean>;
   highestBallot: Ballot;
   ageTicks = 0;

@@ -1,10 +1,19 @@
+/**
+ * What the leader knows of one follower, and how much it may send there. The leader owns it, and none of it is
+ * persisted.
+ *
+ * A follower starts out probed: it gets only heartbeats until it reports where its log ends. It is probed again
+ * whenever entries seem lost, so nothing large is sent twice to a node that does not answer.
+ */
 import { TICKS } from './limits.js';
 import type { MessageOf } from './messages.js';
 
+/** Entries seem lost after this long without progress, times a backoff that doubles up to MAX_BACKOFF. */
 const MIN_RESEND_TICKS = 2;
 const MAX_BACKOFF = 8;
 /** A pessimistic rate (8 Mbit/s), so that a large batch on a shared link is not taken for lost. */
 const SLOW_BYTES_PER_TICK = 256 * 1024;
+/** The most `accept` messages that a follower may have been sent and not yet synced. */
 const MAX_BATCHES = 64;
 
 interface SentBatch {
@@ -12,13 +21,11 @@ interface SentBatch {
   bytes: number;
 }
 
-/**
- * What the leader knows of one follower, and how much it may send there. A follower starts out
- * probed: it gets heartbeats only, until it says where its log ends. It is probed again whenever
- * entries seem lost, so nothing large is sent twice to a node that does not answer.
- */
 export class FollowerProgress {
-  /** These three only rise, so a late report does no harm. Only a follower that has forgotten takes them back. */
+  /**
+   * These three marks only rise, so a late report does no harm. `synced` and `chosen` fall only for a follower that has
+   * forgotten.
+   */
   synced = 0;
   chosen = 0;
   round = 0;
@@ -28,14 +35,16 @@ export class FollowerProgress {
   isHeartbeatDue = true;
   /** The highest chosen mark that was sent along with or after the entries it covers. */
   toldChosen = 0;
-  /** Follows by the broadcasts, and is sent only what it turns out to lack. */
+  /** A listener follows the log by multicast, and gets by unicast only what it turns out to lack. */
   isListener = false;
-  /** What a listener should have had when it last reported. */
+  /** The last slot that a listener should have had when it last reported. */
   dueSlot = 0;
 
   #isProbed = true;
   #sent = 0;
-  /** Falls when the follower restarts and loses what it had not synced. */
+  /**
+   * How far the follower has the log in memory. It falls when the follower restarts and loses what it had not synced.
+   */
   #received = 0;
   #unsynced: SentBatch[] = [];
   #stalledTicks = 0;
@@ -53,7 +62,7 @@ export class FollowerProgress {
     return this.#sent;
   }
 
-  /** What is on its way there, and so held by the transport. */
+  /** The bytes that have been sent and not yet received, which the transport still holds. */
   get transitBytes(): number {
     if (this.#isProbed || this.#received >= this.#sent) return 0;
     return this.#unsynced.reduce(

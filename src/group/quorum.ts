@@ -1,3 +1,7 @@
+/**
+ * What counts as a quorum: a majority of the voters, made up of voters that cannot have forgotten a vote. All voters
+ * together are a quorum too, whatever they have forgotten, since nobody is left who could know more.
+ */
 import { MAX_VOTERS } from './limits.js';
 
 export type Voters = readonly number[];
@@ -6,10 +10,6 @@ function majorityOf(voters: Voters): number {
   return Math.floor(voters.length / 2) + 1;
 }
 
-/**
- * A quorum is a majority of the voters, without those that may have forgotten a vote. All voters together are one too,
- * whatever they have forgotten: nobody is left who could know more.
- */
 export function quorumAgrees(
   voters: Voters,
   agrees: (id: number) => boolean,
@@ -18,7 +18,7 @@ export function quorumAgrees(
   return reachedByQuorum(voters, (id) => Number(agrees(id)), hasForgotten) > 0;
 }
 
-/** The same, for answers by node that each say whether their sender may have forgotten a vote. */
+/** Whether a quorum has answered. `answers` says for each sender whether it may have forgotten a vote. */
 export function quorumHasAnswered(voters: Voters, answers: ReadonlyMap<number, boolean>): boolean {
   return quorumAgrees(
     voters,
@@ -32,6 +32,7 @@ export function reachedBy(count: number, marks: readonly number[]): number {
   return marks.toSorted((a, b) => b - a)[count - 1] ?? 0;
 }
 
+/** The highest mark that a quorum has reached. */
 export function reachedByQuorum(
   voters: Voters,
   markOf: (id: number) => number,

@@ -1,10 +1,15 @@
+/**
+ * Linearizable reads: the requests to confirm leadership that wait for a round of heartbeats. The leader owns them.
+ *
+ * Invariant: a request is confirmed only by a round that began after it was made. Concurrent requests share a round.
+ */
+
 export interface Confirmation {
   token: number;
-  /** A state that has applied this slot reflects all that was chosen before the request. */
+  /** A state machine that has applied this slot reflects all that was chosen before the request. */
   slot: number;
 }
 
-/** Requests to confirm leadership, each waiting for a heartbeat round that begins after it. */
 export class ReadRounds {
   #round = 0;
   #waiting: { token: number; round: number }[] = [];

@@ -1,3 +1,4 @@
+/** What a new leader must propose again, and the pages of the promises from which it learns that. */
 import { relinked } from './chain.js';
 import type { LogValue } from './entries.js';
 import type { Log } from './log.js';
@@ -9,7 +10,10 @@ export interface VotersEntry {
   voters: Voters;
 }
 
-/** What a new leader must propose again, for each slot from its chosen mark to its log's end. */
+/**
+ * A value for each slot from the chosen mark to the log's end, with no-ops in gaps, and the changes of voters among
+ * them.
+ */
 interface Recovery {
   values: LogValue[];
   changes: VotersEntry[];
@@ -26,7 +30,7 @@ export function planRecovery(log: Log): Recovery {
         voters = value.voters;
         recovery.changes.push({ slot, voters });
       } else {
-        // It was proposed on top of a history that lost, so it cannot have been chosen.
+        // This change builds on a voter set that was never chosen, so it cannot have been chosen either.
         value = { kind: 'noop' };
       }
     }
@@ -45,7 +49,7 @@ export function relinkRecovery(log: Log, values: readonly LogValue[]): LogValue[
   });
 }
 
-/** One page of an acceptor's answer to the ballot it has promised. */
+/** One page of an acceptor's promise. It reads the log's memory, so it may be sent only after the next sync. */
 export function promisePage(log: Log, firstSlot: number, pageBytes: number): MessageOf<'promise'> {
   const proposals = log.page(firstSlot, log.lastSlot, pageBytes);
   const more = (proposals.at(-1)?.slot ?? log.lastSlot) < log.lastSlot;

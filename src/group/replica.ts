@@ -1,3 +1,18 @@
+/**
+ * One member's part in Multi-Paxos. It does no I/O and has no clock: the driver gives it ticks, messages and proposals,
+ * and carries out each `Ready`. It owns the log and the present role. docs/consensus.md has the driver's loop and the
+ * argument for safety.
+ *
+ * Contract, for each Ready:
+ * - `sendNow` may be sent at once. Its votes cover only what is durable already.
+ * - `apply` may be applied at once. Its entries, and the fact that they are chosen, are durable here.
+ * - `writes` must be saved atomically and synced before `sendAfterSync` is sent. Those messages are prepares and
+ *   promises, and a crash must not erase a ballot that was used or a promise that was given.
+ * - `persisted` must be called after that sync and never before, since the replica then counts the writes as its vote.
+ *   No further Ready comes until then, but the driver may tick, receive, propose and send `takeUrgent`.
+ *
+ * If a save or a sync fails, the driver must drop the replica and create another from storage.
+ */
 import { invariant, LanStoreError } from '../base/errors.js';
 import type { Random } from '../base/random.js';
 import { type Ballot, ballotAbove, MAX_NODE_ID, NO_BALLOT, ownerOf } from './ballot.js';
@@ -14,46 +29,48 @@ import type { Confirmation } from './reads.js';
 import { planRecovery, promisePage } from './recovery.js';
 import type { LogStorage, Writes } from './storage.js';
 
-/** A voter would rather stand itself than wait for one that is further behind to catch up. */
+/** A voter refuses the pre-vote of a node that is further behind than this, since it could take over sooner itself. */
 const MAX_CANDIDATE_LAG_SLOTS = 256;
 
 export interface ReplicaOptions {
   id: number;
   storage: LogStorage;
   random: Pick<Random, 'fraction'>;
-  /** What the state machine has already applied. */
+  /** The last slot that the state machine has already applied. */
   appliedSlot: number;
   sizes?: Sizes;
 }
 
 /** Work for the driver, which calls `persisted` when it has done all of it. */
 export interface Ready {
+  /** To be saved and synced before `sendAfterSync` is sent. */
   writes?: Writes;
   sendNow: AddressedMessage[];
   sendAfterSync: AddressedMessage[];
-  /** Chosen, in order, and durable here together with the chosen mark. */
+  /** Entries to apply, in order. They are chosen, and durable here together with the chosen mark. */
   apply: LogEntry[];
-  /** A confirmation may name a slot that only a later Ready applies. */
+  /** Reads that may go ahead once their slot is applied, which may happen only in a later Ready. */
   confirmed: Confirmation[];
 }
 
 /** Every role belongs to the promised ballot, and ends when a higher one is promised. */
 type Role = { kind: 'waiting' } | Follower | PreVote | Candidate | Leader;
 
-/** One member's part in Multi-Paxos. It does no I/O: see docs/consensus.md for how to drive it. */
 export class Replica {
   readonly #id: number;
   readonly #log: Log;
   readonly #random: Pick<Random, 'fraction'>;
   readonly #sizes: Sizes;
-  /** Only the latest answer to each node is kept, which bounds the queue. */
+  /**
+   * Refusals and granted pre-votes that wait to be sent. Only the latest for each node is kept, which bounds the queue.
+   */
   readonly #answers = new Map<number, Message>();
   #role: Role = { kind: 'waiting' };
   #members: Members = { ids: [], holders: Infinity };
   #appliedSlot: number;
-  /** Where the page starts that the owner of the promised ballot has asked for. */
+  /** The first slot of the promise page that the promised ballot's candidate has asked for. */
   #askedFromSlot: number | undefined;
-  /** Since the last word from a leader, or the last new promise. */
+  /** Ticks since the last message from a leader, or the last new promise. */
   #silentTicks = 0;
   #timeoutTicks: number;
   #preVoteCount = 0;
@@ -66,12 +83,12 @@ export class Replica {
     this.#sizes = sizes;
     this.#appliedSlot = appliedSlot;
     this.#timeoutTicks = this.#drawTimeout();
-    // Entries are applied only once durable, so this log has forgotten something, perhaps a vote.
+    // Entries are applied only once durable, so this log has lost something, perhaps a vote.
     if (appliedSlot > this.#log.chosen) throw new DamagedLog('is older than the catalog');
     if (this.#isVoter() && this.voters.length === 1) this.#startPreVote();
   }
 
-  /** Whom this replica believes to lead. */
+  /** The member that this replica believes to be the leader. */
   get leader(): number | undefined {
     if (this.#role.kind === 'leader') return this.#id;
     return this.#role.kind === 'follower' ? this.#role.leader : undefined;
@@ -81,6 +98,7 @@ export class Replica {
     return this.#log.voters;
   }
 
+  /** The voter sets that are accepted here and not yet known to be chosen, in order. */
   get nextVoters(): (readonly number[])[] {
     return planRecovery(this.#log).changes.map(({ voters }) => voters);
   }
@@ -90,17 +108,22 @@ export class Replica {
     return this.#log.promised;
   }
 
-  /** To be sent with every message. Undefined while the entries have no checksums. */
+  /** The driver sends this with every message, for `conflictsWith`. Undefined while the entries have no checksums. */
   get head(): Head | undefined {
     return this.#log.head;
   }
 
-  /** The storage may have lost a vote. A leader shows that by knowing of more than it has. */
+  /**
+   * Whether the storage may have lost a vote. A heartbeat sets it if the leader remembers more synced than the log has.
+   */
   get hasForgotten(): boolean {
     return this.#log.hasForgotten;
   }
 
-  /** Clear it once an entry is applied that was proposed after the loss: all that was voted for comes before that. */
+  /**
+   * The driver clears it once it has applied an entry that was proposed after the loss: every lost vote precedes that
+   * entry.
+   */
   set hasForgotten(value: boolean) {
     this.#log.hasForgotten = value;
   }
@@ -116,11 +139,12 @@ export class Replica {
     return slot > log.lastSlot || log.checksumAt(slot)?.equals(checksum) === false;
   }
 
+  /** Whether this log has the same chosen history up to that head. */
   holds({ slot, checksum }: Head): boolean {
     return slot <= this.#log.chosen && this.#log.checksumAt(slot)?.equals(checksum) === true;
   }
 
-  /** The leader no longer has the entries that this replica lacks. */
+  /** Whether the leader has discarded entries that this replica lacks. */
   get needsSnapshot(): boolean {
     return this.#role.kind === 'follower' && this.#role.needsSnapshot;
   }
@@ -135,15 +159,15 @@ export class Replica {
     return this.#leading() ? this.#log.lastSlot - this.#log.chosen : 0;
   }
 
-  /** All enrolled members, and how many of them must hold a write promptly. */
+  /** Sets the enrolled members, and how many of them must hold a write promptly. */
   setMembers(ids: readonly number[], holders = Infinity): void {
     this.#members = { ids: [...ids], holders };
     this.#leading()?.setMembers(this.#members);
   }
 
   /**
-   * Returns the slot, which a later leader may give to another value, or undefined if not leading. From an entry that
-   * `beginsChain` on, all have checksums.
+   * Returns the command's slot, or undefined if this replica does not lead. A later leader may give the slot to another
+   * value. Once an entry is proposed with `beginsChain`, it and all later ones have checksums.
    */
   propose(command: Buffer, beginsChain = true): number | undefined {
     if (command.length > MAX_COMMAND_BYTES) {
@@ -160,17 +184,17 @@ export class Replica {
     return this.#leading()?.proposeVoter(id) ?? false;
   }
 
-  /** Takes another voter's seat away, unless that would leave no majority that answers. */
+  /** Demotes another voter, unless the remaining voters would have no quorum that answers. */
   proposeRemoval(id: number): boolean {
     return this.#leading()?.proposeRemoval(id) ?? false;
   }
 
-  /** Asks a voter that is caught up to take over. This one leads until that has happened. */
+  /** Asks a voter that is caught up to take over. This replica leads until that has happened. */
   handOver(id: number): boolean {
     return this.#leading()?.handOver(id) ?? false;
   }
 
-  /** Keeps a learner promptly up to date for some seconds. */
+  /** Keeps a learner up to date by unicast for some seconds. */
   feedDirectly(id: number): void {
     this.#leading()?.feedDirectly(id);
   }
@@ -180,7 +204,7 @@ export class Replica {
     return this.#leading()?.chosenBy(id) ?? 0;
   }
 
-  /** The state machine must have these slots durably. */
+  /** Drops the entries up to this slot. The state machine must have them durably. */
   discardThrough(slot: number): void {
     this.#log.discardThrough(Math.min(slot, this.#appliedSlot));
   }
@@ -221,7 +245,7 @@ export class Replica {
         if (this.#isVoter()) {
           if (this.#silentTicks >= this.#timeoutTicks) this.#startPreVote();
         } else if (role.kind === 'follower' && this.#silentTicks >= 3.5 * role.idleTicks) {
-          // That outlasts two lost heartbeats.
+          // A learner forgets its leader only after more than two heartbeats in a row were lost.
           this.#role = { kind: 'waiting' };
         }
     }
@@ -266,7 +290,7 @@ export class Replica {
     }
   }
 
-  /** Undefined when there is nothing to do, and until the last Ready's writes are `persisted`. */
+  /** The next work for the driver. Undefined when there is none, and until the last Ready's writes are `persisted`. */
   takeReady(): Ready | undefined {
     if (this.#log.isSaving) return undefined;
     const ready = {
@@ -289,13 +313,16 @@ export class Replica {
     return [...answers, ...role.takeMessages()];
   }
 
-  /** The last Ready's writes are durable. This usually makes another Ready. */
+  /** Tells the replica that the last Ready's writes are durable. This usually makes another Ready. */
   persisted(): void {
     this.#log.persisted();
     this.#leading()?.advanceChosen();
   }
 
-  /** The acceptor's rule. It holds for learners too: they may be voters and not know it yet. */
+  /**
+   * The acceptor's rule: refuse a lower ballot, and promise a higher one. Learners follow it too, since they may be
+   * voters and not know it yet.
+   */
   #admit(from: number, ballot: Ballot): boolean {
     if (ownerOf(ballot) !== from) return false;
     const { promised } = this.#log;
@@ -325,13 +352,13 @@ export class Replica {
   }
 
   /**
-   * The higher ballot may be left over from a failed election, so a leader polls at once. Its
-   * followers agree unless they have moved on, and it is back within two round trips.
+   * The higher ballot may be left over from a failed election, so a leader starts a pre-vote at once. Its followers
+   * grant that unless they have a new leader, and it leads again within two round trips.
    */
   #onRefused(ballot: Ballot): void {
     if (ballot <= this.#log.promised) return;
     const role = this.#role;
-    // An heir's refusal may overtake its prepare, and must not make the old leader win the lead back.
+    // The refusal of a successor may overtake its prepare, and must not make the old leader win the lead back.
     if (role.kind === 'leader' && role.askedSuccessor !== ownerOf(ballot))
       this.#startPreVote(ballot);
     else if (role.kind === 'leader' || role.kind === 'candidate') this.#becomeWaiting();
@@ -362,7 +389,7 @@ export class Replica {
     }
   }
 
-  /** A promise is read from the log in the same step as the writes that make it true. */
+  /** A promise page is read from the log in the same Ready as the writes that make it true. */
   #takePhaseOne(): AddressedMessage[] {
     if (this.#role.kind === 'candidate') return this.#role.takePrepares();
     if (this.#askedFromSlot === undefined || this.#askedFromSlot <= this.#log.floor) return [];

@@ -1,3 +1,7 @@
+/**
+ * What the consensus needs of its storage. persist/log implements it in SQLite. The replica only reads the storage: the
+ * driver saves each Ready's writes, and syncs them.
+ */
 import { type Ballot, NO_BALLOT } from './ballot.js';
 import type { Proposal } from './entries.js';
 import type { Voters } from './quorum.js';
@@ -12,9 +16,11 @@ export interface LogState {
   floor: number;
   /** Names the history. It changes only when a cluster is recovered without its majority. */
   epoch: number;
-  /** Of the entry at `chosen`, if that has one. */
+  /** The checksum of the entry at `chosen`, if it has one. */
   checksum?: Buffer | undefined;
-  /** The storage may have lost a promise or an accepted value, so this acceptor's votes do not count by themselves. */
+  /**
+   * The storage may have lost a promise or an accepted value, so this acceptor counts only in a quorum of all voters.
+   */
   hasForgotten?: boolean | undefined;
 }
 
@@ -34,15 +40,20 @@ export interface Writes {
   forgetsAll?: boolean;
 }
 
-/** What a storage holds when a replica is made from it must be durable. */
+/**
+ * Everything that the storage holds when a replica is created must be durable, since the replica reports it as synced.
+ */
 export interface LogStorage {
   state(): LogState;
-  /** The stored proposals from a slot on, in order. Lazy: callers stop when their page is full. Throws rather than give a damaged one. */
+  /**
+   * The stored proposals from a slot on, in order. It is lazy, since callers stop when their page is full. It throws on
+   * a damaged proposal.
+   */
   proposalsFrom(slot: number): Iterable<Proposal>;
   save(writes: Writes): void;
 }
 
-/** Where in a history a state machine is. */
+/** The position of a state machine, or of its snapshot, in the log. */
 export interface LogPosition {
   epoch: number;
   slot: number;

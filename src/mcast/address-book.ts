@@ -1,3 +1,7 @@
+/**
+ * The addresses at which each node's key was last seen or advertised. The endpoint owns it. Its entries are only hints,
+ * since a handshake proves who is at an address, so it drops the least recently updated key when it is full.
+ */
 import * as c from '../base/codec.js';
 import { evictOldest } from '../base/iteration.js';
 import { KEY_BYTES } from '../security/keys.js';
@@ -11,10 +15,11 @@ import {
 } from './address.js';
 
 const MAX_KEYS = 1024;
+/** Source addresses that are remembered for one key. */
 const MAX_SEEN = 3;
 export const MAX_ADDRESSES = 8;
 
-/** A node and where it may be. */
+/** A node's key, and the addresses at which it may be reached. */
 export const contactCodec = c.struct({
   key: c.fixed(KEY_BYTES),
   addresses: c.list(addressCodec, MAX_ADDRESSES),
@@ -22,17 +27,16 @@ export const contactCodec = c.struct({
 export type Contact = c.Infer<typeof contactCodec>;
 
 interface KnownAddresses {
-  /** Source addresses of its datagrams, latest first. */
+  /** The source addresses of the node's datagrams, latest first. */
   seen: Address[];
-  /** What it, or another node, says its addresses are. */
+  /** The addresses that the node, or another one, has advertised for it. */
   told: Address[];
 }
 
-/** Where keys were last found. These are only hints: a handshake proves who is there. */
 export class AddressBook {
   readonly #byKey = new Map<string, KnownAddresses>();
 
-  /** True if the address is news. */
+  /** Records the source address of a datagram. Returns whether it is new for this key. */
   see(key: Buffer, address: Address): boolean {
     const entry = this.#entry(key);
     const isNew = !entry.seen.some((seen) => sameAddress(seen, address));
@@ -51,7 +55,7 @@ export class AddressBook {
     return distinct([...ranked, ...told]);
   }
 
-  /** For telling others. */
+  /** The contact in a form that other machines can use. */
   contactOf(key: Buffer): Contact {
     return {
       key,
@@ -66,7 +70,7 @@ export class AddressBook {
   #entry(key: Buffer): KnownAddresses {
     const name = key.toString('hex');
     const entry = this.#byKey.get(name) ?? { seen: [], told: [] };
-    // A Map keeps its order, so the first page is the one left alone longest.
+    // A Map keeps the order of insertion, so its first key is the one that was updated longest ago.
     this.#byKey.delete(name);
     evictOldest(this.#byKey.set(name, entry), MAX_KEYS);
     return entry;

@@ -39,7 +39,7 @@ export function sameAddress(a: Address, b: Address): boolean {
   return a.port === b.port && a.host === b.host;
 }
 
-/** The address as another machine can use it: our interface's name means nothing there. */
+/** The address without its interface's name, which means nothing on another machine. */
 export function withoutScope({ host, port }: Address): Address {
   return { host: host.replace(/%.*/, ''), port };
 }

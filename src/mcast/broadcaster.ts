@@ -1,3 +1,10 @@
+/**
+ * Encrypted messages to the multicast groups, which carry the log to its listeners. The endpoint owns it. A message is
+ * cut into parts of one datagram each, and nothing is acknowledged or resent.
+ *
+ * Invariant: a message is delivered whole or not at all. It may be lost or replayed. Only one message is reassembled at
+ * a time, so a newer message, or another sender's, drops an incomplete one.
+ */
 import type { Cancel } from '../base/clock.js';
 import { derive } from '../base/hash.js';
 import { MIB } from '../base/limits.js';
@@ -6,18 +13,24 @@ import { DirectionKeys } from '../security/channel-keys.js';
 import { HEADER_BYTES, Kind, SMALL_DATAGRAM_BYTES, writeHeader } from './datagram.js';
 import type { EndpointParts } from './endpoint-parts.js';
 
+/** The length of a sender's random id, from which its keys are derived. */
 const STREAM_BYTES = 16;
 const COUNTER_AT = HEADER_BYTES + STREAM_BYTES;
 const SEALED_AT = COUNTER_AT + 6;
 const CONTENT_AT = SEALED_AT + 4;
 const PART_BYTES = SMALL_DATAGRAM_BYTES - CONTENT_AT - TAG_BYTES;
+/** A message that does not fit into this queue is dropped, and its listeners get the entries by unicast. */
 const MAX_WAITING_PARTS = (8 * MIB) / PART_BYTES;
-/** Multicast has no flow control. This is 5 MB/s for each IP family, which a 100 Mbit/s port can take. */
+/**
+ * Multicast has no flow control, so a message leaves in bursts: 8 datagrams of 1,232 bytes every 2 ms. That is a peak
+ * of 4.9 MB/s for each IP family, and 9.9 MB/s for both, which a 100 Mbit/s port can take. The sustained rate is about
+ * 2 MB/s for each family, since the leader broadcasts at most 512 KiB, or one larger entry, every 250 ms.
+ */
 const BURST_PARTS = 8;
 const BURST_PAUSE_MS = 2;
 
 interface BroadcastSubscriber {
-  /** Shared by all who may send and listen. Undefined while this node does not know it yet. */
+  /** The key that all senders and listeners share. Undefined while this node does not know it yet. */
   key(): Buffer | undefined;
   onMessage(message: Buffer): void;
 }
@@ -29,7 +42,6 @@ interface Sender {
   keys: DirectionKeys;
 }
 
-/** Encrypted messages to the multicast groups. One may be lost or replayed, and arrives whole or not at all. */
 export class Broadcaster {
   subscriber: BroadcastSubscriber | undefined;
   #own: Sender | undefined;
@@ -45,7 +57,7 @@ export class Broadcaster {
     const key = this.subscriber?.key();
     const count = Math.ceil(message.length / PART_BYTES);
     if (!key || this.#waiting.length + count > MAX_WAITING_PARTS) return;
-    // Each run has a key of its own, so a counter from 0 repeats no nonce.
+    // Each process derives keys of its own from a random id, so a counter that starts at 0 repeats no nonce.
     if (!this.#own?.key.equals(key))
       this.#own = senderOf(key, this.endpoint.random.bytes(STREAM_BYTES));
     const { stream, keys } = this.#own;
@@ -63,7 +75,7 @@ export class Broadcaster {
     if (!this.#cancelPause) this.#sendBurst();
   }
 
-  /** False if it is not from our audience. */
+  /** Returns false for a datagram that is too short, or was not sealed under the shared key. */
   onDatagram(datagram: Buffer): boolean {
     const key = this.subscriber?.key();
     if (datagram.length < CONTENT_AT + TAG_BYTES) return false;

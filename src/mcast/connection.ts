@@ -1,3 +1,10 @@
+/**
+ * Remote calls in both directions over one channel. The endpoint owns the connection, and the connection owns the calls
+ * that it waits for and those that it is serving.
+ *
+ * Invariant: a call runs at most once and is never retried here. When the channel closes, every pending call fails and
+ * every running handler is aborted.
+ */
 import { onAbort, Scope, throwIfAborted } from '../base/abort.js';
 import * as c from '../base/codec.js';
 import { LanStoreError, messageOf, toErrorCode } from '../base/errors.js';
@@ -13,6 +20,7 @@ import { MAX_INLINE_BYTES } from './channel/frames.js';
 import type { ReleaseBuffer } from './channel/inbox.js';
 import type { OutboundMessage } from './channel/outbox.js';
 
+/** Calls that one peer may have running at once. Further ones fail with `busy`. */
 const MAX_CALLS_SERVED = 1024;
 const MAX_GUEST_CALLS_SERVED = 2;
 const MAX_ERROR_CHARACTERS = 10_000;
@@ -34,7 +42,9 @@ export interface Payload {
   body: Buffer;
 }
 
-/** Its body is valid until it has been answered, and must not be the response's. */
+/**
+ * A request's body is valid only until the request has been answered, so it must not be used as the response's body.
+ */
 export interface RpcRequest extends Payload {
   method: number;
   connection: Connection;
@@ -57,7 +67,6 @@ interface PendingCall {
   reject(error: LanStoreError): void;
 }
 
-/** Calls in both directions over one channel. A call runs at most once. */
 export class Connection implements ChannelUser {
   readonly channel: Channel;
   readonly #pending = new Map<number, PendingCall>();
@@ -78,7 +87,7 @@ export class Connection implements ChannelUser {
     return this.channel.peer;
   }
 
-  /** Fails with `unreachable` once the peer is silent. The request's body is free when it settles. */
+  /** Fails with `unreachable` once the peer is silent. The request's body may be reused once the promise settles. */
   async call(
     method: number,
     { head, body, onFinished }: RpcResponse,
@@ -103,7 +112,7 @@ export class Connection implements ChannelUser {
     }
   }
 
-  /** With `mayBeLost`, a small message is sent once and costs no acknowledgement. */
+  /** Sends a message that gets no response. With `mayBeLost`, a small one is sent once and costs no acknowledgement. */
   tell(method: number, head: Buffer, mayBeLost: boolean): void {
     const message = c.encode(envelopeCodec, { kind: 'tell', method, head });
     if (mayBeLost && message.length <= MAX_INLINE_BYTES) this.channel.sendNote(message);
@@ -198,7 +207,7 @@ export class Connection implements ChannelUser {
     });
   }
 
-  /** Where nobody could be told of a failure, the channel closes, which the peer notices. */
+  /** For messages that have no caller to fail. If one cannot be sent, the channel closes, which the peer notices. */
   #trySend(envelope: RpcEnvelope): void {
     try {
       this.#send(envelope, NO_BYTES);

@@ -16,7 +16,7 @@ export const DATAGRAM_FORMAT = 1;
 export const HEADER_BYTES = 5;
 
 export const Kind = {
-  /** `| header | notice | padding | mark (16) |`: what is said before there is a channel. */
+  /** `| header | notice | padding | mark (16) |`: discovery and handshakes, which need no channel. */
   notice: 1,
   /** `| header | channel (4) | counter (6) | encrypted frames | tag (16) |` */
   control: 2,
@@ -28,7 +28,7 @@ export const Kind = {
   reset: 5,
   /** `| header | stream (16) | counter (6) | encrypted: part (2), parts (2), bytes | tag (16) |` */
   broadcast: 6,
-  /** Among the viewers of one file: see stream-datagram.ts. */
+  /** This kind and the next are for shared streams: see stream-datagram.ts. */
   beacon: 7,
   stripePart: 8,
 } as const;
@@ -62,7 +62,10 @@ const channelId = c.uintUpTo(0xffff_ffff);
 export const noticeCodec = c.union({
   /** Asks nodes for their hello. With `toGroup` they multicast it too, which passes the asker's firewall. */
   query: [1, { leaderOnly: c.optional(c.bool), toGroup: c.optional(c.bool) }],
-  /** Only a leader gives its term, which rises with every election. `seal` is made with the bulletin's hello key. */
+  /**
+   * A node announces itself. Only a leader gives its term, which rises with every election, and a `seal`, which is a
+   * MAC under the trust list's hello key.
+   */
   hello: [
     2,
     {
@@ -94,7 +97,10 @@ export const noticeCodec = c.union({
 export type Notice = c.Infer<typeof noticeCodec>;
 export type NoticeOf<K extends Notice['kind']> = Extract<Notice, { kind: K }>;
 
-/** A notice that asks for a reply is padded to at least the reply's size: no amplification. */
+/**
+ * A notice that asks for a reply is padded to at least the reply's size, so that a forged source address amplifies
+ * nothing.
+ */
 const PADDED_BYTES: Record<Notice['kind'], number> = {
   query: 96,
   hello: 0,

@@ -1,36 +1,45 @@
+/**
+ * Finds nodes by queries and hellos: by multicast, and by unicast for networks that filter it. The endpoint owns it. It
+ * records addresses in the address book and tells its watchers.
+ *
+ * A hello proves only that its sender has the discovery key, so a watcher must confirm it by a handshake. While a
+ * leader's sealed hellos arrive, no unsealed claim to lead is passed on.
+ */
 import { keyedHash } from '../base/hash.js';
 import { RateLimit } from '../base/rate-limit.js';
 import type { Address } from './address.js';
 import { encodeNotice, type NoticeOf } from './datagram.js';
 import type { EndpointParts } from './endpoint-parts.js';
 
-/** A node has said where it is. Until a handshake, that is a claim by a holder of the discovery key. */
+/** What a hello says of its sender. */
 export interface DiscoveredNode {
   key: Buffer;
   address: Address;
-  /** Set if it leads. */
+  /** Set if the node claims to lead. */
   term: number | undefined;
-  /** The address is not the one that we knew. */
+  /** The node had not been seen at this address lately. */
   isNewAddress: boolean;
-  /** It leads, and knows the present hello key, which nobody does who has been shut out. */
+  /** The node leads and knows the present hello key, which no removed node or revoked device does. */
   isSealed: boolean;
-  /** Members of release 0.1.0 do not tell it. */
+  /** How much of the log a member has applied. Members of release 0.1.0 do not say. */
   appliedSlot: number | undefined;
 }
 
-/** For this long after a leader's sealed hello, no other's claim to lead is believed. */
+/** For this long after a leader's sealed hello, an unsealed claim to lead is ignored. */
 const SEALED_MS = 3000;
-/** All who ask hear one multicast hello, and so does every node. A leader is asked for far more often. */
+/**
+ * Limits on the hellos that a node multicasts on request. One serves all who ask, and every node has to receive it. The
+ * leader is asked for far more often than the others.
+ */
 const MAX_GROUP_HELLOS_PER_SECOND = 2;
 const MAX_LEADER_GROUP_HELLOS_PER_SECOND = 20;
 
-/** Hellos and queries, by multicast and, for where that is filtered, by unicast. */
 export class Discovery {
   /** When another node's multicast last reached us. */
   multicastHeardAtMs = -Infinity;
-  /** Set on a node, which answers queries. */
+  /** Returns the term while this node leads. It is set only on nodes, and only they answer queries. */
   termAsLeader: (() => number | undefined) | undefined;
-  /** Set on a member. */
+  /** Returns how much of the log is applied. It is set only on members. */
   appliedSlot: (() => number) | undefined;
   readonly #watchers = new Set<(node: DiscoveredNode) => void>();
 
@@ -72,11 +81,12 @@ export class Discovery {
     );
   }
 
-  /** A client asks a node that it has only overheard. Its firewall then lets that node's answers in. */
+  /** A client queries a node whose echo it has overheard. That opens the client's firewall for the node's answers. */
   onEcho(from: Address): void {
     if (!this.termAsLeader) this.queryOnly([from]);
   }
 
+  /** Asks these addresses for hellos, by unicast alone. */
   queryOnly(addresses: Address[], leaderOnly = false): void {
     for (const address of addresses)
       this.parts.network.send(this.#queries[leaderOnly ? 'leader' : 'all'], address);
@@ -117,7 +127,7 @@ export class Discovery {
   #hello(multicast: boolean, mark: Buffer): Buffer {
     const key = this.parts.credentials.keyPair.publicKey;
     const term = this.termAsLeader?.();
-    // Anyone can make the other mark, which is for those who have no invite.
+    // The guests' discovery key is public, so a hello that is marked with it leaves out the applied slot.
     const isOwnMark = mark.equals(this.parts.credentials.trust.discovery);
     const appliedSlot = isOwnMark ? this.appliedSlot?.() : undefined;
     return encodeNotice(

@@ -9,9 +9,9 @@ import type { Network } from './network.js';
 export interface Credentials {
   trust: Trust;
   keyPair: KeyPair;
-  /** A guest has none. */
+  /** Shows that the key is enrolled. A guest has none. */
   certificate?: Buffer | undefined;
-  /** A member can make one for each authority that the cluster has had, for those who know no other. */
+  /** Makes a member's certificate from an earlier authority of the cluster, for a peer that knows only that one. */
   certificateFrom?: ((authority: Buffer) => Buffer | undefined) | undefined;
 }
 

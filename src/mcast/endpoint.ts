@@ -1,3 +1,11 @@
+/**
+ * The entry to the UDP protocol: one for each node or client session. It owns the network and all connections, and
+ * hands each incoming datagram to its channel, or to the handshakes, discovery, broadcasts or probes.
+ *
+ * Invariant: a connection exists only once its peer has proved its key with a fresh message, and it is closed when the
+ * trust list changes the peer's role. Connections are bounded: at a limit, the one that has been silent longest is
+ * closed.
+ */
 import type { BufferPool } from '../base/buffer-pool.js';
 import { type Cancel, every } from '../base/clock.js';
 import { deferred, unwatched } from '../base/deferred.js';
@@ -33,17 +41,19 @@ import { StallMonitor } from './channel/stall-monitor.js';
 import type { EndpointParts } from './endpoint-parts.js';
 
 const MAX_CONNECTIONS = 4096;
+/** Guests and single parties get only a share of the connections, so that none can crowd out the others. */
 const MAX_GUESTS = 256;
 const MAX_PER_PARTY = 512;
+/** A connection with no work is closed after this much silence. The sweep may take half as long again to notice. */
 const IDLE_MS = 2 * MINUTE_MS;
 
 interface EndpointOptions extends Omit<EndpointParts, 'book' | 'protocol'> {
   protocol?: ProtocolRange | undefined;
   /** Memory for bulk data that is arriving or being handled. */
   bulkBytes?: number;
-  /** Limits how fast it arrives. */
+  /** Limits how fast bulk data arrives. */
   bulkLimiter?: BandwidthLimiter;
-  /** Where its buffers come from, if not from a pool of its own. */
+  /** The pool for incoming messages. By default the endpoint has its own. */
   pool?: BufferPool | undefined;
   onNetworkChange?: () => void;
 }
@@ -53,7 +63,6 @@ const NO_SERVICE: Service = {
   onTell: () => undefined,
 };
 
-/** One process's place on the network: its connections, and the datagrams that belong to them. */
 export class Endpoint {
   readonly network: Network;
   readonly protocol: ProtocolRange;
@@ -65,12 +74,15 @@ export class Endpoint {
    * replayed. `newerFormat` ones are from a later release.
    */
   readonly ignored = { foreign: 0, newerFormat: 0 };
-  /** Of all datagrams, those of streams too. */
+  /** The bytes of all received datagrams, including those of shared streams. */
   receivedBytes = 0;
+  /** The part of `receivedBytes` that came from shared streams, which count it themselves. */
   streamBytes = 0;
-  /** A second mark that this node answers to, for those who have no invite. */
+  /** A second discovery key under which this node answers queries and dials, for Kerberos users, who have no invite. */
   guestDiscoveryKey: Buffer | undefined;
-  /** Why a member was last found to share no protocol level with us, until one does. */
+  /**
+   * The error of the last dial to a member that shares no protocol level with us. The next successful dial clears it.
+   */
   mismatch: LanStoreError | undefined;
   readonly #channelParts: ChannelParts;
   readonly #handshakes: Handshakes;
@@ -128,7 +140,7 @@ export class Endpoint {
     return this.#toNodes.get(key.toString('hex'));
   }
 
-  /** There are several after a restart, or if two machines have the key. */
+  /** All connections with a key. There are several after the peer has restarted, or if two machines have the key. */
   connectionsWith(key: Buffer): Connection[] {
     return [...this.#byId.values()].filter(({ peer }) => peer.key.equals(key));
   }
@@ -156,11 +168,14 @@ export class Endpoint {
     return promise;
   }
 
-  /** For a key that only a hello has named: anyone who was ever invited can send one. */
+  /**
+   * Connects, and checks that the peer is a member. A hello does not prove that: anyone who was ever invited can send
+   * one.
+   */
   async connectMember(key: Buffer): Promise<Connection> {
     const connection = await this.connect(key);
     if (connection.peer.enrolment?.role === 'member') return connection;
-    // A later handshake may find that it has caught up, or that we have.
+    // The peer may be a member that one of the two trust lists lacks so far, and a later handshake may recognise it.
     if (!connection.peer.enrolment && !connection.channel.isBusy) connection.channel.close();
     throw new LanStoreError(
       'unreachable',
@@ -184,7 +199,7 @@ export class Endpoint {
     this.#channelParts.budget.pool.give(body);
   }
 
-  /** It rises while more is being sent than some link carries. */
+  /** How often the socket was full or pieces were lost. It rises while more is being sent than some link carries. */
   get pushbacks(): number {
     return this.#channelParts.scheduler.pushbacks;
   }
@@ -207,7 +222,7 @@ export class Endpoint {
     return areAllCopied ? 'spent' : undefined;
   }
 
-  /** False for a datagram that is not what it claims to be. One that is merely late is fine. */
+  /** Returns false for a datagram that is malformed or not authentic. One that is merely late counts as good. */
   #onDatagram(datagrams: Buffer, at: number, end: number, from: Address): boolean {
     const channelId = datagrams.readUInt32LE(at + HEADER_BYTES);
     switch (datagrams.readUInt8(at + 2)) {
@@ -281,7 +296,7 @@ export class Endpoint {
 
   #adopt(params: ChannelParams): Connection {
     const { peer } = params;
-    // The bulletin may have changed since the handshake.
+    // The trust list may have changed since the handshake.
     const enrolment = (peer.enrolment = this.options.credentials.trust.recognise(peer.certificate));
     const name = peer.key.toString('hex');
     const connection = new Connection(this.#channelParts, params, this.#service, (gone) => {
@@ -310,7 +325,9 @@ export class Endpoint {
     return connection;
   }
 
-  /** Whoever has been shut out loses its channels, and all that is under way on them. */
+  /**
+   * Closes the channels of peers whose role has changed, so that a removed or revoked peer loses its running calls too.
+   */
   #closeReclassified(): void {
     const { trust } = this.options.credentials;
     for (const { channel, peer } of this.#byId.values())

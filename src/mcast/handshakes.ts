@@ -1,3 +1,10 @@
+/**
+ * Sets up channels by Noise IK handshakes, as the caller (`dial`) and as the one called (`onDial`). The endpoint owns
+ * it, and it owns the handshakes that are not finished.
+ *
+ * Invariant: an answered dial stays unproven, in a bounded table, until its caller sends a datagram under the new keys.
+ * So a replayed dial never becomes a connection.
+ */
 import type { Cancel } from '../base/clock.js';
 import * as c from '../base/codec.js';
 import { LanStoreError } from '../base/errors.js';
@@ -16,8 +23,9 @@ import type { EndpointParts } from './endpoint-parts.js';
 const RETRY_MS = [20, 30, 50, 100, 200, 200, 200, 200, 200, 200, 200, 200, 200, 200];
 /** Answered dials whose callers have not yet shown that they are live and not a replay. */
 const MAX_UNPROVEN = 512;
+/** The first estimate of the round trip at the called end, which has measured none. */
 const ASSUMED_RTT_MS = 2;
-/** From one host. A handshake takes most of a millisecond. */
+/** The rate of dials that is accepted from one host. A handshake takes most of a millisecond of processor time. */
 const DIALS_PER_SECOND = 100;
 const DIAL_BURST = 500;
 
@@ -26,9 +34,9 @@ export const greetingCodec = c.struct({
   channel: c.uintUpTo(0xffff_ffff),
   mtu: c.uintUpTo(0xffff),
   certificate: c.optional(c.bytes),
-  /** The one that this end believes. */
+  /** The certificate authority that this end trusts. */
   authority: c.fixed(KEY_BYTES),
-  /** In the answer: the caller's certificate did not count. */
+  /** Set in the answer if the caller was not recognised as enrolled. */
   isCertificateRejected: c.optional(c.bool),
   protocol: protocolRange,
 });
@@ -39,7 +47,7 @@ interface HandshakeParts extends EndpointParts {
 
 interface PendingDial {
   key: Buffer;
-  /** It is a second try, with a certificate that the other end should believe. */
+  /** Whether this is the second try, with a certificate from the authority that the other end named. */
   isRepeat: boolean;
   handshake: Handshake;
   sentAtMs: number;
@@ -51,10 +59,9 @@ interface PeerGreeting extends c.Infer<typeof greetingCodec> {
   params: Pick<ChannelParams, 'peer' | 'remoteId' | 'mtu'>;
 }
 
-/** Sets up channels, as the caller and as the one called. */
 export class Handshakes {
   readonly #dials = new Map<number, PendingDial>();
-  /** By our channel id. `dial` recognises a repeat, which gets the same answer. */
+  /** Answered dials by our channel id. `dial` is kept to recognise a repeat, which gets the same answer. */
   readonly #unproven = new Map<number, { params: ChannelParams; dial: Buffer; answer: Buffer }>();
 
   readonly #rate: RateLimit;

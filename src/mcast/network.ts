@@ -1,3 +1,4 @@
+/** The interface between the protocol and UDP. sockets/udp-network.ts implements it, and tests simulate it. */
 import type { Cancel } from '../base/clock.js';
 import type { NetworkCard } from '../base/system/network-card.js';
 import type { Address } from './address.js';
@@ -5,10 +6,13 @@ import type { Address } from './address.js';
 /** `blocked`: nothing was sent, try again shortly. `too-big`: the path's MTU is smaller. */
 export type SendResult = 'sent' | 'blocked' | 'too-big';
 
-/** One or more datagrams from one sender, end to end. The receiver may change them, and keep them unless it says `spent`. */
+/**
+ * Receives one or more datagrams from one sender, end to end. It may change the buffer, and keep it unless it returns
+ * `spent`, which lets the memory be freed at once.
+ */
 export type DatagramReceiver = (datagrams: Buffer, from: Address) => 'spent' | undefined;
 
-/** A multicast group that only those join who want its traffic. */
+/** The multicast group of a shared stream, which only its viewers join. */
 export interface Group {
   send(batch: Buffer, datagramBytes: number): SendResult;
   leave(): void;
@@ -18,15 +22,15 @@ export interface Group {
 export interface Network {
   /** The largest IP packet that our interfaces carry. */
   readonly mtu: number;
-  /** What the kernel granted, which may be far less than we asked for. */
+  /** The size of the socket's receive buffer. The kernel may have granted far less than we asked for. */
   readonly receiveBufferBytes: number;
   /** `on`, or why batches are sent and received a datagram at a time. */
   readonly offload: string;
-  /** Of all datagrams so far. */
+  /** The bytes of all datagrams sent so far. */
   readonly sentBytes: number;
   /** Where others may reach us. */
   addresses(): Address[];
-  /** Where others may wake us. */
+  /** The network cards by which others may wake this machine. */
   cards(): NetworkCard[];
   /** `onChange` is called when an interface or address comes or goes. */
   listen(receiver: DatagramReceiver, onChange: () => void): void;
@@ -34,11 +38,17 @@ export interface Network {
   /** Sends `batch` cut into datagrams of `datagramBytes`. The caller may reuse it at once. */
   sendBatch(batch: Buffer, datagramBytes: number, to: Address): SendResult;
   multicast(datagram: Buffer): void;
-  /** Has a client receive what is multicast, until that is cancelled. One call at a time. Undefined if it cannot, or need not. */
+  /**
+   * Makes a client receive the cluster's multicast until that is cancelled. Only one call may be active at a time.
+   * Undefined if it cannot, or receives it already.
+   */
   hearGroups?(): Promise<Cancel | undefined>;
-  /** To the wake port of every machine on our links, and on a `subnet` that routers may reach. False if nothing went out. */
+  /**
+   * Sends to the Wake-on-LAN port of every machine on our links, and on a `subnet` that routers may reach. False if
+   * nothing went out.
+   */
   broadcast(datagram: Buffer, subnet?: string): Promise<boolean>;
-  /** One of 65,536. Undefined if it cannot be joined. */
+  /** Joins one of the 65,536 groups for shared streams. Undefined if that fails. */
   joinGroup(number: number, receiver: DatagramReceiver): Promise<Group | undefined>;
   close(): Promise<void>;
 }

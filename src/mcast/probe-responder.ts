@@ -1,18 +1,22 @@
+/**
+ * Answers the probes of `lanstore doctor`. It needs no channel, so it works where handshakes do not. Its only state is
+ * its rate limits, and it drops the probes beyond them.
+ */
 import { RateLimit } from '../base/rate-limit.js';
 import { VERSION } from '../base/system/version.js';
 import type { Address } from './address.js';
 import { encodeNotice, type Notice, type NoticeOf } from './datagram.js';
 import type { EndpointParts } from './endpoint-parts.js';
 
-/** For one host. */
+/** The rate of echoes for one host. */
 const ECHOES_PER_SECOND = 100;
 const ECHO_BURST = 400;
-/** For all hosts together, since every node receives these. */
+/** The rate of multicast echoes for all hosts together. It is low because every node receives them. */
 const GROUP_ECHOES_PER_SECOND = 10;
 const GROUP_ECHO_BURST = 50;
+/** The UDP payload of a full Ethernet frame with IPv4. */
 const MAX_ECHO_BYTES = 1472;
 
-/** A node's part in `lanstore doctor`. It needs no channel, so it works where handshakes do not. */
 export class ProbeResponder {
   readonly #byHost: RateLimit;
   readonly #toGroup: RateLimit;

@@ -1,3 +1,12 @@
+/**
+ * The datagrams of a shared stream, which the viewers of one file multicast.
+ * A beacon is `| header | beacon | mark (16) |`, and a part of a stripe is
+ *
+ *     | header | member (4) | pack (4) | stripe (1) | part (1) | position / 64 KiB (4) | count (2) | bytes |
+ *
+ * `member` is a viewer's random id. Parts are ciphertext and carry no mark: a viewer checks each stripe against the
+ * catalog's roots.
+ */
 import * as c from '../base/codec.js';
 import { KIB } from '../base/limits.js';
 import {
@@ -10,27 +19,23 @@ import {
   writeHeader,
 } from './datagram.js';
 
-/**
- * What the viewers of one file multicast. A beacon is `| header | beacon | mark (16) |`, and a part of a stripe
- *
- *     | header | member (4) | pack (4) | stripe (1) | part (1) | position / 64 KiB (4) | count (2) | bytes |
- *
- * Parts are ciphertext and carry no mark: a viewer checks each stripe against the catalog's roots.
- */
-
 export const PART_HEADER_BYTES = HEADER_BYTES + 16;
-/** A stripe is 46 of these, each of which fits an Ethernet frame with IPv6. */
+/** A stripe is 46 parts of this size, each of which fits an Ethernet frame with IPv6. */
 export const PART_BYTES = 1425;
 export const STREAM_MTU = 1500;
 const POSITION_STEP = 64 * KIB;
 
 export const beaconCodec = c.struct({
   member: c.uintUpTo(0xffff_ffff),
-  /** Where in the file it needs bytes next. Left out by one that is not ready for any, or is leaving. */
+  /**
+   * The position in the file at which the viewer needs bytes next. Left out if it is not ready for any, or is leaving.
+   */
   need: c.optional(c.uint),
-  /** Bytes a second that it gets from the nodes, or 0 if it does not know yet. */
+  /** The bytes a second that the viewer gets from the nodes, or 0 if it does not know yet. */
   rate: c.uint,
-  /** Of one that passes on what it fetches. Where two meet, the higher term goes on. */
+  /**
+   * Set by a viewer that multicasts what it fetches. Where two senders meet, the one with the higher term continues.
+   */
   sender: c.optional(c.struct({ term: c.uint, next: c.uint, isBusy: c.bool })),
 });
 export type Beacon = c.Infer<typeof beaconCodec>;
@@ -43,7 +48,7 @@ export interface PartHeader {
 }
 export interface StripePart extends PartHeader {
   part: number;
-  /** Of its sender's parts, so that losses show. */
+  /** Numbers all parts of one sender, so that viewers notice losses. */
   count: number;
   bytes: Buffer;
 }
@@ -87,7 +92,7 @@ interface StreamListener {
   onPart(part: StripePart): void;
 }
 
-/** Ignores all that is not a viewer's, and what `own` has sent. */
+/** Passes beacons and parts to the listener. Ignores other datagrams, and those that the viewer `own` has sent. */
 export function decodeStream(
   datagrams: Buffer,
   key: Buffer,

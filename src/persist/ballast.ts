@@ -1,3 +1,7 @@
+/**
+ * A file that reserves disk space in a node's data folder. The node deletes it when the PC's owner fills the disk, so
+ * that the log and the catalog can still be written, and makes it again once there is room. Its content means nothing.
+ */
 import { randomBytes } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { rm, statfs, writeFile } from 'node:fs/promises';
@@ -6,7 +10,6 @@ import { MIB } from '../base/limits.js';
 
 const BALLAST_BYTES = 8 * MIB;
 
-/** A file that is given up when the PC's owner fills the disk, so that the log and the catalog can go on. */
 export class Ballast {
   readonly #path: string;
   #isInPlace: boolean;
@@ -16,7 +19,7 @@ export class Ballast {
     this.#isInPlace = existsSync(this.#path);
   }
 
-  /** False if it had been given up already, or cannot be. */
+  /** Deletes the file. Returns false if it was gone already, or cannot be deleted. */
   async drop(): Promise<boolean> {
     const wasThere = existsSync(this.#path);
     await rm(this.#path, { force: true }).catch(() => undefined);
@@ -24,7 +27,10 @@ export class Ballast {
     return wasThere && !this.#isInPlace;
   }
 
-  /** Makes it if it is missing and there is plenty of room. Noise, since a disk may compress zeros away. */
+  /**
+   * Makes the file if it is missing and there is plenty of room. It holds random bytes, since a disk may compress zeros
+   * away.
+   */
   async restore(): Promise<void> {
     if (this.#isInPlace) return;
     try {

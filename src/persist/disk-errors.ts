@@ -1,4 +1,4 @@
-/** What a failed system call says about the disk under it, and ways to ask the disk. */
+/** Classifies failed system calls by what they say about the disk, and tests whether a folder can be written. */
 import { access, constants, open, rm, statfs } from 'node:fs/promises';
 import { join } from 'node:path';
 import { errnoOf } from '../base/errors.js';
@@ -27,7 +27,7 @@ const KINDS: [RegExp, DiskError['kind']][] = [
   ],
 ];
 
-/** Looks through an error and its causes. Undefined if none is of a disk. */
+/** Looks through an error and its causes. Undefined if none of them comes from a disk. */
 export function diskErrorOf(error: unknown): DiskError | undefined {
   if (!(error instanceof Error)) return undefined;
   const errno = errnoOf(error);
@@ -41,7 +41,7 @@ export function diskErrorOf(error: unknown): DiskError | undefined {
   return kind && { kind, errno: /^\w+$/.test(errno) ? errno : 'EIO', path };
 }
 
-/** An error like those of `node:fs`, for what was found out in another way. */
+/** An error like those of `node:fs`, for a fault that no failed system call has reported. */
 export function systemError(code: string, what: string, path: string): Error {
   return Object.assign(new Error(`${code}: ${what}, '${path}'`), { code, path });
 }

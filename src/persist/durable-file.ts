@@ -1,3 +1,8 @@
+/**
+ * File operations that survive a power cut. Each syncs a file's content before the file gets its final name, and then
+ * the folder that holds the name. A failed sync is never repeated in place, since the second would succeed without
+ * writing.
+ */
 import { fsyncSync } from 'node:fs';
 import { mkdir, open, rename, rm, rmdir, writeFile } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
@@ -9,6 +14,7 @@ export const PARTIAL_SUFFIX = '.partial';
 // Windows cannot open a folder, and needs no sync of one.
 const SYNCS_FOLDERS = process.platform !== 'win32';
 
+/** Makes the names of this process's partial files unique. */
 let writeCount = 0;
 
 /** Makes the names in a folder durable. */
@@ -67,13 +73,16 @@ export async function writeSynced(path: string, parts: AsyncIterable<Buffer>): P
   });
 }
 
-/** Gives a file that is closed its new name once its content is durable. */
+/** Syncs a closed file, renames it and syncs the new name. */
 export async function renameDurably(from: string, to: string): Promise<void> {
   await withFile(from, 'r+', (file) => file.datasync());
   await renameAndSync(from, to);
 }
 
-/** The folder is opened first, since a failure that another sync has met is told only to descriptors that were open. */
+/**
+ * The folder is opened before the rename, since the kernel reports a failed write-back only to descriptors that were
+ * open at the time, and another sync may meet it first.
+ */
 async function renameAndSync(from: string, to: string): Promise<void> {
   const folder = SYNCS_FOLDERS ? await open(dirname(to), 'r') : undefined;
   try {

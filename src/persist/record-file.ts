@@ -1,4 +1,7 @@
-/** Small JSON files that carry their format number. */
+/**
+ * Small JSON files that carry a format number, and optionally a checksum. A file is replaced atomically and durably,
+ * and is checked field by field when it is read.
+ */
 import { readFile } from 'node:fs/promises';
 import { checkFormat, errnoOf, LanStoreError, messageOf } from '../base/errors.js';
 import { blake3 } from '../base/hash.js';
@@ -57,7 +60,7 @@ interface StoredJson {
 }
 
 interface RecordFileOptions {
-  /** Whether the file is written with a checksum. One that is there is always checked. */
+  /** Whether the file is written with a checksum. A checksum that is present is always checked. */
   hasChecksum?: boolean;
   /** What to do about a damaged file, for the error message. */
   remedy?: string;

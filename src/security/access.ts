@@ -1,4 +1,6 @@
-/** The one decision on who may do what. */
+/**
+ * The rules of access: who may do what on a path. `decide` is the one place that allows or denies, and it does no I/O.
+ */
 import { LanStoreError } from '../base/errors.js';
 import { MAX_LABEL_BYTES } from '../base/limits.js';
 import { nameKey, pathOf } from '../base/paths.js';
@@ -17,6 +19,7 @@ import {
 export const ADMIN = 'admin';
 /** The role that every user has. */
 export const EVERYONE = 'everyone';
+/** The folder below the root that holds the users' homes. */
 export const HOMES = 'home';
 
 export interface Subject {
@@ -35,14 +38,14 @@ export interface Grant extends Schedule {
 /** `manage` is to change the grants of a path, and `administer` to change the cluster. */
 export type Right = Grant['access'] | 'manage' | 'administer';
 
-/** A path, whether or not it exists, with all that bears on access to it. */
+/** A path, whether or not it exists, with everything that affects access to it. */
 export interface AclPath {
   parent: AclPath | undefined;
   name: string;
   depth: number;
-  /** In whose home it is. */
+  /** The user in whose home the path is. */
   owner: string | undefined;
-  /** Its own and the inherited ones. */
+  /** The path's own grants and the inherited ones, each with the path that it is set on. */
   grants: { grant: Grant; on: AclPath }[];
 }
 
@@ -53,7 +56,7 @@ export interface LocalTime {
 
 export interface AccessDecision {
   isAllowed: boolean;
-  /** A sentence, made only when it is needed. */
+  /** Explains the decision in a sentence, which is built only when it is needed. */
   reason(): string;
 }
 
@@ -85,19 +88,21 @@ export function granteesOf({ name, roles }: Subject): string[] {
   return [`user:${name}`, ...[...roles, EVERYONE].map((role) => `role:${role}`)];
 }
 
-/** Without a moment, no grant with a schedule holds. */
+/** If the time is unknown, no grant with a schedule is in force. */
 export function isInForce(grant: Grant, now: LocalTime | undefined): boolean {
   return !isTimed(grant) || (now !== undefined && holdsAt(grant, now.localMs));
 }
 
-/** It will never hold again: its date has passed, or none of its days and hours comes before that. */
+/**
+ * Whether a schedule will never hold again: its date has passed, or none of its days and hours comes before that date.
+ */
 export function hasEnded(schedule: Schedule, localMs: number): boolean {
   const startMs = Math.floor(localMs / DAY_MS) * DAY_MS + (schedule.hours?.from ?? 0) * MINUTE_MS;
   const weekOfStarts = Array.from({ length: 8 }, (_, day) => startMs + day * DAY_MS);
   return ![localMs, ...weekOfStarts].some((atMs) => atMs >= localMs && holdsAt(schedule, atMs));
 }
 
-/** An end counts to the minute, as it is shown. */
+/** The ends of two grants are compared to the minute, as they are shown. */
 export function isSameGrant(a: Grant, b: Grant): boolean {
   const partsOf = ({ grantee, access, days, hours, untilMs = Infinity }: Grant): string =>
     [grantee, access, days, hours?.from, hours?.to, Math.floor(untilMs / MINUTE_MS)].join();
@@ -109,7 +114,7 @@ export function describeTimes(grants: Grant[]): string {
   return listed(grants.map((grant) => describeSchedule(formatSchedule(grant)) || 'at all times'));
 }
 
-/** The place is looked up only if it matters. */
+/** Decides whether a user has a right. `where` looks up the path, and is called only if the path matters. */
 export function decide(
   subject: Subject,
   right: Right,
@@ -172,7 +177,10 @@ const NAME_RULES = {
   role: { pattern: /^[\p{L}\p{N}_][\p{L}\p{M}\p{N}._@-]*$/u, marks: '. _ @ -' },
 };
 
-/** The name of a user or a role, as it is stored: a role's in lower case. A user's is also that of a folder. */
+/**
+ * Checks a user's or a role's name, and returns it as it is stored: a role's in lower case. A user's name is also that
+ * of a folder.
+ */
 export function checkName(what: 'user' | 'role', input: string): string {
   // Phones and word processors type the apostrophe as a quotation mark.
   const name = nameKey(what === 'role' ? input.toLowerCase() : input.replaceAll('’', "'"));
@@ -191,7 +199,7 @@ export function splitGrantee(grantee: string): { kind: string; name: string } {
   return { kind: grantee.slice(0, 4), name: grantee.slice(5) };
 }
 
-/** As it is stored. */
+/** Checks `user:NAME` or `role:ROLE`, and returns it as it is stored. */
 export function checkGrantee(input: string): string {
   const [, word, name = ''] = /^(user|role)\s*:(.*)$/is.exec(input.trim()) ?? [];
   const kind = word?.toLowerCase();

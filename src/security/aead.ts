@@ -1,13 +1,12 @@
+/** ChaCha20-Poly1305 (RFC 8439) with a counter as the nonce. Callers must never use a counter twice with one key. */
 import { derive } from '../base/hash.js';
 import { sodium } from './sodium.js';
-
-/** ChaCha20-Poly1305 (RFC 8439) with a counter as the nonce. A key never uses a counter twice. */
 
 export const TAG_BYTES = 16;
 
 const nonceSpace = Buffer.alloc(12);
 
-/** Valid until the next call. */
+/** The nonce for a counter, in a shared buffer that is valid until the next call. */
 export function nonceFor(counter: number): Buffer {
   nonceSpace.writeUIntLE(counter, 4, 6);
   return nonceSpace;
@@ -44,7 +43,7 @@ export function openInto(
   counter: number,
   context?: Buffer,
 ): boolean {
-  // Outside the `try`, where a missing addon would pass for a damaged box.
+  // The addon is loaded outside the `try`, where its absence would pass for damaged ciphertext.
   const library = sodium();
   try {
     library.crypto_aead_chacha20poly1305_ietf_decrypt(

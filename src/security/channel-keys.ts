@@ -1,4 +1,8 @@
-/** The Noise IK handshake, and the keys that it leaves each end of a channel with. */
+/**
+ * The Noise IK handshake, and the keys that it gives each end of a channel. Each direction has one key for control
+ * datagrams and one for large messages. The channel supplies the nonces, and never uses a counter or a message id
+ * twice.
+ */
 import { createCipheriv, createDecipheriv } from 'node:crypto';
 import { derive } from '../base/hash.js';
 import type { Random } from '../base/random.js';
@@ -20,7 +24,7 @@ type NoiseClass = new (pattern: 'IK', initiator: boolean, keys: KeyPair) => Nois
 
 const PROLOGUE = Buffer.from('lanstore 1 channel');
 
-/** One direction of a channel. */
+/** The keys for one direction of a channel. */
 export class DirectionKeys {
   readonly #datagramKey: Buffer;
   readonly #messageKey: Buffer;
@@ -73,7 +77,7 @@ export interface ChannelKeys {
 export class Handshake {
   readonly #noise: Noise;
 
-  /** With `responderKey` this end begins; without, it answers. */
+  /** With `responderKey` this end is the initiator, and without it the responder. */
   constructor(own: KeyPair, random: Random, responderKey?: Buffer) {
     this.#noise = new (addons.noise() as NoiseClass)('IK', responderKey !== undefined, own);
     this.#noise.e = channelKeyPair(random.bytes(KEY_BYTES));
@@ -89,7 +93,7 @@ export class Handshake {
     }
   }
 
-  /** The payload, or undefined for a message that is not authentic. That spoils the handshake. */
+  /** The payload, or undefined for a message that is not authentic. The handshake cannot be used after that. */
   read(message: Buffer): Buffer | undefined {
     try {
       // The library wipes parts of what it reads, so it gets a copy.

@@ -1,4 +1,7 @@
-/** What the cluster's authority and its nodes put their signatures to. */
+/**
+ * The signed statements of the cluster's authority and its nodes: certificates, shard receipts and admin rescues. Each
+ * kind is signed under a purpose of its own, so a signature for one never passes for another.
+ */
 import * as c from '../base/codec.js';
 import { derive, HASH_BYTES } from '../base/hash.js';
 import { KEY_BYTES, type KeyPair, sign, SIGNATURE_BYTES, verify } from './keys.js';
@@ -35,14 +38,14 @@ export class SignedForm<T> {
 const certificateCodec = c.struct({
   key: c.fixed(KEY_BYTES),
   role: c.oneOf('member', 'user', 'storage'),
-  /** Of the node or the device. */
+  /** The id of the node or the device. */
   id: c.uint,
-  /** Whose device it is. */
+  /** The id of the user whose device it is. */
   user: c.optional(c.uint),
   authority: c.fixed(KEY_BYTES),
 });
 
-/** Says that a key was enrolled, and as what. Whether it still is, is for `Trust` to say. */
+/** Says that a key was enrolled, and in which role. `Trust` decides whether it still is. */
 export type Certificate = c.Infer<typeof certificateCodec>;
 export type Enrolment = Omit<Certificate, 'authority'>;
 
@@ -67,7 +70,7 @@ const receiptCodec = c.struct({
   root: c.fixed(HASH_BYTES),
 });
 
-/** A node's word that it has checked and synced this shard. */
+/** What a node signs to say that it has checked and synced a shard. */
 type ReceiptContent = c.Infer<typeof receiptCodec>;
 
 export function signReceipt(content: ReceiptContent, node: KeyPair): Buffer {
@@ -82,7 +85,7 @@ export function isValidReceipt(
   return verify('shard receipt', c.encode(receiptCodec, content), receipt, signingKey);
 }
 
-/** A member's word that a device is to be an admin's. Whoever has its data folder can give it. */
+/** A member's signed request to enrol a device as an admin's. Whoever has the member's data folder can make one. */
 export const rescues = new SignedForm(
   'admin rescue',
   c.struct({ node: c.uint, device: c.fixed(KEY_BYTES) }),

@@ -1,3 +1,4 @@
+/** Invites: the text that lets a new node or user find the cluster and enrol. It holds a secret. */
 import * as c from '../base/codec.js';
 import { LanStoreError } from '../base/errors.js';
 import { derive } from '../base/hash.js';
@@ -10,7 +11,7 @@ const PREFIX = 'lanstore_';
 const CHECKSUM_BYTES = 4;
 /** Above the length of an invite with the most and the longest addresses. */
 const MAX_INVITE_CHARACTERS = 1024;
-/** How often pasted text is tried from a `lanstore_`, which may also be part of a path or a host name. */
+/** How many occurrences of `lanstore_` are tried in pasted text. It may also be part of a path or a host name. */
 const MAX_INVITE_STARTS = 16;
 
 const inviteCodec = c.versioned(
@@ -52,7 +53,7 @@ function contentAtStart(words: string): Buffer | undefined {
   return undefined;
 }
 
-/** Reads an invite as people paste it: with its command or a sentence around it, quoted, or wrapped by a mail program. */
+/** Reads an invite as people paste it: inside its command or a sentence, quoted, or wrapped by a mail program. */
 export function parseInvite(input: string): Invite {
   const words = input.replace(/[^\w+/-]+/g, ' ');
   const starts = [...words.matchAll(new RegExp(Array.from(PREFIX).join(' ?'), 'gi'))];

@@ -1,6 +1,7 @@
 /**
- * Both ends of a Kerberos login. After the usual mutual authentication, each end wraps the two keys
- * of the channel in the Kerberos session key. So whoever passes a ticket on to another channel fails.
+ * Both ends of a Kerberos login. After the usual mutual authentication, each end wraps a hash of the channel's two
+ * public keys in the Kerberos session key. That binds the login to the channel, so a ticket that is relayed to another
+ * one fails.
  */
 import { LanStoreError, messageOf } from '../base/errors.js';
 import { derive } from '../base/hash.js';
@@ -45,7 +46,7 @@ export interface InitiatedContext {
   finish(reply: Buffer, proof: Buffer, theirs: Buffer, ours: Buffer): Promise<Buffer>;
 }
 
-/** Throws at once if the package is missing. */
+/** Returns the function that begins a login at the client. Throws at once if the `kerberos` package is missing. */
 export function kerberosInitiator(): (host: string) => Promise<InitiatedContext> {
   const kerberos = addons.kerberos() as KerberosPackage | Error;
   if (kerberos instanceof Error) {

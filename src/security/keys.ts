@@ -1,3 +1,4 @@
+/** The keys of nodes, devices and the cluster. Each is derived from a seed, under a purpose of its own. */
 import { derive } from '../base/hash.js';
 import { sodium } from './sodium.js';
 
@@ -19,9 +20,9 @@ export interface Identity {
 
 /** What every node and client of a cluster knows, and an invite tells. */
 export interface ClusterKeys {
-  /** Checks certificates. It is the one of the time of the invite: a bulletin may name a newer one. */
+  /** Verifies certificates. It is the authority at the time of the invite, and the trust list may name a newer one. */
   authority: Buffer;
-  /** Shared. Marks hellos and handshakes as this cluster's, and grants nothing. */
+  /** A shared key that marks hellos and handshakes as this cluster's. It grants nothing. */
   discovery: Buffer;
 }
 
@@ -49,12 +50,12 @@ export function authorityFrom(clusterSeed: Buffer): KeyPair {
   return signingKeyPair(derive('authority key', clusterSeed));
 }
 
-/** Nodes that take Kerberos logins also answer notices with this mark, which anyone can make. */
+/** A public discovery key. Nodes that take Kerberos logins also answer under it, since those users have no invite. */
 export function kerberosDiscoveryKey(): Buffer {
   return derive('kerberos door');
 }
 
-/** From the seed that the cluster was founded with. */
+/** Derives the keys from the seed that the cluster was created with. */
 export function clusterKeysFrom(clusterSeed: Buffer): ClusterKeys {
   return {
     authority: authorityFrom(clusterSeed).publicKey,

@@ -1,4 +1,4 @@
-/** When a grant holds. Times are those on the wall in the cluster's time zone, counted as if that were UTC. */
+/** When a grant holds. A `localMs` is the wall-clock time in the cluster's time zone, counted as if that were UTC. */
 import { DAY_MINUTES, formatHours, type Hours } from '../base/values/clock-times.js';
 import { DAY_NAMES } from '../base/values/dates.js';
 import { DAY_MS, MINUTE_MS } from '../base/values/units.js';
@@ -49,7 +49,7 @@ export function formatLocalTime(localMs: number): string {
   return `${shortDay(weekdayOf(localMs))} ${formatMoment(localMs)}`;
 }
 
-/** As the parsers take them. */
+/** Formats each part of a schedule in the form that its parser reads. */
 export function formatSchedule({ days, hours, untilMs }: Schedule): {
   days?: string;
   hours?: string;

@@ -1,4 +1,4 @@
-/** A member's short-lived leave for one key to read or write some shards. */
+/** Tickets: a member's signed, short-lived permission for one key to read or write some shards. */
 import * as c from '../base/codec.js';
 import { LanStoreError } from '../base/errors.js';
 import { MINUTE_MS } from '../base/values/units.js';
@@ -16,9 +16,9 @@ const ticketCodec = c.struct({
   /** Covers the packs whose ids start with this: one pack, or those of one transaction. */
   scope: c.bytes,
   expiresAtMs: c.uint,
-  /** The issuer had no leader. */
+  /** Whether the issuer had no leader when it signed the ticket. */
   isLeaderless: c.bool,
-  /** What one node takes for this scope, from a user with a quota. */
+  /** For a user with a quota: the most bytes that one node accepts within this scope. */
   maxBytes: c.optional(c.uint),
 });
 
@@ -33,7 +33,7 @@ interface TicketUse {
   hasLeader: boolean;
 }
 
-/** Throws unless the ticket allows this use. A node needs to ask nobody. */
+/** Throws unless the ticket allows this use. The check is local, so a node needs to ask no other. */
 export function checkTicket(signed: Buffer, trust: Trust, use: TicketUse): Ticket {
   const ticket = tickets.check(signed, ({ issuer }) => {
     if (trust.trustList.removedNodes.includes(issuer))
@@ -47,10 +47,10 @@ export function checkTicket(signed: Buffer, trust: Trust, use: TicketUse): Ticke
     ticket.scope.equals(use.pack.subarray(0, ticket.scope.length));
   if (!covers) throw new LanStoreError('denied', `The ticket does not allow this ${use.access}.`);
 
-  // With no leader there is no common time, and a dead clock battery must not stop the reading of an only copy.
+  // With no leader there is no common time, and a wrong clock must not stop the reading of an only copy.
   if (ticket.isLeaderless && !use.hasLeader) return ticket;
   const leftMs = ticket.expiresAtMs - use.nowMs;
-  // One from the future was given by a clock that was wrong, and would last too long.
+  // A ticket that ends too far ahead was issued by a wrong clock, and would last too long.
   if (leftMs >= 0 && leftMs <= 2 * TICKET_LIFE_MS) return ticket;
   throw new LanStoreError(
     'ticket-expired',

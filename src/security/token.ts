@@ -1,8 +1,7 @@
+/** Bearer tokens, for programs that speak HTTP to a gateway. */
 import { derive } from '../base/hash.js';
 import type { Random } from '../base/random.js';
 import { identityFrom } from './keys.js';
-
-/** Bearer tokens, for programs that speak HTTP to a gateway. */
 
 const TOKEN_PREFIX = 'lstoken_';
 export const MAX_TOKEN_BYTES = 128;
@@ -11,7 +10,10 @@ export function newToken(random: Random): string {
   return TOKEN_PREFIX + random.bytes(32).toString('base64url');
 }
 
-/** A gateway acts for a token with this key, so the nodes enforce its rights and the gateway needs none of its own. */
+/**
+ * The seed of a token's key. A gateway connects with that key, so the nodes enforce the token's rights and the gateway
+ * needs none of its own.
+ */
 export function tokenSeed(token: string): Buffer {
   return derive('token seed', Buffer.from(token));
 }

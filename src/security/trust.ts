@@ -1,16 +1,21 @@
-/** Whom a node or a client takes for a part of the cluster. */
+/**
+ * Which nodes and devices a node or a client accepts as part of the cluster. `Trust` holds the latest trust list that
+ * it has been given, which messages and stored data call the bulletin.
+ *
+ * Invariant: the list is only ever replaced by a newer one, and every replacement is announced to the watchers.
+ */
 import * as c from '../base/codec.js';
 import { MAX_NODES } from '../base/limits.js';
 import { networkCards } from '../base/system/network-card.js';
 import type { Certificate, Enrolment } from './credentials.js';
 import { type ClusterKeys, KEY_BYTES } from './keys.js';
 
-/** Of removed nodes, of their authorities and of barred devices, a bulletin has this many: the latest. */
+/** The trust list keeps the latest this many of each: removed nodes, earlier authorities and barred devices. */
 export const MAX_LISTED = 100_000;
 
 const key = c.fixed(KEY_BYTES);
 
-/** `epoch` changes with a recovery, and `number` with all else in a bulletin. */
+/** The version of a trust list. `epoch` rises with a recovery, and `number` with every other change. */
 const versionCodec = c.struct({ epoch: c.uint, number: c.uint });
 export type TrustListVersion = c.Infer<typeof versionCodec>;
 
@@ -21,7 +26,7 @@ export const trustListCodec = c.versioned(
     edition: versionCodec,
     /** Only the first may vouch for a node. The others were known to nodes that have been removed. */
     authorities: c.checked(c.list(key, MAX_LISTED), 'authority', (all) => all.length > 0),
-    /** Vouches for a leader's hellos. It changes whenever a device or a node is shut out. */
+    /** Authenticates a leader's hellos. It changes whenever a device is barred or a node is removed. */
     helloKey: c.optional(key),
     nodes: c.list(
       c.struct({
@@ -29,7 +34,7 @@ export const trustListCodec = c.versioned(
         key,
         signingKey: key,
         role: c.oneOf('member', 'storage'),
-        /** With these two, a client can wake a lab that is all off. */
+        /** With the name and the network cards, a client can wake a lab that is all off. */
         name: c.optional(c.text(256)),
         cards: c.optional(networkCards),
       }),
@@ -40,7 +45,9 @@ export const trustListCodec = c.versioned(
   }),
 );
 
-/** The part of the catalog that says who belongs. Members derive it, and tell it to the others. */
+/**
+ * The part of the catalog that says who belongs. Members derive it, and pass it on to clients and storage-only nodes.
+ */
 export type TrustList = c.Infer<typeof trustListCodec>;
 export type ListedNode = TrustList['nodes'][number];
 
@@ -50,12 +57,12 @@ export function isNewer(one: TrustListVersion, other: TrustListVersion): boolean
 
 export class Trust {
   readonly discovery: Buffer;
-  /** Called with each newer bulletin. */
+  /** Called after each newer trust list has been adopted. */
   readonly watchers = new Set<() => void>();
   #trustList: TrustList;
   #barred: Set<number>;
 
-  /** Before its first bulletin, a machine knows only the authority that its invite named. */
+  /** Before its first trust list, a machine knows only the authority that its invite named. */
   constructor({ authority, discovery }: ClusterKeys, known?: TrustList) {
     this.discovery = discovery;
     this.#trustList = known ?? {
@@ -76,7 +83,7 @@ export class Trust {
     return this.#trustList.authorities[0] as Buffer;
   }
 
-  /** It must come from a member. */
+  /** Takes the list if it is newer. It is not signed, so the caller must have it from a member. */
   adopt(trustList: TrustList): void {
     if (!isNewer(trustList.edition, this.#trustList.edition)) return;
     this.#trustList = trustList;
@@ -93,8 +100,8 @@ export class Trust {
   }
 
   /**
-   * What the holder of a certificate counts as now. A device's gets it no more than a channel:
-   * rights come from the catalog and from tickets. So an old authority is good enough for that.
+   * What the holder of a certificate counts as now, or undefined for a guest. An earlier authority is good enough for a
+   * device, whose certificate gets it only a channel: its rights come from the catalog and from tickets.
    */
   recognise(shown: Certificate | undefined): Enrolment | undefined {
     if (!shown) return undefined;

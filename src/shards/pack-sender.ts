@@ -1,3 +1,4 @@
+/** Erasure-codes a pack and sends its shards to their holders. A client does this, or a relay on its behalf. */
 import type { BufferPool } from '../base/buffer-pool.js';
 import { present } from '../base/errors.js';
 import type { Code, ErasureCodec } from '../fec/codec.js';
@@ -6,8 +7,6 @@ import { ShardLayout } from '../fec/layout.js';
 import { batchesOf, encodePack } from '../fec/stripes.js';
 import type { ShardDescription } from '../persist/shards/shard-file.js';
 import { type Delivery, deliverShards, type HolderReceipt } from './shard-delivery.js';
-
-/** Codes a pack and gets its shards to their holders. A client does this, or a relay for it. */
 
 export interface PlacedPack<H> {
   id: Buffer;
@@ -36,7 +35,7 @@ export interface ShardTransport<H> extends Pick<
   ): Promise<Buffer>;
 }
 
-/** Of all its shards. */
+/** The size of all k+m shards of a pack together. */
 export function codedBytesOf({ k, m }: Code, packBytes: number): number {
   return (k + m) * new ShardLayout(packBytes, k).shardBytes;
 }
@@ -94,7 +93,7 @@ async function sendBatch<H>(
     });
     return receipts?.map((stored, at) => ({ ...stored, root: present(roots[at]) }));
   } finally {
-    // Aborted calls read their shards until they have settled.
+    // An aborted call may read its shard until it has settled, so the buffers are reused only after that.
     await Promise.allSettled(sending);
     for (const shard of shards) pool.give(shard);
   }

@@ -1,11 +1,17 @@
+/**
+ * The nodes that were recently slow or failed, which a reader, a writer or repair avoids for a while. Each of those
+ * keeps its own, in memory only. Every further penalty of a node is twice as long, up to a maximum, until the node
+ * succeeds while it has none.
+ */
 import type { Clock } from '../base/clock.js';
 
 const FIRST_PENALTY_MS = 5000;
 const MAX_PENALTY_MS = 120_000;
-/** For a node on a slow link. That will not mend soon, and every new try holds up a transfer. */
+/**
+ * The first penalty of a node on a slow link. Such a link seldom recovers soon, and every new try delays a transfer.
+ */
 export const SLOW_LINK_PENALTY_MS = 30_000;
 
-/** The nodes that have lately been slow or failed. Each is left alone for longer every time. */
 export class Penalties {
   readonly #nodes = new Map<number, { untilMs: number; lengthMs: number }>();
 
@@ -19,7 +25,7 @@ export class Penalties {
     return [...this.#nodes.keys()].filter((node) => this.has(node));
   }
 
-  /** What was under way when a penalty began neither lengthens nor ends it. */
+  /** Ignored during a penalty, as `recordSuccess` is: transfers that began before it neither lengthen nor end it. */
   add(node: number, firstMs = FIRST_PENALTY_MS): void {
     if (this.has(node)) return;
     const lengthMs = Math.min(

@@ -1,3 +1,4 @@
+/** Sends each shard of a pack to a node of its own, and replaces nodes that fail or lag with spares. */
 import { abortError, Scope } from '../base/abort.js';
 import type { Cancel, Clock } from '../base/clock.js';
 import { deferred } from '../base/deferred.js';
@@ -6,11 +7,14 @@ import { stallTolerantTimeout } from '../mcast/channel/stall-monitor.js';
 
 /** A node is late once it has taken this many times as long as half of the others. */
 const LATE_FACTOR = 4;
-/** A spare costs little. A narrower code costs disk and repair, so it waits longer, unless the delay is sure to last. */
+/**
+ * The least waits for a late node. Sending to a spare costs little. Coding the pack again with a smaller k costs disk
+ * and repair, so that waits longer, unless the path to the node is saturated.
+ */
 const MIN_WAIT_FOR_SPARE_MS = 500;
 const MIN_WAIT_FOR_NARROWER_MS = 4000;
 const RECHECK_MS = 100;
-/** Even where nothing could take its place. */
+/** The longest wait for a node, even if no spare or narrower code could replace it. */
 const MAX_WAIT_MS = 300_000;
 
 export interface HolderReceipt<H> {
@@ -21,11 +25,11 @@ export interface HolderReceipt<H> {
 export interface Delivery<H> {
   clock: Clock;
   k: number;
-  /** In shard order. */
+  /** The first choice of node for each shard, by index. */
   holders: H[];
   spares: H[];
   send(index: number, holder: H, signal: AbortSignal): Promise<Buffer>;
-  /** Whether the way to it is full, so that its delay is no passing stall of its disk. */
+  /** Whether the path to the holder is saturated. Its delay will then last, unlike a stall of its disk. */
   isSaturated(holder: H): boolean;
   onHolderFailed(holder: H, error: Error): void;
   signal: AbortSignal;
@@ -34,8 +38,8 @@ export interface Delivery<H> {
 const TOO_SLOW = new LanStoreError('unavailable', 'It is too slow.');
 
 /**
- * Gets every shard of a pack onto a node of its own, with spares for those that fail or lag.
- * Undefined if the spares do not suffice, and the pack has to be placed anew.
+ * Resolves with a receipt for each shard, or with undefined if the spares do not suffice and the pack has to be placed
+ * anew.
  */
 export async function deliverShards<H>(
   delivery: Delivery<H>,

@@ -1,3 +1,4 @@
+/** Hedged reads: fetches k shards of a pack, asks for more only when one fails or is late, and takes the first k. */
 import { abortError, Scope } from '../base/abort.js';
 import type { Cancel, Clock } from '../base/clock.js';
 import { deferred } from '../base/deferred.js';
@@ -5,10 +6,12 @@ import { toError } from '../base/errors.js';
 import { STRIPE_BYTES } from '../fec/layout.js';
 import { stallTolerantTimeout } from '../mcast/channel/stall-monitor.js';
 
-/** Once half have arrived, the rest get as long again, and at least this. */
+/** Once half of the shards have arrived, the rest get as long again before they count as late, and at least this. */
 const MIN_LAG_MS = 60;
 
-/** While the link is this busy, a late shard is only waiting its turn, and another would add to the queue. */
+/**
+ * While the link carries this share of its usual rate, a late shard is only queued, and another would add to the queue.
+ */
 const BUSY_SHARE = 0.6;
 
 interface ShardRace {
@@ -19,21 +22,20 @@ interface ShardRace {
   /** How long the first half may take before more are asked. */
   hedgeAfterMs: number;
   minLagMs?: number;
-  /** Bytes that this client has received in all, and how many a millisecond its link has been seen to carry. */
+  /** The client's link: the bytes received so far, and the rate that it has been seen to carry. */
   link?: { receivedBytes(): number; bytesPerMs: number };
   fetch(index: number, signal: AbortSignal): Promise<Buffer>;
   signal: AbortSignal;
 }
 
 interface RaceResult {
-  /** Fewer than k if too many failed. */
+  /** The shards by index. There are fewer than k if too many failed. */
   arrived: Map<number, Buffer>;
   failed: Map<number, Error>;
-  /** Still on their way when a shard that was asked for later had arrived. */
+  /** The shards that were still on their way when one that was asked for later had arrived. */
   overtaken: number[];
 }
 
-/** Fetches k shards. Only when one fails or is late is another asked for, and the first k win. */
 export async function raceShards(race: ShardRace): Promise<RaceResult> {
   const { clock, k, order } = race;
   const scope = new Scope(race.signal);

@@ -15,7 +15,10 @@ import type Sqlite from 'better-sqlite3';
 import { LanStoreError, messageOf, toError } from '../errors.js';
 import { packagePath } from '../package-path.js';
 
-/** The packages whose install scripts compile something. The optional ones are left out: a rebuild fails as a whole if one of them does. */
+/**
+ * The packages whose install scripts compile something. The optional ones are left out, since a rebuild fails as a
+ * whole if one of them does.
+ */
 const COMPILED = 'lanstore better-sqlite3 @ronomon/reed-solomon';
 
 const load = createRequire(import.meta.url);
@@ -29,7 +32,7 @@ export const addons = {
   sqlite,
   blake3: required('@napi-rs/blake-hash'),
   sodium: required('sodium-native'),
-  /** JavaScript, but it loads sodium. */
+  /** This package is JavaScript, but it loads sodium. */
   noise: required('noise-handshake'),
   reedSolomon: required('@ronomon/reed-solomon'),
 

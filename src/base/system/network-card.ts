@@ -7,7 +7,7 @@ export const MAX_CARDS = 4;
 export interface NetworkCard {
   /** As `3c:52:82:0a:0b:0c`. */
   mac: string;
-  /** Of its IPv4 subnet, for those who are on another. */
+  /** The broadcast address of the card's IPv4 subnet, for waking it from another subnet. */
   broadcast?: string | undefined;
 }
 

@@ -5,7 +5,7 @@ export const DAY_MINUTES = 24 * 60;
 const NOON = 12 * 60;
 /** A span such as `2-4` that starts before this time is more likely to mean the afternoon. */
 const EARLIEST_USUAL_START = 7 * 60;
-/** One such as `13-5` that starts before this time is unlikely to mean a night. */
+/** A span such as `13-5` that starts before this time is unlikely to mean a night. */
 const EARLIEST_NIGHT_START = 16 * 60;
 
 const TIME = /^(\d\d?)(?:[:.h]([0-5]\d)(?::00)?)? ?(?:([ap])\.?(?: ?m\.?)?|h|hrs|uhr|o['’]clock)?$/;

@@ -24,7 +24,10 @@ function dayOf(name: string): number {
   return indexOfAbbreviation(DAY_NAMES, name.replace(/\.$/, '').replace(/(?<=day|wed)s$/, ''));
 }
 
-/** `mon-fri`, `sat,sun`, `fri-mon`, `Monday to Friday`, `Tuesdays and Thursdays`, `weekdays`. Monday is the lowest bit. */
+/**
+ * Reads `mon-fri`, `sat,sun`, `fri-mon`, `Monday to Friday`, `Tuesdays and Thursdays` or `weekdays` as a set of bits.
+ * Monday is the lowest.
+ */
 export function parseDays(input: string): number {
   const parts = tidyRanges(input)
     .split(/[ ,;/&+]+/)
@@ -91,7 +94,7 @@ function withNearDay(text: string, now: Date): string {
   });
 }
 
-/** From the start of the date, and NaN if the text is no time. */
+/** Reads a time of day. `sinceMidnightMs` is NaN if the text is no time. */
 function timeOf(text: string): { sinceMidnightMs: number; isUtc: boolean } {
   const [zone, sign, zoneHours = 0, zoneMinutes = 0] = ZONE.exec(text) ?? [];
   const aheadMinutes = (sign === '-' ? -1 : 1) * (60 * Number(zoneHours) + Number(zoneMinutes));
@@ -106,7 +109,10 @@ function timeOf(text: string): { sinceMidnightMs: number; isUtc: boolean } {
   };
 }
 
-/** A date lasts to its end. With `Z` or an offset, the result `isUtc` and has yet to be put into the cluster's zone. */
+/**
+ * Reads the end of a grant. A date without a time lasts to its end. With `Z` or an offset, the result `isUtc` and has
+ * yet to be converted to the cluster's zone.
+ */
 export function parseUntil(
   input: string,
   warn?: Warn,

@@ -1,6 +1,6 @@
 /**
- * The cluster's settings and the values that they take. Nodes of every release parse a stored value whenever they use it,
- * so `checkSetting` rewrites any spelling that release 0.1.0 cannot read into one that it can.
+ * The cluster's settings and the values that they take. Nodes of every release parse a stored value whenever they use
+ * it, so `checkSetting` rewrites any spelling that release 0.1.0 cannot read into one that it can.
  */
 import { canCompute, CODECS, isCodecName } from '../codes.js';
 import { LanStoreError, messageOf } from '../errors.js';
@@ -20,8 +20,9 @@ import {
   withoutPerSecond,
 } from './units.js';
 
+/** In bytes a second. */
 const MIN_REPAIR_RATE = 100_000;
-/** Several times the pause between a client's signs of life. */
+/** Several times the pause between an uploading client's signs of life. */
 const MIN_UPLOAD_TIMEOUT_MS = 10 * MINUTE_MS;
 const MAX_VERSIONS = 999_999_999;
 
@@ -42,10 +43,10 @@ const STORED_DURATION_UNITS: Units = [
   ['s', SECOND_MS],
 ];
 
-/** Checks a tidied value, and answers it as it is stored. */
+/** Checks a tidied value, and returns it as it is stored. */
 type SettingCheck = (text: string, warn?: Warn) => string;
 
-/** In the largest unit that gives the amount exactly with up to two decimals. */
+/** Formats an amount in the largest unit that gives it exactly with up to two decimals. */
 function inUnits(amount: number, units: Units): string | undefined {
   const unit = units.find(([, size]) => amount >= size && (100 * amount) % size === 0);
   return unit && `${amount / unit[1]}${unit[0]}`;
@@ -151,7 +152,7 @@ export function parseKeep(input: string, warn?: Warn): number {
   }
 }
 
-/** Taking minutes for months would delete for good. */
+/** Refuses a bare `m`: if the user meant months, reading it as minutes would delete data for good. */
 function checkKeep(text: string, warn?: Warn): string {
   if (/^(unlimited|no limit|for ever|always)$/i.test(text)) return 'forever';
   if (/^[\d.,]+ ?m$/i.test(text))
@@ -225,7 +226,10 @@ export function settingKeyOf(input: string): string {
   return isSettingKey(key) ? key : input;
 }
 
-/** The value as it is stored. Throws if the key is unknown or the value makes no sense for it, and then warns of nothing. */
+/**
+ * Returns the value as it is stored. Throws if the key is unknown or the value makes no sense for it, and then gives no
+ * warning.
+ */
 export function checkSetting(key: string, input: string, warn?: Warn): string {
   if (!isSettingKey(key)) {
     throw new LanStoreError(

@@ -1,3 +1,7 @@
+/**
+ * Time zones: parsing their names, and converting to local time. The formatter of the last zone is cached, since Intl
+ * is slow to make one.
+ */
 import { invalidValue, tidy, type Warn } from './user-input.js';
 import { MINUTE_MS, plural } from './units.js';
 
@@ -12,7 +16,7 @@ function formatFor(zone: string): Intl.DateTimeFormat {
   return last.format;
 }
 
-/** The zone's name in its proper spelling. */
+/** Checks a zone's name, and returns it in its proper spelling. */
 export function checkTimeZone(input: string): string {
   try {
     const { timeZone } = formatFor(input).resolvedOptions();

@@ -1,3 +1,4 @@
+/** Sizes, rates and durations: parsed as people type them, and formatted for people to read. */
 import { AMOUNT, parseAmount, invalidValue, tidy, type Warn } from './user-input.js';
 
 export const SECOND_MS = 1000;
@@ -197,7 +198,7 @@ export function formatDuration(durationMs: number): string {
   return shown.map((part) => part.join('')).join(' ');
 }
 
-/** Groups digits by itself: loading Intl takes 20 ms. */
+/** A count with its noun, such as `1,500 files`. It groups the digits without Intl, which takes 20 ms to load. */
 export function plural(count: number, noun: string): string {
   return `${String(count).replace(/\B(?=(\d{3})+$)/g, ',')} ${noun}${count === 1 ? '' : 's'}`;
 }

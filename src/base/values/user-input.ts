@@ -1,6 +1,6 @@
 /**
- * What the parsers of typed values share. A spelling with two readings is handled in one of two ways:
- * if scripts may rely on it, it keeps its meaning and the parser warns; otherwise it is refused, and the error names both.
+ * What the parsers of typed values share. A spelling with two readings is handled in one of two ways. If scripts may
+ * rely on it, it keeps its meaning and the parser warns. Otherwise it is refused, and the error names both readings.
  */
 import { LanStoreError } from '../errors.js';
 

@@ -1,3 +1,7 @@
+/**
+ * Holds bulk data to a rate by delaying the start of whole messages. It owns a queue for each party. The parties take
+ * turns, so one with a long queue delays the others by only one message.
+ */
 import { abortable } from '../../base/abort.js';
 import type { Cancel, Clock } from '../../base/clock.js';
 import { deferred } from '../../base/deferred.js';
@@ -11,10 +15,6 @@ interface QueuedMessage {
   start(): void;
 }
 
-/**
- * Holds bulk data to a rate, by letting whole messages start one after the other. The parties take
- * turns, so one with a long queue delays the others by one message.
- */
 export class BandwidthLimiter {
   /** The party whose turn is next comes first. */
   readonly #queues = new Map<string, Set<QueuedMessage>>();
@@ -23,11 +23,13 @@ export class BandwidthLimiter {
 
   constructor(
     private readonly clock: Clock,
-    /** Asked for each message, so it may follow a schedule. Infinity is no limit. */
+    /** Called for each message, so the rate may follow a schedule. Infinity is no limit. */
     readonly bytesPerSecond: () => number,
   ) {}
 
-  /** `start` may run before this returns. A turn that is cancelled in time costs nothing. */
+  /**
+   * Queues a message. `start` may run before this returns. A message that is cancelled before its start costs nothing.
+   */
   ask(party: string, bytes: number, start: () => void): Cancel {
     const message = { bytes, start };
     const queue = this.#queues.get(party) ?? new Set<QueuedMessage>();
@@ -49,7 +51,7 @@ export class BandwidthLimiter {
 
   #run(): void {
     this.#cancelTimer = undefined;
-    // Iterating a Map also visits what is added again, so this goes round.
+    // Iterating a Map also visits keys that are inserted again, so this is a round robin.
     for (const [party, queue] of this.#queues) {
       const nowMs = this.clock.nowMs();
       const [message] = queue;

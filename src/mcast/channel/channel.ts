@@ -1,3 +1,11 @@
+/**
+ * An authenticated, flow-controlled exchange of messages with one peer. Its connection owns it. The outbox sends
+ * messages and the inbox receives them. The channel seals their frames into control datagrams, and notices when the
+ * peer has gone.
+ *
+ * Invariant: a frame is acted on only if its datagram is authentic and its counter is new. While an answer is due, a
+ * peer that stays silent for 4 s has its channel closed.
+ */
 import { type Cancel, type Clock, every } from '../../base/clock.js';
 import * as c from '../../base/codec.js';
 import { LanStoreError } from '../../base/errors.js';
@@ -23,14 +31,19 @@ import { RangeSet } from './range-set.js';
 import type { Scheduler } from './scheduler.js';
 import type { StallMonitor } from './stall-monitor.js';
 
-/** Silence is counted in beats of our own timer, so that a stall of ours condemns nobody. */
+/** Silence is counted in ticks of our own timer, so that a stall of this process does not make a peer seem dead. */
 const TICK_MS = 200;
 const TICKS_UNTIL_DEAD = 20;
 /** After a `reset`, which may be forged, the peer gets this long to prove that it is there. */
 const TICKS_AFTER_RESET = 2;
-/** A peer that answers and sends none of what it offered would hold our memory for good. */
+/**
+ * A peer that answers pings but sends none of what it offered is dropped after this long, or it would hold memory for
+ * ever.
+ */
 const TICKS_UNTIL_STALLED = 50;
+/** After this many notes with nothing heard in return, the channel checks that its peer is alive. */
 const UNANSWERED_NOTES = 8;
+/** Ranges of received counters that are remembered against replays. Older gaps count as received. */
 const REPLAY_RANGES = 128;
 
 export const NO_BYTES: Buffer = Buffer.alloc(0);
@@ -44,7 +57,7 @@ export interface Peer {
   protocol: ProtocolRange;
 }
 
-/** Limits count a user's devices together. */
+/** The name under which limits count a peer. All devices of one user are one party. */
 function partyOf({ key, enrolment }: Peer): string {
   return enrolment?.role === 'user' ? `user ${enrolment.user ?? 0}` : key.toString('hex');
 }
@@ -58,7 +71,7 @@ export interface ChannelParams {
   remoteId: number;
   mtu: number;
   rttMs: number;
-  /** We have dialled. */
+  /** Whether this end has dialled. */
   isInitiator: boolean;
 }
 
@@ -73,18 +86,20 @@ export interface ChannelParts {
 
 export interface ChannelUser {
   onMessage(head: Buffer, body: Buffer, release: ReleaseBuffer): void;
-  /** Whether it expects to hear from the peer. */
+  /** Whether the user expects to hear from the peer. */
   isWaiting(): boolean;
   onClosed(reason: LanStoreError): void;
 }
 
-/** A node that we have dialled may be newer than all that we know, so it is heard out. */
+/**
+ * How large the peer's messages may be. A node that we have dialled may be too new for our trust list, so it is not
+ * held to a guest's limit.
+ */
 function allowanceOf({ peer, isInitiator }: ChannelParams): InboxParts['allowance'] {
   if (peer.enrolment?.role === 'member') return 'any';
   return peer.enrolment || isInitiator ? 'limited' : 'inline';
 }
 
-/** An authenticated, flow-controlled exchange of messages with one peer. */
 export class Channel {
   readonly peer: Peer;
   readonly party: string;
@@ -145,7 +160,7 @@ export class Channel {
     return this.#outbox.isBusy || this.#inbox.isBusy || this.user.isWaiting();
   }
 
-  /** Whether it has more to send than its path carries. */
+  /** Whether the channel has more to send than its path carries. */
   get isSaturated(): boolean {
     return this.#outbox.isBusy && this.#congestion.isSaturated(this.parts.clock.nowMs());
   }
@@ -191,6 +206,9 @@ export class Channel {
     this.#inbox.onPiece(datagrams, at, end);
   }
 
+  /**
+   * The peer may have restarted and lost the channel. A reset can be forged, so it only shortens the wait for a pong.
+   */
   onReset(): void {
     this.#silentTicks = Math.max(this.#silentTicks, TICKS_UNTIL_DEAD - TICKS_AFTER_RESET);
     this.#notesSinceHeard = Infinity;
@@ -241,7 +259,9 @@ export class Channel {
     }
   }
 
-  /** Runs only while an answer is due, so an idle channel costs nothing. */
+  /**
+   * Starts the timer that pings a silent peer. It runs only while an answer is due, so an idle channel costs nothing.
+   */
   #watch(): void {
     if (this.isClosed) return;
     this.#stopWatching ??= every(this.parts.clock, TICK_MS, () => {

@@ -1,3 +1,9 @@
+/**
+ * Congestion control for one direction of a channel: how many datagrams may be in flight, and how fast they may leave.
+ * The window doubles each round trip until it first shrinks, and then grows linearly. Loss and long queues shrink it,
+ * at most once a round trip, and it stays between MIN_WINDOW and MAX_WINDOW.
+ */
+
 /** All windows are in datagrams. */
 const FIRST_WINDOW = 48;
 const MIN_WINDOW = 8;
@@ -6,27 +12,36 @@ const GROWTH_PER_ROUND = 4;
 
 /** A loss while the queue is shorter than this is more likely damage than congestion. */
 const QUEUE_SEEN_MS = 2;
-/** Above a switch port's queue, so that we do not give way to every TCP flow. */
+/**
+ * A queue this long shrinks the window without a loss. It is above a switch port's queue, so that we do not yield to
+ * every TCP flow.
+ */
 const QUEUE_TOO_LONG_MS = 40;
+/**
+ * The window shrinks by the first factor for a loss with a queue, and by the second for a loss or a long queue alone.
+ */
 const CONGESTED_FACTOR = 0.7;
 const GENTLE_FACTOR = 0.92;
 
-/** Timers are this coarse, so pacing lets that much time's worth go at once. */
+/** Timers are this coarse, so pacing lets the datagrams of that much time go at once. */
 const PACING_SLACK_MS = 1.5;
 const PACING_GAIN = 2;
 
 const MIN_TIMEOUT_MS = 10;
-/** A slow link delivers without a pause for this long. A peer that is short of processor time answers in fits. */
+/**
+ * A path counts as saturated only after delivering for this long with no pause above MAX_PAUSE_MS. A slow link does
+ * that, while a peer that is short of processor time answers in bursts.
+ */
 const SATURATED_MS = 400;
 const MAX_PAUSE_MS = 120;
 
-/** How much one direction of a channel may have in flight, and how fast it may send that. */
 export class Congestion {
   window = FIRST_WINDOW;
+  /** The window at which doubling ends. */
   #threshold = Infinity;
   #smoothRttMs: number;
   #minRttMs: number;
-  /** The window shrinks once a round: only for what was sent after it last did. */
+  /** When the window last shrank. Only datagrams sent after that can shrink it again. */
   #shrunkAtMs = -Infinity;
   #lostAtMs = -Infinity;
   #nextSendMs = 0;
@@ -37,7 +52,7 @@ export class Congestion {
     this.#smoothRttMs = this.#minRttMs = rttMs;
   }
 
-  /** How long to wait for an answer before asking. */
+  /** How long to wait for an answer before repeating a frame or sending a probe. */
   get timeoutMs(): number {
     return Math.max(MIN_TIMEOUT_MS, 2 * this.#smoothRttMs);
   }
@@ -47,8 +62,8 @@ export class Congestion {
   }
 
   /**
-   * Whether the path is full, and has delivered all the while. Delay alone shows that only while it holds the
-   * window down: a busy processor at either end delays too, but in spells.
+   * Whether the path is full and has been delivering steadily. Delay without loss counts only while it holds the window
+   * down, since a busy processor at either end also causes delay, but intermittently.
    */
   isSaturated(nowMs: number): boolean {
     return (
@@ -58,7 +73,10 @@ export class Congestion {
     );
   }
 
-  /** `stalledMs` of it we were busy ourselves. The answer may have waited all that time, so it shows no queue on the path. */
+  /**
+   * `stalledMs` is how much of the time this process was busy. The answer may have waited in the socket meanwhile, so
+   * that part shows no queue on the path.
+   */
   onRoundTrip(elapsedMs: number, stalledMs = 0): void {
     this.#minRttMs = Math.min(this.#minRttMs, elapsedMs);
     const rttMs = Math.max(this.#minRttMs, elapsedMs - stalledMs);
@@ -88,7 +106,7 @@ export class Congestion {
     this.#nextSendMs = Math.max(this.#nextSendMs, nowMs - PACING_SLACK_MS) + costMs;
   }
 
-  /** Zero or less when sending is due. */
+  /** How long pacing delays the next batch. Zero or less when it is due. */
   pauseMs(nowMs: number): number {
     return this.#nextSendMs - nowMs - PACING_SLACK_MS;
   }

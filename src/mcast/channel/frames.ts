@@ -7,11 +7,11 @@ import { CONTROL_HEADER_BYTES, SMALL_DATAGRAM_BYTES } from '../datagram.js';
 export const MAX_MESSAGE_BYTES = 64 * MIB;
 /** A message up to this size travels in one frame. */
 export const MAX_INLINE_BYTES = 1100;
-/** Unfinished messages in one direction of a channel. More wait at the sender. */
+/** The most unfinished messages in one direction of a channel. More wait at the sender. */
 export const MAX_OPEN_MESSAGES = 64;
 export const MAX_ACK_RANGES = 48;
 export const MAX_FRAMES = 100;
-/** Less one for the count of frames. */
+/** The room for frames in a control datagram. One byte goes to their count. */
 export const MAX_FRAMES_BYTES = SMALL_DATAGRAM_BYTES - CONTROL_HEADER_BYTES - TAG_BYTES - 1;
 
 const id = c.uintUpTo(0xffff_ffff);
@@ -25,9 +25,12 @@ export const frameCodec = c.union({
   /** Takes the place of a message that its sender has given up, repeated until `done`. */
   withdraw: [3, { id }],
   accept: [4, { id }],
-  /** The message is over. `again` asks for it under a new id: its tag did not match. */
+  /** The receiver has finished with the message. `again` asks for it under a new id, because its tag did not match. */
   done: [5, { id, again: c.bool }],
-  /** The latest sequence numbers received, as start and end pairs, and the first not to use yet. */
+  /**
+   * The latest sequence numbers received, as start and end pairs. `limit` is the credit: the first number not to use
+   * yet.
+   */
   ack: [6, { ranges: c.list(c.uint, 2 * MAX_ACK_RANGES), limit: c.uint }],
   /** Uses up a sequence number and asks for an `ack`, which shows what was lost before it. */
   probe: [7, { sequence: id }],

@@ -1,3 +1,9 @@
+/**
+ * The pieces that have been sent and are neither acknowledged nor lost. The piece sender owns them.
+ *
+ * Invariant: the runs are in order of sequence number, and `count` is their total. A piece that is found lost goes back
+ * to its message's unsent bytes.
+ */
 import type { RangeSet } from './range-set.js';
 
 /** So many later datagrams must have arrived before a missing one counts as lost. */
@@ -7,7 +13,7 @@ const REORDER_TOLERANCE = 3;
 export interface SentRun {
   sequence: number;
   count: number;
-  /** Where lost bytes go back to. */
+  /** The message's unsent bytes, to which lost ones are added again. */
   unsent: RangeSet;
   start: number;
   end: number;
@@ -17,7 +23,7 @@ export interface SentRun {
 
 interface AckOutcome {
   acknowledged: number;
-  /** Of those, how many filled a datagram of the size in use. */
+  /** How many of the acknowledged pieces filled a datagram of the size in use. */
   acknowledgedFull: number;
   lost: number;
   /** When the latest acknowledged, and the latest lost, datagram was sent. */
@@ -25,7 +31,6 @@ interface AckOutcome {
   lostSentAtMs: number;
 }
 
-/** The pieces that have been sent and are neither acknowledged nor lost. */
 export class InFlightPieces {
   count = 0;
   #runs: SentRun[] = [];
@@ -41,8 +46,8 @@ export class InFlightPieces {
   }
 
   /**
-   * Settles what an `ack` tells about, and returns lost bytes to their messages. Anything missing
-   * before an acknowledged probe is lost: the probe was sent a timeout later.
+   * Removes the pieces that an `ack` shows to have arrived or to be lost. Anything missing before an acknowledged probe
+   * is lost, since the probe was sent a timeout later.
    */
   settle(ranges: readonly number[], acknowledgedProbe: number): AckOutcome {
     const outcome = {

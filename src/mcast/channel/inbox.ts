@@ -1,3 +1,9 @@
+/**
+ * The receiving half of a channel, which owns it: accepts offers, puts pieces together and acknowledges them.
+ *
+ * Invariant: a message is delivered at most once, whole, and only after it has been authenticated. A large message is
+ * accepted only once the endpoint's budget has granted its memory.
+ */
 import type { Cancel } from '../../base/clock.js';
 import { MAX_PACK_BYTES, MIB } from '../../base/limits.js';
 import type { DirectionKeys } from '../../security/channel-keys.js';
@@ -14,13 +20,15 @@ import { evictOldest } from '../../base/iteration.js';
 import type { ReceiveBudget } from './receive-budget.js';
 import { RangeSet } from './range-set.js';
 
-/** Far more than any window of losses leaves in one message. */
+/**
+ * The most gaps in one arriving message. Real losses leave far fewer, so this only bounds what forged pieces can cost.
+ */
 const MAX_HOLES = 8192;
-/** From others than members: the largest shard, and the largest commit. Both leave room for other parties. */
+/** The largest messages from peers other than members: a shard, and a commit. Both leave memory for other parties. */
 const LIMITED_BULK_BYTES = MAX_PACK_BYTES + MIB;
 const LIMITED_CONTROL_BYTES = 6 * MIB;
 
-/** Called once, when a message has been handled. Unless its body `isKept`, the memory is used again. */
+/** To be called once, when a message has been handled. Its memory is reused unless the body `isKept`. */
 export type ReleaseBuffer = (isKept: boolean) => void;
 
 export interface InboxParts {
@@ -30,9 +38,10 @@ export interface InboxParts {
   /** How large the peer's messages may be. A guest must not make us set memory aside. */
   allowance: 'inline' | 'limited' | 'any';
   sendFrame(frame: Frame): void;
-  /** An `ack` will be taken with the next flush. */
+  /** Schedules a flush of the channel, which calls `takeAck`. */
   flushSoon(): void;
   deliver(head: Buffer, body: Buffer, release: ReleaseBuffer): void;
+  /** Called for a message whose tag did not match. */
   onAltered(): void;
   onViolation(what: string): void;
 }
@@ -41,14 +50,13 @@ interface Arrival extends Claim {
   offer: FrameOf<'offer'>;
   memory: ByteSemaphore;
   cancelWait?: Cancel;
-  /** Set once there is room. */
+  /** Set once the memory has been granted. */
   buffer?: Buffer;
   received: RangeSet;
 }
 
 const NOTHING_HELD: ReleaseBuffer = () => undefined;
 
-/** The receiving half of a channel. */
 export class Inbox {
   readonly #arriving = new Map<number, Arrival>();
   readonly #finished = new RangeSet();
@@ -56,7 +64,7 @@ export class Inbox {
   readonly #altered = new Set<number>();
   readonly #sequences = new RangeSet();
   #owesAck = false;
-  /** The most credit ever granted. A piece beyond it is forged. */
+  /** The highest credit ever granted. A piece with a sequence number beyond it is forged. */
   #creditLimit = 0;
   #hasProgressed = false;
 
@@ -66,7 +74,7 @@ export class Inbox {
     return this.#arriving.size > 0;
   }
 
-  /** Whether we have set memory aside, and no piece has come since the last time of asking. */
+  /** Whether memory is reserved for a message, and no piece has arrived since the last call. */
   takeStall(): boolean {
     const isStalled = !this.#hasProgressed && this.parts.budget.receiving.has(this);
     this.#hasProgressed = false;
@@ -136,7 +144,7 @@ export class Inbox {
     const arrivals = [...this.#arriving.values()];
     this.#arriving.clear();
     this.parts.budget.receiving.delete(this);
-    // Latest first, or releasing one would grant room to the next.
+    // The latest goes first. Otherwise releasing one would grant its memory to the next.
     for (const arrival of arrivals.reverse()) abandon(arrival);
   }
 
@@ -193,7 +201,7 @@ export class Inbox {
     if (this.#arriving.delete(id) && ![...this.#arriving.values()].some(({ buffer }) => buffer)) {
       this.parts.budget.receiving.delete(this);
     }
-    // Every gap is an open message of the sender's.
+    // Every gap in the finished ids is a message that is still open at the sender, so their number is bounded.
     if (this.#finished.rangeCount > MAX_OPEN_MESSAGES + 1)
       this.parts.onViolation('message ids were skipped');
   }
@@ -209,7 +217,9 @@ function abandon(arrival: Arrival): void {
   arrival.memory.release(arrival);
 }
 
-/** Copies a piece into its place. False if it has none. */
+/**
+ * Copies a piece into its message's buffer. Returns false if the piece does not fit there, or would make too many gaps.
+ */
 function fill({ buffer, received }: Arrival, datagrams: Buffer, at: number, end: number): boolean {
   const start = datagrams.readUInt32LE(at + HEADER_BYTES + 12);
   const stop = start + end - at - PIECE_HEADER_BYTES;

@@ -1,3 +1,10 @@
+/**
+ * The sending half of a channel, which owns it: announces each message, and repeats that until the receiver answers.
+ * The piece sender sends the bytes of large messages.
+ *
+ * Invariant: a message arrives once and whole, in no particular order, unless it is withdrawn or the channel closes.
+ * Its buffers may be read until its `onFinished` is called, which happens exactly once.
+ */
 import type { Cancel } from '../../base/clock.js';
 import { LanStoreError } from '../../base/errors.js';
 import type { DirectionKeys } from '../../security/channel-keys.js';
@@ -5,7 +12,9 @@ import { type FrameOf, MAX_INLINE_BYTES, MAX_MESSAGE_BYTES, MAX_OPEN_MESSAGES } 
 import { type AcceptedMessage, type PieceSenderParts, PieceSender } from './piece-sender.js';
 import { RangeSet } from './range-set.js';
 
+/** Messages that may wait for one of the open ones to finish. Further ones fail with `busy`. */
 const MAX_WAITING_MESSAGES = 4096;
+/** The cap on the growing pause between repeats. */
 const MAX_TIMEOUT_MS = 200;
 /** Message ids and sequence numbers have 32 bits. A channel is replaced well before they run out. */
 const MAX_COUNT = 2 ** 31;
@@ -17,13 +26,15 @@ export interface OutboundMessage {
   readonly onFinished?: (() => void) | undefined;
 }
 
-/** An unfinished message. */
+/** A message that has an id and that the receiver has not yet answered with `done`. */
 interface OpenMessage {
+  /** Undefined once the message has been withdrawn. */
   message: OutboundMessage | undefined;
-  /** What is repeated until the receiver answers. */
+  /** The frame that is repeated until the receiver answers. */
   announcement: FrameOf<'inline' | 'offer' | 'withdraw'>;
   announcedAtMs: number;
   isRepeated: boolean;
+  /** The bytes of a large message. They are sent only once it `isAccepted`. */
   accepted?: AcceptedMessage | undefined;
   isAccepted: boolean;
 }
@@ -32,7 +43,6 @@ interface OutboxParts extends Omit<PieceSenderParts, 'nextMessage'> {
   keys: DirectionKeys;
 }
 
-/** The sending half of a channel: each message arrives once, whole, and in no particular order. */
 export class Outbox {
   readonly pieces: PieceSender;
   readonly #open = new Map<number, OpenMessage>();
@@ -165,7 +175,9 @@ export class Outbox {
     this.#startTimer();
   }
 
-  /** The oldest, except that a message without bulk data never waits behind one with it. */
+  /**
+   * The next message to send pieces of: the oldest, except that one without bulk data never waits behind one with it.
+   */
   #nextMessage(): AcceptedMessage | undefined {
     let oldest: AcceptedMessage | undefined;
     for (const { accepted, isAccepted } of this.#open.values()) {

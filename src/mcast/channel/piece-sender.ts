@@ -1,3 +1,9 @@
+/**
+ * Sends the bytes of accepted messages as pieces, a batch in each turn that the scheduler gives it. The outbox owns it.
+ *
+ * Invariant: pieces stay within the receiver's credit and the congestion window. Every piece has a new sequence number,
+ * and bytes are sent again only when the receiver's answers show that they are missing.
+ */
 import type { Cancel, Clock } from '../../base/clock.js';
 import type { Congestion } from './congestion.js';
 import {
@@ -16,15 +22,18 @@ import type { StallMonitor } from './stall-monitor.js';
 
 /** One send carries at most 64 KiB, and at most 64 datagrams on older kernels. */
 const BATCH_BYTES = 65_000;
-/** Rounds in which probes arrive and full pieces do not, before the path counts as too narrow. */
+/**
+ * After this many rounds in which probes arrive and full pieces do not, the path's MTU is taken to be too small for
+ * them.
+ */
 const BLACK_HOLE_ROUNDS = 6;
-/** With two, a long path loses a quarter of its rate. */
+/** How often in a window the sender asks for an acknowledgement. With two, a long path loses a quarter of its rate. */
 const ACKS_PER_WINDOW = 3;
 
 /** Batches are built and sent in one step, so one buffer serves the process. */
 const batchSpace = Buffer.allocUnsafeSlow(BATCH_BYTES);
 
-/** An accepted message. */
+/** A large message as it is sent: its sealed head and its body, and the byte ranges that are still to go. */
 export interface AcceptedMessage {
   id: number;
   head: Buffer;
@@ -43,7 +52,6 @@ export interface PieceSenderParts {
   sendBatch(batch: Buffer, datagramBytes: number): SendResult;
 }
 
-/** Sends the bytes of accepted messages within credit and window, and again those that are lost. */
 export class PieceSender implements BatchSource {
   nextSequence = 0;
   #inFlightPieces = new InFlightPieces();
@@ -85,8 +93,8 @@ export class PieceSender implements BatchSource {
   }
 
   /**
-   * The receiver still lacks a part. If all has been acknowledged, a piece's header was altered on its
-   * way, and nobody knows which.
+   * Called when the receiver still lacks a part of the message. If all pieces were acknowledged, the header of one was
+   * altered in transit. Nobody knows which, so the whole message is sent again.
    */
   resendIfSettled({ head, body, unsent }: AcceptedMessage): void {
     if (unsent.rangeCount === 0 && !this.#inFlightPieces.carries(unsent))
@@ -139,7 +147,10 @@ export class PieceSender implements BatchSource {
     this.#cancelPause?.();
   }
 
-  /** Waits for room for a fair batch while an acknowledgement is sure to come. */
+  /**
+   * How many datagrams may be sent now. It is 0 if the batch would be small and enough is in flight to bring an
+   * acknowledgement.
+   */
   #sendable(): number {
     const inFlight = this.#inFlightPieces.count;
     const max = Math.floor(BATCH_BYTES / this.datagramBytes);
@@ -148,7 +159,7 @@ export class PieceSender implements BatchSource {
     return sendable <= 0 || (sendable < max && 2 * sendable < inFlight) ? 0 : sendable;
   }
 
-  /** A few times a window is enough. A message's last piece is acknowledged unasked. */
+  /** Whether this batch asks for an acknowledgement. A message's last piece is acknowledged without being asked. */
   #wantsAck(count: number): boolean {
     const credit = this.#creditLimit - this.nextSequence + this.#inFlightPieces.count;
     const window = Math.min(credit, this.parts.congestion.window);
@@ -165,7 +176,7 @@ export class PieceSender implements BatchSource {
     return true;
   }
 
-  /** The lowest unsent bytes, so lost ones go first. Only a batch's last datagram may be short. */
+  /** Plans a batch from the lowest unsent bytes, so lost ones go first. Only a batch's last datagram may be short. */
   #plan({ unsent }: AcceptedMessage, sendable: number, sentAtMs: number): SentRun[] {
     const pieceBytes = this.datagramBytes - PIECE_HEADER_BYTES;
     const runs: SentRun[] = [];

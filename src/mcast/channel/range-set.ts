@@ -41,7 +41,10 @@ export class RangeSet {
     if (this.rangeCount > max) this.bounds.splice(0, 2 * (this.rangeCount - max));
   }
 
-  /** A new bound is needed where the neighbour outside is on the other side of the set. */
+  /**
+   * Adds a range if `otherSide` is 0, and removes it if 1. An end needs a new bound where the number just outside it
+   * stays on the other side.
+   */
   #assign(start: number, end: number, otherSide: 0 | 1): void {
     if (start >= end) return;
     const from = this.#countUpTo(start - 1);

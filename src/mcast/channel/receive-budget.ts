@@ -1,4 +1,7 @@
-/** What an endpoint can take in, shared among all who send to it. */
+/**
+ * What an endpoint can take in, shared by all its channels: memory for arriving messages, and credit for datagrams in
+ * flight. The credit is split among the channels that are receiving, so that together they fit the socket's buffer.
+ */
 import { BufferPool } from '../../base/buffer-pool.js';
 import { ByteSemaphore } from '../../base/byte-semaphore.js';
 import { MIB } from '../../base/limits.js';
@@ -6,20 +9,23 @@ import type { BandwidthLimiter } from './bandwidth-limiter.js';
 
 /** What the kernel charges a socket buffer for one full datagram. */
 const DATAGRAM_COST_BYTES = 2304;
-/** The rest of the socket buffer is left for control datagrams. */
+/** The share of the socket buffer that pieces may fill. The rest is left for control datagrams. */
 const BUFFER_SHARE = 0.8;
-/** About what a gigabit switch port queues. */
+/** The most credit in all, in datagrams: about what a gigabit switch port queues. */
 const MAX_CREDIT = 900;
 const MIN_CREDIT = 2;
 
 const CONTROL_BYTES = 16 * MIB;
-/** A relayed pack and some shards, or a download's reading ahead. */
+/** Free buffers that are kept for reuse: enough for a relayed pack and some shards, or for a download's read-ahead. */
 const POOLED_BYTES = 16 * MIB;
 
 export class ReceiveBudget {
-  /** Held until a message has been handled, so a slow disk slows its senders. */
+  /** Memory for messages with a body. It is held until a message has been handled, so a slow disk slows its senders. */
   readonly bulk: ByteSemaphore;
-  /** Held only until a message has arrived: its handler may be waiting for another one. */
+  /**
+   * Memory for messages without a body. It is held only until one has arrived, since its handler may wait for another
+   * message.
+   */
   readonly control = new ByteSemaphore(CONTROL_BYTES);
   /** The inboxes that are in the middle of a message. */
   readonly receiving = new Set<unknown>();
@@ -28,7 +34,7 @@ export class ReceiveBudget {
   constructor(
     receiveBufferBytes: number,
     bulkBytes: number,
-    /** Of bulk data alone, so that a limit never holds up a heartbeat or the log. */
+    /** Limits only bulk data, so that it never delays a heartbeat or the log. */
     readonly limiter?: BandwidthLimiter,
     readonly pool = new BufferPool(POOLED_BYTES),
   ) {

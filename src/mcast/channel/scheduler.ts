@@ -1,13 +1,16 @@
+/**
+ * Shares an endpoint's link among its channels: round robin, one batch a turn. The endpoint owns it. When the socket is
+ * full, all channels pause, and the one that was blocked keeps its turn.
+ */
 import type { Cancel, Clock } from '../../base/clock.js';
 
 const BLOCKED_PAUSE_MS = 1;
 
 export interface BatchSource {
-  /** `idle`: it has nothing that it may send now, and will ask for another turn. */
+  /** `idle` means that the source may send nothing now, and will call `wake` for another turn. */
   sendBatch(): 'sent' | 'idle' | 'blocked';
 }
 
-/** Gives the channels of an endpoint turns at its link, a batch each. */
 export class Scheduler {
   /** How often the socket has been full, or pieces have been lost. */
   pushbacks = 0;
@@ -29,9 +32,9 @@ export class Scheduler {
     this.#cancelPause?.();
   }
 
-  /** Ends because windows are finite and no acknowledgement is read meanwhile. */
+  /** The loop ends because windows are finite and no acknowledgement is read while it runs. */
   readonly #run = (): void => {
-    // Iterating a Set also visits what is added again, so this goes round.
+    // Iterating a Set also visits members that are added again, so this is a round robin.
     for (const source of this.#waiting) {
       const result = source.sendBatch();
       if (result === 'blocked') {

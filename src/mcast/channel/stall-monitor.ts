@@ -1,4 +1,8 @@
-/** Tells this process's own busy spells from the delays of others. While it is busy, answers wait unread in its socket. */
+/**
+ * Measures the stalls of this process's event loop, by how late a timer fires. During a stall, answers wait unread in
+ * the socket, and that time must not count as a delay of the path or the peer. The endpoint owns the monitor, whose
+ * timer runs only while bulk data is being sent.
+ */
 import type { Cancel, Clock } from '../../base/clock.js';
 
 const TICK_MS = 10;
@@ -7,12 +11,11 @@ const JITTER_MS = 2;
 /** The timer stops after so many ticks in which nothing was sent. */
 const IDLE_TICKS = 20;
 const MAX_STALLS = 64;
-/** A stall takes at most this from a wait for others. */
+/** `stallTolerantTimeout` waits in steps of this length, so one stall uses up at most one step. */
 const STEP_MS = 50;
 
-/** Notes when a timer of ours is late. It runs only while bulk data is being sent. */
 export class StallMonitor {
-  /** The oldest first. */
+  /** The latest stalls, oldest first. */
   readonly #past: { startMs: number; endMs: number }[] = [];
   #dueAtMs = Infinity;
   #ticksLeft = 0;
@@ -53,7 +56,10 @@ export class StallMonitor {
   }
 }
 
-/** As `clock.after`, for a wait that condemns somebody. Our own stalls hardly count, and what arrived during one is read first. */
+/**
+ * Like `clock.after`, for a timeout after which a peer counts as slow. Stalls of this process hardly count towards it,
+ * and datagrams that arrived during one are read before it fires.
+ */
 export function stallTolerantTimeout(clock: Clock, delayMs: number, run: () => void): Cancel {
   let cancel: Cancel;
   const wait = (leftMs: number): void => {

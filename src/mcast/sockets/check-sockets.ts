@@ -24,7 +24,7 @@ import { openScratchSocket } from './udp-socket.js';
 
 const CHECK_BYTES = CONTROL_HEADER_BYTES + 1 + TAG_BYTES;
 const MAX_SOCKETS = 32;
-/** Linux keeps 1,024 neighbours for each family, those that it is asking for included, and then reaches no new one. */
+/** Linux keeps 1,024 neighbours for each IP family, including unresolved ones, and reaches no new host beyond that. */
 const MAX_HOSTS_ASKED = 640;
 
 interface CheckSocket {
@@ -34,7 +34,7 @@ interface CheckSocket {
 }
 
 export class CheckSockets {
-  /** The newest takes the checks. */
+  /** The open sockets. Checks go out by the last one. */
   #opened: CheckSocket[] = [];
   /** When each host was last asked, the earliest first. */
   readonly #askedAtMs = new Map<string, number>();

@@ -1,4 +1,4 @@
-/** Which network interfaces to use. */
+/** Chooses the network interfaces to use, and reads what the system says of them. */
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { networkInterfaces } from 'node:os';
 import { isIP } from 'node:net';
@@ -88,7 +88,7 @@ export function checkInterfaceExists(choice: InterfaceChoice): void {
   );
 }
 
-/** What Linux says of an interface, such as its `mtu`. Undefined where it does not tell. */
+/** An attribute of an interface in Linux's sysfs, such as its `mtu`. Undefined if there is none. */
 export function attributeOf(name: string, attribute: string): string | undefined {
   try {
     return readFileSync(`${LINUX_INTERFACES}/${name}/${attribute}`, 'utf8').trim();
@@ -97,7 +97,7 @@ export function attributeOf(name: string, attribute: string): string | undefined
   }
 }
 
-/** The names of all that Linux says of an interface. */
+/** The names of an interface's attributes in Linux's sysfs. */
 export function attributeNamesOf(name: string): string[] {
   try {
     return readdirSync(`${LINUX_INTERFACES}/${name}`);
@@ -106,7 +106,7 @@ export function attributeNamesOf(name: string): string[] {
   }
 }
 
-/** Of each IPv4 subnet that an interface is on. */
+/** The broadcast address of each IPv4 subnet that an interface is on. */
 export function broadcastsOf(name: string, table = networkInterfaces()): string[] {
   return (table[name] ?? []).flatMap(({ family, address, netmask }) => {
     const mask = netmask.split('.').map(Number);
@@ -119,7 +119,10 @@ export function broadcastsOf(name: string, table = networkInterfaces()): string[
   });
 }
 
-/** A bridge or a bond has an address of its own, and a machine that is off hears only those of the cards below it. */
+/**
+ * The cards by which this machine can be woken. A bridge or a bond has a hardware address of its own, but a machine
+ * that is off hears only those of the physical cards below it.
+ */
 export function cardsOf(links: Link[]): NetworkCard[] {
   const table = networkInterfaces();
   return links
@@ -139,7 +142,10 @@ export function cardsOf(links: Link[]): NetworkCard[] {
     .slice(0, MAX_CARDS);
 }
 
-/** Never above Ethernet's. Where the system does not tell, a smaller path is found by its losses. */
+/**
+ * The smallest MTU of the links, at most Ethernet's. Where the system does not say, a smaller one is found by its
+ * losses.
+ */
 export function smallestMtu(links: Link[]): number {
   const mtus = links.map(({ name }) => Number(attributeOf(name, 'mtu')) || ETHERNET_MTU);
   return Math.min(ETHERNET_MTU, ...mtus);

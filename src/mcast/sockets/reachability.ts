@@ -7,7 +7,8 @@
  *
  * Invariant: the datagrams in the socket whose hosts have not answered since stay within a share of the buffer,
  * apart from replies and the first few to a host that has just spoken. Any others wait here while a small check
- * goes out from another socket, and leave as soon as the host answers. So a host that is up waits one round trip at most.
+ * goes out from another socket, and leave as soon as the host answers. So a host that is up waits one round trip
+ * at most.
  */
 import type { Cancel, Clock } from '../../base/clock.js';
 import type { Address } from '../address.js';
@@ -18,13 +19,13 @@ export const KERNEL_HOLD_MS = 3500;
 const REPLY_MS = 100;
 /** The kernel keeps a hardware address for longer than this after its host has fallen silent. */
 const RESOLVED_MS = 2000;
-/** So many datagrams to a host that has spoken within RESOLVED_MS need no room in the budget. */
+/** This many datagrams to a host that has spoken within RESOLVED_MS are sent even if the budget is used up. */
 const FREE_DATAGRAMS = 2;
 
 const FIRST_CHECK_PAUSE_MS = 20;
 /** Below the 2.2 s of a dial, so that every dial finds a host that has come back. */
 const MAX_CHECK_PAUSE_MS = 1000;
-/** Whoever sent an older datagram has repeated it or given up. */
+/** A datagram that has waited this long is dropped: its sender has repeated it or given up. */
 const MAX_WAIT_MS = 1200;
 const MAX_WAITING_DATAGRAMS = 64;
 const MAX_HOSTS = 4096;
@@ -41,17 +42,17 @@ const ALLOWANCES = {
 };
 
 interface Host {
-  /** Names it in a check, whose answer may come from another of its addresses. */
+  /** Identifies the host in a check, whose answer may come from another of its addresses. */
   readonly id: number;
   readonly name: string;
   state: keyof typeof ALLOWANCES;
-  /** Of its last unicast datagram. */
+  /** When the host's last unicast datagram arrived. */
   answeredAtMs: number;
   /** What has gone into the socket since then, and may still be there. */
   unansweredCount: number;
   unansweredBytes: number;
   sentAtMs: number;
-  /** The oldest first. */
+  /** The datagrams that are held back, oldest first. */
   waiting: { datagram: Buffer; port: number; atMs: number }[];
   checkPauseMs: number;
   checkedAtMs: number;
@@ -72,7 +73,7 @@ export function bufferCostOf(datagramBytes: number): number {
 }
 
 export class Reachability {
-  /** The one that was used longest ago comes first. */
+  /** The hosts by address. Once the map is full, the one that was used longest ago comes first. */
   readonly #hosts = new Map<string, Host>();
   readonly #byId = new Map<number, Host>();
   /** The hosts with unanswered datagrams, in the order of their last ones. */
@@ -172,7 +173,7 @@ export class Reachability {
     else host.cancelCheck = clock.after(dueAtMs - nowMs, () => this.#check(host));
   }
 
-  /** Repeats itself, ever more slowly, while datagrams wait. */
+  /** Sends a check, and repeats it at growing intervals while datagrams wait. */
   #check(host: Host): void {
     const { clock } = this.parts;
     const nowMs = clock.nowMs();
@@ -201,7 +202,7 @@ export class Reachability {
     return host;
   }
 
-  /** Its unanswered datagrams go on counting until they expire. */
+  /** The host's unanswered datagrams go on counting against the budget until they expire. */
   #forget(host: Host): void {
     host.cancelCheck?.();
     this.#hosts.delete(host.name);

@@ -1,3 +1,9 @@
+/**
+ * The real network: owns the UDP sockets of both IP families, and follows the interfaces as they come and go.
+ *
+ * Invariant: everything but reachability checks is sent from the unicast sockets, so a datagram's source address can be
+ * answered. A network that is confined to loopback sends nothing off this machine.
+ */
 import { type Cancel, every, systemClock } from '../../base/clock.js';
 import { errnoOf, LanStoreError, messageOf, present } from '../../base/errors.js';
 import type { NetworkCard } from '../../base/system/network-card.js';
@@ -32,11 +38,13 @@ const GROUP_V6 = 'ff12::4c53';
 const ALL_HOSTS_V6 = 'ff02::1';
 
 const LINK_POLL_MS = 4000;
-/** Joining again renews a switch's memory of us where nothing sends membership queries. */
+/**
+ * The groups are joined again every minute, since a switch forgets its members where nothing sends membership queries.
+ */
 const POLLS_BETWEEN_JOINS = 15;
 
 export interface UdpOptions extends InterfaceChoice {
-  /** Tried in order; 0 takes any free port. */
+  /** The ports to try, in order. 0 takes any free port. */
   ports: number[];
   /** Nodes always listen to the groups. Clients send to them, and listen only while they search. */
   joinGroups: boolean;
@@ -50,7 +58,6 @@ interface Sockets {
   v6?: UdpSocket | undefined;
 }
 
-/** The real network. Everything is sent from the unicast sockets, so a source address can be answered. */
 export class UdpNetwork implements Network {
   readonly port: number;
   readonly receiveBufferBytes: number;
@@ -144,7 +151,7 @@ export class UdpNetwork implements Network {
   }
 
   sendBatch(batch: Buffer, datagramBytes: number, to: Address): SendResult {
-    // Pieces follow an acknowledgement closely. Later ones count as lost, and the sender asks what has arrived.
+    // The host has been silent for too long to be sent a batch. The pieces count as lost, and the sender probes.
     if (!isLoopback(to.host) && !this.#reachability.isResolved(to.host)) return 'sent';
     const result = this.#socketFor(to.host)?.sendBatch(batch, datagramBytes, to) ?? 'sent';
     if (result === 'sent') this.sentBytes += batch.length;
@@ -176,7 +183,7 @@ export class UdpNetwork implements Network {
   }
 
   async broadcast(datagram: Buffer, subnet?: string): Promise<boolean> {
-    // With no link up, loopback stands in, and wakes nobody.
+    // With no link up, the loopback interface is chosen, and a broadcast there would wake nobody.
     const lans = this.#links.filter(({ v4, v6 }) => ![...v4, ...v6].some(isLoopback));
     const own = lans.flatMap(({ name, scope }) => {
       const v4 = this.own.v4 ? broadcastsOf(name) : [];
@@ -192,7 +199,7 @@ export class UdpNetwork implements Network {
     return (await Promise.all(sent)).includes(true);
   }
 
-  /** On the first link only, and by IPv4 if that has it: a second copy would halve the rate. */
+  /** Joins on the first link only, and by IPv4 if the link has it: a second copy would halve the rate. */
   async joinGroup(number: number, receiver: DatagramReceiver): Promise<Group | undefined> {
     const [link] = this.#links;
     const v4 = this.own.v4 && link?.v4[0];
@@ -328,7 +335,10 @@ async function openUnicast(options: UdpOptions): Promise<Sockets> {
   );
 }
 
-/** A socket bound to a unicast address hears no multicast, so these are apart and bound to none. */
+/**
+ * Opens the sockets that receive multicast. They are separate because a socket that is bound to a unicast address hears
+ * none.
+ */
 async function openGroups(options: UdpOptions): Promise<Sockets> {
   const confined = isConfined(options);
   // Without the groups' port a node still works, by unicast.

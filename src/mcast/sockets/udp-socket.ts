@@ -1,3 +1,8 @@
+/**
+ * One bound UDP socket, with segmentation offload where the addon and the kernel allow it. The bytes on the wire are
+ * the same without offload. Sending never waits: a datagram that cannot be sent is dropped, and the protocol repeats
+ * it.
+ */
 import { createSocket, type Socket } from 'node:dgram';
 import { once } from 'node:events';
 import { constants } from 'node:os';
@@ -23,7 +28,6 @@ interface SocketOptions extends Address {
   receiveBufferBytes?: number | undefined;
 }
 
-/** One bound socket, with segmentation offload where that works. */
 export class UdpSocket {
   /** Hosts for which the kernel accepted offload and then failed to do it. */
   readonly #unsegmented = new Set<string>();
@@ -34,7 +38,7 @@ export class UdpSocket {
     readonly raw: Socket,
     private readonly addon: { calls: Offload; descriptor: number } | string,
   ) {
-    // A failed send is a lost datagram, which the protocol mends.
+    // A failed send is a lost datagram, from which the protocol recovers.
     raw.on('error', () => undefined);
   }
 
@@ -56,7 +60,9 @@ export class UdpSocket {
     return new UdpSocket(raw, addon);
   }
 
-  /** Where the addon cannot be used, the socket is not bound yet. */
+  /**
+   * Opens and binds the socket with the addon. Where the addon cannot be used, the returned socket is not bound yet.
+   */
   static #openByAddon(options: SocketOptions): { raw: Socket; addon: UdpSocket['addon'] } {
     const { offload, host, port, shared = false } = options;
     const raw = newSocket(isV6(host), shared);
@@ -87,7 +93,7 @@ export class UdpSocket {
   listen(receiver: DatagramReceiver): void {
     this.raw.on('message', (bytes, from) => {
       const isSpent = receiver(bytes, { host: from.address, port: from.port }) === 'spent';
-      // Left to the collector, these would cause a full collection every few megabytes.
+      // Left to the garbage collector, these buffers would cause a full collection every few megabytes.
       if (isSpent && typeof this.addon !== 'string' && bytes.length === bytes.buffer.byteLength)
         this.addon.calls.discard(bytes.buffer);
     });
@@ -99,7 +105,10 @@ export class UdpSocket {
     this.raw.send(datagram, to.port, to.host);
   }
 
-  /** False if the kernel refuses it. Only for that long may the socket broadcast, since other addresses are hearsay. */
+  /**
+   * Returns false if the kernel refuses it. The socket may broadcast only during this call, since other destinations
+   * come from peers and could be broadcast addresses.
+   */
   async broadcast(datagram: Buffer, { host, port }: Address): Promise<boolean> {
     if (this.#closed) return false;
     if (this.#broadcasts++ === 0) this.raw.setBroadcast(true);

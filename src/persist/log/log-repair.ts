@@ -1,4 +1,7 @@
-/** Opens `log.db`, and makes a new one from its sound rows if it is damaged. */
+/**
+ * Opens `log.db`, and replaces a damaged one with a new one made from its intact rows. The new log is complete before
+ * it is named `log.db.next`, so a repair that a power cut interrupts is finished at the next start.
+ */
 import { existsSync, renameSync, rmSync } from 'node:fs';
 import { dirname } from 'node:path';
 import type { Database } from 'better-sqlite3';
@@ -40,7 +43,7 @@ function openIfIntact(path: string): LogStore | undefined {
     return log;
   } catch (error) {
     log?.close();
-    // The last is what a damaged name of a table or a column gives.
+    // A damaged name of a table or a column gives SQLITE_ERROR.
     if (hasCode(error, 'corrupt') || isDamage(error) || errnoOf(error) === 'SQLITE_ERROR')
       return undefined;
     throw error;

@@ -47,13 +47,13 @@ export function withChecksum(key: LogRowKey, record: Buffer): Buffer {
   return Buffer.concat([record, hasher.digestBuffer().subarray(0, ROW_CHECKSUM_BYTES)]);
 }
 
-/** An earlier release has written it: the row ends with its record. */
+/** Whether the row ends with its record, as those of release 0.1.0 do. */
 export function lacksChecksum(row: Buffer): boolean {
   const fields = c.tryDecode(anyRecord, row);
   return fields !== undefined && c.encodedBytes(anyRecord, fields) === row.length;
 }
 
-/** Undefined if the row is damaged. */
+/** The record in a row, without its checksum. Undefined if the row is damaged. */
 export function recordIn(key: LogRowKey, row: Buffer): Buffer | undefined {
   // Damage can change the type of a column's value.
   if (!Buffer.isBuffer(row)) return undefined;
@@ -99,13 +99,13 @@ export function damagedRow(what: string): never {
 export interface LogRows {
   state: Buffer | undefined;
   entries: { slot: number; entry: Buffer }[];
-  /** No row can be missing. */
+  /** Whether the table was read to its end and passed SQLite's check, so that no row can be missing. */
   isComplete: boolean;
 }
 
 /**
- * The sound part of a damaged log. Chosen entries are dropped up to the last one that is lost, as if the log had been
- * trimmed, so whoever lacks them takes a snapshot. Any other loss may be that of a vote.
+ * The intact part of a damaged log. Chosen entries are dropped up to the last one that is lost, as if the log had been
+ * trimmed, so whoever lacks them takes a snapshot. Any other loss may be that of a vote, and sets `hasForgotten`.
  */
 export function salvage(rows: LogRows): Writes {
   const intact = rows.entries.flatMap(({ slot, entry }) => proposalIn(slot, entry) ?? []);

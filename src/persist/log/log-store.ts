@@ -1,3 +1,10 @@
+/**
+ * The consensus log in SQLite (`log.db`), with the node's local state and its samples for charts. One node owns the
+ * file, under an exclusive lock.
+ *
+ * Invariant: a save is atomic at once, and durable after the next `sync`. A row that does not match its checksum is
+ * never returned: reading it throws `DamagedLog`, except that a damaged sample is skipped.
+ */
 import {
   EMPTY_STATE,
   type LogState,
@@ -30,10 +37,6 @@ const SCHEMA = {
   ],
 };
 
-/**
- * The consensus log in SQLite. A save is atomic at once, and durable after the next `sync`. A row that does not match
- * its checksum is never given out: reading it throws `DamagedLog`.
- */
 export class LogStore implements LogStorage {
   readonly #database: Database;
   readonly #syncer: WalSyncer | undefined;
@@ -42,7 +45,7 @@ export class LogStore implements LogStorage {
   readonly save: (writes: Writes) => void;
   readonly saveSamples: (changes: Map<string, Buffer | undefined>) => void;
 
-  /** From a file, or in memory from an image, which keeps nothing. */
+  /** Opens the file at a path, or an image in memory, whose changes are not kept. */
   constructor(source: string | Buffer) {
     const database = openDatabase(source, SCHEMA);
     this.#database = database;
@@ -88,7 +91,10 @@ export class LogStore implements LogStorage {
     }
   }
 
-  /** What the node remembers of itself. It lies here so that it is as old as the promises. */
+  /**
+   * What the node remembers of itself. It is stored here so that a restored backup takes it back together with the
+   * promises.
+   */
   localState(): Buffer | undefined {
     const row = this.#database.prepare<[], Buffer>('SELECT notes FROM notes').pluck().get();
     return row && (recordIn('notes', row) ?? damagedRow('row of notes'));
@@ -100,7 +106,9 @@ export class LogStore implements LogStorage {
       .run(withChecksum('notes', localState));
   }
 
-  /** This member's copy of the history for charts. A damaged sample is left out, and traded for again. */
+  /**
+   * This member's copy of the history for charts. A damaged sample is left out, and fetched from another member again.
+   */
   samples(): Buffer[] {
     return this.#database
       .prepare<[], { key: string; sample: Buffer }>('SELECT key, sample FROM samples')
@@ -108,7 +116,10 @@ export class LogStore implements LogStorage {
       .flatMap(({ key, sample }) => recordIn(key, sample) ?? []);
   }
 
-  /** Reads all of it, and throws if anything is damaged or missing. Entries of an earlier release get their checksums. */
+  /**
+   * Reads the whole log, and throws if anything is damaged or missing. Adds checksums to the entries of an earlier
+   * release.
+   */
   checkAll(): void {
     const database = this.#database;
     if (database.pragma('quick_check(1)', { simple: true }) !== 'ok') damagedRow('page');
@@ -126,7 +137,7 @@ export class LogStore implements LogStorage {
     if (unchecked.length > 0) this.save({ state, proposals: unchecked });
   }
 
-  /** The step to format n waits for protocol level n, as the catalog's does. */
+  /** Migrates up to format `level`. As in the catalog, format n waits until the cluster is at protocol level n. */
   migrateTo(level: number): void {
     migrate(this.#database, SCHEMA, level);
   }

@@ -1,18 +1,19 @@
+/**
+ * Notices files that another program adds to a folder or removes from it. It keeps a count and a sum of the names'
+ * hashes. The shard store owns it and reports its own changes, so any other difference was made from outside. A folder
+ * that has not changed costs one `stat` to check.
+ */
 import { readdir, stat } from 'node:fs/promises';
 import { sep } from 'node:path';
 import { errnoOf } from '../../base/errors.js';
 
-/** File systems keep times this coarsely, so a younger time could be that of a later change too. */
+/** File systems keep times this coarsely, so a folder with a more recent time could change again and keep that time. */
 const TIME_GRAIN_MS = 2500;
 const UNREACHABLE = 'unreachable';
 
 /** `lost`: files that were there are gone, or cannot be reached. */
 export type FolderChange = 'none' | 'gained' | 'lost';
 
-/**
- * What one folder should hold, as a count and a sum of the names' hashes. Its owner tells it of its own changes,
- * so any other difference was made from outside. A folder that has not changed costs one `stat` to check.
- */
 export class FolderTally {
   #count = 0;
   #sum = 0;
@@ -26,7 +27,7 @@ export class FolderTally {
     private readonly counts: (name: string) => boolean,
   ) {}
 
-  /** Around each of the owner's changes, which calls `add` or `drop` before it ends. */
+  /** Runs one of the owner's changes, which must call `add` or `drop` before it ends. */
   async during<T>(change: () => Promise<T>): Promise<T> {
     this.#changesBegun++;
     try {
@@ -46,7 +47,10 @@ export class FolderTally {
     this.#sum = (this.#sum - hashOf(name)) | 0;
   }
 
-  /** Compares the folder with the tally, and takes what is there as the new one. `names` are all that it has listed. */
+  /**
+   * Compares the folder with the tally, and then resets the tally to what is there. `names` is empty if no listing was
+   * used.
+   */
   async compare(): Promise<{ change: FolderChange; names: string[] }> {
     const endedBefore = this.#changesEnded;
     const stamp = await this.#readStamp();
@@ -68,9 +72,9 @@ export class FolderTally {
     };
   }
 
-  /** Undefined while it is too young to go by. */
+  /** The folder's identity and times. Undefined while its last change is too recent for the times to be relied on. */
   async #readStamp(): Promise<string | undefined> {
-    // Through the dot, a folder that may not be entered fails too.
+    // With the trailing dot, the call also fails for a folder that may not be entered.
     const found = await stat(`${this.path}${sep}.`).catch(rethrowIfOutOfResources);
     if (!found) return UNREACHABLE;
     const { dev, ino, mtimeMs, ctimeMs } = found;

@@ -51,7 +51,7 @@ function folderNameOf(number: number): string {
   return number.toString(16).padStart(2, '0');
 }
 
-/** One of 256, spreading both the packs of one upload and the uploads. */
+/** A shard's folder, one of 256. Both the packs of one upload and different uploads are spread over them. */
 export function shardFolderName({ pack }: ShardId): string {
   return folderNameOf(pack.readUInt8(0) ^ pack.readUInt8(PACK_ID_BYTES - 1));
 }

@@ -1,3 +1,10 @@
+/**
+ * A node's shards, one file each in 256 subfolders. It accounts for their space, and knows which names each subfolder
+ * should have, so it notices what other programs do to them.
+ *
+ * Invariant: `write` resolves only once the shard survives a power cut, and a shard's file is whole or absent. Changes
+ * to one file run in the order of their calls. A write that would exceed the space limits is refused.
+ */
 import { mkdir, readdir, rm, rmdir, stat, statfs } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { errnoOf, LanStoreError, messageOf, present, toError } from '../../base/errors.js';
@@ -19,6 +26,7 @@ import {
 } from './shard-file.js';
 import { withFile } from '../with-file.js';
 
+/** A file's size is counted in whole blocks of this size, as the disk allocates them. */
 const BLOCK_BYTES = 4096;
 const RESERVE_SHARE = 0.05;
 const MAX_DEFAULT_RESERVE_BYTES = 20 * 1024 * MIB;
@@ -36,7 +44,7 @@ export interface SpaceLimits {
 
 export interface Space {
   usedBytes: number;
-  /** What is used and what may still be. */
+  /** The used bytes and those that may still be used, together. */
   capacityBytes: number;
 }
 
@@ -47,14 +55,17 @@ export interface ShardStore {
   /** The shards on the disk, some at a time. */
   list(): AsyncIterable<ShardId[]>;
   space(): Promise<Space>;
-  /** Resolves once the shard survives a power cut. Only a repair `replaces` one that has another header. */
+  /**
+   * Resolves once the shard survives a power cut. A stored shard with another header is overwritten only with
+   * `replaces`, which repair sets.
+   */
   write(description: ShardDescription, shard: Buffer, replaces?: boolean): Promise<void>;
   /** Fills `target` from byte `start` of the shard. */
   read(shard: ShardId, start: number, target: Buffer): Promise<void>;
   remove(shard: ShardId): Promise<void>;
   /** Whether something else has removed or added shards since the last call. Cheap while nothing changes. */
   findChanges(): Promise<FolderChange>;
-  /** Throws what a write would. Only with `writes` does it try one, which wakes the disk. */
+  /** Throws the error that a write would. Only with `writes` does it really write, which wakes the disk. */
   probe(writes: boolean): Promise<void>;
 }
 
@@ -63,16 +74,16 @@ interface Subfolder {
   usedBytes: number;
 }
 
-/** Shards as files. It knows which names each subfolder should have, and so notices what others do to them. */
 export class FileShardStore implements ShardStore {
   readonly #subfolders: Map<string, Subfolder>;
-  /** Of all subfolders. */
+  /** The sum over all subfolders. */
   #usedBytes = 0;
-  /** Of writes under way, which the file system may not count yet. */
+  /** The bytes of writes under way, which the file system may not count yet. */
   #arrivingBytes = 0;
   #scanned: Promise<void> | undefined;
   /** The latest change to each file that is being changed. */
   readonly #changes = new Map<string, Promise<void>>();
+  /** The folders that this process has made or synced, or is making. */
   readonly #folders = new Map<string, Promise<void>>();
 
   constructor(
@@ -101,7 +112,7 @@ export class FileShardStore implements ShardStore {
 
   async space(): Promise<Space> {
     await this.#scanned;
-    // A folder that has vanished or cannot be read has no room, which the leader must get to hear.
+    // A folder that has vanished or cannot be read is reported as having no room, so that the leader learns of it.
     return this.#spaceOn(await statfs(this.root).catch(() => ({ bsize: 0, blocks: 0, bavail: 0 })));
   }
 
@@ -141,7 +152,7 @@ export class FileShardStore implements ShardStore {
   }
 
   async remove(shard: ShardId): Promise<void> {
-    // No await before this takes its turn: a write that is asked for later must come after it.
+    // Nothing is awaited before the removal is queued, so that a later write of this shard runs after it.
     const path = this.#pathOf(shard);
     await this.#serialized(path, async () => {
       const bytes = await diskBytesOf(path);
@@ -159,7 +170,7 @@ export class FileShardStore implements ShardStore {
       const { change, names } = await subfolder.tally.compare();
       if (change === 'none') continue;
       if (worst !== 'lost') worst = change;
-      // What has taken a folder's place may not be durable.
+      // A folder that was replaced from outside may not be durable, so all are synced again before their next write.
       this.#folders.clear();
       await this.#measure(subfolder, names);
     }
@@ -172,7 +183,7 @@ export class FileShardStore implements ShardStore {
     if (writes) await probeWrite(this.root);
   }
 
-  /** A disk that takes no writes must still be read, and the scrub finds what cannot be. */
+  /** Ignores failures: a disk that takes no writes must still be read, and the scrub finds what is unreadable. */
   async #scan(): Promise<void> {
     await this.#makeFolder(this.root).catch(() => undefined);
     for (const subfolder of this.#subfolders.values()) {
@@ -190,7 +201,7 @@ export class FileShardStore implements ShardStore {
     this.#addBytes(subfolder, addedBytes);
   }
 
-  /** Notes a change of our own. A size is undefined for a file that is not there. */
+  /** Records one of this store's own changes. A size is undefined for a file that is not there. */
   #count(path: string, oldBytes: number | undefined, newBytes: number | undefined): void {
     const subfolder = this.#subfolderOf(path);
     if (oldBytes !== undefined) subfolder.tally.drop(basename(path));
@@ -244,7 +255,10 @@ export class FileShardStore implements ShardStore {
     }
   }
 
-  /** Makes the folder if need be, also one that has been removed under us. `findChanges` tells what went with it. */
+  /**
+   * Runs `work` after making the folder if need be, even if it was removed from outside. `findChanges` reports the
+   * shards that went with it.
+   */
   async #inFolder<T>(folder: string, work: () => Promise<T>): Promise<T> {
     try {
       await this.#makeFolder(folder);
@@ -258,7 +272,9 @@ export class FileShardStore implements ShardStore {
     }
   }
 
-  /** Synced once a run even if it exists: the run that made it may have ended before its sync. */
+  /**
+   * A folder is synced once in each process even if it exists: the process that made it may have ended before its sync.
+   */
   async #makeFolder(folder: string): Promise<void> {
     const made = this.#folders.get(folder) ?? makeOneFolder(folder);
     this.#folders.set(folder, made);
@@ -297,7 +313,7 @@ function inBlocks(bytes: number): number {
   return Math.ceil(bytes / BLOCK_BYTES) * BLOCK_BYTES;
 }
 
-/** Never its parents: a data folder that has gone must not come back empty. */
+/** Makes a folder durably, but never its parents: a data folder that has gone must not come back empty. */
 async function makeOneFolder(folder: string): Promise<void> {
   let isNew = true;
   await mkdir(folder, { mode: 0o700 }).catch((error: unknown) => {

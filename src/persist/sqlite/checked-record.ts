@@ -13,7 +13,7 @@ export function encodeChecked<T>(codec: c.Codec<T>, value: T, context: string): 
   return Buffer.concat([record, checksumOf(record, context)]);
 }
 
-/** Undefined if it is too damaged to be read. */
+/** Returns the value and whether it matches its checksum, or undefined if the row cannot be decoded at all. */
 export function decodeChecked<T>(
   codec: c.Codec<T>,
   row: Buffer,
@@ -31,7 +31,7 @@ export function decodeChecked<T>(
   return { value, isIntact: checksum.length === 0 || checksum.equals(checksumOf(record, context)) };
 }
 
-/** Whether it is a record and nothing more, as release 0.1.0 writes them. */
+/** Whether the row is a record with no checksum, as release 0.1.0 writes them. */
 export function lacksChecksum<T>(codec: c.Codec<T>, row: Buffer): boolean {
   const value = c.tryDecode(codec, row);
   return value !== undefined && c.encode(codec, value).length === row.length;

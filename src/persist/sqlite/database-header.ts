@@ -1,4 +1,4 @@
-/** The first bytes of a closed SQLite file, for damage that SQLite takes for something else. */
+/** Checks the header of a closed SQLite file, for damage that SQLite would mistake for something else. */
 import { existsSync, readSync } from 'node:fs';
 import { checkFormat } from '../../base/errors.js';
 import { isFlippedFormat, type DatabaseSchema } from './migrations.js';
@@ -24,7 +24,10 @@ export function hasDamagedHeader(path: string): boolean {
   );
 }
 
-/** For a database that has failed its checksums, which a later release may keep in another way. */
+/**
+ * Throws if a later release wrote the database. Ask this when it fails its checksums, which that release may keep in
+ * another way.
+ */
 export function checkNotOfLaterRelease(path: string, schema: DatabaseSchema): void {
   const header = readHeader(path);
   const format = header.readInt32BE(USER_VERSION_OFFSET);

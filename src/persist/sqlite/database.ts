@@ -1,3 +1,4 @@
+/** Opens a node's SQLite databases, and classifies SQLite's errors. A client's are opened in shared-database.ts. */
 import { closeSync, existsSync, openSync } from 'node:fs';
 import { dirname } from 'node:path';
 import type { Database } from 'better-sqlite3';
@@ -20,13 +21,13 @@ const WAL_KEPT_BYTES = 16 * 1024 * 1024;
  * It keeps its format: a node migrates only once the cluster's level has risen, and may go back until then.
  */
 export function openDatabase(source: string | Buffer, schema: DatabaseSchema): Database {
-  // Before the file is created: an empty one would pass for a damaged database at the next start.
+  // The addon is loaded before the file is created: an empty file would pass for a damaged database at the next start.
   const Sqlite = addons.sqlite();
   const path = typeof source === 'string' ? source : ':memory:';
   const onDisk = path !== ':memory:';
   // SQLite gives its side files the mode of the main one.
   if (onDisk) createPrivately(path);
-  // The extension must be there before the file is, or its writes would leave the checksums behind.
+  // This call loads the checksum extension. Without it, writes to the database would leave its checksums out of date.
   if (onDisk && existsSync(sumsPathOf(path))) whyPagesAreUnchecked();
   const database = new Sqlite(source, { timeout: 0 });
   try {
@@ -47,7 +48,10 @@ export function openDatabase(source: string | Buffer, schema: DatabaseSchema): D
   }
 }
 
-/** Never opens a file that exists: closing it would drop this process's lock on it. */
+/**
+ * Creates an empty private file if there is none. An existing file is never opened: closing it would drop this
+ * process's lock on it.
+ */
 export function createPrivately(path: string): void {
   try {
     closeSync(openSync(path, 'wx', 0o600));
@@ -56,9 +60,9 @@ export function createPrivately(path: string): void {
   }
 }
 
-/** Throws if another process has the database open. One that is missing or damaged is in nobody's use. */
+/** Throws if another process has the database open. A missing or damaged database counts as unused. */
 export function checkUnlocked(path: string): void {
-  // Outside the `try`, where a missing addon would pass for a database that nobody uses.
+  // The addon is loaded outside the `try`, where its absence would pass for a database that nobody uses.
   const Sqlite = addons.sqlite();
   let database: Database | undefined;
   try {

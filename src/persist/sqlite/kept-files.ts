@@ -1,12 +1,12 @@
-/** Databases that a node no longer uses and does not throw away. */
+/** Sets aside databases that a node no longer uses, such as damaged ones, so that they are not lost. */
 import { existsSync, renameSync, rmSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { syncFolderNow } from '../durable-file.js';
 
-/** Of one kind, so that a disk that keeps failing is not filled with them. */
+/** The most copies of one kind, so that a disk that keeps failing is not filled with them. */
 export const MAX_KEPT_COPIES = 3;
 
-/** A closed one, with its write-ahead log, in place of any that has the new name. */
+/** Renames a closed database together with its write-ahead log, replacing any that has the new name. */
 export function moveDatabase(from: string, to: string): void {
   if (!existsSync(from)) return;
   rmSync(`${to}-wal`, { force: true });
@@ -15,7 +15,7 @@ export function moveDatabase(from: string, to: string): void {
   syncFolderNow(dirname(to));
 }
 
-/** Renames it to `PATH.damaged`, which it returns. Earlier ones become `.damaged-2` and so on. */
+/** Renames a database to `PATH.damaged`, and returns that path. Earlier copies become `.damaged-2` and so on. */
 export function keepAsDamaged(path: string): string {
   const nameOf = (age: number): string => `${path}.damaged${age === 1 ? '' : `-${age}`}`;
   if (!existsSync(path)) return nameOf(1);

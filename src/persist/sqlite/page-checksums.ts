@@ -25,7 +25,7 @@ import { withFileSync } from '../with-file.js';
 
 const PAGE_BYTES = 4096;
 const SUM_BYTES = 4;
-/** About a millisecond of work. */
+/** Pages that are read and checked in one step: about a millisecond of work. */
 const RUN_PAGES = 256;
 
 const extension = addons.pageChecksums as () => Statement<[Buffer], Buffer> | Error;
@@ -47,7 +47,10 @@ export function checksumsOf(pages: Buffer): Buffer {
   return pages.length === 0 ? pages : present(loaded.get(pages));
 }
 
-/** Before a database is opened: takes its pages as they are, unless it has checksums already. True if it had none. */
+/**
+ * To be called before a database is opened. If it has no checksums, computes them from its pages as they are, and
+ * returns true.
+ */
 export async function beginChecksums(databasePath: string): Promise<boolean> {
   if (whyPagesAreUnchecked() !== undefined) {
     await dropChecksums(databasePath);
@@ -68,8 +71,9 @@ export async function beginChecksums(databasePath: string): Promise<boolean> {
 }
 
 /**
- * Any program that opens the database of a node that was killed moves the write-ahead log into it, and leaves the
- * checksums as they are. A page that is just as the node wrote it to that log is no damage.
+ * Updates the checksums after another program's checkpoint. Any program that opens the database of a killed node moves
+ * the write-ahead log into it, and leaves the checksums as they are. A page that is just as the node wrote it to that
+ * log is not damaged.
  */
 function followForeignCheckpoint(databasePath: string): void {
   const sumsPath = sumsPathOf(databasePath);
@@ -93,14 +97,17 @@ function followForeignCheckpoint(databasePath: string): void {
   );
 }
 
-/** For a database that has been replaced, or written without the extension. */
+/** Deletes the checksums of a database that has been replaced, or will be written without the extension. */
 export async function dropChecksums(databasePath: string): Promise<void> {
   if (!existsSync(sumsPathOf(databasePath))) return;
   await rm(sumsPathOf(databasePath));
   await syncFolder(dirname(databasePath));
 }
 
-/** Reads a database's file past SQLite, to check the pages that nobody asks for. Closing it drops this process's lock on the database. */
+/**
+ * Reads a database's file directly, to check the pages that no query reads. Closing it drops this process's lock on the
+ * database.
+ */
 export class PageScanner {
   readonly #database: number;
   readonly #sums: number;
@@ -116,7 +123,7 @@ export class PageScanner {
     return isChecked ? new PageScanner(databasePath) : undefined;
   }
 
-  /** For a database that is closed. */
+  /** Scans the whole of a closed database. */
   static findsDamageIn(databasePath: string): boolean {
     const scanner = PageScanner.open(databasePath);
     try {

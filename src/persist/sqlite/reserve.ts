@@ -1,11 +1,12 @@
+/**
+ * A file that reserves disk space beside a client's databases. SQLite needs space even to open a database or to delete
+ * from it, so the reserve is released when the disk is full. The file's size is its only state, which all processes
+ * share.
+ */
 import { randomBytes } from 'node:crypto';
 import { appendFileSync, statSync, truncateSync } from 'node:fs';
 import { join } from 'node:path';
 
-/**
- * A file beside a client's databases that only holds room. SQLite needs room even to open a database or to delete from it, so this
- * is given up when the disk is full. Its size is its only state, which all processes share.
- */
 export class Reserve {
   readonly #path: string;
 
@@ -17,13 +18,16 @@ export class Reserve {
     return statSync(this.#path, { throwIfNoEntry: false })?.size ?? 0;
   }
 
-  /** Throws if the disk has too little room, and keeps what it has got. Noise, since a disk may compress zeros away. */
+  /**
+   * Grows the file to this size, with random bytes since a disk may compress zeros away. On a full disk it throws, and
+   * keeps what it has got.
+   */
   fill(bytes: number): void {
     const missing = bytes - this.bytes;
     if (missing > 0) appendFileSync(this.#path, randomBytes(missing), { mode: 0o600 });
   }
 
-  /** Returns how much it has given up. */
+  /** Shrinks the file, and returns the bytes that this has freed. */
   release(wantedBytes = Infinity): number {
     const { bytes } = this;
     const released = Math.min(bytes, wantedBytes);

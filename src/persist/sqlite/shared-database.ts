@@ -1,3 +1,10 @@
+/**
+ * A client's SQLite database, which several processes use at once, and the file locks by which they coordinate.
+ * SQLite's failures are turned into `LanStoreError`s.
+ *
+ * Invariant: a database gets its name only once it is whole. A durable one passes `checkSpace` only while a reserve of
+ * disk space is in place, so that on a full disk it can still be read, record what has been sent, and delete.
+ */
 import { randomBytes } from 'node:crypto';
 import {
   appendFileSync,
@@ -25,25 +32,20 @@ import { Sql, type Value } from './sql.js';
 export interface SharedSchema extends DatabaseSchema {
   /** Every commit outlasts a power cut. Otherwise the last few may be lost, but none in part. */
   isDurable: boolean;
-  /** For when it is damaged. */
+  /** What to do about a damaged database, for the error message. */
   remedy: string;
 }
 
-/** Another process's transaction is a few megabytes at most. */
+/** How long to wait for another process's lock. Its transaction is a few megabytes at most. */
 const BUSY_MS = 10_000;
 const PAGE_BYTES = 16 * KIB;
 /** A durable database copies its write-ahead log into its file once that is this long. */
 const CHECKPOINT_BYTES = MIB;
-/** Enough for that copy, and for the log of a few small transactions. */
+/** The least reserve: enough for one checkpoint, and for the write-ahead log of a few small transactions. */
 const MIN_RESERVE_BYTES = 2 * MIB;
-/** Of the reserve, given up for each further try to open or create a database. */
+/** How much of the reserve is released for each further try to open or create a database. */
 const OPENING_BYTES = 256 * KIB;
 
-/**
- * A client's database, which several processes use at once. Its failures are `LanStoreError`s.
- * A durable one takes new data only while a reserve is in place, so that on a full disk it can still
- * be read, record what has been sent, and delete.
- */
 export class SharedDatabase {
   readonly #database: Database;
   readonly #sql: Sql;
@@ -83,7 +85,8 @@ export class SharedDatabase {
   /** Throws unless the disk can take a transaction that adds this much, and keep room to undo it. */
   checkSpace(bytes: number): void {
     this.#explained(() => {
-      // A commit that fills the disk is still only in the log, and needs as much again to leave it.
+      // A commit that fills the disk is still only in the write-ahead log, and its checkpoint needs as much space
+      // again.
       if (this.schema.isDurable) return this.#reserve.fill(MIN_RESERVE_BYTES + bytes);
       if (bytes < OPENING_BYTES) return;
       const { blocks, bavail, bsize } = statfsSync(this.path);
@@ -101,7 +104,10 @@ export class SharedDatabase {
     }
   }
 
-  /** Gives the reserve to the log, before another program can take the room. For work that frees room or sends changes. */
+  /**
+   * Turns the reserve into space in the write-ahead log, before another program can take it. For work that frees space
+   * or sends changes.
+   */
   useReserve(): void {
     this.#hasUsedReserve = true;
     try {
@@ -141,7 +147,7 @@ export class SharedDatabase {
     return this.#pragma('page_count') * this.#pragma('page_size');
   }
 
-  /** Has its file give up the room of what has been deleted, which it otherwise keeps until the log is long. */
+  /** Returns the space of deleted rows to the disk. The file would otherwise keep it until the next checkpoint. */
   shrink(): void {
     if (sizeOf(this.path) > this.bytes + CHECKPOINT_BYTES) this.#pragma('wal_checkpoint(PASSIVE)');
   }
@@ -173,14 +179,17 @@ export class SharedDatabase {
         return open(this.path, this.schema, 'NORMAL');
       } catch (error) {
         if (!isOutOfSpace(error)) throw error;
-        // A connection that shares the database with no other needs no file for that, so reading works with no room at all.
+        // An exclusive connection needs no shared-memory file, so it can read on a disk with no space at all.
         if (this.#reserve.release(OPENING_BYTES) === 0)
           return open(this.path, this.schema, 'EXCLUSIVE');
         this.#hasUsedReserve = true;
       }
   }
 
-  /** Before the first write. SQLite syncs the folder of a new log too, but ignores a failure. */
+  /**
+   * Syncs the database's folder and its parent before the first write. SQLite syncs the folder of a new write-ahead log
+   * too, but ignores a failure.
+   */
   #syncNames(): void {
     if (this.#areNamesDurable) return;
     const folder = dirname(this.path);
@@ -217,7 +226,9 @@ function sizeOf(path: string): number {
   return statSync(path, { throwIfNoEntry: false })?.size ?? 0;
 }
 
-/** Whether this machine's disk may be what has refused a write. SQLite tells a used-up quota only as a failed write. */
+/**
+ * Whether a write may have failed for lack of local space. SQLite reports a used-up disk quota only as a failed write.
+ */
 export function isOutOfSpace(error: unknown): boolean {
   const cause = error instanceof LanStoreError ? error.cause : error;
   return isDiskFull(cause) || /^SQLITE_IOERR_(WRITE|SHMSIZE)$/.test(errnoOf(cause) ?? '');
@@ -243,7 +254,10 @@ function open(path: string, schema: SharedSchema, locking: 'NORMAL' | 'EXCLUSIVE
   }
 }
 
-/** Under another name first, so that two processes that begin at once both find it whole. */
+/**
+ * Creates the database under another name and then links it, so that two processes that begin at once both find it
+ * whole.
+ */
 function create(path: string, schema: SharedSchema): void {
   const partial = `${path}.${process.pid}${PARTIAL_SUFFIX}`;
   const first = mkdirSync(dirname(path), { recursive: true, mode: 0o700 });

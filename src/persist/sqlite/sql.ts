@@ -1,15 +1,18 @@
+/**
+ * Runs SQL on one database, and caches the prepared statements. Callers pass constant SQL and bind all values, so the
+ * cache stays bounded and no value is ever spliced into a statement.
+ */
 import type { RunResult, Statement } from 'better-sqlite3';
 import { type Database, isDamage } from './database.js';
 
 export type Value = string | number | Buffer | null;
 
-/** Runs constant SQL, prepared once, with values that are always bound and never spliced in. */
 export class Sql {
   readonly #statements = new Map<string, Statement<Value[]>>();
   /** Undoes all that `work` did if it throws. May be nested. */
   readonly atomically: <T>(work: () => T) => T;
 
-  /** `onDamage` hears of a damaged file before the caller does. */
+  /** `onDamage` is called when SQLite finds the file damaged, before the error reaches the caller. */
   constructor(
     private readonly database: Database,
     private readonly onDamage?: () => void,

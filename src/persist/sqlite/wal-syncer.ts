@@ -1,15 +1,17 @@
+/**
+ * Makes a database's commits durable by syncing its write-ahead log on the thread pool. It owns one descriptor of that
+ * file.
+ *
+ * Invariant: `sync` resolves only once every earlier commit is on the disk. The kernel reports a lost write once to
+ * each descriptor that was open at the time. So this keeps one open from the start, runs one sync at a time, and fails
+ * for good after one failure: the database must then be opened again.
+ */
 import { closeSync, fdatasync, fstatSync, openSync } from 'node:fs';
 import { promisify } from 'node:util';
 import { toError } from '../../base/errors.js';
 import { systemError } from '../disk-errors.js';
 import { rewriteWal, walPathOf } from './wal.js';
 
-/**
- * Makes a database's commits durable by syncing its write-ahead log on the thread pool.
- *
- * The kernel reports a lost write once to each descriptor that was open at the time. So this keeps one open
- * from the start, syncs one at a time, and fails for good after one failure: the database must be opened again.
- */
 export class WalSyncer {
   readonly #path: string;
   readonly #descriptor: number;
@@ -31,7 +33,7 @@ export class WalSyncer {
     return this.#latest;
   }
 
-  /** Before the database is closed, which copies the write-ahead log into it unchecked. */
+  /** To be called before the database is closed, since closing it copies the write-ahead log into it unchecked. */
   close(): void {
     if (this.#isClosed) return;
     this.#isClosed = true;

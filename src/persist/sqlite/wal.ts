@@ -39,7 +39,7 @@ interface WalFrame {
 }
 
 interface StoredFrame extends WalFrame {
-  /** False for what an earlier log has left in the file. */
+  /** False for a frame that an earlier write-ahead log has left in the file. */
   hasCurrentSalt: boolean;
   /** Whether the frame's checksum is that of this page. */
   matchesChecksum(page: Buffer): boolean;
@@ -50,8 +50,8 @@ export function walPathOf(databasePath: string): string {
 }
 
 /**
- * Writes the whole transactions again in place, gives up what follows them, and syncs. All that can be
- * read afterwards is on the disk. The caller holds the database's lock.
+ * Writes the complete transactions again in place, cuts off what follows them, and syncs. All that can be read
+ * afterwards is on the disk. The caller holds the database's lock.
  */
 export function rewriteWal(descriptor: number): void {
   let end = 0;
@@ -72,8 +72,9 @@ export function rewriteWalOf(databasePath: string): void {
 }
 
 /**
- * For a database that has been closed. A copy of its folder then has a log too, and replaces any that a crash has left
- * where the copy is put back. SQLite would play that later log into the earlier database, and notice nothing.
+ * Leaves an empty write-ahead log beside a closed database. A backup of the folder then has one too, and restoring it
+ * overwrites any that a later crash has left. SQLite would otherwise replay that later log into the earlier database,
+ * and notice nothing.
  */
 export function leaveEmptyWal(databasePath: string): void {
   try {
@@ -85,9 +86,9 @@ export function leaveEmptyWal(databasePath: string): void {
 }
 
 /**
- * For a database that nobody has open. A checkpoint leaves the log in place until the next write. If it rots meanwhile,
- * SQLite lays the frames before the damage over the newer file, which gives a state that never existed.
- * So a damaged log is emptied if the file has all of it.
+ * Empties a damaged write-ahead log if the database, which must be closed, already has all of it. A checkpoint leaves
+ * the log in place until the next write. If it is damaged meanwhile, SQLite applies the frames before the damage to the
+ * newer file, which gives a state that never existed.
  */
 export function dropCheckpointedWal(databasePath: string): void {
   if (!existsSync(databasePath) || !existsSync(walPathOf(databasePath))) return;
@@ -116,7 +117,10 @@ function isDamagedAndCheckpointed(log: number, database: number): boolean {
   return damage.isBeforeFrame && ![...isInFile.values()].includes(false);
 }
 
-/** A closed database with all its commits, for opening in memory. SQLite itself cannot read one without writing beside it. */
+/**
+ * The bytes of a closed database with all its commits applied, for opening in memory. SQLite cannot read one without
+ * writing beside it.
+ */
 export async function readImage(databasePath: string): Promise<Buffer> {
   let image = await readFile(databasePath);
   const pages = new Map<number, Buffer>();
@@ -145,7 +149,7 @@ function readFrames(databasePath: string): WalFrame[] {
   }
 }
 
-/** Up to the first that does not continue the chain of checksums, which is where SQLite stops too. */
+/** The frames before the first that does not continue the chain of checksums, which is where SQLite stops too. */
 function* framesOf(descriptor: number): Generator<WalFrame> {
   for (const frame of storedFramesOf(descriptor)) {
     if (!frame.hasCurrentSalt || !frame.matchesChecksum(frame.page)) return;
@@ -153,7 +157,7 @@ function* framesOf(descriptor: number): Generator<WalFrame> {
   }
 }
 
-/** All that the file has, sound or not. */
+/** All frames in the file, intact or not. */
 function* storedFramesOf(descriptor: number): Generator<StoredFrame> {
   const header = Buffer.alloc(HEADER_BYTES);
   readSync(descriptor, header, 0, HEADER_BYTES, 0);
