@@ -27,7 +27,7 @@ export interface AppliedPosition {
 }
 
 /** What the catalog records of an entry, beside its proposal. */
-export type EntryFacts = Partial<Pick<AppliedPosition, 'ballot' | 'voters' | 'checksum'>>;
+type EntryFacts = Partial<Pick<AppliedPosition, 'ballot' | 'voters' | 'checksum'>>;
 
 /**
  * The replicated state. Every member applies the same proposals in the same order and gets the same
@@ -74,10 +74,7 @@ export class Catalog extends CatalogTables {
 
   get checksum(): Buffer | undefined {
     if (this.protocolLevel.current < 2) return undefined;
-    return (
-      this.#sql.get<{ checksum: Buffer | null }>('SELECT checksum FROM progress')?.checksum ??
-      undefined
-    );
+    return this.#sql.value('SELECT checksum FROM progress');
   }
 
   digest(start: SliceStart): Slice {
@@ -168,11 +165,11 @@ export class Catalog extends CatalogTables {
   }
 
   #applyOnce(slot: number, proposal: Proposal, work: (proposal: Proposal) => Outcome): Outcome {
-    const earlier = this.#sql.get<{ outcome: string }>(
+    const earlier = this.#sql.value<string>(
       'SELECT outcome FROM requests WHERE id = ?',
       proposal.request,
     );
-    if (earlier) return JSON.parse(earlier.outcome) as Outcome;
+    if (earlier !== undefined) return JSON.parse(earlier) as Outcome;
     const outcome = work(proposal);
     this.#sql.run(
       'INSERT INTO requests VALUES (?, ?, ?)',

@@ -33,12 +33,12 @@ export const FIRST_SLICE: SliceStart = { table: '', after: [] };
 
 export function digestSlice(sql: Sql, start: SliceStart): Slice {
   const hasher = createHasher();
-  const tables = sql.all<{ name: string }>(
+  const tables = sql.column<string>(
     "SELECT name FROM sqlite_schema WHERE type = 'table' AND name >= ? ORDER BY name",
     start.table,
   );
   let room = SLICE_ROWS;
-  for (const { name: table } of tables) {
+  for (const table of tables) {
     if (UNCOMPARED_TABLES.includes(table)) continue;
     const rows = readRows(sql, table, table === start.table ? start.after : [], room);
     hasher.update(Buffer.from(JSON.stringify([table, ...rows.map(({ text }) => text)])));

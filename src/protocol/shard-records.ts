@@ -1,6 +1,5 @@
 /** What the catalog says of the shards on one node's disk. */
 import * as c from '../base/codec.js';
-import { MAX_REPORTED_SHARDS } from '../base/limits.js';
 import * as r from './records.js';
 
 /** All that a node needs to check a shard. */
@@ -40,8 +39,6 @@ export const storageUpdate = c.struct({
   maintenancePlan,
   position,
   /** Shards that it may no longer need, since the position that it gave. Left out if that is not known. */
-  released: c.optional(
-    c.list(c.struct({ pack: r.packId, index: r.shardIndex }), MAX_REPORTED_SHARDS),
-  ),
+  released: c.optional(r.shardIds),
 });
 export type StorageUpdate = c.Infer<typeof storageUpdate>;

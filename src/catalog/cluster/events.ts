@@ -59,14 +59,14 @@ export class Events {
 
   /** Which of these kinds was recorded last, for one node if that is given. */
   latest(kinds: EventKind[], node?: string, sinceMs = 0): EventKind | undefined {
-    return this.sql.get<{ kind: EventKind }>(
+    return this.sql.value(
       `SELECT kind FROM events WHERE kind IN (SELECT value FROM json_each(?)) AND (? IS NULL OR node = ?)
          AND at_ms >= ? ORDER BY number DESC LIMIT 1`,
       JSON.stringify(kinds),
       node ?? null,
       node ?? null,
       sinceMs,
-    )?.kind;
+    );
   }
 
   /** The newest by their times, newest first. Some are recorded after their time. */
@@ -81,6 +81,6 @@ export class Events {
 
   #lastBesidesDamage(): number {
     const sql = "SELECT number FROM events WHERE kind != 'damage' ORDER BY number DESC LIMIT 1";
-    return this.sql.get<{ number: number }>(sql)?.number ?? 0;
+    return this.sql.value<number>(sql) ?? 0;
   }
 }

@@ -40,7 +40,7 @@ export class Keyring {
 
   /** A removed node knows the present seed. The next must come in a later entry, which that node is not sent. */
   get isSeedDue(): boolean {
-    return this.sql.get('SELECT 1 FROM cluster WHERE is_seed_due') !== undefined;
+    return this.sql.has('SELECT 1 FROM cluster WHERE is_seed_due');
   }
 
   renewSeed(seed: Buffer): void {
@@ -53,21 +53,17 @@ export class Keyring {
   }
 
   seed(): Buffer | undefined {
-    return this.sql.get<{ seed: Buffer }>('SELECT seed FROM seeds ORDER BY number DESC LIMIT 1')
-      ?.seed;
+    return this.sql.value('SELECT seed FROM seeds ORDER BY number DESC LIMIT 1');
   }
 
   seedOf(authority: Buffer): Buffer | undefined {
-    return this.sql.get<{ seed: Buffer }>('SELECT seed FROM seeds WHERE authority = ?', authority)
-      ?.seed;
+    return this.sql.value('SELECT seed FROM seeds WHERE authority = ?', authority);
   }
 
   trustList(): TrustList {
     const latest = <T>(select: string): T[] =>
-      this.sql.all<{ value: T }>(`${select} DESC LIMIT ${MAX_LISTED}`).map(({ value }) => value);
-    const { revocations } = present(
-      this.sql.get<{ revocations: number }>('SELECT revocations FROM cluster'),
-    );
+      this.sql.column<T>(`${select} DESC LIMIT ${MAX_LISTED}`);
+    const revocations = present(this.sql.value<number>('SELECT revocations FROM cluster'));
     return {
       edition: present(this.edition()),
       authorities: latest('SELECT authority AS value FROM seeds ORDER BY number'),

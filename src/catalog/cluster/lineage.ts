@@ -16,7 +16,7 @@ export class Lineage {
   /** Rises whenever this history has taken the place of another that clients may have seen. */
   get forkNumber(): number {
     if (this.protocolLevel.current < 2) return 0;
-    return this.sql.get<{ forks: number }>('SELECT forks FROM cluster')?.forks ?? 0;
+    return this.sql.value<number>('SELECT forks FROM cluster') ?? 0;
   }
 
   /** It goes by the time, since the other history may have counted forks too. */
@@ -45,12 +45,10 @@ export class Lineage {
   }
 
   #firstSlot(): number {
-    return (
-      this.sql.get<{ slot: number | null }>('SELECT min(slot) AS slot FROM requests')?.slot ?? 0
-    );
+    return this.sql.value<number>('SELECT min(slot) AS slot FROM requests') ?? 0;
   }
 
   #has({ slot, id }: Request): boolean {
-    return this.sql.get('SELECT 1 FROM requests WHERE slot = ? AND id = ?', slot, id) !== undefined;
+    return this.sql.has('SELECT 1 FROM requests WHERE slot = ? AND id = ?', slot, id);
   }
 }

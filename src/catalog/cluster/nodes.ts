@@ -64,10 +64,7 @@ export class Nodes {
   }
 
   inviteOf(id: number): number | null {
-    return (
-      this.sql.get<{ invite: number | null }>('SELECT invite FROM nodes WHERE id = ?', id)
-        ?.invite ?? null
-    );
+    return this.sql.value<number>('SELECT invite FROM nodes WHERE id = ?', id) ?? null;
   }
 
   add(

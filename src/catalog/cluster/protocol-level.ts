@@ -13,7 +13,7 @@ export class ProtocolLevel {
   ) {}
 
   get current(): number {
-    return this.sql.get<{ level: number }>('SELECT level FROM cluster')?.level ?? FIRST_LEVEL;
+    return this.sql.value<number>('SELECT level FROM cluster') ?? FIRST_LEVEL;
   }
 
   /** The highest level that all nodes speak. */

@@ -28,8 +28,10 @@ export class Settings {
   }
 
   get(key: SettingKey): string {
-    const row = this.sql.get<{ value: string }>('SELECT value FROM settings WHERE key = ?', key);
-    return row?.value ?? SETTINGS[key].defaultValue;
+    return (
+      this.sql.value<string>('SELECT value FROM settings WHERE key = ?', key) ??
+      SETTINGS[key].defaultValue
+    );
   }
 
   repairBytesPerSecond(): number {

@@ -46,7 +46,7 @@ class ForkAdoption {
     const context = { ...this.context, isAdopting: true };
     const edit = new TreeEdit(this.sql, this.catalog.tree, context);
     this.command.entries.forEach((entry, index) => {
-      if (this.sql.get('SELECT 1 FROM adopted WHERE id = ?', entry.id)) return;
+      if (this.sql.has('SELECT 1 FROM adopted WHERE id = ?', entry.id)) return;
       context.user =
         (entry.kind === 'version' ? accounts.find(entry.user)?.id : undefined) ?? FIRST_USER;
       try {
@@ -126,11 +126,8 @@ class ForkAdoption {
       id,
       this.context.timeMs,
     );
-    const { count } = present(
-      this.sql.get<{ count: number }>(
-        'SELECT count(*) AS count FROM extents WHERE content = ?',
-        number,
-      ),
+    const count = present(
+      this.sql.value<number>('SELECT count(*) AS count FROM extents WHERE content = ?', number),
     );
     if (count < skipped)
       throw new LanStoreError('outdated', 'The earlier parts of a file have expired.');
@@ -152,13 +149,13 @@ class ForkAdoption {
   /** Where an earlier version of the same file went, if that is still there and has not been saved since. */
   #namesOfEarlier({ file }: ForkedVersion): string[] | undefined {
     const { accessCheck } = this.context;
-    const earlier = this.sql.get<{ number: number }>(
+    const earlier = this.sql.value<number>(
       `SELECT e.number FROM adopted JOIN versions v ON v.id = adopted.version JOIN entries e ON e.number = v.entry
        WHERE file = ? AND e.version = v.number ORDER BY e.number DESC`,
       file,
     );
-    return earlier && !accessCheck.isRemoved(earlier.number)
-      ? namesOfAclPath(accessCheck.aclPathOf(earlier.number))
+    return earlier !== undefined && !accessCheck.isRemoved(earlier)
+      ? namesOfAclPath(accessCheck.aclPathOf(earlier))
       : undefined;
   }
 

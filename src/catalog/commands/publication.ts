@@ -58,7 +58,7 @@ export class Publication {
       throw new LanStoreError('outdated', 'The cluster has had later batches of this journal.');
     if (
       !last &&
-      this.sql.get(
+      this.sql.has(
         'SELECT 1 FROM journals WHERE user = ? LIMIT 1 OFFSET ?',
         user,
         MAX_JOURNALS_EACH - 1,

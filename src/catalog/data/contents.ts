@@ -107,7 +107,7 @@ export class Contents {
     const [first, last] = exceptUpload
       ? [packIdFor(exceptUpload, 0), packIdFor(exceptUpload, 0xffff_ffff)]
       : [null, null];
-    const row = this.sql.get<{ margin: number | null }>(
+    const margin = this.sql.value<number>(
       `SELECT min(m - (SELECT count(*) FROM shards WHERE pack = number AND (invalid OR +node NOT IN (SELECT value FROM json_each(?))))) AS margin
        FROM packs WHERE number IN (SELECT pack FROM extents WHERE content = ?) AND NOT ifnull(id BETWEEN ? AND ?, 0)`,
       JSON.stringify(upNodes),
@@ -115,7 +115,7 @@ export class Contents {
       first,
       last,
     );
-    return row?.margin ?? Infinity;
+    return margin ?? Infinity;
   }
 
   /** The byte ranges of a pack that some extent uses, in order. Undefined if it has more than `most` extents. */
@@ -141,7 +141,7 @@ export class Contents {
   entriesUsing(pack: number): number[] {
     const sql =
       'SELECT DISTINCT entry FROM versions WHERE content IN (SELECT content FROM extents WHERE pack = ?)';
-    return this.sql.all<{ entry: number }>(sql, pack).map(({ entry }) => entry);
+    return this.sql.column(sql, pack);
   }
 
   extentsIn(pack: number): (ExtentRow & { content: number })[] {
@@ -175,7 +175,7 @@ export class Contents {
   /** Extents of a content that has gone are still being swept, so its number is not free yet. */
   nextNumber(): number {
     const sql = `SELECT 1 + max(ifnull((SELECT max(number) FROM contents), 0), ifnull((SELECT max(content) FROM orphans), 0)) AS number`;
-    return present(this.sql.get<{ number: number }>(sql)).number;
+    return present(this.sql.value<number>(sql));
   }
 
   addExtent(
@@ -216,14 +216,12 @@ export class Contents {
   /** After a version of it has gone. */
   release(content: number): void {
     const row = this.get(content);
-    const { size } = present(
-      this.sql.get<{ size: number | null }>(
-        'SELECT max(size) AS size FROM versions WHERE content = ?',
-        content,
-      ),
+    const size = this.sql.value<number>(
+      'SELECT max(size) AS size FROM versions WHERE content = ?',
+      content,
     );
     if (!row || size === row.end) return;
-    if (size === null) return this.orphan(content);
+    if (size === undefined) return this.orphan(content);
     this.cut(content, size, INDEX_POSITION);
     this.sql.run('UPDATE contents SET "end" = ? WHERE number = ?', size, content);
   }
@@ -235,35 +233,33 @@ export class Contents {
 
   /** Up to `most` drafts that were last extended before this time, by uploads that have ended. */
   idleDrafts(beforeMs: number, most: number): number[] {
-    return this.sql
-      .all<{ number: number }>(
-        `SELECT number FROM contents INDEXED BY drafts WHERE draft IS NOT NULL AND active_ms <= ?
+    return this.sql.column(
+      `SELECT number FROM contents INDEXED BY drafts WHERE draft IS NOT NULL AND active_ms <= ?
            AND NOT EXISTS (SELECT 1 FROM transactions WHERE id = upload AND ended_ms IS NULL) LIMIT ?`,
-        beforeMs,
-        most,
-      )
-      .map(({ number }) => number);
+      beforeMs,
+      most,
+    );
   }
 
   get hasOrphans(): boolean {
-    return this.sql.get('SELECT 1 FROM orphans') !== undefined;
+    return this.sql.has('SELECT 1 FROM orphans');
   }
 
   /** Drops up to `most` extents of the contents that have gone. Returns how much it has done. */
   sweep(most: number): number {
     const packs: number[] = [];
-    const orphans = this.sql.all<{ content: number }>(
+    const orphans = this.sql.column<number>(
       'SELECT content FROM orphans ORDER BY content LIMIT ?',
       most,
     );
-    for (const { content } of orphans) {
-      const rows = this.sql.all<{ pack: number }>(
+    for (const content of orphans) {
+      const released = this.sql.column<number>(
         'DELETE FROM extents WHERE content = ? AND position IN (SELECT position FROM extents WHERE content = ? ORDER BY position LIMIT ?) RETURNING pack',
         content,
         content,
         most - packs.length,
       );
-      if (packs.push(...rows.map(({ pack }) => pack)) >= most) break;
+      if (packs.push(...released) >= most) break;
       this.sql.run('DELETE FROM orphans WHERE content = ?', content);
     }
     this.packs.dropIfUnused(packs);

@@ -4,6 +4,7 @@ import type { ShardId } from '../../persist/shards/shard-file.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import type { CommandOf, PackCommit, ShardMove } from '../../protocol/commands.js';
 import type { Pack } from '../../protocol/records.js';
+import type { ShardRecord } from '../../protocol/shard-records.js';
 import { TINY_PACK_BYTES } from '../schema.js';
 
 interface PackRow {
@@ -25,13 +26,7 @@ const IS_OPEN = `EXISTS (SELECT 1 FROM transactions t WHERE t.id = substr(packs.
 const REMOVED_NODES = "SELECT id FROM nodes WHERE standing = 'removed'";
 
 /** What deciding on a repair needs to know of a pack. */
-export interface PackFacts {
-  number: number;
-  id: Buffer;
-  bytes: number;
-  k: number;
-  m: number;
-  shardBytes: number;
+export interface PackFacts extends Omit<PackRow, 'codec' | 'isThinned'> {
   /** Its upload is still going on, and knows it by this id. */
   isOpen: boolean;
   shards: { node: number; isInvalid: boolean }[];
@@ -89,25 +84,25 @@ export class Packs {
 
   /** The pack that has taken the place of this one. */
   successorOf(id: Buffer): Pack | undefined {
-    const row = this.sql.get<{ id: Buffer }>(
+    const successor = this.sql.value<Buffer>(
       'SELECT packs.id FROM former_packs JOIN packs USING (number) WHERE former_packs.id = ?',
       id,
     );
-    return row && this.get(row.id);
+    return successor && this.get(successor);
   }
 
   /** More than m of its shards are invalid or on removed nodes. */
   isLost(id: Buffer): boolean {
     const sql = `SELECT 1 FROM packs WHERE id = ? AND m <
       (SELECT count(*) FROM shards WHERE pack = number AND (invalid OR +node IN (${REMOVED_NODES})))`;
-    return this.sql.get(sql, id) !== undefined;
+    return this.sql.has(sql, id);
   }
 
   /** Whether the first `size` bytes of a content lie partly in such a pack. */
   hasLostPart(content: number, size: number): boolean {
     const sql = `SELECT 1 FROM packs WHERE number IN (SELECT pack FROM extents WHERE content = ? AND position < ?) AND m <
       (SELECT count(*) FROM shards WHERE pack = number AND (invalid OR +node IN (${REMOVED_NODES}))) LIMIT 1`;
-    return this.sql.get(sql, content, size) !== undefined;
+    return this.sql.has(sql, content, size);
   }
 
   /** Up to `most` lost packs, with numbers above `after`. */
@@ -124,13 +119,14 @@ export class Packs {
 
   /** Forgets the packs of an ended transaction that no version uses. */
   dropUnpublished(transaction: Buffer): void {
-    const rows = this.sql.all<{ number: number }>( // One that its extents fill needs no further look.
+    // A pack that its extents nearly fill is in use and is not sparse, so it is passed over.
+    const numbers = this.sql.column<number>(
       `SELECT number FROM packs WHERE id BETWEEN ? AND ?
          AND (SELECT total(lead + bytes + trail) FROM extents WHERE pack = number) < 0.9 * packs.bytes`,
       packIdFor(transaction, 0),
       packIdFor(transaction, 0xffff_ffff),
     );
-    this.dropIfUnused(rows.map(({ number }) => number));
+    this.dropIfUnused(numbers);
   }
 
   /** For packs that may have lost extents. Those of an open upload stay: it may yet use them. */
@@ -150,17 +146,16 @@ export class Packs {
   /** Up to `most` numbers of packs that may be sparse or are tiny, above `after`. */
   compactionCandidates(after: number, most: number): number[] {
     const sql = `SELECT number FROM packs WHERE (is_thinned OR bytes < ${TINY_PACK_BYTES}) AND number > ? ORDER BY number LIMIT ?`;
-    return this.sql.all<{ number: number }>(sql, after, most).map(({ number }) => number);
+    return this.sql.column(sql, after, most);
   }
 
   idOf(number: number): Buffer {
-    return present(this.sql.get<{ id: Buffer }>('SELECT id FROM packs WHERE number = ?', number))
-      .id;
+    return present(this.sql.value<Buffer>('SELECT id FROM packs WHERE number = ?', number));
   }
 
   /** Up to `most` packs with ids from `first` and below `end` that have a shard on one of these nodes. */
   onNodes(nodes: number[], first: Buffer, end: Buffer, most: number): Pack[] {
-    const rows = this.sql.all<{ id: Buffer }>(
+    const ids = this.sql.column<Buffer>(
       `SELECT id FROM packs WHERE id >= ? AND id < ? AND EXISTS
          (SELECT 1 FROM shards WHERE pack = number AND +node IN (SELECT value FROM json_each(?)))
        ORDER BY id LIMIT ?`,
@@ -169,7 +164,7 @@ export class Packs {
       JSON.stringify(nodes),
       most,
     );
-    return rows.flatMap(({ id }) => this.get(id) ?? []);
+    return ids.flatMap((id) => this.get(id) ?? []);
   }
 
   storedBytesByNode(): Map<number, number> {
@@ -213,19 +208,8 @@ export class Packs {
     return row && this.facts(row.number, 1)[0];
   }
 
-  shardRecord({
-    pack,
-    index,
-  }: ShardId):
-    | (ShardId & { number: number; packBytes: number; k: number; root: Buffer; isInvalid: boolean })
-    | undefined {
-    const row = this.sql.get<{
-      number: number;
-      packBytes: number;
-      k: number;
-      root: Buffer;
-      invalid: number;
-    }>(
+  shardRecord({ pack, index }: ShardId): ShardRecord | undefined {
+    const row = this.sql.get<Omit<ShardRecord, keyof ShardId | 'isInvalid'> & { invalid: number }>(
       'SELECT number, bytes AS packBytes, k, root, invalid FROM packs JOIN shards ON pack = number WHERE id = ? AND position = ?',
       pack,
       index,
@@ -235,14 +219,11 @@ export class Packs {
 
   /** No fewer than there are. */
   dataBytes(): number {
-    return this.sql.get<{ bytes: number }>('SELECT total(bytes) AS bytes FROM packs')?.bytes ?? 0;
+    return this.sql.value<number>('SELECT total(bytes) AS bytes FROM packs') ?? 0;
   }
 
   highestNumber(): number {
-    return (
-      this.sql.get<{ number: number | null }>('SELECT max(number) AS number FROM packs')?.number ??
-      0
-    );
+    return this.sql.value<number>('SELECT max(number) AS number FROM packs') ?? 0;
   }
 
   /** Up to `most` of a node's shards, from the first in a pack with a number above `after`. */

@@ -18,12 +18,12 @@ export class Repairs {
   ) {}
 
   isPinned(pack: Buffer): boolean {
-    return this.sql.get('SELECT 1 FROM pins WHERE pack = ?', pack) !== undefined;
+    return this.sql.has('SELECT 1 FROM pins WHERE pack = ?', pack);
   }
 
   /** The transaction of the round that is open. */
   current(): Buffer | undefined {
-    return this.sql.get<{ id: Buffer }>('SELECT transaction_id AS id FROM pins LIMIT 1')?.id;
+    return this.sql.value('SELECT transaction_id AS id FROM pins LIMIT 1');
   }
 
   begin({ transaction, packs }: CommandOf<'beginRepair'>, timeMs: number): void {
@@ -90,7 +90,7 @@ export class Repairs {
 
   /** How many scrubs have been asked for. */
   scrubCount(): number {
-    return this.sql.get<{ scrubs: number }>('SELECT scrubs FROM cluster')?.scrubs ?? 0;
+    return this.sql.value<number>('SELECT scrubs FROM cluster') ?? 0;
   }
 
   requestScrub(): number {

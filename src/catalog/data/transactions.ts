@@ -20,11 +20,11 @@ export class Transactions {
       this.touch(id, user, timeMs);
       return;
     }
-    const open = this.sql.get<{ count: number }>(
+    const open = this.sql.value<number>(
       'SELECT count(*) AS count FROM transactions WHERE ended_ms IS NULL AND user = ?',
       user,
     );
-    if ((open?.count ?? 0) >= MAX_OPEN_TRANSACTIONS) {
+    if ((open ?? 0) >= MAX_OPEN_TRANSACTIONS) {
       throw new LanStoreError(
         'limit-exceeded',
         `You have ${MAX_OPEN_TRANSACTIONS} unfinished uploads. They expire after upload.timeout.`,
@@ -50,7 +50,7 @@ export class Transactions {
   /** Returns the size of all packs that it has committed. */
   grow(id: Buffer, bytes: number): number {
     const sql = 'UPDATE transactions SET bytes = bytes + ? WHERE id = ? RETURNING bytes';
-    return present(this.sql.get<{ bytes: number }>(sql, bytes, id)).bytes;
+    return present(this.sql.value<number>(sql, bytes, id));
   }
 
   end(id: Buffer, timeMs: number): void {
@@ -61,7 +61,7 @@ export class Transactions {
 
   /** For a recovery. They may have been committed unseen, so their shards must never count as abandoned. */
   forgetOpen(): void {
-    for (const { id } of this.sql.all<{ id: Buffer }>(
+    for (const id of this.sql.column<Buffer>(
       'SELECT id FROM transactions WHERE ended_ms IS NULL',
     )) {
       this.end(id, 0);

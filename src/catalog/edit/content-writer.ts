@@ -19,6 +19,9 @@ import type { VersionRow } from '../tree/history.js';
 const MAX_COPIED_EXTENTS = 400_000;
 const MAX_DRAFTS_EACH = 2000;
 
+/** A draft, or a content that was changed in place, has no first version whose size and hashes it could record. */
+const NO_FIRST_VERSION = { size: 0, blake3: null, proof: null, indexBytes: 0 };
+
 type WithPieces = OperationOf<'putFile' | 'extendDraft'>;
 
 /** What a version has of a content. */
@@ -98,7 +101,7 @@ export class ContentWriter {
     if (earlier && !draft) contents.orphan(earlier.number);
     if (
       !earlier &&
-      this.sql.get(
+      this.sql.has(
         'SELECT 1 FROM contents WHERE user = ? AND draft IS NOT NULL LIMIT 1 OFFSET ?',
         user,
         MAX_DRAFTS_EACH - 1,
@@ -111,14 +114,7 @@ export class ContentWriter {
     const number = draft?.number ?? contents.nextNumber();
     const last = extents.at(-1);
     this.#putRow(
-      {
-        number,
-        end: last ? last.position + last.bytes : (draft?.end ?? 0),
-        size: 0,
-        blake3: null,
-        proof: null,
-        indexBytes: 0,
-      },
+      { number, end: last ? last.position + last.bytes : (draft?.end ?? 0), ...NO_FIRST_VERSION },
       step.draft,
     );
     for (const extent of extents) contents.addExtent(number, extent);
@@ -134,14 +130,7 @@ export class ContentWriter {
       updates.every(({ kind }) => kind === 'append');
     const content = isInPlace ? base.content : contents.nextNumber();
     if (!isInPlace) {
-      this.#putRow({
-        number: content,
-        end: size,
-        size: 0,
-        blake3: null,
-        proof: null,
-        indexBytes: 0,
-      });
+      this.#putRow({ number: content, end: size, ...NO_FIRST_VERSION });
       for (const extent of base ? this.#copy(base, 0, size, 0) : [])
         contents.addExtent(content, extent);
     }

@@ -71,12 +71,12 @@ export class Totals {
 
   /** With the changes that are not written yet. */
   usedBy(user: number): number {
-    const row = this.sql.get<{ bytes: number }>(
+    const bytes = this.sql.value<number>(
       'SELECT bytes FROM usage WHERE folder = ? AND user = ?',
       ROOT_FOLDER,
       user,
     );
-    return (row?.bytes ?? 0) + (this.#deltas.get(ROOT_FOLDER)?.byUser.get(user) ?? 0);
+    return (bytes ?? 0) + (this.#deltas.get(ROOT_FOLDER)?.byUser.get(user) ?? 0);
   }
 
   write(): void {

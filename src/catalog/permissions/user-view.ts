@@ -11,14 +11,14 @@ import { liesOutside } from '../tree/portals.js';
 import { AccessCheck } from './access-check.js';
 
 /** With `id`, of an entry or a version, the path does not count. */
-export interface EntrySelector {
+interface EntrySelector {
   path: string;
   id?: Buffer | undefined;
   version?: number | undefined;
   inTrash: boolean;
 }
 
-export interface Found {
+interface Found {
   number: number;
   entry: Entry;
   path: string;
@@ -49,17 +49,13 @@ export class UserView {
 
   mayReadVersion(id: Buffer): boolean {
     const version = this.catalog.history.withId(id);
-    return version !== undefined && this.accessCheck.decide(version.entry, 'read').isAllowed;
+    return version !== undefined && this.#mayRead(version.entry);
   }
 
   /** Whether the user could get this version back, if only from the trash. */
   isKept(id: Buffer): boolean {
     const entry = this.catalog.history.withId(id)?.entry;
-    return (
-      entry !== undefined &&
-      this.accessCheck.decide(entry, 'read').isAllowed &&
-      !this.accessCheck.isPurging(entry)
-    );
+    return entry !== undefined && this.#mayRead(entry) && !this.accessCheck.isPurging(entry);
   }
 
   versions(target: EntrySelector, after: number, most: number): VersionRow[] {
@@ -70,7 +66,7 @@ export class UserView {
 
   mayRead(path: string): boolean {
     try {
-      return this.accessCheck.decide(splitPath(path), 'read').isAllowed;
+      return this.#mayRead(splitPath(path));
     } catch {
       // Moves can make a path longer than any that could be typed.
       return this.accessCheck.decide([], 'administer').isAllowed;
@@ -78,9 +74,8 @@ export class UserView {
   }
 
   pathIfReadable(number: number): string | undefined {
-    const { accessCheck } = this;
-    if (!accessCheck.decide(number, 'read').isAllowed) return undefined;
-    return shortenedPath(formatAclPath(accessCheck.aclPathOf(number)));
+    if (!this.#mayRead(number)) return undefined;
+    return shortenedPath(formatAclPath(this.accessCheck.aclPathOf(number)));
   }
 
   /** The entries below which the user may read: the home first. */
@@ -158,11 +153,10 @@ export class UserView {
     const sinceSlot = since ?? 0;
     if (since !== undefined && this.accessCheck.isRemoved(folder))
       throw new LanStoreError('not-found', 'The folder has been removed.');
-    if (this.accessCheck.decide(folder, 'read').isAllowed) {
+    if (this.#mayRead(folder)) {
       if (sinceSlot > 0 && tree.row(folder).belowSlot <= sinceSlot)
         return { entries: [], isWay: false };
-      const hidesHomes =
-        folder === ROOT_FOLDER && !this.accessCheck.decide([HOMES], 'read').isAllowed;
+      const hidesHomes = folder === ROOT_FOLDER && !this.#mayRead([HOMES]);
       const entries = tree
         .list(folder, after, most, sinceSlot)
         .map((entry) => (hidesHomes && entry.name === HOMES ? bare(entry) : entry));
@@ -180,9 +174,7 @@ export class UserView {
 
   properties(id: Buffer): Property[] {
     const number = this.catalog.tree.numberOf(id);
-    return number !== undefined && this.accessCheck.decide(number, 'read').isAllowed
-      ? this.catalog.properties.of(number)
-      : [];
+    return number !== undefined && this.#mayRead(number) ? this.catalog.properties.of(number) : [];
   }
 
   /** Any version is as readable as its file is now, and for whoever has its content anyway. None if it has gone. */
@@ -231,9 +223,12 @@ export class UserView {
       });
   }
 
+  #mayRead(target: string[] | number): boolean {
+    return this.accessCheck.decide(target, 'read').isAllowed;
+  }
+
   #checkInside(names: string[]): void {
-    if (this.catalog.portals.isBeyond(names) && this.accessCheck.decide(names, 'read').isAllowed)
-      throw liesOutside(names);
+    if (this.catalog.portals.isBeyond(names) && this.#mayRead(names)) throw liesOutside(names);
   }
 
   #withId(number: number | undefined): number {
@@ -252,16 +247,16 @@ export class UserView {
     if ((decision.isAllowed || this.#waysOn(live ?? 0)) && live !== undefined) return live;
     if (!decision.isAllowed) throw this.accessCheck.refusal(names, 'read', decision);
     const removed = orInTrash
-      ? trash.find(names).find((number) => this.accessCheck.decide(number, 'read').isAllowed)
+      ? trash.find(names).find((number) => this.#mayRead(number))
       : undefined;
     return removed ?? tree.numberAt(names);
   }
 
   #entry(number: number): Entry {
     const entry = this.catalog.tree.entry(number);
-    if (!this.accessCheck.decide(number, 'read').isAllowed) return bare(entry);
+    if (!this.#mayRead(number)) return bare(entry);
     const homes =
-      number === ROOT_FOLDER && !this.accessCheck.decide([HOMES], 'read').isAllowed
+      number === ROOT_FOLDER && !this.#mayRead([HOMES])
         ? this.catalog.tree.find([HOMES])
         : undefined;
     if (!homes || !entry.holds) return entry;

@@ -75,17 +75,15 @@ export class History {
   }
 
   wasSupersededBy(number: number, timeMs: number): boolean {
-    return (
-      this.sql.get(
-        'SELECT 1 FROM versions WHERE number = ? AND superseded_ms <= ?',
-        number,
-        timeMs,
-      ) !== undefined
+    return this.sql.has(
+      'SELECT 1 FROM versions WHERE number = ? AND superseded_ms <= ?',
+      number,
+      timeMs,
     );
   }
 
   get isEmpty(): boolean {
-    return this.sql.get('SELECT 1 FROM versions') === undefined;
+    return !this.sql.has('SELECT 1 FROM versions');
   }
 
   add(row: Omit<VersionRow, 'number'>): number {
@@ -130,7 +128,7 @@ export class History {
   /** Up to `most` that were superseded no later than this: all, or only intermediate ones. */
   supersededBy(timeMs: number, which: 'all' | 'intermediate', most: number): Buffer[] {
     const sql = `SELECT id FROM versions WHERE superseded_ms <= ? ${which === 'all' ? '' : 'AND writer IS NOT NULL'} LIMIT ?`;
-    return this.sql.all<{ id: Buffer }>(sql, timeMs, most).map(({ id }) => id);
+    return this.sql.column(sql, timeMs, most);
   }
 
   /** Of the next files with old versions, after entry `after`, those beyond the latest `count`. */
@@ -139,22 +137,22 @@ export class History {
     after: number,
     most: number,
   ): { ids: Buffer[]; next: number | undefined } {
-    const entries = this.sql.all<{ entry: number }>(
+    const entries = this.sql.column<number>(
       'SELECT DISTINCT entry FROM versions WHERE entry > ? ORDER BY entry LIMIT ?',
       after,
       most,
     );
     const ids: Buffer[] = [];
-    for (const { entry } of entries) {
-      const rows = this.sql.all<{ id: Buffer }>(
+    for (const entry of entries) {
+      const oldest = this.sql.column<Buffer>(
         `SELECT id FROM versions WHERE entry = ? AND ${IS_KEPT} ORDER BY ordinal DESC LIMIT ? OFFSET ?`,
         entry,
         most - ids.length,
         count,
       );
-      if (ids.push(...rows.map(({ id }) => id)) >= most) return { ids, next: entry - 1 };
+      if (ids.push(...oldest) >= most) return { ids, next: entry - 1 };
     }
-    return { ids, next: entries[most - 1]?.entry };
+    return { ids, next: entries[most - 1] };
   }
 
   /** Never the present version of a file. Returns how many have gone. */
@@ -164,20 +162,20 @@ export class History {
 
   /** Up to `most` of a removed file's. */
   dropAll(entry: number, most: number, isHeld: (id: Buffer) => boolean): number {
-    const rows = this.sql.all<{ id: Buffer }>(
+    const ids = this.sql.column<Buffer>(
       'SELECT id FROM versions WHERE entry = ? ORDER BY ordinal LIMIT ?',
       entry,
       most,
     );
-    return rows.filter(({ id }) => !isHeld(id) && this.#drop('id = ?', id) > 0).length;
+    return ids.filter((id) => !isHeld(id) && this.#drop('id = ?', id) > 0).length;
   }
 
   #drop(where: string, id: Buffer): number {
-    const rows = this.sql.all<{ content: number }>(
+    const contents = this.sql.column<number>(
       `DELETE FROM versions WHERE ${where} RETURNING content`,
       id,
     );
-    for (const { content } of rows) this.contents.release(content);
-    return rows.length;
+    for (const content of contents) this.contents.release(content);
+    return contents.length;
   }
 }

@@ -113,7 +113,7 @@ export class Locks {
       throw new LanStoreError('locked', `${path} is locked.`);
     if (
       met.length >= MAX_LOCKS_SHOWN / 10 ||
-      this.sql.get('SELECT 1 FROM locks WHERE user = ? LIMIT 1 OFFSET ?', user, MAX_LOCKS_EACH - 1)
+      this.sql.has('SELECT 1 FROM locks WHERE user = ? LIMIT 1 OFFSET ?', user, MAX_LOCKS_EACH - 1)
     )
       throw new LanStoreError(
         'limit-exceeded',

@@ -6,6 +6,8 @@ import type { OperationOf } from '../../protocol/operations.js';
 import { ROOT_FOLDER } from '../schema.js';
 import type { Tree } from './tree.js';
 
+const SELECT = 'SELECT entry, id, user, url FROM portals JOIN entries ON number = entry';
+
 export interface Portal {
   entry: number;
   id: Buffer;
@@ -29,18 +31,15 @@ export class Portals {
   ) {}
 
   get isEmpty(): boolean {
-    return this.sql.get('SELECT 1 FROM portals') === undefined;
+    return !this.sql.has('SELECT 1 FROM portals');
   }
 
   all(): Portal[] {
-    return this.sql.all('SELECT entry, id, user, url FROM portals JOIN entries ON number = entry');
+    return this.sql.all(SELECT);
   }
 
   withId(id: Buffer): Portal | undefined {
-    return this.sql.get(
-      'SELECT entry, id, user, url FROM portals JOIN entries ON number = entry WHERE id = ?',
-      id,
-    );
+    return this.sql.get(`${SELECT} WHERE id = ?`, id);
   }
 
   /** The last one at or above a path, and how many of the names lead to it. */
@@ -62,7 +61,7 @@ export class Portals {
 
   /** Throws if the cluster can have no further portal. */
   checkLimit(): void {
-    if (this.sql.get('SELECT 1 FROM portals LIMIT 1 OFFSET ?', MAX_PORTALS - 1))
+    if (this.sql.has('SELECT 1 FROM portals LIMIT 1 OFFSET ?', MAX_PORTALS - 1))
       throw new LanStoreError(
         'limit-exceeded',
         `A cluster has at most ${MAX_PORTALS} exposed or attached paths, those in the trash included.`,

@@ -61,28 +61,26 @@ export class Trash {
   }
 
   hasExpired(beforeMs: number): boolean {
-    return this.sql.get('SELECT 1 FROM entries WHERE removed_ms <= ?', beforeMs) !== undefined;
+    return this.sql.has('SELECT 1 FROM entries WHERE removed_ms <= ?', beforeMs);
   }
 
   /** Dooms what was removed no later than this, so that no part of it can be restored, and deletes about `most` rows. */
   purge(beforeMs: number, most: number, isHeld: (version: Buffer) => boolean): number {
-    const numbers = (sql: string, ...values: number[]): number[] =>
-      this.sql.all<{ number: number }>(sql, ...values).map(({ number }) => number);
-    const children = (parent: number, limit: number): number[] =>
-      numbers(
+    const children = (parent: number, count: number): number[] =>
+      this.sql.column(
         `SELECT number FROM entries WHERE parent = ? AND removed_ms IS NULL
          UNION ALL SELECT number FROM entries WHERE parent = ? AND removed_ms IS NOT NULL LIMIT ?`,
         parent,
         parent,
-        limit,
+        count,
       );
-    const doomed = numbers(
+    const marked = this.sql.column(
       `UPDATE entries SET removed_ms = ${PURGING} WHERE number IN
          (SELECT number FROM entries WHERE removed_ms BETWEEN 0 AND ? ORDER BY removed_ms, number LIMIT ?) RETURNING number`,
       beforeMs,
       most,
     );
-    const stack = numbers(
+    const stack = this.sql.column<number>(
       `SELECT number FROM entries WHERE removed_ms = ${PURGING} ORDER BY number LIMIT ?`,
       MAX_VISITS / 10,
     );
@@ -100,15 +98,18 @@ export class Trash {
       done += this.history.dropAll(number, most, isHeld);
       if (
         children(number, 1).length > 0 ||
-        this.sql.get('SELECT 1 FROM versions WHERE entry = ?', number)
+        this.sql.has('SELECT 1 FROM versions WHERE entry = ?', number)
       )
         continue;
       for (const table of ['grants', 'properties', 'portals'])
         this.sql.run(`DELETE FROM ${table} WHERE entry = ?`, number);
       this.sql.run('DELETE FROM usage WHERE folder = ?', number);
       this.removals.forget(number);
-      done += numbers('DELETE FROM entries WHERE number = ? RETURNING number', number).length;
+      done += this.sql.column(
+        'DELETE FROM entries WHERE number = ? RETURNING number',
+        number,
+      ).length;
     }
-    return doomed.length + done;
+    return marked.length + done;
   }
 }

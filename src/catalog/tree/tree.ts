@@ -79,11 +79,11 @@ export class Tree {
 
   childCount(folder: number): number {
     return present(
-      this.sql.get<{ count: number }>(
+      this.sql.value<number>(
         'SELECT count(*) AS count FROM entries WHERE parent = ? AND removed_ms IS NULL',
         folder,
       ),
-    ).count;
+    );
   }
 
   find(names: string[]): EntryRow | undefined {
@@ -115,7 +115,7 @@ export class Tree {
   }
 
   numberOf(id: Buffer): number | undefined {
-    return this.sql.get<{ number: number }>('SELECT number FROM entries WHERE id = ?', id)?.number;
+    return this.sql.value<number>('SELECT number FROM entries WHERE id = ?', id);
   }
 
   /** Where an entry is, or was when it was removed. */
@@ -144,7 +144,7 @@ export class Tree {
 
   /** The paths of up to `most` files whose present versions have bytes in a pack. */
   pathsUsing(packNumber: number, most: number): string[] {
-    const rows = this.sql.all<{ path: string }>(
+    return this.sql.column(
       `WITH RECURSIVE up (parent, path) AS (
          SELECT parent, '/' || name FROM (
            SELECT DISTINCT e.parent, name FROM extents x JOIN versions v ON v.content = x.content AND x.position < v.size
@@ -156,7 +156,6 @@ export class Tree {
       packNumber,
       most,
     );
-    return rows.map(({ path }) => path);
   }
 
   /** Up to `most` rows: each pack of each present file at or below an entry, and one with no pack for any other entry. */

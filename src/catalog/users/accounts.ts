@@ -64,18 +64,16 @@ export class Accounts {
 
   usedBytes(user: number): number {
     return (
-      this.sql.get<{ bytes: number }>(
+      this.sql.value<number>(
         'SELECT bytes FROM usage WHERE folder = ? AND user = ?',
         ROOT_FOLDER,
         user,
-      )?.bytes ?? 0
+      ) ?? 0
     );
   }
 
   hasRole(role: string): boolean {
-    return (
-      role === EVERYONE || this.sql.get('SELECT 1 FROM roles WHERE role = ?', role) !== undefined
-    );
+    return role === EVERYONE || this.sql.has('SELECT 1 FROM roles WHERE role = ?', role);
   }
 
   device(id: number): Device | undefined {
@@ -127,7 +125,7 @@ export class Accounts {
   addDevice(user: User, { key, name }: NewDevice, timeMs: number, invite?: number): number {
     checkEnabled(user);
     if (
-      this.sql.get(
+      this.sql.has(
         'SELECT 1 FROM devices WHERE user = ? LIMIT 1 OFFSET ?',
         user.id,
         MAX_DEVICES_EACH - 1,
@@ -194,7 +192,7 @@ export class Accounts {
   checkAdminRemains(): void {
     const sql = `SELECT 1 FROM roles r JOIN users u ON u.id = r.user JOIN devices d ON d.user = u.id
       WHERE role = ? AND NOT u.is_disabled AND NOT d.is_disabled`;
-    if (this.sql.get(sql, ADMIN)) return;
+    if (this.sql.has(sql, ADMIN)) return;
     throw new LanStoreError(
       'invalid-argument',
       'That would leave no admin who can log in. Enrol another admin or device first.',

@@ -74,12 +74,12 @@ export class Audit {
         refusal ?? null,
         count,
       );
-    const row = this.sql.get<{ count: number }>(
+    const total = this.sql.value<number>(
       'INSERT INTO audit_rings VALUES (?, ?) ON CONFLICT DO UPDATE SET count = count + excluded.count RETURNING count',
       category,
       records.length,
     );
-    if ((row?.count ?? 0) < KEPT[category] + DROPPED_AT_ONCE) return;
+    if ((total ?? 0) < KEPT[category] + DROPPED_AT_ONCE) return;
     this.sql.run(
       'DELETE FROM audit WHERE number IN (SELECT number FROM audit WHERE ring = ? ORDER BY number LIMIT ?)',
       category,
@@ -99,7 +99,7 @@ export class Audit {
       most,
     );
     const shared = rows.findIndex(({ number, timeMs }) =>
-      other.sql.get('SELECT 1 FROM audit WHERE number = ? AND time_ms = ?', number, timeMs),
+      other.sql.has('SELECT 1 FROM audit WHERE number = ? AND time_ms = ?', number, timeMs),
     );
     return rows
       .slice(0, shared === -1 ? most : shared)
@@ -118,11 +118,11 @@ export class Audit {
     before: number,
     most: number,
   ): { rows: AuditRow[]; next: number | undefined } {
-    const first = this.sql.get<{ number: number }>(
+    const first = this.sql.value<number>(
       'SELECT number FROM audit WHERE number < ? ORDER BY number DESC LIMIT 1 OFFSET ?',
       before,
       WINDOW_EVENTS,
-    )?.number;
+    );
     const prefix = path === undefined ? null : path.replace(/\/?$/, '/');
     const rows = this.sql.all<AuditRow>(
       `SELECT number, time_ms AS timeMs, u.name AS user, device, d.name AS deviceName, action, path, detail, refusal, count

@@ -48,33 +48,27 @@ export class Grants {
 
   /** Up to `most` entries that have grants, in order. */
   entriesAfter(after: number, most: number): number[] {
-    return this.sql
-      .all<{ entry: number }>(
-        'SELECT DISTINCT entry FROM grants WHERE entry > ? ORDER BY entry LIMIT ?',
-        after,
-        most,
-      )
-      .map(({ entry }) => entry);
+    return this.sql.column(
+      'SELECT DISTINCT entry FROM grants WHERE entry > ? ORDER BY entry LIMIT ?',
+      after,
+      most,
+    );
   }
 
   /** Up to `most` entries that have a grant to one of these, those from admins first. */
   entriesFor(grantees: string[], most: number): number[] {
-    return this.sql
-      .all<{ entry: number }>(
-        `SELECT entry FROM grants JOIN entries ON number = entry
+    return this.sql.column(
+      `SELECT entry FROM grants JOIN entries ON number = entry
          WHERE grantee IN (SELECT value FROM json_each(?)) AND removed_ms IS NULL GROUP BY entry
          ORDER BY min(maker NOT IN (SELECT user FROM roles WHERE role = '${ADMIN}')), entry LIMIT ?`,
-        JSON.stringify(grantees),
-        most,
-      )
-      .map(({ entry }) => entry);
+      JSON.stringify(grantees),
+      most,
+    );
   }
 
   get haveSchedules(): boolean {
-    return (
-      this.sql.get(
-        'SELECT 1 FROM grants WHERE coalesce(days, from_minute, until_ms) IS NOT NULL',
-      ) !== undefined
+    return this.sql.has(
+      'SELECT 1 FROM grants WHERE coalesce(days, from_minute, until_ms) IS NOT NULL',
     );
   }
 
@@ -135,7 +129,7 @@ export class Grants {
 
   #checkLimits(entry: number, maker: Actor): void {
     if (
-      this.sql.get(
+      this.sql.has(
         'SELECT 1 FROM grants WHERE entry = ? LIMIT 1 OFFSET ?',
         entry,
         MAX_GRANTS_ON_ENTRY,
@@ -146,7 +140,7 @@ export class Grants {
         `A path has at most ${MAX_GRANTS_ON_ENTRY} grants. Grant to a role instead.`,
       );
     const most = isAdmin(maker) ? MAX_ADMIN_GRANTS : MAX_GRANTS;
-    if (this.sql.get('SELECT 1 FROM grants WHERE maker = ? LIMIT 1 OFFSET ?', maker.id, most))
+    if (this.sql.has('SELECT 1 FROM grants WHERE maker = ? LIMIT 1 OFFSET ?', maker.id, most))
       throw new LanStoreError(
         'limit-exceeded',
         `You have made ${most} grants, which is the most. Revoke some.`,

@@ -42,7 +42,7 @@ export class Invites {
     this.sql.run('DELETE FROM invites WHERE expires_ms < ?', timeMs - KEPT_MS);
     const most = isAdmin(maker) ? MAX_ADMIN_INVITES : MAX_INVITES;
     if (
-      this.sql.get('SELECT 1 FROM invites WHERE maker = ? LIMIT 1 OFFSET ?', maker.device, most - 1)
+      this.sql.has('SELECT 1 FROM invites WHERE maker = ? LIMIT 1 OFFSET ?', maker.device, most - 1)
     )
       throw new LanStoreError(
         'limit-exceeded',

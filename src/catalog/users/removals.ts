@@ -32,22 +32,20 @@ export class Removals {
     if (place.depth === 1 && place.name === HOMES) readers.add(OWNERS);
     const grantees = JSON.stringify([...readers].sort());
     const list =
-      this.sql.get<{ number: number }>(
-        'SELECT number FROM reader_lists WHERE grantees = ?',
-        grantees,
-      )?.number ?? this.sql.run('INSERT INTO reader_lists VALUES (NULL, ?)', grantees);
+      this.sql.value<number>('SELECT number FROM reader_lists WHERE grantees = ?', grantees) ??
+      this.sql.run('INSERT INTO reader_lists VALUES (NULL, ?)', grantees);
     this.sql.run(`INSERT OR REPLACE INTO removals VALUES (?, ${THIS_SLOT}, ?)`, entry, list);
   }
 
   /** The entry has been restored or purged. */
   forget(entry: number): void {
     if (!this.#isKept) return;
-    const row = this.sql.get<{ list: number }>(
+    const list = this.sql.value<number>(
       'DELETE FROM removals WHERE entry = ? RETURNING list',
       entry,
     );
-    if (row && !this.sql.get('SELECT 1 FROM removals WHERE list = ?', row.list))
-      this.sql.run('DELETE FROM reader_lists WHERE number = ?', row.list);
+    if (list !== undefined && !this.sql.has('SELECT 1 FROM removals WHERE list = ?', list))
+      this.sql.run('DELETE FROM reader_lists WHERE number = ?', list);
   }
 
   /** The user has just been given a role, or with `everyone` has just been made. */
@@ -92,11 +90,8 @@ export class Removals {
   }
 
   #readers(list: number): Set<string> {
-    const { grantees } = present(
-      this.sql.get<{ grantees: string }>(
-        'SELECT grantees FROM reader_lists WHERE number = ?',
-        list,
-      ),
+    const grantees = present(
+      this.sql.value<string>('SELECT grantees FROM reader_lists WHERE number = ?', list),
     );
     return new Set(JSON.parse(grantees) as string[]);
   }

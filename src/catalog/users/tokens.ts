@@ -26,7 +26,7 @@ export class Tokens {
   ): number {
     this.sql.run('DELETE FROM tokens WHERE user = ? AND expires_ms <= ?', id, timeMs);
     if (
-      this.sql.get('SELECT 1 FROM tokens WHERE user = ? LIMIT 1 OFFSET ?', id, MAX_TOKENS_EACH - 1)
+      this.sql.has('SELECT 1 FROM tokens WHERE user = ? LIMIT 1 OFFSET ?', id, MAX_TOKENS_EACH - 1)
     )
       throw new LanStoreError(
         'limit-exceeded',

@@ -34,6 +34,22 @@ export class Sql {
     return this.#execute(sql, 'all', values) as Row[];
   }
 
+  /** Whether the query finds a row. */
+  has(sql: string, ...values: Value[]): boolean {
+    return this.get(sql, ...values) !== undefined;
+  }
+
+  /** The only column of the first row. Undefined if there is no row, or the value is NULL. */
+  // eslint-disable-next-line @typescript-eslint/no-unnecessary-type-parameters -- the caller knows its query's column
+  value<T>(sql: string, ...values: Value[]): T | undefined {
+    return Object.values(this.get<Record<string, T>>(sql, ...values) ?? {})[0] ?? undefined;
+  }
+
+  /** The only column of every row. */
+  column<T>(sql: string, ...values: Value[]): T[] {
+    return this.all<Record<string, T>>(sql, ...values).flatMap((row) => Object.values(row));
+  }
+
   #execute(sql: string, how: 'run' | 'get' | 'all', values: Value[]): unknown {
     try {
       return this.#prepared(sql)[how](...values);

@@ -3,7 +3,6 @@ import * as c from '../../base/codec.js';
 import { toErrorCode } from '../../base/errors.js';
 import { MAX_NODES } from '../../base/limits.js';
 import { contactCodec } from '../../mcast/address-book.js';
-import { requestId } from '../records.js';
 import * as r from '../records.js';
 
 /** Who may make a call. `anyone` includes guests, who hold no more than an invite. A `node` is a member or a storage-only one. */
@@ -28,7 +27,7 @@ export function call<Q extends Fields, A extends Fields>(
 }
 
 /** Makes a change idempotent: a retry carries the same id. */
-export const change = { request: requestId };
+export const change = { request: r.requestId };
 /** Without `stale`, only a leader that has just heard from a quorum answers. */
 export const lookup = { stale: c.bool };
 export const contacts = c.list(contactCodec, MAX_NODES);

@@ -3,12 +3,12 @@ import {
   MAX_LOCK_OWNER_BYTES,
   MAX_LOCKS_SHOWN,
   MAX_NAME_BYTES,
-  MAX_PATH_BYTES,
   MAX_PORTALS,
   MAX_PROPERTIES,
   MIB,
 } from '../../base/limits.js';
 import { contactCodec } from '../../mcast/address-book.js';
+import { longText } from '../access-records.js';
 import * as r from '../records.js';
 import { call, change, lookup } from './declare.js';
 
@@ -100,7 +100,7 @@ export const gatewayCalls = {
     { id: r.uuid, contact: c.optional(contactCodec) },
     { timeMs: c.uint },
   ),
-  listPortals: call(74, 'user', lookup, { paths: c.list(c.text(4 * MAX_PATH_BYTES), MAX_PORTALS) }),
+  listPortals: call(74, 'user', lookup, { paths: c.list(longText, MAX_PORTALS) }),
   /** The last portal at or above a path. `known` is the catalog's entry at the path, if it has one. */
   findPortal: call(
     75,

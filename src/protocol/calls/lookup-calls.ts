@@ -1,6 +1,7 @@
 /** The calls that read the tree, and find where a file's bytes are. */
 import * as c from '../../base/codec.js';
-import { MAX_NAME_BYTES, MAX_PATH_BYTES, MAX_VERSIONS_PER_LEASE } from '../../base/limits.js';
+import { MAX_NAME_BYTES, MAX_VERSIONS_PER_LEASE } from '../../base/limits.js';
+import { longText } from '../access-records.js';
 import * as r from '../records.js';
 import { position } from '../shard-records.js';
 import { call, lookup, PAGE_ITEMS, readablePacks } from './declare.js';
@@ -15,7 +16,6 @@ const target = {
   version: c.optional(c.uint),
   inTrash: c.bool,
 };
-const longPath = c.text(4 * MAX_PATH_BYTES);
 const trashPlace = c.struct({ removedMs: c.uint, number: c.uint });
 
 const listing = c.struct({
@@ -41,7 +41,7 @@ export const lookupCalls = {
     20,
     'user',
     { ...lookup, ...target },
-    { entry: r.entry, path: longPath, isRemoved: c.bool, indexBytes: c.uint },
+    { entry: r.entry, path: longText, isRemoved: c.bool, indexBytes: c.uint },
   ),
   /**
    * Lists the folders in turn, the first from after a name, until a page is full. For one with a `since` of this epoch,
@@ -98,7 +98,7 @@ export const lookupCalls = {
     'user',
     { ...lookup, path: r.path, after: trashPlace },
     {
-      items: c.list(c.struct({ path: longPath, entry: r.entry, removedMs: c.uint }), PAGE_ITEMS),
+      items: c.list(c.struct({ path: longText, entry: r.entry, removedMs: c.uint }), PAGE_ITEMS),
       next: c.optional(trashPlace),
     },
   ),

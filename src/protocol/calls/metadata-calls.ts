@@ -1,6 +1,6 @@
 /** The calls by which members check their catalogs against each other, and mend a fork. */
 import * as c from '../../base/codec.js';
-import { MAX_PATH_BYTES } from '../../base/limits.js';
+import { longText } from '../access-records.js';
 import { commandCodec } from '../commands.js';
 import { hash } from '../records.js';
 import { call } from './declare.js';
@@ -10,7 +10,7 @@ const MAX_KEY_COLUMNS = 8;
 const keyValue = c.mapped(
   c.union({
     number: [1, { value: c.int }],
-    text: [2, { value: c.text(4 * MAX_PATH_BYTES) }],
+    text: [2, { value: longText }],
     bytes: [3, { value: c.bytes }],
   }),
   (value: number | string | Buffer) => {

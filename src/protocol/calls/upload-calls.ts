@@ -94,7 +94,7 @@ export const uploadCalls = {
   findOwnPacks: call(
     35,
     'user',
-    { upload: c.fixed(16), nodes: c.list(c.uint, MAX_NODES), first: packNumber, end: packNumber },
+    { upload: c.fixed(16), nodes: nodeIds, first: packNumber, end: packNumber },
     { ...readablePacks, next: packNumber },
   ),
 };

@@ -13,6 +13,8 @@ export interface Statement {
   sql: string;
   /** The required fields of the type that the caller casts its rows to, if it has one. */
   fields?: string[] | undefined;
+  /** The caller takes one bare value from each row. */
+  isOneColumn?: boolean;
   /** How many values the call binds, if its arguments show that. */
   valueCount?: number | undefined;
 }
@@ -33,7 +35,7 @@ type Bindings = Map<ts.Node, Constant[]>;
 
 /** The methods that take SQL as their first argument, by class. */
 const SQL_METHODS: Record<string, string[]> = {
-  Sql: ['run', 'get', 'all'],
+  Sql: ['run', 'get', 'all', 'has', 'value', 'column'],
   SharedDatabase: ['run', 'get', 'all'],
   Database: ['prepare', 'exec'],
 };
@@ -196,10 +198,12 @@ export function findSql(): FoundSql {
   function addCall(call: ts.CallExpression, method: string): void {
     const [text, ...values] = call.arguments;
     const isCounted = !SQL_METHODS.Database.includes(method) && !values.some(ts.isSpreadElement);
+    const isOneColumn = method === 'value' || method === 'column';
     const facts = {
       file: fileOf(call),
       line: 1 + call.getSourceFile().getLineAndCharacterOfPosition(text.getStart()).line,
-      fields: fieldsOf(checker, call),
+      fields: isOneColumn ? undefined : fieldsOf(checker, call),
+      isOneColumn,
       valueCount: isCounted ? values.length : undefined,
     };
     try {

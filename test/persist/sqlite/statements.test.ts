@@ -21,10 +21,14 @@ const UNRESOLVED_CALLS = [
   'src/catalog/digest.ts',
   // It runs the steps of a schema, as it does for the databases here.
   'src/persist/sqlite/migrations.ts',
-  // `run`, `get` and `all` pass on the text of their callers, and `Sql` prepares it.
+  // `run`, `get` and `all` pass on the text of their callers, and so do `has`, `value` and `column`.
   'src/persist/sqlite/shared-database.ts',
   'src/persist/sqlite/shared-database.ts',
   'src/persist/sqlite/shared-database.ts',
+  'src/persist/sqlite/sql.ts',
+  'src/persist/sqlite/sql.ts',
+  'src/persist/sqlite/sql.ts',
+  // It prepares what all of those are given.
   'src/persist/sqlite/sql.ts',
 ];
 
@@ -59,14 +63,15 @@ const DATABASES: [start: string, databases: Database[]][] = [
   ...[...migrations.keys()].map((file): [string, Database[]] => [file, [databaseOf(file)]]),
 ];
 
-function faultsOf({ file, line, sql, fields, valueCount }: Statement): string[] {
+function faultsOf({ file, line, sql, fields, isOneColumn, valueCount }: Statement): string[] {
   const [, databases] = DATABASES.find(([start]) => file.startsWith(start)) ?? [];
   if (!databases) return [`${file}:${line}: DATABASES does not say where this runs`];
   return databases.flatMap((database) => {
     try {
       const prepared = database.prepare(sql);
       if (valueCount !== undefined) prepared.bind(Array(valueCount).fill(null));
-      const columns = fields ? prepared.columns().map(({ name }) => name) : [];
+      const columns = fields || isOneColumn ? prepared.columns().map(({ name }) => name) : [];
+      if (isOneColumn && columns.length !== 1) return [`${file}:${line}: it must have one column`];
       return (fields ?? [])
         .filter((field) => !columns.includes(field))
         .map((field) => `${file}:${line}: no column supplies the field ${field}`);
@@ -77,7 +82,7 @@ function faultsOf({ file, line, sql, fields, valueCount }: Statement): string[] 
 }
 
 t.test('all SQL in the source is found', async (t) => {
-  const typedCount = statements.filter(({ fields }) => fields).length;
+  const typedCount = statements.filter(({ fields, isOneColumn }) => fields || isOneColumn).length;
   t.strictSame(unresolved.sort(), UNRESOLVED_CALLS, 'the text of every other call is worked out');
   t.strictSame(stray, [], 'every string that looks like SQL reaches one of those calls');
   t.ok(statements.length >= MIN_STATEMENTS, `${statements.length} statements`);
@@ -98,5 +103,6 @@ t.test('a faulty statement is reported', async (t) => {
   t.match(faults('SELECT epoc FROM progress'), /no such column: epoc/);
   t.match(faults('SELECT time_ms AS time FROM progress', { fields: ['timeMs'] }), /field timeMs/);
   t.match(faults('UPDATE progress SET epoch = ?', { valueCount: 2 }), /Too many parameter/);
+  t.match(faults('SELECT 1, 2', { isOneColumn: true }), /one column/);
   t.match(faults('SELECT 1', { file: 'src/index.ts' }), /does not say where/);
 });
