@@ -1,7 +1,7 @@
 import './base/system/node-version-guard.js';
 
 export { type ErrorCode, LanStoreError } from './base/errors.js';
-export type { Access, Acl, GrantInfo, UserInfo } from './client/admin/access.js';
+export type { Access } from './client/admin/access.js';
 export type {
   AuditEvent,
   AuditOptions,
@@ -23,13 +23,7 @@ export type { TrashInfo, VersionInfo } from './client/files/history.js';
 export { type KerberosLoginOptions, loginWithKerberos } from './client/cluster/kerberos-login.js';
 export type { GetOptions } from './client/files/local/get.js';
 export { type Login, type LoginOptions, login } from './client/cluster/login.js';
-export type {
-  ClusterEvent,
-  EventKind,
-  EventOptions,
-  Sample,
-  Span,
-} from './client/admin/monitoring.js';
+export type { EventOptions } from './client/admin/monitoring.js';
 export type { MutableFile } from './client/files/mutable-file.js';
 export type { CacheInfo, Offline, WaitingChange } from './client/sync/offline/offline.js';
 export type { ExposeOptions } from './client/outside/expose.js';
@@ -46,6 +40,8 @@ export type {
 export type { CollectionReport, ScrubReport, WaitOptions } from './client/admin/maintenance.js';
 export type { VerifyReport } from './client/read/verify.js';
 export type { WakeReport, WakeTarget } from './client/admin/wake.js';
+export type { Acl, GrantInfo, UserInfo } from './protocol/calls/access-calls.js';
+export type { ClusterEvent, EventKind, Sample, Span } from './protocol/monitoring.js';
 export type {
   ClusterStatus,
   Load,

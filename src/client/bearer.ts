@@ -3,13 +3,9 @@ import { MIB } from '../base/limits.js';
 import { isWithin } from '../base/paths.js';
 import { formatSize } from '../base/values/units.js';
 import type { ResponseOf } from '../protocol/calls.js';
-import {
-  type Lock,
-  OUTSIDE_BLOCK_BYTES,
-  PAGE_PROPERTY_ENTRIES,
-} from '../protocol/calls/gateway-calls.js';
+import { type Lock, PAGE_PROPERTY_ENTRIES } from '../protocol/calls/gateway-calls.js';
 import type { Entry, LockChange, Property } from '../protocol/records.js';
-import { looksLikeToken, newToken, tokenDigest, tokenSeed } from '../security/token.js';
+import { newToken, tokenDigest, tokenSeed } from '../security/token.js';
 import { changeAccess } from './admin/admin.js';
 import { type ClusterLocator, openSession } from './cluster/open-session.js';
 import { findIfThere } from './backend/resolve.js';
@@ -20,10 +16,9 @@ import { Session } from './cluster/session.js';
 import type { MemoryPools } from './cluster/memory-pools.js';
 
 /** A smaller upload is not worth a call of `status`, and fails soon enough in a full cluster. */
-const MIN_ROOM_CHECKED_BYTES = 256 * MIB;
+const MIN_SPACE_CHECK_BYTES = 256 * MIB;
 
-type TokenFacts = ResponseOf<'admitToken'>['token'];
-export { looksLikeToken, OUTSIDE_BLOCK_BYTES, PAGE_PROPERTY_ENTRIES };
+type AdmittedToken = ResponseOf<'admitToken'>['token'];
 
 /** A client with the rights of a token, and no others. The nodes check it with every call. */
 export class Bearer {
@@ -33,13 +28,13 @@ export class Bearer {
     readonly session: Session,
     private readonly locator: ClusterLocator,
     /** Undefined if the session is a device's own. */
-    public token: TokenFacts | undefined,
+    public token?: AdmittedToken,
   ) {
     this.remote = openRemote(session);
   }
 
   static ofDevice(session: Session, locator: ClusterLocator): Bearer {
-    return new Bearer(session, locator, undefined);
+    return new Bearer(session, locator);
   }
 
   /** Fails with `revoked` unless the token is good. */
@@ -51,7 +46,7 @@ export class Bearer {
       network,
       addresses,
     );
-    const answer = await guest.lookup('admitToken', {}, undefined).finally(() => guest.close());
+    const answer = await guest.lookup('admitToken', {}).finally(() => guest.close());
     const parts = {
       keys: enrolledKeys(seed, cluster.discovery, answer.certificate),
       contacts: guest.endpoint.book.contacts(),
@@ -87,7 +82,7 @@ export class Bearer {
   async checkUpload(path: string, bytes: number, signal: AbortSignal): Promise<void> {
     const { remote, session } = this;
     await remote.checkWritable([{ path, bytes }], signal);
-    if (bytes < MIN_ROOM_CHECKED_BYTES) return;
+    if (bytes < MIN_SPACE_CHECK_BYTES) return;
     const [{ status }, earlier, portals] = await Promise.all([
       session.lookup('status', {}, signal),
       findIfThere(remote, path, signal),

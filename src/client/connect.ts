@@ -45,7 +45,7 @@ export async function connectParts(options: ConnectOptions): Promise<Connected> 
   const home = options.home ?? defaultHome();
   const profile = await loadProfile(home);
   const hintsFile = new HintsFile(home);
-  const trustListFile = new TrustListFile(home, profile);
+  const trustListFile = new TrustListFile(home, profile.certificate);
   const [{ contacts }, trustList] = await Promise.all([hintsFile.read(), trustListFile.read()]);
   const locator = await locatorOfNode(profile.nodeFolder, profile.cluster, {
     interface: options.interface ?? fromEnvironment('LANSTORE_INTERFACE') ?? profile.interface,
@@ -97,10 +97,7 @@ export async function connectParts(options: ConnectOptions): Promise<Connected> 
 /** The store's methods on an open session, which closing the store closes. */
 export function openStore(
   session: Session,
-  {
-    local,
-    beforeClose,
-  }: { local?: LocalState | undefined; beforeClose?: () => Promise<void> } = {},
+  { local, beforeClose }: { local?: LocalState; beforeClose?: () => Promise<void> } = {},
 ): LanStore {
   const remote = openRemote(session);
   return new LanStore(local ? withCache(remote, local) : remote, {

@@ -1,16 +1,18 @@
 /** All that a gateway may import of the client. The library's own entry is src/index.ts. */
-export { isDrained, tightestNeed } from './admin/maintenance.js';
+export { OUTSIDE_BLOCK_BYTES, PAGE_PROPERTY_ENTRIES } from '../protocol/calls/gateway-calls.js';
+export { isDrained, tightestNeed } from '../protocol/status.js';
+export { looksLikeToken } from '../security/token.js';
 export { type FileAttributes, FLUSH, type ReadBackend } from './backend/backend.js';
 export { cacheNameOf, cannotRead, rangeIn } from './backend/content.js';
 export {
-  checkKnown,
+  rejectPlaceholder,
   type FolderPage,
-  isBare,
+  isStubFolder,
   isPlaceholder,
   type Listed,
 } from './backend/entries.js';
 export { findIfThere } from './backend/resolve.js';
-export { Bearer, looksLikeToken, OUTSIDE_BLOCK_BYTES, PAGE_PROPERTY_ENTRIES } from './bearer.js';
+export { Bearer } from './bearer.js';
 export { gatewaysOf, isOpenToOthers } from './cluster/gateway-urls.js';
 export { newMemoryPools, type PoolLimits } from './cluster/memory-pools.js';
 export type { ClusterLocator } from './cluster/open-session.js';

@@ -3,6 +3,7 @@ import { buffer } from 'node:stream/consumers';
 import { LanStoreError } from '../base/errors.js';
 import { formatUuid, parseUuidPath } from '../base/ids.js';
 import { normalizePath } from '../base/paths.js';
+import type { ClusterEvent, Sample, Span } from '../protocol/monitoring.js';
 import type { ClusterStatus, Preview } from '../protocol/status.js';
 import { Access } from './admin/access.js';
 import { createInvite, getSettings, type InviteOptions, setSetting } from './admin/admin.js';
@@ -14,14 +15,7 @@ import { pathFor, sourceFor, tooLongToChange } from './backend/resolve.js';
 import type { Walk } from './backend/entries.js';
 import { get, type GetOptions } from './files/local/get.js';
 import { put } from './files/local/put.js';
-import {
-  type ClusterEvent,
-  type EventOptions,
-  readEvents,
-  readHistory,
-  type Sample,
-  type Span,
-} from './admin/monitoring.js';
+import { type EventOptions, readEvents, readHistory } from './admin/monitoring.js';
 import { checkContent, findMutable, MutableFile } from './files/mutable-file.js';
 import type { Offline } from './sync/offline/offline.js';
 import { attach, expose, type ExposeOptions } from './outside/expose.js';
@@ -266,18 +260,17 @@ export class LanStore {
   }
 
   async du(path: string, options: Abortable = {}): Promise<DiskUsage> {
-    const {
-      path: found,
-      size,
-      files = 1,
-      folders = 0,
-      restricted,
-    } = await this.stat(path, options);
-    if (restricted)
+    const info = await this.stat(path, options);
+    if (info.restricted)
       this.#session.warn(
-        `You may read only parts of ${found}, and those are not counted. Ask for each.`,
+        `You may read only parts of ${info.path}, and those are not counted. Ask for each.`,
       );
-    return { path: found, bytes: size, files, folders };
+    return {
+      path: info.path,
+      bytes: info.size,
+      files: info.files ?? 1,
+      folders: info.folders ?? 0,
+    };
   }
 
   async df(options: Abortable = {}): Promise<DiskFree> {
@@ -299,7 +292,7 @@ export class LanStore {
 
   /** What has happened to the cluster, newest first. */
   readEvents(options: EventOptions & Abortable = {}): Promise<ClusterEvent[]> {
-    return readEvents(this.#session, options, options.signal);
+    return readEvents(this.#session, options);
   }
 
   /** The cluster's figures over time, oldest first. */
@@ -308,11 +301,11 @@ export class LanStore {
   }
 
   getSettings({ signal }: Abortable = {}): Promise<Record<string, string>> {
-    return this.#session.within(signal, (within) => getSettings(this.#session, within));
+    return getSettings(this.#session, signal);
   }
 
   setSetting(key: string, value: string, { signal }: Abortable = {}): Promise<void> {
-    return this.#session.within(signal, (within) => setSetting(this.#session, key, value, within));
+    return setSetting(this.#session, key, value, signal);
   }
 
   /** What setting this code would bring. Undefined if the leader's release is too old to tell. */
@@ -358,7 +351,7 @@ export class LanStore {
 
   /** Sends Wake-on-LAN. By default to the machines that a quorum or unreadable files need. */
   wake(options: WakeTarget & Abortable = {}): Promise<WakeReport> {
-    return wake(this.#session, options, options.signal);
+    return wake(this.#session, options);
   }
 
   /** What draining or removing a node would bring. Undefined if the leader's release is too old to tell. */

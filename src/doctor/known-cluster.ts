@@ -95,7 +95,7 @@ export async function readKnownCluster(sources: KnownClusterSources): Promise<Kn
   return {
     discoveryKey,
     login,
-    trustList: login && (await new TrustListFile(home, login).read()),
+    trustList: login && (await new TrustListFile(home, login.certificate).read()),
     network,
     contacts: [
       ...(node?.contacts ?? []),

@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { formatSize } from '../base/values/units.js';
 import { escapeMarkup } from '../base/xml.js';
-import { isBare, type Listed, type ReadBackend } from '../client/index.js';
+import { isStubFolder, type Listed, type ReadBackend } from '../client/index.js';
 import { Exchange } from './http/exchange.js';
 import { entriesIn } from './http/folder-entries.js';
 
@@ -97,7 +97,7 @@ export async function answerFolder(
     }
     const end = entry.holds ? '/' : '';
     const cells = [
-      isBare(entry) ? '' : formatSize(entry.size),
+      isStubFolder(entry) ? '' : formatSize(entry.size),
       entry.outside ? `${entry.outside}, not protected by the cluster` : '',
     ];
     const row = `<tr><td><a href="${escapeMarkup(`${base.replace(/\/$/, '')}/${encodeURIComponent(entry.name)}${end}`)}">${escapeMarkup(entry.name + end)}</a><td>${cells.join('<td>')}`;

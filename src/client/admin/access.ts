@@ -9,7 +9,7 @@ import {
   type UserInfo,
 } from '../../protocol/calls/access-calls.js';
 import type { AccessChange } from '../../protocol/access-records.js';
-import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
+import type { ResponseOf } from '../../protocol/calls.js';
 import { checkGrantee, checkName } from '../../security/access.js';
 import { inviteDigest } from '../../security/credentials.js';
 import { parseInvite } from '../../security/invite.js';
@@ -29,8 +29,6 @@ import { changeOneGrant, parseGrant } from './grants.js';
 import type { Abortable, Session } from '../cluster/session.js';
 
 const TOKEN_LIFE_MS = 30 * DAY_MS;
-
-export type { Acl, GrantInfo, UserInfo };
 
 type ListName = 'listUsers' | 'listGrants' | 'listDevices' | 'listInvites' | 'listTokens';
 
@@ -80,17 +78,13 @@ export class Access {
 
   /** Shuts out all of the user's devices, invites and tokens. Their files stay. */
   async disableUser(name: string, { signal }: Abortable = {}): Promise<void> {
-    await this.#change(
-      { kind: 'setUserState', user: checkName('user', name), isDisabled: true },
-      signal,
-    );
+    const user = checkName('user', name);
+    await this.#change({ kind: 'setUserState', user, isDisabled: true }, signal);
   }
 
   async enableUser(name: string, { signal }: Abortable = {}): Promise<void> {
-    await this.#change(
-      { kind: 'setUserState', user: checkName('user', name), isDisabled: false },
-      signal,
-    );
+    const user = checkName('user', name);
+    await this.#change({ kind: 'setUserState', user, isDisabled: false }, signal);
   }
 
   /** `default` is the setting `quota.default`. */
@@ -106,28 +100,12 @@ export class Access {
     await this.#change({ kind: 'setQuota', user: checkName('user', name), ...quota }, signal);
   }
 
-  async addRole(role: string, user: string, { signal }: Abortable = {}): Promise<void> {
-    await this.#change(
-      {
-        kind: 'setRole',
-        role: checkName('role', role),
-        user: checkName('user', user),
-        holds: true,
-      },
-      signal,
-    );
+  addRole(role: string, user: string, { signal }: Abortable = {}): Promise<void> {
+    return this.#setRole(role, user, true, signal);
   }
 
-  async removeRole(role: string, user: string, { signal }: Abortable = {}): Promise<void> {
-    await this.#change(
-      {
-        kind: 'setRole',
-        role: checkName('role', role),
-        user: checkName('user', user),
-        holds: false,
-      },
-      signal,
-    );
+  removeRole(role: string, user: string, { signal }: Abortable = {}): Promise<void> {
+    return this.#setRole(role, user, false, signal);
   }
 
   /** Everyone's for an admin, and otherwise the caller's own. Invites and tokens likewise. */
@@ -173,9 +151,7 @@ export class Access {
     path: string,
     { add = false, signal, ...times }: GrantChangeOptions = {},
   ): Promise<void> {
-    const { grant, isUntilUtc } = parseGrant(grantee, access, times, (message) =>
-      this.session.warn(message),
-    );
+    const { grant, isUntilUtc } = parseGrant(grantee, access, times, this.session.warn);
     const fields = { path: normalizePath(path), grant };
     if (add)
       await changeOneGrant(this.session, { kind: 'addGrant', ...fields }, isUntilUtc, signal);
@@ -233,12 +209,12 @@ export class Access {
     signal,
   }: TokenOptions = {}): Promise<string> {
     const token = newToken(this.session.random);
-    const facts = {
+    const fields = {
       name: name === undefined ? '' : checkLabel('token name', name),
       isReadOnly: readOnly,
       lifeMs: checkLife('A token', ttlMs),
     };
-    await this.#change({ kind: 'createToken', digest: tokenDigest(token), ...facts }, signal);
+    await this.#change({ kind: 'createToken', digest: tokenDigest(token), ...fields }, signal);
     return token;
   }
 
@@ -311,6 +287,11 @@ export class Access {
     }
   }
 
+  async #setRole(role: string, user: string, holds: boolean, signal?: AbortSignal): Promise<void> {
+    const names = { role: checkName('role', role), user: checkName('user', user) };
+    await this.#change({ kind: 'setRole', ...names, holds }, signal);
+  }
+
   #change(change: AccessChange, signal: AbortSignal | undefined): Promise<unknown> {
     return changeAccess(this.session, change, signal);
   }
@@ -323,7 +304,7 @@ export class Access {
     for (let after: number | undefined = 0; after !== undefined;) {
       const page: ResponseOf<ListName> = await this.session.lookup<ListName>(
         name,
-        { after } satisfies Omit<RequestOf<ListName>, 'stale'>,
+        { after },
         signal,
       );
       all.push(...page.items);

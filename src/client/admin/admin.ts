@@ -9,7 +9,7 @@ import { inviteDigest } from '../../security/credentials.js';
 import { formatInvite, INVITE_SECRET_BYTES, MAX_INVITE_ADDRESSES } from '../../security/invite.js';
 import type { Abortable, Session } from '../cluster/session.js';
 
-const LONGEST_LIFE_MS = 3650 * DAY_MS;
+const MAX_LIFE_MS = 3650 * DAY_MS;
 
 export interface InviteOptions extends Abortable {
   /** How many may join with it. By default 1. */
@@ -19,7 +19,7 @@ export interface InviteOptions extends Abortable {
 }
 
 export function checkLife(what: string, lifeMs: number): number {
-  if (Number.isInteger(lifeMs) && lifeMs >= 1 && lifeMs <= LONGEST_LIFE_MS) return lifeMs;
+  if (Number.isInteger(lifeMs) && lifeMs >= 1 && lifeMs <= MAX_LIFE_MS) return lifeMs;
   throw new LanStoreError('invalid-argument', `${what} lasts longer than 0s, and at most 3650d.`);
 }
 
@@ -29,9 +29,7 @@ export async function changeAccess(
   signal: AbortSignal | undefined,
   isUntilUtc = false,
 ): Promise<ResponseOf<'changeAccess'>> {
-  const answer = await session.within(signal, (within) =>
-    session.link.change('changeAccess', { change, isUntilUtc }, within),
-  );
+  const answer = await session.change('changeAccess', { change, isUntilUtc }, signal);
   if (answer.warning !== undefined) session.warn(answer.warning);
   return answer;
 }
@@ -49,17 +47,14 @@ export async function createInvite(
   if (!Number.isInteger(uses) || uses < 1 || uses > MAX_INVITE_USES)
     throw new LanStoreError('invalid-argument', `An invite has 1 to ${MAX_INVITE_USES} uses.`);
   const secret = session.random.bytes(INVITE_SECRET_BYTES);
-  const names = {
-    user: user === undefined ? undefined : checkName('user', user),
-    roles: roles.map((role) => checkName('role', role)),
-  };
   const { contacts, authority } = await changeAccess(
     session,
     {
       kind: 'invite',
       digest: inviteDigest(secret),
       admits,
-      ...names,
+      user: user === undefined ? undefined : checkName('user', user),
+      roles: roles.map((role) => checkName('role', role)),
       uses,
       lifeMs: checkLife('An invite', ttlMs),
     },
@@ -79,9 +74,9 @@ export async function createInvite(
 
 export async function getSettings(
   session: Session,
-  signal: AbortSignal,
+  signal?: AbortSignal,
 ): Promise<Record<string, string>> {
-  const { settings } = await session.link.lookup('getSettings', {}, signal);
+  const { settings } = await session.lookup('getSettings', {}, signal);
   return Object.fromEntries(settings.map(({ key, value }) => [key, value]));
 }
 
@@ -89,7 +84,7 @@ export async function setSetting(
   session: Session,
   typedKey: string,
   typed: string,
-  signal: AbortSignal,
+  signal?: AbortSignal,
 ): Promise<void> {
   if (Math.max(Buffer.byteLength(typedKey), Buffer.byteLength(typed)) > MAX_LABEL_BYTES) {
     throw new LanStoreError(
@@ -100,14 +95,14 @@ export async function setSetting(
   const key = settingKeyOf(typedKey);
   // The leader checks it too, but may be of a release that reads fewer spellings, or has more settings.
   const value = isSettingKey(key) ? checkSetting(key, typed, session.warn) : typed;
-  const { formerM, m, warnings } = await session.link.change('setSetting', { key, value }, signal);
+  const { formerM, m, warnings } = await session.change('setSetting', { key, value }, signal);
   if (warnings) {
     for (const warning of warnings) session.warn(warning);
     return;
   }
   // A leader of release 0.1 leaves the words to its client.
   if (key === 'code') {
-    const { status } = await session.link.lookup('status', {}, signal);
+    const { status } = await session.lookup('status', {}, signal);
     if (!status.writable) session.warn(status.warnings[0] ?? status.verdict.headline);
   }
   if (m >= formerM) return;

@@ -53,18 +53,21 @@ export async function changeOneGrant(
   } catch (error) {
     if (!hasCode(error, 'incompatible', 'malformed')) throw error;
     const { kind, path, grant } = change;
-    const { acl } = await session.lookup('explainAccess', { path, user: undefined }, signal);
-    const present = acl.grants.filter(
+    const { acl } = await session.lookup('explainAccess', { path }, signal);
+    const existing = acl.grants.filter(
       (one) =>
         nameKey(one.path) === nameKey(path) &&
         one.grantee.toLowerCase() === grant.grantee.toLowerCase(),
     );
-    const isThat = (one: GrantInfo): boolean =>
+    const isSameGrant = (one: GrantInfo): boolean =>
       one.access === grant.access &&
       describeSchedule(one) === describeSchedule(formatSchedule(grant));
-    if (kind === 'addGrant' && present.every((one) => one.access !== grant.access || isThat(one)))
+    if (
+      kind === 'addGrant' &&
+      existing.every((one) => one.access !== grant.access || isSameGrant(one))
+    )
       await changeAccess(session, { kind: 'grant', path, grant }, signal, isUntilUtc);
-    else if (kind === 'revokeGrant' && present.every(isThat))
+    else if (kind === 'revokeGrant' && existing.every(isSameGrant))
       await changeAccess(session, { kind: 'revoke', path, grantee: grant.grantee }, signal);
     else
       throw new LanStoreError(

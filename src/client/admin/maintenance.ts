@@ -5,26 +5,19 @@ import { MAX_EVENTS, MAX_LABEL_BYTES } from '../../base/limits.js';
 import { listed } from '../../base/text.js';
 import { plural } from '../../base/values/units.js';
 import type { RequestOf } from '../../protocol/calls.js';
-import {
-  type ClusterStatus,
-  isDrained,
-  type Preview,
-  tightestNeed,
-} from '../../protocol/status.js';
-import { type ClusterEvent, readEvents } from './monitoring.js';
-import type { Session } from '../cluster/session.js';
-
-export { isDrained, tightestNeed };
+import type { ClusterEvent } from '../../protocol/monitoring.js';
+import { type ClusterStatus, isDrained, type Preview } from '../../protocol/status.js';
+import { readEvents } from './monitoring.js';
+import type { Abortable, Session } from '../cluster/session.js';
 
 const POLL_MS = 500;
 /** With nothing left that repair could do for this long, the wait is in vain. */
 const STUCK_MS = 30_000;
 
-export interface WaitOptions {
+export interface WaitOptions extends Abortable {
   /** Resolve only once the work is done. It goes on either way. */
   wait?: boolean | undefined;
   onStatus?: ((status: ClusterStatus) => void) | undefined;
-  signal?: AbortSignal | undefined;
 }
 
 export interface ScrubReport {
@@ -48,7 +41,7 @@ async function watch(
   session: Session,
   options: WaitOptions,
   isDone: (status: ClusterStatus) => boolean,
-  needsRepair: boolean,
+  needsRepair = false,
 ): Promise<ClusterStatus> {
   const { clock, link } = session;
   return session.within(options.signal, async (signal) => {
@@ -65,42 +58,29 @@ async function watch(
 }
 
 async function metadataEvents(session: Session, signal?: AbortSignal): Promise<ClusterEvent[]> {
-  const events = await session.within(signal, (within) =>
-    readEvents(session, { limit: MAX_EVENTS }, within),
-  );
+  const events = await readEvents(session, { limit: MAX_EVENTS, signal });
   return events.filter(({ kind }) => kind === 'metadata' || kind === 'fork');
 }
 
 export async function scrub(session: Session, options: WaitOptions): Promise<ScrubReport> {
-  const before = options.wait
-    ? await watch(session, { signal: options.signal }, () => true, false)
-    : undefined;
+  const before = options.wait && (await watch(session, { signal: options.signal }, () => true));
   const earlier = before ? await metadataEvents(session, options.signal) : [];
-  const { number } = await session.within(options.signal, (signal) =>
-    session.link.change('requestScrub', {}, signal),
-  );
+  const { number } = await session.change('requestScrub', {}, options.signal);
   if (!before) return { number };
-  const { nodes } = await watch(
-    session,
-    options,
-    (status) =>
-      status.nodes.every(({ state, scrub }) => state === 'down' || (scrub?.number ?? 0) >= number),
-    false,
+  const { nodes } = await watch(session, options, (status) =>
+    status.nodes.every(({ state, scrub }) => state === 'down' || (scrub?.number ?? 0) >= number),
   );
   const badShards = nodes.reduce((sum, node) => sum + (node.scrub?.found ?? 0), 0);
   // The report that says that a scrub has finished may be seen before its findings are in the log.
   if (badShards > 0) await sleep(session.clock, 2 * POLL_MS, options.signal);
-  const {
-    shards,
-    lostOldPacks = 0,
-    lostOldShards = 0,
-    disputedCatalogs,
-  } = await watch(
+  const after = await watch(
     session,
     options,
     ({ shards, repair }) => shards.invalid === 0 || repair.packsLeft === 0,
     true,
   );
+  const { shards, lostOldShards = 0, disputedCatalogs } = after;
+  const lostOldPacks = (after.lostOldPacks ?? 0) - (before.lostOldPacks ?? 0);
   const metadataFindings = (await metadataEvents(session, options.signal))
     .filter(({ atMs }) => !earlier.some((event) => event.atMs === atMs))
     .map(({ message }) => message);
@@ -114,9 +94,7 @@ export async function scrub(session: Session, options: WaitOptions): Promise<Scr
     ...(metadataFindings.length > 0 && { metadataFindings }),
     unrepairedShards: shards.invalid + lostOldShards,
     ...(lostOldShards > 0 && { lostOldShards }),
-    ...(lostOldPacks > (before.lostOldPacks ?? 0) && {
-      lostOldPacks: lostOldPacks - (before.lostOldPacks ?? 0),
-    }),
+    ...(lostOldPacks > 0 && { lostOldPacks }),
     absentNodes: nodes.filter(({ state }) => state === 'down').map(({ name }) => name),
   };
 }
@@ -132,19 +110,11 @@ export interface CollectionReport {
 }
 
 export async function collect(session: Session, options: WaitOptions): Promise<CollectionReport> {
-  const before = options.wait
-    ? await watch(session, { signal: options.signal }, () => true, false)
-    : undefined;
-  const { number } = await session.within(options.signal, (signal) =>
-    session.link.change('requestCollection', {}, signal),
-  );
+  const before = options.wait && (await watch(session, { signal: options.signal }, () => true));
+  const { number } = await session.change('requestCollection', {}, options.signal);
   if (!before) return { number };
-  const { nodes, shards } = await watch(
-    session,
-    options,
-    (status) =>
-      status.nodes.every(({ state, collected = 0 }) => state === 'down' || collected >= number),
-    false,
+  const { nodes, shards } = await watch(session, options, (status) =>
+    status.nodes.every(({ state, collected = 0 }) => state === 'down' || collected >= number),
   );
   const freedBytes = nodes.reduce(
     (sum, { name, state, usedBytes }) =>
@@ -191,11 +161,13 @@ export async function setStanding(
   session: Session,
   name: string,
   standing: 'active' | 'draining' | 'removed',
-  { signal, force = false }: { signal?: AbortSignal | undefined; force?: boolean | undefined },
+  { signal, force = false }: Abortable & { force?: boolean | undefined },
 ): Promise<void> {
   checkNodeName(name);
-  const { formerM, m, warning, warnings } = await session.within(signal, (within) =>
-    session.link.change('setStanding', { name, standing, force }, within),
+  const { formerM, m, warning, warnings } = await session.change(
+    'setStanding',
+    { name, standing, force },
+    signal,
   );
   for (const sentence of warnings ?? []) session.warn(sentence);
   if (warnings) return;
@@ -230,7 +202,7 @@ export async function removeNode(
   name: string,
   options: Omit<WaitOptions, 'wait'> & { force?: boolean | undefined },
 ): Promise<void> {
-  const { nodes } = await watch(session, options, () => true, false);
+  const { nodes } = await watch(session, options, () => true);
   if (nodes.some((node) => node.name === name && node.state === 'up'))
     await drainNode(session, name, { ...options, wait: true });
   await setStanding(session, name, 'removed', options);

@@ -7,11 +7,9 @@ import {
   type Span,
   SPAN_NAMES,
 } from '../../protocol/monitoring.js';
-import type { Session } from '../cluster/session.js';
+import type { Abortable, Session } from '../cluster/session.js';
 
-export type { ClusterEvent, EventKind, Sample, Span } from '../../protocol/monitoring.js';
-
-export const USUAL_EVENTS = 100;
+export const DEFAULT_EVENT_LIMIT = 100;
 
 export interface EventOptions {
   /** From 1 to 5,000, which is all that are kept. By default 100. */
@@ -21,8 +19,7 @@ export interface EventOptions {
 /** Newest first. */
 export async function readEvents(
   session: Session,
-  { limit = USUAL_EVENTS }: EventOptions = {},
-  signal?: AbortSignal,
+  { limit = DEFAULT_EVENT_LIMIT, signal }: EventOptions & Abortable,
 ): Promise<ClusterEvent[]> {
   if (!Number.isInteger(limit) || limit < 1 || limit > MAX_EVENTS)
     throw new LanStoreError(

@@ -8,7 +8,7 @@ import type { ClusterStatus } from '../../protocol/status.js';
 import type { ListedNode } from '../../security/trust.js';
 import { VersionLease } from '../read/version-lease.js';
 import { lookUp } from '../read/listing.js';
-import type { Session } from '../cluster/session.js';
+import type { Abortable, Session } from '../cluster/session.js';
 
 /** Nothing answers a magic packet, so each is sent several times. */
 const ROUNDS = 3;
@@ -32,28 +32,24 @@ export interface WakeReport {
 type Machine = ListedNode & { name: string };
 
 /** Any user may, as anyone on the LAN could. A read-only token or a share link may not. */
-export async function wake(
-  session: Session,
-  target: WakeTarget,
-  signal?: AbortSignal,
-): Promise<WakeReport> {
+export async function wake(session: Session, target: WakeTarget & Abortable): Promise<WakeReport> {
   checkMayWake(session, target);
-  return session.within(signal, async (within) => {
+  return session.within(target.signal, async (within) => {
     const status = await statusIfAny(session, within);
     const machines = knownMachines(session);
     const names = new Set(await wantedNames(session, target, status, machines, within));
-    const wanted = machines.filter(({ name }) => names.has(name));
-    const skipped = wanted.flatMap((machine) => {
+    const report: WakeReport = { woken: [], skipped: [] };
+    const cards: NetworkCard[] = [];
+    for (const machine of machines.filter(({ name }) => names.has(name))) {
       const reason = reasonToSkip(machine, status);
-      return reason === undefined ? [] : [{ name: machine.name, reason }];
-    });
-    const asleep = wanted.filter(({ name }) => !skipped.some((one) => one.name === name));
-    await sendPackets(
-      session,
-      asleep.flatMap(({ cards = [] }) => cards),
-      within,
-    );
-    return { woken: asleep.map(({ name }) => name), skipped };
+      if (reason) report.skipped.push({ name: machine.name, reason });
+      else {
+        report.woken.push(machine.name);
+        cards.push(...(machine.cards ?? []));
+      }
+    }
+    await sendPackets(session, cards, within);
+    return report;
   });
 }
 

@@ -20,11 +20,14 @@ export interface FileAttributes {
 /** A file that can be read more than once. */
 export interface FileSource {
   path: string;
-  guard?: Guard | undefined;
+  guard?: Guard;
   /** What to call it if `path` is a folder's. Only offline can that be unknown. */
-  name?: string | undefined;
+  name?: string;
   /** Its blocks come in `space`, each full but the last. */
-  read(space: Buffer, use: (blocks: Blocks, facts: FileAttributes) => Promise<void>): Promise<void>;
+  read(
+    space: Buffer,
+    use: (blocks: Blocks, attributes: FileAttributes) => Promise<void>,
+  ): Promise<void>;
   /** Told if it could not be read. The other files go on. */
   leaveOut(error: unknown): void;
 }
@@ -36,7 +39,7 @@ export interface Sink {
   /** Aborts when the upload as a whole has failed. */
   readonly signal: AbortSignal;
   addFile(source: FileSource): Promise<void>;
-  addStream(path: string, blocks: Blocks, facts: FileAttributes): Promise<void>;
+  addStream(path: string, blocks: Blocks, attributes: FileAttributes): Promise<void>;
   add(change: Change): Promise<void>;
 }
 
@@ -58,9 +61,6 @@ export type FileUpdate = Pick<OperationOf<'updateFile'>, 'path' | 'writer' | 'is
   edits: Edit[];
 };
 
-/** The leader's answer when it has no objection to a write. */
-export type WriteCheck = ResponseOf<'checkWrite'>;
-
 export interface ReadBackend {
   readonly session: Session;
   lookUp(target: LookupTarget, signal: AbortSignal): Promise<Listed>;
@@ -80,7 +80,7 @@ export interface Backend extends ReadBackend {
   checkWritable(
     targets: { path: string; bytes: number }[],
     signal: AbortSignal,
-  ): Promise<WriteCheck>;
+  ): Promise<ResponseOf<'checkWrite'>>;
   /** Resolves once all that `fill` has added is durable, or has been reported to the tracker. `isPlain` turns deduplication off. */
   save(
     tracker: TransferTracker,

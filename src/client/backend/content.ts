@@ -9,24 +9,24 @@ export interface VersionRange {
   start: number;
   end: number;
   /** Of possessing the content, in place of the right to read it. */
-  proof?: Buffer | undefined;
+  proof?: Buffer;
 }
 
 export interface WantedContent extends VersionRange {
   /** Given when the whole version is wanted, and then checked before its last bytes are handed over. */
-  blake3?: Buffer | undefined;
+  blake3?: Buffer;
   /** Has had the bytes before `start`, which an earlier try has fetched. */
-  hasher?: Hasher | undefined;
+  hasher?: Hasher;
   /** For the cache. */
   file?: Listed;
 }
 
 export interface DownloadOptions {
-  signal?: AbortSignal | undefined;
+  signal?: AbortSignal;
   /** The caller is done with a piece when it asks for the next, so its memory can be used again. */
   borrows?: boolean;
   /** How far it may read ahead just now. It holds up to three times that. */
-  aheadBytes?: (() => number) | undefined;
+  aheadBytes?: () => number;
   /** Of all that will be read, if that is known. A cache leaves a large transfer alone. */
   totalBytes?: number;
 }

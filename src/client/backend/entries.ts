@@ -8,9 +8,9 @@ import type { Entry } from '../../protocol/records.js';
 export interface LookupTarget {
   /** Or `uuid:ID`, of an entry or a version. */
   path: string;
-  version?: number | undefined;
+  version?: number;
   /** If nothing is there, what was removed there last. A version implies it. */
-  inTrash?: boolean | undefined;
+  inTrash?: boolean;
 }
 
 export interface Listed {
@@ -35,15 +35,15 @@ export type FolderPage = ResponseOf<'list'>['listings'][number] & {
 export interface FolderRef {
   path: string;
   id: Buffer;
-  since?: number | undefined;
+  since?: number;
 }
 
 export interface Walk {
   /** Whether to list a folder that has just been yielded. */
   descends(folder: Listed): boolean;
-  onListing?: ((listing: FolderPage) => void) | undefined;
+  onListing?: (listing: FolderPage) => void;
   /** Told of a folder that the cache has only in part, or not at all. */
-  onGap?: ((folder: string, error: LanStoreError) => void) | undefined;
+  onGap?: (folder: string, error: LanStoreError) => void;
   signal: AbortSignal;
 }
 
@@ -62,7 +62,7 @@ export function targetFields({
 }
 
 /** It only leads to what the user may read, or all that the cache knows of it is that it is there. */
-export function isBare({ type, slot, mtimeMs }: Entry): boolean {
+export function isStubFolder({ type, slot, mtimeMs }: Entry): boolean {
   return type === 'directory' && slot === 0 && mtimeMs === 0;
 }
 
@@ -72,7 +72,7 @@ export function isPlaceholder({ outside, id, version }: Entry): boolean {
 }
 
 /** It would pass for an empty file. */
-export function checkKnown({ path, entry }: Listed): void {
+export function rejectPlaceholder({ path, entry }: Listed): void {
   if (isPlaceholder(entry)) throw ownerAway(path);
 }
 

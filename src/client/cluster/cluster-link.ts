@@ -1,10 +1,7 @@
 import { abortable, Scope, throwIfAborted } from '../../base/abort.js';
-import { type Clock, every, sleep } from '../../base/clock.js';
+import { every, sleep } from '../../base/clock.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
-import type { Random } from '../../base/random.js';
-import type { Address } from '../../mcast/address.js';
 import type { Connection } from '../../mcast/connection.js';
-import type { Endpoint } from '../../mcast/endpoint.js';
 import type {
   CallName,
   ChangeName,
@@ -14,14 +11,13 @@ import type {
 } from '../../protocol/calls.js';
 import type { Holder } from '../../protocol/calls/declare.js';
 import { type CallOptions, invoke } from '../../protocol/invoke.js';
-import { Trust } from '../../security/trust.js';
 import { withinRateLimit } from './rate-limit-retry.js';
-import { LeaderFinder } from './leader-finder.js';
+import { type FinderParts, LeaderFinder } from './leader-finder.js';
 
 const NO_CATALOG =
   'The nodes that answer have no usable catalog: it is damaged, or they have just joined. Switch on another member. If there is none, see docs/metadata.md.';
 /** With the time to find out why, a failure is reported within 10 s. */
-const PATIENCE_MS = 7000;
+const UNREACHABLE_MS = 7000;
 /** Longer than an election takes. After it, a lookup makes do without a leader. */
 const ELECTION_MS = 3500;
 /** Work that has begun waits this long for a new leader, as long as some node answers. */
@@ -33,33 +29,21 @@ const SUCCESSOR_MS = 300;
 const RETRY_PAUSE_MS = 50;
 const RECHECK_MS = 2000;
 
-export interface LinkParts {
-  clock: Clock;
-  random: Random;
-  endpoint: Endpoint;
-  /** Left out for a guest, who is told no bulletin. */
-  trust: Trust | undefined;
-  peers: () => Promise<Address[]>;
-  isOffline?: boolean | undefined;
-  onWarning?: ((message: string) => void) | undefined;
+interface LinkParts extends FinderParts {
+  isOffline?: boolean;
+  onWarning?: (message: string) => void;
 }
 
 /** Gets calls to the node that can answer them, across elections and lost machines. */
 export class ClusterLink {
   readonly #leaderFinder: LeaderFinder;
   /** Answers lookups while there is no leader. */
-  #standIn: Buffer | undefined;
+  #fallbackMember: Buffer | undefined;
   #recheckAtMs = 0;
   #hasHadLeader = false;
 
   constructor(private readonly parts: LinkParts) {
-    this.#leaderFinder = new LeaderFinder(
-      parts.clock,
-      parts.random,
-      parts.endpoint,
-      parts.trust,
-      parts.peers,
-    );
+    this.#leaderFinder = new LeaderFinder(parts);
   }
 
   /** A change applies once, however often it has to be sent. */
@@ -80,17 +64,17 @@ export class ClusterLink {
     request: RequestOf<N>,
     signal?: AbortSignal,
   ): Promise<ResponseOf<N>> {
-    const sent = { times: 0 };
-    const patienceMs = this.#hasHadLeader ? HANDOVER_MS : LEADERLESS_MS;
-    const answer = await this.#tryLeader(patienceMs, signal, (connection, attempt) => {
-      sent.times++;
+    let sentCount = 0;
+    const timeoutMs = this.#hasHadLeader ? HANDOVER_MS : LEADERLESS_MS;
+    const answer = await this.#tryLeader(timeoutMs, signal, (connection, attempt) => {
+      sentCount++;
       return this.#invoke(connection, name, request, { signal: attempt });
     });
     if (answer) return answer;
     this.#hasHadLeader = false;
     const { code, message } = await this.#whyNoLeader(signal);
     const doubt =
-      sent.times > 0 && name === 'publish'
+      sentCount > 0 && name === 'publish'
         ? ' The last change may or may not have taken effect.'
         : '';
     throw new LanStoreError(code, message + doubt);
@@ -112,14 +96,14 @@ export class ClusterLink {
       })),
       stale,
     });
-    if (this.#standIn) this.#recheck();
-    if (!this.#standIn || this.#leaderFinder.leader) {
+    if (this.#fallbackMember) this.#recheck();
+    if (!this.#fallbackMember || this.#leaderFinder.leader) {
       const answer = await this.#tryLeader(ELECTION_MS, signal, (connection, attempt) =>
         ask(connection, false, attempt),
       );
       if (answer) return answer;
     }
-    return this.#askStandIn(signal, (connection) => ask(connection, true), true);
+    return this.#askFallbackMember(signal, (connection) => ask(connection, true), true);
   }
 
   /** For a call that may as well be lost. */
@@ -153,7 +137,7 @@ export class ClusterLink {
   }
 
   /** The nodes that answer within this time. */
-  async sightAll(durationMs: number, signal: AbortSignal): Promise<Buffer[]> {
+  async discoverNodes(durationMs: number, signal: AbortSignal): Promise<Buffer[]> {
     const { clock } = this.parts;
     for (const untilMs = clock.nowMs() + durationMs; clock.nowMs() < untilMs;)
       await Promise.all([
@@ -190,7 +174,7 @@ export class ClusterLink {
 
   /** Undefined if no leader answers in time. `patienceMs` holds while other nodes do answer. */
   async #tryLeader<T>(
-    patienceMs: number,
+    timeoutMs: number,
     signal: AbortSignal | undefined,
     call: (connection: Connection, attempt: AbortSignal) => Promise<T>,
   ): Promise<T | undefined> {
@@ -208,7 +192,7 @@ export class ClusterLink {
             call(await this.#leaderFinder.connect(key, attempt), attempt),
           );
           this.#hasHadLeader = true;
-          this.#standIn = undefined;
+          this.#fallbackMember = undefined;
           return answer;
         }
       } catch (error) {
@@ -217,7 +201,7 @@ export class ClusterLink {
         failedAtMs ??= clock.nowMs();
         await sleep(clock, RETRY_PAUSE_MS, signal);
       }
-      const limitMs = this.#leaderFinder.sighted().length > 0 ? patienceMs : PATIENCE_MS;
+      const limitMs = this.#leaderFinder.sighted().length > 0 ? timeoutMs : UNREACHABLE_MS;
       if (clock.nowMs() > Math.max(startMs + limitMs, (failedAtMs ?? 0) + ELECTION_MS))
         return undefined;
     }
@@ -244,15 +228,15 @@ export class ClusterLink {
     }
   }
 
-  async #askStandIn<T>(
+  async #askFallbackMember<T>(
     signal: AbortSignal | undefined,
     call: (connection: Connection) => Promise<T>,
     warns: boolean,
   ): Promise<T> {
     for (let tries = 0; tries < 3; tries++) {
       if (tries > 0) await this.#leaderFinder.search(signal);
-      const isNew = !this.#standIn;
-      const key = (this.#standIn ??= await this.#leaderFinder.freshestMember(signal));
+      const isNew = !this.#fallbackMember;
+      const key = (this.#fallbackMember ??= await this.#leaderFinder.freshestMember(signal));
       if (!key) break;
       if (isNew && warns)
         this.parts.onWarning?.('The cluster has no leader, so what it answers may be stale.');
@@ -260,7 +244,7 @@ export class ClusterLink {
         return await call(await this.#leaderFinder.connect(key, signal));
       } catch (error) {
         if (!hasCode(error, 'unreachable')) throw error;
-        this.#standIn = undefined;
+        this.#fallbackMember = undefined;
       }
     }
     throw this.#noAnswer();
@@ -279,7 +263,7 @@ export class ClusterLink {
     // A guest may not ask, and gets the general answer.
     const answer =
       trust &&
-      (await this.#askStandIn(
+      (await this.#askFallbackMember(
         signal,
         (connection) => invoke(connection, 'status', { stale: true }, { signal }),
         false,
@@ -287,7 +271,7 @@ export class ClusterLink {
         if (hasCode(error, 'revoked', 'incompatible')) throw error;
       }));
     throwIfAborted(signal);
-    this.#standIn = undefined;
+    this.#fallbackMember = undefined;
     return new LanStoreError(
       'unavailable',
       answer?.status.warnings[0] ??

@@ -3,8 +3,6 @@ import { chooseLinks } from '../../mcast/sockets/interfaces.js';
 import type { NodeStatus } from '../../protocol/status.js';
 import { fromEnvironment } from './profile.js';
 
-/** Which gateways a link can name. */
-
 /** One that listens on every address is named by this one. */
 export function urlAt(url: string, address: string): string {
   return isEveryAddress(new URL(url).hostname)

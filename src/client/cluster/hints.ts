@@ -8,7 +8,7 @@ import { join } from 'node:path';
 
 /** Where the nodes were, for finding them without multicast. A node also notes where it listens. */
 export interface Hints extends InterfaceChoice {
-  port?: number | undefined;
+  port?: number;
   contacts: Contact[];
 }
 
@@ -36,24 +36,24 @@ export class HintsFile {
 
   async read(): Promise<Hints> {
     const hints = await file.read(this.#path).catch(() => undefined);
-    const isSound = hints?.contacts.every(({ addresses }) =>
+    const isValid = hints?.contacts.every(({ addresses }) =>
       addresses.every(({ host }) => isIP(host) !== 0),
     );
-    if (!hints || !isSound) return { contacts: [] };
-    this.#stored = gistOf(hints);
+    if (!hints || !isValid) return { contacts: [] };
+    this.#stored = summaryOf(hints);
     return hints;
   }
 
   /** Writes only what is news, so that an idle node leaves its disk alone. */
   async write(hints: Hints): Promise<void> {
-    const gist = gistOf(hints);
-    if (gist === this.#stored) return;
-    this.#stored = gist;
+    const summary = summaryOf(hints);
+    if (summary === this.#stored) return;
+    this.#stored = summary;
     await file.write(this.#path, hints);
   }
 }
 
-function gistOf({ contacts, port, ipv6, interface: name }: Hints): string {
+function summaryOf({ contacts, port, ipv6, interface: name }: Hints): string {
   const places = contacts.flatMap(({ key, addresses }) =>
     addresses.map((at) => `${key.toString('hex', 0, 8)} ${at.host} ${at.port}`),
   );

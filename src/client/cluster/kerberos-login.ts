@@ -19,14 +19,14 @@ import type { Session } from './session.js';
 const LISTEN_MS = 900;
 const MAX_ROUNDS = 6;
 /** Of those that answer, so many are asked for their service. */
-const MAX_DOORS = 16;
+const MAX_ASKED_NODES = 16;
 
 export interface KerberosLoginOptions extends LoginOptions {
   /** `lanstore/NAME`, or just NAME. Needed only where several clusters take Kerberos logins. */
   service?: string | undefined;
 }
 
-interface Door {
+interface KerberosNode {
   connection: Connection;
   host: string;
 }
@@ -39,20 +39,20 @@ export async function loginWithKerberos(options: KerberosLoginOptions = {}): Pro
     addresses: [],
   };
   return enrol(locator, options, async (session, name) => {
-    const { connection, host } = await findDoor(session, options);
+    const { connection, host } = await findKerberosNode(session, options);
     return authenticate(session, connection, await initiate(host), name, options.signal);
   });
 }
 
-async function findDoor(
+async function findKerberosNode(
   session: Session,
   { service, signal }: KerberosLoginOptions,
-): Promise<Door> {
+): Promise<KerberosNode> {
   const wanted = service
     ?.trim()
     .replace(/^lanstore[/@]/, '')
     .replace(/@.*/, '');
-  const knock = async (key: Buffer): Promise<Door[]> => {
+  const askService = async (key: Buffer): Promise<KerberosNode[]> => {
     try {
       const connection = await session.endpoint.connect(key);
       const host = hostOfService(
@@ -66,17 +66,19 @@ async function findDoor(
   };
   let hosts: string[] = [];
   for (let round = 0; round < MAX_ROUNDS; round++) {
-    const keys = await session.within(signal, (within) => session.link.sightAll(LISTEN_MS, within));
-    const doors = (await Promise.all(keys.slice(0, MAX_DOORS).map(knock))).flat();
+    const keys = await session.within(signal, (within) =>
+      session.link.discoverNodes(LISTEN_MS, within),
+    );
+    const nodes = (await Promise.all(keys.slice(0, MAX_ASKED_NODES).map(askService))).flat();
     throwIfAborted(signal);
-    hosts = [...new Set(doors.map(({ host }) => `lanstore/${host}`))].sort();
+    hosts = [...new Set(nodes.map(({ host }) => `lanstore/${host}`))].sort();
     if (wanted === undefined && hosts.length > 1)
       throw new LanStoreError(
         'invalid-argument',
         `Several services take Kerberos logins here: ${listed(hosts)}. Name one after --kerberos.`,
       );
-    const door = doors.find(({ host }) => host === (wanted ?? host));
-    if (door) return door;
+    const node = nodes.find(({ host }) => host === (wanted ?? host));
+    if (node) return node;
   }
   throw new LanStoreError(
     'unreachable',

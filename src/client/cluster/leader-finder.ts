@@ -3,7 +3,6 @@ import { type Clock, sleep } from '../../base/clock.js';
 import { decode } from '../../base/codec.js';
 import { type Deferred, deferred } from '../../base/deferred.js';
 import { hasCode } from '../../base/errors.js';
-import type { Contact } from '../../mcast/address-book.js';
 import type { Address } from '../../mcast/address.js';
 import { Connection } from '../../mcast/connection.js';
 import type { Endpoint } from '../../mcast/endpoint.js';
@@ -13,7 +12,7 @@ import { trustListCodec, Trust } from '../../security/trust.js';
 import { GroupListener } from './group-listener.js';
 
 const FIRST_ROUND_MS = 25;
-const LONGEST_ROUND_MS = 250;
+const MAX_ROUND_MS = 250;
 /** Known nodes asked by unicast in one round, in turn. */
 const ASKED_NODES = 24;
 const SIGHTING_LIFE_MS = 3000;
@@ -21,7 +20,7 @@ const FULL_QUERY_MS = 1000;
 /** How long members get to tell how much of the log they have applied, once one of them has. */
 const POLL_MS = 1000;
 /** While none has: longer than it takes to give up a channel from before a member's restart. */
-const LONGEST_POLL_MS = 5000;
+const MAX_POLL_MS = 5000;
 /** After this long without an answer from the freshest member, the next ones are asked too. */
 const NEXT_MEMBER_MS = 150;
 /** A leader that keeps a call waiting answers a ping more often than this. */
@@ -33,7 +32,16 @@ const PROBE_ROUNDS = 6;
 /** A client that keeps running asks this often whether nodes have been removed. */
 const TRUST_LIST_MS = 60_000;
 
-interface Sighted {
+export interface FinderParts {
+  clock: Clock;
+  random: Random;
+  endpoint: Endpoint;
+  /** Left out for a guest, who is told no bulletin. */
+  trust: Trust | undefined;
+  peers: () => Promise<Address[]>;
+}
+
+interface Sighting {
   key: Buffer;
   atMs: number;
   /** What its hellos claim, which only a channel can confirm. */
@@ -44,7 +52,7 @@ interface Sighted {
 export class LeaderFinder {
   /** A node that said it leads, until a call to it fails. */
   leader: Buffer | undefined;
-  readonly #sightings = new Map<string, Sighted>();
+  readonly #sightings = new Map<string, Sighting>();
   readonly #groups: GroupListener;
   #round: Deferred<undefined> | undefined;
   #claim = { term: 0, isSealed: false };
@@ -52,20 +60,15 @@ export class LeaderFinder {
   #impostor: { key: Buffer; untilMs: number } | undefined;
   #trustListAtMs = new WeakMap<Connection, number>();
   #fullQueryAtMs = 0;
-  #guideCount = 0;
+  #referrerCount = 0;
   #roundMs = FIRST_ROUND_MS;
   #askedSoFar = 0;
-  #fruitlessRounds = 0;
+  #leaderlessRounds = 0;
   #peerAddresses: Address[] = [];
   #isLookingUp = false;
 
-  constructor(
-    private readonly clock: Clock,
-    private readonly random: Random,
-    private readonly endpoint: Endpoint,
-    private readonly trust: Trust | undefined,
-    private readonly peers: () => Promise<Address[]>,
-  ) {
+  constructor(private readonly parts: FinderParts) {
+    const { clock, endpoint } = parts;
     this.#groups = new GroupListener(clock, endpoint.network);
     endpoint.discovery.watch(({ key, term, isSealed, appliedSlot }) => {
       this.#noteSighting(key, appliedSlot);
@@ -85,7 +88,7 @@ export class LeaderFinder {
 
   /** Fails with `unreachable` unless the key is a member's. */
   async connect(key: Buffer, signal?: AbortSignal): Promise<Connection> {
-    const { endpoint, clock, trust } = this;
+    const { endpoint, clock, trust } = this.parts;
     await abortable(endpoint.connect(key), signal);
     const connection = await endpoint.connectMember(key).catch((error: unknown) => {
       this.#impostor = { key, untilMs: clock.nowMs() + SIGHTING_LIFE_MS };
@@ -119,7 +122,7 @@ export class LeaderFinder {
   /** The nodes that have answered lately. */
   sighted(): Buffer[] {
     for (const [name, { atMs }] of this.#sightings) {
-      if (this.clock.nowMs() - atMs > SIGHTING_LIFE_MS) this.#sightings.delete(name);
+      if (this.parts.clock.nowMs() - atMs > SIGHTING_LIFE_MS) this.#sightings.delete(name);
     }
     return [...this.#sightings.values()].map(({ key }) => key);
   }
@@ -135,7 +138,7 @@ export class LeaderFinder {
    * Each one that is asked costs a handshake, so only those are whose hellos leave room for being ahead.
    */
   async freshestMember(signal?: AbortSignal): Promise<Buffer | undefined> {
-    const { clock } = this;
+    const { clock } = this.parts;
     const scope = new Scope(signal);
     const claimOf = (key: Buffer): number =>
       this.#sightings.get(key.toString('hex'))?.appliedSlot ?? Number.MAX_SAFE_INTEGER;
@@ -146,11 +149,11 @@ export class LeaderFinder {
     let best: { key: Buffer | undefined; slot: number } = { key: undefined, slot: 0 };
     const mayBeAhead = ({ claim }: { claim: number }): boolean => claim > best.slot;
     const ask = ({ key, claim }: { key: Buffer; claim: number }): void => {
-      const hadChannel = this.endpoint.connectionTo(key) !== undefined;
-      const ended = this.#askWay(key, scope.signal)
+      const hadChannel = this.parts.endpoint.connectionTo(key) !== undefined;
+      const ended = this.#locate(key, scope.signal)
         .catch((error: unknown) => {
           // The channel may be from before the member lost power.
-          if (hadChannel && hasCode(error, 'unreachable')) return this.#askWay(key, scope.signal);
+          if (hadChannel && hasCode(error, 'unreachable')) return this.#locate(key, scope.signal);
           throw error;
         })
         .then((slot) => (best = slot > best.slot ? { key, slot } : best))
@@ -165,7 +168,7 @@ export class LeaderFinder {
         1,
         unasked.filter(({ claim }) => claim === Number.MAX_SAFE_INTEGER).length,
       );
-      for (let waitedMs = 0; waitedMs < (best.key ? POLL_MS : LONGEST_POLL_MS); count *= 2) {
+      for (let waitedMs = 0; waitedMs < (best.key ? POLL_MS : MAX_POLL_MS); count *= 2) {
         unasked.splice(0, count).filter(mayBeAhead).forEach(ask);
         const open = [...polls].filter(mayBeAhead).map(({ ended }) => ended);
         if (open.length === 0 && !unasked.some(mayBeAhead)) break;
@@ -196,7 +199,7 @@ export class LeaderFinder {
   /** An old hello may be replayed, so no hello lowers a claim while its node stays in sight. */
   #noteSighting(key: Buffer, appliedSlot: number | undefined): void {
     const name = key.toString('hex');
-    const atMs = this.clock.nowMs();
+    const atMs = this.parts.clock.nowMs();
     const earlier = this.#sightings.get(name);
     const minSlot = earlier && atMs - earlier.atMs <= SIGHTING_LIFE_MS ? earlier.appliedSlot : 0;
     this.#sightings.set(name, {
@@ -208,26 +211,26 @@ export class LeaderFinder {
 
   /** A leader that is still heard says so itself when it has been deposed. */
   #hearsLeader(): boolean {
-    const channel = this.leader && this.endpoint.connectionTo(this.leader)?.channel;
-    return this.clock.nowMs() - (channel?.heardAtMs ?? -Infinity) < LEADER_SILENT_MS;
+    const channel = this.leader && this.parts.endpoint.connectionTo(this.leader)?.channel;
+    return this.parts.clock.nowMs() - (channel?.heardAtMs ?? -Infinity) < LEADER_SILENT_MS;
   }
 
   #sightedMembers(): Buffer[] {
-    return this.sighted().filter((key) => this.trust?.nodeWith(key)?.role !== 'storage');
+    return this.sighted().filter((key) => this.parts.trust?.nodeWith(key)?.role !== 'storage');
   }
 
   #startRound(wantsAll: boolean): Deferred<undefined> {
     const round = deferred<undefined>();
     // Asking a PC that is off costs the whole LAN an ARP broadcast each second.
-    const known = wantsAll || !this.#hearsLeader() ? this.endpoint.book.contacts() : [];
+    const known = wantsAll || !this.#hearsLeader() ? this.parts.endpoint.book.contacts() : [];
     const first = this.#askedSoFar % Math.max(1, known.length);
     const asked = [...known.slice(first), ...known.slice(0, first)].slice(0, ASKED_NODES);
     this.#askedSoFar += ASKED_NODES;
     // Every node answers a full query, which in a large cluster is worth sparing them.
     const isFirst = this.#askedSoFar === ASKED_NODES;
     const isFull =
-      !isFirst && (this.clock.nowMs() >= this.#fullQueryAtMs || this.sighted().length === 0);
-    if (isFull) this.#fullQueryAtMs = this.clock.nowMs() + FULL_QUERY_MS;
+      !isFirst && (this.parts.clock.nowMs() >= this.#fullQueryAtMs || this.sighted().length === 0);
+    if (isFull) this.#fullQueryAtMs = this.parts.clock.nowMs() + FULL_QUERY_MS;
     this.#query(
       [...this.#peerAddresses, ...asked.flatMap(({ addresses }) => addresses)],
       isFull,
@@ -235,52 +238,52 @@ export class LeaderFinder {
     );
     this.#lookUpPeers();
 
-    const cancel = this.clock.after(this.#roundMs, () => {
+    const cancel = this.parts.clock.after(this.#roundMs, () => {
       // The leader may be out of reach of our multicast, and known to a node that is not.
       const sighted = this.#sightedMembers();
-      const needsGuide = isFull && !this.#hearsLeader();
-      const guide = needsGuide
-        ? sighted[this.#guideCount++ % Math.max(1, sighted.length)]
+      const needsReferral = isFull && !this.#hearsLeader();
+      const referrer = needsReferral
+        ? sighted[this.#referrerCount++ % Math.max(1, sighted.length)]
         : undefined;
-      this.#fruitlessRounds++;
-      if (guide) this.#askWay(guide).catch(() => undefined);
+      this.#leaderlessRounds++;
+      if (referrer) this.#locate(referrer).catch(() => undefined);
       round.resolve(undefined);
     });
     void round.promise.then(() => {
       cancel();
       this.#round = undefined;
-      if (this.leader) this.#fruitlessRounds = 0;
-      this.#roundMs = this.leader ? FIRST_ROUND_MS : Math.min(LONGEST_ROUND_MS, 2 * this.#roundMs);
+      if (this.leader) this.#leaderlessRounds = 0;
+      this.#roundMs = this.leader ? FIRST_ROUND_MS : Math.min(MAX_ROUND_MS, 2 * this.#roundMs);
     });
     return round;
   }
 
   /** A stateful firewall drops the unicast answers to a multicast query, since they come from hosts that were not asked. */
   #query(addresses: Address[], isFull: boolean, wantsAll: boolean): void {
-    const { discovery } = this.endpoint;
-    const rounds = this.#fruitlessRounds;
+    const { discovery } = this.parts.endpoint;
+    const rounds = this.#leaderlessRounds;
     const hearsGroups = (wantsAll || rounds >= UNICAST_ROUNDS) && this.#groups.listen();
     // Every node hears every answer. Once some member is in sight, it can tell where the others are.
     const isAlone = this.#sightedMembers().length === 0;
     discovery.query(addresses, !isFull, hearsGroups && (!isFull || isAlone || wantsAll));
     if (hearsGroups && isAlone && rounds > 0 && rounds % PROBE_ROUNDS === 0)
-      discovery.probeGroup(this.random.bytes(8));
+      discovery.probeGroup(this.parts.random.bytes(8));
   }
 
   /** In the background: a name server that is slow must not hold up the rest. */
   #lookUpPeers(): void {
     if (this.#isLookingUp) return;
     this.#isLookingUp = true;
-    void this.peers().then((addresses) => {
-      if (this.#peerAddresses.length === 0) this.endpoint.discovery.queryOnly(addresses);
+    void this.parts.peers().then((addresses) => {
+      if (this.#peerAddresses.length === 0) this.parts.endpoint.discovery.queryOnly(addresses);
       this.#peerAddresses = addresses;
       this.#isLookingUp = false;
     });
   }
 
   /** Learns what one node knows of the others. Returns its applied slot. */
-  async #askWay(key: Buffer, signal?: AbortSignal): Promise<number> {
-    const { endpoint } = this;
+  async #locate(key: Buffer, signal?: AbortSignal): Promise<number> {
+    const { endpoint } = this.parts;
     const { leader, contacts, appliedSlot } = await invoke(
       await this.connect(key, signal),
       'locate',
@@ -290,8 +293,7 @@ export class LeaderFinder {
     // Unlike a hello, this answer is no replay, so it can tell that the member has lost its catalog.
     const sighting = this.#sightings.get(key.toString('hex'));
     if (sighting && appliedSlot === 0) sighting.appliedSlot = 0;
-    const all: Contact[] = leader ? [...contacts, leader] : contacts;
-    for (const contact of all) endpoint.book.learn(contact);
+    for (const contact of leader ? [...contacts, leader] : contacts) endpoint.book.learn(contact);
     if (leader && !this.leader?.equals(leader.key)) endpoint.discovery.queryOnly(leader.addresses);
     return appliedSlot;
   }

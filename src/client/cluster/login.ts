@@ -29,7 +29,7 @@ export interface Login {
 }
 
 /** Where a guest finds a cluster. */
-export type GuestLocator = Pick<Invite, 'cluster' | 'addresses'>;
+type GuestLocator = Pick<Invite, 'cluster' | 'addresses'>;
 
 /** Talks to a cluster with a key that is not enrolled yet. */
 export async function asGuest<T>(
@@ -78,20 +78,20 @@ export async function enrol(
   const seed = systemRandom.bytes(KEY_BYTES);
   // Before the invite is used up.
   await makeFolderDurably(home);
-  const welcome = await asGuest(locator, seed, network, (session) => ask(session, machineName()));
+  const answer = await asGuest(locator, seed, network, (session) => ask(session, machineName()));
   const keys = enrolledKeys(
     seed,
-    welcome.discovery ?? locator.cluster.discovery,
-    welcome.certificate,
+    answer.discovery ?? locator.cluster.discovery,
+    answer.certificate,
   );
   const earlierProfile = await saveProfile(home, {
     ...keys,
     ...network,
     nodeFolder,
-    user: welcome.user,
+    user: answer.user,
   });
-  await new HintsFile(home).write({ contacts: welcome.contacts });
-  return { clusterId: clusterIdOf(keys.cluster), user: welcome.user, home, earlierProfile };
+  await new HintsFile(home).write({ contacts: answer.contacts });
+  return { clusterId: clusterIdOf(keys.cluster), user: answer.user, home, earlierProfile };
 }
 
 /** Enrols this device with a user's invite. */

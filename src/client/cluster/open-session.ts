@@ -24,10 +24,7 @@ export interface ConnectOptions extends NetworkOptions {
 }
 
 export async function openSession(
-  parts: Pick<
-    SessionParts,
-    'keys' | 'trustList' | 'contacts' | 'onWarning' | 'isOffline' | 'isReadOnly' | 'shared'
-  >,
+  parts: Omit<SessionParts, 'clock' | 'random' | 'codec' | 'network' | 'openNetwork' | 'peers'>,
   options: NetworkOptions,
   addresses: Address[],
 ): Promise<Session> {

@@ -10,7 +10,7 @@ import type { Contact } from '../../mcast/address-book.js';
 import type { Address } from '../../mcast/address.js';
 import { Endpoint } from '../../mcast/endpoint.js';
 import type { Network } from '../../mcast/network.js';
-import type { LookupName, RequestOf, ResponseOf } from '../../protocol/calls.js';
+import type { ChangeName, LookupName, RequestOf, ResponseOf } from '../../protocol/calls.js';
 import { type ClusterKeys, identityFrom } from '../../security/keys.js';
 import { type TrustList, Trust } from '../../security/trust.js';
 import { ClusterLink } from './cluster-link.js';
@@ -20,22 +20,22 @@ const POOLED_BYTES = 32 * MIB;
 
 /** All that a client touches outside itself, so that a test can supply any of it. */
 export interface SessionParts {
-  keys: { seed: Buffer; cluster: ClusterKeys; certificate?: Buffer | undefined };
-  trustList?: TrustList | undefined;
+  keys: { seed: Buffer; cluster: ClusterKeys; certificate?: Buffer };
+  trustList?: TrustList;
   clock: Clock;
   random: Random;
   network: Network;
   codec: ErasureCodec;
   contacts: Contact[];
   peers: () => Promise<Address[]>;
-  isOffline?: boolean | undefined;
+  isOffline?: boolean;
   /** Its key is that of a read-only token or a share link. */
-  isReadOnly?: boolean | undefined;
-  protocol?: ProtocolRange | undefined;
+  isReadOnly?: boolean;
+  protocol?: ProtocolRange;
   /** For a second port, on which it serves what it exposes. */
-  openNetwork?: (() => Promise<Network>) | undefined;
-  onWarning?: ((message: string) => void) | undefined;
-  shared?: MemoryPools | undefined;
+  openNetwork?: () => Promise<Network>;
+  onWarning?: (message: string) => void;
+  shared?: MemoryPools;
 }
 
 export interface Abortable {
@@ -108,11 +108,14 @@ export class Session {
   async within<T>(
     signal: AbortSignal | undefined,
     work: (signal: AbortSignal) => Promise<T>,
+    timeoutMs?: number,
   ): Promise<T> {
     const scope = this.scope(signal);
+    const cancel = timeoutMs ? this.clock.after(timeoutMs, () => scope.end()) : undefined;
     try {
       return await work(scope.signal);
     } finally {
+      cancel?.();
       scope.end();
     }
   }
@@ -120,9 +123,17 @@ export class Session {
   lookup<N extends LookupName>(
     name: N,
     fields: Omit<RequestOf<N>, 'stale'>,
-    signal: AbortSignal | undefined,
+    signal?: AbortSignal,
   ): Promise<ResponseOf<N>> {
     return this.within(signal, (within) => this.link.lookup(name, fields, within));
+  }
+
+  change<N extends ChangeName>(
+    name: N,
+    fields: Omit<RequestOf<N>, 'request'>,
+    signal?: AbortSignal,
+  ): Promise<ResponseOf<N>> {
+    return this.within(signal, (within) => this.link.change(name, fields, within));
   }
 
   async close(): Promise<void> {

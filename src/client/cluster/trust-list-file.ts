@@ -4,7 +4,6 @@ import { encode, tryDecode } from '../../base/codec.js';
 import { derive } from '../../base/hash.js';
 import { writeDurably } from '../../persist/durable-file.js';
 import { type TrustList, trustListCodec } from '../../security/trust.js';
-import type { Profile } from './profile.js';
 
 /** The latest bulletin that a client has been told: `| tag (32) | bulletin |`. It keeps a removed node from posing as the cluster. */
 export class TrustListFile {
@@ -12,7 +11,7 @@ export class TrustListFile {
 
   constructor(
     home: string,
-    private readonly profile: Pick<Profile, 'certificate'>,
+    private readonly certificate: Buffer,
   ) {
     this.#path = join(home, 'bulletin');
   }
@@ -32,6 +31,6 @@ export class TrustListFile {
   }
 
   #tagOf(bytes: Buffer): Buffer {
-    return derive('bulletin file', this.profile.certificate, bytes);
+    return derive('bulletin file', this.certificate, bytes);
   }
 }

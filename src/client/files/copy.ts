@@ -13,7 +13,7 @@ export async function copy(
   backend: Backend,
   from: string,
   typedTarget: string,
-  options: TransferOptions & { version?: number | undefined; signal: AbortSignal },
+  options: TransferOptions & { version?: number; signal: AbortSignal },
 ): Promise<TransferReport> {
   const { signal, version } = options;
   checkOnline(backend, { path: from, version });

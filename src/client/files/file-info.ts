@@ -1,5 +1,5 @@
 import { formatUuid } from '../../base/ids.js';
-import { isBare, type Listed } from '../backend/entries.js';
+import { isStubFolder, type Listed } from '../backend/entries.js';
 
 export interface FileInfo {
   path: string;
@@ -50,7 +50,7 @@ export function toFileInfo({ path, entry, stale, origin }: Listed): FileInfo {
     ...(target !== undefined && { target }),
     ...holds,
     ...(stale && { stale }),
-    ...(isBare(entry) && { restricted: true }),
+    ...(isStubFolder(entry) && { restricted: true }),
     ...(entry.outside && { outside: entry.outside }),
     ...(origin === 'journal' && { waiting: true }),
   };

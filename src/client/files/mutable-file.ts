@@ -29,7 +29,7 @@ export class MutableFile {
   #publishing = Promise.resolve();
   #cancelTimer: Cancel | undefined;
   #isClosed = false;
-  #hasTaken = false;
+  #hasAccepted = false;
   #hasRefused = false;
   #failure: { error: unknown } | undefined;
 
@@ -46,28 +46,28 @@ export class MutableFile {
 
   /** At whatever the end is by then. The bytes of one call stay together, whoever else appends. */
   append(data: Uint8Array | string): Promise<void> {
-    return this.#take(undefined, data);
+    return this.#accept(undefined, data);
   }
 
   async write(data: Uint8Array | string, position: number): Promise<void> {
-    const isBeyondEnd = this.#checked(position) > this.size;
+    const isBeyondEnd = this.#checkPosition(position) > this.size;
     this.#checkContent(data);
     // As with pwrite, writing nothing lengthens nothing.
     if (isBeyondEnd && data.length > 0) await this.#fillTo(position);
-    await this.#take(position, data);
+    await this.#accept(position, data);
   }
 
   /** Shortens the file, or lengthens it with zeros. */
   async truncate(size: number): Promise<void> {
-    if (this.#checked(size) > this.size) await this.#fillTo(size);
-    this.#hasTaken = true;
+    if (this.#checkPosition(size) > this.size) await this.#fillTo(size);
+    this.#hasAccepted = true;
     this.#waiting.push({ size });
     this.size = size;
     await this.#publishIfDue();
   }
 
   flush(): Promise<void> {
-    this.#hasTaken = true;
+    this.#hasAccepted = true;
     return this.#publish(false);
   }
 
@@ -75,11 +75,11 @@ export class MutableFile {
   async close(): Promise<void> {
     if (this.#isClosed) return this.#publishing;
     this.#isClosed = true;
-    if (this.#hasTaken || !this.#hasRefused) await this.#publish(true);
+    if (this.#hasAccepted || !this.#hasRefused) await this.#publish(true);
     this.onClosed();
   }
 
-  #checked(position: number): number {
+  #checkPosition(position: number): number {
     if (this.#failure) throw this.#failure.error;
     if (this.#isClosed)
       throw new LanStoreError('invalid-argument', `${this.path} has been closed.`);
@@ -108,15 +108,15 @@ export class MutableFile {
       await this.backend.session.lookup('stat', { path: this.path, inTrash: false }, this.signal)
     ).entry.size;
     while (this.size < position)
-      await this.#take(this.size, Buffer.alloc(Math.min(PUBLISH_BYTES, position - this.size)));
+      await this.#accept(this.size, Buffer.alloc(Math.min(PUBLISH_BYTES, position - this.size)));
   }
 
   /** No await before the bytes have their place, so that calls keep their order. */
-  async #take(at: number | undefined, data: Uint8Array | string): Promise<void> {
-    this.#checked(0);
+  async #accept(at: number | undefined, data: Uint8Array | string): Promise<void> {
+    this.#checkPosition(0);
     this.#checkContent(data);
     const bytes = Buffer.from(data);
-    this.#hasTaken = true;
+    this.#hasAccepted = true;
     if (bytes.length === 0) return;
     let last = this.#waiting.at(-1);
     if (

@@ -6,26 +6,22 @@ export interface UserQuota {
 }
 
 /** `status` is among the dearer calls, and a file manager asks for every folder. */
-const KEPT_MS = 10_000;
-const known = new WeakMap<Session, { atMs: number; room: UserQuota }>();
+const CACHE_MS = 10_000;
+const cached = new WeakMap<Session, { atMs: number; quota: UserQuota }>();
 
 /** What this user has stored, and how much more fits within the quota and the cluster. */
 export async function userQuotaOf(session: Session, signal: AbortSignal): Promise<UserQuota> {
-  const last = known.get(session);
-  if (last && session.clock.nowMs() - last.atMs < KEPT_MS) return last.room;
-  const [
-    { status },
-    {
-      user: { usedBytes, quotaBytes = Infinity },
-    },
-  ] = await Promise.all([
+  const last = cached.get(session);
+  if (last && session.clock.nowMs() - last.atMs < CACHE_MS) return last.quota;
+  const [{ status }, { user }] = await Promise.all([
     session.lookup('status', {}, signal),
     session.lookup('describeUser', {}, signal),
   ]);
-  const room = {
+  const { usedBytes, quotaBytes = Infinity } = user;
+  const quota = {
     usedBytes,
     freeBytes: Math.max(0, Math.min(status.availableBytes, quotaBytes - usedBytes)),
   };
-  known.set(session, { atMs: session.clock.nowMs(), room });
-  return room;
+  cached.set(session, { atMs: session.clock.nowMs(), quota });
+  return quota;
 }

@@ -12,14 +12,14 @@ import type {
   ReadBackend,
 } from '../backend/backend.js';
 import { cannotRead, rangeIn } from '../backend/content.js';
-import { checkKnown, type Listed, type LookupTarget } from '../backend/entries.js';
+import { rejectPlaceholder, type Listed, type LookupTarget } from '../backend/entries.js';
 import { findIfThere, pathFor } from '../backend/resolve.js';
 import { TransferTracker, type TransferOptions, type TransferReport } from '../backend/transfer.js';
 
 /** A file's content as Node streams. */
 
 const FOLLOW_MS = 500;
-const FARTHEST_DATE_MS = 2 ** 52 - 1;
+const MAX_DATE_MS = 2 ** 52 - 1;
 
 export interface ReadOptions {
   /** The first byte. A negative one counts from the file's end. */
@@ -78,18 +78,15 @@ async function* contentOf(
       'Only the end of the present version can be followed.',
     );
   const file = await findFile(backend, { path: typed, version: options.version }, signal);
-  const {
-    path,
-    entry: { size },
-  } = file;
+  const { size } = file.entry;
   const start = first < 0 ? Math.max(0, size + first) : first;
   if (start > 0 && start >= size + Number(options.follow === true))
     throw new LanStoreError(
       'invalid-argument',
-      `${path} has ${size} bytes, so a range cannot start at byte ${start}.`,
+      `${file.path} has ${size} bytes, so a range cannot start at byte ${start}.`,
     );
   yield* rangeOf(backend, file, start, Math.min(size, last + 1), signal);
-  if (options.follow) yield* whatFollows(backend, typed, file, signal);
+  if (options.follow) yield* followFile(backend, typed, file, signal);
 }
 
 export async function findFile(
@@ -104,7 +101,7 @@ export async function findFile(
       'invalid-argument',
       `${path} is a symlink to ${entry.target}, and is not followed.`,
     );
-  checkKnown(file);
+  rejectPlaceholder(file);
   if (!entry.version) throw new LanStoreError('is-a-directory', `${path} is a folder, not a file.`);
   return file;
 }
@@ -117,20 +114,19 @@ export async function* rangeOf(
   signal: AbortSignal,
   aheadBytes?: () => number,
 ): AsyncGenerator<Buffer> {
-  const { path } = file;
   const wanted = rangeIn(file, start, end);
   for await (const piece of backend.read(end > start ? [wanted] : [], {
     signal,
     totalBytes: end - start,
     aheadBytes,
   })) {
-    if ('error' in piece) throw cannotRead(path, piece.error);
+    if ('error' in piece) throw cannotRead(file.path, piece.error);
     yield* piece.data;
   }
 }
 
 /** As `tail -F`: it waits out an outage, and starts over when the file has been replaced or shortened. */
-async function* whatFollows(
+async function* followFile(
   backend: ReadBackend,
   path: string,
   first: Listed,
@@ -139,7 +135,7 @@ async function* whatFollows(
   const { session } = backend;
   let { entry: last } = first;
   let position = first.entry.size;
-  let isTroubled = false;
+  let hasWarned = false;
   for (;;) {
     await sleep(session.clock, FOLLOW_MS, signal);
     try {
@@ -157,15 +153,15 @@ async function* whatFollows(
         position = 0;
       }
       last = file.entry;
-      isTroubled = false;
+      hasWarned = false;
       for await (const block of rangeOf(backend, file, position, size, signal)) {
         position += block.length;
         yield block;
       }
     } catch (error) {
       if (!hasCode(error, 'not-found', 'unreachable', 'unavailable', 'not-cached')) throw error;
-      if (!isTroubled) session.warn(`${error.message} Still following.`);
-      isTroubled = true;
+      if (!hasWarned) session.warn(`${error.message} Still following.`);
+      hasWarned = true;
     }
   }
 }
@@ -181,39 +177,37 @@ export async function writeFrom(
   const { session } = backend;
   const typed = await session.within(options.signal, (signal) => pathFor(backend, target, signal));
   const path = normalizePath(typed);
-  const facts = {
+  const attributes = {
     mtimeMs: options.mtime?.getTime() ?? Math.round(session.clock.wallMs()),
     executable: options.executable ?? false,
   };
-  if (!(Math.abs(facts.mtimeMs) <= FARTHEST_DATE_MS))
+  if (!(Math.abs(attributes.mtimeMs) <= MAX_DATE_MS))
     throw new LanStoreError('invalid-argument', 'The mtime is not a valid date.');
   // Before a pipe has been drained for nothing.
-  const found = await session.within(options.signal, (signal) =>
-    findIfThere(backend, path, signal),
-  );
-  if (typed.endsWith('/') || found?.entry.type === 'directory') {
-    throw new LanStoreError('is-a-directory', `${typed} names a folder. Give the file's own name.`);
-  }
-  await session.within(options.signal, (signal) =>
-    backend.checkWritable(
-      [{ path, bytes: content instanceof Uint8Array ? content.length : 0 }],
-      signal,
-    ),
-  );
+  await session.within(options.signal, async (signal) => {
+    const found = await findIfThere(backend, path, signal);
+    if (typed.endsWith('/') || found?.entry.type === 'directory')
+      throw new LanStoreError(
+        'is-a-directory',
+        `${typed} names a folder. Give the file's own name.`,
+      );
+    const bytes = content instanceof Uint8Array ? content.length : 0;
+    await backend.checkWritable([{ path, bytes }], signal);
+  });
   const tracker = new TransferTracker(path, options);
   await backend.save(
     tracker,
     options.signal,
     (sink) =>
       content instanceof Uint8Array
-        ? sink.addFile(sourceOf(path, content, facts))
-        : sink.addStream(path, bytesOnly(content), facts),
+        ? sink.addFile(sourceOf(path, content, attributes))
+        : sink.addStream(path, bytesOnly(content), attributes),
     isPlain,
   );
   return tracker.finish();
 }
 
-function sourceOf(path: string, content: Uint8Array, facts: FileAttributes): FileSource {
+function sourceOf(path: string, content: Uint8Array, attributes: FileAttributes): FileSource {
   return {
     path,
     read: ({ length }, use) =>
@@ -221,7 +215,7 @@ function sourceOf(path: string, content: Uint8Array, facts: FileAttributes): Fil
         Array.from({ length: Math.ceil(content.length / length) }, (_, at) =>
           content.subarray(at * length, (at + 1) * length),
         ),
-        facts,
+        attributes,
       ),
     leaveOut(error) {
       throw error;

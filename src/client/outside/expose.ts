@@ -51,9 +51,7 @@ export function expose(
       { kind: 'openPortal', path, file: (await exported.stat('/')).type === 'file' },
       signal,
     );
-    const {
-      entry: { id },
-    } = await lookUp(session, { path }, signal);
+    const { id } = (await lookUp(session, { path }, signal)).entry;
 
     let skewMs = 0;
     const exportServer = new ExportServer({
@@ -93,7 +91,7 @@ export function expose(
     endpoint.serve({ onRequest, onTell: () => undefined }, () => undefined);
 
     try {
-      for (let isReady = false, isTroubled = false, isFirst = true; ; isFirst = false) {
+      for (let isReady = false, hasWarned = false, isFirst = true; ; isFirst = false) {
         if (!isFirst) await sleep(clock, ANNOUNCE_MS, signal);
         try {
           const contact = {
@@ -105,21 +103,19 @@ export function expose(
             clock.wallMs();
           if (!isReady) onReady?.(path);
           isReady = true;
-          isTroubled = false;
+          hasWarned = false;
         } catch (error) {
           if (hasCode(error, 'not-found'))
             throw new LanStoreError('not-found', `${path} is no longer exposed. ${error.message}`);
           if (!hasCode(error, 'unreachable', 'unavailable', 'denied')) throw error;
-          if (!isTroubled) session.warn(`${error.message} ${path} is offline until that ends.`);
-          isTroubled = true;
+          if (!hasWarned) session.warn(`${error.message} ${path} is offline until that ends.`);
+          hasWarned = true;
         }
       }
     } finally {
-      const farewell = session.scope(undefined);
-      const cancel = clock.after(ANNOUNCE_MS / 4, () => farewell.end());
-      await link.askLeader('announcePortal', { id }, farewell.signal).catch(() => undefined);
-      cancel();
-      farewell.end();
+      const withdraw = (timed: AbortSignal): Promise<unknown> =>
+        link.askLeader('announcePortal', { id }, timed);
+      await session.within(undefined, withdraw, ANNOUNCE_MS / 4).catch(() => undefined);
       await endpoint.close();
     }
   });

@@ -8,7 +8,7 @@ import { childPath, isWithin, normalizePath } from '../../base/paths.js';
 import type { Backend, Change, TreeCopy } from '../backend/backend.js';
 import type { ContentPiece, DownloadOptions, WantedContent } from '../backend/content.js';
 import {
-  checkKnown,
+  rejectPlaceholder,
   isPlaceholder,
   type Listed,
   type LookupTarget,
@@ -18,17 +18,17 @@ import type { TransferTracker } from '../backend/transfer.js';
 import type { Session } from '../cluster/session.js';
 import { rangeOf } from '../files/streams.js';
 import { OutsideSink } from './outside-sink.js';
-import { Outside } from './outside.js';
+import { PortalClient } from './portal-client.js';
 
 export class OutsideBackend implements Backend {
   readonly uncached = this;
   readonly session: Session;
-  readonly outside: Outside;
+  readonly outside: PortalClient;
   #hasPortals = false;
 
   constructor(private readonly inner: Backend) {
     this.session = inner.session;
-    this.outside = new Outside(inner.session);
+    this.outside = new PortalClient(inner.session);
   }
 
   /** The paths of the portals. It asks only if the last `checkWritable` has found that there are some. */
@@ -126,7 +126,7 @@ export class OutsideBackend implements Backend {
       return this.inner.copy(copy, tracker, signal);
     await this.save(tracker, signal, async (sink) => {
       for await (const { source, operation } of copy.items) {
-        checkKnown(source);
+        rejectPlaceholder(source);
         if (operation.kind === 'linkFile') {
           const { path, mtimeMs, executable } = operation;
           const blocks = rangeOf(this, source, 0, source.entry.size, signal);

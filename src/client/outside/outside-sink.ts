@@ -3,7 +3,7 @@ import { isWithin } from '../../base/paths.js';
 import { OUTSIDE_BLOCK_BYTES } from '../../protocol/calls/gateway-calls.js';
 import type { Blocks, Change, FileAttributes, FileSource, Sink } from '../backend/backend.js';
 import { TransferTracker } from '../backend/transfer.js';
-import { Outside } from './outside.js';
+import { PortalClient } from './portal-client.js';
 
 /** Sends what belongs outside the cluster there, and passes the rest on. */
 export class OutsideSink implements Sink {
@@ -11,7 +11,7 @@ export class OutsideSink implements Sink {
 
   constructor(
     private readonly inside: Sink,
-    private readonly outside: Outside,
+    private readonly outside: PortalClient,
     private readonly roots: string[],
     private readonly tracker: TransferTracker,
   ) {
@@ -23,17 +23,17 @@ export class OutsideSink implements Sink {
     await this.#attempt(
       source.path,
       () =>
-        source.read(Buffer.allocUnsafe(OUTSIDE_BLOCK_BYTES), (blocks, facts) =>
-          this.addStream(source.path, blocks, facts),
+        source.read(Buffer.allocUnsafe(OUTSIDE_BLOCK_BYTES), (blocks, attributes) =>
+          this.addStream(source.path, blocks, attributes),
         ),
       source,
     );
   }
 
-  async addStream(path: string, blocks: Blocks, facts: FileAttributes): Promise<void> {
-    if (!this.#isOutside(path)) return this.inside.addStream(path, blocks, facts);
+  async addStream(path: string, blocks: Blocks, attributes: FileAttributes): Promise<void> {
+    if (!this.#isOutside(path)) return this.inside.addStream(path, blocks, attributes);
     this.tracker.countFile(
-      await this.outside.write(path, blocks, facts, this.signal, (bytes) =>
+      await this.outside.write(path, blocks, attributes, this.signal, (bytes) =>
         this.tracker.advance(bytes),
       ),
     );

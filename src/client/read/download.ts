@@ -26,7 +26,7 @@ const MAX_AHEAD_SPANS = 128;
 /** Spans are small enough for this many to be on their way at once. */
 const MIN_AHEAD_SPANS = 3;
 /** After a second try has failed too, later failures within this time get none. */
-const IMPATIENT_MS = 10_000;
+const NO_RETRY_MS = 10_000;
 
 /** Where one download gets its stripes. They need not be checked: the download opens every chunk. */
 export interface StripeSource {
@@ -39,14 +39,14 @@ export interface StripeSource {
   close?(): void;
 }
 
-interface Opened {
+interface OpenedSpan {
   /** For each slice of a span. */
   results: (Buffer[] | LanStoreError)[];
   buffer?: Buffer;
 }
 
 /** What the spans of one download share. */
-interface Pass {
+interface DownloadContext {
   maxAheadBytes: () => number;
   lease: VersionLease;
   stripeSource: StripeSource;
@@ -55,7 +55,7 @@ interface Pass {
 
 /** Reads ranges of versions: fetched ahead, decoded, opened and checked. */
 export class Downloader {
-  #impatientUntilMs = -Infinity;
+  #noRetryUntilMs = -Infinity;
 
   constructor(
     private readonly session: Session,
@@ -70,8 +70,8 @@ export class Downloader {
   ): AsyncGenerator<ContentPiece<W>> {
     const scope = this.session.scope(options.signal);
     const lease = new VersionLease(this.session, scope.signal);
-    const assembly = new Assembly<W>();
-    const pass = {
+    const assembler = new FileAssembler<W>();
+    const context = {
       maxAheadBytes: options.aheadBytes ?? (() => MAX_AHEAD_BYTES),
       lease,
       stripeSource: this.wrap({
@@ -79,16 +79,16 @@ export class Downloader {
       }),
       signal: scope.signal,
     };
-    const spans = spansOf(lease, all, () => pass.maxAheadBytes() / MIN_AHEAD_SPANS);
+    const spans = spansOf(lease, all, () => context.maxAheadBytes() / MIN_AHEAD_SPANS);
     try {
-      for await (const next of this.#readAhead(spans, assembly, pass)) {
+      for await (const next of this.#readAhead(spans, assembler, context)) {
         if ('gone' in next) {
-          if (!assembly.hasFailed(next.gone)) yield assembly.fail(next.gone, gone());
+          if (!assembler.hasFailed(next.gone)) yield assembler.fail(next.gone, gone());
           continue;
         }
         for (const [at, slice] of next.span.slices.entries()) {
           throwIfAborted(scope.signal);
-          const piece = assembly.next(slice, present(next.opened.results[at]));
+          const piece = assembler.next(slice, present(next.opened.results[at]));
           if (piece) yield piece;
         }
         if (options.borrows && next.opened.buffer) this.session.pool.give(next.opened.buffer);
@@ -96,23 +96,23 @@ export class Downloader {
     } finally {
       scope.end();
       lease.release();
-      pass.stripeSource.close?.();
+      context.stripeSource.close?.();
     }
   }
 
   async *#readAhead<W extends WantedContent>(
     spans: AsyncIterable<PackSpan<W> | CollectedVersion<W>>,
-    assembly: Assembly<W>,
-    pass: Pass,
-  ): AsyncGenerator<{ span: PackSpan<W>; opened: Opened } | CollectedVersion<W>> {
-    const ahead: { span: PackSpan<W>; opening: Promise<Opened> }[] = [];
+    assembler: FileAssembler<W>,
+    context: DownloadContext,
+  ): AsyncGenerator<{ span: PackSpan<W>; opened: OpenedSpan } | CollectedVersion<W>> {
+    const ahead: { span: PackSpan<W>; opening: Promise<OpenedSpan> }[] = [];
     let aheadBytes = 0;
     let allowedBytes = 0;
-    const takeFirst = async (): Promise<{ span: PackSpan<W>; opened: Opened }> => {
+    const takeFirst = async (): Promise<{ span: PackSpan<W>; opened: OpenedSpan }> => {
       const { span, opening } = present(ahead.shift());
       aheadBytes -= span.end - span.start;
-      allowedBytes = Math.min(pass.maxAheadBytes(), allowedBytes + 2 * (span.end - span.start));
-      return { span, opened: await abortable(opening, pass.signal) };
+      allowedBytes = Math.min(context.maxAheadBytes(), allowedBytes + 2 * (span.end - span.start));
+      return { span, opened: await abortable(opening, context.signal) };
     };
     for await (const span of spans) {
       if ('gone' in span) {
@@ -120,25 +120,28 @@ export class Downloader {
         yield span;
         continue;
       }
-      if (span.slices.every(({ wanted }) => assembly.hasFailed(wanted))) continue;
+      if (span.slices.every(({ wanted }) => assembler.hasFailed(wanted))) continue;
       // After a seek, the first span has the link to itself.
       allowedBytes ||=
         present(span.slices[0]).wanted.start > 0
           ? 1
-          : Math.min(FIRST_AHEAD_BYTES, pass.maxAheadBytes());
-      ahead.push({ span, opening: unwatched(this.#openOrExplain(span, pass)) });
+          : Math.min(FIRST_AHEAD_BYTES, context.maxAheadBytes());
+      ahead.push({ span, opening: unwatched(this.#openOrIsolate(span, context)) });
       aheadBytes += span.end - span.start;
       while (aheadBytes >= allowedBytes || ahead.length >= MAX_AHEAD_SPANS) yield await takeFirst();
     }
     while (ahead.length > 0) yield await takeFirst();
   }
 
-  async #openOrExplain(span: PackSpan<WantedContent>, pass: Pass): Promise<Opened> {
+  async #openOrIsolate(
+    span: PackSpan<WantedContent>,
+    context: DownloadContext,
+  ): Promise<OpenedSpan> {
     try {
-      return await this.#openPatiently(span, pass);
+      return await this.#openWithRetry(span, context);
     } catch (error) {
       if (
-        pass.signal.aborted ||
+        context.signal.aborted ||
         !hasCode(error, 'corrupt', 'unavailable', 'newer-format', 'ticket-expired')
       )
         throw error;
@@ -146,7 +149,7 @@ export class Downloader {
         return { results: span.slices.map(() => error) };
     }
     // A stripe beyond repair must cost only the files that lie in it.
-    const results: Opened['results'] = [];
+    const results: OpenedSpan['results'] = [];
     for (const slice of span.slices) {
       const alone = {
         ...span,
@@ -154,20 +157,23 @@ export class Downloader {
         end: slice.offset + sealedBytes(slice.bytes),
         slices: [slice],
       };
-      const [result] = (await this.#openOrExplain(alone, pass)).results;
+      const [result] = (await this.#openOrIsolate(alone, context)).results;
       results.push(Array.isArray(result) ? [Buffer.concat(result)] : present(result));
     }
     return { results };
   }
 
   /** Tries again with a new ticket and new addresses: nodes may have restarted, shards moved, and packs been compacted. */
-  async #openPatiently(span: PackSpan<WantedContent>, pass: Pass): Promise<Opened> {
+  async #openWithRetry(
+    span: PackSpan<WantedContent>,
+    context: DownloadContext,
+  ): Promise<OpenedSpan> {
     const { clock } = this.session;
     try {
-      return await this.#open(span, pass);
+      return await this.#open(span, context);
     } catch (error) {
-      const isWorthIt = hasCode(error, 'unavailable') && clock.nowMs() >= this.#impatientUntilMs;
-      if (!isWorthIt && !hasCode(error, 'ticket-expired')) throw error;
+      const mayRetry = hasCode(error, 'unavailable') && clock.nowMs() >= this.#noRetryUntilMs;
+      if (!mayRetry && !hasCode(error, 'ticket-expired')) throw error;
     }
     this.reader.forgetSilence();
     const ranges = span.slices.map(({ wanted: { version, proof }, start, end }, at) => ({
@@ -179,7 +185,7 @@ export class Downloader {
     }));
     const results = ranges.map((): Buffer[] | LanStoreError => []);
     try {
-      for await (const again of spansOf(pass.lease, ranges)) {
+      for await (const again of spansOf(context.lease, ranges)) {
         if ('gone' in again) {
           results[again.gone.at] = gone();
           continue;
@@ -187,20 +193,23 @@ export class Downloader {
         // For the other spans of this pack.
         if (again.located.pack.id.equals(span.located.pack.id))
           Object.assign(span.located, again.located);
-        const opened = await this.#open(again, pass);
+        const opened = await this.#open(again, context);
         again.slices.forEach(
           ({ wanted: { at } }, index) =>
             (results[at] = [results[at], opened.results[index]].flat() as Buffer[]),
         );
       }
     } catch (error) {
-      if (hasCode(error, 'unavailable')) this.#impatientUntilMs = clock.nowMs() + IMPATIENT_MS;
+      if (hasCode(error, 'unavailable')) this.#noRetryUntilMs = clock.nowMs() + NO_RETRY_MS;
       throw error;
     }
     return { results };
   }
 
-  async #open(span: PackSpan<WantedContent>, { stripeSource, signal }: Pass): Promise<Opened> {
+  async #open(
+    span: PackSpan<WantedContent>,
+    { stripeSource, signal }: DownloadContext,
+  ): Promise<OpenedSpan> {
     const { located, start, end, slices } = span;
     const stripes: StripeRange = [Math.floor(start / STRIPE_BYTES), Math.ceil(end / STRIPE_BYTES)];
     const buffer = this.session.pool.take((stripes[1] - stripes[0]) * STRIPE_BYTES);
@@ -242,7 +251,7 @@ function openSlice(
 }
 
 /** Follows the file whose slices are coming in, to check that they add up to it. */
-class Assembly<W extends WantedContent> {
+class FileAssembler<W extends WantedContent> {
   #current: { wanted: W; position: number; hasher: Hasher | undefined } | undefined;
   #failed: W | undefined;
 

@@ -20,11 +20,8 @@ export async function lookUp(
   signal: AbortSignal,
 ): Promise<Listed> {
   if (isTooLong(target.path)) return lookUpLong(session, target, signal);
-  const { path, entry, stale, isRemoved, indexBytes } = await session.link.lookup(
-    'stat',
-    targetFields(target),
-    signal,
-  );
+  const answer = await session.link.lookup('stat', targetFields(target), signal);
+  const { path, entry, stale, isRemoved, indexBytes } = answer;
   return { path, entry, stale, isRemoved, indexBytes };
 }
 

@@ -11,8 +11,8 @@ import { Penalties } from '../../shards/penalties.js';
 import type { Session } from '../cluster/session.js';
 import { raceShards } from '../../shards/shard-race.js';
 
-const MIN_PATIENCE_MS = 300;
-const PATIENCE_FACTOR = 4;
+const MIN_HEDGE_MS = 300;
+const HEDGE_FACTOR = 4;
 /** For this long a node that did not answer is not dialled again, so that failing is quick. */
 const SILENT_MS = 10_000;
 /** A careful read asks so many shards beyond k at once: all of a usual code, and not the hundreds of a wide one. */
@@ -25,6 +25,7 @@ export type ShardState = 'alive' | 'offline' | 'invalid';
 /** A pack with all that is needed to read it. */
 export interface LocatedPack {
   pack: Pack;
+  layout: ShardLayout;
   ticket: Buffer;
   holders: Map<number, Holder>;
 }
@@ -36,7 +37,10 @@ export function locatePacks({
 }: Pick<ResponseOf<'findContent'>, 'packs' | 'holders'>): Map<string, LocatedPack> {
   const byId = new Map(holders.map((holder) => [holder.id, holder]));
   return new Map(
-    packs.map(({ pack, ticket }) => [pack.id.toString('hex'), { pack, ticket, holders: byId }]),
+    packs.map(({ pack, ticket }) => [
+      pack.id.toString('hex'),
+      { pack, layout: new ShardLayout(pack.bytes, pack.code.k), ticket, holders: byId },
+    ]),
   );
 }
 
@@ -64,8 +68,8 @@ export class PackReader {
     signal: AbortSignal,
   ): Promise<void> {
     const { clock, codec } = this.session;
-    const { code, bytes } = located.pack;
-    const layout = new ShardLayout(bytes, code.k);
+    const { code } = located.pack;
+    const { layout } = located;
     const start = layout.fragmentStart(stripes[0]);
     const end = layout.fragmentEnd(stripes[1] - 1);
     const startMs = clock.nowMs();
@@ -75,7 +79,7 @@ export class PackReader {
       k: code.k,
       order: this.preferred(located),
       link: this.#link,
-      hedgeAfterMs: Math.max(MIN_PATIENCE_MS, PATIENCE_FACTOR * this.#typicalMs),
+      hedgeAfterMs: Math.max(MIN_HEDGE_MS, HEDGE_FACTOR * this.#typicalMs),
       fetch: (index, racing) => this.fetch(located, index, start, end, racing),
       signal,
     });
@@ -98,21 +102,21 @@ export class PackReader {
     output: Buffer,
     signal: AbortSignal,
   ): Promise<void> {
-    const { code, bytes, shards } = located.pack;
-    const layout = new ShardLayout(bytes, code.k);
+    const { code, shards } = located.pack;
+    const { layout } = located;
     const start = layout.fragmentStart(stripes[0]);
     const end = layout.fragmentEnd(stripes[1] - 1);
     const failed = new Map<number, Error>();
-    const sound = indexes(stripes[0], stripes[1] - stripes[0]).map((stripe) => ({
+    const verified = indexes(stripes[0], stripes[1] - stripes[0]).map((stripe) => ({
       stripe,
       fragments: new Map<number, Buffer>(),
     }));
-    const tellings: Promise<unknown>[] = [];
-    const blame = (index: number): void => {
+    const reports: Promise<unknown>[] = [];
+    const markDamaged = (index: number): void => {
       if (failed.has(index)) return;
       failed.set(index, new LanStoreError('corrupt', 'Its shard is damaged.'));
       this.#warnOfDamage(holderOf(located, index));
-      tellings.push(this.#tellHolder(located, index, signal));
+      reports.push(this.#reportToHolder(located, index, signal));
     };
     const gather = async (index: number): Promise<void> => {
       const [table, part] = await Promise.all([
@@ -120,19 +124,19 @@ export class PackReader {
         this.fetch(located, index, start, end, signal),
       ]);
       if (!shards[index]?.root.equals(layout.rootOf(table))) {
-        blame(index);
+        markDamaged(index);
         return;
       }
-      for (const { stripe, fragments } of sound) {
+      for (const { stripe, fragments } of verified) {
         const fragment = part.subarray(
           layout.fragmentStart(stripe) - start,
           layout.fragmentEnd(stripe) - start,
         );
-        if (!matchesChecksum(table, stripe, fragment)) blame(index);
+        if (!matchesChecksum(table, stripe, fragment)) markDamaged(index);
         else if (fragments.size < code.k) fragments.set(index, fragment);
       }
     };
-    const isLacking = (): boolean => sound.some(({ fragments }) => fragments.size < code.k);
+    const isLacking = (): boolean => verified.some(({ fragments }) => fragments.size < code.k);
     for (const order = this.preferred(located); order.length > 0 && isLacking();) {
       await Promise.all(
         order
@@ -143,9 +147,9 @@ export class PackReader {
       );
       throwIfAborted(signal);
     }
-    await Promise.all(tellings);
+    await Promise.all(reports);
     if (isLacking()) throw tooFewShards(located, failed);
-    for (const [at, { stripe, fragments }] of sound.entries()) {
+    for (const [at, { stripe, fragments }] of verified.entries()) {
       const target = output.subarray(at * STRIPE_BYTES);
       await decodeStripes(
         this.session.codec,
@@ -160,8 +164,7 @@ export class PackReader {
 
   /** Fetches every shard whole, and tells the holders of bad ones. */
   async inspect(located: LocatedPack, signal: AbortSignal): Promise<ShardState[]> {
-    const { code, bytes, shards } = located.pack;
-    const layout = new ShardLayout(bytes, code.k);
+    const { pack, layout } = located;
     const stateOf = async ([index, { root }]: [number, { root: Buffer }]): Promise<ShardState> => {
       if (!holderOf(located, index).isUp) return 'offline';
       try {
@@ -172,11 +175,11 @@ export class PackReader {
         if (!hasCode(error, ...DAMAGE)) return 'offline';
       }
       this.#warnOfDamage(holderOf(located, index));
-      await this.#tellHolder(located, index, signal);
+      await this.#reportToHolder(located, index, signal);
       return 'invalid';
     };
     const states: ShardState[] = [];
-    for (const batch of batchesOf([...shards.entries()], layout))
+    for (const batch of batchesOf([...pack.shards.entries()], layout))
       states.push(...(await Promise.all(batch.map(stateOf))));
     return states;
   }
@@ -234,7 +237,7 @@ export class PackReader {
   }
 
   /** The holder checks for itself, and has the shard repaired. */
-  #tellHolder(located: LocatedPack, index: number, signal: AbortSignal): Promise<unknown> {
+  #reportToHolder(located: LocatedPack, index: number, signal: AbortSignal): Promise<unknown> {
     const request = { ticket: located.ticket, pack: located.pack.id, index };
     return this.session.link
       .askHolder(holderOf(located, index), 'checkShard', request, { signal })
@@ -257,9 +260,8 @@ function holderOf({ pack, holders }: LocatedPack, index: number): Holder {
 
 function tooFewShards(located: LocatedPack, failed: Map<number, Error>): LanStoreError {
   const { k, m } = located.pack.code;
-  const errors = [...failed.values()];
-  const [special] = errors.filter((error) => hasCode(error, 'ticket-expired', 'newer-format'));
-  if (special instanceof LanStoreError) return special;
+  for (const error of failed.values())
+    if (hasCode(error, 'ticket-expired', 'newer-format')) return error;
   const failures = [...failed].map(([index, error]) => ({ ...holderOf(located, index), error }));
   const removed = failures.filter(({ isRemoved }) => isRemoved);
   const silent = failures.filter((one) => !one.isRemoved && hasCode(one.error, 'unreachable'));

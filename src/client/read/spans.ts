@@ -11,7 +11,7 @@ import { type LocatedPack, locatePacks } from './pack-reader.js';
 
 /** Spans start small, so that the first bytes come at once, and double up to the largest. */
 const FIRST_SPAN_BYTES = 256 * KIB;
-const LARGEST_SPAN_BYTES = 4 * MIB;
+const MAX_SPAN_BYTES = 4 * MIB;
 
 /** Bytes `start` to `end` of a file, and the whole chunks of one extent that hold them. */
 export interface FileSlice<W extends VersionRange> {
@@ -46,7 +46,7 @@ export async function* spansOf<W extends VersionRange>(
 ): AsyncGenerator<PackSpan<W> | CollectedVersion<W>> {
   let spanBytes = 0;
   let span: PackSpan<W> | undefined;
-  for await (const { wanted, extents, packs } of located(lease, all)) {
+  for await (const { wanted, extents, packs } of locateRanges(lease, all)) {
     // Someone is waiting for the first byte of a seek.
     spanBytes ||= wanted.start > 0 ? CHUNK_BYTES : FIRST_SPAN_BYTES;
     if (extents.length === 0) {
@@ -70,7 +70,7 @@ export async function* spansOf<W extends VersionRange>(
         if (span && !(isNear && sliceEnd - span.start <= spanBytes)) {
           yield span;
           span = undefined;
-          spanBytes = Math.min(LARGEST_SPAN_BYTES, 2 * spanBytes);
+          spanBytes = Math.min(MAX_SPAN_BYTES, 2 * spanBytes);
         }
         span ??= { located: pack, start: slice.offset, end: sliceEnd, slices: [] };
         span.end = sliceEnd;
@@ -114,7 +114,7 @@ interface LocatedRange<W> {
 }
 
 /** Asks for extents a page at a time, and sorts each page's files by where they lie. */
-async function* located<W extends VersionRange>(
+async function* locateRanges<W extends VersionRange>(
   lease: VersionLease,
   all: AsyncIterable<W> | Iterable<W>,
 ): AsyncGenerator<LocatedRange<W>> {

@@ -1,10 +1,15 @@
-import { Scope } from '../../base/abort.js';
-import { present } from '../../base/errors.js';
-import { ShardLayout, STRIPE_BYTES } from '../../fec/layout.js';
+import { evictOldest } from '../../base/iteration.js';
+import { STRIPE_BYTES } from '../../fec/layout.js';
 import type { StripeRange } from '../../fec/stripes.js';
 import { PART_BYTES } from '../../mcast/stream-datagram.js';
 import type { LocatedPack } from '../read/pack-reader.js';
-import { gapsOf, type HeardStripe, Overheard, packTagOf, stripeKey } from './received-stripes.js';
+import {
+  gapsOf,
+  type ReceivedStripe,
+  ReceivedStripes,
+  packTagOf,
+  stripeKey,
+} from './received-stripes.js';
 import type { StripeRun, SharedStreamParts } from './parts.js';
 import { StripeChecker } from './stripe-checker.js';
 
@@ -15,12 +20,12 @@ const PATCH_MS = 300;
 const MAX_CHECKERS = 16;
 
 /** Makes a run whole from what has been overheard and what the nodes have, and believes none of the former unchecked. */
-export class Completer {
+export class GapFiller {
   readonly #checkers = new Map<string, StripeChecker>();
 
   constructor(
     private readonly parts: SharedStreamParts,
-    private readonly overheard: Overheard,
+    private readonly received: ReceivedStripes,
     private readonly signal: AbortSignal,
   ) {}
 
@@ -40,7 +45,7 @@ export class Completer {
     const outputOf = (stripe: number): Buffer =>
       output.subarray((stripe - run.stripes[0]) * STRIPE_BYTES);
     const stripes = this.#stripesOf(run);
-    const areRight = await Promise.all(
+    const areValid = await Promise.all(
       stripes.map(async ({ stripe, heard, size }) => {
         if (!heard || heard.count * PART_BYTES < (1 - MAX_PATCHED) * size) return false;
         const bytes = outputOf(stripe).subarray(0, size);
@@ -49,12 +54,12 @@ export class Completer {
         heard.bytes.copy(bytes);
         return (
           (gaps.length === 0 || (await this.#patch(run, stripe, gaps, bytes))) &&
-          checker.isRight(stripe, bytes)
+          checker.isValid(stripe, bytes)
         );
       }),
     );
     const lacking: StripeRange[] = [];
-    for (const { stripe } of stripes.filter((_, at) => !areRight[at])) {
+    for (const { stripe } of stripes.filter((_, at) => !areValid[at])) {
       const last = lacking.at(-1);
       if (last?.[1] === stripe) last[1]++;
       else lacking.push([stripe, stripe + 1]);
@@ -71,47 +76,38 @@ export class Completer {
     bytes: Buffer,
   ): Promise<boolean> {
     const { session, reader } = this.parts;
-    const layout = new ShardLayout(located.pack.bytes, located.pack.code.k);
-    const size = layout.fragmentBytes(stripe);
-    const base = layout.fragmentStart(stripe);
-    const scope = new Scope(signal);
-    const fetches: Promise<unknown>[] = [];
-    const cancel = session.clock.after(PATCH_MS, () => scope.end());
+    const size = located.layout.fragmentBytes(stripe);
+    const base = located.layout.fragmentStart(stripe);
+    const fetchRange = async (start: number, end: number, timed: AbortSignal): Promise<void> => {
+      const index = Math.floor(start / size);
+      const offset = base - index * size;
+      if (!located.holders.get(located.pack.shards[index]?.node ?? 0)?.isUp)
+        throw new Error('It is off.');
+      (await reader.fetch(located, index, offset + start, offset + end, timed)).copy(bytes, start);
+    };
+    const ranges: [number, number][] = [];
     for (const [first, last] of gaps)
-      for (let start = first; start < last; start = (Math.floor(start / size) + 1) * size) {
-        const index = Math.floor(start / size);
-        const at = start;
-        const end = Math.min(last, (index + 1) * size);
-        const isUp = located.holders.get(located.pack.shards[index]?.node ?? 0)?.isUp;
-        fetches.push(
-          isUp
-            ? reader
-                .fetch(
-                  located,
-                  index,
-                  base + at - index * size,
-                  base + end - index * size,
-                  scope.signal,
-                )
-                .then((part) => part.copy(bytes, at))
-            : Promise.reject(new Error('It is off.')),
-        );
+      for (let start = first, end; start < last; start = end) {
+        end = Math.min(last, (Math.floor(start / size) + 1) * size);
+        ranges.push([start, end]);
       }
-    const outcomes = await Promise.allSettled(fetches);
-    cancel();
-    scope.end();
+    const outcomes = await session.within(
+      signal,
+      (timed) => Promise.allSettled(ranges.map(([start, end]) => fetchRange(start, end, timed))),
+      PATCH_MS,
+    );
     return outcomes.every(({ status }) => status === 'fulfilled');
   }
 
   #stripesOf({
-    located: { pack },
+    located: { pack, layout },
     stripes: [first, end],
-  }: StripeRun): { stripe: number; size: number; heard: HeardStripe | undefined }[] {
+  }: StripeRun): { stripe: number; size: number; heard: ReceivedStripe | undefined }[] {
     const tag = packTagOf(pack.id);
     return Array.from({ length: end - first }, (_, at) => ({
       stripe: first + at,
-      size: Math.min(STRIPE_BYTES, pack.bytes - (first + at) * STRIPE_BYTES),
-      heard: this.overheard.get(stripeKey(tag, first + at)),
+      size: layout.stripeBytes(first + at),
+      heard: this.received.get(stripeKey(tag, first + at)),
     }));
   }
 
@@ -120,8 +116,7 @@ export class Completer {
     const checker =
       this.#checkers.get(name) ??
       new StripeChecker(this.parts.session, this.parts.reader, located, this.signal);
-    const [oldest] = this.#checkers.set(name, checker).keys();
-    if (this.#checkers.size > MAX_CHECKERS) this.#checkers.delete(present(oldest));
+    evictOldest(this.#checkers.set(name, checker), MAX_CHECKERS);
     return checker;
   }
 }

@@ -13,7 +13,7 @@ export class LinkMeter {
   /** 0 until something has been measured. */
   bytesPerSecond = 0;
   readonly #samples: number[] = [];
-  #underWay = 0;
+  #activeFetches = 0;
   #since = { ms: 0, bytes: 0 };
   #sample = { ms: 0, bytes: 0 };
   #cancel: Cancel | undefined;
@@ -33,19 +33,18 @@ export class LinkMeter {
   }
 
   #count(step: number): void {
-    const { clock } = this;
-    const now = { ms: clock.nowMs(), bytes: this.receivedBytes() };
-    if (this.#underWay > 0) {
+    const now = { ms: this.clock.nowMs(), bytes: this.receivedBytes() };
+    if (this.#activeFetches > 0) {
       this.#sample.ms += now.ms - this.#since.ms;
       this.#sample.bytes += now.bytes - this.#since.bytes;
     }
-    this.#underWay = this.#underWay + step;
+    this.#activeFetches += step;
     this.#since = now;
     if (this.#sample.ms >= SAMPLE_MS) this.#endSample();
     this.#cancel?.();
     this.#cancel =
-      this.#underWay > 0
-        ? clock.after(Math.ceil(SAMPLE_MS - this.#sample.ms), () => this.#count(0))
+      this.#activeFetches > 0
+        ? this.clock.after(Math.ceil(SAMPLE_MS - this.#sample.ms), () => this.#count(0))
         : undefined;
   }
 

@@ -9,7 +9,7 @@ export interface SharedStreamParts {
   session: Session;
   reader: PackReader;
   meter: LinkMeter;
-  room: StreamBudget;
+  budget: StreamBudget;
 }
 
 /** Stripes of a pack that hold the file from about `position` on. */

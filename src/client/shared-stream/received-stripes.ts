@@ -6,10 +6,10 @@ import { type StripePart, PART_BYTES } from '../../mcast/stream-datagram.js';
 import type { StreamBudget } from '../cluster/memory-pools.js';
 
 /** What one client keeps of all its screenings, for when it gets there. */
-export const MAX_OVERHEARD_BYTES = 64 * MIB;
+export const MAX_RECEIVED_BYTES = 64 * MIB;
 const PARTS = Math.ceil(STRIPE_BYTES / PART_BYTES);
 
-export interface HeardStripe {
+export interface ReceivedStripe {
   position: number;
   bytes: Buffer;
   /** 1 for each part that has come. */
@@ -27,7 +27,7 @@ export function stripeKey(packTag: number, stripe: number): number {
 }
 
 /** The byte ranges of a stripe of this size that have not come. */
-export function gapsOf({ parts }: HeardStripe, size: number): [start: number, end: number][] {
+export function gapsOf({ parts }: ReceivedStripe, size: number): [start: number, end: number][] {
   const gaps: [number, number][] = [];
   for (let start = 0; start < size; start += PART_BYTES) {
     const last = gaps.at(-1);
@@ -40,15 +40,15 @@ export function gapsOf({ parts }: HeardStripe, size: number): [start: number, en
 }
 
 /** The stripes that another viewer has sent, whole or in part. Nothing in it has been checked. */
-export class Overheard {
-  readonly #stripes = new Map<number, HeardStripe>();
+export class ReceivedStripes {
+  readonly #stripes = new Map<number, ReceivedStripe>();
 
   constructor(
     private readonly pool: BufferPool,
-    private readonly room: StreamBudget,
+    private readonly budget: StreamBudget,
   ) {}
 
-  get(key: number): HeardStripe | undefined {
+  get(key: number): ReceivedStripe | undefined {
     return this.#stripes.get(key);
   }
 
@@ -58,17 +58,11 @@ export class Overheard {
     let heard = this.#stripes.get(key);
     if (bytes.length > PART_BYTES || part * PART_BYTES + bytes.length > STRIPE_BYTES) return true;
     if (!heard) {
-      if (this.room.usedBytes >= this.room.maxBytes) return false;
-      this.room.usedBytes += STRIPE_BYTES;
-      this.#stripes.set(
-        key,
-        (heard = {
-          position,
-          bytes: this.pool.take(STRIPE_BYTES),
-          parts: new Uint8Array(PARTS),
-          count: 0,
-        }),
-      );
+      if (this.budget.usedBytes >= this.budget.maxBytes) return false;
+      this.budget.usedBytes += STRIPE_BYTES;
+      const buffer = this.pool.take(STRIPE_BYTES);
+      heard = { position, bytes: buffer, parts: new Uint8Array(PARTS), count: 0 };
+      this.#stripes.set(key, heard);
     }
     if (heard.parts[part]) return true;
     heard.bytes.set(bytes, part * PART_BYTES);
@@ -81,7 +75,7 @@ export class Overheard {
     for (const [key, { position, bytes }] of this.#stripes) {
       if (position >= start && position < end) continue;
       this.#stripes.delete(key);
-      this.room.usedBytes -= STRIPE_BYTES;
+      this.budget.usedBytes -= STRIPE_BYTES;
       this.pool.give(bytes);
     }
   }

@@ -4,7 +4,7 @@ import { deferred } from '../../base/deferred.js';
 import { present } from '../../base/errors.js';
 import { derive } from '../../base/hash.js';
 import { MIB } from '../../base/limits.js';
-import { ShardLayout, STRIPE_BYTES } from '../../fec/layout.js';
+import { STRIPE_BYTES } from '../../fec/layout.js';
 import { ByteSemaphore, withBytes } from '../../base/byte-semaphore.js';
 import type { Group } from '../../mcast/network.js';
 import {
@@ -15,10 +15,10 @@ import {
 } from '../../mcast/stream-datagram.js';
 import type { LocatedPack } from '../read/pack-reader.js';
 import { Viewers } from './viewers.js';
-import { Completer } from './gap-filler.js';
+import { GapFiller } from './gap-filler.js';
 import type { SharedStreamParts, StripeRun } from './parts.js';
-import { MAX_OVERHEARD_BYTES, Overheard, packTagOf } from './received-stripes.js';
-import { type Outgoing, StreamSender } from './stream-sender.js';
+import { MAX_RECEIVED_BYTES, ReceivedStripes, packTagOf } from './received-stripes.js';
+import { type OutgoingStripe, StreamSender } from './stream-sender.js';
 
 /**
  * The viewers of one version meet in a multicast group. The one in front fetches from the nodes as usual, and
@@ -36,46 +36,46 @@ const REWIND_MS = 250;
 const REWINDABLE_BYTES = 8 * MIB;
 const POLL_MS = 25;
 /** A viewer that loses or cannot keep this share of so many parts only has its link filled, and stays away for a while. */
-const JUDGED_PARTS = 3000;
+const LOSS_WINDOW_PARTS = 3000;
 const MAX_WASTE = 0.35;
-const AWAY_MS = 30_000;
+const REJOIN_MS = 30_000;
 
 export class SharedStream {
   readonly #key: Buffer;
   readonly #member: number;
   readonly #viewers: Viewers;
-  readonly #overheard: Overheard;
-  readonly #completer: Completer;
+  readonly #received: ReceivedStripes;
+  readonly #gapFiller: GapFiller;
   readonly #sender: StreamSender;
-  readonly #turns = new ByteSemaphore(RUNS_AT_ONCE);
-  readonly #life = new Scope();
+  readonly #runSlots = new ByteSemaphore(RUNS_AT_ONCE);
+  readonly #lifetime = new Scope();
   /** Those that have been asked for, and of them those that are being fetched to be passed on. */
   readonly #runs = new Set<StripeRun>();
   readonly #fetching = new Set<StripeRun>();
   #group: Group | undefined;
   /** The others have had time to answer its joining, or its claim to relay. */
-  #met: Promise<unknown>;
-  #news = deferred();
+  #answered: Promise<unknown>;
+  #changed = deferred();
   /** 0 unless it relays. */
   #term = 0;
   /** Where the last run ended. */
   #reached: number | undefined;
   #readyAtMs = Infinity;
-  #rewindable: Outgoing[] | undefined = [];
+  #rewindable: OutgoingStripe[] | undefined = [];
   #lastPack: LocatedPack | undefined;
-  #parts = { heard: 0, wasted: 0 };
+  #partCounts = { heard: 0, wasted: 0 };
 
   constructor(
     private readonly parts: SharedStreamParts,
     version: Buffer,
   ) {
-    const { session, meter, room } = parts;
+    const { session, meter, budget } = parts;
     const { clock, random, pool } = session;
     this.#key = derive('screening key', version);
     this.#member = random.bytes(4).readUInt32LE(0);
     this.#viewers = new Viewers(clock, meter);
-    this.#overheard = new Overheard(pool, room);
-    this.#completer = new Completer(parts, this.#overheard, this.#life.signal);
+    this.#received = new ReceivedStripes(pool, budget);
+    this.#gapFiller = new GapFiller(parts, this.#received, this.#lifetime.signal);
     this.#sender = new StreamSender(clock, {
       member: this.#member,
       meter,
@@ -83,9 +83,9 @@ export class SharedStream {
       pingNode: () => this.#pingNode(),
       onIdle: () => this.#fetching.size === 0 && this.#beacon(),
     });
-    this.#met = this.#join();
+    this.#answered = this.#join();
     onAbort(
-      this.#life.signal,
+      this.#lifetime.signal,
       every(clock, BEACON_MS, () => this.#beacon()),
     );
   }
@@ -98,23 +98,26 @@ export class SharedStream {
         this.#readyAtMs = this.parts.session.clock.nowMs();
         this.#beacon();
       }
-      await abortable(this.#met, whole.signal);
-      if (this.#viewers.isEmpty) await this.#fetchAndPassOn(whole);
-      else
-        await allOrFirstFailure(
-          runs.map((run) =>
-            withBytes(this.#turns, 1, run.signal, () => this.#readAmongOthers(run)).finally(() =>
-              this.#finish(run),
-            ),
-          ),
-        );
+      await abortable(this.#answered, whole.signal);
+      if (this.#viewers.isEmpty) {
+        await this.#fetchAndPassOn(whole);
+        return;
+      }
+      const reads = runs.map((run) =>
+        withBytes(this.#runSlots, 1, run.signal, () => this.#readAmongOthers(run)).finally(() =>
+          this.#finish(run),
+        ),
+      );
+      // Nothing may still be writing to the output when the caller learns of a failure.
+      await Promise.allSettled(reads);
+      await Promise.all(reads);
     } finally {
       for (const run of runs) this.#finish(run);
     }
   }
 
   close(): void {
-    this.#life.end();
+    this.#lifetime.end();
     this.#leave();
   }
 
@@ -123,16 +126,17 @@ export class SharedStream {
     const viewers = this.#viewers;
     const { position } = run;
     const end = endOf(run);
-    while (!this.#completer.hasAll(run)) {
-      for (let met; met !== this.#met;) await abortable((met = this.#met), run.signal);
+    while (!this.#gapFiller.hasAll(run)) {
+      for (let answered; answered !== this.#answered;)
+        await abortable((answered = this.#answered), run.signal);
       const mayRewind =
         position < REWINDABLE_BYTES &&
         clock.nowMs() - this.#readyAtMs < REWIND_MS &&
         viewers.hasJustPassed(position);
       if (this.#term === 0 && (mayRewind || viewers.willSend(position, end)))
-        await this.#awaitNews();
+        await this.#awaitChange();
       else if (
-        this.#completer.hasSome(run) ||
+        this.#gapFiller.hasSome(run) ||
         (this.#term === 0 && viewers.hasJustPassed(position))
       )
         break;
@@ -140,10 +144,10 @@ export class SharedStream {
       else {
         this.#term = viewers.highestTerm + 1;
         this.#beacon();
-        this.#met = this.#awaitAnswers();
+        this.#answered = this.#awaitAnswers();
       }
     }
-    await this.#completer.complete(run);
+    await this.#gapFiller.complete(run);
   }
 
   async #fetchAndPassOn(run: StripeRun): Promise<void> {
@@ -154,11 +158,8 @@ export class SharedStream {
     this.#lastPack = located;
     this.#fetching.add(run);
     if (wasIdle && !this.#viewers.isEmpty) this.#beacon();
-    const fetch = meter.time(() => reader.read(located, stripes, output, signal));
-
     try {
-      await fetch;
-
+      await meter.time(() => reader.read(located, stripes, output, signal));
       // In order, so that a viewer can tell what it has missed.
       while (
         !this.#viewers.isEmpty &&
@@ -167,14 +168,13 @@ export class SharedStream {
           ({ position }) => position < run.position && run.position - position < REWINDABLE_BYTES,
         )
       )
-        await this.#awaitNews();
+        await this.#awaitChange();
     } finally {
       this.#fetching.delete(run);
-      this.#tellNews();
+      this.#notifyChange();
     }
-    const layout = new ShardLayout(located.pack.bytes, 1);
     const pack = packTagOf(located.pack.id);
-    const sending = [] as Promise<void>[];
+    const sending: Promise<void>[] = [];
     for (let stripe = stripes[0]; stripe < stripes[1] && this.#group; stripe++) {
       const at = (stripe - stripes[0]) * STRIPE_BYTES;
       const position = run.position + at;
@@ -190,7 +190,7 @@ export class SharedStream {
         pack,
         stripe,
         position,
-        bytes: Buffer.from(output.subarray(at, at + layout.stripeBytes(stripe))),
+        bytes: Buffer.from(output.subarray(at, at + located.layout.stripeBytes(stripe))),
       };
       if (isKept) this.#rewindable?.push(outgoing);
       if (isWanted) sending.push(this.#sender.add(outgoing));
@@ -202,7 +202,7 @@ export class SharedStream {
     if (!this.#runs.delete(run)) return;
     this.#reached = endOf(run);
     const need = this.#need ?? 0;
-    this.#overheard.keepOnly(need - 4 * STRIPE_BYTES, need + MAX_OVERHEARD_BYTES);
+    this.#received.keepOnly(need - 4 * STRIPE_BYTES, need + MAX_RECEIVED_BYTES);
   }
 
   get #need(): number | undefined {
@@ -254,7 +254,7 @@ export class SharedStream {
       for (const stripe of this.#rewindable ?? [])
         if (stripe.position + STRIPE_BYTES > present(beacon.need)) void this.#sender.add(stripe);
     if (!earlier || (isNew && this.#term > 0)) this.#beacon();
-    this.#tellNews();
+    this.#notifyChange();
   }
 
   #onPart(part: StripePart): void {
@@ -263,17 +263,17 @@ export class SharedStream {
     const need = this.#need ?? 0;
     const isPast = part.position < need - 4 * STRIPE_BYTES;
     const isKept =
-      isPast || (part.position < need + MAX_OVERHEARD_BYTES && this.#overheard.add(part));
-    this.#parts.heard += 1 + lost;
-    this.#parts.wasted += lost + Number(!isKept);
-    if (part.part === 0) this.#tellNews();
-    if (this.#parts.heard < JUDGED_PARTS) return;
-    const isWasteful = this.#parts.wasted > MAX_WASTE * this.#parts.heard;
-    this.#parts = { heard: 0, wasted: 0 };
+      isPast || (part.position < need + MAX_RECEIVED_BYTES && this.#received.add(part));
+    this.#partCounts.heard += 1 + lost;
+    this.#partCounts.wasted += lost + Number(!isKept);
+    if (part.part === 0) this.#notifyChange();
+    if (this.#partCounts.heard < LOSS_WINDOW_PARTS) return;
+    const isWasteful = this.#partCounts.wasted > MAX_WASTE * this.#partCounts.heard;
+    this.#partCounts = { heard: 0, wasted: 0 };
     if (!isWasteful) return;
     this.#leave();
-    sleep(this.parts.session.clock, AWAY_MS, this.#life.signal).then(
-      () => (this.#met = this.#join()),
+    sleep(this.parts.session.clock, REJOIN_MS, this.#lifetime.signal).then(
+      () => (this.#answered = this.#join()),
       () => undefined,
     );
   }
@@ -291,7 +291,7 @@ export class SharedStream {
       if (this.#group) decodeStream(datagrams, this.#key, this.#member, listener);
       return 'spent';
     });
-    if (this.#life.signal.aborted) {
+    if (this.#lifetime.signal.aborted) {
       this.#leave();
       return;
     }
@@ -307,8 +307,8 @@ export class SharedStream {
     this.#rewindable = undefined;
     this.#sender.clear();
     this.#viewers.forget();
-    if (this.#life.signal.aborted) this.#overheard.keepOnly(0, 0);
-    this.#tellNews();
+    if (this.#lifetime.signal.aborted) this.#received.keepOnly(0, 0);
+    this.#notifyChange();
   }
 
   /** Timers come before input, so a process that has been kept waiting needs one more turn. */
@@ -318,16 +318,16 @@ export class SharedStream {
     await new Promise<void>((resolve) => clock.soon(resolve));
   }
 
-  async #awaitNews(): Promise<void> {
+  async #awaitChange(): Promise<void> {
     const { clock } = this.parts.session;
-    const cancel = clock.after(POLL_MS, () => clock.soon(() => this.#tellNews()));
-    await this.#news.promise;
+    const cancel = clock.after(POLL_MS, () => clock.soon(() => this.#notifyChange()));
+    await this.#changed.promise;
     cancel();
   }
 
-  #tellNews(): void {
-    this.#news.resolve();
-    this.#news = deferred();
+  #notifyChange(): void {
+    this.#changed.resolve();
+    this.#changed = deferred();
   }
 
   #pingNode(): Promise<unknown> {
@@ -335,7 +335,7 @@ export class SharedStream {
     const holders = [...(this.#lastPack?.holders.values() ?? [])].filter(({ isUp }) => isUp);
     const holder = holders[Math.floor(random.fraction() * holders.length)];
     return holder
-      ? link.askHolder(holder, 'ping', {}, { signal: this.#life.signal })
+      ? link.askHolder(holder, 'ping', {}, { signal: this.#lifetime.signal })
       : Promise.resolve();
   }
 }
@@ -358,10 +358,4 @@ function split(whole: StripeRun): StripeRun[] {
       position: whole.position + at,
     };
   });
-}
-
-/** Nothing may still be writing to the output when the caller hears of a failure. */
-async function allOrFirstFailure(all: Promise<void>[]): Promise<void> {
-  await Promise.allSettled(all);
-  await Promise.all(all);
 }

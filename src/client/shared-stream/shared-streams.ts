@@ -8,7 +8,7 @@ import type { StripeSource } from '../read/download.js';
 import { PackReader } from '../read/pack-reader.js';
 import { Session } from '../cluster/session.js';
 import { LinkMeter } from './link-meter.js';
-import { MAX_OVERHEARD_BYTES } from './received-stripes.js';
+import { MAX_RECEIVED_BYTES } from './received-stripes.js';
 import type { SharedStreamParts } from './parts.js';
 import { SharedStream } from './shared-stream.js';
 
@@ -18,65 +18,65 @@ const MIN_FILE_BYTES = 4 * MIB;
 const LINGER_MS = 3000;
 const MAX_SHARED_STREAMS = 32;
 /** A download that goes from file to file stays with the last few. */
-const MAX_EACH = 8;
+const MAX_STREAMS_PER_DOWNLOAD = 8;
 
-interface Attended {
+interface JoinedStream {
   sharedStream: SharedStream;
   downloads: number;
-  cancelLeaving?: Cancel | undefined;
+  cancelLeaving?: Cancel;
 }
 
 /** The screenings that one client attends. */
 export class SharedStreams {
   readonly parts: SharedStreamParts;
-  readonly #attended = new Map<string, Attended>();
+  readonly #joined = new Map<string, JoinedStream>();
 
   constructor(session: Session, reader: PackReader) {
     const { clock, endpoint } = session;
     const meter = new LinkMeter(clock, () => endpoint.receivedBytes - endpoint.streamBytes);
-    const room = session.shared?.streams ?? {
+    const budget = session.shared?.streams ?? {
       usedBytes: 0,
-      maxBytes: MAX_OVERHEARD_BYTES,
+      maxBytes: MAX_RECEIVED_BYTES,
       sharedStreams: 0,
       maxSharedStreams: MAX_SHARED_STREAMS,
     };
-    this.parts = { session, reader, meter, room };
+    this.parts = { session, reader, meter, budget };
     onAbort(session.signal, () => {
-      for (const name of this.#attended.keys()) this.#close(name);
+      for (const name of this.#joined.keys()) this.#close(name);
     });
   }
 
   /** Undefined if it attends too many. */
   enter(name: string): SharedStream | undefined {
-    const { room } = this.parts;
-    if (!this.#attended.has(name) && room.sharedStreams >= room.maxSharedStreams) {
-      const [lingering] = [...this.#attended].find(([, { downloads }]) => downloads === 0) ?? [];
+    const { budget } = this.parts;
+    if (!this.#joined.has(name) && budget.sharedStreams >= budget.maxSharedStreams) {
+      const [lingering] = [...this.#joined].find(([, { downloads }]) => downloads === 0) ?? [];
       if (lingering === undefined) return undefined;
       this.#close(lingering);
     }
-    if (!this.#attended.has(name)) room.sharedStreams++;
-    const attended = this.#attended.get(name) ?? {
+    if (!this.#joined.has(name)) budget.sharedStreams++;
+    const joined = this.#joined.get(name) ?? {
       sharedStream: new SharedStream(this.parts, Buffer.from(name, 'hex')),
       downloads: 0,
     };
-    this.#attended.set(name, attended);
-    attended.cancelLeaving?.();
-    attended.downloads++;
-    return attended.sharedStream;
+    this.#joined.set(name, joined);
+    joined.cancelLeaving?.();
+    joined.downloads++;
+    return joined.sharedStream;
   }
 
   exit(name: string): void {
-    const attended = this.#attended.get(name);
-    if (attended && --attended.downloads === 0)
-      attended.cancelLeaving = this.parts.session.clock.after(LINGER_MS, () => this.#close(name));
+    const joined = this.#joined.get(name);
+    if (joined && --joined.downloads === 0)
+      joined.cancelLeaving = this.parts.session.clock.after(LINGER_MS, () => this.#close(name));
   }
 
   #close(name: string): void {
-    const { sharedStream, cancelLeaving } = present(this.#attended.get(name));
+    const { sharedStream, cancelLeaving } = present(this.#joined.get(name));
     cancelLeaving?.();
     sharedStream.close();
-    this.#attended.delete(name);
-    this.parts.room.sharedStreams--;
+    this.#joined.delete(name);
+    this.parts.budget.sharedStreams--;
   }
 }
 
@@ -86,7 +86,7 @@ export class SharingSource implements StripeSource {
   #first: SharedStream | undefined;
   #spanCount = 0;
   /** Its first spans are fetched alone: one at once, and, the first time, one to measure the link by. */
-  #opening: Promise<unknown> = Promise.resolve();
+  #firstFetches: Promise<unknown> = Promise.resolve();
 
   constructor(
     private readonly inner: StripeSource,
@@ -105,12 +105,12 @@ export class SharingSource implements StripeSource {
     const alone = (): Promise<void> => this.inner.read(span, stripes, output, signal);
     if (!sharedStream) return alone();
     this.#first ??= sharedStream;
-    if (this.#spanCount++ === 0) return this.#open(alone());
+    if (this.#spanCount++ === 0) return this.#holdOthersFor(alone());
     if (this.#spanCount === 2 && meter.bytesPerSecond === 0)
-      return this.#open(this.#opening.then(() => meter.time(alone)));
+      return this.#holdOthersFor(this.#firstFetches.then(() => meter.time(alone)));
     const position = Math.max(0, slice.start - (slice.offset - stripes[0] * STRIPE_BYTES));
     const isFirst = sharedStream === this.#first;
-    return this.#opening.then(() =>
+    return this.#firstFetches.then(() =>
       sharedStream.read({ located, stripes, output, position, isFirst, signal }),
     );
   };
@@ -120,8 +120,8 @@ export class SharingSource implements StripeSource {
     this.#entered.clear();
   }
 
-  #open(work: Promise<void>): Promise<void> {
-    this.#opening = work.catch(() => undefined);
+  #holdOthersFor(work: Promise<void>): Promise<void> {
+    this.#firstFetches = work.catch(() => undefined);
     return work;
   }
 
@@ -129,7 +129,7 @@ export class SharingSource implements StripeSource {
     const sharedStream = this.#entered.get(name) ?? this.sharedStreams.enter(name);
     if (!sharedStream) return undefined;
     const [oldest] = this.#entered.set(name, sharedStream).keys();
-    if (oldest !== undefined && this.#entered.size > MAX_EACH) {
+    if (oldest !== undefined && this.#entered.size > MAX_STREAMS_PER_DOWNLOAD) {
       this.#entered.delete(oldest);
       this.sharedStreams.exit(oldest);
     }

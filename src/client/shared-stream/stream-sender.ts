@@ -22,20 +22,20 @@ const MIN_CATCH_UP_BYTES = 66_000;
 const PING_EVERY_MS = 100;
 const LATE_MS = 200;
 
-export interface Outgoing extends Omit<PartHeader, 'member'> {
+export interface OutgoingStripe extends Omit<PartHeader, 'member'> {
   bytes: Buffer;
 }
 
-interface Waiting {
-  stripe: Outgoing;
+interface QueuedStripe {
+  stripe: OutgoingStripe;
   sent: Deferred<void>;
 }
 
 /** Multicasts stripes, the earliest in the file first, a little more slowly than they can be fetched. */
 export class StreamSender {
-  readonly #queue: Waiting[] = [];
+  readonly #queue: QueuedStripe[] = [];
   /** The one whose first half has gone. */
-  #current: Waiting | undefined;
+  #current: QueuedStripe | undefined;
   #count = 0;
   #dueMs = 0;
   #cancel: Cancel | undefined;
@@ -60,7 +60,7 @@ export class StreamSender {
   }
 
   /** Resolves once it has been sent, or given up. */
-  add(stripe: Outgoing): Promise<void> {
+  add(stripe: OutgoingStripe): Promise<void> {
     const same = this.#queue.find(
       (one) => one.stripe.pack === stripe.pack && one.stripe.stripe === stripe.stripe,
     );
@@ -107,7 +107,7 @@ export class StreamSender {
         first === 0 && waiting.stripe.bytes.length > BATCH_PARTS * PART_BYTES ? waiting : undefined;
       if (!this.#current) waiting.sent.resolve();
     }
-    this.#mindNodes(nowMs);
+    this.#adjustRate(nowMs);
     this.#cancel =
       this.nextPosition === undefined
         ? undefined
@@ -116,7 +116,7 @@ export class StreamSender {
   }
 
   /** One that never answers is off, and no reason to slow down. */
-  #mindNodes(startMs: number): void {
+  #adjustRate(startMs: number): void {
     if (startMs < this.#pingAtMs) return;
     this.#pingAtMs = startMs + PING_EVERY_MS;
     this.parts.pingNode().then(

@@ -1,13 +1,15 @@
 import { LanStoreError } from '../../base/errors.js';
 import { indexes } from '../../base/iteration.js';
-import { matchesChecksum, ShardLayout } from '../../fec/layout.js';
+import { matchesChecksum } from '../../fec/layout.js';
 import { type LocatedPack, PackReader } from '../read/pack-reader.js';
 import { Session } from '../cluster/session.js';
 import { raceShards } from '../../shards/shard-race.js';
 
+/** After this long without k checksum tables, further shards are asked for theirs. */
+const HEDGE_MS = 300;
+
 /** Checks a pack's stripes against the checksums of k of its shards, whoever has sent them. */
 export class StripeChecker {
-  readonly #layout: ShardLayout;
   readonly #tables: Promise<Map<number, Buffer>>;
 
   constructor(
@@ -16,34 +18,33 @@ export class StripeChecker {
     private readonly located: LocatedPack,
     signal: AbortSignal,
   ) {
-    const { bytes, code, shards } = located.pack;
-    const layout = (this.#layout = new ShardLayout(bytes, code.k));
+    const { code, shards } = located.pack;
+    const { layout } = located;
     const fetch = async (index: number, racing: AbortSignal): Promise<Buffer> => {
       const table = await reader.fetch(located, index, 0, layout.tableBytes, racing);
       if (!shards[index]?.root.equals(layout.rootOf(table)))
         throw new LanStoreError('corrupt', 'Its shard is damaged.');
       return table;
     };
-    const race = {
+    this.#tables = raceShards({
       clock: session.clock,
       k: code.k,
       order: reader.preferred(located),
-      hedgeAfterMs: 300,
+      hedgeAfterMs: HEDGE_MS,
       fetch,
       signal,
-    };
-    this.#tables = raceShards(race).then(
+    }).then(
       ({ arrived }) => arrived,
       () => new Map(),
     );
   }
 
   /** Any k fragments settle all bytes of a stripe. */
-  async isRight(stripe: number, bytes: Buffer): Promise<boolean> {
+  async isValid(stripe: number, bytes: Buffer): Promise<boolean> {
     const { code } = this.located.pack;
     const tables = await this.#tables;
     if (tables.size < code.k) return false;
-    const fragmentBytes = this.#layout.fragmentBytes(stripe);
+    const fragmentBytes = this.located.layout.fragmentBytes(stripe);
     const parity = [...tables.keys()].filter((index) => index >= code.k);
     const all = Buffer.allocUnsafe((code.k + parity.length) * fragmentBytes);
     all.fill(0, bytes.copy(all), code.k * fragmentBytes);

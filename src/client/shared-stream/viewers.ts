@@ -3,7 +3,7 @@ import { MIB } from '../../base/limits.js';
 import { STRIPE_BYTES } from '../../fec/layout.js';
 import type { Beacon, StripePart } from '../../mcast/stream-datagram.js';
 import { LinkMeter } from './link-meter.js';
-import { MAX_OVERHEARD_BYTES } from './received-stripes.js';
+import { MAX_RECEIVED_BYTES } from './received-stripes.js';
 
 /** A viewer that has not been heard for this long has gone. */
 const SILENT_MS = 900;
@@ -25,7 +25,7 @@ export interface Viewer extends Beacon {
   lastCount?: number;
 }
 
-type Relaying = Viewer & { sender: NonNullable<Beacon['sender']> };
+type SendingViewer = Viewer & { sender: NonNullable<Beacon['sender']> };
 
 /** What one viewer knows of the others, and what follows from that. */
 export class Viewers {
@@ -37,7 +37,7 @@ export class Viewers {
   ) {}
 
   get isEmpty(): boolean {
-    return this.#present().length === 0;
+    return this.#live().length === 0;
   }
 
   forget(): void {
@@ -77,7 +77,7 @@ export class Viewers {
   /** Whether someone is about to send some of this range. */
   willSend(start: number, end: number): boolean {
     const nowMs = this.clock.nowMs();
-    return this.#relays().some(
+    return this.#senders().some(
       ({ sender, sentAtMs, busyAtMs }) =>
         sender.next < end &&
         start - sender.next < WAITING_BYTES &&
@@ -87,14 +87,14 @@ export class Viewers {
 
   /** Whether a relay is just past this position, so that catching up is better than starting another. */
   hasJustPassed(position: number): boolean {
-    return this.#relays().some(
+    return this.#senders().some(
       ({ sender: { next } }) => next > position && next - position < NEAR_BYTES,
     );
   }
 
   /** Whether a relay that is about as far as this one outranks it. */
   outranks(own: { member: number; term: number; next: number }): boolean {
-    return this.#relays().some(
+    return this.#senders().some(
       ({ member, sender: { term, next } }) =>
         (term - own.term || member - own.member) > 0 &&
         next - own.next < NEAR_BYTES &&
@@ -104,28 +104,28 @@ export class Viewers {
 
   /** Whether anyone would keep what is at this position. */
   wants(position: number): boolean {
-    return this.#present().some(
+    return this.#live().some(
       ({ need }) =>
         need !== undefined &&
         need <= position + STRIPE_BYTES &&
-        position - need < MAX_OVERHEARD_BYTES,
+        position - need < MAX_RECEIVED_BYTES,
     );
   }
 
   get highestTerm(): number {
-    return Math.max(0, ...this.#present().map(({ sender }) => sender?.term ?? 0));
+    return Math.max(0, ...this.#live().map(({ sender }) => sender?.term ?? 0));
   }
 
-  #relays(): Relaying[] {
+  #senders(): SendingViewer[] {
     const { bytesPerSecond } = this.meter;
-    return this.#present().filter(
-      (viewer): viewer is Relaying =>
+    return this.#live().filter(
+      (viewer): viewer is SendingViewer =>
         viewer.sender !== undefined &&
         (viewer.rate === 0 || SLOW_FACTOR * viewer.rate >= bytesPerSecond),
     );
   }
 
-  #present(): Viewer[] {
+  #live(): Viewer[] {
     const nowMs = this.clock.nowMs();
     for (const [member, { heardAtMs }] of this.#viewers)
       if (nowMs - heardAtMs > SILENT_MS) this.#viewers.delete(member);

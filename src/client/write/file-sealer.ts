@@ -16,10 +16,10 @@ export interface SealPlan extends Pick<FileSource, 'path' | 'guard'> {
   facts: FileAttributes;
   draft: Buffer;
   /** How many bytes the draft has already. Undefined if the file is not worth a draft for resuming. */
-  draftBytes?: number | undefined;
+  draftBytes?: number;
   base?: { version: Buffer; index: ChunkIndex } | undefined;
   /** The proof of possession, if a first reading has computed it. The caller then checks the blocks against it. */
-  proof?: Buffer | undefined;
+  proof?: Buffer;
   /** Called for bytes that need not be sent. */
   onSkipped(bytes: number): void;
 }

@@ -50,18 +50,18 @@ export type PendingOperation = Unresolved<Operation> & {
 };
 
 export interface OperationOutcome {
-  refusal?: LanStoreError | undefined;
-  note?: MergeNote | undefined;
+  refusal?: LanStoreError;
+  note?: MergeNote;
 }
 
 export type OutcomeListener = (operation: PendingOperation, outcome: OperationOutcome) => void;
 
 export interface PublisherOptions {
-  journal?: Journal | undefined;
+  journal?: Journal;
   /** Called for each operation once it is committed or refused. */
   onOutcome: OutcomeListener;
   /** Makes the operations one batch of a journal, and is called with its outcome in place of `onOutcome`. */
-  onBatch?: ((outcome: ResponseOf<'publish'>) => void) | undefined;
+  onBatch?: (outcome: ResponseOf<'publish'>) => void;
 }
 
 export class Publisher {

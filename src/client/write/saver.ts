@@ -58,7 +58,7 @@ type PipedFile = Pick<PutFile, 'path' | 'size' | 'proof' | 'mtimeMs' | 'executab
 /** `onOutcome` is called before the tracker counts the outcome. */
 export interface SaveOptions extends Partial<Omit<UploadOptions, 'onStored'>> {
   /** Send every file whole, and share nothing that is stored already. */
-  isPlain?: boolean | undefined;
+  isPlain?: boolean;
 }
 
 /**
@@ -262,7 +262,7 @@ class Saver implements Sink {
     const { source, facts, size, proof } = file;
     const { path, guard } = source;
     const origin = { source, size };
-    const link = async (to: { source?: Buffer | undefined; proof?: Buffer }): Promise<void> => {
+    const link = async (to: { source?: Buffer; proof?: Buffer }): Promise<void> => {
       this.#skip(size);
       await this.upload.add({ kind: 'linkFile', path, guard, ...facts, ...to, origin });
     };

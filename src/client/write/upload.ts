@@ -29,7 +29,7 @@ const MAX_BEHIND_A_ROUND = 2 * MAX_OPERATIONS;
 const ABANDON_TIMEOUT_MS = 500;
 
 export interface UploadOptions extends PublisherOptions {
-  signal?: AbortSignal | undefined;
+  signal?: AbortSignal;
   /** Called as the bytes of files reach their holders' disks. */
   onStored?: (bytes: number) => void;
 }
@@ -100,12 +100,10 @@ export class Upload implements UploadParts {
     this.#scope.end(error);
     await this.packer.settled();
     if (!this.transaction.isUsed) return;
-    const timeout = this.session.scope(undefined);
-    const cancel = this.session.clock.after(ABANDON_TIMEOUT_MS, () => timeout.end());
     const ending = { transaction: this.transaction.id, operations: [], ends: true };
-    await this.session.link.change('publish', ending, timeout.signal).catch(() => undefined);
-    cancel();
-    timeout.end();
+    const end = (timed: AbortSignal): Promise<unknown> =>
+      this.session.link.change('publish', ending, timed);
+    await this.session.within(undefined, end, ABANDON_TIMEOUT_MS).catch(() => undefined);
   }
 
   close(): void {

@@ -4,7 +4,12 @@ import type { Cancel } from '../../base/clock.js';
 import { unwatched } from '../../base/deferred.js';
 import { hasCode, messageOf } from '../../base/errors.js';
 import { childPath, isWithin, nameKey, numberedPath, rebased } from '../../base/paths.js';
-import { checkKnown, type FileAttributes, type Listed, LiveView } from '../../client/index.js';
+import {
+  rejectPlaceholder,
+  type FileAttributes,
+  type Listed,
+  LiveView,
+} from '../../client/index.js';
 import type { Entry } from '../../protocol/records.js';
 import { systemError } from './errno.js';
 import { OpenFile } from './open-file.js';
@@ -80,7 +85,7 @@ export class Drive {
   async open(path: string, flags: number): Promise<number> {
     if (flags & (constants.O_WRONLY | constants.O_RDWR)) await this.view.checkWritable(path, 0);
     const stored = this.#byPath.has(nameKey(path)) ? undefined : await this.#findOrFail(path);
-    if (stored) checkKnown(stored);
+    if (stored) rejectPlaceholder(stored);
     return this.#handleFor(path, stored);
   }
 

@@ -218,7 +218,7 @@ function callsOf(drive: Drive, view: LiveView, top: string): object {
     link: call(refuse),
     mknod: call(refuse),
     statfs: call(async () => {
-      const { usedBytes, freeBytes } = await view.room();
+      const { usedBytes, freeBytes } = await view.quota();
       const [blocks, free] = [usedBytes + freeBytes, freeBytes].map((bytes) =>
         Math.floor(bytes / BLOCK_BYTES),
       );

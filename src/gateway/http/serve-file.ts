@@ -1,7 +1,7 @@
 import parseRange from 'range-parser';
 import { throwIfAborted } from '../../base/abort.js';
 import { unwatched } from '../../base/deferred.js';
-import { checkKnown, type Listed, rangeOf, type ReadBackend } from '../../client/index.js';
+import { rejectPlaceholder, type Listed, rangeOf, type ReadBackend } from '../../client/index.js';
 import { checkConditions, etagOf, httpDate, isDateOf, noteServed } from './conditions.js';
 import { contentTypeOf } from './content-type.js';
 import { Exchange } from './exchange.js';
@@ -22,7 +22,7 @@ export async function serveFile(
   const { entry } = file;
   const { account, response, signal } = exchange;
   if (!entry.version) throw new HttpError(403, `${entry.name} is a symlink, and is not followed.`);
-  checkKnown(file);
+  rejectPlaceholder(file);
   const etag = etagOf(entry);
   const validators = {
     etag,

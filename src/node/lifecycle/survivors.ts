@@ -35,7 +35,7 @@ export async function askAround(
   const keys = { seed: systemRandom.bytes(KEY_BYTES), cluster };
   const { endpoint, link } = await openSession({ keys, contacts }, network, []);
   try {
-    const answers = (await link.sightAll(LISTEN_MS, options.signal)).map(async (key) => {
+    const answers = (await link.discoverNodes(LISTEN_MS, options.signal)).map(async (key) => {
       const { leader, appliedSlot, awaitedSlot } = await invoke(
         await endpoint.connect(key),
         'locate',

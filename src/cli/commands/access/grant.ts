@@ -1,7 +1,7 @@
 /** The commands about rights on paths: `grant`, `revoke`, `acl` and `audit`. */
 import { Argument, Option } from 'commander';
 import { parseDuration } from '../../../base/values/units.js';
-import type { Acl } from '../../../client/admin/access.js';
+import type { Acl } from '../../../protocol/calls/access-calls.js';
 import type {
   AuditEvent,
   GrantChangeOptions,

@@ -1,6 +1,6 @@
 /** The commands that manage accounts: `user`, `role` and `device`. */
 import { formatSize, parseUserQuota } from '../../../base/values/units.js';
-import type { UserInfo } from '../../../client/admin/access.js';
+import type { UserInfo } from '../../../protocol/calls/access-calls.js';
 import type { CliCommand } from '../../options/cli-command.js';
 import { argParser, positiveNumber, roleName, userName } from '../../options/parsers.js';
 import {

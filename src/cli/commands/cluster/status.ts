@@ -3,7 +3,7 @@ import { Option } from 'commander';
 import { LanStoreError, messageOf } from '../../../base/errors.js';
 import { MAX_EVENTS } from '../../../base/limits.js';
 import { checkSetting, settingKeyOf } from '../../../base/values/setting-values.js';
-import { USUAL_EVENTS } from '../../../client/admin/monitoring.js';
+import { DEFAULT_EVENT_LIMIT } from '../../../client/admin/monitoring.js';
 import type { Verdict } from '../../../protocol/status.js';
 import type { CliCommand } from '../../options/cli-command.js';
 import { argParser, wholeNumber } from '../../options/parsers.js';
@@ -51,7 +51,7 @@ export function addStatusCommands(program: CliCommand): void {
       '-n, --limit <number>',
       'show at most this many events',
       argParser(wholeNumber(1, MAX_EVENTS)),
-      USUAL_EVENTS,
+      DEFAULT_EVENT_LIMIT,
     )
     .withJson()
     .action(printEvents);

@@ -16,7 +16,7 @@ import {
   rangeIn,
   type WantedContent,
 } from '../../backend/content.js';
-import { checkKnown, type Listed } from '../../backend/entries.js';
+import { rejectPlaceholder, type Listed } from '../../backend/entries.js';
 import type { Session } from '../../cluster/session.js';
 import {
   TransferTracker,
@@ -186,7 +186,7 @@ class TreeFetch {
       return undefined;
     }
     if (type === 'file') {
-      checkKnown(listed);
+      rejectPlaceholder(listed);
       const { executable } = present(version);
       const wanted = { ...rangeIn(listed), file: listed, local, mtimeMs, executable };
       if (size > 0) return wanted;

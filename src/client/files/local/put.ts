@@ -18,7 +18,7 @@ import { type LocalItem, type PathPair, walkLocal } from './walk.js';
 interface PutSource extends PathPair {
   stats: Stats;
   /** The source's own name, in case the target, which is not known to be a folder, turns out to be one. */
-  name?: string | undefined;
+  name?: string;
 }
 
 /** Stores local files or trees, naming their targets as cp does. A symlink given as a source is followed. */

@@ -39,12 +39,12 @@ export interface TargetFileOptions {
   /** Write to the path itself, with no temporary file. */
   inPlace?: boolean;
   /** A temporary name that outlives a failure. What that file has up to byte `start` is kept. */
-  partial?: string | undefined;
+  partial?: string;
   start?: number;
   /** Sync the file before it gets its name, even if it replaces no file. */
   isDurable?: boolean;
   /** The most that the file's permissions may allow. By default those of the file that it replaces. */
-  mode?: number | undefined;
+  mode?: number;
 }
 
 /**

@@ -12,7 +12,7 @@ import { LanStoreError } from '../../../base/errors.js';
 import { derive } from '../../../base/hash.js';
 import { nameKey, normalizePath } from '../../../base/paths.js';
 import { findIfThere, pathFor } from '../../backend/resolve.js';
-import { isBare } from '../../backend/entries.js';
+import { isStubFolder } from '../../backend/entries.js';
 import { makeFolders, syncPathNow } from '../../files/local/durability.js';
 import { tryLocal } from '../../files/local/failures.js';
 import { isPartialOf } from '../../files/local/resume.js';
@@ -214,7 +214,7 @@ class FolderSync {
         'outside',
         `${pair.remote} lies outside the cluster and keeps no versions, so it cannot be synced safely.`,
       );
-    if (isBare(top.entry))
+    if (isStubFolder(top.entry))
       throw new LanStoreError(
         'denied',
         `Permission denied: you may read only parts of ${pair.remote}. Sync one of those.`,

@@ -25,7 +25,7 @@ interface WantedFile extends WantedContent {
   key: string;
   local: string;
   file: Listed;
-  partial?: string | undefined;
+  partial?: string;
 }
 
 /** A larger file is fetched only after a check of the disk's free space. */

@@ -8,7 +8,7 @@ import { existsSync, mkdirSync, readdirSync, renameSync, rmSync, unlinkSync } fr
 import { dirname, join } from 'node:path';
 import { present } from '../../../base/errors.js';
 import { plural } from '../../../base/values/units.js';
-import { isBare } from '../../backend/entries.js';
+import { isStubFolder } from '../../backend/entries.js';
 import { makeFolders, syncPathNow } from '../../files/local/durability.js';
 import { localFailure } from '../../files/local/failures.js';
 import { checkLocalName } from '../../files/local/target-tree.js';
@@ -33,7 +33,12 @@ export class Pull {
   constructor(private readonly round: PullRound) {
     this.#state = new PullState(round);
     for (const [key, { entry }] of round.wanted)
-      if (isBare(entry) || entry.outside || isTemporary(entry.name) || key === `/${ASIDE_FOLDER}`)
+      if (
+        isStubFolder(entry) ||
+        entry.outside ||
+        isTemporary(entry.name) ||
+        key === `/${ASIDE_FOLDER}`
+      )
         round.skipped.add(key);
       else if (key !== '') this.#checkName(key, entry.name);
     this.#moves = new Moves(round);

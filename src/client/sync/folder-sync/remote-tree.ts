@@ -5,7 +5,7 @@
 import { LanStoreError, present } from '../../../base/errors.js';
 import { nameKey } from '../../../base/paths.js';
 import type { Entry } from '../../../protocol/records.js';
-import { isBare, type Listed } from '../../backend/entries.js';
+import { isStubFolder, type Listed } from '../../backend/entries.js';
 import { listingsOf } from '../../read/listing.js';
 import { checkFresh } from '../offline/refresh.js';
 import type { Remote } from '../../remote.js';
@@ -25,7 +25,9 @@ export class RemoteTree {
         all.set(nameKey(path), { path, entry, stale: false });
         if (known?.slot === entry.slot) listings.set(nameOf(entry), known);
       }
-      const folders = level.filter(({ entry }) => entry.holds && !isBare(entry) && !entry.outside);
+      const folders = level.filter(
+        ({ entry }) => entry.holds && !isStubFolder(entry) && !entry.outside,
+      );
       const asked = folders.filter(({ entry }) => !listings.has(nameOf(entry)));
       for (const { entry } of asked) listings.set(nameOf(entry), { slot: entry.slot, entries: [] });
       for await (const listing of listingsOf(

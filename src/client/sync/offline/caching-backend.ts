@@ -28,7 +28,7 @@ import { OfflineBackend } from './offline-backend.js';
 
 /** A transfer of more than this share of the cache would only push everything else out. */
 const MAX_SHARE = 1 / 16;
-const MAX_ENTRIES_A_WALK = 100_000;
+const MAX_ENTRIES_PER_WALK = 100_000;
 const TRIM_MS = 10_000;
 
 /** Reads from the cluster, and remembers what it has read. If no node answers, it falls back on what is pinned. */
@@ -85,9 +85,9 @@ export class CachingBackend implements Backend {
     }
     const batch = this.local.bestEffort((cache) => new WriteBatch(cache.database));
     let pages: FolderPage[] = [];
-    let room: number = MAX_ENTRIES_A_WALK;
+    let entriesLeft = MAX_ENTRIES_PER_WALK;
     const onListing = (listing: FolderPage): void => {
-      if ((room -= listing.entries.length) < 0) return;
+      if ((entriesLeft -= listing.entries.length) < 0) return;
       pages.push(listing);
       if (!listing.isLast) return;
       const { folder, position, kind } = present(pages[0]);
@@ -211,10 +211,14 @@ export class CachingBackend implements Backend {
     this.#trimAtMs = clock.nowMs() + TRIM_MS;
   }
 
+  async #lookUpOffline(target: LookupTarget): Promise<Listed> {
+    this.offline.forget();
+    return this.offline.lookUp(target);
+  }
+
   /** Of something whose owner is away. */
   async #cachedCopy(target: LookupTarget): Promise<Listed | undefined> {
-    this.offline.forget();
-    const listed = await (async () => this.offline.lookUp(target))().catch(() => undefined);
+    const listed = await this.#lookUpOffline(target).catch(() => undefined);
     if (
       !listed ||
       isPlaceholder(listed.entry) ||
@@ -229,9 +233,8 @@ export class CachingBackend implements Backend {
 
   /** A script must not take an old copy for the present one, unless its user has asked to have it when away. */
   async #fallBack(target: LookupTarget, unreachable: LanStoreError): Promise<Listed> {
-    const { offline, local, session } = this;
-    offline.forget();
-    const listed = await (async () => offline.lookUp(target))().catch(() => undefined);
+    const { local, session } = this;
+    const listed = await this.#lookUpOffline(target).catch(() => undefined);
     if (!listed) throw unreachable;
     if (!local.pins.some((pin) => isWithin(listed.path, pin)))
       throw new LanStoreError(

@@ -10,7 +10,7 @@ import { isOutOfSpace } from '../../../persist/sqlite/shared-database.js';
 import type { Entry } from '../../../protocol/records.js';
 import type { Blocks, Change, FileAttributes } from '../../backend/backend.js';
 import { cacheNameOf } from '../../backend/content.js';
-import { checkKnown, isPlaceholder, type Listed } from '../../backend/entries.js';
+import { rejectPlaceholder, isPlaceholder, type Listed } from '../../backend/entries.js';
 import type { Remote } from '../../remote.js';
 import { type UserQuota, userQuotaOf } from '../../files/quota.js';
 import { Session } from '../../cluster/session.js';
@@ -27,7 +27,7 @@ import { syncJournal } from './sync-journal.js';
 
 /** A listing is asked for again after this long, and one that is cached is not waited for any longer than that. */
 const FRESH_MS = 1000;
-const PATIENCE_MS = 500;
+const MAX_WAIT_MS = 500;
 /** Changes wait this long for those that follow. */
 const GATHER_MS = 20;
 const RETRY_MS = 3000;
@@ -53,7 +53,7 @@ export class LiveView {
   #cancelTimer: Cancel | undefined;
   #dueMs = Infinity;
   #fullSyncAtMs = 0;
-  #told = new Set<string>();
+  #warned = new Set<string>();
 
   constructor(
     private readonly remote: Remote,
@@ -61,7 +61,7 @@ export class LiveView {
   ) {
     const session = (this.session = remote.session);
     this.#backend = new OfflineBackend(session, local);
-    this.#reader = new CachingBackend(this.remote, local, this.#backend);
+    this.#reader = new CachingBackend(remote, local, this.#backend);
     this.#isAway = session.isOffline;
     this.#sendAfter(0);
     onAbort(session.signal, () => this.#cancelTimer?.());
@@ -98,14 +98,14 @@ export class LiveView {
       [cache.blobs, journalIfAny?.blobs].some(
         (blobs) => blobs?.numberOf(cacheNameOf(file.entry)) !== undefined,
       );
-    checkKnown(file);
+    rejectPlaceholder(file);
     return rangeOf(isHere ? this.#backend : this.#reader, file, start, file.entry.size, signal);
   }
 
-  async save(path: string, blocks: Blocks, facts: FileAttributes): Promise<void> {
+  async save(path: string, blocks: Blocks, attributes: FileAttributes): Promise<void> {
     await this.find(path);
     await this.#backend.save(new TransferTracker(path, {}), undefined, (sink) =>
-      sink.addStream(path, blocks, facts),
+      sink.addStream(path, blocks, attributes),
     );
     this.#onChanged();
   }
@@ -121,13 +121,12 @@ export class LiveView {
   /** So that a program is told at once what the journal would be refused for. Offline it cannot be. */
   async checkWritable(path: string, bytes: number): Promise<void> {
     const nowMs = this.session.clock.nowMs();
-    const overlay = this.#backend.overlay();
-    const outside = overlay.find(path)?.entry.outside;
+    const outside = this.#backend.overlay().find(path)?.entry.outside;
     const isKnown = (one: string): boolean => nowMs < (this.#writable.get(one) ?? 0);
-    const ways = outside
+    const prefixes = outside
       ? [path]
       : splitPath(path).map((_, at, names) => pathOf(names.slice(0, at + 1)));
-    if (this.#isAway || (bytes === 0 && ways.some(isKnown))) return;
+    if (this.#isAway || (bytes === 0 && prefixes.some(isKnown))) return;
     const checks = [
       this.remote.checkWritable([{ path, bytes }], this.session.signal),
       ...(outside === 'online' ? [this.#checkOwnerAllows(path)] : []),
@@ -138,7 +137,7 @@ export class LiveView {
         if (!this.#noteOutage(error)) throw error;
       },
     );
-    await this.#briefly(check);
+    await this.#waitBriefly(check);
   }
 
   /** Resolves once all changes so far are in the cluster, or with none in reach in the journal. Throws what the cluster has refused at or below a path. */
@@ -148,18 +147,14 @@ export class LiveView {
     if (problem) throw problem.error;
   }
 
-  async room(): Promise<UserQuota> {
-    const own = (): UserQuota => {
-      const { bavail, bsize } = statfsSync(this.local.folder);
-      return { usedBytes: 0, freeBytes: bavail * bsize };
-    };
-    return (
-      (this.#isAway
-        ? undefined
-        : await this.#briefly(
-            userQuotaOf(this.session, this.session.signal).catch(() => undefined),
-          )) ?? own()
-    );
+  async quota(): Promise<UserQuota> {
+    const { session } = this;
+    const quota =
+      !this.#isAway &&
+      (await this.#waitBriefly(userQuotaOf(session, session.signal).catch(() => undefined)));
+    if (quota) return quota;
+    const { bavail, bsize } = statfsSync(this.local.folder);
+    return { usedBytes: 0, freeBytes: bavail * bsize };
   }
 
   /** A change of nothing, which only an owner who takes no changes refuses. */
@@ -173,9 +168,7 @@ export class LiveView {
 
   /** `isWanted`: its entries are about to be used, and it does not only lie on the way. */
   async #renew(path: string, isWanted: boolean): Promise<void> {
-    const overlay = this.#backend.overlay();
-    const folder = overlay.find(path);
-    const { cachedAt, entry } = folder ?? {};
+    const { cachedAt, entry } = this.#backend.overlay().find(path) ?? {};
     if (this.#isAway || cachedAt === undefined || !entry?.holds) return;
     const nowMs = this.session.clock.nowMs();
     const known = this.#listings.get(cachedAt);
@@ -184,7 +177,7 @@ export class LiveView {
       return;
     const work = known?.atMs === Infinity ? known.work : this.#fetchListing(cachedAt, entry);
     if (work !== known?.work) remember(this.#listings, cachedAt, { atMs: Infinity, work });
-    await (isWhole ? this.#briefly(work) : work);
+    await (isWhole ? this.#waitBriefly(work) : work);
   }
 
   async #fetchListing(path: string, entry: Entry): Promise<void> {
@@ -207,9 +200,9 @@ export class LiveView {
   }
 
   /** Undefined if it takes too long. It goes on. */
-  async #briefly<T>(work: Promise<T>): Promise<T | undefined> {
+  async #waitBriefly<T>(work: Promise<T>): Promise<T | undefined> {
     const late = deferred<undefined>();
-    const cancel = this.session.clock.after(PATIENCE_MS, () => late.resolve(undefined));
+    const cancel = this.session.clock.after(MAX_WAIT_MS, () => late.resolve(undefined));
     return Promise.race([work, late.promise]).finally(cancel);
   }
 
@@ -255,15 +248,15 @@ export class LiveView {
   async #round(): Promise<SyncReport | undefined> {
     const { session, local } = this;
     const isFull = session.clock.nowMs() >= this.#fullSyncAtMs;
-    const troubles = new Set<string>();
-    const tell = (message: string): void => {
-      if (!this.#told.has(message)) session.warn(message);
-      troubles.add(message);
+    const warnings = new Set<string>();
+    const warnOnce = (message: string): void => {
+      if (!this.#warned.has(message)) session.warn(message);
+      warnings.add(message);
     };
     try {
       const report = await syncJournal(this.remote, local, {
         onlyTouched: !isFull,
-        onProblem: ({ error }) => tell(error.message),
+        onProblem: ({ error }) => warnOnce(error.message),
         onConflict: ({ message }) => session.warn(message),
       });
       this.#backend.forget();
@@ -276,11 +269,11 @@ export class LiveView {
       return report;
     } catch (error) {
       if (this.#noteOutage(error)) return undefined;
-      if (!session.signal.aborted) tell(messageOf(error));
+      if (!session.signal.aborted) warnOnce(messageOf(error));
       this.#sendAfter(RETRY_MS);
       throw error;
     } finally {
-      this.#told = troubles;
+      this.#warned = warnings;
     }
   }
 }

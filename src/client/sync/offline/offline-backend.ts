@@ -39,9 +39,8 @@ export class OfflineBackend implements Backend {
   lookUp(target: LookupTarget): Promise<Listed> {
     const { path, id, version } = targetFields(target);
     const overlay = this.overlay();
-    const [item, byId] = id
-      ? [undefined, this.local.cache.find(id)]
-      : [overlay.find(path), undefined];
+    const item = id ? undefined : overlay.find(path);
+    const byId = id && this.local.cache.find(id);
     const listed: Listed | undefined = item
       ? listedAs(path, item)
       : byId && { ...byId, stale: true, origin: 'cache' };

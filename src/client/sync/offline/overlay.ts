@@ -11,7 +11,7 @@ import { UUID_BYTES } from '../../../base/ids.js';
 import { childPath, nameKey, splitPath } from '../../../base/paths.js';
 import type { Guard } from '../../../protocol/operations.js';
 import type { Entry } from '../../../protocol/records.js';
-import { isBare } from '../../backend/entries.js';
+import { isStubFolder } from '../../backend/entries.js';
 import { Cache, isUnknown, unknownFolder } from './cache.js';
 import type { NewRecord } from './journal.js';
 
@@ -61,7 +61,10 @@ export class Overlay {
     if (folder) return folder.id !== null;
     const entry = this.cache.entry(cachedAt);
     return (
-      entry?.holds?.files === 0 && entry.holds.folders === 0 && !isBare(entry) && !entry.outside
+      entry?.holds?.files === 0 &&
+      entry.holds.folders === 0 &&
+      !isStubFolder(entry) &&
+      !entry.outside
     );
   }
 
@@ -191,7 +194,7 @@ function waitingItem(entry: Entry, known: OverlayItem['known']): OverlayItem {
 }
 
 function withWeight(folder: Entry, entry: Entry | undefined, sign: 1 | -1): Entry {
-  if (!entry || !folder.holds || isBare(folder)) return folder;
+  if (!entry || !folder.holds || isStubFolder(folder)) return folder;
   const [files, folders] = entry.holds ? [entry.holds.files, entry.holds.folders + 1] : [1, 0];
   const add = (total: number, more: number): number => Math.max(0, total + sign * more);
   return {

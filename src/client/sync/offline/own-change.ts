@@ -8,7 +8,7 @@ import { LocalState } from './local-state.js';
 import { refresh } from './refresh.js';
 
 /** After a change, the cache is not worth a longer wait. A pin is. */
-const AFTERTHOUGHT_MS = 2000;
+const REFRESH_TIMEOUT_MS = 2000;
 
 /** Keeps the cache from showing, offline, what the user has just replaced. It never fails the change. */
 export async function refreshChanged(
@@ -21,11 +21,13 @@ export async function refreshChanged(
   const pins = local.bestEffort(() => local.pins);
   if (!pins) return;
   const isPinned = pins.some((pin) => isWithin(path, pin) || isWithin(pin, path));
-  const scope = session.scope(signal);
-  const cancel = isPinned ? undefined : session.clock.after(AFTERTHOUGHT_MS, () => scope.end());
   try {
     const tracker = new TransferTracker(path, {});
-    await refresh(remote, local, path, { tracker, signal: scope.signal, isOwn: true });
+    await session.within(
+      signal,
+      (within) => refresh(remote, local, path, { tracker, signal: within, isOwn: true }),
+      isPinned ? undefined : REFRESH_TIMEOUT_MS,
+    );
     tracker.finish();
   } catch (error) {
     if (!(error instanceof LanStoreError)) throw error;
@@ -37,9 +39,6 @@ export async function refreshChanged(
       local.bestEffort((cache) =>
         cache.database.atomically(() => cache.invalidate(path, { pins, isPin: false })),
       );
-  } finally {
-    cancel?.();
-    scope.end();
   }
 }
 

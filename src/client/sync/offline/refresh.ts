@@ -12,7 +12,6 @@ import { isOutOfSpace } from '../../../persist/sqlite/shared-database.js';
 import { PAGE_ITEMS } from '../../../protocol/calls/declare.js';
 import type { CatalogPosition } from '../../../protocol/shard-records.js';
 import type { Entry } from '../../../protocol/records.js';
-import { cacheNameOf } from '../../backend/content.js';
 import type { FolderRef, FolderPage, Listed } from '../../backend/entries.js';
 import { listingsOf } from '../../read/listing.js';
 import type { Remote } from '../../remote.js';
@@ -34,7 +33,7 @@ export interface RefreshOptions {
   /** The user has just changed the path, and so has seen its new versions. */
   isOwn?: boolean;
   /** Folders for which this returns false are not listed. */
-  lists?: ((folder: string) => boolean) | undefined;
+  lists?: (folder: string) => boolean;
 }
 
 /** Refreshes what is cached at and below a path, and all that is pinned there. */

@@ -5,7 +5,6 @@ import { movesInside } from '../../base/file-rules.js';
 import { derive } from '../../base/hash.js';
 import { UUID_BYTES } from '../../base/ids.js';
 import { childPath, nameKey, normalizePath, pathOf, splitPath } from '../../base/paths.js';
-import type { Contact } from '../../mcast/address-book.js';
 import type { ResponseOf } from '../../protocol/calls.js';
 import {
   type ExportOperation,
@@ -29,11 +28,12 @@ const MAX_OUTSIDE_ENTRIES = 1_000_000;
 
 type Portal = NonNullable<ResponseOf<'findPortal'>['portal']> & {
   path: string;
-  owner?: Contact | undefined;
+  /** The right that its ticket is for. It is undefined on the retry after a renewal, so that there is only one. */
+  access: 'read' | 'write' | undefined;
 };
 
 /** The file operations, for paths that are exposed or attached. The leader checks each right, and the owner does the work. */
-export class Outside {
+export class PortalClient {
   constructor(private readonly session: Session) {}
 
   async roots(signal: AbortSignal): Promise<string[]> {
@@ -43,14 +43,9 @@ export class Outside {
   async lookUp(path: string, signal: AbortSignal): Promise<Listed> {
     const portal = await this.#find(path, 'read', signal);
     try {
-      return {
-        path,
-        entry: entryOf(
-          portal,
-          present((await this.#run(portal, { kind: 'stat' }, signal)).items[0]),
-        ),
-        stale: false,
-      };
+      const { items } = await this.#run(portal, { kind: 'stat' }, signal);
+      const entry = entryOf(portal.id, portal.place.path, path, present(items[0]));
+      return { path, entry, stale: false };
     } catch (error) {
       // It is a portal itself, or on the way to one.
       if (!portal.known || !hasCode(error, 'owner-away', 'not-found')) throw error;
@@ -66,31 +61,20 @@ export class Outside {
   async list(path: string, signal: AbortSignal): Promise<Entry[]> {
     const portal = await this.#find(path, 'read', signal);
     const entries = new Map<string, Entry>();
-    const inner = [] as Entry[];
-    for await (const listing of listingsOf(
-      this.session,
-      portal.known ? [{ path, id: portal.known.id }] : [],
-      0,
-      signal,
-    ))
+    const inner: Entry[] = [];
+    const known = portal.known ? [{ path, id: portal.known.id }] : [];
+    for await (const listing of listingsOf(this.session, known, 0, signal))
       inner.push(...listing.entries);
     try {
       for (let after = '', count = OUTSIDE_PAGE_ITEMS; count === OUTSIDE_PAGE_ITEMS;) {
         const { items } = await this.#run(portal, { kind: 'list', after }, signal);
         if (items.some(({ name }) => name <= after) || entries.size > MAX_OUTSIDE_ENTRIES)
           throw new LanStoreError('limit-exceeded', `The listing of ${path} has no end.`);
-        for (const item of items)
-          entries.set(
-            nameKey(item.name),
-            entryOf(
-              {
-                id: portal.id,
-                path: childPath(path, item.name),
-                place: { ...portal.place, path: childPath(portal.place.path, item.name) },
-              },
-              item,
-            ),
-          );
+        for (const item of items) {
+          const innerPath = childPath(portal.place.path, item.name);
+          const entry = entryOf(portal.id, innerPath, childPath(path, item.name), item);
+          entries.set(nameKey(item.name), entry);
+        }
         after = items.at(-1)?.name ?? '';
         count = items.length;
       }
@@ -111,22 +95,14 @@ export class Outside {
   ): AsyncGenerator<ContentPiece<W>> {
     const { session } = this;
     const scope = session.scope(signal);
-    const ahead = [] as Promise<Buffer>[];
+    const ahead: Promise<Buffer>[] = [];
     try {
       const portal = await this.#find(present(wanted.file).path, 'read', scope.signal);
       const fetch = async (start: number): Promise<Buffer> => {
         const key = session.random.bytes(KEY_BYTES);
         const bytes = Math.min(OUTSIDE_BLOCK_BYTES, wanted.end - start);
-        const block = openBlock(
-          (
-            await this.#run(
-              portal,
-              { kind: 'read', stamp: wanted.version, start, bytes, key },
-              scope.signal,
-            )
-          ).body,
-          key,
-        );
+        const operation = { kind: 'read', stamp: wanted.version, start, bytes, key } as const;
+        const block = openBlock((await this.#run(portal, operation, scope.signal)).body, key);
         if (block.length === bytes) return block;
         throw changedMeanwhile();
       };
@@ -235,18 +211,14 @@ export class Outside {
     await this.#run(source, { kind: 'move', to: target.place }, signal);
   }
 
-  async #find(
-    path: string,
-    access: 'read' | 'write',
-    signal: AbortSignal,
-  ): Promise<Portal & { access: 'read' | 'write' }> {
+  async #find(path: string, access: 'read' | 'write', signal: AbortSignal): Promise<Portal> {
     const { portal } = await this.session.link.lookup('findPortal', { path, access }, signal);
     if (portal) return { ...portal, path, access };
     throw new LanStoreError('outdated', `${path} is no longer exposed or attached. Try again.`);
   }
 
   async #run(
-    portal: Portal & { access?: 'read' | 'write' },
+    portal: Portal,
     operation: ExportOperation,
     signal: AbortSignal,
     body?: Buffer,
@@ -281,19 +253,18 @@ function withFullPath(message: string, { path, place }: Portal): string {
 }
 
 function entryOf(
-  portal: Pick<Portal, 'id' | 'place' | 'path'>,
+  portal: Buffer,
+  innerPath: string,
+  path: string,
   { type, size, mtimeMs, executable, target, stamp }: OutsideItem,
 ): Entry {
   const id =
-    portal.place.path === '/'
-      ? portal.id
-      : derive('outside id', portal.id, Buffer.from(nameKey(portal.place.path))).subarray(
-          0,
-          UUID_BYTES,
-        );
+    innerPath === '/'
+      ? portal
+      : derive('outside id', portal, Buffer.from(nameKey(innerPath))).subarray(0, UUID_BYTES);
   const entry: Entry = {
     id,
-    name: posix.basename(portal.path),
+    name: posix.basename(path),
     type,
     size: type === 'file' ? size : 0,
     mtimeMs,
