@@ -1,3 +1,4 @@
+/** The library's entry. Everything that it exports is public, and docs/library.md describes it. */
 import './base/system/node-version-guard.js';
 
 export { type ErrorCode, LanStoreError } from './base/errors.js';

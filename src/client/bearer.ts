@@ -1,3 +1,9 @@
+/**
+ * A gateway's client for one token, with that token's rights and no others, or for the gateway's own device.
+ *
+ * A token's bearer has a session of its own, whose key is derived from the token, and no cache. The gateway closes that
+ * session. The nodes check the token with every call, so the gateway decides no rights itself.
+ */
 import { LanStoreError, present } from '../base/errors.js';
 import { MIB } from '../base/limits.js';
 import { isWithin } from '../base/paths.js';
@@ -15,19 +21,21 @@ import type { Remote } from './remote.js';
 import { Session } from './cluster/session.js';
 import type { MemoryPools } from './cluster/memory-pools.js';
 
-/** A smaller upload is not worth a call of `status`, and fails soon enough in a full cluster. */
+/**
+ * Free space is checked only for uploads of this size or more. A smaller one is not worth a call of `status`, and fails
+ * soon enough in a full cluster.
+ */
 const MIN_SPACE_CHECK_BYTES = 256 * MIB;
 
 type AdmittedToken = ResponseOf<'admitToken'>['token'];
 
-/** A client with the rights of a token, and no others. The nodes check it with every call. */
 export class Bearer {
   readonly remote: Remote;
 
   private constructor(
     readonly session: Session,
     private readonly locator: ClusterLocator,
-    /** Undefined if the session is a device's own. */
+    /** What the cluster says of the token. It is undefined if the session is a device's own. */
     public token?: AdmittedToken,
   ) {
     this.remote = openRemote(session);
@@ -37,7 +45,7 @@ export class Bearer {
     return new Bearer(session, locator);
   }
 
-  /** Fails with `revoked` unless the token is good. */
+  /** Opens a session for a token. Fails with `revoked` unless the token is valid. */
   static async open(token: string, locator: ClusterLocator, shared?: MemoryPools): Promise<Bearer> {
     const { cluster, network, addresses } = locator;
     const seed = tokenSeed(token);
@@ -56,18 +64,18 @@ export class Bearer {
     return new Bearer(await openSession(parts, network, addresses), locator, answer.token);
   }
 
-  /** Also finds where a shared path is now. */
+  /** Checks that the token is still valid, and learns where a shared path has moved to. */
   async check(signal: AbortSignal): Promise<void> {
     if (this.token) this.token = (await this.session.lookup('admitToken', {}, signal)).token;
   }
 
-  /** Revokes its own token. A device has none. */
+  /** Revokes this bearer's token. It does nothing for a device. */
   async revoke(signal: AbortSignal): Promise<void> {
     if (this.token)
       await changeAccess(this.session, { kind: 'revokeToken', id: this.token.id }, signal);
   }
 
-  /** Uses up a link for one download. Only the client that it returns can read the file from then on. */
+  /** Uses up a link that allows one download. From then on, only the bearer that it returns can read the file. */
   async useUp(signal: AbortSignal): Promise<Bearer> {
     const successor = newToken(this.session.random);
     await changeAccess(
@@ -78,7 +86,7 @@ export class Bearer {
     return Bearer.open(successor, this.locator, this.session.shared);
   }
 
-  /** Refuses a file of this size for want of the right, of quota or of room, before any of it is sent. */
+  /** Refuses a file of this size for lack of rights, quota or space, before any of it is sent. */
   async checkUpload(path: string, bytes: number, signal: AbortSignal): Promise<void> {
     const { remote, session } = this;
     await remote.checkWritable([{ path, bytes }], signal);

@@ -29,7 +29,7 @@ export class ClusterBackend implements Backend {
 
   read: Backend['read'] = (all, options) => this.downloader.read(all, options);
 
-  /** The commit decides, so a long list is checked only at its start. */
+  /** Only the start of a long list is checked, since the commit checks every path anyway. */
   checkWritable: Backend['checkWritable'] = (all, signal) =>
     this.session.link.lookup('checkWrite', { targets: all.slice(0, MAX_CHECKED_WRITES) }, signal);
 

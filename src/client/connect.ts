@@ -1,3 +1,4 @@
+/** Puts a client together: the session, the layers of backends around the cluster, and the store on top. */
 import { dirname, join } from 'node:path';
 import { systemClock } from '../base/clock.js';
 import { derive } from '../base/hash.js';
@@ -33,14 +34,14 @@ export interface Connected {
   home: string;
 }
 
-/** Opens the cluster that this user is logged in to. The first operation finds its nodes. */
+/** Opens the cluster that this user is logged in to. Its nodes are not looked for until the first operation. */
 export async function connect(options: ConnectOptions = {}): Promise<LanStore> {
   return (await connectParts(options)).store;
 }
 
-/** For what is built on more than the store's methods. */
+/** Connects as `connect` does, and also returns the parts that gateways and mounts build on. */
 export async function connectParts(options: ConnectOptions): Promise<Connected> {
-  // Now, so that the cache and the journal never meet a missing addon halfway through a change.
+  // Addons are loaded now, so that the cache and the journal never find one missing halfway through a change.
   loadRequiredAddons(options.cache !== false);
   const home = options.home ?? defaultHome();
   const profile = await loadProfile(home);
@@ -68,7 +69,7 @@ export async function connectParts(options: ConnectOptions): Promise<Connected> 
     locator.network,
     locator.addresses,
   );
-  // A home that is read-only or full costs only what these files would have saved.
+  // Failures to save the trust list and the hints are ignored, so that a read-only or full home still works.
   let saving = Promise.resolve();
   session.trust.watchers.add(
     () =>
@@ -94,7 +95,7 @@ export async function connectParts(options: ConnectOptions): Promise<Connected> 
   return { session, local, locator, home, store: openStore(session, { local, beforeClose }) };
 }
 
-/** The store's methods on an open session, which closing the store closes. */
+/** Builds a store on an open session. Closing the store closes the session. */
 export function openStore(
   session: Session,
   { local, beforeClose }: { local?: LocalState; beforeClose?: () => Promise<void> } = {},
@@ -110,7 +111,7 @@ export function openStore(
   });
 }
 
-/** The cluster, with shared streams under its downloads and outside paths around it. */
+/** Builds the backend for the cluster, with shared streams under its downloads and outside paths around it. */
 export function openRemote(session: Session): Remote {
   const reader = new PackReader(session);
   const streams = new SharedStreams(session, reader);

@@ -1,3 +1,10 @@
+/**
+ * The library's `LanStore`: one method for each thing that a user can do. Each method hands its work to a module that
+ * operates on the backend or the session.
+ *
+ * `connect` makes the store, and the user closes it. Its only state is the set of open files, which `close` publishes
+ * before it closes the session.
+ */
 import type { Readable, Writable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { LanStoreError } from '../base/errors.js';
@@ -42,6 +49,7 @@ import {
 import { verify, type VerifyReport } from './read/verify.js';
 import { wake, type WakeReport, type WakeTarget } from './admin/wake.js';
 
+/** The result of `du`: how much is stored at and below a path. */
 export interface DiskUsage {
   path: string;
   bytes: number;
@@ -49,33 +57,36 @@ export interface DiskUsage {
   folders: number;
 }
 
+/** The result of `df`: the space of the whole cluster. */
 export interface DiskFree {
-  /** Of the nodes that are up, parity included. */
+  /** The capacity and the use are those of the nodes that are up, and include parity. */
   capacityBytes: number;
   usedBytes: number;
-  /** About how much more fits, after parity. */
+  /** About this much more data fits, once its parity is allowed for. */
   availableBytes: number;
-  /** The size of all files. */
+  /** This is the sum of the sizes of all files. */
   logicalBytes: number;
 }
 
 /** What `connect` gives a store besides its backend. */
 interface StoreParts {
-  /** Both are undefined without a cache. `home` holds this device's keys. */
+  /** It is undefined without a cache. */
   offline: Offline | undefined;
+  /** The folder that holds this device's keys. It is undefined without a cache. */
   home: string | undefined;
   close(): Promise<void>;
 }
 
-/** A connection to a cluster. Remote paths are absolute, and failures are `LanStoreError`s. */
+/** A `LanStore` is a connection to a cluster. Remote paths are absolute, and every failure is a `LanStoreError`. */
 export class LanStore {
+  /** Manages users, roles, devices, grants and tokens, and reads the audit. */
   readonly access: Access;
   readonly #session: Session;
   readonly #openFiles = new Set<MutableFile>();
   readonly #backend: Backend;
   readonly #parts: StoreParts;
 
-  /** Use `connect`. */
+  /** Call `connect` to get a store. */
   constructor(backend: Backend, parts: StoreParts) {
     this.access = new Access(backend.session);
     this.#session = backend.session;
@@ -83,18 +94,21 @@ export class LanStore {
     this.#parts = parts;
   }
 
-  /** It works from the cache and the journal. */
+  /** Tells whether the store was opened offline, and so works only from the cache and the journal. */
   get isOffline(): boolean {
     return this.#session.isOffline;
   }
 
-  /** The journal, the pins, the cache and synced folders. */
+  /** Manages the journal, the pins, the cache and synced folders. It throws if the store has no cache. */
   get offline(): Offline {
     if (this.#parts.offline) return this.#parts.offline;
     throw new LanStoreError('invalid-argument', 'This connection was opened without a cache.');
   }
 
-  /** Stores a local file or tree, or several in a folder. What the report counts survives m failures and a power cut. */
+  /**
+   * Stores a local file or tree, or several of them in a folder. Everything that the report counts survives the failure
+   * of m machines and a power cut.
+   */
   put(
     local: string | string[],
     remote: string,
@@ -103,7 +117,7 @@ export class LanStore {
     return put(this.#backend, [local].flat(), remote, options);
   }
 
-  /** Fetches a file or tree. A file appears under its name only whole and checked. */
+  /** Fetches a file or tree. A file appears under its local name only once it is complete and checked. */
   get(remote: string, local: string, options: GetOptions = {}): Promise<TransferReport> {
     return get(this.#backend, remote, local, options);
   }
@@ -118,14 +132,17 @@ export class LanStore {
     return writeFrom(this.#backend, path, bytes, options);
   }
 
+  /** Reads a file, or a range of it, into memory. */
   readFile(path: string, options: Omit<ReadOptions, 'follow'> = {}): Promise<Buffer> {
     return buffer(this.createReadStream(path, options));
   }
 
+  /** Reads a file, or a range of it, as a stream. */
   createReadStream(path: string, options: ReadOptions = {}): Readable {
     return readStream(this.#backend, path, options);
   }
 
+  /** Returns a stream that stores a file's next version. It emits `finish` once the file is durable. */
   createWriteStream(path: string, options: WriteOptions = {}): Writable {
     return writeStream(
       (blocks, signal) => this.writeFile(path, blocks, { ...options, signal }),
@@ -133,7 +150,7 @@ export class LanStore {
     );
   }
 
-  /** For appends and writes at an offset. The file is made if there is none. */
+  /** Opens a file for appends and writes at an offset. A missing file is created when it is first flushed or closed. */
   async open(typed: string, { signal }: Abortable = {}): Promise<MutableFile> {
     const { path, size } = await this.#session.within(signal, (within) =>
       findMutable(this.#backend, typed, within),
@@ -145,7 +162,7 @@ export class LanStore {
     return file;
   }
 
-  /** The bytes stay together, whoever else appends. */
+  /** Appends to a file, and creates it if it is missing. The bytes stay together, whoever else appends. */
   async appendFile(
     path: string,
     data: Uint8Array | string,
@@ -156,6 +173,7 @@ export class LanStore {
     await Promise.all([file.append(data), file.close()]);
   }
 
+  /** Describes a file, folder or symlink, or with `version` an earlier version of a file. */
   stat(
     path: string,
     { version, signal }: Abortable & { version?: number | undefined } = {},
@@ -165,7 +183,7 @@ export class LanStore {
     );
   }
 
-  /** A folder's entries by name, or a file itself. With `recursive`, level by level. */
+  /** Lists a folder's entries by name, or yields a file itself. With `recursive`, it lists the tree level by level. */
   async *list(
     path: string,
     options: Abortable & { recursive?: boolean | undefined } = {},
@@ -185,6 +203,7 @@ export class LanStore {
     }
   }
 
+  /** Makes a folder. With `parents`, it also makes missing folders above it, and accepts one that exists. */
   async mkdir(
     path: string,
     { parents = false, signal }: Abortable & { parents?: boolean | undefined } = {},
@@ -192,7 +211,7 @@ export class LanStore {
     await this.#change(path, signal, (own) => ({ kind: 'makeFolder', path: own, parents }));
   }
 
-  /** As mv does: into `to` if that is a folder, and otherwise in its place. */
+  /** Moves or renames as `mv` does: into `to` if that is a folder, and otherwise to the path `to`. */
   async move(from: string, to: string, { signal }: Abortable = {}): Promise<void> {
     const typed = await this.#session.within(signal, (within) =>
       pathFor(this.#backend, to, within),
@@ -205,7 +224,7 @@ export class LanStore {
     }));
   }
 
-  /** To the trash. A folder that is not empty needs `recursive`. */
+  /** Moves a file or folder to the trash. A folder that is not empty needs `recursive`. */
   async remove(
     path: string,
     { recursive = false, signal }: Abortable & { recursive?: boolean | undefined } = {},
@@ -224,34 +243,40 @@ export class LanStore {
     await this.#change(path, signal, (own) => ({ kind: 'remove', path: own, recursive }));
   }
 
-  /** Names its target as cp does, and moves no data. */
+  /** Copies within the store, and names the target as `cp` does. No data moves, unless an outside path is involved. */
   copy(from: string, to: string, options: GetOptions = {}): Promise<TransferReport> {
     return this.#session.within(options.signal, (signal) =>
       copy(this.#backend, from, to, { ...options, signal }),
     );
   }
 
-  /** Serves a local file or folder at a path, in place, until it is aborted. The name stays until it is removed. */
+  /**
+   * Serves a local file or folder at a path, without storing it, until the signal aborts. The path stays in the store
+   * until it is removed.
+   */
   expose(local: string, path: string, options: ExposeOptions = {}): Promise<never> {
     return expose(this.#backend, local, path, this.#parts.home, options);
   }
 
-  /** The same for a WebDAV server, which the leader then talks to. It needs the role admin. */
+  /** Attaches a WebDAV server at a path. The leader then talks to that server. It needs the role admin. */
   attach(url: string, path: string, { signal }: Abortable = {}): Promise<void> {
     return this.#session.within(signal, (within) => attach(this.#backend, url, path, within));
   }
 
-  /** Oldest first. Also of a file that is in the trash. */
+  /** Lists a file's versions, oldest first. It also works for a file in the trash. */
   versions(path: string, { signal }: Abortable = {}): Promise<VersionInfo[]> {
     return versions(this.#session, path, signal);
   }
 
-  /** What has been removed at or below a path, oldest first. */
+  /** Lists what has been removed at or below a path, oldest first. */
   trash(path = '/', { signal }: Abortable = {}): AsyncGenerator<TrashInfo> {
     return trash(this.#session, path, signal);
   }
 
-  /** Brings back what was removed there last, or makes an old version the newest. Returns its path, which has a number if the name was taken. */
+  /**
+   * Brings back what was last removed from a path, or with `version` makes an old version the newest. It returns the
+   * restored path, which gets a number if the name was taken.
+   */
   restore(
     path: string,
     { version, signal }: Abortable & { version?: number | undefined } = {},
@@ -259,6 +284,7 @@ export class LanStore {
     return this.#session.within(signal, (within) => restore(this.#backend, path, version, within));
   }
 
+  /** Counts the bytes, files and folders at a path. */
   async du(path: string, options: Abortable = {}): Promise<DiskUsage> {
     const info = await this.stat(path, options);
     if (info.restricted)
@@ -273,6 +299,7 @@ export class LanStore {
     };
   }
 
+  /** Reports the cluster's capacity and free space. */
   async df(options: Abortable = {}): Promise<DiskFree> {
     const { nodes, availableBytes, logicalBytes } = await this.status(options);
     const up = nodes.filter(({ state }) => state === 'up');
@@ -286,34 +313,37 @@ export class LanStore {
     };
   }
 
+  /** Reports the state of the cluster, its nodes and its data. */
   async status({ signal }: Abortable = {}): Promise<ClusterStatus> {
     return (await this.#session.lookup('status', {}, signal)).status;
   }
 
-  /** What has happened to the cluster, newest first. */
+  /** Lists what has happened to the cluster, newest first. */
   readEvents(options: EventOptions & Abortable = {}): Promise<ClusterEvent[]> {
     return readEvents(this.#session, options);
   }
 
-  /** The cluster's figures over time, oldest first. */
+  /** Returns samples of the cluster's figures over an hour, a day or a month, oldest first. */
   readHistory(span: Span, { signal }: Abortable = {}): Promise<Sample[]> {
     return readHistory(this.#session, span, signal);
   }
 
+  /** Returns the cluster's settings, as `lanstore config` shows them. */
   getSettings({ signal }: Abortable = {}): Promise<Record<string, string>> {
     return getSettings(this.#session, signal);
   }
 
+  /** Changes one of the cluster's settings. The value is written as for `lanstore config set`. */
   setSetting(key: string, value: string, { signal }: Abortable = {}): Promise<void> {
     return setSetting(this.#session, key, value, signal);
   }
 
-  /** What setting this code would bring. Undefined if the leader's release is too old to tell. */
+  /** Tells what setting this erasure code would do. It returns undefined if the leader's release is too old to tell. */
   previewCode(code: string, { signal }: Abortable = {}): Promise<Preview | undefined> {
     return preview(this.#session, { kind: 'code', code }, signal);
   }
 
-  /** An invite for `lanstore serve --join`. */
+  /** Creates an invite for `lanstore serve --join`. */
   inviteNode(options: InviteOptions & { storageOnly?: boolean | undefined } = {}): Promise<string> {
     return createInvite(
       this.#session,
@@ -322,7 +352,10 @@ export class LanStore {
     );
   }
 
-  /** An invite for `login`, which adds a device of this user. The user is made now if there is none, and gets the roles now. */
+  /**
+   * Creates an invite for `login`, which adds a device for this user. A user who does not exist is created at once, and
+   * the roles are also given at once.
+   */
   inviteUser(
     name: string,
     options: InviteOptions & { roles?: string[] | undefined } = {},
@@ -334,27 +367,29 @@ export class LanStore {
     );
   }
 
-  /** Reads all files below a path and all their shards. Bad shards are then repaired. */
+  /** Reads and checks all files at or below a path, and all their shards. Bad shards are reported for repair. */
   verify(path: string, options: Omit<TransferOptions, 'recursive'> = {}): Promise<VerifyReport> {
     return verify(this.#session, path, options);
   }
 
-  /** Has every node check all its shards. */
+  /** Makes every node check all its shards. */
   scrub(options: WaitOptions = {}): Promise<ScrubReport> {
     return scrub(this.#session, options);
   }
 
-  /** Frees now what has expired, and compacts packs. */
+  /** Frees what has expired now, without waiting for the next collection, and compacts packs. */
   gc(options: WaitOptions = {}): Promise<CollectionReport> {
     return collect(this.#session, options);
   }
 
-  /** Sends Wake-on-LAN. By default to the machines that a quorum or unreadable files need. */
+  /** Sends Wake-on-LAN packets. By default they go to the machines that a quorum, unreadable files or writes need. */
   wake(options: WakeTarget & Abortable = {}): Promise<WakeReport> {
     return wake(this.#session, options);
   }
 
-  /** What draining or removing a node would bring. Undefined if the leader's release is too old to tell. */
+  /**
+   * Tells what draining or removing a node would do. It returns undefined if the leader's release is too old to tell.
+   */
   previewRetirement(
     name: string,
     standing: 'draining' | 'removed',
@@ -363,16 +398,20 @@ export class LanStore {
     return preview(this.#session, { kind: 'standing', name, standing }, signal);
   }
 
-  /** Moves a node's shards and its seat to the others. */
+  /** Moves a node's shards to the other nodes, and hands over its vote if it is a voter. */
   drainNode(name: string, options: WaitOptions = {}): Promise<void> {
     return drainNode(this.#session, name, options);
   }
 
+  /** Stops draining a node, so that it takes shards again. */
   undrainNode(name: string, options: Abortable = {}): Promise<void> {
     return setStanding(this.#session, name, 'active', options);
   }
 
-  /** For good. With `force`, even if data that cannot be read now has shards on it. */
+  /**
+   * Removes a node for good, and drains it first if it is up. With `force`, it is removed even if it holds shards of
+   * data that cannot be read now.
+   */
   removeNode(
     name: string,
     options: Omit<WaitOptions, 'wait'> & { force?: boolean | undefined } = {},
@@ -380,7 +419,7 @@ export class LanStore {
     return removeNode(this.#session, name, options);
   }
 
-  /** Closes the files that are open, aborts what else is running, and lets the process exit. */
+  /** Closes the open files, aborts everything else that is running, and lets the process exit. */
   async close(): Promise<void> {
     try {
       await Promise.all([...this.#openFiles].map((file) => file.close()));
@@ -389,6 +428,7 @@ export class LanStore {
     }
   }
 
+  /** Resolves a path as the user typed it, and applies the change that `make` builds for it. */
   async #change(
     typed: string,
     signal: AbortSignal | undefined,

@@ -1,3 +1,7 @@
+/**
+ * The library's `store.access`. It keeps no state, and checks only the spelling of its arguments: the nodes decide what
+ * the caller may do.
+ */
 import { LanStoreError } from '../../base/errors.js';
 import { normalizePath } from '../../base/paths.js';
 import { checkLabel } from '../../base/text.js';
@@ -28,30 +32,36 @@ import { changeAccess, checkLife } from './admin.js';
 import { changeOneGrant, parseGrant } from './grants.js';
 import type { Abortable, Session } from '../cluster/session.js';
 
+/** A token is valid for this long unless its maker says otherwise. */
 const TOKEN_LIFE_MS = 30 * DAY_MS;
 
 type ListName = 'listUsers' | 'listGrants' | 'listDevices' | 'listInvites' | 'listTokens';
 
-/** Users, roles, devices, grants, tokens and the audit. The nodes decide what the caller may do. */
+/** Manages users, roles, devices, grants and tokens, and reads the audit. The nodes decide what the caller may do. */
 export class Access {
   constructor(private readonly session: Session) {}
 
-  /** With the id of this device. */
+  /** Describes the calling user, and gives the id of this device. */
   async whoami({ signal }: Abortable = {}): Promise<UserInfo & { device: number }> {
     const { user, device } = await this.session.lookup('describeUser', {}, signal);
     return { ...user, device };
   }
 
+  /** Describes a user. */
   async user(name: string, { signal }: Abortable = {}): Promise<UserInfo> {
     return (await this.session.lookup('describeUser', { name: checkName('user', name) }, signal))
       .user;
   }
 
+  /** Lists the users. Only an admin may do so. */
   users({ signal }: Abortable = {}): Promise<UserInfo[]> {
     return this.#all('listUsers', signal);
   }
 
-  /** Makes a user without an invite, or adds roles or a Kerberos principal to one. An empty principal unlinks. */
+  /**
+   * Creates a user without an invite, or adds roles or a Kerberos principal to an existing one. An empty principal
+   * removes the link to Kerberos.
+   */
   async addUser(
     name: string,
     {
@@ -82,12 +92,13 @@ export class Access {
     await this.#change({ kind: 'setUserState', user, isDisabled: true }, signal);
   }
 
+  /** Lets a disabled user in again. */
   async enableUser(name: string, { signal }: Abortable = {}): Promise<void> {
     const user = checkName('user', name);
     await this.#change({ kind: 'setUserState', user, isDisabled: false }, signal);
   }
 
-  /** `default` is the setting `quota.default`. */
+  /** Limits how many bytes a user may store. With `default`, the setting `quota.default` applies. */
   async setQuota(
     name: string,
     bytes: number | 'none' | 'default',
@@ -100,15 +111,17 @@ export class Access {
     await this.#change({ kind: 'setQuota', user: checkName('user', name), ...quota }, signal);
   }
 
+  /** Gives a role to a user. */
   addRole(role: string, user: string, { signal }: Abortable = {}): Promise<void> {
     return this.#setRole(role, user, true, signal);
   }
 
+  /** Takes a role from a user. */
   removeRole(role: string, user: string, { signal }: Abortable = {}): Promise<void> {
     return this.#setRole(role, user, false, signal);
   }
 
-  /** Everyone's for an admin, and otherwise the caller's own. Invites and tokens likewise. */
+  /** Lists everyone's devices for an admin, and otherwise the caller's own. */
   async devices({ signal }: Abortable = {}): Promise<DeviceInfo[]> {
     return (await this.#all('listDevices', signal)).map(({ createdMs, ...rest }) => ({
       ...rest,
@@ -116,6 +129,7 @@ export class Access {
     }));
   }
 
+  /** Shuts out one device, such as a lost laptop. */
   async disableDevice(id: number, { signal }: Abortable = {}): Promise<void> {
     await this.#change(
       { kind: 'setDeviceState', id: checkCount('device number', id), isDisabled: true },
@@ -123,6 +137,7 @@ export class Access {
     );
   }
 
+  /** Lets a disabled device in again. */
   async enableDevice(id: number, { signal }: Abortable = {}): Promise<void> {
     await this.#change(
       { kind: 'setDeviceState', id: checkCount('device number', id), isDisabled: false },
@@ -130,12 +145,12 @@ export class Access {
     );
   }
 
-  /** Those that have uses and time left. */
+  /** Lists the invites that have uses and time left: everyone's for an admin, and otherwise the caller's own. */
   async invites({ signal }: Abortable = {}): Promise<InviteInfo[]> {
     return (await this.#all('listInvites', signal)).map(withExpiry);
   }
 
-  /** By its number, or the invite itself. */
+  /** Withdraws an invite, which is given by its number or as the invite itself. */
   async withdrawInvite(invite: number | string, { signal }: Abortable = {}): Promise<void> {
     const which =
       typeof invite === 'string'
@@ -144,7 +159,10 @@ export class Access {
     await this.#change({ kind: 'withdrawInvite', ...which }, signal);
   }
 
-  /** To `user:NAME` or `role:ROLE`. Without `add` it replaces their grants of the same access there, and warns if it does. */
+  /**
+   * Grants access to a path to `user:NAME` or `role:ROLE`. Without `add`, it replaces the grantee's grants of the same
+   * access on that path, and warns if there were any.
+   */
   async grant(
     grantee: string,
     access: 'read' | 'write',
@@ -158,7 +176,10 @@ export class Access {
     else await changeAccess(this.session, { kind: 'grant', ...fields }, signal, isUntilUtc);
   }
 
-  /** All of the grantee's grants on the path, or with `access` one. A row of `grants()` serves as the options for that row. */
+  /**
+   * Revokes all of the grantee's grants on the path, or with `access` only one. A row from `grants()` can be passed as
+   * the options to revoke that row.
+   */
   async revoke(
     grantee: string,
     path: string,
@@ -184,12 +205,12 @@ export class Access {
     );
   }
 
-  /** On all paths. For admins. */
+  /** Lists the grants on all paths. Only an admin may do so. */
   grants({ signal }: Abortable = {}): Promise<GrantInfo[]> {
     return this.#all('listGrants', signal);
   }
 
-  /** What the caller or another user may do with a path, and why. */
+  /** Explains what the caller or another user may do with a path, and why. */
   async acl(
     path: string,
     { user, signal }: Abortable & { user?: string | undefined } = {},
@@ -201,7 +222,7 @@ export class Access {
     return (await this.session.lookup('explainAccess', request, signal)).acl;
   }
 
-  /** The cluster learns only a digest of it, so it cannot be shown again. */
+  /** Creates a token with the caller's rights. The cluster learns only a digest of it, so it cannot be shown again. */
   async createToken({
     ttlMs = TOKEN_LIFE_MS,
     readOnly = false,
@@ -218,7 +239,10 @@ export class Access {
     return token;
   }
 
-  /** A token that reads only this file or folder, with your rights. A gateway serves it at `/s/TOKEN`. */
+  /**
+   * Creates a token that can read only this file or folder, with the caller's rights. A gateway serves it at
+   * `/s/TOKEN`.
+   */
   async createShare(
     path: string,
     {
@@ -243,11 +267,12 @@ export class Access {
     return token;
   }
 
+  /** Lists tokens and share links: everyone's for an admin, and otherwise the caller's own. */
   async tokens({ signal }: Abortable = {}): Promise<TokenInfo[]> {
     return (await this.#all('listTokens', signal)).map(withExpiry);
   }
 
-  /** By its number, or the token itself. */
+  /** Revokes a token or a share link, which is given by its number or as the token itself. */
   async revokeToken(token: number | string, { signal }: Abortable = {}): Promise<void> {
     const which =
       typeof token === 'string'
@@ -256,13 +281,13 @@ export class Access {
     await this.#change({ kind: 'revokeToken', ...which }, signal);
   }
 
-  /** Throws `denied` unless the token is good now, and the caller's own or the caller an admin. */
+  /** Describes a token. It throws `denied` unless the token is valid now, and the caller owns it or is an admin. */
   async checkToken(token: string, { signal }: Abortable = {}): Promise<TokenInfo> {
     const request = { token: Buffer.byteLength(token) > MAX_TOKEN_BYTES ? '' : token };
     return withExpiry((await this.session.lookup('checkToken', request, signal)).token);
   }
 
-  /** Latest first. */
+  /** Yields the audit's events, latest first. */
   async *audit({
     user,
     path,

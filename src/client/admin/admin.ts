@@ -1,3 +1,4 @@
+/** Invites and settings, and the call through which every change of access goes. */
 import { LanStoreError } from '../../base/errors.js';
 import { MAX_INVITE_USES, MAX_LABEL_BYTES } from '../../base/limits.js';
 import { checkSetting, isSettingKey, settingKeyOf } from '../../base/values/setting-values.js';
@@ -9,12 +10,13 @@ import { inviteDigest } from '../../security/credentials.js';
 import { formatInvite, INVITE_SECRET_BYTES, MAX_INVITE_ADDRESSES } from '../../security/invite.js';
 import type { Abortable, Session } from '../cluster/session.js';
 
+/** No invite, token or share link is valid for longer than this. */
 const MAX_LIFE_MS = 3650 * DAY_MS;
 
 export interface InviteOptions extends Abortable {
-  /** How many may join with it. By default 1. */
+  /** This many nodes or devices may join with the invite. The default is 1. */
   uses?: number | undefined;
-  /** By default a day. */
+  /** The invite is valid for this long. The default is one day. */
   ttlMs?: number | undefined;
 }
 
@@ -34,7 +36,7 @@ export async function changeAccess(
   return answer;
 }
 
-/** The cluster learns only a digest of its secret. */
+/** Creates an invite. The cluster learns only a digest of its secret. */
 export async function createInvite(
   session: Session,
   {
@@ -60,7 +62,7 @@ export async function createInvite(
     },
     signal,
   );
-  // Each node's best address before anyone's second.
+  // Every node's best address comes before any node's second.
   const addresses = [0, 1].flatMap((rank) =>
     contacts.slice(0, MAX_INVITE_ADDRESSES / 2).flatMap((one) => one.addresses[rank] ?? []),
   );
@@ -93,14 +95,14 @@ export async function setSetting(
     );
   }
   const key = settingKeyOf(typedKey);
-  // The leader checks it too, but may be of a release that reads fewer spellings, or has more settings.
+  // The leader checks the value too, but its release may accept fewer spellings, or have more settings.
   const value = isSettingKey(key) ? checkSetting(key, typed, session.warn) : typed;
   const { formerM, m, warnings } = await session.change('setSetting', { key, value }, signal);
   if (warnings) {
     for (const warning of warnings) session.warn(warning);
     return;
   }
-  // A leader of release 0.1 leaves the words to its client.
+  // A leader of release 0.1 sends no warnings, so the client words them itself.
   if (key === 'code') {
     const { status } = await session.lookup('status', {}, signal);
     if (!status.writable) session.warn(status.warnings[0] ?? status.verdict.headline);

@@ -1,3 +1,4 @@
+/** Parses a grant as the user has written it, and adds or revokes a single grant. */
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import { nameKey } from '../../base/paths.js';
 import type { Warn } from '../../base/values/user-input.js';
@@ -10,8 +11,6 @@ import { describeSchedule, formatSchedule } from '../../security/schedule.js';
 import type { GrantOptions } from './access-types.js';
 import { changeAccess } from './admin.js';
 import type { Session } from '../cluster/session.js';
-
-/** Reads a grant as the user has written it, and adds or revokes a single one. */
 
 export function parseGrant(
   grantee: string,
@@ -39,8 +38,8 @@ export function parseGrant(
 }
 
 /**
- * A cluster that is being upgraded may lack the commands for single grants. If the grantee has no other grant that is
- * at stake, the command for all of them does the same.
+ * Adds or revokes one grant. A cluster that is being upgraded may lack the commands for that. The older commands, which
+ * affect all of a grantee's grants on a path, are then used if no other grant would be touched.
  */
 export async function changeOneGrant(
   session: Session,

@@ -1,4 +1,7 @@
-/** An admin's requests that take a while: each is made once, and then watched in the status. */
+/**
+ * An admin's requests that take a while: scrubs, garbage collection, and draining or removing a node. Each is made
+ * once, and its progress is then polled from the status.
+ */
 import { sleep } from '../../base/clock.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import { MAX_EVENTS, MAX_LABEL_BYTES } from '../../base/limits.js';
@@ -10,33 +13,39 @@ import { type ClusterStatus, isDrained, type Preview } from '../../protocol/stat
 import { readEvents } from './monitoring.js';
 import type { Abortable, Session } from '../cluster/session.js';
 
+/** The status is polled this often during a wait. */
 const POLL_MS = 500;
-/** With nothing left that repair could do for this long, the wait is in vain. */
+/** A wait for repair ends once repair has made no progress for this long. */
 const STUCK_MS = 30_000;
 
 export interface WaitOptions extends Abortable {
-  /** Resolve only once the work is done. It goes on either way. */
+  /** If true, the call resolves only once the work is done. The work goes on either way. */
   wait?: boolean | undefined;
+  /** This is called with the cluster's status about twice a second during the wait. */
   onStatus?: ((status: ClusterStatus) => void) | undefined;
 }
 
+/** Tells what a scrub has found. Without `wait`, it has only `number`. */
 export interface ScrubReport {
-  /** The rest is known only with `wait`. */
+  /** Scrubs are numbered, and this is the number of the one that was asked for. */
   number: number;
+  /** The nodes have found this many bad shards. */
   badShards?: number;
-  /** Bad shards that could not be repaired. */
+  /** This many bad shards could not be repaired. */
   unrepairedShards?: number;
-  /** Those of them that belong to old versions and removed files that are lost for good. */
+  /** This many of the unrepaired shards belong to old versions and removed files that are lost for good. */
   lostOldShards?: number;
-  /** Packs of old versions and removed files that it has found to be lost. */
+  /** The scrub has found this many packs of old versions and removed files to be lost. */
   lostOldPacks?: number;
-  /** What it has found amiss in the members' logs and catalogs. */
+  /** These sentences say what the scrub has found wrong in the members' logs and catalogs. */
   metadataFindings?: string[];
-  /** The nodes that are down. They scrub when they are back. */
+  /** These nodes are down. They scrub when they are back. */
   absentNodes?: string[];
 }
 
-/** Resolves with the first status that `isDone`, or with the last if repair is stuck and `needsRepair`. */
+/**
+ * Polls the status until `isDone` accepts it. With `needsRepair`, it also returns the last status if repair is stuck.
+ */
 async function watch(
   session: Session,
   options: WaitOptions,
@@ -71,7 +80,7 @@ export async function scrub(session: Session, options: WaitOptions): Promise<Scr
     status.nodes.every(({ state, scrub }) => state === 'down' || (scrub?.number ?? 0) >= number),
   );
   const badShards = nodes.reduce((sum, node) => sum + (node.scrub?.found ?? 0), 0);
-  // The report that says that a scrub has finished may be seen before its findings are in the log.
+  // A node's scrub may show as finished before its findings are in the log.
   if (badShards > 0) await sleep(session.clock, 2 * POLL_MS, options.signal);
   const after = await watch(
     session,
@@ -99,13 +108,14 @@ export async function scrub(session: Session, options: WaitOptions): Promise<Scr
   };
 }
 
+/** Tells what a garbage collection has freed. Without `wait`, it has only `number`. */
 export interface CollectionReport {
   number: number;
-  /** The rest is known only with `wait`. What the nodes that are up hold less than before. */
+  /** The nodes that are up hold this much less than before. */
   freedBytes?: number;
-  /** Shards that are no longer needed, and go after `gc.grace`. */
+  /** This many shards are no longer needed, and will be removed after `gc.grace`. */
   surplusShards?: number;
-  /** The nodes that are down. They free their shards when they are back. */
+  /** These nodes are down. They free their shards when they are back. */
   absentNodes?: string[];
 }
 
@@ -132,7 +142,7 @@ export async function collect(session: Session, options: WaitOptions): Promise<C
   };
 }
 
-/** Undefined from a leader of release 0.1, which cannot tell. */
+/** Asks the leader what a change would do. Returns undefined if the leader is of release 0.1, which cannot tell. */
 export async function preview(
   session: Session,
   change: RequestOf<'preview'>['change'],
@@ -171,7 +181,7 @@ export async function setStanding(
   );
   for (const sentence of warnings ?? []) session.warn(sentence);
   if (warnings) return;
-  // A leader of release 0.1 leaves the words to its client.
+  // A leader of release 0.1 sends no `warnings`, so the client words them itself.
   if (warning !== undefined) session.warn(warning);
   if (m < formerM)
     session.warn(

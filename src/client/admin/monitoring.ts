@@ -1,4 +1,4 @@
-/** What has happened to the cluster. Any member answers these, with or without a quorum. */
+/** Reads the cluster's events and samples. Any member answers these calls, with or without a quorum. */
 import { LanStoreError } from '../../base/errors.js';
 import { MAX_EVENTS } from '../../base/limits.js';
 import {
@@ -12,11 +12,13 @@ import type { Abortable, Session } from '../cluster/session.js';
 export const DEFAULT_EVENT_LIMIT = 100;
 
 export interface EventOptions {
-  /** From 1 to 5,000, which is all that are kept. By default 100. */
+  /**
+   * At most this many events are returned. It goes from 1 to 5,000, which is all that are kept, and the default is 100.
+   */
   limit?: number | undefined;
 }
 
-/** Newest first. */
+/** Returns the latest events, newest first. */
 export async function readEvents(
   session: Session,
   { limit = DEFAULT_EVENT_LIMIT, signal }: EventOptions & Abortable,
@@ -29,7 +31,7 @@ export async function readEvents(
   return (await session.lookup('readEvents', { limit }, signal)).events;
 }
 
-/** Oldest first, at steps of 10 s, 5 min or 2 h. Times without a leader are left out. */
+/** Returns samples oldest first, at steps of 10 s, 5 min or 2 h. Times without a leader are left out. */
 export async function readHistory(
   session: Session,
   span: Span,

@@ -15,23 +15,29 @@ const ROUNDS = 3;
 const ROUND_PAUSE_MS = 100;
 const MAC_REPEATS = 16;
 
-/** At most one of these. With none, the machines that a quorum or unreadable files need. */
+/**
+ * Chooses the machines to wake. At most one field may be given. With none, the machines are woken that a quorum,
+ * unreadable files or writes need.
+ */
 export interface WakeTarget {
+  /** The nodes with these names are woken. */
   names?: string[] | undefined;
+  /** If true, every node that is not up is woken. */
   all?: boolean | undefined;
-  /** The machines that this file needs. */
+  /** The machines are woken without which this file cannot be read. */
   path?: string | undefined;
 }
 
 export interface WakeReport {
-  /** The packets have been sent. Whether a machine starts shows in `status`. */
+  /** Packets have been sent to these nodes. Whether a machine has started shows in `status`. */
   woken: string[];
+  /** No packets were sent to these nodes, for the reasons given. */
   skipped: { name: string; reason: string }[];
 }
 
 type Machine = ListedNode & { name: string };
 
-/** Any user may, as anyone on the LAN could. A read-only token or a share link may not. */
+/** Wakes machines. Any user may do so, since anyone on the LAN could, but a read-only token or a share link may not. */
 export async function wake(session: Session, target: WakeTarget & Abortable): Promise<WakeReport> {
   checkMayWake(session, target);
   return session.within(target.signal, async (within) => {
@@ -53,6 +59,7 @@ export async function wake(session: Session, target: WakeTarget & Abortable): Pr
   });
 }
 
+/** The reason for skipping a machine that is already running. */
 export const IS_UP = 'it is up';
 
 function checkMayWake(session: Session, { names = [], all, path }: WakeTarget): void {
@@ -73,7 +80,7 @@ function checkMayWake(session: Session, { names = [], all, path }: WakeTarget): 
     );
 }
 
-/** Undefined if no member can tell. Asking also brings the bulletin up to date. */
+/** Returns the status, or undefined if no member answers. Asking also brings the trust list up to date. */
 async function statusIfAny(
   { link }: Session,
   signal: AbortSignal,
@@ -115,17 +122,17 @@ async function wantedNames(
   if (names.length > 0) return names;
   if (all) return known;
   if (!status) {
-    // The seats have moved while the machines went off, so the voters of back then are no guide.
+    // The voters may have changed while the machines went off, so waking the last known voters may not give a quorum.
     session.warn('No member answers, so all machines are woken that this client last knew of.');
     return known;
   }
   if (path !== undefined) return neededByFile(session, path, status, signal);
-  // All that would do, since some may be unplugged or not set up to wake.
+  // Every machine that could help is woken, since some may be unplugged or not set up to wake.
   const { quorum, files, writes } = status.needed;
   return [quorum, files, writes].flatMap((needed) => needed?.of ?? []);
 }
 
-/** The absent holders of those of its packs that have fewer than k holders up. */
+/** Returns the absent holders of those of the file's packs that have fewer than k holders up. */
 async function neededByFile(
   session: Session,
   path: string,

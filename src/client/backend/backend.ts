@@ -1,4 +1,7 @@
-/** What the file operations need of the cluster, or offline of the cache and the journal. */
+/**
+ * The interface that all file operations are written against. The cluster implements it, as do the cache and the
+ * journal offline. Outside paths and caching are wrappers that implement it too.
+ */
 import type { ResponseOf } from '../../protocol/calls.js';
 import type { Guard, MergeNote, Operation, OperationOf } from '../../protocol/operations.js';
 import type { DownloadOptions, ContentPiece, WantedContent } from './content.js';
@@ -6,10 +9,12 @@ import type { Listed, LookupTarget, Walk } from './entries.js';
 import type { TransferTracker } from './transfer.js';
 import type { Session } from '../cluster/session.js';
 
-/** A block is read before the next is asked for, so a source may reuse its buffer. */
+/** The bytes of a file. Each block is consumed before the next is asked for, so a source may reuse its buffer. */
 export type Blocks = AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
 
-/** Among a stream's blocks: what has come so far is sent now, so that no pack is held while the source is silent. */
+/**
+ * A stream yields this marker to have its bytes so far sent now, so that no pack is held while the source is silent.
+ */
 export const FLUSH = new Uint8Array(0);
 
 export interface FileAttributes {
@@ -21,20 +26,21 @@ export interface FileAttributes {
 export interface FileSource {
   path: string;
   guard?: Guard;
-  /** What to call it if `path` is a folder's. Only offline can that be unknown. */
+  /** The file's name if `path` turns out to be a folder. Only offline can that be unknown in advance. */
   name?: string;
-  /** Its blocks come in `space`, each full but the last. */
+  /** Calls `use` with the file's blocks. They are read into `space`, and all but the last fill it. */
   read(
     space: Buffer,
     use: (blocks: Blocks, attributes: FileAttributes) => Promise<void>,
   ): Promise<void>;
-  /** Told if it could not be read. The other files go on. */
+  /** Is called if the file could not be read. The other files go on. */
   leaveOut(error: unknown): void;
 }
 
-/** An operation that brings no bytes. */
+/** An operation that carries no file content. */
 export type Change = OperationOf<'makeFolder' | 'putSymlink' | 'move' | 'remove' | 'describe'>;
 
+/** Takes the files and changes of one `save`. */
 export interface Sink {
   /** Aborts when the upload as a whole has failed. */
   readonly signal: AbortSignal;
@@ -49,7 +55,7 @@ export type CopyOperation = OperationOf<'linkFile' | 'makeFolder' | 'putSymlink'
 export interface TreeCopy {
   from: string;
   to: string;
-  /** Each entry of the source, parents first, with the operation that makes its copy. */
+  /** Yields each entry of the source, parents first, with the operation that makes its copy. */
   items: AsyncIterable<{ source: Listed; operation: CopyOperation }>;
 }
 
@@ -64,9 +70,12 @@ export type FileUpdate = Pick<OperationOf<'updateFile'>, 'path' | 'writer' | 'is
 export interface ReadBackend {
   readonly session: Session;
   lookUp(target: LookupTarget, signal: AbortSignal): Promise<Listed>;
-  /** What is in a folder, level by level, each folder's entries together and by name. */
+  /** Yields what is in a folder, level by level. Each folder's entries come together, sorted by name. */
   entriesBelow(top: Listed, walk: Walk): AsyncGenerator<Listed>;
-  /** A file's pieces come in order and together. One that cannot be read ends with an error piece, and the others go on. */
+  /**
+   * Yields each file's pieces together and in order. A file that cannot be read ends with an error piece, and the
+   * others go on.
+   */
   read<W extends WantedContent>(
     all: AsyncIterable<W> | Iterable<W>,
     options: DownloadOptions,
@@ -76,12 +85,15 @@ export interface ReadBackend {
 export interface Backend extends ReadBackend {
   /** The state that changes apply to, with no cache in front of it. A change is planned on these reads. */
   readonly uncached: ReadBackend;
-  /** Refuses early what saving would refuse. It comes before every `save` and `copy`. */
+  /** Refuses early what saving would refuse. It must be called before every `save` and `copy`. */
   checkWritable(
     targets: { path: string; bytes: number }[],
     signal: AbortSignal,
   ): Promise<ResponseOf<'checkWrite'>>;
-  /** Resolves once all that `fill` has added is durable, or has been reported to the tracker. `isPlain` turns deduplication off. */
+  /**
+   * Resolves once all that `fill` has added is durable, or has been reported to the tracker as left out. `isPlain`
+   * turns deduplication off.
+   */
   save(
     tracker: TransferTracker,
     signal: AbortSignal | undefined,

@@ -1,37 +1,38 @@
+/** The types with which file contents are asked for and handed over. */
 import { LanStoreError, present } from '../../base/errors.js';
 import type { Hasher } from '../../base/hash.js';
 import type { Entry } from '../../protocol/records.js';
 import type { Listed } from './entries.js';
 
-/** A range of a version that is not empty. `end` is exclusive. */
+/** A byte range of a version. It is never empty, and `end` is exclusive. */
 export interface VersionRange {
   version: Buffer;
   start: number;
   end: number;
-  /** Of possessing the content, in place of the right to read it. */
+  /** A proof that the caller has the content, which stands in for the right to read it. */
   proof?: Buffer;
 }
 
 export interface WantedContent extends VersionRange {
-  /** Given when the whole version is wanted, and then checked before its last bytes are handed over. */
+  /** The checksum is given when the whole version is wanted, and is checked before the last bytes are handed over. */
   blake3?: Buffer;
-  /** Has had the bytes before `start`, which an earlier try has fetched. */
+  /** For a resumed download, a hasher that has already been fed the bytes before `start`. */
   hasher?: Hasher;
-  /** For the cache. */
+  /** The file's entry, which the cache, shared streams and outside paths need. */
   file?: Listed;
 }
 
 export interface DownloadOptions {
   signal?: AbortSignal;
-  /** The caller is done with a piece when it asks for the next, so its memory can be used again. */
+  /** True if the caller is done with a piece when it asks for the next, so that its memory can be reused. */
   borrows?: boolean;
-  /** How far it may read ahead just now. It holds up to three times that. */
+  /** Returns how far the download may read ahead just now. The download holds up to three times that in memory. */
   aheadBytes?: () => number;
-  /** Of all that will be read, if that is known. A cache leaves a large transfer alone. */
+  /** The size of all that will be read, if that is known. The cache does not keep a large transfer. */
   totalBytes?: number;
 }
 
-/** The next bytes of a file, or why it has no more. */
+/** The next bytes of a file, or the error that has ended it. */
 export type ContentPiece<W> =
   { wanted: W; data: Buffer[]; isLast: boolean } | { wanted: W; error: LanStoreError };
 
@@ -46,7 +47,10 @@ export function rangeIn(file: Listed, start = 0, end = file.entry.size): WantedC
   };
 }
 
-/** Of a file. Equal contents share it. An outside owner chooses its versions' ids, so those count only with their entry's. */
+/**
+ * Returns the key of a file's content in the cache, which equal contents share. The owner of an outside file chooses
+ * its version ids itself, so those are unique only together with the entry's id.
+ */
 export function cacheNameOf({ id, version, outside }: Entry): Buffer {
   return outside
     ? Buffer.concat([id, present(version).id])

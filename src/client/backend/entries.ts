@@ -1,3 +1,4 @@
+/** The types of lookups and listings, and the tests for entries that tell less than they seem to. */
 import { LanStoreError } from '../../base/errors.js';
 import { parseUuidPath } from '../../base/ids.js';
 import { normalizePath } from '../../base/paths.js';
@@ -6,25 +7,26 @@ import type { CatalogPosition } from '../../protocol/shard-records.js';
 import type { Entry } from '../../protocol/records.js';
 
 export interface LookupTarget {
-  /** Or `uuid:ID`, of an entry or a version. */
+  /** A path, or `uuid:ID` with the id of an entry or a version. */
   path: string;
   version?: number;
-  /** If nothing is there, what was removed there last. A version implies it. */
+  /** If nothing is at the path, look for what was last removed from it. Giving `version` implies this. */
   inTrash?: boolean;
 }
 
+/** An entry and its path. It is `stale` if it did not come from the leader. */
 export interface Listed {
   path: string;
   entry: Entry;
   stale: boolean;
   isRemoved?: boolean;
-  /** Of the list of a file's chunks. Only a lookup tells it. */
+  /** The size of the file's chunk index. Only a lookup sets it, and a listing does not. */
   indexBytes?: number;
-  /** It comes from the cache, or from a change that is waiting in the journal. */
+  /** Set if the entry comes from the cache, or from a change that is waiting in the journal. */
   origin?: 'cache' | 'journal';
 }
 
-/** One folder's part of a page. */
+/** The part of a page of listings that belongs to one folder. */
 export type FolderPage = ResponseOf<'list'>['listings'][number] & {
   folder: FolderRef;
   position: CatalogPosition;
@@ -35,6 +37,7 @@ export type FolderPage = ResponseOf<'list'>['listings'][number] & {
 export interface FolderRef {
   path: string;
   id: Buffer;
+  /** Asks only for what has changed since this slot. */
   since?: number;
 }
 
@@ -42,7 +45,7 @@ export interface Walk {
   /** Whether to list a folder that has just been yielded. */
   descends(folder: Listed): boolean;
   onListing?: (listing: FolderPage) => void;
-  /** Told of a folder that the cache has only in part, or not at all. */
+  /** Is called for a folder that cannot be listed in full, such as one that is not cached or whose owner is away. */
   onGap?: (folder: string, error: LanStoreError) => void;
   signal: AbortSignal;
 }
@@ -61,17 +64,20 @@ export function targetFields({
   return { path: id ? '/' : normalizePath(path), id, version, inTrash };
 }
 
-/** It only leads to what the user may read, or all that the cache knows of it is that it is there. */
+/**
+ * Whether a folder's entry lacks its size and time. Either the user may read only something below it, or the cache
+ * knows no more than that it exists.
+ */
 export function isStubFolder({ type, slot, mtimeMs }: Entry): boolean {
   return type === 'directory' && slot === 0 && mtimeMs === 0;
 }
 
-/** The catalog's entry for an exposed file, which says nothing of its content. */
+/** Whether this is the catalog's entry for an exposed file, which says nothing of the file's content. */
 export function isPlaceholder({ outside, id, version }: Entry): boolean {
   return outside !== undefined && version?.id.equals(id) === true;
 }
 
-/** It would pass for an empty file. */
+/** Throws `owner-away` for a placeholder, which would otherwise pass for an empty file. */
 export function rejectPlaceholder({ path, entry }: Listed): void {
   if (isPlaceholder(entry)) throw ownerAway(path);
 }

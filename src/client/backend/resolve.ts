@@ -1,3 +1,4 @@
+/** Turns what the user has typed, a path or `uuid:ID`, into the path that a change applies to. */
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import { parseUuidPath } from '../../base/ids.js';
 import { MAX_PATH_BYTES } from '../../base/limits.js';
@@ -6,7 +7,7 @@ import type { Backend } from './backend.js';
 import { type Listed, type LookupTarget, targetFields } from './entries.js';
 import { needsCluster } from '../cluster/cluster-link.js';
 
-/** For a change: the present path of what `uuid:ID` stands for, or any other path as it was typed. */
+/** Returns the present path of what `uuid:ID` stands for. Any other path is returned as it was typed. */
 export async function pathFor(
   backend: Backend,
   typed: string,
@@ -18,7 +19,9 @@ export async function pathFor(
   return path;
 }
 
-/** What to move or remove. If its path is too long to send, that is shortened and `entry` has its id. */
+/**
+ * Resolves what is to be moved or removed. A path that is too long to send is shortened, and `entry` then has the id.
+ */
 export async function sourceFor(
   backend: Backend,
   typed: string,
@@ -43,7 +46,10 @@ export function tooLongToChange(path: string): LanStoreError {
   );
 }
 
-/** For a target. One that may not be read counts as missing, since the check of the write has the better words. */
+/**
+ * Looks up the target of a write. One that may not be read counts as missing, since `checkWritable` explains the
+ * refusal better.
+ */
 export function findIfThere(
   backend: Backend,
   path: string,

@@ -1,45 +1,54 @@
+/**
+ * The options, progress and report of a transfer such as `put`, `get` or `copy`.
+ *
+ * Each transfer owns one `TransferTracker`. What is left out is always counted, and `finish` throws for it unless the
+ * caller listens for problems, so a partial transfer never passes for a complete one.
+ */
 import { LanStoreError } from '../../base/errors.js';
 import type { Operation } from '../../protocol/operations.js';
 
 const MAX_KEPT_PROBLEMS = 1000;
 
+/** Tells how far a transfer has come. */
 export interface Progress {
-  /** Stored durably, or written locally. */
+  /** This many bytes have been stored durably, or written locally. */
   bytes: number;
-  /** Undefined while it is not known, and for a pipe. */
+  /** The total is undefined while it is not known, and for a pipe. */
   totalBytes: number | undefined;
 }
 
-/** Something that a transfer had to leave out. */
+/** Describes something that a transfer had to leave out. */
 export interface Problem {
-  /** Local or remote, whichever the trouble is with. */
+  /** The path is the local or the remote one, whichever the problem is with. */
   path: string;
   error: LanStoreError;
 }
 
 export interface TransferOptions {
-  /** Needed for a folder. */
+  /** It must be true to transfer a folder. */
   recursive?: boolean | undefined;
   signal?: AbortSignal | undefined;
+  /** This is called whenever the transfer advances. */
   onProgress?: ((progress: Progress) => void) | undefined;
   /**
-   * Told of each thing that is left out. The rest is transferred either way, but without this
-   * function the transfer then rejects with the first problem's error.
+   * This is called for each thing that is left out. The rest is transferred either way, but without this function the
+   * transfer then rejects with the first problem's error.
    */
   onProblem?: ((problem: Problem) => void) | undefined;
 }
 
+/** Tells what a transfer has done. */
 export interface TransferReport {
-  /** What the source is now called. */
+  /** This is the path that the source has at its destination. */
   target: string;
   /** Symlinks count as files. */
   files: number;
   folders: number;
   bytes: number;
-  /** Of `files`, those that were there already, and were left alone. */
+  /** This many of `files` were there already, and were left alone. */
   unchanged: number;
   problemCount: number;
-  /** The first thousand. */
+  /** Only the first 1,000 problems are listed. `problemCount` counts them all. */
   problems: Problem[];
 }
 
@@ -51,7 +60,6 @@ interface CountedOperation {
   origin?: { size: number } | undefined;
 }
 
-/** Keeps the score of a `put` or a `get`. */
 export class TransferTracker {
   readonly report: TransferReport;
   readonly #progress: Progress = { bytes: 0, totalBytes: undefined };
@@ -113,7 +121,10 @@ export class TransferTracker {
     this.options.onProblem?.({ path, error });
   }
 
-  /** A caller who is not listening for problems must not take a part for the whole. */
+  /**
+   * Returns the report. If something was left out and the caller has no `onProblem`, it throws the first problem's
+   * error.
+   */
   finish(): TransferReport {
     const [first] = this.report.problems;
     if (first && !this.options.onProblem) throw first.error;

@@ -1,3 +1,10 @@
+/**
+ * Gets each call to a node that can answer it, across elections and lost machines: changes to the leader, lookups to
+ * the leader or else to the freshest member, and shard calls to their holders.
+ *
+ * Each `Session` owns one link, which remembers the member that answers while there is no leader. A change keeps its
+ * request id through all retries, so it applies once. An answer from any node but the leader is marked stale.
+ */
 import { abortable, Scope, throwIfAborted } from '../../base/abort.js';
 import { every, sleep } from '../../base/clock.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
@@ -16,17 +23,21 @@ import { type FinderParts, LeaderFinder } from './leader-finder.js';
 
 const NO_CATALOG =
   'The nodes that answer have no usable catalog: it is damaged, or they have just joined. Switch on another member. If there is none, see docs/metadata.md.';
-/** With the time to find out why, a failure is reported within 10 s. */
+/**
+ * With no node answering, a call gives up after this long. That leaves time to find out why, and report within 10 s.
+ */
 const UNREACHABLE_MS = 7000;
-/** Longer than an election takes. After it, a lookup makes do without a leader. */
+/** This is longer than an election takes. After it, a lookup goes on without a leader. */
 const ELECTION_MS = 3500;
 /** Work that has begun waits this long for a new leader, as long as some node answers. */
 const HANDOVER_MS = 20_000;
-/** While nodes answer and none leads, a client that has not begun its work gives up after this. */
+/** While nodes answer and none leads, a client that has not begun its work gives up after this long. */
 const LEADERLESS_MS = 5000;
 /** While the leader keeps a call waiting, the client looks this often for a successor. */
 const SUCCESSOR_MS = 300;
+/** The pause after a failed call, before the leader is looked for again. */
 const RETRY_PAUSE_MS = 50;
+/** While a fallback member answers lookups, the client looks for a leader at most this often. */
 const RECHECK_MS = 2000;
 
 interface LinkParts extends FinderParts {
@@ -34,10 +45,9 @@ interface LinkParts extends FinderParts {
   onWarning?: (message: string) => void;
 }
 
-/** Gets calls to the node that can answer them, across elections and lost machines. */
 export class ClusterLink {
   readonly #leaderFinder: LeaderFinder;
-  /** Answers lookups while there is no leader. */
+  /** The key of the member that answers lookups while there is no leader. */
   #fallbackMember: Buffer | undefined;
   #recheckAtMs = 0;
   #hasHadLeader = false;
@@ -46,7 +56,7 @@ export class ClusterLink {
     this.#leaderFinder = new LeaderFinder(parts);
   }
 
-  /** A change applies once, however often it has to be sent. */
+  /** Sends a change to the leader. It applies once, however often it has to be sent. */
   change<N extends ChangeName>(
     name: N,
     fields: Omit<RequestOf<N>, 'request'>,
@@ -106,7 +116,7 @@ export class ClusterLink {
     return this.#askFallbackMember(signal, (connection) => ask(connection, true), true);
   }
 
-  /** For a call that may as well be lost. */
+  /** Sends a call to the leader if a connection is open, without waiting or retrying. The call may be lost. */
   tellLeader<N extends CallName>(name: N, request: RequestOf<N>): void {
     const connection =
       this.#leaderFinder.leader && this.parts.endpoint.connectionTo(this.#leaderFinder.leader);
@@ -127,7 +137,7 @@ export class ClusterLink {
     if (!endpoint.connectionTo(key)) endpoint.book.learn(holder.contact);
     const connection = await abortable(endpoint.connect(key), options.signal).catch(
       (error: unknown) => {
-        // Other holders will do.
+        // An incompatible holder counts as unreachable, since other holders can serve the call.
         throw hasCode(error, 'incompatible')
           ? new LanStoreError('unreachable', error.message)
           : error;
@@ -136,7 +146,7 @@ export class ClusterLink {
     return this.#invoke(connection, name, request, options);
   }
 
-  /** The nodes that answer within this time. */
+  /** Returns the keys of the nodes that answer within this time. */
   async discoverNodes(durationMs: number, signal: AbortSignal): Promise<Buffer[]> {
     const { clock } = this.parts;
     for (const untilMs = clock.nowMs() + durationMs; clock.nowMs() < untilMs;)
@@ -147,12 +157,12 @@ export class ClusterLink {
     return this.#leaderFinder.sighted();
   }
 
-  /** Members are in sight, and none of them has a catalog. */
+  /** Whether members answer, and none of them has a catalog. */
   get seesOnlyEmptyMembers(): boolean {
     return this.#leaderFinder.seesOnlyEmptyMembers;
   }
 
-  /** Has the next call ask for a newer bulletin first. */
+  /** Makes the next call ask for a newer trust list first. */
   expireTrustList(): void {
     this.#leaderFinder.expireTrustList();
   }
@@ -172,7 +182,10 @@ export class ClusterLink {
     );
   }
 
-  /** Undefined if no leader answers in time. `patienceMs` holds while other nodes do answer. */
+  /**
+   * Retries a call until a leader answers, and returns undefined if none does in time. `timeoutMs` applies while other
+   * nodes answer, and `UNREACHABLE_MS` while none does.
+   */
   async #tryLeader<T>(
     timeoutMs: number,
     signal: AbortSignal | undefined,
@@ -207,7 +220,10 @@ export class ClusterLink {
     }
   }
 
-  /** A dead leader's channel takes longer to fail than its successor takes to be elected. */
+  /**
+   * Runs the work, and aborts it if another node takes the lead. The channel to a dead leader takes longer to fail than
+   * its successor takes to be elected.
+   */
   async #whileLeading<T>(
     key: Buffer,
     signal: AbortSignal | undefined,
@@ -260,7 +276,7 @@ export class ClusterLink {
     if (this.#leaderFinder.sighted().length === 0) return this.#noAnswer();
     const { endpoint, trust } = this.parts;
     if (!trust && endpoint.mismatch) throw endpoint.mismatch;
-    // A guest may not ask, and gets the general answer.
+    // A guest may not ask for the status, and gets the general message.
     const answer =
       trust &&
       (await this.#askFallbackMember(

@@ -1,9 +1,10 @@
+/** Works out the gateway URLs that can be given to others, as in a share link. */
 import { isEveryAddress, isLocalHost } from '../../base/values/listen-address.js';
 import { chooseLinks } from '../../mcast/sockets/interfaces.js';
 import type { NodeStatus } from '../../protocol/status.js';
 import { fromEnvironment } from './profile.js';
 
-/** One that listens on every address is named by this one. */
+/** Puts `address` in place of a wildcard host such as 0.0.0.0. Other URLs are returned as they are. */
 export function urlAt(url: string, address: string): string {
   return isEveryAddress(new URL(url).hostname)
     ? url.replace(/(?<=\/\/).*(?=:\d+$)/, () => address)

@@ -1,7 +1,11 @@
-/** Keeps a client in the discovery groups while it searches. It leaves soon after, since the log is multicast there too. */
+/**
+ * Keeps a client in the discovery multicast groups while it searches for nodes. Its `LeaderFinder` owns it. It leaves
+ * the groups soon after the last search, since the log is multicast there too.
+ */
 import type { Cancel, Clock } from '../../base/clock.js';
 import type { Network } from '../../mcast/network.js';
 
+/** The groups are left this long after the last call of `listen`. */
 const LINGER_MS = 1000;
 
 export class GroupListener {
@@ -15,7 +19,7 @@ export class GroupListener {
     private readonly network: Network,
   ) {}
 
-  /** Joins in the background, or stays for longer. True if the groups are heard already. */
+  /** Joins the groups in the background, or extends the stay. Returns true if they have already been joined. */
   listen(): boolean {
     if (this.#leave) this.#leaveLater();
     else if (!this.#isJoining && !this.#isClosed) void this.#join();

@@ -1,3 +1,7 @@
+/**
+ * `network.json`, in a node's data folder or a client's home: where the nodes were last seen, for finding them without
+ * multicast. It is only a cache, so a damaged file counts as empty, and it is written only when it changes.
+ */
 import type { Address } from '../../mcast/address.js';
 import type { Contact } from '../../mcast/address-book.js';
 import type { InterfaceChoice } from '../../mcast/sockets/interfaces.js';
@@ -6,7 +10,7 @@ import { KEY_BYTES } from '../../security/keys.js';
 import { isIP } from 'node:net';
 import { join } from 'node:path';
 
-/** Where the nodes were, for finding them without multicast. A node also notes where it listens. */
+/** A node also records its own interface and port, so that clients on its machine can find it. */
 export interface Hints extends InterfaceChoice {
   port?: number;
   contacts: Contact[];
@@ -25,7 +29,6 @@ const file = new RecordFile<Hints>(
   }),
 );
 
-/** In a node's data folder or a client's home. It is only a cache: a damaged one counts as empty. */
 export class HintsFile {
   readonly #path: string;
   #stored = '';
@@ -44,7 +47,7 @@ export class HintsFile {
     return hints;
   }
 
-  /** Writes only what is news, so that an idle node leaves its disk alone. */
+  /** Skips the write if nothing has changed, so that an idle node leaves its disk alone. */
   async write(hints: Hints): Promise<void> {
     const summary = summaryOf(hints);
     if (summary === this.#stored) return;

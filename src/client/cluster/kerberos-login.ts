@@ -1,3 +1,4 @@
+/** Logs in with Kerberos: finds a node that offers the service, and authenticates both sides over its channel. */
 import { throwIfAborted } from '../../base/abort.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import { listed } from '../../base/text.js';
@@ -16,13 +17,17 @@ import { enrol, type Login, type LoginOptions } from './login.js';
 import { withinRateLimit } from './rate-limit-retry.js';
 import type { Session } from './session.js';
 
+/** One round of the search listens for nodes this long. There are up to `MAX_ROUNDS` of them. */
 const LISTEN_MS = 900;
 const MAX_ROUNDS = 6;
-/** Of those that answer, so many are asked for their service. */
+/** In each round, at most this many nodes are asked for the name of their service. */
 const MAX_ASKED_NODES = 16;
 
 export interface KerberosLoginOptions extends LoginOptions {
-  /** `lanstore/NAME`, or just NAME. Needed only where several clusters take Kerberos logins. */
+  /**
+   * The service is written as `lanstore/NAME`, or just NAME. It is needed only where several clusters take Kerberos
+   * logins.
+   */
   service?: string | undefined;
 }
 

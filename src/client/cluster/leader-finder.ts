@@ -1,3 +1,9 @@
+/**
+ * Finds the nodes that are up, the leader among them, and without a leader the member that has applied the most.
+ *
+ * Each `ClusterLink` owns one finder, which runs at most one round of queries at a time. A hello is only a hint, since
+ * it can be replayed: `connect` hands out a connection only after the node has proved to be a member.
+ */
 import { abortable, Scope } from '../../base/abort.js';
 import { type Clock, sleep } from '../../base/clock.js';
 import { decode } from '../../base/codec.js';
@@ -11,23 +17,29 @@ import { invoke } from '../../protocol/invoke.js';
 import { trustListCodec, Trust } from '../../security/trust.js';
 import { GroupListener } from './group-listener.js';
 
+/** A round of queries lasts this long, and doubles up to `MAX_ROUND_MS` while no leader is found. */
 const FIRST_ROUND_MS = 25;
 const MAX_ROUND_MS = 250;
-/** Known nodes asked by unicast in one round, in turn. */
+/** One round asks this many known nodes by unicast. The next round goes on with the following ones. */
 const ASKED_NODES = 24;
+/** A node counts as up for this long after its last hello. */
 const SIGHTING_LIFE_MS = 3000;
+/** While some node answers, all nodes are queried at most this often. Other rounds ask only for the leader. */
 const FULL_QUERY_MS = 1000;
-/** How long members get to tell how much of the log they have applied, once one of them has. */
+/** Once one member has said how much of the log it has applied, the poll of the others ends after this long. */
 const POLL_MS = 1000;
-/** While none has: longer than it takes to give up a channel from before a member's restart. */
+/**
+ * While no member has answered, the poll lasts longer than it takes to give up a channel from before a member's
+ * restart.
+ */
 const MAX_POLL_MS = 5000;
 /** After this long without an answer from the freshest member, the next ones are asked too. */
 const NEXT_MEMBER_MS = 150;
 /** A leader that keeps a call waiting answers a ping more often than this. */
 const LEADER_SILENT_MS = 500;
-/** So many rounds in a row find no leader before answers are asked for by multicast too. */
+/** After this many rounds in a row without a leader, nodes are asked to answer by multicast too. */
 const UNICAST_ROUNDS = 2;
-/** From this round on, and once in so many, nodes of release 0.1.0 are asked for that in their way. */
+/** Nodes of release 0.1.0 multicast only the echo of a probe, so a probe is sent once in this many rounds. */
 const PROBE_ROUNDS = 6;
 /** A client that keeps running asks this often whether nodes have been removed. */
 const TRUST_LIST_MS = 60_000;
@@ -36,7 +48,7 @@ export interface FinderParts {
   clock: Clock;
   random: Random;
   endpoint: Endpoint;
-  /** Left out for a guest, who is told no bulletin. */
+  /** It is undefined for a guest, who is not given the trust list. */
   trust: Trust | undefined;
   peers: () => Promise<Address[]>;
 }
@@ -44,19 +56,18 @@ export interface FinderParts {
 interface Sighting {
   key: Buffer;
   atMs: number;
-  /** What its hellos claim, which only a channel can confirm. */
+  /** The slot that the node's hellos claim. Only an answer on a channel can confirm it. */
   appliedSlot: number | undefined;
 }
 
-/** Finds the nodes that are up, and the leader among them. */
 export class LeaderFinder {
-  /** A node that said it leads, until a call to it fails. */
+  /** The key of the node that claims to lead. It is cleared when a call to that node fails. */
   leader: Buffer | undefined;
   readonly #sightings = new Map<string, Sighting>();
   readonly #groups: GroupListener;
   #round: Deferred<undefined> | undefined;
   #claim = { term: 0, isSealed: false };
-  /** The last key that claimed to lead, and was no member. */
+  /** The last key that claimed to lead and turned out not to be a member's. Its claims are ignored for a while. */
   #impostor: { key: Buffer; untilMs: number } | undefined;
   #trustListAtMs = new WeakMap<Connection, number>();
   #fullQueryAtMs = 0;
@@ -86,7 +97,10 @@ export class LeaderFinder {
     });
   }
 
-  /** Fails with `unreachable` unless the key is a member's. */
+  /**
+   * Connects to a member, and refreshes the trust list if that is due. Fails with `unreachable` unless the key is a
+   * member's.
+   */
   async connect(key: Buffer, signal?: AbortSignal): Promise<Connection> {
     const { endpoint, clock, trust } = this.parts;
     await abortable(endpoint.connect(key), signal);
@@ -109,7 +123,7 @@ export class LeaderFinder {
       );
       if (trustList) trust.adopt(decode(trustListCodec, trustList));
     } catch (error) {
-      // The call that follows says why.
+      // The caller's own call will fail in the same way, and report it.
       if (!hasCode(error, 'denied', 'revoked', 'rate-limited')) throw error;
     }
     return connection;
@@ -119,7 +133,7 @@ export class LeaderFinder {
     this.#trustListAtMs = new WeakMap();
   }
 
-  /** The nodes that have answered lately. */
+  /** Returns the keys of the nodes that have answered lately. */
   sighted(): Buffer[] {
     for (const [name, { atMs }] of this.#sightings) {
       if (this.parts.clock.nowMs() - atMs > SIGHTING_LIFE_MS) this.#sightings.delete(name);
@@ -127,15 +141,15 @@ export class LeaderFinder {
     return [...this.#sightings.values()].map(({ key }) => key);
   }
 
-  /** Asks around once. Resolves when a leader has answered, or after a short while. */
+  /** Runs one round of queries, or joins the one that is running. Resolves when a leader answers or the round ends. */
   search(signal?: AbortSignal, wantsAll = false): Promise<undefined> {
     this.#round ??= this.#startRound(wantsAll);
     return abortable(this.#round.promise, signal);
   }
 
   /**
-   * The sighted member that has applied the most of the log, and so every acknowledged write.
-   * Each one that is asked costs a handshake, so only those are whose hellos leave room for being ahead.
+   * Returns the answering member that has applied the most of the log, and so has every acknowledged write. Asking a
+   * member costs a handshake, so only those are asked whose hellos claim more than the best answer so far.
    */
   async freshestMember(signal?: AbortSignal): Promise<Buffer | undefined> {
     const { clock } = this.parts;
@@ -163,7 +177,7 @@ export class LeaderFinder {
       polls.add(poll);
     };
     try {
-      // Those that claim nothing come first, and all of them have to be asked.
+      // Members whose hellos name no slot are sorted first, and all of them have to be asked.
       let count = Math.max(
         1,
         unasked.filter(({ claim }) => claim === Number.MAX_SAFE_INTEGER).length,
@@ -182,7 +196,7 @@ export class LeaderFinder {
     return best.key;
   }
 
-  /** Members are in sight, and none of them has a catalog. */
+  /** Whether members answer, and none of them has a catalog. */
   get seesOnlyEmptyMembers(): boolean {
     const members = this.#sightedMembers();
     return (
@@ -196,7 +210,7 @@ export class LeaderFinder {
     this.#groups.close();
   }
 
-  /** An old hello may be replayed, so no hello lowers a claim while its node stays in sight. */
+  /** An old hello may be replayed, so no hello lowers a node's claimed slot while that node keeps answering. */
   #noteSighting(key: Buffer, appliedSlot: number | undefined): void {
     const name = key.toString('hex');
     const atMs = this.parts.clock.nowMs();
@@ -209,7 +223,10 @@ export class LeaderFinder {
     });
   }
 
-  /** A leader that is still heard says so itself when it has been deposed. */
+  /**
+   * Whether the leader's channel is alive. Such a leader says so itself when it has been deposed, so nobody else need
+   * be asked.
+   */
   #hearsLeader(): boolean {
     const channel = this.leader && this.parts.endpoint.connectionTo(this.leader)?.channel;
     return this.parts.clock.nowMs() - (channel?.heardAtMs ?? -Infinity) < LEADER_SILENT_MS;
@@ -226,7 +243,7 @@ export class LeaderFinder {
     const first = this.#askedSoFar % Math.max(1, known.length);
     const asked = [...known.slice(first), ...known.slice(0, first)].slice(0, ASKED_NODES);
     this.#askedSoFar += ASKED_NODES;
-    // Every node answers a full query, which in a large cluster is worth sparing them.
+    // Every node answers a full query, which is costly in a large cluster, so most rounds ask only for the leader.
     const isFirst = this.#askedSoFar === ASKED_NODES;
     const isFull =
       !isFirst && (this.parts.clock.nowMs() >= this.#fullQueryAtMs || this.sighted().length === 0);
@@ -258,19 +275,23 @@ export class LeaderFinder {
     return round;
   }
 
-  /** A stateful firewall drops the unicast answers to a multicast query, since they come from hosts that were not asked. */
+  /**
+   * Sends a round's queries. If unicast answers bring no leader, it asks for multicast ones: a stateful firewall drops
+   * unicast answers to a multicast query, since they come from hosts that were not asked.
+   */
   #query(addresses: Address[], isFull: boolean, wantsAll: boolean): void {
     const { discovery } = this.parts.endpoint;
     const rounds = this.#leaderlessRounds;
     const hearsGroups = (wantsAll || rounds >= UNICAST_ROUNDS) && this.#groups.listen();
-    // Every node hears every answer. Once some member is in sight, it can tell where the others are.
+    // Multicast answers reach every node, so all are asked for them only until one member can tell where the others
+    // are.
     const isAlone = this.#sightedMembers().length === 0;
     discovery.query(addresses, !isFull, hearsGroups && (!isFull || isAlone || wantsAll));
     if (hearsGroups && isAlone && rounds > 0 && rounds % PROBE_ROUNDS === 0)
       discovery.probeGroup(this.parts.random.bytes(8));
   }
 
-  /** In the background: a name server that is slow must not hold up the rest. */
+  /** Resolves the peers' names in the background, so that a slow name server does not hold up the search. */
   #lookUpPeers(): void {
     if (this.#isLookingUp) return;
     this.#isLookingUp = true;
@@ -281,7 +302,7 @@ export class LeaderFinder {
     });
   }
 
-  /** Learns what one node knows of the others. Returns its applied slot. */
+  /** Asks one member where the others and the leader are, and returns its applied slot. */
   async #locate(key: Buffer, signal?: AbortSignal): Promise<number> {
     const { endpoint } = this.parts;
     const { leader, contacts, appliedSlot } = await invoke(
@@ -290,7 +311,7 @@ export class LeaderFinder {
       {},
       { signal },
     );
-    // Unlike a hello, this answer is no replay, so it can tell that the member has lost its catalog.
+    // Unlike a hello, this answer cannot be a replay, so it is believed when it says that the catalog is lost.
     const sighting = this.#sightings.get(key.toString('hex'));
     if (sighting && appliedSlot === 0) sighting.appliedSlot = 0;
     for (const contact of leader ? [...contacts, leader] : contacts) endpoint.book.learn(contact);

@@ -1,3 +1,4 @@
+/** Enrols a device: it connects as a guest with a new key, gets a certificate for that key, and saves the profile. */
 import { LanStoreError } from '../../base/errors.js';
 import { machineName } from '../../base/system/machine-name.js';
 import { systemRandom } from '../../base/random.js';
@@ -20,15 +21,16 @@ import type { Abortable, Session } from './session.js';
 export interface LoginOptions
   extends Omit<ConnectOptions, 'onWarning' | 'offline' | 'cache'>, Abortable {}
 
+/** What a login has enrolled, and where it has saved the profile. */
 export interface Login {
   clusterId: string;
   user: string;
   home: string;
-  /** Where the profile that was there before has been kept. */
+  /** If the home already had a profile, this is the path under which that one has been kept. */
   earlierProfile: string | undefined;
 }
 
-/** Where a guest finds a cluster. */
+/** What a guest needs to find a cluster. */
 type GuestLocator = Pick<Invite, 'cluster' | 'addresses'>;
 
 /** Talks to a cluster with a key that is not enrolled yet. */
@@ -46,7 +48,10 @@ export async function asGuest<T>(
   }
 }
 
-/** The cluster's authority may have changed since the invite. The certificate names the present one. */
+/**
+ * Builds a session's keys from a new certificate. The authority is taken from the certificate, since it may have
+ * changed since the invite was made.
+ */
 export function enrolledKeys(
   seed: Buffer,
   discovery: Buffer,
@@ -76,7 +81,7 @@ export async function enrol(
     peers,
   };
   const seed = systemRandom.bytes(KEY_BYTES);
-  // Before the invite is used up.
+  // The folder is made first, so that an unwritable home fails before the invite is used up.
   await makeFolderDurably(home);
   const answer = await asGuest(locator, seed, network, (session) => ask(session, machineName()));
   const keys = enrolledKeys(

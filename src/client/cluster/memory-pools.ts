@@ -1,16 +1,16 @@
+/** Memory limits that several sessions share, so that a gateway with many sessions needs no more than with few. */
 import { BufferPool } from '../../base/buffer-pool.js';
 import { ByteSemaphore } from '../../base/byte-semaphore.js';
 
-/** What shared streams may keep, and how much of that is taken. */
+/** The limits on shared streams, and how much of each is in use. */
 export interface StreamBudget {
-  /** Of stripes that were heard and not yet read. */
+  /** The size of the stripes that have been received and not yet read. */
   usedBytes: number;
   readonly maxBytes: number;
   sharedStreams: number;
   readonly maxSharedStreams: number;
 }
 
-/** Limits that hold for several sessions together, so that a process with many needs no more memory than with few. */
 export interface MemoryPools {
   pool: BufferPool;
   /** Counts the packs that are being filled. An upload must send its pack before it waits for its source. */

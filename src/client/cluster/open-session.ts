@@ -13,13 +13,16 @@ import { type NetworkOptions, peerLookup } from './profile.js';
 import { Session, type SessionParts } from './session.js';
 
 export interface ConnectOptions extends NetworkOptions {
-  /** The folder that `login` or `init` filled. By default `$LANSTORE_HOME`, or the XDG data folder. */
+  /** This is the folder that `login` or `init` filled. The default is `$LANSTORE_HOME`, or else the XDG data folder. */
   home?: string | undefined;
-  /** Work from the cache and the journal, without trying the network. By default `$LANSTORE_OFFLINE`. */
+  /**
+   * If true, the store works from the cache and the journal, and never tries the network. The default is
+   * `$LANSTORE_OFFLINE`.
+   */
   offline?: boolean | undefined;
-  /** False keeps nothing on this machine. */
+  /** If false, no cache and no journal are kept on this machine. */
   cache?: boolean | undefined;
-  /** Told of what deserves attention and is no failure, such as a damaged shard or a stale answer. */
+  /** This is called for what deserves attention but is not a failure, such as a damaged shard or a stale answer. */
   onWarning?: ((message: string) => void) | undefined;
 }
 
@@ -28,7 +31,7 @@ export async function openSession(
   options: NetworkOptions,
   addresses: Address[],
 ): Promise<Session> {
-  // Now, so that no transfer takes a missing addon for a bad shard or a failed node.
+  // Addons are loaded now, so that no transfer mistakes a missing one for a bad shard or a failed node.
   loadRequiredAddons(false);
   const peers = peerLookup(options, addresses);
   const openNetwork = (): Promise<Network> =>
@@ -45,7 +48,7 @@ export async function openSession(
   });
 }
 
-/** All that it takes to find a cluster, and no key of one's own. */
+/** What it takes to find a cluster. It holds no key of a device or a user. */
 export interface ClusterLocator {
   cluster: ClusterKeys;
   network: NetworkOptions;
@@ -53,7 +56,7 @@ export interface ClusterLocator {
   addresses: Address[];
 }
 
-/** Of the node that runs from a data folder. */
+/** Builds a locator from the hints of the node that runs from this data folder, if there is one. Given options win. */
 export async function locatorOfNode(
   folder: string | undefined,
   cluster: ClusterKeys,

@@ -12,7 +12,7 @@ import { field, RecordFile } from '../../persist/record-file.js';
 import { type ClusterKeys, KEY_BYTES } from '../../security/keys.js';
 
 export interface NetworkOptions extends InterfaceChoice {
-  /** Nodes to ask where multicast is filtered, as `HOST` or `HOST:PORT`. */
+  /** These nodes are asked directly, for networks that filter multicast. Each is written as `HOST` or `HOST:PORT`. */
   peers?: string[] | undefined;
 }
 
@@ -21,7 +21,7 @@ export interface Profile extends NetworkOptions {
   cluster: ClusterKeys;
   certificate: Buffer;
   user: string;
-  /** For the admin that `init` made: the founding node's data folder, which says where it listens. */
+  /** The founding node's data folder, whose hints say where it listens. Only the admin that `init` made has it. */
   nodeFolder?: string | undefined;
 }
 
@@ -63,19 +63,19 @@ export async function loadProfile(home: string): Promise<Profile> {
   );
 }
 
-/** An earlier profile may be the only key to its cluster, so it is kept. Returns its new path. */
+/** Saves a profile. An earlier one may be the only key to its cluster, so it is kept, and its new path is returned. */
 export async function saveProfile(home: string, profile: Profile): Promise<string | undefined> {
   const path = join(home, 'profile.json');
   await makeFolderDurably(home);
   const earlier = join(home, `profile-${new Date().toISOString().replace(/[:.]/g, '-')}.json`);
-  // The old one stays in place until the new one is whole.
+  // The old profile is copied and not moved, so that it stays in place until the new one is complete.
   const old = existsSync(path) ? await readFile(path) : undefined;
   if (old) await writeDurably(earlier, [old]);
   await profileFile.write(path, profile);
   return old && earlier;
 }
 
-/** Checks the peers' spelling now, and looks their names up on each call. */
+/** Checks the peers' spelling now, and returns a function that resolves their names each time it is called. */
 export function peerLookup(
   { peers = [] }: NetworkOptions,
   more: Address[] = [],

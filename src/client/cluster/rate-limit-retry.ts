@@ -1,9 +1,12 @@
 import { type Clock, sleep } from '../../base/clock.js';
 import { hasCode } from '../../base/errors.js';
 
+/** The pauses between tries, which add up to about 30 s. */
 const PAUSES_MS = [50, 100, 200, 400, 800, ...Array<number>(28).fill(1000)];
 
-/** Slows down to a node's rate limit, for half a minute at most. A call that it refuses has done nothing. */
+/**
+ * Retries a call for as long as a node's rate limit refuses it. That is safe, since a refused call has done nothing.
+ */
 export async function withinRateLimit<T>(
   clock: Clock,
   signal: AbortSignal | undefined,

@@ -1,3 +1,10 @@
+/**
+ * What all parts of one client share: its identity, its endpoint, its link to the cluster, and the injected clock,
+ * randomness and codec.
+ *
+ * Whoever opens a session closes it. Work runs in scopes that descend from the session's lifetime, so closing it aborts
+ * all of that work.
+ */
 import { Scope } from '../../base/abort.js';
 import { BufferPool } from '../../base/buffer-pool.js';
 import type { Clock } from '../../base/clock.js';
@@ -29,25 +36,25 @@ export interface SessionParts {
   contacts: Contact[];
   peers: () => Promise<Address[]>;
   isOffline?: boolean;
-  /** Its key is that of a read-only token or a share link. */
+  /** True if the session's key is that of a read-only token or a share link. */
   isReadOnly?: boolean;
   protocol?: ProtocolRange;
-  /** For a second port, on which it serves what it exposes. */
+  /** Opens a second port, on which the client serves what it exposes. */
   openNetwork?: () => Promise<Network>;
   onWarning?: (message: string) => void;
   shared?: MemoryPools;
 }
 
 export interface Abortable {
+  /** Aborting this signal stops the operation, which then fails with the code `aborted`. */
   signal?: AbortSignal | undefined;
 }
 
-/** What the parts of one client share. */
 export class Session {
   readonly clock: Clock;
   readonly random: Random;
   readonly codec: ErasureCodec;
-  /** This device's. */
+  /** This device's public key. */
   readonly key: Buffer;
   readonly trust: Trust;
   readonly endpoint: Endpoint;
@@ -59,7 +66,7 @@ export class Session {
   readonly isReadOnly: boolean;
   readonly openNetwork: SessionParts['openNetwork'];
   readonly #lifetime = new Scope();
-  /** Aborts when it closes. */
+  /** Aborts when the session closes. */
   readonly signal = this.#lifetime.signal;
 
   constructor(parts: SessionParts) {
@@ -85,7 +92,10 @@ export class Session {
     this.link = new ClusterLink({ ...parts, endpoint: this.endpoint, trust: certificate && trust });
   }
 
-  /** This session for one of several callers: `listener` hears the warnings of what is done through it, and no others. */
+  /**
+   * Returns a view of this session for one of several callers. `listener` gets the warnings of what is done through
+   * that view, and no others.
+   */
   withWarningListener(listener: (message: string) => void): this {
     const warn = (message: string): void => {
       this.warn(message);
@@ -100,11 +110,12 @@ export class Session {
     });
   }
 
-  /** Ends when the signal aborts or the session closes. Its owner must end it too. */
+  /** Returns a scope that ends when the signal aborts or the session closes. The caller must end it when it is done. */
   scope(signal: AbortSignal | undefined): Scope {
     return new Scope(this.#lifetime.signal, signal);
   }
 
+  /** Runs the work in a scope of its own, which also ends after `timeoutMs` if that is given. */
   async within<T>(
     signal: AbortSignal | undefined,
     work: (signal: AbortSignal) => Promise<T>,

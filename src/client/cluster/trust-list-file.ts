@@ -1,3 +1,9 @@
+/**
+ * Keeps the latest trust list in a client's home, so that a removed node cannot pose as the cluster after a restart.
+ *
+ * The file is `| tag (32) | trust list |`. The tag covers the list and the login's certificate, so a file that is
+ * damaged or belongs to another login is never used.
+ */
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { encode, tryDecode } from '../../base/codec.js';
@@ -5,7 +11,6 @@ import { derive } from '../../base/hash.js';
 import { writeDurably } from '../../persist/durable-file.js';
 import { type TrustList, trustListCodec } from '../../security/trust.js';
 
-/** The latest bulletin that a client has been told: `| tag (32) | bulletin |`. It keeps a removed node from posing as the cluster. */
 export class TrustListFile {
   readonly #path: string;
 
@@ -16,7 +21,7 @@ export class TrustListFile {
     this.#path = join(home, 'bulletin');
   }
 
-  /** Undefined if it is missing, damaged or of another login. */
+  /** Returns undefined if the file is missing, damaged or of another login. */
   async read(): Promise<TrustList | undefined> {
     const file = await readFile(this.#path).catch(() => Buffer.alloc(0));
     const bytes = file.subarray(32);

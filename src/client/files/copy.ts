@@ -8,7 +8,7 @@ import type { Backend, CopyOperation, TreeCopy } from '../backend/backend.js';
 import { checkOnline, findIfThere, pathFor } from '../backend/resolve.js';
 import { type TransferOptions, type TransferReport, TransferTracker } from '../backend/transfer.js';
 
-/** Names its target as cp does. */
+/** Copies a file or tree. As with `cp`, a target that is an existing folder gets the copy inside it. */
 export async function copy(
   backend: Backend,
   from: string,

@@ -1,34 +1,39 @@
 import { formatUuid } from '../../base/ids.js';
 import { isStubFolder, type Listed } from '../backend/entries.js';
 
+/** Describes a file, a folder or a symlink. */
 export interface FileInfo {
   path: string;
-  /** As it was saved. Empty for `/`. */
+  /** The name is spelled as it was saved. It is empty for `/`. */
   name: string;
   type: 'file' | 'directory' | 'symlink';
-  /** A UUID that stays through moves and new versions. */
+  /** This UUID stays the same through moves and new versions. */
   id: string;
-  /** Of a folder, the size of all files below it. */
+  /** The size is in bytes. For a folder, it is the size of all files below it. */
   size: number;
   mtime: Date;
-  /** Of a file: its version, counted from 1, and that version's UUID and checksum in hex. */
+  /** Only a file has a version. Versions are counted from 1. */
   version?: number;
+  /** This is the UUID of the file's version. */
   versionId?: string;
-  /** Null after `append` or a write at an offset. */
+  /** This is the file's BLAKE3 checksum in hex. It is null after `append` or a write at an offset. */
   blake3?: string | null;
   executable?: boolean;
-  /** Of a symlink. */
+  /** A symlink points to this path. */
   target?: string;
-  /** Of a folder: what is below it, at any depth. */
+  /** A folder has this many files and folders below it, at any depth. */
   files?: number;
   folders?: number;
-  /** Set when it comes from the cache or there was no leader, so that a newer state may exist. */
+  /** It is set if the answer came from the cache or there was no leader, so that a newer state may exist. */
   stale?: true;
-  /** A folder that only leads to what you may read. Its size and time are not shown. */
+  /** It is set for a folder that only leads to what you may read. Its size and time are not shown. */
   restricted?: true;
-  /** It is only in this machine's journal so far. Its ids and its version's number are provisional. */
+  /** It is set for what is only in this machine's journal so far. Its ids and its version number are provisional. */
   waiting?: true;
-  /** It is exposed or attached, and its owner answers or not. The cluster does not protect it. */
+  /**
+   * It is set for what is exposed or attached, and tells whether the owner answers. The cluster does not protect such
+   * data.
+   */
   outside?: 'online' | 'offline';
 }
 

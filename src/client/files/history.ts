@@ -1,3 +1,4 @@
+/** Lists old versions and the trash, and restores from them. */
 import { LanStoreError, present } from '../../base/errors.js';
 import { formatUuid, parseUuidPath } from '../../base/ids.js';
 import { isTooLong, normalizePath, shortenedPath } from '../../base/paths.js';
@@ -10,13 +11,15 @@ import { targetFields } from '../backend/entries.js';
 import { checkOnline } from '../backend/resolve.js';
 import { lookUp } from '../read/listing.js';
 
-/** Old versions, the trash, and copies that move no data. */
-
+/** Describes one version of a file. */
 export interface VersionInfo {
-  /** It never changes. Those that have been dropped leave gaps. */
+  /** A version's number never changes, so versions that have been dropped leave gaps. */
   version: number;
   id: string;
-  /** The version that it was made from. Two with one parent were made without knowing of each other. */
+  /**
+   * This is the id of the version that it was made from. Two versions with one parent were made without knowing of each
+   * other.
+   */
   parent: string | null;
   size: number;
   blake3: string | null;
@@ -25,6 +28,7 @@ export interface VersionInfo {
   user: string;
 }
 
+/** Describes something in the trash. Its path is where it was removed from. */
 export interface TrashInfo extends FileInfo {
   removed: Date;
 }
@@ -77,7 +81,7 @@ export async function* trash(
   }
 }
 
-/** Returns where it is now. */
+/** Restores from the trash or from an old version, and returns the path of what it has restored. */
 export async function restore(
   backend: Backend,
   typed: string,

@@ -1,3 +1,9 @@
+/**
+ * Appends to a file and writes to it in place. An open file gathers its edits, and publishes them in batches.
+ *
+ * `LanStore.open` makes it, and the user or the store closes it. Batches are published one at a time and in order, and
+ * none is published after one has failed.
+ */
 import type { Cancel } from '../../base/clock.js';
 import { deferred, unwatched } from '../../base/deferred.js';
 import { LanStoreError, toError } from '../../base/errors.js';
@@ -6,22 +12,23 @@ import { normalizePath } from '../../base/paths.js';
 import type { Backend, Edit } from '../backend/backend.js';
 import { checkOnline, findIfThere, pathFor } from '../backend/resolve.js';
 
-/** What has been written is published after this time, or once it is this much. */
+/** Edits are published after this time, or sooner once they reach `PUBLISH_BYTES` or `PUBLISH_UPDATES`. */
 const PUBLISH_MS = 2000;
 const PUBLISH_BYTES = 4 * MIB;
 const PUBLISH_UPDATES = 1000;
+/** One write is held in memory and published as one batch, so its size is limited. */
 const MAX_WRITE_BYTES = 256 * MIB;
-/** A gap is filled with zeros, which are stored like any bytes. */
+/** A write may start this far beyond the end. The gap is filled with zeros, which are stored like any other bytes. */
 const MAX_GAP_BYTES = 16 * 1024 * MIB;
 
 /**
- * A file that is open for changes in place. Others see them within seconds, as versions of which only
- * the one at `close` is kept. A call resolves once its bytes are taken, and `flush` and `close` once
- * they are durable. After a failure, every call fails with it.
+ * A `MutableFile` is open for changes in place. Others see the changes within seconds, as versions of which only the
+ * one at `close` is kept. A write resolves once its bytes are buffered, and `flush` and `close` resolve once they are
+ * durable. After a failure, every call fails with the same error.
  */
 export class MutableFile {
   readonly #failed = deferred<Error>();
-  /** Resolves if publishing fails, also while no call is waiting. */
+  /** This resolves with the error if publishing fails, even while no call is waiting. */
   readonly failure = this.#failed.promise;
   readonly #writer: Buffer;
   #waiting: Edit[] = [];
@@ -33,7 +40,7 @@ export class MutableFile {
   #hasRefused = false;
   #failure: { error: unknown } | undefined;
 
-  /** Use `LanStore.open`. `size` is what the file has at least, as far as this writer knows. */
+  /** Call `LanStore.open` to get one. `size` is the least that the file has, as far as this writer knows. */
   constructor(
     private readonly backend: Backend,
     readonly path: string,
@@ -44,11 +51,15 @@ export class MutableFile {
     this.#writer = backend.session.random.bytes(16);
   }
 
-  /** At whatever the end is by then. The bytes of one call stay together, whoever else appends. */
+  /**
+   * Appends at wherever the end is when the bytes are published. The bytes of one call stay together, whoever else
+   * appends.
+   */
   append(data: Uint8Array | string): Promise<void> {
     return this.#accept(undefined, data);
   }
 
+  /** Writes at a byte position. A gap after the file's end is filled with zeros. */
   async write(data: Uint8Array | string, position: number): Promise<void> {
     const isBeyondEnd = this.#checkPosition(position) > this.size;
     this.#checkContent(data);
@@ -66,12 +77,16 @@ export class MutableFile {
     await this.#publishIfDue();
   }
 
+  /** Publishes the changes so far, and resolves once they are durable. */
   flush(): Promise<void> {
     this.#hasAccepted = true;
     return this.#publish(false);
   }
 
-  /** Makes the file if nothing has, unless all calls have been refused. */
+  /**
+   * Publishes the remaining changes. It creates a missing file even if nothing was written, unless all calls were
+   * refused.
+   */
   async close(): Promise<void> {
     if (this.#isClosed) return this.#publishing;
     this.#isClosed = true;
@@ -101,7 +116,10 @@ export class MutableFile {
     }
   }
 
-  /** Another writer may have made the file longer, and its bytes must not be zeroed. */
+  /**
+   * Fills the file with zeros up to a position. It asks for the size first, since another writer may have made the file
+   * longer, and those bytes must not be zeroed.
+   */
   async #fillTo(position: number): Promise<void> {
     await this.flush();
     this.size = (
@@ -111,7 +129,7 @@ export class MutableFile {
       await this.#accept(this.size, Buffer.alloc(Math.min(PUBLISH_BYTES, position - this.size)));
   }
 
-  /** No await before the bytes have their place, so that calls keep their order. */
+  /** Buffers a write. Nothing is awaited before the bytes are queued, so that calls keep their order. */
   async #accept(at: number | undefined, data: Uint8Array | string): Promise<void> {
     this.#checkPosition(0);
     this.#checkContent(data);
@@ -158,7 +176,7 @@ export class MutableFile {
   }
 }
 
-/** Refuses what one write cannot take. It must come before anything is changed for that write. */
+/** Refuses content that one write cannot take. It must be called before anything is changed for that write. */
 export function checkContent(data: unknown): void {
   if (typeof data !== 'string' && !(data instanceof Uint8Array))
     throw new LanStoreError('invalid-argument', 'The content must come as bytes or a string.');
@@ -166,7 +184,7 @@ export function checkContent(data: unknown): void {
     throw new LanStoreError('limit-exceeded', `One write has at most ${MAX_WRITE_BYTES} bytes.`);
 }
 
-/** Refuses early what the first update would be refused for. */
+/** Resolves the path and size of a file to open, and refuses early what the first update would be refused for. */
 export async function findMutable(
   backend: Backend,
   typed: string,

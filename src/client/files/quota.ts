@@ -1,3 +1,4 @@
+/** How much a user has stored and may still store. The answer is cached for each session, and is at most 10 s old. */
 import { Session } from '../cluster/session.js';
 
 export interface UserQuota {
@@ -5,11 +6,11 @@ export interface UserQuota {
   freeBytes: number;
 }
 
-/** `status` is among the dearer calls, and a file manager asks for every folder. */
+/** The answer is cached this long, since `status` is a costly call and a file manager asks for every folder. */
 const CACHE_MS = 10_000;
 const cached = new WeakMap<Session, { atMs: number; quota: UserQuota }>();
 
-/** What this user has stored, and how much more fits within the quota and the cluster. */
+/** Returns what this user has stored, and how much more fits within both the quota and the cluster. */
 export async function userQuotaOf(session: Session, signal: AbortSignal): Promise<UserQuota> {
   const last = cached.get(session);
   if (last && session.clock.nowMs() - last.atMs < CACHE_MS) return last.quota;

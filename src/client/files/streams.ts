@@ -1,3 +1,4 @@
+/** Reads and writes the content of a single file, as Node streams or as blocks. */
 import { PassThrough, Readable, Writable } from 'node:stream';
 import { Scope } from '../../base/abort.js';
 import { sleep } from '../../base/clock.js';
@@ -16,25 +17,25 @@ import { rejectPlaceholder, type Listed, type LookupTarget } from '../backend/en
 import { findIfThere, pathFor } from '../backend/resolve.js';
 import { TransferTracker, type TransferOptions, type TransferReport } from '../backend/transfer.js';
 
-/** A file's content as Node streams. */
-
+/** A followed file is checked for new bytes this often. */
 const FOLLOW_MS = 500;
+/** An mtime may lie at most this far from 1970, in either direction. */
 const MAX_DATE_MS = 2 ** 52 - 1;
 
 export interface ReadOptions {
-  /** The first byte. A negative one counts from the file's end. */
+  /** Reading starts at this byte. A negative number counts from the file's end. */
   start?: number | undefined;
-  /** The last byte, inclusive as in HTTP and `fs`. It may lie beyond the file's end. */
+  /** Reading ends with this byte, which is included, as in HTTP and `fs`. It may lie beyond the file's end. */
   end?: number | undefined;
-  /** By default the present one. */
+  /** This version is read. The default is the present one. */
   version?: number | undefined;
-  /** Never end, and go on with what is appended. */
+  /** If true, the stream never ends, and goes on with whatever is appended to the file. */
   follow?: boolean | undefined;
   signal?: AbortSignal | undefined;
 }
 
 export interface WriteOptions extends Pick<TransferOptions, 'signal' | 'onProgress'> {
-  /** By default, now. */
+  /** The file gets this modification time. The default is now. */
   mtime?: Date | undefined;
   executable?: boolean | undefined;
 }
@@ -51,7 +52,7 @@ export function readStream(backend: Backend, path: string, options: ReadOptions)
         (error: unknown) => this.destroy(toError(error)),
       );
     },
-    // At once, and not after the block that is on its way: a player abandons ranges all the time.
+    // The read is aborted at once, without waiting for the block in flight: a player abandons ranges all the time.
     destroy(error, done) {
       scope.end();
       void blocks.return(undefined).finally(() => done(error));
@@ -125,7 +126,7 @@ export async function* rangeOf(
   }
 }
 
-/** As `tail -F`: it waits out an outage, and starts over when the file has been replaced or shortened. */
+/** Follows a file as `tail -F` does: it waits out an outage, and starts over when the file is replaced or shortened. */
 async function* followFile(
   backend: ReadBackend,
   path: string,
@@ -183,7 +184,7 @@ export async function writeFrom(
   };
   if (!(Math.abs(attributes.mtimeMs) <= MAX_DATE_MS))
     throw new LanStoreError('invalid-argument', 'The mtime is not a valid date.');
-  // Before a pipe has been drained for nothing.
+  // These checks come first, so that a pipe is not drained for a write that will be refused.
   await session.within(options.signal, async (signal) => {
     const found = await findIfThere(backend, path, signal);
     if (typed.endsWith('/') || found?.entry.type === 'directory')
@@ -235,7 +236,10 @@ async function* bytesOnly(
   }
 }
 
-/** `finish` comes once the file is durable. A stream that is destroyed before that publishes nothing. */
+/**
+ * Returns a stream that emits `finish` once the file is durable. If it is destroyed before its end, nothing is
+ * published.
+ */
 export function writeStream(
   store: (blocks: Blocks, signal: AbortSignal) => Promise<unknown>,
   signal: AbortSignal | undefined,
@@ -244,7 +248,7 @@ export function writeStream(
   const buffer = new PassThrough({ highWaterMark: MIB });
   const stored = store(buffer, scope.signal);
   const stream = new Writable({
-    // A copy, since a writer may reuse its block once it is called back.
+    // The block is copied, since a writer may reuse it once it is called back.
     write: (block: Buffer, _, done) => void buffer.write(Buffer.from(block), done),
     final(done) {
       buffer.end();

@@ -1,3 +1,4 @@
+/** Makes portals: `expose` serves a local path from this process, and `attach` has the leader serve a WebDAV server. */
 import { realpathSync } from 'node:fs';
 import { sep } from 'node:path';
 import { sleep } from '../../base/clock.js';
@@ -20,14 +21,19 @@ import { LocalExport } from './local-export.js';
 import { ExportServer } from './export-server.js';
 
 export interface ExposeOptions extends Abortable {
+  /** If true, nobody can change the exposed files through the store. */
   readOnly?: boolean | undefined;
-  /** Called once others can use it. */
+  /** This is called once others can use the path. */
   onReady?: ((path: string) => void) | undefined;
 }
 
+/** The owner tells the leader its address this often, which also shows that it is still there. */
 const ANNOUNCE_MS = 2000;
 
-/** Serves a local file or folder at a path of the store, until it is aborted. `home` holds this device's keys, and is never served. */
+/**
+ * Serves a local file or folder at a path of the store, until the signal aborts. `home` holds this device's keys, and
+ * is never served.
+ */
 export function expose(
   backend: Backend,
   local: string,
@@ -60,7 +66,7 @@ export function expose(
       signal,
       nowMs: () => clock.wallMs() + skewMs,
     });
-    // A key of its own, since one device may expose several paths from several processes.
+    // The endpoint gets a key of its own, since one device may expose several paths from several processes.
     const credentials = { trust, keyPair: identityFrom(random.bytes(KEY_BYTES)).channel };
     const endpoint = new Endpoint({
       clock,
@@ -121,7 +127,9 @@ export function expose(
   });
 }
 
-/** It is tried from this machine first, so that a wrong address or password attaches nothing. */
+/**
+ * Attaches a WebDAV server. It is tried from this machine first, so that a wrong address or password attaches nothing.
+ */
 export async function attach(
   backend: Backend,
   url: string,

@@ -31,7 +31,9 @@ export class OutsideBackend implements Backend {
     this.outside = new PortalClient(inner.session);
   }
 
-  /** The paths of the portals. It asks only if the last `checkWritable` has found that there are some. */
+  /**
+   * Returns the paths of the portals. It asks the cluster only if the last `checkWritable` found that there are any.
+   */
   async portalsIfAny(signal: AbortSignal): Promise<string[]> {
     return this.#hasPortals ? this.outside.roots(signal) : [];
   }
@@ -47,7 +49,7 @@ export class OutsideBackend implements Backend {
     return this.outside.lookUp(path, signal);
   }
 
-  /** What lies outside comes last. */
+  /** The entries that lie outside the cluster come last. */
   async *entriesBelow(top: Listed, walk: Walk): AsyncGenerator<Listed> {
     const { signal } = walk;
     const outer = top.entry.outside ? [top] : [];
@@ -120,7 +122,7 @@ export class OutsideBackend implements Backend {
     });
   }
 
-  /** To or from outside the cluster, the bytes have to travel. */
+  /** A copy to or from an outside path cannot share contents, so its bytes are read and written. */
   async copy(copy: TreeCopy, tracker: TransferTracker, signal: AbortSignal): Promise<void> {
     if (!(await this.touchesPortal([copy.from, copy.to], signal)))
       return this.inner.copy(copy, tracker, signal);
@@ -146,7 +148,7 @@ export class OutsideBackend implements Backend {
     return roots.some((root) => paths.some((path) => isWithin(path, root) || isWithin(root, path)));
   }
 
-  /** Only its owner knows the size of a file that is exposed by itself. */
+  /** Asks the owner for a file that is exposed by itself, since only the owner knows its size. */
   async #resolvePlaceholder(listed: Listed, signal: AbortSignal): Promise<Listed> {
     return isPlaceholder(listed.entry) && listed.entry.outside === 'online'
       ? this.outside.lookUp(listed.path, signal)

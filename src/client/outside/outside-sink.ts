@@ -1,3 +1,7 @@
+/**
+ * Splits one `save`: what lies below a portal goes to that portal's owner, and the rest to the inner sink. The portals
+ * are those that existed when the save began.
+ */
 import { hasCode, LanStoreError, present } from '../../base/errors.js';
 import { isWithin } from '../../base/paths.js';
 import { OUTSIDE_BLOCK_BYTES } from '../../protocol/calls/gateway-calls.js';
@@ -5,7 +9,6 @@ import type { Blocks, Change, FileAttributes, FileSource, Sink } from '../backen
 import { TransferTracker } from '../backend/transfer.js';
 import { PortalClient } from './portal-client.js';
 
-/** Sends what belongs outside the cluster there, and passes the rest on. */
 export class OutsideSink implements Sink {
   readonly signal: AbortSignal;
 
@@ -51,7 +54,9 @@ export class OutsideSink implements Sink {
     return this.roots.some((root) => isWithin(path, root));
   }
 
-  /** With the owner away, the rest would fail too. */
+  /**
+   * Reports a failure as a problem of that one path, unless the owner is away, in which case the rest would fail too.
+   */
   async #attempt(path: string, work: () => Promise<void>, source?: FileSource): Promise<void> {
     try {
       await work();

@@ -1,3 +1,7 @@
+/**
+ * The file operations for paths that are exposed or attached. It keeps no state: for each operation the leader checks
+ * the right and issues a ticket, and the portal's owner does the work.
+ */
 import { posix } from 'node:path';
 import { unwatched } from '../../base/deferred.js';
 import { hasCode, LanStoreError, present } from '../../base/errors.js';
@@ -22,8 +26,9 @@ import { listingsOf } from '../read/listing.js';
 import { Session } from '../cluster/session.js';
 import { changedMeanwhile, openBlock, sealBlock } from './export-backend.js';
 
-/** Blocks of one file that are on their way at once. */
+/** This many blocks of one file are in flight at once. */
 const READ_AHEAD = 4;
+/** A listing fails beyond this many entries, so that an owner cannot make it endless. */
 const MAX_OUTSIDE_ENTRIES = 1_000_000;
 
 type Portal = NonNullable<ResponseOf<'findPortal'>['portal']> & {
@@ -32,10 +37,10 @@ type Portal = NonNullable<ResponseOf<'findPortal'>['portal']> & {
   access: 'read' | 'write' | undefined;
 };
 
-/** The file operations, for paths that are exposed or attached. The leader checks each right, and the owner does the work. */
 export class PortalClient {
   constructor(private readonly session: Session) {}
 
+  /** Returns the paths of the portals. */
   async roots(signal: AbortSignal): Promise<string[]> {
     return (await this.session.link.lookup('listPortals', {}, signal)).paths;
   }
@@ -47,7 +52,7 @@ export class PortalClient {
       const entry = entryOf(portal.id, portal.place.path, path, present(items[0]));
       return { path, entry, stale: false };
     } catch (error) {
-      // It is a portal itself, or on the way to one.
+      // The catalog has an entry, since the path is a portal itself or leads to one.
       if (!portal.known || !hasCode(error, 'owner-away', 'not-found')) throw error;
       return {
         path,
@@ -57,7 +62,7 @@ export class PortalClient {
     }
   }
 
-  /** By name. Other portals in it hide what its owner has by their names. */
+  /** Lists a folder, sorted by name. A portal inside it hides whatever the owner has under the same name. */
   async list(path: string, signal: AbortSignal): Promise<Entry[]> {
     const portal = await this.#find(path, 'read', signal);
     const entries = new Map<string, Entry>();
@@ -124,7 +129,7 @@ export class PortalClient {
     }
   }
 
-  /** Returns its size. */
+  /** Writes a file block by block, and returns its size. */
   async write(
     path: string,
     blocks: Blocks,
@@ -155,7 +160,7 @@ export class PortalClient {
         for (held = Buffer.concat([held, block]); held.length > OUTSIDE_BLOCK_BYTES;)
           await send(false);
     } catch (error) {
-      // A block out of its place makes the owner drop the upload.
+      // A block at the wrong offset makes the owner drop the upload.
       const key = random.bytes(KEY_BYTES);
       if (start > 0)
         await this.#run(
@@ -197,7 +202,7 @@ export class PortalClient {
     const source = await inOne(path);
     const to = normalizePath(typed);
     await inOne(to);
-    // The owner says what is wrong with the way to the target, after it has checked the source.
+    // A bad path to the target is left for the owner to report, after it has checked the source.
     const named = await this.lookUp(to, signal).catch((error: unknown) => {
       if (!hasCode(error, 'not-found', 'not-a-directory')) throw error;
     });
@@ -245,13 +250,17 @@ export class PortalClient {
   }
 }
 
-/** The owner knows only paths within the portal. A refusal by the file rules begins with one, which may be any. */
+/**
+ * Rewrites the path in an owner's error message, since the owner knows only paths within the portal. A refusal by the
+ * file rules begins with a path, which need not be the one that was asked for.
+ */
 function withFullPath(message: string, { path, place }: Portal): string {
   if (place.path === '/') return message;
   if (!/^\/\S/.test(message)) return message.replace(place.path, () => path);
   return pathOf(splitPath(path).slice(0, -splitPath(place.path).length)) + message;
 }
 
+/** Builds the entry for an owner's item. `innerPath` is its path within the portal, and `path` that in the store. */
 function entryOf(
   portal: Buffer,
   innerPath: string,

@@ -1,3 +1,9 @@
+/**
+ * The read path: it turns ranges of versions into spans of packs, fetches those ahead, decrypts them and checks them.
+ *
+ * A client has one `Downloader`, and each `read` has its own lease and read-ahead queue. No byte is handed over before
+ * its chunk has been authenticated, and the last bytes of a whole file only once the file matches its checksum.
+ */
 import { abortable, throwIfAborted } from '../../base/abort.js';
 import { CHUNK_BYTES, CHUNK_TAG_BYTES, sealedBytes } from '../../base/chunks.js';
 import { unwatched } from '../../base/deferred.js';
@@ -19,13 +25,19 @@ import type {
   WantedContent,
 } from '../backend/content.js';
 
-/** Reading ahead grows with what has been used, so a reader that leaves early wastes little. */
+/**
+ * Read-ahead starts at this size and grows with what has been consumed, so a reader that leaves early wastes little.
+ */
 const FIRST_AHEAD_BYTES = 2 * MIB;
+/** This and `MAX_AHEAD_SPANS` bound the memory and the calls of one download. */
 const MAX_AHEAD_BYTES = 24 * MIB;
 const MAX_AHEAD_SPANS = 128;
-/** Spans are small enough for this many to be on their way at once. */
+/** Spans are kept small enough for this many to be in flight at once. */
 const MIN_AHEAD_SPANS = 3;
-/** After a second try has failed too, later failures within this time get none. */
+/**
+ * After a retry has failed too, failures within this time are not retried, so that a download of many lost files ends
+ * soon.
+ */
 const NO_RETRY_MS = 10_000;
 
 /** Where one download gets its stripes. They need not be checked: the download opens every chunk. */
@@ -40,7 +52,7 @@ export interface StripeSource {
 }
 
 interface OpenedSpan {
-  /** For each slice of a span. */
+  /** The plaintext or the error for each slice of the span. */
   results: (Buffer[] | LanStoreError)[];
   buffer?: Buffer;
 }
@@ -53,7 +65,6 @@ interface DownloadContext {
   signal: AbortSignal;
 }
 
-/** Reads ranges of versions: fetched ahead, decoded, opened and checked. */
 export class Downloader {
   #noRetryUntilMs = -Infinity;
 
@@ -121,7 +132,7 @@ export class Downloader {
         continue;
       }
       if (span.slices.every(({ wanted }) => assembler.hasFailed(wanted))) continue;
-      // After a seek, the first span has the link to itself.
+      // After a seek, the first span is fetched alone, so that its bytes arrive as soon as possible.
       allowedBytes ||=
         present(span.slices[0]).wanted.start > 0
           ? 1
@@ -133,6 +144,7 @@ export class Downloader {
     while (ahead.length > 0) yield await takeFirst();
   }
 
+  /** Opens a span, and turns a failure to read it into errors for its slices. */
   async #openOrIsolate(
     span: PackSpan<WantedContent>,
     context: DownloadContext,
@@ -148,7 +160,7 @@ export class Downloader {
       if (error.code !== 'corrupt' || span.slices.length === 1)
         return { results: span.slices.map(() => error) };
     }
-    // A stripe beyond repair must cost only the files that lie in it.
+    // Each slice is now read alone, so that a stripe beyond repair fails only the files that lie in it.
     const results: OpenedSpan['results'] = [];
     for (const slice of span.slices) {
       const alone = {
@@ -163,7 +175,10 @@ export class Downloader {
     return { results };
   }
 
-  /** Tries again with a new ticket and new addresses: nodes may have restarted, shards moved, and packs been compacted. */
+  /**
+   * Opens a span, and retries once with a new ticket and new addresses: nodes may have restarted, shards may have
+   * moved, and packs may have been compacted.
+   */
   async #openWithRetry(
     span: PackSpan<WantedContent>,
     context: DownloadContext,
@@ -190,7 +205,7 @@ export class Downloader {
           results[again.gone.at] = gone();
           continue;
         }
-        // For the other spans of this pack.
+        // The other spans of this pack share the object, and so get the new ticket and addresses too.
         if (again.located.pack.id.equals(span.located.pack.id))
           Object.assign(span.located, again.located);
         const opened = await this.#open(again, context);
@@ -206,6 +221,7 @@ export class Downloader {
     return { results };
   }
 
+  /** Fetches and decrypts a span. If a chunk does not decrypt, it reads again with every fragment checked. */
   async #open(
     span: PackSpan<WantedContent>,
     { stripeSource, signal }: DownloadContext,
@@ -228,7 +244,10 @@ function gone(): LanStoreError {
   return new LanStoreError('not-found', 'That version has just been collected.');
 }
 
-/** Decrypts in place, and cuts off what is not wanted. `buffer` is the pack from byte `base` on. */
+/**
+ * Decrypts a slice in place, and cuts off what is not wanted. `buffer` holds the pack from byte `base` on. Returns
+ * undefined if a chunk is not authentic.
+ */
 function openSlice(
   { start, end, extent, firstChunk, offset, bytes }: FileSlice<VersionRange>,
   buffer: Buffer,
@@ -250,7 +269,7 @@ function openSlice(
   return chunks;
 }
 
-/** Follows the file whose slices are coming in, to check that they add up to it. */
+/** Tracks the file whose slices are arriving, and checks that they leave no gap and match its checksum. */
 class FileAssembler<W extends WantedContent> {
   #current: { wanted: W; position: number; hasher: Hasher | undefined } | undefined;
   #failed: W | undefined;
@@ -259,7 +278,7 @@ class FileAssembler<W extends WantedContent> {
     return wanted === this.#failed;
   }
 
-  /** Undefined for the rest of a file that has failed. */
+  /** Turns a slice into the next piece of its file. Returns undefined for the rest of a file that has failed. */
   next(
     { wanted, start }: FileSlice<W>,
     data: Buffer[] | LanStoreError,

@@ -1,3 +1,4 @@
+/** Looks up entries and lists folders in the cluster's catalog, a page at a time. */
 import { hasCode, LanStoreError, present } from '../../base/errors.js';
 import { formatUuid } from '../../base/ids.js';
 import { MAX_PATH_BYTES } from '../../base/limits.js';
@@ -25,7 +26,10 @@ export async function lookUp(
   return { path, entry, stale, isRemoved, indexBytes };
 }
 
-/** Moves in a catalog of format 1 may have made a path too long to send. Its last names are found by listing their folders. */
+/**
+ * Looks up a path that is too long to send, which moves in a catalog of format 1 could produce. Its last names are
+ * found by listing their folders.
+ */
 async function lookUpLong(
   session: Session,
   target: LookupTarget,
@@ -65,7 +69,7 @@ async function childOf(
   return undefined;
 }
 
-/** Lists the folders of a queue, which may grow meanwhile. `since` is a slot of that epoch. */
+/** Lists the folders of a queue, which may grow meanwhile. A folder's `since` is a slot of the given epoch. */
 export async function* listingsOf(
   session: Session,
   queue: FolderRef[],
@@ -96,7 +100,7 @@ export async function* listingsOf(
   }
 }
 
-/** What is in a folder, level by level, each folder's entries together and by name. */
+/** Yields what is in a folder, level by level. Each folder's entries come together, sorted by name. */
 export async function* entriesBelow(
   session: Session,
   top: Listed,
@@ -112,7 +116,7 @@ export async function* entriesBelow(
         stale: listing.stale,
       };
       yield listed;
-      // A copy, or the id would keep its whole page alive.
+      // The id is copied, since a slice would keep its whole page in memory.
       if (entry.type === 'directory' && walk.descends(listed))
         queue.push({ path: listed.path, id: Buffer.from(entry.id) });
     }

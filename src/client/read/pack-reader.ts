@@ -1,3 +1,9 @@
+/**
+ * Reads stripes of a pack from whichever k of its nodes serve best, and reports damaged shards to their holders.
+ *
+ * A client's downloads share one reader, which remembers the nodes that were slow, silent or had damage, and asks those
+ * last. `read` checks nothing. `readCarefully` uses only fragments that match the catalog's roots.
+ */
 import { throwIfAborted } from '../../base/abort.js';
 import { hasCode, LanStoreError, present, toError } from '../../base/errors.js';
 import { listed } from '../../base/text.js';
@@ -11,13 +17,17 @@ import { Penalties } from '../../shards/penalties.js';
 import type { Session } from '../cluster/session.js';
 import { raceShards } from '../../shards/shard-race.js';
 
+/** A further shard is asked for once a read has taken `HEDGE_FACTOR` times the typical time, and at least this long. */
 const MIN_HEDGE_MS = 300;
 const HEDGE_FACTOR = 4;
 /** For this long a node that did not answer is not dialled again, so that failing is quick. */
 const SILENT_MS = 10_000;
-/** A careful read asks so many shards beyond k at once: all of a usual code, and not the hundreds of a wide one. */
+/**
+ * A careful read asks for this many shards beyond k at once: all of a usual code, but not the hundreds of a wide one.
+ */
 const CAREFUL_EXTRA_SHARDS = 6;
 
+/** The error codes which mean that a shard is bad or missing, and not that its node is away. */
 const DAMAGE = ['corrupt', 'malformed', 'not-found', 'local-io'] as const;
 
 export type ShardState = 'alive' | 'offline' | 'invalid';
@@ -30,7 +40,7 @@ export interface LocatedPack {
   holders: Map<number, Holder>;
 }
 
-/** By the packs' ids in hex. */
+/** Returns the packs of an answer, keyed by their ids in hex. */
 export function locatePacks({
   packs,
   holders,
@@ -44,12 +54,11 @@ export function locatePacks({
   );
 }
 
-/** Reads runs of stripes from whichever k of a pack's nodes serve best. */
 export class PackReader {
   readonly #penalties: Penalties;
   readonly #silent = new Map<number, { untilMs: number; error: Error }>();
   readonly #warned = new Set<number>();
-  /** How long a read has been taking. */
+  /** A moving average of how long a read takes. */
   #typicalMs = 0;
   readonly #link = {
     receivedBytes: (): number => this.session.endpoint.receivedBytes,
@@ -60,7 +69,9 @@ export class PackReader {
     this.#penalties = new Penalties(session.clock);
   }
 
-  /** Checks nothing: the caller opens every chunk, and turns to `readCarefully` if one is bad. */
+  /**
+   * Reads stripes without checking them. The caller decrypts every chunk, and turns to `readCarefully` if one is bad.
+   */
   async read(
     located: LocatedPack,
     stripes: StripeRange,
@@ -162,7 +173,7 @@ export class PackReader {
     }
   }
 
-  /** Fetches every shard whole, and tells the holders of bad ones. */
+  /** Fetches every shard whole and returns their states. Bad ones are reported to their holders. */
   async inspect(located: LocatedPack, signal: AbortSignal): Promise<ShardState[]> {
     const { pack, layout } = located;
     const stateOf = async ([index, { root }]: [number, { root: Buffer }]): Promise<ShardState> => {
@@ -184,6 +195,7 @@ export class PackReader {
     return states;
   }
 
+  /** Treats a node as unreachable from now on, without dialling it. */
   giveUpOn(node: number): void {
     this.#silent.set(node, {
       untilMs: Infinity,
@@ -196,7 +208,10 @@ export class PackReader {
     this.#silent.clear();
   }
 
-  /** Data shards first, since they need no decoding, but any good node before a doubtful one. */
+  /**
+   * Returns the shard indexes in the order to try them. Data shards come first, since they need no decoding, but any
+   * good node comes before a doubtful one.
+   */
   preferred(located: LocatedPack): number[] {
     const doubt = (index: number): number => {
       const { id, isUp } = holderOf(located, index);
@@ -210,7 +225,7 @@ export class PackReader {
     return silence && this.session.clock.nowMs() < silence.untilMs ? silence.error : undefined;
   }
 
-  /** A range of one shard, unchecked. */
+  /** Fetches a range of one shard, without checking it. */
   async fetch(
     located: LocatedPack,
     index: number,
@@ -236,7 +251,7 @@ export class PackReader {
     }
   }
 
-  /** The holder checks for itself, and has the shard repaired. */
+  /** Reports a bad shard. Its holder checks the shard itself, and has it repaired. */
   #reportToHolder(located: LocatedPack, index: number, signal: AbortSignal): Promise<unknown> {
     const request = { ticket: located.ticket, pack: located.pack.id, index };
     return this.session.link

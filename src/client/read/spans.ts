@@ -13,15 +13,16 @@ import { type LocatedPack, locatePacks } from './pack-reader.js';
 const FIRST_SPAN_BYTES = 256 * KIB;
 const MAX_SPAN_BYTES = 4 * MIB;
 
-/** Bytes `start` to `end` of a file, and the whole chunks of one extent that hold them. */
+/** Bytes `start` to `end` of a file, with the whole chunks of one extent that hold them. */
 export interface FileSlice<W extends VersionRange> {
   wanted: W;
   start: number;
   end: number;
   extent: Extent;
   firstChunk: number;
-  /** Of those chunks, in the pack, and before sealing. */
+  /** Where those chunks begin in the pack. */
   offset: number;
+  /** The size of those chunks before sealing. */
   bytes: number;
 }
 
@@ -33,12 +34,15 @@ export interface PackSpan<W extends VersionRange> {
   slices: FileSlice<W>[];
 }
 
-/** A version that is no longer there. */
+/** A wanted version that garbage collection has removed. */
 export interface CollectedVersion<W extends VersionRange> {
   gone: W;
 }
 
-/** The spans of all that is wanted. One file's come in order and together; files may be reordered. `limitBytes` bounds the next span. */
+/**
+ * Yields the spans of all that is wanted. The spans of one file come together and in order, but files may be reordered.
+ * `limitBytes` bounds the next span.
+ */
 export async function* spansOf<W extends VersionRange>(
   lease: VersionLease,
   all: AsyncIterable<W> | Iterable<W>,
@@ -47,7 +51,7 @@ export async function* spansOf<W extends VersionRange>(
   let spanBytes = 0;
   let span: PackSpan<W> | undefined;
   for await (const { wanted, extents, packs } of locateRanges(lease, all)) {
-    // Someone is waiting for the first byte of a seek.
+    // After a seek, someone is waiting for the first byte, so the first span is a single chunk.
     spanBytes ||= wanted.start > 0 ? CHUNK_BYTES : FIRST_SPAN_BYTES;
     if (extents.length === 0) {
       if (span) yield span;
@@ -113,7 +117,7 @@ interface LocatedRange<W> {
   packs: Map<string, LocatedPack>;
 }
 
-/** Asks for extents a page at a time, and sorts each page's files by where they lie. */
+/** Asks for extents a page at a time, and sorts each page's files by their places in the packs. */
 async function* locateRanges<W extends VersionRange>(
   lease: VersionLease,
   all: AsyncIterable<W> | Iterable<W>,

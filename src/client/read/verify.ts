@@ -1,3 +1,6 @@
+/**
+ * Checks stored files from end to end: their contents against their checksums, and their shards against the catalog.
+ */
 import { cannotRead, type WantedContent } from '../backend/content.js';
 import { Downloader } from './download.js';
 import { VersionLease } from './version-lease.js';
@@ -7,14 +10,18 @@ import type { Session } from '../cluster/session.js';
 import { spansOf } from './spans.js';
 import { TransferTracker, type TransferOptions, type TransferReport } from '../backend/transfer.js';
 
-/** Packs that have been inspected are remembered up to this many, so that shared ones are fetched once. */
+/** Up to this many inspected packs are remembered, so that a pack that several files share is fetched once. */
 const MAX_REMEMBERED_PACKS = 100_000;
 
+/** Tells what `verify` has read. The files that it could not read are its problems. */
 export interface VerifyReport extends TransferReport {
+  /**
+   * This counts the shards that are intact (`alive`), on a node that does not answer (`offline`), and bad (`invalid`).
+   */
   shards: Record<ShardState, number>;
 }
 
-/** Reads every file below a path against its checksum, and then every shard of theirs, parity included. */
+/** Checks every file below a path against its checksum, and then every shard of those files, parity included. */
 export function verify(
   session: Session,
   remote: string,
@@ -24,7 +31,7 @@ export function verify(
     const top = await lookUp(session, { path: remote }, signal);
     const tracker = new TransferTracker(top.path, options);
     const reader = new PackReader(session);
-    /** The files that have content. The others, and folders, go straight to `counts`. */
+    /** Yields the files that have content. Empty files and folders are only counted, in `counts`. */
     async function* withContent(
       counts?: TransferTracker,
     ): AsyncGenerator<WantedContent & { path: string }> {

@@ -1,13 +1,18 @@
+/**
+ * Finds where the bytes of one download's versions lie, and keeps those versions from garbage collection.
+ *
+ * The download owns the lease and must release it. The lease is renewed four times within its lifetime, and the leader
+ * lets it lapse if the client vanishes.
+ */
 import { type Cancel, every } from '../../base/clock.js';
 import { MAX_VERSIONS_PER_LEASE } from '../../base/limits.js';
 import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
 import { VERSION_LEASE_MS } from '../../protocol/calls/lookup-calls.js';
 import type { Session } from '../cluster/session.js';
 
-/** Finds the bytes of one download's versions, and keeps them from collection until it is released. */
 export class VersionLease {
   readonly #reader: number;
-  /** Those asked for lately, oldest first, which covers all that are being read. */
+  /** The versions that were asked for most recently, oldest first. They include all that are still being read. */
   #versions: Buffer[] = [];
   #stopRenewing: Cancel | undefined;
   #isRenewing = false;
@@ -38,7 +43,7 @@ export class VersionLease {
       this.session.link.tellLeader('holdVersions', { reader: this.#reader, versions: [] });
   }
 
-  /** It also finds a new leader, which collects nothing until every reader has had time for this. */
+  /** Renewing also finds a new leader, which collects nothing until every reader has had time to renew. */
   #renew(): void {
     if (this.signal.aborted) return this.#stopRenewing?.();
     if (this.#isRenewing) return;

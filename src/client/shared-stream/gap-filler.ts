@@ -1,3 +1,9 @@
+/**
+ * Completes a run of stripes from the parts that have arrived by multicast, and fetches the rest from the nodes.
+ *
+ * Each `SharedStream` has one, and its only state is a bounded cache of checkers. A stripe with multicast bytes in it
+ * is used only after it has passed the check against the catalog's roots. Otherwise it is fetched again whole.
+ */
 import { evictOldest } from '../../base/iteration.js';
 import { STRIPE_BYTES } from '../../fec/layout.js';
 import type { StripeRange } from '../../fec/stripes.js';
@@ -15,11 +21,14 @@ import { StripeChecker } from './stripe-checker.js';
 
 /** A stripe that lacks more than this share is fetched whole. */
 const MAX_PATCHED = 0.3;
-/** A node that is slow with a gap costs the whole stripe, which parity can stand in for. */
+/**
+ * A gap that has not arrived in this time is given up. Its whole stripe is then read, for which parity can replace the
+ * slow node.
+ */
 const PATCH_MS = 300;
+/** The checksum tables of this many packs are kept. */
 const MAX_CHECKERS = 16;
 
-/** Makes a run whole from what has been overheard and what the nodes have, and believes none of the former unchecked. */
 export class GapFiller {
   readonly #checkers = new Map<string, StripeChecker>();
 
@@ -35,7 +44,7 @@ export class GapFiller {
     );
   }
 
-  /** More than the stripe that it shares with the run before. */
+  /** Whether anything of the run has arrived. Its first stripe does not count, since it may also end the run before. */
   hasSome(run: StripeRun): boolean {
     return this.#stripesOf(run).some(({ heard }, at) => heard && at > 0);
   }
@@ -68,7 +77,10 @@ export class GapFiller {
       await this.parts.reader.read(located, range, outputOf(range[0]), signal);
   }
 
-  /** A data shard holds the pack's own bytes, so a gap is a range of one or two. */
+  /**
+   * Fetches the gaps of a stripe into `bytes`, and returns whether all arrived. Data shards hold the pack's bytes as
+   * they are, so a gap is read from the shards that it falls in, with no decoding.
+   */
   async #patch(
     { located, signal }: StripeRun,
     stripe: number,

@@ -1,16 +1,21 @@
+/**
+ * Measures how fast data arrives from the nodes while this client is fetching. All shared streams of a client use one
+ * meter, and only time in which a fetch is running counts.
+ *
+ * The result is the median of recent samples. An average would count the quiet start and end of every fetch, and a
+ * maximum would count every burst after a pause.
+ */
 import type { Cancel, Clock } from '../../base/clock.js';
 
-/** A sample covers at least this much time of asking, and so many are remembered. */
+/** A sample covers at least this much time of fetching. */
 const SAMPLE_MS = 20;
+/** The median is taken over this many samples. */
 const SAMPLES = 31;
+/** A sample with fewer bytes is dropped: waiting for a node that is off says nothing about the link. */
 const MIN_SAMPLE_BYTES = 1000;
 
-/**
- * How fast datagrams come from the nodes while this client is asking for some. It takes a median, since an
- * average would count the quiet start and end of every fetch, and a maximum every burst after a pause.
- */
 export class LinkMeter {
-  /** 0 until something has been measured. */
+  /** The rate is 0 until something has been measured. */
   bytesPerSecond = 0;
   readonly #samples: number[] = [];
   #activeFetches = 0;
@@ -51,7 +56,6 @@ export class LinkMeter {
   #endSample(): void {
     const { ms, bytes } = this.#sample;
     this.#sample = { ms: 0, bytes: 0 };
-    // Waiting for a node that is off says nothing about the link.
     if (bytes < MIN_SAMPLE_BYTES) return;
     if (this.#samples.push(Math.round((1000 * bytes) / ms)) > SAMPLES) this.#samples.shift();
     this.bytesPerSecond = this.#samples.toSorted((a, b) => a - b)[this.#samples.length >> 1] ?? 0;

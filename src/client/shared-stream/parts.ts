@@ -5,6 +5,7 @@ import type { Session } from '../cluster/session.js';
 import type { LocatedPack, PackReader } from '../read/pack-reader.js';
 import type { LinkMeter } from './link-meter.js';
 
+/** What all shared streams of one client use. */
 export interface SharedStreamParts {
   session: Session;
   reader: PackReader;
@@ -12,13 +13,13 @@ export interface SharedStreamParts {
   budget: StreamBudget;
 }
 
-/** Stripes of a pack that hold the file from about `position` on. */
+/** A range of a pack's stripes to read into `output`. They hold the file from about byte `position` on. */
 export interface StripeRun {
   located: LocatedPack;
   stripes: StripeRange;
   output: Buffer;
   position: number;
-  /** The first file of a download, where others are likeliest to join. */
+  /** True in the first file of a download, where other viewers are most likely to join. */
   isFirst: boolean;
   signal: AbortSignal;
 }

@@ -1,3 +1,9 @@
+/**
+ * Buffers the stripes that other viewers have multicast, whole or in part, until the download reaches them.
+ *
+ * Each `SharedStream` has its own buffer, and every stripe in it is charged to the budget that all streams share.
+ * Nothing in it has been checked.
+ */
 import { BufferPool } from '../../base/buffer-pool.js';
 import { blake3 } from '../../base/hash.js';
 import { MIB } from '../../base/limits.js';
@@ -5,19 +11,22 @@ import { STRIPE_BYTES } from '../../fec/layout.js';
 import { type StripePart, PART_BYTES } from '../../mcast/stream-datagram.js';
 import type { StreamBudget } from '../cluster/memory-pools.js';
 
-/** What one client keeps of all its screenings, for when it gets there. */
+/**
+ * One client buffers at most this much of all its shared streams. It is also how far ahead of its position it keeps
+ * stripes.
+ */
 export const MAX_RECEIVED_BYTES = 64 * MIB;
 const PARTS = Math.ceil(STRIPE_BYTES / PART_BYTES);
 
 export interface ReceivedStripe {
   position: number;
   bytes: Buffer;
-  /** 1 for each part that has come. */
+  /** Holds a 1 for each part that has arrived. */
   parts: Uint8Array;
   count: number;
 }
 
-/** A pack's name in the parts. Two may share one, and the check of the stripe then fails. */
+/** The short tag that names a pack in datagrams. If two packs have the same tag, the check of the stripe fails. */
 export function packTagOf(id: Buffer): number {
   return blake3(id).readUInt32LE(0);
 }
@@ -26,7 +35,7 @@ export function stripeKey(packTag: number, stripe: number): number {
   return packTag * 256 + stripe;
 }
 
-/** The byte ranges of a stripe of this size that have not come. */
+/** Returns the byte ranges that are still missing from a stripe of this size. */
 export function gapsOf({ parts }: ReceivedStripe, size: number): [start: number, end: number][] {
   const gaps: [number, number][] = [];
   for (let start = 0; start < size; start += PART_BYTES) {
@@ -39,7 +48,6 @@ export function gapsOf({ parts }: ReceivedStripe, size: number): [start: number,
   return gaps;
 }
 
-/** The stripes that another viewer has sent, whole or in part. Nothing in it has been checked. */
 export class ReceivedStripes {
   readonly #stripes = new Map<number, ReceivedStripe>();
 
@@ -52,7 +60,7 @@ export class ReceivedStripes {
     return this.#stripes.get(key);
   }
 
-  /** False if there is no room. */
+  /** Stores a part, and returns false if the budget has no room for its stripe. A malformed part is ignored. */
   add({ pack, stripe, part, position, bytes }: StripePart): boolean {
     const key = stripeKey(pack, stripe);
     let heard = this.#stripes.get(key);
@@ -71,6 +79,7 @@ export class ReceivedStripes {
     return true;
   }
 
+  /** Frees all stripes whose positions in the file lie outside this range. */
   keepOnly(start: number, end: number): void {
     for (const [key, { position, bytes }] of this.#stripes) {
       if (position >= start && position < end) continue;

@@ -1,3 +1,10 @@
+/**
+ * One client's part in the shared stream of one version. The viewers of a version meet in a multicast group. The one in
+ * front, the sender, fetches from the nodes as usual and multicasts the ciphertext.
+ *
+ * `SharedStreams` owns the instance, and all of the client's downloads of that version use it. Nothing is acknowledged
+ * or sent again, so no viewer can hold up another: each fetches from the nodes what it has missed.
+ */
 import { abortable, onAbort, Scope } from '../../base/abort.js';
 import { every, sleep } from '../../base/clock.js';
 import { deferred } from '../../base/deferred.js';
@@ -21,27 +28,32 @@ import { MAX_RECEIVED_BYTES, ReceivedStripes, packTagOf } from './received-strip
 import { type OutgoingStripe, StreamSender } from './stream-sender.js';
 
 /**
- * The viewers of one version meet in a multicast group. The one in front fetches from the nodes as usual, and
- * passes the ciphertext on. Nobody acknowledges anything, so no viewer holds up another: each fetches what it has missed.
+ * With other viewers present, a read is split into runs of about this many stripes, of which a few are read at once. A
+ * change of sender then takes effect soon.
  */
-
-/** Among others, reading goes in runs of this many stripes, a few at a time, so that a change of roles takes effect soon. */
 const RUN_STRIPES = 16;
 const RUNS_AT_ONCE = 3;
+/** A viewer announces its position this often. */
 const BEACON_MS = 250;
-/** For the others to answer a beacon, and for a relay to go back for a newcomer. */
+/** The other viewers get this long to answer a beacon. */
 const ANSWER_MS = 12;
+/** A newcomer waits this long for a sender to go back and repeat the start of the file. */
 const REWIND_MS = 250;
-/** A relay goes back for those who come while it is within the first bytes that it has fetched. */
+/** A sender goes back for a newcomer only while it is within this many bytes of the file's start. */
 const REWINDABLE_BYTES = 8 * MIB;
+/** A waiting run looks again this often, since a sender's silence raises no event. */
 const POLL_MS = 25;
-/** A viewer that loses or cannot keep this share of so many parts only has its link filled, and stays away for a while. */
+/**
+ * A viewer that loses or cannot buffer more than `MAX_WASTE` of this many parts gains nothing from the stream, which
+ * only fills its link. It leaves the group for `REJOIN_MS`.
+ */
 const LOSS_WINDOW_PARTS = 3000;
 const MAX_WASTE = 0.35;
 const REJOIN_MS = 30_000;
 
 export class SharedStream {
   readonly #key: Buffer;
+  /** This viewer's random id in the group. */
   readonly #member: number;
   readonly #viewers: Viewers;
   readonly #received: ReceivedStripes;
@@ -49,18 +61,20 @@ export class SharedStream {
   readonly #sender: StreamSender;
   readonly #runSlots = new ByteSemaphore(RUNS_AT_ONCE);
   readonly #lifetime = new Scope();
-  /** Those that have been asked for, and of them those that are being fetched to be passed on. */
+  /** The runs that downloads are waiting for. */
   readonly #runs = new Set<StripeRun>();
+  /** The runs that this viewer is fetching from the nodes, to pass them on. */
   readonly #fetching = new Set<StripeRun>();
   #group: Group | undefined;
-  /** The others have had time to answer its joining, or its claim to relay. */
+  /** Resolves once the others have had time to answer this viewer's joining, or its claim to be the sender. */
   #answered: Promise<unknown>;
   #changed = deferred();
-  /** 0 unless it relays. */
+  /** This viewer's term as a sender, or 0 if it is not one. */
   #term = 0;
-  /** Where the last run ended. */
+  /** The position in the file at which the last run ended. */
   #reached: number | undefined;
   #readyAtMs = Infinity;
+  /** The stripes that are kept for newcomers. It is undefined once the sender is too far on to go back. */
   #rewindable: OutgoingStripe[] | undefined = [];
   #lastPack: LocatedPack | undefined;
   #partCounts = { heard: 0, wasted: 0 };
@@ -121,6 +135,7 @@ export class SharedStream {
     this.#leave();
   }
 
+  /** Waits for a sender that is about to send the run, or becomes the sender if there is none. Then fills the gaps. */
   async #readAmongOthers(run: StripeRun): Promise<void> {
     const { clock } = this.parts.session;
     const viewers = this.#viewers;
@@ -160,7 +175,7 @@ export class SharedStream {
     if (wasIdle && !this.#viewers.isEmpty) this.#beacon();
     try {
       await meter.time(() => reader.read(located, stripes, output, signal));
-      // In order, so that a viewer can tell what it has missed.
+      // Runs are sent in file order, so that a viewer can tell what it has missed.
       while (
         !this.#viewers.isEmpty &&
         !signal.aborted &&
@@ -185,7 +200,7 @@ export class SharedStream {
         this.#rewindable &&
         this.#rewindable.length * STRIPE_BYTES < 2 * REWINDABLE_BYTES;
       if (!isWanted && !isKept) continue;
-      // A copy, since the reader opens its chunks in place.
+      // The bytes are copied, since the download decrypts its chunks in place.
       const outgoing = {
         pack,
         stripe,
@@ -205,12 +220,14 @@ export class SharedStream {
     this.#received.keepOnly(need - 4 * STRIPE_BYTES, need + MAX_RECEIVED_BYTES);
   }
 
+  /** The position from which this viewer needs bytes, or undefined before its first read. */
   get #need(): number | undefined {
     return this.#runs.size > 0
       ? Math.min(...[...this.#runs].map(({ position }) => position))
       : this.#reached;
   }
 
+  /** The position that this viewer would send next. */
   get #next(): number {
     return (
       this.#sender.nextPosition ??
@@ -244,7 +261,7 @@ export class SharedStream {
     ) {
       this.#term = 0;
       this.#sender.clear();
-      // The other goes back only for a newcomer.
+      // The winning sender goes back only for a newcomer, and this beacon makes this viewer count as one.
       this.#beacon();
     }
     const isNew =
@@ -311,7 +328,9 @@ export class SharedStream {
     this.#notifyChange();
   }
 
-  /** Timers come before input, so a process that has been kept waiting needs one more turn. */
+  /**
+   * Timers run before input, so a process that was stalled needs one more turn of the event loop to see the answers.
+   */
   async #awaitAnswers(): Promise<void> {
     const { clock } = this.parts.session;
     await sleep(clock, ANSWER_MS);

@@ -1,3 +1,10 @@
+/**
+ * Joins downloads to shared streams. `SharedStreams` owns the streams of one client, one for each version, and
+ * `SharingSource` is what a single download reads through.
+ *
+ * A stream stays open while a download uses it and for a short while after, and the number of open streams never
+ * exceeds the budget. A download that gets no stream reads alone.
+ */
 import { onAbort } from '../../base/abort.js';
 import type { Cancel } from '../../base/clock.js';
 import { present } from '../../base/errors.js';
@@ -12,12 +19,13 @@ import { MAX_RECEIVED_BYTES } from './received-stripes.js';
 import type { SharedStreamParts } from './parts.js';
 import { SharedStream } from './shared-stream.js';
 
-/** A smaller file is over before its viewers have met. */
+/** A smaller file would be downloaded before its viewers had found each other. */
 const MIN_FILE_BYTES = 4 * MIB;
-/** A player drops one request and makes the next. */
+/** A stream stays open this long after its last download, since a player drops one request and then makes the next. */
 const LINGER_MS = 3000;
+/** One client is in at most this many multicast groups, unless its memory pools set another limit. */
 const MAX_SHARED_STREAMS = 32;
-/** A download that goes from file to file stays with the last few. */
+/** A download of many files stays in the streams of the last few. */
 const MAX_STREAMS_PER_DOWNLOAD = 8;
 
 interface JoinedStream {
@@ -26,7 +34,6 @@ interface JoinedStream {
   cancelLeaving?: Cancel;
 }
 
-/** The screenings that one client attends. */
 export class SharedStreams {
   readonly parts: SharedStreamParts;
   readonly #joined = new Map<string, JoinedStream>();
@@ -46,7 +53,7 @@ export class SharedStreams {
     });
   }
 
-  /** Undefined if it attends too many. */
+  /** Opens or joins the stream of a version, whose id is given in hex. Returns undefined if too many are in use. */
   enter(name: string): SharedStream | undefined {
     const { budget } = this.parts;
     if (!this.#joined.has(name) && budget.sharedStreams >= budget.maxSharedStreams) {
@@ -80,12 +87,15 @@ export class SharedStreams {
   }
 }
 
-/** One download's way to its stripes: with others where it can, and otherwise alone. */
+/** Reads one download's stripes from a shared stream where it can, and otherwise from the inner source. */
 export class SharingSource implements StripeSource {
   readonly #entered = new Map<string, SharedStream>();
   #first: SharedStream | undefined;
   #spanCount = 0;
-  /** Its first spans are fetched alone: one at once, and, the first time, one to measure the link by. */
+  /**
+   * Resolves when the spans that are fetched alone have arrived. Those are the first, which must not wait for the
+   * group, and the second if the link has yet to be measured. Later spans wait for them.
+   */
   #firstFetches: Promise<unknown> = Promise.resolve();
 
   constructor(

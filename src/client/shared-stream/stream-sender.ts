@@ -1,3 +1,9 @@
+/**
+ * Multicasts stripes in file order, a little more slowly than this client can fetch them.
+ *
+ * Each `SharedStream` has one sender, which owns the queue and the pacing. The rate stays between `MIN_SHARE` and
+ * `MAX_SHARE` of the measured link, and is halved when a node is slow to answer a ping.
+ */
 import type { Cancel, Clock } from '../../base/clock.js';
 import { deferred, type Deferred } from '../../base/deferred.js';
 import type { SendResult } from '../../mcast/network.js';
@@ -9,17 +15,22 @@ import {
 } from '../../mcast/stream-datagram.js';
 import { LinkMeter } from './link-meter.js';
 
-/** A switch that floods multicast fills every port with it, so the rest is left for the cluster's own traffic. */
+/**
+ * The stream takes at most this share of the link. A switch that floods multicast fills every port with it, so the rest
+ * is left for the cluster's own traffic.
+ */
 const MAX_SHARE = 0.93;
 const MIN_SHARE = 0.05;
-/** Until the link has been measured. */
+/** This rate is assumed until the link has been measured. */
 const FIRST_BYTES_PER_SECOND = 4e6;
+/** A stripe has 46 parts, and is sent as two batches. */
 const BATCH_PARTS = 23;
-/** What a late timer may make up for, within what a port queues. */
+/** After a late timer, a burst makes up for this much time or `MIN_CATCH_UP_BYTES`, which a switch port can queue. */
 const CATCH_UP_MS = 2;
 const MIN_CATCH_UP_BYTES = 66_000;
-/** A node that takes this long to answer may be drowning in the stream. */
+/** While it sends, the sender pings a node this often. */
 const PING_EVERY_MS = 100;
+/** A node that takes this long to answer may be overloaded by the stream. */
 const LATE_MS = 200;
 
 export interface OutgoingStripe extends Omit<PartHeader, 'member'> {
@@ -31,10 +42,9 @@ interface QueuedStripe {
   sent: Deferred<void>;
 }
 
-/** Multicasts stripes, the earliest in the file first, a little more slowly than they can be fetched. */
 export class StreamSender {
   readonly #queue: QueuedStripe[] = [];
-  /** The one whose first half has gone. */
+  /** The stripe whose first batch has been sent, and whose second has not. */
   #current: QueuedStripe | undefined;
   #count = 0;
   #dueMs = 0;
@@ -54,12 +64,12 @@ export class StreamSender {
     },
   ) {}
 
-  /** Undefined with nothing to send. */
+  /** The position of the next stripe to send, or undefined if there is none. */
   get nextPosition(): number | undefined {
     return (this.#current ?? this.#queue[0])?.stripe.position;
   }
 
-  /** Resolves once it has been sent, or given up. */
+  /** Queues a stripe, and resolves once it has been sent or dropped. */
   add(stripe: OutgoingStripe): Promise<void> {
     const same = this.#queue.find(
       (one) => one.stripe.pack === stripe.pack && one.stripe.stripe === stripe.stripe,
@@ -115,7 +125,10 @@ export class StreamSender {
     if (!this.#cancel) parts.onIdle();
   }
 
-  /** One that never answers is off, and no reason to slow down. */
+  /**
+   * Pings a node, and slows down if the answer is late. A node that never answers is off, which is no reason to slow
+   * down.
+   */
   #adjustRate(startMs: number): void {
     if (startMs < this.#pingAtMs) return;
     this.#pingAtMs = startMs + PING_EVERY_MS;

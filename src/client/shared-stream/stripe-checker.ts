@@ -1,3 +1,9 @@
+/**
+ * Checks the stripes of one pack against the checksums of k of its shards, whoever has sent the stripes.
+ *
+ * It fetches the checksum tables once, and trusts only those that match the catalog's roots. With fewer than k such
+ * tables, no stripe passes.
+ */
 import { LanStoreError } from '../../base/errors.js';
 import { indexes } from '../../base/iteration.js';
 import { matchesChecksum } from '../../fec/layout.js';
@@ -8,7 +14,6 @@ import { raceShards } from '../../shards/shard-race.js';
 /** After this long without k checksum tables, further shards are asked for theirs. */
 const HEDGE_MS = 300;
 
-/** Checks a pack's stripes against the checksums of k of its shards, whoever has sent them. */
 export class StripeChecker {
   readonly #tables: Promise<Map<number, Buffer>>;
 
@@ -39,7 +44,7 @@ export class StripeChecker {
     );
   }
 
-  /** Any k fragments settle all bytes of a stripe. */
+  /** Any k fragments determine all bytes of a stripe, so k matching checksums prove it right. */
   async isValid(stripe: number, bytes: Buffer): Promise<boolean> {
     const { code } = this.located.pack;
     const tables = await this.#tables;

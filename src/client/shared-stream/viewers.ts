@@ -1,3 +1,9 @@
+/**
+ * What one viewer knows of the other viewers of a stream, and the rules for following or replacing a sender.
+ *
+ * Each `SharedStream` has one table, fed by beacons and parts. The table is bounded, and a viewer that falls silent is
+ * dropped from it, so nobody waits long for a sender that has gone.
+ */
 import type { Clock } from '../../base/clock.js';
 import { MIB } from '../../base/limits.js';
 import { STRIPE_BYTES } from '../../fec/layout.js';
@@ -7,27 +13,31 @@ import { MAX_RECEIVED_BYTES } from './received-stripes.js';
 
 /** A viewer that has not been heard for this long has gone. */
 const SILENT_MS = 900;
-/** A relay that has nothing to send, or sends nothing, is waited for no longer than this. */
+/** A sender with nothing to send is waited for this long. */
 const IDLE_MS = 120;
+/** A sender that says that it is busy, and sends nothing, is waited for this long. */
 const STALLED_MS = 1500;
-/** How far ahead of a relay a viewer still waits for it, and how far behind it one does not start a second. */
+/** A viewer that is up to this far ahead of a sender still waits for it. */
 const WAITING_BYTES = 12 * MIB;
+/** A viewer that is up to this far behind a sender catches up, and does not become a second sender. */
 const NEAR_BYTES = 8 * MIB;
-/** A relay this many times slower than a viewer is not followed by it. */
+/** A viewer does not follow a sender that is more than this many times slower than itself. */
 const SLOW_FACTOR = 2;
+/** Further viewers are ignored, which bounds the table. */
 const MAX_VIEWERS = 1000;
 
 export interface Viewer extends Beacon {
   heardAtMs: number;
-  /** When it last sent a part, or became a relay; and when it was last busy. */
+  /** When the viewer last sent a part, or started to have something to send. */
   sentAtMs: number;
+  /** When the viewer last had something to send. */
   busyAtMs: number;
+  /** The sequence number of the last part that came from the viewer. */
   lastCount?: number;
 }
 
 type SendingViewer = Viewer & { sender: NonNullable<Beacon['sender']> };
 
-/** What one viewer knows of the others, and what follows from that. */
 export class Viewers {
   readonly #viewers = new Map<number, Viewer>();
 
@@ -44,7 +54,7 @@ export class Viewers {
     this.#viewers.clear();
   }
 
-  /** Returns what was known of it before. */
+  /** Records a beacon, and returns what was known of its viewer before. */
   hear(beacon: Beacon): Viewer | undefined {
     const earlier = this.#viewers.get(beacon.member);
     const nowMs = this.clock.nowMs();
@@ -61,20 +71,20 @@ export class Viewers {
     return earlier;
   }
 
-  /** Returns how many parts have been lost before it, or undefined if it is not from a viewer. */
+  /** Records a part. Returns how many parts were lost before it, or undefined if it is not from a known sender. */
   hearPart({ member, position, count }: StripePart): number | undefined {
     const viewer = this.#viewers.get(member);
     if (!viewer?.sender) return undefined;
     const lost = (count - 1 - (viewer.lastCount ?? count - 1)) & 0xffff;
     viewer.heardAtMs = viewer.sentAtMs = viewer.busyAtMs = this.clock.nowMs();
     viewer.sender.next = position;
-    // One that comes late has been counted as lost.
+    // A part that arrives out of order has already been counted as lost.
     if (lost > 0x8000) return 0;
     viewer.lastCount = count;
     return lost;
   }
 
-  /** Whether someone is about to send some of this range. */
+  /** Whether a sender is about to send some of this range. */
   willSend(start: number, end: number): boolean {
     const nowMs = this.clock.nowMs();
     return this.#senders().some(
@@ -85,14 +95,14 @@ export class Viewers {
     );
   }
 
-  /** Whether a relay is just past this position, so that catching up is better than starting another. */
+  /** Whether a sender is just past this position, so that catching up is better than becoming another sender. */
   hasJustPassed(position: number): boolean {
     return this.#senders().some(
       ({ sender: { next } }) => next > position && next - position < NEAR_BYTES,
     );
   }
 
-  /** Whether a relay that is about as far as this one outranks it. */
+  /** Whether a sender near this one's position has a higher term. The higher id breaks a tie. */
   outranks(own: { member: number; term: number; next: number }): boolean {
     return this.#senders().some(
       ({ member, sender: { term, next } }) =>
@@ -102,7 +112,7 @@ export class Viewers {
     );
   }
 
-  /** Whether anyone would keep what is at this position. */
+  /** Whether any viewer would buffer the stripe at this position. */
   wants(position: number): boolean {
     return this.#live().some(
       ({ need }) =>

@@ -1,3 +1,10 @@
+/**
+ * Wraps the cluster's backend, and copies what is read or changed into the cache. If no node answers, it falls back on
+ * what is pinned, and if an outside path's owner is away, on what is cached of it.
+ *
+ * `LocalState` owns the cache. While the cluster answers, reads come from the cluster. Stale entries and listings are
+ * never cached, and writing to the cache is best effort.
+ */
 import { isDeepStrictEqual } from 'node:util';
 import { hasCode, LanStoreError, present } from '../../../base/errors.js';
 import { isTooLong, isWithin } from '../../../base/paths.js';
@@ -26,14 +33,16 @@ import type { Pinning } from './cache.js';
 import { LocalState } from './local-state.js';
 import { OfflineBackend } from './offline-backend.js';
 
-/** A transfer of more than this share of the cache would only push everything else out. */
+/** A transfer of more than this share of the cache is not kept, since it would only push everything else out. */
 const MAX_SHARE = 1 / 16;
+/** One walk caches at most this many entries. */
 const MAX_ENTRIES_PER_WALK = 100_000;
+/** The cache is trimmed to its size at most this often. */
 const TRIM_MS = 10_000;
 
-/** Reads from the cluster, and remembers what it has read. If no node answers, it falls back on what is pinned. */
 export class CachingBackend implements Backend {
   readonly session: Session;
+  /** True while lookups are answered from the cache, so that contents must come from there too. */
   #isAway = false;
   #trimAtMs: number;
 
@@ -188,7 +197,7 @@ export class CachingBackend implements Backend {
     if (update.isFinal) await this.#refresh(update.path, signal);
   };
 
-  /** The note of a restore says where it has put the file. */
+  /** The note that a restore returns says where the file has been put. */
   publish: Backend['publish'] = async (operation, signal) => {
     const note = await this.uncached.publish(operation, signal);
     if (note) await this.#refresh(note.path, signal);
@@ -216,7 +225,7 @@ export class CachingBackend implements Backend {
     return this.offline.lookUp(target);
   }
 
-  /** Of something whose owner is away. */
+  /** Returns the cached entry of an outside path whose owner is away, if the cache has a usable one. */
   async #cachedCopy(target: LookupTarget): Promise<Listed | undefined> {
     const listed = await this.#lookUpOffline(target).catch(() => undefined);
     if (
@@ -231,7 +240,10 @@ export class CachingBackend implements Backend {
     return { ...listed, entry: { ...listed.entry, outside: 'offline' } };
   }
 
-  /** A script must not take an old copy for the present one, unless its user has asked to have it when away. */
+  /**
+   * Answers from the cache when no node does, but only for pinned paths. A script must not mistake an old copy for the
+   * present one, unless its user has asked to have that path offline.
+   */
   async #fallBack(target: LookupTarget, unreachable: LanStoreError): Promise<Listed> {
     const { local, session } = this;
     const listed = await this.#lookUpOffline(target).catch(() => undefined);

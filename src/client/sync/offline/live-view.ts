@@ -1,3 +1,10 @@
+/**
+ * The store as a mount needs it. Answers come from the cache and the journal, so that they are quick and the same
+ * offline. Listings are renewed as they are used, and the journal is sent in the background.
+ *
+ * The mount owns the view. Every change is in the journal before it is acknowledged, and only one round of sending runs
+ * at a time.
+ */
 import { statfsSync } from 'node:fs';
 import { posix } from 'node:path';
 import { onAbort } from '../../../base/abort.js';
@@ -25,28 +32,37 @@ import { missing, notCached } from './overlay.js';
 import { refresh, refreshFolder } from './refresh.js';
 import { syncJournal } from './sync-journal.js';
 
-/** A listing is asked for again after this long, and one that is cached is not waited for any longer than that. */
+/** A listing that is older than this is fetched again when it is used. */
 const FRESH_MS = 1000;
+/**
+ * The cluster gets this long to renew a cached listing, check a right or tell the quota. Then the mount goes on
+ * without.
+ */
 const MAX_WAIT_MS = 500;
-/** Changes wait this long for those that follow. */
+/** A change waits this long before it is sent, so that those that follow can go with it. */
 const GATHER_MS = 20;
+/** After an outage or a failed round, the journal is sent again this much later. */
 const RETRY_MS = 3000;
+/** A round refreshes the whole cache this often. The other rounds refresh only what the journal has touched. */
 const FULL_SYNC_MS = MINUTE_MS;
+/** A map of listings or of checked rights is cleared when it has this many paths. */
 const MAX_REMEMBERED = 100_000;
 
-/**
- * The store as a drive needs it: every answer comes from the cache and the journal, so that it is quick and the same
- * offline. Listings are renewed as they are used, and the journal is sent in the background.
- */
 export class LiveView {
   readonly session: Session;
   readonly #backend: OfflineBackend;
   readonly #reader: CachingBackend;
-  /** By the folders' places in the cache. */
+  /**
+   * When each listing was fetched, by the folder's path in the cache. `atMs` is Infinity while the fetch is running.
+   */
   readonly #listings = new Map<string, { atMs: number; work: Promise<void> }>();
+  /** Until when each path counts as writable without asking the cluster again. */
   readonly #writable = new Map<string, number>();
   #isAway: boolean;
-  /** Until it has been sent, a change may be in the cluster and in the journal at once, and the view must not be rebuilt. */
+  /**
+   * True while the journal has changes to send. Such a change may be in the cluster and in the journal at once, so the
+   * overlay must not be rebuilt from a new listing.
+   */
   #isUnsettled = true;
   #rounds: Promise<unknown> = Promise.resolve();
   #nextRound: Promise<SyncReport | undefined> | undefined;
@@ -67,7 +83,7 @@ export class LiveView {
     onAbort(session.signal, () => this.#cancelTimer?.());
   }
 
-  /** Undefined if there is nothing. */
+  /** Looks up a path, and returns undefined if nothing is there. */
   async find(path: string): Promise<Listed | undefined> {
     const names = splitPath(path);
     for (let depth = 0; depth < names.length; depth++)
@@ -90,7 +106,7 @@ export class LiveView {
     return children.map(({ entry }) => entry);
   }
 
-  /** From this machine if it has the content. */
+  /** Reads a file from `start` on. The bytes come from the cache or the journal if either has them. */
   read(file: Listed, start: number, signal: AbortSignal): AsyncGenerator<Buffer> {
     const { cache, journalIfAny } = this.local;
     const isHere =
@@ -118,7 +134,10 @@ export class LiveView {
     this.#onChanged();
   }
 
-  /** So that a program is told at once what the journal would be refused for. Offline it cannot be. */
+  /**
+   * Asks the cluster whether a write is allowed, so that a program learns at once what the journal would later be
+   * refused for. Offline, nothing is checked.
+   */
   async checkWritable(path: string, bytes: number): Promise<void> {
     const nowMs = this.session.clock.nowMs();
     const outside = this.#backend.overlay().find(path)?.entry.outside;
@@ -140,13 +159,17 @@ export class LiveView {
     await this.#waitBriefly(check);
   }
 
-  /** Resolves once all changes so far are in the cluster, or with none in reach in the journal. Throws what the cluster has refused at or below a path. */
+  /**
+   * Resolves once all changes so far are in the cluster, or only in the journal if the cluster is out of reach. Throws
+   * if the cluster has refused a change at or below the path.
+   */
   async flush(path = '/'): Promise<void> {
     const report = this.#isAway || !this.#isUnsettled ? undefined : await this.#send();
     const problem = report?.problems.find((one) => isWithin(one.path, path));
     if (problem) throw problem.error;
   }
 
+  /** Returns the user's quota, or the free space of the local disk if the cluster does not answer in time. */
   async quota(): Promise<UserQuota> {
     const { session } = this;
     const quota =
@@ -157,7 +180,7 @@ export class LiveView {
     return { usedBytes: 0, freeBytes: bavail * bsize };
   }
 
-  /** A change of nothing, which only an owner who takes no changes refuses. */
+  /** Sends an empty change, which only the owner of a read-only export refuses. */
   async #checkOwnerAllows(path: string): Promise<void> {
     await this.remote.outside
       .change({ kind: 'describe', path, properties: [] }, this.session.signal)
@@ -166,7 +189,10 @@ export class LiveView {
       });
   }
 
-  /** `isWanted`: its entries are about to be used, and it does not only lie on the way. */
+  /**
+   * Fetches a folder's listing if it is missing or old. `isWanted` is false for a folder that a path only passes
+   * through, for which an old listing will do.
+   */
   async #renew(path: string, isWanted: boolean): Promise<void> {
     const { cachedAt, entry } = this.#backend.overlay().find(path) ?? {};
     if (this.#isAway || cachedAt === undefined || !entry?.holds) return;
@@ -184,7 +210,7 @@ export class LiveView {
     const { local, session } = this;
     const options = { tracker: new TransferTracker(path, {}), signal: session.signal };
     try {
-      // The entry of a folder comes with its parent's listing, which the root has not.
+      // A folder's entry comes with its parent's listing, but the root has no parent.
       if (isUnknown(entry))
         await refresh(this.remote, local, path, { ...options, lists: () => false });
       const known = isUnknown(entry) ? local.cache.entry(path) : entry;
@@ -199,14 +225,14 @@ export class LiveView {
     }
   }
 
-  /** Undefined if it takes too long. It goes on. */
+  /** Waits for the work for `MAX_WAIT_MS`, and then returns undefined while the work goes on. */
   async #waitBriefly<T>(work: Promise<T>): Promise<T | undefined> {
     const late = deferred<undefined>();
     const cancel = this.session.clock.after(MAX_WAIT_MS, () => late.resolve(undefined));
     return Promise.race([work, late.promise]).finally(cancel);
   }
 
-  /** False if the error is of another kind. */
+  /** Switches to working offline if the error is an outage, and returns whether it was one. */
   #noteOutage(error: unknown): boolean {
     if (!hasCode(error, 'unreachable', 'unavailable')) return false;
     if (!this.#isAway)
@@ -235,7 +261,7 @@ export class LiveView {
     });
   }
 
-  /** A round that begins after now. */
+  /** Resolves with the report of a round of sending that begins after this call. */
   #send(): Promise<SyncReport | undefined> {
     this.#nextRound ??= this.#rounds.then(() => {
       this.#nextRound = undefined;

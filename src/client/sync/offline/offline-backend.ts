@@ -1,3 +1,10 @@
+/**
+ * The backend with no network. It reads from the cache with the journal laid over it, and records changes in the
+ * journal.
+ *
+ * `LocalState` owns both. The only state here is the overlay, which is rebuilt when another process has changed either
+ * of them, or after `forget`. Every entry that it returns is marked stale.
+ */
 import { abortable, throwIfAborted } from '../../../base/abort.js';
 import { hasCode, LanStoreError, present } from '../../../base/errors.js';
 import { childPath } from '../../../base/paths.js';
@@ -18,10 +25,9 @@ import { LocalState } from './local-state.js';
 import { type OverlayItem, missing, notCached, Overlay } from './overlay.js';
 import { Recorder } from './recorder.js';
 
-/** For what the journal cannot record. */
+/** Refuses an operation that the journal cannot record. */
 const refuse = (): Promise<never> => Promise.reject(needsCluster());
 
-/** The cache and the journal, with no network. */
 export class OfflineBackend implements Backend {
   readonly uncached = this;
   #view: { overlay: Overlay; foreignChanges: string } | undefined;
@@ -31,7 +37,9 @@ export class OfflineBackend implements Backend {
     private readonly local: LocalState,
   ) {}
 
-  /** After this process has changed the cache or the journal by another way. */
+  /**
+   * Drops the overlay. Call it after this process has changed the cache or the journal other than through this backend.
+   */
   forget(): void {
     this.#view = undefined;
   }
@@ -116,7 +124,7 @@ export class OfflineBackend implements Backend {
             );
         } catch (error) {
           if (!hasCode(error, 'not-cached', 'corrupt')) throw error;
-          // So that the next refresh fetches it again.
+          // A damaged copy is dropped, so that the next refresh fetches it again.
           if (number !== undefined && blobs === local.cache.blobs && !wanted.hasher)
             local.bestEffort(() => blobs.drop(number));
           yield { wanted, error };
@@ -127,7 +135,7 @@ export class OfflineBackend implements Backend {
     }
   }
 
-  /** The cluster decides when it gets the journal. */
+  /** Nothing is refused here. The cluster checks the rights when it gets the journal. */
   checkWritable: Backend['checkWritable'] = () => Promise.resolve({ hasPortals: false });
 
   save(

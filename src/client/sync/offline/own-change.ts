@@ -1,3 +1,4 @@
+/** Brings the cache up to date after a change that this client has made in the cluster. */
 import { posix } from 'node:path';
 import { LanStoreError } from '../../../base/errors.js';
 import { childPath, isWithin, normalizePath } from '../../../base/paths.js';
@@ -7,10 +8,13 @@ import { TransferTracker } from '../../backend/transfer.js';
 import { LocalState } from './local-state.js';
 import { refresh } from './refresh.js';
 
-/** After a change, the cache is not worth a longer wait. A pin is. */
+/** The refresh after a change is given up after this long, unless the path is pinned. */
 const REFRESH_TIMEOUT_MS = 2000;
 
-/** Keeps the cache from showing, offline, what the user has just replaced. It never fails the change. */
+/**
+ * Refreshes a changed path, so that the cache does not show the old state offline. If that fails, the cached path is
+ * invalidated, or the user is warned if it is pinned. The change itself still succeeds.
+ */
 export async function refreshChanged(
   remote: Remote,
   local: LocalState,
@@ -42,7 +46,7 @@ export async function refreshChanged(
   }
 }
 
-/** The same for a change of names. Pins follow a move. */
+/** Refreshes both paths of a move. Pins move along with what they pin. */
 export async function refreshMoved(
   remote: Remote,
   local: LocalState,
@@ -63,7 +67,7 @@ export async function refreshMoved(
       ));
   const moved = isInside ? inside.path : to;
   if (hasPins) local.journal.movePins(path, moved);
-  // The new place first, so that pinned contents are never free to go.
+  // The new path is refreshed first, so that pinned contents cannot be evicted in between.
   await refreshChanged(remote, local, moved, signal);
   await refreshChanged(remote, local, path, signal);
 }
