@@ -76,9 +76,9 @@ export const PLANTED_BUGS: PlantedBug[] = [
   },
   {
     name: 'repair does not check its sources',
-    file: 'src/node/repair/shard-rebuilder.ts',
-    good: 'bytes && (node === id || layout.isIntact(bytes, root))',
-    bad: 'bytes',
+    file: 'src/node/storage/intact-shard.ts',
+    good: 'layout.isIntact(body, present(pack.shards[index]).root)',
+    bad: 'true',
     caughtBy: UNREADABLE,
   },
   {

@@ -21,9 +21,9 @@ interface AuthorityParts extends Runtime {
 /** Signs what only a member can, and keeps the node's trust in step with its catalog. */
 export class Authority {
   /** This member's certificates, by the authority in hex. */
-  readonly #own = new Map<string, Buffer>();
+  readonly #ownCertificates = new Map<string, Buffer>();
   #groupKey: Buffer | undefined;
-  #followed = '';
+  #followedEdition = '';
 
   constructor(private readonly parts: AuthorityParts) {
     this.follow();
@@ -34,8 +34,8 @@ export class Authority {
     const { trust } = this.parts;
     const { keyring } = this.parts.catalog;
     const edition = keyring.edition();
-    if (!edition || JSON.stringify(edition) === this.#followed) return;
-    this.#followed = JSON.stringify(edition);
+    if (!edition || JSON.stringify(edition) === this.#followedEdition) return;
+    this.#followedEdition = JSON.stringify(edition);
     this.#groupKey = keyring.isSeedDue ? undefined : derive('group key', this.#seed());
     if (isNewer(edition, trust.trustList.edition)) trust.adopt(keyring.trustList());
   }
@@ -63,15 +63,15 @@ export class Authority {
     const { id, identity, signal } = this.parts;
     const name = authority.toString('hex');
     const seed =
-      this.#own.has(name) || signal.aborted
+      this.#ownCertificates.has(name) || signal.aborted
         ? undefined
         : this.parts.catalog.keyring.seedOf(authority);
     if (seed)
-      this.#own.set(
+      this.#ownCertificates.set(
         name,
         certify({ key: identity.channel.publicKey, role: 'member', id }, authorityFrom(seed)),
       );
-    return this.#own.get(name);
+    return this.#ownCertificates.get(name);
   }
 
   ticket(holder: Buffer, access: Ticket['access'], scope: Buffer, maxBytes?: number): Buffer {

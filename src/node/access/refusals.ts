@@ -3,7 +3,7 @@ import type { Logger } from '../../base/logger.js';
 import type { Refusal } from '../../protocol/access-records.js';
 
 /** Beyond so many different ones between two reports, a party's attempts are only counted. */
-const MAX_OF_A_PARTY = 8;
+const MAX_PER_PARTY = 8;
 
 /** The calls that this node has refused, until its next report takes them to the audit. */
 export class Refusals {
@@ -16,37 +16,27 @@ export class Refusals {
     return this.#size === 0;
   }
 
-  add(
-    party: string,
-    {
-      key,
-      action,
-      path,
-      about,
-      from,
-      reason,
-    }: Omit<Refusal, 'count' | 'detail'> & { about: string | undefined; from: string },
-  ): void {
-    const detail = `${about === undefined ? '' : `${about}, `}from ${from}`;
+  add(party: string, host: string, refusal: Omit<Refusal, 'count'>): void {
+    const { action, path, reason } = refusal;
     const known = this.#byParty.get(party) ?? [];
     const cut = { path: path?.slice(0, MAX_PATH_BYTES), reason: reason.slice(0, 1000) };
-    const isFull = known.length >= MAX_OF_A_PARTY || this.#size >= MAX_REPORTED_REFUSALS;
+    const isFull = known.length >= MAX_PER_PARTY || this.#size >= MAX_REPORTED_REFUSALS;
     const same =
       known.find((one) => one.action === action && one.path === cut.path) ??
       (isFull ? known.at(-1) : undefined);
     if (same) same.count++;
     if (same ?? isFull) return;
-    this.#byParty.set(party, [...known, { key, action, detail, ...cut, count: 1 }]);
+    this.#byParty.set(party, [...known, { ...refusal, ...cut, count: 1 }]);
     this.#size++;
     // Not the reason, which may name a file.
-    this.logger.warn({ call: action, from }, 'A call was refused');
+    this.logger.warn({ call: action, from: host }, 'A call was refused');
   }
 
   /** If `send` fails, they wait for the next time. */
   async flush<T>(send: (refusals: Refusal[]) => Promise<T>): Promise<T> {
     const taken = this.#byParty;
     const size = this.#size;
-    this.#byParty = new Map<string, Refusal[]>();
+    this.#byParty = new Map();
     this.#size = 0;
     try {
       return await send([...taken.values()].flat());

@@ -19,7 +19,7 @@ export interface ReaderParts extends LogParts {
   localState: LocalState;
 }
 
-export interface Reader {
+interface Reader {
   actor: Actor;
   accessCheck: AccessCheck;
   view: UserView;
@@ -85,14 +85,18 @@ export function checkTokenMay(actor: Actor, command: Command): void {
     throw new LanStoreError('denied', 'Permission denied: a token cannot make tokens or invites.');
 }
 
-export function momentNow({ catalog, time }: LogParts): LocalTime {
+export function localTimeNow({ catalog, time }: LogParts): LocalTime {
   const zone = catalog.settings.get('timezone');
   return { localMs: toLocalMs(zone, time.nowMs()), zone };
 }
 
 /** Working out local time takes memory, so a cluster with no schedules does without. */
-export function momentIfNeeded(parts: LogParts): LocalTime | undefined {
-  return parts.catalog.grants.haveSchedules ? momentNow(parts) : undefined;
+export function localTimeIfNeeded(parts: LogParts): LocalTime | undefined {
+  return parts.catalog.grants.haveSchedules ? localTimeNow(parts) : undefined;
+}
+
+export function accessCheckFor(parts: LogParts, subject: AccessCheck['subject']): AccessCheck {
+  return new AccessCheck(parts.catalog, subject, localTimeIfNeeded(parts));
 }
 
 /** Resolves once the catalog is fit to answer this caller's lookup. The reader is good until the next await. */
@@ -100,7 +104,7 @@ export async function readerFor(parts: ReaderParts, peer: Peer, stale: boolean):
   await readyToRead(parts, stale);
   const actor = actorOf(parts, peer);
   if (stale && !isAdmin(actor)) checkNotTooStale(parts);
-  const accessCheck = new AccessCheck(parts.catalog, actor, momentIfNeeded(parts));
+  const accessCheck = accessCheckFor(parts, actor);
   return { actor, accessCheck, view: new UserView(parts.catalog, accessCheck) };
 }
 
@@ -117,7 +121,7 @@ function checkNotTooStale({ catalog, consensus, localState }: ReaderParts): void
 /** What a member adds to the checks. */
 export interface CallerCheck {
   /** Throws if the catalog knows why this key has been shut out. */
-  explain(key: Buffer): void;
+  checkNotShutOut(key: Buffer): void;
   /** The token or link that has this key: its name in the audit, and the key of the device that made it. */
   tokenWith(key: Buffer): { name: string; deviceKey: Buffer } | undefined;
   admitUser(peer: Peer, name: CallName, isStale: boolean): Promise<void>;
@@ -133,7 +137,7 @@ export function callerCheckOf(parts: LogParts): CallerCheck {
       throw new LanStoreError('denied', 'The link is not for that.');
   };
   return {
-    explain(key) {
+    checkNotShutOut(key) {
       const device = catalog.accounts.deviceWith(key);
       if (device) catalog.accounts.actor(device);
       checkNotRemoved(catalog.nodes.withKey(key));

@@ -22,13 +22,13 @@ const POINTS: Partial<Record<CallName, number>> = {
   readAudit: 20,
 };
 /** A quarter of what the leader lets wait for the log. Shards are held back by their memory instead. */
-const MAX_AT_ONCE = 256;
+const MAX_CALLS_IN_FLIGHT = 256;
 
 /** Keeps one user, storage-only node or guest host from taking the node away from the others. */
 export class Throttle {
   readonly #enrolled: RateLimit;
   readonly #guests: RateLimit;
-  readonly #underWay = new Map<string, number>();
+  readonly #callsInFlight = new Map<string, number>();
 
   constructor(clock: Clock) {
     this.#enrolled = new RateLimit(clock, ENROLLED.perSecond, ENROLLED.burst);
@@ -45,29 +45,29 @@ export class Throttle {
     const party = partyOf(request);
     const limit = enrolment ? this.#enrolled : this.#guests;
     const points = POINTS[name] ?? 1;
-    const step = points < 1 ? 0 : 1;
+    const weight = points < 1 ? 0 : 1;
     if (
-      step * (this.#underWay.get(party) ?? 0) >= MAX_AT_ONCE ||
+      weight * (this.#callsInFlight.get(party) ?? 0) >= MAX_CALLS_IN_FLIGHT ||
       !limit.take(party, points + request.head.length / BYTES_PER_POINT)
     )
       throw new LanStoreError(
         'rate-limited',
         "You are over the node's limit on the rate of calls. Run fewer commands at once.",
       );
-    this.#count(party, step);
+    this.#count(party, weight);
     try {
       const response = await answer((more) => limit.charge(party, more));
       limit.charge(party, response.head.length / BYTES_PER_POINT);
       return response;
     } finally {
-      this.#count(party, -step);
+      this.#count(party, -weight);
     }
   }
 
-  #count(party: string, step: number): void {
-    const count = (this.#underWay.get(party) ?? 0) + step;
-    if (count > 0) this.#underWay.set(party, count);
-    else this.#underWay.delete(party);
+  #count(party: string, weight: number): void {
+    const count = (this.#callsInFlight.get(party) ?? 0) + weight;
+    if (count > 0) this.#callsInFlight.set(party, count);
+    else this.#callsInFlight.delete(party);
   }
 }
 

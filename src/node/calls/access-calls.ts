@@ -34,9 +34,9 @@ import { tokenDigest } from '../../security/token.js';
 import type { Authority } from '../access/authority.js';
 import type { Refusals } from '../access/refusals.js';
 import {
+  accessCheckFor,
   actorOf,
-  momentIfNeeded,
-  momentNow,
+  localTimeNow,
   readerFor,
   type ReaderParts,
   tokenRefusal,
@@ -53,7 +53,7 @@ interface AccessCallParts extends ReaderParts, WriteParts, PeerParts {
   refusals: Refusals;
 }
 
-type Names =
+type AccessCallName =
   | 'changeAccess'
   | 'describeUser'
   | 'listUsers'
@@ -68,13 +68,13 @@ type Names =
   | 'checkWrite';
 
 /** Users, their rights, and the audit. */
-export function accessCalls(parts: AccessCallParts): Handlers<Names> {
+export function accessCalls(parts: AccessCallParts): Handlers<AccessCallName> {
   const { catalog, time } = parts;
   const { accounts } = catalog;
   const nameOf = (user: number): string => accounts.user(user).name;
 
   /** Undefined stands for everyone. */
-  async function whose(peer: Peer, stale: boolean): Promise<number | undefined> {
+  async function visibleUser(peer: Peer, stale: boolean): Promise<number | undefined> {
     const { actor } = await readerFor(parts, peer, stale);
     return isAdmin(actor) ? undefined : actor.id;
   }
@@ -95,7 +95,7 @@ export function accessCalls(parts: AccessCallParts): Handlers<Names> {
     { id, user, name, maker, isReadOnly, expiresMs, entry, use }: TokenRow,
     isForAdmin = false,
   ): ResponseOf<'checkToken'>['token'] {
-    const accessCheck = new AccessCheck(catalog, accounts.user(user), momentIfNeeded(parts));
+    const accessCheck = accessCheckFor(parts, accounts.user(user));
     const number = entry ? catalog.tree.numberOf(entry) : undefined;
     const isThere = number !== undefined && !accessCheck.isRemoved(number);
     const lacksRight = isThere && !accessCheck.decide(number, 'read').isAllowed;
@@ -132,7 +132,7 @@ export function accessCalls(parts: AccessCallParts): Handlers<Names> {
         request,
       });
       const members = change.kind === 'invite' ? parts.presence.upMembers() : [];
-      const warnings = [warningOn(parts, change), promotion, early, outcome.warning].filter(
+      const warnings = [warningAfter(parts, change), promotion, early, outcome.warning].filter(
         Boolean,
       );
       return {
@@ -161,21 +161,21 @@ export function accessCalls(parts: AccessCallParts): Handlers<Names> {
     async listGrants({ stale, after }, peer) {
       const { actor, accessCheck } = await readerFor(parts, peer, stale);
       checkAdmin(actor);
-      const items = [] as GrantInfo[];
-      const moment = momentNow(parts);
+      const items: GrantInfo[] = [];
+      const localTime = localTimeNow(parts);
       let next: number | undefined;
       for (const entry of catalog.grants.entriesAfter(after, PAGE_PATHS)) {
         next = entry;
         if (accessCheck.isRemoved(entry)) continue;
         const path = shortenedPath(formatAclPath(accessCheck.aclPathOf(entry)));
-        items.push(...catalog.grants.on(entry).map((grant) => grantInfo(grant, path, moment)));
+        items.push(...catalog.grants.on(entry).map((grant) => grantInfo(grant, path, localTime)));
         if (items.length >= PAGE_PATHS) break;
       }
       return { items, next };
     },
 
     async listDevices({ stale, after }, peer) {
-      const devices = accounts.devices(await whose(peer, stale), after, PAGE_RECORDS);
+      const devices = accounts.devices(await visibleUser(peer, stale), after, PAGE_RECORDS);
       const items = devices.map(({ id, user, name, isDisabled, createdMs }) => ({
         id,
         user: nameOf(user),
@@ -188,7 +188,7 @@ export function accessCalls(parts: AccessCallParts): Handlers<Names> {
 
     async listInvites({ stale, after }, peer) {
       const { rows, next } = catalog.invites.open(
-        await whose(peer, stale),
+        await visibleUser(peer, stale),
         after,
         PAGE_RECORDS,
         time.nowMs(),
@@ -203,7 +203,7 @@ export function accessCalls(parts: AccessCallParts): Handlers<Names> {
     },
 
     async listTokens({ stale, after }, peer) {
-      const user = await whose(peer, stale);
+      const user = await visibleUser(peer, stale);
       const rows = catalog.tokens.list(user, after, PAGE_RECORDS, time.nowMs());
       return {
         items: rows.map((row) => tokenInfo(row, user === undefined)),
@@ -212,7 +212,7 @@ export function accessCalls(parts: AccessCallParts): Handlers<Names> {
     },
 
     async checkToken({ stale, token }, peer) {
-      const user = await whose(peer, stale);
+      const user = await visibleUser(peer, stale);
       const row = catalog.tokens.valid(tokenDigest(token), time.nowMs());
       if (row && row.user === (user ?? row.user)) return { token: tokenInfo(row) };
       throw new LanStoreError(
@@ -256,14 +256,21 @@ export function accessCalls(parts: AccessCallParts): Handlers<Names> {
         isRefusedOnly,
       };
       const { rows, next } = catalog.audit.read(filter, after || Number.MAX_SAFE_INTEGER, most);
-      return { items: rows.map(withoutNulls), next };
+      const items = rows.map((row) => ({
+        ...row,
+        user: row.user ?? undefined,
+        device: row.device ?? undefined,
+        deviceName: row.deviceName ?? undefined,
+        path: row.path ?? undefined,
+        detail: row.detail ?? undefined,
+        refusal: row.refusal ?? undefined,
+      }));
+      return { items, next };
     },
 
     async checkWrite({ stale, targets }, peer) {
-      const {
-        actor: { id, quotaBytes },
-        accessCheck,
-      } = await readerFor(parts, peer, stale);
+      const { actor, accessCheck } = await readerFor(parts, peer, stale);
+      const { id, quotaBytes } = actor;
       let usedBytes = accounts.usedBytes(id);
       for (const { path, bytes } of targets) {
         const names = splitPath(path);
@@ -311,7 +318,7 @@ function promotionWarning({ catalog }: LogParts, change: AccessChange): string |
 }
 
 /** About a change that has been made. */
-function warningOn(parts: LogParts, change: AccessChange): string | undefined {
+function warningAfter(parts: LogParts, change: AccessChange): string | undefined {
   if (change.kind === 'addUser') {
     const name = parts.catalog.accounts.find(change.user)?.name ?? change.user;
     if (name !== change.user)
@@ -319,7 +326,7 @@ function warningOn(parts: LogParts, change: AccessChange): string | undefined {
   }
   if ((change.kind !== 'grant' && change.kind !== 'addGrant') || change.grant.untilMs === undefined)
     return undefined;
-  const { localMs } = momentNow(parts);
+  const { localMs } = localTimeNow(parts);
   if (change.grant.untilMs <= localMs) return 'That date has passed, so the grant allows nothing.';
   return hasEnded(change.grant, localMs)
     ? 'None of those days and hours comes before that date, so the grant allows nothing.'
@@ -337,29 +344,26 @@ function explain(
   const { catalog } = parts;
   const isAboutOther = other !== undefined && catalog.accounts.find(other)?.id !== actor.id;
   if (isAboutOther) own.check(names, 'manage');
-  const moment = momentNow(parts);
-  const accessCheck = new AccessCheck(
-    catalog,
-    isAboutOther ? catalog.accounts.named(other) : actor,
-    moment,
-  );
+  const localTime = localTimeNow(parts);
+  const subject = isAboutOther ? catalog.accounts.named(other) : actor;
+  const accessCheck = new AccessCheck(catalog, subject, localTime);
   const answer = (right: 'read' | 'write'): Acl['read'] => {
-    const verdict = accessCheck.decide(names, right);
-    return { allowed: verdict.isAllowed, reason: verdict.reason() };
+    const decision = accessCheck.decide(names, right);
+    return { allowed: decision.isAllowed, reason: decision.reason() };
   };
   const { owner, grants } = accessCheck.aclPathOf(names);
   const mayManage = own.decide(names, 'manage').isAllowed;
   return {
     path: pathOf(names),
-    user: accessCheck.subject.name,
+    user: subject.name,
     owner,
     read: answer('read'),
     write: answer('write'),
-    timeZone: moment.zone,
+    timeZone: localTime.zone,
     grants: grants
       .filter(({ grant }) => mayManage || granteesOf(actor).includes(grant.grantee))
       .slice(0, MAX_SHOWN_GRANTS)
-      .map(({ grant, on }) => grantInfo(grant, formatAclPath(on), moment)),
+      .map(({ grant, on }) => grantInfo(grant, formatAclPath(on), localTime)),
   };
 }
 
@@ -373,12 +377,4 @@ function grantInfo(grant: Grant, path: string, { localMs }: LocalTime): GrantInf
     inForce: holdsAt(grant, localMs),
     ended: hasEnded(grant, localMs) || undefined,
   };
-}
-
-type WithoutNulls<T> = { [K in keyof T]: null extends T[K] ? NonNullable<T[K]> | undefined : T[K] };
-
-function withoutNulls<T extends object>(row: T): WithoutNulls<T> {
-  return Object.fromEntries(
-    Object.entries(row).map(([name, value]) => [name, value ?? undefined]),
-  ) as WithoutNulls<T>;
 }

@@ -1,6 +1,7 @@
 import { LanStoreError, present } from '../../base/errors.js';
 import { checkSetting } from '../../base/values/setting-values.js';
 import { formatSize } from '../../base/values/units.js';
+import type { adminCalls as declared } from '../../protocol/calls/admin-calls.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import { readerFor, type ReaderParts } from '../access/rights-check.js';
 import { type ClusterView, readyToRead } from '../log/cluster-view.js';
@@ -27,17 +28,7 @@ interface AdminCallParts extends ReaderParts, WriteParts, PeerParts {
 }
 
 /** The cluster's state and settings. */
-export function adminCalls(
-  parts: AdminCallParts,
-): Handlers<
-  | 'status'
-  | 'preview'
-  | 'getSettings'
-  | 'setSetting'
-  | 'setStanding'
-  | 'requestScrub'
-  | 'requestCollection'
-> {
+export function adminCalls(parts: AdminCallParts): Handlers<keyof typeof declared> {
   const { catalog, consensus, presence, logger, repairScheduler, duties, catalogGc } = parts;
   return {
     async status({ stale }, peer) {
@@ -47,15 +38,8 @@ export function adminCalls(
       const healthScan = await repairScheduler.healthScan();
       // Whoever may not look up names now is still told which machines to switch on.
       const reader = await readerFor(parts, peer, true).catch(() => undefined);
-      return {
-        status: clusterStatus(
-          parts,
-          !stale,
-          healthScan,
-          repairScheduler.bytesPerSecond,
-          reader?.view,
-        ),
-      };
+      const { bytesPerSecond } = repairScheduler;
+      return { status: clusterStatus(parts, !stale, healthScan, bytesPerSecond, reader?.view) };
     },
 
     async getSettings({ stale }) {
@@ -102,10 +86,7 @@ export function adminCalls(
         parts,
         { kind: 'setStanding', node: node.id, standing },
         'setting',
-        {
-          peer,
-          request,
-        },
+        { peer, request },
       );
       logger.info({ node: name, standing }, "A node's standing has changed");
       await duties.renewSeed();
@@ -120,10 +101,7 @@ export function adminCalls(
     },
 
     async requestCollection({ request }, peer) {
-      const { id } = await submit(parts, { kind: 'requestCollection' }, 'step', {
-        peer,
-        request,
-      });
+      const { id } = await submit(parts, { kind: 'requestCollection' }, 'step', { peer, request });
       catalogGc.wake();
       return { number: present(id) };
     },
@@ -143,7 +121,7 @@ function checkCodeFits(parts: ClusterView, code: string): void {
     capacityForFiles(parts, active, settings.codePolicy(active.length, setting));
   const fitBytes = fitBytesWith(code);
   const dataBytes = packs.dataBytes();
-  // With no room at all it is waiting for more active, and nothing is coded again.
+  // With no room at all it is waiting for more nodes, and nothing is coded again.
   if (fitBytes === 0 || fitBytes >= Math.min(dataBytes, fitBytesWith())) return;
   throw new LanStoreError(
     'no-space',

@@ -35,7 +35,7 @@ const ROLES: Record<Exclude<Audience, 'anyone'>, (string | undefined)[]> = {
 const UNAUDITED: CallName[] = ['getTrustList', 'ping'];
 
 /** The node, user or setting that a refused call names. */
-function subjectOf(name: CallName, { head }: RpcRequest): string | undefined {
+function refusedSubjectOf(name: CallName, { head }: RpcRequest): string | undefined {
   const fields = c.tryDecode<{ name?: unknown; key?: unknown }>(
     calls[name].request as c.Codec<object>,
     head,
@@ -60,7 +60,7 @@ export function serviceOf(
     const { peer } = connection;
     const { audience, ...codecs } = calls[name] as Call<{ stale?: boolean }, unknown>;
     if (audience !== 'anyone' && !ROLES[audience].includes(peer.enrolment?.role)) {
-      callerCheck?.explain(peer.key);
+      callerCheck?.checkNotShutOut(peer.key);
       throw new LanStoreError('denied', `This key may not call ${name}. Log in with an invite.`);
     }
     const handler = handlers[name];
@@ -82,18 +82,22 @@ export function serviceOf(
     };
   }
 
-  function note(name: CallName, request: RpcRequest, error: LanStoreError): void {
+  function auditRefusal(name: CallName, request: RpcRequest, error: LanStoreError): void {
     const { peer, channel } = request.connection;
     if (error.cause === IN_AUDIT || UNAUDITED.includes(name)) return;
     // The audit knows users by their devices.
     const token = callerCheck?.tokenWith(peer.key);
-    const about = [subjectOf(name, request), token && `with ${token.name}`].filter(Boolean);
-    refusals.add(partyOf(request), {
+    const { host } = channel.address;
+    const details = [
+      refusedSubjectOf(name, request),
+      token && `with ${token.name}`,
+      `from ${host}`,
+    ];
+    refusals.add(partyOf(request), host, {
       key: token?.deviceKey ?? peer.key,
       action: name,
       path: refusedPathOf(error),
-      about: about.length > 0 ? about.join(', ') : undefined,
-      from: channel.address.host,
+      detail: details.filter(Boolean).join(', '),
       reason: error.message,
     });
   }
@@ -109,7 +113,7 @@ export function serviceOf(
         if (signal.aborted || isDamage(error) || error instanceof DamagedLog)
           throw new LanStoreError('unreachable', 'The node is stopping.');
         if (isRefusal(error) || hasCode(error, 'rate-limited', 'ticket-expired'))
-          note(name, request, error);
+          auditRefusal(name, request, error);
         else if (!(error instanceof LanStoreError) || hasCode(error, 'internal'))
           logger.error({ err: error, call: name }, 'A call failed');
         throw error;

@@ -21,11 +21,8 @@ export async function enrolDevice(
   { key, name }: NewDevice,
   authorizedBy: Authorization,
 ): Promise<ResponseOf<'joinDevice'>> {
-  const {
-    catalog: { accounts },
-    authority,
-    logger,
-  } = parts;
+  const { catalog, authority, endpoint, logger } = parts;
+  const { accounts, nodes } = catalog;
   const device = { key, name: checkLabel('device name', name) };
   const id = present(
     (await submit(parts, { kind: 'enrolDevice', device, authorizedBy }, 'setting')).id,
@@ -35,7 +32,7 @@ export async function enrolDevice(
   return {
     certificate: authority.certify({ key, role: 'user', id, user: user.id }),
     user: user.name,
-    contacts: contactsOf(parts.endpoint, parts.catalog.nodes.enrolled()),
+    contacts: contactsOf(endpoint, nodes.enrolled()),
   };
 }
 
@@ -43,30 +40,26 @@ export async function enrolDevice(
 export function enrolmentCalls(
   parts: EnrolmentParts,
 ): Handlers<'joinNode' | 'joinDevice' | 'rescueAdmin' | 'enrolPrincipal'> {
-  const {
-    catalog: { nodes, accounts, invites },
-    authority,
-    time,
-    logger,
-  } = parts;
+  const { catalog, authority, endpoint, time, logger } = parts;
+  const { nodes, accounts, invites, protocolLevel } = catalog;
 
   /** Checked before the log, so that a guest with a bad invite cannot make it grow. */
-  async function admit(
+  async function checkInvite(
     secret: Buffer,
     bearer: 'node' | 'user',
-    known: () => unknown,
+    isEnrolled: () => unknown,
   ): Promise<Buffer> {
     await readyToRead(parts, false);
     const digest = inviteDigest(secret);
-    if (!known()) invites.check(digest, bearer, time.nowMs());
+    if (!isEnrolled()) invites.check(digest, bearer, time.nowMs());
     return digest;
   }
 
   return {
     async joinNode({ secret, signingKey, name }, { key, protocol }) {
-      const digest = await admit(secret, 'node', () => nodes.withKey(key));
+      const digest = await checkInvite(secret, 'node', () => nodes.withKey(key));
       checkNotRemoved(nodes.withKey(key));
-      parts.catalog.protocolLevel.checkSpeaks(protocol);
+      protocolLevel.checkSpeaks(protocol);
       const node = { key, signingKey, name: checkLabel('node name', name), protocol };
       if (!nodes.withKey(key)) await submit(parts, { kind: 'enrolNode', digest, node }, 'setting');
       const { id, role, name: given } = present(nodes.withKey(key));
@@ -74,12 +67,12 @@ export function enrolmentCalls(
       return {
         certificate: authority.certify({ key, role, id }),
         formerCertificates: role === 'storage' ? authority.certifyFormerly({ key, role, id }) : [],
-        contacts: contactsOf(parts.endpoint, parts.catalog.nodes.enrolled()),
+        contacts: contactsOf(endpoint, nodes.enrolled()),
       };
     },
 
     async joinDevice({ secret, name }, { key }) {
-      const digest = await admit(
+      const digest = await checkInvite(
         secret,
         'user',
         () => accounts.deviceWith(key) && actorOf(parts, { key }),

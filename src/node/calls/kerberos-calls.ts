@@ -26,7 +26,7 @@ export function kerberosCalls(
   const tokens = new WeakMap<Connection, Buffer>();
   const accepted = new WeakMap<Connection, AcceptedContext>();
 
-  function own(): Keytab {
+  function requireKeytab(): Keytab {
     if (keytab) return keytab;
     throw new LanStoreError(
       'not-found',
@@ -35,10 +35,10 @@ export function kerberosCalls(
   }
 
   return {
-    kerberosService: () => ({ service: own().service }),
+    kerberosService: () => ({ service: requireKeytab().service }),
 
     kerberosOffer({ part, isLast }, { connection, key }) {
-      const acceptor = own();
+      const acceptor = requireKeytab();
       const token = Buffer.concat([tokens.get(connection) ?? Buffer.alloc(0), part]);
       tokens.delete(connection);
       if (token.length > MAX_TOKEN_BYTES)
@@ -63,16 +63,16 @@ export function kerberosCalls(
       const device = { key, name };
       const { principal } = security;
       const { leader } = consensus;
-      const authorizedBy = { principal, user: userFor(principal, own().service) };
+      const authorizedBy = { principal, user: userFor(principal, requireKeytab().service) };
       if (leader === undefined)
         throw new LanStoreError(
           'unavailable',
           'The cluster has no leader. Switch on more of its nodes.',
         );
-      const welcome = await (leader === id
+      const joined = await (leader === id
         ? enrolDevice(parts, device, { kind: 'kerberos', ...authorizedBy })
         : links.call(leader, 'enrolPrincipal', { device, ...authorizedBy }, { signal }));
-      return { ...welcome, discovery: trust.discovery };
+      return { ...joined, discovery: trust.discovery };
     },
   };
 }

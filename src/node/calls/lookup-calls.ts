@@ -5,6 +5,7 @@ import { isWithin, normalizePath, shortenedPath } from '../../base/paths.js';
 import type { UserView } from '../../catalog/permissions/user-view.js';
 import type { ResponseOf } from '../../protocol/calls.js';
 import { PAGE_ITEMS, PAGE_PACKS } from '../../protocol/calls/declare.js';
+import type { lookupCalls as declared } from '../../protocol/calls/lookup-calls.js';
 import type { Caller, Handlers } from '../../protocol/invoke.js';
 import type { Extent, Pack } from '../../protocol/records.js';
 import { formatAclPath } from '../../security/access.js';
@@ -24,15 +25,6 @@ const PAGE_KEY_BYTES = MIB;
 const STEPS_PER_POINT = 100;
 
 type FolderListing = ResponseOf<'list'>['listings'][number];
-type Names =
-  | 'stat'
-  | 'list'
-  | 'findContent'
-  | 'holdVersions'
-  | 'listVersions'
-  | 'checkVersions'
-  | 'listTrash'
-  | 'findOwnPacks';
 
 interface LookupParts extends ReaderParts, ClusterView, PeerParts {
   authority: Authority;
@@ -41,10 +33,10 @@ interface LookupParts extends ReaderParts, ClusterView, PeerParts {
 }
 
 /** Reading the names, and finding a version's bytes. */
-export function lookupCalls(parts: LookupParts): Handlers<Names> {
+export function lookupCalls(parts: LookupParts): Handlers<keyof typeof declared | 'findOwnPacks'> {
   const { catalog, authority, consensus, leases, portalOwners } = parts;
 
-  function readable(packs: Pack[], reader: Buffer): Omit<ResponseOf<'findContent'>, 'found'> {
+  function readablePacks(packs: Pack[], reader: Buffer): Omit<ResponseOf<'findContent'>, 'found'> {
     const nodes = new Set(packs.flatMap(({ shards }) => shards.map(({ node }) => node)));
     return {
       packs: packs.map((pack) => ({ pack, ticket: authority.ticket(reader, 'read', pack.id) })),
@@ -55,7 +47,7 @@ export function lookupCalls(parts: LookupParts): Handlers<Names> {
     };
   }
 
-  async function looking<T>(
+  async function withView<T>(
     caller: Caller,
     stale: boolean,
     look: (view: UserView) => T,
@@ -70,11 +62,11 @@ export function lookupCalls(parts: LookupParts): Handlers<Names> {
 
   return {
     async stat({ stale, ...target }, peer) {
-      const { entry, path, isRemoved } = await looking(peer, stale, (view) => view.find(target));
+      const { entry, path, isRemoved } = await withView(peer, stale, (view) => view.find(target));
       const version = entry.version && catalog.history.withId(entry.version.id);
       const indexBytes = (version && catalog.contents.get(version.content)?.indexBytes) ?? 0;
       return {
-        entry: portalOwners.marked(entry),
+        entry: portalOwners.withOnlineState(entry),
         path: shortenedPath(path),
         isRemoved,
         indexBytes,
@@ -82,7 +74,7 @@ export function lookupCalls(parts: LookupParts): Handlers<Names> {
     },
 
     list: ({ stale, folders, after, epoch }, peer) =>
-      looking(peer, stale, (view) => {
+      withView(peer, stale, (view) => {
         const listings: FolderListing[] = [];
         // Slots that a client has seen may be those of a history that has been merged into this one.
         const ownEpoch = consensus.epoch + catalog.lineage.forkNumber;
@@ -97,7 +89,7 @@ export function lookupCalls(parts: LookupParts): Handlers<Names> {
           );
           listings.push({
             ...listing,
-            entries: listing.entries.map((entry) => portalOwners.marked(entry)),
+            entries: listing.entries.map((entry) => portalOwners.withOnlineState(entry)),
           });
           room -= listing.entries.length;
           if (room === 0) break;
@@ -110,7 +102,7 @@ export function lookupCalls(parts: LookupParts): Handlers<Names> {
       }),
 
     findContent: ({ stale, reader, ranges }, peer) =>
-      looking(peer, stale, (view) => {
+      withView(peer, stale, (view) => {
         const found: Extent[][] = [];
         const packs = new Map<string, Pack>();
         let extentsLeft = MAX_EXTENTS;
@@ -133,24 +125,24 @@ export function lookupCalls(parts: LookupParts): Handlers<Names> {
           peer.connection,
           reader,
           ranges.slice(0, found.length).map(({ version }) => version),
-          'too',
+          'add',
         );
-        return { found, ...readable([...packs.values()], peer.key) };
+        return { found, ...readablePacks([...packs.values()], peer.key) };
       }),
 
     holdVersions: ({ reader, versions }, peer) =>
-      looking(peer, false, (view) => {
+      withView(peer, false, (view) => {
         leases.lease(
           peer.connection,
           reader,
           versions.filter((id) => view.mayReadVersion(id)),
-          'only',
+          'replace',
         );
         return {};
       }),
 
     listVersions: ({ stale, after, ...target }, peer) =>
-      looking(peer, stale, (view) => ({
+      withView(peer, stale, (view) => ({
         versions: view
           .versions(target, after, PAGE_ITEMS)
           .map(({ ordinal, parent, blake3, user, ...row }) => ({
@@ -163,7 +155,7 @@ export function lookupCalls(parts: LookupParts): Handlers<Names> {
       })),
 
     checkVersions: ({ versions }, peer) =>
-      looking(peer, false, (view) => ({ areKept: versions.map((id) => view.isKept(id)) })),
+      withView(peer, false, (view) => ({ areKept: versions.map((id) => view.isKept(id)) })),
 
     async listTrash({ stale, path: typed, after }, peer) {
       const top = normalizePath(typed);
@@ -194,7 +186,7 @@ export function lookupCalls(parts: LookupParts): Handlers<Names> {
         OWN_PAGE_PACKS,
       );
       const last = packs[OWN_PAGE_PACKS - 1];
-      return { ...readable(packs, key), next: last ? packNumberOf(last.id) + 1 : end };
+      return { ...readablePacks(packs, key), next: last ? packNumberOf(last.id) + 1 : end };
     },
   };
 }

@@ -19,7 +19,7 @@ import { submit, type WriteParts } from '../writes/acknowledgement.js';
 
 /** Free disk changes all day. The catalog follows only a change by more than this share. */
 const CAPACITY_DRIFT = 0.25;
-const DIRECTORY_MS_PER_NODE = 100;
+const CONTACTS_CACHE_MS_PER_NODE = 100;
 
 const contactsCodec = list(contactCodec, MAX_NODES);
 
@@ -32,14 +32,14 @@ interface MembershipParts extends WriteParts, PeerParts {
 export function membershipCalls(
   parts: MembershipParts,
 ): Handlers<'locate' | 'report' | 'getTrustList'> {
-  const { catalog, consensus, links, time, trust, duties, releasedShards } = parts;
+  const { catalog, consensus, clock, endpoint, links, time, trust, duties, releasedShards } = parts;
   const appliedSlot = (): number => (consensus.isOutdated ? 0 : catalog.appliedSlot);
-  parts.endpoint.discovery.appliedSlot = appliedSlot;
+  endpoint.discovery.appliedSlot = appliedSlot;
 
   /** Every node asks for these with each report, so they are not gathered each time. */
   let directory: { contacts: Contact[]; digest: Buffer; untilMs: number } | undefined;
 
-  async function welcome(
+  async function admitNode(
     { id, key, role }: Omit<KnownNode, 'name' | 'signingKey'>,
     { run, epoch, signingKey, name, hasForgotten }: MemberIdentity,
     protocol: ProtocolRange,
@@ -47,7 +47,7 @@ export function membershipCalls(
     // A history that has been replaced has no say in who belongs to the new one.
     if (epoch > consensus.epoch || consensus.isOutdated) return;
     await checkRun(parts, id, key, run, hasForgotten);
-    await checkMayTakePart(parts, protocol);
+    await checkProtocolLevel(parts, protocol);
     if (!consensus.isLeading || catalog.nodes.get(id)) return;
     await submit(
       parts,
@@ -59,13 +59,13 @@ export function membershipCalls(
   return {
     async locate({ member }, { enrolment, key: callerKey, protocol }) {
       if (member && enrolment && enrolment.role !== 'user')
-        await welcome({ ...enrolment, role: enrolment.role }, member, protocol);
+        await admitNode({ ...enrolment, role: enrolment.role }, member, protocol);
       else if (member && member.epoch <= consensus.epoch && !consensus.isOutdated)
         checkNotRemoved(catalog.nodes.withKey(callerKey));
       const key = consensus.leader === undefined ? undefined : links.keyOf(consensus.leader);
-      const contacts = enrolment ? contactsOf(parts.endpoint, parts.catalog.nodes.enrolled()) : [];
+      const contacts = enrolment ? contactsOf(endpoint, catalog.nodes.enrolled()) : [];
       return {
-        leader: key && contactOf(parts.endpoint, key),
+        leader: key && contactOf(endpoint, key),
         appliedSlot: appliedSlot(),
         contacts,
         awaitedSlot: consensus.isOutdated && !consensus.isFenced ? consensus.floor : undefined,
@@ -75,9 +75,9 @@ export function membershipCalls(
     async report({ report, digest: known, since }, { enrolment, protocol }) {
       const { id, role } = present(enrolment);
       await acceptReport(parts, id, report, protocol);
-      if (!directory || parts.clock.nowMs() > directory.untilMs) {
-        const contacts = contactsOf(parts.endpoint, parts.catalog.nodes.enrolled());
-        const untilMs = parts.clock.nowMs() + DIRECTORY_MS_PER_NODE * contacts.length;
+      if (!directory || clock.nowMs() > directory.untilMs) {
+        const contacts = contactsOf(endpoint, catalog.nodes.enrolled());
+        const untilMs = clock.nowMs() + CONTACTS_CACHE_MS_PER_NODE * contacts.length;
         directory = { contacts, digest: blake3(encode(contactsCodec, contacts)), untilMs };
       }
       const { contacts, digest } = directory;
@@ -88,7 +88,7 @@ export function membershipCalls(
         mayLeave: report.isLeaving && duties.mayLeave(id),
         storageUpdate:
           role === 'storage' || report.telemetry.disk?.isLogStopped
-            ? releasedShards.brief(id, since)
+            ? releasedShards.updateFor(id, since)
             : undefined,
       };
     },
@@ -119,7 +119,7 @@ async function acceptReport(
   if (!consensus.isLeading || !node) throw notLeader();
   if (id !== parts.id)
     await checkRun(parts, id, node.key, report.run, report.telemetry.hasForgotten);
-  await checkMayTakePart(parts, protocol);
+  await checkProtocolLevel(parts, protocol);
   presence.record(id, report);
   parts.time.note(id, report.wallMs);
   endpoint.book.learn({ key: node.key, addresses: report.addresses });
@@ -159,7 +159,7 @@ async function acceptReport(
 }
 
 /** The level only rises, so any member can tell that a node is too old, and only the leader that it is too new. */
-async function checkMayTakePart(parts: MembershipParts, protocol: ProtocolRange): Promise<void> {
+async function checkProtocolLevel(parts: MembershipParts, protocol: ProtocolRange): Promise<void> {
   const { catalog, consensus } = parts;
   if (protocol.oldest > catalog.protocolLevel.current) {
     if (!consensus.isLeading) return;

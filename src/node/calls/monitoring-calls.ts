@@ -13,19 +13,19 @@ export function monitoringCalls(
 ): Handlers<'readEvents' | 'readHistory' | 'tradeSamples'> {
   const { catalog, presence, time, history, eventRecorder } = parts;
   return {
-    readEvents: async ({ stale, limit }) => {
+    async readEvents({ stale, limit }) {
       if (stale) await presence.refresh();
       await readyToRead(parts, stale);
       const events = [...eventRecorder.unlogged(), ...catalog.events.read(limit)];
       return { events: events.slice(0, limit) };
     },
 
-    readHistory: async ({ stale, span }) => {
+    async readHistory({ stale, span }) {
       await readyToRead(parts, stale);
       return { samples: history.read(span, time.nowMs()) };
     },
 
-    tradeSamples: ({ has, points }) => {
+    tradeSamples({ has, points }) {
       history.add(points, time.nowMs());
       return { has: history.coverage(), points: history.beyond(has) };
     },

@@ -33,13 +33,13 @@ export class PortalOwners {
   /** Undefined while its owner is away. */
   ownerOf(id: Buffer): Contact | undefined {
     const { catalog, clock, endpoint } = this.parts;
-    if (catalog.portals.withId(id)?.url) return contactOf(this.parts.endpoint, endpoint.key);
+    if (catalog.portals.withId(id)?.url) return contactOf(endpoint, endpoint.key);
     const owner = this.#owners.get(id.toString('hex'));
     return owner && clock.nowMs() - owner.heardAtMs <= PORTAL_LIFE_MS ? owner.contact : undefined;
   }
 
   /** With whether its owner is there. */
-  marked(entry: Entry): Entry {
+  withOnlineState(entry: Entry): Entry {
     return entry.outside && this.ownerOf(entry.id) ? { ...entry, outside: 'online' } : entry;
   }
 }
@@ -114,7 +114,7 @@ export function portalCalls(
           id,
           place,
           owner: portalOwners.ownerOf(id),
-          known: known && portalOwners.marked(catalog.tree.entry(known.number)),
+          known: known && portalOwners.withOnlineState(catalog.tree.entry(known.number)),
         },
       };
     },

@@ -14,7 +14,7 @@ import type { PeerParts } from '../peers/links.js';
 import { authorize, type ShardCallParts, type TicketParts } from './shard-calls.js';
 
 /** A pack keeps its room in the node's intake until it is spread. So few leave enough for the shards that other relays wait to send. */
-const MAX_AT_ONCE = 2;
+const MAX_RELAYED_PACKS = 2;
 /** Of the shards that are being spread. */
 const MAX_CODED_BYTES = 26 * MIB;
 const POOLED_BYTES = 13 * MIB;
@@ -74,7 +74,7 @@ export function relayCalls(parts: RelayParts, own: Handlers<'writeShard'>): Hand
   const { clock, codec, links, endpoint, authority, traffic } = parts;
   const pool = new BufferPool(POOLED_BYTES);
   const load = { packs: 0, codedBytes: 0 };
-  const isChoked = (node: number): boolean => {
+  const isSaturated = (node: number): boolean => {
     const key = links.keyOf(node);
     return (key && endpoint.connectionTo(key)?.channel.isSaturated) ?? false;
   };
@@ -93,17 +93,17 @@ export function relayCalls(parts: RelayParts, own: Handlers<'writeShard'>): Hand
           'The pack is too large to relay, or lacks holders.',
         );
       const codedBytes = codedBytesOf(code, content.length);
-      if (load.packs >= MAX_AT_ONCE || load.codedBytes + codedBytes > MAX_CODED_BYTES)
+      if (load.packs >= MAX_RELAYED_PACKS || load.codedBytes + codedBytes > MAX_CODED_BYTES)
         throw new LanStoreError('busy', 'The node is relaying other packs.');
       // With the client's scope and limit, so that the holders count its quota as ever.
       const onward = authority.ticket(endpoint.key, 'write', scope, maxBytes);
       const failures = new Map<number, ResponseOf<'relayPack'>['failures'][number]>();
-      const outlet: ShardTransport<number> = {
+      const transport: ShardTransport<number> = {
         clock,
         codec,
         pool,
         signal: caller.signal,
-        isSaturated: isChoked,
+        isSaturated,
         async write(node, description, body, signal) {
           if (node === parts.id)
             return (await own.writeShard({ ...description, ticket }, { ...caller, body, signal }))
@@ -123,13 +123,13 @@ export function relayCalls(parts: RelayParts, own: Handlers<'writeShard'>): Hand
             node,
             code: error instanceof LanStoreError ? error.code : 'internal',
             message: error.message.slice(0, MAX_CAUSE_CHARACTERS),
-            isChoked: isChoked(node),
+            isChoked: isSaturated(node),
           }),
       };
       load.packs++;
       load.codedBytes += codedBytes;
       try {
-        const votes = (await sendPack(outlet, { id, content, code, holders })) ?? [];
+        const votes = (await sendPack(transport, { id, content, code, holders })) ?? [];
         return {
           votes: votes.map(({ holder, receipt }) => ({ node: holder, receipt })),
           failures: [...failures.values()],

@@ -56,13 +56,13 @@ export function shardCalls(
 ): Handlers<'writeShard' | 'readShard' | 'checkShard'> {
   const { scrubber, shardWriter, reporter } = storage;
   const { shards, shardCatalog } = storage.parts;
-  const { traffic } = parts;
+  const { traffic, sending } = parts;
   const reading = new ByteSemaphore(READING_BYTES);
   const pool = new BufferPool(POOLED_BYTES);
   /** What has come with tickets that have a limit, by scope, the quietest first. */
   const takenBytes = new Map<string, number>();
 
-  function count({ scope, maxBytes }: Ticket, bytes: number): void {
+  function countAgainstQuota({ scope, maxBytes }: Ticket, bytes: number): void {
     if (maxBytes === undefined) return;
     const name = scope.toString('hex');
     const allBytes = (takenBytes.get(name) ?? 0) + bytes;
@@ -77,7 +77,7 @@ export function shardCalls(
   }
 
   /** A ticket seems out of date if the leader has corrected the cluster's time, and this node has not heard yet. */
-  async function admit(
+  async function authorizeWithRetry(
     ticket: Buffer,
     holder: Buffer,
     access: Ticket['access'],
@@ -93,25 +93,21 @@ export function shardCalls(
   }
 
   const isOurs = async (shard: ShardId): Promise<boolean> =>
-    (await shardCatalog.judge([shard]))[0]?.state === 'alive';
+    (await shardCatalog.statusesOf([shard]))[0]?.state === 'alive';
 
   return {
     async writeShard({ ticket, round, ...description }, { key, enrolment, body, signal }) {
-      count(
-        await admit(ticket, key, 'write', description.pack),
+      countAgainstQuota(
+        await authorizeWithRetry(ticket, key, 'write', description.pack),
         Math.max(body.length, MIN_SHARD_BYTES),
       );
-      if (enrolment?.role !== 'member') traffic.writtenBytes += body.length;
-      return shardWriter.store(
-        description,
-        body,
-        enrolment?.role === 'member' ? round : undefined,
-        signal,
-      );
+      const isMember = enrolment?.role === 'member';
+      if (!isMember) traffic.writtenBytes += body.length;
+      return shardWriter.store(description, body, isMember ? round : undefined, signal);
     },
 
     async checkShard({ ticket, ...shard }, { key }) {
-      await admit(ticket, key, 'read', shard.pack);
+      await authorizeWithRetry(ticket, key, 'read', shard.pack);
       return {
         isIntact: (await isOurs(shard)) && (await scrubber.check(shard)) && (await isOurs(shard)),
       };
@@ -121,7 +117,7 @@ export function shardCalls(
       { ticket, start, end, ...shard },
       { key, enrolment, connection, charge, signal },
     ) {
-      await admit(ticket, key, 'read', shard.pack);
+      await authorizeWithRetry(ticket, key, 'read', shard.pack);
       if (end <= start)
         throw new LanStoreError('invalid-argument', 'The range of the shard is empty.');
       const granted = deferred();
@@ -130,7 +126,7 @@ export function shardCalls(
         party: connection.channel.party,
         onGranted: granted.resolve,
       };
-      await parts.sending.wait(claim.party, claim.bytes, signal);
+      await sending.wait(claim.party, claim.bytes, signal);
       reading.claim(claim);
       try {
         await abortable(granted.promise, signal);

@@ -19,7 +19,7 @@ export function shardCatalogCalls(
 
   return {
     judgeShards: async ({ shards }, peer) => ({
-      shardStatuses: await (await shardCatalogOf(peer)).judge(shards),
+      shardStatuses: await (await shardCatalogOf(peer)).statusesOf(shards),
     }),
 
     async confirmSurplus({ shards }, peer) {

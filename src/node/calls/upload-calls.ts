@@ -15,7 +15,7 @@ import { holderOf, type LogParts } from '../log/cluster-view.js';
 import type { PeerParts } from '../peers/links.js';
 import type { CatalogGc } from '../repair/catalog-gc.js';
 import { freeForUploads, place } from '../repair/placement.js';
-import { readyToLead, submit, tooFewNodes, type WriteParts } from '../writes/acknowledgement.js';
+import { checkWritable, readyToLead, submit, type WriteParts } from '../writes/acknowledgement.js';
 import { Deduplication } from '../writes/deduplication.js';
 import { withoutLostVersions } from '../writes/lost-versions.js';
 import { RelayRotation } from './relay-calls.js';
@@ -71,8 +71,7 @@ export function uploadCalls(
     async placePack(request) {
       const { bytes, avoid } = request;
       await readyToLead(parts);
-      const refusal = tooFewNodes(parts);
-      if (refusal !== undefined) throw new LanStoreError('unavailable', refusal);
+      checkWritable(parts);
       presence.doubt(avoid);
       const policy = catalog.codePolicy();
       const stored = catalog.packs.storedBytesByNode();
@@ -81,13 +80,14 @@ export function uploadCalls(
         .filter(({ id, standing }) => standing === 'active' && !avoid.includes(id))
         .map((node) => ({
           ...node,
-          freeBytes: freeForUploads(parts.presence.spaceOf(node, stored)),
+          freeBytes: freeForUploads(presence.spaceOf(node, stored)),
         }));
       // Where most disks are in trouble, avoiding them would only fill the few others with narrow packs.
-      const sound = candidates.filter(({ id }) => !presence.diskOf(id));
-      const avoidsSome = sound.length < candidates.length && 2 * sound.length > candidates.length;
+      const healthy = candidates.filter(({ id }) => !presence.diskOf(id));
+      const avoidsSome =
+        healthy.length < candidates.length && 2 * healthy.length > candidates.length;
       const placement =
-        (avoidsSome ? place(sound, policy, bytes, random) : undefined) ??
+        (avoidsSome ? place(healthy, policy, bytes, random) : undefined) ??
         place(candidates, policy, bytes, random);
       if (!placement) {
         const disks = candidates.map(({ id, name }) => ({ name, disk: presence.diskOf(id) }));
@@ -116,7 +116,7 @@ export function uploadCalls(
     async commitPacks({ request, transaction, packs: voted }, peer) {
       await readyToLead(parts);
       const packs = voted.map(({ pack, receipts, replaces }) => {
-        checkVotes(parts, pack, receipts);
+        checkReceipts(parts, pack, receipts);
         return { pack, replaces, shardBytes: new ShardLayout(pack.bytes, pack.code.k).shardBytes };
       });
       await submit(parts, { kind: 'commitPacks', transaction, packs }, 'step', { peer, request });
@@ -132,14 +132,9 @@ export function uploadCalls(
       const deduplication = new Deduplication(parts, actorOf(parts, peer).id, commit.transaction);
       const propose = async (asked: Operation[]): Promise<ResponseOf<'publish'>> => {
         const operations = asked.map((operation) => deduplication.annotate(operation));
-        const {
-          refusals = [],
-          notes = [],
-          done = [],
-        } = await submit(parts, { kind: 'publish', ...commit, operations }, durability, {
-          peer,
-          request,
-        });
+        const command = { kind: 'publish' as const, ...commit, operations };
+        const outcome = await submit(parts, command, durability, { peer, request });
+        const { refusals = [], notes = [], done = [] } = outcome;
         return { refusals, notes, done };
       };
       // A journal's numbered batch neither restores nor copies, and its outcome goes by tags.
@@ -151,7 +146,7 @@ export function uploadCalls(
 }
 
 /** A pack is committed only with the signed votes of k+m different nodes. */
-function checkVotes(
+function checkReceipts(
   { catalog }: LogParts,
   { id, bytes, code, shards }: Pack,
   receipts: Buffer[],

@@ -4,7 +4,7 @@ import { listed } from '../../base/text.js';
 import { plural } from '../../base/values/units.js';
 import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import type { Standing } from '../../protocol/records.js';
-import { policyNow, scanHealth, type ScanParts } from '../repair/health-scan.js';
+import { scanHealth, type ScanParts } from '../repair/health-scan.js';
 
 /** For a removal, a removed node is found too if no member has its name, so that it can be repeated. */
 export function nodeNamed(
@@ -50,8 +50,7 @@ export function checkEnoughRemain(
 /** Whether a node is down, and has shards of data that cannot be read now. */
 export async function isMissed(parts: ScanParts, id: number): Promise<boolean> {
   if (parts.presence.isUp(id)) return false;
-  const policy = policyNow(parts, () => true);
-  return (await scanHealth(parts, policy)).missedNodes.has(id);
+  return (await scanHealth(parts)).missedNodes.has(id);
 }
 
 export async function checkRemovable(

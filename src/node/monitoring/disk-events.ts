@@ -3,7 +3,7 @@ import type { ClusterEvent, EventKind } from '../../protocol/monitoring.js';
 import { describeDisk } from '../disk/disk-messages.js';
 import type { ClusterView } from '../log/cluster-view.js';
 
-type EventDraft = Omit<ClusterEvent, 'atMs'>;
+export type EventDraft = Omit<ClusterEvent, 'atMs'>;
 
 const DISK_EVENT_KINDS: EventKind[] = [
   'disk-full',

@@ -7,32 +7,30 @@ import type { LogObserver } from '../log/consensus.js';
 import type { HealthScan } from '../repair/health-scan.js';
 import { Job, type Worker, type WorkerParts } from '../worker.js';
 import { submit, type WriteParts } from '../writes/acknowledgement.js';
-import { DiskEvents } from './disk-events.js';
+import { DiskEvents, type EventDraft } from './disk-events.js';
 import type { SampleHistory } from './series.js';
 import { countUnreadable } from './status.js';
-import { describeUnreadable } from './verdict.js';
+import { applicable, describeUnreadable } from './verdict.js';
 
 /** A shorter time without a leader is an election. */
 const OUTAGE_MS = 5000;
 /** A new leader has the reports by then, and the samples of the other voters. */
 const SETTLING_MS = 2000;
 
-type EventDraft = Omit<ClusterEvent, 'atMs'>;
-
 /** What is still wrong when repair has nothing more that it can do. */
 function leftUndone(healthScan: HealthScan, m: number): string[] {
   const { packs, strandedPacks, lostOldPacks, exposedPacks, keepsZones, margin = m } = healthScan;
-  const unwell = packs.degraded + packs.unavailable;
-  return [
-    unwell > 0 && `${plural(unwell, 'pack')} short of shards`,
+  const impaired = packs.degraded + packs.unavailable;
+  return applicable(
+    impaired > 0 && `${plural(impaired, 'pack')} short of shards`,
     strandedPacks > 0 && `${plural(strandedPacks, 'pack')} on draining machines`,
     lostOldPacks > 0 && `${plural(lostOldPacks, 'pack')} of old versions or removed files lost`,
     keepsZones && exposedPacks > 0 && `${plural(exposedPacks, 'pack')} crowded in one zone`,
-    unwell === 0 && margin < m && 'some data with less parity than new data gets',
-  ].filter((part) => part !== false);
+    impaired === 0 && margin < m && 'some data with less parity than new data gets',
+  );
 }
 
-export interface RecorderParts extends WriteParts, WorkerParts {
+interface RecorderParts extends WriteParts, WorkerParts {
   id: number;
   history: SampleHistory;
 }
@@ -46,7 +44,7 @@ export class EventRecorder implements Worker, LogObserver {
   /** As of the latest tick, this node has led for long enough to record events and take samples. */
   isSettled = false;
   #pending: ClusterEvent[] = [];
-  #hasIntroduced = false;
+  #hasRecordedTakeover = false;
   #reviewedSlot = -1;
   #isScrubbing = false;
   /** As of the last census. */
@@ -77,7 +75,7 @@ export class EventRecorder implements Worker, LogObserver {
     this.#firstOwnSlot = undefined;
     this.#inheritedAtMs = this.parts.catalog.progress().timeMs;
     this.#pending = [];
-    this.#hasIntroduced = false;
+    this.#hasRecordedTakeover = false;
     this.#reviewedSlot = -1;
     this.#disks = new DiskEvents(this.parts);
   }
@@ -86,7 +84,7 @@ export class EventRecorder implements Worker, LogObserver {
     const { consensus, catalog, presence } = this.parts;
     this.isSettled = presence.ledMs >= SETTLING_MS;
     if (!this.isSettled || !consensus.isLeading || !catalog.isInitialized) return;
-    if (!this.#hasIntroduced) this.#introduce();
+    if (!this.#hasRecordedTakeover) this.#recordTakeover();
     if (this.#reviewedSlot !== catalog.appliedSlot) {
       this.#reviewedSlot = catalog.appliedSlot;
       this.#reviewDrains();
@@ -114,9 +112,9 @@ export class EventRecorder implements Worker, LogObserver {
     }
 
     const wasRepairing = this.#latest(['repair-begun', 'repair-done']) === 'repair-begun';
-    const unwell = packs.degraded + packs.unavailable;
+    const impaired = packs.degraded + packs.unavailable;
     if (packsLeft > 0 && !wasRepairing) {
-      const what = unwell > 0 ? 'Repair' : 'Rebalancing';
+      const what = impaired > 0 ? 'Repair' : 'Rebalancing';
       const message = `${what} has begun: ${plural(packsLeft, 'pack')}, with ${formatSize(bytesLeft)} to read.`;
       this.#note({ level: 'info', kind: 'repair-begun', message });
     } else if (packsLeft === 0 && wasRepairing) {
@@ -178,9 +176,9 @@ export class EventRecorder implements Worker, LogObserver {
     return members.length === 1 ? members[0]?.name : undefined;
   }
 
-  #introduce(): void {
+  #recordTakeover(): void {
     const { id, catalog, presence, time } = this.parts;
-    this.#hasIntroduced = true;
+    this.#hasRecordedTakeover = true;
     const atMs = Math.max(0, Math.round(time.nowMs() - presence.ledMs));
     const lost = this.#quorumLost(atMs, this.#inheritedAtMs);
     if (atMs - lost.atMs >= OUTAGE_MS && catalog.events.latest(['leader'])) {

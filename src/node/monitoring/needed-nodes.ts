@@ -4,10 +4,9 @@ import type { ClusterStatus } from '../../protocol/status.js';
 import type { ClusterView } from '../log/cluster-view.js';
 import type { HealthScan } from '../repair/health-scan.js';
 import {
-  needOf,
   remedyFor,
   remedyForWrites,
-  requirementsOf,
+  unmetRequirements,
   type WriteConditions,
 } from '../writes/write-rule.js';
 
@@ -29,7 +28,7 @@ export function neededNodes(
   hasQuorum: boolean,
   { neededNodes: forFiles }: HealthScan,
 ): ClusterStatus['needed'] {
-  const unmet = requirementsOf(conditions).filter((one) => needOf(one).up < one.count);
+  const unmet = unmetRequirements(conditions);
   const votes = unmet.filter(({ kind }) => kind === 'votes');
   const forWrites = remedyForWrites(conditions);
   const holders = forFiles?.of.flatMap((id) => catalog.nodes.get(id)?.name ?? []) ?? [];

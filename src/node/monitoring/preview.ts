@@ -1,4 +1,5 @@
 /** What another code, or the retirement of a node, would bring: the cluster's own rules, applied to the state after it. */
+import { present } from '../../base/errors.js';
 import type { CodePolicy } from '../../base/values/setting-values.js';
 import { formatSize, plural } from '../../base/values/units.js';
 import type { NodeRecord } from '../../catalog/cluster/nodes.js';
@@ -8,34 +9,33 @@ import type { Preview } from '../../protocol/status.js';
 import type { ClusterView } from '../log/cluster-view.js';
 import { fileBytesThatFit, freeForUploads, hasSpace, widthOn } from '../repair/placement.js';
 import { writeConditionsOf } from '../writes/acknowledgement.js';
-import { copiesFor, isRefusing, needOf, refusalOf, requirementsOf } from '../writes/write-rule.js';
+import { isRefusing, refusalOf, writeNeedsOf } from '../writes/write-rule.js';
+import { applicable, type Sentence } from './verdict.js';
 import { describeScarceCatalog } from './warnings.js';
-
-type Sentence = string | false | undefined;
 
 /** How many bytes of data these nodes could hold in all. */
 export function capacityForFiles(
-  parts: ClusterView,
+  { presence }: ClusterView,
   nodes: NodeRecord[],
   code: CodePolicy,
 ): number {
   const freeBytes = nodes.map((node) =>
-    freeForUploads({ ...parts.presence.spaceOf(node, new Map()), usedBytes: 0 }),
+    freeForUploads({ ...presence.spaceOf(node, new Map()), usedBytes: 0 }),
   );
   return fileBytesThatFit(freeBytes, code);
 }
 
 /** The k that new data gets on these nodes, of which the full ones take none. */
-function widthOnFreeNodes(parts: ClusterView, nodes: NodeRecord[], code: CodePolicy): number {
-  const stored = parts.catalog.packs.storedBytesByNode();
-  const isFull = (node: NodeRecord): boolean =>
-    parts.presence.reportOf(node.id) !== undefined &&
-    (!hasSpace(parts.presence.spaceOf(node, stored)) ||
-      !takesShards(parts.presence.diskOf(node.id)));
-  return widthOn(
-    nodes.filter((node) => !isFull(node)),
-    code,
-  ).k;
+function widthOnFreeNodes(
+  { catalog, presence }: ClusterView,
+  nodes: NodeRecord[],
+  code: CodePolicy,
+): number {
+  const stored = catalog.packs.storedBytesByNode();
+  const mayTakeShards = (node: NodeRecord): boolean =>
+    !presence.reportOf(node.id) ||
+    (hasSpace(presence.spaceOf(node, stored)) && takesShards(presence.diskOf(node.id)));
+  return widthOn(nodes.filter(mayTakeShards), code).k;
 }
 
 export function previewCode(parts: ClusterView, setting: string): Preview {
@@ -52,7 +52,7 @@ export function previewCode(parts: ClusterView, setting: string): Preview {
     formerM,
     m,
     stopsWrites,
-    warnings: said(
+    warnings: applicable(
       m < formerM && describeLessParity(formerM, m),
       ...warnings,
       setting !== 'auto' &&
@@ -61,7 +61,7 @@ export function previewCode(parts: ClusterView, setting: string): Preview {
         m > 0 &&
         `There are too few ${cause} for ${setting}, so data is coded as ${k}+${m} until you add some. It takes ${overhead(k, m)} times its size, and not ${overhead(maxK, m)}.`,
     ),
-    notes: said(note),
+    notes: applicable(note),
   };
 }
 
@@ -91,7 +91,7 @@ export function previewStanding(
     formerM,
     m: code.m,
     stopsWrites,
-    warnings: said(
+    warnings: applicable(
       mayLoseData &&
         `Some data cannot be read now, and ${node.name} has shards of it. Removing it can lose that data for good.`,
       code.m < formerM && describeFewerMachines(active.length, formerM, code),
@@ -100,7 +100,7 @@ export function previewStanding(
       dataBytes > fitBytes &&
         `The other machines hold about ${formatSize(fitBytes)} of data, and ${formatSize(dataBytes)} are stored. Not all shards of ${node.name} will find room until you add a machine or free space.`,
     ),
-    notes: said(
+    notes: applicable(
       ...describeRetirement(parts, node, standing, heldBytes),
       isNarrower &&
         `With one machine fewer, data is coded again as ${k}+${code.m}, and takes ${overhead(k, code.m)} times its size.`,
@@ -116,10 +116,9 @@ function effectOnWrites(
   m: number,
 ): { stopsWrites: boolean; warnings: Sentence[]; note: Sentence } {
   const conditions = { ...writeConditionsOf(parts, nodes), m };
-  const needs = requirementsOf(conditions).map(needOf);
+  const needs = writeNeedsOf(conditions);
   const stopsWrites = needs.some(isRefusing);
-  const active = conditions.machines.filter(({ isActive }) => isActive);
-  const copies = copiesFor(m, active.filter(({ isMember }) => isMember).length);
+  const copies = present(needs.find(({ kind }) => kind === 'catalog')).count;
   const hasNoSpare = needs.some(
     ({ kind, count, enrolled }) => kind === 'shards' && count === enrolled,
   );
@@ -179,8 +178,4 @@ function describeRetirement(
 
 function overhead(k: number, m: number): number {
   return Number(((k + m) / k).toFixed(2));
-}
-
-function said(...sentences: Sentence[]): string[] {
-  return sentences.filter((sentence) => typeof sentence === 'string');
 }

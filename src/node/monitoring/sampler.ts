@@ -8,8 +8,8 @@ import type { EventRecorder } from './event-recorder.js';
 import { rounded, type SampleHistory, stepOf } from './series.js';
 import { Throughput } from './throughput.js';
 
-const VOTER_TRADE_SECONDS = 10;
-const LEARNER_TRADE_SECONDS = 60;
+const VOTER_EXCHANGE_SECONDS = 10;
+const LEARNER_EXCHANGE_SECONDS = 60;
 
 interface SamplerParts extends ClusterView, PeerParts, WorkerParts {
   history: SampleHistory;
@@ -23,7 +23,7 @@ export class Sampler implements Worker {
   readonly #reads = new Throughput('readBytes', SPANS.hour.stepMs);
   readonly #writes = new Throughput('writtenBytes', SPANS.hour.stepMs);
   #sealedStepMs: number | undefined;
-  #secondsToTrade = 0;
+  #secondsToExchange = 0;
 
   constructor(private readonly parts: SamplerParts) {
     this.job = new Job(parts, 'sample-exchange', 'Cannot fetch the samples');
@@ -33,7 +33,7 @@ export class Sampler implements Worker {
     this.#reads.clear();
     this.#writes.clear();
     this.#sealedStepMs = undefined;
-    this.#secondsToTrade = 0;
+    this.#secondsToExchange = 0;
   }
 
   tick(): void {
@@ -46,19 +46,19 @@ export class Sampler implements Worker {
         // Charts are not worth a node, and the sample is in memory.
         reportFailure(this.parts, error, 'Cannot save a sample');
       }
-    } else if (leader !== undefined && --this.#secondsToTrade <= 0 && this.job.isReady) {
-      this.#secondsToTrade = consensus.voters.includes(id)
-        ? VOTER_TRADE_SECONDS
-        : LEARNER_TRADE_SECONDS;
+    } else if (leader !== undefined && --this.#secondsToExchange <= 0 && this.job.isReady) {
+      this.#secondsToExchange = consensus.voters.includes(id)
+        ? VOTER_EXCHANGE_SECONDS
+        : LEARNER_EXCHANGE_SECONDS;
       this.job.start(() =>
-        this.#trade(leader).catch((error: unknown) => {
+        this.#exchange(leader).catch((error: unknown) => {
           if (!hasCode(error, 'unreachable')) throw error;
         }),
       );
     }
   }
 
-  async #trade(leader: number): Promise<void> {
+  async #exchange(leader: number): Promise<void> {
     const { links, time, history, signal } = this.parts;
     const offer = async (points: Point[]): Promise<Point[]> => {
       const request = { has: history.coverage(), points };
@@ -88,7 +88,7 @@ export class Sampler implements Worker {
     if (!isDue) return;
 
     const stored = catalog.packs.storedBytesByNode();
-    const spaces = nodes.map((node) => this.parts.presence.spaceOf(node, stored));
+    const spaces = nodes.map((node) => presence.spaceOf(node, stored));
     const sample = rounded({
       atMs,
       capacityBytes: spaces.reduce((sum, space) => sum + space.capacityBytes, 0),

@@ -120,7 +120,7 @@ export class SampleHistory {
     for (const point of finer ? this.#all(finer) : []) {
       const atMs = stepOf(span, point.sample.atMs);
       if (this.has(span, atMs)) continue;
-      const { weight, sample } = joined(steps.get(atMs), point);
+      const { weight, sample } = merged(steps.get(atMs), point);
       steps.set(atMs, { span, weight, sample: { ...sample, atMs } });
     }
     return [...steps.values()].map((point) => ({ ...point, sample: rounded(point.sample) }));
@@ -139,7 +139,7 @@ export function rounded(sample: Sample): Sample {
   return whole;
 }
 
-function joined(earlier: Point | undefined, later: Point): Point {
+function merged(earlier: Point | undefined, later: Point): Point {
   if (!earlier) return later;
   const weight = earlier.weight + later.weight;
   const mean = (field: keyof Sample): number =>

@@ -8,14 +8,15 @@ import { contactOf, type PeerParts } from '../peers/links.js';
 import { failuresSince, type HealthScan } from '../repair/health-scan.js';
 import { fileBytesThatFit, freeForUploads, hasSpace, widthOn } from '../repair/placement.js';
 import { catalogCopies, writeConditionsOf } from '../writes/acknowledgement.js';
-import { blameDisks, needOf, refusalOf, requirementsOf } from '../writes/write-rule.js';
+import { describeBlockingDisks, refusalOf, writeNeedsOf } from '../writes/write-rule.js';
 import { filesAtRisk } from './files-at-risk.js';
 import { byUsefulness, neededNodes } from './needed-nodes.js';
-import { type StatusFacts, verdictOf } from './verdict.js';
+import { applicable, type StatusFacts, verdictOf } from './verdict.js';
 import {
+  describeNoLeader,
   isCatalogScarce,
   isOutdatedRecovery,
-  noQuorum,
+  namesInState,
   warningsOf,
   zoneOfCatalog,
 } from './warnings.js';
@@ -44,11 +45,11 @@ export function clusterStatus(
   const conditions = writeConditionsOf(parts, byUsefulness(parts, healthScan), (node) =>
     mayHaveSpace(parts, node, stored),
   );
-  const writeNeeds = requirementsOf(conditions).map(needOf);
+  const writeNeeds = writeNeedsOf(conditions);
   const needed = neededNodes(parts, conditions, hasQuorum, healthScan);
   const refusal = hasQuorum
     ? refusalOf(conditions)
-    : noQuorum(writeNeeds, needed, blameDisks(conditions));
+    : describeNoLeader(writeNeeds, needed, describeBlockingDisks(conditions));
   const writable = refusal === undefined;
   const uncounted = failuresSince(parts, healthScan);
   const recounting = uncounted > 0 || healthScan.basis.missing.size > 0;
@@ -56,9 +57,7 @@ export function clusterStatus(
   const reported = (field: 'creatingShards' | 'surplusShards'): number =>
     presence.upNodes().reduce((sum, { id }) => sum + (presence.reportOf(id)?.[field] ?? 0), 0);
   const isRepairing = packsLeft > 0 && bytesPerSecond > 0;
-  const disputed = presence
-    .upNodes()
-    .flatMap(({ id, name }) => (presence.metadataOf(id).isDisputed ? name : []));
+  const disputed = namesInState(parts, 'isDisputed');
   const facts: StatusFacts = {
     health: !hasQuorum || packs.unavailable > 0 ? 'unavailable' : isWhole ? 'healthy' : 'degraded',
     writable,
@@ -79,7 +78,7 @@ export function clusterStatus(
     logicalBytes: catalog.tree.stat('/').size,
     storedBytes: [...stored.values()].reduce((sum, bytes) => sum + bytes, 0),
     availableBytes: fileBytesThatFit(
-      writableNodes.map((node) => freeForUploads(parts.presence.spaceOf(node, stored))),
+      writableNodes.map((node) => freeForUploads(presence.spaceOf(node, stored))),
       { ...policy, maxK: k },
     ),
     packs,
@@ -111,9 +110,7 @@ export function clusterStatus(
         .map(({ name }) => name),
     },
     nodes,
-    warnings: [refusal, ...warningsOf(parts, healthScan, nodes, needed.files)].filter(
-      (warning) => warning !== undefined,
-    ),
+    warnings: applicable(refusal, ...warningsOf(parts, healthScan, nodes, needed.files)),
     writeNeeds,
     lostOldPacks: healthScan.lostOldPacks,
     lostOldShards: healthScan.lostOldShards,
@@ -130,9 +127,13 @@ export function clusterStatus(
 }
 
 /** The capacity of a node is not known before its first report. */
-function mayHaveSpace(parts: ClusterView, node: NodeRecord, stored: Map<number, number>): boolean {
-  if (!takesShards(parts.presence.diskOf(node.id))) return false;
-  return node.run.number === 0 || hasSpace(parts.presence.spaceOf(node, stored));
+function mayHaveSpace(
+  { presence }: ClusterView,
+  node: NodeRecord,
+  stored: Map<number, number>,
+): boolean {
+  if (!takesShards(presence.diskOf(node.id))) return false;
+  return node.run.number === 0 || hasSpace(presence.spaceOf(node, stored));
 }
 
 export function countUnreadable(
@@ -171,7 +172,7 @@ function nodeStatus(
     name: node.name,
     state: isUp ? 'up' : 'down',
     role: hasQuorum && node.id === parts.id ? 'leader' : nodeRole,
-    ...parts.presence.spaceOf(node, stored),
+    ...presence.spaceOf(node, stored),
     zone: node.zone,
     storedBytes: stored.get(node.id) ?? 0,
     draining: node.standing === 'draining',

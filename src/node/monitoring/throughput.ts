@@ -6,7 +6,7 @@ interface NodeCounter {
   /** The node's counter, as last seen. */
   bytes: number;
   /** Reported, and in no sample yet. */
-  owedBytes: number;
+  pendingBytes: number;
   bytesPerMs: number;
 }
 
@@ -33,20 +33,20 @@ export class Throughput {
           ? { bytes: 0, uptimeMs: 0 }
           : { bytes, uptimeMs };
     const newBytes = Math.max(0, bytes - from.bytes);
-    const owedBytes = (known?.owedBytes ?? 0) + newBytes;
+    const pendingBytes = (known?.pendingBytes ?? 0) + newBytes;
     const bytesPerMs =
       newBytes > 0
-        ? owedBytes / Math.max(this.stepMs, uptimeMs - from.uptimeMs)
+        ? pendingBytes / Math.max(this.stepMs, uptimeMs - from.uptimeMs)
         : (known?.bytesPerMs ?? 0);
-    this.#counters.set(node, { token, uptimeMs, bytes, owedBytes, bytesPerMs });
+    this.#counters.set(node, { token, uptimeMs, bytes, pendingBytes, bytesPerMs });
   }
 
   /** Ends a step, and returns its bytes a second. */
   take(): number {
     let bytes = 0;
     for (const counter of this.#counters.values()) {
-      const share = Math.min(counter.owedBytes, counter.bytesPerMs * this.stepMs);
-      counter.owedBytes -= share;
+      const share = Math.min(counter.pendingBytes, counter.bytesPerMs * this.stepMs);
+      counter.pendingBytes -= share;
       bytes += share;
     }
     return (1000 * bytes) / this.stepMs;

@@ -24,7 +24,7 @@ const NEARLY_FULL = 0.9;
 const FREE_SPACE_ADVICE =
   'Add a machine, raise --capacity, or remove files and shorten trash.keep and versions.keep.';
 
-const TOO_FEW = 'Add machines, or set a code with fewer parity shards.';
+const TOO_FEW_ADVICE = 'Add machines, or set a code with fewer parity shards.';
 /** The machines that count towards each need of a write. */
 const GROUPS: Record<WriteNeed['kind'], string> = {
   shards: 'take data',
@@ -32,6 +32,13 @@ const GROUPS: Record<WriteNeed['kind'], string> = {
   votes: 'vote',
   room: 'have room',
 };
+
+/** A falsy one does not apply, and is left out. */
+export type Sentence = string | false | undefined;
+
+export function applicable(...sentences: Sentence[]): string[] {
+  return sentences.filter((sentence) => typeof sentence === 'string');
+}
 
 export type StatusFacts = Omit<ClusterStatus, 'verdict'>;
 
@@ -75,11 +82,7 @@ export function parityAdvice(setting: string, activeMachines: number): string {
     : 'Add a machine, and then set a code with parity.';
 }
 
-function verdict(
-  level: Verdict['level'],
-  headline: string,
-  ...advice: (string | false)[]
-): Verdict {
+function verdict(level: Verdict['level'], headline: string, ...advice: Sentence[]): Verdict {
   return { level, headline, advice: advice.filter(Boolean).join(' ') };
 }
 
@@ -106,7 +109,7 @@ function outdatedRecovery(facts: StatusFacts): Verdict | undefined {
       `If one of ${names(members)} ran later, start it, or a newer copy of its data folder: it brings back what it knows.`,
     'If you have a newer copy of the folder that was recovered, stop that node and run "lanstore recover --force" on the copy, which gives up the changes since.',
     'With no newer catalog, store those files again or remove them.',
-    facts.needed.files !== undefined &&
+    facts.needed.files &&
       `Other files may only need ${describeNeeded(facts.needed.files)} to be switched on.`,
     !facts.writable && `Nothing can be written either${whyUnwritable(facts)}.`,
   );
@@ -126,14 +129,14 @@ function disksStopWrites(facts: StatusFacts): Verdict | undefined {
     'danger',
     `${leader === null ? 'No quorum, so nothing can be written' : 'Writes are refused'}: ${summarizeDisks(stopped)}`,
     'Files can still be read.',
-    instead !== undefined && `Writes also come back if you switch on ${describeNeeded(instead)}.`,
+    instead && `Writes also come back if you switch on ${describeNeeded(instead)}.`,
   );
 }
 
 function badDisks(facts: StatusFacts): Verdict | undefined {
   const summary = summarizeDisks(facts.nodes);
   if (summary === '') return undefined;
-  return verdict('warning', `T${summary.slice(1)}: ${margin(facts)}`, writeMargin(facts));
+  return verdict('warning', `T${summary.slice(1)}: ${describeMargin(facts)}`, writeMargin(facts));
 }
 
 function unreadable(facts: StatusFacts): Verdict | undefined {
@@ -155,8 +158,8 @@ function unreadable(facts: StatusFacts): Verdict | undefined {
 }
 
 /** What writes lack even with every machine on. */
-function beyondSwitchingOn(facts: StatusFacts): string | false {
-  if (lacks(facts, 'shards')) return `Writes need more machines as well. ${TOO_FEW}`;
+function beyondSwitchingOn(facts: StatusFacts): Sentence {
+  if (lacks(facts, 'shards')) return `Writes need more machines as well. ${TOO_FEW_ADVICE}`;
   return lacks(facts, 'room') && `The cluster is full as well. ${FREE_SPACE_ADVICE}`;
 }
 
@@ -202,8 +205,8 @@ function writesRefused(facts: StatusFacts): Verdict | undefined {
     'danger',
     `Writes are refused: ${needed.writes ? `switch on ${describeNeeded(needed.writes)}` : 'there are too few machines'}`,
     ...reasons,
-    needed.writes ? beyondSwitchingOn(facts) : TOO_FEW,
-    facts.packs.total > 0 && `Files can still be read, and ${margin(facts)}.`,
+    needed.writes ? beyondSwitchingOn(facts) : TOO_FEW_ADVICE,
+    facts.packs.total > 0 && `Files can still be read, and ${describeMargin(facts)}.`,
   );
 }
 
@@ -239,10 +242,9 @@ function full(facts: StatusFacts): Verdict | undefined {
   return verdict(
     'danger',
     'The disks are full: no more files fit',
-    facts.needed.writes !== undefined &&
-      `For room, switch on ${describeNeeded(facts.needed.writes)}.`,
+    facts.needed.writes && `For room, switch on ${describeNeeded(facts.needed.writes)}.`,
     FREE_SPACE_ADVICE,
-    `Files can still be read, and ${margin(facts)}.`,
+    `Files can still be read, and ${describeMargin(facts)}.`,
   );
 }
 
@@ -272,7 +274,7 @@ function degraded(facts: StatusFacts): Verdict | undefined {
   const state = facts.repair.packsLeft > 0 ? 'Repairing' : 'Degraded';
   return verdict(
     'warning',
-    `${state}: ${margin(facts)}`,
+    `${state}: ${describeMargin(facts)}`,
     ...repairAdvice(facts),
     writeMargin(facts),
   );
@@ -286,7 +288,7 @@ function stuckDrain(facts: StatusFacts): Verdict | undefined {
   const down = nodes.filter((node) => !node.draining && !isUp(node) && !node.full);
   return verdict(
     'warning',
-    `${names(draining)} cannot be drained: ${margin(facts)}`,
+    `${names(draining)} cannot be drained: ${describeMargin(facts)}`,
     `${plural(strandedPacks, 'pack')} can move nowhere: the other machines have no room, or an upload is unfinished.`,
     down.length > 0 && `Switch on ${names(down)}.`,
     `${FREE_SPACE_ADVICE} To call it off, run "lanstore node undrain NAME".`,
@@ -312,14 +314,14 @@ function fillingUp(facts: StatusFacts): Verdict | undefined {
       'warning',
       `The disks are nearly full: ${formatSize(availableBytes)} more fits`,
       FREE_SPACE_ADVICE,
-      `The data is whole, and ${margin(facts)}.`,
+      `The data is whole, and ${describeMargin(facts)}.`,
       writeMargin(facts),
     );
   const filled = nodes.filter((node) => isUp(node) && !node.draining && node.full);
   if (filled.length === 0) return undefined;
   return verdict(
     'warning',
-    `${subject(filled)} full: ${margin(facts)}`,
+    `${namesWithVerb(filled)} full: ${describeMargin(facts)}`,
     'New data goes to the other machines. Free some disk there, or raise --capacity.',
     writeMargin(facts),
   );
@@ -331,22 +333,27 @@ function safe(facts: StatusFacts): Verdict {
   const down = nodes.filter((node) => !isUp(node));
   const draining = nodes.filter((node) => node.draining && !isDrained(node));
   const drained = nodes.filter((node) => node.draining && isDrained(node));
-  const remarks = [
+  const remarks = applicable(
     lostOldPacks > 0 &&
       'Some old versions or removed files are lost for good. Present files are whole.',
-    down.length > 0 && `${subject(down)} off, and no file depends on that.`,
-    draining.length > 0 && `${subject(draining)} being drained.`,
-    drained.length > 0 && `${subject(drained)} drained, and can be removed.`,
+    down.length > 0 && `${namesWithVerb(down)} off, and no file depends on that.`,
+    draining.length > 0 && `${namesWithVerb(draining)} being drained.`,
+    drained.length > 0 && `${namesWithVerb(drained)} drained, and can be removed.`,
     repair.packsLeft > 0 && `Rebalancing has ${formatSize(repair.bytesLeft)} to go.`,
     writeMargin(facts),
     facts.survivesZoneOutage === false && 'The outage of a whole zone can make files unreadable.',
-  ].filter(Boolean);
+  );
   const otherwise = warnings.length > 0 ? 'See the warnings below.' : 'Nothing to do.';
-  return verdict('safe', `Safe: ${margin(facts)}`, ...remarks, remarks.length === 0 && otherwise);
+  return verdict(
+    'safe',
+    `Safe: ${describeMargin(facts)}`,
+    ...remarks,
+    remarks.length === 0 && otherwise,
+  );
 }
 
 /** For a verdict that says how many machines can fail, if writes would stop sooner. */
-function writeMargin(facts: StatusFacts): string | false {
+function writeMargin(facts: StatusFacts): Sentence {
   const need = tightestNeed(facts);
   if (!need || need.spare >= facts.tolerates) return false;
   const count = need.spare + 1;
@@ -360,7 +367,7 @@ function writeMargin(facts: StatusFacts): string | false {
   return `Files would stay readable, but writes stop if ${who} ${count === 1 ? 'fails' : 'fail'}.`;
 }
 
-function repairAdvice({ nodes, repair, shards }: StatusFacts): (string | false)[] {
+function repairAdvice({ nodes, repair, shards }: StatusFacts): Sentence[] {
   const missed = nodes.filter((node) => !isUp(node) && node.storedBytes > 0);
   const { packsLeft, bytesLeft, secondsLeft, packsWaiting } = repair;
   const time =
@@ -378,7 +385,7 @@ function repairAdvice({ nodes, repair, shards }: StatusFacts): (string | false)[
   ];
 }
 
-function margin({ tolerates }: StatusFacts): string {
+function describeMargin({ tolerates }: StatusFacts): string {
   return tolerates > 0
     ? `any ${plural(tolerates, 'more machine')} can fail`
     : 'no more machines may fail';
@@ -392,7 +399,7 @@ function isFull({ availableBytes, nodes }: StatusFacts): boolean {
   return availableBytes < MIN_FREE_BYTES && nodes.some(({ load }) => load);
 }
 
-function isUp({ state }: NodeStatus): boolean {
+export function isUp({ state }: NodeStatus): boolean {
   return state === 'up';
 }
 
@@ -403,6 +410,6 @@ function names(nodes: NodeStatus[], most = MAX_NAMED): string {
   );
 }
 
-function subject(nodes: NodeStatus[]): string {
+function namesWithVerb(nodes: NodeStatus[]): string {
   return `${names(nodes)} ${nodes.length === 1 ? 'is' : 'are'}`;
 }

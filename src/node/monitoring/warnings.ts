@@ -15,7 +15,7 @@ import type { MetadataState } from '../peers/presence.js';
 import type { HealthScan } from '../repair/health-scan.js';
 import { catalogCopies } from '../writes/acknowledgement.js';
 import { describeChoice } from '../writes/write-rule.js';
-import { describeNeeded, parityAdvice } from './verdict.js';
+import { applicable, describeNeeded, isUp, parityAdvice, type Sentence } from './verdict.js';
 
 const NOTABLE_SKEW_MS = 5 * MINUTE_MS;
 
@@ -25,8 +25,7 @@ export function warningsOf(
   healthScan: HealthScan,
   nodes: NodeStatus[],
   needed: Needed | undefined,
-): (string | undefined)[] {
-  const up = nodes.filter((node) => !isDown(node));
+): Sentence[] {
   return [
     ...dataWarnings(parts, healthScan, needed),
     ...describeDisks(nodes),
@@ -37,17 +36,13 @@ export function warningsOf(
     drainWarning(nodes, healthScan),
     voterWarning(nodes),
     clockWarning(parts),
-    ...networkWarnings(parts, up),
+    ...networkWarnings(parts, nodes.filter(isUp)),
   ];
 }
 
-function metadataWarnings({ presence }: ClusterView): (string | undefined)[] {
-  const about = (state: keyof MetadataState, what: string): string | undefined => {
-    const who = presence
-      .upNodes()
-      .flatMap(({ id, name }) => (presence.metadataOf(id)[state] ? name : []));
-    return who.length > 0 ? `${what}: ${listed(who)}.` : undefined;
-  };
+function metadataWarnings(parts: ClusterView): Sentence[] {
+  const about = (state: keyof MetadataState, what: string): Sentence =>
+    aboutNodes(listed(namesInState(parts, state)), what);
   return [
     about(
       'seesFork',
@@ -69,13 +64,23 @@ function metadataWarnings({ presence }: ClusterView): (string | undefined)[] {
   ];
 }
 
-function countingWarning({ presence }: ClusterView): string | undefined {
+/** The nodes that are up and whose log or catalog is in this state. */
+export function namesInState({ presence }: ClusterView, state: keyof MetadataState): string[] {
+  return presence.upNodes().flatMap(({ id, name }) => (presence.metadataOf(id)[state] ? name : []));
+}
+
+function aboutNodes(who: string, what: string): Sentence {
+  return who !== '' && `${what}: ${who}.`;
+}
+
+function countingWarning({ presence }: ClusterView): Sentence {
   const who = presence
     .upNodes()
     .flatMap(({ id, name }) => (presence.isMissingShards(id) ? name : []));
-  return who.length > 0
-    ? `Shard files have vanished from ${listed(who)}. Until they are counted, the margin assumes that all there are gone.`
-    : undefined;
+  return (
+    who.length > 0 &&
+    `Shard files have vanished from ${listed(who)}. Until they are counted, the margin assumes that all there are gone.`
+  );
 }
 
 /** Whether packs have been unavailable ever since a recovery that said that its catalog was too old for them. */
@@ -106,41 +111,42 @@ export function describeScarceCatalog(copies: number, m: number): string {
 
 /** The zone of all the members that are up, if they share one. */
 export function zoneOfCatalog(nodes: NodeStatus[]): string | undefined {
-  const members = nodes.filter((node) => !isDown(node) && node.role !== 'storage');
+  const members = nodes.filter((node) => isUp(node) && node.role !== 'storage');
   const [zone, ...others] = new Set(members.map((node) => node.zone));
   return zone === '' || others.length > 0 ? undefined : zone;
 }
 
 /** A cluster with one zone in all has the warning about too few zones. */
-function zoneWarning(nodes: NodeStatus[]): string | undefined {
+function zoneWarning(nodes: NodeStatus[]): Sentence {
   const zone = zoneOfCatalog(nodes);
   if (zone === undefined || nodes.every((node) => node.zone === zone)) return undefined;
   return `All nodes that are up and keep the catalog are in the zone ${zone}, and without them no file can be read. Switch on or add one in another zone that is not storage-only.`;
 }
 
-function drainWarning(nodes: NodeStatus[], { strandedPacks }: HealthScan): string | undefined {
+function drainWarning(nodes: NodeStatus[], { strandedPacks }: HealthScan): Sentence {
   const who = names(nodes, ({ draining, storedBytes }) => draining && storedBytes > 0);
   if (strandedPacks === 0 || who === '') return undefined;
   return `${plural(strandedPacks, 'pack')} cannot leave ${who} for now.`;
 }
 
-function clockWarning({ presence, time }: ClusterView): string | undefined {
+function clockWarning({ presence, time }: ClusterView): Sentence {
   const wrong = presence.upNodes().flatMap(({ id, name }) => {
     const skewMs = time.skewMs(id);
     return Math.abs(skewMs) > NOTABLE_SKEW_MS
       ? `${name} (${formatDuration(Math.abs(skewMs))} ${skewMs > 0 ? 'ahead' : 'behind'})`
       : [];
   });
-  return wrong.length > 0
-    ? `These clocks differ from the cluster's time, which is that of most members: ${listed(wrong)}.`
-    : undefined;
+  return (
+    wrong.length > 0 &&
+    `These clocks differ from the cluster's time, which is that of most members: ${listed(wrong)}.`
+  );
 }
 
 function dataWarnings(
   parts: ClusterView,
   healthScan: HealthScan,
   needed: Needed | undefined,
-): (string | undefined)[] {
+): Sentence[] {
   const { catalog } = parts;
   const { packs, margin, exposedPacks, keepsZones } = healthScan;
   const { m } = catalog.codePolicy();
@@ -148,36 +154,31 @@ function dataWarnings(
   const whose = packs.unavailable === 1 ? 'its' : 'their';
   const hasZones = catalog.nodes.active().some(({ zone }) => zone !== '');
   return [
-    packs.unavailable > 0
-      ? `${plural(packs.unavailable, 'pack')} cannot be read. ${isOutdatedRecovery(parts, healthScan) ? `The catalog that the cluster was recovered from is older than ${whose} shards.` : needed ? `Switch on ${describeNeeded(needed, Infinity)}.` : `Too many of ${whose} shards are lost: fetch what you can, and store the files again or remove them.`}`
-      : undefined,
-    healthScan.lostOldPacks > 0
-      ? `${plural(healthScan.lostOldPacks, 'pack')} that only old versions and removed files use cannot be read any more.`
-      : undefined,
-    m === 0
-      ? `New data has no redundancy: one failed disk loses it. ${parityAdvice(catalog.settings.get('code'), activeCount)}`
-      : undefined,
-    margin !== undefined && margin < m && packs.degraded + packs.unavailable === 0
-      ? `Some data has less parity than new data gets, and survives ${plural(margin, 'failure')} until it has been coded again. That takes at least ${m + 1} nodes with room for it, and may wait an hour for nodes that are off or full.`
-      : undefined,
-    hasZones && m > 0 && !keepsZones
-      ? `The zones are too few or too uneven to keep each within ${plural(m, 'shard')} of a pack: the outage of one zone can make data unreadable. Add nodes in other zones.`
-      : undefined,
-    keepsZones && exposedPacks > 0
-      ? `${plural(exposedPacks, 'pack')} would not yet survive the outage of one zone.`
-      : undefined,
+    packs.unavailable > 0 &&
+      `${plural(packs.unavailable, 'pack')} cannot be read. ${isOutdatedRecovery(parts, healthScan) ? `The catalog that the cluster was recovered from is older than ${whose} shards.` : needed ? `Switch on ${describeNeeded(needed, Infinity)}.` : `Too many of ${whose} shards are lost: fetch what you can, and store the files again or remove them.`}`,
+    healthScan.lostOldPacks > 0 &&
+      `${plural(healthScan.lostOldPacks, 'pack')} that only old versions and removed files use cannot be read any more.`,
+    m === 0 &&
+      `New data has no redundancy: one failed disk loses it. ${parityAdvice(catalog.settings.get('code'), activeCount)}`,
+    margin !== undefined &&
+      margin < m &&
+      packs.degraded + packs.unavailable === 0 &&
+      `Some data has less parity than new data gets, and survives ${plural(margin, 'failure')} until it has been coded again. That takes at least ${m + 1} nodes with room for it, and may wait an hour for nodes that are off or full.`,
+    hasZones &&
+      m > 0 &&
+      !keepsZones &&
+      `The zones are too few or too uneven to keep each within ${plural(m, 'shard')} of a pack: the outage of one zone can make data unreadable. Add nodes in other zones.`,
+    keepsZones &&
+      exposedPacks > 0 &&
+      `${plural(exposedPacks, 'pack')} would not yet survive the outage of one zone.`,
   ];
-}
-
-function isDown({ state }: NodeStatus): boolean {
-  return state === 'down';
 }
 
 function names(nodes: NodeStatus[], matches: (node: NodeStatus) => boolean): string {
   return listed(nodes.filter(matches).map(({ name }) => name));
 }
 
-export function noQuorum(
+export function describeNoLeader(
   writeNeeds: WriteNeed[],
   { quorum, writes }: ClusterStatus['needed'],
   ofDisks?: string,
@@ -195,42 +196,37 @@ export function noQuorum(
   return `There is no leader, so nothing can be written. ${remedy}${rest}`;
 }
 
-function voterWarning(nodes: NodeStatus[]): string | undefined {
+function voterWarning(nodes: NodeStatus[]): Sentence {
   const stuck = names(nodes, (node) => node.draining && isVoting(node));
   const others = nodes.filter((node) => !node.draining && node.role !== 'storage');
-  const off = names(others, isDown);
+  const off = names(others, (node) => !isUp(node));
   const stopped = names(others, hasStoppedLog);
-  const remedies = [
+  const remedies = applicable(
     off !== '' && `switch on or remove ${off}`,
     stopped !== '' && `free or mend the disk of ${stopped}`,
-  ].filter((remedy) => remedy !== false);
+  );
   if (stuck === '' || remedies.length === 0) return undefined;
   return `With no learner to take it, ${stuck} cannot give up a seat until you ${remedies.join(', and ')}.`;
 }
 
-function networkWarnings(
-  { catalog, presence }: ClusterView,
-  up: NodeStatus[],
-): (string | undefined)[] {
-  const about = (who: string, what: string): string | undefined =>
-    who === '' ? undefined : `${what}: ${who}.`;
+function networkWarnings({ catalog, presence }: ClusterView, up: NodeStatus[]): Sentence[] {
   const offloadStates = new Set(up.map(({ offload }) => offload ?? 'on'));
   offloadStates.delete('on');
   const hearNewer = catalog.nodes
     .enrolled()
     .filter(({ id }) => presence.reportOf(id)?.newerDatagrams);
   return [
-    about(
+    aboutNodes(
       names(up, ({ multicast }) => multicast === false),
       'Multicast does not reach these nodes, so they use unicast',
     ),
     ...[...offloadStates].slice(0, 8).map((state) =>
-      about(
+      aboutNodes(
         names(up, ({ offload }) => offload === state),
         `UDP offload is ${state}. These nodes use plain datagrams and more CPU`,
       ),
     ),
-    about(
+    aboutNodes(
       listed(hearNewer.map(({ name }) => name)),
       'These nodes ignore datagrams of a later LanStore release',
     ),

@@ -23,9 +23,11 @@ const UNHEARD_MS = 3 * MINUTE_MS;
 /** Whoever has just looked an intermediate version up gets this long to begin reading it. */
 const INTERMEDIATE_MS = 30_000;
 const PROBE_MS = 5000;
-const ENDED_AT_ONCE = 100;
+const MAX_ENDED_PER_ENTRY = 100;
 /** Rest for each millisecond of a step, which every member has to apply. */
 const PACING = { factor: 2 };
+
+type CollectStep = Omit<CommandOf<'collect'>, 'kind' | 'held'>;
 
 interface CatalogGcParts extends CompactorParts, WriteParts, WorkerParts {
   leases: VersionLeases;
@@ -79,35 +81,36 @@ export class CatalogGc implements Worker {
     const { catalog, presence } = parts;
     await readyToLead(parts);
     const { asked, done } = catalog.repairs.collections();
-    const isAsked = asked > done;
-    await this.#endAbandoned(isAsked);
+    const isRequested = asked > done;
+    await this.#endAbandoned(isRequested);
     if (this.#awaitsReaders && presence.ledMs < VERSION_LEASE_MS) {
-      if (isAsked) this.wake();
+      if (isRequested) this.wake();
       return;
     }
-    const walks = isAsked || presence.ledMs >= this.#walkAtLedMs;
+    const walks = isRequested || presence.ledMs >= this.#walkAtLedMs;
 
     if (walks) await this.#pruneByCount();
-    while (await this.#collect(this.#nextStep(isAsked)));
+    while (await this.#collect(this.#nextStep(isRequested)));
 
     if (!walks) return;
     this.#walkAtLedMs = presence.ledMs + WALK_MS;
-    await compactPacks(parts, this.job, isAsked);
-    if (isAsked) await submit(parts, { kind: 'noteCollection', number: asked }, 'step');
+    await compactPacks(parts, this.job, isRequested);
+    if (isRequested) await submit(parts, { kind: 'noteCollection', number: asked }, 'step');
   }
 
-  async #endAbandoned(isAsked: boolean): Promise<void> {
-    const {
-      catalog: { transactions, settings },
-      time,
-    } = this.parts;
+  async #endAbandoned(isRequested: boolean): Promise<void> {
+    const { catalog, time } = this.parts;
+    const { transactions, settings } = catalog;
     for (const name of this.#uploaders.keys())
       if (!transactions.isOpen(Buffer.from(name, 'hex'))) this.#uploaders.delete(name);
     const isSteady = time.steadyMs() >= STEADY_MS;
     const expired = isSteady
-      ? transactions.idleSince(time.nowMs() - settings.durationMs('upload.timeout'), ENDED_AT_ONCE)
+      ? transactions.idleSince(
+          time.nowMs() - settings.durationMs('upload.timeout'),
+          MAX_ENDED_PER_ENTRY,
+        )
       : [];
-    const idle = isAsked
+    const idle = isRequested
       ? transactions.idleSince(time.nowMs() - settings.durationMs('gc.grace'), MAX_COLLECTED)
       : [];
     const hasVanished = await Promise.all(
@@ -117,7 +120,7 @@ export class CatalogGc implements Worker {
     while (ids.length > 0)
       await submit(
         this.parts,
-        { kind: 'endTransactions', transactions: ids.splice(0, ENDED_AT_ONCE) },
+        { kind: 'endTransactions', transactions: ids.splice(0, MAX_ENDED_PER_ENTRY) },
         'step',
       );
   }
@@ -139,12 +142,10 @@ export class CatalogGc implements Worker {
     );
   }
 
-  #nextStep(isAsked: boolean): Omit<CommandOf<'collect'>, 'kind' | 'held'> | undefined {
-    const {
-      catalog: { settings, history, trash, contents },
-      time,
-    } = this.parts;
-    const isSteady = isAsked || time.steadyMs() >= STEADY_MS;
+  #nextStep(isRequested: boolean): CollectStep | undefined {
+    const { catalog, time } = this.parts;
+    const { settings, history, trash, contents } = catalog;
+    const isSteady = isRequested || time.steadyMs() >= STEADY_MS;
     const before = (ageMs: number): number | undefined =>
       ageMs <= time.nowMs() && (isSteady || ageMs <= INTERMEDIATE_MS)
         ? time.nowMs() - ageMs
@@ -152,14 +153,14 @@ export class CatalogGc implements Worker {
     const superseded = (ageMs: number, which: 'all' | 'intermediate'): Buffer[] =>
       history.supersededBy(before(ageMs) ?? -1, which, MAX_COLLECTED / 2);
     const pruned = [
-      ...superseded(isAsked ? 0 : INTERMEDIATE_MS, 'intermediate'),
+      ...superseded(isRequested ? 0 : INTERMEDIATE_MS, 'intermediate'),
       ...superseded(settings.durationMs('versions.keep'), 'all'),
     ];
     const trashMs = before(settings.durationMs('trash.keep'));
     const draftsMs = before(
       Math.min(
         settings.durationMs('upload.timeout'),
-        isAsked ? settings.durationMs('gc.grace') : Infinity,
+        isRequested ? settings.durationMs('gc.grace') : Infinity,
       ),
     );
     const hasWork =
@@ -187,10 +188,10 @@ export class CatalogGc implements Worker {
   }
 
   /** False if nothing has come of it. */
-  async #collect(step: Omit<CommandOf<'collect'>, 'kind' | 'held'> | undefined): Promise<boolean> {
+  async #collect(step: CollectStep | undefined): Promise<boolean> {
     if (!step) return false;
-    const { clock, logger } = this.parts;
-    const held = this.parts.leases.held();
+    const { clock, leases, logger } = this.parts;
+    const held = leases.held();
     const startMs = clock.nowMs();
     const pruned = step.pruned.filter((id) => !held.has(id.toString('hex')));
     const command = {

@@ -4,7 +4,7 @@ import { MAX_RELOCATIONS, MIB } from '../../base/limits.js';
 import { TINY_PACK_BYTES } from '../../catalog/schema.js';
 import type { Job } from '../worker.js';
 import type { ScanParts } from './health-scan.js';
-import type { CompactionPlan, RepairScheduler } from './repair-scheduler.js';
+import { CompactionPlan, type RepairScheduler } from './repair-scheduler.js';
 
 const PAGE_PACKS = 100;
 const PACING = { factor: 4 };
@@ -27,11 +27,11 @@ export async function compactPacks(
   const { clock, presence, repairScheduler, signal } = parts;
   const { packs, contents } = parts.catalog;
   const { share, tinyPacks } = isThorough ? THOROUGH : ROUTINE;
-  let plan = emptyPlan();
+  let plan = new CompactionPlan();
   const finish = async (): Promise<void> => {
     if (plan.hasSparse || plan.sources.length >= tinyPacks)
       await repairScheduler.compact(plan, !isThorough);
-    plan = emptyPlan();
+    plan = new CompactionPlan();
   };
   const last = packs.highestNumber();
   for (
@@ -44,11 +44,8 @@ export async function compactPacks(
       const startMs = clock.nowMs();
       const [pack] = packs.facts(number, 1);
       if (pack?.number !== number || pack.isOpen) continue;
-      if (
-        pack.shards.filter(({ node, isInvalid }) => !isInvalid && presence.isUp(node)).length <
-        pack.k
-      )
-        continue;
+      const usable = pack.shards.filter(({ node, isInvalid }) => !isInvalid && presence.isUp(node));
+      if (usable.length < pack.k) continue;
       const { ranges = [], extents = 0 } = contents.liveRanges(number, PACK_LIMITS.extents) ?? {};
       const liveBytes = ranges.reduce((sum, { start, end }) => sum + end - start, 0);
       const isSparse = liveBytes < share * pack.bytes;
@@ -73,8 +70,4 @@ export async function compactPacks(
     await sleep(clock, 1, signal);
   }
   await finish();
-}
-
-function emptyPlan(): CompactionPlan {
-  return { sources: [], relocations: [], bytes: 0, readBytes: 0, extents: 0, hasSparse: false };
 }

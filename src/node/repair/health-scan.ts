@@ -2,10 +2,11 @@
 import { throwIfAborted } from '../../base/abort.js';
 import type { PackFacts } from '../../catalog/data/packs.js';
 import { takesShards } from '../../protocol/disk.js';
-import { type ClusterStatus, MAX_COUNTED_FILES } from '../../protocol/status.js';
+import { MAX_COUNTED_FILES } from '../../protocol/status.js';
 import type { ClusterView } from '../log/cluster-view.js';
 import { Shortfall } from '../peers/shortfall.js';
 import type { Runtime } from '../runtime.js';
+import { countEach } from './placement.js';
 import {
   CHURN_WINDOW_MS,
   type RepairNode,
@@ -19,58 +20,77 @@ const PAGE_PACKS = 500;
 const PAGE_SHARDS = 15_000;
 /** The next census finds the rest. */
 const MAX_QUEUED = 20_000;
-const WORST_KEPT = 1000;
+const MAX_WORST = 1000;
 
 export interface ScanParts extends ClusterView, Runtime {}
 
-export interface Ranked {
+export interface RankedPack {
   number: number;
   margin: number;
 }
 
-export interface HealthScan {
-  packs: ClusterStatus['packs'];
-  shards: { alive: number; offline: number; invalid: number };
-  /** The least of any pack, if the nodes that are missing shards have none left. Undefined with no packs. */
+/** The cluster as it was when a scan began. `failuresSince` compares it with the present. */
+interface ScanBasis {
+  up: Set<number>;
+  /** The nodes that had lost shard files, and had not counted them yet. */
+  missing: Set<number>;
+  /** The number of invalid shards, by node. */
+  invalid: Map<number, number>;
+}
+
+/** The findings of one scan. Packs that count in `lostOldPacks` are left out of all other counts. */
+export class HealthScan {
+  readonly packs = { total: 0, degraded: 0, unavailable: 0 };
+  readonly shards = { alive: 0, offline: 0, invalid: 0 };
+  /** The lowest margin of any pack, assuming that the nodes in `basis.missing` have lost all. Undefined with no packs. */
   margin: number | undefined;
   /** Degraded or unreadable packs, worst first. */
-  worst: Ranked[];
-  /** The absent nodes that unreadable packs are on. */
-  missedNodes: Set<number>;
+  readonly worst: RankedPack[] = [];
+  /** The absent nodes that hold shards of unreadable packs. */
+  readonly missedNodes = new Set<number>();
   /** How many packs have each margin, with -1 for all that are unreadable. */
-  margins: Map<number, number>;
+  readonly margins = new Map<number, number>();
   /** The numbers of the first unreadable packs. */
-  unreadable: number[];
-  /** Any `count` of these make all packs readable, but for the `lostPacks`. */
+  readonly unreadable: number[] = [];
+  /** Switching on any `count` of these nodes makes all packs readable, except the `lostPacks`. */
   neededNodes: { count: number; of: number[] } | undefined;
-  lostPacks: number;
-  /** What it began with: the nodes that were up, those that had not counted their lost shards yet, and how many invalid shards each node had. */
-  basis: { up: Set<number>; missing: Set<number>; invalid: Map<number, number> };
-  /** Lost, and used by no present file. */
-  lostOldPacks: number;
-  /** The invalid shards of those, on nodes that are up. Every scrub finds them again. */
-  lostOldShards: number;
-  exposedPacks: number;
-  /** Packs that the outage of one zone would make unreadable, with the shards that are usable now. */
-  zoneBoundPacks: number;
+  /** Packs that would stay unreadable with every enrolled node up. */
+  lostPacks = 0;
+  /** Lost packs that only old versions and removed files use. */
+  lostOldPacks = 0;
+  /** The invalid shards of those packs on nodes that are up. Every scrub finds them again. */
+  lostOldShards = 0;
+  /** Packs with more than m shards in one zone. */
+  exposedPacks = 0;
+  /** Packs that the outage of one zone would make unreadable, given the shards that are usable now. */
+  zoneBoundPacks = 0;
   /** Packs with a shard on a draining node, which repair can move nowhere. */
-  strandedPacks: number;
-  keepsZones: boolean;
-  /** Packs with a remedy, most endangered first. */
-  queue: Ranked[];
-  packsLeft: number;
-  bytesLeft: number;
-  packsWaiting: number;
+  strandedPacks = 0;
+  /** The packs that the policy has a plan for, lowest margin first. The scheduler removes those that it takes up. */
+  readonly queue: RankedPack[] = [];
+  /** How many packs have a plan, queued or not, and how many bytes their repair reads. */
+  packsLeft = 0;
+  bytesLeft = 0;
+  /** Packs that lack a shard or are stranded, and for which the policy has no plan yet. */
+  packsWaiting = 0;
+
+  constructor(
+    readonly basis: ScanBasis,
+    readonly keepsZones: boolean,
+  ) {}
 }
 
 /** `isReliable` is false for nodes that are not to be given shards. */
-export function policyNow(parts: ScanParts, isReliable: (node: number) => boolean): RepairPolicy {
+export function policyNow(
+  parts: ScanParts,
+  isReliable: (node: number) => boolean = () => true,
+): RepairPolicy {
   const { catalog, presence, time, random } = parts;
   const stored = catalog.packs.storedBytesByNode();
   const machines = catalog.nodes.all().map((node): RepairNode => {
     const { id, zone, standing, saidGoodbye, absentSinceMs } = node;
     const disk = presence.diskOf(id);
-    const { capacityBytes, usedBytes } = parts.presence.spaceOf(node, stored);
+    const { capacityBytes, usedBytes } = presence.spaceOf(node, stored);
     return {
       id,
       zone,
@@ -85,11 +105,10 @@ export function policyNow(parts: ScanParts, isReliable: (node: number) => boolea
       freeBytes: capacityBytes - usedBytes,
     };
   });
-  const repairAfterMs = catalog.settings.durationMs('repair.after');
   return new RepairPolicy({
     machines,
     code: catalog.codePolicy(),
-    repairAfterMs,
+    repairAfterMs: catalog.settings.durationMs('repair.after'),
     ledMs: presence.ledMs,
     stableMs: presence.stableMs,
     recentChanges: presence.changedWithin(CHURN_WINDOW_MS),
@@ -101,57 +120,32 @@ export function policyNow(parts: ScanParts, isReliable: (node: number) => boolea
 export function offersNow({ presence }: ClusterView): Map<string, ShardTarget[]> {
   const offers = new Map<string, ShardTarget[]>();
   for (const { id: node } of presence.upNodes()) {
-    for (const { pack, index } of presence.reportOf(node)?.offered ?? [])
-      offers.set(pack.toString('hex'), [
-        ...(offers.get(pack.toString('hex')) ?? []),
-        { index, node },
-      ]);
+    for (const { pack, index } of presence.reportOf(node)?.offered ?? []) {
+      const id = pack.toString('hex');
+      offers.set(id, [...(offers.get(id) ?? []), { index, node }]);
+    }
   }
   return offers;
 }
 
-export async function scanHealth(parts: ScanParts, policy: RepairPolicy): Promise<HealthScan> {
+export async function scanHealth(parts: ScanParts, policy = policyNow(parts)): Promise<HealthScan> {
   const { catalog, clock, presence, signal } = parts;
   const offers = offersNow(parts);
   const up = new Set(presence.upNodes().map(({ id }) => id));
   const missing = new Set([...up].filter((id) => presence.isMissingShards(id)));
-  const known = new Set(catalog.nodes.all().map(({ id }) => id));
-  const enrolled = new Set(catalog.nodes.enrolled().map(({ id }) => id));
-  const draining = new Set(
-    catalog.nodes.enrolled().flatMap(({ id, standing }) => (standing === 'draining' ? id : [])),
-  );
+  const standings = new Map(catalog.nodes.all().map(({ id, standing }) => [id, standing]));
   const zones = new Map(
     presence.upNodes().flatMap(({ id, zone }) => (zone === '' ? [] : [[id, zone]])),
   );
   const shortfall = new Shortfall();
-  const healthScan: HealthScan = {
-    packs: { total: 0, degraded: 0, unavailable: 0 },
-    shards: { alive: 0, offline: 0, invalid: 0 },
-    margin: undefined,
-    worst: [],
-    missedNodes: new Set(),
-    margins: new Map(),
-    unreadable: [],
-    neededNodes: undefined,
-    lostPacks: 0,
-    basis: { up, missing, invalid: catalog.packs.invalidShardsByNode() },
-    lostOldPacks: 0,
-    lostOldShards: 0,
-    exposedPacks: 0,
-    zoneBoundPacks: 0,
-    strandedPacks: 0,
-    keepsZones: policy.keepsZones,
-    queue: [],
-    packsLeft: 0,
-    bytesLeft: 0,
-    packsWaiting: 0,
-  };
+  const invalid = catalog.packs.invalidShardsByNode();
+  const healthScan = new HealthScan({ up, missing, invalid }, policy.keepsZones);
 
-  function countUnreadable({ number, shards }: PackFacts, lacking: number, hasCopy: boolean): void {
+  function noteUnreadable({ number, shards }: PackFacts, lacking: number, hasCopy: boolean): void {
     if (healthScan.unreadable.length < MAX_COUNTED_FILES) healthScan.unreadable.push(number);
     for (const { node } of shards) if (!up.has(node)) healthScan.missedNodes.add(node);
     const absent = shards.flatMap(({ node, isInvalid }) =>
-      isInvalid || up.has(node) || !enrolled.has(node) ? [] : node,
+      isInvalid || up.has(node) || standings.get(node) === 'removed' ? [] : node,
     );
     if (absent.length >= lacking) shortfall.add(absent, lacking);
     else if (!hasCopy) healthScan.lostPacks++;
@@ -176,22 +170,23 @@ export async function scanHealth(parts: ScanParts, policy: RepairPolicy): Promis
     healthScan.margin = Math.min(margin - doubted.length, healthScan.margin ?? Infinity);
     healthScan.exposedPacks += Number(policy.isExposed(pack));
     healthScan.zoneBoundPacks += Number(zones.size > 0 && mostInOneZone(pack, zones) > margin);
-    const isStranded = !repair && pack.shards.some(({ node }) => draining.has(node));
+    const isStranded =
+      !repair && pack.shards.some(({ node }) => standings.get(node) === 'draining');
     healthScan.strandedPacks += Number(isStranded);
     healthScan.packsWaiting += Number(!repair && !isLost && (margin < pack.m || isStranded));
     for (const { node, isInvalid } of pack.shards)
       healthScan.shards[isInvalid ? 'invalid' : up.has(node) ? 'alive' : 'offline']++;
     const step = Math.max(-1, margin);
     healthScan.margins.set(step, (healthScan.margins.get(step) ?? 0) + 1);
-    if (margin < 0) countUnreadable(pack, -margin, repair !== undefined);
+    if (margin < 0) noteUnreadable(pack, -margin, repair !== undefined);
     if (margin < pack.m) {
       healthScan.packs[margin < 0 ? 'unavailable' : 'degraded']++;
-      keep(healthScan.worst, { number, margin }, WORST_KEPT);
+      pushBounded(healthScan.worst, { number, margin }, MAX_WORST);
     }
     if (!repair) return;
     healthScan.packsLeft++;
     healthScan.bytesLeft += costOf(pack, repair, margin);
-    keep(healthScan.queue, { number, margin }, MAX_QUEUED);
+    pushBounded(healthScan.queue, { number, margin }, MAX_QUEUED);
   }
 
   const { maxK, m } = catalog.codePolicy();
@@ -199,27 +194,23 @@ export async function scanHealth(parts: ScanParts, policy: RepairPolicy): Promis
   for (let first = 0; ;) {
     const page = catalog.packs.facts(first, pagePacks);
     // A node that has joined since this began is not in the policy's picture.
-    for (const pack of page) if (pack.shards.every(({ node }) => known.has(node))) count(pack);
+    for (const pack of page) if (pack.shards.every(({ node }) => standings.has(node))) count(pack);
     const last = page[pagePacks - 1];
     if (!last) break;
     first = last.number + 1;
     await new Promise<void>((resolve) => clock.soon(resolve));
     throwIfAborted(signal);
   }
-  trim(healthScan.worst, WORST_KEPT);
-  trim(healthScan.queue, MAX_QUEUED);
+  keepWorst(healthScan.worst, MAX_WORST);
+  keepWorst(healthScan.queue, MAX_QUEUED);
   healthScan.neededNodes = shortfall.remedy();
   return healthScan;
 }
 
 /** Counts valid shards. `zones` has the nodes that are up and have a zone. */
 function mostInOneZone({ shards }: PackFacts, zones: Map<number, string>): number {
-  const counts = new Map<string, number>();
-  for (const { node, isInvalid } of shards) {
-    const zone = zones.get(node);
-    if (zone !== undefined && !isInvalid) counts.set(zone, (counts.get(zone) ?? 0) + 1);
-  }
-  return Math.max(0, ...counts.values());
+  const used = shards.flatMap(({ node, isInvalid }) => (isInvalid ? [] : (zones.get(node) ?? [])));
+  return Math.max(0, ...countEach(used).values());
 }
 
 /** How many nodes have gone with shards, or found some damaged, since a census began. */
@@ -227,9 +218,8 @@ export function failuresSince({ catalog, presence }: ClusterView, { basis }: Hea
   const stored = catalog.packs.storedBytesByNode();
   const invalid = catalog.packs.invalidShardsByNode();
   return catalog.nodes.all().filter(({ id, standing }) => {
-    if (!basis.up.has(id) || !stored.get(id)) return false;
+    if (!basis.up.has(id) || basis.missing.has(id) || !stored.get(id)) return false;
     const hasGone = standing === 'removed' || !presence.isUp(id);
-    if (basis.missing.has(id)) return false;
     return (
       hasGone ||
       presence.isMissingShards(id) ||
@@ -243,10 +233,10 @@ export function costOf(pack: PackFacts, { code, targets }: RepairPlan, margin: n
   return code || margin < pack.m ? pack.k * pack.shardBytes : targets.length * pack.shardBytes;
 }
 
-function keep(list: Ranked[], item: Ranked, most: number): void {
-  if (list.push(item) >= 2 * most) trim(list, most);
+function pushBounded(list: RankedPack[], item: RankedPack, most: number): void {
+  if (list.push(item) >= 2 * most) keepWorst(list, most);
 }
 
-function trim(list: Ranked[], most: number): void {
+function keepWorst(list: RankedPack[], most: number): void {
   list.sort((a, b) => a.margin - b.margin).splice(most);
 }

@@ -13,16 +13,10 @@ export const HEADROOM = 0.05;
 /** With less room than this, a node or a cluster is full. */
 export const MIN_FREE_BYTES = MIB / 4;
 
-export interface PlacementCandidate {
+interface PlacementCandidate {
   id: number;
   zone: string;
   freeBytes: number;
-}
-
-export interface ShardPlacement<C> {
-  k: number;
-  /** k+m holders in shard order, and then the spares. */
-  nodes: C[];
 }
 
 /** What a shard takes of a node's capacity. */
@@ -51,8 +45,7 @@ export function widthOn(
   machines: Pick<PlacementCandidate, 'id' | 'zone'>[],
   { maxK, m }: CodePolicy,
 ): { k: number; keepsZones: boolean } {
-  const sizes = new Map<string | number, number>();
-  for (const machine of machines) sizes.set(zoneOf(machine), (sizes.get(zoneOf(machine)) ?? 0) + 1);
+  const sizes = countEach(machines.map(zoneOf));
   const k = Math.min(maxK, machines.length - m);
   const safeK = Math.min(
     k,
@@ -68,7 +61,7 @@ export function place<C extends PlacementCandidate>(
   code: CodePolicy,
   packBytes: number,
   random: Random,
-): ShardPlacement<C> | undefined {
+): { k: number; nodes: C[] } | undefined {
   const { m } = code;
   for (let k = widthOn(candidates, code).k; k >= 1; k--) {
     const neededBytes = diskBytesOf(new ShardLayout(packBytes, k).shardBytes);
@@ -96,6 +89,12 @@ function acrossZones<C extends PlacementCandidate>(nodes: C[], m: number): C[] {
     taken.set(zone, round + 1);
     return round < m ? 0 : round;
   });
+}
+
+export function countEach<T>(items: T[]): Map<T, number> {
+  const counts = new Map<T, number>();
+  for (const item of items) counts.set(item, (counts.get(item) ?? 0) + 1);
+  return counts;
 }
 
 function sortedBy<T>(items: T[], rank: (item: T) => number): T[] {

@@ -17,11 +17,11 @@ import type { RepairPlan } from './repair-policy.js';
 import { newPackBytes, type ShardRebuilder } from './shard-rebuilder.js';
 
 /** For each batch of shards. */
-const TASK_MS = 30_000;
+const BATCH_TIMEOUT_MS = 30_000;
 /** A node with a bandwidth limit shares it with clients, so a task gets so many times as long as its bytes take. */
 const LIMITED_FACTOR = 10;
 
-export interface Task {
+export interface RepairTask {
   pack: Pack;
   repair: RepairPlan;
   bytes: number;
@@ -30,7 +30,7 @@ export interface Task {
   compaction?: RequestOf<'mendPack'>['compaction'];
 }
 
-export type Results = Pick<CommandOf<'endRepair'>, 'moves' | 'recoded' | 'compacted'>;
+export type RoundResults = Pick<CommandOf<'endRepair'>, 'moves' | 'recoded' | 'compacted'>;
 
 export interface DispatcherParts extends ScanParts, PeerParts {}
 
@@ -46,51 +46,46 @@ export class RepairDispatcher {
   }
 
   /** A target that is a member does the work, so a lone shard is written where it is made. True if any was stored. */
-  async carryOut(
-    { pack, repair: { targets, code }, bytes, compaction }: Task,
+  async dispatch(
+    { pack, repair: { targets, code }, bytes, compaction }: RepairTask,
     round: RepairRound,
     number: number,
-    results: Results,
+    results: RoundResults,
   ): Promise<boolean> {
     const { parts } = this;
     const { catalog, consensus, clock } = parts;
-    const worker = this.#workerFor(targets.map(({ node }) => node));
+    const targetNodes = targets.map(({ node }) => node);
+    const builder = this.#builderFor(targetNodes);
     const recode = code && {
       id: packIdFor(round.transaction, number),
       code: { ...code, codec: catalog.settings.codec },
     };
     const packBytes = newPackBytes({ pack, compaction });
-    const {
-      id,
-      code: { k },
-    } = recode ?? pack;
+    const { id } = recode ?? pack;
+    const { k } = code ?? pack.code;
     const layout = new ShardLayout(packBytes, k);
-    const nodes = new Set(
-      [...[pack, ...(compaction?.others ?? [])].flatMap(({ shards }) => shards), ...targets].map(
-        ({ node }) => node,
-      ),
-    );
+    const sources = [pack, ...(compaction?.others ?? [])].flatMap(({ shards }) => shards);
+    const nodes = new Set([...sources, ...targets].map(({ node }) => node));
     const holders = [...nodes].map((id) => holderOf(parts, present(catalog.nodes.get(id))));
-    for (const node of [worker, ...targets.map((target) => target.node)]) consensus.attend(node);
+    for (const node of [builder, ...targetNodes]) consensus.attend(node);
 
     const scope = new Scope(parts.signal);
-    const limitedMs = (LIMITED_FACTOR * SECOND_MS * bytes) / this.minLimit([worker, ...nodes]);
+    const limitedMs =
+      (LIMITED_FACTOR * SECOND_MS * bytes) / this.lowestBandwidthLimit([builder, ...nodes]);
     const batchCount = batchesOf(targets, layout).length;
-    const cancel = clock.after(batchCount * (TASK_MS + limitedMs), () => scope.end());
+    const cancel = clock.after(batchCount * (BATCH_TIMEOUT_MS + limitedMs), () => scope.end());
     let votes: ResponseOf<'mendPack'>['votes'] = [];
     try {
       const request = { round, pack, holders, targets, recode, compaction };
-      if (worker === parts.id) ({ votes } = await this.rebuilder.rebuild(request, scope.signal));
-      else
-        ({ votes } = await parts.links.call(worker, 'mendPack', request, {
-          signal: scope.signal,
-        }));
+      ({ votes } = await (builder === parts.id
+        ? this.rebuilder.rebuild(request, scope.signal)
+        : parts.links.call(builder, 'mendPack', request, { signal: scope.signal })));
       for (const { index, node } of targets)
         if (!votes.some((vote) => vote.index === index)) this.penalties.add(node);
     } catch (error) {
       throwIfAborted(parts.signal);
-      // Too few sources are no fault of the worker's.
-      if (!hasCode(error, 'unavailable')) this.penalties.add(worker);
+      // Too few sources are no fault of the builder's.
+      if (!hasCode(error, 'unavailable')) this.penalties.add(builder);
       parts.logger.warn(
         { pack: pack.id.toString('hex'), cause: messageOf(error) },
         'Cannot repair a pack',
@@ -114,10 +109,7 @@ export class RepairDispatcher {
     else if (stored.length < targets.length) return false;
     else {
       const shards = stored.map(({ node, root }) => ({ node, root }));
-      const made = {
-        pack: { ...recode, bytes: packBytes, shards },
-        shardBytes: layout.shardBytes,
-      };
+      const made = { pack: { ...recode, bytes: packBytes, shards }, shardBytes: layout.shardBytes };
       if (compaction) results.compacted = { ...made, relocations: compaction.relocations };
       else results.recoded.push({ ...made, replaces: pack.id });
     }
@@ -125,7 +117,7 @@ export class RepairDispatcher {
   }
 
   /** The lowest bandwidth limit of these nodes, in bytes a second. */
-  minLimit(nodes: number[]): number {
+  lowestBandwidthLimit(nodes: number[]): number {
     const { presence } = this.parts;
     return Math.min(...nodes.map((node) => presence.reportOf(node)?.bytesPerSecond ?? Infinity));
   }
@@ -135,7 +127,7 @@ export class RepairDispatcher {
   }
 
   /** A storage-only node is not trusted with tickets for other nodes' shards. */
-  #workerFor(targets: number[]): number {
+  #builderFor(targets: number[]): number {
     const { id, presence, random, catalog } = this.parts;
     const others = presence.upMembers().filter((node) => !this.penalties.has(node.id));
     const members = targets.filter((node) => catalog.nodes.get(node)?.role === 'member');

@@ -5,13 +5,21 @@ import type { CodePolicy } from '../../base/values/setting-values.js';
 import { DAY_MS, HOUR_MS, MINUTE_MS } from '../../base/values/units.js';
 import type { PackFacts } from '../../catalog/data/packs.js';
 import type { Standing } from '../../protocol/records.js';
-import { diskBytesOf, HEADROOM, MIN_FREE_BYTES, place, widthOn, zoneOf } from './placement.js';
+import {
+  countEach,
+  diskBytesOf,
+  HEADROOM,
+  MIN_FREE_BYTES,
+  place,
+  widthOn,
+  zoneOf,
+} from './placement.js';
 
 /** By the failures that a pack still survives: longer than a reboot, a night and a weekend. */
 const WAITS_MS = [15 * MINUTE_MS, 18 * HOUR_MS, 3 * DAY_MS];
 const WAITS_AFTER_GOODBYE_MS = [18 * HOUR_MS, 3 * DAY_MS, 7 * DAY_MS];
 /** A new leader may be the first sign of morning, with the other machines about to start. */
-const MORNING_MS = 15 * MINUTE_MS;
+const NEW_LEADER_WAIT_MS = 15 * MINUTE_MS;
 /** When so many machines are absent, or come or go within `CHURN_WINDOW_MS`, that is the lab's day and no failure. */
 const NIGHT_SHARE = 0.25;
 const CHURN_SHARE = 0.1;
@@ -41,7 +49,7 @@ export interface RepairNode {
   freeBytes: number;
 }
 
-export interface RepairConditions {
+interface RepairConditions {
   machines: RepairNode[];
   code: CodePolicy;
   repairAfterMs: number;
@@ -82,22 +90,22 @@ export class RepairPolicy {
   /** Whether the zones can keep each room's outage within m. */
   readonly keepsZones: boolean;
 
-  constructor(private readonly now: RepairConditions) {
-    this.#machines = new Map(now.machines.map((machine) => [machine.id, machine]));
-    const active = now.machines.filter(({ standing }) => standing === 'active');
+  constructor(private readonly conditions: RepairConditions) {
+    this.#machines = new Map(conditions.machines.map((machine) => [machine.id, machine]));
+    const active = conditions.machines.filter(({ standing }) => standing === 'active');
     this.#writableNodes = active.filter(({ isUp, isReliable }) => isUp && isReliable);
     const isMany = (count: number, share: number): boolean =>
       count >= Math.max(MIN_MANY_NODES, share * active.length);
     this.#isNight = isMany(active.filter(({ isUp }) => !isUp).length, NIGHT_SHARE);
-    this.#isChurning = isMany(now.recentChanges, CHURN_SHARE);
-    const full = widthOn(active, now.code);
+    this.#isChurning = isMany(conditions.recentChanges, CHURN_SHARE);
+    const full = widthOn(active, conditions.code);
     this.#fullK = full.k;
     this.keepsZones = full.keepsZones;
-    this.#presentK = widthOn(this.#writableNodes, now.code).k;
+    this.#presentK = widthOn(this.#writableNodes, conditions.code).k;
     const notFull = this.#writableNodes.filter(
       (node) => freeBytesOn(node, HEADROOM) >= MIN_FREE_BYTES,
     );
-    this.#notFullK = widthOn(notFull, now.code).k;
+    this.#notFullK = widthOn(notFull, conditions.code).k;
     this.#minFullness = Math.min(...this.#writableNodes.map((machine) => fullness(machine)));
   }
 
@@ -121,9 +129,9 @@ export class RepairPolicy {
     const repair =
       this.#reinstate(pack, copies) ??
       (margin < 0
-        ? this.#copyHome(pack, copies)
+        ? this.#relocateCopy(pack, copies)
         : (this.#replace(pack, margin) ?? this.#improve(pack, margin)));
-    if (repair) this.#count(pack, repair);
+    if (repair) this.#accountFor(pack, repair);
     return repair;
   }
 
@@ -151,28 +159,31 @@ export class RepairPolicy {
   }
 
   /** For a copy that cannot stay where it lies, as when two nodes have each other's shards. */
-  #copyHome(pack: PolicyPack, copies: ShardTarget[]): RepairPlan | undefined {
+  #relocateCopy(pack: PolicyPack, copies: ShardTarget[]): RepairPlan | undefined {
     const holders = pack.shards.map(({ node }) => this.#machine(node));
     for (const source of copies) {
-      const home = this.#homeOf(pack, holders, source.index);
-      if (home) return { targets: [{ index: source.index, node: home.id }], source };
+      const target = this.#targetFor(pack, holders, source.index);
+      if (target) return { targets: [{ index: source.index, node: target.id }], source };
     }
     return undefined;
   }
 
   /** Where a shard is written anew: on its holder if that can take it, and otherwise on a spare. */
-  #homeOf(pack: PolicyPack, holders: RepairNode[], index: number): RepairNode | undefined {
+  #targetFor(pack: PolicyPack, holders: RepairNode[], index: number): RepairNode | undefined {
     const own = present(holders[index]);
     if (this.#writableNodes.includes(own) && own.freeBytes > 0) return own;
-    return this.#spare(pack, holders, index, true) ?? this.#spare(pack, holders, index, false);
+    return (
+      this.#emptiestSpare(pack, holders, index, true) ??
+      this.#emptiestSpare(pack, holders, index, false)
+    );
   }
 
   #isDue({ node, isInvalid }: PolicyPack['shards'][number], margin: number): boolean {
     const { standing, isUp, absentMs, saidGoodbye } = this.#machine(node);
     if (isInvalid || standing !== 'active') return true;
     if (isUp) return false;
-    const { repairAfterMs, ledMs } = this.now;
-    if (ledMs < Math.min(repairAfterMs, MORNING_MS)) return false;
+    const { repairAfterMs, ledMs } = this.conditions;
+    if (ledMs < Math.min(repairAfterMs, NEW_LEADER_WAIT_MS)) return false;
     const waits = saidGoodbye || this.#isNight ? WAITS_AFTER_GOODBYE_MS : WAITS_MS;
     const waitMs = this.#isChurning ? Infinity : present(waits[Math.min(margin, waits.length - 1)]);
     return absentMs >= Math.min(repairAfterMs, waitMs);
@@ -185,10 +196,10 @@ export class RepairPolicy {
     const holders = pack.shards.map(({ node }) => this.#machine(node));
     const targets: ShardTarget[] = [];
     for (const index of due) {
-      const home = this.#homeOf(pack, holders, index);
-      if (!home) continue;
-      holders[index] = home;
-      targets.push({ index, node: home.id });
+      const target = this.#targetFor(pack, holders, index);
+      if (!target) continue;
+      holders[index] = target;
+      targets.push({ index, node: target.id });
     }
     return (
       (targets.length < due.length ? this.#recode(pack, LAST_RESERVE) : undefined) ??
@@ -197,35 +208,36 @@ export class RepairPolicy {
   }
 
   #improve(pack: PolicyPack, margin: number): RepairPlan | undefined {
-    const { stableMs, code, repairAfterMs } = this.now;
+    const { stableMs, code, repairAfterMs } = this.conditions;
     if (stableMs < MIN_STABLE_MS) return undefined;
     const isFull = this.#presentK === this.#fullK;
     // Machines that start one by one must not have a pack coded again for each.
     const isSettled = isFull || stableMs >= Math.min(repairAfterMs, LONG_STABLE_MS);
-    const misfits =
+    const hasWrongCode =
       pack.m < code.m ||
       pack.k < this.#presentK ||
       (isFull && (pack.m > code.m || pack.k > this.#fullK));
     const grows = code.m * pack.k > pack.m * this.#presentK;
-    const recoded = isSettled && misfits ? this.#recode(pack, grows ? HEADROOM : 0) : undefined;
+    const recoded =
+      isSettled && hasWrongCode ? this.#recode(pack, grows ? HEADROOM : 0) : undefined;
     if (recoded?.code?.k === this.#presentK) return recoded;
     const narrower = recoded && pack.m < code.m ? this.#recode(pack, NARROW_RESERVE) : undefined;
     if (narrower?.code?.k === this.#notFullK) return narrower;
     return margin === pack.m ? this.#moveOneShard(pack) : undefined;
   }
 
-  /** It leaves the share `kept` of each node's capacity free. */
+  /** It leaves the share `reserve` of each node's capacity free. */
   #recode(
     { bytes, isOpen, m, shards }: Omit<PolicyPack, 'k' | 'shardBytes'>,
-    kept: number,
+    reserve: number,
   ): RepairPlan | undefined {
-    const { code, random } = this.now;
+    const { code, random } = this.conditions;
     // A slip of the finger in a setting must not take all parity from what is stored.
     const mustMove = shards.some(({ node }) => this.#machine(node).standing !== 'active');
     if (code.m === 0 && m > 0 && !mustMove) return undefined;
     const candidates = this.#writableNodes.map((node) => ({
       ...node,
-      freeBytes: freeBytesOn(node, kept),
+      freeBytes: freeBytesOn(node, reserve),
     }));
     const placement = isOpen ? undefined : place(candidates, code, bytes, random);
     if (!placement) return undefined;
@@ -243,14 +255,14 @@ export class RepairPolicy {
     const index = crowded >= 0 ? crowded : levels.indexOf(Math.max(...levels));
     const level = fullness(present(holders[index]), -pack.shardBytes);
     if (crowded < 0 && this.#minFullness > BALANCE_RATIO * level) return undefined;
-    const home = this.#spare(pack, holders, index, this.keepsZones);
-    if (!home || (crowded < 0 && fullness(home, pack.shardBytes) > BALANCE_RATIO * level))
+    const target = this.#emptiestSpare(pack, holders, index, this.keepsZones);
+    if (!target || (crowded < 0 && fullness(target, pack.shardBytes) > BALANCE_RATIO * level))
       return undefined;
-    return { targets: [{ index, node: home.id }] };
+    return { targets: [{ index, node: target.id }] };
   }
 
   /** The emptiest node that could take a shard over. */
-  #spare(
+  #emptiestSpare(
     pack: PolicyPack,
     holders: RepairNode[],
     index: number,
@@ -269,12 +281,11 @@ export class RepairPolicy {
 
   #crowdedIndex({ shards, m }: PolicyPack): number {
     const zones = shards.map(({ node }) => this.#machine(node).zone);
-    const counts = new Map<string, number>();
-    for (const zone of zones) counts.set(zone, (counts.get(zone) ?? 0) + 1);
+    const counts = countEach(zones);
     return zones.findIndex((zone) => zone !== '' && m > 0 && present(counts.get(zone)) > m);
   }
 
-  #count(pack: PolicyPack, { targets, code }: RepairPlan): void {
+  #accountFor(pack: PolicyPack, { targets, code }: RepairPlan): void {
     const bytes = code ? (pack.shardBytes * pack.k) / code.k : pack.shardBytes;
     pack.shards.forEach(({ node }, at) => {
       if (code ?? targets.some(({ index }) => index === at))
@@ -287,8 +298,8 @@ export class RepairPolicy {
   }
 }
 
-function freeBytesOn({ freeBytes, capacityBytes }: RepairNode, kept: number): number {
-  return freeBytes - kept * capacityBytes;
+function freeBytesOn({ freeBytes, capacityBytes }: RepairNode, reserve: number): number {
+  return freeBytes - reserve * capacityBytes;
 }
 
 function fullness({ storedBytes, capacityBytes }: RepairNode, moreBytes = 0): number {

@@ -14,14 +14,14 @@ import {
   type HealthScan,
   offersNow,
   policyNow,
-  type Ranked,
+  type RankedPack,
   scanHealth,
 } from './health-scan.js';
 import {
   type DispatcherParts,
   RepairDispatcher,
-  type Results,
-  type Task,
+  type RoundResults,
+  type RepairTask,
 } from './repair-dispatcher.js';
 import { MIN_STABLE_MS, type RepairPolicy } from './repair-policy.js';
 import type { ShardRebuilder } from './shard-rebuilder.js';
@@ -35,8 +35,8 @@ const USUAL_PACK_BYTES = 8 * MIB;
 /** A census of up to this many packs takes a moment, so `status` gets one of its own. */
 const QUICK_SCAN_PACKS = 10_000;
 /** Rest for each millisecond that a census took: when nodes have changed, and when only packs have. */
-const URGENT_REST = 4;
-const ROUTINE_REST = 200;
+const URGENT_REST_FACTOR = 4;
+const ROUTINE_REST_FACTOR = 200;
 const MIN_ROUTINE_REST_MS = 2000;
 /** With no change, time alone may make a repair due. */
 const IDLE_REST_MS = 60_000;
@@ -56,13 +56,13 @@ interface TimedScan {
 }
 
 /** The live bytes of some packs, as they will lie in a new one. */
-export interface CompactionPlan {
-  sources: Buffer[];
-  relocations: Relocation[];
-  bytes: number;
-  readBytes: number;
-  extents: number;
-  hasSparse: boolean;
+export class CompactionPlan {
+  readonly sources: Buffer[] = [];
+  readonly relocations: Relocation[] = [];
+  bytes = 0;
+  readBytes = 0;
+  extents = 0;
+  hasSparse = false;
 }
 
 interface SchedulerParts extends DispatcherParts, WriteParts, WorkerParts {}
@@ -77,7 +77,7 @@ export class RepairScheduler implements Worker {
   #seenSlot = 0;
   /** After rounds that achieved nothing. */
   #backoff = { untilMs: 0, lengthMs: 0 };
-  #done: { startMs: number; endMs: number; bytes: number }[] = [];
+  #recentRounds: { startMs: number; endMs: number; bytes: number }[] = [];
   #maxBytesPerSecond = 0;
 
   constructor(
@@ -106,7 +106,7 @@ export class RepairScheduler implements Worker {
       const task = { pack, repair, bytes: readBytes, mayYield, compaction };
       const throttled = unwatched(this.#throttle({ ...task, bytes }));
       await this.#inRound(sources, (round, results) =>
-        this.#dispatcher.carryOut(task, round, 0, results),
+        this.#dispatcher.dispatch(task, round, 0, results),
       );
       await this.job.restDuring(throttled);
     });
@@ -114,13 +114,9 @@ export class RepairScheduler implements Worker {
 
   /** Of a large catalog, the latest that there is. */
   async healthScan(): Promise<HealthScan> {
-    const { parts } = this;
-    if (this.#last && parts.catalog.packs.highestNumber() > QUICK_SCAN_PACKS)
+    if (this.#last && this.parts.catalog.packs.highestNumber() > QUICK_SCAN_PACKS)
       return this.#last.healthScan;
-    return scanHealth(
-      parts,
-      policyNow(parts, () => true),
-    );
+    return scanHealth(this.parts);
   }
 
   /** As of the last census and the rounds since. */
@@ -131,19 +127,19 @@ export class RepairScheduler implements Worker {
   get bytesPerSecond(): number {
     const nowMs = this.parts.clock.nowMs();
     this.#forgetOldRounds();
-    const bytes = this.#done.reduce((sum, round) => sum + round.bytes, 0);
-    const seconds = Math.max(1, (nowMs - (this.#done[0]?.startMs ?? nowMs)) / 1000);
+    const bytes = this.#recentRounds.reduce((sum, round) => sum + round.bytes, 0);
+    const seconds = Math.max(1, (nowMs - (this.#recentRounds[0]?.startMs ?? nowMs)) / 1000);
     return Math.round(Math.min(this.#maxBytesPerSecond, bytes / seconds));
   }
 
   #forgetOldRounds(): void {
-    this.#done = this.#done.filter(
+    this.#recentRounds = this.#recentRounds.filter(
       ({ endMs }) => this.parts.clock.nowMs() - endMs < RATE_WINDOW_MS,
     );
   }
 
   /** For as long as these bytes take at `repair.rate`, which may change meanwhile, and longer for targets that are busy. */
-  async #throttle({ bytes, mayYield, repair: { targets } }: Task): Promise<void> {
+  async #throttle({ bytes, mayYield, repair: { targets } }: RepairTask): Promise<void> {
     const { clock, catalog, signal } = this.parts;
     for (let left = bytes; left > 0;) {
       const rate = catalog.settings.repairBytesPerSecond();
@@ -176,42 +172,33 @@ export class RepairScheduler implements Worker {
   #hasWork(): boolean {
     if (!this.#last) return true;
     const { clock, catalog, presence } = this.parts;
-    const { healthScan, atMs, costMs, changeCount } = this.#last;
+    const { healthScan, atMs, costMs, changeCount, clusterState } = this.#last;
     const ageMs = clock.nowMs() - atMs;
+    const hasUnfinished = healthScan.packsWaiting + healthScan.packsLeft > 0;
+    const mayHaveNews = hasUnfinished || changeCount !== catalog.packs.changeCount;
+    const minRestMs = mayHaveNews ? MIN_ROUTINE_REST_MS : IDLE_REST_MS;
+    const isRoutineDue = ageMs >= Math.max(minRestMs, ROUTINE_REST_FACTOR * costMs);
     // Cheap checks first: an idle leader asks this every second.
     const isQuiet =
       healthScan.basis.missing.size === 0 &&
       catalog.appliedSlot === this.#seenSlot &&
-      presence.stableMs > 2 * MIN_STABLE_MS &&
-      healthScan.packsWaiting + healthScan.packsLeft === 0;
-    if (
-      isQuiet &&
-      this.#last.changeCount === catalog.packs.changeCount &&
-      ageMs < Math.max(IDLE_REST_MS, ROUTINE_REST * costMs)
-    )
-      return false;
-    if (ageMs >= URGENT_REST * costMs) {
+      presence.stableMs > 2 * MIN_STABLE_MS;
+    if (isQuiet && !mayHaveNews && !isRoutineDue) return false;
+    if (ageMs >= URGENT_REST_FACTOR * costMs) {
       this.#seenSlot = catalog.appliedSlot;
-      if (this.#clusterState() !== this.#last.clusterState) {
+      if (this.#clusterState() !== clusterState) {
         this.#backoff = { untilMs: 0, lengthMs: 0 };
         healthScan.queue.length = 0;
         return true;
       }
     }
     if (clock.nowMs() < this.#backoff.untilMs) return false;
-    if (healthScan.queue.length > 0) return true;
-    const mayHaveNews =
-      changeCount !== catalog.packs.changeCount ||
-      healthScan.packsWaiting + healthScan.packsLeft > 0;
-    return (
-      ageMs >= Math.max(mayHaveNews ? MIN_ROUTINE_REST_MS : IDLE_REST_MS, ROUTINE_REST * costMs)
-    );
+    return healthScan.queue.length > 0 || isRoutineDue;
   }
 
   async #step(): Promise<void> {
-    const { parts } = this;
-    const { clock, catalog } = parts;
-    await readyToLead(parts);
+    const { clock, catalog } = this.parts;
+    await readyToLead(this.parts);
     let scan = this.#last?.healthScan.queue.length ? this.#last : await this.#scan();
     while (
       scan.healthScan.queue.length > 0 &&
@@ -224,7 +211,7 @@ export class RepairScheduler implements Worker {
     // An earlier leader may have left one open, which keeps surplus shards from going.
     const transaction = catalog.repairs.current();
     if (transaction)
-      await submit(parts, { kind: 'endRepair', transaction, moves: [], recoded: [] }, 'step');
+      await submit(this.parts, { kind: 'endRepair', transaction, moves: [], recoded: [] }, 'step');
   }
 
   async #scan(): Promise<TimedScan> {
@@ -248,8 +235,8 @@ export class RepairScheduler implements Worker {
   #isOutdated({ healthScan, atMs, costMs }: TimedScan): boolean {
     const ageMs = this.parts.clock.nowMs() - atMs;
     return (
-      ageMs >= Math.max(IDLE_REST_MS, ROUTINE_REST * costMs) ||
-      (ageMs >= URGENT_REST * costMs && failuresSince(this.parts, healthScan) > 0)
+      ageMs >= Math.max(IDLE_REST_MS, ROUTINE_REST_FACTOR * costMs) ||
+      (ageMs >= URGENT_REST_FACTOR * costMs && failuresSince(this.parts, healthScan) > 0)
     );
   }
 
@@ -259,12 +246,10 @@ export class RepairScheduler implements Worker {
 
   async #round(healthScan: HealthScan): Promise<void> {
     const { catalog, presence, clock, logger } = this.parts;
-    const lanes = Math.ceil(presence.upNodes().length / NODES_PER_LANE);
+    const upNodes = presence.upNodes().map(({ id }) => id);
+    const lanes = Math.ceil(upNodes.length / NODES_PER_LANE);
     const rate = catalog.settings.repairBytesPerSecond();
-    const slowest = Math.min(
-      rate,
-      this.#dispatcher.minLimit(presence.upNodes().map(({ id }) => id)),
-    );
+    const slowest = Math.min(rate, this.#dispatcher.lowestBandwidthLimit(upNodes));
     const perLane = Math.min(
       PACKS_PER_LANE,
       Math.ceil((ROUND_SECONDS * slowest) / USUAL_PACK_BYTES),
@@ -278,11 +263,11 @@ export class RepairScheduler implements Worker {
     let bytes = 0;
     let packs = 0;
     const rests: Promise<void>[] = [];
-    const lane = async (round: RepairRound, results: Results): Promise<void> => {
+    const lane = async (round: RepairRound, results: RoundResults): Promise<void> => {
       for (let task = tasks.shift(); task; task = tasks.shift()) {
         const rest = unwatched(this.#throttle(task));
         rests.push(rest);
-        if (await this.#dispatcher.carryOut(task, round, tasks.length, results)) {
+        if (await this.#dispatcher.dispatch(task, round, tasks.length, results)) {
           bytes += task.bytes;
           packs++;
         }
@@ -301,7 +286,7 @@ export class RepairScheduler implements Worker {
     healthScan.bytesLeft = Math.max(0, healthScan.bytesLeft - bytes);
     const done = { startMs, endMs: Infinity, bytes };
     this.#forgetOldRounds();
-    this.#done.push(done);
+    this.#recentRounds.push(done);
     this.#maxBytesPerSecond = lanes * rate;
     const lengthMs =
       packs > 0 ? 0 : Math.min(MAX_BACKOFF_MS, Math.max(1000, 2 * this.#backoff.lengthMs));
@@ -316,11 +301,11 @@ export class RepairScheduler implements Worker {
   /** Opens a round in the log, which pins these packs, and ends it with the results that `work` has collected. */
   async #inRound(
     packs: Buffer[],
-    work: (round: RepairRound, results: Results) => Promise<unknown>,
-  ): Promise<Results> {
+    work: (round: RepairRound, results: RoundResults) => Promise<unknown>,
+  ): Promise<RoundResults> {
     const { parts } = this;
     const transaction = parts.random.bytes(TRANSACTION_ID_BYTES);
-    const results: Results = { moves: [], recoded: [] };
+    const results: RoundResults = { moves: [], recoded: [] };
     await submit(parts, { kind: 'beginRepair', transaction, packs }, 'step');
     await work({ transaction, slot: parts.catalog.appliedSlot }, results);
     // A reader without a leader must find the new places on any member that survives.
@@ -329,11 +314,11 @@ export class RepairScheduler implements Worker {
   }
 
   /** Takes packs off the queue, and looks at each again, since the census may be old. */
-  #plan(queue: Ranked[], maxPacks: number): Task[] {
+  #plan(queue: RankedPack[], maxPacks: number): RepairTask[] {
     const { packs, nodes } = this.parts.catalog;
     const policy = this.#policy();
     const offers = offersNow(this.parts);
-    const tasks: Task[] = [];
+    const tasks: RepairTask[] = [];
     let takenCount = 0;
     let shardCount = 0;
     for (const { number } of queue.slice(0, maxPacks)) {

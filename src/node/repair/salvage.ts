@@ -7,8 +7,7 @@ import { ShardLayout } from '../../fec/layout.js';
 import type { RequestOf } from '../../protocol/calls.js';
 import type { Pack, Relocation } from '../../protocol/records.js';
 import type { CatalogDisk } from '../log/catalog-disk.js';
-import { loadShardOf } from '../storage/intact-shard.js';
-import type { ShardCatalogParts } from '../storage/shard-catalog.js';
+import { fetchIntact, type ShardReadParts } from '../storage/intact-shard.js';
 import { submit, type WriteParts } from '../writes/acknowledgement.js';
 
 /**
@@ -20,7 +19,7 @@ const PACKS_PER_ROUND = 256;
 
 type FoundPack = RequestOf<'adoptPack'>;
 
-interface SalvageParts extends WriteParts, ShardCatalogParts {
+interface SalvageParts extends WriteParts, ShardReadParts {
   catalogDisk: CatalogDisk;
 }
 
@@ -31,13 +30,13 @@ export class Salvager {
 
   /** Tells the leader of the successors of packs that are lost. */
   async work(): Promise<void> {
-    const { id, catalog, consensus, links, random, signal } = this.parts;
+    const { id, catalog, catalogDisk, consensus, links, random, signal } = this.parts;
     const { leader } = consensus;
-    if (!this.parts.catalogDisk.hasReplaced || leader === undefined || !consensus.isCurrent) return;
+    if (!catalogDisk.hasReplaced || leader === undefined || !consensus.isCurrent) return;
     const lost = catalog.packs.lost(this.#afterPack, PACKS_PER_ROUND);
     this.#afterPack = lost[PACKS_PER_ROUND - 1]?.number ?? 0;
     if (lost.length === 0) return;
-    const foundPacks = this.parts.catalogDisk
+    const foundPacks = catalogDisk
       .withReplaced((fenced) =>
         lost.flatMap(
           (pack) => findRecoded(fenced, catalog, pack.id) ?? findCompacted(fenced, catalog, pack),
@@ -46,37 +45,21 @@ export class Salvager {
       .flat();
     // Every fenced member does this, so each begins somewhere else.
     foundPacks.push(...foundPacks.splice(0, Math.floor(random.fraction() * foundPacks.length)));
-    for (const find of foundPacks)
-      if (catalog.packs.isLost(find.replaces) && (await isReadable(this.parts, find.pack)))
+    for (const found of foundPacks)
+      if (catalog.packs.isLost(found.replaces) && (await isReadable(this.parts, found.pack)))
         await (leader === id
-          ? adoptPack(this.parts, find)
-          : links.call(leader, 'adoptPack', find, { signal }));
+          ? adoptPack(this.parts, found)
+          : links.call(leader, 'adoptPack', found, { signal }));
   }
 }
 
 /** The pack that counts as lost may only be out of reach, and must not be given up for a worse one. */
-async function isReadable(
-  { id, shards, links, authority, signal }: SalvageParts,
-  pack: Pack,
-): Promise<boolean> {
-  const layout = new ShardLayout(pack.bytes, pack.code.k);
-  const request = {
-    ticket: authority.ownTicket('read', pack.id),
-    pack: pack.id,
-    start: 0,
-    end: layout.shardBytes,
-  };
+async function isReadable(parts: SalvageParts, pack: Pack): Promise<boolean> {
   let lacking = pack.code.k;
-  for (const [index, { node, root }] of pack.shards.entries()) {
-    const isIntact =
-      node === id
-        ? (await loadShardOf(shards, pack, index)) !== undefined
-        : await links.call(node, 'readShard', { ...request, index }, { signal }).then(
-            ({ body }) => layout.isIntact(body, root),
-            () => false,
-          );
-    throwIfAborted(signal);
-    if (isIntact && --lacking === 0) return true;
+  for (const [index, { node }] of pack.shards.entries()) {
+    const shard = await fetchIntact(parts, pack, index, node, parts.signal).catch(() => undefined);
+    throwIfAborted(parts.signal);
+    if (shard && --lacking === 0) return true;
   }
   return false;
 }

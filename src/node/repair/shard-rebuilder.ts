@@ -12,14 +12,11 @@ import {
   type StripeRange,
 } from '../../fec/stripes.js';
 import type { BandwidthLimiter } from '../../mcast/channel/bandwidth-limiter.js';
-import type { ShardStore } from '../../persist/shards/shard-store.js';
 import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
 import type { Pack } from '../../protocol/records.js';
 import { raceShards } from '../../shards/shard-race.js';
-import type { Authority } from '../access/authority.js';
-import type { PeerParts } from '../peers/links.js';
 import type { Runtime } from '../runtime.js';
-import { loadShardOf } from '../storage/intact-shard.js';
+import { fetchIntact, loadShardOf, type ShardReadParts } from '../storage/intact-shard.js';
 import type { StorageService } from '../storage/storage-service.js';
 
 /** Two packs of the usual size at once. */
@@ -29,16 +26,14 @@ const SLOW_FETCH_MS = 2000;
 type RebuildRequest = RequestOf<'mendPack'>;
 type Rebuilt = ResponseOf<'mendPack'>;
 
-interface RebuilderParts extends PeerParts, Runtime {
-  authority: Authority;
+interface RebuilderParts extends ShardReadParts, Runtime {
   codec: ErasureCodec;
-  shards: ShardStore;
   sending: BandwidthLimiter;
 }
 
 /** Makes shards for the leader. It works on ciphertext, and uses no byte that the catalog's roots do not vouch for. */
 export class ShardRebuilder {
-  readonly #room = new ByteSemaphore(WORKING_BYTES);
+  readonly #memory = new ByteSemaphore(WORKING_BYTES);
 
   constructor(
     private readonly parts: RebuilderParts,
@@ -49,7 +44,7 @@ export class ShardRebuilder {
   rebuild(request: RebuildRequest, signal: AbortSignal): Promise<Rebuilt> {
     for (const { contact } of request.holders) this.parts.endpoint.book.learn(contact);
     return withBytes(
-      this.#room,
+      this.#memory,
       request.compaction ? WORKING_BYTES : request.pack.bytes,
       signal,
       () => this.#rebuildInBatches(request, signal),
@@ -60,18 +55,12 @@ export class ShardRebuilder {
     const { code } = request.recode ?? request.pack;
     const content = request.recode && (await this.#newContent(request, signal));
     const votes: Rebuilt['votes'] = [];
-    for (const targets of batchesOf(
-      request.targets,
-      new ShardLayout(newPackBytes(request), code.k),
-    )) {
+    const layout = new ShardLayout(newPackBytes(request), code.k);
+    for (const targets of batchesOf(request.targets, layout)) {
+      const indexes = targets.map(({ index }) => index);
       const shards = await (content
-        ? encodePack(
-            this.parts.codec,
-            code,
-            content,
-            targets.map(({ index }) => index),
-          )
-        : this.#remake({ ...request, targets }, signal));
+        ? encodePack(this.parts.codec, code, content, indexes)
+        : this.#copyOrRebuild({ ...request, targets }, signal));
       const stored = targets.map(({ index, node }, at) =>
         this.#store(request, index, node, present(shards[at]), signal),
       );
@@ -84,28 +73,28 @@ export class ShardRebuilder {
 
   async #newContent(request: RebuildRequest, signal: AbortSignal): Promise<Buffer> {
     const { pack, compaction } = request;
-    if (!compaction) return this.#read(request, signal);
+    if (!compaction) return this.#decodePack(request, signal);
     const content = Buffer.alloc(newPackBytes(request));
     for (const source of [pack, ...compaction.others]) {
-      const bytes = await this.#read({ ...request, pack: source }, signal);
+      const bytes = await this.#decodePack({ ...request, pack: source }, signal);
       for (const { pack: id, start, end, to } of compaction.relocations)
         if (id.equals(source.id)) bytes.copy(content, to, start, end);
     }
     return content;
   }
 
-  async #read(request: RebuildRequest, signal: AbortSignal): Promise<Buffer> {
+  async #decodePack(request: RebuildRequest, signal: AbortSignal): Promise<Buffer> {
     const { bytes, code } = request.pack;
     const layout = new ShardLayout(bytes, code.k);
     const stripes: StripeRange = [0, layout.stripeCount];
-    const fragments = partsOf(await this.#gather(request, signal), layout, stripes);
+    const fragments = partsOf(await this.#fetchAnyK(request, signal), layout, stripes);
     const content = Buffer.allocUnsafe(bytes);
     await decodeStripes(this.parts.codec, code, layout, stripes, fragments, content);
     return content;
   }
 
   /** From a copy that is here, on its target or on its holder, and otherwise from k others. */
-  async #remake(request: RebuildRequest, signal: AbortSignal): Promise<Buffer[]> {
+  async #copyOrRebuild(request: RebuildRequest, signal: AbortSignal): Promise<Buffer[]> {
     const { pack, targets } = request;
     const copies = await Promise.all(
       targets.map((target) => this.#copyOf(request, target, signal)),
@@ -113,13 +102,8 @@ export class ShardRebuilder {
     if (copies.every((copy) => copy !== undefined)) return copies;
     const layout = new ShardLayout(pack.bytes, pack.code.k);
     const wanted = targets.map(({ index }) => index);
-    const shards = await rebuildShards(
-      this.parts.codec,
-      pack.code,
-      layout,
-      await this.#gather(request, signal),
-      wanted,
-    );
+    const sources = await this.#fetchAnyK(request, signal);
+    const shards = await rebuildShards(this.parts.codec, pack.code, layout, sources, wanted);
     if (
       shards.every((shard, at) =>
         pack.shards[present(wanted[at])]?.root.equals(layout.rootOf(shard)),
@@ -139,13 +123,13 @@ export class ShardRebuilder {
       (await loadShardOf(this.parts.shards, request.pack, index)) ??
       // A storage-only node may have come back with the shard, and cannot do this work itself.
       (target !== node && this.parts.trust.node(target)?.role === 'storage'
-        ? await this.#fetch(request.pack, index, signal, target).catch(() => undefined)
+        ? await this.#fetch(request.pack, index, target, signal).catch(() => undefined)
         : undefined);
     if (own || node === this.parts.id || !isUp(request, node)) return own;
-    return this.#fetch(request.pack, index, signal).catch(() => undefined);
+    return this.#fetch(request.pack, index, node, signal).catch(() => undefined);
   }
 
-  async #gather(request: RebuildRequest, signal: AbortSignal): Promise<Map<number, Buffer>> {
+  async #fetchAnyK(request: RebuildRequest, signal: AbortSignal): Promise<Map<number, Buffer>> {
     const { pack } = request;
     const { id, clock, random } = this.parts;
     // Ours first. The others in a random order, which spreads the reading.
@@ -163,7 +147,7 @@ export class ShardRebuilder {
       hedgeAfterMs: SLOW_FETCH_MS,
       minLagMs: SLOW_FETCH_MS / 4,
       signal,
-      fetch: (index, racing) => this.#fetch(pack, index, racing),
+      fetch: (index, racing) => this.#fetch(pack, index, present(pack.shards[index]).node, racing),
     });
     if (arrived.size === pack.code.k) return arrived;
     throw new LanStoreError(
@@ -172,24 +156,11 @@ export class ShardRebuilder {
     );
   }
 
-  async #fetch(pack: Pack, index: number, signal: AbortSignal, from?: number): Promise<Buffer> {
-    const { id, links } = this.parts;
-    const { node: holder, root } = present(pack.shards[index]);
-    const node = from ?? holder;
-    const layout = new ShardLayout(pack.bytes, pack.code.k);
-    const shard = { ticket: this.parts.authority.ownTicket('read', pack.id), pack: pack.id, index };
-    const bytes =
-      node === id
-        ? await loadShardOf(this.parts.shards, pack, index)
-        : (
-            await links.call(
-              node,
-              'readShard',
-              { ...shard, start: 0, end: layout.shardBytes },
-              { signal },
-            )
-          ).body;
-    if (bytes && (node === id || layout.isIntact(bytes, root))) return bytes;
+  async #fetch(pack: Pack, index: number, node: number, signal: AbortSignal): Promise<Buffer> {
+    const { id, links, authority } = this.parts;
+    const bytes = await fetchIntact(this.parts, pack, index, node, signal);
+    if (bytes) return bytes;
+    const shard = { ticket: authority.ownTicket('read', pack.id), pack: pack.id, index };
     await (node === id
       ? this.storage.scrubber.check(shard)
       : links.call(node, 'checkShard', shard, { signal }));
@@ -203,22 +174,19 @@ export class ShardRebuilder {
     body: Buffer,
     signal: AbortSignal,
   ): Promise<Rebuilt['votes'][number]> {
+    const { id, sending, authority, links } = this.parts;
     const { round } = request;
     const { id: pack, code } = request.recode ?? request.pack;
     const packBytes = newPackBytes(request);
     const root = new ShardLayout(packBytes, code.k).rootOf(body);
     const description = { pack, index, packBytes, code, root };
     const send = async (): Promise<{ receipt: Buffer }> => {
-      await this.parts.sending.wait('repair', body.length, signal);
-      const write = {
-        ...description,
-        round,
-        ticket: this.parts.authority.ownTicket('write', pack),
-      };
-      return this.parts.links.call(node, 'writeShard', write, { body, signal });
+      await sending.wait('repair', body.length, signal);
+      const write = { ...description, round, ticket: authority.ownTicket('write', pack) };
+      return links.call(node, 'writeShard', write, { body, signal });
     };
     const { receipt } =
-      node === this.parts.id
+      node === id
         ? await this.storage.shardWriter.store(description, body, round, signal)
         : await send().catch((error: unknown) => {
             // The channel may be from before the target lost power, and a failure would have it shunned for minutes.

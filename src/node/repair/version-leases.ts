@@ -4,7 +4,7 @@ import type { Connection } from '../../mcast/connection.js';
 import { VERSION_LEASE_MS } from '../../protocol/calls/lookup-calls.js';
 
 /** So that one user cannot take the place of all others. */
-const MAX_OF_A_PARTY = MAX_LEASED_VERSIONS / 5;
+const MAX_VERSIONS_PER_PARTY = MAX_LEASED_VERSIONS / 5;
 const MAX_READERS = 1024;
 
 interface Lease {
@@ -19,9 +19,9 @@ export class VersionLeases {
 
   constructor(private readonly clock: Clock) {}
 
-  lease(connection: Connection, reader: number, ids: Buffer[], how: 'too' | 'only'): void {
+  lease(connection: Connection, reader: number, ids: Buffer[], how: 'add' | 'replace'): void {
     const leases = this.#leases.get(connection) ?? new Map<number, Lease>();
-    const earlier = how === 'too' ? (leases.get(reader)?.versions ?? []) : [];
+    const earlier = how === 'add' ? (leases.get(reader)?.versions ?? []) : [];
     const versions = new Set(
       [...earlier, ...ids.map((id) => id.toString('hex'))].slice(-MAX_VERSIONS_PER_LEASE),
     );
@@ -31,7 +31,10 @@ export class VersionLeases {
     this.#leases.set(connection, leases);
     let count = 0;
     for (const [id, lease] of [...leases].reverse())
-      if ((count += Math.max(lease.versions.size, MAX_OF_A_PARTY / MAX_READERS)) > MAX_OF_A_PARTY)
+      if (
+        (count += Math.max(lease.versions.size, MAX_VERSIONS_PER_PARTY / MAX_READERS)) >
+        MAX_VERSIONS_PER_PARTY
+      )
         leases.delete(id);
   }
 
@@ -51,7 +54,7 @@ export class VersionLeases {
       for (const { versions } of leases.values()) {
         const count = (counts.get(channel.party) ?? 0) + versions.size;
         counts.set(channel.party, count);
-        if (count <= MAX_OF_A_PARTY && all.size + versions.size <= MAX_LEASED_VERSIONS)
+        if (count <= MAX_VERSIONS_PER_PARTY && all.size + versions.size <= MAX_LEASED_VERSIONS)
           for (const id of versions) all.add(id);
       }
     return all;

@@ -1,7 +1,15 @@
+import { present } from '../../base/errors.js';
 import { ShardLayout } from '../../fec/layout.js';
 import type { ShardStore } from '../../persist/shards/shard-store.js';
 import type { Pack } from '../../protocol/records.js';
 import type { ShardRecord } from '../../protocol/shard-records.js';
+import type { Authority } from '../access/authority.js';
+import type { PeerParts } from '../peers/links.js';
+
+export interface ShardReadParts extends PeerParts {
+  authority: Authority;
+  shards: ShardStore;
+}
 
 /** A shard from this disk, if it is byte for byte what the catalog says. */
 export async function loadIntact(
@@ -25,4 +33,20 @@ export async function loadShardOf(
 ): Promise<Buffer | undefined> {
   const root = placed[index]?.root;
   return root && loadIntact(shards, { pack: id, index, packBytes: bytes, k: code.k, root });
+}
+
+/** Reads a shard from any node, this one included. Undefined if it is damaged. Throws if another node does not serve it. */
+export async function fetchIntact(
+  { id, shards, links, authority }: ShardReadParts,
+  pack: Pack,
+  index: number,
+  node: number,
+  signal: AbortSignal,
+): Promise<Buffer | undefined> {
+  if (node === id) return loadShardOf(shards, pack, index);
+  const layout = new ShardLayout(pack.bytes, pack.code.k);
+  const ticket = authority.ownTicket('read', pack.id);
+  const request = { ticket, pack: pack.id, index, start: 0, end: layout.shardBytes };
+  const { body } = await links.call(node, 'readShard', request, { signal });
+  return layout.isIntact(body, present(pack.shards[index]).root) ? body : undefined;
 }

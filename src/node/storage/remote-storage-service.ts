@@ -89,18 +89,14 @@ export class RemoteStorageService extends StorageService {
   }
 
   async #report(leader: number, report: NodeReport, digest: Buffer): Promise<ResponseOf<'report'>> {
-    const shardCatalog = this.#shardCatalog;
-    const { shardGc } = this;
-    const answer = await shardCatalog.ask(
-      'report',
-      { report, digest, since: shardCatalog.storageUpdate?.position },
-      leader,
-    );
-    if (!answer.storageUpdate) return answer;
-    this.#checkEpoch(answer.storageUpdate.position.epoch);
-    shardCatalog.storageUpdate = answer.storageUpdate;
-    if (!answer.storageUpdate.released) shardGc.isInventoryDue = true;
-    for (const shard of answer.storageUpdate.released ?? []) shardGc.watch(shard, 'kept');
+    const since = this.#shardCatalog.storageUpdate?.position;
+    const answer = await this.#shardCatalog.ask('report', { report, digest, since }, leader);
+    const update = answer.storageUpdate;
+    if (!update) return answer;
+    this.#checkEpoch(update.position.epoch);
+    this.#shardCatalog.storageUpdate = update;
+    if (!update.released) this.shardGc.isInventoryDue = true;
+    for (const shard of update.released ?? []) this.shardGc.watch(shard, 'kept');
     return answer;
   }
 }
@@ -117,7 +113,7 @@ class RemoteShardCatalog implements ShardCatalog {
     return this.leader === undefined ? undefined : this.storageUpdate?.maintenancePlan;
   }
 
-  async judge(shards: ShardId[]): Promise<ShardStatus[]> {
+  async statusesOf(shards: ShardId[]): Promise<ShardStatus[]> {
     return (await this.ask('judgeShards', { shards })).shardStatuses;
   }
 
@@ -127,11 +123,6 @@ class RemoteShardCatalog implements ShardCatalog {
 
   async shardRecords(after: number, most: number, onlyInvalid: boolean): Promise<ShardRecord[]> {
     return (await this.ask('listHoldings', { after, most, onlyInvalid })).shardRecords;
-  }
-
-  /** The round was in the log before its first shard was sent, so every later answer knows of it. */
-  awaitRound(): Promise<void> {
-    return Promise.resolve();
   }
 
   async ask<N extends CallName>(

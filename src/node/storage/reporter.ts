@@ -1,7 +1,7 @@
 import { throwIfAborted } from '../../base/abort.js';
 import { sleep } from '../../base/clock.js';
 import { deferred } from '../../base/deferred.js';
-import { type LanStoreError, present } from '../../base/errors.js';
+import type { LanStoreError } from '../../base/errors.js';
 import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
 import { MINUTE_MS, SECOND_MS } from '../../base/values/units.js';
 import { MAX_ADDRESSES } from '../../mcast/address-book.js';
@@ -84,14 +84,13 @@ export class Reporter implements Worker {
   }
 
   tick(): void {
-    const { endpoint, localState, trust, clock, refusals } = this.parts;
+    const { endpoint, localState, trust, clock, refusals, disk, sending, isBusy, metadataState } =
+      this.parts;
     const { neighbours, shardGc, scrubber } = this.sources;
     const { offered, creatingShards, surplusShards, collected } = shardGc.report();
     // While many nodes take an upload, each need not say so every second.
-    const hasTurn =
-      this.#secondsLeft %
-        Math.ceil(trust.trustList.nodes.length / (4 * REPORTS_PER_SECOND) || 1) ===
-      0;
+    const turnSeconds = Math.ceil(trust.trustList.nodes.length / (4 * REPORTS_PER_SECOND) || 1);
+    const hasTurn = this.#secondsLeft % turnSeconds === 0;
     const news = [
       endpoint.network.offload,
       neighbours.hearsMulticast,
@@ -100,11 +99,11 @@ export class Reporter implements Worker {
       offered.length,
       creatingShards,
       surplusShards,
-      this.parts.isBusy(),
-      JSON.stringify(this.parts.disk.fault),
-      this.parts.disk.isMissingShards,
-      JSON.stringify(this.parts.metadataState()),
-      this.parts.sending.bytesPerSecond(),
+      isBusy(),
+      JSON.stringify(disk.fault),
+      disk.isMissingShards,
+      JSON.stringify(metadataState()),
+      sending.bytesPerSecond(),
       // After a suspend or a step of the clock, the cluster's time must be learned anew.
       Math.round((clock.wallMs() - clock.nowMs()) / MINUTE_MS),
     ].join();
@@ -146,12 +145,12 @@ export class Reporter implements Worker {
       this.reportNow();
       await this.#reporting;
     };
-    if (clock.nowMs() - (this.#timeCheck?.atMs ?? -Infinity) >= SECOND_MS)
+    if (!this.#timeCheck || clock.nowMs() - this.#timeCheck.atMs >= SECOND_MS)
       this.#timeCheck = {
         atMs: clock.nowMs(),
         done: Promise.race([report(), sleep(clock, SECOND_MS, signal)]),
       };
-    return present(this.#timeCheck).done;
+    return this.#timeCheck.done;
   }
 
   /** False if there is no leader, or a report is on its way already. */
@@ -200,13 +199,14 @@ export class Reporter implements Worker {
   }
 
   async #compose(): Promise<Omit<NodeReport, 'refusals'>> {
-    const { name, zone, http, endpoint, localState, clock, signal } = this.parts;
+    const { name, zone, http, endpoint, localState, sending, telemetry, isBusy, clock, signal } =
+      this.parts;
     const { neighbours, shardGc, scrubber } = this.sources;
     const space = await this.#measureSpace();
     throwIfAborted(signal);
     const found = await scrubber.report();
     const watched = shardGc.report();
-    const bytesPerSecond = this.parts.sending.bytesPerSecond();
+    const bytesPerSecond = sending.bytesPerSecond();
     return {
       name,
       zone,
@@ -224,10 +224,10 @@ export class Reporter implements Worker {
       run: localState.current.run,
       availability: Math.round(localState.current.availability / 1000),
       load: Math.round(1000 * Math.min(1, this.parts.load())),
-      telemetry: this.parts.telemetry(),
+      telemetry: telemetry(),
       uptimeMs: Math.round(clock.nowMs() - this.#startedAtMs),
       isLeaving: this.isLeaving,
-      isBusy: this.parts.isBusy(),
+      isBusy: isBusy(),
       bytesPerSecond: bytesPerSecond < Infinity ? Math.ceil(bytesPerSecond) : undefined,
       wallMs: Math.max(0, Math.round(clock.wallMs())),
     };

@@ -23,7 +23,7 @@ const PACING = {
 };
 /** While the catalog does not change, whether a pass is due is asked only this often. */
 const IDLE_SECONDS = 10;
-const NOTE_EVERY_MS = 60_000;
+const SAVE_PROGRESS_MS = 60_000;
 /** A disk that has failed once may work again, so invalid shards get another look. */
 const RETRY_MS = 10 * MINUTE_MS;
 
@@ -74,11 +74,11 @@ export class Scrubber implements Worker {
     const findings = [...this.#findings];
     const shardStatuses =
       findings.length > 0
-        ? await this.parts.shardCatalog.judge(findings.map(([, { shard }]) => shard))
+        ? await this.parts.shardCatalog.statusesOf(findings.map(([, { shard }]) => shard))
         : [];
     for (const [at, [name, finding]] of findings.entries()) {
       if (this.#findings.get(name) !== finding) continue;
-      if (ownHolding(shardStatuses[at])?.isInvalid !== finding.isIntact)
+      if (recordIfAlive(shardStatuses[at])?.isInvalid !== finding.isIntact)
         this.#findings.delete(name);
       else report[finding.isIntact ? 'offered' : 'invalid'].push(finding.shard);
     }
@@ -115,7 +115,7 @@ export class Scrubber implements Worker {
       await Promise.race(this.#checks.values()).catch(() => undefined);
     const check =
       this.#checks.get(name) ??
-      this.#ownHolding(shard)
+      this.#ownRecord(shard)
         .then((shardRecord) => this.#examine(shardRecord, true))
         .finally(() => this.#checks.delete(name));
     this.#checks.set(name, check);
@@ -133,41 +133,41 @@ export class Scrubber implements Worker {
   }
 
   #duePass(): ScrubPass | undefined {
-    const { localState, time, clock } = this.parts;
-    const maintenancePlan = this.parts.shardCatalog.maintenancePlan();
-    if (!maintenancePlan || this.parts.shardCatalog.isCatchingUp) return undefined;
+    const { shardCatalog, localState, time, clock } = this.parts;
+    const maintenancePlan = shardCatalog.maintenancePlan();
+    if (!maintenancePlan || shardCatalog.isCatchingUp) return undefined;
     if (maintenancePlan.scrubCount > localState.current.scrub.number) return 'requested';
     if (this.#isPresenceDue) return 'presence';
     if (clock.nowMs() - this.#passedAtMs > RETRY_MS) return 'retry';
     const { afterPack, finishedMs } = localState.current.routineScrub;
     // A time in the future comes from a clock that was wrong.
     const isDue =
-      Math.abs(time.nowMs() - finishedMs) >= Math.max(NOTE_EVERY_MS, maintenancePlan.scrubEveryMs);
+      Math.abs(time.nowMs() - finishedMs) >=
+      Math.max(SAVE_PROGRESS_MS, maintenancePlan.scrubEveryMs);
     return afterPack > 0 || isDue ? 'routine' : undefined;
   }
 
   async #run(pass: ScrubPass): Promise<void> {
-    const { clock, localState, time, signal, logger } = this.parts;
-    const scrubCount = (): number => this.parts.shardCatalog.maintenancePlan()?.scrubCount ?? 0;
+    const { shardCatalog, clock, localState, time, signal, logger } = this.parts;
+    const scrubCount = (): number => shardCatalog.maintenancePlan()?.scrubCount ?? 0;
     const number = scrubCount();
     const changeCount = this.#changeCount;
-    if (pass === 'requested') await this.parts.shardCatalog.scrubMetadata?.();
+    if (pass === 'requested') await shardCatalog.scrubMetadata?.();
     let after = pass === 'routine' ? localState.current.routineScrub.afterPack : 0;
     let found = 0;
-    let notedAtMs = clock.nowMs();
-    const noteProgress = (): Promise<void> =>
+    let savedAtMs = clock.nowMs();
+    const saveProgress = (): Promise<void> =>
       localState.change({ routineScrub: { ...localState.current.routineScrub, afterPack: after } });
     for (
       let page;
-      (page = await this.parts.shardCatalog.shardRecords(after, PAGE_SHARDS, pass === 'retry'))
-        .length > 0;
+      (page = await shardCatalog.shardRecords(after, PAGE_SHARDS, pass === 'retry')).length > 0;
     ) {
       for (const shard of page) {
         while (this.#findings.size >= MAX_REPORTED_SHARDS / 2)
           await sleep(clock, SECOND_MS, signal);
         if (pass !== 'requested' && scrubCount() > number) return;
         if (pass === 'routine' && this.#isPresenceDue) {
-          await noteProgress();
+          await saveProgress();
           return;
         }
         if (pass === 'retry' && this.#isPresenceDue) return;
@@ -179,9 +179,9 @@ export class Scrubber implements Worker {
         after = shard.number;
         await this.job.rest(clock.nowMs() - startMs, PACING[pass]);
       }
-      if (pass !== 'routine' || clock.nowMs() - notedAtMs < NOTE_EVERY_MS) continue;
-      notedAtMs = clock.nowMs();
-      await noteProgress();
+      if (pass !== 'routine' || clock.nowMs() - savedAtMs < SAVE_PROGRESS_MS) continue;
+      savedAtMs = clock.nowMs();
+      await saveProgress();
     }
     this.#passedAtMs = clock.nowMs();
     if ((pass === 'presence' || pass === 'requested') && changeCount === this.#changeCount) {
@@ -210,7 +210,7 @@ export class Scrubber implements Worker {
           () => false,
         );
     if (isIntact && !shardRecord.isInvalid) return true;
-    const known = await this.#ownHolding(shard);
+    const known = await this.#ownRecord(shard);
     if (!known) return true;
     const name = shardFileName(shard);
     if (
@@ -225,11 +225,11 @@ export class Scrubber implements Worker {
     return isIntact;
   }
 
-  async #ownHolding(shard: ShardId): Promise<ShardRecord | undefined> {
-    return ownHolding((await this.parts.shardCatalog.judge([shard]))[0]);
+  async #ownRecord(shard: ShardId): Promise<ShardRecord | undefined> {
+    return recordIfAlive((await this.parts.shardCatalog.statusesOf([shard]))[0]);
   }
 }
 
-function ownHolding(shardStatus: ShardStatus | undefined): ShardRecord | undefined {
+function recordIfAlive(shardStatus: ShardStatus | undefined): ShardRecord | undefined {
   return shardStatus?.state === 'alive' ? shardStatus.shardRecord : undefined;
 }

@@ -13,12 +13,10 @@ import type {
   ShardStatus,
   StorageUpdate,
 } from '../../protocol/shard-records.js';
-import type { Authority } from '../access/authority.js';
 import type { ClusterView } from '../log/cluster-view.js';
-import type { PeerParts } from '../peers/links.js';
 import type { Runtime } from '../runtime.js';
 import type { WorkerParts } from '../worker.js';
-import { loadIntact } from './intact-shard.js';
+import { loadShardOf, type ShardReadParts } from './intact-shard.js';
 
 /** Nobody should have to wait `gc.grace` for a disk that is being emptied. */
 const DRAINING_GRACE_MS = 10_000;
@@ -31,13 +29,13 @@ const MAX_KEPT_RELEASES = 20_000;
 export interface ShardCatalog {
   /** Undefined while there is no catalog to go by. */
   maintenancePlan(): MaintenancePlan | undefined;
-  judge(shards: ShardId[]): Promise<ShardStatus[]>;
+  statusesOf(shards: ShardId[]): Promise<ShardStatus[]>;
   /** Which of these surplus shards may go now: they still are surplus, and their new holders have them intact. */
   confirmSurplus(shards: ShardId[]): Promise<boolean[]>;
   /** Up to `most`, from the first in a pack with a number above `after`. */
   shardRecords(after: number, most: number, onlyInvalid: boolean): Promise<ShardRecord[]>;
   /** Resolves once no judgement can be older than the round, or its new shards would count as surplus. */
-  awaitRound(round: RepairRound, signal: AbortSignal): Promise<void>;
+  awaitRound?(round: RepairRound, signal: AbortSignal): Promise<void>;
   /** The catalog may not know yet of shards that the node should have, as after its disk was put back. */
   readonly isCatchingUp?: boolean;
   /** The last log entry that the answers reflect. Missing if the catalog is another node's. */
@@ -52,10 +50,7 @@ export interface ShardParts extends WorkerParts {
   shardCatalog: ShardCatalog;
 }
 
-export interface ShardCatalogParts extends ClusterView, PeerParts, Runtime {
-  authority: Authority;
-  shards: ShardStore;
-}
+export interface ShardCatalogParts extends ClusterView, ShardReadParts, Runtime {}
 
 /** What a member adds when the shards are its own. */
 interface OwnMetadata {
@@ -84,11 +79,8 @@ export class LocalShardCatalog implements ShardCatalog {
   }
 
   maintenancePlan(): MaintenancePlan | undefined {
-    const {
-      catalog: { settings, nodes, repairs },
-      consensus,
-    } = this.parts;
-    if (!consensus.isCurrent) return undefined;
+    const { settings, nodes, repairs } = this.parts.catalog;
+    if (!this.parts.consensus.isCurrent) return undefined;
     const isDraining = nodes.get(this.node)?.standing === 'draining';
     return {
       graceMs: Math.min(settings.durationMs('gc.grace'), isDraining ? DRAINING_GRACE_MS : Infinity),
@@ -98,7 +90,7 @@ export class LocalShardCatalog implements ShardCatalog {
     };
   }
 
-  judge(shards: ShardId[]): Promise<ShardStatus[]> {
+  statusesOf(shards: ShardId[]): Promise<ShardStatus[]> {
     throwIfAborted(this.parts.signal);
     return Promise.resolve(
       shards.map((shard) => {
@@ -115,9 +107,9 @@ export class LocalShardCatalog implements ShardCatalog {
   }
 
   async confirmSurplus(shards: ShardId[]): Promise<boolean[]> {
-    const silent = new Set<number>();
-    const answers = [] as boolean[];
-    for (const shard of shards) answers.push(await this.#hasSuccessor(shard, silent));
+    const unreachable = new Set<number>();
+    const answers: boolean[] = [];
+    for (const shard of shards) answers.push(await this.#newHolderHasIt(shard, unreachable));
     return shards.map(
       (shard, at) =>
         answers[at] === true &&
@@ -148,20 +140,19 @@ export class LocalShardCatalog implements ShardCatalog {
   }
 
   /** The catalog may not know yet that the new holder has gone, so that one is asked to check its bytes. */
-  async #hasSuccessor({ pack, index }: ShardId, silent: Set<number>): Promise<boolean> {
+  async #newHolderHasIt({ pack, index }: ShardId, unreachable: Set<number>): Promise<boolean> {
     const { id, catalog, links, authority, shards, signal } = this.parts;
     const known = catalog.packs.get(pack);
     const node = known?.shards[index]?.node;
     if (!known || node === undefined) return true;
-    if (silent.has(node) || node === this.node) return false;
+    if (unreachable.has(node) || node === this.node) return false;
     try {
       const ticket = authority.ownTicket('read', pack);
       return node === id
-        ? (await loadIntact(shards, present(catalog.packs.shardRecord({ pack, index })))) !==
-            undefined
+        ? (await loadShardOf(shards, known, index)) !== undefined
         : (await links.call(node, 'checkShard', { ticket, pack, index }, { signal })).isIntact;
     } catch {
-      silent.add(node);
+      unreachable.add(node);
       return false;
     } finally {
       throwIfAborted(signal);
@@ -169,13 +160,10 @@ export class LocalShardCatalog implements ShardCatalog {
   }
 
   #stateOf({ pack, index }: ShardId): ShardStatus['state'] {
-    const {
-      node: id,
-      parts: { catalog },
-    } = this;
+    const { catalog } = this.parts;
     const { shards, m = 0 } = catalog.packs.factsOf(pack) ?? {};
     const shard = shards?.[index];
-    if (shard?.node === id) return 'alive';
+    if (shard?.node === this.node) return 'alive';
     if (!shards)
       return catalog.transactions.endedAtMs(transactionOf(pack)) === undefined &&
         !catalog.packs.successorOf(pack)
@@ -188,7 +176,7 @@ export class LocalShardCatalog implements ShardCatalog {
     });
     if (missed.length === 0) return 'surplus';
     // A node holds one shard of a pack. A second one is worth offering only if it cannot be rebuilt.
-    const isOfUse = missed.length > m || !shards.some(({ node }) => node === id);
+    const isOfUse = missed.length > m || !shards.some(({ node }) => node === this.node);
     return shard && missed.includes(shard) && isOfUse ? 'spare' : 'kept';
   }
 }
@@ -207,20 +195,14 @@ export class ReleasedShards {
   add(node: number, { pack, index }: ShardId): void {
     const { catalog, presence } = this.parts;
     if (catalog.nodes.get(node)?.role !== 'storage' && presence.keepsLog(node)) return;
-    if (
-      this.#latest.push({
-        node,
-        slot: catalog.appliedSlot + 1,
-        shard: { pack: Buffer.from(pack), index },
-      }) <
-      2 * MAX_KEPT_RELEASES
-    )
-      return;
+    const shard = { pack: Buffer.from(pack), index };
+    this.#latest.push({ node, slot: catalog.appliedSlot + 1, shard });
+    if (this.#latest.length < 2 * MAX_KEPT_RELEASES) return;
     this.#completeAfter = present(this.#latest.splice(0, MAX_KEPT_RELEASES).at(-1)).slot;
   }
 
   /** Undefined while the catalog is not fit for it. */
-  brief(node: number, since: CatalogPosition | undefined): StorageUpdate | undefined {
+  updateFor(node: number, since: CatalogPosition | undefined): StorageUpdate | undefined {
     const { catalog, consensus } = this.parts;
     const maintenancePlan = new LocalShardCatalog(this.parts, node).maintenancePlan();
     const isKnown = since?.epoch === consensus.epoch && since.slot >= this.#completeAfter;

@@ -9,7 +9,7 @@ import type { Scrubber } from './scrubber.js';
 import type { ShardParts } from './shard-catalog.js';
 
 /** In one sweep, and in one step of an inventory. */
-const MAX_JUDGED = 1000;
+const MAX_LOOKED_UP = 1000;
 /** Few enough that the first new holder's word is still fresh after the last's. */
 export const MAX_CONFIRMED = 16;
 /** Rest for each millisecond of an inventory, whose work may be the leader's. */
@@ -63,7 +63,7 @@ export class ShardGc implements Worker {
   }
 
   /** Before a shard is written, so that no removal that was decided earlier comes after the write. */
-  spare(shard: ShardId): void {
+  cancelRemoval(shard: ShardId): void {
     if (this.#watched.has(shardFileName(shard))) this.watch(shard);
   }
 
@@ -103,22 +103,22 @@ export class ShardGc implements Worker {
   }
 
   async sweep(): Promise<void> {
-    const { shards, clock, logger } = this.parts;
-    const { graceMs, collections = 0 } = this.parts.shardCatalog.maintenancePlan() ?? {};
+    const { shards, shardCatalog, clock, logger } = this.parts;
+    const { graceMs, collections = 0 } = shardCatalog.maintenancePlan() ?? {};
     if (graceMs === undefined) return;
     const batch: WatchedShard[] = [];
-    for (const one of this.#watched.values()) if (batch.push(one) === MAX_JUDGED) break;
-    const shardStatuses = await this.parts.shardCatalog.judge(batch.map(({ shard }) => shard));
+    for (const one of this.#watched.values()) if (batch.push(one) === MAX_LOOKED_UP) break;
+    const shardStatuses = await shardCatalog.statusesOf(batch.map(({ shard }) => shard));
 
-    const expired = [] as WatchedShard[];
+    const expired: WatchedShard[] = [];
     const spares = new Map<WatchedShard, ShardStatus>();
-    const doubted: ShardId[] = [];
+    const toRecheck: ShardId[] = [];
     for (const [at, one] of batch.entries()) {
       const name = shardFileName(one.shard);
       const shardStatus = present(shardStatuses[at]);
       if (!this.#isCurrent(one)) continue;
       this.#watched.delete(name);
-      if (shardStatus.state === 'alive' && one.needsRecheck) doubted.push(one.shard);
+      if (shardStatus.state === 'alive' && one.needsRecheck) toRecheck.push(one.shard);
       if (shardStatus.state === 'alive') continue;
       this.#watched.set(name, one);
       one.collections = collections;
@@ -129,13 +129,13 @@ export class ShardGc implements Worker {
         expired.push(one);
       if (one.state === 'spare') spares.set(one, shardStatus);
     }
-    for (const shard of doubted) await this.scrubber.check(shard);
+    for (const shard of toRecheck) await this.scrubber.check(shard);
     for (const [one, { shardRecord }] of spares)
       one.isIntact ??=
         shardRecord !== undefined && (await loadIntact(shards, shardRecord)) !== undefined;
 
     let removed = 0;
-    while (expired.length > 0 && this.parts.shardCatalog.maintenancePlan())
+    while (expired.length > 0 && shardCatalog.maintenancePlan())
       removed += await this.#remove(expired.splice(0, MAX_CONFIRMED));
     if (removed > 0) logger.debug({ shards: removed }, 'Removed surplus shards');
   }
@@ -145,13 +145,13 @@ export class ShardGc implements Worker {
       expired.map(({ shard }) => shard),
     );
     // No await between this check and the removal: a repair may want the shard again.
-    const going = expired.filter((one, at) => confirmed[at] && this.#isCurrent(one));
-    for (const { shard } of going) this.#watched.delete(shardFileName(shard));
+    const removable = expired.filter((one, at) => confirmed[at] && this.#isCurrent(one));
+    for (const { shard } of removable) this.#watched.delete(shardFileName(shard));
     this.#removing++;
-    await Promise.all(going.map(({ shard }) => this.parts.shards.remove(shard))).finally(
+    await Promise.all(removable.map(({ shard }) => this.parts.shards.remove(shard))).finally(
       () => this.#removing--,
     );
-    return going.length;
+    return removable.length;
   }
 
   #noteCollected({ collections, graceMs }: MaintenancePlan): void {
@@ -170,12 +170,12 @@ export class ShardGc implements Worker {
   }
 
   async #takeInventory(): Promise<void> {
-    const { shards, clock } = this.parts;
+    const { shards, shardCatalog, clock } = this.parts;
     for await (const found of shards.list()) {
       while (found.length > 0) {
-        const page = found.splice(0, MAX_JUDGED);
+        const page = found.splice(0, MAX_LOOKED_UP);
         const startMs = clock.nowMs();
-        const shardStatuses = await this.parts.shardCatalog.judge(page);
+        const shardStatuses = await shardCatalog.statusesOf(page);
         for (const [at, { state }] of shardStatuses.entries()) {
           const shard = present(page[at]);
           if (state !== 'alive' && !this.#watched.has(shardFileName(shard)))

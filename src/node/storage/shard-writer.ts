@@ -31,19 +31,19 @@ export class ShardWriter {
     round: RepairRound | undefined,
     signal: AbortSignal,
   ): Promise<{ receipt: Buffer }> {
-    const { shards, identity, logger } = this.parts;
+    const { shards, shardCatalog, disk, identity, logger } = this.parts;
     const { pack, index, packBytes, code, root } = description;
     if (index >= code.k + code.m || !new ShardLayout(packBytes, code.k).isIntact(body, root)) {
       throw new LanStoreError('corrupt', 'The shard does not match its checksums.');
     }
-    const { fault } = this.parts.disk;
+    const { fault } = disk;
     if (fault?.isLogStopped)
       throw new LanStoreError(
         fault.kind === 'full' ? 'no-space' : 'local-io',
         `${diskHeadline('this node', fault)}.`,
       );
-    if (round) await this.parts.shardCatalog.awaitRound(round, signal);
-    this.shardGc.spare(description);
+    if (round) await shardCatalog.awaitRound?.(round, signal);
+    this.shardGc.cancelRemoval(description);
     await shards.write(description, body, round !== undefined).catch((error: unknown) => {
       logger.warn(
         { shard: shardFileName(description), cause: messageOf(error) },

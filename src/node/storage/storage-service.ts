@@ -11,7 +11,7 @@ import { ShardWriter, type ShardWriterParts } from './shard-writer.js';
 
 const UPTIME_SECONDS = 600;
 /** Between two looks at the folders of the shards, each of which is 256 calls of `stat` while nothing changes. */
-const FOLDER_SECONDS = 20;
+const FOLDER_CHECK_SECONDS = 20;
 
 export interface StorageParts extends ShardWriterParts, NeighbourParts, ReporterParts {
   onFatal(error: unknown): void;
@@ -54,7 +54,7 @@ export class StorageService implements Worker {
     // With a stopped log the catalog grows stale, whoever leads.
     if (leader() !== undefined && !disk.fault?.isLogStopped) localState.seeLeader();
     disk.isMissingShards = this.scrubber.isCounting;
-    if (second % FOLDER_SECONDS === 0) this.job.start(() => this.#checkFolders());
+    if (second % FOLDER_CHECK_SECONDS === 0) this.job.start(() => this.#checkFolders());
     if (second % UPTIME_SECONDS === 0)
       localState
         .countUptime()

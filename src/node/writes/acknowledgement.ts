@@ -5,7 +5,7 @@ import { needsLocalTime } from '../../catalog/commands/command-table.js';
 import type { Outcome } from '../../catalog/outcome.js';
 import type { Peer } from '../../mcast/channel/channel.js';
 import type { Command } from '../../protocol/commands.js';
-import { actorOf, checkTokenMay, momentIfNeeded } from '../access/rights-check.js';
+import { actorOf, checkTokenMay, localTimeIfNeeded } from '../access/rights-check.js';
 import type { ClusterView } from '../log/cluster-view.js';
 import { notLeader } from '../log/consensus.js';
 import type { SoftwareRelease } from '../log/release.js';
@@ -20,7 +20,7 @@ export interface WriteParts extends ClusterView, Runtime {
 }
 
 /** How safe a change must be before it is answered. */
-export type Durability =
+type Durability =
   /** Chosen. Enough for the steps of an upload, since its commit covers all before it. */
   | 'step'
   /** On m+1 members, or on all that are up: a cluster must be able to grow to m+1. */
@@ -29,7 +29,7 @@ export type Durability =
   | 'data';
 
 /** Who asks for a change, and the id that makes a retry apply once. */
-export interface Origin {
+interface Origin {
   peer: Peer;
   request: Buffer;
 }
@@ -42,7 +42,7 @@ export async function submit(
   origin?: Origin,
 ): Promise<Outcome> {
   const { consensus, random, time } = parts;
-  const holders = await holdersFor(parts, durability);
+  const copies = await copiesToAwait(parts, durability);
   await checkProposable(parts, command);
 
   const request = origin
@@ -51,10 +51,10 @@ export async function submit(
   const actor = origin && actorOf(parts, origin.peer);
   if (actor) checkTokenMay(actor, command);
   const device = actor?.device ?? 0;
-  const localMs = needsLocalTime(command) ? momentIfNeeded(parts)?.localMs : undefined;
+  const localMs = needsLocalTime(command) ? localTimeIfNeeded(parts)?.localMs : undefined;
   return consensus.submit(
     { request, timeMs: time.nowMs(), seed: random.bytes(16), device, command, localMs },
-    holders,
+    copies,
   );
 }
 
@@ -95,9 +95,10 @@ function lacksVote({ hasForgotten, isRebuilding }: MetadataState): boolean {
   return hasForgotten ?? isRebuilding ?? false;
 }
 
-/** Why writes are refused for want of nodes, if they are. */
-export function tooFewNodes(parts: ClusterView): string | undefined {
-  return refusalOf(writeConditionsOf(parts));
+/** Throws if too few nodes are up for a write. */
+export function checkWritable(parts: ClusterView): void {
+  const refusal = refusalOf(writeConditionsOf(parts));
+  if (refusal !== undefined) throw new LanStoreError('unavailable', refusal);
 }
 
 export function catalogCopies({ catalog }: ClusterView): number {
@@ -105,15 +106,14 @@ export function catalogCopies({ catalog }: ClusterView): number {
   return copiesFor(catalog.codePolicy().m, members.length);
 }
 
-async function holdersFor(parts: ClusterView, durability: Durability): Promise<number> {
+async function copiesToAwait(parts: ClusterView, durability: Durability): Promise<number> {
   const { consensus, presence, catalog } = parts;
   if (!consensus.isLeading) throw notLeader();
   if (durability === 'step') return 1;
   const wanted = catalogCopies(parts);
   await presence.known(catalog.codePolicy().m + 1, wanted);
   if (durability === 'setting') return Math.max(1, Math.min(wanted, presence.upMembers().length));
-  const refusal = tooFewNodes(parts);
-  if (refusal !== undefined) throw new LanStoreError('unavailable', refusal);
+  checkWritable(parts);
   return wanted;
 }
 

@@ -39,22 +39,22 @@ export class Deduplication {
     const names = splitPath(path);
     if (!accessCheck.decide(names, 'write').isAllowed) return { has: 'nothing' };
     const number = tree.find(names)?.version;
-    const present = number ? history.get(number) : undefined;
-    const base = present && {
-      version: present.id,
-      indexBytes: this.#isSafe(present.content)
-        ? (contents.get(present.content)?.indexBytes ?? 0)
+    const current = number ? history.get(number) : undefined;
+    const base = current && {
+      version: current.id,
+      indexBytes: this.#isSafe(current.content)
+        ? (contents.get(current.content)?.indexBytes ?? 0)
         : 0,
     };
     if (!proof) return { has: 'nothing', base };
 
     const isSame =
-      present?.size === size &&
-      (size === 0 || history.proofOf(present)?.equals(proof)) &&
-      present.mtimeMs === mtimeMs &&
-      present.executable === Number(executable);
-    if (isSame && this.#marginOf(present.content) >= 0)
-      return { has: this.#isSafe(present.content) ? 'same' : 'exposed', base };
+      current?.size === size &&
+      (size === 0 || history.proofOf(current)?.equals(proof)) &&
+      current.mtimeMs === mtimeMs &&
+      current.executable === Number(executable);
+    if (isSame && this.#marginOf(current.content) >= 0)
+      return { has: this.#isSafe(current.content) ? 'same' : 'exposed', base };
     if (this.#duplicate(proof)) return { has: 'own' };
     const other =
       size >= MIN_FOREIGN_BYTES && settings.get('dedup') === 'all'

@@ -1,9 +1,9 @@
 /** On the leader: keeps a version that is lost for good from being restored or copied, which would make a file unreadable. */
-import { AccessCheck } from '../../catalog/permissions/access-check.js';
+
 import type { Peer } from '../../mcast/channel/channel.js';
 import type { ResponseOf } from '../../protocol/calls.js';
 import type { Operation } from '../../protocol/operations.js';
-import { actorOf, momentIfNeeded } from '../access/rights-check.js';
+import { accessCheckFor, actorOf } from '../access/rights-check.js';
 import type { LogParts } from '../log/cluster-view.js';
 
 type PublishOutcome = ResponseOf<'publish'>;
@@ -17,24 +17,24 @@ export async function withoutLostVersions(
 ): Promise<PublishOutcome> {
   const refused: PublishOutcome['refusals'] = [];
   const kept: Operation[] = [];
-  const places: number[] = [];
+  const keptIndexes: number[] = [];
   for (const [index, operation] of operations.entries()) {
     const message = describeLoss(parts, peer, operation);
     if (message === undefined) {
       kept.push(operation);
-      places.push(index);
+      keptIndexes.push(index);
     } else refused.push({ index, code: 'corrupt', message });
   }
   if (refused.length === 0) return publish(operations);
 
   const { refusals, notes, done } = await publish(kept);
-  const placed = <T extends { index: number }>(outcome: T): T => ({
+  const reindexed = <T extends { index: number }>(outcome: T): T => ({
     ...outcome,
-    index: places[outcome.index] ?? outcome.index,
+    index: keptIndexes[outcome.index] ?? outcome.index,
   });
   return {
-    refusals: [...refused, ...refusals.map(placed)].sort((a, b) => a.index - b.index),
-    notes: notes.map(placed),
+    refusals: [...refused, ...refusals.map(reindexed)].sort((a, b) => a.index - b.index),
+    notes: notes.map(reindexed),
     done,
   };
 }
@@ -46,7 +46,7 @@ function describeLoss(parts: LogParts, peer: Peer, operation: Operation): string
   const version = id && catalog.history.withId(id);
   if (!version || !catalog.packs.hasLostPart(version.content, version.size)) return undefined;
   // Whoever may not read it gets the usual refusal, which tells nothing of the file.
-  const accessCheck = new AccessCheck(catalog, actorOf(parts, peer), momentIfNeeded(parts));
+  const accessCheck = accessCheckFor(parts, actorOf(parts, peer));
   if (!accessCheck.decide(version.entry, 'read').isAllowed) return undefined;
   const what =
     operation.kind === 'restore'

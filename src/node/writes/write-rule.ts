@@ -12,7 +12,7 @@ import { Shortfall } from '../peers/shortfall.js';
 /** A refusal names this many machines to choose from, or as many as must be switched on. */
 const MAX_CHOICES = 8;
 
-export interface Participant {
+interface Participant {
   name: string;
   /** It runs, and can write its log. */
   isUp: boolean;
@@ -37,7 +37,7 @@ export interface WriteConditions {
 }
 
 /** A write needs `count` of the machines in `among` to be up. */
-export interface Requirement {
+interface Requirement {
   kind: WriteNeed['kind'];
   count: number;
   among: Participant[];
@@ -48,7 +48,7 @@ export function copiesFor(m: number, activeMembers: number): number {
   return Math.max(1, Math.min(m + 1, activeMembers));
 }
 
-export function requirementsOf({
+function requirementsOf({
   machines,
   voterCount,
   nextVoters = [],
@@ -82,8 +82,16 @@ function votesAmong(voters: Participant[], voterCount: number): Requirement {
     : { kind: 'votes', count: voterCount, among: voters };
 }
 
-export function needOf({ kind, count, among }: Requirement): WriteNeed {
+function needOf({ kind, count, among }: Requirement): WriteNeed {
   return { kind, count, up: among.filter(({ isUp }) => isUp).length, enrolled: among.length };
+}
+
+export function writeNeedsOf(conditions: WriteConditions): WriteNeed[] {
+  return requirementsOf(conditions).map(needOf);
+}
+
+export function unmetRequirements(conditions: WriteConditions): Requirement[] {
+  return requirementsOf(conditions).filter((one) => needOf(one).up < one.count);
 }
 
 /** The machines to switch on, any `count` of which meet all of these. Undefined if they are met, or cannot be. */
@@ -118,14 +126,14 @@ export function isRefusing({ kind, count, up }: WriteNeed): boolean {
 
 /** Why a leader refuses writes for want of nodes, if it does. */
 export function refusalOf(conditions: WriteConditions): string | undefined {
-  const need = requirementsOf(conditions).map(needOf).find(isRefusing);
+  const need = writeNeedsOf(conditions).find(isRefusing);
   if (!need) return undefined;
   const purpose =
     need.kind === 'shards'
       ? `to survive ${plural(conditions.m, 'failure')}`
       : 'that keep the catalog';
   const needed = remedyForWrites(conditions);
-  const ofDisks = blameDisks(conditions);
+  const ofDisks = describeBlockingDisks(conditions);
   if (ofDisks !== undefined)
     return `Writes need ${need.count} nodes ${purpose}, and only ${need.up} can take them: ${ofDisks}`;
   const remedy = needed
@@ -135,10 +143,8 @@ export function refusalOf(conditions: WriteConditions): string | undefined {
 }
 
 /** If writes lack machines that are on and cannot write their logs: those disks and the remedies, to follow a colon. */
-export function blameDisks(conditions: WriteConditions): string | undefined {
-  const unmet = requirementsOf(conditions).filter(
-    (one) => one.kind !== 'room' && needOf(one).up < one.count,
-  );
+export function describeBlockingDisks(conditions: WriteConditions): string | undefined {
+  const unmet = unmetRequirements(conditions).filter(({ kind }) => kind !== 'room');
   const stopped = conditions.machines.filter(
     (machine) => hasStoppedLog(machine) && unmet.some(({ among }) => among.includes(machine)),
   );
