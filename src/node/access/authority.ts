@@ -1,3 +1,10 @@
+/**
+ * The cluster's certificate authority on a member. It signs the certificates of nodes and devices, and the tickets that
+ * let their holders read or write shards. It checks no rights: its callers have (see rights-check.ts).
+ *
+ * The secret seeds are in the catalog's keyring, and all state here is a cache of what follows from them. `follow` runs
+ * whenever the log has been applied, so the node's trust list is never older than its catalog.
+ */
 import { LanStoreError } from '../../base/errors.js';
 import { derive } from '../../base/hash.js';
 import type { Catalog } from '../../catalog/catalog.js';
@@ -18,9 +25,8 @@ interface AuthorityParts extends Runtime {
   leader(): number | undefined;
 }
 
-/** Signs what only a member can, and keeps the node's trust in step with its catalog. */
 export class Authority {
-  /** This member's certificates, by the authority in hex. */
+  /** This member's own certificates, by the public key of the issuing authority in hex. */
   readonly #ownCertificates = new Map<string, Buffer>();
   #groupKey: Buffer | undefined;
   #followedEdition = '';
@@ -29,7 +35,7 @@ export class Authority {
     this.follow();
   }
 
-  /** After the catalog has changed. */
+  /** Brings the group key and the trust list up to date with the catalog's keyring. */
   follow(): void {
     const { trust } = this.parts;
     const { keyring } = this.parts.catalog;
@@ -40,7 +46,7 @@ export class Authority {
     if (isNewer(edition, trust.trustList.edition)) trust.adopt(keyring.trustList());
   }
 
-  /** For the broadcasts among members. There is none while a removed node knows it. */
+  /** The key that seals broadcasts among members. Undefined while a removed node knows the seed that it comes from. */
   get groupKey(): Buffer | undefined {
     return this.#groupKey;
   }
@@ -49,7 +55,7 @@ export class Authority {
     return certify(enrolment, authorityFrom(this.#seed()));
   }
 
-  /** From the authorities before the present one. */
+  /** Certificates from the earlier authorities, for peers that have not heard of the present one yet. */
   certifyFormerly(enrolment: Enrolment): Buffer[] {
     return this.parts.trust.trustList.authorities
       .slice(1, 1 + MAX_FORMER_CERTIFICATES)
@@ -74,6 +80,7 @@ export class Authority {
     return this.#ownCertificates.get(name);
   }
 
+  /** Issues a ticket to the key `holder`. `scope` is the id of a pack, of a transaction or of an outside path. */
   ticket(holder: Buffer, access: Ticket['access'], scope: Buffer, maxBytes?: number): Buffer {
     const { id: issuer, time, identity } = this.parts;
     const expiresAtMs = time.nowMs() + TICKET_LIFE_MS;

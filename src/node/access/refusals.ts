@@ -1,11 +1,15 @@
+/**
+ * The calls that this node has refused, on their way to the audit. They wait in memory until the node's next report
+ * takes them to the leader. Repeats are merged into a count, and the buffer is bounded, so a flood of refused calls can
+ * fill neither the memory nor the log.
+ */
 import { MAX_PATH_BYTES, MAX_REPORTED_REFUSALS } from '../../base/limits.js';
 import type { Logger } from '../../base/logger.js';
 import type { Refusal } from '../../protocol/access-records.js';
 
-/** Beyond so many different ones between two reports, a party's attempts are only counted. */
+/** Distinct refusals kept for one party between two reports. Its further attempts only raise a count. */
 const MAX_PER_PARTY = 8;
 
-/** The calls that this node has refused, until its next report takes them to the audit. */
 export class Refusals {
   #byParty = new Map<string, Refusal[]>();
   #size = 0;
@@ -28,11 +32,11 @@ export class Refusals {
     if (same ?? isFull) return;
     this.#byParty.set(party, [...known, { ...refusal, ...cut, count: 1 }]);
     this.#size++;
-    // Not the reason, which may name a file.
+    // The reason is not logged, because it may name a file.
     this.logger.warn({ call: action, from: host }, 'A call was refused');
   }
 
-  /** If `send` fails, they wait for the next time. */
+  /** Hands all refusals to `send`. If it fails, they are kept for the next flush, provided that they still fit. */
   async flush<T>(send: (refusals: Refusal[]) => Promise<T>): Promise<T> {
     const taken = this.#byParty;
     const size = this.#size;

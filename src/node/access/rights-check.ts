@@ -1,3 +1,17 @@
+/**
+ * Where rights are checked on a member. A user's call passes these checks, in this order:
+ *
+ * 1. ../calls/dispatch.ts checks the role in the caller's certificate against the call's audience.
+ * 2. `admitUser`, below, checks that the catalog still accepts the device or token, and that only admins make the calls
+ *    that are for admins.
+ * 3. A lookup gets its `AccessCheck` and `UserView` from `readerFor`, below. They decide path by path, and are in
+ *    src/catalog/permissions. The rule that they apply is `decide` in src/security/access.ts.
+ * 4. A change is checked with the same `AccessCheck` while every member applies it (src/catalog/commands), so by the
+ *    rights at its place in the log. Before it is proposed, `checkTokenMay` adds the limits of a token.
+ *
+ * Shards are guarded by tickets instead, which a member issues after these checks (authority.ts) and the shard's node
+ * verifies (../calls/shard-calls.ts). No check in src/client is relied on.
+ */
 import { LanStoreError } from '../../base/errors.js';
 import { toLocalMs } from '../../base/values/time-zone.js';
 import { formatDuration } from '../../base/values/units.js';
@@ -13,8 +27,6 @@ import { type LogParts, readyToRead } from '../log/cluster-view.js';
 import { notLeader } from '../log/consensus.js';
 import { checkNotRemoved } from '../peers/clone-detection.js';
 
-/** On a member: who a caller is, and what the catalog lets them see. */
-
 export interface ReaderParts extends LogParts {
   localState: LocalState;
 }
@@ -25,7 +37,10 @@ interface Reader {
   view: UserView;
 }
 
-/** A certificate gets a device no further than the door: the catalog says whose it is. */
+/**
+ * The user for whom a key acts, as a device or as a token. A certificate is not enough: this throws unless the catalog
+ * still accepts the device and its user.
+ */
 export function actorOf(
   { catalog: { accounts, tokens }, time }: LogParts,
   { key }: Pick<Peer, 'key'>,
@@ -37,7 +52,7 @@ export function actorOf(
     : accounts.actor(device);
 }
 
-/** Why a key is no good as a token. Only the token's bearer has the key, and so hears this. */
+/** The error for a key that is not a valid token. It may give the reason, since only the token's bearer has the key. */
 export function tokenRefusal(
   { catalog: { accounts, tokens }, time }: LogParts,
   key: Buffer,
@@ -53,7 +68,7 @@ export function tokenRefusal(
   return new LanStoreError('revoked', why());
 }
 
-/** All that the bearer of a share link may call. */
+/** The only calls that the bearer of a share link may make. */
 const SHARE_CALLS: CallName[] = [
   'stat',
   'list',
@@ -63,12 +78,15 @@ const SHARE_CALLS: CallName[] = [
   'changeAccess',
 ];
 
-/** A token must not outlast itself by making another way in. */
+/**
+ * Throws if the actor uses a token that may not propose this command. A read-only token changes nothing, and no token
+ * may create a credential that would outlive it, except share links and an admin's invites.
+ */
 export function checkTokenMay(actor: Actor, command: Command): void {
   const { token } = actor;
   const change = command.kind === 'changeAccess' ? command.change : undefined;
   if (!token || (change?.kind === 'useShare' && change.id === token.id)) return;
-  // Signing out ends a token, a read-only one too.
+  // Any token may revoke itself, even a read-only one: that is how its bearer signs out.
   if (
     change?.kind === 'revokeToken' &&
     change.id === token.id &&
@@ -85,12 +103,13 @@ export function checkTokenMay(actor: Actor, command: Command): void {
     throw new LanStoreError('denied', 'Permission denied: a token cannot make tokens or invites.');
 }
 
+/** The time in the cluster's time zone, which the schedules of grants go by. */
 export function localTimeNow({ catalog, time }: LogParts): LocalTime {
   const zone = catalog.settings.get('timezone');
   return { localMs: toLocalMs(zone, time.nowMs()), zone };
 }
 
-/** Working out local time takes memory, so a cluster with no schedules does without. */
+/** Undefined if no grant has a schedule, which saves the memory that time zone data takes. */
 export function localTimeIfNeeded(parts: LogParts): LocalTime | undefined {
   return parts.catalog.grants.haveSchedules ? localTimeNow(parts) : undefined;
 }
@@ -99,7 +118,10 @@ export function accessCheckFor(parts: LogParts, subject: AccessCheck['subject'])
   return new AccessCheck(parts.catalog, subject, localTimeIfNeeded(parts));
 }
 
-/** Resolves once the catalog is fit to answer this caller's lookup. The reader is good until the next await. */
+/**
+ * Waits until the catalog may answer a lookup, and returns the caller's view of it. The view caches what it reads, so
+ * it is valid only until the next `await`.
+ */
 export async function readerFor(parts: ReaderParts, peer: Peer, stale: boolean): Promise<Reader> {
   await readyToRead(parts, stale);
   const actor = actorOf(parts, peer);
@@ -108,7 +130,7 @@ export async function readerFor(parts: ReaderParts, peer: Peer, stale: boolean):
   return { actor, accessCheck, view: new UserView(parts.catalog, accessCheck) };
 }
 
-/** It bounds how long a right that was taken away can outlive that on a member that is cut off. */
+/** Bounds how long a member that is cut off from the leader can go on honouring a right that has been revoked. */
 function checkNotTooStale({ catalog, consensus, localState }: ReaderParts): void {
   const ageMs = localState.leaderlessMs;
   if (consensus.leader !== undefined || ageMs <= catalog.settings.durationMs('stale.limit')) return;
@@ -118,12 +140,13 @@ function checkNotTooStale({ catalog, consensus, localState }: ReaderParts): void
   );
 }
 
-/** What a member adds to the checks. */
+/** The checks of a caller that need the catalog. A storage-only node has none, and dispatches calls without them. */
 export interface CallerCheck {
-  /** Throws if the catalog knows why this key has been shut out. */
+  /** Throws the reason if the key is that of a disabled device or user, or of a removed node. */
   checkNotShutOut(key: Buffer): void;
   /** The token or link that has this key: its name in the audit, and the key of the device that made it. */
   tokenWith(key: Buffer): { name: string; deviceKey: Buffer } | undefined;
+  /** Throws unless the catalog lets this device or token make the call at all. Paths are checked later. */
   admitUser(peer: Peer, name: CallName, isStale: boolean): Promise<void>;
   onConsensus(message: Buffer, from: number): void;
 }
@@ -155,7 +178,7 @@ export function callerCheckOf(parts: LogParts): CallerCheck {
       try {
         check(peer, name);
       } catch {
-        // This catalog may only be behind.
+        // The refusal may only mean that this catalog is behind, so check again once it may answer lookups.
         if (!isStale && !consensus.isLeading) throw notLeader();
         await readyToRead(parts, isStale);
         check(peer, name);

@@ -1,3 +1,10 @@
+/**
+ * The rate limit on calls, which keeps one party from crowding out the others. A party is a user with all devices, a
+ * storage-only node, or the guests from one host. Members are not limited.
+ *
+ * Each node counts for itself, in memory. A call is refused before its handler runs. Work that shows only later is
+ * charged afterwards, and counts against the party's next calls.
+ */
 import type { Clock } from '../../base/clock.js';
 import { LanStoreError } from '../../base/errors.js';
 import { KIB } from '../../base/limits.js';
@@ -5,10 +12,12 @@ import { RateLimit } from '../../base/rate-limit.js';
 import type { RpcRequest, RpcResponse } from '../../mcast/connection.js';
 import type { CallName } from '../../protocol/calls.js';
 
-/** A point is about a millisecond of the node's time. Each party gets so many a second, and may save up some. */
+/** Budgets in points, of which one is about a millisecond of the node's time. `burst` is how many can be saved up. */
 const ENROLLED = { perSecond: 1000, burst: 4000 };
 const GUEST = { perSecond: 50, burst: 250 };
+/** A call also costs a point for this many bytes of its request and its answer, not counting a shard. */
 const BYTES_PER_POINT = 2 * KIB;
+/** The calls that do not cost one point. */
 const POINTS: Partial<Record<CallName, number>> = {
   readShard: 0.05,
   writeShard: 0.05,
@@ -21,10 +30,9 @@ const POINTS: Partial<Record<CallName, number>> = {
   readHistory: 2,
   readAudit: 20,
 };
-/** A quarter of what the leader lets wait for the log. Shards are held back by their memory instead. */
+/** For one party: a quarter of the changes that the leader lets wait for its log to choose them. */
 const MAX_CALLS_IN_FLIGHT = 256;
 
-/** Keeps one user, storage-only node or guest host from taking the node away from the others. */
 export class Throttle {
   readonly #enrolled: RateLimit;
   readonly #guests: RateLimit;
@@ -45,6 +53,7 @@ export class Throttle {
     const party = partyOf(request);
     const limit = enrolment ? this.#enrolled : this.#guests;
     const points = POINTS[name] ?? 1;
+    // Reads and writes of shards do not count as in flight, because the memory set aside for shards limits them.
     const weight = points < 1 ? 0 : 1;
     if (
       weight * (this.#callsInFlight.get(party) ?? 0) >= MAX_CALLS_IN_FLIGHT ||
@@ -71,7 +80,7 @@ export class Throttle {
   }
 }
 
-/** A guest has as many keys as it likes. */
+/** The name under which a caller is limited. A guest can make up any number of keys, so guests go by their host. */
 export function partyOf({ connection: { peer, channel } }: RpcRequest): string {
   return peer.enrolment ? channel.party : channel.address.host;
 }

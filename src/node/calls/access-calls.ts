@@ -1,3 +1,7 @@
+/**
+ * The handlers for users, devices, grants, invites, tokens and the audit, which src/client/admin calls. They manage and
+ * show rights. For where rights are checked, see ../access/rights-check.ts.
+ */
 import { LanStoreError, present } from '../../base/errors.js';
 import { nameKey, pathOf, shortenedPath, splitPath } from '../../base/paths.js';
 import { checkQuota } from '../../base/quota.js';
@@ -45,7 +49,7 @@ import { type LogParts, readyToRead } from '../log/cluster-view.js';
 import { contactsOf, type PeerParts } from '../peers/links.js';
 import { submit, type WriteParts } from '../writes/acknowledgement.js';
 
-/** Few enough that even the deepest stay within what one call may look at. */
+/** Paths in a page of grants: so few that even the deepest stay within the steps that one `AccessCheck` may take. */
 const PAGE_PATHS = 90;
 
 interface AccessCallParts extends ReaderParts, WriteParts, PeerParts {
@@ -67,13 +71,12 @@ type AccessCallName =
   | 'readAudit'
   | 'checkWrite';
 
-/** Users, their rights, and the audit. */
 export function accessCalls(parts: AccessCallParts): Handlers<AccessCallName> {
   const { catalog, time } = parts;
   const { accounts } = catalog;
   const nameOf = (user: number): string => accounts.user(user).name;
 
-  /** Undefined stands for everyone. */
+  /** The user whose records the caller may list. Undefined for an admin, who sees everyone's. */
   async function visibleUser(peer: Peer, stale: boolean): Promise<number | undefined> {
     const { actor } = await readerFor(parts, peer, stale);
     return isAdmin(actor) ? undefined : actor.id;
@@ -90,7 +93,7 @@ export function accessCalls(parts: AccessCallParts): Handlers<AccessCallName> {
     };
   }
 
-  /** Whoever has lost the right to read what a link shares is not told where that is now, but an admin is. */
+  /** If the maker of a share link may no longer read what it shares, only an admin is shown the present path. */
   function tokenInfo(
     { id, user, name, maker, isReadOnly, expiresMs, entry, use }: TokenRow,
     isForAdmin = false,
@@ -285,7 +288,10 @@ export function accessCalls(parts: AccessCallParts): Handlers<AccessCallName> {
   };
 }
 
-/** Here and not in the log, where releases with other Unicode tables could disagree. */
+/**
+ * Names are checked before a change is proposed. If that were done as it is applied, members whose releases have
+ * different Unicode tables could disagree.
+ */
 function withCheckedNames(change: AccessChange): AccessChange {
   const checked = { ...change };
   if ('user' in checked && checked.user !== undefined)
@@ -299,7 +305,10 @@ function withCheckedNames(change: AccessChange): AccessChange {
   return checked;
 }
 
-/** What applying a change checks from level 2 on, the leader checks before that. Returns a warning for when it has been made. */
+/**
+ * From protocol level 2 on, these checks are part of applying a change. At level 1 the leader makes them beforehand.
+ * Returns a warning to show once the change is made.
+ */
 function checkAtFirstLevel(parts: LogParts, change: AccessChange, peer: Peer): string | undefined {
   const { catalog } = parts;
   checkNoNamesake(catalog.accounts, change, actorOf(parts, peer));
@@ -308,7 +317,7 @@ function checkAtFirstLevel(parts: LogParts, change: AccessChange, peer: Peer): s
     : undefined;
 }
 
-/** Before the change: adding a user who exists gives that user the roles. */
+/** Warns that adding an existing user gives that user more roles. Must be called before the change is applied. */
 function promotionWarning({ catalog }: LogParts, change: AccessChange): string | undefined {
   if (change.kind !== 'addUser') return undefined;
   const user = catalog.accounts.find(change.user);
@@ -317,7 +326,7 @@ function promotionWarning({ catalog }: LogParts, change: AccessChange): string |
   return `${user.name} was there already, and now also has the ${gained.length === 1 ? 'role' : 'roles'} ${listed(gained)}.`;
 }
 
-/** About a change that has been made. */
+/** Warns if a change that has been applied has no effect. */
 function warningAfter(parts: LogParts, change: AccessChange): string | undefined {
   if (change.kind === 'addUser') {
     const name = parts.catalog.accounts.find(change.user)?.name ?? change.user;
@@ -333,7 +342,10 @@ function warningAfter(parts: LogParts, change: AccessChange): string | undefined
     : undefined;
 }
 
-/** Like a refusal, it tells those who may not manage a path nothing of whether it exists. */
+/**
+ * Explains a user's rights on a path. Like a refusal, it does not reveal whether the path exists, unless the caller may
+ * manage it.
+ */
 function explain(
   parts: LogParts,
   names: string[],

@@ -1,3 +1,4 @@
+/** The handlers for the cluster's status, settings and maintenance, which src/client/admin calls. */
 import { LanStoreError, present } from '../../base/errors.js';
 import { checkSetting } from '../../base/values/setting-values.js';
 import { formatSize } from '../../base/values/units.js';
@@ -27,7 +28,6 @@ interface AdminCallParts extends ReaderParts, WriteParts, PeerParts {
   catalogGc: CatalogGc;
 }
 
-/** The cluster's state and settings. */
 export function adminCalls(parts: AdminCallParts): Handlers<keyof typeof declared> {
   const { catalog, consensus, presence, logger, repairScheduler, duties, catalogGc } = parts;
   return {
@@ -36,7 +36,7 @@ export function adminCalls(parts: AdminCallParts): Handlers<keyof typeof declare
       await presence.refresh();
       await readyToRead(parts, stale);
       const healthScan = await repairScheduler.healthScan();
-      // Whoever may not look up names now is still told which machines to switch on.
+      // A caller who may not look up names now gets no files at risk, but is still told which machines to switch on.
       const reader = await readerFor(parts, peer, true).catch(() => undefined);
       const { bytesPerSecond } = repairScheduler;
       return { status: clusterStatus(parts, !stale, healthScan, bytesPerSecond, reader?.view) };
@@ -113,7 +113,7 @@ export function adminCalls(parts: AdminCallParts): Handlers<keyof typeof declare
   };
 }
 
-/** Stored data is coded again, which would fill the disks and stop all writes. */
+/** Refuses a code under which the stored data would not fit: recoding would fill the disks and stop all writes. */
 function checkCodeFits(parts: ClusterView, code: string): void {
   const { nodes, packs, settings } = parts.catalog;
   const active = nodes.active();
@@ -121,7 +121,7 @@ function checkCodeFits(parts: ClusterView, code: string): void {
     capacityForFiles(parts, active, settings.codePolicy(active.length, setting));
   const fitBytes = fitBytesWith(code);
   const dataBytes = packs.dataBytes();
-  // With no room at all it is waiting for more nodes, and nothing is coded again.
+  // If nothing fits, the code is waiting for more nodes, and nothing is recoded until they come.
   if (fitBytes === 0 || fitBytes >= Math.min(dataBytes, fitBytesWith())) return;
   throw new LanStoreError(
     'no-space',

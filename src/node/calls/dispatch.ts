@@ -1,3 +1,10 @@
+/**
+ * The way of every incoming call to its handler: the rate limit, then the check of the caller, then the handler. A
+ * refusal at any stage goes to the audit.
+ *
+ * No handler runs unless the caller's certificate has a role that the call's audience allows. Calls and their audiences
+ * are declared in src/protocol/calls. ../access/rights-check.ts lists all checks of rights in their order.
+ */
 import * as c from '../../base/codec.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import { isRefusal } from '../../catalog/outcome.js';
@@ -16,13 +23,12 @@ import { IN_AUDIT } from '../log/consensus.js';
 import type { Links } from '../peers/links.js';
 import type { Runtime } from '../runtime.js';
 
-/** What every call passes on its way to its handler: the rate limit, the check of the caller, and the audit. */
-
 interface DispatchParts extends Runtime {
   links: Links;
   refusals: Refusals;
 }
 
+/** The roles that may make the calls of each audience. The catalog, and not the certificate, says who is an admin. */
 const ROLES: Record<Exclude<Audience, 'anyone'>, (string | undefined)[]> = {
   enrolled: ['user', 'member', 'storage'],
   user: ['user'],
@@ -31,7 +37,7 @@ const ROLES: Record<Exclude<Audience, 'anyone'>, (string | undefined)[]> = {
   member: ['member'],
 };
 
-/** Every client makes these by itself, so a refusal of them would only repeat that of its command. */
+/** Clients make these calls unasked, so their refusal would only repeat that of the user's command in the audit. */
 const UNAUDITED: CallName[] = ['getTrustList', 'ping'];
 
 /** The node, user or setting that a refused call names. */
@@ -85,7 +91,7 @@ export function serviceOf(
   function auditRefusal(name: CallName, request: RpcRequest, error: LanStoreError): void {
     const { peer, channel } = request.connection;
     if (error.cause === IN_AUDIT || UNAUDITED.includes(name)) return;
-    // The audit knows users by their devices.
+    // The audit identifies users by their devices, so a token is recorded under the device that made it.
     const token = callerCheck?.tokenWith(peer.key);
     const { host } = channel.address;
     const details = [
@@ -109,7 +115,7 @@ export function serviceOf(
       try {
         return await throttle.run(name, request, (charge) => answer(name, request, charge));
       } catch (error) {
-        // The caller tries another node, which it would not do for a failure of the call itself.
+        // `unreachable` makes the caller try another node, which an error of the call itself would not.
         if (signal.aborted || isDamage(error) || error instanceof DamagedLog)
           throw new LanStoreError('unreachable', 'The node is stopping.');
         if (isRefusal(error) || hasCode(error, 'rate-limited', 'ticket-expired'))

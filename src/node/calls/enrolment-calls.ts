@@ -1,3 +1,7 @@
+/**
+ * The handlers that enrol nodes and devices and issue their certificates. The caller proves its right with an invite,
+ * with a member's data folder, or through Kerberos (kerberos-calls.ts).
+ */
 import { LanStoreError, present } from '../../base/errors.js';
 import { checkLabel } from '../../base/text.js';
 import type { Authorization, NewDevice } from '../../protocol/access-records.js';
@@ -15,7 +19,7 @@ export interface EnrolmentParts extends WriteParts, PeerParts {
   authority: Authority;
 }
 
-/** On the leader. A key is enrolled once, so this may be repeated. */
+/** Enrols a device, on the leader. A key is enrolled only once, so a retry is harmless. */
 export async function enrolDevice(
   parts: EnrolmentParts,
   { key, name }: NewDevice,
@@ -36,14 +40,15 @@ export async function enrolDevice(
   };
 }
 
-/** Letting nodes and devices in. */
 export function enrolmentCalls(
   parts: EnrolmentParts,
 ): Handlers<'joinNode' | 'joinDevice' | 'rescueAdmin' | 'enrolPrincipal'> {
   const { catalog, authority, endpoint, time, logger } = parts;
   const { nodes, accounts, invites, protocolLevel } = catalog;
 
-  /** Checked before the log, so that a guest with a bad invite cannot make it grow. */
+  /**
+   * Returns the invite's digest. It is checked before anything is proposed, so that bad invites cannot grow the log.
+   */
   async function checkInvite(
     secret: Buffer,
     bearer: 'node' | 'user',

@@ -1,3 +1,9 @@
+/**
+ * The node's side of `login --kerberos`. The client's side is src/client/cluster/kerberos-login.ts.
+ *
+ * The state of a login is kept by connection, and each side proves that the exchange was made for this channel's two
+ * keys, so a ticket cannot be replayed on another channel.
+ */
 import { LanStoreError } from '../../base/errors.js';
 import { KIB } from '../../base/limits.js';
 import type { Connection } from '../../mcast/connection.js';
@@ -18,7 +24,6 @@ interface KerberosParts extends EnrolmentParts {
   keytab?: Keytab | undefined;
 }
 
-/** The node's side of `login --kerberos`. Each step belongs to the channel that it came on. */
 export function kerberosCalls(
   parts: KerberosParts,
 ): Handlers<'kerberosService' | 'kerberosOffer' | 'kerberosProve'> {
@@ -77,7 +82,10 @@ export function kerberosCalls(
   };
 }
 
-/** Only a plain name of the service's own realm becomes a user unasked: not `host/pc-1`, nor `alice@OTHER`. */
+/**
+ * The user that a principal maps to by default. Only a plain name in the service's own realm has one: `host/pc-1` and
+ * `alice@OTHER` do not.
+ */
 function userFor(principal: string, service: string): string | undefined {
   const { name, realm } = splitPrincipal(principal);
   try {

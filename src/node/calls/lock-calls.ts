@@ -1,9 +1,9 @@
+/** The handlers for WebDAV's locks and properties, which are in the catalog so that all gateways share them. */
 import { splitPath, splitStoredPath } from '../../base/paths.js';
 import type { Handlers } from '../../protocol/invoke.js';
 import { readerFor, type ReaderParts } from '../access/rights-check.js';
 import { submit, type WriteParts } from '../writes/acknowledgement.js';
 
-/** WebDAV's locks and properties, which all gateways share. */
 export function lockCalls(
   parts: ReaderParts & WriteParts,
 ): Handlers<'changeLock' | 'listLocks' | 'listProperties'> {
@@ -19,7 +19,7 @@ export function lockCalls(
       const names = splitPath(path);
       const nowMs = time.nowMs();
       const mayRead = (at: string[]): boolean => accessCheck.decide(at, 'read').isAllowed;
-      // One on a folder above bears on this path, whoever may read that folder.
+      // A lock on a folder above applies to this path, so it is shown even if the caller may not read that folder.
       const shown = mayRead(names)
         ? catalog.locks.around(names, below, nowMs, (lock) => mayRead(splitStoredPath(lock.path)))
         : [];

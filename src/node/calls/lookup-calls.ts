@@ -1,3 +1,9 @@
+/**
+ * The handlers that look up names and versions, and tell src/client/read where a version's bytes are.
+ *
+ * Names are seen only through the caller's rights (`readerFor` in ../access/rights-check.ts). Read tickets are issued
+ * only for the packs of versions that the caller may read, and of the caller's own upload.
+ */
 import { hasCode, present } from '../../base/errors.js';
 import { packIdFor, packNumberOf, transactionIdFor } from '../../base/ids.js';
 import { MAX_EXTENTS, MIB } from '../../base/limits.js';
@@ -16,12 +22,14 @@ import type { PeerParts } from '../peers/links.js';
 import type { VersionLeases } from '../repair/version-leases.js';
 import type { PortalOwners } from './portal-calls.js';
 
-/** Few enough to be read and stored again within the life of their tickets. */
+/** Packs in an answer to `findOwnPacks`: few enough to be read and stored again before their tickets expire. */
 const OWN_PAGE_PACKS = 8;
 const TRASH_PAGE_ITEMS = 500;
-/** A page ends early after this much work, so that one user's deep folders do not make it fail for all. */
+/** A page of the trash ends after this many steps, so that one user's deep folders do not make it fail for everyone. */
 const TRASH_PAGE_STEPS = 100_000;
+/** An answer to `findContent` takes no further range once it has this many bytes of chunk keys. */
 const PAGE_KEY_BYTES = MIB;
+/** Steps of a lookup that cost one point of the rate limit. */
 const STEPS_PER_POINT = 100;
 
 type FolderListing = ResponseOf<'list'>['listings'][number];
@@ -32,10 +40,10 @@ interface LookupParts extends ReaderParts, ClusterView, PeerParts {
   portalOwners: PortalOwners;
 }
 
-/** Reading the names, and finding a version's bytes. */
 export function lookupCalls(parts: LookupParts): Handlers<keyof typeof declared | 'findOwnPacks'> {
   const { catalog, authority, consensus, leases, portalOwners } = parts;
 
+  /** Adds what is needed to read these packs: a ticket for each, and the addresses of their holders. */
   function readablePacks(packs: Pack[], reader: Buffer): Omit<ResponseOf<'findContent'>, 'found'> {
     const nodes = new Set(packs.flatMap(({ shards }) => shards.map(({ node }) => node)));
     return {
@@ -47,6 +55,7 @@ export function lookupCalls(parts: LookupParts): Handlers<keyof typeof declared 
     };
   }
 
+  /** Runs a lookup in the caller's view of the catalog, and charges its steps to the caller's rate limit. */
   async function withView<T>(
     caller: Caller,
     stale: boolean,
@@ -76,7 +85,8 @@ export function lookupCalls(parts: LookupParts): Handlers<keyof typeof declared 
     list: ({ stale, folders, after, epoch }, peer) =>
       withView(peer, stale, (view) => {
         const listings: FolderListing[] = [];
-        // Slots that a client has seen may be those of a history that has been merged into this one.
+        // The merge of a fork counts as a new epoch, since the slots that a client has seen may be of the other
+        // history.
         const ownEpoch = consensus.epoch + catalog.lineage.forkNumber;
         let room = PAGE_ITEMS;
         for (const { id, since } of folders) {

@@ -1,3 +1,7 @@
+/**
+ * The handlers by which clients and nodes find the leader and each other, and by which the leader takes in the nodes'
+ * reports (../storage/reporter.ts). A report stays in the leader's memory, and only lasting changes go into the log.
+ */
 import { encode, list } from '../../base/codec.js';
 import { present } from '../../base/errors.js';
 import { blake3 } from '../../base/hash.js';
@@ -17,8 +21,12 @@ import { contactOf, contactsOf, type PeerParts } from '../peers/links.js';
 import type { ReleasedShards } from '../storage/shard-catalog.js';
 import { submit, type WriteParts } from '../writes/acknowledgement.js';
 
-/** Free disk changes all day. The catalog follows only a change by more than this share. */
+/**
+ * Free disk space changes all day, so the catalog records a node's capacity only when it is off by more than this
+ * share.
+ */
 const CAPACITY_DRIFT = 0.25;
+/** The list of contacts is cached for this long for each node in it, as a longer list costs more to gather. */
 const CONTACTS_CACHE_MS_PER_NODE = 100;
 
 const contactsCodec = list(contactCodec, MAX_NODES);
@@ -28,7 +36,6 @@ interface MembershipParts extends WriteParts, PeerParts {
   releasedShards: ReleasedShards;
 }
 
-/** How nodes and clients find each other, and stay in touch. */
 export function membershipCalls(
   parts: MembershipParts,
 ): Handlers<'locate' | 'report' | 'getTrustList'> {
@@ -36,15 +43,16 @@ export function membershipCalls(
   const appliedSlot = (): number => (consensus.isOutdated ? 0 : catalog.appliedSlot);
   endpoint.discovery.appliedSlot = appliedSlot;
 
-  /** Every node asks for these with each report, so they are not gathered each time. */
+  /** The contacts of all nodes, cached because every report asks for them. */
   let directory: { contacts: Contact[]; digest: Buffer; untilMs: number } | undefined;
 
+  /** Throws if a node that introduces itself must not take part. Enrols it again if a recovery has lost its record. */
   async function admitNode(
     { id, key, role }: Omit<KnownNode, 'name' | 'signingKey'>,
     { run, epoch, signingKey, name, hasForgotten }: MemberIdentity,
     protocol: ProtocolRange,
   ): Promise<void> {
-    // A history that has been replaced has no say in who belongs to the new one.
+    // A member whose history a recovery has replaced must not judge who belongs to the new one.
     if (epoch > consensus.epoch || consensus.isOutdated) return;
     await checkRun(parts, id, key, run, hasForgotten);
     await checkProtocolLevel(parts, protocol);
@@ -124,11 +132,11 @@ async function acceptReport(
   parts.time.note(id, report.wallMs);
   endpoint.book.learn({ key: node.key, addresses: report.addresses });
   const { name = node.askedName, zone = node.zone, capacityBytes, invalid } = report;
-  // A run that the node may forget would have it taken for an old copy of itself.
+  // A node that cannot write may forget this run. If it were recorded, the node would later look like an old copy.
   const run = report.telemetry.disk?.isLogStopped ? node.run : report.run;
   for (const label of [report.name, report.zone, report.telemetry.version])
     if (label !== undefined) checkLabel('name', label);
-  // What a storage-only node says of others goes into the audit only as far as it can be true.
+  // A storage-only node is not trusted: the audit takes only its refusals of shard calls, and none of its text.
   const refusals =
     node.role === 'member'
       ? report.refusals
@@ -147,7 +155,7 @@ async function acceptReport(
   const hasDrifted =
     Math.abs(capacityBytes - node.capacityBytes) > CAPACITY_DRIFT * node.capacityBytes;
   const cards = report.cards.length > 0 ? report.cards : node.cards;
-  // Another release is another run.
+  // The version and protocol need no comparison, because a new release always starts a new run.
   const isKnown = name === node.askedName && zone === node.zone && run.token === node.run.token;
   if (isKnown && !hasDrifted && JSON.stringify(cards) === JSON.stringify(node.cards)) return;
   const { version } = report.telemetry;
@@ -158,7 +166,10 @@ async function acceptReport(
   );
 }
 
-/** The level only rises, so any member can tell that a node is too old, and only the leader that it is too new. */
+/**
+ * Throws if a node cannot speak the cluster's protocol level. The level only rises, so any member can tell that a node
+ * is too old, but only the leader can tell that it is too new.
+ */
 async function checkProtocolLevel(parts: MembershipParts, protocol: ProtocolRange): Promise<void> {
   const { catalog, consensus } = parts;
   if (protocol.oldest > catalog.protocolLevel.current) {

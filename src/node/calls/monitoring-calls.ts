@@ -1,3 +1,4 @@
+/** The handlers that read the events and the samples for charts, and that exchange samples between members. */
 import type { Handlers } from '../../protocol/invoke.js';
 import { type ClusterView, readyToRead } from '../log/cluster-view.js';
 import type { EventRecorder } from '../monitoring/event-recorder.js';

@@ -1,3 +1,11 @@
+/**
+ * The handlers for portals: entries that stand for an exposed folder or an attached WebDAV server. The client's side is
+ * src/client/outside.
+ *
+ * The leader checks the rights on a path, and issues a ticket that the portal's owner verifies. It serves attached
+ * servers itself, so that their passwords stay with the members. The owners' addresses are only in the leader's memory,
+ * and expire unless the owners announce them again.
+ */
 import { LanStoreError } from '../../base/errors.js';
 import { pathOf, shortenedPath, splitPath } from '../../base/paths.js';
 import { ExportServer } from '../../client/outside/export-server.js';
@@ -16,12 +24,13 @@ interface PortalParts extends ReaderParts, PeerParts, Runtime {
   authority: Authority;
 }
 
-/** On the leader: where the owners of exposed paths are. It serves the attached ones itself, so that their passwords stay with the members. */
+/** The addresses of the clients that serve exposed paths. */
 export class PortalOwners {
   readonly #owners = new Map<string, { contact: Contact; heardAtMs: number }>();
 
   constructor(private readonly parts: PortalParts) {}
 
+  /** Records an owner's address, or forgets it if `contact` is undefined. */
   note(id: Buffer, contact: Contact | undefined): void {
     const nowMs = this.parts.clock.nowMs();
     for (const [name, { heardAtMs }] of this.#owners)
@@ -30,7 +39,7 @@ export class PortalOwners {
     else this.#owners.delete(id.toString('hex'));
   }
 
-  /** Undefined while its owner is away. */
+  /** Who serves a portal: this node for an attached server. Undefined while the owner of an exposed path is away. */
   ownerOf(id: Buffer): Contact | undefined {
     const { catalog, clock, endpoint } = this.parts;
     if (catalog.portals.withId(id)?.url) return contactOf(endpoint, endpoint.key);
@@ -38,7 +47,7 @@ export class PortalOwners {
     return owner && clock.nowMs() - owner.heardAtMs <= PORTAL_LIFE_MS ? owner.contact : undefined;
   }
 
-  /** With whether its owner is there. */
+  /** Marks a portal's entry as online if its owner is. */
   withOnlineState(entry: Entry): Entry {
     return entry.outside && this.ownerOf(entry.id) ? { ...entry, outside: 'online' } : entry;
   }
@@ -67,7 +76,7 @@ export function portalCalls(
           'It has been removed, or another has taken its place.',
         );
       accessCheck.check(portal.entry, 'write');
-      // Where its call has come from counts for more than where it believes that it is.
+      // The address that the call came from goes first, as it is more reliable than those that the owner reports.
       const seen = contact?.addresses[0] && {
         host: peer.connection.channel.address.host,
         port: contact.addresses[0].port,
@@ -122,7 +131,7 @@ export function portalCalls(
     async runErrand(request, caller) {
       const url = portals.withId(request.portal)?.url;
       if (!url) throw new LanStoreError('denied', 'Nothing is attached there.');
-      // Few clusters need it, and it takes memory.
+      // The WebDAV client is loaded on demand, because it takes memory and few clusters need it.
       const { DavExport } = await import('../../client/outside/dav-export.js');
       return exportServer.run(new DavExport(url), request, caller);
     },

@@ -1,4 +1,10 @@
-/** Members that code and spread a client's packs, so that its link need not carry their parity. */
+/**
+ * Relayed uploads: a member encodes a client's pack and sends out the shards, so that the client's link need not carry
+ * the parity. The leader picks the relay with `RelayRotation`, and `relayCalls` does the work.
+ *
+ * A relay is not trusted: the client checks each holder's own receipt (src/client/write/pack-relays.ts). A relay that
+ * is at its limits answers `busy`, and the client sends the pack itself.
+ */
 import { BufferPool } from '../../base/buffer-pool.js';
 import { LanStoreError } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
@@ -13,18 +19,23 @@ import type { ClusterView } from '../log/cluster-view.js';
 import type { PeerParts } from '../peers/links.js';
 import { authorize, type ShardCallParts, type TicketParts } from './shard-calls.js';
 
-/** A pack keeps its room in the node's intake until it is spread. So few leave enough for the shards that other relays wait to send. */
+/**
+ * Packs that a node relays at once. Each holds some of the node's memory for arriving data until its shards are sent,
+ * and enough must stay free for the shards that other relays send here.
+ */
 const MAX_RELAYED_PACKS = 2;
-/** Of the shards that are being spread. */
+/** Memory for the shards of the packs that are being relayed. */
 const MAX_CODED_BYTES = 26 * MIB;
+/** Shard buffers that are kept for reuse. */
 const POOLED_BYTES = 13 * MIB;
+/** The client is told this much of a holder's error message. */
 const MAX_CAUSE_CHARACTERS = 1000;
 
 function isRelayable(code: Code, bytes: number): boolean {
   return bytes > 0 && bytes <= PACK_BYTES && codedBytesOf(code, bytes) <= MAX_CODED_BYTES;
 }
 
-/** On the leader: names the relay of a pack, from among its holders and in rotation. */
+/** On the leader: picks the relay of a pack from among its holders, the least recently used first. */
 export class RelayRotation {
   readonly #turns = new Map<number, number>();
   #turnCount = 0;
@@ -95,7 +106,7 @@ export function relayCalls(parts: RelayParts, own: Handlers<'writeShard'>): Hand
       const codedBytes = codedBytesOf(code, content.length);
       if (load.packs >= MAX_RELAYED_PACKS || load.codedBytes + codedBytes > MAX_CODED_BYTES)
         throw new LanStoreError('busy', 'The node is relaying other packs.');
-      // With the client's scope and limit, so that the holders count its quota as ever.
+      // The relay's ticket has the client's scope and limit, so that the holders still enforce the client's quota.
       const onward = authority.ticket(endpoint.key, 'write', scope, maxBytes);
       const failures = new Map<number, ResponseOf<'relayPack'>['failures'][number]>();
       const transport: ShardTransport<number> = {

@@ -1,3 +1,7 @@
+/**
+ * The handlers that store, serve and check shards, on every node. They need no leader and know nothing of users: a
+ * ticket that a member has signed is the caller's only right to a shard, and it is verified before the disk is touched.
+ */
 import { abortable } from '../../base/abort.js';
 import { BufferPool } from '../../base/buffer-pool.js';
 import { ByteSemaphore } from '../../base/byte-semaphore.js';
@@ -15,10 +19,13 @@ import type { StorageService } from '../storage/storage-service.js';
 
 /** Memory for shards that have been read and not yet sent. */
 const READING_BYTES = 64 * MIB;
+/** Read buffers that are kept for reuse. */
 const POOLED_BYTES = 8 * MIB;
+/** What a failed read costs against the rate limit. */
 const FAILED_READ_POINTS = 10;
+/** Uploads whose bytes are counted against a quota. Beyond this, the one that has been idle longest is forgotten. */
 const MAX_COUNTED_UPLOADS = 10_000;
-/** What a shard takes on a disk, however small it is. */
+/** The least that a shard takes on a disk, and so counts against a quota. */
 const MIN_SHARD_BYTES = 4096;
 
 export interface ShardCallParts extends Runtime {
@@ -33,6 +40,7 @@ export interface TicketParts {
   leader: () => number | undefined;
 }
 
+/** Throws unless the ticket lets `holder` read or write this pack now. */
 export function authorize(
   { trust, time, leader }: TicketParts,
   ticket: Buffer,
@@ -49,7 +57,6 @@ export function authorize(
   });
 }
 
-/** Storing and serving shards. It needs a ticket and a disk, and no leader. */
 export function shardCalls(
   parts: ShardCallParts,
   storage: StorageService,
@@ -59,7 +66,7 @@ export function shardCalls(
   const { traffic, sending } = parts;
   const reading = new ByteSemaphore(READING_BYTES);
   const pool = new BufferPool(POOLED_BYTES);
-  /** What has come with tickets that have a limit, by scope, the quietest first. */
+  /** The bytes received under tickets that have a limit, by scope in hex, the least recently used first. */
   const takenBytes = new Map<string, number>();
 
   function countAgainstQuota({ scope, maxBytes }: Ticket, bytes: number): void {
@@ -76,7 +83,9 @@ export function shardCalls(
     if (oldest !== undefined && takenBytes.size > MAX_COUNTED_UPLOADS) takenBytes.delete(oldest);
   }
 
-  /** A ticket seems out of date if the leader has corrected the cluster's time, and this node has not heard yet. */
+  /**
+   * A ticket may only seem expired because the leader has corrected the cluster's time, so ask for the time and retry.
+   */
   async function authorizeWithRetry(
     ticket: Buffer,
     holder: Buffer,
@@ -141,7 +150,7 @@ export function shardCalls(
       } catch (error) {
         reading.release(claim);
         if (hasCode(error, 'aborted') || parts.signal.aborted) throw error;
-        // Asking about it may be work for the leader.
+        // Looking the shard up may be work for the leader.
         charge(FAILED_READ_POINTS);
         if (hasCode(error, 'not-found') && !(await isOurs(shard).catch(() => false)))
           throw new LanStoreError('unavailable', 'The shard has moved.');

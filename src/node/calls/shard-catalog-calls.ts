@@ -1,3 +1,7 @@
+/**
+ * The leader's answers to nodes that have no catalog to go by (../storage/remote-storage-service.ts). A node learns
+ * only about shards, and never about files.
+ */
 import { LanStoreError, present } from '../../base/errors.js';
 import type { Peer } from '../../mcast/channel/channel.js';
 import type { Handlers } from '../../protocol/invoke.js';
@@ -8,7 +12,6 @@ import { MAX_CONFIRMED } from '../storage/shard-gc.js';
 /** What checking a shard on its new holder costs, against the rate limit. */
 const CHECK_POINTS = 10;
 
-/** The leader as the ledger of storage-only nodes. They learn of shards, and never of files. */
 export function shardCatalogCalls(
   parts: ShardCatalogParts,
 ): Handlers<'judgeShards' | 'confirmSurplus' | 'listHoldings'> {

@@ -1,3 +1,10 @@
+/**
+ * The leader's side of an upload, in the order in which src/client/write calls it: `survey` finds what is stored
+ * already, `openTransaction` issues the write ticket, `placePack` picks the holders, `commitPacks` checks their
+ * receipts, and `publish` gives the files their names.
+ *
+ * The answer to the last `publish` acknowledges the write: see ../writes/acknowledgement.ts.
+ */
 import { LanStoreError, present } from '../../base/errors.js';
 import { transactionIdFor } from '../../base/ids.js';
 import { splitPath } from '../../base/paths.js';
@@ -20,6 +27,7 @@ import { Deduplication } from '../writes/deduplication.js';
 import { withoutLostVersions } from '../writes/lost-versions.js';
 import { RelayRotation } from './relay-calls.js';
 
+/** Operations, or steps of a survey, that cost one point of the rate limit. */
 const OPERATIONS_PER_POINT = 40;
 
 interface UploadParts extends ReaderParts, WriteParts, PeerParts {
@@ -27,7 +35,6 @@ interface UploadParts extends ReaderParts, WriteParts, PeerParts {
   catalogGc: CatalogGc;
 }
 
-/** The leader's side of a transaction: placement, the vote on each pack, and the commit. */
 export function uploadCalls(
   parts: UploadParts,
 ): Handlers<'survey' | 'openTransaction' | 'placePack' | 'commitPacks' | 'publish'> {
@@ -82,7 +89,7 @@ export function uploadCalls(
           ...node,
           freeBytes: freeForUploads(presence.spaceOf(node, stored)),
         }));
-      // Where most disks are in trouble, avoiding them would only fill the few others with narrow packs.
+      // Faulty disks are avoided only while they are a minority, or narrow packs would fill the few healthy ones.
       const healthy = candidates.filter(({ id }) => !presence.diskOf(id));
       const avoidsSome =
         healthy.length < candidates.length && 2 * healthy.length > candidates.length;
@@ -137,7 +144,7 @@ export function uploadCalls(
         const { refusals = [], notes = [], done = [] } = outcome;
         return { refusals, notes, done };
       };
-      // A journal's numbered batch neither restores nor copies, and its outcome goes by tags.
+      // A journal's numbered batch has no restores or copies to filter out, and its outcome goes by tags, not indexes.
       return commit.journal?.batch === undefined
         ? withoutLostVersions(parts, peer, commit.operations, propose)
         : propose(commit.operations);
@@ -145,7 +152,7 @@ export function uploadCalls(
   };
 }
 
-/** A pack is committed only with the signed votes of k+m different nodes. */
+/** A pack is committed only with signed receipts from k+m different nodes. */
 function checkReceipts(
   { catalog }: LogParts,
   { id, bytes, code, shards }: Pack,

@@ -1,3 +1,7 @@
+/**
+ * Turns the disk faults in the nodes' reports into events, for event-recorder.ts. A node gets an event only when its
+ * disk differs from its latest event. The state is a cache of those events, and is made anew at each change of leader.
+ */
 import type { DiskFault } from '../../protocol/disk.js';
 import type { ClusterEvent, EventKind } from '../../protocol/monitoring.js';
 import { describeDisk } from '../disk/disk-messages.js';
@@ -14,14 +18,13 @@ const DISK_EVENT_KINDS: EventKind[] = [
   'disk-well',
 ];
 
-/** Finds the nodes whose disks are not as their latest event says. One is made for each time that this node leads. */
 export class DiskEvents {
-  /** By node, so that the events are searched only once for each. */
+  /** The kind of each node's latest disk event, so that the catalog is searched only once for each node. */
   readonly #kinds = new Map<number, EventKind>();
 
   constructor(private readonly parts: ClusterView) {}
 
-  /** `note` is false if it has no room for the event, which is then offered again. */
+  /** Passes each change to `note`. If that returns false for lack of room, the change is passed again next time. */
   review(note: (event: EventDraft) => boolean): void {
     const { presence } = this.parts;
     for (const { id, name } of presence.upNodes()) {
@@ -33,7 +36,7 @@ export class DiskEvents {
     }
   }
 
-  /** For a member with no leader, which these disks may be the cause of. */
+  /** The faults that have no event yet. A member with no leader shows them, since they may be why there is none. */
   unlogged(): EventDraft[] {
     const { presence } = this.parts;
     return presence.upNodes().flatMap(({ id, name }) => {
@@ -43,7 +46,7 @@ export class DiskEvents {
     });
   }
 
-  /** Events go by names, and those before a removal are about an earlier node of this name. */
+  /** Events name their node, so those from before a removal are about an earlier node of the same name. */
   #loggedKind(name: string): EventKind {
     const kind = this.parts.catalog.events.latest([...DISK_EVENT_KINDS, 'node-removed'], name);
     return kind === undefined || kind === 'node-removed' ? 'disk-well' : kind;

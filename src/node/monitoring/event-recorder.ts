@@ -1,3 +1,10 @@
+/**
+ * Records, on the leader, the events that no log command produces by itself: changes of leader, outages, repairs,
+ * unreadable data, finished drains and scrubs, and disk faults.
+ *
+ * Events wait in memory until they are in the log, and are dropped at a change of leader. Whether a repair or a loss
+ * has begun is read from the events themselves, so the next leader goes on where this one stopped.
+ */
 import { MAX_EVENTS_PER_ENTRY } from '../../base/limits.js';
 import { listed } from '../../base/text.js';
 import { formatDuration, formatSize, plural } from '../../base/values/units.js';
@@ -12,9 +19,9 @@ import type { SampleHistory } from './series.js';
 import { countUnreadable } from './status.js';
 import { applicable, describeUnreadable } from './verdict.js';
 
-/** A shorter time without a leader is an election. */
+/** A shorter time without a leader counts as an election, and not as an outage. */
 const OUTAGE_MS = 5000;
-/** A new leader has the reports by then, and the samples of the other voters. */
+/** A new leader waits this long before it records anything, to get the nodes' reports and the other voters' samples. */
 const SETTLING_MS = 2000;
 
 /** What is still wrong when repair has nothing more that it can do. */
@@ -35,10 +42,6 @@ interface RecorderParts extends WriteParts, WorkerParts {
   history: SampleHistory;
 }
 
-/**
- * On the leader: puts the events that no command shows into the log. Whether a repair or a loss has
- * begun is read from the events themselves, so the next leader goes on where this one stopped.
- */
 export class EventRecorder implements Worker, LogObserver {
   readonly job: Job;
   /** As of the latest tick, this node has led for long enough to record events and take samples. */
@@ -47,7 +50,7 @@ export class EventRecorder implements Worker, LogObserver {
   #hasRecordedTakeover = false;
   #reviewedSlot = -1;
   #isScrubbing = false;
-  /** As of the last census. */
+  /** From the last health scan. */
   #lostOldShards = 0;
   #disks: DiskEvents;
   /** The slot of this member's first proposal since the leader last changed. */
@@ -95,7 +98,7 @@ export class EventRecorder implements Worker, LogObserver {
     if (this.#pending.length > 0) this.job.start(() => this.#submit());
   }
 
-  /** With each census that repair takes for itself. */
+  /** Called with each scan of the repair scheduler. Records when repair or unreadability begins and ends. */
   onHealthScan(healthScan: HealthScan): void {
     const { packs, packsLeft, bytesLeft } = healthScan;
     this.#lostOldShards = healthScan.lostOldShards;
@@ -127,7 +130,7 @@ export class EventRecorder implements Worker, LogObserver {
     }
   }
 
-  /** What cannot be in the log yet, as a member with no leader sees it. Newest first. */
+  /** On a member with no leader: the events of the present outage, which cannot be logged yet. Newest first. */
   unlogged(): ClusterEvent[] {
     const { catalog, consensus, presence, time } = this.parts;
     if (consensus.leader !== undefined) return [];
@@ -148,7 +151,10 @@ export class EventRecorder implements Worker, LogObserver {
       .sort((a, b) => b.atMs - a.atMs);
   }
 
-  /** Dated by the last sign of a leader before `beforeMs`. `changedAtMs` is when the last change before that was made. */
+  /**
+   * The event for an outage, dated by the last sign of a leader before `beforeMs`. `changedAtMs` is the time of the
+   * last log entry before the outage.
+   */
   #quorumLost(beforeMs: number, changedAtMs: number): ClusterEvent {
     const { presence, time } = this.parts;
     const ledAtMs = Math.max(
@@ -170,12 +176,13 @@ export class EventRecorder implements Worker, LogObserver {
     };
   }
 
-  /** Its name, if the cluster has one member and so no quorum to speak of. */
+  /** The name of the only member, if the cluster has just one and so no quorum to speak of. */
   #soleMember(): string | undefined {
     const members = this.parts.catalog.nodes.members();
     return members.length === 1 ? members[0]?.name : undefined;
   }
 
+  /** Records that this node leads, and the outage before that if there was one. */
   #recordTakeover(): void {
     const { id, catalog, presence, time } = this.parts;
     this.#hasRecordedTakeover = true;
@@ -226,6 +233,7 @@ export class EventRecorder implements Worker, LogObserver {
     this.#note({ level, kind: 'scrub-done', message });
   }
 
+  /** Which of these kinds the latest event has, counting those that are still pending. */
   #latest(kinds: EventKind[], node?: string): EventKind | undefined {
     const pending = this.#pending.findLast(
       (event) => kinds.includes(event.kind) && (node === undefined || event.node === node),
@@ -233,7 +241,7 @@ export class EventRecorder implements Worker, LogObserver {
     return pending?.kind ?? this.parts.catalog.events.latest(kinds, node);
   }
 
-  /** One that finds no room is noticed again later. */
+  /** Queues an event. False if the queue is full or this node does not lead. The cause is then noticed again later. */
   #note(note: EventDraft): boolean {
     if (this.#pending.length >= MAX_EVENTS_PER_ENTRY || !this.parts.consensus.isLeading)
       return false;

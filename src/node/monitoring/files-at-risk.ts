@@ -6,13 +6,13 @@ import type { ClusterView } from '../log/cluster-view.js';
 import type { HealthScan } from '../repair/health-scan.js';
 
 const MAX_LISTED_FILES = 50;
-/** For each of the two searches: how many files, or parts of files, it looks through. */
+/** How many files, or parts of files, each of the two searches looks at. */
 const MAX_SEARCHED = 5000;
 
 interface Search {
-  /** By path. */
+  /** The margin of each file that was found, by path. */
   margins: Map<string, number>;
-  /** False if it has stopped at its limit. */
+  /** False if the search stopped at its limit. */
   isComplete: boolean;
 }
 
@@ -23,7 +23,7 @@ export function filesAtRisk(
 ): Pick<ClusterStatus, 'filesAtRisk' | 'filesAtRiskCapped'> {
   if (!view) return { filesAtRisk: [] };
   const worst = searchWorstPacks(parts, healthScan, view);
-  // The worst packs may all be other people's.
+  // The worst packs may all belong to other users, so the caller's own folders are searched as well.
   const { margins, isComplete } =
     worst.isComplete || worst.margins.size >= MAX_LISTED_FILES
       ? worst

@@ -10,18 +10,20 @@ import {
   type WriteConditions,
 } from '../writes/write-rule.js';
 
-/** The enrolled nodes, with those first that unreadable files need, and then those that were on lately. */
+/**
+ * The enrolled nodes, in the order in which to suggest them: those that unreadable files need, then those seen last.
+ */
 export function byUsefulness({ catalog }: ClusterView, { neededNodes }: HealthScan): NodeRecord[] {
   const helpers = neededNodes?.of ?? [];
   const rank = ({ id }: NodeRecord): number =>
     helpers.includes(id) ? helpers.indexOf(id) : helpers.length;
-  // One that was on lately is the likeliest to start. By the catalog, the order stays from one status to the next.
+  // A node seen lately is the likeliest to start. The catalog's times keep the order stable from status to status.
   const seenMs = ({ absentSinceMs, seenMs }: NodeRecord): number =>
     absentSinceMs === null ? Number.MAX_SAFE_INTEGER : (seenMs ?? 0);
   return catalog.nodes.enrolled().toSorted((a, b) => rank(a) - rank(b) || seenMs(b) - seenMs(a));
 }
 
-/** A quorum is wanted for writing, so its machines are those that bring writes back, where any do. */
+/** A quorum is only useful for writing, so for it the machines are named that also bring writes back, if any do. */
 export function neededNodes(
   { catalog }: ClusterView,
   conditions: WriteConditions,

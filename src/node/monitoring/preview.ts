@@ -1,4 +1,7 @@
-/** What another code, or the retirement of a node, would bring: the cluster's own rules, applied to the state after it. */
+/**
+ * Predicts the effect of another code, or of draining or removing a node. It applies the cluster's own rules for writes
+ * and placement to the state after the change, and changes nothing.
+ */
 import { present } from '../../base/errors.js';
 import type { CodePolicy } from '../../base/values/setting-values.js';
 import { formatSize, plural } from '../../base/values/units.js';
@@ -25,7 +28,7 @@ export function capacityForFiles(
   return fileBytesThatFit(freeBytes, code);
 }
 
-/** The k that new data gets on these nodes, of which the full ones take none. */
+/** The k that new data would get on these nodes, leaving out the full ones. */
 function widthOnFreeNodes(
   { catalog, presence }: ClusterView,
   nodes: NodeRecord[],
@@ -65,7 +68,7 @@ export function previewCode(parts: ClusterView, setting: string): Preview {
   };
 }
 
-/** `mayLoseData`: the node has shards of data that cannot be read now, and would take them with it. */
+/** `mayLoseData` says that the node holds shards of data that is unreadable now. */
 export function previewStanding(
   parts: ClusterView,
   node: NodeRecord,
@@ -95,7 +98,7 @@ export function previewStanding(
       mayLoseData &&
         `Some data cannot be read now, and ${node.name} has shards of it. Removing it can lose that data for good.`,
       code.m < formerM && describeFewerMachines(active.length, formerM, code),
-      // What a drain has brought is not news when the node is removed.
+      // The warnings that a drain has given are not repeated when the drained node is removed.
       ...(node.standing === 'active' || stopsWrites ? warnings : []),
       dataBytes > fitBytes &&
         `The other machines hold about ${formatSize(fitBytes)} of data, and ${formatSize(dataBytes)} are stored. Not all shards of ${node.name} will find room until you add a machine or free space.`,
@@ -109,7 +112,7 @@ export function previewStanding(
   };
 }
 
-/** `nodes` and `m` are those after the change. Seats follow the change by themselves, so votes are left out. */
+/** `nodes` and `m` are those after the change. Votes are ignored, because the set of voters adapts by itself. */
 function effectOnWrites(
   parts: ClusterView,
   nodes: NodeRecord[],

@@ -1,3 +1,7 @@
+/**
+ * Takes the samples for the charts. The leader makes one for each step of time from the reports that it has anyway. The
+ * other members exchange samples with it, so that each one's `SampleHistory` outlasts a change of leader.
+ */
 import { hasCode } from '../../base/errors.js';
 import { type Point, SPANS } from '../../protocol/monitoring.js';
 import type { ClusterView } from '../log/cluster-view.js';
@@ -8,6 +12,7 @@ import type { EventRecorder } from './event-recorder.js';
 import { rounded, type SampleHistory, stepOf } from './series.js';
 import { Throughput } from './throughput.js';
 
+/** How often a member exchanges samples with the leader. Voters do so more often, since one of them leads next. */
 const VOTER_EXCHANGE_SECONDS = 10;
 const LEARNER_EXCHANGE_SECONDS = 60;
 
@@ -17,11 +22,11 @@ interface SamplerParts extends ClusterView, PeerParts, WorkerParts {
   eventRecorder: EventRecorder;
 }
 
-/** The leader takes samples from what it knows anyway, and the other members fetch them. */
 export class Sampler implements Worker {
   readonly job: Job;
   readonly #reads = new Throughput('readBytes', SPANS.hour.stepMs);
   readonly #writes = new Throughput('writtenBytes', SPANS.hour.stepMs);
+  /** The step of the day's chart in which the coarser points were last made. */
   #sealedStepMs: number | undefined;
   #secondsToExchange = 0;
 
@@ -43,7 +48,7 @@ export class Sampler implements Worker {
       try {
         this.#sample();
       } catch (error) {
-        // Charts are not worth a node, and the sample is in memory.
+        // A failure to save must not stop the node. The sample is still in memory.
         reportFailure(this.parts, error, 'Cannot save a sample');
       }
     } else if (leader !== undefined && --this.#secondsToExchange <= 0 && this.job.isReady) {
@@ -77,7 +82,7 @@ export class Sampler implements Worker {
     const nowMs = time.nowMs();
     const { ledMs } = presence;
     const atMs = stepOf('hour', nowMs);
-    // The recorder goes first: it dates an outage by the last sample before this leader's first.
+    // Sampling waits for the event recorder, which dates an outage by the last sample before this leader's first.
     const isDue = eventRecorder.isSettled && catalog.isInitialized && !history.has('hour', atMs);
     if (!isDue && ledMs > SPANS.hour.stepMs) return;
     const nodes = catalog.nodes.enrolled();

@@ -1,3 +1,9 @@
+/**
+ * A member's copy of the samples for the charts, at three resolutions: for the hour, the day and the month.
+ *
+ * It is kept outside the log, so that an idle cluster syncs nothing. Only a leader makes points, and a point never
+ * changes, so two copies are merged by taking their union. Each span keeps a fixed number of points.
+ */
 import * as c from '../../base/codec.js';
 import {
   type Coverage,
@@ -10,19 +16,16 @@ import {
 } from '../../protocol/monitoring.js';
 
 const storedPoint = c.versioned('A sample', 1, pointCodec);
+/** The span whose points are merged to make those of each span. */
 const FINER = { hour: undefined, day: 'hour', month: 'day' } as const;
 
 /** Where a member keeps its samples. Nothing waits for them to be durable. */
 export interface SampleStore {
   samples(): Buffer[];
-  /** Drops those that are undefined. */
+  /** Saves samples by key, and deletes those whose value is undefined. */
   saveSamples(changes: Map<string, Buffer | undefined>): void;
 }
 
-/**
- * A member's copy of the history. It is outside the log, so that an idle cluster syncs nothing.
- * Only a leader makes points, and they never change, so copies are merged by their union.
- */
 export class SampleHistory {
   readonly #points: Record<Span, Map<number, Point>> = {
     hour: new Map(),
@@ -41,12 +44,14 @@ export class SampleHistory {
     return this.#points[span].has(atMs);
   }
 
-  /** Of the finest samples, the last before this time. 0 if there is none. */
+  /** The time of the last sample before `limitMs`, or 0 if there is none. */
   latestBefore(limitMs: number): number {
     return Math.max(0, ...[...this.#points.hour.keys()].filter((atMs) => atMs < limitMs));
   }
 
-  /** The points nearest to now stay, so that those of a clock that was far ahead go too. */
+  /**
+   * Adds the points that are new. A full span drops those furthest from now, including any from a clock that was ahead.
+   */
   add(points: Point[], nowMs: number): void {
     const changes = new Map<string, Buffer | undefined>();
     for (const point of points) {
@@ -87,6 +92,7 @@ export class SampleHistory {
       .slice(-points);
   }
 
+  /** The ranges of time for which this copy has points. */
   coverage(): Coverage {
     const runs: Coverage = [];
     for (const span of SPAN_NAMES) {
@@ -99,6 +105,7 @@ export class SampleHistory {
     return runs;
   }
 
+  /** The points that a copy with this coverage lacks. */
   beyond(coverage: Coverage): Point[] {
     return SPAN_NAMES.flatMap((span) => {
       const runs = coverage.filter((run) => run.span === span);
@@ -114,6 +121,7 @@ export class SampleHistory {
     );
   }
 
+  /** The points that this span lacks, worked out from the finer span. */
   #unsealed(span: Span): Point[] {
     const finer = FINER[span];
     const steps = new Map<number, Point>();
@@ -127,11 +135,12 @@ export class SampleHistory {
   }
 }
 
+/** The start of the span's step that contains this time. */
 export function stepOf(span: Span, timeMs: number): number {
   return timeMs - (timeMs % SPANS[span].stepMs);
 }
 
-/** Whole numbers that can be encoded, whatever the nodes have claimed. */
+/** Rounds and caps a sample's fields so that they can be encoded, whatever the nodes have reported. */
 export function rounded(sample: Sample): Sample {
   const whole = { ...sample };
   for (const field of Object.keys(whole) as (keyof Sample)[])

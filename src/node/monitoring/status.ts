@@ -1,3 +1,7 @@
+/**
+ * Assembles the answer to `status` from the catalog, the nodes' reports and a health scan. verdict.ts and warnings.ts
+ * put it into words. Failures since the scan are subtracted from its margin, so that an old scan is not taken for safe.
+ */
 import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import type { UserView } from '../../catalog/permissions/user-view.js';
 import { formatAddress } from '../../mcast/address.js';
@@ -23,7 +27,7 @@ import {
 
 interface StatusParts extends ClusterView, PeerParts {}
 
-/** `hasQuorum`: this node leads, and a majority has just said so. */
+/** `hasQuorum` says that this node leads, and that a majority has just confirmed it. */
 export function clusterStatus(
   parts: StatusParts,
   hasQuorum: boolean,
@@ -40,7 +44,7 @@ export function clusterStatus(
   const { packs, packsLeft, bytesLeft, packsWaiting } = healthScan;
   const policy = catalog.codePolicy();
   const notFull = writableNodes.filter((node) => mayHaveSpace(parts, node, stored));
-  // Packs are placed only where there is room, so full nodes narrow them.
+  // Packs are placed only where there is room, so full nodes reduce k.
   const k = Math.max(0, widthOn(notFull.length > policy.m ? notFull : writableNodes, policy).k);
   const conditions = writeConditionsOf(parts, byUsefulness(parts, healthScan), (node) =>
     mayHaveSpace(parts, node, stored),
@@ -126,7 +130,7 @@ export function clusterStatus(
   return { verdict: verdictOf(facts), ...facts };
 }
 
-/** The capacity of a node is not known before its first report. */
+/** A node that has never reported counts as having room, since its capacity is not known yet. */
 function mayHaveSpace(
   { presence }: ClusterView,
   node: NodeRecord,

@@ -1,19 +1,22 @@
+/**
+ * Turns one of the nodes' byte counters into the cluster's rate for each step of a chart. The leader's sampler owns it.
+ *
+ * Reports are minutes apart in a large cluster, so the bytes of each are spread over as many steps as they took to
+ * transfer. No byte is counted in more than one step.
+ */
 import type { NodeReport } from '../../protocol/calls/membership-calls.js';
 
 interface NodeCounter {
+  /** Identifies the node's run. Its counter starts from 0 with each run. */
   token: number;
   uptimeMs: number;
   /** The node's counter, as last seen. */
   bytes: number;
-  /** Reported, and in no sample yet. */
+  /** Bytes that have been reported and are in no sample yet. */
   pendingBytes: number;
   bytesPerMs: number;
 }
 
-/**
- * Makes steps of one of the nodes' counters. Reports are minutes apart in a large cluster, so the
- * bytes of each are spread over as long as they took. Every byte is in exactly one step.
- */
 export class Throughput {
   readonly #counters = new Map<number, NodeCounter>();
 
@@ -22,7 +25,9 @@ export class Throughput {
     private readonly stepMs: number,
   ) {}
 
-  /** What a node counted before this leader began belongs to the samples of another. */
+  /**
+   * Takes in a report. Bytes from before this leader began are skipped, since they belong to another leader's samples.
+   */
   note(node: number, { run: { token }, uptimeMs, telemetry }: NodeReport, ledMs: number): void {
     const bytes = telemetry[this.field];
     const known = this.#counters.get(node);

@@ -1,4 +1,4 @@
-/** A status in plain words: is the data safe, and what is to be done if not. */
+/** Puts a status into plain words, as a pure function: whether the data is safe, and what to do if it is not. */
 import { listed } from '../../base/text.js';
 import { formatDuration, formatSize, plural, SECOND_MS } from '../../base/values/units.js';
 import {
@@ -16,10 +16,11 @@ import { describeDisks, hasStoppedLog, summarizeDisks } from '../disk/disk-messa
 import { MIN_FREE_BYTES } from '../repair/placement.js';
 import { isRefusing } from '../writes/write-rule.js';
 
+/** How many machines a sentence names. */
 const MAX_NAMED = 4;
-/** Of the machines that must all be switched on. A warning names them all. */
+/** How many are named when all of them must be switched on. A warning has the full list. */
 const MAX_NAMED_TO_START = 16;
-/** Of the room that files can take. */
+/** The disks count as nearly full when this share of the room for files is used. */
 const NEARLY_FULL = 0.9;
 const FREE_SPACE_ADVICE =
   'Add a machine, raise --capacity, or remove files and shorten trash.keep and versions.keep.';
@@ -33,7 +34,7 @@ const GROUPS: Record<WriteNeed['kind'], string> = {
   room: 'have room',
 };
 
-/** A falsy one does not apply, and is left out. */
+/** A sentence of a message. `false` and `undefined` stand for one that does not apply. */
 export type Sentence = string | false | undefined;
 
 export function applicable(...sentences: Sentence[]): string[] {
@@ -42,7 +43,7 @@ export function applicable(...sentences: Sentence[]): string[] {
 
 export type StatusFacts = Omit<ClusterStatus, 'verdict'>;
 
-/** The worst thing that is true. It is safe only if no check finds anything. */
+/** The first check that finds something gives the verdict, so they are ordered from worst to mildest. */
 export function verdictOf(facts: StatusFacts): Verdict {
   const worst =
     outdatedRecovery(facts) ??
@@ -60,7 +61,7 @@ export function verdictOf(facts: StatusFacts): Verdict {
     badDisks(facts) ??
     fillingUp(facts) ??
     safe(facts);
-  // Whatever is worst, a disk may be its cause.
+  // Disk faults are added to every verdict, since they may be its cause.
   return verdict(worst.level, worst.headline, worst.advice, ...describeDisks(facts.nodes));
 }
 
@@ -74,7 +75,7 @@ export function describeNeeded({ count, of }: Needed, most = MAX_NAMED_TO_START)
   return `any ${count} of ${listed(shown)}`;
 }
 
-/** What gives new data parity. Under `auto` a second machine does, and no code can without one. */
+/** Advises how to give new data parity. That takes a second machine, which is all that the code `auto` needs. */
 export function parityAdvice(setting: string, activeMachines: number): string {
   if (setting === 'auto') return 'Add a machine.';
   return activeMachines > 1
@@ -86,7 +87,7 @@ function verdict(level: Verdict['level'], headline: string, ...advice: Sentence[
   return { level, headline, advice: advice.filter(Boolean).join(' ') };
 }
 
-/** For a cluster that has unavailable packs. */
+/** Says what is unreadable. Only for a cluster that has unavailable packs. */
 export function describeUnreadable({
   unreadableFiles: count,
   unreadableFilesCapped: isCapped,
@@ -157,7 +158,7 @@ function unreadable(facts: StatusFacts): Verdict | undefined {
   );
 }
 
-/** What writes lack even with every machine on. */
+/** Says what writes would still lack with every machine on. */
 function beyondSwitchingOn(facts: StatusFacts): Sentence {
   if (lacks(facts, 'shards')) return `Writes need more machines as well. ${TOO_FEW_ADVICE}`;
   return lacks(facts, 'room') && `The cluster is full as well. ${FREE_SPACE_ADVICE}`;
@@ -283,7 +284,7 @@ function degraded(facts: StatusFacts): Verdict | undefined {
 function stuckDrain(facts: StatusFacts): Verdict | undefined {
   const { strandedPacks = 0, nodes } = facts;
   const draining = nodes.filter((node) => node.draining && node.storedBytes > 0);
-  // The count of a large catalog may be older than the end of a drain.
+  // The scan of a large catalog may be older than the end of a drain.
   if (strandedPacks === 0 || draining.length === 0) return undefined;
   const down = nodes.filter((node) => !node.draining && !isUp(node) && !node.full);
   return verdict(
@@ -352,7 +353,7 @@ function safe(facts: StatusFacts): Verdict {
   );
 }
 
-/** For a verdict that says how many machines can fail, if writes would stop sooner. */
+/** Warns if writes would stop after fewer failures than the files survive. */
 function writeMargin(facts: StatusFacts): Sentence {
   const need = tightestNeed(facts);
   if (!need || need.spare >= facts.tolerates) return false;

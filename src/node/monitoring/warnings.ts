@@ -1,4 +1,4 @@
-/** What a status says needs attention, in sentences. */
+/** The warnings of a status: one for each thing that needs attention, where verdict.ts words only the worst. */
 import { listed } from '../../base/text.js';
 import { formatDuration, MINUTE_MS, plural } from '../../base/values/units.js';
 import {
@@ -17,9 +17,10 @@ import { catalogCopies } from '../writes/acknowledgement.js';
 import { describeChoice } from '../writes/write-rule.js';
 import { applicable, describeNeeded, isUp, parityAdvice, type Sentence } from './verdict.js';
 
+/** A node's clock is warned of when it differs from the cluster's time by more than this. */
 const NOTABLE_SKEW_MS = 5 * MINUTE_MS;
 
-/** Undefined for each that does not apply. `needed` are the nodes that unreadable files wait for. */
+/** `needed` are the nodes that unreadable files wait for. */
 export function warningsOf(
   parts: ClusterView,
   healthScan: HealthScan,
@@ -83,7 +84,7 @@ function countingWarning({ presence }: ClusterView): Sentence {
   );
 }
 
-/** Whether packs have been unavailable ever since a recovery that said that its catalog was too old for them. */
+/** Whether packs have been unreadable ever since a recovery that warned that its catalog was too old for them. */
 export function isOutdatedRecovery({ catalog }: ClusterView, { packs }: HealthScan): boolean {
   return (
     packs.unavailable > 0 &&
@@ -91,7 +92,7 @@ export function isOutdatedRecovery({ catalog }: ClusterView, { packs }: HealthSc
   );
 }
 
-/** Storage-only nodes have raised m beyond what the members can match. */
+/** Whether storage-only nodes have raised m so far that there are too few members for m+1 copies of the catalog. */
 export function isCatalogScarce(parts: ClusterView): boolean {
   const { catalog } = parts;
   return (
@@ -116,7 +117,7 @@ export function zoneOfCatalog(nodes: NodeStatus[]): string | undefined {
   return zone === '' || others.length > 0 ? undefined : zone;
 }
 
-/** A cluster with one zone in all has the warning about too few zones. */
+/** A cluster that has only one zone gets the warning about too few zones instead. */
 function zoneWarning(nodes: NodeStatus[]): Sentence {
   const zone = zoneOfCatalog(nodes);
   if (zone === undefined || nodes.every((node) => node.zone === zone)) return undefined;

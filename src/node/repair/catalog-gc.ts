@@ -1,3 +1,11 @@
+/**
+ * Garbage collection of the catalog, on the leader. It ends abandoned uploads, drops expired versions, trash and drafts
+ * in bounded log entries (applied in src/catalog/commands), and has sparse packs compacted. The nodes then delete the
+ * shard files (../storage/shard-gc.ts). A collection that an admin requests is more thorough, and waits less.
+ *
+ * It never drops a version that a download has leased. Leases are only in the leader's memory, so a new leader waits
+ * until the readers have had time to renew them.
+ */
 import { Scope } from '../../base/abort.js';
 import { hasCode } from '../../base/errors.js';
 import { MAX_COLLECTED } from '../../base/limits.js';
@@ -12,19 +20,24 @@ import { readyToLead, submit, type WriteParts } from '../writes/acknowledgement.
 import { type CompactorParts, compactPacks } from './compactor.js';
 import type { VersionLeases } from './version-leases.js';
 
+/** The interval between routine collections. */
 const ROUND_MS = 10_000;
-/** For what takes a walk through the catalog: the first time as a leader, and from then on. */
+/** Pruning by count and compaction walk the whole catalog: first after leading this long, and then every `WALK_MS`. */
 const FIRST_WALK_MS = 10 * MINUTE_MS;
 const WALK_MS = HOUR_MS;
-/** After a jump of the time, live uploads look idle until their clients have renewed them, and the trash looks old. */
+/**
+ * After the cluster's time jumps, routine expiry pauses for this long: live uploads look idle until their clients renew
+ * them, and the trash looks old.
+ */
 const STEADY_MS = 7 * MINUTE_MS;
-/** A live upload renews itself well within this. */
+/** A live upload renews itself well within this time, so one that a new leader has not heard from by then is gone. */
 const UNHEARD_MS = 3 * MINUTE_MS;
-/** Whoever has just looked an intermediate version up gets this long to begin reading it. */
+/** An intermediate version is kept this long, so that whoever has just looked it up can begin to read it. */
 const INTERMEDIATE_MS = 30_000;
+/** The timeout of the ping that tells whether an uploading client is still there. */
 const PROBE_MS = 5000;
 const MAX_ENDED_PER_ENTRY = 100;
-/** Rest for each millisecond of a step, which every member has to apply. */
+/** Collection rests between steps, because every member has to apply them. */
 const PACING = { factor: 2 };
 
 type CollectStep = Omit<CommandOf<'collect'>, 'kind' | 'held'>;
@@ -33,13 +46,12 @@ interface CatalogGcParts extends CompactorParts, WriteParts, WorkerParts {
   leases: VersionLeases;
 }
 
-/** On the leader: frees what nobody needs any more. On demand it is more thorough, and waits for nothing but `gc.grace`. */
 export class CatalogGc implements Worker {
   readonly job: Job;
-  /** The channel that each open upload last spoke on, by its transaction in hex. */
+  /** The connection that each open upload last used, by its transaction in hex. */
   readonly #uploaders = new Map<string, Connection>();
   #walkAtLedMs = FIRST_WALK_MS;
-  /** Downloads that began under another leader have yet to tell this one. */
+  /** Downloads that began under another leader may not have renewed their leases with this one yet. */
   #awaitsReaders = true;
 
   constructor(private readonly parts: CatalogGcParts) {
@@ -56,7 +68,7 @@ export class CatalogGc implements Worker {
     this.wake();
     this.#uploaders.clear();
     const { consensus, catalog } = this.parts;
-    // In a cluster that has had no file yet, there are none.
+    // A cluster that has never had a file has no readers to wait for.
     if (consensus.isLeading)
       consensus
         .confirmCaughtUp()
@@ -64,7 +76,7 @@ export class CatalogGc implements Worker {
         .catch(() => undefined);
   }
 
-  /** For a request, which should not wait for the next round. */
+  /** Lets the next tick start a collection, so that a request does not wait for the routine one. */
   wake(): void {
     this.job.postpone(0);
   }
@@ -125,7 +137,7 @@ export class CatalogGc implements Worker {
       );
   }
 
-  /** A client takes no calls, but refuses them for as long as it lives. */
+  /** Pings the uploading client. A live client refuses the call, so only `unreachable` means that it has gone. */
   async #hasVanished(transaction: Buffer): Promise<boolean> {
     const { clock, presence, signal } = this.parts;
     const last = this.#uploaders.get(transaction.toString('hex'));
@@ -142,6 +154,7 @@ export class CatalogGc implements Worker {
     );
   }
 
+  /** The next batch of expired things to drop. Undefined if there are none. */
   #nextStep(isRequested: boolean): CollectStep | undefined {
     const { catalog, time } = this.parts;
     const { settings, history, trash, contents } = catalog;
@@ -171,6 +184,7 @@ export class CatalogGc implements Worker {
     return hasWork ? { pruned, trashMs, draftsMs } : undefined;
   }
 
+  /** Drops the versions of each file that exceed the number to keep. */
   async #pruneByCount(): Promise<void> {
     const { clock, catalog } = this.parts;
     const { settings, history } = catalog;
@@ -187,7 +201,7 @@ export class CatalogGc implements Worker {
     }
   }
 
-  /** False if nothing has come of it. */
+  /** Submits one step, without the versions that are leased. False if it dropped nothing. */
   async #collect(step: CollectStep | undefined): Promise<boolean> {
     if (!step) return false;
     const { clock, leases, logger } = this.parts;

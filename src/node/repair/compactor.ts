@@ -1,3 +1,7 @@
+/**
+ * Chooses the sparse and tiny packs whose live bytes are worth copying into full ones. It runs on the leader as part of
+ * catalog-gc.ts. The repair scheduler has the bytes copied as ciphertext, so no key is needed.
+ */
 import { sleep } from '../../base/clock.js';
 import { present } from '../../base/errors.js';
 import { MAX_RELOCATIONS, MIB } from '../../base/limits.js';
@@ -8,9 +12,11 @@ import { CompactionPlan, type RepairScheduler } from './repair-scheduler.js';
 
 const PAGE_PACKS = 100;
 const PACING = { factor: 4 };
-/** Of one new pack. */
+/** Limits for one new pack: its size, the packs that it is made from, their total size, and the extents that move. */
 const PACK_LIMITS = { bytes: 8 * MIB, sources: 64, readBytes: 64 * MIB, extents: MAX_RELOCATIONS };
-/** A pack is sparse if it uses less than this share, and so many tiny ones are worth merging. */
+/**
+ * A pack is sparse if less than `share` of it is live. Tiny packs alone are merged once there are `tinyPacks` of them.
+ */
 const ROUTINE = { share: 0.5, tinyPacks: 16 };
 const THOROUGH = { share: 0.9, tinyPacks: 2 };
 
@@ -18,7 +24,6 @@ export interface CompactorParts extends ScanParts {
   repairScheduler: RepairScheduler;
 }
 
-/** On the leader: has the live bytes of sparse and tiny packs copied into full ones. It needs no key. */
 export async function compactPacks(
   parts: CompactorParts,
   job: Job,

@@ -1,4 +1,10 @@
-/** One walk over all packs: how they are, and what is to be done. */
+/**
+ * One pass over all packs in the catalog. It counts their health for the status, and asks repair-policy.ts about each
+ * pack to build the repair queue.
+ *
+ * A scan changes nothing. It yields between pages, so the cluster may have changed by its end: the scheduler plans each
+ * pack again before it acts, and the status allows for `failuresSince`.
+ */
 import { throwIfAborted } from '../../base/abort.js';
 import type { PackFacts } from '../../catalog/data/packs.js';
 import { takesShards } from '../../protocol/disk.js';
@@ -15,11 +21,12 @@ import {
   type ShardTarget,
 } from './repair-policy.js';
 
-/** Between two turns of the event loop. */
+/** The most packs, and about the most shards, that are scanned in one turn of the event loop. */
 const PAGE_PACKS = 500;
 const PAGE_SHARDS = 15_000;
-/** The next census finds the rest. */
+/** The length of the repair queue. A later scan finds the rest. */
 const MAX_QUEUED = 20_000;
+/** How many of the worst packs are kept, for the status to find the files at risk in. */
 const MAX_WORST = 1000;
 
 export interface ScanParts extends ClusterView, Runtime {}
@@ -42,7 +49,7 @@ interface ScanBasis {
 export class HealthScan {
   readonly packs = { total: 0, degraded: 0, unavailable: 0 };
   readonly shards = { alive: 0, offline: 0, invalid: 0 };
-  /** The lowest margin of any pack, assuming that the nodes in `basis.missing` have lost all. Undefined with no packs. */
+  /** The lowest margin of any pack, if the nodes in `basis.missing` have lost everything. Undefined with no packs. */
   margin: number | undefined;
   /** Degraded or unreadable packs, worst first. */
   readonly worst: RankedPack[] = [];
@@ -80,7 +87,7 @@ export class HealthScan {
   ) {}
 }
 
-/** `isReliable` is false for nodes that are not to be given shards. */
+/** The repair policy for the cluster as it is now. Nodes for which `isReliable` is false are given no shards. */
 export function policyNow(
   parts: ScanParts,
   isReliable: (node: number) => boolean = () => true,
@@ -98,7 +105,7 @@ export function policyNow(
       saidGoodbye,
       capacityBytes,
       isUp: standing !== 'removed' && presence.isUp(id),
-      // The log has it from earlier leaders too, but by clocks that may be wrong.
+      // The catalog knows of absences under earlier leaders too, though by clocks that may be wrong.
       absentMs: Math.max(presence.absentMs(id), time.nowMs() - (absentSinceMs ?? Infinity)),
       isReliable: isReliable(id) && takesShards(disk) && disk?.kind !== 'slow',
       storedBytes: stored.get(id) ?? 0,
@@ -116,7 +123,7 @@ export function policyNow(
   });
 }
 
-/** By pack id in hex. */
+/** The copies of missing shards that nodes have offered in their reports, by pack id in hex. */
 export function offersNow({ presence }: ClusterView): Map<string, ShardTarget[]> {
   const offers = new Map<string, ShardTarget[]>();
   for (const { id: node } of presence.upNodes()) {
@@ -155,9 +162,9 @@ export async function scanHealth(parts: ScanParts, policy = policyNow(parts)): P
     const { number } = pack;
     const margin = policy.marginOf(pack);
     const repair = policy.plan(pack, offers.get(pack.id.toString('hex')));
-    // The remedy for an unreadable pack is a copy of a shard that a node has offered.
+    // An unreadable pack has a plan only if a node has offered a copy of one of its shards.
     const isLost = margin < 0 && !repair && catalog.packs.isLost(pack.id);
-    // Removing or replacing the files is how an admin accepts a loss.
+    // An admin accepts a loss by removing or replacing the files, after which the pack no longer counts.
     if (isLost && catalog.tree.pathsUsing(number, 1).length === 0) {
       healthScan.lostOldPacks++;
       healthScan.lostOldShards += pack.shards.filter(
@@ -193,7 +200,7 @@ export async function scanHealth(parts: ScanParts, policy = policyNow(parts)): P
   const pagePacks = Math.min(PAGE_PACKS, Math.ceil(PAGE_SHARDS / (maxK + m)));
   for (let first = 0; ;) {
     const page = catalog.packs.facts(first, pagePacks);
-    // A node that has joined since this began is not in the policy's picture.
+    // The policy does not know nodes that joined during the scan, so their packs wait for the next one.
     for (const pack of page) if (pack.shards.every(({ node }) => standings.has(node))) count(pack);
     const last = page[pagePacks - 1];
     if (!last) break;
@@ -207,13 +214,13 @@ export async function scanHealth(parts: ScanParts, policy = policyNow(parts)): P
   return healthScan;
 }
 
-/** Counts valid shards. `zones` has the nodes that are up and have a zone. */
+/** The most valid shards that a pack has in one zone. `zones` has the nodes that are up and have a zone. */
 function mostInOneZone({ shards }: PackFacts, zones: Map<number, string>): number {
   const used = shards.flatMap(({ node, isInvalid }) => (isInvalid ? [] : (zones.get(node) ?? [])));
   return Math.max(0, ...countEach(used).values());
 }
 
-/** How many nodes have gone with shards, or found some damaged, since a census began. */
+/** How many nodes with shards have gone down, been removed, or lost some of them since the scan began. */
 export function failuresSince({ catalog, presence }: ClusterView, { basis }: HealthScan): number {
   const stored = catalog.packs.storedBytesByNode();
   const invalid = catalog.packs.invalidShardsByNode();
@@ -228,7 +235,7 @@ export function failuresSince({ catalog, presence }: ClusterView, { basis }: Hea
   }).length;
 }
 
-/** What a remedy reads: a shard that moves is copied, and any other is made from k. */
+/** The bytes that a repair reads: k shards to rebuild or recode, and otherwise only the shards that move. */
 export function costOf(pack: PackFacts, { code, targets }: RepairPlan, margin: number): number {
   return code || margin < pack.m ? pack.k * pack.shardBytes : targets.length * pack.shardBytes;
 }

@@ -1,4 +1,7 @@
-/** Which machines get a pack's shards. */
+/**
+ * Chooses the machines for a pack's shards, as pure functions, for uploads and for recoding. Each shard goes to a
+ * different machine, at random by free space, and spread over zones.
+ */
 import { MIB } from '../../base/limits.js';
 import type { Random } from '../../base/random.js';
 import type { CodePolicy } from '../../base/values/setting-values.js';
@@ -7,8 +10,9 @@ import type { Space } from '../../persist/shards/shard-store.js';
 
 /** A shard's header, and the rounding of its file to whole blocks. */
 const SHARD_OVERHEAD_BYTES = 8192;
+/** Further nodes that a placement names, to stand in for holders that fail. */
 const MAX_SPARES = 6;
-/** Of each node's capacity, what uploads leave for repair. */
+/** The share of each node's capacity that uploads leave free for repair. */
 export const HEADROOM = 0.05;
 /** With less room than this, a node or a cluster is full. */
 export const MIN_FREE_BYTES = MIB / 4;
@@ -32,14 +36,14 @@ export function hasSpace(space: Space): boolean {
   return freeForUploads(space) >= MIN_FREE_BYTES;
 }
 
-/** A machine with no zone fails alone. */
+/** A machine without a zone counts as a zone of its own. */
 export function zoneOf({ id, zone }: Pick<PlacementCandidate, 'id' | 'zone'>): string | number {
   return zone === '' ? id : zone;
 }
 
 /**
- * The k for these machines, below 1 if they are too few. It is narrower if that keeps every zone within
- * m shards, unless data would then take more than twice its size.
+ * The k for these machines, below 1 if they are too few. It is reduced if that keeps every zone within m shards, unless
+ * data would then take more than twice its size.
  */
 export function widthOn(
   machines: Pick<PlacementCandidate, 'id' | 'zone'>[],
@@ -55,7 +59,10 @@ export function widthOn(
   return { k: keepsZones ? safeK : k, keepsZones };
 }
 
-/** The widest code for which enough candidates have room. Undefined if not even 1+m fits. */
+/**
+ * Finds the largest k for which enough candidates have room. `nodes` are the k+m holders in shard order, and then the
+ * spares. Undefined if not even 1+m fits.
+ */
 export function place<C extends PlacementCandidate>(
   candidates: C[],
   code: CodePolicy,
@@ -68,7 +75,7 @@ export function place<C extends PlacementCandidate>(
     const notFull = candidates.filter(({ freeBytes }) => freeBytes >= neededBytes);
     if (widthOn(notFull, code).k < k) continue;
     const ranked = acrossZones(byFreeSpace(notFull, random), m);
-    // Healthy reads ask only for data shards, so every holder gets its turn at parity.
+    // Healthy reads use only data shards, so the holders are shuffled to spread that load.
     const holders = sortedBy(ranked.slice(0, k + m), () => random.fraction());
     return { k, nodes: [...holders, ...ranked.slice(k + m, k + m + MAX_SPARES)] };
   }
@@ -80,7 +87,7 @@ function byFreeSpace<C extends PlacementCandidate>(nodes: C[], random: Random): 
   return sortedBy(nodes, ({ freeBytes }) => -Math.log(1 - random.fraction()) / freeBytes);
 }
 
-/** Up to m nodes of each zone, and then one more of each, and so on. */
+/** Reorders nodes: first up to m of each zone, then one more of each zone, and so on. */
 function acrossZones<C extends PlacementCandidate>(nodes: C[], m: number): C[] {
   const taken = new Map<string | number, number>();
   return sortedBy(nodes, (node) => {

@@ -1,3 +1,10 @@
+/**
+ * Gives one pack's repair to a member, the builder, and checks what it returns. It runs on the leader, for
+ * repair-scheduler.ts.
+ *
+ * A shard enters the round's results only with a valid receipt from its target, and a recoded pack only with all its
+ * shards. Its only state is the penalties of nodes that have failed, which get no shards for a while.
+ */
 import { Scope, throwIfAborted } from '../../base/abort.js';
 import { hasCode, messageOf, present } from '../../base/errors.js';
 import { packIdFor } from '../../base/ids.js';
@@ -16,16 +23,16 @@ import type { ScanParts } from './health-scan.js';
 import type { RepairPlan } from './repair-policy.js';
 import { newPackBytes, type ShardRebuilder } from './shard-rebuilder.js';
 
-/** For each batch of shards. */
+/** The time that a builder gets for each batch of a pack's shards. */
 const BATCH_TIMEOUT_MS = 30_000;
-/** A node with a bandwidth limit shares it with clients, so a task gets so many times as long as its bytes take. */
+/** A limited node shares its bandwidth with clients, so the timeout grows by this multiple of the transfer time. */
 const LIMITED_FACTOR = 10;
 
 export interface RepairTask {
   pack: Pack;
   repair: RepairPlan;
   bytes: number;
-  /** Nobody waits for it, and its data has a margin. */
+  /** The task may slow down for busy PCs, because nobody is waiting for it and its pack is not in danger. */
   mayYield: boolean;
   compaction?: RequestOf<'mendPack'>['compaction'];
 }
@@ -34,7 +41,6 @@ export type RoundResults = Pick<CommandOf<'endRepair'>, 'moves' | 'recoded' | 'c
 
 export interface DispatcherParts extends ScanParts, PeerParts {}
 
-/** On the leader: gives a task to a node, and checks the receipts that it comes back with. */
 export class RepairDispatcher {
   readonly penalties: Penalties;
 
@@ -45,7 +51,10 @@ export class RepairDispatcher {
     this.penalties = new Penalties(parts.clock);
   }
 
-  /** A target that is a member does the work, so a lone shard is written where it is made. True if any was stored. */
+  /**
+   * Has a task carried out, and adds what was stored to `results`. False if it added nothing. `number` is unique within
+   * the round, and goes into the id of a recoded pack.
+   */
   async dispatch(
     { pack, repair: { targets, code }, bytes, compaction }: RepairTask,
     round: RepairRound,
@@ -84,7 +93,7 @@ export class RepairDispatcher {
         if (!votes.some((vote) => vote.index === index)) this.penalties.add(node);
     } catch (error) {
       throwIfAborted(parts.signal);
-      // Too few sources are no fault of the builder's.
+      // `unavailable` means that too few source shards could be read, which is not the builder's fault.
       if (!hasCode(error, 'unavailable')) this.penalties.add(builder);
       parts.logger.warn(
         { pack: pack.id.toString('hex'), cause: messageOf(error) },
@@ -116,7 +125,7 @@ export class RepairDispatcher {
     return stored.length > 0;
   }
 
-  /** The lowest bandwidth limit of these nodes, in bytes a second. */
+  /** In bytes a second. */
   lowestBandwidthLimit(nodes: number[]): number {
     const { presence } = this.parts;
     return Math.min(...nodes.map((node) => presence.reportOf(node)?.bytesPerSecond ?? Infinity));
@@ -126,7 +135,10 @@ export class RepairDispatcher {
     return this.parts.presence.reportOf(node)?.isBusy ?? false;
   }
 
-  /** A storage-only node is not trusted with tickets for other nodes' shards. */
+  /**
+   * Prefers a target, so that a single shard is stored where it is made. The builder must be a member, because a
+   * storage-only node is not trusted with tickets for other nodes' shards.
+   */
   #builderFor(targets: number[]): number {
     const { id, presence, random, catalog } = this.parts;
     const others = presence.upMembers().filter((node) => !this.penalties.has(node.id));

@@ -1,4 +1,16 @@
-/** What to do about a pack, as a pure function of what is known of it and of the machines. */
+/**
+ * Where repair is decided. `RepairPolicy.plan` says what one pack needs now. It takes the first of these that applies:
+ *
+ * 1. Take back a copy of a missing shard that a node has offered.
+ * 2. Rebuild or move the shards that are due (`#isDue`): invalid ones, those on draining or removed nodes, and those
+ *    whose node has been absent too long. With too few nodes to take them, recode the pack with a smaller k.
+ * 3. Recode a pack whose code is not that of new packs.
+ * 4. Move one shard out of a crowded zone, or to a much emptier node.
+ *
+ * It does no I/O, and works on its own snapshot of the nodes. A plan never puts two shards of a pack on one node.
+ * health-scan.ts applies it to all packs, and repair-scheduler.ts carries the plans out. An upload restores its own
+ * packs until it ends (src/client/write/restore-redundancy.ts). docs/healing.md has the rules for admins.
+ */
 import { present } from '../../base/errors.js';
 import type { Random } from '../../base/random.js';
 import type { CodePolicy } from '../../base/values/setting-values.js';
@@ -15,24 +27,35 @@ import {
   zoneOf,
 } from './placement.js';
 
-/** By the failures that a pack still survives: longer than a reboot, a night and a weekend. */
+/**
+ * How long repair waits for an absent node, at a margin of 0, 1, and 2 or more: longer than a reboot, a night and a
+ * weekend.
+ */
 const WAITS_MS = [15 * MINUTE_MS, 18 * HOUR_MS, 3 * DAY_MS];
+/** The same for a node that shut down cleanly, or at night, when it is more likely to return. */
 const WAITS_AFTER_GOODBYE_MS = [18 * HOUR_MS, 3 * DAY_MS, 7 * DAY_MS];
-/** A new leader may be the first sign of morning, with the other machines about to start. */
+/** A new leader waits this long for absent nodes: it may be the first machine on in the morning. */
 const NEW_LEADER_WAIT_MS = 15 * MINUTE_MS;
-/** When so many machines are absent, or come or go within `CHURN_WINDOW_MS`, that is the lab's day and no failure. */
+/** It counts as night while this share of the nodes is off. */
 const NIGHT_SHARE = 0.25;
+/** While this share of the nodes has come or gone within `CHURN_WINDOW_MS`, only `repair.after` ends a wait. */
 const CHURN_SHARE = 0.1;
+/**
+ * Night and churn each take at least this many nodes, so that failures in a small cluster are not mistaken for them.
+ */
 const MIN_MANY_NODES = 4;
 export const CHURN_WINDOW_MS = 30 * MINUTE_MS;
-/** Since a node last came or went: before tidying up, and before settling for less than the full width. */
+/** Rebalancing and recoding to a better code wait until no node has come or gone for this long. */
 export const MIN_STABLE_MS = 5000;
+/** The same wait for recoding while too few nodes are up for the full k. */
 const LONG_STABLE_MS = HOUR_MS;
 /** A shard moves only to a node that is at most this full, compared with its holder. */
 const BALANCE_RATIO = 0.8;
-/** Of each node's capacity. Only recoding that frees space may use it, so that there is always a way out of full disks. */
+/**
+ * The share of a node's capacity that only recoding to free space may use, so that full disks always have a way out.
+ */
 const LAST_RESERVE = 0.01;
-/** Of each node's capacity, what stays free when data gets more parity in a code that full nodes have made narrower. */
+/** The share of a node's capacity that stays free when data gets more parity with a k that full nodes have reduced. */
 const NARROW_RESERVE = 0.25;
 
 export interface RepairNode {
@@ -42,7 +65,7 @@ export interface RepairNode {
   isUp: boolean;
   absentMs: number;
   saidGoodbye: boolean;
-  /** It has not failed a repair lately. */
+  /** The node has not failed a repair lately, and its disk is fit for new shards. */
   isReliable: boolean;
   capacityBytes: number;
   storedBytes: number;
@@ -53,7 +76,9 @@ interface RepairConditions {
   machines: RepairNode[];
   code: CodePolicy;
   repairAfterMs: number;
+  /** How long the present leader has led. */
   ledMs: number;
+  /** How long since a node last came or went. */
   stableMs: number;
   /** How many nodes have come or gone within `CHURN_WINDOW_MS`. */
   recentChanges: number;
@@ -65,7 +90,7 @@ export interface ShardTarget {
   node: number;
 }
 
-/** With `code`, all shards of a new pack. Otherwise some shards of this one. */
+/** With `code`, the pack is recoded and `targets` places all shards of the new one. Otherwise it places some shards. */
 export interface RepairPlan {
   targets: ShardTarget[];
   code?: { k: number; m: number };
@@ -75,19 +100,19 @@ export interface RepairPlan {
 
 export type PolicyPack = Pick<PackFacts, 'bytes' | 'k' | 'm' | 'shardBytes' | 'isOpen' | 'shards'>;
 
-/** It counts what it prescribes as done, so that the next pack's shards go elsewhere. */
+/** Each plan is counted into the nodes' space as if it were done, so that the next pack's shards go elsewhere. */
 export class RepairPolicy {
   readonly #machines: Map<number, RepairNode>;
   readonly #writableNodes: RepairNode[];
-  /** The k of new packs with all nodes up, and now. */
+  /** The k of new packs: with all nodes up, and with those that can take shards now. */
   readonly #fullK: number;
   readonly #presentK: number;
-  /** The same without the nodes that are full. */
+  /** The present k without the nodes that are full. */
   readonly #notFullK: number;
   readonly #minFullness: number;
   readonly #isNight: boolean;
   readonly #isChurning: boolean;
-  /** Whether the zones can keep each room's outage within m. */
+  /** Whether the zones are enough to keep each within m shards of a pack. */
   readonly keepsZones: boolean;
 
   constructor(private readonly conditions: RepairConditions) {
@@ -109,17 +134,17 @@ export class RepairPolicy {
     this.#minFullness = Math.min(...this.#writableNodes.map((machine) => fullness(machine)));
   }
 
-  /** Further failures that it survives. Below 0 it cannot be read. */
+  /** How many further failures the pack survives. Below 0 it cannot be read. */
   marginOf({ m, shards }: PolicyPack): number {
     return m - shards.filter((shard) => !this.#isUsable(shard)).length;
   }
 
-  /** Whether it has more than m shards in one zone. */
+  /** Whether the pack has more than m shards in one zone. */
   isExposed(pack: PolicyPack): boolean {
     return this.#crowdedIndex(pack) >= 0;
   }
 
-  /** `offers` are copies of its shards that nodes have come back with. */
+  /** Undefined if nothing can or need be done now. `offers` are copies of the pack's shards that nodes have found. */
   plan(pack: PolicyPack, offers: ShardTarget[] = []): RepairPlan | undefined {
     const margin = this.marginOf(pack);
     const copies = offers.filter(({ index, node }) => {
@@ -135,7 +160,7 @@ export class RepairPolicy {
     return repair;
   }
 
-  /** For a new pack that takes the place of packs with up to m parity shards. */
+  /** Places the result of a compaction, whose source packs have up to m parity shards. */
   placeAnew(bytes: number, m: number): RepairPlan | undefined {
     return this.#recode({ bytes, m, isOpen: false, shards: [] }, 0);
   }
@@ -148,7 +173,7 @@ export class RepairPolicy {
     return !isInvalid && this.#machine(node).isUp;
   }
 
-  /** Has the catalog take a copy where it lies. */
+  /** Takes an offered copy back into the catalog, on the node that has it. */
   #reinstate({ shards }: PolicyPack, copies: ShardTarget[]): RepairPlan | undefined {
     const copy = copies.find(
       ({ index, node }) =>
@@ -158,7 +183,7 @@ export class RepairPolicy {
     return copy && { targets: [copy] };
   }
 
-  /** For a copy that cannot stay where it lies, as when two nodes have each other's shards. */
+  /** Moves an offered copy that cannot stay where it is, as when two nodes have each other's shards. */
   #relocateCopy(pack: PolicyPack, copies: ShardTarget[]): RepairPlan | undefined {
     const holders = pack.shards.map(({ node }) => this.#machine(node));
     for (const source of copies) {
@@ -168,7 +193,10 @@ export class RepairPolicy {
     return undefined;
   }
 
-  /** Where a shard is written anew: on its holder if that can take it, and otherwise on a spare. */
+  /**
+   * Where a shard is rebuilt: on its holder if that can take it, and otherwise on a spare, within the zones if
+   * possible.
+   */
   #targetFor(pack: PolicyPack, holders: RepairNode[], index: number): RepairNode | undefined {
     const own = present(holders[index]);
     if (this.#writableNodes.includes(own) && own.freeBytes > 0) return own;
@@ -178,6 +206,9 @@ export class RepairPolicy {
     );
   }
 
+  /**
+   * Whether a shard must be rebuilt or moved now. The lower the pack's margin, the less it waits for an absent node.
+   */
   #isDue({ node, isInvalid }: PolicyPack['shards'][number], margin: number): boolean {
     const { standing, isUp, absentMs, saidGoodbye } = this.#machine(node);
     if (isInvalid || standing !== 'active') return true;
@@ -189,7 +220,7 @@ export class RepairPolicy {
     return absentMs >= Math.min(repairAfterMs, waitMs);
   }
 
-  /** Finds homes for the shards that are due. With too few, a narrower code has room for all its shards. */
+  /** Finds nodes for the shards that are due. If there are too few, it tries to recode the pack with a smaller k. */
   #replace(pack: PolicyPack, margin: number): RepairPlan | undefined {
     const due = pack.shards.flatMap((shard, index) => (this.#isDue(shard, margin) ? [index] : []));
     if (due.length === 0) return undefined;
@@ -207,11 +238,12 @@ export class RepairPolicy {
     );
   }
 
+  /** Recodes or rebalances a pack that needs no repair now. */
   #improve(pack: PolicyPack, margin: number): RepairPlan | undefined {
     const { stableMs, code, repairAfterMs } = this.conditions;
     if (stableMs < MIN_STABLE_MS) return undefined;
     const isFull = this.#presentK === this.#fullK;
-    // Machines that start one by one must not have a pack coded again for each.
+    // When machines start one by one, a pack must not be recoded for each of them.
     const isSettled = isFull || stableMs >= Math.min(repairAfterMs, LONG_STABLE_MS);
     const hasWrongCode =
       pack.m < code.m ||
@@ -226,13 +258,13 @@ export class RepairPolicy {
     return margin === pack.m ? this.#moveOneShard(pack) : undefined;
   }
 
-  /** It leaves the share `reserve` of each node's capacity free. */
+  /** Places the pack anew with the cluster's code, leaving the share `reserve` of each node's capacity free. */
   #recode(
     { bytes, isOpen, m, shards }: Omit<PolicyPack, 'k' | 'shardBytes'>,
     reserve: number,
   ): RepairPlan | undefined {
     const { code, random } = this.conditions;
-    // A slip of the finger in a setting must not take all parity from what is stored.
+    // A mistaken setting of m = 0 must not strip the parity from stored data.
     const mustMove = shards.some(({ node }) => this.#machine(node).standing !== 'active');
     if (code.m === 0 && m > 0 && !mustMove) return undefined;
     const candidates = this.#writableNodes.map((node) => ({

@@ -1,3 +1,13 @@
+/**
+ * Decides when repair runs, on the leader. What each pack needs is decided in repair-policy.ts.
+ *
+ * It scans all packs (health-scan.ts) and works through the resulting queue in rounds, lowest margin first, within
+ * `repair.rate`. repair-dispatcher.ts gives each pack to a member, whose shard-rebuilder.ts makes the shards.
+ *
+ * One round runs at a time. A log entry opens it and pins its packs against collection, and a second one records the
+ * new places (src/catalog/data/repairs.ts). Nothing counts as repaired before that. The queue is only in memory, so a
+ * new leader scans again, and closes any round that was left open.
+ */
 import { sleep } from '../../base/clock.js';
 import { unwatched } from '../../base/deferred.js';
 import { present } from '../../base/errors.js';
@@ -26,27 +36,31 @@ import {
 import { MIN_STABLE_MS, type RepairPolicy } from './repair-policy.js';
 import type { ShardRebuilder } from './shard-rebuilder.js';
 
-/** So many nodes share one lane, in which one pack is repaired at a time. */
+/** A lane repairs one pack at a time. There is one lane for every so many nodes that are up. */
 const NODES_PER_LANE = 4;
 const PACKS_PER_LANE = 4;
-/** A round has fewer packs if the rate is low, since none is safe before it ends. */
+/** At a low rate, a round has only about this many seconds of work, since no pack is safe before its round ends. */
 const ROUND_SECONDS = 4;
 const USUAL_PACK_BYTES = 8 * MIB;
-/** A census of up to this many packs takes a moment, so `status` gets one of its own. */
+/** A scan of up to this many packs is quick, so `status` runs its own instead of using the last one. */
 const QUICK_SCAN_PACKS = 10_000;
-/** Rest for each millisecond that a census took: when nodes have changed, and when only packs have. */
+/** Milliseconds between scans for each millisecond that the last one took, when nodes or settings have changed. */
 const URGENT_REST_FACTOR = 4;
+/** The same when only packs have changed, or nothing has. */
 const ROUTINE_REST_FACTOR = 200;
 const MIN_ROUTINE_REST_MS = 2000;
-/** With no change, time alone may make a repair due. */
+/** The least interval between scans while nothing changes. They go on, because time alone may make a repair due. */
 const IDLE_REST_MS = 60_000;
+/** The pause after a round that achieves nothing doubles up to this. */
 const MAX_BACKOFF_MS = 120_000;
+/** The rate of repair that the status shows is averaged over this time. */
 const RATE_WINDOW_MS = 20_000;
-/** Work for busy PCs takes so many times as long. Urgent work waits for the round's end, so the extra has a bound. */
+/** Repair that can wait takes this many times as long when its targets are busy PCs. */
 const BUSY_FACTOR = 10;
+/** Bounds that extra time for one pack, because urgent work has to wait for the end of the round. */
 const MAX_YIELD_MS = 8000;
 
-/** A census, and when and in what situation it was taken. */
+/** A health scan, with when it ended, how long it took, and the state of the cluster when it began. */
 interface TimedScan {
   healthScan: HealthScan;
   atMs: number;
@@ -67,15 +81,14 @@ export class CompactionPlan {
 
 interface SchedulerParts extends DispatcherParts, WriteParts, WorkerParts {}
 
-/** On the leader: finds what needs repair, and has the nodes do it in rounds. */
 export class RepairScheduler implements Worker {
   readonly job: Job;
-  /** Told of each census that repair takes, before the work on it begins. */
+  /** Called with each scan that the scheduler makes for itself, before the work on it begins. */
   onHealthScan: ((healthScan: HealthScan) => void) | undefined;
   readonly #dispatcher: RepairDispatcher;
   #last: TimedScan | undefined;
   #seenSlot = 0;
-  /** After rounds that achieved nothing. */
+  /** The pause after rounds that achieved nothing. */
   #backoff = { untilMs: 0, lengthMs: 0 };
   #recentRounds: { startMs: number; endMs: number; bytes: number }[] = [];
   #maxBytesPerSecond = 0;
@@ -93,7 +106,9 @@ export class RepairScheduler implements Worker {
     else if (this.job.isReady && this.#hasWork()) this.job.start(() => this.#step());
   }
 
-  /** In a round of its own, once repair has nothing more to do. It gives up quietly: compacting can wait. */
+  /**
+   * Compacts in a round of its own, once the repair under way has ended. It gives up silently, as compaction can wait.
+   */
   compact(plan: CompactionPlan, mayYield: boolean): Promise<void> {
     const { sources, relocations, bytes, readBytes } = plan;
     return this.job.run(async () => {
@@ -112,14 +127,14 @@ export class RepairScheduler implements Worker {
     });
   }
 
-  /** Of a large catalog, the latest that there is. */
+  /** A scan for the status: a fresh one, or for a large catalog the scheduler's latest. */
   async healthScan(): Promise<HealthScan> {
     if (this.#last && this.parts.catalog.packs.highestNumber() > QUICK_SCAN_PACKS)
       return this.#last.healthScan;
     return scanHealth(this.parts);
   }
 
-  /** As of the last census and the rounds since. */
+  /** The bytes left to repair, by the last scan and the rounds since. */
   get bytesLeft(): number {
     return this.#last?.healthScan.bytesLeft ?? 0;
   }
@@ -138,7 +153,10 @@ export class RepairScheduler implements Worker {
     );
   }
 
-  /** For as long as these bytes take at `repair.rate`, which may change meanwhile, and longer for targets that are busy. */
+  /**
+   * Sleeps for as long as a task takes at `repair.rate`, which may change meanwhile, and longer if its targets are
+   * busy.
+   */
   async #throttle({ bytes, mayYield, repair: { targets } }: RepairTask): Promise<void> {
     const { clock, catalog, signal } = this.parts;
     for (let left = bytes; left > 0;) {
@@ -153,6 +171,7 @@ export class RepairScheduler implements Worker {
     await sleep(clock, busyShare * Math.min(MAX_YIELD_MS, (BUSY_FACTOR - 1) * restedMs), signal);
   }
 
+  /** A fingerprint of the nodes and settings. When it changes, the queue is dropped and the packs are scanned again. */
   #clusterState(): string {
     const { catalog, presence } = this.parts;
     const nodes = catalog.nodes
@@ -208,7 +227,7 @@ export class RepairScheduler implements Worker {
       await this.#round(scan.healthScan);
       if (scan.healthScan.queue.length > 0 && this.#isOutdated(scan)) scan = await this.#scan();
     }
-    // An earlier leader may have left one open, which keeps surplus shards from going.
+    // An earlier leader may have left a round open, which keeps surplus shards from being removed.
     const transaction = catalog.repairs.current();
     if (transaction)
       await submit(this.parts, { kind: 'endRepair', transaction, moves: [], recoded: [] }, 'step');
@@ -231,7 +250,10 @@ export class RepairScheduler implements Worker {
     return this.#last;
   }
 
-  /** A pack that has become urgent since, by rot or by waiting, must not queue behind hours of recoding. */
+  /**
+   * Whether to scan again in the middle of the queue: a pack that has become urgent since, through damage or the end of
+   * a wait, must not queue behind hours of recoding.
+   */
   #isOutdated({ healthScan, atMs, costMs }: TimedScan): boolean {
     const ageMs = this.parts.clock.nowMs() - atMs;
     return (
@@ -256,7 +278,7 @@ export class RepairScheduler implements Worker {
     );
     const tasks = this.#plan(healthScan.queue, Math.min(MAX_REPAIRED_PACKS, lanes * perLane));
     if (tasks.length === 0) return new Promise((resolve) => clock.soon(resolve));
-    // No pack is safe before its round ends, so none may hold up one that cannot wait.
+    // No pack is safe before the round ends, so if one is urgent, none may slow down for busy PCs.
     if (tasks.some(({ mayYield }) => !mayYield)) for (const task of tasks) task.mayYield = false;
 
     const startMs = clock.nowMs();
@@ -279,7 +301,7 @@ export class RepairScheduler implements Worker {
       (...args) => Promise.all(Array.from({ length: lanes }, () => lane(...args))),
     );
 
-    // Status may go by this census for a long while yet.
+    // The status may use this scan for a long time yet, so the round's results are counted into it.
     for (const { pack } of results.recoded)
       healthScan.margin = Math.min(pack.code.m, healthScan.margin ?? Infinity);
     healthScan.packsLeft -= packs;
@@ -313,7 +335,7 @@ export class RepairScheduler implements Worker {
     return results;
   }
 
-  /** Takes packs off the queue, and looks at each again, since the census may be old. */
+  /** Takes a round's packs off the queue, and plans each again, since the scan may be old. */
   #plan(queue: RankedPack[], maxPacks: number): RepairTask[] {
     const { packs, nodes } = this.parts.catalog;
     const policy = this.#policy();

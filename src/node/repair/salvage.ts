@@ -1,3 +1,10 @@
+/**
+ * Brings back packs that a recovery has lost. A recovery may return to a catalog from before a pack was recoded or
+ * compacted, whose old shards are long gone. A member that the recovery fenced has kept its former catalog, which knows
+ * the new shards, and tells the leader of them.
+ *
+ * A pack is replaced only while it counts as lost, and only by one of which k intact shards have just been read.
+ */
 import { throwIfAborted } from '../../base/abort.js';
 import { sealedBytes } from '../../base/chunks.js';
 import { present } from '../../base/errors.js';
@@ -10,11 +17,7 @@ import type { CatalogDisk } from '../log/catalog-disk.js';
 import { fetchIntact, type ShardReadParts } from '../storage/intact-shard.js';
 import { submit, type WriteParts } from '../writes/acknowledgement.js';
 
-/**
- * A recovery may go back to before a pack was coded again or compacted, when the shards that it then had are long
- * gone. A member that was fenced still has the catalog that knows the new ones.
- */
-
+/** Lost packs that one call of `work` looks up. The next call goes on after them. */
 const PACKS_PER_ROUND = 256;
 
 type FoundPack = RequestOf<'adoptPack'>;
@@ -43,7 +46,7 @@ export class Salvager {
         ),
       )
       .flat();
-    // Every fenced member does this, so each begins somewhere else.
+    // Every fenced member does this, so each starts at a random place to avoid doing the same work.
     foundPacks.push(...foundPacks.splice(0, Math.floor(random.fraction() * foundPacks.length)));
     for (const found of foundPacks)
       if (catalog.packs.isLost(found.replaces) && (await isReadable(this.parts, found.pack)))
@@ -53,7 +56,9 @@ export class Salvager {
   }
 }
 
-/** The pack that counts as lost may only be out of reach, and must not be given up for a worse one. */
+/**
+ * Checks a successor, since the pack that counts as lost may only be out of reach and must not yield to a worse one.
+ */
 async function isReadable(parts: SalvageParts, pack: Pack): Promise<boolean> {
   let lacking = pack.code.k;
   for (const [index, { node }] of pack.shards.entries()) {
@@ -64,7 +69,10 @@ async function isReadable(parts: SalvageParts, pack: Pack): Promise<boolean> {
   return false;
 }
 
-/** The pack that the other history has coded a lost one into. The merge of a fork may have brought it over already, for another file. */
+/**
+ * The pack that a lost one was recoded into, by the fenced catalog. The current catalog may know it already, if the
+ * merge of a fork has brought it over for another file.
+ */
 function findRecoded(fenced: Catalog, current: Catalog, replaces: Buffer): FoundPack | undefined {
   const successor = fenced.packs.successorOf(replaces);
   if (!successor) return undefined;
@@ -79,7 +87,9 @@ function findRecoded(fenced: Catalog, current: Catalog, replaces: Buffer): Found
   };
 }
 
-/** The packs that the other history has compacted a lost one into. An extent is the same there if its key and place are. */
+/**
+ * The packs that a lost one was compacted into, by the fenced catalog. Extents are matched by their key and position.
+ */
 function findCompacted(
   fenced: Catalog,
   { contents }: Catalog,
@@ -119,7 +129,7 @@ function findCompacted(
   });
 }
 
-/** On the leader. */
+/** On the leader: puts a found pack in the place of a lost one, and enrols its holders again if they were lost too. */
 export async function adoptPack(
   parts: WriteParts,
   { pack, replaces, nodes, relocations }: FoundPack,

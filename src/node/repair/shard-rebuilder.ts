@@ -1,3 +1,10 @@
+/**
+ * Carries out a repair plan on a member: it reads a pack's shards, makes the wanted ones, and stores them on their
+ * targets. It decides nothing (see repair-policy.ts), and changes nothing in the catalog.
+ *
+ * It works on ciphertext, within a fixed budget of memory, and uses no shard that does not match its root in the
+ * catalog.
+ */
 import { ByteSemaphore, withBytes } from '../../base/byte-semaphore.js';
 import { hasCode, LanStoreError, present } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
@@ -19,8 +26,9 @@ import type { Runtime } from '../runtime.js';
 import { fetchIntact, loadShardOf, type ShardReadParts } from '../storage/intact-shard.js';
 import type { StorageService } from '../storage/storage-service.js';
 
-/** Two packs of the usual size at once. */
+/** The bytes of packs that are worked on at once: two of the usual size. Their shards come on top. */
 const WORKING_BYTES = 16 * MIB;
+/** When a shard takes longer than this to arrive, another one is fetched as well. */
 const SLOW_FETCH_MS = 2000;
 
 type RebuildRequest = RequestOf<'mendPack'>;
@@ -31,7 +39,6 @@ interface RebuilderParts extends ShardReadParts, Runtime {
   sending: BandwidthLimiter;
 }
 
-/** Makes shards for the leader. It works on ciphertext, and uses no byte that the catalog's roots do not vouch for. */
 export class ShardRebuilder {
   readonly #memory = new ByteSemaphore(WORKING_BYTES);
 
@@ -40,7 +47,7 @@ export class ShardRebuilder {
     private readonly storage: StorageService,
   ) {}
 
-  /** A target that fails is left out of the votes. */
+  /** Returns the receipts of the targets that have stored their shards. A target that fails is left out. */
   rebuild(request: RebuildRequest, signal: AbortSignal): Promise<Rebuilt> {
     for (const { contact } of request.holders) this.parts.endpoint.book.learn(contact);
     return withBytes(
@@ -93,7 +100,9 @@ export class ShardRebuilder {
     return content;
   }
 
-  /** From a copy that is here, on its target or on its holder, and otherwise from k others. */
+  /**
+   * Uses intact copies if all wanted shards have one, here or on their target or holder. Otherwise decodes k others.
+   */
   async #copyOrRebuild(request: RebuildRequest, signal: AbortSignal): Promise<Buffer[]> {
     const { pack, targets } = request;
     const copies = await Promise.all(
@@ -132,7 +141,7 @@ export class ShardRebuilder {
   async #fetchAnyK(request: RebuildRequest, signal: AbortSignal): Promise<Map<number, Buffer>> {
     const { pack } = request;
     const { id, clock, random } = this.parts;
-    // Ours first. The others in a random order, which spreads the reading.
+    // This node's shard comes first, and those on absent nodes last. The random order spreads the load.
     const order = pack.shards
       .map(({ node }, index) => ({
         index,
@@ -156,6 +165,7 @@ export class ShardRebuilder {
     );
   }
 
+  /** Reads an intact shard. If it is damaged, asks its node to check it, so that the damage gets reported. */
   async #fetch(pack: Pack, index: number, node: number, signal: AbortSignal): Promise<Buffer> {
     const { id, links, authority } = this.parts;
     const bytes = await fetchIntact(this.parts, pack, index, node, signal);
@@ -189,7 +199,7 @@ export class ShardRebuilder {
       node === id
         ? await this.storage.shardWriter.store(description, body, round, signal)
         : await send().catch((error: unknown) => {
-            // The channel may be from before the target lost power, and a failure would have it shunned for minutes.
+            // The channel may date from before the target lost power. One retry spares the target minutes of penalty.
             if (hasCode(error, 'unreachable')) return send();
             throw error;
           });

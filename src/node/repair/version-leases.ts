@@ -1,10 +1,16 @@
+/**
+ * The versions that running downloads are reading, which catalog-gc.ts must not drop. Leases are only in the leader's
+ * memory, and expire unless their clients renew them (src/client/read/version-lease.ts). Their number is bounded, for
+ * each party and in all.
+ */
 import type { Clock } from '../../base/clock.js';
 import { MAX_LEASED_VERSIONS, MAX_VERSIONS_PER_LEASE } from '../../base/limits.js';
 import type { Connection } from '../../mcast/connection.js';
 import { VERSION_LEASE_MS } from '../../protocol/calls/lookup-calls.js';
 
-/** So that one user cannot take the place of all others. */
+/** Keeps one user from using up the leases of all others. */
 const MAX_VERSIONS_PER_PARTY = MAX_LEASED_VERSIONS / 5;
+/** Leases on one connection. Beyond this, those that were renewed longest ago are dropped. */
 const MAX_READERS = 1024;
 
 interface Lease {
@@ -13,12 +19,12 @@ interface Lease {
   versions: Set<string>;
 }
 
-/** The versions that running downloads need. It lives in the leader's memory, and the clients keep it fresh. */
 export class VersionLeases {
   readonly #leases = new Map<Connection, Map<number, Lease>>();
 
   constructor(private readonly clock: Clock) {}
 
+  /** Renews the lease of one reader, and adds these versions to it or replaces its versions with them. */
   lease(connection: Connection, reader: number, ids: Buffer[], how: 'add' | 'replace'): void {
     const leases = this.#leases.get(connection) ?? new Map<number, Lease>();
     const earlier = how === 'add' ? (leases.get(reader)?.versions ?? []) : [];
@@ -46,6 +52,7 @@ export class VersionLeases {
     }
   }
 
+  /** The ids, in hex, of all leased versions. */
   held(): Set<string> {
     this.forgetOld();
     const all = new Set<string>();

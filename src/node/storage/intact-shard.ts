@@ -1,3 +1,4 @@
+/** Reads a whole shard, and returns it only if it matches the root that the catalog has for it. */
 import { present } from '../../base/errors.js';
 import { ShardLayout } from '../../fec/layout.js';
 import type { ShardStore } from '../../persist/shards/shard-store.js';
@@ -11,7 +12,7 @@ export interface ShardReadParts extends PeerParts {
   shards: ShardStore;
 }
 
-/** A shard from this disk, if it is byte for byte what the catalog says. */
+/** Reads a shard from this node's disk. Undefined if it is missing, unreadable or damaged. */
 export async function loadIntact(
   shards: ShardStore,
   shard: Omit<ShardRecord, 'number' | 'isInvalid'>,
@@ -35,7 +36,7 @@ export async function loadShardOf(
   return root && loadIntact(shards, { pack: id, index, packBytes: bytes, k: code.k, root });
 }
 
-/** Reads a shard from any node, this one included. Undefined if it is damaged. Throws if another node does not serve it. */
+/** Reads a shard from any node, this one included. Undefined if it is damaged. Throws if the call to the node fails. */
 export async function fetchIntact(
   { id, shards, links, authority }: ShardReadParts,
   pack: Pack,

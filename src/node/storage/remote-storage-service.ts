@@ -1,3 +1,9 @@
+/**
+ * The storage service of a node that follows no log: a storage-only node, or a member that cannot write its log.
+ *
+ * It learns who leads from the leader's pings, and asks the leader what the catalog says of its shards. It never
+ * follows a leader whose history a recovery has replaced, and it removes no shard while it knows no leader.
+ */
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import type { ShardId } from '../../persist/shards/shard-file.js';
 import type { CallName, RequestOf, ResponseOf } from '../../protocol/calls.js';
@@ -17,16 +23,13 @@ import { Job, reportFailure } from '../worker.js';
 import type { ShardCatalog } from './shard-catalog.js';
 import { type StorageParts, StorageService } from './storage-service.js';
 
-/** Each sweep is work for the leader, so it takes about this many a second from all nodes together. */
+/** Each sweep is work for the leader, so all nodes together make about this many a second. */
 const SWEEPS_PER_SECOND = 5;
 const MIN_SWEEP_SECONDS = 2;
 
-/**
- * The depot of a node that follows no log: a storage-only one, or a member whose log is stopped.
- * It learns who leads from the leader's pings, and asks the leader what the catalog says of its shards.
- */
 export class RemoteStorageService extends StorageService {
   readonly #shardCatalog: RemoteShardCatalog;
+  /** The outdated epoch that was last warned of, so that the warning is logged once. */
   #replacedEpoch: number | undefined;
 
   constructor(parts: Omit<StorageParts, 'shardCatalog' | 'leader' | 'deliver'>) {
@@ -52,7 +55,7 @@ export class RemoteStorageService extends StorageService {
   #follow(leader: number): void {
     if (this.#shardCatalog.leader === leader || leader === this.parts.id) return;
     this.#shardCatalog.leader = leader;
-    // Only the last leader has noted what the log took from a member.
+    // Only the previous leader noted which shards the log took from this member, so it needs a new inventory.
     if (this.parts.trust.node(this.parts.id)?.role === 'member') this.shardGc.isInventoryDue = true;
     this.reporter.reportNow();
   }
@@ -74,7 +77,7 @@ export class RemoteStorageService extends StorageService {
     return super.onPing(request, caller);
   }
 
-  /** A leader of a history that a recovery has replaced gets no service, and so finds this node down. */
+  /** Throws for a leader whose history a recovery has replaced, so that this node looks down to it. */
   #checkEpoch(epoch: number): void {
     if (epoch >= this.parts.trust.trustList.edition.epoch) return;
     if (this.#replacedEpoch !== epoch)
@@ -101,9 +104,9 @@ export class RemoteStorageService extends StorageService {
   }
 }
 
-/** Asks the leader, which answers only with a majority behind it. */
+/** Asks the leader, which answers only after a majority has confirmed that it still leads. */
 class RemoteShardCatalog implements ShardCatalog {
-  /** Until a call to it fails. */
+  /** Forgotten when a call shows that it no longer leads or cannot be reached. */
   leader: number | undefined;
   storageUpdate: StorageUpdate | undefined;
 

@@ -1,3 +1,10 @@
+/**
+ * Sends this node's report to the leader: its space, load, faults, refused calls and findings about shards. The answer
+ * brings the cluster's time and the other nodes' addresses. ../calls/membership-calls.ts is the leader's side.
+ *
+ * A report goes out when something has changed, and otherwise at an interval that grows with the cluster. One that
+ * fails is tried again at the next tick, and findings are repeated until the catalog has them.
+ */
 import { throwIfAborted } from '../../base/abort.js';
 import { sleep } from '../../base/clock.js';
 import { deferred } from '../../base/deferred.js';
@@ -21,19 +28,21 @@ import type { Worker } from '../worker.js';
 import type { Scrubber, ScrubberParts } from './scrubber.js';
 import type { ShardGc } from './shard-gc.js';
 
+/** The shortest interval between routine reports. */
 const IDLE_SECONDS = 10;
+/** How long a stopping node waits for the leader to let it go. */
 const LEAVING_MS = 3000;
 const POLL_MS = 50;
-/** A hand-over leaves the cluster without a leader for a moment. Any longer, and there is nobody to tell. */
+/** A hand-over leaves the cluster without a leader for less than this. After longer, a stopping node gives up. */
 const LEADERLESS_MS = 1000;
-/** After this, a report goes with the space that was measured last. */
+/** If measuring the disk takes longer, the report carries the previous measurement. */
 const MAX_MEASURING_MS = 1000;
 /** In a large cluster, the leader gets about this many routine reports a second from all nodes together. */
 const REPORTS_PER_SECOND = 2;
 
 export interface Description {
   name?: string | undefined;
-  /** The address of its gateway. */
+  /** The address of the node's gateway. */
   http?: string | undefined;
   zone?: string | undefined;
 }
@@ -60,7 +69,6 @@ interface ReportSources {
   onExpelled(why: LanStoreError): void;
 }
 
-/** Tells the leader how this node is and what has changed, and learns the time and the others' addresses in return. */
 export class Reporter implements Worker {
   isLeaving = false;
   /** The leader has said that nothing waits for this node any more. */
@@ -70,7 +78,9 @@ export class Reporter implements Worker {
   #measuring: Promise<Space> | undefined;
   #reporting: Promise<void> | undefined;
   #timeCheck: { atMs: number; done: Promise<void> } | undefined;
+  /** Until the next routine report. */
   #secondsLeft = 0;
+  /** The values whose change causes a report, as last reported. */
   #lastNews = '';
   #contactsDigest: Buffer = Buffer.alloc(0);
   /** The leader that a report is on its way to. */
@@ -88,7 +98,7 @@ export class Reporter implements Worker {
       this.parts;
     const { neighbours, shardGc, scrubber } = this.sources;
     const { offered, creatingShards, surplusShards, collected } = shardGc.report();
-    // While many nodes take an upload, each need not say so every second.
+    // In a large cluster, news waits a few seconds, or an upload would make every node report every second.
     const turnSeconds = Math.ceil(trust.trustList.nodes.length / (4 * REPORTS_PER_SECOND) || 1);
     const hasTurn = this.#secondsLeft % turnSeconds === 0;
     const news = [
@@ -116,7 +126,7 @@ export class Reporter implements Worker {
     this.reportNow();
   }
 
-  /** Says goodbye, and waits a few seconds at most for the lead and the vote to pass to other nodes. */
+  /** Reports that this node is leaving, and waits briefly for its roles as leader and voter to pass to other nodes. */
   async leave(): Promise<void> {
     const { clock, leader } = this.parts;
     const startMs = clock.nowMs();
@@ -133,7 +143,7 @@ export class Reporter implements Worker {
     this.#lastNews = '';
   }
 
-  /** Learns the cluster's time anew, which may have changed since the last report. Calls within a second share one report. */
+  /** Sends a report to learn the cluster's time, and waits a second at most. Calls within a second share one report. */
   checkTime(): Promise<void> {
     const { clock, signal } = this.parts;
     const report = async (): Promise<void> => {
@@ -184,7 +194,9 @@ export class Reporter implements Worker {
     for (const contact of answer.contacts ?? []) endpoint.book.learn(contact);
   }
 
-  /** A disk that hangs must not keep the leader from hearing so. One that takes no shards has no room. */
+  /**
+   * Does not wait long, so that a disk that hangs is still reported. A disk that takes no shards is reported as full.
+   */
   async #measureSpace(): Promise<Space> {
     const { shards, disk, clock } = this.parts;
     this.#measuring ??= shards

@@ -1,3 +1,14 @@
+/**
+ * Checks this node's shards against the catalog, in four kinds of pass:
+ *
+ * - `presence` checks that they exist: at every start, after a bad shard was found, and after the folders changed.
+ * - `routine` reads every byte, slowly, once in `scrub.every`. Its progress survives a restart.
+ * - `requested` reads every byte quickly, for `lanstore scrub`.
+ * - `retry` reads the shards that are marked invalid.
+ *
+ * It repairs and removes nothing. Its findings stay in memory, and go into every report until the catalog agrees with
+ * them. The leader then decides on repair (../repair/repair-policy.ts).
+ */
 import { throwIfAborted } from '../../base/abort.js';
 import { sleep } from '../../base/clock.js';
 import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
@@ -14,7 +25,7 @@ import type { ShardParts } from './shard-catalog.js';
 
 const PAGE_SHARDS = 100;
 const MAX_CHECKS_AT_ONCE = 8;
-/** Only the routine pass yields to the PC's owner. The others look for lost data, or someone waits for them. */
+/** Only the routine pass yields to the PC's owner. The others look for lost data, or someone is waiting for them. */
 const PACING = {
   presence: { factor: 2, minRestMs: 20 },
   requested: { factor: 0.25, minRestMs: 20 },
@@ -23,8 +34,9 @@ const PACING = {
 };
 /** While the catalog does not change, whether a pass is due is asked only this often. */
 const IDLE_SECONDS = 10;
+/** How often a routine pass saves its progress. It is also the shortest interval between two such passes. */
 const SAVE_PROGRESS_MS = 60_000;
-/** A disk that has failed once may work again, so invalid shards get another look. */
+/** A disk that has failed may work again, so invalid shards are read again this long after the last pass. */
 const RETRY_MS = 10 * MINUTE_MS;
 
 type ScrubPass = keyof typeof PACING;
@@ -34,14 +46,9 @@ export interface ScrubberParts extends ShardParts {
   time: ClusterTime;
 }
 
-/**
- * Checks this node's shards against the catalog: that they are there, at every start, after one
- * was found bad and after its folders were changed; and every byte, slowly every `scrub.every` and quickly on demand. What it
- * finds goes to the leader with the next report.
- */
 export class Scrubber implements Worker {
   readonly job: Job;
-  /** Shards that are not as the catalog thinks, by file name. */
+  /** By file name: bad shards that the catalog takes for valid, and intact ones that it has marked invalid. */
   readonly #findings = new Map<string, { shard: ShardId; isIntact: boolean }>();
   readonly #checks = new Map<string, Promise<boolean>>();
   #passedAtMs = -Infinity;
@@ -49,7 +56,7 @@ export class Scrubber implements Worker {
   #seenSlot: number | undefined;
   /** Rises with each change to the folders. A pass that began before it may have missed that. */
   #changeCount = 0;
-  /** Shards have gone, and no pass has been through all of them since. */
+  /** Shard files have vanished, and no pass has checked all shards since. */
   #hasLoss = false;
   #isReportingLoss = false;
 
@@ -64,7 +71,7 @@ export class Scrubber implements Worker {
     this.#seenSlot = slot;
   }
 
-  /** Drops the findings that the catalog has caught up with. */
+  /** Returns the findings for a report, and drops those that the catalog has caught up with. */
   async report(): Promise<Pick<NodeReport, 'invalid' | 'offered' | 'scrub'>> {
     const report = {
       invalid: [] as ShardId[],
@@ -89,13 +96,13 @@ export class Scrubber implements Worker {
     return this.#findings.size > 0;
   }
 
-  /** From the first sign that shards have gone until the catalog knows all of them. */
+  /** True from the first sign that shard files have vanished until the catalog knows of every missing one. */
   get isCounting(): boolean {
     this.#isReportingLoss = this.#hasLoss || (this.#isReportingLoss && this.hasFindings);
     return this.#isReportingLoss;
   }
 
-  /** Something else has changed the shards on the disk. */
+  /** Starts a presence pass, because another program has changed the shard folders. */
   countAgain(hasLoss: boolean): void {
     this.#changeCount++;
     this.#isPresenceDue = true;
@@ -103,12 +110,12 @@ export class Scrubber implements Worker {
     this.#startDuePass();
   }
 
-  /** A shard has been written anew. */
+  /** Drops the finding about a shard that has been written again. */
   forget(shard: ShardId): void {
     this.#findings.delete(shardFileName(shard));
   }
 
-  /** Reads a shard that somebody doubts. */
+  /** Reads a suspect shard now, and returns whether it is intact. Concurrent checks of one shard share the read. */
   async check(shard: ShardId): Promise<boolean> {
     const name = shardFileName(shard);
     while (this.#checks.size >= MAX_CHECKS_AT_ONCE && !this.#checks.has(name))
@@ -196,7 +203,10 @@ export class Scrubber implements Worker {
     });
   }
 
-  /** True also for a shard that is not ours. */
+  /**
+   * Whether a shard is intact. Notes a finding if the catalog disagrees. A shard that is not this node's counts as
+   * intact.
+   */
   async #examine(shardRecord: ShardRecord | undefined, isThorough: boolean): Promise<boolean> {
     if (!shardRecord) return true;
     const { shards, logger } = this.parts;

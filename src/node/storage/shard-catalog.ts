@@ -1,3 +1,16 @@
+/**
+ * What the catalog says of the shards on one node's disk. A member asks its own catalog through `LocalShardCatalog`,
+ * and the leader answers for the other nodes with the same class. A shard is in one of these states:
+ *
+ * - `alive`: the catalog has it on this node.
+ * - `creating`: its upload, or the round of repair that works on its pack, has not ended.
+ * - `spare`: the catalog has it on another node, where it is missing, so this copy may be taken back.
+ * - `kept`: it has moved, but stays because its pack is not whole.
+ * - `surplus`: nothing needs it.
+ *
+ * An unknown shard is surplus only once the log has ended its upload or replaced its pack, so a catalog that is merely
+ * behind never has one removed.
+ */
 import { throwIfAborted } from '../../base/abort.js';
 import { sleep } from '../../base/clock.js';
 import { LanStoreError, present } from '../../base/errors.js';
@@ -18,25 +31,28 @@ import type { Runtime } from '../runtime.js';
 import type { WorkerParts } from '../worker.js';
 import { loadShardOf, type ShardReadParts } from './intact-shard.js';
 
-/** Nobody should have to wait `gc.grace` for a disk that is being emptied. */
+/** Caps `gc.grace` on a draining node, so that nobody has to wait long for its disk to empty. */
 const DRAINING_GRACE_MS = 10_000;
+/** How long a shard from repair waits for this member's catalog to reach the start of its round. */
 const CATCH_UP_MS = 5000;
 const CATCH_UP_POLL_MS = 10;
-/** A storage-only node that is further behind than this many releases goes through its whole disk. */
+/** At least this many released shards are remembered. A node that is further behind takes an inventory of its disk. */
 const MAX_KEPT_RELEASES = 20_000;
 
-/** What the catalog says of one node's shards. A member asks its own, and a storage-only node the leader's. */
 export interface ShardCatalog {
-  /** Undefined while there is no catalog to go by. */
+  /** The settings and requests that steer scrubbing and collection. Undefined while no current catalog is at hand. */
   maintenancePlan(): MaintenancePlan | undefined;
   statusesOf(shards: ShardId[]): Promise<ShardStatus[]>;
   /** Which of these surplus shards may go now: they still are surplus, and their new holders have them intact. */
   confirmSurplus(shards: ShardId[]): Promise<boolean[]>;
-  /** Up to `most`, from the first in a pack with a number above `after`. */
+  /** Up to `most` of this node's shards, in packs whose numbers are above `after`. */
   shardRecords(after: number, most: number, onlyInvalid: boolean): Promise<ShardRecord[]>;
-  /** Resolves once no judgement can be older than the round, or its new shards would count as surplus. */
+  /**
+   * Resolves once this catalog knows of a round of repair, whose new shards would otherwise count as surplus. The
+   * leader's answers need no such wait: the round was in its log before the first shard was sent.
+   */
   awaitRound?(round: RepairRound, signal: AbortSignal): Promise<void>;
-  /** The catalog may not know yet of shards that the node should have, as after its disk was put back. */
+  /** The catalog may not know of all this node's shards yet, as after its disk was restored from a backup. */
   readonly isCatchingUp?: boolean;
   /** The last log entry that the answers reflect. Missing if the catalog is another node's. */
   readonly appliedSlot?: number;
@@ -52,7 +68,7 @@ export interface ShardParts extends WorkerParts {
 
 export interface ShardCatalogParts extends ClusterView, ShardReadParts, Runtime {}
 
-/** What a member adds when the shards are its own. */
+/** Given when a member asks about its own shards, and not when the leader answers for another node. */
 interface OwnMetadata {
   /** A diverged catalog may know shards that the present one takes for surplus. */
   hasDiverged(): boolean;
@@ -139,7 +155,10 @@ export class LocalShardCatalog implements ShardCatalog {
       throw new LanStoreError('busy', 'This node does not know of that round of repair.');
   }
 
-  /** The catalog may not know yet that the new holder has gone, so that one is asked to check its bytes. */
+  /**
+   * Asks a moved shard's new holder to check its copy, since the catalog may not know yet that the copy has gone. True
+   * also if the catalog no longer has the pack.
+   */
   async #newHolderHasIt({ pack, index }: ShardId, unreachable: Set<number>): Promise<boolean> {
     const { id, catalog, links, authority, shards, signal } = this.parts;
     const known = catalog.packs.get(pack);
@@ -181,17 +200,20 @@ export class LocalShardCatalog implements ShardCatalog {
   }
 }
 
-/** The shards that the log has lately taken from nodes that do not follow it. Every member notes them, since it may lead next. */
+/**
+ * The shards that the log has recently taken from nodes that do not follow it, which the leader tells them in its
+ * answers to their reports. Every member keeps this list, since it may lead next.
+ */
 export class ReleasedShards {
   readonly #latest: { node: number; slot: number; shard: ShardId }[] = [];
-  /** All after this slot are here. */
+  /** Every release after this slot is in `#latest`. */
   #completeAfter: number;
 
   constructor(private readonly parts: ShardCatalogParts) {
     this.#completeAfter = parts.catalog.appliedSlot;
   }
 
-  /** While the next slot is being applied. */
+  /** Called while an entry is being applied, so before `appliedSlot` counts it. */
   add(node: number, { pack, index }: ShardId): void {
     const { catalog, presence } = this.parts;
     if (catalog.nodes.get(node)?.role !== 'storage' && presence.keepsLog(node)) return;
@@ -201,7 +223,7 @@ export class ReleasedShards {
     this.#completeAfter = present(this.#latest.splice(0, MAX_KEPT_RELEASES).at(-1)).slot;
   }
 
-  /** Undefined while the catalog is not fit for it. */
+  /** What a node has missed since the position that it gave. Undefined while this catalog is not current. */
   updateFor(node: number, since: CatalogPosition | undefined): StorageUpdate | undefined {
     const { catalog, consensus } = this.parts;
     const maintenancePlan = new LocalShardCatalog(this.parts, node).maintenancePlan();

@@ -1,3 +1,11 @@
+/**
+ * Garbage collection of this node's shard files. The leader's ../repair/catalog-gc.ts frees the records, and this frees
+ * the disk.
+ *
+ * It watches, in memory, every shard that the catalog does not have on this node, and rebuilds that list by an
+ * inventory of the disk. A shard is removed only when it has been `surplus` for `gc.grace` (see shard-catalog.ts) and
+ * its new holder, if it has one, has just checked its own copy. Intact `spare` shards are offered to the leader.
+ */
 import { present } from '../../base/errors.js';
 import { MAX_REPORTED_SHARDS } from '../../base/limits.js';
 import { shardFileName, type ShardId } from '../../persist/shards/shard-file.js';
@@ -8,38 +16,32 @@ import { loadIntact } from './intact-shard.js';
 import type { Scrubber } from './scrubber.js';
 import type { ShardParts } from './shard-catalog.js';
 
-/** In one sweep, and in one step of an inventory. */
+/** Shards that are looked up in one sweep, and in one step of an inventory. */
 const MAX_LOOKED_UP = 1000;
-/** Few enough that the first new holder's word is still fresh after the last's. */
+/** Shards confirmed as surplus at once: so few that the first holder's answer is still fresh after the last one's. */
 export const MAX_CONFIRMED = 16;
-/** Rest for each millisecond of an inventory, whose work may be the leader's. */
+/** An inventory rests, because its lookups may be work for the leader. */
 const INVENTORY_PACING = { factor: 4 };
-/** With a longer `gc.grace`, a collection counts as done while its surplus shards are still there. */
+/** A requested collection waits for the removal of its surplus shards only if `gc.grace` is at most this long. */
 const AWAITED_GRACE_MS = 30_000;
 
 interface WatchedShard {
   shard: ShardId;
   state: ShardStatus['state'];
   sinceMs: number;
-  /** The log releases damaged and missing shards too, which must not be offered. */
+  /** Undefined until a spare has been read. The log also releases damaged and missing shards, which are not offered. */
   isIntact?: boolean;
-  /** How many collections there had been when it was last judged. */
+  /** How many requested collections had finished when the shard was last looked up. */
   collections?: number;
-  /** Files have vanished since it was written, and the scrub sees only what the catalog has. */
+  /** The folders changed while it was watched. The scrub may have missed it, so it is checked once it is alive. */
   needsRecheck?: boolean;
 }
 
-/**
- * Removes the shards that the log says this node does not need, `gc.grace` after it has said so:
- * those of a transaction that ended without them, and those that have moved. A copy stays while its
- * pack is not whole, and is offered to the leader if it would help. A catalog that is merely behind
- * removes nothing.
- */
 export class ShardGc implements Worker {
   readonly job: Job;
-  /** Set while there may be shards on the disk that it has not been told of. */
+  /** Set while the disk may hold shards that are neither alive nor watched. */
   isInventoryDue = true;
-  /** By file name, the one judged longest ago first. A new object in its place voids a judgement that is under way. */
+  /** By file name, the one looked up longest ago first. Replacing an entry voids any lookup of it that is under way. */
   readonly #watched = new Map<string, WatchedShard>();
   #collected = 0;
   #removing = 0;
@@ -55,19 +57,19 @@ export class ShardGc implements Worker {
     return this.#watched.size === 0;
   }
 
-  /** For a shard that has been written, and with `kept` for one that the log has released. */
+  /** Watches a shard that has just been written or, with the state `kept`, one that the log has released. */
   watch({ pack, index }: ShardId, state: WatchedShard['state'] = 'creating'): void {
-    // A copy, or the id would keep the whole message that it came in alive.
+    // The id is copied, or it would keep the whole message that it came in from being freed.
     const shard = { pack: Buffer.from(pack), index };
     this.#watched.set(shardFileName(shard), { shard, state, sinceMs: this.parts.clock.nowMs() });
   }
 
-  /** Before a shard is written, so that no removal that was decided earlier comes after the write. */
+  /** Called before a shard is written, so that a removal that was decided earlier cannot delete the new file. */
   cancelRemoval(shard: ShardId): void {
     if (this.#watched.has(shardFileName(shard))) this.watch(shard);
   }
 
-  /** Something else has changed the shards on the disk. */
+  /** Called when another program has changed the shard folders. */
   recheckAll(): void {
     this.isInventoryDue = true;
     for (const one of this.#watched.values()) {
@@ -102,6 +104,7 @@ export class ShardGc implements Worker {
     );
   }
 
+  /** Looks up a batch of watched shards, and removes those whose grace period is over. */
   async sweep(): Promise<void> {
     const { shards, shardCatalog, clock, logger } = this.parts;
     const { graceMs, collections = 0 } = shardCatalog.maintenancePlan() ?? {};
@@ -154,6 +157,7 @@ export class ShardGc implements Worker {
     return removable.length;
   }
 
+  /** Counts a requested collection as done here once every watched shard has been looked up since. */
   #noteCollected({ collections, graceMs }: MaintenancePlan): void {
     if (collections === this.#collected || this.#removing > 0) return;
     for (const one of this.#watched.values())

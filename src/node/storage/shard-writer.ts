@@ -1,3 +1,7 @@
+/**
+ * Stores the shards of uploads and repairs on this node. It signs a receipt only after the shard has matched its
+ * checksums and has been synced. The acknowledgement of a write rests on these receipts (../writes/acknowledgement.ts).
+ */
 import { throwIfAborted } from '../../base/abort.js';
 import { LanStoreError, messageOf } from '../../base/errors.js';
 import { ShardLayout } from '../../fec/layout.js';
@@ -16,7 +20,6 @@ export interface ShardWriterParts extends ShardParts {
   disk: DiskHealth;
 }
 
-/** Takes shards in, from clients and from repair. */
 export class ShardWriter {
   constructor(
     private readonly parts: ShardWriterParts,
@@ -24,7 +27,9 @@ export class ShardWriter {
     private readonly scrubber: Scrubber,
   ) {}
 
-  /** Resolves with this node's vote once the shard is checked and durable. */
+  /**
+   * Resolves with this node's receipt. `round` is given for a shard from repair, which may replace an existing file.
+   */
   async store(
     description: ShardDescription,
     body: Buffer,

@@ -1,3 +1,9 @@
+/**
+ * What every node does, member or not: it stores shards, checks them, removes the surplus, stays findable, and reports
+ * to the leader. This class creates and owns those workers, and watches the shard folders for changes from outside.
+ *
+ * They reach the catalog only through a `ShardCatalog`, so the same code runs on a node that has none.
+ */
 import type { LanStoreError } from '../../base/errors.js';
 import type { RequestOf, ResponseOf } from '../../protocol/calls.js';
 import type { Caller } from '../../protocol/invoke.js';
@@ -9,8 +15,9 @@ import { Scrubber } from './scrubber.js';
 import { ShardGc } from './shard-gc.js';
 import { ShardWriter, type ShardWriterParts } from './shard-writer.js';
 
+/** How often the node saves its uptime, from which its availability is worked out. */
 const UPTIME_SECONDS = 600;
-/** Between two looks at the folders of the shards, each of which is 256 calls of `stat` while nothing changes. */
+/** How often the shard folders are checked. A check costs 256 calls of `stat` while nothing changes. */
 const FOLDER_CHECK_SECONDS = 20;
 
 export interface StorageParts extends ShardWriterParts, NeighbourParts, ReporterParts {
@@ -19,7 +26,6 @@ export interface StorageParts extends ShardWriterParts, NeighbourParts, Reporter
   onRollback?(): void;
 }
 
-/** What every node does, member or not: it keeps shards, stays findable, and reports to the leader. */
 export class StorageService implements Worker {
   readonly job: Job;
   readonly shardGc: ShardGc;
@@ -41,7 +47,7 @@ export class StorageService implements Worker {
     parts.shards.scan().catch((error: unknown) => parts.onFatal(error));
   }
 
-  /** Telemetry is left out for a leader, which has it from the reports, unless a fault must be known at once. */
+  /** Only members get telemetry. The leader has it from the reports, and gets it here only if there is a fault. */
   onPing({ lead }: RequestOf<'ping'>, { enrolment }: Caller): ResponseOf<'ping'> {
     const { localState, telemetry, disk, metadataState } = this.parts;
     const hasFault = disk.fault !== undefined || Object.values(metadataState()).includes(true);
@@ -51,7 +57,7 @@ export class StorageService implements Worker {
 
   tick(second: number): void {
     const { localState, disk, leader } = this.parts;
-    // With a stopped log the catalog grows stale, whoever leads.
+    // With a stopped log the catalog grows stale even if there is a leader.
     if (leader() !== undefined && !disk.fault?.isLogStopped) localState.seeLeader();
     disk.isMissingShards = this.scrubber.isCounting;
     if (second % FOLDER_CHECK_SECONDS === 0) this.job.start(() => this.#checkFolders());
@@ -82,8 +88,9 @@ export class StorageService implements Worker {
   }
 
   /**
-   * A copy notes it, or a service that is restarted again and again would get in once its run counts
-   * higher. A removed node does not, since undoing a recovery may bring it back.
+   * Stops a node that the cluster has turned away. A clone records that on disk, since repeated restarts would
+   * otherwise raise its run number until it got in. A removed node does not, since undoing a recovery may bring it
+   * back.
    */
   #onExpelled(why: LanStoreError): void {
     const { localState, signal } = this.parts;

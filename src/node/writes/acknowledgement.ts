@@ -1,3 +1,15 @@
+/**
+ * Where the leader acknowledges a write: when `submit` resolves. Every command that enters the log goes through it.
+ *
+ * Every commit that changes files is submitted with the durability `data`. It is refused at once if too few nodes are
+ * up (write-rule.ts). Otherwise it is answered when it has been applied here, and m+1 members have synced the entry and
+ * know that it was chosen. A cluster with fewer active members waits for as many as it has. The waiting itself is in
+ * ../log/waiters.ts.
+ *
+ * The bytes were durable before that. Each holder syncs its shard before it signs a receipt
+ * (../storage/shard-writer.ts), and a pack is committed only with k+m receipts (../calls/upload-calls.ts). The client's
+ * side is src/client/write/acknowledge.ts, and src/catalog/commands applies the entry.
+ */
 import { LanStoreError } from '../../base/errors.js';
 import { derive } from '../../base/hash.js';
 import type { NodeRecord } from '../../catalog/cluster/nodes.js';
@@ -13,19 +25,19 @@ import type { MetadataState } from '../peers/presence.js';
 import type { Runtime } from '../runtime.js';
 import { copiesFor, refusalOf, type WriteConditions } from './write-rule.js';
 
-/** How a call gets its place among the cluster's reads and writes. */
-
 export interface WriteParts extends ClusterView, Runtime {
   release: SoftwareRelease;
 }
 
-/** How safe a change must be before it is answered. */
+/** How durable a change must be before it is acknowledged. */
 type Durability =
-  /** Chosen. Enough for the steps of an upload, since its commit covers all before it. */
+  /**
+   * Chosen by a majority. That is enough for the steps of an upload, since its `publish` covers all earlier entries.
+   */
   | 'step'
-  /** On m+1 members, or on all that are up: a cluster must be able to grow to m+1. */
+  /** Synced on m+1 members, or on all that are up if those are fewer: a small cluster must be able to grow to m+1. */
   | 'setting'
-  /** On m+1 members, so that a file's name is as safe as its bytes. */
+  /** Synced on m+1 members, so that a file's name is as safe as its bytes. */
   | 'data';
 
 /** Who asks for a change, and the id that makes a retry apply once. */
@@ -34,7 +46,10 @@ interface Origin {
   request: Buffer;
 }
 
-/** Puts a command through the log. Without an origin it is the cluster's own. */
+/**
+ * Proposes a command, and resolves with its outcome once it is applied and as durable as asked. Throws if the catalog
+ * refuses it. Without an `origin`, the cluster itself is the actor.
+ */
 export async function submit(
   parts: WriteParts,
   command: Command,
@@ -58,13 +73,13 @@ export async function submit(
   );
 }
 
-/** Resolves once this node leads, with a full catalog and a view of who is up. */
+/** Resolves once this leader has applied all earlier entries and knows who is up. Throws if this node does not lead. */
 export async function readyToLead(parts: ClusterView): Promise<void> {
   await parts.consensus.confirmCaughtUp();
   await parts.presence.known(parts.catalog.codePolicy().m + 1, catalogCopies(parts));
 }
 
-/** The cluster as the rule for writes sees it. Unless `hasSpace` says otherwise, every node has room. */
+/** The present state of the cluster, as input for write-rule.ts. By default every node counts as having room. */
 export function writeConditionsOf(
   { catalog, consensus, presence }: ClusterView,
   nodes = catalog.nodes.enrolled(),
@@ -101,11 +116,13 @@ export function checkWritable(parts: ClusterView): void {
   if (refusal !== undefined) throw new LanStoreError('unavailable', refusal);
 }
 
+/** How many members must sync a change to files. */
 export function catalogCopies({ catalog }: ClusterView): number {
   const members = catalog.nodes.members().filter(({ standing }) => standing === 'active');
   return copiesFor(catalog.codePolicy().m, members.length);
 }
 
+/** How many members must sync an entry of this durability before it is acknowledged. */
 async function copiesToAwait(parts: ClusterView, durability: Durability): Promise<number> {
   const { consensus, presence, catalog } = parts;
   if (!consensus.isLeading) throw notLeader();
@@ -117,7 +134,10 @@ async function copiesToAwait(parts: ClusterView, durability: Durability): Promis
   return wanted;
 }
 
-/** On the leader. One that is catching up may not know the present level yet, so it looks twice. */
+/**
+ * Throws if the command needs a higher protocol level than the cluster has. A new leader may not have applied the
+ * latest rise yet, so it catches up before it refuses.
+ */
 async function checkProposable(parts: WriteParts, command: Command): Promise<void> {
   const { catalog, consensus, release } = parts;
   const needed = release.levelOf(command);

@@ -1,4 +1,10 @@
-/** On the leader: which stored bytes a new version may share. They must survive m failures, as its own would. */
+/**
+ * The leader's decision on which stored contents a new version may share instead of sending the bytes again.
+ *
+ * A shared content must survive m failures now, as newly written data would. The catalog cannot know who is up, so the
+ * leader writes its findings into the operations before it proposes them, and src/catalog/edit applies them. An
+ * instance serves one call, and takes the nodes that are up from its beginning.
+ */
 import { CHUNK_BYTES } from '../../base/chunks.js';
 import { draftIdFor } from '../../base/ids.js';
 import { splitPath } from '../../base/paths.js';
@@ -9,12 +15,13 @@ import type { StoredMatch } from '../../protocol/calls/upload-calls.js';
 import type { Operation } from '../../protocol/operations.js';
 import type { ClusterView } from '../log/cluster-view.js';
 
-/** A smaller file of another user's could be guessed, and is not worth the checking. */
+/** Smaller files are not shared between users: their content could be guessed, and they are not worth the check. */
 const MIN_FOREIGN_BYTES = CHUNK_BYTES;
 
 export class Deduplication {
   readonly #upNodes: number[];
   readonly #m: number;
+  /** A cache, by the number of the content. */
   readonly #margins = new Map<number, number>();
 
   constructor(
@@ -26,11 +33,12 @@ export class Deduplication {
     this.#m = parts.catalog.codePolicy().m;
   }
 
-  /** How many contents it has looked at. */
+  /** How many contents have been looked at, for the rate limit. */
   get steps(): number {
     return this.#margins.size;
   }
 
+  /** What the cluster already has of a file that the client is about to upload. */
   survey(
     { path, size, proof, mtimeMs, executable }: RequestOf<'survey'>['files'][number],
     accessCheck: AccessCheck,
@@ -70,6 +78,7 @@ export class Deduplication {
     };
   }
 
+  /** Adds the user's existing duplicate to an operation, and whether the stored data that it builds on is unsafe. */
   annotate(operation: Operation): Operation {
     const { history, contents } = this.parts.catalog;
     if (
@@ -79,7 +88,7 @@ export class Deduplication {
     )
       return operation;
     const proof = operation.kind === 'extendDraft' ? undefined : operation.proof;
-    // A copy moves no data, and so is as safe as its source.
+    // A plain copy, which is a link without a proof, is not checked: it moves no data, and is as safe as its source.
     const source =
       operation.source && (proof ?? operation.kind !== 'linkFile')
         ? history.withId(operation.source)?.content

@@ -1,4 +1,7 @@
-/** On the leader: keeps a version that is lost for good from being restored or copied, which would make a file unreadable. */
+/**
+ * Keeps a version that is lost for good from being restored or copied, which would make a file unreadable. The leader
+ * takes such operations out of a `publish` call before it proposes the rest.
+ */
 
 import type { Peer } from '../../mcast/channel/channel.js';
 import type { ResponseOf } from '../../protocol/calls.js';
@@ -8,7 +11,7 @@ import type { LogParts } from '../log/cluster-view.js';
 
 type PublishOutcome = ResponseOf<'publish'>;
 
-/** Has `publish` apply the other operations, and returns the outcome of all by their places in `operations`. */
+/** Passes the other operations to `publish`, and returns the outcome of all by their indexes in `operations`. */
 export async function withoutLostVersions(
   parts: LogParts,
   peer: Peer,
@@ -39,7 +42,7 @@ export async function withoutLostVersions(
   };
 }
 
-/** Undefined unless the operation would save a lost version again. Shards on nodes that are only off are not lost. */
+/** The refusal for an operation that would reuse a lost version. Shards on nodes that are only off are not lost. */
 function describeLoss(parts: LogParts, peer: Peer, operation: Operation): string | undefined {
   const { catalog } = parts;
   const id = reusedVersion(operation);
@@ -55,7 +58,7 @@ function describeLoss(parts: LogParts, peer: Peer, operation: Operation): string
   return `${what}: it is lost for good, since too many of its shards are damaged or were on removed machines. Choose another from "lanstore versions", or store the file again.`;
 }
 
-/** An upload that links to a version brings a proof, and `Deduplication` vets that. */
+/** The version that a restore or a plain copy reuses. A link that comes with a proof is checked by `Deduplication`. */
 function reusedVersion(operation: Operation): Buffer | undefined {
   if (operation.kind === 'restore') return operation.version;
   return operation.kind === 'linkFile' && !operation.proof ? operation.source : undefined;

@@ -1,6 +1,7 @@
 /**
- * What a write needs, as pure functions. The leader admits writes by these requirements, and the status
- * and the previews of changes take all that they say about writing from the same ones.
+ * Which machines must be up for a write, as pure functions. The leader admits writes by these requirements
+ * (acknowledgement.ts). The status and the previews in ../monitoring use the same ones, so they cannot disagree with
+ * it.
  */
 import { listed } from '../../base/text.js';
 import { plural } from '../../base/values/units.js';
@@ -9,19 +10,21 @@ import type { Needed, WriteNeed } from '../../protocol/status.js';
 import { diskRemedies, hasStoppedLog, summarizeDisks } from '../disk/disk-messages.js';
 import { Shortfall } from '../peers/shortfall.js';
 
-/** A refusal names this many machines to choose from, or as many as must be switched on. */
+/** A refusal lists this many machines to choose from, or more if more must be switched on. */
 const MAX_CHOICES = 8;
 
 interface Participant {
   name: string;
-  /** It runs, and can write its log. */
+  /** The machine runs, and can write its log. */
   isUp: boolean;
   disk?: DiskFault | undefined;
-  /** It is not draining. */
+  /** The machine is not draining. */
   isActive: boolean;
   isMember: boolean;
   isVoter: boolean;
-  /** It may have forgotten a vote, or has no catalog. It needs the other voters to get over that. */
+  /**
+   * The member may have forgotten a vote, or has no catalog. It can vote again only with the help of the other voters.
+   */
   lacksVote?: boolean | undefined;
   hasSpace: boolean;
 }
@@ -43,7 +46,7 @@ interface Requirement {
   among: Participant[];
 }
 
-/** How many members must hold a file's name. A cluster that has fewer than m+1 is warned of that in its status. */
+/** How many members must sync a change to files: m+1, or all if there are fewer, which the status warns of. */
 export function copiesFor(m: number, activeMembers: number): number {
   return Math.max(1, Math.min(m + 1, activeMembers));
 }
@@ -74,6 +77,7 @@ function requirementsOf({
   ];
 }
 
+/** An election needs a majority of voters that have their vote. If there are too few of those, it needs every voter. */
 function votesAmong(voters: Participant[], voterCount: number): Requirement {
   const reliable = voters.filter(({ lacksVote }) => !lacksVote);
   const majority = Math.floor(voterCount / 2) + 1;
@@ -94,7 +98,9 @@ export function unmetRequirements(conditions: WriteConditions): Requirement[] {
   return requirementsOf(conditions).filter((one) => needOf(one).up < one.count);
 }
 
-/** The machines to switch on, any `count` of which meet all of these. Undefined if they are met, or cannot be. */
+/**
+ * The machines to switch on: any `count` of them meet all the requirements. Undefined if those are met, or cannot be.
+ */
 export function remedyFor(
   { machines }: WriteConditions,
   requirements: Requirement[],
@@ -112,19 +118,22 @@ export function remedyFor(
   return remedy && { ...remedy, of: remedy.of.flatMap((at) => machines[at]?.name ?? []) };
 }
 
-/** The machines that bring writes back: with room for new data if that can be had. */
+/** The machines to switch on for writes to work again, with room for new data if that is possible. */
 export function remedyForWrites(conditions: WriteConditions): Needed | undefined {
   const all = requirementsOf(conditions);
   const withoutSpace = all.filter(({ kind }) => kind !== 'room');
   return remedyFor(conditions, all) ?? remedyFor(conditions, withoutSpace);
 }
 
-/** Whether a leader refuses every write. It knows of its majority by other means, and finds room pack by pack. */
+/**
+ * Whether this need makes a leader refuse all writes. Votes and room do not: a leader has its majority already, and
+ * looks for room pack by pack.
+ */
 export function isRefusing({ kind, count, up }: WriteNeed): boolean {
   return up < count && (kind === 'shards' || kind === 'catalog');
 }
 
-/** Why a leader refuses writes for want of nodes, if it does. */
+/** The message with which a leader refuses writes because too few nodes are up. Undefined if it accepts them. */
 export function refusalOf(conditions: WriteConditions): string | undefined {
   const need = writeNeedsOf(conditions).find(isRefusing);
   if (!need) return undefined;
@@ -142,7 +151,10 @@ export function refusalOf(conditions: WriteConditions): string | undefined {
   return `Writes need ${need.count} nodes ${purpose}, and ${need.up} ${need.up === 1 ? 'is' : 'are'} up. ${remedy}.`;
 }
 
-/** If writes lack machines that are on and cannot write their logs: those disks and the remedies, to follow a colon. */
+/**
+ * If writes are blocked by machines that are on but cannot write their logs, describes those disks and the remedies.
+ * The text is meant to follow a colon.
+ */
 export function describeBlockingDisks(conditions: WriteConditions): string | undefined {
   const unmet = unmetRequirements(conditions).filter(({ kind }) => kind !== 'room');
   const stopped = conditions.machines.filter(
