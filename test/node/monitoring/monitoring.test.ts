@@ -89,7 +89,7 @@ t.test('the status says what to switch on, with and without a quorum', async (t)
   t.same(sim.errors, []);
 });
 
-t.test('an old census of a large catalog is never taken for safe', async (t) => {
+t.test('an old health scan of a large catalog is never taken for safe', async (t) => {
   const sim = await SimCluster.start(5, '3+2');
   await sim.write('/file', 10 * KIB);
   await sim.clock.advance(15_000);

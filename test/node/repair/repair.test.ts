@@ -184,7 +184,7 @@ t.test(
     await sim.clock.until(() => holders().length === 2);
     await sim.untilStatus(isAtRest);
     await sim.set('repair.after', '7d');
-    // For its seat to move, or the next loss would be that of the quorum.
+    // For a learner to replace it as voter, or the next loss would be that of the quorum.
     await sim.clock.advance(20_000);
     for (const machine of holders()) {
       machine.cutPower();

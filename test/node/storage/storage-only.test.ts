@@ -9,7 +9,7 @@ const storageOf = (sim: SimCluster) => sim.machines.filter(({ isMember }) => !is
 const marginOf = (sim: SimCluster, path: string) =>
   trueMargin(sim, packsOf(freshestCatalog(sim)!, path)[0]);
 
-t.test('they hold shards, and get no entry of the log and no seat', async (t) => {
+t.test('they hold shards, and get no entry of the log and no vote', async (t) => {
   const sim = await SimCluster.start(3, '4+2', { storageOnly: 3 });
   const content = await sim.write('/f', 300 * KIB);
   sim.leader.cutPower();
