@@ -177,8 +177,8 @@ export async function scanHealth(parts: ScanParts, policy = policyNow(parts)): P
     healthScan.margin = Math.min(margin - doubted.length, healthScan.margin ?? Infinity);
     healthScan.exposedPacks += Number(policy.isExposed(pack));
     healthScan.zoneBoundPacks += Number(zones.size > 0 && mostInOneZone(pack, zones) > margin);
-    const isStranded =
-      !repair && pack.shards.some(({ node }) => standings.get(node) === 'draining');
+    const mustMove = pack.shards.some(({ node }) => standings.get(node) === 'draining');
+    const isStranded = !repair && mustMove;
     healthScan.strandedPacks += Number(isStranded);
     healthScan.packsWaiting += Number(!repair && !isLost && (margin < pack.m || isStranded));
     for (const { node, isInvalid } of pack.shards)
