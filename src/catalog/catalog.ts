@@ -1,3 +1,10 @@
+/**
+ * The replicated state, as one SQLite database. Every member applies the same proposals in the same order and gets the
+ * same result.
+ *
+ * A `Catalog` owns the database. `apply` commits a command together with its slot, so after a power cut the file holds
+ * some earlier whole state, and the log has the rest. The file is synced only before the log drops entries.
+ */
 import { LanStoreError, present } from '../base/errors.js';
 import { type Database, isDamage, openDatabase } from '../persist/sqlite/database.js';
 import { migrate } from '../persist/sqlite/migrations.js';
@@ -5,11 +12,14 @@ import { Sql } from '../persist/sqlite/sql.js';
 import type { Proposal } from '../protocol/commands.js';
 import { execute, refuse } from './commands/command-table.js';
 import { digestSlice, type Slice, type SliceStart } from './digest.js';
-import { CATALOG_LAYOUT } from './migrations.js';
+import { CATALOG_SCHEMA } from './migrations.js';
 import type { Outcome } from './outcome.js';
 import { CatalogTables } from './tables.js';
 
-/** Counted in slots and not in time, so that a jump of a clock cannot make a retry apply twice. */
+/**
+ * How long a request's outcome is remembered, so that a retry applies once. It is counted in slots and not in time, so
+ * that a jump of a clock cannot make a retry apply twice.
+ */
 const REQUESTS_KEPT_SLOTS = 100_000;
 
 /** Where the catalog is in the log. */
@@ -19,32 +29,28 @@ export interface AppliedPosition {
   /** At least as high as every ballot that chose an applied slot. */
   ballot: number;
   voters: number[];
-  /** Of the last command. */
+  /** The cluster's time at the last applied command. */
   timeMs: number;
+  /** The catalog comes from a snapshot or a recovery, and the log has to skip to its slot. */
   isStart: boolean;
-  /** Of the last applied entry, if that has one. */
+  /** The checksum of the last applied entry, if that entry has one. */
   checksum?: Buffer | undefined;
 }
 
 /** What the catalog records of an entry, beside its proposal. */
 type EntryFacts = Partial<Pick<AppliedPosition, 'ballot' | 'voters' | 'checksum'>>;
 
-/**
- * The replicated state. Every member applies the same proposals in the same order and gets the same
- * result. After a power cut it is some earlier whole state, and the log has the rest: it is synced only
- * before the log drops entries.
- */
 export class Catalog extends CatalogTables {
   appliedSlot: number;
   readonly #database: Database;
   readonly #sql: Sql;
 
-  /** From a file, or in memory from an `image`. `onDamage` hears of damage that is found once it is open. */
+  /** Opens a file, or an `image` in memory. `onDamage` is called for damage that is found after the opening. */
   constructor(source: string | Buffer, onDamage?: () => void) {
-    const database = openDatabase(source, CATALOG_LAYOUT);
+    const database = openDatabase(source, CATALOG_SCHEMA);
     let isOpen = false;
     const sql = new Sql(database, () => isOpen && onDamage?.());
-    super(sql, (level) => migrate(database, CATALOG_LAYOUT, level));
+    super(sql, (level) => migrate(database, CATALOG_SCHEMA, level));
     this.#database = database;
     this.#sql = sql;
     try {
@@ -81,7 +87,10 @@ export class Catalog extends CatalogTables {
     return digestSlice(this.#sql, start);
   }
 
-  /** Moves the write-ahead log into the file, and so checks its pages. The log is emptied, so that it cannot rot there. */
+  /**
+   * Moves the write-ahead log into the file, which checks its pages. The log is then emptied, so that none of the
+   * catalog stays there to be damaged unnoticed.
+   */
   checkpoint(): void {
     this.#sql.get('PRAGMA wal_checkpoint(TRUNCATE)');
   }
@@ -96,12 +105,14 @@ export class Catalog extends CatalogTables {
     );
   }
 
-  /** All of the work or none of it outlasts a crash. */
+  /** Runs work in one transaction, so that a crash keeps all of it or none. */
   atomically(work: () => void): void {
     this.#sql.atomically(work);
   }
 
-  /** Reads every page. If `isThorough`, it also holds each index against its table, which takes several times as long. */
+  /**
+   * Checks every page. With `isThorough` it also compares each index with its table, which takes several times as long.
+   */
   isSound(isThorough = false): boolean {
     try {
       return (
@@ -124,7 +135,7 @@ export class Catalog extends CatalogTables {
     await this.#database.backup(path);
   }
 
-  /** Applies the next slot, which has no proposal if it belongs to the consensus itself. */
+  /** Applies the next slot. A slot that the consensus uses for itself has no proposal. */
   apply(
     slot: number,
     proposal: Proposal | undefined,
@@ -144,7 +155,8 @@ export class Catalog extends CatalogTables {
           this.#sql.run('UPDATE progress SET checksum = ?', checksum ?? null);
         return proposal ? this.#applyOnce(slot, proposal, work) : {};
       });
-    // Not with a savepoint: inside one, SQLite's time for a statement grows with all that came before it.
+    // A refused command is undone by rolling back the whole transaction, and not with a savepoint. Inside a savepoint,
+    // SQLite's time for a statement grows with all the statements before it.
     let outcome: Outcome;
     try {
       outcome = commit((one) => execute(this, this.#sql, slot, one));

@@ -3,12 +3,12 @@ import { present } from '../base/errors.js';
 import { createHasher } from '../base/hash.js';
 import type { Sql, Value } from '../persist/sqlite/sql.js';
 
-/** Some milliseconds of work. */
+/** The rows in one slice. Hashing them takes a few milliseconds, so a member stays responsive. */
 const SLICE_ROWS = 1000;
 
-/** A member's own place in the log. */
+/** This table holds a member's own position in the log, which is not replicated. */
 const UNCOMPARED_TABLES = ['progress'];
-/** These hold sentences, which two releases may word differently. */
+/** These columns hold sentences, which two releases may word differently. */
 const UNCOMPARED_COLUMNS = [
   'requests.outcome',
   'journals.outcome',
@@ -50,12 +50,12 @@ export function digestSlice(sql: Sql, start: SliceStart): Slice {
   return { digest: hasher.digestBuffer(), next: undefined };
 }
 
-/** Each row as text, and then its key. The names in the statement come from the schema. */
+/** Returns each row as text, followed by its key. The names in the statement come from the schema. */
 function readRows(
   sql: Sql,
   table: string,
   after: SliceStart['after'],
-  most: number,
+  limit: number,
 ): ({ text: string } & Record<string, string>)[] {
   const columns = sql.all<{ name: string; pk: number }>(
     'SELECT name, pk FROM pragma_table_info(?) ORDER BY pk, cid',
@@ -72,6 +72,6 @@ function readRows(
     `SELECT concat_ws(',', ${texts.join()}) AS text, ${key.map((name, at) => `${name} AS key${at}`).join()}
      FROM "${table}" ${where} ORDER BY ${key.join()} LIMIT ?`,
     ...bound,
-    most,
+    limit,
   );
 }

@@ -7,8 +7,9 @@ import { nameKey } from '../base/paths.js';
 import { EVERYONE, HOMES } from '../security/access.js';
 import { OWNERS } from './schema.js';
 
-/** Times less this stand in for slots: they keep their order, and come before every real slot. */
+/** This is subtracted from a time to make a stand-in slot. Such slots keep their order, and precede every real one. */
 const BEFORE_SLOTS = 2 ** 50;
+/** Removed entries are read in pages of this many, to bound the memory used. */
 const PAGE_ENTRIES = 10_000;
 
 interface AuditRow {
@@ -25,10 +26,10 @@ interface DatedGrant {
 }
 
 interface Folder {
-  /** As the audit spells it. Empty for the root. */
+  /** The path as the audit spells it. It is empty for the root. */
   path: string;
   owner: string | undefined;
-  /** With those that it inherits. */
+  /** The folder's own grants and those that it inherits. */
   grants: DatedGrant[];
 }
 
@@ -74,7 +75,10 @@ function dateRoles(database: Database, audit: AuditRow[]): void {
       first.run(EVERYONE, timeMs - BEFORE_SLOTS, detail.split(', ', 1).join(''));
 }
 
-/** Since when a grantee has had a grant on a path. One that has moved there is dated by the grantee's first anywhere. */
+/**
+ * Returns a function that tells since when a grantee has had a grant on a path. If the entry has been moved there, the
+ * grant is dated by the grantee's first grant on any path.
+ */
 function grantDates(audit: AuditRow[]): (grantee: string, path: string) => number {
   const onPath = new Map<string, number>();
   const anywhere = new Map<string, number>();

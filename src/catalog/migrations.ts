@@ -48,7 +48,7 @@ const TO_FORMAT_2 = `
   CREATE INDEX adopted_by_file ON adopted (file);
 `;
 
-export const CATALOG_LAYOUT: DatabaseSchema = {
+export const CATALOG_SCHEMA: DatabaseSchema = {
   what: 'The catalog',
   migrations: [
     FIRST_SCHEMA,

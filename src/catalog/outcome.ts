@@ -13,20 +13,28 @@ export interface Outcome {
   /** The operations of a `publish` that were refused. The others took effect. */
   refusals?: (Failure & { index: number })[];
   notes?: (MergeNote & { index: number })[];
-  /** Of a journal's batch, the operations that took effect. All three go by their tags then. */
+  /**
+   * The operations of a journal's batch that took effect. In a batch, all three lists name operations by their tags.
+   */
   done?: number[];
-  /** Of the node, device, invite, token, scrub or collection that the command has made. For `collect`, how much it has done. */
+  /**
+   * The id of the node, device, invite, token, scrub or collection that the command has made. For `collect`, a count of
+   * the work done.
+   */
   id?: number;
-  /** It took effect, and may not be all that was meant. */
+  /** The command took effect, but may not do all that the user meant. */
   warning?: string;
 }
 
-/** For want of rights, which the audit records. */
+/** Whether an error is a refusal for lack of rights or quota. The audit records those. */
 export function isRefusal(error: unknown): error is LanStoreError {
   return hasCode(error, 'denied', 'revoked', 'over-quota');
 }
 
-/** Only a refusal is the same on every node. A full disk or a bug must stop this one instead. */
+/**
+ * Turns an error into a command's failure, if it is the same on every member. Anything else, such as a full disk or a
+ * bug, is thrown again and stops this member.
+ */
 export function toFailure(error: unknown): Failure {
   if (!(error instanceof LanStoreError) || error.code === 'internal') throw error;
   return { code: error.code, message: error.message };

@@ -1,7 +1,7 @@
 export const ROOT_FOLDER = 1;
-/** In place of the time of its removal: the entry is being purged. */
+/** The value of `removed_ms` that marks an entry as being purged. */
 export const PURGING = -1;
-/** Smaller packs are worth merging. */
+/** Packs below this size are worth merging. It is written into an index, and so is part of the format. */
 export const TINY_PACK_BYTES = 1024 * 1024;
 /** Among the readers of a removed `/home`, this stands for each user, for their own home. */
 export const OWNERS = 'owners';

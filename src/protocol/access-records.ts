@@ -11,7 +11,7 @@ export const admits = c.oneOf('member', 'user', 'storage');
 export const grantee = c.text(128);
 
 const roles = c.list(label, 256);
-/** Keeps every moment within the years that have four digits. */
+/** The bound keeps every time of expiry within the years that have four digits. */
 const lifeMs = c.uintUpTo(2 ** 42);
 const minute = c.uintUpTo(24 * 60);
 const which = { id: c.optional(c.uint), digest: c.optional(hash) };

@@ -10,7 +10,7 @@ import { monitoringCalls } from './calls/monitoring-calls.js';
 import { shardCalls } from './calls/shard-calls.js';
 import { uploadCalls } from './calls/upload-calls.js';
 
-/** The only method that is told and not called: a message of the consensus. */
+/** The method number of consensus messages. It is the only one that is sent without an answer. */
 export const CONSENSUS_METHOD = 0;
 
 export const calls = {
@@ -32,5 +32,7 @@ export type ResponseOf<N extends CallName> = c.Infer<(typeof calls)[N]['response
 type NamesWith<Field extends string> = {
   [N in CallName]: Field extends keyof RequestOf<N> ? N : never;
 }[CallName];
+/** The calls that change something, and so carry a request id. */
 export type ChangeName = NamesWith<'request'>;
+/** The calls that only read, and that any member may answer if the caller allows a stale answer. */
 export type LookupName = NamesWith<'stale'>;

@@ -121,7 +121,10 @@ export const commandCodec = c.union({
   renewSeed: [20, { seed: key }],
   noteRefusals: [21, { node: c.uint, refusals }],
   requestCollection: [22, {}],
-  /** One bounded step of garbage collection. Trash and drafts from no later than these times go, except the `held` versions. */
+  /**
+   * One bounded step of garbage collection. Trash and drafts from no later than these times go, except the `held`
+   * versions.
+   */
   collect: [
     23,
     {

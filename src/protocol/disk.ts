@@ -5,7 +5,7 @@ const DISK_FAULT_KINDS = ['full', 'read-only', 'failing', 'slow', 'missing'] as 
 
 export interface DiskFault {
   kind: (typeof DISK_FAULT_KINDS)[number];
-  /** The file or folder that it was met at, within the data folder. */
+  /** The file or folder at which the fault was met, within the data folder. */
   file?: string | undefined;
   /** Such as `EIO`. */
   errno?: string | undefined;
@@ -13,11 +13,14 @@ export interface DiskFault {
   isLogStopped: boolean;
 }
 
-/** It ends up in sentences, and a storage-only node is not trusted to write those. */
+/**
+ * Allows only a plain word. The text ends up in sentences for users, and a storage-only node is not trusted to write
+ * those.
+ */
 const word = c.optional(c.checked(c.text(64), 'name', (text) => /^[\w./-]+$/.test(text)));
 
 export const diskFaultCodec: c.Codec<DiskFault> = c.struct({
-  // As text, so that a later release may add kinds.
+  // The kind is sent as text, so that a later release may add kinds.
   kind: c.mapped(
     c.text(64),
     String,
@@ -29,7 +32,7 @@ export const diskFaultCodec: c.Codec<DiskFault> = c.struct({
 });
 
 /** False if a write would fail, and not merely be slow or at risk. */
-export function takesShards(trouble: DiskFault | undefined): boolean {
-  if (!trouble) return true;
-  return !trouble.isLogStopped && (trouble.kind === 'slow' || trouble.kind === 'failing');
+export function takesShards(fault: DiskFault | undefined): boolean {
+  if (!fault) return true;
+  return !fault.isLogStopped && (fault.kind === 'slow' || fault.kind === 'failing');
 }

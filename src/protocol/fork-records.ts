@@ -50,8 +50,8 @@ export const forkedEntry = c.union({
 export type ForkedEntry = c.Infer<typeof forkedEntry>;
 
 /**
- * A change to users, grants or settings, as the losing history's audit has it. The catalog stores a hash of its JSON, so
- * the names of these fields are part of the format.
+ * A change to users, grants or settings, as the losing history's audit has it. The catalog stores a hash of its JSON,
+ * so the names of these fields are part of the format.
  */
 export const undoneChange = c.struct({
   timeMs: c.uint,

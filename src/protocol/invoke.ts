@@ -11,7 +11,7 @@ type Declared<N extends CallName> = Call<RequestOf<N>, ResponseOf<N>>;
 export interface CallOptions {
   body?: Buffer | undefined;
   signal?: AbortSignal | undefined;
-  /** Told once the request has arrived, or has been given up. */
+  /** Called once the request has arrived, or has been given up. */
   onSent?: (() => void) | undefined;
 }
 

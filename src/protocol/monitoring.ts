@@ -36,17 +36,17 @@ export type EventKind =
   | 'setting';
 
 export interface ClusterEvent {
-  /** By the cluster's time. */
+  /** When it happened, by the cluster's time. */
   atMs: number;
   level: 'info' | 'warning' | 'danger';
   kind: EventKind;
-  /** A sentence. */
+  /** A whole sentence, for users. */
   message: string;
   /** The name of the node that it is about. */
   node?: string | undefined;
 }
 
-/** Each span is made from the one before it. */
+/** The spans of time that charts show. The samples of each are computed from those of the one before it. */
 export const SPANS = {
   hour: { stepMs: 10 * SECOND_MS, points: 360 },
   day: { stepMs: 5 * MINUTE_MS, points: 288 },
@@ -60,16 +60,16 @@ export const MAX_SAMPLES = SPAN_NAMES.reduce((sum, span) => sum + SPANS[span].po
 export interface Sample {
   /** The start of its step. */
   atMs: number;
-  /** Of all nodes, up or down. The sizes are the last of the step. */
+  /** The capacity of all nodes, up or down. This and the other sizes are the last values of the step. */
   capacityBytes: number;
   usedBytes: number;
   logicalBytes: number;
-  /** Averages. Of shards, so writes include their parity. */
+  /** The rates are averages over the step. They count the bytes of shards, so writes include their parity. */
   readBytesPerSecond: number;
   writeBytesPerSecond: number;
   repairBytesPerSecond: number;
   repairBytesLeft: number;
-  /** The fewest of the step. */
+  /** The lowest number of nodes that were up during the step. */
   nodesUp: number;
 }
 
@@ -94,7 +94,7 @@ export const sample: c.Codec<Sample> = c.struct({
   nodesUp: c.uint,
 });
 
-/** `weight` is how many of the finest samples it stands for. */
+/** A sample with its span. `weight` is how many of the finest samples it stands for. */
 export const pointCodec = c.struct({ span, weight: c.uint, sample });
 export type Point = c.Infer<typeof pointCodec>;
 

@@ -14,13 +14,13 @@ import {
 } from './records.js';
 
 /** Sealed chunks that lie end to end in a pack of this upload, all full but the last. `bytes` is before sealing. */
-const fresh = [1, { bytes: packBytes, pack: packId, offset: packOffset, key }] as const;
-const newPiece = c.union({ new: fresh });
+const newPieceVariant = [1, { bytes: packBytes, pack: packId, offset: packOffset, key }] as const;
+const newPiece = c.union({ new: newPieceVariant });
 export type NewPiece = c.Infer<typeof newPiece>;
 
 /** A file is its pieces end to end. An `old` piece is a range of the operation's `source`. */
 const piece = c.union({
-  new: fresh,
+  new: newPieceVariant,
   old: [2, { bytes: c.checked(c.uint, 'size', (bytes) => bytes > 0), from: c.uint }],
 });
 export type Piece = c.Infer<typeof piece>;
@@ -57,7 +57,10 @@ const pieces = {
   start: c.uint,
   source: c.optional(uuid),
   pieces: c.list(piece, MAX_EXTENTS),
-  /** The data comes from a pipe, and cannot be sent again. If what it shares has lost a node, the client stores it anew afterwards. */
+  /**
+   * The data comes from a pipe, and cannot be sent again. If what it shares has lost a node, the client stores it anew
+   * afterwards.
+   */
   isOnce: c.optional(c.bool),
   ...setByLeader,
 };
@@ -100,7 +103,9 @@ export const operation = c.union({
     6,
     { ...onPath, source: c.optional(uuid), proof: c.optional(hash), ...attributes, ...setByLeader },
   ],
-  /** Keeps the start of a long file beyond its transaction, so that an upload can resume. A `start` of 0 begins anew. */
+  /**
+   * Keeps the start of a long file beyond its transaction, so that an upload can resume. A `start` of 0 begins anew.
+   */
   extendDraft: [7, { ...onPath, draft: id, ...pieces }],
   /** Changes the file as it is by then, so that the updates of several writers all take effect. */
   updateFile: [
@@ -139,7 +144,9 @@ export type PutFile = OperationOf<'putFile'>;
 export type LinkFile = OperationOf<'linkFile'>;
 export const operations = c.list(operation, MAX_OPERATIONS);
 
-/** A client's journal, or a folder that it keeps in sync. A numbered batch applies once, however late it is repeated. */
+/**
+ * A client's journal, or a folder that it keeps in sync. A numbered batch applies once, however late it is repeated.
+ */
 export const journal = c.struct({ id, batch: c.optional(c.uint) });
 export type Journal = c.Infer<typeof journal>;
 

@@ -6,7 +6,7 @@ import * as r from './records.js';
 export const shardRecord = c.struct({
   pack: r.packId,
   index: r.shardIndex,
-  /** Of the pack. */
+  /** The pack's number in the catalog. */
   number: c.uint,
   packBytes: r.packBytes,
   k: c.uint,
@@ -16,13 +16,18 @@ export const shardRecord = c.struct({
 export type ShardRecord = c.Infer<typeof shardRecord>;
 
 export const shardStatus = c.struct({
-  /** `alive` is this node's to hold. A `spare` is a copy of one that the catalog misses. */
+  /**
+   * `alive`: the catalog has the shard on this node. `creating`: an upload or a repair may yet commit it. `surplus`: it
+   * is not needed. `kept`: it is not needed, but stays while its pack misses shards. `spare`: it is a copy of a shard
+   * that the pack misses, and is offered to the leader.
+   */
   state: c.oneOf('alive', 'creating', 'surplus', 'kept', 'spare'),
-  /** Of those two. */
+  /** Set for a shard that is `alive` or `spare`. */
   shardRecord: c.optional(shardRecord),
 });
 export type ShardStatus = c.Infer<typeof shardStatus>;
 
+/** What a node needs from the catalog to scrub its shards and collect the surplus ones. */
 const maintenancePlan = c.struct({
   graceMs: c.uint,
   scrubCount: c.uint,
@@ -38,7 +43,9 @@ export type CatalogPosition = c.Infer<typeof position>;
 export const storageUpdate = c.struct({
   maintenancePlan,
   position,
-  /** Shards that it may no longer need, since the position that it gave. Left out if that is not known. */
+  /**
+   * The shards that the node may no longer need, since the position that it gave. Left out if the leader does not know.
+   */
   released: c.optional(r.shardIds),
 });
 export type StorageUpdate = c.Infer<typeof storageUpdate>;

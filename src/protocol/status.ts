@@ -1,3 +1,7 @@
+/**
+ * What `status` and `preview` answer, what a node measures of itself, and their encodings. The interfaces are written
+ * out, and not derived from the codecs, because the library exports them.
+ */
 import * as c from '../base/codec.js';
 import { MAX_NODES, MAX_SHARDS } from '../base/limits.js';
 import { type ProtocolRange, protocolRange } from '../base/protocol-range.js';
@@ -7,13 +11,13 @@ import { label, settingValue } from './records.js';
 /** `unreadableFiles` counts up to this many files, and looks into as many packs. */
 export const MAX_COUNTED_FILES = 1000;
 
-/** Of the whole PC, each from 0 to 1. */
+/** The load of the whole PC, each from 0 to 1. */
 export interface Load {
   cpu: number;
   memory: number;
 }
 
-/** Switch on `count` of these machines: any will do. The most useful are first. */
+/** Switching on any `count` of these machines is enough. The most useful come first. */
 export interface Needed {
   count: number;
   of: string[];
@@ -25,11 +29,13 @@ export interface WriteNeed {
   kind: 'shards' | 'catalog' | 'votes' | 'room';
   count: number;
   up: number;
-  /** Up or not. With fewer than `count`, switching machines on cannot help. */
+  /** How many such machines are enrolled, up or not. With fewer than `count`, switching machines on cannot help. */
   enrolled: number;
 }
 
-/** The need that the fewest failures leave unmet, and how many it bears: below 0 if it is unmet now. */
+/**
+ * The need that is nearest to being unmet. `spare` is how many failures it survives, and is below 0 if it is unmet now.
+ */
 export function tightestNeed({
   writeNeeds = [],
 }: Pick<ClusterStatus, 'writeNeeds'>): (WriteNeed & { spare: number }) | undefined {
@@ -50,7 +56,7 @@ export interface Verdict {
   level: 'safe' | 'warning' | 'danger';
   /** One line, with no full stop. */
   headline: string;
-  /** Sentences. */
+  /** What to do, in whole sentences. */
   advice: string;
 }
 
@@ -60,31 +66,36 @@ export interface NodeStatus {
   role: 'leader' | 'voter' | 'learner' | 'storage';
   capacityBytes: number;
   usedBytes: number;
-  /** Empty if it has none. */
+  /** Empty if the node has no zone. */
   zone: string;
-  /** Of the shards that the catalog has on it. */
+  /** The size of the shards that the catalog has on this node. */
   storedBytes: number;
-  /** It is giving its shards and its seat away. */
+  /** The node is giving away its shards and its vote. */
   draining: boolean;
-  /** It is down after a clean shutdown. */
+  /** The node is down after a clean shutdown. */
   saidGoodbye: boolean;
-  /** Of the package that it runs, or last ran. */
+  /** The version of the package that the node runs, or last ran. */
   version?: string | undefined;
-  /** The levels that this release speaks. */
+  /** The protocol levels that the node's release speaks. */
   protocol: ProtocolRange;
-  /** How long ago: 0 while it is up, and unknown if it has never run. */
+  /** How long ago the node was last heard: 0 while it is up, and unknown if it has never run. */
   lastSeenMs?: number | undefined;
-  /** While it is up. The counters are of all its datagrams since it started. */
+  /**
+   * The load and the two counters are set while the node is up. The counters cover all its datagrams since it started.
+   */
   load?: Load | undefined;
   sentBytes?: number | undefined;
   receivedBytes?: number | undefined;
-  /** Where the answering member last knew it to be, also while it is down. */
+  /** The node's last address that the answering member knows, even while the node is down. */
   address?: string | undefined;
-  /** `on`, or why the node sends and receives a datagram at a time. This and the rest are known only while it reports to a leader. */
+  /**
+   * `on`, or why the node sends and receives one datagram at a time. This field and the following ones are known only
+   * while the node reports to a leader.
+   */
   offload?: string | undefined;
   /** The address of its gateway, if it has one. */
   http?: string | undefined;
-  /** Whether the other nodes' multicast reaches it. Unknown while there are none. */
+  /** Whether the other nodes' multicast reaches this one. Unknown while there are no others. */
   multicast?: boolean | undefined;
   /** Datagrams of other software, other clusters or later releases. */
   ignoredDatagrams?: number | undefined;
@@ -92,7 +103,7 @@ export interface NodeStatus {
   scrub?: { number: number; found: number } | undefined;
   /** The last collection on demand that it has finished. */
   collected?: number | undefined;
-  /** It has no room for new data. */
+  /** The node has no room for new data. */
   full?: boolean | undefined;
   /** What is wrong with its disk, while it is up. */
   disk?: DiskFault | undefined;
@@ -106,7 +117,7 @@ export function isDrained(node: NodeStatus): boolean {
   return node.storedBytes === 0 && !isVoting(node);
 }
 
-/** Rebuilding, recoding and moving. */
+/** The progress of rebuilding, recoding and moving shards. */
 export interface RepairStatus {
   packsLeft: number;
   /** What that work has to read. */
@@ -139,15 +150,18 @@ export interface ClusterStatus {
   margins: { tolerates: number; packs: number }[];
   /** Of the unavailable packs, those that no machine that is off would bring back. */
   lostPacks: number;
-  /** Present files of all users, up to `MAX_COUNTED_FILES`. */
+  /** How many present files of all users cannot be read, up to `MAX_COUNTED_FILES`. */
   unreadableFiles: number;
   /** The count has stopped at its bound, so there may be more. */
   unreadableFilesCapped: boolean;
   /** Shards have gone since the packs of a large catalog were last counted. `tolerates` assumes the worst. */
   recounting: boolean;
-  /** Each is there only while switching machines on would mend that. */
+  /**
+   * The machines that are needed for a quorum, to read all files and to write. Each is set only while switching
+   * machines on would help.
+   */
   needed: { quorum?: Needed | undefined; files?: Needed | undefined; writes?: Needed | undefined };
-  /** `creating` and `surplus` ones lie on disks and not in the catalog: not yet, or no longer. */
+  /** Shards by state. `creating` and `surplus` ones are on disks but not in the catalog: not yet, or no longer. */
   shards: { creating: number; alive: number; offline: number; invalid: number; surplus: number };
   repair: RepairStatus;
   /** Files in the packs that have lost the most, worst first. -1 stands for unreadable. */
@@ -177,7 +191,7 @@ export interface ClusterStatus {
   lostOldShards?: number | undefined;
 }
 
-/** What a change would bring, told before it is made. */
+/** What a change would bring about, worked out before it is made. */
 export interface Preview {
   /** How many failures data survives, before and after. */
   formerM: number;
@@ -220,21 +234,21 @@ export const telemetryCodec = c.struct({
   load,
   sentBytes: c.uint,
   receivedBytes: c.uint,
-  /** Of shards, for clients and not for repair. */
+  /** The bytes of shards that were read and written for clients, and not for repair. */
   readBytes: c.uint,
   writtenBytes: c.uint,
   disk: c.optional(diskFaultCodec),
-  /** Shards are gone that the catalog still takes for good. */
+  /** Shards are gone that the catalog still counts as intact. */
   isMissingShards: c.optional(c.bool),
-  /** It may have lost a vote, and so has none that counts by itself. */
+  /** The node may have lost a vote from its log, so its own vote does not count by itself. */
   hasForgotten: c.optional(c.bool),
-  /** Its catalog was damaged, and it has no sound one yet. */
+  /** The node's catalog was damaged, and it has no sound one yet. */
   isRebuilding: c.optional(c.bool),
-  /** It has yet to bring over what only a catalog that it has kept aside knows. */
+  /** The node has set aside a catalog of another history, and has yet to merge what only that one holds. */
   isMerging: c.optional(c.bool),
-  /** It hears from a member with another history. */
+  /** The node hears from a member with another history. */
   seesFork: c.optional(c.bool),
-  /** Its catalog differs from another member's, and too few are on to tell which is right. */
+  /** The node's catalog differs from another member's, and too few are on to tell which is right. */
   isDisputed: c.optional(c.bool),
 });
 export type Telemetry = c.Infer<typeof telemetryCodec>;

@@ -1,20 +1,26 @@
+/**
+ * The cluster's log of events, such as a node going down. It is replicated, keeps the latest `MAX_EVENTS`, and names no
+ * files, so any user may read it.
+ */
 import { MAX_EVENTS } from '../../base/limits.js';
 import { MINUTE_MS, plural } from '../../base/values/units.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import type { ClusterEvent, EventKind } from '../../protocol/monitoring.js';
 
-/** A failing disk finds damage every second. So long, it adds to one event. */
+/** Damage that a node finds within this time is added to one event, since a failing disk finds some every second. */
 const DAMAGE_MERGED_MS = 10 * MINUTE_MS;
 
 type Row = Omit<ClusterEvent, 'node'> & { node: string | null };
 
 const COLUMNS = 'at_ms AS atMs, level, kind, message, node';
-/** The leader notes the end of a drain in an entry of its own, which the node's removal or return to use can overtake. */
+/**
+ * Matches a `node-drained` event that came too late. The leader logs the end of a drain in an entry of its own, and the
+ * node's removal or return to use can be logged first.
+ */
 const IS_OVERTAKEN = `(e.kind = 'node-drained' AND ifnull((
   SELECT kind != 'node-draining' FROM events WHERE node = e.node AND number < e.number
     AND kind IN ('node-draining', 'node-undrained', 'node-removed') ORDER BY number DESC LIMIT 1), 0))`;
 
-/** What has happened to the cluster. It is part of the replicated state, and names no files. */
 export class Events {
   constructor(private readonly sql: Sql) {}
 
@@ -32,8 +38,8 @@ export class Events {
   }
 
   /**
-   * With `staysOnTop`, findings add only to an event that nothing but other damage has followed, and bring it up to date.
-   * That changes what applying an entry does, so it is for protocol level 2 and later.
+   * With `staysOnTop`, findings add only to an event that nothing but other damage has followed, and bring it up to
+   * date. That changes what applying an entry does, so it is for protocol level 2 and later.
    */
   recordDamage(atMs: number, node: string, shards: number, staysOnTop = false): void {
     const earlier = this.sql.get<{ number: number; amount: number; atMs: number }>(
@@ -57,7 +63,7 @@ export class Events {
       );
   }
 
-  /** Which of these kinds was recorded last, for one node if that is given. */
+  /** Returns which of these kinds was recorded last, for one node if that is given. */
   latest(kinds: EventKind[], node?: string, sinceMs = 0): EventKind | undefined {
     return this.sql.value(
       `SELECT kind FROM events WHERE kind IN (SELECT value FROM json_each(?)) AND (? IS NULL OR node = ?)
@@ -69,12 +75,12 @@ export class Events {
     );
   }
 
-  /** The newest by their times, newest first. Some are recorded after their time. */
-  read(most: number): ClusterEvent[] {
+  /** Returns the newest events first. They are sorted by time, since some are recorded well after they happened. */
+  read(limit: number): ClusterEvent[] {
     return this.sql
       .all<Row>(
         `SELECT ${COLUMNS} FROM events e WHERE NOT ${IS_OVERTAKEN} ORDER BY at_ms DESC, number DESC LIMIT ?`,
-        most,
+        limit,
       )
       .map(({ node, ...event }) => (node === null ? event : { ...event, node }));
   }

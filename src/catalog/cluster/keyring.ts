@@ -1,3 +1,9 @@
+/**
+ * The secret seeds that members share, and the trust list that follows from them and from who is enrolled.
+ *
+ * Every change that shows in the trust list must raise its edition, by which nodes and clients tell the newer of two
+ * lists. Earlier seeds are kept, so that members can still make certificates under the earlier authorities.
+ */
 import { present } from '../../base/errors.js';
 import { derive } from '../../base/hash.js';
 import type { NetworkCard } from '../../base/system/network-card.js';
@@ -10,7 +16,6 @@ import {
   MAX_LISTED,
 } from '../../security/trust.js';
 
-/** The secrets that members share, and the bulletin that follows from them and from who belongs. */
 export class Keyring {
   constructor(private readonly sql: Sql) {}
 
@@ -19,12 +24,15 @@ export class Keyring {
     this.renewSeed(seed);
   }
 
-  /** Undefined until the cluster is founded. */
+  /** The version of the trust list. It is undefined until the cluster has been created. */
   edition(): TrustListVersion | undefined {
     return this.sql.get('SELECT epoch, edition AS number FROM cluster, progress');
   }
 
-  /** For every change that shows in the bulletin. Shutting someone out retires what they knew. */
+  /**
+   * Must be called for every change that shows in the trust list. Shutting out a device or a node changes the hello
+   * key, and for a node it also makes a new seed due.
+   */
   noteChange(shutOut?: 'device' | 'node'): void {
     this.sql.run(
       'UPDATE cluster SET edition = edition + 1, revocations = revocations + ?, is_seed_due = max(is_seed_due, ?)',
@@ -33,12 +41,15 @@ export class Keyring {
     );
   }
 
-  /** Makes the bulletin newer than one of another history, which nodes and clients may hold. */
+  /** Makes the trust list newer than that of another history, which nodes and clients may hold. */
   supersede(edition: number): void {
     this.sql.run('UPDATE cluster SET edition = max(edition, ?) + 1', edition);
   }
 
-  /** A removed node knows the present seed. The next must come in a later entry, which that node is not sent. */
+  /**
+   * Whether a node has been removed that knows the present seed. The new seed must come in a later entry than the
+   * removal, which that node is not sent.
+   */
   get isSeedDue(): boolean {
     return this.sql.has('SELECT 1 FROM cluster WHERE is_seed_due');
   }

@@ -1,12 +1,15 @@
+/**
+ * Tells whether two catalogs come from one history, by the requests that each remembers having applied. It also keeps
+ * the fork number, which only rises.
+ */
 import type { Sql } from '../../persist/sqlite/sql.js';
 import type { ProtocolLevel } from './protocol-level.js';
 
-interface Request {
+interface AppliedRequest {
   slot: number;
   id: Buffer;
 }
 
-/** Tells whether two catalogs come from one history, by the requests that each remembers having applied. */
 export class Lineage {
   constructor(
     private readonly sql: Sql,
@@ -19,14 +22,16 @@ export class Lineage {
     return this.sql.value<number>('SELECT forks FROM cluster') ?? 0;
   }
 
-  /** It goes by the time, since the other history may have counted forks too. */
+  /** Raises the fork number to at least the time, since the other history may have counted forks too. */
   noteFork(timeMs: number): void {
     this.sql.run('UPDATE cluster SET forks = max(forks + 1, ?)', timeMs);
   }
 
   /** False if the later catalog is known not to follow from this one. */
   mayPrecede(later: Lineage): boolean {
-    const last = this.sql.get<Request>('SELECT slot, id FROM requests ORDER BY slot DESC LIMIT 1');
+    const last = this.sql.get<AppliedRequest>(
+      'SELECT slot, id FROM requests ORDER BY slot DESC LIMIT 1',
+    );
     return !last || last.slot < later.#firstSlot() || later.#has(last);
   }
 
@@ -35,7 +40,7 @@ export class Lineage {
    * they parted longer ago than either remembers.
    */
   partedAfter(other: Lineage): number | undefined {
-    const requests = this.sql.all<Request>(
+    const requests = this.sql.all<AppliedRequest>(
       'SELECT slot, id FROM requests WHERE slot >= ? ORDER BY slot',
       other.#firstSlot(),
     );
@@ -48,7 +53,7 @@ export class Lineage {
     return this.sql.value<number>('SELECT min(slot) AS slot FROM requests') ?? 0;
   }
 
-  #has({ slot, id }: Request): boolean {
+  #has({ slot, id }: AppliedRequest): boolean {
     return this.sql.has('SELECT 1 FROM requests WHERE slot = ? AND id = ?', slot, id);
   }
 }

@@ -1,3 +1,9 @@
+/**
+ * The table of the cluster's nodes. A removed node keeps its row, so an id is never reused.
+ *
+ * `Nodes` caches the records in memory, and each method that changes a record drops that cache. No two enrolled nodes
+ * have the same name.
+ */
 import { LanStoreError } from '../../base/errors.js';
 import { MAX_NODES } from '../../base/limits.js';
 import type { ProtocolRange } from '../../base/protocol-range.js';
@@ -7,19 +13,19 @@ import type { CommandOf } from '../../protocol/commands.js';
 import type { KnownNode, NewNode, NodeRun, Standing } from '../../protocol/records.js';
 
 export interface NodeRecord extends KnownNode {
-  /** `name` is this, or this with a number if another node had it first. */
+  /** The name that the node asked for. `name` has a number added if another node had it first. */
   askedName: string;
   zone: string;
-  /** As last recorded, for when the node is down. */
+  /** The capacity as it was last recorded, for use while the node is down. */
   capacityBytes: number;
   standing: Standing;
-  /** By the leader's clock. Null while it is up. */
+  /** When the leader noted that the node was down, by the leader's clock. It is null while the node is up. */
   absentSinceMs: number | null;
-  /** When it was last heard before that. */
+  /** When the node was last heard before it went down. */
   seenMs: number | null;
   saidGoodbye: boolean;
   run: NodeRun;
-  /** Of the package that it last ran. */
+  /** The version of the package that the node last ran. */
   version: string | null;
   protocol: ProtocolRange;
   cards: NetworkCard[];
@@ -29,18 +35,17 @@ type NodeRow = Omit<NodeRecord, 'saidGoodbye' | 'run' | 'protocol' | 'cards'> &
   NodeRun &
   ProtocolRange & { saidGoodbye: number; cards: string };
 
-/** The nodes of the cluster. */
 export class Nodes {
-  #cache: { present: NodeRecord[]; byId: Map<number, NodeRecord> } | undefined;
+  #cache: { enrolled: NodeRecord[]; byId: Map<number, NodeRecord> } | undefined;
 
   constructor(private readonly sql: Sql) {}
 
-  /** All but the removed. The same array until a node changes. */
+  /** All nodes but the removed ones. It returns the same array until a node changes. */
   enrolled(): NodeRecord[] {
-    return this.#load().present;
+    return this.#load().enrolled;
   }
 
-  /** Finds a removed one too: shards and a seat may still be in its name. */
+  /** Finds a removed node too, since it may still hold shards or be a voter. */
   get(id: number): NodeRecord | undefined {
     return this.#load().byId.get(id);
   }
@@ -53,12 +58,12 @@ export class Nodes {
     return this.enrolled().filter(({ standing }) => standing === 'active');
   }
 
-  /** Those that keep the catalog, and so may vote. */
+  /** The nodes that keep the catalog, and so may vote. */
   members(): NodeRecord[] {
     return this.enrolled().filter(({ role }) => role === 'member');
   }
 
-  /** Finds a removed one too. */
+  /** Finds a removed node too. */
   withKey(key: Buffer): NodeRecord | undefined {
     return this.all().find((node) => node.key.equals(key));
   }
@@ -104,12 +109,12 @@ export class Nodes {
     }
   }
 
-  /** For a recovery: nodes that it does not know of may have the next ids. */
+  /** Leaves a gap in the ids. After a recovery, nodes that this catalog never heard of may have the next ones. */
   skipIds(count: number): void {
     this.sql.run("UPDATE sqlite_sequence SET seq = seq + ? WHERE name = 'nodes'", count);
   }
 
-  /** True if the bulletin changes. */
+  /** Returns true if the change shows in the trust list. */
   describeNode(command: CommandOf<'describeNode'>): boolean {
     const { node, name, zone, capacityBytes, run, version, protocol, cards } = command;
     const known = this.get(node);
@@ -146,7 +151,7 @@ export class Nodes {
     this.#cache = undefined;
   }
 
-  /** Removal is for good, and frees the name. */
+  /** A removal is permanent, and frees the node's name. */
   setStanding({ node, standing }: CommandOf<'setStanding'>): void {
     this.sql.run(
       "UPDATE nodes SET standing = ? WHERE id = ? AND standing != 'removed'",
@@ -156,7 +161,7 @@ export class Nodes {
     this.#cache = undefined;
   }
 
-  #load(): { present: NodeRecord[]; byId: Map<number, NodeRecord> } {
+  #load(): { enrolled: NodeRecord[]; byId: Map<number, NodeRecord> } {
     if (this.#cache) return this.#cache;
     const all = this.sql
       .all<NodeRow>(
@@ -173,11 +178,11 @@ export class Nodes {
         protocol: { oldest, newest },
         cards: JSON.parse(cards) as NetworkCard[],
       }));
-    const present = all.filter(({ standing }) => standing !== 'removed');
-    return (this.#cache = { present, byId: new Map(all.map((node) => [node.id, node])) });
+    const enrolled = all.filter(({ standing }) => standing !== 'removed');
+    return (this.#cache = { enrolled, byId: new Map(all.map((node) => [node.id, node])) });
   }
 
-  /** Machines from one disk image often share a host name. */
+  /** Adds a number to a name that is taken. Machines from one disk image often share a host name. */
   #freeName(wanted: string, forNode?: number): string {
     const taken = new Set(
       this.enrolled().flatMap(({ id, name }) => (id === forNode ? [] : [name])),

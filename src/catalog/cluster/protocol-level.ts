@@ -1,10 +1,13 @@
+/**
+ * The protocol level that the cluster has agreed on. It only rises, and only to a level that every enrolled node
+ * speaks, whether that node is on or off. Raising it migrates the catalog in the same transaction.
+ */
 import { LanStoreError } from '../../base/errors.js';
 import { FIRST_LEVEL, formatRange, type ProtocolRange } from '../../base/protocol-range.js';
 import { listed } from '../../base/text.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import type { NodeRecord, Nodes } from './nodes.js';
 
-/** The protocol level that the cluster has agreed on. It only rises, and every enrolled node speaks it, on or off. */
 export class ProtocolLevel {
   constructor(
     private readonly sql: Sql,
@@ -26,14 +29,14 @@ export class ProtocolLevel {
     return this.nodes.enrolled().filter(({ protocol }) => protocol.newest < level);
   }
 
-  /** An older node may have joined between the proposal and its turn. */
+  /** Checks the nodes again, since an older one may have joined after the command was proposed. */
   raise(level: number): void {
     if (this.lacking(level).length > 0) throw this.refusal(level);
     this.sql.run('UPDATE cluster SET level = max(level, ?)', level);
     this.migrateTo(level);
   }
 
-  /** Why a change that needs a higher level cannot be made. */
+  /** The error for a change that needs a higher level than the present one. */
   refusal(level: number): LanStoreError {
     const names = this.lacking(level).map(({ name }) => name);
     return new LanStoreError(

@@ -1,3 +1,7 @@
+/**
+ * The cluster's settings. The table holds the text of those that have been set, and the others have their defaults. The
+ * leader checks a value before it is logged, and it is parsed whenever it is read.
+ */
 import { canCompute, CODECS, type CodecName } from '../../base/codes.js';
 import { LanStoreError } from '../../base/errors.js';
 import {
@@ -12,9 +16,10 @@ import {
 import { parseSize } from '../../base/values/units.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 
+/** The most data shards that the code `auto` gives a pack. */
 const AUTO_MAX_K = 10;
 
-/** By the widest code that the setting allows, so that packs do not change codec as nodes come and go. */
+/** Judges by the widest code that the setting allows, so that packs do not change codec as nodes come and go. */
 function fitsRonomon(typed: string): boolean {
   const code = parseCode(typed);
   return code === 'auto' || canCompute('ronomon', code.maxK, code.m);
@@ -64,7 +69,10 @@ export class Settings {
     return { maxK: AUTO_MAX_K, m: [2, 5, 10].filter((from) => enrolledNodes >= from).length };
   }
 
-  /** Of new packs. Two changes at once can get past `checkAgainstOthers`, and then the code wins. */
+  /**
+   * The codec for new packs. Two concurrent changes can get past `checkAgainstOthers`, and then the setting `code`
+   * wins.
+   */
   get codec(): CodecName {
     return this.get('codec') !== 'cauchy' && fitsRonomon(this.get('code')) ? 'ronomon' : 'cauchy';
   }
@@ -81,7 +89,7 @@ export class Settings {
     );
   }
 
-  /** The leader has checked it. Checking here would let releases with other settings disagree. */
+  /** Stores a value that the leader has checked. A check here would let releases with different settings disagree. */
   set(key: string, value: string): void {
     this.sql.run('INSERT OR REPLACE INTO settings VALUES (?, ?)', key, value);
   }

@@ -22,7 +22,10 @@ export function detailOf(...parts: (string | false | undefined)[]): string {
   return parts.filter(Boolean).join(', ');
 }
 
-/** Quotes a word of a command in a message. At level 1 it stays bare, since every member must word it as release 0.1.0 does. */
+/**
+ * Quotes a word of a command in a message. At level 1 it stays bare, since every member must word it as release 0.1.0
+ * does.
+ */
 export function quoted(word: string, { protocolLevel }: CatalogTables): string {
   return protocolLevel.current >= 2 ? shellWord(word) : word;
 }

@@ -3,7 +3,10 @@ import type { SettingKey } from '../../base/values/setting-values.js';
 import type { CommandTable } from './command-rule.js';
 import { enrolAdmin } from './user-commands.js';
 
-/** The level that brought each setting. A member that did not know a setting would refuse the entry that the others apply. */
+/**
+ * The level that brought each setting. A member that did not know a setting would refuse the entry that the others
+ * apply.
+ */
 const SETTING_LEVELS: Record<SettingKey, number> = {
   code: 1,
   codec: 1,

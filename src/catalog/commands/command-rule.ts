@@ -18,7 +18,9 @@ export interface CommandRule<C = Command> {
   level: number | ((command: C) => number);
   /** The command is refused unless its actor is an admin. Any other check of rights is up to `apply`. */
   isAdminOnly?: true;
-  /** The command checks grants, so the leader logs the local time with it. Without that, no grant with a schedule holds. */
+  /**
+   * The command checks grants, so the leader logs the local time with it. Without that, no grant with a schedule holds.
+   */
   needsLocalTime?: true;
   /**
    * Must give the same result on every member, and in every release that speaks the cluster's level. It may throw a

@@ -1,6 +1,7 @@
 /**
  * The table of all log commands, and the steps that each of them goes through. A kind that protocol/commands.ts has and
- * the table lacks does not compile. Rights are checked here, in the log's order, whatever the leader has checked before.
+ * the table lacks does not compile. Rights are checked here, in the log's order, whatever the leader has checked
+ * before.
  */
 import type { Sql } from '../../persist/sqlite/sql.js';
 import type { Command, Proposal } from '../../protocol/commands.js';

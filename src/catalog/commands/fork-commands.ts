@@ -100,7 +100,7 @@ class ForkAdoption {
       files.save(names, () => ({ size, blake3, proof: undefined, write: () => content }), entry);
       const saved = catalog.tree.entry(catalog.tree.numberAt(names));
       version = saved.version?.id;
-      // A file that this history has too stays, as with any other removal that only the other one made.
+      // If the file exists in this history too, it stays: a removal that only the other history made is not applied.
       if (entry.isRemoved && !saved.id.equals(entry.file)) edit.remove(names, false);
       catalog.audit.record('files', this.context.timeMs, [
         {
@@ -114,7 +114,7 @@ class ForkAdoption {
     sql.run('INSERT INTO adopted VALUES (?, ?, ?)', entry.id, file, version ?? null);
   }
 
-  /** Collects them in a draft that is named after the version, and returns its number. */
+  /** Collects a version's extents in a draft that is named after the version, and returns the draft's number. */
   #addExtents({ id, size, skipped, extents }: ForkedVersion): number {
     if (size === 0) return NO_CONTENT;
     const { contents } = this.catalog;

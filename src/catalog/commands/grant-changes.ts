@@ -76,7 +76,7 @@ class GrantTarget {
     return this.catalog.grants.on(this.entry).filter(({ grantee }) => grantee === this.grantee);
   }
 
-  /** Says so if the grantee has a grant on a folder above. */
+  /** A sentence for the user, if the grantee also has a grant on a folder above. */
   inheritanceHint(): string | undefined {
     const { parent } = this.accessCheck.aclPathOf(this.entry);
     const inherited = parent?.grants.find(({ grant }) => grant.grantee === this.grantee);

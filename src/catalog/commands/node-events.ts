@@ -3,10 +3,10 @@ import type { ClusterEvent, EventKind } from '../../protocol/monitoring.js';
 import type { NodeRecord } from '../cluster/nodes.js';
 import type { CatalogTables } from '../tables.js';
 
-/** A node that is back is heard before it reports its new run, and that is one event. */
+/** A node that returns is heard before it reports its new run. Within this time the two make one event. */
 const FIRST_REPORT_MS = 10_000;
 
-const FOUNDER = 1;
+const FIRST_NODE = 1;
 
 const STANDINGS = {
   active: ['node-undrained', 'takes shards again'],
@@ -39,15 +39,15 @@ function changeOf(
   was: NodeRecord | undefined,
   node: NodeRecord,
 ): readonly [EventKind, string, ClusterEvent['level']?] | undefined {
-  // The founder has its name only once it runs.
+  // The first node gets its name only once it runs, so its event waits until then.
   if (!was)
-    return node.standing === 'removed' || node.id === FOUNDER
+    return node.standing === 'removed' || node.id === FIRST_NODE
       ? undefined
       : ['node-joined', 'has joined'];
-  if (node.id === FOUNDER && was.run.number === 0 && node.run.number > 0)
+  if (node.id === FIRST_NODE && was.run.number === 0 && node.run.number > 0)
     return ['node-joined', 'has founded the cluster'];
   if (node.standing !== was.standing) return STANDINGS[node.standing];
-  // One that has joined and not yet started has not gone.
+  // A node that has joined and has not started yet does not count as down.
   if (was.run.number === 0) return undefined;
   if (node.saidGoodbye && !was.saidGoodbye) return ['node-shut-down', 'has shut down'];
   const wasUp = was.absentSinceMs === null;

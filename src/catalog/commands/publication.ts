@@ -1,3 +1,9 @@
+/**
+ * Applies one `publish` command, which commits a list of file operations. A `Publication` lives for that command.
+ *
+ * Each operation takes effect whole or is refused, independently of the others. A numbered batch of a journal is
+ * applied once: a repeat gets the stored outcome.
+ */
 import { LanStoreError, present } from '../../base/errors.js';
 import { notFound } from '../../base/file-rules.js';
 import { splitPath } from '../../base/paths.js';
@@ -13,13 +19,12 @@ import { liesOutside } from '../tree/portals.js';
 import type { AuditRecord } from '../users/audit.js';
 import { FILE_OPERATIONS, type OperationRule } from './file-operations.js';
 
-/** Of one commit's refused operations, the audit names this many and counts the rest. */
+/** The audit names this many of one commit's refused operations, and counts the rest. */
 const MAX_AUDITED_REFUSALS = 8;
 const MAX_JOURNALS_EACH = 10_000;
 
 type PublishOutcome = Required<Pick<Outcome, 'refusals' | 'notes' | 'done'>>;
 
-/** One transaction commit. Each of its operations takes effect whole or is refused, on its own. */
 export class Publication {
   readonly #editors: Editors;
 
@@ -79,7 +84,7 @@ export class Publication {
     return outcome;
   }
 
-  /** A batch's repeat may hold other operations, so its outcome goes by their tags. */
+  /** A repeat of a batch may hold other operations, so a batch's outcome names them by tag and not by index. */
   #applyAll(isBatch: boolean): PublishOutcome {
     const { timeMs, device } = this.context;
     const outcome: PublishOutcome = { refusals: [], notes: [], done: [] };
@@ -128,7 +133,10 @@ export class Publication {
     return namesOfAclPath(accessCheck.aclPathOf(number));
   }
 
-  /** A portal itself can be moved and removed. What is in it is for its owner to change. */
+  /**
+   * Throws if the operation reaches into a portal, which only its owner can change. The portal itself can be moved and
+   * removed.
+   */
   #checkInside(operation: Operation, names: string[], { mayName }: OperationRule): void {
     const { portals } = this.catalog;
     if (mayName === 'anything' || portals.isEmpty) return;

@@ -84,7 +84,10 @@ function enrolDevice(
   }
 }
 
-/** Whatever has become of the user `admin`, it is an admin again. Its home is made by its first `put`. */
+/**
+ * Enrols a device of the user `admin`, who is made, enabled and given the admin role as needed. That user's home is
+ * made by the first `put`.
+ */
 export function enrolAdmin(
   device: NewDevice,
   { accounts, keyring }: CatalogTables,

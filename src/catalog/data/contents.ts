@@ -1,3 +1,9 @@
+/**
+ * The contents of files: which bytes of which packs make up each one. Equal files share a content.
+ *
+ * A content is dropped with its last version, and a pack with its last extent. A dropped content becomes an orphan,
+ * whose extents are swept in bounded steps. Its number is not reused until that is done.
+ */
 import { CHUNK_BYTES, INDEX_POSITION, SEALED_CHUNK_BYTES, sealedBytes } from '../../base/chunks.js';
 import { present } from '../../base/errors.js';
 import { packIdFor } from '../../base/ids.js';
@@ -8,13 +14,15 @@ import type { Packs } from './packs.js';
 /** The bytes of one or more versions. Appends add to it in place, and each version ends at its own size. */
 export interface ContentRow {
   number: number;
+  /** Where the content's longest version ends. */
   end: number;
-  /** Of its first version, like the hashes. */
+  /** The size of the content's first version. The two hashes are of that version too. */
   size: number;
   blake3: Buffer | null;
   proof: Buffer | null;
   user: number;
   upload: Buffer | null;
+  /** The size of the list of chunks that is stored at `INDEX_POSITION`. */
   indexBytes: number;
 }
 
@@ -24,12 +32,12 @@ export interface ExtentRow {
   pack: number;
   offset: number;
   key: Buffer;
-  /** The number of its first chunk among those of its key. */
+  /** The number of the extent's first chunk among the chunks that were sealed under its key. */
   firstChunk: number;
-  /** What its first and last chunk hold beyond it. */
+  /** The bytes of the first chunk before the extent, and those of the last chunk after it. */
   lead: number;
   trail: number;
-  /** Its key has sealed more than this, and must not be handed out. */
+  /** 1 if the key has sealed more than this extent. Readers then get the keys of single chunks, and never this one. */
   isPart: number;
 }
 
@@ -40,6 +48,7 @@ const CONTENT =
   'SELECT number, "end", size, blake3, proof, user, upload, index_bytes AS indexBytes FROM contents';
 const EXTENT =
   'position, bytes, pack, offset, key, first_chunk AS firstChunk, lead, trail, is_part AS isPart';
+/** How many contents with one proof are considered for deduplication. */
 const MAX_DUPLICATES = 8;
 
 /** The part of an extent between two positions of its file. */
@@ -63,7 +72,6 @@ export function sliceOf(extent: ExtentRow, start: number, end: number): ExtentRo
   };
 }
 
-/** Which bytes of which packs make up each content. A pack goes with its last extent. */
 export class Contents {
   constructor(
     private readonly sql: Sql,
@@ -74,7 +82,7 @@ export class Contents {
     return this.sql.get(`${CONTENT} WHERE number = ?`, number);
   }
 
-  /** The latest few. */
+  /** The latest few contents with this proof. */
   withProof(proof: Buffer): ContentRow[] {
     return this.sql.all(
       `${CONTENT} WHERE proof = ? ORDER BY number DESC LIMIT ${MAX_DUPLICATES}`,
@@ -86,8 +94,8 @@ export class Contents {
     return this.sql.get(`${CONTENT} WHERE user = ? AND draft = ?`, user, id);
   }
 
-  /** Up to `most`, from the one that holds `start` to the one before `end`. */
-  extents(content: number, start: number, end: number, most: number): ExtentRow[] {
+  /** Up to `limit` extents, from the one that holds `start` to the last that begins before `end`. */
+  extents(content: number, start: number, end: number, limit: number): ExtentRow[] {
     return this.sql
       .all<ExtentRow>(
         `SELECT ${EXTENT} FROM extents WHERE content = ? AND position < ?
@@ -97,12 +105,15 @@ export class Contents {
         end,
         content,
         start,
-        most,
+        limit,
       )
       .filter(({ position, bytes }) => position + bytes > start);
   }
 
-  /** The failures that all its packs survive with these nodes up. Those of one upload are left to its client. */
+  /**
+   * How many further failures all of a content's packs survive with these nodes up. The packs of `exceptUpload` are
+   * left out, since its client checks them.
+   */
   margin(content: number, upNodes: number[], exceptUpload: Buffer | undefined): number {
     const [first, last] = exceptUpload
       ? [packIdFor(exceptUpload, 0), packIdFor(exceptUpload, 0xffff_ffff)]
@@ -118,15 +129,15 @@ export class Contents {
     return margin ?? Infinity;
   }
 
-  /** The byte ranges of a pack that some extent uses, in order. Undefined if it has more than `most` extents. */
+  /** The byte ranges of a pack that some extent uses, in order. Undefined if it has more than `limit` extents. */
   liveRanges(
     pack: number,
-    most: number,
+    limit: number,
   ): { ranges: { start: number; end: number }[]; extents: number } | undefined {
     const rows = this.sql.all<{ start: number; plainBytes: number }>(
       'SELECT offset AS start, lead + bytes + trail AS plainBytes FROM extents WHERE pack = ? ORDER BY offset LIMIT ?',
       pack,
-      most + 1,
+      limit + 1,
     );
     const ranges: { start: number; end: number }[] = [];
     for (const { start, plainBytes } of rows) {
@@ -135,7 +146,7 @@ export class Contents {
       if (last && start <= last.end) last.end = Math.max(last.end, end);
       else ranges.push({ start, end });
     }
-    return rows.length > most ? undefined : { ranges, extents: rows.length };
+    return rows.length > limit ? undefined : { ranges, extents: rows.length };
   }
 
   entriesUsing(pack: number): number[] {
@@ -172,7 +183,7 @@ export class Contents {
     this.packs.dropIfUnused([...sources, target]);
   }
 
-  /** Extents of a content that has gone are still being swept, so its number is not free yet. */
+  /** The number for a new content. That of an orphan is not free yet, since its extents are still being swept. */
   nextNumber(): number {
     const sql = `SELECT 1 + max(ifnull((SELECT max(number) FROM contents), 0), ifnull((SELECT max(content) FROM orphans), 0)) AS number`;
     return present(this.sql.value<number>(sql));
@@ -213,7 +224,7 @@ export class Contents {
     this.packs.dropIfUnused(touched.map(({ pack }) => pack));
   }
 
-  /** After a version of it has gone. */
+  /** Frees what no version needs any more, after one of the content's versions has been dropped. */
   release(content: number): void {
     const row = this.get(content);
     const size = this.sql.value<number>(
@@ -231,13 +242,13 @@ export class Contents {
     this.sql.run('INSERT OR IGNORE INTO orphans VALUES (?)', content);
   }
 
-  /** Up to `most` drafts that were last extended before this time, by uploads that have ended. */
-  idleDrafts(beforeMs: number, most: number): number[] {
+  /** Up to `limit` drafts that were last extended before this time, by uploads that have ended. */
+  idleDrafts(beforeMs: number, limit: number): number[] {
     return this.sql.column(
       `SELECT number FROM contents INDEXED BY drafts WHERE draft IS NOT NULL AND active_ms <= ?
            AND NOT EXISTS (SELECT 1 FROM transactions WHERE id = upload AND ended_ms IS NULL) LIMIT ?`,
       beforeMs,
-      most,
+      limit,
     );
   }
 
@@ -245,21 +256,21 @@ export class Contents {
     return this.sql.has('SELECT 1 FROM orphans');
   }
 
-  /** Drops up to `most` extents of the contents that have gone. Returns how much it has done. */
-  sweep(most: number): number {
+  /** Drops up to `limit` extents of orphans. Returns how many orphans it found, and so 0 once all are gone. */
+  sweep(limit: number): number {
     const packs: number[] = [];
     const orphans = this.sql.column<number>(
       'SELECT content FROM orphans ORDER BY content LIMIT ?',
-      most,
+      limit,
     );
     for (const content of orphans) {
       const released = this.sql.column<number>(
         'DELETE FROM extents WHERE content = ? AND position IN (SELECT position FROM extents WHERE content = ? ORDER BY position LIMIT ?) RETURNING pack',
         content,
         content,
-        most - packs.length,
+        limit - packs.length,
       );
-      if (packs.push(...released) >= most) break;
+      if (packs.push(...released) >= limit) break;
       this.sql.run('DELETE FROM orphans WHERE content = ?', content);
     }
     this.packs.dropIfUnused(packs);

@@ -1,3 +1,9 @@
+/**
+ * The committed packs, and which node holds each shard.
+ *
+ * A pack keeps its number when it is coded again under a new id, because extents refer to it by number. Every change to
+ * shards also updates `stored_bytes` of their nodes. `changeCount` and `onReleased` are local to this member.
+ */
 import { LanStoreError, present } from '../../base/errors.js';
 import { packIdFor, TRANSACTION_ID_BYTES } from '../../base/ids.js';
 import type { ShardId } from '../../persist/shards/shard-file.js';
@@ -27,16 +33,15 @@ const REMOVED_NODES = "SELECT id FROM nodes WHERE standing = 'removed'";
 
 /** What deciding on a repair needs to know of a pack. */
 export interface PackFacts extends Omit<PackRow, 'codec' | 'isThinned'> {
-  /** Its upload is still going on, and knows it by this id. */
+  /** The pack's upload is still going on, and refers to it by this id. */
   isOpen: boolean;
   shards: { node: number; isInvalid: boolean }[];
 }
 
-/** The committed packs, and which node holds each shard. */
 export class Packs {
   /** Rises with every change to a pack. */
   changeCount = 0;
-  /** Told of a shard that a node may no longer need. The change may yet be undone. */
+  /** Called for a shard that a node may no longer need. The change may yet be rolled back. */
   onReleased: ((node: number, shard: ShardId) => void) | undefined;
 
   constructor(private readonly sql: Sql) {}
@@ -63,7 +68,7 @@ export class Packs {
       throw new LanStoreError('not-found', 'There is no such pack to replace.');
     if (old) this.#drop(old);
     if (old) this.sql.run('INSERT OR REPLACE INTO former_packs VALUES (?, ?)', old.id, old.number);
-    // Extents know a pack by its number.
+    // A replacement keeps the number, by which extents refer to the pack.
     const number = this.sql.run(
       'INSERT INTO packs VALUES (?, ?, ?, ?, ?, ?, ?, ?)',
       old?.number ?? null,
@@ -91,29 +96,29 @@ export class Packs {
     return successor && this.get(successor);
   }
 
-  /** More than m of its shards are invalid or on removed nodes. */
+  /** Whether more than m of the pack's shards are invalid or on removed nodes. */
   isLost(id: Buffer): boolean {
     const sql = `SELECT 1 FROM packs WHERE id = ? AND m <
       (SELECT count(*) FROM shards WHERE pack = number AND (invalid OR +node IN (${REMOVED_NODES})))`;
     return this.sql.has(sql, id);
   }
 
-  /** Whether the first `size` bytes of a content lie partly in such a pack. */
+  /** Whether the first `size` bytes of a content lie partly in a lost pack. */
   hasLostPart(content: number, size: number): boolean {
     const sql = `SELECT 1 FROM packs WHERE number IN (SELECT pack FROM extents WHERE content = ? AND position < ?) AND m <
       (SELECT count(*) FROM shards WHERE pack = number AND (invalid OR +node IN (${REMOVED_NODES}))) LIMIT 1`;
     return this.sql.has(sql, content, size);
   }
 
-  /** Up to `most` lost packs, with numbers above `after`. */
-  lost(after: number, most: number): { id: Buffer; number: number }[] {
+  /** Up to `limit` lost packs, with numbers above `after`. */
+  lost(after: number, limit: number): { id: Buffer; number: number }[] {
     return this.sql.all(
       `SELECT id, number FROM
         (SELECT pack, position FROM shards INDEXED BY invalid_shards WHERE invalid
           UNION SELECT pack, position FROM shards INDEXED BY shards_by_node WHERE node IN (${REMOVED_NODES}))
         CROSS JOIN packs ON number = pack WHERE number > ? GROUP BY number HAVING count(*) > m ORDER BY number LIMIT ?`,
       after,
-      most,
+      limit,
     );
   }
 
@@ -129,7 +134,10 @@ export class Packs {
     this.dropIfUnused(numbers);
   }
 
-  /** For packs that may have lost extents. Those of an open upload stay: it may yet use them. */
+  /**
+   * Drops those of the packs that have no extent left, and marks the others for compaction. The packs of an open upload
+   * stay, since it may yet use them.
+   */
   dropIfUnused(numbers: number[]): void {
     for (const number of new Set(numbers)) {
       const row = this.sql.get<PackRow>(
@@ -143,18 +151,18 @@ export class Packs {
     }
   }
 
-  /** Up to `most` numbers of packs that may be sparse or are tiny, above `after`. */
-  compactionCandidates(after: number, most: number): number[] {
+  /** Up to `limit` numbers of packs that may be sparse or are tiny, above `after`. */
+  compactionCandidates(after: number, limit: number): number[] {
     const sql = `SELECT number FROM packs WHERE (is_thinned OR bytes < ${TINY_PACK_BYTES}) AND number > ? ORDER BY number LIMIT ?`;
-    return this.sql.column(sql, after, most);
+    return this.sql.column(sql, after, limit);
   }
 
   idOf(number: number): Buffer {
     return present(this.sql.value<Buffer>('SELECT id FROM packs WHERE number = ?', number));
   }
 
-  /** Up to `most` packs with ids from `first` and below `end` that have a shard on one of these nodes. */
-  onNodes(nodes: number[], first: Buffer, end: Buffer, most: number): Pack[] {
+  /** Up to `limit` packs with ids from `first` and below `end` that have a shard on one of these nodes. */
+  onNodes(nodes: number[], first: Buffer, end: Buffer, limit: number): Pack[] {
     const ids = this.sql.column<Buffer>(
       `SELECT id FROM packs WHERE id >= ? AND id < ? AND EXISTS
          (SELECT 1 FROM shards WHERE pack = number AND +node IN (SELECT value FROM json_each(?)))
@@ -162,7 +170,7 @@ export class Packs {
       first,
       end,
       JSON.stringify(nodes),
-      most,
+      limit,
     );
     return ids.flatMap((id) => this.get(id) ?? []);
   }
@@ -181,8 +189,8 @@ export class Packs {
     return new Map(rows.map(({ node, count }) => [node, count]));
   }
 
-  /** Up to `most` packs in order of their numbers, from `first` on. */
-  facts(first: number, most: number): PackFacts[] {
+  /** Up to `limit` packs in order of their numbers, from `first` on. */
+  facts(first: number, limit: number): PackFacts[] {
     const rows = this.sql.all<
       Omit<PackFacts, 'isOpen' | 'shards'> & { isOpen: number; shards: string }
     >(
@@ -191,7 +199,7 @@ export class Packs {
          (SELECT json_group_array(2 * node + invalid ORDER BY position) FROM shards WHERE pack = number) AS shards
        FROM packs WHERE number >= ? ORDER BY number LIMIT ?`,
       first,
-      most,
+      limit,
     );
     return rows.map((row) => ({
       ...row,
@@ -217,7 +225,7 @@ export class Packs {
     return row && { ...row, pack, index, isInvalid: row.invalid === 1 };
   }
 
-  /** No fewer than there are. */
+  /** The size of all packs, before parity. */
   dataBytes(): number {
     return this.sql.value<number>('SELECT total(bytes) AS bytes FROM packs') ?? 0;
   }
@@ -226,11 +234,11 @@ export class Packs {
     return this.sql.value<number>('SELECT max(number) AS number FROM packs') ?? 0;
   }
 
-  /** Up to `most` of a node's shards, from the first in a pack with a number above `after`. */
+  /** Up to `limit` of a node's shards, from the first in a pack with a number above `after`. */
   shardsOn(
     node: number,
     after: number,
-    most: number,
+    limit: number,
     onlyInvalid = false,
   ): (ShardId & { number: number })[] {
     return this.sql.all(
@@ -238,11 +246,11 @@ export class Packs {
         WHERE ${onlyInvalid ? 'invalid AND' : ''} node = ? AND pack > ? ORDER BY shards.pack LIMIT ?`,
       node,
       after,
-      most,
+      limit,
     );
   }
 
-  /** Takes a node's word only for what it holds. */
+  /** Marks shards as invalid, but only those that the reporting node holds. */
   markInvalid({ node, shards }: CommandOf<'markInvalid'>): void {
     for (const { pack, index } of shards) {
       this.sql.run(

@@ -1,3 +1,9 @@
+/**
+ * The rounds of repair, and the counters by which scrubs and collections are requested.
+ *
+ * At most one round is open. A node takes a shard for a round only once its own catalog shows the round, and removes no
+ * shard of a pinned pack. So no new shard is collected before it is committed.
+ */
 import { LanStoreError } from '../../base/errors.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import type { CommandOf } from '../../protocol/commands.js';
@@ -5,10 +11,6 @@ import type { Contents } from './contents.js';
 import type { Packs } from './packs.js';
 import { NO_USER, type Transactions } from './transactions.js';
 
-/**
- * Rounds of repair, one at a time. A node takes a shard for a round only once its own catalog shows the
- * round, and removes none of a pinned pack. So no new shard is collected before it is committed.
- */
 export class Repairs {
   constructor(
     private readonly sql: Sql,
@@ -46,7 +48,9 @@ export class Repairs {
     this.#close(timeMs);
   }
 
-  /** The scrub finds out which of its shards are still there. */
+  /**
+   * Replaces a lost pack with its successor, and requests a scrub to find out which of the new shards are still there.
+   */
   adopt(commit: CommandOf<'adoptPack'>): void {
     if (!this.packs.isLost(commit.replaces)) return;
     this.packs.commit(commit);
@@ -82,7 +86,10 @@ export class Repairs {
     this.sql.run('UPDATE cluster SET collections_done = max(collections_done, ?)', number);
   }
 
-  /** For a recovery. Every node then scrubs, also one that has counted further in the history that is replaced. */
+  /**
+   * Closes the open round after a recovery. Every node then scrubs, even one that had counted more scrubs in the
+   * history that is replaced.
+   */
   restart(epoch: number): void {
     this.sql.run('DELETE FROM pins');
     this.sql.run('UPDATE cluster SET scrubs = max(scrubs + 1, ?)', epoch);

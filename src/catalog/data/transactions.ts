@@ -1,13 +1,18 @@
+/**
+ * The transactions of uploads and of rounds of repair. While one is open its packs are kept, and when it ends those
+ * that no version uses are dropped.
+ *
+ * An ended transaction keeps its row, since that is how a node knows that a shard with no pack may be removed.
+ */
 import { LanStoreError, present } from '../../base/errors.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import type { Packs } from './packs.js';
 
 /** The owner of the cluster's own transactions. */
 export const NO_USER = 0;
-/** Of one user. */
+/** How many transactions one user may have open. */
 const MAX_OPEN_TRANSACTIONS = 2000;
 
-/** Uploads. While one is open its packs are pinned; when it ends, those that no version uses go. */
 export class Transactions {
   constructor(
     private readonly sql: Sql,
@@ -47,7 +52,7 @@ export class Transactions {
     return row;
   }
 
-  /** Returns the size of all packs that it has committed. */
+  /** Adds to the size of the packs that the transaction has committed, and returns the total. */
   grow(id: Buffer, bytes: number): number {
     const sql = 'UPDATE transactions SET bytes = bytes + ? WHERE id = ? RETURNING bytes';
     return present(this.sql.value<number>(sql, bytes, id));
@@ -59,7 +64,10 @@ export class Transactions {
     this.packs.dropUnpublished(id);
   }
 
-  /** For a recovery. They may have been committed unseen, so their shards must never count as abandoned. */
+  /**
+   * Deletes the open transactions, for a recovery. They may have been committed in entries that this catalog lacks, so
+   * their shards must never count as abandoned.
+   */
   forgetOpen(): void {
     for (const id of this.sql.column<Buffer>(
       'SELECT id FROM transactions WHERE ended_ms IS NULL',
@@ -69,12 +77,12 @@ export class Transactions {
     }
   }
 
-  /** The longest idle first. */
-  idleSince(timeMs: number, most: number): { id: Buffer; user: number }[] {
+  /** Up to `limit` open transactions that have been idle since this time, the longest idle first. */
+  idleSince(timeMs: number, limit: number): { id: Buffer; user: number }[] {
     return this.sql.all(
       'SELECT id, user FROM transactions WHERE ended_ms IS NULL AND active_ms <= ? ORDER BY active_ms, id LIMIT ?',
       timeMs,
-      most,
+      limit,
     );
   }
 
@@ -82,7 +90,7 @@ export class Transactions {
     return this.#row(id)?.endedMs === null;
   }
 
-  /** Undefined for one that is open, and for one that this catalog has not heard of yet. */
+  /** Undefined for a transaction that is open, and for one that this catalog has not heard of yet. */
   endedAtMs(id: Buffer): number | undefined {
     return this.#row(id)?.endedMs ?? undefined;
   }

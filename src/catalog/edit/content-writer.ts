@@ -1,3 +1,10 @@
+/**
+ * Makes the contents of one command's new versions. A `ContentWriter` lives for that command, and bounds the extents
+ * that it copies.
+ *
+ * New bytes may come only from packs of the command's transaction. Shared bytes may come only from a version that the
+ * user may read, or from a content whose proof the user has given.
+ */
 import { INDEX_POSITION, sealedBytes } from '../../base/chunks.js';
 import { LanStoreError, present } from '../../base/errors.js';
 import { transactionOf } from '../../base/ids.js';
@@ -15,8 +22,9 @@ import type { AccessCheck } from '../permissions/access-check.js';
 import type { CatalogTables } from '../tables.js';
 import type { VersionRow } from '../tree/history.js';
 
-/** A terabyte has 131,072 before it is edited. */
+/** How many extents one command may copy. A file of a terabyte has 131,072 before it is edited. */
 const MAX_COPIED_EXTENTS = 400_000;
+/** How many unfinished large files one user may have. */
 const MAX_DRAFTS_EACH = 2000;
 
 /** A draft, or a content that was changed in place, has no first version whose size and hashes it could record. */
@@ -24,13 +32,13 @@ const NO_FIRST_VERSION = { size: 0, blake3: null, proof: null, indexBytes: 0 };
 
 type WithPieces = OperationOf<'putFile' | 'extendDraft'>;
 
-/** What a version has of a content. */
-export type Stored = Pick<VersionRow, 'content' | 'size' | 'blake3'>;
+/** The part of a version that names its bytes. */
+export type StoredContent = Pick<VersionRow, 'content' | 'size' | 'blake3'>;
 
-/** Checked and not yet written. */
-export interface Prepared extends Omit<Stored, 'content'> {
+/** A content that has been checked. Nothing is stored until `write` is called, which returns its number. */
+export interface PreparedContent extends Omit<StoredContent, 'content'> {
   proof: Buffer | undefined;
-  /** Unless it is new. */
+  /** The number of the content, if it exists already. */
   content?: number;
   write(): number;
 }
@@ -46,9 +54,8 @@ function outdated(): LanStoreError {
   );
 }
 
-/** Makes the contents of one command's versions, from packs of its transaction and from versions that its user may read. */
 export class ContentWriter {
-  /** Small files in a row share it. */
+  /** The pack that was looked up last. Consecutive small files usually share it. */
   #lastPack: { id: Buffer; number: number; bytes: number } | undefined;
   #copied = 0;
 
@@ -63,8 +70,8 @@ export class ContentWriter {
     },
   ) {}
 
-  /** Changes nothing. */
-  prepare(file: PutFile | LinkFile): Prepared {
+  /** Checks a file's content, and changes nothing. */
+  prepare(file: PutFile | LinkFile): PreparedContent {
     if (file.kind === 'linkFile') return this.#link(file);
     const { size, blake3, proof } = file;
     if (
@@ -120,8 +127,11 @@ export class ContentWriter {
     for (const extent of extents) contents.addExtent(number, extent);
   }
 
-  /** Appends go on in the same content, so a long log costs one extent each. It may throw halfway. */
-  update(base: Stored | undefined, updates: Update[]): Stored {
+  /**
+   * Applies changes in place. An append extends the same content, so it costs one extent however long the file is. It
+   * may throw halfway.
+   */
+  update(base: StoredContent | undefined, updates: Update[]): StoredContent {
     const { contents } = this.catalog;
     let size = base?.size ?? 0;
     const isInPlace =
@@ -153,8 +163,11 @@ export class ContentWriter {
     return { content, size, blake3: null };
   }
 
-  /** The proof stands in for the right to read: whoever can make it has the content anyway. */
-  #link(file: LinkFile): Prepared {
+  /**
+   * Shares an existing content. A proof stands in for the right to read, since whoever can compute it has the bytes
+   * anyway.
+   */
+  #link(file: LinkFile): PreparedContent {
     const { contents, history } = this.catalog;
     const { source, proof } = file;
     if (!source) {
@@ -186,7 +199,7 @@ export class ContentWriter {
     return row;
   }
 
-  /** Without what lies before `knownEnd`. */
+  /** The extents for some pieces, without the part that lies before `knownEnd`. */
   #extentsOf(
     { start, pieces, source }: Pick<WithPieces, 'start' | 'pieces' | 'source'>,
     knownEnd: number,
@@ -209,7 +222,7 @@ export class ContentWriter {
     );
   }
 
-  #copy({ content }: Stored, start: number, end: number, at: number): ExtentRow[] {
+  #copy({ content }: StoredContent, start: number, end: number, at: number): ExtentRow[] {
     const extents = this.catalog.contents.extents(
       content,
       start,
@@ -271,6 +284,9 @@ export class ContentWriter {
   }
 }
 
-function linkTo({ content, size, blake3 }: Stored, proof: Buffer | undefined): Prepared {
+function linkTo(
+  { content, size, blake3 }: StoredContent,
+  proof: Buffer | undefined,
+): PreparedContent {
   return { size, blake3, proof, content, write: () => content };
 }

@@ -1,3 +1,7 @@
+/**
+ * Adds versions to files. A `FileEdit` lives for one command. It checks the user's rights and quota for each version,
+ * and keeps a file's entry and the totals of its folders in step with its newest version.
+ */
 import { LanStoreError } from '../../base/errors.js';
 import { pathOf } from '../../base/paths.js';
 import { checkQuota } from '../../base/quota.js';
@@ -5,7 +9,7 @@ import type { Sql } from '../../persist/sqlite/sql.js';
 import type { LinkFile, OperationOf, PutFile } from '../../protocol/operations.js';
 import type { CatalogTables } from '../tables.js';
 import { SEVERAL_WRITERS, type VersionRow } from '../tree/history.js';
-import type { ContentWriter, Prepared, Stored } from './content-writer.js';
+import type { ContentWriter, PreparedContent, StoredContent } from './content-writer.js';
 import type { ResolvedPath, TreeEdit } from './tree-edit.js';
 
 export interface FileFacts {
@@ -13,7 +17,6 @@ export interface FileFacts {
   executable: boolean;
 }
 
-/** Adds versions to files, for one command. */
 export class FileEdit {
   constructor(
     private readonly sql: Sql,
@@ -27,8 +30,8 @@ export class FileEdit {
     this.save(names, () => this.contents.prepare(file), file);
   }
 
-  /** `parent` is the version that it was made from, by default the present one. */
-  save(names: string[], prepare: () => Prepared, facts: FileFacts, parent?: Buffer): void {
+  /** Saves a new version. `parent` is the version that it was made from, by default the present one. */
+  save(names: string[], prepare: () => PreparedContent, facts: FileFacts, parent?: Buffer): void {
     this.edit.context.accessCheck.check(names, 'write');
     const prepared = prepare();
     this.checkQuota(prepared.size, names);
@@ -36,7 +39,7 @@ export class FileEdit {
     this.#add(resolved, { ...prepared, content: prepared.write() }, facts, { parent });
   }
 
-  /** It may throw halfway. False if nothing has changed. */
+  /** Changes a file in place. It returns false if nothing has changed, and may throw halfway. */
   update(
     names: string[],
     { writer, isFinal, mtimeMs, updates }: OperationOf<'updateFile'>,
@@ -56,7 +59,7 @@ export class FileEdit {
     }
     const stored = this.contents.update(base, updates);
     this.checkQuota(stored.size, names);
-    // Dropping it must lose no bytes but those that their own writer has replaced.
+    // An intermediate version is dropped only if that loses no bytes but those that their own writer has replaced.
     const dropsBase =
       base?.writer &&
       (base.writer.equals(writer) || updates.every(({ kind }) => kind === 'append'));
@@ -77,7 +80,7 @@ export class FileEdit {
   }
 
   /** Whether a version has these bytes already. */
-  holds(version: VersionRow, { size, proof }: Prepared): boolean {
+  holds(version: VersionRow, { size, proof }: PreparedContent): boolean {
     return (
       version.size === size &&
       (size === 0 ||
@@ -105,7 +108,7 @@ export class FileEdit {
 
   #add(
     { folder, name, row }: ResolvedPath,
-    { content, size, blake3 }: Stored,
+    { content, size, blake3 }: StoredContent,
     { mtimeMs, executable }: FileFacts,
     {
       parent,

@@ -105,7 +105,9 @@ export class Merge {
     return note && { kind: note, path: pathOf(names) };
   }
 
-  /** A name for a file: the path that was asked for, or a numbered one if an entry that does not yield is in the way. */
+  /**
+   * A name for a file: the path that was asked for, or a numbered one if an entry that does not yield is in the way.
+   */
   freeName(asked: string[], yields: RowTest): string[] {
     return this.#free(asked, false, yields, never);
   }

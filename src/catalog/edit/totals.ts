@@ -1,3 +1,9 @@
+/**
+ * Keeps the totals of folders: the size, files and folders below each, and the size by user.
+ *
+ * A `Totals` collects the changes of one command in memory, so that each folder is written once for many operations.
+ * The rows are out of date until `write`, which the caller must call before the command ends.
+ */
 import type { Sql } from '../../persist/sqlite/sql.js';
 import { ROOT_FOLDER } from '../schema.js';
 import type { EntryRow } from '../tree/tree.js';
@@ -14,9 +20,8 @@ interface Ancestry {
   parent: Ancestry | undefined;
 }
 
-/** Changes to folders' totals, written once for all operations of a command. */
 export class Totals {
-  /** About how many rows' worth of work it has done. */
+  /** The work done so far, in units of about one written row. */
   steps = 0;
   readonly #deltas = new Map<number, Counts & { byUser: Map<number, number> }>();
 
@@ -25,7 +30,7 @@ export class Totals {
     private readonly slot: number,
   ) {}
 
-  /** A folder's row must have been read after the last `write`. */
+  /** What an entry adds to the folders above it. A folder's row must have been read after the last `write`. */
   weightOf({ number, type, size, files, folders, writer }: EntryRow): Weight {
     if (type !== 'directory')
       return {
@@ -60,7 +65,7 @@ export class Totals {
     }
   }
 
-  /** For a change that leaves them as they are, so that caches find it. */
+  /** Marks the folders as changed without changing their totals, so that caches list them again. */
   touch(from: Ancestry): void {
     this.add(from, { size: 0, files: 0, folders: 0, byUser: [] }, 1);
   }
@@ -69,7 +74,7 @@ export class Totals {
     this.#deltas.clear();
   }
 
-  /** With the changes that are not written yet. */
+  /** The bytes that count against a user's quota, including the changes that are not written yet. */
   usedBy(user: number): number {
     const bytes = this.sql.value<number>(
       'SELECT bytes FROM usage WHERE folder = ? AND user = ?',

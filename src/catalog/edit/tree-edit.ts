@@ -291,7 +291,10 @@ export class TreeEdit {
     this.context.accessCheck.check(names.slice(0, -1), 'write');
   }
 
-  /** A change from a journal or a fork has been made elsewhere already, where such a name was allowed, and must not be lost. */
+  /**
+   * A change from a journal or a fork has been made elsewhere already, where such a name was allowed, and must not be
+   * lost.
+   */
   #checkNotBlank(names: string[]): void {
     const { level, author, isAdopting } = this.context;
     if (level >= 2 && author === 0 && !isAdopting) this.nameRules.checkNotBlank(names);

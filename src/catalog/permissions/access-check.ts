@@ -1,3 +1,10 @@
+/**
+ * Decides what one user may do with a path or an entry. It gathers the grants from the catalog for `decide` in
+ * security/access.ts, and adds the limits of tokens, share links and the trash.
+ *
+ * An `AccessCheck` lives for one call or command, and caches the paths that it has resolved. Whoever moves or removes
+ * an entry meanwhile must call `forget`.
+ */
 import { LanStoreError, present } from '../../base/errors.js';
 import { isWithin, pathOf } from '../../base/paths.js';
 import {
@@ -16,19 +23,19 @@ import type { CatalogTables } from '../tables.js';
 import type { Actor, User } from '../users/actor.js';
 import type { ReaderCheck } from '../users/removals.js';
 
-/** Folders and grants that one call or command may look at, so that no deep tree stalls a member. */
+/** How many folders and grants one call or command may look at, so that a deep tree cannot stall a member. */
 const MAX_STEPS = 200_000;
 
-interface Step {
-  place: AclPath;
+interface PathNode {
+  aclPath: AclPath;
   /** Undefined for a path that does not exist. */
   number: number | undefined;
-  next: Map<string, Step>;
+  next: Map<string, PathNode>;
 }
 
-interface Climbed {
-  place: AclPath;
-  /** The nearest entry at or above it that is marked as removed: the one that took it to the trash. */
+interface ResolvedEntry {
+  aclPath: AclPath;
+  /** The nearest entry at or above this one that is marked as removed: the one that took it to the trash. */
   removal: number | undefined;
   isPurging: boolean;
 }
@@ -40,18 +47,17 @@ const VERBS: Record<Right, string> = {
   administer: 'administer',
 };
 
-/** For the audit: what a refusal was about. Its message may not say. */
+/** The path that a refusal was about, for the audit. The refusal's message may leave it out. */
 export function refusedPathOf({ cause }: LanStoreError): string | undefined {
   return typeof cause === 'string' ? cause : undefined;
 }
 
-/** Brings the catalog's facts to the access decision, for one subject and one call or command. */
 export class AccessCheck {
-  #root: Step | undefined;
-  readonly #byNumber = new Map<number, Climbed>();
+  #root: PathNode | undefined;
+  readonly #byNumber = new Map<number, ResolvedEntry>();
   readonly #grants = new Map<number, Grant[]>();
   #couldRead: ReaderCheck | undefined;
-  /** Folders and grants that it has looked at. */
+  /** How many folders and grants have been looked at. */
   steps = 0;
 
   constructor(
@@ -60,12 +66,12 @@ export class AccessCheck {
     readonly localTime: LocalTime | undefined,
   ) {}
 
-  /** Of a path, which need not exist, or of an entry by its number. */
+  /** The target is a path, which need not exist, or the number of an entry. */
   decide(target: string[] | number, right: Right): AccessDecision {
     const where = (): AclPath => {
-      const place = this.aclPathOf(target);
-      this.#count(place.grants.length >> 6);
-      return place;
+      const aclPath = this.aclPathOf(target);
+      this.#count(aclPath.grants.length >> 6);
+      return aclPath;
     };
     const decision = decide(this.subject, right, where, this.localTime);
     const { entry, isReadOnly } = this.subject.token ?? {};
@@ -86,7 +92,7 @@ export class AccessCheck {
     if (!decision.isAllowed) throw this.refusal(target, right, decision);
   }
 
-  /** It says nothing of what exists, and names no path that the caller has not named. */
+  /** The error for a refusal. It does not reveal what exists, and names no path that the caller has not named. */
   refusal(target: string[] | number, right: Right, decision: AccessDecision): LanStoreError {
     const path =
       typeof target === 'number' ? formatAclPath(this.aclPathOf(target)) : pathOf(target);
@@ -99,20 +105,22 @@ export class AccessCheck {
   }
 
   aclPathOf(target: string[] | number): AclPath {
-    return typeof target === 'number' ? this.#climb(target).place : this.#descend(target);
+    return typeof target === 'number'
+      ? this.#resolveEntry(target).aclPath
+      : this.#resolvePath(target);
   }
 
-  /** It, or a folder above it. */
+  /** Whether the entry, or a folder above it, is in the trash. */
   isRemoved(number: number): boolean {
-    return this.#climb(number).removal !== undefined;
+    return this.#resolveEntry(number).removal !== undefined;
   }
 
-  /** It is being purged. */
+  /** Whether the entry, or a folder above it, is being purged. */
   isPurging(number: number): boolean {
-    return this.#climb(number).isPurging;
+    return this.#resolveEntry(number).isPurging;
   }
 
-  /** After a move or a removal. A new entry has no grants, and changes nothing. */
+  /** Drops the cached paths, after a move or a removal. A new entry has no grants, and so needs no call. */
   forget(): void {
     this.#root = undefined;
     this.#byNumber.clear();
@@ -120,10 +128,10 @@ export class AccessCheck {
 
   #wasRemovedUnseen(number: number): boolean {
     if (isAdmin(this.subject)) return false;
-    const { place, removal } = this.#climb(number);
+    const { aclPath, removal } = this.#resolveEntry(number);
     if (removal === undefined) return false;
     this.#couldRead ??= this.catalog.removals.checkFor(this.subject);
-    return !this.#couldRead(removal, place.owner === this.subject.name);
+    return !this.#couldRead(removal, aclPath.owner === this.subject.name);
   }
 
   #isShared(target: string[] | number, entry: Buffer): boolean {
@@ -137,28 +145,31 @@ export class AccessCheck {
     return isWithin(formatAclPath(this.aclPathOf(target)), formatAclPath(this.aclPathOf(top)));
   }
 
-  #descend(names: string[]): AclPath {
-    let step = (this.#root ??= this.#stepTo(undefined, '', ROOT_FOLDER));
+  #resolvePath(names: string[]): AclPath {
+    let node = (this.#root ??= this.#pathNodeIn(undefined, '', ROOT_FOLDER));
     for (const name of names) {
-      const { place, number, next } = step;
-      step =
+      const { aclPath, number, next } = node;
+      node =
         next.get(name) ??
-        this.#stepTo(
-          place,
+        this.#pathNodeIn(
+          aclPath,
           name,
           number === undefined ? undefined : this.catalog.tree.child(number, name)?.number,
         );
-      next.set(name, step);
+      next.set(name, node);
     }
-    return step.place;
+    return node.aclPath;
   }
 
-  #stepTo(parent: AclPath | undefined, name: string, number: number | undefined): Step {
-    return { place: this.#placeIn(parent, name, number), number, next: new Map() };
+  #pathNodeIn(parent: AclPath | undefined, name: string, number: number | undefined): PathNode {
+    return { aclPath: this.#aclPathIn(parent, name, number), number, next: new Map() };
   }
 
-  /** What has been removed is judged by where it was. Its own grants lapse, since no path is left to revoke them by. */
-  #climb(start: number): Climbed {
+  /**
+   * Resolves an entry by following its parents. A removed entry is judged by where it was. Its own grants lapse, since
+   * no path is left to revoke them by.
+   */
+  #resolveEntry(start: number): ResolvedEntry {
     const chain: { number: number; name: string; removedMs: number | null }[] = [];
     let number = start;
     while (number !== 0 && !this.#byNumber.has(number)) {
@@ -171,8 +182,8 @@ export class AccessCheck {
     for (const link of chain.reverse()) {
       const removal = link.removedMs === null ? above?.removal : link.number;
       above = {
-        place: this.#placeIn(
-          above?.place,
+        aclPath: this.#aclPathIn(
+          above?.aclPath,
           link.name,
           removal === undefined ? link.number : undefined,
         ),
@@ -184,13 +195,13 @@ export class AccessCheck {
     return present(above);
   }
 
-  #placeIn(parent: AclPath | undefined, name: string, number: number | undefined): AclPath {
+  #aclPathIn(parent: AclPath | undefined, name: string, number: number | undefined): AclPath {
     const own =
       number === undefined ? [] : (this.#grants.get(number) ?? this.catalog.grants.on(number));
     if (number !== undefined && own.length > 0) this.#grants.set(number, own);
-    const place = aclPathIn(parent, name, own);
-    this.#count(own.length > 0 ? 1 + place.grants.length : 1);
-    return place;
+    const aclPath = aclPathIn(parent, name, own);
+    this.#count(own.length > 0 ? 1 + aclPath.grants.length : 1);
+    return aclPath;
   }
 
   #count(steps = 1): void {

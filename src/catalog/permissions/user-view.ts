@@ -1,3 +1,9 @@
+/**
+ * The tree as one user may see it. A `UserView` lives for one call, and only reads.
+ *
+ * A "way" is a folder that the user may not read, but that leads to something readable. It shows its name and the
+ * entries that lead on, and nothing else. A refusal does not reveal whether a path exists.
+ */
 import { CHUNK_BYTES, INDEX_POSITION } from '../../base/chunks.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import { nameKey, shortenedPath, splitPath } from '../../base/paths.js';
@@ -10,7 +16,7 @@ import type { VersionRow } from '../tree/history.js';
 import { liesOutside } from '../tree/portals.js';
 import { AccessCheck } from './access-check.js';
 
-/** With `id`, of an entry or a version, the path does not count. */
+/** Names an entry. With `id`, which is that of an entry or a version, the path is ignored. */
 interface EntrySelector {
   path: string;
   id?: Buffer | undefined;
@@ -18,23 +24,20 @@ interface EntrySelector {
   inTrash: boolean;
 }
 
-interface Found {
+interface FoundEntry {
   number: number;
   entry: Entry;
   path: string;
   isRemoved: boolean;
 }
 
-/** Further grants hold all the same, but are not shown the way to. */
-const MAX_SIGNPOSTED = 10_000;
+/** Listings show the way to this many granted entries. Further grants hold all the same. */
+const MAX_WAY_TARGETS = 10_000;
+/** How many folders and grants the search for those ways may look at. */
 const MAX_WAY_STEPS = 50_000;
 
-/**
- * The tree as one user may see it. A folder that only lies on the way to something readable shows
- * its name and that way, and nothing else.
- */
 export class UserView {
-  /** For each folder on such a way, the entries in it that lead on. */
+  /** For each folder that is a way, the entries in it that lead on. */
   #ways: Map<number, Set<number>> | undefined;
   #waySteps = 0;
 
@@ -58,10 +61,10 @@ export class UserView {
     return entry !== undefined && this.#mayRead(entry) && !this.accessCheck.isPurging(entry);
   }
 
-  versions(target: EntrySelector, after: number, most: number): VersionRow[] {
+  versions(target: EntrySelector, after: number, limit: number): VersionRow[] {
     const { number, path, entry } = this.find(target);
     if (entry.type !== 'file') throw hasNoVersions(path, entry);
-    return this.catalog.history.of(number, after, most);
+    return this.catalog.history.of(number, after, limit);
   }
 
   mayRead(path: string): boolean {
@@ -84,7 +87,7 @@ export class UserView {
     const home = tree.find([HOMES, accessCheck.subject.name])?.number;
     const granted = isAdmin(accessCheck.subject)
       ? [ROOT_FOLDER]
-      : grants.entriesFor(granteesOf(accessCheck.subject), MAX_SIGNPOSTED);
+      : grants.entriesFor(granteesOf(accessCheck.subject), MAX_WAY_TARGETS);
     for (const top of [home, ...granted]) {
       if (accessCheck.steps > MAX_WAY_STEPS) return;
       if (
@@ -97,7 +100,7 @@ export class UserView {
   }
 
   /** Without a version or `inTrash`, a path finds only what is there now. */
-  find({ path, id, version: ordinal, inTrash }: EntrySelector): Found {
+  find({ path, id, version: ordinal, inTrash }: EntrySelector): FoundEntry {
     const { tree, history } = this.catalog;
     const byId = id && history.withId(id);
     if (!id) this.#checkInside(splitPath(path));
@@ -141,11 +144,11 @@ export class UserView {
     };
   }
 
-  /** Up to `most` entries of a folder that have changed since a slot, by name, from the first after `after`. */
+  /** Up to `limit` entries of a folder that have changed since a slot, by name, from the first after `after`. */
   list(
     id: Buffer,
     after: string,
-    most: number,
+    limit: number,
     since: number | undefined,
   ): { entries: Entry[]; isWay: boolean; count?: number } {
     const { tree } = this.catalog;
@@ -158,8 +161,8 @@ export class UserView {
         return { entries: [], isWay: false };
       const hidesHomes = folder === ROOT_FOLDER && !this.#mayRead([HOMES]);
       const entries = tree
-        .list(folder, after, most, sinceSlot)
-        .map((entry) => (hidesHomes && entry.name === HOMES ? bare(entry) : entry));
+        .list(folder, after, limit, sinceSlot)
+        .map((entry) => (hidesHomes && entry.name === HOMES ? nameOnly(entry) : entry));
       return { entries, isWay: false, ...(sinceSlot > 0 && { count: tree.childCount(folder) }) };
     }
     const keyOf = (name: string): Buffer => Buffer.from(nameKey(name));
@@ -167,7 +170,7 @@ export class UserView {
       .map((number) => ({ number, key: keyOf(this.accessCheck.aclPathOf(number).name) }))
       .filter(({ key }) => key.compare(keyOf(after)) > 0)
       .sort((a, b) => a.key.compare(b.key))
-      .slice(0, most)
+      .slice(0, limit)
       .map(({ number }) => this.#entry(number));
     return { entries, isWay: true };
   }
@@ -177,7 +180,10 @@ export class UserView {
     return number !== undefined && this.#mayRead(number) ? this.catalog.properties.of(number) : [];
   }
 
-  /** Any version is as readable as its file is now, and for whoever has its content anyway. None if it has gone. */
+  /**
+   * Up to `limit` extents of a version, or none if it is gone. The user must be able to read its file now, or give the
+   * proof of its content.
+   */
   extents(
     {
       version: id,
@@ -185,14 +191,14 @@ export class UserView {
       end,
       proof,
     }: { version: Buffer; start: number; end: number; proof?: Buffer | undefined },
-    most: number,
+    limit: number,
   ): Extent[] {
     const { history, contents, packs } = this.catalog;
     const version = history.withId(id);
     if (!version) return [];
     if (!(proof && history.proofOf(version)?.equals(proof)))
       this.accessCheck.check(version.entry, 'read');
-    // A download by a link outlasts a save, but what was edited away before the sharing stays closed.
+    // A download by a link survives a save, but a version that was replaced before the link was made stays closed.
     const { token } = this.accessCheck.subject;
     if (token?.entry && history.wasSupersededBy(version.number, token.createdMs))
       throw new LanStoreError('denied', 'A link opens only the present version.');
@@ -201,7 +207,7 @@ export class UserView {
         version.content,
         start,
         start < INDEX_POSITION ? Math.min(end, version.size) : end,
-        most,
+        limit,
       )
       .map((row) => {
         const { position, bytes, lead, trail, offset, key, firstChunk } = row;
@@ -243,7 +249,7 @@ export class UserView {
     const { tree, trash } = this.catalog;
     const decision = this.accessCheck.decide(names, 'read');
     const live = tree.find(names)?.number;
-    // The ways are found whether or not it exists, so that the time taken does not tell.
+    // The ways are searched whether or not the path exists, so that the time taken does not reveal that.
     if ((decision.isAllowed || this.#waysOn(live ?? 0)) && live !== undefined) return live;
     if (!decision.isAllowed) throw this.accessCheck.refusal(names, 'read', decision);
     const removed = orInTrash
@@ -254,7 +260,7 @@ export class UserView {
 
   #entry(number: number): Entry {
     const entry = this.catalog.tree.entry(number);
-    if (!this.#mayRead(number)) return bare(entry);
+    if (!this.#mayRead(number)) return nameOnly(entry);
     const homes =
       number === ROOT_FOLDER && !this.#mayRead([HOMES])
         ? this.catalog.tree.find([HOMES])
@@ -274,7 +280,10 @@ export class UserView {
     return (this.#ways ??= this.#findWays()).get(folder);
   }
 
-  /** Whoever may grant could make this dear for others, so it stops early, after the home and the admins' grants. */
+  /**
+   * Anyone who may grant could make this search costly for others. So it is bounded, and takes the home and the admins'
+   * grants first.
+   */
   #findWays(): Map<number, Set<number>> {
     const { tree } = this.catalog;
     const accessCheck = new AccessCheck(
@@ -311,7 +320,8 @@ function hasNoVersions(path: string, { type }: Entry): LanStoreError {
   );
 }
 
-function bare({ id, name }: Entry): Entry {
+/** An entry as the user sees a folder that they may not read: only its id and name. */
+function nameOnly({ id, name }: Entry): Entry {
   return {
     id,
     name,

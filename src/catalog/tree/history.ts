@@ -1,3 +1,10 @@
+/**
+ * The versions of files. A version's bytes never change, and a file's present version is dropped only when the file is
+ * purged. Dropping a version releases its content.
+ *
+ * An intermediate version is one that was saved while its writer still had the file open. Once another has built on it,
+ * it is no longer listed, and soon collected.
+ */
 import { present } from '../../base/errors.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import type { Contents } from '../data/contents.js';
@@ -6,33 +13,32 @@ export interface VersionRow {
   number: number;
   id: Buffer;
   entry: number;
-  /** What users call its number. */
+  /** The version number that users see. */
   ordinal: number;
   parent: Buffer | null;
   content: number;
   size: number;
-  /** Null after a change in place: nobody has seen all its bytes. */
+  /** The hash of the whole file. It is null after a change in place, since no client has seen all the bytes. */
   blake3: Buffer | null;
   mtimeMs: number;
   executable: number;
   user: number;
   device: number;
-  /** The journal that it came from, or 0. */
+  /** The journal that the version came from, or 0. */
   author: number;
   createdMs: number;
-  /** Of an intermediate version: who has the file open. */
+  /** Set only for an intermediate version: the writer that has the file open. */
   writer: Buffer | null;
 }
 
-/** In place of a writer: the version has the appends of several, and only another append may drop it. */
+/** Stands for the writer of a version that has the appends of several. Only another append may drop such a version. */
 export const SEVERAL_WRITERS = Buffer.from('several');
 
 const SELECT = `SELECT number, id, entry, ordinal, parent, content, size, blake3, mtime_ms AS mtimeMs, executable,
   user, device, author, created_ms AS createdMs, writer FROM versions`;
-/** An intermediate version that has been built on is only waiting for its readers. */
+/** Leaves out the intermediate versions that have been built on, which stay only for their present readers. */
 const IS_KEPT = '(writer IS NULL OR superseded_ms IS NULL)';
 
-/** The versions of files. */
 export class History {
   constructor(
     private readonly sql: Sql,
@@ -47,13 +53,13 @@ export class History {
     return this.sql.get(`${SELECT} WHERE id = ?`, id);
   }
 
-  /** Up to `most` of a file's, oldest first, with numbers above `after`. */
-  of(entry: number, after: number, most: number): VersionRow[] {
+  /** Up to `limit` versions of a file, oldest first, with version numbers above `after`. */
+  of(entry: number, after: number, limit: number): VersionRow[] {
     return this.sql.all(
       `${SELECT} WHERE entry = ? AND ordinal > ? AND ${IS_KEPT} ORDER BY ordinal LIMIT ?`,
       entry,
       after,
-      most,
+      limit,
     );
   }
 
@@ -106,7 +112,7 @@ export class History {
     );
   }
 
-  /** An intermediate version that `isKept` becomes a full one. */
+  /** Marks a version as replaced. With `isKept`, an intermediate version becomes a full one. */
   supersede(number: number, timeMs: number, isKept: boolean): void {
     this.sql.run(
       'UPDATE versions SET superseded_ms = ?, writer = iif(?, NULL, writer) WHERE number = ?',
@@ -125,47 +131,52 @@ export class History {
     );
   }
 
-  /** Up to `most` that were superseded no later than this: all, or only intermediate ones. */
-  supersededBy(timeMs: number, which: 'all' | 'intermediate', most: number): Buffer[] {
+  /** The ids of up to `limit` versions that were superseded no later than this time. */
+  supersededBy(timeMs: number, which: 'all' | 'intermediate', limit: number): Buffer[] {
     const sql = `SELECT id FROM versions WHERE superseded_ms <= ? ${which === 'all' ? '' : 'AND writer IS NOT NULL'} LIMIT ?`;
-    return this.sql.column(sql, timeMs, most);
+    return this.sql.column(sql, timeMs, limit);
   }
 
-  /** Of the next files with old versions, after entry `after`, those beyond the latest `count`. */
+  /**
+   * Finds up to `limit` versions that are older than the latest `count` of their files, in the files after entry
+   * `after`. `next` is the `after` for the next call.
+   */
   beyondCount(
     count: number,
     after: number,
-    most: number,
+    limit: number,
   ): { ids: Buffer[]; next: number | undefined } {
     const entries = this.sql.column<number>(
       'SELECT DISTINCT entry FROM versions WHERE entry > ? ORDER BY entry LIMIT ?',
       after,
-      most,
+      limit,
     );
     const ids: Buffer[] = [];
     for (const entry of entries) {
       const oldest = this.sql.column<Buffer>(
         `SELECT id FROM versions WHERE entry = ? AND ${IS_KEPT} ORDER BY ordinal DESC LIMIT ? OFFSET ?`,
         entry,
-        most - ids.length,
+        limit - ids.length,
         count,
       );
-      if (ids.push(...oldest) >= most) return { ids, next: entry - 1 };
+      if (ids.push(...oldest) >= limit) return { ids, next: entry - 1 };
     }
-    return { ids, next: entries[most - 1] };
+    return { ids, next: entries[limit - 1] };
   }
 
-  /** Never the present version of a file. Returns how many have gone. */
+  /** Drops these versions, but never the present version of a file. Returns how many it has dropped. */
   prune(ids: Buffer[]): number {
     return ids.filter((id) => this.#drop('id = ? AND superseded_ms IS NOT NULL', id) > 0).length;
   }
 
-  /** Up to `most` of a removed file's. */
-  dropAll(entry: number, most: number, isHeld: (id: Buffer) => boolean): number {
+  /**
+   * Drops up to `limit` versions of a removed file, except those that readers hold. Returns how many it has dropped.
+   */
+  dropAll(entry: number, limit: number, isHeld: (id: Buffer) => boolean): number {
     const ids = this.sql.column<Buffer>(
       'SELECT id FROM versions WHERE entry = ? ORDER BY ordinal LIMIT ?',
       entry,
-      most,
+      limit,
     );
     return ids.filter((id) => !isHeld(id) && this.#drop('id = ?', id) > 0).length;
   }

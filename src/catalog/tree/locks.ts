@@ -1,3 +1,7 @@
+/**
+ * WebDAV's write locks. Gateways honour them, and nothing else does. A lock belongs to a path and not to an entry. Two
+ * live locks may overlap only if both are shared.
+ */
 import { LanStoreError } from '../../base/errors.js';
 import { MAX_LOCKS_SHOWN } from '../../base/limits.js';
 import { isWithin, nameKey, pathOf, splitPath } from '../../base/paths.js';
@@ -7,7 +11,7 @@ import { isAdmin } from '../../security/access.js';
 import type { Actor } from '../users/actor.js';
 
 const MAX_LOCKS_EACH = 10_000;
-/** Looked at below one path, to find those that are shown. */
+/** How many locks below one path are searched for those that the user may see. */
 const MAX_LOCKS_SEARCHED = 50_000;
 
 export interface LockRow {
@@ -23,11 +27,10 @@ export interface LockRow {
 const SELECT =
   'SELECT token, path, is_deep AS isDeep, is_shared AS isShared, owner, user, expires_ms AS expiresMs FROM locks';
 
-/** WebDAV's write locks. Gateways honour them, and nothing else does. */
 export class Locks {
   constructor(private readonly sql: Sql) {}
 
-  /** Those on a path, those on the folders above it, and with `below` those within it that are to be shown. */
+  /** The live locks on a path and on the folders above it, and with `below` those within it that pass `isShown`. */
   around(
     names: string[],
     below: boolean,

@@ -1,3 +1,7 @@
+/**
+ * Portals: the entries that stand for storage outside the cluster, which a user exposes or an admin attaches. In the
+ * tree a portal is a folder, and below it the catalog holds only the folders that lead to other portals.
+ */
 import { LanStoreError, present } from '../../base/errors.js';
 import { MAX_PORTALS } from '../../base/limits.js';
 import { pathOf } from '../../base/paths.js';
@@ -15,7 +19,7 @@ export interface Portal {
   url: string | null;
 }
 
-/** The client then turns to whoever has it. */
+/** The error on which a client turns to whoever serves the portal. */
 export function liesOutside(names: string[]): LanStoreError {
   return new LanStoreError(
     'outside',
@@ -23,7 +27,6 @@ export function liesOutside(names: string[]): LanStoreError {
   );
 }
 
-/** The entries that stand for storage outside the cluster. Below one, the catalog has only the way to others. */
 export class Portals {
   constructor(
     private readonly sql: Sql,
@@ -42,7 +45,7 @@ export class Portals {
     return this.sql.get(`${SELECT} WHERE id = ?`, id);
   }
 
-  /** The last one at or above a path, and how many of the names lead to it. */
+  /** The deepest portal at or above a path, and how many of the names lead to it. */
   along(names: string[]): (Portal & { depth: number }) | undefined {
     let folder: number = ROOT_FOLDER;
     let found: { id: Buffer; depth: number } | undefined = undefined;
@@ -55,6 +58,7 @@ export class Portals {
     return found && { ...present(this.withId(found.id)), depth: found.depth };
   }
 
+  /** Whether a path lies strictly below its deepest portal. */
   isBeyond(names: string[]): boolean {
     return (this.along(names)?.depth ?? Infinity) < names.length;
   }

@@ -1,10 +1,13 @@
+/**
+ * The properties that WebDAV clients attach to files and folders. The catalog does not interpret them. It bounds their
+ * number and size, and keeps each entry's `has_properties` in step.
+ */
 import { LanStoreError } from '../../base/errors.js';
 import { MAX_PROPERTIES, MAX_PROPERTY_BYTES } from '../../base/limits.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import type { OperationOf } from '../../protocol/operations.js';
 import type { Property } from '../../protocol/records.js';
 
-/** What WebDAV clients attach to files and folders. The catalog does not look into it. */
 export class Properties {
   constructor(private readonly sql: Sql) {}
 
@@ -12,7 +15,7 @@ export class Properties {
     return this.sql.all('SELECT name, value FROM properties WHERE entry = ?', entry);
   }
 
-  /** In order. One without a value is removed. It may throw halfway. */
+  /** Applies the changes in order. A property without a value is removed. It may throw halfway. */
   change(entry: number, changes: OperationOf<'describe'>['properties']): void {
     for (const { name, value } of changes) {
       if (value === undefined)

@@ -1,15 +1,22 @@
+/**
+ * The trash. A removed entry keeps its row and its parent, with the time of its removal, until `trash.keep` is over.
+ *
+ * Purging takes many bounded steps. The first marks the entry as `PURGING`, after which no part of it can be restored.
+ * Rows are then deleted from the leaves up, so that no entry is left without its parent.
+ */
 import { nameKey } from '../../base/paths.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import { PURGING, ROOT_FOLDER } from '../schema.js';
 import type { Removals } from '../users/removals.js';
 import type { History } from './history.js';
 
-/** Entries with one name that a search looks into, in all. */
+/** How many entries one search by path may look at. Any number of removed entries can have had the same name. */
 const MAX_CANDIDATES = 10_000;
-/** So that folders of any depth go. */
+/**
+ * How many entries one step of purging may visit. It is high, so that a step reaches the leaves of a very deep folder.
+ */
 const MAX_VISITS = 500_000;
 
-/** What has been removed stays in its folder, marked, until `trash.keep` is over. */
 export class Trash {
   constructor(
     private readonly sql: Sql,
@@ -17,7 +24,9 @@ export class Trash {
     private readonly removals: Removals,
   ) {}
 
-  /** The entries that have had this path and are in the trash, alone or with a folder. The latest to go comes first. */
+  /**
+   * The entries that have had this path and are in the trash, alone or with a folder. The latest removal comes first.
+   */
   find(names: string[]): number[] {
     let level = [{ number: ROOT_FOLDER, removedMs: Infinity }];
     let left = MAX_CANDIDATES;
@@ -46,17 +55,20 @@ export class Trash {
       .map(({ number }) => number);
   }
 
-  /** Up to `most` of those that were removed themselves, in the order of that, after the one given. */
+  /**
+   * Up to `limit` entries that were removed themselves and not with a folder, in the order of their removal, after the
+   * one given.
+   */
   list(
     after: { removedMs: number; number: number },
-    most: number,
+    limit: number,
   ): { number: number; removedMs: number }[] {
     return this.sql.all(
       'SELECT number, removed_ms AS removedMs FROM entries WHERE removed_ms >= ? AND (removed_ms, number) > (?, ?) ORDER BY removed_ms, number LIMIT ?',
       after.removedMs,
       after.removedMs,
       after.number,
-      most,
+      limit,
     );
   }
 
@@ -64,8 +76,11 @@ export class Trash {
     return this.sql.has('SELECT 1 FROM entries WHERE removed_ms <= ?', beforeMs);
   }
 
-  /** Dooms what was removed no later than this, so that no part of it can be restored, and deletes about `most` rows. */
-  purge(beforeMs: number, most: number, isHeld: (version: Buffer) => boolean): number {
+  /**
+   * Marks what was removed no later than `beforeMs` as being purged, and deletes about `limit` rows. Returns a count of
+   * the work done.
+   */
+  purge(beforeMs: number, limit: number, isHeld: (version: Buffer) => boolean): number {
     const children = (parent: number, count: number): number[] =>
       this.sql.column(
         `SELECT number FROM entries WHERE parent = ? AND removed_ms IS NULL
@@ -78,7 +93,7 @@ export class Trash {
       `UPDATE entries SET removed_ms = ${PURGING} WHERE number IN
          (SELECT number FROM entries WHERE removed_ms BETWEEN 0 AND ? ORDER BY removed_ms, number LIMIT ?) RETURNING number`,
       beforeMs,
-      most,
+      limit,
     );
     const stack = this.sql.column<number>(
       `SELECT number FROM entries WHERE removed_ms = ${PURGING} ORDER BY number LIMIT ?`,
@@ -88,14 +103,14 @@ export class Trash {
     let done = 0;
     for (
       let number;
-      done < most && opened.size < MAX_VISITS && (number = stack.pop()) !== undefined;
+      done < limit && opened.size < MAX_VISITS && (number = stack.pop()) !== undefined;
     ) {
       if (!opened.has(number)) {
         opened.add(number);
-        stack.push(number, ...children(number, most));
+        stack.push(number, ...children(number, limit));
         continue;
       }
-      done += this.history.dropAll(number, most, isHeld);
+      done += this.history.dropAll(number, limit, isHeld);
       if (
         children(number, 1).length > 0 ||
         this.sql.has('SELECT 1 FROM versions WHERE entry = ?', number)

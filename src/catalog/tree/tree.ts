@@ -1,3 +1,7 @@
+/**
+ * Reads the tree of files, folders and symlinks. It changes nothing and checks no rights: edit/tree-edit.ts and
+ * permissions/user-view.ts do that. Lookups by name skip removed entries, and never follow a symlink.
+ */
 import { present } from '../../base/errors.js';
 import { checkFolder, notFound } from '../../base/file-rules.js';
 import { MAX_PATH_BYTES } from '../../base/limits.js';
@@ -18,19 +22,19 @@ export interface EntryRow {
   mtimeMs: number;
   target: string | null;
   version: number | null;
-  /** Of a file: who saved its present version. */
+  /** For a file, the user who saved its present version. */
   writer: number | null;
-  /** When it was made or last saved, and from which journal. */
+  /** The slot in which the entry was made or last saved, and the journal that the change came from. */
   slot: number;
   author: number;
-  /** The same for its last move. */
+  /** The slot and the journal of the entry's last move. */
   movedSlot: number;
   mover: number;
-  /** When an edit last came on top of one that its author had not seen. */
+  /** The last slot in which an edit came on top of one that its author had not seen. */
   contestedSlot: number;
-  /** What it stands for outside the cluster. In the tree it is a folder. */
+  /** For a portal, what it stands for outside the cluster. In the tree it is always a folder. */
   portal: 'file' | 'directory' | null;
-  /** When anything below it last changed. */
+  /** The last slot in which anything below the entry changed. */
   belowSlot: number;
 }
 
@@ -53,7 +57,6 @@ const SELECT_FULL = `
     portal, has_properties AS hasProperties, v.id AS versionId, ordinal, blake3, executable
   FROM entries e LEFT JOIN versions v ON v.number = e.version`;
 
-/** Reads the names. Symlinks are stored and never followed. */
 export class Tree {
   constructor(private readonly sql: Sql) {}
 
@@ -69,11 +72,11 @@ export class Tree {
     );
   }
 
-  children(folder: number, most: number): EntryRow[] {
+  children(folder: number, limit: number): EntryRow[] {
     return this.sql.all(
       `${SELECT_ROW} WHERE parent = ? AND removed_ms IS NULL ORDER BY name_key LIMIT ?`,
       folder,
-      most,
+      limit,
     );
   }
 
@@ -132,18 +135,18 @@ export class Tree {
     return toEntry(present(this.sql.get<FullRow>(`${SELECT_FULL} WHERE e.number = ?`, number)));
   }
 
-  /** Up to `most` entries that were made or saved after a slot, removed or not, with numbers above `after`. */
-  savedSince(slot: number, after: number, most: number): EntryRow[] {
+  /** Up to `limit` entries that were made or saved after a slot, removed or not, with numbers above `after`. */
+  savedSince(slot: number, after: number, limit: number): EntryRow[] {
     return this.sql.all(
       `${SELECT_ROW} WHERE number > ? AND slot > ? ORDER BY number LIMIT ?`,
       after,
       slot,
-      most,
+      limit,
     );
   }
 
-  /** The paths of up to `most` files whose present versions have bytes in a pack. */
-  pathsUsing(packNumber: number, most: number): string[] {
+  /** The paths of up to `limit` files whose present versions have bytes in a pack. */
+  pathsUsing(packNumber: number, limit: number): string[] {
     return this.sql.column(
       `WITH RECURSIVE up (parent, path) AS (
          SELECT parent, '/' || name FROM (
@@ -154,12 +157,14 @@ export class Tree {
            WHERE number != ${ROOT_FOLDER} AND removed_ms IS NULL AND length(path) < ${MAX_PATH_BYTES})
        SELECT path FROM up WHERE parent = ${ROOT_FOLDER} ORDER BY path LIMIT ?`,
       packNumber,
-      most,
+      limit,
     );
   }
 
-  /** Up to `most` rows: each pack of each present file at or below an entry, and one with no pack for any other entry. */
-  packsBelow(top: number, most: number): { entry: number; pack: number | null }[] {
+  /**
+   * Up to `limit` rows: each pack of each present file at or below an entry, and one with no pack for any other entry.
+   */
+  packsBelow(top: number, limit: number): { entry: number; pack: number | null }[] {
     return this.sql.all(
       `WITH RECURSIVE below (number, version) AS (
          SELECT number, version FROM entries WHERE number = ?
@@ -168,19 +173,19 @@ export class Tree {
        SELECT b.number AS entry, x.pack FROM below b LEFT JOIN versions v ON v.number = b.version
          LEFT JOIN extents x ON x.content = v.content AND x.position < v.size LIMIT ?`,
       top,
-      most,
-      most,
+      limit,
+      limit,
     );
   }
 
-  /** Up to `most` entries of a folder that have changed since a slot, by name, from the first after `after`. */
-  list(folder: number, after: string, most: number, sinceSlot = 0): Entry[] {
+  /** Up to `limit` entries of a folder that have changed since a slot, by name, from the first after `after`. */
+  list(folder: number, after: string, limit: number, sinceSlot = 0): Entry[] {
     const rows = this.sql.all<FullRow>(
       `${SELECT_FULL} WHERE e.parent = ? AND name_key > ? AND removed_ms IS NULL AND ${LAST_CHANGE} > ? ORDER BY name_key LIMIT ?`,
       folder,
       nameKey(after),
       sinceSlot,
-      most,
+      limit,
     );
     return rows.map(toEntry);
   }
@@ -198,7 +203,7 @@ function toEntry(row: FullRow): Entry {
     };
   if (row.target !== null) entry.target = row.target;
   if (row.hasProperties) entry.hasProperties = true;
-  // Only the leader knows whether its owner is there, and only the owner how large it is.
+  // Only the leader knows whether a portal's owner is online, and only the owner knows its size.
   if (row.portal !== null) entry.outside = 'offline';
   if (row.portal === 'file')
     return { ...entry, type: 'file', version: { id, number: 1, executable: false } };

@@ -1,3 +1,7 @@
+/**
+ * Users, their roles and their devices. A user or device can be disabled but is never deleted, so the audit can always
+ * name it.
+ */
 import { LanStoreError, present } from '../../base/errors.js';
 import { parseQuota } from '../../base/values/units.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
@@ -11,6 +15,7 @@ import type { Removals } from './removals.js';
 const MAX_USERS = 100_000;
 const MAX_DEVICES_EACH = 2000;
 const MAX_ROLES_EACH = 256;
+/** The value of `quota_bytes` for a user with no quota. NULL stands for the setting `quota.default`. */
 const NO_QUOTA = -1;
 
 export interface Device extends NewDevice {
@@ -28,7 +33,6 @@ type UserRow = Pick<User, 'id' | 'name'> & {
   roles: string;
 };
 
-/** Users, their roles and their devices. None is ever forgotten, so the audit can name them. */
 export class Accounts {
   constructor(
     private readonly sql: Sql,
@@ -58,8 +62,8 @@ export class Accounts {
     return this.#users('principal = ?', principal)[0];
   }
 
-  users(afterId: number, most: number): User[] {
-    return this.#users('id > ? ORDER BY id LIMIT ?', afterId, most);
+  users(afterId: number, limit: number): User[] {
+    return this.#users('id > ? ORDER BY id LIMIT ?', afterId, limit);
   }
 
   usedBytes(user: number): number {
@@ -84,10 +88,10 @@ export class Accounts {
     return this.#devices('key = ?', key)[0];
   }
 
-  devices(user: number | undefined, afterId: number, most: number): Device[] {
+  devices(user: number | undefined, afterId: number, limit: number): Device[] {
     return user === undefined
-      ? this.#devices('id > ? ORDER BY id LIMIT ?', afterId, most)
-      : this.#devices('user = ? AND id > ? ORDER BY id LIMIT ?', user, afterId, most);
+      ? this.#devices('id > ? ORDER BY id LIMIT ?', afterId, limit)
+      : this.#devices('user = ? AND id > ? ORDER BY id LIMIT ?', user, afterId, limit);
   }
 
   /** Undefined if the device or its user is disabled. */
@@ -145,7 +149,7 @@ export class Accounts {
     );
   }
 
-  /** An empty one unlinks. */
+  /** Links a user to a Kerberos principal. An empty principal removes the link. */
   setPrincipal({ id, name, principal: earlier }: User, principal: string): void {
     if (principal !== '' && principal !== (earlier ?? principal))
       throw new LanStoreError(

@@ -4,19 +4,20 @@ import type { Subject } from '../../security/access.js';
 export interface User extends Subject {
   id: number;
   principal: string | undefined;
-  /** With the setting taken into account. */
+  /** The user's own quota, or else the default. It is undefined if there is no limit. */
   quotaBytes: number | undefined;
 }
 
 export interface TokenRow {
   id: number;
   user: number;
+  /** The device that made the token. */
   maker: number;
   name: string;
   isReadOnly: number;
   createdMs: number;
   expiresMs: number;
-  /** Of a share link. */
+  /** For a share link, the id of the entry that it opens. */
   entry: Buffer | null;
   use: 'any' | 'once' | 'used';
 }

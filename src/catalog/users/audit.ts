@@ -1,11 +1,16 @@
+/**
+ * The audit: who changed what, and what was refused. It is replicated, so every member has the same. Each category
+ * keeps its own latest records, so that a flood in one cannot push out the others.
+ */
 import { nameKey, normalizePath } from '../../base/paths.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
 import type { UndoneChange } from '../../protocol/fork-records.js';
 
-/** How many events of each kind are kept at least. */
+/** How many records of each category are kept at least. */
 const KEPT = { files: 200_000, access: 100_000, refused: 100_000 };
+/** The oldest records are deleted in batches of this many. */
 const DROPPED_AT_ONCE = 10_000;
-/** Looked at for one page, however few of them match. */
+/** How many records are looked at for one page, however few of them match. */
 const WINDOW_EVENTS = 20_000;
 
 export type AuditCategory = keyof typeof KEPT;
@@ -39,13 +44,13 @@ export interface AuditRow {
 
 export interface AuditFilter {
   user?: number | undefined;
-  /** It or anything below it. */
+  /** Matches this path and anything below it. */
   path?: string | undefined;
   sinceMs: number;
   isRefusedOnly: boolean;
 }
 
-/** No spelling of a path may hide an event from a search for it. */
+/** Normalizes a path, so that no spelling of it can hide a record from a search. */
 function canonical(path: string): string {
   try {
     return nameKey(normalizePath(path));
@@ -54,7 +59,6 @@ function canonical(path: string): string {
   }
 }
 
-/** Who changed what, and what was refused. It is part of the replicated state, so every member has the same. */
 export class Audit {
   constructor(private readonly sql: Sql) {}
 
@@ -92,17 +96,17 @@ export class Audit {
     );
   }
 
-  /** The latest changes to users, grants and settings that the audit of another history lacks, up to `most`. */
-  changesMissingIn(other: Audit, most: number): UndoneChange[] {
+  /** The latest changes to users, grants and settings that the audit of another history lacks, up to `limit`. */
+  changesMissingIn(other: Audit, limit: number): UndoneChange[] {
     const rows = this.sql.all<Pick<AuditRow, 'number' | 'timeMs' | 'action' | 'path' | 'detail'>>(
       "SELECT number, time_ms AS timeMs, action, path, detail FROM audit WHERE ring = 'access' ORDER BY number DESC LIMIT ?",
-      most,
+      limit,
     );
     const shared = rows.findIndex(({ number, timeMs }) =>
       other.sql.has('SELECT 1 FROM audit WHERE number = ? AND time_ms = ?', number, timeMs),
     );
     return rows
-      .slice(0, shared === -1 ? most : shared)
+      .slice(0, shared === -1 ? limit : shared)
       .reverse()
       .map(({ timeMs, action, path, detail }) => ({
         timeMs,
@@ -112,11 +116,11 @@ export class Audit {
       }));
   }
 
-  /** Up to `most` events with numbers below `before`, latest first, and where to go on. */
+  /** Up to `limit` events with numbers below `before`, latest first, and where to go on. */
   read(
     { user, path, sinceMs, isRefusedOnly }: AuditFilter,
     before: number,
-    most: number,
+    limit: number,
   ): { rows: AuditRow[]; next: number | undefined } {
     const first = this.sql.value<number>(
       'SELECT number FROM audit WHERE number < ? ORDER BY number DESC LIMIT 1 OFFSET ?',
@@ -139,8 +143,8 @@ export class Audit {
       prefix,
       prefix,
       prefix,
-      most,
+      limit,
     );
-    return { rows, next: rows[most - 1]?.number ?? first };
+    return { rows, next: rows[limit - 1]?.number ?? first };
   }
 }

@@ -1,3 +1,7 @@
+/**
+ * The grants, each of which lets a user or a role read or write an entry and what is below it. A grant belongs to the
+ * entry and not to its path, and so follows it through moves. The callers check who may change grants.
+ */
 import { LanStoreError } from '../../base/errors.js';
 import type { Sql, Value } from '../../persist/sqlite/sql.js';
 import { ADMIN, type Grant, isAdmin, isSameGrant } from '../../security/access.js';
@@ -5,7 +9,7 @@ import type { ProtocolLevel } from '../cluster/protocol-level.js';
 import type { Actor } from './actor.js';
 
 const MAX_GRANTS_ON_ENTRY = 1000;
-/** That one user has made, with those on removed entries. */
+/** How many grants one user may have made, counting those on removed entries. */
 const MAX_GRANTS = 10_000;
 const MAX_ADMIN_GRANTS = 1_000_000;
 
@@ -33,7 +37,6 @@ function valuesOf({ grantee, access, days, hours, untilMs }: Grant): Value[] {
   return [grantee, access, days ?? null, hours?.from ?? null, hours?.to ?? null, untilMs ?? null];
 }
 
-/** Grants belong to entries, and so follow them through moves. */
 export class Grants {
   constructor(
     private readonly sql: Sql,
@@ -46,23 +49,23 @@ export class Grants {
       .map(toGrant);
   }
 
-  /** Up to `most` entries that have grants, in order. */
-  entriesAfter(after: number, most: number): number[] {
+  /** Up to `limit` entries that have grants, in order. */
+  entriesAfter(after: number, limit: number): number[] {
     return this.sql.column(
       'SELECT DISTINCT entry FROM grants WHERE entry > ? ORDER BY entry LIMIT ?',
       after,
-      most,
+      limit,
     );
   }
 
-  /** Up to `most` entries that have a grant to one of these, those from admins first. */
-  entriesFor(grantees: string[], most: number): number[] {
+  /** Up to `limit` entries that have a grant to one of these grantees. Those that an admin has granted come first. */
+  entriesFor(grantees: string[], limit: number): number[] {
     return this.sql.column(
       `SELECT entry FROM grants JOIN entries ON number = entry
          WHERE grantee IN (SELECT value FROM json_each(?)) AND removed_ms IS NULL GROUP BY entry
          ORDER BY min(maker NOT IN (SELECT user FROM roles WHERE role = '${ADMIN}')), entry LIMIT ?`,
       JSON.stringify(grantees),
-      most,
+      limit,
     );
   }
 
@@ -72,7 +75,7 @@ export class Grants {
     );
   }
 
-  /** In place of those with the same grantee and access. */
+  /** Stores a grant in place of those with the same grantee and access. */
   put(entry: number, grant: Grant, maker: Actor): void {
     if (this.protocolLevel.current >= 2)
       this.sql.run(
@@ -91,7 +94,7 @@ export class Grants {
     this.#checkLimits(entry, maker);
   }
 
-  /** Beside the others, unless one of them is the same. It needs format 2. */
+  /** Stores a grant beside the others, and replaces only an identical one. It needs format 2. */
   add(entry: number, grant: Grant, maker: Actor): void {
     this.removeOne(entry, grant);
     this.sql.run(
@@ -105,7 +108,7 @@ export class Grants {
     this.#checkLimits(entry, maker);
   }
 
-  /** False if there was no such grant. It needs format 2. */
+  /** Returns false if there was no such grant. It needs format 2. */
   removeOne(entry: number, grant: Grant): boolean {
     const where = 'entry = ? AND grantee = ? AND access = ?';
     const key = [entry, grant.grantee, grant.access];
@@ -119,7 +122,7 @@ export class Grants {
     return row !== undefined;
   }
 
-  /** False if there was none. */
+  /** Removes all of a grantee's grants on an entry. Returns false if there was none. */
   remove(entry: number, grantee: string): boolean {
     return (
       this.sql.all('DELETE FROM grants WHERE entry = ? AND grantee = ? RETURNING 1', entry, grantee)
@@ -139,11 +142,11 @@ export class Grants {
         'limit-exceeded',
         `A path has at most ${MAX_GRANTS_ON_ENTRY} grants. Grant to a role instead.`,
       );
-    const most = isAdmin(maker) ? MAX_ADMIN_GRANTS : MAX_GRANTS;
-    if (this.sql.has('SELECT 1 FROM grants WHERE maker = ? LIMIT 1 OFFSET ?', maker.id, most))
+    const limit = isAdmin(maker) ? MAX_ADMIN_GRANTS : MAX_GRANTS;
+    if (this.sql.has('SELECT 1 FROM grants WHERE maker = ? LIMIT 1 OFFSET ?', maker.id, limit))
       throw new LanStoreError(
         'limit-exceeded',
-        `You have made ${most} grants, which is the most. Revoke some.`,
+        `You have made ${limit} grants, which is the most. Revoke some.`,
       );
   }
 }

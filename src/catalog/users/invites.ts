@@ -1,3 +1,7 @@
+/**
+ * The invites by which nodes and devices enrol. Only the digest of an invite's secret is stored. An invite is valid
+ * only while the device that made it could still make it.
+ */
 import { LanStoreError } from '../../base/errors.js';
 import { DAY_MS } from '../../base/values/units.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
@@ -6,9 +10,9 @@ import { checkAdmin, isAdmin } from '../../security/access.js';
 import type { Accounts } from './accounts.js';
 import type { Actor } from './actor.js';
 
-/** After its end, so that whoever comes late is told why. */
+/** How long an invite is kept after it expires, so that whoever comes late is told why it fails. */
 const KEPT_MS = 30 * DAY_MS;
-/** Of those that one device has made and that are kept. */
+/** How many of the kept invites one device may have made. */
 const MAX_INVITES = 1000;
 const MAX_ADMIN_INVITES = 100_000;
 
@@ -26,7 +30,6 @@ export interface InviteRow {
 const SELECT =
   'SELECT id, admits, user, maker, uses, used, expires_ms AS expiresMs, is_withdrawn AS isWithdrawn FROM invites';
 
-/** An invite is good only while its maker could still make it. */
 export class Invites {
   constructor(
     private readonly sql: Sql,
@@ -40,13 +43,17 @@ export class Invites {
     timeMs: number,
   ): number {
     this.sql.run('DELETE FROM invites WHERE expires_ms < ?', timeMs - KEPT_MS);
-    const most = isAdmin(maker) ? MAX_ADMIN_INVITES : MAX_INVITES;
+    const limit = isAdmin(maker) ? MAX_ADMIN_INVITES : MAX_INVITES;
     if (
-      this.sql.has('SELECT 1 FROM invites WHERE maker = ? LIMIT 1 OFFSET ?', maker.device, most - 1)
+      this.sql.has(
+        'SELECT 1 FROM invites WHERE maker = ? LIMIT 1 OFFSET ?',
+        maker.device,
+        limit - 1,
+      )
     )
       throw new LanStoreError(
         'limit-exceeded',
-        `This device has made ${most} invites lately, which is the most.`,
+        `This device has made ${limit} invites lately, which is the most.`,
       );
     if (this.#find({ digest }))
       throw new LanStoreError('exists', 'That invite has been made already.');
@@ -61,7 +68,7 @@ export class Invites {
     );
   }
 
-  /** Throws unless the invite is good now. */
+  /** Throws unless the invite is valid now. */
   check(digest: Buffer, bearer: 'node' | 'user', timeMs: number): InviteRow {
     const invite = this.#find({ digest });
     const refusal = (why: string): LanStoreError =>
@@ -71,8 +78,8 @@ export class Invites {
       );
     if (!invite) throw refusal('is not known to this cluster');
     if ((invite.admits === 'user') !== (bearer === 'user')) throw refusal(`is not for a ${bearer}`);
-    const flaw = this.#flawOf(invite, timeMs);
-    if (flaw !== undefined) throw refusal(flaw);
+    const reason = this.#whyInvalid(invite, timeMs);
+    if (reason !== undefined) throw refusal(reason);
     return invite;
   }
 
@@ -82,7 +89,7 @@ export class Invites {
     return invite;
   }
 
-  /** Returns its id. */
+  /** Returns the invite's id. */
   withdraw(which: ChangeOf<'withdrawInvite'>, actor: Actor): number {
     const invite = this.#find(which);
     if (invite?.user !== actor.id) checkAdmin(actor);
@@ -92,20 +99,20 @@ export class Invites {
     return invite.id;
   }
 
-  /** For when the node or device that came with an invite is shut out. */
+  /** A warning for whoever shuts out a node or a device, if the invite that it came with would let it in again. */
   warningOf(id: number | null, timeMs: number): { warning?: string } {
     const invite = id === null ? undefined : this.#find({ id });
-    if (!invite || this.#flawOf(invite, timeMs) !== undefined) return {};
+    if (!invite || this.#whyInvalid(invite, timeMs) !== undefined) return {};
     return {
       warning: `The invite that it came with is still good, and would let it in again. To prevent that, run "lanstore invite withdraw ${invite.id}".`,
     };
   }
 
-  /** Up to `most` of those with uses and time left: all, or one user's. */
+  /** Of the next `limit` invites, those with uses and time left: everyone's, or one user's. */
   open(
     user: number | undefined,
     afterId: number,
-    most: number,
+    limit: number,
     timeMs: number,
   ): { rows: (InviteRow & { suspension: string | undefined })[]; next: number | undefined } {
     const page = this.sql.all<InviteRow>(
@@ -113,7 +120,7 @@ export class Invites {
       afterId,
       user ?? null,
       user ?? null,
-      most,
+      limit,
     );
     return {
       rows: page
@@ -121,8 +128,8 @@ export class Invites {
           ({ isWithdrawn, used, uses, expiresMs }) =>
             !isWithdrawn && used < uses && expiresMs > timeMs,
         )
-        .map((invite) => ({ ...invite, suspension: this.#flawOf(invite, timeMs) })),
-      next: page[most - 1]?.id,
+        .map((invite) => ({ ...invite, suspension: this.#whyInvalid(invite, timeMs) })),
+      next: page[limit - 1]?.id,
     };
   }
 
@@ -130,7 +137,7 @@ export class Invites {
     return this.sql.get(`${SELECT} WHERE id = ? OR digest = ?`, id ?? null, digest ?? null);
   }
 
-  #flawOf(invite: InviteRow, timeMs: number): string | undefined {
+  #whyInvalid(invite: InviteRow, timeMs: number): string | undefined {
     if (invite.isWithdrawn) return 'has been withdrawn';
     if (invite.used >= invite.uses) return 'has been used up';
     if (invite.expiresMs <= timeMs)

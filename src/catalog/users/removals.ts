@@ -20,16 +20,19 @@ export class Removals {
     private readonly protocolLevel: ProtocolLevel,
   ) {}
 
-  /** `place` is the entry's. Its own grants do not count, since they rest while it is in the trash. */
-  note(entry: number, place: AclPath, localTime: LocalTime | undefined): void {
+  /**
+   * Records who can read an entry that is being removed. Its own grants do not count, since they lapse while it is in
+   * the trash.
+   */
+  note(entry: number, aclPath: AclPath, localTime: LocalTime | undefined): void {
     if (!this.#isKept) return;
     const readers = new Set(
-      place.grants
-        .filter(({ grant, on }) => on !== place && isInForce(grant, localTime))
+      aclPath.grants
+        .filter(({ grant, on }) => on !== aclPath && isInForce(grant, localTime))
         .map(({ grant }) => grant.grantee),
     );
-    if (place.owner !== undefined) readers.add(`user:${place.owner}`);
-    if (place.depth === 1 && place.name === HOMES) readers.add(OWNERS);
+    if (aclPath.owner !== undefined) readers.add(`user:${aclPath.owner}`);
+    if (aclPath.depth === 1 && aclPath.name === HOMES) readers.add(OWNERS);
     const grantees = JSON.stringify([...readers].sort());
     const list =
       this.sql.value<number>('SELECT number FROM reader_lists WHERE grantees = ?', grantees) ??
@@ -37,7 +40,7 @@ export class Removals {
     this.sql.run(`INSERT OR REPLACE INTO removals VALUES (?, ${THIS_SLOT}, ?)`, entry, list);
   }
 
-  /** The entry has been restored or purged. */
+  /** Drops the record of an entry that has been restored or purged. */
   forget(entry: number): void {
     if (!this.#isKept) return;
     const list = this.sql.value<number>(
@@ -48,13 +51,13 @@ export class Removals {
       this.sql.run('DELETE FROM reader_lists WHERE number = ?', list);
   }
 
-  /** The user has just been given a role, or with `everyone` has just been made. */
+  /** Records that the user has just been given a role, or with `everyone` has just been made. */
   noteRole(user: number, role: string): void {
     if (this.#isKept)
       this.sql.run(`INSERT OR REPLACE INTO role_starts VALUES (?, ?, ${THIS_SLOT})`, user, role);
   }
 
-  /** Good until the catalog changes. */
+  /** The check is valid until the catalog changes. */
   checkFor({ id, name, roles }: Pick<User, 'id' | 'name' | 'roles'>): ReaderCheck {
     if (!this.#isKept) return () => true;
     const starts = new Map(

@@ -1,3 +1,7 @@
+/**
+ * The tokens for HTTP, and the share links, which are read-only tokens for one entry. Only their digests are stored. A
+ * token works only while the device that made it is enabled.
+ */
 import { LanStoreError } from '../../base/errors.js';
 import { DAY_MS } from '../../base/values/units.js';
 import type { Sql } from '../../persist/sqlite/sql.js';
@@ -11,7 +15,6 @@ const MAX_TOKENS_EACH = 1000;
 const SELECT =
   'SELECT id, user, maker, name, is_read_only AS isReadOnly, expires_ms AS expiresMs, entry, use, created_ms AS createdMs FROM tokens';
 
-/** Tokens for HTTP, known by their digests. One works only while the device that made it does. */
 export class Tokens {
   constructor(
     private readonly sql: Sql,
@@ -48,7 +51,7 @@ export class Tokens {
     );
   }
 
-  /** Returns its id. */
+  /** Returns the token's id. */
   revoke(which: ChangeOf<'revokeToken'>, actor: Actor): number {
     const token = this.#find(which);
     if (!token)
@@ -58,7 +61,10 @@ export class Tokens {
     return token.id;
   }
 
-  /** Its download may take a day, however soon the link would have ended. */
+  /**
+   * Uses up a link for one download, and gives it a new digest. The download may take a day, however soon the link
+   * would have expired.
+   */
   use({ id, digest }: ChangeOf<'useShare'>, actor: Actor, timeMs: number): void {
     const token = this.#find({ id });
     if (token?.use !== 'once' || token.user !== actor.id || this.#find({ digest }))
@@ -71,7 +77,7 @@ export class Tokens {
     );
   }
 
-  /** Undefined unless it is good now. */
+  /** Finds a token only if it is valid now. */
   valid(digest: Buffer, timeMs: number): TokenRow | undefined {
     const token = this.#find({ digest });
     return token && token.expiresMs > timeMs && this.accounts.activeUserOf(token.maker)
@@ -79,20 +85,20 @@ export class Tokens {
       : undefined;
   }
 
-  /** Good or not. Undefined once it has been revoked. */
+  /** Finds a token whether or not it is valid. One that has been revoked is gone. */
   withDigest(digest: Buffer): TokenRow | undefined {
     return this.#find({ digest });
   }
 
-  /** Up to `most` that have not expired: all, or one user's. */
-  list(user: number | undefined, afterId: number, most: number, timeMs: number): TokenRow[] {
+  /** Up to `limit` tokens that have not expired: everyone's, or one user's. */
+  list(user: number | undefined, afterId: number, limit: number, timeMs: number): TokenRow[] {
     return this.sql.all(
       `${SELECT} WHERE id > ? AND use != 'used' AND expires_ms > ? AND (? IS NULL OR user = ?) ORDER BY id LIMIT ?`,
       afterId,
       timeMs,
       user ?? null,
       user ?? null,
-      most,
+      limit,
     );
   }
 

@@ -6,7 +6,7 @@ import { createHasher } from '../../base/hash.js';
 import { MIB } from '../../base/limits.js';
 import type { Logger } from '../../base/logger.js';
 import { Catalog } from '../../catalog/catalog.js';
-import { CATALOG_LAYOUT } from '../../catalog/migrations.js';
+import { CATALOG_SCHEMA } from '../../catalog/migrations.js';
 import { renameDurably, syncFolder, writeSynced } from '../../persist/durable-file.js';
 import { isDamage } from '../../persist/sqlite/database.js';
 import { checkNotOfLaterRelease, hasDamagedHeader } from '../../persist/sqlite/database-header.js';
@@ -237,7 +237,7 @@ async function openIfSound(
     (opened) =>
       !isNew || isChecked || opened.isSound(statSync(path).size <= MAX_THOROUGHLY_CHECKED_BYTES),
   );
-  if (!catalog) checkNotOfLaterRelease(path, CATALOG_LAYOUT);
+  if (!catalog) checkNotOfLaterRelease(path, CATALOG_SCHEMA);
   return catalog;
 }
 

@@ -14,7 +14,7 @@ const user = c.struct({
   name: r.label,
   roles: c.list(r.label, 256),
   disabled: c.bool,
-  /** The size of the present versions that this user has saved. */
+  /** The size of the present versions that this user has saved, which counts against the quota. */
   usedBytes: c.uint,
   quotaBytes: c.optional(c.uint),
   principal: c.optional(a.principal),
@@ -37,7 +37,7 @@ const invite = c.struct({
   used: c.uint,
   expiresMs: c.uint,
   suspended: c.bool,
-  /** Why it is suspended, as the end of a sentence that begins with "The invite". */
+  /** Why the invite is suspended, as the end of a sentence that begins with "The invite". */
   suspension: c.optional(a.longText),
 });
 const token = c.struct({
@@ -47,7 +47,7 @@ const token = c.struct({
   readOnly: c.bool,
   expiresMs: c.uint,
   suspended: c.bool,
-  /** Of a share link. The path is empty once it has been removed. */
+  /** Set for a share link. The path is empty once the entry has been removed. */
   share: c.optional(c.struct({ path: a.longText, once: c.bool })),
 });
 const answer = c.struct({ allowed: c.bool, reason: a.longText });
@@ -60,20 +60,23 @@ const grant = c.struct({
   hours: c.optional(r.label),
   until: c.optional(r.label),
   inForce: c.bool,
-  /** Set if it will never hold again. */
+  /** Set if the grant will never hold again. */
   ended: c.optional(c.bool),
 });
 export type GrantInfo = c.Infer<typeof grant>;
 
 const acl = c.struct({
   path: r.path,
-  /** Whom `read` and `write` are about. */
+  /** The user that `read` and `write` are about. */
   user: r.label,
   owner: c.optional(c.text(1024)),
   read: answer,
   write: answer,
   timeZone: r.settingValue,
-  /** Nearest first. Whoever may not change them sees only those that are to them. */
+  /**
+   * The grants that reach the path, nearest first. A user who may not change them sees only those that apply to that
+   * user.
+   */
   grants: c.list(grant, MAX_SHOWN_GRANTS),
 });
 export type Acl = c.Infer<typeof acl>;
@@ -87,9 +90,9 @@ const event = c.struct({
   action: r.label,
   path: c.optional(a.longText),
   detail: c.optional(c.text(32_768)),
-  /** Why it was refused, if it was. */
+  /** Why the action was refused, if it was. */
   refusal: c.optional(c.text(32_768)),
-  /** Like attempts in a row are one event. */
+  /** How many equal attempts in a row this event stands for. */
   count: c.uint,
 });
 
@@ -98,17 +101,19 @@ function page<T>(item: c.Codec<T>): { items: c.Codec<T[]>; next: c.Codec<number 
   return { items: c.list(item, PAGE_RECORDS), next: c.optional(c.uint) };
 }
 
-const welcome = { certificate: c.bytes, user: r.label, contacts };
+const enrolment = { certificate: c.bytes, user: r.label, contacts };
 
 export const accessCalls = {
-  /** An invite's answer has what goes into it. A grant's end may be given in UTC. */
+  /**
+   * `authority` and `contacts` are for the client to put into an invite. With `isUntilUtc`, a grant's end is in UTC.
+   */
   changeAccess: call(
     50,
     'user',
     { ...change, change: a.accessChange, isUntilUtc: c.bool },
     { id: c.optional(c.uint), warning: c.optional(a.longText), authority: r.key, contacts },
   ),
-  /** Without a name, the caller. Only an admin asks about others. */
+  /** Describes a user, or without a name the caller. Only an admin may ask about others. */
   describeUser: call(
     51,
     'user',
@@ -118,14 +123,14 @@ export const accessCalls = {
   listUsers: call(52, 'admin', paged, page(user)),
   /** A page ends with all the grants of a path, and so may be longer than others. */
   listGrants: call(67, 'admin', paged, { ...page(grant), items: c.list(grant, MAX_SHOWN_GRANTS) }),
-  /** These three list everyone's to an admin, and to others their own. */
+  /** These three calls list those of all users for an admin, and for anyone else their own. */
   listDevices: call(53, 'user', paged, page(device)),
   listInvites: call(54, 'user', paged, page(invite)),
   listTokens: call(55, 'user', paged, page(token)),
-  /** For a gateway. Only an admin's may ask about the tokens of others. */
+  /** A gateway asks whether a token is valid. Only an admin's gateway may ask about the tokens of other users. */
   checkToken: call(56, 'user', { ...lookup, token: c.text(128) }, { token }),
   explainAccess: call(57, 'user', { ...lookup, path: r.path, user: c.optional(r.label) }, { acl }),
-  /** Latest first, so `after` counts down. 0 is the start. */
+  /** Reads the latest events first, so `after` counts down. An `after` of 0 begins at the latest. */
   readAudit: call(
     58,
     'admin',
@@ -147,14 +152,17 @@ export const accessCalls = {
     { hasPortals: c.bool },
   ),
 
-  joinDevice: call(60, 'anyone', { ...change, secret: r.inviteSecret, name: r.label }, welcome),
-  /** For a channel with a token's key. */
+  joinDevice: call(60, 'anyone', { ...change, secret: r.inviteSecret, name: r.label }, enrolment),
+  /** Admits a caller whose channel was opened with a token's key. */
   admitToken: call(66, 'anyone', lookup, { certificate: c.bytes, token }),
-  /** `proof` is signed with the key of a member. */
-  rescueAdmin: call(61, 'anyone', { ...change, proof: c.bytes, name: r.label }, welcome),
-  /** The service that this node takes Kerberos tickets for. */
+  /** Enrols a device of the user `admin`. `proof` is signed with the key of a member. */
+  rescueAdmin: call(61, 'anyone', { ...change, proof: c.bytes, name: r.label }, enrolment),
+  /** Returns the service that this node takes Kerberos tickets for. */
   kerberosService: call(62, 'anyone', {}, { service: a.principal }),
-  /** The last part is answered with the node's token, and its proof that the channel is its own. */
+  /**
+   * Sends a part of the client's Kerberos token. The last part is answered with the node's token, and its proof that
+   * the channel is its own.
+   */
   kerberosOffer: call(
     63,
     'anyone',
@@ -165,13 +173,13 @@ export const accessCalls = {
     64,
     'anyone',
     { proof: c.bytes, name: r.label },
-    { ...welcome, discovery: r.key },
+    { ...enrolment, discovery: r.key },
   ),
-  /** A member with a keytab has authenticated a device. */
+  /** A member with a keytab has authenticated a device, and asks the leader to enrol it. */
   enrolPrincipal: call(
     65,
     'member',
     { device: a.newDevice, principal: a.principal, user: c.optional(r.label) },
-    welcome,
+    enrolment,
   ),
 };

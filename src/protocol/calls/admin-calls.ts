@@ -26,10 +26,10 @@ export const adminCalls = {
   ),
   requestScrub: call(17, 'admin', change, { number: c.uint }),
 
-  /** Answered once it is in the log. `status` shows when it has been carried out. */
+  /** The answer comes once the request is in the log. `status` shows when the collection has been carried out. */
   requestCollection: call(18, 'admin', change, { number: c.uint }),
 
-  /** What setting a code, or a node's standing, would bring. It changes nothing. */
+  /** Tells what setting a code, or a node's standing, would bring about. It changes nothing. */
   preview: call(
     19,
     'admin',

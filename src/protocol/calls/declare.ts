@@ -5,7 +5,10 @@ import { MAX_NODES } from '../../base/limits.js';
 import { contactCodec } from '../../mcast/address-book.js';
 import * as r from '../records.js';
 
-/** Who may make a call. `anyone` includes guests, who hold no more than an invite. A `node` is a member or a storage-only one. */
+/**
+ * Who may make a call. `anyone` includes guests, who hold no more than an invite. A `node` is a member or a
+ * storage-only one.
+ */
 export type Audience = 'anyone' | 'enrolled' | 'user' | 'admin' | 'node' | 'member';
 
 export interface Call<Request, Response> {
@@ -44,13 +47,13 @@ export type Holder = c.Infer<typeof holder>;
 export const holders = c.list(holder, MAX_NODES);
 export const nodeIds = c.list(c.uint, MAX_NODES);
 
-/** Packs in one answer to `findContent`. */
+/** The most packs in one answer to `findContent` or `findOwnPacks`. */
 export const PAGE_PACKS = 256;
 export const readablePacks = {
   packs: c.list(c.struct({ pack: r.pack, ticket: c.bytes }), PAGE_PACKS),
   holders,
 };
 
-/** Entries in one answer to `list`, and folders or versions in one question. */
+/** The most entries in one answer to `list`, and the most folders or versions in one request. */
 export const PAGE_ITEMS = 2000;
 export const errorCode = c.mapped(c.text(64), String, toErrorCode);

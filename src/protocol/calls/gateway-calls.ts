@@ -1,3 +1,4 @@
+/** The calls about WebDAV's locks and properties, and about storage outside the cluster. */
 import * as c from '../../base/codec.js';
 import {
   MAX_LOCK_OWNER_BYTES,
@@ -12,13 +13,11 @@ import { longText } from '../access-records.js';
 import * as r from '../records.js';
 import { call, change, lookup } from './declare.js';
 
-/** The calls about WebDAV's locks and properties, and about storage outside the cluster. */
-
 export const PAGE_PROPERTY_ENTRIES = 100;
-/** Of a file outside the cluster, in one call. */
+/** How much of a file outside the cluster one call reads or writes. */
 export const OUTSIDE_BLOCK_BYTES = MIB;
 export const OUTSIDE_PAGE_ITEMS = 2000;
-/** An owner that has not spoken for this long is away. */
+/** A portal counts as offline once its owner has not announced it for this long. */
 export const PORTAL_LIFE_MS = 7000;
 
 const lock = c.struct({
@@ -39,15 +38,15 @@ const item = c.struct({
   mtimeMs: c.int,
   executable: c.bool,
   target: c.optional(r.linkTarget),
-  /** Changes with a file's content. */
+  /** The stamp changes whenever the file's content does. */
   stamp: c.fixed(16),
 });
 export type OutsideItem = c.Infer<typeof item>;
 
-/** A path within a portal, and a member's leave to use it. */
+/** A path within a portal, and the ticket by which a member allows its use. */
 const place = c.struct({ path: r.path, ticket: c.bytes });
 
-/** A block travels as the body, sealed with `key`. */
+/** An operation on a path within a portal. A block of data travels as the call's body, sealed with `key`. */
 const operation = c.union({
   stat: [1, {}],
   list: [2, { after: c.text(MAX_NAME_BYTES) }],
@@ -55,7 +54,7 @@ const operation = c.union({
     3,
     { stamp: c.fixed(16), start: c.uint, bytes: c.uintUpTo(OUTSIDE_BLOCK_BYTES), key: r.key },
   ],
-  /** The file appears with the block that has `facts`. */
+  /** Writes one block. The file appears with the last block, which is the one that has `facts`. */
   write: [
     4,
     {
@@ -79,7 +78,7 @@ export function portalScope(portal: Buffer, path: string): Buffer {
 
 export const gatewayCalls = {
   changeLock: call(70, 'user', { ...change, change: r.lockChange }, {}),
-  /** Those on the path and on the folders above it, and with `below` those within it. */
+  /** Lists the locks on the path and on the folders above it, and with `below` those within it. */
   listLocks: call(
     71,
     'user',
@@ -93,7 +92,7 @@ export const gatewayCalls = {
     { all: c.list(c.list(r.property, MAX_PROPERTIES), PAGE_PROPERTY_ENTRIES) },
   ),
 
-  /** Where its owner serves it, every few seconds. Without that, the owner is leaving. */
+  /** A portal's owner says every few seconds where it serves the portal. Without `contact`, the owner is leaving. */
   announcePortal: call(
     73,
     'user',
@@ -101,7 +100,7 @@ export const gatewayCalls = {
     { timeMs: c.uint },
   ),
   listPortals: call(74, 'user', lookup, { paths: c.list(longText, MAX_PORTALS) }),
-  /** The last portal at or above a path. `known` is the catalog's entry at the path, if it has one. */
+  /** Finds the deepest portal at or above a path. `known` is the catalog's entry at the path, if it has one. */
   findPortal: call(
     75,
     'user',
@@ -117,7 +116,7 @@ export const gatewayCalls = {
       ),
     },
   ),
-  /** To whoever serves the portal. */
+  /** Runs an operation within a portal. The call goes to whoever serves the portal. */
   runErrand: call(
     76,
     'enrolled',

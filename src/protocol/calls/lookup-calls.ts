@@ -6,10 +6,10 @@ import * as r from '../records.js';
 import { position } from '../shard-records.js';
 import { call, lookup, PAGE_ITEMS, readablePacks } from './declare.js';
 
-/** For how long a reader's versions are kept from collection after it has last named them. */
+/** How long a reader's versions are kept from garbage collection after it has last named them. */
 export const VERSION_LEASE_MS = 30_000;
 
-/** With `id`, of an entry or a version, the path does not count. */
+/** Names an entry. With `id`, which is that of an entry or a version, the path is ignored. */
 const target = {
   path: r.path,
   id: c.optional(r.uuid),
@@ -19,7 +19,10 @@ const target = {
 const trashPlace = c.struct({ removedMs: c.uint, number: c.uint });
 
 const listing = c.struct({
-  /** `way`: it is not readable, and these lead to what is. `gone` is only for a folder that was asked with `since`. */
+  /**
+   * `way`: the folder is not readable, and these entries lead to something that is. `gone` is only for a folder that
+   * was asked for with `since`.
+   */
   kind: c.oneOf('whole', 'changes', 'way', 'gone'),
   entries: c.list(r.entry, PAGE_ITEMS),
   count: c.optional(c.uint),
@@ -44,8 +47,9 @@ export const lookupCalls = {
     { entry: r.entry, path: longText, isRemoved: c.bool, indexBytes: c.uint },
   ),
   /**
-   * Lists the folders in turn, the first from after a name, until a page is full. For one with a `since` of this epoch,
-   * only what has changed after that slot, and then how many entries it has, by which the caller finds out whether any have gone.
+   * Lists the folders in turn until a page is full. The first is listed from the name after `after`. For a folder with
+   * a `since` of this epoch, only the entries that have changed after that slot are listed, with the `count` of all its
+   * entries, by which the caller can tell whether any have gone.
    */
   list: call(
     21,
@@ -58,7 +62,10 @@ export const lookupCalls = {
     },
     { listings: c.list(listing, PAGE_ITEMS), lastIsPartial: c.bool, position },
   ),
-  /** The extents of the ranges in turn, until a page is full, and read tickets for their packs. None for a version that has gone. */
+  /**
+   * Returns the extents of the ranges in turn, until a page is full, and read tickets for their packs. A version that
+   * has gone has no extents.
+   */
   findContent: call(
     22,
     'user',
@@ -72,7 +79,10 @@ export const lookupCalls = {
     },
     { found: c.list(r.extents, PAGE_ITEMS), ...readablePacks },
   ),
-  /** Keeps these from collection a while longer, in place of those that this reader has asked for so far. */
+  /**
+   * Renews a reader's lease, which keeps these versions from garbage collection. They replace the ones that it named
+   * before.
+   */
   holdVersions: call(
     23,
     'user',
@@ -85,14 +95,14 @@ export const lookupCalls = {
     { ...lookup, ...target, after: c.uint },
     { versions: c.list(version, PAGE_ITEMS) },
   ),
-  /** Whether each is still kept, if only in the trash. */
+  /** Tells whether each version is still kept, if only in the trash. */
   checkVersions: call(
     27,
     'user',
     { versions: c.list(r.uuid, PAGE_ITEMS) },
     { areKept: c.list(c.bool, PAGE_ITEMS) },
   ),
-  /** What has been removed at, below or above a path, in the order of that. */
+  /** Lists what has been removed at, below or above a path, in the order of removal. */
   listTrash: call(
     25,
     'user',

@@ -9,13 +9,17 @@ import { position, storageUpdate } from '../shard-records.js';
 import { telemetryCodec } from '../status.js';
 import { call, change, contacts } from './declare.js';
 
-/** A storage-only node gets a certificate from so many earlier authorities too, which a recovery may go back to. */
+/**
+ * A storage-only node also gets certificates from this many earlier authorities, since a recovery may go back to one of
+ * them.
+ */
 export const MAX_FORMER_CERTIFICATES = 64;
 
 const edition = c.struct({ epoch: c.uint, number: c.uint });
 
+/** What a node regularly tells the leader about itself. */
 const report = c.struct({
-  /** Left out to keep what the catalog has. */
+  /** The name and the zone are left out to keep those that the catalog has. */
   name: c.optional(r.label),
   zone: c.optional(r.label),
   capacityBytes: c.uint,
@@ -23,35 +27,37 @@ const report = c.struct({
   addresses: c.list(addressCodec, MAX_ADDRESSES),
   cards: networkCards,
   offload: c.text(256),
-  /** The address of its gateway. */
+  /** The address of the node's gateway. */
   http: c.optional(c.text(256)),
   hearsMulticast: c.optional(c.bool),
   ignoredDatagrams: c.uint,
   newerDatagrams: c.uint,
   run: r.run,
-  /** In thousandths: the share of the last weeks that it was on, and the larger of its CPU and memory load. */
+  /**
+   * Both in thousandths: the share of the last weeks that the node was on, and the larger of its CPU and memory load.
+   */
   availability: c.uintUpTo(1000),
   load: c.uintUpTo(1000),
   uptimeMs: c.uint,
-  /** It is shutting down. */
+  /** The node is shutting down. */
   isLeaving: c.bool,
-  /** Shards that the catalog takes for good, and are not. */
+  /** Shards that the catalog counts as intact, and that are damaged or missing. */
   invalid: r.shardIds,
-  /** Shards that it has, and that the catalog misses. */
+  /** Copies that the node has of shards that their packs miss. */
   offered: r.shardIds,
   creatingShards: c.uint,
   surplusShards: c.uint,
-  /** The last scrub that it has finished, and how many bad shards it found in that. */
+  /** The last scrub that the node has finished, and how many bad shards that found. */
   scrub: c.struct({ number: c.uint, found: c.uint }),
-  /** By its own clock. */
+  /** The time by the node's own clock. */
   wallMs: c.uint,
-  /** The last collection whose surplus shards it has dealt with. */
+  /** The last collection whose surplus shards the node has dealt with. */
   collected: c.uint,
   refusals,
   telemetry: telemetryCodec,
-  /** Its owner is working it hard. */
+  /** The PC's owner is keeping it busy. */
   isBusy: c.optional(c.bool),
-  /** Its limit on shards now, if it has one. */
+  /** The node's present bandwidth limit for shards, if it has one. */
   bytesPerSecond: c.optional(c.uint),
 });
 export type NodeReport = c.Infer<typeof report>;
@@ -66,7 +72,10 @@ const member = c.struct({
 export type MemberIdentity = c.Infer<typeof member>;
 
 export const membershipCalls = {
-  /** A guest is told only of the leader. A member that is starting says who it is, and may be refused. One that has lost its catalog says how far that had got. */
+  /**
+   * Finds the leader. A guest is told no other contacts. A member that is starting says who it is, and may be refused.
+   * A node that has lost its catalog answers with `awaitedSlot`, which is how far that had got.
+   */
   locate: call(
     1,
     'anyone',
@@ -78,14 +87,20 @@ export const membershipCalls = {
       awaitedSlot: c.optional(c.uint),
     },
   ),
-  /** The leader says that it leads, since a storage-only node gets no heartbeats. Another member gets no reports, and is told the vitals. */
+  /**
+   * With `lead` the leader says that it leads, since a storage-only node gets no heartbeats. Members other than the
+   * leader get no reports, and learn a node's telemetry from the answer.
+   */
   ping: call(
     2,
     'enrolled',
     { lead: c.optional(c.struct({ slot: c.uint, edition })) },
     { run: r.run, telemetry: c.optional(telemetryCodec) },
   ),
-  /** `contacts` is left out if the node has those with this digest. Only a storage-only node gets a briefing. */
+  /**
+   * A node reports to the leader. `contacts` is left out if the node has those with this digest. `storageUpdate` is
+   * only for a storage-only node, or a member that cannot write its log.
+   */
   report: call(
     3,
     'node',
@@ -100,7 +115,10 @@ export const membershipCalls = {
   ),
   /** The leader names a member to take a snapshot from, or with `fromLeader` itself. */
   findSnapshot: call(4, 'member', { fromLeader: c.optional(c.bool) }, { source: contactCodec }),
-  /** Without an id it begins a copy, which should reach `minSlot`. The bytes are in the head, since they hold keys. `hash` is of the whole copy. */
+  /**
+   * Reads a part of a snapshot. Without an id it begins a new copy, which should reach `minSlot`. The bytes travel in
+   * the encrypted head, since they hold keys. `hash` is that of the whole copy.
+   */
   readSnapshot: call(
     5,
     'member',
@@ -108,7 +126,10 @@ export const membershipCalls = {
     { id: c.uint, totalBytes: c.uint, bytes: c.bytes, hash: c.optional(r.hash) },
   ),
 
-  /** A member knows the successor of a pack that a recovery has lost, or with `relocations` where its bytes went. */
+  /**
+   * A member tells the leader of the successor of a pack that a recovery has lost, or with `relocations` where its
+   * bytes went.
+   */
   adoptPack: call(
     6,
     'member',
@@ -120,7 +141,7 @@ export const membershipCalls = {
     },
     {},
   ),
-  /** A member's bulletin, if it is newer than the one that the caller knows. */
+  /** Returns a member's trust list, if it is newer than the one that the caller knows. */
   getTrustList: call(7, 'enrolled', { known: edition }, { trustList: c.optional(c.bytes) }),
   joinNode: call(
     11,

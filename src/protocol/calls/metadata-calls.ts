@@ -30,6 +30,9 @@ export const metadataCalls = {
     { table: c.text(256), after: c.list(keyValue, MAX_KEY_COLUMNS) },
     { slot: c.uint, epoch: c.uint, digest: hash },
   ),
-  /** A member has the leader log an event, or what it brings from another history. `refused` counts entries. */
+  /**
+   * A member has the leader log an event, or what it brings from another history. `refused` counts the entries that
+   * were refused.
+   */
   proposeRepair: call(101, 'member', { command: commandCodec }, { refused: c.uint }),
 };

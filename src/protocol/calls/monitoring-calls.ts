@@ -4,7 +4,7 @@ import { MAX_EVENTS } from '../../base/limits.js';
 import { coverage, eventCodec, MAX_SAMPLES, pointCodec, sample, span } from '../monitoring.js';
 import { call, lookup } from './declare.js';
 
-const trade = { has: coverage, points: c.list(pointCodec, MAX_SAMPLES) };
+const sampleExchange = { has: coverage, points: c.list(pointCodec, MAX_SAMPLES) };
 
 export const monitoringCalls = {
   readEvents: call(
@@ -15,5 +15,5 @@ export const monitoringCalls = {
   ),
   readHistory: call(91, 'user', { ...lookup, span }, { samples: c.list(sample, MAX_SAMPLES) }),
   /** A member and the leader give each other the points that they lack. */
-  tradeSamples: call(92, 'member', trade, trade),
+  tradeSamples: call(92, 'member', sampleExchange, sampleExchange),
 };

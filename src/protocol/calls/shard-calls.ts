@@ -26,7 +26,10 @@ export const shardCalls = {
     { ...shard, packBytes: r.packBytes, code: r.code, root: r.hash, round: c.optional(round) },
     { receipt: c.bytes },
   ),
-  /** The request's body is the pack, which a member codes and sends on. There are votes, in shard order, only if all is stored. */
+  /**
+   * The request's body is the pack, which a member codes and sends on. The answer has votes, in shard order, only if
+   * every shard was stored.
+   */
   relayPack: call(
     47,
     'enrolled',
@@ -41,9 +44,9 @@ export const shardCalls = {
   ),
   /** The response's body is that part of the shard. */
   readShard: call(41, 'enrolled', { ...shard, start: shardOffset, end: shardOffset }, {}),
-  /** A reader doubts a shard. Its holder looks for itself, and tells the leader. */
+  /** A reader suspects that a shard is damaged. Its holder checks it, and tells the leader if it is. */
   checkShard: call(42, 'enrolled', shard, { isIntact: c.bool }),
-  /** The leader has a member make the shards at `targets`: of this pack, or with `recode` of a new one. */
+  /** The leader has a member make the shards at `targets`: those of this pack, or with `recode` those of a new one. */
   mendPack: call(
     43,
     'member',
@@ -70,12 +73,14 @@ export const shardCalls = {
     { shards: r.shardIds },
     { shardStatuses: c.list(shardStatus, MAX_REPORTED_SHARDS) },
   ),
+  /** Asks, just before these surplus shards are deleted, which of them may really go. */
   confirmSurplus: call(
     45,
     'node',
     { shards: r.shardIds },
     { confirmed: c.list(c.bool, MAX_REPORTED_SHARDS) },
   ),
+  /** Lists the shards that the catalog has on the calling node, in packs with numbers above `after`. */
   listHoldings: call(
     46,
     'node',

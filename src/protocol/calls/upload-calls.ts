@@ -16,23 +16,26 @@ export type VotedPack = c.Infer<typeof votedPack>;
 const packNumber = c.uintUpTo(0xffff_ffff);
 const refusal = c.struct({ index: c.uint, code: errorCode, message: c.text(16_384) });
 
-/** Only what survives m failures now is offered for sharing. */
-const finding = c.struct({
-  /** `same` is at that path already, and `exposed` too, but with nodes missing. `own` is this user's, elsewhere. */
+/** What the cluster has of one file already. Only data that survives m failures now is offered for sharing. */
+const storedMatch = c.struct({
+  /**
+   * `same`: the file is at that path already. `exposed`: it is there too, but some of its nodes are missing. `own`:
+   * this user has the same bytes elsewhere.
+   */
   has: c.oneOf('nothing', 'same', 'exposed', 'own'),
   /** Another user's version with this proof. Its bytes are that user's word, and have to be checked. */
   foreign: c.optional(c.struct({ version: r.uuid, blake3: r.hash })),
   /** The present version at that path. Without `indexBytes`, its chunks cannot be shared. */
   base: c.optional(c.struct({ version: r.uuid, indexBytes: c.uint })),
-  /** What an earlier try has stored. */
+  /** How much of the file an earlier attempt has stored. */
   draftBytes: c.optional(c.uint),
   /** For a user with a quota: what replacing the file at that path gives back. */
   replacedBytes: c.optional(c.uint),
 });
-export type StoredMatch = c.Infer<typeof finding>;
+export type StoredMatch = c.Infer<typeof storedMatch>;
 
 export const uploadCalls = {
-  /** What the cluster has of these files already. A stream has no proof yet. */
+  /** Tells what the cluster has of these files already. A stream has no proof yet. */
   survey: call(
     26,
     'user',
@@ -49,14 +52,17 @@ export const uploadCalls = {
       ),
     },
     {
-      findings: c.list(finding, PAGE_ITEMS),
+      findings: c.list(storedMatch, PAGE_ITEMS),
       quota: c.optional(c.struct({ quotaBytes: c.uint, usedBytes: c.uint })),
     },
   ),
 
-  /** Also renews the ticket, and keeps the transaction from expiring. */
+  /** Opens an upload's transaction. A repeat renews the ticket, and keeps the transaction from expiring. */
   openTransaction: call(30, 'user', { ...change, upload: c.fixed(16) }, { ticket: c.bytes }),
-  /** The first k+m holders get the shards in order, and the rest are spares. Only with `relaying` may one be named to relay the pack. */
+  /**
+   * Chooses the nodes for a pack. The first k+m holders get the shards in order, and the rest are spares. Only with
+   * `relaying` may one be named to relay the pack.
+   */
   placePack: call(
     31,
     'user',
@@ -90,7 +96,7 @@ export const uploadCalls = {
     { refusals: c.list(refusal, MAX_OPERATIONS), notes, done: c.list(c.uint, MAX_OPERATIONS) },
   ),
 
-  /** Of the caller's upload, the packs with numbers in a range that have a shard on these nodes. */
+  /** Finds the packs of the caller's upload that have numbers in a range, and a shard on one of these nodes. */
   findOwnPacks: call(
     35,
     'user',

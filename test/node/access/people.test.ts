@@ -2,7 +2,7 @@
 import t from 'tap';
 import { HOUR_MS } from '../../../src/base/values/units.js';
 import { Audit } from '../../../src/catalog/users/audit.js';
-import { CATALOG_LAYOUT } from '../../../src/catalog/migrations.js';
+import { CATALOG_SCHEMA } from '../../../src/catalog/migrations.js';
 import type { Access } from '../../../src/client/admin/access.js';
 import type { AuditOptions } from '../../../src/client/admin/access-types.js';
 import { openDatabase } from '../../../src/persist/sqlite/database.js';
@@ -245,7 +245,7 @@ t.test('the audit has changes and refusals from every node, and outlasts the lea
 });
 
 t.test('a flood of one kind of event is bounded, and pushes out no other kind', async (t) => {
-  const sql = new Sql(openDatabase(':memory:', CATALOG_LAYOUT));
+  const sql = new Sql(openDatabase(':memory:', CATALOG_SCHEMA));
   const audit = new Audit(sql);
   audit.record('access', 0, [{ action: 'grant', path: '/first' }]);
   sql.atomically(() => {

@@ -5,7 +5,7 @@
 import t from 'tap';
 import { messageOf } from '../../../src/base/errors.js';
 import { digestSlice, FIRST_SLICE } from '../../../src/catalog/digest.js';
-import { CATALOG_LAYOUT } from '../../../src/catalog/migrations.js';
+import { CATALOG_SCHEMA } from '../../../src/catalog/migrations.js';
 import { type Database, openDatabase } from '../../../src/persist/sqlite/database.js';
 import { migrate, type Migration } from '../../../src/persist/sqlite/migrations.js';
 import { Sql } from '../../../src/persist/sqlite/sql.js';
@@ -47,7 +47,7 @@ function databaseOf(schemaFile: string): Database {
   return databaseWith(steps);
 }
 
-const catalog = databaseWith(CATALOG_LAYOUT.migrations);
+const catalog = databaseWith(CATALOG_SCHEMA.migrations);
 const log = databaseOf('src/persist/log/log-store.ts');
 const cache = databaseOf('src/client/sync/offline/cache.ts');
 const journal = databaseOf('src/client/sync/offline/journal.ts');
