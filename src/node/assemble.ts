@@ -1,7 +1,4 @@
-import type { Clock } from '../base/clock.js';
 import { MIB } from '../base/limits.js';
-import type { Logger } from '../base/logger.js';
-import type { Random } from '../base/random.js';
 import { VERSION } from '../base/system/version.js';
 import type { Catalog } from '../catalog/catalog.js';
 import type { ErasureCodec } from '../fec/codec.js';
@@ -31,17 +28,16 @@ import type { SampleStore } from './monitoring/series.js';
 import { ClusterTime } from './peers/cluster-time.js';
 import { Links, type PeerParts } from './peers/links.js';
 import { type MetadataState, Presence } from './peers/presence.js';
+import type { Runtime } from './runtime.js';
 import type { Description } from './storage/reporter.js';
 
 /** Memory for shards that are arriving or being written. */
 const ARRIVING_BYTES = 32 * MIB;
 
 /** All that a node touches outside itself, so that a test can supply any of it. */
-export interface NodeOptions extends Description, Pick<DiskParts, 'logFault'> {
+export interface NodeOptions
+  extends Omit<Runtime, 'signal'>, Description, Pick<DiskParts, 'logFault'> {
   keys: NodeKeys;
-  clock: Clock;
-  random: Random;
-  logger: Logger;
   network: Network;
   /** With this run begun. */
   localState: LocalState;
@@ -57,7 +53,7 @@ export interface NodeOptions extends Description, Pick<DiskParts, 'logFault'> {
   isBusy: () => boolean;
   /** The limit on shards that holds now, each way. */
   bytesPerSecond: () => number;
-  onFatal(error: unknown): void;
+  onFatal: (error: unknown) => void;
   release?: SoftwareRelease | undefined;
 }
 
@@ -79,7 +75,7 @@ interface NodeHooks extends Pick<Credentials, 'certificateFrom'>, Pick<DiskParts
   signal: AbortSignal;
   leader: () => number | undefined;
   metadataState: () => MetadataState;
-  onNetworkChange(): void;
+  onNetworkChange: () => void;
   nameOf?: (id: number) => string | undefined;
 }
 
@@ -98,7 +94,7 @@ export type MemberParts = NodeParts & MemberOptions & ClusterView & { authority:
 
 export function assembleNode(options: NodeOptions, hooks: NodeHooks): NodeParts {
   const { keys, clock, random, logger, network, localState, release = THIS_RELEASE } = options;
-  const { certificateFrom, nameOf, metadataState } = hooks;
+  const { certificateFrom, nameOf, metadataState, onNetworkChange } = hooks;
   const identity = identityFrom(keys.seed);
   const trust = new Trust(keys.cluster, localState.current.trustList);
   const endpoint = new Endpoint({
@@ -114,7 +110,7 @@ export function assembleNode(options: NodeOptions, hooks: NodeHooks): NodeParts 
     protocol: release.protocol,
     bulkBytes: ARRIVING_BYTES,
     bulkLimiter: new BandwidthLimiter(clock, options.bytesPerSecond),
-    onNetworkChange: () => hooks.onNetworkChange(),
+    onNetworkChange,
   });
   for (const contact of options.contacts)
     if (!contact.key.equals(endpoint.key)) endpoint.book.learn(contact);
@@ -150,7 +146,7 @@ export function assembleNode(options: NodeOptions, hooks: NodeHooks): NodeParts 
 
 export function assembleMember(
   options: MemberOptions,
-  events: Pick<NodeHooks, 'signal' | 'onNetworkChange'> & { onLeaderChange(): void },
+  events: Pick<NodeHooks, 'signal' | 'onNetworkChange'> & { onLeaderChange: () => void },
 ): MemberParts {
   const { catalog, release: { protocol } = THIS_RELEASE } = options;
   checkReadable(catalog, protocol);
@@ -171,7 +167,7 @@ export function assembleMember(
     protocol,
     broadcast: (bytes) => endpoint.broadcasts.send(bytes),
     onApplied: () => authority.follow(),
-    onLeaderChange: () => events.onLeaderChange(),
+    onLeaderChange: events.onLeaderChange,
   });
   endpoint.broadcasts.subscriber = {
     key: () => authority.groupKey,

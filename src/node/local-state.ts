@@ -9,12 +9,12 @@ import { type NodeRun, run } from '../protocol/records.js';
 import { trustListCodec } from '../security/trust.js';
 
 /** Availability is an average over about this much of the past. */
-const MEMORY_MS = 14 * DAY_MS;
-const FIRST_AVAILABILITY = 500_000;
+const AVAILABILITY_WINDOW_MS = 14 * DAY_MS;
+const INITIAL_AVAILABILITY = 500_000;
 const MILLION = 1_000_000;
 const MAX_INCIDENTS = 8;
 /** A run's token is a number for its place times this, and a random number below it. */
-const TOKENS_PER_PLACE = 2 ** 32;
+const TOKENS_PER_LOCATION = 2 ** 32;
 
 const stateCodec = c.versioned(
   "The node's notes",
@@ -76,7 +76,7 @@ export class LocalState {
       : {
           run: { number: 0, token: 0 },
           epoch: 0,
-          availability: FIRST_AVAILABILITY,
+          availability: INITIAL_AVAILABILITY,
           seenMs: nowMs,
           scrub: { number: 0, found: 0 },
           routineScrub: { afterPack: 0, finishedMs: nowMs },
@@ -85,16 +85,16 @@ export class LocalState {
   }
 
   /** Must be durable before the node says anything. `place` names the machine and the folder. */
-  beginRun(random: Random, limits: SpaceLimits, place: string): Promise<void> {
+  beginRun(random: Random, limits: SpaceLimits, location: string): Promise<void> {
     const { expulsion, run, capacityBytes, reserveBytes } = this.current;
     if (expulsion !== undefined) throw new LanStoreError('exists', expulsion);
-    const placeNumber = derive('place of a run', Buffer.from(place)).readUInt32LE() >>> 12;
+    const locationNumber = derive('place of a run', Buffer.from(location)).readUInt32LE() >>> 12;
     return this.change({
-      ...this.#counted(),
+      ...this.#countAvailability(),
       ledAtMs: this.current.ledAtMs ?? this.current.seenMs,
       run: {
         number: run.number + 1,
-        token: placeNumber * TOKENS_PER_PLACE + random.bytes(4).readUInt32LE(),
+        token: locationNumber * TOKENS_PER_LOCATION + random.bytes(4).readUInt32LE(),
       },
       capacityBytes: limits.capacityBytes ?? capacityBytes,
       reserveBytes: limits.reserveBytes ?? reserveBytes,
@@ -126,7 +126,7 @@ export class LocalState {
   }
 
   countUptime(): Promise<void> {
-    return this.change(this.#counted());
+    return this.change(this.#countAvailability());
   }
 
   async change(changes: Partial<StoredLocalState>): Promise<void> {
@@ -136,14 +136,14 @@ export class LocalState {
   }
 
   /** Time of day that the monotonic clock did not see was spent off or asleep. */
-  #counted(): Pick<StoredLocalState, 'availability' | 'seenMs'> {
+  #countAvailability(): Pick<StoredLocalState, 'availability' | 'seenMs'> {
     const onMs = this.clock.nowMs() - this.#countedAtMs;
     const seenMs = this.#wallMs();
     this.#countedAtMs += onMs;
     const offMs = Math.max(0, seenMs - this.current.seenMs - onMs);
     return {
       availability: Math.round(
-        MILLION * averaged(this.current.availability / MILLION, offMs, onMs),
+        MILLION * nextAvailability(this.current.availability / MILLION, offMs, onMs),
       ),
       seenMs,
     };
@@ -155,11 +155,17 @@ export class LocalState {
 }
 
 /** Whether two runs were on one machine and in one folder, so that neither can be a clone beside the other. */
-export function isSamePlace(one: NodeRun, other: NodeRun): boolean {
-  return Math.floor(one.token / TOKENS_PER_PLACE) === Math.floor(other.token / TOKENS_PER_PLACE);
+export function isSameLocation(one: NodeRun, other: NodeRun): boolean {
+  return (
+    Math.floor(one.token / TOKENS_PER_LOCATION) === Math.floor(other.token / TOKENS_PER_LOCATION)
+  );
 }
 
 /** The share of the time that a machine is on, after it has been off and then on for so long. */
-export function averaged(availability: number, offMs: number, onMs: number): number {
-  return 1 - (1 - availability * Math.exp(-offMs / MEMORY_MS)) * Math.exp(-onMs / MEMORY_MS);
+export function nextAvailability(availability: number, offMs: number, onMs: number): number {
+  return (
+    1 -
+    (1 - availability * Math.exp(-offMs / AVAILABILITY_WINDOW_MS)) *
+      Math.exp(-onMs / AVAILABILITY_WINDOW_MS)
+  );
 }

@@ -112,7 +112,7 @@ export class Node {
     repairScheduler.onHealthScan = (scan) => eventRecorder.onHealthScan(scan);
     catalog.packs.onReleased = (node, shard) =>
       node === id ? storage.shardGc.watch(shard, 'kept') : releasedShards.add(node, shard);
-    trust.watchers.add(() => consensus.isLeading && presence.alert());
+    trust.watchers.add(() => consensus.isLeading && presence.pingStorageNodes());
 
     this.workers = isLogStopped
       ? storage.workers

@@ -25,7 +25,7 @@ export interface Worker {
   onLeaderChange?(): void;
 }
 
-export interface Pacing {
+interface Pacing {
   /** Milliseconds of rest for each millisecond of work. */
   factor: number;
   /** The rest is this many times as long while the PC is busy. */

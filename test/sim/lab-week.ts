@@ -12,7 +12,7 @@ import {
   CHURN_WINDOW_MS,
   type ShardTarget,
 } from '../../src/node/repair/repair-policy.js';
-import { averaged } from '../../src/node/local-state.js';
+import { nextAvailability } from '../../src/node/local-state.js';
 import { place } from '../../src/node/repair/placement.js';
 import { nextVoterChange, wantedVoters } from '../../src/node/membership/voter-policy.js';
 import { SeededRandom } from './random.js';
@@ -107,7 +107,7 @@ export function simulateWeek(code: CodePolicy, habits: Habits, seed = 1): WeekRe
       if (isUp !== pc.isUp) pc.changedAtMs = nowMs;
       pc.isUp = isUp;
       pc.absentMs = isUp ? 0 : pc.absentMs + STEP_MS;
-      pc.availability = averaged(pc.availability, isUp ? 0 : STEP_MS, isUp ? STEP_MS : 0);
+      pc.availability = nextAvailability(pc.availability, isUp ? 0 : STEP_MS, isUp ? STEP_MS : 0);
     }
   }
 

@@ -165,9 +165,7 @@ export class SimMachine {
       log,
       boot.catalog,
       this.catalogDisk.during(boot, () => this.syncMs),
-      this.id,
-      boot.clock.wallMs(),
-      0,
+      { id: this.id, lastEpoch: log.state().epoch, wallMs: boot.clock.wallMs() },
     );
     this.#halt();
   }

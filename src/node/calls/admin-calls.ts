@@ -11,7 +11,7 @@ import type { LeaderDuties } from '../membership/leader-duties.js';
 import {
   checkEnoughRemain,
   checkRemovable,
-  isMissed,
+  isNeededForReads,
   nodeNamed,
 } from '../membership/retirement.js';
 import { capacityForFiles, previewCode, previewStanding } from '../monitoring/preview.js';
@@ -58,7 +58,7 @@ export function adminCalls(parts: AdminCallParts): Handlers<keyof typeof declare
       }
       const node = nodeNamed(parts, change.name, change.standing);
       if (change.standing !== 'active') checkEnoughRemain(parts, node, change.standing);
-      const mayLoseData = change.standing === 'removed' && (await isMissed(parts, node.id));
+      const mayLoseData = change.standing === 'removed' && (await isNeededForReads(parts, node.id));
       return { preview: previewStanding(parts, node, change.standing, mayLoseData) };
     },
 

@@ -79,7 +79,7 @@ export function uploadCalls(
       const { bytes, avoid } = request;
       await readyToLead(parts);
       checkWritable(parts);
-      presence.doubt(avoid);
+      presence.recheck(avoid);
       const policy = catalog.codePolicy();
       const stored = catalog.packs.storedBytesByNode();
       const candidates = presence

@@ -54,6 +54,13 @@ export class DataFolder {
     return keysFile.read(this.keys);
   }
 
+  /** Throws unless the folder holds a node that has finished joining. `remedy` ends the error's message. */
+  async readEnrolledKeys(remedy: string): Promise<NodeKeys> {
+    const keys = await this.readKeys();
+    if (keys?.certificate) return keys;
+    throw new LanStoreError('not-found', `${this.path} holds no node. ${remedy}`);
+  }
+
   writeKeys(keys: NodeKeys): Promise<void> {
     return keysFile.write(this.keys, keys);
   }

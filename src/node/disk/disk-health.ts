@@ -56,9 +56,9 @@ export class DiskHealth implements Worker {
       space: () => shards.space(),
       findChanges: () => shards.findChanges(),
       probe: (writes) => shards.probe(writes),
-      write: (...write) => this.#noting(this.#timing(shards.write(...write)), true),
-      read: (...read) => this.#noting(shards.read(...read), false),
-      remove: (shard) => this.#noting(shards.remove(shard), true),
+      write: (...write) => this.#notingFaults(this.#timed(shards.write(...write)), true),
+      read: (...read) => this.#notingFaults(shards.read(...read), false),
+      remove: (shard) => this.#notingFaults(shards.remove(shard), true),
     };
   }
 
@@ -81,7 +81,7 @@ export class DiskHealth implements Worker {
     this.#judgeSpeed(isLogStalled ? 'log.db' : this.#areWritesStalled() ? 'shards' : undefined);
     if (this.#second > (this.#failure?.untilSecond ?? Infinity)) this.#failure = undefined;
     if (second % PROBE_SECONDS === 1) this.job.start(() => this.#probe());
-    this.#logNews();
+    this.#logChange();
   }
 
   #areWritesStalled(): boolean {
@@ -106,7 +106,7 @@ export class DiskHealth implements Worker {
       await this.#scanned;
       const writes = this.#shardFault !== undefined || this.#stalledSeconds.length > 0;
       const probe = this.parts.shards.probe(writes);
-      await (writes ? this.#timing(probe) : probe);
+      await (writes ? this.#timed(probe) : probe);
       this.#refusal = undefined;
     } catch (error) {
       const fault = faultOf(error);
@@ -115,7 +115,7 @@ export class DiskHealth implements Worker {
     }
   }
 
-  async #timing(work: Promise<void>): Promise<void> {
+  async #timed(work: Promise<void>): Promise<void> {
     // Until then a write waits for the scan, and not for the disk.
     if (!this.#isScanned) return work;
     const write = { second: this.#second };
@@ -128,7 +128,7 @@ export class DiskHealth implements Worker {
     }
   }
 
-  async #noting(work: Promise<void>, writes: boolean): Promise<void> {
+  async #notingFaults(work: Promise<void>, writes: boolean): Promise<void> {
     try {
       await work;
     } catch (error) {
@@ -147,7 +147,7 @@ export class DiskHealth implements Worker {
     };
   }
 
-  #logNews(): void {
+  #logChange(): void {
     const { logger, name = 'this node', logFault } = this.parts;
     const fault = this.#shardFault;
     if (fault?.kind === this.#logged || logFault?.()?.isLogStopped) return;

@@ -73,9 +73,9 @@ interface NodeWithDisk {
 
 /** `the disks of pc-03 and pc-07 are full`, for those of the nodes that have trouble. Empty if none has. */
 export function summarizeDisks(nodes: NodeWithDisk[]): string {
-  const faulty = nodes.flatMap(({ name, disk }) => (disk ? { name, kind: disk.kind } : []));
-  const parts = [...new Set(faulty.map(({ kind }) => kind))].map((kind) => {
-    const names = faulty.flatMap((one) => (one.kind === kind ? one.name : []));
+  const kinds = new Set(nodes.flatMap(({ disk }) => disk?.kind ?? []));
+  const parts = [...kinds].map((kind) => {
+    const names = nodes.flatMap(({ name, disk }) => (disk?.kind === kind ? name : []));
     const [one, many] = STATES[kind];
     const who = listed(names, MAX_DESCRIBED);
     return names.length === 1 ? `the disk of ${who} ${one}` : `the disks of ${who} ${many}`;

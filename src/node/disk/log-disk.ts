@@ -35,7 +35,7 @@ const MAX_PROBE_MS = 2000;
 /** Damage that keeps coming back is the disk's or the memory's, and starting again does not mend it. */
 const MAX_DAMAGE_A_MINUTE = 5;
 /** At a start, these mean a wrong user or a wrong folder, which waiting does not mend. */
-const MISTAKES = /^(EACCES|EPERM|ENOENT|ENOTDIR|SQLITE_(READONLY|CANTOPEN).*)$/;
+const SETUP_ERRORS = /^(EACCES|EPERM|ENOENT|ENOTDIR|SQLITE_(READONLY|CANTOPEN).*)$/;
 
 /**
  * The log of a running node, and what becomes of it when the disk fails. After any failed write or sync the log is
@@ -123,18 +123,18 @@ export class LogDisk {
     };
     return {
       localState: () => log.localState(),
-      saveLocalState(notes) {
+      saveLocalState(bytes) {
         try {
-          log.saveLocalState(notes);
-          saved = notes;
+          log.saveLocalState(bytes);
+          saved = bytes;
         } catch (error) {
           fail(error);
         }
       },
       sync: async () => {
-        const notes = saved;
+        const bytes = saved;
         await log.sync().catch(fail);
-        if (log === this.#log) this.#durableState = notes ?? this.#durableState;
+        if (log === this.#log) this.#durableState = bytes ?? this.#durableState;
       },
     };
   }
@@ -166,7 +166,7 @@ export class LogDisk {
     if (!met || this.isLogStopped || met.path?.startsWith(this.folder.path) === false) throw error;
     this.#closeLog();
     const fault = await this.#diagnose(met, error);
-    if (this.#descriptor === undefined && MISTAKES.test(fault.errno ?? '')) throw error;
+    if (this.#descriptor === undefined && SETUP_ERRORS.test(fault.errno ?? '')) throw error;
     const nowMs = systemClock.nowMs();
     const isRepeat = nowMs - Math.max(this.#failedAtMs, this.#resumedAtMs) < MAX_PAUSE_MS;
     const mayRetry = nowMs - this.#failedAtMs > MAX_PAUSE_MS;

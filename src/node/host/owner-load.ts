@@ -11,18 +11,20 @@ const SAMPLES = 6;
 const HYSTERESIS = 0.8;
 
 /** CPU time since any fixed moment, summed over the cores. */
-export interface CpuTimes {
+interface CpuTimes {
   allMs: number;
+  idleMs: number;
   usedMs: number;
   ownMs: number;
 }
 
 export function readCpuTimes(): CpuTimes {
   const { user, system } = process.cpuUsage();
-  const times = { allMs: 0, usedMs: 0, ownMs: (user + system) / 1000 };
+  const times = { allMs: 0, idleMs: 0, usedMs: 0, ownMs: (user + system) / 1000 };
   for (const { times: core } of cpus()) {
     // Interrupts are left out: those of our own traffic are charged to no process.
     times.usedMs += core.user + core.nice + core.sys;
+    times.idleMs += core.idle;
     times.allMs += core.user + core.nice + core.sys + core.irq + core.idle;
   }
   return times;

@@ -70,7 +70,7 @@ export function planCluster(
   return { log: genesis(FIRST_ID, proposal), node, admin };
 }
 
-export interface CreateOptions extends NetworkOptions {
+interface CreateOptions extends NetworkOptions {
   data: string;
   /** Where the admin's key goes. */
   home: string;

@@ -43,7 +43,7 @@ export async function prepareJoin(
   return { keys, invite };
 }
 
-export interface JoinOptions extends NetworkOptions {
+interface JoinOptions extends NetworkOptions {
   /** By default the host name. */
   name?: string | undefined;
   logger: Logger;

@@ -17,8 +17,8 @@ import { replay } from '../log/replay.js';
 import type { CatalogDisk } from '../log/catalog-disk.js';
 import { alignLog } from '../metadata/log-alignment.js';
 import { openMemberCatalog } from '../metadata/open-files.js';
-import type { RecoveryOutlook } from './recovery-outlook.js';
-import { askAround, checkSurvivors, type SurvivorAnswer } from './survivors.js';
+import type { LossEstimate } from './loss-estimate.js';
+import { findSurvivors, probeSurvivors, type SurvivorAnswer } from './survivors.js';
 
 /** Going further back needs --force. */
 const UNDO_MS = 7 * DAY_MS;
@@ -26,7 +26,7 @@ const MIN_SKIPPED_IDS = 1024;
 
 type Cause = 'recover' | 'undo';
 
-export interface RecoverOptions extends NetworkOptions {
+interface RecoverOptions extends NetworkOptions {
   data: string;
   /** Go ahead although the cluster has a leader, another member knows more, or the catalog is too old for some files. */
   force: boolean;
@@ -38,7 +38,9 @@ export interface RecoverOptions extends NetworkOptions {
   signal: AbortSignal;
 }
 
-export interface Recovered {
+type LossCounts = Pick<LossEstimate, 'unreadablePacks' | 'unreadableFiles' | 'outdatedFiles'>;
+
+interface Recovered extends LossCounts {
   node: string;
   /** They lose their seats, and take this member's catalog if they come back. */
   fencedVoters: string[];
@@ -47,11 +49,15 @@ export interface Recovered {
   /** The other nodes that answered, and those that did not. */
   answering: string[];
   silent: string[];
-  /** What cannot be read from the nodes that answered. */
-  unreadablePacks: number;
-  unreadableFiles: number;
-  /** Of those, the files whose shards are no longer where this catalog has them. */
-  outdatedFiles: number;
+}
+
+interface EpochStart {
+  /** The member that becomes the only voter. */
+  id: number;
+  /** The highest epoch that the member has been in or has heard of. */
+  lastEpoch: number;
+  wallMs: number;
+  estimate?: LossEstimate;
 }
 
 /**
@@ -62,29 +68,19 @@ export async function startEpoch(
   log: DurableLog,
   catalog: Catalog,
   disk: CatalogDisk,
-  id: number,
-  wallMs: number,
-  heardEpoch: number,
-  outlook?: RecoveryOutlook,
+  start: EpochStart,
 ): Promise<void> {
-  const { epoch } = log.state();
   // One step, or a crash could leave a catalog that is ahead of its log.
   catalog.atomically(() => {
     replay(log, catalog);
-    beginHistory(catalog, id, Math.max(epoch, heardEpoch), wallMs, outlook, 'recover');
+    beginHistory(catalog, start, 'recover');
   });
   await disk.sync();
   await alignLog(log, catalog);
 }
 
-function beginHistory(
-  catalog: Catalog,
-  id: number,
-  lastEpoch: number,
-  wallMs: number,
-  outlook: RecoveryOutlook | undefined,
-  cause: Cause,
-): void {
+function beginHistory(catalog: Catalog, start: EpochStart, cause: Cause): void {
+  const { id, lastEpoch, wallMs, estimate } = start;
   // The time makes the epoch and the ids differ from those of a recovery on another member.
   const epoch = Math.max(lastEpoch + 1, Math.round(wallMs));
   catalog.atomically(() => {
@@ -92,7 +88,7 @@ function beginHistory(
     catalog.repairs.restart(epoch);
     catalog.nodes.skipIds(MIN_SKIPPED_IDS + (epoch % 4096));
     noteRecovery(catalog, id, wallMs, cause);
-    if (outlook) noteLoss(catalog, outlook, wallMs);
+    if (estimate) noteLoss(catalog, estimate, wallMs);
     catalog.markAsStart({ epoch, voters: [id] });
   });
 }
@@ -100,13 +96,9 @@ function beginHistory(
 /** The node must be stopped. */
 export async function recover(options: RecoverOptions): Promise<Recovered> {
   const folder = new DataFolder(options.data);
-  const keys = await folder.readKeys();
-  if (!keys?.certificate)
-    throw new LanStoreError(
-      'not-found',
-      `${folder.path} holds no node. Give the data folder of a member that has survived.`,
-    );
-  if (certificateOf(keys).role === 'storage')
+  const keys = await folder.readEnrolledKeys('Give the data folder of a member that has survived.');
+  const { id, role } = certificateOf(keys);
+  if (role === 'storage')
     throw new LanStoreError(
       'invalid-argument',
       `${folder.path} is a storage-only node, which has no catalog. Recover from a member.`,
@@ -118,61 +110,39 @@ export async function recover(options: RecoverOptions): Promise<Recovered> {
     const localState = new LocalState(log, systemClock);
     files = await openMemberCatalog(folder, log, localState, options.logger);
     let { catalog } = files;
-    const { id } = certificateOf(keys);
     const { voters, chosen, floor, epoch } = log.state();
     if (options.undo) checkUndo(files, localState.current.ownEpoch === epoch, options);
     const isFit = (base: Catalog): boolean =>
       base.isSound() && base.nodes.get(id)?.standing !== 'removed';
-    if (
-      options.undo
-        ? !files.withFenced(isFit)[0]
-        : chosen === 0 || catalog.appliedSlot < floor || !isFit(catalog)
-    ) {
+    const hasWholeCatalog = options.undo
+      ? files.withFenced(isFit)[0]
+      : chosen > 0 && catalog.appliedSlot >= floor && isFit(catalog);
+    if (!hasWholeCatalog)
       throw new LanStoreError(
         'unavailable',
         `${folder.path} has no whole catalog of a member. Recover from another node.`,
       );
-    }
-    const others = await askAround(folder, keys, options);
+    const others = await findSurvivors(folder, keys, options);
     if (!options.undo && !options.force) checkIsBest(others, chosen, catalog);
-    const outlook = await withStartingCatalog(folder, files, log, options.undo, (base) =>
-      checkSurvivors(base, { folder, keys, others }, options),
+    const estimate = await withStartingCatalog(folder, files, log, options.undo, (base) =>
+      probeSurvivors(base, { folder, keys, others }, options),
     );
-    checkLoss(
-      outlook,
-      outlook.unasked.map((key) => nameOf(key, catalog)),
-      options,
-    );
+    const unasked = estimate.unasked.map((key) => nameOf(key, catalog));
+    checkLoss(estimate, unasked, options);
+    const lastEpoch = Math.max(epoch, localState.current.epoch);
+    const start = { id, lastEpoch, wallMs: systemClock.wallMs(), estimate };
     if (options.undo) {
-      await files.revive((fenced) =>
-        beginHistory(
-          fenced,
-          id,
-          Math.max(epoch, localState.current.epoch),
-          systemClock.wallMs(),
-          outlook,
-          'undo',
-        ),
-      );
+      await files.revive((fenced) => beginHistory(fenced, start, 'undo'));
       files.close();
       files = await CatalogFiles.open(folder.catalog, options.logger);
       ({ catalog } = files);
       await alignLog(log, catalog);
     } else {
-      await startEpoch(
-        log,
-        catalog,
-        files,
-        id,
-        systemClock.wallMs(),
-        localState.current.epoch,
-        outlook,
-      );
+      await startEpoch(log, catalog, files, start);
     }
     await localState.change({ expulsion: undefined, ownEpoch: log.state().epoch });
     const members = catalog.nodes.enrolled();
-    const isThere = (node: NodeRecord): boolean =>
-      node.id === id || others.some(({ key }) => key.equals(node.key));
+    const isThere = (node: NodeRecord): boolean => others.some(({ key }) => key.equals(node.key));
     const namesOf = (matches: (node: NodeRecord) => boolean): string[] =>
       members.flatMap((node) => (node.id !== id && matches(node) ? [node.name] : []));
     return {
@@ -181,9 +151,9 @@ export async function recover(options: RecoverOptions): Promise<Recovered> {
       lastChange: new Date(catalog.progress().timeMs),
       answering: namesOf(isThere),
       silent: namesOf((node) => !isThere(node)),
-      unreadablePacks: outlook.unreadablePacks,
-      unreadableFiles: outlook.unreadableFiles,
-      outdatedFiles: outlook.outdatedFiles,
+      unreadablePacks: estimate.unreadablePacks,
+      unreadableFiles: estimate.unreadableFiles,
+      outdatedFiles: estimate.outdatedFiles,
     };
   } finally {
     files?.close();
@@ -228,23 +198,23 @@ async function withStartingCatalog<T>(
   }
 }
 
-function countFiles(count: number, { isCapped }: RecoveryOutlook): string {
+function countFiles(count: number, { isCapped }: LossEstimate): string {
   return `${isCapped ? 'At least ' : ''}${plural(count, 'file')}`;
 }
 
 /** Says what would be unreadable, and throws if the catalog's age is the cause and that is not forced. */
-function checkLoss(outlook: RecoveryOutlook, unasked: string[], options: RecoverOptions): void {
-  const { unreadableFiles, outdatedFiles, examples } = outlook;
+function checkLoss(estimate: LossEstimate, unasked: string[], options: RecoverOptions): void {
+  const { unreadableFiles, outdatedFiles, examples } = estimate;
   if (unasked.length > 0)
     options.onWarning?.(
       `${listed(unasked)} did not say which shards are there, and counts as off.`,
     );
   if (unreadableFiles > outdatedFiles)
     options.onWarning?.(
-      `${countFiles(unreadableFiles - outdatedFiles, outlook)} cannot be read from the nodes that answer.`,
+      `${countFiles(unreadableFiles - outdatedFiles, estimate)} cannot be read from the nodes that answer.`,
     );
   if (outdatedFiles === 0) return;
-  const loss = `${countFiles(outdatedFiles, outlook)} would be unreadable, such as ${listed(examples)}: the shards are no longer where this catalog has them. They were compacted, recoded, moved or collected after it was last up to date, or a disk has lost them.`;
+  const loss = `${countFiles(outdatedFiles, estimate)} would be unreadable, such as ${listed(examples)}: the shards are no longer where this catalog has them. They were compacted, recoded, moved or collected after it was last up to date, or a disk has lost them.`;
   if (options.force) return options.onWarning?.(loss);
   throw new LanStoreError(
     'unavailable',
@@ -271,15 +241,15 @@ function noteRecovery(catalog: Catalog, id: number, wallMs: number, cause: Cause
 }
 
 /** So that the first status is true, and can say why files are unreadable. */
-function noteLoss(catalog: Catalog, outlook: RecoveryOutlook, atMs: number): void {
-  for (const [node, shards] of outlook.missing)
+function noteLoss(catalog: Catalog, estimate: LossEstimate, atMs: number): void {
+  for (const [node, shards] of estimate.missing)
     catalog.packs.markInvalid({ kind: 'markInvalid', node, shards });
-  if (outlook.outdatedFiles === 0) return;
+  if (estimate.outdatedFiles === 0) return;
   catalog.events.record({
     atMs: Math.round(atMs),
     level: 'danger',
     kind: 'recovery-loss',
-    message: `${countFiles(outlook.outdatedFiles, outlook)} became unreadable by a recovery from an outdated catalog.`,
+    message: `${countFiles(estimate.outdatedFiles, estimate)} became unreadable by a recovery from an outdated catalog.`,
   });
 }
 

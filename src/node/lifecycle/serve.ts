@@ -31,7 +31,7 @@ import { CatalogFiles } from '../log/catalog-files.js';
 import { openFrozenCatalog } from '../log/frozen-catalog.js';
 import type { CatalogDisk } from '../log/catalog-disk.js';
 import {
-  aclPathOf,
+  locationOf,
   checkLogFile,
   DAMAGED_CATALOG,
   openMemberCatalog,
@@ -47,7 +47,7 @@ const CHECK_FILES_MS = 5000;
 
 type CleanUp = () => unknown;
 
-export interface ServeOptions extends NetworkOptions, SpaceLimits, BandwidthLimits, Description {
+interface ServeOptions extends NetworkOptions, SpaceLimits, BandwidthLimits, Description {
   data: string;
   /** Not asked for once the node is enrolled. */
   invite?: (() => Promise<string>) | undefined;
@@ -68,7 +68,7 @@ export interface ServeOptions extends NetworkOptions, SpaceLimits, BandwidthLimi
 /** Resolves when the signal has stopped the node, and rejects if the node cannot go on. */
 export async function serve(options: ServeOptions): Promise<void> {
   const folder = new DataFolder(options.data);
-  const cleanUps: CleanUp[] = [];
+  const disk = new LogDisk(folder, options.logger, options.name);
   try {
     checkInterfaceExists(options);
     const found = await folder.readKeys();
@@ -78,8 +78,6 @@ export async function serve(options: ServeOptions): Promise<void> {
       : await prepareJoin(folder, found, await (options.invite?.() ?? folder.readInvite()));
     if (!invite) folder.checkLogExists();
 
-    const disk = new LogDisk(folder, options.logger, options.name);
-    cleanUps.push(() => disk.close());
     const log = invite && disk.openLog();
     if (invite) options.onReady?.('Waiting to join the cluster');
     const { keys, contacts } = invite
@@ -98,13 +96,13 @@ export async function serve(options: ServeOptions): Promise<void> {
         'A storage-only node cannot take Kerberos logins. Give --keytab to a member.',
       );
     if (found?.certificate) warnOfOtherCluster(found, options);
-    const enrolled: Enrolled = { folder, keys, disk, contacts, keytab };
+    const enrolled: EnrolledNode = { folder, keys, disk, contacts, keytab };
     while (!options.signal.aborted)
-      await run(enrolled, options).catch((error: unknown) => disk.onFailure(error));
+      await runOnce(enrolled, options).catch((error: unknown) => disk.onFailure(error));
   } catch (error) {
     if (!(options.signal.aborted && hasCode(error, 'aborted'))) throw error;
   } finally {
-    for (const cleanUp of cleanUps.reverse()) await cleanUp();
+    disk.close();
   }
 }
 
@@ -119,7 +117,7 @@ function warnOfOtherCluster(
   );
 }
 
-interface Enrolled {
+interface EnrolledNode {
   folder: DataFolder;
   keys: NodeKeys;
   disk: LogDisk;
@@ -130,7 +128,7 @@ interface Enrolled {
   trustList?: TrustList;
 }
 
-interface NodeLifetime {
+interface RunState {
   ended: Deferred<void>;
   cleanUps: CleanUp[];
   hasDamagedCatalog: boolean;
@@ -138,70 +136,69 @@ interface NodeLifetime {
 }
 
 /** One life of the node. It resolves if the node is to be started again. */
-async function run(enrolled: Enrolled, options: ServeOptions): Promise<void> {
+async function runOnce(enrolled: EnrolledNode, options: ServeOptions): Promise<void> {
   const { logger, signal } = options;
   const { disk } = enrolled;
-  const cleanUps: CleanUp[] = [];
   let failure: unknown;
-  const lifetime: NodeLifetime = { ended: deferred(), cleanUps, hasDamagedCatalog: false };
+  const state: RunState = { ended: deferred(), cleanUps: [], hasDamagedCatalog: false };
   // A start that fails may never get to wait for it.
-  void unwatched(lifetime.ended.promise);
+  void unwatched(state.ended.promise);
   try {
-    const node = await start(enrolled, options, lifetime);
-    await watchDisk(enrolled, node instanceof Node, lifetime);
-    await abortable(lifetime.ended.promise, signal).catch(async (error: unknown) => {
+    const node = await start(enrolled, options, state);
+    await watchDisk(enrolled, node instanceof Node, state);
+    await abortable(state.ended.promise, signal).catch(async (error: unknown) => {
       if (signal.aborted) await node.storage.reporter.leave();
       throw error;
     });
   } catch (error) {
     failure = error;
   }
-  for (const cleanUp of cleanUps.reverse()) await cleanUp();
-  if (lifetime.hasDamagedCatalog) {
+  for (const cleanUp of state.cleanUps.reverse()) await cleanUp();
+  if (state.hasDamagedCatalog) {
     disk.countDamage(enrolled.folder.catalog);
     await new LocalState(disk.openLog(), systemClock).recordIncident(DAMAGED_CATALOG);
     return CatalogFiles.putAside(enrolled.folder.catalog, logger);
   }
   if (failure !== undefined) throw toError(failure);
-  if (lifetime.isWritableAgain) disk.resume();
+  if (state.isWritableAgain) disk.resume();
 }
 
 async function openCatalog(
-  { folder, disk }: Enrolled,
+  { folder, disk }: EnrolledNode,
   log: LogStore,
   localState: LocalState,
   logger: Logger,
-  lifetime: NodeLifetime,
+  state: RunState,
 ): Promise<CatalogDisk & { catalog: Catalog }> {
   if (disk.isLogStopped) {
     const frozen = await openFrozenCatalog(folder.catalog, log, logger);
-    lifetime.cleanUps.push(() => frozen.close());
+    state.cleanUps.push(() => frozen.close());
     return frozen;
   }
   const files = await openMemberCatalog(folder, log, localState, logger, () => {
-    lifetime.hasDamagedCatalog = true;
-    lifetime.ended.resolve();
+    state.hasDamagedCatalog = true;
+    state.ended.resolve();
   });
-  lifetime.cleanUps.push(() => files.close());
+  state.cleanUps.push(() => files.close());
   log.migrateTo(files.catalog.protocolLevel.current);
   return files;
 }
 
 async function start(
-  enrolled: Enrolled,
+  enrolled: EnrolledNode,
   options: ServeOptions,
-  lifetime: NodeLifetime,
+  state: RunState,
 ): Promise<Node | StorageNode> {
   const { folder, keys, disk, contacts, keytab } = enrolled;
   const { isLogStopped } = disk;
-  const { ended, cleanUps } = lifetime;
+  const { ended, cleanUps } = state;
   const { logger, name, zone, http } = options;
   const log = isLogStopped ? await disk.copyLog() : disk.openLog();
   if (isLogStopped) cleanUps.push(() => log.close());
   const localState = new LocalState(disk.localStateStoreOn(log, ended.reject), systemClock);
   const { run: lastRun, trustList } = localState.current;
   if (disk.wasLogDamaged && lastRun.number === 0) await localState.skipForgottenRuns();
-  await localState.beginRun(systemRandom, options, aclPathOf(folder));
+  await localState.beginRun(systemRandom, options, locationOf(folder));
   // A new run counts only once it is durable, so the last one goes on.
   if (isLogStopped)
     await localState.change({ run: lastRun, trustList: enrolled.trustList ?? trustList });
@@ -210,7 +207,7 @@ async function start(
     await checkLogFile(folder, log, localState, disk.wasLogDamaged, logger);
   disk.wasLogDamaged = false;
   const catalogDisk =
-    role === 'member' ? await openCatalog(enrolled, log, localState, logger, lifetime) : undefined;
+    role === 'member' ? await openCatalog(enrolled, log, localState, logger, state) : undefined;
   const catalog = catalogDisk?.catalog;
 
   const hintsFile = new HintsFile(folder.path);
@@ -298,16 +295,16 @@ async function start(
 
 /** Ends the life when the node's files go, or when a stopped log can be written again. */
 async function watchDisk(
-  { disk }: Enrolled,
+  { disk }: EnrolledNode,
   hasCatalog: boolean,
-  lifetime: NodeLifetime,
+  state: RunState,
 ): Promise<void> {
-  const { ended, cleanUps } = lifetime;
+  const { ended, cleanUps } = state;
   if (disk.isLogStopped) {
     const scope = new Scope();
     cleanUps.push(() => scope.end());
     disk.untilWritable(scope.signal).then(() => {
-      lifetime.isWritableAgain = true;
+      state.isWritableAgain = true;
       ended.resolve();
     }, ended.reject);
     return;

@@ -3,8 +3,7 @@ import { Scope, throwIfAborted } from '../../base/abort.js';
 import { hasCode } from '../../base/errors.js';
 import { systemRandom } from '../../base/random.js';
 import type { Catalog } from '../../catalog/catalog.js';
-import { HintsFile } from '../../client/cluster/hints.js';
-import { openSession } from '../../client/cluster/open-session.js';
+import { locatorOfNode, openSession } from '../../client/cluster/open-session.js';
 import type { NetworkOptions } from '../../client/cluster/profile.js';
 import type { Contact } from '../../mcast/address-book.js';
 import { FileShardStore } from '../../persist/shards/shard-store.js';
@@ -12,7 +11,7 @@ import { invoke } from '../../protocol/invoke.js';
 import { identityFrom, KEY_BYTES } from '../../security/keys.js';
 import { TICKET_LIFE_MS, tickets } from '../../security/tickets.js';
 import { certificateOf, type DataFolder, type NodeKeys } from '../disk/data-folder.js';
-import { checkSurvivingShards, type RecoveryOutlook, type Survivor } from './recovery-outlook.js';
+import { estimateLoss, type LossEstimate, type Survivor } from './loss-estimate.js';
 
 const LISTEN_MS = 2500;
 
@@ -21,26 +20,24 @@ type Options = NetworkOptions & { signal: AbortSignal };
 export interface SurvivorAnswer extends Contact {
   leads: boolean;
   appliedSlot: number;
-  /** It has lost a catalog that had got this far. */
+  /** Set if the member has lost its catalog: the slot that this catalog had reached. */
   awaitedSlot?: number | undefined;
 }
 
-/** As a guest, so that nobody takes this process for the node. */
-export async function askAround(
+/** Lists the nodes that answer. It connects as a guest, so that nobody takes this process for the node. */
+export async function findSurvivors(
   folder: DataFolder,
   { cluster }: NodeKeys,
   options: Options,
 ): Promise<SurvivorAnswer[]> {
-  const { network, contacts } = await surroundingsOf(folder, options);
+  const { network, contacts } = await locatorOfNode(folder.path, cluster, options);
   const keys = { seed: systemRandom.bytes(KEY_BYTES), cluster };
-  const { endpoint, link } = await openSession({ keys, contacts }, network, []);
+  const session = await openSession({ keys, contacts }, network, []);
+  const { endpoint, link } = session;
   try {
     const answers = (await link.discoverNodes(LISTEN_MS, options.signal)).map(async (key) => {
-      const { leader, appliedSlot, awaitedSlot } = await invoke(
-        await endpoint.connect(key),
-        'locate',
-        {},
-      );
+      const connection = await endpoint.connect(key);
+      const { leader, appliedSlot, awaitedSlot } = await invoke(connection, 'locate', {});
       const leads = leader?.key.equals(key) ?? false;
       return { ...endpoint.book.contactOf(key), leads, appliedSlot, awaitedSlot };
     });
@@ -48,26 +45,26 @@ export async function askAround(
       one.status === 'fulfilled' ? [one.value] : [],
     );
   } finally {
-    link.close();
-    await endpoint.close();
+    await session.close();
   }
 }
 
 /**
- * Reads the last byte of every shard, from this disk and from those who have answered. That takes the member's
- * own key. `unasked` are the keys of the nodes that refused or fell silent.
+ * Estimates the loss by reading the last byte of every shard, from this disk and from the nodes that have answered.
+ * That takes the member's own key. `unasked` has the keys of the nodes that refused or fell silent.
  */
-export async function checkSurvivors(
+export async function probeSurvivors(
   catalog: Catalog,
   { folder, keys, others }: { folder: DataFolder; keys: NodeKeys; others: SurvivorAnswer[] },
   options: Options,
-): Promise<RecoveryOutlook & { unasked: Buffer[] }> {
-  // Many reads listen to it at once.
+): Promise<LossEstimate & { unasked: Buffer[] }> {
+  // A scope's signal has no limit on listeners, and many reads listen at once.
   const { signal } = new Scope(options.signal);
   const { id } = certificateOf(keys);
-  const { network } = await surroundingsOf(folder, options);
+  const { network } = await locatorOfNode(folder.path, keys.cluster, options);
   const parts = { keys, trustList: catalog.keyring.trustList(), contacts: others };
-  const { endpoint, link } = await openSession(parts, network, []);
+  const session = await openSession(parts, network, []);
+  const { endpoint } = session;
   const ticketNow = ticketsOf(keys);
   const unasked = new Set<Buffer>();
   const store = new FileShardStore(folder.shards, {});
@@ -98,14 +95,13 @@ export async function checkSurvivors(
   });
   try {
     const survivors = others.filter(({ key }) => !key.equals(endpoint.key)).map(remote);
-    return { ...(await checkSurvivingShards(catalog, [own, ...survivors])), unasked: [...unasked] };
+    return { ...(await estimateLoss(catalog, [own, ...survivors])), unasked: [...unasked] };
   } finally {
-    link.close();
-    await endpoint.close();
+    await session.close();
   }
 }
 
-/** For reading any pack, renewed at half its life. */
+/** Returns a source of tickets for reading any pack. It renews the ticket at half of its life. */
 function ticketsOf(keys: NodeKeys): () => Buffer {
   const { channel, signing } = identityFrom(keys.seed);
   const grant = { issuer: certificateOf(keys).id, holder: channel.publicKey, isLeaderless: true };
@@ -119,17 +115,4 @@ function ticketsOf(keys: NodeKeys): () => Buffer {
     }
     return latest.ticket;
   };
-}
-
-async function surroundingsOf(
-  folder: DataFolder,
-  options: NetworkOptions,
-): Promise<{ network: NetworkOptions; contacts: Contact[] }> {
-  const hints = await new HintsFile(folder.path).read();
-  const network = {
-    interface: options.interface ?? hints.interface,
-    ipv6: options.ipv6 ?? hints.ipv6,
-    peers: options.peers,
-  };
-  return { network, contacts: hints.contacts };
 }

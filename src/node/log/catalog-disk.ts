@@ -13,7 +13,7 @@ export type SnapshotRelation = 'follows' | 'fenced' | 'diverged';
 export interface CatalogDisk {
   sync(): Promise<void>;
   /** Reads one run of pages from the disk, and throws if one is damaged. False if there is no such run. */
-  checkPages(run: number): boolean;
+  checkPages(batch: number): boolean;
   /** Copies the catalog as a snapshot, in place of an earlier one. */
   export(): Promise<SnapshotInfo>;
   readExport(start: number, bytes: number): Promise<Buffer>;

@@ -20,7 +20,7 @@ import type { CatalogDisk, SnapshotInfo, SnapshotRelation } from './catalog-disk
 const MAX_THOROUGHLY_CHECKED_BYTES = 256 * MIB;
 
 /** Catalogs that are kept beside the present one, as `catalog.db.KIND-N`. */
-type Kept =
+type KeptKind =
   /** A recovery has replaced it. N is its epoch. */
   | 'epoch'
   /** It differs from the other members', and may know files that they do not. */
@@ -28,7 +28,7 @@ type Kept =
   /** Those files have been brought over. */
   | 'merged';
 
-export interface DamageHooks {
+interface DamageHooks {
   /** Before a damaged catalog is put aside at a start. */
   onDamageAtStart?(): Promise<void>;
   /** The node must stop, and the catalog be put aside. */
@@ -41,7 +41,7 @@ export class CatalogFiles implements CatalogDisk {
   #scanner: PageScanner | undefined;
   readonly #outgoing: string;
   /** Each list has the newest first. */
-  readonly #kept: Record<Kept, string[]>;
+  readonly #kept: Record<KeptKind, string[]>;
 
   private constructor(
     readonly catalog: Catalog,
@@ -117,7 +117,7 @@ export class CatalogFiles implements CatalogDisk {
     const path = present(diverged.at(-1));
     // An admin may have deleted it.
     const isThere = existsSync(path);
-    const catalog = isThere ? openKept(path) : undefined;
+    const catalog = isThere ? openUnlessDamaged(path, (kept) => kept.isSound()) : undefined;
     if (catalog) {
       await merge(catalog).finally(() => catalog.close());
       const mergedPath = path.replace(/diverged(-\d+)$/, 'merged$1');
@@ -141,13 +141,13 @@ export class CatalogFiles implements CatalogDisk {
     return this.#syncer.sync();
   }
 
-  checkPages(run: number): boolean {
+  checkPages(batch: number): boolean {
     const scanner = this.#scanner;
-    if (run === 0) this.catalog.checkpoint();
-    if (!scanner || run >= scanner.runCount) return false;
-    if (isIntact(scanner, run)) return true;
+    if (batch === 0) this.catalog.checkpoint();
+    if (!scanner || batch >= scanner.runCount) return false;
+    if (isIntact(scanner, batch)) return true;
     this.catalog.checkpoint();
-    if (isIntact(scanner, run)) return true;
+    if (isIntact(scanner, batch)) return true;
     this.onDamage?.();
     throw new LanStoreError('corrupt', `${this.path} is damaged.`);
   }
@@ -231,24 +231,17 @@ async function openIfSound(
   if (!isEmpty && hasDamagedHeader(path)) return undefined;
   const isNew = await beginChecksums(path);
   dropCheckpointedWal(path);
-  const catalog = openUnlessDamaged(
-    path,
-    onDamage,
-    (opened) =>
-      !isNew || isChecked || opened.isSound(statSync(path).size <= MAX_THOROUGHLY_CHECKED_BYTES),
-  );
+  const isSound = (opened: Catalog): boolean =>
+    !isNew || isChecked || opened.isSound(statSync(path).size <= MAX_THOROUGHLY_CHECKED_BYTES);
+  const catalog = openUnlessDamaged(path, isSound, onDamage);
   if (!catalog) checkNotOfLaterRelease(path, CATALOG_SCHEMA);
   return catalog;
 }
 
-function openKept(path: string): Catalog | undefined {
-  return openUnlessDamaged(path, undefined, (opened) => opened.isSound());
-}
-
 function openUnlessDamaged(
   path: string,
-  onDamage: (() => void) | undefined,
   isSound: (opened: Catalog) => boolean,
+  onDamage?: () => void,
 ): Catalog | undefined {
   let catalog: Catalog | undefined;
   try {
@@ -262,23 +255,23 @@ function openUnlessDamaged(
 }
 
 /** A sector that cannot be read is damage too. */
-function isIntact(scanner: PageScanner, run: number): boolean {
+function isIntact(scanner: PageScanner, batch: number): boolean {
   try {
-    return scanner.isIntact(run);
+    return scanner.isIntact(batch);
   } catch (error) {
     if (errnoOf(error) === 'EIO') return false;
     throw error;
   }
 }
 
-function keptNumbers(path: string, kind: Kept): number[] {
+function keptNumbers(path: string, kind: KeptKind): number[] {
   return readdirSync(dirname(path))
     .flatMap((name) => new RegExp(`\\.${kind}-(\\d+)$`).exec(name)?.[1] ?? [])
     .map(Number)
     .sort((a, b) => b - a);
 }
 
-function keptPaths(path: string, kind: Kept, below = Infinity): string[] {
+function keptPaths(path: string, kind: KeptKind, below = Infinity): string[] {
   return keptNumbers(path, kind)
     .filter((number) => number < below)
     .map((number) => `${path}.${kind}-${number}`);

@@ -1,10 +1,8 @@
-import type { Clock } from '../../base/clock.js';
 import { decode, encode, tryDecode } from '../../base/codec.js';
 import { LanStoreError } from '../../base/errors.js';
-import type { Logger } from '../../base/logger.js';
 import type { ProtocolRange } from '../../base/protocol-range.js';
 import type { Random } from '../../base/random.js';
-import type { AppliedPosition, Catalog } from '../../catalog/catalog.js';
+import type { AppliedPosition } from '../../catalog/catalog.js';
 import type { Outcome } from '../../catalog/outcome.js';
 import {
   type AddressedMessage,
@@ -17,11 +15,11 @@ import {
   TICKS,
 } from '../../group/index.js';
 import { type Proposal, proposalCodec } from '../../protocol/commands.js';
-import type { LocalState, LocalStateStore } from '../local-state.js';
+import type { LocalStateStore } from '../local-state.js';
 import type { Links } from '../peers/links.js';
 import type { MetadataState } from '../peers/presence.js';
 import { type ConsensusEnvelope, envelopeCodec } from './envelope.js';
-import { HistoryGuard } from './history-guard.js';
+import { type GuardParts, HistoryGuard } from './history-guard.js';
 import { LogTrimmer, type Retention, RETENTION } from './log-trimmer.js';
 import { UnreadableEntry } from './release.js';
 import { applyEntry, replay } from './replay.js';
@@ -42,24 +40,16 @@ export interface DurableLog extends LogStorage, LocalStateStore {
   dropCache?(): void;
 }
 
-export interface ConsensusParts {
-  id: number;
-  clock: Clock;
+interface ConsensusParts extends GuardParts {
   random: Random;
-  logger: Logger;
   log: DurableLog;
-  catalog: Catalog;
   catalogDisk: CatalogDisk;
   retention?: Retention | undefined;
-  localState: LocalState;
   links: Links;
   protocol: ProtocolRange;
   broadcast(bytes: Buffer): void;
   onApplied(): void;
   onLeaderChange(): void;
-  onRestartDue(): void;
-  /** The log or the catalog cannot be written. Going on could break a promise, so the node stops. */
-  onFatal(error: unknown): void;
 }
 
 /** Told of each command that this member proposes, and of each that it applies. */
@@ -80,11 +70,11 @@ export class Consensus {
   snapshotContact: number | undefined;
   observer: LogObserver | undefined;
   readonly guard: HistoryGuard;
+  readonly epoch: number;
   readonly #replica: Replica;
   readonly #waiters = new Waiters();
   readonly #broadcasts: Extract<Message, { kind: 'broadcast' }>[] = [];
   readonly #trimmer: LogTrimmer;
-  readonly #epoch: number;
   readonly #chosenAtStart: number;
   #floor: number;
   #ticks = 0;
@@ -100,7 +90,7 @@ export class Consensus {
 
   constructor(private readonly parts: ConsensusParts) {
     const { id, log, random, catalog, retention = RETENTION } = parts;
-    ({ epoch: this.#epoch, chosen: this.#chosenAtStart, floor: this.#floor } = log.state());
+    ({ epoch: this.epoch, chosen: this.#chosenAtStart, floor: this.#floor } = log.state());
     this.#trimmer = new LogTrimmer(retention);
     this.#replica = new Replica({
       id,
@@ -108,12 +98,9 @@ export class Consensus {
       random,
       appliedSlot: Math.max(this.#floor, catalog.appliedSlot),
     });
-    this.guard = new HistoryGuard({
-      ...parts,
-      replica: this.#replica,
-      tellOfFork: (to, fork) => parts.links.tell(to, this.#wrap(undefined, fork), true),
-      onFatal: (error) => this.#fail(error),
-    });
+    this.guard = new HistoryGuard({ ...parts, onFatal: this.#fail }, this.#replica, (to, fork) =>
+      parts.links.tell(to, this.#wrap(undefined, fork), true),
+    );
   }
 
   get leader(): number | undefined {
@@ -138,17 +125,13 @@ export class Consensus {
     return this.leader === undefined ? this.#replica.nextVoters.slice(-4) : [];
   }
 
-  get epoch(): number {
-    return this.#epoch;
-  }
-
   get floor(): number {
     return this.#floor;
   }
 
   /** It has heard that a recovery has replaced its history. */
   get isFenced(): boolean {
-    return this.parts.localState.current.epoch > this.#epoch;
+    return this.parts.localState.current.epoch > this.epoch;
   }
 
   /** Its history has been replaced, or its catalog is lost or has diverged. It takes no part until it has another. */
@@ -203,6 +186,11 @@ export class Consensus {
     return this.parts.clock.nowMs() - (this.#syncingSinceMs ?? this.parts.clock.nowMs());
   }
 
+  /** The newest epoch that this member is in or has heard of. */
+  get #latestEpoch(): number {
+    return Math.max(this.epoch, this.parts.localState.current.epoch);
+  }
+
   get #takesPart(): boolean {
     return !this.isSuspended && !this.isOutdated && !this.#isStopped;
   }
@@ -214,12 +202,12 @@ export class Consensus {
 
   /** Whether a snapshot with this progress would bring this member forward. */
   isHelpedBy({ epoch, slot }: AppliedPosition): boolean {
-    if (epoch < Math.max(this.#epoch, this.parts.localState.current.epoch)) return false;
-    return epoch > this.#epoch || slot >= this.minHelpfulSlot;
+    if (epoch < this.#latestEpoch) return false;
+    return epoch > this.epoch || slot >= this.minHelpfulSlot;
   }
 
   /** On the leader: whether a member follows the log, and needs no snapshot. */
-  isFed(id: number): boolean {
+  followsLog(id: number): boolean {
     return this.#replica.chosenBy(id) >= Math.max(1, this.#floor);
   }
 
@@ -230,7 +218,7 @@ export class Consensus {
 
   tick(): void {
     this.#ticks++;
-    if (this.#takesPart) this.#guarded(() => this.#replica.tick());
+    if (this.#takesPart) this.#runOrFail(() => this.#replica.tick());
     this.#waiters.tick();
     this.#stepSoon();
   }
@@ -242,18 +230,17 @@ export class Consensus {
     if (!envelope || this.isSuspended || this.#isStopped) return;
     const { epoch, message } = envelope;
     const from = sender ?? envelope.from;
-    if (epoch > Math.max(this.#epoch, localState.current.epoch)) {
+    if (epoch > this.#latestEpoch) {
       this.guard.onLaterEpoch();
-      localState.change({ epoch }).catch((error: unknown) => this.#fail(error));
+      localState.change({ epoch }).catch(this.#fail);
     }
     if (this.isOutdated) {
       const mayHaveSnapshot = message?.kind === 'heartbeat' || message?.kind === 'preVote';
-      if (mayHaveSnapshot && epoch >= Math.max(this.#epoch, localState.current.epoch))
-        this.snapshotContact = from;
-    } else if (epoch < this.#epoch) links.tell(from, this.#wrap(undefined), true);
+      if (mayHaveSnapshot && epoch >= this.#latestEpoch) this.snapshotContact = from;
+    } else if (epoch < this.epoch) links.tell(from, this.#wrap(undefined), true);
     else {
       if (message?.kind === 'accept') this.#busyUntilTick = this.#ticks + BUSY_TICKS;
-      this.#guarded(() => this.guard.deliver(from, envelope));
+      this.#runOrFail(() => this.guard.deliver(from, envelope));
     }
     this.#stepSoon();
   }
@@ -263,7 +250,7 @@ export class Consensus {
     const command = encode(proposalCodec, proposal);
     // An entry that cannot be read back would stop every member.
     decode(proposalCodec, command);
-    this.#checkRoom();
+    this.#checkAccepting();
     const beginsChain = this.parts.catalog.protocolLevel.current >= 2;
     const slot = this.#replica.propose(command, beginsChain);
     if (slot === undefined) throw notLeader();
@@ -277,7 +264,7 @@ export class Consensus {
   /** Resolves once the catalog has every write that was acknowledged before this call. */
   async confirmFresh(): Promise<void> {
     const token = this.#nextToken++;
-    this.#checkRoom();
+    this.#checkAccepting();
     if (!this.#replica.confirmLeadership(token)) throw notLeader();
     await this.#wait(token, 0);
     this.#isCaughtUp = this.isLeading;
@@ -305,7 +292,7 @@ export class Consensus {
   }
 
   /** Keeps a learner promptly up to date for some seconds. */
-  attend(id: number): void {
+  feedDirectly(id: number): void {
     this.#stepSoon();
     this.#replica.feedDirectly(id);
   }
@@ -314,7 +301,7 @@ export class Consensus {
   async trimLog(): Promise<void> {
     const floor = this.#trimmer.nextFloor(this.#floor, this.parts.catalog.appliedSlot);
     if (floor === undefined || !this.#takesPart) return;
-    await this.parts.catalogDisk.sync().catch((error: unknown) => this.#fail(error));
+    await this.parts.catalogDisk.sync().catch(this.#fail);
     if (this.#isStopped) return;
     this.#floor = Math.max(this.#floor, floor);
     this.#replica.discardThrough(floor);
@@ -335,7 +322,7 @@ export class Consensus {
     await this.#syncing;
   }
 
-  #checkRoom(): void {
+  #checkAccepting(): void {
     if (!this.#takesPart) throw notLeader();
     if (this.#waiters.size >= MAX_WAITERS || this.#replica.backlog >= MAX_BACKLOG) {
       throw new LanStoreError('busy', 'The leader has too many changes waiting. Try again.');
@@ -353,14 +340,14 @@ export class Consensus {
     this.#isStepDue = true;
     this.parts.clock.soon(() => {
       this.#isStepDue = false;
-      this.#guarded(() => this.#step());
+      this.#runOrFail(() => this.#step());
     });
   }
 
   #step(): void {
     const { log, clock } = this.parts;
     if (!this.#takesPart) return this.#settle();
-    this.#followRoster();
+    this.#updateMembers();
     const ready = this.#replica.takeReady();
     this.#send(ready ? ready.sendNow : this.#replica.takeUrgent());
     if (ready && !ready.apply.every((entry) => this.#apply(entry))) return this.#settle();
@@ -380,13 +367,10 @@ export class Consensus {
     if (!ready.writes) return finish();
     log.save(ready.writes);
     this.#syncingSinceMs = clock.nowMs();
-    this.#syncing = log.sync().then(
-      () => this.#guarded(finish),
-      (error: unknown) => this.#fail(error),
-    );
+    this.#syncing = log.sync().then(() => this.#runOrFail(finish), this.#fail);
   }
 
-  #followRoster(): void {
+  #updateMembers(): void {
     const { catalog } = this.parts;
     const known = this.#members;
     const nodes = catalog.nodes.enrolled();
@@ -405,7 +389,7 @@ export class Consensus {
     const { catalog, protocol } = this.parts;
     const { slot, value } = entry;
     if (!follows(value, catalog.checksum)) {
-      void this.guard.stepBack(
+      void this.guard.abandonCatalog(
         'history',
         'has found that its log and its catalog are of different histories',
       );
@@ -433,9 +417,7 @@ export class Consensus {
     );
     log.save({ state: { ...log.state(), floor: slot }, proposals: [] });
     this.#floor = slot;
-    localState
-      .recordIncident('was sent a damaged log entry')
-      .catch((error: unknown) => this.#fail(error));
+    localState.recordIncident('was sent a damaged log entry').catch(this.#fail);
   }
 
   #settle(): void {
@@ -473,19 +455,12 @@ export class Consensus {
 
   #wrap(message: Message | undefined, fork?: ConsensusEnvelope['fork']): Buffer {
     const { head } = this.#replica;
-    const { term, voters } = this;
+    const { term, voters, epoch } = this;
     const lead = term === undefined ? undefined : { term, voterCount: voters.length };
-    return encode(envelopeCodec, {
-      epoch: this.#epoch,
-      from: this.parts.id,
-      message,
-      head,
-      fork,
-      lead,
-    });
+    return encode(envelopeCodec, { epoch, from: this.parts.id, message, head, fork, lead });
   }
 
-  #guarded(work: () => void): void {
+  #runOrFail(work: () => void): void {
     try {
       if (!this.#isStopped) work();
     } catch (error) {
@@ -493,9 +468,9 @@ export class Consensus {
     }
   }
 
-  #fail(error: unknown): void {
+  readonly #fail = (error: unknown): void => {
     this.#isStopped = true;
     this.#waiters.rejectAll(notLeader);
     this.parts.onFatal(error);
-  }
+  };
 }

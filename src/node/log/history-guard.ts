@@ -9,15 +9,14 @@ import type { ConsensusEnvelope } from './envelope.js';
 const FORK_REMEMBERED_MS = 30_000;
 const OTHER_HISTORY = "has found that its history is not the leader's";
 
-interface GuardParts {
+export interface GuardParts {
   id: number;
   clock: Clock;
   logger: Logger;
   catalog: Catalog;
   localState: LocalState;
-  replica: Replica;
-  tellOfFork(to: number, fork: ConsensusEnvelope['fork']): void;
   onRestartDue(): void;
+  /** Stops the node when the log or the catalog cannot be written, since going on could break a Paxos promise. */
   onFatal: (error: unknown) => void;
 }
 
@@ -31,7 +30,11 @@ export class HistoryGuard {
   /** When each member of another history was last heard. */
   readonly #forkedAtMs = new Map<number, number>();
 
-  constructor(private readonly parts: GuardParts) {}
+  constructor(
+    private readonly parts: GuardParts,
+    private readonly replica: Replica,
+    private readonly tellOfFork: (to: number, fork: ConsensusEnvelope['fork']) => void,
+  ) {}
 
   get seesFork(): boolean {
     return [...this.#forkedAtMs.keys()].some((id) => this.#isForked(id));
@@ -39,12 +42,12 @@ export class HistoryGuard {
 
   /** Passes a message of this epoch on to the replica, unless it is of another history. */
   deliver(from: number, { message, head, fork, lead }: ConsensusEnvelope): void {
-    const { replica } = this.parts;
+    const { replica } = this;
     // The notice may be about a history that this member has given up since.
     if (fork && replica.holds(fork)) return this.#onFork(from, lead);
     if (!message) return;
     if (head && replica.conflictsWith(head, message)) {
-      this.parts.tellOfFork(from, head);
+      this.tellOfFork(from, head);
       return this.#onFork(from, lead);
     }
     // A member that has given up its history follows again. Until then, its head may be too far off to be judged.
@@ -57,26 +60,25 @@ export class HistoryGuard {
 
   /** A recovery that ends a fork has not been told to give up this side's files. */
   onLaterEpoch(): void {
-    if (this.seesFork) void this.stepBack('history', OTHER_HISTORY);
+    if (this.seesFork) void this.abandonCatalog('history', OTHER_HISTORY);
   }
 
   /** Another member knows of a later run of this node. */
   noteRollback(): void {
-    const { replica } = this.parts;
-    if (replica.hasForgotten) return;
-    replica.hasForgotten = true;
+    if (this.replica.hasForgotten) return;
+    this.replica.hasForgotten = true;
     this.#noteForgetting();
   }
 
   resumeVoting(): void {
-    const { id, replica, localState, onFatal } = this.parts;
-    if (replica.leader === id) localState.change({ hasLedForgetful: true }).catch(onFatal);
-    replica.hasForgotten = false;
+    const { id, localState, onFatal } = this.parts;
+    if (this.replica.leader === id) localState.change({ hasLedForgetful: true }).catch(onFatal);
+    this.replica.hasForgotten = false;
     localState.skipForgottenRuns().catch(onFatal);
   }
 
   /** The member falls silent at once, and starts again without what has diverged. Its catalog is kept aside. */
-  async stepBack(
+  async abandonCatalog(
     diverged: NonNullable<StoredLocalState['diverged']>,
     incident: string,
   ): Promise<void> {
@@ -96,7 +98,7 @@ export class HistoryGuard {
         'A member has another history than this one',
       );
     this.#forkedAtMs.set(id, clock.nowMs());
-    if (lead && this.#givesWayTo(id, lead)) void this.stepBack('history', OTHER_HISTORY);
+    if (lead && this.#givesWayTo(id, lead)) void this.abandonCatalog('history', OTHER_HISTORY);
   }
 
   /**
@@ -104,7 +106,7 @@ export class HistoryGuard {
    * machine, which can elect itself. Otherwise a side with a leader wins, and of two leaders the later.
    */
   #givesWayTo(id: number, { term, voterCount }: NonNullable<ConsensusEnvelope['lead']>): boolean {
-    const { leader, promised, voters } = this.parts.replica;
+    const { leader, promised, voters } = this.replica;
     if (2 * voterCount <= voters.length) return false;
     return (
       leader === undefined || leader === id || 2 * voters.length <= voterCount || term > promised

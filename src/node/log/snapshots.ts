@@ -12,7 +12,7 @@ import { notLeader } from './consensus.js';
 
 const PAGE_BYTES = MIB;
 /** A copy serves all who ask within this time of its last use. */
-const KEPT_MS = 30_000;
+const EXPORT_IDLE_MS = 30_000;
 const RETRY_MS = 2000;
 const FIRST_REMINDER_SECONDS = 8;
 const REMINDER_SECONDS = 600;
@@ -33,8 +33,7 @@ export class Snapshots implements Worker {
   }
 
   calls(): Handlers<'findSnapshot' | 'readSnapshot'> {
-    const { parts } = this;
-    const { consensus, presence, random, catalog, clock } = parts;
+    const { consensus, presence, random, catalog, catalogDisk, clock, endpoint } = this.parts;
     return {
       /** A learner if there is one, so that no write waits for the copying. Without a leader, a member names itself. */
       findSnapshot({ fromLeader }, { key }) {
@@ -42,11 +41,11 @@ export class Snapshots implements Worker {
           throw notLeader();
         const fresh = presence
           .upMembers()
-          .filter((node) => !fromLeader && !node.key.equals(key) && consensus.isFed(node.id));
+          .filter((node) => !fromLeader && !node.key.equals(key) && consensus.followsLog(node.id));
         const learners = fresh.filter(({ id }) => !consensus.voters.includes(id));
         const choice = learners.length > 0 ? learners : fresh;
         const source = choice[Math.floor(random.fraction() * choice.length)];
-        return { source: contactOf(parts.endpoint, source?.key ?? parts.endpoint.key) };
+        return { source: contactOf(endpoint, source?.key ?? endpoint.key) };
       },
 
       readSnapshot: async ({ id, start, minSlot }) => {
@@ -55,7 +54,7 @@ export class Snapshots implements Worker {
         const wantedSlot = Math.min(catalog.appliedSlot, Math.max(consensus.floor, minSlot));
         if (id === undefined && (this.#export?.slot ?? -1) < wantedSlot && !this.#isExporting) {
           this.#isExporting = true;
-          const copy = this.parts.catalogDisk
+          const copy = catalogDisk
             .export()
             .catch((error: unknown) => {
               this.#export = undefined;
@@ -75,10 +74,8 @@ export class Snapshots implements Worker {
         const { totalBytes, hash } = await served.copy.finally(
           () => (served.usedAtMs = clock.nowMs()),
         );
-        const bytes = await this.parts.catalogDisk.readExport(
-          start,
-          Math.max(0, Math.min(PAGE_BYTES, totalBytes - start)),
-        );
+        const pageBytes = Math.max(0, Math.min(PAGE_BYTES, totalBytes - start));
+        const bytes = await catalogDisk.readExport(start, pageBytes);
         if (this.#export !== served) throw gone;
         return { id: served.id, totalBytes, bytes, hash };
       },
@@ -86,11 +83,15 @@ export class Snapshots implements Worker {
   }
 
   tick(): void {
-    const { consensus, clock, logger } = this.parts;
-    if (this.#export && !this.#isExporting && clock.nowMs() - this.#export.usedAtMs > KEPT_MS) {
+    const { consensus, catalog, catalogDisk, clock, logger } = this.parts;
+    if (
+      this.#export &&
+      !this.#isExporting &&
+      clock.nowMs() - this.#export.usedAtMs > EXPORT_IDLE_MS
+    ) {
       this.#export = undefined;
       this.#isExporting = true;
-      void this.parts.catalogDisk
+      void catalogDisk
         .dropExport()
         .catch(() => undefined)
         .finally(() => (this.#isExporting = false));
@@ -103,7 +104,7 @@ export class Snapshots implements Worker {
       );
     const snapshotContact = consensus.snapshotContactIfNeeded;
     if (snapshotContact === undefined || !this.job.isReady) return;
-    if (consensus.isFenced && this.parts.catalog.isInitialized)
+    if (consensus.isFenced && catalog.isInitialized)
       logger.warn(
         {},
         'The cluster has been recovered from another node. This catalog is put aside for "lanstore recover --undo"',
@@ -115,32 +116,23 @@ export class Snapshots implements Worker {
     );
   }
 
-  async #fetch(snapshotContact: number): Promise<void> {
-    const { links, endpoint, consensus, catalog, signal } = this.parts;
+  async #fetch(member: number): Promise<void> {
+    const { links, endpoint, consensus, catalog, catalogDisk, signal } = this.parts;
     await consensus.completeIfFenced();
     // Any other member may have the very catalog that this one has given up.
-    const fromLeader = this.parts.catalogDisk.hasDiverged;
-    const { source } = await links.call(
-      snapshotContact,
-      'findSnapshot',
-      { fromLeader },
-      { signal },
-    );
+    const fromLeader = catalogDisk.hasDiverged;
+    const { source } = await links.call(member, 'findSnapshot', { fromLeader }, { signal });
     endpoint.book.learn(source);
     const connection = await endpoint.connect(source.key);
     async function* pages(): AsyncGenerator<Buffer> {
       const hasher = createHasher();
       for (let id: number | undefined, start = 0, end = 1; start < end;) {
-        const page = await invoke(
-          connection,
-          'readSnapshot',
-          { id, start, minSlot: consensus.minHelpfulSlot },
-          { signal },
-        );
+        const request = { id, start, minSlot: consensus.minHelpfulSlot };
+        const page = await invoke(connection, 'readSnapshot', request, { signal });
         if (page.bytes.length === 0)
           throw new LanStoreError('corrupt', 'The snapshot is cut short.');
         id = page.id;
-        start = start + page.bytes.length;
+        start += page.bytes.length;
         end = page.totalBytes;
         hasher.update(page.bytes);
         if (start >= end && page.hash?.equals(hasher.digestBuffer()) === false)
@@ -148,7 +140,7 @@ export class Snapshots implements Worker {
         yield page.bytes;
       }
     }
-    await this.parts.catalogDisk.import(pages(), (snapshot) => {
+    await catalogDisk.import(pages(), (snapshot) => {
       throwIfAborted(signal);
       const progress = snapshot.progress();
       if (!consensus.isHelpedBy(progress))

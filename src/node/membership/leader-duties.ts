@@ -6,6 +6,7 @@ import type { PeerParts } from '../peers/links.js';
 import { Job, reportFailure, type Worker, type WorkerParts } from '../worker.js';
 import { submit, type WriteParts } from '../writes/acknowledgement.js';
 import {
+  isFit,
   nextVoterChange,
   successorsOf,
   type VoterCandidate,
@@ -21,8 +22,6 @@ const REVIEW_MS = 10_000;
 /** Nominating a learner costs heartbeats, so only the best few are asked at a time. */
 const MAX_NOMINEES = 3;
 
-interface DutyParts extends PeerParts, WriteParts, WorkerParts {}
-
 /** What the leader does unasked: it moves seats, hands over, and notes who is absent. */
 export class LeaderDuties implements Worker {
   #betterVoterSinceMs: number | undefined;
@@ -33,7 +32,7 @@ export class LeaderDuties implements Worker {
   /** What the last review saw, if it left nothing to do. */
   #settled: unknown[] = [];
 
-  constructor(private readonly parts: DutyParts) {
+  constructor(private readonly parts: PeerParts & WriteParts & WorkerParts) {
     this.#absenceJob = new Job(parts, 'absences', 'Cannot note who is absent');
     this.#levelJob = new Job(parts, 'protocol-level', 'Cannot raise the protocol level');
   }
@@ -49,8 +48,10 @@ export class LeaderDuties implements Worker {
   onLeaderChange(): void {
     const { consensus, presence, catalog, time, logger, endpoint } = this.parts;
     const { leader, isLeading } = consensus;
-    if (isLeading) time.lead();
-    if (isLeading) endpoint.discovery.announce();
+    if (isLeading) {
+      time.lead();
+      endpoint.discovery.announce();
+    }
     presence.onLeaderChange(leader);
     if (leader === undefined) logger.warn({}, 'There is no leader');
     else if (isLeading)
@@ -127,12 +128,9 @@ export class LeaderDuties implements Worker {
   }
 
   #raiseLevelIfDue(): boolean {
-    const {
-      catalog: { protocolLevel, isInitialized },
-      logger,
-    } = this.parts;
-    const level = protocolLevel.commonLevel;
-    if (!isInitialized || level <= protocolLevel.current) return false;
+    const { catalog, logger } = this.parts;
+    const level = catalog.protocolLevel.commonLevel;
+    if (!catalog.isInitialized || level <= catalog.protocolLevel.current) return false;
     this.#levelJob.start(async () => {
       await submit(this.parts, { kind: 'raiseLevel', level }, 'step');
       logger.info({ protocol: level }, 'All nodes are upgraded, and the protocol level has risen');
@@ -171,25 +169,15 @@ export class LeaderDuties implements Worker {
       self.standing === 'active' &&
       consensus.voters.includes(id) &&
       consensus.syncWaitMs <= STALLED_DISK_MS;
-    const successors = successorsOf(
-      self,
-      all.filter((one) => consensus.voters.includes(one.id)),
-      mayStay,
-    );
+    const voters = all.filter((one) => consensus.voters.includes(one.id));
+    const successors = successorsOf(self, voters, mayStay);
     this.#betterVoterSinceMs =
       successors.length > 0 ? (this.#betterVoterSinceMs ?? clock.nowMs()) : undefined;
     if (mayStay && clock.nowMs() - (this.#betterVoterSinceMs ?? Infinity) < HANDOVER_DELAY_MS)
       return false;
     // With no heir, one has to be seated first.
     if (successors.length === 0)
-      return all.some(
-        (one) =>
-          one.isUp &&
-          !one.isLeaving &&
-          one.standing === 'active' &&
-          one.id !== id &&
-          consensus.promote(one.id),
-      );
+      return all.some((one) => isFit(one) && one.id !== id && consensus.promote(one.id));
     const successor = successors.find((voter) => consensus.handOver(voter));
     if (successor !== undefined)
       logger.info({ node: catalog.nodes.get(successor)?.name }, 'Handing the lead over');

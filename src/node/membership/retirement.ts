@@ -48,7 +48,7 @@ export function checkEnoughRemain(
 }
 
 /** Whether a node is down, and has shards of data that cannot be read now. */
-export async function isMissed(parts: ScanParts, id: number): Promise<boolean> {
+export async function isNeededForReads(parts: ScanParts, id: number): Promise<boolean> {
   if (parts.presence.isUp(id)) return false;
   return (await scanHealth(parts)).missedNodes.has(id);
 }
@@ -64,7 +64,7 @@ export async function checkRemovable(
     if (!consensus.voters.includes(id) && catalog.packs.shardsOn(id, 0, 1).length === 0) return;
     throw new LanStoreError('unavailable', `${name} still has shards or a seat. Drain it first.`);
   }
-  if (force || !(await isMissed(parts, id))) return;
+  if (force || !(await isNeededForReads(parts, id))) return;
   throw new LanStoreError(
     'unavailable',
     `Some data cannot be read now, and ${name} has shards of it. Switch on more nodes first. If ${name} is gone for good, use --force.`,

@@ -24,14 +24,15 @@ export interface VoterCandidate {
 }
 
 /** `add` has the best first. */
-export type VoterMove = { add: number[] } | { remove: number } | undefined;
+type VoterMove = { add: number[] } | { remove: number } | undefined;
 
 /** Enough to keep a majority through m failures. */
 export function wantedVoters(m: number): number {
   return Math.min(MAX_VOTERS, 2 * m + 1);
 }
 
-function isFit({ isUp, isLeaving, standing }: VoterCandidate): boolean {
+/** Whether a member can take on a vote or the lead now. */
+export function isFit({ isUp, isLeaving, standing }: VoterCandidate): boolean {
   return isUp && !isLeaving && standing === 'active';
 }
 
@@ -44,10 +45,10 @@ export function nextVoterChange(
 ): VoterMove {
   const voters = all.filter(({ id }) => voterIds.includes(id));
   const score = (one: VoterCandidate, without = one): number => {
-    const crowd = voters.filter(
+    const zoneMates = voters.filter(
       (other) => other !== without && one.zone !== '' && other.zone === one.zone,
     );
-    return one.availability - PENALTY_PER_ZONE_VOTER * crowd.length;
+    return one.availability - PENALTY_PER_ZONE_VOTER * zoneMates.length;
   };
   const needsReplacing = (one: VoterCandidate): boolean =>
     one.isLeaving || one.standing !== 'active' || one.absentMs >= DEAD_VOTER_MS;
@@ -92,9 +93,9 @@ export function successorsOf(
   voters: VoterCandidate[],
   mayStay: boolean,
 ): number[] {
-  const least = mayStay ? fitnessToLead(leader) + CLEARLY_BETTER : -Infinity;
+  const minFitness = mayStay ? fitnessToLead(leader) + CLEARLY_BETTER : -Infinity;
   return voters
-    .filter((one) => one !== leader && isFit(one) && fitnessToLead(one) > least)
+    .filter((one) => one !== leader && isFit(one) && fitnessToLead(one) > minFitness)
     .sort((a, b) => fitnessToLead(b) - fitnessToLead(a))
     .map(({ id }) => id);
 }

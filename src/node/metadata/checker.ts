@@ -30,9 +30,15 @@ const MAX_COMPARERS = 8;
 /** Between two votes on a slice that has had a tie. */
 const REVOTE_MS = 5 * SECOND_MS;
 /** Between two tries to reach the members that count as off. Each costs the LAN an ARP broadcast. */
-const CALL_ON_ABSENT_MS = MINUTE_MS;
+const DIAL_ABSENT_MS = MINUTE_MS;
 
 type CheckPass = keyof typeof PACING;
+
+/** A slice on which the members that were up have tied, and when to vote on it again. */
+interface Tie {
+  start: SliceStart;
+  revoteAtMs: number;
+}
 
 interface CheckerParts extends LogParts, PeerParts, WorkerParts {
   log: DurableLog;
@@ -47,10 +53,9 @@ interface CheckerParts extends LogParts, PeerParts, WorkerParts {
  */
 export class MetadataChecker implements Worker {
   readonly job: Job;
-  #callOnAbsentAtMs = 0;
+  #dialAbsentAtMs = 0;
   #pass: CheckPass | undefined;
-  /** A slice on which the members that were on have tied, and when to ask again. */
-  #tie: { start: SliceStart; revoteAtMs: number } | undefined;
+  #tie: Tie | undefined;
 
   constructor(private readonly parts: CheckerParts) {
     this.job = new Job(parts, 'metadata-check', FAILURE);
@@ -105,11 +110,11 @@ export class MetadataChecker implements Worker {
   /** Yields after each step, with the time that it took if it has also waited for others. */
   async *#steps(pass: CheckPass): AsyncGenerator<number | undefined> {
     const { catalog, catalogDisk, clock, log } = this.parts;
-    for (let run = 0; this.#fatally(() => catalogDisk.checkPages(run)); run++) yield;
+    for (let batch = 0; this.#stopOnFailure(() => catalogDisk.checkPages(batch)); batch++) yield;
     log.dropCache?.();
     for (let slot: number | undefined = 1; slot !== undefined; yield) {
       const first: number = slot;
-      slot = this.#fatally(() => checkEntries(log, first));
+      slot = this.#stopOnFailure(() => checkEntries(log, first));
     }
     for (let start: SliceStart | undefined = FIRST_SLICE; start;) {
       const startMs = clock.nowMs();
@@ -127,7 +132,7 @@ export class MetadataChecker implements Worker {
     consensus.guard.isDisputed = true;
   }
 
-  async #revote(tie: { start: SliceStart; revoteAtMs: number }): Promise<void> {
+  async #revote(tie: Tie): Promise<void> {
     const { clock, consensus } = this.parts;
     tie.revoteAtMs = Infinity;
     try {
@@ -139,7 +144,7 @@ export class MetadataChecker implements Worker {
     }
   }
 
-  #fatally<T>(check: () => T): T {
+  #stopOnFailure<T>(check: () => T): T {
     try {
       return check();
     } catch (error) {
@@ -158,16 +163,14 @@ export class MetadataChecker implements Worker {
       const first = comparers.slice(0, pass === 'requested' ? MAX_COMPARERS - 1 : 1);
       const answers = await this.#ask(tries === 0 ? first : comparers, start);
       if (!consensus.isCurrent || (answers.length === 0 && tries > 0)) return 'unknown';
-      const { outcome, isFinal } = countVotes({
-        own: { id, slot: catalog.appliedSlot, digest: catalog.digest(start).digest },
-        answers,
-        // While a member that could decide is off or not upgraded, a wrong leader must not replace the only right copy.
-        tieBreaker:
-          answers.length >= Math.min(otherCount, MAX_COMPARERS - 1) ? consensus.leader : undefined,
-      });
+      const own = { id, slot: catalog.appliedSlot, digest: catalog.digest(start).digest };
+      // While a member that could decide is off or not upgraded, a wrong leader must not replace the only right copy.
+      const tieBreaker =
+        answers.length >= Math.min(otherCount, MAX_COMPARERS - 1) ? consensus.leader : undefined;
+      const { outcome, isFinal } = countVotes(own, answers, tieBreaker);
       if (outcome === 'unanimous') return 'stands';
       if (outcome === 'lost' && tries >= (isFinal ? 1 : MAX_TRIES_FOR_ALL)) {
-        await consensus.guard.stepBack(
+        await consensus.guard.abandonCatalog(
           'catalog',
           "has found that its catalog differed from the other members'",
         );
@@ -175,7 +178,7 @@ export class MetadataChecker implements Worker {
       }
       if (tries > 0 && isFinal) return outcome === 'tie' ? 'tie' : 'stands';
       if (tries > 0) await sleep(clock, RETRY_MS, signal);
-      else if (answers.length > 0) await this.#callOnAbsent();
+      else if (answers.length > 0) await this.#dialAbsent();
     }
     return 'unknown';
   }
@@ -188,10 +191,10 @@ export class MetadataChecker implements Worker {
   }
 
   /** A catalog that differs may also be wrong about who is off. */
-  async #callOnAbsent(): Promise<void> {
+  async #dialAbsent(): Promise<void> {
     const { clock, links, signal } = this.parts;
-    if (clock.nowMs() < this.#callOnAbsentAtMs) return;
-    this.#callOnAbsentAtMs = clock.nowMs() + CALL_ON_ABSENT_MS;
+    if (clock.nowMs() < this.#dialAbsentAtMs) return;
+    this.#dialAbsentAtMs = clock.nowMs() + DIAL_ABSENT_MS;
     const absent = this.#peers().filter(({ absentSinceMs }) => absentSinceMs !== null);
     await Promise.all(absent.map(({ id }) => links.connect(id)));
     throwIfAborted(signal);

@@ -7,21 +7,15 @@ export interface DigestVote {
   digest: Buffer;
 }
 
-export interface DigestVotes {
-  own: DigestVote;
-  answers: DigestVote[];
-  /** The member whose side wins a tie, if a tie is to be decided. */
-  tieBreaker: number | undefined;
-}
-
-export interface VoteCount {
+interface VoteCount {
   /** For the member that has asked. */
   outcome: 'unanimous' | 'won' | 'tie' | 'lost';
   /** False if a member differs at another slot, which may be for that reason alone. */
   isFinal: boolean;
 }
 
-export function countVotes({ own, answers, tieBreaker }: DigestVotes): VoteCount {
+/** `tieBreaker` is the member whose side wins a tie. Without one, a tie stays undecided. */
+export function countVotes(own: DigestVote, answers: DigestVote[], tieBreaker?: number): VoteCount {
   const agreeing = answers.filter(({ digest }) => digest.equals(own.digest));
   const against = answers.filter((vote) => vote.slot === own.slot && !agreeing.includes(vote));
   const isFinal = agreeing.length + against.length === answers.length;

@@ -23,7 +23,7 @@ import {
 
 const PAGE_ROWS = 500;
 
-interface ForkedPlace {
+interface ForkedPath {
   path: string;
   isRemoved: boolean;
 }
@@ -72,13 +72,13 @@ function* entriesOf(
     if (rows.length === 0) return;
     after = present(rows.at(-1)).number;
     for (const row of rows) {
-      const place = placeIn(diverged, row);
-      if (!place || row.portal !== null) continue;
+      const location = pathIn(diverged, row);
+      if (!location || row.portal !== null) continue;
       const { id, target, mtimeMs } = row;
-      const { path, isRemoved } = place;
+      const { path, isRemoved } = location;
       if (row.type === 'file')
         for (const version of newVersionsOf(diverged, current, row, isRemoved))
-          yield* partsOf(diverged, current, version, row, place);
+          yield* partsOf(diverged, current, version, row, location);
       else if (isRemoved || current.tree.numberOf(id) !== undefined) continue;
       else
         yield target === null
@@ -89,7 +89,7 @@ function* entriesOf(
 }
 
 /** Undefined for what has left the trash there. */
-function placeIn({ tree }: Catalog, row: EntryRow): ForkedPlace | undefined {
+function pathIn({ tree }: Catalog, row: EntryRow): ForkedPath | undefined {
   const names: string[] = [];
   let isRemoved = false;
   for (let number = row.number; number !== ROOT_FOLDER;) {
@@ -125,7 +125,7 @@ function* partsOf(
   current: Catalog,
   version: VersionRow,
   file: EntryRow,
-  { path, isRemoved }: ForkedPlace,
+  { path, isRemoved }: ForkedPath,
 ): Generator<ForkedEntry> {
   const { id, size, content } = version;
   const facts = {
@@ -141,12 +141,12 @@ function* partsOf(
     isRemoved: isRemoved && version.number === file.version,
   } as const;
   // So few that their packs fit one entry, however wide those are.
-  const most = Math.floor(MAX_REPAIRED_SHARDS / 256);
+  const maxExtents = Math.floor(MAX_REPAIRED_SHARDS / 256);
   let skipped = 0;
   let position = 0;
   do {
     const extents = diverged.contents
-      .extents(content, position, size, most)
+      .extents(content, position, size, maxExtents)
       .map((extent) => sliceOf(extent, 0, size))
       .map((extent) => locate(diverged, current, extent) ?? asForked(diverged, extent));
     const last = extents.at(-1);

@@ -17,7 +17,7 @@ const DAMAGED_LOG = 'has found damage in its log';
 const COPIED_LOG = 'was started on a copy of its data folder, which may be an earlier state';
 
 /** Tells a folder that has been put back where it was from a clone on another machine. */
-export function aclPathOf(folder: DataFolder): string {
+export function locationOf(folder: DataFolder): string {
   const inUse = Object.values(networkInterfaces()).flatMap((addresses = []) =>
     addresses.flatMap(({ internal, mac }) => (internal ? [] : mac)),
   );

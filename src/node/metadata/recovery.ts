@@ -18,6 +18,9 @@ import { adoptionsOf } from './forked-entries.js';
 
 const RETRY_MS = 5 * SECOND_MS;
 const MAX_AWAITED_MS = 30 * SECOND_MS;
+/** An `endFork` that carries nothing over. It only tells clients that the history has changed. */
+const BARE_END_FORK: Command = { kind: 'endFork', edition: 0, undone: [] };
+/** The only commands that the leader proposes at another member's request. */
 const PROPOSABLE: Command['kind'][] = ['adoptEntries', 'endFork', 'noteEvents', 'readmitNodes'];
 
 interface RecoveryParts extends WriteParts, PeerParts, WorkerParts {
@@ -60,19 +63,13 @@ export class MetadataRecovery implements Worker {
   }
 
   get #canMerge(): boolean {
-    return (
-      this.parts.catalogDisk.hasDiverged &&
-      this.parts.catalog.protocolLevel.current >= this.#neededLevel
-    );
+    const { catalogDisk, catalog } = this.parts;
+    return catalogDisk.hasDiverged && catalog.protocolLevel.current >= this.#neededLevel;
   }
 
   get #hasWork(): boolean {
-    const { localState } = this.parts;
-    return (
-      localState.incidents.length > 0 ||
-      localState.current.hasLedForgetful === true ||
-      this.#canMerge
-    );
+    const { incidents, current } = this.parts.localState;
+    return incidents.length > 0 || current.hasLedForgetful === true || this.#canMerge;
   }
 
   async #work(): Promise<void> {
@@ -98,8 +95,7 @@ export class MetadataRecovery implements Worker {
   /** What a restored cluster has lost is a fork that only clients know. They then list all anew, and synced folders send what is missing. */
   async #endLostHistory(): Promise<void> {
     const { localState, catalog } = this.parts;
-    const command: Command = { kind: 'endFork', edition: 0, undone: [] };
-    if (catalog.protocolLevel.current >= levelOf(command)) await this.#propose(command);
+    if (catalog.protocolLevel.current >= levelOf(BARE_END_FORK)) await this.#propose(BARE_END_FORK);
     await localState.change({ hasLedForgetful: undefined });
   }
 
@@ -107,7 +103,7 @@ export class MetadataRecovery implements Worker {
     const { catalog, clock, signal } = this.parts;
     const partedSlot = diverged.lineage.partedAfter(catalog.lineage);
     if (partedSlot === undefined) return;
-    this.#neededLevel = levelOf({ kind: 'endFork', edition: 0, undone: [] });
+    this.#neededLevel = levelOf(BARE_END_FORK);
     if (catalog.protocolLevel.current < this.#neededLevel)
       throw catalog.protocolLevel.refusal(this.#neededLevel);
     await this.#propose({ kind: 'readmitNodes', nodes: diverged.nodes.enrolled() });

@@ -164,7 +164,7 @@ function nodeStatus(
   const { presence, consensus } = parts;
   const isUp = presence.isUp(node.id);
   const report = isUp ? presence.reportOf(node.id) : undefined;
-  const telemetry = isUp ? presence.vitalsOf(node.id) : undefined;
+  const telemetry = isUp ? presence.telemetryOf(node.id) : undefined;
   const disk = presence.diskOf(node.id);
   const [address] = contactOf(parts.endpoint, node.key).addresses;
   const nodeRole = consensus.voters.includes(node.id)

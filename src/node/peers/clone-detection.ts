@@ -6,11 +6,11 @@ import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import type { Endpoint } from '../../mcast/endpoint.js';
 import { invoke } from '../../protocol/invoke.js';
 import type { NodeRun } from '../../protocol/records.js';
-import { isSamePlace } from '../local-state.js';
+import { isSameLocation } from '../local-state.js';
 import type { Runtime } from '../runtime.js';
 
-const LATELY_MS = 60_000;
-const ANSWER_MS = 500;
+const RECENT_MS = 60_000;
+const PING_TIMEOUT_MS = 500;
 const REMEDY =
   'Remove the data folder and join again with a new invite. Make disk images without it.';
 
@@ -54,13 +54,13 @@ export async function checkRun(
   checkNotRemoved(known);
   if (known?.run.token === run.token) return;
   if (known && known.run.number >= run.number) {
-    if (isSamePlace(known.run, run) && (hasForgotten || known.role === 'storage')) return;
-    if (isSamePlace(known.run, run))
-      throw new LanStoreError('outdated', `The data folder of ${name} is an old state of itself.`);
-    throw new LanStoreError(
-      'exists',
-      `This data folder is a copy or an old state of that of ${name}, which has run since. ${REMEDY}`,
-    );
+    if (!isSameLocation(known.run, run))
+      throw new LanStoreError(
+        'exists',
+        `This data folder is a copy or an old state of that of ${name}, which has run since. ${REMEDY}`,
+      );
+    if (hasForgotten || known.role === 'storage') return;
+    throw new LanStoreError('outdated', `The data folder of ${name} is an old state of itself.`);
   }
   if (await runsElsewhere(parts, key, run))
     throw new LanStoreError(
@@ -77,10 +77,10 @@ async function runsElsewhere(
 ): Promise<boolean> {
   const connections = endpoint
     .connectionsWith(key)
-    .filter(({ channel }) => clock.nowMs() - channel.heardAtMs < LATELY_MS);
+    .filter(({ channel }) => clock.nowMs() - channel.heardAtMs < RECENT_MS);
   if (connections.length < 2) return false;
   const scope = new Scope(signal);
-  const cancel = clock.after(ANSWER_MS, () => scope.end());
+  const cancel = clock.after(PING_TIMEOUT_MS, () => scope.end());
   const answers = await Promise.allSettled(
     connections.map((connection) => invoke(connection, 'ping', {}, { signal: scope.signal })),
   );

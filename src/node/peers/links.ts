@@ -43,8 +43,8 @@ export class Links {
     private readonly nameOf?: (id: number) => string | undefined,
   ) {
     trust.watchers.add(() => this.#keys.clear());
-    endpoint.discovery.watch(({ key, isNewAddress: isNews }) => {
-      if (isNews) this.#pauses.delete(key.toString('hex'));
+    endpoint.discovery.watch(({ key, isNewAddress }) => {
+      if (isNewAddress) this.#pauses.delete(key.toString('hex'));
     });
   }
 

@@ -139,17 +139,18 @@ export class Neighbours implements Worker {
 
   /** Only a member's word counts. */
   async #greet(key: Buffer, leads: boolean): Promise<ResponseOf<'locate'>> {
-    const connection = await this.parts.endpoint.connectMember(key).catch((error: unknown) => {
+    const { endpoint, logger, localState, identity, links } = this.parts;
+    const connection = await endpoint.connectMember(key).catch((error: unknown) => {
       // The leader speaks the agreed level. Any other member may be the odd one out itself.
       if (leads || !hasCode(error, 'incompatible')) throw error;
-      this.parts.logger.warn({ cause: error.message }, 'A member runs a release that does not fit');
+      logger.warn({ cause: error.message }, 'A member runs a release that does not fit');
       throw new LanStoreError('unreachable', error.message);
     });
-    const { run } = this.parts.localState.current;
-    const signingKey = this.parts.identity.signing.publicKey;
+    const { run } = localState.current;
+    const signingKey = identity.signing.publicKey;
     const member = { ...this.parts.introduction(), run, signingKey };
     const answer = await invoke(connection, 'locate', { member });
-    const id = this.parts.links.hear(connection.peer);
+    const id = links.hear(connection.peer);
     if (id !== undefined && answer.appliedSlot > 0) this.parts.onCatalogFound?.(id);
     await fetchTrustList(this.parts, connection).catch((error: unknown) => {
       // A member that is behind may not know this node yet, or may know it from a history that has been replaced.

@@ -14,7 +14,7 @@ import type { Links } from './links.js';
 
 /** Beyond the pause between a node's heartbeats, before it is asked. */
 const OVERDUE_MS = 300;
-const ANSWER_MS = 1700;
+const PING_TIMEOUT_MS = 1700;
 /** Writes wait for a new leader's roll call, so it is short. A late answer still counts. */
 const PING_ROUND_MS = 400;
 const POLL_MS = 20;
@@ -67,26 +67,26 @@ export class Presence {
   }
 
   get ledMs(): number {
-    return this.parts.clock.nowMs() - (this.#ledSinceMs ?? this.parts.clock.nowMs());
+    return this.#nowMs - (this.#ledSinceMs ?? this.#nowMs);
   }
 
   /** Since the last leader before the present one was known to keep track. */
   get unwatchedMs(): number {
-    return Math.round(this.parts.clock.nowMs() - this.#watchedUntilMs);
+    return Math.round(this.#nowMs - this.#watchedUntilMs);
   }
 
   noteWatched(agoMs: number): void {
-    this.#watchedUntilMs = Math.max(this.#watchedUntilMs, this.parts.clock.nowMs() - agoMs);
+    this.#watchedUntilMs = Math.max(this.#watchedUntilMs, this.#nowMs - agoMs);
   }
 
   /** Since a node last came or went, or this leader began. */
   get stableMs(): number {
-    return Math.min(this.ledMs, this.parts.clock.nowMs() - this.#lastChangeMs);
+    return Math.min(this.ledMs, this.#nowMs - this.#lastChangeMs);
   }
 
   /** How many nodes have come or gone within this time. */
   changedWithin(durationMs: number): number {
-    const sinceMs = this.parts.clock.nowMs() - durationMs;
+    const sinceMs = this.#nowMs - durationMs;
     return [...this.#changedAtMs.values()].filter((atMs) => atMs > sinceMs).length;
   }
 
@@ -94,15 +94,12 @@ export class Presence {
     if (this.#reports.get(id)?.isLeaving) return false;
     if (id === this.parts.id) return true;
     const probe = this.#unansweredProbe(id);
-    return (
-      this.parts.links.silenceMs(id) < Infinity &&
-      !(probe && this.parts.clock.nowMs() >= probe.dueAtMs)
-    );
+    return this.parts.links.silenceMs(id) < Infinity && !(probe && this.#nowMs >= probe.dueAtMs);
   }
 
   /** As far as this leader has seen. */
   absentMs(id: number): number {
-    const nowMs = this.parts.clock.nowMs();
+    const nowMs = this.#nowMs;
     return this.isUp(id) ? 0 : nowMs - (this.#downSinceMs.get(id) ?? nowMs);
   }
 
@@ -116,7 +113,7 @@ export class Presence {
     return agoMs < Infinity ? Math.max(1, Math.round(agoMs)) : undefined;
   }
 
-  vitalsOf(id: number): Telemetry | undefined {
+  telemetryOf(id: number): Telemetry | undefined {
     if (id === this.parts.id) return this.parts.telemetry();
     return this.#reports.get(id)?.telemetry ?? this.#telemetry.get(id)?.telemetry;
   }
@@ -181,25 +178,25 @@ export class Presence {
 
   onLeaderChange(leader: number | undefined): void {
     const isLeading = leader === this.parts.id;
-    if (this.#leader !== undefined) this.#watchedUntilMs = this.parts.clock.nowMs();
+    if (this.#leader !== undefined) this.#watchedUntilMs = this.#nowMs;
     this.#leader = leader;
     this.parts.links.isLeading = isLeading;
     this.#telemetry.clear();
     this.#reports.clear();
     this.#downSinceMs.clear();
-    this.#ledSinceMs = isLeading ? this.parts.clock.nowMs() : undefined;
+    this.#ledSinceMs = isLeading ? this.#nowMs : undefined;
     this.#firstPingRound = isLeading
       ? unwatched(this.#pingAll(this.parts.nodes.enrolled(), OVERDUE_MS, PING_ROUND_MS))
       : undefined;
   }
 
   /** Resolves once `isUp` can be believed. While fewer than `needed` are up, it waits a little for more. */
-  async known(needed = 0, neededMembers = 0): Promise<void> {
+  async untilKnown(needed = 0, neededMembers = 0): Promise<void> {
     const { clock, nodes, signal } = this.parts;
     await (this.#firstPingRound ?? this.#pingAll(nodes.enrolled(), OVERDUE_MS, PING_ROUND_MS));
     while (
       this.#ledSinceMs !== undefined &&
-      this.ledMs < ANSWER_MS &&
+      this.ledMs < PING_TIMEOUT_MS &&
       (this.upNodes().length < Math.min(needed, nodes.enrolled().length) ||
         this.upMembers().length < neededMembers)
     )
@@ -208,33 +205,34 @@ export class Presence {
 
   /** In a large cluster heartbeats are rare, so whoever must know now has the quiet nodes asked. */
   async refresh(): Promise<void> {
-    await this.known();
-    await this.#pingAll(this.upNodes(), FRESH_MS, ANSWER_MS);
-    if (this.#ledSinceMs === undefined) await this.#gatherVitals();
+    await this.untilKnown();
+    await this.#pingAll(this.upNodes(), FRESH_MS, PING_TIMEOUT_MS);
+    if (this.#ledSinceMs === undefined) await this.#gatherTelemetry();
   }
 
   /** Has the storage-only nodes learn of a new bulletin now. */
-  alert(): void {
-    for (const { id, role } of this.upNodes()) if (role === 'storage') this.#ask(id, 0, ANSWER_MS);
+  pingStorageNodes(): void {
+    for (const { id, role } of this.upNodes())
+      if (role === 'storage') this.#probe(id, 0, PING_TIMEOUT_MS);
   }
 
   /** A client could not reach these. */
-  doubt(ids: number[]): void {
+  recheck(ids: number[]): void {
     for (const id of ids)
-      if (this.parts.nodes.get(id) && this.isUp(id)) this.#ask(id, FRESH_MS, ANSWER_MS);
+      if (this.parts.nodes.get(id) && this.isUp(id)) this.#probe(id, FRESH_MS, PING_TIMEOUT_MS);
   }
 
   /** The leader's round, once a second. `quietMs` is the pause between a node's heartbeats. */
   watch(quietMs: (id: number) => number): void {
-    const { nodes, logger, clock } = this.parts;
+    const { nodes, logger } = this.parts;
     for (const { id, name } of nodes.enrolled()) {
       const isUp = this.isUp(id);
-      if (isUp) this.#ask(id, quietMs(id) + OVERDUE_MS, ANSWER_MS);
+      if (isUp) this.#probe(id, quietMs(id) + OVERDUE_MS, PING_TIMEOUT_MS);
       if (isUp !== this.#downSinceMs.has(id)) continue;
       this.changeCount++;
-      this.#changedAtMs.set(id, (this.#lastChangeMs = clock.nowMs()));
+      this.#changedAtMs.set(id, (this.#lastChangeMs = this.#nowMs));
       if (isUp) this.#downSinceMs.delete(id);
-      else this.#downSinceMs.set(id, clock.nowMs());
+      else this.#downSinceMs.set(id, this.#nowMs);
       if (isUp) logger.info({ node: name }, 'A node is up');
       else if (this.#reports.get(id)?.isLeaving)
         logger.info({ node: name }, 'A node has said goodbye');
@@ -242,64 +240,68 @@ export class Presence {
     }
   }
 
+  get #nowMs(): number {
+    return this.parts.clock.nowMs();
+  }
+
   /** Our own without measuring the load, which these frequent questions do not need. */
   #conditionOf(
     id: number,
   ): (Pick<Telemetry, 'disk' | 'isMissingShards'> & MetadataState) | undefined {
-    if (id !== this.parts.id) return this.vitalsOf(id);
+    if (id !== this.parts.id) return this.telemetryOf(id);
     const { fault, isMissingShards } = this.parts.disk;
     return { disk: fault, isMissingShards, ...this.parts.metadataState() };
   }
 
   /** Of the nodes that a roll call has passed over, since they had just been heard. */
-  async #gatherVitals(): Promise<void> {
+  async #gatherTelemetry(): Promise<void> {
     const { clock, signal } = this.parts;
-    const startMs = clock.nowMs();
+    const startMs = this.#nowMs;
     const isStale = ({ id }: NodeRecord): boolean =>
       id !== this.parts.id && (this.#telemetry.get(id)?.atMs ?? -Infinity) < startMs - FRESH_MS;
     const asked = this.upNodes().filter(isStale);
     for (const { id } of asked) this.#ping(id);
-    while (asked.some(isStale) && clock.nowMs() - startMs < PING_ROUND_MS)
+    while (asked.some(isStale) && this.#nowMs - startMs < PING_ROUND_MS)
       await sleep(clock, POLL_MS, signal);
   }
 
   #unansweredProbe(id: number): { dueAtMs: number } | undefined {
     const probe = this.#probes.get(id);
-    return probe && this.parts.links.silenceMs(id) > this.parts.clock.nowMs() - probe.askedAtMs
+    return probe && this.parts.links.silenceMs(id) > this.#nowMs - probe.askedAtMs
       ? probe
       : undefined;
   }
 
-  async #pingAll(nodes: NodeRecord[], quietMs: number, patienceMs: number): Promise<void> {
+  async #pingAll(nodes: NodeRecord[], quietMs: number, timeoutMs: number): Promise<void> {
     const { clock, signal } = this.parts;
-    for (const { id } of nodes) this.#ask(id, quietMs, patienceMs);
+    for (const { id } of nodes) this.#probe(id, quietMs, timeoutMs);
     const isAwaited = ({ id }: NodeRecord): boolean =>
-      (this.#unansweredProbe(id)?.dueAtMs ?? 0) > clock.nowMs();
+      (this.#unansweredProbe(id)?.dueAtMs ?? 0) > this.#nowMs;
     while (nodes.some(isAwaited)) await sleep(clock, POLL_MS, signal);
   }
 
-  #ask(id: number, quietMs: number, patienceMs: number): void {
-    const { links, clock } = this.parts;
+  #probe(id: number, quietMs: number, timeoutMs: number): void {
+    const { links } = this.parts;
     if (id === this.parts.id || links.silenceMs(id) < quietMs) return;
-    const askedAtMs = clock.nowMs();
+    const askedAtMs = this.#nowMs;
     // An old question says nothing on a member that does not keep asking.
     const open =
       this.#ledSinceMs === undefined || this.ledMs < PING_ROUND_MS
         ? undefined
         : this.#unansweredProbe(id);
-    if (!open) this.#probes.set(id, { askedAtMs, dueAtMs: askedAtMs + patienceMs });
+    if (!open) this.#probes.set(id, { askedAtMs, dueAtMs: askedAtMs + timeoutMs });
     this.#ping(id);
   }
 
   #ping(id: number): void {
-    const { links, clock } = this.parts;
+    const { links } = this.parts;
     if (this.#pinging.has(id)) return;
     this.#pinging.add(id);
     // The first try may only find out that the node has restarted.
     const ping = async (): Promise<void> => {
       const { telemetry } = await links.call(id, 'ping', { lead: this.parts.lead() });
       if (!telemetry) return;
-      this.#telemetry.set(id, { telemetry, atMs: clock.nowMs() });
+      this.#telemetry.set(id, { telemetry, atMs: this.#nowMs });
       const report = this.#reports.get(id);
       // A member that is rebuilding its catalog sends no newer one.
       if (report) report.telemetry = telemetry;

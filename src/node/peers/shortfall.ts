@@ -38,12 +38,14 @@ export class Shortfall {
     const chosen = cover(gaps, ranked);
     const count = chosen.size;
     // The worst choice for a pack takes all the nodes that do not help it first.
-    const room = gaps.map((gap) => gap.nodes.filter((node) => chosen.has(node)).length - gap.count);
+    const slack = gaps.map(
+      (gap) => gap.nodes.filter((node) => chosen.has(node)).length - gap.count,
+    );
     for (const node of ranked) {
       if (chosen.has(node)) continue;
       const useless = gaps.flatMap((gap, at) => (gap.nodes.includes(node) ? [] : at));
-      if (useless.some((at) => room[at] === 0)) continue;
-      for (const at of useless) room[at] = (room[at] ?? 0) - 1;
+      if (useless.some((at) => slack[at] === 0)) continue;
+      for (const at of useless) slack[at] = (slack[at] ?? 0) - 1;
       chosen.add(node);
     }
     return { count, of: [...chosen] };

@@ -15,12 +15,8 @@ export async function fetchTrustList(
   { trust, localState, signal }: TrustListParts,
   member: Connection,
 ): Promise<void> {
-  const { trustList: bytes } = await invoke(
-    member,
-    'getTrustList',
-    { known: trust.trustList.edition },
-    { signal },
-  );
+  const known = trust.trustList.edition;
+  const { trustList: bytes } = await invoke(member, 'getTrustList', { known }, { signal });
   const trustList = bytes && decode(trustListCodec, bytes);
   if (!trustList || !isNewer(trustList.edition, trust.trustList.edition)) return;
   trust.adopt(trustList);

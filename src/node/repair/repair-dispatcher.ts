@@ -76,7 +76,7 @@ export class RepairDispatcher {
     const sources = [pack, ...(compaction?.others ?? [])].flatMap(({ shards }) => shards);
     const nodes = new Set([...sources, ...targets].map(({ node }) => node));
     const holders = [...nodes].map((id) => holderOf(parts, present(catalog.nodes.get(id))));
-    for (const node of [builder, ...targetNodes]) consensus.attend(node);
+    for (const node of [builder, ...targetNodes]) consensus.feedDirectly(node);
 
     const scope = new Scope(parts.signal);
     const limitedMs =

@@ -76,7 +76,7 @@ export async function submit(
 /** Resolves once this leader has applied all earlier entries and knows who is up. Throws if this node does not lead. */
 export async function readyToLead(parts: ClusterView): Promise<void> {
   await parts.consensus.confirmCaughtUp();
-  await parts.presence.known(parts.catalog.codePolicy().m + 1, catalogCopies(parts));
+  await parts.presence.untilKnown(parts.catalog.codePolicy().m + 1, catalogCopies(parts));
 }
 
 /** The present state of the cluster, as input for write-rule.ts. By default every node counts as having room. */
@@ -128,7 +128,7 @@ async function copiesToAwait(parts: ClusterView, durability: Durability): Promis
   if (!consensus.isLeading) throw notLeader();
   if (durability === 'step') return 1;
   const wanted = catalogCopies(parts);
-  await presence.known(catalog.codePolicy().m + 1, wanted);
+  await presence.untilKnown(catalog.codePolicy().m + 1, wanted);
   if (durability === 'setting') return Math.max(1, Math.min(wanted, presence.upMembers().length));
   checkWritable(parts);
   return wanted;

@@ -4,7 +4,7 @@ import { LanStoreError } from '../../../src/base/errors.js';
 import { KIB } from '../../../src/base/limits.js';
 import { MINUTE_MS } from '../../../src/base/values/units.js';
 import { Catalog } from '../../../src/catalog/catalog.js';
-import { checkSurvivingShards } from '../../../src/node/lifecycle/recovery-outlook.js';
+import { estimateLoss } from '../../../src/node/lifecycle/loss-estimate.js';
 import { shardFileName, type ShardId } from '../../../src/persist/shards/shard-file.js';
 import { systemError } from '../../../src/persist/disk-errors.js';
 import { SimCluster } from '../../sim/cluster.js';
@@ -159,34 +159,37 @@ t.test('a member whose catalog fails to sync stops, and drops nothing of its log
   t.equal(machine.log.state().floor, floor);
 });
 
-t.test('the survey before a recovery finds moved shards, and misses recoded ones', async (t) => {
-  const sim = await SimCluster.start(2, '1+1');
-  t.teardown(() => sim.close());
-  await sim.set('gc.grace', '0s');
-  for (const path of ['/a', '/b']) await sim.write(path, 10 * KIB);
-  const old = sim.track(new Catalog(sim.leader.node.context.catalog.image()));
-  const surveyOf = (machines: SimMachine[]) =>
-    checkSurvivingShards(
-      old,
-      machines.map(({ id, shards }) => ({
-        id: old.nodes.get(id)?.id,
-        has: async (shard: ShardId) => shards.files.has(shardFileName(shard)),
-      })),
-    );
-  t.match(await surveyOf([]), { unreadableFiles: 2, outdatedFiles: 0 }, 'nodes that are off');
+t.test(
+  'the loss estimate before a recovery finds moved shards, and misses recoded ones',
+  async (t) => {
+    const sim = await SimCluster.start(2, '1+1');
+    t.teardown(() => sim.close());
+    await sim.set('gc.grace', '0s');
+    for (const path of ['/a', '/b']) await sim.write(path, 10 * KIB);
+    const old = sim.track(new Catalog(sim.leader.node.context.catalog.image()));
+    const estimateOf = (machines: SimMachine[]) =>
+      estimateLoss(
+        old,
+        machines.map(({ id, shards }) => ({
+          id: old.nodes.get(id)?.id,
+          has: async (shard: ShardId) => shards.files.has(shardFileName(shard)),
+        })),
+      );
+    t.match(await estimateOf([]), { unreadableFiles: 2, outdatedFiles: 0 }, 'nodes that are off');
 
-  const [first] = sim.machines;
-  const newcomer = await sim.addNode();
-  await sim.do(sim.store.drainNode(first.name));
-  await sim.clock.until(() => first.shards.files.size === 0);
-  t.match(await surveyOf([first]), { unreadableFiles: 2, outdatedFiles: 2 });
-  t.match(await surveyOf([first, newcomer]), { unreadableFiles: 0 });
+    const [first] = sim.machines;
+    const newcomer = await sim.addNode();
+    await sim.do(sim.store.drainNode(first.name));
+    await sim.clock.until(() => first.shards.files.size === 0);
+    t.match(await estimateOf([first]), { unreadableFiles: 2, outdatedFiles: 2 });
+    t.match(await estimateOf([first, newcomer]), { unreadableFiles: 0 });
 
-  await sim.addNode();
-  await sim.set('code', '2+1');
-  await sim.clock.advance(MINUTE_MS);
-  t.match(await surveyOf(sim.machines), { outdatedFiles: 2, examples: ['/a', '/b'] });
-});
+    await sim.addNode();
+    await sim.set('code', '2+1');
+    await sim.clock.advance(MINUTE_MS);
+    t.match(await estimateOf(sim.machines), { outdatedFiles: 2, examples: ['/a', '/b'] });
+  },
+);
 
 t.test("a new node does not inherit the disk's trouble of a removed one of its name", async (t) => {
   const { sim, files } = await clusterWithFiles(t);

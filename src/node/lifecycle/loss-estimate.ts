@@ -3,6 +3,7 @@
  * shards that an older catalog counts on, so the nodes are asked for each one.
  */
 import { present } from '../../base/errors.js';
+import { forEachConcurrently } from '../../base/iteration.js';
 import type { Catalog } from '../../catalog/catalog.js';
 import type { PackFacts } from '../../catalog/data/packs.js';
 import type { ShardId } from '../../persist/shards/shard-file.js';
@@ -22,7 +23,7 @@ export interface Survivor {
   has(shard: ShardId, shardBytes: number): Promise<boolean | undefined>;
 }
 
-export interface RecoveryOutlook {
+export interface LossEstimate {
   /** What cannot be read from the survivors, for any reason. The files are present ones. */
   unreadablePacks: number;
   unreadableFiles: number;
@@ -36,10 +37,7 @@ export interface RecoveryOutlook {
   missing: Map<number, ShardId[]>;
 }
 
-export async function checkSurvivingShards(
-  catalog: Catalog,
-  survivors: Survivor[],
-): Promise<RecoveryOutlook> {
+export async function estimateLoss(catalog: Catalog, survivors: Survivor[]): Promise<LossEstimate> {
   const byId = new Map(survivors.map((survivor) => [survivor.id, survivor]));
   const unreadable = new Set<string>();
   const outdated = new Set<string>();
@@ -92,10 +90,7 @@ export async function checkSurvivingShards(
     const last = page.at(-1);
     if (!last) break;
     first = last.number + 1;
-    const lane = async (): Promise<void> => {
-      for (let pack = page.pop(); pack; pack = page.pop()) await examine(pack);
-    };
-    await Promise.all(Array.from({ length: MAX_PACKS_AT_ONCE }, lane));
+    await forEachConcurrently(MAX_PACKS_AT_ONCE, page.reverse(), examine);
   }
   return {
     unreadablePacks,
