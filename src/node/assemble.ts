@@ -1,3 +1,4 @@
+/** Builds the long-lived parts of a node from its options: first those that every node has, then a member's. */
 import { MIB } from '../base/limits.js';
 import { VERSION } from '../base/system/version.js';
 import type { Catalog } from '../catalog/catalog.js';
@@ -31,15 +32,15 @@ import { type MetadataState, Presence } from './peers/presence.js';
 import type { Runtime } from './runtime.js';
 import type { Description } from './storage/reporter.js';
 
-/** Memory for shards that are arriving or being written. */
+/** The memory for shards that are arriving or being written. */
 const ARRIVING_BYTES = 32 * MIB;
 
-/** All that a node touches outside itself, so that a test can supply any of it. */
+/** Everything that a node touches outside itself, so that a test can supply any of it. */
 export interface NodeOptions
   extends Omit<Runtime, 'signal'>, Description, Pick<DiskParts, 'logFault'> {
   keys: NodeKeys;
   network: Network;
-  /** With this run begun. */
+  /** `beginRun` must have been called on it. */
   localState: LocalState;
   shards: ShardStore;
   /** Where other nodes were last seen. */
@@ -47,26 +48,27 @@ export interface NodeOptions
   peers(): Promise<Address[]>;
   /** The larger of the machine's CPU and memory load, from 0 to 1. */
   load(): number;
-  /** The same for people to look at: apart, and over the last seconds. */
+  /** The CPU and memory load of the last seconds, each by itself, for `status` and the dashboard. */
   usage(): Load;
-  /** Whether the PC's owner is working it hard. */
+  /** Whether other programs keep the PC busy. */
   isBusy: () => boolean;
-  /** The limit on shards that holds now, each way. */
+  /** The bandwidth limit for shards that applies now, in each direction. */
   bytesPerSecond: () => number;
+  /** Ends this run of the node after an error that it cannot go on from. */
   onFatal: (error: unknown) => void;
   release?: SoftwareRelease | undefined;
 }
 
 export interface MemberOptions extends NodeOptions {
   codec: ErasureCodec;
-  /** Aligned with the catalog. */
+  /** `alignLog` must have aligned it with the catalog. */
   log: DurableLog;
   sampleStore: SampleStore;
   retention?: Retention;
   catalog: Catalog;
   catalogDisk: CatalogDisk;
   keytab?: Keytab | undefined;
-  /** The node must be stopped and started again: with the catalog that it has fetched, or to put its own aside. */
+  /** Asks for a restart of the node: to use a snapshot that it has fetched, or to set its own catalog aside. */
   onRestartDue: () => void;
 }
 

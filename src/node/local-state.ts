@@ -1,3 +1,10 @@
+/**
+ * What a node remembers about itself across restarts, apart from the replicated state: its run, its availability, the
+ * progress of its scrubs and its unreported incidents.
+ *
+ * `LocalState` owns the record, and stores it in `log.db`. A change shows in `current` at once, and is durable when its
+ * promise resolves. A run is one start of the node, and must be durable before the node sends anything.
+ */
 import type { Clock } from '../base/clock.js';
 import * as c from '../base/codec.js';
 import { LanStoreError } from '../base/errors.js';
@@ -8,12 +15,13 @@ import type { SpaceLimits } from '../persist/shards/shard-store.js';
 import { type NodeRun, run } from '../protocol/records.js';
 import { trustListCodec } from '../security/trust.js';
 
-/** Availability is an average over about this much of the past. */
+/** Availability is an exponential moving average with this time constant. */
 const AVAILABILITY_WINDOW_MS = 14 * DAY_MS;
+/** A new node is assumed to be on half of the time, in millionths. */
 const INITIAL_AVAILABILITY = 500_000;
 const MILLION = 1_000_000;
 const MAX_INCIDENTS = 8;
-/** A run's token is a number for its place times this, and a random number below it. */
+/** A run's token is a hash of its location times this, plus a random number below this. */
 const TOKENS_PER_LOCATION = 2 ** 32;
 
 const stateCodec = c.versioned(
@@ -21,33 +29,42 @@ const stateCodec = c.versioned(
   1,
   c.struct({
     run,
-    /** Why it may never run again, if the cluster has said so. */
+    /** Why the node may never run again, if the cluster has expelled it. */
     expulsion: c.optional(c.text(4096)),
-    /** The newest history that it has heard of. */
+    /** The newest epoch that the node has heard of. */
     epoch: c.uint,
-    /** The last history that began on this node. */
+    /** The last epoch that a recovery began on this node. */
     ownEpoch: c.optional(c.uint),
-    /** In millionths, as of `seenMs`. */
+    /** The share of the time that the node has been on, in millionths, as of `seenMs`. */
     availability: c.uint,
     seenMs: c.uint,
     scrub: c.struct({ number: c.uint, found: c.uint }),
     routineScrub: c.struct({ afterPack: c.uint, finishedMs: c.uint }),
-    /** As last given, so that a restart without the options lifts no limit. */
+    /** The space limits as they were last given, so that a restart without the options lifts no limit. */
     capacityBytes: c.optional(c.uint),
     reserveBytes: c.optional(c.uint),
-    /** The newest that another node has told it. */
+    /** The newest trust list that the node has fetched from a member. */
     trustList: c.optional(trustListCodec),
-    /** When it last had a leader, by its own clock. */
+    /** When the node last had a leader, by its own clock. */
     ledAtMs: c.optional(c.uint),
-    /** The release that ran last keeps the catalog's checksums. An earlier one drops this field, and leaves them stale. */
+    /**
+     * Whether the release that ran last maintains the catalog's page checksums. An earlier release drops this field,
+     * and leaves the checksums stale.
+     */
     keepsChecksums: c.optional(c.bool),
-    /** When the log's file was made. A copy of the file has another time. */
+    /** The creation time of `log.db`. A copy of the file has another. */
     logMadeMs: c.optional(c.uint),
-    /** What differs from the other members', and is to be put aside at the next start: the catalog, or the log as well. */
+    /**
+     * What has diverged from the other members, and is to be set aside at the next start: only the catalog, or the
+     * whole history, which includes the log.
+     */
     diverged: c.optional(c.oneOf('catalog', 'history')),
-    /** What has happened to its log or catalog and is in no event yet, each to follow its name in a sentence. */
+    /** Damage, rollbacks and forks that no event reports yet. Each text follows the node's name in a sentence. */
     incidents: c.optional(c.list(c.text(1024), MAX_INCIDENTS)),
-    /** It was elected although it may have forgotten, so the cluster may have gone back, and has yet to tell its clients. */
+    /**
+     * The node was elected although it may have lost state. The cluster may thus have gone back in time, and its
+     * clients have not been told yet.
+     */
     hasLedForgetful: c.optional(c.bool),
   }),
 );
@@ -59,7 +76,6 @@ export interface LocalStateStore {
   sync(): Promise<void>;
 }
 
-/** What a node remembers of itself, apart from the replicated state. */
 export class LocalState {
   current: StoredLocalState;
   #countedAtMs: number;
@@ -84,7 +100,7 @@ export class LocalState {
         };
   }
 
-  /** Must be durable before the node says anything. `place` names the machine and the folder. */
+  /** Starts a new run. The node must send nothing until this resolves. `location` names the machine and the folder. */
   beginRun(random: Random, limits: SpaceLimits, location: string): Promise<void> {
     const { expulsion, run, capacityBytes, reserveBytes } = this.current;
     if (expulsion !== undefined) throw new LanStoreError('exists', expulsion);
@@ -101,7 +117,10 @@ export class LocalState {
     });
   }
 
-  /** Other members may know of runs that these notes have lost. No node starts more often than once a millisecond. */
+  /**
+   * Raises the run number above those that this record may have lost and other members still know. The time of day is
+   * high enough, since no node starts more often than once a millisecond.
+   */
   skipForgottenRuns(): Promise<void> {
     const { number, token } = this.current.run;
     return this.change({ run: { number: Math.max(number, this.#wallMs()), token } });
@@ -116,7 +135,7 @@ export class LocalState {
     return this.change({ ...changes, incidents });
   }
 
-  /** It is saved with the next change. */
+  /** Notes that the node has a leader now. The time is saved with the next change. */
   seeLeader(): void {
     this.current.ledAtMs = this.#wallMs();
   }
@@ -135,7 +154,7 @@ export class LocalState {
     await this.store.sync();
   }
 
-  /** Time of day that the monotonic clock did not see was spent off or asleep. */
+  /** Brings the availability up to date. Time that the monotonic clock has not seen was spent off or asleep. */
   #countAvailability(): Pick<StoredLocalState, 'availability' | 'seenMs'> {
     const onMs = this.clock.nowMs() - this.#countedAtMs;
     const seenMs = this.#wallMs();
@@ -161,7 +180,7 @@ export function isSameLocation(one: NodeRun, other: NodeRun): boolean {
   );
 }
 
-/** The share of the time that a machine is on, after it has been off and then on for so long. */
+/** A machine's availability, from 0 to 1, after it has been off for `offMs` and then on for `onMs`. */
 export function nextAvailability(availability: number, offMs: number, onMs: number): number {
   return (
     1 -

@@ -1,3 +1,10 @@
+/**
+ * A running member: a node that stores shards, keeps the catalog and takes part in the consensus.
+ *
+ * `Node` wires the parts together, serves the calls, and owns the timer that ticks the consensus and the workers. The
+ * consensus stays suspended until the node is admitted, so that a clone does not vote. While the log cannot be written
+ * it is never admitted, and only the storage workers run.
+ */
 import { Scope } from '../base/abort.js';
 import { type Cancel, every } from '../base/clock.js';
 import { SECOND_MS } from '../base/values/units.js';
@@ -43,7 +50,7 @@ const TICKS_PER_SECOND = SECOND_MS / TICK_MS;
 export class Node {
   readonly context: MemberParts;
   readonly storage: StorageService;
-  /** Ticked in this order. */
+  /** The workers are ticked in this order. */
   readonly workers: Worker[];
   readonly #lifetime = new Scope();
   readonly #stopTicking: Cancel;
@@ -170,7 +177,7 @@ export class Node {
     storage.neighbours.start();
   }
 
-  /** The caller then closes the log and the catalog. */
+  /** The caller closes the log and the catalog once this has resolved. */
   async stop(): Promise<void> {
     const { consensus, endpoint } = this.context;
     this.#lifetime.end();

@@ -1,3 +1,7 @@
+/**
+ * A running storage-only node. It holds ciphertext and nothing else: it has no catalog, no consensus log and no vote,
+ * and asks the leader about its shards. `StorageNode` owns the parts and the timer that ticks the workers.
+ */
 import { Scope } from '../base/abort.js';
 import { type Cancel, every } from '../base/clock.js';
 import { SECOND_MS } from '../base/values/units.js';
@@ -7,7 +11,6 @@ import { shardCalls } from './calls/shard-calls.js';
 import { RemoteStorageService } from './storage/remote-storage-service.js';
 import { workersStopped } from './worker.js';
 
-/** A node that holds ciphertext and nothing else: no catalog, no log and no vote. */
 export class StorageNode {
   readonly context: NodeParts;
   readonly #lifetime = new Scope();

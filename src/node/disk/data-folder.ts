@@ -1,4 +1,7 @@
-/** What a node keeps in its `--data` folder. */
+/**
+ * The files in a node's `--data` folder, and the keys in its `node.json`. `DataFolder` holds only their paths. Its
+ * checks keep a new node from starting on another's files, and an enrolled one from starting without its log.
+ */
 import { existsSync } from 'node:fs';
 import { readFile, rm } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
@@ -14,7 +17,7 @@ export interface NodeKeys {
   cluster: ClusterKeys;
   /** Missing while the node is still joining. */
   certificate?: Buffer | undefined;
-  /** Of a storage-only node, which cannot make them itself. */
+  /** Certificates from the cluster's earlier authorities, for a storage-only node, which cannot make them itself. */
   formerCertificates?: Buffer[] | undefined;
 }
 
@@ -37,7 +40,7 @@ export class DataFolder {
   readonly log: string;
   readonly catalog: string;
   readonly shards: string;
-  /** One that is left here serves as `--join` does, and is removed once the node is enrolled. */
+  /** An invite in this file serves as `--join` does. The file is removed once the node is enrolled. */
   readonly invite: string;
   readonly keys: string;
 
@@ -69,7 +72,7 @@ export class DataFolder {
     return existsSync(this.invite) ? decodeText(await readFile(this.invite)) : undefined;
   }
 
-  /** A new node must not build on what another one left. */
+  /** Throws if the folder holds a node's files, since a new node must not build on what another one left. */
   checkUnused(): void {
     if (![this.keys, this.log, this.catalog, this.shards].some((path) => existsSync(path))) return;
     throw new LanStoreError(
@@ -80,12 +83,12 @@ export class DataFolder {
     );
   }
 
-  /** Only for an `init` that found the folder unused, and failed. */
+  /** Removes what a failed `init` has written. Call it only if `checkUnused` has passed. */
   async undoCreation(): Promise<void> {
     for (const path of [this.keys, `${this.log}-wal`, this.log]) await rm(path, { force: true });
   }
 
-  /** A voter that has forgotten its promises must not vote again under the same key. */
+  /** Throws if the log is missing, since a voter that has lost its promises must not vote as if it had them. */
   checkLogExists(): void {
     if (existsSync(this.log) || existsSync(`${this.log}.next`)) return;
     throw new LanStoreError(

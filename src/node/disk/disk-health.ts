@@ -1,3 +1,9 @@
+/**
+ * Judges this node's disk by how its reads, writes and syncs go, and probes it to learn when a fault is over.
+ *
+ * `DiskHealth` owns the present fault of the shard store. The rest of the node uses the store through its wrapper, so
+ * that it sees every stall and error. It counts time in ticks, so a suspended process does not blame its disk.
+ */
 import { hasCode } from '../../base/errors.js';
 import { SECOND_MS } from '../../base/values/units.js';
 import { diskErrorOf } from '../../persist/disk-errors.js';
@@ -7,7 +13,7 @@ import { Job, type Worker, type WorkerParts } from '../worker.js';
 import { describeDisk } from './disk-messages.js';
 
 const PROBE_SECONDS = 5;
-/** A disk is slow once it has stalled in so many seconds of the window, and until a whole window has had none. */
+/** A disk is slow once it has stalled in this many seconds of the window, and until a whole window has no stall. */
 const MIN_STALLED_SECONDS = 5;
 const STALL_WINDOW_SECONDS = 30;
 /** A write that takes this long is stalled even while others pass it. */
@@ -18,21 +24,17 @@ export const FAILING_SECONDS = 300;
 export interface DiskParts extends WorkerParts {
   shards: ShardStore;
   name?: string | undefined;
-  /** What the log and the catalog have met, which only the node's owner sees. */
+  /** The fault that the log or the catalog has met. It comes from `LogDisk`, which outlives a run of the node. */
   logFault?: (() => DiskFault | undefined) | undefined;
-  /** For how long a sync of the log has been under way. */
+  /** How long the present sync of the log has taken so far. */
   logWaitMs?: () => number;
 }
 
-/**
- * Judges this node's disk by how its reads, writes and syncs go, and probes it to learn when trouble is over.
- * Time is counted in calls of `everySecond`, so a process that was suspended does not blame its disk.
- */
 export class DiskHealth implements Worker {
   readonly job: Job;
-  /** The store for the rest of the node, which tells this of every wait and error. */
+  /** The shard store for the rest of the node. It reports every wait and error to this class. */
   readonly shards: ShardStore;
-  /** Shards are gone, and the catalog does not know all of them yet. */
+  /** Whether shards are gone, and the catalog has not been told of all of them yet. */
   isMissingShards = false;
   /** When each write that is under way began. */
   readonly #writes = new Set<{ second: number }>();
@@ -40,7 +42,7 @@ export class DiskHealth implements Worker {
   #lastDoneSecond = 0;
   #stalledSeconds: number[] = [];
   #slowFile: string | undefined;
-  /** Stands until a probe passes. */
+  /** A fault that refuses writes, such as a full disk. It lasts until a probe passes. */
   #refusal: DiskFault | undefined;
   #failure: { fault: DiskFault; untilSecond: number } | undefined;
   #scanned: Promise<void> | undefined;
@@ -62,7 +64,7 @@ export class DiskHealth implements Worker {
     };
   }
 
-  /** The worst that is true now. */
+  /** The worst fault that the disk has now. */
   get fault(): DiskFault | undefined {
     const ofLog = this.parts.logFault?.();
     return ofLog?.isLogStopped ? ofLog : (this.#shardFault ?? ofLog);
@@ -100,7 +102,7 @@ export class DiskHealth implements Worker {
     else if (this.#stalledSeconds.length >= MIN_STALLED_SECONDS) this.#slowFile ??= stalledFile;
   }
 
-  /** New data avoids a disk in trouble, so only then is a write of our own needed to see how it does. */
+  /** Probes the disk. It writes only if the disk is in trouble, since new data then avoids it and cannot test it. */
   async #probe(): Promise<void> {
     try {
       await this.#scanned;
@@ -116,7 +118,7 @@ export class DiskHealth implements Worker {
   }
 
   async #timed(work: Promise<void>): Promise<void> {
-    // Until then a write waits for the scan, and not for the disk.
+    // Until the first scan is over, a write waits for the scan and not for the disk.
     if (!this.#isScanned) return work;
     const write = { second: this.#second };
     this.#writes.add(write);
@@ -140,7 +142,7 @@ export class DiskHealth implements Worker {
   }
 
   #noteFailure(fault: DiskFault): void {
-    // The first file says more than the probe's.
+    // The first fault is kept, since its file says more than that of a later probe.
     this.#failure = {
       fault: this.#failure?.fault ?? fault,
       untilSecond: this.#second + FAILING_SECONDS,

@@ -4,7 +4,7 @@ import type { DiskFault } from '../../protocol/disk.js';
 
 const MAX_DESCRIBED = 4;
 
-/** Said of one disk, and of several. */
+/** The words for each fault, in the singular and the plural. */
 const STATES: Record<DiskFault['kind'], [string, string]> = {
   full: ['is full', 'are full'],
   'read-only': ['takes no writes', 'take no writes'],
@@ -18,12 +18,12 @@ export function diskHeadline(node: string, { kind }: DiskFault): string {
   return `The disk of ${node} ${STATES[kind][0]}`;
 }
 
-/** The headline, the file, what follows from it and the remedy. */
+/** The headline, the file, the effect and the remedy. */
 export function describeDisk(node: string, fault: DiskFault): string {
   return `${describeTrouble(node, fault)} ${diskRemedy(node, fault)}`;
 }
 
-/** The same without the remedy. */
+/** Like `describeDisk`, without the remedy. */
 export function describeTrouble(node: string, fault: DiskFault): string {
   return `${diskHeadline(node, fault)}${evidenceOf(fault)}. ${effectOf(fault)}`;
 }
@@ -83,7 +83,7 @@ export function summarizeDisks(nodes: NodeWithDisk[]): string {
   return parts.join(', and ');
 }
 
-/** A text for each of the first few that have trouble, and one that sums up the rest. */
+/** A text for each of the first few nodes with a disk fault, and one that sums up the rest. */
 export function describeDisks(nodes: NodeWithDisk[]): string[] {
   const faulty = nodes.flatMap(({ name, disk }) => (disk ? { name, disk } : []));
   const rest = summarizeDisks(faulty.slice(MAX_DESCRIBED));
@@ -93,7 +93,7 @@ export function describeDisks(nodes: NodeWithDisk[]): string[] {
   ];
 }
 
-/** What to do about the first few that have trouble. */
+/** The remedies for the first few nodes with a disk fault. */
 export function diskRemedies(nodes: NodeWithDisk[]): string[] {
   return nodes
     .flatMap(({ name, disk }) => (disk ? diskRemedy(name, disk) : []))

@@ -1,3 +1,10 @@
+/**
+ * Opens a node's `log.db`, and decides what happens when its disk fails. One `LogDisk` outlives the node's runs, and
+ * owns the open log, its lock and the present fault.
+ *
+ * After any failed write or sync the log is closed, since only opening it again makes all that it shows durable. While
+ * that cannot be done, the log is stopped: the node gets a copy in memory, and must promise nothing.
+ */
 import { type BigIntStats, closeSync, fstatSync, openSync } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { basename, dirname } from 'node:path';
@@ -28,29 +35,27 @@ import { describeDisk } from './disk-messages.js';
 
 /** A node that has stopped its log for want of room waits for this much. */
 const MIN_FREE_BYTES = 4 * MIB;
-/** Between tries to write again. The pause doubles while the disk fails soon after each. */
+/** The first pause between tries to write again. It doubles while the disk fails soon after each try. */
 const MIN_PAUSE_MS = SECOND_MS;
 const MAX_PAUSE_MS = 30 * SECOND_MS;
 const MAX_PROBE_MS = 2000;
-/** Damage that keeps coming back is the disk's or the memory's, and starting again does not mend it. */
+/** Damage that keeps coming back is caused by the disk or the memory, and a restart does not repair it. */
 const MAX_DAMAGE_A_MINUTE = 5;
-/** At a start, these mean a wrong user or a wrong folder, which waiting does not mend. */
+/** At a start, these errors mean a wrong user or a wrong folder, so waiting would not help. */
 const SETUP_ERRORS = /^(EACCES|EPERM|ENOENT|ENOTDIR|SQLITE_(READONLY|CANTOPEN).*)$/;
 
-/**
- * The log of a running node, and what becomes of it when the disk fails. After any failed write or sync the log is
- * closed, since only opening it again makes all that it shows durable. While that cannot be done, the log is
- * stopped: the node gets a copy in memory, and must promise nothing.
- */
 export class LogDisk {
   readonly ballast: Ballast;
   /** Set when a damaged log has been replaced by its sound part. */
   wasLogDamaged = false;
   #damagedAtMs: number[] = [];
   #log: LogStore | undefined;
-  /** Of `log.db`. Held open so that no other file gets its number, and closed last, since that drops the lock. */
+  /**
+   * A descriptor of `log.db`. It is held open so that no other file gets the inode number. It is closed last, since
+   * closing any descriptor of a file drops the process's lock on it.
+   */
   #descriptor: number | undefined;
-  /** The last that are known to be on the disk. */
+  /** The last local state that is known to be on the disk. */
   #durableState: Buffer | undefined;
   #fault: DiskFault | undefined;
   #failedAtMs = -Infinity;
@@ -69,13 +74,13 @@ export class LogDisk {
     return this.#fault?.isLogStopped ?? false;
   }
 
-  /** An error is still told for a while after the node has gone on. */
+  /** The present fault. An I/O error is still reported for `FAILING_SECONDS` after the node has resumed. */
   get fault(): DiskFault | undefined {
     const isRecent = systemClock.nowMs() - this.#resumedAtMs < FAILING_SECONDS * SECOND_MS;
     return this.isLogStopped || isRecent ? this.#fault : undefined;
   }
 
-  /** Its lock keeps a second node out of the folder. */
+  /** Opens the log, and repairs it if it is damaged. Its lock keeps a second node out of the folder. */
   openLog(): LogStore {
     if (this.#log) return this.#log;
     const { log, keptAs } = openOrRepairLog(this.folder.log);
@@ -93,7 +98,10 @@ export class LogDisk {
     return log;
   }
 
-  /** In memory, for a node whose log is stopped. One that has run needs no more of it than its notes. */
+  /**
+   * Copies the log into memory, for a node whose log is stopped. If it cannot be read, a node that has run before gets
+   * an empty log with its local state.
+   */
   async copyLog(): Promise<LogStore> {
     const read = async (): Promise<LogStore> => {
       await this.#checkLogIsOurs();
@@ -114,7 +122,7 @@ export class LogDisk {
     return log;
   }
 
-  /** The log as a node's notebook. `onFailure` hears of every failure, also one that the caller would pass over. */
+  /** Stores the local state in the log. `onFailure` hears of every failure, even one that the caller would ignore. */
   localStateStoreOn(log: LogStore, onFailure: (error: unknown) => void): LocalStateStore {
     let saved: Buffer | undefined;
     const fail = (error: unknown): never => {
@@ -139,7 +147,7 @@ export class LogDisk {
     };
   }
 
-  /** Resolves to a check that throws if the node's files are no longer the ones that it has open, or are read-only. */
+  /** Resolves to a check that throws if the node's files have been removed or replaced, or have become read-only. */
   async watchFiles(hasCatalog: boolean): Promise<() => Promise<void>> {
     const { catalog, path } = this.folder;
     const opened = hasCatalog ? await stat(catalog, { bigint: true }) : undefined;
@@ -154,11 +162,14 @@ export class LogDisk {
     };
   }
 
-  /** After the node has stopped with an error. Throws it unless it is the disk's, and then the node is to start again. */
+  /**
+   * Handles the error that has ended a run. It returns if the disk is to blame, and the node then starts again. Any
+   * other error is thrown.
+   */
   async onFailure(error: unknown): Promise<void> {
     if ((error instanceof DamagedLog || isDamage(error)) && !this.isLogStopped) {
       this.countDamage(this.folder.log, error);
-      // Opening it again mends it.
+      // Opening the log again repairs it.
       this.#closeLog();
       return;
     }
@@ -181,6 +192,7 @@ export class LogDisk {
     this.logger.error(facts, describeDisk(this.name, fault));
   }
 
+  /** Counts a finding of damage, and throws if there have been too many within a minute. */
   countDamage(file: string, cause?: unknown): void {
     const nowMs = systemClock.nowMs();
     this.#damagedAtMs = [...this.#damagedAtMs.filter((atMs) => nowMs - atMs < MINUTE_MS), nowMs];
@@ -206,7 +218,7 @@ export class LogDisk {
     }
   }
 
-  /** Between two lives of the node, after `untilWritable`. */
+  /** Marks the log as writable again. Call it between two runs of the node, after `untilWritable`. */
   resume(): void {
     const fault = this.#fault;
     this.#fault = fault?.kind === 'failing' ? { ...fault, isLogStopped: false } : undefined;
@@ -247,13 +259,13 @@ export class LogDisk {
     }
   }
 
-  /** Another log in its place may have forgotten promises, so the node never takes one up by itself. */
+  /** Throws if `log.db` has been replaced. Another log may lack promises, so the node never adopts one by itself. */
   async #checkLogIsOurs(): Promise<void> {
     if (this.#descriptor !== undefined)
       await checkIsSame(this.folder.log, fstatSync(this.#descriptor, { bigint: true }));
   }
 
-  /** SQLite's errors say little, so the disk is asked as well. */
+  /** Works out the fault. SQLite's errors say little, so the disk is probed as well. */
   async #diagnose(met: DiskError, error: unknown): Promise<DiskFault> {
     const { path: folder } = this.folder;
     const probe = checkWritable(folder).then(() => probeWrite(folder));

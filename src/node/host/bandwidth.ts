@@ -16,7 +16,7 @@ export interface BandwidthLimits {
   classHours?: Schedule[] | undefined;
 }
 
-/** `10M`, `10 MB/s`, `100 Mbit/s`, `none`. */
+/** Parses a rate such as `10M`, `10 MB/s`, `100 Mbit/s` or `none` into bytes a second. */
 export function parseRate(typed: string, warn?: Warn): number {
   const text = withoutPerSecond(typed);
   if (/^(none|unlimited|no limit)$/i.test(text)) return Infinity;
@@ -30,11 +30,11 @@ export function parseRate(typed: string, warn?: Warn): number {
   );
 }
 
-/** From the first digit or word for a time, up to a day's name that follows. */
+/** Matches the hours: from the first digit or word for a time, up to any day's name that follows. */
 const HOURS_PART =
   /(?:from )?(?:\d|noon|midday|midnight).*?(?=[ ,]+(?:on |every|mo|tu|we|th(?!r)|fr|sa|su|daily|work)|$)/i;
 
-/** `mon-fri 08:00-18:00`, in either order, or either half alone. */
+/** Parses days and hours such as `mon-fri 08:00-18:00`, in either order, or either half alone. */
 export function parseClassHours(typed: string, warn?: Warn): Schedule {
   const text = tidy(typed);
   const hours = HOURS_PART.exec(text)?.[0] ?? '';

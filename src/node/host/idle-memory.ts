@@ -3,16 +3,18 @@ import { MIB } from '../../base/limits.js';
 import { collectGarbage, trimAllocator } from '../../base/system/free-memory.js';
 
 const CHECK_MS = 5000;
+/** The node counts as idle while it uses at most this share of one core. */
 const IDLE_CPU_SHARE = 0.05;
+/** Memory is released only after the process has grown by this much since the last release. */
 const WORTHWHILE_BYTES = 8 * MIB;
-/** Beyond this, even a busy node returns what malloc has free. */
+/** Above this resident size, even a busy node returns what malloc has free. */
 const TRIM_ABOVE_BYTES = 160 * MIB;
 
 /** Gives memory back to the PC's owner once a burst of work is over. */
 export function releaseMemoryWhenIdle(dropCaches: () => void): Cancel {
   let cpu = process.cpuUsage();
   let restingBytes = process.memoryUsage.rss();
-  /** V8 frees a collection's buffers in the background, and shrinks its heap only at the next. */
+  /** A release takes two rounds: V8 frees buffers in the background, and shrinks its heap only at the next one. */
   let roundsLeft = 0;
   return every(systemClock, CHECK_MS, () => {
     const { user, system } = process.cpuUsage(cpu);

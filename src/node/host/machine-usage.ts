@@ -6,7 +6,7 @@ import { readCpuTimes } from './owner-load.js';
 /** The kernel counts in hundredths of a second, so a shorter span is mostly noise. */
 const MIN_SPAN_MS = 1000;
 
-/** Tells how busy the whole PC has been since it was last asked. */
+/** Returns a function that tells how busy the whole PC has been since its last call. */
 export function usageMeter(): () => Load {
   let last = { ...readCpuTimes(), atMs: systemClock.nowMs() };
   let cpu = Math.min(1, (loadavg()[0] ?? 0) / availableParallelism());

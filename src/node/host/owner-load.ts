@@ -1,13 +1,16 @@
-/** Whether the PC is busy with other work than this node's. */
+/**
+ * Tells whether other programs keep the PC busy, so that the node's background work can yield. `OwnerLoad` holds the
+ * samples of the last minute, and leaves this process's own CPU time out of their average.
+ */
 import { cpus } from 'node:os';
 import { LanStoreError } from '../../base/errors.js';
 import { tidy } from '../../base/values/user-input.js';
 
 export const DEFAULT_BUSY_SHARE = 0.5;
 export const LOAD_SAMPLE_MS = 10_000;
-/** A program that starts, or a page that loads, is over before the average notices. */
+/** Samples in the average. They span a minute, so a program that starts or a page that loads hardly counts. */
 const SAMPLES = 6;
-/** Once busy, it stays so down to this part of the threshold, or it would flap at the edge. */
+/** A busy PC stays busy down to this part of the threshold, so that the state does not flap at the edge. */
 const HYSTERESIS = 0.8;
 
 /** CPU time since any fixed moment, summed over the cores. */
@@ -30,7 +33,7 @@ export function readCpuTimes(): CpuTimes {
   return times;
 }
 
-/** `50%`, or `never`, which is a share that no machine exceeds. */
+/** Parses a share such as `50%`. `never` gives a share that no machine exceeds. */
 export function parseBusyShare(typed: string): number {
   if (/^(never|off)$/i.test(tidy(typed))) return Infinity;
   const percent = Number(/^(\d\d?) ?(?:%|per ?cent)?$/i.exec(tidy(typed))?.[1]);
@@ -41,7 +44,6 @@ export function parseBusyShare(typed: string): number {
   );
 }
 
-/** Averages other programs' share of the CPU over the last minute. */
 export class OwnerLoad {
   isBusy = false;
   readonly #samples: CpuTimes[] = [];

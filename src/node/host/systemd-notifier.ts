@@ -1,4 +1,7 @@
-/** Tells a service manager how the node is, in the protocol of sd_notify(3). */
+/**
+ * Tells a service manager how the node is, in the protocol of sd_notify(3). `SystemdNotifier` sends its messages one at
+ * a time and in order. It does nothing unless `NOTIFY_SOCKET` is set, and a failure never stops the node.
+ */
 import { execFile } from 'node:child_process';
 import { getSystemErrorName, promisify } from 'node:util';
 import { type Cancel, type Clock, every } from '../../base/clock.js';
@@ -12,7 +15,7 @@ const TOOL_TIMEOUT_MS = 10_000;
 /** Sends `NAME=value` lines as one datagram. */
 export type Send = (socket: string, lines: string[]) => void | Promise<void>;
 
-/** The addon in native/notify.c, if it is built. */
+/** Sends with the addon in native/notify.c. Undefined if that is not built. */
 export function addonSender(): Send | undefined {
   const addon = addons.notify() as { send(socket: string, message: Buffer): number } | Error;
   if (addon instanceof Error) return undefined;
@@ -22,7 +25,7 @@ export function addonSender(): Send | undefined {
   };
 }
 
-/** The message then comes from a child process, which is why the unit has `NotifyAccess=all`. */
+/** Sends with `systemd-notify`. That is a child process, which is why the unit has `NotifyAccess=all`. */
 export const sendWithTool: Send = async (socket, lines) => {
   await promisify(execFile)('systemd-notify', lines, {
     env: { PATH: process.env.PATH, NOTIFY_SOCKET: socket },
@@ -30,7 +33,6 @@ export const sendWithTool: Send = async (socket, lines) => {
   });
 };
 
-/** It does nothing unless `NOTIFY_SOCKET` is set, and a failure never stops the node. */
 export class SystemdNotifier {
   readonly #socket: string;
   readonly #stopPinging: Cancel | undefined;
@@ -46,12 +48,12 @@ export class SystemdNotifier {
   ) {
     this.#socket = NOTIFY_SOCKET;
     const periodMs = Number(WATCHDOG_USEC) / 1000;
-    // A timer of the main thread, so the pings end when the event loop hangs.
+    // The timer runs on the main thread, so the pings end when the event loop hangs.
     if (periodMs > 0 && Number(WATCHDOG_PID ?? process.pid) === process.pid)
       this.#stopPinging = every(clock, periodMs / PINGS_PER_PERIOD, () => this.#ping());
   }
 
-  /** It may be repeated with a new status. */
+  /** Reports that the node is ready. It may be called again with a new status. */
   ready(status: string): void {
     this.#tell('READY=1', `STATUS=${status}`);
   }

@@ -1,3 +1,4 @@
+/** `lanstore init`: makes the keys, the first log entries and the admin's login of a new cluster. */
 import { systemClock } from '../../base/clock.js';
 import { encode } from '../../base/codec.js';
 import { hasCode } from '../../base/errors.js';
@@ -110,7 +111,7 @@ export async function createCluster({
       store.close();
     }
     await folder.writeKeys(node);
-    // Last, so that a failure leaves an earlier login in use.
+    // The profile is saved last, so that a failure leaves an earlier login in use.
     earlierProfile = await saveProfile(home, {
       ...admin,
       ...network,

@@ -1,3 +1,4 @@
+/** Enrols a new node in a cluster, with an invite. */
 import { sleep, systemClock } from '../../base/clock.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import type { Logger } from '../../base/logger.js';
@@ -29,7 +30,7 @@ export function readNodeInvite(folder: DataFolder, typed: string | undefined): I
   );
 }
 
-/** The key is on disk before the cluster hears of it, so a join that is cut short can be repeated. */
+/** Stores the node's key before the cluster hears of it, so that a join that is cut short can be repeated. */
 export async function prepareJoin(
   folder: DataFolder,
   earlier: NodeKeys | undefined,
@@ -50,7 +51,10 @@ interface JoinOptions extends NetworkOptions {
   signal?: AbortSignal | undefined;
 }
 
-/** A whole room may be joining, and each try costs every member a handshake. So they wait longer, and out of step. */
+/**
+ * The pause before the next try. A whole room may be joining, and each try costs every member a handshake, so the pause
+ * grows with each refusal and is random.
+ */
 export function joinPauseMs(refusals: number, random: Random): number {
   const maxMs = Math.min(MAX_PAUSE_MS, FIRST_PAUSE_MS * 2 ** refusals);
   return FIRST_PAUSE_MS + random.fraction() * (maxMs - FIRST_PAUSE_MS);

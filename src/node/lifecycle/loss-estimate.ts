@@ -10,26 +10,26 @@ import type { ShardId } from '../../persist/shards/shard-file.js';
 
 const PAGE_PACKS = 1000;
 const MAX_PACKS_AT_ONCE = 16;
-/** Of the files that are counted, and of the missing shards that are kept. The scrub finds the rest. */
+/** The most files that are counted, and the most missing shards that are listed. The scrub finds the rest. */
 const MAX_KEPT = 1_000_000;
-/** Questions for shards that may have moved. Beyond them, such shards count as gone. */
+/** The most requests that search for shards that may have moved. After that, such shards count as gone. */
 const MAX_SEARCHES = 200_000;
 
 /** A node that answers. */
 export interface Survivor {
-  /** Undefined for one that has joined since the catalog was made. */
+  /** Undefined for a node that has joined since the catalog was last up to date. */
   id: number | undefined;
-  /** Whether it can read the shard to its end. Undefined if it does not say. */
+  /** Whether the node can read the shard to its end. Undefined if it does not say. */
   has(shard: ShardId, shardBytes: number): Promise<boolean | undefined>;
 }
 
 export interface LossEstimate {
-  /** What cannot be read from the survivors, for any reason. The files are present ones. */
+  /** What cannot be read from the survivors, for any reason. Old versions and the trash do not count as files. */
   unreadablePacks: number;
   unreadableFiles: number;
   /** Of those files, the ones with shards that are no longer where the catalog has them. */
   outdatedFiles: number;
-  /** The counts of files have stopped at their bound. */
+  /** Whether the counts of files have stopped at `MAX_KEPT`. */
   isCapped: boolean;
   /** Some of the outdated files. */
   examples: string[];
@@ -52,7 +52,9 @@ export async function estimateLoss(catalog: Catalog, survivors: Survivor[]): Pro
     present(missing.get(node)).push(shard);
   }
 
-  /** Repair takes a moved shard back from a node that has no other of the pack. */
+  /**
+   * Counts the missing shards that lie on other nodes. Repair adopts one only from a node with no other of the pack.
+   */
   async function countMoved(pack: PackFacts, indexes: number[]): Promise<number> {
     const others = survivors.filter(({ id }) => !pack.shards.some(({ node }) => node === id));
     let count = 0;

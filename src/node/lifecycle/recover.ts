@@ -1,4 +1,4 @@
-/** Starts a new history from one member, when the majority of the voters is gone for good. */
+/** `lanstore recover`: starts a new epoch from one member, when the majority of the voters is gone for good. */
 import { systemClock } from '../../base/clock.js';
 import { LanStoreError, present } from '../../base/errors.js';
 import type { Logger } from '../../base/logger.js';
@@ -20,19 +20,20 @@ import { openMemberCatalog } from '../metadata/open-files.js';
 import type { LossEstimate } from './loss-estimate.js';
 import { findSurvivors, probeSurvivors, type SurvivorAnswer } from './survivors.js';
 
-/** Going further back needs --force. */
+/** Undoing a recovery needs --force if it goes back further than this. */
 const UNDO_MS = 7 * DAY_MS;
+/** A recovery skips at least this many node ids, which nodes that its catalog does not know may have. */
 const MIN_SKIPPED_IDS = 1024;
 
 type Cause = 'recover' | 'undo';
 
 interface RecoverOptions extends NetworkOptions {
   data: string;
-  /** Go ahead although the cluster has a leader, another member knows more, or the catalog is too old for some files. */
+  /** Go ahead although there is a leader, another member knows more, or the catalog is too old for some files. */
   force: boolean;
   /** Start from the catalog that this member had before a recovery replaced it. */
   undo: boolean;
-  /** Told what will be unreadable, before anything is changed. */
+  /** Is told what will be unreadable, before anything is changed. */
   onWarning?: ((message: string) => void) | undefined;
   logger: Logger;
   signal: AbortSignal;
@@ -42,9 +43,9 @@ type LossCounts = Pick<LossEstimate, 'unreadablePacks' | 'unreadableFiles' | 'ou
 
 interface Recovered extends LossCounts {
   node: string;
-  /** They lose their seats, and take this member's catalog if they come back. */
+  /** The other voters. They lose their votes, and take this member's catalog if they come back. */
   fencedVoters: string[];
-  /** Changes after this one are lost. */
+  /** The time of the last change that is kept. Later ones are lost. */
   lastChange: Date;
   /** The other nodes that answered, and those that did not. */
   answering: string[];
@@ -61,8 +62,8 @@ interface EpochStart {
 }
 
 /**
- * Takes all that this member has accepted for chosen, and makes it the only voter of a new epoch. A member
- * that hears of a higher epoch stops voting for good, and catches up by snapshot.
+ * Treats all that this member has accepted as chosen, and makes it the only voter of a new epoch. Any member that hears
+ * of the new epoch stops taking part in the old one, and catches up from a snapshot.
  */
 export async function startEpoch(
   log: DurableLog,
@@ -70,7 +71,7 @@ export async function startEpoch(
   disk: CatalogDisk,
   start: EpochStart,
 ): Promise<void> {
-  // One step, or a crash could leave a catalog that is ahead of its log.
+  // Both happen in one transaction, or a crash could leave a catalog that is ahead of its log.
   catalog.atomically(() => {
     replay(log, catalog);
     beginHistory(catalog, start, 'recover');
@@ -93,7 +94,7 @@ function beginHistory(catalog: Catalog, start: EpochStart, cause: Cause): void {
   });
 }
 
-/** The node must be stopped. */
+/** Recovers the cluster from the member in a data folder, or undoes a recovery. That member must be stopped. */
 export async function recover(options: RecoverOptions): Promise<Recovered> {
   const folder = new DataFolder(options.data);
   const keys = await folder.readEnrolledKeys('Give the data folder of a member that has survived.');
@@ -202,7 +203,7 @@ function countFiles(count: number, { isCapped }: LossEstimate): string {
   return `${isCapped ? 'At least ' : ''}${plural(count, 'file')}`;
 }
 
-/** Says what would be unreadable, and throws if the catalog's age is the cause and that is not forced. */
+/** Warns of what would be unreadable. Throws if the catalog's age is the cause, unless the recovery is forced. */
 function checkLoss(estimate: LossEstimate, unasked: string[], options: RecoverOptions): void {
   const { unreadableFiles, outdatedFiles, examples } = estimate;
   if (unasked.length > 0)
@@ -222,7 +223,7 @@ function checkLoss(estimate: LossEstimate, unasked: string[], options: RecoverOp
   );
 }
 
-/** No log entry makes this event. The other members get it with the snapshot that begins the epoch. */
+/** Records the recovery as an event. It has no log entry: the others get it with the epoch's first snapshot. */
 function noteRecovery(catalog: Catalog, id: number, wallMs: number, cause: Cause): void {
   const { timeMs } = catalog.progress();
   const node = catalog.nodes.get(id)?.name;
@@ -240,7 +241,7 @@ function noteRecovery(catalog: Catalog, id: number, wallMs: number, cause: Cause
   });
 }
 
-/** So that the first status is true, and can say why files are unreadable. */
+/** Marks the missing shards as invalid, so that the first status is true and can say why files are unreadable. */
 function noteLoss(catalog: Catalog, estimate: LossEstimate, atMs: number): void {
   for (const [node, shards] of estimate.missing)
     catalog.packs.markInvalid({ kind: 'markInvalid', node, shards });
@@ -257,6 +258,7 @@ function nameOf(key: Buffer, { nodes }: Catalog): string {
   return nodes.enrolled().find((node) => node.key.equals(key))?.name ?? 'A newer node';
 }
 
+/** Throws if the cluster has a leader, or another member knows of more changes than this one. */
 function checkIsBest(others: SurvivorAnswer[], chosen: number, catalog: Catalog): void {
   const leader = others.find(({ leads }) => leads);
   if (leader)

@@ -4,7 +4,7 @@ import { rescues } from '../../security/credentials.js';
 import { identityFrom } from '../../security/keys.js';
 import { certificateOf, DataFolder } from '../disk/data-folder.js';
 
-/** Logs in as `admin` on the word of a member's key. The cluster must have a leader; this member need not run. */
+/** Logs in as `admin`, with a member's key as proof. The cluster must have a leader, but this member need not run. */
 export async function rescueAdmin(data: string, options: LoginOptions): Promise<Login> {
   const folder = new DataFolder(data);
   const keys = await folder.readEnrolledKeys('Give the data folder of a member.');

@@ -1,4 +1,10 @@
-/** Runs a node on the real clock, network and disk. */
+/**
+ * Runs a node on the real clock, network and disk.
+ *
+ * `serve` enrols the node if need be, and then starts it again and again in this process. A run ends when a snapshot
+ * has arrived, when damage is found, and when the disk fails or works again. Each run releases all that it has opened
+ * before the next begins. Only `EnrolledNode` outlives it.
+ */
 import { rm } from 'node:fs/promises';
 import { abortable, Scope } from '../../base/abort.js';
 import { every, systemClock } from '../../base/clock.js';
@@ -49,7 +55,7 @@ type CleanUp = () => unknown;
 
 interface ServeOptions extends NetworkOptions, SpaceLimits, BandwidthLimits, Description {
   data: string;
-  /** Not asked for once the node is enrolled. */
+  /** Supplies the invite. It is not called once the node is enrolled. */
   invite?: (() => Promise<string>) | undefined;
   /** The id of the invite's cluster, if that is known without asking. */
   invitedCluster?: string | undefined;
@@ -58,7 +64,7 @@ interface ServeOptions extends NetworkOptions, SpaceLimits, BandwidthLimits, Des
   keytab?: string | undefined;
   /** The share of the CPU that other programs may use before background work yields. */
   busyShare?: number | undefined;
-  /** The node has done all that depends on this machine alone. It may be called again, with news. */
+  /** Called when the node has done all that depends on this machine alone, and again when its status changes. */
   onReady?: ((status: string) => void) | undefined;
   logger: Logger;
   /** Stops the node. */
@@ -123,25 +129,26 @@ interface EnrolledNode {
   disk: LogDisk;
   contacts: Contact[];
   keytab: Keytab | undefined;
-  /** From the last life, since the disk may have lost them or may not have taken them. */
+  /** These two are carried over from the last run, since the disk may have lost them or refused to store them. */
   hints?: Hints;
   trustList?: TrustList;
 }
 
 interface RunState {
+  /** Resolves to have the node started again, and rejects with the error that ends the run. */
   ended: Deferred<void>;
   cleanUps: CleanUp[];
   hasDamagedCatalog: boolean;
   isWritableAgain?: boolean;
 }
 
-/** One life of the node. It resolves if the node is to be started again. */
+/** Starts the node, waits for the end of its run and cleans up. Resolves if the node is to be started again. */
 async function runOnce(enrolled: EnrolledNode, options: ServeOptions): Promise<void> {
   const { logger, signal } = options;
   const { disk } = enrolled;
   let failure: unknown;
   const state: RunState = { ended: deferred(), cleanUps: [], hasDamagedCatalog: false };
-  // A start that fails may never get to wait for it.
+  // A start that fails never awaits this promise.
   void unwatched(state.ended.promise);
   try {
     const node = await start(enrolled, options, state);
@@ -199,7 +206,7 @@ async function start(
   const { run: lastRun, trustList } = localState.current;
   if (disk.wasLogDamaged && lastRun.number === 0) await localState.skipForgottenRuns();
   await localState.beginRun(systemRandom, options, locationOf(folder));
-  // A new run counts only once it is durable, so the last one goes on.
+  // A new run counts only once it is durable, so a node with a stopped log goes on as its last run.
   if (isLogStopped)
     await localState.change({ run: lastRun, trustList: enrolled.trustList ?? trustList });
   const { role } = certificateOf(keys);
@@ -293,7 +300,7 @@ async function start(
   return node;
 }
 
-/** Ends the life when the node's files go, or when a stopped log can be written again. */
+/** Ends the run when the node's files vanish, or when a stopped log can be written again. */
 async function watchDisk(
   { disk }: EnrolledNode,
   hasCatalog: boolean,

@@ -6,27 +6,32 @@ export interface SnapshotInfo {
   hash: Buffer;
 }
 
-/** How a member's catalog stands to the snapshot that replaces it. Unless that `follows` from it, it is kept. */
+/**
+ * How a snapshot relates to the catalog that it replaces: it `follows` from that catalog, is of a later epoch
+ * (`fenced`), or is of another history (`diverged`). In the last two cases the old catalog is kept.
+ */
 export type SnapshotRelation = 'follows' | 'fenced' | 'diverged';
 
-/** The catalog's files. */
 export interface CatalogDisk {
   sync(): Promise<void>;
-  /** Reads one run of pages from the disk, and throws if one is damaged. False if there is no such run. */
+  /** Reads one batch of pages from the disk, and throws if a page is damaged. Returns false past the last batch. */
   checkPages(batch: number): boolean;
-  /** Copies the catalog as a snapshot, in place of an earlier one. */
+  /** Copies the catalog into a snapshot, which replaces any earlier export. */
   export(): Promise<SnapshotInfo>;
   readExport(start: number, bytes: number): Promise<Buffer>;
   dropExport(): Promise<void>;
   /** Whether a catalog is kept that a recovery or a fork has replaced. */
   readonly hasReplaced: boolean;
-  /** Each of those in turn. */
+  /** Calls `use` on each replaced catalog in turn. */
   withReplaced<T>(use: (replaced: Catalog) => T): T[];
-  /** Whether a catalog is kept whose files have yet to be brought over. */
+  /** Whether a diverged catalog is kept whose files have yet to be merged into the cluster's. */
   readonly hasDiverged: boolean;
-  /** Hands over the oldest of those. Once `merge` has resolved, it counts as replaced. False if it is too damaged for that. */
+  /**
+   * Calls `merge` on the oldest diverged catalog, which afterwards counts as replaced. Returns false if that catalog is
+   * too damaged to be read.
+   */
   mergeDiverged(merge: (diverged: Catalog) => Promise<void>): Promise<boolean>;
-  /** Once this has resolved, the next start uses the snapshot as its catalog. `check` throws if it does not help. */
+  /** Stores a snapshot, which the next start uses as its catalog. `check` throws if the snapshot is of no use. */
   import(
     pages: AsyncIterable<Buffer>,
     check: (snapshot: Catalog) => SnapshotRelation,

@@ -1,3 +1,11 @@
+/**
+ * A member's catalog on the real disk: `catalog.db` with its page checksums, the snapshots on their way in and out, and
+ * the earlier catalogs that are kept.
+ *
+ * `CatalogFiles` owns these files while its caller holds the log's lock. An open catalog is never replaced: its
+ * successor is renamed durably to `catalog.db.next`, and the next `open` swaps it in, so a crash leaves one or the
+ * other.
+ */
 import { createReadStream, existsSync, readdirSync, statSync } from 'node:fs';
 import { open, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
@@ -19,28 +27,27 @@ import type { CatalogDisk, SnapshotInfo, SnapshotRelation } from './catalog-disk
 /** A larger catalog that gets its first checksums has only its structure checked, so that the node starts in seconds. */
 const MAX_THOROUGHLY_CHECKED_BYTES = 256 * MIB;
 
-/** Catalogs that are kept beside the present one, as `catalog.db.KIND-N`. */
+/** The kinds of catalog that are kept beside the present one, as `catalog.db.KIND-N`. */
 type KeptKind =
-  /** A recovery has replaced it. N is its epoch. */
+  /** A catalog that a recovery has replaced. N is its epoch. */
   | 'epoch'
-  /** It differs from the other members', and may know files that they do not. */
+  /** A catalog that differs from the other members', and may know files that theirs do not. */
   | 'diverged'
-  /** Those files have been brought over. */
+  /** A diverged catalog whose files have been merged into the cluster's. */
   | 'merged';
 
 interface DamageHooks {
-  /** Before a damaged catalog is put aside at a start. */
+  /** Called before `open` sets a damaged catalog aside. */
   onDamageAtStart?(): Promise<void>;
-  /** The node must stop, and the catalog be put aside. */
+  /** Called for damage in the open catalog. The node must then stop, and set the catalog aside. */
   onDamage?: (() => void) | undefined;
 }
 
-/** `catalog.db` with its checksums, and beside it the snapshots on their way in and out, and the catalogs that are kept. */
 export class CatalogFiles implements CatalogDisk {
   readonly #syncer: WalSyncer;
   #scanner: PageScanner | undefined;
   readonly #outgoing: string;
-  /** Each list has the newest first. */
+  /** The paths of the kept catalogs, newest first. */
   readonly #kept: Record<KeptKind, string[]>;
 
   private constructor(
@@ -52,14 +59,14 @@ export class CatalogFiles implements CatalogDisk {
     this.#scanner = PageScanner.open(path);
     this.#outgoing = `${path}.outgoing`;
     this.#kept = {
-      // One of the present epoch is left from a swap that was cut short.
+      // A kept catalog of the present epoch is left from a swap that was cut short, and is ignored.
       epoch: keptPaths(path, 'epoch', catalog.progress().epoch),
       diverged: keptPaths(path, 'diverged'),
       merged: keptPaths(path, 'merged'),
     };
   }
 
-  /** The caller holds the log's lock. A damaged catalog is put aside: the log or a snapshot brings it back. */
+  /** Opens the catalog. A damaged one is set aside, and is later rebuilt from the log or from a snapshot. */
   static async open(path: string, logger: Logger, hooks: DamageHooks = {}): Promise<CatalogFiles> {
     for (const stale of ['outgoing', 'incoming', 'fencing'])
       await removeDatabase(`${path}.${stale}`);
@@ -88,7 +95,7 @@ export class CatalogFiles implements CatalogDisk {
     );
   }
 
-  /** For a closed catalog. */
+  /** Sets a diverged catalog aside until its files are merged. The catalog must be closed. */
   static async keepAsDiverged(path: string): Promise<void> {
     await removeDatabase(`${path}.next`);
     moveDatabase(path, nextDivergedPath(path));
@@ -103,7 +110,7 @@ export class CatalogFiles implements CatalogDisk {
     return withEach([...this.#kept.epoch, ...this.#kept.merged], use);
   }
 
-  /** Each catalog that a recovery has replaced, newest first. */
+  /** Calls `use` on each catalog that a recovery has replaced, newest first. */
   withFenced<T>(use: (fenced: Catalog) => T): T[] {
     return withEach(this.#kept.epoch, use);
   }
@@ -115,7 +122,7 @@ export class CatalogFiles implements CatalogDisk {
   async mergeDiverged(merge: (diverged: Catalog) => Promise<void>): Promise<boolean> {
     const { diverged, merged } = this.#kept;
     const path = present(diverged.at(-1));
-    // An admin may have deleted it.
+    // An admin may have deleted the file.
     const isThere = existsSync(path);
     const catalog = isThere ? openUnlessDamaged(path, (kept) => kept.isSound()) : undefined;
     if (catalog) {
@@ -129,7 +136,10 @@ export class CatalogFiles implements CatalogDisk {
     return catalog !== undefined || !isThere;
   }
 
-  /** Has the next start use the newest fenced catalog, as `prepare` leaves it, and keeps the present one instead. */
+  /**
+   * Undoes a recovery: the next start uses the newest fenced catalog, as `prepare` leaves it. The present catalog is
+   * kept as a fenced one.
+   */
   async revive(prepare: (fenced: Catalog) => void): Promise<void> {
     await this.#keepAs(`${this.path}.epoch-${this.catalog.progress().epoch}`);
     const newest = present(this.#kept.epoch[0]);
@@ -182,7 +192,7 @@ export class CatalogFiles implements CatalogDisk {
     const { path, catalog } = this;
     const incoming = `${path}.incoming`;
     try {
-      // Synced before SQLite opens it, which would not pass a failure on.
+      // The file is synced before SQLite opens it, because SQLite would not report a failed sync.
       await writeSynced(incoming, pages);
       const relation = withCatalog(incoming, (copy) => copy.isSound() && check(copy));
       if (!relation) throw new LanStoreError('corrupt', 'The snapshot is damaged.');
@@ -221,7 +231,10 @@ export class CatalogFiles implements CatalogDisk {
   }
 }
 
-/** A catalog that gets its first checksums is taken as it is from then on, so it is looked through once. */
+/**
+ * Opens the catalog, or returns undefined if it is damaged. A catalog that gets its first checksums is trusted from
+ * then on, so SQLite checks it once, unless it `isChecked` already.
+ */
 async function openIfSound(
   path: string,
   isChecked: boolean,
@@ -286,7 +299,7 @@ async function removeDatabase(path: string): Promise<void> {
   for (const suffix of ['-wal', '-journal', '']) await rm(path + suffix, { force: true });
 }
 
-/** An admin may have deleted one. */
+/** Calls `use` on each of the catalogs that still exist. An admin may have deleted some. */
 function withEach<T>(paths: string[], use: (catalog: Catalog) => T): T[] {
   return paths.filter((path) => existsSync(path)).map((path) => withCatalog(path, use));
 }

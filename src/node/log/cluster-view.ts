@@ -20,14 +20,20 @@ export interface ClusterView extends LogParts {
   presence: Presence;
 }
 
-/** Resolves once the catalog may answer a lookup: at once if a `stale` answer will do, and otherwise when a majority has confirmed the lead. */
+/**
+ * Resolves once the catalog may answer a lookup: at once if a `stale` answer will do, and otherwise when a majority has
+ * confirmed that this node still leads.
+ */
 export async function readyToRead({ consensus, catalog }: LogParts, stale: boolean): Promise<void> {
   if (!stale) await consensus.confirmFresh();
   else if (!catalog.isInitialized || consensus.isOutdated)
     throw new LanStoreError('unavailable', 'This node has not caught up with the cluster yet.');
 }
 
-/** Describes a shard's node to a reader. Only a leader knows who is down: without one, the reader finds out by trying. */
+/**
+ * Describes a shard's node to a reader. Only a leader knows which nodes are down, so any other member calls them all
+ * up, and the reader finds out by trying.
+ */
 export function holderOf(parts: ClusterView & PeerParts, node: NodeRecord): Holder {
   const { id, name, key } = node;
   const isRemoved = node.standing === 'removed' || undefined;

@@ -1,3 +1,10 @@
+/**
+ * Drives a member's Paxos replica: stores and sends what the replica asks for, and applies the chosen entries to the
+ * catalog in order. docs/consensus.md describes the protocol.
+ *
+ * `Consensus` owns the replica and the calls that wait for it. It reports a promise or an accepted entry only after the
+ * log has synced it. It takes no part while it is suspended or outdated, and any failure to write stops it for good.
+ */
 import { decode, encode, tryDecode } from '../../base/codec.js';
 import { LanStoreError } from '../../base/errors.js';
 import type { ProtocolRange } from '../../base/protocol-range.js';
@@ -26,17 +33,20 @@ import { applyEntry, replay } from './replay.js';
 import type { CatalogDisk } from './catalog-disk.js';
 import { Waiters } from './waiters.js';
 
+/** The period of `tick`. All timeouts of the replica are counted in ticks. */
 export const TICK_MS = 250;
-/** For this long after an entry, acknowledgements are sent reliably: a write is waiting for them. */
+/** For this many ticks after an entry arrives, acknowledgements are sent reliably, since a write waits for them. */
 const BUSY_TICKS = 4;
+/** The leader answers `busy` once this many changes and reads are waiting. */
 const MAX_WAITERS = 4096;
+/** The leader answers `busy` once this many entries are not yet chosen, since the replica holds them in memory. */
 const MAX_BACKLOG = 1024;
 
-/** The cause of an error that the log has put into the audit already. */
+/** The `cause` of an error whose refusal was written to the audit when its entry was applied. */
 export const IN_AUDIT = Symbol('in the audit');
 
 export interface DurableLog extends LogStorage, LocalStateStore {
-  /** So that the next reads come from the disk. */
+  /** Empties the page cache, so that the next reads come from the disk. */
   dropCache?(): void;
 }
 
@@ -52,7 +62,7 @@ interface ConsensusParts extends GuardParts {
   onLeaderChange(): void;
 }
 
-/** Told of each command that this member proposes, and of each that it applies. */
+/** Is told of each command that this member proposes, and of each that it applies. */
 export interface LogObserver {
   onProposed(slot: number): void;
   onApplied(slot: number, proposal: Proposal): void;
@@ -62,11 +72,10 @@ export function notLeader(): LanStoreError {
   return new LanStoreError('not-leader', 'This node does not lead the cluster.');
 }
 
-/** Does the I/O of the Paxos replica, and applies what it chooses to the catalog. */
 export class Consensus {
-  /** Cleared once no twin of this node has been found. Until then it neither listens nor speaks. */
+  /** While this is set, the member neither sends nor receives. It is cleared once the check for clones is over. */
   isSuspended = true;
-  /** The latest member that this one has heard from while it had no leader, and that may have a snapshot for it. */
+  /** The member last heard that may have a snapshot for this one, for use while this one has no leader. */
   snapshotContact: number | undefined;
   observer: LogObserver | undefined;
   readonly guard: HistoryGuard;
@@ -111,7 +120,7 @@ export class Consensus {
     return this.leader === this.parts.id;
   }
 
-  /** Undefined unless this node leads. */
+  /** The ballot with which this node leads. Undefined unless it leads. */
   get term(): number | undefined {
     return this.isLeading ? this.#replica.promised : undefined;
   }
@@ -120,21 +129,25 @@ export class Consensus {
     return this.#replica.voters;
   }
 
-  /** While there is no leader: the last few sets of voters that this member has accepted and does not know to be chosen. */
+  /**
+   * The last few voter sets that this member has accepted and does not know to be chosen. An election needs a majority
+   * of each. Empty while there is a leader.
+   */
   get nextVoters(): (readonly number[])[] {
     return this.leader === undefined ? this.#replica.nextVoters.slice(-4) : [];
   }
 
+  /** The slot through which the log has been trimmed. */
   get floor(): number {
     return this.#floor;
   }
 
-  /** It has heard that a recovery has replaced its history. */
+  /** Whether this member has heard of a later epoch, which means that a recovery has replaced its history. */
   get isFenced(): boolean {
     return this.parts.localState.current.epoch > this.epoch;
   }
 
-  /** Its history has been replaced, or its catalog is lost or has diverged. It takes no part until it has another. */
+  /** Whether this member is fenced, or its catalog is lost or has diverged. It then needs a snapshot to take part. */
   get isOutdated(): boolean {
     const { localState, catalog } = this.parts;
     return (
@@ -144,7 +157,7 @@ export class Consensus {
     );
   }
 
-  /** The catalog knows of this run. So it has every entry that was chosen before the run began. */
+  /** Whether the catalog records this run of the node. If so, it has every entry chosen before the run began. */
   get isRunRecorded(): boolean {
     const { id, catalog, localState } = this.parts;
     return !this.isOutdated && catalog.nodes.get(id)?.run.token === localState.current.run.token;
@@ -164,24 +177,24 @@ export class Consensus {
     };
   }
 
-  /** The catalog has all that it had before this node last stopped. */
+  /** Whether this member takes part, and its catalog has all that it had before the node last stopped. */
   get isCurrent(): boolean {
     return (
       !this.isOutdated && !this.isSuspended && this.parts.catalog.appliedSlot >= this.#chosenAtStart
     );
   }
 
-  /** Whom to ask for a snapshot, if this member needs one. */
+  /** The member to ask for a snapshot, if this member needs one. */
   get snapshotContactIfNeeded(): number | undefined {
     if (this.parts.localState.current.diverged) return undefined;
-    // One that has lost everything may be a voter without which there can be no leader.
+    // A member that has lost everything cannot wait for a leader, since an election may need its vote.
     const isEmpty =
       this.#replica.hasForgotten && this.voters.length === 0 && this.leader === undefined;
     if (this.isOutdated || isEmpty) return this.snapshotContact;
     return this.#replica.needsSnapshot ? this.leader : undefined;
   }
 
-  /** For how long the disk has kept the log waiting. */
+  /** How long the present sync of the log has taken so far. 0 if none is under way. */
   get syncWaitMs(): number {
     return this.parts.clock.nowMs() - (this.#syncingSinceMs ?? this.parts.clock.nowMs());
   }
@@ -195,7 +208,7 @@ export class Consensus {
     return !this.isSuspended && !this.isOutdated && !this.#isStopped;
   }
 
-  /** Of a snapshot that would help. Slots of different epochs cannot be compared. */
+  /** The lowest slot of a snapshot that would help. It is 0 if fenced, since slots of two epochs do not compare. */
   get minHelpfulSlot(): number {
     return this.isFenced ? 0 : Math.max(this.#floor, this.parts.catalog.appliedSlot + 1);
   }
@@ -211,7 +224,7 @@ export class Consensus {
     return this.#replica.chosenBy(id) >= Math.max(1, this.#floor);
   }
 
-  /** On the leader: the longest pause between a member's heartbeats. */
+  /** On the leader: the longest pause between two heartbeats to a member. */
   quietMs(id: number): number {
     return TICK_MS * (this.voters.includes(id) ? TICKS.idleHeartbeat : this.#replica.idleTicks);
   }
@@ -223,7 +236,10 @@ export class Consensus {
     this.#stepSoon();
   }
 
-  /** `sender` is known for a message on a channel. A broadcast's is taken on trust, as all members are. */
+  /**
+   * Takes a message from another member. A channel authenticates its `sender`. A broadcast names its own sender, which
+   * is believed because only members have the key.
+   */
   receive(bytes: Buffer, sender?: number): void {
     const { localState, links } = this.parts;
     const envelope = tryDecode(envelopeCodec, bytes);
@@ -270,12 +286,15 @@ export class Consensus {
     this.#isCaughtUp = this.isLeading;
   }
 
-  /** Resolves once the catalog has all that earlier leaders chose. This one may be deposed unawares. */
+  /**
+   * Resolves once the catalog has all that earlier leaders chose. Unlike `confirmFresh` it asks a majority only once in
+   * a term, so this leader may have been deposed without knowing it.
+   */
   async confirmCaughtUp(): Promise<void> {
     if (!this.#isCaughtUp || !this.isLeading) await this.confirmFresh();
   }
 
-  /** These three are false if it cannot be done now. */
+  /** Proposes a learner as a voter. Like `demote` and `handOver`, it returns false if that cannot be done now. */
   promote(id: number): boolean {
     this.#stepSoon();
     return this.#replica.proposeVoter(id);
@@ -308,7 +327,7 @@ export class Consensus {
     this.#stepSoon();
   }
 
-  /** A catalog that is to be kept must have all that its log has, though the replica has fallen silent. */
+  /** Applies the rest of the chosen log to a fenced catalog before it is kept, since the replica no longer does. */
   async completeIfFenced(): Promise<void> {
     const { log, catalog, protocol } = this.parts;
     if (!this.isFenced) return;
@@ -334,7 +353,7 @@ export class Consensus {
     return this.#waiters.add(key, holders);
   }
 
-  /** One step a turn of the event loop, so that catching up never starves the sockets. */
+  /** Schedules one step for each turn of the event loop, so that catching up never starves the sockets. */
   #stepSoon(): void {
     if (this.#isStepDue) return;
     this.#isStepDue = true;
@@ -370,6 +389,7 @@ export class Consensus {
     this.#syncing = log.sync().then(() => this.#runOrFail(finish), this.#fail);
   }
 
+  /** Tells the replica of a change in the members, or in how many of them must hold a write. */
   #updateMembers(): void {
     const { catalog } = this.parts;
     const known = this.#members;
@@ -384,7 +404,7 @@ export class Consensus {
       );
   }
 
-  /** False if it cannot be applied, and this member steps back. */
+  /** Returns false if the entry is damaged or of another history. The member is then outdated. */
   #apply(entry: LogEntry): boolean {
     const { catalog, protocol } = this.parts;
     const { slot, value } = entry;
@@ -408,7 +428,10 @@ export class Consensus {
     }
   }
 
-  /** For a damaged entry that an earlier release has sent, without a checksum. Only a snapshot gets this member past it. */
+  /**
+   * Drops the log through a damaged entry, which an earlier release may send because it has no checksums. Only a
+   * snapshot gets this member past that slot.
+   */
   #dropThrough(slot: number): void {
     const { log, localState, logger } = this.parts;
     logger.warn(
@@ -420,6 +443,7 @@ export class Consensus {
     localState.recordIncident('was sent a damaged log entry').catch(this.#fail);
   }
 
+  /** Answers the waiting calls that can be answered now, and reports a change of leader. */
   #settle(): void {
     this.#waiters.settle(this.parts.catalog.appliedSlot, (holders) =>
       this.#replica.heldThrough(holders),
@@ -442,7 +466,10 @@ export class Consensus {
     }
   }
 
-  /** An entry that is not applied yet may remove a node, and those after it must not go out under the key that it knows. */
+  /**
+   * Multicasts only entries that are applied. An entry may remove a node, and those after it must not go out under the
+   * group key that this node knows.
+   */
   #broadcastApplied(): void {
     const { appliedSlot } = this.parts.catalog;
     const count =

@@ -10,10 +10,13 @@ import type { DurableLog } from './consensus.js';
 import { replay } from './replay.js';
 import type { CatalogDisk } from './catalog-disk.js';
 
-/** A larger catalog is opened in place, which works on a full disk and not on a read-only one. */
+/**
+ * A catalog up to this size is copied into memory. A larger one is opened in place, which works on a full disk but not
+ * on a read-only one.
+ */
 const MAX_COPIED_BYTES = 128 * MIB;
 
-/** Empty if it cannot be read, as a new member's is. `log` is a copy in memory. */
+/** A catalog that cannot be read is replaced by an empty one, like a new member's. `log` is a copy in memory. */
 export async function openFrozenCatalog(
   path: string,
   log: DurableLog,

@@ -1,3 +1,9 @@
+/**
+ * Stands between the network and the replica, and notices when this member has lost state or is on one side of a fork.
+ *
+ * `HistoryGuard` owns the list of members that have another history. No message of theirs reaches the replica until one
+ * side has given way, and the side that has a leader wins. docs/metadata.md describes forks.
+ */
 import type { Clock } from '../../base/clock.js';
 import type { Logger } from '../../base/logger.js';
 import type { Catalog } from '../../catalog/catalog.js';
@@ -5,7 +11,7 @@ import type { Replica } from '../../group/index.js';
 import type { LocalState, StoredLocalState } from '../local-state.js';
 import type { ConsensusEnvelope } from './envelope.js';
 
-/** A leader's heartbeats and a voter's polls come far more often. */
+/** How long a member counts as forked. While a fork lasts, heartbeats and polls renew this far more often. */
 const FORK_REMEMBERED_MS = 30_000;
 const OTHER_HISTORY = "has found that its history is not the leader's";
 
@@ -20,12 +26,8 @@ export interface GuardParts {
   onFatal: (error: unknown) => void;
 }
 
-/**
- * Stands between the network and a replica, and notices when this member has forgotten or has diverged. Members of two
- * histories exchange no consensus messages, and the side that has a leader wins.
- */
 export class HistoryGuard {
-  /** This member's catalog differs from another's, and too few are on to tell which is right. */
+  /** Whether this member's catalog differs from another's, while too few members are up to tell which is right. */
   isDisputed = false;
   /** When each member of another history was last heard. */
   readonly #forkedAtMs = new Map<number, number>();
@@ -50,7 +52,8 @@ export class HistoryGuard {
       this.tellOfFork(from, head);
       return this.#onFork(from, lead);
     }
-    // A member that has given up its history follows again. Until then, its head may be too far off to be judged.
+    // An `accepted` shows that the sender has given up its history and follows again. Its other messages stay barred,
+    // since their heads may be too far from this log to show the conflict.
     if (message.kind === 'accepted') this.#forkedAtMs.delete(from);
     else if (this.#isForked(from)) return;
     const hadForgotten = replica.hasForgotten;
@@ -58,18 +61,19 @@ export class HistoryGuard {
     if (replica.hasForgotten && !hadForgotten) this.#noteForgetting();
   }
 
-  /** A recovery that ends a fork has not been told to give up this side's files. */
+  /** If a recovery ends a fork, this side's catalog is kept as diverged, so that its files are merged and not lost. */
   onLaterEpoch(): void {
     if (this.seesFork) void this.abandonCatalog('history', OTHER_HISTORY);
   }
 
-  /** Another member knows of a later run of this node. */
+  /** Called when another member knows of a later run of this node. This one then abstains from voting. */
   noteRollback(): void {
     if (this.replica.hasForgotten) return;
     this.replica.hasForgotten = true;
     this.#noteForgetting();
   }
 
+  /** Called once a member that had lost state has caught up. */
   resumeVoting(): void {
     const { id, localState, onFatal } = this.parts;
     if (this.replica.leader === id) localState.change({ hasLedForgetful: true }).catch(onFatal);
@@ -77,7 +81,7 @@ export class HistoryGuard {
     localState.skipForgottenRuns().catch(onFatal);
   }
 
-  /** The member falls silent at once, and starts again without what has diverged. Its catalog is kept aside. */
+  /** Makes this member fall silent at once, and restart without what has diverged. Its catalog is kept for a merge. */
   async abandonCatalog(
     diverged: NonNullable<StoredLocalState['diverged']>,
     incident: string,

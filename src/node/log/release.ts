@@ -1,4 +1,4 @@
-/** Keeps nodes of different releases from proposing or applying what not all of them understand. */
+/** Keeps a node from applying entries, or using a catalog, of a protocol level that its release does not speak. */
 import { decode } from '../../base/codec.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import { PROTOCOL, type ProtocolRange } from '../../base/protocol-range.js';
@@ -7,7 +7,7 @@ import { unspokenLevel } from '../../catalog/cluster/protocol-level.js';
 import { levelOf } from '../../catalog/commands/command-table.js';
 import { type Command, type Proposal, proposalCodec } from '../../protocol/commands.js';
 
-/** Passed in, so that a test can run several side by side. */
+/** What a release understands. It is passed in, so that a test can run several releases side by side. */
 export interface SoftwareRelease {
   protocol: ProtocolRange;
   levelOf(command: Command): number;
@@ -15,7 +15,7 @@ export interface SoftwareRelease {
 
 export const THIS_RELEASE: SoftwareRelease = { protocol: PROTOCOL, levelOf };
 
-/** Before a catalog is used: a snapshot or a later release may have left it. */
+/** Throws if the catalog's protocol level is too new, as it may be after a snapshot or a downgrade. */
 export function checkReadable(
   { protocolLevel: { current: level } }: Catalog,
   protocol: ProtocolRange,
@@ -23,14 +23,14 @@ export function checkReadable(
   if (level > protocol.newest) throw unspokenLevel(level, protocol);
 }
 
-/** A kind of command enters the log only after the level has risen to it, so an entry that makes no sense is damaged. */
+/** An entry that does not decode is damaged, since a command enters the log only once all nodes understand it. */
 export class UnreadableEntry extends LanStoreError {
   constructor(slot: number) {
     super('corrupt', `Entry ${slot} of the consensus log is damaged.`);
   }
 }
 
-/** Throws for an entry that this release cannot apply as the others do. It stays in the log for one that can. */
+/** Decodes an entry. Throws if this release cannot apply it as the others do. It stays in the log for one that can. */
 export function readEntry(bytes: Buffer, catalog: Catalog, protocol: ProtocolRange): Proposal {
   const proposal = decodeEntry(bytes, catalog.appliedSlot + 1);
   const level = levelAfter(proposal.command, catalog);
@@ -47,6 +47,7 @@ function decodeEntry(bytes: Buffer, slot: number): Proposal {
   }
 }
 
+/** The protocol level that a command sets. Undefined if it leaves the level as it is. */
 function levelAfter(command: Command, { protocolLevel }: Catalog): number | undefined {
   if (command.kind === 'createCluster') return command.node.protocol?.newest;
   const rises = command.kind === 'raiseLevel' && protocolLevel.lacking(command.level).length === 0;

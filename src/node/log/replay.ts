@@ -1,3 +1,4 @@
+/** Applies log entries to a catalog: one at a time for the consensus, or in bulk while no replica runs. */
 import { PROTOCOL, type ProtocolRange } from '../../base/protocol-range.js';
 import type { Catalog } from '../../catalog/catalog.js';
 import type { Outcome } from '../../catalog/outcome.js';
@@ -19,7 +20,10 @@ export function applyEntry(
   return { proposal, outcome };
 }
 
-/** Applies a log's entries to a catalog while no replica does, up to a slot, a gap, damage, or a chosen entry of another history. */
+/**
+ * Applies a log's entries to a catalog while no replica does. It stops after `lastSlot`, and before a gap, a damaged
+ * entry or a chosen entry of another history.
+ */
 export function replay(
   log: LogStorage,
   catalog: Catalog,

@@ -1,4 +1,9 @@
-/** Catching up from a copy of another member's catalog, when the log no longer reaches back far enough. */
+/**
+ * Catches a member up from a snapshot, which is a copy of another member's catalog, when the log cannot do so.
+ *
+ * `Snapshots` does both sides. As a source it owns one export, which all readers share. As a receiver it stores the
+ * snapshot only if it is intact and brings this member forward, and then has the node restarted on it.
+ */
 import { throwIfAborted } from '../../base/abort.js';
 import { LanStoreError, messageOf } from '../../base/errors.js';
 import { createHasher } from '../../base/hash.js';
@@ -11,9 +16,10 @@ import type { ClusterView } from './cluster-view.js';
 import { notLeader } from './consensus.js';
 
 const PAGE_BYTES = MIB;
-/** A copy serves all who ask within this time of its last use. */
+/** An export is deleted once nobody has read it for this long. */
 const EXPORT_IDLE_MS = 30_000;
 const RETRY_MS = 2000;
+/** A member without a usable catalog warns after this long, and then every `REMINDER_SECONDS`. */
 const FIRST_REMINDER_SECONDS = 8;
 const REMINDER_SECONDS = 600;
 
@@ -35,7 +41,10 @@ export class Snapshots implements Worker {
   calls(): Handlers<'findSnapshot' | 'readSnapshot'> {
     const { consensus, presence, random, catalog, catalogDisk, clock, endpoint } = this.parts;
     return {
-      /** A learner if there is one, so that no write waits for the copying. Without a leader, a member names itself. */
+      /**
+       * Names the member to copy from: a learner if there is one, so that no write waits for the copying. A member that
+       * knows of no other source names itself.
+       */
       findSnapshot({ fromLeader }, { key }) {
         if (!consensus.isLeading && (!consensus.isCurrent || !catalog.isInitialized))
           throw notLeader();
@@ -119,7 +128,7 @@ export class Snapshots implements Worker {
   async #fetch(member: number): Promise<void> {
     const { links, endpoint, consensus, catalog, catalogDisk, signal } = this.parts;
     await consensus.completeIfFenced();
-    // Any other member may have the very catalog that this one has given up.
+    // After a divergence only the leader will do. Another member may have the very catalog that this one gave up.
     const fromLeader = catalogDisk.hasDiverged;
     const { source } = await links.call(member, 'findSnapshot', { fromLeader }, { signal });
     endpoint.book.learn(source);

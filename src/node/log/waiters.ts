@@ -1,7 +1,14 @@
+/**
+ * The calls that wait for the log: changes for their entry, and reads for the leader's confirmation.
+ *
+ * `Consensus` owns the one `Waiters`. A waiter resolves only when its slot is applied and enough members hold it.
+ * Otherwise it is rejected, at the latest by its timeout.
+ */
 import { type Deferred, deferred } from '../../base/deferred.js';
 import { LanStoreError } from '../../base/errors.js';
 import type { Outcome } from '../../catalog/outcome.js';
 
+/** A call waits for the log for at most 8 s. */
 const TIMEOUT_TICKS = 32;
 
 /** A request's id in hex, or a confirmation's token. */
@@ -10,13 +17,12 @@ type Key = string | number;
 interface Waiter extends Deferred<Outcome> {
   key: Key;
   sinceTick: number;
-  /** How many members must hold the slot. 0 for a read, which waits only for our catalog. */
+  /** How many members must hold the slot. It is 0 for a read, which waits only for this member's catalog. */
   holders: number;
   slot?: number;
   outcome: Outcome;
 }
 
-/** The calls that wait for the log. */
 export class Waiters {
   readonly #all = new Set<Waiter>();
   #ticks = 0;
@@ -46,6 +52,7 @@ export class Waiters {
     }
   }
 
+  /** Tells the waiters with this key which slot they wait for, and what to resolve with. */
   reach(key: Key, slot: number, outcome: Outcome): void {
     for (const waiter of this.#all) {
       if (waiter.key === key && waiter.slot === undefined) Object.assign(waiter, { slot, outcome });

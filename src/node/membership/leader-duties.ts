@@ -1,3 +1,10 @@
+/**
+ * What the leader does unasked: it changes the voters, hands the lead over, records absences, raises the protocol
+ * level, rotates the keys and keeps the cluster's time.
+ *
+ * `LeaderDuties` keeps only timers. Each review works from the catalog and from `Presence`, so a new leader goes on
+ * where the last one stopped. The choice of voters and successors is in voter-policy.ts.
+ */
 import { MINUTE_MS } from '../../base/values/units.js';
 import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import type { CommandOf } from '../../protocol/commands.js';
@@ -13,23 +20,24 @@ import {
   wantedVoters,
 } from './voter-policy.js';
 
-/** So that the lead does not flap: another must have been clearly better for this long. */
+/** Another voter must have been clearly better for this long before it gets the lead, so the lead does not flap. */
 const HANDOVER_DELAY_MS = 2 * MINUTE_MS;
+/** A leader whose log has waited this long for a sync hands over. */
 const STALLED_DISK_MS = 5000;
-/** Reports have come in by then, and those who were slow to answer have done so. */
+/** A node is recorded as absent only after this long. By then reports and slow answers have come in. */
 const SETTLING_MS = 2000;
+/** The longest pause between two reviews while nothing changes. */
 const REVIEW_MS = 10_000;
 /** Nominating a learner costs heartbeats, so only the best few are asked at a time. */
 const MAX_NOMINEES = 3;
 
-/** What the leader does unasked: it moves seats, hands over, and notes who is absent. */
 export class LeaderDuties implements Worker {
   #betterVoterSinceMs: number | undefined;
   readonly #absenceJob: Job;
   readonly #levelJob: Job;
   #renewal: Promise<void> | undefined;
   #reviewedAtMs = -Infinity;
-  /** What the last review saw, if it left nothing to do. */
+  /** The state that the last review saw, if it found nothing to do. Reviews are skipped while that state lasts. */
   #settled: unknown[] = [];
 
   constructor(private readonly parts: PeerParts & WriteParts & WorkerParts) {
@@ -160,6 +168,7 @@ export class LeaderDuties implements Worker {
     };
   }
 
+  /** Returns true if a hand-over is under way, in which case the voters are left as they are. */
   #considerHandingOver(all: VoterCandidate[]): boolean {
     const { id, consensus, clock, logger, catalog } = this.parts;
     const self = all.find((one) => one.id === id);
@@ -175,7 +184,7 @@ export class LeaderDuties implements Worker {
       successors.length > 0 ? (this.#betterVoterSinceMs ?? clock.nowMs()) : undefined;
     if (mayStay && clock.nowMs() - (this.#betterVoterSinceMs ?? Infinity) < HANDOVER_DELAY_MS)
       return false;
-    // With no heir, one has to be seated first.
+    // If no voter can take over, a learner must become a voter first.
     if (successors.length === 0)
       return all.some((one) => isFit(one) && one.id !== id && consensus.promote(one.id));
     const successor = successors.find((voter) => consensus.handOver(voter));
@@ -200,7 +209,7 @@ export class LeaderDuties implements Worker {
     return true;
   }
 
-  /** In the log, so that the wait for a node outlasts this leader. */
+  /** Records in the log which nodes have left or come back, so that the wait for a node outlasts this leader. */
   #noteAbsences(): boolean {
     const { catalog, presence, time } = this.parts;
     const command: CommandOf<'notePresence'> = { kind: 'notePresence', absent: [], back: [] };

@@ -6,7 +6,7 @@ import type { NodeRecord } from '../../catalog/cluster/nodes.js';
 import type { Standing } from '../../protocol/records.js';
 import { scanHealth, type ScanParts } from '../repair/health-scan.js';
 
-/** For a removal, a removed node is found too if no member has its name, so that it can be repeated. */
+/** Finds a node by name. For a removal it also finds a removed node, so that the command can be repeated. */
 export function nodeNamed(
   { catalog: { nodes } }: ScanParts,
   name: string,

@@ -4,10 +4,13 @@ import { HOUR_MS } from '../../base/values/units.js';
 import type { Standing } from '../../protocol/records.js';
 
 const MAX_VOTERS = 7;
-/** A reboot takes longer, but moving a seat costs only two log entries. */
+/**
+ * A voter that is absent for this long is replaced. A reboot takes longer, but replacing costs only two log entries.
+ */
 const DEAD_VOTER_MS = 10_000;
-/** A machine must be better by this much to take a seat or the lead from another. */
+/** A machine's score must be higher by this much for it to replace a voter or the leader. */
 const CLEARLY_BETTER = 0.2;
+/** Lowers a score for each other voter in the same zone, which spreads the voters over the zones. */
 const PENALTY_PER_ZONE_VOTER = 0.25;
 
 export interface VoterCandidate {
@@ -23,10 +26,10 @@ export interface VoterCandidate {
   uptimeMs: number;
 }
 
-/** `add` has the best first. */
+/** `add` lists the candidates, best first. */
 type VoterMove = { add: number[] } | { remove: number } | undefined;
 
-/** Enough to keep a majority through m failures. */
+/** How many voters it takes to keep a majority through m failures. */
 export function wantedVoters(m: number): number {
   return Math.min(MAX_VOTERS, 2 * m + 1);
 }
@@ -36,7 +39,7 @@ export function isFit({ isUp, isLeaving, standing }: VoterCandidate): boolean {
   return isUp && !isLeaving && standing === 'active';
 }
 
-/** A seat moves in two steps, the addition first, so the voters are never fewer than before. */
+/** The next change to the voters. A replacement adds before it removes, so the voters are never fewer than before. */
 export function nextVoterChange(
   all: VoterCandidate[],
   voterIds: readonly number[],
@@ -74,7 +77,7 @@ export function nextVoterChange(
     .sort((a, b) => score(b, worst) - score(a, worst))
     .map(({ id }) => id);
   if (add.length > 0) return { add };
-  // Only an admin's word makes the voters fewer, and one that can still vote stays while others are missing.
+  // Only a drain or a removal makes the voters fewer. A draining voter stays while any active member is down.
   const isComplete = all.every(({ standing, isUp }) => isUp || standing !== 'active');
   const retired = voters.find(
     ({ id, standing }) =>

@@ -1,3 +1,10 @@
+/**
+ * Reads a member's whole log and catalog from the disk, and compares the catalog with other members', slice by slice.
+ * It does so slowly in the background, and at once for a scrub.
+ *
+ * `MetadataChecker` owns the pass that is under way, and a requested pass cancels a routine one. A member judges only
+ * itself: damage or a lost vote restarts this node, which then repairs its files.
+ */
 import { throwIfAborted } from '../../base/abort.js';
 import { sleep } from '../../base/clock.js';
 import { LanStoreError } from '../../base/errors.js';
@@ -15,21 +22,24 @@ import type { PeerParts } from '../peers/links.js';
 import { Job, reportFailure, type Worker, type WorkerParts } from '../worker.js';
 import { countVotes, type DigestVote } from './digest-vote.js';
 
+/** The first routine pass begins this long after the node's start. */
 const FIRST_PASS_MS = MINUTE_MS;
-/** From the end of one pass in the background to the start of the next. */
+/** The pause between the end of a pass and the start of the next routine one. */
 const PAUSE_MS = HOUR_MS;
 const PACING = { requested: { factor: 0.25 }, routine: { factor: 200 } };
 const FAILURE = 'Cannot check the log and the catalog';
+/** How much of the log is read between two rests. */
 const LOG_STEP_BYTES = MIB;
-/** A slice that keeps changing can be compared only at a moment when both members are at one slot. */
+/** Tries to compare one slice. One that keeps changing can be compared only when both members are at one slot. */
 const MAX_TRIES = 20;
-/** After so many, a member that stays at another slot has no vote. */
+/** After this many tries, a member that is still at another slot is left out of the vote. */
 const MAX_TRIES_FOR_ALL = 5;
 const RETRY_MS = 100;
+/** How many members vote on a slice, this one included. The leader may come on top. */
 const MAX_COMPARERS = 8;
-/** Between two votes on a slice that has had a tie. */
+/** The pause between two votes on a slice that has had a tie. */
 const REVOTE_MS = 5 * SECOND_MS;
-/** Between two tries to reach the members that count as off. Each costs the LAN an ARP broadcast. */
+/** The pause between two tries to dial the members that count as absent. Each dial costs the LAN an ARP broadcast. */
 const DIAL_ABSENT_MS = MINUTE_MS;
 
 type CheckPass = keyof typeof PACING;
@@ -47,10 +57,6 @@ interface CheckerParts extends LogParts, PeerParts, WorkerParts {
   onFatal(error: unknown): void;
 }
 
-/**
- * Reads a member's whole log and catalog from the disk, and compares the catalog with those of other members: in the
- * background, and for a scrub. A member judges only itself. Whatever this finds ends the node's present life.
- */
 export class MetadataChecker implements Worker {
   readonly job: Job;
   #dialAbsentAtMs = 0;
@@ -85,7 +91,7 @@ export class MetadataChecker implements Worker {
     this.job.start(() => this.#run('routine'));
   }
 
-  /** For a scrub. It begins anew, since what a pass in the background has been through may have changed. */
+  /** Runs a pass for a scrub. It starts over, since what a routine pass has checked may have changed since. */
   async checkNow(): Promise<void> {
     this.#pass = 'requested';
     await this.job.run(() => this.#run('requested'));
@@ -107,7 +113,7 @@ export class MetadataChecker implements Worker {
     }
   }
 
-  /** Yields after each step, with the time that it took if it has also waited for others. */
+  /** Yields after each step. A step that has also waited for other members yields the time to count as work. */
   async *#steps(pass: CheckPass): AsyncGenerator<number | undefined> {
     const { catalog, catalogDisk, clock, log } = this.parts;
     for (let batch = 0; this.#stopOnFailure(() => catalogDisk.checkPages(batch)); batch++) yield;
@@ -153,7 +159,10 @@ export class MetadataChecker implements Worker {
     }
   }
 
-  /** In the background one member is asked, and for a scrub several. If any disagrees they vote, and this one steps back if it loses. */
+  /**
+   * Compares one slice: with one member in a routine pass, and with several for a scrub. If any disagrees, all vote,
+   * and this member abandons its catalog if it loses.
+   */
   async #compare(start: SliceStart, pass: CheckPass): Promise<'stands' | 'tie' | 'unknown'> {
     const { id, catalog, consensus, clock, signal } = this.parts;
     for (let tries = 0; tries < MAX_TRIES; tries++) {
@@ -190,7 +199,7 @@ export class MetadataChecker implements Worker {
     return catalog.nodes.members().filter((node) => node.id !== id && node.protocol.newest >= 2);
   }
 
-  /** A catalog that differs may also be wrong about who is off. */
+  /** Dials the members that count as absent, since a catalog that differs may also be wrong about who is absent. */
   async #dialAbsent(): Promise<void> {
     const { clock, links, signal } = this.parts;
     if (clock.nowMs() < this.#dialAbsentAtMs) return;
@@ -200,7 +209,7 @@ export class MetadataChecker implements Worker {
     throwIfAborted(signal);
   }
 
-  /** Some that are up, by the catalog or by a connection. The leader is always among them, and never first by rule. */
+  /** Some members that are up, by the catalog or by a connection, in random order. They always include the leader. */
   #comparers(): number[] {
     const { consensus, endpoint, random } = this.parts;
     return this.#peers()
@@ -229,7 +238,7 @@ export class MetadataChecker implements Worker {
   }
 }
 
-/** Reads some chosen entries, which throws if one is damaged. Returns the slot to go on at. */
+/** Reads a step's worth of entries, and throws if one is damaged or missing. Returns the next slot, if any is left. */
 function checkEntries(log: DurableLog, firstSlot: number): number | undefined {
   const { floor, chosen } = log.state();
   let slot = Math.max(firstSlot, floor + 1);

@@ -8,9 +8,9 @@ export interface DigestVote {
 }
 
 interface VoteCount {
-  /** For the member that has asked. */
+  /** The result for the member that has asked. */
   outcome: 'unanimous' | 'won' | 'tie' | 'lost';
-  /** False if a member differs at another slot, which may be for that reason alone. */
+  /** False if a member differs while it is at another slot, since that alone may be the reason. */
   isFinal: boolean;
 }
 

@@ -1,4 +1,4 @@
-/** Finds what a diverged catalog has saved that the cluster's lacks, as the commands that bring it over. */
+/** After a fork: finds what a diverged catalog has saved and the cluster's lacks, as the commands that merge it in. */
 import { CHUNK_BYTES, SEALED_CHUNK_BYTES } from '../../base/chunks.js';
 import { present } from '../../base/errors.js';
 import { transactionOf } from '../../base/ids.js';
@@ -30,7 +30,7 @@ interface ForkedPath {
 
 type Adoption = CommandOf<'adoptEntries'>;
 
-/** Each is small enough for one log entry. One may be empty, so that the caller can pause. */
+/** Yields commands that each fit one log entry. A command may be empty, to give the caller a chance to pause. */
 export function* adoptionsOf(
   diverged: Catalog,
   current: Catalog,
@@ -61,7 +61,7 @@ export function* adoptionsOf(
   yield batch;
 }
 
-/** Undefined stands for the end of a page of rows. */
+/** Yields the entries to adopt, and undefined after each page of rows. */
 function* entriesOf(
   diverged: Catalog,
   current: Catalog,
@@ -88,7 +88,7 @@ function* entriesOf(
   }
 }
 
-/** Undefined for what has left the trash there. */
+/** An entry's path in the diverged catalog. Undefined if the entry is being purged from the trash there. */
 function pathIn({ tree }: Catalog, row: EntryRow): ForkedPath | undefined {
   const names: string[] = [];
   let isRemoved = false;
@@ -103,7 +103,10 @@ function pathIn({ tree }: Catalog, row: EntryRow): ForkedPath | undefined {
   return { path: pathOf(fits ? names : [FALLBACK_FOLDER, row.name]), isRemoved };
 }
 
-/** Those after the last that both histories know. An old or removed one is left out if the cluster has collected its data. */
+/**
+ * A file's versions after the last one that both histories know. An old or removed version is left out if the cluster
+ * has collected its data.
+ */
 function newVersionsOf(
   diverged: Catalog,
   current: Catalog,
@@ -120,6 +123,7 @@ function newVersionsOf(
     .filter((version) => (version.number === row.version && !isRemoved) || !isCollected(version));
 }
 
+/** Splits a version into parts that each fit one log entry. */
 function* partsOf(
   diverged: Catalog,
   current: Catalog,
@@ -140,7 +144,7 @@ function* partsOf(
     executable: version.executable === 1,
     isRemoved: isRemoved && version.number === file.version,
   } as const;
-  // So few that their packs fit one entry, however wide those are.
+  // A part has so few extents that their packs fit one entry, even with the widest code.
   const maxExtents = Math.floor(MAX_REPAIRED_SHARDS / 256);
   let skipped = 0;
   let position = 0;
@@ -161,8 +165,9 @@ function asForked({ packs }: Catalog, extent: ExtentRow): ForkedExtent {
 }
 
 /**
- * Where the cluster has the bytes of an extent of the diverged catalog, or undefined if it has collected them. Chunks of one
- * key are the same bytes in both, so after a compaction a file that both know leads to their new place.
+ * Where the cluster has the bytes of an extent of the diverged catalog, or undefined if it has collected them. Chunks
+ * with the same key are the same bytes in both catalogs, so a file that both know shows where a compaction has moved
+ * them.
  */
 function locate(diverged: Catalog, current: Catalog, extent: ExtentRow): ForkedExtent | undefined {
   const forked = asForked(diverged, extent);

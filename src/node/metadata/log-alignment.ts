@@ -1,10 +1,10 @@
-/** Before a member starts: brings its log and its catalog into a state that it can stand behind. */
+/** Makes a member's log consistent with its catalog before the member starts. */
 import type { Catalog } from '../../catalog/catalog.js';
 import { EMPTY_STATE, type LogStorage, skipTo } from '../../group/index.js';
 import type { LocalState } from '../local-state.js';
 import type { DurableLog } from '../log/consensus.js';
 
-/** Moves the log to a catalog that is a snapshot or the start of a new history, or that has got further than the log. */
+/** Moves the log to the catalog's slot, if the catalog is a snapshot, begins a new epoch, or is ahead of the log. */
 export async function alignLog(
   log: DurableLog,
   catalog: Catalog,
@@ -12,13 +12,13 @@ export async function alignLog(
 ): Promise<void> {
   const progress = catalog.progress();
   const state = log.state();
-  // Entries are applied only once durable, so such a log has forgotten something, perhaps a vote.
+  // Entries are applied only once durable, so a log behind its catalog has lost something, perhaps a vote.
   const hasForgotten =
     !progress.isStart &&
     (progress.epoch > state.epoch ||
       (progress.epoch === state.epoch && progress.slot > state.chosen));
   if (!progress.isStart && !hasForgotten) return;
-  // What a log that has lost its state still holds is of the catalog's epoch.
+  // If the log has lost its state row, the entries that it still holds are of the catalog's epoch.
   const isStateLost = state.chosen === 0 && hasForgotten;
   const writes = skipTo(isStateLost ? { ...state, epoch: progress.epoch } : state, progress);
   if (!writes) return;
@@ -29,14 +29,15 @@ export async function alignLog(
   await log.sync();
 }
 
-/** For a log that may be an earlier state of itself. */
+/** Marks a log that may have been rolled back. Its member abstains from voting until it has caught up. */
 export function markAsForgetful(log: LogStorage): void {
   log.save({ state: { ...log.state(), hasForgotten: true }, proposals: [] });
 }
 
 /**
- * Once a diverged catalog has been put aside. A member of another history starts again as a new one does, and keeps only
- * its promise. Any other keeps its votes, and drops the entries that might build the same catalog again.
+ * Resets the log after a diverged catalog has been set aside. If the whole history diverged, the member starts as a new
+ * one does, and keeps only its promise. If only the catalog did, it keeps its votes, and drops the chosen entries,
+ * which might build the same catalog again.
  */
 export async function dropDiverged(log: DurableLog, localState: LocalState): Promise<void> {
   const state = log.state();

@@ -16,7 +16,7 @@ export const DAMAGED_CATALOG = 'has found damage in its catalog';
 const DAMAGED_LOG = 'has found damage in its log';
 const COPIED_LOG = 'was started on a copy of its data folder, which may be an earlier state';
 
-/** Tells a folder that has been put back where it was from a clone on another machine. */
+/** Names this machine and folder, so that a restored backup can be told from a clone that runs elsewhere. */
 export function locationOf(folder: DataFolder): string {
   const inUse = Object.values(networkInterfaces()).flatMap((addresses = []) =>
     addresses.flatMap(({ internal, mac }) => (internal ? [] : mac)),
@@ -25,7 +25,7 @@ export function locationOf(folder: DataFolder): string {
   return [folder.path, ...new Set((builtIn.length > 0 ? builtIn : inUse).sort())].join(' ');
 }
 
-/** The addresses of a Linux machine's wired cards, which are there whether or not a link, a VPN or a container is. */
+/** The MAC addresses of a Linux machine's wired cards. They do not come and go with a link, a VPN or a container. */
 function builtInCards(): string[] {
   try {
     return readdirSync(CARDS)
@@ -38,7 +38,7 @@ function builtInCards(): string[] {
   }
 }
 
-/** A log that has been copied, as from a backup, may lack votes that the member gave afterwards. */
+/** Records an incident if the log was damaged or is a copy. A copy, as from a backup, may lack later votes. */
 export async function checkLogFile(
   folder: DataFolder,
   log: DurableLog,
@@ -48,7 +48,7 @@ export async function checkLogFile(
 ): Promise<void> {
   const madeMs = Math.max(0, Math.floor(statSync(folder.log).birthtimeMs));
   const noted = localState.current.logMadeMs;
-  // Where a file system keeps no such time, Node.js gives 0 or that of the last change.
+  // Where a file system keeps no creation time, Node.js gives 0 or the time of the last change.
   const { birthtimeMs, ctimeMs } = statSync(folder.path);
   const changes = { logMadeMs: madeMs > 0 && birthtimeMs !== ctimeMs ? madeMs : undefined };
   if (wasDamaged) await localState.recordIncident(DAMAGED_LOG, changes);
@@ -62,7 +62,10 @@ export async function checkLogFile(
   } else if (noted === undefined) await localState.change(changes);
 }
 
-/** Aligned with the log. `onDamage` hears of damage that is found later. */
+/**
+ * Opens the catalog, sets it aside if it has diverged, and aligns the log with it. `onDamage` is called for damage that
+ * is found later.
+ */
 export async function openMemberCatalog(
   { catalog: path }: DataFolder,
   log: DurableLog,

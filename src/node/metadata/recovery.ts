@@ -1,3 +1,10 @@
+/**
+ * What a member does once it has caught up after damage, a rollback or a fork: it records an event that says what
+ * happened, and merges in the files that only its diverged catalog knew. (`lanstore recover` is in ../lifecycle.)
+ *
+ * The pending work is on disk, in the local state and the kept catalogs. It is cleared only after the log has taken its
+ * commands, so it survives a restart.
+ */
 import { throwIfAborted } from '../../base/abort.js';
 import { sleep } from '../../base/clock.js';
 import { LanStoreError, present } from '../../base/errors.js';
@@ -28,14 +35,10 @@ interface RecoveryParts extends WriteParts, PeerParts, WorkerParts {
   localState: LocalState;
 }
 
-/**
- * What a member does once it has caught up after damage, a rollback or a fork: it has an event say what happened, and
- * brings over the files that only its earlier catalog knew. Both outlast a restart until they are done.
- */
 export class MetadataRecovery implements Worker {
   readonly job: Job;
   readonly delaysStop = true;
-  /** Rises once a kept catalog turns out to have files to bring over. */
+  /** The protocol level that a merge needs. It rises once a diverged catalog turns out to have a history to merge. */
   #neededLevel = 1;
 
   constructor(private readonly parts: RecoveryParts) {
@@ -55,7 +58,7 @@ export class MetadataRecovery implements Worker {
     );
   }
 
-  /** Resolves once its events are recorded, or after half a minute. */
+  /** Resolves once no work is pending, or after `MAX_AWAITED_MS`. */
   async untilRecorded(): Promise<void> {
     const { clock, signal } = this.parts;
     const untilMs = clock.nowMs() + MAX_AWAITED_MS;
@@ -92,7 +95,10 @@ export class MetadataRecovery implements Worker {
         );
   }
 
-  /** What a restored cluster has lost is a fork that only clients know. They then list all anew, and synced folders send what is missing. */
+  /**
+   * The history that a restored cluster has lost is a fork that only clients know. Ending it makes them list everything
+   * anew, and makes synced folders send what is missing.
+   */
   async #endLostHistory(): Promise<void> {
     const { localState, catalog } = this.parts;
     if (catalog.protocolLevel.current >= levelOf(BARE_END_FORK)) await this.#propose(BARE_END_FORK);
@@ -151,6 +157,7 @@ export class MetadataRecovery implements Worker {
     logger.warn({}, message);
   }
 
+  /** Has the leader commit a command. Returns how many of its operations were refused. */
   async #propose(command: Command): Promise<number> {
     const { id, consensus, links, signal } = this.parts;
     const { leader } = consensus;
@@ -162,7 +169,7 @@ export class MetadataRecovery implements Worker {
     return refused;
   }
 
-  /** On the leader. */
+  /** Commits a command. It runs on the leader. */
   async #submit(command: Command): Promise<{ refused: number }> {
     if (!PROPOSABLE.includes(command.kind))
       throw new LanStoreError('denied', `A member may not propose ${command.kind}.`);

@@ -9,6 +9,7 @@ import type { NodeRun } from '../../protocol/records.js';
 import { isSameLocation } from '../local-state.js';
 import type { Runtime } from '../runtime.js';
 
+/** A connection that was heard within this time may belong to a running clone. */
 const RECENT_MS = 60_000;
 const PING_TIMEOUT_MS = 500;
 const REMEDY =
@@ -19,11 +20,12 @@ interface CloneCheckParts extends Runtime {
   endpoint: Endpoint;
 }
 
+/** Whether the cluster has refused this node, which must then stop. */
 export function isExpulsion(error: unknown): error is LanStoreError {
   return hasCode(error, 'revoked', 'exists', 'incompatible');
 }
 
-/** The node runs on an earlier state of its own folder. It may stay, once it says that it has forgotten. */
+/** Whether the node runs on an earlier state of its own folder. It may stay, once it admits to having lost state. */
 export function isRollback(error: unknown): error is LanStoreError & { code: 'outdated' } {
   return hasCode(error, 'outdated');
 }
@@ -36,7 +38,10 @@ export function checkNotRemoved(node: NodeRecord | undefined): void {
   );
 }
 
-/** Throws if the node that is running as `run` must stop: `exists` for a copy, and otherwise `revoked`. It throws `outdated` for a rollback. */
+/**
+ * Checks a node's run against the catalog. Throws `exists` for a clone and `revoked` for a node that has been removed
+ * or replaced, and both must stop. Throws `outdated` for a rollback.
+ */
 export async function checkRun(
   parts: CloneCheckParts,
   id: number,
@@ -69,7 +74,7 @@ export async function checkRun(
     );
 }
 
-/** Only an earlier run counts, or two copies could each have the other refused. */
+/** Whether another process runs with this key. Only an earlier run counts, or two clones could both be refused. */
 async function runsElsewhere(
   { endpoint, clock, signal }: CloneCheckParts,
   key: Buffer,

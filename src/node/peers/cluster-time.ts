@@ -1,17 +1,21 @@
+/**
+ * The cluster's time of day: the median of its members' clocks, as the leader tells it. So a PC whose own clock is
+ * wrong still judges tickets and schedules correctly, even as the leader.
+ *
+ * Each node's `ClusterTime` holds an offset from its monotonic clock. Once a leader has been heard, setting this PC's
+ * clock moves the time only by way of the median.
+ */
 import type { Clock } from '../../base/clock.js';
 
+/** A change of the time by this much counts as a jump for `steadyMs`. */
 const JUMP_MS = 60_000;
-/** Reports take time to arrive, so a smaller difference says nothing. */
+/** The leader ignores a smaller difference from the median, since reports take time to arrive. */
 const CLOSE_MS = 2000;
 
-/**
- * The cluster's time of day: the median of its members' clocks, as the leader tells it. So a PC
- * whose own clock is wrong judges tickets and schedules right, even as the leader.
- */
 export class ClusterTime {
-  /** From our monotonic clock. Undefined until a leader has been heard. */
+  /** The cluster's time minus the monotonic clock. Undefined until a leader has been heard. */
   #offsetMs: number | undefined;
-  /** On the leader: the same for each node's own clock. */
+  /** On the leader: each node's own time of day minus the monotonic clock. */
   readonly #offsetsMs = new Map<number, number>();
   #steady = { sinceMs: 0, offsetMs: NaN };
 
@@ -25,7 +29,7 @@ export class ClusterTime {
     );
   }
 
-  /** For how long the time has run without a jump, as far as earlier calls of this have seen. */
+  /** How long the time has run without a jump. Jumps are noticed only by comparing one call with earlier ones. */
   steadyMs(): number {
     const sinceMs = this.clock.nowMs();
     const offsetMs = this.nowMs() - this.clock.nowMs();
@@ -49,7 +53,7 @@ export class ClusterTime {
     this.#offsetsMs.set(node, wallMs - this.clock.nowMs());
   }
 
-  /** Once most of these members have told their time. Of two in the middle, the nearer one counts. */
+  /** Adopts the median, once most of these members have reported. Of two middle values it takes the nearer one. */
   agree(members: number[]): void {
     const offsets = members.flatMap((id) => this.#offsetsMs.get(id) ?? []).sort((a, b) => a - b);
     if (2 * offsets.length <= members.length) return;
@@ -60,7 +64,7 @@ export class ClusterTime {
     if (Math.abs(agreedMs - presentMs) > CLOSE_MS) this.#offsetMs = agreedMs;
   }
 
-  /** How far a node's clock is ahead. */
+  /** On the leader: how far a node's clock is ahead of the cluster's time. */
   skewMs(node: number): number {
     const offsetMs = this.#offsetsMs.get(node);
     return offsetMs === undefined ? 0 : offsetMs + this.clock.nowMs() - this.nowMs();

@@ -1,3 +1,9 @@
+/**
+ * This node's connections with the other nodes, by node id.
+ *
+ * The endpoint owns the connections. `Links` owns when each node was last heard, and the backoff for dialling it.
+ * Consensus messages obey the backoff, so that nodes that are off cost the LAN little. A `call` always dials.
+ */
 import { abortable } from '../../base/abort.js';
 import type { Clock } from '../../base/clock.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
@@ -14,10 +20,13 @@ import {
 import { invoke } from '../../protocol/invoke.js';
 import type { Trust } from '../../security/trust.js';
 
-/** A node that is off is dialled less and less often. When it starts, it calls us. */
+/** The first pause after a failed dial. It doubles up to `MAX_PAUSE_MS`, since a node that starts calls the others. */
 const FIRST_PAUSE_MS = 500;
 const MAX_PAUSE_MS = 20_000;
-/** Each dial costs the whole LAN some ARP broadcasts. A leader has its majority, so it makes about one a second in all. */
+/**
+ * Each dial costs the whole LAN some ARP broadcasts. A leader has its majority already, so it stretches the pause by
+ * this much for each absent node, which makes about one dial a second in all.
+ */
 const LEADER_PAUSE_MS_PER_NODE = 1000;
 
 /** A node's id, and its means of reaching and recognising the other nodes. */
@@ -28,10 +37,9 @@ export interface PeerParts {
   trust: Trust;
 }
 
-/** This node's connections with the other nodes, by node id. */
 export class Links {
   isLeading = false;
-  /** From certificates, since a node may hear from others that its bulletin does not list yet. */
+  /** Keys from certificates, since a node may hear from others that its trust list does not name yet. */
   readonly #keys = new Map<number, Buffer>();
   readonly #heardAtMs = new Map<number, number>();
   readonly #pauses = new Map<string, { sinceMs: number; lengthMs: number }>();
@@ -48,7 +56,7 @@ export class Links {
     });
   }
 
-  /** A removed node has none, so it is sent nothing. */
+  /** A node's channel key. A removed node has none, so it is sent nothing. */
   keyOf(id: number): Buffer | undefined {
     return this.trust.node(id)?.key ?? this.#keys.get(id);
   }
@@ -61,6 +69,7 @@ export class Links {
     return enrolment.id;
   }
 
+  /** How long ago the node was last heard. Infinity if it never was. */
   silenceMs(id: number): number {
     return this.clock.nowMs() - (this.#heardAtMs.get(id) ?? -Infinity);
   }
@@ -87,7 +96,7 @@ export class Links {
     }
   }
 
-  /** Tries the node even if it did not answer a moment ago. */
+  /** Calls a node, even if it did not answer a moment ago. */
   async call<N extends CallName>(
     id: number,
     name: N,
@@ -117,7 +126,7 @@ export class Links {
     else void this.connect(id).then(send);
   }
 
-  /** After a change of our own network, old failures say nothing. */
+  /** Resets the backoff. After a change of this machine's network, earlier failures say nothing. */
   forgetFailures(): void {
     this.#pauses.clear();
   }

@@ -1,3 +1,9 @@
+/**
+ * Keeps this node findable by multicast hellos, and searches for the others while it has no leader.
+ *
+ * `Neighbours` owns the timers for both. It also admits a starting node: as soon as a member has checked its run, or
+ * after a few seconds without a verdict, since otherwise a cluster could never start.
+ */
 import { hasCode, LanStoreError } from '../../base/errors.js';
 import type { Address } from '../../mcast/address.js';
 import type { ResponseOf } from '../../protocol/calls.js';
@@ -8,18 +14,22 @@ import { isExpulsion, isRollback } from './clone-detection.js';
 import { fetchTrustList, type TrustListParts } from './trust-list.js';
 
 /**
- * A node says hello at most this often, and holds it back while it hears others.
- * So a cluster of any size sends about one a second, enough to tell that multicast works.
+ * A node says hello at most this often, and holds back while it hears others. So a cluster of any size sends about one
+ * hello a second, which is enough to tell that multicast works.
  */
 const HELLO_SECONDS = 5;
+/** A node says hello at least this often, even while it hears others. */
 const MAX_SILENCE_SECONDS = 300;
+/** The LAN counts as quiet when no multicast has been heard for this long. */
 const QUIET_MS = 2000;
 const MAX_SEARCH_PAUSE_SECONDS = 8;
-/** Known nodes asked by unicast in one search. */
+/** About this many known nodes are asked by unicast in one search. */
 const ASKED_NODES = 12;
-/** A starting node that has found nobody after a second goes ahead, and so does one that gets no verdict. */
+/** How long a starting node waits for a member's verdict. One that has found no member waits only a second. */
 const MAX_ADMISSION_SECONDS = 3;
+/** Multicast counts as working for this long after it was last heard. */
 const MULTICAST_LOST_MS = 20_000;
+/** A node says that it hears no multicast only after it has known of other nodes for this long. */
 const MULTICAST_NEVER_MS = 8000;
 
 export interface NeighbourParts extends TrustListParts {
@@ -29,14 +39,13 @@ export interface NeighbourParts extends TrustListParts {
   leader: () => number | undefined;
   /** What the node says of itself when it greets a member, besides its run and its key. */
   introduction(): { epoch: number; name: string; hasForgotten?: boolean };
-  /** No other machine is running as this node, as far as can be told. */
+  /** Called, perhaps repeatedly, once no other machine is running as this node, as far as can be told. */
   onAdmitted?(): void;
   onLeaderFound?(id: number): void;
-  /** A member has answered that has a catalog. */
+  /** Called when a member that has a catalog has answered. */
   onCatalogFound?(id: number): void;
 }
 
-/** Keeps this node findable, and finds the others while it has no leader. */
 export class Neighbours implements Worker {
   #seconds = 0;
   #lastHello = -Infinity;
@@ -46,6 +55,7 @@ export class Neighbours implements Worker {
   #isAsking = false;
   /** The keys of the nodes that are being greeted. */
   readonly #introductions = new Set<string>();
+  /** When this node first knew that the cluster has other nodes. */
   #sharedSinceMs: number | undefined;
 
   constructor(
@@ -71,7 +81,7 @@ export class Neighbours implements Worker {
     });
   }
 
-  /** Undefined while it is too early to tell. */
+  /** Whether multicast reaches this node. Undefined while it is too early to tell. */
   get hearsMulticast(): boolean | undefined {
     const nowMs = this.parts.clock.nowMs();
     if (nowMs - this.parts.endpoint.discovery.multicastHeardAtMs < MULTICAST_LOST_MS) return true;
@@ -87,7 +97,7 @@ export class Neighbours implements Worker {
     this.#step(this.parts.leader() !== undefined);
   }
 
-  /** With a new address or link, say hello and look around at once. */
+  /** With a new address or link, the next tick says hello and searches without a pause. */
   onNetworkChange(): void {
     this.#lastHello = -Infinity;
     this.#nextSearch = 0;
@@ -125,7 +135,7 @@ export class Neighbours implements Worker {
     void this.parts.peers().then((peers) => endpoint.discovery.queryOnly(peers));
   }
 
-  /** Learns where the others are from one node. Calling the leader tells it where we are. */
+  /** Learns from one member where the others are. It then greets the leader, which so learns this node's address. */
   async #introduce(key: Buffer, leads: boolean): Promise<void> {
     const { endpoint, trust } = this.parts;
     const { leader, contacts } = await this.#greet(key, leads);
@@ -137,11 +147,11 @@ export class Neighbours implements Worker {
     if (id !== undefined) this.parts.onLeaderFound?.(id);
   }
 
-  /** Only a member's word counts. */
+  /** Has a member check this node's run, and fetches its trust list. Only a member's answer is trusted. */
   async #greet(key: Buffer, leads: boolean): Promise<ResponseOf<'locate'>> {
     const { endpoint, logger, localState, identity, links } = this.parts;
     const connection = await endpoint.connectMember(key).catch((error: unknown) => {
-      // The leader speaks the agreed level. Any other member may be the odd one out itself.
+      // Only a mismatch with the leader expels this node. Any other member may run the wrong release itself.
       if (leads || !hasCode(error, 'incompatible')) throw error;
       logger.warn({ cause: error.message }, 'A member runs a release that does not fit');
       throw new LanStoreError('unreachable', error.message);

@@ -1,3 +1,10 @@
+/**
+ * Which nodes are up, and what they report. A leader keeps track all the time, and another member asks when it must.
+ *
+ * `Presence` holds this in memory, and drops the reports when the leader changes. A node that has been heard counts as
+ * down only once it says goodbye or fails to answer a ping. Silence alone is not enough, since a stall of this process
+ * would cause that too.
+ */
 import { sleep } from '../../base/clock.js';
 import { unwatched } from '../../base/deferred.js';
 import type { NodeRecord, Nodes } from '../../catalog/cluster/nodes.js';
@@ -12,16 +19,16 @@ import type { Runtime } from '../runtime.js';
 import type { ClusterTime } from './cluster-time.js';
 import type { Links } from './links.js';
 
-/** Beyond the pause between a node's heartbeats, before it is asked. */
+/** A node is pinged once it has been silent for this much longer than the pause between its heartbeats. */
 const OVERDUE_MS = 300;
 const PING_TIMEOUT_MS = 1700;
-/** Writes wait for a new leader's roll call, so it is short. A late answer still counts. */
+/** The timeout of a new leader's first pings. It is short because writes wait for it. A late answer still counts. */
 const PING_ROUND_MS = 400;
 const POLL_MS = 20;
-/** What a status may be behind by. */
+/** How far a status may lag. A node that was heard within this time is not pinged for one. */
 const FRESH_MS = 2300;
 
-/** What is amiss with a member's log and catalog. Each is left out unless it is true. */
+/** What is wrong with a member's log and catalog. Each flag is left out unless it is true. */
 export type MetadataState = Pick<
   Telemetry,
   'hasForgotten' | 'isRebuilding' | 'isMerging' | 'seesFork' | 'isDisputed'
@@ -40,10 +47,6 @@ interface PresenceParts extends Runtime {
   lead(): RequestOf<'ping'>['lead'];
 }
 
-/**
- * Which nodes are up, and what they report. A node is down once it has failed to answer, and not for
- * silence alone, which a stall of our own would cause too. A leader keeps track; another member asks when it must.
- */
 export class Presence {
   /** Rises when a node comes, goes or says goodbye. */
   changeCount = 0;
@@ -56,7 +59,7 @@ export class Presence {
   readonly #changedAtMs = new Map<number, number>();
   #lastChangeMs = 0;
   #firstPingRound: Promise<void> | undefined;
-  /** From the answers to pings, for a member that gets no reports. */
+  /** Telemetry from the answers to pings, for a member that does not lead and so gets no reports. */
   readonly #telemetry = new Map<number, { telemetry: Telemetry; atMs: number }>();
   #leader: number | undefined;
   /** When the last leader before the present one stopped noting who is absent. */
@@ -66,11 +69,12 @@ export class Presence {
     this.#watchedUntilMs = parts.clock.nowMs() - Math.max(0, parts.localState.leaderlessMs);
   }
 
+  /** How long this member has led. 0 unless it leads. */
   get ledMs(): number {
     return this.#nowMs - (this.#ledSinceMs ?? this.#nowMs);
   }
 
-  /** Since the last leader before the present one was known to keep track. */
+  /** The time since the previous leader was last known to be tracking absences. */
   get unwatchedMs(): number {
     return Math.round(this.#nowMs - this.#watchedUntilMs);
   }
@@ -79,7 +83,7 @@ export class Presence {
     this.#watchedUntilMs = Math.max(this.#watchedUntilMs, this.#nowMs - agoMs);
   }
 
-  /** Since a node last came or went, or this leader began. */
+  /** The time since a node last came or went, or since this member began to lead if that is shorter. */
   get stableMs(): number {
     return Math.min(this.ledMs, this.#nowMs - this.#lastChangeMs);
   }
@@ -97,7 +101,7 @@ export class Presence {
     return this.parts.links.silenceMs(id) < Infinity && !(probe && this.#nowMs >= probe.dueAtMs);
   }
 
-  /** As far as this leader has seen. */
+  /** How long a node has been down, as far as this leader has seen. */
   absentMs(id: number): number {
     const nowMs = this.#nowMs;
     return this.isUp(id) ? 0 : nowMs - (this.#downSinceMs.get(id) ?? nowMs);
@@ -122,12 +126,12 @@ export class Presence {
     return this.parts.nodes.enrolled().filter(({ id }) => this.isUp(id));
   }
 
-  /** Those that can take a change to the catalog now. */
+  /** The members that can store a change to the catalog now. */
   upMembers(): NodeRecord[] {
     return this.upNodes().filter(({ id, role }) => role === 'member' && this.keepsLog(id));
   }
 
-  /** Undefined while its disk is well, and while it is down. */
+  /** The fault of a node's disk. Undefined while the disk is healthy, and while the node is down. */
   diskOf(id: number): DiskFault | undefined {
     return this.isUp(id) ? this.#conditionOf(id)?.disk : undefined;
   }
@@ -137,12 +141,12 @@ export class Presence {
     return !this.diskOf(id)?.isLogStopped;
   }
 
-  /** Nothing is amiss with a node that is down, as far as can be known. */
+  /** What is wrong with a member's log and catalog. Nothing is known of a member that is down. */
   metadataOf(id: number): MetadataState {
     return (this.isUp(id) ? this.#conditionOf(id) : undefined) ?? {};
   }
 
-  /** It has lost shards that the catalog still takes for good. */
+  /** Whether a node has lost shards that the catalog still takes for good. */
   isMissingShards(id: number): boolean {
     return this.#conditionOf(id)?.isMissingShards ?? false;
   }
@@ -190,7 +194,7 @@ export class Presence {
       : undefined;
   }
 
-  /** Resolves once `isUp` can be believed. While fewer than `needed` are up, it waits a little for more. */
+  /** Resolves once `isUp` can be trusted. A new leader waits a little longer while fewer than `needed` nodes are up. */
   async untilKnown(needed = 0, neededMembers = 0): Promise<void> {
     const { clock, nodes, signal } = this.parts;
     await (this.#firstPingRound ?? this.#pingAll(nodes.enrolled(), OVERDUE_MS, PING_ROUND_MS));
@@ -203,20 +207,20 @@ export class Presence {
       await sleep(clock, POLL_MS, signal);
   }
 
-  /** In a large cluster heartbeats are rare, so whoever must know now has the quiet nodes asked. */
+  /** Pings the nodes that have been quiet, for a caller that must know now. In a large cluster heartbeats are rare. */
   async refresh(): Promise<void> {
     await this.untilKnown();
     await this.#pingAll(this.upNodes(), FRESH_MS, PING_TIMEOUT_MS);
     if (this.#ledSinceMs === undefined) await this.#gatherTelemetry();
   }
 
-  /** Has the storage-only nodes learn of a new bulletin now. */
+  /** Makes the storage-only nodes learn of a new trust list now. The ping carries its edition. */
   pingStorageNodes(): void {
     for (const { id, role } of this.upNodes())
       if (role === 'storage') this.#probe(id, 0, PING_TIMEOUT_MS);
   }
 
-  /** A client could not reach these. */
+  /** Pings nodes that a client could not reach. */
   recheck(ids: number[]): void {
     for (const id of ids)
       if (this.parts.nodes.get(id) && this.isUp(id)) this.#probe(id, FRESH_MS, PING_TIMEOUT_MS);
@@ -244,7 +248,7 @@ export class Presence {
     return this.parts.clock.nowMs();
   }
 
-  /** Our own without measuring the load, which these frequent questions do not need. */
+  /** A node's faults. This node's own are read directly, since full telemetry would measure the load each time. */
   #conditionOf(
     id: number,
   ): (Pick<Telemetry, 'disk' | 'isMissingShards'> & MetadataState) | undefined {
@@ -253,7 +257,7 @@ export class Presence {
     return { disk: fault, isMissingShards, ...this.parts.metadataState() };
   }
 
-  /** Of the nodes that a roll call has passed over, since they had just been heard. */
+  /** Fetches telemetry from the nodes that a round of pings has skipped because they had just been heard. */
   async #gatherTelemetry(): Promise<void> {
     const { clock, signal } = this.parts;
     const startMs = this.#nowMs;
@@ -280,11 +284,12 @@ export class Presence {
     while (nodes.some(isAwaited)) await sleep(clock, POLL_MS, signal);
   }
 
+  /** Pings a node that has been silent for `quietMs`. It counts as down if it is not heard within `timeoutMs`. */
   #probe(id: number, quietMs: number, timeoutMs: number): void {
     const { links } = this.parts;
     if (id === this.parts.id || links.silenceMs(id) < quietMs) return;
     const askedAtMs = this.#nowMs;
-    // An old question says nothing on a member that does not keep asking.
+    // An unanswered probe keeps its deadline only on a leader that has been probing all along.
     const open =
       this.#ledSinceMs === undefined || this.ledMs < PING_ROUND_MS
         ? undefined
@@ -303,7 +308,7 @@ export class Presence {
       if (!telemetry) return;
       this.#telemetry.set(id, { telemetry, atMs: this.#nowMs });
       const report = this.#reports.get(id);
-      // A member that is rebuilding its catalog sends no newer one.
+      // A member that is rebuilding its catalog sends no new reports, so its last one is updated here.
       if (report) report.telemetry = telemetry;
     };
     void ping()

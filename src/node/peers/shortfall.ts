@@ -1,6 +1,10 @@
-/** Which machines to switch on, so that unreadable packs can be read again. */
-
-/** Different ways in which packs miss machines. With more, the answer names every machine that helps. */
+/**
+ * Works out which machines to switch on, so that unreadable packs can be read again or a write can go ahead.
+ *
+ * The caller makes a `Shortfall` for one question, and adds each need to it. The remedy always meets every need that
+ * was added, but may not be the smallest that does.
+ */
+/** How many different sets of absent nodes are told apart. With more, the remedy names every machine that helps. */
 const MAX_GAPS = 1000;
 
 /** Packs that need `count` more of the same nodes. */
@@ -14,11 +18,11 @@ export class Shortfall {
   readonly #gaps = new Map<string, Gap>();
   /** How many unreadable packs each node has a shard of. */
   readonly #packsOn = new Map<number, number>();
-  /** The fewest of its absent nodes that any pack can do without. */
+  /** The least, over all packs, of how many of its absent nodes a pack can do without. */
   #minSpare = Infinity;
   #hasOverflowed = false;
 
-  /** A pack that can be read once `count` of these nodes are back. */
+  /** Adds a pack that can be read once `count` of these nodes are back. */
   add(nodes: number[], count: number): void {
     for (const node of nodes) this.#packsOn.set(node, (this.#packsOn.get(node) ?? 0) + 1);
     this.#minSpare = Math.min(this.#minSpare, nodes.length - count);
@@ -29,7 +33,7 @@ export class Shortfall {
     else this.#hasOverflowed = true;
   }
 
-  /** Whichever `count` of these come back, every pack can be read. The most useful are first. */
+  /** Nodes of which any `count` make every pack readable, the most useful first. */
   remedy(): { count: number; of: number[] } | undefined {
     const ranked = [...this.#packsOn].sort((a, b) => b[1] - a[1] || a[0] - b[0]).map(([id]) => id);
     if (ranked.length === 0) return undefined;
@@ -37,7 +41,7 @@ export class Shortfall {
     const gaps = [...this.#gaps.values()];
     const chosen = cover(gaps, ranked);
     const count = chosen.size;
-    // The worst choice for a pack takes all the nodes that do not help it first.
+    // Adds alternatives while every gap can bear the worst choice: all the nodes that do not help it.
     const slack = gaps.map(
       (gap) => gap.nodes.filter((node) => chosen.has(node)).length - gap.count,
     );
@@ -52,7 +56,7 @@ export class Shortfall {
   }
 }
 
-/** A small set of nodes that closes every gap. The smallest is too costly to find. */
+/** Greedily picks a small set of nodes that closes every gap. The smallest is too costly to find. */
 function cover(gaps: Gap[], ranked: number[]): Set<number> {
   const chosen = new Set<number>();
   for (let open = gaps.map((gap) => ({ ...gap })); open.length > 0;) {

@@ -10,7 +10,7 @@ export interface TrustListParts extends PeerParts, Runtime {
   localState: LocalState;
 }
 
-/** Takes a member's bulletin if that is newer, and keeps it for the next start. */
+/** Adopts a member's trust list if it is newer than this node's, and stores it for the next start. */
 export async function fetchTrustList(
   { trust, localState, signal }: TrustListParts,
   member: Connection,
