@@ -24,7 +24,7 @@ import { dropCheckpointedWal } from '../../persist/sqlite/wal.js';
 import { WalSyncer } from '../../persist/sqlite/wal-syncer.js';
 import type { CatalogDisk, SnapshotInfo, SnapshotRelation } from './catalog-disk.js';
 
-/** A larger catalog that gets its first checksums has only its structure checked, so that the node starts in seconds. */
+/** When a larger catalog gets its first checksums, only its structure is checked, so that the start takes seconds. */
 const MAX_THOROUGHLY_CHECKED_BYTES = 256 * MIB;
 
 /** The kinds of catalog that are kept beside the present one, as `catalog.db.KIND-N`. */

@@ -30,7 +30,7 @@ t.test('the voters never become fewer by themselves', async (t) => {
 });
 
 t.test(
-  'a clean shutdown hands over the lead and the seat, and no write waits for a timeout',
+  'a clean shutdown hands over the lead and the vote, and no write waits for a timeout',
   async (t) => {
     const sim = await SimCluster.start(6, '1+1');
     for (let round = 0; round < 3; round++) {
@@ -79,7 +79,7 @@ t.test('the lead goes to a clearly better machine, and then stays', async (t) =>
   t.equal(termOf(sim), term);
 });
 
-t.test('a seat goes from a machine that is often off to one that stays on', async (t) => {
+t.test('a vote goes from a machine that is often off to one that stays on', async (t) => {
   const sim = await SimCluster.start(4, '1+1');
   const flighty = sim.followers.find(({ isVoter }) => isVoter)!;
   flighty.cutPower();
@@ -126,7 +126,7 @@ t.test('a leader that wakes from suspend serves nothing stale as fresh', async (
   t.equal((await sim.do(reader.stat('/f'))).version, 2);
 });
 
-t.test('a node that enrols and never starts gets no seat', async (t) => {
+t.test('a node that enrols and never starts gets no vote', async (t) => {
   const sim = await SimCluster.start(1, '1+1');
   (await sim.do(sim.join(await sim.do(sim.store.inviteNode())))).cutPower();
   await sim.clock.advance(MINUTE_MS);
@@ -168,7 +168,7 @@ t.test('a node that comes back from an old backup is refused', async (t) => {
   t.match(backup.expulsion, /an old state/);
 });
 
-t.test('a draining voter that is off keeps its seat while its successor is off too', async (t) => {
+t.test('a draining voter that is off keeps its vote while its successor is off too', async (t) => {
   const sim = await SimCluster.start(4, '1+1');
   const [learner, voter] = [false, true].map((votes) =>
     sim.followers.find(({ isVoter }) => isVoter === votes)!,
