@@ -50,6 +50,14 @@ export function hasCode(error: unknown, ...codes: ErrorCode[]): error is LanStor
   return error instanceof LanStoreError && codes.includes(error.code);
 }
 
+/** A `catch` handler that turns an error with one of these codes into `value`, and rethrows any other. */
+export function fallBackTo<T>(value: T, ...codes: ErrorCode[]): (error: unknown) => T {
+  return (error) => {
+    if (hasCode(error, ...codes)) return value;
+    throw error;
+  };
+}
+
 /** A code from a peer, which may be of a later release with more codes. */
 export function toErrorCode(code: string): ErrorCode {
   return ERROR_CODES.find((known) => known === code) ?? 'internal';

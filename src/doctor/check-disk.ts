@@ -9,7 +9,7 @@ import { type Finding, findingsOf } from './finding.js';
 
 const DISK_TIMEOUT_MS = 6000;
 /** A busy machine may take its time to start a program, which is not the disk's fault. */
-const START_MS = 30_000;
+const START_TIMEOUT_MS = 30_000;
 /** By way of the parent folder, so that it holds from the command's bundle too. */
 const PROGRAM = new URL('../doctor/disk-process.js', import.meta.url);
 
@@ -24,7 +24,7 @@ export async function checkDisk(
     stdio: ['ignore', 'pipe', 'pipe'],
   });
   const scope = new Scope(signal);
-  let cancel = systemClock.after(START_MS, () => scope.end());
+  let cancel = systemClock.after(START_TIMEOUT_MS, () => scope.end());
   child.stdout.once('readable', () => {
     cancel();
     cancel = systemClock.after(DISK_TIMEOUT_MS, () => scope.end());

@@ -3,7 +3,7 @@ import { describeMismatch, formatRange, overlap, PROTOCOL } from '../base/protoc
 import { listed } from '../base/text.js';
 import { formatDuration, MINUTE_MS, plural, SECOND_MS } from '../base/values/units.js';
 import { VERSION } from '../base/system/version.js';
-import { type Finding, findingsOf, orElse } from './finding.js';
+import { type Finding, findingsOf, problemsOrElse } from './finding.js';
 import { type RespondingNode, namesOf, type ProbeReport } from './probe-cluster.js';
 
 const NOTABLE_SKEW_MS = 30 * SECOND_MS;
@@ -47,7 +47,7 @@ export function checkVersions(report: ProbeReport | undefined, newerSenders: str
   const others = nodes.filter((node) => node.version !== VERSION && !incompatible.includes(node));
   const { level = 0, waitsFor = [] } = status?.protocol ?? {};
   const oneAtATime = 'Upgrade the older ones one at a time, as docs/upgrading.md says.';
-  return orElse(
+  return problemsOrElse(
     [
       incompatible[0] &&
         say.fail(

@@ -7,7 +7,7 @@ import { KIB, MIB } from '../base/limits.js';
 import { listed } from '../base/text.js';
 import { formatSize } from '../base/values/units.js';
 import { defaultReserveBytes } from '../persist/shards/shard-store.js';
-import { type Finding, findingsOf, orElse } from './finding.js';
+import { type Finding, findingsOf, problemsOrElse } from './finding.js';
 
 const MIN_FREE_BYTES = 64 * MIB;
 const MIN_FREE_FILES = 1000;
@@ -67,7 +67,7 @@ export function testDisk({ folder, isForNode }: DiskTask): Finding[] {
   const freeSpace = `Free some of the disk${isForNode ? ', or move the data folder to a larger one' : ''}.`;
   const syncMs = timeSyncs(place, isForNode);
   const isWritable = typeof syncMs === 'number';
-  return orElse(
+  return problemsOrElse(
     [
       result &&
         say[isForNode ? result : 'warn'](

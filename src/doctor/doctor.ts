@@ -2,9 +2,7 @@
 import { lstatSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { Scope } from '../base/abort.js';
-import { systemClock } from '../base/clock.js';
 import { hasCode } from '../base/errors.js';
-import { systemRandom } from '../base/random.js';
 import type { NetworkOptions } from '../client/cluster/profile.js';
 import { isConfined } from '../mcast/sockets/interfaces.js';
 import { UdpNetwork } from '../mcast/sockets/udp-network.js';
@@ -20,8 +18,8 @@ import { readKnownCluster, readProfile, type KnownCluster } from './known-cluste
 import { checkCluster, probeCluster } from './probe-cluster.js';
 
 const SERVICE_DATA = '/var/lib/lanstore';
-const NEED_NODES: Check[] = ['multicast-out', 'multicast-in', 'mtu', 'clocks'];
-const GET_KEY =
+const CHECKS_NEEDING_NODES: Check[] = ['multicast-out', 'multicast-in', 'mtu', 'clocks'];
+const NO_KEY_REMEDY =
   'Log in, or give --invite INVITE, which is not used up. On a node, run it with sudo or --data DIR.';
 
 interface DoctorOptions {
@@ -50,11 +48,11 @@ export async function diagnose(options: DoctorOptions): Promise<Finding[]> {
     isDataNamed: options.data !== undefined,
   });
   const fromNetwork = await checkNetwork(known, signal);
-  const isDiskBlamed = fromNetwork.some(({ check }) => check === 'disk');
+  const hasNodeDiskTrouble = fromNetwork.some(({ check }) => check === 'disk');
   return [
     ...(problem ? [problem] : []),
     ...known.problems,
-    ...disk.findings.filter(({ result }) => result !== 'ok' || !isDiskBlamed),
+    ...disk.findings.filter(({ result }) => result !== 'ok' || !hasNodeDiskTrouble),
     ...(disk !== homeDisk && homeDisk.hangs ? homeDisk.findings : []),
     ...fromNetwork,
   ].sort((a, b) => CHECKS.indexOf(a.check) - CHECKS.indexOf(b.check));
@@ -85,7 +83,7 @@ async function checkNetwork(known: KnownCluster, signal: AbortSignal): Promise<F
         'Correct --interface, LANSTORE_INTERFACE or --ipv6.',
       ),
       ...skipped(
-        ['cluster', 'buffers', 'offload', ...NEED_NODES],
+        ['cluster', 'buffers', 'offload', ...CHECKS_NEEDING_NODES],
         'There is no socket to test with.',
         'Mend the interface first.',
       ),
@@ -95,18 +93,13 @@ async function checkNetwork(known: KnownCluster, signal: AbortSignal): Promise<F
   // Many probes wait at once, and a scope's signal takes any number of listeners.
   const scope = new Scope(signal);
   try {
-    const prober = new Prober(network, known.discoveryKey, {
-      clock: systemClock,
-      random: systemRandom,
-      signal: scope.signal,
-    });
-    const [interfaceName = 'INTERFACE'] = network.interfaceNames;
+    const prober = new Prober(network, known.discoveryKey, scope.signal);
     return [
       ...checkInterfaces(known.network),
       checkBuffers(network),
       ...(known.discoveryKey
-        ? await checkWithNodes(prober, known, interfaceName, signal)
-        : await checkWithoutKey(prober, known, interfaceName)),
+        ? await checkWithNodes(prober, known)
+        : await checkWithoutKey(prober, known)),
     ];
   } finally {
     scope.end();
@@ -114,36 +107,25 @@ async function checkNetwork(known: KnownCluster, signal: AbortSignal): Promise<F
   }
 }
 
-async function checkWithoutKey(
-  prober: Prober,
-  { network }: KnownCluster,
-  interfaceName: string,
-): Promise<Finding[]> {
+async function checkWithoutKey(prober: Prober, { network }: KnownCluster): Promise<Finding[]> {
   const why = 'This machine knows no cluster, and nodes answer no stranger.';
   return [
-    ...skipped(['cluster', 'multicast-out', 'mtu', 'clocks'], why, GET_KEY),
+    ...skipped(['cluster', 'multicast-out', 'mtu', 'clocks'], why, NO_KEY_REMEDY),
     ...(isConfined(network)
-      ? skipped(['multicast-in'], why, GET_KEY)
-      : [await listenForHellos(prober, GET_KEY)]),
-    await checkOffload(prober, [], interfaceName),
+      ? skipped(['multicast-in'], why, NO_KEY_REMEDY)
+      : [await listenForHellos(prober, NO_KEY_REMEDY)]),
+    await checkOffload(prober, []),
     ...checkVersions(undefined, [...prober.newerSenders]),
   ];
 }
 
-async function checkWithNodes(
-  prober: Prober,
-  known: KnownCluster,
-  interfaceName: string,
-  signal: AbortSignal,
-): Promise<Finding[]> {
-  const report = await probeCluster(prober, known, signal);
+async function checkWithNodes(prober: Prober, known: KnownCluster): Promise<Finding[]> {
+  const report = await probeCluster(prober, known);
   // A node on this machine says nothing of the network, unless this machine is all of it.
   const nodes = report.nodes.filter(({ isHere }) => !isHere || isConfined(known.network));
   const tests = await Promise.all([
-    checkOffload(prober, nodes, interfaceName),
-    ...(nodes.length > 0
-      ? [checkMulticast(prober, nodes), checkMtu(prober, nodes, interfaceName)]
-      : []),
+    checkOffload(prober, nodes),
+    ...(nodes.length > 0 ? [checkMulticast(prober, nodes), checkMtu(prober, nodes)] : []),
   ]);
   return [
     ...checkCluster(report, known),
@@ -151,7 +133,11 @@ async function checkWithNodes(
     ...tests.flat(),
     ...(nodes.length > 0
       ? checkClocks(nodes)
-      : skipped(NEED_NODES, 'No node on another machine answers.', 'Run it again once one does.')),
+      : skipped(
+          CHECKS_NEEDING_NODES,
+          'No node on another machine answers.',
+          'Run it again once one does.',
+        )),
     ...checkVersions(report, [...prober.newerSenders]),
   ];
 }

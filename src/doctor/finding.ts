@@ -41,7 +41,10 @@ export function findingsOf(check: Check): Findings {
 }
 
 /** What is wrong, or else that all is well. */
-export function orElse(problems: (Finding | false | undefined)[], fine: Finding): Finding[] {
+export function problemsOrElse(
+  problems: (Finding | false | undefined)[],
+  fine: Finding,
+): Finding[] {
   const found = problems.filter((one) => one !== false && one !== undefined);
   return found.length > 0 ? found : [fine];
 }

@@ -15,9 +15,9 @@ import {
   NOT_A_LAN,
 } from '../mcast/sockets/interfaces.js';
 import { RECEIVE_BUFFER_BYTES, SEND_BUFFER_BYTES } from '../mcast/sockets/udp-socket.js';
-import { type Finding, findingsOf, orElse } from './finding.js';
+import { type Finding, findingsOf, problemsOrElse } from './finding.js';
 
-const GIGABIT = 1000;
+const GIGABIT_MBITS = 1000;
 export const MIN_MTU = 1280;
 const IFF_MULTICAST = 0x1000;
 /** Less holds not even one offloaded batch. */
@@ -40,8 +40,8 @@ export function checkInterfaces(choice: InterfaceChoice): Finding[] {
       ),
     ];
   const passedOver = unused.length > 0 ? ` Not used: ${listed(unused)}.` : '';
-  return orElse(
-    links.flatMap((link) => [...linkProblems(link), ...clashes(link, unused)]),
+  return problemsOrElse(
+    links.flatMap((link) => [...linkProblems(link), ...subnetClashes(link, unused)]),
     say.ok(`Using ${listed(links.map(describeLink))}.${passedOver}`),
   );
 }
@@ -72,7 +72,7 @@ function linkProblems({ name, v4, v6 }: Link): (Finding | false)[] {
       ),
     !isVirtual &&
       speed > 0 &&
-      speed < GIGABIT &&
+      speed < GIGABIT_MBITS &&
       say.warn(
         `${name} runs at ${speed} Mbit/s, so transfers reach about ${speed / 10} MB/s at most.`,
         cable,
@@ -100,7 +100,7 @@ function linkProblems({ name, v4, v6 }: Link): (Finding | false)[] {
 }
 
 /** Docker and VPNs pick their subnets without asking, and then take the lab's traffic. */
-function clashes({ name }: Link, unused: string[]): Finding[] {
+function subnetClashes({ name }: Link, unused: string[]): Finding[] {
   const subnetsOf = (of: string): string[] =>
     (networkInterfaces()[of] ?? []).flatMap(({ family, cidr }) =>
       family === 'IPv4' && cidr ? cidr : [],
@@ -125,15 +125,15 @@ function clashes({ name }: Link, unused: string[]): Finding[] {
 }
 
 /** As a socket was granted them. Linux tells twice what it grants, the rest being for its own records. */
-export function checkBuffers(told: {
+export function checkBuffers(socket: {
   receiveBufferBytes: number;
   sendBufferBytes: number;
 }): Finding {
   const sayOfBuffers = findingsOf('buffers');
   const isLinux = process.platform === 'linux';
   const granted = (bytes: number): number => (isLinux ? bytes / 2 : bytes);
-  const receive = granted(told.receiveBufferBytes);
-  const send = granted(told.sendBufferBytes);
+  const receive = granted(socket.receiveBufferBytes);
+  const send = granted(socket.sendBufferBytes);
   const facts = `A socket gets ${formatSize(receive)} for receiving and ${formatSize(send)} for sending`;
   const settings = [
     ...(receive < RECEIVE_BUFFER_BYTES ? [`net.core.rmem_max=${RECEIVE_BUFFER_BYTES}`] : []),

@@ -1,6 +1,5 @@
 /** What this machine knows of a cluster: from an invite, a node's data folder or a login. */
-import { Scope } from '../base/abort.js';
-import { sleep, systemClock } from '../base/clock.js';
+import { abortable } from '../base/abort.js';
 import { hasCode } from '../base/errors.js';
 import { TrustListFile } from '../client/cluster/trust-list-file.js';
 import { HintsFile } from '../client/cluster/hints.js';
@@ -18,7 +17,7 @@ import type { Invite } from '../security/invite.js';
 import type { TrustList } from '../security/trust.js';
 import { type Finding, findingsOf, sentenceOf } from './finding.js';
 
-const NAME_SERVER_MS = 2000;
+const DNS_TIMEOUT_MS = 2000;
 
 export interface KnownCluster {
   /** Nodes answer nobody who lacks it. */
@@ -89,7 +88,7 @@ export async function readKnownCluster(sources: KnownClusterSources): Promise<Kn
       ...(login?.peers ?? []),
     ],
   };
-  const peers = await Promise.all(network.peers.map((peer) => lookUp(peer, problems)));
+  const peers = await Promise.all(network.peers.map((peer) => resolveWithTimeout(peer, problems)));
   const own =
     node?.port === undefined ? [] : [{ host: network.ipv6 ? '::1' : '127.0.0.1', port: node.port }];
   return {
@@ -106,15 +105,9 @@ export async function readKnownCluster(sources: KnownClusterSources): Promise<Kn
   };
 }
 
-async function lookUp(peer: string, problems: Finding[]): Promise<Address[]> {
-  const scope = new Scope();
-  const late = sleep(systemClock, NAME_SERVER_MS, scope.signal).then(
-    () => [],
-    () => [],
-  );
-  const addresses = await Promise.race([resolvePeer(parsePeer(peer)), late]).finally(() =>
-    scope.end(),
-  );
+async function resolveWithTimeout(peer: string, problems: Finding[]): Promise<Address[]> {
+  const timeout = AbortSignal.timeout(DNS_TIMEOUT_MS);
+  const addresses = await abortable(resolvePeer(parsePeer(peer)), timeout).catch(() => []);
   if (addresses.length === 0)
     problems.push(
       say.fail(

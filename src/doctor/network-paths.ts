@@ -2,7 +2,7 @@
 import { listed } from '../base/text.js';
 import { plural } from '../base/values/units.js';
 import { isV6 } from '../mcast/address.js';
-import { type Finding, findingsOf, orElse } from './finding.js';
+import { type Finding, findingsOf, problemsOrElse } from './finding.js';
 import { MIN_MTU } from './interfaces.js';
 import type { Echo, Prober } from './prober.js';
 import { type RespondingNode, hasAnswered, namesOf, OPEN_PORTS } from './probe-cluster.js';
@@ -16,7 +16,7 @@ const BATCH_DATAGRAM_BYTES = 500;
 /** Nodes say hello about this often. */
 const HELLO_MS = 6000;
 
-const QUERIER =
+const MULTICAST_REMEDY =
   'If the switch snoops on IGMP or MLD, enable its querier, or turn snooping off for this VLAN. The groups are 239.255.76.83 and ff12::4c53. Meanwhile --peer ADDRESS works by unicast.';
 
 /** Spread over the list, whose neighbours often share a room. */
@@ -26,7 +26,7 @@ function sampleOf(nodes: RespondingNode[]): RespondingNode[] {
 }
 
 /** By the family that its unicast takes, which is the one that shared streams take too. */
-function hasAnsweredInKind(echoes: Echo[], node: RespondingNode): boolean {
+function hasAnsweredBySameFamily(echoes: Echo[], node: RespondingNode): boolean {
   return hasAnswered(
     echoes.filter(({ from }) => isV6(from.host) === isV6(node.from.host)),
     node,
@@ -40,15 +40,15 @@ export async function checkMulticast(prober: Prober, nodes: RespondingNode[]): P
   const [out, back] = await Promise.all([
     prober.run({
       send: (probe) => prober.network.multicast(probe),
-      isDone: (echoes) => near.every((node) => hasAnsweredInKind(echoes, node)),
+      isDone: (echoes) => near.every((node) => hasAnsweredBySameFamily(echoes, node)),
     }),
     prober.run({
       toGroup: true,
       send(probe, echoes) {
         for (const node of sample)
-          if (!hasAnsweredInKind(echoes, node)) prober.network.send(probe, node.from);
+          if (!hasAnsweredBySameFamily(echoes, node)) prober.network.send(probe, node.from);
       },
-      isDone: (echoes) => sample.every((node) => hasAnsweredInKind(echoes, node)),
+      isDone: (echoes) => sample.every((node) => hasAnsweredBySameFamily(echoes, node)),
     }),
   ]);
   const sayOut = findingsOf('multicast-out');
@@ -60,22 +60,22 @@ export async function checkMulticast(prober: Prober, nodes: RespondingNode[]): P
       ? [sayOut.warn(`These nodes are on another subnet: ${namesOf(far)}.`, routed)]
       : [];
   if (near.length === 0) return [...beyond, sayIn.skip('No node is on this subnet.', routed)];
-  const unreached = near.filter((node) => !hasAnsweredInKind(out, node));
-  const unheard = sample.filter((node) => !hasAnsweredInKind(back, node));
+  const unreached = near.filter((node) => !hasAnsweredBySameFamily(out, node));
+  const unheard = sample.filter((node) => !hasAnsweredBySameFamily(back, node));
   const aside = (missed: RespondingNode[], echoes: Echo[]): string =>
     missed.every((node) => hasAnswered(echoes, node)) ? ' It does by the other IP version.' : '';
   return [
     unreached.length > 0
       ? sayOut.fail(
           `This machine's multicast does not reach ${namesOf(unreached)}.${aside(unreached, out)}`,
-          `On those machines, ${OPEN_PORTS}. ${QUERIER}`,
+          `On those machines, ${OPEN_PORTS}. ${MULTICAST_REMEDY}`,
         )
       : sayOut.ok(`This machine's multicast reaches ${plural(near.length, 'node')}.`),
     ...beyond,
     unheard.length > 0
       ? sayIn.fail(
           `The multicast of ${namesOf(unheard)} does not reach this machine.${aside(unheard, back)}`,
-          `On this machine, ${OPEN_PORTS}, and IGMP. ${QUERIER}`,
+          `On this machine, ${OPEN_PORTS}, and IGMP. ${MULTICAST_REMEDY}`,
         )
       : sayIn.ok(`The multicast of ${plural(sample.length, 'node')} reaches this machine.`),
   ];
@@ -98,11 +98,11 @@ export async function listenForHellos(prober: Prober, remedy: string): Promise<F
       );
 }
 
-async function passes(prober: Prober, node: RespondingNode, mtu: number): Promise<boolean> {
+async function carriesMtu(prober: Prober, node: RespondingNode, mtu: number): Promise<boolean> {
   const echoes = await prober.run({
     bytes: mtu - (isV6(node.from.host) ? 48 : 28),
     send: (probe) => prober.network.send(probe, node.from),
-    isDone: (sofar) => sofar.length > 0,
+    isDone: (soFar) => soFar.length > 0,
   });
   return echoes.length > 0;
 }
@@ -113,20 +113,16 @@ async function measureMtu(
   node: RespondingNode,
 ): Promise<{ node: RespondingNode; promised: number; found: number }> {
   const promised = Math.min(prober.network.mtu, node.mtu);
-  if (await passes(prober, node, promised)) return { node, promised, found: promised };
+  if (await carriesMtu(prober, node, promised)) return { node, promised, found: promised };
   const passing = await Promise.all(
     MTUS.filter((mtu) => mtu < promised).map(async (mtu) =>
-      (await passes(prober, node, mtu)) ? mtu : 0,
+      (await carriesMtu(prober, node, mtu)) ? mtu : 0,
     ),
   );
   return { node, promised, found: Math.max(0, ...passing) };
 }
 
-export async function checkMtu(
-  prober: Prober,
-  nodes: RespondingNode[],
-  interfaceName: string,
-): Promise<Finding[]> {
+export async function checkMtu(prober: Prober, nodes: RespondingNode[]): Promise<Finding[]> {
   const say = findingsOf('mtu');
   const paths = await Promise.all(sampleOf(nodes).map((node) => measureMtu(prober, node)));
   const narrow = paths.filter(({ promised, found }) => found < promised);
@@ -135,7 +131,7 @@ export async function checkMtu(
   // Only the addon can forbid the kernel to fragment.
   const doubt =
     prober.network.offload === 'on' ? '' : ' Without the addon, they may have gone in fragments.';
-  return orElse(
+  return problemsOrElse(
     [
       narrow.length > 0 &&
         say.fail(
@@ -147,7 +143,7 @@ export async function checkMtu(
           )}.`,
           `Raise the MTU of the switch port, bridge or tunnel between to 1500${
             least >= MIN_MTU
-              ? `, or lower it here: "sudo ip link set ${interfaceName} mtu ${least}"`
+              ? `, or lower it here: "sudo ip link set ${prober.interfaceName} mtu ${least}"`
               : ''
           }.`,
         ),
@@ -162,11 +158,7 @@ export async function checkMtu(
 }
 
 /** A driver may take a batch and then fail to cut it up, which only the other end can tell. */
-export async function checkOffload(
-  prober: Prober,
-  nodes: RespondingNode[],
-  interfaceName: string,
-): Promise<Finding> {
+export async function checkOffload(prober: Prober, nodes: RespondingNode[]): Promise<Finding> {
   const { network } = prober;
   const say = findingsOf('offload');
   if (network.offload !== 'on')
@@ -184,15 +176,15 @@ export async function checkOffload(
     echoes.filter(({ key }) => key.equals(node.key)).length > BATCH_DATAGRAMS;
   const echoes = await prober.run({
     bytes: BATCH_DATAGRAM_BYTES,
-    send(probe, sofar) {
+    send(probe, soFar) {
       const batch = Buffer.alloc(BATCH_DATAGRAMS * probe.length, probe);
       for (const node of sample)
-        if (!isServed(sofar, node)) network.sendBatch(batch, probe.length, node.from);
+        if (!isServed(soFar, node)) network.sendBatch(batch, probe.length, node.from);
     },
-    isDone: (sofar) => sample.every((node) => isServed(sofar, node)),
+    isDone: (soFar) => sample.every((node) => isServed(soFar, node)),
   });
   const unserved = sample.filter((node) => !isServed(echoes, node));
-  const remedy = `Run "sudo ethtool -K ${interfaceName} tx-udp-segmentation off tx-checksumming on", or set LANSTORE_OFFLOAD=0.`;
+  const remedy = `Run "sudo ethtool -K ${prober.interfaceName} tx-udp-segmentation off tx-checksumming on", or set LANSTORE_OFFLOAD=0.`;
   if (unserved.length > 0)
     return say.fail(
       `Single datagrams reach ${namesOf(unserved)}, but offloaded batches do not.`,

@@ -19,17 +19,19 @@ import { isConfined } from '../mcast/sockets/interfaces.js';
 import { parsePeer } from '../mcast/peer-option.js';
 import type { ClusterStatus } from '../protocol/status.js';
 import type { TrustList } from '../security/trust.js';
-import { type Finding, findingsOf, orElse, sentenceOf } from './finding.js';
+import { type Finding, findingsOf, problemsOrElse, sentenceOf } from './finding.js';
 import type { Echo, Prober } from './prober.js';
 import type { KnownCluster } from './known-cluster.js';
 
 /** Enough for an answer without a leader. */
-const STATUS_MS = 10_000;
+const STATUS_TIMEOUT_MS = 10_000;
 /** For the answers of nodes that nobody has told us of. */
-const STRAGGLERS_MS = 150;
+const LATE_ECHO_MS = 150;
 
 export const OPEN_PORTS =
   'let in UDP ports 7420 to 7422 ("sudo ufw allow 7420:7422/udp", or "sudo firewall-cmd --permanent --add-port=7420-7422/udp" and "sudo firewall-cmd --reload")';
+
+const say = findingsOf('cluster');
 
 /** A node that has answered by unicast. */
 export interface RespondingNode extends Echo {
@@ -59,25 +61,21 @@ export function hasAnswered(echoes: Echo[], { key }: { key: Buffer }): boolean {
   return echoes.some((echo) => echo.key.equals(key));
 }
 
-export async function probeCluster(
-  prober: Prober,
-  known: KnownCluster,
-  signal: AbortSignal,
-): Promise<ProbeReport> {
-  const { network, hellos } = prober;
+export async function probeCluster(prober: Prober, known: KnownCluster): Promise<ProbeReport> {
+  const { network, hellos, signal } = prober;
   const { contacts, addresses } = known;
   const remembered = [...addresses, ...contacts.flatMap((contact) => contact.addresses)];
   let firstAtMs: number | undefined;
-  let hasCalled = false;
+  let hasProbedGroup = false;
   const first = await prober.run({
-    send(probe, sofar) {
+    send(probe, soFar) {
       network.multicast(probe);
-      if (!hasCalled || sofar.length === 0) prober.callGroup();
-      hasCalled = true;
+      if (!hasProbedGroup || soFar.length === 0) prober.probeGroup();
+      hasProbedGroup = true;
       for (const to of distinct([...remembered, ...hellos.values()])) network.send(probe, to);
     },
     isDone: (echoes) =>
-      echoes.length > 0 && performance.now() - (firstAtMs ??= performance.now()) > STRAGGLERS_MS,
+      echoes.length > 0 && performance.now() - (firstAtMs ??= performance.now()) > LATE_ECHO_MS,
   });
   const found = first.map(({ key, from }): Contact => ({ key, addresses: [from] }));
   const {
@@ -88,7 +86,7 @@ export async function probeCluster(
   } = found.length > 0 ? await askStatus(known, found, signal) : {};
 
   const up = status?.nodes.filter(({ state }) => state === 'up') ?? [];
-  const told = up.flatMap(({ name, address }): Contact | [] => {
+  const listedAsUp = up.flatMap(({ name, address }): Contact | [] => {
     const key = trustList?.nodes.find((node) => node.name === name)?.key;
     return key ? { key, addresses: address === undefined ? [] : [parsePeer(address)] } : [];
   });
@@ -96,16 +94,16 @@ export async function probeCluster(
     key: Buffer.from(key, 'hex'),
     addresses: [from],
   }));
-  const expected = [...found, ...told, ...heard];
+  const expected = [...found, ...listedAsUp, ...heard];
   const echoes = await prober.run({
-    send(probe, sofar) {
-      const missing = expected.filter((node) => !hasAnswered(sofar, node));
+    send(probe, soFar) {
+      const missing = expected.filter((node) => !hasAnswered(soFar, node));
       const ranked = distinct(missing.flatMap((node) => node.addresses)).sort(
         (a, b) => rank(a) - rank(b),
       );
       for (const to of ranked) network.send(probe, to);
     },
-    isDone: (sofar) => expected.every((node) => hasAnswered(sofar, node)),
+    isDone: (soFar) => expected.every((node) => hasAnswered(soFar, node)),
   });
 
   const nameOf = (key: Buffer, at: Address | undefined): string =>
@@ -116,7 +114,7 @@ export async function probeCluster(
   );
   const nodes = best
     .filter((echo, at) => !hasAnswered(best.slice(0, at), echo))
-    .map((echo) => ({ ...echo, name: nameOf(echo.key, echo.from), ...aclPathOf(echo.from) }))
+    .map((echo) => ({ ...echo, name: nameOf(echo.key, echo.from), ...localityOf(echo.from) }))
     .sort((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true }));
   const silent = expected
     .filter(
@@ -132,7 +130,7 @@ function rank({ host }: Address): number {
   return Number(isV6(host)) + Number(isLinkLocal(host));
 }
 
-function aclPathOf(address: Address): Pick<RespondingNode, 'isHere' | 'isOnLink'> {
+function localityOf(address: Address): Pick<RespondingNode, 'isHere' | 'isOnLink'> {
   const { host } = withoutScope(address);
   const own = Object.values(networkInterfaces()).flatMap((infos = []) => infos);
   const subnets = new BlockList();
@@ -157,7 +155,7 @@ async function askStatus(
   );
   const scope = new Scope(signal);
   const late = new LanStoreError('unreachable', 'No member has told the status in time.');
-  const cancel = session.clock.after(STATUS_MS, () => scope.end(late));
+  const cancel = session.clock.after(STATUS_TIMEOUT_MS, () => scope.end(late));
   try {
     const { status } = await session.lookup('status', {}, scope.signal);
     return { status, trustList: session.trust.trustList };
@@ -175,7 +173,6 @@ export function checkCluster(
   { nodes, silent, status, refusal, lacksCatalog }: ProbeReport,
   { contacts, network }: KnownCluster,
 ): Finding[] {
-  const say = findingsOf('cluster');
   const isAlone =
     !isConfined(network) && silent.length === 0 && nodes.every(({ isHere }) => isHere);
   const missed = contacts.filter((contact) => !hasAnswered(nodes, contact));
@@ -191,7 +188,7 @@ export function checkCluster(
     status && status.verdict.level !== 'safe'
       ? ` But "lanstore status" says: ${status.verdict.headline}.`
       : '';
-  return orElse(
+  return problemsOrElse(
     [
       silent.length > 0 &&
         say.fail(
@@ -218,7 +215,6 @@ export function checkCluster(
 }
 
 function explainRefusal(refusal: unknown, lacksCatalog: boolean): Finding {
-  const say = findingsOf('cluster');
   const message = `Nodes answer, but this login gets no status. ${sentenceOf(refusal)}`;
   if (hasCode(refusal, 'denied', 'revoked'))
     return say.fail(message, 'Log in again with a new invite.');

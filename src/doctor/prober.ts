@@ -1,6 +1,6 @@
 import { throwIfAborted } from '../base/abort.js';
-import { type Clock, sleep } from '../base/clock.js';
-import type { Random } from '../base/random.js';
+import { sleep, systemClock } from '../base/clock.js';
+import { systemRandom } from '../base/random.js';
 import { type Address, isV6 } from '../mcast/address.js';
 import {
   DATAGRAM_FORMAT,
@@ -10,7 +10,7 @@ import {
   MAGIC,
   type Notice,
 } from '../mcast/datagram.js';
-import type { Network } from '../mcast/network.js';
+import type { UdpNetwork } from '../mcast/sockets/udp-network.js';
 
 /** Only what is lost so many times over counts as blocked. */
 const TRIES = 8;
@@ -40,15 +40,15 @@ export class Prober {
   readonly senders = new Set<string>();
   /** Those whose datagrams are of a later format. */
   readonly newerSenders = new Set<string>();
-  /** Where this cluster's hellos, and the echoes to `callGroup`, have come from, by the key in hex. */
+  /** Where this cluster's hellos, and the echoes to `probeGroup`, have come from, by the key in hex. */
   readonly hellos = new Map<string, Address>();
   readonly #open = new Map<string, Echo[]>();
   #groupNonce: Buffer | undefined;
 
   constructor(
-    readonly network: Network,
+    readonly network: UdpNetwork,
     private readonly discoveryKey: Buffer | undefined,
-    private readonly parts: { clock: Clock; random: Random; signal: AbortSignal },
+    readonly signal: AbortSignal,
   ) {
     network.listen(
       (datagrams, from) => {
@@ -59,10 +59,15 @@ export class Prober {
     );
   }
 
+  /** The interface that remedies name. */
+  get interfaceName(): string {
+    return this.network.interfaceNames[0] ?? 'INTERFACE';
+  }
+
   /** Has all nodes show themselves by multicast. A stateful firewall drops unicast from a host that was not asked. */
-  callGroup(): void {
+  probeGroup(): void {
     if (!this.discoveryKey) return;
-    const nonce = (this.#groupNonce ??= this.parts.random.bytes(8));
+    const nonce = (this.#groupNonce ??= systemRandom.bytes(8));
     this.network.multicast(
       encodeNotice({ kind: 'probe', nonce, toGroup: true }, this.discoveryKey),
     );
@@ -71,7 +76,7 @@ export class Prober {
   /** Each trial has a nonce of its own, so several can run at once. */
   async run(test: ProbeTest): Promise<Echo[]> {
     if (!this.discoveryKey) return [];
-    const nonce: Buffer = this.parts.random.bytes(8);
+    const nonce = systemRandom.bytes(8);
     const echoes: Echo[] = [];
     const notice: Notice = { kind: 'probe', nonce, toGroup: test.toGroup ?? false };
     const probe = encodeNotice(notice, this.discoveryKey, test.bytes);
@@ -86,10 +91,9 @@ export class Prober {
 
   /** Counted in turns of our own timer, so that a stall of ours condemns nobody. */
   async waitFor(holds: () => boolean, timeoutMs: number): Promise<void> {
-    const { clock, signal } = this.parts;
-    throwIfAborted(signal);
+    throwIfAborted(this.signal);
     for (let polls = 0; polls < timeoutMs / POLL_MS && !holds(); polls++)
-      await sleep(clock, POLL_MS, signal);
+      await sleep(systemClock, POLL_MS, this.signal);
   }
 
   #receive(datagrams: Buffer, from: Address): void {
@@ -117,6 +121,6 @@ export class Prober {
     if (this.#groupNonce?.equals(notice.nonce)) this.#noteHello(notice.key, from);
     const echoes = this.#open.get(notice.nonce.toString('hex'));
     if (echoes && echoes.length < MAX_ECHOES)
-      echoes.push({ ...notice, from, aheadMs: notice.wallMs - this.parts.clock.wallMs() });
+      echoes.push({ ...notice, from, aheadMs: notice.wallMs - systemClock.wallMs() });
   }
 }

@@ -15,14 +15,14 @@ import { answerDashboard } from './pages.js';
 import { errorForGuest, serveShare } from './share-links.js';
 import {
   askToSignIn,
-  endingCookie,
+  signOutHeaders,
   signIn,
   signOut,
   tokenOf,
   type TokenAuthority,
 } from './auth/sign-in.js';
 
-const CHALLENGE = { 'www-authenticate': 'Basic realm="LanStore", charset="UTF-8"' };
+const BASIC_CHALLENGE = 'Basic realm="LanStore", charset="UTF-8"';
 
 /** Serves the store to whoever has a token, with that token's rights. It has none of its own. */
 export async function startGateway(
@@ -56,27 +56,19 @@ export async function startGateway(
     }
     if (method === 'PROPFIND' && target === '/') return answerRootPropfind(exchange);
     if (/^\/dav(\/|$)/.test(target))
-      return serveDav({
-        exchange,
-        bearer,
-        saves,
-        signal,
-        path: decodePath(target.slice(4)),
-      });
+      return serveDav({ exchange, bearer, saves, signal, path: decodePath(target.slice(4)) });
     if (target.startsWith('/api/'))
       return (await import('./api/api.js')).serveApi(exchange, bearer, target.slice(5));
     if (target !== '/' && target !== '/metrics')
       throw new HttpError(404, 'There is no such page. The files are at /dav/.');
     exchange.checkReading();
-    if (target === '/') {
-      answerDashboard(exchange, 200);
-      return;
-    }
-    exchange.answer(
-      200,
-      { 'content-type': 'text/plain; version=0.0.4; charset=utf-8' },
-      formatMetrics((await bearer.session.lookup('status', {}, signal)).status),
-    );
+    if (target === '/') answerDashboard(exchange, 200);
+    else
+      exchange.answer(
+        200,
+        { 'content-type': 'text/plain; version=0.0.4; charset=utf-8' },
+        formatMetrics((await bearer.session.lookup('status', {}, signal)).status),
+      );
   }
 
   async function serveUser(exchange: Exchange): Promise<void> {
@@ -109,8 +101,8 @@ export async function startGateway(
           : error.message,
         {
           headers: {
-            ...(isScript ? { 'www-authenticate': 'Bearer' } : CHALLENGE),
-            ...endingCookie(exchange, error.message),
+            'www-authenticate': isScript ? 'Bearer' : BASIC_CHALLENGE,
+            ...signOutHeaders(exchange, error.message),
           },
         },
       );

@@ -85,12 +85,12 @@ export function answerSignIn(exchange: Exchange, status: number, problem?: strin
 /** `base` is the folder's own address. */
 export async function answerFolder(
   exchange: Exchange,
-  reading: ReadBackend,
+  backend: ReadBackend,
   folder: Listed,
   base: string,
 ): Promise<void> {
   const rows: string[] = [];
-  for await (const { entry } of entriesIn(exchange, reading, folder)) {
+  for await (const { entry } of entriesIn(exchange, backend, folder)) {
     if (rows.length === MAX_LISTED) {
       rows.push('<tr><td>and more');
       break;

@@ -1,5 +1,5 @@
 import { posix } from 'node:path';
-import { hasCode, LanStoreError } from '../base/errors.js';
+import { fallBackTo, LanStoreError } from '../base/errors.js';
 import { encodePath, normalizePath } from '../base/paths.js';
 import { type Bearer, findIfThere } from '../client/index.js';
 import { typeOf } from './http/content-type.js';
@@ -28,7 +28,7 @@ export function errorForGuest(error: unknown): unknown {
 }
 
 /** Players look beside a video for its subtitles, and must not get the video for that. */
-function isBesideMedia(name: string, asked: string): boolean {
+function isSidecarOfMedia(name: string, asked: string): boolean {
   const isMedia = (some: string): boolean => /^(video|audio)\//.test(typeOf(some));
   return isMedia(name) && posix.extname(asked) !== '' && !isMedia(asked);
 }
@@ -51,11 +51,9 @@ export async function serveShare(
     !top.entry.holds || within === '/'
       ? top
       : await findIfThere(remote, normalizePath(share.path + within), signal).catch(
-          (error: unknown) => {
-            if (!hasCode(error, 'not-a-directory')) throw error;
-          },
+          fallBackTo(undefined, 'not-a-directory'),
         );
-  if (!found || (found === top && !top.entry.holds && isBesideMedia(top.entry.name, within)))
+  if (!found || (found === top && !top.entry.holds && isSidecarOfMedia(top.entry.name, within)))
     throw new HttpError(404, `${within} is not there.`);
   if (found.entry.holds)
     return answerFolder(exchange, remote, found, `/s/${link}${encodePath(within)}`);
@@ -63,8 +61,8 @@ export async function serveShare(
   if (share.once) exchange.account.reserve(SESSION_BYTES + TRANSFER_BYTES);
   if (!share.once || exchange.method === 'HEAD')
     return serveFile(exchange, remote, found, { isWhole: share.once });
-  const last = await bearer.useUp(signal);
-  await serveFile(exchange, last.remote, found, { isWhole: true }).finally(() =>
-    last.session.close(),
+  const successor = await bearer.useUp(signal);
+  await serveFile(exchange, successor.remote, found, { isWhole: true }).finally(() =>
+    successor.session.close(),
   );
 }

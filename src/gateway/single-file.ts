@@ -1,9 +1,9 @@
 import { systemClock } from '../base/clock.js';
-import { derive } from '../base/hash.js';
 import { MIB } from '../base/limits.js';
 import { nameKey } from '../base/paths.js';
 import { systemRandom } from '../base/random.js';
 import type { Listed, ReadBackend } from '../client/index.js';
+import { isSameSecret } from './auth/same-secret.js';
 import { decodePath } from './http/exchange.js';
 import { HttpError } from './http/http-error.js';
 import { listen, type Listener, type ListenerOptions } from './http/listener.js';
@@ -15,7 +15,7 @@ const PLAYER_LIMITS = { reservedBytes: 1024 * MIB, lentBytes: 0 };
 
 /** Serves one file on loopback, at an address that cannot be guessed, with this user's own rights and cache. */
 export async function serveOneFile(
-  reading: ReadBackend,
+  backend: ReadBackend,
   file: Listed,
   onError: (error: unknown) => void,
 ): Promise<Listener> {
@@ -24,11 +24,10 @@ export async function serveOneFile(
   const budget = new MemoryBudget(systemClock, PLAYER_LIMITS);
   const listener = await listen(options, budget, (exchange) => {
     const [, given = '', name = ''] = /^\/([^/]*)\/([^/]*)$/.exec(exchange.target) ?? [];
-    const isSecret = derive('play', Buffer.from(given)).equals(derive('play', Buffer.from(secret)));
     // Players look for subtitles and cover art beside the file.
-    if (!isSecret || !isNameOf(file, name) || !['GET', 'HEAD'].includes(exchange.method))
+    if (!isSameSecret(given, secret) || !isNameOf(file, name) || !exchange.isReading)
       throw new HttpError(404, 'There is no such page.');
-    return serveFile(exchange, reading, file, { isCached: true });
+    return serveFile(exchange, backend, file, { isCached: true });
   });
   return { ...listener, url: `${listener.url}/${secret}/${encodeURIComponent(file.entry.name)}` };
 }

@@ -27,8 +27,8 @@ import { SettingsPage } from './settings.js';
 import { isDark, switchTheme } from './state/theme.js';
 import { Dialogs } from './ui/dialog.js';
 
-const STATUS_MS = 2000;
-const USER_MS = 10_000;
+const FAST_POLL_MS = 2000;
+const SLOW_POLL_MS = 10_000;
 
 const PAGES: { page: string; title: string; Icon: LucideIcon; isForAdmins?: true }[] = [
   { page: 'overview', title: 'Overview', Icon: Gauge },
@@ -40,14 +40,14 @@ const PAGES: { page: string; title: string; Icon: LucideIcon; isForAdmins?: true
 ];
 
 export function App(): VNode {
-  const { data: me } = useQuery('me', {}, USER_MS);
+  const { data: me } = useQuery('me', {}, SLOW_POLL_MS);
   const isAdmin = me?.roles.includes('admin') ?? false;
   const pages = PAGES.filter(({ isForAdmins }) => isAdmin || !isForAdmins);
-  const asked = useObservable(route);
-  const current = pages.find(({ page }) => page === asked.page);
+  const requested = useObservable(route);
+  const current = pages.find(({ page }) => page === requested.page);
   const page = current?.page ?? 'overview';
   // A room full of students need not ask as often as whoever is watching.
-  const status = useQuery('status', {}, page === 'overview' ? STATUS_MS : USER_MS);
+  const status = useQuery('status', {}, page === 'overview' ? FAST_POLL_MS : SLOW_POLL_MS);
   const main = useRef<HTMLElement>(null);
   const { level, headline } = verdictOf(status);
 
@@ -56,14 +56,14 @@ export function App(): VNode {
     document.title = `${level === 'safe' ? (current?.title ?? 'Overview') : headline} · LanStore`;
   }, [level, headline, current]);
   useEffect(() => {
-    if (me && !isAdmin && asked.page === '') location.replace(folderLink(`/home/${me.name}`));
-  }, [me, asked]);
+    if (me && !isAdmin && requested.page === '') location.replace(folderLink(`/home/${me.name}`));
+  }, [me, requested]);
   useEffect(() => {
     // The link that had the focus has gone with its page.
-    if (asked.page !== '' && document.activeElement === document.body)
+    if (requested.page !== '' && document.activeElement === document.body)
       main.current?.focus({ preventScroll: true });
     scrollTo(0, 0);
-  }, [asked]);
+  }, [requested]);
 
   const mayManage = isAdmin && !me?.readOnly;
   return (
@@ -89,7 +89,7 @@ export function App(): VNode {
         ) : (
           <VerdictLine query={status} />
         )}
-        {me && page === 'files' && <Browser key={asked.path} path={asked.path} me={me} />}
+        {me && page === 'files' && <Browser key={requested.path} path={requested.path} me={me} />}
         {me && page === 'links' && <Links mayRevoke={!me.readOnly} />}
         {page === 'trash' && <Trash />}
         {me && page === 'people' && <People me={me} />}

@@ -2,9 +2,8 @@ import type { VNode } from 'preact';
 import { checkSetting, isSettingKey } from '../base/values/setting-values.js';
 import { callApi } from './api.js';
 import { useQuery } from './state/query.js';
-import { Field, openForm, type FieldReader } from './ui/forms.js';
+import { Field, openForm, type FieldReader, perform } from './ui/forms.js';
 import { Loaded, Notice, PageHead } from './ui/display.js';
-import { perform } from './ui/perform.js';
 import { Table } from './ui/table.js';
 import { toast } from './ui/toasts.js';
 
@@ -136,17 +135,14 @@ export function SettingsPage({ mayManage }: { mayManage: boolean }): VNode {
                   ),
                 },
                 { title: 'Value', kind: 'number', cell: ([, value]) => <code>{value}</code> },
-                {
-                  title: 'Actions',
-                  kind: 'actions',
-                  cell: ([key, value]) =>
-                    mayManage && (
-                      <button aria-label={`Change ${key}`} onClick={() => openSetting(key, value)}>
-                        Change
-                      </button>
-                    ),
-                },
               ]}
+              actions={([key, value]) =>
+                mayManage && (
+                  <button aria-label={`Change ${key}`} onClick={() => openSetting(key, value)}>
+                    Change
+                  </button>
+                )
+              }
             />
           )}
         </Loaded>

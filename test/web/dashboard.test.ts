@@ -9,7 +9,7 @@ import { scratchFolder, writeTree } from '../lab/files.js';
 import { ask, bash, startWeb } from '../lab/gateway.js';
 import { needs } from '../lab/needs.js';
 import { until } from '../lab/until.js';
-import { checkSlips } from './slips.js';
+import { checkUserMistakes } from './user-mistakes.js';
 
 /** The dashboard in a real browser, on five real nodes. Each part builds on the one before. */
 
@@ -239,7 +239,14 @@ t.test('the dashboard', needs('chromium', 'ffmpeg'), async (t) => {
     },
   );
 
-  await checkSlips(t, { cluster, store, page, url: web.url, gateway: web.process.child, open });
+  await checkUserMistakes(t, {
+    cluster,
+    store,
+    page,
+    url: web.url,
+    gateway: web.process.child,
+    open,
+  });
 
   await t.test(
     '200 machines stay readable, and can be searched and walked with the arrows',

@@ -64,7 +64,7 @@ export async function firstOf<T extends { path: string }>(
   account: MemoryAccount,
   all: AsyncIterable<T>,
   maxCount: number,
-  isWanted: (item: T) => boolean = () => true,
+  isWanted: (item: T) => boolean,
 ): Promise<{ items: T[]; more: boolean }> {
   const items: T[] = [];
   for await (const item of all) {

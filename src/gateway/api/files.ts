@@ -1,6 +1,6 @@
 import { posix } from 'node:path';
 import * as v from 'valibot';
-import { hasCode, LanStoreError } from '../../base/errors.js';
+import { fallBackTo, LanStoreError } from '../../base/errors.js';
 import { isWithin, nameKey, normalizePath } from '../../base/paths.js';
 import { gatewaysOf, isOpenToOthers } from '../../client/index.js';
 import { call, type ApiContext, count, duration, firstOf, flag, text } from './call.js';
@@ -27,13 +27,9 @@ async function writableAmong(
   const refused = new Set<string>();
   // The trash lists the newest last, and the page shows those first.
   for (const folder of others.slice(-MAX_CHECKED_FOLDERS)) {
-    const isAllowed = await store.access.acl(folder, { signal }).then(
-      ({ write }) => write.allowed,
-      (error: unknown) => {
-        if (hasCode(error, 'denied', 'not-found')) return true;
-        throw error;
-      },
-    );
+    const isAllowed = await store.access
+      .acl(folder, { signal })
+      .then(({ write }) => write.allowed, fallBackTo(true, 'denied', 'not-found'));
     if (!isAllowed) refused.add(folder);
   }
   return (folder) => !refused.has(folder);

@@ -1,5 +1,5 @@
 import * as v from 'valibot';
-import { hasCode } from '../../base/errors.js';
+import { fallBackTo } from '../../base/errors.js';
 import { parseUserQuota } from '../../base/values/units.js';
 import { call, count, duration, flag, text, typedValue } from './call.js';
 
@@ -16,10 +16,7 @@ export const peopleCalls = {
   user: call({ name: text }, ({ name }, { store, signal }) => store.access.user(name, { signal })),
   /** The user whom a typed name stands for, or null if the name is free. */
   findUser: call({ name: text }, ({ name }, { store, signal }) =>
-    store.access.user(name, { signal }).catch((error: unknown) => {
-      if (hasCode(error, 'not-found')) return null;
-      throw error;
-    }),
+    store.access.user(name, { signal }).catch(fallBackTo(null, 'not-found')),
   ),
   inviteUser: call(
     { name: text, roles: v.array(text), ttl: duration },

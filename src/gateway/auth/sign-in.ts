@@ -14,6 +14,7 @@ const FROM_LINK = '.link';
 /** Long enough for a page to go to the sign-in form. */
 const NOTICE_SECONDS = 60;
 const MAX_NOTICES = 1000;
+const SIGNED_OUT = 'You have been signed out. ';
 
 /** What the sign-in form is to say. The cookie has only a key, so that nobody else can put words on that page. */
 const notices = new RecentMap<string>(MAX_NOTICES);
@@ -71,15 +72,11 @@ function usesCookie(exchange: Exchange): boolean {
   return headerToken(exchange) === undefined && cookieToken(exchange) !== undefined;
 }
 
-function signedOutFor(reason: string): string {
-  return `You have been signed out. ${reason}`;
-}
-
 /** For a refusal of the request's token: ends the cookie, and leaves the reason for the sign-in form. */
-export function endingCookie(exchange: Exchange, reason: string): OutgoingHttpHeaders {
+export function signOutHeaders(exchange: Exchange, reason: string): OutgoingHttpHeaders {
   if (!usesCookie(exchange)) return {};
   return {
-    'set-cookie': [cookieOf(exchange, 'token', ''), noticeCookie(exchange, signedOutFor(reason))],
+    'set-cookie': [cookieOf(exchange, 'token', ''), noticeCookie(exchange, SIGNED_OUT + reason)],
   };
 }
 
@@ -87,7 +84,7 @@ export function endingCookie(exchange: Exchange, reason: string): OutgoingHttpHe
 export function askToSignIn(exchange: Exchange, status: number, reason: string): void {
   const hadCookie = usesCookie(exchange);
   if (hadCookie) exchange.response.setHeader('set-cookie', cookieOf(exchange, 'token', ''));
-  answerSignIn(exchange, status, hadCookie ? signedOutFor(reason) : undefined);
+  answerSignIn(exchange, status, hadCookie ? SIGNED_OUT + reason : undefined);
 }
 
 async function showForm(exchange: Exchange, tokens: TokenAuthority): Promise<void> {

@@ -1,4 +1,3 @@
-import { timingSafeEqual } from 'node:crypto';
 import { abortable } from '../../base/abort.js';
 import { every, systemClock } from '../../base/clock.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
@@ -16,14 +15,15 @@ import { HttpError } from '../http/http-error.js';
 import type { MemoryAccount, MemoryBudget, Tenant } from '../memory/memory-budget.js';
 import { SESSION_BYTES, SHARED_LIMITS } from '../memory/memory-costs.js';
 import { RecentMap } from '../http/recent-map.js';
+import { isSameSecret } from './same-secret.js';
 
-const IDLE_MS = 5 * MINUTE_MS;
+const SESSION_IDLE_MS = 5 * MINUTE_MS;
 /** The nodes check a token with every call. This only tells a bad token from a closed path. */
-const CHECK_MS = 1000;
+const RECHECK_MS = 1000;
 /** Bad tokens that one address may try. Each costs the leader a handshake. */
 const BAD_TOKEN_RATE = { perSecond: 10, burst: 100 };
 /** Signing out waits no longer for the cluster. */
-const REVOKE_MS = 5000;
+const REVOKE_TIMEOUT_MS = 5000;
 const MAX_SIGNED_OUT = 10_000;
 const OWNER: Tenant = { user: 'owner', token: 'owner' };
 
@@ -57,7 +57,7 @@ export class TokenSessions {
   readonly #opened = new Map<string, OpenSession>();
   /** Signed out while the cluster could not revoke them. */
   readonly #signedOut = new RecentMap<true>(MAX_SIGNED_OUT);
-  readonly #shared = newMemoryPools(SHARED_LIMITS);
+  readonly #pools = newMemoryPools(SHARED_LIMITS);
   readonly #badTokens = new RateLimit(systemClock, BAD_TOKEN_RATE.perSecond, BAD_TOKEN_RATE.burst);
   readonly #stopSweeping = every(systemClock, MINUTE_MS, () => this.#sweep());
 
@@ -77,7 +77,7 @@ export class TokenSessions {
       throw new LanStoreError('revoked', 'That is not a token. "lanstore token" prints one.');
     if (this.#signedOut.get(token))
       throw new LanStoreError('revoked', 'The token was revoked by signing out.');
-    if (this.owner && isSame(token, this.owner.secret)) {
+    if (this.owner && isSameSecret(token, this.owner.secret)) {
       exchange.admit(OWNER);
       return work(Bearer.ofDevice(this.owner.session, await this.locator()));
     }
@@ -91,7 +91,8 @@ export class TokenSessions {
         await bearer.check(exchange.signal);
         opened.checkedAtMs = systemClock.nowMs();
       };
-      if (bearer.token?.share ?? systemClock.nowMs() - opened.checkedAtMs > CHECK_MS) await check();
+      if (bearer.token?.share ?? systemClock.nowMs() - opened.checkedAtMs > RECHECK_MS)
+        await check();
       await work(bearer).catch(async (error: unknown) => {
         if (hasCode(error, 'denied')) await check();
         throw error;
@@ -104,7 +105,7 @@ export class TokenSessions {
 
   /** False if the cluster could not be told, so that only this gateway refuses the token. */
   async revoke(token: string, exchange: Exchange): Promise<boolean> {
-    const signal = AbortSignal.timeout(REVOKE_MS);
+    const signal = AbortSignal.timeout(REVOKE_TIMEOUT_MS);
     let isRevoked = true;
     try {
       await abortable(
@@ -118,7 +119,8 @@ export class TokenSessions {
     // A session that is open would check its token again only after a while.
     const opened = this.#opened.get(token);
     if (opened) opened.checkedAtMs = -Infinity;
-    if (!isRevoked || isSame(token, this.owner?.secret ?? '')) this.#signedOut.set(token, true);
+    if (!isRevoked || isSameSecret(token, this.owner?.secret ?? ''))
+      this.#signedOut.set(token, true);
     this.owner?.onSignOut?.(token);
     return isRevoked;
   }
@@ -141,7 +143,7 @@ export class TokenSessions {
     }
     const nowMs = systemClock.nowMs();
     const opened: OpenSession = {
-      bearer: this.locator().then((locator) => Bearer.open(token, locator, this.#shared)),
+      bearer: this.locator().then((locator) => Bearer.open(token, locator, this.#pools)),
       account,
       // The opening counts as one, so that a client which leaves cannot start any number of them.
       useCount: 1,
@@ -164,7 +166,7 @@ export class TokenSessions {
 
   #sweep(): void {
     for (const [token, opened] of this.#opened)
-      if (opened.useCount === 0 && systemClock.nowMs() - opened.usedAtMs >= IDLE_MS)
+      if (opened.useCount === 0 && systemClock.nowMs() - opened.usedAtMs >= SESSION_IDLE_MS)
         this.#close(token, opened);
   }
 
@@ -173,10 +175,4 @@ export class TokenSessions {
     opened.bearer.then(({ session }) => session.close()).catch(() => undefined);
     if (this.#opened.get(token) === opened) this.#opened.delete(token);
   }
-}
-
-function isSame(given: string, secret: string): boolean {
-  const a = Buffer.from(given);
-  const b = Buffer.from(secret);
-  return a.length === b.length && timingSafeEqual(a, b);
 }

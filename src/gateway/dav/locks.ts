@@ -19,7 +19,7 @@ import { checkParentOf, type DavRequest, depthOf, find, hrefOf, pathOfUrl } from
 const DEFAULT_LIFE_MS = HOUR_MS;
 const MAX_LIFE_MS = DAY_MS;
 
-function nameOf({ token }: Pick<Lock, 'token'>): string {
+function tokenUriOf({ token }: Pick<Lock, 'token'>): string {
   return `opaquelocktoken:${formatUuid(token)}`;
 }
 
@@ -50,7 +50,7 @@ function isHeld(request: DavRequest, lock: Lock): boolean {
   return (
     lock.isOwn &&
     conditionsOf(request).some(({ conditions }) =>
-      conditions.some(({ token }) => token?.toLowerCase() === nameOf(lock)),
+      conditions.some(({ token }) => token?.toLowerCase() === tokenUriOf(lock)),
     )
   );
 }
@@ -71,12 +71,12 @@ export async function checkIf(request: DavRequest): Promise<void> {
     const near = locks.filter(
       (lock) => covers(lock, path ?? '') || covers(lock, posix.dirname(path ?? '')),
     );
-    const holds = ({ isNegated, token, etag }: Condition): boolean =>
+    const isSatisfied = ({ isNegated, token, etag }: Condition): boolean =>
       isNegated !==
       (token === undefined
         ? found !== undefined && etagOf(found.entry) === etag?.replace(/^W\//, '')
-        : near.some((lock) => nameOf(lock) === token.toLowerCase()));
-    if (conditions.every(holds)) return;
+        : near.some((lock) => tokenUriOf(lock) === token.toLowerCase()));
+    if (conditions.every(isSatisfied)) return;
   }
   if (lists.length > 0) throw new HttpError(412, 'The If header does not hold.');
 }
@@ -102,7 +102,7 @@ export async function checkUnlocked(
 }
 
 /** Those of what has been moved or removed. Another user's shared ones expire. */
-export async function release({ bearer, signal }: DavRequest, locks: Lock[]): Promise<void> {
+export async function releaseLocks({ bearer, signal }: DavRequest, locks: Lock[]): Promise<void> {
   for (const { token } of locks.filter(({ isOwn }) => isOwn))
     await bearer.changeLock({ kind: 'release', token }, signal).catch(() => undefined);
 }
@@ -112,7 +112,7 @@ export function describeLocks(locks: Lock[]): string {
     .map(
       (lock) =>
         `<D:activelock><D:locktype><D:write/></D:locktype><D:lockscope><D:${lock.isShared ? 'shared' : 'exclusive'}/></D:lockscope><D:depth>${lock.isDeep ? 'infinity' : '0'}</D:depth>${sanitizeXml(lock.owner)}` +
-        `<D:timeout>Second-${Math.ceil(lock.leftMs / 1000)}</D:timeout><D:locktoken><D:href>${nameOf(lock)}</D:href></D:locktoken><D:lockroot>${hrefOf(lock.path)}</D:lockroot></D:activelock>`,
+        `<D:timeout>Second-${Math.ceil(lock.leftMs / 1000)}</D:timeout><D:locktoken><D:href>${tokenUriOf(lock)}</D:href></D:locktoken><D:lockroot>${hrefOf(lock.path)}</D:lockroot></D:activelock>`,
     )
     .join('');
 }
@@ -129,7 +129,7 @@ export async function lock(request: DavRequest): Promise<void> {
     exchange.answerXml(
       status,
       `<D:prop xmlns:D="DAV:"><D:lockdiscovery>${describeLocks([{ ...held, leftMs: lifeMs }])}</D:lockdiscovery></D:prop>`,
-      info && { 'lock-token': `<${nameOf(held)}>` },
+      info && { 'lock-token': `<${tokenUriOf(held)}>` },
     );
   if (!info) {
     const held = (await bearer.locks(path, false, signal)).find(
@@ -164,15 +164,15 @@ export async function lock(request: DavRequest): Promise<void> {
   await bearer.changeLock({ kind: 'take', ...taken, lifeMs }, signal);
   const held = { ...taken, leftMs: lifeMs, isOwn: true };
   if (!found)
-    await makeEmpty(request).catch(async (error: unknown) => {
-      await release(request, [held]);
+    await createEmptyFile(request).catch(async (error: unknown) => {
+      await releaseLocks(request, [held]);
       throw error;
     });
   answer(found ? 200 : 201, held);
 }
 
 /** It leaves alone a file that has appeared meanwhile. */
-async function makeEmpty({ bearer: { remote }, path, signal }: DavRequest): Promise<void> {
+async function createEmptyFile({ bearer: { remote }, path, signal }: DavRequest): Promise<void> {
   try {
     await remote.publish(
       {
@@ -197,7 +197,7 @@ export async function unlock({ exchange, bearer, path, signal }: DavRequest): Pr
     ?.toLowerCase();
   if (name === undefined) throw new HttpError(400, 'The Lock-Token header is missing.');
   const held = (await bearer.locks(path, false, signal)).find(
-    (one) => covers(one, path) && nameOf(one) === name,
+    (one) => covers(one, path) && tokenUriOf(one) === name,
   );
   if (!held)
     throw new HttpError(409, 'There is no such lock here.', {

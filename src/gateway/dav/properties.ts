@@ -1,6 +1,6 @@
 import { STATUS_CODES } from 'node:http';
 import { every, systemClock } from '../../base/clock.js';
-import { hasCode, present } from '../../base/errors.js';
+import { fallBackTo, present } from '../../base/errors.js';
 import { KIB, MAX_PROPERTIES, MAX_PROPERTY_BYTES } from '../../base/limits.js';
 import {
   childrenOf,
@@ -35,7 +35,7 @@ import { type DavRequest, depthOf, findOrFail, hrefOf } from './request.js';
 const WRITE_CHARACTERS = 16 * KIB;
 /** While files are read for their checksums, so that the client does not give up. */
 const KEEP_ALIVE_MS = 10_000;
-const MAX_ASKED = 256;
+const MAX_NAMED_PROPERTIES = 256;
 const SUPPORTED_LOCKS = ['exclusive', 'shared']
   .map(
     (scope) =>
@@ -43,9 +43,9 @@ const SUPPORTED_LOCKS = ['exclusive', 'shared']
   )
   .join('');
 const WINDOWS = 'urn:schemas-microsoft-com:';
-const OWN = 'urn:lanstore:';
+const LANSTORE = 'urn:lanstore:';
 
-interface LiveInputs {
+interface PropertyInputs {
   listed: Listed;
   locks: Lock[];
   quota: UserQuota | undefined;
@@ -53,7 +53,7 @@ interface LiveInputs {
 }
 
 /** The properties that the gateway works out, as XML. Undefined where one does not apply. */
-const LIVE: Record<string, (inputs: LiveInputs) => string | undefined> = {
+const LIVE_PROPERTIES: Record<string, (inputs: PropertyInputs) => string | undefined> = {
   resourcetype: ({ listed }) => (listed.entry.holds ? '<D:collection/>' : ''),
   getcontentlength: ({ listed: { entry } }) => (entry.holds ? undefined : String(entry.size)),
   getcontenttype: ({ listed: { entry } }) => (entry.holds ? undefined : typeOf(entry.name)),
@@ -93,16 +93,16 @@ function emptyElement({ space, name }: XmlElement): string {
   return formatXml({ space, name, attributes: [], content: [] });
 }
 
-function statusOf(status: number, elements: string[]): string {
+function propstatOf(status: number, elements: string[]): string {
   return elements.length === 0
     ? ''
     : `<D:propstat><D:prop>${elements.join('')}</D:prop><D:status>HTTP/1.1 ${status} ${STATUS_CODES[status] ?? ''}</D:status></D:propstat>`;
 }
 
 /** By key, as whole elements. */
-function propertiesOf(inputs: LiveInputs, stored: Property[]): Map<string, string> {
+function propertiesOf(inputs: PropertyInputs, stored: Property[]): Map<string, string> {
   const { name, outside } = inputs.listed.entry;
-  const live = Object.entries(LIVE).flatMap(([one, valueOf]) => {
+  const live = Object.entries(LIVE_PROPERTIES).flatMap(([one, valueOf]) => {
     const value = valueOf(inputs);
     return value === undefined
       ? []
@@ -120,7 +120,9 @@ function propertiesOf(inputs: LiveInputs, stored: Property[]): Map<string, strin
       CHECKSUMS,
       `<checksums xmlns="${OWNCLOUD}"><checksum>${inputs.checksums}</checksum></checksums>`,
     );
-  return outside ? all.set(`{${OWN}}outside`, `<outside xmlns="${OWN}">${outside}</outside>`) : all;
+  return outside
+    ? all.set(`{${LANSTORE}}outside`, `<outside xmlns="${LANSTORE}">${outside}</outside>`)
+    : all;
 }
 
 interface PropertyPage {
@@ -154,12 +156,12 @@ export async function propfind(request: DavRequest): Promise<void> {
   const named = childrenOf(asked ?? childrenOf(body, 'include')[0]);
   const onlyNames = childrenOf(body, 'propname').length > 0;
   if (
-    named.length > MAX_ASKED ||
+    named.length > MAX_NAMED_PROPERTIES ||
     (body && !asked && !onlyNames && childrenOf(body, 'allprop').length === 0)
   )
     throw new HttpError(
       400,
-      `A propfind asks for allprop, propname, or up to ${MAX_ASKED} properties.`,
+      `A propfind asks for allprop, propname, or up to ${MAX_NAMED_PROPERTIES} properties.`,
     );
   const top = await findOrFail(request);
   if (depth === 'infinity' && top.entry.holds)
@@ -187,7 +189,7 @@ export async function propfind(request: DavRequest): Promise<void> {
           )
       : found;
     const lacking = named.filter((one) => !all.has(keyOf(one))).map(emptyElement);
-    return `<D:response>${hrefOf(listed.path, listed.entry.holds !== undefined)}${statusOf(200, shown.length + lacking.length > 0 ? shown : [''])}${statusOf(404, lacking)}</D:response>\n`;
+    return `<D:response>${hrefOf(listed.path, listed.entry.holds !== undefined)}${propstatOf(200, shown.length + lacking.length > 0 ? shown : [''])}${propstatOf(404, lacking)}</D:response>\n`;
   };
   const below = depth === '1' && top.entry.holds ? entriesIn(exchange, bearer.remote, top) : [];
   const pages = propertyPages(request, top, below, ({ type }) => type !== 'symlink');
@@ -243,7 +245,7 @@ export async function proppatch(request: DavRequest): Promise<void> {
     .flatMap(({ element, isSet }) => (isSet && isTime(element) ? timeOf(element) || [] : []))
     .at(-1);
   const isLive = ({ space, name }: XmlElement): boolean =>
-    space === DAV && (Object.hasOwn(LIVE, name) || name === 'lastmodified');
+    space === DAV && (Object.hasOwn(LIVE_PROPERTIES, name) || name === 'lastmodified');
   // Explorer gives up on a copy whose times it cannot set, and rclone repeats the checksums with a time.
   const kept = changes.filter(
     ({ element }) =>
@@ -263,20 +265,16 @@ export async function proppatch(request: DavRequest): Promise<void> {
       Buffer.byteLength(name) > 2 * KIB || Buffer.byteLength(value) > MAX_PROPERTY_BYTES,
   );
   const store = (): Promise<number> =>
-    bearer.remote.change({ kind: 'describe', path, mtimeMs, properties }, signal).then(
-      () => 200,
-      (error: unknown) => {
-        if (hasCode(error, 'limit-exceeded')) return 507;
-        throw error;
-      },
-    );
+    bearer.remote
+      .change({ kind: 'describe', path, mtimeMs, properties }, signal)
+      .then(() => 200, fallBackTo(507, 'limit-exceeded'));
   const status = refused.length > 0 ? 424 : isTooLong ? 507 : await store();
   const namesOf = (some: typeof changes): string[] => [
     ...new Set(some.map(({ element }) => emptyElement(element))),
   ];
   const parts =
-    statusOf(403, namesOf(refused)) +
-    statusOf(status, namesOf(changes.filter((one) => !refused.includes(one))));
+    propstatOf(403, namesOf(refused)) +
+    propstatOf(status, namesOf(changes.filter((one) => !refused.includes(one))));
   exchange.answerXml(
     207,
     `<D:multistatus xmlns:D="DAV:"><D:response>${hrefOf(path, entry.holds !== undefined)}${parts}</D:response></D:multistatus>`,

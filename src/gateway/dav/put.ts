@@ -25,7 +25,7 @@ const COMPARING_COST_PER_INDEX_BYTE = 100;
 /** The upload's own list of chunks grows with it. */
 const BYTES_PER_INDEX_COST = 1024;
 
-/** An upload that is broken off, or is not as long as it was said to be, publishes nothing. */
+/** An upload that is broken off, or is not as long as it was declared to be, publishes nothing. */
 export async function put(request: DavRequest): Promise<void> {
   const { exchange, bearer, path, signal } = request;
   const { account } = exchange;
@@ -92,8 +92,8 @@ export async function put(request: DavRequest): Promise<void> {
 /** Undefined if the client does not say. */
 function sizeOf(exchange: Exchange): number | undefined {
   // Finder sends chunks, and says here how much.
-  const said = exchange.header('content-length') ?? exchange.header('x-expected-entity-length');
-  const size = said === undefined ? undefined : Number(said);
+  const declared = exchange.header('content-length') ?? exchange.header('x-expected-entity-length');
+  const size = declared === undefined ? undefined : Number(declared);
   if (size === undefined || (Number.isSafeInteger(size) && size >= 0)) return size;
   throw new HttpError(400, 'The length is not a number.');
 }

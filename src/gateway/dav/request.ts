@@ -1,5 +1,5 @@
 import { posix } from 'node:path';
-import { hasCode } from '../../base/errors.js';
+import { fallBackTo } from '../../base/errors.js';
 import { encodePath } from '../../base/paths.js';
 import { escapeMarkup } from '../../base/xml.js';
 import { Bearer, type Listed } from '../../client/index.js';
@@ -22,10 +22,9 @@ export function hrefOf(path: string, isFolder = false): string {
 
 /** Undefined if there is nothing. */
 export function find({ bearer, signal }: DavRequest, path: string): Promise<Listed | undefined> {
-  return bearer.remote.lookUp({ path }, signal).catch((error: unknown) => {
-    if (hasCode(error, 'not-found', 'not-a-directory')) return undefined;
-    throw error;
-  });
+  return bearer.remote
+    .lookUp({ path }, signal)
+    .catch(fallBackTo(undefined, 'not-found', 'not-a-directory'));
 }
 
 export async function findOrFail(request: DavRequest): Promise<Listed> {

@@ -1,6 +1,7 @@
 import { posix } from 'node:path';
 import { systemClock } from '../../base/clock.js';
-import { hasCode, present } from '../../base/errors.js';
+import { fallBackTo } from '../../base/errors.js';
+import { evictOldest } from '../../base/iteration.js';
 import { nameKey } from '../../base/paths.js';
 import { MINUTE_MS } from '../../base/values/units.js';
 import { type Bearer, copy, findIfThere, type Listed } from '../../client/index.js';
@@ -22,10 +23,8 @@ export class SaveTracker {
       BACKUP_NAME.test(entry.name)
     )
       return;
-    const [oldest] = this.#movedAside
-      .set(nameKey(path), { backup: to, id: entry.id, atMs: systemClock.nowMs() })
-      .keys();
-    if (this.#movedAside.size > MAX_REMEMBERED) this.#movedAside.delete(present(oldest));
+    this.#movedAside.set(nameKey(path), { backup: to, id: entry.id, atMs: systemClock.nowMs() });
+    evictOldest(this.#movedAside, MAX_REMEMBERED);
   }
 
   /** Before a file is moved to a free name: gives that back to the one that has just left it, and leaves a copy in its place. */
@@ -35,20 +34,18 @@ export class SaveTracker {
     path: string,
     signal: AbortSignal,
   ): Promise<void> {
-    const left = this.#movedAside.get(nameKey(path));
+    const moved = this.#movedAside.get(nameKey(path));
     this.#movedAside.delete(nameKey(path));
     if (
-      !left ||
-      systemClock.nowMs() - left.atMs > REMEMBERED_MS ||
-      left.id.equals(source.entry.id) ||
+      !moved ||
+      systemClock.nowMs() - moved.atMs > REMEMBERED_MS ||
+      moved.id.equals(source.entry.id) ||
       !source.entry.version
     )
       return;
-    if (!(await findIfThere(remote, left.backup, signal))?.entry.id.equals(left.id)) return;
-    await remote.change({ kind: 'move', path: left.backup, to: path }, signal);
+    if (!(await findIfThere(remote, moved.backup, signal))?.entry.id.equals(moved.id)) return;
+    await remote.change({ kind: 'move', path: moved.backup, to: path }, signal);
     // Without the copy, the old state is still a version.
-    await copy(remote, path, left.backup, { signal }).catch((error: unknown) => {
-      if (!hasCode(error, 'over-quota')) throw error;
-    });
+    await copy(remote, path, moved.backup, { signal }).catch(fallBackTo(undefined, 'over-quota'));
   }
 }

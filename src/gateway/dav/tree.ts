@@ -6,7 +6,7 @@ import { copy, type Listed } from '../../client/index.js';
 import { checkConditions } from '../http/conditions.js';
 import { HttpError } from '../http/http-error.js';
 import { ITEM_BYTES } from '../memory/memory-costs.js';
-import { checkUnlocked, release } from './locks.js';
+import { checkUnlocked, releaseLocks } from './locks.js';
 import { propertyPages } from './properties.js';
 import { checkParentOf, type DavRequest, depthOf, find, findOrFail, pathOfUrl } from './request.js';
 
@@ -33,7 +33,7 @@ export async function remove(request: DavRequest): Promise<void> {
   checkConditions(exchange, entry);
   const locks = await checkUnlocked(request, path, 'name');
   await bearer.remote.change({ kind: 'remove', path, recursive: true }, signal);
-  await release(request, locks);
+  await releaseLocks(request, locks);
   exchange.answer(204);
 }
 
@@ -94,7 +94,7 @@ export async function copyOrMove(request: DavRequest): Promise<void> {
       await saves.restoreHistory(request.bearer, source, to, signal);
     await move(request, source, to);
     saves.noteMove(source, to);
-    await release(request, locks);
+    await releaseLocks(request, locks);
   }
   exchange.answer(target ? 204 : 201);
 }
@@ -128,12 +128,12 @@ async function reserveMemoryToCopy(
   { path, entry }: Listed,
   to: string,
 ): Promise<void> {
-  const travels = await remote.touchesPortal([path, to], signal);
+  const isReadAndWritten = await remote.touchesPortal([path, to], signal);
   const entries = entry.holds ? entry.holds.files + entry.holds.folders : 0;
   const bytes = entry.holds ? Infinity : 2 * entry.size;
   exchange.account.reserve(
     ITEM_BYTES * Math.min(entries, MAX_COPYING_ENTRIES) +
-      (travels ? Math.min(bytes, MAX_COPYING_BYTES) : 0),
+      (isReadAndWritten ? Math.min(bytes, MAX_COPYING_BYTES) : 0),
   );
 }
 

@@ -12,7 +12,7 @@ import type { Exchange } from '../http/exchange.js';
 const MIN_BATCH_CHUNKS = 4;
 const MAX_BATCH_CHUNKS = Math.floor(PACK_BYTES / SEALED_CHUNK_BYTES);
 
-export interface BodyChecks {
+interface BodyChecks {
   onBlock(block: Buffer): void;
   /** Before each batch is handed on. */
   onBatch(totalBytes: number, isLast: boolean): Promise<void>;

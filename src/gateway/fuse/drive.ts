@@ -2,7 +2,7 @@ import { constants } from 'node:fs';
 import { posix } from 'node:path';
 import type { Cancel } from '../../base/clock.js';
 import { unwatched } from '../../base/deferred.js';
-import { hasCode, messageOf } from '../../base/errors.js';
+import { fallBackTo, messageOf } from '../../base/errors.js';
 import { childPath, isWithin, nameKey, numberedPath, rebased } from '../../base/paths.js';
 import {
   rejectPlaceholder,
@@ -10,22 +10,14 @@ import {
   type Listed,
   LiveView,
 } from '../../client/index.js';
-import type { Entry } from '../../protocol/records.js';
 import { systemError } from './errno.js';
-import { OpenFile } from './open-file.js';
+import { type Attributes, OpenFile } from './open-file.js';
 
 const MAX_HANDLES = 4096;
 /** libfuse renames a file so in place of removing it, or of replacing it, while it is open. */
-const HIDDEN = /\/\.fuse_hidden[0-9a-f]{16}$/;
+const HIDDEN_NAME = /\/\.fuse_hidden[0-9a-f]{16}$/;
 /** For the rename that may follow. */
 const VACATED_MS = 50;
-
-export interface Attributes {
-  type: Entry['type'];
-  size: number;
-  mtimeMs: number;
-  executable: boolean;
-}
 
 /** What the calls of a file system mean for the store. Paths are the store's. */
 export class Drive {
@@ -44,18 +36,18 @@ export class Drive {
 
   async attributes(path: string): Promise<Attributes> {
     const respelled = this.#respelled.get(posix.basename(path));
-    if (respelled) return attributesOf(respelled);
-    const early = this.#byPath.get(nameKey(path));
-    if (early && (early.unsaved ?? early.isDetached)) return attributesOf(early);
+    if (respelled) return respelled;
+    const known = this.#byPath.get(nameKey(path));
+    if (known?.isLocalOnly) return known;
     const listed = await this.#findOrFail(path);
     // Again: the kernel does not wait for a release, so the file may have been closed meanwhile.
     const file = this.#byPath.get(nameKey(path));
-    if (file && (file.unsaved ?? file.isDetached)) return attributesOf(file);
+    if (file?.isLocalOnly) return file;
     const { type, size, mtimeMs, version, target, outside } = listed.entry;
     if (version && file?.isOutdatedBy(listed)) {
       // The kernel has one size and one cache for a name, so a save must wait for the last close to show.
       // What was changed in place shows at once, for `tail -f`.
-      if (version.blake3 && !outside) return attributesOf(file);
+      if (version.blake3 && !outside) return file;
       await file.adopt(listed);
     }
     return {
@@ -139,7 +131,7 @@ export class Drive {
     const now = await this.attributes(path);
     const { mtimeMs = now.mtimeMs, executable = now.executable } = attributes;
     if (mtimeMs === now.mtimeMs && (now.type !== 'file' || executable === now.executable)) return;
-    if (!file || !(file.unsaved ?? file.isDetached))
+    if (!file?.isLocalOnly)
       await this.view.change({ kind: 'describe', path, ...attributes, properties: [] });
     if (file) Object.assign(file, attributes);
   }
@@ -160,7 +152,7 @@ export class Drive {
     const file = this.#byPath.get(nameKey(path));
     this.#byPath.delete(nameKey(path));
     await file?.detach();
-    if (!HIDDEN.test(path) && (!file || (await this.view.find(path))))
+    if (!HIDDEN_NAME.test(path) && (!file || (await this.view.find(path))))
       await this.view.change({ kind: 'remove', path, recursive: false });
   }
 
@@ -171,9 +163,10 @@ export class Drive {
   }
 
   async rename(from: string, to: string): Promise<void> {
-    if (nameKey(from) === nameKey(to)) this.#unhide(from);
+    const isRespelling = nameKey(from) === nameKey(to);
+    if (isRespelling) this.#unhide(from);
     const file = this.#byPath.get(nameKey(from));
-    if (file && HIDDEN.test(to)) return this.#hide(file, to);
+    if (file && HIDDEN_NAME.test(to)) return this.#hide(file, to);
     checkName(to);
     for (const key of this.#vacated.keys()) if (key !== nameKey(to)) await this.#removeVacated(key);
     this.#vacated.get(nameKey(to))?.cancel();
@@ -182,14 +175,12 @@ export class Drive {
       const source = await this.#findOrFail(from);
       const target = await this.view.find(to);
       await this.#checkSameStorage(from, to);
-      if (source.entry.holds && target?.entry.holds && nameKey(from) !== nameKey(to))
-        await this.removeFolder(to);
+      if (source.entry.holds && target?.entry.holds && !isRespelling) await this.removeFolder(to);
       await this.view.change({ kind: 'move', path: from, to, asVersion: true });
     } finally {
       this.#vacated.delete(nameKey(to));
     }
-    if (nameKey(from) !== nameKey(to))
-      void unwatched(this.#byPath.get(nameKey(to))?.detach() ?? Promise.resolve());
+    if (!isRespelling) void unwatched(this.#byPath.get(nameKey(to))?.detach() ?? Promise.resolve());
     for (const open of [...this.#byPath.values()].filter(({ path }) => isWithin(path, from)))
       this.#rekey(open, rebased(open.path, from, to));
   }
@@ -199,13 +190,13 @@ export class Drive {
     for (const key of this.#vacated.keys()) await this.#removeVacated(key);
     const open = new Set(this.#byHandle.values());
     for (const file of [...this.#byPath.values()])
-      await (open.has(file) ? this.#saveBeside(file) : file.save()).catch((error: unknown) =>
+      await (open.has(file) ? this.#saveUnderNewName(file) : file.save()).catch((error: unknown) =>
         this.view.session.warn(`${file.path} is not saved. ${messageOf(error)}`),
       );
   }
 
   /** A file that is half written must not take the place of a whole one. */
-  async #saveBeside(file: OpenFile): Promise<void> {
+  async #saveUnderNewName(file: OpenFile): Promise<void> {
     await file.settled();
     if (!file.unsaved || file.isDetached || file.size === 0) return;
     const { path } = file;
@@ -241,15 +232,13 @@ export class Drive {
   }
 
   async #removeVacated(key: string): Promise<void> {
-    const cancel = this.#vacated.get(key)?.cancel;
-    cancel?.();
-    if (cancel)
-      await this.view
-        .change({ kind: 'remove', path: key, recursive: false })
-        .catch((error: unknown) => {
-          if (!hasCode(error, 'not-found', 'not-cached')) throw error;
-        })
-        .finally(() => this.#vacated.delete(key));
+    const vacated = this.#vacated.get(key);
+    if (!vacated) return;
+    vacated.cancel();
+    await this.view
+      .change({ kind: 'remove', path: key, recursive: false })
+      .catch(fallBackTo(undefined, 'not-found', 'not-cached'))
+      .finally(() => this.#vacated.delete(key));
   }
 
   /** `mv` then copies, as between two disks. */
@@ -296,10 +285,6 @@ export class Drive {
     if (listed) return listed;
     throw systemError('ENOENT');
   }
-}
-
-function attributesOf({ size, mtimeMs, executable }: OpenFile): Attributes {
-  return { type: 'file', size, mtimeMs, executable };
 }
 
 /** Bytes that are not UTF-8 arrive as U+FFFD, and two such names could become one. */

@@ -29,7 +29,6 @@ export function systemError(code: Errno): Error {
 /** As FUSE wants it, negated. */
 export function errnoFor(error: unknown): number {
   const name = error instanceof LanStoreError ? ERRNOS[error.code] : errnoOf(error);
-  return -(
-    Object.entries(constants.errno).find(([known]) => known === name)?.[1] ?? constants.errno.EIO
-  );
+  const numbers: Partial<Record<string, number>> = constants.errno;
+  return -(numbers[name ?? ''] ?? constants.errno.EIO);
 }

@@ -31,7 +31,7 @@ export class FileReader {
     )
       this.#seek(position);
     try {
-      while (this.#end < end) await this.#readOn(position);
+      while (this.#end < end) await this.#readNextBlock(position);
     } catch (error) {
       this.close();
       throw error;
@@ -62,7 +62,7 @@ export class FileReader {
     this.#end = start;
   }
 
-  async #readOn(position: number): Promise<void> {
+  async #readNextBlock(position: number): Promise<void> {
     const { blocks } = present(this.#stream);
     const block = present(
       (await blocks.next()).value as Buffer | undefined,

@@ -8,9 +8,10 @@ import { KIB, MAX_NAME_BYTES } from '../../base/limits.js';
 import { addons } from '../../base/system/addons.js';
 import { normalizePath } from '../../base/paths.js';
 import { LiveView, localFailure, LocalState, openRemote, Session } from '../../client/index.js';
-import { type Attributes, Drive } from './drive.js';
+import { Drive } from './drive.js';
 import { errnoFor, systemError } from './errno.js';
 import { Inodes } from './inodes.js';
+import type { Attributes } from './open-file.js';
 
 /** Binds a `Drive` to the kernel, through the optional package. Nothing in this process may touch the mount: it would wait for itself. */
 
@@ -24,8 +25,8 @@ type FuseClass = new (folder: string, calls: object, options: object) => Fuse;
 
 const OPTIONS = '-ofsname=lanstore,subtype=lanstore,use_ino,big_writes,max_write=131072';
 /** Their count must fit 32 bits. */
-const BLOCK_BYTES = 64 * KIB;
-const WATCH_MS = 500;
+const STATFS_BLOCK_BYTES = 64 * KIB;
+const POLL_MS = 500;
 /** What scripts/mend-fuse.js passes in place of a time. */
 const TIME_OMITTED = 2 ** 51;
 const TIME_NOW = 2 ** 51 + 1;
@@ -37,7 +38,7 @@ const MODES = {
   symlink: constants.S_IFLNK | 0o777,
 };
 
-export interface MountOptions {
+interface MountOptions {
   folder: string;
   top: string;
   signal: AbortSignal;
@@ -66,11 +67,14 @@ export async function mount(
   const shown = await view.find(top);
   if (!shown) throw new LanStoreError('not-found', `${top} is not a folder that you can see.`);
   if (!shown.entry.holds) throw new LanStoreError('not-a-directory', `${top} is not a folder.`);
-  const folder = await prepare(resolve(typed), realpathSync(local.folder));
+  const folder = await prepareMountPoint(resolve(typed), realpathSync(local.folder));
   const drive = new Drive(view, local.folder);
-  const fuse = Object.assign(new Binding(folder, callsOf(drive, view, top), { timeout: false }), {
-    _fuseOptions: () => OPTIONS,
-  });
+  const fuse = Object.assign(
+    new Binding(folder, handlersOf(drive, view, top), { timeout: false }),
+    {
+      _fuseOptions: () => OPTIONS,
+    },
+  );
   await promisify(fuse.mount.bind(fuse))().catch((error: unknown) => {
     throw new LanStoreError(
       'local-io',
@@ -79,7 +83,7 @@ export async function mount(
   });
   onReady();
   while (!signal.aborted && isMounted(folder) !== false)
-    await sleep(session.clock, WATCH_MS, signal).catch(() => undefined);
+    await sleep(session.clock, POLL_MS, signal).catch(() => undefined);
   if (isMounted(folder) !== false) await unmount(folder);
   await drive.saveAll();
   await view.flush();
@@ -104,7 +108,7 @@ async function unmount(folder: string): Promise<void> {
 }
 
 /** Makes the folder, or clears away a mount whose process has been killed. Returns its real path. */
-async function prepare(folder: string, state: string): Promise<string> {
+async function prepareMountPoint(folder: string, state: string): Promise<string> {
   try {
     try {
       readdirSync(folder);
@@ -126,10 +130,10 @@ async function prepare(folder: string, state: string): Promise<string> {
   }
 }
 
-function callsOf(drive: Drive, view: LiveView, top: string): object {
+function handlersOf(drive: Drive, view: LiveView, top: string): object {
   const uid = process.getuid?.() ?? 0;
   const gid = process.getgid?.() ?? 0;
-  const at = (path: string): string => normalizePath(top + path);
+  const storePath = (path: string): string => normalizePath(top + path);
   const inodes = new Inodes();
   const statOf = (path: string, { type, size, mtimeMs: exact, executable }: Attributes): object => {
     const time = Math.max(0, exact);
@@ -147,17 +151,16 @@ function callsOf(drive: Drive, view: LiveView, top: string): object {
     };
   };
   /** The last argument of each is its callback. */
-  const call =
+  const handler =
     (work: (...all: never[]) => Promise<unknown>, isCount = false) =>
     (...all: unknown[]): void => {
       const done = all.pop() as Done;
       (async () => work(...(all as never[])))().then(
         (value) => (isCount ? done(value as number) : done(0, value)),
         (error: unknown) => {
-          const errno = errnoFor(error);
           if (!hasCode(error, 'not-found', 'exists') && errnoOf(error) === undefined)
             view.session.warn(messageOf(error));
-          done(errno);
+          done(errnoFor(error));
         },
       );
     };
@@ -165,66 +168,73 @@ function callsOf(drive: Drive, view: LiveView, top: string): object {
   /** ESTALE has the kernel look the name up again and repeat the call, instead of going by what it has cached. */
   const open = async (path: string, flags: number): Promise<number> => {
     if (inodes.takeStale(path)) throw systemError('ESTALE');
-    return drive.open(at(path), flags).catch((error: unknown) => {
+    return drive.open(storePath(path), flags).catch((error: unknown) => {
       throw errnoOf(error) === 'ENOENT' ? systemError('ESTALE') : error;
     });
   };
   return {
-    getattr: call(async (path: string) => statOf(path, await drive.attributes(at(path)))),
-    readdir: call(async (path: string) => ['.', '..', ...(await drive.list(at(path)))]),
-    readlink: call((path: string) => drive.readLink(at(path))),
-    open: call(open),
-    create: call((path: string, mode: number) => drive.create(at(path), mode)),
-    read: call(
+    getattr: handler(async (path: string) => statOf(path, await drive.attributes(storePath(path)))),
+    readdir: handler(async (path: string) => ['.', '..', ...(await drive.list(storePath(path)))]),
+    readlink: handler((path: string) => drive.readLink(storePath(path))),
+    open: handler(open),
+    create: handler((path: string, mode: number) => drive.create(storePath(path), mode)),
+    read: handler(
       (_: string, handle: number, target: Buffer, length: number, position: number) =>
         drive.file(handle).read(target.subarray(0, length), position),
       true,
     ),
-    write: call((path: string, handle: number, data: Buffer, length: number, position: number) => {
+    write: handler(
+      (path: string, handle: number, data: Buffer, length: number, position: number) => {
+        inodes.noteChange(path);
+        // The kernel's idea of where a file ends may be a version behind.
+        const offset = handle >= APPEND_BIT ? undefined : position;
+        return drive.file(handle % APPEND_BIT).write(data.subarray(0, length), offset);
+      },
+      true,
+    ),
+    flush: handler((_: string, handle: number) => drive.flush(handle)),
+    fsync: handler((_: string, __: number, handle: number) => drive.sync(handle)),
+    fsyncdir: handler((path: string) => view.flush(storePath(path))),
+    release: handler((_: string, handle: number) => drive.release(handle)),
+    truncate: handler((path: string, size: number) => {
       inodes.noteChange(path);
-      // The kernel's idea of where a file ends may be a version behind.
-      const place = handle >= APPEND_BIT ? undefined : position;
-      return drive.file(handle % APPEND_BIT).write(data.subarray(0, length), place);
-    }, true),
-    flush: call((_: string, handle: number) => drive.flush(handle)),
-    fsync: call((_: string, __: number, handle: number) => drive.sync(handle)),
-    fsyncdir: call((path: string) => view.flush(at(path))),
-    release: call((_: string, handle: number) => drive.release(handle)),
-    truncate: call((path: string, size: number) => {
-      inodes.noteChange(path);
-      return drive.truncate(at(path), size);
+      return drive.truncate(storePath(path), size);
     }),
-    ftruncate: call((path: string, handle: number, size: number) => {
+    ftruncate: handler((path: string, handle: number, size: number) => {
       inodes.noteChange(path);
       return drive.file(handle).truncate(size);
     }),
     // A time before 1970 arrives as a huge number.
-    utimens: call(async (path: string, _: number, mtimeMs: number) => {
+    utimens: handler(async (path: string, _: number, mtimeMs: number) => {
       if (mtimeMs === TIME_OMITTED) return;
       if (mtimeMs === TIME_NOW) mtimeMs = Date.now();
-      await drive.describe(at(path), { mtimeMs: mtimeMs < TIME_OMITTED ? mtimeMs : 0 });
+      await drive.describe(storePath(path), { mtimeMs: mtimeMs < TIME_OMITTED ? mtimeMs : 0 });
     }),
-    chmod: call((path: string, mode: number) =>
-      drive.describe(at(path), { executable: (mode & constants.S_IXUSR) !== 0 }),
+    chmod: handler((path: string, mode: number) =>
+      drive.describe(storePath(path), { executable: (mode & constants.S_IXUSR) !== 0 }),
     ),
-    chown: call(() => Promise.resolve()),
-    mkdir: call((path: string) => drive.makeFolder(at(path))),
-    rmdir: call((path: string) => drive.removeFolder(at(path)).then(() => inodes.remove(path))),
-    unlink: call((path: string) => drive.remove(at(path)).then(() => inodes.remove(path))),
-    rename: call((from: string, to: string) =>
-      drive.rename(at(from), at(to)).then(() => inodes.move(from, to)),
+    chown: handler(() => Promise.resolve()),
+    mkdir: handler((path: string) => drive.makeFolder(storePath(path))),
+    rmdir: handler((path: string) =>
+      drive.removeFolder(storePath(path)).then(() => inodes.remove(path)),
     ),
-    symlink: call((target: string, path: string) => drive.makeSymlink(at(path), target)),
-    link: call(refuse),
-    mknod: call(refuse),
-    statfs: call(async () => {
+    unlink: handler((path: string) =>
+      drive.remove(storePath(path)).then(() => inodes.remove(path)),
+    ),
+    rename: handler((from: string, to: string) =>
+      drive.rename(storePath(from), storePath(to)).then(() => inodes.move(from, to)),
+    ),
+    symlink: handler((target: string, path: string) => drive.makeSymlink(storePath(path), target)),
+    link: handler(refuse),
+    mknod: handler(refuse),
+    statfs: handler(async () => {
       const { usedBytes, freeBytes } = await view.quota();
       const [blocks, free] = [usedBytes + freeBytes, freeBytes].map((bytes) =>
-        Math.floor(bytes / BLOCK_BYTES),
+        Math.floor(bytes / STATFS_BLOCK_BYTES),
       );
       return {
-        bsize: BLOCK_BYTES,
-        frsize: BLOCK_BYTES,
+        bsize: STATFS_BLOCK_BYTES,
+        frsize: STATFS_BLOCK_BYTES,
         blocks,
         bfree: free,
         bavail: free,

@@ -1,7 +1,6 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import type { Clock } from '../../base/clock.js';
-
 import { MIB } from '../../base/limits.js';
 import {
   cacheNameOf,
@@ -11,23 +10,30 @@ import {
   LiveView,
   temporaryBeside,
 } from '../../client/index.js';
+import type { Entry } from '../../protocol/records.js';
 import { FileReader } from './file-reader.js';
 
-const BLOCK_BYTES = MIB;
+const COPY_BLOCK_BYTES = MIB;
+
+export interface Attributes extends FileAttributes {
+  type: Entry['type'];
+  size: number;
+}
 
 /** A file that some program has open. It reads the version of the first opening, and is changed in a local copy. */
-export class OpenFile implements FileAttributes {
+export class OpenFile implements Attributes {
+  readonly type = 'file';
   handles = 0;
-  size: number;
-  mtimeMs: number;
-  executable: boolean;
+  size = 0;
+  mtimeMs = Date.now();
+  executable = false;
   /** It has been removed, and lives on only for those who have it open. */
   isDetached = false;
   /** `written` is saved at the next close. `shaped`, which is made or cut only, waits for the last: a shell closes a copy of what it has just opened. */
   unsaved: 'written' | 'resized' | undefined;
   #reader: FileReader | undefined;
   #copy: number | undefined;
-  #work: Promise<unknown> = Promise.resolve();
+  #queue: Promise<unknown> = Promise.resolve();
 
   /** `stored` is left out for a new one. */
   constructor(
@@ -36,11 +42,13 @@ export class OpenFile implements FileAttributes {
     public path: string,
     private stored: Listed | undefined,
   ) {
-    const { size = 0, mtimeMs = Date.now(), version } = stored?.entry ?? {};
-    this.size = size;
-    this.mtimeMs = mtimeMs;
-    this.executable = version?.executable ?? false;
-    this.unsaved = stored ? undefined : 'resized';
+    if (stored) this.#copyAttributes(stored);
+    else this.unsaved = 'resized';
+  }
+
+  /** Whether the store does not show this file as it is now, since it is unsaved or has been removed. */
+  get isLocalOnly(): boolean {
+    return this.unsaved !== undefined || this.isDetached;
   }
 
   /** Whether it has no changes of its own, and another version has taken its path. */
@@ -57,11 +65,9 @@ export class OpenFile implements FileAttributes {
   adopt(stored: Listed): Promise<void> {
     return this.#enqueue(() => {
       if (!this.isOutdatedBy(stored)) return;
-      this.#drop();
+      this.#closeSources();
       this.stored = stored;
-      this.size = stored.entry.size;
-      this.mtimeMs = stored.entry.mtimeMs;
-      this.executable = stored.entry.version?.executable ?? false;
+      this.#copyAttributes(stored);
     });
   }
 
@@ -74,9 +80,9 @@ export class OpenFile implements FileAttributes {
   }
 
   /** With no place given, at the end. */
-  write(data: Buffer, place: number | undefined): Promise<number> {
+  write(data: Buffer, offset: number | undefined): Promise<number> {
     return this.#enqueue(async () => {
-      const position = place ?? this.size;
+      const position = offset ?? this.size;
       const count = fs.writeSync(await this.#copyUpTo(this.size), data, 0, data.length, position);
       this.size = Math.max(this.size, position + count);
       this.mtimeMs = Date.now();
@@ -108,7 +114,7 @@ export class OpenFile implements FileAttributes {
     return this.#enqueue(async () => {
       if (!this.unsaved || this.isDetached) return;
       const { path, size, mtimeMs, executable } = this;
-      if (size >= BLOCK_BYTES) await this.view.checkWritable(path, size);
+      if (size >= COPY_BLOCK_BYTES) await this.view.checkWritable(path, size);
       await this.view.save(
         path,
         blocksOf(await this.#copyUpTo(size), size, this.view.session.clock),
@@ -124,10 +130,16 @@ export class OpenFile implements FileAttributes {
   }
 
   close(): Promise<void> {
-    return this.#enqueue(() => this.#drop());
+    return this.#enqueue(() => this.#closeSources());
   }
 
-  #drop(): void {
+  #copyAttributes({ entry }: Listed): void {
+    this.size = entry.size;
+    this.mtimeMs = entry.mtimeMs;
+    this.executable = entry.version?.executable ?? false;
+  }
+
+  #closeSources(): void {
     this.#reader?.close();
     if (this.#copy !== undefined) fs.closeSync(this.#copy);
     this.#reader = this.#copy = undefined;
@@ -155,8 +167,8 @@ export class OpenFile implements FileAttributes {
     const copy = fs.openSync(path, 'wx+', 0o600);
     try {
       fs.rmSync(path);
-      for (let at = 0; at < bytes; at += BLOCK_BYTES) {
-        const block = Buffer.allocUnsafe(Math.min(BLOCK_BYTES, bytes - at));
+      for (let at = 0; at < bytes; at += COPY_BLOCK_BYTES) {
+        const block = Buffer.allocUnsafe(Math.min(COPY_BLOCK_BYTES, bytes - at));
         await this.#readStored(block, at);
         fs.writeFileSync(copy, block);
       }
@@ -164,22 +176,22 @@ export class OpenFile implements FileAttributes {
       fs.closeSync(copy);
       throw error;
     }
-    this.#drop();
+    this.#closeSources();
     return (this.#copy = copy);
   }
 
   #enqueue<T>(work: () => T | Promise<T>): Promise<T> {
-    const result = this.#work.then(work);
-    this.#work = result.catch(() => undefined);
+    const result = this.#queue.then(work);
+    this.#queue = result.catch(() => undefined);
     return result;
   }
 }
 
 async function* blocksOf(descriptor: number, size: number, clock: Clock): AsyncGenerator<Buffer> {
-  const space = Buffer.allocUnsafe(Math.min(size, BLOCK_BYTES));
+  const buffer = Buffer.allocUnsafe(Math.min(size, COPY_BLOCK_BYTES));
   const yieldIfDue = createYielder(clock);
-  for (let at = 0; at < size; at += BLOCK_BYTES) {
-    yield space.subarray(0, fs.readSync(descriptor, space, 0, space.length, at));
+  for (let at = 0; at < size; at += COPY_BLOCK_BYTES) {
+    yield buffer.subarray(0, fs.readSync(descriptor, buffer, 0, buffer.length, at));
     await yieldIfDue();
   }
 }

@@ -1,8 +1,7 @@
 import { cacheNameOf } from '../../client/index.js';
 import type { Entry } from '../../protocol/records.js';
-import { Exchange } from './exchange.js';
+import type { Exchange } from './exchange.js';
 import { HttpError } from './http-error.js';
-import type { ServedDate } from './served-dates.js';
 
 /** Conditional requests, as in RFC 9110, section 13. */
 
@@ -24,25 +23,25 @@ function matchesAny(list: string, entry: Entry | undefined, allowsWeak: boolean)
 }
 
 /** Tells contents apart. A folder has none. */
-function contentOf(entry: Entry): Buffer {
+function contentIdOf(entry: Entry): Buffer {
   return entry.version ? cacheNameOf(entry) : entry.id;
 }
 
-function datedAt({ target, query }: Exchange, timeMs: number): ServedDate {
-  return { address: `${target}?${query.get('version') ?? ''}`, date: httpDate(timeMs) };
+/** A date and the request's URL, as `ServedDates` records them. */
+function servedKeyOf({ target, query }: Exchange, timeMs: number): string {
+  return `${httpDate(timeMs)} ${target}?${query.get('version') ?? ''}`;
 }
 
 /** The client is about to have this content, and to know it by its time. */
 export function noteServed(exchange: Exchange, entry: Entry): void {
-  exchange.dates.note(datedAt(exchange, entry.mtimeMs), contentOf(entry));
+  exchange.dates.note(servedKeyOf(exchange, entry.mtimeMs), contentIdOf(entry));
 }
 
 /** Whether a client that gives this date is known to have this content. A time can go back, so a later date proves nothing. */
 export function isDateOf(exchange: Exchange, entry: Entry, date: string | undefined): boolean {
-  const dated = datedAt(exchange, entry.mtimeMs);
   return (
-    Date.parse(date ?? '') === Date.parse(dated.date) &&
-    exchange.dates.compare(dated, contentOf(entry)) === 'same'
+    Date.parse(date ?? '') === Date.parse(httpDate(entry.mtimeMs)) &&
+    exchange.dates.compare(servedKeyOf(exchange, entry.mtimeMs), contentIdOf(entry)) === 'same'
   );
 }
 
@@ -50,7 +49,8 @@ export function isDateOf(exchange: Exchange, entry: Entry, date: string | undefi
 function isModifiedSince(exchange: Exchange, entry: Entry, date: string | undefined): boolean {
   const sinceMs = Date.parse(date ?? '');
   if (Number.isNaN(sinceMs)) return false;
-  if (exchange.dates.compare(datedAt(exchange, sinceMs), contentOf(entry)) === 'other') return true;
+  if (exchange.dates.compare(servedKeyOf(exchange, sinceMs), contentIdOf(entry)) === 'other')
+    return true;
   const modifiedMs = Date.parse(httpDate(entry.mtimeMs));
   // A UUID of the cluster's begins with the time.
   const storedMs = entry.version && !entry.outside ? entry.version.id.readUIntBE(0, 6) : 0;
@@ -61,7 +61,7 @@ function isModifiedSince(exchange: Exchange, entry: Entry, date: string | undefi
 export function checkConditions(exchange: Exchange, entry: Entry | undefined): boolean {
   const match = exchange.header('if-match');
   const noneMatch = exchange.header('if-none-match');
-  const isReading = exchange.method === 'GET' || exchange.method === 'HEAD';
+  const { isReading } = exchange;
   const isKnown =
     noneMatch === undefined
       ? isReading && entry && isDateOf(exchange, entry, exchange.header('if-modified-since'))

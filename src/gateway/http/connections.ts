@@ -17,68 +17,68 @@ interface HttpConnection {
 }
 
 /** A TLS socket has the same as the TCP socket beneath it. */
-function nameOf({ remoteAddress, remotePort, localAddress }: Socket): string {
+function keyOf({ remoteAddress, remotePort, localAddress }: Socket): string {
   return [remoteAddress, remotePort, localAddress].join(' ');
 }
 
 export class Connections {
   /** The one with the oldest last request first. */
-  readonly #byName = new Map<string, HttpConnection>();
+  readonly #byKey = new Map<string, HttpConnection>();
 
   constructor(private readonly budget: MemoryBudget) {}
 
   add(socket: Socket): void {
-    const name = nameOf(socket);
+    const key = keyOf(socket);
     // Its client has gone already, or has reused the port.
-    this.#drop(name);
-    if (this.#byName.size >= MAX_CONNECTIONS) this.#dropIdlest();
-    if (this.#byName.size >= MAX_CONNECTIONS) return void socket.destroy();
+    this.#drop(key);
+    if (this.#byKey.size >= MAX_CONNECTIONS) this.#dropIdlest();
+    if (this.#byKey.size >= MAX_CONNECTIONS) return void socket.destroy();
     const connection = {
       socket,
       address: socket.remoteAddress ?? '',
       exchanges: new Set<Exchange>(),
     };
-    this.#byName.set(name, connection);
+    this.#byKey.set(key, connection);
     this.budget.socketBytes += SOCKET_BYTES;
-    socket.on('close', () => this.#byName.get(name) === connection && this.#drop(name));
+    socket.on('close', () => this.#byKey.get(key) === connection && this.#drop(key));
   }
 
   /** Returns how many requests are open on its socket, itself included. */
   noteRequest(exchange: Exchange): number {
-    const name = nameOf(exchange.request.socket);
-    const connection = this.#byName.get(name);
+    const key = keyOf(exchange.request.socket);
+    const connection = this.#byKey.get(key);
     if (!connection) {
       exchange.end();
       return 0;
     }
-    this.#byName.delete(name);
-    this.#byName.set(name, connection);
+    this.#byKey.delete(key);
+    this.#byKey.set(key, connection);
     exchange.response.on('close', () => connection.exchanges.delete(exchange));
     return connection.exchanges.add(exchange).size;
   }
 
   /** Also those that have not finished their TLS handshake. */
   closeAll(): void {
-    for (const name of this.#byName.keys()) this.#drop(name);
+    for (const key of this.#byKey.keys()) this.#drop(key);
   }
 
   /** Of the address that has the most sockets with no admitted request. */
   #dropIdlest(): void {
     const idleByAddress = new Map<string, string[]>();
     let most: string[] = [];
-    for (const [name, { address, exchanges }] of this.#byName) {
+    for (const [key, { address, exchanges }] of this.#byKey) {
       if ([...exchanges].some(({ account }) => account.reservedBytes > 0)) continue;
       const idle = idleByAddress.get(address) ?? [];
       idleByAddress.set(address, idle);
-      if (idle.push(name) > most.length) most = idle;
+      if (idle.push(key) > most.length) most = idle;
     }
     if (most[0] !== undefined) this.#drop(most[0]);
   }
 
-  #drop(name: string): void {
-    const connection = this.#byName.get(name);
+  #drop(key: string): void {
+    const connection = this.#byKey.get(key);
     if (!connection) return;
-    this.#byName.delete(name);
+    this.#byKey.delete(key);
     this.budget.socketBytes -= SOCKET_BYTES;
     connection.socket.destroy();
     // Node tells a response that waits behind another nothing of its socket's end.

@@ -28,7 +28,7 @@ export function typeOf(name: string): string {
 
 /** Names a charset only if the bytes prove it. Without one, a client goes by the text's own declaration, or by its user's language. */
 export async function contentTypeOf(
-  reading: ReadBackend,
+  backend: ReadBackend,
   file: Listed,
   signal: AbortSignal,
 ): Promise<string> {
@@ -40,7 +40,7 @@ export async function contentTypeOf(
   try {
     const end = Math.min(entry.size, MAX_EXAMINED_BYTES);
     charset ??= await charsetOf(
-      rangeOf(reading, file, 0, end, signal, () => MIN_AHEAD_BYTES),
+      rangeOf(backend, file, 0, end, signal, () => MIN_AHEAD_BYTES),
       end === entry.size,
     );
     charsets.set(key, charset);

@@ -79,8 +79,12 @@ export class Exchange {
     this.#isAdmitted = true;
   }
 
+  get isReading(): boolean {
+    return this.method === 'GET' || this.method === 'HEAD';
+  }
+
   checkReading(): void {
-    if (this.method !== 'GET' && this.method !== 'HEAD')
+    if (!this.isReading)
       throw new HttpError(405, 'This address can only be read. WebDAV is at /dav/.', {
         headers: { allow: 'GET, HEAD' },
       });
@@ -165,7 +169,7 @@ export class Exchange {
   }
 
   /** An answer that has begun is broken off, so that the client does not take a part for the whole. */
-  fail({ status, message, more: { headers, condition } }: HttpError): void {
+  fail({ status, message, details: { headers, condition } }: HttpError): void {
     const { request, response } = this;
     this.end();
     if (response.headersSent) return void response.destroy();
@@ -178,13 +182,13 @@ export class Exchange {
       this.header('authorization') === undefined &&
       this.header('cookie') === undefined;
     const maxBytes = isChallenge ? Infinity : MAX_DISCARDED_BYTES;
-    const saidBytes = this.header('transfer-encoding')
+    const declaredBytes = this.header('transfer-encoding')
       ? Infinity
       : Number(this.header('content-length') ?? 0);
     const all = {
       'content-type': condition ? XML_TYPE : 'text/plain; charset=utf-8',
       ...((status === 503 || status === 429) && { 'retry-after': RETRY_SECONDS }),
-      ...(!request.complete && saidBytes > maxBytes && { connection: 'close' }),
+      ...(!request.complete && declaredBytes > maxBytes && { connection: 'close' }),
       ...headers,
     };
     this.#writeHead(status, all, body).write(body);

@@ -9,7 +9,7 @@ const MAX_CHARGED_BYTES = 64 * MIB;
 /** A folder's entries. The request is charged for the page of them that it has. */
 export async function* entriesIn(
   { account, signal }: Exchange,
-  reading: ReadBackend,
+  backend: ReadBackend,
   folder: Listed,
 ): AsyncGenerator<Listed> {
   let reservedBytes = 0;
@@ -21,6 +21,6 @@ export async function* entriesIn(
     account.reserve(moreBytes);
     reservedBytes += moreBytes;
   };
-  yield* reading.entriesBelow(folder, { signal, descends: () => false, onListing });
+  yield* backend.entriesBelow(folder, { signal, descends: () => false, onListing });
   account.release(reservedBytes);
 }

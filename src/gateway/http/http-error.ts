@@ -38,7 +38,7 @@ export class HttpError extends Error {
   constructor(
     readonly status: number,
     message: string,
-    readonly more: { headers?: OutgoingHttpHeaders; condition?: string; cause?: unknown } = {},
+    readonly details: { headers?: OutgoingHttpHeaders; condition?: string; cause?: unknown } = {},
   ) {
     super(message);
   }

@@ -12,10 +12,10 @@ import { HttpError, toHttpError } from './http-error.js';
 import type { MemoryBudget } from '../memory/memory-budget.js';
 import { ServedDates } from './served-dates.js';
 
-const RECALL_MS = 1000;
+const RECALL_INTERVAL_MS = 1000;
 /** Of silence. A transfer as a whole may take any time. */
-const IDLE_MS = 5 * MINUTE_MS;
-const HEAD_MS = 30_000;
+const SOCKET_IDLE_MS = 5 * MINUTE_MS;
+const HEAD_TIMEOUT_MS = 30_000;
 /** For a path of 4,096 bytes, escaped, in the request and in two headers. */
 const MAX_HEAD_BYTES = 64 * KIB;
 
@@ -44,7 +44,7 @@ export async function listen(
 ): Promise<Listener> {
   const settings = {
     requestTimeout: 0,
-    headersTimeout: HEAD_MS,
+    headersTimeout: HEAD_TIMEOUT_MS,
     maxHeaderSize: MAX_HEAD_BYTES,
     keepAliveTimeout: MINUTE_MS,
     noDelay: true,
@@ -71,7 +71,7 @@ export async function listen(
     run().catch((error: unknown) => {
       if (exchange.signal.aborted) return;
       const refusal = toHttpError(error);
-      if (refusal.status === 500) options.onError(refusal.more.cause ?? error);
+      if (refusal.status === 500) options.onError(refusal.details.cause ?? error);
       exchange.fail(refusal);
     });
   };
@@ -79,7 +79,7 @@ export async function listen(
     .on('request', onRequest)
     .on('checkContinue', onRequest)
     .on('connection', (socket: Socket) => connections.add(socket))
-    .setTimeout(IDLE_MS);
+    .setTimeout(SOCKET_IDLE_MS);
   await once(
     server.listen(at.port, at.host === 'localhost' ? '127.0.0.1' : at.host),
     'listening',
@@ -90,7 +90,7 @@ export async function listen(
     );
   });
   server.on('error', (error) => options.onError(error));
-  const stopRecalling = every(systemClock, RECALL_MS, () => budget.recallLoans());
+  const stopRecalling = every(systemClock, RECALL_INTERVAL_MS, () => budget.recallLoans());
   const close = async (): Promise<void> => {
     const closed = once(server.close(), 'close');
     stopRecalling();

@@ -10,6 +10,7 @@ import {
   VersionLease,
 } from '../../client/index.js';
 import type { MemoryAccount } from '../memory/memory-budget.js';
+import type { Exchange } from './exchange.js';
 
 /**
  * Sends a range of a file with borrowed memory. When the loan is recalled, all that was read ahead
@@ -36,13 +37,6 @@ export function aheadBytesFor(account: MemoryAccount, wantedBytes: number): numb
   return MIN_AHEAD_BYTES + Math.floor(loanBytes / COST_PER_AHEAD_BYTE);
 }
 
-export interface Receiver {
-  account: MemoryAccount;
-  signal: AbortSignal;
-  /** Resolves once the block may be used again. */
-  send(block: Buffer): Promise<void>;
-}
-
 export class RangeSender {
   /** What the socket keeps of a block must not keep a larger buffer alive. */
   readonly #chunk = Buffer.allocUnsafeSlow(CHUNK_BYTES);
@@ -58,14 +52,16 @@ export class RangeSender {
     private readonly file: Listed,
     start: number,
     private readonly end: number,
-    private readonly receiver: Receiver,
+    private readonly exchange: Exchange,
+    /** Resolves once the block's buffer may be reused. */
+    private readonly send: (block: Buffer) => Promise<void>,
   ) {
     this.#position = start;
     this.#hasher = rangeIn(file, start, end).blake3 && createHasher();
   }
 
   async run(): Promise<void> {
-    const { account, signal } = this.receiver;
+    const { account, signal } = this.exchange;
     const { version, outside } = this.file.entry;
     let lease: VersionLease | undefined;
     try {
@@ -91,7 +87,7 @@ export class RangeSender {
 
   /** Makes one read. True if it was given up. */
   async #sendUntilRecalled(): Promise<boolean> {
-    const { account, signal } = this.receiver;
+    const { account, signal } = this.exchange;
     const { file } = this;
     const aheadBytes = (): number =>
       aheadBytesFor(account, Math.min(this.#wantedAheadBytes, this.end - this.#position));
@@ -118,7 +114,7 @@ export class RangeSender {
     const digest = this.#position === this.end ? this.#hasher?.digestBuffer() : undefined;
     if (digest && !this.file.entry.version?.blake3?.equals(digest))
       throw this.#damaged('Its content does not match its checksum.');
-    this.#sending = this.receiver.send(block);
+    this.#sending = this.send(block);
   }
 
   #damaged(how: string): LanStoreError {

@@ -4,7 +4,7 @@ import { unwatched } from '../../base/deferred.js';
 import { rejectPlaceholder, type Listed, rangeOf, type ReadBackend } from '../../client/index.js';
 import { checkConditions, etagOf, httpDate, isDateOf, noteServed } from './conditions.js';
 import { contentTypeOf } from './content-type.js';
-import { Exchange } from './exchange.js';
+import type { Exchange } from './exchange.js';
 import { HttpError } from './http-error.js';
 import { TRANSFER_BYTES } from '../memory/memory-costs.js';
 import { MAX_AHEAD_BYTES, RangeSender } from './send-range.js';
@@ -15,7 +15,7 @@ const SCRIPTLESS_TYPES = /^(video\/|audio\/|image\/(png|jpeg|gif|webp|avif)|appl
 /** Answers a GET or HEAD. `isWhole` ignores ranges and conditions, and its caller holds the transfer's memory. `isCached`: the backend fills a cache. */
 export async function serveFile(
   exchange: Exchange,
-  reading: ReadBackend,
+  backend: ReadBackend,
   file: Listed,
   { isWhole = false, isCached = false } = {},
 ): Promise<void> {
@@ -33,12 +33,12 @@ export async function serveFile(
     exchange.answer(304, validators);
     return;
   }
-  const rangeOfWhat = exchange.header('if-range') ?? etag;
-  const isRanged = !isWhole && (rangeOfWhat === etag || isDateOf(exchange, entry, rangeOfWhat));
-  const range = isRanged ? rangeAsked(exchange, entry.size) : undefined;
+  const ifRange = exchange.header('if-range') ?? etag;
+  const isRanged = !isWhole && (ifRange === etag || isDateOf(exchange, entry, ifRange));
+  const range = isRanged ? requestedRange(exchange, entry.size) : undefined;
   const [start, end] = range ?? [0, entry.size];
   if (!isWhole) account.reserve(TRANSFER_BYTES);
-  const type = await contentTypeOf(reading, file, signal);
+  const type = await contentTypeOf(backend, file, signal);
   const disposition = isWhole || exchange.query.has('download') ? 'attachment' : 'inline';
   const headers = {
     ...validators,
@@ -60,11 +60,11 @@ export async function serveFile(
     return unwatched(exchange.write(block));
   };
   if (exchange.method === 'GET' && !isCached)
-    await new RangeSender(reading, file, start, end, { account, signal, send }).run();
+    await new RangeSender(backend, file, start, end, exchange, send).run();
   else if (exchange.method === 'GET') {
     // A cache keeps only what comes in one read.
     account.reserve(2 * MAX_AHEAD_BYTES);
-    for await (const block of rangeOf(reading, file, start, end, signal, () => MAX_AHEAD_BYTES))
+    for await (const block of rangeOf(backend, file, start, end, signal, () => MAX_AHEAD_BYTES))
       await send(block);
   }
   throwIfAborted(signal);
@@ -73,7 +73,10 @@ export async function serveFile(
 }
 
 /** Several ranges that do not join are answered with the whole, as is one that makes no sense. */
-function rangeAsked(exchange: Exchange, size: number): [start: number, end: number] | undefined {
+function requestedRange(
+  exchange: Exchange,
+  size: number,
+): [start: number, end: number] | undefined {
   const asked = exchange.header('range');
   if (
     exchange.method !== 'GET' ||

@@ -7,29 +7,23 @@ import { RecentMap } from './recent-map.js';
  */
 
 const MAX_RECORDS = 50_000;
-const SEVERAL = '';
+const SEVERAL_CONTENTS = '';
 
-/** An address, and a date that it was served with. */
-export interface ServedDate {
-  address: string;
-  date: string;
-}
-
-function keyOf({ address, date }: ServedDate): string {
-  return blake3(Buffer.from(`${date} ${address}`)).toString('latin1', 0, 16);
+function keyOf(urlAndDate: string): string {
+  return blake3(Buffer.from(urlAndDate)).toString('latin1', 0, 16);
 }
 
 export class ServedDates {
   readonly #contents = new RecentMap<string>(MAX_RECORDS);
 
-  note(dated: ServedDate, content: Buffer): void {
-    const isOther = this.compare(dated, content) === 'other';
-    this.#contents.set(keyOf(dated), isOther ? SEVERAL : content.toString('latin1'));
+  note(urlAndDate: string, content: Buffer): void {
+    const isOther = this.compare(urlAndDate, content) === 'other';
+    this.#contents.set(keyOf(urlAndDate), isOther ? SEVERAL_CONTENTS : content.toString('latin1'));
   }
 
   /** What a client that knows this date has been given: this content alone, possibly another, or nothing by this gateway. */
-  compare(dated: ServedDate, content: Buffer): 'same' | 'other' | 'unknown' {
-    const served = this.#contents.get(keyOf(dated));
+  compare(urlAndDate: string, content: Buffer): 'same' | 'other' | 'unknown' {
+    const served = this.#contents.get(keyOf(urlAndDate));
     if (served === undefined) return 'unknown';
     return served === content.toString('latin1') ? 'same' : 'other';
   }

@@ -35,9 +35,6 @@ export interface Tenant {
   token: string;
 }
 
-/** An account that is `needed` is never displaced, and one that is `spare` goes first. */
-export type EvictionState = 'pinned' | 'active' | 'idle';
-
 export function gatewayBusy(): LanStoreError {
   return new LanStoreError(
     'busy',
@@ -150,7 +147,8 @@ export class MemoryBudget {
 
 /** The memory of one request or session. */
 export class MemoryAccount {
-  state: EvictionState = 'active';
+  /** A `pinned` account is never evicted, and an `idle` one is evicted first. */
+  state: 'pinned' | 'active' | 'idle' = 'active';
   #tenant: Tenant;
   #reservedBytes = 0;
   #lentBytes = 0;

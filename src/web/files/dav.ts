@@ -5,10 +5,6 @@ export function urlOf(path: string, version?: number): string {
   return `/dav${encodePath(path)}${version === undefined ? '' : `?version=${version}`}`;
 }
 
-export function downloadUrlOf(path: string, version?: number): string {
-  return `${urlOf(path, version)}${version === undefined ? '?' : '&'}download`;
-}
-
 /** It replaces nothing. */
 export async function move(from: string, to: string): Promise<void> {
   await request(urlOf(from), {
@@ -47,14 +43,9 @@ export function put(
     const abort = (): void => xhr.abort();
     xhr.upload.onload = () => signal.removeEventListener('abort', abort);
     xhr.onload = () => {
+      const body = xhr.status === 412 ? 'A file of that name is there already.' : xhr.responseText;
       if (xhr.status < 300) resolve();
-      else
-        reject(
-          new GatewayError(
-            xhr.status,
-            xhr.status === 412 ? 'A file of that name is there already.' : xhr.responseText,
-          ),
-        );
+      else reject(new GatewayError(xhr.status, body));
     };
     xhr.onerror = () => fail(`${NO_GATEWAY} Or the file has changed since you chose it.`);
     xhr.onabort = () => fail('Cancelled.');

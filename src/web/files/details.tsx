@@ -1,4 +1,4 @@
-import { Download, KeyRound, PencilLine, Share2, Trash2 } from 'lucide-preact';
+import { KeyRound, PencilLine, Share2, Trash2 } from 'lucide-preact';
 import type { VNode } from 'preact';
 import { formatSize, plural } from '../../base/values/units.js';
 import type { Item, Me } from '../api.js';
@@ -6,12 +6,12 @@ import { formatDateTime } from '../format.js';
 import { openAccess } from '../people/grants.js';
 import { useQuery } from '../state/query.js';
 import { type Close, openDialog } from '../ui/dialog.js';
-import { Action, Field, openForm } from '../ui/forms.js';
+import { Action, Field, type FieldReader, openForm, perform } from '../ui/forms.js';
 import { Badge, PropertyList, Loaded } from '../ui/display.js';
-import { perform } from '../ui/perform.js';
 import { Table } from '../ui/table.js';
 import { toast } from '../ui/toasts.js';
-import { downloadUrlOf, move, remove } from './dav.js';
+import { move, remove } from './dav.js';
+import { DownloadLink } from './download-link.js';
 import { renamedPath } from './names.js';
 import { mayShare, openShare } from './share.js';
 
@@ -33,12 +33,7 @@ export function openDetails(item: Item, me: Me, mayWrite: boolean): void {
         ]}
       />
       <div class="tools start">
-        {type === 'file' && (
-          <a class="button" href={downloadUrlOf(path)} download>
-            <Download />
-            Download
-          </a>
-        )}
+        {type === 'file' && <DownloadLink path={path} />}
         {mayShare(item, me) && (
           <button onClick={() => openShare(item)}>
             <Share2 />
@@ -68,15 +63,15 @@ export function openDetails(item: Item, me: Me, mayWrite: boolean): void {
 }
 
 function openRename({ path, name }: Item, close: Close): void {
-  const submit = async (typed: string): Promise<void> => {
-    const to = renamedPath({ path, name }, typed);
+  const submit = async (typed: FieldReader): Promise<void> => {
+    const to = renamedPath({ path, name }, typed('name'));
     if (to === path) return;
     await move(path, to);
     close();
   };
   openForm(
     `Rename ${name}`,
-    { verb: 'Rename', submit: (typed) => submit(typed('name')) },
+    { verb: 'Rename', submit },
     <Field
       label="New name"
       name="name"
@@ -129,33 +124,26 @@ function Versions({ path }: { path: string }): VNode {
               ),
             },
             { title: 'Size', kind: 'number', cell: ({ size }) => formatSize(size) },
-            {
-              title: 'Actions',
-              kind: 'actions',
-              cell: ({ version }) => (
-                <>
-                  {version === all.at(-1)?.version ? (
-                    <Badge level="info">newest</Badge>
-                  ) : (
-                    mayRestore && (
-                      <Action label={`Restore version ${version}`} run={() => restore(version)}>
-                        Restore
-                      </Action>
-                    )
-                  )}
-                  <a
-                    class="button icon"
-                    href={downloadUrlOf(path, version)}
-                    download
-                    aria-label={`Download version ${version}`}
-                    title="Download"
-                  >
-                    <Download />
-                  </a>
-                </>
-              ),
-            },
           ]}
+          actions={({ version }) => (
+            <>
+              {version === all.at(-1)?.version ? (
+                <Badge level="info">newest</Badge>
+              ) : (
+                mayRestore && (
+                  <Action label={`Restore version ${version}`} run={() => restore(version)}>
+                    Restore
+                  </Action>
+                )
+              )}
+              <DownloadLink
+                class="icon"
+                path={path}
+                version={version}
+                label={`Download version ${version}`}
+              />
+            </>
+          )}
         />
       )}
     </Loaded>

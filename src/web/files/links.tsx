@@ -1,9 +1,8 @@
 import type { VNode } from 'preact';
 import { formatDateTime } from '../format.js';
 import { useQuery } from '../state/query.js';
-import { Action } from '../ui/forms.js';
+import { Action, perform } from '../ui/forms.js';
 import { Badge, Loaded, PageHead } from '../ui/display.js';
-import { perform } from '../ui/perform.js';
 import { Table } from '../ui/table.js';
 
 export function Links({ mayRevoke }: { mayRevoke: boolean }): VNode {
@@ -30,23 +29,18 @@ export function Links({ mayRevoke }: { mayRevoke: boolean }): VNode {
                 },
                 { title: 'Made by', kind: 'minor', cell: ({ user }) => user },
                 { title: 'Ends', cell: ({ expires }) => formatDateTime(expires) },
-                {
-                  title: 'Actions',
-                  kind: 'actions',
-                  cell: ({ id, path }) =>
-                    mayRevoke && (
-                      <Action
-                        class="risky"
-                        label={`Revoke the link to ${path}`}
-                        run={() =>
-                          perform('revokeToken', { id }).then(() => 'The link is revoked.')
-                        }
-                      >
-                        Revoke
-                      </Action>
-                    ),
-                },
               ]}
+              actions={({ id, path }) =>
+                mayRevoke && (
+                  <Action
+                    class="risky"
+                    label={`Revoke the link to ${path}`}
+                    run={() => perform('revokeToken', { id }).then(() => 'The link is revoked.')}
+                  >
+                    Revoke
+                  </Action>
+                )
+              }
             />
           )}
         </Loaded>

@@ -1,5 +1,4 @@
 import {
-  Download,
   Ellipsis,
   File,
   FileImage,
@@ -16,8 +15,8 @@ import { byName, formatDateTime } from '../format.js';
 import { folderLink } from '../state/route.js';
 import { Badge } from '../ui/display.js';
 import { Table } from '../ui/table.js';
-import { downloadUrlOf } from './dav.js';
 import { openDetails } from './details.js';
+import { DownloadLink } from './download-link.js';
 import { mayShare, openShare } from './share.js';
 import { mediumOf, openViewer } from './viewer.js';
 
@@ -70,15 +69,7 @@ export function Listing({
   const actions = (item: Item): VNode => (
     <>
       {item.type === 'file' && (
-        <a
-          class="button icon minor"
-          href={downloadUrlOf(item.path)}
-          download
-          aria-label={`Download ${item.name}`}
-          title="Download"
-        >
-          <Download />
-        </a>
+        <DownloadLink class="icon minor" path={item.path} label={`Download ${item.name}`} />
       )}
       {mayShare(item, me) && (
         <button
@@ -124,8 +115,8 @@ export function Listing({
           cell: ({ mtime, restricted }) => !restricted && formatDateTime(mtime),
           order: (a, b) => Date.parse(a.mtime) - Date.parse(b.mtime),
         },
-        { title: 'Actions', kind: 'actions', cell: actions },
       ]}
+      actions={actions}
     />
   );
 }

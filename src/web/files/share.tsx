@@ -1,7 +1,6 @@
 import type { Item, Me } from '../api.js';
-import { TtlField, openSecretForm, Secret, Checkbox } from '../ui/forms.js';
+import { TtlField, openSecretForm, Secret, Checkbox, perform } from '../ui/forms.js';
 import { Notice } from '../ui/display.js';
-import { perform } from '../ui/perform.js';
 
 export function mayShare({ type, restricted }: Item, me: Me): boolean {
   return !me.readOnly && !restricted && type !== 'symlink';

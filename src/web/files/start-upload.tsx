@@ -25,7 +25,7 @@ export async function startUpload(
     const taken = new Set(result.items.map(({ name }) => nameKey(name)));
     const clashes = ({ path }: Picked): boolean => taken.has(nameKey(path.split('/', 1).join('')));
     if (taken.size === 0) {
-      upload(folder, picked, () => false);
+      upload(folder, picked, clashes);
       return;
     }
     const others = picked.filter((one) => !clashes(one));

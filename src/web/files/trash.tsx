@@ -3,9 +3,8 @@ import { useState } from 'preact/hooks';
 import { formatSize } from '../../base/values/units.js';
 import { formatDateTime } from '../format.js';
 import { useQuery } from '../state/query.js';
-import { Action } from '../ui/forms.js';
+import { Action, perform } from '../ui/forms.js';
 import { Filter, Loaded, Notice, PageHead } from '../ui/display.js';
-import { perform } from '../ui/perform.js';
 import { Table } from '../ui/table.js';
 import { ItemIcon } from './listing.js';
 
@@ -49,17 +48,14 @@ export function Trash(): VNode {
                     kind: 'minor',
                     cell: ({ removed }) => formatDateTime(removed),
                   },
-                  {
-                    title: 'Actions',
-                    kind: 'actions',
-                    cell: ({ id, path, mayRestore }) =>
-                      mayRestore && (
-                        <Action label={`Restore ${path}`} run={() => restore(id)}>
-                          Restore
-                        </Action>
-                      ),
-                  },
                 ]}
+                actions={({ id, path, mayRestore }) =>
+                  mayRestore && (
+                    <Action label={`Restore ${path}`} run={() => restore(id)}>
+                      Restore
+                    </Action>
+                  )
+                }
               />
             </>
           )}

@@ -4,7 +4,7 @@ import { formatSize, plural } from '../../base/values/units.js';
 import { useObservable } from '../state/observable.js';
 import { formatPercent } from '../format.js';
 import { LevelIcon } from '../ui/display.js';
-import { batch, cancelUploads, retryUnfinished, type QueuedUpload } from './uploads.js';
+import { uploadBatch, cancelUploads, retryUnfinished, type QueuedUpload } from './uploads.js';
 
 const MAX_FAILURES_SHOWN = 100;
 
@@ -14,7 +14,7 @@ function progressOf({ file, sentBytes, signal }: QueuedUpload): string {
 }
 
 export function UploadPanel(): VNode | null {
-  const current = useObservable(batch);
+  const current = useObservable(uploadBatch);
   if (!current) return null;
   const { isBusy, failed, cancelled, unfinished, fileCount, storedCount, totalBytes } = current;
   const running = [...current.running];
@@ -40,7 +40,7 @@ export function UploadPanel(): VNode | null {
             <button
               class="icon"
               aria-label="Dismiss the uploads"
-              onClick={() => batch.set(undefined)}
+              onClick={() => uploadBatch.set(undefined)}
             >
               <X />
             </button>

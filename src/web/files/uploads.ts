@@ -5,25 +5,23 @@ import { Observable } from '../state/observable.js';
 import { refreshAll } from '../state/query.js';
 import { route } from '../state/route.js';
 import type { Picked } from './picked.js';
-import { storeFile } from './store-file.js';
+import { type FileUpload, storeFile } from './store-file.js';
 
 /** The queue of uploads. It goes on while the user looks at other pages. */
 
 /** Of a browser's six connections, the rest stay free for the page. */
 const MAX_PARALLEL = 3;
 
-export interface QueuedUpload {
-  path: string;
+export interface QueuedUpload extends Omit<FileUpload, 'file'> {
+  /** Missing for a folder. */
   file?: File;
-  mayReplace: boolean;
   sentBytes: number;
-  mayBeStored?: boolean;
   /** While it runs. */
   signal?: AbortSignal;
   problem?: string;
 }
 
-class Batch {
+class UploadBatch {
   readonly waiting: QueuedUpload[] = [];
   readonly running = new Set<QueuedUpload>();
   readonly failed: QueuedUpload[] = [];
@@ -44,14 +42,15 @@ class Batch {
   }
 }
 
-export const batch = new Observable<Batch | undefined>(undefined);
+export const uploadBatch = new Observable<UploadBatch | undefined>(undefined);
 
 addEventListener('beforeunload', (event) => {
-  if (batch.value?.isBusy) event.preventDefault();
+  if (uploadBatch.value?.isBusy) event.preventDefault();
 });
 
 route.watchers.add(() => {
-  if (batch.value?.isBusy === false && batch.value.unfinished.length === 0) batch.set(undefined);
+  if (uploadBatch.value?.isBusy === false && uploadBatch.value.unfinished.length === 0)
+    uploadBatch.set(undefined);
 });
 
 export function upload(
@@ -70,8 +69,8 @@ export function upload(
 }
 
 export function retryUnfinished(): void {
-  const unfinished = batch.value?.unfinished ?? [];
-  batch.set(undefined);
+  const unfinished = uploadBatch.value?.unfinished ?? [];
+  uploadBatch.set(undefined);
   // A folder comes before what it holds.
   unfinished.sort((a, b) => Number(a.file !== undefined) - Number(b.file !== undefined));
   enqueue(unfinished.map((one) => ({ ...one, sentBytes: 0, problem: undefined })));
@@ -79,18 +78,18 @@ export function retryUnfinished(): void {
 
 /** What has been stored stays, as does a file whose last byte has been sent. */
 export function cancelUploads(): void {
-  const current = batch.value;
+  const current = uploadBatch.value;
   if (!current) return;
   for (const one of current.waiting.splice(0)) current.cancelled.push(one);
   current.stop.abort();
   current.stop = new AbortController();
-  batch.set(current);
+  uploadBatch.set(current);
 }
 
 /** What was not stored stays on show until the user has dealt with it. */
 function enqueue(all: QueuedUpload[]): void {
-  const last = batch.value;
-  const current = last?.isBusy ? last : new Batch();
+  const last = uploadBatch.value;
+  const current = last?.isBusy ? last : new UploadBatch();
   if (last && last !== current) {
     const again = new Set(all.map(({ path }) => path));
     for (const one of last.failed) if (!again.has(one.path)) current.failed.push(one);
@@ -101,26 +100,26 @@ function enqueue(all: QueuedUpload[]): void {
     current.fileCount += Number(one.file !== undefined);
     current.totalBytes += one.file?.size ?? 0;
   }
-  batch.set(current);
+  uploadBatch.set(current);
   startMore(current);
 }
 
-function startMore(current: Batch): void {
+function startMore(current: UploadBatch): void {
   // What follows a folder may lie in it.
   const mayStart = (): boolean =>
     current.running.size < MAX_PARALLEL && [...current.running].every(({ file }) => file);
   for (let next; mayStart() && (next = current.waiting.shift());) void send(current, next);
-  batch.set(batch.value);
+  uploadBatch.set(uploadBatch.value);
   if (!current.isBusy) refreshAll();
 }
 
-async function send(current: Batch, one: QueuedUpload): Promise<void> {
+async function send(current: UploadBatch, one: QueuedUpload): Promise<void> {
   const { path, file } = one;
   const { signal } = current.stop;
   one.signal = signal;
   const onProgress = (sentBytes: number): void => {
     one.sentBytes = sentBytes;
-    batch.set(batch.value);
+    uploadBatch.set(uploadBatch.value);
   };
   current.running.add(one);
   try {

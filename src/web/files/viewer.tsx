@@ -1,10 +1,10 @@
-import { Download } from 'lucide-preact';
 import type { VNode } from 'preact';
 import { useLayoutEffect, useRef, useState } from 'preact/hooks';
 import type { Item } from '../api.js';
 import { openDialog } from '../ui/dialog.js';
 import { Notice } from '../ui/display.js';
-import { downloadUrlOf, urlOf } from './dav.js';
+import { urlOf } from './dav.js';
+import { DownloadLink } from './download-link.js';
 
 const MEDIA = {
   video: /\.(mp4|m4v|webm|ogv|mov|mkv)$/i,
@@ -59,10 +59,7 @@ function Viewer({ item: { name, path, version, outside } }: { item: Item }): VNo
         </Notice>
       )}
       <div class="tools">
-        <a class="button" href={downloadUrlOf(path)} download>
-          <Download />
-          Download
-        </a>
+        <DownloadLink path={path} />
       </div>
     </>
   );

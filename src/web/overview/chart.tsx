@@ -17,9 +17,9 @@ export interface ChartKind {
 }
 
 const HEIGHT_PX = 130;
-const MIN_TOP = 1024;
+const MIN_AXIS_MAX = 1024;
 /** So that the ticks are round in KiB, MiB and so on. */
-const STEPS = Array.from({ length: 56 }, (_, power) => 2 ** power);
+const TICK_STEPS = Array.from({ length: 56 }, (_, power) => 2 ** power);
 /** Samples that lie this many times further apart than is usual have an outage between them. */
 const GAP_FACTOR = 5;
 
@@ -107,7 +107,7 @@ function optionsFor(
     padding: [8, 24, 0, 0],
     legend: { show: false },
     cursor: { y: false, drag: { x: false, y: false } },
-    scales: { y: { range: (_, __, max) => [0, Math.max(MIN_TOP, 1.1 * max)] } },
+    scales: { y: { range: (_, __, max) => [0, Math.max(MIN_AXIS_MAX, 1.1 * max)] } },
     axes: [
       {
         ...axis,
@@ -119,7 +119,7 @@ function optionsFor(
       {
         ...axis,
         size: 66,
-        incrs: STEPS,
+        incrs: TICK_STEPS,
         grid: { stroke: colour('line'), width: 1 },
         values: (_, ticks) => ticks.map((tick) => format(tick).replace('.0', '')),
       },

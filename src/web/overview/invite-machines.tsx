@@ -1,5 +1,4 @@
-import { Field, TtlField, openSecretForm, Secret, Checkbox } from '../ui/forms.js';
-import { perform } from '../ui/perform.js';
+import { Field, TtlField, openSecretForm, Secret, Checkbox, perform } from '../ui/forms.js';
 
 export function openInviteMachines(): void {
   openSecretForm(

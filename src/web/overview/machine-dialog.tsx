@@ -5,9 +5,8 @@ import { callApi, type MachineJson } from '../api.js';
 import { useObservable } from '../state/observable.js';
 import { formatPercent } from '../format.js';
 import { type Close, openDialog } from '../ui/dialog.js';
-import { Action, openForm } from '../ui/forms.js';
+import { Action, openForm, perform } from '../ui/forms.js';
 import { Badge, Empty, PropertyList, Loaded, Notice } from '../ui/display.js';
-import { perform } from '../ui/perform.js';
 import { toast } from '../ui/toasts.js';
 import { conditionOf, lastSeenOf } from './machine-condition.js';
 import { latestStatus, wakeMachines } from './verdict.js';
@@ -77,7 +76,7 @@ function MachineFacts({ node }: { node: MachineJson }): VNode {
 async function openRetirement(
   name: string,
   standing: 'draining' | 'removed',
-  onDone?: () => void,
+  closeMachine: Close,
 ): Promise<void> {
   const { warnings, notes, stopsWrites } = await perform('previewRetirement', { name, standing });
   const isRemoval = standing === 'removed';
@@ -85,7 +84,9 @@ async function openRetirement(
     const answer = await callApi(isRemoval ? 'removeNode' : 'drainNode', { name });
     for (const warning of answer.warnings)
       if (!warnings.includes(warning)) toast('warning', warning);
-    onDone?.();
+    if (!isRemoval) return;
+    toast('safe', `${name} is removed.`);
+    closeMachine();
   };
   openForm(
     isRemoval ? `Remove ${name} for good?` : `Drain ${name}?`,
@@ -110,12 +111,6 @@ function MachineActions({
   node: MachineJson;
   close: Close;
 }): VNode {
-  const drain = (): Promise<void> => openRetirement(name, 'draining');
-  const remove = (): Promise<void> =>
-    openRetirement(name, 'removed', () => {
-      toast('safe', `${name} is removed.`);
-      close();
-    });
   return (
     <div class="tools">
       {state === 'down' && (
@@ -128,12 +123,12 @@ function MachineActions({
           Use it again
         </Action>
       ) : (
-        <Action icon={ArrowDownToLine} run={drain}>
+        <Action icon={ArrowDownToLine} run={() => openRetirement(name, 'draining', close)}>
           Drain
         </Action>
       )}
       {(state === 'down' || drained) && (
-        <Action icon={Trash2} class="risky" run={remove}>
+        <Action icon={Trash2} class="risky" run={() => openRetirement(name, 'removed', close)}>
           Remove
         </Action>
       )}

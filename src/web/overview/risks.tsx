@@ -4,9 +4,8 @@ import { plural } from '../../base/values/units.js';
 import type { Status } from '../api.js';
 import { parentOf } from '../format.js';
 import { folderLink } from '../state/route.js';
-import { Action } from '../ui/forms.js';
+import { Action, perform } from '../ui/forms.js';
 import { Badge, Card, Empty, type Level, LevelIcon, Meter } from '../ui/display.js';
-import { perform } from '../ui/perform.js';
 
 function describeMargin(tolerates: number): string {
   if (tolerates < 0) return 'Unreadable';

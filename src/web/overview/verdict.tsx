@@ -5,9 +5,8 @@ import type { Status } from '../api.js';
 import { Observable } from '../state/observable.js';
 import { formatRecent } from '../format.js';
 import type { Query } from '../state/query.js';
-import { Action } from '../ui/forms.js';
+import { Action, perform } from '../ui/forms.js';
 import { type Level, LevelIcon } from '../ui/display.js';
-import { perform } from '../ui/perform.js';
 import { toast } from '../ui/toasts.js';
 
 /** For dialogs, which outlive the drawing that opened them. */

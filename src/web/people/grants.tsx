@@ -7,9 +7,8 @@ import type { ApiOutput, Me } from '../api.js';
 import { byName } from '../format.js';
 import { useQuery } from '../state/query.js';
 import { openDialog } from '../ui/dialog.js';
-import { Action, Field, openForm, Checkbox, type FieldReader } from '../ui/forms.js';
+import { Action, Field, openForm, Checkbox, type FieldReader, perform } from '../ui/forms.js';
 import { Badge, PropertyList, Loaded } from '../ui/display.js';
-import { perform } from '../ui/perform.js';
 import { Table } from '../ui/table.js';
 
 type GrantJson = ApiOutput<'grants'>[number];
@@ -79,13 +78,10 @@ export function GrantTable({
           order: (a, b) => byName(a.grantee, b.grantee),
         },
         { title: 'May', cell: (grant) => <Rights grant={grant} /> },
-        {
-          title: 'Actions',
-          kind: 'actions',
-          cell: (grant) =>
-            mayRevoke(grant) && <Revoke grant={grant} isOnly={counts.get(holderOf(grant)) === 1} />,
-        },
       ]}
+      actions={(grant) =>
+        mayRevoke(grant) && <Revoke grant={grant} isOnly={counts.get(holderOf(grant)) === 1} />
+      }
     />
   );
 }
@@ -96,11 +92,10 @@ export function openGrant(path: string | undefined, grantees: string[]): void {
     const [days, hours, until] = ['days', 'hours', 'until'].map(
       (name) => typed(name).trim() || undefined,
     );
-    const access = typed('write') === '' ? 'read' : 'write';
     return perform('grant', {
       path: path ?? typed('path').trim(),
       grantee: typed('grantee'),
-      access,
+      access: typed('write') === '' ? 'read' : 'write',
       days,
       hours,
       until,

@@ -6,9 +6,8 @@ import { formatSize } from '../../base/values/units.js';
 import type { ApiOutput, Me, UserJson } from '../api.js';
 import { byName, formatDateTime } from '../format.js';
 import { useQuery } from '../state/query.js';
-import { Action } from '../ui/forms.js';
+import { Action, perform } from '../ui/forms.js';
 import { Badge, Card, Filter, Loaded, Meter, PageHead } from '../ui/display.js';
-import { perform } from '../ui/perform.js';
 import { Table } from '../ui/table.js';
 import { GrantTable, openGrant } from './grants.js';
 import { openInviteUser, openUser } from './user-dialog.js';
@@ -119,16 +118,12 @@ function UserTable({ users, me }: { users: UserJson[]; me: Me }): VNode {
           cell: space,
           order: (a, b) => a.usedBytes - b.usedBytes,
         },
-        {
-          title: 'Actions',
-          kind: 'actions',
-          cell: ({ name }) => (
-            <button aria-label={`${verb} ${name}`} onClick={() => openUser(name, me)}>
-              {verb}
-            </button>
-          ),
-        },
       ]}
+      actions={({ name }) => (
+        <button aria-label={`${verb} ${name}`} onClick={() => openUser(name, me)}>
+          {verb}
+        </button>
+      )}
     />
   );
 }
@@ -142,41 +137,10 @@ function Invites({
 }): VNode {
   const query = useQuery('invites', {}, 10_000);
   const table = (invites: InviteJson[]): VNode => (
-    <InviteTable
-      invites={invites.filter((invite) => matches(inviteeOf(invite), invite.madeBy))}
-      empty={invites.length > 0 ? 'No invite matches.' : 'There are none.'}
-      mayManage={mayManage}
-    />
-  );
-  const suspended = query.data?.filter((invite) => invite.suspended) ?? [];
-  return (
-    <>
-      <Card title="Open invites">
-        <Loaded query={query}>{(all) => table(all.filter((invite) => !invite.suspended))}</Loaded>
-      </Card>
-      {suspended.length > 0 && <Card title="Suspended invites">{table(suspended)}</Card>}
-    </>
-  );
-}
-
-function inviteeOf({ user, admits }: InviteJson): string {
-  return user ?? (admits === 'storage' ? 'Storage-only machines' : 'Machines');
-}
-
-function InviteTable({
-  invites,
-  empty,
-  mayManage,
-}: {
-  invites: InviteJson[];
-  empty: string;
-  mayManage: boolean;
-}): VNode {
-  return (
     <Table
-      rows={invites}
+      rows={invites.filter((invite) => matches(inviteeOf(invite), invite.madeBy))}
       keyOf={({ id }) => id}
-      empty={empty}
+      empty={invites.length > 0 ? 'No invite matches.' : 'There are none.'}
       columns={[
         {
           title: 'For',
@@ -193,21 +157,31 @@ function InviteTable({
         { title: 'Used', kind: 'number', cell: ({ used, uses }) => `${used} of ${uses}` },
         { title: 'Made by', kind: 'minor', cell: ({ madeBy }) => madeBy },
         { title: 'Ends', kind: 'minor', cell: ({ expires }) => formatDateTime(expires) },
-        {
-          title: 'Actions',
-          kind: 'actions',
-          cell: ({ id, user }) =>
-            mayManage && (
-              <Action
-                class="risky"
-                label={`Withdraw the invite for ${user ?? 'machines'}`}
-                run={() => perform('withdrawInvite', { id }).then(() => 'The invite is withdrawn.')}
-              >
-                Withdraw
-              </Action>
-            ),
-        },
       ]}
+      actions={({ id, user }) =>
+        mayManage && (
+          <Action
+            class="risky"
+            label={`Withdraw the invite for ${user ?? 'machines'}`}
+            run={() => perform('withdrawInvite', { id }).then(() => 'The invite is withdrawn.')}
+          >
+            Withdraw
+          </Action>
+        )
+      }
     />
   );
+  const suspended = query.data?.filter((invite) => invite.suspended) ?? [];
+  return (
+    <>
+      <Card title="Open invites">
+        <Loaded query={query}>{(all) => table(all.filter((invite) => !invite.suspended))}</Loaded>
+      </Card>
+      {suspended.length > 0 && <Card title="Suspended invites">{table(suspended)}</Card>}
+    </>
+  );
+}
+
+function inviteeOf({ user, admits }: InviteJson): string {
+  return user ?? (admits === 'storage' ? 'Storage-only machines' : 'Machines');
 }

@@ -5,10 +5,9 @@ import type { Me, UserJson } from '../api.js';
 import { formatDateTime } from '../format.js';
 import { useQuery } from '../state/query.js';
 import { openDialog } from '../ui/dialog.js';
-import { Action, Field, TtlField, openForm, openSecretForm, Secret } from '../ui/forms.js';
+import { Action, Field, TtlField, openForm, openSecretForm, Secret, perform } from '../ui/forms.js';
 import { Badge, PropertyList, Loaded } from '../ui/display.js';
 import { confirmStep } from '../ui/confirm.js';
-import { perform } from '../ui/perform.js';
 import { Table } from '../ui/table.js';
 
 /** Only a comma or a semicolon ends a role. A role with a space is refused whole, so none of its words becomes one. */
@@ -242,29 +241,26 @@ function Devices({ name, mayManage }: { name: string; mayManage: boolean }): VNo
               ),
             },
             { title: 'Since', kind: 'minor', cell: ({ created }) => formatDateTime(created) },
-            {
-              title: 'Actions',
-              kind: 'actions',
-              cell: ({ id, name: device, disabled }) =>
-                mayManage &&
-                (disabled ? (
-                  <Action
-                    label={`Enable the device ${device}`}
-                    run={() => perform('setDeviceState', { id, disabled: false })}
-                  >
-                    Enable
-                  </Action>
-                ) : (
-                  <button
-                    class="risky"
-                    aria-label={`Disable the device ${device}`}
-                    onClick={() => disable(id, device)}
-                  >
-                    Disable
-                  </button>
-                )),
-            },
           ]}
+          actions={({ id, name: device, disabled }) =>
+            mayManage &&
+            (disabled ? (
+              <Action
+                label={`Enable the device ${device}`}
+                run={() => perform('setDeviceState', { id, disabled: false })}
+              >
+                Enable
+              </Action>
+            ) : (
+              <button
+                class="risky"
+                aria-label={`Disable the device ${device}`}
+                onClick={() => disable(id, device)}
+              >
+                Disable
+              </button>
+            ))
+          }
         />
       )}
     </Loaded>

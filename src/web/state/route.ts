@@ -2,7 +2,7 @@ import { encodePath } from '../../base/paths.js';
 import { Observable } from './observable.js';
 
 /** `#/PAGE`, or `#/files/PATH`. */
-export interface PageRoute {
+interface PageRoute {
   page: string;
   path: string;
 }

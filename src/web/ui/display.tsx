@@ -49,7 +49,7 @@ export function Badge({
 interface HeaderProps {
   title: ComponentChildren;
   tools?: ComponentChildren;
-  children?: ComponentChildren;
+  children: ComponentChildren;
 }
 
 export function Card({ title, tools, children }: HeaderProps): VNode {
@@ -70,7 +70,7 @@ export function PageHead({ title, tools, children }: HeaderProps): VNode {
     <header class="bar">
       <div>
         <h1>{title}</h1>
-        {children && <p class="muted">{children}</p>}
+        <p class="muted">{children}</p>
       </div>
       <div class="tools">{tools}</div>
     </header>

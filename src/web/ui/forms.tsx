@@ -4,12 +4,13 @@ import { useId, useLayoutEffect, useRef, useState } from 'preact/hooks';
 import { messageOf } from '../../base/errors.js';
 import type { Warn } from '../../base/values/user-input.js';
 import { parseDuration } from '../../base/values/units.js';
+import { type ApiInput, type ApiName, type ApiOutput, callApi } from '../api.js';
 import { useObservable } from '../state/observable.js';
 import { refreshAll } from '../state/query.js';
 import { type Close, openDialog } from './dialog.js';
 import { pauseActions } from './double-click.js';
 import { Notice } from './display.js';
-import { confirmWarnings, Declined, isConfirming } from './confirm.js';
+import { confirmWarnings, Declined, isConfirming, wasAccepted } from './confirm.js';
 import { toast } from './toasts.js';
 
 /** What was typed into the field of a name. Empty for a box that is not ticked. */
@@ -19,6 +20,16 @@ export type FieldReader = (name: string) => string;
 type Parser = (typed: string, warn: Warn) => unknown;
 
 const parsers = new WeakMap<Element, Parser>();
+
+/** Makes a call that the user asked for, and shows those of its warnings that they have not accepted already. */
+export async function perform<N extends ApiName>(
+  name: N,
+  input: ApiInput<N>,
+): Promise<ApiOutput<N>> {
+  const { result, warnings } = await callApi(name, input);
+  for (const warning of warnings) if (!wasAccepted(warning)) toast('warning', warning);
+  return result;
+}
 
 /** Runs one piece of work at a time, and has the page show what it has changed. */
 function useTask(

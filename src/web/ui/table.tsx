@@ -6,10 +6,10 @@ import { Empty } from './display.js';
 /** So that a long list does not make the page slow. */
 const PAGE_ROWS = 200;
 
-export interface Column<T> {
+interface Column<T> {
   title: string;
-  /** `minor` is left out on a phone, and the title of `actions` is not shown. */
-  kind?: 'main' | 'number' | 'minor' | 'actions';
+  /** The column's CSS class. A `minor` column is hidden on a phone. */
+  kind?: 'main' | 'number' | 'minor';
   cell: (row: T) => ComponentChildren;
   /** With it, the title sorts. */
   order?: (a: T, b: T) => number;
@@ -19,10 +19,12 @@ interface TableProps<T> {
   rows: T[];
   keyOf: (row: T) => string | number;
   columns: Column<T>[];
+  /** Renders the buttons of a row, which make up the last column. */
+  actions: (row: T) => ComponentChildren;
   empty: ComponentChildren;
 }
 
-export function Table<T>({ rows, keyOf, columns, empty }: TableProps<T>): VNode {
+export function Table<T>({ rows, keyOf, columns, actions, empty }: TableProps<T>): VNode {
   const [limit, setLimit] = useState(PAGE_ROWS);
   const [{ by, sign }, setOrder] = useState({ by: 0, sign: 1 });
   if (rows.length === 0) return <Empty>{empty}</Empty>;
@@ -48,10 +50,13 @@ export function Table<T>({ rows, keyOf, columns, empty }: TableProps<T>): VNode 
                     {at === by && (sign > 0 ? <ArrowUp /> : <ArrowDown />)}
                   </button>
                 ) : (
-                  <span class={kind === 'actions' ? 'unseen' : undefined}>{title}</span>
+                  title
                 )}
               </th>
             ))}
+            <th class="actions">
+              <span class="unseen">Actions</span>
+            </th>
           </tr>
         </thead>
         <tbody>
@@ -62,6 +67,7 @@ export function Table<T>({ rows, keyOf, columns, empty }: TableProps<T>): VNode 
                   {cell(row)}
                 </td>
               ))}
+              <td class="actions">{actions(row)}</td>
             </tr>
           ))}
         </tbody>

@@ -42,7 +42,7 @@ t.test('a full budget makes room at the cost of whoever holds most', async (t) =
 });
 
 t.test(
-  'among equals, only a stalled request makes way, and a spare account before it',
+  'among equals, only a stalled request makes way, and an idle account before it',
   async (t) => {
     const { time, take, evicted } = newBudget();
     const all = Array.from({ length: 100 }, (_, at) => take(1, `user${at}`)[0]);

@@ -8,7 +8,7 @@ import type { Cluster } from '../lab/cluster.js';
 import { writeTree } from '../lab/files.js';
 import { until } from '../lab/until.js';
 
-/** The part of the dashboard's test about slips of the hand, and about what the pages claim. It needs five nodes that are up. */
+/** The part of the dashboard's test about users' mistakes, and about what the pages claim. It needs five nodes that are up. */
 
 interface Scene {
   cluster: Cluster;
@@ -43,7 +43,10 @@ async function hold(page: Page, pattern: string) {
   };
 }
 
-export async function checkSlips(t: Test, { cluster, store, page, url, gateway, open }: Scene) {
+export async function checkUserMistakes(
+  t: Test,
+  { cluster, store, page, url, gateway, open }: Scene,
+) {
   const { go, click, fill, submit, close, sees, dialog } = userOf(page);
   const setting = async (key: string) => (await store.getSettings())[key];
   const namesIn = async (folder: string) => {
