@@ -1,3 +1,4 @@
+/** Runs the disk test in a child process with a timeout, since a dead disk can block a process for good. */
 import { spawn } from 'node:child_process';
 import { text } from 'node:stream/consumers';
 import { fileURLToPath } from 'node:url';
@@ -8,12 +9,12 @@ import type { DiskTask } from './disk-test.js';
 import { type Finding, findingsOf } from './finding.js';
 
 const DISK_TIMEOUT_MS = 6000;
-/** A busy machine may take its time to start a program, which is not the disk's fault. */
+/** The child's time to start, which is counted separately: a busy machine's slow start is not the disk's fault. */
 const START_TIMEOUT_MS = 30_000;
-/** By way of the parent folder, so that it holds from the command's bundle too. */
+/** The path goes through the parent folder, so that it also resolves from the command's bundle in dist/cli. */
 const PROGRAM = new URL('../doctor/disk-process.js', import.meta.url);
 
-/** `hangs` warns the caller off the folder. */
+/** If `hangs` is set, the disk did not answer, and the caller must not touch the folder. */
 export async function checkDisk(
   task: DiskTask,
   signal: AbortSignal,

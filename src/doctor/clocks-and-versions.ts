@@ -6,11 +6,12 @@ import { VERSION } from '../base/system/version.js';
 import { type Finding, findingsOf, problemsOrElse } from './finding.js';
 import { type RespondingNode, namesOf, type ProbeReport } from './probe-cluster.js';
 
+/** A clock that is off by more than this gets a warning. */
 const NOTABLE_SKEW_MS = 30 * SECOND_MS;
-/** Kerberos refuses more, and `status` warns of it. */
+/** A clock that is off by more than this fails: Kerberos refuses it, and `status` warns of it. */
 const HARMFUL_SKEW_MS = 5 * MINUTE_MS;
 
-/** The time of most machines is taken to be the right one. */
+/** The median of the clocks is taken to be the right time. */
 export function checkClocks(nodes: RespondingNode[]): Finding[] {
   const say = findingsOf('clocks');
   const clocks = [{ name: 'this machine', aheadMs: 0 }, ...nodes];

@@ -9,12 +9,13 @@ import { formatSize } from '../base/values/units.js';
 import { defaultReserveBytes } from '../persist/shards/shard-store.js';
 import { type Finding, findingsOf, problemsOrElse } from './finding.js';
 
+/** With less free space, or fewer free inodes, the disk counts as full. */
 const MIN_FREE_BYTES = 64 * MIB;
 const MIN_FREE_FILES = 1000;
 const SLOW_SYNC_MS = 250;
 const SYNCS = 3;
 const SYNCED_BYTES = 64 * KIB;
-/** What the doctor goes on to read, and what a node must be able to write. */
+/** The files that the doctor reads later, and those that a node must be able to write. */
 const OWN_FILES = [
   'node.json',
   'network.json',
@@ -31,7 +32,7 @@ const IN_MEMORY = 'is kept in memory, so a restart loses all of it';
 const REMOTE = 'is on a network share, where locks and syncs cannot be relied on';
 const NO_JOURNAL =
   'has no journal and no owners, so a power cut can damage it and anyone can read the keys';
-/** By the number that Linux gives the file system. */
+/** The file systems that are unfit for a node, by their magic number in Linux's statfs. */
 const UNSUITABLE = new Map<number, [name: string, why: string, result: 'warn' | 'fail']>([
   [0x01021994, ['tmpfs', IN_MEMORY, 'fail']],
   [0x858458f6, ['ramfs', IN_MEMORY, 'fail']],
@@ -50,7 +51,7 @@ const UNSUITABLE = new Map<number, [name: string, why: string, result: 'warn' | 
 
 export interface DiskTask {
   folder: string;
-  /** A client's home holds a cache and a journal, and so is held to less. */
+  /** False for a client's home, which holds only a cache and a journal and so has laxer requirements. */
   isForNode: boolean;
 }
 
@@ -111,13 +112,13 @@ function nearestExisting(folder: string): string {
   return place;
 }
 
-/** The median of a few synced writes, or why there are none. */
+/** Returns the median time of a few synced writes in milliseconds, or a finding that says why they failed. */
 function timeSyncs(place: string, isForNode: boolean): number | Finding {
   const path = join(place, `.doctor-${randomBytes(6).toString('hex')}`);
   try {
     const file = fs.openSync(path, 'wx', 0o600);
     try {
-      // At once, so that nothing is left behind if this process is killed.
+      // The file is unlinked at once, so that nothing is left behind if this process is killed.
       if (process.platform !== 'win32') fs.rmSync(path);
       const timesMs = Array.from({ length: SYNCS }, () => {
         const startMs = performance.now();
@@ -148,7 +149,10 @@ function timeSyncs(place: string, isForNode: boolean): number | Finding {
   }
 }
 
-/** A node that is only joining has its keys and no log yet, and neither shards nor a catalog. */
+/**
+ * Reports a missing log. A node that is still joining has keys and no log yet, but then it has neither shards nor a
+ * catalog.
+ */
 function checkLog(folder: string): Finding | false {
   const has = (name: string): boolean => fs.existsSync(join(folder, name));
   const hasRun = has('node.json') && (has('catalog.db') || has('shards'));
@@ -163,13 +167,16 @@ function checkLog(folder: string): Finding | false {
   );
 }
 
-/** Root may write anywhere, which says nothing of the service's own user. */
+/**
+ * Reports files that the folder's owner does not own. The write test misses those when the doctor runs as root, who may
+ * write anywhere.
+ */
 function checkOwners(folder: string): Finding | false {
   const { uid } = fs.statSync(folder);
   const foreign = OWN_FILES.filter((name) => {
     const path = join(folder, name);
     try {
-      // If this read hangs, it is this process that does, and not the doctor.
+      // The doctor reads these files later. Reading them here first makes a hang hit this process instead.
       if (name.endsWith('.json')) fs.readFileSync(path);
       return fs.statSync(path).uid !== uid;
     } catch {

@@ -1,4 +1,7 @@
-/** Tests this machine, and its ways to the cluster. It changes nothing, and every step has a time limit. */
+/**
+ * `lanstore doctor`: tests this machine and its network paths to the cluster. It changes nothing, and every step has a
+ * time limit.
+ */
 import { lstatSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { Scope } from '../base/abort.js';
@@ -32,7 +35,7 @@ interface DoctorOptions {
 
 export async function diagnose(options: DoctorOptions): Promise<Finding[]> {
   const { network, home, invite, signal } = options;
-  // Homes often lie on a share, so nothing is read from a folder before its disk has answered.
+  // Homes are often on a network share that may hang, so nothing is read from a folder before its disk has answered.
   const homeDisk = await checkDisk({ folder: home, isForNode: false }, signal);
   const { profile, problem } = homeDisk.hangs ? {} : await readProfile(home);
   const usual = isThere(SERVICE_DATA) ? SERVICE_DATA : profile?.nodeFolder;
@@ -58,7 +61,7 @@ export async function diagnose(options: DoctorOptions): Promise<Finding[]> {
   ].sort((a, b) => CHECKS.indexOf(a.check) - CHECKS.indexOf(b.check));
 }
 
-/** A service's folder may be a link into a place that only root can enter. */
+/** Does not follow links, because a service's folder may be a link into a place that only root can enter. */
 function isThere(path: string): boolean {
   try {
     return Boolean(lstatSync(path));
@@ -90,7 +93,7 @@ async function checkNetwork(known: KnownCluster, signal: AbortSignal): Promise<F
       ...checkVersions(undefined, []),
     ];
   }
-  // Many probes wait at once, and a scope's signal takes any number of listeners.
+  // Many probes wait at once, so they get a scope's signal, which takes any number of listeners.
   const scope = new Scope(signal);
   try {
     const prober = new Prober(network, known.discoveryKey, scope.signal);
@@ -121,7 +124,7 @@ async function checkWithoutKey(prober: Prober, { network }: KnownCluster): Promi
 
 async function checkWithNodes(prober: Prober, known: KnownCluster): Promise<Finding[]> {
   const report = await probeCluster(prober, known);
-  // A node on this machine says nothing of the network, unless this machine is all of it.
+  // A node on this machine proves nothing about the network, unless the cluster is confined to loopback.
   const nodes = report.nodes.filter(({ isHere }) => !isHere || isConfined(known.network));
   const tests = await Promise.all([
     checkOffload(prober, nodes),

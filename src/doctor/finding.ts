@@ -1,3 +1,4 @@
+/** The doctor's checks, and the findings that they report. */
 import { messageOf } from '../base/errors.js';
 
 /** The checks, in the order in which their findings are shown. */
@@ -15,14 +16,14 @@ export const CHECKS = [
 ] as const;
 export type Check = (typeof CHECKS)[number];
 
-/** `warn`: it works, but worse than it could. `skip`: it could not be tested. */
+/** `warn` means that the thing works, but worse than it could. `skip` means that it could not be tested. */
 export type Result = 'ok' | 'warn' | 'fail' | 'skip';
 
 export interface Finding {
   check: Check;
   result: Result;
   message: string;
-  /** How to mend it, or how to have it tested. Only `ok` has none. */
+  /** How to fix the problem, or how to make a skipped test possible. Only an `ok` finding has none. */
   remedy?: string | undefined;
 }
 
@@ -40,7 +41,7 @@ export function findingsOf(check: Check): Findings {
   return { ok: as('ok'), warn: as('warn'), fail: as('fail'), skip: as('skip') };
 }
 
-/** What is wrong, or else that all is well. */
+/** Returns the problems that were found, or the finding `fine` if there are none. */
 export function problemsOrElse(
   problems: (Finding | false | undefined)[],
   fine: Finding,

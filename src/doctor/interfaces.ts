@@ -1,4 +1,4 @@
-/** This machine's interfaces and sockets. */
+/** Checks this machine's network interfaces and socket buffers. */
 import { BlockList } from 'node:net';
 import { networkInterfaces } from 'node:os';
 import { KIB } from '../base/limits.js';
@@ -20,7 +20,7 @@ import { type Finding, findingsOf, problemsOrElse } from './finding.js';
 const GIGABIT_MBITS = 1000;
 export const MIN_MTU = 1280;
 const IFF_MULTICAST = 0x1000;
-/** Less holds not even one offloaded batch. */
+/** A smaller socket buffer cannot hold even one offloaded batch. */
 const MIN_BUFFER_BYTES = 64 * KIB;
 
 const say = findingsOf('interfaces');
@@ -99,7 +99,10 @@ function linkProblems({ name, v4, v6 }: Link): (Finding | false)[] {
   ];
 }
 
-/** Docker and VPNs pick their subnets without asking, and then take the lab's traffic. */
+/**
+ * Finds unused interfaces whose subnets overlap this one's. Docker and VPNs pick their subnets without asking, and then
+ * take the LAN's traffic.
+ */
 function subnetClashes({ name }: Link, unused: string[]): Finding[] {
   const subnetsOf = (of: string): string[] =>
     (networkInterfaces()[of] ?? []).flatMap(({ family, cidr }) =>
@@ -124,7 +127,9 @@ function subnetClashes({ name }: Link, unused: string[]): Finding[] {
   });
 }
 
-/** As a socket was granted them. Linux tells twice what it grants, the rest being for its own records. */
+/**
+ * Checks the buffer sizes that a socket was granted. Linux reports twice the size, since it adds its own bookkeeping.
+ */
 export function checkBuffers(socket: {
   receiveBufferBytes: number;
   sendBufferBytes: number;

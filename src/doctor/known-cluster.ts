@@ -20,9 +20,9 @@ import { type Finding, findingsOf, sentenceOf } from './finding.js';
 const DNS_TIMEOUT_MS = 2000;
 
 export interface KnownCluster {
-  /** Nodes answer nobody who lacks it. */
+  /** Nodes answer only probes that are made with this key. */
   discoveryKey: Buffer | undefined;
-  /** If it is to that cluster. */
+  /** The user's login, if it belongs to the cluster of `discoveryKey`. */
   login: Profile | undefined;
   trustList: TrustList | undefined;
   network: NetworkOptions;
@@ -37,7 +37,7 @@ interface KnownClusterSources {
   home: string;
   profile: Profile | undefined;
   data: string | undefined;
-  /** The data folder was asked for, and so counts for more than the login. */
+  /** Whether the data folder was given with --data. It then takes precedence over the login. */
   isDataNamed: boolean;
 }
 

@@ -1,4 +1,7 @@
-/** What gets through between this machine and the nodes that answer. */
+/**
+ * Checks what gets through between this machine and the nodes that answer: multicast, full-sized packets and offloaded
+ * batches.
+ */
 import { listed } from '../base/text.js';
 import { plural } from '../base/values/units.js';
 import { isV6 } from '../mcast/address.js';
@@ -7,25 +10,25 @@ import { MIN_MTU } from './interfaces.js';
 import type { Echo, Prober } from './prober.js';
 import { type RespondingNode, hasAnswered, namesOf, OPEN_PORTS } from './probe-cluster.js';
 
-/** Each of these tests asks so many nodes at most. Multicast from this machine is tested with all. */
+/** The most nodes that one test probes. Only outgoing multicast is tested with all nodes. */
 const MAX_TESTED = 16;
-/** Those of Ethernet, PPPoE and the usual tunnels, and the least of IPv6 and of IPv4. */
+/** The MTUs to try: those of Ethernet, PPPoE and the usual tunnels, and the minimums of IPv6 and IPv4. */
 const MTUS = [1500, 1492, 1480, 1476, 1450, 1420, 1400, 1380, 1350, 1300, 1280, 1000, 576];
 const BATCH_DATAGRAMS = 8;
 const BATCH_DATAGRAM_BYTES = 500;
-/** Nodes say hello about this often. */
+/** How long to listen for hellos. Nodes multicast one about this often. */
 const HELLO_MS = 6000;
 
 const MULTICAST_REMEDY =
   'If the switch snoops on IGMP or MLD, enable its querier, or turn snooping off for this VLAN. The groups are 239.255.76.83 and ff12::4c53. Meanwhile --peer ADDRESS works by unicast.';
 
-/** Spread over the list, whose neighbours often share a room. */
+/** Picks nodes from all over the list, since nodes with neighbouring names often share a room. */
 function sampleOf(nodes: RespondingNode[]): RespondingNode[] {
   const step = Math.ceil(nodes.length / MAX_TESTED);
   return nodes.filter((_, at) => at % step === 0);
 }
 
-/** By the family that its unicast takes, which is the one that shared streams take too. */
+/** Whether the node has answered by the IP version that its unicast uses, which shared streams use too. */
 function hasAnsweredBySameFamily(echoes: Echo[], node: RespondingNode): boolean {
   return hasAnswered(
     echoes.filter(({ from }) => isV6(from.host) === isV6(node.from.host)),
@@ -81,7 +84,7 @@ export async function checkMulticast(prober: Prober, nodes: RespondingNode[]): P
   ];
 }
 
-/** Without a cluster's key nodes answer nothing, but their hellos can be overheard. */
+/** Tests incoming multicast without a cluster's key. Nodes then answer no probe, but their hellos can be overheard. */
 export async function listenForHellos(prober: Prober, remedy: string): Promise<Finding> {
   const say = findingsOf('multicast-in');
   const own = prober.network.addresses().map(({ host }) => host);
@@ -107,7 +110,7 @@ async function carriesMtu(prober: Prober, node: RespondingNode, mtu: number): Pr
   return echoes.length > 0;
 }
 
-/** The largest packet that gets there and back, and what the two interfaces promise. */
+/** Returns the MTU that the two interfaces promise, and the largest packet that was found to get there and back. */
 async function measureMtu(
   prober: Prober,
   node: RespondingNode,
@@ -128,7 +131,7 @@ export async function checkMtu(prober: Prober, nodes: RespondingNode[]): Promise
   const narrow = paths.filter(({ promised, found }) => found < promised);
   const tiny = paths.filter(({ promised }) => promised < MIN_MTU);
   const least = Math.min(...paths.map(({ found }) => found));
-  // Only the addon can forbid the kernel to fragment.
+  // Only the native addon can forbid the kernel to fragment packets.
   const doubt =
     prober.network.offload === 'on' ? '' : ' Without the addon, they may have gone in fragments.';
   return problemsOrElse(
@@ -157,7 +160,7 @@ export async function checkMtu(prober: Prober, nodes: RespondingNode[]): Promise
   );
 }
 
-/** A driver may take a batch and then fail to cut it up, which only the other end can tell. */
+/** Tests UDP offload. A driver may accept a batch and then fail to split it, which only the receiving node can tell. */
 export async function checkOffload(prober: Prober, nodes: RespondingNode[]): Promise<Finding> {
   const { network } = prober;
   const say = findingsOf('offload');
@@ -171,7 +174,7 @@ export async function checkOffload(prober: Prober, nodes: RespondingNode[]): Pro
   if (nodes.length === 0)
     return say.ok('The addon is built, and the kernel takes its options. No batch was sent.');
   const sample = sampleOf(nodes);
-  // The first datagram of a batch may arrive even though the others do not.
+  // The first datagram of a batch may arrive without the others, so one echo for each try proves nothing.
   const isServed = (echoes: Echo[], node: RespondingNode): boolean =>
     echoes.filter(({ key }) => key.equals(node.key)).length > BATCH_DATAGRAMS;
   const echoes = await prober.run({

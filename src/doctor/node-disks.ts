@@ -1,9 +1,9 @@
-/** What running nodes say of their own disks, which a test of the folder cannot see. */
+/** Reports what running nodes say about their own disks, which a test of the folder cannot see. */
 import { describeTrouble, diskRemedy } from '../node/disk/disk-messages.js';
 import { type Finding, findingsOf } from './finding.js';
 import type { ProbeReport } from './probe-cluster.js';
 
-/** For the nodes on this machine. It is a failure if the node has stopped its log or lost files. */
+/** Covers only the nodes on this machine. Trouble is a failure if the node has stopped its log or lost files. */
 export function checkNodeDisks({ nodes, status }: ProbeReport): Finding[] {
   const say = findingsOf('disk');
   const here = new Set(nodes.flatMap(({ name, isHere }) => (isHere ? name : [])));

@@ -1,4 +1,4 @@
-/** Which nodes answer this machine, and what the cluster says of itself. */
+/** Finds out which nodes answer this machine, and asks the cluster for its status. */
 import { BlockList } from 'node:net';
 import { networkInterfaces } from 'node:os';
 import { Scope, throwIfAborted } from '../base/abort.js';
@@ -23,9 +23,9 @@ import { type Finding, findingsOf, problemsOrElse, sentenceOf } from './finding.
 import type { Echo, Prober } from './prober.js';
 import type { KnownCluster } from './known-cluster.js';
 
-/** Enough for an answer without a leader. */
+/** Long enough for a member to answer even if there is no leader. */
 const STATUS_TIMEOUT_MS = 10_000;
-/** For the answers of nodes that nobody has told us of. */
+/** After the first echo, discovery waits this long for the echoes of nodes that this machine does not know of. */
 const LATE_ECHO_MS = 150;
 
 export const OPEN_PORTS =
@@ -36,20 +36,20 @@ const say = findingsOf('cluster');
 /** A node that has answered by unicast. */
 export interface RespondingNode extends Echo {
   name: string;
-  /** It runs on this machine. */
+  /** Whether the node runs on this machine. */
   isHere: boolean;
-  /** No router lies between, so multicast can cross. */
+  /** Whether the node is on one of this machine's subnets, so that multicast can reach it. */
   isOnLink: boolean;
 }
 
 export interface ProbeReport {
   nodes: RespondingNode[];
-  /** Known to be up, from the status or from their hellos, and silent to us. */
+  /** The nodes that are up, going by the status or their hellos, and yet do not answer this machine. */
   silent: string[];
   status: ClusterStatus | undefined;
-  /** Why a login has got no status. */
+  /** The error with which the request for the status failed. */
   refusal: unknown;
-  /** That is because no member in sight has a usable catalog. */
+  /** Whether the request failed because no member in reach has a usable catalog. */
   lacksCatalog: boolean;
 }
 
@@ -108,7 +108,7 @@ export async function probeCluster(prober: Prober, known: KnownCluster): Promise
 
   const nameOf = (key: Buffer, at: Address | undefined): string =>
     trustList?.nodes.find((node) => node.key.equals(key))?.name ?? at?.host ?? 'a node';
-  // A node's first answer may have come by another family than the one that carries the data.
+  // A node's first echo may have come by another IP version than the one that carries its data.
   const best = [...echoes, ...first.filter((echo) => hasAnswered(echoes, echo))].sort(
     (a, b) => rank(a.from) - rank(b.from),
   );
@@ -125,7 +125,7 @@ export async function probeCluster(prober: Prober, known: KnownCluster): Promise
   return { nodes, silent, status, refusal, lacksCatalog };
 }
 
-/** As the address book has it: IPv4 first. */
+/** Orders addresses as the address book does: IPv4 first, and link-local ones last. */
 function rank({ host }: Address): number {
   return Number(isV6(host)) + Number(isLinkLocal(host));
 }
@@ -183,7 +183,7 @@ export function checkCluster(
         `If the machines are off, run "lanstore wake". Otherwise see that "lanstore serve" runs on them, and there ${OPEN_PORTS}. Where multicast is filtered, name a node with --peer ADDRESS.`,
       ),
     ];
-  // Machines that are off are no fault of this one, but "ok" must not read as "the data is safe".
+  // Machines that are off are no fault of this one, but "ok" must not be read as "the data is safe".
   const aside =
     status && status.verdict.level !== 'safe'
       ? ` But "lanstore status" says: ${status.verdict.headline}.`

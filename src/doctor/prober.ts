@@ -1,3 +1,10 @@
+/**
+ * Sends probes to nodes and gathers their echoes. It also notes whose datagrams it overhears, which is all that it can
+ * do without the cluster's discovery key.
+ *
+ * One run of the doctor owns one `Prober`. Each test has a nonce of its own and gets only the echoes of that nonce, so
+ * tests can run at once. All that it records from the network is bounded.
+ */
 import { throwIfAborted } from '../base/abort.js';
 import { sleep, systemClock } from '../base/clock.js';
 import { systemRandom } from '../base/random.js';
@@ -12,7 +19,7 @@ import {
 } from '../mcast/datagram.js';
 import type { UdpNetwork } from '../mcast/sockets/udp-network.js';
 
-/** Only what is lost so many times over counts as blocked. */
+/** A path counts as blocked only if this many probes in a row are lost. */
 const TRIES = 8;
 const TRY_MS = 200;
 const POLL_MS = 10;
@@ -21,7 +28,7 @@ const MAX_SENDERS = 1024;
 
 export type Echo = Extract<Notice, { kind: 'echo' }> & {
   from: Address;
-  /** What its clock is ahead of ours. */
+  /** How far the node's clock is ahead of this machine's. */
   aheadMs: number;
 };
 
@@ -29,18 +36,17 @@ interface ProbeTest {
   /** Asks for the echo by multicast. */
   toGroup?: boolean;
   bytes?: number;
-  /** Sends the probe, for each try. */
+  /** Sends the probe. It is called once for each try, with the echoes so far. */
   send(probe: Buffer, echoes: Echo[]): void;
   isDone(echoes: Echo[]): boolean;
 }
 
-/** Sends probes and gathers their echoes. Without the cluster's key it only listens. */
 export class Prober {
   /** The hosts that LanStore's datagrams have come from, of any cluster. */
   readonly senders = new Set<string>();
-  /** Those whose datagrams are of a later format. */
+  /** The hosts whose datagrams are of a later format than this release reads. */
   readonly newerSenders = new Set<string>();
-  /** Where this cluster's hellos, and the echoes to `probeGroup`, have come from, by the key in hex. */
+  /** The source addresses of this cluster's hellos and of the echoes to `probeGroup`, by the node's key in hex. */
   readonly hellos = new Map<string, Address>();
   readonly #open = new Map<string, Echo[]>();
   #groupNonce: Buffer | undefined;
@@ -64,7 +70,9 @@ export class Prober {
     return this.network.interfaceNames[0] ?? 'INTERFACE';
   }
 
-  /** Has all nodes show themselves by multicast. A stateful firewall drops unicast from a host that was not asked. */
+  /**
+   * Asks all nodes to echo by multicast, since a stateful firewall drops unicast from a host that was not addressed.
+   */
   probeGroup(): void {
     if (!this.discoveryKey) return;
     const nonce = (this.#groupNonce ??= systemRandom.bytes(8));
@@ -73,7 +81,7 @@ export class Prober {
     );
   }
 
-  /** Each trial has a nonce of its own, so several can run at once. */
+  /** Repeats the test's probe until the test is done or the tries are used up. Returns the echoes. */
   async run(test: ProbeTest): Promise<Echo[]> {
     if (!this.discoveryKey) return [];
     const nonce = systemRandom.bytes(8);
@@ -89,7 +97,7 @@ export class Prober {
     return echoes;
   }
 
-  /** Counted in turns of our own timer, so that a stall of ours condemns nobody. */
+  /** The timeout is counted in polls, not by the clock, so that a stall of this process is not blamed on a node. */
   async waitFor(holds: () => boolean, timeoutMs: number): Promise<void> {
     throwIfAborted(this.signal);
     for (let polls = 0; polls < timeoutMs / POLL_MS && !holds(); polls++)
@@ -108,7 +116,7 @@ export class Prober {
     }
   }
 
-  /** As the address book has it, IPv4 comes first. */
+  /** Prefers a node's IPv4 address, as the address book does. */
   #noteHello(key: Buffer, from: Address): void {
     const name = key.toString('hex');
     if (this.hellos.size < MAX_SENDERS && !(this.hellos.has(name) && isV6(from.host)))

@@ -1,3 +1,9 @@
+/**
+ * The HTTP gateway: routes requests to WebDAV, the dashboard and its API, metrics, sign-in and share links.
+ *
+ * A request runs with the rights of its token, and the gateway has none of its own. `startGateway` owns the sessions
+ * and the memory budget, which all requests share.
+ */
 import { systemClock } from '../base/clock.js';
 import { hasCode, LanStoreError } from '../base/errors.js';
 import type { Bearer, ClusterLocator } from '../client/index.js';
@@ -24,7 +30,6 @@ import {
 
 const BASIC_CHALLENGE = 'Basic realm="LanStore", charset="UTF-8"';
 
-/** Serves the store to whoever has a token, with that token's rights. It has none of its own. */
 export async function startGateway(
   options: ListenerOptions & {
     locator: () => Promise<ClusterLocator>;
@@ -73,7 +78,7 @@ export async function startGateway(
 
   async function serveUser(exchange: Exchange): Promise<void> {
     const token = tokenOf(exchange);
-    // Explorer and Office ask this before they offer a password. The answer is the same for every path.
+    // Explorer and Office send OPTIONS before they offer a password. The answer is the same for every path.
     if (token === undefined && exchange.method === 'OPTIONS') {
       answerOptions(exchange);
       return;
@@ -82,7 +87,7 @@ export async function startGateway(
       await asUser(token ?? '', exchange, (bearer) => route(exchange, bearer));
     } catch (error) {
       const isPage = exchange.target === '/' && exchange.method === 'GET';
-      // The page holds no data. It says what is wrong, and comes to life when the nodes do.
+      // The dashboard's page holds no data. It shows what is wrong, and starts working when the nodes are back.
       if (isPage && hasCode(error, 'unreachable', 'unavailable')) {
         answerDashboard(exchange, 503);
         return;
@@ -92,7 +97,8 @@ export async function startGateway(
         askToSignIn(exchange, 401, error.message);
         return;
       }
-      // A challenge would have the browser ask for a password in place of the sign-in page.
+      // In answer to the dashboard's script, a Basic challenge would open the browser's password prompt instead of the
+      // sign-in page.
       const isScript = exchange.header('sec-fetch-dest') === 'empty';
       throw new HttpError(
         401,

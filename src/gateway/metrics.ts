@@ -1,13 +1,13 @@
+/** Formats the cluster's status in Prometheus's text format. */
 import { tightestNeed } from '../client/index.js';
 import type { ClusterStatus, NodeStatus } from '../protocol/status.js';
 
 type Labels = Record<string, string>;
-/** A value that is unknown is left out, and not given as 0. */
+/** A series whose value is unknown is left out, not reported as 0. */
 type Series = [labels: Labels, value: number | boolean | undefined];
-/** A name that ends in `_total` is a counter's. */
+/** A metric whose name ends in `_total` is a counter. All others are gauges. */
 type Metric = [name: string, help: string, values: Series[1] | Series[]];
 
-/** The cluster's state in Prometheus's text format. */
 export function formatMetrics(status: ClusterStatus): string {
   return [...clusterMetrics(status), ...nodeMetrics(status.nodes)]
     .flatMap(([short, help, values]) => {

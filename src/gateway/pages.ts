@@ -1,3 +1,9 @@
+/**
+ * The gateway's HTML pages: the dashboard's shell, the sign-in form and folder listings.
+ *
+ * Each page has its style and script inline, and its content security policy allows no others. Those two assets are
+ * read from the build once per process.
+ */
 import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { formatSize } from '../base/values/units.js';
@@ -6,8 +12,7 @@ import { isStubFolder, type Listed, type ReadBackend } from '../client/index.js'
 import { Exchange } from './http/exchange.js';
 import { entriesIn } from './http/folder-entries.js';
 
-/** The gateway's pages. Each carries its style and script within itself, and may run no other. */
-
+/** The most entries on a folder's page. WebDAV lists all. */
 const MAX_LISTED = 10_000;
 const ICON = `data:image/svg+xml,${encodeURIComponent(
   '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 16 16" fill="#3568d4"><rect width="7" height="7" rx="2"/><rect x="9" width="7" height="7" rx="2"/><rect y="9" width="7" height="7" rx="2"/><rect x="9" y="9" width="7" height="7" rx="3.5"/></svg>',
@@ -15,13 +20,13 @@ const ICON = `data:image/svg+xml,${encodeURIComponent(
 
 interface Asset {
   text: string;
-  /** As a content security policy names it. */
+  /** The text's hash, as a source for a content security policy. */
   source: string;
 }
 
 const assets = new Map<string, Asset>();
 
-/** What the build has made of src/web. */
+/** Loads a file that the build has made from src/web. */
 function asset(name: 'app.js' | 'app.css'): Asset {
   let found = assets.get(name);
   if (!found) {
@@ -82,7 +87,7 @@ export function answerSignIn(exchange: Exchange, status: number, problem?: strin
   );
 }
 
-/** `base` is the folder's own address. */
+/** Answers with a page that lists a folder. `base` is the folder's own URL. */
 export async function answerFolder(
   exchange: Exchange,
   backend: ReadBackend,

@@ -1,3 +1,4 @@
+/** Serves share links (`/s/SECRET/…`), which open one file or folder to guests who have no account. */
 import { posix } from 'node:path';
 import { fallBackTo, LanStoreError } from '../base/errors.js';
 import { encodePath, normalizePath } from '../base/paths.js';
@@ -9,7 +10,7 @@ import { SESSION_BYTES, TRANSFER_BYTES } from './memory/memory-costs.js';
 import { answerFolder } from './pages.js';
 import { serveFile } from './http/serve-file.js';
 
-/** The cluster's words name the owner's paths, users and machines, so a guest gets only the kind of the failure. */
+/** The cluster's messages name the owner's paths, users and machines, so a guest is told only the kind of failure. */
 export function errorForGuest(error: unknown): unknown {
   if (!(error instanceof LanStoreError) || error.code === 'busy') return error;
   if (error.code === 'revoked')
@@ -27,13 +28,13 @@ export function errorForGuest(error: unknown): unknown {
   return new HttpError(status, message, { cause: error });
 }
 
-/** Players look beside a video for its subtitles, and must not get the video for that. */
+/** Players look for subtitles beside a video, and must not get the video itself in answer. */
 function isSidecarOfMedia(name: string, asked: string): boolean {
   const isMedia = (some: string): boolean => /^(video|audio)\//.test(typeOf(some));
   return isMedia(name) && posix.extname(asked) !== '' && !isMedia(asked);
 }
 
-/** A file's link may end in any name, which players go by. */
+/** `within` is the path after the secret. For a file's link it may be any name, since players go by the extension. */
 export async function serveShare(
   exchange: Exchange,
   bearer: Bearer,
@@ -46,7 +47,7 @@ export async function serveShare(
   if (!share?.path) throw new LanStoreError('revoked', 'It is no link, or its file has gone.');
   exchange.checkReading();
   const top = await remote.lookUp({ path: share.path }, signal);
-  // The error would name the whole path.
+  // A failed lookup must not throw, because its message would name the owner's whole path.
   const found =
     !top.entry.holds || within === '/'
       ? top
@@ -57,7 +58,7 @@ export async function serveShare(
     throw new HttpError(404, `${within} is not there.`);
   if (found.entry.holds)
     return answerFolder(exchange, remote, found, `/s/${link}${encodePath(within)}`);
-  // Before the link is used up, so that a refusal leaves it good.
+  // Memory is reserved before the link is used up, so that a busy gateway's refusal leaves the link valid.
   if (share.once) exchange.account.reserve(SESSION_BYTES + TRANSFER_BYTES);
   if (!share.once || exchange.method === 'HEAD')
     return serveFile(exchange, remote, found, { isWhole: share.once });

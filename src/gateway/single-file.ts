@@ -1,3 +1,7 @@
+/**
+ * The small server behind `lanstore play`. It serves one file on loopback, at a URL that cannot be guessed, with the
+ * user's own rights and cache.
+ */
 import { systemClock } from '../base/clock.js';
 import { MIB } from '../base/limits.js';
 import { nameKey } from '../base/paths.js';
@@ -10,10 +14,9 @@ import { listen, type Listener, type ListenerOptions } from './http/listener.js'
 import { MemoryBudget } from './memory/memory-budget.js';
 import { serveFile } from './http/serve-file.js';
 
-/** For about 20 ranges at once. A player asks for two or three. */
+/** A budget for about 20 ranges at once. A player asks for two or three. */
 const PLAYER_LIMITS = { reservedBytes: 1024 * MIB, lentBytes: 0 };
 
-/** Serves one file on loopback, at an address that cannot be guessed, with this user's own rights and cache. */
 export async function serveOneFile(
   backend: ReadBackend,
   file: Listed,
@@ -32,7 +35,7 @@ export async function serveOneFile(
   return { ...listener, url: `${listener.url}/${secret}/${encodeURIComponent(file.entry.name)}` };
 }
 
-/** However the player has escaped it. */
+/** Whether `encoded` is the file's name, however the player has escaped it. */
 function isNameOf({ entry }: Listed, encoded: string): boolean {
   try {
     return nameKey(decodePath(encoded)) === nameKey(`/${entry.name}`);

@@ -1,3 +1,4 @@
+/** The dashboard's client of the gateway's API, typed from the gateway's own table of calls. It keeps no state. */
 import type { ApiAnswer, ApiInput, ApiName, ApiOutput } from '../gateway/api/api.js';
 
 export type { ApiInput, ApiName, ApiOutput };
@@ -9,13 +10,13 @@ export type Item = ApiOutput<'list'>['folder'];
 
 export const NO_GATEWAY = 'The gateway does not answer. Is its machine on?';
 
-/** The gateway has answered, and the answer is no. */
+/** The gateway has answered with an error status. */
 export class GatewayError extends Error {
   constructor(
     readonly status: number,
     body: string,
   ) {
-    // WebDAV answers for a lock in XML.
+    // The body of a 423 is WebDAV's XML, which is not fit to show.
     super(status === 423 ? 'It is locked by a program that has it open.' : body.trim());
   }
 }
@@ -24,7 +25,7 @@ export function hasStatus(error: unknown, ...statuses: number[]): boolean {
   return error instanceof GatewayError && statuses.includes(error.status);
 }
 
-/** Fails with the gateway's own words. */
+/** Fetches, and fails with the gateway's own message. A 401 also sends the browser to the sign-in form. */
 export async function request(url: string, init: RequestInit): Promise<Response> {
   const response = await fetch(url, init).catch(() => {
     throw new Error(NO_GATEWAY);

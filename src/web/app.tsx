@@ -1,3 +1,4 @@
+/** The dashboard's shell: the navigation, and the page that the URL's fragment selects. */
 import {
   Folder,
   Gauge,
@@ -46,7 +47,7 @@ export function App(): VNode {
   const requested = useObservable(route);
   const current = pages.find(({ page }) => page === requested.page);
   const page = current?.page ?? 'overview';
-  // A room full of students need not ask as often as whoever is watching.
+  // Only the overview polls fast, so that a room full of students on other pages costs the cluster little.
   const status = useQuery('status', {}, page === 'overview' ? FAST_POLL_MS : SLOW_POLL_MS);
   const main = useRef<HTMLElement>(null);
   const { level, headline } = verdictOf(status);
@@ -59,7 +60,7 @@ export function App(): VNode {
     if (me && !isAdmin && requested.page === '') location.replace(folderLink(`/home/${me.name}`));
   }, [me, requested]);
   useEffect(() => {
-    // The link that had the focus has gone with its page.
+    // If the focused link has gone with the previous page, the focus moves to the new content.
     if (requested.page !== '' && document.activeElement === document.body)
       main.current?.focus({ preventScroll: true });
     scrollTo(0, 0);

@@ -3,12 +3,12 @@ const TIME = new Intl.DateTimeFormat(undefined, { timeStyle: 'medium' });
 
 export const byName = new Intl.Collator(undefined, { numeric: true }).compare;
 
-/** JSON has null for a date that is out of range. */
+/** Formats null, which is what JSON makes of a date that is out of range, as an empty text. */
 export function formatDateTime(moment: string | number | null): string {
   return moment === null ? '' : DATE_TIME.format(new Date(moment));
 }
 
-/** The time alone if it is today's. */
+/** Formats a moment as a time of day if it is today, and with its date otherwise. */
 export function formatRecent(timeMs: number): string {
   return new Date(timeMs).toDateString() === new Date().toDateString()
     ? TIME.format(timeMs)

@@ -10,7 +10,7 @@ import { toast } from './ui/toasts.js';
 const CANNOT_BE_UNDONE =
   'Lowering it deletes what is beyond the new limit, for every user. That cannot be undone.';
 
-/** One that is not here, because the nodes are of a later release, is shown without words. */
+/** A setting that is missing here, because the nodes run a later release, is shown without a description. */
 const DESCRIPTIONS: Record<
   string,
   { meaning: string; hint: string; caution?: string } | undefined

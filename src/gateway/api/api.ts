@@ -1,3 +1,4 @@
+/** The dashboard's API: `POST /api/NAME`, with JSON both ways. The nodes decide what the request's token may do. */
 import { type Bearer, openStore } from '../../client/index.js';
 import type { Exchange } from '../http/exchange.js';
 import { HttpError } from '../http/http-error.js';
@@ -5,8 +6,6 @@ import type { ApiCall } from './call.js';
 import { clusterCalls } from './cluster.js';
 import { fileCalls } from './files.js';
 import { peopleCalls } from './people.js';
-
-/** What the dashboard asks for: `POST /api/NAME`, with JSON both ways. The nodes decide what the token may do. */
 
 const CALLS = { ...clusterCalls, ...fileCalls, ...peopleCalls };
 
@@ -25,7 +24,7 @@ export async function serveApi(exchange: Exchange, bearer: Bearer, name: string)
   if (!Object.hasOwn(CALLS, name)) throw new HttpError(404, 'There is no such call.');
   if (exchange.method !== 'POST')
     throw new HttpError(405, 'A call is a POST.', { headers: { allow: 'POST' } });
-  // No form can send this type, and no script of another site without asking first.
+  // This guards against CSRF: a form cannot send this type, and another site's script needs a CORS preflight to.
   if (!/^application\/json\b/i.test(exchange.header('content-type') ?? ''))
     throw new HttpError(415, 'The body of a call is application/json.');
   const input = await exchange.json();

@@ -1,3 +1,4 @@
+/** How a call of the dashboard's API is declared: a schema for its input, and a function that runs it. */
 import * as v from 'valibot';
 import { MAX_PATH_BYTES } from '../../base/limits.js';
 import type { Warn } from '../../base/values/user-input.js';
@@ -11,21 +12,24 @@ export interface ApiContext {
   bearer: Bearer;
   store: LanStore;
   signal: AbortSignal;
-  /** Adds to the answer's warnings. */
+  /** Adds a warning to the answer. */
   warn: Warn;
   account: MemoryAccount;
 }
 
 export interface ApiCall<Input, Output> {
-  /** For the types of the pages only. */
+  /** Never set. It only carries the input's type to the dashboard. */
   input?: Input;
   run(given: unknown, context: ApiContext): Promise<Output>;
 }
 
-/** What `typedValue` has warned of in the present parse, which is synchronous. Valibot passes it no context. */
+/**
+ * The warnings of `typedValue` in the current parse. Valibot passes no context to a transform, and a parse is
+ * synchronous, so one list serves all requests.
+ */
 const fieldWarnings: string[] = [];
 
-/** The fields are checked for their shape here, and for their meaning by the library and the nodes. */
+/** Declares a call. The shape of its fields is checked here, and their meaning by the library and the nodes. */
 export function call<Fields extends v.ObjectEntries, Output>(
   fields: Fields,
   run: (
@@ -49,7 +53,7 @@ export const text = v.pipe(v.string(), v.maxLength(MAX_PATH_BYTES));
 export const count = v.pipe(v.number(), v.safeInteger(), v.minValue(0));
 export const flag = v.optional(v.boolean(), false);
 
-/** A value as people type it. The parser's warnings go into the answer. */
+/** A field that holds a value as people type it, such as "2h". The parser's warnings go into the answer. */
 export function typedValue<T>(parse: (typed: string, warn: Warn) => T): v.GenericSchema<string, T> {
   return v.pipe(
     text,
@@ -59,7 +63,7 @@ export function typedValue<T>(parse: (typed: string, warn: Warn) => T): v.Generi
 
 export const duration = typedValue(parseDuration);
 
-/** The first ones that are wanted, and whether there are more. The account is charged for each. */
+/** Collects up to `maxCount` wanted items, and tells whether there are more. The account is charged for each. */
 export async function firstOf<T extends { path: string }>(
   account: MemoryAccount,
   all: AsyncIterable<T>,

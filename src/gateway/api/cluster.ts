@@ -1,3 +1,4 @@
+/** The dashboard's calls about the cluster: its status, machines and settings. */
 import * as v from 'valibot';
 import { isDrained } from '../../client/index.js';
 import type { Preview } from '../../protocol/status.js';
@@ -5,7 +6,7 @@ import { call, count, duration, flag, text } from './call.js';
 
 const MAX_EVENTS = 200;
 
-/** The nodes of release 0.1 cannot tell what a change would bring. */
+/** Substitutes a warning for a missing preview. The nodes of release 0.1 cannot preview a change. */
 function orUnknown(preview: Preview | undefined): Omit<Preview, 'formerM' | 'm'> {
   const unknown =
     'The leader runs an older release, and cannot tell what this change brings. Data may survive fewer failures after it.';
@@ -13,7 +14,7 @@ function orUnknown(preview: Preview | undefined): Omit<Preview, 'formerM' | 'm'>
 }
 
 export const clusterCalls = {
-  /** `stale` if it comes from a member that has no leader. */
+  /** `stale` is set if the status comes from a member that has no leader. */
   status: call({}, async (_, { bearer, signal }) => {
     const { status, stale } = await bearer.session.link.lookup('status', {}, signal);
     return {
@@ -45,7 +46,7 @@ export const clusterCalls = {
   removeNode: call({ name: text }, ({ name }, { store, signal }) =>
     store.removeNode(name, { signal }),
   ),
-  /** Without names, those that a quorum, a file or a write needs. */
+  /** Without names, wakes the machines that a quorum, a file or a write needs. */
   wake: call({ names: v.optional(v.array(text)) }, ({ names }, { store, signal }) =>
     store.wake({ names, signal }),
   ),

@@ -1,3 +1,6 @@
+/**
+ * The dashboard's calls about files. Contents travel by WebDAV, as do moves and removals, which must respect its locks.
+ */
 import { posix } from 'node:path';
 import * as v from 'valibot';
 import { fallBackTo, LanStoreError } from '../../base/errors.js';
@@ -5,9 +8,9 @@ import { isWithin, nameKey, normalizePath } from '../../base/paths.js';
 import { gatewaysOf, isOpenToOthers } from '../../client/index.js';
 import { call, type ApiContext, count, duration, firstOf, flag, text } from './call.js';
 
-/** Contents travel by WebDAV, as do moves and removals, which must respect its locks. */
-
+/** Entries in one answer. The user reaches the others with the filter. */
 const MAX_LISTED = 10_000;
+/** Each folder whose rights are checked costs a call to the cluster. */
 const MAX_CHECKED_FOLDERS = 100;
 
 function matcherFor(filter: string): (text: string) => boolean {
@@ -15,7 +18,10 @@ function matcherFor(filter: string): (text: string) => boolean {
   return (candidate) => nameKey(candidate).toLowerCase().includes(wanted);
 }
 
-/** Tells which of these folders the caller may write to. Beyond the limit it assumes so, and the nodes decide when asked. */
+/**
+ * Tells which of these folders the caller may write to. Folders beyond the limit count as writable, since the nodes
+ * check the right again when a file is restored.
+ */
 async function writableAmong(
   folders: string[],
   { bearer, store, signal }: ApiContext,
@@ -25,7 +31,7 @@ async function writableAmong(
   if (roles.includes('admin')) return () => true;
   const others = [...new Set(folders)].filter((folder) => !isWithin(folder, `/home/${name}`));
   const refused = new Set<string>();
-  // The trash lists the newest last, and the page shows those first.
+  // The trash lists the newest entries last and the page shows them first, so the last folders are checked.
   for (const folder of others.slice(-MAX_CHECKED_FOLDERS)) {
     const isAllowed = await store.access
       .acl(folder, { signal })
@@ -36,7 +42,7 @@ async function writableAmong(
 }
 
 export const fileCalls = {
-  /** Those whose names hold `filter`, and are among `names`. */
+  /** Lists the entries of a folder whose names contain `filter` and, if `names` is given, are among those. */
   list: call(
     { path: text, filter: v.optional(text, ''), names: v.optional(v.array(text)) },
     async ({ path, filter, names }, { store, signal, account }) => {
@@ -57,7 +63,10 @@ export const fileCalls = {
       return { folder, mayWrite: write.allowed, ...found };
     },
   ),
-  /** Fails as the upload of a file of this size would. A browser sends a whole body before it reads the answer. */
+  /**
+   * Fails as the upload of a file of this size would. The dashboard asks first, because a browser sends a whole body
+   * before it reads the answer.
+   */
   checkUpload: call({ path: text, bytes: count }, ({ path, bytes }, { bearer, signal }) =>
     bearer.checkUpload(normalizePath(path), bytes, signal),
   ),
@@ -84,12 +93,12 @@ export const fileCalls = {
       more,
     };
   }),
-  /** Answers where it is now. */
+  /** Returns the path of the restored file. */
   restore: call(
     { path: text, version: v.optional(count) },
     ({ path, version }, { store, signal }) => store.restore(path, { version, signal }),
   ),
-  /** `gateway` is a node's that other machines can reach, if there is one. */
+  /** Creates a share link. `gateway` is the URL of a node's gateway that other machines can reach, if there is one. */
   share: call(
     { path: text, ttl: duration, once: flag },
     async ({ path, ttl, once }, { store, signal }) => {

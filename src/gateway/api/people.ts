@@ -1,3 +1,4 @@
+/** The dashboard's calls about users, devices, invites and grants. */
 import * as v from 'valibot';
 import { fallBackTo } from '../../base/errors.js';
 import { parseUserQuota } from '../../base/values/units.js';
@@ -53,7 +54,7 @@ export const peopleCalls = {
     ({ grantee, access, path, ...when }, { store, signal }) =>
       store.access.grant(grantee, access, path, { ...when, signal }),
   ),
-  /** With `access`, only the grant that has it and exactly those times. */
+  /** With `access`, revokes only the grant that has that access and exactly those times. */
   revoke: call(
     { grantee: text, path: text, access: v.optional(access), ...schedule },
     ({ grantee, path, ...which }, { store, signal }) =>

@@ -1,3 +1,10 @@
+/**
+ * Reads a request's token, and signs browsers in and out. Programs send the token in the Authorization header. A
+ * browser keeps it in a cookie, which is cleared the first time that the token is refused.
+ *
+ * The only state here is the texts of the sign-in form's notices. A cookie holds just the key of one, so nobody else
+ * can put words on that page.
+ */
 import type { OutgoingHttpHeaders } from 'node:http';
 import { hasCode } from '../../base/errors.js';
 import { blake3 } from '../../base/hash.js';
@@ -7,28 +14,26 @@ import { HttpError } from '../http/http-error.js';
 import { answerSignIn } from '../pages.js';
 import { RecentMap } from '../http/recent-map.js';
 
-/** How a request brings its token. A browser keeps it in a cookie, which ends with the first refusal. */
-
-/** Follows a token that came in a link, and so stays in the browser's history. */
+/** Appended to the cookie if its token came in a link, and is therefore in the browser's history. */
 const FROM_LINK = '.link';
-/** Long enough for a page to go to the sign-in form. */
+/** How long a notice's cookie lasts: long enough for a page to redirect to the sign-in form. */
 const NOTICE_SECONDS = 60;
 const MAX_NOTICES = 1000;
 const SIGNED_OUT = 'You have been signed out. ';
 
-/** What the sign-in form is to say. The cookie has only a key, so that nobody else can put words on that page. */
+/** The texts for the sign-in form, by the key that their cookie holds. */
 const notices = new RecentMap<string>(MAX_NOTICES);
 
 export interface TokenAuthority {
-  /** Fails with `revoked` unless the token is good. */
+  /** Fails with `revoked` unless the token is valid. */
   check(token: string): Promise<void>;
-  /** False if it could only be ended on this gateway. */
+  /** Returns false if the cluster could not be told, so that only this gateway refuses the token. */
   revoke(token: string): Promise<boolean>;
 }
 
 type CookieKind = 'token' | 'notice';
 
-/** Cookies do not tell ports apart. */
+/** The name includes the port, because a browser shares its cookies between all ports of a host. */
 function cookieName({ request }: Exchange, kind: CookieKind): string {
   return `lanstore-${request.socket.localPort ?? 0}${kind === 'notice' ? '-notice' : ''}`;
 }
@@ -38,7 +43,7 @@ function readCookie(exchange: Exchange, kind: CookieKind): string | undefined {
   return pattern.exec(exchange.header('cookie') ?? '')?.[1];
 }
 
-/** An empty value ends the cookie. */
+/** Formats a Set-Cookie header. An empty value clears the cookie. */
 function cookieOf(exchange: Exchange, kind: CookieKind, value: string): string {
   const secure = 'encrypted' in exchange.request.socket ? '; Secure' : '';
   const life = kind === 'notice' ? `; Max-Age=${NOTICE_SECONDS}` : '';
@@ -72,7 +77,7 @@ function usesCookie(exchange: Exchange): boolean {
   return headerToken(exchange) === undefined && cookieToken(exchange) !== undefined;
 }
 
-/** For a refusal of the request's token: ends the cookie, and leaves the reason for the sign-in form. */
+/** The headers for refusing a token that came in a cookie. They clear it, and leave the reason for the sign-in form. */
 export function signOutHeaders(exchange: Exchange, reason: string): OutgoingHttpHeaders {
   if (!usesCookie(exchange)) return {};
   return {
@@ -80,7 +85,7 @@ export function signOutHeaders(exchange: Exchange, reason: string): OutgoingHttp
   };
 }
 
-/** Answers with the form in place of a page whose token was refused. */
+/** Answers with the sign-in form in place of a page whose token was refused. */
 export function askToSignIn(exchange: Exchange, status: number, reason: string): void {
   const hadCookie = usesCookie(exchange);
   if (hadCookie) exchange.response.setHeader('set-cookie', cookieOf(exchange, 'token', ''));
@@ -109,7 +114,7 @@ export async function signIn(exchange: Exchange, tokens: TokenAuthority): Promis
   const fields = isForm ? new URLSearchParams(await exchange.text()) : exchange.query;
   const typed = fields.get('token');
   if (typed === null) return showForm(exchange, tokens);
-  // People paste it with quotes, with "Bearer" or as a whole link.
+  // People paste a token with quotes, with "Bearer" or as a whole link.
   const token = typed.split(/[^\w-]+/).find(looksLikeToken) ?? typed;
   try {
     await tokens.check(token);
@@ -125,7 +130,10 @@ export async function signIn(exchange: Exchange, tokens: TokenAuthority): Promis
   exchange.answer(303, { location: '/', 'set-cookie': cookie });
 }
 
-/** A link's token is revoked, or the next person at the browser could follow the link. One that was typed may be in use elsewhere, and is only forgotten. */
+/**
+ * Signs the browser out. A token that came in a link is revoked, or the next person at the browser could follow the
+ * link again. A typed token may be in use elsewhere, so only its cookie is cleared.
+ */
 export async function signOut(exchange: Exchange, tokens: TokenAuthority): Promise<void> {
   if (exchange.method !== 'POST')
     throw new HttpError(405, 'Signing out takes a POST.', { headers: { allow: 'POST' } });

@@ -1,3 +1,9 @@
+/**
+ * Keeps one client of the cluster (a `Bearer`) for each token that is in use, shared by all requests with that token.
+ *
+ * A gateway has one `TokenSessions`. Each session has an account in the memory budget, which is pinned while a request
+ * uses the session. An unused session is closed after a while, or as soon as its memory is wanted.
+ */
 import { abortable } from '../../base/abort.js';
 import { every, systemClock } from '../../base/clock.js';
 import { hasCode, LanStoreError } from '../../base/errors.js';
@@ -17,21 +23,25 @@ import { SESSION_BYTES, SHARED_LIMITS } from '../memory/memory-costs.js';
 import { RecentMap } from '../http/recent-map.js';
 import { isSameSecret } from './same-secret.js';
 
+/** An unused session is closed after this long. */
 const SESSION_IDLE_MS = 5 * MINUTE_MS;
-/** The nodes check a token with every call. This only tells a bad token from a closed path. */
+/**
+ * A request has its token checked first if the last check is older than this. The nodes check the token with every call
+ * anyway, so this only serves to tell a revoked token from a path that it may not open.
+ */
 const RECHECK_MS = 1000;
-/** Bad tokens that one address may try. Each costs the leader a handshake. */
+/** How many bad tokens one address may try. Each costs the leader a handshake. */
 const BAD_TOKEN_RATE = { perSecond: 10, burst: 100 };
-/** Signing out waits no longer for the cluster. */
+/** Signing out waits this long for the cluster at most. */
 const REVOKE_TIMEOUT_MS = 5000;
 const MAX_SIGNED_OUT = 10_000;
 const OWNER: Tenant = { user: 'owner', token: 'owner' };
 
-/** The user who runs a gateway. The secret stands for their device, on that gateway alone. */
+/** The user who runs a gateway. On that gateway alone, the secret works as a token with the rights of their device. */
 export interface GatewayOwner {
   secret: string;
   session: Session;
-  /** Told of each token, or secret, that signing out has ended. */
+  /** Called with each token, or the secret, that has been signed out. */
   onSignOut?: (token: string) => void;
 }
 
@@ -43,7 +53,7 @@ interface OpenSession {
   checkedAtMs: number;
 }
 
-/** A link's guests cannot use up the memory of its owner. */
+/** The guests of a user's share links count as another user, so that they cannot use up that user's memory. */
 function tenantOf({ token }: Bearer): Tenant {
   if (!token) return OWNER;
   return {
@@ -52,10 +62,11 @@ function tenantOf({ token }: Bearer): Tenant {
   };
 }
 
-/** A client of the cluster for each token that is in use. One that no request uses is closed when its memory is wanted. */
 export class TokenSessions {
   readonly #opened = new Map<string, OpenSession>();
-  /** Signed out while the cluster could not revoke them. */
+  /**
+   * Tokens that were signed out and that the cluster has not revoked: it was unreachable, or it is the owner's secret.
+   */
   readonly #signedOut = new RecentMap<true>(MAX_SIGNED_OUT);
   readonly #pools = newMemoryPools(SHARED_LIMITS);
   readonly #badTokens = new RateLimit(systemClock, BAD_TOKEN_RATE.perSecond, BAD_TOKEN_RATE.burst);
@@ -67,7 +78,9 @@ export class TokenSessions {
     private readonly budget: MemoryBudget,
   ) {}
 
-  /** Admits the request for the token's user. Fails with `revoked` unless the token is good. */
+  /**
+   * Charges the request to the token's user, and runs `work` as them. Fails with `revoked` unless the token is valid.
+   */
   async use(
     token: string,
     exchange: Exchange,
@@ -103,7 +116,7 @@ export class TokenSessions {
     }
   }
 
-  /** False if the cluster could not be told, so that only this gateway refuses the token. */
+  /** Returns false if the cluster could not be told, so that only this gateway refuses the token. */
   async revoke(token: string, exchange: Exchange): Promise<boolean> {
     const signal = AbortSignal.timeout(REVOKE_TIMEOUT_MS);
     let isRevoked = true;
@@ -116,7 +129,7 @@ export class TokenSessions {
       if (hasCode(error, 'revoked')) return !this.#signedOut.get(token);
       isRevoked = false;
     }
-    // A session that is open would check its token again only after a while.
+    // Makes the next request check the token, instead of relying on a recent check.
     const opened = this.#opened.get(token);
     if (opened) opened.checkedAtMs = -Infinity;
     if (!isRevoked || isSameSecret(token, this.owner?.secret ?? ''))
@@ -145,7 +158,8 @@ export class TokenSessions {
     const opened: OpenSession = {
       bearer: this.locator().then((locator) => Bearer.open(token, locator, this.#pools)),
       account,
-      // The opening counts as one, so that a client which leaves cannot start any number of them.
+      // Opening counts as a use, which keeps the memory reserved until it ends. Otherwise a client that disconnects at
+      // once could start any number of sessions.
       useCount: 1,
       usedAtMs: nowMs,
       checkedAtMs: nowMs,

@@ -1,3 +1,10 @@
+/**
+ * SHA-1 and MD5 checksums, in ownCloud's property and header. They exist for rclone, which can compare no other hash
+ * over WebDAV. The store relies on neither.
+ *
+ * A checksum is reported only for the content that it was computed from. One that came with an upload is stored as a
+ * property, with the content's BLAKE3. Others are computed on demand, and cached in this process by version.
+ */
 import { createHash } from 'node:crypto';
 import { present } from '../../base/errors.js';
 import { createHasher } from '../../base/hash.js';
@@ -9,22 +16,19 @@ import { RecentMap } from '../http/recent-map.js';
 import { aheadBytesFor } from '../http/send-range.js';
 import type { DavRequest } from './request.js';
 
-/**
- * SHA-1 and MD5, as ownCloud's property and header carry them. They are for rclone, which can compare no other
- * hash over WebDAV. The store relies on neither.
- */
-
 export const OWNCLOUD = 'http://owncloud.org/ns';
 export const CHECKSUMS = `{${OWNCLOUD}}checksums`;
-/** The stored property. It names the BLAKE3 of the content that it is true of, since it outlives a version. */
+/**
+ * The stored property. It includes the BLAKE3 of the content that it describes, because properties outlive a version.
+ */
 export const STORED_CHECKSUMS = '{urn:lanstore:}checksums';
 const STORED = /^<checksums xmlns="urn:lanstore:">(\w{64}) (SHA1:\w{40} MD5:\w{32})<\/checksums>$/;
-/** A larger file is not read for the sake of a listing. */
+/** A larger file is listed without checksums, unless they are stored. */
 const MAX_HASHED_BYTES = 4096 * MIB;
 const MAX_REMEMBERED = 50_000;
 const AHEAD_BYTES = 4 * MIB;
 
-/** By entry and version. */
+/** The checksums that were computed on demand, by the ids of entry and version. */
 const computed = new RecentMap<string>(MAX_REMEMBERED);
 
 function keyOf({ id, version }: Entry): string {
@@ -57,7 +61,7 @@ export class UploadChecksums {
     this.#blake3.update(block);
   }
 
-  /** Returns the property to store. */
+  /** Throws if the upload does not match the header. Returns the property to store. */
   finish(): Property {
     const found = this.#checksums.finish();
     const claims = this.claimed.toUpperCase().match(/\b(SHA1|MD5):\w+/g) ?? [];
@@ -79,7 +83,7 @@ function knownChecksums(entry: Entry, properties: Property[] = []): string | und
   return isCurrent ? checksums : computed.get(keyOf(entry));
 }
 
-/** Reads the files whose checksums are not known. One that cannot be read gets none. */
+/** Returns the checksums of these files, reading those whose checksums are not known. An unreadable file gets none. */
 export async function checksumsOf(
   { bearer, exchange: { account }, signal }: DavRequest,
   all: Listed[],

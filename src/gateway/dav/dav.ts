@@ -1,3 +1,4 @@
+/** Dispatches WebDAV's methods: classes 1 and 2 of RFC 4918, with the quota properties of RFC 4331. */
 import { encodePath } from '../../base/paths.js';
 import type { Exchange } from '../http/exchange.js';
 import { HttpError } from '../http/http-error.js';
@@ -8,8 +9,6 @@ import { propfind, proppatch } from './properties.js';
 import { put } from './put.js';
 import { type DavRequest, findOrFail } from './request.js';
 import { copyOrMove, mkcol, remove } from './tree.js';
-
-/** WebDAV classes 1 and 2 (RFC 4918), with the quota properties of RFC 4331. */
 
 const METHODS: Record<string, (request: DavRequest) => Promise<void>> = {
   GET: get,
@@ -30,7 +29,7 @@ export function answerOptions(exchange: Exchange): void {
   exchange.answer(200, { dav: '1, 2', allow: ALLOW, 'ms-author-via': 'DAV' });
 }
 
-/** A PROPFIND of `/`. Explorer looks at each folder on the way to the address that it was given. */
+/** Answers a PROPFIND of `/`, which Windows Explorer sends because it looks at each folder on the way to `/dav/`. */
 export async function answerRootPropfind(exchange: Exchange): Promise<void> {
   await exchange.xml('propfind');
   const folder = (href: string, name: string): string =>

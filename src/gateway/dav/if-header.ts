@@ -1,7 +1,7 @@
+/** Parses the If header of RFC 4918, section 10.4. */
 import { HttpError } from '../http/http-error.js';
 
-/** The If header of RFC 4918, section 10.4. */
-
+/** Each list costs lookups in the cluster. */
 const MAX_LISTS = 64;
 const PART = /\s*(?:<([^>]*)>|\[\s*((?:W\/)?"[^"]*")\s*\]|(not)\b|([()]))\s*/iy;
 
@@ -11,7 +11,9 @@ export interface Condition {
   etag?: string | undefined;
 }
 
-/** The header holds if all conditions of any list do. One without a URL is about the request's own. */
+/**
+ * The header is satisfied if all conditions of any one list are. A list without a URL is about the request's own URL.
+ */
 export interface ConditionList {
   url: string | undefined;
   conditions: Condition[];

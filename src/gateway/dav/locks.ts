@@ -1,3 +1,7 @@
+/**
+ * WebDAV's write locks: LOCK, UNLOCK and the checks that other methods make. Locks are kept in the catalog, so they
+ * hold on every gateway.
+ */
 import { posix } from 'node:path';
 import { hasCode } from '../../base/errors.js';
 import { formatUuid, uuidFrom } from '../../base/ids.js';
@@ -14,8 +18,6 @@ import { ITEM_BYTES } from '../memory/memory-costs.js';
 import { type Condition, type ConditionList, parseIf } from './if-header.js';
 import { checkParentOf, type DavRequest, depthOf, find, hrefOf, pathOfUrl } from './request.js';
 
-/** Write locks. They are in the catalog, so they hold on every gateway. */
-
 const DEFAULT_LIFE_MS = HOUR_MS;
 const MAX_LIFE_MS = DAY_MS;
 
@@ -27,7 +29,7 @@ export function covers(lock: Lock, path: string): boolean {
   return lock.isDeep ? isWithin(path, lock.path) : nameKey(path) === lock.path;
 }
 
-/** Those on the path and above it, and with `below` those within it. The request is charged for them. */
+/** Lists the locks on the path and above it, and with `below` those within it. The request is charged for them. */
 export async function locksAt(
   { bearer, exchange, signal }: DavRequest,
   path: string,
@@ -45,7 +47,7 @@ function conditionsOf({ exchange }: DavRequest): ConditionList[] {
   return header === undefined ? [] : parseIf(header);
 }
 
-/** A token counts only from the user who has taken the lock. */
+/** Whether the request presents the lock's token. That counts only from the user who took the lock. */
 function isHeld(request: DavRequest, lock: Lock): boolean {
   return (
     lock.isOwn &&
@@ -55,7 +57,7 @@ function isHeld(request: DavRequest, lock: Lock): boolean {
   );
 }
 
-/** Throws unless the If header holds. */
+/** Throws unless the request's If header, if it has one, is satisfied. */
 export async function checkIf(request: DavRequest): Promise<void> {
   const lists = conditionsOf(request);
   for (const { url, conditions } of lists) {
@@ -67,7 +69,7 @@ export async function checkIf(request: DavRequest): Promise<void> {
             find(request, path),
             request.bearer.locks(path, false, request.signal),
           ]);
-    // Clients give the token of a folder's lock also for what they put into it.
+    // Clients also present the token of a folder's lock for a file that they put into that folder.
     const near = locks.filter(
       (lock) => covers(lock, path ?? '') || covers(lock, posix.dirname(path ?? '')),
     );
@@ -81,7 +83,10 @@ export async function checkIf(request: DavRequest): Promise<void> {
   if (lists.length > 0) throw new HttpError(412, 'The If header does not hold.');
 }
 
-/** Returns the locks at and below the path. A change of `name` concerns its folder and all that it holds too. */
+/**
+ * Throws if a lock that the request does not hold forbids the change. Changing a `name` (creating, moving or removing)
+ * also affects the parent folder and everything below the path. Returns the locks at and below the path.
+ */
 export async function checkUnlocked(
   request: DavRequest,
   path: string,
@@ -101,7 +106,7 @@ export async function checkUnlocked(
   return below;
 }
 
-/** Those of what has been moved or removed. Another user's shared ones expire. */
+/** Releases the user's own locks on what has been moved or removed. Other users' shared locks are left to expire. */
 export async function releaseLocks({ bearer, signal }: DavRequest, locks: Lock[]): Promise<void> {
   for (const { token } of locks.filter(({ isOwn }) => isOwn))
     await bearer.changeLock({ kind: 'release', token }, signal).catch(() => undefined);
@@ -171,7 +176,10 @@ export async function lock(request: DavRequest): Promise<void> {
   answer(found ? 200 : 201, held);
 }
 
-/** It leaves alone a file that has appeared meanwhile. */
+/**
+ * Creates the empty file that a LOCK of a free name calls for. In the cluster, a file that has appeared meanwhile is
+ * left alone.
+ */
 async function createEmptyFile({ bearer: { remote }, path, signal }: DavRequest): Promise<void> {
   try {
     await remote.publish(

@@ -1,3 +1,4 @@
+/** PROPFIND and PROPPATCH. Live properties are computed from an entry, and all others are stored in the catalog. */
 import { STATUS_CODES } from 'node:http';
 import { every, systemClock } from '../../base/clock.js';
 import { fallBackTo, present } from '../../base/errors.js';
@@ -30,10 +31,9 @@ import { CHECKSUMS, checksumsOf, OWNCLOUD, STORED_CHECKSUMS } from './checksums.
 import { checkUnlocked, covers, describeLocks, locksAt } from './locks.js';
 import { type DavRequest, depthOf, findOrFail, hrefOf } from './request.js';
 
-/** PROPFIND and PROPPATCH. */
-
+/** A PROPFIND's answer is written in parts of about this size. */
 const WRITE_CHARACTERS = 16 * KIB;
-/** While files are read for their checksums, so that the client does not give up. */
+/** While files are read for their checksums, a newline is sent this often so that the client does not time out. */
 const KEEP_ALIVE_MS = 10_000;
 const MAX_NAMED_PROPERTIES = 256;
 const SUPPORTED_LOCKS = ['exclusive', 'shared']
@@ -52,13 +52,15 @@ interface PropertyInputs {
   checksums: string | undefined;
 }
 
-/** The properties that the gateway works out, as XML. Undefined where one does not apply. */
+/**
+ * The properties that the gateway computes, as XML. Each function returns undefined where its property does not apply.
+ */
 const LIVE_PROPERTIES: Record<string, (inputs: PropertyInputs) => string | undefined> = {
   resourcetype: ({ listed }) => (listed.entry.holds ? '<D:collection/>' : ''),
   getcontentlength: ({ listed: { entry } }) => (entry.holds ? undefined : String(entry.size)),
   getcontenttype: ({ listed: { entry } }) => (entry.holds ? undefined : typeOf(entry.name)),
   getlastmodified: ({ listed }) => httpDate(listed.entry.mtimeMs),
-  // A UUID of the cluster's begins with the time.
+  // The UUID of an entry in the cluster begins with the time of its creation.
   creationdate: ({ listed: { entry } }) =>
     new Date(httpDate(entry.outside ? entry.mtimeMs : entry.id.readUIntBE(0, 6)))
       .toISOString()
@@ -77,12 +79,12 @@ function keyOf({ space, name }: Pick<XmlElement, 'space' | 'name'>): string {
   return `{${space}}${name}`;
 }
 
-/** Only the gateway sets these. */
+/** Whether this is one of the checksum properties, which only the gateway may set. */
 function isChecksums(key: string): boolean {
   return key === CHECKSUMS || key === STORED_CHECKSUMS;
 }
 
-/** The time that a property sets. rclone gives seconds, and the others a date. */
+/** The modification time that a property sets. rclone gives seconds, and other clients a date. */
 function timeOf(element: XmlElement): number {
   const text = textOf(element);
   if (element.name !== 'lastmodified') return Date.parse(text);
@@ -99,7 +101,7 @@ function propstatOf(status: number, elements: string[]): string {
     : `<D:propstat><D:prop>${elements.join('')}</D:prop><D:status>HTTP/1.1 ${status} ${STATUS_CODES[status] ?? ''}</D:status></D:propstat>`;
 }
 
-/** By key, as whole elements. */
+/** All properties of an entry as whole XML elements, by `{namespace}name`. */
 function propertiesOf(inputs: PropertyInputs, stored: Property[]): Map<string, string> {
   const { name, outside } = inputs.listed.entry;
   const live = Object.entries(LIVE_PROPERTIES).flatMap(([one, valueOf]) => {
@@ -218,7 +220,7 @@ export async function propfind(request: DavRequest): Promise<void> {
   exchange.response.end('</D:multistatus>\n');
 }
 
-/** All of it takes effect, or none. */
+/** Applies all of the request's changes, or none. */
 export async function proppatch(request: DavRequest): Promise<void> {
   const { exchange, bearer, path, signal } = request;
   const steps = childrenOf(await exchange.xml('propertyupdate')).filter(
@@ -246,7 +248,8 @@ export async function proppatch(request: DavRequest): Promise<void> {
     .at(-1);
   const isLive = ({ space, name }: XmlElement): boolean =>
     space === DAV && (Object.hasOwn(LIVE_PROPERTIES, name) || name === 'lastmodified');
-  // Explorer gives up on a copy whose times it cannot set, and rclone repeats the checksums with a time.
+  // Some properties are accepted and not stored: Explorer gives up on a copy whose times it cannot set, and rclone
+  // sends the checksums again when it sets a time.
   const kept = changes.filter(
     ({ element }) =>
       !isLive(element) &&

@@ -1,3 +1,4 @@
+/** PUT: streams a request's body into a new version of a file, within the gateway's memory budget. */
 import { throwIfAborted } from '../../base/abort.js';
 import { KIB, MIB } from '../../base/limits.js';
 import {
@@ -17,15 +18,18 @@ import { checkIf, checkUnlocked } from './locks.js';
 import { checkParentOf, type DavRequest, find } from './request.js';
 import { UploadBody } from './upload-body.js';
 
-/** A body up to this size is read first, so that one which is stored already is not sent again. */
+/** A body up to this size is buffered first, so that content which the cluster has already is not sent to it again. */
 const BUFFERED_BYTES = 2 * MIB;
-/** Finding what a file shares with its earlier version takes buffers, and tables made from that version's list of chunks. */
+/**
+ * The memory for deduplicating against the earlier version: fixed buffers, and tables that grow with that version's
+ * chunk index.
+ */
 const COMPARING_BYTES = 512 * KIB;
 const COMPARING_COST_PER_INDEX_BYTE = 100;
-/** The upload's own list of chunks grows with it. */
+/** The upload's own chunk index is charged one byte of memory for this many bytes of content. */
 const BYTES_PER_INDEX_COST = 1024;
 
-/** An upload that is broken off, or is not as long as it was declared to be, publishes nothing. */
+/** An upload that is broken off, or whose length differs from the declared one, publishes nothing. */
 export async function put(request: DavRequest): Promise<void> {
   const { exchange, bearer, path, signal } = request;
   const { account } = exchange;
@@ -56,7 +60,7 @@ export async function put(request: DavRequest): Promise<void> {
       if (size === undefined) await bearer.remote.checkWritable([{ path, bytes }], signal);
       if (!isLast) return;
       if (checksums) properties.push(checksums.finish());
-      // Again: a long upload may have been overtaken.
+      // The checks are repeated, because the file or its locks may have changed during a long upload.
       await Promise.all([checkTarget(request), checkIf(request)]);
     },
   });
@@ -64,7 +68,7 @@ export async function put(request: DavRequest): Promise<void> {
   const mtimeMs = 1000 * Number(exchange.header('x-oc-mtime'));
   const mtime = Number.isFinite(mtimeMs) ? new Date(mtimeMs) : undefined;
   const options = { signal, mtime, executable: earlier?.entry.version?.executable };
-  // Each saves only traffic and space, so a busy gateway does without.
+  // Buffering and deduplication only save traffic and space, so a busy gateway does without them.
   const isBuffered =
     body.isComplete &&
     body.totalBytes <= BUFFERED_BYTES &&
@@ -79,7 +83,7 @@ export async function put(request: DavRequest): Promise<void> {
   if (properties.length > 0 && !isOutside)
     await bearer.remote
       .change({ kind: 'describe', path, properties }, signal)
-      // The file is stored, and its checksums can be worked out again.
+      // A failure is ignored: the file is stored, and its checksums can be computed again.
       .catch(() => throwIfAborted(signal));
   const saved = await find(request, path);
   if (saved) noteServed(exchange, saved.entry);
@@ -89,9 +93,9 @@ export async function put(request: DavRequest): Promise<void> {
   });
 }
 
-/** Undefined if the client does not say. */
+/** The declared length of the body, or undefined if the client gives none. */
 function sizeOf(exchange: Exchange): number | undefined {
-  // Finder sends chunks, and says here how much.
+  // Finder uses chunked encoding, and declares the length in a header of its own.
   const declared = exchange.header('content-length') ?? exchange.header('x-expected-entity-length');
   const size = declared === undefined ? undefined : Number(declared);
   if (size === undefined || (Number.isSafeInteger(size) && size >= 0)) return size;

@@ -1,3 +1,4 @@
+/** A WebDAV request, and the lookups and header parsing that its methods share. */
 import { posix } from 'node:path';
 import { fallBackTo } from '../../base/errors.js';
 import { encodePath } from '../../base/paths.js';
@@ -7,7 +8,7 @@ import { decodePath, Exchange } from '../http/exchange.js';
 import { HttpError } from '../http/http-error.js';
 import { SaveTracker } from './save-tracker.js';
 
-/** A WebDAV request of a known user. */
+/** A WebDAV request whose token has been accepted. */
 export interface DavRequest {
   exchange: Exchange;
   bearer: Bearer;
@@ -20,7 +21,7 @@ export function hrefOf(path: string, isFolder = false): string {
   return `<D:href>${escapeMarkup(`/dav${encodePath(path)}${isFolder && path !== '/' ? '/' : ''}`)}</D:href>`;
 }
 
-/** Undefined if there is nothing. */
+/** Looks a path up. Returns undefined if nothing is there. */
 export function find({ bearer, signal }: DavRequest, path: string): Promise<Listed | undefined> {
   return bearer.remote
     .lookUp({ path }, signal)
@@ -33,14 +34,14 @@ export async function findOrFail(request: DavRequest): Promise<Listed> {
   throw new HttpError(404, `${request.path} does not exist.`);
 }
 
-/** WebDAV makes no missing parents. Returns the folder. */
+/** Returns the parent folder. It must exist, since WebDAV does not create missing parents. */
 export async function checkParentOf(request: DavRequest, path: string): Promise<Listed> {
   const parent = await find(request, posix.dirname(path));
   if (parent?.entry.holds) return parent;
   throw new HttpError(409, `The folder ${posix.dirname(path)} does not exist.`);
 }
 
-/** The path that a URL in a header names. Undefined for one that is not this gateway's WebDAV. */
+/** The path that a URL in a header names, or undefined if the URL is not below `/dav` on this gateway. */
 export function pathOfUrl({ exchange }: DavRequest, url: string): string | undefined {
   const [, host, path] = /^(?:https?:\/\/([^/]*))?\/dav(\/[^?]*|)(?:\?.*)?$/i.exec(url) ?? [];
   const bare = (one = ''): string => one.toLowerCase().replace(/^.*@|:(80|443)$/g, '');

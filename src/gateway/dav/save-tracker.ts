@@ -1,3 +1,10 @@
+/**
+ * Keeps a file's history with its name when a program saves by renaming. Word, for one, moves the document to a backup
+ * name and then moves a new file into its place, which would leave the versions with the backup.
+ *
+ * A gateway has one tracker, which remembers the first move for a short time, in memory only. If it has forgotten, the
+ * two moves are simply carried out as asked.
+ */
 import { posix } from 'node:path';
 import { systemClock } from '../../base/clock.js';
 import { fallBackTo } from '../../base/errors.js';
@@ -6,11 +13,11 @@ import { nameKey } from '../../base/paths.js';
 import { MINUTE_MS } from '../../base/values/units.js';
 import { type Bearer, copy, findIfThere, type Listed } from '../../client/index.js';
 
+/** Two moves that are further apart than this do not count as one save. */
 const REMEMBERED_MS = MINUTE_MS;
 const MAX_REMEMBERED = 1000;
 const BACKUP_NAME = /^~|~$|\.(tmp|bak)$|^[0-9A-F]{8}$/i;
 
-/** Word moves a document aside, and then moves its new state in. This remembers the first step, so that the history can stay with the name. */
 export class SaveTracker {
   readonly #movedAside = new Map<string, { backup: string; id: Buffer; atMs: number }>();
 
@@ -27,7 +34,10 @@ export class SaveTracker {
     evictOldest(this.#movedAside, MAX_REMEMBERED);
   }
 
-  /** Before a file is moved to a free name: gives that back to the one that has just left it, and leaves a copy in its place. */
+  /**
+   * Call it before `source` is moved to the free name `path`. If a file has just been moved from there to a backup
+   * name, this moves it back and leaves a copy as the backup, so that `source` becomes its next version.
+   */
   async restoreHistory(
     { remote }: Bearer,
     source: Listed,
@@ -45,7 +55,7 @@ export class SaveTracker {
       return;
     if (!(await findIfThere(remote, moved.backup, signal))?.entry.id.equals(moved.id)) return;
     await remote.change({ kind: 'move', path: moved.backup, to: path }, signal);
-    // Without the copy, the old state is still a version.
+    // The copy may exceed the quota. The old content is then still there as a version.
     await copy(remote, path, moved.backup, { signal }).catch(fallBackTo(undefined, 'over-quota'));
   }
 }

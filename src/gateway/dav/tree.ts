@@ -1,3 +1,4 @@
+/** The WebDAV methods that change the tree: MKCOL, DELETE, COPY and MOVE. */
 import { posix } from 'node:path';
 import { hasCode } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
@@ -10,11 +11,9 @@ import { checkUnlocked, releaseLocks } from './locks.js';
 import { propertyPages } from './properties.js';
 import { checkParentOf, type DavRequest, depthOf, find, findOrFail, pathOfUrl } from './request.js';
 
-/** MKCOL, DELETE, COPY and MOVE. */
-
-/** A copy has at most so many entries in memory: a page of a listing, and those that wait to be published. */
+/** The most entries that a copy has in memory: a page of a listing, and those that wait to be published. */
 const MAX_COPYING_ENTRIES = 10_000;
-/** Into or out of an exposed or attached folder the bytes travel, and are read ahead. */
+/** The read-ahead of a copy into or out of an exposed or attached folder, whose bytes pass through the gateway. */
 const MAX_COPYING_BYTES = 32 * MIB;
 
 export async function mkcol(request: DavRequest): Promise<void> {
@@ -37,7 +36,7 @@ export async function remove(request: DavRequest): Promise<void> {
   exchange.answer(204);
 }
 
-/** A file that replaces a file becomes its next version. Whatever else is in the way goes to the trash. */
+/** A file that replaces a file becomes its next version. Anything else at the destination goes to the trash. */
 export async function copyOrMove(request: DavRequest): Promise<void> {
   const { exchange, saves, path, signal } = request;
   const { remote } = request.bearer;
@@ -51,7 +50,7 @@ export async function copyOrMove(request: DavRequest): Promise<void> {
   const isDeep =
     !source.entry.holds || depthOf(request, 'infinity', ...(isMove ? [] : ['0'])) !== '0';
   checkConditions(exchange, source.entry);
-  // The two spellings of an accent are one name, so the target is the source itself.
+  // Two Unicode spellings are one name, so here the destination is the source itself and only its spelling changes.
   if (isMove && to !== path && nameKey(to) === nameKey(path)) {
     await checkUnlocked(request, path, 'name');
     await remote.change({ kind: 'move', path, to }, signal);
@@ -63,7 +62,8 @@ export async function copyOrMove(request: DavRequest): Promise<void> {
   if (target && exchange.header('overwrite')?.toUpperCase() === 'F')
     throw new HttpError(412, `${to} exists already.`);
   const isVersion = source.entry.version !== undefined && target?.entry.version !== undefined;
-  // It would have to be removed first, and what follows may fail or lie at the same place.
+  // The target would have to be removed for good first, yet the copy or move may then fail, or the source may be the
+  // same storage under another path.
   if (target && !isVersion && (target.entry.outside ?? source.entry.outside))
     throw new HttpError(
       409,
@@ -74,7 +74,7 @@ export async function copyOrMove(request: DavRequest): Promise<void> {
     checkUnlocked(request, to, isVersion ? 'content' : 'name'),
     checkParentOf(request, to),
   ]);
-  // Before anything is removed for it.
+  // Rights and quota are checked before the target is removed.
   await remote.checkWritable(
     [
       { path: to, bytes: isMove ? 0 : source.entry.size },
@@ -89,7 +89,7 @@ export async function copyOrMove(request: DavRequest): Promise<void> {
     await remote.change({ kind: 'remove', path: to, recursive: true }, signal);
   if (!isMove) await copyWithProperties(request, source, to, isDeep);
   else {
-    // The dashboard's user means two renames as two renames.
+    // The dashboard sets this header, so that two renames by its user are not taken for a program's save.
     if (!target && exchange.header('x-lanstore-rename') === undefined)
       await saves.restoreHistory(request.bearer, source, to, signal);
     await move(request, source, to);
@@ -105,13 +105,15 @@ async function move(request: DavRequest, source: Listed, to: string): Promise<vo
   try {
     await remote.change({ kind: 'move', path, to, asVersion: true }, signal);
   } catch (error) {
-    // Removing a portal would only withdraw it.
+    // A move into other storage falls back to copying and removing, but not if the source contains a portal: removing a
+    // portal only withdraws it.
     if (
       !hasCode(error, 'outside') ||
       (await remote.outside.roots(signal)).some((root) => isWithin(root, path))
     )
       throw error;
-    // Its owner may have files there that no listing shows, or be changing them.
+    // Removing a source outside the cluster is unsafe: its owner may have files there that no listing shows, or be
+    // changing them.
     if (source.entry.outside)
       throw new HttpError(
         502,

@@ -1,31 +1,33 @@
+/**
+ * Collects an upload's body in borrowed memory, and hands it on a batch at a time. Each batch becomes a pack at once,
+ * so a pack never waits for a slow client.
+ *
+ * One PUT owns an `UploadBody`. A batch ends when it would fill a pack, when its loan cannot grow, or when the loan is
+ * recalled. The loan is repaid once the batch has been handed on.
+ */
 import type { BufferPool } from '../../base/buffer-pool.js';
 import { CHUNK_BYTES, SEALED_CHUNK_BYTES } from '../../base/chunks.js';
 import { FLUSH, PACK_BYTES } from '../../client/index.js';
 import type { Exchange } from '../http/exchange.js';
 
-/**
- * Collects an upload's body in borrowed memory, and hands it on a batch at a time. Each batch becomes a pack at once,
- * so no pack waits for a client. A batch ends when it would fill a pack, or when its loan cannot grow or is recalled.
- */
-
-/** Need no loan. */
+/** A batch of this many chunks needs no loan. */
 const MIN_BATCH_CHUNKS = 4;
 const MAX_BATCH_CHUNKS = Math.floor(PACK_BYTES / SEALED_CHUNK_BYTES);
 
 interface BodyChecks {
   onBlock(block: Buffer): void;
-  /** Before each batch is handed on. */
+  /** Called before each batch is handed on. It throws to refuse the upload. */
   onBatch(totalBytes: number, isLast: boolean): Promise<void>;
 }
 
 export class UploadBody {
   totalBytes = 0;
   isComplete = false;
-  /** Whole chunks, but for the body's last. */
+  /** Whole chunks, except for the last one of the body. */
   #batch: Buffer[] = [];
   #chunk: Buffer | undefined;
   #chunkBytes = 0;
-  /** What has arrived and is not in a chunk yet. */
+  /** Bytes that have arrived and have not been copied into a chunk yet. */
   #rest: Buffer | undefined;
   #arriving: Promise<Buffer | undefined> | undefined;
 
@@ -50,7 +52,7 @@ export class UploadBody {
     await this.checks.onBatch(this.totalBytes, this.isComplete);
   }
 
-  /** If the first batch was all. */
+  /** Returns the body as one buffer. Call it only if the first batch has completed the body. */
   whole(): Buffer {
     const all = Buffer.concat(this.#batch);
     for (const chunk of this.#batch.splice(0)) this.pool.give(chunk);
@@ -58,7 +60,7 @@ export class UploadBody {
     return all;
   }
 
-  /** The batch that has been collected, and all that follow. */
+  /** Yields the chunks of the batch that has been collected and of all later ones, with a `FLUSH` between batches. */
   async *blocks(): AsyncGenerator<Uint8Array> {
     for (;;) {
       for (let chunk; (chunk = this.#batch.shift());) {
@@ -88,7 +90,9 @@ export class UploadBody {
     else if (this.#chunk) this.#batch.push(this.#chunk.subarray(0, this.#chunkBytes));
   }
 
-  /** A copy, since a client may send its bytes one at a time, and each would come in a buffer of its own. */
+  /**
+   * Copies the block, because a client may send its bytes one at a time, and each would keep a buffer of its own alive.
+   */
   #fillChunk(block: Buffer): void {
     const chunk = (this.#chunk ??= this.pool.take(CHUNK_BYTES));
     const copied = block.copy(chunk, this.#chunkBytes);

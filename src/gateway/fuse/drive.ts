@@ -1,3 +1,9 @@
+/**
+ * Translates the calls of a file system into operations on the store. Its paths are paths in the store.
+ *
+ * A mount has one `Drive`, which owns the open files. All handles of a path, in any Unicode spelling, share one
+ * `OpenFile`, which is closed with the last of them.
+ */
 import { constants } from 'node:fs';
 import { posix } from 'node:path';
 import type { Cancel } from '../../base/clock.js';
@@ -14,18 +20,20 @@ import { systemError } from './errno.js';
 import { type Attributes, OpenFile } from './open-file.js';
 
 const MAX_HANDLES = 4096;
-/** libfuse renames a file so in place of removing it, or of replacing it, while it is open. */
+/** When an open file is removed or replaced, libfuse hides it instead, by renaming it to such a name. */
 const HIDDEN_NAME = /\/\.fuse_hidden[0-9a-f]{16}$/;
-/** For the rename that may follow. */
+/** How long a hidden file stays in the store, in case a rename to its name follows. */
 const VACATED_MS = 50;
 
-/** What the calls of a file system mean for the store. Paths are the store's. */
 export class Drive {
   readonly #byPath = new Map<string, OpenFile>();
   readonly #byHandle = new Map<number, OpenFile>();
-  /** Names of open files that have been hidden. One that is given to another file at once keeps its history. */
+  /**
+   * The former names of hidden files, which are still in the store. A file that is renamed to one of them in time
+   * becomes its next version, so the name keeps its history.
+   */
   readonly #vacated = new Map<string, { file: OpenFile; cancel: Cancel }>();
-  /** By their hidden names: open files that libfuse takes for replaced, and that have only been respelled. */
+  /** Open files that libfuse believes replaced, though only their spelling has changed, by their hidden names. */
   readonly #respelled = new Map<string, OpenFile>();
   #lastHandle = 0;
 
@@ -40,13 +48,13 @@ export class Drive {
     const known = this.#byPath.get(nameKey(path));
     if (known?.isLocalOnly) return known;
     const listed = await this.#findOrFail(path);
-    // Again: the kernel does not wait for a release, so the file may have been closed meanwhile.
+    // The file is looked up again: the kernel does not wait for a release, so it may have been closed meanwhile.
     const file = this.#byPath.get(nameKey(path));
     if (file?.isLocalOnly) return file;
     const { type, size, mtimeMs, version, target, outside } = listed.entry;
     if (version && file?.isOutdatedBy(listed)) {
-      // The kernel has one size and one cache for a name, so a save must wait for the last close to show.
-      // What was changed in place shows at once, for `tail -f`.
+      // The kernel has one size and one cache for a name, so a new version shows only after the last close. A file that
+      // was changed in place shows its change at once, for `tail -f`.
       if (version.blake3 && !outside) return file;
       await file.adopt(listed);
     }
@@ -185,7 +193,7 @@ export class Drive {
       this.#rekey(open, rebased(open.path, from, to));
   }
 
-  /** Before the drive goes away. */
+  /** Saves all unsaved files. Call it once the drive is unmounted. */
   async saveAll(): Promise<void> {
     for (const key of this.#vacated.keys()) await this.#removeVacated(key);
     const open = new Set(this.#byHandle.values());
@@ -195,7 +203,9 @@ export class Drive {
       );
   }
 
-  /** A file that is half written must not take the place of a whole one. */
+  /**
+   * Saves a file that is still open under a free name, since it may be half written and must not replace a whole one.
+   */
   async #saveUnderNewName(file: OpenFile): Promise<void> {
     await file.settled();
     if (!file.unsaved || file.isDetached || file.size === 0) return;
@@ -219,7 +229,10 @@ export class Drive {
     this.#vacated.set(nameKey(path), { file, cancel });
   }
 
-  /** Before a rename to another spelling of the same name, libfuse hides what is open under that spelling. */
+  /**
+   * Undoes `#hide`. Before a rename to another spelling of the same name, libfuse hides the file that is open under
+   * that spelling, which is the very file being renamed.
+   */
   #unhide(path: string): void {
     const vacated = this.#vacated.get(nameKey(path));
     if (!vacated || vacated.file.handles === 0) return;
@@ -241,7 +254,7 @@ export class Drive {
       .finally(() => this.#vacated.delete(key));
   }
 
-  /** `mv` then copies, as between two disks. */
+  /** Refuses a move into, out of or between portals with EXDEV, so that `mv` copies as it does between two disks. */
   async #checkSameStorage(...paths: string[]): Promise<void> {
     const portals = await Promise.all(
       paths.map(async (path) => {
@@ -287,7 +300,7 @@ export class Drive {
   }
 }
 
-/** Bytes that are not UTF-8 arrive as U+FFFD, and two such names could become one. */
+/** Refuses a name that is not UTF-8. Its bad bytes arrive as U+FFFD, so two such names could become one. */
 function checkName(path: string): void {
   if (posix.basename(path).includes('\ufffd')) throw systemError('EILSEQ');
 }

@@ -1,3 +1,4 @@
+/** Translates the store's errors into the errno values of a file system. */
 import { constants } from 'node:os';
 import { errnoOf, type ErrorCode, LanStoreError } from '../../base/errors.js';
 
@@ -21,12 +22,12 @@ const ERRNOS: Partial<Record<ErrorCode, Errno>> = {
   'owner-away': 'EHOSTUNREACH',
 };
 
-/** For what a file system has a number for and the store no code. */
+/** An error for a failure that has an errno, and no error code in the store. */
 export function systemError(code: Errno): Error {
   return Object.assign(new Error(code), { code });
 }
 
-/** As FUSE wants it, negated. */
+/** The errno of an error, negated as FUSE expects. */
 export function errnoFor(error: unknown): number {
   const name = error instanceof LanStoreError ? ERRNOS[error.code] : errnoOf(error);
   const numbers: Partial<Record<string, number>> = constants.errno;

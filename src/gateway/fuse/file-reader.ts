@@ -1,13 +1,18 @@
+/**
+ * Reads one version of a file at any offset, from a sequential stream that is restarted only after a seek.
+ *
+ * An `OpenFile` owns the reader, and makes one call at a time. The reader keeps a contiguous window of the stream's
+ * latest blocks.
+ */
 import { Scope } from '../../base/abort.js';
 import { unwatched } from '../../base/deferred.js';
 import { present } from '../../base/errors.js';
 import { KIB, MIB } from '../../base/limits.js';
 import { type Listed, LiveView } from '../../client/index.js';
 
-/** The kernel's reads come a little out of order, so this much behind and ahead is served by the same stream. */
+/** The kernel's reads arrive a little out of order, so the same stream serves reads this far behind and ahead. */
 const NEAR_BYTES = 2 * MIB;
 
-/** Reads one version at any offset, by a stream that starts anew only after a seek. */
 export class FileReader {
   #stream: { blocks: AsyncGenerator<Buffer>; scope: Scope } | undefined;
   /** The latest blocks, from byte `#start` to `#end`. */
@@ -20,7 +25,6 @@ export class FileReader {
     private readonly file: Listed,
   ) {}
 
-  /** One call at a time. */
   async read(target: Buffer, position: number): Promise<number> {
     const end = Math.min(this.file.entry.size, position + target.length);
     if (end <= position) return 0;
@@ -53,7 +57,7 @@ export class FileReader {
 
   #seek(position: number): void {
     this.close();
-    // From the start if that is near, so that a whole file gets into the cache.
+    // A read near the start begins at byte 0, so that the whole file gets into the cache.
     const scope = this.view.session.scope(undefined);
     const start = position < 256 * KIB ? 0 : position;
     this.#stream = { blocks: this.view.read(this.file, start, scope.signal), scope };

@@ -1,8 +1,15 @@
+/**
+ * The inode numbers of a mount, which owns one such table.
+ *
+ * libfuse treats each Unicode spelling of a path as a file of its own, while the store has only one. Programs compare
+ * inode numbers before they overwrite a file. So all spellings share one number, the number survives a rename, and no
+ * other file has it.
+ */
 import { nameKey, splitPath } from '../../base/paths.js';
 
-/** Beyond this many, the path that has been unused for longest gets a new number when it is next used. */
+/** Beyond this many paths, the least recently used are forgotten, and get new numbers when they are next used. */
 const MAX_INODES = 200_000;
-/** The binding passes 32 bits. */
+/** The FUSE binding passes an inode number in 32 bits. */
 const MAX_NUMBER = 0xffff_ffff;
 
 interface Inode {
@@ -10,15 +17,10 @@ interface Inode {
   parent: Inode | undefined;
   key: string;
   children?: Map<string, Inode>;
-  /** The paths under which the kernel has been told its present size. */
+  /** The spellings of its path under which the kernel knows the file's current size. */
   spellings: Set<string>;
 }
 
-/**
- * The inode numbers of a mount. libfuse takes each Unicode spelling of a path for a file of its own,
- * while the store has one. Programs compare these numbers before they overwrite a file, so all
- * spellings share one, it stays through a rename, and no other file has it.
- */
 export class Inodes {
   readonly #root: Inode = { number: 1, parent: undefined, key: '', spellings: new Set() };
   /** Least recently used first. A folder comes after all that it holds. */
@@ -27,7 +29,7 @@ export class Inodes {
 
   constructor(private readonly maxCount = MAX_INODES) {}
 
-  /** For attributes that the kernel is about to get. */
+  /** Returns the path's number, and notes that the kernel is about to get its current attributes. */
   numberOf(path: string): number {
     const inode = this.#at(path);
     inode.spellings.add(path);
@@ -40,7 +42,9 @@ export class Inodes {
     for (const other of spellings) if (other !== path) spellings.delete(other);
   }
 
-  /** Whether the kernel may have an old size under this spelling, after a change under another. True only once. */
+  /**
+   * Whether the kernel may have an old size under this spelling, after a change under another. It is true only once.
+   */
   takeStale(path: string): boolean {
     const { spellings } = this.#at(path);
     const isStale = !spellings.has(path);
@@ -88,7 +92,7 @@ export class Inodes {
       this.#used.add(at);
     }
     if (this.#used.size <= this.maxCount) return;
-    // A tenth at once, since finding the start of a set takes longer the more has been deleted there.
+    // A tenth is dropped at once, since finding the start of a Set gets slower the more has been deleted there.
     for (const oldest of this.#used) {
       if (this.#used.size <= 0.9 * this.maxCount) break;
       this.#drop(oldest);

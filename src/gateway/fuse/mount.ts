@@ -1,3 +1,7 @@
+/**
+ * Binds a `Drive` to the kernel, through the optional FUSE package. Nothing in this process may touch the mount point,
+ * because the process would wait for itself.
+ */
 import { execFile } from 'node:child_process';
 import { constants, existsSync, mkdirSync, readdirSync, readFileSync, realpathSync } from 'node:fs';
 import { resolve, sep } from 'node:path';
@@ -13,8 +17,6 @@ import { errnoFor, systemError } from './errno.js';
 import { Inodes } from './inodes.js';
 import type { Attributes } from './open-file.js';
 
-/** Binds a `Drive` to the kernel, through the optional package. Nothing in this process may touch the mount: it would wait for itself. */
-
 type Done = (result: number, value?: unknown) => void;
 
 interface Fuse {
@@ -24,8 +26,9 @@ interface Fuse {
 type FuseClass = new (folder: string, calls: object, options: object) => Fuse;
 
 const OPTIONS = '-ofsname=lanstore,subtype=lanstore,use_ino,big_writes,max_write=131072';
-/** Their count must fit 32 bits. */
+/** The block size that statfs reports. It is large because the count of blocks must fit 32 bits. */
 const STATFS_BLOCK_BYTES = 64 * KIB;
+/** How often to check whether the folder has been unmounted from outside. */
 const POLL_MS = 500;
 /** What scripts/mend-fuse.js passes in place of a time. */
 const TIME_OMITTED = 2 ** 51;
@@ -55,7 +58,10 @@ function loadFuse(): FuseClass {
   );
 }
 
-/** Resolves once it has been unmounted, by the signal or from outside, and the journal has been sent if it can be. */
+/**
+ * Mounts the store. Resolves once the folder has been unmounted, by the signal or from outside, and the journal has
+ * been sent if the cluster can be reached.
+ */
 export async function mount(
   session: Session,
   local: LocalState,
@@ -89,7 +95,7 @@ export async function mount(
   await view.flush();
 }
 
-/** Undefined where the system does not tell. */
+/** Returns undefined on a system without /proc/self/mounts. */
 function isMounted(folder: string): boolean | undefined {
   const escaped = folder.replace(
     /[ \t\n\\]/g,
@@ -100,14 +106,14 @@ function isMounted(folder: string): boolean | undefined {
     : undefined;
 }
 
-/** Not the package's own, which puts the path into a shell command. */
+/** The package's own unmount is not used, because it puts the path into a shell command. */
 async function unmount(folder: string): Promise<void> {
   await (process.platform === 'linux'
     ? promisify(execFile)('fusermount', ['-uz', '--', folder])
     : promisify(execFile)('umount', [folder]));
 }
 
-/** Makes the folder, or clears away a mount whose process has been killed. Returns its real path. */
+/** Creates the folder, or clears away a mount whose process was killed. Returns the folder's real path. */
 async function prepareMountPoint(folder: string, state: string): Promise<string> {
   try {
     try {
@@ -150,7 +156,10 @@ function handlersOf(drive: Drive, view: LiveView, top: string): object {
       ctime: time,
     };
   };
-  /** The last argument of each is its callback. */
+  /**
+   * Adapts an async function to the binding, which passes a callback last. With `isCount`, the result is a count of
+   * bytes, which takes the place of the status.
+   */
   const handler =
     (work: (...all: never[]) => Promise<unknown>, isCount = false) =>
     (...all: unknown[]): void => {
@@ -165,7 +174,7 @@ function handlersOf(drive: Drive, view: LiveView, top: string): object {
       );
     };
   const refuse = (): Promise<never> => Promise.reject(systemError('EPERM'));
-  /** ESTALE has the kernel look the name up again and repeat the call, instead of going by what it has cached. */
+  /** ESTALE makes the kernel look the name up again and repeat the call, instead of relying on its cache. */
   const open = async (path: string, flags: number): Promise<number> => {
     if (inodes.takeStale(path)) throw systemError('ESTALE');
     return drive.open(storePath(path), flags).catch((error: unknown) => {

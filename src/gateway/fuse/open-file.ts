@@ -1,3 +1,9 @@
+/**
+ * A file that programs have open in a mount. It reads the stored version that it was opened with. The first change
+ * makes a local copy, and `save` puts that copy into the journal as a new version.
+ *
+ * The `Drive` owns it. Its reads, writes and saves run one at a time, in the order of their calls.
+ */
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import type { Clock } from '../../base/clock.js';
@@ -20,22 +26,24 @@ export interface Attributes extends FileAttributes {
   size: number;
 }
 
-/** A file that some program has open. It reads the version of the first opening, and is changed in a local copy. */
 export class OpenFile implements Attributes {
   readonly type = 'file';
   handles = 0;
   size = 0;
   mtimeMs = Date.now();
   executable = false;
-  /** It has been removed, and lives on only for those who have it open. */
+  /** Whether the file has been removed, and exists only for the programs that still have it open. */
   isDetached = false;
-  /** `written` is saved at the next close. `shaped`, which is made or cut only, waits for the last: a shell closes a copy of what it has just opened. */
+  /**
+   * A `written` file is saved at the next close. A `resized` one, which was only created or truncated, waits for the
+   * last close, because a shell closes a duplicate of the descriptor before it writes anything.
+   */
   unsaved: 'written' | 'resized' | undefined;
   #reader: FileReader | undefined;
   #copy: number | undefined;
   #queue: Promise<unknown> = Promise.resolve();
 
-  /** `stored` is left out for a new one. */
+  /** `stored` is undefined for a new file. */
   constructor(
     private readonly view: LiveView,
     private readonly folder: string,
@@ -51,7 +59,7 @@ export class OpenFile implements Attributes {
     return this.unsaved !== undefined || this.isDetached;
   }
 
-  /** Whether it has no changes of its own, and another version has taken its path. */
+  /** Whether another version has taken the file's path, while the file has no unsaved changes. */
   isOutdatedBy({ entry }: Listed): boolean {
     return (
       !this.unsaved &&
@@ -61,7 +69,7 @@ export class OpenFile implements Attributes {
     );
   }
 
-  /** Shows the newer version to all who have it open. */
+  /** Switches to a newer version, for all programs that have the file open. */
   adopt(stored: Listed): Promise<void> {
     return this.#enqueue(() => {
       if (!this.isOutdatedBy(stored)) return;
@@ -79,7 +87,7 @@ export class OpenFile implements Attributes {
     );
   }
 
-  /** With no place given, at the end. */
+  /** Without an offset, appends. */
   write(data: Buffer, offset: number | undefined): Promise<number> {
     return this.#enqueue(async () => {
       const position = offset ?? this.size;
@@ -101,7 +109,7 @@ export class OpenFile implements Attributes {
     });
   }
 
-  /** Its content may leave the journal with it. */
+  /** Marks the file as removed. Content that is only in the journal is copied first, since the removal may drop it. */
   detach(): Promise<void> {
     this.isDetached = true;
     return this.#enqueue(async () => {
@@ -109,7 +117,7 @@ export class OpenFile implements Attributes {
     });
   }
 
-  /** To the journal, as a version. */
+  /** Saves the local copy to the journal, as a new version. */
   save(): Promise<void> {
     return this.#enqueue(async () => {
       if (!this.unsaved || this.isDetached) return;
@@ -124,7 +132,7 @@ export class OpenFile implements Attributes {
     });
   }
 
-  /** Resolves after all that has been asked so far. */
+  /** Resolves once all earlier calls have ended. */
   settled(): Promise<void> {
     return this.#enqueue(() => undefined);
   }
@@ -151,7 +159,7 @@ export class OpenFile implements Attributes {
     try {
       return await (this.#reader ??= new FileReader(view, stored)).read(target, position);
     } catch (error) {
-      // It may have been sent since it was opened, and have its true id now.
+      // The journal may have been sent since the file was opened. The file then has its id in the cluster.
       const now = stored.origin === 'journal' ? await view.find(this.path) : undefined;
       if (!now?.entry.version || now.origin === 'journal' || this.isOutdatedBy(now)) throw error;
       this.stored = now;
@@ -160,7 +168,10 @@ export class OpenFile implements Attributes {
     }
   }
 
-  /** The copy has no name, so it goes with the process. */
+  /**
+   * Returns the descriptor of the local copy, creating it from the first `bytes` of the stored version. The copy is
+   * unlinked at once, so it disappears with the process.
+   */
   async #copyUpTo(bytes: number): Promise<number> {
     if (this.#copy !== undefined) return this.#copy;
     const path = temporaryBeside(join(this.folder, 'open'));

@@ -1,16 +1,15 @@
+/** Conditional requests, as in RFC 9110, section 13. */
 import { cacheNameOf } from '../../client/index.js';
 import type { Entry } from '../../protocol/records.js';
 import type { Exchange } from './exchange.js';
 import { HttpError } from './http-error.js';
 
-/** Conditional requests, as in RFC 9110, section 13. */
-
-/** A file's changes exactly when its content may have. */
+/** The ETag of a file changes exactly when its content may have changed. */
 export function etagOf({ id, version, slot }: Entry): string {
   return `"${version?.id.toString('hex') ?? `${id.toString('hex')}-${slot}`}"`;
 }
 
-/** HTTP's dates have four digits for the year. */
+/** Formats a time for HTTP, clamped because the year must have four digits. */
 export function httpDate(timeMs: number): string {
   return new Date(Math.min(Math.max(0, timeMs), Date.UTC(9999, 0))).toUTCString();
 }
@@ -22,7 +21,7 @@ function matchesAny(list: string, entry: Entry | undefined, allowsWeak: boolean)
   return entry !== undefined && (tags.includes('*') || tags.includes(etagOf(entry)));
 }
 
-/** Tells contents apart. A folder has none. */
+/** An id that tells contents apart. A folder has no content, so its own id is used. */
 function contentIdOf(entry: Entry): Buffer {
   return entry.version ? cacheNameOf(entry) : entry.id;
 }
@@ -32,12 +31,15 @@ function servedKeyOf({ target, query }: Exchange, timeMs: number): string {
   return `${httpDate(timeMs)} ${target}?${query.get('version') ?? ''}`;
 }
 
-/** The client is about to have this content, and to know it by its time. */
+/** Records that a client is about to get this content, and may later refer to it by its date. */
 export function noteServed(exchange: Exchange, entry: Entry): void {
   exchange.dates.note(servedKeyOf(exchange, entry.mtimeMs), contentIdOf(entry));
 }
 
-/** Whether a client that gives this date is known to have this content. A time can go back, so a later date proves nothing. */
+/**
+ * Whether a client that gives this date is known to have this content. Only the exact date counts, since a file's time
+ * can go back.
+ */
 export function isDateOf(exchange: Exchange, entry: Entry, date: string | undefined): boolean {
   return (
     Date.parse(date ?? '') === Date.parse(httpDate(entry.mtimeMs)) &&
@@ -45,19 +47,22 @@ export function isDateOf(exchange: Exchange, entry: Entry, date: string | undefi
   );
 }
 
-/** Whether anything shows a change: the file's time, what was served under that date, or when the version was stored. */
+/**
+ * Whether the file has changed since the date, going by its time, by what was served under that date, or by when its
+ * version was stored.
+ */
 function isModifiedSince(exchange: Exchange, entry: Entry, date: string | undefined): boolean {
   const sinceMs = Date.parse(date ?? '');
   if (Number.isNaN(sinceMs)) return false;
   if (exchange.dates.compare(servedKeyOf(exchange, sinceMs), contentIdOf(entry)) === 'other')
     return true;
   const modifiedMs = Date.parse(httpDate(entry.mtimeMs));
-  // A UUID of the cluster's begins with the time.
+  // The UUID of a version in the cluster begins with the time at which it was stored.
   const storedMs = entry.version && !entry.outside ? entry.version.id.readUIntBE(0, 6) : 0;
   return modifiedMs > sinceMs || (modifiedMs < sinceMs && Date.parse(httpDate(storedMs)) > sinceMs);
 }
 
-/** Throws if a condition fails. False if a reader has this state already. */
+/** Throws if a precondition fails. Returns false if a GET or HEAD is to be answered with 304 Not Modified. */
 export function checkConditions(exchange: Exchange, entry: Entry | undefined): boolean {
   const match = exchange.header('if-match');
   const noneMatch = exchange.header('if-none-match');

@@ -1,12 +1,13 @@
+/**
+ * Tracks a listener's sockets and the requests that are open on each, and charges the sockets to the memory budget.
+ *
+ * There are never more than `MAX_CONNECTIONS`. The budget admits fewer requests than that, so a new connection can
+ * always replace one that has no admitted request.
+ */
 import type { Socket } from 'node:net';
 import type { Exchange } from './exchange.js';
 import type { MemoryBudget } from '../memory/memory-budget.js';
 import { SOCKET_BYTES } from '../memory/memory-costs.js';
-
-/**
- * A listener's sockets, and the requests that are open on each. The memory budget admits fewer
- * requests than there may be sockets, so a newcomer can always take the place of a socket that has none.
- */
 
 export const MAX_CONNECTIONS = 1280;
 
@@ -16,20 +17,20 @@ interface HttpConnection {
   exchanges: Set<Exchange>;
 }
 
-/** A TLS socket has the same as the TCP socket beneath it. */
+/** Identifies a connection. A TLS socket has the same key as the TCP socket beneath it. */
 function keyOf({ remoteAddress, remotePort, localAddress }: Socket): string {
   return [remoteAddress, remotePort, localAddress].join(' ');
 }
 
 export class Connections {
-  /** The one with the oldest last request first. */
+  /** In the order of their last request, the oldest first. */
   readonly #byKey = new Map<string, HttpConnection>();
 
   constructor(private readonly budget: MemoryBudget) {}
 
   add(socket: Socket): void {
     const key = keyOf(socket);
-    // Its client has gone already, or has reused the port.
+    // If the key is known, the earlier connection is dead: its client has gone, or has reused the port.
     this.#drop(key);
     if (this.#byKey.size >= MAX_CONNECTIONS) this.#dropIdlest();
     if (this.#byKey.size >= MAX_CONNECTIONS) return void socket.destroy();
@@ -43,7 +44,7 @@ export class Connections {
     socket.on('close', () => this.#byKey.get(key) === connection && this.#drop(key));
   }
 
-  /** Returns how many requests are open on its socket, itself included. */
+  /** Returns how many requests are open on the exchange's socket, this one included. */
   noteRequest(exchange: Exchange): number {
     const key = keyOf(exchange.request.socket);
     const connection = this.#byKey.get(key);
@@ -57,12 +58,12 @@ export class Connections {
     return connection.exchanges.add(exchange).size;
   }
 
-  /** Also those that have not finished their TLS handshake. */
+  /** Closes all sockets, including those that have not finished their TLS handshake. */
   closeAll(): void {
     for (const key of this.#byKey.keys()) this.#drop(key);
   }
 
-  /** Of the address that has the most sockets with no admitted request. */
+  /** Drops the oldest idle socket of the address that has the most. A socket is idle if it has no admitted request. */
   #dropIdlest(): void {
     const idleByAddress = new Map<string, string[]>();
     let most: string[] = [];
@@ -81,7 +82,7 @@ export class Connections {
     this.#byKey.delete(key);
     this.budget.socketBytes -= SOCKET_BYTES;
     connection.socket.destroy();
-    // Node tells a response that waits behind another nothing of its socket's end.
+    // Node does not tell a pipelined response, which waits behind another, that its socket has closed.
     for (const exchange of connection.exchanges) exchange.end();
   }
 }

@@ -1,3 +1,7 @@
+/**
+ * Finds a file's media type from its name, and a text's charset from its bytes. Charsets are cached in this process by
+ * content, so a cached one is never out of date.
+ */
 import { contentType } from 'mime-types';
 import { throwIfAborted } from '../../base/abort.js';
 import { MIB } from '../../base/limits.js';
@@ -5,16 +9,15 @@ import { cacheNameOf, type Listed, rangeOf, type ReadBackend } from '../../clien
 import { RecentMap } from './recent-map.js';
 import { MIN_AHEAD_BYTES } from './send-range.js';
 
-/** A file's media type, by its name, and the encoding of a text, by its bytes. */
-
+/** Only this much of a text is read to find its charset. */
 const MAX_EXAMINED_BYTES = MIB;
 const MAX_REMEMBERED = 10_000;
 const BYTE_ORDER_MARKS: Record<string, string> = { fffe: 'utf-16le', feff: 'utf-16be' };
 
-/** By content. Empty where the bytes do not tell. */
+/** Charsets by content id. The value is empty if the bytes prove no charset. */
 const charsets = new RecentMap<string>(MAX_REMEMBERED);
 
-/** With a charset if the type is one of text. */
+/** The type that the extension suggests. It includes a charset if it is a type of text. */
 function assumedTypeOf(name: string): string {
   const extension = /\.([\w-]+)$/.exec(name)?.[1] ?? '';
   return (
@@ -26,7 +29,10 @@ export function typeOf(name: string): string {
   return assumedTypeOf(name).replace(/;.*/, '');
 }
 
-/** Names a charset only if the bytes prove it. Without one, a client goes by the text's own declaration, or by its user's language. */
+/**
+ * The Content-Type header. It names a charset only if the bytes prove it. Without one, a client goes by the text's own
+ * declaration, or by its user's language.
+ */
 export async function contentTypeOf(
   backend: ReadBackend,
   file: Listed,
@@ -45,7 +51,7 @@ export async function contentTypeOf(
     );
     charsets.set(key, charset);
   } catch {
-    // The download reports a file that cannot be read, and a HEAD need not fail for it.
+    // A failed read is ignored here: a GET reports it when it sends the content, and a HEAD need not fail.
     throwIfAborted(signal);
   }
   return charset ? `${type}; charset=${charset}` : type;
@@ -59,7 +65,7 @@ async function charsetOf(blocks: AsyncIterable<Buffer>, isWhole: boolean): Promi
     try {
       const text = decoder.decode(block, { stream: block !== undefined });
       isAscii &&= text.length === (block?.length ?? 0);
-      // UTF-16 without a mark would pass for UTF-8.
+      // UTF-16 without a byte order mark would pass for UTF-8, except for its zero bytes.
       return !text.includes('\0');
     } catch {
       return false;

@@ -1,3 +1,9 @@
+/**
+ * One HTTP request and its response, with the account that all their memory is charged to.
+ *
+ * The listener makes an `Exchange` for each request. It ends when the response closes, the request fails or the budget
+ * evicts it. Ending aborts its signal and returns all its memory.
+ */
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
 import { abortable, Scope, throwIfAborted } from '../../base/abort.js';
 import { sleep, systemClock } from '../../base/clock.js';
@@ -16,32 +22,39 @@ import { ITEM_BYTES, REQUEST_BYTES } from '../memory/memory-costs.js';
 import { HttpError, toHttpError } from './http-error.js';
 import type { ServedDates } from './served-dates.js';
 
+/** The limit for a body that is parsed: XML, JSON or a form. */
 const MAX_BODY_BYTES = MIB;
-/** Tags, attributes, or the values of JSON. Parsed, each takes hundreds of times the bytes that it came in. */
+/**
+ * The most XML elements and attributes, or JSON objects and lists, in a body. Once parsed, each takes hundreds of times
+ * the bytes that it came in.
+ */
 const MAX_BODY_ITEMS = 20_000;
-/** A body as it came, joined, decoded, and in what is made of it. */
+/** Bytes of memory for each byte of a body: it is held as received, joined, decoded and parsed. */
 const BODY_COST_PER_BYTE = 8;
-/** A text as a string, and encoded for the socket. */
+/** Bytes of memory for each character of an answer: it is held as a string, and encoded for the socket. */
 const ANSWER_COST_PER_CHARACTER = 4;
-/** A shorter answer is part of the request's own cost. */
+/** A shorter answer is covered by `REQUEST_BYTES`. */
 const MIN_CHARGED_CHARACTERS = 8 * KIB;
-/** So much of a refused body is read, for clients that look at the answer only once they have sent everything. */
+/**
+ * This much of a refused body is still read, for clients that look at the answer only once they have sent everything.
+ */
 const MAX_DISCARDED_BYTES = 32 * MIB;
-/** For a refused client to read its answer: closing a socket with unread bytes may destroy what was sent on it. */
+/**
+ * How long a refused client has to read its answer. Closing a socket with unread bytes may discard what was sent on it.
+ */
 const LINGER_MS = 5000;
 const RETRY_SECONDS = '5';
 export const XML_TYPE = 'application/xml; charset=utf-8';
 export const XML_HEAD = '<?xml version="1.0" encoding="utf-8"?>\n';
 
-/** One request and its answer, with the account for all the memory that they take. */
 export class Exchange {
   readonly method: string;
-  /** As it was sent, without the query. */
+  /** The URL's path as it was sent, still escaped. */
   readonly target: string;
   readonly query: URLSearchParams;
   readonly account: MemoryAccount;
   readonly #scope = new Scope();
-  /** Aborts when the client has gone, has its answer, or is refused. */
+  /** Aborts when the client has gone, has its answer, or has been refused. */
   readonly signal = this.#scope.signal;
   #body: AsyncIterator<Buffer, undefined> | undefined;
   #isAdmitted = false;
@@ -72,7 +85,9 @@ export class Exchange {
     return this.request.headers[name]?.toString();
   }
 
-  /** Charges the request to a party, by default to its address. Fails with `busy` if there is no room. */
+  /**
+   * Reserves the request's base cost, for `tenant` or else the client's address. Fails with `busy` if there is no room.
+   */
   admit(tenant?: Tenant): void {
     if (tenant) this.account.moveTo(tenant);
     if (!this.#isAdmitted) this.account.reserve(REQUEST_BYTES);
@@ -90,7 +105,10 @@ export class Exchange {
       });
   }
 
-  /** The next block of the body. A client that asks first is told to go on only now, so that a refusal costs it no upload. */
+  /**
+   * Reads the next block of the body. 100 Continue is sent only at the first read, so a client that waits for it
+   * uploads nothing if it is refused earlier.
+   */
   read(): Promise<Buffer | undefined> {
     throwIfAborted(this.signal);
     if (!this.#body && this.header('expect')?.toLowerCase() === '100-continue')
@@ -113,14 +131,14 @@ export class Exchange {
     return decodeText(Buffer.concat(parts));
   }
 
-  /** Undefined if the body is empty. Its top element must be this one of WebDAV's. */
+  /** Parses the body, whose top element must be WebDAV's element `name`. Returns undefined if the body is empty. */
   async xml(name: string): Promise<XmlElement | undefined> {
     const text = await this.text();
     this.#reserveItems(countOf(text, /<[^/]|=\s*["']/g), 'elements and attributes');
     const top = text.trim() === '' ? undefined : parseXml(text);
     if (top && (top.space !== DAV || top.name !== name))
       throw new HttpError(400, `The body must be a ${name} element.`);
-    // A namespace is declared once, and written out for each name in it.
+    // A namespace is declared once, but is written out again for each name in it when properties are stored or echoed.
     const spelledOut = top ? namespaceLengthOf(top) : 0;
     if (spelledOut > MAX_BODY_BYTES)
       throw new HttpError(
@@ -148,7 +166,7 @@ export class Exchange {
       this.account.reserve(ANSWER_COST_PER_CHARACTER * body.length);
     }
     this.#writeHead(status, headers, body).end(body);
-    // Until the response closes, and with it the account.
+    // From here on the request counts as waiting for its client, until the response closes and with it the account.
     void this.account.waitFor(deferred().promise);
   }
 
@@ -156,7 +174,10 @@ export class Exchange {
     this.answer(status, { ...headers, 'content-type': XML_TYPE }, XML_HEAD + xml);
   }
 
-  /** Resolves once the system has taken it, which waits while the client is behind. A buffer is the caller's to account for. */
+  /**
+   * Writes a part of the answer. Resolves once the kernel has taken it, which gives backpressure. A string is charged
+   * here, and the caller must account for a buffer.
+   */
   async write(part: Buffer | string): Promise<void> {
     throwIfAborted(this.signal);
     const bytes = typeof part === 'string' ? ANSWER_COST_PER_CHARACTER * part.length : 0;
@@ -168,7 +189,10 @@ export class Exchange {
     this.account.release(bytes);
   }
 
-  /** An answer that has begun is broken off, so that the client does not take a part for the whole. */
+  /**
+   * Answers with an error. An answer that has begun is broken off instead, so that the client does not take a part for
+   * the whole.
+   */
   fail({ status, message, details: { headers, condition } }: HttpError): void {
     const { request, response } = this;
     this.end();
@@ -176,7 +200,8 @@ export class Exchange {
     const body = condition
       ? `${XML_HEAD}<D:error xmlns:D="DAV:">${condition}</D:error>`
       : `${message}\n`;
-    // A client may send a whole upload only to be asked for its password, and then send it again.
+    // A client may send a whole upload without credentials, and send it again after the challenge. Such a body is read
+    // to its end, however long it is.
     const isChallenge =
       status === 401 &&
       this.header('authorization') === undefined &&
@@ -198,7 +223,7 @@ export class Exchange {
     );
   }
 
-  /** Stops the work, and returns its memory. */
+  /** Aborts the request's work, and returns its memory. */
   end(): void {
     this.#scope.end();
     this.account.close();
@@ -225,7 +250,7 @@ export class Exchange {
     return (await this.#body.next()).value;
   }
 
-  /** False if the body is longer than that, or its client falls silent. */
+  /** Reads and drops the rest of the body. Returns false if it exceeds `maxBytes`, or if the client falls silent. */
   async #discardBody(maxBytes: number): Promise<boolean> {
     const open = new Scope();
     this.response.on('close', () => open.end());
@@ -254,10 +279,10 @@ function namespaceLengthOf(element: XmlElement): number {
   return childrenOf(element).reduce((sum, child) => sum + namespaceLengthOf(child), own);
 }
 
-/** The path in the store that the rest of a URL names. */
+/** Decodes the part of a URL that names a path in the store. */
 export function decodePath(encoded: string): string {
   const names = encoded.split('/').map((name) => {
-    // A client that has not escaped its UTF-8 comes through Node as Latin-1.
+    // Node reads UTF-8 that a client has not escaped as Latin-1, so those bytes are escaped first.
     try {
       return decodeURIComponent(
         name.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16)}`),

@@ -3,10 +3,10 @@ import type { FolderPage, Listed, ReadBackend } from '../../client/index.js';
 import type { Exchange } from './exchange.js';
 import { ITEM_BYTES } from '../memory/memory-costs.js';
 
-/** A folder outside the cluster comes as one page. However large that is, one request may have it. */
+/** A folder outside the cluster comes as one page of any size. Capping the charge lets one request still list it. */
 const MAX_CHARGED_BYTES = 64 * MIB;
 
-/** A folder's entries. The request is charged for the page of them that it has. */
+/** Yields a folder's entries. The request is charged for the largest page of them so far. */
 export async function* entriesIn(
   { account, signal }: Exchange,
   backend: ReadBackend,

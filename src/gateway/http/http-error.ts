@@ -1,3 +1,4 @@
+/** The error that carries an HTTP status, and the status for each of the store's error codes. */
 import type { OutgoingHttpHeaders } from 'node:http';
 import { type ErrorCode, LanStoreError } from '../../base/errors.js';
 
@@ -33,7 +34,9 @@ const STATUSES: Record<ErrorCode, number> = {
   incompatible: 501,
 };
 
-/** A refusal for which HTTP has a status of its own. `condition` is one of RFC 4918, section 16, as XML. */
+/**
+ * `details.condition` is a WebDAV precondition (RFC 4918, section 16) as XML, which is sent in place of the message.
+ */
 export class HttpError extends Error {
   constructor(
     readonly status: number,

@@ -1,3 +1,7 @@
+/**
+ * The HTTP or HTTPS server. It wraps each request in an `Exchange`, refuses those that other sites' pages make, and
+ * turns failures into answers. It owns the connections and the record of served dates.
+ */
 import { once } from 'node:events';
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
 import { type AddressInfo, isIP, type Socket } from 'node:net';
@@ -13,10 +17,10 @@ import type { MemoryBudget } from '../memory/memory-budget.js';
 import { ServedDates } from './served-dates.js';
 
 const RECALL_INTERVAL_MS = 1000;
-/** Of silence. A transfer as a whole may take any time. */
+/** A socket that is silent for this long is closed. A transfer as a whole may take any time. */
 const SOCKET_IDLE_MS = 5 * MINUTE_MS;
 const HEAD_TIMEOUT_MS = 30_000;
-/** For a path of 4,096 bytes, escaped, in the request and in two headers. */
+/** Enough for a path of 4,096 bytes, escaped, in the request line and in two headers. */
 const MAX_HEAD_BYTES = 64 * KIB;
 
 export interface Tls {
@@ -32,11 +36,10 @@ export interface Listener {
 export interface ListenerOptions {
   at: ListenAddress;
   tls?: Tls | undefined;
-  /** For what is no fault of the request. */
+  /** Called with failures that are the gateway's fault, not the request's. */
   onError(error: unknown): void;
 }
 
-/** Serves HTTP, and keeps other sites' pages from using a visitor's browser against it. */
 export async function listen(
   { at, tls, ...options }: ListenerOptions,
   budget: MemoryBudget,
@@ -58,7 +61,7 @@ export async function listen(
   const onRequest = (request: IncomingMessage, response: ServerResponse): void => {
     const exchange = new Exchange(request, response, budget, dates);
     try {
-      // A socket is charged for the head of one request, and a client may send many without waiting.
+      // A socket's charge covers the head of one request, so each further pipelined request is charged at once.
       if (connections.noteRequest(exchange) > 1) exchange.admit();
     } catch {
       request.socket.destroy();
@@ -103,7 +106,10 @@ export async function listen(
   };
 }
 
-/** Elsewhere, TLS keeps a page from pointing a name of its own at the gateway. */
+/**
+ * Refuses requests from other sites' pages. On loopback, checking the Host header prevents DNS rebinding. On other
+ * addresses, TLS does.
+ */
 function checkOrigin(exchange: Exchange, scheme: string, isLocal: boolean): void {
   const host = exchange.header('host') ?? '';
   const origin = exchange.header('origin');

@@ -1,3 +1,4 @@
+/** A map of bounded size. When it is full, it forgets the key that was set longest ago. */
 import { evictOldest } from '../../base/iteration.js';
 
 export class RecentMap<V> extends Map<string, V> {

@@ -1,3 +1,9 @@
+/**
+ * Sends a range of a file to a client, reading ahead with borrowed memory.
+ *
+ * One download owns a `RangeSender`. When its loan is recalled, everything that was read ahead is dropped, and is
+ * fetched again once the client resumes. So a stalled download keeps only one chunk.
+ */
 import { CHUNK_BYTES } from '../../base/chunks.js';
 import { LanStoreError, present } from '../../base/errors.js';
 import { createHasher, type Hasher } from '../../base/hash.js';
@@ -12,24 +18,22 @@ import {
 import type { MemoryAccount } from '../memory/memory-budget.js';
 import type { Exchange } from './exchange.js';
 
-/**
- * Sends a range of a file with borrowed memory. When the loan is recalled, all that was read ahead
- * is dropped, and is fetched again once the client goes on. A stalled download keeps one chunk.
- */
-
-/** Needs no loan. */
+/** This much read-ahead needs no loan. */
 export const MIN_AHEAD_BYTES = 128 * KIB;
 export const MAX_AHEAD_BYTES = 12 * MIB;
-/** The shards as they arrive, what they are decoded into, and the piece that is being sent. */
+/** Bytes of memory for each byte of read-ahead: the arriving shards, their decoded form, and the piece being sent. */
 const COST_PER_AHEAD_BYTE = 3;
 const FIRST_AHEAD_BYTES = 2 * MIB;
-/** How much further it reads ahead for each byte sent. After a recall it grows slowly, so that the next one wastes little. */
+/**
+ * How many bytes the read-ahead grows for each byte sent. After a recall it grows slowly, so that another recall wastes
+ * little.
+ */
 const FIRST_GROWTH = 2;
 const LATER_GROWTH = 1 / 8;
-/** One read covers no more, which bounds the extents and tickets that it keeps. */
+/** The longest single read, which bounds the extents and tickets that a read keeps. */
 const MAX_READ_BYTES = 256 * MIB;
 
-/** How far a reader with this account may read ahead. */
+/** Borrows memory for reading ahead, and returns how far the reader may then read ahead. */
 export function aheadBytesFor(account: MemoryAccount, wantedBytes: number): number {
   const loanBytes = account.borrow(
     COST_PER_AHEAD_BYTE * (Math.min(wantedBytes, MAX_AHEAD_BYTES) - MIN_AHEAD_BYTES),
@@ -38,9 +42,9 @@ export function aheadBytesFor(account: MemoryAccount, wantedBytes: number): numb
 }
 
 export class RangeSender {
-  /** What the socket keeps of a block must not keep a larger buffer alive. */
+  /** Blocks are copied here for sending, so that a stalled socket does not keep a larger buffer alive. */
   readonly #chunk = Buffer.allocUnsafeSlow(CHUNK_BYTES);
-  /** A whole file is checked here, since no single read may have all of it. */
+  /** A whole file's checksum is verified here, since the file may take several reads. */
   readonly #hasher: Hasher | undefined;
   #position: number;
   #sending: Promise<void> = Promise.resolve();
@@ -72,7 +76,8 @@ export class RangeSender {
         this.#wantedAheadBytes = 0;
         this.#growth = LATER_GROWTH;
         if (!lease && !outside) {
-          // Keeps the version from collection while nothing reads it. The next read reports a failure.
+          // The lease protects the version from garbage collection while no read is open. If taking it fails, the next
+          // read reports why.
           lease = new VersionLease(this.backend.session, signal);
           await lease
             .find([{ version: present(version).id, start: 0, end: 1 }])
@@ -85,13 +90,13 @@ export class RangeSender {
     }
   }
 
-  /** Makes one read. True if it was given up. */
+  /** Makes one read and sends its bytes. Returns true if the loan was recalled before the end. */
   async #sendUntilRecalled(): Promise<boolean> {
     const { account, signal } = this.exchange;
     const { file } = this;
     const aheadBytes = (): number =>
       aheadBytesFor(account, Math.min(this.#wantedAheadBytes, this.end - this.#position));
-    // A read outside the cluster has its own way of reading ahead, which only its length limits.
+    // A read outside the cluster does its own read-ahead, which only the read's length limits.
     const readBytes = file.entry.outside ? 2 * aheadBytes() : MAX_READ_BYTES;
     const end = Math.min(this.end, this.#position + readBytes);
     const wanted = { ...rangeIn(file, this.#position, end), blake3: undefined };

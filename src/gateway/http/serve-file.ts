@@ -1,3 +1,4 @@
+/** Answers a GET or HEAD of a file, with ranges and conditions. */
 import parseRange from 'range-parser';
 import { throwIfAborted } from '../../base/abort.js';
 import { unwatched } from '../../base/deferred.js';
@@ -9,10 +10,13 @@ import { HttpError } from './http-error.js';
 import { TRANSFER_BYTES } from '../memory/memory-costs.js';
 import { MAX_AHEAD_BYTES, RangeSender } from './send-range.js';
 
-/** Browsers show these with no script. Everything else is put in an origin of its own. */
+/** Browsers show these types without running scripts. All others are sandboxed in an origin of their own. */
 const SCRIPTLESS_TYPES = /^(video\/|audio\/|image\/(png|jpeg|gif|webp|avif)|application\/pdf)/;
 
-/** Answers a GET or HEAD. `isWhole` ignores ranges and conditions, and its caller holds the transfer's memory. `isCached`: the backend fills a cache. */
+/**
+ * With `isWhole`, ranges and conditions are ignored, and the caller must have reserved the transfer's memory.
+ * `isCached` says that the backend fills a cache.
+ */
 export async function serveFile(
   exchange: Exchange,
   backend: ReadBackend,
@@ -54,7 +58,7 @@ export async function serveFile(
     noteServed(exchange, entry);
     response.writeHead(range ? 206 : 200, headers);
   };
-  // The head goes with the first bytes, so that a file that cannot be read gets a status.
+  // The headers are sent with the first bytes, so that an unreadable file can still get an error status.
   const send = (block: Buffer): Promise<void> => {
     begin();
     return unwatched(exchange.write(block));
@@ -62,7 +66,7 @@ export async function serveFile(
   if (exchange.method === 'GET' && !isCached)
     await new RangeSender(backend, file, start, end, exchange, send).run();
   else if (exchange.method === 'GET') {
-    // A cache keeps only what comes in one read.
+    // The cache keeps only what comes in one read, so this download reserves its read-ahead and is never recalled.
     account.reserve(2 * MAX_AHEAD_BYTES);
     for await (const block of rangeOf(backend, file, start, end, signal, () => MAX_AHEAD_BYTES))
       await send(block);
@@ -72,7 +76,10 @@ export async function serveFile(
   response.end();
 }
 
-/** Several ranges that do not join are answered with the whole, as is one that makes no sense. */
+/**
+ * Parses the Range header. Returns undefined, which means the whole file, for a malformed header or for several ranges
+ * that do not merge into one.
+ */
 function requestedRange(
   exchange: Exchange,
   size: number,
@@ -84,7 +91,7 @@ function requestedRange(
     !/^bytes=\s*(\d+-\d*|-\d+)(\s*,\s*(\d+-\d*|-\d+))*$/i.test(asked)
   )
     return undefined;
-  // A suffix may be longer than the file.
+  // A suffix range may be longer than the file, and is cut to its size.
   const ranges = parseRange(
     size,
     asked.replace(/(?<=[=,]\s*-)\d+/g, (count) => String(Math.min(size, Number(count)))),

@@ -1,10 +1,12 @@
+/**
+ * Records which content each URL was served with under each `Last-Modified` date. A listener owns one record, in
+ * memory.
+ *
+ * A file's time is whatever its writer says, and HTTP has only whole seconds, so several contents can share a date. A
+ * date therefore identifies a content only if this record shows that no other was served under it.
+ */
 import { blake3 } from '../../base/hash.js';
 import { RecentMap } from './recent-map.js';
-
-/**
- * Which content each address has had under each `Last-Modified`. A file's time is whatever its writer says,
- * and has whole seconds in HTTP, so a date stands for one content only where this record shows it.
- */
 
 const MAX_RECORDS = 50_000;
 const SEVERAL_CONTENTS = '';
@@ -21,7 +23,7 @@ export class ServedDates {
     this.#contents.set(keyOf(urlAndDate), isOther ? SEVERAL_CONTENTS : content.toString('latin1'));
   }
 
-  /** What a client that knows this date has been given: this content alone, possibly another, or nothing by this gateway. */
+  /** Tells what a client that knows this date may have: only this content, possibly another, or nothing on record. */
   compare(urlAndDate: string, content: Buffer): 'same' | 'other' | 'unknown' {
     const served = this.#contents.get(keyOf(urlAndDate));
     if (served === undefined) return 'unknown';

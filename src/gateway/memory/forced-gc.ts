@@ -1,3 +1,7 @@
+/**
+ * Forces garbage collections in a large gateway. The memory budget counts only what is in use, and this keeps garbage
+ * from piling up on top of that.
+ */
 import { type Cancel, every, systemClock } from '../../base/clock.js';
 import { collectGarbage, trimAllocator } from '../../base/system/free-memory.js';
 import { MIB } from '../../base/limits.js';
@@ -5,14 +9,14 @@ import { MIB } from '../../base/limits.js';
 const CHECK_MS = 100;
 /** A smaller process is left to V8. */
 const MIN_RESIDENT_BYTES = 320 * MIB;
+/** A collection is forced once the process has grown this much above its lowest size since the last one. */
 const MAX_GROWTH_BYTES = 24 * MIB;
 
-/** The budget counts only what is in use. This keeps what has been freed from piling up on top of it. */
 export function startForcedGc(): Cancel {
   let lowestBytes = 0;
   let hasCollected = false;
   return every(systemClock, CHECK_MS, () => {
-    // A turn later, when V8 has freed the buffers.
+    // Trimming waits for the check after a collection, by when V8 has freed the buffers.
     if (hasCollected) trimAllocator();
     const residentBytes = process.memoryUsage.rss();
     lowestBytes = hasCollected ? residentBytes : Math.min(lowestBytes, residentBytes);

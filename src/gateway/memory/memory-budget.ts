@@ -1,26 +1,29 @@
+/**
+ * Limits the memory that requests, sessions and sockets can make a gateway hold. A gateway has one budget, and each
+ * request or session has an account in it.
+ *
+ * An account reserves the memory that it cannot do without. A reservation that does not fit evicts accounts of those
+ * who hold more, or is refused. An account borrows the memory that only makes a transfer faster. Loans are shared out
+ * evenly, and are recalled from a transfer that is waiting for its client.
+ *
+ * The budget's totals are always the sums over the open accounts and the sockets: closing an account returns
+ * everything.
+ */
 import type { Clock } from '../../base/clock.js';
 import { LanStoreError } from '../../base/errors.js';
 import { MIB } from '../../base/limits.js';
 
-/**
- * What requests, sessions and sockets may make a gateway keep in memory. Each has an account.
- *
- * What an account cannot do without, it holds. A claim that does not fit displaces accounts of
- * those who hold more, or is refused. What only makes a transfer faster, it borrows: loans are
- * shared out evenly, and are recalled from a transfer that waits for its client.
- * Closing an account returns everything.
- */
-
 /** A client that has kept a request waiting this long has stalled. */
 const STALLED_MS = 2000;
-/** After this long, a transfer repays its loan even if nobody else wants it. */
+/** A transfer that has waited this long for its client repays its loan, even if nobody else wants the memory. */
 const DORMANT_MS = 5000;
-/** A request that has not stalled is displaced only if its user holds twice what the claimant would, and this much more. */
+/** A request that has not stalled is evicted only if its user holds twice what the claimant would, plus this much. */
 const MIN_EXCESS_BYTES = 4 * MIB;
+/** The share of the reservable memory that one user may hold. */
 const MAX_USER_SHARE = 1 / 2;
-/** What is optional is held only while so little of the budget is in use. */
+/** Optional reservations are granted only while no more than this share of the budget is in use. */
 const MAX_OPTIONAL_SHARE = 1 / 4;
-/** Beyond this share of all loans, those above the even share are recalled. */
+/** Once this share of the lendable memory is lent, loans above the even share are recalled. */
 const SCARCE_LOAN_SHARE = 3 / 4;
 
 export interface BudgetLimits {
@@ -28,9 +31,9 @@ export interface BudgetLimits {
   lentBytes: number;
 }
 
-/** Memory is fair between users, and within a user's share between tokens. */
+/** Whom memory is charged to. It is shared fairly between users, and within a user's share between tokens. */
 export interface Tenant {
-  /** A user, the guests of a user's links, or the address of a client that is not known yet. */
+  /** A user, the guests of a user's share links, or the address of a client whose token is not known yet. */
   user: string;
   token: string;
 }
@@ -68,7 +71,7 @@ export class MemoryBudget {
   readonly reservedByUser = new Sums();
   readonly reservedByToken = new Sums();
   readonly borrowersByUser = new Sums();
-  /** Held by sockets, which belong to no user. Their number is limited elsewhere. */
+  /** The memory of sockets, which belong to no user. `Connections` limits their number. */
   socketBytes = 0;
   lentBytes = 0;
 
@@ -81,12 +84,12 @@ export class MemoryBudget {
     return this.socketBytes + this.reservedByUser.total;
   }
 
-  /** `onEvicted` must end the work. The account is closed by then. */
+  /** Opens an account. `onEvicted` is called after an eviction has closed it, and must end the work. */
   open(tenant: Tenant, onEvicted: () => void): MemoryAccount {
     return new MemoryAccount(this, tenant, onEvicted);
   }
 
-  /** To be called about once a second. */
+  /** Recalls excessive and dormant loans. Call it about once a second. */
   recallLoans(): void {
     const isScarce = this.lentBytes > SCARCE_LOAN_SHARE * this.limits.lentBytes;
     for (const account of this.accounts) {
@@ -95,7 +98,7 @@ export class MemoryBudget {
     }
   }
 
-  /** One user's share is always left over, for the next who comes. */
+  /** The largest fair loan for one account. One user's share is always kept free for the next user to arrive. */
   loanShareOf({ user }: Tenant): number {
     const borrowers = this.borrowersByUser;
     return Math.floor(
@@ -103,7 +106,7 @@ export class MemoryBudget {
     );
   }
 
-  /** Displaces others until the bytes fit. False if they cannot be made to. */
+  /** Evicts other accounts until the bytes fit. Returns false if they cannot be made to. */
   evictToFit(claimant: MemoryAccount, bytes: number): boolean {
     const capacity = this.limits.reservedBytes;
     for (;;) {
@@ -116,7 +119,7 @@ export class MemoryBudget {
     }
   }
 
-  /** A spare account, or else the longest waiting one of whoever holds most. */
+  /** Picks an idle account, or else the longest-waiting account of whoever holds the most. */
   #nextToEvict(
     claimant: MemoryAccount,
     bytes: number,
@@ -177,7 +180,7 @@ export class MemoryAccount {
     return this.#lentBytes;
   }
 
-  /** How long its client has kept it waiting. */
+  /** How long the work has now been waiting for its client. */
   get waitedMs(): number {
     const nowMs = this.budget.clock.nowMs();
     return nowMs - (this.#waitingSinceMs ?? nowMs);
@@ -187,7 +190,7 @@ export class MemoryAccount {
     return this.budget.accounts.has(this);
   }
 
-  /** Once it is known whom the work is for. */
+  /** Transfers the account to another tenant, once the token has shown whom the work is for. */
   moveTo(tenant: Tenant): void {
     const bytes = this.#reservedBytes;
     this.repay();
@@ -202,7 +205,7 @@ export class MemoryAccount {
     this.forceReserve(bytes);
   }
 
-  /** For what the work can do without. False unless there is plenty of room. */
+  /** Reserves memory that the work can do without. Returns false unless there is plenty of room. */
   reserveIfPlenty(bytes: number): boolean {
     const { reservedBytes, limits } = this.budget;
     const isPlenty = reservedBytes + bytes <= MAX_OPTIONAL_SHARE * limits.reservedBytes;
@@ -210,7 +213,9 @@ export class MemoryAccount {
     return isPlenty;
   }
 
-  /** Counts what cannot be refused any more. Later claims are refused in its place. */
+  /**
+   * Counts memory that can no longer be refused. It may exceed the budget, and later reservations are refused instead.
+   */
   forceReserve(bytes: number): void {
     if (!this.#isOpen) return;
     this.#reservedBytes += bytes;
@@ -222,7 +227,7 @@ export class MemoryAccount {
     this.forceReserve(-bytes);
   }
 
-  /** Raises the loan towards `wantedBytes`, as far as is fair. Returns all that is lent. */
+  /** Raises the loan towards `wantedBytes`, as far as is fair. Returns the size of the whole loan. */
   borrow(wantedBytes: number): number {
     const { budget } = this;
     if (!this.#isOpen) return 0;
@@ -252,7 +257,9 @@ export class MemoryAccount {
     }
   }
 
-  /** True if the loan is recalled before `event` settles. The caller then frees that memory, and repays. */
+  /**
+   * Resolves to true if the loan is recalled before `event` settles. The caller must then free the memory and repay.
+   */
   isRecalledBefore(event: Promise<unknown>): Promise<boolean> {
     return new Promise((resolve, reject) => {
       this.#onRecall = () => resolve(true);

@@ -22,7 +22,7 @@ export function Browser({ path, me }: { path: string; me: Me }): VNode {
   const mayWrite = query.data?.mayWrite ?? false;
   const isOver = useDrop(path, mayWrite);
   const isShown = query.data !== undefined;
-  // The dialogs show the folder's files too, so they go when it does.
+  // Open dialogs show this folder's files too, so they close when the folder is no longer shown.
   useEffect(() => (isShown ? closeDialogs : undefined), [isShown]);
   return (
     <>
@@ -148,7 +148,7 @@ function Picker({
         onChange={({ currentTarget }) => {
           const { files } = currentTarget;
           if (files) void startUpload(path, () => pickedFromInput(files));
-          // So that the same file can be chosen again.
+          // Clearing the input lets the user choose the same file again.
           currentTarget.value = '';
         }}
       />
@@ -156,7 +156,10 @@ function Picker({
   );
 }
 
-/** The whole window takes drops, since a browser would leave the page for a file that misses. Whether one is held over it. */
+/**
+ * Uploads dropped files, and returns whether files are being dragged over the page. The whole window takes drops, since
+ * a browser would navigate to a file that misses the target.
+ */
 function useDrop(path: string, mayWrite: boolean): boolean {
   const [isOver, setOver] = useState(false);
   useEffect(() => {

@@ -1,3 +1,4 @@
+/** The requests that the dashboard makes by WebDAV: downloads, uploads, moves and removals. */
 import { encodePath } from '../../base/paths.js';
 import { NO_GATEWAY, GatewayError, request } from '../api.js';
 
@@ -5,7 +6,7 @@ export function urlOf(path: string, version?: number): string {
   return `/dav${encodePath(path)}${version === undefined ? '' : `?version=${version}`}`;
 }
 
-/** It replaces nothing. */
+/** Moves a file or folder. Fails if the destination exists. */
 export async function move(from: string, to: string): Promise<void> {
   await request(urlOf(from), {
     method: 'MOVE',
@@ -24,9 +25,9 @@ interface PutOptions {
 }
 
 /**
- * Resolves once the cluster has it. If the request breaks off, the file may still have been stored.
- * The signal is ignored once the last byte has left, since the gateway then stores the file anyway.
- * `fetch` tells nothing of an upload's progress.
+ * Uploads a file, and resolves once the cluster has it. If the request breaks off, the file may still have been stored.
+ * The signal is ignored once the last byte has left, since the gateway then stores the file anyway. This uses
+ * XMLHttpRequest because `fetch` does not report an upload's progress.
  */
 export function put(
   path: string,

@@ -1,8 +1,8 @@
-/** The names and paths that people type into New folder and Rename. */
+/** Checks the names and paths that people type into New folder and Rename. */
 import { childPath, isBlank } from '../../base/paths.js';
 import { parentOf } from '../format.js';
 
-/** Without the spaces around it, which nobody would see. */
+/** Returns the name without the spaces around it, which nobody would see. */
 function checkName(typed: string): string {
   const name = typed.trim();
   if (isBlank(name)) throw new Error('A name cannot be only spaces.');
@@ -18,7 +18,7 @@ export function newFolderPath(parent: string, typed: string): string {
   return childPath(parent, checkName(typed));
 }
 
-/** `typed` is a name or a path. With a slash at its end, the item keeps its name. */
+/** `typed` is a name or a path. If it ends in a slash, the item moves into that folder and keeps its name. */
 export function renamedPath(item: { path: string; name: string }, typed: string): string {
   if (typed === item.name) return item.path;
   const text = typed.trim();

@@ -1,10 +1,10 @@
-/** What the user has dropped or chosen, as a flat list. */
+/** Turns the files and folders that the user has dropped or chosen into a flat list. */
 
 const MAX_PICKED = 100_000;
 
-/** A folder has no file. It comes before what it holds. */
+/** A file, or a folder if `file` is missing. In a list, a folder comes before its contents. */
 export interface Picked {
-  /** Relative to where it goes. */
+  /** Relative to the folder that it is uploaded to. */
   path: string;
   file?: File;
 }
@@ -21,7 +21,7 @@ export function pickedFromInput(files: FileList): Picked[] {
   return [...found.values()];
 }
 
-/** A drop can be read only while its event is handled, so the first step waits for nothing. */
+/** A drop can be read only while its event is being handled, so its entries are taken before the first `await`. */
 export async function pickedFromDrop({ items, files }: DataTransfer): Promise<Picked[]> {
   const queue = Array.from(items).flatMap((item) => item.webkitGetAsEntry() ?? []);
   if (queue.length === 0) return pickedFromInput(files);

@@ -7,10 +7,10 @@ import { toast } from '../ui/toasts.js';
 import type { Picked } from './picked.js';
 import { upload } from './uploads.js';
 
-/** They must fit one request. */
+/** The most names that are checked for clashes, since they must fit into one request. */
 const MAX_CHECKED = 3000;
 
-/** Asks before it replaces anything. A name that is taken later fails its upload. */
+/** Queues uploads, and asks before replacing anything. If a name is taken only after this check, its upload fails. */
 export async function startUpload(
   folder: string,
   pick: () => Picked[] | Promise<Picked[]>,

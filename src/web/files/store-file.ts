@@ -3,7 +3,7 @@ import { MIB } from '../../base/limits.js';
 import { callApi, hasStatus, GatewayError } from '../api.js';
 import { put } from './dav.js';
 
-/** A smaller file is sent about as fast as the question whether it fits. */
+/** A smaller file is sent without asking whether it fits, since asking would take about as long. */
 const MIN_CHECKED_BYTES = MIB;
 /** Time for the gateway to store a file whose last bytes were on their way when the request broke off. */
 const LATE_STORE_MS = 1000;
@@ -13,18 +13,21 @@ export interface FileUpload {
   path: string;
   file: File;
   mayReplace: boolean;
-  /** An attempt has ended with no answer. */
+  /** Set once an attempt has ended without telling whether the file was stored. */
   mayBeStored?: boolean;
 }
 
-/** Whether the path holds a file of this size and modification time, which an upload carries over. Undefined if that cannot be learned. */
+/**
+ * Whether the path holds a file of this size and modification time, both of which an upload preserves. Undefined if the
+ * gateway cannot tell.
+ */
 async function isStored({ path, file }: FileUpload): Promise<boolean | undefined> {
   try {
     const { result } = await callApi('stat', { path }, AbortSignal.timeout(LOOKUP_TIMEOUT_MS));
     return (
       result.type === 'file' &&
       result.size === file.size &&
-      // On its way the time is a fraction of seconds, which may round.
+      // The time is sent as fractional seconds, so it may be rounded by a millisecond.
       Math.abs(Date.parse(result.mtime) - Math.max(0, file.lastModified)) <= 1
     );
   } catch (error) {
@@ -32,7 +35,7 @@ async function isStored({ path, file }: FileUpload): Promise<boolean | undefined
   }
 }
 
-/** Resolves if the file is stored, even though the signal has aborted. */
+/** Resolves if the file has been stored, even if the signal has aborted. */
 export async function storeFile(
   upload: FileUpload,
   signal: AbortSignal,
@@ -41,7 +44,7 @@ export async function storeFile(
   const { path, file, mayReplace } = upload;
   const checkFits = (): Promise<unknown> =>
     callApi('checkUpload', { path, bytes: file.size }, signal);
-  // Size and time do not prove that a file which was to be replaced is this one, so that is sent again.
+  // When replacing, the old file may have the same size and time, so a retry sends the file again.
   if (upload.mayBeStored && !mayReplace && (await isStored(upload))) return;
   if (file.size >= MIN_CHECKED_BYTES) await checkFits();
   const lookedAlike = mayReplace && (await isStored(upload)) !== false;

@@ -1,3 +1,10 @@
+/**
+ * The queue of uploads, which goes on while the user looks at other pages.
+ *
+ * This module owns the one current batch, which the upload panel shows. Nothing starts while a folder is being created,
+ * so a folder exists before its contents are sent. Failed and cancelled uploads stay listed until the user retries or
+ * dismisses them.
+ */
 import { messageOf } from '../../base/errors.js';
 import { childPath } from '../../base/paths.js';
 import { callApi, GatewayError } from '../api.js';
@@ -7,16 +14,14 @@ import { route } from '../state/route.js';
 import type { Picked } from './picked.js';
 import { type FileUpload, storeFile } from './store-file.js';
 
-/** The queue of uploads. It goes on while the user looks at other pages. */
-
-/** Of a browser's six connections, the rest stay free for the page. */
+/** A browser opens six connections to a host. The others stay free for the page. */
 const MAX_PARALLEL = 3;
 
 export interface QueuedUpload extends Omit<FileUpload, 'file'> {
   /** Missing for a folder. */
   file?: File;
   sentBytes: number;
-  /** While it runs. */
+  /** Set when the upload starts. */
   signal?: AbortSignal;
   problem?: string;
 }
@@ -26,7 +31,7 @@ class UploadBatch {
   readonly running = new Set<QueuedUpload>();
   readonly failed: QueuedUpload[] = [];
   readonly cancelled: QueuedUpload[] = [];
-  /** For those that are running. Cancel replaces it, so that files can be added while the cancelled ones end. */
+  /** Aborts the running uploads. Cancelling replaces it, so that files can be added while the cancelled ones end. */
   stop = new AbortController();
   fileCount = 0;
   storedCount = 0;
@@ -71,12 +76,12 @@ export function upload(
 export function retryUnfinished(): void {
   const unfinished = uploadBatch.value?.unfinished ?? [];
   uploadBatch.set(undefined);
-  // A folder comes before what it holds.
+  // Folders go first, so that they exist before their contents.
   unfinished.sort((a, b) => Number(a.file !== undefined) - Number(b.file !== undefined));
   enqueue(unfinished.map((one) => ({ ...one, sentBytes: 0, problem: undefined })));
 }
 
-/** What has been stored stays, as does a file whose last byte has been sent. */
+/** Cancels all uploads. Stored files stay, as does a file whose last byte has been sent. */
 export function cancelUploads(): void {
   const current = uploadBatch.value;
   if (!current) return;
@@ -86,7 +91,7 @@ export function cancelUploads(): void {
   uploadBatch.set(current);
 }
 
-/** What was not stored stays on show until the user has dealt with it. */
+/** Adds to the running batch, or starts a new one that inherits the failed and cancelled uploads of the last. */
 function enqueue(all: QueuedUpload[]): void {
   const last = uploadBatch.value;
   const current = last?.isBusy ? last : new UploadBatch();
@@ -105,7 +110,7 @@ function enqueue(all: QueuedUpload[]): void {
 }
 
 function startMore(current: UploadBatch): void {
-  // What follows a folder may lie in it.
+  // Nothing starts while a folder is being created, since the next upload may go into it.
   const mayStart = (): boolean =>
     current.running.size < MAX_PARALLEL && [...current.running].every(({ file }) => file);
   for (let next; mayStart() && (next = current.waiting.shift());) void send(current, next);

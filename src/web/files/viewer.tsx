@@ -24,14 +24,14 @@ export function openViewer(item: Item): void {
 function Viewer({ item: { name, path, version, outside } }: { item: Item }): VNode {
   const [hasFailed, setFailed] = useState(false);
   const player = useRef<HTMLVideoElement>(null);
-  // By its version, or a save would change the bytes between two ranges.
+  // The URL names the version. Otherwise a save could change the bytes between two range requests.
   const source = {
     src: urlOf(path, outside ? undefined : version),
     onError: () => setFailed(true),
   };
   useLayoutEffect(() => {
     const element = player.current;
-    // A player that is only removed goes on fetching.
+    // A player keeps fetching after its removal, unless its source is cleared.
     return () => {
       element?.removeAttribute('src');
       element?.load();

@@ -12,15 +12,15 @@ type ChartSample = ApiOutput<'history'>[number];
 export interface ChartKind {
   title: string;
   format: (value: number) => string;
-  /** The first is solid and filled, and the second dashed. */
+  /** The first line is drawn solid and filled, and the second dashed. */
   lines: { label: string; field: keyof ChartSample }[];
 }
 
 const HEIGHT_PX = 130;
 const MIN_AXIS_MAX = 1024;
-/** So that the ticks are round in KiB, MiB and so on. */
+/** Powers of two, so that the ticks are round in KiB, MiB and so on. */
 const TICK_STEPS = Array.from({ length: 56 }, (_, power) => 2 ** power);
-/** Samples that lie this many times further apart than is usual have an outage between them. */
+/** Samples that are this many times further apart than usual had an outage between them, and are drawn with a gap. */
 const GAP_FACTOR = 5;
 
 export function Chart({ kind, samples }: { kind: ChartKind; samples: ChartSample[] }): VNode {

@@ -72,7 +72,7 @@ function MachineFacts({ node }: { node: MachineJson }): VNode {
   );
 }
 
-/** The cluster words what the change brings, and the form opens only once it has. */
+/** Asks the cluster what the drain or removal would bring, and then opens a form that shows the answer. */
 async function openRetirement(
   name: string,
   standing: 'draining' | 'removed',

@@ -71,7 +71,7 @@ export function Machines({
   );
 }
 
-/** One stop for the Tab key, within which the arrows move. */
+/** The tiles of one room. They are a single stop for the Tab key, and the arrow keys move between them. */
 function Room({
   name,
   nodes,

@@ -56,7 +56,10 @@ export function Margins({ status, mayManage }: { status: Status; mayManage: bool
   );
 }
 
-/** For an empty list, which has only files that have lost shards. It agrees with the margins and the verdict. */
+/**
+ * The text for an empty list of files at risk. The list has only files that have lost shards, so this names any other
+ * risk that the margins or the verdict show.
+ */
 function describeUnlisted(status: Status): string {
   const { packs, margins, code, tolerates, lostOldPacks = 0 } = status;
   const [least] = margins;

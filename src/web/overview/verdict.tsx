@@ -9,10 +9,10 @@ import { Action, perform } from '../ui/forms.js';
 import { type Level, LevelIcon } from '../ui/display.js';
 import { toast } from '../ui/toasts.js';
 
-/** For dialogs, which outlive the drawing that opened them. */
+/** The latest status, for dialogs, which outlive the render that opened them. */
 export const latestStatus = new Observable<Query<Status>>({});
 
-/** An old answer is never shown as the present one. */
+/** The verdict to show. If the last poll has failed, it says so, and never shows an old verdict as the current one. */
 export function verdictOf({ data, atMs = 0, problem }: Query<Status>): {
   level: Level;
   headline: string;
@@ -29,7 +29,7 @@ export function verdictOf({ data, atMs = 0, problem }: Query<Status>): {
   };
 }
 
-/** Without names, those that a quorum, a file or a write needs. */
+/** Without names, wakes the machines that a quorum, a file or a write needs. */
 export async function wakeMachines(names?: string[]): Promise<string | undefined> {
   const { woken, skipped } = await perform('wake', { names });
   if (skipped.length > 0)
@@ -66,7 +66,7 @@ export function Verdict({ query, mayManage }: { query: Query<Status>; mayManage:
   );
 }
 
-/** The same, on the other pages. */
+/** The verdict in one line, for the pages other than the overview. */
 export function VerdictLine({ query }: { query: Query<Status> }): VNode {
   const { level, headline } = verdictOf(query);
   return (

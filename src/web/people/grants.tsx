@@ -15,9 +15,9 @@ type GrantJson = ApiOutput<'grants'>[number];
 
 interface GrantTableProps {
   grants: GrantJson[];
-  /** Which of them to show, if not all. */
+  /** Selects the grants to show. By default all are. */
   isShown?: (grant: GrantJson) => boolean;
-  /** What to say if there are none at all. */
+  /** The text to show if there are no grants at all. */
   empty: string;
   mayRevoke: (grant: GrantJson) => boolean;
 }
@@ -35,7 +35,7 @@ function Rights({ grant }: { grant: GrantJson }): VNode {
   );
 }
 
-/** `isOnly`: the grantee has no other grant on that path. */
+/** `isOnly` says that the grantee has no other grant on that path. */
 function Revoke({ grant, isOnly }: { grant: GrantJson; isOnly: boolean }): VNode {
   const { grantee, path, access, days, hours, until } = grant;
   const what = `${access} ${timesOf(grant)}`.trim();
@@ -86,7 +86,7 @@ export function GrantTable({
   );
 }
 
-/** It asks for the path if none is given. */
+/** Opens the form for a new grant, which asks for the path if none is given. */
 export function openGrant(path: string | undefined, grantees: string[]): void {
   const submit = (typed: FieldReader): Promise<unknown> => {
     const [days, hours, until] = ['days', 'hours', 'until'].map(

@@ -10,12 +10,14 @@ import { Badge, PropertyList, Loaded } from '../ui/display.js';
 import { confirmStep } from '../ui/confirm.js';
 import { Table } from '../ui/table.js';
 
-/** Only a comma or a semicolon ends a role. A role with a space is refused whole, so none of its words becomes one. */
+/**
+ * Splits only at commas and semicolons. A role with a space is then refused whole, so "not admin" cannot grant "admin".
+ */
 function rolesIn(typed: string): string[] {
   return typed.split(/[,;]/).flatMap((role) => role.trim() || []);
 }
 
-/** The name to invite. If a user has it already, the admin is asked whether that user is meant. */
+/** Returns the name to invite. If a user has that name already, the admin is asked whether that user is meant. */
 async function inviteeFor(typed: string): Promise<string> {
   const known = await perform('findUser', { name: typed });
   if (!known) return typed;
@@ -41,7 +43,7 @@ async function confirmAdmin(name: string, roles: string[]): Promise<void> {
   );
 }
 
-/** With a name, for another device of that user. */
+/** Opens the form that invites a new user or, given a name, another device of that user. */
 export function openInviteUser(name?: string): void {
   openSecretForm(
     name === undefined ? 'Invite a user' : `Invite a device of ${name}`,

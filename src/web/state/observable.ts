@@ -1,6 +1,9 @@
+/**
+ * State that outlives components. The module that creates an `Observable` owns it. Every `set` renders all components
+ * that use it again, even with the same value, which is how a change within an object is announced.
+ */
 import { useLayoutEffect, useState } from 'preact/hooks';
 
-/** A value that outlives components, and draws again those that use it. */
 export class Observable<T> {
   readonly watchers = new Set<() => void>();
 

@@ -1,32 +1,41 @@
+/**
+ * Keeps pages live by polling the API. A stream for each tab would use up a browser's six connections to the gateway.
+ *
+ * Each `useQuery` owns its timer and its last answer, and makes one request at a time. An answer that is overdue, or
+ * whose renewal has failed, always comes with a `problem`.
+ */
 import { useEffect, useState } from 'preact/hooks';
 import { messageOf } from '../../base/errors.js';
 import { type ApiInput, type ApiName, type ApiOutput, callApi, hasStatus } from '../api.js';
 import { Observable, useObservable } from './observable.js';
 
-/** Pages stay live by asking again. A stream for each tab would use up a browser's six connections. */
-
-/** An answer that is this much overdue makes the last one stale. An election takes less. */
+/** Once an answer is this much overdue, the last one is marked as stale. A leader election takes less. */
 const OVERDUE_MS = 5000;
+/** A poll gets at least this long before the last answer is marked as stale. */
 const MIN_WAIT_MS = 1000;
 const TIMEOUT_MS = 60_000;
+/** A hidden tab polls no more often than this. */
 const HIDDEN_PAUSE_MS = 30_000;
-/** A dear answer is asked for less often, up to a point. */
+/** After a slow answer, the pause is this many times the answer's duration, up to `MAX_BACKOFF_INTERVALS` intervals. */
 const BACKOFF_FACTOR = 5;
 const MAX_BACKOFF_INTERVALS = 2;
 
-/** The user may not see it, or it is not there. The last answer is then wrong, and not merely old. */
+/**
+ * These statuses mean that the thing is gone or closed to the user. The last answer is then dropped, not kept as stale.
+ */
 const GONE_STATUSES = [401, 403, 404, 409];
 
 export interface Query<T> {
-  /** The last answer, also when the cluster has failed to answer since. */
+  /** The last answer. It is kept when later polls fail. */
   data?: T;
-  /** When it came, on this machine's clock. */
+  /** When that answer came, on this machine's clock. */
   atMs?: number;
   problem?: string;
 }
 
 const refreshCount = new Observable(0);
 
+/** Makes every query poll again at once. */
 export function refreshAll(): void {
   refreshCount.set(refreshCount.value + 1);
 }

@@ -1,7 +1,7 @@
+/** The current page, which follows the URL's fragment: `#/PAGE` or `#/files/PATH`. */
 import { encodePath } from '../../base/paths.js';
 import { Observable } from './observable.js';
 
-/** `#/PAGE`, or `#/files/PATH`. */
 interface PageRoute {
   page: string;
   path: string;

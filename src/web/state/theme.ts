@@ -1,3 +1,4 @@
+/** The light or dark theme. It follows the system, unless the user's choice is stored in the browser. */
 import { Observable } from './observable.js';
 
 const KEY = 'lanstore-theme';
@@ -20,7 +21,7 @@ function apply(chosen = withStorage((storage) => storage.getItem(KEY))): void {
   isDark.set(dark);
 }
 
-/** Choosing the system's own theme goes back to following it. */
+/** Switches to the other theme. If that is the system's, the page goes back to following the system. */
 export function switchTheme(): void {
   const chosen = isDark.value ? 'light' : 'dark';
   withStorage((storage) =>

@@ -1,19 +1,23 @@
-/** Asks the user before a step that may be a slip. It is awaited within the work of a form or an `Action`. */
+/**
+ * Asks the user before a step that may be a mistake. The work of a form or an `Action` awaits the answer.
+ *
+ * This module records whether a question is open, and which warnings the user accepted last.
+ */
 import type { ComponentChildren, VNode } from 'preact';
 import { useLayoutEffect } from 'preact/hooks';
 import { Observable } from '../state/observable.js';
 import { openDialog } from './dialog.js';
 import { Notice } from './display.js';
 
-/** Ends the work that asked, with no message. A form stays open, with what was typed. */
+/** Ends the work that asked the question, without a message. A form stays open and keeps what was typed. */
 export class Declined extends Error {}
 
-/** While a question is open, the work that asked has sent nothing. */
+/** True while a question is open. The work that asked it has then not sent its change yet. */
 export const isConfirming = new Observable(false);
 
 interface Question {
   title: string;
-  /** On the button that goes ahead. */
+  /** The text of the button that goes ahead. */
   verb: string;
   isDangerous?: boolean;
 }
@@ -55,14 +59,14 @@ function OnUnmount({ run, children }: { run: () => void; children: ComponentChil
   return <>{children}</>;
 }
 
-/** The warnings that the user has last gone ahead with. The gateway's answer may repeat them. */
+/** The warnings that the user accepted last. The gateway's answer may repeat them, and they are not shown again. */
 let accepted: string[] = [];
 
 export function wasAccepted(warning: string): boolean {
   return accepted.includes(warning);
 }
 
-/** Asks if there are any warnings. */
+/** If there are any warnings, asks whether to go ahead despite them. */
 export async function confirmWarnings(warnings: string[], verb: string): Promise<void> {
   accepted = [];
   if (warnings.length === 0) return;

@@ -1,11 +1,13 @@
+/**
+ * A stack of modal dialogs, which this module owns. All of them close when the route changes. The browser keeps the
+ * focus within the top dialog, and restores it when that closes.
+ */
 import { X } from 'lucide-preact';
 import type { ComponentChildren, VNode } from 'preact';
 import { useId, useLayoutEffect, useRef } from 'preact/hooks';
 import { Observable, useObservable } from '../state/observable.js';
 import { route } from '../state/route.js';
 import { Toasts } from './toasts.js';
-
-/** Modal dialogs, one above the other. The browser keeps the focus within the top one, and gives it back. */
 
 export type Close = () => void;
 
@@ -28,7 +30,10 @@ export function openDialog(title: string, content: OpenDialog['content'], isWide
   opened.set([...opened.value, { key: ++lastKey, title, content, isWide }]);
 }
 
-/** With the toasts, which only the top dialog can show while there is one. */
+/**
+ * Renders the open dialogs and the toasts. A modal dialog makes the rest of the page inert, so the toasts go inside the
+ * top one.
+ */
 export function Dialogs(): VNode {
   const all = useObservable(opened);
   return (
@@ -45,7 +50,7 @@ function Dialog({ dialog, isTop }: { dialog: OpenDialog; isTop: boolean }): VNod
   const element = useRef<HTMLDialogElement>(null);
   const id = useId();
   const forget = (): void => opened.set(opened.value.filter((one) => one !== dialog));
-  // The close event comes a moment later, and the content must learn at once that it is gone.
+  // The dialog is removed at once, because the close event comes a moment later and its content must not outlast it.
   const close = (): void => {
     element.current?.close();
     forget();

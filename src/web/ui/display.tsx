@@ -13,7 +13,7 @@ import type { Query } from '../state/query.js';
 
 export type Level = 'safe' | 'info' | 'warning' | 'danger' | 'unknown';
 
-/** Each has a shape and a word of its own, so that colour is never the only signal. */
+/** Each level has its own icon and word, so that colour is never the only signal. */
 const LEVELS: Record<Level, [LucideIcon, string]> = {
   safe: [ShieldCheck, 'Good'],
   info: [Info, 'Note'],
@@ -77,7 +77,7 @@ export function PageHead({ title, tools, children }: HeaderProps): VNode {
   );
 }
 
-/** It only illustrates a figure that stands beside it. */
+/** A bar that illustrates a figure beside it, and is therefore hidden from screen readers. */
 export function Meter({ share, level = 'info' }: { share: number; level?: Level }): VNode {
   return (
     <span class={`meter ${level}`} aria-hidden="true">
@@ -129,7 +129,7 @@ export function Filter({
   );
 }
 
-/** What a query has answered, and a word on it if that is out of date. */
+/** Renders a query's answer, with a notice if it is out of date, or the query's state if there is no answer. */
 export function Loaded<T>({
   query: { data, problem },
   children,

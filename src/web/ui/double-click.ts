@@ -3,7 +3,7 @@
  * the next row of a list, or a button of the dialog that the first half opened.
  */
 
-/** As long as systems allow between the halves of a double click. */
+/** The time that systems usually allow between the two clicks of a double click. */
 const SETTLE_MS = 500;
 
 let firstControl: Element | null = null;
@@ -12,7 +12,7 @@ let timer = 0;
 addEventListener(
   'click',
   (event) => {
-    // A click that a script or the keyboard makes has no count.
+    // A click made by a script or the keyboard has a click count of 0.
     if (event.detail === 0) return;
     const control = (event.target as Element).closest('button, a');
     if (event.detail === 1) firstControl = control;

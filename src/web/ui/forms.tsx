@@ -1,3 +1,9 @@
+/**
+ * Forms and action buttons: the controls through which the user changes something.
+ *
+ * Each control owns its busy state, runs one task at a time, shows its failure, and refreshes all queries afterwards.
+ * Before a form submits, it asks about the warnings of the parsers that its fields have registered here.
+ */
 import { Check, Copy, type LucideIcon } from 'lucide-preact';
 import type { ComponentChildren, InputHTMLAttributes, VNode } from 'preact';
 import { useId, useLayoutEffect, useRef, useState } from 'preact/hooks';
@@ -13,10 +19,10 @@ import { Notice } from './display.js';
 import { confirmWarnings, Declined, isConfirming, wasAccepted } from './confirm.js';
 import { toast } from './toasts.js';
 
-/** What was typed into the field of a name. Empty for a box that is not ticked. */
+/** Returns what was typed into the named field. A checkbox that is not ticked gives an empty text. */
 export type FieldReader = (name: string) => string;
 
-/** Reads a field's text as the gateway will. It throws for a bad value, and warns of an ambiguous one. */
+/** Parses a field's text as the gateway will. It throws for a bad value, and warns of an ambiguous one. */
 type Parser = (typed: string, warn: Warn) => unknown;
 
 const parsers = new WeakMap<Element, Parser>();
@@ -31,7 +37,7 @@ export async function perform<N extends ApiName>(
   return result;
 }
 
-/** Runs one piece of work at a time, and has the page show what it has changed. */
+/** Runs one piece of work at a time, and then refreshes all queries so that the page shows what has changed. */
 function useTask(
   onProblem: (message: string) => void,
 ): [isBusy: boolean, run: (work: () => Promise<unknown>) => void] {
@@ -54,16 +60,16 @@ function useTask(
 interface ActionProps {
   icon?: LucideIcon;
   class?: string;
-  /** Where the words on it do not say what it is about. */
+  /** A label for screen readers, for a button whose text does not say what it acts on. */
   label?: string;
-  /** A text that it resolves with is shown as good news. */
+  /** If this resolves with a text, the text is shown as a toast of success. */
   run: () => Promise<unknown>;
   children?: ComponentChildren;
 }
 
 export function Action({ icon: Icon, label, run: work, children, ...rest }: ActionProps): VNode {
   const [isBusy, run] = useTask((message) => toast('danger', message));
-  // When it goes with its row, the next one takes its place.
+  // When the button is removed with its row, the next row's button moves under the pointer.
   useLayoutEffect(() => pauseActions, []);
   const onClick = (): void =>
     run(async () => {
@@ -89,7 +95,7 @@ interface FormProps {
   title: string;
   verb: string;
   isDangerous?: boolean;
-  /** Asks the gateway what there is to warn of. It changes nothing, so the form can still be cancelled. */
+  /** Asks the gateway for warnings about the change. It changes nothing, so the form can still be cancelled. */
   preview?: (typed: FieldReader) => Promise<string[]>;
   submit: (typed: FieldReader) => Promise<unknown>;
   close: Close;
@@ -104,7 +110,10 @@ function warningsOf(form: HTMLFormElement): string[] {
   return [...warnings];
 }
 
-/** A request cannot be called back. So Cancel is off while one is under way, and if the dialog is closed, toasts tell how it ends. */
+/**
+ * A request that has been sent cannot be withdrawn. So Cancel is disabled while one is under way, and if the dialog is
+ * closed anyway, toasts tell how the request ends.
+ */
 function Form({
   title,
   verb,
@@ -175,7 +184,7 @@ function Form({
   );
 }
 
-/** A dialog that is one form, and closes once that has worked. */
+/** Opens a dialog with one form, which closes once the form has been submitted with success. */
 export function openForm(
   title: string,
   form: Omit<FormProps, 'title' | 'close' | 'children'>,
@@ -196,7 +205,7 @@ type FieldProps = Pick<
   hint?: ComponentChildren;
   hasFocus?: boolean;
   suggestions?: string[];
-  /** The form asks about its warnings before it submits. */
+  /** The form asks the user about this parser's warnings before it submits. */
   parse?: Parser;
 };
 
@@ -277,7 +286,7 @@ export function Secret({ label, text }: { label: string; text: string }): VNode 
   );
 }
 
-/** A form that makes a secret, which then takes its place. */
+/** Opens a form that creates a secret, and then shows the secret in a dialog in its place. */
 export function openSecretForm(
   title: string,
   verb: string,
@@ -290,7 +299,8 @@ export function openSecretForm(
       verb,
       submit: async (typed) => {
         const made = await make(typed);
-        // After the form has closed, so that the focus goes back to what opened that.
+        // The secret opens after the form has closed, so that the focus later returns to the control that opened the
+        // form.
         setTimeout(() => openDialog(title, () => made));
       },
     },

@@ -3,7 +3,7 @@ import type { ComponentChildren, VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import { Empty } from './display.js';
 
-/** So that a long list does not make the page slow. */
+/** The rows that are shown at first, so that a long list does not make the page slow. */
 const PAGE_ROWS = 200;
 
 interface Column<T> {
@@ -11,7 +11,7 @@ interface Column<T> {
   /** The column's CSS class. A `minor` column is hidden on a phone. */
   kind?: 'main' | 'number' | 'minor';
   cell: (row: T) => ComponentChildren;
-  /** With it, the title sorts. */
+  /** If this is given, a click on the column's title sorts by it. */
   order?: (a: T, b: T) => number;
 }
 

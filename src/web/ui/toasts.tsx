@@ -1,3 +1,7 @@
+/**
+ * Short messages shown over the page. This module owns the list, which keeps only the latest few. A message of success
+ * disappears by itself, and the others stay until they are dismissed or pushed out.
+ */
 import { X } from 'lucide-preact';
 import type { ComponentChildren, VNode } from 'preact';
 import { Observable, useObservable } from '../state/observable.js';
@@ -19,7 +23,6 @@ function dismiss(key: number): void {
   toasts.set(toasts.value.filter((one) => one.key !== key));
 }
 
-/** Good news goes by itself. The rest stays until it is dismissed. */
 export function toast(level: Level, message: ComponentChildren): void {
   const key = ++lastKey;
   toasts.set([...toasts.value, { key, level, message }].slice(-MAX_SHOWN));
