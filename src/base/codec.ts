@@ -6,7 +6,7 @@
  * A union is a tag and then a struct. Tags are part of the format and are never reused.
  */
 import compact from 'compact-encoding';
-import { checkFormat, LanStoreError, messageOf } from './errors.js';
+import { checkFormat, invariant, LanStoreError, messageOf } from './errors.js';
 
 export interface Cursor {
   start: number;
@@ -197,6 +197,7 @@ export function union<const V extends Variants>(variants: V): Codec<Union<V>> {
   }));
   const byKind = new Map<unknown, (typeof all)[number]>(all.map((one) => [one.kind, one]));
   const byTag = new Map(all.map((one) => [one.tag, one]));
+  invariant(byTag.size === all.length, 'no two kinds of a union share a tag');
   const write = (step: 'preencode' | 'encode') => (cursor: Cursor, value: Union<V>) => {
     const record = value as Record<string, unknown>;
     const variant = byKind.get(record.kind);

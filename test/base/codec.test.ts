@@ -42,3 +42,7 @@ t.test('limits hold on the way in', async (t) => {
   t.throws(() => c.decode(c.uint, Buffer.alloc(9, 0xff)), malformed);
   t.throws(() => c.decode(c.oneOf('a', 'b'), Buffer.of(2)), malformed);
 });
+
+t.test('a union cannot use a tag twice', async (t) => {
+  t.throws(() => c.union({ one: [1, {}], other: [1, {}] }), /share a tag/);
+});

@@ -18,6 +18,14 @@ const { sim, content, recorded, requestOf } = await recordCalls();
 const { random } = sim;
 const dialLeader = (keys = sim.admin) => sim.dial(sim.leader, keys);
 
+t.test('no two calls share a number', async (t) => {
+  const methods = Object.values(calls).map(({ method }) => method);
+  t.same(
+    methods.filter((method, at) => methods.indexOf(method) < at),
+    [],
+  );
+});
+
 t.test('every call was recorded', async (t) => {
   t.same(
     Object.entries(calls)
