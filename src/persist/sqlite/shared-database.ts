@@ -49,6 +49,8 @@ const OPENING_BYTES = 256 * KIB;
 export class SharedDatabase {
   readonly #database: Database;
   readonly #sql: Sql;
+  /** Made once, since `database.transaction` builds several functions each time. */
+  readonly #transaction: (work: () => unknown) => unknown;
   readonly #reserve: Reserve;
   #hasUsedReserve = false;
   #areNamesDurable: boolean;
@@ -61,6 +63,8 @@ export class SharedDatabase {
     this.#areNamesDurable = !schema.isDurable;
     this.#database = this.#explained(() => this.#open());
     this.#sql = new Sql(this.#database);
+    const transaction = this.#database.transaction((work: () => unknown) => work());
+    this.#transaction = (work) => transaction.immediate(work);
   }
 
   run(sql: string, ...values: Value[]): number {
@@ -79,7 +83,7 @@ export class SharedDatabase {
 
   atomically<T>(work: () => T): T {
     this.#syncNames();
-    return this.#explained(() => this.#database.transaction(work).immediate());
+    return this.#explained(() => this.#transaction(work) as T);
   }
 
   /** Throws unless the disk can take a transaction that adds this much, and keep room to undo it. */

@@ -140,12 +140,18 @@ export async function readImage(databasePath: string): Promise<Buffer> {
   return image;
 }
 
-function readFrames(databasePath: string): WalFrame[] {
+function* readFrames(databasePath: string): Generator<WalFrame> {
+  let descriptor: number;
   try {
-    return withFileSync(walPathOf(databasePath), 'r', (log) => [...framesOf(log)]);
+    descriptor = openSync(walPathOf(databasePath), 'r');
   } catch (error) {
-    if (errnoOf(error) === 'ENOENT') return [];
+    if (errnoOf(error) === 'ENOENT') return;
     throw error;
+  }
+  try {
+    yield* framesOf(descriptor);
+  } finally {
+    closeSync(descriptor);
   }
 }
 
