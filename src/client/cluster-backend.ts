@@ -11,7 +11,7 @@ import type { TransferTracker } from './backend/transfer.js';
 import type { Session } from './cluster/session.js';
 import type { Downloader } from './read/download.js';
 import { entriesBelow, lookUp } from './read/listing.js';
-import { writeDurably } from './write/acknowledge.js';
+import { uploadDurably } from './write/acknowledge.js';
 import type { PendingNew, PendingOperation } from './write/publisher.js';
 import { saveAll } from './write/saver.js';
 
@@ -41,7 +41,7 @@ export class ClusterBackend implements Backend {
   /** The copies share the contents of their sources, so no data moves. */
   copy({ items }: TreeCopy, tracker: TransferTracker, signal: AbortSignal): Promise<void> {
     const onOutcome = tracker.countPublished.bind(tracker);
-    return writeDurably(this.session, { signal, onOutcome }, async (upload) => {
+    return uploadDurably(this.session, { signal, onOutcome }, async (upload) => {
       for await (const { source, operation } of items) {
         const origin = operation.kind === 'linkFile' ? { size: source.entry.size } : undefined;
         await upload.add({ ...operation, origin });
@@ -51,7 +51,7 @@ export class ClusterBackend implements Backend {
 
   async update({ edits, ...file }: FileUpdate, signal: AbortSignal | undefined): Promise<void> {
     const { session } = this;
-    await writeDurably(session, { signal }, async (upload) => {
+    await uploadDurably(session, { signal }, async (upload) => {
       const updates: Extract<PendingOperation, { kind: 'updateFile' }>['updates'] = [];
       for (const edit of edits) {
         if ('size' in edit) {

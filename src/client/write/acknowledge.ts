@@ -1,10 +1,11 @@
 /**
- * The top of the write path, and the point at which a write is acknowledged: when `writeDurably` resolves.
+ * The top of the write path, and the point at which a write is acknowledged: when `uploadDurably` resolves.
  *
  * Every upload runs through it, be it a `put`, a copy, an append, a folder sync or the replay of a journal. Progress
  * and outcomes that are reported earlier promise nothing. Once it has resolved, all that was not refused survives m
  * further machine failures and a power cut of the whole cluster. A lone `mkdir`, `mv` or `rm` needs no upload: it is
- * one `publish` call, which the leader answers by the same rule as the last commit here.
+ * one `publish` call, which the leader answers by the same rule as the commits here. The leader's side is
+ * src/node/writes/acknowledgement.ts.
  */
 import { abortable } from '../../base/abort.js';
 import type { LanStoreError } from '../../base/errors.js';
@@ -14,7 +15,7 @@ import { restoreRedundancy } from './restore-redundancy.js';
 import { Upload, type UploadOptions } from './upload.js';
 
 /** Runs one upload, to which `fill` adds operations and their data. Without `onOutcome`, a refusal is thrown. */
-export async function writeDurably(
+export async function uploadDurably(
   session: Session,
   options: Partial<UploadOptions>,
   fill: (upload: Upload) => Promise<void>,
@@ -28,10 +29,11 @@ export async function writeDurably(
     // Every pack is synced on k+m machines, which must all still answer before a name depends on it.
     await upload.packer.storeAll();
     await restoreRedundancy(upload);
+    // The leader answers each commit of files once m+1 members have synced its entry and know that it was chosen.
     await upload.publisher.commit('all');
     // The commit may have waited for the successor of a leader that held shards, so the holders are checked again.
     await restoreRedundancy(upload);
-    // The leader answers once m+1 members have synced the last entry and know that it was chosen.
+    // This ends the transaction. A journal's batch is committed only now, by the same rule.
     await upload.publisher.finish();
   } catch (error) {
     await upload.abandon(error);

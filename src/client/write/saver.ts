@@ -22,7 +22,7 @@ import type {
   ReadBackend,
   Sink,
 } from '../backend/backend.js';
-import { writeDurably } from './acknowledge.js';
+import { uploadDurably } from './acknowledge.js';
 import { MIN_INDEXED_BYTES, readIndex } from './chunk-index.js';
 import { sealFile, type SealPlan } from './file-sealer.js';
 import { VersionLease } from '../read/version-lease.js';
@@ -98,7 +98,7 @@ async function saveOnce(
   };
   const onStored = (bytes: number): void => tracker.advance(bytes);
   let saver: Saver | undefined;
-  await writeDurably(remote.session, { ...options, onOutcome, onStored }, async (upload) => {
+  await uploadDurably(remote.session, { ...options, onOutcome, onStored }, async (upload) => {
     saver = new Saver(remote, upload, tracker, { ...options, onOutcome });
     await fill(saver);
     await saver.finish();

@@ -1,7 +1,7 @@
 /**
  * The state of one upload: its transaction, the packs that it fills and sends, and the operations that wait for them.
  *
- * `writeDurably` makes it, runs it and closes it. All parts share one scope, so the first failure of any stops them
+ * `uploadDurably` makes it, runs it and closes it. All parts share one scope, so the first failure of any stops them
  * all. Every new piece is sealed under a fresh key.
  */
 import { type Scope, throwIfAborted } from '../../base/abort.js';

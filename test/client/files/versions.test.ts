@@ -8,7 +8,7 @@ import { KIB, MIB } from '../../../src/base/limits.js';
 import { openStore } from '../../../src/client/connect.js';
 import { sealFile } from '../../../src/client/write/file-sealer.js';
 import type { PendingOperation } from '../../../src/client/write/publisher.js';
-import { writeDurably } from '../../../src/client/write/acknowledge.js';
+import { uploadDurably } from '../../../src/client/write/acknowledge.js';
 import { createProver } from '../../../src/security/possession.js';
 import { writeTree } from '../../lab/files.js';
 import { SimCluster } from '../../sim/cluster.js';
@@ -289,7 +289,7 @@ t.test("other bytes under a file's hashes are never linked to", async (t) => {
   const prover = createProver();
   prover.update(content);
   await sim.do(
-    writeDurably(session, { onOutcome: (_, { refusal }) => t.error(refusal) }, async (upload) => {
+    uploadDurably(session, { onOutcome: (_, { refusal }) => t.error(refusal) }, async (upload) => {
       const plan = {
         path: '/home/mallory/f',
         facts: { mtimeMs: 0, executable: false },

@@ -15,7 +15,7 @@ import { conflictOf } from '../conflict.js';
 import { fileSource, hashFile } from '../../files/local/source-file.js';
 import type { OperationOutcome, OutcomeListener, PendingOperation } from '../../write/publisher.js';
 import { saveAll } from '../../write/saver.js';
-import { writeDurably } from '../../write/acknowledge.js';
+import { uploadDurably } from '../../write/acknowledge.js';
 import { type SyncedItem, isAmong, isBelow, parentKey } from './sync-base.js';
 import { remotePathOf, type SyncRound, saveBase, versionsIfAny } from './round.js';
 import { type ScannedItem, diskFieldsOf } from './scan.js';
@@ -271,7 +271,7 @@ export class Push {
       tracker.leaveOut(path, new LanStoreError(refusal.code, message));
     };
     const options = { signal, journal: { id: this.author }, onOutcome };
-    await writeDurably(remote.session, options, async (upload) => {
+    await uploadDurably(remote.session, options, async (upload) => {
       for (const operation of operations) await upload.add(operation);
     });
     return outcomes;
