@@ -59,7 +59,7 @@ await store.writeFile('/video', video);
 
 const openSocket = () =>
   connectTcp(Number(new URL(url).port), '127.0.0.1').on('error', () => undefined);
-const requests = () => [...budget.accounts].filter(({ standing }) => standing === 'working');
+const requests = () => [...budget.accounts].filter(({ state }) => state === 'active');
 const untilRepaid = () =>
   until(
     'all loans are repaid',
